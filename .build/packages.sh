@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Installs those of the given Debian packages that are missing or, where it cannot, names them.
+set -euo pipefail
+
+if ! command -v dpkg-query >/dev/null; then
+    echo "This needs what Debian calls: $*. If the next step fails, install those first." >&2
+    exit 0
+fi
+
+missing=()
+for package in "$@"; do
+    status=$(dpkg-query --show --showformat='${db:Status-Status}' "$package" 2>/dev/null || true)
+    [[ $status == installed ]] || missing+=("$package")
+done
+((${#missing[@]})) || exit 0
+
+as_root=()
+((EUID == 0)) || as_root=(sudo)
+
+echo "Installing ${missing[*]} ..."
+if ! "${as_root[@]}" apt-get update -qq ||
+    ! "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq --yes --no-install-recommends "${missing[@]}" >/dev/null; then
+    echo "Could not install them. As root, run: apt-get install ${missing[*]}" >&2
+    exit 1
+fi

@@ -1,0 +1,28 @@
+# The first node's RESP port for `make run`.
+PORT ?= 6379
+
+BUILD_PACKAGES := g++ libclang-dev
+TEST_PACKAGES := redis-server redis-tools python3-redis
+
+.PHONY: build run test lint rocksdb
+
+build: rocksdb
+	@echo "Compiling AsofKV. The first time, this takes 3 to 5 minutes on two cores."
+	cargo build --release --locked
+
+run: build
+	@exec target/release/asofkv dev --port $(PORT)
+
+test: rocksdb
+	@.build/packages.sh $(TEST_PACKAGES)
+	cargo test --locked
+	RUSTFLAGS="--cfg crossbeam_loom" cargo test --locked -p asofkv-chain-loom --target-dir target/loom
+
+lint: rocksdb
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+
+# After this, plain cargo commands use the cached RocksDB too.
+rocksdb:
+	@.build/packages.sh $(BUILD_PACKAGES)
+	@.build/rocksdb.sh

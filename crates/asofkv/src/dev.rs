@@ -1,0 +1,174 @@
+//! `asofkv dev`: a cluster on this machine, with each node a child process that can be killed.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::process::{Child, Command};
+use tokio::time::{sleep, timeout};
+
+use crate::flags::Dev;
+use crate::{serve, stop};
+
+/// Each listener's flag, and how far above the RESP port it is.
+const LISTENERS: [(&str, u16); 4] =
+    [("--resp-addr", 0), ("--grpc-addr", 1000), ("--http-addr", 2000), ("--peer-addr", 3000)];
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+
+struct DevNode {
+    name: String,
+    /// In the order of `LISTENERS`.
+    addresses: [String; 4],
+    arguments: Vec<String>,
+    log: PathBuf,
+    child: Child,
+}
+
+pub async fn run(flags: Dev) -> anyhow::Result<()> {
+    let stop_requested = stop::requested(false)?;
+    let addresses =
+        |node: u16| LISTENERS.map(|(_, above)| format!("127.0.0.1:{}", flags.port + above + node));
+    let addresses: Vec<_> = (0..flags.nodes).map(addresses).collect();
+    for address in addresses.iter().flatten() {
+        serve::listen(address, "--port (with make: make run PORT=7000)").await?;
+    }
+    check_size(&flags)?;
+
+    let peers: Vec<_> = addresses.iter().map(|[.., peer]| peer.as_str()).collect();
+    let start = |(index, own)| DevNode::start(&flags.data_dir, index + 1, own, &peers.join(","));
+    let mut nodes = addresses.iter().enumerate().map(start).collect::<anyhow::Result<Vec<_>>>()?;
+    let outcome = tokio::select! {
+        // Ctrl-C reaches the nodes too, and their exit is then no failure.
+        biased;
+        () = stop_requested => Ok(()),
+        failure = supervise(&mut nodes, &flags) => failure,
+    };
+
+    nodes.iter_mut().for_each(|node| drop(node.child.stdin.take()));
+    for node in &mut nodes {
+        if timeout(STOP_TIMEOUT, node.child.wait()).await.is_err() {
+            node.child.kill().await?;
+        }
+    }
+    outcome.map(|()| say(&format!("Stopped. The data stays in {}.", flags.data_dir.display())))
+}
+
+/// A cluster's members are fixed when it is founded.
+fn check_size(Dev { data_dir, nodes, .. }: &Dev) -> anyhow::Result<()> {
+    let existing = (1..).take_while(|n| data_dir.join(format!("node{n}")).exists()).count();
+    ensure!(
+        existing == 0 || existing == usize::from(*nodes),
+        "{} holds a cluster of {existing}; use --nodes {existing} or another --data-dir",
+        data_dir.display()
+    );
+    (1..=*nodes)
+        .try_for_each(|n| fs::create_dir_all(data_dir.join(format!("node{n}"))))
+        .with_context(|| format!("cannot create {}; choose another --data-dir", data_dir.display()))
+}
+
+/// Returns only to say why the cluster cannot run.
+async fn supervise(nodes: &mut Vec<DevNode>, flags: &Dev) -> anyhow::Result<()> {
+    say(&format!("Starting {} node(s) in {} ...", flags.nodes, flags.data_dir.display()));
+    for index in 0..nodes.len() {
+        while !nodes[index].is_ready().await {
+            if let Some(node) = take_exited(nodes) {
+                return Err(anyhow!("{} could not start: {}", node.name, node.last_words()));
+            }
+            sleep(POLL_INTERVAL).await;
+        }
+    }
+    say(&welcome(nodes, flags));
+
+    while !nodes.is_empty() {
+        sleep(POLL_INTERVAL).await;
+        if let Some(node) = take_exited(nodes) {
+            let (program, arguments) = (std::env::current_exe()?, node.arguments.join(" "));
+            say(&format!("{} has stopped; its log is {}.", node.name, node.log.display()));
+            say(&format!("To bring it back:\n  {} {arguments}", program.display()));
+        }
+    }
+    bail!("every node has stopped")
+}
+
+fn take_exited(nodes: &mut Vec<DevNode>) -> Option<DevNode> {
+    let exited = nodes.iter_mut().position(|node| !matches!(node.child.try_wait(), Ok(None)));
+    exited.map(|index| nodes.remove(index))
+}
+
+fn welcome(nodes: &[DevNode], flags: &Dev) -> String {
+    let row = |name: &str, pid: &str, [resp, grpc, http]: [&str; 3]| {
+        format!("  {name:<6} {pid:<8} {resp:<16} {grpc:<16} {http}\n")
+    };
+    let mut text =
+        format!("\nAsofKV is ready.\n\n{}", row("node", "pid", ["RESP", "gRPC", "HTTP"]));
+    for DevNode { name, addresses: [resp, grpc, http, _], child, .. } in nodes {
+        text += &row(name, &child.id().unwrap_or_default().to_string(), [resp, grpc, http]);
+    }
+    let port = |node: u16| flags.port + node % flags.nodes;
+    text + &format!(
+        "\nTry:\n\n  redis-cli -p {} SET price 10\n  redis-cli -p {} INCRBY price 5\n  \
+         redis-cli -p {} HISTORY price\n\nCtrl-C stops every node.",
+        port(0),
+        port(1),
+        port(2)
+    )
+}
+
+/// Unlike `println!`, survives a closed pipe.
+fn say(text: &str) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+impl DevNode {
+    fn start(
+        data_dir: &Path,
+        number: usize,
+        addresses: &[String; 4],
+        peers: &str,
+    ) -> anyhow::Result<Self> {
+        let name = format!("node{number}");
+        let (dir, log) = (data_dir.join(&name), data_dir.join(format!("{name}.log")));
+        let dir = dir.to_str().context("--data-dir is not valid UTF-8")?;
+        let mut arguments = vec!["serve", "--name", &name, "--data-dir", dir, "--peers", peers];
+        arguments.extend(
+            LISTENERS.iter().zip(addresses).flat_map(|((flag, _), address)| [*flag, address]),
+        );
+        let arguments: Vec<_> = arguments.into_iter().map(str::to_owned).collect();
+
+        let log_file = File::options().create(true).append(true).open(&log);
+        let child = Command::new(std::env::current_exe()?)
+            .args(&arguments)
+            .arg("--stop-with-stdin")
+            .env_remove("ASOFKV_ADVERTISE_ADDR")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(log_file.with_context(|| format!("cannot write {}", log.display()))?)
+            .spawn()?;
+        Ok(Self { name, addresses: addresses.clone(), arguments, log, child })
+    }
+
+    async fn is_ready(&self) -> bool {
+        let ask = async {
+            let mut http = TcpStream::connect(&self.addresses[2]).await?;
+            http.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").await?;
+            let mut status_line = [0; 12];
+            http.read_exact(&mut status_line).await.map(|_| status_line.ends_with(b"200"))
+        };
+        matches!(timeout(Duration::from_secs(2), ask).await, Ok(Ok(true)))
+    }
+
+    fn last_words(&self) -> String {
+        let log = fs::read_to_string(&self.log).unwrap_or_default();
+        let error = log
+            .lines()
+            .rev()
+            .find_map(|line| line.strip_prefix("asofkv: ").or(line.strip_prefix("error: ")));
+        error.map_or_else(|| format!("see {}", self.log.display()), str::to_owned)
+    }
+}

@@ -1,0 +1,107 @@
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use tokio::sync::watch;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a node cannot start, or cannot go on. A refused request is a reply, never one of these.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}: {cause}", path.display())]
+    File { path: PathBuf, cause: io::Error },
+
+    #[error("the data directory {} {problem}", path.display())]
+    DataDir { path: PathBuf, problem: String },
+
+    #[error("the store failed: {0}")]
+    Store(#[from] asofkv_store::Error),
+
+    #[error("the Raft log failed: {0}")]
+    Log(#[from] rocksdb::Error),
+
+    #[error("damaged data: {0}")]
+    Damaged(String),
+
+    #[error("{0}")]
+    Stopped(String),
+}
+
+impl Error {
+    pub(crate) fn file(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |cause| Self::File { path: path.to_owned(), cause }
+    }
+
+    pub(crate) fn stopped(cause: impl ToString) -> Self {
+        Self::Stopped(cause.to_string())
+    }
+}
+
+impl From<prost::DecodeError> for Error {
+    fn from(error: prost::DecodeError) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::stopped(error)
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}
+
+/// Where any part of the node reports that it cannot go on. The first cause is kept.
+#[derive(Clone, Default)]
+pub struct Alarm(Arc<watch::Sender<Option<String>>>);
+
+impl Alarm {
+    pub fn raise(&self, cause: &Error) {
+        self.0.send_modify(|first| _ = first.get_or_insert_with(|| cause.to_string()));
+    }
+
+    pub async fn raised(&self) -> Error {
+        let mut cause = self.0.subscribe();
+        let cause = cause.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        Error::Stopped(cause.unwrap_or_default())
+    }
+
+    /// Runs a task that the node cannot do without.
+    pub fn spawn(
+        &self,
+        name: &'static str,
+        task: impl Future<Output = Result<()>> + Send + 'static,
+    ) {
+        let alarm = self.clone();
+        let task = std::panic::AssertUnwindSafe(task).catch_unwind();
+        tokio::spawn(async move { alarm.check(name, task.await) });
+    }
+
+    /// Runs a thread that the node cannot do without.
+    pub fn spawn_thread(
+        &self,
+        name: &'static str,
+        work: impl FnOnce() -> Result<()> + Send + 'static,
+    ) -> Result<std::thread::JoinHandle<()>> {
+        let alarm = self.clone();
+        let work = std::panic::AssertUnwindSafe(work);
+        let thread = std::thread::Builder::new().name(name.to_owned());
+        thread
+            .spawn(move || alarm.check(name, std::panic::catch_unwind(work)))
+            .map_err(Error::stopped)
+    }
+
+    fn check(&self, name: &str, ending: std::thread::Result<Result<()>>) {
+        match ending {
+            Ok(Ok(())) => {}
+            Ok(Err(cause)) => self.raise(&cause),
+            Err(_) => self.raise(&Error::Stopped(format!("a bug stopped the {name}"))),
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The read fence: one round to the leader, and from it to a quorum, for all the reads that were
+//! waiting when the round began.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_proto::peer as pb;
+use openraft::ReadPolicy;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+
+use crate::clock;
+use crate::config::RETRY_PAUSE;
+use crate::error::{Alarm, Result};
+use crate::leadership::{Leader, Leadership};
+use crate::transport::{Lane, Peers};
+use crate::types::Raft;
+
+/// Beyond this, each caller waits with its one place in the next round.
+const QUEUED_READERS: usize = 1024;
+/// A round that takes longer is started again, in case its connection is what hangs.
+const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
+
+type Reader = oneshot::Sender<pb::FenceResponse>;
+
+pub struct Fence(mpsc::Sender<Reader>);
+
+struct Rounds {
+    raft: Raft,
+    peers: Arc<Peers>,
+}
+
+impl Fence {
+    pub fn start(raft: Raft, peers: Arc<Peers>, leadership: Leadership, alarm: &Alarm) -> Self {
+        let (send, arrivals) = mpsc::channel(QUEUED_READERS);
+        alarm.spawn("read fence", Rounds { raft, peers }.run(arrivals, leadership));
+        Self(send)
+    }
+
+    /// An index that covers every write acknowledged before this call, and the leader's clock.
+    /// Waits for as long as there is no quorum.
+    pub async fn confirm(&self) -> pb::FenceResponse {
+        let (reader, confirmed) = oneshot::channel();
+        let _ = self.0.send(reader).await;
+        match confirmed.await {
+            Ok(confirmed) => confirmed,
+            Err(_) => std::future::pending().await,
+        }
+    }
+}
+
+impl Rounds {
+    async fn run(
+        self,
+        mut arrivals: mpsc::Receiver<Reader>,
+        mut leadership: Leadership,
+    ) -> Result<()> {
+        let mut readers = Vec::new();
+        while !readers.is_empty() || arrivals.recv_many(&mut readers, QUEUED_READERS).await > 0 {
+            readers.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
+            let confirmed = match leadership.current() {
+                None => None,
+                Some(leader) => tokio::select! {
+                    round = timeout(ROUND_TIMEOUT, self.ask(&leader)) => round.ok().flatten(),
+                    () = leadership.ended(&leader) => None,
+                },
+            };
+            match confirmed {
+                Some(confirmed) => readers.drain(..).for_each(|reader| _ = reader.send(confirmed)),
+                None => {
+                    sleep(RETRY_PAUSE).await;
+                    readers.retain(|reader| !reader.is_closed());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn ask(&self, leader: &Leader) -> Option<pb::FenceResponse> {
+        if leader.id.node_id == *self.raft.node_id() {
+            let confirmed = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await.ok()?;
+            Some(pb::FenceResponse {
+                index: confirmed.read_log_id().index(),
+                clock: clock::wall().0,
+            })
+        } else {
+            let mut client =
+                self.peers.client(leader.id.node_id, &leader.member, Lane::Control).ok()?;
+            client.fence(pb::FenceRequest {}).await.ok().map(tonic::Response::into_inner)
+        }
+    }
+}

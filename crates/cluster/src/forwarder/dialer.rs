@@ -1,0 +1,65 @@
+//! Finds the leader and opens a link to it, in this process or over the network.
+
+use std::sync::Arc;
+
+use asofkv_proto::peer as pb;
+use asofkv_store::Timestamp;
+use futures_util::stream::{BoxStream, StreamExt};
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+use tokio_stream::wrappers::ReceiverStream;
+
+use crate::config::RETRY_PAUSE;
+use crate::leadership::{Leader, Leadership};
+use crate::proposer::{Answer, Door, Parcel};
+use crate::replica::Replica;
+use crate::transport::{Lane, Peers};
+
+const LINK_PARCELS: usize = 16;
+
+pub struct Dialer {
+    pub replica: Arc<Replica>,
+    pub peers: Arc<Peers>,
+    pub door: Arc<Door>,
+    pub leadership: Leadership,
+}
+
+pub struct Link {
+    pub leader: Leader,
+    pub parcels: mpsc::Sender<Parcel>,
+    pub answers: BoxStream<'static, Answer>,
+    pub log_time: Timestamp,
+}
+
+impl Dialer {
+    /// Waits for a leader that welcomes a link. Nothing is sent before that, so a request that
+    /// times out meanwhile is certainly not applied.
+    pub async fn link(&self) -> Link {
+        let mut leadership = self.leadership.clone();
+        loop {
+            let leader = leadership.wait_for(|_| true).await;
+            tokio::select! {
+                link = self.try_link(&leader) => match link {
+                    Some(link) => return link,
+                    None => sleep(RETRY_PAUSE).await,
+                },
+                () = leadership.ended(&leader) => {}
+            }
+        }
+    }
+
+    async fn try_link(&self, leader: &Leader) -> Option<Link> {
+        let (parcels, outgoing) = mpsc::channel(LINK_PARCELS);
+        let outgoing = ReceiverStream::new(outgoing);
+        let mut answers = if leader.id.node_id == self.replica.dir.node_id {
+            self.door.open(outgoing)?.boxed()
+        } else {
+            let mut client =
+                self.peers.client(leader.id.node_id, &leader.member, Lane::Forward).ok()?;
+            let answers = client.forward(outgoing.map(pb::Parcel::from)).await.ok()?.into_inner();
+            tokio_stream::StreamExt::map_while(answers, |answer| answer.ok()?.answer).boxed()
+        };
+        let Answer::Welcome(log_time) = answers.next().await? else { return None };
+        Some(Link { leader: leader.clone(), parcels, answers, log_time: Timestamp(log_time) })
+    }
+}

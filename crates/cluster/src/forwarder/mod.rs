@@ -1,0 +1,129 @@
+//! This node's side of a write: numbers the requests, gets them to the leader, and sends them
+//! again across elections until they are answered or out of time.
+//!
+//! A node is one session, so the leader can tell a retry from a new request by its number.
+
+mod dialer;
+mod queue;
+
+use std::sync::Arc;
+
+use asofkv_commands::{Reply, Request};
+use asofkv_store::Timestamp;
+use futures_util::StreamExt;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+pub use self::dialer::Dialer;
+use self::dialer::Link;
+use self::queue::{Queue, Waiting};
+use crate::data_dir::random_id;
+use crate::error::{Alarm, Result};
+use crate::leadership::Leadership;
+use crate::proposer::{Answer, Order};
+use crate::replica::Replica;
+
+/// Beyond this, each caller waits with its one order.
+const QUEUED_ORDERS: usize = 1024;
+
+/// What became of a request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Written {
+    Applied(Timestamp, Reply),
+    NotApplied,
+    Uncertain,
+}
+
+impl Written {
+    pub fn is_applied(&self) -> bool {
+        matches!(self, Self::Applied(..))
+    }
+}
+
+#[derive(Clone)]
+pub struct Forwarder(mpsc::Sender<Waiting>);
+
+impl Forwarder {
+    pub fn start(dialer: Dialer, alarm: &Alarm) -> Self {
+        let (send, arrivals) = mpsc::channel(QUEUED_ORDERS);
+        let replica = dialer.replica.clone();
+        let session = Session { id: random_id(), replica, arrivals, queue: Queue::default() };
+        alarm.spawn("forwarder", session.run(dialer));
+        Self(send)
+    }
+
+    /// Has the requests evaluated in order, and returns a result for each.
+    pub async fn write(&self, requests: Vec<Request>, deadline: Instant) -> Vec<Written> {
+        let (count, bytes) = (requests.len(), requests.iter().map(Request::bytes).sum());
+        let requests = requests.into_iter().map(Ok).collect();
+        let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
+        let (done, results) = oneshot::channel();
+        let waiting = Waiting { order, bytes, deadline, results: Vec::with_capacity(count), done };
+        if self.0.send(waiting).await.is_err() {
+            return vec![Written::NotApplied; count];
+        }
+        results.await.unwrap_or_else(|_| vec![Written::Uncertain; count])
+    }
+}
+
+struct Session {
+    id: u64,
+    replica: Arc<Replica>,
+    arrivals: mpsc::Receiver<Waiting>,
+    queue: Queue,
+}
+
+impl Session {
+    async fn run(mut self, mut dialer: Dialer) -> Result<()> {
+        loop {
+            let link = {
+                let mut link = std::pin::pin!(dialer.link());
+                loop {
+                    tokio::select! {
+                        link = &mut link => break link,
+                        () = self.admit_or_expire() => {}
+                    }
+                }
+            };
+            let uncertain_before = self.use_link(link, &mut dialer.leadership).await?;
+            self.queue.unsend(uncertain_before);
+        }
+    }
+
+    /// Returns which of the requests that the link leaves unanswered may have been applied.
+    async fn use_link(&mut self, mut link: Link, leadership: &mut Leadership) -> Result<u64> {
+        loop {
+            let can_send = self.queue.can_send();
+            tokio::select! {
+                biased;
+                answer = link.answers.next() => match answer {
+                    Some(Answer::Receipt(receipt)) => self.queue.take_receipt(&receipt)?,
+                    Some(Answer::ForgottenBefore(end)) => self.queue.forget_before(end),
+                    Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),
+                    Some(Answer::Welcome(_)) | None => return Ok(u64::MAX),
+                },
+                Ok(room) = link.parcels.reserve(), if can_send => {
+                    while let Ok(waiting) = self.arrivals.try_recv() {
+                        self.queue.push(waiting);
+                    }
+                    let log_time = link.log_time.max(self.replica.progress().time);
+                    room.send(self.queue.next_parcel(self.id, log_time));
+                }
+                () = self.admit_or_expire() => {}
+                () = leadership.ended(&link.leader) => return Ok(u64::MAX),
+            }
+        }
+    }
+
+    async fn admit_or_expire(&mut self) {
+        let deadline = self.queue.oldest_deadline();
+        tokio::select! {
+            biased;
+            () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
+                self.queue.give_up_oldest();
+            }
+            Some(waiting) = self.arrivals.recv() => self.queue.push(waiting),
+            else => std::future::pending().await,
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The bookkeeping of a session: what is unanswered, what is sent, and what may have been applied.
+
+use std::collections::VecDeque;
+
+use asofkv_commands::Reply;
+use asofkv_proto::peer as pb;
+use asofkv_store::Timestamp;
+use asofkv_store::encoding::Decoder;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::Written;
+use crate::config::{BATCH_BYTES, WINDOW_BYTES};
+use crate::error::Result;
+use crate::proposer::{Order, Parcel};
+
+/// An order that has not been answered in full.
+pub struct Waiting {
+    pub order: Order,
+    pub bytes: usize,
+    pub deadline: Instant,
+    pub results: Vec<Written>,
+    pub done: oneshot::Sender<Vec<Written>>,
+}
+
+impl Waiting {
+    fn next_sequence(&self) -> u64 {
+        self.order.first_sequence + self.results.len() as u64
+    }
+}
+
+/// The session's unanswered orders, by sequence number. One for each waiting caller.
+#[derive(Default)]
+pub struct Queue {
+    orders: VecDeque<Waiting>,
+    next_sequence: u64,
+    /// How many of the orders have been sent on the current link, and their size.
+    sent: usize,
+    sent_bytes: usize,
+    /// An earlier link may have caused the requests before this one to be applied.
+    uncertain_before: u64,
+}
+
+impl Queue {
+    pub fn push(&mut self, mut waiting: Waiting) {
+        waiting.order.first_sequence = self.next_sequence;
+        self.next_sequence = waiting.order.end();
+        self.orders.push_back(waiting);
+    }
+
+    pub fn oldest_deadline(&self) -> Option<Instant> {
+        self.orders.front().map(|oldest| oldest.deadline)
+    }
+
+    pub fn can_send(&self) -> bool {
+        self.sent < self.orders.len() && self.sent_bytes < WINDOW_BYTES
+    }
+
+    pub fn next_parcel(&mut self, session: u64, log_time: Timestamp) -> Parcel {
+        let acknowledged = self.orders.front().map_or(0, Waiting::next_sequence);
+        let (mut orders, full) = (Vec::new(), self.sent_bytes + BATCH_BYTES);
+        while self.sent_bytes < full
+            && let Some(waiting) = self.orders.get_mut(self.sent)
+        {
+            waiting.order.since = waiting.order.since.min(log_time);
+            orders.push(waiting.order.clone());
+            self.sent += 1;
+            self.sent_bytes += waiting.bytes;
+        }
+        Parcel { session, acknowledged, orders }
+    }
+
+    /// Forgets a link, which may have caused the requests before `end` to be applied.
+    pub fn unsend(&mut self, end: u64) {
+        let last_sent = self.sent.checked_sub(1).and_then(|last| self.orders.get(last));
+        let sent_end = last_sent.map_or(0, |waiting| waiting.order.end());
+        self.uncertain_before = self.uncertain_before.max(end.min(sent_end));
+        (self.sent, self.sent_bytes) = (0, 0);
+    }
+
+    pub fn take_receipt(&mut self, receipt: &pb::Receipt) -> Result<()> {
+        let mut replies = Decoder(&receipt.replies);
+        for sequence in (receipt.first_sequence..).take(receipt.count as usize) {
+            let stamp = Timestamp(u64::from_be_bytes(replies.array()?));
+            let reply = Reply::decode(&mut replies)?;
+            // Others were given up, or answered before a retry.
+            if self.oldest_sequence() == Some(sequence) {
+                self.resolve_oldest(Written::Applied(stamp, reply));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn forget_before(&mut self, end: u64) {
+        while self.oldest_sequence().is_some_and(|sequence| sequence < end) {
+            self.resolve_oldest(Written::Uncertain);
+        }
+    }
+
+    pub fn give_up_oldest(&mut self) {
+        let Some(oldest) = self.orders.front() else { return };
+        let is_on_a_link = self.sent > 0;
+        for sequence in oldest.next_sequence()..oldest.order.end() {
+            let uncertain = is_on_a_link || sequence < self.uncertain_before;
+            self.resolve_oldest(if uncertain { Written::Uncertain } else { Written::NotApplied });
+        }
+    }
+
+    fn oldest_sequence(&self) -> Option<u64> {
+        self.orders.front().map(Waiting::next_sequence)
+    }
+
+    fn resolve_oldest(&mut self, result: Written) {
+        let Some(oldest) = self.orders.front_mut() else { return };
+        oldest.results.push(result);
+        if let Some(finished) = self.orders.pop_front_if(|w| w.next_sequence() == w.order.end()) {
+            if self.sent > 0 {
+                self.sent -= 1;
+                self.sent_bytes -= finished.bytes;
+            }
+            let _ = finished.done.send(finished.results);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use asofkv_commands::Request;
+
+    use super::*;
+
+    fn push(queue: &mut Queue, requests: usize) -> impl FnOnce() -> Vec<Written> + use<> {
+        let requests = vec![Ok(Request::tick()); requests].into();
+        let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
+        let (done, mut results) = oneshot::channel();
+        queue.push(Waiting {
+            order,
+            bytes: 1,
+            deadline: Instant::now(),
+            results: Vec::new(),
+            done,
+        });
+        move || results.try_recv().unwrap()
+    }
+
+    /// Each reply is its request's sequence number.
+    fn receipt(first_sequence: u64, count: u64) -> pb::Receipt {
+        let mut replies = Vec::new();
+        for sequence in first_sequence..first_sequence + count {
+            replies.extend(sequence.to_be_bytes());
+            Reply::Integer(sequence as i64).encode(&mut replies);
+        }
+        pb::Receipt { first_sequence, count, replies: replies.into(), ..Default::default() }
+    }
+
+    fn applied(sequence: u64) -> Written {
+        Written::Applied(Timestamp(sequence), Reply::Integer(sequence as i64))
+    }
+
+    #[test]
+    fn each_reply_reaches_its_own_caller_despite_repeats_and_give_ups() {
+        let mut queue = Queue::default();
+        let [first, second, third] = [1, 2, 1].map(|requests| push(&mut queue, requests));
+        queue.next_parcel(1, Timestamp::ZERO);
+        queue.give_up_oldest();
+        queue.take_receipt(&receipt(0, 2)).unwrap();
+        queue.unsend(u64::MAX);
+        assert_eq!(queue.next_parcel(1, Timestamp(5)).orders[0].since, Timestamp::ZERO);
+        queue.take_receipt(&receipt(1, 3)).unwrap();
+
+        assert_eq!(first(), [Written::Uncertain]);
+        assert_eq!(second(), [applied(1), applied(2)]);
+        assert_eq!(third(), [applied(3)]);
+    }
+
+    #[test]
+    fn after_an_attempt_of_unknown_outcome_a_request_is_never_called_not_applied() {
+        let mut queue = Queue::default();
+        let tried_twice = push(&mut queue, 1);
+        queue.next_parcel(1, Timestamp::ZERO);
+        queue.unsend(u64::MAX);
+        let refused = push(&mut queue, 1);
+        queue.next_parcel(1, Timestamp::ZERO);
+        queue.unsend(0);
+        let never_sent = push(&mut queue, 1);
+        (0..3).for_each(|_| queue.give_up_oldest());
+
+        assert_eq!(tried_twice(), [Written::Uncertain]);
+        assert_eq!(refused(), [Written::NotApplied]);
+        assert_eq!(never_sent(), [Written::NotApplied]);
+    }
+}

@@ -1,0 +1,48 @@
+//! One node of a cluster: a store that is kept the same as its peers' by a Raft log.
+//!
+//! # A write
+//!
+//! ```text
+//! Pipeline ─► forwarder ══ link ══► proposer ─► Raft log ─► replica, on every node
+//!             numbers and           evaluates   fsync on    appends the versions,
+//!             retries requests      them once   a quorum    keeps the replies
+//! ```
+//!
+//! The log carries finished versions, not commands, so replicas cannot diverge. It carries the
+//! replies too: a request that is retried after an election gets its first reply, and is not
+//! evaluated again.
+//!
+//! # A read
+//!
+//! A read of the present waits at the *fence* until the leader has confirmed that it leads and
+//! this node has applied what the leader had committed. It then runs on the local store. A read
+//! of an instant that the node has already applied needs no fence, and so no quorum.
+//!
+//! # Failure
+//!
+//! A request that cannot reach a quorum gets `CLUSTERDOWN` if it certainly was not applied, and
+//! `UNCERTAIN` otherwise. A node whose disk fails does not limp on: [`Node::failure`] gives the
+//! cause, and the process should exit.
+
+mod clock;
+mod config;
+mod data_dir;
+mod duties;
+mod error;
+mod fence;
+mod forwarder;
+mod founding;
+mod leadership;
+mod log;
+mod node;
+mod pipeline;
+mod proposer;
+mod replica;
+mod transport;
+mod types;
+mod wire;
+
+pub use config::Config;
+pub use error::Error;
+pub use node::{Node, Role, Status};
+pub use pipeline::{Consistency, Outage, Pipeline};

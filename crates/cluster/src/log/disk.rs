@@ -1,0 +1,124 @@
+//! The log's layout in RocksDB: entries by index in one column family, three marks in another.
+//!
+//! Apart from the marks, each file of entries covers its own range of keys. RocksDB then never
+//! has to rewrite one, and a purge deletes whole files.
+
+use std::ops::Range;
+use std::path::Path;
+
+use prost::Message;
+use rocksdb::{ColumnFamily, DB, DBCompressionType, DBRecoveryMode};
+use rocksdb::{Options, ReadOptions, WriteBatch, WriteOptions};
+
+use crate::error::{Error, Result};
+use crate::types::{Entry, LogId, Vote};
+use crate::wire::Wire;
+
+const MARKS: &str = "marks";
+const VOTE: &[u8] = b"vote";
+const COMMITTED: &[u8] = b"committed";
+const PURGED: &[u8] = b"purged";
+
+pub enum Write {
+    Append(Vec<Entry>),
+    Vote(Vote),
+    TruncateAfter(Option<LogId>),
+    Purge(LogId),
+}
+
+pub struct Disk(DB);
+
+impl Disk {
+    pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.create_missing_column_families(true);
+        // The marks never fill a buffer, and would otherwise keep every old WAL file alive.
+        options.set_max_total_wal_size(2 * memory_bytes as u64);
+        // By default RocksDB drops all that follows damage, and with it acknowledged writes.
+        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        options.set_write_buffer_size(memory_bytes / 2);
+        // Entries are soon purged, so effort spent on their files is wasted.
+        options.set_compression_type(DBCompressionType::None);
+        options.set_bytes_per_sync(1 << 20);
+        options.set_max_open_files(256);
+        options.set_keep_log_file_num(2);
+        options.set_max_log_file_size(4 << 20);
+        let families =
+            [(rocksdb::DEFAULT_COLUMN_FAMILY_NAME, options.clone()), (MARKS, options.clone())];
+        Ok(Self(DB::open_cf_with_opts(&options, dir, families)?))
+    }
+
+    fn marks_family(&self) -> Result<&ColumnFamily> {
+        self.0.cf_handle(MARKS).ok_or_else(|| Error::Damaged("the log has no marks".to_owned()))
+    }
+
+    /// The vote, and the last committed and purged entries.
+    pub fn marks(&self) -> Result<(Option<Vote>, Option<LogId>, Option<LogId>)> {
+        Ok((self.mark(VOTE)?, self.mark(COMMITTED)?, self.mark(PURGED)?))
+    }
+
+    fn mark<T: Wire<Message: Message + Default>>(&self, name: &[u8]) -> Result<Option<T>> {
+        let bytes = self.0.get_cf(self.marks_family()?, name)?;
+        bytes.map(|bytes| T::from_wire(Message::decode(&*bytes)?)).transpose()
+    }
+
+    pub fn for_each(&self, range: Range<u64>, mut visit: impl FnMut(Entry)) -> Result<()> {
+        let mut options = ReadOptions::default();
+        options.fill_cache(false);
+        options.set_iterate_upper_bound(entry_key(range.end));
+        let mut entries = self.0.raw_iterator_opt(options);
+        entries.seek(entry_key(range.start));
+        while let Some(entry) = entries.value() {
+            visit(Entry::from_wire(Message::decode(entry)?)?);
+            entries.next();
+        }
+        Ok(entries.status()?)
+    }
+
+    /// All or nothing, and durable on return unless there is only `committed` to write.
+    pub fn write(&self, writes: &[Write], committed: Option<LogId>) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        let (marks, mut buffer, mut purged) = (self.marks_family()?, Vec::new(), None);
+        for write in writes {
+            match write {
+                Write::Append(entries) => {
+                    for entry in entries {
+                        buffer.clear();
+                        entry.to_wire().encode_raw(&mut buffer);
+                        batch.put(entry_key(entry.log_id.index), &buffer);
+                    }
+                }
+                Write::Vote(vote) => batch.put_cf(marks, VOTE, vote.to_wire().encode_to_vec()),
+                Write::TruncateAfter(last) => {
+                    let first = last.map_or(0, |last| last.index + 1);
+                    batch.delete_range(entry_key(first), entry_key(u64::MAX));
+                }
+                Write::Purge(last) => {
+                    batch.put_cf(marks, PURGED, last.to_wire().encode_to_vec());
+                    purged = Some(last.index);
+                }
+            }
+        }
+        if let Some(committed) = committed {
+            batch.put_cf(marks, COMMITTED, committed.to_wire().encode_to_vec());
+        }
+        let mut options = WriteOptions::default();
+        options.set_sync(!writes.is_empty());
+        self.0.write_opt(batch, &options)?;
+
+        // The mark hides the purged entries; those that share a file with later ones go next time.
+        if let Some(purged) = purged {
+            self.0.delete_file_in_range(entry_key(0), entry_key(purged))?;
+        }
+        Ok(())
+    }
+
+    pub fn close(&self) {
+        self.0.cancel_all_background_work(true);
+    }
+}
+
+fn entry_key(index: u64) -> [u8; 8] {
+    index.to_be_bytes()
+}

@@ -1,0 +1,180 @@
+//! The Raft log, which is the node's only write-ahead log: RocksDB, behind a cache of its tail.
+//!
+//! `append` returns once the entries are in the cache. One thread writes them out, and one fsync
+//! covers everything that queued up during the one before.
+
+mod disk;
+mod index;
+mod writer;
+
+use std::fmt::Debug;
+use std::io;
+use std::ops::{Bound, Range, RangeBounds};
+use std::path::Path;
+use std::sync::Arc;
+
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{LogState, RaftLogReader};
+use parking_lot::Mutex;
+
+use self::disk::{Disk, Write};
+use self::index::Index;
+use self::writer::Writer;
+use crate::config::BATCH_BYTES;
+use crate::error::{Alarm, Error, Result};
+use crate::types::{Entry, LogId, Types, Vote};
+
+#[derive(Clone)]
+pub struct Log {
+    disk: Arc<Disk>,
+    index: Arc<Mutex<Index>>,
+    writer: Arc<Writer>,
+}
+
+impl Log {
+    pub fn open(dir: &Path, memory_bytes: usize, alarm: &Alarm) -> Result<Self> {
+        let disk = Arc::new(Disk::open(dir, memory_bytes / 2)?);
+        let index = Arc::new(Mutex::new(Index::load(&disk, memory_bytes / 2)?));
+        let writer = Arc::new(Writer::start(disk.clone(), index.clone(), alarm)?);
+        Ok(Self { disk, index, writer })
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.index.lock().bytes
+    }
+
+    /// The last index that can go if the newest `keep_bytes` are to stay.
+    pub fn purge_point(&self, keep_bytes: u64) -> Option<u64> {
+        self.index.lock().purge_point(keep_bytes)
+    }
+
+    pub fn close(&self) {
+        self.writer.stop();
+        self.disk.close();
+    }
+
+    async fn read(&self, range: Range<u64>) -> Result<Vec<Entry>> {
+        let (on_disk, cached) = self.index.lock().find(range);
+        if on_disk.is_empty() {
+            return Ok(cached);
+        }
+        let disk = self.disk.clone();
+        let mut entries = Vec::new();
+        let read = move || disk.for_each(on_disk, |entry| entries.push(entry)).map(|()| entries);
+        let mut entries = tokio::task::spawn_blocking(read).await??;
+        entries.extend(cached);
+        Ok(entries)
+    }
+
+    async fn read_a_batch(&self, range: Range<u64>) -> Result<Vec<Entry>> {
+        let range = self.index.lock().limit(range, BATCH_BYTES);
+        self.read(range).await
+    }
+
+    async fn write_and_wait(&self, write: Write) -> io::Result<()> {
+        let (done, written) = tokio::sync::oneshot::channel();
+        self.writer.push(write, Box::new(|| _ = done.send(())));
+        written.await.map_err(|_| Error::stopped("the Raft log can no longer be written").into())
+    }
+}
+
+fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
+    let start = match bounds.start_bound() {
+        Bound::Included(&start) => start,
+        Bound::Excluded(&before) => before.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match bounds.end_bound() {
+        Bound::Included(&last) => last.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => u64::MAX,
+    };
+    start..end.max(start)
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        Ok(self.read(to_range(range)).await?)
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        Ok(self.read_a_batch(to_range(start..end)).await?)
+    }
+
+    /// A batch at a time, so that applying a long stretch of the log does not load all of it.
+    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        let log = &*self;
+        let batches = stream::try_unfold(to_range(range), move |range| async move {
+            let entries = log.read_a_batch(range.clone()).await?;
+            let rest = entries.last().map(|last| last.log_id.index + 1..range.end);
+            io::Result::Ok(rest.map(|rest| (stream::iter(entries).map(Ok), rest)))
+        });
+        batches.try_flatten()
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.index.lock().vote)
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let index = self.index.lock();
+        Ok(LogState { last_purged_log_id: index.purged, last_log_id: index.last.max(index.purged) })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.write_and_wait(Write::Vote(*vote)).await?;
+        self.index.lock().vote = Some(*vote);
+        Ok(())
+    }
+
+    /// Saved without waiting. It lets a node that restarts alone serve the past; safety does not
+    /// depend on it.
+    async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
+        self.index.lock().committed = committed;
+        self.writer.note_committed(committed);
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
+        Ok(self.index.lock().committed)
+    }
+
+    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
+    {
+        let entries: Vec<_> = entries.into_iter().collect();
+        self.index.lock().append(&entries);
+        self.writer.push(Write::Append(entries), Box::new(|| flushed.io_completed(Ok(()))));
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        self.write_and_wait(Write::TruncateAfter(last)).await?;
+        self.index.lock().truncate_after(last);
+        Ok(())
+    }
+
+    /// Does not wait: entries that a crash brings back are purged again, and later appends
+    /// queue behind this.
+    async fn purge(&mut self, through: LogId) -> io::Result<()> {
+        self.index.lock().purge(through);
+        self.writer.push(Write::Purge(through), Box::new(|| ()));
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! Group commit: the thread that writes the log, in the order in which it was asked to.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::disk::{Disk, Write};
+use super::index::Index;
+use crate::error::{Alarm, Result};
+use crate::types::LogId;
+
+/// How long the commit mark waits for another write to ride along with.
+const COMMIT_MARK_DELAY: Duration = Duration::from_millis(100);
+
+/// Called once a write is durable, and dropped if it fails.
+pub type Done = Box<dyn FnOnce() + Send>;
+
+/// Bounded by what a leader keeps in flight: it proposes and sends no more until these are done.
+#[derive(Default)]
+struct Queue {
+    writes: Vec<Write>,
+    done: Vec<Done>,
+    committed: Option<LogId>,
+    stopping: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    queued: Condvar,
+}
+
+pub struct Writer {
+    shared: Arc<Shared>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Writer {
+    pub fn start(disk: Arc<Disk>, index: Arc<Mutex<Index>>, alarm: &Alarm) -> Result<Self> {
+        let shared = Arc::<Shared>::default();
+        let thread = alarm.spawn_thread("log writer", {
+            let shared = shared.clone();
+            move || shared.write_until_stopped(&disk, &index)
+        })?;
+        Ok(Self { shared, thread: Mutex::new(Some(thread)) })
+    }
+
+    pub fn push(&self, write: Write, done: Done) {
+        let mut queue = self.shared.queue.lock();
+        queue.writes.push(write);
+        queue.done.push(done);
+        self.shared.queued.notify_one();
+    }
+
+    pub fn note_committed(&self, committed: Option<LogId>) {
+        self.shared.queue.lock().committed = committed;
+    }
+
+    /// Finishes what is queued.
+    pub fn stop(&self) {
+        self.shared.queue.lock().stopping = true;
+        self.shared.queued.notify_one();
+        if let Some(thread) = self.thread.lock().take() {
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl Shared {
+    fn write_until_stopped(&self, disk: &Disk, index: &Mutex<Index>) -> Result<()> {
+        loop {
+            let Queue { writes, done, committed, stopping } = {
+                let mut queue = self.queue.lock();
+                if queue.writes.is_empty() && !queue.stopping {
+                    self.queued.wait_for(&mut queue, COMMIT_MARK_DELAY);
+                }
+                std::mem::take(&mut *queue)
+            };
+            if !writes.is_empty() || committed.is_some() {
+                disk.write(&writes, committed)?;
+            }
+            // Before anyone hears of a truncation and reuses these indexes.
+            if let Some(Write::Append(entries)) =
+                writes.iter().rfind(|w| matches!(w, Write::Append(_)))
+                && let Some(last) = entries.last()
+            {
+                index.lock().evict(last.log_id.index);
+            }
+            done.into_iter().for_each(|done| done());
+            if stopping {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Runs one client's requests in order, with one round trip for all of them.
+//!
+//! The writes go to the leader together. A read among them then runs locally at the timestamp of
+//! the write before it, so `SET a 1, GET a, SET a 2` reads 1 although `a` is 2 by then. That
+//! timestamp was given after the read arrived, so the read is linearizable and needs no fence.
+//! Reads with no write among them share one round of the fence.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
+use asofkv_store::Timestamp;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use crate::clock;
+use crate::config::QUORUM_WAIT;
+use crate::forwarder::Written;
+use crate::node::Node;
+use crate::replica::State;
+
+const NOT_APPLIED: Refusal =
+    Refusal::fixed("CLUSTERDOWN no quorum could be reached; the write was not applied");
+const UNCERTAIN: Refusal =
+    Refusal::fixed("UNCERTAIN no quorum confirmed the write in time; it may or may not be applied");
+const NO_QUORUM: Refusal =
+    Refusal::fixed("CLUSTERDOWN no quorum could be reached; only past instants can be read");
+const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN this node is still catching up; try another");
+const BROKEN: Refusal = Refusal::fixed("CLUSTERDOWN this node's disk failed, and it is stopping");
+
+/// How long a local read waits for an expiry to be committed, before it lags instead.
+const LOCAL_WAIT: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Consistency {
+    #[default]
+    Linearizable,
+    /// Reads whatever this node has applied.
+    Local,
+}
+
+/// A wait for a quorum that was in vain. Requests that were queued behind it have waited as long,
+/// so they fail at once, rather than each batch of them waiting again.
+#[derive(Clone, Copy)]
+pub struct Outage(Instant);
+
+impl Outage {
+    /// Short, so that a client who never stops sending finds out when the quorum is back.
+    const HOLDS_FOR: Duration = Duration::from_millis(500);
+
+    fn now() -> Option<Self> {
+        Some(Self(Instant::now()))
+    }
+}
+
+/// Replies that are made one at a time, so that a slow client holds back the large ones.
+pub struct Pipeline<'a> {
+    node: &'a Node,
+    steps: std::vec::IntoIter<Step>,
+    consistency: Consistency,
+    outage: Option<Outage>,
+    /// When the next read takes place.
+    moment: Moment,
+}
+
+enum Step {
+    Read(Request),
+    Write(Written),
+}
+
+impl Node {
+    /// Makes the writes among the requests. The replies follow from the pipeline.
+    pub async fn run(
+        &self,
+        requests: Vec<Request>,
+        consistency: Consistency,
+        outage: Option<Outage>,
+    ) -> Pipeline<'_> {
+        let mut outage = outage.filter(|Outage(at)| at.elapsed() < Outage::HOLDS_FOR);
+        let (mut steps, mut writes) = (Vec::with_capacity(requests.len()), Vec::new());
+        for request in requests {
+            if request.writes() {
+                writes.push(request);
+                steps.push(Step::Write(Written::NotApplied));
+            } else {
+                steps.push(Step::Read(request));
+            }
+        }
+
+        let mut moment = Moment::Unfenced(None);
+        if !writes.is_empty() && outage.is_none() {
+            let results = self.forwarder.write(writes, Instant::now() + QUORUM_WAIT).await;
+            if let Some(Written::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
+                moment = Moment::At(stamp.previous());
+            }
+            if !results.iter().all(Written::is_applied) {
+                outage = Outage::now();
+            }
+            let slots = steps.iter_mut().filter(|step| matches!(step, Step::Write(_)));
+            slots.zip(results).for_each(|(slot, result)| *slot = Step::Write(result));
+        }
+        Pipeline { node: self, steps: steps.into_iter(), consistency, outage, moment }
+    }
+}
+
+impl Pipeline<'_> {
+    /// The reply to the next request; nil past the last.
+    pub async fn next(&mut self) -> Reply {
+        match self.steps.next() {
+            Some(Step::Write(Written::Applied(stamp, reply))) => {
+                self.moment = Moment::At(stamp);
+                reply
+            }
+            Some(Step::Write(Written::NotApplied)) => NOT_APPLIED.into(),
+            Some(Step::Write(Written::Uncertain)) => UNCERTAIN.into(),
+            Some(Step::Read(request)) => self.read(request).await.unwrap_or_else(Reply::from),
+            None => Reply::Nil,
+        }
+    }
+
+    pub fn outage(&self) -> Option<Outage> {
+        self.outage
+    }
+
+    async fn read(&mut self, request: Request) -> Result<Reply, Refusal> {
+        // Set by the first wait: most reads have none.
+        let mut deadline = None;
+        if let Moment::At(stamp) = self.moment
+            && self.node.replica.progress().time < stamp
+        {
+            let applied = self.node.replica.reached(|progress| progress.time >= stamp);
+            self.wait(&mut deadline, applied).await.ok_or(BEHIND)?;
+        }
+        loop {
+            match (self.evaluate(&request).await, self.moment, self.consistency) {
+                (Ok(reply), ..) => return Ok(reply),
+                (Err(Pause::Fence), _, Consistency::Local) => {
+                    self.moment = Moment::Now(clock::wall())
+                }
+                (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) => return Err(NO_QUORUM),
+                (Err(Pause::Fence), ..) => self.moment = self.fence(&mut deadline).await?,
+                (Err(Pause::Until(time)), Moment::Now(clock), Consistency::Local)
+                    if time <= clock =>
+                {
+                    if !self.reach(time, Instant::now() + LOCAL_WAIT).await {
+                        self.moment = Moment::Now(Timestamp::ZERO);
+                    }
+                }
+                (Err(Pause::Until(time)), ..) => {
+                    let deadline = *deadline.get_or_insert_with(|| self.deadline());
+                    if !self.reach(time, deadline).await {
+                        self.outage = self.outage.or(Outage::now());
+                        return Err(NO_QUORUM);
+                    }
+                }
+                (Err(Pause::Failed(cause)), ..) => {
+                    self.node.alarm.raise(&cause.into());
+                    return Err(BROKEN);
+                }
+                (Err(Pause::Slow), ..) => {
+                    unreachable!("a slow read is run again where it may block")
+                }
+            }
+        }
+    }
+
+    /// Tries the read on this thread, and moves it to another if it turns out to be slow.
+    async fn evaluate(&self, request: &Request) -> Result<Reply, Pause> {
+        let (state, moment) = (self.node.replica.state(), self.moment);
+        let quick =
+            asofkv_commands::read(request, &state.store.view().quick(), &state.settings, moment);
+        if !matches!(quick, Err(Pause::Slow)) {
+            return quick;
+        }
+        let request = request.clone();
+        let slow = move |state: Arc<State>| {
+            asofkv_commands::read(&request, &state.store.view(), &state.settings, moment)
+        };
+        let slow = tokio::task::spawn_blocking(move || slow(state)).await;
+        slow.unwrap_or(Ok(Refusal::BUG.into()))
+    }
+
+    /// Without a quorum, a time like `-5m` can still be read, by this node's own clock.
+    async fn fence(&mut self, deadline: &mut Option<Instant>) -> Result<Moment, Refusal> {
+        let node = self.node;
+        let Some(confirmed) = self.wait(deadline, node.fence.confirm()).await else {
+            return Ok(Moment::Unfenced(Some(clock::wall())));
+        };
+        let applied = node.replica.reached(|progress| progress.index >= Some(confirmed.index));
+        self.wait(deadline, applied).await.ok_or(BEHIND)?;
+        Ok(Moment::Now(Timestamp(confirmed.clock)))
+    }
+
+    /// Has the leader commit ticks until this node's log time has reached `time`.
+    async fn reach(&self, time: Timestamp, deadline: Instant) -> bool {
+        let Node { forwarder, replica, .. } = self.node;
+        let tick_until_then = async {
+            while let [Written::Applied(stamp, _)] =
+                forwarder.write(vec![Request::tick()], deadline).await[..]
+            {
+                if stamp >= time {
+                    break;
+                }
+                sleep(time.since(stamp)).await;
+            }
+            std::future::pending().await
+        };
+        let reached = async {
+            tokio::select! {
+                biased;
+                () = replica.reached(|progress| progress.time >= time) => {}
+                () = tick_until_then => {}
+            }
+        };
+        Instant::now() < deadline && timeout_at(deadline, reached).await.is_ok()
+    }
+
+    fn deadline(&self) -> Instant {
+        Instant::now() + if self.outage.is_none() { QUORUM_WAIT } else { Duration::ZERO }
+    }
+
+    async fn wait<T>(
+        &mut self,
+        deadline: &mut Option<Instant>,
+        event: impl Future<Output = T>,
+    ) -> Option<T> {
+        if self.outage.is_some() {
+            return None;
+        }
+        let happened =
+            timeout_at(*deadline.get_or_insert_with(|| self.deadline()), event).await.ok();
+        if happened.is_none() {
+            self.outage = Outage::now();
+        }
+        happened
+    }
+}

@@ -1,0 +1,147 @@
+//! One log entry in the making, and what the leader must remember of it until it is applied.
+
+use asofkv_commands::{Outcome, Pending};
+use asofkv_proto::peer as pb;
+use asofkv_store::{Key, OwnedKey, Timestamp, Version};
+use bytes::Bytes;
+use indexmap::IndexMap;
+use prost::Message;
+
+use super::link::{Answer, Answers};
+use crate::types::EncodedBatch;
+use crate::wire::Wire;
+
+#[derive(Default)]
+pub struct Draft {
+    /// Effects, already encoded as the fields of a batch.
+    encoded: Vec<u8>,
+    settings: Option<pb::Settings>,
+    versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
+    receipts: Vec<Receipt>,
+    reply_bytes: usize,
+    /// Holds a request that later ones must not be evaluated on top of.
+    pub is_wide: bool,
+}
+
+struct Receipt {
+    header: pb::Receipt,
+    replies: Vec<u8>,
+    answers: Answers,
+}
+
+/// Which request an outcome belongs to, and where its reply goes.
+pub struct Origin<'a> {
+    pub session: u64,
+    pub sequence: u64,
+    pub acknowledged: u64,
+    pub answers: &'a Answers,
+}
+
+impl Draft {
+    pub fn is_empty(&self) -> bool {
+        self.receipts.is_empty()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.encoded.len() + self.reply_bytes
+    }
+
+    /// `reply` is the outcome's, encoded.
+    pub fn add(&mut self, origin: Origin<'_>, stamp: Timestamp, outcome: Outcome, reply: &[u8]) {
+        for (key, version) in outcome.versions {
+            self.add_effect(pb::effect::Kind::Put, key.as_key(), &version);
+            self.versions.insert(key, version);
+        }
+        for (db, tombstone) in outcome.flushes {
+            self.add_effect(pb::effect::Kind::Flush, Key::new(db, b""), &tombstone);
+        }
+        if let Some(settings) = outcome.settings {
+            self.settings = Some(settings.to_wire());
+        }
+
+        let receipt = self.receipt_for(&origin);
+        receipt.header.count += 1;
+        receipt.header.acknowledged = origin.acknowledged;
+        receipt.replies.extend(stamp.0.to_be_bytes());
+        receipt.replies.extend(reply);
+        self.reply_bytes += size_of::<u64>() + reply.len();
+    }
+
+    /// Writes a `pb::Effect` straight from the version, which a message would first have to copy.
+    fn add_effect(&mut self, kind: pb::effect::Kind, key: Key<'_>, version: &Version<'_>) {
+        use prost::encoding::{
+            WireType::LengthDelimited, encode_key, encode_varint, encoded_len_varint,
+        };
+        const BATCH_EFFECTS: u32 = 4;
+        const EFFECT_KEY: u32 = 4;
+        const EFFECT_RECORD: u32 = 5;
+
+        let (timestamp, db) = (version.timestamp.0, key.db.number().into());
+        let numbers = pb::Effect { kind: kind.into(), timestamp, db, ..Default::default() };
+        let strings = [(EFFECT_KEY, key.name), (EFFECT_RECORD, version.record())];
+        let lengths =
+            strings.map(|(_, bytes)| 1 + encoded_len_varint(bytes.len() as u64) + bytes.len());
+
+        let out = &mut self.encoded;
+        encode_key(BATCH_EFFECTS, LengthDelimited, out);
+        encode_varint((numbers.encoded_len() + lengths.iter().sum::<usize>()) as u64, out);
+        numbers.encode_raw(out);
+        for (field, bytes) in strings {
+            encode_key(field, LengthDelimited, out);
+            encode_varint(bytes.len() as u64, out);
+            out.extend_from_slice(bytes);
+        }
+    }
+
+    fn receipt_for(&mut self, origin: &Origin<'_>) -> &mut Receipt {
+        let continues = self.receipts.last().is_some_and(|Receipt { header, answers, .. }| {
+            answers.same_channel(origin.answers)
+                && header.first_sequence + header.count == origin.sequence
+        });
+        if !continues {
+            let (session, first_sequence) = (origin.session, origin.sequence);
+            let header = pb::Receipt { session, first_sequence, ..Default::default() };
+            self.receipts.push(Receipt {
+                header,
+                replies: Vec::new(),
+                answers: origin.answers.clone(),
+            });
+        }
+        let last = self.receipts.len() - 1;
+        &mut self.receipts[last]
+    }
+
+    pub fn seal(&mut self, id: u64, predecessor: u64, time: Timestamp) -> EncodedBatch {
+        for receipt in &mut self.receipts {
+            receipt.header.replies = Bytes::from(std::mem::take(&mut receipt.replies));
+        }
+        let receipts = self.receipts.iter().map(|receipt| receipt.header.clone()).collect();
+        let settings = self.settings.take();
+        let rest =
+            pb::Batch { id, predecessor, time: time.0, effects: Vec::new(), receipts, settings };
+        let mut encoded = std::mem::take(&mut self.encoded);
+        rest.encode_raw(&mut encoded);
+        // The log's cache counts an entry's length, not its capacity.
+        encoded.shrink_to_fit();
+        EncodedBatch(encoded.into())
+    }
+
+    /// Each session in the entry, with the end of its requests.
+    pub fn sessions(&self) -> impl Iterator<Item = (u64, u64)> {
+        let headers = self.receipts.iter().map(|receipt| &receipt.header);
+        headers.map(|header| (header.session, header.first_sequence + header.count))
+    }
+
+    /// Sends the replies. Only for an entry that has been applied.
+    pub fn answer(self) {
+        for Receipt { header, answers, .. } in self.receipts {
+            let _ = answers.send(Answer::Receipt(header));
+        }
+    }
+}
+
+impl Pending for Draft {
+    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
+        self.versions.get(&key)
+    }
+}

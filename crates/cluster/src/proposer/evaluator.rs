@@ -1,0 +1,190 @@
+//! Turns the requests that reach the leader into drafts of entries, each request exactly once.
+
+use std::collections::{HashMap, VecDeque};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use asofkv_commands::{Outcome, Pending, Refusal, limits};
+use asofkv_store::{Key, Timestamp, Version, View};
+use tokio::sync::mpsc;
+
+use super::draft::{Draft, Origin};
+use super::link::{Answer, Answers, Order, Parcel};
+use crate::clock;
+use crate::config::BATCH_BYTES;
+use crate::error::Result;
+use crate::replica::{Replica, State};
+use crate::wire::Forwarded;
+
+/// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
+const ORDER_REPLY_BYTES: usize = limits::REPLY_BYTES;
+const SMALL_REPLY_BYTES: usize = 4 << 10;
+
+pub struct Evaluator {
+    replica: Arc<Replica>,
+    jobs: VecDeque<Job>,
+    /// For each session met in this reign, the lowest sequence number that it has not used.
+    next_sequences: HashMap<u64, u64>,
+    last_stamp: Timestamp,
+    reply_buffer: Vec<u8>,
+}
+
+/// An order, partly evaluated.
+struct Job {
+    session: u64,
+    acknowledged: u64,
+    order: Order,
+    answers: Answers,
+    sequence: u64,
+    reply_bytes: usize,
+}
+
+/// The versions of the draft, over those of the entries in flight.
+struct Unapplied<'a>(&'a Draft, &'a VecDeque<Draft>);
+
+impl Unapplied<'_> {
+    fn is_empty(&self) -> bool {
+        self.0.is_empty() && self.1.is_empty()
+    }
+}
+
+impl Pending for Unapplied<'_> {
+    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
+        self.1.iter().chain([self.0]).rev().find_map(|draft| draft.newest(key))
+    }
+}
+
+impl Evaluator {
+    pub fn new(replica: Arc<Replica>) -> Self {
+        let last_stamp = replica.progress().time;
+        let (jobs, next_sequences, reply_buffer) = Default::default();
+        Self { replica, jobs, next_sequences, last_stamp, reply_buffer }
+    }
+
+    pub fn time(&self) -> Timestamp {
+        self.last_stamp
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    pub fn enqueue(&mut self, Parcel { session, acknowledged, orders }: Parcel, answers: Answers) {
+        self.jobs.extend(orders.into_iter().map(|order| {
+            let (answers, sequence) = (answers.clone(), order.first_sequence);
+            Job { session, acknowledged, order, answers, sequence, reply_bytes: 0 }
+        }));
+    }
+
+    /// Evaluates what has arrived, up to a full entry. `None` if nothing can be evaluated until
+    /// more arrives or the entries in flight are applied.
+    pub fn next_draft(
+        &mut self,
+        inbox: &mut mpsc::Receiver<(Parcel, Answers)>,
+        in_flight: &VecDeque<Draft>,
+    ) -> Result<Option<Draft>> {
+        if in_flight.back().is_some_and(|last| last.is_wide) {
+            return Ok(None);
+        }
+        let state = self.replica.state();
+        let view = state.store.view();
+        let mut draft = Draft::default();
+        while draft.bytes() < BATCH_BYTES && !draft.is_wide {
+            let Some(mut job) = self.jobs.pop_front() else {
+                let Ok((parcel, answers)) = inbox.try_recv() else { break };
+                self.enqueue(parcel, answers);
+                continue;
+            };
+            let Some(request) = job.request() else { continue };
+            let next_sequence = self.next_sequence(&job);
+            let is_new = next_sequence.is_some_and(|next| job.sequence >= next);
+            let is_wide = request.as_ref().is_ok_and(|request| request.is_wide());
+            let unapplied = Unapplied(&draft, in_flight);
+            if (is_wide || !is_new) && !unapplied.is_empty() {
+                self.jobs.push_front(job);
+                break;
+            }
+
+            if is_new {
+                let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
+                draft.add(job.origin(), self.last_stamp, outcome, &self.reply_buffer);
+                draft.is_wide = is_wide;
+                job.reply_bytes += self.reply_buffer.len();
+                job.sequence += 1;
+                self.next_sequences.insert(job.session, job.sequence);
+            } else {
+                self.answer_again(&mut job, next_sequence);
+            }
+            self.jobs.push_front(job);
+        }
+        self.reply_buffer.clear();
+        self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
+        Ok((!draft.is_empty()).then_some(draft))
+    }
+
+    fn next_sequence(&self, job: &Job) -> Option<u64> {
+        let applied =
+            || self.replica.ledger.lock().sessions.next_sequence(job.session, job.order.since);
+        self.next_sequences.get(&job.session).copied().or_else(applied)
+    }
+
+    /// Stamps and evaluates a request, and leaves its encoded reply in the buffer.
+    fn evaluate(
+        &mut self,
+        request: &Forwarded,
+        earlier_reply_bytes: usize,
+        state: &State,
+        view: &View<'_>,
+        unapplied: &Unapplied<'_>,
+    ) -> Result<Outcome> {
+        self.last_stamp = clock::wall().max(self.last_stamp.next());
+        let mut outcome = match request {
+            Err(refusal) => Outcome::refused(refusal.clone()),
+            // Retried on each new leader, a request that hits a bug would stop them all.
+            Ok(request) => catch_unwind(AssertUnwindSafe(|| {
+                asofkv_commands::write(request, view, unapplied, &state.settings, self.last_stamp)
+            }))
+            .unwrap_or(Ok(Outcome::refused(Refusal::BUG)))?,
+        };
+        loop {
+            self.reply_buffer.clear();
+            outcome.reply.encode(&mut self.reply_buffer);
+            if earlier_reply_bytes < ORDER_REPLY_BYTES
+                || self.reply_buffer.len() <= SMALL_REPLY_BYTES
+            {
+                return Ok(outcome);
+            }
+            outcome = Outcome::refused(Refusal::fixed(
+                "ERR the replies to a pipeline's writes are limited to 64 MiB; send fewer at a time",
+            ));
+        }
+    }
+
+    /// Answers a request that was, or may have been, applied before.
+    fn answer_again(&self, job: &mut Job, next_sequence: Option<u64>) {
+        let ledger = self.replica.ledger.lock();
+        let answer = match ledger.sessions.receipt_from(job.session, job.sequence) {
+            Some(receipt) if receipt.first_sequence <= job.sequence => {
+                job.sequence = receipt.first_sequence + receipt.count;
+                Answer::Receipt(receipt.clone())
+            }
+            later => {
+                let known_from = later.map(|receipt| receipt.first_sequence).or(next_sequence);
+                job.sequence = known_from.unwrap_or(u64::MAX).min(job.order.end());
+                Answer::ForgottenBefore(job.sequence)
+            }
+        };
+        let _ = job.answers.send(answer);
+    }
+}
+
+impl Job {
+    fn request(&self) -> Option<&Forwarded> {
+        self.order.requests.get((self.sequence - self.order.first_sequence) as usize)
+    }
+
+    fn origin(&self) -> Origin<'_> {
+        let Self { session, sequence, acknowledged, .. } = *self;
+        Origin { session, sequence, acknowledged, answers: &self.answers }
+    }
+}

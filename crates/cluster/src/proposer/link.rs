@@ -1,0 +1,140 @@
+//! A link carries one session's requests to the proposer and the answers back, both in order.
+//! It lasts for one reign; whatever it leaves unanswered, the session sends again on a new one.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use asofkv_proto::peer as pb;
+use asofkv_store::Timestamp;
+use futures_util::stream::{self, Stream, StreamExt};
+use futures_util::{FutureExt, future};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
+
+pub use pb::answer::Answer;
+
+use crate::wire::{Forwarded, request_from_wire, request_to_wire};
+
+const INBOX_PARCELS: usize = 256;
+
+/// What a session sends in one go.
+pub struct Parcel {
+    pub session: u64,
+    /// The session no longer waits for any request before this one.
+    pub acknowledged: u64,
+    pub orders: Vec<Order>,
+}
+
+/// Consecutive requests of one client.
+#[derive(Clone)]
+pub struct Order {
+    pub first_sequence: u64,
+    /// A log time from before the order was first sent.
+    pub since: Timestamp,
+    pub requests: Arc<[Forwarded]>,
+}
+
+impl Order {
+    pub fn end(&self) -> u64 {
+        self.first_sequence + self.requests.len() as u64
+    }
+}
+
+impl From<pb::Parcel> for Parcel {
+    fn from(pb::Parcel { session, acknowledged, orders }: pb::Parcel) -> Self {
+        let orders = orders.into_iter().map(|order| Order {
+            first_sequence: order.first_sequence,
+            since: Timestamp(order.since),
+            requests: order.requests.into_iter().map(request_from_wire).collect(),
+        });
+        Self { session, acknowledged, orders: orders.collect() }
+    }
+}
+
+impl From<Parcel> for pb::Parcel {
+    fn from(Parcel { session, acknowledged, orders }: Parcel) -> Self {
+        let orders = orders.iter().map(|order| pb::Order {
+            first_sequence: order.first_sequence,
+            since: order.since.0,
+            requests: order.requests.iter().flatten().map(request_to_wire).collect(),
+        });
+        Self { session, acknowledged, orders: orders.collect() }
+    }
+}
+
+/// Holds at most one answer for each request that the session has sent, which its window bounds.
+pub type Answers = mpsc::UnboundedSender<Answer>;
+
+/// For each session, the end of the requests that a reign proposed without learning their fate.
+pub type Unresolved = HashMap<u64, u64>;
+
+/// Where links are opened. It is shut unless this node leads and is ready.
+#[derive(Default)]
+pub struct Door(Mutex<Option<Opening>>);
+
+#[derive(Clone)]
+struct Opening {
+    log_time: Timestamp,
+    inbox: mpsc::Sender<(Parcel, Answers)>,
+    ending: watch::Receiver<Option<Unresolved>>,
+}
+
+/// The proposer's end of all the links of a reign.
+pub struct Links {
+    pub inbox: mpsc::Receiver<(Parcel, Answers)>,
+    ending: watch::Sender<Option<Unresolved>>,
+}
+
+impl Door {
+    pub(super) fn unlock(&self, log_time: Timestamp) -> Links {
+        let (send, inbox) = mpsc::channel(INBOX_PARCELS);
+        let ending = watch::Sender::new(None);
+        *self.0.lock() = Some(Opening { log_time, inbox: send, ending: ending.subscribe() });
+        Links { inbox, ending }
+    }
+
+    pub(super) fn shut(&self, links: Links, unresolved: Unresolved) {
+        *self.0.lock() = None;
+        links.ending.send_replace(Some(unresolved));
+    }
+
+    /// Links a stream of parcels to the proposer. Dropping the answers ends the link.
+    pub fn open<S>(&self, parcels: S) -> Option<impl Stream<Item = Answer> + Send + use<S>>
+    where
+        S: Stream<Item = Parcel> + Send + 'static,
+    {
+        let Opening { log_time, inbox, mut ending } = self.0.lock().clone()?;
+        let (answers, mut answered) = mpsc::unbounded_channel();
+        let session = Arc::new(AtomicU64::new(0));
+
+        let deliver = {
+            let session = session.clone();
+            async move {
+                let mut parcels = std::pin::pin!(parcels);
+                while let Some(parcel) = parcels.next().await {
+                    session.store(parcel.session, Relaxed);
+                    inbox.send((parcel, answers.clone())).await.ok()?;
+                }
+                Some(())
+            }
+        };
+        let reign_ended = {
+            let mut ending = ending.clone();
+            async move { drop(ending.changed().await) }
+        };
+        // Ends once the reign has dropped its senders too, so no answer comes after the last.
+        let deliver = future::select(deliver.boxed(), reign_ended.boxed()).map(drop);
+        let answers = stream::select(
+            deliver.into_stream().filter_map(|()| future::ready(None)),
+            stream::poll_fn(move |cx| answered.poll_recv(cx)),
+        );
+        let last = async move {
+            let unresolved = ending.borrow_and_update();
+            let end = unresolved.as_ref()?.get(&session.load(Relaxed));
+            Some(Answer::ClosedUncertainBefore(end.copied().unwrap_or(0)))
+        };
+        let last = last.into_stream().filter_map(future::ready);
+        Some(stream::iter([Answer::Welcome(log_time.0)]).chain(answers).chain(last))
+    }
+}

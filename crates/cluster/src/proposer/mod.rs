@@ -1,0 +1,167 @@
+//! The leader's side of a write: evaluates requests once, in order, and proposes their effects.
+//!
+//! The proposer works in *reigns*. One begins when this node leads and has applied all that was
+//! committed before. Within it, each entry is evaluated on the applied state plus the entries
+//! still in flight, and names the one before it. Any doubt (a rejected or skipped proposal, a
+//! lost quorum) ends the reign and drops its pending effects; the sessions then send again
+//! whatever was not answered.
+//!
+//! It has a thread to itself, because evaluating may read the disk.
+
+mod draft;
+mod evaluator;
+mod link;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use openraft::errors::ClientWriteError;
+use openraft::impls::ProgressResponder;
+use openraft::raft::ClientWriteResult;
+use openraft::{Instant, ReadPolicy};
+use tokio::sync::oneshot;
+
+use self::draft::Draft;
+use self::evaluator::Evaluator;
+pub use self::link::{Answer, Door, Order, Parcel};
+use self::link::{Links, Unresolved};
+use crate::config::{QUORUM_LOSS, RETRY_PAUSE};
+use crate::data_dir::random_id;
+use crate::error::{Error, Result};
+use crate::leadership::{Leader, Leadership};
+use crate::replica::Replica;
+use crate::types::{Accepted, Raft, Types};
+
+/// While this many entries await their fsync, requests gather for the next one.
+const ENTRIES_IN_FLIGHT: usize = 2;
+const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+
+pub struct Proposer {
+    pub raft: Raft,
+    pub replica: Arc<Replica>,
+    pub door: Arc<Door>,
+    pub leadership: Leadership,
+}
+
+/// The entries of a reign that are in flight, oldest first.
+#[derive(Default)]
+struct InFlight {
+    drafts: VecDeque<Draft>,
+    fates: VecDeque<oneshot::Receiver<ClientWriteResult<Types>>>,
+}
+
+enum Fate {
+    Applied,
+    /// Neither this entry nor, as they name it, any later one of the reign has any effect.
+    Dropped,
+    Unknown,
+}
+
+impl Fate {
+    fn of<E>(result: std::result::Result<ClientWriteResult<Types>, E>) -> Self {
+        match result.map(|written| written.map(|written| written.data)) {
+            Ok(Ok(Accepted(true))) => Self::Applied,
+            Ok(Ok(Accepted(false)) | Err(ClientWriteError::ForwardToLeader(_))) => Self::Dropped,
+            // An entry that this node discarded may still be committed by another.
+            _ => Self::Unknown,
+        }
+    }
+}
+
+impl Proposer {
+    pub async fn run(mut self) -> Result<()> {
+        let me = *self.raft.node_id();
+        loop {
+            let leader = self.leadership.wait_for(|leader| leader.id.node_id == me).await;
+            if self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.is_ok() {
+                let mut links = self.door.unlock(self.replica.progress().time);
+                let mut in_flight = InFlight::default();
+                let ending = self.reign(&leader, &mut links, &mut in_flight).await;
+                self.door.shut(links, in_flight.unresolved());
+                ending?;
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn reign(
+        &mut self,
+        leader: &Leader,
+        links: &mut Links,
+        in_flight: &mut InFlight,
+    ) -> Result<()> {
+        let (mut predecessor, mut evaluator) = {
+            let ledger = self.replica.ledger.lock();
+            (ledger.last_batch, Evaluator::new(self.replica.clone()))
+        };
+        let mut quorum_check = tokio::time::interval(QUORUM_CHECK_INTERVAL);
+        loop {
+            while in_flight.drafts.len() < ENTRIES_IN_FLIGHT
+                && let Some(mut draft) =
+                    evaluator.next_draft(&mut links.inbox, &in_flight.drafts)?
+            {
+                let id = random_id();
+                let batch = draft.seal(id, predecessor, evaluator.time());
+                predecessor = id;
+                let (responder, fate) = ProgressResponder::complete_only();
+                in_flight.drafts.push_back(draft);
+                in_flight.fates.push_back(fate);
+                let proposal = self.raft.write(batch).with_leader(leader.id).responder(responder);
+                proposal.await.map_err(Error::stopped)?;
+            }
+
+            let has_room = in_flight.drafts.len() < ENTRIES_IN_FLIGHT && evaluator.is_idle();
+            tokio::select! {
+                biased;
+                fate = in_flight.oldest_fate() => {
+                    if !in_flight.settle_oldest(fate) {
+                        return Ok(());
+                    }
+                }
+                Some((parcel, answers)) = links.inbox.recv(), if has_room => {
+                    evaluator.enqueue(parcel, answers);
+                }
+                () = self.leadership.ended(leader) => return Ok(()),
+                _ = quorum_check.tick() => {
+                    // openraft leaves proposals hanging for as long as there is no quorum.
+                    if !in_flight.drafts.is_empty() && self.has_lost_quorum() {
+                        return Ok(());
+                    }
+                }
+            }
+        }
+    }
+
+    fn has_lost_quorum(&self) -> bool {
+        let acknowledged = self.raft.as_leader().ok().and_then(|leader| leader.last_quorum_acked());
+        acknowledged.is_none_or(|at| at.elapsed() > QUORUM_LOSS)
+    }
+}
+
+impl InFlight {
+    async fn oldest_fate(&mut self) -> Fate {
+        let Some(oldest) = self.fates.front_mut() else { return std::future::pending().await };
+        let fate = Fate::of(oldest.await);
+        self.fates.pop_front();
+        fate
+    }
+
+    /// Returns whether the reign can go on.
+    fn settle_oldest(&mut self, fate: Fate) -> bool {
+        match fate {
+            Fate::Applied => self.drafts.pop_front().into_iter().for_each(Draft::answer),
+            Fate::Dropped => self.drafts.clear(),
+            Fate::Unknown => self.fates.clear(),
+        }
+        matches!(fate, Fate::Applied)
+    }
+
+    fn unresolved(self) -> Unresolved {
+        let mut fates = self.fates.into_iter().map(|fate| fate.now_or_never().map(Fate::of));
+        let possible =
+            self.drafts.iter().take_while(|_| !matches!(fates.next(), Some(Some(Fate::Dropped))));
+        possible.flat_map(Draft::sessions).collect()
+    }
+}

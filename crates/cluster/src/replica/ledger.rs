@@ -1,0 +1,56 @@
+use asofkv_commands::Settings;
+use asofkv_proto::peer as pb;
+use asofkv_store::Store;
+use prost::Message;
+
+use super::sessions::Sessions;
+use crate::error::Result;
+use crate::types::{LogId, SnapshotMeta, StoredMembership};
+use crate::wire::Wire;
+
+/// The replicated state other than versions. The store saves it in the same write as they.
+#[derive(Clone, Default)]
+pub struct Ledger {
+    pub applied: Option<LogId>,
+    pub membership: StoredMembership,
+    /// The id of the last batch that was accepted.
+    pub last_batch: u64,
+    pub settings: Settings,
+    pub sessions: Sessions,
+}
+
+impl Ledger {
+    pub fn saved_in(store: &Store) -> Result<Self> {
+        store.saved_state()?.map_or_else(|| Ok(Self::default()), |bytes| Self::decode(&bytes))
+    }
+
+    pub fn snapshot_meta(&self) -> SnapshotMeta {
+        SnapshotMeta { last_log_id: self.applied, last_membership: self.membership.clone() }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let (sessions, evicted_through) = self.sessions.to_wire();
+        let ledger = pb::Ledger {
+            applied: self.applied.to_wire(),
+            membership_id: self.membership.log_id().to_wire(),
+            membership: Some(self.membership.membership().to_wire()),
+            last_batch: self.last_batch,
+            settings: Some(self.settings.to_wire()),
+            sessions,
+            evicted_through,
+        };
+        ledger.encode_to_vec()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let ledger = pb::Ledger::decode(bytes)?;
+        let membership = Wire::from_required(ledger.membership)?;
+        Ok(Self {
+            applied: Wire::from_wire(ledger.applied)?,
+            membership: StoredMembership::new(Wire::from_wire(ledger.membership_id)?, membership),
+            last_batch: ledger.last_batch,
+            settings: Wire::from_required(ledger.settings)?,
+            sessions: Wire::from_wire((ledger.sessions, ledger.evicted_through))?,
+        })
+    }
+}

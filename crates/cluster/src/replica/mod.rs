@@ -1,0 +1,196 @@
+//! This node's copy of the replicated state: the store, and the ledger that goes with it.
+
+mod ledger;
+mod sessions;
+mod snapshot;
+mod state_machine;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_commands::Settings;
+use asofkv_proto::peer as pb;
+use asofkv_store::{Db, Effect, Key, Store, Timestamp, Version};
+use openraft::EntryPayload;
+use parking_lot::{Condvar, Mutex, RwLock};
+use prost::Message;
+use tokio::sync::{Notify, watch};
+
+pub use self::ledger::Ledger;
+pub use self::snapshot::SnapshotData;
+pub use self::state_machine::StateMachine;
+use crate::config::BATCH_BYTES;
+use crate::data_dir::DataDir;
+use crate::error::{Error, Result};
+use crate::types::{Accepted, Entry, LogId, StoredMembership};
+use crate::wire::Wire;
+
+/// The longest that an applied version waits to be written behind.
+const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Replica {
+    pub dir: Arc<DataDir>,
+    memory_bytes: usize,
+    /// Held while an entry is applied, so the ledger and the store are never seen out of step.
+    pub ledger: Mutex<Ledger>,
+    state: RwLock<Arc<State>>,
+    progress: watch::Sender<Progress>,
+    /// The last entry that RocksDB has been given. Taken before `ledger`.
+    written: Mutex<Option<LogId>>,
+    write_behind_due: (Mutex<bool>, Condvar),
+    wrote_behind: Notify,
+}
+
+/// What a command reads. A snapshot or a change of settings replaces it.
+pub struct State {
+    pub store: Arc<Store>,
+    pub settings: Settings,
+}
+
+/// How far the log has been applied.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    pub index: Option<u64>,
+    pub time: Timestamp,
+}
+
+impl Replica {
+    pub fn open(dir: Arc<DataDir>, memory_bytes: usize) -> Result<Self> {
+        let store = Arc::new(Store::open(&dir.store()?, memory_bytes)?);
+        let ledger = Ledger::saved_in(&store)?;
+        Ok(Self {
+            dir,
+            memory_bytes,
+            progress: watch::Sender::new(Progress::of(&ledger, &store)),
+            state: RwLock::new(Arc::new(State { store, settings: ledger.settings.clone() })),
+            written: Mutex::new(ledger.applied),
+            ledger: Mutex::new(ledger),
+            write_behind_due: Default::default(),
+            wrote_behind: Notify::new(),
+        })
+    }
+
+    pub fn state(&self) -> Arc<State> {
+        self.state.read().clone()
+    }
+
+    pub fn progress(&self) -> Progress {
+        *self.progress.borrow()
+    }
+
+    pub async fn reached(&self, far_enough: impl Fn(&Progress) -> bool) {
+        if !far_enough(&self.progress()) {
+            let _ = self.progress.subscribe().wait_for(far_enough).await;
+        }
+    }
+
+    fn apply(&self, entry: Entry) -> Result<Accepted> {
+        let mut ledger = self.ledger.lock();
+        let store = self.state().store.clone();
+        let mut accepted = true;
+        match entry.payload {
+            EntryPayload::Blank => {}
+            EntryPayload::Membership(membership) => {
+                ledger.membership = StoredMembership::new(Some(entry.log_id), membership);
+            }
+            EntryPayload::Normal(encoded) => {
+                let is_large = encoded.0.len() > 2 * BATCH_BYTES;
+                let batch = pb::Batch::decode(encoded.0)?;
+                accepted = batch.predecessor == ledger.last_batch;
+                let flushes = batch.effects.iter().any(|e| e.kind() == pb::effect::Kind::Flush);
+                if accepted && (is_large || flushes) {
+                    tokio::task::block_in_place(|| self.apply_batch(&mut ledger, &store, batch))?;
+                } else if accepted {
+                    self.apply_batch(&mut ledger, &store, batch)?;
+                }
+            }
+        }
+        ledger.applied = Some(entry.log_id);
+        self.progress.send_replace(Progress::of(&ledger, &store));
+        Ok(Accepted(accepted))
+    }
+
+    fn apply_batch(&self, ledger: &mut Ledger, store: &Arc<Store>, batch: pb::Batch) -> Result<()> {
+        let time = Timestamp(batch.time);
+        let effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
+        if let Some(settings) = batch.settings {
+            ledger.settings = Settings::from_wire(settings)?;
+            self.publish(store.clone(), ledger);
+        }
+        store.apply(time, effects)?;
+        ledger.sessions.record(time, batch.receipts);
+        ledger.last_batch = batch.id;
+        Ok(())
+    }
+
+    fn publish(&self, store: Arc<Store>, ledger: &Ledger) {
+        *self.state.write() = Arc::new(State { store, settings: ledger.settings.clone() });
+    }
+
+    /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
+    async fn keep_pace_with_the_disk(&self) {
+        loop {
+            let wrote_behind = self.wrote_behind.notified();
+            let backlog = self.state().store.backlog();
+            if backlog >= 1 {
+                *self.write_behind_due.0.lock() = true;
+                self.write_behind_due.1.notify_one();
+            }
+            if backlog < 2 {
+                return;
+            }
+            wrote_behind.await;
+        }
+    }
+
+    /// Waits until it is due, writes new versions behind, and lets old ones leave RAM.
+    pub fn maintain(&self) -> Result<()> {
+        let (due, became_due) = &self.write_behind_due;
+        let mut due = due.lock();
+        became_due.wait_while_for(&mut due, |due| !*due, WRITE_BEHIND_INTERVAL);
+        *due = false;
+        drop(due);
+
+        let mut written = self.written.lock();
+        let state = self.state();
+        if state.store.backlog() >= 1 || written.map(|id| id.index) != self.progress().index {
+            self.write_behind(&mut written)?;
+        }
+        Ok(state.store.demote(state.settings.ram_age)?)
+    }
+
+    /// Makes everything applied so far survive a crash without the log.
+    pub fn checkpoint(&self) -> Result<Ledger> {
+        let ledger = self.write_behind(&mut self.written.lock())?;
+        self.state().store.sync()?;
+        Ok(ledger)
+    }
+
+    fn write_behind(&self, written: &mut Option<LogId>) -> Result<Ledger> {
+        let state = self.state();
+        let (ledger, cut) = {
+            let ledger = self.ledger.lock();
+            (ledger.clone(), state.store.cut())
+        };
+        self.wrote_behind.notify_waiters();
+        cut.write(ledger.encode())?;
+        *written = ledger.applied;
+        Ok(ledger)
+    }
+}
+
+impl Progress {
+    fn of(ledger: &Ledger, store: &Store) -> Self {
+        Self { index: ledger.applied.map(|id| id.index), time: store.time() }
+    }
+}
+
+fn decode_effect(effect: &pb::Effect) -> Result<Effect<'_>> {
+    let db = Db::decode(effect.db)?;
+    let version = Version::decode(Timestamp(effect.timestamp), &effect.record)?;
+    match pb::effect::Kind::try_from(effect.kind) {
+        Ok(pb::effect::Kind::Put) => Ok(Effect::Put(Key::new(db, &effect.key), version)),
+        Ok(pb::effect::Kind::Flush) => Ok(Effect::Flush(db, version)),
+        Err(_) => Err(Error::Damaged("a log entry has an unknown effect".to_owned())),
+    }
+}

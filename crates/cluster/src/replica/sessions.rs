@@ -1,0 +1,175 @@
+//! Which requests each session has had applied, and the replies that it may ask for again.
+//!
+//! Everything here follows from the log, so every node that becomes leader knows the same.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use asofkv_proto::peer as pb;
+use asofkv_store::Timestamp;
+use bytes::Bytes;
+
+use crate::error::Result;
+use crate::wire::Wire;
+
+const MAX_SESSIONS: usize = 1024;
+const MAX_REPLY_BYTES: usize = 32 << 20;
+/// Far longer than any retry, in log time.
+const REPLY_LIFETIME: Duration = Duration::from_secs(60);
+const SESSION_LIFETIME: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Default)]
+pub struct Sessions {
+    by_id: BTreeMap<u64, Session>,
+    /// The latest activity of any session that has been forgotten.
+    evicted_through: Timestamp,
+}
+
+#[derive(Clone, Default)]
+struct Session {
+    next_sequence: u64,
+    last_active: Timestamp,
+    receipts: VecDeque<(Timestamp, pb::Receipt)>,
+}
+
+fn end_of(receipt: &pb::Receipt) -> u64 {
+    receipt.first_sequence + receipt.count
+}
+
+impl Sessions {
+    /// The lowest sequence number that the session has not used. `None` if that cannot be told:
+    /// the session is unknown, but one that was active after `since` has been forgotten.
+    pub fn next_sequence(&self, session: u64, since: Timestamp) -> Option<u64> {
+        match self.by_id.get(&session) {
+            Some(session) => Some(session.next_sequence),
+            None => (self.evicted_through <= since).then_some(0),
+        }
+    }
+
+    /// The kept receipt that covers a sequence number, or else the first one after it.
+    pub fn receipt_from(&self, session: u64, sequence: u64) -> Option<&pb::Receipt> {
+        let mut receipts = self.by_id.get(&session)?.receipts.iter().map(|(_, receipt)| receipt);
+        receipts.find(|receipt| sequence < end_of(receipt))
+    }
+
+    pub fn record(&mut self, time: Timestamp, receipts: Vec<pb::Receipt>) {
+        for mut receipt in receipts {
+            let session = self.by_id.entry(receipt.session).or_default();
+            (session.next_sequence, session.last_active) = (end_of(&receipt), time);
+            let is_acknowledged = |(_, old): &mut (_, _)| end_of(old) <= receipt.acknowledged;
+            while session.receipts.pop_front_if(is_acknowledged).is_some() {}
+            // Or it would keep its whole log entry in memory.
+            receipt.replies = Bytes::copy_from_slice(&receipt.replies);
+            session.receipts.push_back((time, receipt));
+        }
+        self.evict_sessions(time);
+        self.evict_replies(time);
+    }
+
+    fn evict_sessions(&mut self, time: Timestamp) {
+        while let Some((&id, idlest)) =
+            self.by_id.iter().min_by_key(|(_, session)| session.last_active)
+            && (self.by_id.len() > MAX_SESSIONS
+                || time.since(idlest.last_active) > SESSION_LIFETIME)
+        {
+            self.evicted_through = self.evicted_through.max(idlest.last_active);
+            self.by_id.remove(&id);
+        }
+    }
+
+    fn evict_replies(&mut self, time: Timestamp) {
+        let kept = self.by_id.values().flat_map(|session| &session.receipts);
+        let mut bytes: usize = kept.map(|(_, receipt)| receipt.replies.len()).sum();
+        loop {
+            let queues = self.by_id.values_mut().map(|session| &mut session.receipts);
+            let oldest = queues.filter_map(|queue| Some((queue.front()?.0, queue)));
+            match oldest.min_by_key(|(kept_at, _)| *kept_at) {
+                Some((at, queue)) if bytes > MAX_REPLY_BYTES || time.since(at) > REPLY_LIFETIME => {
+                    bytes -= queue.pop_front().map_or(0, |(_, receipt)| receipt.replies.len());
+                }
+                _ => return,
+            }
+        }
+    }
+}
+
+impl Wire for Sessions {
+    type Message = (Vec<pb::ledger::Session>, u64);
+
+    fn to_wire(&self) -> Self::Message {
+        let sessions = self.by_id.iter().map(|(&id, session)| pb::ledger::Session {
+            id,
+            next_sequence: session.next_sequence,
+            last_active: session.last_active.0,
+            receipts: (session.receipts.iter().cloned())
+                .map(|(at, receipt)| pb::ledger::session::Kept {
+                    time: at.0,
+                    receipt: Some(receipt),
+                })
+                .collect(),
+        });
+        (sessions.collect(), self.evicted_through.0)
+    }
+
+    fn from_wire((sessions, evicted_through): Self::Message) -> Result<Self> {
+        let sessions = sessions.into_iter().map(|session| {
+            let kept = session.receipts.into_iter();
+            let receipts =
+                kept.filter_map(|kept| Some((Timestamp(kept.time), kept.receipt?))).collect();
+            let last_active = Timestamp(session.last_active);
+            (session.id, Session { next_sequence: session.next_sequence, last_active, receipts })
+        });
+        Ok(Self { by_id: sessions.collect(), evicted_through: Timestamp(evicted_through) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn receipt(session: u64, first_sequence: u64, acknowledged: u64, bytes: usize) -> pb::Receipt {
+        pb::Receipt {
+            session,
+            first_sequence,
+            count: 2,
+            acknowledged,
+            replies: vec![0; bytes].into(),
+        }
+    }
+
+    fn first_kept(sessions: &Sessions, session: u64) -> Option<u64> {
+        sessions.receipt_from(session, 0).map(|receipt| receipt.first_sequence)
+    }
+
+    #[test]
+    fn replies_are_kept_until_acknowledged_and_survive_a_restart() {
+        let mut sessions = Sessions::default();
+        sessions.record(Timestamp(1), vec![receipt(7, 0, 0, 1), receipt(7, 2, 1, 1)]);
+        assert_eq!(first_kept(&sessions, 7), Some(0));
+        sessions.record(Timestamp(2), vec![receipt(7, 4, 2, 1)]);
+
+        let sessions = Sessions::from_wire(sessions.to_wire()).unwrap();
+        assert_eq!(first_kept(&sessions, 7), Some(2));
+        assert_eq!(sessions.next_sequence(7, Timestamp::ZERO), Some(6));
+    }
+
+    #[test]
+    fn too_many_reply_bytes_drop_the_oldest_but_not_its_sequence_number() {
+        let mut sessions = Sessions::default();
+        sessions.record(Timestamp(1), vec![receipt(9, 0, 0, MAX_REPLY_BYTES)]);
+        sessions.record(Timestamp(2), vec![receipt(8, 0, 0, 1)]);
+        assert_eq!((first_kept(&sessions, 9), first_kept(&sessions, 8)), (None, Some(0)));
+        assert_eq!(sessions.next_sequence(9, Timestamp::ZERO), Some(2));
+    }
+
+    #[test]
+    fn an_evicted_session_is_told_from_a_new_one() {
+        let mut sessions = Sessions::default();
+        for id in 1..=MAX_SESSIONS as u64 + 1 {
+            sessions.record(Timestamp(id * 10), vec![receipt(id, 0, 0, 1)]);
+        }
+        assert_eq!(sessions.next_sequence(1, Timestamp(9)), None, "it may be a retry");
+        assert_eq!(sessions.next_sequence(1, Timestamp(10)), Some(0), "first sent since");
+        assert_eq!(sessions.next_sequence(2, Timestamp(9)), Some(2));
+    }
+}

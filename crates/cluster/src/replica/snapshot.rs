@@ -1,0 +1,112 @@
+//! Snapshots. None is ever stored: the store itself is one, streamed when a follower needs it.
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_store::{Import, Store};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Ledger, Progress, Replica};
+use crate::error::{Alarm, Error, Result};
+
+pub enum SnapshotData {
+    /// Stands for the store as it is on disk, when openraft needs only the snapshot's position.
+    InStore,
+    /// Chunks from this node's store, read as they are taken.
+    Outgoing {
+        ledger: Bytes,
+        chunks: mpsc::Receiver<Bytes>,
+    },
+    Incoming(Incoming),
+}
+
+/// A snapshot's directory, removed unless it is installed.
+pub struct Incoming(PathBuf);
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir_all(&self.0);
+    }
+}
+
+impl Replica {
+    /// The store as of its last write behind. `None` if there has been none.
+    pub(super) async fn export(&self, alarm: &Alarm) -> Result<Option<(Ledger, SnapshotData)>> {
+        let store = self.state().store.clone();
+        let (send_ledger, ledger) = oneshot::channel();
+        let (send_chunk, chunks) = mpsc::channel(2);
+        alarm.spawn_thread("snapshot reader", move || {
+            let export = store.export();
+            let _ = send_ledger.send(export.saved_state()?);
+            Ok(export.stream(|chunk| match send_chunk.blocking_send(chunk.into()) {
+                Ok(()) => ControlFlow::Continue(()),
+                Err(_) => ControlFlow::Break(()),
+            })?)
+        })?;
+        let Some(ledger) = ledger.await.map_err(Error::stopped)? else { return Ok(None) };
+        Ok(Some((
+            Ledger::decode(&ledger)?,
+            SnapshotData::Outgoing { ledger: ledger.into(), chunks },
+        )))
+    }
+
+    /// Writes a snapshot beside the store. An error of the disk raises the alarm; one of the
+    /// stream, or of what it carries, fails only this transfer.
+    pub async fn receive(
+        &self,
+        chunks: impl Stream<Item = Bytes>,
+        alarm: &Alarm,
+    ) -> Result<Incoming> {
+        let incoming = Incoming(self.dir.incoming());
+        let memory_bytes = self.memory_bytes;
+        let (send_chunk, mut received) = mpsc::channel::<Bytes>(2);
+        let import = tokio::task::spawn_blocking(move || {
+            let mut import = Import::create(&incoming.0, memory_bytes)?;
+            while let Some(chunk) = received.blocking_recv() {
+                import.add(&chunk)?;
+            }
+            import.finish().map(|()| incoming)
+        });
+
+        let mut chunks = std::pin::pin!(chunks);
+        while let Some(chunk) = chunks.next().await
+            && send_chunk.send(chunk).await.is_ok()
+        {}
+        drop(send_chunk);
+        let imported = import.await?.map_err(Error::from);
+        if let Err(cause @ Error::Store(asofkv_store::Error::Disk(_))) = &imported {
+            alarm.raise(cause);
+        }
+        imported
+    }
+
+    /// Replaces the store. Reads that have begun finish on the old one.
+    pub(super) fn install(&self, incoming: Incoming) -> Result<()> {
+        let mut written = self.written.lock();
+        let (old_store, old_path) = (self.state().store.clone(), self.dir.store()?);
+        let store = Arc::new(Store::open(&self.dir.promote(&incoming.0)?, self.memory_bytes)?);
+        let installed = Ledger::saved_in(&store)?;
+
+        let mut ledger = self.ledger.lock();
+        (*written, *ledger) = (installed.applied, installed);
+        self.publish(store.clone(), &ledger);
+        self.progress.send_replace(Progress::of(&ledger, &store));
+        std::thread::spawn(move || discard(old_store, old_path));
+        Ok(())
+    }
+}
+
+/// Closes and deletes a store once its last reader has left, so that no reader pays for that.
+fn discard(store: Arc<Store>, path: PathBuf) {
+    while Arc::strong_count(&store) > 1 {
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    drop(store);
+    if let Err(error) = std::fs::remove_dir_all(&path) {
+        tracing::warn!("could not remove {}: {error}", path.display());
+    }
+}

@@ -1,0 +1,95 @@
+//! The replica, as openraft sees it.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::{Stream, TryStreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::SnapshotOf;
+use openraft::{RaftSnapshotBuilder, Snapshot};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::{Replica, SnapshotData};
+use crate::error::{Alarm, Error, Result};
+use crate::types::{LogId, SnapshotMeta, StoredMembership, Types};
+
+#[derive(Clone)]
+pub struct StateMachine {
+    pub replica: Arc<Replica>,
+    pub alarm: Alarm,
+}
+
+impl StateMachine {
+    /// Reports a failure with its own cause, before openraft reports that it stopped.
+    fn vital<T>(&self, result: Result<T>) -> io::Result<T> {
+        Ok(result.inspect_err(|cause| self.alarm.raise(cause))?)
+    }
+
+    async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Replica) -> Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let replica = self.replica.clone();
+        self.vital(tokio::task::spawn_blocking(move || work(&replica)).await?)
+    }
+}
+
+impl RaftStateMachine<Types> for StateMachine {
+    type SnapshotData = SnapshotData;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
+        let ledger = self.replica.ledger.lock();
+        Ok((ledger.applied, ledger.membership.clone()))
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        while let Some((entry, responder)) = entries.try_next().await? {
+            let accepted = self.vital(self.replica.apply(entry))?;
+            if let Some(responder) = responder {
+                responder.send(accepted);
+            }
+            self.replica.keep_pace_with_the_disk().await;
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, _: &SnapshotMeta, data: SnapshotData) -> io::Result<()> {
+        let incoming = match data {
+            SnapshotData::Incoming(incoming) => incoming,
+            SnapshotData::Outgoing { chunks, .. } => {
+                self.replica.receive(ReceiverStream::new(chunks), &self.alarm).await?
+            }
+            SnapshotData::InStore => return Err(Error::stopped("a snapshot has no data").into()),
+        };
+        self.blocking(|replica| replica.install(incoming)).await
+    }
+
+    async fn get_current_snapshot(
+        &mut self,
+    ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
+        let export = self.vital(self.replica.export(&self.alarm).await)?;
+        Ok(export.map(|(ledger, snapshot)| Snapshot { meta: ledger.snapshot_meta(), snapshot }))
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for StateMachine {
+    type SnapshotData = SnapshotData;
+
+    /// openraft purges only behind this, so the log always covers what a crash would lose.
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+        let ledger = self.blocking(Replica::checkpoint).await?;
+        Ok(Snapshot { meta: ledger.snapshot_meta(), snapshot: SnapshotData::InStore })
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,66 @@
+use asofkv_proto::peer as pb;
+use asofkv_store::{Db, Fields, Key, Timestamp, Version};
+use openraft::testing::log::{StoreBuilder, Suite};
+use openraft::{EntryPayload, StorageError};
+use prost::Message;
+use tempfile::TempDir;
+
+use super::*;
+use crate::data_dir::DataDir;
+use crate::log::Log;
+use crate::types::{EncodedBatch, Entry, LeaderId};
+
+/// So small that the log's cache holds two entries, and the rest are read from disk.
+const LOG_MEMORY_BYTES: usize = 2 << 10;
+
+struct Builder;
+
+impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
+    async fn build(
+        &self,
+    ) -> std::result::Result<(TempDir, Log, StateMachine), StorageError<Types>> {
+        let (temp, alarm) = (TempDir::new().unwrap(), Alarm::default());
+        let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
+        let log = Log::open(&dir.log(), LOG_MEMORY_BYTES, &alarm).unwrap();
+        let replica = Arc::new(Replica::open(dir, 16 << 20).unwrap());
+        Ok((temp, log, StateMachine { replica, alarm }))
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn openrafts_storage_suite_passes() {
+    Suite::test_all(Builder).await.unwrap();
+}
+
+/// openraft can reject one proposal for an expired lease and accept the next in the same term.
+#[tokio::test]
+async fn a_batch_evaluated_on_a_rejected_one_has_no_effect() {
+    let (_temp, _log, StateMachine { replica, .. }) = Builder.build().await.unwrap();
+    let apply = |index: u64, id: u64, predecessor: u64, key: &'static str| {
+        let version =
+            Version::new(Timestamp(id), Fields { value: Some(b"v"), ..Fields::default() });
+        let record = version.into_record().into();
+        let effects =
+            vec![pb::Effect { timestamp: id, key: key.into(), record, ..Default::default() }];
+        let receipts = vec![pb::Receipt { session: id, count: 1, ..Default::default() }];
+        let batch = pb::Batch { id, predecessor, time: id, effects, receipts, settings: None };
+        let payload = EntryPayload::Normal(EncodedBatch(batch.encode_to_vec().into()));
+        let log_id = LogId::new(LeaderId { term: 1, node_id: 1 }, index);
+        replica.apply(Entry { log_id, payload }).unwrap().0
+    };
+
+    assert!(apply(1, 10, 0, "first"));
+    assert!(!apply(2, 12, 11, "on the rejected one"));
+    assert!(!apply(3, 13, 12, "on the skipped one"));
+    assert!(apply(4, 14, 10, "evaluated again"));
+
+    let state = replica.state();
+    let view = state.store.view();
+    let exists =
+        |name: &str| view.alive(Key::new(Db::default(), name.as_bytes())).unwrap().is_some();
+    let names = ["first", "on the rejected one", "on the skipped one", "evaluated again"];
+    assert_eq!(names.map(exists), [true, false, false, true]);
+    let next_sequence = |id| replica.ledger.lock().sessions.next_sequence(id, Timestamp::ZERO);
+    assert_eq!([12, 14].map(next_sequence), [Some(0), Some(1)], "a skipped request can run again");
+    assert_eq!(replica.progress().index, Some(4));
+}

@@ -1,0 +1,9 @@
+//! The peer protocol, over gRPC: finding peers, calling them, and answering them.
+
+mod peers;
+mod raft_client;
+mod service;
+
+pub use peers::{Lane, Peers};
+pub use raft_client::Network;
+pub use service::Service;

@@ -1,0 +1,210 @@
+//! openraft's calls to one peer.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use asofkv_proto::peer as pb;
+use futures_util::stream::{self, Stream, StreamExt};
+use futures_util::{FutureExt, future};
+use openraft::base::{BoxFuture, BoxStream};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse};
+use openraft::raft::{StreamAppendResult, VoteRequest, VoteResponse};
+use openraft::type_config::alias::SnapshotOf;
+use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use tokio::sync::{Semaphore, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::peers::{Client, Lane, Peers};
+use crate::config::WINDOW_BYTES;
+use crate::replica::SnapshotData;
+use crate::types::{Member, NodeId, Types, Vote, entry_bytes};
+use crate::wire::Wire;
+
+/// How many appends may await their responses.
+const WINDOW_APPENDS: usize = 64;
+/// A follower that is connected but does not answer must not hold the log back for ever.
+const APPEND_TIMEOUT: Duration = Duration::from_secs(30);
+
+type RpcResult<T> = Result<T, RPCError<Types>>;
+type Append = AppendEntriesRequest<Types>;
+type Appended<'a> = BoxStream<'a, RpcResult<StreamAppendResult<Types>>>;
+
+#[derive(Clone)]
+pub struct Network {
+    pub peers: Arc<Peers>,
+    /// Snapshots on their way, whose receivers will need the log that follows them.
+    pub transfers: Arc<AtomicUsize>,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Connection;
+
+    async fn new_client(&mut self, node: NodeId, member: &Member) -> Connection {
+        Connection { network: self.clone(), node, member: member.clone(), for_heartbeats: false }
+    }
+
+    async fn new_heartbeat_client(&mut self, node: NodeId, member: &Member) -> Connection {
+        Connection { for_heartbeats: true, ..self.new_client(node, member).await }
+    }
+}
+
+pub struct Connection {
+    network: Network,
+    node: NodeId,
+    member: Member,
+    for_heartbeats: bool,
+}
+
+/// Any failure counts as unreachable, which makes openraft back off before it tries again.
+fn unreachable(cause: impl ToString) -> Unreachable<Types> {
+    Unreachable::from_string(cause)
+}
+
+impl Connection {
+    fn client(&self, lane: Lane) -> Result<Client, Unreachable<Types>> {
+        self.network.peers.client(self.node, &self.member, lane).map_err(unreachable)
+    }
+
+    async fn request_vote(
+        &self,
+        rpc: VoteRequest<Types>,
+        pre_vote: bool,
+    ) -> RpcResult<VoteResponse<Types>> {
+        let request = pb::VoteRequest {
+            vote: Some(rpc.vote.to_wire()),
+            last_log: rpc.last_log_id.to_wire(),
+            leadership_transfer: rpc.leadership_transfer,
+            pre_vote,
+        };
+        let response = self.client(Lane::Control)?.request_vote(request).await;
+        let pb::VoteResponse { vote, last_log, granted } =
+            response.map_err(unreachable)?.into_inner();
+        let vote = Vote::from_required(vote).map_err(unreachable)?;
+        Ok(VoteResponse::new(vote, Wire::from_wire(last_log).map_err(unreachable)?, granted))
+    }
+
+    async fn append_one(&self, request: Append) -> RpcResult<StreamAppendResult<Types>> {
+        let response = self.client(Lane::Control)?.heartbeat(request.to_wire()).await;
+        Ok(Wire::from_wire(response.map_err(unreachable)?.into_inner()).map_err(unreachable)?)
+    }
+
+    /// Sends appends without waiting for the responses, up to a window of them.
+    ///
+    /// The requests are pulled by the returned stream and not by tonic: openraft holds a lock
+    /// inside them, and expects it released the moment that it drops the responses.
+    async fn pipeline(
+        &self,
+        mut requests: impl Stream<Item = Append> + Send + Unpin + 'static,
+    ) -> RpcResult<Appended<'static>> {
+        let (send, outgoing) = mpsc::channel(WINDOW_APPENDS);
+        let responses = self.client(Lane::Log)?.append(ReceiverStream::new(outgoing)).await;
+        let responses = responses.map_err(unreachable)?.into_inner();
+
+        let (sent, unanswered) = mpsc::channel(WINDOW_APPENDS);
+        let pump = async move {
+            let window = Arc::new(Semaphore::new(WINDOW_BYTES));
+            while let Some(request) = requests.next().await {
+                let bytes =
+                    request.entries.iter().map(entry_bytes).sum::<usize>().min(WINDOW_BYTES);
+                let room = window.clone().acquire_many_owned(bytes as u32).await.ok()?;
+                sent.send(room).await.ok()?;
+                send.send(request.to_wire()).await.ok()?;
+            }
+            Some(())
+        };
+        let results = stream::try_unfold((unanswered, responses), |mut state| async {
+            let (unanswered, responses) = &mut state;
+            let Some(_room) = unanswered.recv().await else { return Ok(None) };
+            let response = tokio::time::timeout(APPEND_TIMEOUT, responses.message()).await;
+            let response = response.map_err(unreachable)?.map_err(unreachable)?;
+            let response = response.ok_or_else(|| unreachable("the follower ended the stream"))?;
+            Ok(Some((Wire::from_wire(response).map_err(unreachable)?, state)))
+        });
+        let pump = pump.into_stream().filter_map(|_| future::ready(None));
+        Ok(stream::select(pump, results).boxed())
+    }
+
+    async fn send_snapshot(
+        &self,
+        vote: Vote,
+        data: SnapshotData,
+    ) -> Result<Vote, Unreachable<Types>> {
+        let SnapshotData::Outgoing { ledger, chunks } = data else {
+            return Err(unreachable("the snapshot has no data to send"));
+        };
+        let header = pb::SnapshotChunk { vote: Some(vote.to_wire()), ledger, ..Default::default() };
+        let chunks = ReceiverStream::new(chunks)
+            .map(|data| pb::SnapshotChunk { data, ..Default::default() });
+        let stream = stream::iter([header]).chain(chunks);
+        let response = self.client(Lane::Snapshot)?.install_snapshot(stream).await;
+        Vote::from_required(response.map_err(unreachable)?.into_inner().vote).map_err(unreachable)
+    }
+}
+
+impl RaftNetworkV2<Types> for Connection {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        rpc: Append,
+        _: RPCOption,
+    ) -> RpcResult<AppendEntriesResponse<Types>> {
+        self.append_one(rpc).await.map(Into::into)
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        input: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, RpcResult<Appended<'s>>>
+    where
+        S: Stream<Item = Append> + Send + Unpin + 'static,
+    {
+        let connection = &*self;
+        Box::pin(async move {
+            if connection.for_heartbeats {
+                Ok(input.then(|request| connection.append_one(request)).boxed())
+            } else {
+                connection.pipeline(input).await.map(|results| results as Appended<'s>)
+            }
+        })
+    }
+
+    async fn vote(
+        &mut self,
+        rpc: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> RpcResult<VoteResponse<Types>> {
+        self.request_vote(rpc, false).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        rpc: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> RpcResult<VoteResponse<Types>> {
+        self.request_vote(rpc, true).await
+    }
+
+    /// Takes as long as it takes: the connection's keep-alive notices a dead receiver.
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        self.network.transfers.fetch_add(1, Relaxed);
+        let result = tokio::select! {
+            sent = self.send_snapshot(vote, snapshot.snapshot) => {
+                sent.map(SnapshotResponse::new).map_err(Into::into)
+            }
+            closed = cancel => Err(closed.into()),
+        };
+        self.network.transfers.fetch_sub(1, Relaxed);
+        result
+    }
+}

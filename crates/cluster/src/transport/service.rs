@@ -1,0 +1,161 @@
+//! The peer port: hands each call to the part of the node that it is for.
+
+use std::sync::Arc;
+
+use asofkv_proto::peer as pb;
+use asofkv_proto::peer::peer_server::{Peer, PeerServer};
+use futures_util::stream::{BoxStream, Stream, StreamExt};
+use openraft::Snapshot;
+use openraft::raft::{AppendEntriesRequest, StreamAppendResult, VoteRequest};
+use tokio::net::TcpListener;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::peers::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route};
+use crate::config::{MESSAGE_BYTES, QUORUM_WAIT, WINDOW_BYTES};
+use crate::error::{Error, Result as NodeResult};
+use crate::node::Node;
+use crate::proposer::Parcel;
+use crate::replica::{Ledger, SnapshotData};
+use crate::types::{Types, Vote};
+use crate::wire::Wire;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub struct Service(pub Arc<Node>);
+
+fn unavailable(cause: impl ToString) -> Status {
+    Status::unavailable(cause.to_string())
+}
+
+fn invalid(error: Error) -> Status {
+    Status::invalid_argument(error.to_string())
+}
+
+/// The messages of a stream, up to the first that is lost.
+fn until_broken<T>(messages: Streaming<T>) -> impl Stream<Item = T> {
+    tokio_stream::StreamExt::map_while(messages, Result::ok)
+}
+
+impl Service {
+    pub async fn serve(self, listener: TcpListener) -> NodeResult<()> {
+        Server::builder()
+            .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
+            .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
+            .initial_stream_window_size(WINDOW_BYTES as u32)
+            .initial_connection_window_size(WINDOW_BYTES as u32)
+            .max_frame_size(FRAME_BYTES)
+            .add_service(PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES))
+            .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
+            .await
+            .map_err(Error::stopped)
+    }
+
+    /// Lets in a call that is for this node. A node that is in no cluster joins the first that
+    /// calls it by its id, which the caller can only have learned by greeting it.
+    fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
+        let dir = &self.0.replica.dir;
+        let route = Route::read(request.metadata()).filter(|route| route.cluster != 0);
+        let route = route.ok_or_else(|| Status::invalid_argument("the call has no route"))?;
+        if route.node != dir.node_id || route.group != 0 {
+            return Err(Status::failed_precondition("another node listens at this address now"));
+        }
+        match dir.join(route.cluster).inspect_err(|cause| self.0.alarm.raise(cause)) {
+            Ok(cluster) if cluster == route.cluster => Ok(request.into_inner()),
+            Ok(_) => Err(Status::failed_precondition("this node belongs to another cluster")),
+            Err(cause) => Err(unavailable(cause)),
+        }
+    }
+
+    fn require_leadership(&self) -> Result<(), Status> {
+        if self.0.raft.is_leader() { Ok(()) } else { Err(unavailable("this node does not lead")) }
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for Service {
+    type AppendStream = BoxStream<'static, Result<pb::AppendResponse, Status>>;
+    type ForwardStream = BoxStream<'static, Result<pb::Answer, Status>>;
+
+    async fn hello(&self, _: Request<pb::HelloRequest>) -> Reply<pb::HelloResponse> {
+        Ok(Response::new(crate::founding::introduction(&self.0)))
+    }
+
+    async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Reply<pb::VoteResponse> {
+        let pb::VoteRequest { vote, last_log, leadership_transfer, pre_vote } =
+            self.admit(request)?;
+        let vote = Vote::from_required(vote).map_err(invalid)?;
+        let last_log_id = Wire::from_wire(last_log).map_err(invalid)?;
+        let (raft, request) =
+            (&self.0.raft, VoteRequest { vote, last_log_id, leadership_transfer });
+        let response =
+            if pre_vote { raft.pre_vote(request).await } else { raft.vote(request).await };
+        let response = response.map_err(unavailable)?;
+        Ok(Response::new(pb::VoteResponse {
+            vote: Some(response.vote.to_wire()),
+            last_log: response.last_log_id.to_wire(),
+            granted: response.vote_granted,
+        }))
+    }
+
+    async fn heartbeat(&self, request: Request<pb::AppendRequest>) -> Reply<pb::AppendResponse> {
+        let request = AppendEntriesRequest::from_wire(self.admit(request)?).map_err(invalid)?;
+        let previous = request.prev_log_id;
+        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+        let response = self.0.raft.append_entries(request).await.map_err(unavailable)?;
+        Ok(Response::new(response.into_stream_result(previous, last).to_wire()))
+    }
+
+    async fn append(
+        &self,
+        request: Request<Streaming<pb::AppendRequest>>,
+    ) -> Reply<Self::AppendStream> {
+        let requests =
+            until_broken(self.admit(request)?).map(AppendEntriesRequest::<Types>::from_wire);
+        let requests = tokio_stream::StreamExt::map_while(requests, |request| {
+            request
+                .inspect_err(|error| tracing::error!("refusing the leader's entries: {error}"))
+                .ok()
+        });
+        let results = self.0.raft.stream_append(requests);
+        let responses =
+            results.map(|result| result.map(|r: StreamAppendResult<Types>| r.to_wire()));
+        Ok(Response::new(responses.map(|response| response.map_err(unavailable)).boxed()))
+    }
+
+    async fn install_snapshot(
+        &self,
+        request: Request<Streaming<pb::SnapshotChunk>>,
+    ) -> Reply<pb::SnapshotResponse> {
+        let Node { replica, raft, alarm, .. } = &*self.0;
+        let mut chunks = self.admit(request)?;
+        let header = chunks.message().await?.unwrap_or_default();
+        let vote = Vote::from_required(header.vote).map_err(invalid)?;
+        let meta = Ledger::decode(&header.ledger).map_err(invalid)?.snapshot_meta();
+
+        let index = meta.last_log_id.map_or(0, |id| id.index);
+        tracing::info!("receiving a snapshot through log index {index}");
+        let incoming = replica.receive(until_broken(chunks).map(|chunk| chunk.data), alarm).await;
+        let snapshot = SnapshotData::Incoming(incoming.map_err(unavailable)?);
+        let response = raft.install_full_snapshot(vote, Snapshot { meta, snapshot }).await;
+        Ok(Response::new(pb::SnapshotResponse {
+            vote: Some(response.map_err(unavailable)?.vote.to_wire()),
+        }))
+    }
+
+    async fn forward(&self, request: Request<Streaming<pb::Parcel>>) -> Reply<Self::ForwardStream> {
+        let parcels = until_broken(self.admit(request)?).map(Parcel::from);
+        let answers =
+            self.0.door.open(parcels).ok_or_else(|| unavailable("this node does not lead"))?;
+        let answers = answers.map(|answer| Ok(pb::Answer { answer: Some(answer) }));
+        Ok(Response::new(answers.boxed()))
+    }
+
+    async fn fence(&self, request: Request<pb::FenceRequest>) -> Reply<pb::FenceResponse> {
+        self.admit(request)?;
+        self.require_leadership()?;
+        let confirmed = tokio::time::timeout(QUORUM_WAIT, self.0.fence.confirm()).await;
+        confirmed.map(Response::new).map_err(|_| unavailable("the leader has no quorum"))
+    }
+}

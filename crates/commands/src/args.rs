@@ -1,0 +1,60 @@
+use asofkv_store::Db;
+use bytes::Bytes;
+
+use crate::Refusal;
+
+/// The arguments of a command that are still to be read.
+#[derive(Clone, Copy)]
+pub struct Args<'a>(pub &'a [Bytes]);
+
+impl<'a> Args<'a> {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn bytes(&mut self) -> Result<&'a Bytes, Refusal> {
+        self.0.split_off_first().ok_or(Refusal::SYNTAX)
+    }
+
+    pub fn integer(&mut self) -> Result<i64, Refusal> {
+        parse_integer(self.bytes()?).ok_or(Refusal::NOT_AN_INTEGER)
+    }
+
+    pub fn db(&mut self) -> Result<Db, Refusal> {
+        let number = i32::try_from(self.integer()?).map_err(|_| {
+            Refusal::fixed(
+                "ERR value is out of range, value must between -2147483648 and 2147483647",
+            )
+        })?;
+        Db::new(number).ok_or(Refusal::fixed("ERR DB index is out of range"))
+    }
+
+    /// Takes the next argument if it is this word, in either case.
+    pub fn keyword(&mut self, word: &str) -> bool {
+        let found = self.0.first().is_some_and(|arg| arg.eq_ignore_ascii_case(word.as_bytes()));
+        if found {
+            self.0 = &self.0[1..];
+        }
+        found
+    }
+
+    /// Takes the next argument if it is one of these words, and returns what that stands for.
+    pub fn choice<T: Copy>(&mut self, words: &[(&str, T)]) -> Option<T> {
+        words.iter().find(|(word, _)| self.keyword(word)).map(|&(_, meaning)| meaning)
+    }
+
+    pub fn end(&self) -> Result<(), Refusal> {
+        if self.is_empty() { Ok(()) } else { Err(Refusal::SYNTAX) }
+    }
+}
+
+/// Reads an integer as strictly as Redis does: no plus sign, spaces or leading zeroes.
+pub fn parse_integer(text: &[u8]) -> Option<i64> {
+    match text {
+        [b'0'] => Some(0),
+        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => {
+            str::from_utf8(text).ok()?.parse().ok()
+        }
+        _ => None,
+    }
+}

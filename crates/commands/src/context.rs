@@ -1,0 +1,294 @@
+//! The world as one request sees it: the store, under what is pending, under its own drafts.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+
+use asofkv_store::{
+    Db, Key, OwnedKey, Page, ScanPosition, Timestamp, Version, VersionNumber, View,
+};
+use bytes::Bytes;
+
+use crate::drafts::{Before, Change, Drafts};
+use crate::time::{TimeSpec, format_time};
+use crate::{Author, Pause, Refusal, Reply, Settings, Watch, limits};
+
+pub type Answer = Result<Reply, Stop>;
+
+/// Why a command ended without its ordinary reply.
+pub enum Stop {
+    /// An error reply to this command, which has changed nothing.
+    Refuse(Refusal),
+    /// An error reply to the whole request, which is dropped.
+    Abort(Refusal),
+    Pause(Pause),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refuse(refusal)
+    }
+}
+
+impl<T: Into<Pause>> From<T> for Stop {
+    fn from(pause: T) -> Self {
+        Self::Pause(pause.into())
+    }
+}
+
+/// When a read takes place.
+#[derive(Clone, Copy, Debug)]
+pub enum Moment {
+    /// The store may be behind, so only instants that it has reached can be read. Relative times
+    /// count back from the clock, if one is given.
+    Unfenced(Option<Timestamp>),
+    /// The store has every acknowledged write, and this is the cluster's clock.
+    Now(Timestamp),
+    /// At this log time, which the store has reached.
+    At(Timestamp),
+}
+
+/// The leader's versions that are on their way through the log.
+pub trait Pending {
+    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>>;
+}
+
+/// None are.
+impl Pending for () {
+    fn newest(&self, _: Key<'_>) -> Option<&Version<'static>> {
+        None
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Clock {
+    Unfenced(Option<Timestamp>),
+    /// A read of the present. The clock may be ahead of log time.
+    Reading(Timestamp),
+    /// A write, under this timestamp.
+    Writing(Timestamp),
+    /// Inside `ASOF`.
+    Past(Timestamp),
+}
+
+pub struct Context<'a> {
+    pub db: Db,
+    pub settings: Cow<'a, Settings>,
+    pub drafts: Drafts<'a>,
+    clock: Clock,
+    present: &'a View<'a>,
+    /// As far as past reads can go; in a pipeline, later than `present`.
+    latest: &'a View<'a>,
+    pending: &'a dyn Pending,
+    reply_bytes: &'a Cell<usize>,
+}
+
+pub struct Sources<'a> {
+    pub present: &'a View<'a>,
+    pub latest: &'a View<'a>,
+    pub pending: &'a dyn Pending,
+    pub settings: &'a Settings,
+    pub reply_bytes: &'a Cell<usize>,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(sources: Sources<'a>, clock: Clock, author: &'a Author) -> Self {
+        let Sources { present, latest, pending, settings, reply_bytes } = sources;
+        let stamp = if let Clock::Writing(stamp) = clock { stamp } else { Timestamp::ZERO };
+        let (settings, drafts) = (Cow::Borrowed(settings), Drafts::new(author, stamp));
+        Self { db: Db::default(), settings, drafts, clock, present, latest, pending, reply_bytes }
+    }
+
+    pub fn key<'k>(&self, name: &'k [u8]) -> Key<'k> {
+        Key::new(self.db, name)
+    }
+
+    pub fn now(&self) -> Result<Timestamp, Stop> {
+        match self.clock {
+            Clock::Unfenced(_) => Err(Pause::Fence.into()),
+            Clock::Reading(now) | Clock::Writing(now) | Clock::Past(now) => Ok(now),
+        }
+    }
+
+    /// The present without this request's writes.
+    pub fn view(&self) -> Result<&'a View<'a>, Stop> {
+        self.now().map(|_| self.present)
+    }
+
+    /// Pauses until log time has reached `time`. Otherwise a later leader with a slow clock could
+    /// take back what a read saw, by writing before that time.
+    pub fn rely_on(&self, time: Timestamp) -> Result<(), Stop> {
+        match self.clock {
+            Clock::Reading(_) if time > self.latest.time() => Err(Pause::Until(time).into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The version of a key in the selected database that is alive now.
+    pub fn get(&self, name: &[u8]) -> Result<Option<Version<'_>>, Stop> {
+        self.get_key(self.key(name))
+    }
+
+    pub fn get_key(&self, key: Key<'_>) -> Result<Option<Version<'_>>, Stop> {
+        let now = self.now()?;
+        let newest = match self.drafts.get(key) {
+            Some(draft) => Some(draft.version.borrowed()),
+            None if self.drafts.is_flushed(key.db) => None,
+            None => match self.pending.newest(key) {
+                Some(version) => Some(version.borrowed()),
+                None => self.present.alive(key)?,
+            },
+        };
+        match newest {
+            Some(dead) if !dead.is_alive_at(now) => self.rely_on(dead.dies_at()).map(|()| None),
+            alive => Ok(alive),
+        }
+    }
+
+    /// Returns the number of the version that the request will make.
+    pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
+        let before = match self.drafts.get(key) {
+            Some(draft) => draft.before,
+            None => self.before(key)?,
+        };
+        self.drafts.set(key, before, change);
+        if self.drafts.bytes() > limits::REQUEST_BYTES {
+            let message = "ERR the request would write more than the limit of 64 MiB";
+            return Err(Stop::Abort(Refusal::fixed(message)));
+        }
+        Ok(before.next_number)
+    }
+
+    fn before(&self, key: Key<'_>) -> Result<Before, Stop> {
+        let newest = match self.pending.newest(key) {
+            Some(version) => Some(version.borrowed()),
+            None => self.present.alive(key)?,
+        };
+        let number = match &newest {
+            Some(version) => Some(version.number),
+            None => self.present.newest_number(key)?,
+        };
+        let now = self.now()?;
+        let alive = newest.filter(|version| version.is_alive_at(now));
+        Ok(Before {
+            next_number: number.map_or(VersionNumber::FIRST, VersionNumber::next),
+            alive: alive.is_some(),
+            deadline: alive.and_then(|version| version.deadline),
+        })
+    }
+
+    /// Whether a watched key was written, or expired, after the watch began.
+    pub fn has_changed(&self, watch: &Watch) -> Result<bool, Stop> {
+        let (key, now) = (watch.key.as_key(), self.now()?);
+        let newest = match self.pending.newest(key) {
+            Some(version) => Some(version.borrowed()),
+            None => self.present.newest(key)?,
+        };
+        let Some(newest) = newest else { return Ok(false) };
+        let died_since = newest.is_alive_at(watch.since) && !newest.is_alive_at(now);
+        if died_since {
+            self.rely_on(newest.dies_at())?;
+        }
+        Ok(newest.timestamp > watch.since || died_since)
+    }
+
+    /// A step of a scan of the selected database, with only the keys that are alive now.
+    pub fn scan(&self, from: ScanPosition, limit: usize) -> Result<Page, Stop> {
+        let Page { keys: stored, next } = self.view()?.scan(self.db, from, limit)?;
+        let stored = stored.iter().filter(|key| self.drafts.get(key.as_key()).is_none());
+        let drafted = self.drafts.in_db(self.db).map(|(key, _)| key).filter(|key| {
+            let position = ScanPosition::of(key.as_key().name);
+            from <= position && next.is_none_or(|next| position < next)
+        });
+        let mut keys: Vec<OwnedKey> = Vec::new();
+        for key in stored.chain(drafted) {
+            if self.get_key(key.as_key())?.is_some() {
+                keys.push(key.clone());
+            }
+        }
+        Ok(Page { keys, next })
+    }
+
+    /// How many keys of the selected database are alive now.
+    pub fn count(&self) -> Result<usize, Stop> {
+        let (view, now, flushed) = (self.view()?, self.now()?, self.drafts.is_flushed(self.db));
+        let mut count = if flushed { 0 } else { view.count_alive_at(self.db, now)? };
+        if let Err(unsettled) = self.rely_on(now)
+            && count != view.count_alive_at(self.db, view.time())?
+        {
+            return Err(unsettled);
+        }
+        for (_, draft) in self.drafts.in_db(self.db) {
+            count += usize::from(draft.version.is_alive_at(now));
+            count -= usize::from(draft.before.alive && !flushed);
+        }
+        Ok(count)
+    }
+
+    /// The instant that a client means by a time.
+    pub fn resolve(&self, time: &[u8]) -> Result<Timestamp, Stop> {
+        Ok(match (TimeSpec::parse(time)?, self.clock) {
+            (TimeSpec::Absolute(time), _) => time,
+            (TimeSpec::Ago(ago), Clock::Unfenced(Some(clock))) if !ago.is_zero() => {
+                clock.minus(ago)
+            }
+            // A transaction's own versions do not exist until it commits.
+            (TimeSpec::Ago(ago), Clock::Writing(stamp)) => stamp.previous().minus(ago),
+            (TimeSpec::Ago(ago), _) => self.now()?.minus(ago),
+        })
+    }
+
+    /// The store as it was at a time, once no more can be written at or before it.
+    pub fn view_at(&self, time: Timestamp) -> Result<View<'a>, Stop> {
+        let settled = match self.clock {
+            Clock::Past(_) => true,
+            Clock::Writing(stamp) => time < stamp,
+            _ => time <= self.latest.time(),
+        };
+        if settled {
+            return Ok(self.latest.rewind(time));
+        }
+        let now = self.now()?.max(self.latest.time());
+        if matches!(self.clock, Clock::Reading(_)) && time <= now.plus(limits::FUTURE) {
+            return Err(Pause::Until(time).into());
+        }
+        let (time, now) = (format_time(time), format_time(now));
+        Err(Refusal::new(format!("ERR {time} is in the future; the cluster's time is {now}"))
+            .into())
+    }
+
+    /// Runs a read as if it were `time`.
+    pub fn in_the_past(
+        &self,
+        time: Timestamp,
+        run: impl FnOnce(&mut Context<'_>) -> Answer,
+    ) -> Answer {
+        let (view, nobody) = (self.view_at(time)?, Author::default());
+        let (settings, reply_bytes) = (&*self.settings, self.reply_bytes);
+        let sources =
+            Sources { present: &view, latest: &view, pending: &(), settings, reply_bytes };
+        run(&mut Context { db: self.db, ..Context::new(sources, Clock::Past(time), &nobody) })
+    }
+
+    /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.
+    pub fn charge(&self, bytes: usize, advice: &str) -> Result<(), Stop> {
+        const FRAMING_BYTES: usize = 16;
+        let total = self.reply_bytes.get() + bytes + FRAMING_BYTES;
+        if total > limits::REPLY_BYTES {
+            let message =
+                format!("ERR the reply would be larger than the limit of 64 MiB; {advice}");
+            return Err(Refusal::new(message).into());
+        }
+        self.reply_bytes.set(total);
+        Ok(())
+    }
+
+    pub fn bulk(&self, value: &[u8]) -> Answer {
+        self.charge(value.len(), "ask for fewer values at a time")?;
+        Ok(Reply::Bulk(Bytes::copy_from_slice(value)))
+    }
+
+    /// A version's value as a reply; nil if there is none.
+    pub fn value_of(&self, version: Option<&Version<'_>>) -> Answer {
+        version.and_then(Version::value).map_or(Ok(Reply::Nil), |value| self.bulk(value))
+    }
+}

@@ -1,0 +1,48 @@
+//! Strings that hold numbers. These commands keep the key's deadline.
+
+use asofkv_store::Version;
+
+use crate::context::{Answer, Context};
+use crate::drafts::Change;
+use crate::long_double::LongDouble;
+use crate::{Args, Refusal, Reply, parse_integer};
+
+pub fn incr(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    add(cx, args.bytes()?, 1)
+}
+
+pub fn decr(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    add(cx, args.bytes()?, -1)
+}
+
+pub fn incrby(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    add(cx, args.bytes()?, args.integer()?)
+}
+
+pub fn decrby(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (name, decrement) = (args.bytes()?, args.integer()?);
+    add(cx, name, decrement.checked_neg().ok_or(Refusal::fixed("ERR decrement would overflow"))?)
+}
+
+fn add(cx: &mut Context<'_>, name: &[u8], increment: i64) -> Answer {
+    let old = cx.get(name)?;
+    let number = old.as_ref().and_then(Version::value).map_or(Some(0), parse_integer);
+    let sum = number.ok_or(Refusal::NOT_AN_INTEGER)?.checked_add(increment);
+    let sum = sum.ok_or(Refusal::fixed("ERR increment or decrement would overflow"))?;
+    let deadline = old.and_then(|old| old.deadline);
+    cx.change(cx.key(name), Change::Value(itoa::Buffer::new().format(sum).as_bytes(), deadline))?;
+    Ok(Reply::Integer(sum))
+}
+
+pub fn incrbyfloat(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let parse =
+        |text| LongDouble::parse(text).ok_or(Refusal::fixed("ERR value is not a valid float"));
+    let name = args.bytes()?;
+    let old = cx.get(name)?;
+    let number = old.as_ref().and_then(Version::value).map_or(Ok(LongDouble::ZERO), parse)?;
+    let sum = number.checked_add(parse(args.bytes()?)?);
+    let sum = sum.ok_or(Refusal::fixed("ERR increment would produce NaN or Infinity"))?.format();
+    let (reply, deadline) = (cx.bulk(sum.as_bytes())?, old.and_then(|old| old.deadline));
+    cx.change(cx.key(name), Change::Value(sum.as_bytes(), deadline))?;
+    Ok(reply)
+}

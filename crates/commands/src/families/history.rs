@@ -1,0 +1,121 @@
+//! Commands about versions and the past.
+
+use std::ops::ControlFlow;
+
+use asofkv_store::{Version, View};
+
+use crate::command::spec_for_the_past;
+use crate::context::{Answer, Context, Stop};
+use crate::drafts::Change;
+use crate::time::format_time;
+use crate::{Args, Refusal, Reply, parse_integer};
+
+pub fn asof(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let time = cx.resolve(args.bytes()?)?;
+    let handler = spec_for_the_past(args.0)?.handler.ok_or(Refusal::SYNTAX)?;
+    cx.in_the_past(time, |past| handler(past, Args(&args.0[1..])))
+}
+
+pub fn history(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (key, mut limit, mut before) = (cx.key(args.bytes()?), usize::MAX, None);
+    while !args.is_empty() {
+        match () {
+            () if args.keyword("limit") => limit = parse_limit(&mut args)?,
+            () if args.keyword("before") => before = Some(cx.resolve(args.bytes()?)?),
+            () => return Err(Refusal::SYNTAX.into()),
+        }
+    }
+    let rewound = before.map(|before| cx.view_at(before.previous())).transpose()?;
+    let view = rewound.as_ref().map_or_else(|| cx.view(), Ok)?;
+    let mut list = Listing::new(cx, view, limit, "page with LIMIT and BEFORE");
+    view.history(key, |version| list.add(version))?;
+    list.finish()
+}
+
+pub fn diff(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let key = cx.key(args.bytes()?);
+    let (after, through) = (cx.resolve(args.bytes()?)?, cx.resolve(args.bytes()?)?);
+    let limit = if args.keyword("limit") { parse_limit(&mut args)? } else { usize::MAX };
+    args.end()?;
+    if after > through {
+        let (after, through) = (format_time(after), format_time(through));
+        let message = format!("ERR the first time, {after}, is later than the second, {through}");
+        return Err(Refusal::new(message).into());
+    }
+    let view = cx.view_at(through)?;
+    let mut list =
+        Listing::new(cx, &view, limit, "page with LIMIT, going on from the last timestamp");
+    view.history_after(key, after, |version| list.add(version))?;
+    list.finish()
+}
+
+fn parse_limit(args: &mut Args<'_>) -> Result<usize, Refusal> {
+    usize::try_from(args.integer()?).map_err(|_| Refusal::fixed("ERR LIMIT can't be negative"))
+}
+
+/// Gathers versions into a reply, up to a count and the limit on its size.
+struct Listing<'a> {
+    cx: &'a Context<'a>,
+    view: &'a View<'a>,
+    limit: usize,
+    advice: &'static str,
+    versions: Result<Vec<Reply>, Stop>,
+}
+
+impl<'a> Listing<'a> {
+    const QUICK_VERSIONS: usize = 256;
+    /// What a version's field names and times add to a reply.
+    const FIELD_BYTES: usize = 220;
+
+    fn new(cx: &'a Context<'a>, view: &'a View<'a>, limit: usize, advice: &'static str) -> Self {
+        Self { cx, view, limit, advice, versions: Ok(Vec::new()) }
+    }
+
+    fn add(&mut self, version: &Version<'_>) -> ControlFlow<()> {
+        let Ok(versions) = &mut self.versions else { return ControlFlow::Break(()) };
+        if versions.len() < self.limit {
+            let mut room = self.cx.charge(version.record().len() + Self::FIELD_BYTES, self.advice);
+            if versions.len() == Self::QUICK_VERSIONS {
+                room = room.and(self.view.allow_slow_work().map_err(Stop::from));
+            }
+            if let Err(stop) = room {
+                self.versions = Err(stop);
+                return ControlFlow::Break(());
+            }
+            versions.push(Reply::Version(Box::new(version.borrowed().into_owned())));
+        }
+        if versions.len() < self.limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    }
+
+    fn finish(self) -> Answer {
+        self.versions.map(Reply::Array)
+    }
+}
+
+pub fn versions(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let newest = cx.view()?.newest_number(cx.key(args.bytes()?))?;
+    Ok(Reply::Integer(newest.map_or(0, |number| number.0 as i64)))
+}
+
+pub fn cas(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let name = args.bytes()?;
+    let expected = parse_integer(args.bytes()?).and_then(|number| u64::try_from(number).ok());
+    let expected = expected.ok_or(Refusal::NOT_AN_INTEGER)?;
+    let Some(Version { number, deadline, .. }) = cx.get(name)? else { return Ok(Reply::Nil) };
+    if number.0 != expected {
+        return Err(Refusal::new(format!("CONFLICT the current version is {}", number.0)).into());
+    }
+    let new = cx.change(cx.key(name), Change::Value(args.bytes()?, deadline))?;
+    Ok(Reply::Integer(new.0 as i64))
+}
+
+pub fn now(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    let now = cx.now()?;
+    cx.rely_on(now).map(|()| Reply::timestamp(now))
+}
+
+pub fn time(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    let micros = cx.now()?.0 / 1000;
+    let parts = [micros / 1_000_000, micros % 1_000_000];
+    Ok(Reply::Array(parts.map(|part| Reply::bulk(part.to_string())).into()))
+}

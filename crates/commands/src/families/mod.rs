@@ -1,0 +1,10 @@
+//! The commands themselves. Each checks all of its arguments before it changes anything.
+
+pub mod config;
+pub mod counters;
+pub mod expiry;
+pub mod history;
+pub mod keys;
+pub mod lcs;
+pub mod scans;
+pub mod strings;

@@ -1,0 +1,101 @@
+//! Commands on a whole database.
+
+use std::hash::{BuildHasher, RandomState};
+
+use asofkv_store::{OwnedKey, ScanPosition};
+use bytes::Bytes;
+
+use crate::context::{Answer, Context, Stop};
+use crate::{Args, Refusal, Reply, glob_matches};
+
+/// The most keys that are worth visiting without leaving the network thread.
+const QUICK_KEYS: usize = 256;
+const MAX_PAGE_KEYS: usize = 100_000;
+
+pub fn dbsize(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    cx.count().map(Reply::count)
+}
+
+pub fn keys(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let pattern = args.bytes()?;
+    cx.view()?.allow_slow_work()?;
+    let (mut names, mut next) = (Vec::new(), Some(ScanPosition::default()));
+    while let Some(from) = next {
+        let page = cx.scan(from, MAX_PAGE_KEYS)?;
+        add_matching(cx, &mut names, &page.keys, pattern, "page through the keys with SCAN")?;
+        next = page.next;
+    }
+    Ok(Reply::Array(names))
+}
+
+pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let from = parse_cursor(args.bytes()?).ok_or(Refusal::fixed("ERR invalid cursor"))?;
+    let (mut pattern, mut count, mut wants_strings): (&[u8], _, _) = (b"*", 10, true);
+    while !args.is_empty() {
+        match () {
+            () if args.keyword("match") => pattern = args.bytes()?,
+            () if args.keyword("type") => {
+                wants_strings = args.bytes()?.eq_ignore_ascii_case(b"string")
+            }
+            () if args.keyword("count") => match usize::try_from(args.integer()?) {
+                Ok(asked @ 1..) => count = asked.min(MAX_PAGE_KEYS),
+                _ => return Err(Refusal::SYNTAX.into()),
+            },
+            () => return Err(Refusal::SYNTAX.into()),
+        }
+    }
+    if count.max(pattern.len()) > QUICK_KEYS {
+        cx.view()?.allow_slow_work()?;
+    }
+
+    let (page, mut names) = (cx.scan(from, count)?, Vec::new());
+    if wants_strings {
+        add_matching(cx, &mut names, &page.keys, pattern, "use a smaller COUNT")?;
+    }
+    let cursor = page.next.unwrap_or_default().0.to_string();
+    Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(names)]))
+}
+
+/// As lenient as Redis, which reads it with `strtoul`.
+fn parse_cursor(text: &[u8]) -> Option<ScanPosition> {
+    let text = str::from_utf8(text).ok()?;
+    match text.strip_prefix('-') {
+        _ if text.is_empty() => Some(ScanPosition::default()),
+        Some(digits) => digits.parse().ok().map(u64::wrapping_neg).map(ScanPosition),
+        None => text.parse().ok().map(ScanPosition),
+    }
+}
+
+fn add_matching(
+    cx: &Context<'_>,
+    names: &mut Vec<Reply>,
+    keys: &[OwnedKey],
+    pattern: &[u8],
+    advice: &str,
+) -> Result<(), Stop> {
+    for name in keys.iter().map(|key| key.as_key().name).filter(|name| glob_matches(pattern, name))
+    {
+        cx.charge(name.len(), advice)?;
+        names.push(Reply::Bulk(Bytes::copy_from_slice(name)));
+    }
+    Ok(())
+}
+
+pub fn randomkey(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    const SAMPLE_KEYS: usize = 16;
+    // Only the leader evaluates a write, so chance cannot make replicas differ.
+    let start = ScanPosition::of(&RandomState::new().hash_one(()).to_be_bytes());
+    for mut next in [Some(start), Some(ScanPosition::default())] {
+        while let Some(from) = next {
+            let page = cx.scan(from, SAMPLE_KEYS)?;
+            if !page.keys.is_empty() {
+                return cx.bulk(page.keys[start.0 as usize % page.keys.len()].as_key().name);
+            }
+            next = page.next;
+            if next.is_some() {
+                cx.view()?.allow_slow_work()?;
+            }
+        }
+    }
+    Ok(Reply::Nil)
+}

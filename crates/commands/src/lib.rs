@@ -1,0 +1,40 @@
+//! What each command means: state and time in, effects and a reply out.
+//!
+//! Nothing here touches the network, the log or a clock, so a test can put any command at any
+//! instant. A gateway turns what its client sent into [`Command`]s, checked against the one
+//! [`table`], and wraps them in a [`Request`]: the unit that is atomic and has one timestamp.
+//!
+//! - A request that may write goes to the leader, where [`write`] evaluates it once. The
+//!   [`Outcome`] holds finished versions, which every node appends as they are.
+//! - Any other goes to [`read`] on the node that received it. Instead of a reply it may get a
+//!   [`Pause`], which says what the caller must arrange before asking again.
+//!
+//! To add a command, write its function in a file of `families/` and give it a row in the table.
+
+#![deny(clippy::unwrap_used, clippy::expect_used)]
+
+mod args;
+mod command;
+mod context;
+mod drafts;
+mod evaluate;
+mod families;
+mod glob;
+pub mod limits;
+mod long_double;
+mod reply;
+mod request;
+mod settings;
+mod spec;
+pub mod table;
+pub mod time;
+
+pub use args::{Args, parse_integer};
+pub use command::Command;
+pub use context::{Moment, Pending};
+pub use evaluate::{Outcome, Pause, read, write};
+pub use glob::glob_matches;
+pub use reply::{Refusal, Reply, printable};
+pub use request::{Author, Body, Request, Watch};
+pub use settings::Settings;
+pub use spec::{Access, Group, KeyPositions, Local, Spec};

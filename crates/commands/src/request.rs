@@ -1,0 +1,80 @@
+use std::sync::Arc;
+
+use asofkv_store::{OwnedKey, Timestamp};
+use bytes::Bytes;
+
+use crate::Command;
+
+/// What is evaluated atomically, under one timestamp.
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub author: Arc<Author>,
+    pub body: Body,
+}
+
+/// Who a request's versions are credited to.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Author {
+    pub writer: Bytes,
+    /// Empty for the default user.
+    pub user: Bytes,
+    /// Its versions have the operation `CDC`.
+    pub is_feed: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Body {
+    Single(Command),
+    /// Answered with an array of replies, or with a nil array if a watched key has changed.
+    Transaction {
+        commands: Vec<Command>,
+        watches: Vec<Watch>,
+    },
+}
+
+/// A key that must not have been written, nor have expired, after a log time.
+#[derive(Clone, Debug)]
+pub struct Watch {
+    pub key: OwnedKey,
+    pub since: Timestamp,
+}
+
+impl Request {
+    /// A request that does nothing. Written, it moves log time up to the leader's clock.
+    pub fn tick() -> Self {
+        let body = Body::Transaction { commands: Vec::new(), watches: Vec::new() };
+        Self { author: Arc::default(), body }
+    }
+
+    pub fn commands(&self) -> &[Command] {
+        match &self.body {
+            Body::Single(command) => std::slice::from_ref(command),
+            Body::Transaction { commands, .. } => commands,
+        }
+    }
+
+    pub fn watches(&self) -> &[Watch] {
+        match &self.body {
+            Body::Single(_) => &[],
+            Body::Transaction { watches, .. } => watches,
+        }
+    }
+
+    pub fn writes(&self) -> bool {
+        self.commands().iter().any(|command| command.spec.writes())
+    }
+
+    /// Whether [`write`](crate::write) needs every earlier effect applied before this request,
+    /// and this one's applied before the next.
+    pub fn is_wide(&self) -> bool {
+        self.commands().iter().any(|command| command.spec.wide)
+    }
+
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        const OVERHEAD: usize = 32;
+        let commands = self.commands().iter().map(|c| c.bytes() + OVERHEAD * c.words().len());
+        let watches = self.watches().iter().map(|watch| watch.key.as_key().name.len() + OVERHEAD);
+        OVERHEAD + self.author.writer.len() + commands.chain(watches).sum::<usize>()
+    }
+}

@@ -1,0 +1,90 @@
+//! A store and a clock, and the least of a node that it takes to run requests on them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_commands::*;
+use asofkv_store::{Db, Effect, Store, Timestamp};
+use bytes::Bytes;
+use tempfile::TempDir;
+
+/// 2026-01-01T00:00:00Z.
+pub const START: Timestamp = Timestamp(1_767_225_600_000_000_000);
+
+pub struct Bench {
+    pub store: Store,
+    pub clock: Timestamp,
+    pub db: Db,
+    pub author: Author,
+    /// How many times a read had log time moved on.
+    pub ticks: usize,
+    settings: Settings,
+    _dir: TempDir,
+}
+
+impl Bench {
+    pub fn new() -> Self {
+        let dir = TempDir::new().unwrap();
+        let store = Store::open(dir.path(), 64 << 20).unwrap();
+        let author = Author { writer: "test".into(), ..Author::default() };
+        Self {
+            store,
+            clock: START,
+            db: Db::default(),
+            author,
+            ticks: 0,
+            settings: Settings::default(),
+            _dir: dir,
+        }
+    }
+
+    pub fn command(&self, words: &[impl AsRef<[u8]>]) -> Result<Command, Refusal> {
+        Command::new(
+            self.db,
+            words.iter().map(|word| Bytes::copy_from_slice(word.as_ref())).collect(),
+        )
+    }
+
+    pub fn run(&mut self, body: Body) -> Reply {
+        let request = Request { author: Arc::new(self.author.clone()), body };
+        if request.writes() {
+            return self.write(&request);
+        }
+        loop {
+            let answer =
+                read(&request, &self.store.view(), &self.settings, Moment::Now(self.clock));
+            match answer {
+                Ok(reply) => return reply,
+                Err(Pause::Until(time)) => {
+                    (self.clock, self.ticks) = (self.clock.max(time), self.ticks + 1);
+                    self.write(&Request::tick());
+                }
+                Err(pause) => panic!("{pause:?}"),
+            }
+        }
+    }
+
+    fn write(&mut self, request: &Request) -> Reply {
+        let stamp = self.clock.max(self.store.time().next());
+        let outcome = write(request, &self.store.view(), &(), &self.settings, stamp).unwrap();
+        let puts = outcome
+            .versions
+            .iter()
+            .map(|(key, version)| Effect::Put(key.as_key(), version.borrowed()));
+        let flushes =
+            outcome.flushes.iter().map(|(db, version)| Effect::Flush(*db, version.borrowed()));
+        self.store.apply(stamp, puts.chain(flushes)).unwrap();
+        self.settings = outcome.settings.unwrap_or(self.settings.clone());
+
+        // A write's reply reaches its client by way of the log.
+        let mut encoded = Vec::new();
+        outcome.reply.encode(&mut encoded);
+        Reply::decode(&mut asofkv_store::encoding::Decoder(&encoded)).unwrap()
+    }
+
+    /// Leaves in RAM only the heads of live keys.
+    pub fn demote(&self) {
+        self.store.cut().write(Vec::new()).unwrap();
+        self.store.demote(Duration::ZERO).unwrap();
+    }
+}

@@ -1,0 +1,116 @@
+//! Runs the transcripts in `scripts/`. `UPDATE_GOLDENFILES=1` rewrites their output.
+//!
+//! A line is a command, or one of these:
+//!
+//! - `sleep DURATION` moves the clock, which starts at 2026-01-01T00:00:00Z.
+//! - `demote` moves all that can go from RAM to disk.
+//! - `select DB`, `origin cdc|app`, `multi` and `exec` do what a connection would.
+
+use std::error::Error;
+
+use asofkv_commands::time::{format_time, parse_duration};
+use asofkv_commands::{Body, Command, Refusal, Reply};
+use asofkv_store::Db;
+
+use crate::bench::Bench;
+
+struct Runner {
+    bench: Bench,
+    queue: Option<Vec<Command>>,
+}
+
+impl goldenscript::Runner for Runner {
+    type Command = goldenscript::Command;
+
+    fn run(
+        &mut self,
+        line: &Self::Command,
+        _: &goldenscript::Context,
+    ) -> Result<String, Box<dyn Error>> {
+        let mut args = line.consume_args();
+        let mut words = vec![line.name.as_str()];
+        words.extend(std::iter::from_fn(|| args.next_pos()));
+        let bench = &mut self.bench;
+        bench.ticks = 0;
+        let mut reply = None;
+        match words[..] {
+            ["sleep", duration] => {
+                bench.clock = bench.clock.plus(parse_duration(duration.as_bytes())?)
+            }
+            ["demote"] => bench.demote(),
+            ["select", db] => bench.db = Db::decode(db.parse::<u8>()?)?,
+            ["origin", origin] => bench.author.is_feed = origin == "cdc",
+            ["multi"] => self.queue = Some(Vec::new()),
+            ["exec"] => {
+                let commands = self.queue.take().ok_or("no multi")?;
+                reply = Some(bench.run(Body::Transaction { commands, watches: Vec::new() }));
+            }
+            _ => match (bench.command(&words), &mut self.queue) {
+                (Err(refusal), _) => reply = Some(refusal.into()),
+                (Ok(command), Some(queue)) => queue.push(command),
+                (Ok(command), None) => reply = Some(bench.run(Body::Single(command))),
+            },
+        }
+        let ticked = if bench.ticks > 0 { " (after a tick)" } else { "" };
+        Ok(reply.map_or(String::new(), |reply| {
+            format!("{} → {}{ticked}\n", words.join(" "), show(&reply))
+        }))
+    }
+}
+
+fn show(reply: &Reply) -> String {
+    let list = |items: Vec<String>| format!("[{}]", items.join(", "));
+    match reply {
+        Reply::Nil | Reply::NilArray => "nil".to_owned(),
+        Reply::Status(text) | Reply::Error(Refusal(text)) => text.to_string(),
+        Reply::Text(text) => text.clone(),
+        Reply::Integer(number) => number.to_string(),
+        Reply::Bulk(bytes) => format!("\"{}\"", bytes.escape_ascii()),
+        Reply::Array(items) | Reply::Set(items) => list(items.iter().map(show).collect()),
+        Reply::Map(pairs) => {
+            list(pairs.iter().map(|(k, v)| format!("{}: {}", show(k), show(v))).collect())
+        }
+        Reply::Version(version) => {
+            let value = version
+                .value()
+                .map_or("nil".to_owned(), |value| format!("\"{}\"", value.escape_ascii()));
+            let until = version
+                .deadline
+                .map(|at| format!(" until {}", &format_time(at.timestamp())[11..23]));
+            let (number, op, time) =
+                (version.number.0, version.op.name(), format_time(version.timestamp));
+            format!("\n  v{number} {} {op} {value}{}", &time[11..29], until.unwrap_or_default())
+        }
+    }
+    .replace(", \n", ",\n")
+}
+
+fn run_script(name: &str) {
+    let mut runner = Runner { bench: Bench::new(), queue: None };
+    goldenscript::run(&mut runner, format!("tests/behaviour/scripts/{name}")).unwrap();
+}
+
+#[test]
+fn history() {
+    run_script("history");
+}
+
+#[test]
+fn expiry() {
+    run_script("expiry");
+}
+
+#[test]
+fn transactions() {
+    run_script("transactions");
+}
+
+#[test]
+fn limits() {
+    run_script("limits");
+}
+
+#[test]
+fn settings() {
+    run_script("settings");
+}

@@ -1,0 +1,9 @@
+//! The protocols that clients speak. Each turns what it receives into the same
+//! [`Command`](asofkv_commands::Command)s and hands them to the node; none has rules of its own.
+//!
+//! To follow a RESP request, read `resp/` in this order: `connection` (the socket), `parser`
+//! (frames), `session` (commands and transactions), `encoder` (replies).
+
+pub mod grpc;
+pub mod http;
+pub mod resp;

@@ -1,0 +1,151 @@
+//! The connections of a node, as `CLIENT LIST` and `INFO` see them.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use asofkv_commands::Refusal;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub struct Clients {
+    pub limit: usize,
+    by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    last_id: AtomicU64,
+    pub connections_received: AtomicU64,
+    pub connections_rejected: AtomicU64,
+    pub commands_processed: AtomicU64,
+}
+
+pub struct Client {
+    pub id: u64,
+    pub address: SocketAddr,
+    pub local_address: SocketAddr,
+    connected: Instant,
+    pub activity: Mutex<Activity>,
+    kill: Notify,
+}
+
+/// What a connection shows of itself. It updates this after each batch.
+pub struct Activity {
+    pub at: Instant,
+    pub command: &'static str,
+    pub db: u8,
+    pub protocol: u8,
+    pub queued: Option<usize>,
+    pub is_read_only: bool,
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+}
+
+/// A client's place on the list, given up when dropped.
+pub struct Admitted<'a>(&'a Clients, Arc<Client>);
+
+impl Clients {
+    pub fn new(limit: usize) -> Self {
+        let (by_id, last_id, connections_received, connections_rejected, commands_processed) =
+            Default::default();
+        Self {
+            limit,
+            by_id,
+            last_id,
+            connections_received,
+            connections_rejected,
+            commands_processed,
+        }
+    }
+
+    pub fn admit(
+        &self,
+        address: SocketAddr,
+        local_address: SocketAddr,
+    ) -> Result<Admitted<'_>, Refusal> {
+        let mut by_id = self.by_id.lock();
+        if by_id.len() >= self.limit {
+            self.connections_rejected.fetch_add(1, Relaxed);
+            return Err(Refusal::fixed("ERR max number of clients reached"));
+        }
+        self.connections_received.fetch_add(1, Relaxed);
+        let (id, connected) = (self.last_id.fetch_add(1, Relaxed) + 1, Instant::now());
+        let activity = Mutex::new(Activity {
+            at: connected,
+            command: "NULL",
+            db: 0,
+            protocol: 2,
+            queued: None,
+            is_read_only: false,
+            name: String::new(),
+            library_name: String::new(),
+            library_version: String::new(),
+        });
+        let client =
+            Client { id, address, local_address, connected, activity, kill: Notify::new() };
+        Ok(Admitted(self, by_id.entry(id).or_insert(Arc::new(client)).clone()))
+    }
+
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.by_id.lock().values().cloned().collect()
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_id.lock().len()
+    }
+
+    pub fn reset_counters(&self) {
+        for counter in
+            [&self.connections_received, &self.connections_rejected, &self.commands_processed]
+        {
+            counter.store(0, Relaxed);
+        }
+    }
+}
+
+impl Client {
+    pub fn kill(&self) {
+        self.kill.notify_one();
+    }
+
+    pub async fn killed(&self) {
+        self.kill.notified().await;
+    }
+
+    /// A line of `CLIENT LIST`. It has all of Redis's fields, since clients parse it strictly.
+    pub fn describe(&self) -> String {
+        let Self { id, address, local_address, .. } = self;
+        let activity = self.activity.lock();
+        let Activity { command, db, protocol, name, library_name, library_version, .. } =
+            &*activity;
+        let (age, idle) = (self.connected.elapsed().as_secs(), activity.at.elapsed().as_secs());
+        let multi = activity.queued.map_or(-1, |queued| queued as i64);
+        let flags = match (activity.queued.is_some(), activity.is_read_only) {
+            (false, false) => "N",
+            (false, true) => "r",
+            (true, false) => "x",
+            (true, true) => "xr",
+        };
+        format!(
+            "id={id} addr={address} laddr={local_address} fd=-1 name={name} age={age} idle={idle} \
+             flags={flags} db={db} sub=0 psub=0 ssub=0 multi={multi} qbuf=0 qbuf-free=0 argv-mem=0 \
+             multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem=0 tot-mem=0 events=r cmd={command} \
+             user=default redir=-1 resp={protocol} lib-name={library_name} lib-ver={library_version}\n"
+        )
+    }
+}
+
+impl Deref for Admitted<'_> {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.1
+    }
+}
+
+impl Drop for Admitted<'_> {
+    fn drop(&mut self) {
+        self.0.by_id.lock().remove(&self.id);
+    }
+}

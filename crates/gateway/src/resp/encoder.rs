@@ -1,0 +1,54 @@
+use asofkv_commands::{Refusal, Reply};
+use bytes::{BufMut, BytesMut};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+pub fn encode(reply: &Reply, protocol: Protocol, out: &mut BytesMut) {
+    let resp3 = protocol == Protocol::Resp3;
+    match reply {
+        Reply::Nil | Reply::NilArray if resp3 => out.put_slice(b"_\r\n"),
+        Reply::Nil => out.put_slice(b"$-1\r\n"),
+        Reply::NilArray => out.put_slice(b"*-1\r\n"),
+        Reply::Status(text) => line(b'+', text, out),
+        Reply::Error(Refusal(text)) => line(b'-', text, out),
+        Reply::Integer(number) => header(b':', *number, out),
+        Reply::Bulk(bytes) => string(b'$', b"", bytes, out),
+        Reply::Text(text) if resp3 => string(b'=', b"txt:", text.as_bytes(), out),
+        Reply::Text(text) => string(b'$', b"", text.as_bytes(), out),
+        Reply::Array(items) | Reply::Set(items) => {
+            let is_set = resp3 && matches!(reply, Reply::Set(_));
+            header(if is_set { b'~' } else { b'*' }, items.len(), out);
+            items.iter().for_each(|item| encode(item, protocol, out));
+        }
+        Reply::Map(pairs) => {
+            let (marker, count) = if resp3 { (b'%', pairs.len()) } else { (b'*', 2 * pairs.len()) };
+            header(marker, count, out);
+            pairs.iter().flat_map(|(k, v)| [k, v]).for_each(|item| encode(item, protocol, out));
+        }
+        Reply::Version(version) => encode(&Reply::version_fields(version), protocol, out),
+    }
+}
+
+fn header(marker: u8, number: impl itoa::Integer, out: &mut BytesMut) {
+    out.put_u8(marker);
+    out.put_slice(itoa::Buffer::new().format(number).as_bytes());
+    out.put_slice(b"\r\n");
+}
+
+/// A line break in the text would let what follows it pass for another reply.
+fn line(marker: u8, text: &str, out: &mut BytesMut) {
+    out.put_u8(marker);
+    out.extend(text.bytes().map(|byte| if byte.is_ascii_control() { b' ' } else { byte }));
+    out.put_slice(b"\r\n");
+}
+
+fn string(marker: u8, prefix: &[u8], bytes: &[u8], out: &mut BytesMut) {
+    header(marker, prefix.len() + bytes.len(), out);
+    out.reserve(prefix.len() + bytes.len() + 2);
+    [prefix, bytes, b"\r\n"].into_iter().for_each(|part| out.put_slice(part));
+}

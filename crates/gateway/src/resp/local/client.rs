@@ -1,0 +1,132 @@
+//! The `CLIENT` subcommands.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use asofkv_commands::{Args, Refusal, Reply, limits, parse_integer, printable};
+
+use crate::resp::session::{Replies, Session};
+
+/// Only visible ASCII, so that a name can pass for nothing else in a list, a log or a terminal.
+pub fn checked_name(name: &[u8]) -> Result<String, Refusal> {
+    if !name.iter().all(u8::is_ascii_graphic) {
+        Err(Refusal::fixed(
+            "ERR Client names cannot contain spaces, newlines or special characters.",
+        ))
+    } else if name.len() > limits::NAME_BYTES {
+        Err(Refusal::fixed("ERR a client name is limited to 1 KiB"))
+    } else {
+        Ok(String::from_utf8_lossy(name).into_owned())
+    }
+}
+
+pub fn name(session: &Session<'_>) -> Reply {
+    let name = session.client.activity.lock().name.clone();
+    if name.is_empty() { Reply::Nil } else { Reply::bulk(name) }
+}
+
+pub fn set_info(session: &Session<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
+    let mut activity = session.client.activity.lock();
+    let field = match () {
+        () if args.keyword("lib-name") => &mut activity.library_name,
+        () if args.keyword("lib-ver") => &mut activity.library_version,
+        () => {
+            return Err(Refusal::new(format!(
+                "ERR Unrecognized option '{}'",
+                printable(args.bytes()?)
+            )));
+        }
+    };
+    *field = checked_name(args.bytes()?)?;
+    Ok(())
+}
+
+pub fn set_origin(session: &mut Session<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
+    let is_feed = args.choice(&[("cdc", true), ("app", false)]);
+    let is_feed = is_feed.ok_or(Refusal::fixed("ERR syntax error: the origin is CDC or APP"))?;
+    Arc::make_mut(&mut session.author).is_feed = is_feed;
+    Ok(())
+}
+
+pub fn set_replies(session: &mut Session<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
+    // SKIP covers itself and the next command.
+    let skip = if session.replies == Replies::Off { Replies::Off } else { Replies::Skip(2) };
+    let choices = [("on", Replies::On), ("off", Replies::Off), ("skip", skip)];
+    session.replies = args.choice(&choices).ok_or(Refusal::SYNTAX)?;
+    Ok(())
+}
+
+pub fn info(session: &mut Session<'_>) -> Reply {
+    session.publish_activity();
+    Reply::Text(session.client.describe())
+}
+
+pub fn list(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
+    session.publish_activity();
+    let mut clients = session.server.clients.all();
+    if args.0.len() == 2 && args.keyword("type") {
+        let is_normal = is_normal_type(args.bytes()?)?;
+        clients.retain(|_| is_normal);
+    } else if args.0.len() > 1 && args.keyword("id") {
+        let ids: Option<HashSet<_>> = args.0.iter().map(|id| parse_integer(id)).collect();
+        let ids = ids.ok_or(Refusal::fixed("ERR Invalid client ID"))?;
+        clients.retain(|client| ids.contains(&(client.id as i64)));
+    } else {
+        args.end()?;
+    }
+    Ok(Reply::Text(clients.iter().map(|client| client.describe()).collect()))
+}
+
+/// Every connection is of the type `normal`.
+fn is_normal_type(name: &[u8]) -> Result<bool, Refusal> {
+    match &name.to_ascii_lowercase()[..] {
+        b"normal" => Ok(true),
+        b"master" | b"replica" | b"slave" | b"pubsub" => Ok(false),
+        _ => Err(Refusal::new(format!("ERR Unknown client type '{}'", printable(name)))),
+    }
+}
+
+pub fn kill(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
+    let mut victims = session.server.clients.all();
+    let is_old_form = args.0.len() == 1;
+    let mut spare_self = !is_old_form;
+    while !args.is_empty() {
+        if is_old_form || args.keyword("addr") {
+            let address = args.bytes()?;
+            victims.retain(|client| client.address.to_string() == *address);
+        } else if args.keyword("laddr") {
+            let address = args.bytes()?;
+            victims.retain(|client| client.local_address.to_string() == *address);
+        } else if args.keyword("id") {
+            let id = parse_integer(args.bytes()?).filter(|&id| id > 0);
+            let id = id.ok_or(Refusal::fixed("ERR client-id should be greater than 0"))?;
+            victims.retain(|client| client.id as i64 == id);
+        } else if args.keyword("type") {
+            let is_normal = is_normal_type(args.bytes()?)?;
+            victims.retain(|_| is_normal);
+        } else if args.keyword("user") {
+            if let Some(user) = Some(args.bytes()?).filter(|user| **user != "default") {
+                return Err(Refusal::new(format!("ERR No such user '{}'", printable(user))));
+            }
+        } else if args.keyword("skipme") {
+            spare_self = args.choice(&[("yes", true), ("no", false)]).ok_or(Refusal::SYNTAX)?;
+        } else {
+            return Err(Refusal::SYNTAX);
+        }
+    }
+
+    victims.retain(|client| !(spare_self && client.id == session.client.id));
+    for victim in &victims {
+        if victim.id == session.client.id {
+            // After the reply.
+            session.is_closing = true;
+        } else {
+            victim.kill();
+        }
+    }
+    match victims.len() {
+        0 if is_old_form => Err(Refusal::fixed("ERR No such client")),
+        _ if is_old_form => Ok(Reply::OK),
+        killed => Ok(Reply::count(killed)),
+    }
+}

@@ -1,0 +1,109 @@
+//! `INFO`: what this node knows of itself. It asks no other, so it works without a quorum.
+
+use std::fmt::Display;
+use std::sync::atomic::Ordering::Relaxed;
+
+use asofkv_cluster::Status;
+use asofkv_commands::{Args, Refusal, Reply};
+
+use crate::resp::{REDIS_VERSION, Server};
+
+pub async fn info(server: &Server, wanted: Args<'_>) -> Reply {
+    let status = match server.node.status().await {
+        Ok(status) => status,
+        Err(error) => return Refusal::new(format!("ERR {error}")).into(),
+    };
+    let asks_for =
+        |name: &str| wanted.0.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let wants_all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(asks_for);
+    let sections = sections(server, &status).into_iter();
+    let sections = sections.filter(|(title, _)| wants_all || asks_for(title));
+    let sections: Vec<_> = sections.map(|(title, lines)| format!("# {title}\r\n{lines}")).collect();
+    Reply::Text(sections.join("\r\n"))
+}
+
+fn lines(fields: &[(&str, &dyn Display)]) -> String {
+    fields.iter().map(|(name, value)| format!("{name}:{value}\r\n")).collect()
+}
+
+fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
+    let (clients, versions, uptime) = (&server.clients, &status.versions, server.started.elapsed());
+    let keyspace =
+        status.keys.iter().filter(|(_, keys, _)| *keys > 0).map(|(db, keys, expiring)| {
+            format!("db{}:keys={keys},expires={expiring},avg_ttl=0\r\n", db.number())
+        });
+    let mebibytes = |bytes: u64| format!("{:.2}M", bytes as f64 / f64::from(1 << 20));
+    [
+        (
+            "Server",
+            lines(&[
+                ("redis_version", &REDIS_VERSION),
+                ("asofkv_version", &env!("CARGO_PKG_VERSION")),
+                ("redis_mode", &"standalone"),
+                ("os", &std::env::consts::OS),
+                ("arch_bits", &usize::BITS),
+                ("process_id", &std::process::id()),
+                ("tcp_port", &server.port),
+                ("uptime_in_seconds", &uptime.as_secs()),
+                ("uptime_in_days", &(uptime.as_secs() / 86_400)),
+            ]),
+        ),
+        (
+            "Clients",
+            lines(&[
+                ("connected_clients", &clients.count()),
+                ("maxclients", &clients.limit),
+                ("blocked_clients", &0),
+            ]),
+        ),
+        (
+            "Memory",
+            lines(&[
+                ("used_memory", &versions.ram_bytes),
+                ("used_memory_human", &mebibytes(versions.ram_bytes)),
+                ("maxmemory", &status.memory_budget_bytes),
+                ("maxmemory_human", &mebibytes(status.memory_budget_bytes as u64)),
+                ("maxmemory_policy", &"noeviction"),
+            ]),
+        ),
+        ("Persistence", lines(&[("loading", &0), ("aof_enabled", &1)])),
+        (
+            "Stats",
+            lines(&[
+                ("total_connections_received", &clients.connections_received.load(Relaxed)),
+                ("total_commands_processed", &clients.commands_processed.load(Relaxed)),
+                ("rejected_connections", &clients.connections_rejected.load(Relaxed)),
+                ("evicted_keys", &0),
+            ]),
+        ),
+        // Clients look here for a node that takes writes, which every node does.
+        ("Replication", lines(&[("role", &"master"), ("connected_slaves", &0)])),
+        ("Cluster", lines(&[("cluster_enabled", &0)])),
+        (
+            "Raft",
+            lines(&[
+                ("raft_node", &status.name),
+                ("raft_role", &format!("{:?}", status.role).to_lowercase()),
+                ("raft_leader", &status.leader.as_deref().unwrap_or_default()),
+                ("raft_term", &status.term),
+                ("raft_applied_index", &status.applied_index),
+                ("raft_voters", &status.voters),
+                ("raft_last_log_index", &status.last_log_index),
+                ("raft_purged_index", &status.purged_index),
+                ("raft_log_bytes", &status.log_bytes),
+            ]),
+        ),
+        (
+            "Temporal",
+            lines(&[
+                ("log_time", &status.log_time.0),
+                ("total_versions", &versions.total_versions),
+                ("ram_versions", &versions.ram_versions),
+                ("disk_versions", &versions.disk_versions),
+                ("ram_bytes", &versions.ram_bytes),
+                ("disk_bytes", &versions.disk_bytes),
+            ]),
+        ),
+        ("Keyspace", keyspace.collect()),
+    ]
+}

@@ -1,0 +1,80 @@
+//! The commands that concern the connection or this node, and so never reach the cluster.
+
+mod client;
+mod handshake;
+mod info;
+mod introspection;
+mod syntax;
+
+use asofkv_cluster::Consistency;
+use asofkv_commands::{Access, Command, Local, Refusal, Reply};
+
+pub use self::info::info;
+use super::session::Session;
+use super::transaction::Transaction;
+
+pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusal> {
+    let Access::Local(local) = command.spec.access else { return Err(Refusal::BUG) };
+    let mut args = command.args();
+    match local {
+        Local::Auth => return handshake::auth(args),
+        Local::Hello => return handshake::hello(session, args),
+        Local::Echo => return Ok(Reply::Bulk(args.bytes()?.clone())),
+        Local::Ping => {
+            return match args.0 {
+                [] => Ok(Reply::status("PONG")),
+                [message] => Ok(Reply::Bulk(message.clone())),
+                _ => Err(Refusal::wrong_arity("ping")),
+            };
+        }
+        Local::Reset => {
+            *session = Session::new(session.server, session.client);
+            return Ok(Reply::status("RESET"));
+        }
+        Local::Quit => session.is_closing = true,
+        Local::Select => session.db = args.db()?,
+        Local::ReadOnly => session.consistency = Consistency::Local,
+        Local::ReadWrite => session.consistency = Consistency::Linearizable,
+
+        Local::Multi => session.transaction.begin()?,
+        Local::Discard if session.transaction.queued().is_none() => {
+            return Err(Refusal::fixed("ERR DISCARD without MULTI"));
+        }
+        Local::Discard | Local::Unwatch => session.transaction = Transaction::default(),
+
+        Local::ClientGetName => return Ok(client::name(session)),
+        Local::ClientId => return Ok(Reply::Integer(session.client.id as i64)),
+        Local::ClientInfo => return Ok(client::info(session)),
+        Local::ClientKill => return client::kill(session, args),
+        Local::ClientList => return client::list(session, args),
+        Local::ClientNoEvict => args.choice(&[("on", ()), ("off", ())]).ok_or(Refusal::SYNTAX)?,
+        Local::ClientOrigin => client::set_origin(session, args)?,
+        Local::ClientReply => client::set_replies(session, args)?,
+        Local::ClientSetInfo => client::set_info(session, args)?,
+        Local::ClientSetName => session.set_name(client::checked_name(args.bytes()?)?),
+        Local::ConfigResetStat => session.server.clients.reset_counters(),
+
+        Local::CommandAll | Local::CommandInfo => return introspection::info(args),
+        Local::CommandCount => return Ok(introspection::count()),
+        Local::CommandDocs => return introspection::docs(args),
+        Local::CommandGetKeys => return introspection::keys(args),
+        Local::CommandList => return introspection::list(args),
+        Local::Help => return Ok(introspection::help(command.spec)),
+
+        // The session runs these itself, as they have to wait.
+        Local::Exec | Local::Info => return Err(Refusal::BUG),
+    }
+    Ok(Reply::OK)
+}
+
+/// About how much memory a reply holds.
+pub fn weight(reply: &Reply) -> usize {
+    size_of::<Reply>()
+        + match reply {
+            Reply::Bulk(bytes) => bytes.len(),
+            Reply::Text(text) => text.len(),
+            Reply::Array(items) | Reply::Set(items) => items.iter().map(weight).sum(),
+            Reply::Map(pairs) => pairs.iter().map(|(key, value)| weight(key) + weight(value)).sum(),
+            _ => 0,
+        }
+}

@@ -1,0 +1,135 @@
+//! A client's socket, with bounded buffers.
+//!
+//! It goes on reading while replies wait, since many clients send a whole pipeline before they
+//! read any of it. A client whose replies pile up past the bound is no longer read from, and one
+//! that then takes none of them is dropped.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+/// Unsent replies that any client may have.
+const ASSURED_BYTES: usize = 64 << 10;
+/// Unsent replies that one client may have, while all together have less than `SHARED_BYTES`.
+const CLIENT_BYTES: usize = 64 << 20;
+const SHARED_BYTES: usize = 256 << 20;
+const STALL_TIMEOUT: Duration = Duration::from_secs(15);
+
+const MIN_READ_BYTES: usize = 1 << 10;
+const MAX_READ_BYTES: usize = 256 << 10;
+/// How long a refused client may go on sending, so that it gets to read the refusal.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Socket<'a> {
+    stream: TcpStream,
+    pub input: BytesMut,
+    pub output: BytesMut,
+    last_read_bytes: usize,
+    /// A large request or reply has left a buffer large.
+    swollen: bool,
+    all_unsent: &'a AtomicUsize,
+    counted_unsent: usize,
+}
+
+impl<'a> Socket<'a> {
+    pub fn new(stream: TcpStream, all_unsent: &'a AtomicUsize) -> Self {
+        let (input, output) = Default::default();
+        Self {
+            stream,
+            input,
+            output,
+            last_read_bytes: 0,
+            swollen: false,
+            all_unsent,
+            counted_unsent: 0,
+        }
+    }
+
+    /// Sends replies until more input arrives. Returns false once the client has stopped sending.
+    pub async fn receive(&mut self) -> io::Result<bool> {
+        self.send_what_fits()?;
+        if self.swollen && self.input.is_empty() && self.output.is_empty() {
+            (self.input, self.output, self.last_read_bytes, self.swollen) = Default::default();
+        }
+        self.input.reserve((2 * self.last_read_bytes).clamp(MIN_READ_BYTES, MAX_READ_BYTES));
+        self.last_read_bytes = loop {
+            if self.output.is_empty() {
+                break self.stream.read_buf(&mut self.input).await?;
+            }
+            let (mut reader, writer) = self.stream.split();
+            tokio::select! {
+                read = reader.read_buf(&mut self.input) => break read?,
+                writable = timeout(STALL_TIMEOUT, writer.writable()) => writable??,
+            }
+            self.send_what_fits()?;
+        };
+        self.swollen |= self.input.len() > MAX_READ_BYTES;
+        Ok(self.last_read_bytes > 0)
+    }
+
+    /// Whether the client has already sent more.
+    pub fn has_input(&mut self) -> bool {
+        !self.input.is_empty() || matches!(self.stream.try_read_buf(&mut self.input), Ok(1..))
+    }
+
+    /// Waits for the client to read, if too many replies are unsent.
+    pub async fn make_room(&mut self) -> io::Result<()> {
+        if self.output.len() > ASSURED_BYTES {
+            self.send_down_to(|socket| match socket.all_unsent.load(Relaxed) {
+                ..SHARED_BYTES => CLIENT_BYTES,
+                _ => ASSURED_BYTES,
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Sends every reply, and closes. Closing with input unread would reset the connection, and
+    /// the client could lose the last reply.
+    pub async fn close(mut self) -> io::Result<()> {
+        self.send_down_to(|_| 0).await?;
+        self.stream.shutdown().await?;
+        timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await??;
+        Ok(())
+    }
+
+    async fn send_down_to(&mut self, limit: impl Fn(&Self) -> usize) -> io::Result<()> {
+        self.send_what_fits()?;
+        while self.output.len() > limit(self) {
+            timeout(STALL_TIMEOUT, self.stream.writable()).await??;
+            self.send_what_fits()?;
+        }
+        Ok(())
+    }
+
+    pub fn send_what_fits(&mut self) -> io::Result<()> {
+        self.swollen |= self.output.len() > MAX_READ_BYTES;
+        while !self.output.is_empty() {
+            match self.stream.try_write(&self.output) {
+                Ok(written) => self.output.advance(written),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(error) => return Err(error),
+            }
+        }
+        self.count_unsent(self.output.len());
+        Ok(())
+    }
+
+    fn count_unsent(&mut self, bytes: usize) {
+        if bytes != self.counted_unsent {
+            self.all_unsent.fetch_add(bytes.wrapping_sub(self.counted_unsent), Relaxed);
+            self.counted_unsent = bytes;
+        }
+    }
+}
+
+impl Drop for Socket<'_> {
+    fn drop(&mut self) {
+        self.count_unsent(0);
+    }
+}

@@ -1,0 +1,111 @@
+//! What a connection holds between `WATCH` or `MULTI` and `EXEC`.
+
+use std::collections::BTreeMap;
+
+use asofkv_commands::{Access, Body, Command, Local, Refusal, Watch, limits};
+use asofkv_store::{Db, OwnedKey, Timestamp};
+
+const TOO_LARGE: Refusal = Refusal::fixed(
+    "ERR a transaction, with its watched keys, is limited to 64 MiB and a million arguments",
+);
+
+#[derive(Default)]
+pub struct Transaction {
+    /// `Some` after `MULTI`.
+    queue: Option<Vec<Command>>,
+    /// A command was refused instead of queued, so none will run.
+    is_doomed: bool,
+    watches: BTreeMap<OwnedKey, Timestamp>,
+    /// A `WATCH` failed. A client that has not read that yet must not get an unguarded `EXEC`.
+    missed_a_watch: bool,
+    bytes: usize,
+    arguments: usize,
+}
+
+pub enum Exec {
+    /// The request, and for each queued command, that command if it is the gateway's to run.
+    Run(Body, Vec<Option<Command>>),
+    WatchFailed,
+}
+
+impl Transaction {
+    pub fn queued(&self) -> Option<usize> {
+        self.queue.as_ref().map(Vec::len)
+    }
+
+    pub fn begin(&mut self) -> Result<(), Refusal> {
+        if self.queue.is_some() {
+            return Err(Refusal::fixed("ERR MULTI calls can not be nested"));
+        }
+        self.queue = Some(Vec::new());
+        Ok(())
+    }
+
+    /// Makes `EXEC` fail, if there is a transaction.
+    pub fn doom(&mut self) {
+        if let Some(queue) = &mut self.queue {
+            *queue = Vec::new();
+            self.is_doomed = true;
+        }
+    }
+
+    pub fn push(&mut self, command: Command) -> Result<(), Refusal> {
+        if !self.is_doomed {
+            self.grow(command.bytes(), command.words().len()).inspect_err(|_| self.doom())?;
+            self.queue.get_or_insert_default().push(command);
+        }
+        Ok(())
+    }
+
+    pub fn watch(&mut self, keys: Vec<OwnedKey>, since: Timestamp) -> Result<(), Refusal> {
+        for key in keys {
+            if !self.watches.contains_key(&key) {
+                self.grow(key.as_key().name.len(), 1).inspect_err(|_| self.miss_a_watch())?;
+                self.watches.insert(key, since);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn miss_a_watch(&mut self) {
+        self.missed_a_watch = true;
+    }
+
+    fn grow(&mut self, bytes: usize, arguments: usize) -> Result<(), Refusal> {
+        (self.bytes, self.arguments) = (self.bytes + bytes, self.arguments + arguments);
+        let fits =
+            self.bytes <= limits::REQUEST_BYTES && self.arguments <= limits::REQUEST_ARGUMENTS;
+        if fits { Ok(()) } else { Err(TOO_LARGE) }
+    }
+
+    /// Ends the transaction and the watches. `db` is the one selected before it.
+    pub fn exec(&mut self, mut db: Db) -> Result<Exec, Refusal> {
+        let Some(queue) = self.queue.take() else {
+            return Err(Refusal::fixed("ERR EXEC without MULTI"));
+        };
+        let Self { is_doomed, watches, missed_a_watch, .. } = std::mem::take(self);
+        if is_doomed {
+            return Err(Refusal::fixed(
+                "EXECABORT Transaction discarded because of previous errors.",
+            ));
+        } else if missed_a_watch {
+            return Ok(Exec::WatchFailed);
+        }
+
+        let (mut commands, mut local_commands) = (Vec::new(), Vec::new());
+        for mut command in queue {
+            if let Access::Local(local) = command.spec.access {
+                if local == Local::Select {
+                    db = command.args().db().unwrap_or(db);
+                }
+                local_commands.push(Some(command));
+            } else {
+                command.db = db;
+                commands.push(command);
+                local_commands.push(None);
+            }
+        }
+        let watches = watches.into_iter().map(|(key, since)| Watch { key, since }).collect();
+        Ok(Exec::Run(Body::Transaction { commands, watches }, local_commands))
+    }
+}

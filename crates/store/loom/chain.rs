@@ -1,0 +1,88 @@
+//! A crate of its own, because `--cfg crossbeam_loom` would break the store's other dependencies.
+
+#![cfg(crossbeam_loom)]
+
+#[allow(unsafe_code)]
+#[path = "../src/chain.rs"]
+mod chain;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use chain::{Chain, Pin};
+use loom::cell::Cell;
+
+/// Loom fails the test if a read of the cell is not ordered after its creation and before its drop.
+struct Item {
+    number: Cell<usize>,
+    drops: Arc<AtomicUsize>,
+}
+
+#[allow(unsafe_code)]
+// SAFETY: the cell is written only in `drop`; that this races no reader is what is under test.
+unsafe impl Sync for Item {}
+
+impl Drop for Item {
+    fn drop(&mut self) {
+        assert_ne!(self.number.replace(usize::MAX), usize::MAX, "dropped twice");
+        self.drops.fetch_add(1, SeqCst);
+    }
+}
+
+fn read(chain: &Chain<Item>) -> Vec<usize> {
+    let pin = Pin::new();
+    let numbers: Vec<_> = chain.items(&pin).iter().map(|item| item.number.get()).collect();
+    assert!(!numbers.is_empty());
+    assert!(numbers.windows(2).all(|pair| pair[0] + 1 == pair[1]), "a gap in {numbers:?}");
+    numbers
+}
+
+/// Races `write` against a reader, on a chain that starts with the items `0..len`.
+fn race(len: usize, write: fn(&Chain<Item>, &dyn Fn(usize) -> Item), end: &'static [usize]) {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = Some(3);
+    model.max_branches = 100_000;
+    model.check(move || {
+        let drops = Arc::new(AtomicUsize::new(0));
+        let item = |number| Item { number: Cell::new(number), drops: drops.clone() };
+        let chain = Arc::new(Chain::new(item(0)));
+        (1..len).for_each(|number| chain.push(item(number), &Pin::new()));
+
+        let reader = loom::thread::spawn({
+            let chain = chain.clone();
+            move || read(&chain)
+        });
+        write(&chain, &item);
+        reclaim();
+        reader.join().unwrap();
+
+        assert_eq!(read(&chain), end);
+        drop(chain);
+        reclaim();
+        assert_eq!(drops.load(SeqCst), end[end.len() - 1] + 1, "every item is dropped");
+    });
+}
+
+fn reclaim() {
+    (0..3).for_each(|_| Pin::new().reclaim());
+}
+
+#[test]
+fn a_reader_races_a_push_into_a_free_slot() {
+    race(3, |chain, item| chain.push(item(3), &Pin::new()), &[0, 1, 2, 3]);
+}
+
+#[test]
+fn a_reader_races_a_push_that_moves_the_items() {
+    race(2, |chain, item| chain.push(item(2), &Pin::new()), &[0, 1, 2]);
+}
+
+#[test]
+fn a_reader_races_the_dropping_of_old_items() {
+    race(2, |chain, _| chain.drop_oldest(1, &Pin::new()), &[1]);
+}
+
+#[test]
+fn a_reader_races_a_drop_that_moves_the_rest() {
+    race(4, |chain, _| chain.drop_oldest(9, &Pin::new()), &[3]);
+}

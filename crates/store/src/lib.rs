@@ -1,0 +1,72 @@
+//! Keys that remember: every write adds a [`Version`], and any past instant can be read.
+//!
+//! # Model
+//!
+//! A [`Key`] has a chain of versions in timestamp order. A version is *alive* at `t` when it is
+//! the newest with `timestamp <= t`, is no tombstone, and `t` is before its deadline. A dead
+//! version never uncovers an older one, and expiry writes nothing.
+//!
+//! The store reads no clock. [`Store::apply`] appends versions that already have their
+//! timestamps, then publishes a new *log time*. A [`View`] reads at one instant at or before
+//! that time, so it sees all of an `apply` or none of it, and its answers never change.
+//!
+//! # Tiers
+//!
+//! ```text
+//!   apply ──► RAM: every live key's head, and recent versions    lock-free reads
+//!              │  Store::cut, Cut::write
+//!              ▼
+//!             RocksDB: every version with its hash, and the change index
+//! ```
+//!
+//! Once versions are written behind, [`Store::demote`] lets old ones and dead keys leave RAM.
+//!
+//! # What is left to the caller
+//!
+//! The store has no write-ahead log and no threads. After a crash it opens at some earlier
+//! [`Cut`], whole, with the state that the caller saved in that cut; the caller replays the rest.
+//!
+//! ```
+//! use asofkv_store::{Db, Effect, Fields, Key, Op, Store, Timestamp, Version, VersionNumber};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! let store = Store::open(dir.path(), 64 << 20)?;
+//! let key = Key::new(Db::default(), b"price");
+//! let mut number = VersionNumber::FIRST;
+//! for (time, value) in [(Timestamp(10), b"5"), (Timestamp(20), b"7")] {
+//!     let fields = Fields { number, op: Op::Set, value: Some(value), ..Fields::default() };
+//!     store.apply(time, [Effect::Put(key, Version::new(time, fields))])?;
+//!     number = number.next();
+//! }
+//!
+//! let past = store.view().rewind(Timestamp(15));
+//! assert_eq!(past.alive(key)?.unwrap().value(), Some(&b"5"[..]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![deny(clippy::unwrap_used, clippy::expect_used)]
+
+mod census;
+#[allow(unsafe_code)]
+mod chain;
+mod demote;
+mod disk;
+pub mod encoding;
+mod error;
+mod key;
+mod ram;
+mod snapshot;
+mod store;
+mod time;
+mod version;
+mod view;
+mod write_behind;
+
+pub use error::{Error, Result};
+pub use key::{Db, Key, OwnedKey, ScanPosition};
+pub use snapshot::{Export, Import};
+pub use store::{Effect, Stats, Store};
+pub use time::{Deadline, Timestamp};
+pub use version::{Fields, Hash, Op, Version, VersionNumber};
+pub use view::{Page, View};
+pub use write_behind::Cut;

@@ -1,0 +1,205 @@
+//! A version, and its record: the one encoding that the log, RAM, disk and hashes all share.
+//!
+//! ```text
+//! kind: u8 | op: u8 | deadline ms: varint | number: varint | writer: bytes | user: bytes | value
+//! ```
+//!
+//! The header is always there (a deadline of 0 is none), so a value's bytes are never inspected.
+
+use std::borrow::Cow;
+
+use crate::encoding::{Decoder, put_bytes, put_varint};
+use crate::{Deadline, Error, Key, Result, Timestamp};
+
+// Higher kinds are kept for the anchors of collections.
+const KIND_TOMBSTONE: u8 = 0;
+const KIND_STRING: u8 = 1;
+
+/// Counts a key's versions from 1, tombstones included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct VersionNumber(pub u64);
+
+impl VersionNumber {
+    pub const FIRST: Self = Self(1);
+
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+impl Default for VersionNumber {
+    fn default() -> Self {
+        Self::FIRST
+    }
+}
+
+/// What made a version. The numbers are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Op {
+    #[default]
+    Set = 0,
+    Del = 1,
+    Expire = 2,
+    Persist = 3,
+    /// Written by a feed or an import.
+    Cdc = 4,
+    /// Written by a revert.
+    Heal = 5,
+}
+
+impl Op {
+    const BY_NUMBER: [Self; 6] =
+        [Self::Set, Self::Del, Self::Expire, Self::Persist, Self::Cdc, Self::Heal];
+
+    pub fn name(self) -> &'static str {
+        ["SET", "DEL", "EXPIRE", "PERSIST", "CDC", "HEAL"][self as usize]
+    }
+}
+
+/// What a new version is made from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fields<'a> {
+    pub number: VersionNumber,
+    pub op: Op,
+    pub deadline: Option<Deadline>,
+    pub writer: &'a [u8],
+    /// Empty for the default user.
+    pub user: &'a [u8],
+    /// `None` makes a tombstone.
+    pub value: Option<&'a [u8]>,
+}
+
+/// One state of one key. It borrows its record from RAM, or owns one that came from disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version<'a> {
+    pub timestamp: Timestamp,
+    pub number: VersionNumber,
+    pub op: Op,
+    pub deadline: Option<Deadline>,
+    record: Cow<'a, [u8]>,
+    writer: Span,
+    user: Span,
+}
+
+/// A field's place in a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    fn ending_at(end: usize, field: &[u8]) -> Self {
+        Self { start: (end - field.len()) as u32, end: end as u32 }
+    }
+
+    fn of(self, record: &[u8]) -> &[u8] {
+        &record[self.start as usize..self.end as usize]
+    }
+}
+
+impl Version<'static> {
+    pub fn new(timestamp: Timestamp, fields: Fields<'_>) -> Self {
+        const MAX_FIXED_BYTES: usize = 32;
+        let Fields { number, op, deadline, writer, user, value } = fields;
+        let kind = if value.is_some() { KIND_STRING } else { KIND_TOMBSTONE };
+        let value = value.unwrap_or_default();
+
+        let mut record =
+            Vec::with_capacity(MAX_FIXED_BYTES + writer.len() + user.len() + value.len());
+        record.extend([kind, op as u8]);
+        put_varint(&mut record, deadline.map_or(0, |deadline| deadline.unix_ms() as u64));
+        put_varint(&mut record, number.0);
+        put_bytes(&mut record, writer);
+        let writer = Span::ending_at(record.len(), writer);
+        put_bytes(&mut record, user);
+        let user = Span::ending_at(record.len(), user);
+        record.extend_from_slice(value);
+        Self { timestamp, number, op, deadline, record: record.into(), writer, user }
+    }
+}
+
+impl<'a> Version<'a> {
+    pub fn decode(timestamp: Timestamp, record: &'a [u8]) -> Result<Self> {
+        let mut header = Decoder(record);
+        let [kind, op] = header.array()?;
+        if kind > KIND_STRING {
+            return Err(Error::Damaged("a version has an unknown type"));
+        }
+        let Some(&op) = Op::BY_NUMBER.get(usize::from(op)) else {
+            return Err(Error::Damaged("a version has an unknown operation"));
+        };
+        let deadline = Deadline::from_unix_ms(header.varint()? as i64);
+        let number = VersionNumber(header.varint()?);
+        let mut span = || -> Result<Span> {
+            let field = header.bytes()?;
+            Ok(Span::ending_at(record.len() - header.0.len(), field))
+        };
+        let (writer, user) = (span()?, span()?);
+        Ok(Self { timestamp, number, op, deadline, record: record.into(), writer, user })
+    }
+
+    pub fn record(&self) -> &[u8] {
+        &self.record
+    }
+
+    pub fn into_record(self) -> Vec<u8> {
+        self.record.into_owned()
+    }
+
+    pub fn into_owned(self) -> Version<'static> {
+        Version { record: Cow::Owned(self.record.into_owned()), ..self }
+    }
+
+    pub fn borrowed(&self) -> Version<'_> {
+        Version { record: Cow::Borrowed(&self.record), ..*self }
+    }
+
+    pub fn is_tombstone(&self) -> bool {
+        self.record[0] == KIND_TOMBSTONE
+    }
+
+    /// `None` for a tombstone.
+    pub fn value(&self) -> Option<&[u8]> {
+        (!self.is_tombstone()).then(|| &self.record[self.user.end as usize..])
+    }
+
+    pub fn fields(&self) -> Fields<'_> {
+        Fields {
+            number: self.number,
+            op: self.op,
+            deadline: self.deadline,
+            writer: self.writer.of(&self.record),
+            user: self.user.of(&self.record),
+            value: self.value(),
+        }
+    }
+
+    /// The first instant at which the key is dead, unless a newer version comes before it.
+    pub fn dies_at(&self) -> Timestamp {
+        match self.deadline {
+            _ if self.is_tombstone() => self.timestamp,
+            Some(deadline) => deadline.timestamp().max(self.timestamp),
+            None => Timestamp::NEVER,
+        }
+    }
+
+    /// Whether this version, as the newest at `time`, is alive then.
+    pub fn is_alive_at(&self, time: Timestamp) -> bool {
+        time < self.dies_at()
+    }
+}
+
+/// The BLAKE3 hash that ties a stored version to all the versions before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hash(pub [u8; 32]);
+
+impl Hash {
+    /// The hash of the version that follows this one. A first version follows all zeroes.
+    pub fn followed_by(self, key: Key<'_>, timestamp: Timestamp, record: &[u8]) -> Self {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.0).update(&timestamp.0.to_be_bytes()).update(&[key.db.number()]);
+        hasher.update(&(key.name.len() as u32).to_be_bytes()).update(key.name).update(record);
+        Self(hasher.finalize().into())
+    }
+}

@@ -1,0 +1,131 @@
+//! Crashes, power cuts and failing disks.
+
+use crate::harness::*;
+
+fn set_with_deadline(client: usize, count: usize) -> String {
+    format!("SET key:{client}:{} {count} PXAT {}", count % 5, 4_000_000_000_000 + count)
+}
+
+/// Every acknowledged write is a version with its own deadline, on every node alike.
+fn assert_all_there(cluster: &Cluster, acknowledged: &[usize]) {
+    for (client, &acknowledged) in acknowledged.iter().enumerate() {
+        for slot in 0..5 {
+            let history = cluster.agreed(&format!("DIFF key:{client}:{slot} 0 now"));
+            let expected: Vec<_> = (slot..acknowledged).step_by(5).collect();
+            // One more may have been applied but not answered.
+            assert!((expected.len()..=expected.len() + 1).contains(&history.items().len()));
+            for (version, count) in history.items().iter().zip(expected) {
+                assert_eq!(version.field("value").number(), count as i64);
+                assert_eq!(version.field("expires_at").number(), 4_000_000_000_000 + count as i64);
+            }
+        }
+    }
+}
+
+fn acknowledged(load: Load) -> Vec<usize> {
+    let replies = load.finish().into_iter().map(|report| report.replies);
+    replies.map(|replies| replies.iter().take_while(|reply| **reply == "+OK").count()).collect()
+}
+
+#[test]
+fn every_acknowledged_write_survives_killing_all_nodes() {
+    // A short log, so that some of the state comes back from RocksDB and some from the log.
+    let mut cluster = Cluster::start_with(3, &["--log-retention", "64KiB"]);
+    let mut client = cluster[1].client();
+    let setup =
+        ["SET gone 1", "DEL gone", "SET lease 1 EX 1000", "CONFIG SET temporal.tier.ram_age 0"];
+    assert_eq!(client.pipeline(setup), "[+OK :1 +OK +OK]");
+    let questions = ["HISTORY gone", "HISTORY lease", "CONFIG GET temporal.*"];
+    let answers = questions.map(|question| cluster.agreed(question));
+
+    let load = Load::start(cluster.nodes.iter().cycle().take(6), set_with_deadline);
+    wait_until("a purge", || {
+        cluster.running().all(|node| node.info_number("raft_purged_index") > 0)
+    });
+    load.wait_for_more(100);
+    let last_time = client.call("TEMPORAL NOW").number();
+    cluster.kill_all();
+    let acknowledged = acknowledged(load);
+    cluster.start_all();
+
+    assert_all_there(&cluster, &acknowledged);
+    assert_eq!(questions.map(|question| cluster.agreed(question)), answers);
+    let newest = cluster[0].client().pipeline(["SET gone 2", "HISTORY gone LIMIT 1"]).items()[1]
+        .items()[0]
+        .clone();
+    assert_eq!(newest.field("version").number(), 3);
+    assert!(newest.field("timestamp").number() > last_time);
+}
+
+#[test]
+fn every_acknowledged_write_survives_a_power_cut() {
+    for size in [1, 3] {
+        let mut cluster = Cluster::plan(size, &[]);
+        let disks: Vec<_> = cluster.nodes.iter_mut().map(FaultyDisk::under).collect();
+        cluster.start_all();
+        let load = Load::start(cluster.nodes.iter().cycle().take(6), set_with_deadline);
+        load.wait_for_more(50);
+        cluster.kill_all();
+        disks.iter().for_each(FaultyDisk::lose_unsynced_writes);
+        let acknowledged = acknowledged(load);
+        cluster.start_all();
+        assert_all_there(&cluster, &acknowledged);
+    }
+}
+
+#[test]
+fn a_disk_error_stops_the_node_with_its_cause_and_loses_nothing() {
+    for failing in ["/log/", "/store-"] {
+        let mut cluster = Cluster::plan(1, &["--log-retention", "64KiB"]);
+        let disk = FaultyDisk::under(&mut cluster[0]);
+        cluster.start_all();
+        let load = Load::start([&cluster[0]; 2], set_with_deadline);
+        load.wait_for_more(10);
+
+        disk.fail(failing);
+        assert_eq!(cluster[0].wait_for_exit().code(), Some(1));
+        let log = cluster[0].log();
+        let last_words = log.lines().last().unwrap();
+        assert!(
+            last_words.contains("Input/output error") && last_words.contains(failing),
+            "{last_words}"
+        );
+
+        let acknowledged = acknowledged(load);
+        disk.repair();
+        cluster.start_all();
+        assert_all_there(&cluster, &acknowledged);
+    }
+}
+
+#[test]
+fn a_log_that_is_damaged_in_the_middle_is_refused_rather_than_cut_short() {
+    let mut cluster = Cluster::start(1);
+    let mut client = cluster[0].client();
+    (0..200).for_each(|count| assert_eq!(client.call(&format!("SET key {count:0500}")), "+OK"));
+    cluster.kill_all();
+
+    let files =
+        std::fs::read_dir(cluster[0].dir.join("log")).unwrap().map(|file| file.unwrap().path());
+    let log = files.filter(|path| path.extension().is_some_and(|end| end == "log")).max().unwrap();
+    let mut bytes = std::fs::read(&log).unwrap();
+    bytes[20_000] ^= 0xff;
+    std::fs::write(log, bytes).unwrap();
+
+    cluster[0].start();
+    assert!(!cluster[0].wait_for_exit().success());
+    assert!(cluster[0].log().contains("the Raft log failed: Corruption"));
+}
+
+#[test]
+fn a_node_that_restarts_alone_serves_the_past() {
+    let mut cluster = Cluster::start(3);
+    let mut client = cluster[0].client();
+    let then = client.pipeline(["SET price 10", "TEMPORAL NOW"]).items()[1].clone();
+    // Later entries carry the note that the first ones are committed.
+    (0..3).for_each(|_| assert_eq!(client.pipeline(["SET price 20", "GET price"]), "[+OK 20]"));
+    cluster.kill_all();
+
+    cluster[0].start();
+    assert_eq!(cluster[0].client().call(&format!("GET price AT {then}")), "10");
+}

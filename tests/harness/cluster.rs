@@ -1,0 +1,205 @@
+use std::fs::{self, File};
+use std::ops::{Index, IndexMut};
+use std::path::PathBuf;
+use std::process::{Command, ExitStatus, Stdio};
+
+use tempfile::TempDir;
+
+use super::{Client, Process, Signal, Value, asofkv, private_host, wait_for, wait_until};
+
+pub struct Cluster {
+    pub nodes: Vec<Node>,
+    _dir: TempDir,
+}
+
+/// A node's settings, and its process while it runs.
+pub struct Node {
+    pub name: String,
+    pub host: String,
+    pub dir: PathBuf,
+    pub peers: Vec<String>,
+    pub flags: Vec<String>,
+    pub env: Vec<(String, String)>,
+    process: Option<Process>,
+}
+
+impl Cluster {
+    /// A cluster that is ready on every node.
+    pub fn start(size: usize) -> Self {
+        Self::start_with(size, &[])
+    }
+
+    pub fn start_with(size: usize, flags: &[&str]) -> Self {
+        let mut cluster = Self::plan(size, flags);
+        cluster.start_all();
+        cluster
+    }
+
+    /// A cluster of which no node has been started.
+    pub fn plan(size: usize, flags: &[&str]) -> Self {
+        let dir = TempDir::new().unwrap();
+        let hosts: Vec<_> = (0..size).map(|_| private_host()).collect();
+        let peers: Vec<_> =
+            hosts.iter().filter(|_| size > 1).map(|host| format!("{host}:19379")).collect();
+        let node = |(index, host)| Node {
+            name: format!("n{index}"),
+            host,
+            dir: dir.path().join(format!("n{index}")),
+            peers: peers.clone(),
+            flags: flags.iter().map(|&flag| flag.to_owned()).collect(),
+            env: Vec::new(),
+            process: None,
+        };
+        Self { nodes: hosts.into_iter().enumerate().map(node).collect(), _dir: dir }
+    }
+
+    pub fn start_all(&mut self) {
+        self.nodes.iter_mut().filter(|node| !node.is_started()).for_each(Node::start);
+        self.nodes.iter().for_each(Node::wait_until_ready);
+    }
+
+    pub fn kill_all(&mut self) {
+        self.running().for_each(|node| node.signal(Signal::KILL));
+        self.nodes.iter_mut().for_each(Node::kill);
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter(|node| node.is_started())
+    }
+
+    pub fn leader(&self) -> usize {
+        self.leader_among(&Vec::from_iter(
+            (0..self.nodes.len()).filter(|&index| self[index].is_started()),
+        ))
+    }
+
+    /// Waits until these nodes agree on one of themselves.
+    pub fn leader_among(&self, indexes: &[usize]) -> usize {
+        wait_for("a leader", || {
+            let leader =
+                *indexes.iter().find(|&&index| self[index].info("raft_role") == "leader")?;
+            indexes
+                .iter()
+                .all(|&index| self[index].info("raft_leader") == self[leader].name)
+                .then_some(leader)
+        })
+    }
+
+    /// The leader's index, and the others'.
+    pub fn roles(&self) -> (usize, Vec<usize>) {
+        let leader = self.leader();
+        (leader, (0..self.nodes.len()).filter(|&index| index != leader).collect())
+    }
+
+    /// The reply to a command, which every running node must give alike.
+    #[track_caller]
+    pub fn agreed(&self, line: &str) -> Value {
+        let mut replies: Vec<_> = self.running().map(|node| node.client().call(line)).collect();
+        replies.dedup();
+        assert_eq!(replies.len(), 1, "the nodes disagree on {line}");
+        replies.remove(0)
+    }
+}
+
+impl Index<usize> for Cluster {
+    type Output = Node;
+
+    fn index(&self, index: usize) -> &Node {
+        &self.nodes[index]
+    }
+}
+
+impl IndexMut<usize> for Cluster {
+    fn index_mut(&mut self, index: usize) -> &mut Node {
+        &mut self.nodes[index]
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for node in self.nodes.iter().filter(|_| std::thread::panicking()) {
+            eprintln!("--- the log of {} ---\n{}", node.name, node.log());
+        }
+    }
+}
+
+impl Node {
+    pub fn address(&self) -> String {
+        format!("{}:16379", self.host)
+    }
+
+    pub fn peer_address(&self) -> String {
+        format!("{}:19379", self.host)
+    }
+
+    pub fn command(&self) -> Command {
+        let mut command = asofkv();
+        command
+            .args(["serve", "--stop-with-stdin", "--name", &self.name, "--data-dir"])
+            .arg(&self.dir);
+        command.args(["--resp-addr", &self.address(), "--peer-addr", &self.peer_address()]);
+        command.args(["--grpc-addr", &format!("{}:17379", self.host)]);
+        command.args(["--http-addr", &format!("{}:18379", self.host)]);
+        command.args(["--peers", &self.peers.join(",")]).args(&self.flags).envs(self.env.clone());
+        command
+    }
+
+    pub fn start(&mut self) {
+        let log =
+            File::options().create(true).append(true).open(self.dir.with_extension("log")).unwrap();
+        self.process =
+            Some(Process(self.command().stdin(Stdio::piped()).stderr(log).spawn().unwrap()));
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.process.is_some()
+    }
+
+    pub fn wait_until_ready(&self) {
+        let read = || Client::connect(&self.address())?.try_call("EXISTS anything");
+        wait_until("a node to be ready", || read().is_ok_and(|reply| reply == ":0"));
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.process.as_ref().unwrap().signal(signal);
+    }
+
+    pub fn wait_for_exit(&mut self) -> ExitStatus {
+        self.process.take().unwrap().wait()
+    }
+
+    pub fn client(&self) -> Client {
+        wait_for("a connection", || Client::connect(&self.address()).ok())
+    }
+
+    /// A field of `INFO`; empty if the node does not answer.
+    pub fn info(&self, name: &str) -> String {
+        Client::connect(&self.address())
+            .ok()
+            .and_then(|mut client| client.info(name))
+            .unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn info_number(&self, name: &str) -> u64 {
+        self.info(name).parse().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.dir.with_extension("log")).unwrap_or_default()
+    }
+
+    /// The most memory that the process has had resident.
+    pub fn peak_bytes(&self) -> u64 {
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.process.as_ref().unwrap().0.id()));
+        let status = status.unwrap();
+        let kibibytes =
+            status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        kibibytes.unwrap().trim().parse::<u64>().unwrap() << 10
+    }
+}

@@ -1,0 +1,39 @@
+// Preloaded into a node: notes how much of each file has been synced, and fails syncs on demand.
+
+#define _GNU_SOURCE
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+static int is_doomed(const char *path) {
+    char part[PATH_MAX] = {0};
+    return readlink(getenv("DISK_FAULT"), part, sizeof part - 1) > 0 && strstr(path, part);
+}
+
+static int sync_and_note(long call, int fd) {
+    char link[64], path[PATH_MAX] = {0};
+    struct stat before;
+    snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+    if (readlink(link, path, sizeof path - 1) < 0 || fstat(fd, &before) < 0) return -1;
+    if (is_doomed(path)) {
+        errno = EIO;
+        return -1;
+    }
+    // Widens the window in which an early acknowledgement would be lost.
+    usleep(2000);
+    if (syscall(call, fd) < 0) return -1;
+
+    int journal = open(getenv("DISK_JOURNAL"), O_WRONLY | O_APPEND | O_CREAT, 0600);
+    dprintf(journal, "%lld %s\n", (long long)before.st_size, path);
+    return close(journal);
+}
+
+int fsync(int fd) { return sync_and_note(SYS_fsync, fd); }
+
+int fdatasync(int fd) { return sync_and_note(SYS_fdatasync, fd); }

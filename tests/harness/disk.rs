@@ -1,0 +1,56 @@
+//! Power cuts and disk errors, through `disk.c`. A plain kill loses nothing that was written.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::Command;
+
+use super::Node;
+
+pub struct FaultyDisk {
+    log_dir: PathBuf,
+    journal: PathBuf,
+    fault: PathBuf,
+}
+
+impl FaultyDisk {
+    /// Takes effect at the node's next start.
+    pub fn under(node: &mut Node) -> Self {
+        let [library, journal, fault] =
+            ["so", "synced", "fault"].map(|end| node.dir.with_extension(end));
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/harness/disk.c");
+        let compiler =
+            Command::new("cc").args(["-shared", "-fPIC", source, "-o"]).arg(&library).status();
+        assert!(compiler.unwrap().success());
+        let env = [("LD_PRELOAD", &library), ("DISK_JOURNAL", &journal), ("DISK_FAULT", &fault)];
+        node.env.extend(env.map(|(name, path)| (name.to_owned(), path.display().to_string())));
+        Self { log_dir: node.dir.join("log"), journal, fault }
+    }
+
+    /// From now on, syncing a file with this in its path is an I/O error.
+    pub fn fail(&self, part_of_path: &str) {
+        std::os::unix::fs::symlink(part_of_path, &self.fault).unwrap();
+    }
+
+    pub fn repair(&self) {
+        fs::remove_file(&self.fault).unwrap();
+    }
+
+    /// Takes from a killed node's Raft log whatever it had not synced.
+    pub fn lose_unsynced_writes(&self) {
+        let journal = fs::read_to_string(&self.journal).unwrap();
+        let lines = journal.lines().filter_map(|line| line.split_once(' '));
+        let synced: HashMap<_, u64> =
+            lines.map(|(len, path)| (path, len.parse().unwrap())).collect();
+        let files = fs::read_dir(&self.log_dir)
+            .unwrap()
+            .map(|file| file.unwrap().path().canonicalize().unwrap());
+        let logs: Vec<_> =
+            files.filter(|path| path.extension().is_some_and(|end| end == "log")).collect();
+        assert!(!logs.is_empty(), "RocksDB keeps its write-ahead log elsewhere");
+        for path in logs {
+            let len = synced.get(path.to_str().unwrap()).copied().unwrap_or(0);
+            File::options().write(true).open(path).unwrap().set_len(len).unwrap();
+        }
+    }
+}

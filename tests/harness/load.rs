@@ -1,0 +1,72 @@
+//! Clients that repeat a command in the background, while a test does harm to the cluster.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::{Node, PATIENCE, Value, wait_until};
+
+pub struct Load {
+    stop: Arc<AtomicBool>,
+    clients: Vec<(Arc<AtomicUsize>, JoinHandle<Report>)>,
+}
+
+#[derive(Default)]
+pub struct Report {
+    pub replies: Vec<Value>,
+    pub longest_wait: Duration,
+}
+
+impl Load {
+    /// One client for each node given. `command` gets the client's number and a count. A client
+    /// ends when its connection does.
+    pub fn start<'a>(
+        nodes: impl IntoIterator<Item = &'a Node>,
+        command: fn(usize, usize) -> String,
+    ) -> Self {
+        let stop = Arc::new(AtomicBool::new(false));
+        let start_client = |(number, node): (usize, &Node)| {
+            let (mut client, stop, count) =
+                (node.client(), stop.clone(), Arc::new(AtomicUsize::new(0)));
+            let counted = count.clone();
+            let run = move || {
+                let (mut report, started) = (Report::default(), Instant::now());
+                while !stop.load(Relaxed) && started.elapsed() < 2 * PATIENCE {
+                    let sent = Instant::now();
+                    let Ok(reply) = client.try_call(&command(number, report.replies.len())) else {
+                        break;
+                    };
+                    report.longest_wait = report.longest_wait.max(sent.elapsed());
+                    report.replies.push(reply);
+                    counted.fetch_add(1, Relaxed);
+                }
+                report
+            };
+            (count, std::thread::spawn(run))
+        };
+        let clients = nodes.into_iter().enumerate().map(start_client).collect();
+        Self { stop, clients }
+    }
+
+    /// Waits until every client has had this many more replies.
+    #[track_caller]
+    pub fn wait_for_more(&self, replies: usize) {
+        let goals: Vec<_> =
+            self.clients.iter().map(|(count, _)| (count, count.load(Relaxed) + replies)).collect();
+        wait_until("the load to make progress", || {
+            goals.iter().all(|(count, goal)| count.load(Relaxed) >= *goal)
+        });
+    }
+
+    pub fn finish(mut self) -> Vec<Report> {
+        self.stop.store(true, Relaxed);
+        self.clients.drain(..).map(|(_, thread)| thread.join().unwrap()).collect()
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+    }
+}

@@ -1,0 +1,191 @@
+//! Founding a cluster, the data directory's guards, and `asofkv dev`.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::harness::*;
+
+fn refusal(command: &mut Command) -> String {
+    let mut process =
+        Process(command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
+    assert!(!process.wait().success());
+    std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
+}
+
+fn http_status(node: &Node, path: &str) -> String {
+    let mut http = wait_for("HTTP", || TcpStream::connect(format!("{}:18379", node.host)).ok());
+    write!(http, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+    let mut response = String::new();
+    http.read_to_string(&mut response).unwrap();
+    response.split(' ').nth(1).unwrap().to_owned()
+}
+
+#[test]
+fn nodes_found_a_cluster_in_any_order() {
+    for order in [&[0, 1, 2][..], &[2, 1, 0], &[3, 0, 4, 2, 1]] {
+        let mut cluster = Cluster::plan(order.len(), &[]);
+        for &node in order {
+            if let Some(early) = cluster.running().next() {
+                assert_eq!(
+                    [http_status(early, "/healthz"), http_status(early, "/readyz")],
+                    ["200", "503"]
+                );
+            }
+            cluster[node].start();
+        }
+        assert_eq!(cluster[order[0]].client().call("SET k v"), "+OK");
+        assert_eq!(cluster.agreed("GET k"), "v");
+        assert_eq!(cluster[0].info_number("raft_voters"), order.len() as u64);
+        wait_until("readiness", || http_status(&cluster[0], "/readyz") == "200");
+    }
+}
+
+#[test]
+fn nodes_with_different_peer_lists_found_nothing_and_say_why() {
+    let mut cluster = Cluster::plan(2, &[]);
+    cluster[1].peers.reverse();
+    cluster.nodes.iter_mut().for_each(Node::start);
+    wait_until("a warning", || {
+        cluster.running().all(|node| node.log().contains("--peers must be the same"))
+    });
+    assert!(cluster.running().all(|node| node.info("raft_voters") == "0"));
+}
+
+#[test]
+fn a_founder_that_lost_its_disk_does_not_found_a_second_cluster() {
+    let mut cluster = Cluster::start(3);
+    assert_eq!(cluster[1].client().call("SET k v"), "+OK");
+    cluster[0].kill();
+    fs::remove_dir_all(&cluster[0].dir).unwrap();
+    cluster[0].start();
+
+    wait_until("a warning", || cluster[0].log().contains("this node is not a member"));
+    assert_eq!(
+        [cluster[0].info("raft_role"), cluster[0].info("raft_applied_index")],
+        ["learner", "0"]
+    );
+    assert_eq!(cluster[1].client().call("GET k"), "v");
+}
+
+#[test]
+fn a_data_directory_that_is_not_this_nodes_to_use_is_refused_untouched() {
+    let (mut cluster, mut second) = (Cluster::start(1), Cluster::plan(1, &[]));
+    cluster[0].client().call("SET k v");
+    second[0].dir = cluster[0].dir.clone();
+    assert!(refusal(&mut second[0].command()).contains("is in use by another process"));
+    cluster[0].signal(Signal::TERM);
+    assert!(cluster[0].wait_for_exit().success());
+
+    second[0].name = "other".to_owned();
+    assert!(refusal(&mut second[0].command()).contains("belongs to the node \"n0\""));
+
+    let (identity, log) = (cluster[0].dir.join("identity"), cluster[0].dir.join("log"));
+    let original = fs::read_to_string(&identity).unwrap();
+    fs::write(&identity, original.replace("format 1", "format 2")).unwrap();
+    let listing = || {
+        Command::new("ls").args(["-lR", "--full-time"]).arg(&second[0].dir).output().unwrap().stdout
+    };
+    let before = listing();
+    assert!(refusal(&mut cluster[0].command()).contains("has format 2, which is newer"));
+    assert_eq!(listing(), before);
+
+    // As an editor might save it.
+    fs::write(&identity, format!("\u{feff}{}", original.replace('\n', "\r\n"))).unwrap();
+    fs::rename(&log, log.with_extension("away")).unwrap();
+    assert!(refusal(&mut cluster[0].command()).contains("has lost its log"));
+    fs::rename(log.with_extension("away"), &log).unwrap();
+    cluster.start_all();
+    assert_eq!(cluster.agreed("GET k"), "v");
+}
+
+#[test]
+fn a_port_in_use_is_an_error_that_names_its_flag() {
+    let cluster = Cluster::plan(1, &[]);
+    for (port, flag) in [
+        (16379, "--resp-addr"),
+        (17379, "--grpc-addr"),
+        (18379, "--http-addr"),
+        (19379, "--peer-addr"),
+    ] {
+        let _taken = TcpListener::bind((&*cluster[0].host, port)).unwrap();
+        let error = refusal(&mut cluster[0].command());
+        assert!(
+            error.contains(&format!(":{port} is already in use")) && error.contains(flag),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn a_flag_can_be_given_as_a_variable() {
+    let mut cluster = Cluster::plan(1, &[]);
+    cluster[0].env.push(("ASOFKV_MEMORY_BUDGET".to_owned(), "64mib".to_owned()));
+    cluster.start_all();
+    assert_eq!(cluster[0].info_number("maxmemory"), 64 << 20);
+}
+
+fn dev_addresses(port: u16) -> impl Iterator<Item = String> {
+    (0..12).map(move |n| format!("127.0.0.1:{}", port + n % 3 + n / 3 * 1000))
+}
+
+/// Below the range that the system hands out by itself.
+fn free_dev_port() -> u16 {
+    wait_for("free ports", || {
+        let port = rand::random_range(20_000..28_000);
+        dev_addresses(port).all(|address| is_free(&address)).then_some(port)
+    })
+}
+
+fn dev(dir: &Path, port: u16) -> Command {
+    let mut command = asofkv();
+    command.args(["dev", "--port", &port.to_string(), "--data-dir"]).arg(dir.join("data"));
+    command
+}
+
+/// Returns the process, and what it printed.
+fn start_dev(dir: &Path, port: u16) -> (Process, String) {
+    let output = dir.join(format!("{port}.out"));
+    let process =
+        Process(dev(dir, port).stdout(fs::File::create(&output).unwrap()).spawn().unwrap());
+    let welcome = || fs::read_to_string(&output).ok().filter(|text| text.contains("Ctrl-C"));
+    (process, wait_for("the welcome", welcome))
+}
+
+#[test]
+fn dev_runs_its_suggestions_stops_every_node_and_finds_its_data_again() {
+    let (dir, port) = (tempfile::tempdir().unwrap(), free_dev_port());
+    let (mut process, welcome) = start_dev(dir.path(), port);
+    let suggestions = welcome.lines().filter(|line| line.contains("redis-cli"));
+    let run = |line| {
+        String::from_utf8(Command::new("sh").args(["-c", line]).output().unwrap().stdout).unwrap()
+    };
+    let outputs: Vec<_> = suggestions.map(run).collect();
+    assert_eq!(outputs[..2], ["OK\n", "15\n"]);
+    assert!(outputs[2].starts_with("version\n2\n"));
+
+    let error = refusal(&mut dev(dir.path(), port));
+    assert!(error.contains("already in use") && error.contains("--port"), "{error}");
+    assert!(
+        refusal(&mut dev(dir.path(), free_dev_port())).contains("is in use by another process")
+    );
+
+    process.signal(Signal::INT);
+    assert!(process.wait().success());
+    assert!(dev_addresses(port).all(|address| TcpStream::connect(address).is_err()));
+    assert!(refusal(dev(dir.path(), port).args(["--nodes", "5"])).contains("use --nodes 3"));
+
+    // On other ports, too. And the nodes do not outlive a `dev` that is killed.
+    let port = free_dev_port();
+    let (process, _) = start_dev(dir.path(), port);
+    assert_eq!(
+        Client::connect(&format!("127.0.0.1:{}", port + 1)).unwrap().call("GET price"),
+        "15"
+    );
+    drop(process);
+    wait_until("the nodes to stop", || {
+        dev_addresses(port).all(|address| TcpStream::connect(address).is_err())
+    });
+}
