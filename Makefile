@@ -11,6 +11,7 @@ build: rocksdb
 	cargo build --release --locked
 
 run: build
+	@.build/packages.sh redis-tools || true
 	@exec target/release/asofkv dev --port $(PORT)
 
 test: rocksdb

@@ -24,3 +24,8 @@ if ! "${as_root[@]}" apt-get update -qq ||
     echo "Could not install them. As root, run: apt-get install ${missing[*]}" >&2
     exit 1
 fi
+
+# Debian starts a Redis of its own on port 6379, which `make run` needs. The tests start theirs.
+if [[ " ${missing[*]} " == *" redis-server "* && -d /run/systemd/system ]]; then
+    "${as_root[@]}" systemctl disable --quiet --now redis-server
+fi

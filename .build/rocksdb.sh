@@ -20,7 +20,7 @@ hot+='|util/(coding|comparator|crc32c|hash|xxhash))\.cc'
 # Add-ons that nothing in AsofKV reaches: left out. Using one is a link error, not a surprise.
 unused='^(tools/|test_util/transaction|utilities/(agg_merge|backup|blob_db|cache_dump|cassandra|checkpoint'
 unused+='|convenience|copy_engine|debug|env_mirror|fault_inj|leveldb|memory|option_change|persistent_cache'
-unused+='|secondary_index|simulator|sorted_run|ttl|types_util))'
+unused+='|secondary_index|simulator|sorted_run|types_util))'
 unused+='|^utilities/transactions/(lock|optimistic|pessimistic|transaction_|write_)'
 unused+='|^db/repair|^table/(sst_file_dumper|adaptive)|^util/build_version'
 # Features that AsofKV leaves off, and the parsing of options: -Og. The rest gets -O1.

@@ -75,7 +75,7 @@ fn every_acknowledged_write_survives_a_power_cut() {
 
 #[test]
 fn a_disk_error_stops_the_node_with_its_cause_and_loses_nothing() {
-    for failing in ["/log/", "/store-"] {
+    for (failing, part) in [("/log/", "the Raft log failed"), ("/store-", "the store failed")] {
         let mut cluster = Cluster::plan(1, &["--log-retention", "64KiB"]);
         let disk = FaultyDisk::under(&mut cluster[0]);
         cluster.start_all();
@@ -87,7 +87,7 @@ fn a_disk_error_stops_the_node_with_its_cause_and_loses_nothing() {
         let log = cluster[0].log();
         let last_words = log.lines().last().unwrap();
         assert!(
-            last_words.contains("Input/output error") && last_words.contains(failing),
+            last_words.contains("Input/output error") && last_words.contains(part),
             "{last_words}"
         );
 
@@ -128,4 +128,33 @@ fn a_node_that_restarts_alone_serves_the_past() {
 
     cluster[0].start();
     assert_eq!(cluster[0].client().call(&format!("GET price AT {then}")), "10");
+}
+
+#[test]
+fn what_a_restart_replayed_is_not_purged_before_it_is_flushed() {
+    let mut cluster =
+        Cluster::start_with(1, &["--memory-budget", "64MiB", "--log-retention", "8MiB"]);
+    let mut written = 0;
+    let mut write = |cluster: &Cluster| {
+        let sets = (written..written + 8).map(|key| format!("SET key:{key} {key:010000}"));
+        assert!(cluster[0].client().pipeline(sets).items().iter().all(|reply| *reply == "+OK"));
+        written += 8;
+    };
+    // Just short of a purge, so that the first comes after the replay and asks for no checkpoint.
+    while cluster[0].info_number("raft_log_bytes") < 11 << 20 {
+        write(&cluster);
+    }
+    cluster.kill_all();
+    cluster.start_all();
+    while cluster[0].info_number("raft_log_bytes") <= 12 << 20
+        && cluster[0].info_number("raft_purged_index") == 0
+    {
+        write(&cluster);
+    }
+    wait_until("a purge", || cluster[0].info_number("raft_purged_index") > 0);
+    write(&cluster);
+    cluster.kill_all();
+
+    cluster.start_all();
+    assert_eq!(cluster.agreed("DBSIZE").number(), written);
 }

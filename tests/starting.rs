@@ -9,8 +9,9 @@ use std::process::{Command, Stdio};
 use crate::harness::*;
 
 fn refusal(command: &mut Command) -> String {
-    let mut process =
-        Process(command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
+    let mut process = Process(
+        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap(),
+    );
     assert!(!process.wait().success());
     std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
 }
@@ -95,6 +96,8 @@ fn a_data_directory_that_is_not_this_nodes_to_use_is_refused_untouched() {
     // As an editor might save it.
     fs::write(&identity, format!("\u{feff}{}", original.replace('\n', "\r\n"))).unwrap();
     fs::rename(&log, log.with_extension("away")).unwrap();
+    assert!(refusal(&mut cluster[0].command()).contains("has lost its log"));
+    fs::create_dir(&log).unwrap();
     assert!(refusal(&mut cluster[0].command()).contains("has lost its log"));
     fs::rename(log.with_extension("away"), &log).unwrap();
     cluster.start_all();

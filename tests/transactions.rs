@@ -1,5 +1,7 @@
 //! Pipelines, `MULTI` and `WATCH` across nodes.
 
+use std::time::{Duration, Instant};
+
 use crate::harness::*;
 
 #[test]
@@ -101,4 +103,43 @@ fn flushes_and_counts_take_their_place_among_concurrent_writes() {
         assert!(last_value > 0 || value == 1);
         last_value = value;
     }
+}
+
+#[test]
+fn a_name_and_an_origin_given_inside_a_transaction_label_its_writes() {
+    let cluster = Cluster::start(1);
+    cluster[0].client().pipeline([
+        "MULTI",
+        "CLIENT SETNAME feed",
+        "CLIENT ORIGIN CDC",
+        "SET k v",
+        "CLIENT ORIGIN APP",
+        "EXEC",
+    ]);
+    let history = cluster.agreed("HISTORY k");
+    assert_eq!(
+        ["writer", "op"].map(|name| history.items()[0].field(name).clone()),
+        ["feed", "CDC"]
+    );
+}
+
+#[test]
+fn slow_requests_are_not_mistaken_for_a_lost_quorum_and_starve_no_other_node() {
+    let cluster = Cluster::start(3);
+    let (_, followers) = cluster.roles();
+    let mut client = cluster[followers[0]].client();
+    client.call(&format!("MSET a {} b {}", "ab".repeat(2000), "ba".repeat(2000)));
+    let slow = ["MULTI", "INCR slow", "LCS a b LEN", "EXEC"];
+    let started = Instant::now();
+    client.pipeline(slow);
+    // Enough of them to outlast the five seconds that a request may wait for a quorum.
+    let count = (Duration::from_secs(8).div_duration_f64(started.elapsed()) as usize).min(250);
+
+    let load = Load::start([&cluster[followers[1]]], |_, _| "INCR quick".into());
+    let replies = client.pipeline(slow.repeat(count));
+    for (done, replies) in (2..).zip(replies.items().chunks(4)) {
+        assert_eq!(replies[3], &*format!("[:{done} :3999]"));
+    }
+    let quick = load.finish().remove(0).replies;
+    assert!(quick.iter().map(Value::number).eq(1..=quick.len() as i64) && quick.len() > count / 10);
 }

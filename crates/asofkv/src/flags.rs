@@ -83,7 +83,7 @@ pub struct Serve {
     pub log: Targets,
 
     /// Stop when standard input closes, so that the node cannot outlive what started it
-    #[arg(long, env = "ASOFKV_STOP_WITH_STDIN")]
+    #[arg(long, env = "ASOFKV_STOP_WITH_STDIN", value_parser = clap::builder::BoolishValueParser::new())]
     pub stop_with_stdin: bool,
 }
 

@@ -47,13 +47,13 @@ impl DataDir {
             node_id: random_id(),
             cluster_id: Mutex::new(None),
         };
-        let has_data = [dir.log().exists(), !dir.numbered("store-")?.is_empty()];
+        let has_data = dir.log().exists() || dir.store()?.exists();
         match fs::read_to_string(dir.identity()) {
             Ok(identity) => dir.read_identity(&identity).map_err(refuse)?,
             Err(cause) if cause.kind() != ErrorKind::NotFound => {
                 return Err(Error::file(&dir.identity())(cause));
             }
-            Err(_) if has_data.contains(&true) => {
+            Err(_) if has_data => {
                 return Err(refuse("has data but no identity file".to_owned()));
             }
             Err(_) => dir.write_identity(None)?,
@@ -65,7 +65,9 @@ impl DataDir {
             )));
         }
         // A voter that has forgotten its log could help elect a leader that lacks a write.
-        if dir.cluster_id().is_some() && has_data.contains(&false) {
+        if dir.cluster_id().is_some()
+            && !(holds_a_database(&dir.log()) && holds_a_database(&dir.store()?))
+        {
             return Err(refuse("has lost its log or its store".to_owned()));
         }
         dir.remove_leftovers()?;
@@ -167,6 +169,13 @@ impl DataDir {
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         fs::rename(from, to).and_then(|()| self.handle.sync_all()).map_err(Error::file(to))
     }
+}
+
+/// RocksDB would open an emptied directory as new, and one without its `.log` files as complete.
+fn holds_a_database(dir: &Path) -> bool {
+    let mut files = fs::read_dir(dir).into_iter().flatten().flatten();
+    dir.join("CURRENT").exists()
+        && files.any(|file| file.path().extension().is_some_and(|end| end == "log"))
 }
 
 /// Syncs each new directory's parent, or a power cut could take the whole of it.

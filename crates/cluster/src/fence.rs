@@ -2,15 +2,16 @@
 //! waiting when the round began.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use asofkv_proto::peer as pb;
 use openraft::ReadPolicy;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::clock;
-use crate::config::RETRY_PAUSE;
+use crate::config::{QUORUM_LOSS, RETRY_PAUSE};
 use crate::error::{Alarm, Result};
 use crate::leadership::{Leader, Leadership};
 use crate::transport::{Lane, Peers};
@@ -23,25 +24,38 @@ const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Reader = oneshot::Sender<pb::FenceResponse>;
 
-pub struct Fence(mpsc::Sender<Reader>);
+pub struct Fence {
+    readers: mpsc::Sender<Reader>,
+    is_down: Arc<AtomicBool>,
+}
 
 struct Rounds {
     raft: Raft,
     peers: Arc<Peers>,
+    is_down: Arc<AtomicBool>,
 }
 
 impl Fence {
     pub fn start(raft: Raft, peers: Arc<Peers>, leadership: Leadership, alarm: &Alarm) -> Self {
-        let (send, arrivals) = mpsc::channel(QUEUED_READERS);
-        alarm.spawn("read fence", Rounds { raft, peers }.run(arrivals, leadership));
-        Self(send)
+        let (readers, arrivals) = mpsc::channel(QUEUED_READERS);
+        let is_down = Arc::<AtomicBool>::default();
+        alarm.spawn(
+            "read fence",
+            Rounds { raft, peers, is_down: is_down.clone() }.run(arrivals, leadership),
+        );
+        Self { readers, is_down }
+    }
+
+    /// Whether the latest rounds have failed for longer than an election takes.
+    pub fn is_down(&self) -> bool {
+        self.is_down.load(Relaxed)
     }
 
     /// An index that covers every write acknowledged before this call, and the leader's clock.
     /// Waits for as long as there is no quorum.
     pub async fn confirm(&self) -> pb::FenceResponse {
         let (reader, confirmed) = oneshot::channel();
-        let _ = self.0.send(reader).await;
+        let _ = self.readers.send(reader).await;
         match confirmed.await {
             Ok(confirmed) => confirmed,
             Err(_) => std::future::pending().await,
@@ -55,7 +69,7 @@ impl Rounds {
         mut arrivals: mpsc::Receiver<Reader>,
         mut leadership: Leadership,
     ) -> Result<()> {
-        let mut readers = Vec::new();
+        let (mut readers, mut failing_since) = (Vec::new(), None);
         while !readers.is_empty() || arrivals.recv_many(&mut readers, QUEUED_READERS).await > 0 {
             readers.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
             let confirmed = match leadership.current() {
@@ -65,6 +79,8 @@ impl Rounds {
                     () = leadership.ended(&leader) => None,
                 },
             };
+            failing_since = confirmed.is_none().then(|| failing_since.unwrap_or_else(Instant::now));
+            self.is_down.store(failing_since.is_some_and(|at| at.elapsed() > QUORUM_LOSS), Relaxed);
             match confirmed {
                 Some(confirmed) => readers.drain(..).for_each(|reader| _ = reader.send(confirmed)),
                 None => {

@@ -59,14 +59,19 @@ pub async fn run(node: Arc<Node>, own_address: String) -> Result<()> {
                 Ok(None) => None,
                 Err(obstacle) => Some(obstacle),
             },
-            members if members == peers.len() => None,
+            members if members == peers.len() => {
+                absent(peers, &answers).map(|absent| format!("no answer from {absent}"))
+            }
             members => Some(format!(
                 "--peers lists {} nodes, but this data directory's cluster has {members}, and stays so",
                 peers.len()
             )),
         };
         if obstacle != last_obstacle && started.elapsed() > QUIET_PERIOD {
-            obstacle.iter().for_each(|obstacle| tracing::warn!("{obstacle}"));
+            match &obstacle {
+                Some(obstacle) => tracing::warn!("{obstacle}"),
+                None => tracing::info!("every peer answers"),
+            }
             last_obstacle = obstacle;
         }
         let is_settled = node.leadership.current().is_some() && started.elapsed() > QUIET_PERIOD;
@@ -83,6 +88,12 @@ async fn greet(node: &Node, address: &str) -> Option<pb::HelloResponse> {
     Some(answer)
 }
 
+fn absent(peers: &[String], answers: &[Option<pb::HelloResponse>]) -> Option<String> {
+    let silent = peers.iter().zip(answers).filter(|(_, answer)| answer.is_none());
+    let silent: Vec<_> = silent.map(|(address, _)| address.as_str()).collect();
+    (!silent.is_empty()).then(|| silent.join(", "))
+}
+
 /// The members to found a cluster with; `None` if that is another node's to do, or has been done.
 /// The error says what stands in the way.
 fn founders(
@@ -90,8 +101,9 @@ fn founders(
     answers: &[Option<pb::HelloResponse>],
 ) -> std::result::Result<Option<BTreeMap<NodeId, Member>>, String> {
     let (peers, dir) = (&node.config.peers, &node.replica.dir);
-    let listed = || peers.iter().zip(answers);
-    let answered = || listed().filter_map(|(address, answer)| Some((address, answer.as_ref()?)));
+    let answered = || {
+        peers.iter().zip(answers).filter_map(|(address, answer)| Some((address, answer.as_ref()?)))
+    };
 
     // This node's own id is from a founding that a crash cut short.
     let is_foreign = |cluster| cluster != 0 && Some(cluster) != dir.cluster_id();
@@ -113,10 +125,8 @@ fn founders(
             "--peers must be the same on every node, but {address} has '{theirs}'"
         ));
     }
-    let absent: Vec<_> =
-        listed().filter(|(_, answer)| answer.is_none()).map(|(a, _)| &**a).collect();
-    if !absent.is_empty() {
-        return Err(format!("waiting for {} to found the cluster", absent.join(", ")));
+    if let Some(absent) = absent(peers, answers) {
+        return Err(format!("waiting for {absent} to found the cluster"));
     }
 
     let mut members = BTreeMap::new();

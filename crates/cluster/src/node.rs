@@ -96,6 +96,10 @@ impl Node {
             }
         };
 
+        // openraft has just taken what the replay wrote behind for a snapshot, and would let the
+        // log be purged up to there, so it must be durable.
+        tokio::task::block_in_place(|| replica.checkpoint())?;
+
         let (leadership, door) = (Leadership::follow(&raft, &alarm), Arc::<Door>::default());
         let dialer = Dialer {
             replica: replica.clone(),

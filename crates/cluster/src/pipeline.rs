@@ -86,7 +86,7 @@ impl Node {
             }
         }
 
-        let mut moment = Moment::Unfenced(None);
+        let mut moment = Moment::Unfenced(self.fence.is_down().then(clock::wall));
         if !writes.is_empty() && outage.is_none() {
             let results = self.forwarder.write(writes, Instant::now() + QUORUM_WAIT).await;
             if let Some(Written::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
@@ -136,7 +136,9 @@ impl Pipeline<'_> {
                 (Err(Pause::Fence), _, Consistency::Local) => {
                     self.moment = Moment::Now(clock::wall())
                 }
-                (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) => return Err(NO_QUORUM),
+                (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) if self.outage.is_some() => {
+                    return Err(NO_QUORUM);
+                }
                 (Err(Pause::Fence), ..) => self.moment = self.fence(&mut deadline).await?,
                 (Err(Pause::Until(time)), Moment::Now(clock), Consistency::Local)
                     if time <= clock =>

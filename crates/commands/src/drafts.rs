@@ -81,11 +81,14 @@ impl<'a> Drafts<'a> {
             deadline,
             ..Fields::default()
         });
-        self.bytes += version.record().len();
-        match self.by_key.insert(key.into(), Draft { before, version, value_written }) {
-            Some(replaced) => self.bytes -= replaced.version.record().len(),
-            None => self.bytes += key.name.len(),
-        }
+        let draft = Draft { before, version, value_written };
+        let replaced = if draft.changes_anything() {
+            self.bytes += key.name.len() + draft.version.record().len();
+            self.by_key.insert(key.into(), draft)
+        } else {
+            self.by_key.swap_remove(&key)
+        };
+        self.bytes -= replaced.map_or(0, |old| key.name.len() + old.version.record().len());
     }
 
     pub fn flush(&mut self, db: Db) {
@@ -104,8 +107,7 @@ impl<'a> Drafts<'a> {
     }
 
     pub fn into_versions(self) -> Vec<(OwnedKey, Version<'static>)> {
-        let changed = self.by_key.into_iter().filter(|(_, draft)| draft.changes_anything());
-        changed.map(|(key, draft)| (key, draft.version)).collect()
+        self.by_key.into_iter().map(|(key, draft)| (key, draft.version)).collect()
     }
 
     fn version(&self, fields: Fields<'_>) -> Version<'static> {

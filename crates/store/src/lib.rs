@@ -49,6 +49,8 @@
 mod census;
 #[allow(unsafe_code)]
 mod chain;
+#[cfg(test)]
+mod chain_tests;
 mod demote;
 mod disk;
 pub mod encoding;

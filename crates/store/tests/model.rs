@@ -2,7 +2,7 @@
 //! points. None of those may change an answer.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use asofkv_store::*;
@@ -42,6 +42,11 @@ fn action() -> impl Strategy<Value = Action> {
 
 fn keys() -> Vec<Key<'static>> {
     Db::all().take(2).flat_map(|db| NAMES.map(|name| Key::new(db, name))).collect()
+}
+
+fn go_on(step: impl FnOnce()) -> ControlFlow<()> {
+    step();
+    ControlFlow::Continue(())
 }
 
 struct World {
@@ -115,7 +120,7 @@ impl World {
                 self.store.cut().write(Vec::new()).unwrap();
                 let dir = TempDir::new().unwrap();
                 let mut import = Import::create(dir.path(), MEMORY_BYTES).unwrap();
-                self.store.export().stream(|chunk| Continue(import.add(&chunk).unwrap())).unwrap();
+                self.store.export().stream(|chunk| go_on(|| import.add(&chunk).unwrap())).unwrap();
                 import.finish().unwrap();
                 self.store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
                 self.dir = dir;
@@ -138,13 +143,13 @@ impl World {
             assert_eq!(view.newest_number(key).unwrap(), known.last().map(|v| v.number));
 
             let mut seen = Vec::new();
-            view.history(key, |v| Continue(seen.insert(0, v.borrowed().into_owned()))).unwrap();
+            view.history(key, |v| go_on(|| seen.insert(0, v.borrowed().into_owned()))).unwrap();
             assert_eq!(seen, known);
             for (skipped, after) in
                 [Timestamp::ZERO].into_iter().chain(known.iter().map(|v| v.timestamp)).enumerate()
             {
                 let mut seen = Vec::new();
-                view.history_after(key, after, |v| Continue(seen.push(v.number))).unwrap();
+                view.history_after(key, after, |v| go_on(|| seen.push(v.number))).unwrap();
                 assert_eq!(seen, known[skipped..].iter().map(|v| v.number).collect::<Vec<_>>());
             }
         }
@@ -182,7 +187,7 @@ impl World {
         }
 
         let mut stored = Vec::new();
-        view.stored_changes(Timestamp::ZERO, |at, key| Continue(stored.push((at, key.into()))))
+        view.stored_changes(Timestamp::ZERO, |at, key| go_on(|| stored.push((at, key.into()))))
             .unwrap();
         assert!(stored.is_sorted_by_key(|(at, _)| *at));
         assert_eq!(self.store.stats().unwrap().total_versions, stored.len() as u64);
@@ -216,7 +221,7 @@ fn a_damaged_or_cut_snapshot_is_refused() {
         .act(&Action::Put { key: 1, value_bytes: Some(100), ttl_ms: None })
         .act(&Action::Cut);
     let mut whole = Vec::new();
-    world.store.export().stream(|chunk| Break(whole = chunk)).unwrap();
+    world.store.export().stream(|chunk| go_on(|| whole.extend(chunk))).unwrap();
     let import = |chunk: &[u8]| {
         let dir = TempDir::new().unwrap();
         let mut import = Import::create(dir.path(), MEMORY_BYTES).unwrap();

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use asofkv_commands::{Reply, Request};
 use asofkv_store::Timestamp;
 use futures_util::StreamExt;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 pub use self::dialer::Dialer;
@@ -20,7 +20,7 @@ use self::queue::{Queue, Waiting};
 use crate::data_dir::random_id;
 use crate::error::{Alarm, Result};
 use crate::leadership::Leadership;
-use crate::proposer::{Answer, Order};
+use crate::proposer::Answer;
 use crate::replica::Replica;
 
 /// Beyond this, each caller waits with its one order.
@@ -54,11 +54,8 @@ impl Forwarder {
 
     /// Has the requests evaluated in order, and returns a result for each.
     pub async fn write(&self, requests: Vec<Request>, deadline: Instant) -> Vec<Written> {
-        let (count, bytes) = (requests.len(), requests.iter().map(Request::bytes).sum());
-        let requests = requests.into_iter().map(Ok).collect();
-        let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
-        let (done, results) = oneshot::channel();
-        let waiting = Waiting { order, bytes, deadline, results: Vec::with_capacity(count), done };
+        let count = requests.len();
+        let (waiting, results) = Waiting::new(requests, deadline);
         if self.0.send(waiting).await.is_err() {
             return vec![Written::NotApplied; count];
         }

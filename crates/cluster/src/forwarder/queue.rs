@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use asofkv_commands::Reply;
+use asofkv_commands::{Reply, Request};
 use asofkv_proto::peer as pb;
 use asofkv_store::Timestamp;
 use asofkv_store::encoding::Decoder;
@@ -10,20 +10,36 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::Written;
-use crate::config::{BATCH_BYTES, WINDOW_BYTES};
+use crate::config::{BATCH_BYTES, QUORUM_WAIT, WINDOW_BYTES};
 use crate::error::Result;
 use crate::proposer::{Order, Parcel};
 
+/// Every node keeps and saves a reply until a later request acknowledges it. For larger replies
+/// than this, a tick does that at once.
+const IDLE_REPLY_BYTES: usize = 64 << 10;
+
 /// An order that has not been answered in full.
 pub struct Waiting {
-    pub order: Order,
-    pub bytes: usize,
-    pub deadline: Instant,
-    pub results: Vec<Written>,
-    pub done: oneshot::Sender<Vec<Written>>,
+    order: Order,
+    bytes: usize,
+    deadline: Instant,
+    results: Vec<Written>,
+    done: oneshot::Sender<Vec<Written>>,
 }
 
 impl Waiting {
+    pub fn new(
+        requests: Vec<Request>,
+        deadline: Instant,
+    ) -> (Self, oneshot::Receiver<Vec<Written>>) {
+        let (results, bytes) =
+            (Vec::with_capacity(requests.len()), requests.iter().map(Request::bytes).sum());
+        let requests = requests.into_iter().map(Ok).collect();
+        let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
+        let (done, answered) = oneshot::channel();
+        (Self { order, bytes, deadline, results, done }, answered)
+    }
+
     fn next_sequence(&self) -> u64 {
         self.order.first_sequence + self.results.len() as u64
     }
@@ -39,6 +55,8 @@ pub struct Queue {
     sent_bytes: usize,
     /// An earlier link may have caused the requests before this one to be applied.
     uncertain_before: u64,
+    /// When a quorum was last seen at work. A wait behind slow requests is no wait for a quorum.
+    last_receipt: Option<Instant>,
 }
 
 impl Queue {
@@ -49,7 +67,8 @@ impl Queue {
     }
 
     pub fn oldest_deadline(&self) -> Option<Instant> {
-        self.orders.front().map(|oldest| oldest.deadline)
+        let extended = self.last_receipt.map(|at| at + QUORUM_WAIT);
+        self.orders.front().and_then(|oldest| extended.max(Some(oldest.deadline)))
     }
 
     pub fn can_send(&self) -> bool {
@@ -88,6 +107,11 @@ impl Queue {
                 self.resolve_oldest(Written::Applied(stamp, reply));
             }
         }
+        let now = Instant::now();
+        self.last_receipt = Some(now);
+        if self.orders.is_empty() && receipt.replies.len() > IDLE_REPLY_BYTES {
+            self.push(Waiting::new(vec![Request::tick()], now).0);
+        }
         Ok(())
     }
 
@@ -125,21 +149,11 @@ impl Queue {
 
 #[cfg(test)]
 mod tests {
-    use asofkv_commands::Request;
-
     use super::*;
 
     fn push(queue: &mut Queue, requests: usize) -> impl FnOnce() -> Vec<Written> + use<> {
-        let requests = vec![Ok(Request::tick()); requests].into();
-        let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
-        let (done, mut results) = oneshot::channel();
-        queue.push(Waiting {
-            order,
-            bytes: 1,
-            deadline: Instant::now(),
-            results: Vec::new(),
-            done,
-        });
+        let (waiting, mut results) = Waiting::new(vec![Request::tick(); requests], Instant::now());
+        queue.push(waiting);
         move || results.try_recv().unwrap()
     }
 
@@ -171,6 +185,19 @@ mod tests {
         assert_eq!(first(), [Written::Uncertain]);
         assert_eq!(second(), [applied(1), applied(2)]);
         assert_eq!(third(), [applied(3)]);
+    }
+
+    #[test]
+    fn a_large_reply_is_acknowledged_without_waiting_for_another_request() {
+        let mut queue = Queue::default();
+        let _results = push(&mut queue, 1);
+        queue.next_parcel(1, Timestamp::ZERO);
+        let mut replies = vec![0; 8];
+        Reply::bulk(vec![0; IDLE_REPLY_BYTES]).encode(&mut replies);
+        queue.take_receipt(&pb::Receipt { replies: replies.into(), ..receipt(0, 1) }).unwrap();
+
+        assert!(queue.can_send());
+        assert_eq!(queue.next_parcel(1, Timestamp::ZERO).acknowledged, 1);
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use asofkv_commands::{Outcome, Pending, Refusal, limits};
 use asofkv_store::{Key, Timestamp, Version, View};
@@ -19,6 +20,9 @@ use crate::wire::Forwarded;
 /// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
 const ORDER_REPLY_BYTES: usize = limits::REPLY_BYTES;
 const SMALL_REPLY_BYTES: usize = 4 << 10;
+
+/// How long finished requests wait for slow ones to join them in an entry.
+const DRAFT_TIME: Duration = Duration::from_millis(20);
 
 pub struct Evaluator {
     replica: Arc<Replica>,
@@ -88,7 +92,7 @@ impl Evaluator {
         }
         let state = self.replica.state();
         let view = state.store.view();
-        let mut draft = Draft::default();
+        let (mut draft, started) = (Draft::default(), Instant::now());
         while draft.bytes() < BATCH_BYTES && !draft.is_wide {
             let Some(mut job) = self.jobs.pop_front() else {
                 let Ok((parcel, answers)) = inbox.try_recv() else { break };
@@ -115,11 +119,28 @@ impl Evaluator {
             } else {
                 self.answer_again(&mut job, next_sequence);
             }
+            let session = job.session;
             self.jobs.push_front(job);
+            if !draft.is_empty() && started.elapsed() > DRAFT_TIME {
+                self.let_others_go_before(session, inbox);
+                break;
+            }
         }
         self.reply_buffer.clear();
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
         Ok((!draft.is_empty()).then_some(draft))
+    }
+
+    /// So that one node's slow requests do not starve the other nodes.
+    fn let_others_go_before(
+        &mut self,
+        session: u64,
+        inbox: &mut mpsc::Receiver<(Parcel, Answers)>,
+    ) {
+        while let Ok((parcel, answers)) = inbox.try_recv() {
+            self.enqueue(parcel, answers);
+        }
+        self.jobs.make_contiguous().sort_by_key(|job| job.session == session);
     }
 
     fn next_sequence(&self, job: &Job) -> Option<u64> {

@@ -111,7 +111,10 @@ impl Conditions {
                 () if args.keyword("gt") => &mut only.if_later,
                 () if args.keyword("lt") => &mut only.if_sooner,
                 () => {
-                    return Err(Refusal::new(format!("ERR Unsupported option {}", printable(word))));
+                    return Err(Refusal::new(format!(
+                        "ERR Unsupported option {}",
+                        printable(word)
+                    )));
                 }
             } = true;
         }

@@ -53,7 +53,7 @@ impl goldenscript::Runner for Runner {
         }
         let ticked = if bench.ticks > 0 { " (after a tick)" } else { "" };
         Ok(reply.map_or(String::new(), |reply| {
-            format!("{} → {}{ticked}\n", words.join(" "), show(&reply))
+            format!("{} → {}{ticked}\n", words.join(" ").escape_debug(), show(&reply))
         }))
     }
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use asofkv_commands::Refusal;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -105,6 +106,12 @@ impl Clients {
 }
 
 impl Client {
+    /// Without a name, a connection's versions are credited to its IP address.
+    pub fn writer_named(&self, name: &str) -> Bytes {
+        if name.is_empty() { self.address.ip().to_canonical().to_string() } else { name.to_owned() }
+            .into()
+    }
+
     pub fn kill(&self) {
         self.kill.notify_one();
     }

@@ -108,11 +108,8 @@ impl<'a> Session<'a> {
         session
     }
 
-    /// Without a name, the connection's versions are credited to its IP address.
     pub fn set_name(&mut self, name: String) {
-        let address = || self.client.address.ip().to_canonical().to_string();
-        let writer = if name.is_empty() { address() } else { name.clone() };
-        Arc::make_mut(&mut self.author).writer = writer.into();
+        Arc::make_mut(&mut self.author).writer = self.client.writer_named(&name);
         self.client.activity.lock().name = name;
     }
 
@@ -193,7 +190,11 @@ impl<'a> Session<'a> {
             _ => (Body::Single(command), Step::Request),
         };
         batch.is_sealed |= !matches!(step, Step::Request);
-        batch.requests.push(Request { author: self.author.clone(), body });
+        let author = match &step {
+            Step::Exec(locals) => Arc::new(local::author_of(self, locals)),
+            _ => self.author.clone(),
+        };
+        batch.requests.push(Request { author, body });
         Ok(step)
     }
 

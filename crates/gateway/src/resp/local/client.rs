@@ -1,9 +1,10 @@
 //! The `CLIENT` subcommands.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
-use asofkv_commands::{Args, Refusal, Reply, limits, parse_integer, printable};
+use asofkv_commands::{
+    Access, Args, Author, Command, Local, Refusal, Reply, limits, parse_integer, printable,
+};
 
 use crate::resp::session::{Replies, Session};
 
@@ -41,11 +42,32 @@ pub fn set_info(session: &Session<'_>, mut args: Args<'_>) -> Result<(), Refusal
     Ok(())
 }
 
-pub fn set_origin(session: &mut Session<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
-    let is_feed = args.choice(&[("cdc", true), ("app", false)]);
-    let is_feed = is_feed.ok_or(Refusal::fixed("ERR syntax error: the origin is CDC or APP"))?;
-    Arc::make_mut(&mut session.author).is_feed = is_feed;
-    Ok(())
+pub fn is_feed(mut origin: Args<'_>) -> Result<bool, Refusal> {
+    let is_feed = origin.choice(&[("cdc", true), ("app", false)]);
+    is_feed.ok_or(Refusal::fixed("ERR syntax error: the origin is CDC or APP"))
+}
+
+/// Who a transaction's writes are credited to: the author as of its last command on keys, which
+/// `locals` marks with `None`. Client libraries wrap a pipeline in `MULTI` unasked, and its writes
+/// must not lose their label for that.
+pub fn author_of(session: &Session<'_>, locals: &[Option<Command>]) -> Author {
+    let mut author = Author::clone(&session.author);
+    let last_on_keys = locals.iter().rposition(Option::is_none).unwrap_or(0);
+    for command in locals[..last_on_keys].iter().flatten() {
+        let mut args = command.args();
+        match command.spec.access {
+            Access::Local(Local::ClientOrigin) => {
+                author.is_feed = is_feed(args).unwrap_or(author.is_feed)
+            }
+            Access::Local(Local::ClientSetName) => {
+                if let Ok(name) = args.bytes().and_then(|name| checked_name(name)) {
+                    author.writer = session.client.writer_named(&name);
+                }
+            }
+            _ => {}
+        }
+    }
+    author
 }
 
 pub fn set_replies(session: &mut Session<'_>, mut args: Args<'_>) -> Result<(), Refusal> {

@@ -102,6 +102,10 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("disk_versions", &versions.disk_versions),
                 ("ram_bytes", &versions.ram_bytes),
                 ("disk_bytes", &versions.disk_bytes),
+                // There is no archive, and no history is collected.
+                ("archived_versions", &0),
+                ("archived_bytes", &0),
+                ("watermark", &0),
             ]),
         ),
         ("Keyspace", keyspace.collect()),

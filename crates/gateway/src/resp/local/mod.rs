@@ -6,9 +6,12 @@ mod info;
 mod introspection;
 mod syntax;
 
+use std::sync::Arc;
+
 use asofkv_cluster::Consistency;
 use asofkv_commands::{Access, Command, Local, Refusal, Reply};
 
+pub use self::client::author_of;
 pub use self::info::info;
 use super::session::Session;
 use super::transaction::Transaction;
@@ -48,7 +51,7 @@ pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusa
         Local::ClientKill => return client::kill(session, args),
         Local::ClientList => return client::list(session, args),
         Local::ClientNoEvict => args.choice(&[("on", ()), ("off", ())]).ok_or(Refusal::SYNTAX)?,
-        Local::ClientOrigin => client::set_origin(session, args)?,
+        Local::ClientOrigin => Arc::make_mut(&mut session.author).is_feed = client::is_feed(args)?,
         Local::ClientReply => client::set_replies(session, args)?,
         Local::ClientSetInfo => client::set_info(session, args)?,
         Local::ClientSetName => session.set_name(client::checked_name(args.bytes()?)?),
