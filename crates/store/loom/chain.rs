@@ -26,6 +26,10 @@ impl Drop for Item {
     }
 }
 
+fn item(number: usize) -> Item {
+    Item { number: Cell::new(number) }
+}
+
 fn read(chain: &Chain<Item>) -> Vec<usize> {
     let pin = Pin::new();
     let numbers: Vec<_> = chain.items(&pin).iter().map(|item| item.number.get()).collect();
@@ -35,12 +39,13 @@ fn read(chain: &Chain<Item>) -> Vec<usize> {
 }
 
 /// Races `write` against a reader, on a chain that starts with the items `0..len`.
-fn race(len: usize, write: fn(&Chain<Item>, &dyn Fn(usize) -> Item), end: &'static [usize]) {
+///
+/// The pin comes before the write's item is made, or its fence would hide a missing release.
+fn race(len: usize, write: fn(&Chain<Item>, &Pin), end: &'static [usize]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(2);
     model.max_branches = 100_000;
     model.check(move || {
-        let item = |number| Item { number: Cell::new(number) };
         let chain = Arc::new(Chain::new(item(0)));
         (1..len).for_each(|number| chain.push(item(number), &Pin::new()));
 
@@ -48,7 +53,7 @@ fn race(len: usize, write: fn(&Chain<Item>, &dyn Fn(usize) -> Item), end: &'stat
             let chain = chain.clone();
             move || read(&chain)
         });
-        write(&chain, &item);
+        write(&chain, &Pin::new());
         reclaim();
         reader.join().unwrap();
 
@@ -64,20 +69,20 @@ fn reclaim() {
 
 #[test]
 fn a_reader_races_a_push_into_a_free_slot() {
-    race(3, |chain, item| chain.push(item(3), &Pin::new()), &[0, 1, 2, 3]);
+    race(3, |chain, pin| chain.push(item(3), pin), &[0, 1, 2, 3]);
 }
 
 #[test]
 fn a_reader_races_a_push_that_moves_the_items() {
-    race(2, |chain, item| chain.push(item(2), &Pin::new()), &[0, 1, 2]);
+    race(2, |chain, pin| chain.push(item(2), pin), &[0, 1, 2]);
 }
 
 #[test]
 fn a_reader_races_the_dropping_of_old_items() {
-    race(2, |chain, _| chain.drop_oldest(1, &Pin::new()), &[1]);
+    race(2, |chain, pin| chain.drop_oldest(1, pin), &[1]);
 }
 
 #[test]
 fn a_reader_races_a_drop_that_moves_the_rest() {
-    race(4, |chain, _| chain.drop_oldest(9, &Pin::new()), &[3]);
+    race(4, |chain, pin| chain.drop_oldest(9, pin), &[3]);
 }

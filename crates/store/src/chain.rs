@@ -1,6 +1,6 @@
 //! A sequence that grows at its end and shrinks at its start while readers take no lock.
 //!
-//! This is the only `unsafe` code in AsofKV. `loom/` checks it under every interleaving.
+//! This is the only `unsafe` code in AsofKV. `loom/` checks its interleavings.
 //!
 //! ```text
 //!   chain ──► [ dropped | start .. readable .. end | not yet written ]
