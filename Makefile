@@ -7,7 +7,7 @@ TEST_PACKAGES := redis-server redis-tools python3-redis
 .PHONY: build run test lint rocksdb
 
 build: rocksdb
-	@echo "Compiling AsofKV. The first time, this takes 3 to 5 minutes on two cores."
+	@echo "Compiling AsofKV. The first time, this takes 4 to 6 minutes on two cores."
 	cargo build --release --locked
 
 run: build

@@ -61,6 +61,24 @@ fn a_node_that_missed_a_purged_log_catches_up_by_snapshot_under_load() {
 }
 
 #[test]
+fn a_past_read_that_races_a_snapshot_gets_the_full_answer() {
+    let mut cluster = Cluster::start_with(3, SHORT_LOG);
+    let mut client = cluster[0].client();
+    client.pipeline((0..500).map(|count| format!("SET old {count}")));
+    let question = format!("DIFF old 0 {}", client.call("TEMPORAL NOW"));
+    let answer = cluster.agreed(&question);
+    let (node, load) = leave_behind(&mut cluster);
+
+    cluster[node].start();
+    let reads = Load::start([&cluster[node]; 4], move |_, _| question.clone());
+    cluster[node].wait_until_ready();
+    reads.wait_for_more(5);
+    assert!(reads.finish().iter().flat_map(|report| &report.replies).all(|reply| *reply == answer));
+    stop(load);
+    assert_caught_up(&cluster, node);
+}
+
+#[test]
 fn a_node_catches_up_behind_an_idle_purged_log() {
     let mut cluster = Cluster::start_with(3, SHORT_LOG);
     let (node, load) = leave_behind(&mut cluster);

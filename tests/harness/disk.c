@@ -1,4 +1,4 @@
-// Preloaded into a node: notes how much of each file has been synced, and fails syncs on demand.
+// Preloaded into a node: notes how much of each file has been synced, and fails or stalls syncs.
 
 #define _GNU_SOURCE
 #include <errno.h>
@@ -11,9 +11,10 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-static int is_doomed(const char *path) {
+// The variable names a symbolic link, which the test points at a part of a path.
+static int matches(const char *variable, const char *path) {
     char part[PATH_MAX] = {0};
-    return readlink(getenv("DISK_FAULT"), part, sizeof part - 1) > 0 && strstr(path, part);
+    return readlink(getenv(variable), part, sizeof part - 1) > 0 && strstr(path, part);
 }
 
 static int sync_and_note(long call, int fd) {
@@ -21,10 +22,11 @@ static int sync_and_note(long call, int fd) {
     struct stat before;
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
     if (readlink(link, path, sizeof path - 1) < 0 || fstat(fd, &before) < 0) return -1;
-    if (is_doomed(path)) {
+    if (matches("DISK_FAULT", path)) {
         errno = EIO;
         return -1;
     }
+    while (matches("DISK_STALL", path)) usleep(10000);
     // Widens the window in which an early acknowledgement would be lost.
     usleep(2000);
     if (syscall(call, fd) < 0) return -1;

@@ -11,20 +11,26 @@ pub struct FaultyDisk {
     log_dir: PathBuf,
     journal: PathBuf,
     fault: PathBuf,
+    stall: PathBuf,
 }
 
 impl FaultyDisk {
     /// Takes effect at the node's next start.
     pub fn under(node: &mut Node) -> Self {
-        let [library, journal, fault] =
-            ["so", "synced", "fault"].map(|end| node.dir.with_extension(end));
+        let [library, journal, fault, stall] =
+            ["so", "synced", "fault", "stall"].map(|end| node.dir.with_extension(end));
         let source = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/harness/disk.c");
         let compiler =
             Command::new("cc").args(["-shared", "-fPIC", source, "-o"]).arg(&library).status();
         assert!(compiler.unwrap().success());
-        let env = [("LD_PRELOAD", &library), ("DISK_JOURNAL", &journal), ("DISK_FAULT", &fault)];
+        let env = [
+            ("LD_PRELOAD", &library),
+            ("DISK_JOURNAL", &journal),
+            ("DISK_FAULT", &fault),
+            ("DISK_STALL", &stall),
+        ];
         node.env.extend(env.map(|(name, path)| (name.to_owned(), path.display().to_string())));
-        Self { log_dir: node.dir.join("log"), journal, fault }
+        Self { log_dir: node.dir.join("log"), journal, fault, stall }
     }
 
     /// From now on, syncing a file with this in its path is an I/O error.
@@ -32,8 +38,13 @@ impl FaultyDisk {
         std::os::unix::fs::symlink(part_of_path, &self.fault).unwrap();
     }
 
+    /// From now on, syncing a file with this in its path hangs.
+    pub fn stall(&self, part_of_path: &str) {
+        std::os::unix::fs::symlink(part_of_path, &self.stall).unwrap();
+    }
+
     pub fn repair(&self) {
-        fs::remove_file(&self.fault).unwrap();
+        fs::remove_file(&self.fault).or_else(|_| fs::remove_file(&self.stall)).unwrap();
     }
 
     /// Takes from a killed node's Raft log whatever it had not synced.

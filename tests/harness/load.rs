@@ -23,13 +23,13 @@ impl Load {
     /// ends when its connection does.
     pub fn start<'a>(
         nodes: impl IntoIterator<Item = &'a Node>,
-        command: fn(usize, usize) -> String,
+        command: impl Fn(usize, usize) -> String + Clone + Send + 'static,
     ) -> Self {
         let stop = Arc::new(AtomicBool::new(false));
         let start_client = |(number, node): (usize, &Node)| {
             let (mut client, stop, count) =
                 (node.client(), stop.clone(), Arc::new(AtomicUsize::new(0)));
-            let counted = count.clone();
+            let (counted, command) = (count.clone(), command.clone());
             let run = move || {
                 let (mut report, started) = (Report::default(), Instant::now());
                 while !stop.load(Relaxed) && started.elapsed() < 2 * PATIENCE {

@@ -7,6 +7,7 @@ use asofkv_store::{Db, Stats, Timestamp};
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
 use crate::config::{Config, QUORUM_LOSS, raft_config};
@@ -22,6 +23,9 @@ use crate::transport::{Network, Peers, Service};
 use crate::types::Raft;
 use crate::{duties, founding};
 
+/// How many reads may use the disk or scan at once. Each has a thread, and may build a large reply.
+const SLOW_READS: usize = 16;
+
 pub struct Node {
     pub(crate) config: Config,
     pub(crate) raft: Raft,
@@ -33,6 +37,7 @@ pub struct Node {
     pub(crate) door: Arc<Door>,
     pub(crate) forwarder: Forwarder,
     pub(crate) fence: Fence,
+    pub(crate) slow_reads: Semaphore,
     pub(crate) alarm: Alarm,
     stopping: Arc<AtomicBool>,
 }
@@ -109,6 +114,7 @@ impl Node {
         };
         let node = Arc::new(Self {
             forwarder: Forwarder::start(dialer, &alarm),
+            slow_reads: Semaphore::new(SLOW_READS),
             fence: Fence::start(raft.clone(), peers.clone(), leadership.clone(), &alarm),
             config,
             raft,

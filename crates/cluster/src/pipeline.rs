@@ -173,7 +173,7 @@ impl Pipeline<'_> {
         if !matches!(quick, Err(Pause::Slow)) {
             return quick;
         }
-        let request = request.clone();
+        let (_turn, request) = (self.node.slow_reads.acquire().await, request.clone());
         let slow = move |state: Arc<State>| {
             asofkv_commands::read(&request, &state.store.view(), &state.settings, moment)
         };

@@ -27,7 +27,10 @@ impl Drop for Item {
 }
 
 fn item(number: usize) -> Item {
-    Item { number: Cell::new(number) }
+    let item = Item { number: Cell::new(0) };
+    // Loom orders a write, but not a cell's creation, after the operations before it.
+    item.number.set(number);
+    item
 }
 
 fn read(chain: &Chain<Item>) -> Vec<usize> {

@@ -1,6 +1,6 @@
 //! Who is alive, and who dies when: counts keys and finds dead ones without visiting the rest.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
 use crate::{Db, OwnedKey, Timestamp};
 
@@ -19,8 +19,9 @@ pub struct Census {
 #[derive(Default)]
 struct Population {
     resident: usize,
-    /// Resident keys whose head is a tombstone or has a deadline. `None` only bounds a range.
-    deaths: BTreeSet<(Timestamp, Option<OwnedKey>)>,
+    /// Resident keys whose head is a tombstone or has a deadline. Ties are broken by the
+    /// address of the resident's key, which can be compared without fetching its name.
+    deaths: BTreeMap<(Timestamp, usize), OwnedKey>,
 }
 
 struct Change {
@@ -31,8 +32,8 @@ struct Change {
 }
 
 impl Population {
-    fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &(Timestamp, Option<OwnedKey>)> {
-        self.deaths.range(..(time.next(), None))
+    fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
+        self.deaths.range(..=(time, usize::MAX)).map(|(_, key)| key)
     }
 }
 
@@ -42,6 +43,7 @@ impl Census {
     }
 
     /// Records a key's new head. `old_death` is `None` if the key was not resident.
+    /// `key` is the resident's own, or a clone of it.
     pub fn record(
         &mut self,
         at: Timestamp,
@@ -57,10 +59,10 @@ impl Census {
         match old_death {
             None => population.resident += 1,
             Some(Timestamp::NEVER) => {}
-            Some(death) => drop(population.deaths.remove(&(death, Some(key.clone())))),
+            Some(death) => drop(population.deaths.remove(&(death, key.address()))),
         }
         if new_death != Timestamp::NEVER {
-            population.deaths.insert((new_death, Some(key.clone())));
+            population.deaths.insert((new_death, key.address()), key.clone());
         }
 
         let old_death = old_death.unwrap_or(Timestamp::ZERO);
@@ -76,13 +78,12 @@ impl Census {
     pub fn retire(&mut self, key: &OwnedKey, death: Timestamp) {
         let population = &mut self.dbs[key.as_key().db.index()];
         population.resident -= 1;
-        population.deaths.remove(&(death, Some(key.clone())));
+        population.deaths.remove(&(death, key.address()));
         self.floor = self.floor.max(death);
     }
 
     pub fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
-        let dead = self.dbs.iter().flat_map(move |population| population.dead_by(time));
-        dead.filter_map(|(_, key)| key.as_ref())
+        self.dbs.iter().flat_map(move |population| population.dead_by(time))
     }
 
     /// How many keys, as written at `written`, are alive at the same or later time `alive_at`.

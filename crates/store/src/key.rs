@@ -57,6 +57,11 @@ impl OwnedKey {
         &self.0
     }
 
+    /// The same for a key and its clones.
+    pub(crate) fn address(&self) -> usize {
+        self.0.as_ptr().addr()
+    }
+
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
         Db::decode(*bytes.first().ok_or(Error::Damaged("a key is empty"))?)?;
         Ok(Self(bytes.into()))

@@ -96,6 +96,7 @@ impl Session {
                 answer = link.answers.next() => match answer {
                     Some(Answer::Receipt(receipt)) => self.queue.take_receipt(&receipt)?,
                     Some(Answer::ForgottenBefore(end)) => self.queue.forget_before(end),
+                    Some(Answer::Applying(_)) => self.queue.note_progress(),
                     Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),
                     Some(Answer::Welcome(_)) | None => return Ok(u64::MAX),
                 },

@@ -1,6 +1,7 @@
 //! The bookkeeping of a session: what is unanswered, what is sent, and what may have been applied.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use asofkv_commands::{Reply, Request};
 use asofkv_proto::peer as pb;
@@ -17,6 +18,9 @@ use crate::proposer::{Order, Parcel};
 /// Every node keeps and saves a reply until a later request acknowledges it. For larger replies
 /// than this, a tick does that at once.
 const IDLE_REPLY_BYTES: usize = 64 << 10;
+
+/// However busy the leader says it is: its disk may have hung.
+const LONGEST_EXTENSION: Duration = Duration::from_secs(60);
 
 /// An order that has not been answered in full.
 pub struct Waiting {
@@ -56,7 +60,7 @@ pub struct Queue {
     /// An earlier link may have caused the requests before this one to be applied.
     uncertain_before: u64,
     /// When a quorum was last seen at work. A wait behind slow requests is no wait for a quorum.
-    last_receipt: Option<Instant>,
+    last_progress: Option<Instant>,
 }
 
 impl Queue {
@@ -67,8 +71,13 @@ impl Queue {
     }
 
     pub fn oldest_deadline(&self) -> Option<Instant> {
-        let extended = self.last_receipt.map(|at| at + QUORUM_WAIT);
-        self.orders.front().and_then(|oldest| extended.max(Some(oldest.deadline)))
+        let extended = self.last_progress.map(|at| at + QUORUM_WAIT);
+        let deadline = self.orders.front()?.deadline;
+        Some(extended.unwrap_or(deadline).clamp(deadline, deadline + LONGEST_EXTENSION))
+    }
+
+    pub fn note_progress(&mut self) {
+        self.last_progress = Some(Instant::now());
     }
 
     pub fn can_send(&self) -> bool {
@@ -107,10 +116,9 @@ impl Queue {
                 self.resolve_oldest(Written::Applied(stamp, reply));
             }
         }
-        let now = Instant::now();
-        self.last_receipt = Some(now);
+        self.note_progress();
         if self.orders.is_empty() && receipt.replies.len() > IDLE_REPLY_BYTES {
-            self.push(Waiting::new(vec![Request::tick()], now).0);
+            self.push(Waiting::new(vec![Request::tick()], Instant::now()).0);
         }
         Ok(())
     }

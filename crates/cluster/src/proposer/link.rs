@@ -77,21 +77,29 @@ pub struct Door(Mutex<Option<Opening>>);
 struct Opening {
     log_time: Timestamp,
     inbox: mpsc::Sender<(Parcel, Answers)>,
+    applying: watch::Receiver<()>,
     ending: watch::Receiver<Option<Unresolved>>,
 }
 
 /// The proposer's end of all the links of a reign.
 pub struct Links {
     pub inbox: mpsc::Receiver<(Parcel, Answers)>,
+    /// Tells every link that its requests wait for no quorum.
+    pub applying: watch::Sender<()>,
     ending: watch::Sender<Option<Unresolved>>,
 }
 
 impl Door {
     pub(super) fn unlock(&self, log_time: Timestamp) -> Links {
         let (send, inbox) = mpsc::channel(INBOX_PARCELS);
-        let ending = watch::Sender::new(None);
-        *self.0.lock() = Some(Opening { log_time, inbox: send, ending: ending.subscribe() });
-        Links { inbox, ending }
+        let (applying, ending) = (watch::Sender::new(()), watch::Sender::new(None));
+        *self.0.lock() = Some(Opening {
+            log_time,
+            inbox: send,
+            applying: applying.subscribe(),
+            ending: ending.subscribe(),
+        });
+        Links { inbox, applying, ending }
     }
 
     pub(super) fn shut(&self, links: Links, unresolved: Unresolved) {
@@ -104,7 +112,8 @@ impl Door {
     where
         S: Stream<Item = Parcel> + Send + 'static,
     {
-        let Opening { log_time, inbox, mut ending } = self.0.lock().clone()?;
+        let Opening { log_time, inbox, mut applying, mut ending } = self.0.lock().clone()?;
+        applying.mark_unchanged();
         let (answers, mut answered) = mpsc::unbounded_channel();
         let session = Arc::new(AtomicU64::new(0));
 
@@ -129,6 +138,10 @@ impl Door {
             deliver.into_stream().filter_map(|()| future::ready(None)),
             stream::poll_fn(move |cx| answered.poll_recv(cx)),
         );
+        let notices = stream::unfold(applying, |mut applying| async {
+            applying.changed().await.ok().map(|()| (Answer::Applying(true), applying))
+        });
+        let answers = stream::select(answers, notices);
         let last = async move {
             let unresolved = ending.borrow_and_update();
             let end = unresolved.as_ref()?.get(&session.load(Relaxed));

@@ -17,6 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
 use openraft::raft::ClientWriteResult;
@@ -37,6 +38,8 @@ use crate::types::{Accepted, Raft, Types};
 /// While this many entries await their fsync, requests gather for the next one.
 const ENTRIES_IN_FLIGHT: usize = 2;
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// With the wait that starts again on hearing of it, still within five seconds of a quorum's loss.
+const FRESH_QUORUM: Duration = Duration::from_millis(400);
 
 pub struct Proposer {
     pub raft: Raft,
@@ -97,6 +100,7 @@ impl Proposer {
             (ledger.last_batch, Evaluator::new(self.replica.clone()))
         };
         let mut quorum_check = tokio::time::interval(QUORUM_CHECK_INTERVAL);
+        quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             while in_flight.drafts.len() < ENTRIES_IN_FLIGHT
                 && let Some(mut draft) =
@@ -124,19 +128,31 @@ impl Proposer {
                     evaluator.enqueue(parcel, answers);
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
-                _ = quorum_check.tick() => {
+                _ = quorum_check.tick(), if !in_flight.drafts.is_empty() => match self.quorum_silence() {
                     // openraft leaves proposals hanging for as long as there is no quorum.
-                    if !in_flight.drafts.is_empty() && self.has_lost_quorum() {
-                        return Ok(());
+                    silence if silence > QUORUM_LOSS => return Ok(()),
+                    silence if silence < FRESH_QUORUM && self.is_applying() => {
+                        links.applying.send_replace(());
                     }
-                }
+                    _ => {}
+                },
             }
         }
     }
 
-    fn has_lost_quorum(&self) -> bool {
+    fn quorum_silence(&self) -> Duration {
+        // openraft notes no acknowledgements for a leader that is its own quorum.
+        if self.raft.voter_ids().eq([*self.raft.node_id()]) {
+            return Duration::ZERO;
+        }
         let acknowledged = self.raft.as_leader().ok().and_then(|leader| leader.last_quorum_acked());
-        acknowledged.is_none_or(|at| at.elapsed() > QUORUM_LOSS)
+        acknowledged.map_or(Duration::MAX, |at| at.elapsed())
+    }
+
+    /// A flush of millions of keys can take longer than a request waits for a quorum.
+    fn is_applying(&self) -> bool {
+        let committed = self.raft.metrics().borrow_watched().local_committed;
+        committed.map(|id| id.index) > self.replica.progress().index
     }
 }
 
