@@ -30,6 +30,12 @@ pub struct Disk(DB);
 
 impl Disk {
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
+        // The process has one pool of each kind, by default of one thread. The log must not queue
+        // behind the store, or behind a snapshot that is being received.
+        let mut pools = rocksdb::Env::new()?;
+        pools.set_high_priority_background_threads(3);
+        pools.set_low_priority_background_threads(3);
+
         let mut options = Options::default();
         options.create_if_missing(true);
         options.create_missing_column_families(true);
