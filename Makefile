@@ -2,9 +2,9 @@
 PORT ?= 6379
 
 BUILD_PACKAGES := g++ libclang-dev
-TEST_PACKAGES := redis-server redis-tools python3-redis
+TEST_PACKAGES := redis-server redis-tools python3-redis python3-venv libfaketime
 
-.PHONY: build run test lint rocksdb
+.PHONY: build run test lint capacity rocksdb
 
 build: rocksdb
 	@echo "Compiling AsofKV. The first time, this takes 4 to 6 minutes on two cores."
@@ -16,8 +16,12 @@ run: build
 
 test: rocksdb
 	@.build/packages.sh $(TEST_PACKAGES)
+	@.build/moto.sh
 	cargo test --locked
 	RUSTFLAGS="--cfg crossbeam_loom" cargo test --locked -p asofkv-chain-loom --target-dir target/loom
+
+capacity: rocksdb
+	cargo bench --locked --bench capacity -- $(PARTS)
 
 lint: rocksdb
 	cargo fmt --check

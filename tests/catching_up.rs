@@ -64,8 +64,9 @@ fn a_node_that_missed_a_purged_log_catches_up_by_snapshot_under_load() {
 fn a_past_read_that_races_a_snapshot_gets_the_full_answer() {
     let mut cluster = Cluster::start_with(3, SHORT_LOG);
     let mut client = cluster[0].client();
+    let start = client.call("TEMPORAL NOW");
     client.pipeline((0..500).map(|count| format!("SET old {count}")));
-    let question = format!("DIFF old 0 {}", client.call("TEMPORAL NOW"));
+    let question = format!("DIFF old {start} {}", client.call("TEMPORAL NOW"));
     let answer = cluster.agreed(&question);
     let (node, load) = leave_behind(&mut cluster);
 
@@ -139,7 +140,7 @@ fn a_follower_catches_up_over_the_largest_values() {
     let mut client = cluster[followers[0]].client();
     assert!(client.call("GET c") == Value::Bulk('$', value(5)));
     assert!(
-        *client.call("DIFF big 0 now LIMIT 1").items()[0].field("value")
+        *client.call("DIFF big -1h now LIMIT 1").items()[0].field("value")
             == Value::Bulk('$', value(0))
     );
     assert!(!cluster[followers[0]].log().contains("snapshot"));

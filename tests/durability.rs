@@ -12,7 +12,7 @@ fn set_with_deadline(client: usize, count: usize) -> String {
 fn assert_all_there(cluster: &Cluster, acknowledged: &[usize]) {
     for (client, &acknowledged) in acknowledged.iter().enumerate() {
         for slot in 0..5 {
-            let history = cluster.agreed(&format!("DIFF key:{client}:{slot} 0 now"));
+            let history = cluster.agreed(&format!("DIFF key:{client}:{slot} -1h now"));
             let expected: Vec<_> = (slot..acknowledged).step_by(5).collect();
             // One more may have been applied but not answered.
             assert!((expected.len()..=expected.len() + 1).contains(&history.items().len()));

@@ -133,7 +133,7 @@ fn a_node_without_a_quorum_refuses_in_time_and_still_serves_the_past() {
         let started = Instant::now();
         assert_eq!(client.call(&format!("GET price AT {then}")), "10");
         assert_eq!(client.call("GET price AT -1h"), "nil");
-        assert_eq!(client.call(&format!("DIFF price 0 {then}")).items().len(), 1);
+        assert_eq!(client.call(&format!("DIFF price -1h {then}")).items().len(), 1);
         assert_eq!(client.pipeline(["PING", "READONLY", "GET price"]), "[+PONG +OK 20]");
         assert!(started.elapsed() < LONGEST_PAUSE, "a local read waited for a quorum");
 

@@ -96,7 +96,7 @@ fn flushes_and_counts_take_their_place_among_concurrent_writes() {
     drop(load.finish());
 
     let mut last_value = 0;
-    for (number, version) in (1..).zip(cluster.agreed("DIFF counter 0 now").items()) {
+    for (number, version) in (1..).zip(cluster.agreed("DIFF counter -1h now").items()) {
         assert_eq!(version.field("version").number(), number);
         let value = if *version.field("op") == "DEL" { 0 } else { version.field("value").number() };
         assert!([0, 1, last_value + 1].contains(&value), "{value} follows {last_value}");

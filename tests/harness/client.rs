@@ -114,6 +114,17 @@ impl Client {
         Value::List('*', commands.iter().map(|_| self.receive().unwrap()).collect())
     }
 
+    /// Runs the commands in a `MULTI`, and returns their replies.
+    #[track_caller]
+    pub fn transaction<const N: usize>(
+        &mut self,
+        lines: impl IntoIterator<Item = impl Into<String>>,
+    ) -> [Value; N] {
+        let lines = ["MULTI".to_owned()].into_iter().chain(lines.into_iter().map(Into::into));
+        let replies = self.pipeline(lines.chain(["EXEC".to_owned()]));
+        replies.items()[N + 1].items().to_vec().try_into().unwrap()
+    }
+
     /// A field of `INFO`.
     pub fn info(&mut self, name: &str) -> Option<String> {
         let info = self.try_call("INFO").ok()?.to_string();

@@ -5,7 +5,7 @@ use std::process::{Command, ExitStatus, Stdio};
 
 use tempfile::TempDir;
 
-use super::{Client, Process, Signal, Value, asofkv, private_host, wait_for, wait_until};
+use super::{Client, Process, Signal, Value, asofkv, isolated, private_host, wait_for, wait_until};
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
@@ -20,6 +20,8 @@ pub struct Node {
     pub peers: Vec<String>,
     pub flags: Vec<String>,
     pub env: Vec<(String, String)>,
+    /// Gives it an empty disk of this size, which lasts as long as its process.
+    pub disk_mib: Option<u64>,
     process: Option<Process>,
 }
 
@@ -48,6 +50,7 @@ impl Cluster {
             peers: peers.clone(),
             flags: flags.iter().map(|&flag| flag.to_owned()).collect(),
             env: Vec::new(),
+            disk_mib: None,
             process: None,
         };
         Self { nodes: hosts.into_iter().enumerate().map(node).collect(), _dir: dir }
@@ -89,6 +92,13 @@ impl Cluster {
     pub fn roles(&self) -> (usize, Vec<usize>) {
         let leader = self.leader();
         (leader, (0..self.nodes.len()).filter(|&index| index != leader).collect())
+    }
+
+    /// Waits until a field of `INFO` has this value on every running node.
+    #[track_caller]
+    pub fn wait_for_info(&self, name: &str, value: u64) {
+        let what = format!("{name} to be {value}");
+        wait_until(&what, || self.running().all(|node| node.info(name) == value.to_string()));
     }
 
     /// The reply to a command, which every running node must give alike.
@@ -133,7 +143,7 @@ impl Node {
     }
 
     pub fn command(&self) -> Command {
-        let mut command = asofkv();
+        let mut command = self.disk_mib.map_or_else(asofkv, |size| self.on_its_own_disk(size));
         command
             .args(["serve", "--stop-with-stdin", "--name", &self.name, "--data-dir"])
             .arg(&self.dir);
@@ -142,6 +152,20 @@ impl Node {
         command.args(["--http-addr", &format!("{}:18379", self.host)]);
         command.args(["--peers", &self.peers.join(",")]).args(&self.flags).envs(self.env.clone());
         command
+    }
+
+    /// Mounts a tmpfs in a namespace of the node's own, which needs no privilege and leaves nothing.
+    fn on_its_own_disk(&self, mib: u64) -> Command {
+        fs::create_dir_all(&self.dir).unwrap();
+        let script = format!(r#"mount -t tmpfs -o size={mib}m tmpfs "$0" && exec "$@""#);
+        let mut command = isolated("unshare");
+        command.args(["--map-root-user", "--mount", "sh", "-c", &script]);
+        command.arg(&self.dir).arg(asofkv().get_program());
+        command
+    }
+
+    pub fn dir_as_seen_by_it(&self) -> PathBuf {
+        self.in_proc(&format!("root{}", self.dir.display()))
     }
 
     pub fn start(&mut self) {
@@ -195,11 +219,18 @@ impl Node {
 
     /// The most memory that the process has had resident.
     pub fn peak_bytes(&self) -> u64 {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", self.process.as_ref().unwrap().0.id()));
-        let status = status.unwrap();
+        self.memory_bytes("VmHWM:")
+    }
+
+    /// A line of its status in `/proc`.
+    pub fn memory_bytes(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(self.in_proc("status")).unwrap();
         let kibibytes =
-            status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+            status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
         kibibytes.unwrap().trim().parse::<u64>().unwrap() << 10
+    }
+
+    pub fn in_proc(&self, path: &str) -> PathBuf {
+        format!("/proc/{}/{path}", self.process.as_ref().unwrap().0.id()).into()
     }
 }

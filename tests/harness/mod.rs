@@ -1,19 +1,24 @@
 mod client;
+mod clock;
 mod cluster;
 mod disk;
 mod load;
 mod proxy;
+mod s3;
 
 use std::net::TcpListener;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 pub use client::{Client, Value};
+pub use clock::{FakeClock, TEN_YEARS};
 pub use cluster::{Cluster, Node};
 pub use disk::FaultyDisk;
 pub use load::Load;
 pub use proxy::Network;
 pub use rustix::process::Signal;
+pub use s3::{Fault, S3};
 
 /// Only ever reached by a failing test, so it can be generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -46,14 +51,32 @@ pub fn is_free(address: &str) -> bool {
     TcpListener::bind(address).is_ok()
 }
 
-/// The binary under test, deaf to any `ASOFKV_*` variables of the person who runs the tests.
+/// Text that does not compress.
+pub fn noise(len: usize) -> String {
+    rand::distr::SampleString::sample_string(&rand::distr::Alphanumeric, &mut rand::rng(), len)
+}
+
+/// The size of all files in a directory, some of which may vanish meanwhile.
+pub fn bytes_under(dir: &Path) -> u64 {
+    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
+    let bytes = |entry: std::fs::DirEntry| match entry.metadata() {
+        Ok(found) if found.is_dir() => bytes_under(&entry.path()),
+        found => found.map_or(0, |found| found.len()),
+    };
+    entries.map(bytes).sum()
+}
+
+/// The binary under test.
 pub fn asofkv() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_asofkv"));
-    for (name, _) in
-        std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ASOFKV_"))
-    {
-        command.env_remove(name);
-    }
+    isolated(env!("CARGO_BIN_EXE_asofkv"))
+}
+
+/// Deaf to the settings, cloud accounts and proxies of the person who runs the tests.
+pub fn isolated(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command
+        .env_clear()
+        .envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "RUST_BACKTRACE"));
     command
 }
 

@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 
+use asofkv_cluster::ArchiveUrl;
 use clap::{Args, Parser};
 use tracing_subscriber::filter::Targets;
 
@@ -58,6 +59,14 @@ pub struct Serve {
     #[arg(long, env = "ASOFKV_LOG_RETENTION", value_name = "SIZE", default_value = "128MiB", value_parser = size)]
     pub log_retention: u64,
 
+    /// Disk space to leave free; writes that would need it get OOM [default: 256MiB, or an eighth of a small disk]
+    #[arg(long, env = "ASOFKV_DISK_RESERVE", value_name = "SIZE", value_parser = size)]
+    pub disk_reserve: Option<u64>,
+
+    /// Where old versions go: file:///DIR, s3://BUCKET/PREFIX or gs://BUCKET/PREFIX; the same on each node
+    #[arg(long, env = "ASOFKV_ARCHIVE_URL", value_name = "URL", value_parser = archive)]
+    pub archive_url: Option<Archive>,
+
     /// Where Redis clients connect
     #[arg(long, env = "ASOFKV_RESP_ADDR", value_name = "HOST:PORT", default_value = "127.0.0.1:6379", value_parser = address)]
     pub resp_addr: String,
@@ -89,6 +98,14 @@ pub struct Serve {
 
 #[derive(Clone, Default)]
 pub struct Addresses(pub Vec<String>);
+
+/// An empty variable, as templates leave it, means none.
+#[derive(Clone)]
+pub struct Archive(pub Option<ArchiveUrl>);
+
+fn archive(text: &str) -> Result<Archive, String> {
+    (!text.trim().is_empty()).then(|| text.parse()).transpose().map(Archive)
+}
 
 fn name(text: &str) -> Result<String, String> {
     let name = text.trim();

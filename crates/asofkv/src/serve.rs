@@ -42,6 +42,8 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
         advertise_address: flags.advertise_addr,
         memory_bytes: usize::try_from(flags.memory_budget)?,
         log_retention_bytes: flags.log_retention,
+        disk_reserve_bytes: flags.disk_reserve,
+        archive_url: flags.archive_url.and_then(|archive| archive.0),
     };
     let node = Node::start(config, peer_listener).await?;
     tracing::info!("{} serves {addresses}", node.name());

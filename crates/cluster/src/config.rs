@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use openraft::SnapshotPolicy;
 
+use crate::ArchiveUrl;
+
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Fixed at the first start, where it defaults to the peer address.
@@ -16,6 +18,9 @@ pub struct Config {
     pub memory_bytes: usize,
     /// How much of the log to keep for a node that falls behind, before it needs a snapshot.
     pub log_retention_bytes: u64,
+    /// Free space that is kept for deletes and for other programs. By default it follows the disk's size.
+    pub disk_reserve_bytes: Option<u64>,
+    pub archive_url: Option<ArchiveUrl>,
 }
 
 /// How long a request waits for a quorum: under the five seconds promised, over one failover.

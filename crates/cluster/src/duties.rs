@@ -24,6 +24,11 @@ const FOLLOWER_SILENCE: Duration = Duration::from_secs(3);
 /// How far past its retention the log may grow for a follower that is catching up.
 const CATCH_UP_BYTES: u64 = 4 << 30;
 
+/// A log that grows by less than this over this long has gone quiet.
+const QUIET: (u64, Duration) = (256 << 10, Duration::from_secs(3));
+/// A log this short is not worth a checkpoint to shorten.
+const SHORT_LOG_BYTES: u64 = 4 << 20;
+
 pub async fn tick_when_idle(node: Arc<Node>) -> Result<()> {
     let (mut last_time, mut last_moved) = (node.replica.progress().time, Instant::now());
     loop {
@@ -39,18 +44,17 @@ pub async fn tick_when_idle(node: Arc<Node>) -> Result<()> {
 }
 
 pub async fn purge_the_log(node: Arc<Node>) -> Result<()> {
-    let keep_bytes = node.config.log_retention_bytes;
     let (trigger, mut last_checkpoint) = (node.raft.trigger(), Instant::now());
+    let mut last_growth = (0, Instant::now());
     loop {
         sleep(DUTY_INTERVAL).await;
         let metrics = node.raft.metrics().borrow_watched().clone();
         let checkpoint = metrics.snapshot.map(|id| id.index);
-
-        // In large steps, as each may cost RocksDB a flush.
-        let is_long = node.log.bytes() > keep_bytes + keep_bytes / 2;
-        let spare = is_long.then(|| node.log.purge_point(keep_bytes)).flatten();
-        let may_wait = node.log.bytes() < keep_bytes + CATCH_UP_BYTES;
-        let spare = if may_wait { spare.min(unneeded(&node, &metrics)) } else { spare };
+        if node.log.bytes().abs_diff(last_growth.0) > QUIET.0 {
+            last_growth = (node.log.bytes(), Instant::now());
+        }
+        let is_quiet = last_growth.1.elapsed() > QUIET.1;
+        let spare = spare(&node, &metrics).max(is_quiet.then(|| had_by_all(&node)).flatten());
 
         let is_due = spare > checkpoint || last_checkpoint.elapsed() > CHECKPOINT_INTERVAL;
         if is_due && metrics.last_applied > metrics.snapshot {
@@ -60,7 +64,24 @@ pub async fn purge_the_log(node: Arc<Node>) -> Result<()> {
         if let Some(index) = spare.min(checkpoint) {
             trigger.purge_log(index).await.map_err(Error::stopped)?;
         }
+        let log = node.log.clone();
+        tokio::task::spawn_blocking(move || log.reclaim_space()).await??;
     }
+}
+
+/// The last index that is beyond the log's retention. A full disk shortens that.
+fn spare(node: &Node, metrics: &RaftMetrics<Types>) -> Option<u64> {
+    let (bytes, room) = (node.log.bytes(), node.disk_room.bytes());
+    let keep_bytes = node.config.log_retention_bytes.min(SHORT_LOG_BYTES.max(room / 4));
+    // In large steps, as each may cost RocksDB a flush.
+    let spare = (bytes > keep_bytes + keep_bytes / 2).then(|| node.log.purge_point(keep_bytes))?;
+    let may_wait = bytes < keep_bytes + CATCH_UP_BYTES && room > 0;
+    if may_wait { spare.min(unneeded(node, metrics)) } else { spare }
+}
+
+/// Once writes pause, what every member has applied only takes space and slows a restart.
+fn had_by_all(node: &Node) -> Option<u64> {
+    node.vitals.outlook().applied_by_all.filter(|_| node.log.bytes() > SHORT_LOG_BYTES)
 }
 
 /// The last index that no live follower needs. Purging past it would answer a snapshot, or a slow

@@ -34,6 +34,13 @@ impl Error {
         move |cause| Self::File { path: path.to_owned(), cause }
     }
 
+    pub(crate) fn is_lack_of_space(&self) -> bool {
+        match self {
+            Self::Log(cause) => asofkv_store::Error::is_lack_of_space(cause),
+            cause => matches!(cause, Self::Store(asofkv_store::Error::DiskFull(_))),
+        }
+    }
+
     pub(crate) fn stopped(cause: impl ToString) -> Self {
         Self::Stopped(cause.to_string())
     }

@@ -10,10 +10,10 @@ use openraft::ReadPolicy;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::clock;
 use crate::config::{QUORUM_LOSS, RETRY_PAUSE};
 use crate::error::{Alarm, Result};
 use crate::leadership::{Leader, Leadership};
+use crate::pulse::Vitals;
 use crate::transport::{Lane, Peers};
 use crate::types::Raft;
 
@@ -32,16 +32,23 @@ pub struct Fence {
 struct Rounds {
     raft: Raft,
     peers: Arc<Peers>,
+    vitals: Arc<Vitals>,
     is_down: Arc<AtomicBool>,
 }
 
 impl Fence {
-    pub fn start(raft: Raft, peers: Arc<Peers>, leadership: Leadership, alarm: &Alarm) -> Self {
+    pub fn start(
+        raft: Raft,
+        peers: Arc<Peers>,
+        vitals: Arc<Vitals>,
+        leadership: Leadership,
+        alarm: &Alarm,
+    ) -> Self {
         let (readers, arrivals) = mpsc::channel(QUEUED_READERS);
         let is_down = Arc::<AtomicBool>::default();
         alarm.spawn(
             "read fence",
-            Rounds { raft, peers, is_down: is_down.clone() }.run(arrivals, leadership),
+            Rounds { raft, peers, vitals, is_down: is_down.clone() }.run(arrivals, leadership),
         );
         Self { readers, is_down }
     }
@@ -94,10 +101,11 @@ impl Rounds {
 
     async fn ask(&self, leader: &Leader) -> Option<pb::FenceResponse> {
         if leader.id.node_id == *self.raft.node_id() {
+            self.vitals.clock.trusted()?;
             let confirmed = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await.ok()?;
             Some(pb::FenceResponse {
                 index: confirmed.read_log_id().index(),
-                clock: clock::wall().0,
+                clock: self.vitals.clock.now().0,
             })
         } else {
             let mut client =

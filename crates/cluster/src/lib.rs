@@ -18,12 +18,20 @@
 //! this node has applied what the leader had committed. It then runs on the local store. A read
 //! of an instant that the node has already applied needs no fence, and so no quorum.
 //!
+//! # The leader's other duties
+//!
+//! Through the same log it moves the watermarks, and keeps the manifest of the archive. The
+//! *pulse* gives it what it needs of the other nodes: their clocks, so that it can tell when its
+//! own is wrong; their room, to refuse writes in time; and the claims of their long reads.
+//!
 //! # Failure
 //!
 //! A request that cannot reach a quorum gets `CLUSTERDOWN` if it certainly was not applied, and
 //! `UNCERTAIN` otherwise. A node whose disk fails does not limp on: [`Node::failure`] gives the
 //! cause, and the process should exit.
 
+mod archive;
+mod claims;
 mod clock;
 mod config;
 mod data_dir;
@@ -37,12 +45,18 @@ mod log;
 mod node;
 mod pipeline;
 mod proposer;
+mod pulse;
+mod reading;
 mod replica;
+mod room;
+mod status;
 mod transport;
 mod types;
 mod wire;
 
+pub use archive::{ArchiveHealth, ArchiveUrl};
 pub use config::Config;
 pub use error::Error;
-pub use node::{Node, Role, Status};
+pub use node::Node;
 pub use pipeline::{Consistency, Outage, Pipeline};
+pub use status::{Role, Status};

@@ -3,13 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use asofkv_store::{Db, Stats, Timestamp};
-use openraft::ServerState;
-use openraft::async_runtime::WatchReceiver;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
+use crate::archive::{Archive, adopter, archivist};
 use crate::config::{Config, QUORUM_LOSS, raft_config};
 use crate::data_dir::DataDir;
 use crate::error::{Alarm, Error, Result};
@@ -18,13 +15,13 @@ use crate::forwarder::{Dialer, Forwarder};
 use crate::leadership::Leadership;
 use crate::log::Log;
 use crate::proposer::{Door, Proposer};
+use crate::pulse::{self, Vitals};
+use crate::reading::Turns;
 use crate::replica::{Replica, StateMachine};
+use crate::room::{self, DiskRoom};
 use crate::transport::{Network, Peers, Service};
 use crate::types::Raft;
 use crate::{duties, founding};
-
-/// How many reads may use the disk or scan at once. Each has a thread, and may build a large reply.
-const SLOW_READS: usize = 16;
 
 pub struct Node {
     pub(crate) config: Config,
@@ -37,36 +34,12 @@ pub struct Node {
     pub(crate) door: Arc<Door>,
     pub(crate) forwarder: Forwarder,
     pub(crate) fence: Fence,
-    pub(crate) slow_reads: Semaphore,
+    pub(crate) turns: Turns,
+    pub(crate) vitals: Arc<Vitals>,
+    pub(crate) disk_room: DiskRoom,
+    pub(crate) archive: Arc<Archive>,
     pub(crate) alarm: Alarm,
     stopping: Arc<AtomicBool>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Leader,
-    Follower,
-    Candidate,
-    /// Also a node that belongs to no cluster yet.
-    Learner,
-}
-
-/// What a node knows of itself, without asking any other.
-pub struct Status {
-    pub name: String,
-    pub role: Role,
-    pub leader: Option<String>,
-    pub term: u64,
-    pub voters: usize,
-    pub applied_index: u64,
-    pub last_log_index: u64,
-    pub purged_index: u64,
-    pub log_bytes: u64,
-    pub log_time: Timestamp,
-    pub memory_budget_bytes: usize,
-    pub versions: Stats,
-    /// For each database: its live keys, and how many of them have a deadline.
-    pub keys: Vec<(Db, usize, usize)>,
 }
 
 impl Node {
@@ -79,15 +52,19 @@ impl Node {
         let dir = Arc::new(DataDir::open(&config.data_dir, config.name.as_deref(), default_name)?);
         let log = Log::open(&dir.log(), config.log_memory_bytes(), &alarm)?;
         let replica = Arc::new(Replica::open(dir.clone(), config.store_memory_bytes())?);
-        alarm.spawn_thread("write-behind", {
+        let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
+        let has_archive = config.archive_url.is_some();
+        let repeat = |name, round: fn(&Replica, bool) -> Result<()>| {
             let (replica, stopping) = (replica.clone(), stopping.clone());
-            move || {
+            alarm.spawn_thread(name, move || {
                 while !stopping.load(Relaxed) {
-                    replica.maintain()?;
+                    round(&replica, has_archive)?;
                 }
                 Ok(())
-            }
-        })?;
+            })
+        };
+        repeat("upkeep", Replica::maintain)?;
+        repeat("compactor", |replica, _| replica.reclaim_space())?;
 
         let peers = Arc::new(Peers::new(dir.clone()));
         let network = Network { peers: peers.clone(), transfers: Arc::default() };
@@ -112,10 +89,20 @@ impl Node {
             door: door.clone(),
             leadership: leadership.clone(),
         };
+        let vitals = Arc::<Vitals>::default();
         let node = Arc::new(Self {
             forwarder: Forwarder::start(dialer, &alarm),
-            slow_reads: Semaphore::new(SLOW_READS),
-            fence: Fence::start(raft.clone(), peers.clone(), leadership.clone(), &alarm),
+            turns: Turns::default(),
+            disk_room: DiskRoom::default(),
+            archive: Arc::new(archive),
+            fence: Fence::start(
+                raft.clone(),
+                peers.clone(),
+                vitals.clone(),
+                leadership.clone(),
+                &alarm,
+            ),
+            vitals,
             config,
             raft,
             log,
@@ -127,6 +114,7 @@ impl Node {
             alarm,
             stopping,
         });
+        room::measure(&node)?;
         node.start_tasks(listener, address)?;
         Ok(node)
     }
@@ -137,11 +125,18 @@ impl Node {
             replica: self.replica.clone(),
             door: self.door.clone(),
             leadership: self.leadership.clone(),
+            vitals: self.vitals.clone(),
+            archive: self.archive.clone(),
         };
         let runtime = tokio::runtime::Handle::current();
         self.alarm.spawn_thread("proposer", move || runtime.block_on(proposer.run()))?;
         self.alarm.spawn("peer server", Service(self.clone()).serve(listener));
         self.alarm.spawn("greeting of peers", founding::run(self.clone(), address));
+        let node = self.clone();
+        self.alarm.spawn_thread("disk gauge", move || room::keep_measuring(node))?;
+        self.alarm.spawn("pulse", pulse::run(self.clone()));
+        self.alarm.spawn("archivist", archivist::run(self.clone()));
+        self.alarm.spawn("adopter of segments", adopter::run(self.clone()));
         self.alarm.spawn("ticking", duties::tick_when_idle(self.clone()));
         self.alarm.spawn("purging of the log", duties::purge_the_log(self.clone()));
         Ok(())
@@ -161,41 +156,6 @@ impl Node {
             && tokio::time::timeout(QUORUM_LOSS / 2, caught_up).await.is_ok()
     }
 
-    pub async fn status(&self) -> Result<Status> {
-        let store = self.replica.state().store.clone();
-        let (versions, keys) = spawn_blocking(move || {
-            let count = |db| {
-                let (alive, expiring) = store.alive_and_expiring(db);
-                (db, alive, expiring)
-            };
-            store.stats().map(|versions| (versions, Db::all().map(count).collect()))
-        })
-        .await??;
-
-        let (metrics, progress) =
-            (self.raft.metrics().borrow_watched().clone(), self.replica.progress());
-        Ok(Status {
-            name: self.name().to_owned(),
-            role: match metrics.state {
-                ServerState::Leader => Role::Leader,
-                ServerState::Follower => Role::Follower,
-                ServerState::Candidate => Role::Candidate,
-                ServerState::Learner | ServerState::Shutdown => Role::Learner,
-            },
-            leader: self.leadership.current().map(|leader| leader.member.name),
-            term: metrics.current_term,
-            voters: metrics.membership_config.voter_ids().count(),
-            applied_index: progress.index.unwrap_or(0),
-            last_log_index: metrics.last_log_index.unwrap_or(0),
-            purged_index: metrics.purged.map_or(0, |id| id.index),
-            log_bytes: self.log.bytes(),
-            log_time: progress.time,
-            memory_budget_bytes: self.config.memory_bytes,
-            versions,
-            keys,
-        })
-    }
-
     /// Waits until the node cannot go on, and says why.
     pub async fn failure(&self) -> Error {
         self.alarm.raised().await
@@ -206,9 +166,11 @@ impl Node {
     pub async fn stop(self: Arc<Self>) -> Result<()> {
         self.raft.shutdown().await?;
         self.stopping.store(true, Relaxed);
+        // Saving the store on a full disk would wait for room.
+        let has_room = self.disk_room.bytes() > 0;
         spawn_blocking(move || {
             self.log.close();
-            self.replica.checkpoint().map(drop)
+            if has_room { self.replica.checkpoint().map(drop) } else { Ok(()) }
         })
         .await?
     }

@@ -5,18 +5,16 @@
 //! timestamp was given after the read arrived, so the read is linearizable and needs no fence.
 //! Reads with no write among them share one round of the fence.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::Timestamp;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::clock;
+use crate::claims::Claim;
 use crate::config::QUORUM_WAIT;
 use crate::forwarder::Written;
 use crate::node::Node;
-use crate::replica::State;
 
 const NOT_APPLIED: Refusal =
     Refusal::fixed("CLUSTERDOWN no quorum could be reached; the write was not applied");
@@ -60,6 +58,8 @@ pub struct Pipeline<'a> {
     outage: Option<Outage>,
     /// When the next read takes place.
     moment: Moment,
+    /// Keeps the timestamps of the writes readable for the reads among them.
+    claim: Option<Claim<'a>>,
 }
 
 enum Step {
@@ -86,7 +86,9 @@ impl Node {
             }
         }
 
-        let mut moment = Moment::Unfenced(self.fence.is_down().then(clock::wall));
+        let is_mixed = !writes.is_empty() && writes.len() < steps.len();
+        let claim = is_mixed.then(|| self.vitals.claims.claim(&self.replica.state().store));
+        let mut moment = Moment::Unfenced(self.fence.is_down().then(|| self.vitals.clock.now()));
         if !writes.is_empty() && outage.is_none() {
             let results = self.forwarder.write(writes, Instant::now() + QUORUM_WAIT).await;
             if let Some(Written::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
@@ -98,7 +100,7 @@ impl Node {
             let slots = steps.iter_mut().filter(|step| matches!(step, Step::Write(_)));
             slots.zip(results).for_each(|(slot, result)| *slot = Step::Write(result));
         }
-        Pipeline { node: self, steps: steps.into_iter(), consistency, outage, moment }
+        Pipeline { node: self, steps: steps.into_iter(), consistency, outage, moment, claim }
     }
 }
 
@@ -131,10 +133,11 @@ impl Pipeline<'_> {
             self.wait(&mut deadline, applied).await.ok_or(BEHIND)?;
         }
         loop {
-            match (self.evaluate(&request).await, self.moment, self.consistency) {
+            let answer = self.node.read(&request, self.moment, self.claim.as_ref()).await;
+            match (answer, self.moment, self.consistency) {
                 (Ok(reply), ..) => return Ok(reply),
                 (Err(Pause::Fence), _, Consistency::Local) => {
-                    self.moment = Moment::Now(clock::wall())
+                    self.moment = Moment::Now(self.node.vitals.clock.now())
                 }
                 (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) if self.outage.is_some() => {
                     return Err(NO_QUORUM);
@@ -158,34 +161,18 @@ impl Pipeline<'_> {
                     self.node.alarm.raise(&cause.into());
                     return Err(BROKEN);
                 }
-                (Err(Pause::Slow), ..) => {
+                (Err(Pause::Slow(_)), ..) => {
                     unreachable!("a slow read is run again where it may block")
                 }
             }
         }
     }
 
-    /// Tries the read on this thread, and moves it to another if it turns out to be slow.
-    async fn evaluate(&self, request: &Request) -> Result<Reply, Pause> {
-        let (state, moment) = (self.node.replica.state(), self.moment);
-        let quick =
-            asofkv_commands::read(request, &state.store.view().quick(), &state.settings, moment);
-        if !matches!(quick, Err(Pause::Slow)) {
-            return quick;
-        }
-        let (_turn, request) = (self.node.slow_reads.acquire().await, request.clone());
-        let slow = move |state: Arc<State>| {
-            asofkv_commands::read(&request, &state.store.view(), &state.settings, moment)
-        };
-        let slow = tokio::task::spawn_blocking(move || slow(state)).await;
-        slow.unwrap_or(Ok(Refusal::BUG.into()))
-    }
-
     /// Without a quorum, a time like `-5m` can still be read, by this node's own clock.
     async fn fence(&mut self, deadline: &mut Option<Instant>) -> Result<Moment, Refusal> {
         let node = self.node;
         let Some(confirmed) = self.wait(deadline, node.fence.confirm()).await else {
-            return Ok(Moment::Unfenced(Some(clock::wall())));
+            return Ok(Moment::Unfenced(Some(node.vitals.clock.now())));
         };
         let applied = node.replica.reached(|progress| progress.index >= Some(confirmed.index));
         self.wait(deadline, applied).await.ok_or(BEHIND)?;

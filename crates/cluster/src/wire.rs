@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use asofkv_commands::{Author, Body, Command, Refusal, Request, Settings, Watch};
+use asofkv_commands::{Author, Body, Command, Hold, Refusal, Request, Settings, Watch};
 use asofkv_proto::peer as pb;
-use asofkv_store::{Db, Key, Timestamp};
+use asofkv_store::{Db, Hash, Key, Segment, SegmentId, Timestamp, Watermarks};
 use bytes::Bytes;
 use openraft::EntryPayload;
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult};
@@ -171,12 +171,77 @@ impl Wire for Settings {
     fn to_wire(&self) -> pb::Settings {
         let changed = self.changed().map(|(name, value)| (name.clone(), value.clone()));
         let changed = changed.map(|(name, value)| pb::settings::Setting { name, value });
-        pb::Settings { changed: changed.collect() }
+        let holds = self.retention.holds.iter().map(|(name, hold)| pb::settings::Hold {
+            name: name.clone(),
+            prefix: hold.prefix.clone(),
+            time: hold.time.0,
+            expires_at: hold.expires_at.0,
+        });
+        pb::Settings { changed: changed.collect(), holds: holds.collect() }
     }
 
-    fn from_wire(settings: pb::Settings) -> Result<Self> {
-        Self::with(settings.changed.iter().map(|setting| (&*setting.name, &*setting.value)))
-            .map_err(|Refusal(message)| Error::Damaged(message.into_owned()))
+    fn from_wire(pb::Settings { changed, holds }: pb::Settings) -> Result<Self> {
+        let mut settings =
+            Self::with(changed.iter().map(|setting| (&*setting.name, &*setting.value)))
+                .map_err(|Refusal(message)| Error::Damaged(message.into_owned()))?;
+        for pb::settings::Hold { name, prefix, time, expires_at } in holds {
+            // Or they would keep their whole log entry in memory.
+            let [name, prefix] = [name, prefix].map(|bytes| Bytes::copy_from_slice(&bytes));
+            let hold = Hold { prefix, time: Timestamp(time), expires_at: Timestamp(expires_at) };
+            settings.retention.holds.insert(name, hold);
+        }
+        Ok(settings)
+    }
+}
+
+impl Wire for Watermarks {
+    type Message = Vec<pb::Watermark>;
+
+    fn to_wire(&self) -> Self::Message {
+        let to_wire = |(prefix, Timestamp(time))| pb::Watermark {
+            prefix: Bytes::copy_from_slice(prefix),
+            time,
+        };
+        self.iter().map(to_wire).collect()
+    }
+
+    fn from_wire(watermarks: Self::Message) -> Result<Self> {
+        Ok(watermarks
+            .into_iter()
+            .map(|mark| (mark.prefix.to_vec(), Timestamp(mark.time)))
+            .collect())
+    }
+}
+
+impl Wire for SegmentId {
+    type Message = pb::SegmentId;
+
+    fn to_wire(&self) -> pb::SegmentId {
+        pb::SegmentId { term: self.term, serial: self.serial }
+    }
+
+    fn from_wire(pb::SegmentId { term, serial }: pb::SegmentId) -> Result<Self> {
+        Ok(Self { term, serial })
+    }
+}
+
+impl Wire for Segment {
+    type Message = pb::Segment;
+
+    fn to_wire(&self) -> pb::Segment {
+        let (id, hash) = (Some(self.id.to_wire()), Bytes::copy_from_slice(&self.hash.0));
+        pb::Segment { id, bytes: self.bytes, through: self.through.0, hash }
+    }
+
+    fn from_wire(pb::Segment { id, bytes, through, hash }: pb::Segment) -> Result<Self> {
+        let hash =
+            hash[..].try_into().map_err(|_| Error::Damaged("a segment has no hash".to_owned()))?;
+        Ok(Self {
+            id: Wire::from_required(id)?,
+            bytes,
+            through: Timestamp(through),
+            hash: Hash(hash),
+        })
     }
 }
 

@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 use std::cell::Cell;
 
-use asofkv_store::{
-    Db, Key, OwnedKey, Page, ScanPosition, Timestamp, Version, VersionNumber, View,
-};
+use asofkv_store::{Db, Error, Key, LastWrite, OwnedKey, Page, ScanPosition};
+use asofkv_store::{Timestamp, Version, VersionNumber, View, Watermarks};
 use bytes::Bytes;
 
 use crate::drafts::{Before, Change, Drafts};
@@ -29,10 +28,33 @@ impl From<Refusal> for Stop {
     }
 }
 
-impl<T: Into<Pause>> From<T> for Stop {
-    fn from(pause: T) -> Self {
-        Self::Pause(pause.into())
+impl From<Pause> for Stop {
+    fn from(pause: Pause) -> Self {
+        Self::Pause(pause)
     }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::WouldBlock(reach) => Pause::Slow(reach).into(),
+            Error::Compacted(watermark) => {
+                let (time, nanos) = (format_time(watermark), watermark.0);
+                let message =
+                    format!("COMPACTED the oldest time that can be read is {time} ({nanos})");
+                Refusal::new(message).into()
+            }
+            Error::ArchiveDown(_) | Error::Segment(..) => {
+                Refusal::new(format!("ERR {error}")).into()
+            }
+            error => Pause::Failed(error).into(),
+        }
+    }
+}
+
+pub fn in_the_future(time: Timestamp, now: Timestamp) -> Refusal {
+    let (time, now) = (format_time(time), format_time(now));
+    Refusal::new(format!("ERR {time} is in the future; the cluster's time is {now}"))
 }
 
 /// When a read takes place.
@@ -43,18 +65,24 @@ pub enum Moment {
     Unfenced(Option<Timestamp>),
     /// The store has every acknowledged write, and this is the cluster's clock.
     Now(Timestamp),
-    /// At this log time, which the store has reached.
+    /// At this log time, which the store has reached and the caller has kept pinned.
     At(Timestamp),
 }
 
-/// The leader's versions that are on their way through the log.
+/// The leader's effects that are on their way through the log.
 pub trait Pending {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>>;
+
+    fn watermarks(&self) -> Option<&Watermarks>;
 }
 
 /// None are.
 impl Pending for () {
     fn newest(&self, _: Key<'_>) -> Option<&Version<'static>> {
+        None
+    }
+
+    fn watermarks(&self) -> Option<&Watermarks> {
         None
     }
 }
@@ -163,14 +191,19 @@ impl<'a> Context<'a> {
             Some(version) => Some(version.borrowed()),
             None => self.present.alive(key)?,
         };
-        let number = match &newest {
-            Some(version) => Some(version.number),
-            None => self.present.newest_number(key)?,
+        let last = match &newest {
+            Some(version) => Some(version.into()),
+            None => self.present.last_write(key)?,
+        };
+        // By the watermark, not by what this node happens to have deleted so far.
+        let watermarks = self.pending.watermarks().unwrap_or(self.present.watermarks());
+        let is_visible = |last: &LastWrite| {
+            last.dies_at > watermarks.highest() || last.dies_at > watermarks.of(key.name)
         };
         let now = self.now()?;
         let alive = newest.filter(|version| version.is_alive_at(now));
         Ok(Before {
-            next_number: number.map_or(VersionNumber::FIRST, VersionNumber::next),
+            next_number: last.filter(is_visible).map_or(VersionNumber::FIRST, |l| l.number.next()),
             alive: alive.is_some(),
             deadline: alive.and_then(|version| version.deadline),
         })
@@ -179,25 +212,30 @@ impl<'a> Context<'a> {
     /// Whether a watched key was written, or expired, after the watch began.
     pub fn has_changed(&self, watch: &Watch) -> Result<bool, Stop> {
         let (key, now) = (watch.key.as_key(), self.now()?);
-        let newest = match self.pending.newest(key) {
-            Some(version) => Some(version.borrowed()),
-            None => self.present.newest(key)?,
+        let last = match self.pending.newest(key) {
+            Some(version) => Some(version.into()),
+            None => self.present.last_write(key)?,
         };
-        let Some(newest) = newest else { return Ok(false) };
-        let died_since = newest.is_alive_at(watch.since) && !newest.is_alive_at(now);
+        let Some(last) = last else {
+            return Ok(self.present.may_have_collected_since(key, watch.since)?);
+        };
+        let died_since = watch.since < last.dies_at && last.dies_at <= now;
         if died_since {
-            self.rely_on(newest.dies_at())?;
+            self.rely_on(last.dies_at)?;
         }
-        Ok(newest.timestamp > watch.since || died_since)
+        Ok(last.timestamp > watch.since || died_since)
     }
 
-    /// A step of a scan of the selected database, with only the keys that are alive now.
-    pub fn scan(&self, from: ScanPosition, limit: usize) -> Result<Page, Stop> {
-        let Page { keys: stored, next } = self.view()?.scan(self.db, from, limit)?;
+    /// A step of a scan of the selected database, with only the keys that start with `prefix`
+    /// and are alive now.
+    pub fn scan(&self, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page, Stop> {
+        let Page { keys: stored, next } = self.view()?.scan(self.db, prefix, from, limit)?;
         let stored = stored.iter().filter(|key| self.drafts.get(key.as_key()).is_none());
         let drafted = self.drafts.in_db(self.db).map(|(key, _)| key).filter(|key| {
             let position = ScanPosition::of(key.as_key().name);
-            from <= position && next.is_none_or(|next| position < next)
+            key.as_key().name.starts_with(prefix)
+                && from <= position
+                && next.is_none_or(|next| position < next)
         });
         let mut keys: Vec<OwnedKey> = Vec::new();
         for key in stored.chain(drafted) {
@@ -245,15 +283,16 @@ impl<'a> Context<'a> {
             _ => time <= self.latest.time(),
         };
         if settled {
-            return Ok(self.latest.rewind(time));
+            // The present is readable even when the watermark has since passed it.
+            return Ok(
+                if time == self.present.time() { self.present } else { self.latest }.rewind(time)
+            );
         }
         let now = self.now()?.max(self.latest.time());
         if matches!(self.clock, Clock::Reading(_)) && time <= now.plus(limits::FUTURE) {
             return Err(Pause::Until(time).into());
         }
-        let (time, now) = (format_time(time), format_time(now));
-        Err(Refusal::new(format!("ERR {time} is in the future; the cluster's time is {now}"))
-            .into())
+        Err(in_the_future(time, now).into())
     }
 
     /// Runs a read as if it were `time`.

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cell::Cell;
 
-use asofkv_store::{Db, OwnedKey, Timestamp, Version, View};
+use asofkv_store::{Db, OwnedKey, Reach, Timestamp, Version, View};
 
 use crate::context::{Answer, Clock, Context, Sources, Stop};
 use crate::{Body, Command, Moment, Pending, Refusal, Reply, Request, Settings};
@@ -15,19 +15,10 @@ pub enum Pause {
     Fence,
     /// Log time must reach this instant, which is at most a second ahead of the cluster's clock.
     Until(Timestamp),
-    /// It is too slow for a quick view.
-    Slow,
+    /// It needs a view that may wait for this tier.
+    Slow(Reach),
     /// The store is broken.
     Failed(asofkv_store::Error),
-}
-
-impl From<asofkv_store::Error> for Pause {
-    fn from(error: asofkv_store::Error) -> Self {
-        match error {
-            asofkv_store::Error::WouldBlock => Self::Slow,
-            error => Self::Failed(error),
-        }
-    }
 }
 
 /// What a write comes to. Its effects are applied in the order of these fields.
@@ -59,7 +50,7 @@ pub fn read(
         Moment::Unfenced(clock) => (latest, Clock::Unfenced(clock)),
         Moment::Now(clock) => (latest, Clock::Reading(clock.max(latest.time()))),
         Moment::At(time) => {
-            rewound = latest.rewind(time);
+            rewound = latest.rewind_pinned(time);
             (&rewound, Clock::Reading(time))
         }
     };
@@ -73,7 +64,7 @@ pub fn read(
 }
 
 /// Evaluates a request under the timestamp `stamp`, which is later than everything in `view` and
-/// `pending`. The view must be one that may block.
+/// `pending`. The view must be one that may block, and have an archive if the store uses one.
 pub fn write(
     request: &Request,
     view: &View<'_>,

@@ -8,7 +8,11 @@ pub const REQUEST_ARGUMENTS: usize = 1_000_000;
 pub const REPLY_BYTES: usize = 64 << 20;
 pub const INLINE_BYTES: usize = 64 << 10;
 pub const CLIENTS: usize = 10_000;
-/// A writer's name is stored in each of its versions.
+/// For a writer's name, which is stored in each of its versions; a hold's; and a rule's prefix.
 pub const NAME_BYTES: usize = 1 << 10;
 /// How far ahead of the cluster a time may be, and still be waited for.
 pub const FUTURE: std::time::Duration = std::time::Duration::from_secs(1);
+pub const RULES: usize = 1000;
+pub const HOLDS: usize = 1000;
+/// Each is in the log every time that they move.
+pub const WATERMARKS: usize = 4000;

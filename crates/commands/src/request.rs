@@ -3,7 +3,7 @@ use std::sync::Arc;
 use asofkv_store::{OwnedKey, Timestamp};
 use bytes::Bytes;
 
-use crate::Command;
+use crate::{Access, Command};
 
 /// What is evaluated atomically, under one timestamp.
 #[derive(Clone, Debug)]
@@ -62,6 +62,10 @@ impl Request {
 
     pub fn writes(&self) -> bool {
         self.commands().iter().any(|command| command.spec.writes())
+    }
+
+    pub fn adds_data(&self) -> bool {
+        self.commands().iter().any(|command| command.spec.access == Access::Grow)
     }
 
     /// Whether [`write`](crate::write) needs every earlier effect applied before this request,

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use ahash::HashMap;
 
-use crate::families::{config, counters, expiry, history, keys, lcs, scans, strings};
+use crate::families::{config, counters, expiry, history, holds, keys, lcs, scans, strings};
 use crate::spec::Access::{self, Grow, Inspect, Read, Write};
 use crate::spec::{Group, Handler, KeyPositions, Local, Spec};
 
@@ -12,6 +12,7 @@ const NO_KEYS: KeyPositions = KeyPositions { first: 0, last: 0, step: 0 };
 const ONE_KEY: KeyPositions = KeyPositions { first: 1, last: 1, step: 1 };
 const TWO_KEYS: KeyPositions = KeyPositions { first: 1, last: 2, step: 1 };
 const ALL_KEYS: KeyPositions = KeyPositions { first: 1, last: -1, step: 1 };
+const KEY_OF_SUBCOMMAND: KeyPositions = KeyPositions { first: 2, last: 2, step: 1 };
 const PAIRS: KeyPositions = KeyPositions { first: 1, last: -1, step: 2 };
 
 #[rustfmt::skip]
@@ -67,10 +68,14 @@ pub static COMMANDS: &[Spec] = &{
     Temporal.data("cas", 4, Grow, ONE_KEY, history::cas).help("key version value", "Writes a value if the key is still at a version"),
     Temporal.data("diff", -4, Read, ONE_KEY, history::diff).wide().help("key after through [LIMIT count]", "Lists the versions between two times, oldest first"),
     Temporal.data("history", -2, Read, ONE_KEY, history::history).wide().help("key [LIMIT count] [BEFORE time]", "Lists versions, newest first"),
-    Temporal.container("temporal").help("", "Commands about log time"),
+    Temporal.container("temporal").help("", "Commands about log time and retention"),
     Temporal.local("temporal|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Temporal.data("temporal|hold", -5, Write, NO_KEYS, holds::hold).wide().help("name AT time [PREFIX prefix] [FOR duration]", "Keeps history from a time on, whatever the retention"),
+    Temporal.data("temporal|holds", 2, Inspect, NO_KEYS, holds::holds).wide().help("", "Lists the holds"),
     Temporal.data("temporal|now", 2, Inspect, NO_KEYS, history::now).help("", "Gives a log time at or after every acknowledged write"),
-    Temporal.data("versions", 2, Read, ONE_KEY, history::versions).wide().help("key", "Counts a key's versions"),
+    Temporal.data("temporal|release", 3, Write, NO_KEYS, holds::release).wide().help("name", "Ends a hold"),
+    Temporal.data("temporal|watermark", -2, Inspect, KEY_OF_SUBCOMMAND, holds::watermark).wide().help("[key]", "Gives the oldest time at which a key, or every key, can be read"),
+    Temporal.data("versions", 2, Read, ONE_KEY, history::versions).wide().help("key", "Counts a key's retained versions"),
 
     Transactions.local("discard", 1, Local::Discard).help("", "Drops the queued commands"),
     Transactions.local("exec", 1, Local::Exec).help("", "Runs the queued commands, at one timestamp"),

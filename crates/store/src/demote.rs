@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::ram::key_bytes;
 use crate::write_behind::Written;
 use crate::{OwnedKey, Result, Store, Timestamp};
 
@@ -11,13 +12,16 @@ const DEAD_KEY_GRACE: Duration = Duration::from_secs(5);
 
 /// Keys handled under one pin or one hold of the writer's lock.
 const STEP_KEYS: usize = 256;
+/// So that a million keys which expire together do not hold up the next cut.
+const RETIRE_STEPS: usize = 64;
 
 impl Store {
     /// Drops from RAM the versions that were superseded more than `ram_age` ago and the keys that
-    /// are dead, and younger versions too while memory is short.
-    pub fn demote(&self, ram_age: Duration) -> Result<()> {
+    /// are dead, and younger versions too while memory is short. Returns whether dead keys are left
+    /// for another call.
+    pub fn demote(&self, ram_age: Duration) -> Result<bool> {
         let mut written = self.written.lock();
-        let aged = self.time().minus(ram_age);
+        let aged = self.time().minus(ram_age).max(self.collectable(&written).lowest());
         while written.superseded.front().is_some_and(|(time, _)| *time <= aged)
             || self.is_short_of_memory(&written)
         {
@@ -30,17 +34,19 @@ impl Store {
         let grace = if short { Duration::ZERO } else { DEAD_KEY_GRACE.min(ram_age) };
         // Only deaths that a crash cannot take back.
         let dead_by = self.time().minus(grace).min(written.through);
-        while self.retire_some(dead_by)? {}
+        let mut steps = 0;
+        while steps < RETIRE_STEPS && self.retire_some(dead_by, written.through.next())? {
+            steps += 1;
+        }
 
         // Dropped memory is freed two epochs later, and nothing else moves them on an idle store.
         (0..3).for_each(|_| self.ram.pin().reclaim());
-        Ok(())
+        Ok(steps == RETIRE_STEPS)
     }
 
     fn is_short_of_memory(&self, written: &Written) -> bool {
         let bytes = self.ram.bytes() + written.superseded_keys * size_of::<OwnedKey>();
-        // The rest is for RocksDB, the batch being written, and memory not yet reclaimed.
-        bytes > self.memory_bytes / 2
+        bytes > self.budget.chains()
     }
 
     fn drop_superseded(&self, keys: &[OwnedKey], time: Timestamp) {
@@ -54,7 +60,7 @@ impl Store {
     }
 
     /// Moves some keys that were dead by `time` out of RAM. Returns whether there were any.
-    fn retire_some(&self, time: Timestamp) -> Result<bool> {
+    fn retire_some(&self, time: Timestamp, filed_under: Timestamp) -> Result<bool> {
         let keys: Vec<OwnedKey> =
             self.writer.lock().census.dead_by(time).take(STEP_KEYS).cloned().collect();
         if keys.is_empty() {
@@ -70,19 +76,22 @@ impl Store {
             let head = ram.head(resident);
             let death = head.version()?.dies_at();
             if death <= time {
-                batch.retire(key, *resident.stored_head_follows.lock(), head)?;
+                batch.retire(key.as_key(), *resident.stored_head_follows.lock(), head)?;
+                batch.tally.head_garbage_bytes += (key_bytes(key) + head.bytes()) as u64;
                 retiring.push((key, resident, head.timestamp, death));
             }
         }
-        batch.commit()?;
+        batch.commit_under(filed_under)?;
 
         let mut writer = self.writer.lock();
         for (key, resident, head_time, death) in retiring {
-            // A key written meanwhile stays, and the next cut gives the disk its head again.
             if ram.head(resident).timestamp == head_time {
                 self.ram.note_retirements_through(death);
                 writer.census.retire(key, death);
                 ram.remove(key);
+            } else {
+                // It was written meanwhile, and goes on as if it had left and come back.
+                ram.drop_before(key.as_key(), head_time.next());
             }
         }
         drop(writer);

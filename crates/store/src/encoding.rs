@@ -10,6 +10,10 @@ pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
     out.push(value as u8);
 }
 
+pub fn put_varints<const N: usize>(out: &mut Vec<u8>, values: [u64; N]) {
+    values.into_iter().for_each(|value| put_varint(out, value));
+}
+
 pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     put_varint(out, bytes.len() as u64);
     out.extend_from_slice(bytes);
@@ -44,6 +48,14 @@ impl<'a> Decoder<'a> {
             }
         }
         Err(Error::Damaged("an integer is too long"))
+    }
+
+    pub fn varints<const N: usize>(&mut self) -> Result<[u64; N]> {
+        let mut values = [0; N];
+        for value in &mut values {
+            *value = self.varint()?;
+        }
+        Ok(values)
     }
 
     pub fn bytes(&mut self) -> Result<&'a [u8]> {

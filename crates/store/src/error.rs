@@ -1,14 +1,31 @@
+use crate::{Reach, SegmentId, Timestamp};
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// A [`View::quick`](crate::View::quick) view was asked for slow work. Ask again on a thread
-    /// that may block.
-    #[error("the read needs a slow tier")]
-    WouldBlock,
+    /// The view may not wait for this tier. Ask again on a thread that may block.
+    #[error("the read needs a slower tier")]
+    WouldBlock(Reach),
+
+    /// The read is of a time below this watermark.
+    #[error("the history before {} has been collected", .0.0)]
+    Compacted(Timestamp),
+
+    /// Only what needs the archive fails; the store is sound.
+    #[error("the archive is unavailable: {0}")]
+    ArchiveDown(String),
+
+    /// Likewise, only what needs this segment fails.
+    #[error("the archive's segment {0} {1}")]
+    Segment(SegmentId, String),
+
+    /// The call changed nothing, and can be made again once there is room.
+    #[error("{0}")]
+    DiskFull(rocksdb::Error),
 
     #[error("{0}")]
-    Disk(#[from] rocksdb::Error),
+    Disk(rocksdb::Error),
 
     #[error("damaged data: {0}")]
     Damaged(&'static str),
@@ -21,5 +38,16 @@ impl Error {
     /// Refuses data that a later release wrote.
     pub fn check_format(what: &'static str, found: u64, known: u64) -> Result<()> {
         if found > known { Err(Error::NewerFormat { what, found, known }) } else { Ok(()) }
+    }
+
+    /// RocksDB's C interface tells this only in words.
+    pub fn is_lack_of_space(error: &rocksdb::Error) -> bool {
+        error.as_ref().contains("No space left on device")
+    }
+}
+
+impl From<rocksdb::Error> for Error {
+    fn from(error: rocksdb::Error) -> Self {
+        if Self::is_lack_of_space(&error) { Self::DiskFull(error) } else { Self::Disk(error) }
     }
 }

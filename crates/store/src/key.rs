@@ -61,11 +61,6 @@ impl OwnedKey {
     pub(crate) fn address(&self) -> usize {
         self.0.as_ptr().addr()
     }
-
-    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
-        Db::decode(*bytes.first().ok_or(Error::Damaged("a key is empty"))?)?;
-        Ok(Self(bytes.into()))
-    }
 }
 
 impl From<Key<'_>> for OwnedKey {

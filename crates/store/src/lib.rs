@@ -16,10 +16,19 @@
 //!   apply ──► RAM: every live key's head, and recent versions    lock-free reads
 //!              │  Store::cut, Cut::write
 //!              ▼
-//!             RocksDB: every version with its hash, and the change index
+//!             RocksDB: older versions with their hashes, and the timeline
+//!              │  Store::pack, Store::adopt
+//!              ▼
+//!             an Archive: the oldest versions, in segments
 //! ```
 //!
 //! Once versions are written behind, [`Store::demote`] lets old ones and dead keys leave RAM.
+//!
+//! # Forgetting
+//!
+//! What a view can see follows from the [`Watermarks`] alone, which are applied like any other
+//! effect. So two stores that were given the same effects answer alike, however far
+//! [`Store::collect`] has come in either. It deletes nothing that a view or a [`Pin`] can see.
 //!
 //! # What is left to the caller
 //!
@@ -46,29 +55,39 @@
 
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 
+mod archive;
+mod budget;
 mod census;
 #[allow(unsafe_code)]
 mod chain;
 #[cfg(test)]
 mod chain_tests;
+mod collect;
 mod demote;
 mod disk;
 pub mod encoding;
 mod error;
 mod key;
+mod pins;
 mod ram;
 mod snapshot;
+mod stats;
 mod store;
 mod time;
 mod version;
 mod view;
+mod watermarks;
 mod write_behind;
 
+pub use archive::{Archive, Due, Packed, Segment, SegmentId};
 pub use error::{Error, Result};
 pub use key::{Db, Key, OwnedKey, ScanPosition};
+pub use pins::Pin;
 pub use snapshot::{Export, Import};
-pub use store::{Effect, Stats, Store};
+pub use stats::Stats;
+pub use store::{Effect, Store};
 pub use time::{Deadline, Timestamp};
 pub use version::{Fields, Hash, Op, Version, VersionNumber};
-pub use view::{Page, View};
+pub use view::{LastWrite, Page, Reach, View};
+pub use watermarks::{Watermarks, longest_prefix};
 pub use write_behind::Cut;

@@ -58,6 +58,8 @@ pub struct Ram {
     retired_through: AtomicU64,
     versions: AtomicUsize,
     bytes: AtomicUsize,
+    /// The part of `bytes` that demotion cannot free while the keys live.
+    head_bytes: AtomicUsize,
 }
 
 impl Ram {
@@ -71,6 +73,10 @@ impl Ram {
 
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
+    }
+
+    pub fn head_bytes(&self) -> usize {
+        self.head_bytes.load(Relaxed)
     }
 
     /// Whether a key that was just found absent from RAM may have been alive at `time`.
@@ -121,36 +127,57 @@ impl PinnedRam<'_> {
         resident.chain.items(&self.chains)
     }
 
+    /// The key's whole chain; empty if it is not resident.
+    pub fn slots_of(&self, key: Key<'_>) -> &[Slot] {
+        self.resident(key).map_or(&[], |(_, resident)| self.slots(resident))
+    }
+
     pub fn head<'a>(&'a self, resident: &'a Resident) -> &'a Slot {
         let slots = self.slots(resident);
         &slots[slots.len() - 1]
     }
 
-    pub fn insert(&self, key: OwnedKey, first: Slot, follows: Hash) {
+    pub fn insert(&self, position: ScanPosition, key: OwnedKey, first: Slot, follows: Hash) {
         self.ram.add(1, first.bytes() + key_bytes(&key));
-        self.ram.scan_order.insert(scan_entry(&key));
+        self.ram.head_bytes.fetch_add(first.bytes() + key_bytes(&key), Relaxed);
+        self.ram.scan_order.insert((key.as_key().db, position, Some(key.clone())));
         let resident = Resident { chain: Chain::new(first), stored_head_follows: follows.into() };
         self.ram.residents.insert(key, resident, &self.residents);
     }
 
     pub fn push(&self, resident: &Resident, slot: Slot) {
         self.ram.add(1, slot.bytes());
+        let growth = slot.bytes().wrapping_sub(self.head(resident).bytes());
+        self.ram.head_bytes.fetch_add(growth, Relaxed);
         resident.chain.push(slot, &self.chains);
     }
 
     /// Drops the versions that a newer one had replaced by `time`.
     pub fn drop_superseded(&self, resident: &Resident, time: Timestamp) {
-        let slots = self.slots(resident);
-        let superseded = &slots[..count_through(slots, time).saturating_sub(1)];
-        if !superseded.is_empty() {
-            self.ram.subtract(superseded, 0);
-            resident.chain.drop_oldest(superseded.len(), &self.chains);
+        self.drop_oldest(resident, count_through(self.slots(resident), time).saturating_sub(1));
+    }
+
+    /// Drops the key's versions from before `time`, but never its head.
+    pub fn drop_before(&self, key: Key<'_>, time: Timestamp) {
+        if let Some((_, resident)) = self.resident(key) {
+            let slots = self.slots(resident);
+            self.drop_oldest(resident, count_through(slots, time.previous()).min(slots.len() - 1));
+        }
+    }
+
+    fn drop_oldest(&self, resident: &Resident, count: usize) {
+        if count > 0 {
+            self.ram.subtract(&self.slots(resident)[..count], 0);
+            resident.chain.drop_oldest(count, &self.chains);
         }
     }
 
     pub fn remove(&self, key: &OwnedKey) {
-        self.ram.scan_order.remove(&scan_entry(key));
+        let Key { db, name } = key.as_key();
+        self.ram.scan_order.remove(&(db, ScanPosition::of(name), Some(key.clone())));
         if let Some(resident) = self.ram.residents.remove(key, &self.residents) {
+            let head_bytes = self.head(resident).bytes() + key_bytes(key);
+            self.ram.head_bytes.fetch_sub(head_bytes, Relaxed);
             self.ram.subtract(self.slots(resident), key_bytes(key));
         }
     }
@@ -162,11 +189,6 @@ impl PinnedRam<'_> {
     }
 }
 
-fn scan_entry(key: &OwnedKey) -> (Db, ScanPosition, Option<OwnedKey>) {
-    let Key { db, name } = key.as_key();
-    (db, ScanPosition::of(name), Some(key.clone()))
-}
-
-fn key_bytes(key: &OwnedKey) -> usize {
+pub fn key_bytes(key: &OwnedKey) -> usize {
     KEY_OVERHEAD_BYTES + key.as_bytes().len()
 }

@@ -11,11 +11,12 @@ use std::path::Path;
 
 use rocksdb::{ReadOptions, Snapshot};
 
+use crate::budget::Budget;
 use crate::disk::{Disk, State, Table};
 use crate::encoding::{Decoder, put_bytes, put_varint};
 use crate::{Error, Result, Store};
 
-const FORMAT: u64 = 1;
+const FORMAT: u64 = 2;
 const END: u8 = 0xff;
 const CHUNK_BYTES: usize = 512 << 10;
 
@@ -79,7 +80,7 @@ pub struct Import {
 impl Import {
     /// `dir` must not hold a store.
     pub fn create(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        let disk = Disk::open(dir, memory_bytes)?;
+        let disk = Disk::open(dir, Budget(memory_bytes))?;
         Ok(Self { disk, checksum: blake3::Hasher::new(), complete: false })
     }
 

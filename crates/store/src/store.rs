@@ -1,73 +1,93 @@
 use std::path::Path;
+
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
+use crate::archive::Blocks;
+use crate::budget::Budget;
 use crate::census::Census;
-use crate::disk::Disk;
+use crate::collect::{Collector, Forgotten};
+use crate::disk::{Disk, Run};
+use crate::pins::Generations;
 use crate::ram::{PinnedRam, Ram, Slot};
 use crate::write_behind::{Backlog, Written};
-use crate::{Db, Error, Fields, Hash, Key, OwnedKey, Result, ScanPosition};
-use crate::{Timestamp, Version, View};
+use crate::{Db, Error, Fields, Hash, Key, OwnedKey, Pin, Result, ScanPosition};
+use crate::{Segment, SegmentId, Timestamp, Version, View, Watermarks};
 
-/// One change to the store, complete with its timestamp.
+/// One change to the store. A version comes with its own timestamp.
 #[derive(Debug)]
 pub enum Effect<'a> {
     Put(Key<'a>, Version<'a>),
     /// Gives every key of a database that is alive, and was not written at this very timestamp,
     /// a copy of this tombstone under its own next number.
     Flush(Db, Version<'a>),
-}
-
-/// Each version is counted in the fastest tier that has it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stats {
-    pub total_versions: u64,
-    pub ram_versions: u64,
-    pub disk_versions: u64,
-    pub ram_bytes: u64,
-    pub disk_bytes: u64,
+    /// None may go back, or pass the log time.
+    Watermarks(Watermarks),
+    AddSegment(Segment),
+    RemoveSegment(SegmentId),
 }
 
 pub struct Store {
     pub(crate) ram: Ram,
     pub(crate) disk: Disk,
-    pub(crate) memory_bytes: usize,
+    pub(crate) blocks: Blocks,
+    pub(crate) budget: Budget,
+    pub(crate) forgotten: Forgotten,
     published: AtomicU64,
+    /// Locked for writing only to publish new watermarks together with their log time.
+    pub(crate) generations: RwLock<Generations>,
     /// Held to add versions, and to add or remove resident keys. Point reads never take it.
     pub(crate) writer: Mutex<Writer>,
-    /// Held for the whole of writing behind or demoting, and taken before `writer`.
+    /// Held for each batch that goes to disk, and taken before `writer`.
     pub(crate) written: Mutex<Written>,
+    /// Taken before `written`.
+    pub(crate) collector: Mutex<Collector>,
 }
 
 pub(crate) struct Writer {
     pub census: Census,
     pub backlog: Backlog,
-    pub total_versions: u64,
+    /// Since the store was made.
+    pub appended_versions: u64,
+    pub last_segment_added: Timestamp,
 }
 
 impl Store {
     /// Opens or creates a store that aims to use `memory_bytes`, RocksDB's buffers included.
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        let disk = Disk::open(dir, memory_bytes)?;
+        let budget = Budget(memory_bytes);
+        let disk = Disk::open(dir, budget)?;
         let state = disk.state()?.unwrap_or_default();
         let ram = Ram::default();
         ram.note_retirements_through(state.time);
         let mut census = Census::starting_at(state.time);
-        disk.for_each_head(|key, head, follows| {
-            census.record(Timestamp::ZERO, &key, None, head.dies_at());
-            ram.pin().insert(key, Slot::of(head), follows);
+        disk.for_each_head(|position, key, run| {
+            let run = Run::decode(run)?;
+            census.record(Timestamp::ZERO, &key, None, run.first().dies_at());
+            ram.pin().insert(position, key, Slot::of(run.first()), run.follows);
+            Ok(())
         })?;
 
-        let backlog = Backlog::after(state.time);
+        let forgotten = Forgotten::through(state.watermarks.highest());
+        let generations = Generations::starting_with(state.watermarks);
         Ok(Self {
+            writer: Mutex::new(Writer {
+                census,
+                backlog: Backlog::after(state.time),
+                appended_versions: state.appended_versions,
+                last_segment_added: Timestamp::ZERO,
+            }),
+            written: Mutex::new(Written::new(state.time, generations.newest())),
+            collector: Mutex::new(Collector::at(disk.collected()?)),
+            generations: RwLock::new(generations),
+            published: AtomicU64::new(state.time.0),
+            blocks: Blocks::new(budget.archive_cache()),
             ram,
             disk,
-            memory_bytes,
-            published: AtomicU64::new(state.time.0),
-            writer: Mutex::new(Writer { census, backlog, total_versions: state.total_versions }),
-            written: Mutex::new(Written::through(state.time)),
+            budget,
+            forgotten,
         })
     }
 
@@ -86,6 +106,11 @@ impl Store {
         View::new(self)
     }
 
+    /// Keeps the present, and whatever else is readable now, from being collected.
+    pub fn pin(&self) -> Pin {
+        self.generations.read().current.clone()
+    }
+
     /// Adds versions, in timestamp order, then publishes them all at once under `time`. It never
     /// touches the disk. After an error the store must not be used again.
     pub fn apply<'a>(
@@ -95,18 +120,40 @@ impl Store {
     ) -> Result<()> {
         let mut writer = self.writer.lock();
         let ram = self.ram.pin();
-        let mut earliest = self.time().next();
+        let (mut earliest, mut watermarks) = (self.time().next(), None);
         for effect in effects {
-            let (Effect::Put(_, version) | Effect::Flush(_, version)) = &effect;
-            if !(earliest..=time).contains(&version.timestamp) {
-                return Err(Error::Damaged("a version is out of time order"));
+            if let Effect::Put(_, version) | Effect::Flush(_, version) = &effect {
+                if !(earliest..=time).contains(&version.timestamp) {
+                    return Err(Error::Damaged("a version is out of time order"));
+                }
+                earliest = version.timestamp;
             }
-            earliest = version.timestamp;
             match effect {
                 Effect::Put(key, version) => writer.append(&ram, key, &version)?,
                 Effect::Flush(db, tombstone) => self.flush(&mut writer, &ram, db, &tombstone)?,
+                Effect::Watermarks(raised) => watermarks = Some(raised),
+                Effect::AddSegment(segment) => {
+                    writer.backlog.added_segments.push(segment);
+                    writer.last_segment_added = time;
+                }
+                Effect::RemoveSegment(id) => writer.backlog.removed_segments.push(id),
             }
         }
+        self.publish(time, watermarks)
+    }
+
+    fn publish(&self, time: Timestamp, watermarks: Option<Watermarks>) -> Result<()> {
+        let _together = if let Some(raised) = watermarks {
+            let moves = self.pin().watermarks().moves_to(&raised);
+            if moves.into_iter().any(|(from, to)| to < from || to > time) {
+                return Err(Error::Damaged("a watermark goes back, or into the future"));
+            }
+            let mut generations = self.generations.write();
+            generations.begin(time, raised);
+            Some(generations)
+        } else {
+            None
+        };
         self.published.fetch_max(time.0, Release);
         Ok(())
     }
@@ -128,20 +175,6 @@ impl Store {
             }
         }
         Ok(())
-    }
-
-    pub fn stats(&self) -> Result<Stats> {
-        let (total_versions, ram_versions) = {
-            let writer = self.writer.lock();
-            (writer.total_versions, self.ram.versions() as u64)
-        };
-        Ok(Stats {
-            total_versions,
-            ram_versions,
-            disk_versions: total_versions - ram_versions,
-            ram_bytes: self.ram.bytes() as u64,
-            disk_bytes: self.disk.bytes()?,
-        })
     }
 
     /// How many keys of `db` are alive, and how many of those have a deadline.
@@ -166,9 +199,9 @@ impl Writer {
             let key = OwnedKey::from(key);
             self.census.record(time, &key, None, death);
             self.backlog.add(&key, &slot, Timestamp::ZERO);
-            ram.insert(key, slot, Hash::default());
+            ram.insert(ScanPosition::of(key.as_key().name), key, slot, Hash::default());
         }
-        self.total_versions += 1;
+        self.appended_versions += 1;
         Ok(())
     }
 }

@@ -15,7 +15,8 @@ use crate::{Deadline, Error, Key, Result, Timestamp};
 const KIND_TOMBSTONE: u8 = 0;
 const KIND_STRING: u8 = 1;
 
-/// Counts a key's versions from 1, tombstones included.
+/// Counts a key's versions from 1, tombstones included, and from 1 again once the watermark has
+/// passed the key's death.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct VersionNumber(pub u64);
 
@@ -184,6 +185,12 @@ impl<'a> Version<'a> {
         }
     }
 
+    /// Until when this version answers for its key, if the next is written at `next`. Even a
+    /// tombstone has its own instant, so each of a key's versions has a later one than the last.
+    pub(crate) fn until(&self, next: Timestamp) -> Timestamp {
+        self.dies_at().max(self.timestamp.next()).min(next)
+    }
+
     /// Whether this version, as the newest at `time`, is alive then.
     pub fn is_alive_at(&self, time: Timestamp) -> bool {
         time < self.dies_at()
@@ -196,10 +203,12 @@ pub struct Hash(pub [u8; 32]);
 
 impl Hash {
     /// The hash of the version that follows this one. A first version follows all zeroes.
-    pub fn followed_by(self, key: Key<'_>, timestamp: Timestamp, record: &[u8]) -> Self {
+    pub fn followed_by(self, key: Key<'_>, version: &Version<'_>) -> Self {
+        let predecessor =
+            if version.number == VersionNumber::FIRST { Self::default() } else { self };
         let mut hasher = blake3::Hasher::new();
-        hasher.update(&self.0).update(&timestamp.0.to_be_bytes()).update(&[key.db.number()]);
-        hasher.update(&(key.name.len() as u32).to_be_bytes()).update(key.name).update(record);
-        Self(hasher.finalize().into())
+        hasher.update(&predecessor.0).update(&version.timestamp.0.to_be_bytes());
+        hasher.update(&[key.db.number()]).update(&(key.name.len() as u32).to_be_bytes());
+        Self(hasher.update(key.name).update(version.record()).finalize().into())
     }
 }

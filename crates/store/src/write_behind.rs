@@ -4,20 +4,21 @@ use std::collections::VecDeque;
 
 use parking_lot::MutexGuard;
 
-use crate::disk::{Batch, ChangeBlocks, State};
+use crate::disk::{Batch, Notes, State, Table, scan_key};
+use crate::pins::Numbered;
 use crate::ram::{Slot, count_through};
-use crate::{Hash, OwnedKey, Result, Store, Timestamp, VersionNumber};
-
-/// The share of the store's memory that may wait to be written before a cut is due.
-const BACKLOG_SHARE: usize = 24;
+use crate::{Hash, OwnedKey, Result, ScanPosition, Segment, SegmentId, Store};
+use crate::{Timestamp, VersionNumber, Watermarks};
 
 /// What has been applied since the last cut.
 #[derive(Default)]
 pub(crate) struct Backlog {
     after: Timestamp,
     keys: Vec<OwnedKey>,
-    changes: ChangeBlocks,
-    bytes: usize,
+    changes: Notes,
+    pub added_segments: Vec<Segment>,
+    pub removed_segments: Vec<SegmentId>,
+    pub bytes: usize,
 }
 
 impl Backlog {
@@ -29,7 +30,7 @@ impl Backlog {
         if old_head_time <= self.after {
             self.keys.push(key.clone());
         }
-        self.changes.push(slot.timestamp, key);
+        self.changes.push(slot.timestamp, key.as_key(), []);
         self.bytes += slot.bytes() + key.as_bytes().len();
     }
 }
@@ -37,14 +38,17 @@ impl Backlog {
 /// What RocksDB has been given.
 pub(crate) struct Written {
     pub through: Timestamp,
+    /// Collection goes no further than these, so a crash cannot take back a watermark and keep
+    /// the deletions that it caused.
+    pub watermarks: Numbered,
     /// For each cut, oldest first: its time, and the keys of which it superseded a version.
     pub superseded: VecDeque<(Timestamp, Vec<OwnedKey>)>,
     pub superseded_keys: usize,
 }
 
 impl Written {
-    pub fn through(time: Timestamp) -> Self {
-        Self { through: time, superseded: VecDeque::new(), superseded_keys: 0 }
+    pub fn new(through: Timestamp, watermarks: Numbered) -> Self {
+        Self { through, watermarks, superseded: VecDeque::new(), superseded_keys: 0 }
     }
 }
 
@@ -55,24 +59,31 @@ pub struct Cut<'a> {
     written: MutexGuard<'a, Written>,
     backlog: Backlog,
     time: Timestamp,
-    total_versions: u64,
+    watermarks: Numbered,
+    appended_versions: u64,
 }
 
 impl Store {
     /// How many cuts' worth of versions wait to be written. At 1 a cut is due; a caller that
     /// keeps applying well past that outruns its memory.
     pub fn backlog(&self) -> usize {
-        self.writer.lock().backlog.bytes / (self.memory_bytes / BACKLOG_SHARE).max(1)
+        self.writer.lock().backlog.bytes / self.budget.cut()
     }
 
-    /// Marks what has been applied so far. Quick, so that the caller can hold its own state
-    /// still meanwhile; it waits only for an earlier cut or demotion.
+    /// Marks what has been applied so far.
     pub fn cut(&self) -> Cut<'_> {
-        let written = self.written.lock();
+        self.cut_while(|| ()).0
+    }
+
+    /// Waits its turn at the disk, then calls `hold_still` and makes a cut at once. The caller
+    /// can so lock its own state for no longer than it takes to match the two.
+    pub fn cut_while<T>(&self, hold_still: impl FnOnce() -> T) -> (Cut<'_>, T) {
+        let (written, held) = (self.written.lock(), hold_still());
         let mut writer = self.writer.lock();
-        let time = self.time();
+        let (time, watermarks) = (self.time(), self.generations.read().newest());
         let backlog = std::mem::replace(&mut writer.backlog, Backlog::after(time));
-        Cut { store: self, written, backlog, time, total_versions: writer.total_versions }
+        let appended_versions = writer.appended_versions;
+        (Cut { store: self, written, backlog, time, watermarks, appended_versions }, held)
     }
 
     /// Makes every cut written so far survive a crash.
@@ -82,35 +93,47 @@ impl Store {
 }
 
 impl Cut<'_> {
-    /// Writes the versions, their hashes, the change index and the caller's state, all or nothing.
-    pub fn write(mut self, callers_state: Vec<u8>) -> Result<()> {
+    /// Writes the versions, their hashes and notes, and the caller's state, all or nothing.
+    /// After [`Error::DiskFull`](crate::Error::DiskFull), call it again until it succeeds.
+    pub fn write(&mut self, callers_state: &[u8]) -> Result<()> {
         let mut batch = self.store.disk.batch(self.backlog.bytes * 3 / 2)?;
-        let mut keys = std::mem::take(&mut self.backlog.keys);
-        // RocksDB inserts sorted keys much faster.
-        keys.sort_unstable();
-        let mut superseded = Vec::new();
-        for key in keys {
-            if self.write_key(&mut batch, &key)? {
-                superseded.push(key);
+        // RocksDB inserts sorted keys much faster, and the two tables have different orders.
+        self.backlog.keys.sort_unstable();
+        let (mut superseded, mut heads) = (Vec::new(), Vec::with_capacity(self.backlog.keys.len()));
+        for key in &self.backlog.keys {
+            let (follows, supersedes) = self.put_superseded(&mut batch, key)?;
+            heads.push((ScanPosition::of(key.as_key().name), key, follows));
+            superseded.extend(supersedes.then(|| key.clone()));
+        }
+        heads.sort_unstable_by_key(|(position, ..)| *position);
+        for &(position, key, follows) in &heads {
+            let (ram, key) = (self.store.ram.pin(), key.as_key());
+            let slots = ram.slots_of(key);
+            let head = slots[count_through(slots, self.time) - 1].version()?;
+            batch.put_head(&scan_key(position, key), key, follows, &head);
+        }
+        self.put_the_rest(&mut batch, callers_state)?;
+        batch.commit_under(self.time)?;
+
+        for (_, key, follows) in heads {
+            if let Some((_, resident)) = self.store.ram.pin().resident(key.as_key()) {
+                *resident.stored_head_follows.lock() = follows;
             }
         }
-        batch.put_changes(&self.backlog.changes);
-        let Self { time, total_versions, .. } = self;
-        batch.put_state(&State { time, total_versions, callers: callers_state });
-        batch.commit()?;
-
-        self.written.through = time;
+        self.backlog = Backlog::after(self.time);
+        (self.written.through, self.written.watermarks) = (self.time, self.watermarks.clone());
         if !superseded.is_empty() {
+            superseded.shrink_to_fit();
             self.written.superseded_keys += superseded.len();
-            self.written.superseded.push_back((time, superseded));
+            self.written.superseded.push_back((self.time, superseded));
         }
         Ok(())
     }
 
-    /// Returns whether one of the key's versions was superseded.
-    fn write_key(&self, batch: &mut Batch<'_>, key: &OwnedKey) -> Result<bool> {
-        let ram = self.store.ram.pin();
-        let Some((_, resident)) = ram.resident(key.as_key()) else {
+    /// Returns the hash that the key's new head follows, and whether it had versions to put.
+    fn put_superseded(&self, batch: &mut Batch<'_>, key: &OwnedKey) -> Result<(Hash, bool)> {
+        let (ram, key) = (self.store.ram.pin(), key.as_key());
+        let Some((_, resident)) = ram.resident(key) else {
             unreachable!("a key is retired only once its versions are written");
         };
         let slots = ram.slots(resident);
@@ -121,12 +144,22 @@ impl Cut<'_> {
             unreachable!("a key is in the backlog because it has a new version");
         };
 
-        let mut follows = resident.stored_head_follows.lock();
-        if already_written == 0 && slots[0].version()?.number > VersionNumber::FIRST {
-            *follows = self.store.disk.epitaph(key.as_key())?.map_or(Hash::default(), |e| e.hash);
-        }
-        *follows = batch.put_versions(key.as_key(), *follows, superseded);
-        batch.put_head(key, *follows, head);
-        Ok(!superseded.is_empty())
+        let follows = match already_written {
+            1.. => *resident.stored_head_follows.lock(),
+            0 if slots[0].version()?.number == VersionNumber::FIRST => Hash::default(),
+            0 => self.store.disk.epitaph(key)?.map_or(Hash::default(), |epitaph| epitaph.hash),
+        };
+        Ok((batch.put_versions(key, follows, superseded, head.timestamp)?, !superseded.is_empty()))
+    }
+
+    fn put_the_rest(&self, batch: &mut Batch<'_>, callers: &[u8]) -> Result<()> {
+        batch.put_changes(&self.backlog.changes);
+        self.backlog.added_segments.iter().for_each(|&segment| batch.add_segment(segment));
+        self.backlog.removed_segments.iter().try_for_each(|&id| batch.remove_segment(id))?;
+        let Self { time, appended_versions, .. } = *self;
+        let watermarks = Watermarks::clone(&self.watermarks.watermarks);
+        let state = State { time, appended_versions, watermarks, callers: callers.to_vec() };
+        batch.put(Table::State, State::KEY, &state.encode());
+        Ok(())
     }
 }

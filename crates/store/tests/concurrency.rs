@@ -1,4 +1,4 @@
-//! Readers against a writer and a demoter, on real threads.
+//! Readers against a writer, a demoter and a collector, on real threads.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -45,7 +45,7 @@ fn readers_see_whole_writes_and_whole_history_while_versions_move_to_disk() {
     std::thread::scope(|threads| {
         threads.spawn(|| {
             while !done.load(Relaxed) {
-                store.cut().write(Vec::new()).unwrap();
+                store.cut().write(b"").unwrap();
                 store.demote(Duration::ZERO).unwrap();
             }
         });
@@ -74,10 +74,67 @@ fn readers_see_whole_writes_and_whole_history_while_versions_move_to_disk() {
         done.store(true, Relaxed);
     });
 
-    store.cut().write(Vec::new()).unwrap();
+    store.cut().write(b"").unwrap();
     store.demote(Duration::ZERO).unwrap();
     let stats = store.stats().unwrap();
     assert_eq!((stats.total_versions, stats.ram_versions), (2 * WRITES, 2));
     let past = store.view().rewind(Timestamp(1)).quick();
-    assert!(matches!(past.alive(Key::new(Db::default(), b"left")), Err(Error::WouldBlock)));
+    assert!(matches!(
+        past.alive(Key::new(Db::default(), b"left")),
+        Err(Error::WouldBlock(Reach::Disk))
+    ));
+}
+
+#[test]
+fn a_past_read_that_races_collection_gets_its_whole_answer_or_compacted() {
+    const KEPT: u64 = 700;
+    let dir = tempfile::tempdir().unwrap();
+    let (store, done) = (Store::open(dir.path(), 16 << 20).unwrap(), AtomicBool::new(false));
+    let key = Key::new(Db::default(), b"counter");
+    let read = || {
+        let (mut answered, mut compacted) = (0, 0);
+        for back in (KEPT - 200..KEPT + 200).cycle().take_while(|_| !done.load(Relaxed)) {
+            let view = store.view().long_lived();
+            let past = view.rewind(Timestamp(view.time().0.saturating_sub(back)));
+            let (time, floor, mut numbers) =
+                (past.time().0, view.watermarks().highest().0, Vec::new());
+            std::thread::yield_now();
+            match past.history(key, |version| {
+                numbers.push(version.number.0);
+                Continue(())
+            }) {
+                Err(Error::Compacted(_)) if time < floor => compacted += 1,
+                result => {
+                    result.unwrap();
+                    assert!((floor.max(1)..=time).rev().eq(numbers), "from {floor} to {time}");
+                    answered += 1;
+                }
+            }
+        }
+        assert!(answered > 0 && compacted > 0);
+    };
+    std::thread::scope(|threads| {
+        threads.spawn(read);
+        threads.spawn(|| {
+            while !done.load(Relaxed) {
+                store.cut().write(b"").unwrap();
+                store.demote(Duration::ZERO).unwrap();
+                while store.collect().unwrap() {}
+            }
+        });
+        let collected = || store.stats().unwrap().collected_versions;
+        for time in (1..100 * WRITES).take_while(|time| time % 1000 > 0 || collected() < WRITES) {
+            let fields =
+                Fields { number: VersionNumber(time), value: Some(b"v"), ..Fields::default() };
+            let watermarks =
+                [(Vec::new(), Timestamp(time.saturating_sub(KEPT)))].into_iter().collect();
+            let put = Effect::Put(key, Version::new(Timestamp(time), fields));
+            store.apply(Timestamp(time), [put, Effect::Watermarks(watermarks)]).unwrap();
+            if time % 50 == 0 {
+                std::thread::yield_now();
+            }
+        }
+        done.store(true, Relaxed);
+        assert!(collected() >= WRITES);
+    });
 }

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use prost::Message;
+use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE};
 use rocksdb::{ColumnFamily, DB, DBCompressionType, DBRecoveryMode};
 use rocksdb::{Options, ReadOptions, WriteBatch, WriteOptions};
 
@@ -49,7 +50,8 @@ impl Disk {
         options.set_bytes_per_sync(1 << 20);
         options.set_max_open_files(256);
         options.set_keep_log_file_num(2);
-        options.set_max_log_file_size(4 << 20);
+        options.set_max_log_file_size(1 << 20);
+        options.set_max_manifest_file_size(4 << 20);
         let families =
             [(rocksdb::DEFAULT_COLUMN_FAMILY_NAME, options.clone()), (MARKS, options.clone())];
         Ok(Self(DB::open_cf_with_opts(&options, dir, families)?))
@@ -117,6 +119,27 @@ impl Disk {
         if let Some(purged) = purged {
             self.0.delete_file_in_range(entry_key(0), entry_key(purged))?;
         }
+        Ok(())
+    }
+
+    pub fn unflushed_bytes(&self) -> Result<u64> {
+        Ok(self.0.property_int_value(CUR_SIZE_ALL_MEM_TABLES)?.unwrap_or(0))
+    }
+
+    /// About what the log takes on disk, purged entries included.
+    pub fn bytes(&self) -> Result<u64> {
+        Ok(self.unflushed_bytes()? + self.0.property_int_value(LIVE_SST_FILES_SIZE)?.unwrap_or(0))
+    }
+
+    /// Frees the purged entries that share the WAL or a file with later ones. It rewrites those.
+    pub fn compact(&self) -> Result<()> {
+        let Some(purged) = self.mark::<LogId>(PURGED)? else { return Ok(()) };
+        let (start, end, mut batch) =
+            (entry_key(0), entry_key(purged.index + 1), WriteBatch::default());
+        batch.delete_range(start, end);
+        self.0.write(batch)?;
+        self.0.flush_cf(self.marks_family()?)?;
+        self.0.compact_range(Some(start), Some(end));
         Ok(())
     }
 

@@ -44,6 +44,11 @@ impl Index {
         }
     }
 
+    /// How far the entries that are not yet on disk have taken the cache past its limit.
+    pub fn overflow_bytes(&self) -> usize {
+        self.cache_bytes.saturating_sub(self.cache_limit)
+    }
+
     /// Shrinks the cache to its limit, now that the disk has the entries up to `written`.
     pub fn evict(&mut self, written: u64) {
         while self.cache_bytes > self.cache_limit

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use self::disk::{Disk, Write};
 use self::index::Index;
 use self::writer::Writer;
-use crate::config::BATCH_BYTES;
+use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
 use crate::error::{Alarm, Error, Result};
 use crate::types::{Entry, LogId, Types, Vote};
 
@@ -47,6 +47,21 @@ impl Log {
     /// The last index that can go if the newest `keep_bytes` are to stay.
     pub fn purge_point(&self, keep_bytes: u64) -> Option<u64> {
         self.index.lock().purge_point(keep_bytes)
+    }
+
+    pub fn unflushed_bytes(&self) -> Result<u64> {
+        self.disk.unflushed_bytes()
+    }
+
+    /// Compacts the log if most of what it has on disk is purged. That may take a while.
+    pub fn reclaim_space(&self) -> Result<()> {
+        const MIN_PURGED_BYTES: u64 = 4 << 20;
+        if self.disk.bytes()? < 3 * self.bytes() + MIN_PURGED_BYTES {
+            return Ok(());
+        }
+        self.disk
+            .compact()
+            .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })
     }
 
     pub fn close(&self) {
@@ -159,6 +174,10 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
         let entries: Vec<_> = entries.into_iter().collect();
+        // The others can commit without this node's disk, so a leader's entries could pile up.
+        while self.index.lock().overflow_bytes() > MESSAGE_BYTES {
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
         self.index.lock().append(&entries);
         self.writer.push(Write::Append(entries), Box::new(|| flushed.io_completed(Ok(()))));
         Ok(())

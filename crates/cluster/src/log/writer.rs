@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use super::disk::{Disk, Write};
 use super::index::Index;
 use crate::error::{Alarm, Result};
+use crate::room::once_there_is_room;
 use crate::types::LogId;
 
 /// How long the commit mark waits for another write to ride along with.
@@ -17,7 +18,7 @@ const COMMIT_MARK_DELAY: Duration = Duration::from_millis(100);
 /// Called once a write is durable, and dropped if it fails.
 pub type Done = Box<dyn FnOnce() + Send>;
 
-/// Bounded by what a leader keeps in flight: it proposes and sends no more until these are done.
+/// Bounded by what a leader keeps in flight to a follower, and by [`Log`](super::Log)'s cache.
 #[derive(Default)]
 struct Queue {
     writes: Vec<Write>,
@@ -85,7 +86,8 @@ impl Shared {
                 std::mem::take(&mut *queue)
             };
             if !writes.is_empty() || committed.is_some() {
-                disk.write(&writes, committed)?;
+                let is_stopping = || stopping || self.queue.lock().stopping;
+                once_there_is_room(is_stopping, || disk.write(&writes, committed))?;
             }
             // Before anyone hears of a truncation and reuses these indexes.
             if let Some(Write::Append(entries)) =

@@ -2,11 +2,12 @@
 
 use asofkv_commands::{Outcome, Pending};
 use asofkv_proto::peer as pb;
-use asofkv_store::{Key, OwnedKey, Timestamp, Version};
+use asofkv_store::{Key, OwnedKey, Timestamp, Version, Watermarks};
 use bytes::Bytes;
 use indexmap::IndexMap;
 use prost::Message;
 
+use super::chores::Submitted;
 use super::link::{Answer, Answers};
 use crate::types::EncodedBatch;
 use crate::wire::Wire;
@@ -16,6 +17,8 @@ pub struct Draft {
     /// Effects, already encoded as the fields of a batch.
     encoded: Vec<u8>,
     settings: Option<pb::Settings>,
+    pub watermarks: Option<Watermarks>,
+    pub manifest_change: Option<Submitted>,
     versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
     receipts: Vec<Receipt>,
     reply_bytes: usize,
@@ -39,7 +42,7 @@ pub struct Origin<'a> {
 
 impl Draft {
     pub fn is_empty(&self) -> bool {
-        self.receipts.is_empty()
+        self.receipts.is_empty() && self.watermarks.is_none() && self.manifest_change.is_none()
     }
 
     pub fn bytes(&self) -> usize {
@@ -116,9 +119,18 @@ impl Draft {
             receipt.header.replies = Bytes::from(std::mem::take(&mut receipt.replies));
         }
         let receipts = self.receipts.iter().map(|receipt| receipt.header.clone()).collect();
-        let settings = self.settings.take();
-        let rest =
-            pb::Batch { id, predecessor, time: time.0, effects: Vec::new(), receipts, settings };
+        let change = self.manifest_change.as_ref().map(|(change, _)| change);
+        let rest = pb::Batch {
+            id,
+            predecessor,
+            time: time.0,
+            effects: Vec::new(),
+            receipts,
+            settings: self.settings.take(),
+            watermarks: self.watermarks.to_wire().unwrap_or_default(),
+            added_segment: change.and_then(|change| change.added.to_wire()),
+            removed_segments: change.iter().flat_map(|c| &c.removed).map(Wire::to_wire).collect(),
+        };
         let mut encoded = std::mem::take(&mut self.encoded);
         rest.encode_raw(&mut encoded);
         // The log's cache counts an entry's length, not its capacity.
@@ -137,11 +149,18 @@ impl Draft {
         for Receipt { header, answers, .. } in self.receipts {
             let _ = answers.send(Answer::Receipt(header));
         }
+        if let Some((_, done)) = self.manifest_change {
+            let _ = done.send(());
+        }
     }
 }
 
 impl Pending for Draft {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
         self.versions.get(&key)
+    }
+
+    fn watermarks(&self) -> Option<&Watermarks> {
+        self.watermarks.as_ref()
     }
 }

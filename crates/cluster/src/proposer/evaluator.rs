@@ -5,15 +5,18 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use asofkv_commands::{Outcome, Pending, Refusal, limits};
-use asofkv_store::{Key, Timestamp, Version, View};
+use asofkv_commands::{Outcome, Pending, Refusal, Request, limits};
+use asofkv_store::{Key, Timestamp, Version, View, Watermarks};
 use tokio::sync::mpsc;
 
+use super::Proposer;
+use super::chores::Chores;
 use super::draft::{Draft, Origin};
 use super::link::{Answer, Answers, Order, Parcel};
-use crate::clock;
+use crate::archive::{Archive, Patience};
 use crate::config::BATCH_BYTES;
 use crate::error::Result;
+use crate::pulse::{Outlook, Vitals};
 use crate::replica::{Replica, State};
 use crate::wire::Forwarded;
 
@@ -24,8 +27,18 @@ const SMALL_REPLY_BYTES: usize = 4 << 10;
 /// How long finished requests wait for slow ones to join them in an entry.
 const DRAFT_TIME: Duration = Duration::from_millis(20);
 
+/// How long a transaction that reads archived history may hold up every other write.
+const ARCHIVE_WAIT: Duration = Duration::from_secs(1);
+
 pub struct Evaluator {
     replica: Arc<Replica>,
+    vitals: Arc<Vitals>,
+    archive: Arc<Archive>,
+    pub chores: Chores,
+    /// The latest reports of room, and how much has been drafted since.
+    outlook: (Arc<Outlook>, u64),
+    /// A request is waiting for everything in flight to be applied, which chores must not put off.
+    is_draining: bool,
     jobs: VecDeque<Job>,
     /// For each session met in this reign, the lowest sequence number that it has not used.
     next_sequences: HashMap<u64, u64>,
@@ -56,13 +69,26 @@ impl Pending for Unapplied<'_> {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
         self.1.iter().chain([self.0]).rev().find_map(|draft| draft.newest(key))
     }
+
+    fn watermarks(&self) -> Option<&Watermarks> {
+        self.1.iter().chain([self.0]).rev().find_map(Draft::watermarks)
+    }
 }
 
 impl Evaluator {
-    pub fn new(replica: Arc<Replica>) -> Self {
-        let last_stamp = replica.progress().time;
-        let (jobs, next_sequences, reply_buffer) = Default::default();
-        Self { replica, jobs, next_sequences, last_stamp, reply_buffer }
+    pub fn new(proposer: &Proposer, term: u64) -> Self {
+        Self {
+            replica: proposer.replica.clone(),
+            vitals: proposer.vitals.clone(),
+            archive: proposer.archive.clone(),
+            chores: Chores::new(term),
+            outlook: (proposer.vitals.outlook(), 0),
+            is_draining: false,
+            jobs: VecDeque::new(),
+            next_sequences: HashMap::new(),
+            last_stamp: proposer.replica.progress().time,
+            reply_buffer: Vec::new(),
+        }
     }
 
     pub fn time(&self) -> Timestamp {
@@ -90,9 +116,14 @@ impl Evaluator {
         if in_flight.back().is_some_and(|last| last.is_wide) {
             return Ok(None);
         }
-        let state = self.replica.state();
-        let view = state.store.view();
         let (mut draft, started) = (Draft::default(), Instant::now());
+        let (state, archive) = (self.replica.state(), self.archive.clone());
+        let reader = archive.reader(Patience::Until(started + ARCHIVE_WAIT));
+        let view = state.store.view().with_archive(&reader);
+        if !std::mem::take(&mut self.is_draining) {
+            self.do_chores(&mut draft, in_flight, &state, &view);
+        }
+        let lack_of_room = self.lack_of_room(&state).map(Err);
         while draft.bytes() < BATCH_BYTES && !draft.is_wide {
             let Some(mut job) = self.jobs.pop_front() else {
                 let Ok((parcel, answers)) = inbox.try_recv() else { break };
@@ -106,10 +137,15 @@ impl Evaluator {
             let unapplied = Unapplied(&draft, in_flight);
             if (is_wide || !is_new) && !unapplied.is_empty() {
                 self.jobs.push_front(job);
+                self.is_draining = true;
                 break;
             }
 
             if is_new {
+                let refused = lack_of_room
+                    .as_ref()
+                    .filter(|_| request.as_ref().is_ok_and(Request::adds_data));
+                let request = refused.unwrap_or(request);
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
                 draft.add(job.origin(), self.last_stamp, outcome, &self.reply_buffer);
                 draft.is_wide = is_wide;
@@ -128,7 +164,40 @@ impl Evaluator {
         }
         self.reply_buffer.clear();
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
+        self.outlook.1 += draft.bytes() as u64;
         Ok((!draft.is_empty()).then_some(draft))
+    }
+
+    fn stamp(&mut self) -> Timestamp {
+        self.last_stamp = self.vitals.clock.now().max(self.last_stamp.next());
+        self.last_stamp
+    }
+
+    /// The settings are the applied ones, as no draft is made behind one that changes them.
+    fn do_chores(
+        &mut self,
+        draft: &mut Draft,
+        in_flight: &VecDeque<Draft>,
+        state: &State,
+        view: &View<'_>,
+    ) {
+        if self.chores.take_watermarks() {
+            let (now, pending) = (self.stamp(), in_flight.iter().rev().find_map(Draft::watermarks));
+            let (current, as_of) =
+                (pending.unwrap_or(view.watermarks()), self.vitals.oldest_claim(now));
+            let raised = state.settings.retention.raise(current, now, as_of.unwrap_or(now));
+            draft.watermarks = Some(raised).filter(|raised| raised != current);
+        }
+        draft.manifest_change = self.chores.take_manifest_change().inspect(|_| _ = self.stamp());
+    }
+
+    fn lack_of_room(&mut self, state: &State) -> Option<Refusal> {
+        let outlook = self.vitals.outlook();
+        if !Arc::ptr_eq(&outlook, &self.outlook.0) {
+            self.outlook = (outlook, 0);
+        }
+        let (outlook, drafted_bytes) = &self.outlook;
+        outlook.room.as_ref()?.refusal(state.store.head_bytes(), *drafted_bytes)
     }
 
     /// So that one node's slow requests do not starve the other nodes.
@@ -158,12 +227,12 @@ impl Evaluator {
         view: &View<'_>,
         unapplied: &Unapplied<'_>,
     ) -> Result<Outcome> {
-        self.last_stamp = clock::wall().max(self.last_stamp.next());
+        let stamp = self.stamp();
         let mut outcome = match request {
             Err(refusal) => Outcome::refused(refusal.clone()),
             // Retried on each new leader, a request that hits a bug would stop them all.
             Ok(request) => catch_unwind(AssertUnwindSafe(|| {
-                asofkv_commands::write(request, view, unapplied, &state.settings, self.last_stamp)
+                asofkv_commands::write(request, view, unapplied, &state.settings, stamp)
             }))
             .unwrap_or(Ok(Outcome::refused(Refusal::BUG)))?,
         };

@@ -10,10 +10,11 @@ use asofkv_store::Timestamp;
 use futures_util::stream::{self, Stream, StreamExt};
 use futures_util::{FutureExt, future};
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
 pub use pb::answer::Answer;
 
+use super::chores::{ManifestChange, Submitted};
 use crate::wire::{Forwarded, request_from_wire, request_to_wire};
 
 const INBOX_PARCELS: usize = 256;
@@ -77,6 +78,7 @@ pub struct Door(Mutex<Option<Opening>>);
 struct Opening {
     log_time: Timestamp,
     inbox: mpsc::Sender<(Parcel, Answers)>,
+    manifest_changes: mpsc::Sender<Submitted>,
     applying: watch::Receiver<()>,
     ending: watch::Receiver<Option<Unresolved>>,
 }
@@ -84,6 +86,7 @@ struct Opening {
 /// The proposer's end of all the links of a reign.
 pub struct Links {
     pub inbox: mpsc::Receiver<(Parcel, Answers)>,
+    pub manifest_changes: mpsc::Receiver<Submitted>,
     /// Tells every link that its requests wait for no quorum.
     pub applying: watch::Sender<()>,
     ending: watch::Sender<Option<Unresolved>>,
@@ -92,14 +95,16 @@ pub struct Links {
 impl Door {
     pub(super) fn unlock(&self, log_time: Timestamp) -> Links {
         let (send, inbox) = mpsc::channel(INBOX_PARCELS);
+        let (submit, manifest_changes) = mpsc::channel(1);
         let (applying, ending) = (watch::Sender::new(()), watch::Sender::new(None));
         *self.0.lock() = Some(Opening {
             log_time,
             inbox: send,
+            manifest_changes: submit,
             applying: applying.subscribe(),
             ending: ending.subscribe(),
         });
-        Links { inbox, applying, ending }
+        Links { inbox, manifest_changes, applying, ending }
     }
 
     pub(super) fn shut(&self, links: Links, unresolved: Unresolved) {
@@ -107,12 +112,20 @@ impl Door {
         links.ending.send_replace(Some(unresolved));
     }
 
+    /// Returns whether the change was applied. If not, it may still be, but no later than any
+    /// change after it.
+    pub async fn change_manifest(&self, change: ManifestChange) -> bool {
+        let submit = self.0.lock().as_ref().map(|opening| opening.manifest_changes.clone());
+        let (Some(submit), (done, applied)) = (submit, oneshot::channel()) else { return false };
+        submit.send((change, done)).await.is_ok() && applied.await.is_ok()
+    }
+
     /// Links a stream of parcels to the proposer. Dropping the answers ends the link.
     pub fn open<S>(&self, parcels: S) -> Option<impl Stream<Item = Answer> + Send + use<S>>
     where
         S: Stream<Item = Parcel> + Send + 'static,
     {
-        let Opening { log_time, inbox, mut applying, mut ending } = self.0.lock().clone()?;
+        let Opening { log_time, inbox, mut applying, mut ending, .. } = self.0.lock().clone()?;
         applying.mark_unchanged();
         let (answers, mut answered) = mpsc::unbounded_channel();
         let session = Arc::new(AtomicU64::new(0));

@@ -1,13 +1,14 @@
 //! The leader's side of a write: evaluates requests once, in order, and proposes their effects.
 //!
-//! The proposer works in *reigns*. One begins when this node leads and has applied all that was
-//! committed before. Within it, each entry is evaluated on the applied state plus the entries
-//! still in flight, and names the one before it. Any doubt (a rejected or skipped proposal, a
-//! lost quorum) ends the reign and drops its pending effects; the sessions then send again
-//! whatever was not answered.
+//! The proposer works in *reigns*. One begins when this node leads, has compared clocks, and has
+//! applied all that was committed before. Within it, each entry is evaluated on the applied state
+//! plus the entries still in flight, and names the one before it. Any doubt (a rejected or skipped
+//! proposal, a lost quorum) ends the reign and drops its pending effects; the sessions then send
+//! again whatever was not answered.
 //!
 //! It has a thread to itself, because evaluating may read the disk.
 
+mod chores;
 mod draft;
 mod evaluator;
 mod link;
@@ -24,14 +25,17 @@ use openraft::raft::ClientWriteResult;
 use openraft::{Instant, ReadPolicy};
 use tokio::sync::oneshot;
 
+pub use self::chores::ManifestChange;
 use self::draft::Draft;
 use self::evaluator::Evaluator;
 pub use self::link::{Answer, Door, Order, Parcel};
 use self::link::{Links, Unresolved};
+use crate::archive::Archive;
 use crate::config::{QUORUM_LOSS, RETRY_PAUSE};
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
 use crate::leadership::{Leader, Leadership};
+use crate::pulse::Vitals;
 use crate::replica::Replica;
 use crate::types::{Accepted, Raft, Types};
 
@@ -46,6 +50,8 @@ pub struct Proposer {
     pub replica: Arc<Replica>,
     pub door: Arc<Door>,
     pub leadership: Leadership,
+    pub vitals: Arc<Vitals>,
+    pub archive: Arc<Archive>,
 }
 
 /// The entries of a reign that are in flight, oldest first.
@@ -78,7 +84,9 @@ impl Proposer {
         let me = *self.raft.node_id();
         loop {
             let leader = self.leadership.wait_for(|leader| leader.id.node_id == me).await;
-            if self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.is_ok() {
+            if self.vitals.clock.trusted().is_some()
+                && self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.is_ok()
+            {
                 let mut links = self.door.unlock(self.replica.progress().time);
                 let mut in_flight = InFlight::default();
                 let ending = self.reign(&leader, &mut links, &mut in_flight).await;
@@ -97,7 +105,7 @@ impl Proposer {
     ) -> Result<()> {
         let (mut predecessor, mut evaluator) = {
             let ledger = self.replica.ledger.lock();
-            (ledger.last_batch, Evaluator::new(self.replica.clone()))
+            (ledger.last_batch, Evaluator::new(self, leader.id.term))
         };
         let mut quorum_check = tokio::time::interval(QUORUM_CHECK_INTERVAL);
         quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -117,6 +125,7 @@ impl Proposer {
             }
 
             let has_room = in_flight.drafts.len() < ENTRIES_IN_FLIGHT && evaluator.is_idle();
+            let gc_interval = self.replica.state().settings.gc_interval;
             tokio::select! {
                 biased;
                 fate = in_flight.oldest_fate() => {
@@ -124,6 +133,7 @@ impl Proposer {
                         return Ok(());
                     }
                 }
+                () = evaluator.chores.arrival(&mut links.manifest_changes, gc_interval) => {}
                 Some((parcel, answers)) = links.inbox.recv(), if has_room => {
                     evaluator.enqueue(parcel, answers);
                 }

@@ -4,9 +4,9 @@ mod ledger;
 mod sessions;
 mod snapshot;
 mod state_machine;
+mod upkeep;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use asofkv_commands::Settings;
 use asofkv_proto::peer as pb;
@@ -24,9 +24,6 @@ use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::types::{Accepted, Entry, LogId, StoredMembership};
 use crate::wire::Wire;
-
-/// The longest that an applied version waits to be written behind.
-const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Replica {
     pub dir: Arc<DataDir>,
@@ -78,6 +75,15 @@ impl Replica {
         *self.progress.borrow()
     }
 
+    /// Runs work that may wait for the disk, on a thread that may too.
+    pub async fn with_store<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Store) -> asofkv_store::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let store = self.state().store.clone();
+        Ok(tokio::task::spawn_blocking(move || work(&store)).await??)
+    }
+
     pub async fn reached(&self, far_enough: impl Fn(&Progress) -> bool) {
         if !far_enough(&self.progress()) {
             let _ = self.progress.subscribe().wait_for(far_enough).await;
@@ -112,7 +118,14 @@ impl Replica {
 
     fn apply_batch(&self, ledger: &mut Ledger, store: &Arc<Store>, batch: pb::Batch) -> Result<()> {
         let time = Timestamp(batch.time);
-        let effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
+        let mut effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
+        if !batch.watermarks.is_empty() {
+            effects.push(Effect::Watermarks(Wire::from_wire(batch.watermarks)?));
+        }
+        effects.extend(Option::from_wire(batch.added_segment)?.map(Effect::AddSegment));
+        for id in batch.removed_segments {
+            effects.push(Effect::RemoveSegment(Wire::from_wire(id)?));
+        }
         if let Some(settings) = batch.settings {
             ledger.settings = Settings::from_wire(settings)?;
             self.publish(store.clone(), ledger);
@@ -125,57 +138,6 @@ impl Replica {
 
     fn publish(&self, store: Arc<Store>, ledger: &Ledger) {
         *self.state.write() = Arc::new(State { store, settings: ledger.settings.clone() });
-    }
-
-    /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
-    async fn keep_pace_with_the_disk(&self) {
-        loop {
-            let wrote_behind = self.wrote_behind.notified();
-            let backlog = self.state().store.backlog();
-            if backlog >= 1 {
-                *self.write_behind_due.0.lock() = true;
-                self.write_behind_due.1.notify_one();
-            }
-            if backlog < 2 {
-                return;
-            }
-            wrote_behind.await;
-        }
-    }
-
-    /// Waits until it is due, writes new versions behind, and lets old ones leave RAM.
-    pub fn maintain(&self) -> Result<()> {
-        let (due, became_due) = &self.write_behind_due;
-        let mut due = due.lock();
-        became_due.wait_while_for(&mut due, |due| !*due, WRITE_BEHIND_INTERVAL);
-        *due = false;
-        drop(due);
-
-        let mut written = self.written.lock();
-        let state = self.state();
-        if state.store.backlog() >= 1 || written.map(|id| id.index) != self.progress().index {
-            self.write_behind(&mut written)?;
-        }
-        Ok(state.store.demote(state.settings.ram_age)?)
-    }
-
-    /// Makes everything applied so far survive a crash without the log.
-    pub fn checkpoint(&self) -> Result<Ledger> {
-        let ledger = self.write_behind(&mut self.written.lock())?;
-        self.state().store.sync()?;
-        Ok(ledger)
-    }
-
-    fn write_behind(&self, written: &mut Option<LogId>) -> Result<Ledger> {
-        let state = self.state();
-        let (ledger, cut) = {
-            let ledger = self.ledger.lock();
-            (ledger.clone(), state.store.cut())
-        };
-        self.wrote_behind.notify_waiters();
-        cut.write(ledger.encode())?;
-        *written = ledger.applied;
-        Ok(ledger)
     }
 }
 

@@ -12,6 +12,7 @@ use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable}
 use openraft::network::RPCOption;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse};
 use openraft::raft::{StreamAppendResult, VoteRequest, VoteResponse};
+use openraft::raft::{TransferLeaderRequest, TransferLeaderResponse};
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use tokio::sync::{Semaphore, mpsc};
@@ -187,6 +188,20 @@ impl RaftNetworkV2<Types> for Connection {
         _: RPCOption,
     ) -> RpcResult<VoteResponse<Types>> {
         self.request_vote(rpc, true).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        rpc: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> RpcResult<TransferLeaderResponse<Types>> {
+        let request = pb::TransferLeaderRequest {
+            vote: Some(rpc.from_leader().to_wire()),
+            to: *rpc.to_node_id(),
+            last_log: rpc.last_log_id().map(Wire::to_wire),
+        };
+        self.client(Lane::Control)?.transfer_leader(request).await.map_err(unreachable)?;
+        Ok(Ok(()))
     }
 
     /// Takes as long as it takes: the connection's keep-alive notices a dead receiver.

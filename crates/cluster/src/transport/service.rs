@@ -6,7 +6,9 @@ use asofkv_proto::peer as pb;
 use asofkv_proto::peer::peer_server::{Peer, PeerServer};
 use futures_util::stream::{BoxStream, Stream, StreamExt};
 use openraft::Snapshot;
-use openraft::raft::{AppendEntriesRequest, StreamAppendResult, VoteRequest};
+use openraft::raft::{
+    AppendEntriesRequest, StreamAppendResult, TransferLeaderRequest, VoteRequest,
+};
 use tokio::net::TcpListener;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
@@ -142,6 +144,27 @@ impl Peer for Service {
         Ok(Response::new(pb::SnapshotResponse {
             vote: Some(response.map_err(unavailable)?.vote.to_wire()),
         }))
+    }
+
+    async fn transfer_leader(
+        &self,
+        request: Request<pb::TransferLeaderRequest>,
+    ) -> Reply<pb::TransferLeaderResponse> {
+        let pb::TransferLeaderRequest { vote, to, last_log } = self.admit(request)?;
+        let vote = Vote::from_required(vote).map_err(invalid)?;
+        let request =
+            TransferLeaderRequest::new(vote, to, Wire::from_wire(last_log).map_err(invalid)?);
+        self.0
+            .raft
+            .handle_transfer_leader(request)
+            .await
+            .map_err(unavailable)?
+            .map_err(unavailable)?;
+        Ok(Response::new(pb::TransferLeaderResponse {}))
+    }
+
+    async fn pulse(&self, request: Request<pb::PulseRequest>) -> Reply<pb::PulseResponse> {
+        self.admit(request).map(|_| Response::new(crate::pulse::report(&self.0)))
     }
 
     async fn forward(&self, request: Request<Streaming<pb::Parcel>>) -> Reply<Self::ForwardStream> {

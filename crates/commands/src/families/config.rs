@@ -1,12 +1,14 @@
 use std::collections::BTreeSet;
 
 use crate::context::{Answer, Context};
-use crate::settings::setting_refused;
+use crate::settings::{canonical_name, setting_refused, tidy_name};
 use crate::{Args, Refusal, Reply, glob_matches};
 
 pub fn get(cx: &mut Context<'_>, patterns: Args<'_>) -> Answer {
     cx.now()?;
-    let patterns: Vec<_> = patterns.0.iter().map(|glob| glob.to_ascii_lowercase()).collect();
+    // As it is written, a glob like `*User*` can match within a rule's prefix.
+    let patterns: Vec<_> =
+        patterns.0.iter().flat_map(|glob| [tidy_name(glob), glob.to_vec()]).collect();
     let mut found = Vec::new();
     for (name, value) in cx.settings.all() {
         if patterns.iter().any(|glob| glob_matches(glob, &name)) {
@@ -22,10 +24,11 @@ pub fn set(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     let mut seen = BTreeSet::new();
     for [name, value] in pairs {
         settings.set(name, value)?;
-        if !seen.insert(name.to_ascii_lowercase()) {
+        if !seen.insert(canonical_name(name)) {
             return Err(setting_refused(name, "duplicate parameter").into());
         }
     }
+    settings.retention.check_growth(&cx.settings.retention, cx.view()?.watermarks())?;
     *cx.settings.to_mut() = settings;
     Ok(Reply::OK)
 }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use asofkv_store::{Version, View};
+use asofkv_store::{Error, Key, Timestamp, Version, View};
 
 use crate::command::spec_for_the_past;
 use crate::context::{Answer, Context, Stop};
@@ -28,8 +28,23 @@ pub fn history(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let rewound = before.map(|before| cx.view_at(before.previous())).transpose()?;
     let view = rewound.as_ref().map_or_else(|| cx.view(), Ok)?;
     let mut list = Listing::new(cx, view, limit, "page with LIMIT and BEFORE");
-    view.history(key, |version| list.add(version))?;
+    match (view.history(key, |version| list.add(version)), before) {
+        // Paging ends with an empty page, though the last version is older than the watermark.
+        (Err(Error::Compacted(watermark)), Some(before))
+            if is_oldest(cx, key, before, watermark)? => {}
+        (walked, _) => walked?,
+    }
     list.finish()
+}
+
+/// Whether a key's oldest retained version is from `time`, at or before its watermark.
+fn is_oldest(
+    cx: &Context<'_>,
+    key: Key<'_>,
+    time: Timestamp,
+    watermark: Timestamp,
+) -> Result<bool, Stop> {
+    Ok(cx.view_at(watermark)?.alive(key)?.is_some_and(|oldest| oldest.timestamp == time))
 }
 
 pub fn diff(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
@@ -93,8 +108,7 @@ impl<'a> Listing<'a> {
 }
 
 pub fn versions(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let newest = cx.view()?.newest_number(cx.key(args.bytes()?))?;
-    Ok(Reply::Integer(newest.map_or(0, |number| number.0 as i64)))
+    Ok(Reply::Integer(cx.view()?.count_versions(cx.key(args.bytes()?))? as i64))
 }
 
 pub fn cas(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {

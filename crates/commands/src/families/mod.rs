@@ -4,6 +4,7 @@ pub mod config;
 pub mod counters;
 pub mod expiry;
 pub mod history;
+pub mod holds;
 pub mod keys;
 pub mod lcs;
 pub mod scans;

@@ -21,7 +21,7 @@ pub fn keys(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     cx.view()?.allow_slow_work()?;
     let (mut names, mut next) = (Vec::new(), Some(ScanPosition::default()));
     while let Some(from) = next {
-        let page = cx.scan(from, MAX_PAGE_KEYS)?;
+        let page = cx.scan(literal_prefix(pattern), from, MAX_PAGE_KEYS)?;
         add_matching(cx, &mut names, &page.keys, pattern, "page through the keys with SCAN")?;
         next = page.next;
     }
@@ -48,12 +48,17 @@ pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         cx.view()?.allow_slow_work()?;
     }
 
-    let (page, mut names) = (cx.scan(from, count)?, Vec::new());
+    let (page, mut names) = (cx.scan(literal_prefix(pattern), from, count)?, Vec::new());
     if wants_strings {
         add_matching(cx, &mut names, &page.keys, pattern, "use a smaller COUNT")?;
     }
     let cursor = page.next.unwrap_or_default().0.to_string();
     Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(names)]))
+}
+
+/// What every name that a glob matches starts with, so that only its watermarks apply.
+fn literal_prefix(glob: &[u8]) -> &[u8] {
+    glob.split(|byte| br"*?[\".contains(byte)).next().unwrap_or_default()
 }
 
 /// As lenient as Redis, which reads it with `strtoul`.
@@ -87,7 +92,7 @@ pub fn randomkey(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     let start = ScanPosition::of(&RandomState::new().hash_one(()).to_be_bytes());
     for mut next in [Some(start), Some(ScanPosition::default())] {
         while let Some(from) = next {
-            let page = cx.scan(from, SAMPLE_KEYS)?;
+            let page = cx.scan(b"", from, SAMPLE_KEYS)?;
             if !page.keys.is_empty() {
                 return cx.bulk(page.keys[start.0 as usize % page.keys.len()].as_key().name);
             }

@@ -84,7 +84,20 @@ impl Bench {
 
     /// Leaves in RAM only the heads of live keys.
     pub fn demote(&self) {
-        self.store.cut().write(Vec::new()).unwrap();
+        self.store.cut().write(b"").unwrap();
         self.store.demote(Duration::ZERO).unwrap();
+    }
+
+    /// Moves the watermarks as a leader would now.
+    pub fn raise_watermarks(&self) {
+        let now = self.clock.max(self.store.time().next());
+        let raised = self.settings.retention.raise(self.store.pin().watermarks(), now, now);
+        self.store.apply(now, [Effect::Watermarks(raised)]).unwrap();
+    }
+
+    /// Deletes all that the watermarks have hidden.
+    pub fn collect(&self) {
+        self.demote();
+        while self.store.collect().unwrap() {}
     }
 }

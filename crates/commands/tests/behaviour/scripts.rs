@@ -4,19 +4,21 @@
 //!
 //! - `sleep DURATION` moves the clock, which starts at 2026-01-01T00:00:00Z.
 //! - `demote` moves all that can go from RAM to disk.
-//! - `select DB`, `origin cdc|app`, `multi` and `exec` do what a connection would.
+//! - `raise` moves the watermarks, and `collect` deletes what they hide.
+//! - `select DB`, `origin cdc|app`, `watch KEY`, `multi` and `exec` do what a connection would.
 
 use std::error::Error;
 
 use asofkv_commands::time::{format_time, parse_duration};
-use asofkv_commands::{Body, Command, Refusal, Reply};
-use asofkv_store::Db;
+use asofkv_commands::{Body, Command, Refusal, Reply, Watch};
+use asofkv_store::{Db, Key};
 
 use crate::bench::Bench;
 
 struct Runner {
     bench: Bench,
     queue: Option<Vec<Command>>,
+    watches: Vec<Watch>,
 }
 
 impl goldenscript::Runner for Runner {
@@ -38,12 +40,19 @@ impl goldenscript::Runner for Runner {
                 bench.clock = bench.clock.plus(parse_duration(duration.as_bytes())?)
             }
             ["demote"] => bench.demote(),
+            ["raise"] => bench.raise_watermarks(),
+            ["collect"] => bench.collect(),
+            ["watch", name] => {
+                let key = Key::new(bench.db, name.as_bytes()).into();
+                self.watches.push(Watch { key, since: bench.store.time() });
+            }
             ["select", db] => bench.db = Db::decode(db.parse::<u8>()?)?,
             ["origin", origin] => bench.author.is_feed = origin == "cdc",
             ["multi"] => self.queue = Some(Vec::new()),
             ["exec"] => {
                 let commands = self.queue.take().ok_or("no multi")?;
-                reply = Some(bench.run(Body::Transaction { commands, watches: Vec::new() }));
+                let watches = std::mem::take(&mut self.watches);
+                reply = Some(bench.run(Body::Transaction { commands, watches }));
             }
             _ => match (bench.command(&words), &mut self.queue) {
                 (Err(refusal), _) => reply = Some(refusal.into()),
@@ -86,7 +95,7 @@ fn show(reply: &Reply) -> String {
 }
 
 fn run_script(name: &str) {
-    let mut runner = Runner { bench: Bench::new(), queue: None };
+    let mut runner = Runner { bench: Bench::new(), queue: None, watches: Vec::new() };
     goldenscript::run(&mut runner, format!("tests/behaviour/scripts/{name}")).unwrap();
 }
 
@@ -113,4 +122,14 @@ fn limits() {
 #[test]
 fn settings() {
     run_script("settings");
+}
+
+#[test]
+fn retention() {
+    run_script("retention");
+}
+
+#[test]
+fn holds() {
+    run_script("holds");
 }

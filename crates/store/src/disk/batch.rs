@@ -1,19 +1,28 @@
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
 use rocksdb::{ColumnFamily, WriteBatch, WriteOptions};
 
-use super::layout::{Epitaph, Run, put_chain_prefix, run_suffix};
-use super::{ChangeBlocks, Disk, State, Table};
+use super::layout::scan_key_of;
+use super::{Disk, Epitaph, Filing, Lane, Listing, Note, Notes, Piece, Run, Stub, Table, Tally};
 use crate::ram::Slot;
-use crate::{Hash, Key, OwnedKey, Result};
+use crate::{Hash, Key, Result, Segment, SegmentId, Timestamp, Version};
 
 /// A point read decodes a whole run, so runs stop at about this size.
 const RUN_BYTES: usize = 8 << 10;
 
-/// Writes that reach the disk together or not at all.
+/// Writes that reach the disk together or not at all, with the notes and counts that go with
+/// them. Only one is open at a time.
 pub struct Batch<'a> {
     disk: &'a Disk,
     tables: Vec<&'a ColumnFamily>,
     writes: WriteBatch,
-    key_buffer: Vec<u8>,
+    pub tally: Tally,
+    runs: Notes,
+    stubs: Notes,
+    epitaphs: Notes,
+    /// The listings that have been changed; `None` for one that is gone.
+    listings: BTreeMap<SegmentId, Option<Listing>>,
     run_buffer: Vec<u8>,
 }
 
@@ -23,7 +32,11 @@ impl Disk {
             disk: self,
             tables: Table::ALL.iter().map(|&table| self.table(table)).collect::<Result<_>>()?,
             writes: WriteBatch::with_capacity_bytes(expected_bytes),
-            key_buffer: Vec::new(),
+            tally: self.tally(),
+            runs: Notes::default(),
+            stubs: Notes::default(),
+            epitaphs: Notes::default(),
+            listings: BTreeMap::new(),
             run_buffer: Vec::new(),
         })
     }
@@ -34,55 +47,171 @@ impl Batch<'_> {
         self.writes.put_cf(self.tables[table as usize], key, value);
     }
 
-    /// Stores consecutive versions, and returns the hash of the last.
-    pub fn put_versions(&mut self, key: Key<'_>, mut hash: Hash, mut slots: &[Slot]) -> Hash {
+    fn delete(&mut self, table: Table, key: &[u8]) {
+        self.writes.delete_cf(self.tables[table as usize], key);
+    }
+
+    /// Stores consecutive versions, which one at `next` succeeds. Returns the hash of the last.
+    pub fn put_versions(
+        &mut self,
+        key: Key<'_>,
+        mut hash: Hash,
+        mut slots: &[Slot],
+        next: Timestamp,
+    ) -> Result<Hash> {
+        let mut run = std::mem::take(&mut self.run_buffer);
         while let Some(first) = slots.first() {
-            self.key_buffer.clear();
-            put_chain_prefix(&mut self.key_buffer, key);
-            self.key_buffer.extend(run_suffix(first.timestamp));
-            Run::start(&mut self.run_buffer, hash);
-            while self.run_buffer.len() < RUN_BYTES
+            Run::start(&mut run, hash);
+            let (mut until, mut versions) = (next, 0);
+            while run.len() < RUN_BYTES
                 && let Some(slot) = slots.split_off_first()
             {
-                hash = hash.followed_by(key, slot.timestamp, &slot.record);
-                Run::push(&mut self.run_buffer, slot.timestamp, hash, &slot.record);
+                let version = slot.version()?;
+                hash = hash.followed_by(key, &version);
+                Run::push(&mut run, &version, hash);
+                until = version.until(slots.first().map_or(next, |slot| slot.timestamp));
+                versions += 1;
             }
-            let versions = self.tables[Table::Versions as usize];
-            self.writes.put_cf(versions, &self.key_buffer, &self.run_buffer);
+            self.put_run(key, first.timestamp..until, versions, &run);
         }
-        hash
+        self.run_buffer = run;
+        Ok(hash)
     }
 
-    pub fn put_head(&mut self, key: &OwnedKey, follows: Hash, head: &Slot) {
-        let hash = follows.followed_by(key.as_key(), head.timestamp, &head.record);
-        Run::start(&mut self.run_buffer, follows);
-        Run::push(&mut self.run_buffer, head.timestamp, hash, &head.record);
-        self.writes.put_cf(self.tables[Table::Heads as usize], key.as_bytes(), &self.run_buffer);
+    pub fn put_run(
+        &mut self,
+        key: Key<'_>,
+        span: std::ops::Range<Timestamp>,
+        versions: u64,
+        run: &[u8],
+    ) {
+        let bytes = self.put_piece(key, span.end, run);
+        self.runs.push(span.end, key, [span.end.0 - span.start.0, versions, bytes]);
     }
 
-    /// Moves a dead key's head in with its older versions, and leaves an epitaph.
-    pub fn retire(&mut self, key: &OwnedKey, follows: Hash, head: &Slot) -> Result<()> {
-        let hash = self.put_versions(key.as_key(), follows, std::slice::from_ref(head));
-        let epitaph = Epitaph { timestamp: head.timestamp, number: head.version()?.number, hash };
-        self.put(Table::Retired, &Epitaph::key_of(key.as_key()), &epitaph.encode());
-        self.writes.delete_cf(self.tables[Table::Heads as usize], key.as_bytes());
+    pub fn put_stub(
+        &mut self,
+        key: Key<'_>,
+        until: Timestamp,
+        versions: u64,
+        stub: &Stub,
+    ) -> Result<()> {
+        let (bytes, segment) = (self.put_piece(key, until, &stub.encode()), stub.block.segment);
+        self.stubs.push(until, key, [versions, bytes, segment.term, segment.serial]);
+        self.tally.archived_versions += versions;
+        self.tally.adopted_until = self.tally.adopted_until.max(until);
+        self.listing(segment)?.iter_mut().for_each(|listing| listing.stubs += 1);
         Ok(())
     }
 
-    pub fn put_changes(&mut self, blocks: &ChangeBlocks) {
-        for (key, block) in blocks.entries() {
-            self.put(Table::Changes, &key, block);
+    /// Returns what the piece counts for in the tally.
+    pub fn put_piece(&mut self, key: Key<'_>, until: Timestamp, piece: &[u8]) -> u64 {
+        self.put(Table::Versions, &Piece::key(key, until), piece);
+        self.tally.history_bytes += piece_bytes(key, piece);
+        piece_bytes(key, piece)
+    }
+
+    pub fn delete_piece(&mut self, key: Key<'_>, until: Timestamp, bytes: u64) {
+        self.delete(Table::Versions, &Piece::key(key, until));
+        self.tally.discard(bytes);
+    }
+
+    pub fn put_head(&mut self, scan_key: &[u8], key: Key<'_>, follows: Hash, head: &Version<'_>) {
+        Run::start(&mut self.run_buffer, follows);
+        Run::push(&mut self.run_buffer, head, follows.followed_by(key, head));
+        self.writes.put_cf(self.tables[Table::Heads as usize], scan_key, &self.run_buffer);
+    }
+
+    /// Moves a dead key's head in with its older versions, and leaves an epitaph.
+    pub fn retire(&mut self, key: Key<'_>, follows: Hash, head: &Slot) -> Result<()> {
+        let hash = self.put_versions(key, follows, std::slice::from_ref(head), Timestamp::NEVER)?;
+        let (scan_key, last) = (scan_key_of(key), head.version()?);
+        self.put(Table::Retired, &scan_key, &Epitaph { last: (&last).into(), hash }.encode());
+        self.epitaphs.push(last.until(Timestamp::NEVER), key, []);
+        self.delete(Table::Heads, &scan_key);
+        Ok(())
+    }
+
+    pub fn delete_epitaph(&mut self, key: Key<'_>) {
+        self.delete(Table::Retired, &scan_key_of(key));
+    }
+
+    /// A segment's listing, to be changed in this batch.
+    pub fn listing(&mut self, id: SegmentId) -> Result<&mut Option<Listing>> {
+        Ok(match self.listings.entry(id) {
+            Entry::Occupied(changed) => changed.into_mut(),
+            Entry::Vacant(unread) => unread.insert(self.disk.listing(id)?),
+        })
+    }
+
+    pub fn add_segment(&mut self, segment: Segment) {
+        self.listings.insert(segment.id, Some(Listing { segment, stubs: 0 }));
+        self.tally.segments += 1;
+        self.tally.segment_bytes += segment.bytes;
+    }
+
+    pub fn remove_segment(&mut self, id: SegmentId) -> Result<()> {
+        if let Some(Listing { segment, .. }) = self.listing(id)?.take() {
+            self.tally.segments -= 1;
+            self.tally.segment_bytes -= segment.bytes;
         }
+        Ok(())
     }
 
-    pub fn put_state(&mut self, state: &State) {
-        self.put(Table::State, State::KEY, &state.encode());
+    pub fn put_changes(&mut self, changes: &Notes) {
+        changes.blocks.iter().for_each(|(last, block)| self.file(Lane::Changes, *last, block));
     }
 
-    pub fn commit(self) -> Result<()> {
+    fn file(&mut self, lane: Lane, time: Timestamp, block: &[u8]) {
+        self.put(
+            Table::Timeline,
+            &Filing { time, serial: self.tally.next_serial }.key(lane),
+            block,
+        );
+        self.tally.next_serial += 1;
+        self.tally.history_bytes += block.len() as u64;
+    }
+
+    /// Leaves only these notes in a block.
+    pub fn trim_block(&mut self, lane: Lane, filing: Filing, block: &[u8], kept: &[Note<'_>]) {
+        self.tally.discard(block.len() as u64);
+        if kept.is_empty() {
+            return self.delete(Table::Timeline, &filing.key(lane));
+        }
+        let trimmed = Notes::encode(kept);
+        self.tally.history_bytes += trimmed.len() as u64;
+        self.put(Table::Timeline, &filing.key(lane), &trimmed);
+    }
+
+    /// Commits, with the notes of new pieces and epitaphs filed under `time`. That must be at or
+    /// after their ends, and later than any watermark that collection has set out to reach.
+    pub fn commit_under(mut self, time: Timestamp) -> Result<()> {
+        let notes = [&mut self.runs, &mut self.stubs, &mut self.epitaphs].map(std::mem::take);
+        for (lane, notes) in [Lane::Runs, Lane::Stubs, Lane::Epitaphs].into_iter().zip(notes) {
+            notes.blocks.iter().for_each(|(_, block)| self.file(lane, time, block));
+        }
+        self.commit()
+    }
+
+    pub fn commit(mut self) -> Result<()> {
+        for (id, listing) in std::mem::take(&mut self.listings) {
+            match listing {
+                Some(listing) => self.put(Table::Segments, &Listing::key(id), &listing.encode()),
+                None => self.delete(Table::Segments, &Listing::key(id)),
+            }
+        }
+        if self.tally != self.disk.tally() {
+            self.put(Table::State, Tally::KEY, &self.tally.encode());
+        }
         let mut options = WriteOptions::default();
         options.disable_wal(true);
         options.set_memtable_insert_hint_per_batch(true);
-        Ok(self.disk.db.write_opt(self.writes, &options)?)
+        self.disk.db.write_opt(self.writes, &options)?;
+        *self.disk.tally.lock() = self.tally;
+        Ok(())
     }
+}
+
+pub fn piece_bytes(key: Key<'_>, piece: &[u8]) -> u64 {
+    (key.name.len() + piece.len()) as u64
 }

@@ -1,44 +1,46 @@
-//! The bytes of the disk tier's keys and values. `docs/formats.md` has them as a table.
+//! The disk tier's tables, and its small records. `docs/formats.md` has the bytes as a table.
 
-use crate::encoding::{Decoder, put_bytes, put_varint};
-use crate::{Db, Error, Hash, Key, OwnedKey, Result, ScanPosition};
-use crate::{Timestamp, Version, VersionNumber};
+use crate::encoding::{Decoder, put_bytes, put_varints};
+use crate::{Db, Error, Hash, Key, LastWrite, OwnedKey, Result, ScanPosition, Segment, SegmentId};
+use crate::{Timestamp, VersionNumber, Watermarks};
 
-const FORMAT: u64 = 1;
-
-/// A string's versions, or a collection's anchor. Its members' chains will sort after it.
-const CHAIN_OF_KEY: u8 = 0;
-
-const CHANGE_BLOCK_BYTES: usize = 16 << 10;
+const FORMAT: u64 = 2;
 
 /// The column families. The numbers are sent in snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
-    /// One [`State`].
+    /// The [`State`], the [`Tally`], and the watermarks that collection has reached.
     State = 0,
-    /// The newest version of each resident key: all that a restart loads.
+    /// The newest version of each resident key, in scan order: all that a restart loads.
     Heads = 1,
-    /// Every other version, in runs, by key and then newest first.
+    /// Every other version, in [`Piece`](super::Piece)s, by key and then oldest first.
     Versions = 2,
-    /// An [`Epitaph`] for each key that has ever left RAM, in scan order.
+    /// An [`Epitaph`] for each key that has left RAM and is not yet collected, in scan order.
     Retired = 3,
-    /// Which key changed when, in blocks, oldest first.
-    Changes = 4,
+    /// [`Notes`](super::Notes) of what changed or ended when.
+    Timeline = 4,
+    /// The archive's manifest: a [`Listing`] for each segment.
+    Segments = 5,
 }
 
 impl Table {
-    pub const ALL: [Self; 5] =
-        [Self::State, Self::Heads, Self::Versions, Self::Retired, Self::Changes];
+    pub const ALL: [Self; 6] =
+        [Self::State, Self::Heads, Self::Versions, Self::Retired, Self::Timeline, Self::Segments];
 
     pub fn name(self) -> &'static str {
-        ["default", "heads", "versions", "retired", "changes"][self as usize]
+        ["default", "heads", "versions", "retired", "timeline", "segments"][self as usize]
     }
 }
 
+/// The key, in [`Table::State`], of the watermarks below which nothing is left to collect.
+pub const COLLECTED: &[u8] = b"collected";
+
+/// What had been applied at a cut. It is the same on every node at the same place in the log.
 #[derive(Default)]
 pub struct State {
     pub time: Timestamp,
-    pub total_versions: u64,
+    pub appended_versions: u64,
+    pub watermarks: Watermarks,
     pub callers: Vec<u8>,
 }
 
@@ -47,143 +49,148 @@ impl State {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        for number in [FORMAT, self.time.0, self.total_versions] {
-            put_varint(&mut out, number);
-        }
+        put_varints(&mut out, [FORMAT, self.time.0, self.appended_versions]);
+        put_bytes(&mut out, &self.watermarks.encode());
         put_bytes(&mut out, &self.callers);
         out
     }
 
+    pub fn check_format(bytes: &[u8]) -> Result<()> {
+        match Decoder(bytes).varint()? {
+            ..FORMAT => Err(Error::Damaged("the store has format 1, which no release wrote")),
+            format => Error::check_format("the store", format, FORMAT),
+        }
+    }
+
     pub fn decode(bytes: &[u8]) -> Result<Self> {
+        Self::check_format(bytes)?;
         let mut fields = Decoder(bytes);
-        Error::check_format("the store", fields.varint()?, FORMAT)?;
-        let (time, total_versions) = (Timestamp(fields.varint()?), fields.varint()?);
-        Ok(Self { time, total_versions, callers: fields.bytes()?.to_vec() })
+        let [_, time, appended_versions] = fields.varints()?;
+        let (watermarks, callers) = (Watermarks::decode(fields.bytes()?)?, fields.bytes()?.into());
+        Ok(Self { time: Timestamp(time), appended_versions, watermarks, callers })
     }
 }
 
-/// Starts every key of a chain in [`Table::Versions`]. Zero bytes in the name are escaped, so
-/// that chains sort as their names do and none is a prefix of another.
-pub fn put_chain_prefix(out: &mut Vec<u8>, key: Key<'_>) {
-    out.push(key.db.number());
-    for part in key.name.split_inclusive(|&byte| byte == 0) {
-        out.extend_from_slice(part);
-        if part.ends_with(&[0]) {
-            out.push(0xff);
+/// How far this store's own collection and archiving have come. Saved with every batch.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub collected_versions: u64,
+    pub archived_versions: u64,
+    /// Of pieces and notes, before compression.
+    pub history_bytes: u64,
+    /// Deleted since the tables were last compacted.
+    pub history_garbage_bytes: u64,
+    pub head_garbage_bytes: u64,
+    /// Tells apart blocks of notes that are filed under one time.
+    pub next_serial: u64,
+    pub segments: u64,
+    pub segment_bytes: u64,
+    /// Segments are adopted in order, and this was the last.
+    pub adopted: SegmentId,
+    /// No run that starts at or after this has been touched by an adoption.
+    pub adopted_until: Timestamp,
+}
+
+impl Tally {
+    pub const KEY: &[u8] = b"tally";
+
+    fn fields(&mut self) -> [&mut u64; 11] {
+        [
+            &mut self.collected_versions,
+            &mut self.archived_versions,
+            &mut self.history_bytes,
+            &mut self.history_garbage_bytes,
+            &mut self.head_garbage_bytes,
+            &mut self.next_serial,
+            &mut self.segments,
+            &mut self.segment_bytes,
+            &mut self.adopted.term,
+            &mut self.adopted.serial,
+            &mut self.adopted_until.0,
+        ]
+    }
+
+    pub fn encode(mut self) -> Vec<u8> {
+        let mut out = Vec::new();
+        put_varints(&mut out, self.fields().map(|field| *field));
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let (mut tally, mut numbers) = (Self::default(), Decoder(bytes));
+        for field in tally.fields() {
+            *field = numbers.varint()?;
         }
+        Ok(tally)
     }
-    out.extend([0, 1, CHAIN_OF_KEY]);
+
+    pub fn discard(&mut self, bytes: u64) {
+        self.history_bytes = self.history_bytes.saturating_sub(bytes);
+        self.history_garbage_bytes += bytes;
+    }
 }
 
-/// Ends a run's key. Inverted, so that a seek lands on the run that covers a time.
-pub fn run_suffix(first: Timestamp) -> [u8; 8] {
-    (!first.0).to_be_bytes()
+/// A key of [`Table::Heads`] or [`Table::Retired`].
+pub fn scan_key(position: ScanPosition, key: Key<'_>) -> Vec<u8> {
+    [&[key.db.number()][..], &position.0.to_be_bytes(), key.name].concat()
 }
 
-/// Consecutive versions of one key, oldest first, after the hash that the first one follows.
-pub struct Run<'a> {
-    pub follows: Hash,
-    pub versions: Vec<(Version<'a>, Hash)>,
+pub fn scan_key_of(key: Key<'_>) -> Vec<u8> {
+    scan_key(ScanPosition::of(key.name), key)
 }
 
-impl<'a> Run<'a> {
-    pub fn start(out: &mut Vec<u8>, follows: Hash) {
-        out.clear();
-        out.extend_from_slice(&follows.0);
-    }
-
-    pub fn push(out: &mut Vec<u8>, timestamp: Timestamp, hash: Hash, record: &[u8]) {
-        out.extend_from_slice(&timestamp.0.to_be_bytes());
-        out.extend_from_slice(&hash.0);
-        put_bytes(out, record);
-    }
-
-    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
-        let mut fields = Decoder(bytes);
-        let follows = Hash(fields.array()?);
-        let mut versions = Vec::new();
-        while !fields.is_empty() {
-            let timestamp = Timestamp(u64::from_be_bytes(fields.array()?));
-            let hash = Hash(fields.array()?);
-            versions.push((Version::decode(timestamp, fields.bytes()?)?, hash));
-        }
-        Ok(Self { follows, versions })
-    }
+pub fn decode_scan_key(bytes: &[u8]) -> Result<(ScanPosition, OwnedKey)> {
+    let mut fields = Decoder(bytes);
+    let db = Db::decode(fields.byte()?)?;
+    let position = ScanPosition(u64::from_be_bytes(fields.array()?));
+    Ok((position, Key::new(db, fields.0).into()))
 }
 
 /// What the next version of a key that left RAM must continue from.
 pub struct Epitaph {
-    pub timestamp: Timestamp,
-    pub number: VersionNumber,
+    pub last: LastWrite,
     pub hash: Hash,
 }
 
 impl Epitaph {
-    pub fn key(db: Db, position: ScanPosition, name: &[u8]) -> Vec<u8> {
-        [&[db.number()][..], &position.0.to_be_bytes(), name].concat()
-    }
-
-    pub fn key_of(key: Key<'_>) -> Vec<u8> {
-        Self::key(key.db, ScanPosition::of(key.name), key.name)
-    }
-
-    pub fn decode_key(bytes: &[u8]) -> Result<(ScanPosition, OwnedKey)> {
-        let mut fields = Decoder(bytes);
-        let db = Db::decode(fields.byte()?)?;
-        let position = ScanPosition(u64::from_be_bytes(fields.array()?));
-        Ok((position, Key::new(db, fields.0).into()))
-    }
-
     pub fn encode(&self) -> Vec<u8> {
+        let LastWrite { timestamp, number, dies_at } = self.last;
         let mut out = self.hash.0.to_vec();
-        put_varint(&mut out, self.timestamp.0);
-        put_varint(&mut out, self.number.0);
+        put_varints(&mut out, [timestamp.0, number.0, dies_at.0]);
         out
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut fields = Decoder(bytes);
-        let (hash, timestamp) = (Hash(fields.array()?), Timestamp(fields.varint()?));
-        Ok(Self { hash, timestamp, number: VersionNumber(fields.varint()?) })
+        let (hash, [timestamp, number, dies_at]) = (Hash(fields.array()?), fields.varints()?);
+        let (timestamp, dies_at) = (Timestamp(timestamp), Timestamp(dies_at));
+        Ok(Self { hash, last: LastWrite { timestamp, number: VersionNumber(number), dies_at } })
     }
 }
 
-/// A stretch of the change index, packed so that it costs RocksDB one write for many changes.
-#[derive(Default)]
-pub struct ChangeBlocks(Vec<ChangeBlock>);
-
-struct ChangeBlock {
-    last: Timestamp,
-    changes: Vec<u8>,
+/// A segment, and how many of this store's stubs point into it.
+pub struct Listing {
+    pub segment: Segment,
+    pub stubs: u64,
 }
 
-impl ChangeBlocks {
-    pub fn push(&mut self, time: Timestamp, key: &OwnedKey) {
-        if self.0.last().is_none_or(|block| block.changes.len() >= CHANGE_BLOCK_BYTES) {
-            self.0.push(ChangeBlock { last: Timestamp::ZERO, changes: Vec::new() });
-        }
-        if let Some(block) = self.0.last_mut() {
-            put_varint(&mut block.changes, time.0 - block.last.0);
-            put_bytes(&mut block.changes, key.as_bytes());
-            block.last = time;
-        }
+impl Listing {
+    pub fn key(id: SegmentId) -> Vec<u8> {
+        [id.term.to_be_bytes(), id.serial.to_be_bytes()].concat()
     }
 
-    /// Each block under its last timestamp and a serial number, as a flush can fill many blocks
-    /// at one timestamp.
-    pub fn entries(&self) -> impl Iterator<Item = (Vec<u8>, &[u8])> {
-        self.0.iter().zip(0u32..).map(|(block, serial)| {
-            ([&block.last.0.to_be_bytes()[..], &serial.to_be_bytes()].concat(), &block.changes[..])
-        })
+    pub fn encode(&self) -> Vec<u8> {
+        let Segment { id, bytes, through, hash } = self.segment;
+        let mut out = hash.0.to_vec();
+        put_varints(&mut out, [id.term, id.serial, bytes, through.0, self.stubs]);
+        out
     }
 
-    pub fn decode(block: &[u8]) -> Result<Vec<(Timestamp, Key<'_>)>> {
-        let (mut fields, mut time, mut changes) = (Decoder(block), 0u64, Vec::new());
-        while !fields.is_empty() {
-            time = time.saturating_add(fields.varint()?);
-            let mut key = Decoder(fields.bytes()?);
-            changes.push((Timestamp(time), Key::new(Db::decode(key.byte()?)?, key.0)));
-        }
-        Ok(changes)
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut fields = Decoder(bytes);
+        let hash = Hash(fields.array()?);
+        let [term, serial, bytes, through, stubs] = fields.varints()?;
+        let (id, through) = (SegmentId { term, serial }, Timestamp(through));
+        Ok(Self { segment: Segment { id, bytes, through, hash }, stubs })
     }
 }

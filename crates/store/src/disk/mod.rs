@@ -5,41 +5,59 @@
 
 mod batch;
 mod layout;
+mod piece;
 mod read;
+mod timeline;
 
 use std::path::Path;
 
-use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, Options};
+use parking_lot::Mutex;
+use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE, PropName};
+use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, CompactOptions};
+use rocksdb::{DB, DBCompressionType, Options};
 
-pub use batch::Batch;
-pub use layout::{ChangeBlocks, State, Table};
+pub use batch::{Batch, piece_bytes};
+pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally, scan_key};
+pub use piece::{BlockPlace, Piece, Run, Stub};
+pub use timeline::{Filing, Lane, Note, Notes};
 
+use crate::budget::Budget;
 use crate::{Error, Result};
 
 pub struct Disk {
     pub db: DB,
+    /// As of the last batch.
+    tally: Mutex<Tally>,
 }
 
 impl Disk {
-    pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
+    pub fn open(dir: &Path, budget: Budget) -> Result<Self> {
         let mut options = Options::default();
+        check_format(dir, &options)?;
         options.create_if_missing(true);
         options.create_missing_column_families(true);
         options.set_atomic_flush(true);
-        options.set_db_write_buffer_size(memory_bytes / 8);
+        options.set_db_write_buffer_size(budget.write_buffers());
         options.set_max_open_files(512);
         options.set_keep_log_file_num(2);
-        options.set_max_log_file_size(4 << 20);
+        options.set_max_log_file_size(1 << 20);
+        options.set_max_manifest_file_size(4 << 20);
         // Trickles big files out, so that the Raft log's fsyncs do not queue behind them.
         options.set_bytes_per_sync(1 << 20);
 
-        let cache = Cache::new_lru_cache(memory_bytes / 12);
-        let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, memory_bytes)));
-        Ok(Self { db: DB::open_cf_with_opts(&options, dir, tables)? })
+        let cache = Cache::new_lru_cache(budget.disk_cache());
+        let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, budget)));
+        let db = DB::open_cf_with_opts(&options, dir, tables)?;
+        let tally = db.get(Tally::KEY)?.map(|bytes| Tally::decode(&bytes)).transpose()?;
+        Ok(Self { db, tally: Mutex::new(tally.unwrap_or_default()) })
     }
 
     pub fn table(&self, table: Table) -> Result<&ColumnFamily> {
         self.db.cf_handle(table.name()).ok_or(Error::Damaged("a table is missing"))
+    }
+
+    pub fn tally(&self) -> Tally {
+        *self.tally.lock()
     }
 
     pub fn sync(&self) -> Result<()> {
@@ -47,15 +65,41 @@ impl Disk {
         Ok(self.db.flush_cfs_opt(&tables, &rocksdb::FlushOptions::default())?)
     }
 
+    /// Rewrites a table without what was deleted from it.
+    pub fn compact(&self, table: Table) -> Result<()> {
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        self.db.compact_range_cf_opt(self.table(table)?, None::<&[u8]>, None::<&[u8]>, &options);
+        Ok(())
+    }
+
     pub fn bytes(&self) -> Result<u64> {
-        let property = rocksdb::properties::LIVE_SST_FILES_SIZE;
+        self.sum(LIVE_SST_FILES_SIZE)
+    }
+
+    pub fn unflushed_bytes(&self) -> Result<u64> {
+        self.sum(CUR_SIZE_ALL_MEM_TABLES)
+    }
+
+    fn sum(&self, property: &PropName) -> Result<u64> {
         Table::ALL.iter().try_fold(0, |sum, &table| {
             Ok(sum + self.db.property_int_value_cf(self.table(table)?, property)?.unwrap_or(0))
         })
     }
 }
 
-fn table_options(table: Table, cache: &Cache, memory_bytes: usize) -> Options {
+/// Another format may have other tables, so it is looked at before they are opened or made.
+fn check_format(dir: &Path, options: &Options) -> Result<()> {
+    let Ok(tables) = DB::list_cf(options, dir) else { return Ok(()) };
+    if tables.iter().all(|name| Table::ALL.iter().any(|table| table.name() == name)) {
+        return Ok(());
+    }
+    let state = DB::open_for_read_only(options, dir, false)?.get(State::KEY)?;
+    state.map_or(Ok(()), |state| State::check_format(&state))
+}
+
+fn table_options(table: Table, cache: &Cache, budget: Budget) -> Options {
     let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(cache);
     blocks.set_block_size(16 << 10);
@@ -70,6 +114,6 @@ fn table_options(table: Table, cache: &Cache, memory_bytes: usize) -> Options {
     let mut options = Options::default();
     options.set_block_based_table_factory(&blocks);
     options.set_compression_type(DBCompressionType::Lz4);
-    options.set_write_buffer_size(memory_bytes / 12);
+    options.set_write_buffer_size(budget.write_buffers() * 2 / 3);
     options
 }

@@ -2,36 +2,44 @@ use std::ops::ControlFlow;
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
-use super::layout::{Epitaph, Run, put_chain_prefix, run_suffix};
-use super::{ChangeBlocks, Disk, State, Table};
-use crate::{Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Timestamp, Version};
+use super::layout::{COLLECTED, decode_scan_key, scan_key, scan_key_of};
+use super::{Disk, Epitaph, Filing, Lane, Listing, Piece, State, Table};
+use crate::{Db, Key, OwnedKey, Result, ScanPosition, SegmentId, Timestamp, Watermarks};
 
 impl Disk {
     pub fn state(&self) -> Result<Option<State>> {
         self.db.get_pinned(State::KEY)?.map(|bytes| State::decode(&bytes)).transpose()
     }
 
-    /// Visits each resident key with its newest version, and the hash that this one follows.
-    pub fn for_each_head(&self, mut visit: impl FnMut(OwnedKey, &Version<'_>, Hash)) -> Result<()> {
-        let mut options = ReadOptions::default();
-        options.fill_cache(false);
-        let mut heads = self.db.raw_iterator_cf_opt(self.table(Table::Heads)?, options);
+    pub fn collected(&self) -> Result<Watermarks> {
+        Watermarks::decode(self.db.get_pinned(COLLECTED)?.as_deref().unwrap_or_default())
+    }
+
+    /// Visits each resident key, in scan order, with the run that holds its newest version.
+    pub fn for_each_head(
+        &self,
+        mut visit: impl FnMut(ScanPosition, OwnedKey, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut heads = self.db.raw_iterator_cf_opt(self.table(Table::Heads)?, read_once());
         heads.seek_to_first();
         while let Some((key, run)) = heads.item() {
-            let run = Run::decode(run)?;
-            let (head, _) = run.versions.first().ok_or(Error::Damaged("a head is empty"))?;
-            visit(OwnedKey::decode(key)?, head, run.follows);
+            let (position, key) = decode_scan_key(key)?;
+            visit(position, key, run)?;
             heads.next();
         }
         Ok(heads.status()?)
     }
 
+    pub fn head(&self, key: Key<'_>) -> Result<Option<Vec<u8>>> {
+        Ok(self.db.get_cf(self.table(Table::Heads)?, scan_key_of(key))?)
+    }
+
     pub fn epitaph(&self, key: Key<'_>) -> Result<Option<Epitaph>> {
-        let bytes = self.db.get_pinned_cf(self.table(Table::Retired)?, Epitaph::key_of(key))?;
+        let bytes = self.db.get_pinned_cf(self.table(Table::Retired)?, scan_key_of(key))?;
         bytes.map(|bytes| Epitaph::decode(&bytes)).transpose()
     }
 
-    /// The keys of `db` that have ever left RAM, in scan order.
+    /// The keys of `db` that have an epitaph, in scan order.
     pub fn retired(
         &self,
         db: Db,
@@ -39,109 +47,96 @@ impl Disk {
     ) -> Result<impl Iterator<Item = Result<(ScanPosition, OwnedKey)>>> {
         let mut options = ReadOptions::default();
         options.set_iterate_upper_bound([db.number() + 1]);
-        let start = Epitaph::key(db, from, b"");
+        let start = scan_key(from, Key::new(db, b""));
         let mode = IteratorMode::From(&start, Direction::Forward);
         let epitaphs = self.db.iterator_cf_opt(self.table(Table::Retired)?, options, mode);
-        Ok(epitaphs.map(|epitaph| Epitaph::decode_key(&epitaph?.0)))
+        Ok(epitaphs.map(|epitaph| decode_scan_key(&epitaph?.0)))
     }
 
-    /// Visits the versions at or before `through`, newest first. A resident key's head is not here.
-    pub fn walk_back(
+    pub fn piece(&self, key: Key<'_>, until: Timestamp) -> Result<Option<Vec<u8>>> {
+        Ok(self.db.get_cf(self.table(Table::Versions)?, Piece::key(key, until))?)
+    }
+
+    /// Visits the pieces that end after `after`, oldest first, each with its end.
+    pub fn pieces_after<T>(
         &self,
         key: Key<'_>,
-        through: Timestamp,
-        mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let mut runs = self.runs_at(key, through)?;
-        while let Some(run) = runs.value() {
-            for (version, _) in Run::decode(run)?.versions.iter().rev() {
-                if version.timestamp <= through && visit(version).is_break() {
-                    return Ok(());
-                }
+        after: Timestamp,
+        mut visit: impl FnMut(Timestamp, &[u8]) -> Result<ControlFlow<T>>,
+    ) -> Result<Option<T>> {
+        let mut pieces = self.pieces(key, after)?;
+        pieces.seek_to_first();
+        while let Some((place, piece)) = pieces.item() {
+            if let ControlFlow::Break(found) = visit(Piece::until(place)?, piece)? {
+                return Ok(Some(found));
             }
-            runs.next();
+            pieces.next();
         }
-        Ok(runs.status()?)
+        Ok(pieces.status().map(|()| None)?)
     }
 
-    /// Visits the versions later than `after` and at or before `through`, oldest first.
-    pub fn walk_forward(
+    /// Visits the pieces that end after `after` and start by `through`, newest first.
+    pub fn pieces_back(
         &self,
         key: Key<'_>,
         after: Timestamp,
         through: Timestamp,
-        mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
-    ) -> Result<ControlFlow<()>> {
-        let mut runs = self.runs_at(key, after)?;
-        if !runs.valid() {
-            runs.status()?;
-            runs.seek_to_last();
-        }
-        while let Some(run) = runs.value() {
-            for (version, _) in &Run::decode(run)?.versions {
-                if version.timestamp > through {
-                    return Ok(ControlFlow::Continue(()));
-                }
-                if version.timestamp > after && visit(version).is_break() {
-                    return Ok(ControlFlow::Break(()));
-                }
-            }
-            runs.prev();
-        }
-        runs.status()?;
-        Ok(ControlFlow::Continue(()))
-    }
-
-    pub fn hashes(&self, key: Key<'_>, through: Timestamp) -> Result<Vec<(Timestamp, Hash)>> {
-        let mut hashes = std::collections::BTreeMap::new();
-        let mut add = |run: &[u8]| -> Result<()> {
-            let versions = Run::decode(run)?.versions.into_iter();
-            hashes.extend(versions.map(|(version, hash)| (version.timestamp, hash)));
-            Ok(())
-        };
-        // The head first: if it is superseded meanwhile, it is among the runs by then.
-        if let Some(head) =
-            self.db.get_cf(self.table(Table::Heads)?, OwnedKey::from(key).as_bytes())?
-        {
-            add(&head)?;
-        }
-        let mut runs = self.runs_at(key, through)?;
-        while let Some(run) = runs.value() {
-            add(run)?;
-            runs.next();
-        }
-        runs.status()?;
-        Ok(hashes.into_iter().take_while(|(time, _)| *time <= through).collect())
-    }
-
-    pub fn changes(
-        &self,
-        after: Timestamp,
-        through: Timestamp,
-        mut visit: impl FnMut(Timestamp, Key<'_>) -> ControlFlow<()>,
+        mut visit: impl FnMut(Piece<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut blocks = self.db.raw_iterator_cf(self.table(Table::Changes)?);
-        blocks.seek(after.next().0.to_be_bytes());
-        while let Some(block) = blocks.value() {
-            for (time, key) in ChangeBlocks::decode(block)? {
-                if time > through || (time > after && visit(time, key).is_break()) {
-                    return Ok(());
-                }
-            }
-            blocks.next();
+        let mut pieces = self.pieces(key, after)?;
+        pieces.seek(Piece::key(key, through.next()));
+        if !pieces.valid() {
+            pieces.status()?;
+            pieces.seek_to_last();
         }
-        Ok(blocks.status()?)
+        while let Some(piece) = pieces.value().map(Piece::decode).transpose()? {
+            if piece.starts_at() <= through && visit(piece)?.is_break() {
+                return Ok(());
+            }
+            pieces.prev();
+        }
+        Ok(pieces.status()?)
     }
 
-    /// An iterator over one key's runs, placed on the newest that starts at or before `time`.
-    fn runs_at(&self, key: Key<'_>, time: Timestamp) -> Result<DBRawIterator<'_>> {
-        let mut prefix = Vec::with_capacity(key.name.len() + 16);
-        put_chain_prefix(&mut prefix, key);
-        let start = [&prefix[..], &run_suffix(time)].concat();
+    /// The bounds also keep the iterator from wading through what was collected.
+    fn pieces(&self, key: Key<'_>, after: Timestamp) -> Result<DBRawIterator<'_>> {
         let mut options = ReadOptions::default();
-        options.set_iterate_range(rocksdb::PrefixRange(prefix));
-        let mut runs = self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options);
-        runs.seek(start);
-        Ok(runs)
+        options.set_iterate_range(Piece::key(key, after.next())..Piece::key(key, Timestamp::NEVER));
+        Ok(self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options))
     }
+
+    /// A lane's blocks of notes, from a place on, that are filed at or before `through`.
+    pub fn blocks(
+        &self,
+        lane: Lane,
+        from: Filing,
+        through: Timestamp,
+    ) -> Result<impl Iterator<Item = Result<(Filing, Box<[u8]>)>>> {
+        let (mut options, start) = (read_once(), from.key(lane));
+        options.set_iterate_upper_bound(Filing::first_after(through).max(from).key(lane));
+        let mode = IteratorMode::From(&start, Direction::Forward);
+        let blocks = self.db.iterator_cf_opt(self.table(Table::Timeline)?, options, mode);
+        Ok(blocks.map(|block| {
+            let (key, block) = block?;
+            Ok((Filing::decode(&key)?, block))
+        }))
+    }
+
+    pub fn listing(&self, id: SegmentId) -> Result<Option<Listing>> {
+        let bytes = self.db.get_pinned_cf(self.table(Table::Segments)?, Listing::key(id))?;
+        bytes.map(|bytes| Listing::decode(&bytes)).transpose()
+    }
+
+    pub fn listings(&self, from: SegmentId) -> Result<impl Iterator<Item = Result<Listing>>> {
+        let start = Listing::key(from);
+        let mode = IteratorMode::From(&start, Direction::Forward);
+        let listings = self.db.iterator_cf(self.table(Table::Segments)?, mode);
+        Ok(listings.map(|listing| Listing::decode(&listing?.1)))
+    }
+}
+
+fn read_once() -> ReadOptions {
+    let mut options = ReadOptions::default();
+    options.fill_cache(false);
+    options
 }

@@ -43,7 +43,8 @@ async fn a_batch_evaluated_on_a_rejected_one_has_no_effect() {
         let effects =
             vec![pb::Effect { timestamp: id, key: key.into(), record, ..Default::default() }];
         let receipts = vec![pb::Receipt { session: id, count: 1, ..Default::default() }];
-        let batch = pb::Batch { id, predecessor, time: id, effects, receipts, settings: None };
+        let batch =
+            pb::Batch { id, predecessor, time: id, effects, receipts, ..Default::default() };
         let payload = EntryPayload::Normal(EncodedBatch(batch.encode_to_vec().into()));
         let log_id = LogId::new(LeaderId { term: 1, node_id: 1 }, index);
         replica.apply(Entry { log_id, payload }).unwrap().0

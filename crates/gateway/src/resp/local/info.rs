@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 
-use asofkv_cluster::Status;
+use asofkv_cluster::{ArchiveHealth, Status};
 use asofkv_commands::{Args, Refusal, Reply};
 
 use crate::resp::{REDIS_VERSION, Server};
@@ -32,6 +32,11 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
         status.keys.iter().filter(|(_, keys, _)| *keys > 0).map(|(db, keys, expiring)| {
             format!("db{}:keys={keys},expires={expiring},avg_ttl=0\r\n", db.number())
         });
+    let (archive_status, archive_error) = match &status.archive {
+        ArchiveHealth::Absent => ("none", ""),
+        ArchiveHealth::Working => ("ok", ""),
+        ArchiveHealth::Failing(cause) => ("failing", cause.as_str()),
+    };
     let mebibytes = |bytes: u64| format!("{:.2}M", bytes as f64 / f64::from(1 << 20));
     [
         (
@@ -97,15 +102,23 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
             "Temporal",
             lines(&[
                 ("log_time", &status.log_time.0),
+                ("watermark", &versions.watermark.0),
+                ("clock_offset_ms", &status.clock_offset_ms),
                 ("total_versions", &versions.total_versions),
                 ("ram_versions", &versions.ram_versions),
                 ("disk_versions", &versions.disk_versions),
+                ("archived_versions", &versions.archived_versions),
+                ("collected_versions", &versions.collected_versions),
                 ("ram_bytes", &versions.ram_bytes),
                 ("disk_bytes", &versions.disk_bytes),
-                // There is no archive, and no history is collected.
-                ("archived_versions", &0),
-                ("archived_bytes", &0),
-                ("watermark", &0),
+                ("archived_bytes", &versions.archived_bytes),
+                ("live_key_bytes", &status.head_bytes),
+                ("live_key_limit_bytes", &status.head_limit_bytes),
+                ("disk_room_bytes", &status.disk_room_bytes),
+                ("archive_segments", &versions.segments),
+                ("archive_cache_bytes", &versions.archive_cache_bytes),
+                ("archive_status", &archive_status),
+                ("archive_error", &archive_error),
             ]),
         ),
         ("Keyspace", keyspace.collect()),

@@ -1,0 +1,51 @@
+//! Every node's part: reads each committed segment back, and only then drops its own copies.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_store::{Segment, Store};
+use tokio::time::sleep;
+
+use super::{BLOCK_TIMEOUT, Bucket};
+use crate::error::Result;
+use crate::node::Node;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+pub async fn run(node: Arc<Node>) -> Result<()> {
+    let archive = &node.archive;
+    let Some(bucket) = &archive.bucket else { return Ok(()) };
+    loop {
+        if archive.adopting.endure(adopt_next(&node, bucket).await).await? == Some(false) {
+            sleep(POLL_INTERVAL).await;
+        }
+        // Requests that cannot wait do not ask an archive that is down, so would never find out.
+        if archive.reading.cause().is_some() {
+            let has_segments = node.replica.state().store.segments() > 0;
+            archive
+                .reading
+                .endure(bucket.probe(has_segments, BLOCK_TIMEOUT).await.map_err(Into::into))
+                .await?;
+        }
+    }
+}
+
+/// Returns whether there was a segment to adopt.
+async fn adopt_next(node: &Node, bucket: &Bucket) -> Result<bool> {
+    let Some(segment) = node.replica.with_store(Store::next_to_adopt).await? else {
+        return Ok(false);
+    };
+    let bytes = bucket.get(segment.id, segment.bytes).await?;
+    loop {
+        let bytes = bytes.clone();
+        if node.replica.with_store(move |store| adopt_if_next(store, segment, &bytes)).await? {
+            return Ok(true);
+        }
+        sleep(5 * POLL_INTERVAL).await;
+    }
+}
+
+/// A snapshot may have replaced the store, or the segment been removed, since it was fetched.
+fn adopt_if_next(store: &Store, segment: Segment, bytes: &[u8]) -> asofkv_store::Result<bool> {
+    Ok(store.next_to_adopt()? != Some(segment) || store.adopt(&segment, bytes)?)
+}

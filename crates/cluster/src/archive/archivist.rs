@@ -1,0 +1,195 @@
+//! The leader's part: uploads segments, takes spent ones off the manifest, and deletes whatever
+//! the manifest does not list.
+//!
+//! A segment's name has the term of its upload, and only that term's leader can commit it. So once
+//! a leader has applied an entry of its own after its last proposal, a segment of its term or an
+//! earlier one that is not in the manifest never will be. That is all that deleting rests on, so
+//! it is safe even for a leader that has been replaced without knowing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_store::{Packed, Pin, Segment, SegmentId, Store, Timestamp};
+use futures_util::TryStreamExt;
+use tokio::time::{Instant, sleep};
+
+use super::{BLOCK_TIMEOUT, Bucket};
+use crate::error::Result;
+use crate::node::Node;
+use crate::proposer::ManifestChange;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// Finds what a late upload of an earlier leader left.
+const LISTING_INTERVAL: Duration = Duration::from_secs(3600);
+/// For a node that has not yet applied the watermark which made a segment spent.
+const SHORTEST_GRACE: Duration = Duration::from_secs(5);
+const MAX_REMOVALS: usize = 1000;
+const MAX_DOOMED: usize = 10_000;
+
+pub async fn run(node: Arc<Node>) -> Result<()> {
+    let Some(bucket) = &node.archive.bucket else { return Ok(()) };
+    let (me, mut leadership) = (node.replica.dir.node_id, node.leadership.clone());
+    let mut last_id = SegmentId::default();
+    loop {
+        let leader = leadership.wait_for(|leader| leader.id.node_id == me).await;
+        let mut archivist = Archivist {
+            node: &node,
+            bucket,
+            term: leader.id.term,
+            last_id: &mut last_id,
+            is_settled: false,
+            doomed: BTreeMap::new(),
+            next_listing: Instant::now(),
+            next_spent_check: Instant::now(),
+        };
+        while leadership.current().as_ref() == Some(&leader) {
+            if node.archive.uploading.endure(archivist.round().await).await? == Some(false) {
+                sleep(POLL_INTERVAL).await;
+            }
+        }
+        node.archive.uploading.end();
+    }
+}
+
+struct Archivist<'a> {
+    node: &'a Node,
+    bucket: &'a Bucket,
+    term: u64,
+    last_id: &'a mut SegmentId,
+    /// No change of the manifest can commit that the store does not show.
+    is_settled: bool,
+    /// Segments that are not in the manifest, each with a log time at which that was so.
+    doomed: BTreeMap<SegmentId, Timestamp>,
+    next_listing: Instant,
+    next_spent_check: Instant,
+}
+
+impl Archivist<'_> {
+    /// Returns whether there may be more to upload.
+    async fn round(&mut self) -> Result<bool> {
+        if !self.is_settled && !self.commit(None, Vec::new()).await? {
+            return Ok(false);
+        }
+        if !self.remove_spent().await? {
+            return Ok(false);
+        }
+        // Packing is work, and wasted on an archive that is still down.
+        if self.node.archive.uploading.cause().is_some() {
+            self.bucket.probe(self.has_segments(), BLOCK_TIMEOUT).await?;
+        }
+        // A lack of the right to delete, say, must not stop the uploads.
+        let tidied = self.tidy().await;
+        let uploaded = self.upload().await?;
+        tidied.map(|()| uploaded)
+    }
+
+    /// Returns whether the change is known to have been applied.
+    async fn commit(&mut self, added: Option<Segment>, removed: Vec<SegmentId>) -> Result<bool> {
+        self.is_settled = false;
+        if self.node.door.change_manifest(ManifestChange { term: self.term, added, removed }).await
+        {
+            let replica = self.node.replica.clone();
+            tokio::task::spawn_blocking(move || replica.write_behind()).await??;
+            self.is_settled = true;
+        }
+        Ok(self.is_settled)
+    }
+
+    fn has_segments(&self) -> bool {
+        self.node.replica.state().store.segments() > 0
+    }
+
+    async fn upload(&mut self) -> Result<bool> {
+        let (replica, age) = (&self.node.replica, self.node.replica.state().settings.archive_age);
+        let serial = replica.progress().time.0.max(self.last_id.serial + 1);
+        let id = SegmentId { term: self.term, serial };
+        let pack = move |store: &Store| match store.due_for_archive(age)? {
+            Some(due) => store.pack(id, due),
+            None => Ok(None),
+        };
+        let Some(Packed { segment, bytes }) = replica.with_store(pack).await? else {
+            return Ok(false);
+        };
+
+        // Unless it is committed, this leaves an orphan.
+        *self.last_id = id;
+        let next_listing = std::mem::replace(&mut self.next_listing, Instant::now());
+        self.bucket.put(id, bytes, self.has_segments()).await?;
+        // One that cannot be read back would hold up every node's later segments.
+        let stored = self.bucket.get(id, segment.bytes).await?;
+        tokio::task::spawn_blocking(move || segment.check(&stored)).await??;
+        if self.commit(Some(segment), Vec::new()).await? {
+            self.next_listing = next_listing;
+        }
+        Ok(self.is_settled)
+    }
+
+    /// Returns whether the manifest is settled.
+    async fn remove_spent(&mut self) -> Result<bool> {
+        if Instant::now() < self.next_spent_check {
+            return Ok(true);
+        }
+        // It reads the whole manifest, so a longer one is read less often.
+        let (replica, segments) = (&self.node.replica, self.node.replica.state().store.segments());
+        self.next_spent_check = Instant::now() + Duration::from_millis(1000 + segments);
+        let spent = replica.with_store(|store| store.spent_segments(MAX_REMOVALS)).await?;
+        if spent.is_empty() {
+            return Ok(true);
+        }
+        if self.commit(None, spent.clone()).await? {
+            self.doom(spent);
+        } else {
+            self.next_listing = Instant::now();
+        }
+        Ok(self.is_settled)
+    }
+
+    fn doom(&mut self, unlisted: Vec<SegmentId>) {
+        let now = self.node.replica.progress().time;
+        for id in unlisted {
+            if self.doomed.len() < MAX_DOOMED {
+                self.doomed.entry(id).or_insert(now);
+            } else {
+                self.next_listing = self.next_listing.min(Instant::now() + self.grace());
+            }
+        }
+    }
+
+    fn grace(&self) -> Duration {
+        (self.node.replica.state().settings.archive_age / 10).clamp(SHORTEST_GRACE, Pin::LIFETIME)
+    }
+
+    async fn tidy(&mut self) -> Result<()> {
+        if Instant::now() >= self.next_listing {
+            self.next_listing = Instant::now() + LISTING_INTERVAL;
+            self.find_orphans().await.inspect_err(|_| self.next_listing = Instant::now())?;
+        }
+        // A read that began before a segment's removal may still need it.
+        let now = self.node.replica.progress().time;
+        let before = now.minus(self.grace()).min(self.node.vitals.oldest_claim(now).unwrap_or(now));
+        let due = self.doomed.iter().filter(|(_, doomed_at)| **doomed_at < before);
+        for id in due.map(|(id, _)| *id).take(MAX_REMOVALS).collect::<Vec<_>>() {
+            self.bucket.delete(id).await?;
+            self.doomed.remove(&id);
+        }
+        Ok(())
+    }
+
+    async fn find_orphans(&mut self) -> Result<()> {
+        self.bucket.delete_partial_uploads(self.term).await?;
+        let (term, mut pages) = (self.term, Box::pin(self.bucket.list()));
+        while let Some(page) = pages.try_next().await? {
+            let unlisted = move |store: &Store| {
+                let mut unlisted = Vec::new();
+                for id in page.into_iter().filter(|id| id.term <= term) {
+                    unlisted.extend((!store.has_segment(id)?).then_some(id));
+                }
+                Ok(unlisted)
+            };
+            let unlisted = self.node.replica.with_store(unlisted).await?;
+            self.doom(unlisted);
+        }
+        Ok(())
+    }
+}

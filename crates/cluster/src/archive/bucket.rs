@@ -1,0 +1,168 @@
+//! This cluster's segments in the object store. Every call ends in a bounded time.
+
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_store::{Error, Result, SegmentId};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt};
+
+use super::ArchiveUrl;
+use crate::data_dir::DataDir;
+
+/// For a whole segment, or a page of the listing.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_ERROR_CHARS: usize = 400;
+
+#[derive(Clone)]
+pub struct Bucket {
+    objects: Arc<dyn ObjectStore>,
+    root: Path,
+    /// The same place, if it is a directory.
+    directory: Option<PathBuf>,
+    data_dir: Arc<DataDir>,
+}
+
+impl Bucket {
+    /// `is_new` lets it make a directory that is missing.
+    pub fn open(url: &ArchiveUrl, data_dir: Arc<DataDir>, is_new: bool) -> Result<Self> {
+        let (objects, root) = url.connect().map_err(down)?;
+        let directory =
+            if let ArchiveUrl::Directory(path) = url { Some(path.clone()) } else { None };
+        if let Some(Err(cause)) = directory.as_ref().filter(|_| is_new).map(std::fs::create_dir_all)
+        {
+            tracing::warn!("cannot make the archive's directory: {cause}");
+        }
+        Ok(Self { objects, root, directory, data_dir })
+    }
+
+    fn cluster(&self) -> String {
+        format!("{:016x}", self.data_dir.cluster_id().unwrap_or(0))
+    }
+
+    fn folder(&self) -> Path {
+        self.root.clone().join(self.cluster())
+    }
+
+    fn path(&self, id: SegmentId) -> Path {
+        self.folder().join(id.to_string())
+    }
+
+    /// A directory that has gone, or is no longer mounted, must not be made afresh under it.
+    async fn check_directory(&self, has_segments: bool) -> Result<()> {
+        let Some(root) = &self.directory else { return Ok(()) };
+        let needed = if has_segments { root.join(self.cluster()) } else { root.clone() };
+        let found = within(TRANSFER_TIMEOUT, tokio::fs::metadata(&needed)).await?;
+        found.map(drop).map_err(|cause| down(format!("{}: {cause}", needed.display())))
+    }
+
+    /// Whether the archive answers at all.
+    pub async fn probe(&self, has_segments: bool, patience: Duration) -> Result<()> {
+        self.check_directory(has_segments).await?;
+        match within(patience, self.objects.head(&self.path(SegmentId::default()))).await? {
+            Ok(_) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(cause) => Err(down(cause)),
+        }
+    }
+
+    pub async fn put(&self, id: SegmentId, bytes: Vec<u8>, has_segments: bool) -> Result<()> {
+        self.check_directory(has_segments).await?;
+        let path = self.path(id);
+        within(TRANSFER_TIMEOUT, self.objects.put(&path, bytes.into()))
+            .await?
+            .map(drop)
+            .map_err(down)
+    }
+
+    /// All of a segment that should have `len` bytes.
+    pub async fn get(&self, id: SegmentId, len: u64) -> Result<Bytes> {
+        self.get_range(id, 0..len, TRANSFER_TIMEOUT).await
+    }
+
+    pub async fn get_range(
+        &self,
+        id: SegmentId,
+        range: Range<u64>,
+        patience: Duration,
+    ) -> Result<Bytes> {
+        let (path, end) = (self.path(id), range.end);
+        let get = async {
+            match self.objects.get_range(&path, range).await {
+                Ok(bytes) => Ok(bytes),
+                Err(object_store::Error::NotFound { .. }) => {
+                    self.check_directory(true).await?;
+                    Err(Error::Segment(id, "is missing".to_owned()))
+                }
+                // A range past the end fails in a different way on each kind of server.
+                Err(cause) => Err(match self.objects.head(&path).await {
+                    Ok(found) if found.size < end => {
+                        Error::Segment(id, "is damaged: it is cut short".into())
+                    }
+                    _ => down(cause),
+                }),
+            }
+        };
+        within(patience, get).await?
+    }
+
+    pub async fn delete(&self, id: SegmentId) -> Result<()> {
+        match within(TRANSFER_TIMEOUT, self.objects.delete(&self.path(id))).await? {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(cause) => Err(down(cause)),
+        }
+    }
+
+    /// This cluster's segments, a page at a time. Other files are left alone.
+    pub fn list(&self) -> impl Stream<Item = Result<Vec<SegmentId>>> + Send + use<> {
+        const PAGE_OBJECTS: usize = 1000;
+        let pages = self.objects.list(Some(&self.folder())).try_ready_chunks(PAGE_OBJECTS);
+        let folder = self.folder();
+        tokio_stream::StreamExt::timeout(pages, TRANSFER_TIMEOUT).map(move |page| {
+            let objects = page.map_err(down)?.map_err(down)?.into_iter();
+            let own = objects.filter(|object| object.location.parent().as_ref() == Some(&folder));
+            Ok(own
+                .filter_map(|object| SegmentId::from_file_name(object.location.filename()?))
+                .collect())
+        })
+    }
+
+    /// Deletes what uploads to a directory left behind when they were killed before `term`.
+    /// `object_store` names those like the segment with `#` and a number, and does not list them.
+    pub async fn delete_partial_uploads(&self, term: u64) -> Result<()> {
+        let Some(folder) = self.directory.as_ref().map(|root| root.join(self.cluster())) else {
+            return Ok(());
+        };
+        let delete = tokio::task::spawn_blocking(move || {
+            for file in std::fs::read_dir(folder)? {
+                let (name, path) = file.map(|file| (file.file_name(), file.path()))?;
+                let id = name
+                    .to_str()
+                    .and_then(|name| SegmentId::from_file_name(name.split_once('#')?.0));
+                if id.is_some_and(|id| id.term < term) {
+                    std::fs::remove_file(path)?;
+                }
+            }
+            std::io::Result::Ok(())
+        });
+        match within(TRANSFER_TIMEOUT, delete).await?.map_err(down)? {
+            Err(cause) if cause.kind() != ErrorKind::NotFound => Err(down(cause)),
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn within<T>(patience: Duration, call: impl Future<Output = T>) -> Result<T> {
+    let timed_out = |_| down(format!("no answer within {:.1} s", patience.as_secs_f32()));
+    tokio::time::timeout(patience, call).await.map_err(timed_out)
+}
+
+/// The server's words end up in replies and logs, so they are made one short line.
+pub fn down(cause: impl ToString) -> Error {
+    let line = cause.to_string().replace(char::is_control, " ");
+    Error::ArchiveDown(line.chars().take(MAX_ERROR_CHARS).collect())
+}

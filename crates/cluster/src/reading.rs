@@ -1,0 +1,95 @@
+//! Runs a read on the fastest tier that can answer it, and on a thread that may wait for that one.
+
+use std::sync::Arc;
+
+use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
+use asofkv_store::{Reach, View};
+use tokio::sync::Semaphore;
+
+use crate::archive::Patience;
+use crate::claims::Claim;
+use crate::node::Node;
+use crate::replica::State;
+
+/// How many reads may wait for one tier at once. Each has a thread, and may build a large reply.
+const SLOW_READS: usize = 16;
+
+const LAPSED: Refusal = Refusal::fixed(
+    "COMPACTED the read took more than ten minutes, and its history may have been collected",
+);
+const OVERTAKEN: Refusal = Refusal::fixed(
+    "CLUSTERDOWN this node fell behind, and no longer has the read's instant; try again",
+);
+
+/// Apart, so that reads which wait for the archive hold up none that need only the disk.
+pub struct Turns {
+    disk: Semaphore,
+    archive: Semaphore,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self { disk: Semaphore::new(SLOW_READS), archive: Semaphore::new(SLOW_READS) }
+    }
+}
+
+impl Node {
+    /// `claim` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].
+    pub(crate) async fn read(
+        &self,
+        request: &Request,
+        moment: Moment,
+        claim: Option<&Claim<'_>>,
+    ) -> Result<Reply, Pause> {
+        let state = self.replica.state();
+        let is_pinned = claim.is_some_and(|claim| claim.is_on(&state.store) && !claim.has_lapsed());
+        let mut answer = evaluate(request, &state, &state.store.view().quick(), moment, is_pinned);
+        if !matches!(answer, Err(Pause::Slow(_))) {
+            return answer;
+        }
+
+        let own_claim = self.vitals.claims.claim(&state.store);
+        while let Err(Pause::Slow(reach)) = answer {
+            answer =
+                self.read_slowly(request.clone(), state.clone(), moment, is_pinned, reach).await;
+        }
+        let has_lapsed =
+            own_claim.has_lapsed() || (is_pinned && claim.is_some_and(Claim::has_lapsed));
+        if has_lapsed { Ok(LAPSED.into()) } else { answer }
+    }
+
+    async fn read_slowly(
+        &self,
+        request: Request,
+        state: Arc<State>,
+        moment: Moment,
+        is_pinned: bool,
+        reach: Reach,
+    ) -> Result<Reply, Pause> {
+        let turns = if reach == Reach::Disk { &self.turns.disk } else { &self.turns.archive };
+        let patience =
+            if turns.available_permits() > 0 { Patience::Full } else { Patience::UnlessDown };
+        let (_turn, archive) = (turns.acquire().await, self.archive.clone());
+        let read = move || {
+            let (reader, view) = (archive.reader(patience), state.store.view().long_lived());
+            let view = if reach == Reach::Archive { view.with_archive(&reader) } else { view };
+            evaluate(&request, &state, &view, moment, is_pinned)
+        };
+        tokio::task::spawn_blocking(read).await.unwrap_or(Ok(Refusal::BUG.into()))
+    }
+}
+
+fn evaluate(
+    request: &Request,
+    state: &State,
+    view: &View<'_>,
+    moment: Moment,
+    is_pinned: bool,
+) -> Result<Reply, Pause> {
+    match moment {
+        Moment::At(time) if !is_pinned && time < view.watermarks().highest() => {
+            Ok(OVERTAKEN.into())
+        }
+        _ => asofkv_commands::read(request, view, &state.settings, moment),
+    }
+}

@@ -1,0 +1,94 @@
+//! The threads that tend the store: one writes behind, demotes and collects, and one compacts.
+//!
+//! Collection shares a thread with writing behind so that it keeps pace: when the disk is the
+//! limit, apply waits for both.
+
+use std::time::{Duration, Instant};
+
+use asofkv_store::Error::DiskFull;
+
+use super::{Ledger, Replica};
+use crate::error::Result;
+use crate::room::once_there_is_room;
+
+/// The longest that an applied version waits to be written behind.
+const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
+/// Each compaction starts with a flush, and small flushes make work of their own.
+const COMPACTION_PAUSE: Duration = Duration::from_secs(5);
+
+impl Replica {
+    /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
+    pub(super) async fn keep_pace_with_the_disk(&self) {
+        loop {
+            let wrote_behind = self.wrote_behind.notified();
+            let backlog = self.state().store.backlog();
+            if backlog >= 1 {
+                *self.write_behind_due.0.lock() = true;
+                self.write_behind_due.1.notify_one();
+            }
+            if backlog < 2 {
+                return;
+            }
+            wrote_behind.await;
+        }
+    }
+
+    /// One round, of about a second at most: writes new versions behind, lets old ones leave RAM,
+    /// and collects until there is no garbage or the next round is due.
+    pub fn maintain(&self, has_archive: bool) -> Result<()> {
+        let started = Instant::now();
+        let written_index = self.written.lock().map(|id| id.index);
+        if self.state().store.backlog() >= 1 || written_index != self.progress().index {
+            self.write_behind()?;
+        }
+        let (state, fair_share_ends) = (self.state(), Instant::now() + started.elapsed());
+        let (due, became_due) = &self.write_behind_due;
+        let has_time = || {
+            let is_due = *due.lock() || started.elapsed() > WRITE_BEHIND_INTERVAL;
+            !is_due || Instant::now() < fair_share_ends
+        };
+
+        let archive_age = if has_archive { state.settings.archive_age } else { Duration::MAX };
+        let ram_age = state.settings.ram_age.min(archive_age);
+        while unless_full(state.store.demote(ram_age))? && has_time() {}
+        while unless_full(state.store.collect())? && has_time() {}
+        drop(state);
+
+        let mut due = due.lock();
+        became_due.wait_while_until(&mut due, |due| !*due, started + WRITE_BEHIND_INTERVAL);
+        *due = false;
+        Ok(())
+    }
+
+    /// One round of giving the space of collected versions back.
+    pub fn reclaim_space(&self) -> Result<()> {
+        let compacted = unless_full(self.state().store.reclaim_space())?;
+        std::thread::sleep(if compacted { COMPACTION_PAUSE } else { WRITE_BEHIND_INTERVAL });
+        Ok(())
+    }
+
+    /// Makes everything applied so far survive a crash without the log.
+    pub fn checkpoint(&self) -> Result<Ledger> {
+        let ledger = self.write_behind()?;
+        once_there_is_room(|| false, || Ok(self.state().store.sync()?))?;
+        Ok(ledger)
+    }
+
+    pub fn write_behind(&self) -> Result<Ledger> {
+        let (mut written, state) = (self.written.lock(), self.state());
+        let (mut cut, ledger) = {
+            let (cut, ledger) = state.store.cut_while(|| self.ledger.lock());
+            (cut, ledger.clone())
+        };
+        self.wrote_behind.notify_waiters();
+        let encoded = ledger.encode();
+        once_there_is_room(|| false, || Ok(cut.write(&encoded)?))?;
+        *written = ledger.applied;
+        Ok(ledger)
+    }
+}
+
+/// For work that the next round takes up again.
+fn unless_full(step: asofkv_store::Result<bool>) -> asofkv_store::Result<bool> {
+    if let Err(DiskFull(_)) = step { Ok(false) } else { step }
+}

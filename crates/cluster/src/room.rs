@@ -1,0 +1,120 @@
+//! How much more a node can take, and what the leader makes of that.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use asofkv_commands::Refusal;
+
+use crate::error::{Error, Result};
+use crate::node::Node;
+
+const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
+const DEFAULT_RESERVE_BYTES: u64 = 256 << 20;
+/// A compaction writes its new files before it deletes the old: all of a small store, and about
+/// this much of a large one.
+const COMPACTION_BYTES: u64 = 1 << 30;
+/// An entry's bytes go to the log's WAL, the log's files, the store, and a compaction's output.
+const DISK_BYTES_PER_BYTE: u64 = 4;
+
+/// How long a write that found the disk full waits before it tries again.
+const FULL_DISK_PAUSE: Duration = Duration::from_millis(250);
+
+/// The bytes that this node may still add to its disk.
+#[derive(Default)]
+pub struct DiskRoom(AtomicU64);
+
+impl DiskRoom {
+    pub fn bytes(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Returns the room that it found.
+pub fn measure(node: &Node) -> Result<u64> {
+    let (available, capacity) = space_at(&node.config.data_dir)?;
+    let reserve = node.config.disk_reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
+    let store = &node.replica.state().store;
+    let unflushed = store.unflushed_bytes()? + node.log.unflushed_bytes()?;
+    let room =
+        available.saturating_sub(reserve + unflushed + store.disk_bytes()?.min(COMPACTION_BYTES));
+    node.disk_room.0.store(room, Relaxed);
+    Ok(room)
+}
+
+fn space_at(path: &Path) -> Result<(u64, u64)> {
+    let disk = rustix::fs::statvfs(path).map_err(|cause| Error::file(path)(cause.into()))?;
+    Ok(match disk.f_blocks {
+        // Some file systems have no size, or do not tell it.
+        0 => (u64::MAX, u64::MAX),
+        blocks => (disk.f_bavail * disk.f_frsize, blocks * disk.f_frsize),
+    })
+}
+
+pub fn keep_measuring(node: Arc<Node>) -> Result<()> {
+    let mut was_full = false;
+    loop {
+        let is_full = measure(&node)? == 0;
+        match (std::mem::replace(&mut was_full, is_full), is_full) {
+            (false, true) => {
+                tracing::warn!("the disk is nearly full; writes that add data get OOM")
+            }
+            (true, false) => tracing::info!("the disk has room again"),
+            _ => {}
+        }
+        std::thread::sleep(MEASURE_INTERVAL);
+    }
+}
+
+/// Repeats a write for as long as the disk is full, unless told to give up. RocksDB takes writes
+/// again by itself, within seconds of there being space.
+pub fn once_there_is_room(
+    give_up: impl Fn() -> bool,
+    mut write: impl FnMut() -> Result<()>,
+) -> Result<()> {
+    let mut written = write();
+    if let Some(cause) = written.as_ref().err().filter(|cause| cause.is_lack_of_space()) {
+        tracing::error!("waiting for room on the disk, as {cause}");
+    }
+    while written.as_ref().is_err_and(Error::is_lack_of_space) && !give_up() {
+        std::thread::sleep(FULL_DISK_PAUSE);
+        written = write();
+    }
+    written
+}
+
+/// The least of some amount among the live voters, and whose it is.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tightest {
+    pub bytes: u64,
+    pub node: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Room {
+    /// Every node has the same heads, so the leader can hold its own against this.
+    pub for_heads: Tightest,
+    pub on_disk: Tightest,
+}
+
+impl Room {
+    /// Why a write that adds data must be refused, if it must. `logged_bytes` have gone into the
+    /// log since this room was reported.
+    pub fn refusal(&self, head_bytes: u64, logged_bytes: u64) -> Option<Refusal> {
+        let message = if head_bytes >= self.for_heads.bytes {
+            format!(
+                "OOM live keys fill the memory of {}; delete some, or raise its --memory-budget",
+                self.for_heads.node
+            )
+        } else if logged_bytes * DISK_BYTES_PER_BYTE >= self.on_disk.bytes {
+            format!(
+                "OOM the disk of {} is nearly full; free some space, or shorten the retention",
+                self.on_disk.node
+            )
+        } else {
+            return None;
+        };
+        Some(Refusal::new(message))
+    }
+}

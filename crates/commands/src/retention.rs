@@ -1,0 +1,71 @@
+//! How long history is kept, and the watermarks that follow from that.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use asofkv_store::{Timestamp, Watermarks, longest_prefix};
+use bytes::Bytes;
+
+use crate::{Refusal, limits};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Retention {
+    /// Without it, every retention is zero.
+    pub(crate) is_enabled: bool,
+    /// By prefix, with the default under the empty one.
+    pub(crate) rules: BTreeMap<Vec<u8>, Duration>,
+    /// By name. One that has expired stays here, without effect, until the holds next change.
+    pub holds: BTreeMap<Bytes, Hold>,
+}
+
+/// Keeps the keys under a prefix readable from a time on, whatever the rules say.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hold {
+    pub prefix: Bytes,
+    pub time: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+impl Retention {
+    /// The watermarks at `now`, for rules that count back from `as_of`: `now`, or when the oldest
+    /// long read began.
+    pub fn raise(&self, current: &Watermarks, now: Timestamp, as_of: Timestamp) -> Watermarks {
+        let holds: Vec<_> = self.holds.values().filter(|hold| now < hold.expires_at).collect();
+        let ruled = self.rules.keys().map(Vec::as_slice);
+        current.raised(ruled.chain(holds.iter().map(|hold| &hold.prefix[..])), |prefix| {
+            let retention = longest_prefix(&self.rules, prefix).filter(|_| self.is_enabled);
+            let unheld = as_of.min(now).minus(retention.copied().unwrap_or_default());
+            let covering = holds.iter().filter(|hold| prefix.starts_with(&hold.prefix));
+            covering.map(|hold| hold.time).fold(unheld, Timestamp::min)
+        })
+    }
+
+    /// Refuses a change that adds to what is already at its limit.
+    pub(crate) fn check_growth(&self, before: &Self, marks: &Watermarks) -> Result<(), Refusal> {
+        let is_new = |prefix: &[u8]| {
+            !before.rules.contains_key(prefix) && marks.iter().all(|(listed, _)| listed != prefix)
+        };
+        let held = self.holds.iter().filter(|(name, hold)| before.holds.get(*name) != Some(hold));
+        let mut prefixes =
+            self.rules.keys().map(Vec::as_slice).chain(held.map(|(_, h)| &h.prefix[..]));
+        let problem = if self.rules.len() > limits::RULES + 1 {
+            "ERR there can be at most 1,000 retention rules"
+        } else if self.holds.len() > limits::HOLDS {
+            "ERR there can be at most 1,000 holds; release one first"
+        } else if marks.iter().len() >= limits::WATERMARKS && prefixes.any(is_new) {
+            "ERR 4,000 prefixes have a watermark of their own, the most that can; those of removed \
+             rules count until the watermarks around them catch up"
+        } else {
+            return Ok(());
+        };
+        Err(Refusal::fixed(problem))
+    }
+}
+
+/// A prefix as a rule or a hold spells it: `user:*` means `user:`.
+pub(crate) fn parse_prefix(text: &[u8]) -> Result<&[u8], &'static str> {
+    match text.strip_suffix(b"*").unwrap_or(text) {
+        prefix if prefix.len() <= limits::NAME_BYTES => Ok(prefix),
+        _ => Err("a prefix is limited to 1 KiB"),
+    }
+}

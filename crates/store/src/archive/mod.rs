@@ -1,0 +1,94 @@
+//! The coldest tier: versions in immutable segments, somewhere slow.
+//!
+//! ```text
+//!  one store:     due_for_archive ─► pack ─► (the caller uploads it, and replicates the effect)
+//!  every store:   Effect::AddSegment ─► next_to_adopt ─► (the caller downloads it) ─► adopt
+//!  one store:     spent_segments ─► (replicated) ─► Effect::RemoveSegment
+//! ```
+//!
+//! Adopting a segment swaps the store's own copies for *stubs*, which say which block has them.
+//! The stubs and the manifest are on disk, so RAM holds nothing of the archive but a cache.
+
+mod adopt;
+mod pack;
+mod segment;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+pub use self::pack::{Due, Packed};
+pub(crate) use self::segment::find_run;
+pub use self::segment::{Segment, SegmentId};
+use crate::disk::BlockPlace;
+use crate::{Result, Store};
+
+/// Where the segments are kept.
+pub trait Archive {
+    /// Fails with [`ArchiveDown`](crate::Error::ArchiveDown) or
+    /// [`Segment`](crate::Error::Segment), and within a bounded time.
+    fn read(&self, segment: SegmentId, range: Range<u64>) -> Result<Vec<u8>>;
+}
+
+/// The archive's blocks, checked and decompressed, behind a cache.
+pub(crate) struct Blocks {
+    cache: Cache<BlockPlace, Arc<[u8]>, ByLength, ahash::RandomState>,
+}
+
+#[derive(Clone)]
+struct ByLength;
+
+impl Weighter<BlockPlace, Arc<[u8]>> for ByLength {
+    fn weight(&self, _: &BlockPlace, block: &Arc<[u8]>) -> u64 {
+        const OVERHEAD_BYTES: u64 = 128;
+        OVERHEAD_BYTES + block.len() as u64
+    }
+}
+
+impl Blocks {
+    pub fn new(cache_bytes: usize) -> Self {
+        let (blocks, bytes) = (cache_bytes / segment::BLOCK_BYTES + 1, cache_bytes as u64);
+        let cache = Cache::with(blocks, bytes, ByLength, Default::default(), Default::default());
+        Self { cache }
+    }
+
+    pub fn cached(&self, place: BlockPlace) -> Option<Arc<[u8]>> {
+        self.cache.get(&place)
+    }
+
+    pub fn fetch(&self, archive: &dyn Archive, place: BlockPlace) -> Result<Arc<[u8]>> {
+        let stored = archive.read(place.segment, place.offset..place.offset + place.len)?;
+        let block: Arc<[u8]> = segment::open_block(place, &stored)?.into();
+        self.cache.insert(place, block.clone());
+        Ok(block)
+    }
+
+    pub fn cached_bytes(&self) -> u64 {
+        self.cache.weight()
+    }
+}
+
+impl Store {
+    /// Whether the manifest, as far as it has been written behind, lists a segment.
+    pub fn has_segment(&self, id: SegmentId) -> Result<bool> {
+        Ok(self.disk.listing(id)?.is_some())
+    }
+
+    /// Up to `limit` segments in which nothing is visible any more.
+    pub fn spent_segments(&self, limit: usize) -> Result<Vec<SegmentId>> {
+        let (adopted, mut spent) = (self.disk.tally().adopted, Vec::new());
+        let lowest = self.pin().watermarks().lowest();
+        for listing in self.disk.listings(SegmentId::default())? {
+            let listing = listing?;
+            // The second lets go of a segment that could never be read back.
+            let is_spent = (listing.segment.id <= adopted && listing.stubs == 0)
+                || listing.segment.through <= lowest;
+            if is_spent && spent.len() < limit {
+                spent.push(listing.segment.id);
+            }
+        }
+        Ok(spent)
+    }
+}

@@ -1,0 +1,38 @@
+//! How a store divides its memory.
+
+#[derive(Clone, Copy)]
+pub(crate) struct Budget(pub usize);
+
+impl Budget {
+    /// Past this, superseded versions and dead keys leave RAM however young they are.
+    pub fn chains(self) -> usize {
+        self.0 / 2
+    }
+
+    /// What heads alone may take. They cannot leave RAM, so a caller should stop adding data here.
+    pub fn heads(self) -> usize {
+        self.0 / 7 * 5
+    }
+
+    /// New versions wait for a cut until there are this many bytes of them.
+    pub fn cut(self) -> usize {
+        (self.0 / 32).max(1)
+    }
+
+    pub fn write_buffers(self) -> usize {
+        self.0 / 8
+    }
+
+    pub fn disk_cache(self) -> usize {
+        self.0 / 16
+    }
+
+    pub fn archive_cache(self) -> usize {
+        self.0 / 32
+    }
+
+    /// A segment is built and read back whole.
+    pub fn segment(self) -> usize {
+        (self.0 / 32).clamp(1 << 20, 16 << 20)
+    }
+}

@@ -1,0 +1,135 @@
+//! A stretch of one key's history on disk: the versions, or where the archive has them.
+//!
+//! A piece is filed under the time [`until`](Version::until) which it answers for its key. So one
+//! seek finds the piece for any instant, taking a piece's oldest versions away leaves its place
+//! alone, and no order of deletion can uncover a version that a tombstone had hidden.
+
+use crate::encoding::{Decoder, put_bytes, put_varints};
+use crate::{Error, Hash, Key, Result, SegmentId, Timestamp, Version, VersionNumber};
+
+/// A string's versions, or a collection's anchor. Its members' chains will sort after it.
+const CHAIN_OF_KEY: u8 = 0;
+
+const RUN: u8 = 0;
+const STUB: u8 = 1;
+
+pub enum Piece<'a> {
+    Run(Run<'a>),
+    Stub(Stub),
+}
+
+impl<'a> Piece<'a> {
+    /// Zero bytes in the name are escaped, so that chains sort as their names do and none is a
+    /// prefix of another.
+    pub fn key(key: Key<'_>, until: Timestamp) -> Vec<u8> {
+        let mut out = Vec::with_capacity(key.name.len() + 16);
+        out.push(key.db.number());
+        for part in key.name.split_inclusive(|&byte| byte == 0) {
+            out.extend_from_slice(part);
+            if part.ends_with(&[0]) {
+                out.push(0xff);
+            }
+        }
+        out.extend([0, 1, CHAIN_OF_KEY]);
+        out.extend(until.0.to_be_bytes());
+        out
+    }
+
+    pub fn until(piece_key: &[u8]) -> Result<Timestamp> {
+        let until = piece_key.last_chunk().ok_or(Error::Damaged("a piece has no time"))?;
+        Ok(Timestamp(u64::from_be_bytes(*until)))
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
+        match bytes {
+            [STUB, stub @ ..] => Stub::decode(stub).map(Self::Stub),
+            run => Run::decode(run).map(Self::Run),
+        }
+    }
+
+    pub fn starts_at(&self) -> Timestamp {
+        match self {
+            Self::Run(run) => run.first().timestamp,
+            Self::Stub(stub) => stub.starts_at,
+        }
+    }
+}
+
+/// Consecutive versions of one key, oldest first, after the hash that the first one follows.
+pub struct Run<'a> {
+    pub follows: Hash,
+    /// Never empty.
+    pub versions: Vec<(Version<'a>, Hash)>,
+}
+
+impl<'a> Run<'a> {
+    pub fn start(out: &mut Vec<u8>, follows: Hash) {
+        out.clear();
+        out.push(RUN);
+        out.extend_from_slice(&follows.0);
+    }
+
+    pub fn push(out: &mut Vec<u8>, version: &Version<'_>, hash: Hash) {
+        out.extend_from_slice(&version.timestamp.0.to_be_bytes());
+        out.extend_from_slice(&hash.0);
+        put_bytes(out, version.record());
+    }
+
+    pub fn encode(follows: Hash, versions: &[(Version<'_>, Hash)]) -> Vec<u8> {
+        let mut out = Vec::new();
+        Self::start(&mut out, follows);
+        versions.iter().for_each(|(version, hash)| Self::push(&mut out, version, *hash));
+        out
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
+        let mut fields = Decoder(bytes);
+        if fields.byte()? != RUN {
+            return Err(Error::Damaged("a piece has an unknown type"));
+        }
+        let (follows, mut versions) = (Hash(fields.array()?), Vec::new());
+        while versions.is_empty() || !fields.is_empty() {
+            let timestamp = Timestamp(u64::from_be_bytes(fields.array()?));
+            let hash = Hash(fields.array()?);
+            versions.push((Version::decode(timestamp, fields.bytes()?)?, hash));
+        }
+        Ok(Self { follows, versions })
+    }
+
+    pub fn first(&self) -> &Version<'a> {
+        &self.versions[0].0
+    }
+
+    pub fn last_hash(&self) -> Hash {
+        self.versions[self.versions.len() - 1].1
+    }
+}
+
+/// Stands for a run that is in one block of the archive.
+pub struct Stub {
+    pub starts_at: Timestamp,
+    pub first_number: VersionNumber,
+    pub block: BlockPlace,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct BlockPlace {
+    pub segment: SegmentId,
+    pub offset: u64,
+    pub len: u64,
+}
+
+impl Stub {
+    pub fn encode(&self) -> Vec<u8> {
+        let BlockPlace { segment: SegmentId { term, serial }, offset, len } = self.block;
+        let mut out = vec![STUB];
+        put_varints(&mut out, [self.starts_at.0, self.first_number.0, term, serial, offset, len]);
+        out
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        let [starts_at, number, term, serial, offset, len] = Decoder(bytes).varints()?;
+        let block = BlockPlace { segment: SegmentId { term, serial }, offset, len };
+        Ok(Self { starts_at: Timestamp(starts_at), first_number: VersionNumber(number), block })
+    }
+}

@@ -1,0 +1,116 @@
+//! The time-ordered index: which key changed when, and what on disk ends when.
+//!
+//! It lets collection and archiving go straight to what is due. Notes are packed into blocks, so
+//! that RocksDB pays for one write and not for hundreds. A block is filed under a time that is at
+//! or after all its notes, and a note is due once its key's watermark has reached that time.
+
+use crate::encoding::{Decoder, put_bytes, put_varint, put_varints};
+use crate::{Db, Error, Key, Result, Timestamp};
+
+const BLOCK_BYTES: usize = 16 << 10;
+
+/// Each kind of note has its own stretch of the table. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// One for each version, at its timestamp.
+    Changes = 0,
+    /// One for each run, at its end. The details are how long before that it starts, and its
+    /// versions and bytes.
+    Runs = 1,
+    /// One for each stub, at its end. The details are its versions and bytes, and its segment.
+    Stubs = 2,
+    /// One for each epitaph, at the end of the key's last version.
+    Epitaphs = 3,
+}
+
+impl Lane {
+    /// In the order of collection: a key's epitaph outlasts its versions.
+    pub const ALL: [Self; 4] = [Self::Changes, Self::Stubs, Self::Runs, Self::Epitaphs];
+}
+
+/// Where a block of notes is filed, within its lane.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Filing {
+    pub time: Timestamp,
+    pub serial: u64,
+}
+
+impl Filing {
+    pub fn first_after(time: Timestamp) -> Self {
+        Self { time: time.next(), serial: 0 }
+    }
+
+    pub fn next(self) -> Self {
+        Self { serial: self.serial + 1, ..self }
+    }
+
+    pub fn key(self, lane: Lane) -> Vec<u8> {
+        [&[lane as u8][..], &self.time.0.to_be_bytes(), &self.serial.to_be_bytes()].concat()
+    }
+
+    pub fn decode(key: &[u8]) -> Result<Self> {
+        let mut fields = Decoder(key.get(1..).ok_or(Error::Damaged("a block has no lane"))?);
+        let time = Timestamp(u64::from_be_bytes(fields.array()?));
+        Ok(Self { time, serial: u64::from_be_bytes(fields.array()?) })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Note<'a> {
+    pub time: Timestamp,
+    pub key: Key<'a>,
+    details: &'a [u8],
+}
+
+impl Note<'_> {
+    pub fn details<const N: usize>(&self) -> Result<[u64; N]> {
+        Decoder(self.details).varints()
+    }
+}
+
+/// Notes on their way into one lane.
+#[derive(Default)]
+pub struct Notes {
+    /// Each with the time of its last note.
+    pub blocks: Vec<(Timestamp, Vec<u8>)>,
+    details: Vec<u8>,
+}
+
+impl Notes {
+    pub fn push<const N: usize>(&mut self, time: Timestamp, key: Key<'_>, details: [u64; N]) {
+        if self.blocks.last().is_none_or(|(_, block)| block.len() >= BLOCK_BYTES) {
+            self.blocks.push(Default::default());
+        }
+        self.details.clear();
+        put_varints(&mut self.details, details);
+        if let Some((last, block)) = self.blocks.last_mut() {
+            put_note(block, last, Note { time, key, details: &self.details });
+        }
+    }
+
+    pub fn encode(notes: &[Note<'_>]) -> Vec<u8> {
+        let (mut block, mut last) = (Vec::new(), Timestamp::ZERO);
+        notes.iter().for_each(|&note| put_note(&mut block, &mut last, note));
+        block
+    }
+
+    pub fn decode(block: &[u8]) -> Result<Vec<Note<'_>>> {
+        let (mut fields, mut time, mut notes) = (Decoder(block), 0u64, Vec::new());
+        while !fields.is_empty() {
+            let zigzag = fields.varint()?;
+            time = time.wrapping_add((zigzag >> 1) ^ (zigzag & 1).wrapping_neg());
+            let key = Key::new(Db::decode(fields.byte()?)?, fields.bytes()?);
+            notes.push(Note { time: Timestamp(time), key, details: fields.bytes()? });
+        }
+        Ok(notes)
+    }
+}
+
+fn put_note(block: &mut Vec<u8>, last: &mut Timestamp, note: Note<'_>) {
+    let step = note.time.0.wrapping_sub(last.0).cast_signed();
+    put_varint(block, ((step << 1) ^ (step >> 63)).cast_unsigned());
+    block.push(note.key.db.number());
+    put_bytes(block, note.key.name);
+    put_bytes(block, note.details);
+    *last = note.time;
+}

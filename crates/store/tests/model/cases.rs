@@ -1,0 +1,207 @@
+//! Situations that chance would not reach, or that need a measure of the work done.
+
+use std::time::Duration;
+
+use asofkv_store::*;
+use tempfile::TempDir;
+
+use crate::naive::keys;
+use crate::world::{Action, MEMORY_BYTES, World, go_on};
+
+fn put(key: usize, value_bytes: usize) -> Action {
+    Action::Put { key, value_bytes: Some(value_bytes), ttl_ms: None }
+}
+
+/// Bytes that do not compress.
+fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    blake3::Hasher::new().update(&seed.to_be_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+/// Writes the `number`th version of each name, one nanosecond after the last.
+fn write(store: &Store, names: impl IntoIterator<Item = String>, number: u64, value_bytes: usize) {
+    for name in names {
+        let (time, number) = (store.time().next(), VersionNumber(number));
+        let value = noise(time.0, value_bytes);
+        let version =
+            Version::new(time, Fields { number, value: Some(&value), ..Fields::default() });
+        store
+            .apply(time, [Effect::Put(Key::new(Db::default(), name.as_bytes()), version)])
+            .unwrap();
+        if store.backlog() > 0 {
+            store.cut().write(b"").unwrap();
+        }
+    }
+    store.cut().write(b"").unwrap();
+}
+
+fn raise_to_the_present(store: &Store) {
+    let time = store.time().next();
+    store.apply(time, [Effect::Watermarks([(Vec::new(), time)].into_iter().collect())]).unwrap();
+    store.cut().write(b"").unwrap();
+}
+
+/// How many versions each step deleted.
+fn collect_all(store: &Store) -> Vec<u64> {
+    let collected = || store.stats().unwrap().collected_versions;
+    let step = || Some(collected()).filter(|_| store.collect().unwrap()).map(|n| collected() - n);
+    std::iter::from_fn(step).collect()
+}
+
+#[test]
+fn collection_takes_as_many_steps_with_idle_keys_as_without() {
+    let steps = [0, 50_000].map(|idle_keys| {
+        let dir = TempDir::new().unwrap();
+        let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+        write(&store, (0..idle_keys).map(|n| format!("idle:{n}")), 1, 1);
+        raise_to_the_present(&store);
+        collect_all(&store);
+
+        (1..=3).for_each(|number| write(&store, ["busy".to_owned()], number, 1));
+        raise_to_the_present(&store);
+        collect_all(&store)
+    });
+    assert_eq!(steps[0], steps[1]);
+    assert_eq!(steps[0].iter().sum::<u64>(), 2);
+}
+
+#[test]
+fn a_long_chain_is_collected_in_short_steps_and_its_disk_space_comes_back() {
+    const VERSIONS: u64 = 200_000;
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    let key = Key::new(Db::default(), b"hot");
+    for number in 1..=VERSIONS {
+        let fields =
+            Fields { number: VersionNumber(number), value: Some(b"v"), ..Fields::default() };
+        let version = Version::new(Timestamp(number), fields);
+        store.apply(Timestamp(number), [Effect::Put(key, version)]).unwrap();
+        if store.backlog() > 0 {
+            store.cut().write(b"").unwrap();
+            store.demote(Duration::ZERO).unwrap();
+        }
+    }
+    store.sync().unwrap();
+    let full_bytes = store.stats().unwrap().disk_bytes;
+    assert!(!store.reclaim_space().unwrap(), "nothing is garbage yet");
+
+    raise_to_the_present(&store);
+    assert_eq!(store.view().count_versions(key).unwrap(), 1, "before anything is deleted");
+    let steps = collect_all(&store);
+    assert_eq!(steps.iter().sum::<u64>(), VERSIONS - 1);
+    assert!(steps.iter().all(|&deleted| deleted < VERSIONS / 8), "{steps:?}");
+    assert!(store.reclaim_space().unwrap());
+    assert!(store.stats().unwrap().disk_bytes < full_bytes / 100);
+}
+
+#[test]
+fn a_pin_delays_collection_until_it_is_dropped_or_lapses() {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    let overwrite_and_collect = |number| {
+        write(&store, ["k".to_owned()], number, 1);
+        raise_to_the_present(&store);
+        collect_all(&store).iter().sum::<u64>()
+    };
+    overwrite_and_collect(1);
+    let pin = store.pin();
+    assert_eq!(overwrite_and_collect(2), 0);
+    drop(pin);
+    assert_eq!(overwrite_and_collect(3), 2);
+
+    let pin = store.pin();
+    assert_eq!((overwrite_and_collect(4), pin.has_lapsed()), (0, false));
+    store.apply(store.time().plus(Pin::LIFETIME), []).unwrap();
+    assert_eq!((overwrite_and_collect(5), pin.has_lapsed()), (2, true));
+}
+
+#[test]
+fn a_watermark_that_goes_back_is_refused() {
+    let mut world = World::new();
+    world.act(0, &Action::Raise { prefix: 1, steps_back: 0 });
+    let lowered = Effect::Watermarks(Watermarks::default());
+    let error = world.nodes[0].store.apply(world.now.next(), [lowered]).unwrap_err();
+    assert!(error.to_string().contains("goes back"));
+}
+
+#[test]
+fn a_deleted_key_stays_dead_when_its_tombstone_is_collected_before_its_archived_value() {
+    let mut world = World::new();
+    for action in [put(1, 10), put(1, 10), put(2, 10), put(2, 10)] {
+        world.act(0, &action);
+    }
+    world.settle(true);
+    world.act(0, &Action::Put { key: 1, value_bytes: None, ttl_ms: None });
+    world.settle(false);
+    world.act(0, &Action::Raise { prefix: 1, steps_back: 0 });
+    assert_eq!(world.nodes[0].store.stats().unwrap().archived_versions, 2);
+
+    for action in [Action::Cut].into_iter().chain(vec![Action::Collect { steps: 1 }; 8]) {
+        world.act(0, &action);
+        let view = world.nodes[0].store.view();
+        assert_eq!(
+            (view.alive(keys()[1]).unwrap(), view.count_versions(keys()[1]).unwrap()),
+            (None, 0)
+        );
+        drop(view);
+        world.act(0, &Action::Restart);
+    }
+    world.settle(false);
+    assert_eq!(world.nodes[0].store.stats().unwrap().total_versions, 1);
+}
+
+#[test]
+fn a_point_read_of_the_archive_fetches_one_block_once_and_names_a_damaged_segment() {
+    let world = World::new();
+    let store = &world.nodes[0].store;
+    (1..=2).for_each(|number| write(store, (0..800).map(|n| format!("k{n}")), number, 1000));
+    store.demote(Duration::ZERO).unwrap();
+    let id = SegmentId { term: 1, serial: 1 };
+    let due = store.due_for_archive(Duration::ZERO).unwrap().unwrap();
+    let Packed { segment, bytes } = store.pack(id, due).unwrap().unwrap();
+    store.apply(store.time().next(), [Effect::AddSegment(segment)]).unwrap();
+    store.cut().write(b"").unwrap();
+
+    let mut damaged = bytes.clone();
+    damaged.iter_mut().step_by(1000).for_each(|byte| *byte ^= 1);
+    let message = format!("the archive's segment {id} is damaged: it does not match its checksum");
+    assert_eq!(store.adopt(&segment, &damaged).unwrap_err().to_string(), message);
+    assert_eq!(store.stats().unwrap().archived_versions, 0, "the local copies stay");
+    assert!(store.adopt(&segment, &bytes).unwrap());
+    assert_eq!(store.stats().unwrap().archived_versions, 800);
+
+    let read = |name: &str, reach| {
+        let view = store.view().rewind(Timestamp(800));
+        let view = if reach == Reach::Archive { view.with_archive(&world.shelf) } else { view };
+        let found = view.alive(Key::new(Db::default(), name.as_bytes()));
+        found.map(|version| version.unwrap().value().unwrap().to_vec()).map_err(|e| e.to_string())
+    };
+    world.shelf.segments.lock().unwrap().insert(id, bytes);
+    assert_eq!(read("k7", Reach::Disk).unwrap_err(), "the read needs a slower tier");
+    assert_eq!(read("k7", Reach::Archive).unwrap(), noise(8, 1000));
+    assert_eq!(read("k7", Reach::Disk).unwrap(), noise(8, 1000), "from the cache");
+    assert!(*world.shelf.bytes_read.lock().unwrap() < segment.bytes / 10);
+
+    world.shelf.segments.lock().unwrap().insert(id, damaged);
+    assert_eq!(read("k300", Reach::Archive).unwrap_err(), message);
+}
+
+#[test]
+fn a_damaged_or_cut_snapshot_is_refused() {
+    let mut world = World::new();
+    [put(1, 100), Action::Cut].iter().for_each(|action| world.act(0, action));
+    let mut whole = Vec::new();
+    world.nodes[0].store.export().stream(|chunk| go_on(|| whole.extend(chunk))).unwrap();
+    let import = |chunk: &[u8]| {
+        let dir = TempDir::new().unwrap();
+        let mut import = Import::create(dir.path(), MEMORY_BYTES).unwrap();
+        import.add(chunk).and_then(|()| import.finish()).map_err(|error| error.to_string())
+    };
+    let changed = |at: usize, byte: u8| [&whole[..at], &[byte], &whole[at + 1..]].concat();
+
+    assert_eq!(import(&whole), Ok(()));
+    assert!(import(&changed(whole.len() / 2, b'!')).unwrap_err().contains("checksum"));
+    assert!(import(&whole[..whole.len() - 33]).unwrap_err().contains("ends too early"));
+    assert!(import(&changed(0, 3)).unwrap_err().contains("has format 3"));
+}

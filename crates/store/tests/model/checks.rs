@@ -1,0 +1,113 @@
+//! Holds a store's answers against the model's.
+
+use std::collections::BTreeSet;
+
+use asofkv_store::*;
+
+use crate::naive::{Model, NAMES, keys};
+use crate::world::{STEP, go_on};
+
+#[track_caller]
+fn assert_compacted<T>(result: Result<T>, watermark: Timestamp) {
+    assert!(matches!(result, Err(Error::Compacted(named)) if named == watermark));
+}
+
+pub fn check_view(model: &Model, view: &View<'_>, is_pinned: bool) {
+    let is_readable = |watermark| is_pinned || view.time() >= watermark;
+    for key in keys() {
+        let watermark = model.watermark(key.name);
+        if is_readable(watermark) {
+            check_key(model, view, key);
+        } else {
+            assert_compacted(view.alive(key), watermark);
+            assert_compacted(view.history(key, |_| go_on(|| ())), watermark);
+            assert_compacted(view.count_versions(key), watermark);
+        }
+    }
+    for (db, prefix) in Db::all().zip([NAMES[0], NAMES[3]]) {
+        let under = NAMES.into_iter().filter(|name| name.starts_with(prefix));
+        match under.map(|name| model.watermark(name)).max().unwrap() {
+            watermark if is_readable(watermark) => check_scan(model, view, db, prefix),
+            watermark => assert_compacted(view.scan(db, prefix, ScanPosition(0), 1), watermark),
+        }
+    }
+}
+
+fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
+    let (time, visible) = (view.time(), model.visible(key, view.time()));
+    assert_eq!(view.alive(key).unwrap(), model.alive(key, time), "{key:?} at {time:?}");
+    assert_eq!(view.count_versions(key).unwrap(), visible.len() as u64, "{key:?} at {time:?}");
+    let mut seen = Vec::new();
+    view.history(key, |v| go_on(|| seen.insert(0, v.borrowed().into_owned()))).unwrap();
+    assert_eq!(seen, visible);
+
+    let last =
+        model.all(key).iter().rfind(|version| version.timestamp <= time).map(LastWrite::from);
+    match (view.last_write(key).unwrap(), last) {
+        (None, Some(last)) if visible.is_empty() => {
+            assert!(view.may_have_collected_since(key, last.dies_at.previous()).unwrap());
+        }
+        (found, last) => assert_eq!(found, last),
+    }
+
+    let floor = model.watermark(key.name).min(time);
+    for after in visible.iter().map(|version| version.timestamp).chain([floor]) {
+        let mut seen = Vec::new();
+        let walk = view.history_after(key, after, |v| go_on(|| seen.push(v.timestamp)));
+        if after < floor {
+            assert_compacted(walk, model.watermark(key.name));
+        } else {
+            walk.unwrap();
+            assert!(visible.iter().map(|v| v.timestamp).filter(|&at| at > after).eq(seen));
+        }
+    }
+}
+
+fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {
+    let wanted = keys().into_iter().filter(|key| key.db == db && key.name.starts_with(prefix));
+    let alive: Vec<_> =
+        wanted.filter_map(|key| Some((key, model.alive(key, view.time())?))).collect();
+    let (mut met, mut next) = (BTreeSet::new(), Some(ScanPosition::default()));
+    while let Some(from) = next {
+        let page = view.scan(db, prefix, from, 2).unwrap();
+        assert!(page.keys.into_iter().all(|key| met.insert(key)), "a key is met twice");
+        next = page.next;
+    }
+    assert!(alive.iter().all(|(key, _)| met.contains(&OwnedKey::from(*key))));
+    assert!(met.iter().all(|key| key.as_key().name.starts_with(prefix)));
+    for time in [view.time(), view.time().plus(3 * STEP)].into_iter().filter(|_| prefix.is_empty())
+    {
+        let expected = alive.iter().filter(|(_, version)| version.is_alive_at(time)).count();
+        assert_eq!(view.count_alive_at(db, time).unwrap(), expected);
+    }
+}
+
+/// Once everything is written behind: each visible version has its hash and its change.
+pub fn check_what_is_stored(model: &Model, store: &Store, archive: &dyn Archive) {
+    let (view, mut changes) = (store.view().with_archive(archive), Vec::new());
+    view.stored_changes(Timestamp::ZERO, |at, key| {
+        go_on(|| changes.push((at, OwnedKey::from(key))))
+    })
+    .unwrap();
+    assert!(changes.is_sorted_by_key(|(at, _)| *at));
+
+    let mut stored_versions = 0;
+    for key in keys() {
+        let hashes = model.all(key).iter().scan(Hash::default(), |hash, version| {
+            *hash = hash.followed_by(key, version);
+            Some((version.timestamp, *hash))
+        });
+        let (hashes, stored): (Vec<_>, _) = (hashes.collect(), view.stored_hashes(key).unwrap());
+        assert!(stored.iter().all(|hash| hashes.contains(hash)));
+        stored_versions += stored.len() as u64;
+        for Version { timestamp, .. } in model.visible(key, view.time()) {
+            assert!(stored.iter().any(|(at, _)| *at == timestamp));
+            assert!(
+                timestamp <= model.watermark(key.name)
+                    || changes.contains(&(timestamp, key.into()))
+            );
+        }
+    }
+    let visible: usize = keys().into_iter().map(|key| model.visible(key, view.time()).len()).sum();
+    assert!((visible as u64..=stored_versions).contains(&store.stats().unwrap().total_versions));
+}

@@ -1,0 +1,92 @@
+//! Random histories against a naive model, with cuts, demotion, archiving, collection, restarts
+//! and snapshots at random points. Only a watermark may change an answer.
+
+mod cases;
+mod checks;
+mod naive;
+mod world;
+
+use asofkv_store::Timestamp;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use crate::checks::{check_view, check_what_is_stored};
+use crate::naive::{NAMES, keys};
+use crate::world::{Action, STEP, World, go_on};
+
+fn action() -> impl Strategy<Value = Action> {
+    let value_bytes = proptest::option::weighted(0.8, prop_oneof![0..20usize, 3000..9000usize]);
+    // Most go to a few keys, so that runs are long and the two stores cut them differently.
+    let key = prop_oneof![0..keys().len(), 1..3usize];
+    let put = (key, value_bytes, proptest::option::weighted(0.3, -1..12i64));
+    let raise = (0..NAMES.len(), prop_oneof![0..4u32, 0..80u32]);
+    prop_oneof![
+        50 => put.prop_map(|(key, value_bytes, ttl_ms)| Action::Put { key, value_bytes, ttl_ms }),
+        1 => (0..2u8).prop_map(|db| Action::Flush { db }),
+        2 => Just(Action::Tick),
+        5 => raise.prop_map(|(prefix, steps_back)| Action::Raise { prefix, steps_back }),
+        20 => Just(Action::Cut),
+        10 => prop_oneof![Just(0), 0..10u64].prop_map(|ram_age_ms| Action::Demote { ram_age_ms }),
+        10 => (1..12usize).prop_map(|steps| Action::Collect { steps }),
+        8 => (0..8u64).prop_map(|age_ms| Action::Archive { age_ms }),
+        14 => Just(Action::Adopt),
+        3 => Just(Action::RemoveSpent),
+        2 => Just(Action::Pin),
+        3 => Just(Action::Unpin),
+        1 => Just(Action::Restart),
+        1 => Just(Action::Snapshot),
+    ]
+}
+
+impl World {
+    fn check(&self, on: usize, steps_back: u32) {
+        let (node, view) = (&self.nodes[on], self.nodes[on].store.view().with_archive(&self.shelf));
+        let view = if on == 0 { view } else { view.long_lived() };
+        check_view(&self.model, &view, false);
+        check_view(&self.model, &view.rewind(self.now.minus(STEP * steps_back)), false);
+        if let Some((_, time)) = node.pin {
+            check_view(&self.model, &view.rewind_pinned(time), true);
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 64,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn two_stores_agree_with_a_naive_model(
+        actions in proptest::collection::vec((0..2usize, action(), 0..60u32), 1..250),
+    ) {
+        let mut world = World::new();
+        for (on, action, steps_back) in &actions {
+            world.act(*on, action);
+            world.check(*on, *steps_back);
+        }
+
+        world.settle(true);
+        for (on, node) in world.nodes.iter().enumerate() {
+            world.check(on, 150);
+            check_what_is_stored(&world.model, &node.store, &world.shelf);
+        }
+
+        // With the watermark at the present, only live heads are left, in any tier or index.
+        world.act(0, &Action::Raise { prefix: 0, steps_back: 0 });
+        world.settle(false);
+        world.act(0, &Action::Raise { prefix: 0, steps_back: 0 });
+        world.settle(false);
+        let alive = keys().into_iter().filter_map(|key| world.model.alive(key, world.now)).count();
+        for node in &world.nodes {
+            let stats = node.store.stats().unwrap();
+            assert_eq!((stats.total_versions, stats.ram_versions), (alive as u64, alive as u64));
+            assert_eq!((stats.segments, stats.archived_bytes), (0, 0));
+            node.store.view().stored_changes(Timestamp::ZERO, |at, _| go_on(|| panic!("{at:?}"))).unwrap();
+            check_what_is_stored(&world.model, &node.store, &world.shelf);
+        }
+        assert!(world.shelf.segments.lock().unwrap().is_empty());
+    }
+}

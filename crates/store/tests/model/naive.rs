@@ -1,0 +1,64 @@
+//! What a store should answer: a list of every version, and a watermark for each key.
+
+use std::collections::BTreeMap;
+
+use asofkv_store::*;
+
+/// Names that are prefixes of each other, and hold the bytes that the disk layout escapes.
+pub const NAMES: [&[u8]; 5] = [b"", b"a", b"a\0", b"a\0\x01\0", b"a\0\xff"];
+
+pub fn keys() -> Vec<Key<'static>> {
+    Db::all().take(2).flat_map(|db| NAMES.map(|name| Key::new(db, name))).collect()
+}
+
+#[derive(Default)]
+pub struct Model {
+    versions: BTreeMap<Key<'static>, Vec<Version<'static>>>,
+    watermarks: BTreeMap<&'static [u8], Timestamp>,
+}
+
+fn is_alive(version: &Version<'_>, time: Timestamp) -> bool {
+    let expired = version.deadline.is_some_and(|deadline| time.unix_ms() >= deadline.unix_ms());
+    version.value().is_some() && !expired
+}
+
+impl Model {
+    pub fn watermark(&self, name: &[u8]) -> Timestamp {
+        self.watermarks.get(name).copied().unwrap_or_default()
+    }
+
+    pub fn raise(&mut self, prefix: &[u8], time: Timestamp) {
+        for name in NAMES.into_iter().filter(|name| name.starts_with(prefix)) {
+            self.watermarks.insert(name, self.watermark(name).max(time));
+        }
+    }
+
+    pub fn all(&self, key: Key<'static>) -> &[Version<'static>] {
+        self.versions.get(&key).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn alive(&self, key: Key<'static>, time: Timestamp) -> Option<Version<'static>> {
+        let newest = self.all(key).iter().rfind(|version| version.timestamp <= time);
+        newest.filter(|version| is_alive(version, time)).cloned()
+    }
+
+    /// Oldest first.
+    pub fn visible(&self, key: Key<'static>, time: Timestamp) -> Vec<Version<'static>> {
+        let floor = self.watermark(key.name).min(time);
+        let later = self.all(key).iter().filter(|v| floor < v.timestamp && v.timestamp <= time);
+        self.alive(key, floor).into_iter().chain(later.cloned()).collect()
+    }
+
+    pub fn add(
+        &mut self,
+        key: Key<'static>,
+        time: Timestamp,
+        fields: Fields<'_>,
+    ) -> Version<'static> {
+        let last = self.visible(key, time).pop();
+        let number = last.map_or(VersionNumber::FIRST, |last| last.number.next());
+        let version = Version::new(time, Fields { number, ..fields });
+        self.versions.entry(key).or_default().push(version.clone());
+        version
+    }
+}

@@ -1,0 +1,206 @@
+//! Two stores that are given the same effects and share an archive, and do all else on their own.
+
+use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use asofkv_store::*;
+use tempfile::TempDir;
+
+use crate::naive::{Model, NAMES, keys};
+
+pub const MEMORY_BYTES: usize = 16 << 20;
+pub const STEP: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Debug)]
+pub enum Action {
+    Put {
+        key: usize,
+        value_bytes: Option<usize>,
+        ttl_ms: Option<i64>,
+    },
+    Flush {
+        db: u8,
+    },
+    Tick,
+    Raise {
+        prefix: usize,
+        steps_back: u32,
+    },
+    Cut,
+    Demote {
+        ram_age_ms: u64,
+    },
+    Collect {
+        steps: usize,
+    },
+    Archive {
+        age_ms: u64,
+    },
+    Adopt,
+    RemoveSpent,
+    Pin,
+    Unpin,
+    Restart,
+    /// The other store is replaced by a copy of this one.
+    Snapshot,
+}
+
+#[derive(Default)]
+pub struct Shelf {
+    pub segments: Mutex<BTreeMap<SegmentId, Vec<u8>>>,
+    pub bytes_read: Mutex<u64>,
+}
+
+impl Archive for Shelf {
+    fn read(&self, id: SegmentId, range: Range<u64>) -> Result<Vec<u8>> {
+        *self.bytes_read.lock().unwrap() += range.end - range.start;
+        let segments = self.segments.lock().unwrap();
+        let segment = segments.get(&id).ok_or(Error::Segment(id, "is missing".into()))?;
+        Ok(segment[range.start as usize..range.end as usize].to_vec())
+    }
+}
+
+pub struct Node {
+    pub store: Store,
+    pub pin: Option<(Pin, Timestamp)>,
+    dir: TempDir,
+}
+
+impl Node {
+    fn open(dir: TempDir) -> Self {
+        let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+        Self { store, pin: None, dir }
+    }
+}
+
+pub struct World {
+    pub nodes: Vec<Node>,
+    pub shelf: Shelf,
+    pub now: Timestamp,
+    pub model: Model,
+}
+
+pub fn go_on(step: impl FnOnce()) -> ControlFlow<()> {
+    step();
+    ControlFlow::Continue(())
+}
+
+impl World {
+    pub fn new() -> Self {
+        let shelf = Shelf::default();
+        let nodes = (0..2).map(|_| Node::open(TempDir::new().unwrap())).collect();
+        let now = Timestamp::ZERO.plus(Duration::from_secs(1));
+        Self { nodes, shelf, now, model: Model::default() }
+    }
+
+    fn apply<'a>(&self, effect: impl Fn() -> Effect<'a>) {
+        self.nodes.iter().for_each(|node| node.store.apply(self.now, [effect()]).unwrap());
+    }
+
+    pub fn act(&mut self, on: usize, action: &Action) {
+        self.now = self.now.plus(STEP);
+        let (now, store) = (self.now, &self.nodes[on].store);
+        match *action {
+            Action::Put { key, value_bytes, ttl_ms } => {
+                let value = value_bytes.map(|len| vec![now.unix_ms() as u8; len]);
+                let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
+                let fields = Fields { value: value.as_deref(), deadline, ..Fields::default() };
+                let version = self.model.add(keys()[key], now, fields);
+                self.apply(|| Effect::Put(keys()[key], version.clone()));
+            }
+            Action::Flush { db } => {
+                let db = Db::new(db).unwrap();
+                let tombstone = Fields { op: Op::Del, writer: b"flusher", ..Fields::default() };
+                for key in keys().into_iter().filter(|key| key.db == db) {
+                    if self.model.alive(key, now).is_some() {
+                        self.model.add(key, now, tombstone);
+                    }
+                }
+                self.apply(|| Effect::Flush(db, Version::new(now, tombstone)));
+            }
+            Action::Tick => self.nodes.iter().for_each(|node| node.store.apply(now, []).unwrap()),
+            Action::Raise { prefix, steps_back } => {
+                let (prefix, time) = (NAMES[prefix], now.minus(STEP * steps_back));
+                let target =
+                    |name: &[u8]| if name.starts_with(prefix) { time } else { Timestamp::ZERO };
+                let raised = store.pin().watermarks().raised([prefix], target);
+                self.model.raise(prefix, time);
+                self.apply(|| Effect::Watermarks(raised.clone()));
+            }
+            Action::Cut => store.cut().write(b"").unwrap(),
+            Action::Demote { ram_age_ms } => {
+                _ = store.demote(Duration::from_millis(ram_age_ms)).unwrap()
+            }
+            Action::Collect { steps } => _ = (0..steps).all(|_| store.collect().unwrap()),
+            Action::Archive { age_ms } => {
+                let id = SegmentId { term: 1, serial: now.0 };
+                let due = store.due_for_archive(Duration::from_millis(age_ms)).unwrap();
+                if let Some(packed) = due.and_then(|due| store.pack(id, due).unwrap()) {
+                    self.shelf.segments.lock().unwrap().insert(id, packed.bytes);
+                    self.apply(|| Effect::AddSegment(packed.segment));
+                }
+            }
+            Action::Adopt => {
+                let segment = store.next_to_adopt().unwrap();
+                let shelved = |id| self.shelf.segments.lock().unwrap().get(&id).cloned();
+                if let Some((segment, bytes)) = segment.and_then(|s| Some((s, shelved(s.id)?))) {
+                    store.adopt(&segment, &bytes).unwrap();
+                }
+            }
+            // In a cluster, the claims of long reads put this off.
+            Action::RemoveSpent if self.nodes.iter().any(|node| node.pin.is_some()) => {}
+            Action::RemoveSpent => {
+                for id in store.spent_segments(1).unwrap() {
+                    self.shelf.segments.lock().unwrap().remove(&id);
+                    self.apply(|| Effect::RemoveSegment(id));
+                }
+            }
+            Action::Pin => self.nodes[on].pin = Some((store.pin(), store.time())),
+            Action::Unpin => self.nodes[on].pin = None,
+            Action::Restart => {
+                store.cut().write(b"restart").unwrap();
+                store.sync().unwrap();
+                let Node { store, dir, .. } = self.nodes.remove(on);
+                drop(store);
+                self.nodes.insert(on, Node::open(dir));
+                assert_eq!(self.nodes[on].store.saved_state().unwrap().unwrap(), b"restart");
+            }
+            Action::Snapshot => {
+                store.cut().write(b"").unwrap();
+                let dir = TempDir::new().unwrap();
+                let mut import = Import::create(dir.path(), MEMORY_BYTES).unwrap();
+                store.export().stream(|chunk| go_on(|| import.add(&chunk).unwrap())).unwrap();
+                import.finish().unwrap();
+                self.nodes[1 - on] = Node::open(dir);
+            }
+        }
+    }
+
+    /// Has both stores do all that they can, with or without archiving.
+    pub fn settle(&mut self, archives: bool) {
+        let chores = [
+            Action::Unpin,
+            Action::Tick,
+            Action::Cut,
+            Action::Demote { ram_age_ms: 0 },
+            Action::Collect { steps: usize::MAX },
+            Action::Adopt,
+            Action::RemoveSpent,
+            if archives { Action::Archive { age_ms: 0 } } else { Action::Tick },
+        ];
+        let progress = |world: &Self| {
+            let stats = world.nodes.iter().map(|node| node.store.stats().unwrap());
+            stats
+                .map(|s| [s.ram_versions, s.disk_versions, s.archived_versions, s.segments])
+                .collect()
+        };
+        let mut quiet_rounds = 0;
+        while quiet_rounds < 4 {
+            let before: Vec<_> = progress(self);
+            chores.iter().for_each(|chore| (0..2).for_each(|on| self.act(on, chore)));
+            quiet_rounds = if progress(self) == before { quiet_rounds + 1 } else { 0 };
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! A wall clock of a node's own, through libfaketime.
+
+use std::fs;
+use std::path::PathBuf;
+
+use super::Node;
+
+pub const TEN_YEARS: i64 = 3650 * 86_400;
+
+pub struct FakeClock(PathBuf);
+
+impl FakeClock {
+    /// Takes effect at the node's next start.
+    pub fn under(node: &mut Node) -> Self {
+        let libraries = fs::read_dir("/usr/lib").unwrap().map(|dir| dir.unwrap().path());
+        let mut libraries = libraries.map(|dir| dir.join("faketime/libfaketimeMT.so.1"));
+        let library =
+            libraries.find(|path| path.exists()).expect("`make test` installs libfaketime");
+        let clock = Self(node.dir.with_extension("clock"));
+        let env = [
+            ("LD_PRELOAD", library.to_str().unwrap()),
+            ("FAKETIME_TIMESTAMP_FILE", clock.0.to_str().unwrap()),
+            ("FAKETIME_CACHE_DURATION", "1"),
+            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+            ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
+            // Or a killed node would leave its shared memory behind.
+            ("FAKETIME_DISABLE_SHM", "1"),
+        ];
+        node.env.extend(env.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        clock.set(0);
+        clock
+    }
+
+    /// Within a second or two, the node's clock is this far ahead of the true one.
+    pub fn set(&self, seconds: i64) {
+        let draft = self.0.with_extension("clock-draft");
+        fs::write(&draft, format!("{seconds:+}\n")).unwrap();
+        fs::rename(draft, &self.0).unwrap();
+    }
+}

@@ -1,0 +1,120 @@
+//! Memory and disks that fill up.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use crate::harness::*;
+
+/// Writes until it is refused, and returns how many writes went in and the refusal.
+fn fill(client: &mut Client, command: impl Fn(usize) -> String) -> (usize, String) {
+    let mut written = 0;
+    let refusal = wait_for("OOM", || {
+        let replies = client.pipeline((written..written + 100).map(&command));
+        let accepted = replies.items().iter().take_while(|reply| **reply == "+OK").count();
+        written += replies.items().iter().filter(|reply| **reply == "+OK").count();
+        replies.items().get(accepted).map(Value::to_string)
+    });
+    (written, refusal)
+}
+
+fn wait_for_room(client: &mut Client) {
+    wait_until("room", || client.call("SET fits again") == "+OK");
+}
+
+#[test]
+fn live_keys_that_fill_the_tightest_nodes_memory_get_oom_until_some_are_deleted() {
+    let mut cluster = Cluster::start(3);
+    let (leader, followers) = cluster.roles();
+    let tightest = followers[0];
+    cluster[tightest].kill();
+    cluster[tightest].flags = vec!["--memory-budget=16MiB".to_owned()];
+    cluster.start_all();
+    let (mut client, value) = (cluster[leader].client(), "v".repeat(4000));
+
+    // History alone fills nothing.
+    for _ in 0..50 {
+        assert!(
+            client
+                .pipeline(vec![format!("SET hot {value}"); 100])
+                .items()
+                .iter()
+                .all(|r| *r == "+OK")
+        );
+    }
+    let (written, refusal) = fill(&mut client, |n| format!("SET k{n} {value}"));
+    assert!(
+        refusal.starts_with(&format!("-OOM live keys fill the memory of n{tightest}")),
+        "{refusal}"
+    );
+    assert!((8 << 20..16 << 20).contains(&(written * value.len())), "{written}");
+    assert_eq!(cluster.agreed("DBSIZE").number(), written as i64 + 1, "nothing is evicted");
+
+    for node in cluster.running() {
+        let mut client = node.client();
+        client.call("APPEND k1 more").assert_error("OOM");
+        client.pipeline(["MULTI", "DEL k1", "INCR n", "EXEC"]).items()[3].assert_error("OOM");
+        let others = ["STRLEN k1", "EXPIRE k2 1000", "CONFIG SET temporal.retention.default 1h"];
+        assert_eq!(client.pipeline(others), "[:4000 :1 +OK]");
+    }
+    client.pipeline((0..written / 2).map(|n| format!("DEL k{n}")));
+    assert_eq!(client.call("SET fits again"), "+OK");
+
+    // A node that is down has no say.
+    fill(&mut client, |n| format!("SET more{n} {value}"));
+    cluster[tightest].kill();
+    wait_for_room(&mut client);
+}
+
+#[test]
+fn history_that_fills_the_disk_gets_oom_until_the_retention_is_shortened() {
+    let mut cluster = Cluster::plan(1, &["--memory-budget", "32MiB"]);
+    cluster[0].disk_mib = Some(128);
+    cluster.start_all();
+    let mut client = cluster[0].client();
+    wait_until("a disk that stays full", || {
+        let (_, refusal) = fill(&mut client, |n| format!("SET k{} {}", n % 100, noise(4000)));
+        assert!(refusal.starts_with("-OOM the disk of n0 is nearly full"), "{refusal}");
+        cluster[0].info_number("disk_room_bytes") == 0
+            && cluster[0].info_number("disk_bytes") > 40 << 20
+    });
+
+    let others = ["STRLEN k1", "DEL k1", "CONFIG SET temporal.retention.default 0"];
+    assert_eq!(client.pipeline(others), "[:4000 :1 +OK]");
+    wait_until("the space", || cluster[0].info_number("disk_room_bytes") > 70 << 20);
+    wait_for_room(&mut client);
+}
+
+#[test]
+fn a_follower_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a_restart() {
+    let mut cluster = Cluster::plan(3, &["--memory-budget", "16MiB"]);
+    cluster.nodes.iter_mut().for_each(|node| node.disk_mib = Some(64));
+    cluster.start_all();
+    let (leader, followers) = cluster.roles();
+    let (node, mut client) = (&cluster[followers[0]], cluster[leader].client());
+    client.call(&format!("SET k {}", noise(100_000)));
+
+    let ballast = node.dir_as_seen_by_it().join("ballast");
+    let mut file = File::create(&ballast).unwrap();
+    let mut top_up = || while file.write_all(&[0; 4096]).is_ok() {};
+    top_up();
+    let refusal = fill(&mut client, |_| "SET small 1".into()).1;
+    assert!(refusal.starts_with(&format!("-OOM the disk of {}", node.name)), "{refusal}");
+
+    // These are let in, and each copies the value, so the node runs into the end of its disk.
+    let mut ttl = 1000;
+    wait_until("a write that does not fit", || {
+        top_up();
+        ttl += 1;
+        assert_eq!(client.call(&format!("EXPIRE k {ttl}")), ":1");
+        node.log().contains("waiting for room")
+    });
+    drop(file);
+    fs::remove_file(ballast).unwrap();
+    wait_for_room(&mut client);
+    wait_until("the node to catch up", || node.client().call("GET fits") == "again");
+    assert_eq!(cluster.agreed("VERSIONS k").number(), ttl - 999);
+
+    // It makes a quorum again.
+    cluster[followers[1]].kill();
+    wait_for_room(&mut client);
+}
