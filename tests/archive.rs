@@ -147,6 +147,7 @@ fn a_damaged_short_or_missing_segment_is_an_error_that_names_it() {
     assert_refused("is damaged");
     segments.iter().for_each(|(_, path)| fs::remove_file(path).unwrap());
     assert_refused("is missing");
+    assert!(cluster[0].info("archive_error").contains("is missing"));
     segments.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
     rounds.assert_all_there(&cluster);
 
@@ -156,6 +157,43 @@ fn a_damaged_short_or_missing_segment_is_an_error_that_names_it() {
     cluster.start_all();
     let refusal = "ERR the archive is unavailable: this node has no --archive-url";
     cluster[0].client().call(&rounds.get(0, 99)).assert_error(refusal);
+}
+
+#[test]
+fn a_node_that_missed_the_watermark_does_not_call_a_deleted_segment_lost() {
+    let parent = TempDir::new().unwrap();
+    let (mut cluster, network) = Network::start(3);
+    cluster.kill_all();
+    cluster
+        .nodes
+        .iter_mut()
+        .for_each(|node| node.flags.push(format!("--archive-url={}", parent.path().display())));
+    cluster.start_all();
+    let ((leader, followers), mut rounds) = (cluster.roles(), Rounds::default());
+    let mut client = cluster[leader].client();
+    rounds.write(&mut client, 2);
+    client.call(ARCHIVE_AT_ONCE);
+    cluster.wait_for_info("archived_versions", 200);
+
+    [leader, followers[1]].into_iter().for_each(|other| network.cut(followers[0], other));
+    client.call("CONFIG SET temporal.retention.default 0");
+    wait_until("the segments to go", || files_under(parent.path()).is_empty());
+    let mut behind = cluster[followers[0]].client();
+    behind.call(&rounds.get(0, 1)).assert_error("CLUSTERDOWN");
+    network.heal();
+    cluster[followers[0]].wait_until_ready();
+    behind.call(&rounds.get(0, 1)).assert_error("COMPACTED");
+}
+
+#[test]
+fn a_url_with_a_secret_is_refused_without_repeating_it() {
+    let output =
+        asofkv().args(["serve", "--archive-url", "s3://key:hunter2@bucket"]).output().unwrap();
+    let error = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        !output.status.success() && error.contains("AWS_*") && !error.contains("hunter2"),
+        "{error}"
+    );
 }
 
 #[test]

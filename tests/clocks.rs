@@ -24,13 +24,16 @@ fn wait_until_noticed(node: &Node, jump: i64) {
 
 /// Nothing has expired or been collected, and time is true and still moves.
 #[track_caller]
-fn assert_unharmed(cluster: &Cluster) {
+fn assert_unharmed(cluster: &Cluster, late_seconds: i64) {
     for node in cluster.running() {
         let mut client = node.client();
         assert_eq!(client.pipeline(["GET k", "VERSIONS k", "SET brief 1 PX 50"]), "[new :2 +OK]");
         wait_until("an expiry", || client.call("EXISTS brief") == ":0");
         let (before, now) = (true_seconds(), client.call("TEMPORAL NOW").number() / 1_000_000_000);
-        assert!((before - 1..=true_seconds() + 1).contains(&now), "log time is {now}");
+        assert!(
+            (before - late_seconds - 1..=true_seconds() + 1).contains(&now),
+            "log time is {now}"
+        );
         client.call("READONLY");
         assert!((3000..=3600).contains(&client.call("TTL k").number()));
     }
@@ -46,7 +49,7 @@ fn a_leader_whose_clock_jumps_hands_leadership_on_and_harms_nothing() {
         wait_until_noticed(&cluster[leader], jump);
         wait_until("another leader", || cluster.leader() != leader);
         assert!(cluster[leader].log().contains("this machine's clock has jumped"));
-        assert_unharmed(&cluster);
+        assert_unharmed(&cluster, 0);
         clocks[leader].set(0);
         wait_until_noticed(&cluster[leader], 0);
     }
@@ -55,19 +58,21 @@ fn a_leader_whose_clock_jumps_hands_leadership_on_and_harms_nothing() {
 }
 
 #[test]
-fn two_nodes_that_start_with_clocks_ten_years_apart_take_the_one_that_can_be_right() {
+fn two_nodes_that_start_with_clocks_ten_years_apart_harm_nothing() {
     let (mut cluster, clocks) = start(3);
     for jump in [TEN_YEARS, -TEN_YEARS] {
         // The node with the bad clock has the longer log, so only it can be elected.
         let (leader, followers) = cluster.roles();
         cluster[followers[0]].kill();
         assert_eq!(cluster[leader].client().call("SET longer 1"), "+OK");
+        let stopped = true_seconds();
         cluster.kill_all();
         clocks[leader].set(jump);
         [leader, followers[0]].into_iter().for_each(|node| cluster[node].start());
         cluster.running().for_each(Node::wait_until_ready);
         assert_eq!(cluster.leader(), leader);
-        assert_unharmed(&cluster);
+        // Behind a clock that is too early, time goes on from where the cluster stopped.
+        assert_unharmed(&cluster, if jump < 0 { true_seconds() - stopped + 2 } else { 0 });
 
         cluster.start_all();
         wait_until("the majority to prevail", || cluster.leader() != leader);
@@ -77,12 +82,33 @@ fn two_nodes_that_start_with_clocks_ten_years_apart_take_the_one_that_can_be_rig
 }
 
 #[test]
+fn a_node_that_restarts_a_little_slow_does_not_believe_a_peer_that_is_ten_years_ahead() {
+    let (mut cluster, clocks) = start(3);
+    cluster[2].kill();
+    clocks[1].set(TEN_YEARS);
+    wait_until_noticed(&cluster[1], TEN_YEARS);
+    cluster[0].kill();
+    clocks[0].set(-10);
+    cluster[0].start();
+    wait_until_noticed(&cluster[0], -10);
+    assert_unharmed(&cluster, 0);
+}
+
+#[test]
+fn keys_still_expire_when_every_clock_is_set_back_an_hour() {
+    let (cluster, clocks) = start(3);
+    clocks.iter().for_each(|clock| clock.set(-3600));
+    cluster.running().for_each(|node| wait_until_noticed(node, -3600));
+    assert_unharmed(&cluster, 10);
+}
+
+#[test]
 fn a_node_that_is_alone_does_not_follow_a_jump() {
     let (cluster, clocks) = start(1);
     for jump in [TEN_YEARS, -TEN_YEARS] {
         clocks[0].set(jump);
         wait_until_noticed(&cluster[0], jump);
-        assert_unharmed(&cluster);
+        assert_unharmed(&cluster, 0);
     }
     wait_until("the complaint", || cluster[0].log().contains("this machine's clock has jumped"));
 }

@@ -78,6 +78,14 @@ fn history_that_fills_the_disk_gets_oom_until_the_retention_is_shortened() {
             && cluster[0].info_number("disk_bytes") > 40 << 20
     });
 
+    // A new deadline copies the value into history, and is let in only while half the reserve is left.
+    let mut ttl = 1000;
+    wait_until("EXPIRE to be refused", || {
+        ttl += 1;
+        let replies = client.pipeline((0..100).map(|key| format!("EXPIRE k{key} {ttl}")));
+        replies.to_string().contains("-OOM") && replies.items().iter().all(|reply| *reply != ":1")
+    });
+
     let others = ["STRLEN k1", "DEL k1", "CONFIG SET temporal.retention.default 0"];
     assert_eq!(client.pipeline(others), "[:4000 :1 +OK]");
     wait_until("the space", || cluster[0].info_number("disk_room_bytes") > 70 << 20);
@@ -85,36 +93,37 @@ fn history_that_fills_the_disk_gets_oom_until_the_retention_is_shortened() {
 }
 
 #[test]
-fn a_follower_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a_restart() {
+fn a_leader_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a_restart() {
     let mut cluster = Cluster::plan(3, &["--memory-budget", "16MiB"]);
     cluster.nodes.iter_mut().for_each(|node| node.disk_mib = Some(64));
     cluster.start_all();
-    let (leader, followers) = cluster.roles();
-    let (node, mut client) = (&cluster[followers[0]], cluster[leader].client());
-    client.call(&format!("SET k {}", noise(100_000)));
+    let (full, others) = cluster.roles();
+    let (node, mut client) = (&cluster[full], cluster[others[0]].client());
+    client.pipeline((0..2000).map(|key| format!("SET k{key} {}", noise(1000))));
 
     let ballast = node.dir_as_seen_by_it().join("ballast");
     let mut file = File::create(&ballast).unwrap();
     let mut top_up = || while file.write_all(&[0; 4096]).is_ok() {};
     top_up();
-    let refusal = fill(&mut client, |_| "SET small 1".into()).1;
-    assert!(refusal.starts_with(&format!("-OOM the disk of {}", node.name)), "{refusal}");
+    wait_until("another leader", || cluster.leader() != full);
 
-    // These are let in, and each copies the value, so the node runs into the end of its disk.
-    let mut ttl = 1000;
+    // Refusals go through the log too, so the node runs into the end of its disk.
     wait_until("a write that does not fit", || {
         top_up();
-        ttl += 1;
-        assert_eq!(client.call(&format!("EXPIRE k {ttl}")), ":1");
+        let refusal = fill(&mut client, |_| "SET small 1".into()).1;
+        assert!(refusal.starts_with(&format!("-OOM the disk of {}", node.name)), "{refusal}");
         node.log().contains("waiting for room")
     });
+    let deleted = client.pipeline((0..1999).map(|key| format!("DEL k{key}")));
+    assert!(deleted.items().iter().all(|reply| *reply == ":1"));
+
     drop(file);
     fs::remove_file(ballast).unwrap();
     wait_for_room(&mut client);
     wait_until("the node to catch up", || node.client().call("GET fits") == "again");
-    assert_eq!(cluster.agreed("VERSIONS k").number(), ttl - 999);
+    assert_eq!(cluster.agreed("KEYS k*"), "[k1999]");
 
     // It makes a quorum again.
-    cluster[followers[1]].kill();
+    cluster[others[1]].kill();
     wait_for_room(&mut client);
 }

@@ -1,6 +1,5 @@
 use std::path::PathBuf;
 
-use asofkv_cluster::ArchiveUrl;
 use clap::{Args, Parser};
 use tracing_subscriber::filter::Targets;
 
@@ -64,8 +63,8 @@ pub struct Serve {
     pub disk_reserve: Option<u64>,
 
     /// Where old versions go: file:///DIR, s3://BUCKET/PREFIX or gs://BUCKET/PREFIX; the same on each node
-    #[arg(long, env = "ASOFKV_ARCHIVE_URL", value_name = "URL", value_parser = archive)]
-    pub archive_url: Option<Archive>,
+    #[arg(long, env = "ASOFKV_ARCHIVE_URL", value_name = "URL", hide_env_values = true)]
+    pub archive_url: Option<String>,
 
     /// Where Redis clients connect
     #[arg(long, env = "ASOFKV_RESP_ADDR", value_name = "HOST:PORT", default_value = "127.0.0.1:6379", value_parser = address)]
@@ -98,14 +97,6 @@ pub struct Serve {
 
 #[derive(Clone, Default)]
 pub struct Addresses(pub Vec<String>);
-
-/// An empty variable, as templates leave it, means none.
-#[derive(Clone)]
-pub struct Archive(pub Option<ArchiveUrl>);
-
-fn archive(text: &str) -> Result<Archive, String> {
-    (!text.trim().is_empty()).then(|| text.parse()).transpose().map(Archive)
-}
 
 fn name(text: &str) -> Result<String, String> {
     let name = text.trim();

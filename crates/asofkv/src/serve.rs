@@ -19,6 +19,10 @@ const RESERVED_FILES: u64 = 1500;
 const LISTEN_BACKLOG: u32 = 4096;
 
 pub async fn run(flags: Serve) -> anyhow::Result<()> {
+    // Not by clap, whose error would repeat a URL that has a secret in it. Empty means none.
+    let archive_url = flags.archive_url.filter(|url| !url.trim().is_empty()).map(|url| url.parse());
+    let archive_url =
+        archive_url.transpose().map_err(|problem| anyhow!("--archive-url: {problem}"))?;
     let log = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
     tracing_subscriber::registry().with(log).with(flags.log).init();
     let stop_requested = stop::requested(flags.stop_with_stdin)?;
@@ -43,7 +47,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
         memory_bytes: usize::try_from(flags.memory_budget)?,
         log_retention_bytes: flags.log_retention,
         disk_reserve_bytes: flags.disk_reserve,
-        archive_url: flags.archive_url.and_then(|archive| archive.0),
+        archive_url,
     };
     let node = Node::start(config, peer_listener).await?;
     tracing::info!("{} serves {addresses}", node.name());

@@ -44,6 +44,11 @@ pub async fn tick_when_idle(node: Arc<Node>) -> Result<()> {
 }
 
 pub async fn purge_the_log(node: Arc<Node>) -> Result<()> {
+    // openraft takes what the start wrote behind for a snapshot, and would let the log be purged
+    // up to there, so that must be durable first.
+    let replica = node.replica.clone();
+    tokio::task::spawn_blocking(move || replica.checkpoint()).await??;
+
     let (trigger, mut last_checkpoint) = (node.raft.trigger(), Instant::now());
     let mut last_growth = (0, Instant::now());
     loop {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
@@ -22,6 +23,10 @@ use crate::room::{self, DiskRoom};
 use crate::transport::{Network, Peers, Service};
 use crate::types::Raft;
 use crate::{duties, founding};
+
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
+/// Saving may be waiting for room.
+const FULL_DISK_STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Node {
     pub(crate) config: Config,
@@ -50,21 +55,23 @@ impl Node {
         let (alarm, stopping) = (Alarm::default(), Arc::<AtomicBool>::default());
         let default_name = config.advertise_address.as_deref().unwrap_or(&address);
         let dir = Arc::new(DataDir::open(&config.data_dir, config.name.as_deref(), default_name)?);
-        let log = Log::open(&dir.log(), config.log_memory_bytes(), &alarm)?;
-        let replica = Arc::new(Replica::open(dir.clone(), config.store_memory_bytes())?);
+        let log = {
+            let (path, memory_bytes, alarm) = (dir.log(), config.log_memory_bytes(), alarm.clone());
+            spawn_blocking(move || Log::open(&path, memory_bytes, &alarm))
+        };
+        let replica = Replica::open(dir.clone(), config.store_memory_bytes());
+        let (log, replica) = (log.await??, Arc::new(replica?));
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
         let has_archive = config.archive_url.is_some();
-        let repeat = |name, round: fn(&Replica, bool) -> Result<()>| {
+        alarm.spawn_thread("upkeep", {
             let (replica, stopping) = (replica.clone(), stopping.clone());
-            alarm.spawn_thread(name, move || {
+            move || {
                 while !stopping.load(Relaxed) {
-                    round(&replica, has_archive)?;
+                    replica.maintain(has_archive)?;
                 }
                 Ok(())
-            })
-        };
-        repeat("upkeep", Replica::maintain)?;
-        repeat("compactor", |replica, _| replica.reclaim_space())?;
+            }
+        })?;
 
         let peers = Arc::new(Peers::new(dir.clone()));
         let network = Network { peers: peers.clone(), transfers: Arc::default() };
@@ -78,9 +85,7 @@ impl Node {
             }
         };
 
-        // openraft has just taken what the replay wrote behind for a snapshot, and would let the
-        // log be purged up to there, so it must be durable.
-        tokio::task::block_in_place(|| replica.checkpoint())?;
+        replica.finish_replay();
 
         let (leadership, door) = (Leadership::follow(&raft, &alarm), Arc::<Door>::default());
         let dialer = Dialer {
@@ -134,6 +139,13 @@ impl Node {
         self.alarm.spawn("greeting of peers", founding::run(self.clone(), address));
         let node = self.clone();
         self.alarm.spawn_thread("disk gauge", move || room::keep_measuring(node))?;
+        let node = self.clone();
+        self.alarm.spawn_thread("compactor", move || {
+            while !node.stopping.load(Relaxed) {
+                node.replica.reclaim_space(node.disk_room.bytes())?;
+            }
+            Ok(())
+        })?;
         self.alarm.spawn("pulse", pulse::run(self.clone()));
         self.alarm.spawn("archivist", archivist::run(self.clone()));
         self.alarm.spawn("adopter of segments", adopter::run(self.clone()));
@@ -164,14 +176,20 @@ impl Node {
     /// Leaves the cluster and saves the store, so that the next start replays nothing. Skipping
     /// this loses no write. The process should exit next.
     pub async fn stop(self: Arc<Self>) -> Result<()> {
-        self.raft.shutdown().await?;
-        self.stopping.store(true, Relaxed);
-        // Saving the store on a full disk would wait for room.
-        let has_room = self.disk_room.bytes() > 0;
-        spawn_blocking(move || {
-            self.log.close();
-            if has_room { self.replica.checkpoint().map(drop) } else { Ok(()) }
+        let patience =
+            if self.disk_room.is_critical() { FULL_DISK_STOP_TIMEOUT } else { STOP_TIMEOUT };
+        let stop = async move {
+            self.raft.shutdown().await?;
+            self.stopping.store(true, Relaxed);
+            spawn_blocking(move || {
+                self.log.close();
+                self.replica.checkpoint().map(drop)
+            })
+            .await?
+        };
+        tokio::time::timeout(patience, stop).await.unwrap_or_else(|_| {
+            tracing::warn!("the store could not be saved in time; the next start replays the log");
+            Ok(())
         })
-        .await?
     }
 }

@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::claims::{self, Claims};
-use crate::clock::{self, Clock, Comparison, Reading, Verdict};
+use crate::clock::{self, Clock, ClockGuard, Reading};
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::room::{Room, Tightest};
@@ -25,8 +25,7 @@ const EAGER_INTERVAL: Duration = Duration::from_millis(25);
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
 /// A node that has been silent for this long is taken to be down.
 const SILENCE: Duration = Duration::from_secs(3);
-/// A jump of every clock at once can fall in the middle of one round, but not of two.
-const ROUNDS_OF_DOUBT: u32 = 2;
+
 const HANDOVER_INTERVAL: Duration = Duration::from_secs(3);
 
 /// What the pulses have told this node, and what it tells the others.
@@ -67,6 +66,8 @@ pub fn report(node: &Node) -> pb::PulseResponse {
         disk_room_bytes: node.disk_room.bytes(),
         oldest_claim: node.vitals.claims.oldest(progress.time).map(|began| began.0),
         applied_index: progress.index.unwrap_or(0),
+        disk_is_critical: node.disk_room.is_critical(),
+        cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
         clock: clock::wall().0,
     }
 }
@@ -81,6 +82,7 @@ struct Heard {
 
 pub async fn run(node: Arc<Node>) -> Result<()> {
     let (mut heard, mut guard) = (Vec::<Heard>::new(), ClockGuard::default());
+    let mut last_handover = None::<Instant>;
     loop {
         let membership = node.raft.server_metrics().borrow_watched().membership_config.clone();
         let voters: Vec<_> = membership.voter_ids().collect();
@@ -98,16 +100,43 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         });
         heard.extend(answers);
         *node.vitals.outlook.write() = Arc::new(outlook(&heard, members));
-        if let Some(successor) = guard.check(&node, &readings, voters.len(), &heard) {
-            tracing::warn!("handing leadership to {}, whose clock is sound", successor.name);
+        let with_sound_clocks = guard.check(&node, &readings, voters.len());
+        let may_hand_on = node.raft.is_leader()
+            && last_handover.is_none_or(|at| at.elapsed() > HANDOVER_INTERVAL);
+        if may_hand_on
+            && let Some((successor, reason)) = successor(&node, &heard, with_sound_clocks)
+        {
+            tracing::warn!("handing leadership to {}, {reason}", successor.name);
             node.raft
                 .trigger()
                 .transfer_leader(successor.reading.node)
                 .await
                 .map_err(Error::stopped)?;
+            last_handover = Some(Instant::now());
         }
         sleep(if node.vitals.clock.trusted().is_some() { INTERVAL } else { EAGER_INTERVAL }).await;
     }
+}
+
+/// Who should lead instead of this node, and why. A leader that waits for its disk applies
+/// nothing, so even deletes would hang, and yet it would keep its followers.
+fn successor<'a>(
+    node: &Node,
+    heard: &'a [Heard],
+    with_sound_clocks: Option<Vec<NodeId>>,
+) -> Option<(&'a Heard, &'static str)> {
+    let reason = match with_sound_clocks {
+        Some(_) => "whose clock is sound",
+        None if node.disk_room.is_critical() => "whose disk is not full",
+        None => return None,
+    };
+    let fit = heard.iter().filter(|one| {
+        let has_sound_clock =
+            with_sound_clocks.as_ref().is_none_or(|ids| ids.contains(&one.reading.node));
+        let is_another = one.reading.node != node.replica.dir.node_id;
+        is_another && one.is_voter && has_sound_clock && !one.report.disk_is_critical
+    });
+    fit.max_by_key(|one| one.report.applied_index).map(|one| (one, reason))
 }
 
 async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option<Heard> {
@@ -120,7 +149,8 @@ async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option
     };
     let [earliest, latest] =
         [clock::boot(), sent].map(|at| clock::offset_of(Timestamp(report.clock), at));
-    let reading = Reading { node: id, earliest, latest };
+    let trusted = report.cluster_time.map(|time| clock::offset_of(Timestamp(time), clock::boot()));
+    let reading = Reading { node: id, earliest, latest, trusted };
     Some(Heard { report, reading, name: member.name.clone(), is_voter, at: Instant::now() })
 }
 
@@ -131,83 +161,11 @@ fn outlook(heard: &[Heard], members: usize) -> Outlook {
     };
     let room =
         tightest(|report| report.head_limit_bytes).zip(tightest(|report| report.disk_room_bytes));
+    let disk_is_critical = heard.iter().any(|one| one.is_voter && one.report.disk_is_critical);
     let applied = heard.iter().map(|one| one.report.applied_index).min();
     Outlook {
-        room: room.map(|(for_heads, on_disk)| Room { for_heads, on_disk }),
+        room: room.map(|(for_heads, on_disk)| Room { for_heads, on_disk, disk_is_critical }),
         applied_by_all: applied.filter(|_| heard.len() >= members),
         claims: heard.iter().filter_map(|one| one.report.oldest_claim.map(Timestamp)).collect(),
-    }
-}
-
-#[derive(Default)]
-struct ClockGuard {
-    last_round: Option<Instant>,
-    last_handover: Option<Instant>,
-    rounds_of_doubt: u32,
-}
-
-impl ClockGuard {
-    /// Sets the node's clock. Returns whom it should hand leadership to, if anyone.
-    fn check<'a>(
-        &mut self,
-        node: &Node,
-        readings: &[Reading],
-        voters: usize,
-        heard: &'a [Heard],
-    ) -> Option<&'a Heard> {
-        let clock = &node.vitals.clock;
-        // From the round, so that a jump since then cannot make the node disagree with itself.
-        let own =
-            heard.iter().find(|one| one.reading.node == node.replica.dir.node_id)?.reading.earliest;
-        let max_offset = node.replica.state().settings.max_offset;
-        let comparison = Comparison {
-            own,
-            readings,
-            voters,
-            max_offset,
-            log: clock::offset_of(node.replica.progress().time, clock::boot()),
-            trusted: clock.trusted(),
-            since_last_round: self
-                .last_round
-                .replace(Instant::now())
-                .map_or(Duration::ZERO, |at| at.elapsed()),
-        };
-        let (offset, verdict) = comparison.judge();
-        let offset = offset?;
-        clock.trust(offset);
-
-        let is_off =
-            verdict != Verdict::Sound && Duration::from_nanos(own.abs_diff(offset)) > max_offset;
-        self.note_doubt(is_off.then(|| own.saturating_sub(offset)));
-        let Verdict::Outvoted(sound) = verdict else { return None };
-        if self.rounds_of_doubt < ROUNDS_OF_DOUBT
-            || !node.raft.is_leader()
-            || self.last_handover.is_some_and(|at| at.elapsed() < HANDOVER_INTERVAL)
-        {
-            return None;
-        }
-        self.last_handover = Some(Instant::now());
-        let candidates = heard.iter().filter(|one| sound.contains(&one.reading.node));
-        candidates.max_by_key(|one| one.report.applied_index)
-    }
-
-    fn note_doubt(&mut self, error: Option<clock::Offset>) {
-        const ROUNDS_BETWEEN_REMINDERS: u32 = 240;
-        let before = self.rounds_of_doubt;
-        self.rounds_of_doubt = error.map_or(0, |_| before.wrapping_add(1));
-        match error {
-            Some(error) if self.rounds_of_doubt % ROUNDS_BETWEEN_REMINDERS == ROUNDS_OF_DOUBT => {
-                let (seconds, way) =
-                    (error.abs_diff(0) as f64 / 1e9, if error > 0 { "ahead of" } else { "behind" });
-                tracing::error!(
-                    "this machine's clock has jumped or drifted {seconds:.3} s {way} the cluster's \
-                     time, which is more than clock.max_offset; it is not used until it is set right"
-                );
-            }
-            None if before >= ROUNDS_OF_DOUBT => {
-                tracing::info!("this machine's clock is right again")
-            }
-            _ => {}
-        }
     }
 }

@@ -73,7 +73,11 @@ impl Node {
         let read = move || {
             let (reader, view) = (archive.reader(patience), state.store.view().long_lived());
             let view = if reach == Reach::Archive { view.with_archive(&reader) } else { view };
-            evaluate(&request, &state, &view, moment, is_pinned)
+            match (evaluate(&request, &state, &view, moment, is_pinned), moment) {
+                // It may have been deleted under a watermark that this node has yet to apply.
+                (_, Moment::Unfenced(_)) if reader.missed_a_segment.get() => Err(Pause::Fence),
+                (answer, _) => answer,
+            }
         };
         tokio::task::spawn_blocking(read).await.unwrap_or(Ok(Refusal::BUG.into()))
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use asofkv_commands::Refusal;
@@ -18,16 +18,27 @@ const COMPACTION_BYTES: u64 = 1 << 30;
 /// An entry's bytes go to the log's WAL, the log's files, the store, and a compaction's output.
 const DISK_BYTES_PER_BYTE: u64 = 4;
 
+/// How much of the reserve may be drawn on between two reports.
+const OVERDRAFT_BYTES: u64 = 4 << 20;
+
 /// How long a write that found the disk full waits before it tries again.
 const FULL_DISK_PAUSE: Duration = Duration::from_millis(250);
 
-/// The bytes that this node may still add to its disk.
 #[derive(Default)]
-pub struct DiskRoom(AtomicU64);
+pub struct DiskRoom {
+    bytes: AtomicU64,
+    is_critical: AtomicBool,
+}
 
 impl DiskRoom {
+    /// What this node may still add to its disk.
     pub fn bytes(&self) -> u64 {
-        self.0.load(Relaxed)
+        self.bytes.load(Relaxed)
+    }
+
+    /// Whether half of the reserve is gone too.
+    pub fn is_critical(&self) -> bool {
+        self.is_critical.load(Relaxed)
     }
 }
 
@@ -36,10 +47,11 @@ pub fn measure(node: &Node) -> Result<u64> {
     let (available, capacity) = space_at(&node.config.data_dir)?;
     let reserve = node.config.disk_reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
     let store = &node.replica.state().store;
-    let unflushed = store.unflushed_bytes()? + node.log.unflushed_bytes()?;
-    let room =
-        available.saturating_sub(reserve + unflushed + store.disk_bytes()?.min(COMPACTION_BYTES));
-    node.disk_room.0.store(room, Relaxed);
+    let free = available.saturating_sub(store.unflushed_bytes()? + node.log.unflushed_bytes()?);
+    let spare = free.saturating_sub(store.disk_bytes()?.min(COMPACTION_BYTES) + reserve / 2);
+    let room = spare.saturating_sub(reserve / 2);
+    node.disk_room.bytes.store(room, Relaxed);
+    node.disk_room.is_critical.store(spare == 0, Relaxed);
     Ok(room)
 }
 
@@ -96,25 +108,36 @@ pub struct Room {
     /// Every node has the same heads, so the leader can hold its own against this.
     pub for_heads: Tightest,
     pub on_disk: Tightest,
+    pub disk_is_critical: bool,
+}
+
+/// Why writes must be refused.
+pub struct Shortage {
+    pub refusal: Refusal,
+    /// Even `EXPIRE` and `RENAME`, which add a copy of the value to history, and would otherwise
+    /// leave no room to log the command that makes some.
+    pub allows_only_deletes: bool,
 }
 
 impl Room {
-    /// Why a write that adds data must be refused, if it must. `logged_bytes` have gone into the
-    /// log since this room was reported.
-    pub fn refusal(&self, head_bytes: u64, logged_bytes: u64) -> Option<Refusal> {
-        let message = if head_bytes >= self.for_heads.bytes {
-            format!(
-                "OOM live keys fill the memory of {}; delete some, or raise its --memory-budget",
-                self.for_heads.node
-            )
-        } else if logged_bytes * DISK_BYTES_PER_BYTE >= self.on_disk.bytes {
+    /// `logged_bytes` have gone into the log since this room was reported.
+    pub fn shortage(&self, head_bytes: u64, logged_bytes: u64) -> Option<Shortage> {
+        let Self { for_heads, on_disk, disk_is_critical } = self;
+        let overdraft = (logged_bytes * DISK_BYTES_PER_BYTE).checked_sub(on_disk.bytes);
+        let message = if overdraft.is_some() {
             format!(
                 "OOM the disk of {} is nearly full; free some space, or shorten the retention",
-                self.on_disk.node
+                on_disk.node
+            )
+        } else if head_bytes >= for_heads.bytes {
+            format!(
+                "OOM live keys fill the memory of {}; delete some, or raise its --memory-budget",
+                for_heads.node
             )
         } else {
             return None;
         };
-        Some(Refusal::new(message))
+        let allows_only_deletes = *disk_is_critical || overdraft > Some(OVERDRAFT_BYTES);
+        Some(Shortage { refusal: Refusal::new(message), allows_only_deletes })
     }
 }

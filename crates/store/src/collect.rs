@@ -1,10 +1,11 @@
-//! Deletes what the watermarks have hidden, and gives its space back.
+//! Deletes what the watermarks have hidden.
 //!
 //! A *pass* takes the disk from the watermarks that it last reached to newer ones. It reads only
 //! the blocks of the timeline that lie between the two, and deletes what their notes name without
 //! reading it. So keys that do not change cost nothing, and a step is as short for a key with a
 //! million versions as for any other.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -16,24 +17,39 @@ use crate::{Key, Result, SegmentId, Store, Timestamp, Watermarks};
 
 /// A block has up to about a thousand notes.
 const STEP_BLOCKS: usize = 2;
-/// Less garbage than this is not worth a compaction.
-const MIN_GARBAGE_BYTES: u64 = 256 << 10;
+
+/// Passes take turns, so that a long one (after a hold of months) does not hold up the next.
+const MAX_PASSES: usize = 4;
 
 pub(crate) struct Collector {
-    reached: Arc<Watermarks>,
+    /// The target of the newest pass.
     target: Arc<Watermarks>,
-    /// What is left of the pass, last first: a lane, from a place through a time.
-    stretches: Vec<(Lane, Filing, Timestamp)>,
+    /// Oldest first.
+    passes: VecDeque<Pass>,
+    steps: usize,
 }
+
+struct Pass {
+    start: Arc<Watermarks>,
+    target: Arc<Watermarks>,
+    /// What is left, last first.
+    stretches: Vec<Stretch>,
+}
+
+/// Of a lane, from a place through a time.
+type Stretch = (Lane, Filing, Timestamp);
 
 impl Collector {
     pub fn at(reached: Watermarks) -> Self {
-        let reached = Arc::new(reached);
-        Self { target: reached.clone(), reached, stretches: Vec::new() }
+        Self { target: reached.into(), passes: VecDeque::new(), steps: 0 }
     }
 
     fn set_out_for(&mut self, target: Arc<Watermarks>) {
-        let mut moves = self.reached.moves_to(&target);
+        if self.passes.len() == MAX_PASSES || Arc::ptr_eq(&target, &self.target) {
+            return;
+        }
+        let start = std::mem::replace(&mut self.target, target.clone());
+        let mut moves = start.moves_to(&target);
         moves.sort_unstable();
         moves.dedup_by(|(from, to), (_, earlier_to)| {
             let overlaps = from <= earlier_to;
@@ -43,7 +59,7 @@ impl Collector {
         let stretches = Lane::ALL.into_iter().flat_map(|lane| {
             moves.iter().map(move |&(from, to)| (lane, Filing::first_after(from), to))
         });
-        (self.stretches, self.target) = (stretches.rev().collect(), target);
+        self.passes.push_back(Pass { start, target, stretches: stretches.rev().collect() });
     }
 }
 
@@ -74,36 +90,50 @@ impl Store {
     /// Takes one short step of collection. Returns whether there is more to do.
     pub fn collect(&self) -> Result<bool> {
         let (mut collector, written) = (self.collector.lock(), self.written.lock());
-        if collector.stretches.is_empty() {
-            collector.set_out_for(self.collectable(&written));
-        }
-        let Some(&(lane, from, through)) = collector.stretches.last() else { return Ok(false) };
-
-        let blocks = self.disk.blocks(lane, from, through)?.take(STEP_BLOCKS);
-        let blocks = blocks.collect::<Result<Vec<_>>>()?;
-        let mut batch = self.disk.batch(0)?;
-        for (filing, block) in &blocks {
-            let is_due = |note: &Note<'_>| filing.time <= collector.target.of(note.key.name);
-            let (due, kept): (Vec<_>, Vec<_>) = Notes::decode(block)?.into_iter().partition(is_due);
-            due.iter().try_for_each(|note| self.delete(&mut batch, lane, note))?;
-            if !due.is_empty() {
-                batch.trim_block(lane, *filing, block, &kept);
-            }
-        }
-        let rest = blocks.get(STEP_BLOCKS - 1).map(|(last, _)| (lane, last.next(), through));
-        let ends_the_pass = rest.is_none() && collector.stretches.len() == 1;
-        if ends_the_pass {
-            batch.put(Table::State, COLLECTED, &collector.target.encode());
+        collector.set_out_for(self.collectable(&written));
+        let Some(turn) = collector.steps.checked_rem(collector.passes.len()) else {
+            return Ok(false);
+        };
+        let (pass, mut batch) = (&collector.passes[turn], self.disk.batch(0)?);
+        let rest = match pass.stretches.last() {
+            Some(&stretch) => self.collect_some(&mut batch, stretch, &pass.target)?,
+            None => None,
+        };
+        let ends_the_pass = rest.is_none() && pass.stretches.len() <= 1;
+        if ends_the_pass && turn == 0 {
+            let reached = collector.passes.get(1).map_or(&collector.target, |next| &next.start);
+            batch.put(Table::State, COLLECTED, &reached.encode());
         }
         batch.commit()?;
         MutexGuard::unlock_fair(written);
 
-        collector.stretches.pop();
-        collector.stretches.extend(rest);
+        collector.steps += 1;
+        collector.passes[turn].stretches.pop();
+        collector.passes[turn].stretches.extend(rest);
         if ends_the_pass {
-            collector.reached = collector.target.clone();
+            collector.passes.remove(turn);
         }
         Ok(true)
+    }
+
+    /// Returns what is left of the stretch.
+    fn collect_some(
+        &self,
+        batch: &mut Batch<'_>,
+        (lane, from, through): Stretch,
+        target: &Watermarks,
+    ) -> Result<Option<Stretch>> {
+        let blocks = self.disk.blocks(lane, from, through)?.take(STEP_BLOCKS);
+        let blocks = blocks.collect::<Result<Vec<_>>>()?;
+        for (filing, block) in &blocks {
+            let is_due = |note: &Note<'_>| filing.time <= target.of(note.key.name);
+            let (due, kept): (Vec<_>, Vec<_>) = Notes::decode(block)?.into_iter().partition(is_due);
+            due.iter().try_for_each(|note| self.delete(batch, lane, note))?;
+            if !due.is_empty() {
+                batch.trim_block(lane, *filing, block, &kept);
+            }
+        }
+        Ok(blocks.get(STEP_BLOCKS - 1).map(|(last, _)| (lane, last.next(), through)))
     }
 
     /// The watermarks below which nobody can be reading, now or after a crash. They never go back.
@@ -146,33 +176,5 @@ impl Store {
             }
         }
         Ok(())
-    }
-
-    /// Compacts the tables of which a third or more is garbage, which RocksDB would leave in its
-    /// files until later writes happened to rewrite them. It takes long, at most twice the work
-    /// of writing that garbage, and holds up nothing else. Returns whether there were any.
-    pub fn reclaim_space(&self) -> Result<bool> {
-        let before = self.disk.tally();
-        let due = |garbage: u64, live: u64| {
-            garbage * u64::from(garbage >= MIN_GARBAGE_BYTES.max(live / 2))
-        };
-        let history = due(before.history_garbage_bytes, before.history_bytes);
-        let heads = due(before.head_garbage_bytes, self.ram.head_bytes() as u64);
-        if history + heads == 0 {
-            return Ok(false);
-        }
-        self.disk.sync()?;
-        for table in Table::ALL {
-            if (if table == Table::Heads { heads } else { history }) > 0 {
-                self.disk.compact(table)?;
-            }
-        }
-
-        let _written = self.written.lock();
-        let mut batch = self.disk.batch(0)?;
-        let tally = &mut batch.tally;
-        tally.history_garbage_bytes = tally.history_garbage_bytes.saturating_sub(history);
-        tally.head_garbage_bytes = tally.head_garbage_bytes.saturating_sub(heads);
-        batch.commit().map(|()| true)
     }
 }

@@ -89,6 +89,8 @@ pub struct ScanPosition(pub u64);
 impl ScanPosition {
     /// Few enough for clients that keep a cursor in a floating-point number.
     const BITS: u32 = 48;
+    /// After every key.
+    pub(crate) const END: Self = Self(1 << Self::BITS);
 
     pub fn of(name: &[u8]) -> Self {
         let [a, b, c, d, e, f, g, h, ..] = *blake3::hash(name).as_bytes();

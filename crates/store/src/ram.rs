@@ -63,6 +63,14 @@ pub struct Ram {
 }
 
 impl Ram {
+    pub fn with_capacity(keys: usize) -> Self {
+        let residents = papaya::HashMap::with_capacity_and_hasher(keys, Default::default());
+        Self { residents, ..Self::default() }
+    }
+
+    pub fn keys(&self) -> usize {
+        self.residents.len()
+    }
     pub fn pin(&self) -> PinnedRam<'_> {
         PinnedRam { ram: self, residents: self.residents.guard(), chains: Pin::new() }
     }

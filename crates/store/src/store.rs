@@ -9,7 +9,7 @@ use crate::archive::Blocks;
 use crate::budget::Budget;
 use crate::census::Census;
 use crate::collect::{Collector, Forgotten};
-use crate::disk::{Disk, Run};
+use crate::disk::Disk;
 use crate::pins::Generations;
 use crate::ram::{PinnedRam, Ram, Slot};
 use crate::write_behind::{Backlog, Written};
@@ -60,16 +60,7 @@ impl Store {
         let budget = Budget(memory_bytes);
         let disk = Disk::open(dir, budget)?;
         let state = disk.state()?.unwrap_or_default();
-        let ram = Ram::default();
-        ram.note_retirements_through(state.time);
-        let mut census = Census::starting_at(state.time);
-        disk.for_each_head(|position, key, run| {
-            let run = Run::decode(run)?;
-            census.record(Timestamp::ZERO, &key, None, run.first().dies_at());
-            ram.pin().insert(position, key, Slot::of(run.first()), run.follows);
-            Ok(())
-        })?;
-
+        let (ram, census) = crate::load::load(&disk, &state)?;
         let forgotten = Forgotten::through(state.watermarks.highest());
         let generations = Generations::starting_with(state.watermarks);
         Ok(Self {

@@ -144,6 +144,11 @@ impl Cut<'_> {
             unreachable!("a key is in the backlog because it has a new version");
         };
 
+        if already_written > 0 {
+            // Heads that are replaced by their like are compacted away in the course of things.
+            batch.tally.head_garbage_bytes +=
+                slots[0].bytes().saturating_sub(2 * head.bytes()) as u64;
+        }
         let follows = match already_written {
             1.. => *resident.stored_head_follows.lock(),
             0 if slots[0].version()?.number == VersionNumber::FIRST => Hash::default(),
@@ -158,7 +163,8 @@ impl Cut<'_> {
         self.backlog.removed_segments.iter().try_for_each(|&id| batch.remove_segment(id))?;
         let Self { time, appended_versions, .. } = *self;
         let watermarks = Watermarks::clone(&self.watermarks.watermarks);
-        let state = State { time, appended_versions, watermarks, callers: callers.to_vec() };
+        let (resident_keys, callers) = (self.store.ram.keys() as u64, callers.to_vec());
+        let state = State { time, appended_versions, resident_keys, watermarks, callers };
         batch.put(Table::State, State::KEY, &state.encode());
         Ok(())
     }

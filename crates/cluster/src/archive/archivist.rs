@@ -1,10 +1,10 @@
 //! The leader's part: uploads segments, takes spent ones off the manifest, and deletes whatever
 //! the manifest does not list.
 //!
-//! A segment's name has the term of its upload, and only that term's leader can commit it. So once
-//! a leader has applied an entry of its own after its last proposal, a segment of its term or an
-//! earlier one that is not in the manifest never will be. That is all that deleting rests on, so
-//! it is safe even for a leader that has been replaced without knowing.
+//! An upload can be committed only by the leader that made it. So a leader lists the archive, and
+//! then commits an empty change. That proves that no later leader had uploaded anything, and
+//! settles its own proposals; what was listed and is not in the manifest therefore never will be.
+//! That stays true, so deleting is safe even after the leader has been replaced without knowing.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -80,7 +80,7 @@ impl Archivist<'_> {
         }
         // A lack of the right to delete, say, must not stop the uploads.
         let tidied = self.tidy().await;
-        let uploaded = self.upload().await?;
+        let uploaded = self.is_settled && self.upload().await?;
         tidied.map(|()| uploaded)
     }
 
@@ -170,6 +170,8 @@ impl Archivist<'_> {
         let before = now.minus(self.grace()).min(self.node.vitals.oldest_claim(now).unwrap_or(now));
         let due = self.doomed.iter().filter(|(_, doomed_at)| **doomed_at < before);
         for id in due.map(|(id, _)| *id).take(MAX_REMOVALS).collect::<Vec<_>>() {
+            // If it fails, the others get their turn first.
+            self.doomed.insert(id, now);
             self.bucket.delete(id).await?;
             self.doomed.remove(&id);
         }
@@ -178,17 +180,31 @@ impl Archivist<'_> {
 
     async fn find_orphans(&mut self) -> Result<()> {
         self.bucket.delete_partial_uploads(self.term).await?;
-        let (term, mut pages) = (self.term, Box::pin(self.bucket.list()));
-        while let Some(page) = pages.try_next().await? {
+        let (mut pages, mut orphans) = (Box::pin(self.bucket.list()), Vec::new());
+        while orphans.len() <= MAX_DOOMED
+            && let Some(page) = pages.try_next().await?
+        {
             let unlisted = move |store: &Store| {
                 let mut unlisted = Vec::new();
-                for id in page.into_iter().filter(|id| id.term <= term) {
+                for id in page {
                     unlisted.extend((!store.has_segment(id)?).then_some(id));
                 }
                 Ok(unlisted)
             };
-            let unlisted = self.node.replica.with_store(unlisted).await?;
-            self.doom(unlisted);
+            orphans.extend(self.node.replica.with_store(unlisted).await?);
+        }
+        orphans.retain(|id| id.term <= self.term);
+        if orphans.is_empty() {
+            return Ok(());
+        }
+        if self.commit(None, Vec::new()).await? {
+            tracing::info!(
+                "{} segment(s) in the archive are not in the manifest, and will be deleted",
+                orphans.len()
+            );
+            self.doom(orphans);
+        } else {
+            self.next_listing = Instant::now();
         }
         Ok(())
     }

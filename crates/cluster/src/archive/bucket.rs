@@ -11,12 +11,14 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
+use tokio::sync::Semaphore;
 
 use super::ArchiveUrl;
 use crate::data_dir::DataDir;
 
 /// For a whole segment, or a page of the listing.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
+const DIRECTORY_CALLS: usize = 32;
 const MAX_ERROR_CHARS: usize = 400;
 
 #[derive(Clone)]
@@ -26,6 +28,7 @@ pub struct Bucket {
     /// The same place, if it is a directory.
     directory: Option<PathBuf>,
     data_dir: Arc<DataDir>,
+    calls: Arc<Semaphore>,
 }
 
 impl Bucket {
@@ -38,7 +41,13 @@ impl Bucket {
         {
             tracing::warn!("cannot make the archive's directory: {cause}");
         }
-        Ok(Self { objects, root, directory, data_dir })
+        Ok(Self {
+            objects,
+            root,
+            directory,
+            data_dir,
+            calls: Semaphore::new(DIRECTORY_CALLS).into(),
+        })
     }
 
     fn cluster(&self) -> String {
@@ -53,30 +62,48 @@ impl Bucket {
         self.folder().join(id.to_string())
     }
 
+    /// A call to a directory that hangs cannot be cancelled, and keeps a thread that the whole node
+    /// shares. So it keeps its place among a limited few until it has really ended.
+    async fn call<T, F>(&self, patience: Duration, call: impl FnOnce(Self) -> F) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let call = call(self.clone());
+        let limited = async {
+            if self.directory.is_none() {
+                return call.await;
+            }
+            let place = self.calls.clone().acquire_owned().await.map_err(down)?;
+            tokio::spawn(async move { (call.await, place).0 }).await.map_err(down)?
+        };
+        let timed_out = |_| down(format!("no answer within {:.1} s", patience.as_secs_f32()));
+        tokio::time::timeout(patience, limited).await.map_err(timed_out)?
+    }
+
     /// A directory that has gone, or is no longer mounted, must not be made afresh under it.
     async fn check_directory(&self, has_segments: bool) -> Result<()> {
         let Some(root) = &self.directory else { return Ok(()) };
         let needed = if has_segments { root.join(self.cluster()) } else { root.clone() };
-        let found = within(TRANSFER_TIMEOUT, tokio::fs::metadata(&needed)).await?;
+        let found = tokio::fs::metadata(&needed).await;
         found.map(drop).map_err(|cause| down(format!("{}: {cause}", needed.display())))
     }
 
     /// Whether the archive answers at all.
     pub async fn probe(&self, has_segments: bool, patience: Duration) -> Result<()> {
-        self.check_directory(has_segments).await?;
-        match within(patience, self.objects.head(&self.path(SegmentId::default()))).await? {
-            Ok(_) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(cause) => Err(down(cause)),
-        }
+        let probe = async move |bucket: Self| {
+            bucket.check_directory(has_segments).await?;
+            unless_not_found(bucket.objects.head(&bucket.path(SegmentId::default())).await)
+        };
+        self.call(patience, probe).await
     }
 
     pub async fn put(&self, id: SegmentId, bytes: Vec<u8>, has_segments: bool) -> Result<()> {
-        self.check_directory(has_segments).await?;
-        let path = self.path(id);
-        within(TRANSFER_TIMEOUT, self.objects.put(&path, bytes.into()))
-            .await?
-            .map(drop)
-            .map_err(down)
+        let put = async move |bucket: Self| {
+            bucket.check_directory(has_segments).await?;
+            bucket.objects.put(&bucket.path(id), bytes.into()).await.map(drop).map_err(down)
+        };
+        self.call(TRANSFER_TIMEOUT, put).await
     }
 
     /// All of a segment that should have `len` bytes.
@@ -90,16 +117,16 @@ impl Bucket {
         range: Range<u64>,
         patience: Duration,
     ) -> Result<Bytes> {
-        let (path, end) = (self.path(id), range.end);
-        let get = async {
-            match self.objects.get_range(&path, range).await {
+        let get = async move |bucket: Self| {
+            let (path, end) = (bucket.path(id), range.end);
+            match bucket.objects.get_range(&path, range).await {
                 Ok(bytes) => Ok(bytes),
                 Err(object_store::Error::NotFound { .. }) => {
-                    self.check_directory(true).await?;
+                    bucket.check_directory(true).await?;
                     Err(Error::Segment(id, "is missing".to_owned()))
                 }
                 // A range past the end fails in a different way on each kind of server.
-                Err(cause) => Err(match self.objects.head(&path).await {
+                Err(cause) => Err(match bucket.objects.head(&path).await {
                     Ok(found) if found.size < end => {
                         Error::Segment(id, "is damaged: it is cut short".into())
                     }
@@ -107,14 +134,14 @@ impl Bucket {
                 }),
             }
         };
-        within(patience, get).await?
+        self.call(patience, get).await
     }
 
     pub async fn delete(&self, id: SegmentId) -> Result<()> {
-        match within(TRANSFER_TIMEOUT, self.objects.delete(&self.path(id))).await? {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(cause) => Err(down(cause)),
-        }
+        let delete = async move |bucket: Self| {
+            unless_not_found(bucket.objects.delete(&bucket.path(id)).await)
+        };
+        self.call(TRANSFER_TIMEOUT, delete).await
     }
 
     /// This cluster's segments, a page at a time. Other files are left alone.
@@ -137,7 +164,7 @@ impl Bucket {
         let Some(folder) = self.directory.as_ref().map(|root| root.join(self.cluster())) else {
             return Ok(());
         };
-        let delete = tokio::task::spawn_blocking(move || {
+        let delete = move || {
             for file in std::fs::read_dir(folder)? {
                 let (name, path) = file.map(|file| (file.file_name(), file.path()))?;
                 let id = name
@@ -148,21 +175,40 @@ impl Bucket {
                 }
             }
             std::io::Result::Ok(())
-        });
-        match within(TRANSFER_TIMEOUT, delete).await?.map_err(down)? {
+        };
+        let delete = async move |_| tokio::task::spawn_blocking(delete).await.map_err(down);
+        match self.call(TRANSFER_TIMEOUT, delete).await? {
             Err(cause) if cause.kind() != ErrorKind::NotFound => Err(down(cause)),
             _ => Ok(()),
         }
     }
 }
 
-async fn within<T>(patience: Duration, call: impl Future<Output = T>) -> Result<T> {
-    let timed_out = |_| down(format!("no answer within {:.1} s", patience.as_secs_f32()));
-    tokio::time::timeout(patience, call).await.map_err(timed_out)
+fn unless_not_found<T>(result: object_store::Result<T>) -> Result<()> {
+    match result {
+        Ok(_) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+        Err(cause) => Err(down(cause)),
+    }
 }
 
-/// The server's words end up in replies and logs, so they are made one short line.
+/// This ends up in replies and logs, so it is made one short line. Of a server's XML, which can
+/// quote the access key, only the code is kept.
 pub fn down(cause: impl ToString) -> Error {
-    let line = cause.to_string().replace(char::is_control, " ");
-    Error::ArchiveDown(line.chars().take(MAX_ERROR_CHARS).collect())
+    let text = cause.to_string();
+    let (summary, body) = text.split_once('<').unwrap_or((&text, ""));
+    let code = body.split_once("Code>").and_then(|(_, rest)| rest.split('<').next());
+    let line =
+        summary.chars().take(MAX_ERROR_CHARS).chain(code.unwrap_or_default().chars().take(40));
+    Error::ArchiveDown(line.map(|c| if c.is_control() { ' ' } else { c }).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_servers_error_is_one_line_without_the_access_key() {
+        let body =
+            "<?xml?>\n<Error><Code>InvalidAccessKeyId</Code><AWSAccessKeyId>AKIA1</AWSAccessKeyId>";
+        let error = super::down(format!("403\r\nForbidden: {body}")).to_string();
+        assert_eq!(error, "the archive is unavailable: 403  Forbidden: InvalidAccessKeyId");
+    }
 }

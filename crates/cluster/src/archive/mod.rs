@@ -7,24 +7,24 @@
 pub mod adopter;
 pub mod archivist;
 mod bucket;
+mod trouble;
 mod url;
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_store::{Error, Result, SegmentId, Store};
-use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use self::bucket::{Bucket, down};
+use self::trouble::Trouble;
 pub use self::url::ArchiveUrl;
 use crate::data_dir::DataDir;
 
 /// How long a read waits for one block.
 const BLOCK_TIMEOUT: Duration = Duration::from_secs(3);
-/// The pause after a duty has failed.
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Archive {
     bucket: Option<Bucket>,
@@ -32,6 +32,8 @@ pub struct Archive {
     reading: Trouble,
     adopting: Trouble,
     uploading: Trouble,
+    /// It lasts only while reads keep meeting it, as nothing tells when a file has been restored.
+    damage: Trouble,
 }
 
 /// How the archive is doing, as far as this node has seen.
@@ -46,20 +48,20 @@ pub enum ArchiveHealth {
 impl Archive {
     pub fn open(url: Option<&ArchiveUrl>, data_dir: &Arc<DataDir>, store: &Store) -> Result<Self> {
         let bucket = url.map(|url| Bucket::open(url, data_dir.clone(), store.segments() == 0));
-        let [reading, adopting, uploading] =
-            ["reading from", "reading back from", "writing to"].map(Trouble::about);
         Ok(Self {
             bucket: bucket.transpose()?,
             runtime: Handle::current(),
-            reading,
-            adopting,
-            uploading,
+            reading: Trouble::about("reading from the archive"),
+            adopting: Trouble::about("reading a new segment back"),
+            uploading: Trouble::about("writing to the archive"),
+            damage: Trouble::about("reading a segment"),
         })
     }
 
     pub fn health(&self) -> ArchiveHealth {
-        match [&self.reading, &self.adopting, &self.uploading].into_iter().find_map(Trouble::cause)
-        {
+        let outage =
+            [&self.reading, &self.adopting, &self.uploading].into_iter().find_map(Trouble::cause);
+        match outage.or_else(|| self.damage.recent_cause()) {
             _ if self.bucket.is_none() => ArchiveHealth::Absent,
             Some(cause) => ArchiveHealth::Failing(cause),
             None => ArchiveHealth::Working,
@@ -68,7 +70,7 @@ impl Archive {
 
     /// For one request, on a thread that may block.
     pub fn reader(&self, patience: Patience) -> Reader<'_> {
-        Reader { archive: self, patience }
+        Reader { archive: self, patience, missed_a_segment: Cell::new(false) }
     }
 }
 
@@ -84,6 +86,7 @@ pub enum Patience {
 pub struct Reader<'a> {
     archive: &'a Archive,
     patience: Patience,
+    pub missed_a_segment: Cell<bool>,
 }
 
 impl asofkv_store::Archive for Reader<'_> {
@@ -111,61 +114,16 @@ impl asofkv_store::Archive for Reader<'_> {
                 return Err(down(cause));
             }
             Err(Error::ArchiveDown(cause)) => reading.begin(cause),
-            _ => reading.end(),
+            Err(damage) => {
+                self.missed_a_segment.set(true);
+                self.note_damage(damage);
+            }
+            Ok(_) => reading.end(),
         }
         fetched.map(Vec::from)
     }
-}
 
-/// Why something is failing, logged when that begins and ends, and once a minute between.
-struct Trouble {
-    doing: &'static str,
-    cause_and_last_logged: Mutex<Option<(String, Instant)>>,
-}
-
-impl Trouble {
-    const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
-
-    fn about(doing: &'static str) -> Self {
-        Self { doing, cause_and_last_logged: Mutex::new(None) }
-    }
-
-    fn cause(&self) -> Option<String> {
-        self.cause_and_last_logged.lock().as_ref().map(|(cause, _)| cause.clone())
-    }
-
-    fn begin(&self, cause: &str) {
-        let mut state = self.cause_and_last_logged.lock();
-        let recently =
-            state.take().map(|(_, at)| at).filter(|at| at.elapsed() < Self::REMINDER_INTERVAL);
-        if recently.is_none() {
-            tracing::warn!("{} the archive fails: {cause}", self.doing);
-        }
-        *state = Some((cause.to_owned(), recently.unwrap_or_else(Instant::now)));
-    }
-
-    fn end(&self) {
-        if self.cause_and_last_logged.lock().take().is_some() {
-            tracing::info!("{} the archive no longer fails", self.doing);
-        }
-    }
-
-    /// Notes how a round of a duty went, and pauses after a failure. Only an error of the node's
-    /// own store is passed on.
-    async fn endure<T>(&self, round: crate::error::Result<T>) -> crate::error::Result<Option<T>> {
-        use crate::error::Error::Store;
-        match round {
-            Ok(outcome) => {
-                self.end();
-                return Ok(Some(outcome));
-            }
-            Err(Store(Error::ArchiveDown(cause))) => self.begin(&cause),
-            Err(Store(cause @ (Error::Segment(..) | Error::DiskFull(_)))) => {
-                self.begin(&cause.to_string())
-            }
-            Err(cause) => return Err(cause),
-        }
-        tokio::time::sleep(RETRY_PAUSE).await;
-        Ok(None)
+    fn note_damage(&self, damage: &Error) {
+        self.archive.damage.begin(&damage.to_string());
     }
 }

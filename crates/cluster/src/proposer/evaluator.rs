@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use asofkv_commands::{Outcome, Pending, Refusal, Request, limits};
+use asofkv_commands::{Outcome, Pending, Refusal, limits};
 use asofkv_store::{Key, Timestamp, Version, View, Watermarks};
 use tokio::sync::mpsc;
 
@@ -18,6 +18,7 @@ use crate::config::BATCH_BYTES;
 use crate::error::Result;
 use crate::pulse::{Outlook, Vitals};
 use crate::replica::{Replica, State};
+use crate::room::Shortage;
 use crate::wire::Forwarded;
 
 /// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
@@ -37,6 +38,7 @@ pub struct Evaluator {
     pub chores: Chores,
     /// The latest reports of room, and how much has been drafted since.
     outlook: (Arc<Outlook>, u64),
+    shortage: Option<Shortage>,
     /// A request is waiting for everything in flight to be applied, which chores must not put off.
     is_draining: bool,
     jobs: VecDeque<Job>,
@@ -83,6 +85,7 @@ impl Evaluator {
             archive: proposer.archive.clone(),
             chores: Chores::new(term),
             outlook: (proposer.vitals.outlook(), 0),
+            shortage: None,
             is_draining: false,
             jobs: VecDeque::new(),
             next_sequences: HashMap::new(),
@@ -123,7 +126,7 @@ impl Evaluator {
         if !std::mem::take(&mut self.is_draining) {
             self.do_chores(&mut draft, in_flight, &state, &view);
         }
-        let lack_of_room = self.lack_of_room(&state).map(Err);
+        self.shortage = self.shortage(&state);
         while draft.bytes() < BATCH_BYTES && !draft.is_wide {
             let Some(mut job) = self.jobs.pop_front() else {
                 let Ok((parcel, answers)) = inbox.try_recv() else { break };
@@ -142,10 +145,6 @@ impl Evaluator {
             }
 
             if is_new {
-                let refused = lack_of_room
-                    .as_ref()
-                    .filter(|_| request.as_ref().is_ok_and(Request::adds_data));
-                let request = refused.unwrap_or(request);
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
                 draft.add(job.origin(), self.last_stamp, outcome, &self.reply_buffer);
                 draft.is_wide = is_wide;
@@ -191,13 +190,13 @@ impl Evaluator {
         draft.manifest_change = self.chores.take_manifest_change().inspect(|_| _ = self.stamp());
     }
 
-    fn lack_of_room(&mut self, state: &State) -> Option<Refusal> {
+    fn shortage(&mut self, state: &State) -> Option<Shortage> {
         let outlook = self.vitals.outlook();
         if !Arc::ptr_eq(&outlook, &self.outlook.0) {
             self.outlook = (outlook, 0);
         }
         let (outlook, drafted_bytes) = &self.outlook;
-        outlook.room.as_ref()?.refusal(state.store.head_bytes(), *drafted_bytes)
+        outlook.room.as_ref()?.shortage(state.store.head_bytes(), *drafted_bytes)
     }
 
     /// So that one node's slow requests do not starve the other nodes.
@@ -228,14 +227,22 @@ impl Evaluator {
         unapplied: &Unapplied<'_>,
     ) -> Result<Outcome> {
         let stamp = self.stamp();
-        let mut outcome = match request {
-            Err(refusal) => Outcome::refused(refusal.clone()),
+        let mut outcome = match (request, &self.shortage) {
+            (Err(refusal), _) => Outcome::refused(refusal.clone()),
+            (Ok(request), Some(short)) if request.adds_data() => {
+                Outcome::refused(short.refusal.clone())
+            }
             // Retried on each new leader, a request that hits a bug would stop them all.
-            Ok(request) => catch_unwind(AssertUnwindSafe(|| {
+            (Ok(request), _) => catch_unwind(AssertUnwindSafe(|| {
                 asofkv_commands::write(request, view, unapplied, &state.settings, stamp)
             }))
             .unwrap_or(Ok(Outcome::refused(Refusal::BUG)))?,
         };
+        if let Some(Shortage { refusal, allows_only_deletes: true }) = &self.shortage
+            && !outcome.versions.iter().all(|(_, version)| version.is_tombstone())
+        {
+            outcome = Outcome::refused(refusal.clone());
+        }
         loop {
             self.reply_buffer.clear();
             outcome.reply.encode(&mut self.reply_buffer);

@@ -7,6 +7,7 @@ mod state_machine;
 mod upkeep;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use asofkv_commands::Settings;
 use asofkv_proto::peer as pb;
@@ -36,6 +37,7 @@ pub struct Replica {
     written: Mutex<Option<LogId>>,
     write_behind_due: (Mutex<bool>, Condvar),
     wrote_behind: Notify,
+    is_replaying: AtomicBool,
 }
 
 /// What a command reads. A snapshot or a change of settings replaces it.
@@ -64,6 +66,7 @@ impl Replica {
             ledger: Mutex::new(ledger),
             write_behind_due: Default::default(),
             wrote_behind: Notify::new(),
+            is_replaying: AtomicBool::new(true),
         })
     }
 

@@ -3,8 +3,10 @@
 //! Collection shares a thread with writing behind so that it keeps pace: when the disk is the
 //! limit, apply waits for both.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use asofkv_store::Effort;
 use asofkv_store::Error::DiskFull;
 
 use super::{Ledger, Replica};
@@ -16,12 +18,14 @@ const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
 /// Each compaction starts with a flush, and small flushes make work of their own.
 const COMPACTION_PAUSE: Duration = Duration::from_secs(5);
 
+const REPLAY_CUTS: usize = 4;
+
 impl Replica {
     /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
     pub(super) async fn keep_pace_with_the_disk(&self) {
         loop {
             let wrote_behind = self.wrote_behind.notified();
-            let backlog = self.state().store.backlog();
+            let backlog = self.backlog();
             if backlog >= 1 {
                 *self.write_behind_due.0.lock() = true;
                 self.write_behind_due.1.notify_one();
@@ -33,12 +37,23 @@ impl Replica {
         }
     }
 
+    /// In cuts. What a start replays was all in memory before, so that much need not wait.
+    fn backlog(&self) -> usize {
+        let allowance = if self.is_replaying.load(Relaxed) { REPLAY_CUTS } else { 0 };
+        self.state().store.backlog().saturating_sub(allowance)
+    }
+
+    pub fn finish_replay(&self) {
+        self.is_replaying.store(false, Relaxed);
+    }
+
     /// One round, of about a second at most: writes new versions behind, lets old ones leave RAM,
     /// and collects until there is no garbage or the next round is due.
     pub fn maintain(&self, has_archive: bool) -> Result<()> {
         let started = Instant::now();
         let written_index = self.written.lock().map(|id| id.index);
-        if self.state().store.backlog() >= 1 || written_index != self.progress().index {
+        let is_behind = written_index != self.progress().index && !self.is_replaying.load(Relaxed);
+        if is_behind || self.backlog() >= 1 {
             self.write_behind()?;
         }
         let (state, fair_share_ends) = (self.state(), Instant::now() + started.elapsed());
@@ -61,8 +76,12 @@ impl Replica {
     }
 
     /// One round of giving the space of collected versions back.
-    pub fn reclaim_space(&self) -> Result<()> {
-        let compacted = unless_full(self.state().store.reclaim_space())?;
+    pub fn reclaim_space(&self, disk_room_bytes: u64) -> Result<()> {
+        let store = self.state().store.clone();
+        let is_tight = disk_room_bytes <= store.disk_bytes()? / 8;
+        let effort = if is_tight { Effort::DiskNearlyFull } else { Effort::Usual };
+        let compacted = unless_full(store.reclaim_space(effort))?;
+        drop(store);
         std::thread::sleep(if compacted { COMPACTION_PAUSE } else { WRITE_BEHIND_INTERVAL });
         Ok(())
     }

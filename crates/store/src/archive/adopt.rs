@@ -73,8 +73,14 @@ impl Store {
 
         let (mut versions, mut last_hash) = (0, None);
         for (local_until, piece) in &local {
-            // A stub is from an earlier try at this very segment.
-            let Piece::Run(run) = Piece::decode(piece)? else { return Ok(true) };
+            let run = match Piece::decode(piece)? {
+                Piece::Run(run) => run,
+                // From an earlier try, so it is the only piece.
+                Piece::Stub(stub) if stub.block == block => return Ok(true),
+                Piece::Stub(_) => {
+                    return Err(Error::Segment(block.segment, "overlaps another".into()));
+                }
+            };
             let count_before = |time| run.versions.partition_point(|(v, _)| v.timestamp < time);
             let (taken, newer) = run.versions.split_at(count_before(until));
             let (older, taken) = taken.split_at(count_before(starts_at));

@@ -23,13 +23,15 @@ pub use self::pack::{Due, Packed};
 pub(crate) use self::segment::find_run;
 pub use self::segment::{Segment, SegmentId};
 use crate::disk::BlockPlace;
-use crate::{Result, Store};
+use crate::{Error, Result, Store};
 
 /// Where the segments are kept.
 pub trait Archive {
-    /// Fails with [`ArchiveDown`](crate::Error::ArchiveDown) or
-    /// [`Segment`](crate::Error::Segment), and within a bounded time.
+    /// Fails with [`Error::ArchiveDown`] or [`Error::Segment`], and within a bounded time.
     fn read(&self, segment: SegmentId, range: Range<u64>) -> Result<Vec<u8>>;
+
+    /// Hears that what was read is damaged, which the reader is told too.
+    fn note_damage(&self, _: &Error) {}
 }
 
 /// The archive's blocks, checked and decompressed, behind a cache.
@@ -60,7 +62,9 @@ impl Blocks {
 
     pub fn fetch(&self, archive: &dyn Archive, place: BlockPlace) -> Result<Arc<[u8]>> {
         let stored = archive.read(place.segment, place.offset..place.offset + place.len)?;
-        let block: Arc<[u8]> = segment::open_block(place, &stored)?.into();
+        let opened =
+            segment::open_block(place, &stored).inspect_err(|damage| archive.note_damage(damage));
+        let block: Arc<[u8]> = opened?.into();
         self.cache.insert(place, block.clone());
         Ok(block)
     }

@@ -60,10 +60,15 @@ impl Store {
     /// `None` if the runs have all been archived or collected since their notes were made.
     pub fn pack(&self, id: SegmentId, Due { mut runs, through }: Due) -> Result<Option<Packed>> {
         runs.sort_unstable();
-        let (mut builder, mut joined) = (Builder::new(id), None::<Joined>);
+        let (mut builder, mut joined, pin) = (Builder::new(id), None::<Joined>, self.pin());
         for (key, until) in runs {
             let Some(piece) = self.disk.piece(key.as_key(), until)? else { continue };
             let Piece::Run(run) = Piece::decode(&piece)? else { continue };
+            // Another store may have a stub, into an earlier segment, for what is no longer visible.
+            let Some(run) = run.ending_after(pin.watermarks().of(key.as_key().name), until) else {
+                continue;
+            };
+            let piece = Run::encode(run.follows, &run.versions);
             let waiting_bytes = joined.as_ref().map_or(0, |joined| joined.run.len());
             let fits = waiting_bytes + piece.len() <= builder.room_in_block();
             let last_hash = run.last_hash();

@@ -35,11 +35,13 @@ impl Table {
 /// The key, in [`Table::State`], of the watermarks below which nothing is left to collect.
 pub const COLLECTED: &[u8] = b"collected";
 
-/// What had been applied at a cut. It is the same on every node at the same place in the log.
+/// What had been applied at a cut.
 #[derive(Default)]
 pub struct State {
     pub time: Timestamp,
     pub appended_versions: u64,
+    /// Only tells a start how much room to make.
+    pub resident_keys: u64,
     pub watermarks: Watermarks,
     pub callers: Vec<u8>,
 }
@@ -49,7 +51,7 @@ impl State {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        put_varints(&mut out, [FORMAT, self.time.0, self.appended_versions]);
+        put_varints(&mut out, [FORMAT, self.time.0, self.appended_versions, self.resident_keys]);
         put_bytes(&mut out, &self.watermarks.encode());
         put_bytes(&mut out, &self.callers);
         out
@@ -65,9 +67,9 @@ impl State {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         Self::check_format(bytes)?;
         let mut fields = Decoder(bytes);
-        let [_, time, appended_versions] = fields.varints()?;
+        let [_, time, appended_versions, resident_keys] = fields.varints()?;
         let (watermarks, callers) = (Watermarks::decode(fields.bytes()?)?, fields.bytes()?.into());
-        Ok(Self { time: Timestamp(time), appended_versions, watermarks, callers })
+        Ok(Self { time: Timestamp(time), appended_versions, resident_keys, watermarks, callers })
     }
 }
 

@@ -12,7 +12,9 @@ mod timeline;
 use std::path::Path;
 
 use parking_lot::Mutex;
-use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE, PropName};
+use rocksdb::properties::{
+    BACKGROUND_ERRORS, CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE, PropName,
+};
 use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, CompactOptions};
 use rocksdb::{DB, DBCompressionType, Options};
 
@@ -65,13 +67,14 @@ impl Disk {
         Ok(self.db.flush_cfs_opt(&tables, &rocksdb::FlushOptions::default())?)
     }
 
-    /// Rewrites a table without what was deleted from it.
-    pub fn compact(&self, table: Table) -> Result<()> {
+    /// Rewrites a table without what was deleted from it. Returns whether that worked.
+    pub fn compact(&self, table: Table) -> Result<bool> {
+        let errors = self.db.property_int_value(BACKGROUND_ERRORS)?;
         let mut options = CompactOptions::default();
         options.set_exclusive_manual_compaction(false);
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
         self.db.compact_range_cf_opt(self.table(table)?, None::<&[u8]>, None::<&[u8]>, &options);
-        Ok(())
+        Ok(self.db.property_int_value(BACKGROUND_ERRORS)? == errors)
     }
 
     pub fn bytes(&self) -> Result<u64> {

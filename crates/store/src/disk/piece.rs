@@ -96,6 +96,18 @@ impl<'a> Run<'a> {
         Ok(Self { follows, versions })
     }
 
+    /// Without the versions that end by `time`, if any are left. The run ends at `until`.
+    pub fn ending_after(mut self, time: Timestamp, until: Timestamp) -> Option<Self> {
+        let successors =
+            self.versions.iter().skip(1).map(|(next, _)| next.timestamp).chain([until]);
+        let mut ends =
+            self.versions.iter().zip(successors).map(|((version, _), next)| version.until(next));
+        let ended = ends.position(|end| end > time)?;
+        self.follows =
+            self.versions.drain(..ended).next_back().map_or(self.follows, |(_, hash)| hash);
+        Some(self)
+    }
+
     pub fn first(&self) -> &Version<'a> {
         &self.versions[0].0
     }

@@ -1,4 +1,4 @@
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
@@ -15,12 +15,18 @@ impl Disk {
         Watermarks::decode(self.db.get_pinned(COLLECTED)?.as_deref().unwrap_or_default())
     }
 
-    /// Visits each resident key, in scan order, with the run that holds its newest version.
+    /// Visits the resident keys at these positions, each with the run that holds its head.
     pub fn for_each_head(
         &self,
+        db: Db,
+        positions: Range<ScanPosition>,
         mut visit: impl FnMut(ScanPosition, OwnedKey, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let mut heads = self.db.raw_iterator_cf_opt(self.table(Table::Heads)?, read_once());
+        let (mut options, nameless) = (read_once(), Key::new(db, b""));
+        options.set_iterate_range(
+            scan_key(positions.start, nameless)..scan_key(positions.end, nameless),
+        );
+        let mut heads = self.db.raw_iterator_cf_opt(self.table(Table::Heads)?, options);
         heads.seek_to_first();
         while let Some((key, run)) = heads.item() {
             let (position, key) = decode_scan_key(key)?;

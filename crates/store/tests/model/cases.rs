@@ -84,15 +84,94 @@ fn a_long_chain_is_collected_in_short_steps_and_its_disk_space_comes_back() {
     }
     store.sync().unwrap();
     let full_bytes = store.stats().unwrap().disk_bytes;
-    assert!(!store.reclaim_space().unwrap(), "nothing is garbage yet");
+    assert!(!store.reclaim_space(Effort::Usual).unwrap(), "nothing is garbage yet");
 
     raise_to_the_present(&store);
     assert_eq!(store.view().count_versions(key).unwrap(), 1, "before anything is deleted");
     let steps = collect_all(&store);
     assert_eq!(steps.iter().sum::<u64>(), VERSIONS - 1);
     assert!(steps.iter().all(|&deleted| deleted < VERSIONS / 8), "{steps:?}");
-    assert!(store.reclaim_space().unwrap());
+    assert!(store.reclaim_space(Effort::Usual).unwrap());
     assert!(store.stats().unwrap().disk_bytes < full_bytes / 100);
+}
+
+#[test]
+fn large_values_that_are_replaced_by_small_ones_give_their_space_back() {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    for (number, value_bytes) in [(1, 100_000), (2, 1)] {
+        write(&store, (0..10).map(|n| format!("k{n}")), number, value_bytes);
+        store.sync().unwrap();
+    }
+    raise_to_the_present(&store);
+    collect_all(&store);
+    store.reclaim_space(Effort::Usual).unwrap();
+    assert!(store.stats().unwrap().disk_bytes < 50_000);
+}
+
+#[test]
+fn a_little_garbage_is_compacted_only_on_a_disk_that_is_nearly_full() {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    for number in 1..=10 {
+        write(&store, ["k".to_owned()], number, 400_000);
+        if number == 2 {
+            raise_to_the_present(&store);
+        }
+    }
+    assert_eq!(collect_all(&store).iter().sum::<u64>(), 1);
+    assert!(!store.reclaim_space(Effort::Usual).unwrap());
+    assert!(store.reclaim_space(Effort::DiskNearlyFull).unwrap());
+}
+
+#[test]
+fn a_long_pass_does_not_hold_up_the_garbage_of_a_short_retention() {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    let raise = |prefix: &[u8], time: Timestamp| {
+        let target = |name: &[u8]| if name == prefix { time } else { Timestamp::ZERO };
+        let raised = store.pin().watermarks().raised([prefix], target);
+        store.apply(store.time().next(), [Effect::Watermarks(raised)]).unwrap();
+        store.cut().write(b"").unwrap();
+    };
+    write(&store, (0..100_000).map(|n| format!("audit:{n}")), 1, 1);
+    raise(b"session", store.time());
+    collect_all(&store);
+    raise(b"audit", store.time());
+    assert!(store.collect().unwrap());
+
+    (1..=2).for_each(|number| write(&store, ["session".to_owned()], number, 1));
+    raise(b"session", store.time());
+    let steps = collect_all(&store);
+    assert!(steps.iter().position(|&deleted| deleted == 1).unwrap() < steps.len() / 4, "{steps:?}");
+}
+
+#[test]
+fn a_store_that_skipped_an_archived_version_does_not_archive_it_again() {
+    let mut world = World::new();
+    let [archive, raise] =
+        [Action::Archive { age_ms: 0 }, Action::Raise { prefix: 1, steps_back: 7 }];
+    // The first archives one version of the key, which is then hidden but keeps its stub.
+    let first = [
+        put(1, 1),
+        put(1, 2),
+        put(0, 1),
+        put(0, 2),
+        Action::Cut,
+        archive.clone(),
+        Action::Cut,
+        Action::Adopt,
+    ];
+    first.iter().chain(&[raise, put(1, 3)]).for_each(|action| world.act(0, action));
+    // The second has that version in one run with the next.
+    let second = [Action::Cut, Action::Adopt, archive, Action::Cut, Action::Adopt];
+    second.iter().for_each(|action| world.act(1, action));
+    [Action::Cut, Action::Adopt, Action::RemoveSpent]
+        .iter()
+        .for_each(|action| world.act(0, action));
+
+    assert_eq!(world.shelf.segments.lock().unwrap().len(), 2);
+    (0..2).for_each(|on| world.check(on, 0));
 }
 
 #[test]

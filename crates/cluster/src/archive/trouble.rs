@@ -1,0 +1,69 @@
+use std::time::{Duration, Instant};
+
+use asofkv_store::Error;
+use parking_lot::Mutex;
+
+use crate::error::Error::Store;
+use crate::error::Result;
+
+/// The pause after a duty has failed.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// Why something is failing, logged when that begins and ends, and once a minute between.
+pub struct Trouble {
+    doing: &'static str,
+    cause_and_last_logged: Mutex<Option<(String, Instant)>>,
+}
+
+impl Trouble {
+    const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
+
+    pub fn about(doing: &'static str) -> Self {
+        Self { doing, cause_and_last_logged: Mutex::new(None) }
+    }
+
+    pub fn cause(&self) -> Option<String> {
+        self.cause_and_last_logged.lock().as_ref().map(|(cause, _)| cause.clone())
+    }
+
+    /// If it has come up in the last few minutes.
+    pub fn recent_cause(&self) -> Option<String> {
+        let state = self.cause_and_last_logged.lock();
+        let recent = state.as_ref().filter(|(_, at)| at.elapsed() < 5 * Self::REMINDER_INTERVAL);
+        recent.map(|(cause, _)| cause.clone())
+    }
+
+    pub fn begin(&self, cause: &str) {
+        let mut state = self.cause_and_last_logged.lock();
+        let recently =
+            state.take().map(|(_, at)| at).filter(|at| at.elapsed() < Self::REMINDER_INTERVAL);
+        if recently.is_none() {
+            tracing::warn!("{} fails: {cause}", self.doing);
+        }
+        *state = Some((cause.to_owned(), recently.unwrap_or_else(Instant::now)));
+    }
+
+    pub fn end(&self) {
+        if self.cause_and_last_logged.lock().take().is_some() {
+            tracing::info!("{} no longer fails", self.doing);
+        }
+    }
+
+    /// Notes how a round of a duty went, and pauses after a failure. Only an error of the node's
+    /// own store is passed on.
+    pub async fn endure<T>(&self, round: Result<T>) -> Result<Option<T>> {
+        match round {
+            Ok(outcome) => {
+                self.end();
+                return Ok(Some(outcome));
+            }
+            Err(Store(Error::ArchiveDown(cause))) => self.begin(&cause),
+            Err(Store(cause @ (Error::Segment(..) | Error::DiskFull(_)))) => {
+                self.begin(&cause.to_string())
+            }
+            Err(cause) => return Err(cause),
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
+        Ok(None)
+    }
+}

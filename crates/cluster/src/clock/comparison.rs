@@ -1,0 +1,172 @@
+//! Which offset to trust, given one reading of every clock.
+
+use std::time::Duration;
+
+use super::Offset;
+use crate::types::NodeId;
+
+/// A jump that cannot be followed at once is worked off at a tenth of the speed of time.
+const SLEW_DIVISOR: u32 = 10;
+/// A larger jump would take it weeks, and is far more likely a fault than a correction.
+const LARGEST_SLEW: Duration = Duration::from_secs(86_400);
+
+/// A node's wall clock. The round trip leaves its offset somewhere between two bounds.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub node: NodeId,
+    pub earliest: Offset,
+    pub latest: Offset,
+    /// The offset that the node goes by, if it has one.
+    pub trusted: Option<Offset>,
+}
+
+/// One round of readings.
+pub struct Comparison<'a> {
+    pub own: Offset,
+    /// Of the voters that answered, this node among them.
+    pub readings: &'a [Reading],
+    pub voters: usize,
+    pub max_offset: Duration,
+    /// Of a clock that would show the newest log time now. No sound clock is behind it.
+    pub log: Offset,
+    pub trusted: Option<Offset>,
+    pub since_last_round: Duration,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// A majority agrees with this node's clock.
+    Sound,
+    /// A majority agrees with the clock of one of these nodes, and not with this node's.
+    Outvoted(Vec<NodeId>),
+    /// There is no majority either way, or nobody to ask.
+    Unconfirmed,
+}
+
+impl Comparison<'_> {
+    /// The offset to trust from now on, if any, and what to think of this node's wall clock.
+    pub fn judge(&self) -> (Option<Offset>, Verdict) {
+        let sound = || self.readings.iter().filter(|r| self.has_majority(r.earliest, r.latest));
+        let (offset, verdict) = if self.voters == 1 && self.readings.len() == 1 {
+            (
+                Some(self.trusted.map_or(self.own, |from| self.approach(from, self.own))),
+                Verdict::Unconfirmed,
+            )
+        } else if self.has_majority(self.own, self.own) {
+            (Some(self.own), Verdict::Sound)
+        } else if let Some(offset) = sound().map(|reading| reading.earliest).min() {
+            (Some(offset), Verdict::Outvoted(sound().map(|reading| reading.node).collect()))
+        } else {
+            (self.trusted.or_else(|| self.safest()), Verdict::Unconfirmed)
+        };
+        (offset.map(|offset| self.not_behind_the_log(offset)), verdict)
+    }
+
+    fn has_majority(&self, earliest: Offset, latest: Offset) -> bool {
+        let agrees = |other: &&Reading| {
+            let gap =
+                earliest.saturating_sub(other.latest).max(other.earliest.saturating_sub(latest));
+            gap <= nanos(self.max_offset)
+        };
+        self.readings.iter().filter(agrees).count() > self.voters / 2
+    }
+
+    /// For a node that has just started, among a quorum whose clocks differ: what another already
+    /// goes by, or else the earliest clock. Running late expires and collects nothing early.
+    fn safest(&self) -> Option<Offset> {
+        let established = self.readings.iter().filter_map(|reading| reading.trusted).min();
+        let earliest = self.readings.iter().map(|reading| reading.earliest).min();
+        established.or(earliest).filter(|_| self.readings.len() > self.voters / 2)
+    }
+
+    /// Log time cannot go back, and would stand still until such a clock had caught up with it.
+    fn not_behind_the_log(&self, wanted: Offset) -> Offset {
+        let is_behind = |offset: Offset| offset.saturating_add(nanos(self.max_offset)) < self.log;
+        match self.trusted.filter(|&trusted| !is_behind(trusted)) {
+            _ if !is_behind(wanted) => wanted,
+            Some(trusted) => self.approach(trusted, wanted),
+            None => self.log,
+        }
+    }
+
+    /// One round's step from one offset to another.
+    fn approach(&self, from: Offset, to: Offset) -> Offset {
+        let (jump, step) = (to.saturating_sub(from), nanos(self.since_last_round / SLEW_DIVISOR));
+        match Duration::from_nanos(jump.unsigned_abs()) {
+            size if size <= self.max_offset => to,
+            size if size <= LARGEST_SLEW => from + jump.clamp(-step, step),
+            _ => from,
+        }
+    }
+}
+
+fn nanos(duration: Duration) -> Offset {
+    Offset::try_from(duration.as_nanos()).unwrap_or(Offset::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Verdict::*;
+    use super::*;
+
+    const SECOND: Offset = 1_000_000_000;
+    const DECADE: Offset = 3650 * 86_400 * SECOND;
+
+    /// The first of `clocks` is this node's. The true offset is 0, and log time a minute old.
+    fn judge(
+        voters: usize,
+        clocks: &[Offset],
+        trusted: Option<Offset>,
+    ) -> (Option<Offset>, Verdict) {
+        let readings = (0..).zip(clocks).map(|(node, &at)| Reading {
+            node,
+            earliest: at,
+            latest: at,
+            trusted: None,
+        });
+        let (max_offset, since_last_round) = (Duration::from_millis(500), Duration::from_secs(1));
+        let (own, readings, log) = (clocks[0], &readings.collect::<Vec<_>>(), -60 * SECOND);
+        Comparison { own, readings, voters, max_offset, log, trusted, since_last_round }.judge()
+    }
+
+    #[test]
+    fn the_majority_decides() {
+        assert_eq!(judge(3, &[5, 0, DECADE], None), (Some(5), Sound));
+        assert_eq!(judge(3, &[DECADE, DECADE], Some(0)), (Some(DECADE), Sound));
+        for jump in [DECADE, -DECADE, SECOND] {
+            assert_eq!(judge(3, &[jump, 7, 0], Some(3)), (Some(0), Outvoted(vec![1, 2])));
+            assert_eq!(judge(5, &[jump, jump, 0, 0, 0], None), (Some(0), Outvoted(vec![2, 3, 4])));
+        }
+    }
+
+    #[test]
+    fn without_a_majority_no_jump_is_believed() {
+        assert_eq!(judge(3, &[0], None), (None, Unconfirmed), "no quorum");
+        for jump in [DECADE, -DECADE] {
+            assert_eq!(judge(3, &[jump, 0], Some(3)), (Some(3), Unconfirmed));
+        }
+        for clocks in [[DECADE, 0], [0, DECADE]] {
+            assert_eq!(judge(3, &clocks, None), (Some(0), Unconfirmed));
+        }
+        for clocks in [[-DECADE, 0], [-90 * SECOND, DECADE]] {
+            assert_eq!(judge(3, &clocks, None), (Some(-60 * SECOND), Unconfirmed), "from log time");
+        }
+    }
+
+    #[test]
+    fn time_runs_on_when_every_clock_is_set_back() {
+        const HOUR: Offset = 3600 * SECOND;
+        assert_eq!(judge(3, &[-HOUR; 3], Some(0)), (Some(-SECOND / 10), Sound));
+        assert_eq!(judge(3, &[-DECADE; 3], Some(0)), (Some(0), Sound));
+        assert_eq!(judge(3, &[-HOUR; 3], Some(-HOUR)), (Some(-60 * SECOND), Sound));
+    }
+
+    #[test]
+    fn a_node_that_is_alone_follows_small_steps_and_works_off_or_ignores_large_ones() {
+        assert_eq!(judge(1, &[SECOND / 4], Some(0)), (Some(SECOND / 4), Unconfirmed));
+        assert_eq!(judge(1, &[60 * SECOND], Some(0)), (Some(SECOND / 10), Unconfirmed));
+        assert_eq!(judge(1, &[-60 * SECOND], Some(0)), (Some(-SECOND / 10), Unconfirmed));
+        assert_eq!(judge(1, &[DECADE], Some(0)), (Some(0), Unconfirmed));
+        assert_eq!(judge(1, &[-DECADE], None), (Some(-60 * SECOND), Unconfirmed), "from log time");
+    }
+}

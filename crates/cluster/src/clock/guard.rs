@@ -1,0 +1,75 @@
+//! Sets a node's clock after each round of readings, and complains when the machine's is wrong.
+
+use std::time::{Duration, Instant};
+
+use super::comparison::{Comparison, Verdict};
+use super::{Offset, Reading, boot, offset_of};
+use crate::node::Node;
+use crate::types::NodeId;
+
+/// A jump of every clock at once can fall in the middle of one round, but not of two.
+const ROUNDS_OF_DOUBT: u32 = 2;
+const ROUNDS_BETWEEN_REMINDERS: u32 = 240;
+
+#[derive(Default)]
+pub struct ClockGuard {
+    last_round: Option<Instant>,
+    rounds_of_doubt: u32,
+}
+
+impl ClockGuard {
+    /// If this node is outvoted, returns the nodes whose clocks are sound.
+    pub fn check(
+        &mut self,
+        node: &Node,
+        readings: &[Reading],
+        voters: usize,
+    ) -> Option<Vec<NodeId>> {
+        let (clock, me) = (&node.vitals.clock, node.replica.dir.node_id);
+        // From the round, so that a jump since then cannot make the node disagree with itself.
+        let own = readings.iter().find(|reading| reading.node == me)?.earliest;
+        let max_offset = node.replica.state().settings.max_offset;
+        let last_round = self.last_round.replace(Instant::now());
+        let comparison = Comparison {
+            own,
+            readings,
+            voters,
+            max_offset,
+            log: offset_of(node.replica.progress().time, boot()),
+            trusted: clock.trusted(),
+            since_last_round: last_round.map_or(Duration::ZERO, |at| at.elapsed()),
+        };
+        let (offset, verdict) = comparison.judge();
+        clock.trust(offset?);
+
+        let error = own.saturating_sub(offset?);
+        self.note_doubt(
+            Some(error).filter(|error| Duration::from_nanos(error.unsigned_abs()) > max_offset),
+        );
+        match verdict {
+            Verdict::Outvoted(sound) if self.rounds_of_doubt >= ROUNDS_OF_DOUBT => Some(sound),
+            _ => None,
+        }
+    }
+
+    fn note_doubt(&mut self, error: Option<Offset>) {
+        let before = self.rounds_of_doubt;
+        self.rounds_of_doubt = error.map_or(0, |_| before.wrapping_add(1));
+        match error {
+            Some(error) if self.rounds_of_doubt % ROUNDS_BETWEEN_REMINDERS == ROUNDS_OF_DOUBT => {
+                let (seconds, way) = (
+                    error.unsigned_abs() as f64 / 1e9,
+                    if error > 0 { "ahead of" } else { "behind" },
+                );
+                tracing::error!(
+                    "this machine's clock has jumped or drifted {seconds:.3} s {way} the cluster's \
+                     time, which is more than clock.max_offset; it is not used until it is set right"
+                );
+            }
+            None if before >= ROUNDS_OF_DOUBT => {
+                tracing::info!("this machine's clock is right again")
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Brings the heads into RAM at a start. No history is read.
+
+use std::num::NonZero;
+
+use parking_lot::Mutex;
+
+use crate::census::Census;
+use crate::disk::{Disk, Run, State};
+use crate::ram::{Ram, Slot};
+use crate::{Db, Result, ScanPosition, Timestamp};
+
+const MAX_THREADS: u64 = 8;
+/// Fewer keys than this are not worth a thread.
+const KEYS_PER_THREAD: u64 = 10_000;
+
+pub fn load(disk: &Disk, state: &State) -> Result<(Ram, Census)> {
+    let ram = Ram::with_capacity(state.resident_keys as usize);
+    ram.note_retirements_through(state.time);
+    let census = Mutex::new(Census::starting_at(state.time));
+
+    // Positions are hashes, so equal stretches of them have equal shares of the keys.
+    let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
+    let shares = (state.resident_keys / KEYS_PER_THREAD).clamp(1, cores.min(MAX_THREADS));
+    let start_of = |share| ScanPosition(ScanPosition::END.0 * share / shares);
+    let load_share = |share| {
+        Db::all().try_for_each(|db| {
+            disk.for_each_head(db, start_of(share)..start_of(share + 1), |position, key, run| {
+                let run = Run::decode(run)?;
+                census.lock().record(Timestamp::ZERO, &key, None, run.first().dies_at());
+                ram.pin().insert(position, key, Slot::of(run.first()), run.follows);
+                Ok(())
+            })
+        })
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            (1..shares).map(|share| scope.spawn(move || load_share(share))).collect();
+        load_share(0)?;
+        threads.into_iter().try_for_each(|thread| {
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    })?;
+    Ok((ram, census.into_inner()))
+}
