@@ -9,6 +9,12 @@ impl Budget {
         self.0 / 2
     }
 
+    /// Likewise for superseded versions alone. They come and go fast, and so cost the allocator
+    /// about half as much again.
+    pub fn superseded(self) -> usize {
+        self.0 / 5
+    }
+
     /// What heads alone may take. They cannot leave RAM, so a caller should stop adding data here.
     pub fn heads(self) -> usize {
         self.0 / 7 * 5

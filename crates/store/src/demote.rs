@@ -47,6 +47,7 @@ impl Store {
     fn is_short_of_memory(&self, written: &Written) -> bool {
         let bytes = self.ram.bytes() + written.superseded_keys * size_of::<OwnedKey>();
         bytes > self.budget.chains()
+            || bytes.saturating_sub(self.ram.head_bytes()) > self.budget.superseded()
     }
 
     fn drop_superseded(&self, keys: &[OwnedKey], time: Timestamp) {
