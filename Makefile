@@ -2,7 +2,7 @@
 PORT ?= 6379
 
 BUILD_PACKAGES := g++ libclang-dev
-TEST_PACKAGES := redis-server redis-tools python3-redis python3-venv libfaketime
+TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime
 
 .PHONY: build run test lint capacity rocksdb
 
@@ -16,7 +16,7 @@ run: build
 
 test: rocksdb
 	@.build/packages.sh $(TEST_PACKAGES)
-	@.build/moto.sh
+	@.build/python.sh
 	cargo test --locked
 	RUSTFLAGS="--cfg crossbeam_loom" cargo test --locked -p asofkv-chain-loom --target-dir target/loom
 
@@ -26,6 +26,9 @@ capacity: rocksdb
 lint: rocksdb
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	@.build/python.sh
+	target/python/bin/ruff check --no-cache tests
+	target/python/bin/ruff format --no-cache --check tests
 
 # After this, plain cargo commands use the cached RocksDB too.
 rocksdb:

@@ -230,6 +230,7 @@ fn every_command_that_redis_has_has_its_arity_and_key_positions() {
     let expected = [
         "asof",
         "cas",
+        "changes",
         "diff",
         "history",
         "temporal",

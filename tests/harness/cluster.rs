@@ -5,7 +5,9 @@ use std::process::{Command, ExitStatus, Stdio};
 
 use tempfile::TempDir;
 
-use super::{Client, Process, Signal, Value, asofkv, isolated, private_host, wait_for, wait_until};
+use super::{
+    Client, PATIENCE, Process, Signal, Value, asofkv, isolated, private_host, wait_for, wait_until,
+};
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
@@ -70,6 +72,14 @@ impl Cluster {
         self.nodes.iter().filter(|node| node.is_started())
     }
 
+    pub fn endpoints(&self) -> Vec<String> {
+        self.nodes.iter().map(Node::grpc_address).collect()
+    }
+
+    pub fn sdk(&self) -> asofkv_client::Client {
+        sdk(self.endpoints())
+    }
+
     pub fn leader(&self) -> usize {
         self.leader_among(&Vec::from_iter(
             (0..self.nodes.len()).filter(|&index| self[index].is_started()),
@@ -111,6 +121,10 @@ impl Cluster {
     }
 }
 
+fn sdk(endpoints: Vec<String>) -> asofkv_client::Client {
+    asofkv_client::Client::builder(endpoints).writer("sdk").build().unwrap().with_timeout(PATIENCE)
+}
+
 impl Index<usize> for Cluster {
     type Output = Node;
 
@@ -138,6 +152,15 @@ impl Node {
         format!("{}:16379", self.host)
     }
 
+    pub fn grpc_address(&self) -> String {
+        format!("{}:17379", self.host)
+    }
+
+    /// A client of this node alone.
+    pub fn sdk(&self) -> asofkv_client::Client {
+        sdk(vec![self.grpc_address()])
+    }
+
     pub fn peer_address(&self) -> String {
         format!("{}:19379", self.host)
     }
@@ -148,7 +171,7 @@ impl Node {
             .args(["serve", "--stop-with-stdin", "--name", &self.name, "--data-dir"])
             .arg(&self.dir);
         command.args(["--resp-addr", &self.address(), "--peer-addr", &self.peer_address()]);
-        command.args(["--grpc-addr", &format!("{}:17379", self.host)]);
+        command.args(["--grpc-addr", &self.grpc_address()]);
         command.args(["--http-addr", &format!("{}:18379", self.host)]);
         command.args(["--peers", &self.peers.join(",")]).args(&self.flags).envs(self.env.clone());
         command

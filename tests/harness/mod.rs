@@ -2,6 +2,7 @@ mod client;
 mod clock;
 mod cluster;
 mod disk;
+mod http;
 mod load;
 mod proxy;
 mod s3;
@@ -69,6 +70,13 @@ pub fn bytes_under(dir: &Path) -> u64 {
 /// The binary under test.
 pub fn asofkv() -> Command {
     isolated(env!("CARGO_BIN_EXE_asofkv"))
+}
+
+/// With the packages of `.build/python.sh`.
+pub fn python() -> Command {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/python/bin/python");
+    assert!(Path::new(path).exists(), "`make test` installs {path}");
+    isolated(path)
 }
 
 /// Deaf to the settings, cloud accounts and proxies of the person who runs the tests.

@@ -2,12 +2,12 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::Duration;
 
-use super::{Cluster, Process, private_host, wait_until};
+use super::{Cluster, Process, private_host, python, wait_until};
 
 const POLL: Duration = Duration::from_millis(10);
 
@@ -41,14 +41,9 @@ pub struct S3 {
 impl S3 {
     /// With an empty bucket named `history`.
     pub fn start() -> Self {
-        let (host, moto) =
-            (private_host(), concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/moto"));
-        let mut server = Command::new(format!("{moto}/bin/moto_server"));
-        server
-            .args(["--host", &host, "--port", "15000"])
-            .stdout(Stdio::null())
-            .stderr(Stdio::null());
-        let server = Process(server.spawn().expect("`make test` installs moto"));
+        let (host, mut server) = (private_host(), python());
+        server.args(["-m", "moto.server", "--host", &host, "--port", "15000"]);
+        let server = Process(server.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
         let server_address = format!("{host}:15000");
 
         let listener = TcpListener::bind(format!("{host}:0")).unwrap();

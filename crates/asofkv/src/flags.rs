@@ -11,6 +11,9 @@ const MIN_MEMORY_BYTES: u64 = 8 << 20;
 pub struct Cli {
     #[command(subcommand)]
     pub subcommand: Subcommand,
+
+    #[command(flatten)]
+    pub connection: crate::cli::Connection,
 }
 
 #[derive(clap::Subcommand)]
@@ -19,6 +22,10 @@ pub enum Subcommand {
     Dev(Dev),
     /// Run one node; with no flags, a durable cluster of one
     Serve(Box<Serve>),
+    #[command(flatten)]
+    Client(crate::cli::Request),
+    /// Print a shell's completions, to be sourced from its start-up file
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]

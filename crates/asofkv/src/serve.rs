@@ -16,6 +16,8 @@ use crate::stop;
 
 /// Descriptors that clients must leave for RocksDB and the peers: running out would stop the node.
 const RESERVED_FILES: u64 = 1500;
+/// These come out of the reserve.
+const MIN_OTHER_CLIENTS: u64 = 200;
 const LISTEN_BACKLOG: u32 = 4096;
 
 pub async fn run(flags: Serve) -> anyhow::Result<()> {
@@ -26,7 +28,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
     let log = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
     tracing_subscriber::registry().with(log).with(flags.log).init();
     let stop_requested = stop::requested(flags.stop_with_stdin)?;
-    let max_clients = make_room_for_clients();
+    let (max_clients, max_others) = make_room_for_clients();
 
     let resp_listener = listen(&flags.resp_addr, "--resp-addr").await?;
     let grpc_listener = listen(&flags.grpc_addr, "--grpc-addr").await?;
@@ -55,8 +57,8 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
     tokio::select! {
         cause = node.failure() => return Err(anyhow!(cause).context("the node has stopped")),
         ended = tokio::spawn(resp::serve(resp_listener, node.clone(), max_clients)) => ended?.context("RESP")?,
-        ended = tokio::spawn(grpc::serve(grpc_listener, node.clone())) => ended?.context("gRPC")?,
-        ended = tokio::spawn(http::serve(http_listener, node.clone())) => ended?.context("HTTP")?,
+        ended = tokio::spawn(grpc::serve(grpc_listener, node.clone(), max_others)) => ended?.context("gRPC")?,
+        ended = tokio::spawn(http::serve(http_listener, node.clone(), max_others)) => ended?.context("HTTP")?,
         () = stop_requested => tracing::info!("stopping"),
     }
     Ok(node.stop().await?)
@@ -77,22 +79,25 @@ pub async fn listen(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
     })
 }
 
-/// Raises the limit on open files as far as is needed and allowed. Returns how many clients fit.
-fn make_room_for_clients() -> usize {
+/// Raises the limit on open files as far as is needed and allowed. Returns how many clients fit
+/// over RESP, and how many over each of gRPC and HTTP.
+fn make_room_for_clients() -> (usize, usize) {
     let needed = limits::CLIENTS as u64 + RESERVED_FILES;
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let raised = maximum.unwrap_or(u64::MAX).min(2 * needed);
+    let raised = maximum.unwrap_or(u64::MAX).min(3 * needed);
     let files = match current.unwrap_or(u64::MAX) {
         files if files >= raised => files,
         files => setrlimit(Resource::Nofile, Rlimit { current: Some(raised), maximum })
             .map_or(files, |()| raised),
     };
+    let others = (files.saturating_sub(needed) / 2).clamp(MIN_OTHER_CLIENTS, limits::CLIENTS as u64)
+        as usize;
     if files >= needed {
-        return limits::CLIENTS;
+        return (limits::CLIENTS, others);
     }
     let clients = files.saturating_sub(RESERVED_FILES).max(files / 4);
     tracing::warn!(
         "only {clients} clients can connect; raise `ulimit -n` from {files} to {needed}"
     );
-    clients as usize
+    (clients as usize, others)
 }

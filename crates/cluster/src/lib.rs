@@ -52,11 +52,14 @@ mod room;
 mod status;
 mod transport;
 mod types;
+mod watch;
 mod wire;
 
 pub use archive::{ArchiveHealth, ArchiveUrl};
 pub use config::Config;
 pub use error::Error;
+pub use forwarder::{ClientSession, Numbering};
 pub use node::Node;
 pub use pipeline::{Consistency, Outage, Pipeline};
 pub use status::{Role, Status};
+pub use watch::{Watch, WatchSpec};

@@ -37,6 +37,7 @@ pub struct Node {
     pub(crate) network: Network,
     pub(crate) leadership: Leadership,
     pub(crate) door: Arc<Door>,
+    pub(crate) dialer: Dialer,
     pub(crate) forwarder: Forwarder,
     pub(crate) fence: Fence,
     pub(crate) turns: Turns,
@@ -96,7 +97,8 @@ impl Node {
         };
         let vitals = Arc::<Vitals>::default();
         let node = Arc::new(Self {
-            forwarder: Forwarder::start(dialer, &alarm),
+            forwarder: Forwarder::start(dialer.clone(), &alarm),
+            dialer,
             turns: Turns::default(),
             disk_room: DiskRoom::default(),
             archive: Arc::new(archive),
@@ -166,6 +168,21 @@ impl Node {
         };
         self.leadership.current().is_some()
             && tokio::time::timeout(QUORUM_LOSS / 2, caught_up).await.is_ok()
+    }
+
+    /// Has this node retire its dead keys now, which it otherwise does within seconds. Returns how
+    /// many had expired, and the names of the first `limit`. The caller moves log time on first.
+    pub async fn sweep(&self, limit: usize) -> Result<(u64, Vec<Vec<u8>>)> {
+        let (replica, mut count, mut names) = (self.replica.clone(), 0, Vec::new());
+        spawn_blocking(move || {
+            replica.write_behind()?;
+            replica.state().store.retire_dead(|key| {
+                count += 1;
+                names.extend((names.len() < limit).then(|| key.name.to_vec()));
+            })?;
+            Ok((count, names))
+        })
+        .await?
     }
 
     /// Waits until the node cannot go on, and says why.

@@ -16,10 +16,6 @@ use crate::config::QUORUM_WAIT;
 use crate::forwarder::Written;
 use crate::node::Node;
 
-const NOT_APPLIED: Refusal =
-    Refusal::fixed("CLUSTERDOWN no quorum could be reached; the write was not applied");
-const UNCERTAIN: Refusal =
-    Refusal::fixed("UNCERTAIN no quorum confirmed the write in time; it may or may not be applied");
 const NO_QUORUM: Refusal =
     Refusal::fixed("CLUSTERDOWN no quorum could be reached; only past instants can be read");
 const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN this node is still catching up; try another");
@@ -108,12 +104,12 @@ impl Pipeline<'_> {
     /// The reply to the next request; nil past the last.
     pub async fn next(&mut self) -> Reply {
         match self.steps.next() {
-            Some(Step::Write(Written::Applied(stamp, reply))) => {
-                self.moment = Moment::At(stamp);
-                reply
+            Some(Step::Write(written)) => {
+                if let Written::Applied(stamp, _) = written {
+                    self.moment = Moment::At(stamp);
+                }
+                written.into_reply()
             }
-            Some(Step::Write(Written::NotApplied)) => NOT_APPLIED.into(),
-            Some(Step::Write(Written::Uncertain)) => UNCERTAIN.into(),
             Some(Step::Read(request)) => self.read(request).await.unwrap_or_else(Reply::from),
             None => Reply::Nil,
         }

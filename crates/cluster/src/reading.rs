@@ -25,11 +25,20 @@ const OVERTAKEN: Refusal = Refusal::fixed(
 pub struct Turns {
     disk: Semaphore,
     archive: Semaphore,
+    /// Taken before the others, so that any number of watches leaves most of those to reads.
+    pub live_watches: Semaphore,
+    /// These may wait for the archive, which must not hold up the live ones.
+    pub lagging_watches: Semaphore,
 }
 
 impl Default for Turns {
     fn default() -> Self {
-        Self { disk: Semaphore::new(SLOW_READS), archive: Semaphore::new(SLOW_READS) }
+        Self {
+            disk: Semaphore::new(SLOW_READS),
+            archive: Semaphore::new(SLOW_READS),
+            live_watches: Semaphore::new(SLOW_READS / 4),
+            lagging_watches: Semaphore::new(SLOW_READS / 4),
+        }
     }
 }
 

@@ -18,12 +18,20 @@ pub enum Role {
     Learner,
 }
 
+impl Role {
+    pub fn name(self) -> &'static str {
+        ["leader", "follower", "candidate", "learner"][self as usize]
+    }
+}
+
 pub struct Status {
     pub name: String,
     pub role: Role,
     pub leader: Option<String>,
     pub term: u64,
     pub voters: usize,
+    /// Each one's name and peer address, and whether it votes.
+    pub members: Vec<(String, String, bool)>,
     pub applied_index: u64,
     pub last_log_index: u64,
     pub purged_index: u64,
@@ -43,6 +51,14 @@ pub struct Status {
 }
 
 impl Node {
+    /// The leader's name, as far as this node knows.
+    pub fn leader(&self) -> Option<String> {
+        self.leadership.current().map(|leader| leader.member.name)
+    }
+
+    pub fn log_time(&self) -> Timestamp {
+        self.replica.progress().time
+    }
     pub async fn status(&self) -> Result<Status> {
         let counted = self.replica.with_store(|store| {
             let count = |db| {
@@ -55,6 +71,7 @@ impl Node {
 
         let metrics = self.raft.metrics().borrow_watched().clone();
         let (progress, store) = (self.replica.progress(), self.replica.state().store.clone());
+        let membership = &metrics.membership_config;
         let own_offset = clock::offset_of(clock::wall(), clock::boot());
         let clock_offset =
             self.vitals.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
@@ -66,9 +83,19 @@ impl Node {
                 ServerState::Candidate => Role::Candidate,
                 ServerState::Learner | ServerState::Shutdown => Role::Learner,
             },
-            leader: self.leadership.current().map(|leader| leader.member.name),
+            leader: self.leader(),
             term: metrics.current_term,
-            voters: metrics.membership_config.voter_ids().count(),
+            voters: membership.voter_ids().count(),
+            members: membership
+                .nodes()
+                .map(|(id, member)| {
+                    (
+                        member.name.clone(),
+                        member.address.clone(),
+                        membership.voter_ids().any(|voter| voter == *id),
+                    )
+                })
+                .collect(),
             applied_index: progress.index.unwrap_or(0),
             last_log_index: metrics.last_log_index.unwrap_or(0),
             purged_index: metrics.purged.map_or(0, |id| id.index),

@@ -265,15 +265,25 @@ pub fn request_to_wire(request: &Request) -> pb::Request {
     });
     let is_transaction = matches!(request.body, Body::Transaction { .. });
     let (commands, watches) = (commands.collect(), watches.collect());
-    pb::Request { writer, user, is_feed, is_transaction, commands, watches }
+    let branches = match request.body {
+        Body::Conditional { tests, then, .. } => {
+            Some(pb::request::Branches { tests: tests as u32, then: then as u32 })
+        }
+        _ => None,
+    };
+    pb::Request { writer, user, is_feed, is_transaction, commands, watches, branches }
 }
 
 pub fn request_from_wire(request: pb::Request) -> Forwarded {
-    let pb::Request { writer, user, is_feed, is_transaction, commands, watches } = request;
+    let pb::Request { writer, user, is_feed, is_transaction, commands, watches, branches } =
+        request;
     let db = |number: u32| Db::new(number).ok_or(Refusal::SYNTAX);
     let mut commands =
-        commands.into_iter().map(|command| Command::new(db(command.db)?, command.words));
-    let body = if is_transaction {
+        commands.into_iter().map(|command| Command::internal(db(command.db)?, command.words));
+    let body = if let Some(pb::request::Branches { tests, then }) = branches {
+        let commands = commands.collect::<std::result::Result<_, _>>()?;
+        Body::Conditional { commands, tests: tests as usize, then: then as usize }
+    } else if is_transaction {
         let watches = watches.into_iter().map(|watch| {
             Ok(Watch {
                 key: Key::new(db(watch.db)?, &watch.key).into(),

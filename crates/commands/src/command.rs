@@ -20,7 +20,19 @@ impl Command {
         {
             words = vec![Bytes::from_static(b"asof"), time.clone(), get.clone(), key.clone()];
         }
-        let spec = checked_spec(&words)?;
+        let spec = checked_spec(&words, Audience::Clients)?;
+        if spec.name == "asof" {
+            checked_spec(&words[2..], Audience::Clients)?;
+        }
+        Self::with_spec(spec, db, words)
+    }
+
+    /// Like [`Command::new`], with the commands that only gateways can name.
+    pub fn internal(db: Db, words: Vec<Bytes>) -> Result<Self, Refusal> {
+        Self::with_spec(checked_spec(&words, Audience::Gateways)?, db, words)
+    }
+
+    fn with_spec(spec: &'static Spec, db: Db, words: Vec<Bytes>) -> Result<Self, Refusal> {
         if spec.name == "asof" {
             spec_for_the_past(&words[2..])?;
         }
@@ -37,7 +49,7 @@ impl Command {
 
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
         let inner = self.words.get(2..).filter(|_| self.spec.name == "asof");
-        match inner.and_then(|words| Some((checked_spec(words).ok()?, words))) {
+        match inner.and_then(|words| Some((checked_spec(words, Audience::Gateways).ok()?, words))) {
             Some((spec, words)) => spec.keys.of(words),
             None => self.spec.keys.of(&self.words),
         }
@@ -50,7 +62,7 @@ impl Command {
 
 /// The spec of the command that an `ASOF` wraps.
 pub(crate) fn spec_for_the_past(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
-    let spec = checked_spec(words)?;
+    let spec = checked_spec(words, Audience::Gateways)?;
     match spec.access {
         Access::Read if spec.name == "asof" => Err(Refusal::fixed("ERR ASOF can not be nested")),
         Access::Read => Ok(spec),
@@ -61,9 +73,17 @@ pub(crate) fn spec_for_the_past(words: &[Bytes]) -> Result<&'static Spec, Refusa
     }
 }
 
-fn checked_spec(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
+#[derive(PartialEq)]
+enum Audience {
+    Clients,
+    Gateways,
+}
+
+fn checked_spec(words: &[Bytes], audience: Audience) -> Result<&'static Spec, Refusal> {
     let (name, args) = words.split_first().ok_or(Refusal::SYNTAX)?;
     let spec = table::find(name, None).filter(|spec| !spec.is_subcommand());
+    let spec =
+        spec.or_else(|| table::find_internal(name).filter(|_| audience == Audience::Gateways));
     let mut spec = spec.ok_or_else(|| unknown_command(name, args))?;
     if let Some(subcommand) = args.first()
         && (spec.access == Access::Container || spec.name == "command")

@@ -102,6 +102,8 @@ pub struct Context<'a> {
     pub db: Db,
     pub settings: Cow<'a, Settings>,
     pub drafts: Drafts<'a>,
+    /// Listings end early and say so, rather than fail for their size.
+    pub is_paged: bool,
     clock: Clock,
     present: &'a View<'a>,
     /// As far as past reads can go; in a pipeline, later than `present`.
@@ -123,7 +125,17 @@ impl<'a> Context<'a> {
         let Sources { present, latest, pending, settings, reply_bytes } = sources;
         let stamp = if let Clock::Writing(stamp) = clock { stamp } else { Timestamp::ZERO };
         let (settings, drafts) = (Cow::Borrowed(settings), Drafts::new(author, stamp));
-        Self { db: Db::default(), settings, drafts, clock, present, latest, pending, reply_bytes }
+        Self {
+            db: Db::default(),
+            settings,
+            drafts,
+            is_paged: false,
+            clock,
+            present,
+            latest,
+            pending,
+            reply_bytes,
+        }
     }
 
     pub fn key<'k>(&self, name: &'k [u8]) -> Key<'k> {
@@ -178,6 +190,9 @@ impl<'a> Context<'a> {
             Some(draft) => draft.before,
             None => self.before(key)?,
         };
+        if let Change::Value(value, _) = change {
+            limits::check_value(value.len())?;
+        }
         self.drafts.set(key, before, change);
         if self.drafts.bytes() > limits::REQUEST_BYTES {
             let message = "ERR the request would write more than the limit of 64 MiB";
@@ -204,7 +219,7 @@ impl<'a> Context<'a> {
         let alive = newest.filter(|version| version.is_alive_at(now));
         Ok(Before {
             next_number: last.filter(is_visible).map_or(VersionNumber::FIRST, |l| l.number.next()),
-            alive: alive.is_some(),
+            created_at: alive.as_ref().map(|version| version.created_at),
             deadline: alive.and_then(|version| version.deadline),
         })
     }
@@ -257,7 +272,7 @@ impl<'a> Context<'a> {
         }
         for (_, draft) in self.drafts.in_db(self.db) {
             count += usize::from(draft.version.is_alive_at(now));
-            count -= usize::from(draft.before.alive && !flushed);
+            count -= usize::from(draft.before.created_at.is_some() && !flushed);
         }
         Ok(count)
     }

@@ -9,7 +9,8 @@ use crate::Author;
 #[derive(Clone, Copy)]
 pub struct Before {
     pub next_number: VersionNumber,
-    pub alive: bool,
+    /// `None` unless it is alive.
+    pub created_at: Option<Timestamp>,
     pub deadline: Option<Deadline>,
 }
 
@@ -29,7 +30,7 @@ pub struct Draft {
 impl Draft {
     fn changes_anything(&self) -> bool {
         if self.version.is_tombstone() {
-            self.before.alive
+            self.before.created_at.is_some()
         } else {
             self.value_written || self.version.deadline != self.before.deadline
         }
@@ -76,6 +77,7 @@ impl<'a> Drafts<'a> {
         };
         let version = self.version(Fields {
             number: before.next_number,
+            created_at: before.created_at,
             op,
             value,
             deadline,

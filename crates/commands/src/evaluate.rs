@@ -92,6 +92,9 @@ fn run_request(context: &mut Context<'_>, request: &Request, reply_bytes: &Cell<
     let (commands, watches) = match &request.body {
         Body::Single(command) => return run(context, command),
         Body::Transaction { commands, watches } => (commands, watches),
+        Body::Conditional { commands, tests, then } => {
+            return run_conditional(context, commands, *tests, *then);
+        }
     };
     for watch in watches {
         if context.has_changed(watch)? {
@@ -110,6 +113,22 @@ fn run_request(context: &mut Context<'_>, request: &Request, reply_bytes: &Cell<
         }
     });
     replies.collect::<Result<_, _>>().map(Reply::Array)
+}
+
+fn run_conditional(
+    context: &mut Context<'_>,
+    commands: &[Command],
+    tests: usize,
+    then: usize,
+) -> Answer {
+    let (tests, branches) = commands.split_at_checked(tests).ok_or(Refusal::SYNTAX)?;
+    let (then, otherwise) = branches.split_at_checked(then).ok_or(Refusal::SYNTAX)?;
+    let mut holds = true;
+    for test in tests {
+        holds &= run(context, test)? == Reply::flag(true);
+    }
+    let replies = if holds { then } else { otherwise }.iter().map(|command| run(context, command));
+    [Ok(Reply::flag(holds))].into_iter().chain(replies).collect::<Result<_, _>>().map(Reply::Array)
 }
 
 fn run(context: &mut Context<'_>, command: &Command) -> Answer {

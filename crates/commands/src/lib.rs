@@ -34,6 +34,7 @@ pub use args::{Args, parse_integer};
 pub use command::Command;
 pub use context::{Moment, Pending};
 pub use evaluate::{Outcome, Pause, read, write};
+pub use families::changes::Position;
 pub use glob::glob_matches;
 pub use reply::{Refusal, Reply, printable};
 pub use request::{Author, Body, Request, Watch};

@@ -16,3 +16,13 @@ pub const RULES: usize = 1000;
 pub const HOLDS: usize = 1000;
 /// Each is in the log every time that they move.
 pub const WATERMARKS: usize = 4000;
+/// A page of a listing or a watch ends once it has about this much.
+pub(crate) const PAGE_BYTES: usize = 1 << 20;
+/// What a version's field names and times add to a reply.
+pub(crate) const VERSION_FIELD_BYTES: usize = 220;
+
+pub(crate) fn check_value(len: usize) -> Result<(), crate::Refusal> {
+    let message = "ERR string exceeds maximum allowed size (proto-max-bulk-len): \
+                   a value is limited to 16 MiB";
+    if len > VALUE_BYTES { Err(crate::Refusal::fixed(message)) } else { Ok(()) }
+}

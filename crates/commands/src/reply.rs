@@ -22,6 +22,8 @@ pub enum Reply {
     Set(Vec<Reply>),
     Map(Vec<(Reply, Reply)>),
     Version(Box<Version<'static>>),
+    /// A version, and the name of its key.
+    Keyed(Bytes, Box<Version<'static>>),
 }
 
 /// An error reply. Its first word is a code to branch on.
@@ -81,11 +83,15 @@ impl Reply {
         Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
     }
 
+    pub fn into_result(self) -> Result<Self, Refusal> {
+        if let Self::Error(refusal) = self { Err(refusal) } else { Ok(self) }
+    }
+
     /// A version as the map that RESP clients get.
-    pub fn version_fields(version: &Version<'_>) -> Self {
+    pub fn version_fields(key: Option<&Bytes>, version: &Version<'_>) -> Self {
         let copy = |bytes: &[u8]| Self::Bulk(Bytes::copy_from_slice(bytes));
         let fields = version.fields();
-        Self::fields([
+        Self::fields(key.map(|key| ("key", Self::Bulk(key.clone()))).into_iter().chain([
             ("version", Self::Integer(fields.number.0 as i64)),
             ("timestamp", Self::timestamp(version.timestamp)),
             ("time", Self::bulk(format_time(version.timestamp))),
@@ -97,7 +103,7 @@ impl Reply {
             ),
             ("value", fields.value.map_or(Self::Nil, copy)),
             ("expires_at", fields.deadline.map_or(Self::Nil, |at| Self::Integer(at.unix_ms()))),
-        ])
+        ]))
     }
 
     /// The layout in which replies are replicated: a tag byte, then the contents.
@@ -124,7 +130,10 @@ impl Reply {
                 put_number(out, b'%', pairs.len() as u64);
                 pairs.iter().flat_map(|(k, v)| [k, v]).for_each(|item| item.encode(out));
             }
-            Self::Version(version) => {
+            Self::Version(version) | Self::Keyed(_, version) => {
+                if let Self::Keyed(key, _) = self {
+                    string(b'K', key);
+                }
                 put_number(out, b'v', version.timestamp.0);
                 put_bytes(out, version.record());
             }
@@ -154,6 +163,10 @@ impl Reply {
                     .map(|_| Ok((Self::decode(input)?, Self::decode(input)?)))
                     .collect::<Result<_, Error>>()?,
             ),
+            b'K' => match (Bytes::copy_from_slice(input.bytes()?), Self::decode(input)?) {
+                (key, Self::Version(version)) => Self::Keyed(key, version),
+                _ => return Err(Error::Damaged("a key in a reply has no version")),
+            },
             b'v' => {
                 let timestamp = Timestamp(input.varint()?);
                 Self::Version(Box::new(Version::decode(timestamp, input.bytes()?)?.into_owned()))

@@ -30,6 +30,14 @@ pub enum Body {
         commands: Vec<Command>,
         watches: Vec<Watch>,
     },
+    /// Runs the first `tests` commands. If each gives 1 it runs the next `then`, and otherwise the
+    /// rest. Answered with that flag and their replies; any error is the reply, and nothing is
+    /// written.
+    Conditional {
+        commands: Vec<Command>,
+        tests: usize,
+        then: usize,
+    },
 }
 
 /// A key that must not have been written, nor have expired, after a log time.
@@ -49,13 +57,13 @@ impl Request {
     pub fn commands(&self) -> &[Command] {
         match &self.body {
             Body::Single(command) => std::slice::from_ref(command),
-            Body::Transaction { commands, .. } => commands,
+            Body::Transaction { commands, .. } | Body::Conditional { commands, .. } => commands,
         }
     }
 
     pub fn watches(&self) -> &[Watch] {
         match &self.body {
-            Body::Single(_) => &[],
+            Body::Single(_) | Body::Conditional { .. } => &[],
             Body::Transaction { watches, .. } => watches,
         }
     }

@@ -4,7 +4,9 @@ use std::sync::LazyLock;
 
 use ahash::HashMap;
 
-use crate::families::{config, counters, expiry, history, holds, keys, lcs, scans, strings};
+use crate::families::{
+    changes, config, counters, entries, expiry, history, holds, keys, lcs, scans, strings,
+};
 use crate::spec::Access::{self, Grow, Inspect, Read, Write};
 use crate::spec::{Group, Handler, KeyPositions, Local, Spec};
 
@@ -66,6 +68,7 @@ pub static COMMANDS: &[Spec] = &{
 
     Temporal.data("asof", -3, Read, NO_KEYS, history::asof).wide().help("time command [argument ...]", "Runs a read command on the state at a past time"),
     Temporal.data("cas", 4, Grow, ONE_KEY, history::cas).help("key version value", "Writes a value if the key is still at a version"),
+    Temporal.data("changes", -3, Read, NO_KEYS, changes::changes).wide().help("after through [PREFIX prefix] [WRITER writer] [LIMIT count] [CURSOR cursor]", "Lists every key's versions between two times, oldest first"),
     Temporal.data("diff", -4, Read, ONE_KEY, history::diff).wide().help("key after through [LIMIT count]", "Lists the versions between two times, oldest first"),
     Temporal.data("history", -2, Read, ONE_KEY, history::history).wide().help("key [LIMIT count] [BEFORE time]", "Lists versions, newest first"),
     Temporal.container("temporal").help("", "Commands about log time and retention"),
@@ -124,6 +127,26 @@ pub static COMMANDS: &[Spec] = &{
     Server.data("time", 1, Inspect, NO_KEYS, history::time).help("", "Reads the cluster's clock"),
     ]
 };
+
+/// For the other protocols. Each function's comment has its arguments and its reply.
+#[rustfmt::skip]
+static INTERNAL: &[Spec] = &[
+    Group::Temporal.data("casat", 4, Grow, ONE_KEY, entries::cas_at),
+    Group::Generic.data("compare", 5, Read, ONE_KEY, entries::compare),
+    Group::Generic.data("entry", 2, Read, ONE_KEY, entries::entry),
+    Group::Generic.data("expireby", 3, Write, ONE_KEY, entries::expire_by),
+    Group::Temporal.data("feed", 5, Read, KEY_OF_SUBCOMMAND, changes::feed).wide(),
+    Group::Generic.data("header", 2, Read, ONE_KEY, entries::header),
+    Group::Temporal.data("instant", 1, Read, NO_KEYS, history::instant),
+    Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).wide(),
+    Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).wide(),
+    Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).wide(),
+    Group::String.data("setuntil", -4, Grow, ONE_KEY, entries::set_until),
+];
+
+pub(crate) fn find_internal(name: &[u8]) -> Option<&'static Spec> {
+    INTERNAL.iter().find(|spec| spec.name.as_bytes() == name)
+}
 
 /// Finds a command or, given its container's name too, a subcommand, in either case.
 pub fn find(name: &[u8], subcommand: Option<&[u8]>) -> Option<&'static Spec> {

@@ -49,6 +49,11 @@ pub fn format_time(time: Timestamp) -> String {
     format!("{instant:.9}")
 }
 
+/// Like [`format_time`], for a deadline, which may lie beyond the range of timestamps.
+pub fn format_unix_ms(unix_ms: i64) -> String {
+    format!("{:.9}", jiff::Timestamp::from_millisecond(unix_ms).unwrap_or(jiff::Timestamp::MAX))
+}
+
 pub fn parse_duration(input: &[u8]) -> Result<Duration, String> {
     tidy(input).as_deref().and_then(duration).ok_or_else(|| {
         format!("'{}' is not a duration like 500ms, 90s, 1h30m, 90d or 2w", printable(input))

@@ -2,8 +2,10 @@
 //! [`Command`](asofkv_commands::Command)s and hands them to the node; none has rules of its own.
 //!
 //! To follow a RESP request, read `resp/` in this order: `connection` (the socket), `parser`
-//! (frames), `session` (commands and transactions), `encoder` (replies).
+//! (frames), `session` (commands and transactions), `encoder` (replies). gRPC and HTTP both go through `api/`.
 
+mod api;
 pub mod grpc;
 pub mod http;
+mod listener;
 pub mod resp;

@@ -86,6 +86,27 @@ impl Census {
         self.dbs.iter().flat_map(move |population| population.dead_by(time))
     }
 
+    /// The deaths later than `after`: those up to `through`, in an order that every store shares,
+    /// and the time of the next.
+    pub fn deaths_between(
+        &self,
+        after: Timestamp,
+        through: Timestamp,
+    ) -> (Vec<(Timestamp, &OwnedKey)>, Timestamp) {
+        let (mut due, mut next) = (Vec::new(), Timestamp::NEVER);
+        for population in &self.dbs {
+            for (&(time, _), key) in population.deaths.range((after.next(), 0)..) {
+                if time > through {
+                    next = next.min(time);
+                    break;
+                }
+                due.push((time, key));
+            }
+        }
+        due.sort_unstable();
+        (due, next)
+    }
+
     /// How many keys, as written at `written`, are alive at the same or later time `alive_at`.
     /// `None` if `written` is too long ago.
     pub fn count(&self, db: Db, written: Timestamp, alive_at: Timestamp) -> Option<usize> {

@@ -13,7 +13,7 @@ use parking_lot::MutexGuard;
 
 use crate::disk::{Batch, COLLECTED, Filing, Lane, Note, Notes, Piece, Table, piece_bytes};
 use crate::write_behind::Written;
-use crate::{Key, Result, SegmentId, Store, Timestamp, Watermarks};
+use crate::{Key, OwnedKey, Result, SegmentId, Store, Timestamp, Watermarks};
 
 /// A block has up to about a thousand notes.
 const STEP_BLOCKS: usize = 2;
@@ -172,6 +172,9 @@ impl Store {
                 {
                     self.forgotten.bucket(key).fetch_max(epitaph.last.dies_at.0, SeqCst);
                     batch.delete_epitaph(key);
+                    if self.ram.pin().resident(key).is_none() {
+                        batch.delete(Table::Names, OwnedKey::from(key).as_bytes());
+                    }
                 }
             }
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::ram::key_bytes;
 use crate::write_behind::Written;
-use crate::{OwnedKey, Result, Store, Timestamp};
+use crate::{Key, OwnedKey, Result, Store, Timestamp};
 
 /// How long a dead key stays resident, so that reads of the present need not ask the disk, and a
 /// key that comes and goes (a lock) is not fetched back each time.
@@ -35,13 +35,26 @@ impl Store {
         // Only deaths that a crash cannot take back.
         let dead_by = self.time().minus(grace).min(written.through);
         let mut steps = 0;
-        while steps < RETIRE_STEPS && self.retire_some(dead_by, written.through.next())? {
+        while steps < RETIRE_STEPS
+            && self.retire_some(dead_by, written.through.next(), &mut |_| ())?
+        {
             steps += 1;
         }
 
         // Dropped memory is freed two epochs later, and nothing else moves them on an idle store.
         (0..3).for_each(|_| self.ram.pin().reclaim());
         Ok(steps == RETIRE_STEPS)
+    }
+
+    /// Retires at once every key that was dead at the last cut, and tells of those that had expired.
+    pub fn retire_dead(&self, mut expired: impl FnMut(Key<'_>)) -> Result<()> {
+        let dead_by = self.written.lock().through;
+        loop {
+            let written = self.written.lock();
+            if !self.retire_some(dead_by, written.through.next(), &mut expired)? {
+                return Ok(());
+            }
+        }
     }
 
     fn is_short_of_memory(&self, written: &Written) -> bool {
@@ -61,7 +74,12 @@ impl Store {
     }
 
     /// Moves some keys that were dead by `time` out of RAM. Returns whether there were any.
-    fn retire_some(&self, time: Timestamp, filed_under: Timestamp) -> Result<bool> {
+    fn retire_some(
+        &self,
+        time: Timestamp,
+        filed_under: Timestamp,
+        expired: &mut dyn FnMut(Key<'_>),
+    ) -> Result<bool> {
         let keys: Vec<OwnedKey> =
             self.writer.lock().census.dead_by(time).take(STEP_KEYS).cloned().collect();
         if keys.is_empty() {
@@ -87,6 +105,9 @@ impl Store {
         let mut writer = self.writer.lock();
         for (key, resident, head_time, death) in retiring {
             if ram.head(resident).timestamp == head_time {
+                if !ram.head(resident).version()?.is_tombstone() {
+                    expired(key.as_key());
+                }
                 self.ram.note_retirements_through(death);
                 writer.census.retire(key, death);
                 ram.remove(key);

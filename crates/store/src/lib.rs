@@ -80,6 +80,7 @@ mod version;
 mod view;
 mod watermarks;
 mod write_behind;
+mod writer;
 
 pub use archive::{Archive, Due, Packed, Segment, SegmentId};
 pub use error::{Error, Result};
@@ -91,6 +92,6 @@ pub use stats::Stats;
 pub use store::{Effect, Store};
 pub use time::{Deadline, Timestamp};
 pub use version::{Fields, Hash, Op, Version, VersionNumber};
-pub use view::{LastWrite, Page, Reach, View};
+pub use view::{Event, Keys, LastWrite, Page, Reach, View};
 pub use watermarks::{Watermarks, longest_prefix};
 pub use write_behind::Cut;

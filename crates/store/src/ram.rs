@@ -54,6 +54,8 @@ pub struct Resident {
 pub struct Ram {
     residents: papaya::HashMap<OwnedKey, Resident, ahash::RandomState>,
     scan_order: SkipSet<(Db, ScanPosition, Option<OwnedKey>)>,
+    /// The keys whose names the disk may not have yet. Its index of them spares RAM a third one.
+    pub unlisted: SkipSet<OwnedKey>,
     /// Every key that has left RAM was dead by this time.
     retired_through: AtomicU64,
     versions: AtomicUsize,
@@ -151,6 +153,11 @@ impl PinnedRam<'_> {
         self.ram.scan_order.insert((key.as_key().db, position, Some(key.clone())));
         let resident = Resident { chain: Chain::new(first), stored_head_follows: follows.into() };
         self.ram.residents.insert(key, resident, &self.residents);
+    }
+
+    pub fn insert_new(&self, key: OwnedKey, first: Slot) {
+        self.ram.unlisted.insert(key.clone());
+        self.insert(ScanPosition::of(key.as_key().name), key, first, Hash::default());
     }
 
     pub fn push(&self, resident: &Resident, slot: Slot) {

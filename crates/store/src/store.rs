@@ -7,13 +7,14 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::archive::Blocks;
 use crate::budget::Budget;
-use crate::census::Census;
+
 use crate::collect::{Collector, Forgotten};
 use crate::disk::Disk;
 use crate::pins::Generations;
-use crate::ram::{PinnedRam, Ram, Slot};
-use crate::write_behind::{Backlog, Written};
-use crate::{Db, Error, Fields, Hash, Key, OwnedKey, Pin, Result, ScanPosition};
+use crate::ram::{PinnedRam, Ram};
+use crate::write_behind::Written;
+use crate::writer::Writer;
+use crate::{Db, Error, Fields, Key, Pin, Result, ScanPosition};
 use crate::{Segment, SegmentId, Timestamp, Version, View, Watermarks};
 
 /// One change to the store. A version comes with its own timestamp.
@@ -46,14 +47,6 @@ pub struct Store {
     pub(crate) collector: Mutex<Collector>,
 }
 
-pub(crate) struct Writer {
-    pub census: Census,
-    pub backlog: Backlog,
-    /// Since the store was made.
-    pub appended_versions: u64,
-    pub last_segment_added: Timestamp,
-}
-
 impl Store {
     /// Opens or creates a store that aims to use `memory_bytes`, RocksDB's buffers included.
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
@@ -61,15 +54,11 @@ impl Store {
         let disk = Disk::open(dir, budget)?;
         let state = disk.state()?.unwrap_or_default();
         let (ram, census) = crate::load::load(&disk, &state)?;
+        let writer = Mutex::new(Writer::new(census, &state));
         let forgotten = Forgotten::through(state.watermarks.highest());
         let generations = Generations::starting_with(state.watermarks);
         Ok(Self {
-            writer: Mutex::new(Writer {
-                census,
-                backlog: Backlog::after(state.time),
-                appended_versions: state.appended_versions,
-                last_segment_added: Timestamp::ZERO,
-            }),
+            writer,
             written: Mutex::new(Written::new(state.time, generations.newest())),
             collector: Mutex::new(Collector::at(disk.collected()?)),
             generations: RwLock::new(generations),
@@ -118,6 +107,7 @@ impl Store {
                     return Err(Error::Damaged("a version is out of time order"));
                 }
                 earliest = version.timestamp;
+                writer.pass_time(earliest);
             }
             match effect {
                 Effect::Put(key, version) => writer.append(&ram, key, &version)?,
@@ -130,6 +120,7 @@ impl Store {
                 Effect::RemoveSegment(id) => writer.backlog.removed_segments.push(id),
             }
         }
+        writer.pass_time(time);
         self.publish(time, watermarks)
     }
 
@@ -161,7 +152,8 @@ impl Store {
             let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
             let head = ram.head(resident).version()?;
             if head.timestamp < time && head.is_alive_at(time) {
-                let fields = Fields { number: head.number.next(), ..tombstone.fields() };
+                let (number, created_at) = (head.number.next(), Some(head.created_at));
+                let fields = Fields { number, created_at, ..tombstone.fields() };
                 writer.append(ram, key.as_key(), &Version::new(time, fields))?;
             }
         }
@@ -171,28 +163,5 @@ impl Store {
     /// How many keys of `db` are alive, and how many of those have a deadline.
     pub fn alive_and_expiring(&self, db: Db) -> (usize, usize) {
         self.writer.lock().census.alive_and_expiring(db, self.time())
-    }
-}
-
-impl Writer {
-    fn append(&mut self, ram: &PinnedRam<'_>, key: Key<'_>, version: &Version<'_>) -> Result<()> {
-        let slot = Slot::of(version);
-        let (time, death) = (version.timestamp, version.dies_at());
-        if let Some((key, resident)) = ram.resident(key) {
-            let old_head = ram.head(resident).version()?;
-            if old_head.timestamp >= time {
-                return Err(Error::Damaged("a key has two versions at one timestamp"));
-            }
-            self.census.record(time, key, Some(old_head.dies_at()), death);
-            self.backlog.add(key, &slot, old_head.timestamp);
-            ram.push(resident, slot);
-        } else {
-            let key = OwnedKey::from(key);
-            self.census.record(time, &key, None, death);
-            self.backlog.add(&key, &slot, Timestamp::ZERO);
-            ram.insert(ScanPosition::of(key.as_key().name), key, slot, Hash::default());
-        }
-        self.appended_versions += 1;
-        Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! A version, and its record: the one encoding that the log, RAM, disk and hashes all share.
 //!
 //! ```text
-//! kind: u8 | op: u8 | deadline ms: varint | number: varint | writer: bytes | user: bytes | value
+//! kind: u8 | op: u8 | deadline ms, number, age ns: varints | writer: bytes | user: bytes | value
 //! ```
 //!
 //! The header is always there (a deadline of 0 is none), so a value's bytes are never inspected.
@@ -63,6 +63,8 @@ pub struct Fields<'a> {
     pub number: VersionNumber,
     pub op: Op,
     pub deadline: Option<Deadline>,
+    /// When the key came alive; `None` if with this version.
+    pub created_at: Option<Timestamp>,
     pub writer: &'a [u8],
     /// Empty for the default user.
     pub user: &'a [u8],
@@ -77,6 +79,8 @@ pub struct Version<'a> {
     pub number: VersionNumber,
     pub op: Op,
     pub deadline: Option<Deadline>,
+    /// When the key came alive. It is in every version, as the first may have been collected.
+    pub created_at: Timestamp,
     record: Cow<'a, [u8]>,
     writer: Span,
     user: Span,
@@ -101,8 +105,9 @@ impl Span {
 
 impl Version<'static> {
     pub fn new(timestamp: Timestamp, fields: Fields<'_>) -> Self {
-        const MAX_FIXED_BYTES: usize = 32;
-        let Fields { number, op, deadline, writer, user, value } = fields;
+        const MAX_FIXED_BYTES: usize = 40;
+        let Fields { number, op, deadline, created_at, writer, user, value } = fields;
+        let created_at = created_at.unwrap_or(timestamp).min(timestamp);
         let kind = if value.is_some() { KIND_STRING } else { KIND_TOMBSTONE };
         let value = value.unwrap_or_default();
 
@@ -111,12 +116,13 @@ impl Version<'static> {
         record.extend([kind, op as u8]);
         put_varint(&mut record, deadline.map_or(0, |deadline| deadline.unix_ms() as u64));
         put_varint(&mut record, number.0);
+        put_varint(&mut record, timestamp.0 - created_at.0);
         put_bytes(&mut record, writer);
         let writer = Span::ending_at(record.len(), writer);
         put_bytes(&mut record, user);
         let user = Span::ending_at(record.len(), user);
         record.extend_from_slice(value);
-        Self { timestamp, number, op, deadline, record: record.into(), writer, user }
+        Self { timestamp, number, op, deadline, created_at, record: record.into(), writer, user }
     }
 }
 
@@ -132,12 +138,22 @@ impl<'a> Version<'a> {
         };
         let deadline = Deadline::from_unix_ms(header.varint()? as i64);
         let number = VersionNumber(header.varint()?);
+        let created_at = Timestamp(timestamp.0.saturating_sub(header.varint()?));
         let mut span = || -> Result<Span> {
             let field = header.bytes()?;
             Ok(Span::ending_at(record.len() - header.0.len(), field))
         };
         let (writer, user) = (span()?, span()?);
-        Ok(Self { timestamp, number, op, deadline, record: record.into(), writer, user })
+        Ok(Self {
+            timestamp,
+            number,
+            op,
+            deadline,
+            created_at,
+            record: record.into(),
+            writer,
+            user,
+        })
     }
 
     pub fn record(&self) -> &[u8] {
@@ -170,6 +186,7 @@ impl<'a> Version<'a> {
             number: self.number,
             op: self.op,
             deadline: self.deadline,
+            created_at: Some(self.created_at),
             writer: self.writer.of(&self.record),
             user: self.user.of(&self.record),
             value: self.value(),

@@ -1,6 +1,7 @@
 //! Copies new versions from RAM to RocksDB, in atomic batches.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
@@ -13,9 +14,9 @@ use crate::{Timestamp, VersionNumber, Watermarks};
 /// What has been applied since the last cut.
 #[derive(Default)]
 pub(crate) struct Backlog {
-    after: Timestamp,
+    pub after: Timestamp,
     keys: Vec<OwnedKey>,
-    changes: Notes,
+    pub changes: Notes,
     pub added_segments: Vec<Segment>,
     pub removed_segments: Vec<SegmentId>,
     pub bytes: usize,
@@ -32,6 +33,11 @@ impl Backlog {
         }
         self.changes.push(slot.timestamp, key.as_key(), []);
         self.bytes += slot.bytes() + key.as_bytes().len();
+    }
+
+    pub fn add_expiry(&mut self, time: Timestamp, key: &OwnedKey, last_newest: Timestamp) {
+        self.changes.push(time, key.as_key(), [time.0 - last_newest.0]);
+        self.bytes += key.as_bytes().len();
     }
 }
 
@@ -58,6 +64,7 @@ pub struct Cut<'a> {
     store: &'a Store,
     written: MutexGuard<'a, Written>,
     backlog: Backlog,
+    changes: Arc<Notes>,
     time: Timestamp,
     watermarks: Numbered,
     appended_versions: u64,
@@ -81,9 +88,11 @@ impl Store {
         let (written, held) = (self.written.lock(), hold_still());
         let mut writer = self.writer.lock();
         let (time, watermarks) = (self.time(), self.generations.read().newest());
-        let backlog = std::mem::replace(&mut writer.backlog, Backlog::after(time));
+        let mut backlog = std::mem::replace(&mut writer.backlog, Backlog::after(time));
+        let changes = Arc::new(std::mem::take(&mut backlog.changes));
+        writer.cut_changes = (backlog.after, changes.clone());
         let appended_versions = writer.appended_versions;
-        (Cut { store: self, written, backlog, time, watermarks, appended_versions }, held)
+        (Cut { store: self, written, backlog, changes, time, watermarks, appended_versions }, held)
     }
 
     /// Makes every cut written so far survive a crash.
@@ -100,8 +109,13 @@ impl Cut<'_> {
         // RocksDB inserts sorted keys much faster, and the two tables have different orders.
         self.backlog.keys.sort_unstable();
         let (mut superseded, mut heads) = (Vec::new(), Vec::with_capacity(self.backlog.keys.len()));
+        let mut new_keys = Vec::new();
         for key in &self.backlog.keys {
-            let (follows, supersedes) = self.put_superseded(&mut batch, key)?;
+            let (follows, supersedes, is_new) = self.put_superseded(&mut batch, key)?;
+            if is_new {
+                batch.put(Table::Names, key.as_bytes(), b"");
+                new_keys.push(key);
+            }
             heads.push((ScanPosition::of(key.as_key().name), key, follows));
             superseded.extend(supersedes.then(|| key.clone()));
         }
@@ -120,7 +134,8 @@ impl Cut<'_> {
                 *resident.stored_head_follows.lock() = follows;
             }
         }
-        self.backlog = Backlog::after(self.time);
+        new_keys.into_iter().for_each(|key| drop(self.store.ram.unlisted.remove(key)));
+        (self.backlog, self.changes) = (Backlog::after(self.time), Arc::default());
         (self.written.through, self.written.watermarks) = (self.time, self.watermarks.clone());
         if !superseded.is_empty() {
             superseded.shrink_to_fit();
@@ -130,8 +145,9 @@ impl Cut<'_> {
         Ok(())
     }
 
-    /// Returns the hash that the key's new head follows, and whether it had versions to put.
-    fn put_superseded(&self, batch: &mut Batch<'_>, key: &OwnedKey) -> Result<(Hash, bool)> {
+    /// Returns the hash that the key's new head follows, whether it had versions to put, and
+    /// whether the disk had no head for it.
+    fn put_superseded(&self, batch: &mut Batch<'_>, key: &OwnedKey) -> Result<(Hash, bool, bool)> {
         let (ram, key) = (self.store.ram.pin(), key.as_key());
         let Some((_, resident)) = ram.resident(key) else {
             unreachable!("a key is retired only once its versions are written");
@@ -154,11 +170,12 @@ impl Cut<'_> {
             0 if slots[0].version()?.number == VersionNumber::FIRST => Hash::default(),
             0 => self.store.disk.epitaph(key)?.map_or(Hash::default(), |epitaph| epitaph.hash),
         };
-        Ok((batch.put_versions(key, follows, superseded, head.timestamp)?, !superseded.is_empty()))
+        let follows = batch.put_versions(key, follows, superseded, head.timestamp)?;
+        Ok((follows, !superseded.is_empty(), already_written == 0))
     }
 
     fn put_the_rest(&self, batch: &mut Batch<'_>, callers: &[u8]) -> Result<()> {
-        batch.put_changes(&self.backlog.changes);
+        batch.put_changes(&self.changes);
         self.backlog.added_segments.iter().for_each(|&segment| batch.add_segment(segment));
         self.backlog.removed_segments.iter().try_for_each(|&id| batch.remove_segment(id))?;
         let Self { time, appended_versions, .. } = *self;

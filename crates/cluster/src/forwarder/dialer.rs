@@ -17,6 +17,7 @@ use crate::transport::{Lane, Peers};
 
 const LINK_PARCELS: usize = 16;
 
+#[derive(Clone)]
 pub struct Dialer {
     pub replica: Arc<Replica>,
     pub peers: Arc<Peers>,

@@ -1,19 +1,22 @@
 //! This node's side of a write: numbers the requests, gets them to the leader, and sends them
 //! again across elections until they are answered or out of time.
 //!
-//! A node is one session, so the leader can tell a retry from a new request by its number.
+//! A node is one session, so the leader can tell a retry from a new request by its number. An SDK
+//! is one too, and keeps its own numbers, so that it can retry through another node.
 
+mod client_session;
 mod dialer;
 mod queue;
 
 use std::sync::Arc;
 
-use asofkv_commands::{Reply, Request};
+use asofkv_commands::{Refusal, Reply, Request};
 use asofkv_store::Timestamp;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
+pub use self::client_session::{ClientSession, Numbering};
 pub use self::dialer::Dialer;
 use self::dialer::Link;
 use self::queue::{Queue, Waiting};
@@ -37,6 +40,16 @@ pub enum Written {
 impl Written {
     pub fn is_applied(&self) -> bool {
         matches!(self, Self::Applied(..))
+    }
+
+    pub fn into_reply(self) -> Reply {
+        Reply::Error(Refusal::fixed(match self {
+            Self::Applied(_, reply) => return reply,
+            Self::NotApplied => "CLUSTERDOWN no quorum could be reached; the write was not applied",
+            Self::Uncertain => {
+                "UNCERTAIN no quorum confirmed the write in time; it may or may not be applied"
+            }
+        }))
     }
 }
 

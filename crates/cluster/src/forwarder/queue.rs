@@ -10,7 +10,7 @@ use asofkv_store::encoding::Decoder;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::Written;
+use super::{Numbering, Written};
 use crate::config::{BATCH_BYTES, QUORUM_WAIT, WINDOW_BYTES};
 use crate::error::Result;
 use crate::proposer::{Order, Parcel};
@@ -25,6 +25,8 @@ const LONGEST_EXTENSION: Duration = Duration::from_secs(60);
 /// An order that has not been answered in full.
 pub struct Waiting {
     order: Order,
+    /// From a client that numbers its own.
+    acknowledged: Option<u64>,
     bytes: usize,
     deadline: Instant,
     results: Vec<Written>,
@@ -41,7 +43,15 @@ impl Waiting {
         let requests = requests.into_iter().map(Ok).collect();
         let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
         let (done, answered) = oneshot::channel();
-        (Self { order, bytes, deadline, results, done }, answered)
+        (Self { order, acknowledged: None, bytes, deadline, results, done }, answered)
+    }
+
+    pub fn numbered(self, Numbering { first_sequence, acknowledged, since }: Numbering) -> Self {
+        Self {
+            order: Order { first_sequence, since, ..self.order },
+            acknowledged: Some(acknowledged),
+            ..self
+        }
     }
 
     fn next_sequence(&self) -> u64 {
@@ -54,6 +64,8 @@ impl Waiting {
 pub struct Queue {
     orders: VecDeque<Waiting>,
     next_sequence: u64,
+    /// A client's own session: it may yet ask again for a reply that this node has passed on.
+    acknowledged_by_client: Option<u64>,
     /// How many of the orders have been sent on the current link, and their size.
     sent: usize,
     sent_bytes: usize,
@@ -65,7 +77,10 @@ pub struct Queue {
 
 impl Queue {
     pub fn push(&mut self, mut waiting: Waiting) {
-        waiting.order.first_sequence = self.next_sequence;
+        match waiting.acknowledged {
+            None => waiting.order.first_sequence = self.next_sequence,
+            acknowledged => self.acknowledged_by_client = acknowledged,
+        }
         self.next_sequence = waiting.order.end();
         self.orders.push_back(waiting);
     }
@@ -85,7 +100,7 @@ impl Queue {
     }
 
     pub fn next_parcel(&mut self, session: u64, log_time: Timestamp) -> Parcel {
-        let acknowledged = self.orders.front().map_or(0, Waiting::next_sequence);
+        let acknowledged = self.acknowledged_by_client.or(self.oldest_sequence()).unwrap_or(0);
         let (mut orders, full) = (Vec::new(), self.sent_bytes + BATCH_BYTES);
         while self.sent_bytes < full
             && let Some(waiting) = self.orders.get_mut(self.sent)
@@ -117,7 +132,8 @@ impl Queue {
             }
         }
         self.note_progress();
-        if self.orders.is_empty() && receipt.replies.len() > IDLE_REPLY_BYTES {
+        let is_idle = self.orders.is_empty() && self.acknowledged_by_client.is_none();
+        if is_idle && receipt.replies.len() > IDLE_REPLY_BYTES {
             self.push(Waiting::new(vec![Request::tick()], Instant::now()).0);
         }
         Ok(())

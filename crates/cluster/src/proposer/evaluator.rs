@@ -1,6 +1,6 @@
 //! Turns the requests that reach the leader into drafts of entries, each request exactly once.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,6 +24,8 @@ use crate::wire::Forwarded;
 /// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
 const ORDER_REPLY_BYTES: usize = limits::REPLY_BYTES;
 const SMALL_REPLY_BYTES: usize = 4 << 10;
+
+const REMEMBERED_SESSIONS: usize = 4096;
 
 /// How long finished requests wait for slow ones to join them in an entry.
 const DRAFT_TIME: Duration = Duration::from_millis(20);
@@ -118,6 +120,12 @@ impl Evaluator {
     ) -> Result<Option<Draft>> {
         if in_flight.back().is_some_and(|last| last.is_wide) {
             return Ok(None);
+        }
+        // Clients' sessions come and go. The ledger knows as much of those with nothing in flight.
+        if self.next_sequences.len() > REMEMBERED_SESSIONS {
+            let in_flight: HashSet<_> =
+                in_flight.iter().flat_map(Draft::sessions).map(|(id, _)| id).collect();
+            self.next_sequences.retain(|session, _| in_flight.contains(session));
         }
         let (mut draft, started) = (Draft::default(), Instant::now());
         let (state, archive) = (self.replica.state(), self.archive.clone());

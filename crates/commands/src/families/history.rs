@@ -8,7 +8,7 @@ use crate::command::spec_for_the_past;
 use crate::context::{Answer, Context, Stop};
 use crate::drafts::Change;
 use crate::time::format_time;
-use crate::{Args, Refusal, Reply, parse_integer};
+use crate::{Args, Refusal, Reply, limits, parse_integer};
 
 pub fn asof(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let time = cx.resolve(args.bytes()?)?;
@@ -49,22 +49,48 @@ fn is_oldest(
 
 pub fn diff(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let key = cx.key(args.bytes()?);
-    let (after, through) = (cx.resolve(args.bytes()?)?, cx.resolve(args.bytes()?)?);
+    let (after, through) = parse_span(cx, &mut args)?;
     let limit = if args.keyword("limit") { parse_limit(&mut args)? } else { usize::MAX };
     args.end()?;
+    let view = cx.view_at(through)?;
+    let mut list = Listing::new(cx, &view, limit, DIFF_ADVICE);
+    view.history_after(key, after, |version| list.add(version))?;
+    list.finish()
+}
+
+/// `retained key after through limit`: like `DIFF`, but it pages from the oldest retained version,
+/// which may be older than the watermark. An empty `after` starts there, and an empty `through`
+/// is the present.
+pub fn retained(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (key, after, through) = (cx.key(args.bytes()?), args.bytes()?, args.bytes()?);
+    let rewound = (!through.is_empty()).then(|| cx.view_at(cx.resolve(through)?)).transpose()?;
+    let view = rewound.as_ref().map_or_else(|| cx.view(), Ok)?;
+    let watermark = view.watermarks().of(key.name).min(view.time());
+    let mut list = Listing::new(cx, view, parse_limit(&mut args)?, DIFF_ADVICE);
+    let after = if after.is_empty() {
+        view.rewind(watermark).alive(key)?.iter().for_each(|oldest| _ = list.add(oldest));
+        watermark
+    } else {
+        let after = cx.resolve(after)?;
+        if after < watermark && is_oldest(cx, key, after, watermark)? { watermark } else { after }
+    };
+    view.history_after(key, after, |version| list.add(version))?;
+    list.finish()
+}
+
+const DIFF_ADVICE: &str = "page with LIMIT, going on from the last timestamp";
+
+pub fn parse_span(cx: &Context<'_>, args: &mut Args<'_>) -> Result<(Timestamp, Timestamp), Stop> {
+    let (after, through) = (cx.resolve(args.bytes()?)?, cx.resolve(args.bytes()?)?);
     if after > through {
         let (after, through) = (format_time(after), format_time(through));
         let message = format!("ERR the first time, {after}, is later than the second, {through}");
         return Err(Refusal::new(message).into());
     }
-    let view = cx.view_at(through)?;
-    let mut list =
-        Listing::new(cx, &view, limit, "page with LIMIT, going on from the last timestamp");
-    view.history_after(key, after, |version| list.add(version))?;
-    list.finish()
+    Ok((after, through))
 }
 
-fn parse_limit(args: &mut Args<'_>) -> Result<usize, Refusal> {
+pub fn parse_limit(args: &mut Args<'_>) -> Result<usize, Refusal> {
     usize::try_from(args.integer()?).map_err(|_| Refusal::fixed("ERR LIMIT can't be negative"))
 }
 
@@ -74,22 +100,27 @@ struct Listing<'a> {
     view: &'a View<'a>,
     limit: usize,
     advice: &'static str,
+    bytes: usize,
     versions: Result<Vec<Reply>, Stop>,
 }
 
 impl<'a> Listing<'a> {
     const QUICK_VERSIONS: usize = 256;
-    /// What a version's field names and times add to a reply.
-    const FIELD_BYTES: usize = 220;
 
     fn new(cx: &'a Context<'a>, view: &'a View<'a>, limit: usize, advice: &'static str) -> Self {
-        Self { cx, view, limit, advice, versions: Ok(Vec::new()) }
+        Self { cx, view, limit, advice, bytes: 0, versions: Ok(Vec::new()) }
     }
 
     fn add(&mut self, version: &Version<'_>) -> ControlFlow<()> {
         let Ok(versions) = &mut self.versions else { return ControlFlow::Break(()) };
+        if self.cx.is_paged && (versions.len() >= self.limit || self.bytes >= limits::PAGE_BYTES) {
+            versions.push(Reply::Nil);
+            return ControlFlow::Break(());
+        }
+        self.bytes += version.record().len();
         if versions.len() < self.limit {
-            let mut room = self.cx.charge(version.record().len() + Self::FIELD_BYTES, self.advice);
+            let mut room =
+                self.cx.charge(version.record().len() + limits::VERSION_FIELD_BYTES, self.advice);
             if versions.len() == Self::QUICK_VERSIONS {
                 room = room.and(self.view.allow_slow_work().map_err(Stop::from));
             }
@@ -99,7 +130,8 @@ impl<'a> Listing<'a> {
             }
             versions.push(Reply::Version(Box::new(version.borrowed().into_owned())));
         }
-        if versions.len() < self.limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        let wants_more = versions.len() < self.limit || self.cx.is_paged;
+        if wants_more { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     }
 
     fn finish(self) -> Answer {
@@ -126,6 +158,11 @@ pub fn cas(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 pub fn now(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     let now = cx.now()?;
     cx.rely_on(now).map(|()| Reply::timestamp(now))
+}
+
+/// `instant`: inside `ASOF`, the instant that its time stands for.
+pub fn instant(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    Ok(Reply::Integer(cx.now()?.0 as i64))
 }
 
 pub fn time(cx: &mut Context<'_>, _: Args<'_>) -> Answer {

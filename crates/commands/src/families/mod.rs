@@ -1,7 +1,9 @@
 //! The commands themselves. Each checks all of its arguments before it changes anything.
 
+pub mod changes;
 pub mod config;
 pub mod counters;
+pub mod entries;
 pub mod expiry;
 pub mod history;
 pub mod holds;

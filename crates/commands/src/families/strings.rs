@@ -24,17 +24,7 @@ fn put(
     value: &[u8],
     deadline: Option<Deadline>,
 ) -> Result<(), Stop> {
-    check_length(value.len())?;
     cx.change(cx.key(name), Change::Value(value, deadline)).map(drop)
-}
-
-fn check_length(len: usize) -> Result<(), Refusal> {
-    if len > limits::VALUE_BYTES {
-        let message = "ERR string exceeds maximum allowed size (proto-max-bulk-len): \
-                       a value is limited to 16 MiB";
-        return Err(Refusal::fixed(message));
-    }
-    Ok(())
 }
 
 /// The deadline option of `SET` or `GETEX`.
@@ -124,7 +114,7 @@ pub fn msetnx(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 
 fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[Bytes; 2]], Refusal> {
     let (pairs, []) = args.0.as_chunks() else { return Err(Refusal::wrong_arity(command)) };
-    pairs.iter().try_for_each(|[_, value]| check_length(value.len()))?;
+    pairs.iter().try_for_each(|[_, value]| limits::check_value(value.len()))?;
     Ok(pairs)
 }
 
@@ -206,7 +196,7 @@ fn overwrite(cx: &mut Context<'_>, name: &[u8], offset: usize, patch: &[u8]) -> 
         return Ok(Reply::count(bytes_of(&old).len()));
     }
     let end = offset.saturating_add(patch.len());
-    check_length(end)?;
+    limits::check_value(end)?;
     let mut value = bytes_of(&old).to_vec();
     value.resize(value.len().max(end), 0);
     value[offset..end].copy_from_slice(patch);

@@ -79,6 +79,9 @@ fn show(reply: &Reply) -> String {
         Reply::Map(pairs) => {
             list(pairs.iter().map(|(k, v)| format!("{}: {}", show(k), show(v))).collect())
         }
+        Reply::Keyed(key, version) => {
+            format!("{} ({})", show(&Reply::Version(version.clone())), key.escape_ascii())
+        }
         Reply::Version(version) => {
             let value = version
                 .value()
@@ -132,4 +135,9 @@ fn retention() {
 #[test]
 fn holds() {
     run_script("holds");
+}
+
+#[test]
+fn changes() {
+    run_script("changes");
 }

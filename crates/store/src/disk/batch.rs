@@ -47,7 +47,7 @@ impl Batch<'_> {
         self.writes.put_cf(self.tables[table as usize], key, value);
     }
 
-    fn delete(&mut self, table: Table, key: &[u8]) {
+    pub fn delete(&mut self, table: Table, key: &[u8]) {
         self.writes.delete_cf(self.tables[table as usize], key);
     }
 

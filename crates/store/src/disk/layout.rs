@@ -21,14 +21,23 @@ pub enum Table {
     Timeline = 4,
     /// The archive's manifest: a [`Listing`] for each segment.
     Segments = 5,
+    /// Each key of `Heads` and `Retired`, in the order of their names.
+    Names = 6,
 }
 
 impl Table {
-    pub const ALL: [Self; 6] =
-        [Self::State, Self::Heads, Self::Versions, Self::Retired, Self::Timeline, Self::Segments];
+    pub const ALL: [Self; 7] = [
+        Self::State,
+        Self::Heads,
+        Self::Versions,
+        Self::Retired,
+        Self::Timeline,
+        Self::Segments,
+        Self::Names,
+    ];
 
     pub fn name(self) -> &'static str {
-        ["default", "heads", "versions", "retired", "timeline", "segments"][self as usize]
+        ["default", "heads", "versions", "retired", "timeline", "segments", "names"][self as usize]
     }
 }
 

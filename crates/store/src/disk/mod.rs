@@ -41,6 +41,8 @@ impl Disk {
         options.set_atomic_flush(true);
         options.set_db_write_buffer_size(budget.write_buffers());
         options.set_max_open_files(512);
+        // For each input of a compaction, of which there can be dozens.
+        options.set_compaction_readahead_size(256 << 10);
         options.set_keep_log_file_num(2);
         options.set_max_log_file_size(1 << 20);
         options.set_max_manifest_file_size(4 << 20);

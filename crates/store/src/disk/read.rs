@@ -4,6 +4,7 @@ use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
 use super::layout::{COLLECTED, decode_scan_key, scan_key, scan_key_of};
 use super::{Disk, Epitaph, Filing, Lane, Listing, Piece, State, Table};
+use crate::encoding::Decoder;
 use crate::{Db, Key, OwnedKey, Result, ScanPosition, SegmentId, Timestamp, Watermarks};
 
 impl Disk {
@@ -57,6 +58,22 @@ impl Disk {
         let mode = IteratorMode::From(&start, Direction::Forward);
         let epitaphs = self.db.iterator_cf_opt(self.table(Table::Retired)?, options, mode);
         Ok(epitaphs.map(|epitaph| decode_scan_key(&epitaph?.0)))
+    }
+
+    /// The keys that have a head or an epitaph, from one on, in the order of their bytes.
+    pub fn names(
+        &self,
+        from: &OwnedKey,
+        prefix: &OwnedKey,
+    ) -> Result<impl Iterator<Item = Result<OwnedKey>> + use<'_>> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_range(rocksdb::PrefixRange(prefix.as_bytes()));
+        let mode = IteratorMode::From(from.as_bytes(), Direction::Forward);
+        Ok(self.db.iterator_cf_opt(self.table(Table::Names)?, options, mode).map(|name| {
+            let (name, _) = name?;
+            let mut fields = Decoder(&name);
+            Ok(Key::new(Db::decode(fields.byte()?)?, fields.0).into())
+        }))
     }
 
     pub fn piece(&self, key: Key<'_>, until: Timestamp) -> Result<Option<Vec<u8>>> {

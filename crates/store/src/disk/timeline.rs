@@ -4,6 +4,8 @@
 //! that RocksDB pays for one write and not for hundreds. A block is filed under a time that is at
 //! or after all its notes, and a note is due once its key's watermark has reached that time.
 
+use std::sync::Arc;
+
 use crate::encoding::{Decoder, put_bytes, put_varint, put_varints};
 use crate::{Db, Error, Key, Result, Timestamp};
 
@@ -12,7 +14,8 @@ const BLOCK_BYTES: usize = 16 << 10;
 /// Each kind of note has its own stretch of the table. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
-    /// One for each version, at its timestamp.
+    /// One for each version, at its timestamp, and one for each expiry. Only those have a detail:
+    /// how long before that the version was last the newest.
     Changes = 0,
     /// One for each run, at its end. The details are how long before that it starts, and its
     /// versions and bytes.
@@ -63,6 +66,9 @@ pub struct Note<'a> {
 }
 
 impl Note<'_> {
+    pub fn has_details(&self) -> bool {
+        !self.details.is_empty()
+    }
     pub fn details<const N: usize>(&self) -> Result<[u64; N]> {
         Decoder(self.details).varints()
     }
@@ -71,8 +77,8 @@ impl Note<'_> {
 /// Notes on their way into one lane.
 #[derive(Default)]
 pub struct Notes {
-    /// Each with the time of its last note.
-    pub blocks: Vec<(Timestamp, Vec<u8>)>,
+    /// Each with the time of its last note. Readers share them, and so copy none under a lock.
+    pub blocks: Vec<(Timestamp, Arc<Vec<u8>>)>,
     details: Vec<u8>,
 }
 
@@ -84,7 +90,7 @@ impl Notes {
         self.details.clear();
         put_varints(&mut self.details, details);
         if let Some((last, block)) = self.blocks.last_mut() {
-            put_note(block, last, Note { time, key, details: &self.details });
+            put_note(Arc::make_mut(block), last, Note { time, key, details: &self.details });
         }
     }
 

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::View;
-use crate::disk::{Filing, Lane, Notes, Piece, Run};
+use crate::disk::{Piece, Run};
 use crate::ram::{Slot, count_through};
 use crate::{Error, Hash, Key, Result, Timestamp, Version, VersionNumber};
 
@@ -154,27 +154,6 @@ impl View<'_> {
             self.with_run(key, Piece::decode(piece)?, &mut add).map(Continue::<()>)
         })?;
         Ok(hashes.into_iter().take_while(|(time, _)| *time <= self.time).collect())
-    }
-
-    /// Which keys changed after `after`, in time order, as far as has been written behind and not
-    /// yet deleted.
-    pub fn stored_changes(
-        &self,
-        after: Timestamp,
-        mut visit: impl FnMut(Timestamp, Key<'_>) -> ControlFlow<()>,
-    ) -> Result<()> {
-        for block in
-            self.disk()?.blocks(Lane::Changes, Filing::first_after(after), Timestamp::NEVER)?
-        {
-            for note in Notes::decode(&block?.1)? {
-                if note.time > self.time
-                    || (note.time > after && visit(note.time, note.key).is_break())
-                {
-                    return Ok(());
-                }
-            }
-        }
-        Ok(())
     }
 }
 

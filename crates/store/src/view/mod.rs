@@ -1,10 +1,12 @@
 //! Reading at one instant, across tiers.
 
+mod changes;
 mod history;
 mod scan;
 
 use std::ops::ControlFlow::Break;
 
+pub use self::changes::{Event, Keys};
 pub use self::scan::Page;
 use crate::archive::find_run;
 use crate::disk::{Disk, Piece, Run};
@@ -134,12 +136,7 @@ impl<'a> View<'a> {
                 return Ok(last);
             }
         }
-        let mut last = None;
-        self.history(key, |version| {
-            last = Some(version.into());
-            Break(())
-        })?;
-        Ok(last)
+        Ok(self.newest(key)?.as_ref().map(LastWrite::from))
     }
 
     /// For a key with no last write: whether it may have been alive after `time` all the same,

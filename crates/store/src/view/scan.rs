@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Reach, View};
-use crate::{Db, Error, OwnedKey, Result, ScanPosition, Timestamp};
+use crate::{Db, Error, Key, OwnedKey, Result, ScanPosition, Timestamp};
 
 /// A step of a scan.
 pub struct Page {
@@ -27,6 +27,33 @@ impl View<'_> {
         let page = found.into_iter().filter(|(at, _)| next.is_none_or(|next| *at < next));
         let keys = page.map(|(_, key)| key).filter(|key| key.as_key().name.starts_with(prefix));
         Ok(Page { keys: keys.collect(), next })
+    }
+
+    /// The keys of `db` that start with `prefix`, from a name on, in the order of their bytes. They
+    /// include every one that is alive in the view, and perhaps dead ones.
+    pub fn names(
+        &self,
+        db: Db,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> Result<impl Iterator<Item = Result<OwnedKey>> + use<'_>> {
+        self.floor_under(self.watermarks().highest_under(prefix))?;
+        let [prefix, from] =
+            [prefix, from.max(prefix)].map(|name| OwnedKey::from(Key::new(db, name)));
+        // RAM first: a name that leaves it meanwhile is on disk by then. A cut bounds how many.
+        let unlisted =
+            self.store.ram.unlisted.range(from.clone()..).map(|entry| entry.value().clone());
+        self.allow_slow_work()?;
+        let unlisted: Vec<_> =
+            unlisted.take_while(|key| key.as_bytes().starts_with(prefix.as_bytes())).collect();
+        let (mut unlisted, mut listed) =
+            (unlisted.into_iter().peekable(), self.disk()?.names(&from, &prefix)?.peekable());
+        Ok(std::iter::from_fn(move || match (unlisted.peek(), listed.peek()) {
+            (Some(new), Some(Ok(old))) if new == old => unlisted.next().and(listed.next()),
+            (Some(new), Some(Ok(old))) if new < old => unlisted.next().map(Ok),
+            (_, Some(_)) => listed.next(),
+            (_, None) => unlisted.next().map(Ok),
+        }))
     }
 
     /// How many of the keys that are alive in the view outlive `time`, its own or a later one.

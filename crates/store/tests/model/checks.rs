@@ -51,6 +51,20 @@ fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
     }
 
     let floor = model.watermark(key.name).min(time);
+    if floor < time {
+        let mut events = Vec::new();
+        let note = |event: Event<'_>| {
+            let written = || view.version_of(&event).unwrap().timestamp;
+            go_on(|| {
+                events.extend(
+                    (event.key == key)
+                        .then(|| (event.time, event.expired_after.is_some(), written())),
+                )
+            })
+        };
+        view.events(Keys::Named(key.name), floor, note).unwrap();
+        assert_eq!(events, model.events(key, floor, time));
+    }
     for after in visible.iter().map(|version| version.timestamp).chain([floor]) {
         let mut seen = Vec::new();
         let walk = view.history_after(key, after, |v| go_on(|| seen.push(v.timestamp)));
@@ -74,7 +88,10 @@ fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {
         next = page.next;
     }
     assert!(alive.iter().all(|(key, _)| met.contains(&OwnedKey::from(*key))));
-    assert!(met.iter().all(|key| key.as_key().name.starts_with(prefix)));
+    let named: Vec<_> = view.names(db, prefix, b"").unwrap().map(Result::unwrap).collect();
+    assert!(named.is_sorted_by(|one, next| one < next));
+    assert!(alive.iter().all(|(key, _)| named.contains(&OwnedKey::from(*key))));
+    assert!(met.iter().chain(&named).all(|key| key.as_key().name.starts_with(prefix)));
     for time in [view.time(), view.time().plus(3 * STEP)].into_iter().filter(|_| prefix.is_empty())
     {
         let expected = alive.iter().filter(|(_, version)| version.is_alive_at(time)).count();
@@ -84,12 +101,9 @@ fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {
 
 /// Once everything is written behind: each visible version has its hash and its change.
 pub fn check_what_is_stored(model: &Model, store: &Store, archive: &dyn Archive) {
-    let (view, mut changes) = (store.view().with_archive(archive), Vec::new());
-    view.stored_changes(Timestamp::ZERO, |at, key| {
-        go_on(|| changes.push((at, OwnedKey::from(key))))
-    })
-    .unwrap();
-    assert!(changes.is_sorted_by_key(|(at, _)| *at));
+    let view = store.view().with_archive(archive);
+    let changes = view.stored_changes(Timestamp::ZERO).unwrap();
+    assert!(changes.is_sorted_by_key(|(at, ..)| *at));
 
     let mut stored_versions = 0;
     for key in keys() {
@@ -104,7 +118,7 @@ pub fn check_what_is_stored(model: &Model, store: &Store, archive: &dyn Archive)
             assert!(stored.iter().any(|(at, _)| *at == timestamp));
             assert!(
                 timestamp <= model.watermark(key.name)
-                    || changes.contains(&(timestamp, key.into()))
+                    || changes.contains(&(timestamp, key.db, key.name.to_vec()))
             );
         }
     }

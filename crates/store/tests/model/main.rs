@@ -6,13 +6,13 @@ mod checks;
 mod naive;
 mod world;
 
-use asofkv_store::Timestamp;
+use asofkv_store::{Db, Timestamp};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use crate::checks::{check_view, check_what_is_stored};
 use crate::naive::{NAMES, keys};
-use crate::world::{Action, STEP, World, go_on};
+use crate::world::{Action, STEP, World};
 
 fn action() -> impl Strategy<Value = Action> {
     let value_bytes = proptest::option::weighted(0.8, prop_oneof![0..20usize, 3000..9000usize]);
@@ -84,7 +84,9 @@ proptest! {
             let stats = node.store.stats().unwrap();
             assert_eq!((stats.total_versions, stats.ram_versions), (alive as u64, alive as u64));
             assert_eq!((stats.segments, stats.archived_bytes), (0, 0));
-            node.store.view().stored_changes(Timestamp::ZERO, |at, _| go_on(|| panic!("{at:?}"))).unwrap();
+            let view = node.store.view();
+            assert_eq!(view.stored_changes(Timestamp::ZERO).unwrap(), []);
+            assert_eq!(Db::all().map(|db| view.names(db, b"", b"").unwrap().count()).sum::<usize>(), alive);
             check_what_is_stored(&world.model, &node.store, &world.shelf);
         }
         assert!(world.shelf.segments.lock().unwrap().is_empty());

@@ -49,6 +49,26 @@ impl Model {
         self.alive(key, floor).into_iter().chain(later.cloned()).collect()
     }
 
+    /// Each write and expiry of a key that is later than `after`, with the version that it concerns.
+    pub fn events(
+        &self,
+        key: Key<'static>,
+        after: Timestamp,
+        through: Timestamp,
+    ) -> Vec<(Timestamp, bool, Timestamp)> {
+        let (all, mut events) = (self.all(key), Vec::new());
+        for (index, version) in all.iter().enumerate() {
+            events.push((version.timestamp, false, version.timestamp));
+            let next = all.get(index + 1).map_or(Timestamp::NEVER, |next| next.timestamp);
+            let deadline = version.deadline.filter(|_| version.value().is_some());
+            let expiry =
+                deadline.map(|at| at.timestamp().max(version.timestamp)).filter(|&at| at <= next);
+            events.extend(expiry.map(|at| (at, true, version.timestamp)));
+        }
+        events.retain(|(at, ..)| after < *at && *at <= through);
+        events
+    }
+
     pub fn add(
         &mut self,
         key: Key<'static>,

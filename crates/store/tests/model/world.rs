@@ -114,8 +114,12 @@ impl World {
                 let db = Db::new(db).unwrap();
                 let tombstone = Fields { op: Op::Del, writer: b"flusher", ..Fields::default() };
                 for key in keys().into_iter().filter(|key| key.db == db) {
-                    if self.model.alive(key, now).is_some() {
-                        self.model.add(key, now, tombstone);
+                    if let Some(Version { created_at, .. }) = self.model.alive(key, now) {
+                        self.model.add(
+                            key,
+                            now,
+                            Fields { created_at: Some(created_at), ..tombstone },
+                        );
                     }
                 }
                 self.apply(|| Effect::Flush(db, Version::new(now, tombstone)));

@@ -88,7 +88,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
             "Raft",
             lines(&[
                 ("raft_node", &status.name),
-                ("raft_role", &format!("{:?}", status.role).to_lowercase()),
+                ("raft_role", &status.role.name()),
                 ("raft_leader", &status.leader.as_deref().unwrap_or_default()),
                 ("raft_term", &status.term),
                 ("raft_applied_index", &status.applied_index),

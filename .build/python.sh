@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Installs the Python that the tests and the linter use into target/python.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+packages=(
+    "moto[s3]==5.2.7" "flask==3.1.3" "flask-cors==6.0.5" # an S3 server
+    "grpcio-tools==1.86.0" "grpcio-reflection==1.86.0" "grpcio-health-checking==1.86.0"
+    "openapi-spec-validator==0.9.0"
+    "ruff==0.17.8"
+)
+[[ $(cat target/python/installed 2>/dev/null) != "$PWD ${packages[*]}" ]] || exit 0
+
+.build/packages.sh python3-venv
+echo "Installing Python packages into target/python ..."
+python3 -m venv --clear target/python
+target/python/bin/pip install --quiet --disable-pip-version-check "${packages[@]}"
+echo "$PWD ${packages[*]}" >target/python/installed

@@ -1,0 +1,22 @@
+//! Rust's memory comes from mimalloc, and RocksDB's from the C library.
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const ARENAS: &str = "MALLOC_ARENA_MAX";
+
+/// glibc gives each thread an arena that keeps what is freed in it. RocksDB's buffers pass through
+/// many threads, and the arenas grow to half of a small memory budget. The variable that limits
+/// them is read only at a start, so the process starts again with it, under the same id.
+pub fn limit_arenas() {
+    if cfg!(target_env = "gnu")
+        && std::env::var_os(ARENAS).is_none()
+        && let Ok(program) = std::env::current_exe()
+    {
+        // It returns only if it fails, and then the node runs with more memory.
+        let _ = Command::new(program).args(std::env::args_os().skip(1)).env(ARENAS, "1").exec();
+    }
+}

@@ -1,0 +1,93 @@
+//! The subcommands about the cluster.
+
+use anyhow::{Result, ensure};
+use asofkv_client::{Client, Timestamp};
+
+use super::flags::{Config, Hold};
+use super::keys::raw;
+use super::output::{Cell, Output, deadline, escape};
+
+pub async fn config(client: &Client, request: Config, output: &mut Output) -> Result<()> {
+    match request {
+        Config::Get { pattern } => {
+            let settings = client.settings(raw(pattern)).await?;
+            ensure!(!settings.is_empty(), "no setting matches; `asofkv config get` lists them all");
+            let row =
+                |(name, value)| vec![("name", Cell::bytes(name)), ("value", Cell::Text(value))];
+            Ok(settings.into_iter().try_for_each(|setting| output.row(row(setting)))?)
+        }
+        Config::Set { name, value } => {
+            let name = raw(name);
+            client.configure(&name, &value).await?;
+            Ok(output
+                .result(vec![("name", Cell::Bytes(name)), ("value", Cell::Text(value))], "OK")?)
+        }
+    }
+}
+
+pub async fn hold(client: &Client, request: Hold, output: &mut Output) -> Result<()> {
+    let name = match request {
+        Hold::Add { name, at, prefix, lasts } => {
+            let name = raw(name);
+            client.hold(&name, &*at, prefix.map(raw).unwrap_or_default(), lasts).await?;
+            name
+        }
+        Hold::Release { name } => {
+            let name = raw(name);
+            ensure!(
+                client.release(&name).await?,
+                "there is no hold '{}'; `asofkv hold list` names them",
+                escape(&name)
+            );
+            name
+        }
+        Hold::List => {
+            for hold in client.holds().await? {
+                let row = [
+                    ("name", Cell::bytes(&hold.name)),
+                    ("prefix", Cell::bytes(&hold.prefix)),
+                    ("time", Cell::time(hold.timestamp)),
+                    ("_timestamp", Cell::timestamp(hold.timestamp)),
+                ];
+                output.row(row.into_iter().chain(deadline(hold.expires_at_unix_ms)).collect())?;
+            }
+            return Ok(());
+        }
+    };
+    Ok(output.result(vec![("name", Cell::Bytes(name))], "OK")?)
+}
+
+/// Prints the nodes that answer, and fails if any does not, or none knows of a leader.
+pub async fn status(client: &Client, output: &mut Output) -> Result<()> {
+    let statuses = client.status().await;
+    for status in statuses.iter().flatten() {
+        let voters = status.members.iter().filter(|member| member.is_voter).count();
+        output.row(vec![
+            ("name", Cell::Text(status.name.clone())),
+            ("role", Cell::Text(status.role.clone())),
+            (
+                "leader",
+                if status.leader.is_empty() {
+                    Cell::Missing
+                } else {
+                    Cell::Text(status.leader.clone())
+                },
+            ),
+            ("voters", Cell::Number(voters as u64)),
+            ("term", Cell::Number(status.term)),
+            ("applied_index", Cell::Number(status.applied_index)),
+            ("keys", Cell::Number(status.keys)),
+            ("ram_versions", Cell::Number(status.ram_versions)),
+            ("disk_versions", Cell::Number(status.disk_versions)),
+            ("archived_versions", Cell::Number(status.archived_versions)),
+            ("_ram_bytes", Cell::Number(status.ram_bytes)),
+            ("_disk_bytes", Cell::Number(status.disk_bytes)),
+            ("_archived_bytes", Cell::Number(status.archived_bytes)),
+            ("watermark", Cell::time(Timestamp(status.watermark))),
+        ])?;
+    }
+    let has_leader = statuses.iter().flatten().any(|status| !status.leader.is_empty());
+    statuses.into_iter().try_for_each(|status| status.map(drop))?;
+    ensure!(has_leader, "no node knows of a leader; start the nodes that are down");
+    Ok(())
+}

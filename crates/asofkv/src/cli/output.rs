@@ -1,0 +1,180 @@
+//! Rows, as a table for people or as JSON for scripts.
+
+use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
+
+use asofkv_client::{Timestamp, Version};
+use asofkv_commands::time::format_unix_ms;
+use base64::Engine;
+use serde_json::{Map, Value};
+
+/// A table's columns are measured over this many rows, so that a long one can be streamed.
+const MEASURED_ROWS: usize = 200;
+const CELL_CHARS: usize = 120;
+
+pub enum Cell {
+    Missing,
+    Number(u64),
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+/// A column whose name starts with `_` is only in the JSON, and without that mark.
+pub type Row = Vec<(&'static str, Cell)>;
+
+impl Cell {
+    pub fn bytes(bytes: impl AsRef<[u8]>) -> Self {
+        Self::Bytes(bytes.as_ref().to_vec())
+    }
+
+    pub fn time(Timestamp(nanos): Timestamp) -> Self {
+        Self::Text(asofkv_commands::time::format_time(asofkv_store::Timestamp(nanos)))
+    }
+
+    /// As a string: JavaScript would round an integer this large.
+    pub fn timestamp(Timestamp(nanos): Timestamp) -> Self {
+        Self::Text(nanos.to_string())
+    }
+
+    fn for_people(&self) -> String {
+        let text = match self {
+            Self::Missing => "-".to_owned(),
+            Self::Number(number) => number.to_string(),
+            Self::Text(text) => escape(text.as_bytes()),
+            Self::Bytes(bytes) => escape(&bytes[..bytes.len().min(8 * CELL_CHARS)]),
+        };
+        match text.char_indices().nth(CELL_CHARS) {
+            Some((end, _)) => format!("{}…", &text[..end]),
+            None => text,
+        }
+    }
+}
+
+pub fn deadline(unix_ms: Option<i64>) -> [(&'static str, Cell); 2] {
+    let number = unix_ms.map_or(Cell::Missing, |ms| Cell::Number(ms.unsigned_abs()));
+    [
+        ("expires", unix_ms.map(format_unix_ms).map_or(Cell::Missing, Cell::Text)),
+        ("_expires_at", number),
+    ]
+}
+
+pub fn version_row(version: &Version) -> Row {
+    let mut row = vec![
+        ("time", Cell::time(version.timestamp)),
+        ("_timestamp", Cell::timestamp(version.timestamp)),
+        ("key", Cell::bytes(&version.key)),
+        ("version", Cell::Number(version.number)),
+        ("op", Cell::Text(version.op.as_str_name().trim_start_matches("OP_").to_owned())),
+        ("writer", Cell::Text(version.writer.clone())),
+        ("_user", Cell::Text(version.user.clone())),
+    ];
+    row.extend(deadline(version.expires_at_unix_ms));
+    row.push(("value", version.value.as_ref().map_or(Cell::Missing, Cell::bytes)));
+    row
+}
+
+/// Text that cannot move the cursor, or pass for another line or column.
+pub fn escape(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '"' | '\'' => text.push(c),
+                c if c.is_ascii_control() => text.extend((c as u8).escape_ascii().map(char::from)),
+                // This also covers the marks that reverse the direction of text.
+                c => text.extend(c.escape_debug()),
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
+}
+
+pub struct Output {
+    out: BufWriter<StdoutLock<'static>>,
+    pub is_json: bool,
+    waiting: Vec<Vec<String>>,
+    widths: Vec<usize>,
+}
+
+impl Output {
+    pub fn new(is_json: bool) -> Self {
+        Self {
+            out: BufWriter::new(io::stdout().lock()),
+            is_json,
+            waiting: Vec::new(),
+            widths: Vec::new(),
+        }
+    }
+
+    pub fn row(&mut self, row: Row) -> io::Result<()> {
+        if self.is_json {
+            return self.json(row);
+        }
+        let shown = || row.iter().filter(|(name, _)| !name.starts_with('_'));
+        if self.widths.is_empty() {
+            self.waiting.push(shown().map(|(name, _)| name.to_uppercase()).collect());
+            self.widths = vec![0; self.waiting[0].len()];
+        }
+        self.waiting.push(shown().map(|(_, cell)| cell.for_people()).collect());
+        if self.waiting.len() >= MEASURED_ROWS { self.flush() } else { Ok(()) }
+    }
+
+    /// What a script gets as a row, and a person as one line.
+    pub fn result(&mut self, row: Row, line: &str) -> io::Result<()> {
+        if self.is_json { self.json(row) } else { writeln!(self.out, "{line}") }
+    }
+
+    /// Byte for byte into a pipe or a file, and escaped on a terminal.
+    pub fn value(&mut self, value: &[u8]) -> io::Result<()> {
+        if io::stdout().is_terminal() {
+            writeln!(self.out, "{}", escape(value))
+        } else {
+            self.out.write_all(value)
+        }
+    }
+
+    fn json(&mut self, row: Row) -> io::Result<()> {
+        let field = |(name, cell): (&str, Cell)| {
+            let name = name.trim_start_matches('_');
+            match cell {
+                Cell::Missing => (name.to_owned(), Value::Null),
+                Cell::Number(number) => (name.to_owned(), number.into()),
+                Cell::Text(text) => (name.to_owned(), text.into()),
+                Cell::Bytes(bytes) => match String::from_utf8(bytes) {
+                    Ok(text) => (name.to_owned(), text.into()),
+                    Err(binary) => (
+                        format!("{name}Base64"),
+                        base64::prelude::BASE64_STANDARD.encode(binary.as_bytes()).into(),
+                    ),
+                },
+            }
+        };
+        // JSON allows these controls as they are, but a terminal may obey them.
+        let mut line = Value::Object(row.into_iter().map(field).collect::<Map<_, _>>()).to_string();
+        if line.contains(char::is_control) {
+            line = line
+                .chars()
+                .map(|c| if c.is_control() { format!("\\u{:04x}", c as u32) } else { c.into() })
+                .collect();
+        }
+        writeln!(self.out, "{line}")
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        for cells in &self.waiting {
+            self.widths
+                .iter_mut()
+                .zip(cells)
+                .for_each(|(width, cell)| *width = cell.chars().count().max(*width));
+        }
+        for cells in self.waiting.drain(..) {
+            let line: String = cells
+                .iter()
+                .zip(&self.widths)
+                .map(|(cell, width)| format!("{cell:width$}  "))
+                .collect();
+            writeln!(self.out, "{}", line.trim_end())?;
+        }
+        self.out.flush()
+    }
+}

@@ -1,0 +1,361 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_proto::api as pb;
+use asofkv_proto::api::call::Request;
+use asofkv_proto::api::reply::Response;
+use asofkv_proto::api::watch_request::Keys;
+use bytes::Bytes;
+use futures_util::future::join_all;
+use tonic::metadata::MetadataMap;
+
+use crate::endpoints::Endpoints;
+use crate::session::Session;
+use crate::types::{bytes, millis};
+use crate::{Changes, Error, Expected, Hold, Listing, Operation, Outcome, Put, Result, Status};
+use crate::{Time, Timestamp, Txn, TxnOutcome, Version, Watch};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How a [`Client`] is set up.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    endpoints: Vec<String>,
+    writer: Option<String>,
+    is_feed: bool,
+}
+
+impl Builder {
+    /// The name that this client's versions are credited to, in place of its IP address.
+    pub fn writer(self, name: impl Into<String>) -> Self {
+        Self { writer: Some(name.into()), ..self }
+    }
+
+    /// Marks its writes as a feed's, with the operation `CDC`.
+    pub fn feed(self) -> Self {
+        Self { is_feed: true, ..self }
+    }
+
+    /// It connects at its first call. Must be called within a Tokio runtime.
+    pub fn build(self) -> Result<Client> {
+        let mut headers = tonic::codegen::http::HeaderMap::new();
+        for (name, value) in
+            [("x-writer", self.writer), ("x-origin", self.is_feed.then(|| "cdc".to_owned()))]
+        {
+            let Some(value) = value else { continue };
+            let header = value
+                .as_bytes()
+                .try_into()
+                .ok()
+                .filter(|_| value.len() <= 1024 && !value.contains(char::is_control));
+            let refuse = || {
+                Error::Invalid("a writer's name is up to 1 KiB, without control characters".into())
+            };
+            headers.insert(name, header.ok_or_else(refuse)?);
+        }
+        let endpoints =
+            Arc::new(Endpoints::new(&self.endpoints, MetadataMap::from_headers(headers))?);
+        Ok(Client {
+            session: Session::start(endpoints.clone()),
+            endpoints,
+            db: 0,
+            timeout: DEFAULT_TIMEOUT,
+        })
+    }
+}
+
+/// A handle on a cluster. Clones are cheap, and share one connection.
+#[derive(Clone)]
+pub struct Client {
+    session: Session,
+    pub(crate) endpoints: Arc<Endpoints>,
+    pub(crate) db: u32,
+    pub(crate) timeout: Duration,
+}
+
+impl Client {
+    /// `endpoints` are the gRPC addresses of some nodes, and best of all.
+    pub fn builder(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Builder {
+        Builder {
+            endpoints: endpoints.into_iter().map(Into::into).collect(),
+            writer: None,
+            is_feed: false,
+        }
+    }
+
+    /// A clone for another of the 16 databases.
+    #[must_use]
+    pub fn with_db(&self, db: u32) -> Self {
+        Self { db, ..self.clone() }
+    }
+
+    /// A clone whose calls give up after this long, retries included; ten seconds by default.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout, ..self.clone() }
+    }
+
+    pub(crate) async fn call<T: TryFrom<Response>>(&self, request: Request) -> Result<T> {
+        self.session.call(request, self.timeout).await?.try_into().map_err(|_| Error::unexpected())
+    }
+
+    async fn read(&self, key: Bytes, at: Option<Time>, local: bool) -> Result<Option<Version>> {
+        let get = pb::GetRequest { db: self.db, key, at: at.map(Into::into), local };
+        let found: pb::GetResponse = self.call(pb::operation::Operation::Get(get).into()).await?;
+        Ok(found.version.map(Into::into))
+    }
+
+    /// The live version, as of every write that has been acknowledged.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
+        self.read(bytes(key), None, false).await
+    }
+
+    /// The version that was alive then.
+    pub async fn get_at(
+        &self,
+        key: impl AsRef<[u8]>,
+        time: impl Into<Time>,
+    ) -> Result<Option<Version>> {
+        self.read(bytes(key), Some(time.into()), false).await
+    }
+
+    /// Like [`Client::get`], but it needs no quorum and may lag.
+    pub async fn get_local(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
+        self.read(bytes(key), None, true).await
+    }
+
+    /// Runs a [`Put`], or any other [`Operation`].
+    pub async fn write(&self, operation: impl Into<Operation>) -> Result<Outcome> {
+        match self.call(Request::Operation(operation.into().in_db(self.db))).await? {
+            Response::Operation(result) => Ok(result.into()),
+            _ => Err(Error::unexpected()),
+        }
+    }
+
+    /// Writes a value with no deadline, and returns the new version.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Version> {
+        self.write(Put::new(key, value)).await?.version.ok_or_else(Error::unexpected)
+    }
+
+    /// Returns whether the key was alive.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.write(Operation::delete(key)).await?.applied)
+    }
+
+    /// Gives a key a new TTL. Returns whether it was alive.
+    pub async fn expire(&self, key: impl AsRef<[u8]>, ttl: Duration) -> Result<bool> {
+        Ok(self.write(Operation::expire(key, ttl)).await?.applied)
+    }
+
+    /// Returns whether the key had a deadline to remove.
+    pub async fn persist(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.write(Operation::persist(key)).await?.applied)
+    }
+
+    /// Returns the sum.
+    pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64> {
+        self.write(Operation::increment(key, by)).await?.sum.ok_or_else(Error::unexpected)
+    }
+
+    /// Returns the new version, or [`Error::Conflict`].
+    pub async fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Expected,
+        value: impl AsRef<[u8]>,
+    ) -> Result<Version> {
+        self.write(Operation::compare_and_swap(key, expected, value))
+            .await?
+            .version
+            .ok_or_else(Error::unexpected)
+    }
+
+    /// Runs a transaction.
+    pub async fn txn(&self, txn: Txn) -> Result<TxnOutcome> {
+        let pb::TxnResponse { succeeded, results } =
+            self.call(Request::Txn(txn.in_db(self.db))).await?;
+        Ok(TxnOutcome { succeeded, outcomes: results.into_iter().map(Into::into).collect() })
+    }
+
+    /// The database as it is now.
+    pub async fn snapshot(&self) -> Result<Snapshot> {
+        let pb::TimeResponse { timestamp } = self.call(Request::Now(pb::Empty {})).await?;
+        Ok(Snapshot { client: self.clone(), timestamp: Timestamp(timestamp) })
+    }
+
+    /// The database as it was then.
+    pub async fn snapshot_at(&self, time: impl Into<Time>) -> Result<Snapshot> {
+        let at = Some(time.into().into());
+        let pb::TimeResponse { timestamp } =
+            self.call(Request::Resolve(pb::ResolveRequest { at })).await?;
+        Ok(Snapshot { client: self.clone(), timestamp: Timestamp(timestamp) })
+    }
+
+    /// A key's retained versions, newest first.
+    pub fn history(&self, key: impl AsRef<[u8]>) -> Listing {
+        Listing::new(
+            self,
+            Request::History(pb::HistoryRequest {
+                db: self.db,
+                key: bytes(key),
+                ..Default::default()
+            }),
+        )
+    }
+
+    /// A key's versions that are later than `after`, up to and including `through`, oldest first.
+    pub fn diff(
+        &self,
+        key: impl AsRef<[u8]>,
+        after: impl Into<Time>,
+        through: impl Into<Time>,
+    ) -> Listing {
+        let (after, through) = (Some(after.into().into()), Some(through.into().into()));
+        Listing::new(
+            self,
+            Request::Diff(pb::DiffRequest {
+                db: self.db,
+                key: bytes(key),
+                after,
+                through,
+                ..Default::default()
+            }),
+        )
+    }
+
+    /// How many versions of a key are retained.
+    pub async fn versions(&self, key: impl AsRef<[u8]>) -> Result<u64> {
+        let request = Request::Versions(pb::KeyRequest { db: self.db, key: bytes(key) });
+        Ok(self.call::<pb::VersionsResponse>(request).await?.count)
+    }
+
+    /// The versions of many keys, oldest first.
+    pub fn changes(&self, changes: Changes) -> Listing {
+        Listing::new(self, Request::Changes(pb::ChangesRequest { db: self.db, ..changes.0 }))
+    }
+
+    /// Follows one key.
+    pub fn watch(&self, key: impl AsRef<[u8]>) -> Watch {
+        Watch::new(self, Keys::Key(bytes(key)))
+    }
+
+    /// Follows the keys that start with a prefix.
+    pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Watch {
+        Watch::new(self, Keys::Prefix(bytes(prefix)))
+    }
+
+    /// The oldest time at which a key can be read.
+    pub async fn watermark(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
+        let request = Request::Watermark(pb::WatermarkRequest { key: Some(bytes(key)) });
+        Ok(Timestamp(self.call::<pb::TimeResponse>(request).await?.timestamp))
+    }
+
+    /// The names and values of the settings that match a glob.
+    pub async fn settings(&self, pattern: impl AsRef<[u8]>) -> Result<Vec<(Bytes, String)>> {
+        let found: pb::Settings = self
+            .call(Request::GetSettings(pb::GetSettingsRequest { pattern: bytes(pattern) }))
+            .await?;
+        Ok(found.settings.into_iter().map(|setting| (setting.name, setting.value)).collect())
+    }
+
+    /// Changes a setting on every node, for good.
+    pub async fn configure(&self, name: impl AsRef<[u8]>, value: impl Into<String>) -> Result<()> {
+        let settings = vec![pb::settings::Setting { name: bytes(name), value: value.into() }];
+        self.call::<pb::Empty>(Request::SetSettings(pb::Settings { settings })).await.map(drop)
+    }
+
+    /// Keeps the keys under a prefix readable from a time on, until it is released or `lasts`.
+    pub async fn hold(
+        &self,
+        name: impl AsRef<[u8]>,
+        at: impl Into<Time>,
+        prefix: impl AsRef<[u8]>,
+        lasts: Option<Duration>,
+    ) -> Result<()> {
+        let hold = pb::PlaceHoldRequest {
+            name: bytes(name),
+            at: Some(at.into().into()),
+            prefix: bytes(prefix),
+            for_ms: lasts.map(millis),
+        };
+        self.call::<pb::Empty>(Request::PlaceHold(hold)).await.map(drop)
+    }
+
+    /// Returns whether there was such a hold.
+    pub async fn release(&self, name: impl AsRef<[u8]>) -> Result<bool> {
+        let request = Request::ReleaseHold(pb::ReleaseHoldRequest { name: bytes(name) });
+        Ok(self.call::<pb::ReleaseHoldResponse>(request).await?.released)
+    }
+
+    /// The holds that stand.
+    pub async fn holds(&self) -> Result<Vec<Hold>> {
+        let pb::Holds { holds } = self.call(Request::ListHolds(pb::Empty {})).await?;
+        let hold = |pb::holds::Hold { name, prefix, timestamp, expires_at_unix_ms }| Hold {
+            name,
+            prefix,
+            timestamp: Timestamp(timestamp),
+            expires_at_unix_ms,
+        };
+        Ok(holds.into_iter().map(hold).collect())
+    }
+
+    /// What each endpoint says of itself, in their order. It needs no quorum.
+    pub async fn status(&self) -> Vec<Result<Status>> {
+        let ask = self.endpoints.nodes.iter().map(|node| async move {
+            let asked = tokio::time::timeout(
+                self.timeout,
+                node.client().status(self.endpoints.request(pb::Empty {})),
+            )
+            .await;
+            let answer = asked.map_err(|_| node.failed("it does not answer"))?;
+            answer.map(tonic::Response::into_inner).map_err(|status| node.error(&status))
+        });
+        join_all(ask).await
+    }
+}
+
+/// Reads many keys at one instant, for as long as that is retained. It holds nothing on the nodes.
+#[derive(Clone)]
+pub struct Snapshot {
+    client: Client,
+    timestamp: Timestamp,
+}
+
+impl Snapshot {
+    /// The instant. A watch [after](Watch::after) it has exactly what the snapshot lacks.
+    pub fn timestamp(&self) -> Timestamp {
+        self.timestamp
+    }
+
+    /// The version that was alive.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
+        self.client.get_at(key, self.timestamp).await
+    }
+
+    /// The same for each key, in batches.
+    pub async fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Version>>> {
+        join_all(keys.into_iter().map(|key| self.get(key))).await.into_iter().collect()
+    }
+
+    /// The live keys that start with a prefix, in the order of their bytes.
+    pub fn scan(&self, prefix: impl AsRef<[u8]>) -> Listing {
+        self.list(bytes(prefix), false)
+    }
+
+    /// Like [`Snapshot::scan`], without the values.
+    pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Listing {
+        self.list(bytes(prefix), true)
+    }
+
+    fn list(&self, prefix: Bytes, keys_only: bool) -> Listing {
+        let (db, at) = (self.client.db, Some(Time::At(self.timestamp).into()));
+        Listing::new(
+            &self.client,
+            Request::Scan(pb::ScanRequest { db, prefix, at, keys_only, ..Default::default() }),
+        )
+    }
+}

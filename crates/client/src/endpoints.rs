@@ -1,0 +1,78 @@
+//! The nodes that a client may call.
+
+use std::error::Error as _;
+use std::time::Duration;
+
+use asofkv_proto::api::MESSAGE_BYTES;
+use asofkv_proto::api::asof_kv_client::AsofKvClient;
+use tonic::metadata::MetadataMap;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Status};
+
+use crate::{Error, Result};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A node that is frozen or cut off is given up after these two.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
+const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The pause before the nodes are tried again.
+pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+pub struct Endpoints {
+    pub nodes: Vec<Node>,
+    metadata: MetadataMap,
+}
+
+pub struct Node {
+    address: String,
+    channel: Channel,
+}
+
+impl Endpoints {
+    pub fn new(addresses: &[String], metadata: MetadataMap) -> Result<Self> {
+        let nodes =
+            addresses.iter().map(|address| Node::at(address.trim())).collect::<Result<Vec<_>>>()?;
+        if nodes.is_empty() {
+            return Err(Error::Invalid("a client needs at least one endpoint".to_owned()));
+        }
+        Ok(Self { nodes, metadata })
+    }
+
+    pub fn request<T>(&self, message: T) -> Request<T> {
+        Request::from_parts(self.metadata.clone(), Default::default(), message)
+    }
+}
+
+impl Node {
+    fn at(address: &str) -> Result<Self> {
+        let address = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
+        let endpoint = Endpoint::from_shared(format!("http://{address}")).ok();
+        let endpoint = endpoint
+            .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/");
+        let endpoint = endpoint.ok_or_else(|| {
+            Error::Invalid(format!("{address:?} is not HOST:PORT, like 127.0.0.1:7379"))
+        })?;
+        let endpoint = endpoint
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_TIMEOUT);
+        Ok(Self { address: address.to_owned(), channel: endpoint.connect_lazy() })
+    }
+
+    pub fn client(&self) -> AsofKvClient<Channel> {
+        AsofKvClient::new(self.channel.clone()).max_decoding_message_size(MESSAGE_BYTES)
+    }
+
+    /// A failed call's error, with the node's address if the node did not answer.
+    pub fn error(&self, status: &Status) -> Error {
+        match std::iter::successors(status.source(), |cause| (*cause).source()).last() {
+            Some(cause) => self.failed(cause),
+            None => Error::of(status.code(), status.message().to_owned()),
+        }
+    }
+
+    pub fn failed(&self, cause: impl std::fmt::Display) -> Error {
+        Error::Unavailable(format!("{}: {cause}", self.address))
+    }
+}

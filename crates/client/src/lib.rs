@@ -1,0 +1,51 @@
+//! The Rust SDK for AsofKV.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use asofkv_client::{Client, Put, Time};
+//!
+//! # async fn run() -> asofkv_client::Result<()> {
+//! let client = Client::builder(["127.0.0.1:7379", "127.0.0.1:7380"]).writer("pricing").build()?;
+//! client.put("price", "10").await?;
+//! let before = client.snapshot().await?;
+//! client.write(Put::new("price", "7").ttl(Duration::from_secs(3600))).await?;
+//!
+//! assert_eq!(before.get("price").await?.unwrap().value.unwrap(), "10");
+//! let earlier = client.get_at("price", Time::Ago(Duration::from_secs(300))).await?;
+//! let mut history = client.history("price");
+//! while let Some(version) = history.next().await? {
+//!     println!("{:?} by {}", version.value, version.writer);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Failures
+//!
+//! A [`Client`] sends its calls to the leader, on one stream, in batches of whatever is waiting.
+//! When that node fails it finds the next leader and sends the unanswered calls again. Writes are
+//! numbered, so each is applied once, and the caller sees only a pause. A call gives up at its
+//! deadline, with an [`Error`] that says whether it [may have been applied](Error::is_uncertain).
+//!
+//! Calls that run at the same time take effect in no particular order. Dropping a write's future
+//! does not take the write back.
+
+#![deny(missing_docs)]
+
+mod client;
+mod endpoints;
+mod error;
+mod listing;
+mod operations;
+mod session;
+mod types;
+mod watch;
+
+pub use asofkv_proto::api::StatusResponse as Status;
+pub use client::{Builder, Client, Snapshot};
+pub use error::{Error, Result};
+pub use listing::{Changes, Listing};
+pub use operations::{Compare, Operation, Put, Txn, TxnOutcome};
+pub use types::{Expected, Hold, Op, Outcome, Time, Timestamp, Version};
+pub use watch::{Event, Update, Watch};

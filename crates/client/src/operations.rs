@@ -1,0 +1,243 @@
+//! What can be done to a key, alone or in a transaction.
+
+use std::time::Duration;
+
+use asofkv_proto::api as pb;
+use asofkv_proto::api::comparison::{Operand, Relation};
+use asofkv_proto::api::operation::Operation as Kind;
+use asofkv_proto::api::put_request::{Condition, Ttl};
+
+use crate::types::{bytes, millis};
+use crate::{Expected, Outcome, Time, Timestamp};
+
+/// Writes a value. Unless it is told otherwise, the key then has no deadline.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Put(pb::PutRequest);
+
+impl Put {
+    /// With no deadline and no condition.
+    pub fn new(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        Self(pb::PutRequest { key: bytes(key), value: bytes(value), ..Default::default() })
+    }
+
+    /// The key expires so long after the write.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self(pb::PutRequest { ttl: Some(Ttl::TtlMs(millis(ttl))), ..self.0 })
+    }
+
+    /// The key expires then, which must be in the future.
+    pub fn expires_at(self, time: impl Into<Time>) -> Self {
+        Self(pb::PutRequest { ttl: Some(Ttl::ExpiresAt(time.into().into())), ..self.0 })
+    }
+
+    /// The key keeps the deadline that it has.
+    pub fn keep_ttl(self) -> Self {
+        Self(pb::PutRequest { ttl: Some(Ttl::KeepTtl(true)), ..self.0 })
+    }
+
+    /// Only if the key is not alive.
+    pub fn if_absent(self) -> Self {
+        Self(pb::PutRequest { condition: Condition::IfAbsent.into(), ..self.0 })
+    }
+
+    /// Only if the key is alive.
+    pub fn if_present(self) -> Self {
+        Self(pb::PutRequest { condition: Condition::IfPresent.into(), ..self.0 })
+    }
+}
+
+/// One step, for [`Client::write`](crate::Client::write) or a [`Txn`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Operation(Kind);
+
+impl From<Put> for Operation {
+    fn from(Put(put): Put) -> Self {
+        Self(Kind::Put(put))
+    }
+}
+
+impl Operation {
+    /// Reads the key, with what the transaction has written so far.
+    pub fn get(key: impl AsRef<[u8]>) -> Self {
+        Self(Kind::Get(pb::GetRequest { key: bytes(key), ..Default::default() }))
+    }
+
+    /// Deletes the key. Its history stays.
+    pub fn delete(key: impl AsRef<[u8]>) -> Self {
+        Self(Kind::Delete(pb::KeyRequest { db: 0, key: bytes(key) }))
+    }
+
+    /// Gives the key a new TTL. Zero deletes it.
+    pub fn expire(key: impl AsRef<[u8]>, ttl: Duration) -> Self {
+        let ttl = Some(pb::expire_request::Ttl::TtlMs(millis(ttl)));
+        Self(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
+    }
+
+    /// Gives the key a new deadline. One that has passed deletes it.
+    pub fn expire_at(key: impl AsRef<[u8]>, time: impl Into<Time>) -> Self {
+        let ttl = Some(pb::expire_request::Ttl::ExpiresAt(time.into().into()));
+        Self(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
+    }
+
+    /// Removes the key's deadline.
+    pub fn persist(key: impl AsRef<[u8]>) -> Self {
+        Self(Kind::Persist(pb::KeyRequest { db: 0, key: bytes(key) }))
+    }
+
+    /// Adds to a decimal integer. A missing key counts as 0, and the deadline stays.
+    pub fn increment(key: impl AsRef<[u8]>, by: i64) -> Self {
+        Self(Kind::Increment(pb::IncrementRequest { db: 0, key: bytes(key), by }))
+    }
+
+    /// Writes a value if the live version is the expected one. The deadline stays.
+    pub fn compare_and_swap(
+        key: impl AsRef<[u8]>,
+        expected: Expected,
+        value: impl AsRef<[u8]>,
+    ) -> Self {
+        use pb::compare_and_swap_request::Expected as Wire;
+        let expected = Some(match expected {
+            Expected::Number(number) => Wire::Version(number),
+            Expected::Timestamp(Timestamp(nanos)) => Wire::Timestamp(nanos),
+        });
+        Self(Kind::CompareAndSwap(pb::CompareAndSwapRequest {
+            db: 0,
+            key: bytes(key),
+            value: bytes(value),
+            expected,
+        }))
+    }
+
+    pub(crate) fn in_db(mut self, number: u32) -> pb::Operation {
+        let (Kind::Get(pb::GetRequest { db, .. })
+        | Kind::Put(pb::PutRequest { db, .. })
+        | Kind::Delete(pb::KeyRequest { db, .. })
+        | Kind::Expire(pb::ExpireRequest { db, .. })
+        | Kind::Persist(pb::KeyRequest { db, .. })
+        | Kind::Increment(pb::IncrementRequest { db, .. })
+        | Kind::CompareAndSwap(pb::CompareAndSwapRequest { db, .. })) = &mut self.0;
+        *db = number;
+        self.0.into()
+    }
+}
+
+/// A test of a key's live version, for equality unless it is turned into another.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Compare(pb::Comparison);
+
+impl Compare {
+    fn new(key: impl AsRef<[u8]>, operand: Operand) -> Self {
+        Self(pb::Comparison { key: bytes(key), operand: Some(operand), ..Default::default() })
+    }
+
+    /// The key is not alive.
+    pub fn absent(key: impl AsRef<[u8]>) -> Self {
+        Self::number(key, 0)
+    }
+
+    /// Its version's number; 0 if it is not alive.
+    pub fn number(key: impl AsRef<[u8]>, number: u64) -> Self {
+        Self::new(key, Operand::Version(number))
+    }
+
+    /// Its version's timestamp; 0 if it is not alive.
+    pub fn timestamp(key: impl AsRef<[u8]>, timestamp: Timestamp) -> Self {
+        Self::new(key, Operand::Timestamp(timestamp.0))
+    }
+
+    /// When it came alive; 0 if it is not.
+    pub fn created_at(key: impl AsRef<[u8]>, timestamp: Timestamp) -> Self {
+        Self::new(key, Operand::CreatedAt(timestamp.0))
+    }
+
+    /// Its value, byte by byte.
+    pub fn value(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Operand::Value(bytes(value)))
+    }
+
+    /// The key's differs from the operand.
+    pub fn differs(self) -> Self {
+        Self(pb::Comparison { relation: Relation::NotEqual.into(), ..self.0 })
+    }
+
+    /// The key's is less than the operand.
+    pub fn is_less(self) -> Self {
+        Self(pb::Comparison { relation: Relation::Less.into(), ..self.0 })
+    }
+
+    /// The key's is greater than the operand.
+    pub fn is_greater(self) -> Self {
+        Self(pb::Comparison { relation: Relation::Greater.into(), ..self.0 })
+    }
+}
+
+/// Comparisons and two branches, run at one timestamp. If an operation fails, nothing is written.
+///
+/// ```no_run
+/// use asofkv_client::{Compare, Operation, Put, Txn};
+///
+/// # async fn run(client: asofkv_client::Client) -> asofkv_client::Result<()> {
+/// let pay = Txn::new()
+///     .when(Compare::absent("receipt:7"))
+///     .then(Operation::increment("balance", -30))
+///     .then(Put::new("receipt:7", "paid"))
+///     .otherwise(Operation::get("receipt:7"));
+/// let is_first_payment = client.txn(pay).await?.succeeded;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Txn {
+    comparisons: Vec<Compare>,
+    then: Vec<Operation>,
+    otherwise: Vec<Operation>,
+}
+
+impl Txn {
+    /// One that does nothing yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a comparison.
+    pub fn when(mut self, comparison: Compare) -> Self {
+        self.comparisons.push(comparison);
+        self
+    }
+
+    /// Adds a step for when every comparison holds.
+    pub fn then(mut self, operation: impl Into<Operation>) -> Self {
+        self.then.push(operation.into());
+        self
+    }
+
+    /// Adds a step for when one does not.
+    pub fn otherwise(mut self, operation: impl Into<Operation>) -> Self {
+        self.otherwise.push(operation.into());
+        self
+    }
+
+    pub(crate) fn in_db(self, db: u32) -> pb::TxnRequest {
+        let steps = |steps: Vec<Operation>| steps.into_iter().map(|step| step.in_db(db)).collect();
+        let comparisons = self.comparisons.into_iter().map(|test| pb::Comparison { db, ..test.0 });
+        pb::TxnRequest {
+            comparisons: comparisons.collect(),
+            then: steps(self.then),
+            otherwise: steps(self.otherwise),
+        }
+    }
+}
+
+/// What a [`Txn`] came to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TxnOutcome {
+    /// Whether every comparison held.
+    pub succeeded: bool,
+    /// One for each step of the branch that ran.
+    pub outcomes: Vec<Outcome>,
+}

@@ -1,0 +1,186 @@
+//! The task behind a client: keeps one stream open to the leader, and all calls on it.
+
+mod calls;
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use asofkv_proto::api as pb;
+use asofkv_proto::api::call::Request;
+use asofkv_proto::api::reply::Response;
+use asofkv_proto::api::reply_batch::Heartbeat;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+
+use self::calls::{Call, Calls, items, writes};
+use crate::endpoints::{Endpoints, Node, RETRY_PAUSE};
+use crate::{Error, Result};
+
+const QUEUED_CALLS: usize = 1024;
+/// Once some node has answered, how much longer the leader is waited for.
+const LEADER_WAIT: Duration = Duration::from_millis(200);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
+/// Leaves room in a message for the calls that share its batch.
+const CALL_BYTES: usize = pb::MESSAGE_BYTES - (2 << 20);
+const CALL_ITEMS: usize = pb::MESSAGE_ITEMS / 5 * 2;
+
+/// The latest reason that calls were not answered, for those that run out of time.
+type Obstacle = Arc<Mutex<Option<Error>>>;
+
+/// The task ends when the last of these is dropped.
+#[derive(Clone)]
+pub struct Session {
+    calls: mpsc::Sender<Call>,
+    obstacle: Obstacle,
+}
+
+impl Session {
+    pub fn start(endpoints: Arc<Endpoints>) -> Self {
+        let ((calls, arrivals), obstacle) = (mpsc::channel(QUEUED_CALLS), Obstacle::default());
+        let id = rand::random_range(1..=u64::MAX);
+        tokio::spawn(
+            Task { id, arrivals, calls: Calls::default(), obstacle: obstacle.clone() }
+                .run(endpoints),
+        );
+        Self { calls, obstacle }
+    }
+
+    pub async fn call(&self, request: Request, patience: Duration) -> Result<Response> {
+        if request.encoded_len() > CALL_BYTES || items(&request) > CALL_ITEMS {
+            return Err(Error::Invalid(
+                "ERR a request is limited to 64 MiB and 200,000 steps".to_owned(),
+            ));
+        }
+        let (is_write, (call, fate, answer)) = (writes(&request), Call::new(request));
+        let answered = async { self.calls.send(call).await.ok().and(answer.await.ok()) };
+        if let Ok(Some(result)) = timeout(patience, answered).await {
+            return result;
+        }
+        let obstacle = self.obstacle.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let cause = obstacle.map(|cause| format!(" ({cause})")).unwrap_or_default();
+        Err(if fate.abandon() && is_write {
+            Error::Uncertain(format!(
+                "UNCERTAIN no answer within {patience:?}; the write may or may not be applied{cause}"
+            ))
+        } else {
+            Error::Unavailable(format!(
+                "CLUSTERDOWN no answer within {patience:?}; nothing was applied{cause}"
+            ))
+        })
+    }
+}
+
+struct Task {
+    id: u64,
+    arrivals: mpsc::Receiver<Call>,
+    calls: Calls,
+    obstacle: Obstacle,
+}
+
+struct Link<'a> {
+    node: &'a Node,
+    batches: mpsc::Sender<pb::CallBatch>,
+    replies: Streaming<pb::ReplyBatch>,
+    greeting: Heartbeat,
+}
+
+impl Task {
+    async fn run(mut self, endpoints: Arc<Endpoints>) {
+        let mut failed = None;
+        loop {
+            self.calls.forget_abandoned();
+            if self.calls.is_empty() {
+                let Some(call) = self.arrivals.recv().await else { return };
+                self.calls.add(call);
+            }
+            let ending = match best_link(&endpoints, failed.take()).await {
+                Ok(link) => {
+                    let node = link.node;
+                    self.use_link(link).await.inspect_err(|_| failed = Some(node))
+                }
+                Err(error) => Err(error),
+            };
+            if let Err(error) = ending {
+                self.note(Some(error));
+                sleep(RETRY_PAUSE).await;
+            }
+            self.calls.unsend();
+        }
+    }
+
+    fn note(&self, obstacle: Option<Error>) {
+        *self.obstacle.lock().unwrap_or_else(PoisonError::into_inner) = obstacle;
+    }
+
+    /// Ends without an error when the leader has changed, or the client is gone.
+    async fn use_link(&mut self, mut link: Link<'_>) -> Result<()> {
+        let mut log_time = link.greeting.log_time;
+        loop {
+            tokio::select! {
+                biased;
+                batch = link.replies.message() => {
+                    let batch = batch.map_err(|status| link.node.error(&status))?;
+                    let batch = batch.ok_or_else(|| link.node.failed("it ended the stream"))?;
+                    let retry = batch.replies.into_iter().filter_map(|reply| self.calls.answer(reply));
+                    retry.fold(None, |first, error| first.or(Some(error))).map_or(Ok(()), Err)?;
+                    if let Some(heartbeat) = batch.heartbeat {
+                        if heartbeat.leader != link.greeting.leader {
+                            return Ok(());
+                        }
+                        log_time = heartbeat.log_time;
+                        self.calls.forget_abandoned();
+                        self.note(heartbeat.leader.is_empty().then(|| link.node.failed("it knows of no leader")));
+                    }
+                }
+                Ok(room) = link.batches.reserve(), if self.calls.has_unsent() => {
+                    while self.calls.has_room() && let Ok(call) = self.arrivals.try_recv() {
+                        self.calls.add(call);
+                    }
+                    room.send(self.calls.next_batch(self.id, log_time));
+                }
+                call = self.arrivals.recv(), if self.calls.has_room() => match call {
+                    Some(call) => self.calls.add(call),
+                    None => return Ok(()),
+                },
+            }
+        }
+    }
+}
+
+/// To the leader, or else to a node that knows of one, or else to any. The one that has just
+/// `failed` comes last, as a leader that is cut off from its peers may still think that it leads.
+async fn best_link<'a>(endpoints: &'a Endpoints, failed: Option<&Node>) -> Result<Link<'a>> {
+    const LEADER: u8 = 3;
+    let rank = |link: &Link<'_>| match &link.greeting {
+        _ if failed.is_some_and(|failed| std::ptr::eq(failed, link.node)) => 0,
+        greeting if greeting.is_leader => LEADER,
+        greeting => 1 + u8::from(!greeting.leader.is_empty()),
+    };
+    let mut links: FuturesUnordered<_> =
+        endpoints.nodes.iter().map(|node| open(endpoints, node)).collect();
+    let mut best: Result<Link<'_>> = Err(Error::Unavailable("no node answers".to_owned()));
+    let mut deadline = Instant::now() + GREETING_TIMEOUT;
+    while let Ok(Some(link)) = timeout_at(deadline, links.next()).await {
+        best = match (best, link) {
+            (_, Ok(link)) if rank(&link) == LEADER => return Ok(link),
+            (Ok(best), Ok(link)) if rank(&link) > rank(&best) => Ok(link),
+            (Ok(best), _) => Ok(best),
+            (Err(_), link) => link.inspect(|_| deadline = Instant::now() + LEADER_WAIT),
+        };
+    }
+    best
+}
+
+async fn open<'a>(endpoints: &Endpoints, node: &'a Node) -> Result<Link<'a>> {
+    let (batches, outgoing) = mpsc::channel(2);
+    let opened = node.client().session(endpoints.request(ReceiverStream::new(outgoing))).await;
+    let mut replies = opened.map_err(|status| node.error(&status))?.into_inner();
+    let first = replies.message().await.map_err(|status| node.error(&status))?;
+    let greeting = first
+        .and_then(|batch| batch.heartbeat)
+        .ok_or_else(|| node.failed("it sent no greeting"))?;
+    Ok(Link { node, batches, replies, greeting })
+}

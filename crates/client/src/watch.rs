@@ -1,0 +1,162 @@
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use asofkv_proto::api as pb;
+use asofkv_proto::api::watch_request::Keys;
+use prost::Message;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Streaming;
+
+use crate::endpoints::RETRY_PAUSE;
+use crate::{Client, Error, Result, Time, Timestamp, Version};
+
+/// A node sends progress marks, and ends a watch that it cannot serve, well within this.
+const SILENCE: Duration = Duration::from_secs(10);
+/// Above the largest transaction. Only a flush has more events at one timestamp.
+const UPDATE_BYTES: usize = 128 << 20;
+
+/// Everything that happened to the watched keys at one timestamp.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Update {
+    /// No later update has an earlier one. Only a flush of millions of keys repeats it.
+    pub timestamp: Timestamp,
+    /// A transaction's versions are together. With none, this is a progress mark.
+    pub events: Vec<Event>,
+}
+
+/// Something that happened to a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// A new version, which may be a deletion.
+    Written(Version),
+    /// This version's deadline has passed.
+    Expired(Version),
+}
+
+/// Every version and expiry of some keys, once and in order, whichever nodes fail meanwhile.
+///
+/// ```no_run
+/// # async fn run(client: asofkv_client::Client) -> asofkv_client::Result<()> {
+/// let mut watch = client.watch_prefix("flag:").after("-5m");
+/// loop {
+///     for event in watch.next().await?.events {
+///         println!("{event:?}");
+///     }
+/// }
+/// # }
+/// ```
+#[must_use = "a watch starts with its first `next`"]
+pub struct Watch {
+    client: Client,
+    /// From where the last response ended.
+    request: pb::WatchRequest,
+    has_started: bool,
+    node: usize,
+    stream: Option<Streaming<pb::WatchResponse>>,
+    ready: VecDeque<Update>,
+    /// The events of a timestamp that has come only in part, and their size.
+    partial: Option<(Update, usize)>,
+}
+
+impl Watch {
+    pub(crate) fn new(client: &Client, keys: Keys) -> Self {
+        let request = pb::WatchRequest { db: client.db, keys: Some(keys), after: None, skip: 0 };
+        let node = rand::random_range(0..client.endpoints.nodes.len());
+        Self {
+            client: client.clone(),
+            request,
+            has_started: false,
+            node,
+            stream: None,
+            ready: VecDeque::new(),
+            partial: None,
+        }
+    }
+
+    /// Starts with what is later than this retained time, and not with the present.
+    pub fn after(mut self, time: impl Into<Time>) -> Self {
+        self.request.after = Some(time.into().into());
+        self
+    }
+
+    /// The next update. The first is a progress mark with the time that the watch starts after.
+    ///
+    /// It is safe to cancel. After [`Error::Unavailable`], which means that no node has served the
+    /// watch for the client's timeout, it can be called again and misses nothing.
+    pub async fn next(&mut self) -> Result<Update> {
+        let mut last_served = Instant::now();
+        loop {
+            if let Some(update) = self.ready.pop_front() {
+                return Ok(update);
+            }
+            let node = self.node;
+            let silent =
+                |client: &Client| client.endpoints.nodes[node].failed("it has gone silent");
+            match timeout(SILENCE, self.receive())
+                .await
+                .unwrap_or_else(|_| Err(silent(&self.client)))
+            {
+                // A node without a quorum still opens a watch, with a mark for where it was.
+                Ok(response)
+                    if self.request.after == Some(Time::At(Timestamp(response.through)).into())
+                        && response.events.is_empty()
+                        && self.has_started => {}
+                Ok(response) => {
+                    self.has_started = true;
+                    self.take(response);
+                    last_served = Instant::now();
+                }
+                Err(error) => {
+                    (self.stream, self.node) =
+                        (None, (node + 1) % self.client.endpoints.nodes.len());
+                    if !matches!(error, Error::Unavailable(_))
+                        || last_served.elapsed() > self.client.timeout
+                    {
+                        return Err(error);
+                    }
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    async fn receive(&mut self) -> Result<pb::WatchResponse> {
+        let endpoints = &self.client.endpoints;
+        let node = &endpoints.nodes[self.node];
+        let stream = match &mut self.stream {
+            Some(stream) => stream,
+            closed => {
+                let opened = node.client().watch(endpoints.request(self.request.clone())).await;
+                closed.insert(opened.map_err(|status| node.error(&status))?.into_inner())
+            }
+        };
+        let response = stream.message().await.map_err(|status| node.error(&status))?;
+        response.ok_or_else(|| node.failed("it ended the watch"))
+    }
+
+    fn take(&mut self, pb::WatchResponse { events, through, skip }: pb::WatchResponse) {
+        let (through, is_mark) = (Timestamp(through), events.is_empty());
+        (self.request.after, self.request.skip) = (Some(Time::At(through).into()), skip);
+        for event in events {
+            let (timestamp, bytes) = (Timestamp(event.timestamp), event.encoded_len());
+            let whole = self
+                .partial
+                .take_if(|(update, size)| update.timestamp != timestamp || *size > UPDATE_BYTES);
+            self.ready.extend(whole.map(|(update, _)| update));
+            let (update, size) =
+                self.partial.get_or_insert((Update { timestamp, events: Vec::new() }, 0));
+            let version = event.version.unwrap_or_default().into();
+            update.events.push(if event.expired {
+                Event::Expired(version)
+            } else {
+                Event::Written(version)
+            });
+            *size += bytes;
+        }
+        if skip == 0 {
+            self.ready.extend(self.partial.take().map(|(update, _)| update));
+            self.ready.extend(is_mark.then(|| Update { timestamp: through, events: Vec::new() }));
+        }
+    }
+}

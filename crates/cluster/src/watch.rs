@@ -1,0 +1,132 @@
+//! A watch reads the change index, a page at a time, as fast as its client takes them. Writers
+//! know nothing of it, and a slow one holds one page.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_commands::{Author, Body, Command, Position, Refusal, Reply, Request};
+use asofkv_store::{Db, Timestamp};
+use bytes::Bytes;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use crate::claims::Ticket;
+use crate::config::QUORUM_WAIT;
+use crate::{Consistency, Node};
+
+/// A watch that is further behind no longer holds the watermarks back.
+const CLAIM_LIFETIME: Duration = Duration::from_secs(60);
+/// Long enough for the leader to have heard of a new claim.
+const CLAIM_DELAY: Duration = Duration::from_millis(800);
+/// Under load, events gather for this long, so that a page is worth its cost.
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+
+/// An idle leader ticks every second, so silence means that the node is cut off.
+const STALLED: Refusal =
+    Refusal::fixed("CLUSTERDOWN this node hears from no leader; resume the watch on another");
+
+pub struct WatchSpec {
+    pub author: Arc<Author>,
+    pub db: Db,
+    pub is_prefix: bool,
+    pub name: Bytes,
+    /// In any spelling; `None` for the present.
+    pub after: Option<Bytes>,
+    pub skip: u64,
+}
+
+pub struct Watch<'a> {
+    node: &'a Node,
+    spec: WatchSpec,
+    position: Position,
+    claim: Ticket<'a>,
+    last_poll: Instant,
+}
+
+impl Node {
+    /// Fails at once if the start is below the watermark or in the future.
+    pub async fn watch(&self, spec: WatchSpec) -> Result<Watch<'_>, Refusal> {
+        let log_time = self.replica.progress().time;
+        let claim = self.vitals.claims.ticket(log_time, CLAIM_LIFETIME);
+        let is_close =
+            log_time.since(self.replica.state().store.pin().watermarks().highest()) < QUORUM_WAIT;
+        if spec.after.is_none() && is_close {
+            // With hardly any retention, the watermark would otherwise overtake the start.
+            sleep(CLAIM_DELAY).await;
+        }
+        let position = Position { after: Timestamp::ZERO, skip: spec.skip };
+        let mut watch = Watch { node: self, spec, position, claim, last_poll: Instant::now() };
+        let after = watch.spec.after.clone().unwrap_or("now".into());
+        let Reply::Integer(after) = watch.read(["asof".into(), after, "instant".into()]).await?
+        else {
+            return Err(Refusal::BUG);
+        };
+        watch.position.after = Timestamp(after as u64);
+        watch.claim.move_to(watch.position.after);
+        watch.page(watch.position.after).await?;
+        watch.position.skip = watch.spec.skip;
+        Ok(watch)
+    }
+}
+
+impl Watch<'_> {
+    /// Every event before it has been handed out.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// The next events, as the command `feed` gives them; none if only time has passed.
+    pub async fn next(&mut self) -> Result<Vec<Reply>, Refusal> {
+        let (replica, started) = (&self.node.replica, Instant::now());
+        loop {
+            let after = self.position.after;
+            let moved = replica.reached(|progress| progress.time > after);
+            timeout(QUORUM_WAIT, moved).await.map_err(|_| STALLED)?;
+            sleep_until(self.last_poll + POLL_INTERVAL).await;
+            self.last_poll = Instant::now();
+            let (turns, lag) = (&self.node.turns, replica.progress().time.since(after));
+            let _turn =
+                if lag < QUORUM_WAIT { &turns.live_watches } else { &turns.lagging_watches }
+                    .acquire()
+                    .await;
+            let events = self.page(replica.progress().time).await?;
+            if !events.is_empty() || started.elapsed() >= PROGRESS_INTERVAL {
+                return Ok(events);
+            }
+        }
+    }
+
+    async fn page(&mut self, through: Timestamp) -> Result<Vec<Reply>, Refusal> {
+        let (kind, Position { after, skip }) =
+            (if self.spec.is_prefix { "prefix" } else { "key" }, self.position);
+        let [position, through] =
+            [format!("{}-{skip}", after.0), asofkv_commands::time::format_time(through)];
+        let page = self.read([
+            "feed".into(),
+            kind.into(),
+            self.spec.name.clone(),
+            position.into(),
+            through.into(),
+        ]);
+        let Reply::Array(parts) = page.await? else { return Err(Refusal::BUG) };
+        let Ok([Reply::Integer(after), Reply::Integer(skip), Reply::Array(events)]) =
+            <[_; 3]>::try_from(parts)
+        else {
+            return Err(Refusal::BUG);
+        };
+        self.position = Position { after: Timestamp(after as u64), skip: skip as u64 };
+        self.claim.move_to(self.position.after);
+        Ok(events)
+    }
+
+    async fn read<const N: usize>(&self, words: [Bytes; N]) -> Result<Reply, Refusal> {
+        let body = Body::Single(Command::internal(self.spec.db, words.into())?);
+        let request = Request { author: self.spec.author.clone(), body };
+        self.node
+            .run(vec![request], Consistency::Linearizable, None)
+            .await
+            .next()
+            .await
+            .into_result()
+    }
+}

@@ -1,0 +1,241 @@
+//! An SDK's stream of calls. The reads of a batch share one round of the fence, and its writes go
+//! to the leader together, under the client's own numbers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_cluster::{ClientSession, Consistency, Node, Numbering};
+use asofkv_commands::{Author, Refusal, Reply, Request};
+use asofkv_store::Timestamp;
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::task::JoinSet;
+use tonic::{Status, Streaming};
+
+use crate::api::{self, Call, Response, pb};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
+/// No more is read from a client while this much of its calls is unanswered.
+const WINDOW_BYTES: usize = 16 << 20;
+/// Each batch counts as at least this much, which bounds their number too.
+const MIN_BATCH_BYTES: usize = 64 << 10;
+const REPLY_BATCH_BYTES: usize = 256 << 10;
+/// Batches of reads that run at once. Each may hold a large reply that the client has yet to take.
+const READ_BATCHES: usize = 8;
+/// A client that takes no reply for this long is dropped.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+type Sender = mpsc::Sender<Result<pb::ReplyBatch, Status>>;
+
+/// Calls that run together, and what is needed to answer each.
+#[derive(Default)]
+struct Group {
+    calls: Vec<(u64, Call)>,
+    requests: Vec<Request>,
+}
+
+struct Stream {
+    node: Arc<Node>,
+    author: Arc<Author>,
+    replies: Sender,
+    /// From the first write on.
+    session: Option<(u64, ClientSession)>,
+    /// The lowest number that the next write may have.
+    next_sequence: u64,
+    read_turns: Arc<Semaphore>,
+    tasks: JoinSet<()>,
+}
+
+pub fn start(
+    node: Arc<Node>,
+    author: Arc<Author>,
+    batches: Streaming<pb::CallBatch>,
+    place: OwnedSemaphorePermit,
+) -> mpsc::Receiver<Result<pb::ReplyBatch, Status>> {
+    let (replies, outgoing) = mpsc::channel(4);
+    let tasks = JoinSet::new();
+    let stream = Stream {
+        node: node.clone(),
+        author,
+        replies: replies.clone(),
+        session: None,
+        next_sequence: 1,
+        read_turns: Semaphore::new(READ_BATCHES).into(),
+        tasks,
+    };
+    tokio::spawn(async move {
+        tokio::select! {
+            biased;
+            () = beat(&node, &replies) => {}
+            served = stream.serve(batches) => {
+                if let Err(status) = served {
+                    let _ = replies.send(Err(status)).await;
+                }
+            }
+        }
+        drop(place);
+    });
+    outgoing
+}
+
+/// Ends when the client has gone, or stalls.
+async fn beat(node: &Node, replies: &Sender) {
+    while let Ok(Ok(room)) = tokio::time::timeout(STALL_TIMEOUT, replies.reserve()).await {
+        let (log_time, leader) = (node.log_time().0, node.leader().unwrap_or_default());
+        let heartbeat =
+            pb::reply_batch::Heartbeat { log_time, is_leader: leader == node.name(), leader };
+        room.send(Ok(pb::ReplyBatch { heartbeat: Some(heartbeat), replies: Vec::new() }));
+        tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+    }
+}
+
+impl Stream {
+    async fn serve(mut self, mut batches: Streaming<pb::CallBatch>) -> Result<(), Status> {
+        let window = Arc::new(Semaphore::new(WINDOW_BYTES));
+        while let Some(batch) = batches.message().await? {
+            let bytes = batch.encoded_len().clamp(MIN_BATCH_BYTES, WINDOW_BYTES);
+            let room = window.clone().acquire_many_owned(bytes as u32).await;
+            self.run(batch, Arc::new(room.ok())).await?;
+            while self.tasks.try_join_next().is_some() {}
+        }
+        self.tasks.join_all().await;
+        Ok(())
+    }
+
+    /// `room` is kept until every call of the batch is answered.
+    async fn run(
+        &mut self,
+        batch: pb::CallBatch,
+        room: Arc<impl Send + Sync + 'static>,
+    ) -> Result<(), Status> {
+        let (mut refused, mut writes) =
+            (Outbox::to(&self.replies), Vec::<(Numbering, Group)>::new());
+        let mut reads =
+            [Consistency::Linearizable, Consistency::Local].map(|kind| (kind, Group::default()));
+        for pb::Call { id, sequence, since, request } in batch.calls {
+            let call =
+                request.ok_or(Refusal::fixed("ERR a call has no request that this release knows"));
+            let (call, request, consistency) =
+                match call.and_then(|call| Ok((api::plan(&call, &self.author)?, call))) {
+                    Ok(((request, consistency), call)) => (call, request, consistency),
+                    Err(refusal) => {
+                        refused.add(id, Err(refusal)).await;
+                        continue;
+                    }
+                };
+            let group = if request.writes() {
+                self.place(
+                    &mut writes,
+                    Numbering {
+                        first_sequence: sequence,
+                        acknowledged: batch.acknowledged,
+                        since: if since == 0 { Timestamp::NEVER } else { Timestamp(since) },
+                    },
+                )?
+            } else {
+                &mut reads[usize::from(consistency == Consistency::Local)].1
+            };
+            group.calls.push((id, call));
+            group.requests.push(request);
+        }
+        refused.flush().await;
+
+        for (numbering, Group { calls, requests }) in writes {
+            let written = self.session(batch.session)?.submit(numbering, requests).await;
+            let (mut outbox, room) = (Outbox::to(&self.replies), room.clone());
+            self.tasks.spawn(async move {
+                for ((id, call), reply) in calls.into_iter().zip(written.await) {
+                    outbox.answer(id, &call, reply).await;
+                }
+                outbox.flush().await;
+                drop(room);
+            });
+        }
+        for (consistency, Group { calls, requests }) in
+            reads.into_iter().filter(|(_, group)| !group.calls.is_empty())
+        {
+            let (node, mut outbox, room) =
+                (self.node.clone(), Outbox::to(&self.replies), room.clone());
+            let turns = self.read_turns.clone();
+            self.tasks.spawn(async move {
+                let _turn = turns.acquire().await;
+                let mut pipeline = node.run(requests, consistency, None).await;
+                for (id, call) in calls {
+                    outbox.answer(id, &call, pipeline.next().await).await;
+                }
+                outbox.flush().await;
+                drop(room);
+            });
+        }
+        Ok(())
+    }
+
+    /// The group for a write: that of the one before it, if their numbers are consecutive.
+    fn place<'a>(
+        &mut self,
+        writes: &'a mut Vec<(Numbering, Group)>,
+        own: Numbering,
+    ) -> Result<&'a mut Group, Status> {
+        if !(self.next_sequence..u64::MAX / 2).contains(&own.first_sequence) {
+            return Err(Status::invalid_argument(
+                "ERR the writes of a stream must have rising numbers, from 1",
+            ));
+        }
+        if writes.is_empty() || own.first_sequence > self.next_sequence {
+            writes.push((own, Group::default()));
+        }
+        self.next_sequence = own.first_sequence + 1;
+        let last = writes.len() - 1;
+        let (numbering, group) = &mut writes[last];
+        numbering.since = numbering.since.min(own.since);
+        Ok(group)
+    }
+
+    fn session(&mut self, id: u64) -> Result<&ClientSession, Status> {
+        match self.session.get_or_insert_with(|| (id, self.node.client_session(id))) {
+            (first, session) if *first == id && id != 0 => Ok(session),
+            _ => Err(Status::invalid_argument("ERR a stream has one session, whose id is not 0")),
+        }
+    }
+}
+
+/// Gathers replies into batches.
+struct Outbox {
+    to: Sender,
+    replies: Vec<pb::Reply>,
+    bytes: usize,
+}
+
+impl Outbox {
+    fn to(client: &Sender) -> Self {
+        Self { to: client.clone(), replies: Vec::new(), bytes: 0 }
+    }
+
+    async fn answer(&mut self, id: u64, call: &Call, reply: Reply) {
+        self.add(id, api::respond(call, reply)).await;
+    }
+
+    async fn add(&mut self, id: u64, response: Result<Response, Refusal>) {
+        let error = |refusal| pb::reply::Error {
+            code: api::statuses(&refusal).0.into(),
+            message: refusal.0.into(),
+        };
+        let reply = pb::Reply {
+            id,
+            response: Some(response.unwrap_or_else(|refusal| Response::Error(error(refusal)))),
+        };
+        self.bytes += reply.encoded_len();
+        self.replies.push(reply);
+        if self.bytes >= REPLY_BATCH_BYTES {
+            self.flush().await;
+        }
+    }
+
+    async fn flush(&mut self) {
+        self.bytes = 0;
+        if !self.replies.is_empty() {
+            let replies = std::mem::take(&mut self.replies);
+            let _ = self.to.send(Ok(pb::ReplyBatch { heartbeat: None, replies })).await;
+        }
+    }
+}

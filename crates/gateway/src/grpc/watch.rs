@@ -1,0 +1,55 @@
+use std::sync::Arc;
+
+use asofkv_cluster::{Node, WatchSpec};
+use asofkv_commands::{Author, Refusal};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tonic::Status;
+
+use crate::api::pb::watch_request::Keys;
+use crate::api::{self, pb};
+
+type Sender = mpsc::Sender<Result<pb::WatchResponse, Status>>;
+
+pub fn start(
+    node: Arc<Node>,
+    author: Arc<Author>,
+    request: pb::WatchRequest,
+    place: OwnedSemaphorePermit,
+) -> mpsc::Receiver<Result<pb::WatchResponse, Status>> {
+    let (send, responses) = mpsc::channel(1);
+    tokio::spawn(async move {
+        tokio::select! {
+                    Err(refusal) = feed(&node, author, request, &send) => {
+        let _ = send.send(Err(super::status(refusal))).await;
+        }
+                    () = send.closed() => {}
+                }
+        drop(place);
+    });
+    responses
+}
+
+async fn feed(
+    node: &Node,
+    author: Arc<Author>,
+    request: pb::WatchRequest,
+    send: &Sender,
+) -> Result<(), Refusal> {
+    let (is_prefix, name) = match request.keys {
+        Some(Keys::Key(key)) => (false, key),
+        Some(Keys::Prefix(prefix)) => (true, prefix),
+        None => (true, Default::default()),
+    };
+    let (db, after) = (api::database(request.db)?, api::time_word(&request.after)?);
+    let mut watch =
+        node.watch(WatchSpec { author, db, is_prefix, name, after, skip: request.skip }).await?;
+    let mut is_first = true;
+    // Room first, so that no page is read for a client that is not taking any.
+    while let Ok(room) = send.reserve().await {
+        let page = if std::mem::take(&mut is_first) { Vec::new() } else { watch.next().await? };
+        let (events, position) =
+            (page.into_iter().map(api::event).collect::<Result<_, _>>()?, watch.position());
+        room.send(Ok(pb::WatchResponse { events, through: position.after.0, skip: position.skip }));
+    }
+    Ok(())
+}

@@ -1,0 +1,47 @@
+//! A version as JSON.
+
+use asofkv_commands::time::{format_time, format_unix_ms};
+use asofkv_store::Timestamp;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Value, json};
+
+use crate::api::pb;
+
+pub fn entry(version: &pb::Version) -> Value {
+    let mut entry = json!({
+        "version": version.version,
+        "createdAt": format_time(Timestamp(version.created_at)),
+        "updatedAt": format_time(Timestamp(version.timestamp)),
+        "deleted": version.deleted,
+        "op": version.op().as_str_name().trim_start_matches("OP_"),
+        "writer": String::from_utf8_lossy(&version.writer),
+    });
+    put_bytes(&mut entry, "key", &version.key);
+    if !version.deleted {
+        put_bytes(&mut entry, "value", &version.value);
+    }
+    if let Some(unix_ms) = version.expires_at_unix_ms {
+        entry["expiresAt"] = format_unix_ms(unix_ms).into();
+    }
+    entry
+}
+
+/// As text or, if it is not UTF-8, as Base64 under a name that says so.
+pub fn put_bytes(object: &mut Value, name: &str, bytes: &[u8]) {
+    match str::from_utf8(bytes) {
+        Ok(text) => object[name] = text.into(),
+        Err(_) => object[format!("{name}Base64")] = STANDARD.encode(bytes).into(),
+    }
+}
+
+/// `keys`, and `keysBase64` for any that are not UTF-8.
+pub fn names<'a>(names: impl Iterator<Item = &'a [u8]>) -> Value {
+    let (text, binary): (Vec<_>, Vec<_>) = names.partition(|name| str::from_utf8(name).is_ok());
+    let mut object =
+        json!({ "keys": text.into_iter().map(String::from_utf8_lossy).collect::<Vec<_>>() });
+    if !binary.is_empty() {
+        object["keysBase64"] = binary.into_iter().map(|name| STANDARD.encode(name)).collect();
+    }
+    object
+}

@@ -1,0 +1,192 @@
+//! The parts of a request: the key in its path, its query and its body.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_cluster::Node;
+use asofkv_commands::time::TimeSpec;
+use asofkv_commands::{Author, Refusal, limits, printable};
+use axum::extract::{ConnectInfo, FromRequest, Request};
+use axum::http::header::CONTENT_LENGTH;
+use axum::http::{StatusCode, Uri};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_PAD_INDIFFERENT, URL_SAFE_PAD_INDIFFERENT};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use percent_encoding::percent_decode_str;
+use serde::de::{DeserializeOwned, Deserializer, Error, Visitor};
+
+use super::Failure;
+use crate::api::{self, Call, pb};
+
+/// For each part of a body, so that a slow link is served and a silent one is not waited for.
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Input {
+    pub node: Arc<Node>,
+    pub uri: Uri,
+    author: Arc<Author>,
+    body: Vec<u8>,
+}
+
+impl FromRequest<Arc<Node>> for Input {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, node: &Arc<Node>) -> Result<Self, Failure> {
+        let (head, body) = request.into_parts();
+        let &ConnectInfo::<SocketAddr>(peer) = head.extensions.get().ok_or(Refusal::BUG)?;
+        let author = api::author(&head.headers, peer)?;
+
+        let too_large =
+            || Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "a request is limited to 64 MiB");
+        let announced =
+            head.headers.get(CONTENT_LENGTH).and_then(|len| len.to_str().ok()?.parse().ok());
+        if announced > Some(limits::REQUEST_BYTES) {
+            return Err(too_large());
+        }
+        let (mut parts, mut body) = (body.into_data_stream(), Vec::new());
+        let stalled = |_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the body stopped arriving");
+        while let Some(part) =
+            tokio::time::timeout(BODY_TIMEOUT, parts.next()).await.map_err(stalled)?
+        {
+            body.extend_from_slice(&part.map_err(|_| Failure::bad("the body ends too early"))?);
+            if body.len() > limits::REQUEST_BYTES {
+                return Err(too_large());
+            }
+        }
+        Ok(Self { node: node.clone(), uri: head.uri, author, body })
+    }
+}
+
+impl Input {
+    pub async fn call<T: TryFrom<api::Response>>(
+        &self,
+        call: impl Into<Call>,
+    ) -> Result<T, Failure> {
+        Ok(api::run(&self.node, &self.author, &call.into())
+            .await?
+            .try_into()
+            .map_err(|_| Refusal::BUG)?)
+    }
+
+    /// The key that is between two fixed parts of the path.
+    pub fn key(&self, before: &str, after: &str) -> Result<Bytes, Failure> {
+        let key = self.uri.path().strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
+        Ok(percent_decode_str(key.ok_or_else(Failure::method_not_allowed)?).collect())
+    }
+
+    /// Refuses a parameter that the route does not have: a misspelt `at` must not read the present.
+    pub fn query(&self, known: &[&str]) -> Result<Query<'_>, Failure> {
+        let pairs = self.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        let pairs: Vec<_> = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
+        let is_known =
+            |name: &str| known.iter().chain(&["db"]).any(|known| known.eq_ignore_ascii_case(name));
+        match pairs.iter().find(|(name, _)| !is_known(name)) {
+            Some((name, _)) => {
+                let (name, known) =
+                    (printable(name.as_bytes()), [&["db"], known].concat().join(", "));
+                Err(Failure::bad(format!("there is no parameter '{name}' here, only: {known}")))
+            }
+            None => Ok(Query(pairs)),
+        }
+    }
+
+    /// Whatever its `Content-Type`. An empty body counts as an empty object.
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        let text = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body).trim_ascii();
+        if !text.is_empty() && !text.starts_with(b"{") {
+            return Err(Failure::bad(
+                r#"the body must be a JSON object in UTF-8, like {"value": "…"}"#,
+            ));
+        }
+        serde_json::from_slice(if text.is_empty() { b"{}" } else { text }).map_err(|error| {
+            let problem: String = error.to_string().chars().take(300).collect();
+            Failure::bad(format!("the body is not what this route takes: {problem}"))
+        })
+    }
+}
+
+pub struct Query<'a>(Vec<(&'a str, &'a str)>);
+
+impl Query<'_> {
+    fn raw(&self, name: &str) -> Option<&str> {
+        let found = self.0.iter().rfind(|(given, _)| given.eq_ignore_ascii_case(name));
+        found.map(|(_, value)| *value).filter(|value| !value.is_empty())
+    }
+
+    pub fn bytes(&self, name: &str) -> Bytes {
+        percent_decode_str(&self.raw(name).unwrap_or_default().replace('+', " ")).collect()
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        String::from_utf8_lossy(&self.bytes(name)).into_owned()
+    }
+
+    /// 0 if it is not given.
+    pub fn number(&self, name: &str) -> Result<u32, Failure> {
+        let parse = |_| {
+            self.text(name)
+                .trim()
+                .parse()
+                .map_err(|_| Failure::bad(format!("{name} must be a whole number")))
+        };
+        self.raw(name).map_or(Ok(0), parse)
+    }
+
+    /// A `+` is a space, as in a form, unless the time makes sense only with the last one kept.
+    pub fn time(&self, name: &str) -> Option<pb::Time> {
+        let raw = self.raw(name)?;
+        let spaced = self.text(name);
+        let zoned =
+            raw.rsplit_once('+').map(|(time, zone)| format!("{}+{zone}", time.replace('+', " ")));
+        let zoned = zoned.map(|text| percent_decode_str(&text).decode_utf8_lossy().into_owned());
+        let text = zoned.filter(|_| TimeSpec::parse(spaced.as_bytes()).is_err()).unwrap_or(spaced);
+        Some(pb::Time { time: Some(pb::time::Time::Text(text)) })
+    }
+}
+
+/// A value, from whichever of its two fields was given.
+pub fn value(text: Option<String>, base64: Option<String>) -> Result<Bytes, Failure> {
+    match (text, base64) {
+        (Some(text), None) => Ok(text.into()),
+        (None, Some(mut encoded)) => {
+            encoded.retain(|c| !c.is_ascii_whitespace());
+            let decoded = STANDARD_PAD_INDIFFERENT
+                .decode(&encoded)
+                .or_else(|_| URL_SAFE_PAD_INDIFFERENT.decode(&encoded));
+            decoded.map(Bytes::from).map_err(|_| Failure::bad("valueBase64 is not Base64"))
+        }
+        (None, None) => Err(Failure::bad("the body needs a value, or a valueBase64")),
+        (Some(_), Some(_)) => Err(Failure::bad("give a value or a valueBase64, not both")),
+    }
+}
+
+/// A time in a body: any spelling in a string, or Unix time as a number.
+pub struct TimeField(pub String);
+
+impl<'de> serde::Deserialize<'de> for TimeField {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(Self(String::new()))
+    }
+}
+
+impl Visitor<'_> for TimeField {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a time")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Self, E> {
+        Ok(Self(text.to_owned()))
+    }
+
+    fn visit_u64<E: Error>(self, number: u64) -> Result<Self, E> {
+        Ok(Self(number.to_string()))
+    }
+
+    fn visit_f64<E: Error>(self, number: f64) -> Result<Self, E> {
+        Ok(Self(number.to_string()))
+    }
+}

@@ -1,0 +1,93 @@
+//! The state that only the one applying thread changes.
+
+use std::sync::Arc;
+
+use crate::census::Census;
+use crate::disk::{Notes, State};
+use crate::ram::{PinnedRam, Slot};
+use crate::write_behind::Backlog;
+use crate::{Error, Key, OwnedKey, Result, Timestamp, Version};
+
+pub(crate) struct Writer {
+    pub census: Census,
+    pub backlog: Backlog,
+    /// The changes of the last cut, which the disk may not have yet, and the time before them.
+    pub cut_changes: (Timestamp, Arc<Notes>),
+    /// Since the store was made.
+    pub appended_versions: u64,
+    pub last_segment_added: Timestamp,
+    /// Expiries have been noted up to the first time, and there is none before the second.
+    expiries: (Timestamp, Timestamp),
+}
+
+impl Writer {
+    pub fn new(census: Census, state: &State) -> Self {
+        Self {
+            census,
+            backlog: Backlog::after(state.time),
+            cut_changes: (state.time, Arc::default()),
+            appended_versions: state.appended_versions,
+            last_segment_added: Timestamp::ZERO,
+            expiries: (state.time, state.time),
+        }
+    }
+
+    /// Notes the deadlines that log time passes on its way to `time`. They write no version, so
+    /// only now is it known that nothing came before them.
+    pub fn pass_time(&mut self, time: Timestamp) {
+        let (noted_through, next) = &mut self.expiries;
+        if time >= *next {
+            let expired;
+            (expired, *next) = self.census.deaths_between(*noted_through, time);
+            expired
+                .into_iter()
+                .for_each(|(at, key)| self.backlog.add_expiry(at, key, at.previous()));
+        }
+        *noted_through = time.max(*noted_through);
+    }
+
+    pub fn append(
+        &mut self,
+        ram: &PinnedRam<'_>,
+        key: Key<'_>,
+        version: &Version<'_>,
+    ) -> Result<()> {
+        let slot = Slot::of(version);
+        let (time, death) = (version.timestamp, version.dies_at());
+        if let Some((key, resident)) = ram.resident(key) {
+            let old_head = ram.head(resident).version()?;
+            if old_head.timestamp >= time {
+                return Err(Error::Damaged("a key has two versions at one timestamp"));
+            }
+            self.census.record(time, key, Some(old_head.dies_at()), death);
+            self.backlog.add(key, &slot, old_head.timestamp);
+            ram.push(resident, slot);
+        } else {
+            let key = OwnedKey::from(key);
+            self.census.record(time, &key, None, death);
+            self.backlog.add(&key, &slot, Timestamp::ZERO);
+            ram.insert_new(key, slot);
+        }
+        if death > time {
+            self.expiries.1 = self.expiries.1.min(death);
+        } else if !version.is_tombstone() {
+            self.backlog.add_expiry(time, &key.into(), time);
+        }
+        self.appended_versions += 1;
+        Ok(())
+    }
+
+    /// The blocks that have changes later than `after`. If those do not reach back that
+    /// far, the error is the time up to which the disk has them all.
+    pub fn changes_after(
+        &self,
+        after: Timestamp,
+    ) -> std::result::Result<Vec<Arc<Vec<u8>>>, Timestamp> {
+        let (start, cut) = &self.cut_changes;
+        if after < *start {
+            return Err(*start);
+        }
+        let blocks = cut.blocks.iter().chain(&self.backlog.changes.blocks);
+        Ok(blocks.filter(|(last, _)| *last > after).map(|(_, block)| block.clone()).collect())
+    }
+}

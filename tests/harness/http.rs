@@ -1,0 +1,31 @@
+//! Just enough of an HTTP client to send a request as it is written.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
+
+use serde_json::Value;
+
+use super::{Node, PATIENCE};
+
+impl Node {
+    /// `line` is the method and the path. The reply's body is null unless it is JSON.
+    #[track_caller]
+    pub fn http(&self, line: &str, body: impl AsRef<[u8]>) -> (u16, Value) {
+        let length = format!("Content-Length: {}\r\nX-Writer: web", body.as_ref().len());
+        let (status, text) = self.http_raw(line, &length, body.as_ref());
+        (status, serde_json::from_str(&text).unwrap_or_default())
+    }
+
+    #[track_caller]
+    pub fn http_raw(&self, line: &str, headers: &str, body: &[u8]) -> (u16, String) {
+        let mut stream = TcpStream::connect(format!("{}:18379", self.host)).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let head =
+            format!("{line} HTTP/1.1\r\nHost: node\r\nConnection: close\r\n{headers}\r\n\r\n");
+        stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
+        stream.shutdown(Shutdown::Write).unwrap();
+        let mut reply = String::new();
+        stream.read_to_string(&mut reply).unwrap();
+        (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.to_owned())
+    }
+}
