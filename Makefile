@@ -7,7 +7,7 @@ TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime
 .PHONY: build run test lint capacity rocksdb
 
 build: rocksdb
-	@echo "Compiling AsofKV. The first time, this takes 4 to 6 minutes on two cores."
+	@echo "Compiling AsofKV. The first time, this takes 5 to 7 minutes on two cores."
 	cargo build --release --locked
 
 run: build

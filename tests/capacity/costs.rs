@@ -18,13 +18,13 @@ fn restart(cluster: &mut Cluster) {
     cluster.start_all();
 }
 
-/// Waits until a figure has stood still for longer than compactions pause.
+/// Waits until a figure has stood still for longer than compactions pause. Ticks move some a little.
 fn settled(figure: impl Fn() -> u64) -> u64 {
     let mut last = (figure(), Instant::now());
     while last.1.elapsed() < Duration::from_secs(8) {
         std::thread::sleep(Duration::from_millis(200));
         let now = figure();
-        last = if now.abs_diff(last.0) > now / 200 { (now, Instant::now()) } else { last };
+        last = if now.abs_diff(last.0) > now / 200 + 1000 { (now, Instant::now()) } else { last };
     }
     last.0
 }
@@ -40,7 +40,7 @@ pub fn sizes() {
     let mut cluster = Cluster::start(1);
     let idle = cluster[0].resident_bytes();
     write(&cluster[0], 0..MILLION, MILLION, VALUE_BYTES);
-    settled(|| cluster[0].info_number("raft_log_bytes"));
+
     restart(&mut cluster);
     report("a key in RAM, as counted", cluster[0].info_number("ram_bytes"), NAME_BYTES + value);
     report(
