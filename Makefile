@@ -3,29 +3,54 @@ PORT ?= 6379
 
 BUILD_PACKAGES := g++ libclang-dev
 TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime
+JEPSEN_PACKAGES := libfaketime nftables
 
-.PHONY: build run test lint capacity rocksdb
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
+JEPSEN := $(AS_ROOT) target/release/asofkv-jepsen
 
-build: rocksdb
+.PHONY: build server run test lint image jepsen jepsen-full jepsen-planted capacity rocksdb
+
+# Apart from the server, so that the harness's dependencies switch on no features in it.
+build: server
+	cargo build --release --locked -p asofkv-jepsen
+
+server: rocksdb
 	@echo "Compiling AsofKV. The first time, this takes 5 to 7 minutes on two cores."
-	cargo build --release --locked
+	cargo build --release --locked -p asofkv
 
-run: build
+run: server
 	@.build/packages.sh redis-tools || true
 	@exec target/release/asofkv dev --port $(PORT)
 
 test: rocksdb
 	@.build/packages.sh $(TEST_PACKAGES)
 	@.build/python.sh
-	cargo test --locked
+	cargo test --locked --workspace
 	RUSTFLAGS="--cfg crossbeam_loom" cargo test --locked -p asofkv-chain-loom --target-dir target/loom
+
+image: server
+	@deploy/image/build.sh target/release/asofkv asofkv:latest
+
+jepsen: build image
+	@.build/packages.sh $(JEPSEN_PACKAGES)
+	$(JEPSEN) quick
+
+jepsen-full: build image
+	@.build/packages.sh $(JEPSEN_PACKAGES)
+	$(JEPSEN) full
+
+jepsen-planted: build
+	@.build/packages.sh $(JEPSEN_PACKAGES)
+	cargo build --locked --workspace --all-targets --features asofkv/planted-bugs
+	@deploy/image/build.sh target/debug/asofkv asofkv:planted
+	$(JEPSEN) planted --image asofkv:planted
 
 capacity: rocksdb
 	cargo bench --locked --bench capacity -- $(PARTS)
 
 lint: rocksdb
 	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	@.build/python.sh
 	target/python/bin/ruff check --no-cache tests
 	target/python/bin/ruff format --no-cache --check tests

@@ -86,6 +86,10 @@ impl Node {
         let claim = is_mixed.then(|| self.vitals.claims.claim(&self.replica.state().store));
         let mut moment = Moment::Unfenced(self.fence.is_down().then(|| self.vitals.clock.now()));
         if !writes.is_empty() && outage.is_none() {
+            #[cfg(feature = "planted-bugs")]
+            if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
+                self.forwarder.write(vec![without_ttl], Instant::now() + QUORUM_WAIT).await;
+            }
             let results = self.forwarder.write(writes, Instant::now() + QUORUM_WAIT).await;
             if let Some(Written::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
                 moment = Moment::At(stamp.previous());
@@ -167,6 +171,10 @@ impl Pipeline<'_> {
     /// Without a quorum, a time like `-5m` can still be read, by this node's own clock.
     async fn fence(&mut self, deadline: &mut Option<Instant>) -> Result<Moment, Refusal> {
         let node = self.node;
+        #[cfg(feature = "planted-bugs")]
+        if asofkv_planted::is_planted("read-without-fence") {
+            return Ok(Moment::Now(node.vitals.clock.now()));
+        }
         let Some(confirmed) = self.wait(deadline, node.fence.confirm()).await else {
             return Ok(Moment::Unfenced(Some(node.vitals.clock.now())));
         };
@@ -218,4 +226,15 @@ impl Pipeline<'_> {
         }
         happened
     }
+}
+
+/// For a `SET` with a TTL: the same without, to go first.
+#[cfg(feature = "planted-bugs")]
+fn planted_ttl_in_second_entry(request: &Request) -> Option<Request> {
+    use asofkv_commands::{Body, Command};
+    let Body::Single(set) = &request.body else { return None };
+    let has_ttl = set.spec.name == "set" && set.words().len() == 5;
+    let body = Body::Single(Command::new(set.db, set.words().get(..3)?.to_vec()).ok()?);
+    (has_ttl && asofkv_planted::is_planted("ttl-in-second-entry"))
+        .then(|| Request { body, ..request.clone() })
 }

@@ -143,6 +143,12 @@ impl Store {
 
     fn delete(&self, batch: &mut Batch<'_>, lane: Lane, note: &Note<'_>) -> Result<()> {
         let Note { key, time: until, .. } = *note;
+        #[cfg(feature = "planted-bugs")]
+        if asofkv_planted::is_planted("collect-at-watermark") && lane != Lane::Changes {
+            let next =
+                self.disk.pieces_after(key, until, |end, _| Ok(std::ops::ControlFlow::Break(end)));
+            next?.into_iter().for_each(|end| batch.delete_piece(key, end, 0));
+        }
         match lane {
             Lane::Changes => {}
             Lane::Runs => {

@@ -113,6 +113,10 @@ impl Disk {
         }
         let mut options = WriteOptions::default();
         options.set_sync(!writes.is_empty());
+        #[cfg(feature = "planted-bugs")]
+        if asofkv_planted::is_planted("ack-before-fsync") {
+            options.set_sync(!writes.iter().all(|write| matches!(write, Write::Append(_))));
+        }
         self.0.write_opt(batch, &options)?;
 
         // The mark hides the purged entries; those that share a file with later ones go next time.

@@ -144,6 +144,8 @@ impl Evaluator {
             let Some(request) = job.request() else { continue };
             let next_sequence = self.next_sequence(&job);
             let is_new = next_sequence.is_some_and(|next| job.sequence >= next);
+            #[cfg(feature = "planted-bugs")]
+            let is_new = is_new || asofkv_planted::is_planted("no-deduplication");
             let is_wide = request.as_ref().is_ok_and(|request| request.is_wide());
             let unapplied = Unapplied(&draft, in_flight);
             if (is_wide || !is_new) && !unapplied.is_empty() {

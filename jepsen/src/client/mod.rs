@@ -1,0 +1,125 @@
+//! A client of either protocol, and what the two have in common.
+
+mod resp;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use asofkv_client::{Client, Error, Timestamp};
+use serde::Serialize;
+
+pub use self::resp::Resp;
+use crate::history::Failure;
+
+/// Longer than a node waits for a quorum, so that the SDK's retries are put to the test.
+pub const SDK_TIMEOUT: Duration = Duration::from_secs(7);
+
+pub enum Connection {
+    Resp(Resp),
+    Sdk(Client),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Version {
+    pub timestamp: u64,
+    pub key: String,
+    pub number: u64,
+    pub value: Option<String>,
+    pub deadline_ms: Option<u64>,
+}
+
+impl Version {
+    /// In the unit of timestamps.
+    pub fn deadline(&self) -> Option<u64> {
+        self.deadline_ms.map(|ms| ms * 1_000_000)
+    }
+}
+
+impl From<asofkv_client::Version> for Version {
+    fn from(version: asofkv_client::Version) -> Self {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            timestamp: version.timestamp.0,
+            key: text(&version.key),
+            number: version.number,
+            value: version.value.as_deref().map(text),
+            deadline_ms: version.expires_at_unix_ms.map(i64::cast_unsigned),
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Uncertain(text) => Self::Unknown(text),
+            Error::Unavailable(text) | Error::Conflict(text) | Error::Compacted(text) => {
+                Self::NotApplied(text)
+            }
+            other => other_refusal(other.to_string()),
+        }
+    }
+}
+
+/// A node that was paused in the middle of a read finds that the archive has taken too long.
+fn other_refusal(text: String) -> Failure {
+    if text.contains("the archive is unavailable") {
+        Failure::NotApplied(text)
+    } else {
+        Failure::Unexpected(text)
+    }
+}
+
+pub fn value_of(version: Option<asofkv_client::Version>) -> Option<String> {
+    Version::from(version?).value
+}
+
+pub fn number(text: &str) -> Result<i64, Failure> {
+    text.parse().map_err(|_| Failure::Unexpected(format!("{text:?} was never written")))
+}
+
+impl Connection {
+    pub fn sdk(ips: &[IpAddr]) -> anyhow::Result<Self> {
+        let client = Client::builder(ips.iter().map(|ip| format!("{ip}:7379"))).build()?;
+        Ok(Self::Sdk(client.with_timeout(SDK_TIMEOUT)))
+    }
+
+    pub async fn get(&mut self, key: &str) -> Result<Option<String>, Failure> {
+        match self {
+            Self::Resp(resp) => resp.call(&format!("GET {key}")).await,
+            Self::Sdk(sdk) => Ok(value_of(sdk.get(key).await?)),
+        }
+    }
+
+    pub async fn get_at(&mut self, key: &str, time: u64) -> Result<Option<String>, Failure> {
+        match self {
+            Self::Resp(resp) => resp.call(&format!("GET {key} AT {time}")).await,
+            Self::Sdk(sdk) => Ok(value_of(sdk.get_at(key, Timestamp(time)).await?)),
+        }
+    }
+
+    /// A log time at or after every acknowledged write.
+    pub async fn now(&mut self) -> Result<u64, Failure> {
+        match self {
+            Self::Resp(resp) => resp.call("TEMPORAL NOW").await,
+            Self::Sdk(sdk) => Ok(sdk.snapshot().await?.timestamp().0),
+        }
+    }
+
+    /// The newest `limit` versions, oldest first.
+    pub async fn history(&mut self, key: &str, limit: usize) -> Result<Vec<Version>, Failure> {
+        let mut versions = Vec::new();
+        match self {
+            Self::Resp(resp) => versions = resp.history(key, limit).await?,
+            Self::Sdk(sdk) => {
+                let mut listing = sdk.history(key).page_size(limit.min(1000) as u32);
+                while versions.len() < limit
+                    && let Some(version) = listing.next().await?
+                {
+                    versions.push(version.into());
+                }
+            }
+        }
+        versions.reverse();
+        Ok(versions)
+    }
+}

@@ -1,0 +1,33 @@
+// Preloaded into a node: notes on each file how much of it has been synced. The note is an
+// extended attribute, so it follows the file through a rename and goes with it.
+
+#define _GNU_SOURCE
+#include <pthread.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+static pthread_mutex_t noting = PTHREAD_MUTEX_INITIALIZER;
+
+static int sync_and_note(long call, int fd) {
+    struct stat before;
+    if (fstat(fd, &before) < 0) return -1;
+    // Widens the window in which an early acknowledgement would be lost.
+    usleep(1000);
+    if (syscall(call, fd) < 0) return -1;
+    if (!S_ISREG(before.st_mode)) return 0;
+
+    uint64_t noted = 0, synced = before.st_size;
+    pthread_mutex_lock(&noting);
+    fgetxattr(fd, "user.synced", &noted, sizeof noted);
+    int result = synced > noted ? fsetxattr(fd, "user.synced", &synced, sizeof synced, 0) : 0;
+    pthread_mutex_unlock(&noting);
+    return result;
+}
+
+int fsync(int fd) { return sync_and_note(SYS_fsync, fd); }
+
+int fdatasync(int fd) { return sync_and_note(SYS_fdatasync, fd); }

@@ -1,0 +1,41 @@
+//! Power loss. A killed process loses nothing that it wrote, as the kernel still has it, so the
+//! harness takes away afterwards what `disk.c` has not noted as synced. Nodes only append to files.
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use anyhow::Context;
+use rand::Rng;
+use rand::rngs::StdRng;
+use rustix::fs::{XattrFlags, getxattr, setxattr};
+
+const SYNCED: &str = "user.synced";
+
+pub fn check_support(dir: &Path) -> anyhow::Result<()> {
+    setxattr(dir, SYNCED, &[], XattrFlags::empty())
+        .with_context(|| format!("{dir:?} takes no extended attributes; choose another --out"))
+}
+
+/// Most files lose all that was not synced, and the others are torn somewhere in it. Returns how
+/// many bytes of data are gone.
+pub fn lose_unsynced(dir: &Path, rng: &mut StdRng) -> anyhow::Result<u64> {
+    let mut lost = 0;
+    for entry in fs::read_dir(dir)? {
+        let path = entry?.path();
+        if path.is_dir() {
+            lost += lose_unsynced(&path, rng)?;
+            continue;
+        }
+        let (length, mut note) = (path.metadata()?.len(), [0; 8]);
+        let synced = getxattr(&path, SYNCED, &mut note).map_or(0, |_| u64::from_ne_bytes(note));
+        let synced = synced.min(length);
+        let kept = if rng.random_bool(0.7) { synced } else { rng.random_range(synced..=length) };
+        File::options().write(true).open(&path)?.set_len(kept)?;
+        setxattr(&path, SYNCED, &kept.to_ne_bytes(), XattrFlags::empty())?;
+        // RocksDB's diary is never synced, and its loss shows nothing.
+        if !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"LOG")) {
+            lost += length - kept;
+        }
+    }
+    Ok(lost)
+}

@@ -1,0 +1,93 @@
+//! Every container and network is labelled with the process that made it, and goes when it does.
+
+use std::collections::HashMap;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+
+use anyhow::Context;
+use testcontainers::bollard::Docker;
+use testcontainers::bollard::query_parameters::{
+    ListContainersOptionsBuilder, ListNetworksOptionsBuilder, RemoveContainerOptionsBuilder,
+};
+use testcontainers::core::client::docker_client_instance;
+
+pub const LABEL: &str = "asofkv.jepsen.owner";
+
+/// Holds a second process, which cleans up when this is dropped or this process is killed.
+pub struct Owner {
+    pub id: String,
+    reaper: Child,
+}
+
+impl Owner {
+    pub fn new() -> anyhow::Result<Self> {
+        let id = id_of(&std::process::id().to_string()).context("/proc cannot be read")?;
+        let reaper = Command::new(std::env::current_exe()?)
+            .args(["clean", "--after", &id])
+            .stdin(Stdio::piped())
+            // Out of the reach of Ctrl-C.
+            .process_group(0)
+            .spawn()?;
+        Ok(Self { id, reaper })
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        drop(self.reaper.stdin.take());
+        let _ = self.reaper.wait();
+    }
+}
+
+/// A process's id and its start time, as the id alone may be given out again.
+fn id_of(pid: &str) -> Option<String> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    let fields: Vec<_> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    (fields[0] != "Z").then(|| format!("{pid}-{}", fields[19]))
+}
+
+pub async fn docker() -> anyhow::Result<Docker> {
+    let connect = async {
+        let docker = docker_client_instance().await?;
+        anyhow::Ok(docker.ping().await.map(|_| docker)?)
+    };
+    connect.await.context("cannot reach Docker")
+}
+
+/// Removes what dead owners have left, and what `after` has once standard input closes.
+pub async fn clean(after: Option<String>) -> anyhow::Result<()> {
+    if after.is_some() {
+        tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await?;
+    }
+    let is_left = |labels: &Option<HashMap<String, String>>| {
+        labels.as_ref().and_then(|labels| labels.get(LABEL)).is_some_and(|owner| {
+            let living = owner.split_once('-').and_then(|(pid, _)| id_of(pid));
+            living.as_ref() != Some(owner) || after.as_ref() == Some(owner)
+        })
+    };
+    let (docker, ours) = (docker().await?, HashMap::from([("label", vec![LABEL])]));
+
+    let listing = ListContainersOptionsBuilder::new().all(true).filters(&ours).build();
+    for container in docker.list_containers(Some(listing)).await? {
+        if let Some(id) = container.id.filter(|_| is_left(&container.labels)) {
+            let force = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
+            unless_going(docker.remove_container(&id, Some(force)).await)?;
+        }
+    }
+    let listing = ListNetworksOptionsBuilder::new().filters(&ours).build();
+    for network in docker.list_networks(Some(listing)).await? {
+        if let Some(id) = network.id.filter(|_| is_left(&network.labels)) {
+            unless_going(docker.remove_network(&id).await)?;
+        }
+    }
+    Ok(())
+}
+
+/// Another run may be cleaning up the same.
+fn unless_going(removal: Result<(), testcontainers::bollard::errors::Error>) -> anyhow::Result<()> {
+    use testcontainers::bollard::errors::Error::DockerResponseServerError;
+    match removal {
+        Err(DockerResponseServerError { status_code: 404 | 409, .. }) => Ok(()),
+        removal => Ok(removal?),
+    }
+}

@@ -1,0 +1,74 @@
+//! Wall clocks that jump and drift, through libfaketime.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::try_join_all;
+use rand::Rng;
+use tokio::time::sleep;
+
+use super::{Blow, Kind, Strike};
+use crate::cluster::Node;
+
+const TEN_YEARS: f64 = 3650.0 * 86_400.0;
+/// Long enough for the slowest drift to show in a `Date`.
+const SHORTEST_DRIFT: Duration = Duration::from_secs(6);
+const STEP: Duration = Duration::from_millis(200);
+
+/// A clock that is so many seconds ahead, and gains so many more each second.
+#[derive(Clone, Copy)]
+struct Skew {
+    lead: f64,
+    gain: f64,
+}
+
+impl Strike<'_> {
+    pub(super) async fn skew_clocks(mut self) -> anyhow::Result<Blow> {
+        // When all move together, the cluster follows them.
+        let together = self.rng.random_bool(0.25).then(|| self.skew(30.0));
+        let victims = match together {
+            Some(_) => self.cluster.nodes.iter().collect(),
+            None => self.victims().await,
+        };
+        let skewed = victims.iter().map(|&node| (node, together.unwrap_or(self.skew(TEN_YEARS))));
+        let (skewed, mut turns) = (skewed.collect::<Vec<_>>(), Vec::new());
+        for node in &victims {
+            turns.push(node.clock_turn.lock().await);
+        }
+
+        let began = Instant::now();
+        let lasts =
+            if self.kind == Kind::ClockDrift { self.lasts.max(SHORTEST_DRIFT) } else { self.lasts };
+        let leads = try_join_all(skewed.iter().map(|&(node, skew)| skew.hold(node, lasts))).await?;
+        let what = skewed.iter().map(|(node, Skew { lead, gain })| match self.kind {
+            Kind::ClockDrift => format!("{} gains {gain:+.2} s a second", node.name),
+            _ => format!("{} jumps {lead:+.1} s", node.name),
+        });
+        let evidence = (victims.iter().zip(leads))
+            .find_map(|(node, lead)| Some(format!("{} showed {:+.0} s", node.name, lead?)));
+        Ok(self.blow(began, what.collect::<Vec<_>>().join(", "), evidence))
+    }
+
+    fn skew(&mut self, largest_jump: f64) -> Skew {
+        let sign = if self.rng.random() { 1.0 } else { -1.0 };
+        match self.kind {
+            // A node sees a step each second, each smaller than `clock.max_offset`.
+            Kind::ClockDrift => Skew { lead: 0.0, gain: sign * self.rng.random_range(0.3..0.45) },
+            _ => {
+                Skew { lead: sign * self.rng.random_range(0.5..largest_jump.ln()).exp(), gain: 0.0 }
+            }
+        }
+    }
+}
+
+impl Skew {
+    /// Returns the last lead that the node showed which a true clock could not have.
+    async fn hold(self, node: &Node, lasts: Duration) -> anyhow::Result<Option<f64>> {
+        let (began, mut shown) = (Instant::now(), None);
+        while began.elapsed() < lasts {
+            node.set_clock(self.lead + self.gain * began.elapsed().as_secs_f64())?;
+            sleep(STEP).await;
+            shown = node.clock_lead().await.filter(|lead| !(-1.2..=0.1).contains(lead)).or(shown);
+        }
+        node.set_clock(0.0).map(|()| shown)
+    }
+}

@@ -1,0 +1,106 @@
+//! What is done to the cluster. Each fault strikes, lasts a while, heals itself, and looks for
+//! evidence that it *bit*: a fault that did nothing tests nothing.
+
+mod clocks;
+mod network;
+mod processes;
+pub mod schedule;
+mod snapshot;
+
+use std::time::{Duration, Instant};
+
+use clap::ValueEnum;
+use rand::Rng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+
+pub use self::snapshot::BALLAST;
+use crate::cluster::{Cluster, Node};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Kind {
+    /// The leader can reach no other node
+    LeaderAlone,
+    /// A majority and a minority
+    Halves,
+    /// Two halves, and one node that reaches both
+    Bridge,
+    /// A node can call the others and not be called, or the other way round
+    OneWay,
+    PacketLoss,
+    Kill,
+    KillAll,
+    Pause,
+    ClockJump,
+    ClockDrift,
+    /// A follower is kept away until the log that it needs is gone
+    Snapshot,
+    /// A kill that also loses what was not fsynced
+    PowerLoss,
+}
+
+/// A fault that has come and gone.
+pub struct Blow {
+    pub kind: Kind,
+    pub span: std::ops::Range<Instant>,
+    pub what: String,
+    /// `None` if it did not bite.
+    pub evidence: Option<String>,
+}
+
+/// A fault in the making.
+struct Strike<'a> {
+    kind: Kind,
+    cluster: &'a Cluster,
+    rng: StdRng,
+    lasts: Duration,
+}
+
+/// A variant as the command line spells it.
+pub fn spelling(variant: &impl ValueEnum) -> String {
+    variant.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+fn names(nodes: &[&Node]) -> String {
+    nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ")
+}
+
+impl<'a> Strike<'a> {
+    async fn run(self) -> anyhow::Result<Blow> {
+        match self.kind {
+            Kind::LeaderAlone | Kind::Halves | Kind::Bridge => self.partition().await,
+            Kind::OneWay => self.one_way().await,
+            Kind::PacketLoss => self.packet_loss().await,
+            Kind::Kill | Kind::KillAll | Kind::PowerLoss => self.kill().await,
+            Kind::Pause => self.pause().await,
+            Kind::ClockJump | Kind::ClockDrift => self.skew_clocks().await,
+            Kind::Snapshot => self.force_snapshot().await,
+        }
+    }
+
+    /// All the nodes, shuffled, and with this chance that the leader is first.
+    async fn nodes(&mut self, chance_of_leader: f64) -> Vec<&'a Node> {
+        let mut nodes: Vec<_> = self.cluster.nodes.iter().collect();
+        nodes.shuffle(&mut self.rng);
+        if self.rng.random_bool(chance_of_leader)
+            && let Some(leader) = self.cluster.leader().await
+        {
+            nodes.sort_by_key(|node| node.name != leader.name);
+        }
+        nodes
+    }
+
+    /// Mostly a minority with the leader in it, and sometimes a majority. They are in the order of
+    /// their names, in which faults wait for their turns.
+    async fn victims(&mut self) -> Vec<&'a Node> {
+        let mut nodes = self.nodes(0.7).await;
+        let most = nodes.len() / 2 + usize::from(self.rng.random_bool(0.3));
+        nodes.truncate(self.rng.random_range(1..=most));
+        nodes.sort_by_key(|node| &node.name);
+        nodes
+    }
+
+    fn blow(&self, began: Instant, what: String, evidence: Option<String>) -> Blow {
+        Blow { kind: self.kind, span: began..Instant::now(), what, evidence }
+    }
+}

@@ -1,0 +1,98 @@
+//! Partitions and packet loss, as nftables rules on the receiving nodes. Clients are on no side.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use futures_util::future::try_join_all;
+use rand::Rng;
+use tokio::time::sleep;
+
+use super::{Blow, Kind, Strike, names};
+use crate::cluster::{Node, PEER_PORT};
+
+/// Which packets a node drops.
+type Rule<'a> = (&'a Node, String);
+
+/// Rules in a table of their own, so that faults can overlap.
+pub struct Firewall<'a> {
+    table: String,
+    nodes: Vec<&'a Node>,
+}
+
+impl<'a> Firewall<'a> {
+    pub async fn raise(rules: Vec<Rule<'a>>) -> anyhow::Result<Self> {
+        static TABLES: AtomicU64 = AtomicU64::new(0);
+        let table = format!("ip fault{}", TABLES.fetch_add(1, Relaxed));
+        let raised = rules.iter().map(|(node, packets)| {
+            let chain = format!("type filter hook input priority 0; {packets} counter drop;");
+            let script = format!("table {table} {{ chain input {{ {chain} }}; }}");
+            async move { node.firewall(&script).await.map(|_| *node) }
+        });
+        Ok(Self { nodes: try_join_all(raised).await?, table })
+    }
+
+    /// Returns how many packets it has dropped.
+    pub async fn lower(self) -> anyhow::Result<u64> {
+        let [list, delete] = ["list", "delete"].map(|verb| format!("{verb} table {}", self.table));
+        let counts = self.nodes.iter().map(|node| async {
+            let (listing, _) = (node.firewall(&list).await?, node.firewall(&delete).await?);
+            let count = listing.split_whitespace().skip_while(|word| *word != "packets").nth(1);
+            anyhow::Ok(count.unwrap_or_default().parse::<u64>()?)
+        });
+        Ok(try_join_all(counts).await?.into_iter().sum())
+    }
+}
+
+fn deafen<'a>(listeners: &[&'a Node], speakers: &[&Node], packets: &str) -> Vec<Rule<'a>> {
+    let ips: Vec<_> = speakers.iter().map(|node| node.ip.to_string()).collect();
+    let packets = format!("ip saddr {{ {} }} {packets}", ips.join(", "));
+    listeners.iter().map(|&node| (node, packets.clone())).collect()
+}
+
+pub fn separate<'a>(some: &[&'a Node], others: &[&'a Node]) -> Vec<Rule<'a>> {
+    [deafen(some, others, ""), deafen(others, some, "")].concat()
+}
+
+impl Strike<'_> {
+    pub(super) async fn partition(mut self) -> anyhow::Result<Blow> {
+        let nodes = self.nodes(if self.kind == Kind::LeaderAlone { 1.0 } else { 0.5 }).await;
+        let half = nodes.len() / 2;
+        let (some, others) = match self.kind {
+            Kind::LeaderAlone => nodes.split_at(1),
+            Kind::Bridge => (&nodes[..half], &nodes[half + 1..]),
+            _ => nodes.split_at(half),
+        };
+        let what = format!("{} cut off from {}", names(some), names(others));
+        self.drop_packets(separate(some, others), what).await
+    }
+
+    /// Losing the packets of one direction stops TCP in both, so it is mostly calls that are lost.
+    pub(super) async fn one_way(mut self) -> anyhow::Result<Blow> {
+        let nodes = self.nodes(0.6).await;
+        let (one, rest) = nodes.split_at(1);
+        let (listeners, speakers) = if self.rng.random() { (one, rest) } else { (rest, one) };
+        let (lost, packets) = match self.rng.random_bool(0.7) {
+            true => ("calls", format!("tcp dport {PEER_PORT}")),
+            false => ("packets", String::new()),
+        };
+        let what = format!("{lost} from {} to {} are lost", names(speakers), names(listeners));
+        self.drop_packets(deafen(listeners, speakers, &packets), what).await
+    }
+
+    /// The clients' packets too, which loses replies to writes that were applied.
+    pub(super) async fn packet_loss(mut self) -> anyhow::Result<Blow> {
+        let mut nodes = self.nodes(0.5).await;
+        nodes.truncate(self.rng.random_range(1..=nodes.len()));
+        let percent = self.rng.random_range(5..=40);
+        let rules = nodes.iter().map(|&node| (node, format!("numgen random mod 100 < {percent}")));
+        let what = format!("{percent}% of packets to {} are lost", names(&nodes));
+        self.drop_packets(rules.collect(), what).await
+    }
+
+    async fn drop_packets(&self, rules: Vec<Rule<'_>>, what: String) -> anyhow::Result<Blow> {
+        let (began, firewall) = (Instant::now(), Firewall::raise(rules).await?);
+        sleep(self.lasts).await;
+        let dropped = firewall.lower().await?;
+        Ok(self.blow(began, what, (dropped > 0).then(|| format!("{dropped} packets dropped"))))
+    }
+}

@@ -1,0 +1,67 @@
+//! Kills, power loss and pauses.
+
+use std::time::Instant;
+
+use futures_util::future::{join_all, try_join_all};
+use rand::Rng;
+use tokio::sync::MutexGuard;
+use tokio::time::sleep;
+
+use super::{Blow, Kind, Strike, names};
+use crate::cluster::Node;
+
+async fn turns<'a>(victims: &[&'a Node]) -> Vec<MutexGuard<'a, ()>> {
+    let mut turns = Vec::new();
+    for node in victims {
+        turns.push(node.process_turn.lock().await);
+    }
+    turns
+}
+
+impl Strike<'_> {
+    pub(super) async fn kill(mut self) -> anyhow::Result<Blow> {
+        let loses_power = self.kind == Kind::PowerLoss;
+        let victims = if self.kind == Kind::KillAll || (loses_power && self.rng.random_bool(0.6)) {
+            self.cluster.nodes.iter().collect()
+        } else {
+            self.victims().await
+        };
+        let _turns = turns(&victims).await;
+
+        let began = Instant::now();
+        let were_killed = try_join_all(victims.iter().map(|node| node.kill())).await?;
+        let mut evidence = were_killed.contains(&true).then(|| "ended by SIGKILL".to_owned());
+        if loses_power {
+            let lost = victims.iter().map(|node| node.lose_unsynced_writes(&mut self.rng));
+            let lost = lost.sum::<anyhow::Result<u64>>()?;
+            evidence = (lost > 0).then(|| format!("{lost} unsynced bytes lost"));
+        }
+        // With a majority down nothing happens, so those times are short.
+        let longest = self.lasts / if victims.len() > self.cluster.nodes.len() / 2 { 3 } else { 1 };
+        let restarts = victims.iter().map(|node| {
+            let down = longest.mul_f64(self.rng.random());
+            async move {
+                sleep(down).await;
+                node.restart().await
+            }
+        });
+        try_join_all(restarts.collect::<Vec<_>>()).await?;
+        Ok(self.blow(began, names(&victims), evidence))
+    }
+
+    pub(super) async fn pause(mut self) -> anyhow::Result<Blow> {
+        let victims = self.victims().await;
+        let _turns = turns(&victims).await;
+        let answering = || async {
+            let infos = join_all(victims.iter().map(|node| node.info())).await;
+            infos.iter().filter(|info| !info.is_empty()).count()
+        };
+
+        let (before, began) = (answering().await, Instant::now());
+        try_join_all(victims.iter().map(|node| node.pause())).await?;
+        let (meanwhile, ()) = tokio::join!(answering(), sleep(self.lasts));
+        try_join_all(victims.iter().map(|node| node.resume())).await?;
+        let evidence = (before > 0 && meanwhile == 0).then(|| "stopped answering".to_owned());
+        Ok(self.blow(began, names(&victims), evidence))
+    }
+}

@@ -1,0 +1,133 @@
+//! Which faults come when. The seed decides that, and each fault's size and victims; what it
+//! cannot fix is who leads, and how the nodes' threads interleave.
+
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use tokio::time::sleep;
+
+use super::{Blow, Kind, Strike, spelling};
+use crate::cluster::Cluster;
+use crate::verdict::Verdict;
+
+/// From too short for an election, to longer than a request waits for a quorum.
+const LENGTHS_MS: std::ops::Range<u64> = 1000..7000;
+const LONGEST_STAGGER: Duration = Duration::from_secs(3);
+
+/// Deals the kinds like cards, so that each comes up before any comes twice.
+pub struct Schedule {
+    kinds: Vec<Kind>,
+    deck: Vec<Kind>,
+    most_at_once: usize,
+    rng: StdRng,
+}
+
+/// Faults that overlap, after which all is healed.
+#[derive(Debug, PartialEq)]
+pub struct Episode(Vec<Planned>);
+
+#[derive(Debug, PartialEq)]
+struct Planned {
+    kind: Kind,
+    after: Duration,
+    lasts: Duration,
+    seed: u64,
+}
+
+impl Schedule {
+    pub fn new(kinds: &[Kind], most_at_once: usize, rng: StdRng) -> Self {
+        Self { kinds: kinds.to_vec(), deck: Vec::new(), most_at_once, rng }
+    }
+
+    pub fn deal(&mut self) -> Episode {
+        let count = self.rng.random_range(1..=self.most_at_once);
+        let kinds = (0..count).filter_map(|_| {
+            if self.deck.is_empty() {
+                self.deck.clone_from(&self.kinds);
+                self.deck.shuffle(&mut self.rng);
+            }
+            self.deck.pop()
+        });
+        let kinds: Vec<_> = kinds.collect();
+        self.episode_of(&kinds)
+    }
+
+    pub fn episode_of(&mut self, kinds: &[Kind]) -> Episode {
+        let plan = |(index, &kind)| Planned {
+            kind,
+            after: LONGEST_STAGGER.mul_f64(if index == 0 { 0.0 } else { self.rng.random() }),
+            lasts: Duration::from_millis(self.rng.random_range(LENGTHS_MS)),
+            seed: self.rng.random(),
+        };
+        Episode(kinds.iter().enumerate().map(plan).collect())
+    }
+
+    /// The kinds that have yet to bite.
+    pub fn toothless(&self, blows: &[Blow]) -> Vec<Kind> {
+        let has_bitten = |kind| blows.iter().any(|b| b.kind == kind && b.evidence.is_some());
+        self.kinds.iter().copied().filter(|&kind| !has_bitten(kind)).collect()
+    }
+
+    pub fn verdict(&self, blows: &[Blow]) -> Verdict {
+        let bites = blows.iter().filter(|blow| blow.evidence.is_some()).count();
+        let count = format!("{bites} of {} faults bit", blows.len());
+        let toothless: Vec<_> = self.toothless(blows).iter().map(spelling).collect();
+        Verdict::Valid(count.clone())
+            .unless((!toothless.is_empty()).then(|| format!("{} never bit", toothless.join(", "))))
+            .unless((bites * 2 <= blows.len()).then(|| format!("only {count}")))
+    }
+}
+
+impl Episode {
+    pub async fn play(self, cluster: &Cluster) -> anyhow::Result<Vec<Blow>> {
+        let strikes = self.0.into_iter().map(|Planned { kind, after, lasts, seed }| async move {
+            sleep(after).await;
+            Strike { kind, cluster, rng: StdRng::seed_from_u64(seed), lasts }.run().await
+        });
+        try_join_all(strikes).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use clap::ValueEnum;
+
+    use super::*;
+    use crate::verdict::Grade;
+
+    #[test]
+    fn a_seed_gives_one_schedule_with_every_kind_in_it() {
+        let episodes = |seed| {
+            let mut schedule =
+                Schedule::new(Kind::value_variants(), 3, StdRng::seed_from_u64(seed));
+            Kind::value_variants().iter().map(|_| schedule.deal()).collect::<Vec<_>>()
+        };
+        assert_eq!(episodes(1), episodes(1));
+        assert_ne!(episodes(1), episodes(2));
+        let dealt: Vec<_> = episodes(1).into_iter().flat_map(|e| e.0).map(|one| one.kind).collect();
+        assert!(Kind::value_variants().iter().all(|kind| dealt.contains(kind)));
+    }
+
+    #[test]
+    fn a_run_whose_faults_did_not_bite_does_not_pass() {
+        let schedule = Schedule::new(&[Kind::Kill, Kind::Pause], 1, StdRng::seed_from_u64(1));
+        let verdict = |bites: &[(Kind, bool)]| {
+            let blows = bites.iter().map(|&(kind, bit)| Blow {
+                kind,
+                span: Instant::now()..Instant::now(),
+                what: String::new(),
+                evidence: bit.then(String::new),
+            });
+            schedule.verdict(&blows.collect::<Vec<_>>())
+        };
+        let [kill, pause, miss] = [(Kind::Kill, true), (Kind::Pause, true), (Kind::Pause, false)];
+        assert_eq!(verdict(&[kill, pause, miss]).grade(), Grade::Valid);
+        assert_eq!(verdict(&[kill, kill, miss]).to_string(), "unknown: pause never bit");
+        assert_eq!(verdict(&[kill, pause, miss, miss]).remark(), "only 2 of 4 faults bit");
+    }
+}

@@ -1,0 +1,62 @@
+//! Forces a snapshot: cuts a follower off, and fills the log until what it needs is purged.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use rand::Rng;
+use tokio::time::{sleep, timeout};
+
+use super::network::{Firewall, separate};
+use super::{Blow, Strike};
+use crate::client::Resp;
+use crate::cluster::Node;
+
+/// The prefix of the filling, which keeps no history.
+pub const BALLAST: &str = "ballast:";
+const BALLAST_BYTES: usize = 256 << 10;
+/// Under other faults as well, neither may ever happen.
+const PURGE_WAIT: Duration = Duration::from_secs(9);
+const SNAPSHOT_WAIT: Duration = Duration::from_secs(4);
+const STEP: Duration = Duration::from_millis(200);
+
+impl Strike<'_> {
+    pub(super) async fn force_snapshot(mut self) -> anyhow::Result<Blow> {
+        let nodes = self.nodes(1.0).await;
+        let (others, away) = nodes.split_at(nodes.len() - 1);
+        let (follower, snapshots_before) = (away[0], snapshots(away[0]).await?);
+
+        let (began, firewall) = (Instant::now(), Firewall::raise(separate(away, others)).await?);
+        let fill = format!("SET {BALLAST} {}", "x".repeat(BALLAST_BYTES));
+        while began.elapsed() < PURGE_WAIT && !needs_a_snapshot(follower, others).await {
+            let mut resp = Resp::to(others[0].ip);
+            let _ = tokio::join!(timeout(5 * STEP, resp.call::<()>(&fill)), sleep(STEP));
+        }
+        firewall.lower().await?;
+
+        let (healed, mut evidence) = (Instant::now(), None);
+        while evidence.is_none() && healed.elapsed() < SNAPSHOT_WAIT {
+            sleep(STEP / 10).await;
+            evidence =
+                (snapshots(follower).await? > snapshots_before).then(|| "it got one".to_owned());
+        }
+        let mut what = format!("{} kept away", follower.name);
+        if evidence.is_some() && self.rng.random_bool(0.3) {
+            let _turn = follower.process_turn.lock().await;
+            follower.kill().await?;
+            follower.lose_unsynced_writes(&mut self.rng)?;
+            follower.restart().await?;
+            what += ", and its power cut as the snapshot came";
+        }
+        Ok(self.blow(began, what, evidence))
+    }
+}
+
+async fn snapshots(node: &Node) -> anyhow::Result<usize> {
+    Ok(node.log().await?.matches("receiving a snapshot").count())
+}
+
+async fn needs_a_snapshot(follower: &Node, others: &[&Node]) -> bool {
+    let Some(last) = follower.figure("raft_last_log_index").await else { return false };
+    let purged = join_all(others.iter().map(|node| node.figure("raft_purged_index"))).await;
+    purged.into_iter().flatten().min().is_some_and(|purged| purged > last)
+}

@@ -1,0 +1,95 @@
+//! A harness in the manner of Jepsen, which knows AsofKV only as a client does.
+//!
+//! ```text
+//!  faults ──► cluster of containers ◄── traffic ──► history ──► checkers ──► report
+//! ```
+//!
+//! Each *workload* chooses calls, and makes them through RESP and the SDK on every node. A call
+//! succeeds, certainly fails, or has an unknown outcome. Its *checker* then looks for operations
+//! that no correct cluster could have answered so. A run passes only if every verdict is valid:
+//! one that proved too little is unknown, and that is not a pass.
+
+mod checkers;
+mod client;
+mod cluster;
+mod faults;
+mod history;
+mod recovery;
+mod register_file;
+mod report;
+mod run;
+mod suites;
+mod traffic;
+mod verdict;
+mod workloads;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand};
+
+use crate::run::{Plan, Setting};
+use crate::verdict::Grade;
+
+/// Runs AsofKV in containers under faults, and checks what its clients saw.
+///
+/// Exits with 0 for valid, 1 for invalid, and 2 for unknown or an error of its own.
+#[derive(Parser)]
+#[command(name = "asofkv-jepsen", version)]
+struct Cli {
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    /// Make one run
+    Run {
+        #[command(flatten)]
+        plan: Plan,
+        #[command(flatten)]
+        setting: Setting,
+    },
+    /// Mix all faults, on three nodes and on five
+    Quick(Setting),
+    /// Run every workload under each fault alone, then under mixes, on three nodes and on five
+    Full(Setting),
+    /// Show that each planted bug is caught; needs an image with the feature `planted-bugs`
+    Planted(Setting),
+    /// Check a register's history, in JSON lines, for linearizability
+    Check {
+        file: PathBuf,
+        /// Say unknown after this long
+        #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+        timeout: u32,
+    },
+    /// Remove the containers and networks of runs that have died
+    Clean {
+        /// Wait for standard input to close, then remove this owner's
+        #[arg(long, hide = true)]
+        after: Option<String>,
+    },
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let grade = match Cli::parse().task {
+        Task::Run { plan, setting } => suites::run_all(vec![plan], &setting).await,
+        Task::Quick(setting) => suites::run_all(suites::quick(), &setting).await,
+        Task::Full(setting) => suites::run_all(suites::full(), &setting).await,
+        Task::Planted(setting) => suites::catch_planted_bugs(&setting).await,
+        Task::Check { file, timeout } => register_file::read(&file).map(|operations| {
+            let verdict = checkers::register(&operations, Duration::from_secs(timeout.into()));
+            println!("{verdict}");
+            verdict.grade()
+        }),
+        Task::Clean { after } => cluster::clean(after).await.map(|()| Grade::Valid),
+    };
+    let grade = grade.inspect_err(|error| eprintln!("asofkv-jepsen: {error:#}"));
+    ExitCode::from(match grade {
+        Ok(Grade::Valid) => 0,
+        Ok(Grade::Invalid) => 1,
+        Ok(Grade::Unknown) | Err(_) => 2,
+    })
+}

@@ -1,0 +1,97 @@
+//! What must hold of the nodes themselves once the faults are healed.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::{join_all, try_join_all};
+use tokio::time::{sleep, timeout};
+
+use crate::client::{Resp, Version};
+use crate::cluster::{Cluster, Node};
+use crate::history::Failure;
+use crate::verdict::{Anomaly, Verdict};
+use crate::workloads::history::KEPT;
+
+pub const LIMIT: Duration = Duration::from_secs(10);
+const ATTEMPT: Duration = Duration::from_secs(1);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The prefixes whose whole history is retained.
+const PREFIXES: [&str; 6] = ["register:", "append:", "counter:", "ttl:", KEPT, "watch:"];
+
+/// How long it takes until every node has taken a write, and has applied it. The error names one
+/// that has not within the limit.
+pub async fn take_writes(cluster: &Cluster, limit: Duration) -> Result<Duration, String> {
+    let began = Instant::now();
+    let tries = cluster.nodes.iter().map(|node| async move {
+        loop {
+            let mut resp = Resp::to(node.ip);
+            let written = timeout(ATTEMPT, resp.pipeline::<()>(&["INCR probe", "GET probe"])).await;
+            match written {
+                Ok(Ok(())) if began.elapsed() <= limit => return Ok(()),
+                _ if began.elapsed() <= limit => sleep(ATTEMPT / 20).await,
+                last => return Err(format!("{} took no write in {limit:?}: {last:?}", node.name)),
+            }
+        }
+    });
+    try_join_all(tries).await.map(|_| began.elapsed())
+}
+
+/// Each node lists, from its own store, every version between two log times.
+pub async fn same_history(cluster: &Cluster, start: u64, end: u64) -> Verdict {
+    let (mut anomalies, mut versions) = (Vec::new(), 0);
+    for prefix in PREFIXES {
+        let listings = cluster.nodes.iter().map(|node| listing(node, prefix, start, end));
+        let listings = match timeout(LISTING_TIMEOUT, try_join_all(listings)).await {
+            Ok(Ok(listings)) => listings,
+            Ok(Err(anomaly)) => return Verdict::Invalid(vec![anomaly]),
+            Err(_) => return Verdict::Unknown("the nodes' listings took too long".to_owned()),
+        };
+        let (first, ours) = (&cluster.nodes[0].name, &listings[0]);
+        versions += ours.len();
+        anomalies.extend(cluster.nodes.iter().zip(&listings).filter_map(|(node, theirs)| {
+            let places = 0..ours.len().max(theirs.len());
+            let (one, other) =
+                places.map(|at| (ours.get(at), theirs.get(at))).find(|(a, b)| a != b)?;
+            Some(Anomaly::of_the_cluster(format!(
+                "{first} has {one:?}, but {} {other:?}",
+                node.name
+            )))
+        }));
+    }
+    Verdict::of(anomalies, format!("every node has the same {versions} versions"))
+        .unless((versions == 0).then(|| "nothing was written".to_owned()))
+}
+
+async fn listing(node: &Node, prefix: &str, start: u64, end: u64) -> Result<Vec<Version>, Anomaly> {
+    let listed = Resp::to(node.ip).changes(prefix, start, end).await;
+    listed.map_err(|failure: Failure| {
+        Anomaly::of_the_cluster(format!(
+            "{} cannot list its history: {}",
+            node.name,
+            failure.cause()
+        ))
+    })
+}
+
+/// Reads of the past prove little unless versions were archived and collected meanwhile.
+pub async fn tiers_were_used(cluster: &Cluster) -> Verdict {
+    let least = async |field| {
+        let figures = join_all(cluster.nodes.iter().map(|node| node.figure(field))).await;
+        figures.into_iter().flatten().min().unwrap_or(0)
+    };
+    let (archived, collected) =
+        (least("archived_versions").await, least("collected_versions").await);
+    let remark =
+        format!("each node archived at least {archived} versions, and collected {collected}");
+    Verdict::Valid(remark.clone()).unless((archived == 0 || collected == 0).then_some(remark))
+}
+
+pub fn no_crashes(cluster: &Cluster, logs: &[String]) -> Verdict {
+    let problems = cluster.nodes.iter().zip(logs).flat_map(|(node, log)| {
+        let crashes = node.crashes.lock().clone().into_iter().map(|c| format!("stopped with {c}"));
+        let panics = log.lines().filter(|line| line.contains("panicked at")).map(str::to_owned);
+        crashes.chain(panics).map(|problem| format!("{}: {problem}", node.name))
+    });
+    let anomalies = problems.map(Anomaly::of_the_cluster).collect();
+    Verdict::of(anomalies, "no node panicked or stopped unasked".to_owned())
+}

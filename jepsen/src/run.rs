@@ -1,0 +1,218 @@
+//! One run, from starting its containers to writing its report.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use clap::{Args, ValueEnum, value_parser};
+use futures_util::future::{FutureExt, try_join_all};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+use crate::client::Resp;
+use crate::cluster::{Cluster, Node};
+use crate::faults::schedule::Schedule;
+use crate::faults::{self, BALLAST, Blow, spelling};
+use crate::recovery;
+use crate::report::Report;
+use crate::traffic::{Closing, Stage, drive};
+use crate::verdict::{Anomaly, Verdict};
+use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
+use crate::workloads::{self, append, counter, history, register, ttl, watch};
+
+const STARTING_TIME: Duration = Duration::from_secs(60);
+/// Between episodes, for the clients to see what the last one has left.
+const CALM: Duration = Duration::from_millis(1500);
+/// How often a kind of fault that has not bitten by the end is tried alone.
+const SECOND_CHANCES: usize = 2;
+
+#[derive(Args, Clone)]
+pub struct Plan {
+    /// How many nodes
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(3..=9))]
+    pub nodes: u8,
+    /// For how long to go on with faults
+    #[arg(long, default_value_t = 60, value_parser = value_parser!(u64).range(1..=3600))]
+    pub seconds: u64,
+    /// Which faults, with commas between them [default: all]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    pub faults: Vec<faults::Kind>,
+    /// How many faults may overlap
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..=9))]
+    pub overlap: u8,
+    /// Which workloads, with commas between them [default: all]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    pub workloads: Vec<workloads::Kind>,
+    /// Switch on a bug, in an image with the feature `planted-bugs`
+    #[arg(long, value_name = "BUG")]
+    pub plant: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Setting {
+    /// The seed of the first run; each next run has the next [default: a random one]
+    #[arg(long)]
+    pub seed: Option<u32>,
+    /// The nodes' image, built on this machine
+    #[arg(long, default_value = "asofkv:latest")]
+    pub image: String,
+    /// Where each run leaves a directory with its histories, logs and report
+    #[arg(long, value_name = "DIR", default_value = "target/jepsen")]
+    pub out: PathBuf,
+}
+
+/// Those that were named, or else all.
+fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
+    let all = T::value_variants().iter();
+    all.filter(|kind| named.is_empty() || named.contains(kind)).cloned().collect()
+}
+
+impl Plan {
+    /// The arguments that make this run again.
+    pub fn arguments(&self, seed: u32) -> String {
+        let list = |flag: &str, names: Vec<String>| {
+            if names.is_empty() { String::new() } else { format!(" --{flag} {}", names.join(",")) }
+        };
+        let Self { nodes, seconds, overlap, .. } = self;
+        format!("run --seed {seed} --nodes {nodes} --seconds {seconds} --overlap {overlap}")
+            + &list("faults", self.faults.iter().map(spelling).collect())
+            + &list("workloads", self.workloads.iter().map(spelling).collect())
+            + &list("plant", self.plant.iter().cloned().collect())
+    }
+
+    pub async fn run(&self, seed: u32, image: &str, dir: &Path) -> anyhow::Result<Report> {
+        let (size, bug) = (self.nodes.into(), self.plant.as_deref());
+        let cluster = Cluster::start(image, size, bug, &dir.join("nodes")).await?;
+        let report = self.exercise(&cluster, seed, dir).await;
+
+        let logs = try_join_all(cluster.nodes.iter().map(Node::log)).await?;
+        for (node, log) in cluster.nodes.iter().zip(&logs) {
+            fs::write(dir.join(format!("{}.log", node.name)), log)?;
+        }
+        let mut report = report.with_context(|| format!("the nodes' logs are in {dir:?}"))?;
+        report.verdicts.push(("nodes".to_owned(), recovery::no_crashes(&cluster, &logs)));
+        report.save(dir)?;
+        cluster.remove(report.grade() != crate::verdict::Grade::Valid)?;
+        Ok(report)
+    }
+
+    async fn exercise(&self, cluster: &Cluster, seed: u32, dir: &Path) -> anyhow::Result<Report> {
+        let started = recovery::take_writes(cluster, STARTING_TIME).await;
+        started.map_err(|problem| anyhow!("the cluster does not start: {problem}"))?;
+        let start = configure(&cluster.nodes[0]).await?;
+
+        let mut rng = StdRng::seed_from_u64(seed.into());
+        let mut schedule =
+            Schedule::new(&chosen(&self.faults), self.overlap.into(), StdRng::from_rng(&mut rng));
+        let stage = Arc::new(Stage {
+            nodes: cluster.nodes.iter().map(|node| (node.name.clone(), node.ip)).collect(),
+            began: Instant::now(),
+            is_over: false.into(),
+            processes: 0.into(),
+            dir: dir.to_owned(),
+        });
+        let kinds = chosen(&self.workloads);
+        let traffic =
+            kinds.iter().map(|&kind| spawn(kind, start, &stage, StdRng::from_rng(&mut rng)));
+        let traffic: Vec<_> = traffic.collect();
+        let tormented = self.torment(cluster, &mut schedule).await;
+        stage.is_over.store(true, Relaxed);
+        let (blows, recovered) = tormented?;
+        let closings = try_join_all(traffic).await?;
+
+        let mut report = Report::new(self.arguments(seed), stage.began, stage.began.elapsed());
+        let end = log_time(cluster).await.unwrap_or(start);
+        for (kind, closing) in kinds.iter().zip(closings) {
+            report.add_workload(spelling(kind), closing?(end).await?);
+        }
+        let whole_cluster = [
+            ("recovery", recovered),
+            ("agreement", recovery::same_history(cluster, start, end).await),
+            ("tiers", recovery::tiers_were_used(cluster).await),
+            ("faults", schedule.verdict(&blows)),
+        ];
+        let has_history = kinds.contains(&workloads::Kind::History);
+        let relevant =
+            whole_cluster.into_iter().filter(|(name, _)| has_history || *name != "tiers");
+        report.verdicts.extend(relevant.map(|(name, verdict)| (name.to_owned(), verdict)));
+        try_join_all(cluster.nodes.iter().map(Node::restart_if_crashed)).await?;
+        report.blows = blows;
+        Ok(report)
+    }
+
+    /// Plays episodes until the time is up, or the cluster does not recover from one.
+    async fn torment(
+        &self,
+        cluster: &Cluster,
+        schedule: &mut Schedule,
+    ) -> anyhow::Result<(Vec<Blow>, Verdict)> {
+        let (began, mut blows, mut slowest) = (Instant::now(), Vec::new(), Duration::ZERO);
+        let mut second_chances = chosen(&self.faults).repeat(SECOND_CHANCES).into_iter();
+        loop {
+            sleep(CALM).await;
+            let toothless = schedule.toothless(&blows);
+            let episode = if began.elapsed().as_secs() < self.seconds {
+                schedule.deal()
+            } else if let Some(kind) = second_chances.find(|kind| toothless.contains(kind)) {
+                schedule.episode_of(&[kind])
+            } else {
+                let remark = format!("every node took writes within {slowest:.1?} of each healing");
+                return Ok((blows, Verdict::Valid(remark)));
+            };
+            blows.extend(episode.play(cluster).await?);
+            try_join_all(cluster.nodes.iter().map(Node::restart_if_crashed)).await?;
+            match recovery::take_writes(cluster, recovery::LIMIT).await {
+                Ok(took) => slowest = slowest.max(took),
+                Err(problem) => {
+                    return Ok((blows, Verdict::Invalid(vec![Anomaly::of_the_cluster(problem)])));
+                }
+            }
+        }
+    }
+}
+
+/// Makes every tier busy within seconds. Returns a log time from before any workload's write.
+async fn configure(node: &Node) -> anyhow::Result<u64> {
+    let settings = format!(
+        "CONFIG SET temporal.retention.default forever temporal.retention.prefix:{BALLAST} 0 \
+         temporal.retention.prefix:{BRIEF} {}s temporal.gc_interval_ms 200 \
+         temporal.tier.ram_age 1s temporal.tier.archive_age 3s",
+        BRIEF_RETENTION.as_secs()
+    );
+    let start = Resp::to(node.ip).pipeline(&[&settings, "TEMPORAL NOW"]).await;
+    start.map_err(|failure| anyhow!("the cluster cannot be configured: {}", failure.cause()))
+}
+
+async fn log_time(cluster: &Cluster) -> Option<u64> {
+    for node in cluster.nodes.iter().cycle().take(2 * cluster.nodes.len()) {
+        let mut resp = Resp::to(node.ip);
+        if let Ok(Ok(time)) = tokio::time::timeout(recovery::LIMIT, resp.call("TEMPORAL NOW")).await
+        {
+            return Some(time);
+        }
+    }
+    None
+}
+
+fn spawn(
+    kind: workloads::Kind,
+    start: u64,
+    stage: &Arc<Stage>,
+    rng: StdRng,
+) -> JoinHandle<anyhow::Result<Closing>> {
+    use workloads::Kind::*;
+    let (name, stage) = (spelling(&kind), stage.clone());
+    tokio::spawn(match kind {
+        Register => drive(register::Register::default(), name, stage, rng).boxed(),
+        Append => drive(append::Append::default(), name, stage, rng).boxed(),
+        Counter => drive(counter::Counter::default(), name, stage, rng).boxed(),
+        Ttl => drive(ttl::Ttl::default(), name, stage, rng).boxed(),
+        History => drive(history::History::starting_at(start), name, stage, rng).boxed(),
+        Watch => drive(watch::Watch::starting_at(start), name, stage, rng).boxed(),
+    })
+}

@@ -1,0 +1,105 @@
+//! Series of runs.
+
+use std::fs;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use clap::ValueEnum;
+
+use crate::faults::Kind::{self, *};
+use crate::report::Report;
+use crate::run::{Plan, Setting};
+use crate::verdict::Grade;
+
+/// Each bug, the faults that bring it out, and the checks that must all find it.
+const PLANTED: [(&str, &[Kind], &[&str]); 5] = [
+    ("read-without-fence", &[LeaderAlone], &["register", "append", "counter"]),
+    ("ack-before-fsync", &[PowerLoss], &["append", "counter", "history"]),
+    ("no-deduplication", &[Kill, LeaderAlone, PacketLoss], &["append", "counter", "watch"]),
+    ("ttl-in-second-entry", &[Kill], &["ttl"]),
+    ("collect-at-watermark", &[Pause], &["history"]),
+];
+/// Whether a bug shows in half a minute is partly luck.
+const TRIES_FOR_A_BUG: usize = 4;
+
+fn plan(nodes: u8, seconds: u64, faults: &[Kind], overlap: u8) -> Plan {
+    Plan { nodes, seconds, faults: faults.to_vec(), overlap, workloads: Vec::new(), plant: None }
+}
+
+pub fn quick() -> Vec<Plan> {
+    [3, 5].map(|nodes| plan(nodes, 70, &[], 3)).to_vec()
+}
+
+pub fn full() -> Vec<Plan> {
+    let alone =
+        Kind::value_variants().iter().flat_map(|&kind| [3, 5].map(|n| plan(n, 55, &[kind], 1)));
+    alone.chain([3, 5].map(|nodes| plan(nodes, 240, &[], 3))).collect()
+}
+
+struct Series<'a> {
+    setting: &'a Setting,
+    next_seed: u32,
+}
+
+impl<'a> Series<'a> {
+    fn new(setting: &'a Setting) -> Self {
+        Self { setting, next_seed: setting.seed.unwrap_or_else(rand::random) }
+    }
+
+    async fn run(&mut self, plan: &Plan) -> anyhow::Result<Report> {
+        let seed = self.next_seed;
+        self.next_seed = seed.wrapping_add(1);
+        let began = SystemTime::UNIX_EPOCH.elapsed()?.as_secs();
+        let dir = self.setting.out.join(format!("{began}-seed-{seed}"));
+        fs::create_dir_all(&dir).with_context(|| format!("cannot create {dir:?}"))?;
+
+        println!("asofkv-jepsen {}", plan.arguments(seed));
+        let report = plan.run(seed, &self.setting.image, &dir).await;
+        let report = report.inspect_err(|_| _ = fs::remove_dir(&dir))?;
+        for (name, verdict) in &report.verdicts {
+            println!("  {name:<10} {verdict}");
+        }
+        println!("  {}: {}\n", report.grade().name(), dir.join("report.html").display());
+        Ok(report)
+    }
+}
+
+pub async fn run_all(plans: Vec<Plan>, setting: &Setting) -> anyhow::Result<Grade> {
+    let (mut series, mut grades) = (Series::new(setting), Vec::new());
+    let (mut length, mut operations, mut faults) = (Duration::ZERO, 0, 0);
+    for plan in &plans {
+        let report = series.run(plan).await?;
+        grades.push(report.grade());
+        length += report.length;
+        operations += report.operations();
+        faults += report.blows.len();
+    }
+    let passed = grades.iter().filter(|&&grade| grade == Grade::Valid).count();
+    let minutes = length.as_secs_f64() / 60.0;
+    println!("{operations} operations under {faults} faults, in {minutes:.1} minutes of traffic");
+    println!("{passed} passed, {} failed", plans.len() - passed);
+    Ok(grades.into_iter().max().unwrap_or(Grade::Unknown))
+}
+
+pub async fn catch_planted_bugs(setting: &Setting) -> anyhow::Result<Grade> {
+    let (mut series, mut lines, mut grade) = (Series::new(setting), Vec::new(), Grade::Valid);
+    for (bug, faults, checks) in PLANTED {
+        let plan = Plan { plant: Some(bug.to_owned()), ..plan(3, 25, faults, 1) };
+        let mut blind = checks.to_vec();
+        for _ in 0..TRIES_FOR_A_BUG {
+            let report = series.run(&plan).await?;
+            blind.retain(|check| report.grade_of(check) != Some(Grade::Invalid));
+            if blind.is_empty() {
+                break;
+            }
+        }
+        lines.push(if blind.is_empty() {
+            format!("{bug:<22} caught by {}", checks.join(", "))
+        } else {
+            grade = Grade::Invalid;
+            format!("{bug:<22} MISSED by {}", blind.join(", "))
+        });
+    }
+    println!("{}", lines.join("\n"));
+    Ok(grade)
+}

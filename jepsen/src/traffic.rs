@@ -1,0 +1,220 @@
+//! Drives one workload's clients, and has what they saw saved and checked.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all, try_join_all};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use serde::Serialize;
+use serde_json::json;
+use tokio::time::{sleep, timeout};
+
+use crate::client::{Connection, Resp, SDK_TIMEOUT};
+use crate::history::{self, Ending, Failure, Operation};
+use crate::verdict::{Anomaly, Verdict};
+use crate::workloads::Workload;
+
+const LONGEST_PAUSE: Duration = Duration::from_millis(120);
+/// Half of the calls are given up early, so that a node which is cut off still gets many.
+const TIMEOUTS: [Duration; 2] =
+    [Duration::from_secs(1), SDK_TIMEOUT.saturating_add(Duration::from_secs(1))];
+const CLOSING_TIMEOUT: Duration = Duration::from_secs(60);
+const CLOSING_TRIES: usize = 3;
+/// With fewer than this of any kind of call, or on any route, a run has shown too little.
+const MIN_SUCCESSES: usize = 10;
+const MIN_SUCCESSES_A_SECOND: u64 = 5;
+
+/// What the workloads of a run share.
+pub struct Stage {
+    pub nodes: Vec<(String, IpAddr)>,
+    pub began: Instant,
+    pub is_over: AtomicBool,
+    pub processes: AtomicU64,
+    pub dir: PathBuf,
+}
+
+pub struct Summary {
+    pub verdict: Verdict,
+    pub samples: Vec<Sample>,
+}
+
+pub struct Sample {
+    pub invoked: Duration,
+    pub latency: Duration,
+    pub ending: Ending,
+}
+
+/// Makes the closing calls, given a log time by which every client had stopped.
+pub type Closing = Box<dyn FnOnce(u64) -> BoxFuture<'static, anyhow::Result<Summary>> + Send>;
+
+struct Client<W: Workload> {
+    workload: Arc<W>,
+    stage: Arc<Stage>,
+    route: String,
+    connection: Connection,
+    memory: W::Memory,
+    process: u64,
+    operations: Vec<Operation<W::Call, W::Answer>>,
+}
+
+/// Returns once the stage is over and every client has stopped.
+pub async fn drive<W: Workload>(
+    workload: W,
+    name: String,
+    stage: Arc<Stage>,
+    mut rng: StdRng,
+) -> anyhow::Result<Closing> {
+    let workload = Arc::new(workload);
+    let clients = routes(&stage.nodes)?.into_iter().map(|(route, connection)| {
+        let client = Client {
+            workload: workload.clone(),
+            stage: stage.clone(),
+            route,
+            connection,
+            memory: Default::default(),
+            process: stage.processes.fetch_add(1, Relaxed),
+            operations: Vec::new(),
+        };
+        tokio::spawn(client.work(StdRng::from_rng(&mut rng)))
+    });
+    let clients = try_join_all(clients.collect::<Vec<_>>()).await?;
+    let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), stage.began.elapsed());
+    let path = stage.dir.join(format!("{name}.jsonl"));
+    Ok(Box::new(move |end| close(clients, workload.closing_calls(end), shortfall, path).boxed()))
+}
+
+/// Both protocols to each node, and an SDK that may choose among them.
+fn routes(nodes: &[(String, IpAddr)]) -> anyhow::Result<Vec<(String, Connection)>> {
+    let ips: Vec<_> = nodes.iter().map(|&(_, ip)| ip).collect();
+    let mut routes = vec![("SDK any".to_owned(), Connection::sdk(&ips)?)];
+    for (name, ip) in nodes {
+        routes.push((format!("RESP {name}"), Connection::Resp(Resp::to(*ip))));
+        routes.push((format!("SDK {name}"), Connection::sdk(&[*ip])?));
+    }
+    Ok(routes)
+}
+
+impl<W: Workload> Client<W> {
+    async fn work(mut self, mut rng: StdRng) -> Self {
+        while !self.stage.is_over.load(Relaxed) {
+            let call = self.workload.choose(&self.memory, &mut rng);
+            self.make(call, TIMEOUTS[rng.random_range(0..TIMEOUTS.len())]).await;
+            sleep(LONGEST_PAUSE.mul_f64(rng.random())).await;
+        }
+        self
+    }
+
+    /// Returns whether it succeeded.
+    async fn make(&mut self, call: W::Call, patience: Duration) -> bool {
+        let invoked = self.stage.began.elapsed();
+        let performed = self.workload.perform(&call, &mut self.connection, &mut self.memory);
+        let outcome = (timeout(patience, performed).await)
+            .unwrap_or_else(|_| Err(Failure::Unknown(format!("no answer within {patience:?}"))));
+        let (process, route, completed) =
+            (self.process, self.route.clone(), self.stage.began.elapsed());
+        let operation = Operation { process, route, call, invoked, completed, outcome };
+        let ending = operation.ending();
+        if ending == Ending::Info {
+            self.process = self.stage.processes.fetch_add(1, Relaxed);
+        }
+        self.operations.push(operation);
+        ending == Ending::Ok
+    }
+
+    /// Returns whether all succeeded.
+    async fn insist(&mut self, calls: Vec<W::Call>) -> bool {
+        for call in calls {
+            let mut tries = 1;
+            while !self.make(call.clone(), CLOSING_TIMEOUT).await {
+                if tries == CLOSING_TRIES {
+                    return false;
+                }
+                tries += 1;
+            }
+        }
+        true
+    }
+}
+
+async fn close<W: Workload>(
+    mut clients: Vec<Client<W>>,
+    calls: Vec<W::Call>,
+    shortfall: Option<String>,
+    path: PathBuf,
+) -> anyhow::Result<Summary> {
+    let count = clients.len();
+    let share = |index| calls.iter().skip(index).step_by(count).cloned().collect();
+    let closings = clients.iter_mut().enumerate().map(|(index, one)| one.insist(share(index)));
+    let is_closed = join_all(closings.collect::<Vec<_>>()).await.into_iter().all(|done| done);
+    let operations: Vec<_> = clients.into_iter().flat_map(|client| client.operations).collect();
+
+    tokio::task::spawn_blocking(move || {
+        history::save(&operations, &path)?;
+        let verdict = match (W::check(&operations), unexpected(&operations)) {
+            (verdict @ Verdict::Invalid(_), _) => verdict,
+            (_, anomalies) if !anomalies.is_empty() => Verdict::Invalid(anomalies),
+            (verdict, _) => verdict,
+        };
+        let unclosed = (!is_closed).then(|| "the final reads failed".to_owned());
+        let samples = operations.iter().map(|operation| Sample {
+            invoked: operation.invoked,
+            latency: operation.completed - operation.invoked,
+            ending: operation.ending(),
+        });
+        Ok(Summary { verdict: verdict.unless(shortfall.or(unclosed)), samples: samples.collect() })
+    })
+    .await?
+}
+
+fn unexpected<C: Serialize, A: Serialize>(operations: &[Operation<C, A>]) -> Vec<Anomaly> {
+    let odd = operations.iter().filter(|op| matches!(op.outcome, Err(Failure::Unexpected(_))));
+    odd.map(|operation| Anomaly::new("an answer that this call cannot get", [operation])).collect()
+}
+
+fn too_few<'a, C: Serialize + 'a, A: 'a>(
+    operations: impl Iterator<Item = &'a Operation<C, A>>,
+    length: Duration,
+) -> Option<String> {
+    let (mut by_group, mut total) = (BTreeMap::<String, usize>::new(), 0);
+    for operation in operations {
+        let succeeded = operation.outcome.is_ok();
+        total += u64::from(succeeded);
+        let kind = format!("of the kind {}", json!(operation.call)["f"]);
+        for group in [kind, format!("through {}", operation.route)] {
+            *by_group.entry(group).or_default() += usize::from(succeeded);
+        }
+    }
+    if total < MIN_SUCCESSES_A_SECOND * length.as_secs().max(1) {
+        return Some(format!("only {total} calls succeeded in {} s", length.as_secs()));
+    }
+    let (group, count) = by_group.into_iter().find(|&(_, count)| count < MIN_SUCCESSES)?;
+    Some(format!("only {count} calls {group} succeeded"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::history::{TIMED_OUT, at};
+
+    #[test]
+    fn a_run_in_which_little_succeeded_shows_nothing() {
+        let call = |f, outcome| at(0..1, json!({ "f": f }), outcome);
+        let mut calls = vec![call("read", Ok(())); 50];
+        assert_eq!(too_few(calls.iter(), Duration::from_secs(10)), None);
+        let slow = too_few(calls.iter(), Duration::from_secs(11));
+        assert_eq!(slow.unwrap(), "only 50 calls succeeded in 11 s");
+
+        calls.push(call("write", Err(TIMED_OUT)));
+        let no_writes = too_few(calls.iter(), Duration::from_secs(1));
+        assert_eq!(no_writes.unwrap(), "only 0 calls of the kind \"write\" succeeded");
+        calls[50] = Operation { route: "RESP n2".to_owned(), ..call("read", Ok(())) };
+        let one_node = too_few(calls.iter(), Duration::from_secs(1));
+        assert_eq!(one_node.unwrap(), "only 1 calls through RESP n2 succeeded");
+    }
+}

@@ -1,0 +1,72 @@
+//! Increments that can be told apart: a counter's n-th adds 4ⁿ, so the n-th digit of a sum in base
+//! four says how often that one was applied. With equal increments, one of unknown outcome could
+//! hide the doubling of another.
+
+use rand::Rng;
+use rand::rngs::StdRng;
+use serde::Serialize;
+
+use super::{Tickets, Workload};
+use crate::checkers;
+use crate::client::{Connection, number};
+use crate::history::{Failure, Operation};
+use crate::verdict::Verdict;
+
+/// As many digits as fit in a counter.
+pub const PLACES: u64 = 31;
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "f", rename_all = "lowercase")]
+pub enum Call {
+    Add { key: String, place: u64 },
+    Read { key: String },
+}
+
+#[derive(Default)]
+pub struct Counter(Tickets);
+
+fn key(ticket: u64) -> String {
+    format!("counter:{}", ticket / PLACES)
+}
+
+impl Workload for Counter {
+    type Call = Call;
+    type Answer = i64;
+    type Memory = ();
+
+    fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
+        if rng.random_bool(0.25) {
+            return Call::Read { key: key(self.0.taken()) };
+        }
+        let ticket = self.0.take();
+        Call::Add { key: key(ticket), place: ticket % PLACES }
+    }
+
+    async fn perform(
+        &self,
+        call: &Call,
+        connection: &mut Connection,
+        (): &mut (),
+    ) -> Result<i64, Failure> {
+        match (call, connection) {
+            (Call::Read { key }, connection) => {
+                connection.get(key).await?.as_deref().map_or(Ok(0), number)
+            }
+            (Call::Add { key, place }, Connection::Resp(resp)) => {
+                resp.call(&format!("INCRBY {key} {}", 1i64 << (2 * place))).await
+            }
+            (Call::Add { key, place }, Connection::Sdk(sdk)) => {
+                Ok(sdk.increment(key, 1 << (2 * place)).await?)
+            }
+        }
+    }
+
+    fn closing_calls(&self, _: u64) -> Vec<Call> {
+        let firsts = (0..self.0.taken()).step_by(PLACES as usize);
+        firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
+    }
+
+    fn check(operations: &[Operation<Call, i64>]) -> Verdict {
+        checkers::counter(operations)
+    }
+}

@@ -1,0 +1,145 @@
+//! Every client both writes and follows: with a watch of the SDK's, or by paging `CHANGES`.
+
+use asofkv_client::{Client, Event, Timestamp};
+use futures_util::FutureExt;
+use rand::Rng;
+use rand::rngs::StdRng;
+use rand::seq::IteratorRandom;
+
+use super::versioned::{self, Answer, Call, Update, Write};
+use super::{Tickets, Workload};
+use crate::checkers;
+use crate::client::{Connection, Resp};
+use crate::history::{Failure, Operation};
+use crate::verdict::Verdict;
+
+const PREFIX: &str = "watch:";
+const KEYS: u64 = 12;
+/// Far enough for the archive to have some of it.
+const REWIND_NANOS: u64 = 8_000_000_000;
+/// Enough for each protocol and node to replay the whole run.
+const REPLAYS: usize = 11;
+
+pub struct Watch {
+    tickets: Tickets,
+    start: u64,
+}
+
+#[derive(Default)]
+pub struct Follower {
+    /// Through which it has had everything.
+    position: u64,
+    watch: Option<asofkv_client::Watch>,
+}
+
+impl Watch {
+    pub fn starting_at(start: u64) -> Self {
+        Self { tickets: Tickets::default(), start }
+    }
+}
+
+fn keys() -> impl Iterator<Item = String> {
+    (0..KEYS).map(|key| format!("{PREFIX}{key}"))
+}
+
+impl Workload for Watch {
+    type Call = Call;
+    type Answer = Answer;
+    type Memory = Follower;
+
+    fn choose(&self, follower: &Follower, rng: &mut StdRng) -> Call {
+        if rng.random_bool(0.6) {
+            let rewind = if rng.random_bool(0.003) { REWIND_NANOS } else { 0 };
+            let after = follower.position.saturating_sub(rewind).max(self.start);
+            return Call::Follow { after, through: None };
+        }
+        let count = rng.random_range(1..=3);
+        let mut keys = keys().choose_multiple(rng, count);
+        Call::Write(Write {
+            deletes: if count == 3 && rng.random() { keys.split_off(2) } else { Vec::new() },
+            keys,
+            value: self.tickets.take().to_string(),
+            ttl_ms: rng.random_bool(0.3).then(|| rng.random_range(5..300)),
+        })
+    }
+
+    async fn perform(
+        &self,
+        call: &Call,
+        connection: &mut Connection,
+        follower: &mut Follower,
+    ) -> Result<Answer, Failure> {
+        let &Call::Follow { after, through } = call else {
+            return versioned::perform(call, connection).await;
+        };
+        let (updates, has_expiries) = match connection {
+            Connection::Resp(resp) => (follower.page(resp, after, through).await?, false),
+            Connection::Sdk(sdk) => (follower.receive(sdk, after, through).await?, true),
+        };
+        Ok(Answer::Updates { updates, has_expiries })
+    }
+
+    fn closing_calls(&self, through: u64) -> Vec<Call> {
+        let replays = vec![Call::Follow { after: self.start, through: Some(through) }; REPLAYS];
+        replays.into_iter().chain(keys().map(|key| Call::History { key, through })).collect()
+    }
+
+    fn check(operations: &[Operation<Call, Answer>]) -> Verdict {
+        checkers::watch(operations)
+    }
+}
+
+impl Follower {
+    async fn page(
+        &mut self,
+        resp: &mut Resp,
+        after: u64,
+        through: Option<u64>,
+    ) -> Result<Vec<Update>, Failure> {
+        let through = match through {
+            Some(through) => through,
+            None => resp.call("TEMPORAL NOW").await?,
+        };
+        let versions = resp.changes(PREFIX, after, through).await?;
+        let updates = versions.chunk_by(|a, b| a.timestamp == b.timestamp).map(|written| Update {
+            timestamp: written[0].timestamp,
+            written: written.to_vec(),
+            expired: Vec::new(),
+        });
+        self.position = through;
+        Ok(updates.chain([Update { timestamp: through, ..Update::default() }]).collect())
+    }
+
+    /// The watch stays open between calls, so it is the SDK that must resume it after a fault.
+    async fn receive(
+        &mut self,
+        sdk: &Client,
+        after: u64,
+        through: Option<u64>,
+    ) -> Result<Vec<Update>, Failure> {
+        if self.position != after {
+            (self.position, self.watch) = (after, None);
+        }
+        let open = || sdk.watch_prefix(PREFIX).after(Timestamp(after));
+        let (watch, mut updates) = (self.watch.get_or_insert_with(open), Vec::new());
+        loop {
+            let must_wait = through.map_or(updates.is_empty(), |end| self.position < end);
+            let next = if must_wait {
+                watch.next().await?
+            } else if let Some(Ok(next)) = watch.next().now_or_never() {
+                next
+            } else {
+                return Ok(updates);
+            };
+            let mut update = Update { timestamp: next.timestamp.0, ..Update::default() };
+            for event in next.events {
+                match event {
+                    Event::Written(version) => update.written.push(version.into()),
+                    Event::Expired(version) => update.expired.push(version.into()),
+                }
+            }
+            self.position = update.timestamp;
+            updates.push(update);
+        }
+    }
+}
