@@ -37,7 +37,8 @@ pub async fn take_writes(cluster: &Cluster, limit: Duration) -> Result<Duration,
 }
 
 /// Each node lists, from its own store, every version between two log times.
-pub async fn same_history(cluster: &Cluster, start: u64, end: u64) -> Verdict {
+pub async fn same_history(cluster: &Cluster, start: u64, end: Option<u64>) -> Verdict {
+    let Some(end) = end else { return Verdict::Unknown("no node told the time".to_owned()) };
     let (mut anomalies, mut versions) = (Vec::new(), 0);
     for prefix in PREFIXES {
         let listings = cluster.nodes.iter().map(|node| listing(node, prefix, start, end));
@@ -62,22 +63,25 @@ pub async fn same_history(cluster: &Cluster, start: u64, end: u64) -> Verdict {
         .unless((versions == 0).then(|| "nothing was written".to_owned()))
 }
 
+/// Tries again for as long as the node is unavailable, which says nothing about its history.
 async fn listing(node: &Node, prefix: &str, start: u64, end: u64) -> Result<Vec<Version>, Anomaly> {
-    let listed = Resp::to(node.ip).changes(prefix, start, end).await;
-    listed.map_err(|failure: Failure| {
-        Anomaly::of_the_cluster(format!(
-            "{} cannot list its history: {}",
-            node.name,
-            failure.cause()
-        ))
-    })
+    loop {
+        match Resp::to(node.ip).changes(prefix, start, end).await {
+            Ok(versions) => return Ok(versions),
+            Err(Failure::NotApplied(_) | Failure::Unknown(_)) => sleep(ATTEMPT).await,
+            Err(Failure::Unexpected(cause)) => {
+                let summary = format!("{} cannot list its history: {cause}", node.name);
+                return Err(Anomaly::of_the_cluster(summary));
+            }
+        }
+    }
 }
 
 /// Reads of the past prove little unless versions were archived and collected meanwhile.
 pub async fn tiers_were_used(cluster: &Cluster) -> Verdict {
     let least = async |field| {
         let figures = join_all(cluster.nodes.iter().map(|node| node.figure(field))).await;
-        figures.into_iter().flatten().min().unwrap_or(0)
+        figures.into_iter().min().flatten().unwrap_or(0)
     };
     let (archived, collected) =
         (least("archived_versions").await, least("collected_versions").await);

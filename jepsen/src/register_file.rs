@@ -24,6 +24,7 @@ struct Event {
     value: Value,
     #[serde(default)]
     key: Value,
+    answer: Option<Value>,
 }
 
 /// The order of the lines stands for time.
@@ -49,7 +50,7 @@ fn take_line(
     operations: &mut History,
     open: &mut HashMap<Value, usize>,
 ) -> anyhow::Result<()> {
-    let Event { process, kind, f, value, key } = serde_json::from_str(line)
+    let Event { process, kind, f, value, key, answer } = serde_json::from_str(line)
         .map_err(|error| anyhow!(error.to_string().replace("line 1 ", "")))?;
     if process == "nemesis" {
         return Ok(());
@@ -69,7 +70,7 @@ fn take_line(
             });
             return Ok(());
         }
-        "ok" => Ok(value),
+        "ok" => Ok(answer.unwrap_or(value)),
         "fail" => Err(Failure::NotApplied(String::new())),
         "info" => Err(Failure::Unknown(String::new())),
         _ => bail!("the type {kind:?} is none of invoke, ok, fail and info"),

@@ -16,7 +16,7 @@ use tokio::time::sleep;
 
 use crate::client::Resp;
 use crate::cluster::{Cluster, Node};
-use crate::faults::schedule::Schedule;
+use crate::faults::schedule::{Schedule, bit_too_seldom};
 use crate::faults::{self, BALLAST, Blow, spelling};
 use crate::recovery;
 use crate::report::Report;
@@ -28,8 +28,8 @@ use crate::workloads::{self, append, counter, history, register, ttl, watch};
 const STARTING_TIME: Duration = Duration::from_secs(60);
 /// Between episodes, for the clients to see what the last one has left.
 const CALM: Duration = Duration::from_millis(1500);
-/// How often a kind of fault that has not bitten by the end is tried alone.
-const SECOND_CHANCES: usize = 2;
+/// How often each kind of fault may be tried alone at the end, while the bites are too few.
+const SECOND_CHANCES: usize = 8;
 
 #[derive(Args, Clone)]
 pub struct Plan {
@@ -120,13 +120,14 @@ impl Plan {
         let traffic =
             kinds.iter().map(|&kind| spawn(kind, start, &stage, StdRng::from_rng(&mut rng)));
         let traffic: Vec<_> = traffic.collect();
-        let tormented = self.torment(cluster, &mut schedule).await;
+        let mut blows = Vec::new();
+        let recovered = (self.torment(cluster, &mut schedule, &mut blows).await)
+            .unwrap_or_else(|error| Verdict::Unknown(format!("the harness failed: {error:#}")));
         stage.is_over.store(true, Relaxed);
-        let (blows, recovered) = tormented?;
         let closings = try_join_all(traffic).await?;
 
         let mut report = Report::new(self.arguments(seed), stage.began, stage.began.elapsed());
-        let end = log_time(cluster).await.unwrap_or(start);
+        let end = log_time(cluster).await;
         for (kind, closing) in kinds.iter().zip(closings) {
             report.add_workload(spelling(kind), closing?(end).await?);
         }
@@ -150,26 +151,29 @@ impl Plan {
         &self,
         cluster: &Cluster,
         schedule: &mut Schedule,
-    ) -> anyhow::Result<(Vec<Blow>, Verdict)> {
-        let (began, mut blows, mut slowest) = (Instant::now(), Vec::new(), Duration::ZERO);
+        blows: &mut Vec<Blow>,
+    ) -> anyhow::Result<Verdict> {
+        let (began, mut slowest) = (Instant::now(), Duration::ZERO);
         let mut second_chances = chosen(&self.faults).repeat(SECOND_CHANCES).into_iter();
         loop {
             sleep(CALM).await;
-            let toothless = schedule.toothless(&blows);
+            let (toothless, bit_too_seldom) = (schedule.toothless(blows), bit_too_seldom(blows));
             let episode = if began.elapsed().as_secs() < self.seconds {
                 schedule.deal()
-            } else if let Some(kind) = second_chances.find(|kind| toothless.contains(kind)) {
+            } else if let Some(kind) =
+                second_chances.find(|kind| toothless.contains(kind) || bit_too_seldom)
+            {
                 schedule.episode_of(&[kind])
             } else {
                 let remark = format!("every node took writes within {slowest:.1?} of each healing");
-                return Ok((blows, Verdict::Valid(remark)));
+                return Ok(Verdict::Valid(remark));
             };
             blows.extend(episode.play(cluster).await?);
             try_join_all(cluster.nodes.iter().map(Node::restart_if_crashed)).await?;
             match recovery::take_writes(cluster, recovery::LIMIT).await {
                 Ok(took) => slowest = slowest.max(took),
                 Err(problem) => {
-                    return Ok((blows, Verdict::Invalid(vec![Anomaly::of_the_cluster(problem)])));
+                    return Ok(Verdict::Invalid(vec![Anomaly::of_the_cluster(problem)]));
                 }
             }
         }

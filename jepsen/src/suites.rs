@@ -9,6 +9,7 @@ use clap::ValueEnum;
 use crate::faults::Kind::{self, *};
 use crate::report::Report;
 use crate::run::{Plan, Setting};
+use crate::traffic::UNEXPECTED;
 use crate::verdict::Grade;
 
 /// Each bug, the faults that bring it out, and the checks that must all find it.
@@ -83,12 +84,16 @@ pub async fn run_all(plans: Vec<Plan>, setting: &Setting) -> anyhow::Result<Grad
 
 pub async fn catch_planted_bugs(setting: &Setting) -> anyhow::Result<Grade> {
     let (mut series, mut lines, mut grade) = (Series::new(setting), Vec::new(), Grade::Valid);
+    // Or the catches might be faults of this build, or false alarms.
+    let faults: Vec<_> = PLANTED.iter().flat_map(|&(_, faults, _)| faults).copied().collect();
+    grade = grade.max(series.run(&plan(3, 25, &faults, 1)).await?.grade());
+    lines.push(format!("{:<22} {}", "no bug", grade.name()));
     for (bug, faults, checks) in PLANTED {
         let plan = Plan { plant: Some(bug.to_owned()), ..plan(3, 25, faults, 1) };
         let mut blind = checks.to_vec();
         for _ in 0..TRIES_FOR_A_BUG {
             let report = series.run(&plan).await?;
-            blind.retain(|check| report.grade_of(check) != Some(Grade::Invalid));
+            blind.retain(|check| !has_caught(&report, check));
             if blind.is_empty() {
                 break;
             }
@@ -102,4 +107,10 @@ pub async fn catch_planted_bugs(setting: &Setting) -> anyhow::Result<Grade> {
     }
     println!("{}", lines.join("\n"));
     Ok(grade)
+}
+
+/// By the checker's own reasoning: an odd error is no catch.
+fn has_caught(report: &Report, check: &str) -> bool {
+    let verdicts = report.verdicts.iter().filter(|(name, _)| name == check);
+    verdicts.flat_map(|(_, verdict)| verdict.shown_anomalies()).any(|one| one.summary != UNEXPECTED)
 }

@@ -20,6 +20,8 @@ use crate::history::{self, Ending, Failure, Operation};
 use crate::verdict::{Anomaly, Verdict};
 use crate::workloads::Workload;
 
+pub const UNEXPECTED: &str = "an answer that this call cannot get";
+
 const LONGEST_PAUSE: Duration = Duration::from_millis(120);
 /// Half of the calls are given up early, so that a node which is cut off still gets many.
 const TIMEOUTS: [Duration; 2] =
@@ -50,8 +52,9 @@ pub struct Sample {
     pub ending: Ending,
 }
 
-/// Makes the closing calls, given a log time by which every client had stopped.
-pub type Closing = Box<dyn FnOnce(u64) -> BoxFuture<'static, anyhow::Result<Summary>> + Send>;
+/// Makes the closing calls, given a log time by which every client had stopped, if there is one.
+pub type Closing =
+    Box<dyn FnOnce(Option<u64>) -> BoxFuture<'static, anyhow::Result<Summary>> + Send>;
 
 struct Client<W: Workload> {
     workload: Arc<W>,
@@ -86,7 +89,7 @@ pub async fn drive<W: Workload>(
     let clients = try_join_all(clients.collect::<Vec<_>>()).await?;
     let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), stage.began.elapsed());
     let path = stage.dir.join(format!("{name}.jsonl"));
-    Ok(Box::new(move |end| close(clients, workload.closing_calls(end), shortfall, path).boxed()))
+    Ok(Box::new(move |end| close(clients, end, shortfall, path).boxed()))
 }
 
 /// Both protocols to each node, and an SDK that may choose among them.
@@ -142,16 +145,28 @@ impl<W: Workload> Client<W> {
     }
 }
 
+/// Returns whether all succeeded.
+async fn make_closing_calls<W: Workload>(clients: &mut [Client<W>], end: u64) -> bool {
+    let (count, calls) = (clients.len(), clients[0].workload.closing_calls(end));
+    let closings = clients.iter_mut().enumerate().map(|(index, client)| {
+        let own = client.workload.last_call(&client.memory, end);
+        client.insist(
+            own.into_iter().chain(calls.iter().skip(index).step_by(count).cloned()).collect(),
+        )
+    });
+    join_all(closings.collect::<Vec<_>>()).await.into_iter().all(|done| done)
+}
+
 async fn close<W: Workload>(
     mut clients: Vec<Client<W>>,
-    calls: Vec<W::Call>,
+    end: Option<u64>,
     shortfall: Option<String>,
     path: PathBuf,
 ) -> anyhow::Result<Summary> {
-    let count = clients.len();
-    let share = |index| calls.iter().skip(index).step_by(count).cloned().collect();
-    let closings = clients.iter_mut().enumerate().map(|(index, one)| one.insist(share(index)));
-    let is_closed = join_all(closings.collect::<Vec<_>>()).await.into_iter().all(|done| done);
+    let is_closed = match end {
+        Some(end) => make_closing_calls(&mut clients, end).await,
+        None => false,
+    };
     let operations: Vec<_> = clients.into_iter().flat_map(|client| client.operations).collect();
 
     tokio::task::spawn_blocking(move || {
@@ -174,7 +189,7 @@ async fn close<W: Workload>(
 
 fn unexpected<C: Serialize, A: Serialize>(operations: &[Operation<C, A>]) -> Vec<Anomaly> {
     let odd = operations.iter().filter(|op| matches!(op.outcome, Err(Failure::Unexpected(_))));
-    odd.map(|operation| Anomaly::new("an answer that this call cannot get", [operation])).collect()
+    odd.map(|operation| Anomaly::new(UNEXPECTED, [operation])).collect()
 }
 
 fn too_few<'a, C: Serialize + 'a, A: 'a>(

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::history::{Ending, Operation};
 use crate::verdict::{Anomaly, Verdict};
-use crate::workloads::register::Call;
+use crate::workloads::register::{Call, MISMATCH};
 
 type Op = Operation<Call, Value>;
 
@@ -32,6 +32,9 @@ impl porcupine_rs::Model for Register {
         match call {
             Call::Read { .. } => (answer.as_ref() == Some(held), held.clone()),
             Call::Write { value, .. } => (true, value.clone()),
+            Call::Cas { value: (from, _), .. } if *answer == Some(MISMATCH) => {
+                (from != held, held.clone())
+            }
             Call::Cas { value: (from, to), .. } if from == held => (true, to.clone()),
             Call::Cas { .. } => (answer.is_none(), held.clone()),
         }
@@ -49,10 +52,7 @@ pub fn check(operations: &[Op], patience: Duration) -> Verdict {
     }
 
     let (keys, mut anomalies, mut undecided) = (by_key.len(), Vec::new(), 0);
-    for mut of_key in by_key.into_values() {
-        // An unknown write that nobody saw may as well not have happened; each doubles the search.
-        let seen: HashSet<_> = of_key.iter().filter_map(|operation| needed(operation)).collect();
-        of_key.retain(|op| op.outcome.is_ok() || written(op).is_some_and(|v| seen.contains(v)));
+    for of_key in by_key.into_values().map(without_unseen_writes) {
         match search(&of_key, deadline) {
             CheckResult::Ok => {}
             CheckResult::Unknown => undecided += 1,
@@ -71,10 +71,26 @@ pub fn check(operations: &[Op], patience: Duration) -> Verdict {
     .unless(none_succeeded.then(|| "no operation succeeded".to_owned()))
 }
 
+/// An unknown write that nobody saw may as well not have happened, and each doubles the search.
+/// The mismatches that one of them could explain go with them.
+fn without_unseen_writes(operations: Vec<&Op>) -> Vec<&Op> {
+    let seen: HashSet<_> = operations.iter().filter_map(|operation| needed(operation)).collect();
+    let (mut kept, unseen): (Vec<_>, Vec<_>) = (operations.iter().copied())
+        .partition(|op| op.outcome.is_ok() || written(op).is_some_and(|v| seen.contains(v)));
+    kept.retain(|operation| !unseen.iter().any(|write| may_rely_on(operation, write)));
+    kept
+}
+
+fn is_mismatch(operation: &Op) -> bool {
+    matches!(operation.call, Call::Cas { .. }) && operation.outcome == Ok(MISMATCH)
+}
+
 fn written(operation: &Op) -> Option<&Value> {
     match &operation.call {
         Call::Read { .. } => None,
-        Call::Write { value, .. } | Call::Cas { value: (_, value), .. } => Some(value),
+        Call::Write { value, .. } | Call::Cas { value: (_, value), .. } => {
+            Some(value).filter(|_| !is_mismatch(operation))
+        }
     }
 }
 
@@ -83,8 +99,15 @@ fn needed(operation: &Op) -> Option<&Value> {
     match &operation.call {
         Call::Read { .. } => operation.outcome.as_ref().ok(),
         Call::Write { .. } => None,
-        Call::Cas { value: (from, _), .. } => Some(from),
+        Call::Cas { value: (from, _), .. } => Some(from).filter(|_| !is_mismatch(operation)),
     }
+}
+
+fn may_rely_on(operation: &Op, write: &Op) -> bool {
+    written(write).is_some_and(|value| {
+        needed(operation) == Some(value)
+            || (is_mismatch(operation) && write.invoked <= operation.completed)
+    })
 }
 
 fn search(operations: &[&Op], deadline: Instant) -> CheckResult {
@@ -110,8 +133,8 @@ fn shrink(mut operations: Vec<&Op>) -> Vec<&Op> {
         let before = operations.len();
         for index in (0..before).rev() {
             let mut rest = operations.clone();
-            let value = written(rest.remove(index));
-            if (value.is_none() || rest.iter().all(|other| needed(other) != value))
+            let left_out = rest.remove(index);
+            if !rest.iter().any(|other| may_rely_on(other, left_out))
                 && search(&rest, deadline) == CheckResult::Illegal
             {
                 operations = rest;
@@ -149,6 +172,17 @@ mod tests {
         let verdict = check(&operations, PATIENCE);
         let shown = verdict.shown_anomalies()[0].operations.iter().map(|op| op.invoked.as_millis());
         assert_eq!(shown.collect::<Vec<_>>(), [60, 70, 75]);
+    }
+
+    #[test]
+    fn a_swap_may_say_that_it_found_another_value_only_if_it_could_have() {
+        let swap = Call::Cas { key: String::new(), value: (1.into(), 3.into()) };
+        let history = |other| {
+            [write(0, 1, Ok(())), write(10, 2, other), at(20..21, swap.clone(), Ok(MISMATCH))]
+        };
+        let grades = [Ok(()), Err(TIMED_OUT), Err(REFUSED)]
+            .map(|other| check(&history(other), PATIENCE).grade());
+        assert_eq!(grades, [Grade::Valid, Grade::Valid, Grade::Invalid]);
     }
 
     #[test]

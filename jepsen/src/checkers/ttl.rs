@@ -25,7 +25,13 @@ pub fn check(operations: &[Op]) -> Verdict {
     }));
     anomalies.extend(returns(&record, &reads));
 
-    let absent = reads.iter().filter(|(.., found)| found.value.is_none()).count();
+    let was_written = |read: &Op, key| {
+        let first = record.history(key).first().and_then(|first| first.value.as_deref());
+        record.writer_of(first).is_some_and(|write| write.precedes(read))
+    };
+    let absent =
+        reads.iter().filter(|(read, key, found)| found.value.is_none() && was_written(read, key));
+    let absent = absent.count();
     let checked = format!("{} reads, of which {absent} found the key expired", reads.len());
     Verdict::of(anomalies, checked).unless((absent == 0).then(|| "no key expired".to_owned()))
 }

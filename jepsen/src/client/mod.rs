@@ -52,9 +52,8 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
             Error::Uncertain(text) => Self::Unknown(text),
-            Error::Unavailable(text) | Error::Conflict(text) | Error::Compacted(text) => {
-                Self::NotApplied(text)
-            }
+            Error::Unavailable(text) | Error::Conflict(text) => Self::NotApplied(text),
+            Error::Compacted(text) => Self::Unexpected(text),
             other => other_refusal(other.to_string()),
         }
     }

@@ -69,7 +69,7 @@ impl Resp {
     }
 
     pub async fn info(&mut self) -> Result<HashMap<String, String>, Failure> {
-        let text: String = self.call("INFO raft temporal").await?;
+        let text: String = self.call("INFO server raft temporal").await?;
         let fields = text.lines().filter_map(|line| line.split_once(':'));
         Ok(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
     }
@@ -121,7 +121,7 @@ fn refusal(reply: &Value) -> Result<(), Failure> {
     let text = format!("{} {}", error.code(), error.details().unwrap_or_default());
     Err(match error.code() {
         "UNCERTAIN" => Failure::Unknown(text),
-        "CLUSTERDOWN" | "CONFLICT" | "COMPACTED" => Failure::NotApplied(text),
+        "CLUSTERDOWN" | "CONFLICT" => Failure::NotApplied(text),
         _ => super::other_refusal(text),
     })
 }

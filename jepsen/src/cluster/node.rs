@@ -7,15 +7,13 @@ use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Stdio;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, ensure};
 use rand::rngs::StdRng;
 use testcontainers::core::{AccessMode, Mount};
 use testcontainers::runners::AsyncRunner;
 use testcontainers::{ContainerAsync, GenericImage, ImageExt};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::process::Command;
 use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
@@ -152,18 +150,10 @@ impl Node {
         self.site.set_clock(&self.name, seconds)
     }
 
-    /// How far ahead its wall clock is, by the `Date` of an HTTP reply: up to a second too little.
+    /// How far ahead its wall clock is, if it tells quickly enough for that to be exact.
     pub async fn clock_lead(&self) -> Option<f64> {
-        let ask = async {
-            let (mut http, mut reply) = (TcpStream::connect((self.ip, 8379)).await?, String::new());
-            http.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").await?;
-            http.read_to_string(&mut reply).await.map(|_| reply)
-        };
-        let reply = timeout(ASKING_TIMEOUT / 5, ask).await.ok()?.ok()?;
-        let date = reply.lines().find_map(|line| line.strip_prefix("date: "))?;
-        let seconds = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).ok();
-        let theirs = seconds(httpdate::parse_http_date(date).ok()?)?;
-        Some(theirs.as_secs_f64() - seconds(SystemTime::now())?.as_secs_f64())
+        let micros = timeout(ASKING_TIMEOUT / 5, self.figure("server_time_usec")).await.ok()??;
+        Some(micros as f64 / 1e6 - UNIX_EPOCH.elapsed().ok()?.as_secs_f64())
     }
 
     /// Empty if it does not answer.

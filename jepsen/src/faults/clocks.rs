@@ -10,8 +10,10 @@ use super::{Blow, Kind, Strike};
 use crate::cluster::Node;
 
 const TEN_YEARS: f64 = 3650.0 * 86_400.0;
-/// Long enough for the slowest drift to show in a `Date`.
-const SHORTEST_DRIFT: Duration = Duration::from_secs(6);
+/// Long enough for the slowest drift to pass `clock.max_offset`.
+const SHORTEST_DRIFT: Duration = Duration::from_secs(4);
+/// In seconds: a node reads its setting once a second, so it may be that much drift behind.
+const TOLERANCE: f64 = 0.6;
 const STEP: Duration = Duration::from_millis(200);
 
 /// A clock that is so many seconds ahead, and gains so many more each second.
@@ -44,7 +46,7 @@ impl Strike<'_> {
             _ => format!("{} jumps {lead:+.1} s", node.name),
         });
         let evidence = (victims.iter().zip(leads))
-            .find_map(|(node, lead)| Some(format!("{} showed {:+.0} s", node.name, lead?)));
+            .find_map(|(node, lead)| Some(format!("{} showed {:+.1} s", node.name, lead?)));
         Ok(self.blow(began, what.collect::<Vec<_>>().join(", "), evidence))
     }
 
@@ -61,13 +63,15 @@ impl Strike<'_> {
 }
 
 impl Skew {
-    /// Returns the last lead that the node showed which a true clock could not have.
+    /// Returns the last lead that the node showed which was the one set, and no true clock's.
     async fn hold(self, node: &Node, lasts: Duration) -> anyhow::Result<Option<f64>> {
         let (began, mut shown) = (Instant::now(), None);
         while began.elapsed() < lasts {
-            node.set_clock(self.lead + self.gain * began.elapsed().as_secs_f64())?;
+            let set = self.lead + self.gain * began.elapsed().as_secs_f64();
+            node.set_clock(set)?;
             sleep(STEP).await;
-            shown = node.clock_lead().await.filter(|lead| !(-1.2..=0.1).contains(lead)).or(shown);
+            let is_ours = |lead: &f64| lead.abs() > TOLERANCE && (lead - set).abs() < TOLERANCE;
+            shown = node.clock_lead().await.filter(is_ours).or(shown);
         }
         node.set_clock(0.0).map(|()| shown)
     }

@@ -77,8 +77,12 @@ impl Schedule {
         let toothless: Vec<_> = self.toothless(blows).iter().map(spelling).collect();
         Verdict::Valid(count.clone())
             .unless((!toothless.is_empty()).then(|| format!("{} never bit", toothless.join(", "))))
-            .unless((bites * 2 <= blows.len()).then(|| format!("only {count}")))
+            .unless(bit_too_seldom(blows).then(|| format!("only {count}")))
     }
+}
+
+pub fn bit_too_seldom(blows: &[Blow]) -> bool {
+    blows.iter().filter(|blow| blow.evidence.is_some()).count() * 2 <= blows.len()
 }
 
 impl Episode {

@@ -38,10 +38,6 @@ impl Report {
         self.verdicts.iter().map(|(_, verdict)| verdict.grade()).max().unwrap_or(Grade::Unknown)
     }
 
-    pub fn grade_of(&self, check: &str) -> Option<Grade> {
-        self.verdicts.iter().find(|(name, _)| name == check).map(|(_, verdict)| verdict.grade())
-    }
-
     pub fn operations(&self) -> usize {
         self.samples.iter().map(|(_, samples)| samples.len()).sum()
     }

@@ -46,6 +46,11 @@ pub trait Workload: Send + Sync + 'static {
     /// What to ask once all is healed and the clients have stopped, which was by log time `end`.
     fn closing_calls(&self, end: u64) -> Vec<Self::Call>;
 
+    /// What one client must finish before those, if it has something open.
+    fn last_call(&self, _memory: &Self::Memory, _end: u64) -> Option<Self::Call> {
+        None
+    }
+
     fn check(operations: &[Operation<Self::Call, Self::Answer>]) -> Verdict;
 }
 

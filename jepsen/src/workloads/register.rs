@@ -16,6 +16,8 @@ use crate::verdict::Verdict;
 
 /// The search for a linearization is exponential, so the clients keep moving to a new key.
 const CALLS_FOR_A_KEY: u64 = 150;
+/// The answer to a swap that found another value than it expected.
+pub const MISMATCH: Value = Value::Bool(false);
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(tag = "f", rename_all = "lowercase")]
@@ -80,10 +82,10 @@ impl Workload for Register {
                 return Ok(connection.get(key).await?.as_deref().map(number).transpose()?.into());
             }
             (Call::Write { key, value }, Connection::Resp(resp)) => {
-                resp.call(&format!("SET {key} {value}")).await?
+                resp.call::<()>(&format!("SET {key} {value}")).await.map(|()| true)?
             }
             (Call::Write { key, value }, Connection::Sdk(sdk)) => {
-                sdk.write(Put::new(key, value.to_string())).await?.applied
+                sdk.write(Put::new(key, value.to_string())).await.map(|_| true)?
             }
             (Call::Cas { key, value: (from, to) }, Connection::Resp(resp)) => {
                 if to.as_u64().is_some_and(|ticket| ticket % 2 == 0) {
@@ -97,7 +99,7 @@ impl Workload for Register {
                 sdk.txn(swap.then(Put::new(key, to.to_string()))).await?.succeeded
             }
         };
-        if applied { Ok(Value::Null) } else { Err(Failure::NotApplied("another value".to_owned())) }
+        Ok(if applied { Value::Null } else { MISMATCH })
     }
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
@@ -136,5 +138,6 @@ async fn swap_by_watch(
     if found.as_deref() != Some(from) {
         return Ok(false);
     }
-    Ok(resp.transaction::<Option<Vec<String>>>(&[format!("SET {key} {to}")]).await?.is_some())
+    let replies: Option<Vec<String>> = resp.transaction(&[format!("SET {key} {to}")]).await?;
+    replies.map(|_| true).ok_or_else(|| Failure::NotApplied("the transaction aborted".to_owned()))
 }

@@ -90,7 +90,7 @@ pub async fn perform(call: &Call, connection: &mut Connection) -> Result<Answer,
             Answer::Found(Found { between: Some((before, connection.now().await?)), ..found })
         }
         Call::ReadAt { key, at } => match connection.get_at(key, *at).await {
-            Err(Failure::NotApplied(text)) if text.starts_with("COMPACTED") => {
+            Err(Failure::Unexpected(text)) if text.starts_with("COMPACTED") => {
                 Answer::Compacted { compacted: text }
             }
             value => Answer::Found(Found { value: value?, ..Found::default() }),

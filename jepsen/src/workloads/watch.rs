@@ -84,6 +84,12 @@ impl Workload for Watch {
         replays.into_iter().chain(keys().map(|key| Call::History { key, through })).collect()
     }
 
+    /// A watch that has silently stalled cannot get to the end.
+    fn last_call(&self, follower: &Follower, end: u64) -> Option<Call> {
+        let after = follower.position.max(self.start);
+        (after < end).then_some(Call::Follow { after, through: Some(end) })
+    }
+
     fn check(operations: &[Operation<Call, Answer>]) -> Verdict {
         checkers::watch(operations)
     }
@@ -126,8 +132,8 @@ impl Follower {
             let must_wait = through.map_or(updates.is_empty(), |end| self.position < end);
             let next = if must_wait {
                 watch.next().await?
-            } else if let Some(Ok(next)) = watch.next().now_or_never() {
-                next
+            } else if let Some(next) = watch.next().now_or_never() {
+                next?
             } else {
                 return Ok(updates);
             };

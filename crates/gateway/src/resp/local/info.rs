@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::UNIX_EPOCH;
 
 use asofkv_cluster::{ArchiveHealth, Status};
 use asofkv_commands::{Args, Refusal, Reply};
@@ -49,6 +50,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("arch_bits", &usize::BITS),
                 ("process_id", &std::process::id()),
                 ("tcp_port", &server.port),
+                ("server_time_usec", &UNIX_EPOCH.elapsed().unwrap_or_default().as_micros()),
                 ("uptime_in_seconds", &uptime.as_secs()),
                 ("uptime_in_days", &(uptime.as_secs() / 86_400)),
             ]),
