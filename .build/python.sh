@@ -7,6 +7,7 @@ packages=(
     "moto[s3]==5.2.7" "flask==3.1.3" "flask-cors==6.0.5" # an S3 server
     "grpcio-tools==1.86.0" "grpcio-reflection==1.86.0" "grpcio-health-checking==1.86.0"
     "openapi-spec-validator==0.9.0"
+    "opentelemetry-proto==1.46.2" "kubernetes-validate==1.37.0"
     "ruff==0.17.8"
 )
 [[ $(cat target/python/installed 2>/dev/null) != "$PWD ${packages[*]}" ]] || exit 0

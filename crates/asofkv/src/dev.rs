@@ -36,7 +36,7 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
         |node: u16| LISTENERS.map(|(_, above)| format!("127.0.0.1:{}", flags.port + above + node));
     let addresses: Vec<_> = (0..flags.nodes).map(addresses).collect();
     for address in addresses.iter().flatten() {
-        serve::listen(address, "--port (with make: make run PORT=7000)").await?;
+        serve::listen(address.parse()?, "--port (with make: make run PORT=7000)")?;
     }
     check_size(&flags)?;
 
@@ -59,7 +59,7 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
     outcome.map(|()| say(&format!("Stopped. The data stays in {}.", flags.data_dir.display())))
 }
 
-/// A cluster's members are fixed when it is founded.
+/// Fewer nodes might have no quorum.
 fn check_size(Dev { data_dir, nodes, .. }: &Dev) -> anyhow::Result<()> {
     let existing = (1..).take_while(|n| data_dir.join(format!("node{n}")).exists()).count();
     ensure!(
@@ -146,6 +146,10 @@ impl DevNode {
             .args(&arguments)
             .arg("--stop-with-stdin")
             .env_remove("ASOFKV_ADVERTISE_ADDR")
+            .env_remove("ASOFKV_CONFIG")
+            .env_remove("ASOFKV_LOG_FORMAT")
+            .env_remove("ASOFKV_TLS_CERT")
+            .env_remove("ASOFKV_TLS_KEY")
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(log_file.with_context(|| format!("cannot write {}", log.display()))?)

@@ -2,20 +2,28 @@
 
 mod allocator;
 mod cli;
+mod credentials;
 mod dev;
 mod flags;
+mod restore;
 mod serve;
+mod small_file;
 mod stop;
+mod telemetry;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 
 use crate::flags::{Cli, Subcommand};
 
 fn main() -> ExitCode {
-    match run(Cli::parse()) {
+    // Before any file is read: a pipe gives its contents only once.
+    if std::env::args_os().nth(1).is_some_and(|subcommand| subcommand == "serve") {
+        allocator::limit_arenas();
+    }
+    match flags::parse().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("asofkv: {error:#}");
@@ -25,15 +33,16 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> anyhow::Result<()> {
-    if let Subcommand::Serve(_) = cli.subcommand {
-        allocator::limit_arenas();
-    }
     // Never dropped: after a failure, its tasks may be waiting for a disk that will not answer.
     let runtime = Box::leak(Box::new(tokio::runtime::Runtime::new()?));
     match cli.subcommand {
         Subcommand::Dev(flags) => runtime.block_on(dev::run(flags)),
         Subcommand::Serve(flags) => runtime.block_on(serve::run(*flags)),
         Subcommand::Client(request) => runtime.block_on(cli::run(cli.connection, request)),
+        Subcommand::Restore(flags) => {
+            let _entered = runtime.enter();
+            restore::run(flags, cli.connection.json)
+        }
         Subcommand::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "asofkv", &mut script);

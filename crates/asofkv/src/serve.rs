@@ -1,18 +1,19 @@
 //! `asofkv serve`: one node and its listeners.
 
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 
 use anyhow::{Context, anyhow};
 use asofkv_cluster::{Config, Node};
 use asofkv_commands::limits;
-use asofkv_gateway::{grpc, http, resp};
+use asofkv_gateway::{Gateway, Options, grpc, http, resp};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
 
-use crate::flags::Serve;
+use crate::credentials::Credentials;
+use crate::flags::{LogFormat, Serve, values};
 use crate::stop;
+use crate::telemetry::{self, Exporters};
 
 /// Descriptors that clients must leave for RocksDB and the peers: running out would stop the node.
 const RESERVED_FILES: u64 = 1500;
@@ -21,19 +22,31 @@ const MIN_OTHER_CLIENTS: u64 = 200;
 const LISTEN_BACKLOG: u32 = 4096;
 
 pub async fn run(flags: Serve) -> anyhow::Result<()> {
-    // Not by clap, whose error would repeat a URL that has a secret in it. Empty means none.
-    let archive_url = flags.archive_url.filter(|url| !url.trim().is_empty()).map(|url| url.parse());
-    let archive_url =
-        archive_url.transpose().map_err(|problem| anyhow!("--archive-url: {problem}"))?;
-    let log = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
-    tracing_subscriber::registry().with(log).with(flags.log).init();
+    telemetry::start_log(&flags.telemetry);
+    let format = flags.telemetry.log_format;
+    serve(flags).await.inspect_err(|error| {
+        // A plain last line would be lost on whatever reads the JSON.
+        if format == LogFormat::Json && tracing::enabled!(tracing::Level::ERROR) {
+            tracing::error!("{error:#}");
+            std::process::exit(1);
+        }
+    })
+}
+
+async fn serve(flags: Serve) -> anyhow::Result<()> {
+    let archive_url = values::archive_url(flags.archive_url.as_deref())?;
+    let credentials = Credentials::read(&flags.security)?;
     let stop_requested = stop::requested(flags.stop_with_stdin)?;
     let (max_clients, max_others) = make_room_for_clients();
 
-    let resp_listener = listen(&flags.resp_addr, "--resp-addr").await?;
-    let grpc_listener = listen(&flags.grpc_addr, "--grpc-addr").await?;
-    let http_listener = listen(&flags.http_addr, "--http-addr").await?;
-    let peer_listener = listen(&flags.peer_addr, "--peer-addr").await?;
+    let open = async |address: &str, flag: &str| {
+        let address = resolve(address, flag).await?;
+        credentials.guard(flag, address).and_then(|()| listen(address, flag))
+    };
+    let resp_listener = open(&flags.resp_addr, "--resp-addr").await?;
+    let grpc_listener = open(&flags.grpc_addr, "--grpc-addr").await?;
+    let http_listener = open(&flags.http_addr, "--http-addr").await?;
+    let peer_listener = open(&flags.peer_addr, "--peer-addr").await?;
     let addresses = format!(
         "RESP on {}, gRPC on {}, HTTP on {} and peers on {}",
         resp_listener.local_addr()?,
@@ -41,39 +54,61 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
         http_listener.local_addr()?,
         peer_listener.local_addr()?,
     );
+
+    let instance =
+        flags.name.as_ref().or(flags.advertise_addr.as_ref()).unwrap_or(&flags.peer_addr);
+    let exporters = Exporters::start(&flags.telemetry, instance)?;
     let config = Config {
         name: flags.name,
         data_dir: flags.data_dir,
         peers: flags.peers.unwrap_or_default().0,
         advertise_address: flags.advertise_addr,
+        peer_security: credentials.peers,
         memory_bytes: usize::try_from(flags.memory_budget)?,
         log_retention_bytes: flags.log_retention,
         disk_reserve_bytes: flags.disk_reserve,
         archive_url,
     };
     let node = Node::start(config, peer_listener).await?;
+    telemetry::observe(node.clone());
+    let options = Options {
+        password: credentials.password,
+        tls: credentials.tls,
+        traces_per_second: exporters.sends_traces().then_some(flags.telemetry.traces_per_second),
+        render_metrics: exporters.scraper(),
+    };
+    let gateway = Gateway::new(node.clone(), options);
     tracing::info!("{} serves {addresses}", node.name());
 
     tokio::select! {
-        cause = node.failure() => return Err(anyhow!(cause).context("the node has stopped")),
-        ended = tokio::spawn(resp::serve(resp_listener, node.clone(), max_clients)) => ended?.context("RESP")?,
-        ended = tokio::spawn(grpc::serve(grpc_listener, node.clone(), max_others)) => ended?.context("gRPC")?,
-        ended = tokio::spawn(http::serve(http_listener, node.clone(), max_others)) => ended?.context("HTTP")?,
-        () = stop_requested => tracing::info!("stopping"),
+    cause = node.failure() => return Err(anyhow!(cause).context("the node has stopped")),
+    ended = tokio::spawn(resp::serve(resp_listener, gateway.clone(), max_clients)) => ended?.context("RESP")?,
+    ended = tokio::spawn(grpc::serve(grpc_listener, gateway.clone(), max_others)) => ended?.context("gRPC")?,
+    ended = tokio::spawn(http::serve(http_listener, gateway.clone(), max_others)) => ended.context("HTTP")?,
+    () = stop_requested => tracing::info!("stopping"),
     }
-    Ok(node.stop().await?)
+    node.leave().await;
+    gateway.drain().await;
+    let (stopped, ()) = tokio::join!(node.stop(), exporters.flush());
+    Ok(stopped?)
+}
+
+async fn resolve(address: &str, flag: &str) -> anyhow::Result<SocketAddr> {
+    let found = lookup_host(address).await.ok().and_then(|mut all| all.next());
+    found.with_context(|| {
+        format!("cannot listen on {address}: no such host; choose another with {flag}")
+    })
 }
 
 /// `flag` is what the user must change if the address is taken.
-pub async fn listen(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
-    let bind = async {
-        let address = lookup_host(address).await?.next().ok_or(ErrorKind::AddrNotAvailable)?;
+pub fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(LISTEN_BACKLOG)
     };
-    bind.await.map_err(|error: io::Error| match error.kind() {
+    bind().map_err(|error: io::Error| match error.kind() {
         ErrorKind::AddrInUse => anyhow!("{address} is already in use; choose another with {flag}"),
         _ => anyhow!("cannot listen on {address}: {error}; choose another with {flag}"),
     })

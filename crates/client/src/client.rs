@@ -7,68 +7,17 @@ use asofkv_proto::api::reply::Response;
 use asofkv_proto::api::watch_request::Keys;
 use bytes::Bytes;
 use futures_util::future::join_all;
-use tonic::metadata::MetadataMap;
 
 use crate::endpoints::Endpoints;
 use crate::session::Session;
 use crate::types::{bytes, millis};
-use crate::{Changes, Error, Expected, Hold, Listing, Operation, Outcome, Put, Result, Status};
+use crate::{Builder, Changes, Error, Expected, Hold, Listing, Operation, Outcome, Put, Result};
 use crate::{Time, Timestamp, Txn, TxnOutcome, Version, Watch};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// How a [`Client`] is set up.
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct Builder {
-    endpoints: Vec<String>,
-    writer: Option<String>,
-    is_feed: bool,
-}
-
-impl Builder {
-    /// The name that this client's versions are credited to, in place of its IP address.
-    pub fn writer(self, name: impl Into<String>) -> Self {
-        Self { writer: Some(name.into()), ..self }
-    }
-
-    /// Marks its writes as a feed's, with the operation `CDC`.
-    pub fn feed(self) -> Self {
-        Self { is_feed: true, ..self }
-    }
-
-    /// It connects at its first call. Must be called within a Tokio runtime.
-    pub fn build(self) -> Result<Client> {
-        let mut headers = tonic::codegen::http::HeaderMap::new();
-        for (name, value) in
-            [("x-writer", self.writer), ("x-origin", self.is_feed.then(|| "cdc".to_owned()))]
-        {
-            let Some(value) = value else { continue };
-            let header = value
-                .as_bytes()
-                .try_into()
-                .ok()
-                .filter(|_| value.len() <= 1024 && !value.contains(char::is_control));
-            let refuse = || {
-                Error::Invalid("a writer's name is up to 1 KiB, without control characters".into())
-            };
-            headers.insert(name, header.ok_or_else(refuse)?);
-        }
-        let endpoints =
-            Arc::new(Endpoints::new(&self.endpoints, MetadataMap::from_headers(headers))?);
-        Ok(Client {
-            session: Session::start(endpoints.clone()),
-            endpoints,
-            db: 0,
-            timeout: DEFAULT_TIMEOUT,
-        })
-    }
-}
 
 /// A handle on a cluster. Clones are cheap, and share one connection.
 #[derive(Clone)]
 pub struct Client {
-    session: Session,
+    pub(crate) session: Session,
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) db: u32,
     pub(crate) timeout: Duration,
@@ -77,11 +26,7 @@ pub struct Client {
 impl Client {
     /// `endpoints` are the gRPC addresses of some nodes, and best of all.
     pub fn builder(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Builder {
-        Builder {
-            endpoints: endpoints.into_iter().map(Into::into).collect(),
-            writer: None,
-            is_feed: false,
-        }
+        Builder::new(endpoints.into_iter().map(Into::into).collect())
     }
 
     /// A clone for another of the 16 databases.
@@ -192,6 +137,16 @@ impl Client {
         Ok(Snapshot { client: self.clone(), timestamp: Timestamp(timestamp) })
     }
 
+    /// The live keys that start with a prefix, in order and without their values. Unlike
+    /// [`Snapshot::keys`], each page is of its own present, so it needs no right to history.
+    pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Listing {
+        let (db, prefix) = (self.db, bytes(prefix));
+        Listing::new(
+            self,
+            Request::Scan(pb::ScanRequest { db, prefix, keys_only: true, ..Default::default() }),
+        )
+    }
+
     /// A key's retained versions, newest first.
     pub fn history(&self, key: impl AsRef<[u8]>) -> Listing {
         Listing::new(
@@ -298,20 +253,6 @@ impl Client {
             expires_at_unix_ms,
         };
         Ok(holds.into_iter().map(hold).collect())
-    }
-
-    /// What each endpoint says of itself, in their order. It needs no quorum.
-    pub async fn status(&self) -> Vec<Result<Status>> {
-        let ask = self.endpoints.nodes.iter().map(|node| async move {
-            let asked = tokio::time::timeout(
-                self.timeout,
-                node.client().status(self.endpoints.request(pb::Empty {})),
-            )
-            .await;
-            let answer = asked.map_err(|_| node.failed("it does not answer"))?;
-            answer.map(tonic::Response::into_inner).map_err(|status| node.error(&status))
-        });
-        join_all(ask).await
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use asofkv_proto::api::MESSAGE_BYTES;
 use asofkv_proto::api::asof_kv_client::AsofKvClient;
 use tonic::metadata::MetadataMap;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
 use crate::{Error, Result};
@@ -24,15 +24,22 @@ pub struct Endpoints {
     metadata: MetadataMap,
 }
 
+#[derive(Clone)]
 pub struct Node {
     address: String,
     channel: Channel,
 }
 
 impl Endpoints {
-    pub fn new(addresses: &[String], metadata: MetadataMap) -> Result<Self> {
-        let nodes =
-            addresses.iter().map(|address| Node::at(address.trim())).collect::<Result<Vec<_>>>()?;
+    pub fn new(
+        addresses: &[String],
+        metadata: MetadataMap,
+        tls: Option<&ClientTlsConfig>,
+    ) -> Result<Self> {
+        let nodes = addresses
+            .iter()
+            .map(|address| Node::at(address.trim(), tls))
+            .collect::<Result<Vec<_>>>()?;
         if nodes.is_empty() {
             return Err(Error::Invalid("a client needs at least one endpoint".to_owned()));
         }
@@ -45,9 +52,15 @@ impl Endpoints {
 }
 
 impl Node {
-    fn at(address: &str) -> Result<Self> {
-        let address = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
-        let endpoint = Endpoint::from_shared(format!("http://{address}")).ok();
+    fn at(address: &str, tls: Option<&ClientTlsConfig>) -> Result<Self> {
+        let scheme = if tls.is_some() { "https://" } else { "http://" };
+        if address.starts_with("https://") && tls.is_none() {
+            return Err(Error::Invalid(format!(
+                "{address:?} needs the authority to trust for TLS"
+            )));
+        }
+        let address = address.strip_prefix(scheme).unwrap_or(address).trim_end_matches('/');
+        let endpoint = Endpoint::from_shared(format!("{scheme}{address}")).ok();
         let endpoint = endpoint
             .filter(|endpoint| endpoint.uri().port().is_some() && endpoint.uri().path() == "/");
         let endpoint = endpoint.ok_or_else(|| {
@@ -57,6 +70,17 @@ impl Node {
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
+        let endpoint = match tls {
+            Some(tls) => {
+                endpoint.tls_config(tls.clone().timeout(CONNECT_TIMEOUT)).map_err(|error| {
+                    Error::Invalid(format!(
+                        "TLS cannot be set up: {}",
+                        error.source().unwrap_or(&error)
+                    ))
+                })?
+            }
+            None => endpoint,
+        };
         Ok(Self { address: address.to_owned(), channel: endpoint.connect_lazy() })
     }
 

@@ -11,6 +11,9 @@ pub enum Error {
     /// The request is wrong: fix it.
     #[error("{0}")]
     Invalid(String),
+    /// The credentials are wrong, or the user may not do that: get others.
+    #[error("{0}")]
+    Denied(String),
     /// A compare-and-swap found another version, or no live key: read again.
     #[error("{0}")]
     Conflict(String),
@@ -37,6 +40,7 @@ impl Error {
     /// From what a node answered.
     pub(crate) fn of(code: Code, message: String) -> Self {
         match code {
+            Code::Unauthenticated | Code::PermissionDenied => Self::Denied(message),
             Code::Aborted | Code::NotFound => Self::Conflict(message),
             Code::OutOfRange if message.starts_with("COMPACTED") => Self::Compacted(message),
             Code::InvalidArgument | Code::OutOfRange => Self::Invalid(message),

@@ -33,6 +33,8 @@
 
 #![deny(missing_docs)]
 
+mod admin;
+mod builder;
 mod client;
 mod endpoints;
 mod error;
@@ -42,8 +44,10 @@ mod session;
 mod types;
 mod watch;
 
+pub use admin::Backup;
 pub use asofkv_proto::api::StatusResponse as Status;
-pub use client::{Builder, Client, Snapshot};
+pub use builder::Builder;
+pub use client::{Client, Snapshot};
 pub use error::{Error, Result};
 pub use listing::{Changes, Listing};
 pub use operations::{Compare, Operation, Put, Txn, TxnOutcome};

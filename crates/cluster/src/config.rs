@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use openraft::SnapshotPolicy;
 
-use crate::ArchiveUrl;
+use crate::{ArchiveUrl, PeerSecurity};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -15,6 +15,7 @@ pub struct Config {
     /// The peer addresses of the founding nodes. Empty for a cluster of one.
     pub peers: Vec<String>,
     pub advertise_address: Option<String>,
+    pub peer_security: PeerSecurity,
     pub memory_bytes: usize,
     /// How much of the log to keep for a node that falls behind, before it needs a snapshot.
     pub log_retention_bytes: u64,

@@ -17,13 +17,16 @@ pub enum Error {
     DataDir { path: PathBuf, problem: String },
 
     #[error("the store failed: {0}")]
-    Store(#[from] asofkv_store::Error),
+    Store(asofkv_store::Error),
 
     #[error("the Raft log failed: {0}")]
-    Log(#[from] rocksdb::Error),
+    Log(rocksdb::Error),
 
     #[error("damaged data: {0}")]
     Damaged(String),
+
+    #[error("the backup {0}")]
+    Backup(String),
 
     #[error("{0}")]
     Stopped(String),
@@ -43,6 +46,19 @@ impl Error {
 
     pub(crate) fn stopped(cause: impl ToString) -> Self {
         Self::Stopped(cause.to_string())
+    }
+}
+
+// Not `#[from]`, which would print each cause a second time as the source.
+impl From<asofkv_store::Error> for Error {
+    fn from(error: asofkv_store::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl From<rocksdb::Error> for Error {
+    fn from(error: rocksdb::Error) -> Self {
+        Self::Log(error)
     }
 }
 

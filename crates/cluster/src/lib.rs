@@ -31,6 +31,7 @@
 //! cause, and the process should exit.
 
 mod archive;
+pub mod backup;
 mod claims;
 mod clock;
 mod config;
@@ -39,9 +40,9 @@ mod duties;
 mod error;
 mod fence;
 mod forwarder;
-mod founding;
 mod leadership;
 mod log;
+mod membership;
 mod node;
 mod pipeline;
 mod proposer;
@@ -50,6 +51,7 @@ mod reading;
 mod replica;
 mod room;
 mod status;
+pub mod telemetry;
 mod transport;
 mod types;
 mod watch;
@@ -61,5 +63,6 @@ pub use error::Error;
 pub use forwarder::{ClientSession, Numbering};
 pub use node::Node;
 pub use pipeline::{Consistency, Outage, Pipeline};
-pub use status::{Role, Status};
+pub use status::{MemberStatus, Role, Status};
+pub use transport::PeerSecurity;
 pub use watch::{Watch, WatchSpec};

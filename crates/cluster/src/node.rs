@@ -4,17 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use asofkv_commands::acl::Users;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
 use crate::archive::{Archive, adopter, archivist};
 use crate::config::{Config, QUORUM_LOSS, raft_config};
 use crate::data_dir::DataDir;
+use crate::duties;
 use crate::error::{Alarm, Error, Result};
 use crate::fence::Fence;
 use crate::forwarder::{Dialer, Forwarder};
 use crate::leadership::Leadership;
 use crate::log::Log;
+use crate::membership::{greeting, steward};
 use crate::proposer::{Door, Proposer};
 use crate::pulse::{self, Vitals};
 use crate::reading::Turns;
@@ -22,7 +25,6 @@ use crate::replica::{Replica, StateMachine};
 use crate::room::{self, DiskRoom};
 use crate::transport::{Network, Peers, Service};
 use crate::types::Raft;
-use crate::{duties, founding};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 /// Saving may be waiting for room.
@@ -45,6 +47,8 @@ pub struct Node {
     pub(crate) disk_room: DiskRoom,
     pub(crate) archive: Arc<Archive>,
     pub(crate) alarm: Alarm,
+    /// One change of the membership at a time.
+    pub(crate) membership_turn: tokio::sync::Mutex<()>,
     stopping: Arc<AtomicBool>,
 }
 
@@ -74,7 +78,7 @@ impl Node {
             }
         })?;
 
-        let peers = Arc::new(Peers::new(dir.clone()));
+        let peers = Arc::new(Peers::new(dir.clone(), config.peer_security.clone()));
         let network = Network { peers: peers.clone(), transfers: Arc::default() };
         let machine = StateMachine { replica: replica.clone(), alarm: alarm.clone() };
         let timing = Arc::new(raft_config().validate().map_err(Error::stopped)?);
@@ -100,6 +104,7 @@ impl Node {
             forwarder: Forwarder::start(dialer.clone(), &alarm),
             dialer,
             turns: Turns::default(),
+            membership_turn: Default::default(),
             disk_room: DiskRoom::default(),
             archive: Arc::new(archive),
             fence: Fence::start(
@@ -138,7 +143,8 @@ impl Node {
         let runtime = tokio::runtime::Handle::current();
         self.alarm.spawn_thread("proposer", move || runtime.block_on(proposer.run()))?;
         self.alarm.spawn("peer server", Service(self.clone()).serve(listener));
-        self.alarm.spawn("greeting of peers", founding::run(self.clone(), address));
+        self.alarm.spawn("greeting of peers", greeting::run(self.clone(), address));
+        self.alarm.spawn("steward", steward::run(self.clone()));
         let node = self.clone();
         self.alarm.spawn_thread("disk gauge", move || room::keep_measuring(node))?;
         let node = self.clone();
@@ -160,14 +166,27 @@ impl Node {
         &self.replica.dir.name
     }
 
-    /// Whether a linearizable read through this node would be answered promptly.
+    /// Whether it has a vote, means to stay, and would answer a linearizable read promptly.
     pub async fn is_ready(&self) -> bool {
-        let caught_up = async {
-            let index = self.fence.confirm().await.index;
-            self.replica.reached(|progress| progress.index >= Some(index)).await;
-        };
-        self.leadership.current().is_some()
-            && tokio::time::timeout(QUORUM_LOSS / 2, caught_up).await.is_ok()
+        !self.vitals.is_leaving.load(Relaxed)
+            && self.leadership.current().is_some()
+            && self.catch_up().await
+            && self.replica.state().roster.is_voter(self.replica.dir.node_id)
+    }
+
+    /// Applies every acknowledged write, if that can be done promptly. Returns whether it could.
+    pub async fn catch_up(&self) -> bool {
+        tokio::time::timeout(QUORUM_LOSS / 2, self.caught_up()).await.is_ok()
+    }
+
+    pub(crate) async fn caught_up(&self) {
+        let index = self.fence.confirm().await.index;
+        self.replica.reached(|progress| progress.index >= Some(index)).await;
+    }
+
+    /// As far as this node has applied them.
+    pub fn users(&self) -> Arc<Users> {
+        self.replica.state().settings.users.clone()
     }
 
     /// Has this node retire its dead keys now, which it otherwise does within seconds. Returns how

@@ -135,7 +135,10 @@ impl Pipeline<'_> {
         loop {
             let answer = self.node.read(&request, self.moment, self.claim.as_ref()).await;
             match (answer, self.moment, self.consistency) {
-                (Ok(reply), ..) => return Ok(reply),
+                (Ok(reply), ..) => {
+                    self.node.vitals.tallies.note_read(&request, &reply);
+                    return Ok(reply);
+                }
                 (Err(Pause::Fence), _, Consistency::Local) => {
                     self.moment = Moment::Now(self.node.vitals.clock.now())
                 }

@@ -1,13 +1,14 @@
 //! Four times a second, every node asks every other for its clock, its room and its long reads.
 //! So whichever leads next knows them already, and a node that does not answer counts for nothing.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use asofkv_proto::peer as pb;
 use asofkv_store::Timestamp;
 use futures_util::future::join_all;
-use openraft::async_runtime::WatchReceiver;
 use parking_lot::RwLock;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -16,6 +17,7 @@ use crate::clock::{self, Clock, ClockGuard, Reading};
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::room::{Room, Tightest};
+use crate::telemetry::Tallies;
 use crate::transport::Lane;
 use crate::types::{Member, NodeId};
 
@@ -33,12 +35,15 @@ const HANDOVER_INTERVAL: Duration = Duration::from_secs(3);
 pub struct Vitals {
     pub clock: Clock,
     pub claims: Claims,
+    pub tallies: Tallies,
+    pub is_leaving: AtomicBool,
     outlook: RwLock<Arc<Outlook>>,
 }
 
 /// The live nodes, as of the last round.
 #[derive(Default)]
 pub struct Outlook {
+    pub live: HashMap<NodeId, pb::PulseResponse>,
     pub room: Option<Room>,
     /// The log index that every member has applied; `None` while one is down.
     pub applied_by_all: Option<u64>,
@@ -68,6 +73,7 @@ pub fn report(node: &Node) -> pb::PulseResponse {
         applied_index: progress.index.unwrap_or(0),
         disk_is_critical: node.disk_room.is_critical(),
         cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
+        is_leaving: node.vitals.is_leaving.load(Relaxed),
         clock: clock::wall().0,
     }
 }
@@ -84,7 +90,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     let (mut heard, mut guard) = (Vec::<Heard>::new(), ClockGuard::default());
     let mut last_handover = None::<Instant>;
     loop {
-        let membership = node.raft.server_metrics().borrow_watched().membership_config.clone();
+        let membership = node.membership();
         let voters: Vec<_> = membership.voter_ids().collect();
         let asked =
             membership.nodes().map(|(id, member)| ask(&node, *id, member, voters.contains(id)));
@@ -96,6 +102,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
 
         heard.retain(|old| {
             old.at.elapsed() < SILENCE
+                && membership.get_node(&old.reading.node).is_some()
                 && answers.iter().all(|new| new.reading.node != old.reading.node)
         });
         heard.extend(answers);
@@ -114,7 +121,9 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
                 .map_err(Error::stopped)?;
             last_handover = Some(Instant::now());
         }
-        sleep(if node.vitals.clock.trusted().is_some() { INTERVAL } else { EAGER_INTERVAL }).await;
+        let is_learner = !voters.is_empty() && !voters.contains(&node.replica.dir.node_id);
+        let can_wait = is_learner || node.vitals.clock.trusted().is_some();
+        sleep(if can_wait { INTERVAL } else { EAGER_INTERVAL }).await;
     }
 }
 
@@ -134,19 +143,28 @@ fn successor<'a>(
         let has_sound_clock =
             with_sound_clocks.as_ref().is_none_or(|ids| ids.contains(&one.reading.node));
         let is_another = one.reading.node != node.replica.dir.node_id;
-        is_another && one.is_voter && has_sound_clock && !one.report.disk_is_critical
+        let is_able = !one.report.disk_is_critical && !one.report.is_leaving;
+        is_another && one.is_voter && has_sound_clock && is_able
     });
     fit.max_by_key(|one| one.report.applied_index).map(|one| (one, reason))
 }
 
+/// `None` if it does not answer.
+pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::PulseResponse> {
+    if id == node.replica.dir.node_id {
+        return Some(report(node));
+    }
+    let mut client = node.peers.client(id, member, Lane::Control).ok()?;
+    let answer = timeout(ANSWER_TIMEOUT, client.pulse(pb::PulseRequest {})).await.ok()?;
+    if answer.as_ref().is_err_and(|status| status.code() == tonic::Code::PermissionDenied) {
+        node.note_removal();
+    }
+    answer.ok().map(tonic::Response::into_inner)
+}
+
 async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option<Heard> {
     let sent = clock::boot();
-    let report = if id == node.replica.dir.node_id {
-        report(node)
-    } else {
-        let mut client = node.peers.client(id, member, Lane::Control).ok()?;
-        timeout(ANSWER_TIMEOUT, client.pulse(pb::PulseRequest {})).await.ok()?.ok()?.into_inner()
-    };
+    let report = report_of(node, id, member).await?;
     let [earliest, latest] =
         [clock::boot(), sent].map(|at| clock::offset_of(Timestamp(report.clock), at));
     let trusted = report.cluster_time.map(|time| clock::offset_of(Timestamp(time), clock::boot()));
@@ -164,6 +182,7 @@ fn outlook(heard: &[Heard], members: usize) -> Outlook {
     let disk_is_critical = heard.iter().any(|one| one.is_voter && one.report.disk_is_critical);
     let applied = heard.iter().map(|one| one.report.applied_index).min();
     Outlook {
+        live: heard.iter().map(|one| (one.reading.node, one.report)).collect(),
         room: room.map(|(for_heads, on_disk)| Room { for_heads, on_disk, disk_is_critical }),
         applied_by_all: applied.filter(|_| heard.len() >= members),
         claims: heard.iter().filter_map(|one| one.report.oldest_claim.map(Timestamp)).collect(),

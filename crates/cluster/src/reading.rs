@@ -29,6 +29,7 @@ pub struct Turns {
     pub live_watches: Semaphore,
     /// These may wait for the archive, which must not hold up the live ones.
     pub lagging_watches: Semaphore,
+    pub backups: Arc<Semaphore>,
 }
 
 impl Default for Turns {
@@ -38,6 +39,7 @@ impl Default for Turns {
             archive: Semaphore::new(SLOW_READS),
             live_watches: Semaphore::new(SLOW_READS / 4),
             lagging_watches: Semaphore::new(SLOW_READS / 4),
+            backups: Semaphore::new(2).into(),
         }
     }
 }

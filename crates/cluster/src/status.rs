@@ -1,5 +1,9 @@
 //! What a node knows of itself, without asking any other.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
 use asofkv_store::{Db, Stats, Timestamp};
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
@@ -8,13 +12,14 @@ use crate::archive::ArchiveHealth;
 use crate::clock;
 use crate::error::Result;
 use crate::node::Node;
+use crate::types::Member;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Leader,
     Follower,
     Candidate,
-    /// Also a node that belongs to no cluster yet.
+    /// Also a node that belongs to no cluster yet, or whose vote has yet to be committed.
     Learner,
 }
 
@@ -24,14 +29,23 @@ impl Role {
     }
 }
 
+pub struct MemberStatus {
+    pub id: u64,
+    pub name: String,
+    pub address: String,
+    pub is_voter: bool,
+    /// `None` if it has not answered this node for some seconds.
+    pub applied_index: Option<u64>,
+}
+
 pub struct Status {
     pub name: String,
     pub role: Role,
     pub leader: Option<String>,
     pub term: u64,
     pub voters: usize,
-    /// Each one's name and peer address, and whether it votes.
-    pub members: Vec<(String, String, bool)>,
+    pub members: Vec<MemberStatus>,
+    pub committed_index: u64,
     pub applied_index: u64,
     pub last_log_index: u64,
     pub purged_index: u64,
@@ -45,6 +59,13 @@ pub struct Status {
     pub head_limit_bytes: u64,
     pub disk_room_bytes: u64,
     pub archive: ArchiveHealth,
+    /// How far the watermarks are behind where the retention rules alone would have them.
+    pub watermark_lag: Duration,
+    /// Since the node started: keys that reads of values found and did not find.
+    pub hits: u64,
+    pub misses: u64,
+    /// Conditional writes that this node, as the leader, found to be out of date.
+    pub conflicts: u64,
     pub versions: Stats,
     /// For each database: its live keys, and how many of them have a deadline.
     pub keys: Vec<(Db, usize, usize)>,
@@ -59,19 +80,32 @@ impl Node {
     pub fn log_time(&self) -> Timestamp {
         self.replica.progress().time
     }
-    pub async fn status(&self) -> Result<Status> {
-        let counted = self.replica.with_store(|store| {
-            let count = |db| {
-                let (alive, expiring) = store.alive_and_expiring(db);
-                (db, alive, expiring)
-            };
-            Ok((store.stats()?, Db::all().map(count).collect()))
-        });
-        let (versions, keys) = counted.await?;
+    pub async fn status(self: &Arc<Self>) -> Result<Status> {
+        let node = self.clone();
+        tokio::task::spawn_blocking(move || node.status_blocking()).await?
+    }
 
+    /// It may wait for the disk.
+    pub fn status_blocking(&self) -> Result<Status> {
+        let (state, progress, outlook) =
+            (self.replica.state(), self.replica.progress(), self.vitals.outlook());
+        let (store, tallies) = (&state.store, &self.vitals.tallies);
+        let count = |db| {
+            let (alive, expiring) = store.alive_and_expiring(db);
+            (db, alive, expiring)
+        };
+        let (versions, keys) = (store.stats()?, Db::all().map(count).collect());
         let metrics = self.raft.metrics().borrow_watched().clone();
-        let (progress, store) = (self.replica.progress(), self.replica.state().store.clone());
         let membership = &metrics.membership_config;
+        let is_founding = membership.log_id().as_ref().is_some_and(|id| id.index == 0);
+        let has_a_vote = is_founding || state.roster.is_voter(self.replica.dir.node_id);
+        let member = |(&id, Member { name, address }): (&u64, &Member)| MemberStatus {
+            id,
+            name: name.clone(),
+            address: address.clone(),
+            is_voter: membership.voter_ids().any(|voter| voter == id),
+            applied_index: outlook.live.get(&id).map(|report| report.applied_index),
+        };
         let own_offset = clock::offset_of(clock::wall(), clock::boot());
         let clock_offset =
             self.vitals.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
@@ -79,6 +113,7 @@ impl Node {
             name: self.name().to_owned(),
             role: match metrics.state {
                 ServerState::Leader => Role::Leader,
+                _ if !has_a_vote => Role::Learner,
                 ServerState::Follower => Role::Follower,
                 ServerState::Candidate => Role::Candidate,
                 ServerState::Learner | ServerState::Shutdown => Role::Learner,
@@ -86,16 +121,8 @@ impl Node {
             leader: self.leader(),
             term: metrics.current_term,
             voters: membership.voter_ids().count(),
-            members: membership
-                .nodes()
-                .map(|(id, member)| {
-                    (
-                        member.name.clone(),
-                        member.address.clone(),
-                        membership.voter_ids().any(|voter| voter == *id),
-                    )
-                })
-                .collect(),
+            members: membership.nodes().map(member).collect(),
+            committed_index: metrics.local_committed.map_or(0, |id| id.index),
             applied_index: progress.index.unwrap_or(0),
             last_log_index: metrics.last_log_index.unwrap_or(0),
             purged_index: metrics.purged.map_or(0, |id| id.index),
@@ -107,6 +134,10 @@ impl Node {
             head_limit_bytes: store.head_limit_bytes(),
             disk_room_bytes: self.disk_room.bytes(),
             archive: self.archive.health(),
+            watermark_lag: state.settings.retention.lag(store.pin().watermarks(), progress.time),
+            hits: tallies.hits.load(Relaxed),
+            misses: tallies.misses.load(Relaxed),
+            conflicts: tallies.conflicts.load(Relaxed),
             versions,
             keys,
         })

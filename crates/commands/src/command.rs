@@ -60,6 +60,10 @@ impl Command {
     }
 }
 
+pub(crate) fn wrapped_spec(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
+    checked_spec(words, Audience::Gateways)
+}
+
 /// The spec of the command that an `ASOF` wraps.
 pub(crate) fn spec_for_the_past(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
     let spec = checked_spec(words, Audience::Gateways)?;

@@ -7,6 +7,7 @@ use asofkv_store::{Db, Error, Key, LastWrite, OwnedKey, Page, ScanPosition};
 use asofkv_store::{Timestamp, Version, VersionNumber, View, Watermarks};
 use bytes::Bytes;
 
+use crate::acl::{Rights, Scope, User};
 use crate::drafts::{Before, Change, Drafts};
 use crate::time::{TimeSpec, format_time};
 use crate::{Author, Pause, Refusal, Reply, Settings, Watch, limits};
@@ -102,9 +103,15 @@ pub struct Context<'a> {
     pub db: Db,
     pub settings: Cow<'a, Settings>,
     pub drafts: Drafts<'a>,
+    pub author: &'a Author,
+    /// `None` if nothing restricts the author.
+    pub user: Option<&'a User>,
+    /// What the running command needs on a range of keys that it reads.
+    pub reading: Rights,
     /// Listings end early and say so, rather than fail for their size.
     pub is_paged: bool,
     clock: Clock,
+    may_be_behind: bool,
     present: &'a View<'a>,
     /// As far as past reads can go; in a pipeline, later than `present`.
     latest: &'a View<'a>,
@@ -129,8 +136,12 @@ impl<'a> Context<'a> {
             db: Db::default(),
             settings,
             drafts,
+            author,
+            user: None,
+            reading: Rights::READ,
             is_paged: false,
             clock,
+            may_be_behind: matches!(clock, Clock::Unfenced(None)),
             present,
             latest,
             pending,
@@ -147,6 +158,15 @@ impl<'a> Context<'a> {
             Clock::Unfenced(_) => Err(Pause::Fence.into()),
             Clock::Reading(now) | Clock::Writing(now) | Clock::Past(now) => Ok(now),
         }
+    }
+
+    pub fn require(&self, needed: Rights, scope: Scope<'_>) -> Result<(), Stop> {
+        self.user.map_or(Ok(()), |user| user.require(needed, scope)).map_err(|no| self.deny(no))
+    }
+
+    /// This node may be behind the change that allows it, so it catches up first if it can.
+    pub fn deny(&self, refusal: Refusal) -> Stop {
+        if self.may_be_behind { Pause::Fence.into() } else { refusal.into() }
     }
 
     /// The present without this request's writes.
@@ -244,6 +264,7 @@ impl<'a> Context<'a> {
     /// A step of a scan of the selected database, with only the keys that start with `prefix`
     /// and are alive now.
     pub fn scan(&self, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page, Stop> {
+        self.require(self.reading, Scope::Under(prefix))?;
         let Page { keys: stored, next } = self.view()?.scan(self.db, prefix, from, limit)?;
         let stored = stored.iter().filter(|key| self.drafts.get(key.as_key()).is_none());
         let drafted = self.drafts.in_db(self.db).map(|(key, _)| key).filter(|key| {
@@ -263,6 +284,7 @@ impl<'a> Context<'a> {
 
     /// How many keys of the selected database are alive now.
     pub fn count(&self) -> Result<usize, Stop> {
+        self.require(self.reading, Scope::Under(b""))?;
         let (view, now, flushed) = (self.view()?, self.now()?, self.drafts.is_flushed(self.db));
         let mut count = if flushed { 0 } else { view.count_alive_at(self.db, now)? };
         if let Err(unsettled) = self.rely_on(now)
@@ -316,11 +338,13 @@ impl<'a> Context<'a> {
         time: Timestamp,
         run: impl FnOnce(&mut Context<'_>) -> Answer,
     ) -> Answer {
-        let (view, nobody) = (self.view_at(time)?, Author::default());
+        let view = self.view_at(time)?;
         let (settings, reply_bytes) = (&*self.settings, self.reply_bytes);
         let sources =
             Sources { present: &view, latest: &view, pending: &(), settings, reply_bytes };
-        run(&mut Context { db: self.db, ..Context::new(sources, Clock::Past(time), &nobody) })
+        let Self { db, user, reading, may_be_behind, .. } = *self;
+        let past = Context::new(sources, Clock::Past(time), self.author);
+        run(&mut Context { db, user, reading, may_be_behind, ..past })
     }
 
     /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.

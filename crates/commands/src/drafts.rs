@@ -113,7 +113,7 @@ impl<'a> Drafts<'a> {
     }
 
     fn version(&self, fields: Fields<'_>) -> Version<'static> {
-        let Author { writer, user, is_feed } = self.author;
+        let Author { writer, user, is_feed, .. } = self.author;
         let op = if *is_feed { Op::Cdc } else { fields.op };
         Version::new(self.time, Fields { op, writer, user, ..fields })
     }

@@ -6,7 +6,7 @@ use std::cell::Cell;
 use asofkv_store::{Db, OwnedKey, Reach, Timestamp, Version, View};
 
 use crate::context::{Answer, Clock, Context, Sources, Stop};
-use crate::{Body, Command, Moment, Pending, Refusal, Reply, Request, Settings};
+use crate::{Body, Command, Moment, Pending, Refusal, Reply, Request, Settings, acl};
 
 /// What a read needs before it can be answered.
 #[derive(Debug)]
@@ -56,7 +56,8 @@ pub fn read(
     };
     let reply_bytes = &Cell::new(0);
     let sources = Sources { present, latest, pending: &(), settings, reply_bytes };
-    match run_request(&mut Context::new(sources, clock, &request.author), request, reply_bytes) {
+    let mut context = Context::new(sources, clock, &request.author);
+    match run_request(&mut context, request, settings, reply_bytes) {
         Ok(reply) => Ok(reply),
         Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(refusal.into()),
         Err(Stop::Pause(pause)) => Err(pause),
@@ -75,7 +76,7 @@ pub fn write(
     let reply_bytes = &Cell::new(0);
     let sources = Sources { present: view, latest: view, pending, settings, reply_bytes };
     let mut context = Context::new(sources, Clock::Writing(stamp), &request.author);
-    match run_request(&mut context, request, reply_bytes) {
+    match run_request(&mut context, request, settings, reply_bytes) {
         Ok(reply) => Ok(Outcome {
             reply,
             flushes: context.drafts.flushes(),
@@ -88,7 +89,17 @@ pub fn write(
     }
 }
 
-fn run_request(context: &mut Context<'_>, request: &Request, reply_bytes: &Cell<usize>) -> Answer {
+/// The rights are those from before the request, whatever it does to them.
+fn run_request<'a>(
+    context: &mut Context<'a>,
+    request: &Request,
+    settings: &'a Settings,
+    reply_bytes: &Cell<usize>,
+) -> Answer {
+    context.user = settings.users.of(&request.author).map_err(|no| context.deny(no))?;
+    if let [_, _, ..] = request.commands() {
+        request.commands().iter().try_for_each(|command| permit(context, command))?;
+    }
     let (commands, watches) = match &request.body {
         Body::Single(command) => return run(context, command),
         Body::Transaction { commands, watches } => (commands, watches),
@@ -136,6 +147,14 @@ fn run(context: &mut Context<'_>, command: &Command) -> Answer {
         let name = command.spec.name;
         return Err(Refusal::new(format!("ERR '{name}' works only on a RESP connection")).into());
     };
+    permit(context, command)?;
     context.db = command.db;
     handler(context, command.args())
+}
+
+fn permit(context: &mut Context<'_>, command: &Command) -> Result<(), Stop> {
+    if let Some(user) = context.user {
+        context.reading = acl::permit(user, command).map_err(|no| context.deny(no))?;
+    }
+    Ok(())
 }

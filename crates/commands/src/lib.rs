@@ -13,6 +13,7 @@
 
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 
+pub mod acl;
 mod args;
 mod command;
 mod context;

@@ -12,6 +12,11 @@ pub const CLIENTS: usize = 10_000;
 pub const NAME_BYTES: usize = 1 << 10;
 /// How far ahead of the cluster a time may be, and still be waited for.
 pub const FUTURE: std::time::Duration = std::time::Duration::from_secs(1);
+/// For all users with their rules, as they are in the log each time that a setting changes.
+pub const USERS_BYTES: usize = 1 << 20;
+pub const USER_RULES: usize = 1000;
+/// For a command of a client that has yet to log in.
+pub const ANONYMOUS_BYTES: usize = 16 << 10;
 pub const RULES: usize = 1000;
 pub const HOLDS: usize = 1000;
 /// Each is in the log every time that they move.

@@ -33,6 +33,7 @@ pub struct Refusal(pub Cow<'static, str>);
 impl Refusal {
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub const NO_LOGIN: Self = Self::fixed("NOAUTH Authentication required.");
     pub const BUG: Self = Self::fixed("ERR the command hit a bug and changed nothing; see the log");
 
     pub const fn fixed(message: &'static str) -> Self {
@@ -41,6 +42,11 @@ impl Refusal {
 
     pub fn new(message: String) -> Self {
         Self(Cow::Owned(message))
+    }
+
+    /// Its first word.
+    pub fn code(&self) -> &str {
+        self.0.split(' ').next().unwrap_or_default()
     }
 
     pub fn wrong_arity(command: &str) -> Self {

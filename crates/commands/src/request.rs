@@ -3,6 +3,7 @@ use std::sync::Arc;
 use asofkv_store::{OwnedKey, Timestamp};
 use bytes::Bytes;
 
+use crate::acl::{DEFAULT_USER, Login};
 use crate::{Access, Command};
 
 /// What is evaluated atomically, under one timestamp.
@@ -12,7 +13,7 @@ pub struct Request {
     pub body: Body,
 }
 
-/// Who a request's versions are credited to.
+/// Who a request is from, and so who its versions are credited to.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Author {
     pub writer: Bytes,
@@ -20,6 +21,15 @@ pub struct Author {
     pub user: Bytes,
     /// Its versions have the operation `CDC`.
     pub is_feed: bool,
+    pub login: Login,
+    /// The ids of a trace and of a span in it, if the request is being followed.
+    pub trace: Option<[u8; 24]>,
+}
+
+impl Author {
+    pub fn user_name(&self) -> &[u8] {
+        if self.user.is_empty() { DEFAULT_USER } else { &self.user }
+    }
 }
 
 #[derive(Clone, Debug)]

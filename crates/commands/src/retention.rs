@@ -40,6 +40,14 @@ impl Retention {
         })
     }
 
+    /// How far holds, long reads or a lack of a leader have kept the watermarks back, at most.
+    pub fn lag(&self, current: &Watermarks, now: Timestamp) -> Duration {
+        let due = Self { holds: BTreeMap::new(), ..self.clone() }.raise(current, now, now);
+        let prefixes = due.iter().chain(current.iter());
+        let lags = prefixes.map(|(prefix, _)| due.of(prefix).since(current.of(prefix)));
+        lags.max().unwrap_or_default()
+    }
+
     /// Refuses a change that adds to what is already at its limit.
     pub(crate) fn check_growth(&self, before: &Self, marks: &Watermarks) -> Result<(), Refusal> {
         let is_new = |prefix: &[u8]| {

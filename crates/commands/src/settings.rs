@@ -1,10 +1,12 @@
 //! The cluster's settings, which `CONFIG SET` changes through the log.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::acl::Users;
 use crate::retention::{Retention, parse_prefix};
 use crate::time::parse_duration;
 use crate::{Refusal, printable};
@@ -44,6 +46,7 @@ pub struct Settings {
     /// What has been set, as it was written.
     changed: BTreeMap<Bytes, Bytes>,
     pub retention: Retention,
+    pub users: Arc<Users>,
     /// How often the watermarks move.
     pub gc_interval: Duration,
     /// How long a superseded version stays in RAM, memory allowing.
@@ -57,9 +60,9 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         let [gc_interval, ram_age, archive_age, max_offset] = [Duration::ZERO; 4];
-        let (changed, retention) = Default::default();
+        let (changed, retention, users) = Default::default();
         let mut settings =
-            Self { changed, retention, gc_interval, ram_age, archive_age, max_offset };
+            Self { changed, retention, users, gc_interval, ram_age, archive_age, max_offset };
         for (name, value) in DEFAULTS {
             assert!(settings.set(name.as_bytes(), value.as_bytes()).is_ok());
         }
@@ -135,6 +138,13 @@ impl Settings {
         }
         Ok(())
     }
+}
+
+/// The prefix of the keys that a setting bears on.
+pub(crate) fn reach(name: &[u8]) -> Vec<u8> {
+    let name = tidy_name(name);
+    let prefix = name.strip_prefix(PREFIX_RETENTION.as_bytes()).and_then(|p| parse_prefix(p).ok());
+    prefix.unwrap_or_default().to_vec()
 }
 
 /// The one spelling of a setting's name.

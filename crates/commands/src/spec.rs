@@ -22,6 +22,10 @@ pub struct Spec {
     /// It reads or changes more than the heads of the keys that it names, so on the leader it
     /// cannot run on top of effects that are not yet applied.
     pub(crate) wide: bool,
+    /// It is in `@admin`.
+    pub(crate) admin: bool,
+    /// It writes without giving any value away, so it needs no right to read.
+    pub(crate) blind: bool,
     pub(crate) handler: Option<Handler>,
 }
 
@@ -126,6 +130,15 @@ impl Spec {
 
     pub fn is_subcommand(&self) -> bool {
         self.name.contains('|')
+    }
+
+    /// For a command that runs another: how many words come before that one's.
+    pub(crate) fn wraps(&self) -> Option<usize> {
+        match self.name {
+            "asof" => Some(2),
+            "paged" => Some(1),
+            _ => None,
+        }
     }
 
     pub(crate) fn accepts(&self, words: usize) -> bool {

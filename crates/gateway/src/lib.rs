@@ -5,7 +5,14 @@
 //! (frames), `session` (commands and transactions), `encoder` (replies). gRPC and HTTP both go through `api/`.
 
 mod api;
+mod gateway;
 pub mod grpc;
 pub mod http;
 mod listener;
+mod login;
 pub mod resp;
+mod telemetry;
+mod tls;
+
+pub use gateway::{Gateway, Options};
+pub use tls::Tls;

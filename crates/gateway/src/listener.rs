@@ -2,60 +2,85 @@
 //! node, so further clients wait in the backlog. A client that stops reading is dropped.
 
 use std::io::{self, IoSlice};
-use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::{Stream, StreamExt, stream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep};
-use tonic::transport::server::{Connected, TcpConnectInfo};
+use tonic::transport::server::Connected;
+
+use crate::api::Ends;
+use crate::tls::{Acceptor, MaybeTls};
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 
-pub struct Limited {
-    listener: TcpListener,
-    places: Arc<Semaphore>,
-}
-
 pub struct Connection {
-    stream: TcpStream,
+    stream: MaybeTls<TcpStream>,
+    pub ends: Ends,
     /// Runs while the client takes nothing of what is written.
     stall: Option<Pin<Box<Sleep>>>,
     _place: OwnedSemaphorePermit,
 }
 
-impl Limited {
-    pub fn new(listener: TcpListener, connections: usize) -> Self {
-        Self { listener, places: Semaphore::new(connections).into() }
-    }
-
-    pub async fn accept(&self) -> (Connection, SocketAddr) {
-        loop {
-            let accept = async {
-                let _place = self.places.clone().acquire_owned().await.map_err(io::Error::other)?;
-                let (stream, peer) = self.listener.accept().await?;
-                stream
-                    .set_nodelay(true)
-                    .map(|()| (Connection { stream, stall: None, _place }, peer))
-            };
-            match accept.await {
-                Ok(accepted) => return accepted,
-                Err(error) => tracing::warn!("could not accept a connection: {error}"),
-            }
-            sleep(Duration::from_millis(100)).await;
+pub fn connections(
+    listener: TcpListener,
+    tls: Acceptor,
+    limit: usize,
+) -> impl Stream<Item = Connection> {
+    let arrivals = stream::unfold((listener, Arc::new(Semaphore::new(limit))), async |state| {
+        let place = state.1.clone().acquire_owned().await.ok()?;
+        Some(((accept(&state.0).await, place), state))
+    });
+    let handshakes = arrivals.map(move |((stream, ends), _place)| {
+        let tls = tls.clone();
+        async move {
+            Some(Connection { stream: tls.accept(stream).await.ok()?, ends, stall: None, _place })
         }
+    });
+    handshakes.buffer_unordered(limit).filter_map(std::future::ready)
+}
+
+pub async fn accept(listener: &TcpListener) -> (TcpStream, Ends) {
+    loop {
+        let accept = async {
+            let (stream, client) = listener.accept().await?;
+            let ends = Ends { client, own: stream.local_addr()? };
+            stream.set_nodelay(true).map(|()| (stream, ends))
+        };
+        match accept.await {
+            Ok(accepted) => return accepted,
+            // Out of descriptors, most likely, which passes as clients leave.
+            Err(error) => tracing::warn!("could not accept a connection: {error}"),
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+}
+
+impl Connection {
+    fn unless_stalled<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        sent: Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        if sent.is_ready() {
+            self.stall = None;
+            return sent;
+        }
+        let stall = self.stall.get_or_insert_with(|| Box::pin(sleep(STALL_TIMEOUT)));
+        stall.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 }
 
 impl Connected for Connection {
-    type ConnectInfo = TcpConnectInfo;
+    type ConnectInfo = Ends;
 
-    fn connect_info(&self) -> TcpConnectInfo {
-        self.stream.connect_info()
+    fn connect_info(&self) -> Ends {
+        self.ends
     }
 }
 
@@ -84,12 +109,7 @@ impl AsyncWrite for Connection {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        if written.is_ready() {
-            self.stall = None;
-            return written;
-        }
-        let stall = self.stall.get_or_insert_with(|| Box::pin(sleep(STALL_TIMEOUT)));
-        stall.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()))
+        self.unless_stalled(cx, written)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -97,10 +117,13 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        // Only TLS has anything to flush. With nothing, being ready is no sign that the client reads.
+        let flushed = Pin::new(&mut self.stream).poll_flush(cx);
+        if flushed.is_ready() { flushed } else { self.unless_stalled(cx, flushed) }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        let closed = Pin::new(&mut self.stream).poll_shutdown(cx);
+        self.unless_stalled(cx, closed)
     }
 }

@@ -72,6 +72,7 @@ mod load;
 mod pins;
 mod ram;
 mod reclaim;
+mod replay;
 mod snapshot;
 mod stats;
 mod store;

@@ -9,12 +9,12 @@
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use rocksdb::{ReadOptions, Snapshot};
+use rocksdb::{IteratorMode, ReadOptions, Snapshot};
 
 use crate::budget::Budget;
-use crate::disk::{Disk, State, Table};
+use crate::disk::{Disk, Listing, State, Table};
 use crate::encoding::{Decoder, put_bytes, put_varint};
-use crate::{Error, Result, Store};
+use crate::{Error, Result, Segment, Store, Timestamp};
 
 const FORMAT: u64 = 2;
 const END: u8 = 0xff;
@@ -37,6 +37,19 @@ impl Export<'_> {
     pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
         let state = self.snapshot.get(State::KEY)?;
         state.map(|bytes| Ok(State::decode(&bytes)?.callers)).transpose()
+    }
+
+    /// The log time of the cut.
+    pub fn time(&self) -> Result<Timestamp> {
+        let state = self.snapshot.get(State::KEY)?;
+        state.map_or(Ok(Timestamp::ZERO), |bytes| Ok(State::decode(&bytes)?.time))
+    }
+
+    /// The archive's manifest, oldest first. The stream has only stubs of these versions.
+    pub fn segments(&self) -> Result<Vec<Segment>> {
+        let listings =
+            self.snapshot.iterator_cf(self.disk.table(Table::Segments)?, IteratorMode::Start);
+        listings.map(|listing| Ok(Listing::decode(&listing?.1)?.segment)).collect()
     }
 
     pub fn stream(&self, mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>) -> Result<()> {

@@ -11,6 +11,8 @@ pub struct Stats {
     pub archived_versions: u64,
     /// Deleted since the store was made.
     pub collected_versions: u64,
+    /// Deadlines that have passed since the store was opened.
+    pub expired_keys: u64,
     pub ram_bytes: u64,
     pub disk_bytes: u64,
     pub archived_bytes: u64,
@@ -23,9 +25,9 @@ pub struct Stats {
 impl Store {
     pub fn stats(&self) -> Result<Stats> {
         let tally = self.disk.tally();
-        let (appended_versions, ram_versions) = {
+        let (appended_versions, expired_keys, ram_versions) = {
             let writer = self.writer.lock();
-            (writer.appended_versions, self.ram.versions() as u64)
+            (writer.appended_versions, writer.expired_keys, self.ram.versions() as u64)
         };
         let total_versions = appended_versions - tally.collected_versions;
         Ok(Stats {
@@ -34,6 +36,7 @@ impl Store {
             disk_versions: total_versions - ram_versions - tally.archived_versions,
             archived_versions: tally.archived_versions,
             collected_versions: tally.collected_versions,
+            expired_keys,
             ram_bytes: self.ram.bytes() as u64,
             disk_bytes: self.disk.bytes()?,
             archived_bytes: tally.segment_bytes,

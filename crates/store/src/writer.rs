@@ -15,6 +15,8 @@ pub(crate) struct Writer {
     pub cut_changes: (Timestamp, Arc<Notes>),
     /// Since the store was made.
     pub appended_versions: u64,
+    /// Since the store was opened.
+    pub expired_keys: u64,
     pub last_segment_added: Timestamp,
     /// Expiries have been noted up to the first time, and there is none before the second.
     expiries: (Timestamp, Timestamp),
@@ -27,6 +29,7 @@ impl Writer {
             backlog: Backlog::after(state.time),
             cut_changes: (state.time, Arc::default()),
             appended_versions: state.appended_versions,
+            expired_keys: 0,
             last_segment_added: Timestamp::ZERO,
             expiries: (state.time, state.time),
         }
@@ -39,6 +42,7 @@ impl Writer {
         if time >= *next {
             let expired;
             (expired, *next) = self.census.deaths_between(*noted_through, time);
+            self.expired_keys += expired.len() as u64;
             expired
                 .into_iter()
                 .for_each(|(at, key)| self.backlog.add_expiry(at, key, at.previous()));

@@ -1,9 +1,9 @@
 //! The subcommands about the cluster.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use asofkv_client::{Client, Timestamp};
 
-use super::flags::{Config, Hold};
+use super::flags::{Config, Hold, Leader, Member};
 use super::keys::raw;
 use super::output::{Cell, Output, deadline, escape};
 
@@ -90,4 +90,56 @@ pub async fn status(client: &Client, output: &mut Output) -> Result<()> {
     statuses.into_iter().try_for_each(|status| status.map(drop))?;
     ensure!(has_leader, "no node knows of a leader; start the nodes that are down");
     Ok(())
+}
+
+pub async fn member(client: &Client, request: Member, output: &mut Output) -> Result<()> {
+    match request {
+        Member::List => list_members(client, output).await,
+        Member::Remove { member } => {
+            client.remove_member(&member).await?;
+            let line = format!("{} has been removed", escape(member.as_bytes()));
+            Ok(output.result(vec![("removed", Cell::Text(member))], &line)?)
+        }
+    }
+}
+
+/// As the endpoint that is furthest knows them. It needs no quorum.
+async fn list_members(client: &Client, output: &mut Output) -> Result<()> {
+    let answers = client.status().await.into_iter();
+    let furthest = answers.max_by_key(|answer| {
+        answer
+            .as_ref()
+            .ok()
+            .map(|status| (status.term, status.role == "leader", status.applied_index))
+    });
+    let mut status = furthest.context("there are no endpoints")??;
+    ensure!(
+        !status.members.is_empty(),
+        "{} is in no cluster yet; its log says what it waits for",
+        escape(status.name.as_bytes())
+    );
+    status.members.sort_by(|one, other| one.name.cmp(&other.name));
+    for member in status.members {
+        let role = match member.is_voter {
+            true if member.name == status.leader => "leader",
+            true => "follower",
+            false => "learner",
+        };
+        output.row(vec![
+            ("name", Cell::Text(member.name)),
+            ("id", Cell::Text(member.id)),
+            ("role", Cell::Text(role.to_owned())),
+            ("address", Cell::Text(member.peer_address)),
+            ("up", Cell::Flag(member.applied_index.is_some())),
+            ("applied_index", member.applied_index.map_or(Cell::Missing, Cell::Number)),
+        ])?;
+    }
+    Ok(())
+}
+
+pub async fn leader(client: &Client, request: Leader, output: &mut Output) -> Result<()> {
+    let Leader::Transfer { member } = request;
+    let leader = client.transfer_leader(member.as_deref()).await?;
+    let line = format!("{} leads", escape(leader.as_bytes()));
+    Ok(output.result(vec![("leader", Cell::Text(leader))], &line)?)
 }

@@ -1,9 +1,12 @@
 //! The subcommands that talk to a cluster.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
+
+use crate::flags::values::duration;
 
 /// These go before or after the subcommand's own arguments.
 #[derive(Args)]
@@ -30,6 +33,24 @@ pub struct Connection {
     /// How long a call may take, retries included
     #[arg(long, global = true, env = "ASOFKV_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = duration)]
     pub timeout: Duration,
+
+    /// Whom to log in as
+    #[arg(
+        long,
+        global = true,
+        env = "ASOFKV_USER",
+        value_name = "NAME",
+        default_value = "default"
+    )]
+    pub user: String,
+
+    /// Holds the user's password
+    #[arg(long, global = true, env = "ASOFKV_PASSWORD_FILE", value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+
+    /// Use TLS, and trust the nodes that this authority has certified
+    #[arg(long, global = true, env = "ASOFKV_TLS_CA", value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -159,6 +180,40 @@ pub enum Request {
     Hold(Hold),
     /// Show each endpoint's role, progress and tiers
     Status,
+    /// List or remove the cluster's nodes; one joins by starting with --peers
+    #[command(subcommand)]
+    Member(Member),
+    /// Move the leadership
+    #[command(subcommand)]
+    Leader(Leader),
+    /// Copy the whole cluster, history included, into one file
+    Backup {
+        /// It is replaced only by a whole backup; - is standard output
+        file: PathBuf,
+        /// With no quorum, copy what the furthest endpoint has, which may lack acknowledged writes
+        #[arg(long)]
+        without_quorum: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Member {
+    /// Show each member's role, address and progress
+    List,
+    /// Remove a member for good, unless the rest would have no quorum; its node then stops
+    Remove {
+        /// Its name or id
+        member: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Leader {
+    /// Hand leadership to a member, or else to the one that is furthest
+    Transfer {
+        /// Its name or id
+        member: Option<String>,
+    },
 }
 
 #[derive(Subcommand)]
@@ -203,8 +258,4 @@ fn ttl(text: &str) -> Result<Ttl, String> {
     } else {
         duration(text).map(Some).map(Ttl)
     }
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    asofkv_commands::time::parse_duration(text.as_bytes())
 }

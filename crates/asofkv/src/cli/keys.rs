@@ -71,19 +71,14 @@ pub async fn run(client: &Client, request: Request, output: &mut Output) -> Resu
             follow(from.as_deref().into_iter().fold(watch, Watch::after), &limit, output).await
         }
         Request::Keys { start, prefix, at, limit } => {
-            let snapshot = client.snapshot_at(at.as_deref().unwrap_or("now")).await?;
-            list(
-                snapshot.keys(start.or(prefix).map(raw).unwrap_or_default()),
-                &limit,
-                key_row,
-                output,
-            )
-            .await
-            .map(drop)
+            let prefix = start.or(prefix).map(raw).unwrap_or_default();
+            let keys = match at {
+                Some(time) => client.snapshot_at(&*time).await?.keys(prefix),
+                None => client.keys(prefix),
+            };
+            list(keys, &limit, key_row, output).await.map(drop)
         }
-        Request::Config(_) | Request::Hold(_) | Request::Status => {
-            unreachable!("they are not about keys")
-        }
+        _ => unreachable!("the others are not about keys"),
     }
 }
 

@@ -1,17 +1,19 @@
 //! The command line as a client: each subcommand is a call or two of the SDK.
 
 mod admin;
+mod backup;
 mod flags;
 mod keys;
 mod output;
 
 use std::io::ErrorKind;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use asofkv_client::{Client, Error};
 
 pub use self::flags::{Connection, Request};
-use self::output::{Output, escape};
+pub use self::output::{Cell, Output, escape, progress_bar};
+use crate::small_file;
 
 pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()> {
     let mut output = Output::new(connection.json);
@@ -21,6 +23,11 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
             Request::Config(request) => admin::config(&client, request, &mut output).await,
             Request::Hold(request) => admin::hold(&client, request, &mut output).await,
             Request::Status => admin::status(&client, &mut output).await,
+            Request::Member(request) => admin::member(&client, request, &mut output).await,
+            Request::Leader(request) => admin::leader(&client, request, &mut output).await,
+            Request::Backup { file, without_quorum } => {
+                backup::run(&client, &file, without_quorum, &mut output).await
+            }
             request => keys::run(&client, request, &mut output).await,
         }
     };
@@ -36,7 +43,7 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
     }
 }
 
-fn connect(connection: &Connection, request: &Request) -> Result<Client, Error> {
+fn connect(connection: &Connection, request: &Request) -> anyhow::Result<Client> {
     let endpoints = connection.endpoints.split(|c: char| c == ',' || c.is_whitespace());
     let mut builder = Client::builder(endpoints.filter(|endpoint| !endpoint.is_empty()));
     if let Request::Set { writer, .. }
@@ -45,6 +52,19 @@ fn connect(connection: &Connection, request: &Request) -> Result<Client, Error> 
         && let Some(name) = &writer.writer
     {
         builder = builder.writer(name);
+    }
+    match &connection.password_file {
+        Some(path) => {
+            builder =
+                builder.credentials(&connection.user, small_file::secret("--password-file", path)?)
+        }
+        None => ensure!(connection.user == "default", "--user needs --password-file"),
+    }
+    if let Some(path) = &connection.tls_ca {
+        let authority = small_file::read_for("--tls-ca", path)?;
+        asofkv_gateway::Tls::certificates(&authority)
+            .map_err(|problem| anyhow!("--tls-ca: {problem}"))?;
+        builder = builder.tls(authority);
     }
     Ok(builder.build()?.with_db(connection.db).with_timeout(connection.timeout))
 }
@@ -55,9 +75,15 @@ fn advice(error: &Error) -> &'static str {
             "\nSee archive_error in `redis-cli INFO temporal`."
         }
         Error::Unavailable(_) => {
-            "\nCheck that --endpoints has the nodes' gRPC addresses (port 7379 by default), and with \
+            "\nCheck that --endpoints has the nodes' gRPC addresses (port 7379 by default), that \
+             --tls-ca is given if they use TLS, and with \
              `asofkv status` that most nodes are up. It is safe to try again."
         }
+        Error::Denied(cause) if cause.starts_with("NOPERM") => {
+            "\nAn admin sees its rights with `ACL GETUSER`."
+        }
+        Error::Denied(_) => "\nLog in with --password-file, and --user unless it is `default`.",
+        Error::Uncertain(cause) if cause.contains("member list") => "",
         Error::Uncertain(_) => "\nLook at `asofkv history KEY` before you try again.",
         Error::Compacted(_) => {
             "\nUse that time or a later one. To keep more from now on, see \

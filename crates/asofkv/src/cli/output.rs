@@ -5,6 +5,7 @@ use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 use asofkv_client::{Timestamp, Version};
 use asofkv_commands::time::format_unix_ms;
 use base64::Engine;
+use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value};
 
 /// A table's columns are measured over this many rows, so that a long one can be streamed.
@@ -13,6 +14,7 @@ const CELL_CHARS: usize = 120;
 
 pub enum Cell {
     Missing,
+    Flag(bool),
     Number(u64),
     Text(String),
     Bytes(Vec<u8>),
@@ -38,6 +40,7 @@ impl Cell {
     fn for_people(&self) -> String {
         let text = match self {
             Self::Missing => "-".to_owned(),
+            Self::Flag(is_so) => if *is_so { "yes" } else { "no" }.to_owned(),
             Self::Number(number) => number.to_string(),
             Self::Text(text) => escape(text.as_bytes()),
             Self::Bytes(bytes) => escape(&bytes[..bytes.len().min(8 * CELL_CHARS)]),
@@ -89,6 +92,21 @@ pub fn escape(bytes: &[u8]) -> String {
     text
 }
 
+/// On standard error, if that is a terminal.
+pub fn progress_bar(doing: &'static str, bytes: Option<u64>) -> ProgressBar {
+    let (bar, template) = match bytes {
+        Some(bytes) => {
+            (ProgressBar::new(bytes), "{msg} [{wide_bar}] {bytes} at {bytes_per_sec}, {elapsed}")
+        }
+        None => (ProgressBar::no_length(), "{msg}: {bytes} at {bytes_per_sec}, {elapsed}"),
+    };
+    let style =
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = bar.with_style(style.progress_chars("=> ")).with_message(doing);
+    bar.enable_steady_tick(std::time::Duration::from_millis(200));
+    bar
+}
+
 pub struct Output {
     out: BufWriter<StdoutLock<'static>>,
     pub is_json: bool,
@@ -138,6 +156,7 @@ impl Output {
             let name = name.trim_start_matches('_');
             match cell {
                 Cell::Missing => (name.to_owned(), Value::Null),
+                Cell::Flag(is_so) => (name.to_owned(), is_so.into()),
                 Cell::Number(number) => (name.to_owned(), number.into()),
                 Cell::Text(text) => (name.to_owned(), text.into()),
                 Cell::Bytes(bytes) => match String::from_utf8(bytes) {

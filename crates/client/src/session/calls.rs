@@ -140,6 +140,19 @@ impl Calls {
         self.unsent.retain(|id| self.by_id.contains_key(id));
     }
 
+    /// No node takes the credentials, so waiting would not help.
+    pub fn deny_all(&mut self, cause: &str) {
+        for id in self.by_id.keys().copied().collect::<Vec<_>>() {
+            let Some(call) = self.remove(id) else { continue };
+            let _ = call.done.send(Err(match call.fate.abandon() && writes(&call.request) {
+                true => {
+                    Error::Uncertain(format!("UNCERTAIN the write was sent, and then: {cause}"))
+                }
+                false => Error::Denied(cause.to_owned()),
+            }));
+        }
+    }
+
     /// For a new stream. Writes that have a number keep it, and so go first.
     pub fn unsend(&mut self) {
         let place =

@@ -103,7 +103,9 @@ impl Task {
                 }
                 Err(error) => Err(error),
             };
-            if let Err(error) = ending {
+            if let Err(Error::Denied(cause)) = &ending {
+                self.calls.deny_all(cause);
+            } else if let Err(error) = ending {
                 self.note(Some(error));
                 sleep(RETRY_PAUSE).await;
             }
@@ -168,6 +170,7 @@ async fn best_link<'a>(endpoints: &'a Endpoints, failed: Option<&Node>) -> Resul
             (_, Ok(link)) if rank(&link) == LEADER => return Ok(link),
             (Ok(best), Ok(link)) if rank(&link) > rank(&best) => Ok(link),
             (Ok(best), _) => Ok(best),
+            (Err(denied @ Error::Denied(_)), Err(_)) => Err(denied),
             (Err(_), link) => link.inspect(|_| deadline = Instant::now() + LEADER_WAIT),
         };
     }

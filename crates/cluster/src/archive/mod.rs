@@ -15,7 +15,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use asofkv_store::{Error, Result, SegmentId, Store};
+use asofkv_store::{Error, Result, Segment, SegmentId, Store};
+use bytes::Bytes;
 use tokio::runtime::Handle;
 
 use self::bucket::{Bucket, down};
@@ -68,6 +69,27 @@ impl Archive {
         }
     }
 
+    /// A whole segment, for a backup.
+    pub async fn fetch(&self, segment: &Segment) -> Result<Bytes> {
+        self.bucket()?.get(segment.id, segment.bytes).await
+    }
+
+    /// Gives a restored cluster a segment, and reads it back.
+    pub async fn seed(
+        url: &ArchiveUrl,
+        dir: &Arc<DataDir>,
+        segment: &Segment,
+        bytes: Vec<u8>,
+    ) -> Result<()> {
+        let bucket = Bucket::open(url, dir.clone(), true)?;
+        bucket.put(segment.id, bytes, false).await?;
+        segment.check(&bucket.get(segment.id, segment.bytes).await?)
+    }
+
+    fn bucket(&self) -> Result<&Bucket> {
+        self.bucket.as_ref().ok_or_else(|| down("this node has no --archive-url"))
+    }
+
     /// For one request, on a thread that may block.
     pub fn reader(&self, patience: Patience) -> Reader<'_> {
         Reader { archive: self, patience, missed_a_segment: Cell::new(false) }
@@ -91,8 +113,8 @@ pub struct Reader<'a> {
 
 impl asofkv_store::Archive for Reader<'_> {
     fn read(&self, id: SegmentId, range: Range<u64>) -> Result<Vec<u8>> {
-        let Archive { bucket, runtime, reading, .. } = self.archive;
-        let bucket = bucket.clone().ok_or_else(|| down("this node has no --archive-url"))?;
+        let Archive { runtime, reading, .. } = self.archive;
+        let bucket = self.archive.bucket()?.clone();
         if let Some(cause) = reading.cause().filter(|_| self.patience != Patience::Full) {
             return Err(down(cause));
         }

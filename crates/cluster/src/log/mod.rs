@@ -94,6 +94,12 @@ impl Log {
     }
 }
 
+/// Makes a log in which all up to this entry has been committed and purged.
+pub fn begin_after(dir: &Path, last: LogId) -> Result<()> {
+    let vote = Vote::new(last.leader_id.term, last.leader_id.node_id);
+    Disk::open(dir, BATCH_BYTES)?.write(&[Write::Vote(vote), Write::Purge(last)], Some(last))
+}
+
 fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
     let start = match bounds.start_bound() {
         Bound::Included(&start) => start,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -10,6 +10,7 @@ use super::disk::{Disk, Write};
 use super::index::Index;
 use crate::error::{Alarm, Result};
 use crate::room::once_there_is_room;
+use crate::telemetry::latency_histogram;
 use crate::types::LogId;
 
 /// How long the commit mark waits for another write to ride along with.
@@ -77,6 +78,11 @@ impl Drop for Writer {
 
 impl Shared {
     fn write_until_stopped(&self, disk: &Disk, index: &Mutex<Index>) -> Result<()> {
+        let fsyncs = latency_histogram(
+            "raft_fsync_duration_seconds",
+            "Writing a group of log entries, and its fsync.",
+        )
+        .bind(&[]);
         loop {
             let Queue { writes, done, committed, stopping } = {
                 let mut queue = self.queue.lock();
@@ -87,7 +93,11 @@ impl Shared {
             };
             if !writes.is_empty() || committed.is_some() {
                 let is_stopping = || stopping || self.queue.lock().stopping;
+                let began = Instant::now();
                 once_there_is_room(is_stopping, || disk.write(&writes, committed))?;
+                if !writes.is_empty() {
+                    fsyncs.record(began.elapsed().as_secs_f64());
+                }
             }
             // Before anyone hears of a truncation and reuses these indexes.
             if let Some(Write::Append(entries)) =

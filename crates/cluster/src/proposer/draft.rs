@@ -9,6 +9,7 @@ use prost::Message;
 
 use super::chores::Submitted;
 use super::link::{Answer, Answers};
+use crate::telemetry::Span;
 use crate::types::EncodedBatch;
 use crate::wire::Wire;
 
@@ -24,6 +25,8 @@ pub struct Draft {
     reply_bytes: usize,
     /// Holds a request that later ones must not be evaluated on top of.
     pub is_wide: bool,
+    /// Of the requests that are traced. They last until the entry is applied.
+    pub spans: Vec<Span>,
 }
 
 struct Receipt {
@@ -125,6 +128,7 @@ impl Draft {
             predecessor,
             time: time.0,
             effects: Vec::new(),
+            traces: self.spans.iter().map(|span| Bytes::from_owner(span.ids())).collect(),
             receipts,
             settings: self.settings.take(),
             watermarks: self.watermarks.to_wire().unwrap_or_default(),

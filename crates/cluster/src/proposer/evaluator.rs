@@ -19,6 +19,7 @@ use crate::error::Result;
 use crate::pulse::{Outlook, Vitals};
 use crate::replica::{Replica, State};
 use crate::room::Shortage;
+use crate::telemetry::Span;
 use crate::wire::Forwarded;
 
 /// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
@@ -155,7 +156,13 @@ impl Evaluator {
             }
 
             if is_new {
+                let trace = request.as_ref().ok().and_then(|request| request.author.trace);
+                let span = trace.map(|parent| Span::under(parent, "propose"));
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
+                request
+                    .iter()
+                    .for_each(|request| self.vitals.tallies.note_write(request, &outcome.reply));
+                draft.spans.extend(span);
                 draft.add(job.origin(), self.last_stamp, outcome, &self.reply_buffer);
                 draft.is_wide = is_wide;
                 job.reply_bytes += self.reply_buffer.len();

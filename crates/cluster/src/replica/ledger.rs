@@ -3,6 +3,7 @@ use asofkv_proto::peer as pb;
 use asofkv_store::Store;
 use prost::Message;
 
+use super::Roster;
 use super::sessions::Sessions;
 use crate::error::Result;
 use crate::types::{LogId, SnapshotMeta, StoredMembership};
@@ -12,7 +13,7 @@ use crate::wire::Wire;
 #[derive(Clone, Default)]
 pub struct Ledger {
     pub applied: Option<LogId>,
-    pub membership: StoredMembership,
+    pub roster: Roster,
     /// The id of the last batch that was accepted.
     pub last_batch: u64,
     pub settings: Settings,
@@ -25,19 +26,20 @@ impl Ledger {
     }
 
     pub fn snapshot_meta(&self) -> SnapshotMeta {
-        SnapshotMeta { last_log_id: self.applied, last_membership: self.membership.clone() }
+        SnapshotMeta { last_log_id: self.applied, last_membership: self.roster.membership.clone() }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let (sessions, evicted_through) = self.sessions.to_wire();
         let ledger = pb::Ledger {
             applied: self.applied.to_wire(),
-            membership_id: self.membership.log_id().to_wire(),
-            membership: Some(self.membership.membership().to_wire()),
+            membership_id: self.roster.membership.log_id().to_wire(),
+            membership: Some(self.roster.membership.membership().to_wire()),
             last_batch: self.last_batch,
             settings: Some(self.settings.to_wire()),
             sessions,
             evicted_through,
+            retired: self.roster.retired.iter().copied().collect(),
         };
         ledger.encode_to_vec()
     }
@@ -47,7 +49,13 @@ impl Ledger {
         let membership = Wire::from_required(ledger.membership)?;
         Ok(Self {
             applied: Wire::from_wire(ledger.applied)?,
-            membership: StoredMembership::new(Wire::from_wire(ledger.membership_id)?, membership),
+            roster: Roster {
+                membership: StoredMembership::new(
+                    Wire::from_wire(ledger.membership_id)?,
+                    membership,
+                ),
+                retired: ledger.retired.into_iter().collect(),
+            },
             last_batch: ledger.last_batch,
             settings: Wire::from_required(ledger.settings)?,
             sessions: Wire::from_wire((ledger.sessions, ledger.evicted_through))?,

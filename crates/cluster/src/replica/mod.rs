@@ -1,13 +1,14 @@
 //! This node's copy of the replicated state: the store, and the ledger that goes with it.
 
 mod ledger;
+mod roster;
 mod sessions;
 mod snapshot;
 mod state_machine;
 mod upkeep;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asofkv_commands::Settings;
 use asofkv_proto::peer as pb;
@@ -18,11 +19,13 @@ use prost::Message;
 use tokio::sync::{Notify, watch};
 
 pub use self::ledger::Ledger;
+pub use self::roster::Roster;
 pub use self::snapshot::SnapshotData;
 pub use self::state_machine::StateMachine;
 use crate::config::BATCH_BYTES;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
+use crate::telemetry::Span;
 use crate::types::{Accepted, Entry, LogId, StoredMembership};
 use crate::wire::Wire;
 
@@ -40,10 +43,11 @@ pub struct Replica {
     is_replaying: AtomicBool,
 }
 
-/// What a command reads. A snapshot or a change of settings replaces it.
+/// What a command reads. A snapshot, or a change of settings or members, replaces it.
 pub struct State {
     pub store: Arc<Store>,
     pub settings: Settings,
+    pub roster: Roster,
 }
 
 /// How far the log has been applied.
@@ -61,7 +65,7 @@ impl Replica {
             dir,
             memory_bytes,
             progress: watch::Sender::new(Progress::of(&ledger, &store)),
-            state: RwLock::new(Arc::new(State { store, settings: ledger.settings.clone() })),
+            state: RwLock::new(Arc::new(State::of(store, &ledger))),
             written: Mutex::new(ledger.applied),
             ledger: Mutex::new(ledger),
             write_behind_due: Default::default(),
@@ -100,7 +104,8 @@ impl Replica {
         match entry.payload {
             EntryPayload::Blank => {}
             EntryPayload::Membership(membership) => {
-                ledger.membership = StoredMembership::new(Some(entry.log_id), membership);
+                ledger.roster.change_to(StoredMembership::new(Some(entry.log_id), membership));
+                self.publish(store.clone(), &ledger);
             }
             EntryPayload::Normal(encoded) => {
                 let is_large = encoded.0.len() > 2 * BATCH_BYTES;
@@ -121,6 +126,9 @@ impl Replica {
 
     fn apply_batch(&self, ledger: &mut Ledger, store: &Arc<Store>, batch: pb::Batch) -> Result<()> {
         let time = Timestamp(batch.time);
+        let traces = batch.traces.iter().filter(|_| !self.is_replaying.load(Relaxed));
+        let _spans: Vec<_> =
+            traces.filter_map(|ids| Some(Span::under(ids[..].try_into().ok()?, "apply"))).collect();
         let mut effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
         if !batch.watermarks.is_empty() {
             effects.push(Effect::Watermarks(Wire::from_wire(batch.watermarks)?));
@@ -140,7 +148,13 @@ impl Replica {
     }
 
     fn publish(&self, store: Arc<Store>, ledger: &Ledger) {
-        *self.state.write() = Arc::new(State { store, settings: ledger.settings.clone() });
+        *self.state.write() = Arc::new(State::of(store, ledger));
+    }
+}
+
+impl State {
+    fn of(store: Arc<Store>, ledger: &Ledger) -> Self {
+        Self { store, settings: ledger.settings.clone(), roster: ledger.roster.clone() }
     }
 }
 

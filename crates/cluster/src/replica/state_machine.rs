@@ -40,7 +40,7 @@ impl RaftStateMachine<Types> for StateMachine {
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
         let ledger = self.replica.ledger.lock();
-        Ok((ledger.applied, ledger.membership.clone()))
+        Ok((ledger.applied, ledger.roster.membership.clone()))
     }
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>

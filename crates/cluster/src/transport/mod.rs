@@ -2,8 +2,10 @@
 
 mod peers;
 mod raft_client;
+mod security;
 mod service;
 
 pub use peers::{Lane, Peers};
 pub use raft_client::Network;
+pub use security::PeerSecurity;
 pub use service::Service;

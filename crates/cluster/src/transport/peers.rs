@@ -12,6 +12,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Status};
 
+use super::security::{PeerSecurity, TOKEN_FIELD};
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::data_dir::DataDir;
 use crate::types::{Member, NodeId};
@@ -22,7 +23,9 @@ pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
 pub const FRAME_BYTES: u32 = 1 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
-const ROUTE_FIELDS: [&str; 3] = ["asofkv-cluster", "asofkv-group", "asofkv-node"];
+const ROUTE_FIELDS: [&str; 4] = ["asofkv-cluster", "asofkv-group", "asofkv-node", "asofkv-caller"];
+/// Addresses come and go with the members.
+const MAX_CHANNELS: usize = 256;
 
 /// Each has its own connection, so that a heartbeat never queues behind a large value.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -33,7 +36,7 @@ pub enum Lane {
     Snapshot,
 }
 
-pub type Client = PeerClient<InterceptedService<Channel, Route>>;
+pub type Client = PeerClient<InterceptedService<Channel, Envelope>>;
 
 /// Who a call is meant for. An address can come to lead somewhere else.
 #[derive(Clone, Copy, Default)]
@@ -41,23 +44,31 @@ pub struct Route {
     pub cluster: u64,
     pub group: u64,
     pub node: NodeId,
+    pub caller: NodeId,
 }
+
+/// What every call carries.
+#[derive(Clone, Copy)]
+pub struct Envelope(Route, Option<blake3::Hash>);
 
 impl Route {
     pub fn read(metadata: &MetadataMap) -> Option<Self> {
-        let [cluster, group, node] = ROUTE_FIELDS
+        let [cluster, group, node, caller] = ROUTE_FIELDS
             .map(|name| u64::from_str_radix(metadata.get(name)?.to_str().ok()?, 16).ok());
-        Some(Self { cluster: cluster?, group: group?, node: node? })
+        Some(Self { cluster: cluster?, group: group?, node: node?, caller: caller? })
     }
 }
 
-impl Interceptor for Route {
+impl Interceptor for Envelope {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        for (name, id) in ROUTE_FIELDS.into_iter().zip([self.cluster, self.group, self.node]) {
-            let value = MetadataValue::try_from(format!("{id:x}"));
-            request
-                .metadata_mut()
-                .insert(name, value.map_err(|e| Status::internal(e.to_string()))?);
+        let Self(Route { cluster, group, node, caller }, token) = *self;
+        let ids = [cluster, group, node, caller].map(|id| format!("{id:x}"));
+        let token = token.map(|token| (TOKEN_FIELD, token.to_string()));
+        for (name, value) in ROUTE_FIELDS.into_iter().zip(ids).chain(token) {
+            let value = MetadataValue::try_from(value);
+            let mut value = value.map_err(|error| Status::internal(error.to_string()))?;
+            value.set_sensitive(name == TOKEN_FIELD);
+            request.metadata_mut().insert(name, value);
         }
         Ok(request)
     }
@@ -65,25 +76,27 @@ impl Interceptor for Route {
 
 pub struct Peers {
     dir: Arc<DataDir>,
-    /// Where each node last answered a greeting, which overrides its address in the membership.
-    greeted_at: Mutex<HashMap<NodeId, String>>,
+    security: PeerSecurity,
+    /// Where each node was last said to be, which overrides the address that openraft has for it.
+    addresses: Mutex<HashMap<NodeId, String>>,
     channels: Mutex<HashMap<(String, Lane), Channel>>,
 }
 
 impl Peers {
-    pub fn new(dir: Arc<DataDir>) -> Self {
-        Self { dir, greeted_at: Mutex::default(), channels: Mutex::default() }
+    pub fn new(dir: Arc<DataDir>, security: PeerSecurity) -> Self {
+        Self { dir, security, addresses: Mutex::default(), channels: Mutex::default() }
     }
 
     pub fn note_address(&self, node: NodeId, address: &str) {
-        let mut greeted_at = self.greeted_at.lock();
-        greeted_at.retain(|_, known| known != address);
-        greeted_at.insert(node, address.to_owned());
+        let mut addresses = self.addresses.lock();
+        addresses.retain(|_, known| known != address);
+        addresses.insert(node, address.to_owned());
     }
 
     pub fn client(&self, node: NodeId, member: &Member, lane: Lane) -> Result<Client, Status> {
-        let address = self.greeted_at.lock().get(&node).unwrap_or(&member.address).clone();
-        let route = Route { cluster: self.dir.cluster_id().unwrap_or(0), group: 0, node };
+        let address = self.addresses.lock().get(&node).unwrap_or(&member.address).clone();
+        let (cluster, caller) = (self.dir.cluster_id().unwrap_or(0), self.dir.node_id);
+        let route = Route { cluster, group: 0, node, caller };
         self.connect(address, lane, route)
     }
 
@@ -96,7 +109,11 @@ impl Peers {
         let mut channels = self.channels.lock();
         let key = (address, lane);
         if !channels.contains_key(&key) {
-            let endpoint = Endpoint::from_shared(format!("http://{}", key.0))
+            if channels.len() >= MAX_CHANNELS {
+                channels.clear();
+            }
+            let endpoint = self
+                .endpoint(&key.0)
                 .map_err(|_| Status::invalid_argument(format!("{:?} is not an address", key.0)))?
                 .connect_timeout(CONNECT_TIMEOUT)
                 .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
@@ -106,7 +123,18 @@ impl Peers {
                 .max_frame_size(FRAME_BYTES);
             channels.insert(key.clone(), endpoint.connect_lazy());
         }
-        let client = PeerClient::with_interceptor(channels[&key].clone(), route);
+        let client = PeerClient::with_interceptor(
+            channels[&key].clone(),
+            Envelope(route, self.security.token()),
+        );
         Ok(client.max_decoding_message_size(MESSAGE_BYTES))
+    }
+
+    fn endpoint(&self, address: &str) -> Result<Endpoint, tonic::transport::Error> {
+        match self.security.client_tls() {
+            Some(tls) => Endpoint::from_shared(format!("https://{address}"))?
+                .tls_config(tls.timeout(KEEPALIVE_TIMEOUT)),
+            None => Endpoint::from_shared(format!("http://{address}")),
+        }
     }
 }

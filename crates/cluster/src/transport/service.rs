@@ -1,5 +1,6 @@
 //! The peer port: hands each call to the part of the node that it is for.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use asofkv_proto::peer as pb;
@@ -10,6 +11,7 @@ use openraft::raft::{
     AppendEntriesRequest, StreamAppendResult, TransferLeaderRequest, VoteRequest,
 };
 use tokio::net::TcpListener;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
@@ -17,10 +19,11 @@ use tonic::{Request, Response, Status, Streaming};
 use super::peers::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route};
 use crate::config::{MESSAGE_BYTES, QUORUM_WAIT, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
+use crate::membership::{changes, greeting};
 use crate::node::Node;
 use crate::proposer::Parcel;
 use crate::replica::{Ledger, SnapshotData};
-use crate::types::{Types, Vote};
+use crate::types::{NodeId, Types, Vote};
 use crate::wire::Wire;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -42,13 +45,22 @@ fn until_broken<T>(messages: Streaming<T>) -> impl Stream<Item = T> {
 
 impl Service {
     pub async fn serve(self, listener: TcpListener) -> NodeResult<()> {
-        Server::builder()
+        let (security, mut server) = (self.0.config.peer_security.clone(), Server::builder());
+        if let Some(tls) = security.server_tls() {
+            server = server.tls_config(tls).map_err(Error::stopped)?;
+        }
+        let guard = move |call: Request<()>| match security.accepts(call.metadata()) {
+            true => Ok(call),
+            false => Err(Status::unauthenticated("it has another --peer-secret-file")),
+        };
+        let service = PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES);
+        server
             .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
             .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
             .initial_stream_window_size(WINDOW_BYTES as u32)
             .initial_connection_window_size(WINDOW_BYTES as u32)
             .max_frame_size(FRAME_BYTES)
-            .add_service(PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES))
+            .add_service(InterceptedService::new(service, guard))
             .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
             .await
             .map_err(Error::stopped)
@@ -63,11 +75,19 @@ impl Service {
         if route.node != dir.node_id || route.group != 0 {
             return Err(Status::failed_precondition("another node listens at this address now"));
         }
+        self.refuse_the_retired(route.caller)?;
         match dir.join(route.cluster).inspect_err(|cause| self.0.alarm.raise(cause)) {
             Ok(cluster) if cluster == route.cluster => Ok(request.into_inner()),
             Ok(_) => Err(Status::failed_precondition("this node belongs to another cluster")),
             Err(cause) => Err(unavailable(cause)),
         }
+    }
+
+    fn refuse_the_retired(&self, caller: NodeId) -> Result<(), Status> {
+        if self.0.replica.state().roster.retired.contains(&caller) {
+            return Err(Status::permission_denied("the caller has been removed from the cluster"));
+        }
+        Ok(())
     }
 
     fn require_leadership(&self) -> Result<(), Status> {
@@ -81,7 +101,25 @@ impl Peer for Service {
     type ForwardStream = BoxStream<'static, Result<pb::Answer, Status>>;
 
     async fn hello(&self, _: Request<pb::HelloRequest>) -> Reply<pb::HelloResponse> {
-        Ok(Response::new(crate::founding::introduction(&self.0)))
+        Ok(Response::new(greeting::introduction(&self.0)))
+    }
+
+    async fn announce(&self, request: Request<pb::Member>) -> Reply<pb::ChangeResponse> {
+        let (source, mut member) = (request.remote_addr(), request.into_inner());
+        self.refuse_the_retired(member.id)?;
+        // A node that listens on every address cannot know which of them the others reach.
+        if let (Ok(own), Some(source)) = (member.address.parse::<SocketAddr>(), source)
+            && own.ip().is_unspecified()
+        {
+            member.address = SocketAddr::new(source.ip().to_canonical(), own.port()).to_string();
+        }
+        Ok(Response::new(changes::to_wire(self.0.announce(member).await)))
+    }
+
+    async fn change(&self, request: Request<pb::ChangeRequest>) -> Reply<pb::ChangeResponse> {
+        let change = self.admit(request)?.change;
+        let change = change.ok_or_else(|| Status::unimplemented("a change of a later release"))?;
+        Ok(Response::new(changes::to_wire(changes::make(&self.0, change).await)))
     }
 
     async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Reply<pb::VoteResponse> {

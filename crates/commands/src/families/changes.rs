@@ -6,6 +6,7 @@ use asofkv_store::{Event, Keys, Timestamp, View};
 use bytes::Bytes;
 
 use super::history::{parse_limit, parse_span};
+use crate::acl::Scope;
 use crate::context::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, limits};
 
@@ -50,6 +51,11 @@ impl Page<'_> {
         start: Position,
         items: &mut Vec<Reply>,
     ) -> Result<Option<Position>, Stop> {
+        let scope = match self.keys {
+            Keys::Named(name) => Scope::Key(name),
+            Keys::Under(prefix) => Scope::Under(prefix),
+        };
+        cx.require(cx.reading, scope)?;
         let (mut at, mut next, mut failure) = (Position { skip: 0, ..start }, None, None);
         let (mut bytes, mut events) = (0, 0);
         view.events(self.keys, start.after, |event| {

@@ -1,7 +1,8 @@
 use std::collections::BTreeSet;
 
+use crate::acl::{Rights, Scope};
 use crate::context::{Answer, Context};
-use crate::settings::{canonical_name, setting_refused, tidy_name};
+use crate::settings::{canonical_name, reach, setting_refused, tidy_name};
 use crate::{Args, Refusal, Reply, glob_matches};
 
 pub fn get(cx: &mut Context<'_>, patterns: Args<'_>) -> Answer {
@@ -23,6 +24,7 @@ pub fn set(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     let mut settings = cx.settings.as_ref().clone();
     let mut seen = BTreeSet::new();
     for [name, value] in pairs {
+        cx.require(Rights::ADMIN, Scope::Under(&reach(name)))?;
         settings.set(name, value)?;
         if !seen.insert(canonical_name(name)) {
             return Err(setting_refused(name, "duplicate parameter").into());

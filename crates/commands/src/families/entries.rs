@@ -6,6 +6,7 @@ use asofkv_store::{Fields, Timestamp, Version};
 use bytes::Bytes;
 
 use super::history::parse_limit;
+use crate::acl::Scope;
 use crate::command::spec_for_the_past;
 use crate::context::{Answer, Context, Stop};
 use crate::drafts::Change;
@@ -122,6 +123,7 @@ pub fn list(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     /// Dead keys count, as they stay in the index for as long as their history is kept.
     const PAGE_NAMES: usize = 100_000;
     let (prefix, from, limit) = (args.bytes()?, args.bytes()?, parse_limit(&mut args)?);
+    cx.require(cx.reading, Scope::Under(prefix))?;
     let with_values = parse_integer(args.bytes()?) == Some(1);
     let (view, mut entries, mut bytes, mut next) = (cx.view()?, Vec::new(), 0, Reply::Nil);
     for (examined, key) in view.names(cx.db, prefix, from)?.enumerate() {

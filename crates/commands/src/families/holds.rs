@@ -3,6 +3,7 @@
 use asofkv_store::{Error, Timestamp};
 use bytes::Bytes;
 
+use crate::acl::{Rights, Scope};
 use crate::context::{Answer, Context, Stop, in_the_future};
 use crate::retention::{Hold, parse_prefix};
 use crate::time::{format_time, parse_duration};
@@ -23,6 +24,8 @@ pub fn hold(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         return Err(Refusal::fixed("ERR a hold's name has from 1 byte to 1 KiB").into());
     }
     let hold = parse_hold(cx, args, now)?;
+    cx.require(Rights::ADMIN, Scope::Under(&hold.prefix))?;
+    stands(cx, name, now)?;
     let watermarks = cx.view()?.watermarks();
     let watermark = watermarks.highest_under(&hold.prefix);
     if hold.time < watermark {
@@ -37,6 +40,14 @@ pub fn hold(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     retention.check_growth(&cx.settings.retention, watermarks)?;
     cx.settings.to_mut().retention = retention;
     Ok(Reply::OK)
+}
+
+/// Whether there is a hold of this name. One that is not the caller's to change is an error.
+fn stands(cx: &Context<'_>, name: &[u8], now: Timestamp) -> Result<bool, Stop> {
+    let hold = cx.settings.retention.holds.get(name).filter(|hold| now < hold.expires_at);
+    hold.map_or(Ok(false), |hold| {
+        cx.require(Rights::ADMIN, Scope::Under(&hold.prefix)).map(|()| true)
+    })
 }
 
 fn parse_hold(cx: &Context<'_>, mut args: Args<'_>, now: Timestamp) -> Result<Hold, Stop> {
@@ -61,7 +72,7 @@ fn parse_hold(cx: &Context<'_>, mut args: Args<'_>, now: Timestamp) -> Result<Ho
 
 pub fn release(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, now) = (args.bytes()?, cx.now()?);
-    let stands = cx.settings.retention.holds.get(name).is_some_and(|hold| now < hold.expires_at);
+    let stands = stands(cx, name, now)?;
     if stands {
         cx.settings.to_mut().retention.holds.remove(name);
     }

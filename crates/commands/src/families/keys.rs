@@ -2,6 +2,7 @@
 
 use asofkv_store::{Db, Key};
 
+use crate::acl::{Rights, Scope};
 use crate::context::{Answer, Context, Stop};
 use crate::drafts::Change;
 use crate::{Args, Refusal, Reply};
@@ -102,6 +103,7 @@ pub fn flushall(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 }
 
 fn flush(cx: &mut Context<'_>, mut args: Args<'_>, dbs: impl IntoIterator<Item = Db>) -> Answer {
+    cx.require(Rights::WRITE, Scope::Under(b""))?;
     // Either way the keys are gone when the reply comes.
     args.choice(&[("async", ()), ("sync", ())]);
     args.end()?;

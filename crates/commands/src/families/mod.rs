@@ -1,5 +1,6 @@
 //! The commands themselves. Each checks all of its arguments before it changes anything.
 
+pub mod acl;
 pub mod changes;
 pub mod config;
 pub mod counters;

@@ -1,56 +1,75 @@
 //! What gRPC and HTTP share: a call of `proto/asofkv/v1` becomes a request of commands (`plan`),
 //! and that request's reply becomes the call's response (`respond`).
 
+mod caller;
 mod plan;
 mod respond;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
-use asofkv_cluster::Node;
-use asofkv_commands::{Author, Refusal, limits};
+use asofkv_commands::{Author, Refusal};
 pub use asofkv_proto::api as pb;
-use axum::http::{HeaderMap, StatusCode};
-use bytes::Bytes;
+use axum::http::StatusCode;
 use tonic::Code;
 
+pub use self::caller::Ends;
 pub use self::plan::{database, plan, time_word};
-pub use self::respond::{event, respond};
+pub use self::respond::{NOT_ALIVE, event, respond};
+use crate::Gateway;
+use crate::telemetry::record_latencies;
 
 pub type Call = pb::call::Request;
 pub type Response = pb::reply::Response;
 
-pub async fn run(node: &Node, author: &Arc<Author>, call: &Call) -> Result<Response, Refusal> {
-    let (request, consistency) = plan(call, author)?;
-    respond(call, node.run(vec![request], consistency, None).await.next().await)
+impl Gateway {
+    pub(crate) async fn call<T: TryFrom<Response>>(
+        &self,
+        protocol: &'static str,
+        author: &Arc<Author>,
+        call: &Call,
+    ) -> Result<T, Refusal> {
+        let (name, arrival) = ((protocol, name(call)), Instant::now());
+        let (mut request, consistency) = plan(call, author)?;
+        let trace = self.sampler.follow(name, &mut request, arrival);
+        let reply = self.node.run(vec![request], consistency, None).await.next().await;
+        trace.end(&reply);
+        record_latencies(protocol, &[name.1], arrival);
+        respond(call, reply)?.try_into().map_err(|_| Refusal::BUG)
+    }
 }
 
-/// Who a call's versions are credited to.
-pub fn author(headers: &HeaderMap, peer: SocketAddr) -> Result<Arc<Author>, Refusal> {
-    let header = |name| headers.get(name).map_or(&b""[..], |value| value.as_bytes().trim_ascii());
-    let writer = match str::from_utf8(header("x-writer")) {
-        Ok("") => peer.ip().to_canonical().to_string(),
-        Ok(name) if name.len() <= limits::NAME_BYTES && !name.contains(char::is_control) => {
-            name.to_owned()
-        }
-        _ => {
-            return Err(Refusal::fixed(
-                "ERR x-writer must be up to 1 KiB of text without control characters",
-            ));
-        }
-    };
-    let is_feed = match &header("x-origin").to_ascii_lowercase()[..] {
-        b"cdc" => true,
-        b"app" | b"" => false,
-        _ => return Err(Refusal::fixed("ERR x-origin must be cdc or app")),
-    };
-    Ok(Arc::new(Author { writer: writer.into(), user: Bytes::new(), is_feed }))
+/// For metrics and traces.
+pub fn name(call: &Call) -> &'static str {
+    use pb::operation::Operation;
+    match call {
+        Call::Operation(pb::Operation { operation }) => match operation {
+            Some(Operation::Get(_)) | None => "get",
+            Some(Operation::Put(_)) => "put",
+            Some(Operation::Delete(_)) => "delete",
+            Some(Operation::Expire(_)) => "expire",
+            Some(Operation::Persist(_)) => "persist",
+            Some(Operation::Increment(_)) => "increment",
+            Some(Operation::CompareAndSwap(_)) => "cas",
+        },
+        Call::Txn(_) => "txn",
+        Call::Scan(_) => "scan",
+        Call::History(_) => "history",
+        Call::Diff(_) => "diff",
+        Call::Versions(_) => "versions",
+        Call::Changes(_) => "changes",
+        Call::Now(_) | Call::Resolve(_) | Call::Watermark(_) => "time",
+        Call::GetSettings(_) | Call::SetSettings(_) => "settings",
+        Call::PlaceHold(_) | Call::ReleaseHold(_) | Call::ListHolds(_) => "holds",
+    }
 }
 
 /// The statuses that stand for a refusal.
 pub fn statuses(refusal: &Refusal) -> (Code, StatusCode) {
     let Refusal(message) = refusal;
-    match message.split(' ').next().unwrap_or_default() {
+    match refusal.code() {
+        "NOAUTH" | "WRONGPASS" => (Code::Unauthenticated, StatusCode::UNAUTHORIZED),
+        "NOPERM" => (Code::PermissionDenied, StatusCode::FORBIDDEN),
         "NOTFOUND" => (Code::NotFound, StatusCode::NOT_FOUND),
         "CONFLICT" => (Code::Aborted, StatusCode::CONFLICT),
         "COMPACTED" => (Code::OutOfRange, StatusCode::GONE),

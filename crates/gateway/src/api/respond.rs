@@ -8,6 +8,8 @@ use super::pb::operation::Operation;
 use super::pb::operation_result::Result as Outcome;
 use super::{Call, Response, pb};
 
+pub const NOT_ALIVE: Refusal = Refusal::fixed("NOTFOUND the key is not alive");
+
 type Read<T> = Result<T, Refusal>;
 
 pub fn respond(call: &Call, reply: Reply) -> Read<Response> {
@@ -21,7 +23,7 @@ pub fn respond(call: &Call, reply: Reply) -> Read<Response> {
                 (&operation.operation, &result.result)
                 && !write.applied
             {
-                return Err(Refusal::fixed("NOTFOUND the key is not alive"));
+                return Err(NOT_ALIVE);
             }
             Response::Operation(result)
         }

@@ -1,5 +1,7 @@
 //! gRPC: the API of `proto/asofkv/v1`, with the standard health and reflection services.
 
+mod admin;
+mod guard;
 mod service;
 mod session;
 mod watch;
@@ -8,28 +10,30 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_cluster::Node;
 use asofkv_commands::Refusal;
-use futures_util::stream;
+use futures_util::StreamExt;
 use tokio::net::TcpListener;
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 use tonic::transport::Server;
 use tonic_health::ServingStatus::{NotServing, Serving};
 
+use self::guard::Guard;
 use self::service::Service;
 use crate::api::pb::asof_kv_server::{AsofKvServer, SERVICE_NAME};
 use crate::api::{self, pb};
-use crate::listener::Limited;
+use crate::tls::Acceptor;
+use crate::{Gateway, listener};
 
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 /// Frees what a client held that vanished without closing its connection.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
 const STREAMS_PER_CONNECTION: u32 = 2048;
 
+/// Until the gateway has drained.
 pub async fn serve(
     listener: TcpListener,
-    node: Arc<Node>,
+    gateway: Arc<Gateway>,
     max_connections: usize,
 ) -> io::Result<()> {
     let (reporter, health) = tonic_health::server::health_reporter();
@@ -42,7 +46,7 @@ pub async fn serve(
     let keep_reporting = async {
         let mut reported = NotServing;
         loop {
-            let status = if node.is_ready().await { Serving } else { NotServing };
+            let status = if gateway.node.is_ready().await { Serving } else { NotServing };
             if std::mem::replace(&mut reported, status) != status {
                 report(status).await;
             }
@@ -55,22 +59,20 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(pb::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let connections = stream::unfold(Limited::new(listener, max_connections), async |listener| {
-        Some((io::Result::Ok(listener.accept().await.0), listener))
-    });
+    let tls = Acceptor::new(gateway.options.tls.as_ref(), Some("h2"));
+    let connections = listener::connections(listener, tls, max_connections).map(io::Result::Ok);
+    let service = AsofKvServer::new(Service::new(gateway.clone()))
+        .max_decoding_message_size(pb::MESSAGE_BYTES);
     let serve = Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
-        .add_service(
-            AsofKvServer::new(Service::new(node.clone()))
-                .max_decoding_message_size(pb::MESSAGE_BYTES),
-        )
+        .add_service(Guard { gateway: gateway.clone(), service })
         .add_service(health)
         .add_service(reflection().build_v1().map_err(io::Error::other)?)
         .add_service(reflection().build_v1alpha().map_err(io::Error::other)?)
-        .serve_with_incoming(connections);
+        .serve_with_incoming_shutdown(connections, gateway.draining.cancelled());
     tokio::select! {
-        served = serve => served.map_err(io::Error::other),
+        served = gateway.connections.track_future(serve) => served.map_err(io::Error::other),
         never = keep_reporting => never,
     }
 }

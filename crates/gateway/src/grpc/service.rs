@@ -1,29 +1,30 @@
 //! Hands each method to the code that all of them share.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use asofkv_cluster::Node;
 use asofkv_commands::{Author, Refusal, limits};
+use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{session, status, watch};
+use super::{admin, session, status, watch};
+use crate::Gateway;
 use crate::api::pb::asof_kv_server::AsofKv;
 use crate::api::pb::operation::Operation;
 use crate::api::{self, Call, pb};
+use crate::login::Right;
 
 type Answer<T> = Result<Response<T>, Status>;
 
 pub struct Service {
-    node: Arc<Node>,
+    gateway: Arc<Gateway>,
     streams: Arc<Semaphore>,
 }
 
 impl Service {
-    pub fn new(node: Arc<Node>) -> Self {
-        Self { node, streams: Semaphore::new(limits::CLIENTS).into() }
+    pub fn new(gateway: Arc<Gateway>) -> Self {
+        Self { gateway, streams: Semaphore::new(limits::CLIENTS).into() }
     }
 
     async fn call<T, U: TryFrom<api::Response>>(
@@ -32,9 +33,14 @@ impl Service {
         wrap: fn(T) -> Call,
     ) -> Answer<U> {
         let author = author(&request)?;
-        let response =
-            api::run(&self.node, &author, &wrap(request.into_inner())).await.map_err(status)?;
-        response.try_into().map(Response::new).map_err(|_| status(Refusal::BUG))
+        let call = wrap(request.into_inner());
+        self.gateway.call("grpc", &author, &call).await.map(Response::new).map_err(status)
+    }
+
+    /// The request's message, if its caller has this right.
+    async fn permitted<T>(&self, right: Right, request: Request<T>) -> Result<T, Status> {
+        let author = author(&request)?;
+        self.gateway.require(right, &author).await.map(|()| request.into_inner()).map_err(status)
     }
 
     fn open_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
@@ -44,14 +50,20 @@ impl Service {
     }
 }
 
+/// As the guard has found it.
 fn author<T>(request: &Request<T>) -> Result<Arc<Author>, Status> {
-    let peer = request.remote_addr().unwrap_or(SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)));
-    api::author(request.metadata().as_ref(), peer).map_err(status)
+    request.extensions().get().cloned().ok_or_else(|| status(Refusal::BUG))
+}
+
+/// A stream may last for days, and is no one step of its caller's trace.
+fn author_of_stream<T>(request: &Request<T>) -> Result<Arc<Author>, Status> {
+    Ok(Arc::new(Author { trace: None, ..Arc::unwrap_or_clone(author(request)?) }))
 }
 
 #[tonic::async_trait]
 impl AsofKv for Service {
     type WatchStream = ReceiverStream<Result<pb::WatchResponse, Status>>;
+    type BackupStream = BoxStream<'static, Result<pb::BackupResponse, Status>>;
     type SessionStream = ReceiverStream<Result<pb::ReplyBatch, Status>>;
 
     async fn get(&self, request: Request<pb::GetRequest>) -> Answer<pb::GetResponse> {
@@ -148,9 +160,9 @@ impl AsofKv for Service {
     }
 
     async fn watch(&self, request: Request<pb::WatchRequest>) -> Answer<Self::WatchStream> {
-        let (author, place) = (author(&request)?, self.open_stream()?);
+        let (author, place) = (author_of_stream(&request)?, self.open_stream()?);
         Ok(Response::new(
-            watch::start(self.node.clone(), author, request.into_inner(), place).into(),
+            watch::start(self.gateway.clone(), author, request.into_inner(), place).into(),
         ))
     }
 
@@ -158,36 +170,43 @@ impl AsofKv for Service {
         &self,
         request: Request<Streaming<pb::CallBatch>>,
     ) -> Answer<Self::SessionStream> {
-        let (author, place) = (author(&request)?, self.open_stream()?);
+        let (author, place) = (author_of_stream(&request)?, self.open_stream()?);
         Ok(Response::new(
-            session::start(self.node.clone(), author, request.into_inner(), place).into(),
+            session::start(self.gateway.clone(), author, request.into_inner(), place).into(),
         ))
     }
 
-    async fn status(&self, _: Request<pb::Empty>) -> Answer<pb::StatusResponse> {
-        let status =
-            self.node.status().await.map_err(|error| Status::internal(error.to_string()))?;
-        let member = |(name, peer_address, is_voter)| pb::status_response::Member {
-            name,
-            peer_address,
-            is_voter,
-        };
-        Ok(Response::new(pb::StatusResponse {
-            name: status.name,
-            role: status.role.name().to_owned(),
-            leader: status.leader.unwrap_or_default(),
-            members: status.members.into_iter().map(member).collect(),
-            term: status.term,
-            applied_index: status.applied_index,
-            log_time: status.log_time.0,
-            watermark: status.versions.watermark.0,
-            keys: status.keys.iter().map(|(_, alive, _)| *alive as u64).sum(),
-            ram_versions: status.versions.ram_versions,
-            disk_versions: status.versions.disk_versions,
-            archived_versions: status.versions.archived_versions,
-            ram_bytes: status.versions.ram_bytes,
-            disk_bytes: status.versions.disk_bytes,
-            archived_bytes: status.versions.archived_bytes,
-        }))
+    async fn status(&self, request: Request<pb::Empty>) -> Answer<pb::StatusResponse> {
+        self.permitted(Right::Inspect, request).await?;
+        let found = self.gateway.node.status().await;
+        found
+            .map(admin::status)
+            .map(Response::new)
+            .map_err(|error| Status::internal(error.to_string()))
+    }
+
+    async fn remove_member(&self, request: Request<pb::MemberRequest>) -> Answer<pb::Empty> {
+        let member = self.permitted(Right::Administer, request).await?.name_or_id;
+        self.gateway.node.remove_member(&member).await.map_err(status)?;
+        Ok(Response::new(pb::Empty {}))
+    }
+
+    async fn transfer_leader(
+        &self,
+        request: Request<pb::MemberRequest>,
+    ) -> Answer<pb::TransferLeaderResponse> {
+        let member = self.permitted(Right::Administer, request).await?.name_or_id;
+        let successor = Some(&*member).filter(|member| !member.is_empty());
+        let leader = self.gateway.node.transfer_leadership(successor).await.map_err(status)?;
+        Ok(Response::new(pb::TransferLeaderResponse { leader }))
+    }
+
+    async fn backup(&self, request: Request<pb::BackupRequest>) -> Answer<Self::BackupStream> {
+        let needs_quorum = !self.permitted(Right::Administer, request).await?.without_quorum;
+        let pieces =
+            ReceiverStream::new(self.gateway.node.backup(needs_quorum).await.map_err(status)?);
+        Ok(Response::new(
+            pieces.map(|piece| piece.map(admin::backup_piece).map_err(status)).boxed(),
+        ))
     }
 }

@@ -2,7 +2,7 @@
 //! to the leader together, under the client's own numbers.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use asofkv_cluster::{ClientSession, Consistency, Node, Numbering};
 use asofkv_commands::{Author, Refusal, Reply, Request};
@@ -12,7 +12,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tonic::{Status, Streaming};
 
+use crate::Gateway;
 use crate::api::{self, Call, Response, pb};
+use crate::telemetry::{Trace, record_latencies};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 /// No more is read from a client while this much of its calls is unanswered.
@@ -30,12 +32,19 @@ type Sender = mpsc::Sender<Result<pb::ReplyBatch, Status>>;
 /// Calls that run together, and what is needed to answer each.
 #[derive(Default)]
 struct Group {
-    calls: Vec<(u64, Call)>,
+    calls: Vec<Open>,
     requests: Vec<Request>,
 }
 
+/// A call that has yet to be answered.
+struct Open {
+    id: u64,
+    call: Call,
+    trace: Trace,
+}
+
 struct Stream {
-    node: Arc<Node>,
+    gateway: Arc<Gateway>,
     author: Arc<Author>,
     replies: Sender,
     /// From the first write on.
@@ -47,7 +56,7 @@ struct Stream {
 }
 
 pub fn start(
-    node: Arc<Node>,
+    gateway: Arc<Gateway>,
     author: Arc<Author>,
     batches: Streaming<pb::CallBatch>,
     place: OwnedSemaphorePermit,
@@ -55,7 +64,7 @@ pub fn start(
     let (replies, outgoing) = mpsc::channel(4);
     let tasks = JoinSet::new();
     let stream = Stream {
-        node: node.clone(),
+        gateway: gateway.clone(),
         author,
         replies: replies.clone(),
         session: None,
@@ -66,7 +75,7 @@ pub fn start(
     tokio::spawn(async move {
         tokio::select! {
             biased;
-            () = beat(&node, &replies) => {}
+            () = beat(&gateway.node, &replies) => {}
             served = stream.serve(batches) => {
                 if let Err(status) = served {
                     let _ = replies.send(Err(status)).await;
@@ -92,7 +101,10 @@ async fn beat(node: &Node, replies: &Sender) {
 impl Stream {
     async fn serve(mut self, mut batches: Streaming<pb::CallBatch>) -> Result<(), Status> {
         let window = Arc::new(Semaphore::new(WINDOW_BYTES));
-        while let Some(batch) = batches.message().await? {
+        let draining = self.gateway.draining.child_token();
+        while let Some(batch) =
+            draining.run_until_cancelled(batches.message()).await.transpose()?.flatten()
+        {
             let bytes = batch.encoded_len().clamp(MIN_BATCH_BYTES, WINDOW_BYTES);
             let room = window.clone().acquire_many_owned(bytes as u32).await;
             self.run(batch, Arc::new(room.ok())).await?;
@@ -108,14 +120,15 @@ impl Stream {
         batch: pb::CallBatch,
         room: Arc<impl Send + Sync + 'static>,
     ) -> Result<(), Status> {
+        let arrival = Instant::now();
         let (mut refused, mut writes) =
-            (Outbox::to(&self.replies), Vec::<(Numbering, Group)>::new());
+            (Outbox::to(&self.replies, arrival), Vec::<(Numbering, Group)>::new());
         let mut reads =
             [Consistency::Linearizable, Consistency::Local].map(|kind| (kind, Group::default()));
         for pb::Call { id, sequence, since, request } in batch.calls {
             let call =
                 request.ok_or(Refusal::fixed("ERR a call has no request that this release knows"));
-            let (call, request, consistency) =
+            let (call, mut request, consistency) =
                 match call.and_then(|call| Ok((api::plan(&call, &self.author)?, call))) {
                     Ok(((request, consistency), call)) => (call, request, consistency),
                     Err(refusal) => {
@@ -123,6 +136,8 @@ impl Stream {
                         continue;
                     }
                 };
+            let trace =
+                self.gateway.sampler.follow(("grpc", api::name(&call)), &mut request, arrival);
             let group = if request.writes() {
                 self.place(
                     &mut writes,
@@ -135,17 +150,17 @@ impl Stream {
             } else {
                 &mut reads[usize::from(consistency == Consistency::Local)].1
             };
-            group.calls.push((id, call));
+            group.calls.push(Open { id, call, trace });
             group.requests.push(request);
         }
         refused.flush().await;
 
         for (numbering, Group { calls, requests }) in writes {
             let written = self.session(batch.session)?.submit(numbering, requests).await;
-            let (mut outbox, room) = (Outbox::to(&self.replies), room.clone());
+            let (mut outbox, room) = (Outbox::to(&self.replies, arrival), room.clone());
             self.tasks.spawn(async move {
-                for ((id, call), reply) in calls.into_iter().zip(written.await) {
-                    outbox.answer(id, &call, reply).await;
+                for (call, reply) in calls.into_iter().zip(written.await) {
+                    outbox.answer(call, reply).await;
                 }
                 outbox.flush().await;
                 drop(room);
@@ -155,13 +170,13 @@ impl Stream {
             reads.into_iter().filter(|(_, group)| !group.calls.is_empty())
         {
             let (node, mut outbox, room) =
-                (self.node.clone(), Outbox::to(&self.replies), room.clone());
+                (self.gateway.node.clone(), Outbox::to(&self.replies, arrival), room.clone());
             let turns = self.read_turns.clone();
             self.tasks.spawn(async move {
                 let _turn = turns.acquire().await;
                 let mut pipeline = node.run(requests, consistency, None).await;
-                for (id, call) in calls {
-                    outbox.answer(id, &call, pipeline.next().await).await;
+                for call in calls {
+                    outbox.answer(call, pipeline.next().await).await;
                 }
                 outbox.flush().await;
                 drop(room);
@@ -192,27 +207,43 @@ impl Stream {
     }
 
     fn session(&mut self, id: u64) -> Result<&ClientSession, Status> {
-        match self.session.get_or_insert_with(|| (id, self.node.client_session(id))) {
+        let open = || (id, self.gateway.node.client_session(own_id(id, &self.author)));
+        match self.session.get_or_insert_with(open) {
             (first, session) if *first == id && id != 0 => Ok(session),
             _ => Err(Status::invalid_argument("ERR a stream has one session, whose id is not 0")),
         }
     }
 }
 
+/// A client chooses its session's id, and must not reach another user's replies, or a node's, by it.
+fn own_id(chosen: u64, author: &Author) -> u64 {
+    let mut id = [0; 8];
+    blake3::Hasher::new()
+        .update(&chosen.to_be_bytes())
+        .update(&author.user)
+        .finalize_xof()
+        .fill(&mut id);
+    u64::from_be_bytes(id)
+}
+
 /// Gathers replies into batches.
 struct Outbox {
     to: Sender,
+    arrival: Instant,
+    names: Vec<&'static str>,
     replies: Vec<pb::Reply>,
     bytes: usize,
 }
 
 impl Outbox {
-    fn to(client: &Sender) -> Self {
-        Self { to: client.clone(), replies: Vec::new(), bytes: 0 }
+    fn to(client: &Sender, arrival: Instant) -> Self {
+        Self { to: client.clone(), arrival, names: Vec::new(), replies: Vec::new(), bytes: 0 }
     }
 
-    async fn answer(&mut self, id: u64, call: &Call, reply: Reply) {
-        self.add(id, api::respond(call, reply)).await;
+    async fn answer(&mut self, Open { id, call, trace }: Open, reply: Reply) {
+        trace.end(&reply);
+        self.names.push(api::name(&call));
+        self.add(id, api::respond(&call, reply)).await;
     }
 
     async fn add(&mut self, id: u64, response: Result<Response, Refusal>) {
@@ -233,6 +264,7 @@ impl Outbox {
 
     async fn flush(&mut self) {
         self.bytes = 0;
+        record_latencies("grpc", &std::mem::take(&mut self.names), self.arrival);
         if !self.replies.is_empty() {
             let replies = std::mem::take(&mut self.replies);
             let _ = self.to.send(Ok(pb::ReplyBatch { heartbeat: None, replies })).await;

@@ -5,25 +5,27 @@ use asofkv_commands::{Author, Refusal};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::Status;
 
+use crate::Gateway;
 use crate::api::pb::watch_request::Keys;
 use crate::api::{self, pb};
+use crate::gateway::STOPPING;
 
 type Sender = mpsc::Sender<Result<pb::WatchResponse, Status>>;
 
 pub fn start(
-    node: Arc<Node>,
+    gateway: Arc<Gateway>,
     author: Arc<Author>,
     request: pb::WatchRequest,
     place: OwnedSemaphorePermit,
 ) -> mpsc::Receiver<Result<pb::WatchResponse, Status>> {
     let (send, responses) = mpsc::channel(1);
     tokio::spawn(async move {
-        tokio::select! {
-                    Err(refusal) = feed(&node, author, request, &send) => {
+        let refusal = tokio::select! {
+            Err(refusal) = feed(&gateway.node, author, request, &send) => refusal,
+            () = gateway.draining.cancelled() => STOPPING,
+            () = send.closed() => return,
+        };
         let _ = send.send(Err(super::status(refusal))).await;
-        }
-                    () = send.closed() => {}
-                }
         drop(place);
     });
     responses

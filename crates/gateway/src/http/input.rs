@@ -1,13 +1,11 @@
 //! The parts of a request: the key in its path, its query and its body.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_cluster::Node;
 use asofkv_commands::time::TimeSpec;
 use asofkv_commands::{Author, Refusal, limits, printable};
-use axum::extract::{ConnectInfo, FromRequest, Request};
+use axum::extract::{FromRequest, Request};
 use axum::http::header::CONTENT_LENGTH;
 use axum::http::{StatusCode, Uri};
 use base64::Engine;
@@ -18,26 +16,26 @@ use percent_encoding::percent_decode_str;
 use serde::de::{DeserializeOwned, Deserializer, Error, Visitor};
 
 use super::Failure;
+use crate::Gateway;
 use crate::api::{self, Call, pb};
 
 /// For each part of a body, so that a slow link is served and a silent one is not waited for.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Input {
-    pub node: Arc<Node>,
+    pub gateway: Arc<Gateway>,
     pub uri: Uri,
-    author: Arc<Author>,
+    pub author: Arc<Author>,
     body: Vec<u8>,
 }
 
-impl FromRequest<Arc<Node>> for Input {
+impl FromRequest<Arc<Gateway>> for Input {
     type Rejection = Failure;
 
-    async fn from_request(request: Request, node: &Arc<Node>) -> Result<Self, Failure> {
+    async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self, Failure> {
         let (head, body) = request.into_parts();
-        let &ConnectInfo::<SocketAddr>(peer) = head.extensions.get().ok_or(Refusal::BUG)?;
-        let author = api::author(&head.headers, peer)?;
-
+        let ends = *head.extensions.get().ok_or(Refusal::BUG)?;
+        let author = gateway.author(&head.headers, ends).await?;
         let too_large =
             || Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "a request is limited to 64 MiB");
         let announced =
@@ -55,7 +53,7 @@ impl FromRequest<Arc<Node>> for Input {
                 return Err(too_large());
             }
         }
-        Ok(Self { node: node.clone(), uri: head.uri, author, body })
+        Ok(Self { gateway: gateway.clone(), uri: head.uri, author, body })
     }
 }
 
@@ -64,10 +62,7 @@ impl Input {
         &self,
         call: impl Into<Call>,
     ) -> Result<T, Failure> {
-        Ok(api::run(&self.node, &self.author, &call.into())
-            .await?
-            .try_into()
-            .map_err(|_| Refusal::BUG)?)
+        Ok(self.gateway.call("http", &self.author, &call.into()).await?)
     }
 
     /// The key that is between two fixed parts of the path.

@@ -11,10 +11,11 @@ use super::input::{self, Input, TimeField};
 use super::{Failure, Json};
 use crate::api::pb::operation::Operation;
 use crate::api::pb::put_request::Ttl;
-use crate::api::{Call, pb};
+use crate::api::{Call, NOT_ALIVE, pb};
+use crate::login::Right;
 
 const KV: &str = "/v1/kv/";
-const NOT_ALIVE: Refusal = Refusal::fixed("NOTFOUND the key is not alive");
+
 const SWEPT_NAMES: usize = 1000;
 
 type Answer = Result<Json, Failure>;
@@ -148,6 +149,7 @@ fn with_cursor(mut listing: Value, cursor: String) -> Json {
 }
 
 pub async fn sweep(input: Input) -> Answer {
+    input.gateway.require(Right::Administer, &input.author).await?;
     input.query(&[])?;
     if input.json::<std::collections::HashMap<String, IgnoredAny>>()?.contains_key("before") {
         return Err(Failure::bad(
@@ -157,7 +159,7 @@ pub async fn sweep(input: Input) -> Answer {
     // It brings log time up to the cluster's clock, and with it every deadline that has passed.
     let _: pb::TimeResponse = input.call(Call::Now(pb::Empty {})).await?;
     let failed = |error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error);
-    let (swept, first_names) = input.node.sweep(SWEPT_NAMES).await.map_err(failed)?;
+    let (swept, first_names) = input.gateway.node.sweep(SWEPT_NAMES).await.map_err(failed)?;
     let mut report = names(first_names.iter().map(Vec::as_slice));
     report["swept"] = swept.into();
     Ok(Json(StatusCode::OK, report))

@@ -3,49 +3,58 @@
 mod entry;
 mod input;
 mod keys;
-mod metrics;
 
-use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_cluster::Node;
 use asofkv_commands::Refusal;
-use axum::extract::{ConnectInfo, State};
+use axum::extract::State;
 use axum::http::StatusCode;
-use axum::http::header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use axum::response::{Html, IntoResponse, Response};
+use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use axum::response::{AppendHeaders, Html, IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Router};
+use futures_util::StreamExt;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use crate::api;
-use crate::listener::Limited;
+use crate::tls::Acceptor;
+use crate::{Gateway, api, listener};
 
 /// For a request's head, and so also for how long an idle connection keeps its place.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub async fn serve(
-    listener: TcpListener,
-    node: Arc<Node>,
-    max_connections: usize,
-) -> io::Result<()> {
-    let (listener, routes) = (Limited::new(listener, max_connections), routes().with_state(node));
+/// Until the gateway drains.
+pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, max_connections: usize) {
+    let (tls, routes) = (
+        Acceptor::new(gateway.options.tls.as_ref(), Some("http/1.1")),
+        routes().with_state(gateway.clone()),
+    );
     let mut server = hyper::server::conn::http1::Builder::new();
     server.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).half_close(true);
-    loop {
-        let (connection, peer) = listener.accept().await;
-        let service = tower_layer::Layer::layer(&Extension(ConnectInfo(peer)), routes.clone());
-        tokio::spawn(
-            server.serve_connection(TokioIo::new(connection), TowerToHyperService::new(service)),
-        );
+
+    let connections = listener::connections(listener, tls, max_connections);
+    let mut connections = pin!(connections.take_until(gateway.draining.cancelled()));
+    while let Some(connection) = connections.next().await {
+        let service = tower_layer::Layer::layer(&Extension(connection.ends), routes.clone());
+        let served =
+            server.serve_connection(TokioIo::new(connection), TowerToHyperService::new(service));
+        let draining = gateway.draining.child_token();
+        gateway.connections.spawn(async move {
+            let mut served = pin!(served);
+            if draining.run_until_cancelled(served.as_mut()).await.is_none() {
+                served.as_mut().graceful_shutdown();
+                let _ = served.await;
+            }
+        });
     }
 }
 
-fn routes() -> Router<Arc<Node>> {
+/// Each route under `/v1` takes an `Input`, which demands a login. The others show no user's data.
+fn routes() -> Router<Arc<Gateway>> {
     let key = get(keys::get).put(keys::put).post(keys::cas).delete(keys::delete);
     let openapi = ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
     Router::new()
@@ -55,7 +64,7 @@ fn routes() -> Router<Arc<Node>> {
         .route("/v1/admin/history/{*key}", get(keys::history))
         .route("/v1/admin/sweep", post(keys::sweep))
         .route("/openapi.json", get(openapi))
-        .route("/metrics", get(metrics::metrics))
+        .route("/metrics", get(metrics))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .route("/", get(Html(include_str!("index.html"))))
@@ -63,12 +72,18 @@ fn routes() -> Router<Arc<Node>> {
         .method_not_allowed_fallback(async || Failure::method_not_allowed())
 }
 
-async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
-    if node.is_ready().await {
+async fn readiness(State(gateway): State<Arc<Gateway>>) -> (StatusCode, &'static str) {
+    if gateway.node.is_ready().await {
         (StatusCode::OK, "ready\n")
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "no quorum, or still catching up\n")
+        (StatusCode::SERVICE_UNAVAILABLE, "no quorum, still catching up, or stopping\n")
     }
+}
+
+async fn metrics(State(gateway): State<Arc<Gateway>>) -> Result<impl IntoResponse, Failure> {
+    let text = tokio::task::spawn_blocking(move || (gateway.options.render_metrics)()).await;
+    let format = [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
+    Ok((format, text.map_err(|_| Refusal::BUG)?))
 }
 
 pub struct Json(StatusCode, Value);
@@ -107,7 +122,9 @@ impl From<Refusal> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        ([("x-outcome", api::outcome(&self.1))], Json(self.0, json!({ "error": self.1.0 })))
-            .into_response()
+        let challenge = (WWW_AUTHENTICATE, r#"Basic realm="AsofKV", charset="UTF-8""#);
+        let challenge = AppendHeaders((self.0 == StatusCode::UNAUTHORIZED).then_some(challenge));
+        let outcome = [("x-outcome", api::outcome(&self.1))];
+        (outcome, challenge, Json(self.0, json!({ "error": self.1.0 }))).into_response()
     }
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use asofkv_commands::Refusal;
+use asofkv_commands::acl::DEFAULT_USER;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -39,6 +40,8 @@ pub struct Activity {
     pub queued: Option<usize>,
     pub is_read_only: bool,
     pub name: String,
+    /// Empty for the default user.
+    pub user: Bytes,
     pub library_name: String,
     pub library_version: String,
 }
@@ -80,6 +83,7 @@ impl Clients {
             queued: None,
             is_read_only: false,
             name: String::new(),
+            user: Bytes::new(),
             library_name: String::new(),
             library_version: String::new(),
         });
@@ -127,6 +131,7 @@ impl Client {
         let Activity { command, db, protocol, name, library_name, library_version, .. } =
             &*activity;
         let (age, idle) = (self.connected.elapsed().as_secs(), activity.at.elapsed().as_secs());
+        let user = String::from_utf8_lossy(activity.user_name());
         let multi = activity.queued.map_or(-1, |queued| queued as i64);
         let flags = match (activity.queued.is_some(), activity.is_read_only) {
             (false, false) => "N",
@@ -138,8 +143,14 @@ impl Client {
             "id={id} addr={address} laddr={local_address} fd=-1 name={name} age={age} idle={idle} \
              flags={flags} db={db} sub=0 psub=0 ssub=0 multi={multi} qbuf=0 qbuf-free=0 argv-mem=0 \
              multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem=0 tot-mem=0 events=r cmd={command} \
-             user=default redir=-1 resp={protocol} lib-name={library_name} lib-ver={library_version}\n"
+             user={user} redir=-1 resp={protocol} lib-name={library_name} lib-ver={library_version}\n"
         )
+    }
+}
+
+impl Activity {
+    pub fn user_name(&self) -> &[u8] {
+        if self.user.is_empty() { DEFAULT_USER } else { &self.user }
     }
 }
 

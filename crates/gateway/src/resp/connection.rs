@@ -2,21 +2,26 @@
 //! batch, has the node run them together, and writes the replies in order.
 
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
+use asofkv_cluster::Outage;
 use asofkv_commands::{Refusal, Reply};
 use tokio::net::TcpStream;
 
 use super::Server;
+use super::batch::Batch;
 use super::encoder::{Protocol, encode};
 use super::parser::Parser;
-use super::session::{Batch, Session};
+use super::session::Session;
 use super::socket::Socket;
+use crate::api::Ends;
+use crate::telemetry::record_latencies;
 
-pub async fn run(server: Arc<Server>, stream: TcpStream) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    let admitted = server.clients.admit(stream.peer_addr()?, stream.local_addr()?);
-    let mut socket = Socket::new(stream, &server.unsent_bytes);
+pub async fn run(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result<()> {
+    let admitted = server.clients.admit(ends.client, ends.own);
+    let mut socket = Socket::new(server.tls.accept(stream).await?, &server.unsent_bytes);
     match admitted {
         Ok(client) => tokio::select! {
             biased;
@@ -29,10 +34,22 @@ pub async fn run(server: Arc<Server>, stream: TcpStream) -> io::Result<()> {
 }
 
 async fn converse(socket: &mut Socket<'_>, mut session: Session<'_>) -> io::Result<()> {
-    let (mut parser, mut outage) = (Parser::default(), None);
+    let gateway = &session.server.gateway;
+    let (mut parser, mut outage, draining) =
+        (Parser::default(), None, gateway.draining.child_token());
+    let mut drained = pin!(draining.cancelled());
     while !session.is_closing {
-        let mut batch = Batch::new(session.consistency);
+        let put_off = session.put_off.take();
+        if put_off.is_some() {
+            socket.send_what_fits().await?;
+            gateway.node.catch_up().await;
+        }
+        let mut batch = session.begin_batch();
+        if let Some(command) = put_off {
+            session.plan_again(command, &mut batch);
+        }
         while !batch.is_full() && !session.is_closing {
+            parser.is_anonymous = session.is_anonymous();
             match parser.next(&mut socket.input) {
                 Ok(Some(words)) => session.plan(words, &mut batch),
                 Ok(None) => break,
@@ -42,26 +59,38 @@ async fn converse(socket: &mut Socket<'_>, mut session: Session<'_>) -> io::Resu
                 }
             }
         }
-        if batch.is_empty() {
-            if !socket.receive().await? {
-                break;
-            }
-            continue;
+        if !batch.slots.is_empty() {
+            outage = answer(batch, &mut session, socket, outage).await?;
+        } else if session.put_off.is_none() {
+            session.is_closing = tokio::select! {
+                biased;
+                () = &mut drained => true,
+                has_more = socket.receive() => !has_more?,
+            };
         }
-
-        socket.send_what_fits()?;
-        let (requests, slots, consistency) = batch.into_parts();
-        let mut pipeline = session.server.node.run(requests, consistency, outage).await;
-        for slot in slots {
-            if let Some((reply, protocol)) = session.finish(slot, &mut pipeline).await {
-                encode(&reply, protocol, &mut socket.output);
-                socket.make_room().await?;
-            }
-        }
-        outage = pipeline.outage().filter(|_| socket.has_input());
-        session.publish_activity();
-        // A client that never runs out of input must not keep the others off this thread.
-        tokio::task::consume_budget().await;
     }
     Ok(())
+}
+
+async fn answer(
+    batch: Batch,
+    session: &mut Session<'_>,
+    socket: &mut Socket<'_>,
+    outage: Option<Outage>,
+) -> io::Result<Option<Outage>> {
+    let Batch { requests, slots, names, consistency, arrival, .. } = batch;
+    socket.send_what_fits().await?;
+    let mut pipeline = session.server.gateway.node.run(requests, consistency, outage).await;
+    for slot in slots {
+        if let Some((reply, protocol)) = session.finish(slot, &mut pipeline).await {
+            encode(&reply, protocol, &mut socket.output);
+            socket.make_room().await?;
+        }
+    }
+    record_latencies("resp", &names, arrival);
+    session.server.clients.commands_processed.fetch_add(names.len() as u64, Relaxed);
+    session.publish_activity();
+    // A client that never runs out of input must not keep the others off this thread.
+    tokio::task::consume_budget().await;
+    Ok(pipeline.outage().filter(|_| socket.has_input()))
 }

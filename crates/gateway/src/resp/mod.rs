@@ -1,5 +1,6 @@
 //! The Redis protocol: RESP2, RESP3 and inline commands.
 
+mod batch;
 mod clients;
 mod connection;
 mod encoder;
@@ -13,19 +14,21 @@ mod transaction;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use asofkv_cluster::Node;
 use tokio::net::TcpListener;
 
 use self::clients::Clients;
+use crate::tls::Acceptor;
+use crate::{Gateway, listener};
 
 /// The release of Redis whose replies these are. Clients choose their commands by it.
 const REDIS_VERSION: &str = "7.0.15";
 
 /// What a node's connections share.
 struct Server {
-    node: Arc<Node>,
+    gateway: Arc<Gateway>,
+    tls: Acceptor,
     clients: Clients,
     port: u16,
     started: Instant,
@@ -33,22 +36,24 @@ struct Server {
     unsent_bytes: AtomicUsize,
 }
 
-pub async fn serve(listener: TcpListener, node: Arc<Node>, max_clients: usize) -> io::Result<()> {
+/// Until the gateway drains.
+pub async fn serve(
+    listener: TcpListener,
+    gateway: Arc<Gateway>,
+    max_clients: usize,
+) -> io::Result<()> {
     let server = Arc::new(Server {
-        node,
+        gateway: gateway.clone(),
+        tls: Acceptor::new(gateway.options.tls.as_ref(), None),
         clients: Clients::new(max_clients),
         port: listener.local_addr()?.port(),
         started: Instant::now(),
         unsent_bytes: AtomicUsize::new(0),
     });
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::spawn(connection::run(server.clone(), stream))),
-            Err(error) => {
-                // Out of descriptors, most likely, which passes as clients leave.
-                tracing::warn!("could not accept a RESP connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
+    while let Some((stream, ends)) =
+        gateway.draining.run_until_cancelled(listener::accept(&listener)).await
+    {
+        gateway.connections.spawn(connection::run(server.clone(), stream, ends));
     }
+    Ok(())
 }

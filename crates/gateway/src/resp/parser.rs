@@ -23,6 +23,8 @@ pub enum ProtocolError {
     ValueTooLarge,
     #[error("a request is limited to 64 MiB")]
     RequestTooLarge,
+    #[error("unauthenticated bulk length: before AUTH, a command is limited to 16 KiB")]
+    TooLargeBeforeLogin,
     #[error("expected CRLF after a bulk string")]
     Unterminated,
     #[error("too big inline request: it is limited to 64 KiB")]
@@ -38,6 +40,7 @@ pub enum ProtocolError {
 /// is merely announced.
 #[derive(Default)]
 pub struct Parser {
+    pub is_anonymous: bool,
     words: Vec<Bytes>,
     words_missing: usize,
     bytes: usize,
@@ -55,6 +58,14 @@ impl Parser {
                     };
                     input.advance(len);
                     self.start(usize::try_from(count).unwrap_or(0))?;
+                }
+                Some(_)
+                    if self.is_anonymous
+                        && input
+                            .get(..=limits::ANONYMOUS_BYTES)
+                            .is_some_and(|start| !start.contains(&b'\n')) =>
+                {
+                    return Err(ProtocolError::TooLargeBeforeLogin);
                 }
                 Some(_) => match inline(input)? {
                     Some(words) if words.is_empty() => {}
@@ -75,7 +86,8 @@ impl Parser {
         if count > limits::REQUEST_ARGUMENTS {
             return Err(ProtocolError::TooManyArguments);
         }
-        *self = Self { words: Vec::with_capacity(count.min(16)), words_missing: count, bytes: 0 };
+        (self.words, self.words_missing, self.bytes) =
+            (Vec::with_capacity(count.min(16)), count, 0);
         Ok(())
     }
 
@@ -87,7 +99,10 @@ impl Parser {
             return Ok(None);
         };
         let len = usize::try_from(len).map_err(|_| ProtocolError::BadLength)?;
-        if len > limits::VALUE_BYTES {
+        // Empty words take memory too.
+        if self.is_anonymous && self.bytes + len + 8 * self.words.len() > limits::ANONYMOUS_BYTES {
+            return Err(ProtocolError::TooLargeBeforeLogin);
+        } else if len > limits::VALUE_BYTES {
             return Err(ProtocolError::ValueTooLarge);
         } else if self.bytes + len > limits::REQUEST_BYTES {
             return Err(ProtocolError::RequestTooLarge);

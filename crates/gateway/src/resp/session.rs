@@ -4,22 +4,20 @@
 //! parsed, which adds any request to the batch, and `finish` once the batch has been run.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use asofkv_cluster::{Consistency, Pipeline};
+use asofkv_commands::acl::{Login, PasswordHash, Users};
 use asofkv_commands::{Access, Author, Body, Command, Local, Refusal, Reply, Request};
-use asofkv_store::{Db, Key, OwnedKey, Timestamp};
+use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 
 use super::Server;
+use super::batch::{Batch, Sequel, Slot, Step};
 use super::clients::Client;
 use super::encoder::Protocol;
 use super::local;
 use super::transaction::{Exec, Transaction};
-
-const BATCH_COMMANDS: usize = 1024;
-const BATCH_BYTES: usize = 1 << 20;
 
 pub struct Session<'a> {
     pub server: &'a Server,
@@ -31,8 +29,11 @@ pub struct Session<'a> {
     pub replies: Replies,
     pub transaction: Transaction,
     pub is_closing: bool,
+    /// Waits for the node to catch up, as its answer depends on the latest change of the users.
+    pub put_off: Option<Command>,
+    /// As of the batch's start.
+    pub users: Arc<Users>,
     last_command: &'static str,
-    unreported_commands: u64,
 }
 
 /// What `CLIENT REPLY` has chosen.
@@ -44,51 +45,6 @@ pub enum Replies {
     Skip(u8),
 }
 
-/// The commands that arrived together.
-pub struct Batch {
-    requests: Vec<Request>,
-    slots: Vec<Slot>,
-    consistency: Consistency,
-    bytes: usize,
-    /// The next command depends on how this batch turns out.
-    is_sealed: bool,
-}
-
-/// The place of one reply.
-pub struct Slot {
-    step: Step,
-    /// `None` if the client wants no reply.
-    protocol: Option<Protocol>,
-}
-
-enum Step {
-    Ready(Reply),
-    Request,
-    Watch(Vec<OwnedKey>),
-    /// A request, with the gateway's own commands to be run in the gaps.
-    Exec(Vec<Option<Command>>),
-    /// Put off, so that it reflects the writes before it.
-    Info(Command),
-}
-
-impl Batch {
-    pub fn new(consistency: Consistency) -> Self {
-        Self { requests: Vec::new(), slots: Vec::new(), consistency, bytes: 0, is_sealed: false }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.slots.is_empty()
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.is_sealed || self.slots.len() >= BATCH_COMMANDS || self.bytes >= BATCH_BYTES
-    }
-
-    pub fn into_parts(self) -> (Vec<Request>, Vec<Slot>, Consistency) {
-        (self.requests, self.slots, self.consistency)
-    }
-}
-
 impl<'a> Session<'a> {
     pub fn new(server: &'a Server, client: &'a Client) -> Self {
         let mut session = Self {
@@ -97,13 +53,15 @@ impl<'a> Session<'a> {
             db: Db::default(),
             protocol: Protocol::default(),
             consistency: Consistency::default(),
-            author: Arc::default(),
+            author: Arc::new(Author { login: server.gateway.anonymous(), ..Author::default() }),
             replies: Replies::On,
             transaction: Transaction::default(),
             is_closing: false,
+            put_off: None,
+            users: server.gateway.node.users(),
             last_command: "NULL",
-            unreported_commands: 0,
         };
+        client.activity.lock().user.clear();
         session.set_name(String::new());
         session
     }
@@ -114,8 +72,6 @@ impl<'a> Session<'a> {
     }
 
     pub fn publish_activity(&mut self) {
-        let commands = std::mem::take(&mut self.unreported_commands);
-        self.server.clients.commands_processed.fetch_add(commands, Relaxed);
         let mut activity = self.client.activity.lock();
         activity.at = Instant::now();
         activity.command = self.last_command;
@@ -130,22 +86,70 @@ impl<'a> Session<'a> {
         self.is_closing = true;
     }
 
+    pub fn begin_batch(&mut self) -> Batch {
+        self.users = self.server.gateway.node.users();
+        Batch::new(self.consistency)
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        matches!(self.author.login, Login::Missing | Login::Open)
+            && !self.users.is_logged_in(&self.author)
+    }
+
     pub fn plan(&mut self, words: Vec<Bytes>, batch: &mut Batch) {
         batch.bytes += words.iter().map(Bytes::len).sum::<usize>();
         let is_exec = words[0].eq_ignore_ascii_case(b"exec");
-        let planned = match Command::new(self.db, words) {
-            Ok(command) => self.plan_command(command, batch),
-            Err(Refusal(reason)) if is_exec => {
-                self.transaction = Transaction::default();
-                let reason = reason.trim_start_matches("ERR ");
-                Err(Refusal::new(format!("EXECABORT Transaction discarded because of: {reason}")))
-            }
-            Err(refusal) => {
-                self.transaction.doom();
-                Err(refusal)
-            }
-        };
-        let step = planned.unwrap_or_else(|refusal| Step::Ready(refusal.into()));
+        match Command::new(self.db, words) {
+            Ok(command) => match self.permit(&command) {
+                Ok(()) if !local::names_replicated_user(self, &command) => {
+                    self.plan_allowed(command, batch)
+                }
+                Err(refusal) if self.author.login == Login::Missing => {
+                    self.reject(refusal, is_exec, batch)
+                }
+                _ => (self.put_off, batch.is_sealed) = (Some(command), true),
+            },
+            Err(refusal) => self.reject(refusal, is_exec, batch),
+        }
+    }
+
+    /// For the command that was put off.
+    pub fn plan_again(&mut self, command: Command, batch: &mut Batch) {
+        match self.permit(&command) {
+            Ok(()) => self.plan_allowed(command, batch),
+            Err(refusal) => self.reject(refusal, command.spec.name == "exec", batch),
+        }
+    }
+
+    /// The node checks each request again. This covers the gateway's own commands, and refuses the
+    /// others before they are queued or logged.
+    fn permit(&self, command: &Command) -> Result<(), Refusal> {
+        match command.spec.access {
+            Access::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset) => Ok(()),
+            _ => self.users.permit(&self.author, command),
+        }
+    }
+
+    fn reject(&mut self, mut refusal: Refusal, is_exec: bool, batch: &mut Batch) {
+        if is_exec {
+            self.transaction = Transaction::default();
+            let reason = refusal.0.trim_start_matches("ERR ");
+            refusal = Refusal::new(format!("EXECABORT Transaction discarded because of: {reason}"));
+        } else {
+            self.transaction.doom();
+        }
+        self.add_slot(Step::Ready(refusal.into()), batch);
+    }
+
+    fn plan_allowed(&mut self, command: Command, batch: &mut Batch) {
+        self.last_command = command.spec.name;
+        batch.names.push(command.spec.name);
+        let step =
+            self.step_for(command, batch).unwrap_or_else(|refusal| Step::Ready(refusal.into()));
+        self.add_slot(step, batch);
+    }
+
+    fn add_slot(&mut self, step: Step, batch: &mut Batch) {
         batch
             .slots
             .push(Slot { step, protocol: (self.replies == Replies::On).then_some(self.protocol) });
@@ -155,24 +159,21 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn plan_command(&mut self, command: Command, batch: &mut Batch) -> Result<Step, Refusal> {
+    fn step_for(&mut self, command: Command, batch: &mut Batch) -> Result<Step, Refusal> {
         use Local::{Discard, Multi, Quit, Reset};
-        self.last_command = command.spec.name;
-        self.unreported_commands += 1;
-        let (is_queueing, is_watch) =
-            (self.transaction.queued().is_some(), command.spec.name == "watch");
-        let (body, step) = match command.spec.access {
+        let (name, is_queueing) = (command.spec.name, self.transaction.queued().is_some());
+        let (body, sequel) = match command.spec.access {
             Access::Local(Local::Exec) => match self.transaction.exec(self.db)? {
                 Exec::WatchFailed => return Ok(Step::Ready(Reply::NilArray)),
                 Exec::Run(body, locals) if locals.iter().all(Option::is_none) => {
-                    (body, Step::Request)
+                    (body, Sequel::Nothing)
                 }
-                Exec::Run(body, locals) => (body, Step::Exec(locals)),
+                Exec::Run(body, locals) => (body, Sequel::Exec(locals)),
             },
             Access::Local(Multi | Discard | Quit | Reset) => {
                 return self.run_local(&command, batch);
             }
-            _ if is_queueing && is_watch => {
+            _ if is_queueing && name == "watch" => {
                 return Err(Refusal::fixed("ERR WATCH inside MULTI is not allowed"));
             }
             _ if is_queueing => {
@@ -183,19 +184,33 @@ impl<'a> Session<'a> {
             }
             Access::Local(Local::Info) => return Ok(Step::Info(command)),
             Access::Local(_) => return self.run_local(&command, batch),
-            _ if is_watch => {
-                let keys = command.keys().map(|name| Key::new(command.db, name).into()).collect();
-                (Body::Single(command), Step::Watch(keys))
+            _ => {
+                let sequel = self.sequel_of(&command);
+                (Body::Single(command), sequel)
             }
-            _ => (Body::Single(command), Step::Request),
         };
-        batch.is_sealed |= !matches!(step, Step::Request);
-        let author = match &step {
-            Step::Exec(locals) => Arc::new(local::author_of(self, locals)),
+        batch.is_sealed |= !matches!(sequel, Sequel::Nothing);
+        let author = match &sequel {
+            Sequel::Exec(locals) => Arc::new(local::author_of(self, locals)),
             _ => self.author.clone(),
         };
-        batch.requests.push(Request { author, body });
-        Ok(step)
+        let mut request = Request { author, body };
+        let trace = self.server.gateway.sampler.follow(("resp", name), &mut request, batch.arrival);
+        batch.requests.push(request);
+        Ok(Step::Request(trace, sequel))
+    }
+
+    fn sequel_of(&self, command: &Command) -> Sequel {
+        match (command.spec.name, command.args().0) {
+            ("watch", names) => {
+                Sequel::Watch(names.iter().map(|name| Key::new(command.db, name).into()).collect())
+            }
+            ("acl|setuser", [user, rules @ ..]) if user == self.author.user_name() => {
+                let password = rules.iter().rev().find_map(|rule| rule.strip_prefix(b">"));
+                password.map(PasswordHash::of).map_or(Sequel::Nothing, Sequel::Password)
+            }
+            _ => Sequel::Nothing,
+        }
     }
 
     fn run_local(&mut self, command: &Command, batch: &mut Batch) -> Result<Step, Refusal> {
@@ -212,26 +227,42 @@ impl<'a> Session<'a> {
     ) -> Option<(Reply, Protocol)> {
         let reply = match slot.step {
             Step::Ready(reply) => reply,
-            Step::Request => pipeline.next().await,
             Step::Info(command) => local::info(self.server, command.args()).await,
-            Step::Watch(keys) => match pipeline.next().await {
-                Reply::Integer(since) => {
-                    match self.transaction.watch(keys, Timestamp(since as u64)) {
-                        Ok(()) => Reply::OK,
-                        Err(refusal) => refusal.into(),
-                    }
+            Step::Request(trace, sequel) => {
+                let reply = pipeline.next().await;
+                trace.end(&reply);
+                match sequel {
+                    Sequel::Nothing => reply,
+                    // Boxed, as few replies need what this holds.
+                    sequel => Box::pin(self.follow_up(sequel, reply)).await,
                 }
-                failure => {
-                    self.transaction.miss_a_watch();
-                    failure
-                }
-            },
-            Step::Exec(locals) => match pipeline.next().await {
-                Reply::Array(replies) => self.finish_exec(locals, replies).await,
-                not_run => not_run,
-            },
+            }
         };
         Some((reply, slot.protocol?))
+    }
+
+    async fn follow_up(&mut self, sequel: Sequel, reply: Reply) -> Reply {
+        match (sequel, reply) {
+            (Sequel::Watch(keys), Reply::Integer(since)) => self
+                .transaction
+                .watch(keys, Timestamp(since as u64))
+                .map_or_else(Reply::from, |()| Reply::OK),
+            (Sequel::Watch(_), failure) => {
+                self.transaction.miss_a_watch();
+                failure
+            }
+            (Sequel::Exec(locals), Reply::Array(replies)) => {
+                self.finish_exec(locals, replies).await
+            }
+            (Sequel::Password(hash), done @ Reply::Status(_)) => {
+                let node = &self.server.gateway.node;
+                if !node.catch_up().await || !node.users().is_logged_in(&self.author) {
+                    Arc::make_mut(&mut self.author).login = Login::Password(hash);
+                }
+                done
+            }
+            (_, reply) => reply,
+        }
     }
 
     async fn finish_exec(&mut self, locals: Vec<Option<Command>>, replies: Vec<Reply>) -> Reply {
@@ -245,6 +276,8 @@ impl<'a> Session<'a> {
                 _ if bytes > asofkv_commands::limits::REPLY_BYTES => {
                     Refusal::fixed("ERR the reply would be larger than the limit of 64 MiB").into()
                 }
+                // The user may have changed since it was queued.
+                _ if let Err(refusal) = self.permit(&command) => refusal.into(),
                 Access::Local(Local::Info) => local::info(self.server, command.args()).await,
                 _ => local::run(self, &command).unwrap_or_else(Reply::from),
             };

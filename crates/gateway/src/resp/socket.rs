@@ -4,14 +4,21 @@
 //! read any of it. A client whose replies pile up past the bound is no longer read from, and one
 //! that then takes none of them is dropped.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
+use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::task::unconstrained;
+use tokio::time::{sleep, timeout};
+use tokio_util::io::poll_read_buf;
+
+use crate::tls::MaybeTls;
 
 /// Unsent replies that any client may have.
 const ASSURED_BYTES: usize = 64 << 10;
@@ -26,7 +33,7 @@ const MAX_READ_BYTES: usize = 256 << 10;
 const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Socket<'a> {
-    stream: TcpStream,
+    stream: MaybeTls<TcpStream>,
     pub input: BytesMut,
     pub output: BytesMut,
     last_read_bytes: usize,
@@ -37,7 +44,7 @@ pub struct Socket<'a> {
 }
 
 impl<'a> Socket<'a> {
-    pub fn new(stream: TcpStream, all_unsent: &'a AtomicUsize) -> Self {
+    pub fn new(stream: MaybeTls<TcpStream>, all_unsent: &'a AtomicUsize) -> Self {
         let (input, output) = Default::default();
         Self {
             stream,
@@ -52,29 +59,27 @@ impl<'a> Socket<'a> {
 
     /// Sends replies until more input arrives. Returns false once the client has stopped sending.
     pub async fn receive(&mut self) -> io::Result<bool> {
-        self.send_what_fits()?;
+        self.send_what_fits().await?;
         if self.swollen && self.input.is_empty() && self.output.is_empty() {
             (self.input, self.output, self.last_read_bytes, self.swollen) = Default::default();
         }
         self.input.reserve((2 * self.last_read_bytes).clamp(MIN_READ_BYTES, MAX_READ_BYTES));
-        self.last_read_bytes = loop {
-            if self.output.is_empty() {
-                break self.stream.read_buf(&mut self.input).await?;
-            }
-            let (mut reader, writer) = self.stream.split();
-            tokio::select! {
-                read = reader.read_buf(&mut self.input) => break read?,
-                writable = timeout(STALL_TIMEOUT, writer.writable()) => writable??,
-            }
-            self.send_what_fits()?;
-        };
+        self.last_read_bytes = self.send_until(Self::poll_read).await??;
         self.swollen |= self.input.len() > MAX_READ_BYTES;
         Ok(self.last_read_bytes > 0)
     }
 
     /// Whether the client has already sent more.
     pub fn has_input(&mut self) -> bool {
-        !self.input.is_empty() || matches!(self.stream.try_read_buf(&mut self.input), Ok(1..))
+        !self.input.is_empty()
+            || matches!(
+                self.poll_read(&mut Context::from_waker(Waker::noop())),
+                Poll::Ready(Ok(1..))
+            )
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input)
     }
 
     /// Waits for the client to read, if too many replies are unsent.
@@ -93,31 +98,56 @@ impl<'a> Socket<'a> {
     /// the client could lose the last reply.
     pub async fn close(mut self) -> io::Result<()> {
         self.send_down_to(|_| 0).await?;
-        self.stream.shutdown().await?;
+        timeout(STALL_TIMEOUT, self.stream.shutdown()).await??;
         timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await??;
         Ok(())
     }
 
     async fn send_down_to(&mut self, limit: impl Fn(&Self) -> usize) -> io::Result<()> {
-        self.send_what_fits()?;
-        while self.output.len() > limit(self) {
-            timeout(STALL_TIMEOUT, self.stream.writable()).await??;
-            self.send_what_fits()?;
-        }
-        Ok(())
+        self.send_until(|socket, _| match socket.output.len() <= limit(socket) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+        .await
     }
 
-    pub fn send_what_fits(&mut self) -> io::Result<()> {
-        self.swollen |= self.output.len() > MAX_READ_BYTES;
-        while !self.output.is_empty() {
-            match self.stream.try_write(&self.output) {
-                Ok(written) => self.output.advance(written),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => return Err(error),
+    /// Even when the task has had its share of the thread, as it may next wait for seconds.
+    pub async fn send_what_fits(&mut self) -> io::Result<()> {
+        unconstrained(poll_fn(|cx| Poll::Ready(self.try_send(cx).map(drop)))).await
+    }
+
+    async fn send_until<T>(
+        &mut self,
+        mut event: impl FnMut(&mut Self, &mut Context<'_>) -> Poll<T>,
+    ) -> io::Result<T> {
+        let mut stall = None;
+        poll_fn(|cx| {
+            let (unsent, is_sent) = (self.output.len(), self.try_send(cx)?);
+            if self.output.len() < unsent {
+                stall = None;
             }
+            match event(self, cx) {
+                Poll::Pending if !is_sent => {
+                    let stall = stall.get_or_insert_with(|| Box::pin(sleep(STALL_TIMEOUT)));
+                    stall.as_mut().poll(cx).map(|()| Err(ErrorKind::TimedOut.into()))
+                }
+                happened => happened.map(Ok),
+            }
+        })
+        .await
+    }
+
+    /// Returns whether all has been sent. If not, the task is woken when more can be.
+    fn try_send(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        self.swollen |= self.output.len() > MAX_READ_BYTES;
+        while !self.output.is_empty()
+            && let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write(cx, &self.output)?
+        {
+            self.output
+                .advance(Some(written).filter(|&bytes| bytes > 0).ok_or(ErrorKind::WriteZero)?);
         }
         self.count_unsent(self.output.len());
-        Ok(())
+        Ok(self.output.is_empty() && Pin::new(&mut self.stream).poll_flush(cx)?.is_ready())
     }
 
     fn count_unsent(&mut self, bytes: usize) {

@@ -127,9 +127,11 @@ pub fn kill(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refu
             let is_normal = is_normal_type(args.bytes()?)?;
             victims.retain(|_| is_normal);
         } else if args.keyword("user") {
-            if let Some(user) = Some(args.bytes()?).filter(|user| **user != "default") {
+            let user = args.bytes()?;
+            if !session.users.contains(user) {
                 return Err(Refusal::new(format!("ERR No such user '{}'", printable(user))));
             }
+            victims.retain(|client| client.activity.lock().user_name() == user);
         } else if args.keyword("skipme") {
             spare_self = args.choice(&[("yes", true), ("no", false)]).ok_or(Refusal::SYNTAX)?;
         } else {

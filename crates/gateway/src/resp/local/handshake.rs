@@ -1,29 +1,47 @@
-//! `HELLO` and `AUTH`, as in a Redis whose default user has no password.
+//! `HELLO` and `AUTH`.
 
-use asofkv_commands::{Args, Refusal, Reply, parse_integer, printable};
+use std::sync::Arc;
+
+use asofkv_commands::acl::{DEFAULT_USER, PasswordHash};
+use asofkv_commands::{
+    Access, Args, Author, Command, Local, Refusal, Reply, parse_integer, printable,
+};
 
 use super::client::checked_name;
 use crate::resp::REDIS_VERSION;
 use crate::resp::encoder::Protocol;
 use crate::resp::session::Session;
 
-pub fn auth(args: Args<'_>) -> Result<Reply, Refusal> {
+/// Whether the command logs in by anything but the password file, which is this node's own.
+pub fn names_replicated_user(session: &Session<'_>, command: &Command) -> bool {
+    let password = match command.spec.access {
+        Access::Local(Local::Auth) => command.words().last(),
+        Access::Local(Local::Hello) => {
+            command.words().iter().skip_while(|word| !word.eq_ignore_ascii_case(b"auth")).nth(2)
+        }
+        _ => None,
+    };
+    password.is_some_and(|given| {
+        Some(PasswordHash::of(given)) != session.server.gateway.options.password
+    })
+}
+
+pub fn auth(session: &mut Session<'_>, args: Args<'_>) -> Result<Reply, Refusal> {
+    let anonymous = Author { login: session.server.gateway.anonymous(), ..Default::default() };
     match args.0 {
-        [_password] => Err(Refusal::fixed(
+        [_] if session.users.is_logged_in(&anonymous) => Err(Refusal::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [user, _password] => log_in(user).map(|()| Reply::OK),
+        [password] => log_in(session, DEFAULT_USER, password).map(|()| Reply::OK),
+        [user, password] => log_in(session, user, password).map(|()| Reply::OK),
         _ => Err(Refusal::SYNTAX),
     }
 }
 
-fn log_in(user: &[u8]) -> Result<(), Refusal> {
-    if user != b"default" {
-        return Err(Refusal::fixed(
-            "WRONGPASS invalid username-password pair or user is disabled.",
-        ));
-    }
+fn log_in(session: &mut Session<'_>, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
+    session.author = Arc::new(session.server.gateway.log_in(&session.author, user, password)?);
+    session.client.activity.lock().user = session.author.user.clone();
     Ok(())
 }
 
@@ -40,7 +58,7 @@ pub fn hello(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Ref
     let mut name = None;
     while let Some(option) = args.0.first() {
         if args.0.len() > 2 && args.keyword("auth") {
-            log_in(args.bytes()?).and(args.bytes())?;
+            log_in(session, args.bytes()?, args.bytes()?)?;
         } else if args.0.len() > 1 && args.keyword("setname") {
             name = Some(checked_name(args.bytes()?)?);
         } else {
@@ -51,6 +69,13 @@ pub fn hello(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Ref
         }
     }
 
+    if !session.users.is_logged_in(&session.author) {
+        return Err(Refusal::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+             AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
+             protocol version at the same time",
+        ));
+    }
     session.protocol = protocol;
     if let Some(name) = name {
         session.set_name(name);

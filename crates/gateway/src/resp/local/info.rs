@@ -10,7 +10,7 @@ use asofkv_commands::{Args, Refusal, Reply};
 use crate::resp::{REDIS_VERSION, Server};
 
 pub async fn info(server: &Server, wanted: Args<'_>) -> Reply {
-    let status = match server.node.status().await {
+    let status = match server.gateway.node.status().await {
         Ok(status) => status,
         Err(error) => return Refusal::new(format!("ERR {error}")).into(),
     };
@@ -80,6 +80,9 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("total_connections_received", &clients.connections_received.load(Relaxed)),
                 ("total_commands_processed", &clients.commands_processed.load(Relaxed)),
                 ("rejected_connections", &clients.connections_rejected.load(Relaxed)),
+                ("keyspace_hits", &status.hits),
+                ("keyspace_misses", &status.misses),
+                ("expired_keys", &versions.expired_keys),
                 ("evicted_keys", &0),
             ]),
         ),

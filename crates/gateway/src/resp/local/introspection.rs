@@ -1,9 +1,8 @@
 //! `COMMAND` and `HELP`: the command table, in the shapes that Redis clients read.
 
+use asofkv_commands::acl::categories;
 use asofkv_commands::table::{self, COMMANDS};
-use asofkv_commands::{
-    Access, Args, Command, Group, KeyPositions, Refusal, Reply, Spec, glob_matches,
-};
+use asofkv_commands::{Access, Args, Command, KeyPositions, Refusal, Reply, Spec, glob_matches};
 use asofkv_store::Db;
 
 use super::syntax;
@@ -50,26 +49,11 @@ fn describe(spec: &Spec) -> Reply {
         Reply::count(first),
         Reply::Integer(last as i64),
         Reply::count(step),
-        Reply::Set(categories(spec).map(Reply::status).collect()),
+        Reply::Set(categories(spec).map(|name| Reply::Status(format!("@{name}").into())).collect()),
         Reply::Set(Vec::new()),
         Reply::Set((first > 0).then(|| key_spec(spec)).into_iter().collect()),
         Reply::Set(table::subcommands(spec.name).map(describe).collect()),
     ])
-}
-
-fn categories(spec: &Spec) -> impl Iterator<Item = &'static str> {
-    let access = match spec.access {
-        Access::Read => Some("@read"),
-        _ => spec.writes().then_some("@write"),
-    };
-    let group = match spec.group {
-        Group::String => Some("@string"),
-        Group::Generic | Group::Temporal => Some("@keyspace"),
-        Group::Transactions => Some("@transaction"),
-        Group::Connection => Some("@connection"),
-        Group::Server => None,
-    };
-    access.into_iter().chain(group)
 }
 
 fn key_spec(spec: &Spec) -> Reply {
@@ -130,9 +114,7 @@ pub fn list(mut args: Args<'_>) -> Result<Reply, Refusal> {
             (args.bytes()?.to_ascii_lowercase(), args.bytes()?.to_ascii_lowercase());
         match &filter[..] {
             b"module" => specs.clear(),
-            b"aclcat" => {
-                specs.retain(|spec| categories(spec).any(|name| name.as_bytes()[1..] == value))
-            }
+            b"aclcat" => specs.retain(|spec| categories(spec).any(|name| name.as_bytes() == value)),
             b"pattern" => specs.retain(|spec| glob_matches(&value, spec.name.as_bytes())),
             _ => return Err(Refusal::SYNTAX),
         }

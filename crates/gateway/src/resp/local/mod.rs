@@ -12,6 +12,7 @@ use asofkv_cluster::Consistency;
 use asofkv_commands::{Access, Command, Local, Refusal, Reply};
 
 pub use self::client::author_of;
+pub use self::handshake::names_replicated_user;
 pub use self::info::info;
 use super::session::Session;
 use super::transaction::Transaction;
@@ -20,7 +21,7 @@ pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusa
     let Access::Local(local) = command.spec.access else { return Err(Refusal::BUG) };
     let mut args = command.args();
     match local {
-        Local::Auth => return handshake::auth(args),
+        Local::Auth => return handshake::auth(session, args),
         Local::Hello => return handshake::hello(session, args),
         Local::Echo => return Ok(Reply::Bulk(args.bytes()?.clone())),
         Local::Ping => {

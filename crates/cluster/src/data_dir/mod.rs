@@ -5,7 +5,10 @@
 //! log/           the Raft log
 //! store-N/       the store; a snapshot replaces it with store-(N+1)
 //! incoming-N/    a snapshot that is still arriving
+//! restoring/   a restore that has not finished
 //! ```
+
+mod draft;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
@@ -13,10 +16,14 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+pub use self::draft::Draft;
 use crate::error::{Error, Result};
 use crate::types::NodeId;
 
 const FORMAT: u64 = 1;
+const DRAFT: &str = "restoring";
+/// Of a restored node until its first start. No node can be given it, as it has a space.
+const UNNAMED: &str = "(not started)";
 
 pub struct DataDir {
     path: PathBuf,
@@ -32,14 +39,12 @@ impl DataDir {
     pub fn open(path: &Path, name: Option<&str>, default_name: &str) -> Result<Self> {
         let refuse = |problem: String| Error::DataDir { path: path.to_owned(), problem };
         create_durably(path)?;
-        let handle = File::open(path).map_err(Error::file(path))?;
-        handle.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => {
-                refuse("is in use by another process; give each node its own --data-dir".to_owned())
-            }
-            TryLockError::Error(cause) => Error::file(path)(cause),
-        })?;
-
+        let handle = lock(path)?;
+        if path.join(DRAFT).exists() {
+            return Err(refuse(
+                "holds a restore that did not finish; empty it, and restore again".to_owned(),
+            ));
+        }
         let mut dir = Self {
             path: path.to_owned(),
             handle,
@@ -57,6 +62,10 @@ impl DataDir {
                 return Err(refuse("has data but no identity file".to_owned()));
             }
             Err(_) => dir.write_identity(None)?,
+        }
+        if dir.name == UNNAMED {
+            name.unwrap_or(default_name).clone_into(&mut dir.name);
+            dir.write_identity(dir.cluster_id())?;
         }
         if let Some(name) = name.filter(|&name| name != dir.name) {
             return Err(refuse(format!(
@@ -168,6 +177,18 @@ impl DataDir {
 
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         fs::rename(from, to).and_then(|()| self.handle.sync_all()).map_err(Error::file(to))
+    }
+}
+
+fn lock(path: &Path) -> Result<File> {
+    let handle = File::open(path).map_err(Error::file(path))?;
+    match handle.try_lock() {
+        Ok(()) => Ok(handle),
+        Err(TryLockError::Error(cause)) => Err(Error::file(path)(cause)),
+        Err(TryLockError::WouldBlock) => Err(Error::DataDir {
+            path: path.to_owned(),
+            problem: "is in use by another process; give each node its own --data-dir".to_owned(),
+        }),
     }
 }
 

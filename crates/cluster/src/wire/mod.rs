@@ -1,15 +1,19 @@
 //! Conversions between what the node works with and the protobuf messages that it stores and sends.
 
+mod request;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use asofkv_commands::{Author, Body, Command, Hold, Refusal, Request, Settings, Watch};
+use asofkv_commands::acl::Users;
+use asofkv_commands::{Hold, Refusal, Settings};
 use asofkv_proto::peer as pb;
-use asofkv_store::{Db, Hash, Key, Segment, SegmentId, Timestamp, Watermarks};
+use asofkv_store::{Hash, Segment, SegmentId, Timestamp, Watermarks};
 use bytes::Bytes;
 use openraft::EntryPayload;
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult};
 
+pub use self::request::{Forwarded, request_from_wire, request_to_wire};
 use crate::error::{Error, Result};
 use crate::types::{EncodedBatch, Entry, LeaderId, LogId, Member, Membership, Types, Vote};
 
@@ -177,13 +181,19 @@ impl Wire for Settings {
             time: hold.time.0,
             expires_at: hold.expires_at.0,
         });
-        pb::Settings { changed: changed.collect(), holds: holds.collect() }
+        let users = self
+            .users
+            .describe()
+            .map(|(name, rules)| pb::settings::User { name: name.clone(), rules });
+        pb::Settings { changed: changed.collect(), holds: holds.collect(), users: users.collect() }
     }
 
-    fn from_wire(pb::Settings { changed, holds }: pb::Settings) -> Result<Self> {
-        let mut settings =
-            Self::with(changed.iter().map(|setting| (&*setting.name, &*setting.value)))
-                .map_err(|Refusal(message)| Error::Damaged(message.into_owned()))?;
+    fn from_wire(pb::Settings { changed, holds, users }: pb::Settings) -> Result<Self> {
+        let damaged = |Refusal(message)| Error::Damaged(message.into_owned());
+        let changed = changed.iter().map(|setting| (&*setting.name, &*setting.value));
+        let mut settings = Self::with(changed).map_err(damaged)?;
+        let users = users.into_iter().map(|user| (user.name, user.rules));
+        settings.users = Arc::new(Users::with(users).map_err(damaged)?);
         for pb::settings::Hold { name, prefix, time, expires_at } in holds {
             // Or they would keep their whole log entry in memory.
             let [name, prefix] = [name, prefix].map(|bytes| Bytes::copy_from_slice(&bytes));
@@ -243,57 +253,4 @@ impl Wire for Segment {
             hash: Hash(hash),
         })
     }
-}
-
-/// A forwarded request, or why the leader cannot make sense of it: it may come from a later
-/// release, and that must fail only this request.
-pub type Forwarded = std::result::Result<Request, Refusal>;
-
-pub fn request_to_wire(request: &Request) -> pb::Request {
-    let Author { writer, user, is_feed } = Author::clone(&request.author);
-    let commands = request.commands().iter().map(|command| pb::request::Command {
-        db: command.db.number().into(),
-        words: command.words().to_vec(),
-    });
-    let watches = request.watches().iter().map(|Watch { key, since }| {
-        let Key { db, name } = key.as_key();
-        pb::request::Watch {
-            db: db.number().into(),
-            key: Bytes::copy_from_slice(name),
-            since: since.0,
-        }
-    });
-    let is_transaction = matches!(request.body, Body::Transaction { .. });
-    let (commands, watches) = (commands.collect(), watches.collect());
-    let branches = match request.body {
-        Body::Conditional { tests, then, .. } => {
-            Some(pb::request::Branches { tests: tests as u32, then: then as u32 })
-        }
-        _ => None,
-    };
-    pb::Request { writer, user, is_feed, is_transaction, commands, watches, branches }
-}
-
-pub fn request_from_wire(request: pb::Request) -> Forwarded {
-    let pb::Request { writer, user, is_feed, is_transaction, commands, watches, branches } =
-        request;
-    let db = |number: u32| Db::new(number).ok_or(Refusal::SYNTAX);
-    let mut commands =
-        commands.into_iter().map(|command| Command::internal(db(command.db)?, command.words));
-    let body = if let Some(pb::request::Branches { tests, then }) = branches {
-        let commands = commands.collect::<std::result::Result<_, _>>()?;
-        Body::Conditional { commands, tests: tests as usize, then: then as usize }
-    } else if is_transaction {
-        let watches = watches.into_iter().map(|watch| {
-            Ok(Watch {
-                key: Key::new(db(watch.db)?, &watch.key).into(),
-                since: Timestamp(watch.since),
-            })
-        });
-        let watches = watches.collect::<std::result::Result<_, Refusal>>()?;
-        Body::Transaction { commands: commands.collect::<std::result::Result<_, _>>()?, watches }
-    } else {
-        Body::Single(commands.next().ok_or(Refusal::SYNTAX)??)
-    };
-    Ok(Request { author: Arc::new(Author { writer, user, is_feed }), body })
 }

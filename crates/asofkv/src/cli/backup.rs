@@ -1,0 +1,111 @@
+//! `asofkv backup`. The copy is checked as it arrives, and takes the file's place only once whole.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::Path;
+use std::pin::{Pin, pin};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use asofkv_client::{Backup, Client};
+use asofkv_commands::time::format_time;
+use indicatif::{HumanBytes, ProgressBar};
+use tokio::runtime::Handle;
+
+use super::output::{Cell, Output, progress_bar};
+use crate::stop;
+
+pub async fn run(
+    client: &Client,
+    path: &Path,
+    without_quorum: bool,
+    output: &mut Output,
+) -> Result<()> {
+    let start = async || match without_quorum {
+        true => client.backup_without_quorum().await,
+        false => client.backup().await,
+    };
+    let cannot_write = || format!("cannot write {}", path.display());
+
+    let (time, bytes) = if path.as_os_str() == "-" {
+        ensure!(!io::stdout().is_terminal(), "a backup is no text; send it to a file or a pipe");
+        let (time, bytes) = copy(start().await?, &mut io::stdout())?;
+        eprintln!("{}", summary(&time, bytes));
+        return Ok(());
+    } else if path.metadata().is_ok_and(|found| !found.is_file()) {
+        // A pipe or a device, which must not be replaced.
+        let mut file = File::options().write(true).open(path).with_context(cannot_write)?;
+        copy(start().await?, &mut file)?
+    } else {
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let dir = path.parent().with_context(cannot_write)?;
+        let mut draft = tempfile::NamedTempFile::with_prefix_in(".asofkv-backup-", dir)
+            .with_context(cannot_write)?;
+        let copied = copy(start().await?, &mut draft)?;
+        draft.as_file().sync_all().with_context(cannot_write)?;
+        draft.persist(&path).with_context(cannot_write)?;
+        File::open(dir).and_then(|dir| dir.sync_all()).with_context(cannot_write)?;
+        copied
+    };
+    let line = summary(&time, bytes);
+    Ok(output.result(vec![("time", Cell::Text(time)), ("bytes", Cell::Number(bytes))], &line)?)
+}
+
+fn summary(time: &str, bytes: u64) -> String {
+    format!("Backed up every version up to {time}, in {}.", HumanBytes(bytes))
+}
+
+/// Returns the backup's time and size.
+fn copy(backup: Backup, out: &mut dyn Write) -> Result<(String, u64)> {
+    let bar = progress_bar("Backing up", Some(backup.estimated_bytes));
+    let interrupted = pin!(stop::requested(false)?);
+    let mut tee =
+        Tee { backup, interrupted, out, bar, piece: io::Cursor::default(), failure: None };
+    let verified = tokio::task::block_in_place(|| asofkv_cluster::backup::verify(&mut tee));
+    let bytes = tee.bar.position();
+    tee.bar.finish_and_clear();
+    let time = verified.map_err(|unsound| tee.failure.take().unwrap_or(unsound.into()))?;
+    tee.out.flush()?;
+    Ok((format_time(time), bytes))
+}
+
+/// Writes out whatever is read through it.
+struct Tee<'a> {
+    backup: Backup,
+    interrupted: Pin<&'a mut dyn Future<Output = ()>>,
+    out: &'a mut dyn Write,
+    bar: ProgressBar,
+    piece: io::Cursor<Vec<u8>>,
+    failure: Option<anyhow::Error>,
+}
+
+impl Tee<'_> {
+    /// Returns whether there was another piece.
+    async fn fetch(&mut self) -> Result<bool> {
+        let piece = tokio::select! {
+        piece = self.backup.next() => piece?,
+        () = &mut self.interrupted => return Err(anyhow!("the backup was interrupted")),
+        };
+        let Some(piece) = piece else { return Ok(false) };
+        // Not left an `io::Error`: a broken pipe is a failure here.
+        self.out.write_all(&piece).map_err(|cause| anyhow!("cannot write the backup: {cause}"))?;
+        self.bar.inc(piece.len() as u64);
+        self.bar.set_length(self.bar.length().unwrap_or(0).max(self.bar.position()));
+        self.piece = io::Cursor::new(piece.into());
+        Ok(true)
+    }
+}
+
+impl Read for Tee<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.piece.position() == self.piece.get_ref().len() as u64 {
+            match Handle::current().block_on(self.fetch()) {
+                Ok(true) => {}
+                Ok(false) => break,
+                Err(failure) => {
+                    return Err(io::Error::other(self.failure.insert(failure).to_string()));
+                }
+            }
+        }
+        self.piece.read(buffer)
+    }
+}

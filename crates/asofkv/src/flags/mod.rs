@@ -1,0 +1,214 @@
+//! What the command line, the environment and a config file say.
+
+mod file;
+pub mod values;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use asofkv_commands::time::TimeSpec;
+use clap::builder::BoolishValueParser;
+use clap::{Args, Parser, ValueEnum};
+use tracing_subscriber::filter::Targets;
+
+pub use self::file::parse;
+use self::values::{Addresses, address, addresses, duration, memory_size, name, size};
+
+/// A Redis-compatible cluster that loses no acknowledged write and keeps every key's history.
+#[derive(Parser)]
+#[command(name = "asofkv", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub subcommand: Subcommand,
+
+    #[command(flatten)]
+    pub connection: crate::cli::Connection,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Subcommand {
+    /// Run a local cluster, one process a node
+    Dev(Dev),
+    /// Run one node; with no flags, a durable cluster of one
+    Serve(Box<Serve>),
+    #[command(flatten)]
+    Client(crate::cli::Request),
+    /// Make a backup the data directory of a new cluster's first node
+    Restore(Restore),
+    /// Print a shell's completions, to be sourced from its start-up file
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Dev {
+    /// How many nodes
+    #[arg(long, env = "ASOFKV_NODES", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=9))]
+    pub nodes: u16,
+
+    /// Where the nodes keep their data and logs
+    #[arg(long, env = "ASOFKV_DATA_DIR", value_name = "DIR", default_value = "asofkv-dev")]
+    pub data_dir: PathBuf,
+
+    /// The first node's RESP port; gRPC, HTTP and peer ports are 1000, 2000 and 3000 higher
+    #[arg(long, env = "ASOFKV_PORT", default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..=62_500))]
+    pub port: u16,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// A TOML file with any of these flags as keys; flags and variables override it
+    #[arg(long, env = "ASOFKV_CONFIG", value_name = "FILE.toml")]
+    pub config: Option<PathBuf>,
+
+    /// The node's name, fixed at its first start [default: its peer address]
+    #[arg(long, env = "ASOFKV_NAME", value_parser = name)]
+    pub name: Option<String>,
+
+    /// Where the node keeps its data
+    #[arg(long, env = "ASOFKV_DATA_DIR", value_name = "DIR", default_value = "asofkv-data")]
+    pub data_dir: PathBuf,
+
+    /// The peer addresses of the founding nodes, the same list on each
+    #[arg(long, env = "ASOFKV_PEERS", value_name = "A,B,C", value_parser = addresses)]
+    pub peers: Option<Addresses>,
+
+    /// Memory for versions, RocksDB and the log's cache: a size, or a share like 60% of the container's or machine's
+    #[arg(long, env = "ASOFKV_MEMORY_BUDGET", value_name = "SIZE", default_value = "1GiB", value_parser = memory_size)]
+    pub memory_budget: u64,
+
+    /// How much log to keep for a node that falls behind, before it needs a snapshot
+    #[arg(long, env = "ASOFKV_LOG_RETENTION", value_name = "SIZE", default_value = "128MiB", value_parser = size)]
+    pub log_retention: u64,
+
+    /// Disk space to leave free; writes that would need it get OOM [default: 256MiB, or an eighth of a small disk]
+    #[arg(long, env = "ASOFKV_DISK_RESERVE", value_name = "SIZE", value_parser = size)]
+    pub disk_reserve: Option<u64>,
+
+    /// Where old versions go: file:///DIR, s3://BUCKET/PREFIX or gs://BUCKET/PREFIX; the same on each node
+    #[arg(long, env = "ASOFKV_ARCHIVE_URL", value_name = "URL", hide_env_values = true)]
+    pub archive_url: Option<String>,
+
+    /// Where Redis clients connect
+    #[arg(long, env = "ASOFKV_RESP_ADDR", value_name = "HOST:PORT", default_value = "127.0.0.1:6379", value_parser = address)]
+    pub resp_addr: String,
+
+    /// Where gRPC clients connect
+    #[arg(long, env = "ASOFKV_GRPC_ADDR", value_name = "HOST:PORT", default_value = "127.0.0.1:7379", value_parser = address)]
+    pub grpc_addr: String,
+
+    /// Where HTTP clients connect
+    #[arg(long, env = "ASOFKV_HTTP_ADDR", value_name = "HOST:PORT", default_value = "127.0.0.1:8379", value_parser = address)]
+    pub http_addr: String,
+
+    /// Where the other nodes connect
+    #[arg(long, env = "ASOFKV_PEER_ADDR", value_name = "HOST:PORT", default_value = "127.0.0.1:9379", value_parser = address)]
+    pub peer_addr: String,
+
+    /// The peer address to record in the membership [default: this node's entry in --peers]
+    #[arg(long, env = "ASOFKV_ADVERTISE_ADDR", value_name = "HOST:PORT", value_parser = address)]
+    pub advertise_addr: Option<String>,
+
+    #[command(flatten)]
+    pub security: Security,
+
+    #[command(flatten)]
+    pub telemetry: Telemetry,
+
+    /// Stop when standard input closes, so that the node cannot outlive what started it
+    #[arg(long, env = "ASOFKV_STOP_WITH_STDIN", help_heading = None, value_parser = BoolishValueParser::new())]
+    pub stop_with_stdin: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Security")]
+pub struct Security {
+    /// Holds the password of the user `default`, which clients must then give
+    #[arg(long, env = "ASOFKV_PASSWORD_FILE", value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+
+    /// Serve clients over TLS, with this certificate chain in PEM
+    #[arg(long, env = "ASOFKV_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The key of --tls-cert
+    #[arg(long, env = "ASOFKV_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Holds a secret that every node must show; without TLS, an eavesdropper can copy it
+    #[arg(long, env = "ASOFKV_PEER_SECRET_FILE", value_name = "FILE")]
+    pub peer_secret_file: Option<PathBuf>,
+
+    /// Use mutual TLS between nodes, with this certificate chain in PEM
+    #[arg(long, env = "ASOFKV_PEER_TLS_CERT", value_name = "FILE")]
+    pub peer_tls_cert: Option<PathBuf>,
+
+    /// The key of --peer-tls-cert
+    #[arg(long, env = "ASOFKV_PEER_TLS_KEY", value_name = "FILE")]
+    pub peer_tls_key: Option<PathBuf>,
+
+    /// The authority that certifies nodes, and nothing else
+    #[arg(long, env = "ASOFKV_PEER_TLS_CA", value_name = "FILE")]
+    pub peer_tls_ca: Option<PathBuf>,
+
+    /// Allow listening beyond loopback without credentials
+    #[arg(long, env = "ASOFKV_INSECURE", value_parser = BoolishValueParser::new())]
+    pub insecure: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Telemetry")]
+pub struct Telemetry {
+    /// What to log: a level, and levels for modules
+    #[arg(long, env = "ASOFKV_LOG", value_name = "FILTER", default_value = "info,openraft=off")]
+    pub log: Targets,
+
+    /// How to write the log, on standard error
+    #[arg(
+        long,
+        env = "ASOFKV_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text",
+        ignore_case = true
+    )]
+    pub log_format: LogFormat,
+
+    /// Send traces and metrics to this OTLP/gRPC receiver, like http://collector:4317
+    #[arg(long, env = "ASOFKV_OTLP_ENDPOINT", value_name = "URL", hide_env_values = true)]
+    pub otlp_endpoint: Option<String>,
+
+    /// How many requests to trace, besides those that come with a sampled `traceparent`
+    #[arg(long, env = "ASOFKV_TRACES_PER_SECOND", value_name = "N", default_value_t = 100)]
+    pub traces_per_second: u32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub struct Restore {
+    /// What `asofkv backup` wrote; - is standard input
+    pub file: PathBuf,
+
+    /// An empty or missing directory
+    #[arg(long, env = "ASOFKV_DATA_DIR", value_name = "DIR")]
+    pub data_dir: PathBuf,
+
+    /// Leave out what was written after this time
+    #[arg(long,  value_name = "TIME", allow_hyphen_values = true, value_parser = values::time)]
+    pub at: Option<TimeSpec>,
+
+    /// Leave out the keys whose history does not reach back to --at, rather than fail
+    #[arg(long, env = "ASOFKV_SKIP_COMPACTED", requires = "at", value_parser = BoolishValueParser::new())]
+    pub skip_compacted: bool,
+
+    /// Keep all of the backup's history for this long, even what has outlived its retention
+    #[arg(long, env = "ASOFKV_HOLD", value_name = "DURATION", value_parser = duration)]
+    pub hold: Option<Duration>,
+
+    /// The new cluster's archive; without one, archived versions go to its disk
+    #[arg(long, env = "ASOFKV_ARCHIVE_URL", value_name = "URL", hide_env_values = true)]
+    pub archive_url: Option<String>,
+}

@@ -1,0 +1,153 @@
+//! The values that flags take.
+
+use std::path::Path;
+
+use asofkv_cluster::ArchiveUrl;
+use asofkv_commands::time::TimeSpec;
+
+const MIN_MEMORY_BYTES: u64 = 8 << 20;
+
+#[derive(Clone, Default)]
+pub struct Addresses(pub Vec<String>);
+
+pub fn name(text: &str) -> Result<String, String> {
+    let name = text.trim();
+    if name.is_empty()
+        || name.len() > 128
+        || name.contains(|c: char| c.is_whitespace() || c.is_control())
+    {
+        return Err("a name is one word of up to 128 bytes".to_owned());
+    }
+    Ok(name.to_owned())
+}
+
+pub fn address(text: &str) -> Result<String, String> {
+    let is_host =
+        |host: &str| host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:[]".contains(c));
+    match text.trim().rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && is_host(host) && port.parse::<u16>().is_ok() => {
+            Ok(text.trim().to_ascii_lowercase())
+        }
+        _ => Err(format!("{text:?} is not HOST:PORT, like 127.0.0.1:9379")),
+    }
+}
+
+pub fn addresses(text: &str) -> Result<Addresses, String> {
+    let mut list = Vec::new();
+    for item in text.split(|c: char| c == ',' || c.is_whitespace()).filter(|item| !item.is_empty())
+    {
+        let address = address(item)?;
+        if list.contains(&address) {
+            return Err(format!("{address} is listed twice"));
+        }
+        list.push(address);
+    }
+    Ok(Addresses(list))
+}
+
+/// Bytes, with a decimal (`MB`) or binary (`MiB`, `Mi`) unit in either case.
+pub fn size(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
+    let unit = unit.strip_suffix('b').unwrap_or(unit);
+    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
+    match (number.trim().parse::<f64>(), power) {
+        (Ok(number @ 0.0..1e15), Some(power)) => {
+            Ok((number * base.powi(power as i32)).min(1e18) as u64)
+        }
+        _ => Err("write a size like 256MiB, 1GiB or 500MB".to_owned()),
+    }
+}
+
+/// A size, or a share of the memory that this process may use.
+pub fn memory_size(text: &str) -> Result<u64, String> {
+    let bytes = match text.trim().strip_suffix('%').map(|percent| percent.trim().parse::<f64>()) {
+        None => size(text)?,
+        Some(Ok(percent @ 0.0..=100.0)) => {
+            let limit =
+                memory_limit(Path::new("/")).ok_or("this machine does not tell its memory")?;
+            (limit as f64 * percent / 100.0) as u64
+        }
+        Some(_) => return Err("write a share like 60%".to_owned()),
+    };
+    match bytes {
+        ..MIN_MEMORY_BYTES => {
+            Err("a node needs at least 8MiB; did you leave out the unit?".to_owned())
+        }
+        bytes => Ok(bytes),
+    }
+}
+
+/// The least of the machine's memory and the limits of this process's control groups.
+fn memory_limit(root: &Path) -> Option<u64> {
+    let read = |path: &Path| std::fs::read_to_string(root.join(path)).unwrap_or_default();
+    let machine = read("proc/meminfo".as_ref()).lines().find_map(|line| {
+        Some(line.strip_prefix("MemTotal:")?.strip_suffix("kB")?.trim().parse::<u64>().ok()? << 10)
+    });
+    let mut limits = Vec::from_iter(machine);
+    for line in read("proc/self/cgroup".as_ref()).lines() {
+        let (hierarchy, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", group] => ("sys/fs/cgroup", "memory.max", group),
+            [_, "memory", group] => ("sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
+            _ => continue,
+        };
+        let groups = Path::new(group.trim_start_matches('/')).ancestors();
+        let texts = groups.map(|group| read(&Path::new(hierarchy).join(group).join(file)));
+        limits.extend(texts.filter_map(|text| text.trim().parse::<u64>().ok()));
+    }
+    limits.into_iter().min()
+}
+
+/// Not for clap, whose error would repeat a URL that has a secret in it. Empty means none.
+pub fn archive_url(text: Option<&str>) -> anyhow::Result<Option<ArchiveUrl>> {
+    let url = text.filter(|url| !url.trim().is_empty()).map(str::parse);
+    url.transpose().map_err(|problem| anyhow::anyhow!("--archive-url: {problem}"))
+}
+
+pub fn time(text: &str) -> Result<TimeSpec, String> {
+    TimeSpec::parse(text.as_bytes()).map_err(|refusal| refusal.0.replacen("ERR ", "", 1))
+}
+
+pub fn duration(text: &str) -> Result<std::time::Duration, String> {
+    asofkv_commands::time::parse_duration(text.as_bytes())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_memory_limit_is_the_least_of_the_machine_and_the_control_groups() {
+        let root = tempfile::tempdir().unwrap();
+        let with = |path: &str, text: &str| {
+            std::fs::create_dir_all(root.path().join(path).parent().unwrap()).unwrap();
+            std::fs::write(root.path().join(path), text).unwrap();
+            memory_limit(root.path())
+        };
+        assert_eq!(with("proc/self/cgroup", "4:memory:/old\n0::/slice/unit\n"), None);
+        assert_eq!(with("proc/meminfo", "MemTotal:    8 kB\n"), Some(8192));
+        assert_eq!(with("sys/fs/cgroup/slice/unit/memory.max", "max\n"), Some(8192));
+        assert_eq!(with("sys/fs/cgroup/slice/memory.max", "4000\n"), Some(4000));
+        assert_eq!(with("sys/fs/cgroup/memory/memory.limit_in_bytes", "3000\n"), Some(3000));
+    }
+
+    #[test]
+    fn sizes_are_read_in_their_usual_spellings() {
+        for text in ["1GiB", "1gib", " 1 GiB\r\n", "1Gi", "1024MiB", "1073741824", "1.0GiB"] {
+            assert_eq!(size(text), Ok(1 << 30), "{text:?}");
+        }
+        assert_eq!(size("1.5GB"), Ok(1_500_000_000));
+        for text in ["", "GiB", "-1GiB", "1 gigs", "nan", "inf"] {
+            assert!(size(text).is_err(), "{text:?}");
+        }
+    }
+
+    #[test]
+    fn a_peer_list_may_have_spaces_and_a_last_comma_but_no_repeats() {
+        assert_eq!(addresses("A:1, b:2,[::1]:3,").unwrap().0, ["a:1", "b:2", "[::1]:3"]);
+        assert_eq!(addresses("a:1,A:1").err().unwrap(), "a:1 is listed twice");
+        assert!(addresses("a:1,b").is_err());
+        assert!(addresses("http://a:1").is_err());
+    }
+}

@@ -1,0 +1,62 @@
+//! `asofkv restore`, which needs no cluster.
+
+use std::fs::File;
+use std::io::{self, BufReader, IsTerminal, Read};
+use std::time::UNIX_EPOCH;
+
+use anyhow::{Context, ensure};
+use asofkv_cluster::backup::{Restore, Restored};
+use asofkv_commands::time::{TimeSpec, format_time};
+use asofkv_store::Timestamp;
+
+use crate::cli::{Cell, Output, progress_bar};
+use crate::flags::{self, values};
+
+pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
+    let (input, bytes): (Box<dyn Read>, _) = if flags.file.as_os_str() == "-" {
+        ensure!(!io::stdin().is_terminal(), "pipe a backup in, or name its file");
+        (Box::new(io::stdin()), None)
+    } else {
+        let file = File::open(&flags.file).with_context(|| format!("{}", flags.file.display()))?;
+        let bytes = file.metadata()?.len();
+        (Box::new(BufReader::new(file)), Some(bytes))
+    };
+    let at = match flags.at {
+        None => None,
+        Some(TimeSpec::Absolute(time)) => Some(time),
+        Some(TimeSpec::Ago(ago)) => {
+            Some(Timestamp(UNIX_EPOCH.elapsed()?.saturating_sub(ago).as_nanos() as u64))
+        }
+    };
+    let restore = Restore {
+        data_dir: flags.data_dir,
+        at,
+        skips_compacted: flags.skip_compacted,
+        hold: flags.hold,
+        archive_url: values::archive_url(flags.archive_url.as_deref())?,
+    };
+
+    let bar = progress_bar("Restoring", bytes);
+    let restored = restore.run(bar.wrap_read(input));
+    bar.finish_and_clear();
+    let Restored { time, versions, skipped_keys } = restored?;
+
+    let (time, dir) = (format_time(time), restore.data_dir.display());
+    let mut report = format!("Restored {versions} versions, up to {time}, into {dir}.\n");
+    if skipped_keys > 0 {
+        report +=
+            &format!("Left out {skipped_keys} keys whose history does not reach back so far.\n");
+    }
+    if restore.hold.is_none() {
+        report +=
+            "History that has outlived its retention goes at the first start; --hold keeps it.\n";
+    }
+    report += "Start one node there. Nodes with empty directories then join it through --peers.";
+    let row = vec![
+        ("time", Cell::Text(time)),
+        ("versions", Cell::Number(versions)),
+        ("skipped_keys", Cell::Number(skipped_keys)),
+    ];
+    let mut output = Output::new(is_json);
+    Ok(output.result(row, &report).and_then(|()| output.flush())?)
+}

@@ -1,0 +1,156 @@
+//! A backup's bytes. Numbers are big-endian.
+//!
+//! ```text
+//! backup:   "ASOFKVBK" | format: u32 | log time: u64 | frame* | the end frame
+//! frame:    kind: u8 | length: u32 | payload | BLAKE3 of all before it but the checksums
+//! segment:  kind 1; term: u64 | serial: u64 | the segment
+//! store:    kind 2; length before LZ4: u32, little-endian | LZ4 of a chunk of a snapshot
+//! end:      kind 0; nothing
+//! ```
+//!
+//! Each checksum covers the file so far, so no frame is used unless it is sound and in its place.
+
+use std::io::{self, Read, Write};
+
+use asofkv_store::encoding::Decoder;
+use asofkv_store::{SegmentId, Timestamp};
+
+use crate::config::MESSAGE_BYTES;
+use crate::error::{Error, Result};
+
+const MAGIC: &[u8; 8] = b"ASOFKVBK";
+const FORMAT: u32 = 1;
+const END: u8 = 0;
+const SEGMENT: u8 = 1;
+const STORE: u8 = 2;
+
+pub enum Frame {
+    Segment(SegmentId, Vec<u8>),
+    Store(Vec<u8>),
+}
+
+pub struct Writer<W> {
+    out: W,
+    checksum: blake3::Hasher,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn start(mut out: W, time: Timestamp) -> io::Result<Self> {
+        let header = [&MAGIC[..], &FORMAT.to_be_bytes(), &time.0.to_be_bytes()].concat();
+        out.write_all(&header)?;
+        Ok(Self { out, checksum: blake3::Hasher::new().update(&header).clone() })
+    }
+
+    pub fn add(&mut self, frame: &Frame) -> io::Result<()> {
+        match frame {
+            Frame::Segment(id, bytes) => self.write(
+                SEGMENT,
+                &[&id.term.to_be_bytes(), &id.serial.to_be_bytes(), &bytes[..]].concat(),
+            ),
+            Frame::Store(chunk) => self.write(STORE, &lz4_flex::compress_prepend_size(chunk)),
+        }
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.write(END, &[])
+    }
+
+    fn write(&mut self, kind: u8, payload: &[u8]) -> io::Result<()> {
+        let mut frame = [&[kind][..], &(payload.len() as u32).to_be_bytes(), payload].concat();
+        frame.extend(self.checksum.update(&frame).finalize().as_bytes());
+        self.out.write_all(&frame)
+    }
+}
+
+pub struct Reader<R> {
+    input: R,
+    checksum: blake3::Hasher,
+}
+
+fn damaged() -> Error {
+    Error::Backup("is damaged: it does not match its checksum".to_owned())
+}
+
+impl<R: Read> Reader<R> {
+    pub fn open(input: R) -> Result<(Self, Timestamp)> {
+        let mut reader = Self { input, checksum: blake3::Hasher::new() };
+        let magic = reader.read_up_to(MAGIC.len())?;
+        if !MAGIC.starts_with(&magic) {
+            return Err(Error::Backup("is not a file that `asofkv backup` wrote".to_owned()));
+        }
+        reader.checksum.update(&magic);
+        let header = reader.take(12)?;
+        let mut fields = Decoder(&header);
+        let format = u32::from_be_bytes(fields.array()?);
+        if format > FORMAT {
+            return Err(Error::Backup(format!(
+                "is damaged, or needs a later release: it has format {format}, and this one reads up to {FORMAT}"
+            )));
+        }
+        Ok((reader, Timestamp(u64::from_be_bytes(fields.array()?))))
+    }
+
+    /// `None` at the end frame, if nothing follows it.
+    pub fn next(&mut self) -> Result<Option<Frame>> {
+        let head = self.take(5)?;
+        let mut fields = Decoder(&head);
+        let (kind, length) = (fields.byte()?, u32::from_be_bytes(fields.array()?) as usize);
+        let payload =
+            if length > MESSAGE_BYTES { return Err(damaged()) } else { self.take(length)? };
+        if self.checksum.finalize() != *self.read_exactly(blake3::OUT_LEN)? {
+            return Err(damaged());
+        }
+        let mut fields = Decoder(&payload);
+        Ok(Some(match kind {
+            END if self.read_up_to(1)?.is_empty() => return Ok(None),
+            END => return Err(Error::Backup("is damaged: it goes on after its end".to_owned())),
+            SEGMENT => {
+                let [term, serial] = [fields.array()?, fields.array()?].map(u64::from_be_bytes);
+                Frame::Segment(SegmentId { term, serial }, fields.0.to_vec())
+            }
+            STORE if u32::from_le_bytes(fields.array()?) as usize <= MESSAGE_BYTES => {
+                Frame::Store(lz4_flex::decompress_size_prepended(&payload).map_err(|_| damaged())?)
+            }
+            _ => return Err(damaged()),
+        }))
+    }
+
+    fn take(&mut self, length: usize) -> Result<Vec<u8>> {
+        self.read_exactly(length).inspect(|bytes| _ = self.checksum.update(bytes))
+    }
+
+    fn read_exactly(&mut self, length: usize) -> Result<Vec<u8>> {
+        let bytes = Some(self.read_up_to(length)?).filter(|bytes| bytes.len() == length);
+        bytes.ok_or_else(|| Error::Backup("is truncated or damaged: it ends too early".to_owned()))
+    }
+
+    fn read_up_to(&mut self, length: usize) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let read = self.input.by_ref().take(length as u64).read_to_end(&mut bytes);
+        read.map(|_| bytes).map_err(|cause| Error::Backup(format!("cannot be read: {cause}")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backup::verify;
+
+    #[test]
+    fn any_changed_missing_or_added_byte_is_noticed() {
+        let mut bytes = Vec::new();
+        let mut writer = Writer::start(&mut bytes, Timestamp(7)).unwrap();
+        writer.add(&Frame::Segment(SegmentId::default(), b"segment".to_vec())).unwrap();
+        writer.add(&Frame::Store(b"chunk".to_vec())).unwrap();
+        writer.finish().unwrap();
+        assert_eq!(verify(&bytes[..]).unwrap(), Timestamp(7));
+
+        for at in 0..bytes.len() {
+            let mut changed = bytes.clone();
+            changed[at] ^= 1;
+            assert!(verify(&changed[..]).is_err(), "byte {at} changed");
+            assert!(verify(&bytes[..at]).unwrap_err().to_string().contains("truncated"));
+        }
+        assert!(verify(&[&bytes[..], b"\n"].concat()[..]).is_err());
+    }
+}

@@ -1,0 +1,117 @@
+//! Backups: a node's whole store at one instant, with the archive's segments, in one file.
+
+mod file;
+mod restore;
+
+use std::io::{self, Read, Write};
+use std::ops::ControlFlow::{Break, Continue};
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_commands::Refusal;
+use asofkv_store::{Pin, Timestamp};
+use bytes::Bytes;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use self::file::{Frame, Reader, Writer};
+pub use self::restore::{Restore, Restored};
+use crate::config::QUORUM_WAIT;
+use crate::error::{Error, Result};
+use crate::node::Node;
+
+const PIECE_BYTES: usize = 1 << 20;
+/// A client that takes nothing for this long is given up, as the backup holds space on the disk.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What a backup's client hears: first the one, then the others.
+pub enum Piece {
+    Start { time: Timestamp, estimated_bytes: u64 },
+    Data(Bytes),
+}
+
+type Sent = std::result::Result<Piece, Refusal>;
+
+/// Reads a whole backup, and returns its log time if it is sound.
+pub fn verify(input: impl Read) -> Result<Timestamp> {
+    let (mut reader, time) = Reader::open(input)?;
+    while reader.next()?.is_some() {}
+    Ok(time)
+}
+
+impl Node {
+    /// It has every write that was acknowledged before this call. Without `needs_quorum`, it has
+    /// at least what this node has applied.
+    pub async fn backup(
+        self: &Arc<Self>,
+        needs_quorum: bool,
+    ) -> std::result::Result<mpsc::Receiver<Sent>, Refusal> {
+        let turn = self.turns.backups.clone().try_acquire_owned();
+        let turn =
+            turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
+        let patience = if needs_quorum { QUORUM_WAIT } else { QUORUM_WAIT / 8 };
+        if timeout(patience, self.caught_up()).await.is_err() && needs_quorum {
+            return Err(Refusal::fixed(
+                "CLUSTERDOWN no quorum could be reached; --without-quorum backs up what this node has",
+            ));
+        } else if self.replica.progress().index.is_none() {
+            return Err(Refusal::fixed("CLUSTERDOWN this node has no data yet; try another"));
+        }
+        let (node, (send, pieces)) = (self.clone(), mpsc::channel(2));
+        tokio::task::spawn_blocking(move || {
+            let mut client = Client(send);
+            if let Err(cause) = node.write_backup(&mut client) {
+                tracing::warn!("a backup failed: {cause}");
+                let _ = client.send(Err(Refusal::new(format!("ERR the backup failed: {cause}"))));
+            }
+            drop(turn);
+        });
+        Ok(pieces)
+    }
+
+    fn write_backup(&self, client: &mut Client) -> Result<()> {
+        // No segment is deleted meanwhile. The claim lapses in time, so the oldest go first.
+        let _claim = self.vitals.claims.ticket(self.replica.progress().time, Pin::LIFETIME);
+        self.replica.write_behind()?;
+        let store = self.replica.state().store.clone();
+        let export = store.export();
+        let (time, segments) = (export.time()?, export.segments()?);
+        let archived: u64 = segments.iter().map(|segment| segment.bytes).sum();
+        let estimated_bytes = archived + store.disk_bytes()? + store.unflushed_bytes()? / 2;
+        client.send(Ok(Piece::Start { time, estimated_bytes })).map_err(Error::stopped)?;
+
+        let mut file = Writer::start(client, time).map_err(Error::stopped)?;
+        for segment in segments {
+            let bytes = Handle::current().block_on(self.archive.fetch(&segment))?;
+            segment.check(&bytes)?;
+            file.add(&Frame::Segment(segment.id, bytes.into())).map_err(Error::stopped)?;
+        }
+        let mut added = Ok(());
+        export.stream(|chunk| {
+            added = file.add(&Frame::Store(chunk));
+            if added.is_ok() { Continue(()) } else { Break(()) }
+        })?;
+        added.and_then(|()| file.finish()).map_err(Error::stopped)
+    }
+}
+
+struct Client(mpsc::Sender<Sent>);
+
+impl Client {
+    fn send(&self, piece: Sent) -> io::Result<()> {
+        let sent = Handle::current().block_on(self.0.send_timeout(piece, STALL_TIMEOUT));
+        sent.map_err(|_| io::Error::other("its client has gone, or takes no more"))
+    }
+}
+
+impl Write for Client {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let piece = &bytes[..bytes.len().min(PIECE_BYTES)];
+        self.send(Ok(Piece::Data(Bytes::copy_from_slice(piece)))).map(|()| piece.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! Makes a backup the data directory of a new cluster's first node.
+//!
+//! All is built in a draft directory, which is moved into place once the whole file has proved
+//! sound. The store is taken as it is if it can be. To go back in time, or to do without an archive,
+//! its history is replayed into a new one.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Read;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_commands::Hold;
+use asofkv_commands::time::format_time;
+use asofkv_store::{Import, SegmentId, Store, Timestamp};
+use tokio::runtime::Handle;
+
+use super::file::{Frame, Reader};
+use crate::archive::{Archive, ArchiveUrl};
+use crate::data_dir::{DataDir, Draft, random_id};
+use crate::error::{Error, Result};
+use crate::replica::{Ledger, Roster};
+use crate::types::{LeaderId, LogId, Member, Membership, StoredMembership};
+use crate::{clock, log};
+
+const MEMORY_BYTES: usize = 256 << 20;
+
+pub struct Restore {
+    pub data_dir: PathBuf,
+    pub at: Option<Timestamp>,
+    /// Leaves out the keys whose history does not reach back to `at`, rather than fail.
+    pub skips_compacted: bool,
+    /// Keeps the history for this long, whatever its retention.
+    pub hold: Option<Duration>,
+    /// The new cluster's, which gets the segments.
+    pub archive_url: Option<ArchiveUrl>,
+}
+
+pub struct Restored {
+    pub time: Timestamp,
+    pub versions: u64,
+    pub skipped_keys: u64,
+}
+
+/// The backup's segments, each in a file.
+struct Segments(PathBuf);
+
+impl Restore {
+    /// It blocks, and needs a runtime to be entered. If it fails, the directory is as it was.
+    pub fn run(&self, backup: impl Read) -> Result<Restored> {
+        let (mut reader, taken_at) = Reader::open(backup)?;
+        let draft = Draft::begin(&self.data_dir)?;
+        let (imported, segments) =
+            (draft.scratch("imported")?, Segments(draft.scratch("segments")?));
+        let mut import = Import::create(&imported, MEMORY_BYTES)?;
+        while let Some(frame) = reader.next()? {
+            match frame {
+                Frame::Store(chunk) => import.add(&chunk)?,
+                Frame::Segment(id, bytes) => {
+                    fs::write(segments.path(id), bytes).map_err(Error::file(&segments.0))?
+                }
+            }
+        }
+        import.finish()?;
+
+        let source = Store::open(&imported, MEMORY_BYTES)?;
+        let (dir, mut ledger) = (&draft.dir, Ledger::saved_in(&source)?);
+        let (time, mut skipped_keys) = (self.at.unwrap_or(taken_at), 0);
+        let store = if self.at.is_none() && (source.segments() == 0 || self.archive_url.is_some()) {
+            drop(source);
+            Store::open(&dir.promote(&imported)?, MEMORY_BYTES)?
+        } else {
+            self.check_time(time, &source)?;
+            let (target, view) = (Store::open(&dir.store()?, MEMORY_BYTES)?, source.view());
+            skipped_keys = view.long_lived().with_archive(&segments).replay(
+                time,
+                &target,
+                &draft.scratch("sorted")?,
+            )?;
+            ledger.sessions = Default::default();
+            target
+        };
+        if let Some(lasts) = self.hold {
+            let (time, expires_at) = (store.pin().watermarks().lowest(), clock::wall().plus(lasts));
+            let hold = Hold { prefix: Default::default(), time, expires_at };
+            ledger.settings.retention.holds.insert("restored".into(), hold);
+        }
+        found(dir, &store, ledger)?;
+        self.upload(dir, &store, &segments)?;
+        let versions = store.stats()?.total_versions;
+        drop(store);
+        draft.finish().map(|()| Restored { time, versions, skipped_keys })
+    }
+
+    fn check_time(&self, time: Timestamp, source: &Store) -> Result<()> {
+        let pin = source.pin();
+        let (watermarks, at) = (pin.watermarks(), format_time(time));
+        let problem = if time > source.time() {
+            format!(
+                "ends at {}, before {at}; leave out --at for all of it",
+                format_time(source.time())
+            )
+        } else if time < watermarks.lowest() {
+            format!(
+                "has no history from before {}, and so none of {at}",
+                format_time(watermarks.lowest())
+            )
+        } else if time < watermarks.highest() && !self.skips_compacted {
+            format!(
+                "has every key's history only from {} on, and not of {at}; \
+                 --skip-compacted leaves out the keys that lack it",
+                format_time(watermarks.highest())
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Error::Backup(problem))
+    }
+
+    fn upload(&self, dir: &Arc<DataDir>, store: &Store, segments: &Segments) -> Result<()> {
+        let Some(url) = &self.archive_url else { return Ok(()) };
+        store.export().segments()?.iter().try_for_each(|segment| {
+            let bytes = fs::read(segments.path(segment.id)).map_err(Error::file(&segments.0))?;
+            Ok(Handle::current().block_on(Archive::seed(url, dir, segment, bytes))?)
+        })
+    }
+}
+
+/// Makes the node the one voter of a new cluster, whose log begins after the backup's. The node
+/// records its own name and address once it runs.
+fn found(dir: &DataDir, store: &Store, ledger: Ledger) -> Result<()> {
+    let (term, index) = ledger.applied.map_or((0, 0), |id| (id.leader_id.term, id.index));
+    let applied = LogId::new(LeaderId { term: term + 1, node_id: dir.node_id }, index + 1);
+    let member = Member { name: dir.name.clone(), address: String::new() };
+    let alone =
+        Membership::new(vec![[dir.node_id].into()], BTreeMap::from([(dir.node_id, member)]));
+    let membership = StoredMembership::new(Some(applied), alone.map_err(Error::stopped)?);
+    let roster = Roster { membership, ..Roster::default() };
+    store.cut().write(&Ledger { applied: Some(applied), roster, ..ledger }.encode())?;
+    store.sync()?;
+    log::begin_after(&dir.log(), applied)?;
+    dir.join(random_id()).map(drop)
+}
+
+impl Segments {
+    fn path(&self, id: SegmentId) -> PathBuf {
+        self.0.join(id.to_string())
+    }
+}
+
+impl asofkv_store::Archive for Segments {
+    fn read(&self, id: SegmentId, range: Range<u64>) -> asofkv_store::Result<Vec<u8>> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        let read =
+            File::open(self.path(id)).and_then(|file| file.read_exact_at(&mut bytes, range.start));
+        read.map(|()| bytes)
+            .map_err(|cause| asofkv_store::Error::Segment(id, format!("cannot be read: {cause}")))
+    }
+}

@@ -1,0 +1,177 @@
+//! The changes that are asked of the leader, and the checks that they must pass there.
+
+use std::collections::BTreeSet;
+
+use asofkv_commands::Refusal;
+use asofkv_proto::peer as pb;
+use asofkv_proto::peer::change_request::Change;
+use futures_util::future::join_all;
+use openraft::ChangeMembers;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::config::{QUORUM_WAIT, RETRY_PAUSE};
+use crate::node::Node;
+use crate::pulse;
+use crate::transport::Lane;
+use crate::types::{Member, NodeId, StoredMembership};
+
+type Outcome = Result<(), Refusal>;
+
+const MAX_MEMBERS: usize = 32;
+/// Nothing has been changed, and another try may find a leader that is ready.
+const NOT_NOW: Refusal = Refusal::fixed(
+    "CLUSTERDOWN no leader with a quorum could make the change; nothing has changed",
+);
+const UNCONFIRMED: Refusal =
+    Refusal::fixed("UNCERTAIN the change was not confirmed in time; see `asofkv member list`");
+
+pub fn to_wire(outcome: Outcome) -> pb::ChangeResponse {
+    pb::ChangeResponse { refusal: outcome.err().map(|no| no.0.into_owned()).unwrap_or_default() }
+}
+
+pub fn from_wire(pb::ChangeResponse { refusal }: pb::ChangeResponse) -> Outcome {
+    if refusal.is_empty() { Ok(()) } else { Err(Refusal::new(refusal)) }
+}
+
+/// Asks whichever node leads, again and again. Making a change twice does no harm.
+pub async fn request(node: &Node, change: Change) -> Outcome {
+    let (deadline, mut failure) = (Instant::now() + QUORUM_WAIT, NOT_NOW);
+    while Instant::now() < deadline {
+        match timeout_at(deadline, ask_the_leader(node, change.clone())).await {
+            Ok(Err(refusal)) if refusal == NOT_NOW => {}
+            Ok(Err(refusal)) if refusal == UNCONFIRMED => failure = UNCONFIRMED,
+            Ok(outcome) => return outcome,
+            Err(_) => failure = UNCONFIRMED,
+        }
+        sleep(5 * RETRY_PAUSE).await;
+    }
+    Err(failure)
+}
+
+async fn ask_the_leader(node: &Node, change: Change) -> Outcome {
+    let leader = node.leadership.current().ok_or(NOT_NOW)?;
+    if leader.id.node_id == node.replica.dir.node_id {
+        return make(node, change).await;
+    }
+    let client = node.peers.client(leader.id.node_id, &leader.member, Lane::Control);
+    let request = pb::ChangeRequest { change: Some(change) };
+    from_wire(
+        client.map_err(|_| NOT_NOW)?.change(request).await.map_err(|_| UNCONFIRMED)?.into_inner(),
+    )
+}
+
+/// On the leader.
+pub async fn make(node: &Node, change: Change) -> Outcome {
+    let _turn = timeout(QUORUM_WAIT, node.membership_turn.lock()).await.map_err(|_| NOT_NOW)?;
+    let membership = node.membership();
+    if !node.raft.is_leader() {
+        return Err(NOT_NOW);
+    }
+    let is_settled = membership.get_joint_config().len() == 1
+        && node.replica.state().roster.membership.log_id() == membership.log_id();
+    match change {
+        Change::TransferTo(successor) => transfer(node, &membership, successor).await,
+        _ if !is_settled => Err(NOT_NOW),
+        Change::Admit(member) => admit(node, &membership, member).await,
+        Change::Remove(id) => remove(node, &membership, id).await,
+    }
+}
+
+pub(super) async fn commit(node: &Node, steps: Vec<ChangeMembers<NodeId, Member>>) -> Outcome {
+    let change = node.raft.change_membership(ChangeMembers::Batch(steps), false);
+    timeout(QUORUM_WAIT, change).await.ok().and_then(Result::ok).map(drop).ok_or(UNCONFIRMED)
+}
+
+async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member) -> Outcome {
+    let pb::Member { id, name, address } = announced;
+    let (member, outlook) = (Member { name, address }, node.vitals.outlook());
+    let known = membership.get_node(&id);
+    if known == Some(&member) {
+        return Ok(());
+    } else if node.replica.state().roster.retired.contains(&id) {
+        return Err(Refusal::fixed("ERR this node has been removed from the cluster"));
+    }
+    let namesakes =
+        membership.nodes().filter(|&(&other, one)| other != id && one.name == member.name);
+    let namesakes: BTreeSet<_> = namesakes.map(|(&other, _)| other).collect();
+    if known.is_none() && namesakes.iter().any(|other| outlook.live.contains_key(other)) {
+        return Err(Refusal::new(format!(
+            "ERR another node named {:?} still answers; each node needs its own --name",
+            member.name
+        )));
+    } else if known.is_none() && membership.nodes().count() >= MAX_MEMBERS {
+        return Err(Refusal::fixed("ERR a cluster is limited to 32 members; remove one first"));
+    }
+    // An old self that has a vote keeps it until the new one can take it over.
+    let stale = membership
+        .membership()
+        .learner_ids()
+        .filter(|other| known.is_none() && namesakes.contains(other));
+    let news = if known.is_some() { "is now at" } else { "joins as a learner, at" };
+    let news = format!("{} {news} {}", member.name, member.address);
+    let steps = vec![
+        ChangeMembers::RemoveNodes(stale.collect()),
+        ChangeMembers::SetNodes([(id, member)].into()),
+    ];
+    commit(node, steps).await.map(|()| tracing::info!("{news}"))
+}
+
+async fn remove(node: &Node, membership: &StoredMembership, id: NodeId) -> Outcome {
+    let Some(Member { name, .. }) = membership.get_node(&id) else { return Ok(()) };
+    let step = if membership.voter_ids().any(|voter| voter == id) {
+        let (rest, live) =
+            (membership.voter_ids().count() - 1, live_voters(node, membership).await);
+        let staying = live.iter().filter(|(voter, _)| *voter != id).count();
+        if staying * 2 <= rest {
+            return Err(Refusal::new(format!(
+                "ERR removing {name} would lose the quorum: {staying} of the other {rest} voters answer; \
+                 bring back or remove those that are down first"
+            )));
+        } else if live.len() * 2 <= rest + 1 {
+            return Err(NOT_NOW);
+        } else if id == node.replica.dir.node_id {
+            // The next leader does the rest.
+            return transfer(node, membership, 0).await.and(Err(NOT_NOW));
+        }
+        ChangeMembers::RemoveVoters([id].into())
+    } else {
+        ChangeMembers::RemoveNodes([id].into())
+    };
+    commit(node, vec![step]).await.map(|()| tracing::info!("{name} has been removed"))
+}
+
+async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) -> Outcome {
+    let me = node.replica.dir.node_id;
+    if wanted == me {
+        return Ok(());
+    }
+    let (live, roster) = (live_voters(node, membership).await, &node.replica.state().roster);
+    let fit = live.iter().filter(|(id, report)| {
+        let is_wanted = if wanted == 0 { *id != me } else { *id == wanted };
+        is_wanted && roster.is_voter(*id) && !report.is_leaving && !report.disk_is_critical
+    });
+    let Some(&(successor, _)) = fit.max_by_key(|(_, report)| report.applied_index) else {
+        return Err(Refusal::fixed(match wanted {
+            0 => "ERR no other voter is up and able to lead",
+            _ => {
+                "ERR that member cannot lead: it is down, stopping, out of disk, or has no vote yet"
+            }
+        }));
+    };
+    node.raft.trigger().transfer_leader(successor).await.map_err(|_| NOT_NOW)?;
+    let mut leadership = node.leadership.clone();
+    let next = timeout(QUORUM_WAIT, leadership.wait_for(|leader| leader.id.node_id != me)).await;
+    let next = next.map_err(|_| UNCONFIRMED)?.id.node_id;
+    if wanted == 0 || next == wanted { Ok(()) } else { Err(UNCONFIRMED) }
+}
+
+/// Asked afresh: the pulse takes seconds to give a node up.
+async fn live_voters(
+    node: &Node,
+    membership: &StoredMembership,
+) -> Vec<(NodeId, pb::PulseResponse)> {
+    let asked = membership.voter_ids().map(|id| async move {
+        Some((id, pulse::report_of(node, id, membership.get_node(&id)?).await?))
+    });
+    join_all(asked).await.into_iter().flatten().collect()
+}

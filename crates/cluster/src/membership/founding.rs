@@ -1,0 +1,76 @@
+//! How a cluster comes to be. The node that finds itself first on the list founds it, once every
+//! listed peer has answered that it belongs to none. So a node that lost its disk can never found a
+//! second one.
+
+use std::collections::BTreeMap;
+
+use asofkv_commands::printable;
+use asofkv_proto::peer as pb;
+
+use super::greeting::{Greeted, absent};
+use crate::data_dir::random_id;
+use crate::error::{Error, Result};
+use crate::node::Node;
+use crate::types::{Member, NodeId};
+
+/// For a node of whose peers none has members. Returns what stands in the way, if anything does.
+pub async fn try_to_found(
+    node: &Node,
+    answers: &[Greeted<'_>],
+    address: String,
+) -> Result<Option<String>> {
+    let dir = &node.replica.dir;
+    let alone = [(dir.node_id, Member { name: dir.name.clone(), address })].into();
+    match if answers.is_empty() { Ok(Some(alone)) } else { founders(node, answers) } {
+        Ok(Some(members)) => found(node, members).await.map(|()| None),
+        Ok(None) => Ok(None),
+        Err(obstacle) => Ok(Some(obstacle)),
+    }
+}
+
+/// The members to found a cluster with; `None` if that is another node's to do, or has been done.
+fn founders(
+    node: &Node,
+    answers: &[Greeted<'_>],
+) -> std::result::Result<Option<BTreeMap<NodeId, Member>>, String> {
+    let (peers, dir) = (&node.config.peers, &node.replica.dir);
+    let answered =
+        || answers.iter().filter_map(|(address, answer)| Some((*address, answer.as_ref().ok()?)));
+    // This node's own id is from a founding that a crash cut short.
+    if answered().any(|(_, answer)| answer.cluster != 0 && Some(answer.cluster) != dir.cluster_id())
+    {
+        return Ok(None);
+    }
+    if let Some((address, answer)) = answered().find(|(_, answer)| answer.peers != *peers) {
+        let theirs = printable(answer.peers.join(",").as_bytes());
+        return Err(format!(
+            "--peers must be the same on every node, but {address} has '{theirs}'"
+        ));
+    }
+    if let Some(absent) = absent(answers) {
+        return Err(format!("waiting for {absent} to found the cluster"));
+    }
+    let mut members = BTreeMap::new();
+    for (listed_address, answer) in answered() {
+        let pb::Member { id, name, address } = answer.node.clone().unwrap_or_default();
+        if members.values().any(|other: &Member| other.name == name) {
+            return Err(format!(
+                "two of --peers are named {name:?}; each node needs its own --name"
+            ));
+        }
+        let address = if address.is_empty() { listed_address.clone() } else { address };
+        members.insert(id, Member { name, address });
+    }
+    let first = answered().next().and_then(|(_, answer)| answer.node.as_ref());
+    Ok(first.is_some_and(|first| first.id == dir.node_id).then_some(members))
+}
+
+async fn found(node: &Node, members: BTreeMap<NodeId, Member>) -> Result<()> {
+    let cluster = node.replica.dir.join(random_id())?;
+    tracing::info!("founding cluster {cluster:x} with {} node(s)", members.len());
+    match node.raft.initialize(members).await {
+        Err(openraft::errors::RaftError::Fatal(fatal)) => Err(Error::stopped(fatal)),
+        // Refused only if it has been done already.
+        _ => Ok(()),
+    }
+}

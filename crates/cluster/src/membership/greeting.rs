@@ -1,0 +1,166 @@
+//! How a node finds the others, and lets them know where it is.
+
+use std::error::Error as _;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asofkv_commands::printable;
+use asofkv_proto::peer as pb;
+use futures_util::future::join_all;
+use rand::seq::IndexedRandom;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Code, Status};
+
+use super::{changes, founding};
+use crate::config::QUORUM_WAIT;
+use crate::error::Result;
+use crate::node::Node;
+
+const EAGER_INTERVAL: Duration = Duration::from_millis(50);
+const SETTLED_INTERVAL: Duration = Duration::from_secs(1);
+const GREETING_TIMEOUT: Duration = Duration::from_millis(500);
+/// Peers that are started together need no mention for being late.
+const QUIET_PERIOD: Duration = Duration::from_secs(2);
+
+/// A listed address, and who answers there or why nobody does.
+pub type Greeted<'a> = (&'a String, std::result::Result<pb::HelloResponse, String>);
+
+/// What this node answers to a greeting.
+pub fn introduction(node: &Node) -> pb::HelloResponse {
+    let dir = &node.replica.dir;
+    let address = node.config.advertise_address.clone().unwrap_or_default();
+    pb::HelloResponse {
+        node: Some(pb::Member { id: dir.node_id, name: dir.name.clone(), address }),
+        cluster: dir.cluster_id().unwrap_or(0),
+        peers: node.config.peers.clone(),
+        members: node.membership().nodes().map(|(&id, _)| id).collect(),
+    }
+}
+
+pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
+    let (started, mut last_obstacle) = (Instant::now(), None);
+    let mut herald =
+        Herald { node: &node, listener_address, announced: None, announcing: None, obstacle: None };
+    loop {
+        let greetings = node.config.peers.iter().map(async |to| (to, greet(&node, to).await));
+        let answers = join_all(greetings).await;
+        let is_in_a_cluster =
+            |(_, answer): &Greeted<'_>| answer.as_ref().is_ok_and(|a| !a.members.is_empty());
+        let obstacle =
+            if node.membership().nodes().count() > 0 || answers.iter().any(is_in_a_cluster) {
+                herald.announce(&answers).await
+            } else {
+                founding::try_to_found(&node, &answers, herald.own_address(&answers)).await?
+            };
+        if obstacle != last_obstacle && started.elapsed() > QUIET_PERIOD {
+            obstacle.iter().for_each(|obstacle| tracing::warn!("{obstacle}"));
+            last_obstacle = obstacle;
+        }
+        let is_settled = node.leadership.current().is_some() && started.elapsed() > QUIET_PERIOD;
+        sleep(if is_settled { SETTLED_INTERVAL } else { EAGER_INTERVAL }).await;
+    }
+}
+
+async fn greet(node: &Node, address: &str) -> std::result::Result<pb::HelloResponse, String> {
+    let hello = async { node.peers.stranger(address)?.hello(pb::HelloRequest {}).await };
+    let answer = timeout(GREETING_TIMEOUT, hello).await.map_err(|_| "no answer")?;
+    let answer = answer.map_err(|status| cause(&status))?.into_inner();
+    let is_foreign = answer.cluster != 0
+        && node.replica.dir.cluster_id().is_some_and(|own| own != answer.cluster);
+    if is_foreign && node.membership().nodes().count() > 0 {
+        return Err("it belongs to another cluster".to_owned());
+    }
+    node.peers.note_address(answer.node.as_ref().ok_or("no name")?.id, address);
+    Ok(answer)
+}
+
+fn cause(status: &Status) -> String {
+    let deepest = std::iter::successors(status.source(), |cause| (*cause).source()).last();
+    printable(deepest.map_or(status.message().to_owned(), ToString::to_string).as_bytes())
+}
+
+pub fn absent(answers: &[Greeted<'_>]) -> Option<String> {
+    let silent = answers
+        .iter()
+        .filter_map(|(address, answer)| Some(format!("{address} ({})", answer.as_ref().err()?)));
+    Some(silent.collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty())
+}
+
+/// Has the cluster record this node: once at each start, and again if its address changes.
+struct Herald<'a> {
+    node: &'a Arc<Node>,
+    listener_address: String,
+    /// The address, and whether there was another node to hear it.
+    announced: Option<(String, bool)>,
+    /// Apart from the greetings, which must go on for there to be a leader.
+    announcing: Option<JoinHandle<std::result::Result<(String, bool), String>>>,
+    obstacle: Option<String>,
+}
+
+impl Herald<'_> {
+    fn own_address(&self, answers: &[Greeted<'_>]) -> String {
+        let (node, me) = (self.node, self.node.replica.dir.node_id);
+        let is_me =
+            |answer: &pb::HelloResponse| answer.node.as_ref().is_some_and(|one| one.id == me);
+        let listed = answers.iter().find(|(_, answer)| answer.as_ref().is_ok_and(is_me));
+        // A listed name that does not resolve just now is still better than a bare address.
+        let recorded = node.membership().get_node(&me).map(|member| member.address.clone());
+        (node.config.advertise_address.clone())
+            .or(listed.map(|(address, _)| (*address).clone()))
+            .or(recorded.filter(|address| node.config.peers.contains(address)))
+            .unwrap_or_else(|| self.listener_address.clone())
+    }
+
+    /// Returns what stands in the way, if anything does.
+    async fn announce(&mut self, answers: &[Greeted<'_>]) -> Option<String> {
+        if let Some(announcing) = &mut self.announcing
+            && let Ok(ended) = timeout(EAGER_INTERVAL, announcing).await
+        {
+            self.announcing = None;
+            match ended.unwrap_or_else(|bug| Err(bug.to_string())) {
+                Ok(announced) => (self.announced, self.obstacle) = (Some(announced), None),
+                Err(obstacle) => self.obstacle = Some(obstacle),
+            }
+        }
+        let (dir, membership) = (&self.node.replica.dir, self.node.membership());
+        let listed = answers.iter().filter_map(|(address, answer)| {
+            let answer = answer.as_ref().ok().filter(|answer| !answer.members.is_empty())?;
+            (answer.node.as_ref()?.id != dir.node_id).then_some(*address)
+        });
+        let recorded = membership.nodes().filter(|(id, _)| **id != dir.node_id);
+        let others: Vec<_> = listed.chain(recorded.map(|(_, member)| &member.address)).collect();
+        let news = (self.own_address(answers), !others.is_empty());
+        if self.announcing.is_none() && self.announced.as_ref() != Some(&news) {
+            let me =
+                pb::Member { id: dir.node_id, name: dir.name.clone(), address: news.0.clone() };
+            let to = others.choose(&mut rand::rng()).map(|address| (*address).clone());
+            let told = tell(self.node.clone(), to, me);
+            self.announcing = Some(tokio::spawn(async move { told.await.map(|()| news) }));
+        }
+        let silent = absent(answers).filter(|_| self.node.leadership.current().is_none());
+        silent.map(|silent| format!("no answer from {silent}")).or_else(|| self.obstacle.clone())
+    }
+}
+
+async fn tell(
+    node: Arc<Node>,
+    to: Option<String>,
+    me: pb::Member,
+) -> std::result::Result<(), String> {
+    let outcome = match &to {
+        None => node.announce(me).await,
+        Some(address) => {
+            let call = async { node.peers.stranger(address)?.announce(me).await };
+            match timeout(QUORUM_WAIT + GREETING_TIMEOUT, call).await {
+                Ok(Ok(response)) => changes::from_wire(response.into_inner()),
+                Ok(Err(status)) if status.code() == Code::PermissionDenied => {
+                    node.note_removal();
+                    Ok(())
+                }
+                _ => return Err("no member has heard this node announce itself".to_owned()),
+            }
+        }
+    };
+    outcome.map_err(|refusal| format!("the cluster has not admitted this node: {}", refusal.0))
+}

@@ -1,0 +1,104 @@
+//! Who is in the cluster.
+//!
+//! Every node keeps *greeting* the listed peers, which tells it who is where. If they belong to no
+//! cluster, the first of them *founds* one. Otherwise the node announces itself, and the leader
+//! admits it as a learner. The leader's *steward* gives it a vote once it has caught up, and in
+//! the same step retires any unreachable voter of the same name, which is the node's old self
+//! from before it lost its disk. The other *changes* are an operator's.
+
+pub mod changes;
+mod founding;
+pub mod greeting;
+pub mod steward;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use asofkv_commands::{Refusal, printable};
+use asofkv_proto::peer as pb;
+use asofkv_proto::peer::change_request::Change;
+use openraft::async_runtime::WatchReceiver;
+use tokio::time::timeout;
+
+use crate::error::Error;
+use crate::node::Node;
+use crate::types::{NodeId, StoredMembership};
+
+/// Longer than an election takes, should the chosen node not stand.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
+
+impl Node {
+    /// The latest that this node has heard of, committed or not.
+    pub(crate) fn membership(&self) -> Arc<StoredMembership> {
+        self.raft.server_metrics().borrow_watched().membership_config.clone()
+    }
+
+    /// Removes a member for good, unless the rest would have no quorum.
+    pub async fn remove_member(&self, name_or_id: &str) -> Result<(), Refusal> {
+        changes::request(self, Change::Remove(self.find_member(name_or_id).await?)).await
+    }
+
+    /// Hands leadership to this member, or else to the fittest. Returns the new leader's name.
+    pub async fn transfer_leadership(&self, name_or_id: Option<&str>) -> Result<String, Refusal> {
+        let successor = match name_or_id {
+            Some(member) => self.find_member(member).await?,
+            None => 0,
+        };
+        changes::request(self, Change::TransferTo(successor)).await?;
+        self.catch_up().await;
+        Ok(self.leader().unwrap_or_default())
+    }
+
+    /// Prepares to stop: the node is no longer ready, stands in no election, and does not lead if
+    /// another can. It goes on serving.
+    pub async fn leave(&self) {
+        self.vitals.is_leaving.store(true, Relaxed);
+        self.raft.runtime_config().elect(false);
+        if self.raft.is_leader() && self.membership().voter_ids().count() > 1 {
+            let handed_on = timeout(HANDOVER_TIMEOUT, changes::make(self, Change::TransferTo(0)));
+            if let Ok(Err(Refusal(cause))) = handed_on.await {
+                tracing::warn!("stopping as the leader: {cause}");
+            }
+        }
+    }
+
+    pub(crate) async fn announce(&self, member: pb::Member) -> Result<(), Refusal> {
+        // Its old address may be why there is no leader to record the new one.
+        if self
+            .membership()
+            .get_node(&member.id)
+            .is_some_and(|known| known.address != member.address)
+        {
+            self.peers.note_address(member.id, &member.address);
+        }
+        changes::request(self, Change::Admit(member)).await
+    }
+
+    /// Another member has said that this node is retired, which it cannot always learn from the log.
+    pub(crate) fn note_removal(&self) {
+        let problem = "belongs to a node that has been removed from its cluster; \
+                       to join again, start with an empty one";
+        self.alarm.raise(&Error::DataDir {
+            path: self.config.data_dir.clone(),
+            problem: problem.to_owned(),
+        });
+    }
+
+    async fn find_member(&self, name_or_id: &str) -> Result<NodeId, Refusal> {
+        self.catch_up().await;
+        let (membership, wanted) = (self.membership(), name_or_id.trim());
+        let id = NodeId::from_str_radix(wanted, 16).ok();
+        let found = membership.nodes().filter(|(own, one)| one.name == wanted || Some(**own) == id);
+        let wanted = printable(wanted.as_bytes());
+        match found.collect::<Vec<_>>()[..] {
+            [(&id, _)] => Ok(id),
+            [] => Err(Refusal::new(format!(
+                "ERR there is no member '{wanted}'; see `asofkv member list`"
+            ))),
+            _ => Err(Refusal::new(format!(
+                "ERR two members are named '{wanted}'; give the id from `asofkv member list`"
+            ))),
+        }
+    }
+}

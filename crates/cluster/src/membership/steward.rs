@@ -1,0 +1,71 @@
+//! What the leader does about the membership unasked.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::ChangeMembers::{AddVoterIds, RemoveVoters};
+use tokio::time::sleep;
+
+use super::changes::commit;
+use crate::error::Result;
+use crate::node::Node;
+use crate::types::{NodeId, StoredMembership};
+
+const INTERVAL: Duration = Duration::from_millis(400);
+
+pub async fn run(node: Arc<Node>) -> Result<()> {
+    // A learner has caught up once it has what this node had applied two rounds ago.
+    let (mut applied, mut known) = ([None; 2], node.membership());
+    loop {
+        sleep(INTERVAL).await;
+        let _turn = node.membership_turn.lock().await;
+        let (membership, goal) = (node.membership(), applied[0]);
+        applied = [applied[1], node.replica.progress().index];
+        for (id, member) in membership.nodes() {
+            if known.get_node(id).is_some_and(|before| before.address != member.address) {
+                node.peers.note_address(*id, &member.address);
+            }
+        }
+        if node.raft.is_leader()
+            && node.replica.state().roster.membership.log_id() == membership.log_id()
+        {
+            tend(&node, &membership, goal).await;
+        }
+        known = membership;
+    }
+}
+
+/// A step that fails is taken again in the next round.
+async fn tend(node: &Node, membership: &StoredMembership, goal: Option<u64>) {
+    if membership.get_joint_config().len() > 1 {
+        tracing::info!("finishing a change of the membership that was cut short");
+        let _ = commit(node, Vec::new()).await;
+    } else if let Some((learner, old_selves)) =
+        goal.and_then(|goal| promotion(node, membership, goal))
+    {
+        let news = if old_selves.is_empty() { "votes" } else { "has replaced its old self" };
+        if commit(node, vec![AddVoterIds([learner].into()), RemoveVoters(old_selves)]).await.is_ok()
+            && let Some(member) = membership.get_node(&learner)
+        {
+            tracing::info!("{} has caught up, and {news}", member.name);
+        }
+    }
+}
+
+/// A learner that is due its vote, and the voters that it replaces.
+fn promotion(
+    node: &Node,
+    membership: &StoredMembership,
+    goal: u64,
+) -> Option<(NodeId, BTreeSet<NodeId>)> {
+    let live = &node.vitals.outlook().live;
+    let goal = goal.max(membership.log_id().as_ref()?.index);
+    let name = |id: &NodeId| membership.get_node(id).map(|member| &member.name);
+    membership.membership().learner_ids().find_map(|learner| {
+        live.get(&learner).filter(|report| report.applied_index >= goal && !report.is_leaving)?;
+        let old_selves: BTreeSet<_> =
+            membership.voter_ids().filter(|voter| name(voter) == name(&learner)).collect();
+        (!old_selves.iter().any(|old| live.contains_key(old))).then_some((learner, old_selves))
+    })
+}

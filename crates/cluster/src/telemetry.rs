@@ -1,0 +1,120 @@
+//! What a node measures as it works. The binary decides where that goes, and must have done so
+//! before the node starts. Nothing here is ever given a key or a value.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+use asofkv_commands::{Author, Body, Command, Reply, Request};
+use opentelemetry::global::{self, BoxedSpan, BoxedTracer};
+use opentelemetry::metrics::Histogram;
+use opentelemetry::trace::{Span as _, SpanContext, SpanId, SpanKind, Status};
+use opentelemetry::trace::{TraceContextExt, TraceFlags, TraceId, TraceState, Tracer};
+use opentelemetry::{Context, KeyValue};
+
+/// The ids of a trace and of a span in it.
+pub type SpanIds = [u8; 24];
+
+static TRACER: LazyLock<BoxedTracer> = LazyLock::new(|| global::tracer("asofkv"));
+
+/// For durations in seconds, from a read in RAM to a wait for a quorum.
+pub fn latency_histogram(name: &'static str, help: &'static str) -> Histogram<f64> {
+    let bounds = [
+        5e-5, 1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0,
+        2.5, 5.0,
+    ];
+    let meter = global::meter("asofkv");
+    meter
+        .f64_histogram(name)
+        .with_description(help)
+        .with_unit("s")
+        .with_boundaries(bounds.into())
+        .build()
+}
+
+/// It ends when it is dropped.
+pub struct Span(BoxedSpan);
+
+impl Span {
+    /// Where a request enters a node.
+    pub fn entering(caller: Option<SpanIds>, name: String) -> Self {
+        let span = TRACER.span_builder(name).with_kind(SpanKind::Server);
+        Self(span.start_with_context(&*TRACER, &caller.map(context).unwrap_or_default()))
+    }
+
+    pub(crate) fn under(parent: SpanIds, name: &'static str) -> Self {
+        Self(TRACER.start_with_context(name, &context(parent)))
+    }
+
+    pub(crate) fn ids(&self) -> SpanIds {
+        let (own, mut ids) = (self.0.span_context(), [0; 24]);
+        ids[..16].copy_from_slice(&own.trace_id().to_bytes());
+        ids[16..].copy_from_slice(&own.span_id().to_bytes());
+        ids
+    }
+
+    /// The author of a request that this span follows.
+    pub fn following(&self, author: &Author) -> Arc<Author> {
+        Arc::new(Author { trace: Some(self.ids()), ..author.clone() })
+    }
+
+    /// Only the error's first word, as the rest may quote a client's data.
+    pub fn fail(&mut self, code: &str) {
+        self.0.set_attribute(KeyValue::new("error.type", code.to_owned()));
+        self.0.set_status(Status::error(""));
+    }
+}
+
+fn context(ids: SpanIds) -> Context {
+    let (mut trace, mut span) = ([0; 16], [0; 8]);
+    trace.copy_from_slice(&ids[..16]);
+    span.copy_from_slice(&ids[16..]);
+    let (trace, span) = (TraceId::from_bytes(trace), SpanId::from_bytes(span));
+    let parent = SpanContext::new(trace, span, TraceFlags::SAMPLED, true, TraceState::NONE);
+    Context::new().with_remote_span_context(parent)
+}
+
+/// Since the node started.
+#[derive(Default)]
+pub(crate) struct Tallies {
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+    pub conflicts: AtomicU64,
+}
+
+impl Tallies {
+    pub fn note_read(&self, request: &Request, reply: &Reply) {
+        let count = |found: &Reply| match found {
+            Reply::Nil => _ = self.misses.fetch_add(1, Relaxed),
+            Reply::Error(_) => {}
+            _ => _ = self.hits.fetch_add(1, Relaxed),
+        };
+        let note = |command: &Command, reply: &Reply| match (command.spec.name, reply) {
+            ("get" | "entry", found) => count(found),
+            ("mget", Reply::Array(found)) => found.iter().for_each(count),
+            _ => {}
+        };
+        match (&request.body, reply) {
+            (Body::Single(command), reply) => note(command, reply),
+            (Body::Transaction { commands, .. }, Reply::Array(replies)) => {
+                commands.iter().zip(replies).for_each(|(command, reply)| note(command, reply));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn note_write(&self, request: &Request, reply: &Reply) {
+        let is_conflict =
+            |reply: &Reply| matches!(reply, Reply::Error(no) if no.code() == "CONFLICT");
+        let conflicted = match (&request.body, reply) {
+            (Body::Transaction { .. }, Reply::NilArray) => true,
+            (Body::Transaction { .. }, Reply::Array(replies)) => replies.iter().any(is_conflict),
+            (Body::Conditional { .. }, Reply::Array(replies)) => {
+                replies.first() == Some(&Reply::flag(false))
+            }
+            (_, reply) => is_conflict(reply),
+        };
+        if conflicted {
+            self.conflicts.fetch_add(1, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! The `@categories` that rules name.
+
+use crate::{Access, Group, Local, Spec};
+
+/// Redis's, so that its rules can be pasted, and `history`.
+pub const CATEGORIES: [&str; 22] = [
+    "keyspace",
+    "read",
+    "write",
+    "set",
+    "sortedset",
+    "list",
+    "hash",
+    "string",
+    "bitmap",
+    "hyperloglog",
+    "geo",
+    "stream",
+    "pubsub",
+    "admin",
+    "fast",
+    "slow",
+    "blocking",
+    "dangerous",
+    "connection",
+    "transaction",
+    "scripting",
+    "history",
+];
+
+pub fn categories(spec: &Spec) -> impl Iterator<Item = &'static str> {
+    CATEGORIES.into_iter().filter(|category| spec.is_in(category))
+}
+
+impl Spec {
+    pub(crate) fn is_in(&self, category: &str) -> bool {
+        let is_clock =
+            self.access == Access::Inspect && !self.admin && self.group != Group::Transactions;
+        match category {
+            "admin" => self.admin,
+            "history" => self.reads_history() || (is_clock && self.group == Group::Temporal),
+            "read" => {
+                (self.access == Access::Read && !self.reads_history())
+                    || (is_clock && self.group != Group::Connection)
+                    || self.access == Access::Local(Local::Info)
+            }
+            "write" => self.writes() && !self.admin,
+            "dangerous" => {
+                self.admin || ["flushall", "flushdb", "info", "keys"].contains(&self.name)
+            }
+            "fast" => !self.wide,
+            "slow" => self.wide,
+            "string" => self.group == Group::String,
+            "keyspace" => {
+                self.group == Group::Generic
+                    || ["dbsize", "flushall", "flushdb"].contains(&self.name)
+            }
+            "connection" => self.group == Group::Connection,
+            "transaction" => self.group == Group::Transactions,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn reads_history(&self) -> bool {
+        self.group == Group::Temporal && self.access == Access::Read
+    }
+
+    /// What client libraries send unasked. Every user may, unless a rule other than `-@all` says no.
+    pub(crate) fn is_harmless(&self) -> bool {
+        let is_local = matches!(self.access, Access::Local(local) if local != Local::Info);
+        let is_of_the_connection = matches!(self.group, Group::Connection | Group::Transactions);
+        !self.admin && (is_local || is_of_the_connection || self.name.starts_with("acl|"))
+    }
+}

@@ -1,0 +1,131 @@
+//! Users, and what each may do.
+//!
+//! A gateway only turns credentials into a [`Login`]. Whether that still holds, and what it allows,
+//! is decided here each time that a request is evaluated, whichever protocol it came by.
+
+mod categories;
+mod rights;
+mod user;
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+pub use self::categories::{CATEGORIES, categories};
+pub(crate) use self::rights::{Rights, Scope, permit};
+pub use self::user::PasswordHash;
+pub(crate) use self::user::User;
+use crate::{Author, Command, Refusal, limits, table};
+
+pub const DEFAULT_USER: &[u8] = b"default";
+
+/// How a caller has shown who it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Login {
+    /// The node's own request, which may do anything.
+    #[default]
+    Node,
+    /// No password, where the node's password file demands one.
+    Missing,
+    /// No password, which will do for as long as the user needs none.
+    Open,
+    /// For as long as the user has this password.
+    Password(PasswordHash),
+    /// The default user, by the node's password file.
+    PasswordFile,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Users(BTreeMap<Bytes, User>);
+
+impl Default for Users {
+    fn default() -> Self {
+        Self([(Bytes::from_static(DEFAULT_USER), User::unrestricted())].into())
+    }
+}
+
+impl Users {
+    /// Each user's name, and the rules of `ACL SETUSER` that make it from nothing.
+    pub fn describe(&self) -> impl Iterator<Item = (&Bytes, Vec<Bytes>)> {
+        self.0.iter().map(|(name, user)| (name, user.rules()))
+    }
+
+    /// The users that [`Users::describe`] describes.
+    pub fn with(described: impl IntoIterator<Item = (Bytes, Vec<Bytes>)>) -> Result<Self, Refusal> {
+        let mut users = Self::default();
+        for (name, rules) in described {
+            users.0.insert(Bytes::copy_from_slice(&name), User::default().with(&rules)?);
+        }
+        Ok(users)
+    }
+
+    pub fn contains(&self, name: &[u8]) -> bool {
+        self.0.contains_key(name)
+    }
+
+    pub(crate) fn get(&self, name: &[u8]) -> Option<&User> {
+        self.0.get(name)
+    }
+
+    pub(crate) fn set(&mut self, name: &[u8], rules: &[Bytes]) -> Result<(), Refusal> {
+        let is_odd = |c: char| c.is_whitespace() || c.is_control();
+        if str::from_utf8(name).is_ok_and(|name| name.contains(is_odd)) {
+            return Err(Refusal::fixed("ERR Usernames can't contain spaces or null characters"));
+        } else if !(1..=limits::NAME_BYTES).contains(&name.len()) || str::from_utf8(name).is_err() {
+            return Err(Refusal::fixed("ERR a user's name is from 1 byte to 1 KiB of text"));
+        }
+        let user = self.0.get(name).cloned().unwrap_or_default().with(rules)?;
+        self.0.insert(Bytes::copy_from_slice(name), user);
+        Ok(())
+    }
+
+    pub(crate) fn remove(&mut self, name: &[u8]) -> Result<bool, Refusal> {
+        if name == DEFAULT_USER {
+            return Err(Refusal::fixed("ERR The 'default' user cannot be removed"));
+        }
+        Ok(self.0.remove(name).is_some())
+    }
+
+    /// Unlike Redis's, these users outlast a restart, so a cluster that locked everyone out would
+    /// stay so.
+    pub(crate) fn check(&self) -> Result<(), Refusal> {
+        let bytes = |(name, rules): (&Bytes, Vec<Bytes>)| name.len() + rules.concat().len();
+        if self.describe().map(bytes).sum::<usize>() > limits::USERS_BYTES {
+            return Err(Refusal::fixed("ERR all users and their rules are limited to 1 MiB"));
+        }
+        let set_user = table::find(b"acl", Some(b"setuser")).ok_or(Refusal::BUG)?;
+        let manages = |user: &User| {
+            user.can_log_in()
+                && user.may_run(set_user, false)
+                && user.has(Rights::ADMIN, Scope::Under(b""))
+        };
+        self.0.values().any(manages).then_some(()).ok_or(Refusal::fixed(
+            "ERR that would leave no user who can manage users; first make one with \
+             ACL SETUSER name on >password ~* +@all",
+        ))
+    }
+
+    /// The user whose rules restrict the author, if any do. Fails unless its login holds.
+    pub(crate) fn of(&self, author: &Author) -> Result<Option<&User>, Refusal> {
+        if author.login == Login::Node {
+            return Ok(None);
+        }
+        let user = self.0.get(author.user_name()).filter(|user| user.accepts(author.login));
+        Ok(Some(user.ok_or(Refusal::NO_LOGIN)?).filter(|user| !user.may_do_anything()))
+    }
+
+    pub fn is_logged_in(&self, author: &Author) -> bool {
+        self.of(author).is_ok()
+    }
+
+    /// Whether a user has this very password, as opposed to taking any.
+    pub fn has_password(&self, name: &[u8], password: PasswordHash) -> bool {
+        self.get(name).is_some_and(|user| user.passwords.contains(&password))
+    }
+
+    /// Checks a command and the keys that it names. A command on a range of keys checks that
+    /// range itself, once it has read its arguments.
+    pub fn permit(&self, author: &Author, command: &Command) -> Result<(), Refusal> {
+        self.of(author)?.map_or(Ok(()), |user| permit(user, command).map(drop))
+    }
+}

@@ -1,0 +1,273 @@
+//! One user, and the rules of `ACL SETUSER` that change it.
+
+use std::fmt;
+
+use bytes::Bytes;
+use ring::digest::{SHA256, digest};
+
+use super::{CATEGORIES, Login, Rights, Scope};
+use crate::{Refusal, Spec, glob_matches, limits, printable, table};
+
+/// SHA-256, as in Redis, so that its `#hash` rules carry over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct PasswordHash(pub [u8; 32]);
+
+impl PasswordHash {
+    pub fn of(password: &[u8]) -> Self {
+        let mut hash = [0; 32];
+        hash.copy_from_slice(digest(&SHA256, password).as_ref());
+        Self(hash)
+    }
+
+    fn parse(hex: &[u8]) -> Result<Self, &'static str> {
+        let digit = |&byte: &u8| char::from(byte).to_digit(16);
+        let byte = |pair: &[u8]| Some((digit(pair.first()?)? * 16 + digit(pair.get(1)?)?) as u8);
+        let bytes: Option<Vec<_>> = hex.chunks(2).map(byte).collect();
+        bytes.and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or(
+            "The password hash must be exactly 64 characters and contain only lowercase \
+             hexadecimal characters",
+        )
+    }
+
+    pub(crate) fn hex(&self) -> String {
+        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+}
+
+impl fmt::Debug for PasswordHash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(a password)")
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct User {
+    pub is_enabled: bool,
+    pub needs_no_password: bool,
+    pub passwords: Vec<PasswordHash>,
+    patterns: Vec<(Bytes, Rights)>,
+    channels: Vec<Bytes>,
+    /// `+@all` or `-@all`, under the other rules.
+    has_all_commands: bool,
+    /// The last that fits a command decides.
+    commands: Vec<(bool, Commands)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Commands {
+    Category(&'static str),
+    /// With its subcommands.
+    Named(&'static str),
+}
+
+impl User {
+    pub(super) fn unrestricted() -> Self {
+        Self {
+            is_enabled: true,
+            needs_no_password: true,
+            patterns: vec![("*".into(), Rights::ALL)],
+            channels: vec!["*".into()],
+            has_all_commands: true,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn may_do_anything(&self) -> bool {
+        self.has_all_commands
+            && self.commands.is_empty()
+            && matches!(&self.patterns[..], [(pattern, Rights::ALL)] if pattern[..] == *b"*")
+            && matches!(&self.channels[..], [pattern] if pattern[..] == *b"*")
+    }
+
+    pub(super) fn can_log_in(&self) -> bool {
+        self.is_enabled && (self.needs_no_password || !self.passwords.is_empty())
+    }
+
+    pub(super) fn accepts(&self, login: Login) -> bool {
+        self.is_enabled
+            && match login {
+                Login::Node | Login::PasswordFile => true,
+                Login::Missing => false,
+                Login::Open => self.needs_no_password,
+                Login::Password(hash) => self.needs_no_password || self.passwords.contains(&hash),
+            }
+    }
+
+    /// Any read counts as one of `@history` when it is of the past.
+    pub(super) fn may_run(&self, spec: &Spec, is_past: bool) -> bool {
+        let fits = |(_, commands): &&(bool, Commands)| match *commands {
+            Commands::Category(name) => spec.is_in(name) || (is_past && name == "history"),
+            Commands::Named(name) => spec.name == name || spec.name.split('|').next() == Some(name),
+        };
+        let decisive = self.commands.iter().rfind(fits);
+        decisive.map_or_else(|| self.has_all_commands || spec.is_harmless(), |&(allows, _)| allows)
+    }
+
+    pub(super) fn has(&self, needed: Rights, scope: Scope<'_>) -> bool {
+        let covers = |pattern: &[u8]| match scope {
+            _ if pattern == b"*" => true,
+            Scope::Key(key) => glob_matches(pattern, key),
+            // After a class or an escape, the last star might be a plain character.
+            Scope::Under(prefix) => {
+                pattern.ends_with(b"*")
+                    && !pattern.iter().any(|byte| br"[\".contains(byte))
+                    && glob_matches(pattern, prefix)
+            }
+        };
+        needed == Rights::NONE
+            || self
+                .patterns
+                .iter()
+                .any(|(pattern, rights)| rights.include(needed) && covers(pattern))
+    }
+
+    pub(super) fn with(mut self, rules: &[Bytes]) -> Result<Self, Refusal> {
+        for rule in rules {
+            self.apply(rule).map_err(|problem| {
+                // A write's reply is kept in the Raft log, where no password belongs.
+                let is_secret = rule.first().is_some_and(|first| b"><#!".contains(first));
+                let rule = printable(if is_secret { &rule[..1] } else { rule });
+                Refusal::new(format!("ERR Error in ACL SETUSER modifier '{rule}': {problem}"))
+            })?;
+        }
+        Ok(self)
+    }
+
+    fn apply(&mut self, rule: &[u8]) -> Result<(), &'static str> {
+        match (&rule.to_ascii_lowercase()[..], rule) {
+            (b"on", _) => self.is_enabled = true,
+            (b"off", _) => self.is_enabled = false,
+            (b"nopass", _) => (self.needs_no_password, self.passwords) = (true, Vec::new()),
+            (b"resetpass", _) => (self.needs_no_password, self.passwords) = (false, Vec::new()),
+            (b"allkeys", _) => self.add_pattern(b"*", Rights::ALL)?,
+            (b"resetkeys", _) => self.patterns.clear(),
+            (b"allchannels" | b"&*", _) => self.channels = vec!["*".into()],
+            (b"resetchannels", _) => self.channels.clear(),
+            (b"allcommands" | b"+@all", _) => {
+                (self.has_all_commands, self.commands) = (true, Vec::new())
+            }
+            (b"nocommands" | b"-@all", _) => {
+                (self.has_all_commands, self.commands) = (false, Vec::new())
+            }
+            (b"reset", _) => *self = Self::default(),
+            (b"" | b"clearselectors" | b"sanitize-payload" | b"skip-sanitize-payload", _) => {}
+            (_, [b'>', password @ ..]) => self.add_password(PasswordHash::of(password)),
+            (_, [b'#', hex @ ..]) => self.add_password(PasswordHash::parse(hex)?),
+            (_, [b'<', password @ ..]) => self.remove_password(PasswordHash::of(password))?,
+            (_, [b'!', hex @ ..]) => self.remove_password(PasswordHash::parse(hex)?)?,
+            (_, [b'~', pattern @ ..]) => self.add_pattern(pattern, Rights::ALL)?,
+            (_, [b'%', rest @ ..]) => {
+                let tilde = rest.iter().position(|&byte| byte == b'~').ok_or(SYNTAX)?;
+                self.add_pattern(&rest[tilde + 1..], parse_rights(&rest[..tilde]).ok_or(SYNTAX)?)?;
+            }
+            (_, [b'&', channel @ ..]) if self.channels.iter().any(|known| known == channel) => {}
+            (_, [b'&', channel @ ..]) => self.channels.push(checked_pattern(channel)?),
+            ([sign @ (b'+' | b'-'), name @ ..], _) => {
+                let named =
+                    Commands::parse(name).ok_or("Unknown command or category name in ACL")?;
+                self.commands.retain(|&(_, earlier)| earlier != named);
+                self.commands.push((*sign == b'+', named));
+            }
+            ([b'(', ..], _) => return Err("selectors are not supported; use %R~ and %W~ patterns"),
+            _ => return Err(SYNTAX),
+        }
+        let longest = self.passwords.len().max(self.patterns.len()).max(self.channels.len());
+        let too_many = "a user is limited to 1,000 passwords, and as many patterns";
+        if longest > limits::USER_RULES { Err(too_many) } else { Ok(()) }
+    }
+
+    fn add_password(&mut self, hash: PasswordHash) {
+        self.passwords.retain(|&known| known != hash);
+        self.passwords.push(hash);
+        self.needs_no_password = false;
+    }
+
+    fn remove_password(&mut self, hash: PasswordHash) -> Result<(), &'static str> {
+        let found = self.passwords.iter().position(|&known| known == hash);
+        let missing = "The password you are trying to remove from the user does not exist";
+        self.passwords.remove(found.ok_or(missing)?);
+        Ok(())
+    }
+
+    fn add_pattern(&mut self, pattern: &[u8], rights: Rights) -> Result<(), &'static str> {
+        match self.patterns.iter_mut().find(|(known, _)| known == pattern) {
+            _ if pattern == b"*" && rights == Rights::ALL => {
+                self.patterns = vec![("*".into(), rights)]
+            }
+            Some((_, known)) => *known = *known | rights,
+            None => self.patterns.push((checked_pattern(pattern)?, rights)),
+        }
+        Ok(())
+    }
+
+    pub fn flag_rules(&self) -> Vec<Bytes> {
+        let flags = [
+            Some(if self.is_enabled { "on" } else { "off" }),
+            self.needs_no_password.then_some("nopass"),
+        ];
+        flags.into_iter().flatten().map(Bytes::from).collect()
+    }
+
+    pub fn key_rules(&self) -> Vec<Bytes> {
+        let rule = |(pattern, rights): &(Bytes, Rights)| {
+            let granted = Rights::LETTERS.into_iter().filter(|&(_, right)| rights.include(right));
+            let letters = [b'%'].into_iter().chain(granted.map(|(letter, _)| letter));
+            let letters = letters.filter(|_| *rights != Rights::ALL);
+            letters.chain([b'~']).chain(pattern.iter().copied()).collect()
+        };
+        self.patterns.iter().map(rule).collect()
+    }
+
+    pub fn channel_rules(&self) -> Vec<Bytes> {
+        self.channels.iter().map(|channel| [b"&", &channel[..]].concat().into()).collect()
+    }
+
+    pub fn command_rules(&self) -> Vec<Bytes> {
+        let base = (self.has_all_commands, Commands::Category("all"));
+        let rule = |(allows, commands)| {
+            let sign = if allows { '+' } else { '-' };
+            match commands {
+                Commands::Category(name) => format!("{sign}@{name}").into(),
+                Commands::Named(name) => format!("{sign}{name}").into(),
+            }
+        };
+        [base].into_iter().chain(self.commands.iter().copied()).map(rule).collect()
+    }
+
+    pub(super) fn rules(&self) -> Vec<Bytes> {
+        let passwords = self.passwords.iter().map(|hash| format!("#{}", hash.hex()).into());
+        let reset = (self.channels != ["*"]).then(|| "resetchannels".into());
+        let rules = self.flag_rules().into_iter().chain(passwords).chain(self.key_rules());
+        rules.chain(reset).chain(self.channel_rules()).chain(self.command_rules()).collect()
+    }
+}
+
+const SYNTAX: &str = "Syntax error";
+
+impl Commands {
+    fn parse(name: &[u8]) -> Option<Self> {
+        match name.strip_prefix(b"@") {
+            Some(name) => {
+                CATEGORIES.into_iter().find(|known| known.as_bytes() == name).map(Self::Category)
+            }
+            None => table::find(name, None).map(|spec| Self::Named(spec.name)),
+        }
+    }
+}
+
+fn parse_rights(letters: &[u8]) -> Option<Rights> {
+    let right = |letter: &u8| {
+        Rights::LETTERS.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(letter))
+    };
+    let rights = letters.iter().try_fold(Rights::NONE, |all, letter| Some(all | right(letter)?.1));
+    rights.filter(|&rights| rights != Rights::NONE)
+}
+
+/// `ACL LIST` separates rules by spaces, and users by lines.
+fn checked_pattern(pattern: &[u8]) -> Result<Bytes, &'static str> {
+    if pattern.len() > limits::NAME_BYTES {
+        return Err("a pattern is limited to 1 KiB");
+    }
+    let is_plain = pattern.iter().all(|byte| *byte != b' ' && !byte.is_ascii_control());
+    is_plain.then(|| Bytes::copy_from_slice(pattern)).ok_or(SYNTAX)
+}

@@ -1,0 +1,131 @@
+//! Who a call is from, by its headers.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use asofkv_cluster::telemetry::SpanIds;
+use asofkv_commands::acl::{DEFAULT_USER, Login};
+use asofkv_commands::{Author, Refusal, limits};
+use axum::http::HeaderMap;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+
+use crate::Gateway;
+
+/// The two ends of a connection.
+#[derive(Clone, Copy)]
+pub struct Ends {
+    pub client: SocketAddr,
+    pub own: SocketAddr,
+}
+
+fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a [u8] {
+    headers.get(name).map_or(b"", |value| value.as_bytes().trim_ascii())
+}
+
+impl Gateway {
+    /// It reads no body, so a caller who is not logged in cannot make the node hold one.
+    pub(crate) async fn author(
+        &self,
+        headers: &HeaderMap,
+        ends: Ends,
+    ) -> Result<Arc<Author>, Refusal> {
+        let credentials = credentials(header(headers, "authorization"))?;
+        refuse_foreign_pages(
+            headers,
+            credentials.is_none() && ends.own.ip().to_canonical().is_loopback(),
+        )?;
+        let caller = Author {
+            writer: writer(header(headers, "x-writer"), ends.client)?.into(),
+            user: Default::default(),
+            is_feed: is_feed(header(headers, "x-origin"))?,
+            login: self.anonymous(),
+            trace: trace(header(headers, "traceparent"))
+                .filter(|_| self.options.traces_per_second.is_some()),
+        };
+        let log_in = || match &credentials {
+            Some((user, password)) => self.log_in(&caller, user, password),
+            None if self.node.users().is_logged_in(&caller) => Ok(caller.clone()),
+            None => Err(Refusal::NO_LOGIN),
+        };
+        let mut author = log_in();
+        // The user may have been made a moment ago, through another node.
+        let may_be_new = credentials.is_some() || caller.login == Login::Open;
+        if author.is_err() && may_be_new && self.node.catch_up().await {
+            author = log_in();
+        }
+        author.map(Arc::new)
+    }
+}
+
+/// A user and a password.
+type Credentials = (Vec<u8>, Vec<u8>);
+
+fn credentials(authorization: &[u8]) -> Result<Option<Credentials>, Refusal> {
+    let space = authorization.iter().position(|&byte| byte == b' ');
+    let (scheme, rest) = authorization.split_at(space.unwrap_or(authorization.len()));
+    let basic = || {
+        let pair = STANDARD_PAD_INDIFFERENT.decode(rest.trim_ascii()).ok()?;
+        let colon = pair.iter().position(|&byte| byte == b':')?;
+        Some((pair[..colon].to_vec(), pair[colon + 1..].to_vec()))
+    };
+    let found = match &scheme.to_ascii_lowercase()[..] {
+        b"" => return Ok(None),
+        b"basic" => basic(),
+        b"bearer" => Some((DEFAULT_USER.to_vec(), rest.trim_ascii().to_vec())),
+        _ => None,
+    };
+    found.map(Some).ok_or(Refusal::fixed(
+        "NOAUTH authorization is Basic and user:password in Base64, or Bearer and a password",
+    ))
+}
+
+/// A browser calls any address that a page tells it to, and then names the page's origin. A page
+/// can also have its own name lead to loopback, where being local is all that a caller has to show.
+fn refuse_foreign_pages(headers: &HeaderMap, relies_on_loopback: bool) -> Result<(), Refusal> {
+    let text = |name| String::from_utf8_lossy(header(headers, name)).to_ascii_lowercase();
+    let (origin, host) = (text("origin"), text("host"));
+    if !origin.is_empty() && origin.split_once("://").is_none_or(|(_, page)| page != host) {
+        return Err(Refusal::fixed("NOPERM a web page of another origin may not call this node"));
+    }
+    let name = host.rsplit_once(':').map_or(&*host, |(name, _)| name);
+    let is_local =
+        name.starts_with('[') || name.parse::<IpAddr>().is_ok() || name.ends_with(".localhost");
+    if relies_on_loopback && name.contains('.') && !is_local {
+        return Err(Refusal::fixed(
+            "NOPERM without credentials, call a node on loopback by its address or as localhost",
+        ));
+    }
+    Ok(())
+}
+
+fn writer(name: &[u8], client: SocketAddr) -> Result<String, Refusal> {
+    match str::from_utf8(name) {
+        Ok("") => Ok(client.ip().to_canonical().to_string()),
+        Ok(name) if name.len() <= limits::NAME_BYTES && !name.contains(char::is_control) => {
+            Ok(name.to_owned())
+        }
+        _ => Err(Refusal::fixed(
+            "ERR x-writer must be up to 1 KiB of text without control characters",
+        )),
+    }
+}
+
+fn is_feed(origin: &[u8]) -> Result<bool, Refusal> {
+    match &origin.to_ascii_lowercase()[..] {
+        b"cdc" => Ok(true),
+        b"app" | b"" => Ok(false),
+        _ => Err(Refusal::fixed("ERR x-origin must be cdc or app")),
+    }
+}
+
+/// The caller's span, if it is sampled. The W3C's rule for a malformed header is to ignore it.
+fn trace(traceparent: &[u8]) -> Option<SpanIds> {
+    let mut fields = str::from_utf8(traceparent).ok()?.split('-').skip(1);
+    let mut hex = |digits| {
+        u128::from_str_radix(fields.next().filter(|field| field.len() == digits)?, 16).ok()
+    };
+    let (trace, span, flags) = (hex(32)?, hex(16)? as u64, hex(2)?);
+    let ids = [&trace.to_be_bytes()[..], &span.to_be_bytes()].concat().try_into().ok();
+    ids.filter(|_| trace != 0 && span != 0 && flags & 1 == 1)
+}

@@ -1,0 +1,59 @@
+//! From credentials to a [`Login`]. What that allows is decided where requests are evaluated.
+
+use std::sync::Arc;
+
+use asofkv_cluster::Consistency;
+use asofkv_commands::acl::{DEFAULT_USER, Login, PasswordHash};
+use asofkv_commands::{Author, Body, Command, Refusal, Request};
+use asofkv_store::Db;
+use bytes::Bytes;
+
+use crate::Gateway;
+
+const WRONG_PASSWORD: Refusal =
+    Refusal::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+
+impl Gateway {
+    /// The login of a caller who has shown no credentials.
+    pub(crate) fn anonymous(&self) -> Login {
+        if self.options.password.is_some() { Login::Missing } else { Login::Open }
+    }
+
+    /// `caller` as this user, by the users that this node has applied.
+    pub(crate) fn log_in(
+        &self,
+        caller: &Author,
+        user: &[u8],
+        password: &[u8],
+    ) -> Result<Author, Refusal> {
+        let (users, hash) = (self.node.users(), PasswordHash::of(password));
+        let user = if user == DEFAULT_USER { Bytes::new() } else { Bytes::copy_from_slice(user) };
+        let login = match self.options.password.filter(|_| user.is_empty()) {
+            Some(own) if own == hash => Login::PasswordFile,
+            // The file overrides `nopass`.
+            Some(_) if !users.has_password(DEFAULT_USER, hash) => Login::Missing,
+            _ => Login::Password(hash),
+        };
+        let author = Author { user, login, ..caller.clone() };
+        if users.is_logged_in(&author) { Ok(author) } else { Err(WRONG_PASSWORD) }
+    }
+
+    /// For what is no command, like a backup: whether the author has the right to do it.
+    pub(crate) async fn require(&self, right: Right, author: &Arc<Author>) -> Result<(), Refusal> {
+        let name = match right {
+            Right::Inspect => "inspect",
+            Right::Administer => "administer",
+        };
+        let body = Body::Single(Command::internal(Db::default(), vec![name.into()])?);
+        let request = Request { author: author.clone(), body };
+        let mut pipeline = self.node.run(vec![request], Consistency::Linearizable, None).await;
+        pipeline.next().await.into_result().map(drop)
+    }
+}
+
+pub enum Right {
+    /// What `INFO` needs.
+    Inspect,
+    /// `@admin`, on every key.
+    Administer,
+}

@@ -1,0 +1,98 @@
+//! How long commands take, and which are traced. Nothing here is given a key or a value.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use asofkv_cluster::telemetry::{Span, latency_histogram};
+use asofkv_commands::{Reply, Request};
+use opentelemetry::KeyValue;
+use opentelemetry::metrics::{BoundHistogram, Histogram};
+
+static LATENCY: LazyLock<Histogram<f64>> = LazyLock::new(|| {
+    latency_histogram("command_duration_seconds", "From a command's arrival to its reply.")
+});
+
+/// A protocol and a command of it.
+pub type Name = (&'static str, &'static str);
+
+/// For commands that arrived together and were answered together.
+pub fn record_latencies(protocol: &'static str, commands: &[&'static str], arrival: Instant) {
+    thread_local! {
+        /// Looking a series up by its labels would cost more than a read does.
+        static SERIES: RefCell<BTreeMap<Name, BoundHistogram<f64>>> = RefCell::default();
+    }
+    let seconds = arrival.elapsed().as_secs_f64();
+    SERIES.with_borrow_mut(|series| {
+        for alike in commands.chunk_by(|one, next| one == next) {
+            let labels =
+                || [KeyValue::new("protocol", protocol), KeyValue::new("command", alike[0])];
+            let series =
+                series.entry((protocol, alike[0])).or_insert_with(|| LATENCY.bind(&labels()));
+            alike.iter().for_each(|_| series.record(seconds));
+        }
+    });
+}
+
+/// Traces every request of a quiet node, and so many a second of a busy one.
+pub struct Sampler {
+    per_second: Option<u32>,
+    started: Instant,
+    /// Nanoseconds after the start, up to which the allowance is spent.
+    spent_through: AtomicU64,
+}
+
+impl Sampler {
+    pub fn new(per_second: Option<u32>) -> Self {
+        Self { per_second, started: Instant::now(), spent_through: AtomicU64::new(0) }
+    }
+
+    /// A span if the request is to be traced, which it then carries to the other nodes.
+    pub fn follow(&self, name: Name, request: &mut Request, arrival: Instant) -> Trace {
+        let caller = request.author.trace;
+        if self.per_second.is_none_or(|allowed| caller.is_none() && !self.take(allowed, arrival)) {
+            return Trace(None);
+        }
+        let span = Span::entering(caller, format!("{} {}", name.0, name.1));
+        request.author = span.following(&request.author);
+        Trace(Some(Box::new(span)))
+    }
+
+    fn take(&self, per_second: u32, now: Instant) -> bool {
+        const SECOND: u64 = 1_000_000_000;
+        let Some(cost) = SECOND.checked_div(per_second.into()) else { return false };
+        let now = now.saturating_duration_since(self.started).as_nanos() as u64;
+        let spend = |spent: u64| Some(spent.max(now) + cost).filter(|&end| end <= now + SECOND);
+        self.spent_through.fetch_update(Relaxed, Relaxed, spend).is_ok()
+    }
+}
+
+#[derive(Default)]
+pub struct Trace(Option<Box<Span>>);
+
+impl Trace {
+    pub fn end(self, reply: &Reply) {
+        if let (Some(mut span), Reply::Error(refusal)) = (self.0, reply) {
+            span.fail(refusal.code());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_burst_is_traced_up_to_the_allowance_which_then_comes_back_with_time() {
+        let sampler = Sampler::new(Some(10));
+        let taken = |after_ms| {
+            let now = sampler.started + Duration::from_millis(after_ms);
+            (0..100).filter(|_| sampler.take(10, now)).count()
+        };
+        assert_eq!([0, 50, 300, 60_000].map(taken), [10, 0, 3, 10]);
+    }
+}

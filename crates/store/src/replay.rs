@@ -1,0 +1,77 @@
+//! Copies a store as it was at a past instant, by applying its history again in order.
+//!
+//! The timeline cannot give that order, as a version that was alive at the watermark outlasts its
+//! note there. So the versions are gathered key by key, and a scratch RocksDB sorts them by time.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::path::Path;
+use std::time::Duration;
+
+use rocksdb::{DB, DBCompressionType, IteratorMode, Options, WriteOptions};
+
+use crate::encoding::Decoder;
+use crate::{Db, Effect, Error, Key, OwnedKey, Result, Store, Timestamp, Version, View};
+
+impl View<'_> {
+    /// Gives an empty store every visible version up to `time`, and leaves it at that log time with
+    /// its last cut to be written. Keys whose watermark is later are left out, and counted.
+    pub fn replay(&self, time: Timestamp, target: &Store, scratch: &Path) -> Result<u64> {
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_compression_type(DBCompressionType::Lz4);
+        let sorted = DB::open(&options, scratch)?;
+        let left_out = self.gather(time, &sorted)?;
+
+        let mut together: Vec<(OwnedKey, Version<'static>)> = Vec::new();
+        for record in sorted.iterator(IteratorMode::Start) {
+            let (place, record) = record?;
+            let mut place = Decoder(&place);
+            let timestamp = Timestamp(u64::from_be_bytes(place.array()?));
+            if together.first().is_some_and(|(_, first)| first.timestamp < timestamp) {
+                apply(target, &mut together)?;
+            }
+            let key = Key::new(Db::decode(place.byte()?)?, place.0).into();
+            together.push((key, Version::decode(timestamp, &record)?.into_owned()));
+        }
+        apply(target, &mut together)?;
+        let watermarks =
+            self.watermarks().iter().map(|(prefix, at)| (prefix.to_vec(), at.min(time)));
+        target.apply(time, [Effect::Watermarks(watermarks.collect())]).map(|()| left_out)
+    }
+
+    fn gather(&self, time: Timestamp, sorted: &DB) -> Result<u64> {
+        let (past, mut left_out, mut options) = (self.rewind(time), 0, WriteOptions::default());
+        options.disable_wal(true);
+        for db in Db::all() {
+            for key in self.names(db, b"", b"")? {
+                let (key, mut put) = (key?, Ok(()));
+                let walked = past.history(key.as_key(), |version| {
+                    let place =
+                        [&version.timestamp.0.to_be_bytes()[..], &[db.number()], key.as_key().name];
+                    put = sorted.put_opt(place.concat(), version.record(), &options);
+                    if put.is_ok() { Continue(()) } else { Break(()) }
+                });
+                match walked {
+                    Err(Error::Compacted(_)) => left_out += 1,
+                    walked => walked.and(put.map_err(Into::into))?,
+                }
+            }
+        }
+        Ok(left_out)
+    }
+}
+
+/// Takes the versions of one timestamp.
+fn apply(target: &Store, together: &mut Vec<(OwnedKey, Version<'static>)>) -> Result<()> {
+    if let Some((_, first)) = together.first() {
+        let puts =
+            together.iter().map(|(key, version)| Effect::Put(key.as_key(), version.borrowed()));
+        target.apply(first.timestamp, puts)?;
+    }
+    together.clear();
+    if target.backlog() > 0 {
+        target.cut().write(b"")?;
+        while target.demote(Duration::ZERO)? {}
+    }
+    Ok(())
+}
