@@ -2,7 +2,7 @@
 PORT ?= 6379
 
 BUILD_PACKAGES := g++ libclang-dev
-TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime
+TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus
 JEPSEN_PACKAGES := libfaketime nftables
 
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)

@@ -25,7 +25,10 @@ if ! "${as_root[@]}" apt-get update -qq ||
     exit 1
 fi
 
-# Debian starts a Redis of its own on port 6379, which `make run` needs. The tests start theirs.
-if [[ " ${missing[*]} " == *" redis-server "* && -d /run/systemd/system ]]; then
-    "${as_root[@]}" systemctl disable --quiet --now redis-server
-fi
+# Debian starts the servers that it installs, Redis on the port that `make run` needs. The tests
+# and benchmarks start their own.
+for package in "${missing[@]}"; do
+    if [[ $package =~ ^(redis-server|etcd-server|prometheus)$ && -d /run/systemd/system ]]; then
+        "${as_root[@]}" systemctl disable --quiet --now "${package/etcd-server/etcd}"
+    fi
+done

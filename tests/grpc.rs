@@ -31,10 +31,10 @@ fn failure<T: std::fmt::Debug>(result: Result<T, Status>) -> (Code, String) {
 
 #[test]
 fn a_python_client_generated_from_the_proto_works() {
-    let (cluster, root) = (Cluster::start(3), concat!(env!("CARGO_MANIFEST_DIR"), "/../.."));
+    let cluster = Cluster::start(3);
     let arguments = [
-        format!("{root}/tests/grpc_client.py"),
-        format!("{root}/proto"),
+        format!("{PROJECT}/tests/grpc_client.py"),
+        format!("{PROJECT}/proto"),
         cluster[1].grpc_address(),
     ];
     assert!(python().args(arguments).status().unwrap().success());

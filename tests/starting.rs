@@ -4,17 +4,9 @@ use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use crate::harness::*;
-
-fn refusal(command: &mut Command) -> String {
-    let mut process = Process(
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap(),
-    );
-    assert!(!process.wait().success());
-    std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
-}
 
 fn http_status(node: &Node, path: &str) -> String {
     let mut http = wait_for("HTTP", || TcpStream::connect(format!("{}:18379", node.host)).ok());
@@ -53,22 +45,6 @@ fn nodes_with_different_peer_lists_found_nothing_and_say_why() {
         cluster.running().all(|node| node.log().contains("--peers must be the same"))
     });
     assert!(cluster.running().all(|node| node.info("raft_voters") == "0"));
-}
-
-#[test]
-fn a_founder_that_lost_its_disk_does_not_found_a_second_cluster() {
-    let mut cluster = Cluster::start(3);
-    assert_eq!(cluster[1].client().call("SET k v"), "+OK");
-    cluster[0].kill();
-    fs::remove_dir_all(&cluster[0].dir).unwrap();
-    cluster[0].start();
-
-    wait_until("a warning", || cluster[0].log().contains("this node is not a member"));
-    assert_eq!(
-        [cluster[0].info("raft_role"), cluster[0].info("raft_applied_index")],
-        ["learner", "0"]
-    );
-    assert_eq!(cluster[1].client().call("GET k"), "v");
 }
 
 #[test]

@@ -24,7 +24,7 @@ pub async fn take_writes(cluster: &Cluster, limit: Duration) -> Result<Duration,
     let began = Instant::now();
     let tries = cluster.nodes.iter().map(|node| async move {
         loop {
-            let mut resp = Resp::to(node.ip);
+            let mut resp = Resp::to(&node.address);
             let written = timeout(ATTEMPT, resp.pipeline::<()>(&["INCR probe", "GET probe"])).await;
             match written {
                 Ok(Ok(())) if began.elapsed() <= limit => return Ok(()),
@@ -66,7 +66,7 @@ pub async fn same_history(cluster: &Cluster, start: u64, end: Option<u64>) -> Ve
 /// Tries again for as long as the node is unavailable, which says nothing about its history.
 async fn listing(node: &Node, prefix: &str, start: u64, end: u64) -> Result<Vec<Version>, Anomaly> {
     loop {
-        match Resp::to(node.ip).changes(prefix, start, end).await {
+        match Resp::to(&node.address).changes(prefix, start, end).await {
             Ok(versions) => return Ok(versions),
             Err(Failure::NotApplied(_) | Failure::Unknown(_)) => sleep(ATTEMPT).await,
             Err(Failure::Unexpected(cause)) => {
@@ -91,7 +91,7 @@ pub async fn tiers_were_used(cluster: &Cluster) -> Verdict {
 }
 
 pub fn no_crashes(cluster: &Cluster, logs: &[String]) -> Verdict {
-    let problems = cluster.nodes.iter().zip(logs).flat_map(|(node, log)| {
+    let problems = cluster.nodes_and_spares().zip(logs).flat_map(|(node, log)| {
         let crashes = node.crashes.lock().clone().into_iter().map(|c| format!("stopped with {c}"));
         let panics = log.lines().filter(|line| line.contains("panicked at")).map(str::to_owned);
         crashes.chain(panics).map(|problem| format!("{}: {problem}", node.name))

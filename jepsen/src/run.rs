@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
 use crate::client::Resp;
-use crate::cluster::{Cluster, Node};
+use crate::cluster::{Blueprint, Cluster, Node};
 use crate::faults::schedule::{Schedule, bit_too_seldom};
 use crate::faults::{self, BALLAST, Blow, spelling};
 use crate::recovery;
@@ -25,7 +25,6 @@ use crate::verdict::{Anomaly, Verdict};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
 use crate::workloads::{self, append, counter, history, register, ttl, watch};
 
-const STARTING_TIME: Duration = Duration::from_secs(60);
 /// Between episodes, for the clients to see what the last one has left.
 const CALM: Duration = Duration::from_millis(1500);
 /// How often each kind of fault may be tried alone at the end, while the bites are too few.
@@ -48,6 +47,10 @@ pub struct Plan {
     /// Which workloads, with commas between them [default: all]
     #[arg(long, value_delimiter = ',', ignore_case = true)]
     pub workloads: Vec<workloads::Kind>,
+    /// Start the nodes from the TLS overlay of the manifests
+    #[arg(long)]
+    pub tls: bool,
+
     /// Switch on a bug, in an image with the feature `planted-bugs`
     #[arg(long, value_name = "BUG")]
     pub plant: Option<String>,
@@ -58,9 +61,14 @@ pub struct Setting {
     /// The seed of the first run; each next run has the next [default: a random one]
     #[arg(long)]
     pub seed: Option<u32>,
-    /// The nodes' image, built on this machine
-    #[arg(long, default_value = "asofkv:latest")]
-    pub image: String,
+    /// The nodes' image, built on this machine [default: the manifests']
+    #[arg(long)]
+    pub image: Option<String>,
+
+    /// Where the manifests are, in `kubernetes` and `kubernetes-tls`
+    #[arg(long, value_name = "DIR", default_value = "deploy")]
+    pub deploy: PathBuf,
+
     /// Where each run leaves a directory with its histories, logs and report
     #[arg(long, value_name = "DIR", default_value = "target/jepsen")]
     pub out: PathBuf,
@@ -83,15 +91,23 @@ impl Plan {
             + &list("faults", self.faults.iter().map(spelling).collect())
             + &list("workloads", self.workloads.iter().map(spelling).collect())
             + &list("plant", self.plant.iter().cloned().collect())
+            + if self.tls { " --tls" } else { "" }
     }
 
-    pub async fn run(&self, seed: u32, image: &str, dir: &Path) -> anyhow::Result<Report> {
-        let (size, bug) = (self.nodes.into(), self.plant.as_deref());
-        let cluster = Cluster::start(image, size, bug, &dir.join("nodes")).await?;
+    pub async fn run(&self, seed: u32, setting: &Setting, dir: &Path) -> anyhow::Result<Report> {
+        let blueprint = Blueprint {
+            deploy: &setting.deploy,
+            uses_tls: self.tls,
+            image: setting.image.as_deref(),
+            planted_bug: self.plant.as_deref(),
+            nodes: self.nodes,
+            spares: if chosen(&self.faults).contains(&faults::Kind::Scale) { 2 } else { 0 },
+        };
+        let cluster = Cluster::prepare(blueprint, &dir.join("nodes")).await?;
         let report = self.exercise(&cluster, seed, dir).await;
 
-        let logs = try_join_all(cluster.nodes.iter().map(Node::log)).await?;
-        for (node, log) in cluster.nodes.iter().zip(&logs) {
+        let logs = try_join_all(cluster.nodes_and_spares().map(Node::log)).await?;
+        for (node, log) in cluster.nodes_and_spares().zip(&logs) {
             fs::write(dir.join(format!("{}.log", node.name)), log)?;
         }
         let mut report = report.with_context(|| format!("the nodes' logs are in {dir:?}"))?;
@@ -102,15 +118,18 @@ impl Plan {
     }
 
     async fn exercise(&self, cluster: &Cluster, seed: u32, dir: &Path) -> anyhow::Result<Report> {
-        let started = recovery::take_writes(cluster, STARTING_TIME).await;
-        started.map_err(|problem| anyhow!("the cluster does not start: {problem}"))?;
+        cluster.start().await.context("the cluster does not start")?;
         let start = configure(&cluster.nodes[0]).await?;
 
         let mut rng = StdRng::seed_from_u64(seed.into());
         let mut schedule =
             Schedule::new(&chosen(&self.faults), self.overlap.into(), StdRng::from_rng(&mut rng));
         let stage = Arc::new(Stage {
-            nodes: cluster.nodes.iter().map(|node| (node.name.clone(), node.ip)).collect(),
+            nodes: cluster
+                .nodes
+                .iter()
+                .map(|node| (node.name.clone(), node.address.clone()))
+                .collect(),
             began: Instant::now(),
             is_over: false.into(),
             processes: 0.into(),
@@ -188,13 +207,13 @@ async fn configure(node: &Node) -> anyhow::Result<u64> {
          temporal.tier.ram_age 1s temporal.tier.archive_age 3s",
         BRIEF_RETENTION.as_secs()
     );
-    let start = Resp::to(node.ip).pipeline(&[&settings, "TEMPORAL NOW"]).await;
+    let start = Resp::to(&node.address).pipeline(&[&settings, "TEMPORAL NOW"]).await;
     start.map_err(|failure| anyhow!("the cluster cannot be configured: {}", failure.cause()))
 }
 
 async fn log_time(cluster: &Cluster) -> Option<u64> {
     for node in cluster.nodes.iter().cycle().take(2 * cluster.nodes.len()) {
-        let mut resp = Resp::to(node.ip);
+        let mut resp = Resp::to(&node.address);
         if let Ok(Ok(time)) = tokio::time::timeout(recovery::LIMIT, resp.call("TEMPORAL NOW")).await
         {
             return Some(time);

@@ -24,17 +24,30 @@ const PLANTED: [(&str, &[Kind], &[&str]); 5] = [
 const TRIES_FOR_A_BUG: usize = 4;
 
 fn plan(nodes: u8, seconds: u64, faults: &[Kind], overlap: u8) -> Plan {
-    Plan { nodes, seconds, faults: faults.to_vec(), overlap, workloads: Vec::new(), plant: None }
+    Plan {
+        nodes,
+        seconds,
+        faults: faults.to_vec(),
+        overlap,
+        workloads: Vec::new(),
+        tls: false,
+        plant: None,
+    }
+}
+
+/// Three nodes with TLS, and five without.
+fn mixes(seconds: u64) -> Vec<Plan> {
+    vec![Plan { tls: true, ..plan(3, seconds, &[], 3) }, plan(5, seconds, &[], 3)]
 }
 
 pub fn quick() -> Vec<Plan> {
-    [3, 5].map(|nodes| plan(nodes, 70, &[], 3)).to_vec()
+    mixes(70)
 }
 
 pub fn full() -> Vec<Plan> {
     let alone =
-        Kind::value_variants().iter().flat_map(|&kind| [3, 5].map(|n| plan(n, 55, &[kind], 1)));
-    alone.chain([3, 5].map(|nodes| plan(nodes, 240, &[], 3))).collect()
+        Kind::value_variants().iter().flat_map(|&kind| [3, 5].map(|n| plan(n, 42, &[kind], 1)));
+    alone.chain(mixes(240)).collect()
 }
 
 struct Series<'a> {
@@ -55,7 +68,7 @@ impl<'a> Series<'a> {
         fs::create_dir_all(&dir).with_context(|| format!("cannot create {dir:?}"))?;
 
         println!("asofkv-jepsen {}", plan.arguments(seed));
-        let report = plan.run(seed, &self.setting.image, &dir).await;
+        let report = plan.run(seed, self.setting, &dir).await;
         let report = report.inspect_err(|_| _ = fs::remove_dir(&dir))?;
         for (name, verdict) in &report.verdicts {
             println!("  {name:<10} {verdict}");

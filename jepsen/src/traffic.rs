@@ -1,7 +1,7 @@
 //! Drives one workload's clients, and has what they saw saved and checked.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
-use crate::client::{Connection, Resp, SDK_TIMEOUT};
+use crate::client::{Address, Connection, Resp, SDK_TIMEOUT};
 use crate::history::{self, Ending, Failure, Operation};
 use crate::verdict::{Anomaly, Verdict};
 use crate::workloads::Workload;
@@ -34,7 +34,7 @@ const MIN_SUCCESSES_A_SECOND: u64 = 5;
 
 /// What the workloads of a run share.
 pub struct Stage {
-    pub nodes: Vec<(String, IpAddr)>,
+    pub nodes: Vec<(String, Address)>,
     pub began: Instant,
     pub is_over: AtomicBool,
     pub processes: AtomicU64,
@@ -93,12 +93,12 @@ pub async fn drive<W: Workload>(
 }
 
 /// Both protocols to each node, and an SDK that may choose among them.
-fn routes(nodes: &[(String, IpAddr)]) -> anyhow::Result<Vec<(String, Connection)>> {
-    let ips: Vec<_> = nodes.iter().map(|&(_, ip)| ip).collect();
-    let mut routes = vec![("SDK any".to_owned(), Connection::sdk(&ips)?)];
-    for (name, ip) in nodes {
-        routes.push((format!("RESP {name}"), Connection::Resp(Resp::to(*ip))));
-        routes.push((format!("SDK {name}"), Connection::sdk(&[*ip])?));
+fn routes(nodes: &[(String, Address)]) -> anyhow::Result<Vec<(String, Connection)>> {
+    let all: Vec<_> = nodes.iter().map(|(_, address)| address).collect();
+    let mut routes = vec![("SDK any".to_owned(), Connection::sdk(&all)?)];
+    for (name, address) in nodes {
+        routes.push((format!("RESP {name}"), Connection::Resp(Resp::to(address))));
+        routes.push((format!("SDK {name}"), Connection::sdk(&[address])?));
     }
     Ok(routes)
 }

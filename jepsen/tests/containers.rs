@@ -1,5 +1,6 @@
-//! These need Docker and the image, so `.ci/run` runs them and `make test` does not.
+//! These need Docker, the image and kubectl, so `.ci/run` runs them and `make test` does not.
 
+use std::fs;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -7,10 +8,16 @@ use rustix::process::{Pid, Signal, kill_process};
 
 const HARNESS: &str = env!("CARGO_BIN_EXE_asofkv-jepsen");
 
-fn docker(arguments: &str) -> String {
-    let output = Command::new("docker").args(arguments.split(' ')).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+const PROJECT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+fn run(command: &mut Command) -> String {
+    let output = command.current_dir(PROJECT).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stdout).unwrap()
+}
+
+fn docker(arguments: &str) -> String {
+    run(Command::new("docker").args(arguments.split(' ')))
 }
 
 /// How many containers and networks a run has.
@@ -32,8 +39,8 @@ fn wait_until(what: &str, condition: impl Fn() -> bool) {
 fn start_a_run(out: &tempfile::TempDir) -> Child {
     let mut command = Command::new(HARNESS);
     command.args(["run", "--faults", "pause", "--out"]).arg(out.path()).stdout(Stdio::null());
-    let run = command.spawn().unwrap();
-    wait_until("a run starts", || belongings(&run) == [6, 1]);
+    let run = command.current_dir(PROJECT).spawn().unwrap();
+    wait_until("a run starts", || belongings(&run) == [6, 2]);
     run
 }
 
@@ -46,14 +53,14 @@ fn a_killed_run_leaves_nothing_behind_and_a_living_one_is_left_alone() {
     first.kill().unwrap();
     first.wait().unwrap();
     wait_until("the reaper cleans up", || belongings(&first) == [0, 0]);
-    assert_eq!(belongings(&second), [6, 1]);
+    assert_eq!(belongings(&second), [6, 2]);
 
-    let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", second.id()));
+    let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", second.id()));
     let reaper = children.unwrap().split(' ').next().unwrap().parse().unwrap();
     kill_process(Pid::from_raw(reaper).unwrap(), Signal::KILL).unwrap();
     second.kill().unwrap();
     second.wait().unwrap();
-    assert_eq!(belongings(&second), [6, 1]);
+    assert_eq!(belongings(&second), [6, 2]);
     assert!(Command::new(HARNESS).arg("clean").status().unwrap().success());
     assert_eq!(belongings(&second), [0, 0]);
 }
@@ -63,8 +70,66 @@ fn a_killed_run_leaves_nothing_behind_and_a_living_one_is_left_alone() {
 fn the_image_runs_as_a_user_and_has_no_planted_bugs() {
     assert_eq!(docker("image inspect --format {{.Config.User}} asofkv"), "65532:65532\n");
     assert!(docker("run --rm --network none asofkv --version").starts_with("asofkv "));
-    let release =
-        std::fs::read(concat!(env!("CARGO_TARGET_TMPDIR"), "/../release/asofkv")).unwrap();
+    let release = fs::read(concat!(env!("CARGO_TARGET_TMPDIR"), "/../release/asofkv")).unwrap();
     let switch = b"ASOFKV_PLANTED_BUG";
     assert!(!release.windows(switch.len()).any(|bytes| bytes == switch));
+}
+
+/// `kubernetes-validate` comes with `make test`.
+#[test]
+#[ignore = "needs kubectl"]
+fn the_manifests_fit_the_schemas_of_the_oldest_kubernetes_that_they_need_and_the_latest() {
+    let dir = tempfile::tempdir().unwrap();
+    for overlay in ["kubernetes", "kubernetes-tls"] {
+        let rendered = dir.path().join("rendered.yaml");
+        run(Command::new("kubectl")
+            .args(["kustomize", &format!("deploy/{overlay}"), "-o"])
+            .arg(&rendered));
+        for version in [&["--kubernetes-version", "1.32"][..], &[]] {
+            let mut validate =
+                Command::new(format!("{PROJECT}/target/python/bin/kubernetes-validate"));
+            validate.arg("--strict").args(version).arg(&rendered);
+            let report = run(validate.arg("deploy/kubernetes/restore-pod.yaml"));
+            assert_eq!(report.matches(" passed ").count(), 6, "{report}");
+        }
+    }
+}
+
+/// A copy of the Compose file with its secrets, whose containers go when it does.
+struct Compose(tempfile::TempDir);
+
+impl Compose {
+    fn run(&self, arguments: &str) -> String {
+        let mut command = Command::new("docker-compose");
+        command.args(["--project-name", &format!("asofkv-test-{}", std::process::id()), "--file"]);
+        run(command.arg(self.0.path().join("compose.yaml")).args(arguments.split(' ')))
+    }
+}
+
+impl Drop for Compose {
+    fn drop(&mut self) {
+        self.run("down --volumes");
+    }
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn the_compose_file_starts_a_cluster_that_keeps_its_data() {
+    let compose = Compose(tempfile::tempdir().unwrap());
+    let (dir, host) = (compose.0.path(), format!("127.{}.0.1", rand::random_range(2..250)));
+    // On an address of its own, where the ports are free.
+    let file = fs::read_to_string(format!("{PROJECT}/deploy/compose.yaml")).unwrap();
+    fs::write(dir.join("compose.yaml"), file.replace("127.0.0.1", &host)).unwrap();
+    fs::create_dir(dir.join("secrets")).unwrap();
+    for name in ["password", "peer-secret"] {
+        fs::write(dir.join("secrets").join(name), format!("{name}\n")).unwrap();
+    }
+    compose.run("up -d");
+    compose.run("exec -T node1 asofkv set k v --timeout 1m");
+    compose.run("up -d --force-recreate");
+    assert_eq!(compose.run("exec -T node2 asofkv get k --timeout 1m"), "v");
+
+    let info =
+        run(Command::new("redis-cli").args(["-h", &host, "-p", "6381", "-a", "password", "INFO"]));
+    assert!(info.contains(&format!("maxmemory:{}\r", (1u64 << 30) * 6 / 10)), "{info}");
 }

@@ -1,4 +1,5 @@
 use std::fs::{self, File};
+use std::io;
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
@@ -11,7 +12,7 @@ use super::{
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
-    _dir: TempDir,
+    dir: TempDir,
 }
 
 /// A node's settings, and its process while it runs.
@@ -22,6 +23,8 @@ pub struct Node {
     pub peers: Vec<String>,
     pub flags: Vec<String>,
     pub env: Vec<(String, String)>,
+    /// What its clients log in with.
+    pub password: Option<String>,
     /// Gives it an empty disk of this size, which lasts as long as its process.
     pub disk_mib: Option<u64>,
     process: Option<Process>,
@@ -41,21 +44,51 @@ impl Cluster {
 
     /// A cluster of which no node has been started.
     pub fn plan(size: usize, flags: &[&str]) -> Self {
-        let dir = TempDir::new().unwrap();
-        let hosts: Vec<_> = (0..size).map(|_| private_host()).collect();
+        let mut cluster = Self { nodes: Vec::new(), dir: TempDir::new().unwrap() };
+        (0..size).for_each(|_| _ = cluster.add_node());
         let peers: Vec<_> =
-            hosts.iter().filter(|_| size > 1).map(|host| format!("{host}:19379")).collect();
-        let node = |(index, host)| Node {
-            name: format!("n{index}"),
-            host,
-            dir: dir.path().join(format!("n{index}")),
-            peers: peers.clone(),
-            flags: flags.iter().map(|&flag| flag.to_owned()).collect(),
+            cluster.nodes.iter().filter(|_| size > 1).map(Node::peer_address).collect();
+        for node in &mut cluster.nodes {
+            node.peers.clone_from(&peers);
+            node.add_flags(flags);
+        }
+        cluster
+    }
+
+    /// One that would join through the first three.
+    pub fn add_node(&mut self) -> &mut Node {
+        let name = format!("n{}", self.nodes.len());
+        let peers = self.nodes.iter().take(3).map(Node::peer_address).collect();
+        self.nodes.push_mut(Node {
+            host: private_host(),
+            dir: self.dir.path().join(&name),
+            name,
+            peers,
+            flags: Vec::new(),
             env: Vec::new(),
+            password: None,
             disk_mib: None,
             process: None,
-        };
-        Self { nodes: hosts.into_iter().enumerate().map(node).collect(), _dir: dir }
+        })
+    }
+
+    /// The path of a file that goes with the cluster.
+    pub fn path(&self, name: &str) -> String {
+        self.dir.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        fs::write(self.path(name), contents).unwrap();
+        self.path(name)
+    }
+
+    /// From their next start, the nodes ask for this password.
+    pub fn protect(&mut self, password: &str) {
+        let file = self.file("password", format!("{password}\n"));
+        for node in &mut self.nodes {
+            node.add_flags(&["--password-file", &file]);
+            node.password = Some(password.to_owned());
+        }
     }
 
     pub fn start_all(&mut self) {
@@ -148,6 +181,10 @@ impl Drop for Cluster {
 }
 
 impl Node {
+    pub fn add_flags(&mut self, flags: &[&str]) {
+        self.flags.extend(flags.iter().map(|&flag| flag.to_owned()));
+    }
+
     pub fn address(&self) -> String {
         format!("{}:16379", self.host)
     }
@@ -203,7 +240,7 @@ impl Node {
     }
 
     pub fn wait_until_ready(&self) {
-        let read = || Client::connect(&self.address())?.try_call("EXISTS anything");
+        let read = || self.connect()?.try_call("EXISTS anything");
         wait_until("a node to be ready", || read().is_ok_and(|reply| reply == ":0"));
     }
 
@@ -215,20 +252,32 @@ impl Node {
         self.process.as_ref().unwrap().signal(signal);
     }
 
+    /// SIGTERM, which must end it cleanly.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.wait_for_exit().success());
+    }
+
     pub fn wait_for_exit(&mut self) -> ExitStatus {
         self.process.take().unwrap().wait()
     }
 
+    fn connect(&self) -> io::Result<Client> {
+        let mut client = Client::connect(&self.address())?;
+        if let Some(password) = &self.password {
+            assert_eq!(client.try_call(&format!("AUTH {password}"))?, "+OK");
+        }
+        Ok(client)
+    }
+
     pub fn client(&self) -> Client {
-        wait_for("a connection", || Client::connect(&self.address()).ok())
+        wait_for("a connection", || self.connect().ok())
     }
 
     /// A field of `INFO`; empty if the node does not answer.
     pub fn info(&self, name: &str) -> String {
-        Client::connect(&self.address())
-            .ok()
-            .and_then(|mut client| client.info(name))
-            .unwrap_or_default()
+        self.connect().ok().and_then(|mut client| client.info(name)).unwrap_or_default()
     }
 
     #[track_caller]
@@ -238,6 +287,11 @@ impl Node {
 
     pub fn log(&self) -> String {
         fs::read_to_string(self.dir.with_extension("log")).unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("{} to log {text:?}", self.name), || self.log().contains(text));
     }
 
     /// The most memory that the process has had resident.

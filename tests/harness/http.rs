@@ -20,8 +20,8 @@ impl Node {
     pub fn http_raw(&self, line: &str, headers: &str, body: &[u8]) -> (u16, String) {
         let mut stream = TcpStream::connect(format!("{}:18379", self.host)).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let head =
-            format!("{line} HTTP/1.1\r\nHost: node\r\nConnection: close\r\n{headers}\r\n\r\n");
+        let host = if headers.contains("Host:") { "" } else { "Host: node\r\n" };
+        let head = format!("{line} HTTP/1.1\r\n{host}Connection: close\r\n{headers}\r\n\r\n");
         stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
         stream.shutdown(Shutdown::Write).unwrap();
         let mut reply = String::new();

@@ -1,6 +1,7 @@
 mod client;
 mod clock;
 mod cluster;
+mod command_line;
 mod disk;
 mod http;
 mod load;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use client::{Client, Value};
 pub use clock::{FakeClock, TEN_YEARS};
 pub use cluster::{Cluster, Node};
+pub use command_line::{outcome, refusal};
 pub use disk::FaultyDisk;
 pub use load::Load;
 pub use proxy::Network;
@@ -23,6 +25,8 @@ pub use s3::{Fault, S3};
 
 /// Only ever reached by a failing test, so it can be generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub const PROJECT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 /// Polls until `probe` finds something.
 #[track_caller]
@@ -74,9 +78,9 @@ pub fn asofkv() -> Command {
 
 /// With the packages of `.build/python.sh`.
 pub fn python() -> Command {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/python/bin/python");
-    assert!(Path::new(path).exists(), "`make test` installs {path}");
-    isolated(path)
+    let path = format!("{PROJECT}/target/python/bin/python");
+    assert!(Path::new(&path).exists(), "`make test` installs {path}");
+    isolated(&path)
 }
 
 /// Deaf to the settings, cloud accounts and proxies of the person who runs the tests.

@@ -1,13 +1,14 @@
 //! A client of either protocol, and what the two have in common.
 
+mod address;
 mod resp;
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use asofkv_client::{Client, Error, Timestamp};
 use serde::Serialize;
 
+pub use self::address::{Access, Address};
 pub use self::resp::Resp;
 use crate::history::Failure;
 
@@ -77,9 +78,12 @@ pub fn number(text: &str) -> Result<i64, Failure> {
 }
 
 impl Connection {
-    pub fn sdk(ips: &[IpAddr]) -> anyhow::Result<Self> {
-        let client = Client::builder(ips.iter().map(|ip| format!("{ip}:7379"))).build()?;
-        Ok(Self::Sdk(client.with_timeout(SDK_TIMEOUT)))
+    pub fn sdk(nodes: &[&Address]) -> anyhow::Result<Self> {
+        let (endpoints, access) =
+            (nodes.iter().map(|node| format!("{}:7379", node.ip)), &nodes[0].access);
+        let builder = Client::builder(endpoints).credentials("default", &access.password);
+        let builder = if access.uses_tls { builder.tls(&access.authority_pem) } else { builder };
+        Ok(Self::Sdk(builder.build()?.with_timeout(SDK_TIMEOUT)))
     }
 
     pub async fn get(&mut self, key: &str) -> Result<Option<String>, Failure> {

@@ -1,20 +1,21 @@
 //! One RESP connection, through redis-rs.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+
 use std::time::Duration;
 
 use redis::aio::{ConnectionLike, MultiplexedConnection};
-use redis::{AsyncConnectionConfig, FromRedisValue, Value};
+use redis::{AsyncConnectionConfig, FromRedisValue, RedisConnectionInfo, Value};
+use tokio::time::timeout;
 
-use super::Version;
+use super::{Address, Version};
 use crate::history::Failure;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(900);
 const PAGE: usize = 1000;
 
 pub struct Resp {
-    ip: IpAddr,
+    address: Address,
     connection: Option<MultiplexedConnection>,
 }
 
@@ -22,8 +23,8 @@ type Fields = HashMap<String, Option<String>>;
 
 impl Resp {
     /// It connects at its first call, and again after one that broke or was given up.
-    pub fn to(ip: IpAddr) -> Self {
-        Self { ip, connection: None }
+    pub fn to(address: &Address) -> Self {
+        Self { address: address.clone(), connection: None }
     }
 
     /// The words of a command are separated by spaces.
@@ -60,12 +61,18 @@ impl Resp {
             .map_err(|error| Failure::Unexpected(error.to_string()))
     }
 
-    async fn connect(&self) -> redis::RedisResult<MultiplexedConnection> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(None);
-        let client = redis::Client::open((self.ip.to_string(), 6379))?;
-        client.get_multiplexed_async_connection_with_config(&config).await
+    async fn connect(&self) -> anyhow::Result<MultiplexedConnection> {
+        let access = &self.address.access;
+        let login =
+            RedisConnectionInfo::default().set_password(&access.password).set_skip_set_lib_name();
+        let config = AsyncConnectionConfig::new().set_response_timeout(None);
+        let connect = async {
+            let stream = self.address.dial(6379, access.uses_tls).await?;
+            MultiplexedConnection::new_with_config(&login, stream, config).await
+        };
+        let (connection, driver) = timeout(CONNECT_TIMEOUT, connect).await??;
+        tokio::spawn(driver);
+        Ok(connection)
     }
 
     pub async fn info(&mut self) -> Result<HashMap<String, String>, Failure> {

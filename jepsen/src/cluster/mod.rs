@@ -1,95 +1,112 @@
-//! The nodes of a run, in containers on a network of their own that leads nowhere else.
+//! The nodes of a run: containers that are made from the Kubernetes manifests, on networks of
+//! their own that lead nowhere else.
 
 mod disk;
+mod manifest;
 mod node;
 mod owner;
+mod sandbox;
+mod secrets;
+mod site;
 mod tools;
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use futures_util::future::{join_all, try_join_all};
-use testcontainers::bollard::Docker;
-use testcontainers::bollard::models::NetworkCreateRequest;
-use testcontainers::{ContainerRequest, GenericImage, ImageExt};
+use tokio::sync::Mutex;
+use tokio::time::sleep;
 
+use self::manifest::Manifest;
 pub use self::node::Node;
+use self::owner::Owner;
 pub use self::owner::clean;
-use self::owner::{LABEL, Owner};
+use self::secrets::Secrets;
+use self::site::Site;
 
 pub const PEER_PORT: u16 = 9379;
 
-/// Small, so that a node which is away for a few seconds needs a snapshot, and versions leave RAM.
-const ENVIRONMENT: [(&str, &str); 3] = [
-    ("ASOFKV_LOG_RETENTION", "2MiB"),
-    ("ASOFKV_MEMORY_BUDGET", "128MiB"),
-    ("ASOFKV_ARCHIVE_URL", "file:///archive"),
-];
+/// Several times as long as the faults that may overlap with a wait.
+const PATIENCE: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(150);
+
+pub struct Blueprint<'a> {
+    /// The project's `deploy` directory.
+    pub deploy: &'a Path,
+    pub uses_tls: bool,
+    /// In place of the manifest's.
+    pub image: Option<&'a str>,
+    pub planted_bug: Option<&'a str>,
+    pub nodes: u8,
+    pub spares: u8,
+}
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
-    site: Site,
+    /// The next pods of the StatefulSet. They run only while it is scaled up, and serve no clients.
+    pub spares: Vec<Node>,
+    /// Held until a change of the members is over: losing a second volume meanwhile loses the quorum.
+    pub membership_turn: Mutex<()>,
+    site: Arc<Site>,
     _owner: Owner,
 }
 
-/// What the nodes have in common.
-#[derive(Clone)]
-pub struct Site {
-    docker: Docker,
-    image: (String, String),
-    owner: String,
-    network: String,
-    dir: PathBuf,
-}
-
 impl Cluster {
-    /// It does not wait for the nodes to be ready. Their files go under `dir`.
-    pub async fn start(
-        image: &str,
-        size: usize,
-        planted_bug: Option<&str>,
-        dir: &Path,
-    ) -> anyhow::Result<Self> {
+    /// No node runs yet. Their files go under `dir`.
+    pub async fn prepare(blueprint: Blueprint<'_>, dir: &Path) -> anyhow::Result<Self> {
         let is_root = rustix::process::geteuid().is_root();
         ensure!(is_root, "run it as root: it enters the nodes' networks, and cuts their files");
-        let docker = owner::docker().await?;
+        let overlay = if blueprint.uses_tls { "kubernetes-tls" } else { "kubernetes" };
+        let (docker, manifest) =
+            (owner::docker().await?, Manifest::render(&blueprint.deploy.join(overlay))?);
+        let image = blueprint.image.unwrap_or(&manifest.container().image).to_owned();
         // Or testcontainers would try to pull it.
-        let found = docker.inspect_image(image).await;
+        let found = docker.inspect_image(&image).await;
         found.with_context(|| format!("there is no image {image:?}; `make image` builds it"))?;
-        clean(None).await?;
 
+        clean(None).await?;
         let owner = Owner::new()?;
-        let (name, tag) = image
-            .rsplit_once(':')
-            .filter(|(_, tag)| !tag.contains('/'))
-            .unwrap_or((image, "latest"));
-        let site = Site {
+        let site = Arc::new(Site {
             docker,
-            image: (name.to_owned(), tag.to_owned()),
-            network: format!("asofkv-jepsen-{}", owner.id),
+            manifest,
+            image,
+            planted_bug: blueprint.planted_bug.map(str::to_owned),
             owner: owner.id.clone(),
             dir: std::path::absolute(dir)?,
-        };
+            subnet: [10, rand::random_range(128..=255), rand::random()],
+        });
         tools::install(&site.tools())?;
         disk::check_support(&site.dir)?;
-        let network = NetworkCreateRequest {
-            name: site.network.clone(),
-            internal: Some(true),
-            labels: Some([(LABEL.to_owned(), site.owner.clone())].into()),
-            ..Default::default()
-        };
-        site.docker.create_network(network).await?;
+        site.format(&site.archive())?;
+        site.create_networks().await?;
 
-        let names: Vec<_> = (1..=size).map(|number| format!("n{number}")).collect();
-        let peers: Vec<_> = names.iter().map(|name| format!("{name}:{PEER_PORT}")).collect();
-        let peers = peers.join(",");
-        let environment: Vec<_> = (ENVIRONMENT.into_iter().chain([("ASOFKV_PEERS", &*peers)]))
-            .chain(planted_bug.map(|bug| ("ASOFKV_PLANTED_BUG", bug)))
-            .map(|(name, value)| (name.to_owned(), value.to_owned()))
-            .collect();
-        let nodes = names.iter().map(|name| Node::start(&site, name, &environment));
-        Ok(Self { nodes: try_join_all(nodes).await?, site, _owner: owner })
+        let secrets = Secrets::new()?;
+        let access = Arc::new(secrets.access(blueprint.uses_tls)?);
+        let ordinals = 0..blueprint.nodes + blueprint.spares;
+        let mut nodes =
+            try_join_all(ordinals.map(|ordinal| Node::prepare(&site, ordinal, &access))).await?;
+        let ips: Vec<_> = nodes.iter().map(|node| node.address.ip).collect();
+        secrets.write(&site.manifest, &site.secrets(), &ips)?;
+        let spares = nodes.split_off(blueprint.nodes.into());
+        Ok(Self { nodes, spares, membership_turn: Mutex::default(), site, _owner: owner })
+    }
+
+    /// The first pod starts alone, to show that it would neither be killed nor get clients for
+    /// lack of a quorum.
+    pub async fn start(&self) -> anyhow::Result<()> {
+        let (first, rest) = (&self.nodes[0], &self.nodes[1..]);
+        first.start().await?;
+        first.wait_until_alive().await?;
+        ensure!(!first.is_ready().await, "{} is ready with no other node running", first.name);
+        try_join_all(rest.iter().map(Node::start)).await?;
+        try_join_all(self.nodes.iter().map(Node::wait_until_ready)).await.map(drop)
+    }
+
+    pub fn nodes_and_spares(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().chain(&self.spares)
     }
 
     /// The node that leads in the latest term, of those that answer.
@@ -110,29 +127,11 @@ impl Cluster {
     }
 }
 
-impl Site {
-    fn request(&self, entrypoint: Option<&str>) -> ContainerRequest<GenericImage> {
-        let image = GenericImage::new(&self.image.0, &self.image.1);
-        let image = entrypoint.into_iter().fold(image, GenericImage::with_entrypoint);
-        image.with_label(LABEL, &self.owner).with_readonly_rootfs(true).with_cap_drop("ALL")
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> anyhow::Result<()> {
+    let began = Instant::now();
+    while !holds().await {
+        ensure!(began.elapsed() < PATIENCE, "waited {PATIENCE:?} in vain until {what}");
+        sleep(POLL_INTERVAL).await;
     }
-
-    fn tools(&self) -> PathBuf {
-        self.dir.join("tools")
-    }
-
-    fn archive(&self) -> PathBuf {
-        self.dir.join("archive")
-    }
-
-    fn data(&self, node: &str) -> PathBuf {
-        self.dir.join(node)
-    }
-
-    fn set_clock(&self, node: &str, seconds: f64) -> anyhow::Result<()> {
-        let [draft, clock] =
-            ["draft", "clock"].map(|end| self.tools().join(format!("{node}.{end}")));
-        fs::write(&draft, format!("{seconds:+.3}\n"))?;
-        Ok(fs::rename(draft, clock)?)
-    }
+    Ok(())
 }

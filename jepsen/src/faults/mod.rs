@@ -2,6 +2,7 @@
 //! evidence that it *bit*: a fault that did nothing tests nothing.
 
 mod clocks;
+mod members;
 mod network;
 mod processes;
 pub mod schedule;
@@ -37,6 +38,12 @@ pub enum Kind {
     Snapshot,
     /// A kill that also loses what was not fsynced
     PowerLoss,
+    /// Each node in turn is stopped, and comes back at another address
+    Rollout,
+    /// A node comes back with an empty disk, at another address
+    Wipe,
+    /// Two nodes join, one of them leads, and both are removed
+    Scale,
 }
 
 /// A fault that has come and gone.
@@ -75,6 +82,9 @@ impl<'a> Strike<'a> {
             Kind::Pause => self.pause().await,
             Kind::ClockJump | Kind::ClockDrift => self.skew_clocks().await,
             Kind::Snapshot => self.force_snapshot().await,
+            Kind::Rollout => self.roll_out().await,
+            Kind::Wipe => self.wipe().await,
+            Kind::Scale => self.scale().await,
         }
     }
 
@@ -98,6 +108,11 @@ impl<'a> Strike<'a> {
         nodes.truncate(self.rng.random_range(1..=most));
         nodes.sort_by_key(|node| &node.name);
         nodes
+    }
+
+    /// For the rest of a partition: any spares that run must be on one side.
+    fn with_spares(&self, nodes: &[&'a Node]) -> Vec<&'a Node> {
+        nodes.iter().copied().chain(&self.cluster.spares).collect()
     }
 
     fn blow(&self, began: Instant, what: String, evidence: Option<String>) -> Blow {

@@ -26,7 +26,7 @@ impl<'a> Firewall<'a> {
         let raised = rules.iter().map(|(node, packets)| {
             let chain = format!("type filter hook input priority 0; {packets} counter drop;");
             let script = format!("table {table} {{ chain input {{ {chain} }}; }}");
-            async move { node.firewall(&script).await.map(|_| *node) }
+            async move { node.sandbox.firewall(&script).await.map(|_| *node) }
         });
         Ok(Self { nodes: try_join_all(raised).await?, table })
     }
@@ -35,7 +35,8 @@ impl<'a> Firewall<'a> {
     pub async fn lower(self) -> anyhow::Result<u64> {
         let [list, delete] = ["list", "delete"].map(|verb| format!("{verb} table {}", self.table));
         let counts = self.nodes.iter().map(|node| async {
-            let (listing, _) = (node.firewall(&list).await?, node.firewall(&delete).await?);
+            let (listing, _) =
+                (node.sandbox.firewall(&list).await?, node.sandbox.firewall(&delete).await?);
             let count = listing.split_whitespace().skip_while(|word| *word != "packets").nth(1);
             anyhow::Ok(count.unwrap_or_default().parse::<u64>()?)
         });
@@ -44,7 +45,7 @@ impl<'a> Firewall<'a> {
 }
 
 fn deafen<'a>(listeners: &[&'a Node], speakers: &[&Node], packets: &str) -> Vec<Rule<'a>> {
-    let ips: Vec<_> = speakers.iter().map(|node| node.ip.to_string()).collect();
+    let ips: Vec<_> = speakers.iter().map(|node| node.sandbox.peer_addresses()).collect();
     let packets = format!("ip saddr {{ {} }} {packets}", ips.join(", "));
     listeners.iter().map(|&node| (node, packets.clone())).collect()
 }
@@ -63,13 +64,14 @@ impl Strike<'_> {
             _ => nodes.split_at(half),
         };
         let what = format!("{} cut off from {}", names(some), names(others));
-        self.drop_packets(separate(some, others), what).await
+        self.drop_packets(separate(some, &self.with_spares(others)), what).await
     }
 
     /// Losing the packets of one direction stops TCP in both, so it is mostly calls that are lost.
     pub(super) async fn one_way(mut self) -> anyhow::Result<Blow> {
         let nodes = self.nodes(0.6).await;
         let (one, rest) = nodes.split_at(1);
+        let rest = &self.with_spares(rest)[..];
         let (listeners, speakers) = if self.rng.random() { (one, rest) } else { (rest, one) };
         let (lost, packets) = match self.rng.random_bool(0.7) {
             true => ("calls", format!("tcp dport {PEER_PORT}")),

@@ -42,7 +42,7 @@ impl Strike<'_> {
             let down = longest.mul_f64(self.rng.random());
             async move {
                 sleep(down).await;
-                node.restart().await
+                node.start().await
             }
         });
         try_join_all(restarts.collect::<Vec<_>>()).await?;

@@ -25,10 +25,11 @@ impl Strike<'_> {
         let (others, away) = nodes.split_at(nodes.len() - 1);
         let (follower, snapshots_before) = (away[0], snapshots(away[0]).await?);
 
-        let (began, firewall) = (Instant::now(), Firewall::raise(separate(away, others)).await?);
+        let (began, firewall) =
+            (Instant::now(), Firewall::raise(separate(away, &self.with_spares(others))).await?);
         let fill = format!("SET {BALLAST} {}", "x".repeat(BALLAST_BYTES));
         while began.elapsed() < PURGE_WAIT && !needs_a_snapshot(follower, others).await {
-            let mut resp = Resp::to(others[0].ip);
+            let mut resp = Resp::to(&others[0].address);
             let _ = tokio::join!(timeout(5 * STEP, resp.call::<()>(&fill)), sleep(STEP));
         }
         firewall.lower().await?;
@@ -44,7 +45,7 @@ impl Strike<'_> {
             let _turn = follower.process_turn.lock().await;
             follower.kill().await?;
             follower.lose_unsynced_writes(&mut self.rng)?;
-            follower.restart().await?;
+            follower.start().await?;
             what += ", and its power cut as the snapshot came";
         }
         Ok(self.blow(began, what, evidence))

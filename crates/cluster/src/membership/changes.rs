@@ -19,7 +19,7 @@ type Outcome = Result<(), Refusal>;
 
 const MAX_MEMBERS: usize = 32;
 /// Nothing has been changed, and another try may find a leader that is ready.
-const NOT_NOW: Refusal = Refusal::fixed(
+pub(super) const NOT_NOW: Refusal = Refusal::fixed(
     "CLUSTERDOWN no leader with a quorum could make the change; nothing has changed",
 );
 const UNCONFIRMED: Refusal =

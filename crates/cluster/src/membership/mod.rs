@@ -11,6 +11,7 @@ mod founding;
 pub mod greeting;
 pub mod steward;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -86,13 +87,17 @@ impl Node {
     }
 
     async fn find_member(&self, name_or_id: &str) -> Result<NodeId, Refusal> {
-        self.catch_up().await;
-        let (membership, wanted) = (self.membership(), name_or_id.trim());
+        let is_current = self.catch_up().await;
+        // A removal that has yet to commit may still be undone.
+        let (latest, applied) = (self.membership(), self.replica.state().roster.membership.clone());
+        let (wanted, members) = (name_or_id.trim(), latest.nodes().chain(applied.nodes()));
         let id = NodeId::from_str_radix(wanted, 16).ok();
-        let found = membership.nodes().filter(|(own, one)| one.name == wanted || Some(**own) == id);
+        let found = members.filter(|(own, one)| one.name == wanted || Some(**own) == id);
+        let found: BTreeSet<_> = found.map(|(&id, _)| id).collect();
         let wanted = printable(wanted.as_bytes());
-        match found.collect::<Vec<_>>()[..] {
-            [(&id, _)] => Ok(id),
+        match Vec::from_iter(found)[..] {
+            [id] => Ok(id),
+            [] if !is_current => Err(changes::NOT_NOW),
             [] => Err(Refusal::new(format!(
                 "ERR there is no member '{wanted}'; see `asofkv member list`"
             ))),

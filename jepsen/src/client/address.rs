@@ -1,0 +1,65 @@
+//! Where a node's clients find it, and what they must bring.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
+use tokio_util::either::Either;
+
+#[derive(Clone)]
+pub struct Address {
+    pub ip: IpAddr,
+    pub access: Arc<Access>,
+}
+
+pub struct Access {
+    pub password: String,
+    pub authority_pem: String,
+    pub uses_tls: bool,
+    connector: TlsConnector,
+}
+
+impl Access {
+    pub fn new(password: String, authority_pem: String, uses_tls: bool) -> anyhow::Result<Self> {
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_slice(authority_pem.as_bytes())?)?;
+        #[expect(deprecated, reason = "the nodes use ring too")]
+        let provider = Arc::new(crypto::ring::default_provider());
+        let config = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        Ok(Self { password, authority_pem, uses_tls, connector: Arc::new(config).into() })
+    }
+}
+
+impl Address {
+    pub async fn dial(
+        &self,
+        port: u16,
+        uses_tls: bool,
+    ) -> io::Result<Either<TcpStream, TlsStream<TcpStream>>> {
+        let stream = TcpStream::connect((self.ip, port)).await?;
+        stream.set_nodelay(true)?;
+        if !uses_tls {
+            return Ok(Either::Left(stream));
+        }
+        self.access.connector.connect(self.ip.into(), stream).await.map(Either::Right)
+    }
+
+    /// The status of a `GET` without credentials.
+    pub async fn http_status(&self, port: u16, path: &str, uses_tls: bool) -> io::Result<u16> {
+        let (mut stream, mut line) = (self.dial(port, uses_tls).await?, [0; 12]);
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
+        stream.flush().await?;
+        stream.read_exact(&mut line).await?;
+        String::from_utf8_lossy(&line[9..]).parse().map_err(io::Error::other)
+    }
+}

@@ -1,0 +1,94 @@
+//! A pod's network. It outlasts the process, and so does its firewall. Clients reach it at one
+//! address, as through a Service. Its peers find it by name, at an address that changes.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::process::Stdio;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use anyhow::{Context, ensure};
+use testcontainers::bollard::models::{
+    EndpointIpamConfig, EndpointSettings, NetworkConnectRequest, NetworkDisconnectRequest,
+};
+use testcontainers::runners::AsyncRunner;
+use testcontainers::{ContainerAsync, GenericImage};
+use tokio::process::Command;
+
+use super::site::Site;
+
+const ADDRESSES_A_POD: u8 = 16;
+
+pub struct Sandbox {
+    pub client_ip: IpAddr,
+    site: Arc<Site>,
+    container: ContainerAsync<GenericImage>,
+    pid: i64,
+    dns_name: String,
+    ordinal: u8,
+    moves: AtomicU8,
+}
+
+impl Sandbox {
+    pub async fn start(site: &Arc<Site>, pod: &str, ordinal: u8) -> anyhow::Result<Self> {
+        let container = site.sandbox(pod).start().await?;
+        let details = site.docker.inspect_container(container.id(), None).await?;
+        let endpoints = details.network_settings.and_then(|settings| settings.networks);
+        let ip = endpoints.and_then(|all| all.into_values().next()?.ip_address?.parse().ok());
+        let sandbox = Self {
+            client_ip: ip.context("a container has no address")?,
+            site: site.clone(),
+            container,
+            pid: details.state.and_then(|state| state.pid).context("a container has died")?,
+            dns_name: format!("{pod}.{}", site.manifest.domain),
+            ordinal,
+            moves: 0.into(),
+        };
+        sandbox.connect().await.map(|()| sandbox)
+    }
+
+    pub fn id(&self) -> &str {
+        self.container.id()
+    }
+
+    /// Every address that it may ever have among its peers.
+    pub fn peer_addresses(&self) -> String {
+        format!("{}-{}", self.peer_ip(0), self.peer_ip(ADDRESSES_A_POD - 1))
+    }
+
+    fn peer_ip(&self, number: u8) -> Ipv4Addr {
+        let [a, b, c] = self.site.subnet;
+        Ipv4Addr::new(a, b, c, (self.ordinal + 1) * ADDRESSES_A_POD + number % ADDRESSES_A_POD)
+    }
+
+    /// As happens to a pod that is deleted and made again.
+    pub async fn change_peer_address(&self) -> anyhow::Result<()> {
+        let request = NetworkDisconnectRequest { container: self.id().to_owned(), force: None };
+        self.site.docker.disconnect_network(&self.site.peer_network(), request).await?;
+        self.connect().await
+    }
+
+    async fn connect(&self) -> anyhow::Result<()> {
+        let ipv4_address = Some(self.peer_ip(self.moves.fetch_add(1, Relaxed)).to_string());
+        let endpoint = EndpointSettings {
+            aliases: Some(vec![self.dns_name.clone()]),
+            ipam_config: Some(EndpointIpamConfig { ipv4_address, ..Default::default() }),
+            ..Default::default()
+        };
+        let request = NetworkConnectRequest {
+            container: self.id().to_owned(),
+            endpoint_config: Some(endpoint),
+        };
+        Ok(self.site.docker.connect_network(&self.site.peer_network(), request).await?)
+    }
+
+    /// Runs an `nft` script in it, and returns the output.
+    pub async fn firewall(&self, script: &str) -> anyhow::Result<String> {
+        let output = Command::new("nsenter")
+            .args(["--net", "--target", &self.pid.to_string(), "nft", script])
+            .stdin(Stdio::null())
+            .output();
+        let output = output.await.context("cannot run nsenter")?;
+        ensure!(output.status.success(), "nft: {}", String::from_utf8_lossy(&output.stderr));
+        Ok(String::from_utf8(output.stdout)?)
+    }
+}

@@ -1,0 +1,166 @@
+//! What the nodes of a run have in common, and how a pod's spec becomes a container.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+
+use testcontainers::bollard::Docker;
+use testcontainers::bollard::models::{Ipam, IpamConfig, NetworkCreateRequest};
+use testcontainers::core::{AccessMode, Mount};
+use testcontainers::{ContainerRequest, GenericImage, ImageExt};
+
+use super::manifest::{Manifest, expand};
+use super::owner::LABEL;
+use super::tools;
+
+/// These two are small, so that a node which is away for a few seconds needs a snapshot, and
+/// versions leave RAM. The pod's share of the limit is its budget, and it is killed at the limit.
+const LOG_RETENTION: &str = "2MiB";
+const MEMORY_LIMIT_BYTES: i64 = 256 << 20;
+
+pub struct Site {
+    pub docker: Docker,
+    pub manifest: Manifest,
+    pub image: String,
+    pub planted_bug: Option<String>,
+    pub owner: String,
+    pub dir: PathBuf,
+    /// The first three bytes of the addresses at which the pods reach each other.
+    pub subnet: [u8; 3],
+}
+
+impl Site {
+    pub fn client_network(&self) -> String {
+        format!("asofkv-jepsen-{}-clients", self.owner)
+    }
+
+    pub fn peer_network(&self) -> String {
+        format!("asofkv-jepsen-{}-peers", self.owner)
+    }
+
+    /// Neither leads anywhere else. This machine has no address on the peers', so any subnet will do.
+    pub async fn create_networks(&self) -> anyhow::Result<()> {
+        let network = |name| NetworkCreateRequest {
+            name,
+            internal: Some(true),
+            labels: Some([(LABEL.to_owned(), self.owner.clone())].into()),
+            ..Default::default()
+        };
+        let [a, b, c] = self.subnet;
+        let subnet = IpamConfig { subnet: Some(format!("{a}.{b}.{c}.0/24")), ..Default::default() };
+        let peers = NetworkCreateRequest {
+            ipam: Some(Ipam { config: Some(vec![subnet]), ..Default::default() }),
+            options: Some(
+                [("com.docker.network.bridge.inhibit_ipv4".to_owned(), "true".to_owned())].into(),
+            ),
+            ..network(self.peer_network())
+        };
+        self.docker.create_network(network(self.client_network())).await?;
+        Ok(self.docker.create_network(peers).await.map(drop)?)
+    }
+
+    fn request(&self, entrypoint: Option<&str>) -> ContainerRequest<GenericImage> {
+        let (name, tag) = self
+            .image
+            .rsplit_once(':')
+            .filter(|(_, tag)| !tag.contains('/'))
+            .unwrap_or((&self.image, "latest"));
+        let image = entrypoint
+            .into_iter()
+            .fold(GenericImage::new(name, tag), GenericImage::with_entrypoint);
+        let tools = mount(&self.tools(), tools::MOUNT).with_access_mode(AccessMode::ReadOnly);
+        image.with_label(LABEL, &self.owner).with_mount(tools)
+    }
+
+    /// An idle container that holds a pod's network namespace.
+    pub fn sandbox(&self, pod: &str) -> ContainerRequest<GenericImage> {
+        let network = self.client_network();
+        (self.request(Some("/harness/sleep")).with_cmd(["infinity"]).with_hostname(pod))
+            .with_readonly_rootfs(true)
+            .with_cap_drop("ALL")
+            .with_host_config_modifier(move |host| {
+                // A name that Docker does not know is asked of nobody outside.
+                (host.network_mode, host.dns) =
+                    (Some(network.clone()), Some(vec!["127.0.0.1".into()]));
+                host.publish_all_ports = Some(false);
+            })
+    }
+
+    /// As the manifest has it, with the harness's tools, an archive and less memory.
+    pub fn container(
+        &self,
+        pod: &str,
+        sandbox_id: &str,
+    ) -> anyhow::Result<ContainerRequest<GenericImage>> {
+        let (spec, identity) = (self.manifest.container(), &self.manifest.pod.security_context);
+        let (environment, confinement) = (spec.environment(pod)?, &spec.security_context);
+        let (namespace, group) = (format!("container:{sandbox_id}"), identity.fs_group.to_string());
+        let dropped = confinement.capabilities.get("drop").cloned();
+        let mut request = (self.request(None).with_mount(mount(&self.archive(), "/archive")))
+            .with_cmd(spec.args.iter().map(|argument| expand(argument, &environment)))
+            .with_user(format!("{}:{}", identity.run_as_user, identity.run_as_group))
+            .with_readonly_rootfs(confinement.read_only_root_filesystem)
+            .with_security_opt(format!(
+                "no-new-privileges={}",
+                !confinement.allow_privilege_escalation
+            ))
+            .with_env_var("ASOFKV_ARCHIVE_URL", "file:///archive")
+            .with_env_var("ASOFKV_LOG_RETENTION", LOG_RETENTION)
+            .with_env_var("FAKETIME_TIMESTAMP_FILE", format!("{}/{pod}.clock", tools::MOUNT))
+            .with_host_config_modifier(move |host| {
+                (host.network_mode, host.publish_all_ports) =
+                    (Some(namespace.clone()), Some(false));
+                (host.group_add, host.cap_drop) = (Some(vec![group.clone()]), dropped.clone());
+                (host.memory, host.memory_swap) =
+                    (Some(MEMORY_LIMIT_BYTES), Some(MEMORY_LIMIT_BYTES));
+            });
+        for volume in &spec.volume_mounts {
+            request = request.with_mount(match self.manifest.claims.contains(&volume.name) {
+                true => mount(&self.volume(pod), &volume.mount_path),
+                false => mount(&self.secrets().join(&volume.name), &volume.mount_path)
+                    .with_access_mode(AccessMode::ReadOnly),
+            });
+        }
+        let bug = self.planted_bug.as_deref().map(|bug| ("ASOFKV_PLANTED_BUG", bug));
+        let given = environment.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let variables = given.chain(tools::ENVIRONMENT).chain(bug);
+        Ok(variables.fold(request, |request, (name, value)| request.with_env_var(name, value)))
+    }
+
+    pub fn tools(&self) -> PathBuf {
+        self.dir.join("tools")
+    }
+
+    pub fn secrets(&self) -> PathBuf {
+        self.dir.join("secrets")
+    }
+
+    pub fn archive(&self) -> PathBuf {
+        self.dir.join("archive")
+    }
+
+    pub fn volume(&self, pod: &str) -> PathBuf {
+        self.dir.join(pod)
+    }
+
+    /// Leaves a directory as Kubernetes hands over a new ext4 volume.
+    pub fn format(&self, volume: &Path) -> anyhow::Result<()> {
+        if volume.exists() {
+            fs::remove_dir_all(volume)?;
+        }
+        fs::create_dir_all(volume.join("lost+found"))?;
+        chown(volume, None, Some(self.manifest.pod.security_context.fs_group))?;
+        Ok(fs::set_permissions(volume, Permissions::from_mode(0o2775))?)
+    }
+
+    pub fn set_clock(&self, pod: &str, seconds: f64) -> anyhow::Result<()> {
+        let [draft, clock] =
+            ["draft", "clock"].map(|end| self.tools().join(format!("{pod}.{end}")));
+        fs::write(&draft, format!("{seconds:+.3}\n"))?;
+        Ok(fs::rename(draft, clock)?)
+    }
+}
+
+fn mount(dir: &Path, at: &str) -> Mount {
+    Mount::bind_mount(dir.to_string_lossy(), at)
+}

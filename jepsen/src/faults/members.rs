@@ -1,0 +1,95 @@
+//! What happens to a StatefulSet: a rollout, a lost volume, and scaling. Each follows the steps
+//! of the manual, and goes on only once the pods pass their readiness probes.
+
+use std::time::Instant;
+
+use futures_util::future::try_join_all;
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use tokio::time::sleep;
+
+use super::{Blow, Strike, names};
+use crate::cluster::{Node, eventually};
+
+impl Strike<'_> {
+    pub(super) async fn roll_out(self) -> anyhow::Result<Blow> {
+        let (began, mut stopped) = (Instant::now(), 0);
+        for node in self.cluster.nodes.iter().rev() {
+            let turn = node.process_turn.lock().await;
+            stopped += usize::from(node.stop().await?);
+            node.sandbox.change_peer_address().await?;
+            node.start().await?;
+            drop(turn);
+            node.wait_until_ready().await?;
+        }
+        let evidence = (stopped > 0).then(|| format!("{stopped} ended by SIGTERM"));
+        Ok(self.blow(began, "each in turn, to a new address".to_owned(), evidence))
+    }
+
+    pub(super) async fn wipe(mut self) -> anyhow::Result<Blow> {
+        let _turn = self.cluster.membership_turn.lock().await;
+        let node = self.nodes(0.6).await[0];
+        let (turn, began) = (node.process_turn.lock().await, Instant::now());
+        let replacements_before = self.replacements(node).await?;
+        node.kill().await?;
+        node.lose_volume()?;
+        node.sandbox.change_peer_address().await?;
+        sleep(self.lasts.mul_f64(self.rng.random_range(0.0..0.5))).await;
+        node.start().await?;
+        drop(turn);
+
+        node.wait_until_ready().await?;
+        self.wait_for_voters(self.cluster.nodes.len()).await?;
+        let has_rejoined = self.replacements(node).await? > replacements_before;
+        Ok(self.blow(
+            began,
+            node.name.clone(),
+            has_rejoined.then(|| "it replaced its old self".to_owned()),
+        ))
+    }
+
+    async fn replacements(&self, of: &Node) -> anyhow::Result<usize> {
+        let logs = try_join_all(self.cluster.nodes.iter().map(Node::log)).await?.concat();
+        Ok(logs.matches(&format!("{} has caught up, and has replaced", of.name)).count())
+    }
+
+    /// One of the new nodes is made to lead, so that the clients' writes depend on what it was given.
+    pub(super) async fn scale(mut self) -> anyhow::Result<Blow> {
+        let _turn = self.cluster.membership_turn.lock().await;
+        let (spares, began): (Vec<_>, _) = (self.cluster.spares.iter().collect(), Instant::now());
+        try_join_all(spares.iter().map(|spare| spare.start())).await?;
+        try_join_all(spares.iter().map(|spare| spare.wait_until_ready())).await?;
+
+        let chosen = spares[self.rng.random_range(0..spares.len())];
+        let has_led =
+            chosen.asofkv(&format!("leader transfer {}", chosen.name)).await?.ends_with(" leads\n");
+        sleep(self.lasts / 2).await;
+
+        for spare in spares.iter().rev() {
+            spare.stop().await?;
+            self.remove(spare).await?;
+            spare.lose_volume()?;
+        }
+        self.wait_for_voters(self.cluster.nodes.len()).await?;
+        let evidence = has_led.then(|| format!("{} led meanwhile", chosen.name));
+        Ok(self.blow(began, format!("{} added, then removed", names(&spares)), evidence))
+    }
+
+    async fn remove(&mut self, spare: &Node) -> anyhow::Result<()> {
+        let command = format!("member remove {}", spare.name);
+        let is_gone = async || {
+            let Some(through) = self.cluster.nodes.choose(&mut self.rng) else { return false };
+            let said = through.asofkv(&command).await.unwrap_or_default();
+            said.contains("has been removed") || said.contains("there is no member")
+        };
+        eventually(&format!("`asofkv {command}` succeeds"), is_gone).await
+    }
+
+    async fn wait_for_voters(&self, count: usize) -> anyhow::Result<()> {
+        for node in &self.cluster.nodes {
+            let agrees = async || node.figure("raft_voters").await == Some(count as u64);
+            eventually(&format!("{} counts {count} voters", node.name), agrees).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,44 @@
+//! Running programs to their end.
+
+use std::process::{Command, Stdio};
+
+use serde_json::Value;
+
+use super::{Cluster, Process, asofkv};
+
+/// Its output if it succeeds, and its error if not.
+pub fn outcome(command: &mut Command) -> Result<String, String> {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+}
+
+/// The error of a server that must not start.
+#[track_caller]
+pub fn refusal(command: &mut Command) -> String {
+    let mut process = Process(
+        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap(),
+    );
+    assert!(!process.wait().success());
+    std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
+}
+
+impl Cluster {
+    /// A subcommand that talks to this cluster.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = asofkv();
+        command.args(line.split(' ')).args(["--endpoints", &self.endpoints().join(",")]);
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Result<String, String> {
+        outcome(&mut self.command(line))
+    }
+
+    /// One field of each row that a subcommand prints.
+    #[track_caller]
+    pub fn column(&self, line: &str, field: &str) -> Value {
+        let rows = self.run(&format!("{line} --json")).unwrap();
+        rows.lines().map(|row| serde_json::from_str::<Value>(row).unwrap()[field].clone()).collect()
+    }
+}

@@ -1,0 +1,245 @@
+//! Users and their rights, through every protocol.
+
+use std::collections::BTreeSet;
+
+use asofkv_client::{Changes, Error};
+use asofkv_commands::table;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use crate::harness::*;
+
+/// Whose password is its name.
+const READER: &str = "ACL SETUSER reader on >reader ~* +@read";
+
+fn protected(size: usize, setup: &[&str]) -> Cluster {
+    let mut cluster = Cluster::plan(size, &[]);
+    cluster.protect("root");
+    cluster.start_all();
+    let replies = cluster[0].client().pipeline(setup);
+    assert!(replies.items().iter().all(|reply| *reply == "+OK"), "{replies}");
+    cluster
+}
+
+fn resp(node: &Node, user: Option<&str>) -> Client {
+    let mut client = Client::connect(&node.address()).unwrap();
+    user.iter().for_each(|user| assert_eq!(client.call(&format!("AUTH {user} {user}")), "+OK"));
+    client
+}
+
+fn sdk(node: &Node, user: &str) -> asofkv_client::Client {
+    let builder = asofkv_client::Client::builder([node.grpc_address()]);
+    builder.credentials(user, user).build().unwrap().with_timeout(PATIENCE)
+}
+
+fn basic(user: Option<&str>) -> String {
+    user.map(|user| format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{user}"))))
+        .unwrap_or_default()
+}
+
+fn http(node: &Node, user: Option<&str>, line: &str) -> u16 {
+    let body = match line {
+        _ if line.starts_with("PUT") => r#"{"value": "2"}"#,
+        _ if line.ends_with(":cas") => r#"{"value": "2", "expectedVersion": 1}"#,
+        _ => "",
+    };
+    let headers = format!("Authorization: {}\r\nContent-Length: {}", basic(user), body.len());
+    node.http_raw(line, &headers, body.as_bytes()).0
+}
+
+/// All that any command could change.
+fn state(cluster: &Cluster) -> Value {
+    cluster[0].client().pipeline(["CHANGES -1h now", "CONFIG GET *", "TEMPORAL HOLDS", "ACL LIST"])
+}
+
+fn words(text: &str) -> BTreeSet<String> {
+    text.split_whitespace().map(str::to_owned).collect()
+}
+
+#[test]
+fn every_command_as_nobody_and_as_a_reader() {
+    let cluster = protected(1, &[READER, "SET 1 1"]);
+    let before = state(&cluster);
+    let let_through = |user, refusal| -> BTreeSet<_> {
+        let commands = table::COMMANDS
+            .iter()
+            .filter(|spec| spec.arity != -2 || table::subcommands(spec.name).count() == 0);
+        let allowed = commands.filter(|spec| {
+            let named = if spec.name == "asof" { "asof -1s get 1" } else { spec.name };
+            let mut line: Vec<_> = named.split(['|', ' ']).collect();
+            line.resize(line.len().max(spec.arity.unsigned_abs() as usize), "1");
+            !resp(&cluster[0], user).call_words(&line).to_string().contains(refusal)
+        });
+        allowed.map(|spec| spec.name.to_owned()).collect()
+    };
+    assert_eq!(let_through(None, "NOAUTH"), words("auth quit reset"));
+    let expected = "get getrange lcs mget strlen substr exists expiretime keys pexpiretime pttl \
+        randomkey scan touch ttl type dbsize time info temporal|now temporal|watermark \
+        discard exec multi unwatch watch auth echo hello ping quit readonly readwrite reset select \
+        client|getname client|id client|info client|origin client|reply client|setinfo client|setname \
+        acl|cat acl|genpass acl|whoami command command|count command|docs command|getkeys \
+        command|info command|list acl|help client|help command|help config|help temporal|help";
+    assert_eq!(let_through(Some("reader"), "NOPERM"), words(expected));
+    assert_eq!(state(&cluster), before);
+}
+
+#[test]
+fn every_route_as_nobody_and_as_a_reader() {
+    let cluster = protected(1, &[READER, "SET k 1"]);
+    let (before, document) = (state(&cluster), cluster[0].http("GET /openapi.json", "").1);
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        for (method, route) in
+            methods.as_object().unwrap().iter().filter(|(name, _)| *name != "parameters")
+        {
+            let line = format!("{} {}", method.to_uppercase(), path.replace("{key}", "k"));
+            let expected = match &*line {
+                "GET /" | "GET /healthz" | "GET /readyz" | "GET /metrics" | "GET /openapi.json" => {
+                    [200; 3]
+                }
+                "GET /v1/kv" | "GET /v1/kv/k" => [401, 401, 200],
+                _ => [401, 401, 403],
+            };
+            let statuses =
+                [None, Some("impostor"), Some("reader")].map(|user| http(&cluster[0], user, &line));
+            assert_eq!(statuses, expected, "{line}");
+            assert_eq!(
+                route.get("security").is_some(),
+                expected[0] == 200,
+                "{line} in the document"
+            );
+        }
+    }
+    assert_eq!(state(&cluster), before);
+    assert_eq!(
+        cluster[0].http_raw("GET /v1/admin/history/k", "Authorization: Bearer root", b"").0,
+        200
+    );
+}
+
+#[test]
+fn every_rpc_as_nobody_and_as_a_reader() {
+    let cluster = protected(1, &[READER, "SET k 1"]);
+    let before = state(&cluster);
+    let let_through = |user, refusal| -> BTreeSet<_> {
+        let script = format!("{PROJECT}/tests/every_rpc.py");
+        let statuses =
+            outcome(python().args([script, cluster[0].grpc_address(), basic(user)])).unwrap();
+        assert!(statuses.lines().count() > 20, "{statuses}");
+        statuses
+            .lines()
+            .filter(|line| !line.ends_with(refusal))
+            .map(|line| line.replace(" OK", ""))
+            .collect()
+    };
+    assert_eq!(let_through(None, "UNAUTHENTICATED"), words(""));
+    assert_eq!(
+        let_through(Some("reader"), "PERMISSION_DENIED"),
+        words("Get Scan Now Resolve Watermark Status")
+    );
+    assert_eq!(state(&cluster), before);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_right_holds_on_its_prefix_alone_in_every_protocol() {
+    let user = "ACL SETUSER ann on >ann +@all %R~r:* %W~w:* %H~h:* %A~a:*";
+    let cluster = protected(3, &[user, "MSET r:k 1 w:k 1 h:k 1 a:k 1 other:k 1"]);
+    let node = &cluster[cluster.roles().1[0]];
+    let (mut client, sdk) = (resp(node, Some("ann")), sdk(node, "ann"));
+    let now = client.call("TEMPORAL NOW").to_string();
+    fn is_let<T>(result: Result<T, Error>) -> bool {
+        result.map_err(|error| assert!(matches!(error, Error::Denied(_)), "{error}")).is_ok()
+    }
+    for prefix in ["r:", "w:", "h:", "a:", "other:", ""] {
+        let key = &format!("{prefix}k");
+        for (right, line) in [
+            ("r:", format!("GET {key}")),
+            ("r:", format!("MGET r:k {key}")),
+            ("r:", format!("KEYS {prefix}*")),
+            ("r:", format!("SCAN 0 MATCH {prefix}*")),
+            ("r:", format!("COPY {key} w:copy")),
+            ("w:", format!("SET {key} 2")),
+            ("w:", format!("EXPIRE {key} 999")),
+            ("none", format!("SET {key} 2 GET")),
+            ("none", format!("INCR {key}")),
+            ("none", "FLUSHALL".to_owned()),
+            ("none", "RANDOMKEY".to_owned()),
+            ("none", "ACL SETUSER ann ~*".to_owned()),
+            ("h:", format!("GET {key} AT {now}")),
+            ("h:", format!("ASOF {now} MGET {key}")),
+            ("h:", format!("ASOF {now} KEYS {prefix}*")),
+            ("h:", format!("HISTORY {key}")),
+            ("h:", format!("DIFF {key} -1h now")),
+            ("h:", format!("VERSIONS {key}")),
+            ("h:", format!("CHANGES -1h now PREFIX {prefix}")),
+            ("a:", format!("TEMPORAL HOLD h AT now PREFIX {prefix}")),
+            ("a:", format!("CONFIG SET temporal.retention.prefix:{prefix}* 90d")),
+        ] {
+            for reply in [client.call(&line), client.pipeline(["MULTI", &line, "EXEC"])] {
+                assert_eq!(
+                    reply.to_string().contains("-NOPERM"),
+                    right != prefix,
+                    "{line}: {reply}"
+                );
+            }
+        }
+        for (right, line) in [
+            ("r:", format!("GET /v1/kv/{key}")),
+            ("r:", format!("GET /v1/kv?prefix={prefix}")),
+            ("w:", format!("PUT /v1/kv/{key}")),
+            ("h:", format!("GET /v1/kv/{key}?at={now}")),
+            ("h:", format!("GET /v1/kv?prefix={prefix}&at={now}")),
+            ("h:", format!("GET /v1/admin/history/{key}")),
+        ] {
+            assert_eq!(
+                http(node, Some("ann"), &line),
+                if right == prefix { 200 } else { 403 },
+                "{line}"
+            );
+        }
+        let calls = [
+            ("r:", is_let(sdk.get(key).await)),
+            ("r:", is_let(sdk.keys(prefix).collect().await)),
+            ("w:", is_let(sdk.put(key, "3").await)),
+            ("h:", is_let(sdk.get_at(key, &*now).await)),
+            ("h:", is_let(sdk.history(key).collect().await)),
+            ("h:", is_let(sdk.changes(Changes::after("-1h").prefix(prefix)).collect().await)),
+            ("h:", is_let(sdk.watch(key).after("-1h").next().await)),
+            ("h:", is_let(sdk.watch_prefix(prefix).after("-1h").next().await)),
+        ];
+        assert!(
+            calls.iter().all(|&(right, is_let)| is_let == (right == prefix)),
+            "{prefix}: {calls:?}"
+        );
+    }
+    let history = cluster[0].client().call("HISTORY w:k LIMIT 4");
+    assert!(history.items().iter().all(|version| *version.field("user") == "ann"), "{history}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn users_outlast_a_restart_and_a_removal_ends_what_they_have_open() {
+    let mut cluster = protected(3, &["ACL SETUSER ann on >ann ~* +@all", "SET k 1"]);
+    cluster.kill_all();
+    cluster.start_all();
+    let mut client = resp(&cluster[1], Some("ann"));
+    assert_eq!(client.call("ACL WHOAMI"), "ann");
+    let mut watch = sdk(&cluster[2], "ann").watch("k").after("-1h");
+    watch.next().await.unwrap();
+
+    assert_eq!(cluster[0].client().pipeline(["ACL DELUSER ann", "SET k 2"]), "[:1 +OK]");
+    client.call("GET k").assert_error("NOAUTH");
+    client.call("AUTH ann ann").assert_error("WRONGPASS");
+    assert!(matches!(watch.next().await, Err(Error::Denied(_))));
+}
+
+#[test]
+fn the_command_line_logs_in_and_the_last_admin_cannot_be_locked_out() {
+    let cluster = protected(1, &[READER, "SET k 1"]);
+    let login = format!("--user reader --password-file {}", cluster.file("reader", "reader\r\n"));
+    assert!(cluster.run("get k").unwrap_err().contains("--password-file"));
+    assert_eq!(cluster.run(&format!("get k {login}")).unwrap(), "1");
+    assert!(cluster.run(&format!("set k 2 {login}")).unwrap_err().contains("NOPERM"));
+    for rule in ["off", "-@admin", "resetkeys"] {
+        let reply = cluster[0].client().call(&format!("ACL SETUSER default {rule}"));
+        reply.assert_error("ERR that would leave no user");
+    }
+}
