@@ -140,10 +140,10 @@ fn a_node_comes_back_at_another_address() {
     let mut cluster = Cluster::start(3);
     cluster[2].stop();
     cluster[2].host = private_host();
+    let address = cluster[2].peer_address();
+    cluster[2].add_flags(&["--advertise-addr", &address]);
     cluster[2].start();
-    wait_until("the new address", || {
-        cluster.column("member list", "address")[2] == cluster[2].peer_address()
-    });
+    wait_until("the new address", || cluster.column("member list", "address")[2] == address);
     cluster[0].kill();
     cluster.leader();
     assert_eq!(cluster[2].client().call("SET k v"), "+OK");

@@ -223,12 +223,18 @@ async fn users_outlast_a_restart_and_a_removal_ends_what_they_have_open() {
     let mut client = resp(&cluster[1], Some("ann"));
     assert_eq!(client.call("ACL WHOAMI"), "ann");
     let mut watch = sdk(&cluster[2], "ann").watch("k").after("-1h");
-    watch.next().await.unwrap();
+    while watch.next().await.unwrap().events.is_empty() {}
 
     assert_eq!(cluster[0].client().pipeline(["ACL DELUSER ann", "SET k 2"]), "[:1 +OK]");
     client.call("GET k").assert_error("NOAUTH");
     client.call("AUTH ann ann").assert_error("WRONGPASS");
-    assert!(matches!(watch.next().await, Err(Error::Denied(_))));
+    let end = loop {
+        match watch.next().await {
+            Ok(update) => assert!(update.events.is_empty(), "{update:?}"),
+            Err(end) => break end,
+        }
+    };
+    assert!(matches!(end, Error::Denied(_)), "{end}");
 }
 
 #[test]
