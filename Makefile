@@ -2,13 +2,16 @@
 PORT ?= 6379
 
 BUILD_PACKAGES := g++ libclang-dev
-TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus
+# For etcd's client, in the benchmark.
+PROTOC := protobuf-compiler
+TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus $(PROTOC)
 JEPSEN_PACKAGES := libfaketime nftables
+BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 JEPSEN := $(AS_ROOT) target/release/asofkv-jepsen
 
-.PHONY: build server run test lint image jepsen jepsen-full jepsen-planted capacity rocksdb
+.PHONY: build server run test lint image jepsen jepsen-full jepsen-planted bench bench-store capacity rocksdb
 
 # Apart from the server, so that the harness's dependencies switch on no features in it.
 build: server
@@ -45,10 +48,18 @@ jepsen-planted: build
 	@deploy/image/build.sh target/debug/asofkv asofkv:planted
 	$(JEPSEN) planted --image asofkv:planted
 
+bench: server
+	@.build/packages.sh $(BENCH_PACKAGES)
+	cargo run --release --locked -p asofkv-speed -- $(PARTS)
+
+bench-store: rocksdb
+	cargo bench --locked -p asofkv-store --bench store
+
 capacity: rocksdb
 	cargo bench --locked --bench capacity -- $(PARTS)
 
 lint: rocksdb
+	@.build/packages.sh $(PROTOC)
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	@.build/python.sh

@@ -158,6 +158,10 @@ fn the_last_node_of_a_lost_quorum_seeds_a_new_cluster_through_a_pipe() {
     old[0].start();
     assert_eq!(old[0].client().call("SET k new"), "+OK");
     assert_eq!(old[2].client().pipeline(["READONLY", "GET k"]), "[+OK v]");
+    old[2].kill();
+    old[2].start();
+    old[2].wait_for_log("it belongs to another cluster");
+    assert_eq!(old.column("member list", "name"), serde_json::json!(["n0"]));
 
     old[2].kill();
     fs::remove_dir_all(&old[2].dir).unwrap();

@@ -111,3 +111,36 @@ fn errors_say_what_to_do_next() {
     let error = cluster.run("get k --timeout 300ms").unwrap_err();
     assert!(error.contains("Connection refused") && error.contains("--endpoints"), "{error}");
 }
+
+#[test]
+fn bench_reports_what_the_cluster_saw() {
+    let cluster = Cluster::start(1);
+    let (mut client, resp) =
+        (cluster[0].client(), format!("--resp {} --pipeline 4", cluster[0].address()));
+    for route in ["--connections 2", &resp] {
+        let bench = format!("bench {route} --clients 3 --keys 10 --duration 200ms");
+        let before = cluster[0].info_number("total_versions");
+        let writes =
+            cluster.column(&format!("{bench} --reads 0 --value-size 1KiB --ttl 1h"), "requests");
+        assert_eq!(writes, json!([cluster[0].info_number("total_versions") - before]));
+
+        assert_eq!(
+            cluster.column(&format!("{bench} --reads 100% --skew 1.2 --db 1"), "misses"),
+            json!([0])
+        );
+        assert_eq!(
+            client.pipeline([
+                "SELECT 1",
+                "DBSIZE",
+                "STRLEN bench:0000000009",
+                "FLUSHALL",
+                "SELECT 0"
+            ]),
+            "[+OK :10 :256 +OK +OK]"
+        );
+        assert!(
+            cluster.run(&format!("{bench} --key-size 3")).unwrap_err().contains("need 7 bytes")
+        );
+        assert!(cluster.run(&format!("{bench} --key-size 65KiB")).unwrap_err().contains("64 KiB"));
+    }
+}

@@ -48,3 +48,10 @@ assert reflection.FindFileContainingSymbol("asofkv.v1.AsofKv").package == "asofk
 asked = health_pb2.HealthCheckRequest(service="asofkv.v1.AsofKv")
 states = health_pb2_grpc.HealthStub(channel).Watch(asked, timeout=60)
 assert any(state.status == state.SERVING for state in states)
+
+# It needs no login, so it takes no large message.
+try:
+    health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service="x" * 20_000))
+    raise AssertionError("a large request was answered")
+except grpc.RpcError as error:
+    assert error.code() == grpc.StatusCode.OUT_OF_RANGE, error

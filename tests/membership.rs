@@ -54,6 +54,7 @@ fn a_cluster_of_one_grows() {
     cluster.add_node().start();
     cluster.add_node().start();
     cluster.wait_for_info("raft_voters", 3);
+    cluster[0].wait_for_log("would found a second cluster");
     cluster[0].kill();
     cluster.leader();
     assert_eq!(cluster.agreed("GET k"), "v");

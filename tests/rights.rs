@@ -249,3 +249,41 @@ fn the_command_line_logs_in_and_the_last_admin_cannot_be_locked_out() {
         reply.assert_error("ERR that would leave no user");
     }
 }
+
+#[test]
+fn an_admin_of_one_prefix_has_no_say_over_the_node() {
+    let cluster = protected(1, &["ACL SETUSER keeper on >keeper %A~price:* +@admin"]);
+    let mut keeper = resp(&cluster[0], Some("keeper"));
+    for line in ["CLIENT KILL TYPE normal", "CLIENT LIST", "CONFIG RESETSTAT"] {
+        keeper.call(line).assert_error("NOPERM");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_lists_the_present_page_by_page() {
+    let cluster = protected(1, &[READER, "MSET a 1 b 2 c 3"]);
+    let listing = sdk(&cluster[0], "reader").scan("").page_size(1);
+    assert_eq!(listing.collect().await.unwrap().len(), 3);
+}
+
+#[test]
+fn a_node_that_is_behind_gives_a_removed_admin_no_backup() {
+    let (cluster, network) = Network::start(3);
+    let (leader, followers) = cluster.roles();
+    cluster[leader].client().call("ACL SETUSER bob on >bob ~* +@all");
+    let behind = &cluster[followers[0]];
+    assert_eq!(behind.client().call("ACL USERS"), "[bob default]");
+    [leader, followers[1]].into_iter().for_each(|other| network.cut(followers[0], other));
+    assert_eq!(cluster[leader].client().call("ACL DELUSER bob"), ":1");
+
+    let mut backup = asofkv();
+    backup.args(["backup", &cluster.path("backup"), "--endpoints", &behind.grpc_address()]);
+    backup.args(["--user", "bob", "--password-file", &cluster.file("bob", "bob")]);
+    std::thread::scope(|scope| {
+        let asked = scope.spawn(|| outcome(&mut backup));
+        // By now the backup is waiting for a quorum too.
+        behind.wait_for_log("no answer from");
+        network.heal();
+        assert!(asked.join().unwrap().is_err());
+    });
+}

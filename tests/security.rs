@@ -90,6 +90,13 @@ fn every_protocol_speaks_tls_and_nothing_else() {
             .contains(&value)
     );
 
+    cluster
+        .run(&format!(
+            "bench --resp {} --tls-ca {authority} --clients 2 --keys 9 --duration 50ms",
+            cluster[0].address()
+        ))
+        .unwrap();
+
     assert!(cluster[0].client().try_call("PING").is_err());
     assert!(cluster.run("get k --timeout 300ms").unwrap_err().contains("--tls-ca"));
     assert!(cluster.run(&format!("get k --timeout 1s --tls-ca {stranger}")).is_err());
@@ -148,13 +155,14 @@ fn a_page_of_another_origin_cannot_use_a_node_on_loopback() {
         "Host: localhost:8379\r\nOrigin: null",
         // A page that has made its own name lead here.
         "Host: page.example:8379\r\nOrigin: http://page.example:8379",
+        "Host: page.example:8379\r\nAuthorization: Bearer any",
     ] {
         assert_eq!(put(headers), 403, "{headers}");
     }
     assert_eq!(node.http_raw("GET /v1/kv", "Host: page.example:8379", b"").0, 403);
 
     // The lines of a form's body would be inline commands.
-    for method in ["POST", "PUT"] {
+    for method in ["POST", "PUT", "SET"] {
         let mut browser = node.client();
         browser
             .send(format!("{method} / HTTP/1.1\r\nHost: localhost\r\n\r\nSET k v\r\n").as_bytes())
@@ -162,8 +170,10 @@ fn a_page_of_another_origin_cannot_use_a_node_on_loopback() {
         let end = std::iter::repeat_with(|| browser.receive()).find_map(Result::err).unwrap();
         assert!([ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset].contains(&end.kind()));
     }
-    assert_eq!(cluster.agreed("EXISTS k"), ":0");
+    assert_eq!(cluster.agreed("DBSIZE"), ":0");
     assert_eq!(put("Host: localhost:8379\r\nOrigin: http://localhost:8379"), 201);
+    node.client().call("ACL SETUSER default >known");
+    assert_eq!(put("Host: proxy.example\r\nAuthorization: Bearer known"), 200);
 }
 
 #[test]

@@ -140,6 +140,17 @@ fn the_metrics_count_what_happened() {
 }
 
 #[test]
+fn the_survivor_of_a_lost_quorum_says_that_it_has_no_leader() {
+    let mut cluster = Cluster::start(3);
+    let (leader, followers) = cluster.roles();
+    let says = |node: &Node, line| wait_until(line, || scrape(node).lines().any(|l| l == line));
+    says(&cluster[followers[0]], "raft_has_leader 1");
+    [leader, followers[1]].into_iter().for_each(|node| cluster[node].kill());
+    says(&cluster[followers[0]], "raft_has_leader 0");
+    cluster[followers[0]].wait_for_log("no answer from");
+}
+
+#[test]
 fn the_alerts_fire_and_they_and_the_dashboard_ask_only_for_what_is_served() {
     let (cluster, dir) = (Cluster::start(1), format!("{PROJECT}/deploy/monitoring"));
     let read = |path: String| fs::read_to_string(path).unwrap();

@@ -7,6 +7,7 @@ use std::process::Command;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const ARENAS: &str = "MALLOC_ARENA_MAX";
+const HUGE_PAGES_BUDGET: u64 = 1 << 30;
 
 /// glibc gives each thread an arena that keeps what is freed in it. RocksDB's buffers pass through
 /// many threads, and the arenas grow to half of a small memory budget. The variable that limits
@@ -18,5 +19,13 @@ pub fn limit_arenas() {
     {
         // It returns only if it fails, and then the node runs with more memory.
         let _ = Command::new(program).args(std::env::args_os().skip(1)).env(ARENAS, "1").exec();
+    }
+}
+
+/// Huge pages make writes a sixth faster, but add tens of megabytes whatever the budget.
+pub fn fit_pages_to(budget_bytes: u64) {
+    if budget_bytes < HUGE_PAGES_BUDGET {
+        #[cfg(target_os = "linux")]
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
     }
 }

@@ -15,6 +15,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::CommandFactory;
+use tokio::runtime::{Builder, Runtime};
 
 use crate::flags::{Cli, Subcommand};
 
@@ -32,9 +33,21 @@ fn main() -> ExitCode {
     }
 }
 
+fn runtime(subcommand: &Subcommand) -> std::io::Result<Runtime> {
+    let mut builder = Builder::new_multi_thread();
+    // A node leaves a core to the threads that evaluate, log and store its writes.
+    if matches!(subcommand, Subcommand::Serve(_))
+        && std::env::var_os("TOKIO_WORKER_THREADS").is_none()
+    {
+        builder
+            .worker_threads(std::thread::available_parallelism().map_or(1, usize::from).max(2) - 1);
+    }
+    builder.enable_all().build()
+}
+
 fn run(cli: Cli) -> anyhow::Result<()> {
     // Never dropped: after a failure, its tasks may be waiting for a disk that will not answer.
-    let runtime = Box::leak(Box::new(tokio::runtime::Runtime::new()?));
+    let runtime = Box::leak(Box::new(runtime(&cli.subcommand)?));
     match cli.subcommand {
         Subcommand::Dev(flags) => runtime.block_on(dev::run(flags)),
         Subcommand::Serve(flags) => runtime.block_on(serve::run(*flags)),

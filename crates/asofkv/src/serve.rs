@@ -12,8 +12,8 @@ use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
 use crate::credentials::Credentials;
 use crate::flags::{LogFormat, Serve, values};
-use crate::stop;
 use crate::telemetry::{self, Exporters};
+use crate::{allocator, stop};
 
 /// Descriptors that clients must leave for RocksDB and the peers: running out would stop the node.
 const RESERVED_FILES: u64 = 1500;
@@ -22,6 +22,7 @@ const MIN_OTHER_CLIENTS: u64 = 200;
 const LISTEN_BACKLOG: u32 = 4096;
 
 pub async fn run(flags: Serve) -> anyhow::Result<()> {
+    allocator::fit_pages_to(flags.memory_budget);
     telemetry::start_log(&flags.telemetry);
     let format = flags.telemetry.log_format;
     serve(flags).await.inspect_err(|error| {

@@ -31,11 +31,7 @@ impl Listing {
         while self.page.len() == 0
             && let Some(request) = &self.request
         {
-            let pb::Page { versions, mut cursor, .. } = self.client.call(request.clone()).await?;
-            if let Request::Scan(pb::ScanRequest { at: None, .. }) = request {
-                // What follows would keep the first page's instant.
-                cursor.truncate(cursor.find('@').unwrap_or(0));
-            }
+            let pb::Page { versions, cursor, .. } = self.client.call(request.clone()).await?;
             self.page = versions.into_iter();
             match self.paging() {
                 Some((_, next)) if !cursor.is_empty() => *next = cursor,

@@ -70,6 +70,7 @@ pub fn raft_config() -> openraft::Config {
         quorum_loss_probe_interval: Some(QUORUM_LOSS.as_millis() as u64),
         backoff: "25ms 50ms 100ms ...300ms".to_owned(),
         max_payload_entries: 1024,
+
         // `duties` snapshots and purges by bytes, which openraft cannot count.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,

@@ -13,7 +13,7 @@ use crate::config::{Config, QUORUM_LOSS, raft_config};
 use crate::data_dir::DataDir;
 use crate::duties;
 use crate::error::{Alarm, Error, Result};
-use crate::fence::Fence;
+use crate::fence::{self, Fence};
 use crate::forwarder::{Dialer, Forwarder};
 use crate::leadership::Leadership;
 use crate::log::Log;
@@ -79,7 +79,7 @@ impl Node {
         })?;
 
         let peers = Arc::new(Peers::new(dir.clone(), config.peer_security.clone()));
-        let network = Network { peers: peers.clone(), transfers: Arc::default() };
+        let network = Network::new(peers.clone());
         let machine = StateMachine { replica: replica.clone(), alarm: alarm.clone() };
         let timing = Arc::new(raft_config().validate().map_err(Error::stopped)?);
         let raft = tokio::select! {
@@ -100,6 +100,7 @@ impl Node {
             leadership: leadership.clone(),
         };
         let vitals = Arc::<Vitals>::default();
+        let (fence, readers) = Fence::new();
         let node = Arc::new(Self {
             forwarder: Forwarder::start(dialer.clone(), &alarm),
             dialer,
@@ -107,13 +108,7 @@ impl Node {
             membership_turn: Default::default(),
             disk_room: DiskRoom::default(),
             archive: Arc::new(archive),
-            fence: Fence::start(
-                raft.clone(),
-                peers.clone(),
-                vitals.clone(),
-                leadership.clone(),
-                &alarm,
-            ),
+            fence,
             vitals,
             config,
             raft,
@@ -127,6 +122,7 @@ impl Node {
             stopping,
         });
         room::measure(&node)?;
+        node.alarm.spawn("read fence", fence::run(node.clone(), readers));
         node.start_tasks(listener, address)?;
         Ok(node)
     }

@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
-use asofkv_store::Timestamp;
+use asofkv_store::{Timestamp, WARMED_KEYS};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::claims::Claim;
@@ -56,6 +56,8 @@ pub struct Pipeline<'a> {
     moment: Moment,
     /// Keeps the timestamps of the writes readable for the reads among them.
     claim: Option<Claim<'a>>,
+    /// How many more reads have had their keys fetched ahead.
+    warm_reads: usize,
 }
 
 enum Step {
@@ -100,7 +102,15 @@ impl Node {
             let slots = steps.iter_mut().filter(|step| matches!(step, Step::Write(_)));
             slots.zip(results).for_each(|(slot, result)| *slot = Step::Write(result));
         }
-        Pipeline { node: self, steps: steps.into_iter(), consistency, outage, moment, claim }
+        Pipeline {
+            node: self,
+            steps: steps.into_iter(),
+            consistency,
+            outage,
+            moment,
+            claim,
+            warm_reads: 0,
+        }
     }
 }
 
@@ -114,9 +124,31 @@ impl Pipeline<'_> {
                 }
                 written.into_reply()
             }
-            Some(Step::Read(request)) => self.read(request).await.unwrap_or_else(Reply::from),
+            Some(Step::Read(request)) => {
+                self.warm_up(&request);
+                // Most reads wait for nothing, and need not pay for the future of one that does.
+                match self.node.read_quickly(&request, self.moment) {
+                    Some(reply) => reply,
+                    None => Box::pin(self.read(request)).await.unwrap_or_else(Reply::from),
+                }
+            }
             None => Reply::Nil,
         }
+    }
+
+    fn warm_up(&mut self, next: &Request) {
+        if self.warm_reads == 0 && self.steps.len() > 0 && matches!(self.moment, Moment::Now(_)) {
+            let later = self
+                .steps
+                .as_slice()
+                .iter()
+                .map_while(|step| if let Step::Read(read) = step { Some(read) } else { None });
+            self.node.replica.state().store.view().warm(
+                [next].into_iter().chain(later).take(WARMED_KEYS).filter_map(Request::first_key),
+            );
+            self.warm_reads = WARMED_KEYS;
+        }
+        self.warm_reads = self.warm_reads.saturating_sub(1);
     }
 
     pub fn outage(&self) -> Option<Outage> {
@@ -183,7 +215,7 @@ impl Pipeline<'_> {
         };
         let applied = node.replica.reached(|progress| progress.index >= Some(confirmed.index));
         self.wait(deadline, applied).await.ok_or(BEHIND)?;
-        Ok(Moment::Now(Timestamp(confirmed.clock)))
+        Ok(Moment::Now(confirmed.clock))
     }
 
     /// Has the leader commit ticks until this node's log time has reached `time`.

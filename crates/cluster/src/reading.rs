@@ -45,6 +45,15 @@ impl Default for Turns {
 }
 
 impl Node {
+    /// For a read behind the fence that RAM can answer.
+    pub(crate) fn read_quickly(&self, request: &Request, moment: Moment) -> Option<Reply> {
+        let Moment::Now(_) = moment else { return None };
+        let state = self.replica.state();
+        let reply =
+            asofkv_commands::read(request, &state.store.view().quick(), &state.settings, moment);
+        reply.ok().inspect(|reply| self.vitals.tallies.note_read(request, reply))
+    }
+
     /// `claim` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].
     pub(crate) async fn read(
         &self,

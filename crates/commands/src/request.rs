@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use asofkv_store::{OwnedKey, Timestamp};
+use asofkv_store::{Key, OwnedKey, Timestamp};
 use bytes::Bytes;
 
 use crate::acl::{DEFAULT_USER, Login};
@@ -69,6 +69,11 @@ impl Request {
             Body::Single(command) => std::slice::from_ref(command),
             Body::Transaction { commands, .. } | Body::Conditional { commands, .. } => commands,
         }
+    }
+
+    pub fn first_key(&self) -> Option<Key<'_>> {
+        let command = self.commands().first()?;
+        Some(Key::new(command.db, command.keys().next()?))
     }
 
     pub fn watches(&self) -> &[Watch] {

@@ -38,15 +38,24 @@ impl Gateway {
         if users.is_logged_in(&author) { Ok(author) } else { Err(WRONG_PASSWORD) }
     }
 
+    /// A user who needs no password is let in with any, which proves nothing.
+    pub(crate) fn knows_a_password(&self, author: &Author) -> bool {
+        match author.login {
+            Login::Password(hash) => self.node.users().has_password(author.user_name(), hash),
+            login => login == Login::PasswordFile,
+        }
+    }
+
     /// For what is no command, like a backup: whether the author has the right to do it.
     pub(crate) async fn require(&self, right: Right, author: &Arc<Author>) -> Result<(), Refusal> {
-        let name = match right {
-            Right::Inspect => "inspect",
-            Right::Administer => "administer",
+        let (name, consistency) = match right {
+            Right::Inspect => ("inspect", Consistency::Linearizable),
+            Right::Administer => ("administer", Consistency::Linearizable),
+            Right::AdministerAlone => ("administer", Consistency::Local),
         };
         let body = Body::Single(Command::internal(Db::default(), vec![name.into()])?);
         let request = Request { author: author.clone(), body };
-        let mut pipeline = self.node.run(vec![request], Consistency::Linearizable, None).await;
+        let mut pipeline = self.node.run(vec![request], consistency, None).await;
         pipeline.next().await.into_result().map(drop)
     }
 }
@@ -56,4 +65,6 @@ pub enum Right {
     Inspect,
     /// `@admin`, on every key.
     Administer,
+    /// The same by the users that this node has applied, for what must work without a quorum.
+    AdministerAlone,
 }

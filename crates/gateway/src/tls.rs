@@ -4,17 +4,23 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ServerConfig;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 use tokio_util::either::Either;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub type MaybeTls<S> = Either<S, Box<TlsStream<S>>>;
+
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
 
 /// A certificate and its key.
 pub struct Tls(ServerConfig);
@@ -25,15 +31,36 @@ impl Tls {
         let chain = Self::certificates(certificates)?;
         let key = PrivateKeyDer::from_pem_slice(key)
             .map_err(|_| "the key's file holds no unencrypted private key in PEM")?;
-        #[expect(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds in seconds"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let config = ServerConfig::builder_with_provider(provider)
+        let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key));
         config.map(Self).map_err(|cause| format!("the certificate and key do not serve: {cause}"))
+    }
+
+    /// The client's end, which trusts these authorities to certify `host`.
+    pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
+        stream: S,
+        host: &str,
+        authorities_pem: &[u8],
+    ) -> Result<client::TlsStream<S>, String> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(Self::certificates(authorities_pem)?);
+        let connect = async {
+            let config = ClientConfig::builder_with_provider(provider())
+                .with_safe_default_protocol_versions();
+            let config = config
+                .map_err(io::Error::other)?
+                .with_root_certificates(roots)
+                .with_no_client_auth();
+            let host = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
+                .map_err(io::Error::other)?;
+            tokio::time::timeout(
+                HANDSHAKE_TIMEOUT,
+                TlsConnector::from(Arc::new(config)).connect(host, stream),
+            )
+            .await?
+        };
+        connect.await.map_err(|cause| format!("the TLS handshake failed: {cause}"))
     }
 
     pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {

@@ -22,7 +22,7 @@ impl Budget {
 
     /// New versions wait for a cut until there are this many bytes of them.
     pub fn cut(self) -> usize {
-        (self.0 / 32).max(1)
+        (self.0 / 16).max(1)
     }
 
     pub fn write_buffers(self) -> usize {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::ram::key_bytes;
+use crate::ram::{WARMED_KEYS, key_bytes};
 use crate::write_behind::Written;
 use crate::{Key, OwnedKey, Result, Store, Timestamp};
 
@@ -64,9 +64,11 @@ impl Store {
     }
 
     fn drop_superseded(&self, keys: &[OwnedKey], time: Timestamp) {
-        for step in keys.chunks(STEP_KEYS / 4) {
+        for step in keys.chunks(WARMED_KEYS) {
             let ram = self.ram.pin();
-            for (_, resident) in step.iter().filter_map(|key| ram.resident(key.as_key())) {
+            for (_, resident) in
+                ram.warm(step.iter().map(OwnedKey::as_key), 0).into_iter().flatten()
+            {
                 ram.drop_superseded(resident, time);
             }
             ram.reclaim();

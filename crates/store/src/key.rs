@@ -42,6 +42,11 @@ impl<'a> Key<'a> {
     pub fn new(db: Db, name: &'a [u8]) -> Self {
         Self { db, name }
     }
+
+    /// From those of an [`OwnedKey`].
+    pub(crate) fn of_bytes(bytes: &'a [u8]) -> Self {
+        Self::new(Db(bytes[0]), &bytes[1..])
+    }
 }
 
 /// A [`Key`] that is cheap to clone. Its bytes are the database number, then the name.
@@ -50,7 +55,7 @@ pub struct OwnedKey(Arc<[u8]>);
 
 impl OwnedKey {
     pub fn as_key(&self) -> Key<'_> {
-        Key::new(Db(self.0[0]), &self.0[1..])
+        Key::of_bytes(&self.0)
     }
 
     pub(crate) fn as_bytes(&self) -> &[u8] {

@@ -87,6 +87,7 @@ pub use archive::{Archive, Due, Packed, Segment, SegmentId};
 pub use error::{Error, Result};
 pub use key::{Db, Key, OwnedKey, ScanPosition};
 pub use pins::Pin;
+pub use ram::WARMED_KEYS;
 pub use reclaim::Effort;
 pub use snapshot::{Export, Import};
 pub use stats::Stats;

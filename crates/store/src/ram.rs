@@ -9,6 +9,10 @@ use parking_lot::Mutex;
 use crate::chain::{Chain, Pin};
 use crate::{Db, Hash, Key, OwnedKey, Result, ScanPosition, Timestamp, Version};
 
+/// How many keys are looked up together. Their chains fit in the first cache.
+pub const WARMED_KEYS: usize = 32;
+const CACHE_LINE_BYTES: usize = 64;
+
 /// What a resident key costs beside its name and versions: its places in the two indexes, its
 /// chain and its hash.
 const KEY_OVERHEAD_BYTES: usize = 240;
@@ -133,6 +137,30 @@ impl PinnedRam<'_> {
         self.ram.residents.get_key_value(&key, &self.residents)
     }
 
+    /// Looks up to [`WARMED_KEYS`] keys, and brings their newest versions into the processor's cache:
+    /// the start of each, or as many bytes as are asked for. One key's cache misses each wait for the
+    /// one before. Taken a step at a time for many keys, they overlap.
+    pub fn warm<'k>(
+        &self,
+        keys: impl Iterator<Item = Key<'k>>,
+        bytes: usize,
+    ) -> Vec<Option<(&OwnedKey, &Resident)>> {
+        let found: Vec<_> = keys.map(|key| self.resident(key)).collect();
+        let mut chains = [&[][..]; WARMED_KEYS];
+        chains
+            .iter_mut()
+            .zip(found.iter().flatten())
+            .for_each(|(chain, (_, resident))| *chain = self.slots(resident));
+        let mut records = [&[][..]; WARMED_KEYS];
+        for back in 1..=if bytes > CACHE_LINE_BYTES { 2 } else { 1 } {
+            for (record, chain) in records.iter_mut().zip(chains) {
+                *record = chain.len().checked_sub(back).map_or(&[], |at| &chain[at].record);
+            }
+            touch(records.into_iter(), bytes);
+        }
+        found
+    }
+
     pub fn slots<'a>(&'a self, resident: &'a Resident) -> &'a [Slot] {
         resident.chain.items(&self.chains)
     }
@@ -206,4 +234,11 @@ impl PinnedRam<'_> {
 
 pub fn key_bytes(key: &OwnedKey) -> usize {
     KEY_OVERHEAD_BYTES + key.as_bytes().len()
+}
+
+/// Reads a byte of each cache line, which is a prefetch in safe code.
+pub fn touch<'a>(records: impl Iterator<Item = &'a [u8]>, bytes: usize) {
+    let lines = records
+        .flat_map(|record| record[..bytes.min(record.len())].iter().step_by(CACHE_LINE_BYTES));
+    std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
 }

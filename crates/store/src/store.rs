@@ -11,7 +11,7 @@ use crate::budget::Budget;
 use crate::collect::{Collector, Forgotten};
 use crate::disk::Disk;
 use crate::pins::Generations;
-use crate::ram::{PinnedRam, Ram};
+use crate::ram::{PinnedRam, Ram, WARMED_KEYS};
 use crate::write_behind::Written;
 use crate::writer::Writer;
 use crate::{Db, Error, Fields, Key, Pin, Result, ScanPosition};
@@ -28,6 +28,12 @@ pub enum Effect<'a> {
     Watermarks(Watermarks),
     AddSegment(Segment),
     RemoveSegment(SegmentId),
+}
+
+impl<'a> Effect<'a> {
+    fn key(&self) -> Option<Key<'a>> {
+        if let Self::Put(key, _) = self { Some(*key) } else { None }
+    }
 }
 
 pub struct Store {
@@ -98,10 +104,15 @@ impl Store {
         time: Timestamp,
         effects: impl IntoIterator<Item = Effect<'a>>,
     ) -> Result<()> {
+        let mut effects = Vec::from_iter(effects).into_iter();
         let mut writer = self.writer.lock();
         let ram = self.ram.pin();
         let (mut earliest, mut watermarks) = (self.time().next(), None);
-        for effect in effects {
+        for index in 0..effects.len() {
+            if index % WARMED_KEYS == 0 && effects.len() > 1 {
+                ram.warm(effects.as_slice().iter().take(WARMED_KEYS).filter_map(Effect::key), 1);
+            }
+            let Some(effect) = effects.next() else { break };
             if let Effect::Put(_, version) | Effect::Flush(_, version) = &effect {
                 if !(earliest..=time).contains(&version.timestamp) {
                     return Err(Error::Damaged("a version is out of time order"));

@@ -2,14 +2,18 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use crate::disk::{Batch, Notes, State, Table, scan_key};
+use crate::disk::{Batch, Notes, State, Table};
 use crate::pins::Numbered;
-use crate::ram::{Slot, count_through};
-use crate::{Hash, OwnedKey, Result, ScanPosition, Segment, SegmentId, Store};
-use crate::{Timestamp, VersionNumber, Watermarks};
+use crate::ram::{Resident, Slot, WARMED_KEYS, count_through, touch};
+use crate::{Hash, Key, OwnedKey, Result, ScanPosition, Segment, SegmentId, Store};
+use crate::{Timestamp, Version, VersionNumber, Watermarks};
+
+/// Of a longer record, the processor fetches the rest ahead by itself.
+const WARMED_BYTES: usize = 384;
 
 /// What has been applied since the last cut.
 #[derive(Default)]
@@ -70,11 +74,39 @@ pub struct Cut<'a> {
     appended_versions: u64,
 }
 
+/// A key's newest version in a cut.
+struct Head<'a> {
+    key: Key<'a>,
+    resident: &'a Resident,
+    timestamp: Timestamp,
+    record: &'a [u8],
+    follows: Hash,
+    hash: Hash,
+    /// The disk has had no head for it.
+    is_new: bool,
+}
+
+/// Their names lie side by side, so that comparing two misses no cache.
+fn sorted_copies<'a>(keys: &[OwnedKey], names: &'a mut Vec<u8>) -> Vec<Key<'a>> {
+    keys.iter().for_each(|key| names.extend_from_slice(key.as_bytes()));
+    let mut names = &names[..];
+    let copies = keys.iter().filter_map(|key| names.split_off(..key.as_bytes().len()));
+    let mut copies: Vec<_> = copies.map(Key::of_bytes).collect();
+    copies.sort_unstable();
+    copies
+}
+
 impl Store {
     /// How many cuts' worth of versions wait to be written. At 1 a cut is due; a caller that
     /// keeps applying well past that outruns its memory.
     pub fn backlog(&self) -> usize {
         self.writer.lock().backlog.bytes / self.budget.cut()
+    }
+
+    /// How many keys wait to be written, and for how long at most, in log time.
+    pub fn waiting_keys(&self) -> (usize, Duration) {
+        let backlog = &self.writer.lock().backlog;
+        (backlog.keys.len(), self.time().since(backlog.after))
     }
 
     /// Marks what has been applied so far.
@@ -105,36 +137,46 @@ impl Cut<'_> {
     /// Writes the versions, their hashes and notes, and the caller's state, all or nothing.
     /// After [`Error::DiskFull`](crate::Error::DiskFull), call it again until it succeeds.
     pub fn write(&mut self, callers_state: &[u8]) -> Result<()> {
-        let mut batch = self.store.disk.batch(self.backlog.bytes * 3 / 2)?;
+        let (mut batch, ram) =
+            (self.store.disk.batch(self.backlog.bytes * 3 / 2)?, self.store.ram.pin());
         // RocksDB inserts sorted keys much faster, and the two tables have different orders.
-        self.backlog.keys.sort_unstable();
-        let (mut superseded, mut heads) = (Vec::new(), Vec::with_capacity(self.backlog.keys.len()));
-        let mut new_keys = Vec::new();
-        for key in &self.backlog.keys {
-            let (follows, supersedes, is_new) = self.put_superseded(&mut batch, key)?;
-            if is_new {
-                batch.put(Table::Names, key.as_bytes(), b"");
-                new_keys.push(key);
+        let (mut names, mut superseded) = (Vec::new(), Vec::new());
+        let mut heads = Vec::with_capacity(self.backlog.keys.len());
+        for keys in sorted_copies(&self.backlog.keys, &mut names).chunks(WARMED_KEYS) {
+            for (found, &key) in ram.warm(keys.iter().copied(), WARMED_BYTES).into_iter().zip(keys)
+            {
+                let Some((owned, resident)) = found else {
+                    unreachable!("a key is retired only once its versions are written");
+                };
+                let (head, supersedes) =
+                    self.put_superseded(&mut batch, key, resident, ram.slots(resident))?;
+                superseded.extend(supersedes.then(|| owned.clone()));
+                heads.push(head);
             }
-            heads.push((ScanPosition::of(key.as_key().name), key, follows));
-            superseded.extend(supersedes.then(|| key.clone()));
         }
-        heads.sort_unstable_by_key(|(position, ..)| *position);
-        for &(position, key, follows) in &heads {
-            let (ram, key) = (self.store.ram.pin(), key.as_key());
-            let slots = ram.slots_of(key);
-            let head = slots[count_through(slots, self.time) - 1].version()?;
-            batch.put_head(&scan_key(position, key), key, follows, &head);
+        let mut scan_order: Vec<_> =
+            heads.iter().map(|head| (ScanPosition::of(head.key.name), head)).collect();
+        scan_order.sort_unstable_by_key(|&(position, _)| position);
+        for step in scan_order.chunks(WARMED_KEYS) {
+            touch(step.iter().map(|(_, head)| head.record), WARMED_BYTES);
+            for &(position, &Head { key, follows, hash, timestamp, record, .. }) in step {
+                batch.put_head(
+                    position,
+                    key,
+                    follows,
+                    (&Version::decode(timestamp, record)?, hash),
+                );
+            }
         }
         self.put_the_rest(&mut batch, callers_state)?;
         batch.commit_under(self.time)?;
 
-        for (_, key, follows) in heads {
-            if let Some((_, resident)) = self.store.ram.pin().resident(key.as_key()) {
-                *resident.stored_head_follows.lock() = follows;
+        for Head { key, resident, follows, is_new, .. } in heads {
+            *resident.stored_head_follows.lock() = follows;
+            if is_new {
+                self.store.ram.unlisted.remove(&OwnedKey::from(key));
             }
         }
-        new_keys.into_iter().for_each(|key| drop(self.store.ram.unlisted.remove(key)));
         (self.backlog, self.changes) = (Backlog::after(self.time), Arc::default());
         (self.written.through, self.written.watermarks) = (self.time, self.watermarks.clone());
         if !superseded.is_empty() {
@@ -145,14 +187,14 @@ impl Cut<'_> {
         Ok(())
     }
 
-    /// Returns the hash that the key's new head follows, whether it had versions to put, and
-    /// whether the disk had no head for it.
-    fn put_superseded(&self, batch: &mut Batch<'_>, key: &OwnedKey) -> Result<(Hash, bool, bool)> {
-        let (ram, key) = (self.store.ram.pin(), key.as_key());
-        let Some((_, resident)) = ram.resident(key) else {
-            unreachable!("a key is retired only once its versions are written");
-        };
-        let slots = ram.slots(resident);
+    /// Returns the key's new head, and whether it had versions to put.
+    fn put_superseded<'k>(
+        &self,
+        batch: &mut Batch<'_>,
+        key: Key<'k>,
+        resident: &'k Resident,
+        slots: &'k [Slot],
+    ) -> Result<(Head<'k>, bool)> {
         let already_written = count_through(slots, self.backlog.after);
         // The head that the disk has now comes along: it moves in with the older versions.
         let slots = &slots[already_written.saturating_sub(1)..count_through(slots, self.time)];
@@ -171,7 +213,15 @@ impl Cut<'_> {
             0 => self.store.disk.epitaph(key)?.map_or(Hash::default(), |epitaph| epitaph.hash),
         };
         let follows = batch.put_versions(key, follows, superseded, head.timestamp)?;
-        Ok((follows, !superseded.is_empty(), already_written == 0))
+        let (hash, is_new) = (follows.followed_by(key, &head.version()?), already_written == 0);
+        if is_new {
+            batch.put(Table::Names, OwnedKey::from(key).as_bytes(), b"");
+        }
+        let (timestamp, record) = (head.timestamp, &head.record);
+        Ok((
+            Head { key, resident, timestamp, record, follows, hash, is_new },
+            !superseded.is_empty(),
+        ))
     }
 
     fn put_the_rest(&self, batch: &mut Batch<'_>, callers: &[u8]) -> Result<()> {

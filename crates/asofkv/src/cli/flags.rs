@@ -194,6 +194,8 @@ pub enum Request {
         #[arg(long)]
         without_quorum: bool,
     },
+    /// Put load on the cluster, and print its throughput and latencies
+    Bench(super::bench::Bench),
 }
 
 #[derive(Subcommand)]

@@ -2,6 +2,7 @@
 
 mod admin;
 mod backup;
+mod bench;
 mod flags;
 mod keys;
 mod output;
@@ -18,7 +19,13 @@ use crate::small_file;
 pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()> {
     let mut output = Output::new(connection.json);
     let result = async {
-        let client = connect(&connection, &request)?;
+        let client = match &request {
+            Request::Bench(bench) => return bench.run(&connection, &mut output).await,
+            Request::Set { writer, .. }
+            | Request::Del { writer, .. }
+            | Request::Expire { writer, .. } => connection.client(writer.writer.as_deref())?,
+            _ => connection.client(None)?,
+        };
         match request {
             Request::Config(request) => admin::config(&client, request, &mut output).await,
             Request::Hold(request) => admin::hold(&client, request, &mut output).await,
@@ -43,30 +50,37 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
     }
 }
 
-fn connect(connection: &Connection, request: &Request) -> anyhow::Result<Client> {
-    let endpoints = connection.endpoints.split(|c: char| c == ',' || c.is_whitespace());
-    let mut builder = Client::builder(endpoints.filter(|endpoint| !endpoint.is_empty()));
-    if let Request::Set { writer, .. }
-    | Request::Del { writer, .. }
-    | Request::Expire { writer, .. } = request
-        && let Some(name) = &writer.writer
-    {
-        builder = builder.writer(name);
-    }
-    match &connection.password_file {
-        Some(path) => {
-            builder =
-                builder.credentials(&connection.user, small_file::secret("--password-file", path)?)
+impl Connection {
+    fn client(&self, writer: Option<&str>) -> anyhow::Result<Client> {
+        let endpoints = self.endpoints.split(|c: char| c == ',' || c.is_whitespace());
+        let mut builder = Client::builder(endpoints.filter(|endpoint| !endpoint.is_empty()));
+        if let Some(name) = writer {
+            builder = builder.writer(name);
         }
-        None => ensure!(connection.user == "default", "--user needs --password-file"),
+        if let Some(password) = self.password()? {
+            builder = builder.credentials(&self.user, password);
+        }
+        if let Some(authority) = self.authority()? {
+            builder = builder.tls(authority);
+        }
+        Ok(builder.build()?.with_db(self.db).with_timeout(self.timeout))
     }
-    if let Some(path) = &connection.tls_ca {
+
+    fn password(&self) -> anyhow::Result<Option<Vec<u8>>> {
+        let Some(path) = &self.password_file else {
+            ensure!(self.user == "default", "--user needs --password-file");
+            return Ok(None);
+        };
+        small_file::secret("--password-file", path).map(Some)
+    }
+
+    fn authority(&self) -> anyhow::Result<Option<Vec<u8>>> {
+        let Some(path) = &self.tls_ca else { return Ok(None) };
         let authority = small_file::read_for("--tls-ca", path)?;
         asofkv_gateway::Tls::certificates(&authority)
             .map_err(|problem| anyhow!("--tls-ca: {problem}"))?;
-        builder = builder.tls(authority);
+        Ok(Some(authority))
     }
-    Ok(builder.build()?.with_db(connection.db).with_timeout(connection.timeout))
 }
 
 fn advice(error: &Error) -> &'static str {

@@ -16,7 +16,7 @@ type Metric<T> = (&'static str, &'static str, fn(&Status) -> T);
 #[rustfmt::skip]
 const GAUGES: &[Metric<f64>] = &[
     ("raft_is_leader", "Whether this node leads.", |s| (s.role == Role::Leader).into()),
-    ("raft_has_leader", "Whether this node knows of a leader.", |s| s.leader.is_some().into()),
+    ("raft_has_leader", "Whether this node knows of a leader, and hears a quorum.", |s| (s.leader.is_some() && s.hears_a_quorum).into()),
     ("raft_term", "The current term.", |s| s.term as f64),
     ("raft_voters", "Members that vote.", |s| s.voters as f64),
     ("raft_live_voters", "Voters that answer this node.", |s| s.members.iter().filter(|m| m.is_voter && m.applied_index.is_some()).count() as f64),

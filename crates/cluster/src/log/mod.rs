@@ -40,6 +40,16 @@ impl Log {
         Ok(Self { disk, index, writer })
     }
 
+    /// No other node hears of a vote before this has it.
+    pub fn vote(&self) -> Option<Vote> {
+        self.index.lock().vote
+    }
+
+    /// No entry is applied before this covers it.
+    pub fn committed(&self) -> Option<LogId> {
+        self.index.lock().committed
+    }
+
     pub fn bytes(&self) -> u64 {
         self.index.lock().bytes
     }

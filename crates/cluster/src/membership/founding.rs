@@ -1,6 +1,6 @@
 //! How a cluster comes to be. The node that finds itself first on the list founds it, once every
 //! listed peer has answered that it belongs to none. So a node that lost its disk can never found a
-//! second one.
+//! second one, as long as it lists another member.
 
 use std::collections::BTreeMap;
 

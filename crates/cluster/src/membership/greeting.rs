@@ -99,11 +99,14 @@ struct Herald<'a> {
 }
 
 impl Herald<'_> {
+    fn is_me(&self, (_, answer): &Greeted<'_>) -> bool {
+        let node = answer.as_ref().ok().and_then(|answer| answer.node.as_ref());
+        node.is_some_and(|node| node.id == self.node.replica.dir.node_id)
+    }
+
     fn own_address(&self, answers: &[Greeted<'_>]) -> String {
         let (node, me) = (self.node, self.node.replica.dir.node_id);
-        let is_me =
-            |answer: &pb::HelloResponse| answer.node.as_ref().is_some_and(|one| one.id == me);
-        let listed = answers.iter().find(|(_, answer)| answer.as_ref().is_ok_and(is_me));
+        let listed = answers.iter().find(|greeted| self.is_me(greeted));
         // A listed name that does not resolve just now is still better than a bare address.
         let recorded = node.membership().get_node(&me).map(|member| member.address.clone());
         (node.config.advertise_address.clone())
@@ -138,8 +141,16 @@ impl Herald<'_> {
             let told = tell(self.node.clone(), to, me);
             self.announcing = Some(tokio::spawn(async move { told.await.map(|()| news) }));
         }
-        let silent = absent(answers).filter(|_| self.node.leadership.current().is_none());
-        silent.map(|silent| format!("no answer from {silent}")).or_else(|| self.obstacle.clone())
+        let is_adrift = self.node.leadership.current().is_none() || !self.node.hears_a_quorum();
+        let silent = absent(answers).filter(|_| is_adrift);
+        let lists_no_other = answers.iter().all(|greeted| self.is_me(greeted));
+        let hazard = (lists_no_other && membership.nodes().count() > 1).then_some(
+            "--peers lists no other member, so with an empty directory this node would found a \
+             second cluster",
+        );
+        (silent.map(|silent| format!("no answer from {silent}")))
+            .or_else(|| self.obstacle.clone())
+            .or(hazard.map(str::to_owned))
     }
 }
 

@@ -23,6 +23,7 @@ use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 
 use crate::error::Error;
+use crate::fence::is_quorum;
 use crate::node::Node;
 use crate::types::{NodeId, StoredMembership};
 
@@ -33,6 +34,11 @@ impl Node {
     /// The latest that this node has heard of, committed or not.
     pub(crate) fn membership(&self) -> Arc<StoredMembership> {
         self.raft.server_metrics().borrow_watched().membership_config.clone()
+    }
+
+    /// openraft goes on naming a leader that has died, for as long as no other can be elected.
+    pub(crate) fn hears_a_quorum(&self) -> bool {
+        is_quorum(&self.membership(), &Vec::from_iter(self.vitals.outlook().live.keys().copied()))
     }
 
     /// Removes a member for good, unless the rest would have no quorum.

@@ -5,8 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use asofkv_commands::{Outcome, Pending, Refusal, limits};
-use asofkv_store::{Key, Timestamp, Version, View, Watermarks};
+use asofkv_commands::{Outcome, Pending, Refusal, Request, limits};
+use asofkv_store::{Key, Timestamp, Version, View, WARMED_KEYS, Watermarks};
 use tokio::sync::mpsc;
 
 use super::Proposer;
@@ -156,6 +156,7 @@ impl Evaluator {
             }
 
             if is_new {
+                job.warm_up(&view);
                 let trace = request.as_ref().ok().and_then(|request| request.author.trace);
                 let span = trace.map(|parent| Span::under(parent, "propose"));
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
@@ -295,6 +296,15 @@ impl Evaluator {
 impl Job {
     fn request(&self) -> Option<&Forwarded> {
         self.order.requests.get((self.sequence - self.order.first_sequence) as usize)
+    }
+
+    fn warm_up(&self, view: &View<'_>) {
+        let done = (self.sequence - self.order.first_sequence) as usize;
+        if done.is_multiple_of(WARMED_KEYS)
+            && let rest @ [_, _, ..] = &self.order.requests[done..]
+        {
+            view.warm(rest.iter().take(WARMED_KEYS).flatten().filter_map(Request::first_key));
+        }
     }
 
     fn origin(&self) -> Origin<'_> {

@@ -15,6 +15,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 pub use pb::answer::Answer;
 
 use super::chores::{ManifestChange, Submitted};
+use crate::types::LeaderId;
 use crate::wire::{Forwarded, request_from_wire, request_to_wire};
 
 const INBOX_PARCELS: usize = 256;
@@ -76,6 +77,7 @@ pub struct Door(Mutex<Option<Opening>>);
 
 #[derive(Clone)]
 struct Opening {
+    leader: LeaderId,
     log_time: Timestamp,
     inbox: mpsc::Sender<(Parcel, Answers)>,
     manifest_changes: mpsc::Sender<Submitted>,
@@ -93,11 +95,12 @@ pub struct Links {
 }
 
 impl Door {
-    pub(super) fn unlock(&self, log_time: Timestamp) -> Links {
+    pub(super) fn unlock(&self, leader: LeaderId, log_time: Timestamp) -> Links {
         let (send, inbox) = mpsc::channel(INBOX_PARCELS);
         let (submit, manifest_changes) = mpsc::channel(1);
         let (applying, ending) = (watch::Sender::new(()), watch::Sender::new(None));
         *self.0.lock() = Some(Opening {
+            leader,
             log_time,
             inbox: send,
             manifest_changes: submit,
@@ -110,6 +113,11 @@ impl Door {
     pub(super) fn shut(&self, links: Links, unresolved: Unresolved) {
         *self.0.lock() = None;
         links.ending.send_replace(Some(unresolved));
+    }
+
+    /// As whom this node has opened it.
+    pub fn leader(&self) -> Option<LeaderId> {
+        self.0.lock().as_ref().map(|opening| opening.leader)
     }
 
     /// Returns whether the change was applied. If not, it may still be, but no later than any

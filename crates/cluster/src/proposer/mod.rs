@@ -39,8 +39,9 @@ use crate::pulse::Vitals;
 use crate::replica::Replica;
 use crate::types::{Accepted, Raft, Types};
 
-/// While this many entries await their fsync, requests gather for the next one.
-const ENTRIES_IN_FLIGHT: usize = 2;
+/// While an entry awaits its fsync, requests gather for the next one. Only behind one this large is
+/// the next proposed at once: below it, a second fsync costs more than the overlap saves.
+const OVERLAPPED_BYTES: usize = 64 << 10;
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// With the wait that starts again on hearing of it, still within five seconds of a quorum's loss.
 const FRESH_QUORUM: Duration = Duration::from_millis(400);
@@ -85,9 +86,10 @@ impl Proposer {
         loop {
             let leader = self.leadership.wait_for(|leader| leader.id.node_id == me).await;
             if self.vitals.clock.trusted().is_some()
-                && self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.is_ok()
+                && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
+                && settled.log_id().leader_id == leader.id
             {
-                let mut links = self.door.unlock(self.replica.progress().time);
+                let mut links = self.door.unlock(leader.id, self.replica.progress().time);
                 let mut in_flight = InFlight::default();
                 let ending = self.reign(&leader, &mut links, &mut in_flight).await;
                 self.door.shut(links, in_flight.unresolved());
@@ -110,7 +112,7 @@ impl Proposer {
         let mut quorum_check = tokio::time::interval(QUORUM_CHECK_INTERVAL);
         quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            while in_flight.drafts.len() < ENTRIES_IN_FLIGHT
+            while in_flight.has_room()
                 && let Some(mut draft) =
                     evaluator.next_draft(&mut links.inbox, &in_flight.drafts)?
             {
@@ -124,7 +126,7 @@ impl Proposer {
                 proposal.await.map_err(Error::stopped)?;
             }
 
-            let has_room = in_flight.drafts.len() < ENTRIES_IN_FLIGHT && evaluator.is_idle();
+            let has_room = in_flight.has_room() && evaluator.is_idle();
             let gc_interval = self.replica.state().settings.gc_interval;
             tokio::select! {
                 biased;
@@ -167,6 +169,10 @@ impl Proposer {
 }
 
 impl InFlight {
+    fn has_room(&self) -> bool {
+        self.drafts.len() < 2 && self.drafts.iter().all(|draft| draft.bytes() >= OVERLAPPED_BYTES)
+    }
+
     async fn oldest_fate(&mut self) -> Fate {
         let Some(oldest) = self.fates.front_mut() else { return std::future::pending().await };
         let fate = Fate::of(oldest.await);

@@ -13,12 +13,15 @@ use super::{Ledger, Replica};
 use crate::error::Result;
 use crate::room::once_there_is_room;
 
-/// The longest that an applied version waits to be written behind.
+/// How long an applied version waits to be written behind.
 const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
+/// A cut costs by the key, not by the version. So with this many keys it waits, up to this long or
+/// until it is full, for them to be written again.
+const BUSY: (usize, Duration) = (5000, Duration::from_secs(5));
 /// Each compaction starts with a flush, and small flushes make work of their own.
 const COMPACTION_PAUSE: Duration = Duration::from_secs(5);
 
-const REPLAY_CUTS: usize = 4;
+const REPLAY_CUTS: usize = 2;
 
 impl Replica {
     /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
@@ -53,7 +56,8 @@ impl Replica {
         let started = Instant::now();
         let written_index = self.written.lock().map(|id| id.index);
         let is_behind = written_index != self.progress().index && !self.is_replaying.load(Relaxed);
-        if is_behind || self.backlog() >= 1 {
+        let (keys, waited) = self.state().store.waiting_keys();
+        if (is_behind && (keys < BUSY.0 || waited > BUSY.1)) || self.backlog() >= 1 {
             self.write_behind()?;
         }
         let (state, fair_share_ends) = (self.state(), Instant::now() + started.elapsed());

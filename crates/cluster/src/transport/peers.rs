@@ -102,7 +102,8 @@ impl Peers {
 
     /// A client for greeting whoever listens at an address.
     pub fn stranger(&self, address: &str) -> Result<Client, Status> {
-        self.connect(address.to_owned(), Lane::Control, Route::default())
+        let route = Route { cluster: self.dir.cluster_id().unwrap_or(0), ..Route::default() };
+        self.connect(address.to_owned(), Lane::Control, route)
     }
 
     fn connect(&self, address: String, lane: Lane, route: Route) -> Result<Client, Status> {

@@ -1,8 +1,9 @@
 //! openraft's calls to one peer.
 
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use asofkv_proto::peer as pb;
 use futures_util::stream::{self, Stream, StreamExt};
@@ -15,6 +16,7 @@ use openraft::raft::{StreamAppendResult, VoteRequest, VoteResponse};
 use openraft::raft::{TransferLeaderRequest, TransferLeaderResponse};
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -29,6 +31,11 @@ const WINDOW_APPENDS: usize = 64;
 /// A follower that is connected but does not answer must not hold the log back for ever.
 const APPEND_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// How long the mere news of a commit waits to go with the next entry, to a follower with no
+/// clients that could be waiting for it. That halves the messages.
+const NOTICE_DELAY: Duration = Duration::from_millis(2);
+const CLIENTS_MEMORY: Duration = Duration::from_secs(1);
+
 type RpcResult<T> = Result<T, RPCError<Types>>;
 type Append = AppendEntriesRequest<Types>;
 type Appended<'a> = BoxStream<'a, RpcResult<StreamAppendResult<Types>>>;
@@ -38,6 +45,33 @@ pub struct Network {
     pub peers: Arc<Peers>,
     /// Snapshots on their way, whose receivers will need the log that follows them.
     pub transfers: Arc<AtomicUsize>,
+    /// The highest commit index that any peer has been sent.
+    pub announced_commit: Arc<AtomicU64>,
+    /// When each peer last asked something for a client.
+    last_clients: Arc<Mutex<HashMap<NodeId, Instant>>>,
+}
+
+impl Network {
+    pub fn new(peers: Arc<Peers>) -> Self {
+        let (transfers, announced_commit, last_clients) = Default::default();
+        Self { peers, transfers, announced_commit, last_clients }
+    }
+
+    pub fn note_clients_of(&self, peer: NodeId) {
+        let mut last_clients = self.last_clients.lock();
+        if last_clients.insert(peer, Instant::now()).is_none() {
+            last_clients.retain(|_, at| at.elapsed() < CLIENTS_MEMORY);
+        }
+    }
+
+    fn has_clients(&self, peer: NodeId) -> bool {
+        self.last_clients.lock().get(&peer).is_some_and(|at| at.elapsed() < CLIENTS_MEMORY)
+    }
+
+    fn announce(&self, request: &Append) -> pb::AppendRequest {
+        self.announced_commit.fetch_max(request.leader_commit.map_or(0, |id| id.index), Relaxed);
+        request.to_wire()
+    }
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -88,7 +122,7 @@ impl Connection {
     }
 
     async fn append_one(&self, request: Append) -> RpcResult<StreamAppendResult<Types>> {
-        let response = self.client(Lane::Control)?.heartbeat(request.to_wire()).await;
+        let response = self.client(Lane::Control)?.heartbeat(self.network.announce(&request)).await;
         Ok(Wire::from_wire(response.map_err(unreachable)?.into_inner()).map_err(unreachable)?)
     }
 
@@ -98,21 +132,30 @@ impl Connection {
     /// inside them, and expects it released the moment that it drops the responses.
     async fn pipeline(
         &self,
-        mut requests: impl Stream<Item = Append> + Send + Unpin + 'static,
+        requests: impl Stream<Item = Append> + Send + Unpin + 'static,
     ) -> RpcResult<Appended<'static>> {
         let (send, outgoing) = mpsc::channel(WINDOW_APPENDS);
         let responses = self.client(Lane::Log)?.append(ReceiverStream::new(outgoing)).await;
         let responses = responses.map_err(unreachable)?.into_inner();
 
         let (sent, unanswered) = mpsc::channel(WINDOW_APPENDS);
+        let (network, peer, mut requests) = (self.network.clone(), self.node, requests.fuse());
         let pump = async move {
             let window = Arc::new(Semaphore::new(WINDOW_BYTES));
-            while let Some(request) = requests.next().await {
+            while let Some(mut request) = requests.next().await {
+                // The response to the later request stands for both.
+                if request.entries.is_empty()
+                    && !network.has_clients(peer)
+                    && let Ok(Some(later)) =
+                        tokio::time::timeout(NOTICE_DELAY, requests.next()).await
+                {
+                    request = later;
+                }
                 let bytes =
                     request.entries.iter().map(entry_bytes).sum::<usize>().min(WINDOW_BYTES);
                 let room = window.clone().acquire_many_owned(bytes as u32).await.ok()?;
                 sent.send(room).await.ok()?;
-                send.send(request.to_wire()).await.ok()?;
+                send.send(network.announce(&request)).await.ok()?;
             }
             Some(())
         };

@@ -17,8 +17,9 @@ use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::peers::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route};
-use crate::config::{MESSAGE_BYTES, QUORUM_WAIT, WINDOW_BYTES};
+use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
+use crate::fence;
 use crate::membership::{changes, greeting};
 use crate::node::Node;
 use crate::proposer::Parcel;
@@ -36,6 +37,10 @@ fn unavailable(cause: impl ToString) -> Status {
 
 fn invalid(error: Error) -> Status {
     Status::invalid_argument(error.to_string())
+}
+
+fn caller<T>(request: &Request<T>) -> NodeId {
+    Route::read(request.metadata()).unwrap_or_default().caller
 }
 
 /// The messages of a stream, up to the first that is lost.
@@ -89,15 +94,12 @@ impl Service {
         }
         Ok(())
     }
-
-    fn require_leadership(&self) -> Result<(), Status> {
-        if self.0.raft.is_leader() { Ok(()) } else { Err(unavailable("this node does not lead")) }
-    }
 }
 
 #[tonic::async_trait]
 impl Peer for Service {
     type AppendStream = BoxStream<'static, Result<pb::AppendResponse, Status>>;
+    type FenceStream = BoxStream<'static, Result<pb::FenceResponse, Status>>;
     type ForwardStream = BoxStream<'static, Result<pb::Answer, Status>>;
 
     async fn hello(&self, _: Request<pb::HelloRequest>) -> Reply<pb::HelloResponse> {
@@ -105,6 +107,11 @@ impl Peer for Service {
     }
 
     async fn announce(&self, request: Request<pb::Member>) -> Reply<pb::ChangeResponse> {
+        // A survivor of the cluster that this one was restored from knows the same addresses.
+        let theirs = Route::read(request.metadata()).unwrap_or_default().cluster;
+        if theirs != 0 && self.0.replica.dir.cluster_id().is_some_and(|own| own != theirs) {
+            return Err(Status::failed_precondition("this node belongs to another cluster"));
+        }
         let (source, mut member) = (request.remote_addr(), request.into_inner());
         self.refuse_the_retired(member.id)?;
         // A node that listens on every address cannot know which of them the others reach.
@@ -206,17 +213,28 @@ impl Peer for Service {
     }
 
     async fn forward(&self, request: Request<Streaming<pb::Parcel>>) -> Reply<Self::ForwardStream> {
+        let (network, caller) = (self.0.network.clone(), caller(&request));
         let parcels = until_broken(self.admit(request)?).map(Parcel::from);
+        let parcels = parcels.inspect(move |_| network.note_clients_of(caller));
         let answers =
             self.0.door.open(parcels).ok_or_else(|| unavailable("this node does not lead"))?;
         let answers = answers.map(|answer| Ok(pb::Answer { answer: Some(answer) }));
         Ok(Response::new(answers.boxed()))
     }
 
-    async fn fence(&self, request: Request<pb::FenceRequest>) -> Reply<pb::FenceResponse> {
-        self.admit(request)?;
-        self.require_leadership()?;
-        let confirmed = tokio::time::timeout(QUORUM_WAIT, self.0.fence.confirm()).await;
-        confirmed.map(Response::new).map_err(|_| unavailable("the leader has no quorum"))
+    async fn fence(
+        &self,
+        request: Request<Streaming<pb::FenceRequest>>,
+    ) -> Reply<Self::FenceStream> {
+        let (node, caller) = (self.0.clone(), caller(&request));
+        let responses = until_broken(self.admit(request)?).then(move |request| {
+            let node = node.clone();
+            async move {
+                fence::answer(&node, caller, request)
+                    .await
+                    .ok_or_else(|| unavailable("this node does not lead a quorum"))
+            }
+        });
+        Ok(Response::new(responses.boxed()))
     }
 }

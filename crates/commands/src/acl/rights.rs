@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::User;
 use crate::command::wrapped_spec;
-use crate::{Command, Refusal, Spec, printable, table};
+use crate::{Access, Command, Refusal, Spec, printable, table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights(u8);
@@ -73,6 +73,10 @@ pub fn permit(user: &User, command: &Command) -> Result<Rights, Refusal> {
             "NOPERM this user has no permissions to run the '{}' command",
             denied.name
         )));
+    }
+    // These act on a whole node, so a prefix's admin may not.
+    if public.admin && matches!(public.access, Access::Local(_)) {
+        user.require(Rights::ADMIN, Scope::Under(b""))?;
     }
     let reading = if is_past || public.reads_history() { Rights::HISTORY } else { Rights::READ };
     for (index, key) in spec.keys.of(words).enumerate() {

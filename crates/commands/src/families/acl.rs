@@ -9,9 +9,9 @@ use crate::acl::{CATEGORIES, PasswordHash, Rights, Scope, Users};
 use crate::context::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, printable, table};
 
-/// `administer`: OK for a user who may manage the cluster. It needs no quorum.
+/// `administer`: OK for a user who may manage the cluster.
 pub fn administer(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
-    cx.require(Rights::ADMIN, Scope::Under(b"")).map(|()| Reply::OK)
+    users(cx).map(|_| Reply::OK)
 }
 
 /// `inspect`: OK for a user who may run `INFO`. It needs no quorum.

@@ -31,10 +31,7 @@ impl Gateway {
         ends: Ends,
     ) -> Result<Arc<Author>, Refusal> {
         let credentials = credentials(header(headers, "authorization"))?;
-        refuse_foreign_pages(
-            headers,
-            credentials.is_none() && ends.own.ip().to_canonical().is_loopback(),
-        )?;
+        refuse_other_origins(headers)?;
         let caller = Author {
             writer: writer(header(headers, "x-writer"), ends.client)?.into(),
             user: Default::default(),
@@ -54,7 +51,11 @@ impl Gateway {
         if author.is_err() && may_be_new && self.node.catch_up().await {
             author = log_in();
         }
-        author.map(Arc::new)
+        let author = author?;
+        if ends.own.ip().to_canonical().is_loopback() && !self.knows_a_password(&author) {
+            refuse_borrowed_names(headers)?;
+        }
+        Ok(Arc::new(author))
     }
 }
 
@@ -80,20 +81,30 @@ fn credentials(authorization: &[u8]) -> Result<Option<Credentials>, Refusal> {
     ))
 }
 
-/// A browser calls any address that a page tells it to, and then names the page's origin. A page
-/// can also have its own name lead to loopback, where being local is all that a caller has to show.
-fn refuse_foreign_pages(headers: &HeaderMap, relies_on_loopback: bool) -> Result<(), Refusal> {
-    let text = |name| String::from_utf8_lossy(header(headers, name)).to_ascii_lowercase();
-    let (origin, host) = (text("origin"), text("host"));
-    if !origin.is_empty() && origin.split_once("://").is_none_or(|(_, page)| page != host) {
+fn lowercase(headers: &HeaderMap, name: &str) -> String {
+    String::from_utf8_lossy(header(headers, name)).to_ascii_lowercase()
+}
+
+/// A browser calls any address that a page tells it to, and then names the page's origin.
+fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Refusal> {
+    let origin = lowercase(headers, "origin");
+    let is_own = |(_, page)| page == lowercase(headers, "host");
+    if !origin.is_empty() && !origin.split_once("://").is_some_and(is_own) {
         return Err(Refusal::fixed("NOPERM a web page of another origin may not call this node"));
     }
+    Ok(())
+}
+
+/// A page can have its own name lead to loopback, where being local may be all that a caller has
+/// to show.
+fn refuse_borrowed_names(headers: &HeaderMap) -> Result<(), Refusal> {
+    let host = lowercase(headers, "host");
     let name = host.rsplit_once(':').map_or(&*host, |(name, _)| name);
     let is_local =
         name.starts_with('[') || name.parse::<IpAddr>().is_ok() || name.ends_with(".localhost");
-    if relies_on_loopback && name.contains('.') && !is_local {
+    if name.contains('.') && !is_local {
         return Err(Refusal::fixed(
-            "NOPERM without credentials, call a node on loopback by its address or as localhost",
+            "NOPERM without a password, call a node on loopback by its address or as localhost",
         ));
     }
     Ok(())

@@ -34,14 +34,15 @@ pub fn respond(call: &Call, reply: Reply) -> Read<Response> {
             let results = branch.iter().map(|operation| result_of(operation, &mut replies));
             Response::Txn(pb::TxnResponse { succeeded, results: results.collect::<Read<_>>()? })
         }
-        Call::Scan(_) => {
+        Call::Scan(scan) => {
             let [instant, next, entries] = parts(reply)?;
             let timestamp = timestamp(&instant)?;
             let cursor = match next {
                 Reply::Bulk(name) => name
                     .iter()
                     .map(|byte| format!("{byte:02x}"))
-                    .chain([format!("@{timestamp}")])
+                    // A listing of the present stays one: it needs no history, and no right to it.
+                    .chain(scan.at.is_some().then(|| format!("@{timestamp}")))
                     .collect(),
                 _ => String::new(),
             };

@@ -10,7 +10,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Refusal, limits};
 use futures_util::StreamExt;
 use tokio::net::TcpListener;
 use tonic::Status;
@@ -63,13 +63,15 @@ pub async fn serve(
     let connections = listener::connections(listener, tls, max_connections).map(io::Result::Ok);
     let service = AsofKvServer::new(Service::new(gateway.clone()))
         .max_decoding_message_size(pb::MESSAGE_BYTES);
+    let reflection_v1 = reflection().build_v1().map_err(io::Error::other)?;
+    let reflection_v1alpha = reflection().build_v1alpha().map_err(io::Error::other)?;
     let serve = Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
         .add_service(Guard { gateway: gateway.clone(), service })
-        .add_service(health)
-        .add_service(reflection().build_v1().map_err(io::Error::other)?)
-        .add_service(reflection().build_v1alpha().map_err(io::Error::other)?)
+        .add_service(health.max_decoding_message_size(limits::ANONYMOUS_BYTES))
+        .add_service(reflection_v1.max_decoding_message_size(limits::ANONYMOUS_BYTES))
+        .add_service(reflection_v1alpha.max_decoding_message_size(limits::ANONYMOUS_BYTES))
         .serve_with_incoming_shutdown(connections, gateway.draining.cancelled());
     tokio::select! {
         served = gateway.connections.track_future(serve) => served.map_err(io::Error::other),

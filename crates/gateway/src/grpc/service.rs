@@ -202,7 +202,9 @@ impl AsofKv for Service {
     }
 
     async fn backup(&self, request: Request<pb::BackupRequest>) -> Answer<Self::BackupStream> {
-        let needs_quorum = !self.permitted(Right::Administer, request).await?.without_quorum;
+        let needs_quorum = !request.get_ref().without_quorum;
+        let right = if needs_quorum { Right::Administer } else { Right::AdministerAlone };
+        self.permitted(right, request).await?;
         let pieces =
             ReceiverStream::new(self.gateway.node.backup(needs_quorum).await.map_err(status)?);
         Ok(Response::new(

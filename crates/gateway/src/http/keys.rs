@@ -116,12 +116,7 @@ pub async fn list(input: Input) -> Answer {
         limit: query.number("limit")?,
         cursor: query.text("cursor"),
     };
-    let is_of_the_present = scan.at.is_none();
-    let mut page: pb::Page = input.call(Call::Scan(scan)).await?;
-    if is_of_the_present {
-        // Each page is of its own present, so that a listing works however little history is kept.
-        page.cursor.truncate(page.cursor.find('@').unwrap_or(0));
-    }
+    let page: pb::Page = input.call(Call::Scan(scan)).await?;
     let mut listing = names(page.versions.iter().map(|version| &version.key[..]));
     listing["size"] = page.versions.len().into();
     Ok(with_cursor(listing, page.cursor))

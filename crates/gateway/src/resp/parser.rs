@@ -138,12 +138,13 @@ fn inline(input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
     // A file of commands may have been saved with a byte-order mark.
     let words = split_words(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line));
     let words = words.ok_or(ProtocolError::UnbalancedQuotes)?;
-    match words.first() {
-        Some(name) if name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:") => {
-            Err(ProtocolError::Http)
-        }
-        _ => Ok(Some(words)),
-    }
+    let is_http = match &words[..] {
+        // A page chooses its method, so the request line could be a `SET` or a `DEL`.
+        [_, path, version] if path.starts_with(b"/") && version.starts_with(b"HTTP/1.") => true,
+        [name, ..] => name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:"),
+        [] => false,
+    };
+    if is_http { Err(ProtocolError::Http) } else { Ok(Some(words)) }
 }
 
 #[cfg(test)]

@@ -3,10 +3,10 @@ use std::collections::btree_map::Entry;
 
 use rocksdb::{ColumnFamily, WriteBatch, WriteOptions};
 
-use super::layout::scan_key_of;
+use super::layout::{scan_key, scan_key_of};
 use super::{Disk, Epitaph, Filing, Lane, Listing, Note, Notes, Piece, Run, Stub, Table, Tally};
 use crate::ram::Slot;
-use crate::{Hash, Key, Result, Segment, SegmentId, Timestamp, Version};
+use crate::{Hash, Key, Result, ScanPosition, Segment, SegmentId, Timestamp, Version};
 
 /// A point read decodes a whole run, so runs stop at about this size.
 const RUN_BYTES: usize = 8 << 10;
@@ -116,10 +116,20 @@ impl Batch<'_> {
         self.tally.discard(bytes);
     }
 
-    pub fn put_head(&mut self, scan_key: &[u8], key: Key<'_>, follows: Hash, head: &Version<'_>) {
+    pub fn put_head(
+        &mut self,
+        position: ScanPosition,
+        key: Key<'_>,
+        follows: Hash,
+        (head, hash): (&Version<'_>, Hash),
+    ) {
         Run::start(&mut self.run_buffer, follows);
-        Run::push(&mut self.run_buffer, head, follows.followed_by(key, head));
-        self.writes.put_cf(self.tables[Table::Heads as usize], scan_key, &self.run_buffer);
+        Run::push(&mut self.run_buffer, head, hash);
+        self.writes.put_cf(
+            self.tables[Table::Heads as usize],
+            scan_key(position, key),
+            &self.run_buffer,
+        );
     }
 
     /// Moves a dead key's head in with its older versions, and leaves an epitaph.

@@ -19,7 +19,7 @@ use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily,
 use rocksdb::{DB, DBCompressionType, Options};
 
 pub use batch::{Batch, piece_bytes};
-pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally, scan_key};
+pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally};
 pub use piece::{BlockPlace, Piece, Run, Stub};
 pub use timeline::{Filing, Lane, Note, Notes};
 

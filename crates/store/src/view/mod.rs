@@ -10,7 +10,7 @@ pub use self::changes::{Event, Keys};
 pub use self::scan::Page;
 use crate::archive::find_run;
 use crate::disk::{Disk, Piece, Run};
-use crate::ram::{PinnedRam, Slot, count_through};
+use crate::ram::{PinnedRam, Slot, WARMED_KEYS, count_through};
 use crate::{Archive, Error, Key, Pin, Result, Store};
 use crate::{Timestamp, Version, VersionNumber, Watermarks};
 
@@ -102,6 +102,11 @@ impl<'a> View<'a> {
     /// To be called before work that may take long.
     pub fn allow_slow_work(&self) -> Result<()> {
         if self.may_block { Ok(()) } else { Err(Error::WouldBlock(Reach::Disk)) }
+    }
+
+    /// Makes the reads of these keys that follow faster, by fetching the first few dozen together.
+    pub fn warm<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
+        self.store.ram.pin().warm(keys.take(WARMED_KEYS), 1);
     }
 
     /// The version that is alive at the view's time.

@@ -1,0 +1,63 @@
+//! A stream of the fence's questions to one peer. A call for each would cost several times more.
+
+use asofkv_proto::peer as pb;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+
+use crate::node::Node;
+use crate::transport::Lane;
+use crate::types::{Member, NodeId};
+
+const MAX_UNANSWERED: usize = 16;
+
+pub struct Line {
+    pub to: NodeId,
+    open: Option<Open>,
+}
+
+struct Open {
+    requests: mpsc::Sender<pb::FenceRequest>,
+    responses: Streaming<pb::FenceResponse>,
+    /// Those of rounds that ended without them say nothing about a later one.
+    unanswered: usize,
+}
+
+impl Line {
+    pub fn new(to: NodeId) -> Self {
+        Self { to, open: None }
+    }
+
+    /// It is safe to cancel.
+    pub async fn ask(
+        &mut self,
+        node: &Node,
+        member: &Member,
+        wants_index: bool,
+    ) -> Option<pb::FenceResponse> {
+        if self.open.is_none() {
+            let (requests, outgoing) = mpsc::channel(MAX_UNANSWERED);
+            let mut client = node.peers.client(self.to, member, Lane::Control).ok()?;
+            let responses =
+                Box::pin(client.fence(ReceiverStream::new(outgoing))).await.ok()?.into_inner();
+            self.open = Some(Open { requests, responses, unanswered: 0 });
+        }
+        let response = self.open.as_mut()?.ask(pb::FenceRequest { wants_index }).await;
+        self.open.take_if(|_| response.is_none());
+        response
+    }
+}
+
+impl Open {
+    async fn ask(&mut self, request: pb::FenceRequest) -> Option<pb::FenceResponse> {
+        self.requests.try_send(request).ok().filter(|()| self.unanswered < MAX_UNANSWERED)?;
+        self.unanswered += 1;
+        loop {
+            let response = self.responses.message().await.ok()??;
+            self.unanswered -= 1;
+            if self.unanswered == 0 {
+                return Some(response);
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The leader's side of a round: which voters it asks, and when it has heard enough.
+
+use std::time::Duration;
+
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::time::sleep;
+
+use super::is_loyal;
+use super::line::Line;
+use crate::node::Node;
+use crate::types::{LeaderId, NodeId, StoredMembership};
+use crate::wire::Wire;
+
+/// After this long without a quorum, the other voters are asked too.
+const HEDGE: Duration = Duration::from_millis(5);
+
+/// Those that made the last quorum come first.
+#[derive(Default)]
+pub struct Witnesses(Vec<Line>);
+
+pub fn is_quorum(membership: &StoredMembership, nodes: &[NodeId]) -> bool {
+    let configs = membership.get_joint_config();
+    !configs.is_empty()
+        && configs.iter().all(|voters| {
+            2 * voters.iter().filter(|voter| nodes.contains(voter)).count() > voters.len()
+        })
+}
+
+impl Witnesses {
+    pub async fn vouch_for(&mut self, node: &Node, leader: LeaderId) -> bool {
+        let (membership, mut loyal) = (node.membership(), vec![leader.node_id]);
+        self.0.retain(|line| membership.voter_ids().any(|voter| voter == line.to));
+        for voter in membership.voter_ids().filter(|&voter| voter != leader.node_id) {
+            if self.0.iter().all(|line| line.to != voter) {
+                self.0.push(Line::new(voter));
+            }
+        }
+
+        let (needed, members) = (self.0.len().div_ceil(2), &membership);
+        let questions = self.0.iter_mut().enumerate().map(|(rank, line)| async move {
+            if rank >= needed {
+                sleep(HEDGE).await;
+            }
+            let response = line.ask(node, members.get_node(&line.to)?, false).await?;
+            is_loyal(Wire::from_wire(response.vote).ok()?, leader).then_some(line.to)
+        });
+        let mut answers: FuturesUnordered<_> = questions.collect();
+        while !is_quorum(&membership, &loyal) {
+            let Some(answer) = answers.next().await else { return false };
+            loyal.extend(answer);
+        }
+        drop(answers);
+        self.0.sort_by_key(|line| !loyal.contains(&line.to));
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::types::{Membership, Vote};
+
+    #[test]
+    fn a_quorum_is_a_majority_of_the_voters_of_each_configuration() {
+        let of = |configs: &[&[NodeId]]| {
+            let configs = configs.iter().map(|voters| BTreeSet::from_iter(voters.iter().copied()));
+            StoredMembership::new(None, Membership::new_with_defaults(configs.collect(), [9]))
+        };
+        let (four, joint) = (of(&[&[1, 2, 3, 4]]), of(&[&[1, 2, 3], &[1, 3, 4]]));
+        assert_eq!(
+            [&[1, 2, 3][..], &[1, 2, 9], &[1, 1, 2]].map(|nodes| is_quorum(&four, nodes)),
+            [true, false, false]
+        );
+        assert_eq!(
+            [[1, 3], [1, 2], [3, 4]].map(|nodes| is_quorum(&joint, &nodes)),
+            [true, false, false]
+        );
+        assert!(!is_quorum(&StoredMembership::default(), &[1]));
+    }
+
+    #[test]
+    fn a_vote_for_a_later_leader_vouches_for_nobody_even_in_the_same_term() {
+        let leader = LeaderId { term: 5, node_id: 2 };
+        let loyal = [(4, 9), (5, 2), (5, 3), (6, 1)]
+            .map(|(term, node)| is_loyal(Some(Vote::new(term, node)), leader));
+        assert_eq!(loyal, [true, true, false, false]);
+    }
+}

@@ -1,0 +1,108 @@
+//! AsofKV against itself: with more data, while it tends that data, and in the long run.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use asofkv_load::{Mix, Report, fill, run};
+
+use crate::callers::resp;
+use crate::mix;
+use crate::peers::{measure, milliseconds};
+use crate::servers::{Servers, wait_until};
+use crate::table::Figure::{self, PerSecond};
+use crate::table::Table;
+use crate::table::Target::{self, AtLeast, AtMost};
+
+/// With so many keys, and so many versions of each.
+async fn holding(keys: u64, versions: usize) -> Result<Servers> {
+    let servers = Servers::asofkv().await?;
+    for _ in 0..versions {
+        fill(resp(&servers, servers.leader, 64).await?, &Mix { keys, ..mix(0.0) }).await?;
+    }
+    Ok(servers)
+}
+
+/// Of pipelined writes, and reads.
+async fn rates(keys: u64, versions: usize) -> Result<Vec<Figure>> {
+    let (servers, mut rates) = (holding(keys, versions).await?, Vec::new());
+    for share_of_reads in [0.0, 1.0] {
+        let callers = resp(&servers, servers.leader, 64).await?;
+        rates.push(PerSecond(
+            measure(callers, &Mix { keys, ..mix(share_of_reads) }, 16).await?.per_second(),
+        ));
+    }
+    Ok(rates)
+}
+
+pub async fn more_keys_and_history(table: &mut Table) -> Result<()> {
+    let usual = rates(100_000, 3).await?;
+    for (what, keys, versions) in [("keys", 1_000_000, 1), ("history", 100_000, 30)] {
+        for ((command, rate), &usual) in
+            ["SET", "GET"].into_iter().zip(rates(keys, versions).await?).zip(&usual)
+        {
+            table.add(
+                &format!("{command} with ten times the {what}"),
+                rate,
+                ("usual", usual),
+                AtLeast(0.7),
+            );
+        }
+    }
+    Ok(())
+}
+
+pub async fn during_upkeep(table: &mut Table) -> Result<()> {
+    for (what, setting, progress) in [
+        ("collection", "temporal.retention.default 1s", "collected_versions"),
+        ("archiving", "temporal.tier.archive_age 1s", "archived_versions"),
+        ("a snapshot", "", ""),
+    ] {
+        // Enough for the log to have lost its start, and for the upkeep to last.
+        let mut servers = holding(100_000, 10).await?;
+        let (leader, follower) = (servers.leader, servers.follower());
+        let writes =
+            async |servers: &Servers| measure(resp(servers, leader, 64).await?, &mix(0.0), 1).await;
+        let usual = writes(&servers).await?;
+        if setting.is_empty() {
+            servers.restart_empty(follower)?;
+            wait_until(what, async || servers.log(follower).contains("receiving a snapshot"))
+                .await?;
+        } else {
+            ensure!(servers.says(leader, &format!("CONFIG SET {setting}"), "OK"));
+            wait_until(what, async || {
+                !servers.says(leader, "INFO temporal", &format!("{progress}:0\r"))
+            })
+            .await?;
+        }
+        let meanwhile = milliseconds(&writes(&servers).await?, 99.0);
+        table.add(
+            &format!("SET during {what}, p99"),
+            meanwhile,
+            ("usual", milliseconds(&usual, 99.0)),
+            AtMost(2.0),
+        );
+    }
+    Ok(())
+}
+
+pub async fn five_minutes(table: &mut Table) -> Result<()> {
+    let minute = async |servers: &Servers| {
+        run(resp(servers, servers.leader, 64).await?, &mix(0.0), 16, Duration::from_secs(60)).await
+    };
+    let redis = minute(&Servers::redis().await?).await?;
+    let (servers, mut minutes) = (Servers::asofkv().await?, Vec::new());
+    for _ in 0..5 {
+        minutes.push(minute(&servers).await?);
+    }
+    let (all, last) = (minutes.iter().map(Report::per_second).sum::<f64>() / 5.0, &minutes[4]);
+    let baseline = ("Redis", PerSecond(redis.per_second()));
+    table.add("SET, pipeline 16, for five minutes", PerSecond(all), baseline, Target::None);
+    table.add("The fifth minute", PerSecond(last.per_second()), baseline, Target::None);
+    table.add(
+        "The fifth minute, p99",
+        milliseconds(last, 99.0),
+        ("Redis", milliseconds(&redis, 99.0)),
+        Target::None,
+    );
+    Ok(())
+}

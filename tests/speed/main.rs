@@ -1,0 +1,63 @@
+//! The benchmark behind `docs/performance.md`. `make bench` runs all of it, and
+//! `make bench PARTS="redis etcd"` some.
+
+mod callers;
+mod growth;
+mod peers;
+mod servers;
+mod table;
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use asofkv_load::Mix;
+
+use crate::table::Table;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const PARTS: [&str; 5] = ["redis", "etcd", "size", "upkeep", "long"];
+const OUT: &str = "target/bench";
+const ROUNDS: usize = 3;
+const STINT: Duration = Duration::from_secs(3);
+
+fn mix(share_of_reads: f64) -> Mix {
+    Mix {
+        share_of_reads,
+        keys: 100_000,
+        skew: 0.0,
+        prefix: "key:".to_owned(),
+        key_bytes: 16,
+        value_bytes: 256,
+        ttl: None,
+    }
+}
+
+/// One thread, like `redis-benchmark`, as the servers need the rest.
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let asked: Vec<_> = std::env::args().skip(1).collect();
+    ensure!(asked.iter().all(|part| PARTS.contains(&&**part)), "the parts are {PARTS:?}");
+    std::fs::create_dir_all(OUT)?;
+    println!("{}", servers::versions()?);
+
+    let mut table = Table::default();
+    for part in
+        PARTS.into_iter().filter(|&part| asked.is_empty() || asked.iter().any(|one| one == part))
+    {
+        for round in 1..=if part == "long" { 1 } else { ROUNDS } {
+            eprintln!("{part}, round {round} ...");
+            match part {
+                "redis" => peers::against_redis(&mut table).await?,
+                "etcd" => peers::against_etcd(&mut table).await?,
+                "size" => growth::more_keys_and_history(&mut table).await?,
+                "upkeep" => growth::during_upkeep(&mut table).await?,
+                _ => growth::five_minutes(&mut table).await?,
+            }
+        }
+    }
+    println!("\n{table}");
+    std::fs::write(format!("{OUT}/performance.svg"), table.chart())?;
+    Ok(println!("The chart is {OUT}/performance.svg."))
+}

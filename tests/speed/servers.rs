@@ -1,0 +1,191 @@
+//! Three nodes of each system, on loopback, with their data on the project's disk.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
+
+const ASOFKV: &str = "target/release/asofkv";
+
+pub struct Servers {
+    pub hosts: [String; 3],
+    /// The index of the one that orders the writes.
+    pub leader: usize,
+
+    commands: Vec<Command>,
+    processes: Vec<Child>,
+    dir: TempDir,
+}
+
+pub const RESP_PORT: u16 = 16379;
+pub const GRPC_PORT: u16 = 17379;
+const PEER_PORT: u16 = 19379;
+
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command.stdin(Stdio::null()).output().with_context(|| format!("{command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {output:?}");
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+pub fn versions() -> Result<String> {
+    let first_line =
+        |program| Ok(output(Command::new(program).arg("--version"))?.lines().take(1).collect());
+    Ok([ASOFKV, "redis-server", "etcd"]
+        .map(first_line)
+        .into_iter()
+        .collect::<Result<Vec<String>>>()?
+        .join("\n"))
+}
+
+pub async fn wait_until(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Result<()> {
+    let began = Instant::now();
+    while !holds().await {
+        ensure!(began.elapsed() < Duration::from_secs(120), "waited in vain for {what}");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
+}
+
+impl Servers {
+    fn start(program: &str, arguments: impl Fn(&Self, usize) -> String) -> Result<Self> {
+        let subnet = rand::random_range(2..250);
+        let hosts = [1, 2, 3].map(|host| format!("127.{subnet}.0.{host}"));
+        let dir = tempfile::tempdir_in(std::path::absolute(crate::OUT)?)?;
+        let mut servers =
+            Self { hosts, leader: 0, commands: Vec::new(), processes: Vec::new(), dir };
+        for node in 0..3 {
+            std::fs::create_dir(servers.data(node))?;
+            let (log, mut command) =
+                (File::create(servers.data(node).with_extension("log"))?, Command::new(program));
+            let arguments = arguments(&servers, node);
+            let [data, archive] = [servers.data(node), servers.dir.path().join("archive")]
+                .map(|dir| dir.display().to_string());
+            command.args(
+                arguments
+                    .split(' ')
+                    .map(|word| word.replace("DATA", &data).replace("ARCHIVE", &archive)),
+            );
+            command.env_clear().envs(std::env::var("PATH").map(|path| ("PATH", path)));
+            servers.processes.push(command.stdout(log.try_clone()?).stderr(log).spawn()?);
+            servers.commands.push(command);
+        }
+        Ok(servers)
+    }
+
+    fn data(&self, node: usize) -> PathBuf {
+        self.dir.path().join(format!("n{node}"))
+    }
+
+    pub async fn asofkv() -> Result<Self> {
+        let mut servers = Self::start(ASOFKV, |servers, node| {
+            let (host, peers) = (
+                &servers.hosts[node],
+                servers.hosts.each_ref().map(|host| format!("{host}:{PEER_PORT}")),
+            );
+            format!(
+                "serve --name n{node} --data-dir DATA --peers {} --peer-addr {host}:{PEER_PORT} \
+                 --resp-addr {host}:{RESP_PORT} --grpc-addr {host}:{GRPC_PORT} --http-addr {host}:18379 \
+                 --archive-url file://ARCHIVE",
+                peers.join(",")
+            )
+        })?;
+        servers.wait_for_asofkv().await.map(|()| servers)
+    }
+
+    async fn wait_for_asofkv(&mut self) -> Result<()> {
+        let roles =
+            |role| (0..3).filter(|&node| self.says(node, "INFO raft", role)).collect::<Vec<_>>();
+        wait_until("two followers", async || roles("raft_role:follower").len() == 2).await?;
+        wait_until("a leader", async || !roles("raft_role:leader").is_empty()).await?;
+        self.leader = roles("raft_role:leader")[0];
+        Ok(())
+    }
+
+    pub async fn redis() -> Result<Self> {
+        let servers = Self::start("redis-server", |servers, node| {
+            let (host, primary) = (&servers.hosts[node], &servers.hosts[0]);
+            let replica = if node > 0 {
+                format!(" --replicaof {primary} {RESP_PORT}")
+            } else {
+                String::new()
+            };
+            // The two spaces are an empty argument: no snapshots.
+            format!(
+                "--bind {host} --port {RESP_PORT} --dir DATA --protected-mode no --save  \
+                 --appendonly yes --appendfsync always --repl-diskless-sync-delay 0{replica}"
+            )
+        })?;
+        let replicate = async || {
+            (1..3).all(|node| servers.says(node, "INFO replication", "master_link_status:up"))
+        };
+        wait_until("Redis's replicas", replicate).await.map(|()| servers)
+    }
+
+    pub async fn etcd() -> Result<Self> {
+        let mut servers = Self::start("etcd", |servers, node| {
+            let peer = |node: usize| format!("http://{}:{PEER_PORT}", servers.hosts[node]);
+            let (own, clients) = (peer(node), format!("http://{}", servers.grpc(node)));
+            format!(
+                "--name n{node} --data-dir DATA --listen-peer-urls {own} --initial-advertise-peer-urls {own} \
+                 --listen-client-urls {clients} --advertise-client-urls {clients} --initial-cluster {}",
+                [0, 1, 2].map(|node| format!("n{node}={}", peer(node))).join(",")
+            )
+        })?;
+        let (mut node, leads) = (0, async |address| {
+            let status =
+                etcd_client::Client::connect([address], None).await.ok()?.status().await.ok()?;
+            Some(status.header()?.member_id() == status.leader())
+        });
+        let finds_the_leader = async || {
+            node = (node + 1) % 3;
+            leads(servers.grpc(node)).await == Some(true)
+        };
+        wait_until("etcd's leader", finds_the_leader).await?;
+        servers.leader = node;
+        Ok(servers)
+    }
+
+    pub fn follower(&self) -> usize {
+        (self.leader + 1) % 3
+    }
+
+    pub fn grpc(&self, node: usize) -> String {
+        format!("{}:{GRPC_PORT}", self.hosts[node])
+    }
+
+    pub fn redis_tool(&self, program: &str, node: usize, arguments: &str) -> Result<String> {
+        let mut command = Command::new(program);
+        output(
+            command
+                .args(["-h", &self.hosts[node], "-p", &RESP_PORT.to_string()])
+                .args(arguments.split(' ')),
+        )
+    }
+
+    pub fn says(&self, node: usize, command: &str, text: &str) -> bool {
+        self.redis_tool("redis-cli", node, command).is_ok_and(|reply| reply.contains(text))
+    }
+
+    pub fn log(&self, node: usize) -> String {
+        std::fs::read_to_string(self.data(node).with_extension("log")).unwrap_or_default()
+    }
+
+    pub fn restart_empty(&mut self, node: usize) -> Result<()> {
+        self.processes[node].kill()?;
+        self.processes[node].wait()?;
+        std::fs::remove_dir_all(self.data(node))?;
+        self.processes[node] = self.commands[node].spawn()?;
+        Ok(())
+    }
+}
+
+impl Drop for Servers {
+    fn drop(&mut self) {
+        for process in &mut self.processes {
+            let _ = process.kill().and_then(|()| process.wait());
+        }
+    }
+}
