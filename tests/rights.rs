@@ -251,6 +251,17 @@ fn the_command_line_logs_in_and_the_last_admin_cannot_be_locked_out() {
 }
 
 #[test]
+fn generated_passwords_have_the_bits_that_are_asked_for() {
+    let cluster = Cluster::start(1);
+    let mut client = cluster[0].client();
+    let passwords =
+        ["", "", " 5"].map(|bits| client.call(&format!("ACL GENPASS{bits}")).to_string());
+    assert_eq!(passwords.each_ref().map(String::len), [64, 64, 2]);
+    assert_ne!(passwords[0], passwords[1]);
+    client.call("ACL GENPASS 4097").assert_error("ERR ACL GENPASS argument");
+}
+
+#[test]
 fn an_admin_of_one_prefix_has_no_say_over_the_node() {
     let cluster = protected(1, &["ACL SETUSER keeper on >keeper %A~price:* +@admin"]);
     let mut keeper = resp(&cluster[0], Some("keeper"));
@@ -262,7 +273,7 @@ fn an_admin_of_one_prefix_has_no_say_over_the_node() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_lists_the_present_page_by_page() {
     let cluster = protected(1, &[READER, "MSET a 1 b 2 c 3"]);
-    let listing = sdk(&cluster[0], "reader").scan("").page_size(1);
+    let listing = sdk(&cluster[0], "reader").keys("").page_size(1);
     assert_eq!(listing.collect().await.unwrap().len(), 3);
 }
 

@@ -111,7 +111,7 @@ pub static COMMANDS: &[Spec] = &{
     Server.container("acl").help("", "Commands about users and their rights"),
         Server.data("acl|cat", -2, Inspect, NO_KEYS, acl::cat).help("[category]", "Lists the categories, or the commands of one"),
         Server.data("acl|deluser", -3, Write, NO_KEYS, acl::deluser).admin().wide().help("user ...", "Removes users, on every node"),
-        Server.data("acl|genpass", 2, Inspect, NO_KEYS, acl::genpass).help("", "Makes up a strong password"),
+        Server.data("acl|genpass", -2, Inspect, NO_KEYS, acl::genpass).help("[bits]", "Makes up a strong password"),
         Server.data("acl|getuser", 3, Inspect, NO_KEYS, acl::getuser).admin().wide().help("user", "Describes a user"),
         Server.local("acl|help", 2, Local::Help).help("", "Lists the subcommands"),
         Server.data("acl|list", 2, Inspect, NO_KEYS, acl::list).admin().wide().help("", "Lists the users with their rules"),

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::pin::{Pin, pin};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use asofkv_client::{Backup, Client};
+use asofkv_client::{Backup, Client, Error};
 use asofkv_commands::time::format_time;
 use indicatif::{HumanBytes, ProgressBar};
 use tokio::runtime::Handle;
@@ -22,7 +22,12 @@ pub async fn run(
 ) -> Result<()> {
     let start = async || match without_quorum {
         true => client.backup_without_quorum().await,
-        false => client.backup().await,
+        false => client.backup().await.map_err(|error| match error {
+            Error::Unavailable(cause) if cause.contains("quorum") => {
+                Error::Unavailable(format!("{cause}; --without-quorum backs up what one node has"))
+            }
+            other => other,
+        }),
     };
     let cannot_write = || format!("cannot write {}", path.display());
 

@@ -159,7 +159,12 @@ pub struct Security {
 #[command(next_help_heading = "Telemetry")]
 pub struct Telemetry {
     /// What to log: a level, and levels for modules
-    #[arg(long, env = "ASOFKV_LOG", value_name = "FILTER", default_value = "info,openraft=off")]
+    #[arg(
+        long,
+        env = "ASOFKV_LOG",
+        value_name = "FILTER",
+        default_value = "info,openraft=off,opentelemetry=warn"
+    )]
     pub log: Targets,
 
     /// How to write the log, on standard error

@@ -52,9 +52,7 @@ impl Node {
             turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
         let patience = if needs_quorum { QUORUM_WAIT } else { QUORUM_WAIT / 8 };
         if timeout(patience, self.caught_up()).await.is_err() && needs_quorum {
-            return Err(Refusal::fixed(
-                "CLUSTERDOWN no quorum could be reached; --without-quorum backs up what this node has",
-            ));
+            return Err(Refusal::fixed("CLUSTERDOWN no quorum could be reached"));
         } else if self.replica.progress().index.is_none() {
             return Err(Refusal::fixed("CLUSTERDOWN this node has no data yet; try another"));
         }

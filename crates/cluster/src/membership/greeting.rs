@@ -16,6 +16,7 @@ use super::{changes, founding};
 use crate::config::QUORUM_WAIT;
 use crate::error::Result;
 use crate::node::Node;
+use crate::types::NodeId;
 
 const EAGER_INTERVAL: Duration = Duration::from_millis(50);
 const SETTLED_INTERVAL: Duration = Duration::from_secs(1);
@@ -45,6 +46,7 @@ pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
     loop {
         let greetings = node.config.peers.iter().map(async |to| (to, greet(&node, to).await));
         let answers = join_all(greetings).await;
+        look_for_the_rest(&node, &answers).await;
         let is_in_a_cluster =
             |(_, answer): &Greeted<'_>| answer.as_ref().is_ok_and(|a| !a.members.is_empty());
         let obstacle =
@@ -60,6 +62,22 @@ pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
         let is_settled = node.leadership.current().is_some() && started.elapsed() > QUIET_PERIOD;
         sleep(if is_settled { SETTLED_INTERVAL } else { EAGER_INTERVAL }).await;
     }
+}
+
+/// Greets the members that no listed address leads to, where the cluster has recorded them.
+async fn look_for_the_rest(node: &Node, answers: &[Greeted<'_>]) {
+    let membership = node.membership();
+    let unmet = membership.nodes().filter(|&(&id, member)| {
+        id != node.replica.dir.node_id
+            && answers
+                .iter()
+                .all(|greeted| *greeted.0 != member.address && id_of(greeted) != Some(id))
+    });
+    join_all(unmet.map(|(_, member)| greet(node, &member.address))).await;
+}
+
+fn id_of((_, answer): &Greeted<'_>) -> Option<NodeId> {
+    Some(answer.as_ref().ok()?.node.as_ref()?.id)
 }
 
 async fn greet(node: &Node, address: &str) -> std::result::Result<pb::HelloResponse, String> {
@@ -99,9 +117,8 @@ struct Herald<'a> {
 }
 
 impl Herald<'_> {
-    fn is_me(&self, (_, answer): &Greeted<'_>) -> bool {
-        let node = answer.as_ref().ok().and_then(|answer| answer.node.as_ref());
-        node.is_some_and(|node| node.id == self.node.replica.dir.node_id)
+    fn is_me(&self, greeted: &Greeted<'_>) -> bool {
+        id_of(greeted) == Some(self.node.replica.dir.node_id)
     }
 
     fn own_address(&self, answers: &[Greeted<'_>]) -> String {

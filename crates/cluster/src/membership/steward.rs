@@ -16,23 +16,17 @@ const INTERVAL: Duration = Duration::from_millis(400);
 
 pub async fn run(node: Arc<Node>) -> Result<()> {
     // A learner has caught up once it has what this node had applied two rounds ago.
-    let (mut applied, mut known) = ([None; 2], node.membership());
+    let mut applied = [None; 2];
     loop {
         sleep(INTERVAL).await;
         let _turn = node.membership_turn.lock().await;
         let (membership, goal) = (node.membership(), applied[0]);
         applied = [applied[1], node.replica.progress().index];
-        for (id, member) in membership.nodes() {
-            if known.get_node(id).is_some_and(|before| before.address != member.address) {
-                node.peers.note_address(*id, &member.address);
-            }
-        }
         if node.raft.is_leader()
             && node.replica.state().roster.membership.log_id() == membership.log_id()
         {
             tend(&node, &membership, goal).await;
         }
-        known = membership;
     }
 }
 

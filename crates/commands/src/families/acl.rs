@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ring::rand::{SecureRandom, SystemRandom};
 
-use crate::acl::{CATEGORIES, PasswordHash, Rights, Scope, Users};
+use crate::acl::{CATEGORIES, Rights, Scope, Users};
 use crate::context::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, printable, table};
 
@@ -91,8 +91,17 @@ pub fn cat(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     names.iter().map(|name| cx.bulk(name.as_bytes())).collect::<Result<_, _>>().map(Reply::Array)
 }
 
-pub fn genpass(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
-    let mut bits = [0; 32];
-    SystemRandom::new().fill(&mut bits).map_err(|_| Refusal::BUG)?;
-    cx.bulk(PasswordHash(bits).hex().as_bytes())
+pub fn genpass(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let bits = if args.is_empty() { 256 } else { args.integer()? };
+    if !args.is_empty() {
+        return Err(Refusal::wrong_arity("acl|genpass").into());
+    } else if !(1..=4096).contains(&bits) {
+        return Err(Refusal::fixed(
+            "ERR ACL GENPASS argument must be the number of bits for the output password, a positive number up to 4096",
+        ).into());
+    }
+    let mut digits = vec![0; (bits as usize).div_ceil(4)];
+    SystemRandom::new().fill(&mut digits).map_err(|_| Refusal::BUG)?;
+    digits.iter_mut().for_each(|byte| *byte = b"0123456789abcdef"[usize::from(*byte % 16)]);
+    cx.bulk(&digits)
 }

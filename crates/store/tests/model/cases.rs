@@ -70,7 +70,8 @@ fn collection_takes_as_many_steps_with_idle_keys_as_without() {
 fn a_long_chain_is_collected_in_short_steps_and_its_disk_space_comes_back() {
     const VERSIONS: u64 = 200_000;
     let dir = TempDir::new().unwrap();
-    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    // A step takes the runs of two cuts, so there must be many of those.
+    let store = Store::open(dir.path(), MEMORY_BYTES / 2).unwrap();
     let key = Key::new(Db::default(), b"hot");
     for number in 1..=VERSIONS {
         let fields =
