@@ -3,8 +3,8 @@ PORT ?= 6379
 
 BUILD_PACKAGES := g++ libclang-dev
 # For etcd's client, in the benchmark.
-PROTOC := protobuf-compiler
-TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus $(PROTOC)
+PROTOC := protobuf-compiler libprotobuf-dev
+TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus
 JEPSEN_PACKAGES := libfaketime nftables
 BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
@@ -44,7 +44,8 @@ jepsen-full: build image
 
 jepsen-planted: build
 	@.build/packages.sh $(JEPSEN_PACKAGES)
-	cargo build --locked --workspace --all-targets --features asofkv/planted-bugs
+	@# With the examples, dependencies get the features that they have in `make test`, and its build.
+	cargo build --locked --workspace --bin asofkv --examples --features asofkv/planted-bugs
 	@deploy/image/build.sh target/debug/asofkv asofkv:planted
 	$(JEPSEN) planted --image asofkv:planted
 
