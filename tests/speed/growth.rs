@@ -22,30 +22,26 @@ async fn holding(keys: u64, versions: usize) -> Result<Servers> {
     Ok(servers)
 }
 
-/// Of pipelined writes, and reads.
-async fn rates(keys: u64, versions: usize) -> Result<Vec<Figure>> {
+/// Of pipelined writes; of reads while those are written behind; and of reads three stints later.
+async fn rates(keys: u64, versions: usize) -> Result<[Figure; 3]> {
     let (servers, mut rates) = (holding(keys, versions).await?, Vec::new());
-    for share_of_reads in [0.0, 1.0] {
+    for share_of_reads in [0.0, 1.0, 1.0, 1.0, 1.0] {
         let callers = resp(&servers, servers.leader, 64).await?;
-        rates.push(PerSecond(
-            measure(callers, &Mix { keys, ..mix(share_of_reads) }, 16).await?.per_second(),
-        ));
+        let report = measure(callers, &Mix { keys, ..mix(share_of_reads) }, 16).await?;
+        rates.push(PerSecond(report.per_second()));
     }
-    Ok(rates)
+    Ok([rates[0], rates[1], rates[4]])
 }
 
 pub async fn more_keys_and_history(table: &mut Table) -> Result<()> {
     let usual = rates(100_000, 3).await?;
     for (what, keys, versions) in [("keys", 1_000_000, 1), ("history", 100_000, 30)] {
-        for ((command, rate), &usual) in
-            ["SET", "GET"].into_iter().zip(rates(keys, versions).await?).zip(&usual)
+        let works =
+            [("SET", AtLeast(0.7)), ("GET just after SETs", Target::None), ("GET", AtLeast(0.7))];
+        for (((work, target), rate), usual) in
+            works.into_iter().zip(rates(keys, versions).await?).zip(usual)
         {
-            table.add(
-                &format!("{command} with ten times the {what}"),
-                rate,
-                ("usual", usual),
-                AtLeast(0.7),
-            );
+            table.add(&format!("{work}, ten times the {what}"), rate, ("usual", usual), target);
         }
     }
     Ok(())

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::MutexGuard;
 
 use crate::disk::{Batch, COLLECTED, Filing, Lane, Note, Notes, Piece, Table, piece_bytes};
+use crate::ram::WARMED_KEYS;
 use crate::write_behind::Written;
 use crate::{Key, OwnedKey, Result, SegmentId, Store, Timestamp, Watermarks};
 
@@ -128,7 +129,12 @@ impl Store {
         for (filing, block) in &blocks {
             let is_due = |note: &Note<'_>| filing.time <= target.of(note.key.name);
             let (due, kept): (Vec<_>, Vec<_>) = Notes::decode(block)?.into_iter().partition(is_due);
-            due.iter().try_for_each(|note| self.delete(batch, lane, note))?;
+            for notes in due.chunks(WARMED_KEYS) {
+                if lane == Lane::Runs {
+                    self.ram.pin().warm(notes.iter().map(|note| note.key), 0);
+                }
+                notes.iter().try_for_each(|note| self.delete(batch, lane, note))?;
+            }
             if !due.is_empty() {
                 batch.trim_block(lane, *filing, block, &kept);
             }

@@ -21,6 +21,8 @@ const BUSY: (usize, Duration) = (5000, Duration::from_secs(5));
 /// Each compaction starts with a flush, and small flushes make work of their own.
 const COMPACTION_PAUSE: Duration = Duration::from_secs(5);
 
+/// A rest lasts this many times as long as the step before it.
+const COLLECTION_RESTS: u32 = 4;
 const REPLAY_CUTS: usize = 2;
 
 impl Replica {
@@ -70,7 +72,18 @@ impl Replica {
         let archive_age = if has_archive { state.settings.archive_age } else { Duration::MAX };
         let ram_age = state.settings.ram_age.min(archive_age);
         while unless_full(state.store.demote(ram_age))? && has_time() {}
-        while unless_full(state.store.collect())? && has_time() {}
+        let mut step_began = Instant::now();
+        while unless_full(state.store.collect())? && has_time() {
+            // Its fair share keeps up with the writes. Beyond that it leaves them the processor.
+            if is_behind && Instant::now() > fair_share_ends {
+                became_due.wait_while_for(
+                    &mut due.lock(),
+                    |due| !*due,
+                    step_began.elapsed() * COLLECTION_RESTS,
+                );
+            }
+            step_began = Instant::now();
+        }
         drop(state);
 
         let mut due = due.lock();
