@@ -14,7 +14,7 @@ fn increments<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Load {
 #[track_caller]
 fn acknowledged(load: Load) -> i64 {
     let replies = load.finish().into_iter().flat_map(|report| report.replies);
-    replies.map(|reply| reply.number()).count() as i64
+    replies.inspect(|reply| assert!(reply.number() > 0)).count() as i64
 }
 
 #[test]

@@ -59,5 +59,6 @@ async fn main() -> Result<()> {
     }
     println!("\n{table}");
     std::fs::write(format!("{OUT}/performance.svg"), table.chart())?;
-    Ok(println!("The chart is {OUT}/performance.svg."))
+    println!("The chart is {OUT}/performance.svg.");
+    Ok(())
 }
