@@ -29,16 +29,26 @@ def status_of(channel, method):
     response = message_factory.GetMessageClass(method.output_type)
     # On the wire, every kind of call is a stream each way.
     call = channel.stream_stream(
-        f"/asofkv.v1.AsofKv/{method.name}", type(request).SerializeToString, response.FromString
+        f"/asofkv.v1.AsofKv/{method.name}",
+        type(request).SerializeToString,
+        response.FromString,
     )
     try:
         responses = list(
-            call(iter([request]), timeout=30, metadata=[("authorization", authorization)])
+            call(
+                iter([request]), timeout=30, metadata=[("authorization", authorization)]
+            )
         )
     except grpc.RpcError as error:
         return error.code().name
-    errors = [reply.error.code for batch in responses for reply in getattr(batch, "replies", [])]
-    return next(code.name for code in grpc.StatusCode if code.value[0] == max(errors, default=0))
+    errors = [
+        reply.error.code
+        for batch in responses
+        for reply in getattr(batch, "replies", [])
+    ]
+    return next(
+        code.name for code in grpc.StatusCode if code.value[0] == max(errors, default=0)
+    )
 
 
 with grpc.insecure_channel(address) as channel:

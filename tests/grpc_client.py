@@ -51,7 +51,9 @@ assert any(state.status == state.SERVING for state in states)
 
 # It needs no login, so it takes no large message.
 try:
-    health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service="x" * 20_000))
+    health_pb2_grpc.HealthStub(channel).Check(
+        health_pb2.HealthCheckRequest(service="x" * 20_000)
+    )
     raise AssertionError("a large request was answered")
 except grpc.RpcError as error:
     assert error.code() == grpc.StatusCode.OUT_OF_RANGE, error

@@ -7,8 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 from google.protobuf.json_format import MessageToDict
-from opentelemetry.proto.collector.metrics.v1 import metrics_service_pb2, metrics_service_pb2_grpc
-from opentelemetry.proto.collector.trace.v1 import trace_service_pb2, trace_service_pb2_grpc
+from opentelemetry.proto.collector.metrics.v1 import (
+    metrics_service_pb2,
+    metrics_service_pb2_grpc,
+)
+from opentelemetry.proto.collector.trace.v1 import (
+    trace_service_pb2,
+    trace_service_pb2_grpc,
+)
 
 printing = threading.Lock()
 
@@ -31,7 +37,9 @@ class Traces(trace_service_pb2_grpc.TraceServiceServicer):
 class Metrics(metrics_service_pb2_grpc.MetricsServiceServicer):
     def Export(self, request, context):
         for batch in request.resource_metrics:
-            for metric in (metric for scope in batch.scope_metrics for metric in scope.metrics):
+            for metric in (
+                metric for scope in batch.scope_metrics for metric in scope.metrics
+            ):
                 report(batch.resource, metric)
         return metrics_service_pb2.ExportMetricsServiceResponse()
 
