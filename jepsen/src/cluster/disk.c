@@ -16,7 +16,8 @@ static int sync_and_note(long call, int fd) {
     struct stat before;
     if (fstat(fd, &before) < 0) return -1;
     // Widens the window in which an early acknowledgement would be lost.
-    usleep(1000);
+    const char *slow = getenv("SLOW_DISK_FILE");
+    usleep(slow && access(slow, F_OK) == 0 ? 50000 : 1000);
     if (syscall(call, fd) < 0) return -1;
     if (!S_ISREG(before.st_mode)) return 0;
 

@@ -141,6 +141,10 @@ impl Node {
         self.site.set_clock(&self.name, seconds)
     }
 
+    pub fn set_slow_disk(&self, is_slow: bool) -> anyhow::Result<()> {
+        self.site.set_slow_disk(&self.name, is_slow)
+    }
+
     /// How far ahead its wall clock is, if it tells quickly enough for that to be exact.
     pub async fn clock_lead(&self) -> Option<f64> {
         let micros = timeout(ASKING_TIMEOUT / 5, self.figure("server_time_usec")).await.ok()??;

@@ -107,6 +107,7 @@ impl Site {
             .with_env_var("ASOFKV_ARCHIVE_URL", "file:///archive")
             .with_env_var("ASOFKV_LOG_RETENTION", LOG_RETENTION)
             .with_env_var("FAKETIME_TIMESTAMP_FILE", format!("{}/{pod}.clock", tools::MOUNT))
+            .with_env_var("SLOW_DISK_FILE", format!("{}/{pod}.slow", tools::MOUNT))
             .with_host_config_modifier(move |host| {
                 (host.network_mode, host.publish_all_ports) =
                     (Some(namespace.clone()), Some(false));
@@ -158,6 +159,11 @@ impl Site {
             ["draft", "clock"].map(|end| self.tools().join(format!("{pod}.{end}")));
         fs::write(&draft, format!("{seconds:+.3}\n"))?;
         Ok(fs::rename(draft, clock)?)
+    }
+
+    pub fn set_slow_disk(&self, pod: &str, is_slow: bool) -> anyhow::Result<()> {
+        let flag = self.tools().join(format!("{pod}.slow"));
+        Ok(if is_slow { fs::write(flag, "") } else { fs::remove_file(flag) }?)
     }
 }
 

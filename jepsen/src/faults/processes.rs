@@ -1,6 +1,6 @@
 //! Kills, power loss and pauses.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
 use rand::Rng;
@@ -9,6 +9,9 @@ use tokio::time::sleep;
 
 use super::{Blow, Kind, Strike, names};
 use crate::cluster::Node;
+
+/// Disks are slow for this long before they lose power, or the cut would mostly find all synced.
+const BROWNOUT: Duration = Duration::from_millis(150);
 
 async fn turns<'a>(victims: &[&'a Node]) -> Vec<MutexGuard<'a, ()>> {
     let mut turns = Vec::new();
@@ -29,9 +32,14 @@ impl Strike<'_> {
         let _turns = turns(&victims).await;
 
         let began = Instant::now();
+        if loses_power {
+            victims.iter().try_for_each(|node| node.set_slow_disk(true))?;
+            sleep(BROWNOUT).await;
+        }
         let were_killed = try_join_all(victims.iter().map(|node| node.kill())).await?;
         let mut evidence = were_killed.contains(&true).then(|| "ended by SIGKILL".to_owned());
         if loses_power {
+            victims.iter().try_for_each(|node| node.set_slow_disk(false))?;
             let lost = victims.iter().map(|node| node.lose_unsynced_writes(&mut self.rng));
             let lost = lost.sum::<anyhow::Result<u64>>()?;
             evidence = (lost > 0).then(|| format!("{lost} unsynced bytes lost"));
