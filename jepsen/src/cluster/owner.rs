@@ -83,11 +83,11 @@ pub async fn clean(after: Option<String>) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Another run may be cleaning up the same.
+/// Another run may be cleaning up the same. 403 is for a network whose containers it is removing.
 fn unless_going(removal: Result<(), testcontainers::bollard::errors::Error>) -> anyhow::Result<()> {
     use testcontainers::bollard::errors::Error::DockerResponseServerError;
     match removal {
-        Err(DockerResponseServerError { status_code: 404 | 409, .. }) => Ok(()),
+        Err(DockerResponseServerError { status_code: 403 | 404 | 409, .. }) => Ok(()),
         removal => Ok(removal?),
     }
 }
