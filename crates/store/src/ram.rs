@@ -1,5 +1,6 @@
 //! The RAM tier: a chain for each resident key, found by name or walked in scan order.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -43,8 +44,35 @@ impl Slot {
 pub fn count_through(slots: &[Slot], time: Timestamp) -> usize {
     match slots.last() {
         Some(head) if head.timestamp <= time => slots.len(),
-        _ => slots.partition_point(|slot| slot.timestamp <= time),
+        _ => {
+            let near = neighbourhood(slots, time);
+            near.start + slots[near].partition_point(|slot| slot.timestamp <= time)
+        }
     }
+}
+
+/// Narrows the search for a time before the last slot's. In a long chain each halving misses the
+/// cache, so a few guesses come first, which take the writes to be evenly spaced.
+fn neighbourhood(slots: &[Slot], time: Timestamp) -> Range<usize> {
+    const GUESSES: usize = 4;
+    const MARGIN: usize = 4;
+    const FEW: usize = 64;
+    let (mut low, mut high) = (0, slots.len().saturating_sub(1));
+    for _ in 0..GUESSES {
+        if high - low < FEW || time < slots[low].timestamp {
+            break;
+        }
+        let (first, last) = (slots[low].timestamp.0, slots[high].timestamp.0);
+        let guess =
+            low + ((time.0 - first) as f64 / (last - first) as f64 * (high - low) as f64) as usize;
+        let (before, after) = (guess.saturating_sub(MARGIN).max(low), (guess + MARGIN).min(high));
+        (low, high) = match [before, after].map(|at| slots[at].timestamp <= time) {
+            [false, _] => (low, before),
+            [true, false] => (before, after),
+            [true, true] => (after, high),
+        };
+    }
+    low..high
 }
 
 pub struct Resident {
@@ -241,4 +269,26 @@ pub fn touch<'a>(records: impl Iterator<Item = &'a [u8]>, bytes: usize) {
     let lines = records
         .flat_map(|record| record[..bytes.min(record.len())].iter().step_by(CACHE_LINE_BYTES));
     std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_search_by_time_is_exact_however_the_writes_are_spaced() {
+        let spacings: [fn(u64) -> u64; 4] =
+            [|n| 2 * n, |n| n * n * n, |n| n + ((n / 100) << 60), |n| u64::MAX - (1001 - n).pow(4)];
+        for (spacing, len) in
+            spacings.into_iter().flat_map(|one| [0, 1, 65, 1000].map(|len| (one, len)))
+        {
+            let times = Vec::from_iter((1..=len).map(spacing));
+            let slot = |&time| Slot { timestamp: Timestamp(time), record: Box::default() };
+            let slots = Vec::from_iter(times.iter().map(slot));
+            for time in times.iter().flat_map(|&time| [time - 1, time, time + 1]).chain([0]) {
+                let expected = times.iter().filter(|&&written| written <= time).count();
+                assert_eq!(count_through(&slots, Timestamp(time)), expected, "{time} in {len}");
+            }
+        }
+    }
 }
