@@ -13,6 +13,9 @@ use crate::table::Figure::{self, PerSecond};
 use crate::table::Table;
 use crate::table::Target::{self, AtLeast, AtMost};
 
+/// Long enough for RocksDB's flushes and compactions to be paid for in every state alike.
+const WRITING: Duration = Duration::from_secs(15);
+
 /// With so many keys, and so many versions of each.
 async fn holding(keys: u64, versions: usize) -> Result<Servers> {
     let servers = Servers::asofkv().await?;
@@ -24,10 +27,13 @@ async fn holding(keys: u64, versions: usize) -> Result<Servers> {
 
 /// Of pipelined writes; of reads while those are written behind; and of reads three stints later.
 async fn rates(keys: u64, versions: usize) -> Result<[Figure; 3]> {
-    let (servers, mut rates) = (holding(keys, versions).await?, Vec::new());
-    for share_of_reads in [0.0, 1.0, 1.0, 1.0, 1.0] {
+    let servers = holding(keys, versions).await?;
+    let writers = resp(&servers, servers.leader, 64).await?;
+    let writes = run(writers, &Mix { keys, ..mix(0.0) }, 16, WRITING).await?;
+    let mut rates = vec![PerSecond(writes.per_second())];
+    for _ in 0..4 {
         let callers = resp(&servers, servers.leader, 64).await?;
-        let report = measure(callers, &Mix { keys, ..mix(share_of_reads) }, 16).await?;
+        let report = measure(callers, &Mix { keys, ..mix(1.0) }, 16).await?;
         rates.push(PerSecond(report.per_second()));
     }
     Ok([rates[0], rates[1], rates[4]])

@@ -14,7 +14,7 @@ const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
 const DEFAULT_RESERVE_BYTES: u64 = 256 << 20;
 /// A compaction writes its new files before it deletes the old: all of a small store, and about
 /// this much of a large one.
-const COMPACTION_BYTES: u64 = 1 << 30;
+const COMPACTION_BYTES: u64 = 2 << 30;
 /// An entry's bytes go to the log's WAL, the log's files, the store, and a compaction's output.
 const DISK_BYTES_PER_BYTE: u64 = 4;
 

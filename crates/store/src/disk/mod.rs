@@ -26,6 +26,10 @@ pub use timeline::{Filing, Lane, Note, Notes};
 use crate::budget::Budget;
 use crate::{Error, Result};
 
+const UNMERGED_FLUSHES: i32 = 16;
+/// About as much as those flushes hold.
+const BASE_LEVEL_BYTES: u64 = 768 << 20;
+
 pub struct Disk {
     pub db: DB,
     /// As of the last batch.
@@ -120,5 +124,13 @@ fn table_options(table: Table, cache: &Cache, budget: Budget) -> Options {
     options.set_block_based_table_factory(&blocks);
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(budget.write_buffers() * 2 / 3);
+    if matches!(table, Table::Heads | Table::Versions) {
+        // Each flush spans all keys, so merging it rewrites the whole level below. Doing that for
+        // many at once costs a read of the past a few more seeks, and the present nothing.
+        options.set_level_zero_file_num_compaction_trigger(UNMERGED_FLUSHES);
+        options.set_level_zero_slowdown_writes_trigger(3 * UNMERGED_FLUSHES);
+        options.set_level_zero_stop_writes_trigger(4 * UNMERGED_FLUSHES);
+        options.set_max_bytes_for_level_base(BASE_LEVEL_BYTES);
+    }
     options
 }
