@@ -1,0 +1,129 @@
+//! What a library function written in Rust is given: its arguments, and the state of the run.
+
+use std::cell::Cell;
+use std::fmt::Display;
+use std::rc::Rc;
+
+use mlua::{
+    Error, Function, IntoLuaMulti, Lua, LuaString, MultiValue, Result, Table, Value as LuaValue,
+};
+
+use crate::budget::{Budget, Buffer};
+use crate::library::{JsonSettings, Random};
+use crate::{Protocol, errors};
+
+/// All that a script can change outside its own values. Each run starts it afresh.
+#[derive(Clone, Copy, Default)]
+pub struct Choices {
+    pub protocol: Protocol,
+    pub random: Random,
+    pub json: JsonSettings,
+}
+
+#[derive(Default)]
+pub struct Run {
+    pub budget: Rc<Budget>,
+    pub choices: Cell<Choices>,
+    /// The line of the script that raised the error nothing caught.
+    pub failed_line: Cell<Option<usize>>,
+}
+
+/// One call from Lua. Arguments count from 1, as in its error messages.
+pub struct Call<'a> {
+    pub lua: &'a Lua,
+    pub run: &'a Run,
+    pub args: MultiValue,
+}
+
+impl<'a> Call<'a> {
+    pub fn serve<R>(
+        lua: &'a Lua,
+        run: &'a Run,
+        args: MultiValue,
+        function: impl FnOnce(&Self) -> Result<R>,
+    ) -> Result<R> {
+        let results = function(&Self { lua, run, args })?;
+        run.budget.adapt_stride(lua).map(|()| results)
+    }
+
+    pub fn arg(&self, n: usize) -> &LuaValue {
+        self.args.get(n - 1).unwrap_or(const { &LuaValue::Nil })
+    }
+
+    pub fn string(&self, n: usize) -> Result<LuaString> {
+        self.lua.coerce_string(self.arg(n).clone())?.ok_or_else(|| self.expected(n, "string"))
+    }
+
+    pub fn number(&self, n: usize) -> Result<f64> {
+        self.lua.coerce_number(self.arg(n).clone())?.ok_or_else(|| self.expected(n, "number"))
+    }
+
+    pub fn integer(&self, n: usize) -> Result<i64> {
+        self.number(n).map(|number| number as i64)
+    }
+
+    pub fn integer_or(&self, n: usize, default: i64) -> Result<i64> {
+        if self.arg(n).is_nil() { Ok(default) } else { self.integer(n) }
+    }
+
+    pub fn table(&self, n: usize) -> Result<&Table> {
+        self.arg(n).as_table().ok_or_else(|| self.expected(n, "table"))
+    }
+
+    pub fn expected(&self, n: usize, wanted: &str) -> Error {
+        let got = self.args.get(n - 1).map_or("no value", type_name);
+        self.bad_argument(n, format_args!("{wanted} expected, got {got}"))
+    }
+
+    pub fn bad_argument(&self, n: usize, why: impl Display) -> Error {
+        let called_as = self.lua.inspect_stack(0, |frame| {
+            let names = frame.names();
+            Some((names.name?.into_owned(), names.name_what == Some("method")))
+        });
+        let (name, is_method) = called_as.flatten().unwrap_or(("?".into(), false));
+        let n = n.saturating_sub(is_method.into());
+        self.error(format_args!("bad argument #{n} to '{name}' ({why})"))
+    }
+
+    /// An error that begins with the caller's position.
+    pub fn error(&self, text: impl Display) -> Error {
+        Error::runtime(format!("{}{text}", errors::position(self.lua)))
+    }
+
+    /// Calls back into Lua. Unlike `Function::call`, it passes an error on unchanged.
+    pub fn invoke(&self, function: &Function, args: impl IntoLuaMulti) -> Result<LuaValue> {
+        let pcall: Function = self.lua.named_registry_value("pcall")?;
+        match pcall.call((function, args))? {
+            (true, result) => Ok(result),
+            (false, error) => Err(errors::throw(self.lua, self.caught(error)?)),
+        }
+    }
+
+    pub fn caught(&self, error: LuaValue) -> Result<LuaValue> {
+        errors::caught(self.lua, &self.run.budget, error)
+    }
+
+    pub fn check_time(&self) -> Result<()> {
+        self.run.budget.check()
+    }
+
+    pub fn buffer(&self) -> Buffer<'a> {
+        Buffer::new(self.lua, &self.run.budget)
+    }
+
+    pub fn choose<T>(&self, change: impl FnOnce(&mut Choices) -> T) -> T {
+        let mut choices = self.run.choices.get();
+        let result = change(&mut choices);
+        self.run.choices.set(choices);
+        result
+    }
+}
+
+/// What Lua's `type` says.
+pub fn type_name(value: &LuaValue) -> &'static str {
+    match value {
+        LuaValue::Integer(_) => "number",
+        LuaValue::LightUserData(_) => "userdata",
+        other => other.type_name(),
+    }
+}

@@ -1,0 +1,138 @@
+//! One Lua state for each thread, with the scripts that it has compiled.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use mlua::{Error, Function, Lua, LuaOptions, RegistryKey, StdLib, Table, Value as LuaValue};
+
+use crate::call::{Call, Choices, Run};
+use crate::library::redis;
+use crate::sandbox::{self, Sandbox};
+use crate::{Failure, Host, Script, Value, errors, reply};
+
+const CACHED_SCRIPTS: usize = 512;
+/// A state that holds more than this after a run is dropped, so that an idle thread costs little.
+const KEPT_BYTES: usize = 8 << 20;
+
+thread_local! {
+    static IDLE: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
+}
+
+/// Lends out this thread's interpreter. After a failure or a panic the next caller gets a new one.
+pub fn with<T>(work: impl FnOnce(&mut Interpreter) -> Result<T, Failure>) -> Result<T, Failure> {
+    let mut interpreter = match IDLE.take() {
+        Some(idle) => idle,
+        None => Box::new(Interpreter::new().map_err(|_| Failure::OutOfMemory)?),
+    };
+    let result = work(&mut interpreter)?;
+    if interpreter.lua.used_memory() <= KEPT_BYTES && !interpreter.run.budget.saw_large_heap() {
+        IDLE.set(Some(interpreter));
+    }
+    Ok(result)
+}
+
+pub struct Interpreter {
+    compiled: HashMap<String, RegistryKey>,
+    sandbox: Sandbox,
+    run: Rc<Run>,
+    lua: Lua,
+}
+
+impl Interpreter {
+    fn new() -> mlua::Result<Self> {
+        let lua = Lua::new_with(StdLib::STRING | StdLib::TABLE | StdLib::MATH, LuaOptions::new())?;
+        let run = Rc::<Run>::default();
+        let sandbox = Sandbox::new(&lua, &run)?;
+        run.budget.enforce(&lua)?;
+        Ok(Self { compiled: HashMap::new(), sandbox, run, lua })
+    }
+
+    pub fn compile(&self, source: &[u8]) -> Result<Function, Failure> {
+        // The line break stays, and with it the numbers of the lines.
+        let shebang = match source {
+            [b'#', b'!', ..] => memchr::memchr(b'\n', source).unwrap_or(source.len()),
+            _ => 0,
+        };
+        sandbox::compile(&self.lua, &source[shebang..], errors::SCRIPT_CHUNK).map_err(|error| {
+            let Error::SyntaxError { message, .. } = error else { return Failure::OutOfMemory };
+            let message = reply::one_line(message.as_bytes());
+            Failure::Compile(format!("ERR Error compiling script (new function): {message}"))
+        })
+    }
+
+    fn function(&mut self, script: Script<'_>) -> Result<Function, Failure> {
+        if let Some(key) = self.compiled.get(script.sha) {
+            return self.lua.registry_value(key).map_err(|_| Failure::OutOfMemory);
+        }
+        if self.compiled.len() == CACHED_SCRIPTS {
+            self.compiled.clear();
+            self.lua.expire_registry_values();
+        }
+        let function = self.compile(script.source)?;
+        let key = self.lua.create_registry_value(&function).map_err(|_| Failure::OutOfMemory)?;
+        self.compiled.insert(script.sha.into(), key);
+        Ok(function)
+    }
+
+    pub fn run(
+        &mut self,
+        script: Script<'_>,
+        keys: &[Bytes],
+        args: &[Bytes],
+        deadline: Instant,
+        host: &mut dyn Host,
+    ) -> Result<Value, Failure> {
+        let function = self.function(script)?;
+        self.run.choices.set(Choices::default());
+        self.run.failed_line.set(None);
+        self.run.budget.start(deadline);
+        let reply = self.evaluate(function, script.sha, keys, args, host);
+        match (self.run.budget.finish(), reply) {
+            (Some(failure), _) => Err(failure),
+            (None, Ok(reply)) => Ok(reply),
+            (None, Err(error)) => match errors::root_cause(&error) {
+                Error::RuntimeError(text) => {
+                    Ok(Value::Error(format!("ERR {}", reply::one_line(text.as_bytes()))))
+                }
+                _ => Err(Failure::OutOfMemory),
+            },
+        }
+    }
+
+    fn evaluate(
+        &self,
+        function: Function,
+        sha: &str,
+        keys: &[Bytes],
+        args: &[Bytes],
+        host: &mut dyn Host,
+    ) -> mlua::Result<Value> {
+        let (lua, run, host) = (&self.lua, &*self.run, &RefCell::new(host));
+        let (succeeded, result): (bool, LuaValue) = lua.scope(|scope| {
+            let bind = |function: fn(&Call<'_>, &mut dyn Host) -> mlua::Result<LuaValue>| {
+                scope.create_function(move |lua, args| {
+                    Call::serve(lua, run, args, |call| function(call, *host.borrow_mut()))
+                })
+            };
+            let to_host = (bind(redis::call)?, bind(redis::pcall)?, bind(redis::acl_check_cmd)?);
+            self.sandbox.enter.call((function, self.list(keys)?, self.list(args)?, to_host))
+        })?;
+        if succeeded {
+            return reply::from_lua(&result, run);
+        }
+        let error = errors::caught(lua, &run.budget, result)?;
+        errors::describe(&error, sha, run.failed_line.get()).map(Value::Error)
+    }
+
+    fn list(&self, words: &[Bytes]) -> mlua::Result<Table> {
+        let list = self.lua.create_table_with_capacity(words.len(), 0)?;
+        for (index, word) in (1..).zip(words) {
+            self.run.budget.check()?;
+            list.raw_seti(index, self.lua.create_string(word)?)?;
+        }
+        Ok(list)
+    }
+}

@@ -1,0 +1,101 @@
+//! `cjson` and its settings.
+
+mod decode;
+mod encode;
+
+use std::ops::RangeInclusive;
+
+use mlua::{Result, Value as LuaValue};
+
+use super::Library;
+use crate::call::Call;
+
+/// Both directions recurse, so no setting allows more.
+const DEPTH: i64 = 1000;
+const INT_MAX: i64 = i32::MAX as i64;
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    encode_depth: i64,
+    decode_depth: i64,
+    precision: i64,
+    /// An array is too sparse if it is longer than `sparse_safe` and than `sparse_ratio` times
+    /// its items. It then becomes an object if `sparse_as_object`, and an error if not.
+    sparse_as_object: bool,
+    sparse_ratio: i64,
+    sparse_safe: i64,
+    encode_invalid: bool,
+    decode_invalid: bool,
+    keep_buffer: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            encode_depth: DEPTH,
+            decode_depth: DEPTH,
+            precision: 14,
+            sparse_as_object: false,
+            sparse_ratio: 2,
+            sparse_safe: 10,
+            encode_invalid: false,
+            decode_invalid: true,
+            keep_buffer: true,
+        }
+    }
+}
+
+pub(super) fn install(cjson: &Library<'_>) -> Result<()> {
+    cjson.table.set("null", LuaValue::NULL)?;
+    cjson.table.set("_NAME", "cjson")?;
+    cjson.table.set("_VERSION", "2.1.0")?;
+    cjson.add("encode", |call| one_argument(call).and_then(|()| encode::encode(call)))?;
+    cjson.add("decode", |call| one_argument(call).and_then(|()| decode::decode(call)))?;
+    cjson.add("encode_max_depth", |call| amount(call, 1, 1..=INT_MAX, |s| &mut s.encode_depth))?;
+    cjson.add("decode_max_depth", |call| amount(call, 1, 1..=INT_MAX, |s| &mut s.decode_depth))?;
+    cjson.add("encode_number_precision", |call| amount(call, 1, 1..=14, |s| &mut s.precision))?;
+    cjson.add("encode_invalid_numbers", |call| switch(call, |s| &mut s.encode_invalid))?;
+    cjson.add("decode_invalid_numbers", |call| switch(call, |s| &mut s.decode_invalid))?;
+    cjson.add("encode_keep_buffer", |call| switch(call, |s| &mut s.keep_buffer))?;
+    cjson.add("encode_sparse_array", |call| {
+        Ok((
+            switch(call, |s| &mut s.sparse_as_object)?,
+            amount(call, 2, 0..=INT_MAX, |s| &mut s.sparse_ratio)?,
+            amount(call, 3, 0..=INT_MAX, |s| &mut s.sparse_safe)?,
+        ))
+    })
+}
+
+fn one_argument(call: &Call<'_>) -> Result<()> {
+    if call.args.len() == 1 { Ok(()) } else { Err(call.bad_argument(1, "expected 1 argument")) }
+}
+
+type Field<T> = fn(&mut Settings) -> &mut T;
+
+/// Changes a setting if there is a new value, and returns what it then is.
+fn set<T: Copy>(call: &Call<'_>, field: Field<T>, new: Option<T>) -> T {
+    call.choose(|choices| {
+        let setting = field(&mut choices.json);
+        *setting = new.unwrap_or(*setting);
+        *setting
+    })
+}
+
+fn amount(call: &Call<'_>, n: usize, range: RangeInclusive<i64>, field: Field<i64>) -> Result<i64> {
+    let new = call.integer_or(n, set(call, field, None))?;
+    if !range.contains(&new) {
+        let (low, high) = range.into_inner();
+        return Err(call.bad_argument(1, format_args!("expected integer between {low} and {high}")));
+    }
+    Ok(set(call, field, Some(new)))
+}
+
+fn switch(call: &Call<'_>, field: Field<bool>) -> Result<bool> {
+    let new = match call.arg(1) {
+        LuaValue::Nil => None,
+        LuaValue::Boolean(on) => Some(*on),
+        LuaValue::String(word) if *word == "on" || *word == "off" => Some(*word == "on"),
+        _ => return Err(call.bad_argument(1, "invalid option")),
+    };
+    Ok(set(call, field, new))
+}

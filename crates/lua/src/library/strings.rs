@@ -1,0 +1,184 @@
+//! The functions of `string` whose work a script could make endless.
+
+use std::ops::Range;
+
+use mlua::Either::{self, Left, Right};
+use mlua::{Function, LuaString, MultiValue, Result, Value as LuaValue};
+
+use super::Library;
+use super::pattern::{Capture, Matcher};
+use crate::budget::Buffer;
+use crate::call::{Call, type_name};
+
+pub(super) fn install(string: &Library<'_>, private: &Library<'_>) -> Result<()> {
+    // Indexes as a script would, since a table of replacements may have a metatable.
+    let index = string.lua.load("local table, key = ... return table[key]").into_function()?;
+    string.add("find", find)?;
+    string.add("gsub", move |call| substitute(call, &index))?;
+    string.add("match", first_match)?;
+    string.add("rep", repeat)?;
+    private.add("next_match", next_match)
+}
+
+fn repeat(call: &Call<'_>) -> Result<LuaString> {
+    let (text, times) = (call.string(1)?.as_bytes(), call.integer(2)?.max(0) as usize);
+    // Once here and once in Lua.
+    call.run.budget.afford(call.lua, text.len().saturating_mul(times).saturating_mul(2))?;
+    call.lua.create_string(text.repeat(times))
+}
+
+/// The offset that the third argument names. A negative one counts from the end.
+fn start(call: &Call<'_>, text: &[u8]) -> Result<usize> {
+    let (position, length) = (call.integer_or(3, 1)?, text.len() as i64);
+    Ok(if position < 0 { length + position } else { position - 1 }.clamp(0, length) as usize)
+}
+
+fn find(call: &Call<'_>) -> Result<MultiValue> {
+    let (text, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
+    let from = start(call, &text)?;
+    let mut matcher = Matcher::new(call, &text, &pattern, true);
+    let is_plain = !matches!(call.arg(4), LuaValue::Nil | LuaValue::Boolean(false))
+        || !pattern.iter().take_while(|byte| **byte != 0).any(|byte| b"^$*+?.([%-".contains(byte));
+    let found = if is_plain {
+        memchr::memmem::find(&text[from..], &pattern).map(|at| from + at..from + at + pattern.len())
+    } else {
+        matcher.search(from)?
+    };
+    let Some(found) = found else { return call.lua.pack_multi(LuaValue::Nil) };
+    let captures = captures(call, &matcher, &found, matcher.captures.len())?;
+    call.lua.pack_multi((found.start + 1, found.end, captures))
+}
+
+fn first_match(call: &Call<'_>) -> Result<MultiValue> {
+    let (text, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
+    let mut matcher = Matcher::new(call, &text, &pattern, true);
+    match matcher.search(start(call, &text)?)? {
+        Some(found) => captures_or_whole(call, &matcher, &found),
+        None => call.lua.pack_multi(LuaValue::Nil),
+    }
+}
+
+/// One step of `gmatch`: the offset to go on from, then the captures.
+fn next_match(call: &Call<'_>) -> Result<MultiValue> {
+    let (text, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
+    let mut matcher = Matcher::new(call, &text, &pattern, false);
+    let Some(found) = matcher.search(call.integer(3)? as usize)? else {
+        return Ok(MultiValue::new());
+    };
+    call.lua.pack_multi((after(&found), captures_or_whole(call, &matcher, &found)?))
+}
+
+/// Where the next search starts. An empty match must not be found twice.
+fn after(found: &Range<usize>) -> usize {
+    found.end + usize::from(found.is_empty())
+}
+
+fn substitute(call: &Call<'_>, index: &Function) -> Result<(LuaString, i64)> {
+    let (text, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
+    let template = match call.arg(3) {
+        LuaValue::Function(_) | LuaValue::Table(_) => None,
+        _ => match call.string(3) {
+            Ok(template) => Some(template.as_bytes()),
+            Err(_) => return Err(call.bad_argument(3, "string/function/table expected")),
+        },
+    };
+    let mut matcher = Matcher::new(call, &text, &pattern, true);
+    let limit = call.integer_or(4, i64::MAX)?.min(if matcher.anchored { 1 } else { i64::MAX });
+    let (mut result, mut copied, mut from, mut count) = (call.buffer(), 0, 0, 0);
+    while count < limit
+        && let Some(found) = matcher.search(from)?
+    {
+        result.push(&text[copied..found.start])?;
+        match &template {
+            Some(template) => expand(call, template, &mut matcher, &found, &mut result)?,
+            None => match look_up(call, index, &matcher, &found)? {
+                Some(replacement) => result.push(replacement.as_bytes())?,
+                None => result.push(&text[found.clone()])?,
+            },
+        }
+        (copied, from, count) = (found.end, after(&found), count + 1);
+    }
+    result.push(&text[copied..])?;
+    Ok((result.finish()?, count))
+}
+
+/// Writes `template` with captures in place of `%0` to `%9`.
+fn expand(
+    call: &Call<'_>,
+    mut template: &[u8],
+    matcher: &mut Matcher<'_>,
+    found: &Range<usize>,
+    result: &mut Buffer<'_>,
+) -> Result<()> {
+    while let Some(percent) = memchr::memchr(b'%', template) {
+        matcher.spend(1)?;
+        result.push(&template[..percent])?;
+        match template.get(percent + 1).copied().unwrap_or(0) {
+            b'0' => result.push(&matcher.text[found.clone()])?,
+            digit @ b'1'..=b'9' => match capture(call, matcher, found, (digit - b'1').into())? {
+                Left(text) => result.push(text)?,
+                Right(position) => result.push(position.to_string())?,
+            },
+            other => result.push([other])?,
+        }
+        template = template.get(percent + 2..).unwrap_or_default();
+    }
+    result.push(template)
+}
+
+/// What the function or table in the third argument gives for a match. `None` keeps the match.
+fn look_up(
+    call: &Call<'_>,
+    index: &Function,
+    matcher: &Matcher<'_>,
+    found: &Range<usize>,
+) -> Result<Option<LuaString>> {
+    let captures = captures_or_whole(call, matcher, found)?;
+    let replacement = match call.arg(3) {
+        LuaValue::Function(function) => call.invoke(function, captures)?,
+        table => call.invoke(index, (table, captures))?,
+    };
+    if matches!(replacement, LuaValue::Nil | LuaValue::Boolean(false)) {
+        return Ok(None);
+    }
+    let kind = type_name(&replacement);
+    let text = call.lua.coerce_string(replacement)?;
+    text.map(Some).ok_or_else(|| call.error(format_args!("invalid replacement value (a {kind})")))
+}
+
+/// A capture's text, or else its position. The first of a pattern without any is the whole match.
+fn capture<'a>(
+    call: &Call<'_>,
+    matcher: &Matcher<'a>,
+    found: &Range<usize>,
+    index: usize,
+) -> Result<Either<&'a [u8], usize>> {
+    match matcher.captures.get(index) {
+        Some(Capture::Text(range)) => Ok(Left(&matcher.text[range.clone()])),
+        Some(Capture::Position(offset)) => Ok(Right(offset + 1)),
+        Some(Capture::Open(_)) => Err(call.error("unfinished capture")),
+        None if index == 0 => Ok(Left(&matcher.text[found.clone()])),
+        None => Err(call.error("invalid capture index")),
+    }
+}
+
+fn captures(
+    call: &Call<'_>,
+    matcher: &Matcher<'_>,
+    found: &Range<usize>,
+    count: usize,
+) -> Result<MultiValue> {
+    let value = |index| match capture(call, matcher, found, index)? {
+        Left(text) => call.lua.create_string(text).map(LuaValue::String),
+        Right(position) => call.lua.pack(position),
+    };
+    (0..count).map(value).collect()
+}
+
+fn captures_or_whole(
+    call: &Call<'_>,
+    matcher: &Matcher<'_>,
+    found: &Range<usize>,
+) -> Result<MultiValue> {
+    captures(call, matcher, found, matcher.captures.len().max(1))
+}

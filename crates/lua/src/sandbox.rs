@@ -1,0 +1,49 @@
+//! Builds the world that a script sees. The half that is written in Lua is `sandbox.lua`.
+
+use std::rc::Rc;
+
+use mlua::chunk::ChunkMode;
+use mlua::{Function, Lua, Result, Table};
+
+use crate::call::Run;
+use crate::{errors, library};
+
+pub const READ_ONLY: &str = "Attempt to modify a readonly table";
+
+pub struct Sandbox {
+    /// Takes a script, `KEYS`, `ARGV` and the functions that reach the host. Answers as `pcall`.
+    pub enter: Function,
+}
+
+impl Sandbox {
+    pub fn new(lua: &Lua, run: &Rc<Run>) -> Result<Self> {
+        lua.set_named_registry_value("pcall", lua.globals().get::<Function>("pcall")?)?;
+        let private = library::install(lua, run)?;
+        let source = lua.load(include_str!("sandbox.lua")).set_name(errors::SANDBOX_CHUNK);
+        let (enter, environment): (Function, Table) = source.call(private)?;
+        lua.set_named_registry_value("environment", environment)?;
+        Ok(Self { enter })
+    }
+}
+
+/// Takes text only: Lua does not verify bytecode, which can therefore reach any memory.
+pub fn compile(lua: &Lua, source: &[u8], name: &str) -> Result<Function> {
+    let environment: Table = lua.named_registry_value("environment")?;
+    let chunk = lua.load(source).set_name(name).set_mode(ChunkMode::Text);
+    chunk.set_environment(environment).into_function()
+}
+
+/// Whether `table` is one of the views that `sandbox.lua` puts in front of shared tables.
+pub fn is_read_only(lua: &Lua, table: &Table) -> Result<bool> {
+    metatable(lua, table)?.map_or(Ok(false), |metatable| metatable.raw_get("__readonly"))
+}
+
+/// `Table::metatable` panics if mlua has no reference left, which a script can bring about with
+/// thousands of arguments. Taking one and giving it back first makes that an error.
+pub fn metatable(lua: &Lua, table: &Table) -> Result<Option<Table>> {
+    if !table.has_metatable() {
+        return Ok(None);
+    }
+    drop(lua.create_string("")?);
+    Ok(table.metatable())
+}

@@ -1,0 +1,185 @@
+//! No script outlasts its deadline, outgrows its memory, or reaches beyond its own run.
+
+use std::time::{Duration, Instant};
+
+use asofkv_lua::{Failure, Halt, Host, Protocol, Script, Value, check, run, sha1_hex};
+use bytes::Bytes;
+
+/// Halts at `HALT`, and answers any other command with the number of its words.
+#[derive(Default)]
+struct Counter {
+    calls: usize,
+}
+
+impl Host for Counter {
+    fn call(&mut self, words: Vec<Bytes>, _: Protocol) -> Result<Value, Halt> {
+        self.calls += 1;
+        if words[0] == "HALT" { Err(Halt) } else { Ok(Value::Integer(words.len() as i64)) }
+    }
+
+    fn permits(&mut self, words: Vec<Bytes>) -> Result<bool, String> {
+        Ok(words[0] != "HALT")
+    }
+}
+
+fn eval_on(host: &mut Counter, source: &str, time: Duration) -> Result<Value, Failure> {
+    let script = Script { sha: &sha1_hex(source.as_bytes()), source: source.as_bytes() };
+    run(script, &[], &[], Instant::now() + time, host)
+}
+
+fn eval(source: &str) -> Result<Value, Failure> {
+    eval_on(&mut Counter::default(), source, Duration::from_secs(60))
+}
+
+#[track_caller]
+fn assert_error(source: &str, part: &str) {
+    let reply = eval(source);
+    assert!(matches!(&reply, Ok(Value::Error(text)) if text.contains(part)), "{source}: {reply:?}");
+}
+
+/// Each way to catch an error, around a function `f`.
+const CATCHERS: [&str; 9] = [
+    "f()",
+    "pcall(f)",
+    "pcall(pcall, f)",
+    "xpcall(f, function() while true do end end)",
+    "xpcall(error, f)",
+    "coroutine.resume(coroutine.create(f))",
+    "pcall(coroutine.wrap(f))",
+    "pcall(string.gsub, 'a', 'a', f)",
+    "pcall(table.sort, {1, 2}, f)",
+];
+
+#[test]
+fn endless_work_ends_at_the_deadline() {
+    for source in [
+        "while true do end",
+        "local function f() return f() end f()",
+        "while true do redis.call('PING') end",
+        "local function f(n) for i = 1, n > 0 and 2 or 0 do coroutine.wrap(f)(n - 1) end end f(60)",
+        "string.find(('a'):rep(200), ('a*'):rep(40) .. 'b')",
+        "string.match(('a'):rep(1e6), '.-.-b')",
+        "string.gsub(('('):rep(1e6), '%b()', '')",
+        "string.gsub(('a'):rep(1e5), '', ('%0'):rep(1e5))",
+        "for _ in ('a'):rep(1e6):gmatch('[' .. ('b'):rep(1e6) .. ']') do end",
+        "local s, t = ('a'):rep(1e6), {} for i = 1, 1e5 do t[i] = s end table.sort(t)",
+        "table.sort({1, 2, 3}, function() while true do end end)",
+        "table.insert({}, -2^31, 1)",
+        "local s = ('a'):rep(1e7) while true do s:upper() end",
+        "local s = ('a'):rep(1e7) local t = s .. 'b' while s < t do end",
+        "while true do collectgarbage() end",
+    ] {
+        let start = Instant::now();
+        let reply = eval_on(&mut Counter::default(), source, Duration::from_millis(40));
+        assert_eq!(reply, Err(Failure::OutOfTime), "{source}");
+        assert!(start.elapsed() < Duration::from_secs(3), "{source}: {:?}", start.elapsed());
+    }
+}
+
+#[test]
+fn nothing_catches_a_failure() {
+    for (body, failure, milliseconds, calls) in [
+        ("while true do end", Failure::OutOfTime, 10, 0),
+        ("redis.pcall('HALT')", Failure::Halted, 60_000, 1),
+        ("local s = ('a'):rep(1e9)", Failure::OutOfMemory, 60_000, 0),
+        ("local s = ('a'):rep(1e6) s = s SPLICE", Failure::OutOfMemory, 60_000, 0),
+    ] {
+        let body = body.replace("SPLICE", &".. s ".repeat(150));
+        for catcher in CATCHERS {
+            let source = format!("local function f() {body} end {catcher} redis.call('PING')");
+            let mut host = Counter::default();
+            let reply = eval_on(&mut host, &source, Duration::from_millis(milliseconds));
+            assert_eq!((reply.as_ref(), host.calls), (Err(&failure), calls), "{source}");
+        }
+    }
+}
+
+const ONE_STRING_MANY_TIMES: &str =
+    "local s, t = ('a'):rep(1e6), {} for i = 1, 5000 do t[i] = s end";
+
+#[test]
+fn memory_is_bounded_on_both_sides() {
+    for bomb in [
+        "while true do s = s .. s end",
+        "collectgarbage('stop') for i = 1, 1e9 do t[i] = s .. i end",
+        "table.concat(t)",
+        "cjson.encode(t)",
+        "cmsgpack.pack(t)",
+        "struct.pack(('s'):rep(5000), unpack(t))",
+        "redis.call(unpack(t))",
+        "s:gsub('.', s)",
+        "local function f() ('x'):rep(9):gsub('()', function(i) return i < 9 and s or f() end) end f()",
+    ] {
+        let reply = eval(&format!("{ONE_STRING_MANY_TIMES} {bomb}"));
+        assert_eq!(reply, Err(Failure::OutOfMemory), "{bomb}");
+    }
+    assert_error(&format!("{ONE_STRING_MANY_TIMES} return t"), "larger than 64 MiB");
+    assert_error("local t = {} for i = 1, 40 do t = {t, t} end return t", "larger than 64 MiB");
+    assert_eq!(eval("return #(''):rep(2^50)"), Ok(Value::Integer(0)));
+}
+
+#[test]
+fn depth_is_bounded() {
+    assert_error("local t = {} t[1] = t return t", "stack limit");
+    assert_error("local function f() f() end f()", "stack overflow");
+    assert_error("local function f() ('a'):gsub('a', f) end f()", "stack overflow");
+    assert_error("local function f() table.sort({1, 2}, f) end f()", "stack overflow");
+    assert_error("local function f() coroutine.wrap(f)() end f()", "stack overflow");
+    assert_error("('a'):rep(1e5):find(('a?'):rep(1e5))", "too complex");
+    assert_error("cmsgpack.unpack(('\\145'):rep(1e6))", "Too many nested");
+    assert_error("cjson.decode_max_depth(1e9) cjson.decode(('['):rep(1e6))", "too many nested");
+    assert_error("cjson.encode_max_depth(1e9) local t = {} t.t = t cjson.encode(t)", "nesting");
+    assert_error("unpack({}, 0, 2^31 - 1)", "too many results");
+    assert_error("unpack({}, -2^31)", "too many results");
+}
+
+#[test]
+fn thousands_of_arguments_work_or_fail_cleanly() {
+    let list = |length| format!("local t = {{}} for i = 1, {length} do t[i] = 'v' .. i end");
+    let reply = eval(&format!("{} return redis.call('DEL', unpack(t))", list(7950)));
+    assert_eq!(reply, Ok(Value::Integer(7951)));
+    for length in 7960..8002 {
+        let source = format!("{} pcall(function() rawset(_G, unpack(t)) end)", list(length));
+        assert_eq!(eval(&source), Ok(Value::Nil));
+    }
+}
+
+#[test]
+fn a_script_leaves_nothing_for_the_next() {
+    for shared in ["_G", "redis", "string", "cjson", "getmetatable('')", "getmetatable('').__index"]
+    {
+        for write in ["T.left = 1", "rawset(T, 'left', 1)", "table.insert(T, 1)"] {
+            assert_error(&format!("local T = {shared} {write}"), "readonly table");
+        }
+        assert_error(&format!("setmetatable({shared}, nil)"), "protected metatable");
+        assert_error(&format!("getmetatable({shared}).__index = nil"), "attempt to index");
+    }
+    assert_error("loadstring('left = 1')()", "readonly table");
+
+    let observe = "return {math.random(1e9), cjson.encode(1 / 3), #KEYS, true}";
+    let before = eval(observe);
+    let change = "math.randomseed(7) cjson.encode_number_precision(2) KEYS[1] = 1 redis.setresp(3)";
+    assert_eq!(eval(change), Ok(Value::Nil));
+    assert_eq!(eval(observe), before);
+    assert_eq!(std::thread::spawn(|| eval(observe)).join().unwrap(), before);
+}
+
+#[test]
+fn there_are_no_files_no_system_and_no_bytecode() {
+    for name in "os io debug package require module dofile loadfile print newproxy setfenv getfenv"
+        .split(' ')
+    {
+        assert_error(&format!("return {name}"), "nonexistent global");
+        assert_error(&format!("return loadstring('return {name}')()"), "nonexistent global");
+    }
+    assert_eq!(eval("return string.dump or ('').dump"), Ok(Value::Nil));
+    assert_error("assert(loadstring('\\27LuaQ'))", "binary chunk");
+    assert!(matches!(check(b"\x1bLuaQ"), Err(Failure::Compile(text)) if text.contains("binary")));
+}
+
+#[test]
+fn more_scripts_than_the_cache_holds() {
+    for n in (0..1200).chain(0..10) {
+        assert_eq!(eval(&format!("return {n}")), Ok(Value::Integer(n)));
+    }
+}
