@@ -133,10 +133,11 @@ fn look_up(
     matcher: &Matcher<'_>,
     found: &Range<usize>,
 ) -> Result<Option<LuaString>> {
-    let captures = captures_or_whole(call, matcher, found)?;
     let replacement = match call.arg(3) {
-        LuaValue::Function(function) => call.invoke(function, captures)?,
-        table => call.invoke(index, (table, captures))?,
+        LuaValue::Function(function) => {
+            call.invoke(function, captures_or_whole(call, matcher, found)?)?
+        }
+        table => call.invoke(index, (table, captures(call, matcher, found, 1)?))?,
     };
     if matches!(replacement, LuaValue::Nil | LuaValue::Boolean(false)) {
         return Ok(None);
