@@ -49,6 +49,7 @@ jepsen-planted: build
 	@deploy/image/build.sh target/debug/asofkv asofkv:planted
 	$(JEPSEN) planted --image asofkv:planted
 
+# BASELINE=path/to/another/asofkv adds a comparison with that build.
 bench: server
 	@.build/packages.sh $(BENCH_PACKAGES)
 	cargo run --release --locked -p asofkv-speed -- $(PARTS)

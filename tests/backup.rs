@@ -174,8 +174,6 @@ fn the_last_node_of_a_lost_quorum_seeds_a_new_cluster_through_a_pipe() {
 fn a_terminal_is_shown_progress() {
     let cluster = Cluster::start(1);
     let backup = cluster.command(&format!("backup {}", cluster.path("backup")));
-    let mut on_a_terminal = python();
-    on_a_terminal.args(["-c", "import pty, sys; pty.spawn(sys.argv[1:])"]).env("TERM", "xterm");
-    let shown = outcome(on_a_terminal.arg(backup.get_program()).args(backup.get_args())).unwrap();
+    let shown = on_a_terminal(&backup);
     assert!(shown.contains("Backing up") && shown.contains("Backed up every version"), "{shown}");
 }

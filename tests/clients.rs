@@ -26,12 +26,16 @@ fn tool(name: &str, node: &Node, args: &str) -> String {
 fn redis_cli_and_redis_benchmark_work() {
     let cluster = Cluster::start(3);
     let node = &cluster[cluster.roles().1[0]];
-    let report = tool("redis-benchmark", node, "-t ping,set,get,incr,mset -n 2000 -P 4 --csv");
-    assert_eq!(report.lines().count(), 7, "{report}");
+    let report = tool("redis-benchmark", node, "-n 2000 -P 4 --csv");
+    assert_eq!(report.lines().count(), 21, "{report}");
     assert_eq!(tool("redis-cli", node, "GET counter:__rand_int__"), "2000\n");
     assert_eq!(tool("redis-cli", node, "-3 -n 2 --no-raw GET missing"), "(nil)\n");
     assert_eq!(tool("redis-cli", node, "--scan --pattern key*"), "key:__rand_int__\n");
-    assert!(tool("redis-cli", node, "--bigkeys").contains("2 strings with 7 bytes"));
+    let sizes = tool("redis-cli", node, "--bigkeys");
+    assert!(
+        sizes.contains("2 strings with 7 bytes") && sizes.contains("1 lists with 2000 items"),
+        "{sizes}"
+    );
 }
 
 #[test]

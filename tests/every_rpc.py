@@ -15,6 +15,7 @@ PUT = {"put": {"key": "aw=="}}
 REQUESTS = {
     "Expire": {"ttl_ms": 1000},
     "CompareAndSwap": {"version": 1},
+    "Command": {"words": ["U0FERA==", "cw==", "bQ=="]},
     "Txn": {"then": [PUT]},
     "Changes": {"after": {"text": "-1h"}},
     "SetSettings": {"settings": [{"name": "Y2xvY2subWF4X29mZnNldA==", "value": "1s"}]},

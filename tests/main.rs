@@ -1,27 +1,32 @@
 //! End-to-end tests: real `asofkv` processes, sockets and disks, seen only as a client sees them.
 
+mod applications;
 mod archive;
 mod backup;
+mod blocking;
 mod catching_up;
 mod clients;
 mod clocks;
+mod collections;
 mod command_line;
 mod config_file;
-
 mod durability;
 mod failover;
 mod grpc;
 mod harness;
 mod history;
 mod http;
+mod import;
 mod like_redis;
 mod limits;
 mod membership;
 mod no_room;
 mod protocol;
+mod pubsub;
 mod random_histories;
 mod retention;
 mod rights;
+mod scripts;
 mod sdk;
 mod security;
 mod starting;

@@ -61,8 +61,7 @@ fn every_command_as_nobody_and_as_a_reader() {
     let cluster = protected(1, &[READER, "SET 1 1"]);
     let before = state(&cluster);
     let let_through = |user, refusal| -> BTreeSet<_> {
-        let commands = table::COMMANDS
-            .iter()
+        let commands = table::all()
             .filter(|spec| spec.arity != -2 || table::subcommands(spec.name).count() == 0);
         let allowed = commands.filter(|spec| {
             let named = if spec.name == "asof" { "asof -1s get 1" } else { spec.name };
@@ -74,7 +73,13 @@ fn every_command_as_nobody_and_as_a_reader() {
     };
     assert_eq!(let_through(None, "NOAUTH"), words("auth quit reset"));
     let expected = "get getrange lcs mget strlen substr exists expiretime keys pexpiretime pttl \
-        randomkey scan touch ttl type dbsize time info temporal|now temporal|watermark \
+        randomkey scan touch ttl type dbsize time info \
+        bitcount bitfield_ro bitpos getbit pfcount sort_ro hexists hget hgetall hkeys hlen hmget hrandfield \
+        hscan hstrlen hvals lindex llen lpos lrange scard sdiff sinter sintercard sismember smembers \
+        smismember srandmember sscan sunion zcard zcount zdiff zinter zintercard zlexcount zmscore \
+        zrandmember zrange zrangebylex zrangebyscore zrank zrevrange zrevrangebylex zrevrangebyscore \
+        zrevrank zscan zscore zunion xlen xrange xread xrevrange script|help \
+        temporal|now temporal|watermark \
         discard exec multi unwatch watch auth echo hello ping quit readonly readwrite reset select \
         client|getname client|id client|info client|origin client|reply client|setinfo client|setname \
         acl|cat acl|genpass acl|whoami command command|count command|docs command|getkeys \

@@ -16,7 +16,8 @@ const ATTEMPT: Duration = Duration::from_secs(1);
 const LISTING_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The prefixes whose whole history is retained.
-const PREFIXES: [&str; 6] = ["register:", "append:", "counter:", "ttl:", KEPT, "watch:"];
+const PREFIXES: [&str; 8] =
+    ["register:", "append:", "list:", "zset:", "counter:", "ttl:", KEPT, "watch:"];
 
 /// How long it takes until every node has taken a write, and has applied it. The error names one
 /// that has not within the limit.

@@ -23,7 +23,7 @@ use crate::report::Report;
 use crate::traffic::{Closing, Stage, drive};
 use crate::verdict::{Anomaly, Verdict};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
-use crate::workloads::{self, append, counter, history, register, ttl, watch};
+use crate::workloads::{self, append, counter, history, register, sorted_set, ttl, watch};
 
 /// Between episodes, for the clients to see what the last one has left.
 const CALM: Duration = Duration::from_millis(1500);
@@ -232,7 +232,9 @@ fn spawn(
     let (name, stage) = (spelling(&kind), stage.clone());
     tokio::spawn(match kind {
         Register => drive(register::Register::default(), name, stage, rng).boxed(),
-        Append => drive(append::Append::default(), name, stage, rng).boxed(),
+        Append => drive(append::Append::to_strings(), name, stage, rng).boxed(),
+        List => drive(append::Append::to_lists(), name, stage, rng).boxed(),
+        SortedSet => drive(sorted_set::SortedSet::default(), name, stage, rng).boxed(),
         Counter => drive(counter::Counter::default(), name, stage, rng).boxed(),
         Ttl => drive(ttl::Ttl::default(), name, stage, rng).boxed(),
         History => drive(history::History::starting_at(start), name, stage, rng).boxed(),

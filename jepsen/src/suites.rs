@@ -14,9 +14,9 @@ use crate::verdict::Grade;
 
 /// Each bug, the faults that bring it out, and the checks that must all find it.
 const PLANTED: [(&str, &[Kind], &[&str]); 5] = [
-    ("read-without-fence", &[LeaderAlone], &["register", "append", "counter"]),
-    ("ack-before-fsync", &[PowerLoss], &["append", "counter", "history"]),
-    ("no-deduplication", &[Kill, LeaderAlone, PacketLoss], &["append", "counter", "watch"]),
+    ("read-without-fence", &[LeaderAlone], &["register", "append", "list", "counter"]),
+    ("ack-before-fsync", &[PowerLoss], &["append", "list", "sorted-set", "counter", "history"]),
+    ("no-deduplication", &[Kill, LeaderAlone, PacketLoss], &["append", "list", "counter", "watch"]),
     ("ttl-in-second-entry", &[Kill], &["ttl"]),
     ("collect-at-watermark", &[Pause], &["history"]),
 ];

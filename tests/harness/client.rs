@@ -95,6 +95,11 @@ impl Client {
         self.try_call(line).unwrap()
     }
 
+    /// Without waiting for its reply.
+    pub fn send_line(&mut self, line: &str) {
+        self.send(&Self::encode_line(line)).unwrap();
+    }
+
     pub fn try_call(&mut self, line: &str) -> io::Result<Value> {
         self.send(&Self::encode_line(line))?;
         self.receive()
@@ -148,7 +153,7 @@ impl Client {
                 assert_eq!(bytes.split_off(len), b"\r\n");
                 Value::Bulk(marker, bytes)
             }
-            ('*' | '~' | '%', Ok(len)) => {
+            ('*' | '~' | '%' | '>', Ok(len)) => {
                 let len = if marker == '%' { 2 * len } else { len };
                 Value::List(marker, (0..len).map(|_| self.receive()).collect::<io::Result<_>>()?)
             }

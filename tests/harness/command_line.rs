@@ -4,13 +4,20 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-use super::{Cluster, Process, asofkv};
+use super::{Cluster, Process, asofkv, python};
 
 /// Its output if it succeeds, and its error if not.
 pub fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+}
+
+/// All that it shows there.
+pub fn on_a_terminal(command: &Command) -> String {
+    let mut terminal = python();
+    terminal.args(["-c", "import pty, sys; pty.spawn(sys.argv[1:])"]).env("TERM", "xterm");
+    outcome(terminal.arg(command.get_program()).args(command.get_args())).unwrap()
 }
 
 /// The error of a server that must not start.

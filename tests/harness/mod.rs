@@ -6,6 +6,7 @@ mod disk;
 mod http;
 mod load;
 mod proxy;
+mod redis;
 mod s3;
 
 use std::net::TcpListener;
@@ -13,10 +14,11 @@ use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
+pub use self::redis::Redis;
 pub use client::{Client, Value};
 pub use clock::{FakeClock, TEN_YEARS};
 pub use cluster::{Cluster, Node};
-pub use command_line::{outcome, refusal};
+pub use command_line::{on_a_terminal, outcome, refusal};
 pub use disk::FaultyDisk;
 pub use load::Load;
 pub use proxy::Network;

@@ -1,11 +1,13 @@
 //! The benchmark behind `docs/performance.md`. `make bench` runs all of it, and
-//! `make bench PARTS="redis etcd"` some.
+//! `make bench PARTS="redis etcd"` some. The part `baseline` needs another build in `$BASELINE`.
 
+mod baseline;
 mod callers;
 mod growth;
 mod peers;
 mod servers;
 mod table;
+mod types;
 
 use std::time::Duration;
 
@@ -17,7 +19,7 @@ use crate::table::Table;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 5] = ["redis", "etcd", "size", "upkeep", "long"];
+const PARTS: [&str; 7] = ["redis", "etcd", "types", "size", "upkeep", "long", "baseline"];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
 const STINT: Duration = Duration::from_secs(3);
@@ -42,15 +44,21 @@ async fn main() -> Result<()> {
     std::fs::create_dir_all(OUT)?;
     println!("{}", servers::versions()?);
 
+    let is_usual = |part| part != "baseline" || std::env::var_os(baseline::VARIABLE).is_some();
+    let is_wanted =
+        |&part: &&str| asked.iter().any(|one| one == part) || (asked.is_empty() && is_usual(part));
     let mut table = Table::default();
-    for part in
-        PARTS.into_iter().filter(|&part| asked.is_empty() || asked.iter().any(|one| one == part))
-    {
+    for part in PARTS.into_iter().filter(is_wanted) {
         for round in 1..=if part == "long" { 1 } else { ROUNDS } {
             eprintln!("{part}, round {round} ...");
             match part {
                 "redis" => peers::against_redis(&mut table).await?,
                 "etcd" => peers::against_etcd(&mut table).await?,
+                "types" => {
+                    types::against_redis(&mut table).await?;
+                    types::large_against_small(&mut table).await?;
+                }
+                "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_upkeep(&mut table).await?,
                 _ => growth::five_minutes(&mut table).await?,

@@ -45,18 +45,20 @@ pub async fn measure(callers: Vec<impl Caller>, mix: &Mix, pipeline: usize) -> R
     Ok(report)
 }
 
+/// The rate of `redis-benchmark`, with 64 clients.
+pub fn benchmark(servers: &Servers, node: usize, arguments: &str) -> Result<Figure> {
+    let csv = servers.redis_tool("redis-benchmark", node, &format!("-c 64 --csv {arguments}"))?;
+    // From the end, as the first column quotes the command.
+    let rate = csv.lines().last().and_then(|line| line.rsplit('"').nth(13)?.parse().ok());
+    rate.map(PerSecond).with_context(|| format!("redis-benchmark said {csv}"))
+}
+
 /// In the order of `STANDARD`, and then of `caches`.
 async fn over_resp(servers: Servers, node: fn(&Servers) -> usize) -> Result<Vec<Figure>> {
     let (node, mut rates) = (node(&servers), Vec::new());
     fill(resp(&servers, node, 64).await?, &mix(0.0)).await?;
     for (_, arguments, _) in STANDARD {
-        let csv = servers.redis_tool(
-            "redis-benchmark",
-            node,
-            &format!("{arguments} -c 64 -d 256 -r 100000 --csv"),
-        )?;
-        let rate = csv.lines().last().and_then(|line| line.split('"').nth(3)?.parse().ok());
-        rates.push(PerSecond(rate.with_context(|| format!("redis-benchmark said {csv}"))?));
+        rates.push(benchmark(&servers, node, &format!("{arguments} -d 256 -r 100000"))?);
     }
     for (_, mix) in caches() {
         let callers = fill(resp(&servers, node, 64).await?, &mix).await?;

@@ -80,7 +80,11 @@ impl Servers {
     }
 
     pub async fn asofkv() -> Result<Self> {
-        let mut servers = Self::start(ASOFKV, |servers, node| {
+        Self::of_build(ASOFKV).await
+    }
+
+    pub async fn of_build(program: &str) -> Result<Self> {
+        let mut servers = Self::start(program, |servers, node| {
             let (host, peers) = (
                 &servers.hosts[node],
                 servers.hosts.each_ref().map(|host| format!("{host}:{PEER_PORT}")),

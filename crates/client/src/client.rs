@@ -12,7 +12,7 @@ use crate::endpoints::Endpoints;
 use crate::session::Session;
 use crate::types::{bytes, millis};
 use crate::{Builder, Changes, Error, Expected, Hold, Listing, Operation, Outcome, Put, Result};
-use crate::{Time, Timestamp, Txn, TxnOutcome, Version, Watch};
+use crate::{Time, Timestamp, Txn, TxnOutcome, Value, Version, Watch};
 
 /// A handle on a cluster. Clones are cheap, and share one connection.
 #[derive(Clone)]
@@ -114,6 +114,14 @@ impl Client {
             .await?
             .version
             .ok_or_else(Error::unexpected)
+    }
+
+    /// Runs an [`Operation::command`], and returns its reply.
+    pub async fn command(
+        &self,
+        words: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Value> {
+        self.write(Operation::command(words)).await?.reply.ok_or_else(Error::unexpected)
     }
 
     /// Runs a transaction.

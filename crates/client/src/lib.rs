@@ -51,5 +51,5 @@ pub use client::{Client, Snapshot};
 pub use error::{Error, Result};
 pub use listing::{Changes, Listing};
 pub use operations::{Compare, Operation, Put, Txn, TxnOutcome};
-pub use types::{Expected, Hold, Op, Outcome, Time, Timestamp, Version};
+pub use types::{Collection, Expected, Hold, Op, Outcome, Time, Timestamp, Value, Version};
 pub use watch::{Event, Update, Watch};

@@ -110,6 +110,15 @@ impl Operation {
         }))
     }
 
+    /// Any Redis command on keys, such as `["HSET", "user:1", "name", "Ada"]`. A blocking one does not
+    /// wait.
+    pub fn command(words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        Self(Kind::Command(pb::CommandRequest {
+            db: 0,
+            words: words.into_iter().map(bytes).collect(),
+        }))
+    }
+
     pub(crate) fn in_db(mut self, number: u32) -> pb::Operation {
         let (Kind::Get(pb::GetRequest { db, .. })
         | Kind::Put(pb::PutRequest { db, .. })
@@ -117,6 +126,7 @@ impl Operation {
         | Kind::Expire(pb::ExpireRequest { db, .. })
         | Kind::Persist(pb::KeyRequest { db, .. })
         | Kind::Increment(pb::IncrementRequest { db, .. })
+        | Kind::Command(pb::CommandRequest { db, .. })
         | Kind::CompareAndSwap(pb::CompareAndSwapRequest { db, .. })) = &mut self.0;
         *db = number;
         self.0.into()

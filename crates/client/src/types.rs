@@ -55,8 +55,11 @@ impl From<Time> for pb::Time {
 pub struct Version {
     /// The key's name.
     pub key: Bytes,
-    /// `None` for a deletion. Empty in the outcome of a write, and in a listing of keys only.
+    /// `None` for a deletion. Empty for a collection, in the outcome of a write, and in a listing of
+    /// keys only.
     pub value: Option<Bytes>,
+    /// `None` for a string or a deletion.
+    pub collection: Option<Box<Collection>>,
     /// 1, 2, 3… It starts again once the key has died and the watermark has passed its death.
     pub number: u64,
     /// It never repeats for a key, and rises across the cluster, so it makes a fencing token.
@@ -79,12 +82,64 @@ impl From<pb::Version> for Version {
             op: version.op(),
             key: version.key,
             value: (!version.deleted).then_some(version.value),
+            collection: version.collection.map(|collection| Box::new((*collection).into())),
             number: version.version,
             timestamp: Timestamp(version.timestamp),
             created_at: Timestamp(version.created_at),
             expires_at_unix_ms: version.expires_at_unix_ms,
             writer: String::from_utf8_lossy(&version.writer).into_owned(),
             user: version.user,
+        }
+    }
+}
+
+/// What a version did to a hash, list, set, sorted set or stream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Collection {
+    /// As `TYPE` names it.
+    pub kind: String,
+    /// How many members it has afterwards.
+    pub size: u64,
+    /// Any earlier members are gone, and the changes are all that it has.
+    pub replaced: bool,
+    /// Each member that changed, with its new value, or nil if it was removed. For a list, an element
+    /// with its index. Empty in the outcome of a write, and in a scan.
+    pub changes: Vec<(Bytes, Value)>,
+}
+
+impl From<pb::Collection> for Collection {
+    fn from(pb::Collection { r#type: kind, size, replaced, changes }: pb::Collection) -> Self {
+        let changes =
+            changes.into_iter().map(|one| (one.member, one.value.unwrap_or_default().into()));
+        Self { kind, size, replaced, changes: changes.collect() }
+    }
+}
+
+/// A Redis command's reply, in the types of RESP2.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Value {
+    /// Nothing.
+    Nil,
+    /// A string, a status such as `OK`, or a score.
+    Text(Bytes),
+    /// An integer.
+    Integer(i64),
+    /// An array.
+    List(Vec<Value>),
+    /// An error within an array, which a script can return.
+    Error(String),
+}
+
+impl From<pb::Value> for Value {
+    fn from(value: pb::Value) -> Self {
+        use pb::value::Value as Wire;
+        match value.value {
+            None => Self::Nil,
+            Some(Wire::Text(text)) => Self::Text(text),
+            Some(Wire::Integer(number)) => Self::Integer(number),
+            Some(Wire::List(list)) => Self::List(list.items.into_iter().map(Into::into).collect()),
+            Some(Wire::Error(message)) => Self::Error(message),
         }
     }
 }
@@ -99,18 +154,28 @@ pub struct Outcome {
     pub version: Option<Version>,
     /// The result of an increment.
     pub sum: Option<i64>,
+    /// The reply to a command, which leaves the other fields empty.
+    pub reply: Option<Value>,
 }
 
 impl From<pb::OperationResult> for Outcome {
     fn from(result: pb::OperationResult) -> Self {
-        use pb::operation_result::Result::{Get, Increment, Write};
+        use pb::operation_result::Result::{Command, Get, Increment, Write};
         let (applied, version, sum) = match result.result {
             Some(Get(get)) => (false, get.version, None),
             Some(Write(write)) => (write.applied, write.version, None),
             Some(Increment(increment)) => (true, increment.version, Some(increment.value)),
+            Some(Command(reply)) => {
+                return Self {
+                    applied: false,
+                    version: None,
+                    sum: None,
+                    reply: Some(reply.into()),
+                };
+            }
             None => (false, None, None),
         };
-        Self { applied, version: version.map(Into::into), sum }
+        Self { applied, version: version.map(Into::into), sum, reply: None }
     }
 }
 

@@ -16,6 +16,7 @@ use crate::error::{Alarm, Error, Result};
 use crate::fence::{self, Fence};
 use crate::forwarder::{Dialer, Forwarder};
 use crate::leadership::Leadership;
+use crate::listeners::keep_subscribers_counted;
 use crate::log::Log;
 use crate::membership::{greeting, steward};
 use crate::proposer::{Door, Proposer};
@@ -153,6 +154,7 @@ impl Node {
         self.alarm.spawn("pulse", pulse::run(self.clone()));
         self.alarm.spawn("archivist", archivist::run(self.clone()));
         self.alarm.spawn("adopter of segments", adopter::run(self.clone()));
+        self.alarm.spawn("count of subscribers", keep_subscribers_counted(self.clone()));
         self.alarm.spawn("ticking", duties::tick_when_idle(self.clone()));
         self.alarm.spawn("purging of the log", duties::purge_the_log(self.clone()));
         Ok(())

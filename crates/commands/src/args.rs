@@ -20,6 +20,18 @@ impl<'a> Args<'a> {
         parse_integer(self.bytes()?).ok_or(Refusal::NOT_AN_INTEGER)
     }
 
+    /// An integer that is at least `least`. Redis words the problem anew for each command.
+    pub fn at_least(&mut self, least: usize, problem: &'static str) -> Result<usize, Refusal> {
+        let number = parse_integer(self.bytes()?).and_then(|number| usize::try_from(number).ok());
+        number.filter(|&number| number >= least).ok_or(Refusal::fixed(problem))
+    }
+
+    pub fn negatable_integer(&mut self) -> Result<i64, Refusal> {
+        Some(self.integer()?).filter(|&number| number != i64::MIN).ok_or(Refusal::fixed(
+            "ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807",
+        ))
+    }
+
     pub fn db(&mut self) -> Result<Db, Refusal> {
         let number = i32::try_from(self.integer()?).map_err(|_| {
             Refusal::fixed(

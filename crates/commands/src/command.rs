@@ -88,11 +88,15 @@ fn checked_spec(words: &[Bytes], audience: Audience) -> Result<&'static Spec, Re
     let spec = table::find(name, None).filter(|spec| !spec.is_subcommand());
     let spec =
         spec.or_else(|| table::find_internal(name).filter(|_| audience == Audience::Gateways));
-    let mut spec = spec.ok_or_else(|| unknown_command(name, args))?;
+    let refuse = || table::unsupported(name).unwrap_or_else(|| unknown_command(name, args));
+    let mut spec = spec.ok_or_else(refuse)?;
     if let Some(subcommand) = args.first()
         && (spec.access == Access::Container || spec.name == "command")
     {
         spec = table::find(name, Some(subcommand)).ok_or_else(|| {
+            if let Some(refusal) = table::unsupported(&[name, &b"|"[..], subcommand].concat()) {
+                return refusal;
+            }
             let (subcommand, container) = (printable(subcommand), spec.name.to_uppercase());
             Refusal::new(format!("ERR unknown subcommand '{subcommand}'. Try {container} HELP."))
         })?;

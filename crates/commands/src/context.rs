@@ -1,16 +1,17 @@
 //! The world as one request sees it: the store, under what is pending, under its own drafts.
 
 use std::borrow::Cow;
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
+use std::time::Instant;
 
-use asofkv_store::{Db, Error, Key, LastWrite, OwnedKey, Page, ScanPosition};
+use asofkv_store::{Collection, Db, Error, Key, LastWrite, OwnedKey, Page, ScanPosition};
 use asofkv_store::{Timestamp, Version, VersionNumber, View, Watermarks};
 use bytes::Bytes;
 
 use crate::acl::{Rights, Scope, User};
 use crate::drafts::{Before, Change, Drafts};
 use crate::time::{TimeSpec, format_time};
-use crate::{Author, Pause, Refusal, Reply, Settings, Watch, limits};
+use crate::{Author, Message, Pause, Refusal, Reply, Settings, Watch, limits};
 
 pub type Answer = Result<Reply, Stop>;
 
@@ -21,6 +22,8 @@ pub enum Stop {
     /// An error reply to the whole request, which is dropped.
     Abort(Refusal),
     Pause(Pause),
+    /// The request is to be evaluated again once nothing is pending.
+    Drain,
 }
 
 impl From<Refusal> for Stop {
@@ -74,7 +77,12 @@ pub enum Moment {
 pub trait Pending {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>>;
 
+    /// Those of [`Pending::newest`], if it is a collection.
+    fn members(&self, key: Key<'_>) -> Option<&Collection>;
+
     fn watermarks(&self) -> Option<&Watermarks>;
+
+    fn is_empty(&self) -> bool;
 }
 
 /// None are.
@@ -83,9 +91,24 @@ impl Pending for () {
         None
     }
 
+    fn members(&self, _: Key<'_>) -> Option<&Collection> {
+        None
+    }
+
     fn watermarks(&self) -> Option<&Watermarks> {
         None
     }
+
+    fn is_empty(&self) -> bool {
+        true
+    }
+}
+
+/// What a request has used of its limits.
+#[derive(Default)]
+pub struct Allowance {
+    pub reply_bytes: Cell<usize>,
+    pub script_deadline: OnceCell<Instant>,
 }
 
 #[derive(Clone, Copy)]
@@ -110,13 +133,15 @@ pub struct Context<'a> {
     pub reading: Rights,
     /// Listings end early and say so, rather than fail for their size.
     pub is_paged: bool,
+    /// A command that may add data has run.
+    pub has_grown: bool,
+    pub allowance: &'a Allowance,
     clock: Clock,
     may_be_behind: bool,
     present: &'a View<'a>,
     /// As far as past reads can go; in a pipeline, later than `present`.
     latest: &'a View<'a>,
     pending: &'a dyn Pending,
-    reply_bytes: &'a Cell<usize>,
 }
 
 pub struct Sources<'a> {
@@ -124,12 +149,12 @@ pub struct Sources<'a> {
     pub latest: &'a View<'a>,
     pub pending: &'a dyn Pending,
     pub settings: &'a Settings,
-    pub reply_bytes: &'a Cell<usize>,
+    pub allowance: &'a Allowance,
 }
 
 impl<'a> Context<'a> {
     pub fn new(sources: Sources<'a>, clock: Clock, author: &'a Author) -> Self {
-        let Sources { present, latest, pending, settings, reply_bytes } = sources;
+        let Sources { present, latest, pending, settings, allowance } = sources;
         let stamp = if let Clock::Writing(stamp) = clock { stamp } else { Timestamp::ZERO };
         let (settings, drafts) = (Cow::Borrowed(settings), Drafts::new(author, stamp));
         Self {
@@ -140,12 +165,13 @@ impl<'a> Context<'a> {
             user: None,
             reading: Rights::READ,
             is_paged: false,
+            has_grown: false,
             clock,
             may_be_behind: matches!(clock, Clock::Unfenced(None)),
             present,
             latest,
             pending,
-            reply_bytes,
+            allowance,
         }
     }
 
@@ -158,6 +184,22 @@ impl<'a> Context<'a> {
             Clock::Unfenced(_) => Err(Pause::Fence.into()),
             Clock::Reading(now) | Clock::Writing(now) | Clock::Past(now) => Ok(now),
         }
+    }
+
+    pub fn is_writing(&self) -> bool {
+        matches!(self.clock, Clock::Writing(_))
+    }
+
+    pub fn in_system_db<T>(&mut self, run: impl FnOnce(&mut Self) -> T) -> T {
+        let selected = std::mem::replace(&mut self.db, Db::SYSTEM);
+        let result = run(self);
+        self.db = selected;
+        result
+    }
+
+    /// For a wide command that the request did not announce, as it is in a script.
+    pub fn rely_on_nothing_pending(&self) -> Result<(), Stop> {
+        if self.pending.is_empty() { Ok(()) } else { Err(Stop::Drain) }
     }
 
     pub fn require(&self, needed: Rights, scope: Scope<'_>) -> Result<(), Stop> {
@@ -204,6 +246,11 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// Those of a collection that is alive, unless its version is in the store.
+    pub fn unapplied_members(&self, key: Key<'_>) -> Option<&Collection> {
+        self.drafts.get(key).map_or_else(|| self.pending.members(key), |draft| draft.members())
+    }
+
     /// Returns the number of the version that the request will make.
     pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
         let before = match self.drafts.get(key) {
@@ -214,11 +261,20 @@ impl<'a> Context<'a> {
             limits::check_value(value.len())?;
         }
         self.drafts.set(key, before, change);
+        self.check_drafts().map(|()| before.next_number)
+    }
+
+    pub fn publish(&mut self, channel: Bytes, payload: Bytes) -> Result<(), Stop> {
+        self.drafts.publish(Message { channel, payload });
+        self.check_drafts()
+    }
+
+    fn check_drafts(&self) -> Result<(), Stop> {
         if self.drafts.bytes() > limits::REQUEST_BYTES {
             let message = "ERR the request would write more than the limit of 64 MiB";
             return Err(Stop::Abort(Refusal::fixed(message)));
         }
-        Ok(before.next_number)
+        Ok(())
     }
 
     fn before(&self, key: Key<'_>) -> Result<Before, Stop> {
@@ -339,9 +395,8 @@ impl<'a> Context<'a> {
         run: impl FnOnce(&mut Context<'_>) -> Answer,
     ) -> Answer {
         let view = self.view_at(time)?;
-        let (settings, reply_bytes) = (&*self.settings, self.reply_bytes);
-        let sources =
-            Sources { present: &view, latest: &view, pending: &(), settings, reply_bytes };
+        let (settings, allowance) = (&*self.settings, self.allowance);
+        let sources = Sources { present: &view, latest: &view, pending: &(), settings, allowance };
         let Self { db, user, reading, may_be_behind, .. } = *self;
         let past = Context::new(sources, Clock::Past(time), self.author);
         run(&mut Context { db, user, reading, may_be_behind, ..past })
@@ -350,13 +405,13 @@ impl<'a> Context<'a> {
     /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.
     pub fn charge(&self, bytes: usize, advice: &str) -> Result<(), Stop> {
         const FRAMING_BYTES: usize = 16;
-        let total = self.reply_bytes.get() + bytes + FRAMING_BYTES;
+        let total = self.allowance.reply_bytes.get() + bytes + FRAMING_BYTES;
         if total > limits::REPLY_BYTES {
             let message =
                 format!("ERR the reply would be larger than the limit of 64 MiB; {advice}");
             return Err(Refusal::new(message).into());
         }
-        self.reply_bytes.set(total);
+        self.allowance.reply_bytes.set(total);
         Ok(())
     }
 

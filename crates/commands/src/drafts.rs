@@ -1,9 +1,11 @@
 //! What a request has written so far. However often it writes a key, it makes one version of it.
 
-use asofkv_store::{Db, Deadline, Fields, Key, Op, OwnedKey, Timestamp, Version, VersionNumber};
+use asofkv_store::{Collection, Db, Deadline, Fields, Key, Op, OwnedKey, Timestamp};
+use asofkv_store::{Version, VersionNumber};
 use indexmap::IndexMap;
 
-use crate::Author;
+use crate::edit::Edit;
+use crate::{Author, Message, Outcome, Reply};
 
 /// A key as the request found it.
 #[derive(Clone, Copy)]
@@ -18,16 +20,28 @@ pub enum Change<'a> {
     Value(&'a [u8], Option<Deadline>),
     /// The value is the one that the key already has.
     Deadline(&'a [u8], Option<Deadline>),
+    Members(Edit),
     Delete,
 }
 
 pub struct Draft {
     pub before: Before,
+    /// A collection's lacks its changes until the request ends.
     pub version: Version<'static>,
+    edit: Option<Box<Edit>>,
     value_written: bool,
 }
 
 impl Draft {
+    pub fn members(&self) -> Option<&Collection> {
+        self.edit.as_deref().map(|edit| &**edit)
+    }
+
+    fn bytes(&self, key: Key<'_>) -> usize {
+        let members = self.edit.as_ref().map_or(0, |edit| edit.bytes(key.name.len()));
+        key.name.len() + self.version.record().len() + members
+    }
+
     fn changes_anything(&self) -> bool {
         if self.version.is_tombstone() {
             self.before.created_at.is_some()
@@ -41,13 +55,15 @@ pub struct Drafts<'a> {
     author: &'a Author,
     time: Timestamp,
     by_key: IndexMap<OwnedKey, Draft, ahash::RandomState>,
-    flushed: [bool; Db::COUNT],
+    flushed: [bool; Db::COUNT + 1],
+    messages: Vec<Message>,
     bytes: usize,
 }
 
 impl<'a> Drafts<'a> {
     pub fn new(author: &'a Author, time: Timestamp) -> Self {
-        Self { author, time, by_key: IndexMap::default(), flushed: [false; Db::COUNT], bytes: 0 }
+        let (by_key, flushed, messages) = Default::default();
+        Self { author, time, by_key, flushed, messages, bytes: 0 }
     }
 
     pub fn get(&self, key: Key<'_>) -> Option<&Draft> {
@@ -67,30 +83,44 @@ impl<'a> Drafts<'a> {
     }
 
     pub fn set(&mut self, key: Key<'_>, before: Before, change: Change<'_>) {
-        let value_written = matches!(change, Change::Value(..))
-            || self.get(key).is_some_and(|draft| draft.value_written);
-        let (op, value, deadline) = match change {
-            Change::Delete => (Op::Del, None, None),
-            Change::Deadline(value, None) if !value_written => (Op::Persist, Some(value), None),
-            Change::Deadline(value, at) if !value_written => (Op::Expire, Some(value), at),
-            Change::Value(value, at) | Change::Deadline(value, at) => (Op::Set, Some(value), at),
+        let (mut earlier_edit, mut value_written) = (None, false);
+        if let Some(earlier) = self.by_key.get_mut(&key) {
+            self.bytes -= earlier.bytes(key);
+            (earlier_edit, value_written) = (earlier.edit.take(), earlier.value_written);
+        }
+        value_written |= matches!(change, Change::Value(..));
+        let (mut summary, mut edit) = (None, None);
+        let (value, deadline) = match change {
+            Change::Delete => (None, None),
+            Change::Value(value, at) | Change::Deadline(value, at) => (Some(value), at),
+            Change::Members(members) => {
+                let edit = edit.insert(Box::new(members));
+                earlier_edit.into_iter().for_each(|earlier| edit.follow(*earlier));
+                value_written = edit.writes_members();
+                (Some(&summary.insert(edit.summary(self.time))[..]), edit.deadline)
+            }
         };
         let version = self.version(Fields {
             number: before.next_number,
             created_at: before.created_at,
-            op,
+            op: if value.is_some() { op_for(value_written, deadline) } else { Op::Del },
+            kind: edit.as_ref().map(|edit| edit.kind()).unwrap_or_default(),
             value,
             deadline,
             ..Fields::default()
         });
-        let draft = Draft { before, version, value_written };
-        let replaced = if draft.changes_anything() {
-            self.bytes += key.name.len() + draft.version.record().len();
-            self.by_key.insert(key.into(), draft)
+        let draft = Draft { before, version, edit, value_written };
+        if draft.changes_anything() {
+            self.bytes += draft.bytes(key);
+            self.by_key.insert(key.into(), draft);
         } else {
-            self.by_key.swap_remove(&key)
-        };
-        self.bytes -= replaced.map_or(0, |old| key.name.len() + old.version.record().len());
+            self.by_key.swap_remove(&key);
+        }
+    }
+
+    pub fn publish(&mut self, message: Message) {
+        self.bytes += size_of::<Message>() + message.channel.len() + message.payload.len();
+        self.messages.push(message);
     }
 
     pub fn flush(&mut self, db: Db) {
@@ -102,19 +132,39 @@ impl<'a> Drafts<'a> {
         }
     }
 
-    /// For each flushed database, the tombstone for the keys that have no draft.
-    pub fn flushes(&self) -> Vec<(Db, Version<'static>)> {
+    pub fn into_outcome(self, reply: Reply) -> Outcome {
         let tombstone = || self.version(Fields { op: Op::Del, ..Fields::default() });
-        Db::all().filter(|&db| self.is_flushed(db)).map(|db| (db, tombstone())).collect()
-    }
-
-    pub fn into_versions(self) -> Vec<(OwnedKey, Version<'static>)> {
-        self.by_key.into_iter().map(|(key, draft)| (key, draft.version)).collect()
+        let flushed = Db::all().filter(|&db| self.is_flushed(db));
+        let flushes = flushed.map(|db| (db, tombstone())).collect();
+        let (mut versions, mut collections) = (Vec::with_capacity(self.by_key.len()), Vec::new());
+        for (key, Draft { before, mut version, edit, .. }) in self.by_key {
+            if let Some(edit) = edit {
+                let (value, has_changes) = edit.value(self.time);
+                if !has_changes && edit.deadline == before.deadline {
+                    continue;
+                }
+                let op =
+                    if self.author.is_feed { Op::Cdc } else { op_for(has_changes, edit.deadline) };
+                version =
+                    Version::new(self.time, Fields { op, value: Some(&value), ..version.fields() });
+                collections.push((key.clone(), Collection::clone(&edit)));
+            }
+            versions.push((key, version));
+        }
+        Outcome { versions, collections, flushes, messages: self.messages, ..Outcome::only(reply) }
     }
 
     fn version(&self, fields: Fields<'_>) -> Version<'static> {
         let Author { writer, user, is_feed, .. } = self.author;
         let op = if *is_feed { Op::Cdc } else { fields.op };
         Version::new(self.time, Fields { op, writer, user, ..fields })
+    }
+}
+
+fn op_for(value_written: bool, deadline: Option<Deadline>) -> Op {
+    match deadline {
+        _ if value_written => Op::Set,
+        Some(_) => Op::Expire,
+        None => Op::Persist,
     }
 }

@@ -1,12 +1,12 @@
 //! Runs a whole request, as a read or as a write.
 
 use std::borrow::Cow;
-use std::cell::Cell;
 
-use asofkv_store::{Db, OwnedKey, Reach, Timestamp, Version, View};
+use asofkv_store::{Collection, Db, OwnedKey, Reach, Timestamp, Version, View};
+use bytes::Bytes;
 
-use crate::context::{Answer, Clock, Context, Sources, Stop};
-use crate::{Body, Command, Moment, Pending, Refusal, Reply, Request, Settings, acl};
+use crate::context::{Allowance, Answer, Clock, Context, Sources, Stop};
+use crate::{Access, Body, Command, Moment, Pending, Refusal, Reply, Request, Settings, acl};
 
 /// What a read needs before it can be answered.
 #[derive(Debug)]
@@ -26,15 +26,42 @@ pub enum Pause {
 pub struct Outcome {
     pub reply: Reply,
     pub versions: Vec<(OwnedKey, Version<'static>)>,
+    /// The members of those versions that are collections.
+    pub collections: Vec<(OwnedKey, Collection)>,
     /// Databases to flush, each with the tombstone for its keys.
     pub flushes: Vec<(Db, Version<'static>)>,
     /// All the settings, if one changed.
     pub settings: Option<Settings>,
+    pub messages: Vec<Message>,
+    /// Like [`Request::adds_data`], with what its scripts called.
+    pub adds_data: bool,
+}
+
+/// What `PUBLISH` sends.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    pub channel: Bytes,
+    pub payload: Bytes,
 }
 
 impl Outcome {
     pub fn refused(refusal: Refusal) -> Self {
-        Self { reply: refusal.into(), versions: Vec::new(), flushes: Vec::new(), settings: None }
+        Self::only(refusal.into())
+    }
+
+    pub(crate) fn only(reply: Reply) -> Self {
+        let (versions, collections, flushes, messages) = Default::default();
+        Self { reply, versions, collections, flushes, settings: None, messages, adds_data: false }
+    }
+
+    /// Whether it puts no value of a client's in the log.
+    pub fn only_removes(&self) -> bool {
+        let removes = |(key, version): &(OwnedKey, Version<'_>)| match version.anchor() {
+            _ if key.as_key().db == Db::SYSTEM => true,
+            Some(anchor) => anchor.changes().all(|change| change.is_removal),
+            None => version.is_tombstone(),
+        };
+        self.messages.is_empty() && self.versions.iter().all(removes)
     }
 }
 
@@ -54,48 +81,45 @@ pub fn read(
             (&rewound, Clock::Reading(time))
         }
     };
-    let reply_bytes = &Cell::new(0);
-    let sources = Sources { present, latest, pending: &(), settings, reply_bytes };
+    let allowance = &Allowance::default();
+    let sources = Sources { present, latest, pending: &(), settings, allowance };
     let mut context = Context::new(sources, clock, &request.author);
-    match run_request(&mut context, request, settings, reply_bytes) {
+    match run_request(&mut context, request, settings) {
         Ok(reply) => Ok(reply),
         Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(refusal.into()),
         Err(Stop::Pause(pause)) => Err(pause),
+        Err(Stop::Drain) => unreachable!("nothing is pending for a read"),
     }
 }
 
 /// Evaluates a request under the timestamp `stamp`, which is later than everything in `view` and
 /// `pending`. The view must be one that may block, and have an archive if the store uses one.
+/// `None` if the request has turned out to be wide, and must wait until nothing is pending.
 pub fn write(
     request: &Request,
     view: &View<'_>,
     pending: &dyn Pending,
     settings: &Settings,
     stamp: Timestamp,
-) -> Result<Outcome, asofkv_store::Error> {
-    let reply_bytes = &Cell::new(0);
-    let sources = Sources { present: view, latest: view, pending, settings, reply_bytes };
+) -> Result<Option<Outcome>, asofkv_store::Error> {
+    let allowance = &Allowance::default();
+    let sources = Sources { present: view, latest: view, pending, settings, allowance };
     let mut context = Context::new(sources, Clock::Writing(stamp), &request.author);
-    match run_request(&mut context, request, settings, reply_bytes) {
-        Ok(reply) => Ok(Outcome {
-            reply,
-            flushes: context.drafts.flushes(),
-            versions: context.drafts.into_versions(),
+    match run_request(&mut context, request, settings) {
+        Ok(reply) => Ok(Some(Outcome {
+            adds_data: context.has_grown,
             settings: if let Cow::Owned(changed) = context.settings { Some(changed) } else { None },
-        }),
-        Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(Outcome::refused(refusal)),
+            ..context.drafts.into_outcome(reply)
+        })),
+        Err(Stop::Drain) => Ok(None),
+        Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(Some(Outcome::refused(refusal))),
         Err(Stop::Pause(Pause::Failed(error))) => Err(error),
         Err(Stop::Pause(pause)) => unreachable!("a write has its own time, yet it needs {pause:?}"),
     }
 }
 
 /// The rights are those from before the request, whatever it does to them.
-fn run_request<'a>(
-    context: &mut Context<'a>,
-    request: &Request,
-    settings: &'a Settings,
-    reply_bytes: &Cell<usize>,
-) -> Answer {
+fn run_request<'a>(context: &mut Context<'a>, request: &Request, settings: &'a Settings) -> Answer {
     context.user = settings.users.of(&request.author).map_err(|no| context.deny(no))?;
     if let [_, _, ..] = request.commands() {
         request.commands().iter().try_for_each(|command| permit(context, command))?;
@@ -112,6 +136,7 @@ fn run_request<'a>(
             return Ok(Reply::NilArray);
         }
     }
+    let reply_bytes = &context.allowance.reply_bytes;
     let replies = commands.iter().map(|command| {
         let charged = reply_bytes.get();
         match run(context, command) {
@@ -138,21 +163,24 @@ fn run_conditional(
     for test in tests {
         holds &= run(context, test)? == Reply::flag(true);
     }
-    let replies = if holds { then } else { otherwise }.iter().map(|command| run(context, command));
+    let replies = if holds { then } else { otherwise }
+        .iter()
+        .map(|command| Ok(run(context, command)?.into_result()?));
     [Ok(Reply::flag(holds))].into_iter().chain(replies).collect::<Result<_, _>>().map(Reply::Array)
 }
 
-fn run(context: &mut Context<'_>, command: &Command) -> Answer {
+pub(crate) fn run(context: &mut Context<'_>, command: &Command) -> Answer {
     let Some(handler) = command.spec.handler else {
         let name = command.spec.name;
         return Err(Refusal::new(format!("ERR '{name}' works only on a RESP connection")).into());
     };
     permit(context, command)?;
     context.db = command.db;
+    context.has_grown |= command.spec.access == Access::Grow;
     handler(context, command.args())
 }
 
-fn permit(context: &mut Context<'_>, command: &Command) -> Result<(), Stop> {
+pub(crate) fn permit(context: &mut Context<'_>, command: &Command) -> Result<(), Stop> {
     if let Some(user) = context.user {
         context.reading = acl::permit(user, command).map_err(|no| context.deny(no))?;
     }

@@ -17,6 +17,11 @@ pub const USERS_BYTES: usize = 1 << 20;
 pub const USER_RULES: usize = 1000;
 /// For a command of a client that has yet to log in.
 pub const ANONYMOUS_BYTES: usize = 16 << 10;
+/// Compiling cannot be interrupted, and takes about a second for the worst script of this size.
+pub const SCRIPT_BYTES: usize = 128 << 10;
+pub const LOADED_SCRIPTS_BYTES: usize = 32 << 20;
+/// For all the scripts of a request. Other writes wait meanwhile, and give up after five seconds.
+pub const SCRIPT_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 pub const RULES: usize = 1000;
 pub const HOLDS: usize = 1000;
 /// Each is in the log every time that they move.

@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use rustc_apfloat::ieee::X87DoubleExtended;
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
 const MAX_TEXT_BYTES: usize = 5 << 10;
 const FRACTION_DIGITS: usize = 17;
@@ -20,7 +20,8 @@ impl LongDouble {
         let mut text = text.to_ascii_lowercase();
         let unsigned = text.strip_prefix(['+', '-']).unwrap_or(&text);
         if unsigned == "inf" || unsigned == "infinity" {
-            return Some(Self(X87DoubleExtended::INFINITY));
+            let infinity = X87DoubleExtended::INFINITY;
+            return Some(Self(if text.starts_with('-') { -infinity } else { infinity }));
         }
         let (digits, radix, marker) = match unsigned.strip_prefix("0x") {
             Some(hexadecimal) => (hexadecimal, 16, 'p'),
@@ -40,6 +41,15 @@ impl LongDouble {
         let parsed = X87DoubleExtended::from_str_r(&text, Round::NearestTiesToEven).ok()?;
         let vanished = parsed.status.contains(Status::UNDERFLOW) && parsed.value.is_zero();
         (parsed.value.is_finite() && !vanished).then_some(Self(parsed.value))
+    }
+
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
+    pub fn to_double(self) -> f64 {
+        let double: Double = self.0.convert(&mut false).value;
+        f64::from_bits(double.to_bits() as u64)
     }
 
     /// `None` if the sum is not finite.

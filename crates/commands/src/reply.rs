@@ -1,9 +1,10 @@
 use std::borrow::Cow;
 
-use asofkv_store::encoding::{Decoder, put_bytes, put_varint};
-use asofkv_store::{Error, Timestamp, Version};
+use asofkv_store::{Kind, MemberChange, Timestamp, Version};
 use bytes::Bytes;
 
+use crate::Score;
+use crate::families::streams::entry;
 use crate::time::format_time;
 
 /// A command's answer, before a protocol gives it a spelling.
@@ -15,12 +16,23 @@ pub enum Reply {
     Status(Cow<'static, str>),
     Error(Refusal),
     Integer(i64),
+    Double(Score),
+    Boolean(bool),
+    BigNumber(String),
     Bulk(Bytes),
     /// Text for people to read.
     Text(String),
     Array(Vec<Reply>),
     Set(Vec<Reply>),
     Map(Vec<(Reply, Reply)>),
+    /// An array of pairs in RESP3, which RESP2 flattens.
+    Pairs(Vec<(Reply, Reply)>),
+    /// A map in RESP3, and an array of pairs in RESP2.
+    Table(Vec<(Reply, Reply)>),
+    /// What a subscriber is sent.
+    Push(Vec<Reply>),
+    /// A nil array from a blocking command, with the words to try again with.
+    NotYet(Vec<Bytes>),
     Version(Box<Version<'static>>),
     /// A version, and the name of its key.
     Keyed(Bytes, Box<Version<'static>>),
@@ -33,6 +45,10 @@ pub struct Refusal(pub Cow<'static, str>);
 impl Refusal {
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
+    pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
+    pub const WRONG_TYPE: Self =
+        Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NO_LOGIN: Self = Self::fixed("NOAUTH Authentication required.");
     pub const BUG: Self = Self::fixed("ERR the command hit a bug and changed nothing; see the log");
 
@@ -95,96 +111,92 @@ impl Reply {
 
     /// A version as the map that RESP clients get.
     pub fn version_fields(key: Option<&Bytes>, version: &Version<'_>) -> Self {
-        let copy = |bytes: &[u8]| Self::Bulk(Bytes::copy_from_slice(bytes));
-        let fields = version.fields();
-        Self::fields(key.map(|key| ("key", Self::Bulk(key.clone()))).into_iter().chain([
-            ("version", Self::Integer(fields.number.0 as i64)),
-            ("timestamp", Self::timestamp(version.timestamp)),
-            ("time", Self::bulk(format_time(version.timestamp))),
-            ("op", Self::bulk(fields.op.name())),
-            ("writer", copy(fields.writer)),
-            (
-                "user",
-                if fields.user.is_empty() { Self::bulk("default") } else { copy(fields.user) },
-            ),
-            ("value", fields.value.map_or(Self::Nil, copy)),
-            ("expires_at", fields.deadline.map_or(Self::Nil, |at| Self::Integer(at.unix_ms()))),
-        ]))
+        let (fields, anchor) = (version.fields(), version.anchor());
+        let value = Self::changes(version).map(Self::Array).or(version.value().map(copy));
+        let of_collection = anchor.into_iter().flat_map(|anchor| {
+            [
+                ("type", Self::bulk(anchor.kind.name())),
+                ("size", Self::count(anchor.size)),
+                ("replaced", Self::flag(anchor.generation == version.timestamp)),
+            ]
+        });
+        Self::fields(
+            key.map(|key| ("key", Self::Bulk(key.clone())))
+                .into_iter()
+                .chain([
+                    ("version", Self::Integer(fields.number.0 as i64)),
+                    ("timestamp", Self::timestamp(version.timestamp)),
+                    ("time", Self::bulk(format_time(version.timestamp))),
+                    ("op", Self::bulk(fields.op.name())),
+                    ("writer", copy(fields.writer)),
+                    (
+                        "user",
+                        if fields.user.is_empty() {
+                            Self::bulk("default")
+                        } else {
+                            copy(fields.user)
+                        },
+                    ),
+                    ("value", value.unwrap_or(Self::Nil)),
+                    (
+                        "expires_at",
+                        fields.deadline.map_or(Self::Nil, |at| Self::Integer(at.unix_ms())),
+                    ),
+                ])
+                .chain(of_collection),
+        )
     }
 
-    /// The layout in which replies are replicated: a tag byte, then the contents.
-    pub fn encode(&self, out: &mut Vec<u8>) {
-        let mut string = |tag: u8, bytes: &[u8]| {
-            out.push(tag);
-            put_bytes(out, bytes);
+    /// What a collection's version did: a pair for each member that it changed.
+    pub fn changes(version: &Version<'_>) -> Option<Vec<Self>> {
+        let anchor = version.anchor()?;
+        Some(anchor.changes().map(|change| change_of(anchor.kind, change)).collect())
+    }
+
+    /// In the types that a version of the protocol has. What it contains is left as it is.
+    pub fn into_plain(self, is_resp3: bool) -> Self {
+        let nested = |pairs: Vec<(Self, Self)>| {
+            Self::Array(
+                pairs.into_iter().map(|(one, other)| Self::Array(vec![one, other])).collect(),
+            )
         };
         match self {
-            Self::Nil => out.push(b'_'),
-            Self::NilArray => out.push(b'0'),
-            ok if *ok == Self::OK => out.push(b'k'),
-            Self::Status(text) => string(b'+', text.as_bytes()),
-            Self::Error(Refusal(text)) => string(b'-', text.as_bytes()),
-            Self::Bulk(bytes) => string(b'$', bytes),
-            Self::Text(text) => string(b'=', text.as_bytes()),
-            Self::Integer(number) => put_number(out, b':', *number as u64),
-            Self::Array(items) | Self::Set(items) => {
-                let tag = if matches!(self, Self::Set(_)) { b'~' } else { b'*' };
-                put_number(out, tag, items.len() as u64);
-                items.iter().for_each(|item| item.encode(out));
+            Self::NilArray | Self::NotYet(_) => Self::Nil,
+            Self::Version(version) => Self::version_fields(None, &version).into_plain(is_resp3),
+            Self::Keyed(key, version) => {
+                Self::version_fields(Some(&key), &version).into_plain(is_resp3)
             }
-            Self::Map(pairs) => {
-                put_number(out, b'%', pairs.len() as u64);
-                pairs.iter().flat_map(|(k, v)| [k, v]).for_each(|item| item.encode(out));
+            Self::Pairs(pairs) if is_resp3 => nested(pairs),
+            Self::Table(pairs) if is_resp3 => Self::Map(pairs),
+            plain if is_resp3 => plain,
+            Self::Table(pairs) => nested(pairs),
+            Self::Map(pairs) | Self::Pairs(pairs) => {
+                Self::Array(pairs.into_iter().flat_map(<[Self; 2]>::from).collect())
             }
-            Self::Version(version) | Self::Keyed(_, version) => {
-                if let Self::Keyed(key, _) = self {
-                    string(b'K', key);
-                }
-                put_number(out, b'v', version.timestamp.0);
-                put_bytes(out, version.record());
-            }
+            Self::Set(items) | Self::Push(items) => Self::Array(items),
+            Self::Double(score) => Self::bulk(score.to_string()),
+            Self::Boolean(truth) => Self::flag(truth),
+            Self::Text(text) | Self::BigNumber(text) => Self::bulk(text),
+            plain => plain,
         }
-    }
-
-    pub fn decode(input: &mut Decoder<'_>) -> Result<Self, Error> {
-        fn text(input: &mut Decoder<'_>) -> Result<String, Error> {
-            Ok(String::from_utf8_lossy(input.bytes()?).into_owned())
-        }
-        fn items(input: &mut Decoder<'_>) -> Result<Vec<Reply>, Error> {
-            (0..input.varint()?).map(|_| Reply::decode(input)).collect()
-        }
-        Ok(match input.byte()? {
-            b'_' => Self::Nil,
-            b'0' => Self::NilArray,
-            b'k' => Self::OK,
-            b'+' => Self::Status(text(input)?.into()),
-            b'-' => Self::Error(Refusal::new(text(input)?)),
-            b'$' => Self::Bulk(Bytes::copy_from_slice(input.bytes()?)),
-            b'=' => Self::Text(text(input)?),
-            b':' => Self::Integer(input.varint()? as i64),
-            b'*' => Self::Array(items(input)?),
-            b'~' => Self::Set(items(input)?),
-            b'%' => Self::Map(
-                (0..input.varint()?)
-                    .map(|_| Ok((Self::decode(input)?, Self::decode(input)?)))
-                    .collect::<Result<_, Error>>()?,
-            ),
-            b'K' => match (Bytes::copy_from_slice(input.bytes()?), Self::decode(input)?) {
-                (key, Self::Version(version)) => Self::Keyed(key, version),
-                _ => return Err(Error::Damaged("a key in a reply has no version")),
-            },
-            b'v' => {
-                let timestamp = Timestamp(input.varint()?);
-                Self::Version(Box::new(Version::decode(timestamp, input.bytes()?)?.into_owned()))
-            }
-            _ => return Err(Error::Damaged("a reply has an unknown type")),
-        })
     }
 }
 
-fn put_number(out: &mut Vec<u8>, tag: u8, number: u64) {
-    out.push(tag);
-    put_varint(out, number);
+/// A member and its new value, or nil if it was removed. For a list, an element and its new index.
+fn change_of(kind: Kind, change: MemberChange<'_>) -> Reply {
+    let MemberChange { is_removal, name, place, value } = change;
+    let (member, value) = match kind {
+        Kind::List => (copy(value), Reply::Integer(place as i64)),
+        Kind::Set => (copy(name), Reply::flag(true)),
+        Kind::SortedSet => (copy(name), Reply::Double(Score::from_value(value))),
+        Kind::Stream => (Reply::bulk(entry::Id::of(name).to_string()), entry::fields(value)),
+        Kind::Hash | Kind::String => (copy(name), copy(value)),
+    };
+    Reply::Array(vec![member, if is_removal { Reply::Nil } else { value }])
+}
+
+fn copy(bytes: &[u8]) -> Reply {
+    Reply::Bulk(Bytes::copy_from_slice(bytes))
 }
 
 impl From<Refusal> for Reply {

@@ -83,8 +83,9 @@ impl Request {
         }
     }
 
+    /// `EVAL_RO` counts, as it loads its script.
     pub fn writes(&self) -> bool {
-        self.commands().iter().any(|command| command.spec.writes())
+        self.commands().iter().any(|command| command.spec.writes() || command.spec.loads_script)
     }
 
     pub fn adds_data(&self) -> bool {

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use crate::Args;
 use crate::context::{Answer, Context};
+use crate::{Args, parse_integer};
 
 pub(crate) type Handler = fn(&mut Context<'_>, Args<'_>) -> Answer;
 
@@ -26,6 +26,10 @@ pub struct Spec {
     pub(crate) admin: bool,
     /// It writes without giving any value away, so it needs no right to read.
     pub(crate) blind: bool,
+    /// It only writes its first key, and only reads the others.
+    pub(crate) stores: bool,
+    pub blocks: bool,
+    pub(crate) loads_script: bool,
     pub(crate) handler: Option<Handler>,
 }
 
@@ -73,17 +77,30 @@ pub enum Local {
     Info,
     Multi,
     Ping,
+    PSubscribe,
+    PUnsubscribe,
     Quit,
     ReadOnly,
     ReadWrite,
     Reset,
     Select,
+    Subscribe,
+    Unsubscribe,
     Unwatch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Group {
     String,
+    Bitmap,
+    HyperLogLog,
+    Hash,
+    List,
+    Set,
+    SortedSet,
+    Stream,
+    PubSub,
+    Scripting,
     Generic,
     Temporal,
     Transactions,
@@ -95,6 +112,15 @@ impl Group {
     pub fn name(self) -> &'static str {
         match self {
             Self::String => "string",
+            Self::Bitmap => "bitmap",
+            Self::HyperLogLog => "hyperloglog",
+            Self::Hash => "hash",
+            Self::List => "list",
+            Self::Set => "set",
+            Self::SortedSet => "sorted-set",
+            Self::Stream => "stream",
+            Self::PubSub => "pubsub",
+            Self::Scripting => "scripting",
             Self::Generic => "generic",
             Self::Temporal => "temporal",
             Self::Transactions => "transactions",
@@ -110,6 +136,43 @@ pub struct KeyPositions {
     pub first: usize,
     pub last: isize,
     pub step: usize,
+    pub movable: Option<MovableKeys>,
+}
+
+/// Further keys, whose places depend on the other words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MovableKeys {
+    /// The word at this index counts those that follow it.
+    Counted(usize),
+    /// The first half of what follows `STREAMS`.
+    Streams,
+    /// What follows `SORT`'s last `STORE`.
+    Stored,
+}
+
+impl MovableKeys {
+    fn of(self, words: &[Bytes]) -> Option<&[Bytes]> {
+        let is = |word: &Bytes, keyword: &str| word.eq_ignore_ascii_case(keyword.as_bytes());
+        match self {
+            Self::Counted(at) => {
+                let count = usize::try_from(parse_integer(words.get(at)?)?).ok()?;
+                words[at + 1..].get(..count)
+            }
+            Self::Streams => {
+                let rest = &words[words.iter().position(|word| is(word, "streams"))? + 1..];
+                Some(&rest[..rest.len() / 2])
+            }
+            Self::Stored => {
+                let (mut rest, mut stored) = (words.get(2..)?, None);
+                while let [option, argument, ..] = rest {
+                    stored = is(option, "store").then(|| std::slice::from_ref(argument)).or(stored);
+                    let has_argument = ["store", "by", "get"].iter().any(|known| is(option, known));
+                    rest = &rest[1 + usize::from(has_argument)..];
+                }
+                stored
+            }
+        }
+    }
 }
 
 impl KeyPositions {
@@ -119,7 +182,8 @@ impl KeyPositions {
             last if last < 0 => words.len().saturating_add_signed(last + 1),
             last => last.unsigned_abs() + 1,
         };
-        words.iter().take(end).skip(self.first).step_by(self.step.max(1))
+        let movable = self.movable.and_then(|movable| movable.of(words)).unwrap_or_default();
+        words.iter().take(end).skip(self.first).step_by(self.step.max(1)).chain(movable)
     }
 }
 

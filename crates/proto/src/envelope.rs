@@ -32,6 +32,7 @@ unwraps! {
     GetResponse: it in Response::Operation(api::OperationResult { result: Some(Outcome::Get(it)) }),
     WriteResponse: it in Response::Operation(api::OperationResult { result: Some(Outcome::Write(it)) }),
     IncrementResponse: it in Response::Operation(api::OperationResult { result: Some(Outcome::Increment(it)) }),
+    Value: it in Response::Operation(api::OperationResult { result: Some(Outcome::Command(it)) }),
     TxnResponse: it in Response::Txn(it),
     Page: it in Response::Page(it),
     VersionsResponse: it in Response::Versions(it),

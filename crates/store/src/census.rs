@@ -9,7 +9,7 @@ const JOURNAL_LEN: usize = 8192;
 
 #[derive(Default)]
 pub struct Census {
-    dbs: [Population; Db::COUNT],
+    dbs: [Population; Db::COUNT + 1],
     /// The latest changes, to be undone for a reader that is a little behind.
     journal: VecDeque<Change>,
     /// The earliest time that can be counted.

@@ -127,11 +127,11 @@ impl Store {
         let blocks = self.disk.blocks(lane, from, through)?.take(STEP_BLOCKS);
         let blocks = blocks.collect::<Result<Vec<_>>>()?;
         for (filing, block) in &blocks {
-            let is_due = |note: &Note<'_>| filing.time <= target.of(note.key.name);
+            let is_due = |note: &Note<'_>| filing.time <= target.of(note.chain.key.name);
             let (due, kept): (Vec<_>, Vec<_>) = Notes::decode(block)?.into_iter().partition(is_due);
             for notes in due.chunks(WARMED_KEYS) {
                 if lane == Lane::Runs {
-                    self.ram.pin().warm(notes.iter().map(|note| note.key), 0);
+                    self.ram.pin().warm(notes.iter().map(|note| note.chain.key), 0);
                 }
                 notes.iter().try_for_each(|note| self.delete(batch, lane, note))?;
             }
@@ -148,30 +148,34 @@ impl Store {
     }
 
     fn delete(&self, batch: &mut Batch<'_>, lane: Lane, note: &Note<'_>) -> Result<()> {
-        let Note { key, time: until, .. } = *note;
+        let (chain, key, until) = (note.chain, note.chain.key, note.time);
         #[cfg(feature = "planted-bugs")]
         if asofkv_planted::is_planted("collect-at-watermark") && lane != Lane::Changes {
-            let next =
-                self.disk.pieces_after(key, until, |end, _| Ok(std::ops::ControlFlow::Break(end)));
-            next?.into_iter().for_each(|end| batch.delete_piece(key, end, 0));
+            let next = self
+                .disk
+                .pieces_after(chain, until, |end, _| Ok(std::ops::ControlFlow::Break(end)));
+            next?.into_iter().for_each(|end| batch.delete_piece(chain, end, 0));
         }
         match lane {
-            Lane::Changes => {}
+            Lane::Changes | Lane::Endings => {}
             Lane::Runs => {
-                self.ram.pin().drop_before(key, until);
+                if chain.is_own() {
+                    self.ram.pin().drop_before(key, until);
+                }
                 let [length, mut versions, mut bytes] = note.details()?;
                 // The archive may have taken some or all of the run since the note was made.
                 if Timestamp(until.0 - length) < batch.tally.adopted_until {
-                    let Some(piece) = self.disk.piece(key, until)? else { return Ok(()) };
+                    let Some(piece) = self.disk.piece(chain, until)? else { return Ok(()) };
                     let Piece::Run(run) = Piece::decode(&piece)? else { return Ok(()) };
-                    (versions, bytes) = (run.versions.len() as u64, piece_bytes(key, &piece));
+                    (versions, bytes) =
+                        (chain.counted(run.versions.len()), piece_bytes(chain, &piece));
                 }
-                batch.delete_piece(key, until, bytes);
+                batch.delete_piece(chain, until, bytes);
                 batch.tally.collected_versions += versions;
             }
             Lane::Stubs => {
                 let [versions, bytes, term, serial] = note.details()?;
-                batch.delete_piece(key, until, bytes);
+                batch.delete_piece(chain, until, bytes);
                 batch.tally.collected_versions += versions;
                 batch.tally.archived_versions -= versions;
                 if let Some(listing) = batch.listing(SegmentId { term, serial })? {

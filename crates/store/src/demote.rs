@@ -4,11 +4,15 @@ use std::time::Duration;
 
 use crate::ram::{WARMED_KEYS, key_bytes};
 use crate::write_behind::Written;
-use crate::{Key, OwnedKey, Result, Store, Timestamp};
+use crate::write_members::end_members;
+use crate::{Db, Key, OwnedKey, Result, Store, Timestamp};
 
 /// How long a dead key stays resident, so that reads of the present need not ask the disk, and a
 /// key that comes and goes (a lock) is not fetched back each time.
 const DEAD_KEY_GRACE: Duration = Duration::from_secs(5);
+
+/// How long a past collection that was gathered from the disk is kept for another read.
+const GATHERED_GRACE: Duration = Duration::from_secs(10);
 
 /// Keys handled under one pin or one hold of the writer's lock.
 const STEP_KEYS: usize = 256;
@@ -17,9 +21,10 @@ const RETIRE_STEPS: usize = 64;
 
 impl Store {
     /// Drops from RAM the versions that were superseded more than `ram_age` ago and the keys that
-    /// are dead, and younger versions too while memory is short. Returns whether dead keys are left
-    /// for another call.
+    /// are dead, and younger versions too while memory is short. Returns whether work is left for
+    /// another call.
     pub fn demote(&self, ram_age: Duration) -> Result<bool> {
+        let has_ended_members = self.move_ended()?;
         let mut written = self.written.lock();
         let aged = self.time().minus(ram_age).max(self.collectable(&written).lowest());
         while written.superseded.front().is_some_and(|(time, _)| *time <= aged)
@@ -43,7 +48,12 @@ impl Store {
 
         // Dropped memory is freed two epochs later, and nothing else moves them on an idle store.
         (0..3).for_each(|_| self.ram.pin().reclaim());
-        Ok(steps == RETIRE_STEPS)
+        drop(written);
+        self.ram.free_dropped_collections();
+        if let Some(mut gathered) = self.gathered.try_lock() {
+            gathered.take_if(|kept| self.time().since(kept.last_used) > GATHERED_GRACE);
+        }
+        Ok(steps == RETIRE_STEPS || has_ended_members)
     }
 
     /// Retires at once every key that was dead at the last cut, and tells of those that had expired.
@@ -98,7 +108,8 @@ impl Store {
             let death = head.version()?.dies_at();
             if death <= time {
                 batch.retire(key.as_key(), *resident.stored_head_follows.lock(), head)?;
-                batch.tally.head_garbage_bytes += (key_bytes(key) + head.bytes()) as u64;
+                batch.tally.head_garbage_bytes += (key_bytes(key) + head.record.len()) as u64;
+                end_members(&mut batch, key.as_key(), head)?;
                 retiring.push((key, resident, head.timestamp, death));
             }
         }
@@ -107,7 +118,7 @@ impl Store {
         let mut writer = self.writer.lock();
         for (key, resident, head_time, death) in retiring {
             if ram.head(resident).timestamp == head_time {
-                if !ram.head(resident).version()?.is_tombstone() {
+                if !ram.head(resident).version()?.is_tombstone() && key.as_key().db != Db::SYSTEM {
                     expired(key.as_key());
                 }
                 self.ram.note_retirements_through(death);

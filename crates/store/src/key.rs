@@ -9,6 +9,8 @@ pub struct Db(u8);
 
 impl Db {
     pub const COUNT: usize = 16;
+    /// One more, which no client can select, for the server's own keys.
+    pub const SYSTEM: Self = Self(Self::COUNT as u8);
 
     pub fn new(number: impl TryInto<u8>) -> Option<Self> {
         number.try_into().ok().filter(|&number| usize::from(number) < Self::COUNT).map(Self)
@@ -16,11 +18,17 @@ impl Db {
 
     /// Like [`Db::new`], for a number that was stored or sent by a node.
     pub fn decode(number: impl TryInto<u8>) -> Result<Self> {
-        Self::new(number).ok_or(Error::Damaged("a database number is out of range"))
+        let db = number.try_into().ok().map(Self).filter(|&db| db <= Self::SYSTEM);
+        db.ok_or(Error::Damaged("a database number is out of range"))
     }
 
+    /// Those that clients can select.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..Self::COUNT as u8).map(Self)
+    }
+
+    pub(crate) fn stored() -> impl Iterator<Item = Self> {
+        Self::all().chain([Self::SYSTEM])
     }
 
     pub fn number(self) -> u8 {

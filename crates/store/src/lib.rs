@@ -6,6 +6,9 @@
 //! the newest with `timestamp <= t`, is no tombstone, and `t` is before its deadline. A dead
 //! version never uncovers an older one, and expiry writes nothing.
 //!
+//! A version holds a string, or the [`Anchor`] of a [`Collection`]: the members that it changed.
+//! [`View::members`] gives all that the collection had then.
+//!
 //! The store reads no clock. [`Store::apply`] appends versions that already have their
 //! timestamps, then publishes a new *log time*. A [`View`] reads at one instant at or before
 //! that time, so it sees all of an `apply` or none of it, and its answers never change.
@@ -63,6 +66,7 @@ mod chain;
 #[cfg(test)]
 mod chain_tests;
 mod collect;
+mod collection;
 mod demote;
 mod disk;
 pub mod encoding;
@@ -73,6 +77,7 @@ mod pins;
 mod ram;
 mod reclaim;
 mod replay;
+mod slot;
 mod snapshot;
 mod stats;
 mod store;
@@ -81,9 +86,11 @@ mod version;
 mod view;
 mod watermarks;
 mod write_behind;
+mod write_members;
 mod writer;
 
 pub use archive::{Archive, Due, Packed, Segment, SegmentId};
+pub use collection::{Anchor, Collection, Member, MemberChange, Members};
 pub use error::{Error, Result};
 pub use key::{Db, Key, OwnedKey, ScanPosition};
 pub use pins::Pin;
@@ -93,7 +100,7 @@ pub use snapshot::{Export, Import};
 pub use stats::Stats;
 pub use store::{Effect, Store};
 pub use time::{Deadline, Timestamp};
-pub use version::{Fields, Hash, Op, Version, VersionNumber};
+pub use version::{Fields, Hash, Kind, Op, Version, VersionNumber};
 pub use view::{Event, Keys, LastWrite, Page, Reach, View};
 pub use watermarks::{Watermarks, longest_prefix};
 pub use write_behind::Cut;

@@ -1,4 +1,4 @@
-//! Brings the heads into RAM at a start. No history is read.
+//! Brings the heads into RAM, with their members, at a start. No history is read.
 
 use std::num::NonZero;
 
@@ -6,7 +6,8 @@ use parking_lot::Mutex;
 
 use crate::census::Census;
 use crate::disk::{Disk, Run, State};
-use crate::ram::{Ram, Slot};
+use crate::ram::Ram;
+use crate::slot::Slot;
 use crate::{Db, Result, ScanPosition, Timestamp};
 
 const MAX_THREADS: u64 = 8;
@@ -23,11 +24,15 @@ pub fn load(disk: &Disk, state: &State) -> Result<(Ram, Census)> {
     let shares = (state.resident_keys / KEYS_PER_THREAD).clamp(1, cores.min(MAX_THREADS));
     let start_of = |share| ScanPosition(ScanPosition::END.0 * share / shares);
     let load_share = |share| {
-        Db::all().try_for_each(|db| {
+        let mut members = disk.member_loader()?;
+        Db::stored().try_for_each(|db| {
             disk.for_each_head(db, start_of(share)..start_of(share + 1), |position, key, run| {
                 let run = Run::decode(run)?;
                 census.lock().record(Timestamp::ZERO, &key, None, run.first().dies_at());
-                ram.pin().insert(position, key, Slot::of(run.first()), run.follows);
+                let slot = Slot::loaded(run.first(), |anchor| {
+                    members.load(position, key.as_key(), anchor)
+                })?;
+                ram.pin().insert(position, key, slot, run.follows);
                 Ok(())
             })
         })

@@ -1,6 +1,6 @@
 //! The RAM tier: a chain for each resident key, found by name or walked in scan order.
 
-use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -8,7 +8,8 @@ use crossbeam_skiplist::SkipSet;
 use parking_lot::Mutex;
 
 use crate::chain::{Chain, Pin};
-use crate::{Db, Hash, Key, OwnedKey, Result, ScanPosition, Timestamp, Version};
+use crate::slot::{Contents, Slot, bytes_together, count_through};
+use crate::{Db, Hash, Key, OwnedKey, ScanPosition, Timestamp};
 
 /// How many keys are looked up together. Their chains fit in the first cache.
 pub const WARMED_KEYS: usize = 32;
@@ -17,63 +18,6 @@ const CACHE_LINE_BYTES: usize = 64;
 /// What a resident key costs beside its name and versions: its places in the two indexes, its
 /// chain and its hash.
 const KEY_OVERHEAD_BYTES: usize = 240;
-/// A slot, its share of the chain's spare room, and the allocator's rounding.
-const VERSION_OVERHEAD_BYTES: usize = 48;
-
-/// A version as a chain holds it.
-pub struct Slot {
-    pub timestamp: Timestamp,
-    pub record: Box<[u8]>,
-}
-
-impl Slot {
-    pub fn of(version: &Version<'_>) -> Self {
-        Self { timestamp: version.timestamp, record: version.record().into() }
-    }
-
-    pub fn version(&self) -> Result<Version<'_>> {
-        Version::decode(self.timestamp, &self.record)
-    }
-
-    pub fn bytes(&self) -> usize {
-        VERSION_OVERHEAD_BYTES + self.record.len()
-    }
-}
-
-/// How many of the slots are at or before `time`.
-pub fn count_through(slots: &[Slot], time: Timestamp) -> usize {
-    match slots.last() {
-        Some(head) if head.timestamp <= time => slots.len(),
-        _ => {
-            let near = neighbourhood(slots, time);
-            near.start + slots[near].partition_point(|slot| slot.timestamp <= time)
-        }
-    }
-}
-
-/// Narrows the search for a time before the last slot's. In a long chain each halving misses the
-/// cache, so a few guesses come first, which take the writes to be evenly spaced.
-fn neighbourhood(slots: &[Slot], time: Timestamp) -> Range<usize> {
-    const GUESSES: usize = 4;
-    const MARGIN: usize = 4;
-    const FEW: usize = 64;
-    let (mut low, mut high) = (0, slots.len().saturating_sub(1));
-    for _ in 0..GUESSES {
-        if high - low < FEW || time < slots[low].timestamp {
-            break;
-        }
-        let (first, last) = (slots[low].timestamp.0, slots[high].timestamp.0);
-        let guess =
-            low + ((time.0 - first) as f64 / (last - first) as f64 * (high - low) as f64) as usize;
-        let (before, after) = (guess.saturating_sub(MARGIN).max(low), (guess + MARGIN).min(high));
-        (low, high) = match [before, after].map(|at| slots[at].timestamp <= time) {
-            [false, _] => (low, before),
-            [true, false] => (before, after),
-            [true, true] => (after, high),
-        };
-    }
-    low..high
-}
 
 pub struct Resident {
     chain: Chain<Slot>,
@@ -94,6 +38,9 @@ pub struct Ram {
     bytes: AtomicUsize,
     /// The part of `bytes` that demotion cannot free while the keys live.
     head_bytes: AtomicUsize,
+    /// Large collections that have left their chains. The last reader to let go of one would
+    /// otherwise have to free it, perhaps on a network thread.
+    dropped: Mutex<Vec<Arc<Contents>>>,
 }
 
 impl Ram {
@@ -147,9 +94,25 @@ impl Ram {
         self.bytes.fetch_add(bytes, Relaxed);
     }
 
-    fn subtract(&self, slots: &[Slot], other_bytes: usize) {
-        self.versions.fetch_sub(slots.len(), Relaxed);
-        self.bytes.fetch_sub(other_bytes + slots.iter().map(Slot::bytes).sum::<usize>(), Relaxed);
+    /// For the oldest `count` of a chain's slots.
+    fn subtract(&self, slots: &[Slot], count: usize, other_bytes: usize) {
+        let with_next = &slots[..slots.len().min(count + 1)];
+        let bytes = bytes_together(with_next) - bytes_together(&with_next[count..]);
+        self.versions.fetch_sub(count, Relaxed);
+        self.bytes.fetch_sub(bytes + other_bytes, Relaxed);
+        for (index, slot) in slots[..count].iter().enumerate() {
+            if let Some(large) = slot.large_contents()
+                && slots.get(index + 1).is_none_or(|next| next.generation() != slot.generation())
+            {
+                self.dropped.lock().push(large.clone());
+            }
+        }
+    }
+
+    pub fn free_dropped_collections(&self) {
+        let is_unread = |contents: &mut Arc<Contents>| Arc::strong_count(contents) == 1;
+        let unread: Vec<_> = self.dropped.lock().extract_if(.., is_unread).collect();
+        drop(unread);
     }
 }
 
@@ -204,8 +167,8 @@ impl PinnedRam<'_> {
     }
 
     pub fn insert(&self, position: ScanPosition, key: OwnedKey, first: Slot, follows: Hash) {
-        self.ram.add(1, first.bytes() + key_bytes(&key));
-        self.ram.head_bytes.fetch_add(first.bytes() + key_bytes(&key), Relaxed);
+        self.ram.add(1, first.bytes_alone() + key_bytes(&key));
+        self.ram.head_bytes.fetch_add(first.bytes_alone() + key_bytes(&key), Relaxed);
         self.ram.scan_order.insert((key.as_key().db, position, Some(key.clone())));
         let resident = Resident { chain: Chain::new(first), stored_head_follows: follows.into() };
         self.ram.residents.insert(key, resident, &self.residents);
@@ -218,7 +181,7 @@ impl PinnedRam<'_> {
 
     pub fn push(&self, resident: &Resident, slot: Slot) {
         self.ram.add(1, slot.bytes());
-        let growth = slot.bytes().wrapping_sub(self.head(resident).bytes());
+        let growth = slot.bytes_alone().wrapping_sub(self.head(resident).bytes_alone());
         self.ram.head_bytes.fetch_add(growth, Relaxed);
         resident.chain.push(slot, &self.chains);
     }
@@ -238,7 +201,7 @@ impl PinnedRam<'_> {
 
     fn drop_oldest(&self, resident: &Resident, count: usize) {
         if count > 0 {
-            self.ram.subtract(&self.slots(resident)[..count], 0);
+            self.ram.subtract(self.slots(resident), count, 0);
             resident.chain.drop_oldest(count, &self.chains);
         }
     }
@@ -247,9 +210,10 @@ impl PinnedRam<'_> {
         let Key { db, name } = key.as_key();
         self.ram.scan_order.remove(&(db, ScanPosition::of(name), Some(key.clone())));
         if let Some(resident) = self.ram.residents.remove(key, &self.residents) {
-            let head_bytes = self.head(resident).bytes() + key_bytes(key);
+            let head_bytes = self.head(resident).bytes_alone() + key_bytes(key);
             self.ram.head_bytes.fetch_sub(head_bytes, Relaxed);
-            self.ram.subtract(self.slots(resident), key_bytes(key));
+            let slots = self.slots(resident);
+            self.ram.subtract(slots, slots.len(), key_bytes(key));
         }
     }
 
@@ -269,26 +233,4 @@ pub fn touch<'a>(records: impl Iterator<Item = &'a [u8]>, bytes: usize) {
     let lines = records
         .flat_map(|record| record[..bytes.min(record.len())].iter().step_by(CACHE_LINE_BYTES));
     std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_search_by_time_is_exact_however_the_writes_are_spaced() {
-        let spacings: [fn(u64) -> u64; 4] =
-            [|n| 2 * n, |n| n * n * n, |n| n + ((n / 100) << 60), |n| u64::MAX - (1001 - n).pow(4)];
-        for (spacing, len) in
-            spacings.into_iter().flat_map(|one| [0, 1, 65, 1000].map(|len| (one, len)))
-        {
-            let times = Vec::from_iter((1..=len).map(spacing));
-            let slot = |&time| Slot { timestamp: Timestamp(time), record: Box::default() };
-            let slots = Vec::from_iter(times.iter().map(slot));
-            for time in times.iter().flat_map(|&time| [time - 1, time, time + 1]).chain([0]) {
-                let expected = times.iter().filter(|&&written| written <= time).count();
-                assert_eq!(count_through(&slots, Timestamp(time)), expected, "{time} in {len}");
-            }
-        }
-    }
 }

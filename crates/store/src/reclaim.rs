@@ -29,7 +29,8 @@ impl Store {
         }
         self.disk.sync()?;
         for table in Table::ALL {
-            let garbage = if table == Table::Heads { heads } else { history };
+            let garbage =
+                if matches!(table, Table::Heads | Table::Members) { heads } else { history };
             if garbage > 0 && !self.disk.compact(table)? {
                 return Ok(true);
             }

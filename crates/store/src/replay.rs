@@ -10,7 +10,8 @@ use std::time::Duration;
 use rocksdb::{DB, DBCompressionType, IteratorMode, Options, WriteOptions};
 
 use crate::encoding::Decoder;
-use crate::{Db, Effect, Error, Key, OwnedKey, Result, Store, Timestamp, Version, View};
+use crate::{Anchor, Db, Effect, Error, Fields, Key, MemberChange, OwnedKey, Result};
+use crate::{Store, Timestamp, Version, View};
 
 impl View<'_> {
     /// Gives an empty store every visible version up to `time`, and leaves it at that log time with
@@ -42,22 +43,51 @@ impl View<'_> {
     fn gather(&self, time: Timestamp, sorted: &DB) -> Result<u64> {
         let (past, mut left_out, mut options) = (self.rewind(time), 0, WriteOptions::default());
         options.disable_wal(true);
-        for db in Db::all() {
+        for db in Db::stored() {
             for key in self.names(db, b"", b"")? {
-                let (key, mut put) = (key?, Ok(()));
-                let walked = past.history(key.as_key(), |version| {
+                let (key, mut stored, mut oldest) = (key?, Ok(()), None);
+                let put = |version: &Version<'_>| {
                     let place =
                         [&version.timestamp.0.to_be_bytes()[..], &[db.number()], key.as_key().name];
-                    put = sorted.put_opt(place.concat(), version.record(), &options);
-                    if put.is_ok() { Continue(()) } else { Break(()) }
+                    sorted.put_opt(place.concat(), version.record(), &options)
+                };
+                let walked = past.history(key.as_key(), |version| {
+                    (stored, oldest) = (put(version), Some(version.header()));
+                    if stored.is_ok() { Continue(()) } else { Break(()) }
                 });
-                match walked {
-                    Err(Error::Compacted(_)) => left_out += 1,
-                    walked => walked.and(put.map_err(Into::into))?,
+                if let Err(Error::Compacted(_)) = walked {
+                    left_out += 1;
+                    continue;
+                }
+                walked.and(stored.map_err(Into::into))?;
+                if let Some(oldest) = oldest
+                    && let Some(whole) = past.with_all_members(key.as_key(), &oldest)?
+                {
+                    put(&whole)?;
                 }
             }
         }
         Ok(left_out)
+    }
+
+    /// For a collection's oldest version, if the ones that it builds on have been collected.
+    fn with_all_members(
+        &self,
+        key: Key<'_>,
+        version: &Version<'_>,
+    ) -> Result<Option<Version<'static>>> {
+        let time = version.timestamp;
+        let Some(anchor) = version.anchor().filter(|anchor| anchor.generation < time) else {
+            return Ok(None);
+        };
+        let members = self.members(key, version)?;
+        let value = Anchor::encode(
+            time,
+            anchor.generation,
+            &members,
+            members.iter().map(MemberChange::from),
+        );
+        Ok(Some(Version::new(time, Fields { value: Some(&value), ..version.fields() })))
     }
 }
 

@@ -12,6 +12,7 @@ use crate::collect::{Collector, Forgotten};
 use crate::disk::Disk;
 use crate::pins::Generations;
 use crate::ram::{PinnedRam, Ram, WARMED_KEYS};
+use crate::view::Gathered;
 use crate::write_behind::Written;
 use crate::writer::Writer;
 use crate::{Db, Error, Fields, Key, Pin, Result, ScanPosition};
@@ -51,6 +52,7 @@ pub struct Store {
     pub(crate) written: Mutex<Written>,
     /// Taken before `written`.
     pub(crate) collector: Mutex<Collector>,
+    pub(crate) gathered: Mutex<Option<Gathered>>,
 }
 
 impl Store {
@@ -70,6 +72,7 @@ impl Store {
             generations: RwLock::new(generations),
             published: AtomicU64::new(state.time.0),
             blocks: Blocks::new(budget.archive_cache()),
+            gathered: Mutex::new(None),
             ram,
             disk,
             budget,

@@ -9,11 +9,31 @@
 use std::borrow::Cow;
 
 use crate::encoding::{Decoder, put_bytes, put_varint};
-use crate::{Deadline, Error, Key, Result, Timestamp};
+use crate::{Anchor, Deadline, Error, Key, Result, Timestamp};
 
-// Higher kinds are kept for the anchors of collections.
 const KIND_TOMBSTONE: u8 = 0;
-const KIND_STRING: u8 = 1;
+
+/// What a key holds. The numbers are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Kind {
+    #[default]
+    String = 1,
+    Hash = 2,
+    List = 3,
+    Set = 4,
+    SortedSet = 5,
+    Stream = 6,
+}
+
+impl Kind {
+    pub const ALL: [Self; 6] =
+        [Self::String, Self::Hash, Self::List, Self::Set, Self::SortedSet, Self::Stream];
+
+    /// As `TYPE` gives it.
+    pub fn name(self) -> &'static str {
+        ["string", "hash", "list", "set", "zset", "stream"][self as usize - 1]
+    }
+}
 
 /// Counts a key's versions from 1, tombstones included, and from 1 again once the watermark has
 /// passed the key's death.
@@ -68,7 +88,8 @@ pub struct Fields<'a> {
     pub writer: &'a [u8],
     /// Empty for the default user.
     pub user: &'a [u8],
-    /// `None` makes a tombstone.
+    pub kind: Kind,
+    /// A string, or an encoded [`Anchor`]. `None` makes a tombstone.
     pub value: Option<&'a [u8]>,
 }
 
@@ -106,9 +127,9 @@ impl Span {
 impl Version<'static> {
     pub fn new(timestamp: Timestamp, fields: Fields<'_>) -> Self {
         const MAX_FIXED_BYTES: usize = 40;
-        let Fields { number, op, deadline, created_at, writer, user, value } = fields;
+        let Fields { number, op, deadline, created_at, writer, user, kind, value } = fields;
         let created_at = created_at.unwrap_or(timestamp).min(timestamp);
-        let kind = if value.is_some() { KIND_STRING } else { KIND_TOMBSTONE };
+        let kind = if value.is_some() { kind as u8 } else { KIND_TOMBSTONE };
         let value = value.unwrap_or_default();
 
         let mut record =
@@ -130,7 +151,7 @@ impl<'a> Version<'a> {
     pub fn decode(timestamp: Timestamp, record: &'a [u8]) -> Result<Self> {
         let mut header = Decoder(record);
         let [kind, op] = header.array()?;
-        if kind > KIND_STRING {
+        if usize::from(kind) > Kind::ALL.len() {
             return Err(Error::Damaged("a version has an unknown type"));
         }
         let Some(&op) = Op::BY_NUMBER.get(usize::from(op)) else {
@@ -177,8 +198,35 @@ impl<'a> Version<'a> {
     }
 
     /// `None` for a tombstone.
+    pub fn kind(&self) -> Option<Kind> {
+        Kind::ALL.get(usize::from(self.record[0]).checked_sub(1)?).copied()
+    }
+
+    /// `None` unless it is a string.
     pub fn value(&self) -> Option<&[u8]> {
-        (!self.is_tombstone()).then(|| &self.record[self.user.end as usize..])
+        (self.record[0] == Kind::String as u8).then(|| self.contents())
+    }
+
+    /// `None` unless it is a collection.
+    pub fn anchor(&self) -> Option<Anchor<'_>> {
+        self.anchor_in(&self.record).ok()?
+    }
+
+    /// Like [`Version::anchor`], from a copy of the record that outlives this.
+    pub(crate) fn anchor_in<'r>(&self, record: &'r [u8]) -> Result<Option<Anchor<'r>>> {
+        let (kind, value) = (self.kind(), &record[self.user.end as usize..]);
+        let kind = kind.filter(|&kind| kind != Kind::String);
+        kind.map(|kind| Anchor::decode(kind, self.timestamp, value)).transpose()
+    }
+
+    /// Without a string's bytes, or a collection's changes.
+    pub fn header(&self) -> Version<'static> {
+        let dropped = self.anchor().map_or(self.contents().len(), |anchor| anchor.changes_bytes());
+        Version { record: self.record[..self.record.len() - dropped].to_vec().into(), ..*self }
+    }
+
+    fn contents(&self) -> &[u8] {
+        &self.record[self.user.end as usize..]
     }
 
     pub fn fields(&self) -> Fields<'_> {
@@ -189,7 +237,8 @@ impl<'a> Version<'a> {
             created_at: Some(self.created_at),
             writer: self.writer.of(&self.record),
             user: self.user.of(&self.record),
-            value: self.value(),
+            kind: self.kind().unwrap_or_default(),
+            value: (!self.is_tombstone()).then(|| self.contents()),
         }
     }
 

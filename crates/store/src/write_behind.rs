@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use crate::disk::{Batch, Notes, State, Table};
+use crate::disk::{Batch, Filing, Notes, State, Table};
 use crate::pins::Numbered;
-use crate::ram::{Resident, Slot, WARMED_KEYS, count_through, touch};
+use crate::ram::{Resident, WARMED_KEYS, touch};
+use crate::slot::{Slot, count_through};
+use crate::write_members::put_members;
 use crate::{Hash, Key, OwnedKey, Result, ScanPosition, Segment, SegmentId, Store};
 use crate::{Timestamp, Version, VersionNumber, Watermarks};
 
@@ -35,12 +37,12 @@ impl Backlog {
         if old_head_time <= self.after {
             self.keys.push(key.clone());
         }
-        self.changes.push(slot.timestamp, key.as_key(), []);
+        self.changes.push(slot.timestamp, key.as_key().into(), []);
         self.bytes += slot.bytes() + key.as_bytes().len();
     }
 
     pub fn add_expiry(&mut self, time: Timestamp, key: &OwnedKey, last_newest: Timestamp) {
-        self.changes.push(time, key.as_key(), [time.0 - last_newest.0]);
+        self.changes.push(time, key.as_key().into(), [time.0 - last_newest.0]);
         self.bytes += key.as_bytes().len();
     }
 }
@@ -54,11 +56,14 @@ pub(crate) struct Written {
     /// For each cut, oldest first: its time, and the keys of which it superseded a version.
     pub superseded: VecDeque<(Timestamp, Vec<OwnedKey>)>,
     pub superseded_keys: usize,
+    /// No ended generation is noted before this.
+    pub endings_from: Filing,
 }
 
 impl Written {
     pub fn new(through: Timestamp, watermarks: Numbered) -> Self {
-        Self { through, watermarks, superseded: VecDeque::new(), superseded_keys: 0 }
+        let (superseded, endings_from) = Default::default();
+        Self { through, watermarks, superseded, superseded_keys: 0, endings_from }
     }
 }
 
@@ -205,8 +210,9 @@ impl Cut<'_> {
         if already_written > 0 {
             // Heads that are replaced by their like are compacted away in the course of things.
             batch.tally.head_garbage_bytes +=
-                slots[0].bytes().saturating_sub(2 * head.bytes()) as u64;
+                slots[0].record.len().saturating_sub(2 * head.record.len()) as u64;
         }
+        put_members(batch, key, slots, self.backlog.after)?;
         let follows = match already_written {
             1.. => *resident.stored_head_follows.lock(),
             0 if slots[0].version()?.number == VersionNumber::FIRST => Hash::default(),

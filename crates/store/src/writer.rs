@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::census::Census;
 use crate::disk::{Notes, State};
-use crate::ram::{PinnedRam, Slot};
+use crate::ram::PinnedRam;
+use crate::slot::Slot;
 use crate::write_behind::Backlog;
 use crate::{Error, Key, OwnedKey, Result, Timestamp, Version};
 
@@ -56,22 +57,25 @@ impl Writer {
         key: Key<'_>,
         version: &Version<'_>,
     ) -> Result<()> {
-        let slot = Slot::of(version);
         let (time, death) = (version.timestamp, version.dies_at());
         if let Some((key, resident)) = ram.resident(key) {
             let old_head = ram.head(resident).version()?;
             if old_head.timestamp >= time {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
+            let slot = Slot::after(Some(ram.head(resident)), version)?;
             self.census.record(time, key, Some(old_head.dies_at()), death);
             self.backlog.add(key, &slot, old_head.timestamp);
             ram.push(resident, slot);
         } else {
-            let key = OwnedKey::from(key);
+            let (key, slot) = (OwnedKey::from(key), Slot::after(None, version)?);
             self.census.record(time, &key, None, death);
             self.backlog.add(&key, &slot, Timestamp::ZERO);
             ram.insert_new(key, slot);
         }
+        // The disk has the key's name with each member.
+        let changes = version.anchor().map_or(0, |anchor| anchor.changes().count());
+        self.backlog.bytes += changes * key.name.len();
         if death > time {
             self.expiries.1 = self.expiries.1.min(death);
         } else if !version.is_tombstone() {

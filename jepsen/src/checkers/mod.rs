@@ -6,6 +6,7 @@ mod counter;
 mod history;
 mod record;
 mod register;
+mod sorted_set;
 mod ttl;
 mod watch;
 
@@ -15,6 +16,7 @@ pub use append::check as append;
 pub use counter::check as counter;
 pub use history::check as history;
 pub use register::check as register;
+pub use sorted_set::check as sorted_set;
 pub use ttl::check as ttl;
 pub use watch::check as watch;
 

@@ -5,7 +5,7 @@ mod resp;
 
 use std::time::Duration;
 
-use asofkv_client::{Client, Error, Timestamp};
+use asofkv_client::{Client, Error, Timestamp, Value};
 use serde::Serialize;
 
 pub use self::address::{Access, Address};
@@ -71,6 +71,15 @@ fn other_refusal(text: String) -> Failure {
 
 pub fn value_of(version: Option<asofkv_client::Version>) -> Option<String> {
     Version::from(version?).value
+}
+
+/// Those in a command's reply.
+pub fn texts(reply: Value) -> Vec<String> {
+    match reply {
+        Value::Text(text) => vec![String::from_utf8_lossy(&text).into_owned()],
+        Value::List(items) => items.into_iter().flat_map(texts).collect(),
+        _ => Vec::new(),
+    }
 }
 
 pub fn number(text: &str) -> Result<i64, Failure> {

@@ -19,7 +19,7 @@ pub struct Resp {
     connection: Option<MultiplexedConnection>,
 }
 
-type Fields = HashMap<String, Option<String>>;
+type Fields = HashMap<String, Value>;
 
 impl Resp {
     /// It connects at its first call, and again after one that broke or was given up.
@@ -134,7 +134,10 @@ fn refusal(reply: &Value) -> Result<(), Failure> {
 }
 
 fn version(key: Option<&str>, fields: &Fields) -> Result<Version, Failure> {
-    let text = |name: &str| fields.get(name).cloned().flatten();
+    let text = |name: &str| match fields.get(name)? {
+        changes @ Value::Array(_) => Some(format!("{changes:?}")),
+        value => Option::from_redis_value_ref(value).ok()?,
+    };
     let number = |name: &str| text(name)?.parse().ok();
     let version = || {
         Some(Version {

@@ -1,15 +1,17 @@
-//! Transactions that read lists and append to them. A list shows the order of all its writes.
+//! Transactions that read lists and append to them. A list shows the order of all its writes. It is
+//! a Redis list, or a string with commas.
 
 use std::collections::BTreeMap;
 
 use asofkv_client::{Client, Compare, Operation as SdkStep, Put, Timestamp, Txn};
 use rand::Rng;
 use rand::rngs::StdRng;
+use redis::FromRedisValue;
 use serde::Serialize;
 
 use super::{Tickets, Workload};
 use crate::checkers;
-use crate::client::{Connection, number, value_of};
+use crate::client::{Connection, number, texts, value_of};
 use crate::history::{Failure, Operation};
 use crate::verdict::Verdict;
 
@@ -33,8 +35,33 @@ pub enum Step {
 /// What each read found.
 pub type Lists = Vec<Vec<i64>>;
 
-#[derive(Default)]
-pub struct Append(Tickets);
+pub struct Append {
+    tickets: Tickets,
+    has_lists: bool,
+}
+
+impl Append {
+    pub fn to_strings() -> Self {
+        Self { tickets: Tickets::default(), has_lists: false }
+    }
+
+    pub fn to_lists() -> Self {
+        Self { tickets: Tickets::default(), has_lists: true }
+    }
+
+    fn key(&self, number: u64) -> String {
+        format!("{}:{number}", if self.has_lists { "list" } else { "append" })
+    }
+
+    fn command(&self, step: &Step) -> String {
+        match step {
+            Step::Read(key) if self.has_lists => format!("LRANGE {key} 0 -1"),
+            Step::Read(key) => format!("GET {key}"),
+            Step::Append(key, element) if self.has_lists => format!("RPUSH {key} {element}"),
+            Step::Append(key, element) => format!("APPEND {key} {element},"),
+        }
+    }
+}
 
 impl Workload for Append {
     type Call = Call;
@@ -43,9 +70,9 @@ impl Workload for Append {
 
     fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
         let steps = (0..rng.random_range(1..=4)).map(|_| {
-            let ticket = self.0.take();
+            let ticket = self.tickets.take();
             let key = ticket / STEPS_BEFORE_SLIDING + rng.random_range(0..KEYS_AT_A_TIME);
-            let key = format!("append:{key}");
+            let key = self.key(key);
             if rng.random() { Step::Read(key) } else { Step::Append(key, ticket) }
         });
         Call { value: steps.collect() }
@@ -57,27 +84,35 @@ impl Workload for Append {
         connection: &mut Connection,
         (): &mut (),
     ) -> Result<Lists, Failure> {
-        let replies: Vec<Option<String>> = match connection {
+        let commands = steps.iter().map(|step| self.command(step));
+        let replies: Vec<Vec<String>> = match connection {
             Connection::Resp(resp) => {
-                let commands = steps.iter().map(|step| match step {
-                    Step::Read(key) => format!("GET {key}"),
-                    Step::Append(key, element) => format!("APPEND {key} {element},"),
-                });
-                resp.transaction(&commands.collect::<Vec<_>>()).await?
+                let replies: Vec<redis::Value> =
+                    resp.transaction(&Vec::from_iter(commands)).await?;
+                let texts = |reply| Vec::from_redis_value(reply).unwrap_or_default();
+                replies.into_iter().map(texts).collect()
             }
-            Connection::Sdk(sdk) => optimistically(sdk, steps).await?,
+            Connection::Sdk(sdk) if self.has_lists => {
+                let steps = commands.map(|command| SdkStep::command(command.split(' ')));
+                let outcomes = sdk.txn(steps.fold(Txn::new(), Txn::then)).await?.outcomes;
+                outcomes.into_iter().filter_map(|step| step.reply).map(texts).collect()
+            }
+            Connection::Sdk(sdk) => {
+                optimistically(sdk, steps).await?.into_iter().map(Vec::from_iter).collect()
+            }
         };
         if replies.len() != steps.len() {
             return Err(Failure::Unexpected(format!("{replies:?} has not one reply a step")));
         }
         let reads = steps.iter().zip(replies).filter(|(step, _)| matches!(step, Step::Read(_)));
-        let list = |text: String| text.split_terminator(',').map(number).collect();
-        reads.map(|(_, text)| list(text.unwrap_or_default())).collect()
+        reads
+            .map(|(_, texts)| texts.join(",").split_terminator(',').map(number).collect())
+            .collect()
     }
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
-        let keys = 0..self.0.taken() / STEPS_BEFORE_SLIDING + KEYS_AT_A_TIME;
-        keys.map(|key| Call { value: vec![Step::Read(format!("append:{key}"))] }).collect()
+        let keys = 0..self.tickets.taken() / STEPS_BEFORE_SLIDING + KEYS_AT_A_TIME;
+        keys.map(|key| Call { value: vec![Step::Read(self.key(key))] }).collect()
     }
 
     fn check(operations: &[Operation<Call, Lists>]) -> Verdict {
@@ -85,7 +120,7 @@ impl Workload for Append {
     }
 }
 
-/// The SDK cannot append, so it reads those lists first, and writes them if they are unchanged.
+/// To test comparisons, this reads the lists first, and writes them if they are unchanged.
 async fn optimistically(sdk: &Client, steps: &[Step]) -> Result<Vec<Option<String>>, Failure> {
     let (mut txn, mut lists) = (Txn::new(), BTreeMap::new());
     for step in steps {

@@ -4,6 +4,7 @@ pub mod append;
 pub mod counter;
 pub mod history;
 pub mod register;
+pub mod sorted_set;
 pub mod ttl;
 pub mod versioned;
 pub mod watch;
@@ -21,6 +22,8 @@ use crate::verdict::Verdict;
 pub enum Kind {
     Register,
     Append,
+    List,
+    SortedSet,
     Counter,
     Ttl,
     History,

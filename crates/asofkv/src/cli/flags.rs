@@ -194,6 +194,8 @@ pub enum Request {
         #[arg(long)]
         without_quorum: bool,
     },
+    /// Copy the keys of a running Redis, with their TTLs
+    Import(super::import::Import),
     /// Put load on the cluster, and print its throughput and latencies
     Bench(super::bench::Bench),
 }

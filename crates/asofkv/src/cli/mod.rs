@@ -3,14 +3,16 @@
 mod admin;
 mod backup;
 mod bench;
+mod changes;
 mod flags;
+mod import;
 mod keys;
 mod output;
 
 use std::io::ErrorKind;
 
 use anyhow::{anyhow, ensure};
-use asofkv_client::{Client, Error};
+use asofkv_client::{Builder, Client, Error};
 
 pub use self::flags::{Connection, Request};
 pub use self::output::{Cell, Output, escape, progress_bar};
@@ -21,6 +23,7 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
     let result = async {
         let client = match &request {
             Request::Bench(bench) => return bench.run(&connection, &mut output).await,
+            Request::Import(import) => return import.run(&connection, &mut output).await,
             Request::Set { writer, .. }
             | Request::Del { writer, .. }
             | Request::Expire { writer, .. } => connection.client(writer.writer.as_deref())?,
@@ -52,17 +55,22 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
 
 impl Connection {
     fn client(&self, writer: Option<&str>) -> anyhow::Result<Client> {
+        self.finish(writer.into_iter().fold(self.builder()?, Builder::writer))
+    }
+
+    fn builder(&self) -> anyhow::Result<Builder> {
         let endpoints = self.endpoints.split(|c: char| c == ',' || c.is_whitespace());
         let mut builder = Client::builder(endpoints.filter(|endpoint| !endpoint.is_empty()));
-        if let Some(name) = writer {
-            builder = builder.writer(name);
-        }
         if let Some(password) = self.password()? {
             builder = builder.credentials(&self.user, password);
         }
         if let Some(authority) = self.authority()? {
             builder = builder.tls(authority);
         }
+        Ok(builder)
+    }
+
+    fn finish(&self, builder: Builder) -> anyhow::Result<Client> {
         Ok(builder.build()?.with_db(self.db).with_timeout(self.timeout))
     }
 

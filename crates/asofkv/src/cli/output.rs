@@ -2,15 +2,17 @@
 
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 
-use asofkv_client::{Timestamp, Version};
+use asofkv_client::{Collection, Timestamp, Version};
 use asofkv_commands::time::format_unix_ms;
 use base64::Engine;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value};
 
+use super::changes;
+
 /// A table's columns are measured over this many rows, so that a long one can be streamed.
 const MEASURED_ROWS: usize = 200;
-const CELL_CHARS: usize = 120;
+pub const CELL_CHARS: usize = 120;
 
 pub enum Cell {
     Missing,
@@ -18,6 +20,7 @@ pub enum Cell {
     Number(u64),
     Text(String),
     Bytes(Vec<u8>),
+    Changes(Box<Collection>),
 }
 
 /// A column whose name starts with `_` is only in the JSON, and without that mark.
@@ -43,6 +46,7 @@ impl Cell {
             Self::Flag(is_so) => if *is_so { "yes" } else { "no" }.to_owned(),
             Self::Number(number) => number.to_string(),
             Self::Text(text) => escape(text.as_bytes()),
+            Self::Changes(collection) => changes::describe(collection),
             Self::Bytes(bytes) => escape(&bytes[..bytes.len().min(8 * CELL_CHARS)]),
         };
         match text.char_indices().nth(CELL_CHARS) {
@@ -71,7 +75,9 @@ pub fn version_row(version: &Version) -> Row {
         ("_user", Cell::Text(version.user.clone())),
     ];
     row.extend(deadline(version.expires_at_unix_ms));
-    row.push(("value", version.value.as_ref().map_or(Cell::Missing, Cell::bytes)));
+    let value =
+        version.collection.clone().map(Cell::Changes).or(version.value.as_ref().map(Cell::bytes));
+    row.push(("value", value.unwrap_or(Cell::Missing)));
     row
 }
 
@@ -100,6 +106,19 @@ pub fn progress_bar(doing: &'static str, bytes: Option<u64>) -> ProgressBar {
         }
         None => (ProgressBar::no_length(), "{msg}: {bytes} at {bytes_per_sec}, {elapsed}"),
     };
+    styled(bar, template, doing)
+}
+
+/// Like [`progress_bar`], for keys.
+pub fn counting_bar(doing: &'static str, keys: u64) -> ProgressBar {
+    styled(
+        ProgressBar::new(keys),
+        "{msg} [{wide_bar}] {human_pos} of {human_len} keys, {elapsed}",
+        doing,
+    )
+}
+
+fn styled(bar: ProgressBar, template: &str, doing: &'static str) -> ProgressBar {
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = bar.with_style(style.progress_chars("=> ")).with_message(doing);
@@ -159,6 +178,7 @@ impl Output {
                 Cell::Flag(is_so) => (name.to_owned(), is_so.into()),
                 Cell::Number(number) => (name.to_owned(), number.into()),
                 Cell::Text(text) => (name.to_owned(), text.into()),
+                Cell::Changes(collection) => (name.to_owned(), changes::as_json(*collection)),
                 Cell::Bytes(bytes) => match String::from_utf8(bytes) {
                     Ok(text) => (name.to_owned(), text.into()),
                     Err(binary) => (

@@ -144,9 +144,9 @@ impl Herald<'_> {
             }
         }
         let (dir, membership) = (&self.node.replica.dir, self.node.membership());
-        let listed = answers.iter().filter_map(|(address, answer)| {
-            let answer = answer.as_ref().ok().filter(|answer| !answer.members.is_empty())?;
-            (answer.node.as_ref()?.id != dir.node_id).then_some(*address)
+        let listed = answers.iter().filter_map(|greeted @ (address, answer)| {
+            let has_members = answer.as_ref().is_ok_and(|answer| !answer.members.is_empty());
+            (has_members && id_of(greeted)? != dir.node_id).then_some(*address)
         });
         let recorded = membership.nodes().filter(|(id, _)| **id != dir.node_id);
         let others: Vec<_> = listed.chain(recorded.map(|(_, member)| &member.address)).collect();

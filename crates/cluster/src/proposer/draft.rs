@@ -1,11 +1,11 @@
 //! One log entry in the making, and what the leader must remember of it until it is applied.
 
-use asofkv_commands::{Outcome, Pending};
+use asofkv_commands::{Message, Outcome, Pending};
 use asofkv_proto::peer as pb;
-use asofkv_store::{Key, OwnedKey, Timestamp, Version, Watermarks};
+use asofkv_store::{Collection, Key, OwnedKey, Timestamp, Version, Watermarks};
 use bytes::Bytes;
 use indexmap::IndexMap;
-use prost::Message;
+use prost::Message as _;
 
 use super::chores::Submitted;
 use super::link::{Answer, Answers};
@@ -21,6 +21,7 @@ pub struct Draft {
     pub watermarks: Option<Watermarks>,
     pub manifest_change: Option<Submitted>,
     versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
+    collections: IndexMap<OwnedKey, Collection, ahash::RandomState>,
     receipts: Vec<Receipt>,
     reply_bytes: usize,
     /// Holds a request that later ones must not be evaluated on top of.
@@ -44,10 +45,6 @@ pub struct Origin<'a> {
 }
 
 impl Draft {
-    pub fn is_empty(&self) -> bool {
-        self.receipts.is_empty() && self.watermarks.is_none() && self.manifest_change.is_none()
-    }
-
     pub fn bytes(&self) -> usize {
         self.encoded.len() + self.reply_bytes
     }
@@ -57,6 +54,15 @@ impl Draft {
         for (key, version) in outcome.versions {
             self.add_effect(pb::effect::Kind::Put, key.as_key(), &version);
             self.versions.insert(key, version);
+        }
+        self.collections.extend(outcome.collections);
+        for Message { channel, payload } in outcome.messages {
+            const BATCH_MESSAGES: u32 = 11;
+            prost::encoding::message::encode(
+                BATCH_MESSAGES,
+                &pb::Message { channel, payload },
+                &mut self.encoded,
+            );
         }
         for (db, tombstone) in outcome.flushes {
             self.add_effect(pb::effect::Kind::Flush, Key::new(db, b""), &tombstone);
@@ -128,6 +134,7 @@ impl Draft {
             predecessor,
             time: time.0,
             effects: Vec::new(),
+            messages: Vec::new(),
             traces: self.spans.iter().map(|span| Bytes::from_owner(span.ids())).collect(),
             receipts,
             settings: self.settings.take(),
@@ -164,7 +171,15 @@ impl Pending for Draft {
         self.versions.get(&key)
     }
 
+    fn members(&self, key: Key<'_>) -> Option<&Collection> {
+        self.collections.get(&key)
+    }
+
     fn watermarks(&self) -> Option<&Watermarks> {
         self.watermarks.as_ref()
+    }
+
+    fn is_empty(&self) -> bool {
+        self.receipts.is_empty() && self.watermarks.is_none() && self.manifest_change.is_none()
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_commands::{Outcome, Pending, Refusal, Request, limits};
-use asofkv_store::{Key, Timestamp, Version, View, WARMED_KEYS, Watermarks};
+use asofkv_store::{Collection, Key, Timestamp, Version, View, WARMED_KEYS, Watermarks};
 use tokio::sync::mpsc;
 
 use super::Proposer;
@@ -64,15 +64,17 @@ struct Job {
 /// The versions of the draft, over those of the entries in flight.
 struct Unapplied<'a>(&'a Draft, &'a VecDeque<Draft>);
 
-impl Unapplied<'_> {
-    fn is_empty(&self) -> bool {
-        self.0.is_empty() && self.1.is_empty()
-    }
-}
-
 impl Pending for Unapplied<'_> {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
         self.1.iter().chain([self.0]).rev().find_map(|draft| draft.newest(key))
+    }
+
+    fn members(&self, key: Key<'_>) -> Option<&Collection> {
+        self.1.iter().chain([self.0]).rev().find_map(|draft| draft.members(key))
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.is_empty() && self.1.is_empty()
     }
 
     fn watermarks(&self) -> Option<&Watermarks> {
@@ -150,8 +152,7 @@ impl Evaluator {
             let is_wide = request.as_ref().is_ok_and(|request| request.is_wide());
             let unapplied = Unapplied(&draft, in_flight);
             if (is_wide || !is_new) && !unapplied.is_empty() {
-                self.jobs.push_front(job);
-                self.is_draining = true;
+                self.wait_for_drain(job);
                 break;
             }
 
@@ -160,12 +161,17 @@ impl Evaluator {
                 let trace = request.as_ref().ok().and_then(|request| request.author.trace);
                 let span = trace.map(|parent| Span::under(parent, "propose"));
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
+                let Some(outcome) = outcome else {
+                    self.wait_for_drain(job);
+                    break;
+                };
+                // A script may have flushed.
+                draft.is_wide = is_wide || !outcome.flushes.is_empty();
                 request
                     .iter()
                     .for_each(|request| self.vitals.tallies.note_write(request, &outcome.reply));
                 draft.spans.extend(span);
                 draft.add(job.origin(), self.last_stamp, outcome, &self.reply_buffer);
-                draft.is_wide = is_wide;
                 job.reply_bytes += self.reply_buffer.len();
                 job.sequence += 1;
                 self.next_sequences.insert(job.session, job.sequence);
@@ -183,6 +189,11 @@ impl Evaluator {
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
         self.outlook.1 += draft.bytes() as u64;
         Ok((!draft.is_empty()).then_some(draft))
+    }
+
+    fn wait_for_drain(&mut self, job: Job) {
+        self.jobs.push_front(job);
+        self.is_draining = true;
     }
 
     fn stamp(&mut self) -> Timestamp {
@@ -235,7 +246,8 @@ impl Evaluator {
         self.next_sequences.get(&job.session).copied().or_else(applied)
     }
 
-    /// Stamps and evaluates a request, and leaves its encoded reply in the buffer.
+    /// Stamps and evaluates a request, and leaves its encoded reply in the buffer. `None` if it has to
+    /// wait for what is unapplied.
     fn evaluate(
         &mut self,
         request: &Forwarded,
@@ -243,21 +255,22 @@ impl Evaluator {
         state: &State,
         view: &View<'_>,
         unapplied: &Unapplied<'_>,
-    ) -> Result<Outcome> {
+    ) -> Result<Option<Outcome>> {
         let stamp = self.stamp();
-        let mut outcome = match (request, &self.shortage) {
-            (Err(refusal), _) => Outcome::refused(refusal.clone()),
+        let outcome = match (request, &self.shortage) {
+            (Err(refusal), _) => Some(Outcome::refused(refusal.clone())),
             (Ok(request), Some(short)) if request.adds_data() => {
-                Outcome::refused(short.refusal.clone())
+                Some(Outcome::refused(short.refusal.clone()))
             }
             // Retried on each new leader, a request that hits a bug would stop them all.
             (Ok(request), _) => catch_unwind(AssertUnwindSafe(|| {
                 asofkv_commands::write(request, view, unapplied, &state.settings, stamp)
             }))
-            .unwrap_or(Ok(Outcome::refused(Refusal::BUG)))?,
+            .unwrap_or(Ok(Some(Outcome::refused(Refusal::BUG))))?,
         };
-        if let Some(Shortage { refusal, allows_only_deletes: true }) = &self.shortage
-            && !outcome.versions.iter().all(|(_, version)| version.is_tombstone())
+        let Some(mut outcome) = outcome else { return Ok(None) };
+        if let Some(Shortage { refusal, allows_only_deletes }) = &self.shortage
+            && (outcome.adds_data || (*allows_only_deletes && !outcome.only_removes()))
         {
             outcome = Outcome::refused(refusal.clone());
         }
@@ -267,7 +280,7 @@ impl Evaluator {
             if earlier_reply_bytes < ORDER_REPLY_BYTES
                 || self.reply_buffer.len() <= SMALL_REPLY_BYTES
             {
-                return Ok(outcome);
+                return Ok(Some(outcome));
             }
             outcome = Outcome::refused(Refusal::fixed(
                 "ERR the replies to a pipeline's writes are limited to 64 MiB; send fewer at a time",

@@ -25,6 +25,7 @@ pub use self::state_machine::StateMachine;
 use crate::config::BATCH_BYTES;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
+use crate::listeners::{Subscriptions, Waiters};
 use crate::telemetry::Span;
 use crate::types::{Accepted, Entry, LogId, StoredMembership};
 use crate::wire::Wire;
@@ -41,6 +42,8 @@ pub struct Replica {
     write_behind_due: (Mutex<bool>, Condvar),
     wrote_behind: Notify,
     is_replaying: AtomicBool,
+    pub waiters: Waiters,
+    pub subscriptions: Subscriptions,
 }
 
 /// What a command reads. A snapshot, or a change of settings or members, replaces it.
@@ -71,6 +74,8 @@ impl Replica {
             write_behind_due: Default::default(),
             wrote_behind: Notify::new(),
             is_replaying: AtomicBool::new(true),
+            waiters: Waiters::default(),
+            subscriptions: Subscriptions::default(),
         })
     }
 
@@ -142,6 +147,8 @@ impl Replica {
             self.publish(store.clone(), ledger);
         }
         store.apply(time, effects)?;
+        self.waiters.wake_for(&batch.effects);
+        self.subscriptions.deliver(&batch.messages);
         ledger.sessions.record(time, batch.receipts);
         ledger.last_batch = batch.id;
         Ok(())

@@ -95,6 +95,8 @@ impl Replica {
         (*written, *ledger) = (installed.applied, installed);
         self.publish(store.clone(), &ledger);
         self.progress.send_replace(Progress::of(&ledger, &store));
+        self.waiters.wake_all();
+        self.subscriptions.drop_all();
         std::thread::spawn(move || discard(old_store, old_path));
         Ok(())
     }

@@ -34,30 +34,34 @@ pub fn categories(spec: &Spec) -> impl Iterator<Item = &'static str> {
 
 impl Spec {
     pub(crate) fn is_in(&self, category: &str) -> bool {
+        let is_without_keys = matches!(self.group, Group::PubSub | Group::Scripting);
         let is_clock =
             self.access == Access::Inspect && !self.admin && self.group != Group::Transactions;
         match category {
             "admin" => self.admin,
             "history" => self.reads_history() || (is_clock && self.group == Group::Temporal),
+            "read" if is_without_keys => false,
             "read" => {
                 (self.access == Access::Read && !self.reads_history())
                     || (is_clock && self.group != Group::Connection)
                     || self.access == Access::Local(Local::Info)
             }
-            "write" => self.writes() && !self.admin,
+            "write" => self.writes() && !self.admin && !is_without_keys,
+            "blocking" => self.blocks,
             "dangerous" => {
-                self.admin || ["flushall", "flushdb", "info", "keys"].contains(&self.name)
+                self.admin
+                    || ["flushall", "flushdb", "info", "keys", "sort", "sort_ro"]
+                        .contains(&self.name)
             }
             "fast" => !self.wide,
             "slow" => self.wide,
-            "string" => self.group == Group::String,
+            "sortedset" => self.group == Group::SortedSet,
             "keyspace" => {
                 self.group == Group::Generic
                     || ["dbsize", "flushall", "flushdb"].contains(&self.name)
             }
-            "connection" => self.group == Group::Connection,
             "transaction" => self.group == Group::Transactions,
-            _ => false,
+            group => self.group.name() == group,
         }
     }
 
@@ -67,7 +71,8 @@ impl Spec {
 
     /// What client libraries send unasked. Every user may, unless a rule other than `-@all` says no.
     pub(crate) fn is_harmless(&self) -> bool {
-        let is_local = matches!(self.access, Access::Local(local) if local != Local::Info);
+        let is_local = matches!(self.access, Access::Local(local) if local != Local::Info)
+            && self.group != Group::PubSub;
         let is_of_the_connection = matches!(self.group, Group::Connection | Group::Transactions);
         !self.admin && (is_local || is_of_the_connection || self.name.starts_with("acl|"))
     }

@@ -15,7 +15,7 @@ pub use self::categories::{CATEGORIES, categories};
 pub(crate) use self::rights::{Rights, Scope, permit};
 pub use self::user::PasswordHash;
 pub(crate) use self::user::User;
-use crate::{Author, Command, Refusal, limits, table};
+use crate::{Author, Command, Refusal, Topic, limits, table};
 
 pub const DEFAULT_USER: &[u8] = b"default";
 
@@ -121,6 +121,11 @@ impl Users {
     /// Whether a user has this very password, as opposed to taking any.
     pub fn has_password(&self, name: &[u8], password: PasswordHash) -> bool {
         self.get(name).is_some_and(|user| user.passwords.contains(&password))
+    }
+
+    /// For a subscription that was made under earlier rules.
+    pub fn may_listen(&self, author: &Author, topic: Topic, name: &[u8]) -> bool {
+        self.of(author).is_ok_and(|user| user.is_none_or(|user| user.may_use(topic, name)))
     }
 
     /// Checks a command and the keys that it names. A command on a range of keys checks that

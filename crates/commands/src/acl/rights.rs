@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::User;
 use crate::command::wrapped_spec;
-use crate::{Access, Command, Refusal, Spec, printable, table};
+use crate::{Access, Command, Refusal, Spec, Topic, printable, table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights(u8);
@@ -78,11 +78,24 @@ pub fn permit(user: &User, command: &Command) -> Result<Rights, Refusal> {
     if public.admin && matches!(public.access, Access::Local(_)) {
         user.require(Rights::ADMIN, Scope::Under(b""))?;
     }
+    permit_channels(user, public, words)?;
     let reading = if is_past || public.reads_history() { Rights::HISTORY } else { Rights::READ };
     for (index, key) in spec.keys.of(words).enumerate() {
         user.require(needed_on_key(public, words, index, reading), Scope::Key(key))?;
     }
     Ok(reading)
+}
+
+fn permit_channels(user: &User, spec: &Spec, words: &[Bytes]) -> Result<(), Refusal> {
+    let (topic, names) = match spec.name {
+        "publish" => (Topic::Channel, &words[1..2]),
+        "subscribe" => (Topic::Channel, &words[1..]),
+        "psubscribe" => (Topic::Pattern, &words[1..]),
+        _ => return Ok(()),
+    };
+    names.iter().all(|name| user.may_use(topic, name)).then_some(()).ok_or(Refusal::fixed(
+        "NOPERM this user has no permissions to access one of the channels used as arguments",
+    ))
 }
 
 /// A write that can give a value away needs the right to read it too.
@@ -92,8 +105,11 @@ fn needed_on_key(spec: &Spec, words: &[Bytes], index: usize, reading: Rights) ->
         ("temporal|watermark", _) => Rights::NONE,
         // These name a prefix where a key would be, and check it themselves.
         ("scan" | "changes", _) => Rights::NONE,
-        ("copy", 0) => Rights::READ,
-        ("copy" | "rename" | "renamenx", 1) => Rights::WRITE,
+        ("copy" | "sort", 0) | ("pfmerge", 1..) => Rights::READ,
+        ("copy" | "rename" | "renamenx" | "sort" | "smove", 1) => Rights::WRITE,
+        ("lmove" | "blmove" | "rpoplpush" | "brpoplpush", 1) => Rights::WRITE,
+        (_, 0) if spec.stores => Rights::WRITE,
+        _ if spec.stores => Rights::READ,
         ("set", _) if returns_old_value() => Rights::READ | Rights::WRITE,
         _ if spec.blind => Rights::WRITE,
         _ if spec.writes() => Rights::READ | Rights::WRITE,

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ring::digest::{SHA256, digest};
 
 use super::{CATEGORIES, Login, Rights, Scope};
-use crate::{Refusal, Spec, glob_matches, limits, printable, table};
+use crate::{Refusal, Spec, Topic, glob_matches, limits, printable, table};
 
 /// SHA-256, as in Redis, so that its `#hash` rules carry over.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -119,6 +119,14 @@ impl User {
                 .patterns
                 .iter()
                 .any(|(pattern, rights)| rights.include(needed) && covers(pattern))
+    }
+
+    /// A pattern must be one of the user's own, as it could otherwise match more than they do.
+    pub(super) fn may_use(&self, topic: Topic, name: &[u8]) -> bool {
+        self.channels.iter().any(|allowed| match topic {
+            Topic::Channel => glob_matches(allowed, name),
+            Topic::Pattern => allowed == "*" || allowed == name,
+        })
     }
 
     pub(super) fn with(mut self, rules: &[Bytes]) -> Result<Self, Refusal> {

@@ -80,11 +80,7 @@ pub fn cat(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
             let known = CATEGORIES.iter().find(|known| name.eq_ignore_ascii_case(known.as_bytes()));
             let unknown = || Refusal::new(format!("ERR Unknown category '{}'", printable(name)));
             let category = known.ok_or_else(unknown)?;
-            table::COMMANDS
-                .iter()
-                .filter(|spec| spec.is_in(category))
-                .map(|spec| spec.name)
-                .collect()
+            table::all().filter(|spec| spec.is_in(category)).map(|spec| spec.name).collect()
         }
         _ => return Err(Refusal::wrong_arity("acl|cat").into()),
     };

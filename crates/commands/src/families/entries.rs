@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use asofkv_store::{Fields, Timestamp, Version};
+use asofkv_store::{Timestamp, Version};
 use bytes::Bytes;
 
 use super::history::parse_limit;
@@ -13,9 +13,9 @@ use crate::drafts::Change;
 use crate::time::format_time;
 use crate::{Args, Refusal, Reply, limits, parse_integer};
 
-/// `entry key`: the live version, or nil.
+/// `entry key`: the live version of a string, or nil.
 pub fn entry(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let Some(version) = cx.get(args.bytes()?)? else { return Ok(Reply::Nil) };
+    let Some(version) = cx.string(args.bytes()?)? else { return Ok(Reply::Nil) };
     cx.charge(version.record().len(), "ask for fewer values at a time")?;
     Ok(Reply::Version(Box::new(version.into_owned())))
 }
@@ -28,16 +28,9 @@ pub fn header(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         Some(draft) => Some(draft.version.borrowed()),
         None => cx.get(name)?,
     };
-    let Some(version) = version.as_ref().map(without_value) else { return Ok(Reply::Nil) };
+    let Some(version) = version.as_ref().map(Version::header) else { return Ok(Reply::Nil) };
     cx.charge(version.record().len(), "make fewer writes at a time")?;
     Ok(Reply::Version(Box::new(version)))
-}
-
-fn without_value(version: &Version<'_>) -> Version<'static> {
-    Version::new(
-        version.timestamp,
-        Fields { value: version.value().map(|_| &b""[..]), ..version.fields() },
-    )
 }
 
 /// `compare key field relation operand`: 1 if it holds.
@@ -70,7 +63,7 @@ fn parse_unsigned(text: &[u8]) -> Result<u64, Refusal> {
 /// `casat key timestamp value`: like `CAS`.
 pub fn cas_at(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, expected) = (args.bytes()?, Timestamp(parse_unsigned(args.bytes()?)?));
-    let Some(Version { timestamp, deadline, .. }) = cx.get(name)? else { return Ok(Reply::Nil) };
+    let Some(Version { timestamp, deadline, .. }) = cx.string(name)? else { return Ok(Reply::Nil) };
     if timestamp != expected {
         return Err(
             Refusal::new(format!("CONFLICT the current timestamp is {}", timestamp.0)).into()
@@ -135,7 +128,11 @@ pub fn list(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
             next = Reply::Bulk(name());
             break;
         } else if let Some(version) = alive {
-            let version = if with_values { version.into_owned() } else { without_value(&version) };
+            let version = if with_values && version.value().is_some() {
+                version.into_owned()
+            } else {
+                version.header()
+            };
             bytes += key.as_key().name.len() + version.record().len();
             entries.push(Reply::Keyed(name(), Box::new(version)));
         }

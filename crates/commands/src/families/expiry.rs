@@ -56,11 +56,11 @@ fn invalid_time(command: &str) -> Refusal {
 pub fn set_deadline(cx: &mut Context<'_>, name: &[u8], unix_ms: Option<i64>) -> Result<(), Stop> {
     let Some(old) = cx.get(name)? else { return Ok(()) };
     let (old, now_ms) = (old.into_owned(), cx.now()?.unix_ms());
-    let change = match old.value() {
-        Some(value) if unix_ms.is_none_or(|unix_ms| unix_ms > now_ms) => {
-            Change::Deadline(value, unix_ms.and_then(Deadline::from_unix_ms))
-        }
-        _ => Change::Delete,
+    let deadline = unix_ms.and_then(Deadline::from_unix_ms);
+    let change = match (old.value(), old.kind()) {
+        _ if unix_ms.is_some_and(|unix_ms| unix_ms <= now_ms) => Change::Delete,
+        (Some(value), _) => Change::Deadline(value, deadline),
+        (None, kind) => Change::Members(cx.edit(name, kind.unwrap_or_default())?.until(deadline)),
     };
     cx.change(cx.key(name), change).map(drop)
 }

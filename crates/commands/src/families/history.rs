@@ -3,7 +3,9 @@
 use std::ops::ControlFlow;
 
 use asofkv_store::{Error, Key, Timestamp, Version, View};
+use bytes::Bytes;
 
+use super::scripts;
 use crate::command::spec_for_the_past;
 use crate::context::{Answer, Context, Stop};
 use crate::drafts::Change;
@@ -12,7 +14,14 @@ use crate::{Args, Refusal, Reply, limits, parse_integer};
 
 pub fn asof(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let time = cx.resolve(args.bytes()?)?;
-    let handler = spec_for_the_past(args.0)?.handler.ok_or(Refusal::SYNTAX)?;
+    let spec = spec_for_the_past(args.0)?;
+    if spec.name == "evalsha_ro" {
+        // The script may have been loaded since.
+        let source = Bytes::copy_from_slice(scripts::source_of(cx, &args.0[1])?.value());
+        let args = [&[source], &args.0[2..]].concat();
+        return cx.in_the_past(time, |past| scripts::eval_ro(past, Args(&args)));
+    }
+    let handler = spec.handler.ok_or(Refusal::SYNTAX)?;
     cx.in_the_past(time, |past| handler(past, Args(&args.0[1..])))
 }
 
@@ -121,7 +130,7 @@ impl<'a> Listing<'a> {
         if versions.len() < self.limit {
             let mut room =
                 self.cx.charge(version.record().len() + limits::VERSION_FIELD_BYTES, self.advice);
-            if versions.len() == Self::QUICK_VERSIONS {
+            if versions.len() == Self::QUICK_VERSIONS || self.bytes > limits::PAGE_BYTES {
                 room = room.and(self.view.allow_slow_work().map_err(Stop::from));
             }
             if let Err(stop) = room {
@@ -147,7 +156,7 @@ pub fn cas(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let name = args.bytes()?;
     let expected = parse_integer(args.bytes()?).and_then(|number| u64::try_from(number).ok());
     let expected = expected.ok_or(Refusal::NOT_AN_INTEGER)?;
-    let Some(Version { number, deadline, .. }) = cx.get(name)? else { return Ok(Reply::Nil) };
+    let Some(Version { number, deadline, .. }) = cx.string(name)? else { return Ok(Reply::Nil) };
     if number.0 != expected {
         return Err(Refusal::new(format!("CONFLICT the current version is {}", number.0)).into());
     }

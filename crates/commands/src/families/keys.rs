@@ -1,10 +1,11 @@
 //! Commands on keys of any type.
 
-use asofkv_store::{Db, Key};
+use asofkv_store::{Db, Key, Kind};
 
 use crate::acl::{Rights, Scope};
 use crate::context::{Answer, Context, Stop};
 use crate::drafts::Change;
+use crate::edit::Edit;
 use crate::{Args, Refusal, Reply};
 
 const SAME_KEY: Refusal = Refusal::fixed("ERR source and destination objects are the same");
@@ -26,7 +27,8 @@ pub fn exists(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
 }
 
 pub fn type_of(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    Ok(Reply::status(if cx.get(args.bytes()?)?.is_some() { "string" } else { "none" }))
+    let kind = cx.get(args.bytes()?)?.and_then(|version| version.kind());
+    Ok(Reply::status(kind.map_or("none", Kind::name)))
 }
 
 /// Answers with the log time to watch from, which the gateway keeps for `EXEC`.
@@ -47,7 +49,7 @@ pub fn renamenx(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 fn rename_key(cx: &mut Context<'_>, mut args: Args<'_>, replace: bool) -> Result<bool, Stop> {
     let (from, to) = (cx.key(args.bytes()?), cx.key(args.bytes()?));
     if cx.get_key(from)?.is_none() {
-        return Err(Refusal::fixed("ERR no such key").into());
+        return Err(Refusal::NO_SUCH_KEY.into());
     }
     Ok(from != to && move_key(cx, from, to, replace)?)
 }
@@ -89,8 +91,13 @@ fn copy_key(cx: &mut Context<'_>, from: Key<'_>, to: Key<'_>, replace: bool) -> 
         return Ok(false);
     }
     let source = source.into_owned();
-    cx.change(to, Change::Value(source.value().unwrap_or_default(), source.deadline))?;
-    Ok(true)
+    let change = match source.value() {
+        Some(value) => Change::Value(value, source.deadline),
+        None => {
+            Change::Members(Edit::replacing(cx.members_of(from, &source)?).until(source.deadline))
+        }
+    };
+    cx.change(to, change).map(|_| true)
 }
 
 pub fn flushdb(cx: &mut Context<'_>, args: Args<'_>) -> Answer {

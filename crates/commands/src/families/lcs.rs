@@ -17,6 +17,9 @@ struct Match {
 
 pub fn lcs(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (a, b) = (cx.get(args.bytes()?)?, cx.get(args.bytes()?)?);
+    if a.iter().chain(&b).any(|version| version.value().is_none()) {
+        return Err(Refusal::fixed("ERR The specified keys must contain string values").into());
+    }
     let (a, b) = (bytes_of(&a), bytes_of(&b));
     let (mut only_length, mut positions, mut with_lengths, mut min_length) =
         (false, false, false, 0);

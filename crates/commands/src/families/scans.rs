@@ -1,8 +1,6 @@
 //! Commands on a whole database.
 
-use std::hash::{BuildHasher, RandomState};
-
-use asofkv_store::{OwnedKey, ScanPosition};
+use asofkv_store::{Kind, OwnedKey, ScanPosition};
 use bytes::Bytes;
 
 use crate::context::{Answer, Context, Stop};
@@ -28,29 +26,44 @@ pub fn keys(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     Ok(Reply::Array(names))
 }
 
-pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let from = parse_cursor(args.bytes()?).ok_or(Refusal::fixed("ERR invalid cursor"))?;
-    let (mut pattern, mut count, mut wants_strings): (&[u8], _, _) = (b"*", 10, true);
-    while !args.is_empty() {
-        match () {
-            () if args.keyword("match") => pattern = args.bytes()?,
-            () if args.keyword("type") => {
-                wants_strings = args.bytes()?.eq_ignore_ascii_case(b"string")
+pub struct ScanOptions<'a> {
+    pub pattern: &'a [u8],
+    pub count: usize,
+    kind: Option<&'a [u8]>,
+}
+
+impl<'a> ScanOptions<'a> {
+    pub fn parse(mut args: Args<'a>, is_of_keys: bool) -> Result<Self, Refusal> {
+        let mut options = Self { pattern: b"*", count: 10, kind: None };
+        while !args.is_empty() {
+            match () {
+                () if args.keyword("match") => options.pattern = args.bytes()?,
+                () if is_of_keys && args.keyword("type") => options.kind = Some(args.bytes()?),
+                () if args.keyword("count") => match usize::try_from(args.integer()?) {
+                    Ok(asked @ 1..) => options.count = asked.min(MAX_PAGE_KEYS),
+                    _ => return Err(Refusal::SYNTAX),
+                },
+                () => return Err(Refusal::SYNTAX),
             }
-            () if args.keyword("count") => match usize::try_from(args.integer()?) {
-                Ok(asked @ 1..) => count = asked.min(MAX_PAGE_KEYS),
-                _ => return Err(Refusal::SYNTAX.into()),
-            },
-            () => return Err(Refusal::SYNTAX.into()),
         }
+        Ok(options)
     }
+}
+
+pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (from, ScanOptions { pattern, count, kind }) =
+        (parse_cursor(args.bytes()?)?, ScanOptions::parse(args, true)?);
     if count.max(pattern.len()) > QUICK_KEYS {
         cx.view()?.allow_slow_work()?;
     }
 
     let (page, mut names) = (cx.scan(literal_prefix(pattern), from, count)?, Vec::new());
-    if wants_strings {
-        add_matching(cx, &mut names, &page.keys, pattern, "use a smaller COUNT")?;
+    for key in page.keys.chunks(1) {
+        let found = kind.map(|_| cx.get_key(key[0].as_key())).transpose()?.flatten();
+        let found = found.and_then(|version| version.kind()).map_or("", Kind::name);
+        if kind.is_none_or(|kind| kind.eq_ignore_ascii_case(found.as_bytes())) {
+            add_matching(cx, &mut names, key, pattern, "use a smaller COUNT")?;
+        }
     }
     let cursor = page.next.unwrap_or_default().0.to_string();
     Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(names)]))
@@ -62,13 +75,14 @@ fn literal_prefix(glob: &[u8]) -> &[u8] {
 }
 
 /// As lenient as Redis, which reads it with `strtoul`.
-fn parse_cursor(text: &[u8]) -> Option<ScanPosition> {
-    let text = str::from_utf8(text).ok()?;
-    match text.strip_prefix('-') {
-        _ if text.is_empty() => Some(ScanPosition::default()),
-        Some(digits) => digits.parse().ok().map(u64::wrapping_neg).map(ScanPosition),
-        None => text.parse().ok().map(ScanPosition),
-    }
+pub fn parse_cursor(text: &[u8]) -> Result<ScanPosition, Refusal> {
+    let parse = |text: &str| match text.strip_prefix('-') {
+        _ if text.is_empty() => Some(0),
+        Some(digits) => digits.parse().ok().map(u64::wrapping_neg),
+        None => text.parse().ok(),
+    };
+    let position = str::from_utf8(text).ok().and_then(parse).map(ScanPosition);
+    position.ok_or(Refusal::fixed("ERR invalid cursor"))
 }
 
 fn add_matching(
@@ -89,7 +103,7 @@ fn add_matching(
 pub fn randomkey(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     const SAMPLE_KEYS: usize = 16;
     // Only the leader evaluates a write, so chance cannot make replicas differ.
-    let start = ScanPosition::of(&RandomState::new().hash_one(()).to_be_bytes());
+    let start = ScanPosition::of(&rand::random::<u64>().to_be_bytes());
     for mut next in [Some(start), Some(ScanPosition::default())] {
         while let Some(from) = next {
             let page = cx.scan(b"", from, SAMPLE_KEYS)?;

@@ -11,11 +11,12 @@ pub fn get(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 pub fn mget(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
-    names.0.iter().map(|name| value(cx, name)).collect::<Result<_, _>>().map(Reply::Array)
+    let values = names.0.iter().map(|name| cx.value_of(cx.get(name)?.as_ref()));
+    values.collect::<Result<_, _>>().map(Reply::Array)
 }
 
 fn value(cx: &Context<'_>, name: &[u8]) -> Answer {
-    cx.value_of(cx.get(name)?.as_ref())
+    cx.value_of(cx.string(name)?.as_ref())
 }
 
 fn put(
@@ -161,12 +162,12 @@ pub fn bytes_of<'a>(version: &'a Option<Version<'_>>) -> &'a [u8] {
 }
 
 pub fn strlen(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    Ok(Reply::count(bytes_of(&cx.get(args.bytes()?)?).len()))
+    Ok(Reply::count(bytes_of(&cx.string(args.bytes()?)?).len()))
 }
 
 pub fn getrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, start, end) = (args.bytes()?, args.integer()?, args.integer()?);
-    let version = cx.get(name)?;
+    let version = cx.string(name)?;
     let value = bytes_of(&version);
     let index = |at: i64| if at < 0 { (at + value.len() as i64).max(0) } else { at } as usize;
     let range = index(start)..(index(end) + 1).min(value.len());
@@ -176,7 +177,7 @@ pub fn getrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
 pub fn append(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, suffix) = (args.bytes()?, args.bytes()?);
-    let Some(old) = cx.get(name)? else {
+    let Some(old) = cx.string(name)? else {
         return put(cx, name, suffix, None).map(|()| Reply::count(suffix.len()));
     };
     let len = old.value().map_or(0, <[u8]>::len);
@@ -191,7 +192,7 @@ pub fn setrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
 /// Writes a patch into a value, padding with zeroes to reach it, and keeps the deadline.
 fn overwrite(cx: &mut Context<'_>, name: &[u8], offset: usize, patch: &[u8]) -> Answer {
-    let old = cx.get(name)?;
+    let old = cx.string(name)?;
     if patch.is_empty() {
         return Ok(Reply::count(bytes_of(&old).len()));
     }

@@ -66,7 +66,8 @@ impl Bench {
 
     fn write(&mut self, request: &Request) -> Reply {
         let stamp = self.clock.max(self.store.time().next());
-        let outcome = write(request, &self.store.view(), &(), &self.settings, stamp).unwrap();
+        let outcome =
+            write(request, &self.store.view(), &(), &self.settings, stamp).unwrap().unwrap();
         let puts = outcome
             .versions
             .iter()

@@ -1,6 +1,8 @@
 //! Commands on a real store, with the clock in the test's hands.
 
 mod bench;
+mod collections;
+mod manual;
 mod model;
 mod scripts;
 mod times;

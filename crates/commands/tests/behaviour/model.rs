@@ -121,11 +121,11 @@ fn line(write: &Write) -> String {
     }
 }
 
-fn command(bench: &Bench, line: &str) -> asofkv_commands::Command {
+pub fn command(bench: &Bench, line: &str) -> asofkv_commands::Command {
     bench.command(&line.split(' ').collect::<Vec<_>>()).unwrap()
 }
 
-fn ask(bench: &mut Bench, line: String) -> Reply {
+pub fn ask(bench: &mut Bench, line: String) -> Reply {
     bench.run(Body::Single(command(bench, &line)))
 }
 

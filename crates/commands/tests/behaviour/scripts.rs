@@ -11,7 +11,7 @@ use std::error::Error;
 
 use asofkv_commands::time::{format_time, parse_duration};
 use asofkv_commands::{Body, Command, Refusal, Reply, Watch};
-use asofkv_store::{Db, Key};
+use asofkv_store::{Anchor, Db, Key};
 
 use crate::bench::Bench;
 
@@ -83,9 +83,13 @@ fn show(reply: &Reply) -> String {
             format!("{} ({})", show(&Reply::Version(version.clone())), key.escape_ascii())
         }
         Reply::Version(version) => {
-            let value = version
-                .value()
-                .map_or("nil".to_owned(), |value| format!("\"{}\"", value.escape_ascii()));
+            let string = version.value().map(|value| Reply::bulk(value.to_vec()));
+            let mut value =
+                show(&Reply::changes(version).map(Reply::Array).or(string).unwrap_or(Reply::Nil));
+            if let Some(Anchor { kind, size, generation, .. }) = version.anchor() {
+                let new = if generation == version.timestamp { "new " } else { "" };
+                value = format!("{new}{} of {size} {value}", kind.name());
+            }
             let until = version
                 .deadline
                 .map(|at| format!(" until {}", &format_time(at.timestamp())[11..23]));
@@ -93,6 +97,7 @@ fn show(reply: &Reply) -> String {
                 (version.number.0, version.op.name(), format_time(version.timestamp));
             format!("\n  v{number} {} {op} {value}{}", &time[11..29], until.unwrap_or_default())
         }
+        other => show(&other.clone().into_plain(false)),
     }
     .replace(", \n", ",\n")
 }
@@ -105,6 +110,11 @@ fn run_script(name: &str) {
 #[test]
 fn history() {
     run_script("history");
+}
+
+#[test]
+fn collections() {
+    run_script("collections");
 }
 
 #[test]

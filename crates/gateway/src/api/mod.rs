@@ -51,6 +51,7 @@ pub fn name(call: &Call) -> &'static str {
             Some(Operation::Persist(_)) => "persist",
             Some(Operation::Increment(_)) => "increment",
             Some(Operation::CompareAndSwap(_)) => "cas",
+            Some(Operation::Command(_)) => "command",
         },
         Call::Txn(_) => "txn",
         Call::Scan(_) => "scan",

@@ -124,12 +124,16 @@ fn compare(comparison: &pb::Comparison) -> Planned<Command> {
     words.command(comparison.db)
 }
 
-/// A read is one command. A write is two: itself, and a look at the version that it left.
+/// A read or a plain command is one. A write is two: itself, and a look at the version that it left.
 fn add_operation(operation: &pb::Operation, commands: &mut Vec<Command>) -> Planned<()> {
     use pb::compare_and_swap_request::Expected;
     let (db, key, words) =
         match operation.operation.as_ref().ok_or_else(|| missing("an operation"))? {
             Operation::Get(get) => return read_entry(get).map(|read| commands.push(read)),
+            Operation::Command(pb::CommandRequest { db, words }) => {
+                return Command::new(database(*db)?, Words(words.clone()).checked()?)
+                    .map(|any| commands.push(any));
+            }
             Operation::Put(put) => (put.db, &put.key, set(put)?),
             Operation::Delete(pb::KeyRequest { db, key }) => (*db, key, Words::of("del").and(key)),
             Operation::Persist(pb::KeyRequest { db, key }) => {
@@ -265,11 +269,15 @@ impl Words {
     }
 
     /// The checks of RESP's parser come first, so that no oversized word reaches the log.
-    fn command(self, db: u32) -> Planned<Command> {
+    fn checked(self) -> Planned<Vec<Bytes>> {
         if self.0.iter().any(|word| word.len() > limits::VALUE_BYTES) {
             return Err(Refusal::fixed("ERR a value is limited to 16 MiB"));
         }
-        Command::internal(database(db)?, self.0)
+        Ok(self.0)
+    }
+
+    fn command(self, db: u32) -> Planned<Command> {
+        Command::internal(database(db)?, self.checked()?)
     }
 
     /// For a command whose key the table cannot see.

@@ -104,6 +104,7 @@ fn result_of(
     let (reply, operation) = (next()?, operation.operation.as_ref().ok_or(Refusal::BUG)?);
     let result = match operation {
         Operation::Get(get) => Outcome::Get(pb::GetResponse { version: version(&get.key, reply) }),
+        Operation::Command(_) => Outcome::Command(value(reply)),
         Operation::Increment(increment) => Outcome::Increment(pb::IncrementResponse {
             value: integer(&reply)?,
             version: version(&increment.key, next()?),
@@ -162,9 +163,10 @@ fn to_wire(key: Bytes, version: Version<'static>) -> pb::Version {
         Op::Heal => Wire::Heal,
     };
     let user = if fields.user.is_empty() { &b"default"[..] } else { fields.user };
-    let value_starts = version.record().len() - fields.value.map_or(0, <[u8]>::len);
+    let value_starts = version.record().len() - version.value().map_or(0, <[u8]>::len);
     pb::Version {
         key,
+        collection: collection(&version),
         deleted: version.is_tombstone(),
         version: version.number.0,
         timestamp: version.timestamp.0,
@@ -175,6 +177,35 @@ fn to_wire(key: Bytes, version: Version<'static>) -> pb::Version {
         user: String::from_utf8_lossy(user).into_owned(),
         value: Bytes::from(version.into_record()).slice(value_starts..),
     }
+}
+
+fn collection(version: &Version<'_>) -> Option<Box<pb::Collection>> {
+    let anchor = version.anchor()?;
+    let change = |pair| {
+        let [member, new] = parts(pair).ok()?;
+        Some(pb::collection::Change { member: bulk(&member).ok()?, value: Some(value(new)) })
+    };
+    Some(Box::new(pb::Collection {
+        r#type: anchor.kind.name().to_owned(),
+        size: anchor.size as u64,
+        replaced: anchor.generation == version.timestamp,
+        changes: Reply::changes(version)?.into_iter().filter_map(change).collect(),
+    }))
+}
+
+fn value(reply: Reply) -> pb::Value {
+    use pb::value::{List, Value};
+    let value = match reply.into_plain(false) {
+        Reply::Bulk(bytes) => Some(Value::Text(bytes)),
+        Reply::Status(text) => Some(Value::Text(text.into_owned().into())),
+        Reply::Integer(number) => Some(Value::Integer(number)),
+        Reply::Array(items) => {
+            Some(Value::List(List { items: items.into_iter().map(value).collect() }))
+        }
+        Reply::Error(Refusal(text)) => Some(Value::Error(text.into_owned())),
+        _ => None,
+    };
+    pb::Value { value }
 }
 
 fn hold(fields: &Reply) -> Read<pb::holds::Hold> {

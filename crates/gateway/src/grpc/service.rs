@@ -104,6 +104,10 @@ impl AsofKv for Service {
         self.call(request, Call::Txn).await
     }
 
+    async fn command(&self, request: Request<pb::CommandRequest>) -> Answer<pb::Value> {
+        self.call(request, |call| Operation::Command(call).into()).await
+    }
+
     async fn scan(&self, request: Request<pb::ScanRequest>) -> Answer<pb::Page> {
         self.call(request, Call::Scan).await
     }

@@ -18,13 +18,43 @@ pub fn entry(version: &pb::Version) -> Value {
         "writer": String::from_utf8_lossy(&version.writer),
     });
     put_bytes(&mut entry, "key", &version.key);
-    if !version.deleted {
+    if let Some(collection) = &version.collection {
+        entry["type"] = collection.r#type.clone().into();
+        entry["size"] = collection.size.into();
+        entry["replaced"] = collection.replaced.into();
+        entry["changes"] = collection.changes.iter().map(change).collect();
+    } else if !version.deleted {
         put_bytes(&mut entry, "value", &version.value);
     }
     if let Some(unix_ms) = version.expires_at_unix_ms {
         entry["expiresAt"] = format_unix_ms(unix_ms).into();
     }
     entry
+}
+
+fn change(change: &pb::collection::Change) -> Value {
+    let mut object = json!({});
+    put_bytes(&mut object, "member", &change.member);
+    match change.value.as_ref().and_then(|new| new.value.as_ref()) {
+        Some(pb::value::Value::Text(value)) => put_bytes(&mut object, "value", value),
+        Some(pb::value::Value::Integer(number)) => object["value"] = (*number).into(),
+        Some(pb::value::Value::List(words)) => {
+            object["fields"] = words.items.chunks(2).map(field).collect()
+        }
+        _ => object["removed"] = true.into(),
+    }
+    object
+}
+
+/// Of a stream's entry.
+fn field(pair: &[pb::Value]) -> Value {
+    let mut object = json!({});
+    for (name, word) in ["name", "value"].into_iter().zip(pair) {
+        if let Some(pb::value::Value::Text(text)) = &word.value {
+            put_bytes(&mut object, name, text);
+        }
+    }
+    object
 }
 
 /// As text or, if it is not UTF-8, as Base64 under a name that says so.

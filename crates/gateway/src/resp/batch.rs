@@ -7,6 +7,7 @@ use asofkv_commands::acl::PasswordHash;
 use asofkv_commands::{Command, Reply, Request};
 use asofkv_store::OwnedKey;
 
+use super::blocking::Blocked;
 use super::encoder::Protocol;
 use crate::telemetry::Trace;
 
@@ -23,6 +24,8 @@ pub struct Batch {
     pub bytes: usize,
     /// The next command depends on how this batch turns out.
     pub is_sealed: bool,
+    /// It has a `PUBSUB`, which should know of the subscribers that have just left this node.
+    pub counts_subscribers: bool,
 }
 
 /// The place of one reply.
@@ -37,6 +40,8 @@ pub enum Step {
     Request(Trace, Sequel),
     /// Put off, so that it reflects the writes before it.
     Info(Command),
+    /// It has a reply for each name.
+    Subscription(Command),
 }
 
 /// What the connection does with a request's reply.
@@ -47,6 +52,8 @@ pub enum Sequel {
     Exec(Vec<Option<Command>>),
     /// The user has given itself this password, and stays logged in by it.
     Password(PasswordHash),
+    /// Waits, if the command has found nothing.
+    Block(Box<Blocked>),
 }
 
 impl Batch {
@@ -60,6 +67,7 @@ impl Batch {
             arrival: Instant::now(),
             bytes: 0,
             is_sealed: false,
+            counts_subscribers: false,
         }
     }
 

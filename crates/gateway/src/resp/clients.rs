@@ -39,6 +39,9 @@ pub struct Activity {
     pub protocol: u8,
     pub queued: Option<usize>,
     pub is_read_only: bool,
+    pub is_blocked: bool,
+    /// To channels, and to patterns.
+    pub subscriptions: [usize; 2],
     pub name: String,
     /// Empty for the default user.
     pub user: Bytes,
@@ -82,6 +85,8 @@ impl Clients {
             protocol: 2,
             queued: None,
             is_read_only: false,
+            is_blocked: false,
+            subscriptions: [0; 2],
             name: String::new(),
             user: Bytes::new(),
             library_name: String::new(),
@@ -133,15 +138,19 @@ impl Client {
         let (age, idle) = (self.connected.elapsed().as_secs(), activity.at.elapsed().as_secs());
         let user = String::from_utf8_lossy(activity.user_name());
         let multi = activity.queued.map_or(-1, |queued| queued as i64);
-        let flags = match (activity.queued.is_some(), activity.is_read_only) {
-            (false, false) => "N",
-            (false, true) => "r",
-            (true, false) => "x",
-            (true, true) => "xr",
-        };
+        let [channels, patterns] = activity.subscriptions;
+        let flags = [
+            (channels + patterns > 0, 'P'),
+            (activity.queued.is_some(), 'x'),
+            (activity.is_blocked, 'b'),
+            (activity.is_read_only, 'r'),
+        ];
+        let flags =
+            String::from_iter(flags.iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| flag));
+        let flags = if flags.is_empty() { "N" } else { &flags };
         format!(
             "id={id} addr={address} laddr={local_address} fd=-1 name={name} age={age} idle={idle} \
-             flags={flags} db={db} sub=0 psub=0 ssub=0 multi={multi} qbuf=0 qbuf-free=0 argv-mem=0 \
+             flags={flags} db={db} sub={channels} psub={patterns} ssub=0 multi={multi} qbuf=0 qbuf-free=0 argv-mem=0 \
              multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem=0 tot-mem=0 events=r cmd={command} \
              user={user} redir=-1 resp={protocol} lib-name={library_name} lib-ver={library_version}\n"
         )
@@ -149,6 +158,11 @@ impl Client {
 }
 
 impl Activity {
+    /// As `CLIENT LIST TYPE` names it.
+    pub fn kind(&self) -> &'static str {
+        if self.subscriptions == [0; 2] { "normal" } else { "pubsub" }
+    }
+
     pub fn user_name(&self) -> &[u8] {
         if self.user.is_empty() { DEFAULT_USER } else { &self.user }
     }

@@ -11,7 +11,7 @@ use asofkv_commands::{Refusal, Reply};
 use tokio::net::TcpStream;
 
 use super::Server;
-use super::batch::Batch;
+use super::batch::{Batch, Step};
 use super::encoder::{Protocol, encode};
 use super::parser::Parser;
 use super::session::Session;
@@ -39,6 +39,14 @@ async fn converse(socket: &mut Socket<'_>, mut session: Session<'_>) -> io::Resu
         (Parser::default(), None, gateway.draining.child_token());
     let mut drained = pin!(draining.cancelled());
     while !session.is_closing {
+        if let Some((mut blocked, protocol)) = session.blocked.take() {
+            let Some(reply) = Box::pin(blocked.wait(&session, socket)).await? else { break };
+            protocol.into_iter().for_each(|protocol| encode(&reply, protocol, &mut socket.output));
+            session.publish_activity();
+        }
+        if session.subscriber.is_some() {
+            Box::pin(session.send_messages(socket)).await?;
+        }
         let put_off = session.put_off.take();
         if put_off.is_some() {
             socket.send_what_fits().await?;
@@ -66,6 +74,7 @@ async fn converse(socket: &mut Socket<'_>, mut session: Session<'_>) -> io::Resu
                 biased;
                 () = &mut drained => true,
                 has_more = socket.receive() => !has_more?,
+                () = session.message_arrival() => false,
             };
         }
     }
@@ -78,11 +87,17 @@ async fn answer(
     socket: &mut Socket<'_>,
     outage: Option<Outage>,
 ) -> io::Result<Option<Outage>> {
-    let Batch { requests, slots, names, consistency, arrival, .. } = batch;
+    let Batch { requests, slots, names, consistency, arrival, counts_subscribers, .. } = batch;
+    let node = &session.server.gateway.node;
     socket.send_what_fits().await?;
-    let mut pipeline = session.server.gateway.node.run(requests, consistency, outage).await;
+    if counts_subscribers && outage.is_none() {
+        Box::pin(node.count_subscribers()).await;
+    }
+    let mut pipeline = node.run(requests, consistency, outage).await;
     for slot in slots {
-        if let Some((reply, protocol)) = session.finish(slot, &mut pipeline).await {
+        if let Step::Subscription(command) = &slot.step {
+            Box::pin(session.change_subscriptions(command, socket)).await?;
+        } else if let Some((reply, protocol)) = session.finish(slot, &mut pipeline).await {
             encode(&reply, protocol, &mut socket.output);
             socket.make_room().await?;
         }

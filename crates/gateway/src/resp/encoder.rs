@@ -11,21 +11,37 @@ pub enum Protocol {
 pub fn encode(reply: &Reply, protocol: Protocol, out: &mut BytesMut) {
     let resp3 = protocol == Protocol::Resp3;
     match reply {
-        Reply::Nil | Reply::NilArray if resp3 => out.put_slice(b"_\r\n"),
+        Reply::Nil | Reply::NilArray | Reply::NotYet(_) if resp3 => out.put_slice(b"_\r\n"),
         Reply::Nil => out.put_slice(b"$-1\r\n"),
-        Reply::NilArray => out.put_slice(b"*-1\r\n"),
+        Reply::NilArray | Reply::NotYet(_) => out.put_slice(b"*-1\r\n"),
         Reply::Status(text) => line(b'+', text, out),
         Reply::Error(Refusal(text)) => line(b'-', text, out),
         Reply::Integer(number) => header(b':', *number, out),
+        Reply::Double(score) if resp3 => line(b',', &score.to_string(), out),
+        Reply::Double(score) => string(b'$', b"", score.to_string().as_bytes(), out),
+        Reply::Boolean(truth) if resp3 => line(b'#', if *truth { "t" } else { "f" }, out),
+        Reply::Boolean(truth) => header(b':', u8::from(*truth), out),
+        Reply::BigNumber(digits) if resp3 => line(b'(', digits, out),
         Reply::Bulk(bytes) => string(b'$', b"", bytes, out),
         Reply::Text(text) if resp3 => string(b'=', b"txt:", text.as_bytes(), out),
-        Reply::Text(text) => string(b'$', b"", text.as_bytes(), out),
-        Reply::Array(items) | Reply::Set(items) => {
-            let is_set = resp3 && matches!(reply, Reply::Set(_));
-            header(if is_set { b'~' } else { b'*' }, items.len(), out);
+        Reply::Text(text) | Reply::BigNumber(text) => string(b'$', b"", text.as_bytes(), out),
+        Reply::Array(items) | Reply::Set(items) | Reply::Push(items) => {
+            let marker = match reply {
+                Reply::Set(_) if resp3 => b'~',
+                Reply::Push(_) if resp3 => b'>',
+                _ => b'*',
+            };
+            header(marker, items.len(), out);
             items.iter().for_each(|item| encode(item, protocol, out));
         }
-        Reply::Map(pairs) => {
+        Reply::Pairs(pairs) | Reply::Table(pairs) if resp3 == matches!(reply, Reply::Pairs(_)) => {
+            header(b'*', pairs.len(), out);
+            for (one, other) in pairs {
+                header(b'*', 2, out);
+                [one, other].into_iter().for_each(|item| encode(item, protocol, out));
+            }
+        }
+        Reply::Map(pairs) | Reply::Pairs(pairs) | Reply::Table(pairs) => {
             let (marker, count) = if resp3 { (b'%', pairs.len()) } else { (b'*', 2 * pairs.len()) };
             header(marker, count, out);
             pairs.iter().flat_map(|(k, v)| [k, v]).for_each(|item| encode(item, protocol, out));

@@ -1,12 +1,14 @@
 //! The Redis protocol: RESP2, RESP3 and inline commands.
 
 mod batch;
+mod blocking;
 mod clients;
 mod connection;
 mod encoder;
 mod inline;
 mod local;
 mod parser;
+mod pubsub;
 mod session;
 mod socket;
 mod transaction;

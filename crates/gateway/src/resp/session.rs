@@ -6,18 +6,21 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use asofkv_cluster::{Consistency, Pipeline};
+use asofkv_cluster::{Consistency, Pipeline, Subscriber};
 use asofkv_commands::acl::{Login, PasswordHash, Users};
-use asofkv_commands::{Access, Author, Body, Command, Local, Refusal, Reply, Request};
+use asofkv_commands::{
+    Access, Author, Body, Command, Group, Local, Refusal, Reply, Request, Topic,
+};
 use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 
 use super::Server;
 use super::batch::{Batch, Sequel, Slot, Step};
+use super::blocking::Blocked;
 use super::clients::Client;
 use super::encoder::Protocol;
-use super::local;
 use super::transaction::{Exec, Transaction};
+use super::{local, pubsub};
 
 pub struct Session<'a> {
     pub server: &'a Server,
@@ -33,6 +36,11 @@ pub struct Session<'a> {
     pub put_off: Option<Command>,
     /// As of the batch's start.
     pub users: Arc<Users>,
+    /// With how to spell its reply.
+    pub blocked: Option<(Box<Blocked>, Option<Protocol>)>,
+    pub subscriber: Option<Subscriber<'a>>,
+    /// The users that its subscriptions were last checked against.
+    pub listening_under: Arc<Users>,
     last_command: &'static str,
 }
 
@@ -59,6 +67,9 @@ impl<'a> Session<'a> {
             is_closing: false,
             put_off: None,
             users: server.gateway.node.users(),
+            blocked: None,
+            subscriber: None,
+            listening_under: server.gateway.node.users(),
             last_command: "NULL",
         };
         client.activity.lock().user.clear();
@@ -78,6 +89,9 @@ impl<'a> Session<'a> {
         activity.db = self.db.number();
         activity.protocol = self.protocol as u8;
         activity.queued = self.transaction.queued();
+        activity.is_blocked = self.blocked.is_some();
+        activity.subscriptions = Topic::ALL
+            .map(|topic| self.subscriber.as_ref().map_or(0, |all| all.names(topic).len()));
         activity.is_read_only = self.consistency == Consistency::Local;
     }
 
@@ -162,6 +176,9 @@ impl<'a> Session<'a> {
     fn step_for(&mut self, command: Command, batch: &mut Batch) -> Result<Step, Refusal> {
         use Local::{Discard, Multi, Quit, Reset};
         let (name, is_queueing) = (command.spec.name, self.transaction.queued().is_some());
+        self.check_listening(&command)?;
+        batch.counts_subscribers |=
+            command.spec.group == Group::PubSub && command.spec.access == Access::Inspect;
         let (body, sequel) = match command.spec.access {
             Access::Local(Local::Exec) => match self.transaction.exec(self.db)? {
                 Exec::WatchFailed => return Ok(Step::Ready(Reply::NilArray)),
@@ -175,6 +192,14 @@ impl<'a> Session<'a> {
             }
             _ if is_queueing && name == "watch" => {
                 return Err(Refusal::fixed("ERR WATCH inside MULTI is not allowed"));
+            }
+            Access::Local(_) if pubsub::change_of(&command).is_some() => {
+                if is_queueing {
+                    self.transaction.doom();
+                    return Err(Refusal::fixed("ERR Command not allowed inside a transaction"));
+                }
+                batch.is_sealed = true;
+                return Ok(Step::Subscription(command));
             }
             _ if is_queueing => {
                 return self
@@ -209,7 +234,7 @@ impl<'a> Session<'a> {
                 let password = rules.iter().rev().find_map(|rule| rule.strip_prefix(b">"));
                 password.map(PasswordHash::of).map_or(Sequel::Nothing, Sequel::Password)
             }
-            _ => Sequel::Nothing,
+            _ => Blocked::on(command).map_or(Sequel::Nothing, Sequel::Block),
         }
     }
 
@@ -219,7 +244,7 @@ impl<'a> Session<'a> {
         Ok(Step::Ready(reply))
     }
 
-    /// The reply for a slot, and how to spell it, unless the client wants none.
+    /// The reply for a slot, and how to spell it, unless the client wants none or must wait for it.
     pub async fn finish(
         &mut self,
         slot: Slot,
@@ -228,11 +253,17 @@ impl<'a> Session<'a> {
         let reply = match slot.step {
             Step::Ready(reply) => reply,
             Step::Info(command) => local::info(self.server, command.args()).await,
+            Step::Subscription(_) => Refusal::BUG.into(),
             Step::Request(trace, sequel) => {
                 let reply = pipeline.next().await;
                 trace.end(&reply);
                 match sequel {
                     Sequel::Nothing => reply,
+                    Sequel::Block(mut blocked) => {
+                        let settled = blocked.settle(reply);
+                        self.blocked = settled.is_none().then_some((blocked, slot.protocol));
+                        settled?
+                    }
                     // Boxed, as few replies need what this holds.
                     sequel => Box::pin(self.follow_up(sequel, reply)).await,
                 }

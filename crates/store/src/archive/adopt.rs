@@ -35,7 +35,7 @@ impl Store {
             let (collectable, mut batch) = (self.collectable(&written), self.disk.batch(0)?);
             for entry in segment::entries(&block) {
                 let entry = entry?;
-                let is_visible = entry.until > collectable.of(entry.key.name);
+                let is_visible = entry.until > collectable.of(entry.chain.key.name);
                 if is_visible && !self.adopt_entry(&mut batch, place, &entry)? {
                     return Ok(false);
                 }
@@ -57,10 +57,10 @@ impl Store {
         block: BlockPlace,
         entry: &Entry<'_>,
     ) -> Result<bool> {
-        let (Entry { key, until, .. }, archived) = (*entry, Run::decode(entry.run)?);
+        let (Entry { chain, until, .. }, archived) = (*entry, Run::decode(entry.run)?);
         let starts_at = archived.first().timestamp;
         let mut local = Vec::new();
-        self.disk.pieces_after(key, starts_at, |local_until, piece| {
+        self.disk.pieces_after(chain, starts_at, |local_until, piece| {
             if Piece::decode(piece)?.starts_at() < until {
                 local.push((local_until, piece.to_vec()));
             }
@@ -84,25 +84,32 @@ impl Store {
             let count_before = |time| run.versions.partition_point(|(v, _)| v.timestamp < time);
             let (taken, newer) = run.versions.split_at(count_before(until));
             let (older, taken) = taken.split_at(count_before(starts_at));
-            batch.delete_piece(key, *local_until, piece_bytes(key, piece));
+            batch.delete_piece(chain, *local_until, piece_bytes(chain, piece));
             if let Some((last, _)) = older.last() {
                 let span = run.first().timestamp..last.until(starts_at);
-                batch.put_run(key, span, older.len() as u64, &Run::encode(run.follows, older));
+                batch.put_run(
+                    chain,
+                    span,
+                    chain.counted(older.len()),
+                    &Run::encode(run.follows, older),
+                );
             }
             last_hash = taken.last().map(|(_, hash)| *hash);
             if !newer.is_empty() {
-                batch.put_piece(key, *local_until, &Run::encode(archived.last_hash(), newer));
+                batch.put_piece(chain, *local_until, &Run::encode(archived.last_hash(), newer));
             }
-            versions += taken.len() as u64;
+            versions += chain.counted(taken.len());
         }
         if last_hash != Some(archived.last_hash()) {
             let problem = "differs from this node's copy of its versions".to_owned();
             return Err(Error::Segment(block.segment, problem));
         }
 
-        self.ram.pin().drop_before(key, until);
+        if chain.is_own() {
+            self.ram.pin().drop_before(chain.key, until);
+        }
         let stub = Stub { starts_at, first_number: archived.first().number, block };
-        batch.put_stub(key, until, versions, &stub).map(|()| true)
+        batch.put_stub(chain, until, versions, &stub).map(|()| true)
     }
 
     /// Drops the notes of runs that are no longer on disk, so that they are not due for ever.
@@ -116,7 +123,7 @@ impl Store {
             let (filing, block) = next?;
             let (notes, mut kept) = (Notes::decode(&block)?, Vec::new());
             for note in &notes {
-                if let Some(piece) = self.disk.piece(note.key, note.time)?
+                if let Some(piece) = self.disk.piece(note.chain, note.time)?
                     && let Piece::Run(_) = Piece::decode(&piece)?
                 {
                     kept.push(*note);

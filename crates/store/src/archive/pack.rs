@@ -3,13 +3,20 @@
 use std::time::Duration;
 
 use super::segment::{Builder, Entry};
-use crate::disk::{Filing, Lane, Notes, Piece, Run};
+use crate::disk::{ChainId, Filing, Lane, Notes, Piece, Run};
 use crate::{Hash, OwnedKey, Result, Segment, SegmentId, Store, Timestamp};
 
-/// The runs for one segment, each by its key and its end.
+/// The runs for one segment, each by its chain and its end.
 pub struct Due {
-    runs: Vec<(OwnedKey, Timestamp)>,
+    runs: Vec<(OwnedChainId, Timestamp)>,
     through: Timestamp,
+}
+
+/// A key, and a member's id or nothing.
+type OwnedChainId = (OwnedKey, Box<[u8]>);
+
+fn borrowed((key, member): &OwnedChainId) -> ChainId<'_> {
+    ChainId { key: key.as_key(), member }
 }
 
 pub struct Packed {
@@ -17,9 +24,9 @@ pub struct Packed {
     pub bytes: Vec<u8>,
 }
 
-/// Consecutive runs of one key, joined so that one stub stands for them all.
+/// Consecutive runs of one chain, joined so that one stub stands for them all.
 struct Joined {
-    key: OwnedKey,
+    chain: OwnedChainId,
     until: Timestamp,
     last_hash: Hash,
     run: Vec<u8>,
@@ -41,9 +48,9 @@ impl Store {
         for block in self.disk.blocks(Lane::Runs, Filing::default(), aged)? {
             let (filing, block) = block?;
             for note in Notes::decode(&block)? {
-                if note.time > pin.watermarks().of(note.key.name) {
+                if note.time > pin.watermarks().of(note.chain.key.name) {
                     let [_, _, run_bytes] = note.details()?;
-                    runs.push((note.key.into(), note.time));
+                    runs.push(((note.chain.key.into(), note.chain.member.into()), note.time));
                     bytes += run_bytes as usize;
                     (oldest, through) = (oldest.or(Some(filing.time)), filing.time);
                 }
@@ -61,11 +68,12 @@ impl Store {
     pub fn pack(&self, id: SegmentId, Due { mut runs, through }: Due) -> Result<Option<Packed>> {
         runs.sort_unstable();
         let (mut builder, mut joined, pin) = (Builder::new(id), None::<Joined>, self.pin());
-        for (key, until) in runs {
-            let Some(piece) = self.disk.piece(key.as_key(), until)? else { continue };
+        for (owned, until) in runs {
+            let chain = borrowed(&owned);
+            let Some(piece) = self.disk.piece(chain, until)? else { continue };
             let Piece::Run(run) = Piece::decode(&piece)? else { continue };
             // Another store may have a stub, into an earlier segment, for what is no longer visible.
-            let Some(run) = run.ending_after(pin.watermarks().of(key.as_key().name), until) else {
+            let Some(run) = run.ending_after(pin.watermarks().of(chain.key.name), until) else {
                 continue;
             };
             let piece = Run::encode(run.follows, &run.versions);
@@ -73,9 +81,9 @@ impl Store {
             let fits = waiting_bytes + piece.len() <= builder.room_in_block();
             let last_hash = run.last_hash();
 
-            if let Some(joined) = joined.as_mut().filter(|joined| joined.key == key)
+            if let Some(joined) = joined.as_mut().filter(|joined| joined.chain == owned)
                 && fits
-                && joined.last_hash == run.follows
+                && joined.is_continued_by(&run)
             {
                 run.versions.iter().for_each(|(new, hash)| Run::push(&mut joined.run, new, *hash));
                 (joined.until, joined.last_hash) = (until, last_hash);
@@ -83,11 +91,11 @@ impl Store {
             }
             if let Some(before) = joined.take() {
                 before.add_to(&mut builder);
-                if !fits || before.key == key {
+                if !fits || (before.chain == owned && chain.is_own()) {
                     builder.end_block();
                 }
             }
-            joined = Some(Joined { key, until, last_hash, run: piece });
+            joined = Some(Joined { chain: owned, until, last_hash, run: piece });
         }
 
         let Some(last) = joined else { return self.drop_stale_notes(through).map(|()| None) };
@@ -98,7 +106,14 @@ impl Store {
 }
 
 impl Joined {
+    fn is_continued_by(&self, next: &Run<'_>) -> bool {
+        match borrowed(&self.chain).is_own() {
+            true => self.last_hash == next.follows,
+            false => self.until == next.first().timestamp,
+        }
+    }
+
     fn add_to(&self, builder: &mut Builder) {
-        builder.add(Entry { key: self.key.as_key(), until: self.until, run: &self.run });
+        builder.add(Entry { chain: borrowed(&self.chain), until: self.until, run: &self.run });
     }
 }

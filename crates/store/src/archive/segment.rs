@@ -3,16 +3,16 @@
 //! ```text
 //! segment:  "ASOFKVSG" | format: varint | (length: varint | block)*
 //! block:    length before LZ4: u32 | LZ4 of entries | BLAKE3 of the block's place and all that
-//! entry:    database: u8 | name: bytes | until: varint | run: bytes
+//! entry:    chain | until: varint | run: bytes
 //! ```
 //!
-//! A key has at most one entry in a block.
+//! Two entries of a block are never consecutive versions of one chain.
 
 use std::fmt;
 
-use crate::disk::BlockPlace;
+use crate::disk::{BlockPlace, ChainId, Run};
 use crate::encoding::{Decoder, put_bytes, put_varint};
-use crate::{Db, Error, Hash, Key, Result, Timestamp};
+use crate::{Error, Hash, Result, Timestamp};
 
 const MAGIC: &[u8; 8] = b"ASOFKVSG";
 const FORMAT: u64 = 1;
@@ -65,7 +65,7 @@ fn damaged(id: SegmentId) -> Error {
 
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
-    pub key: Key<'a>,
+    pub chain: ChainId<'a>,
     pub until: Timestamp,
     pub run: &'a [u8],
 }
@@ -87,9 +87,8 @@ impl Builder {
         BLOCK_BYTES.saturating_sub(self.block.len())
     }
 
-    pub fn add(&mut self, Entry { key, until, run }: Entry<'_>) {
-        self.block.push(key.db.number());
-        put_bytes(&mut self.block, key.name);
+    pub fn add(&mut self, Entry { chain, until, run }: Entry<'_>) {
+        chain.encode(&mut self.block);
         put_varint(&mut self.block, until.0);
         put_bytes(&mut self.block, run);
     }
@@ -143,17 +142,17 @@ pub fn entries(block: &[u8]) -> impl Iterator<Item = Result<Entry<'_>>> {
     let mut fields = Decoder(block);
     std::iter::from_fn(move || {
         (!fields.is_empty()).then(|| {
-            let key = Key::new(Db::decode(fields.byte()?)?, fields.bytes()?);
-            Ok(Entry { key, until: Timestamp(fields.varint()?), run: fields.bytes()? })
+            let chain = ChainId::decode(&mut fields)?;
+            Ok(Entry { chain, until: Timestamp(fields.varint()?), run: fields.bytes()? })
         })
     })
 }
 
-pub fn find_run<'a>(block: &'a [u8], key: Key<'_>) -> Result<&'a [u8]> {
+pub fn find_run<'a>(block: &'a [u8], chain: ChainId<'_>, starts_at: Timestamp) -> Result<Run<'a>> {
     for entry in entries(block) {
         let entry = entry?;
-        if entry.key == key {
-            return Ok(entry.run);
+        if entry.chain == chain && entry.until > starts_at {
+            return Run::decode(entry.run);
         }
     }
     Err(Error::Damaged("a stub points at a block that lacks its key"))

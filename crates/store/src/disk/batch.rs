@@ -4,12 +4,14 @@ use std::collections::btree_map::Entry;
 use rocksdb::{ColumnFamily, WriteBatch, WriteOptions};
 
 use super::layout::{scan_key, scan_key_of};
-use super::{Disk, Epitaph, Filing, Lane, Listing, Note, Notes, Piece, Run, Stub, Table, Tally};
-use crate::ram::Slot;
+use super::{
+    ChainId, Disk, Epitaph, Filing, Lane, Listing, Note, Notes, Piece, Run, Stub, Table, Tally,
+};
+use crate::slot::Slot;
 use crate::{Hash, Key, Result, ScanPosition, Segment, SegmentId, Timestamp, Version};
 
 /// A point read decodes a whole run, so runs stop at about this size.
-const RUN_BYTES: usize = 8 << 10;
+pub(super) const RUN_BYTES: usize = 8 << 10;
 
 /// Writes that reach the disk together or not at all, with the notes and counts that go with
 /// them. Only one is open at a time.
@@ -21,6 +23,7 @@ pub struct Batch<'a> {
     runs: Notes,
     stubs: Notes,
     epitaphs: Notes,
+    endings: Notes,
     /// The listings that have been changed; `None` for one that is gone.
     listings: BTreeMap<SegmentId, Option<Listing>>,
     run_buffer: Vec<u8>,
@@ -36,6 +39,7 @@ impl Disk {
             runs: Notes::default(),
             stubs: Notes::default(),
             epitaphs: Notes::default(),
+            endings: Notes::default(),
             listings: BTreeMap::new(),
             run_buffer: Vec::new(),
         })
@@ -72,7 +76,7 @@ impl Batch<'_> {
                 until = version.until(slots.first().map_or(next, |slot| slot.timestamp));
                 versions += 1;
             }
-            self.put_run(key, first.timestamp..until, versions, &run);
+            self.put_run(key.into(), first.timestamp..until, versions, &run);
         }
         self.run_buffer = run;
         Ok(hash)
@@ -80,24 +84,24 @@ impl Batch<'_> {
 
     pub fn put_run(
         &mut self,
-        key: Key<'_>,
+        chain: ChainId<'_>,
         span: std::ops::Range<Timestamp>,
         versions: u64,
         run: &[u8],
     ) {
-        let bytes = self.put_piece(key, span.end, run);
-        self.runs.push(span.end, key, [span.end.0 - span.start.0, versions, bytes]);
+        let bytes = self.put_piece(chain, span.end, run);
+        self.runs.push(span.end, chain, [span.end.0 - span.start.0, versions, bytes]);
     }
 
     pub fn put_stub(
         &mut self,
-        key: Key<'_>,
+        chain: ChainId<'_>,
         until: Timestamp,
         versions: u64,
         stub: &Stub,
     ) -> Result<()> {
-        let (bytes, segment) = (self.put_piece(key, until, &stub.encode()), stub.block.segment);
-        self.stubs.push(until, key, [versions, bytes, segment.term, segment.serial]);
+        let (bytes, segment) = (self.put_piece(chain, until, &stub.encode()), stub.block.segment);
+        self.stubs.push(until, chain, [versions, bytes, segment.term, segment.serial]);
         self.tally.archived_versions += versions;
         self.tally.adopted_until = self.tally.adopted_until.max(until);
         self.listing(segment)?.iter_mut().for_each(|listing| listing.stubs += 1);
@@ -105,14 +109,14 @@ impl Batch<'_> {
     }
 
     /// Returns what the piece counts for in the tally.
-    pub fn put_piece(&mut self, key: Key<'_>, until: Timestamp, piece: &[u8]) -> u64 {
-        self.put(Table::Versions, &Piece::key(key, until), piece);
-        self.tally.history_bytes += piece_bytes(key, piece);
-        piece_bytes(key, piece)
+    pub fn put_piece(&mut self, chain: ChainId<'_>, until: Timestamp, piece: &[u8]) -> u64 {
+        self.put(Table::Versions, &Piece::key(chain, until), piece);
+        self.tally.history_bytes += piece_bytes(chain, piece);
+        piece_bytes(chain, piece)
     }
 
-    pub fn delete_piece(&mut self, key: Key<'_>, until: Timestamp, bytes: u64) {
-        self.delete(Table::Versions, &Piece::key(key, until));
+    pub fn delete_piece(&mut self, chain: ChainId<'_>, until: Timestamp, bytes: u64) {
+        self.delete(Table::Versions, &Piece::key(chain, until));
         self.tally.discard(bytes);
     }
 
@@ -137,9 +141,13 @@ impl Batch<'_> {
         let hash = self.put_versions(key, follows, std::slice::from_ref(head), Timestamp::NEVER)?;
         let (scan_key, last) = (scan_key_of(key), head.version()?);
         self.put(Table::Retired, &scan_key, &Epitaph { last: (&last).into(), hash }.encode());
-        self.epitaphs.push(last.until(Timestamp::NEVER), key, []);
+        self.epitaphs.push(last.until(Timestamp::NEVER), key.into(), []);
         self.delete(Table::Heads, &scan_key);
         Ok(())
+    }
+
+    pub fn note_ending(&mut self, key: Key<'_>, began: Timestamp, end: Timestamp) {
+        self.endings.push(end, key.into(), [began.0]);
     }
 
     pub fn delete_epitaph(&mut self, key: Key<'_>) {
@@ -196,8 +204,11 @@ impl Batch<'_> {
     /// Commits, with the notes of new pieces and epitaphs filed under `time`. That must be at or
     /// after their ends, and later than any watermark that collection has set out to reach.
     pub fn commit_under(mut self, time: Timestamp) -> Result<()> {
-        let notes = [&mut self.runs, &mut self.stubs, &mut self.epitaphs].map(std::mem::take);
-        for (lane, notes) in [Lane::Runs, Lane::Stubs, Lane::Epitaphs].into_iter().zip(notes) {
+        let notes = [&mut self.runs, &mut self.stubs, &mut self.epitaphs, &mut self.endings]
+            .map(std::mem::take);
+        for (lane, notes) in
+            [Lane::Runs, Lane::Stubs, Lane::Epitaphs, Lane::Endings].into_iter().zip(notes)
+        {
             notes.blocks.iter().for_each(|(_, block)| self.file(lane, time, block));
         }
         self.commit()
@@ -222,6 +233,6 @@ impl Batch<'_> {
     }
 }
 
-pub fn piece_bytes(key: Key<'_>, piece: &[u8]) -> u64 {
-    (key.name.len() + piece.len()) as u64
+pub fn piece_bytes(chain: ChainId<'_>, piece: &[u8]) -> u64 {
+    (chain.key.name.len() + chain.member.len() + piece.len()) as u64
 }

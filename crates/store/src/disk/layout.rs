@@ -23,10 +23,12 @@ pub enum Table {
     Segments = 5,
     /// Each key of `Heads` and `Retired`, in the order of their names.
     Names = 6,
+    /// The members of the collections in `Heads`, and of ended generations that are still to be moved.
+    Members = 7,
 }
 
 impl Table {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::State,
         Self::Heads,
         Self::Versions,
@@ -34,10 +36,12 @@ impl Table {
         Self::Timeline,
         Self::Segments,
         Self::Names,
+        Self::Members,
     ];
 
     pub fn name(self) -> &'static str {
-        ["default", "heads", "versions", "retired", "timeline", "segments", "names"][self as usize]
+        ["default", "heads", "versions", "retired", "timeline", "segments", "names", "members"]
+            [self as usize]
     }
 }
 

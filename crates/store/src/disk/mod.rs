@@ -5,6 +5,7 @@
 
 mod batch;
 mod layout;
+mod members;
 mod piece;
 mod read;
 mod timeline;
@@ -20,7 +21,8 @@ use rocksdb::{DB, DBCompressionType, Options};
 
 pub use batch::{Batch, piece_bytes};
 pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally};
-pub use piece::{BlockPlace, Piece, Run, Stub};
+pub use members::{Generation, member_at};
+pub use piece::{BlockPlace, ChainId, Piece, Run, Stub};
 pub use timeline::{Filing, Lane, Note, Notes};
 
 use crate::budget::Budget;

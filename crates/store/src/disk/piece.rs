@@ -1,17 +1,58 @@
-//! A stretch of one key's history on disk: the versions, or where the archive has them.
+//! A stretch of one chain's history on disk: the versions, or where the archive has them.
 //!
 //! A piece is filed under the time [`until`](Version::until) which it answers for its key. So one
 //! seek finds the piece for any instant, taking a piece's oldest versions away leaves its place
 //! alone, and no order of deletion can uncover a version that a tombstone had hidden.
 
 use crate::encoding::{Decoder, put_bytes, put_varints};
-use crate::{Error, Hash, Key, Result, SegmentId, Timestamp, Version, VersionNumber};
+use crate::{Db, Error, Hash, Key, Result, SegmentId, Timestamp, Version, VersionNumber};
 
-/// A string's versions, or a collection's anchor. Its members' chains will sort after it.
 const CHAIN_OF_KEY: u8 = 0;
+const CHAIN_OF_MEMBER: u8 = 1;
+/// In the byte of a database's number.
+const HAS_MEMBER: u8 = 0x80;
 
 const RUN: u8 = 0;
 const STUB: u8 = 1;
+
+/// A key's own versions, or those of one of its members.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ChainId<'a> {
+    pub key: Key<'a>,
+    /// The member's id, or empty.
+    pub member: &'a [u8],
+}
+
+impl<'a> From<Key<'a>> for ChainId<'a> {
+    fn from(key: Key<'a>) -> Self {
+        Self { key, member: b"" }
+    }
+}
+
+impl<'a> ChainId<'a> {
+    pub fn is_own(self) -> bool {
+        self.member.is_empty()
+    }
+
+    /// How many of a run's versions count as the store's. A member's are parts of its key's.
+    pub fn counted(self, versions: usize) -> u64 {
+        if self.is_own() { versions as u64 } else { 0 }
+    }
+
+    pub fn encode(self, out: &mut Vec<u8>) {
+        out.push(self.key.db.number() | if self.is_own() { 0 } else { HAS_MEMBER });
+        put_bytes(out, self.key.name);
+        if !self.is_own() {
+            put_bytes(out, self.member);
+        }
+    }
+
+    pub fn decode(fields: &mut Decoder<'a>) -> Result<Self> {
+        let first = fields.byte()?;
+        let key = Key::new(Db::decode(first & !HAS_MEMBER)?, fields.bytes()?);
+        Ok(Self { key, member: if first & HAS_MEMBER == 0 { b"" } else { fields.bytes()? } })
+    }
+}
 
 pub enum Piece<'a> {
     Run(Run<'a>),
@@ -19,9 +60,21 @@ pub enum Piece<'a> {
 }
 
 impl<'a> Piece<'a> {
+    pub fn key(chain: ChainId<'_>, until: Timestamp) -> Vec<u8> {
+        let mut out =
+            Self::prefix(chain.key, if chain.is_own() { CHAIN_OF_KEY } else { CHAIN_OF_MEMBER });
+        out.extend_from_slice(chain.member);
+        out.extend(until.0.to_be_bytes());
+        out
+    }
+
+    pub fn members_prefix(key: Key<'_>) -> Vec<u8> {
+        Self::prefix(key, CHAIN_OF_MEMBER)
+    }
+
     /// Zero bytes in the name are escaped, so that chains sort as their names do and none is a
     /// prefix of another.
-    pub fn key(key: Key<'_>, until: Timestamp) -> Vec<u8> {
+    fn prefix(key: Key<'_>, chain: u8) -> Vec<u8> {
         let mut out = Vec::with_capacity(key.name.len() + 16);
         out.push(key.db.number());
         for part in key.name.split_inclusive(|&byte| byte == 0) {
@@ -30,8 +83,7 @@ impl<'a> Piece<'a> {
                 out.push(0xff);
             }
         }
-        out.extend([0, 1, CHAIN_OF_KEY]);
-        out.extend(until.0.to_be_bytes());
+        out.extend([0, 1, chain]);
         out
     }
 

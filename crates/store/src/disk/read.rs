@@ -3,7 +3,7 @@ use std::ops::{ControlFlow, Range};
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
 use super::layout::{COLLECTED, decode_scan_key, scan_key, scan_key_of};
-use super::{Disk, Epitaph, Filing, Lane, Listing, Piece, State, Table};
+use super::{ChainId, Disk, Epitaph, Filing, Lane, Listing, Piece, State, Table};
 use crate::encoding::Decoder;
 use crate::{Db, Key, OwnedKey, Result, ScanPosition, SegmentId, Timestamp, Watermarks};
 
@@ -76,18 +76,18 @@ impl Disk {
         }))
     }
 
-    pub fn piece(&self, key: Key<'_>, until: Timestamp) -> Result<Option<Vec<u8>>> {
-        Ok(self.db.get_cf(self.table(Table::Versions)?, Piece::key(key, until))?)
+    pub fn piece(&self, chain: ChainId<'_>, until: Timestamp) -> Result<Option<Vec<u8>>> {
+        Ok(self.db.get_cf(self.table(Table::Versions)?, Piece::key(chain, until))?)
     }
 
     /// Visits the pieces that end after `after`, oldest first, each with its end.
     pub fn pieces_after<T>(
         &self,
-        key: Key<'_>,
+        chain: ChainId<'_>,
         after: Timestamp,
         mut visit: impl FnMut(Timestamp, &[u8]) -> Result<ControlFlow<T>>,
     ) -> Result<Option<T>> {
-        let mut pieces = self.pieces(key, after)?;
+        let mut pieces = self.pieces(chain, after)?;
         pieces.seek_to_first();
         while let Some((place, piece)) = pieces.item() {
             if let ControlFlow::Break(found) = visit(Piece::until(place)?, piece)? {
@@ -106,8 +106,8 @@ impl Disk {
         through: Timestamp,
         mut visit: impl FnMut(Piece<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut pieces = self.pieces(key, after)?;
-        pieces.seek(Piece::key(key, through.next()));
+        let mut pieces = self.pieces(key.into(), after)?;
+        pieces.seek(Piece::key(key.into(), through.next()));
         if !pieces.valid() {
             pieces.status()?;
             pieces.seek_to_last();
@@ -122,9 +122,11 @@ impl Disk {
     }
 
     /// The bounds also keep the iterator from wading through what was collected.
-    fn pieces(&self, key: Key<'_>, after: Timestamp) -> Result<DBRawIterator<'_>> {
+    fn pieces(&self, chain: ChainId<'_>, after: Timestamp) -> Result<DBRawIterator<'_>> {
         let mut options = ReadOptions::default();
-        options.set_iterate_range(Piece::key(key, after.next())..Piece::key(key, Timestamp::NEVER));
+        options.set_iterate_range(
+            Piece::key(chain, after.next())..Piece::key(chain, Timestamp::NEVER),
+        );
         Ok(self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options))
     }
 
@@ -158,7 +160,7 @@ impl Disk {
     }
 }
 
-fn read_once() -> ReadOptions {
+pub(super) fn read_once() -> ReadOptions {
     let mut options = ReadOptions::default();
     options.fill_cache(false);
     options

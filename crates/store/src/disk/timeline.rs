@@ -6,8 +6,9 @@
 
 use std::sync::Arc;
 
+use super::ChainId;
 use crate::encoding::{Decoder, put_bytes, put_varint, put_varints};
-use crate::{Db, Error, Key, Result, Timestamp};
+use crate::{Error, Result, Timestamp};
 
 const BLOCK_BYTES: usize = 16 << 10;
 
@@ -24,6 +25,9 @@ pub enum Lane {
     Stubs = 2,
     /// One for each epitaph, at the end of the key's last version.
     Epitaphs = 3,
+    /// One for each large generation whose members are still to be moved, at its end, for the next of
+    /// them. The detail is when it began. Collection leaves these alone.
+    Endings = 4,
 }
 
 impl Lane {
@@ -61,14 +65,19 @@ impl Filing {
 #[derive(Clone, Copy)]
 pub struct Note<'a> {
     pub time: Timestamp,
-    pub key: Key<'a>,
+    pub chain: ChainId<'a>,
     details: &'a [u8],
 }
 
-impl Note<'_> {
+impl<'a> Note<'a> {
+    pub fn of(self, chain: ChainId<'a>) -> Self {
+        Self { chain, ..self }
+    }
+
     pub fn has_details(&self) -> bool {
         !self.details.is_empty()
     }
+
     pub fn details<const N: usize>(&self) -> Result<[u64; N]> {
         Decoder(self.details).varints()
     }
@@ -83,14 +92,14 @@ pub struct Notes {
 }
 
 impl Notes {
-    pub fn push<const N: usize>(&mut self, time: Timestamp, key: Key<'_>, details: [u64; N]) {
+    pub fn push<const N: usize>(&mut self, time: Timestamp, chain: ChainId<'_>, details: [u64; N]) {
         if self.blocks.last().is_none_or(|(_, block)| block.len() >= BLOCK_BYTES) {
             self.blocks.push(Default::default());
         }
         self.details.clear();
         put_varints(&mut self.details, details);
         if let Some((last, block)) = self.blocks.last_mut() {
-            put_note(Arc::make_mut(block), last, Note { time, key, details: &self.details });
+            put_note(Arc::make_mut(block), last, Note { time, chain, details: &self.details });
         }
     }
 
@@ -105,8 +114,8 @@ impl Notes {
         while !fields.is_empty() {
             let zigzag = fields.varint()?;
             time = time.wrapping_add((zigzag >> 1) ^ (zigzag & 1).wrapping_neg());
-            let key = Key::new(Db::decode(fields.byte()?)?, fields.bytes()?);
-            notes.push(Note { time: Timestamp(time), key, details: fields.bytes()? });
+            let chain = ChainId::decode(&mut fields)?;
+            notes.push(Note { time: Timestamp(time), chain, details: fields.bytes()? });
         }
         Ok(notes)
     }
@@ -115,8 +124,7 @@ impl Notes {
 fn put_note(block: &mut Vec<u8>, last: &mut Timestamp, note: Note<'_>) {
     let step = note.time.0.wrapping_sub(last.0).cast_signed();
     put_varint(block, ((step << 1) ^ (step >> 63)).cast_unsigned());
-    block.push(note.key.db.number());
-    put_bytes(block, note.key.name);
+    note.chain.encode(block);
     put_bytes(block, note.details);
     *last = note.time;
 }

@@ -35,7 +35,7 @@ impl<'a> Event<'a> {
     fn of(note: Note<'a>) -> Result<Self> {
         let before = note.has_details().then(|| note.details()).transpose()?;
         let expired_after = before.map(|[nanos]| Timestamp(note.time.0 - nanos));
-        Ok(Self { time: note.time, key: note.key, expired_after })
+        Ok(Self { time: note.time, key: note.chain.key, expired_after })
     }
 }
 
@@ -116,7 +116,9 @@ impl View<'_> {
         for block in self.disk()?.blocks(Lane::Changes, Filing::first_after(after), self.time)? {
             let (_, block) = block?;
             let written = Notes::decode(&block)?.into_iter().filter(|note| !note.has_details());
-            changes.extend(written.map(|note| (note.time, note.key.db, note.key.name.to_vec())));
+            changes.extend(
+                written.map(|note| (note.time, note.chain.key.db, note.chain.key.name.to_vec())),
+            );
         }
         Ok(changes)
     }

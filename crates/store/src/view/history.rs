@@ -8,7 +8,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::View;
 use crate::disk::{Piece, Run};
-use crate::ram::{Slot, count_through};
+use crate::slot::{Slot, count_through};
 use crate::{Error, Hash, Key, Result, Timestamp, Version, VersionNumber};
 
 impl View<'_> {
@@ -46,7 +46,7 @@ impl View<'_> {
         };
         let Some(through) = through else { return Ok(()) };
         self.disk()?.pieces_back(key, floor, through, |piece| {
-            self.with_run(key, piece, |run| {
+            self.with_run(key.into(), piece, |run| {
                 let versions = run.versions.iter().rev().map(|(version, _)| version);
                 versions.filter(|version| version.timestamp <= through).try_for_each(&mut visit)
             })
@@ -78,12 +78,12 @@ impl View<'_> {
             };
             drop(ram);
 
-            let walked = self.disk()?.pieces_after(key, after.next(), |_, piece| {
+            let walked = self.disk()?.pieces_after(key.into(), after.next(), |_, piece| {
                 let piece = Piece::decode(piece)?;
                 if piece.starts_at() > through {
                     return Ok(Break(Continue(())));
                 }
-                self.with_run(key, piece, |run| {
+                self.with_run(key.into(), piece, |run| {
                     let versions = run.versions.iter().map(|(version, _)| version);
                     let mut wanted =
                         versions.filter(|v| after < v.timestamp && v.timestamp <= through);
@@ -118,14 +118,18 @@ impl View<'_> {
         let Some(through) = through.filter(|&through| through >= floor) else { return Ok(in_ram) };
 
         let on_disk =
-            self.disk()?.pieces_after(key, floor, |_, piece| match Piece::decode(piece)? {
-                piece if piece.starts_at() > through => Ok(Break(None)),
-                Piece::Stub(stub) if stub.starts_at > floor => Ok(Break(Some(stub.first_number))),
-                piece => self.with_run(key, piece, |run| {
-                    let found =
-                        first_visible(run.versions.iter().map(|(version, _)| version), floor);
-                    if found.is_some() { Break(found) } else { Continue(()) }
-                }),
+            self.disk()?.pieces_after(key.into(), floor, |_, piece| {
+                match Piece::decode(piece)? {
+                    piece if piece.starts_at() > through => Ok(Break(None)),
+                    Piece::Stub(stub) if stub.starts_at > floor => {
+                        Ok(Break(Some(stub.first_number)))
+                    }
+                    piece => self.with_run(key.into(), piece, |run| {
+                        let found =
+                            first_visible(run.versions.iter().map(|(version, _)| version), floor);
+                        if found.is_some() { Break(found) } else { Continue(()) }
+                    }),
+                }
             })?;
         Ok(on_disk.flatten().or(in_ram))
     }
@@ -150,8 +154,8 @@ impl View<'_> {
         if let Some(head) = self.disk()?.head(key)? {
             add(Run::decode(&head)?);
         }
-        self.disk()?.pieces_after(key, Timestamp::ZERO, |_, piece| {
-            self.with_run(key, Piece::decode(piece)?, &mut add).map(Continue::<()>)
+        self.disk()?.pieces_after(key.into(), Timestamp::ZERO, |_, piece| {
+            self.with_run(key.into(), Piece::decode(piece)?, &mut add).map(Continue::<()>)
         })?;
         Ok(hashes.into_iter().take_while(|(time, _)| *time <= self.time).collect())
     }

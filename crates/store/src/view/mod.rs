@@ -2,15 +2,18 @@
 
 mod changes;
 mod history;
+mod members;
 mod scan;
 
 use std::ops::ControlFlow::Break;
 
 pub use self::changes::{Event, Keys};
+pub(crate) use self::members::Gathered;
 pub use self::scan::Page;
 use crate::archive::find_run;
-use crate::disk::{Disk, Piece, Run};
-use crate::ram::{PinnedRam, Slot, WARMED_KEYS, count_through};
+use crate::disk::{ChainId, Disk, Piece, Run, Stub};
+use crate::ram::{PinnedRam, WARMED_KEYS};
+use crate::slot::{Slot, count_through};
 use crate::{Archive, Error, Key, Pin, Result, Store};
 use crate::{Timestamp, Version, VersionNumber, Watermarks};
 
@@ -190,12 +193,12 @@ impl<'a> View<'a> {
 
     /// The newest version, unless the piece that it is in has ended by the view's time.
     fn standing_on_disk(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
-        let found = self.disk()?.pieces_after(key, self.time, |_, piece| {
+        let found = self.disk()?.pieces_after(key.into(), self.time, |_, piece| {
             let piece = Piece::decode(piece)?;
             if piece.starts_at() > self.time {
                 return Ok(Break(None));
             }
-            self.with_run(key, piece, |run| {
+            self.with_run(key.into(), piece, |run| {
                 let newest = run.versions.into_iter().rfind(|(v, _)| v.timestamp <= self.time);
                 Break(newest.map(|(version, _)| version.into_owned()))
             })
@@ -205,20 +208,20 @@ impl<'a> View<'a> {
 
     fn with_run<T>(
         &self,
-        key: Key<'_>,
+        chain: ChainId<'_>,
         piece: Piece<'_>,
         read: impl FnOnce(Run<'_>) -> T,
     ) -> Result<T> {
-        let place = match piece {
+        let Stub { block: place, starts_at, .. } = match piece {
             Piece::Run(run) => return Ok(read(run)),
-            Piece::Stub(stub) => stub.block,
+            Piece::Stub(stub) => stub,
         };
         let block = match (self.store.blocks.cached(place), self.archive) {
             (Some(block), _) => block,
             (None, Some(archive)) => self.store.blocks.fetch(archive, place)?,
             (None, None) => return Err(Error::WouldBlock(Reach::Archive)),
         };
-        Ok(read(Run::decode(find_run(&block, key)?)?))
+        Ok(read(find_run(&block, chain, starts_at)?))
     }
 }
 

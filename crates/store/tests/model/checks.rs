@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use asofkv_store::*;
 
-use crate::naive::{Model, NAMES, keys};
+use crate::naive::{MEMBERS, Members, Model, NAMES, keys, member_name};
 use crate::world::{STEP, go_on};
 
 #[track_caller]
@@ -40,6 +40,9 @@ fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
     let mut seen = Vec::new();
     view.history(key, |v| go_on(|| seen.insert(0, v.borrowed().into_owned()))).unwrap();
     assert_eq!(seen, visible);
+    for version in [visible.first(), visible.last()].into_iter().flatten() {
+        check_members(model, view, key, version);
+    }
 
     let last =
         model.all(key).iter().rfind(|version| version.timestamp <= time).map(LastWrite::from);
@@ -75,6 +78,15 @@ fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
             assert!(visible.iter().map(|v| v.timestamp).filter(|&at| at > after).eq(seen));
         }
     }
+}
+
+fn check_members(model: &Model, view: &View<'_>, key: Key<'static>, version: &Version<'_>) {
+    let Some(expected) = version.anchor().map(|_| model.members(key, version)) else { return };
+    let pair = |member: &Member| (member.name().to_vec(), member.value().to_vec());
+    let whole: Members = view.members(key, version).unwrap().iter().map(pair).collect();
+    let singly = (0..MEMBERS).filter_map(|n| view.member(key, version, &member_name(n)).unwrap());
+    let singly: Members = singly.map(|member| pair(&member)).collect();
+    assert!(whole == *expected && singly == *expected, "{key:?} at {:?}", version.timestamp);
 }
 
 fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {

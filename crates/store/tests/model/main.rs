@@ -11,17 +11,28 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use crate::checks::{check_view, check_what_is_stored};
-use crate::naive::{NAMES, keys};
-use crate::world::{Action, STEP, World};
+use crate::naive::{MEMBERS, NAMES, keys};
+use crate::world::{Action, STEP, World, go_on};
 
 fn action() -> impl Strategy<Value = Action> {
     let value_bytes = proptest::option::weighted(0.8, prop_oneof![0..20usize, 3000..9000usize]);
     // Most go to a few keys, so that runs are long and the two stores cut them differently.
     let key = prop_oneof![0..keys().len(), 1..3usize];
     let put = (key, value_bytes, proptest::option::weighted(0.3, -1..12i64));
+    // Some values are large enough that ending their generation takes several steps.
+    let bytes = prop_oneof![12 => 0..20usize, 1 => 70_000..140_000usize];
+    let changes =
+        proptest::collection::vec((0..MEMBERS, proptest::option::weighted(0.7, bytes)), 0..5);
+    let edit = (
+        1..4usize,
+        proptest::bool::weighted(0.1),
+        changes,
+        proptest::option::weighted(0.2, 1..12i64),
+    );
     let raise = (0..NAMES.len(), prop_oneof![0..4u32, 0..80u32]);
     prop_oneof![
         50 => put.prop_map(|(key, value_bytes, ttl_ms)| Action::Put { key, value_bytes, ttl_ms }),
+        40 => edit.prop_map(|(key, starts_anew, changes, ttl_ms)| Action::Edit { key, starts_anew, changes, ttl_ms }),
         1 => (0..2u8).prop_map(|db| Action::Flush { db }),
         2 => Just(Action::Tick),
         5 => raise.prop_map(|(prefix, steps_back)| Action::Raise { prefix, steps_back }),
@@ -90,5 +101,19 @@ proptest! {
             check_what_is_stored(&world.model, &node.store, &world.shelf);
         }
         assert!(world.shelf.segments.lock().unwrap().is_empty());
+
+        // And once those are gone too, nothing: no member, note or byte of RAM is left behind.
+        (0..2).for_each(|db| world.act(0, &Action::Flush { db }));
+        for _ in 0..2 {
+            world.settle(false);
+            world.act(0, &Action::Raise { prefix: 0, steps_back: 0 });
+        }
+        world.settle(false);
+        for node in &world.nodes {
+            let mut exported = 0;
+            node.store.export().stream(|chunk| go_on(|| exported += chunk.len())).unwrap();
+            assert!(exported < 200, "{exported} bytes are left");
+            assert_eq!((node.store.stats().unwrap().ram_bytes, node.store.head_bytes()), (0, 0));
+        }
     }
 }

@@ -11,15 +11,25 @@ pub fn keys() -> Vec<Key<'static>> {
     Db::all().take(2).flat_map(|db| NAMES.map(|name| Key::new(db, name))).collect()
 }
 
+pub const MEMBERS: u8 = 6;
+
+/// Some share their first eight bytes, and some are too long to be stored as they are.
+pub fn member_name(number: u8) -> Vec<u8> {
+    [vec![number / 2; 8], vec![number; usize::from(number % 2 * number) * 10]].concat()
+}
+
+pub type Members = BTreeMap<Vec<u8>, Vec<u8>>;
+
 #[derive(Default)]
 pub struct Model {
     versions: BTreeMap<Key<'static>, Vec<Version<'static>>>,
+    members: BTreeMap<(Key<'static>, Timestamp), Members>,
     watermarks: BTreeMap<&'static [u8], Timestamp>,
 }
 
 fn is_alive(version: &Version<'_>, time: Timestamp) -> bool {
     let expired = version.deadline.is_some_and(|deadline| time.unix_ms() >= deadline.unix_ms());
-    version.value().is_some() && !expired
+    !version.is_tombstone() && !expired
 }
 
 impl Model {
@@ -60,13 +70,48 @@ impl Model {
         for (index, version) in all.iter().enumerate() {
             events.push((version.timestamp, false, version.timestamp));
             let next = all.get(index + 1).map_or(Timestamp::NEVER, |next| next.timestamp);
-            let deadline = version.deadline.filter(|_| version.value().is_some());
+            let deadline = version.deadline.filter(|_| !version.is_tombstone());
             let expiry =
                 deadline.map(|at| at.timestamp().max(version.timestamp)).filter(|&at| at <= next);
             events.extend(expiry.map(|at| (at, true, version.timestamp)));
         }
         events.retain(|(at, ..)| after < *at && *at <= through);
         events
+    }
+
+    pub fn members(&self, key: Key<'static>, version: &Version<'_>) -> &Members {
+        &self.members[&(key, version.timestamp)]
+    }
+
+    pub fn edit(
+        &mut self,
+        key: Key<'static>,
+        time: Timestamp,
+        starts_anew: bool,
+        changes: &[(u8, Option<usize>)],
+        deadline: Option<Deadline>,
+    ) -> Version<'static> {
+        let old = self.alive(key, time).filter(|old| old.anchor().is_some() && !starts_anew);
+        let new_kind = Kind::ALL[1 + time.unix_ms() as usize % 5];
+        let (kind, generation) = (old.as_ref().and_then(Version::anchor))
+            .map_or((new_kind, time), |anchor| (anchor.kind, anchor.generation));
+        let mut members = old.map(|old| self.members(key, &old).clone()).unwrap_or_default();
+        let changes = BTreeMap::from_iter(changes.iter().map(|&(number, bytes)| {
+            (member_name(number), bytes.map(|bytes| vec![time.unix_ms() as u8; bytes]))
+        }));
+        members.retain(|name, _| !changes.contains_key(name));
+        members
+            .extend(changes.clone().into_iter().filter_map(|(name, value)| Some((name, value?))));
+
+        let mut whole = Collection::new(kind);
+        members.iter().for_each(|(name, value)| _ = whole.insert(Member::new(name, 0, value)));
+        let changes = changes.iter().map(|(name, value)| {
+            let (is_removal, value) = (value.is_none(), value.as_deref().unwrap_or_default());
+            MemberChange { is_removal, name, place: 0, value }
+        });
+        let value = Anchor::encode(time, generation, &whole, changes);
+        self.members.insert((key, time), members);
+        self.add(key, time, Fields { kind, value: Some(&value), deadline, ..Fields::default() })
     }
 
     pub fn add(

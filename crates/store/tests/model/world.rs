@@ -20,6 +20,13 @@ pub enum Action {
         value_bytes: Option<usize>,
         ttl_ms: Option<i64>,
     },
+    /// Writes or removes members of a collection.
+    Edit {
+        key: usize,
+        starts_anew: bool,
+        changes: Vec<(u8, Option<usize>)>,
+        ttl_ms: Option<i64>,
+    },
     Flush {
         db: u8,
     },
@@ -108,6 +115,11 @@ impl World {
                 let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
                 let fields = Fields { value: value.as_deref(), deadline, ..Fields::default() };
                 let version = self.model.add(keys()[key], now, fields);
+                self.apply(|| Effect::Put(keys()[key], version.clone()));
+            }
+            Action::Edit { key, starts_anew, ref changes, ttl_ms } => {
+                let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
+                let version = self.model.edit(keys()[key], now, starts_anew, changes, deadline);
                 self.apply(|| Effect::Put(keys()[key], version.clone()));
             }
             Action::Flush { db } => {

@@ -87,8 +87,8 @@ pub fn list(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refu
     session.publish_activity();
     let mut clients = session.server.clients.all();
     if args.0.len() == 2 && args.keyword("type") {
-        let is_normal = is_normal_type(args.bytes()?)?;
-        clients.retain(|_| is_normal);
+        let kind = parse_kind(args.bytes()?)?;
+        clients.retain(|client| client.activity.lock().kind() == kind);
     } else if args.0.len() > 1 && args.keyword("id") {
         let ids: Option<HashSet<_>> = args.0.iter().map(|id| parse_integer(id)).collect();
         let ids = ids.ok_or(Refusal::fixed("ERR Invalid client ID"))?;
@@ -99,13 +99,10 @@ pub fn list(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refu
     Ok(Reply::Text(clients.iter().map(|client| client.describe()).collect()))
 }
 
-/// Every connection is of the type `normal`.
-fn is_normal_type(name: &[u8]) -> Result<bool, Refusal> {
-    match &name.to_ascii_lowercase()[..] {
-        b"normal" => Ok(true),
-        b"master" | b"replica" | b"slave" | b"pubsub" => Ok(false),
-        _ => Err(Refusal::new(format!("ERR Unknown client type '{}'", printable(name)))),
-    }
+fn parse_kind(name: &[u8]) -> Result<&'static str, Refusal> {
+    let kinds = ["normal", "pubsub", "master", "replica", "slave"];
+    let known = kinds.into_iter().find(|kind| name.eq_ignore_ascii_case(kind.as_bytes()));
+    known.ok_or_else(|| Refusal::new(format!("ERR Unknown client type '{}'", printable(name))))
 }
 
 pub fn kill(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
@@ -124,8 +121,8 @@ pub fn kill(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refu
             let id = id.ok_or(Refusal::fixed("ERR client-id should be greater than 0"))?;
             victims.retain(|client| client.id as i64 == id);
         } else if args.keyword("type") {
-            let is_normal = is_normal_type(args.bytes()?)?;
-            victims.retain(|_| is_normal);
+            let kind = parse_kind(args.bytes()?)?;
+            victims.retain(|client| client.activity.lock().kind() == kind);
         } else if args.keyword("user") {
             let user = args.bytes()?;
             if !session.users.contains(user) {

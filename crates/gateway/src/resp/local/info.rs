@@ -60,7 +60,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
             lines(&[
                 ("connected_clients", &clients.count()),
                 ("maxclients", &clients.limit),
-                ("blocked_clients", &0),
+                ("blocked_clients", &server.gateway.node.blocked_clients()),
             ]),
         ),
         (

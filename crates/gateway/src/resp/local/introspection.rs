@@ -1,7 +1,7 @@
 //! `COMMAND` and `HELP`: the command table, in the shapes that Redis clients read.
 
 use asofkv_commands::acl::categories;
-use asofkv_commands::table::{self, COMMANDS};
+use asofkv_commands::table;
 use asofkv_commands::{Access, Args, Command, KeyPositions, Refusal, Reply, Spec, glob_matches};
 use asofkv_store::Db;
 
@@ -11,7 +11,7 @@ use super::syntax;
 const MAX_NAMES: usize = 1000;
 
 fn top_level() -> impl Iterator<Item = &'static Spec> {
-    COMMANDS.iter().filter(|spec| !spec.is_subcommand())
+    table::all().filter(|spec| !spec.is_subcommand())
 }
 
 /// The named commands, or all if none is named.
@@ -41,11 +41,14 @@ fn describe(spec: &Spec) -> Reply {
         Access::Local(_) => &["loading", "stale"],
         Access::Inspect | Access::Container => &[],
     };
-    let KeyPositions { first, last, step } = spec.keys;
+    let more = [spec.blocks.then_some("blocking"), spec.keys.movable.map(|_| "movablekeys")];
+    let KeyPositions { first, last, step, .. } = spec.keys;
     Reply::Array(vec![
         Reply::bulk(spec.name),
         Reply::Integer(spec.arity.into()),
-        Reply::Set(flags.iter().copied().map(Reply::status).collect()),
+        Reply::Set(
+            flags.iter().copied().chain(more.into_iter().flatten()).map(Reply::status).collect(),
+        ),
         Reply::count(first),
         Reply::Integer(last as i64),
         Reply::count(step),
@@ -57,7 +60,7 @@ fn describe(spec: &Spec) -> Reply {
 }
 
 fn key_spec(spec: &Spec) -> Reply {
-    let KeyPositions { first, last, step } = spec.keys;
+    let KeyPositions { first, last, step, .. } = spec.keys;
     let search = |kind, fields| Reply::fields([("type", Reply::bulk(kind)), ("spec", fields)]);
     let last = if last < 0 { last } else { last - first as isize };
     let range = [("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)];
@@ -108,7 +111,7 @@ pub fn keys(words: Args<'_>) -> Result<Reply, Refusal> {
 }
 
 pub fn list(mut args: Args<'_>) -> Result<Reply, Refusal> {
-    let mut specs: Vec<_> = COMMANDS.iter().collect();
+    let mut specs: Vec<_> = table::all().collect();
     if args.keyword("filterby") {
         let (filter, value) =
             (args.bytes()?.to_ascii_lowercase(), args.bytes()?.to_ascii_lowercase());

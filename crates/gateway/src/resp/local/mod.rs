@@ -26,6 +26,10 @@ pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusa
         Local::Echo => return Ok(Reply::Bulk(args.bytes()?.clone())),
         Local::Ping => {
             return match args.0 {
+                [] | [_] if session.is_only_listening() => {
+                    let message = args.0.first().cloned().unwrap_or_default();
+                    Ok(Reply::Array(vec![Reply::bulk("pong"), Reply::Bulk(message)]))
+                }
                 [] => Ok(Reply::status("PONG")),
                 [message] => Ok(Reply::Bulk(message.clone())),
                 _ => Err(Refusal::wrong_arity("ping")),
@@ -66,7 +70,12 @@ pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusa
         Local::Help => return Ok(introspection::help(command.spec)),
 
         // The session runs these itself, as they have to wait.
-        Local::Exec | Local::Info => return Err(Refusal::BUG),
+        Local::Exec
+        | Local::Info
+        | Local::Subscribe
+        | Local::Unsubscribe
+        | Local::PSubscribe
+        | Local::PUnsubscribe => return Err(Refusal::BUG),
     }
     Ok(Reply::OK)
 }

@@ -1,24 +1,14 @@
-//! Every command: its name, arity, access, key positions and one line of help.
+//! Strings, keys of any type, history, and the server itself.
 
-use std::sync::LazyLock;
-
-use ahash::HashMap;
-
+use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
 use crate::families::{
-    acl, changes, config, counters, entries, expiry, history, holds, keys, lcs, scans, strings,
+    acl, changes, config, counters, expiry, history, holds, keys, lcs, scans, strings,
 };
-use crate::spec::Access::{self, Grow, Inspect, Read, Write};
-use crate::spec::{Group, Handler, KeyPositions, Local, Spec};
-
-const NO_KEYS: KeyPositions = KeyPositions { first: 0, last: 0, step: 0 };
-const ONE_KEY: KeyPositions = KeyPositions { first: 1, last: 1, step: 1 };
-const TWO_KEYS: KeyPositions = KeyPositions { first: 1, last: 2, step: 1 };
-const ALL_KEYS: KeyPositions = KeyPositions { first: 1, last: -1, step: 1 };
-const KEY_OF_SUBCOMMAND: KeyPositions = KeyPositions { first: 2, last: 2, step: 1 };
-const PAIRS: KeyPositions = KeyPositions { first: 1, last: -1, step: 2 };
+use crate::spec::Access::{Grow, Inspect, Read, Write};
+use crate::spec::{Group, Local, Spec};
 
 #[rustfmt::skip]
-pub static COMMANDS: &[Spec] = &{
+pub static ROWS: &[Spec] = &{
     use Group::{Connection, Generic, Server, String, Temporal, Transactions};
     [
     String.data("append", 3, Grow, ONE_KEY, strings::append).blind().help("key value", "Adds to the end of a value"),
@@ -109,16 +99,16 @@ pub static COMMANDS: &[Spec] = &{
     Connection.local("select", 2, Local::Select).help("db", "Chooses one of 16 databases"),
 
     Server.container("acl").help("", "Commands about users and their rights"),
-        Server.data("acl|cat", -2, Inspect, NO_KEYS, acl::cat).help("[category]", "Lists the categories, or the commands of one"),
-        Server.data("acl|deluser", -3, Write, NO_KEYS, acl::deluser).admin().wide().help("user ...", "Removes users, on every node"),
-        Server.data("acl|genpass", -2, Inspect, NO_KEYS, acl::genpass).help("[bits]", "Makes up a strong password"),
-        Server.data("acl|getuser", 3, Inspect, NO_KEYS, acl::getuser).admin().wide().help("user", "Describes a user"),
-        Server.local("acl|help", 2, Local::Help).help("", "Lists the subcommands"),
-        Server.data("acl|list", 2, Inspect, NO_KEYS, acl::list).admin().wide().help("", "Lists the users with their rules"),
-        Server.data("acl|setuser", -3, Write, NO_KEYS, acl::setuser).admin().wide().help("user [rule ...]", "Makes or changes a user, on every node"),
-        Server.data("acl|users", 2, Inspect, NO_KEYS, acl::names).admin().wide().help("", "Names the users"),
-        Server.data("acl|whoami", 2, Inspect, NO_KEYS, acl::whoami).help("", "Names the connection's user"),
-        Server.local("command", -1, Local::CommandAll).help("", "Describes every command"),
+    Server.data("acl|cat", -2, Inspect, NO_KEYS, acl::cat).help("[category]", "Lists the categories, or the commands of one"),
+    Server.data("acl|deluser", -3, Write, NO_KEYS, acl::deluser).admin().wide().help("user ...", "Removes users, on every node"),
+    Server.data("acl|genpass", -2, Inspect, NO_KEYS, acl::genpass).help("[bits]", "Makes up a strong password"),
+    Server.data("acl|getuser", 3, Inspect, NO_KEYS, acl::getuser).admin().wide().help("user", "Describes a user"),
+    Server.local("acl|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Server.data("acl|list", 2, Inspect, NO_KEYS, acl::list).admin().wide().help("", "Lists the users with their rules"),
+    Server.data("acl|setuser", -3, Write, NO_KEYS, acl::setuser).admin().wide().help("user [rule ...]", "Makes or changes a user, on every node"),
+    Server.data("acl|users", 2, Inspect, NO_KEYS, acl::names).admin().wide().help("", "Names the users"),
+    Server.data("acl|whoami", 2, Inspect, NO_KEYS, acl::whoami).help("", "Names the connection's user"),
+    Server.local("command", -1, Local::CommandAll).help("", "Describes every command"),
     Server.local("command|count", 2, Local::CommandCount).help("", "Counts the commands"),
     Server.local("command|docs", -2, Local::CommandDocs).help("[command ...]", "Gives the help for commands"),
     Server.local("command|getkeys", -4, Local::CommandGetKeys).help("command argument ...", "Picks the keys out of a command"),
@@ -137,120 +127,3 @@ pub static COMMANDS: &[Spec] = &{
     Server.data("time", 1, Inspect, NO_KEYS, history::time).help("", "Reads the cluster's clock"),
     ]
 };
-
-/// For the other protocols. Each function's comment has its arguments and its reply.
-#[rustfmt::skip]
-static INTERNAL: &[Spec] = &[
-    Group::Server.data("administer", 1, Inspect, NO_KEYS, acl::administer).admin(),
-    Group::Temporal.data("casat", 4, Grow, ONE_KEY, entries::cas_at),
-    Group::Generic.data("compare", 5, Read, ONE_KEY, entries::compare),
-    Group::Generic.data("entry", 2, Read, ONE_KEY, entries::entry),
-    Group::Generic.data("expireby", 3, Write, ONE_KEY, entries::expire_by),
-    Group::Temporal.data("feed", 5, Read, KEY_OF_SUBCOMMAND, changes::feed).wide(),
-    Group::Generic.data("header", 2, Read, ONE_KEY, entries::header),
-    Group::Server.data("inspect", 1, Inspect, NO_KEYS, acl::inspect),
-    Group::Temporal.data("instant", 1, Read, NO_KEYS, history::instant),
-    Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).wide(),
-    Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).wide(),
-    Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).wide(),
-    Group::String.data("setuntil", -4, Grow, ONE_KEY, entries::set_until),
-];
-
-pub(crate) fn find_internal(name: &[u8]) -> Option<&'static Spec> {
-    INTERNAL.iter().find(|spec| spec.name.as_bytes() == name)
-}
-
-/// The command whose rules govern this one. `None` for those that need no right: one gives only the
-/// time, and the other only follows a write of its key.
-pub(crate) fn public_twin(spec: &'static Spec) -> Option<&'static Spec> {
-    let twin = match spec.name {
-        "header" | "instant" => return None,
-        "casat" => "cas",
-        "compare" | "entry" => "get",
-        "expireby" => "pexpireat",
-        "feed" => "changes",
-        "inspect" => "info",
-        "list" => "scan",
-        "retained" => "diff",
-        "setuntil" => "set",
-        _ => return Some(spec),
-    };
-    Some(find(twin.as_bytes(), None).unwrap_or(spec))
-}
-
-/// Finds a command or, given its container's name too, a subcommand, in either case.
-pub fn find(name: &[u8], subcommand: Option<&[u8]>) -> Option<&'static Spec> {
-    static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> =
-        LazyLock::new(|| COMMANDS.iter().map(|spec| (spec.name.as_bytes(), spec)).collect());
-
-    let mut buffer = [b'|'; 32];
-    let len = name.len() + subcommand.map_or(0, |subcommand| 1 + subcommand.len());
-    let full_name = buffer.get_mut(..len)?;
-    full_name[..name.len()].copy_from_slice(name);
-    if let Some(subcommand) = subcommand {
-        full_name[name.len() + 1..].copy_from_slice(subcommand);
-    }
-    full_name.make_ascii_lowercase();
-    BY_NAME.get(&*full_name).copied()
-}
-
-pub fn subcommands(container: &str) -> impl Iterator<Item = &'static Spec> {
-    let parent = |spec: &Spec| spec.name.split_once('|').map(|(parent, _)| parent);
-    COMMANDS.iter().filter(move |spec| parent(spec) == Some(container))
-}
-
-impl Group {
-    const fn row(self, name: &'static str, arity: i32, access: Access) -> Spec {
-        let (group, keys) = (self, NO_KEYS);
-        Spec {
-            name,
-            arity,
-            access,
-            keys,
-            group,
-            syntax: "",
-            summary: "",
-            wide: false,
-            admin: false,
-            blind: false,
-            handler: None,
-        }
-    }
-
-    const fn data(
-        self,
-        name: &'static str,
-        arity: i32,
-        access: Access,
-        keys: KeyPositions,
-        handler: Handler,
-    ) -> Spec {
-        Spec { keys, handler: Some(handler), ..self.row(name, arity, access) }
-    }
-
-    const fn local(self, name: &'static str, arity: i32, local: Local) -> Spec {
-        self.row(name, arity, Access::Local(local))
-    }
-
-    const fn container(self, name: &'static str) -> Spec {
-        self.row(name, -2, Access::Container)
-    }
-}
-
-impl Spec {
-    const fn wide(self) -> Self {
-        Self { wide: true, ..self }
-    }
-
-    const fn admin(self) -> Self {
-        Self { admin: true, ..self }
-    }
-
-    const fn blind(self) -> Self {
-        Self { blind: true, ..self }
-    }
-
-    const fn help(self, syntax: &'static str, summary: &'static str) -> Self {
-        Self { syntax, summary, ..self }
-    }
-}

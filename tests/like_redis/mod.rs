@@ -1,12 +1,12 @@
 //! The same commands to a follower and to a real `redis-server`, with the replies compared.
 
-use std::process::{Command, Stdio};
+mod structures;
 
 use rand::prelude::*;
 
 use crate::harness::*;
 
-/// A capital letter after `%` is filled in by `fill`.
+/// A letter after `%` is filled in by `fill`.
 #[rustfmt::skip]
 const TEMPLATES: &[&str] = &[
     "SET %K %V", "SET %K %V", "SET %K %V %O", "SET %K %V %O %O", "SET %K %V %O %O %O", "SETNX %K %V",
@@ -39,8 +39,8 @@ fn choices(placeholder: char) -> &'static [&'static str] {
         'Z' => &["0", "-5", "9223372036854775807", "-9223372036854775808", "soon"],
         'D' => &["0", "0", "1", "1", "16", "-1", "x", "99999999999"],
         'G' => &["*", "?", "a*", "*b", "[a-b]", "[^a]*", "[b-a]?", "c[\\-]\\]", "*[", "[a", "\\a", "??", "*-*", "[]a]"],
-        'Y' => &["string", "STRING", "hash"],
-        other => panic!("no choices for %{other}"),
+        'Y' => &["string", "STRING", "hash", "list", "set", "zset", "stream"],
+        other => structures::choices(other),
     }
 }
 
@@ -69,21 +69,23 @@ const CONVERSATIONS: &[&str] = &[
 struct Pair {
     ours: Client,
     redis: Client,
-    _servers: (Cluster, Process),
+    _servers: (Cluster, Redis),
 }
 
 impl Pair {
     fn start() -> Self {
-        let host = private_host();
-        let mut command = Command::new("redis-server");
-        command.args(["--bind", &host, "--port", "16379", "--save", "", "--protected-mode", "no"]);
-        let server =
-            Process(command.stdout(Stdio::null()).spawn().expect("redis-server is installed"));
-        let cluster = Cluster::start(3);
-        let mut redis = wait_for("redis-server", || Client::connect(&format!("{host}:16379")).ok());
+        let (server, cluster) = (Redis::start(&[]), Cluster::start(3));
+        let mut redis = server.client();
         let version = redis.info("redis_version").unwrap();
         assert!(version.starts_with("7.0."), "these tests compare with Redis 7.0, not {version}");
         Self { ours: cluster[cluster.roles().1[0]].client(), redis, _servers: (cluster, server) }
+    }
+
+    fn converse(&mut self, conversations: &[&str]) {
+        for (conversation, protocol) in conversations.iter().flat_map(|c| [(c, 2), (c, 3)]) {
+            let lines = format!("reset; flushall; hello {protocol}; {conversation}");
+            self.compare(&lines.split("; ").map(str::to_owned).collect::<Vec<_>>());
+        }
     }
 
     #[track_caller]
@@ -111,12 +113,24 @@ impl Pair {
     }
 }
 
-/// Equal, but for the order of keys, a connection's id, and the time that passes between calls.
+/// Equal, but for the order of keys and of a set's members, a connection's id, and the time that passes between calls.
 fn alike(line: &str, ours: &Value, theirs: &Value) -> bool {
-    let sorted = |list: &Value| std::collections::BTreeSet::from_iter(list.items().to_vec());
-    match (&*line.split(' ').next().unwrap().to_uppercase(), ours, theirs) {
-        ("KEYS", Value::List(..), Value::List(..)) => sorted(ours) == sorted(theirs),
-        ("SCAN", Value::List(_, a), Value::List(_, b)) => {
+    let sorted =
+        |list: &Value| std::collections::BinaryHeap::from(list.items().to_vec()).into_sorted_vec();
+    // A script in capitals runs the command that follows it.
+    let name = line.split(' ').nth(if line.starts_with("EVAL") { 3 } else { 0 }).unwrap();
+    match (&*name.to_uppercase(), ours, theirs) {
+        (
+            "KEYS" | "SMEMBERS" | "SUNION" | "SINTER" | "SDIFF" | "SPOP" | "SRANDMEMBER"
+            | "ZRANDMEMBER",
+            Value::List(a, _),
+            Value::List(b, _),
+        ) => a == b && sorted(ours) == sorted(theirs),
+        // Lua gives a map's entries in an order of its own.
+        ("HGETALL" | "XREAD", Value::List(a, _), Value::List(b, _)) if line.contains("setresp") => {
+            a == b && sorted(ours) == sorted(theirs)
+        }
+        ("SCAN" | "SSCAN", Value::List(_, a), Value::List(_, b)) => {
             a[0] == b[0] && sorted(&a[1]) == sorted(&b[1])
         }
         ("HELLO", Value::List(a, _), Value::List(b, _)) => {
@@ -174,11 +188,7 @@ fn random_commands_get_the_replies_of_redis() {
 
 #[test]
 fn errors_and_transactions_read_as_in_redis() {
-    let mut pair = Pair::start();
-    for (conversation, protocol) in CONVERSATIONS.iter().flat_map(|c| [(c, 2), (c, 3)]) {
-        let lines = format!("reset; flushall; hello {protocol}; {conversation}");
-        pair.compare(&lines.split("; ").map(str::to_owned).collect::<Vec<_>>());
-    }
+    Pair::start().converse(CONVERSATIONS);
 }
 
 #[test]

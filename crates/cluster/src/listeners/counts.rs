@@ -1,0 +1,90 @@
+//! Tells the cluster how many subscribers this node has, for `PUBLISH` and `PUBSUB` to count.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use asofkv_commands::{Body, Command, Reply, Request, SUBSCRIPTION_LEASE, Topic};
+use asofkv_store::Db;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::config::{QUORUM_WAIT, RETRY_PAUSE};
+use crate::error::{Error, Result};
+use crate::forwarder::Written;
+use crate::node::Node;
+
+/// With more changes than this, all the counts are sent instead.
+const NOTED_CHANGES: usize = 1024;
+
+/// What the cluster has yet to be told.
+#[derive(Default)]
+pub struct Uncounted {
+    /// How many changes there have ever been, and the names that the latest concern.
+    changes: Mutex<(u64, HashSet<(Topic, Bytes)>)>,
+    changed: Notify,
+    /// How many of the changes it has been told.
+    told: watch::Sender<u64>,
+}
+
+impl Uncounted {
+    pub fn note(&self, topic: Topic, name: &Bytes) {
+        let (count, names) = &mut *self.changes.lock();
+        *count += 1;
+        names.extend((names.len() <= NOTED_CHANGES).then(|| (topic, name.clone())));
+        self.changed.notify_one();
+    }
+}
+
+impl Node {
+    /// Waits until this node's subscribers are counted as they are now, unless there is no quorum.
+    pub async fn count_subscribers(&self) {
+        let uncounted = &self.replica.subscriptions.uncounted;
+        let (changes, mut told) = (uncounted.changes.lock().0, uncounted.told.subscribe());
+        let _ = timeout(QUORUM_WAIT, told.wait_for(|&told| told >= changes)).await;
+    }
+}
+
+pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
+    let (uncounted, mut is_in_step) = (&node.replica.subscriptions.uncounted, false);
+    uncounted.changed.notified().await;
+    loop {
+        let (changes, names, words) = report(&node, is_in_step);
+        let command = Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.0))?;
+        let request = Request { author: Arc::default(), body: Body::Single(command) };
+        let written = node.forwarder.write(vec![request], Instant::now() + QUORUM_WAIT).await;
+        is_in_step =
+            matches!(&written[..], [Written::Applied(_, count)] if *count == Reply::count(names));
+        if !is_in_step {
+            sleep(RETRY_PAUSE).await;
+            continue;
+        }
+        uncounted.told.send_replace(changes);
+        tokio::select! {
+            () = uncounted.changed.notified() => {}
+            () = sleep(SUBSCRIPTION_LEASE / 3), if names > 0 => {}
+        }
+    }
+}
+
+/// How many changes it covers, how many names have subscribers, and the command.
+fn report(node: &Node, is_in_step: bool) -> (u64, usize, Vec<Bytes>) {
+    let subscriptions = &node.replica.subscriptions;
+    let directory = subscriptions.directory.lock();
+    let (changes, changed) = &mut *subscriptions.uncounted.changes.lock();
+    let (mut names, of) = (std::mem::take(changed), |topic| &directory.mailboxes[topic as usize]);
+    let sends_all = !is_in_step || names.len() > NOTED_CHANGES;
+    if sends_all {
+        let all = Topic::ALL.map(|topic| of(topic).keys().map(move |name| (topic, name.clone())));
+        names = all.into_iter().flatten().collect();
+    }
+    let id = format!("{:016x}", node.replica.dir.node_id);
+    let mut words =
+        vec!["subscribed".into(), id.into(), if sends_all { "all" } else { "some" }.into()];
+    for (topic, name) in names {
+        let count = of(topic).get(&name).map_or(0, |mailboxes| mailboxes.len());
+        words.extend([topic.word().into(), name, count.to_string().into()]);
+    }
+    (*changes, Topic::ALL.map(|topic| of(topic).len()).iter().sum(), words)
+}

@@ -1,0 +1,95 @@
+//! The messages that one subscriber has yet to take.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use asofkv_commands::Message;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+/// What may wait for any subscriber; and for one, while less than `SHARED_BYTES` waits for all.
+const ASSURED_BYTES: usize = 64 << 10;
+const SUBSCRIBER_BYTES: usize = 32 << 20;
+const SHARED_BYTES: usize = 256 << 20;
+
+/// A message, counted once however many subscribers it waits for.
+pub struct Letter {
+    message: Message,
+    all_bytes: Arc<AtomicUsize>,
+}
+
+impl Letter {
+    /// It copies, or it would keep its whole log entry in memory.
+    pub fn new(channel: &[u8], payload: &[u8], all_bytes: &Arc<AtomicUsize>) -> Arc<Self> {
+        let [channel, payload] = [channel, payload].map(Bytes::copy_from_slice);
+        let letter = Self { message: Message { channel, payload }, all_bytes: all_bytes.clone() };
+        all_bytes.fetch_add(letter.bytes(), Relaxed);
+        Arc::new(letter)
+    }
+
+    fn bytes(&self) -> usize {
+        const OVERHEAD_BYTES: usize = 128;
+        OVERHEAD_BYTES + self.message.channel.len() + self.message.payload.len()
+    }
+}
+
+impl Drop for Letter {
+    fn drop(&mut self) {
+        self.all_bytes.fetch_sub(self.bytes(), Relaxed);
+    }
+}
+
+pub struct Delivery {
+    /// The one that matched, unless the subscription is to the channel itself.
+    pub pattern: Option<Bytes>,
+    pub message: Message,
+}
+
+/// The subscriber has missed messages. Its connection must close, which is how it can tell.
+pub struct Dropped;
+
+#[derive(Default)]
+pub struct Mailbox {
+    queue: Mutex<Queue>,
+    pub arrival: Notify,
+}
+
+#[derive(Default)]
+struct Queue {
+    letters: VecDeque<(Option<Bytes>, Arc<Letter>)>,
+    bytes: usize,
+    is_dropped: bool,
+}
+
+impl Mailbox {
+    pub fn put(&self, pattern: Option<&Bytes>, letter: &Arc<Letter>) {
+        let mut queue = self.queue.lock();
+        let is_tight = letter.all_bytes.load(Relaxed) > SHARED_BYTES;
+        if queue.bytes > if is_tight { ASSURED_BYTES } else { SUBSCRIBER_BYTES } {
+            *queue = Queue { is_dropped: true, ..Queue::default() };
+        } else if !queue.is_dropped {
+            queue.bytes += letter.bytes();
+            queue.letters.push_back((pattern.cloned(), letter.clone()));
+        }
+        self.arrival.notify_one();
+    }
+
+    pub fn drop_subscriber(&self) {
+        *self.queue.lock() = Queue { is_dropped: true, ..Queue::default() };
+        self.arrival.notify_one();
+    }
+
+    pub fn len(&self) -> Result<usize, Dropped> {
+        let queue = self.queue.lock();
+        if queue.is_dropped { Err(Dropped) } else { Ok(queue.letters.len()) }
+    }
+
+    pub fn take(&self) -> Result<Delivery, Dropped> {
+        let mut queue = self.queue.lock();
+        let (pattern, letter) = queue.letters.pop_front().ok_or(Dropped)?;
+        queue.bytes -= letter.bytes();
+        Ok(Delivery { pattern, message: letter.message.clone() })
+    }
+}

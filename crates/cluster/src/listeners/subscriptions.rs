@@ -1,0 +1,147 @@
+//! Who on this node listens to which channels.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use asofkv_commands::{Refusal, Topic, glob_matches};
+use asofkv_proto::peer as pb;
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::counts::Uncounted;
+use super::mailbox::{Delivery, Dropped, Letter, Mailbox};
+use crate::node::Node;
+
+/// So that all of a node's counts fit in one request.
+const NAMES_BYTES: usize = 16 << 20;
+const NAME_OVERHEAD_BYTES: usize = 64;
+/// Each message is held against every pattern, on the way of every write.
+const PATTERNS: usize = 10_000;
+
+#[derive(Default)]
+pub struct Subscriptions {
+    pub(super) directory: Mutex<Directory>,
+    pub(super) uncounted: Uncounted,
+    waiting_bytes: Arc<AtomicUsize>,
+}
+
+/// By topic, by name, and by the mailbox's address.
+#[derive(Default)]
+pub(super) struct Directory {
+    pub mailboxes: [HashMap<Bytes, HashMap<usize, Arc<Mailbox>>>; 2],
+    /// Of each subscription's name.
+    bytes: usize,
+}
+
+impl Subscriptions {
+    pub fn deliver(&self, messages: &[pb::Message]) {
+        let directory = self.directory.lock();
+        let [channels, patterns] = &directory.mailboxes;
+        for pb::Message { channel, payload } in messages {
+            let matching = patterns.iter().filter(|(pattern, _)| glob_matches(pattern, channel));
+            let matching = matching.map(|(pattern, mailboxes)| (Some(pattern), mailboxes));
+            let mut letter = None;
+            for (pattern, mailboxes) in
+                channels.get(channel).map(|all| (None, all)).into_iter().chain(matching)
+            {
+                let letter = letter
+                    .get_or_insert_with(|| Letter::new(channel, payload, &self.waiting_bytes));
+                mailboxes.values().for_each(|mailbox| mailbox.put(pattern, letter));
+            }
+        }
+    }
+
+    /// For when the node skips part of the log.
+    pub fn drop_all(&self) {
+        let directory = self.directory.lock();
+        let mailboxes =
+            directory.mailboxes.iter().flat_map(HashMap::values).flat_map(HashMap::values);
+        mailboxes.for_each(|mailbox| mailbox.drop_subscriber());
+    }
+}
+
+/// One connection's subscriptions, which end when it is dropped.
+pub struct Subscriber<'a> {
+    all: &'a Subscriptions,
+    mailbox: Arc<Mailbox>,
+    names: [BTreeSet<Bytes>; 2],
+}
+
+impl Node {
+    pub fn subscriber(&self) -> Subscriber<'_> {
+        let (mailbox, names) = Default::default();
+        Subscriber { all: &self.replica.subscriptions, mailbox, names }
+    }
+}
+
+impl Subscriber<'_> {
+    pub fn names(&self, topic: Topic) -> &BTreeSet<Bytes> {
+        &self.names[topic as usize]
+    }
+
+    pub fn count(&self) -> usize {
+        self.names.iter().map(BTreeSet::len).sum()
+    }
+
+    /// It gets the messages that this node applies from now on.
+    pub fn add(&mut self, topic: Topic, name: &[u8]) -> Result<(), Refusal> {
+        topic.check(name)?;
+        let mut directory = self.all.directory.lock();
+        let (bytes, patterns) =
+            (NAME_OVERHEAD_BYTES + name.len(), &directory.mailboxes[Topic::Pattern as usize]);
+        if self.names(topic).contains(name) {
+            return Ok(());
+        } else if directory.bytes + bytes > NAMES_BYTES {
+            return Err(Refusal::fixed("ERR a node's subscriptions are limited to 16 MiB"));
+        } else if topic == Topic::Pattern
+            && patterns.len() >= PATTERNS
+            && !patterns.contains_key(name)
+        {
+            return Err(Refusal::fixed("ERR a node's subscribers are limited to 10,000 patterns"));
+        }
+        let name = Bytes::copy_from_slice(name);
+        directory.bytes += bytes;
+        let mailboxes = directory.mailboxes[topic as usize].entry(name.clone()).or_default();
+        mailboxes.insert(self.address(), self.mailbox.clone());
+        self.all.uncounted.note(topic, &name);
+        self.names[topic as usize].insert(name);
+        Ok(())
+    }
+
+    pub fn remove(&mut self, topic: Topic, name: &[u8]) {
+        let Some(name) = self.names[topic as usize].take(name) else { return };
+        let mut directory = self.all.directory.lock();
+        directory.bytes -= NAME_OVERHEAD_BYTES + name.len();
+        let by_name = &mut directory.mailboxes[topic as usize];
+        if let Some(mailboxes) = by_name.get_mut(&name)
+            && mailboxes.remove(&self.address()).is_some()
+            && mailboxes.is_empty()
+        {
+            by_name.remove(&name);
+        }
+        self.all.uncounted.note(topic, &name);
+    }
+
+    fn address(&self) -> usize {
+        Arc::as_ptr(&self.mailbox).addr()
+    }
+
+    /// Until [`Subscriber::take_waiting`] may have something new.
+    pub async fn arrival(&self) {
+        self.mailbox.arrival.notified().await;
+    }
+
+    /// The messages that wait now, one by one, as they count against it until they are taken.
+    pub fn take_waiting(&self) -> impl Iterator<Item = Result<Delivery, Dropped>> {
+        (0..self.mailbox.len().unwrap_or(1)).map(|_| self.mailbox.take())
+    }
+}
+
+impl Drop for Subscriber<'_> {
+    fn drop(&mut self) {
+        for topic in Topic::ALL {
+            self.names(topic).clone().iter().for_each(|name| self.remove(topic, name));
+        }
+    }
+}

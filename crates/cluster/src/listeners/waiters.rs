@@ -1,0 +1,120 @@
+//! The commands that are blocked on this node. A wake-up is only a hint to try again: the leader
+//! decides who gets an element.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use asofkv_proto::peer as pb;
+use asofkv_store::{Db, Key, Kind, OwnedKey, Timestamp, Version};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::node::Node;
+
+#[derive(Default)]
+pub struct Waiters(Mutex<Queues>);
+
+#[derive(Default)]
+struct Queues {
+    /// Each by ticket, so the first has waited longest.
+    by_key: HashMap<(OwnedKey, Kind), BTreeMap<u64, Arc<Notify>>>,
+    last_ticket: u64,
+    count: usize,
+}
+
+impl Queues {
+    /// Only one of those who would take the element: it wakes the next as it leaves.
+    fn wake(&self, key: &(OwnedKey, Kind)) {
+        let woken = if key.1 == Kind::Stream { usize::MAX } else { 1 };
+        let queue = self.by_key.get(key).into_iter().flat_map(BTreeMap::values);
+        queue.take(woken).for_each(|bell| bell.notify_one());
+    }
+}
+
+impl Waiters {
+    /// For effects that readers can now see.
+    pub fn wake_for(&self, effects: &[pb::Effect]) {
+        let queues = self.0.lock();
+        let written = |effect: &pb::Effect| {
+            let anchor = Version::decode(Timestamp(effect.timestamp), &effect.record).ok()?;
+            Some((Key::new(Db::new(effect.db)?, &effect.key).into(), anchor.anchor()?.kind))
+        };
+        if queues.count > 0 {
+            effects.iter().filter_map(written).for_each(|key| queues.wake(&key));
+        }
+    }
+
+    pub fn wake_all(&self) {
+        let queues = self.0.lock();
+        queues.by_key.keys().for_each(|key| queues.wake(key));
+    }
+}
+
+/// A place in the queues of some keys, given up when dropped.
+pub struct Waiter<'a> {
+    node: &'a Node,
+    keys: Vec<(OwnedKey, Kind)>,
+    ticket: u64,
+    bell: Arc<Notify>,
+}
+
+impl Node {
+    /// For a command that has found nothing in any of these keys.
+    pub fn wait_for<'k>(&self, keys: impl Iterator<Item = Key<'k>>, kind: Kind) -> Waiter<'_> {
+        let (keys, bell): (Vec<_>, Arc<Notify>) =
+            (keys.map(|key| (key.into(), kind)).collect(), Arc::default());
+        let mut queues = self.replica.waiters.0.lock();
+        (queues.last_ticket, queues.count) = (queues.last_ticket + 1, queues.count + 1);
+        let ticket = queues.last_ticket;
+        for key in &keys {
+            let queue = queues.by_key.entry(key.clone()).or_default();
+            queue.insert(ticket, bell.clone());
+            // Something may have come since it looked.
+            if queue.len() == 1 || kind == Kind::Stream {
+                bell.notify_one();
+            }
+        }
+        Waiter { node: self, keys, ticket, bell }
+    }
+
+    pub fn blocked_clients(&self) -> usize {
+        self.replica.waiters.0.lock().count
+    }
+}
+
+impl Waiter<'_> {
+    /// Until another try is worthwhile.
+    pub async fn woken(&self) {
+        loop {
+            self.bell.notified().await;
+            let state = self.node.replica.state();
+            let view = state.store.view().quick();
+            // A live key is always in RAM.
+            let is_there = |(key, kind): &(OwnedKey, Kind)| matches!(view.alive(key.as_key()), Ok(Some(version)) if version.kind() == Some(*kind));
+            if self.keys.iter().any(is_there) {
+                return;
+            }
+        }
+    }
+
+    /// After a try that did not reach the leader.
+    pub fn wake_again(&self) {
+        self.bell.notify_one();
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        let mut queues = self.node.replica.waiters.0.lock();
+        queues.count -= 1;
+        for key in &self.keys {
+            let Some(queue) = queues.by_key.get_mut(key) else { continue };
+            queue.remove(&self.ticket);
+            if queue.is_empty() {
+                queues.by_key.remove(key);
+            } else if key.1 != Kind::Stream {
+                queues.wake(key);
+            }
+        }
+    }
+}

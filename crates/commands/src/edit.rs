@@ -1,0 +1,158 @@
+//! A collection that is being changed, and what that comes to as a version.
+
+use std::ops::{Deref, Range};
+
+use ahash::HashSet;
+use asofkv_store::{Anchor, Collection, Deadline, Kind, Member, MemberChange, Timestamp};
+
+/// What a changed member is taken to cost beside its bytes and its key's name.
+const CHANGE_BYTES: usize = 8;
+/// With more changes than this, it may be cheaper to write the members that are left.
+const MANY_CHANGES: usize = 1024;
+
+/// A command changes its own copy, so one that fails halfway has changed nothing.
+pub struct Edit {
+    members: Collection,
+    pub deadline: Option<Deadline>,
+    /// `None` if it starts from nothing.
+    generation: Option<Timestamp>,
+    /// Each member as it was before a change, and true; or as it was added, and false.
+    touched: Vec<(Member, bool)>,
+    touched_bytes: usize,
+    has_new_counters: bool,
+}
+
+impl Deref for Edit {
+    type Target = Collection;
+
+    fn deref(&self) -> &Collection {
+        &self.members
+    }
+}
+
+impl Edit {
+    /// In place of whatever a key holds.
+    pub fn replacing(members: Collection) -> Self {
+        let (deadline, generation, touched) = Default::default();
+        Self { members, deadline, generation, touched, touched_bytes: 0, has_new_counters: false }
+    }
+
+    pub fn continuing(members: Collection, generation: Timestamp) -> Self {
+        Self { generation: Some(generation), ..Self::replacing(members) }
+    }
+
+    pub fn until(self, deadline: Option<Deadline>) -> Self {
+        Self { deadline, ..self }
+    }
+
+    /// Whether there was no such key.
+    pub fn is_new(&self) -> bool {
+        self.generation.is_none()
+    }
+
+    /// Returns whether it is new.
+    pub fn put(&mut self, member: Member) -> bool {
+        let replaced = self.members.insert(member.clone());
+        let is_new = replaced.is_none();
+        self.touched_bytes += member.bytes();
+        self.touched.push((replaced.unwrap_or(member), !is_new));
+        is_new
+    }
+
+    /// Like [`Edit::put`], with a place that tells the order in which names were added.
+    pub fn put_in_order(&mut self, name: &[u8], value: &[u8]) -> bool {
+        let place = self.get(name).map_or(self.counters[0], Member::place);
+        let is_new = self.put(Member::new(name, place, value));
+        self.members.counters[0] += u64::from(is_new);
+        is_new
+    }
+
+    pub fn remove(&mut self, name: &[u8]) -> Option<Member> {
+        let removed = self.members.remove(name)?;
+        self.touched_bytes += removed.bytes();
+        self.touched.push((removed.clone(), true));
+        Some(removed)
+    }
+
+    /// Returns the members of these ranks, from the lowest or from the highest.
+    pub fn remove_range(&mut self, ranks: Range<usize>, is_reversed: bool) -> Vec<Member> {
+        let removed: Vec<_> = self.range(ranks, is_reversed).cloned().collect();
+        removed.iter().for_each(|member| _ = self.remove(member.name()));
+        removed
+    }
+
+    pub fn pop(&mut self, count: usize, from_the_top: bool) -> Vec<Member> {
+        let ranks =
+            if from_the_top { self.len().saturating_sub(count)..self.len() } else { 0..count };
+        self.remove_range(ranks, from_the_top)
+    }
+
+    pub fn set_counters(&mut self, counters: [u64; 2]) {
+        (self.members.counters, self.has_new_counters) = (counters, true);
+    }
+
+    /// Whether it does more than set the deadline.
+    pub fn writes_members(&self) -> bool {
+        self.is_new() || !self.touched.is_empty() || self.has_new_counters
+    }
+
+    /// Takes in an earlier edit of the same request, whose members this one started from.
+    pub fn follow(&mut self, mut earlier: Self) {
+        if !self.is_new() {
+            earlier.touched.append(&mut self.touched);
+            (self.generation, self.touched) = (earlier.generation, earlier.touched);
+            self.touched_bytes += earlier.touched_bytes;
+            self.has_new_counters |= earlier.has_new_counters;
+        }
+    }
+
+    /// About what it will write. The disk has the key's name with each member.
+    pub fn bytes(&self, key_bytes: usize) -> usize {
+        let (bytes, members) = match self.kept_generation() {
+            Some(_) => (self.touched_bytes, self.touched.len()),
+            None => (self.member_bytes(), self.len()),
+        };
+        bytes + members * (CHANGE_BYTES + key_bytes)
+    }
+
+    fn kept_generation(&self) -> Option<Timestamp> {
+        let is_mostly_gone = self.touched.len() > MANY_CHANGES.max(2 * self.len());
+        self.generation.filter(|_| !is_mostly_gone)
+    }
+
+    /// A version's value without its changes, which are worked out only once.
+    pub fn summary(&self, time: Timestamp) -> Vec<u8> {
+        Anchor::encode(time, self.generation.unwrap_or(time), self, [])
+    }
+
+    /// A version's value; and whether the changes amount to anything.
+    pub fn value(&self, time: Timestamp) -> (Vec<u8>, bool) {
+        let Some(generation) = self.kept_generation() else {
+            let mut members: Vec<_> = self.iter().collect();
+            if self.kind() == Kind::Hash {
+                members.sort_unstable_by_key(|member| member.place());
+            }
+            let changes = members.into_iter().enumerate().map(|(at, new)| self.written(new, || at));
+            return (Anchor::encode(time, time, self, changes), true);
+        };
+        let (mut seen, mut has_changes) = (HashSet::default(), self.has_new_counters);
+        let first_touches = self.touched.iter().filter(|(member, _)| seen.insert(member.name()));
+        let changes = first_touches.filter_map(|(old, was_there)| match self.get(old.name()) {
+            Some(new) => Some(self.written(new, || self.rank(new))),
+            None => was_there.then(|| self.removed(old)),
+        });
+        let value = Anchor::encode(time, generation, self, changes.inspect(|_| has_changes = true));
+        (value, has_changes)
+    }
+
+    /// A list's names mean nothing to a user, so its history has indexes, and the elements that left.
+    fn written<'a>(&self, new: &'a Member, rank: impl Fn() -> usize) -> MemberChange<'a> {
+        let place = if self.kind() == Kind::List { rank() as u64 } else { new.place() };
+        MemberChange { place, ..new.into() }
+    }
+
+    fn removed<'a>(&self, old: &'a Member) -> MemberChange<'a> {
+        let value = if self.kind() == Kind::List { old.value() } else { b"" };
+        MemberChange { is_removal: true, name: old.name(), place: 0, value }
+    }
+}

@@ -1,0 +1,98 @@
+//! A stream's entry is a member: its name is its id, and its value its fields and their values.
+
+use std::fmt;
+
+use asofkv_store::encoding::{Decoder, put_bytes};
+use asofkv_store::{Collection, Member};
+use bytes::Bytes;
+
+use crate::{Refusal, Reply};
+
+const INVALID: Refusal =
+    Refusal::fixed("ERR Invalid stream ID specified as stream command argument");
+
+/// Milliseconds in the high half, and a sequence number in the low.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Id(pub u128);
+
+impl Id {
+    pub const MAX: Self = Self(u128::MAX);
+
+    pub fn new([millis, sequence]: [u64; 2]) -> Self {
+        Self(u128::from(millis) << 64 | u128::from(sequence))
+    }
+
+    pub fn parts(self) -> [u64; 2] {
+        [(self.0 >> 64) as u64, self.0 as u64]
+    }
+
+    pub fn of(name: &[u8]) -> Self {
+        Self(name.first_chunk().copied().map_or(0, u128::from_be_bytes))
+    }
+
+    /// The highest that a stream has ever had.
+    pub fn last_of(stream: &Collection) -> Self {
+        Self::new(stream.counters)
+    }
+
+    pub fn name(self) -> [u8; 16] {
+        self.0.to_be_bytes()
+    }
+
+    /// How many of a stream's entries come before it.
+    pub fn rank_in(self, stream: &Collection) -> usize {
+        stream.partition_point(|entry| Self::of(entry.name()) < self)
+    }
+
+    /// How many come no later.
+    pub fn rank_after(self, stream: &Collection) -> usize {
+        stream.partition_point(|entry| Self::of(entry.name()) <= self)
+    }
+
+    pub fn parse(text: &[u8], default_sequence: u64) -> Result<Self, Refusal> {
+        let text = str::from_utf8(text).map_err(|_| INVALID)?;
+        let number = |text: &str| text.trim_ascii_start().parse().map_err(|_| INVALID);
+        Ok(Self::new(match text.split_once('-') {
+            Some((millis, sequence)) => [number(millis)?, number(sequence)?],
+            None => [number(text)?, default_sequence],
+        }))
+    }
+
+    /// An end of a range, which may also be `-` or `+`, or exclusive after `(`.
+    pub fn parse_end(text: &[u8], is_last: bool) -> Result<Self, Refusal> {
+        let default_sequence = if is_last { u64::MAX } else { 0 };
+        match text {
+            b"-" => Ok(Self(0)),
+            b"+" => Ok(Self::MAX),
+            [b'(', excluded @ ..] if !excluded.is_empty() => {
+                let Self(id) = Self::parse(excluded, default_sequence)?;
+                let (step, end) = if is_last { (-1, "end") } else { (1, "start") };
+                let beyond = || Refusal::new(format!("ERR invalid {end} ID for the interval"));
+                id.checked_add_signed(step).map(Self).ok_or_else(beyond)
+            }
+            _ => Self::parse(text, default_sequence),
+        }
+    }
+
+    pub fn entry(self, fields: &[Bytes]) -> Member {
+        let mut value = Vec::new();
+        fields.iter().for_each(|word| put_bytes(&mut value, word));
+        Member::new(&self.name(), 0, &value)
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [millis, sequence] = self.parts();
+        write!(f, "{millis}-{sequence}")
+    }
+}
+
+pub fn words(value: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut words = Decoder(value);
+    std::iter::from_fn(move || words.bytes().ok())
+}
+
+pub fn fields(value: &[u8]) -> Reply {
+    Reply::Array(words(value).map(|word| Reply::Bulk(Bytes::copy_from_slice(word))).collect())
+}

@@ -1,0 +1,88 @@
+//! A client whose blocking command has found nothing yet.
+
+use std::future::pending;
+use std::io;
+use std::time::Duration;
+
+use asofkv_commands::{Body, Command, Reply, Request, Wait};
+use asofkv_store::Key;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::session::Session;
+use super::socket::Socket;
+use crate::gateway::STOPPING;
+
+/// What the client sends meanwhile is read up to here, which is how its leaving is noticed.
+const WAITING_INPUT_BYTES: usize = 1 << 20;
+const NO_QUORUM_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Blocked {
+    command: Command,
+    wait: Wait,
+    began: Instant,
+}
+
+impl Blocked {
+    pub fn on(command: &Command) -> Option<Box<Self>> {
+        Some(Box::new(Self {
+            wait: command.wait()?,
+            command: command.clone(),
+            began: Instant::now(),
+        }))
+    }
+
+    /// The reply of a try, unless that is to go on waiting.
+    pub fn settle(&mut self, reply: Reply) -> Option<Reply> {
+        match reply {
+            Reply::Nil | Reply::NilArray => None,
+            Reply::NotYet(words) => Command::new(self.command.db, words)
+                .map(|command| self.command = command)
+                .err()
+                .map(Reply::from),
+            reply => Some(reply),
+        }
+    }
+
+    /// `None` if the client has left. A try is never given up halfway, as it may have taken an element.
+    pub async fn wait(
+        &mut self,
+        session: &Session<'_>,
+        socket: &mut Socket<'_>,
+    ) -> io::Result<Option<Reply>> {
+        let (gateway, command) = (&session.server.gateway, &self.command);
+        let keys = command.keys().map(|name| Key::new(command.db, name));
+        let waiter = gateway.node.wait_for(keys, self.wait.kind);
+        let deadline = self.wait.timeout.and_then(|timeout| self.began.checked_add(timeout));
+        loop {
+            let timed_out = async {
+                if let Some(deadline) = deadline {
+                    sleep_until(deadline).await
+                } else {
+                    pending().await
+                }
+            };
+            tokio::select! {
+                biased;
+                has_more = socket.receive(), if socket.input.len() < WAITING_INPUT_BYTES => match has_more? {
+                    true => continue,
+                    false => return Ok(None),
+                },
+                () = gateway.draining.cancelled() => return Ok(Some(STOPPING.into())),
+                () = timed_out => return Ok(Some(Reply::NilArray)),
+                () = waiter.woken() => {}
+            }
+            let request = Request {
+                author: session.author.clone(),
+                body: Body::Single(self.command.clone()),
+            };
+            let reply =
+                gateway.node.run(vec![request], session.consistency, None).await.next().await;
+            if matches!(&reply, Reply::Error(refusal) if refusal.code() == "CLUSTERDOWN") {
+                sleep(NO_QUORUM_PAUSE).await;
+                waiter.wake_again();
+            } else if let Some(reply) = self.settle(reply) {
+                return Ok(Some(reply));
+            }
+        }
+    }
+}

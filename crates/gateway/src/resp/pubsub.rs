@@ -1,0 +1,131 @@
+//! A connection's subscriptions, and the messages that they bring.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use asofkv_cluster::{Delivery, Dropped};
+use asofkv_commands::{Access, Command, Local, Message, Refusal, Reply, Topic};
+use bytes::Bytes;
+
+use super::encoder::{Protocol, encode};
+use super::session::Session;
+use super::socket::Socket;
+
+/// What a command is about, and whether it subscribes; `None` if it is none of the four.
+pub fn change_of(command: &Command) -> Option<(Topic, bool)> {
+    match command.spec.access {
+        Access::Local(Local::Subscribe) => Some((Topic::Channel, true)),
+        Access::Local(Local::Unsubscribe) => Some((Topic::Channel, false)),
+        Access::Local(Local::PSubscribe) => Some((Topic::Pattern, true)),
+        Access::Local(Local::PUnsubscribe) => Some((Topic::Pattern, false)),
+        _ => None,
+    }
+}
+
+impl Session<'_> {
+    /// RESP2 cannot tell a message from a reply, so it allows a subscriber few commands.
+    pub fn is_only_listening(&self) -> bool {
+        self.subscriber.is_some() && self.protocol == Protocol::Resp2
+    }
+
+    pub fn check_listening(&self, command: &Command) -> Result<(), Refusal> {
+        let is_basic =
+            matches!(command.spec.access, Access::Local(Local::Ping | Local::Quit | Local::Reset));
+        if !self.is_only_listening() || is_basic || change_of(command).is_some() {
+            return Ok(());
+        }
+        Err(Refusal::new(format!(
+            "ERR Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are \
+             allowed in this context",
+            command.spec.name
+        )))
+    }
+
+    /// A subscriber gets exactly the messages that are published between its two commands. For that
+    /// the node first catches up, and then has the change counted before it is confirmed.
+    pub async fn change_subscriptions(
+        &mut self,
+        command: &Command,
+        socket: &mut Socket<'_>,
+    ) -> io::Result<()> {
+        let (node, Some((topic, subscribes))) = (&self.server.gateway.node, change_of(command))
+        else {
+            return Ok(());
+        };
+        let is_current = node.catch_up().await;
+        let subscriber = self.subscriber.get_or_insert_with(|| node.subscriber());
+        let names: Vec<_> = match command.args().0 {
+            [] => subscriber.names(topic).iter().cloned().collect(),
+            names => names.to_vec(),
+        };
+        let confirm = |name, count| {
+            Reply::Push(vec![Reply::bulk(command.spec.name), name, Reply::count(count)])
+        };
+        let mut replies =
+            Vec::from_iter(names.is_empty().then(|| confirm(Reply::Nil, subscriber.count())));
+        if subscribes {
+            self.send_messages(socket).await?;
+        }
+        let subscriber = self.subscriber.get_or_insert_with(|| node.subscriber());
+        for name in names {
+            if !subscribes {
+                subscriber.remove(topic, &name);
+            } else if let Err(refusal) = subscriber.add(topic, &name) {
+                replies.push(refusal.into());
+                break;
+            }
+            replies.push(confirm(Reply::Bulk(name), subscriber.count()));
+        }
+        if !subscribes {
+            self.send_messages(socket).await?;
+        }
+        self.subscriber.take_if(|subscriber| subscriber.count() == 0);
+        if is_current {
+            node.count_subscribers().await;
+        }
+        for reply in replies {
+            encode(&reply, self.protocol, &mut socket.output);
+            socket.make_room().await?;
+        }
+        Ok(())
+    }
+
+    /// Fails if the subscriber has missed messages, or has lost the right to some.
+    pub async fn send_messages(&mut self, socket: &mut Socket<'_>) -> io::Result<()> {
+        let Some(subscriber) = &self.subscriber else { return Ok(()) };
+        // They are counted before the users are looked at, so none is newer than those.
+        let (waiting, users) = (subscriber.take_waiting(), self.server.gateway.node.users());
+        if !Arc::ptr_eq(&users, &self.listening_under) {
+            let may_listen = |topic| {
+                subscriber
+                    .names(topic)
+                    .iter()
+                    .all(|name| users.may_listen(&self.author, topic, name))
+            };
+            if !Topic::ALL.into_iter().all(may_listen) {
+                return Err(ErrorKind::PermissionDenied.into());
+            }
+            self.listening_under = users;
+        }
+        for delivery in waiting {
+            let Delivery { pattern, message: Message { channel, payload } } =
+                delivery.map_err(|Dropped| ErrorKind::ConnectionAborted)?;
+            let kind = Bytes::from(if pattern.is_some() { "pmessage" } else { "message" });
+            let words = [kind].into_iter().chain(pattern).chain([channel, payload]);
+            encode(
+                &Reply::Push(words.map(Reply::Bulk).collect()),
+                self.protocol,
+                &mut socket.output,
+            );
+            socket.make_room().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn message_arrival(&self) {
+        match &self.subscriber {
+            Some(subscriber) => subscriber.arrival().await,
+            None => std::future::pending().await,
+        }
+    }
+}

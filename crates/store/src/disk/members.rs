@@ -1,0 +1,215 @@
+//! The chains of collections' members.
+//!
+//! A member's newest value is in [`Table::Members`], which a restart loads. When it is replaced or
+//! removed, it moves in with the other history as a run, and is then collected and archived like any.
+//! A member has no tombstones, as a run says when it ends; and each of its versions is a first, with a
+//! hash that stands alone, as the anchors' hashes already cover every change.
+
+use std::ops::ControlFlow::{self, Break};
+
+use rocksdb::{DBRawIterator, PrefixRange, ReadOptions};
+
+use super::batch::RUN_BYTES;
+use super::{Batch, ChainId, Disk, Piece, Run, Table};
+use crate::encoding::put_bytes;
+use crate::{Anchor, Collection, Error, Fields, Hash, Key, Kind, Member, Result};
+use crate::{ScanPosition, Timestamp, Version};
+
+/// A longer name is stored under its hash, which is longer than this.
+const PLAIN_NAME_BYTES: usize = 31;
+
+/// The members that a key has between one version that starts from nothing and the next.
+#[derive(Clone, Copy)]
+pub struct Generation<'a> {
+    pub key: Key<'a>,
+    pub began: Timestamp,
+}
+
+impl Generation<'_> {
+    /// The same for every version of a member, and in the order of a list.
+    pub fn member_id(self, kind: Kind, name: &[u8]) -> Vec<u8> {
+        let mut id = self.id_prefix(kind.order_of(name));
+        match name.len() {
+            ..=PLAIN_NAME_BYTES => put_bytes(&mut id, name),
+            _ => put_bytes(&mut id, blake3::hash(name).as_bytes()),
+        }
+        id
+    }
+
+    fn id_prefix(self, order: u64) -> Vec<u8> {
+        [self.began.0.to_be_bytes(), order.to_be_bytes()].concat()
+    }
+
+    /// What comes before a member's id in [`Table::Members`]. Keys are in the order of the heads.
+    fn table_prefix(self, position: ScanPosition) -> Vec<u8> {
+        let Key { db, name } = self.key;
+        let len = (name.len() as u32).to_be_bytes();
+        [&[db.number()][..], &position.0.to_be_bytes(), &len, name].concat()
+    }
+
+    pub fn heads(self) -> Heads {
+        Heads(self.table_prefix(ScanPosition::of(self.key.name)))
+    }
+}
+
+/// Where one key's members are in [`Table::Members`].
+pub struct Heads(Vec<u8>);
+
+impl Heads {
+    pub fn key(&self, member_id: &[u8]) -> Vec<u8> {
+        [&self.0, member_id].concat()
+    }
+}
+
+impl Batch<'_> {
+    /// Stores a member's earlier values, oldest first, each with its end.
+    pub fn put_past_members(&mut self, chain: ChainId<'_>, past: &[(Member, Timestamp)]) {
+        let (mut run, mut starts_at) = (Vec::new(), Timestamp::ZERO);
+        for (index, (member, until)) in past.iter().enumerate() {
+            if run.is_empty() {
+                Run::start(&mut run, Hash::default());
+                starts_at = member.since();
+            }
+            let fields = Fields { value: Some(member.as_bytes()), ..Fields::default() };
+            let version = Version::new(member.since(), fields);
+            Run::push(&mut run, &version, Hash::default().followed_by(chain.key, &version));
+            let goes_on = past.get(index + 1).is_some_and(|(next, _)| next.since() == *until);
+            if !goes_on || run.len() >= RUN_BYTES {
+                self.put_run(chain, starts_at..*until, 0, &run);
+                run.clear();
+            }
+        }
+    }
+
+    pub fn delete_member(&mut self, table_key: &[u8], member: &Member) {
+        self.delete(Table::Members, table_key);
+        self.tally.head_garbage_bytes += (table_key.len() + member.bytes()) as u64;
+    }
+}
+
+/// The member that a run of its chain has at an instant.
+pub fn member_at(run: &Run<'_>, time: Timestamp) -> Result<Member> {
+    let newest = run.versions.iter().rfind(|(version, _)| version.timestamp <= time);
+    let value = newest.and_then(|(version, _)| version.value());
+    Member::decode(value.ok_or(Error::Damaged("a member's run starts too late"))?)
+}
+
+impl Disk {
+    pub fn member_head(&self, generation: Generation<'_>, id: &[u8]) -> Result<Option<Member>> {
+        let head =
+            self.db.get_pinned_cf(self.table(Table::Members)?, generation.heads().key(id))?;
+        head.map(|bytes| Member::decode(&bytes)).transpose()
+    }
+
+    /// Visits a generation's newest members with their ids, from one id on.
+    pub fn member_heads(
+        &self,
+        generation: Generation<'_>,
+        from: &[u8],
+        mut visit: impl FnMut(&[u8], Member) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let (heads, mut options) = (generation.heads(), ReadOptions::default());
+        options.set_iterate_range(PrefixRange(heads.key(&generation.began.0.to_be_bytes())));
+        let mut members = self.db.raw_iterator_cf_opt(self.table(Table::Members)?, options);
+        members.seek(heads.key(from));
+        while let Some((key, member)) = members.item() {
+            if visit(&key[heads.0.len()..], Member::decode(member)?) == Break(()) {
+                break;
+            }
+            members.next();
+        }
+        Ok(members.status()?)
+    }
+
+    /// Visits the newest members that are within a version's span, and were there at its `time`.
+    pub fn member_heads_at(
+        &self,
+        key: Key<'_>,
+        anchor: &Anchor<'_>,
+        time: Timestamp,
+        mut visit: impl FnMut(Member),
+    ) -> Result<()> {
+        let generation = Generation { key, began: anchor.generation };
+        let [first, last] = anchor.span.map(|order| generation.id_prefix(order));
+        self.member_heads(generation, &first, |id, member| {
+            if id.get(..last.len()) > Some(&last) {
+                return Break(());
+            }
+            if member.since() <= time {
+                visit(member);
+            }
+            ControlFlow::Continue(())
+        })
+    }
+
+    /// Visits the piece that stands at a version's `time` in each chain within its span.
+    pub fn member_pieces_at(
+        &self,
+        key: Key<'_>,
+        anchor: &Anchor<'_>,
+        time: Timestamp,
+        mut visit: impl FnMut(ChainId<'_>, Piece<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let (generation, mut options) =
+            (Generation { key, began: anchor.generation }, ReadOptions::default());
+        let bound = |id: Vec<u8>| [Piece::members_prefix(key), id].concat();
+        let beyond = [generation.id_prefix(anchor.span[1]), vec![u8::MAX]].concat();
+        options.set_iterate_range(bound(generation.id_prefix(anchor.span[0]))..bound(beyond));
+        let mut pieces = self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options);
+        let (prefix_len, mut visited) = (Piece::members_prefix(key).len(), Vec::new());
+        pieces.seek_to_first();
+        while let Some((place, piece)) = pieces.item() {
+            let member = place[prefix_len..place.len() - size_of::<Timestamp>()].to_vec();
+            let chain = ChainId { key, member: &member };
+            if member == visited {
+                pieces.seek(Piece::key(chain, Timestamp::NEVER));
+            } else if Piece::until(place)? <= time {
+                pieces.seek(Piece::key(chain, time.next()));
+            } else {
+                let piece = Piece::decode(piece)?;
+                if piece.starts_at() <= time {
+                    visit(chain, piece)?;
+                }
+                visited = member;
+                pieces.next();
+            }
+        }
+        Ok(pieces.status()?)
+    }
+
+    pub fn member_loader(&self) -> Result<MemberLoader<'_>> {
+        let options = super::read::read_once();
+        Ok(MemberLoader(self.db.raw_iterator_cf_opt(self.table(Table::Members)?, options)))
+    }
+}
+
+/// Reads the members of many heads. In scan order, it seldom has to seek.
+pub struct MemberLoader<'a>(DBRawIterator<'a>);
+
+impl MemberLoader<'_> {
+    pub fn load(
+        &mut self,
+        position: ScanPosition,
+        key: Key<'_>,
+        anchor: &Anchor<'_>,
+    ) -> Result<Collection> {
+        let generation = Generation { key, began: anchor.generation };
+        let mut prefix = generation.table_prefix(position);
+        prefix.extend(anchor.generation.0.to_be_bytes());
+        let mut members = Collection::new(anchor.kind);
+        if anchor.size > 0 && !self.0.key().is_some_and(|key| key.starts_with(&prefix)) {
+            self.0.seek(&prefix);
+        }
+        while members.len() < anchor.size {
+            let next = self.0.item().filter(|(key, _)| key.starts_with(&prefix));
+            let Some((_, member)) = next else {
+                self.0.status()?;
+                return Err(Error::Damaged("a collection lacks some of its members"));
+            };
+            members.insert(Member::decode(member)?);
+            self.0.next();
+        }
+        members.counters = anchor.counters;
+        Ok(members)
+    }
+}

@@ -1,0 +1,105 @@
+//! The members of a collection's version: at hand while it is in RAM, and gathered from their chains
+//! after that.
+
+use std::ops::ControlFlow::Break;
+
+use super::View;
+use crate::disk::{ChainId, Generation, Piece, member_at};
+use crate::slot::count_through;
+use crate::{Anchor, Collection, Error, Key, Member, OwnedKey, Result, Timestamp, Version};
+
+/// Larger collections are gathered one at a time, which bounds the memory that this takes.
+const SMALL_MEMBERS: usize = 1024;
+
+/// The last large collection that was gathered, as a client that pages through it soon asks again.
+pub(crate) struct Gathered {
+    key: OwnedKey,
+    timestamp: Timestamp,
+    members: Collection,
+    /// In log time.
+    pub last_used: Timestamp,
+}
+
+impl View<'_> {
+    /// The members of a version that this view has found.
+    pub fn members(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection> {
+        if let Some(members) = self.members_in_ram(key, version.timestamp) {
+            return Ok(members);
+        }
+        self.allow_slow_work()?;
+        let (anchor, timestamp) = (anchor_of(version)?, version.timestamp);
+        if anchor.size <= SMALL_MEMBERS {
+            return self.gather_members(key, &anchor, timestamp);
+        }
+        let mut kept = self.store.gathered.lock();
+        let same =
+            kept.take().filter(|kept| (kept.key.as_key(), kept.timestamp) == (key, timestamp));
+        let members = match same {
+            Some(same) => same.members,
+            None => self.gather_members(key, &anchor, timestamp)?,
+        };
+        let last_used = self.store.time();
+        *kept = Some(Gathered { key: key.into(), timestamp, members: members.clone(), last_used });
+        Ok(members)
+    }
+
+    /// One member of a version that this view has found, without reading the others.
+    pub fn member(
+        &self,
+        key: Key<'_>,
+        version: &Version<'_>,
+        name: &[u8],
+    ) -> Result<Option<Member>> {
+        let time = version.timestamp;
+        if let Some(members) = self.members_in_ram(key, time) {
+            return Ok(members.get(name).cloned());
+        }
+        let (anchor, disk) = (anchor_of(version)?, self.disk()?);
+        let generation = Generation { key, began: anchor.generation };
+        let chain = ChainId { key, member: &generation.member_id(anchor.kind, name) };
+        // The head first: if it is replaced meanwhile, it is among the pieces by then.
+        if let Some(head) = disk.member_head(generation, chain.member)?
+            && head.since() <= time
+        {
+            return Ok(Some(head));
+        }
+        let found = disk.pieces_after(chain, time, |_, piece| match Piece::decode(piece)? {
+            later if later.starts_at() > time => Ok(Break(None)),
+            piece => self.with_run(chain, piece, |run| member_at(&run, time))?.map(Some).map(Break),
+        })?;
+        Ok(found.flatten())
+    }
+
+    fn members_in_ram(&self, key: Key<'_>, timestamp: Timestamp) -> Option<Collection> {
+        let ram = self.store.ram.pin();
+        let chain = ram.slots_of(key);
+        let slot = chain[..count_through(chain, timestamp)].last();
+        slot.filter(|slot| slot.timestamp == timestamp)?.members().cloned()
+    }
+
+    fn gather_members(
+        &self,
+        key: Key<'_>,
+        anchor: &Anchor<'_>,
+        time: Timestamp,
+    ) -> Result<Collection> {
+        let (disk, mut members) = (self.disk()?, Collection::new(anchor.kind));
+        members.counters = anchor.counters;
+        disk.member_heads_at(key, anchor, time, |member| _ = members.insert(member))?;
+        if members.len() < anchor.size {
+            disk.member_pieces_at(key, anchor, time, |chain, piece| {
+                members.insert(self.with_run(chain, piece, |run| member_at(&run, time))??);
+                Ok(())
+            })?;
+        }
+        match members.len() == anchor.size {
+            true => Ok(members),
+            false if self.pin.has_lapsed() => Err(Error::Compacted(self.store.time())),
+            false => Err(Error::Damaged("a past collection lacks some of its members")),
+        }
+    }
+}
+
+fn anchor_of<'a>(version: &'a Version<'_>) -> Result<Anchor<'a>> {
+    version.anchor().ok_or(Error::Damaged("a version has no members"))
+}

@@ -1,0 +1,149 @@
+//! Writes the members of collections behind, and moves those of ended generations into history.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow::{Break, Continue};
+
+use crate::disk::{Batch, ChainId, Filing, Generation, Lane, Note, Notes, Table};
+use crate::slot::Slot;
+use crate::{Collection, Key, Member, Result, Store, Timestamp};
+
+/// A larger generation is not moved in the batch that ends it, but by [`Store::move_ended`], about
+/// this many bytes at a time.
+const SMALL_BYTES: usize = 64 << 10;
+const STEP_BYTES: usize = 256 << 10;
+
+/// A member's values that have been replaced or removed, each with its end.
+type Past = Vec<(Member, Timestamp)>;
+
+/// What one batch does to the members of one generation.
+struct Changes<'a> {
+    generation: Generation<'a>,
+    /// By id, each with its name.
+    members: BTreeMap<Vec<u8>, (&'a [u8], Past)>,
+    /// The disk has the members that were written up to this time.
+    stored_through: Timestamp,
+}
+
+/// Writes what follows from a key's versions after `stored_through`. The slots start with the one
+/// that the disk has as its head, if any.
+pub fn put_members(
+    batch: &mut Batch<'_>,
+    key: Key<'_>,
+    slots: &[Slot],
+    stored_through: Timestamp,
+) -> Result<()> {
+    let mut rest = slots;
+    for same in slots.chunk_by(|one, next| one.generation() == next.generation()) {
+        rest = &rest[same.len()..];
+        let Some(mut changes) = Changes::of(key, &same[0], stored_through) else { continue };
+        let mut before = None;
+        for slot in same {
+            if slot.timestamp > stored_through {
+                changes.add_version(before, slot)?;
+            }
+            before = slot.members();
+        }
+        changes.put(batch, &same[same.len() - 1], rest.first().map(|next| next.timestamp))?;
+    }
+    Ok(())
+}
+
+/// For a head that has expired, and leaves RAM.
+pub fn end_members(batch: &mut Batch<'_>, key: Key<'_>, head: &Slot) -> Result<()> {
+    let changes = Changes::of(key, head, head.timestamp);
+    changes.map_or(Ok(()), |changes| changes.put(batch, head, Some(Timestamp::NEVER)))
+}
+
+impl<'a> Changes<'a> {
+    fn of(key: Key<'a>, slot: &Slot, stored_through: Timestamp) -> Option<Self> {
+        let generation = Generation { key, began: slot.generation()? };
+        Some(Self { generation, members: BTreeMap::new(), stored_through })
+    }
+
+    fn add_version(&mut self, before: Option<&Collection>, slot: &'a Slot) -> Result<()> {
+        let Some(anchor) = slot.anchor()? else { return Ok(()) };
+        for change in anchor.changes() {
+            let id = self.generation.member_id(anchor.kind, change.name);
+            let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));
+            let old = before.and_then(|before| before.get(change.name));
+            past.extend(old.map(|old| (old.clone(), slot.timestamp)));
+        }
+        Ok(())
+    }
+
+    /// `successor` is the time of the version after `last`, if that ends the generation.
+    fn put(
+        mut self,
+        batch: &mut Batch<'_>,
+        last: &'a Slot,
+        successor: Option<Timestamp>,
+    ) -> Result<()> {
+        let (Generation { key, began }, mut standing) = (self.generation, last.members());
+        if let Some(successor) = successor {
+            let end = last.version()?.until(successor);
+            let bytes =
+                |members: &Collection| members.member_bytes() + members.len() * key.name.len();
+            match standing.take_if(|members| bytes(members) <= SMALL_BYTES) {
+                None => batch.note_ending(key, began, end),
+                Some(members) => members.iter().for_each(|member| {
+                    let id = self.generation.member_id(members.kind(), member.name());
+                    let (_, past) = self.members.entry(id).or_insert((member.name(), Vec::new()));
+                    past.push((member.clone(), end));
+                }),
+            }
+        }
+        let heads = self.generation.heads();
+        for (id, (name, past)) in &self.members {
+            match (standing.and_then(|members| members.get(name)), past.first()) {
+                (Some(newest), _) => batch.put(Table::Members, &heads.key(id), newest.as_bytes()),
+                (None, Some((stored, _))) if stored.since() <= self.stored_through => {
+                    batch.delete_member(&heads.key(id), stored);
+                }
+                (None, _) => {}
+            }
+            batch.put_past_members(ChainId { key, member: id }, past);
+        }
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Takes one short step of moving the members of large generations that have ended. Returns
+    /// whether there were any.
+    pub(crate) fn move_ended(&self) -> Result<bool> {
+        let mut written = self.written.lock();
+        let from = written.endings_from;
+        let next = self.disk.blocks(Lane::Endings, from, Timestamp::NEVER)?.next();
+        let Some((filing, block)) = next.transpose()? else {
+            written.endings_from = Filing { time: written.through, serial: 0 };
+            return Ok(false);
+        };
+        let (mut notes, mut batch) = (Notes::decode(&block)?, self.disk.batch(0)?);
+        let Some(ending) = notes.pop() else { return Ok(false) };
+        let (Note { time: end, chain: ChainId { key, member: from }, .. }, [began]) =
+            (ending, ending.details()?);
+
+        let is_visible = end > self.collectable(&written).of(key.name);
+        let generation = Generation { key, began: Timestamp(began) };
+        let (heads, mut bytes, mut rest) = (generation.heads(), 0, None);
+        let from = if from.is_empty() { &began.to_be_bytes() } else { from };
+        self.disk.member_heads(generation, from, |id, member| {
+            if bytes >= STEP_BYTES {
+                rest = Some(id.to_vec());
+                return Break(());
+            }
+            bytes += key.name.len() + id.len() + member.bytes();
+            batch.delete_member(&heads.key(id), &member);
+            if is_visible {
+                batch.put_past_members(ChainId { key, member: id }, &[(member, end)]);
+            }
+            Continue(())
+        })?;
+
+        notes.extend(rest.as_deref().map(|member| ending.of(ChainId { key, member })));
+        batch.trim_block(Lane::Endings, filing, &block, &notes);
+        batch.commit_under(written.through.next())?;
+        written.endings_from = filing;
+        Ok(true)
+    }
+}

@@ -1,0 +1,89 @@
+//! Priority queues: members that are each added once, and popped by clients of every node.
+
+use asofkv_client::Value;
+use rand::Rng;
+use rand::rngs::StdRng;
+use serde::Serialize;
+
+use super::{Tickets, Workload};
+use crate::checkers;
+use crate::client::{Connection, number, texts};
+use crate::history::{Failure, Operation};
+use crate::verdict::Verdict;
+
+const MEMBERS_PER_KEY: u64 = 40;
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(tag = "f", rename_all = "lowercase")]
+pub enum Call {
+    Add { key: String, member: i64, score: i64 },
+    Pop { key: String, blocks: bool },
+    Read { key: String },
+}
+
+/// Each member that was popped or read, after its score.
+pub type Scored = Vec<(i64, i64)>;
+
+#[derive(Default)]
+pub struct SortedSet(Tickets);
+
+fn key(ticket: u64) -> String {
+    format!("zset:{}", ticket / MEMBERS_PER_KEY)
+}
+
+impl Workload for SortedSet {
+    type Call = Call;
+    type Answer = Scored;
+    type Memory = ();
+
+    fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
+        match rng.random_range(0..10) {
+            0..2 => Call::Read { key: key(self.0.taken()) },
+            2..6 => Call::Pop { key: key(self.0.taken()), blocks: rng.random() },
+            _ => {
+                let ticket = self.0.take();
+                Call::Add {
+                    key: key(ticket),
+                    member: ticket as i64,
+                    score: rng.random_range(-99..99),
+                }
+            }
+        }
+    }
+
+    async fn perform(
+        &self,
+        call: &Call,
+        connection: &mut Connection,
+        (): &mut (),
+    ) -> Result<Scored, Failure> {
+        let command = match call {
+            Call::Add { key, member, score } => format!("ZADD {key} {score} {member}"),
+            Call::Pop { key, blocks: true } => format!("BZPOPMIN {key} 0.3"),
+            Call::Pop { key, blocks: false } => format!("ZPOPMIN {key}"),
+            Call::Read { key } => format!("ZRANGE {key} 0 -1 WITHSCORES"),
+        };
+        let words: Vec<String> = match connection {
+            Connection::Resp(resp) => resp.call(&command).await?,
+            Connection::Sdk(sdk) => match sdk.command(command.split(' ')).await? {
+                Value::Integer(count) => vec![count.to_string()],
+                reply => texts(reply),
+            },
+        };
+        if matches!(call, Call::Add { .. }) && words != ["1"] {
+            return Err(Failure::Unexpected(format!("a new member counted as {words:?}")));
+        }
+        // From the end, as a blocking pop names its key first.
+        let pairs = words.rchunks_exact(2).rev();
+        pairs.map(|pair| Ok((number(&pair[1])?, number(&pair[0])?))).collect()
+    }
+
+    fn closing_calls(&self, _: u64) -> Vec<Call> {
+        let firsts = (0..self.0.taken()).step_by(MEMBERS_PER_KEY as usize);
+        firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
+    }
+
+    fn check(operations: &[Operation<Call, Scored>]) -> Verdict {
+        checkers::sorted_set(operations)
+    }
+}

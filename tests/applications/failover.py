@@ -1,0 +1,43 @@
+"""What the programs share with `mod.rs`, which runs them."""
+
+import contextlib
+import os
+import select
+import subprocess
+import sys
+import time
+
+# Two followers.
+ONE, OTHER = os.environ["URLS"].split()
+
+
+def rounds(before=20, after=20):
+    """Counts up, while the leader is killed in the middle."""
+    yield from range(before)
+    print("kill the leader", flush=True)
+    count = before
+    while not select.select([sys.stdin], [], [], 0)[0]:
+        yield count
+        count += 1
+    yield from range(count, count + after)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 50
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+@contextlib.contextmanager
+def worker(*arguments):
+    """A worker that must last, and then stop cleanly."""
+    command = [sys.executable, "-B", "-m", *arguments]
+    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr)
+    try:
+        yield
+        assert process.poll() is None, "the worker has died"
+        process.terminate()
+        assert process.wait(50) == 0
+    finally:
+        process.kill()

@@ -1,0 +1,58 @@
+//! Libraries and workers from PyPI, as they come, each through the death of the leader.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::Stdio;
+
+use crate::harness::*;
+
+/// The program uses the two followers, and says when to kill the leader. It goes on at once, so the
+/// kill meets its calls.
+fn run(program: &str) {
+    let mut cluster = Cluster::start(3);
+    let (leader, followers) = cluster.roles();
+    let mut command = python();
+    command.current_dir(format!("{PROJECT}/tests/applications")).args(["-B", program]);
+    command.env(
+        "URLS",
+        Vec::from_iter(followers.iter().map(|&n| format!("redis://{}", cluster[n].address())))
+            .join(" "),
+    );
+    let mut process =
+        Process(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+
+    let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert_eq!(lines.next().as_deref(), Some("kill the leader"));
+    cluster[leader].kill();
+    writeln!(process.0.stdin.as_ref().unwrap(), "killed").unwrap();
+    assert!(process.wait().success());
+}
+
+#[test]
+fn djangos_cache() {
+    run("with_django.py");
+}
+
+#[test]
+fn flask_session() {
+    run("with_flask_session.py");
+}
+
+#[test]
+fn redis_pys_lock() {
+    run("with_lock.py");
+}
+
+#[test]
+fn limits() {
+    run("with_limits.py");
+}
+
+#[test]
+fn an_rq_worker() {
+    run("with_rq.py");
+}
+
+#[test]
+fn a_celery_worker() {
+    run("with_celery.py");
+}
