@@ -74,22 +74,22 @@ fn the_past_of_every_type_outlasts_the_archive_a_snapshot_a_restart_collection_a
     cluster.running().for_each(|node| assert_remembers(node, &steps));
 
     let mut client = cluster[0].client();
-    client.call(&format!("TEMPORAL HOLD middle AT {}", steps[14].0));
+    client.call(&format!("TEMPORAL HOLD middle AT {}", steps[20].0));
     client.call("CONFIG SET temporal.retention.default 0");
     wait_until("collection", || {
         cluster.running().all(|node| node.info_number("collected_versions") > 0)
     });
-    client.call(&format!("ASOF {} HGETALL h", steps[13].0)).assert_error("COMPACTED");
-    assert_remembers(&cluster[0], &steps[14..]);
+    client.call(&format!("ASOF {} HGETALL h", steps[19].0)).assert_error("COMPACTED");
+    assert_remembers(&cluster[0], &steps[20..]);
 
     let file = cluster.path("backup");
     cluster.run(&format!("backup {file}")).unwrap();
-    for (flags, end) in [(&[][..], 31), (&["--at", &steps[22].0], 23)] {
+    for (flags, end) in [(&[][..], 31), (&["--at", &steps[27].0], 28)] {
         let mut restored = Cluster::plan(1, &[]);
         outcome(asofkv().args(["restore", &file, "--data-dir"]).arg(&restored[0].dir).args(flags))
             .unwrap();
         restored.start_all();
-        assert_remembers(&restored[0], &steps[14..end]);
+        assert_remembers(&restored[0], &steps[20..end]);
     }
 }
 

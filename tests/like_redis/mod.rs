@@ -130,7 +130,7 @@ fn alike(line: &str, ours: &Value, theirs: &Value) -> bool {
         ("HGETALL" | "XREAD", Value::List(a, _), Value::List(b, _)) if line.contains("setresp") => {
             a == b && sorted(ours) == sorted(theirs)
         }
-        ("SCAN" | "SSCAN", Value::List(_, a), Value::List(_, b)) => {
+        ("SCAN" | "SSCAN" | "ZSCAN", Value::List(_, a), Value::List(_, b)) => {
             a[0] == b[0] && sorted(&a[1]) == sorted(&b[1])
         }
         ("HELLO", Value::List(a, _), Value::List(b, _)) => {

@@ -137,9 +137,10 @@ impl Edit {
         };
         let (mut seen, mut has_changes) = (HashSet::default(), self.has_new_counters);
         let first_touches = self.touched.iter().filter(|(member, _)| seen.insert(member.name()));
-        let changes = first_touches.filter_map(|(old, was_there)| match self.get(old.name()) {
-            Some(new) => Some(self.written(new, || self.rank(new))),
-            None => was_there.then(|| self.removed(old)),
+        let changes = first_touches.flat_map(|(old, was_there)| {
+            let new = self.get(old.name()).map(|new| self.written(new, || self.rank(new)));
+            let has_left = *was_there && (new.is_none() || self.kind() == Kind::List);
+            has_left.then(|| self.removed(old)).into_iter().chain(new)
         });
         let value = Anchor::encode(time, generation, self, changes.inspect(|_| has_changes = true));
         (value, has_changes)

@@ -65,7 +65,9 @@ impl<'a> Changes<'a> {
         for change in anchor.changes() {
             let id = self.generation.member_id(anchor.kind, change.name);
             let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));
-            let old = before.and_then(|before| before.get(change.name));
+            // A version may remove a member and write it again.
+            let is_noted = past.last().is_some_and(|(_, end)| *end == slot.timestamp);
+            let old = before.and_then(|before| before.get(change.name)).filter(|_| !is_noted);
             past.extend(old.map(|old| (old.clone(), slot.timestamp)));
         }
         Ok(())

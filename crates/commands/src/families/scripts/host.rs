@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use crate::context::{Answer, Context, Stop};
 use crate::{
-    Access, Args, Command, Group, Local, Refusal, Reply, Score, acl, evaluate, limits, table,
+    Access, Args, Command, Group, Local, Refusal, Reply, Score, acl, evaluate, limits, printable,
+    table,
 };
 
 pub struct Host<'a, 'cx> {
@@ -41,6 +42,8 @@ impl<'a, 'cx> Host<'a, 'cx> {
         let wrapped = spec.wraps().and_then(|skipped| table::find(&command.words()[skipped], None));
         let is_barred = match spec.access {
             Access::Local(local) => !matches!(local, Local::Ping | Local::Echo | Local::Select),
+            // Redis allows only the newer ones, which do not wait there.
+            _ if spec.blocks => !matches!(spec.name, "blmpop" | "bzmpop" | "xread"),
             _ => {
                 spec.admin
                     || matches!(
@@ -56,9 +59,11 @@ impl<'a, 'cx> Host<'a, 'cx> {
                 "ERR Write commands are not allowed from read-only scripts.",
             )
             .into());
-        } else if spec.group == Group::Stream && command.wait().is_some() {
-            let message = "ERR XREAD command is not allowed with BLOCK option from scripts";
-            return Err(Refusal::fixed(message).into());
+        } else if spec.name == "xread" && has_block_option(args) {
+            let name = printable(&command.words()[0]);
+            let message =
+                format!("ERR {name} command is not allowed with BLOCK option from scripts");
+            return Err(Refusal::new(message).into());
         } else if spec.wide {
             self.cx.rely_on_nothing_pending()?;
         }
@@ -132,6 +137,12 @@ impl asofkv_lua::Host for Host<'_, '_> {
             .map_err(|_| "ERR Invalid command passed to redis.acl_check_cmd()".to_owned())?;
         Ok(self.cx.user.is_none_or(|user| acl::permit(user, &command).is_ok()))
     }
+}
+
+fn has_block_option(Args(words): Args<'_>) -> bool {
+    let mut options =
+        words.iter().step_by(2).take_while(|word| !word.eq_ignore_ascii_case(b"streams"));
+    options.any(|word| word.eq_ignore_ascii_case(b"block"))
 }
 
 fn to_value(reply: Reply, is_resp3: bool) -> Value {
