@@ -90,6 +90,12 @@ fn a_client_that_has_left_or_timed_out_takes_nothing_and_a_pipeline_waits_its_tu
     client.call("EVAL redis.call('rpush','l','lasting') 0");
     assert_eq!([(); 2].map(|()| waiting.receive().unwrap()), ["[l lasting]", ":1"]);
 
+    let [_mover, mut taker] =
+        ["BLMOVE none l LEFT LEFT 0", "BLPOP l 0"].map(|line| blocked(node, line));
+    client.call("RPUSH l past-the-mover");
+    assert_eq!(taker.receive().unwrap(), "[l past-the-mover]");
+    cluster.wait_for_info("blocked_clients", 1);
+
     let mut at_the_end = blocked(node, "BLPOP l 0");
     cluster[0].stop();
     at_the_end.receive().unwrap().assert_error("CLUSTERDOWN");

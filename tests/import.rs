@@ -54,10 +54,10 @@ fn every_type_is_copied_with_its_deadline_and_the_rest_is_listed() {
     assert_eq!(
         Vec::from_iter(BTreeSet::from_iter(skipped)),
         [
-            r#"0 "grouped" "its 1 consumer groups; its entries are imported""#,
+            r#"0 "grouped" "its consumer groups; its entries are imported""#,
             r#"0 "huge" "a value is limited to 16 MiB""#,
             r#"0 "wide" "a value is limited to 16 MiB""#,
-            r#"18 null "its 1 keys, as there are only 16 databases""#,
+            r#"18 null "all of it, as there are only 16 databases""#,
         ]
     );
 
@@ -102,6 +102,11 @@ fn a_source_with_a_password_is_copied_in_part_while_it_is_written() {
     assert!(import.join().unwrap().unwrap().contains("Imported 2500"));
     let replies = cluster[0].client().pipeline(["DBSIZE", "SELECT 2", "MGET a:0 a:24999 b"]);
     assert_eq!(replies, "[:0 +OK [0 24999 nil]]");
+
+    theirs.call("ACL SETUSER reader on >pw ~* +@read +@connection +@transaction");
+    let report =
+        cluster.run(&format!("import redis://reader:pw@{} --match [ab]:[o0]*", redis.address));
+    assert_eq!(report.unwrap(), "Imported 2 keys, and skipped 0.\n");
 
     for (url, cause) in [
         (format!("redis://:wrong-secret@{}", redis.address), "cannot use the Redis at"),

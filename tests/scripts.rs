@@ -103,7 +103,9 @@ fn a_script_has_its_callers_rights_whichever_keys_it_declares() {
         ),
         "[:1 nil]"
     );
+    assert_eq!(client.call("ASOF now EVAL_RO return(redis.call('get','own:n')) 0"), "1");
     for line in [
+        "ASOF -1s EVAL_RO return(redis.call('get','own:n')) 0",
         "EVAL return(1) 1 secret",
         "ZUNIONSTORE own:z 1 secret",
         "XREAD STREAMS secret 0",
@@ -111,4 +113,28 @@ fn a_script_has_its_callers_rights_whichever_keys_it_declares() {
     ] {
         client.call(line).assert_error("NOPERM");
     }
+}
+
+#[test]
+fn what_a_script_overwrites_is_not_kept_and_one_command_cannot_take_long() {
+    let cluster = Cluster::start(1);
+    let mut client = cluster[0].client();
+    eval(
+        &mut client,
+        "local v = string.rep('v', 1e6) for i = 1, 400 do redis.call('hset', 'h', 'f', v) end",
+    );
+    assert!(cluster[0].peak_bytes() < 200 << 20, "{} MiB", cluster[0].peak_bytes() >> 20);
+
+    eval(
+        &mut client,
+        "for i = 1, 3000 do redis.call('sadd', 's', i) end redis.call('setbit', 'b', 1e8, 1)",
+    );
+    for line in ["SUNIONSTORE out s", "SINTER s", "BITOP OR out b"] {
+        let repeats = line[line.len() - 2..].repeat(4000);
+        client.call(&format!("{line}{repeats}")).assert_error("ERR the command would take more");
+    }
+    assert_ne!(
+        eval(&mut client, "return {math.random(1e9), math.random(1e9)}"),
+        eval(&mut client, "return {math.random(1e9), math.random(1e9)}")
+    );
 }

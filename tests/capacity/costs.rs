@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 use crate::harness::{Cluster, Node, Signal, wait_until};
-use crate::write;
+use crate::{value, write};
 
 const MILLION: u64 = 1_000_000;
 const NAME_BYTES: i64 = 16;
@@ -79,6 +79,46 @@ pub fn sizes() {
             value,
         );
         report("  and what stays on disk for it", on_disk(), 0);
+    }
+}
+
+pub fn members() {
+    println!("One collection has a million members, with names of {NAME_BYTES} bytes.");
+    for (kind, add, besides) in
+        [("hash", "HSET k NAME VALUE", VALUE_BYTES as i64), ("sorted set", "ZADD k SCORE NAME", 0)]
+    {
+        let write_all = |cluster: &Cluster| {
+            let line = |n| {
+                let named = add.replace("NAME", &format!("key:{n:012}"));
+                named
+                    .replace("SCORE", &rand::random::<u32>().to_string())
+                    .replace("VALUE", value(VALUE_BYTES))
+            };
+            let mut client = cluster[0].client();
+            (0..MILLION)
+                .step_by(1000)
+                .for_each(|first| drop(client.pipeline((first..first + 1000).map(line))));
+        };
+        let mut cluster = Cluster::start(1);
+        let idle = cluster[0].resident_bytes();
+        write_all(&cluster);
+        restart(&mut cluster);
+        let (counted, disk) =
+            (cluster[0].info_number("ram_bytes"), cluster[0].info_number("disk_bytes"));
+        report(&format!("a member of a {kind} in RAM, as counted"), counted, NAME_BYTES + besides);
+        report(
+            "  as resident",
+            settled(|| cluster[0].resident_bytes()) - idle,
+            NAME_BYTES + besides,
+        );
+        report("  on disk, with the version that added it", disk, 0);
+        write_all(&cluster);
+        restart(&mut cluster);
+        report(
+            "  a change of it on disk",
+            settled(|| cluster[0].info_number("disk_bytes")) - disk,
+            0,
+        );
     }
 }
 

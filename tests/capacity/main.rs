@@ -13,11 +13,12 @@ use std::time::Duration;
 
 use crate::harness::{Node, noise};
 
-const PARTS: [(&str, fn()); 5] = [
+const PARTS: [(&str, fn()); 6] = [
     ("memory", targets::memory),
     ("steady", targets::steady),
     ("restart", targets::restart),
     ("sizes", costs::sizes),
+    ("members", costs::members),
     ("collection", costs::collection),
 ];
 

@@ -44,7 +44,8 @@ async fn main() -> Result<()> {
     std::fs::create_dir_all(OUT)?;
     println!("{}", servers::versions()?);
 
-    let is_usual = |part| part != "baseline" || std::env::var_os(baseline::VARIABLE).is_some();
+    let is_usual =
+        |part: &str| part != "baseline" || std::env::var_os(baseline::VARIABLE).is_some();
     let is_wanted =
         |&part: &&str| asked.iter().any(|one| one == part) || (asked.is_empty() && is_usual(part));
     let mut table = Table::default();

@@ -4,13 +4,15 @@
 use std::time::Duration;
 
 use asofkv_store::Kind;
+use bytes::Bytes;
 
 use crate::families::streams::XRead;
 use crate::long_double::LongDouble;
 use crate::{Command, Group, Refusal};
 
 pub struct Wait {
-    /// The type that one of the command's keys must come to have.
+    /// One of these must come to have this type.
+    pub keys: Vec<Bytes>,
     pub kind: Kind,
     /// `None` for ever.
     pub timeout: Option<Duration>,
@@ -32,7 +34,9 @@ impl Command {
                 (kind, parse_timeout(timeout?).ok()?)
             }
         };
-        Some(Wait { kind, timeout: Some(timeout).filter(|timeout| !timeout.is_zero()) })
+        let is_move = matches!(self.spec.name, "blmove" | "brpoplpush");
+        let keys = self.keys().take(if is_move { 1 } else { usize::MAX }).cloned().collect();
+        Some(Wait { keys, kind, timeout: Some(timeout).filter(|timeout| !timeout.is_zero()) })
     }
 }
 

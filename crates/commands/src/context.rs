@@ -131,6 +131,8 @@ pub struct Context<'a> {
     pub user: Option<&'a User>,
     /// What the running command needs on a range of keys that it reads.
     pub reading: Rights,
+    /// Whatever runs here needs the right to history.
+    pub is_past: bool,
     /// Listings end early and say so, rather than fail for their size.
     pub is_paged: bool,
     /// A command that may add data has run.
@@ -164,6 +166,7 @@ impl<'a> Context<'a> {
             author,
             user: None,
             reading: Rights::READ,
+            is_past: false,
             is_paged: false,
             has_grown: false,
             clock,
@@ -399,7 +402,8 @@ impl<'a> Context<'a> {
         let sources = Sources { present: &view, latest: &view, pending: &(), settings, allowance };
         let Self { db, user, reading, may_be_behind, .. } = *self;
         let past = Context::new(sources, Clock::Past(time), self.author);
-        run(&mut Context { db, user, reading, may_be_behind, ..past })
+        let is_past = reading == Rights::HISTORY;
+        run(&mut Context { db, user, reading, is_past, may_be_behind, ..past })
     }
 
     /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.

@@ -95,7 +95,7 @@ impl<'a> Drafts<'a> {
             Change::Value(value, at) | Change::Deadline(value, at) => (Some(value), at),
             Change::Members(members) => {
                 let edit = edit.insert(Box::new(members));
-                earlier_edit.into_iter().for_each(|earlier| edit.follow(*earlier));
+                edit.follow(earlier_edit.map(|earlier| *earlier));
                 value_written = edit.writes_members();
                 (Some(&summary.insert(edit.summary(self.time))[..]), edit.deadline)
             }

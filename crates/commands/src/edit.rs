@@ -96,28 +96,26 @@ impl Edit {
         self.is_new() || !self.touched.is_empty() || self.has_new_counters
     }
 
-    /// Takes in an earlier edit of the same request, whose members this one started from.
-    pub fn follow(&mut self, mut earlier: Self) {
-        if !self.is_new() {
+    /// Takes in any earlier edit of the same request, whose members this one started from.
+    pub fn follow(&mut self, earlier: Option<Self>) {
+        if let Some(mut earlier) = earlier.filter(|_| !self.is_new()) {
             earlier.touched.append(&mut self.touched);
             (self.generation, self.touched) = (earlier.generation, earlier.touched);
             self.touched_bytes += earlier.touched_bytes;
             self.has_new_counters |= earlier.has_new_counters;
         }
+        if self.is_new() || self.touched.len() > MANY_CHANGES.max(2 * self.len()) {
+            (self.generation, self.touched, self.touched_bytes) = Default::default();
+        }
     }
 
-    /// About what it will write. The disk has the key's name with each member.
+    /// About what it holds, and will write. The disk has the key's name with each member.
     pub fn bytes(&self, key_bytes: usize) -> usize {
-        let (bytes, members) = match self.kept_generation() {
+        let (bytes, members) = match self.generation {
             Some(_) => (self.touched_bytes, self.touched.len()),
             None => (self.member_bytes(), self.len()),
         };
         bytes + members * (CHANGE_BYTES + key_bytes)
-    }
-
-    fn kept_generation(&self) -> Option<Timestamp> {
-        let is_mostly_gone = self.touched.len() > MANY_CHANGES.max(2 * self.len());
-        self.generation.filter(|_| !is_mostly_gone)
     }
 
     /// A version's value without its changes, which are worked out only once.
@@ -127,7 +125,7 @@ impl Edit {
 
     /// A version's value; and whether the changes amount to anything.
     pub fn value(&self, time: Timestamp) -> (Vec<u8>, bool) {
-        let Some(generation) = self.kept_generation() else {
+        let Some(generation) = self.generation else {
             let mut members: Vec<_> = self.iter().collect();
             if self.kind() == Kind::Hash {
                 members.sort_unstable_by_key(|member| member.place());

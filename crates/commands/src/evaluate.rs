@@ -182,7 +182,8 @@ pub(crate) fn run(context: &mut Context<'_>, command: &Command) -> Answer {
 
 pub(crate) fn permit(context: &mut Context<'_>, command: &Command) -> Result<(), Stop> {
     if let Some(user) = context.user {
-        context.reading = acl::permit(user, command).map_err(|no| context.deny(no))?;
+        context.reading =
+            acl::permit(user, command, context.is_past).map_err(|no| context.deny(no))?;
     }
     Ok(())
 }

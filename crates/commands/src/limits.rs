@@ -8,7 +8,7 @@ pub const REQUEST_ARGUMENTS: usize = 1_000_000;
 pub const REPLY_BYTES: usize = 64 << 20;
 pub const INLINE_BYTES: usize = 64 << 10;
 pub const CLIENTS: usize = 10_000;
-/// For a writer's name, which is stored in each of its versions; a hold's; and a rule's prefix.
+/// For a writer's name, which is stored in each of its versions; a hold's; a rule's prefix; a channel.
 pub const NAME_BYTES: usize = 1 << 10;
 /// How far ahead of the cluster a time may be, and still be waited for.
 pub const FUTURE: std::time::Duration = std::time::Duration::from_secs(1);
@@ -22,6 +22,8 @@ pub const SCRIPT_BYTES: usize = 128 << 10;
 pub const LOADED_SCRIPTS_BYTES: usize = 32 << 20;
 /// For all the scripts of a request. Other writes wait meanwhile, and give up after five seconds.
 pub const SCRIPT_TIME: std::time::Duration = std::time::Duration::from_secs(2);
+/// Members that a command may visit for a union, an intersection and the like: a few seconds' worth.
+pub const COMMAND_STEPS: usize = 10_000_000;
 pub const RULES: usize = 1000;
 pub const HOLDS: usize = 1000;
 /// Each is in the log every time that they move.

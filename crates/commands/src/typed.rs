@@ -6,7 +6,7 @@ use bytes::Bytes;
 use crate::context::{Answer, Context, Stop};
 use crate::drafts::Change;
 use crate::edit::Edit;
-use crate::{Refusal, Reply};
+use crate::{Refusal, Reply, limits};
 
 /// The most members that are worth visiting without leaving the network thread.
 const QUICK_MEMBERS: usize = 512;
@@ -80,6 +80,24 @@ impl Context<'_> {
             self.view()?.allow_slow_work()?;
         }
         Ok(())
+    }
+
+    /// Like [`Context::visit`], for work that the sizes of a command and its reply do not bound.
+    pub fn labour(&self, steps: usize) -> Result<(), Stop> {
+        if steps > limits::COMMAND_STEPS {
+            let message = "ERR the command would take more than the limit of ten million steps; \
+                           give it fewer or smaller keys";
+            return Err(Refusal::fixed(message).into());
+        }
+        self.visit(steps)
+    }
+
+    /// To be called before a glob is held against names, which at worst takes their lengths multiplied.
+    pub fn match_against(&self, pattern: &[u8], name_bytes: usize) -> Result<(), Stop> {
+        const COMPARISONS_PER_STEP: usize = 64;
+        self.labour(
+            (pattern.len().saturating_sub(1)).saturating_mul(name_bytes) / COMPARISONS_PER_STEP,
+        )
     }
 
     /// Like [`Context::bulk`], for a part of a collection.

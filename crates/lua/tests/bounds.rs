@@ -156,12 +156,14 @@ fn a_script_leaves_nothing_for_the_next() {
     }
     assert_error("loadstring('left = 1')()", "readonly table");
 
-    let observe = "return {math.random(1e9), cjson.encode(1 / 3), #KEYS, true}";
+    let observe = "return {cjson.encode(1 / 3), #KEYS, true}";
     let before = eval(observe);
     let change = "math.randomseed(7) cjson.encode_number_precision(2) KEYS[1] = 1 redis.setresp(3)";
     assert_eq!(eval(change), Ok(Value::Nil));
     assert_eq!(eval(observe), before);
     assert_eq!(std::thread::spawn(|| eval(observe)).join().unwrap(), before);
+    let after_a_seed = || eval(change).and(eval("return math.random(1e15)"));
+    assert_ne!(after_a_seed(), after_a_seed());
 }
 
 #[test]

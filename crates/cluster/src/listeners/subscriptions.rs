@@ -17,7 +17,7 @@ use crate::node::Node;
 const NAMES_BYTES: usize = 16 << 20;
 const NAME_OVERHEAD_BYTES: usize = 64;
 /// Each message is held against every pattern, on the way of every write.
-const PATTERNS: usize = 10_000;
+const PATTERNS_BYTES: usize = 256 << 10;
 
 #[derive(Default)]
 pub struct Subscriptions {
@@ -32,6 +32,8 @@ pub(super) struct Directory {
     pub mailboxes: [HashMap<Bytes, HashMap<usize, Arc<Mailbox>>>; 2],
     /// Of each subscription's name.
     bytes: usize,
+    /// Of each different pattern.
+    pattern_bytes: usize,
 }
 
 impl Subscriptions {
@@ -88,17 +90,17 @@ impl Subscriber<'_> {
     pub fn add(&mut self, topic: Topic, name: &[u8]) -> Result<(), Refusal> {
         topic.check(name)?;
         let mut directory = self.all.directory.lock();
-        let (bytes, patterns) =
-            (NAME_OVERHEAD_BYTES + name.len(), &directory.mailboxes[Topic::Pattern as usize]);
+        let bytes = NAME_OVERHEAD_BYTES + name.len();
         if self.names(topic).contains(name) {
             return Ok(());
         } else if directory.bytes + bytes > NAMES_BYTES {
             return Err(Refusal::fixed("ERR a node's subscriptions are limited to 16 MiB"));
-        } else if topic == Topic::Pattern
-            && patterns.len() >= PATTERNS
-            && !patterns.contains_key(name)
+        } else if topic == Topic::Pattern && !directory.mailboxes[topic as usize].contains_key(name)
         {
-            return Err(Refusal::fixed("ERR a node's subscribers are limited to 10,000 patterns"));
+            if directory.pattern_bytes + bytes > PATTERNS_BYTES {
+                return Err(Refusal::fixed("ERR a node's patterns are limited to 256 KiB"));
+            }
+            directory.pattern_bytes += bytes;
         }
         let name = Bytes::copy_from_slice(name);
         directory.bytes += bytes;
@@ -112,13 +114,15 @@ impl Subscriber<'_> {
     pub fn remove(&mut self, topic: Topic, name: &[u8]) {
         let Some(name) = self.names[topic as usize].take(name) else { return };
         let mut directory = self.all.directory.lock();
-        directory.bytes -= NAME_OVERHEAD_BYTES + name.len();
+        let bytes = NAME_OVERHEAD_BYTES + name.len();
+        directory.bytes -= bytes;
         let by_name = &mut directory.mailboxes[topic as usize];
         if let Some(mailboxes) = by_name.get_mut(&name)
             && mailboxes.remove(&self.address()).is_some()
             && mailboxes.is_empty()
         {
             by_name.remove(&name);
+            directory.pattern_bytes -= if topic == Topic::Pattern { bytes } else { 0 };
         }
         self.all.uncounted.note(topic, &name);
     }

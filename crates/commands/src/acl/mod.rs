@@ -131,6 +131,6 @@ impl Users {
     /// Checks a command and the keys that it names. A command on a range of keys checks that
     /// range itself, once it has read its arguments.
     pub fn permit(&self, author: &Author, command: &Command) -> Result<(), Refusal> {
-        self.of(author)?.map_or(Ok(()), |user| permit(user, command).map(drop))
+        self.of(author)?.map_or(Ok(()), |user| permit(user, command, false).map(drop))
     }
 }

@@ -58,8 +58,9 @@ impl User {
 }
 
 /// Returns the right that the command needs on any range of keys that it goes on to read.
-pub fn permit(user: &User, command: &Command) -> Result<Rights, Refusal> {
-    let (mut spec, mut words, mut is_past) = (command.spec, command.words(), false);
+/// `is_past` is for the calls of a script that runs under `ASOF`.
+pub fn permit(user: &User, command: &Command, mut is_past: bool) -> Result<Rights, Refusal> {
+    let (mut spec, mut words) = (command.spec, command.words());
     while let Some(skipped) = spec.wraps() {
         is_past |= spec.name == "asof" && !words[1].eq_ignore_ascii_case(b"now");
         words = &words[skipped..];

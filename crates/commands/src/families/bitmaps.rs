@@ -146,6 +146,7 @@ pub fn bitop(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
             for source in args.0 {
                 let source = cx.string(source)?;
                 result.resize(result.len().max(bytes_of(&source).len()), 0);
+                cx.labour(args.0.len() * result.len() / BYTES_PER_VISIT)?;
                 let padded = bytes_of(&source).iter().copied().chain(std::iter::repeat(0));
                 result.iter_mut().zip(padded).for_each(|(a, b)| *a = operation(*a, b));
             }

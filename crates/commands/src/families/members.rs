@@ -111,14 +111,15 @@ pub fn scan(cx: &Context<'_>, mut args: Args<'_>, kind: Kind) -> Answer {
     let members = cx.members(name, kind)?;
     let ScanOptions { pattern, count, .. } =
         ScanOptions::parse(if members.is_empty() { Args(&[]) } else { args }, false)?;
+    let whole = if kind == Kind::SortedSet { SMALL_MEMBERS / 4 } else { SMALL_MEMBERS };
     // A collection that has shrunk during a scan gives some members twice, which a scan may.
-    let (page, next): (Vec<_>, _) = if members.len() <= SMALL_MEMBERS / 4 {
+    let (page, next): (Vec<_>, _) = if members.len() <= whole {
         (listed(&members).collect(), None)
     } else {
         let (page, next) = members.scan(from, count);
         (cx.each(page, Ok)?, next)
     };
-    cx.visit(pattern.len())?;
+    cx.match_against(pattern, page.iter().map(|member| member.name().len()).sum())?;
 
     let mut items = Vec::new();
     for member in page.into_iter().filter(|member| glob_matches(pattern, member.name())) {

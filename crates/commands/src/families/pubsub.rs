@@ -36,15 +36,8 @@ impl Topic {
     }
 
     pub fn check(self, name: &[u8]) -> Result<(), Refusal> {
-        match self {
-            Self::Channel if name.len() > limits::KEY_BYTES => {
-                Err(Refusal::fixed("ERR a channel's name is limited to 64 KiB"))
-            }
-            Self::Pattern if name.len() > limits::NAME_BYTES => {
-                Err(Refusal::fixed("ERR a pattern is limited to 1 KiB"))
-            }
-            _ => Ok(()),
-        }
+        let too_long = || Refusal::new(format!("ERR a {} is limited to 1 KiB", self.word()));
+        (name.len() <= limits::NAME_BYTES).then_some(()).ok_or_else(too_long)
     }
 
     fn key_of(self, node: &[u8]) -> Vec<u8> {
@@ -94,8 +87,9 @@ pub fn channels(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
             "ERR unknown subcommand or wrong number of arguments for 'channels'. Try PUBSUB HELP.",
         ))?,
     };
-    cx.visit(pattern.len())?;
-    let matching = Topic::Channel.names(cx)?.into_iter().filter(|name| glob_matches(pattern, name));
+    let names = Topic::Channel.names(cx)?;
+    cx.match_against(pattern, names.iter().map(Bytes::len).sum())?;
+    let matching = names.into_iter().filter(|name| glob_matches(pattern, name));
     cx.each(matching, |name| cx.bulk(&name)).map(Reply::Array)
 }
 

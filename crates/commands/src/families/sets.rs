@@ -1,3 +1,4 @@
+use ahash::HashSet;
 use asofkv_store::Kind::Set;
 use asofkv_store::{Collection, Member};
 use bytes::Bytes;
@@ -100,19 +101,25 @@ impl Algebra {
         cx: &Context<'_>,
         sets: &'a [Collection],
     ) -> Result<impl Iterator<Item = &'a Member> + use<'a>, Stop> {
-        let (sources, others) = match self {
-            Self::Union => (sets, &sets[..0]),
-            Self::Difference => sets.split_at(1),
-            Self::Intersection => {
-                let smallest = sets.iter().min_by_key(|set| set.len());
-                (smallest.map_or(&[][..], std::slice::from_ref), sets)
+        let size = |sets: &[Collection]| sets.iter().map(Collection::len).sum::<usize>();
+        let smallest =
+            sets.iter().min_by_key(|set| set.len()).map_or(&[][..], std::slice::from_ref);
+        // Which sets give members, which are asked for each of them, and which are read through.
+        let (sources, asked, excluded) = match (self, sets.split_at(1)) {
+            (Self::Union, _) => (sets, &[][..], &[][..]),
+            (Self::Intersection, _) => (smallest, sets, &[][..]),
+            (Self::Difference, (first, rest)) if size(first) * rest.len() > size(rest) => {
+                (first, &[][..], rest)
             }
+            (Self::Difference, (first, rest)) => (first, rest, &[][..]),
         };
-        cx.visit(sources.iter().map(Collection::len).sum::<usize>() * others.len().max(1))?;
+        cx.labour(size(sources) * asked.len().max(1) + size(excluded))?;
+        let excluded: HashSet<_> =
+            excluded.iter().flat_map(Collection::iter).map(Member::name).collect();
         Ok(sources.iter().flat_map(Collection::iter).filter(move |member| {
-            others
-                .iter()
-                .all(|set| set.get(member.name()).is_some() == (self == Self::Intersection))
+            let agrees =
+                |set: &Collection| set.get(member.name()).is_some() == (self == Self::Intersection);
+            !excluded.contains(member.name()) && asked.iter().all(agrees)
         }))
     }
 

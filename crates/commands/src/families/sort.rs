@@ -119,8 +119,9 @@ fn run(cx: &mut Context<'_>, name: &[u8], options: &Options<'_>) -> Answer {
     let page = elements.iter().skip(offset.max(0) as usize);
     let patterns = if options.gets.is_empty() { &[&b"#"[..]] } else { &options.gets[..] };
     let mut values = Vec::new();
-    cx.visit(elements.len() * patterns.len())?;
-    for element in page.take(usize::try_from(count).unwrap_or(usize::MAX)) {
+    let page = page.take(usize::try_from(count).unwrap_or(usize::MAX));
+    cx.labour(page.len() * patterns.len())?;
+    for element in page {
         for pattern in patterns {
             let value = look_up(cx, pattern, element)?;
             cx.charge(value.as_ref().map_or(0, |value| value.len()), "use a LIMIT")?;

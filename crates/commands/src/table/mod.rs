@@ -34,7 +34,8 @@ impl KeyPositions {
 pub static UNSUPPORTED: &[(&str, &[&str])] = &[
     ("geospatial indexes", &["geoadd", "geodist", "geohash", "geopos", "georadius", "georadius_ro", "georadiusbymember", "georadiusbymember_ro", "geosearch", "geosearchstore"]),
     ("functions", &["fcall", "fcall_ro", "function"]),
-    ("consumer groups", &["xack", "xautoclaim", "xclaim", "xgroup", "xinfo", "xpending", "xreadgroup"]),
+    ("consumer groups", &["xack", "xautoclaim", "xclaim", "xgroup", "xpending", "xreadgroup"]),
+    ("description of streams", &["xinfo"]),
     ("serialized values", &["dump", "migrate", "restore"]),
     ("swapping of databases", &["swapdb"]),
     ("sharded pub/sub", &["pubsub|shardchannels", "pubsub|shardnumsub", "spublish", "ssubscribe", "sunsubscribe"]),

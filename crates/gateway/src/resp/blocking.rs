@@ -50,7 +50,7 @@ impl Blocked {
         socket: &mut Socket<'_>,
     ) -> io::Result<Option<Reply>> {
         let (gateway, command) = (&session.server.gateway, &self.command);
-        let keys = command.keys().map(|name| Key::new(command.db, name));
+        let keys = self.wait.keys.iter().map(|name| Key::new(command.db, name));
         let waiter = gateway.node.wait_for(keys, self.wait.kind);
         let deadline = self.wait.timeout.and_then(|timeout| self.began.checked_add(timeout));
         loop {

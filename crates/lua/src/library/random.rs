@@ -1,5 +1,7 @@
 //! `math.random`, with the `lrand48` generator that Redis uses.
 
+use std::hash::{BuildHasher, RandomState};
+
 use mlua::Result;
 
 use super::Library;
@@ -8,9 +10,10 @@ use crate::call::Call;
 #[derive(Clone, Copy)]
 pub struct Random(u64);
 
+/// Each run has numbers of its own, whatever seed the one before it chose.
 impl Default for Random {
     fn default() -> Self {
-        Self::seeded(0)
+        Self::seeded(RandomState::new().hash_one(()) as u32)
     }
 }
 

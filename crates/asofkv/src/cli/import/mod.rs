@@ -8,7 +8,7 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use asofkv_client::{Client, Error, Txn};
 use asofkv_commands::limits;
 use asofkv_store::Db;
@@ -59,6 +59,10 @@ struct Copier<'a> {
 
 impl Import {
     pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
+        ensure!(
+            connection.db == 0,
+            "keys keep their database's number; to copy only one, end the URL in /N"
+        );
         let password = self.source_password_file.as_ref();
         let password =
             password.map(|path| small_file::secret("--source-password-file", path)).transpose()?;
@@ -73,10 +77,10 @@ impl Import {
         if is_cluster {
             copier.skip(None, "the keys of this Redis Cluster's other nodes; import from each")?;
         }
-        for (db, keys) in databases {
+        for (db, _) in databases {
             (copier.db, copier.client) = (db, copier.client.with_db(db));
             if Db::new(db).is_none() {
-                copier.skip(None, &format!("its {keys} keys, as there are only 16 databases"))?;
+                copier.skip(None, "all of it, as there are only 16 databases")?;
             } else {
                 copier
                     .copy_db(&raw(self.pattern.clone()))
@@ -185,11 +189,8 @@ impl Copier<'_> {
         let is_whole_stream = found.kind == Kind::Stream && is_last;
         let info = is_whole_stream.then(|| block_in_place(|| self.source.stream_info(&found.key)));
         let info = info.transpose()?.flatten();
-        if let Some(groups @ 1..) = info.as_ref().map(|info| info.groups) {
-            self.skip(
-                Some(&found.key),
-                &format!("its {groups} consumer groups; its entries are imported"),
-            )?;
+        if info.as_ref().is_some_and(|info| info.groups > 0) {
+            self.skip(Some(&found.key), "its consumer groups; its entries are imported")?;
         }
         Ok(writes::plan(found, part, is_first, info.map(|info| info.last_id)))
     }
@@ -203,9 +204,10 @@ impl Copier<'_> {
     ) -> Result<()> {
         match result {
             Ok(()) => self.imported += 1,
-            Err(Error::Invalid(reason)) => {
+            Err(Error::Invalid(mut reason)) => {
                 if has_begun {
                     self.client.delete(&found.key).await?;
+                    reason += "; it had begun to replace any key of that name, and is deleted";
                 }
                 self.skip(Some(&found.key), reason.trim_start_matches("ERR "))?;
             }

@@ -3,10 +3,14 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow};
-use redis::{Cmd, Connection, FromRedisValue, IntoConnectionInfo, RedisResult, Value, cmd, pipe};
+use redis::{
+    Cmd, Connection, FromRedisValue, IntoConnectionInfo, RedisError, RedisResult, Value, cmd, pipe,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
+/// For a user who may not run `INFO`.
+const PROBED_DATABASES: u32 = 1024;
 const SCAN_KEYS: usize = 500;
 
 pub type Word = Vec<u8>;
@@ -65,6 +69,17 @@ impl Kind {
             }
         })
     }
+}
+
+fn describe(cause: &RedisError) -> String {
+    match cause.is_timeout() {
+        true => "it did not answer in time; check the port, and whether it uses TLS".to_owned(),
+        false => cause.to_string(),
+    }
+}
+
+fn failed(cause: RedisError) -> anyhow::Error {
+    anyhow!("the source failed: {}", describe(&cause))
 }
 
 fn command(name: &str, key: &[u8], words: &[&str]) -> Cmd {
@@ -126,18 +141,20 @@ impl Source {
             connection.set_read_timeout(Some(READ_TIMEOUT))?;
             cmd("PING").exec(&mut connection).map(|()| connection)
         };
-        let mut connection =
-            connect().map_err(|cause| anyhow!("cannot use the Redis at {address}: {cause}"))?;
+        let mut connection = connect()
+            .map_err(|cause| anyhow!("cannot use the Redis at {address}: {}", describe(&cause)))?;
         let tells_deadlines = command("PEXPIRETIME", b"", &[]).exec(&mut connection).is_ok();
         Ok(Self { connection, only_db, tells_deadlines })
     }
 
-    fn info(&mut self, section: &str) -> Result<String> {
-        Ok(cmd("INFO").arg(section).query(&mut self.connection)?)
+    /// `None` if the user may not ask.
+    fn info(&mut self, section: &str) -> Result<Option<String>> {
+        let reply = self.ask([cmd("INFO").arg(section).clone()].into_iter(), false)?.pop();
+        Ok(reply.and_then(|text| parse(text).ok()))
     }
 
     pub fn is_cluster(&mut self) -> Result<bool> {
-        Ok(self.info("cluster")?.contains("cluster_enabled:1"))
+        Ok(self.info("cluster")?.is_some_and(|text| text.contains("cluster_enabled:1")))
     }
 
     /// Those to copy, each with how many keys it has.
@@ -146,25 +163,31 @@ impl Source {
             let (db, rest) = line.strip_prefix("db")?.split_once(":keys=")?;
             Some((db.parse().ok()?, rest.split(',').next()?.parse().ok()?))
         };
-        let mut all: Vec<_> = self.info("keyspace")?.lines().filter_map(sized).collect();
-        all.retain(|(db, _)| self.only_db.is_none_or(|only| only == *db));
-        Ok(all)
+        let candidates = match (self.only_db, self.info("keyspace")?) {
+            (None, Some(text)) => return Ok(text.lines().filter_map(sized).collect()),
+            (None, None) => 0..PROBED_DATABASES,
+            (Some(only), _) => only..only + 1,
+        };
+        let mut all = Vec::new();
+        for db in candidates {
+            match self.select(db) {
+                Err(_) if !all.is_empty() => break,
+                selected => selected?,
+            }
+            all.push((db, cmd("DBSIZE").query(&mut self.connection).map_err(failed)?));
+        }
+        Ok(all.into_iter().filter(|&(_, keys)| keys > 0).collect())
     }
 
     pub fn select(&mut self, db: u32) -> Result<()> {
-        Ok(cmd("SELECT").arg(db).exec(&mut self.connection)?)
+        cmd("SELECT").arg(db).exec(&mut self.connection).map_err(failed)
     }
 
     /// The next cursor, and some keys.
     pub fn scan(&mut self, cursor: u64, pattern: &[u8]) -> Result<(u64, Vec<Word>)> {
         let mut scan = cmd("SCAN");
-        Ok(scan
-            .arg(cursor)
-            .arg("MATCH")
-            .arg(pattern)
-            .arg("COUNT")
-            .arg(SCAN_KEYS)
-            .query(&mut self.connection)?)
+        scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_KEYS);
+        scan.query(&mut self.connection).map_err(failed)
     }
 
     fn ask(&mut self, commands: impl Iterator<Item = Cmd>, at_once: bool) -> Result<Vec<Value>> {
@@ -175,7 +198,7 @@ impl Source {
         } else if at_once {
             pipeline.atomic();
         }
-        Ok(pipeline.ignore_errors().query(&mut self.connection)?)
+        pipeline.ignore_errors().query(&mut self.connection).map_err(failed)
     }
 
     /// Each key that is still there, or why it cannot be copied.

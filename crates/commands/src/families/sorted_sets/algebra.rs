@@ -1,5 +1,6 @@
 //! Unions, intersections and differences of sorted sets. A plain set counts as one with scores of 1.
 
+use ahash::HashMap;
 use asofkv_store::{Collection, Kind, Version};
 use bytes::Bytes;
 
@@ -58,20 +59,33 @@ fn combine(
     // Redis adds from the smallest set up, and the order shows in the rounding.
     let mut weighed: Vec<_> = sets.iter().zip(weights).collect();
     weighed.sort_by_key(|(set, _)| set.len());
-    let mut result = Collection::new(Kind::SortedSet);
-    for member in algebra.members(cx, &sets)? {
-        if result.get(member.name()).is_none() {
-            let scores = weighed.iter().filter_map(|(set, weight)| {
-                Some(Score::of(set.get(member.name())?).number() * weight)
-            });
-            let mut scores = scores.enumerate().map(|(index, score)| match algebra {
-                Algebra::Intersection if index > 0 => score,
-                _ => or_zero(score),
-            });
-            let first = scores.next().unwrap_or_default();
-            result.insert(Score::new(scores.fold(first, aggregate)).member(member.name()));
+    let members = algebra.members(cx, &sets)?;
+    let mut scores = HashMap::<&[u8], f64>::default();
+    let mut add = |name, score| {
+        _ = scores
+            .entry(name)
+            .and_modify(|sum| *sum = aggregate(*sum, score))
+            .or_insert(or_zero(score))
+    };
+    match algebra {
+        Algebra::Difference => {
+            members.for_each(|member| add(member.name(), Score::of(member).number()))
         }
+        Algebra::Union => weighed.iter().for_each(|&(set, weight)| {
+            set.iter().for_each(|member| {
+                add(member.name(), or_zero(Score::of(member).number() * weight))
+            });
+        }),
+        Algebra::Intersection => members.for_each(|shared| {
+            let found =
+                weighed.iter().filter_map(|&(set, weight)| Some((set.get(shared.name())?, weight)));
+            found.for_each(|(member, weight)| {
+                add(shared.name(), Score::of(member).number() * weight)
+            });
+        }),
     }
+    let mut result = Collection::new(Kind::SortedSet);
+    scores.into_iter().for_each(|(name, score)| _ = result.insert(Score::new(score).member(name)));
     Ok((result, with_scores))
 }
 
