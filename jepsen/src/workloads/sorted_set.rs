@@ -64,6 +64,9 @@ impl Workload for SortedSet {
             Call::Read { key } => format!("ZRANGE {key} 0 -1 WITHSCORES"),
         };
         let words: Vec<String> = match connection {
+            Connection::Resp(resp) if matches!(call, Call::Add { .. }) => {
+                vec![resp.call(&command).await?]
+            }
             Connection::Resp(resp) => resp.call(&command).await?,
             Connection::Sdk(sdk) => match sdk.command(command.split(' ')).await? {
                 Value::Integer(count) => vec![count.to_string()],
