@@ -19,7 +19,7 @@ use crate::table::Table;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 7] = ["redis", "etcd", "types", "size", "upkeep", "long", "baseline"];
+const PARTS: [&str; 8] = ["redis", "etcd", "types", "change", "size", "upkeep", "long", "baseline"];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
 const STINT: Duration = Duration::from_secs(3);
@@ -59,6 +59,7 @@ async fn main() -> Result<()> {
                     types::against_redis(&mut table).await?;
                     types::large_against_small(&mut table).await?;
                 }
+                "change" => types::one_change(&mut table).await?,
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_upkeep(&mut table).await?,

@@ -57,19 +57,40 @@ fn repeat(servers: &Servers, count: usize, statement: &str) -> Result<()> {
     Ok(())
 }
 
-pub async fn large_against_small(table: &mut Table) -> Result<()> {
+async fn with_both_sizes() -> Result<Servers> {
     let servers = Servers::asofkv().await?;
+    for size in [10, MILLION] {
+        let add =
+            format!("redis.call('hset','h{size}',name,1) redis.call('zadd','z{size}',n,name)");
+        repeat(&servers, size, &add)?;
+    }
+    Ok(servers)
+}
+
+/// What one client sees of a change; and, to judge the pipelined rows by, what many keys cost strings.
+pub async fn one_change(table: &mut Table) -> Result<()> {
+    let servers = with_both_sizes().await?;
+    for (work, arguments) in [
+        ("HSET by one client", "-c 1 -n 4000 HSET h# __rand_int__ value"),
+        ("ZINCRBY by one client", "-c 1 -n 4000 ZINCRBY z# 1 __rand_int__"),
+        ("SET of string keys", "-P 16 -n 150000 SET s#:__rand_int__ value"),
+    ] {
+        let rate = |size: usize| {
+            let arguments = format!("-r {size} {}", arguments.replace('#', &size.to_string()));
+            benchmark(&servers, servers.leader, &arguments)
+        };
+        let (small, large) = (rate(10)?, rate(MILLION)?);
+        table.add(&format!("{work}, in a million"), large, ("in ten", small), Target::None);
+    }
+    Ok(())
+}
+
+pub async fn large_against_small(table: &mut Table) -> Result<()> {
+    let servers = with_both_sizes().await?;
     let rate = |size: usize, arguments: &str| -> Result<Figure> {
         let arguments = arguments.replace('#', &size.to_string());
         benchmark(&servers, servers.leader, &format!("-P 16 -r {size} {arguments}"))
     };
-    for size in [10, MILLION] {
-        repeat(
-            &servers,
-            size,
-            &format!("redis.call('hset','h{size}',name,1) redis.call('zadd','z{size}',n,name)"),
-        )?;
-    }
     repeat(&servers, 100, "redis.call('rpush','fresh',n) redis.call('rpush','used',n)")?;
     // Each moves one element, and so adds one to the list's history.
     let turns =

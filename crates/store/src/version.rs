@@ -198,11 +198,13 @@ impl<'a> Version<'a> {
     }
 
     /// `None` for a tombstone.
+    #[inline]
     pub fn kind(&self) -> Option<Kind> {
         Kind::ALL.get(usize::from(self.record[0]).checked_sub(1)?).copied()
     }
 
     /// `None` unless it is a string.
+    #[inline]
     pub fn value(&self) -> Option<&[u8]> {
         (self.record[0] == Kind::String as u8).then(|| self.contents())
     }
@@ -225,6 +227,7 @@ impl<'a> Version<'a> {
         Version { record: self.record[..self.record.len() - dropped].to_vec().into(), ..*self }
     }
 
+    #[inline]
     fn contents(&self) -> &[u8] {
         &self.record[self.user.end as usize..]
     }
