@@ -5,6 +5,7 @@
 //! timestamp was given after the read arrived, so the read is linearizable and needs no fence.
 //! Reads with no write among them share one round of the fence.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
@@ -56,8 +57,8 @@ pub struct Pipeline<'a> {
     moment: Moment,
     /// Keeps the timestamps of the writes readable for the reads among them.
     claim: Option<Claim<'a>>,
-    /// How many more reads have had their keys fetched ahead.
-    warm_reads: usize,
+    /// The replies to the next steps, which are reads.
+    read_ahead: VecDeque<Reply>,
 }
 
 enum Step {
@@ -109,7 +110,7 @@ impl Node {
             outage,
             moment,
             claim,
-            warm_reads: 0,
+            read_ahead: VecDeque::new(),
         }
     }
 }
@@ -125,9 +126,8 @@ impl Pipeline<'_> {
                 written.into_reply()
             }
             Some(Step::Read(request)) => {
-                self.warm_up(&request);
                 // Most reads wait for nothing, and need not pay for the future of one that does.
-                match self.node.read_quickly(&request, self.moment) {
+                match self.read_ahead.pop_front().or_else(|| self.read_quickly(&request)) {
                     Some(reply) => reply,
                     None => Box::pin(self.read(request)).await.unwrap_or_else(Reply::from),
                 }
@@ -136,19 +136,18 @@ impl Pipeline<'_> {
         }
     }
 
-    fn warm_up(&mut self, next: &Request) {
-        if self.warm_reads == 0 && self.steps.len() > 0 && matches!(self.moment, Moment::Now(_)) {
-            let later = self
-                .steps
-                .as_slice()
-                .iter()
-                .map_while(|step| if let Step::Read(read) = step { Some(read) } else { None });
-            self.node.replica.state().store.view().warm(
-                [next].into_iter().chain(later).take(WARMED_KEYS).filter_map(Request::first_key),
-            );
-            self.warm_reads = WARMED_KEYS;
-        }
-        self.warm_reads = self.warm_reads.saturating_sub(1);
+    fn read_quickly(&mut self, next: &Request) -> Option<Reply> {
+        let Moment::Now(_) = self.moment else { return None };
+        let later = self.steps.as_slice().iter();
+        let later =
+            later.map_while(|step| if let Step::Read(read) = step { Some(read) } else { None });
+        self.read_ahead.reserve(self.steps.len().min(WARMED_KEYS));
+        let mut first = None;
+        self.node.read_quickly([next].into_iter().chain(later), self.moment, |reply| match first {
+            None => first = Some(reply),
+            Some(_) => self.read_ahead.push_back(reply),
+        });
+        first
     }
 
     pub fn outage(&self) -> Option<Outage> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
-use asofkv_store::{Reach, View};
+use asofkv_store::{Reach, View, WARMED_KEYS};
 use tokio::sync::Semaphore;
 
 use crate::archive::Patience;
@@ -13,6 +13,8 @@ use crate::replica::State;
 
 /// How many reads may wait for one tier at once. Each has a thread, and may build a large reply.
 const SLOW_READS: usize = 16;
+
+const READ_AHEAD_BYTES: usize = 64 << 10;
 
 const LAPSED: Refusal = Refusal::fixed(
     "COMPACTED the read took more than ten minutes, and its history may have been collected",
@@ -45,13 +47,30 @@ impl Default for Turns {
 }
 
 impl Node {
-    /// For a read behind the fence that RAM can answer.
-    pub(crate) fn read_quickly(&self, request: &Request, moment: Moment) -> Option<Reply> {
-        let Moment::Now(_) = moment else { return None };
-        let state = self.replica.state();
-        let reply =
-            asofkv_commands::read(request, &state.store.view().quick(), &state.settings, moment);
-        reply.ok().inspect(|reply| self.vitals.tallies.note_read(request, reply))
+    /// Answers the first of some reads behind the fence, for as long as RAM can and the replies are small.
+    /// They share one view, and their keys are fetched together.
+    pub(crate) fn read_quickly<'a>(
+        &self,
+        requests: impl Iterator<Item = &'a Request> + Clone,
+        moment: Moment,
+        mut answer: impl FnMut(Reply),
+    ) {
+        let (state, mut bytes) = (self.replica.state(), 0);
+        let (view, requests) = (state.store.view().quick(), requests.take(WARMED_KEYS));
+        if requests.clone().nth(1).is_some() {
+            view.warm(requests.clone().filter_map(Request::first_key));
+        }
+        for request in requests {
+            let Ok(reply) = asofkv_commands::read(request, &view, &state.settings, moment) else {
+                return;
+            };
+            self.vitals.tallies.note_read(request, &reply);
+            bytes += reply.weight();
+            answer(reply);
+            if bytes >= READ_AHEAD_BYTES {
+                return;
+            }
+        }
     }
 
     /// `claim` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].

@@ -1,5 +1,7 @@
 //! What a request has written so far. However often it writes a key, it makes one version of it.
 
+use std::hash::BuildHasherDefault;
+
 use asofkv_store::{Collection, Db, Deadline, Fields, Key, Op, OwnedKey, Timestamp};
 use asofkv_store::{Version, VersionNumber};
 use indexmap::IndexMap;
@@ -54,7 +56,8 @@ impl Draft {
 pub struct Drafts<'a> {
     author: &'a Author,
     time: Timestamp,
-    by_key: IndexMap<OwnedKey, Draft, ahash::RandomState>,
+    /// With the process's random seed, as every read makes one of these too.
+    by_key: IndexMap<OwnedKey, Draft, BuildHasherDefault<ahash::AHasher>>,
     flushed: [bool; Db::COUNT + 1],
     messages: Vec<Message>,
     bytes: usize,

@@ -105,6 +105,26 @@ impl Reply {
         Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
     }
 
+    /// About how much memory it holds.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Bulk(bytes) => bytes.len(),
+                Self::Status(text) | Self::Error(Refusal(text)) => text.len(),
+                Self::Text(text) | Self::BigNumber(text) => text.len(),
+                Self::Array(items) | Self::Set(items) | Self::Push(items) => {
+                    items.iter().map(Self::weight).sum()
+                }
+                Self::Map(pairs) | Self::Pairs(pairs) | Self::Table(pairs) => {
+                    pairs.iter().map(|(key, value)| key.weight() + value.weight()).sum()
+                }
+                Self::NotYet(words) => words.iter().map(Bytes::len).sum(),
+                Self::Version(version) => version.record().len(),
+                Self::Keyed(key, version) => key.len() + version.record().len(),
+                _ => 0,
+            }
+    }
+
     pub fn into_result(self) -> Result<Self, Refusal> {
         if let Self::Error(refusal) = self { Err(refusal) } else { Ok(self) }
     }

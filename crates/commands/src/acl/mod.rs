@@ -36,35 +36,40 @@ pub enum Login {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Users(BTreeMap<Bytes, User>);
+pub struct Users {
+    by_name: BTreeMap<Bytes, User>,
+    /// The default user needs no password and may do anything. It is asked three times a request.
+    is_open: bool,
+}
 
 impl Default for Users {
     fn default() -> Self {
-        Self([(Bytes::from_static(DEFAULT_USER), User::unrestricted())].into())
+        let by_name = [(Bytes::from_static(DEFAULT_USER), User::unrestricted())].into();
+        Self { by_name, is_open: true }
     }
 }
 
 impl Users {
     /// Each user's name, and the rules of `ACL SETUSER` that make it from nothing.
     pub fn describe(&self) -> impl Iterator<Item = (&Bytes, Vec<Bytes>)> {
-        self.0.iter().map(|(name, user)| (name, user.rules()))
+        self.by_name.iter().map(|(name, user)| (name, user.rules()))
     }
 
     /// The users that [`Users::describe`] describes.
     pub fn with(described: impl IntoIterator<Item = (Bytes, Vec<Bytes>)>) -> Result<Self, Refusal> {
         let mut users = Self::default();
         for (name, rules) in described {
-            users.0.insert(Bytes::copy_from_slice(&name), User::default().with(&rules)?);
+            users.insert(&name, User::default().with(&rules)?);
         }
         Ok(users)
     }
 
     pub fn contains(&self, name: &[u8]) -> bool {
-        self.0.contains_key(name)
+        self.by_name.contains_key(name)
     }
 
     pub(crate) fn get(&self, name: &[u8]) -> Option<&User> {
-        self.0.get(name)
+        self.by_name.get(name)
     }
 
     pub(crate) fn set(&mut self, name: &[u8], rules: &[Bytes]) -> Result<(), Refusal> {
@@ -74,16 +79,23 @@ impl Users {
         } else if !(1..=limits::NAME_BYTES).contains(&name.len()) || str::from_utf8(name).is_err() {
             return Err(Refusal::fixed("ERR a user's name is from 1 byte to 1 KiB of text"));
         }
-        let user = self.0.get(name).cloned().unwrap_or_default().with(rules)?;
-        self.0.insert(Bytes::copy_from_slice(name), user);
+        let user = self.by_name.get(name).cloned().unwrap_or_default().with(rules)?;
+        self.insert(name, user);
         Ok(())
+    }
+
+    fn insert(&mut self, name: &[u8], user: User) {
+        if name == DEFAULT_USER {
+            self.is_open = user.accepts(Login::Open) && user.may_do_anything();
+        }
+        self.by_name.insert(Bytes::copy_from_slice(name), user);
     }
 
     pub(crate) fn remove(&mut self, name: &[u8]) -> Result<bool, Refusal> {
         if name == DEFAULT_USER {
             return Err(Refusal::fixed("ERR The 'default' user cannot be removed"));
         }
-        Ok(self.0.remove(name).is_some())
+        Ok(self.by_name.remove(name).is_some())
     }
 
     /// Unlike Redis's, these users outlast a restart, so a cluster that locked everyone out would
@@ -99,7 +111,7 @@ impl Users {
                 && user.may_run(set_user, false)
                 && user.has(Rights::ADMIN, Scope::Under(b""))
         };
-        self.0.values().any(manages).then_some(()).ok_or(Refusal::fixed(
+        self.by_name.values().any(manages).then_some(()).ok_or(Refusal::fixed(
             "ERR that would leave no user who can manage users; first make one with \
              ACL SETUSER name on >password ~* +@all",
         ))
@@ -107,10 +119,11 @@ impl Users {
 
     /// The user whose rules restrict the author, if any do. Fails unless its login holds.
     pub(crate) fn of(&self, author: &Author) -> Result<Option<&User>, Refusal> {
-        if author.login == Login::Node {
+        let is_anonymous = author.login == Login::Open && author.user.is_empty();
+        if author.login == Login::Node || (is_anonymous && self.is_open) {
             return Ok(None);
         }
-        let user = self.0.get(author.user_name()).filter(|user| user.accepts(author.login));
+        let user = self.by_name.get(author.user_name()).filter(|user| user.accepts(author.login));
         Ok(Some(user.ok_or(Refusal::NO_LOGIN)?).filter(|user| !user.may_do_anything()))
     }
 

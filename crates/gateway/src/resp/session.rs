@@ -240,7 +240,7 @@ impl<'a> Session<'a> {
 
     fn run_local(&mut self, command: &Command, batch: &mut Batch) -> Result<Step, Refusal> {
         let reply = local::run(self, command)?;
-        batch.bytes += local::weight(&reply);
+        batch.bytes += reply.weight();
         Ok(Step::Ready(reply))
     }
 
@@ -312,7 +312,7 @@ impl<'a> Session<'a> {
                 Access::Local(Local::Info) => local::info(self.server, command.args()).await,
                 _ => local::run(self, &command).unwrap_or_else(Reply::from),
             };
-            bytes += local::weight(&reply);
+            bytes += reply.weight();
             replies.push(reply);
         }
         Reply::Array(replies)

@@ -79,15 +79,3 @@ pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusa
     }
     Ok(Reply::OK)
 }
-
-/// About how much memory a reply holds.
-pub fn weight(reply: &Reply) -> usize {
-    size_of::<Reply>()
-        + match reply {
-            Reply::Bulk(bytes) => bytes.len(),
-            Reply::Text(text) => text.len(),
-            Reply::Array(items) | Reply::Set(items) => items.iter().map(weight).sum(),
-            Reply::Map(pairs) => pairs.iter().map(|(key, value)| weight(key) + weight(value)).sum(),
-            _ => 0,
-        }
-}
