@@ -1,17 +1,17 @@
-# The first node's RESP port for `make run`.
+# The first node's RESP port for `make run` and `make demo`.
 PORT ?= 6379
 
 BUILD_PACKAGES := g++ libclang-dev
 # For etcd's client, in the benchmark.
 PROTOC := protobuf-compiler libprotobuf-dev
-TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus
+TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus chromium
 JEPSEN_PACKAGES := libfaketime nftables
 BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 JEPSEN := $(AS_ROOT) target/release/asofkv-jepsen
 
-.PHONY: build server run test lint image jepsen jepsen-full jepsen-planted bench bench-store capacity rocksdb
+.PHONY: build server run demo test lint image jepsen jepsen-full jepsen-planted bench bench-store capacity rocksdb
 
 # Apart from the server, so that the harness's dependencies switch on no features in it.
 build: server
@@ -21,9 +21,9 @@ server: rocksdb
 	@echo "Compiling AsofKV. The first time, this takes 5 to 7 minutes on two cores."
 	cargo build --release --locked -p asofkv
 
-run: server
+run demo: server
 	@.build/packages.sh redis-tools || true
-	@exec target/release/asofkv dev --port $(PORT)
+	@exec target/release/asofkv dev --port $(PORT) $(if $(filter demo,$@),--demo)
 
 test: rocksdb
 	@.build/packages.sh $(TEST_PACKAGES)

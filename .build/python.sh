@@ -9,6 +9,7 @@ packages=(
     "openapi-spec-validator==0.9.0"
     "opentelemetry-proto==1.46.2" "kubernetes-validate==1.37.0"
     "django==5.2.20" "flask-session==0.8.0" "redis==8.2.1" "limits==5.8.0" "rq==3.1.0" "celery==5.7.0"
+    "playwright==1.66.1" # drives Debian's Chromium
     "ruff==0.17.8"
 )
 [[ $(cat target/python/installed 2>/dev/null) != "$PWD ${packages[*]}" ]] || exit 0

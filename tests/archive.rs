@@ -1,7 +1,7 @@
 //! The archive, in a directory and on an S3 server.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use tempfile::TempDir;
 
@@ -53,11 +53,6 @@ fn with_directory(size: usize) -> (Cluster, TempDir) {
     let parent = TempDir::new().unwrap();
     let url = format!("file://{}/archive", parent.path().display());
     (Cluster::start_with(size, &["--archive-url", &url]), parent)
-}
-
-fn files_under(dir: &Path) -> Vec<PathBuf> {
-    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
-    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }
 
 #[test]

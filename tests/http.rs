@@ -230,7 +230,7 @@ fn the_openapi_document_is_valid_and_every_route_in_it_is_served() {
             methods.as_object().unwrap().iter().filter(|(name, _)| *name != "parameters")
         {
             node.client().call("SET k v");
-            let line = format!("{} {}", method.to_uppercase(), path.replace("{key}", "k"));
+            let line = request_for(method, path);
             let status = node.http(&line, "").0;
             assert!(
                 status != 404 && route["responses"].get(status.to_string()).is_some(),

@@ -96,12 +96,13 @@ fn every_route_as_nobody_and_as_a_reader() {
         for (method, route) in
             methods.as_object().unwrap().iter().filter(|(name, _)| *name != "parameters")
         {
-            let line = format!("{} {}", method.to_uppercase(), path.replace("{key}", "k"));
+            let line = request_for(method, path);
             let expected = match &*line {
                 "GET /" | "GET /healthz" | "GET /readyz" | "GET /metrics" | "GET /openapi.json" => {
                     [200; 3]
                 }
-                "GET /v1/kv" | "GET /v1/kv/k" => [401, 401, 200],
+                "GET /v1/kv" | "GET /v1/kv/k" | "GET /v1/entries" | "GET /v1/time"
+                | "GET /v1/cluster" => [401, 401, 200],
                 _ => [401, 401, 403],
             };
             let statuses =
@@ -166,6 +167,7 @@ async fn each_right_holds_on_its_prefix_alone_in_every_protocol() {
             ("w:", format!("EXPIRE {key} 999")),
             ("none", format!("SET {key} 2 GET")),
             ("none", format!("INCR {key}")),
+            ("none", format!("REVERT {key} AT {now}")),
             ("none", "FLUSHALL".to_owned()),
             ("none", "RANDOMKEY".to_owned()),
             ("none", "ACL SETUSER ann ~*".to_owned()),
@@ -194,6 +196,13 @@ async fn each_right_holds_on_its_prefix_alone_in_every_protocol() {
             ("h:", format!("GET /v1/kv/{key}?at={now}")),
             ("h:", format!("GET /v1/kv?prefix={prefix}&at={now}")),
             ("h:", format!("GET /v1/admin/history/{key}")),
+            ("r:", format!("GET /v1/entries?prefix={prefix}")),
+            ("h:", format!("GET /v1/versions?key={key}")),
+            ("h:", format!("GET /v1/members?key={key}:none")),
+            ("h:", format!("GET /v1/changes?prefix={prefix}&after=-1h")),
+            ("h:", format!("GET /v1/activity?prefix={prefix}&after=-1h&step=1m")),
+            ("h:", format!("GET /v1/revert?prefix={prefix}&at={now}")),
+            ("none", format!("POST /v1/revert?prefix={prefix}&at={now}")),
         ] {
             assert_eq!(
                 http(node, Some("ann"), &line),
@@ -253,6 +262,42 @@ fn the_command_line_logs_in_and_the_last_admin_cannot_be_locked_out() {
         let reply = cluster[0].client().call(&format!("ACL SETUSER default {rule}"));
         reply.assert_error("ERR that would leave no user");
     }
+}
+
+#[test]
+fn a_revert_needs_the_past_and_the_right_to_write_and_an_audit_needs_the_past() {
+    let cluster = protected(
+        1,
+        &[
+            "ACL SETUSER shop on >shop ~* +@read +@write +@scripting",
+            "ACL SETUSER fixer on >fixer %RWH~p:* +@read +@write +@history",
+            "SET p:k good",
+        ],
+    );
+    let good = cluster[0].client().call("TEMPORAL NOW");
+    cluster[0].client().call("SET p:k bad");
+    let mut shop = resp(&cluster[0], Some("shop"));
+    shop.call(&format!("REVERT p:k AT {good}")).assert_error("NOPERM");
+    let script = format!("EVAL return(redis.call('revert','p:k','at','{good}')) 0");
+    assert!(shop.call(&script).to_string().contains("NOPERM"));
+
+    let run = |user: &str, line: &str| {
+        cluster.run(&format!("{line} --user {user} --password-file {}", cluster.file(user, user)))
+    };
+    let revert = |prefix| format!("revert --prefix {prefix} --at {good} --yes");
+    for (user, line) in [
+        ("shop", &*revert("p:")),
+        ("shop", "audit verify"),
+        ("shop", "export --at -1s"),
+        ("fixer", &revert("p")),
+        ("fixer", "audit verify"),
+    ] {
+        assert!(run(user, line).unwrap_err().contains("NOPERM"), "{user}: {line}");
+    }
+    assert_eq!(cluster.agreed("GET p:k"), "bad");
+    run("fixer", "audit verify --prefix p:").unwrap();
+    run("fixer", &revert("p:")).unwrap();
+    assert_eq!(cluster.agreed("GET p:k"), "good");
 }
 
 #[test]

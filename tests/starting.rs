@@ -3,7 +3,6 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::path::Path;
 use std::process::Command;
 
 use crate::harness::*;
@@ -106,37 +105,10 @@ fn a_flag_can_be_given_as_a_variable() {
     assert_eq!(cluster[0].info_number("maxmemory"), 64 << 20);
 }
 
-fn dev_addresses(port: u16) -> impl Iterator<Item = String> {
-    (0..12).map(move |n| format!("127.0.0.1:{}", port + n % 3 + n / 3 * 1000))
-}
-
-/// Below the range that the system hands out by itself.
-fn free_dev_port() -> u16 {
-    wait_for("free ports", || {
-        let port = rand::random_range(20_000..28_000);
-        dev_addresses(port).all(|address| is_free(&address)).then_some(port)
-    })
-}
-
-fn dev(dir: &Path, port: u16) -> Command {
-    let mut command = asofkv();
-    command.args(["dev", "--port", &port.to_string(), "--data-dir"]).arg(dir.join("data"));
-    command
-}
-
-/// Returns the process, and what it printed.
-fn start_dev(dir: &Path, port: u16) -> (Process, String) {
-    let output = dir.join(format!("{port}.out"));
-    let process =
-        Process(dev(dir, port).stdout(fs::File::create(&output).unwrap()).spawn().unwrap());
-    let welcome = || fs::read_to_string(&output).ok().filter(|text| text.contains("Ctrl-C"));
-    (process, wait_for("the welcome", welcome))
-}
-
 #[test]
 fn dev_runs_its_suggestions_stops_every_node_and_finds_its_data_again() {
     let (dir, port) = (tempfile::tempdir().unwrap(), free_dev_port());
-    let (mut process, welcome) = start_dev(dir.path(), port);
+    let (mut process, welcome) = start_dev(dir.path(), port, &[]);
     let suggestions = welcome.lines().filter(|line| line.contains("redis-cli"));
     let run = |line| {
         String::from_utf8(Command::new("sh").args(["-c", line]).output().unwrap().stdout).unwrap()
@@ -155,10 +127,11 @@ fn dev_runs_its_suggestions_stops_every_node_and_finds_its_data_again() {
     assert!(process.wait().success());
     assert!(dev_addresses(port).all(|address| TcpStream::connect(address).is_err()));
     assert!(refusal(dev(dir.path(), port).args(["--nodes", "5"])).contains("use --nodes 3"));
+    assert!(refusal(dev(dir.path(), port).arg("--demo")).contains("that is no demo"));
 
     // On other ports, too. And the nodes do not outlive a `dev` that is killed.
     let port = free_dev_port();
-    let (process, _) = start_dev(dir.path(), port);
+    let (process, _) = start_dev(dir.path(), port, &[]);
     assert_eq!(
         Client::connect(&format!("127.0.0.1:{}", port + 1)).unwrap().call("GET price"),
         "15"

@@ -13,10 +13,11 @@ use std::time::Duration;
 
 use crate::harness::{Node, noise};
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 7] = [
     ("memory", targets::memory),
     ("steady", targets::steady),
     ("restart", targets::restart),
+    ("revert", targets::revert),
     ("sizes", costs::sizes),
     ("members", costs::members),
     ("collection", costs::collection),

@@ -1,8 +1,9 @@
 //! That memory, disk and the time to restart do not grow with history.
 
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use crate::harness::{Cluster, Node, Signal, bytes_under};
+use crate::harness::{Cluster, Node, Process, Signal, bytes_under, wait_until};
 use crate::{mebibytes, write};
 
 const SMALL_BUDGET: &[&str] = &["--memory-budget", "256MiB"];
@@ -87,4 +88,37 @@ pub fn restart() {
             assert!(seconds < 5.0);
         }
     }
+}
+
+pub fn revert() {
+    const KEYS: u64 = 1_000_000;
+    let cluster = Cluster::start(3);
+    write(&cluster[0], 0..KEYS, KEYS, 100);
+    let peak = || cluster.running().map(Node::peak_bytes).max().map_or(0, mebibytes);
+    let (mut client, digest) = (cluster[0].client(), cluster.path("digest"));
+    let good = client.call("TEMPORAL NOW");
+    println!("three nodes with a million keys: peak of {} MiB resident", peak());
+    assert_eq!(client.call("FLUSHALL"), "+OK");
+    wait_until("the keys to leave RAM", || {
+        cluster.running().all(|node| node.info("ram_versions") == "0")
+    });
+    println!("after FLUSHALL: peak of {} MiB", peak());
+    for line in [
+        format!("revert --prefix * --at {good} --yes"),
+        format!("audit digest --output {digest}"),
+        format!("audit verify {digest}"),
+        "export --at now --format csv".to_owned(),
+    ] {
+        let (started, mut own_peak) = (Instant::now(), 0);
+        let mut process = Process(cluster.command(&line).stdout(Stdio::null()).spawn().unwrap());
+        while process.0.try_wait().unwrap().is_none() {
+            own_peak = process.memory_bytes("VmHWM:").map_or(own_peak, mebibytes);
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        assert!(process.wait().success() && own_peak < 64 && peak() < 1536);
+        let (name, seconds) = (line.split(" --").next().unwrap(), started.elapsed().as_secs());
+        println!("{name}: {seconds} s; peak of {own_peak} MiB, and {} MiB in a node", peak());
+    }
+    assert_eq!(client.call("DBSIZE").number() as u64, KEYS);
+    println!("the digest has {} bytes", std::fs::metadata(digest).unwrap().len());
 }

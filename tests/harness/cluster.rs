@@ -193,6 +193,10 @@ impl Node {
         format!("{}:17379", self.host)
     }
 
+    pub fn http_address(&self) -> String {
+        format!("{}:18379", self.host)
+    }
+
     /// A client of this node alone.
     pub fn sdk(&self) -> asofkv_client::Client {
         sdk(vec![self.grpc_address()])
@@ -209,7 +213,7 @@ impl Node {
             .arg(&self.dir);
         command.args(["--resp-addr", &self.address(), "--peer-addr", &self.peer_address()]);
         command.args(["--grpc-addr", &self.grpc_address()]);
-        command.args(["--http-addr", &format!("{}:18379", self.host)]);
+        command.args(["--http-addr", &self.http_address()]);
         command.args(["--peers", &self.peers.join(",")]).args(&self.flags).envs(self.env.clone());
         command
     }
@@ -299,12 +303,8 @@ impl Node {
         self.memory_bytes("VmHWM:")
     }
 
-    /// A line of its status in `/proc`.
     pub fn memory_bytes(&self, field: &str) -> u64 {
-        let status = fs::read_to_string(self.in_proc("status")).unwrap();
-        let kibibytes =
-            status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
-        kibibytes.unwrap().trim().parse::<u64>().unwrap() << 10
+        self.process.as_ref().unwrap().memory_bytes(field).unwrap()
     }
 
     pub fn in_proc(&self, path: &str) -> PathBuf {

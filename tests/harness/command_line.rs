@@ -4,13 +4,27 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-use super::{Cluster, Process, asofkv, python};
+use super::{Cluster, PROJECT, Process, asofkv, python};
 
 /// Its output if it succeeds, and its error if not.
 pub fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+}
+
+/// Runs a file of `tests/console/` against the console at an address.
+#[track_caller]
+pub fn in_chromium(program: &str, http_address: &str, resp_address: &str) {
+    let mut command = python();
+    command.current_dir(format!("{PROJECT}/tests/console")).args([
+        "-B",
+        program,
+        http_address,
+        resp_address,
+    ]);
+    command.envs(std::env::vars_os().filter(|(name, _)| name == "SCREENSHOTS"));
+    outcome(&mut command).unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 /// All that it shows there.

@@ -7,6 +7,22 @@ use serde_json::Value;
 
 use super::{Node, PATIENCE};
 
+/// A well-formed request line for a route of the OpenAPI document.
+pub fn request_for(method: &str, path: &str) -> String {
+    let query = match (method, path) {
+        (_, "/v1/changes") => "?after=-1h",
+        (_, "/v1/activity") => "?after=-1h&step=1m",
+        (_, "/v1/revert") => "?prefix=none&at=-1h",
+        ("put", "/v1/admin/holds/{name}") => "?at=now",
+        _ => "",
+    };
+    format!(
+        "{} {}{query}",
+        method.to_uppercase(),
+        path.replace("{key}", "k").replace("{name}", "h")
+    )
+}
+
 impl Node {
     /// `line` is the method and the path. The reply's body is null unless it is JSON.
     #[track_caller]
@@ -18,7 +34,7 @@ impl Node {
 
     #[track_caller]
     pub fn http_raw(&self, line: &str, headers: &str, body: &[u8]) -> (u16, String) {
-        let mut stream = TcpStream::connect(format!("{}:18379", self.host)).unwrap();
+        let mut stream = TcpStream::connect(self.http_address()).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let host = if headers.contains("Host:") { "" } else { "Host: node\r\n" };
         let head = format!("{line} HTTP/1.1\r\n{host}Connection: close\r\n{headers}\r\n\r\n");

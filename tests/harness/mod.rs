@@ -2,7 +2,9 @@ mod client;
 mod clock;
 mod cluster;
 mod command_line;
+mod dev;
 mod disk;
+pub mod forger;
 mod http;
 mod load;
 mod proxy;
@@ -10,7 +12,7 @@ mod redis;
 mod s3;
 
 use std::net::TcpListener;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
@@ -18,8 +20,10 @@ pub use self::redis::Redis;
 pub use client::{Client, Value};
 pub use clock::{FakeClock, TEN_YEARS};
 pub use cluster::{Cluster, Node};
-pub use command_line::{on_a_terminal, outcome, refusal};
+pub use command_line::{in_chromium, on_a_terminal, outcome, refusal};
+pub use dev::{dev, dev_addresses, free_dev_port, start_dev};
 pub use disk::FaultyDisk;
+pub use http::request_for;
 pub use load::Load;
 pub use proxy::Network;
 pub use rustix::process::Signal;
@@ -73,6 +77,11 @@ pub fn bytes_under(dir: &Path) -> u64 {
     entries.map(bytes).sum()
 }
 
+pub fn files_under(dir: &Path) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
+}
+
 /// The binary under test.
 pub fn asofkv() -> Command {
     isolated(env!("CARGO_BIN_EXE_asofkv"))
@@ -100,6 +109,14 @@ pub struct Process(pub Child);
 impl Process {
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    /// A line of its status in `/proc`, while it runs.
+    pub fn memory_bytes(&self, field: &str) -> Option<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
+        let kibibytes =
+            status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"))?;
+        Some(kibibytes.trim().parse::<u64>().unwrap() << 10)
     }
 
     pub fn wait(&mut self) -> ExitStatus {

@@ -243,6 +243,7 @@ fn every_command_that_redis_has_has_its_arity_and_key_positions() {
         "changes",
         "diff",
         "history",
+        "revert",
         "temporal",
         "versions",
         "client|origin",

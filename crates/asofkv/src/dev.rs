@@ -13,7 +13,7 @@ use tokio::process::{Child, Command};
 use tokio::time::{sleep, timeout};
 
 use crate::flags::Dev;
-use crate::{serve, stop};
+use crate::{demo, serve, stop};
 
 /// Each listener's flag, and how far above the RESP port it is.
 const LISTENERS: [(&str, u16); 4] =
@@ -39,6 +39,9 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
         serve::listen(address.parse()?, "--port (with make: make run PORT=7000)")?;
     }
     check_size(&flags)?;
+    if flags.demo {
+        demo::prepare(&flags.data_dir, &flags.data_dir.join("node1"))?;
+    }
 
     let peers: Vec<_> = addresses.iter().map(|[.., peer]| peer.as_str()).collect();
     let start = |(index, own)| DevNode::start(&flags.data_dir, index + 1, own, &peers.join(","));
@@ -111,13 +114,24 @@ fn welcome(nodes: &[DevNode], flags: &Dev) -> String {
         text += &row(name, &child.id().unwrap_or_default().to_string(), [resp, grpc, http]);
     }
     let port = |node: u16| flags.port + node % flags.nodes;
-    text + &format!(
-        "\nTry:\n\n  redis-cli -p {} SET price 10\n  redis-cli -p {} INCRBY price 5\n  \
-         redis-cli -p {} HISTORY price\n\nCtrl-C stops every node.",
-        port(0),
-        port(1),
-        port(2)
-    )
+    let [_, grpc, http, _] = &nodes[0].addresses;
+    let suggestions = if flags.demo {
+        format!(
+            "The keys under demo: are a made-up shop, whose prices a bad deploy has poisoned.\n\
+             docs/incident.md walks through it. Try:\n\n  \
+             {} changes -7d --prefix demo: --writer demo-deploy --limit 3 --endpoints {grpc}",
+            std::env::args().next().unwrap_or_default()
+        )
+    } else {
+        format!(
+            "Try:\n\n  redis-cli -p {} SET price 10\n  redis-cli -p {} INCRBY price 5\n  \
+             redis-cli -p {} HISTORY price",
+            port(0),
+            port(1),
+            port(2)
+        )
+    };
+    format!("{text}\n{suggestions}\n\nThe console is at http://{http}/. Ctrl-C stops every node.")
 }
 
 /// Unlike `println!`, survives a closed pipe.

@@ -3,6 +3,7 @@
 mod allocator;
 mod cli;
 mod credentials;
+mod demo;
 mod dev;
 mod flags;
 mod restore;
@@ -28,7 +29,11 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("asofkv: {error:#}");
-            ExitCode::FAILURE
+            if error.is::<cli::Tampered>() {
+                cli::Tampered::EXIT_CODE.into()
+            } else {
+                ExitCode::FAILURE
+            }
         }
     }
 }

@@ -29,13 +29,46 @@ impl Backup {
     }
 }
 
+/// Reads what each member stores, through one node.
+pub struct Auditor {
+    /// What that node says of the cluster.
+    pub status: Status,
+    client: Client,
+    node: Node,
+}
+
+impl Auditor {
+    /// The hashes of a member's versions up to a time, in every database. The first cursor is empty.
+    pub async fn page(
+        &self,
+        member: &str,
+        prefix: &[u8],
+        Timestamp(timestamp): Timestamp,
+        cursor: Bytes,
+    ) -> Result<pb::AuditPage> {
+        let (member, prefix) = (member.to_owned(), Bytes::copy_from_slice(prefix));
+        let request =
+            self.client.endpoints.request(pb::AuditRequest { member, prefix, timestamp, cursor });
+        self.client.ask(&self.node, |mut node| async move { node.audit(request).await }).await
+    }
+}
+
 impl Client {
+    /// For an audit, through the endpoint that is furthest.
+    pub async fn auditor(&self) -> Result<Auditor> {
+        let node = self.best_informed(None).await?.clone();
+        let status = self.status_of(&node).await?;
+        Ok(Auditor { status, client: self.clone(), node })
+    }
+
+    async fn status_of(&self, node: &Node) -> Result<Status> {
+        let request = self.endpoints.request(pb::Empty {});
+        self.ask(node, |mut node| async move { node.status(request).await }).await
+    }
+
     /// What each endpoint says of itself, in their order. It needs no quorum.
     pub async fn status(&self) -> Vec<Result<Status>> {
-        let ask = |mut node: AsofKvClient<_>| async move {
-            node.status(self.endpoints.request(pb::Empty {})).await
-        };
-        join_all(self.endpoints.nodes.iter().map(|node| self.ask(node, ask))).await
+        join_all(self.endpoints.nodes.iter().map(|node| self.status_of(node))).await
     }
 
     /// Removes a member for good, unless the rest would have no quorum. The node then stops.

@@ -6,13 +6,12 @@ use asofkv_proto::api::call::Request;
 use asofkv_proto::api::reply::Response;
 use asofkv_proto::api::watch_request::Keys;
 use bytes::Bytes;
-use futures_util::future::join_all;
 
 use crate::endpoints::Endpoints;
 use crate::session::Session;
 use crate::types::{bytes, millis};
 use crate::{Builder, Changes, Error, Expected, Hold, Listing, Operation, Outcome, Put, Result};
-use crate::{Time, Timestamp, Txn, TxnOutcome, Value, Version, Watch};
+use crate::{Snapshot, Time, Timestamp, Txn, TxnOutcome, Value, Version, Watch};
 
 /// A handle on a cluster. Clones are cheap, and share one connection.
 #[derive(Clone)]
@@ -114,6 +113,11 @@ impl Client {
             .await?
             .version
             .ok_or_else(Error::unexpected)
+    }
+
+    /// Runs an [`Operation::revert`]. Returns whether anything differed.
+    pub async fn revert(&self, key: impl AsRef<[u8]>, time: impl Into<Time>) -> Result<bool> {
+        Ok(self.write(Operation::revert(key, time)).await?.applied)
     }
 
     /// Runs an [`Operation::command`], and returns its reply.
@@ -261,50 +265,5 @@ impl Client {
             expires_at_unix_ms,
         };
         Ok(holds.into_iter().map(hold).collect())
-    }
-}
-
-/// Reads many keys at one instant, for as long as that is retained. It holds nothing on the nodes.
-#[derive(Clone)]
-pub struct Snapshot {
-    client: Client,
-    timestamp: Timestamp,
-}
-
-impl Snapshot {
-    /// The instant. A watch [after](Watch::after) it has exactly what the snapshot lacks.
-    pub fn timestamp(&self) -> Timestamp {
-        self.timestamp
-    }
-
-    /// The version that was alive.
-    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
-        self.client.get_at(key, self.timestamp).await
-    }
-
-    /// The same for each key, in batches.
-    pub async fn get_many(
-        &self,
-        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
-    ) -> Result<Vec<Option<Version>>> {
-        join_all(keys.into_iter().map(|key| self.get(key))).await.into_iter().collect()
-    }
-
-    /// The live keys that start with a prefix, in the order of their bytes.
-    pub fn scan(&self, prefix: impl AsRef<[u8]>) -> Listing {
-        self.list(bytes(prefix), false)
-    }
-
-    /// Like [`Snapshot::scan`], without the values.
-    pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Listing {
-        self.list(bytes(prefix), true)
-    }
-
-    fn list(&self, prefix: Bytes, keys_only: bool) -> Listing {
-        let (db, at) = (self.client.db, Some(Time::At(self.timestamp).into()));
-        Listing::new(
-            &self.client,
-            Request::Scan(pb::ScanRequest { db, prefix, at, keys_only, ..Default::default() }),
-        )
     }
 }

@@ -110,6 +110,16 @@ impl Operation {
         }))
     }
 
+    /// Gives a key of any type the value and deadline that it had then. It deletes the key if that was not
+    /// alive, or if the deadline has passed since.
+    pub fn revert(key: impl AsRef<[u8]>, time: impl Into<Time>) -> Self {
+        Self(Kind::Revert(pb::RevertRequest {
+            db: 0,
+            key: bytes(key),
+            at: Some(time.into().into()),
+        }))
+    }
+
     /// Any Redis command on keys, such as `["HSET", "user:1", "name", "Ada"]`. A blocking one does not
     /// wait.
     pub fn command(words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
@@ -126,6 +136,7 @@ impl Operation {
         | Kind::Expire(pb::ExpireRequest { db, .. })
         | Kind::Persist(pb::KeyRequest { db, .. })
         | Kind::Increment(pb::IncrementRequest { db, .. })
+        | Kind::Revert(pb::RevertRequest { db, .. })
         | Kind::Command(pb::CommandRequest { db, .. })
         | Kind::CompareAndSwap(pb::CompareAndSwapRequest { db, .. })) = &mut self.0;
         *db = number;

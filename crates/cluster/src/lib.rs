@@ -31,6 +31,7 @@
 //! cause, and the process should exit.
 
 mod archive;
+mod audit;
 pub mod backup;
 mod claims;
 mod clock;

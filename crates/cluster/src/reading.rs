@@ -32,6 +32,7 @@ pub struct Turns {
     /// These may wait for the archive, which must not hold up the live ones.
     pub lagging_watches: Semaphore,
     pub backups: Arc<Semaphore>,
+    pub audits: Arc<Semaphore>,
 }
 
 impl Default for Turns {
@@ -42,6 +43,7 @@ impl Default for Turns {
             live_watches: Semaphore::new(SLOW_READS / 4),
             lagging_watches: Semaphore::new(SLOW_READS / 4),
             backups: Semaphore::new(2).into(),
+            audits: Semaphore::new(2).into(),
         }
     }
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use asofkv_store::{Db, Stats, Timestamp};
+use asofkv_commands::Retention;
+use asofkv_store::{Db, Stats, Timestamp, Watermarks};
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 
@@ -40,6 +41,7 @@ pub struct MemberStatus {
 
 pub struct Status {
     pub name: String,
+    pub cluster_id: Option<u64>,
     pub role: Role,
     pub leader: Option<String>,
     pub hears_a_quorum: bool,
@@ -81,6 +83,15 @@ impl Node {
     pub fn log_time(&self) -> Timestamp {
         self.replica.progress().time
     }
+
+    pub fn retention(&self) -> Retention {
+        self.replica.state().settings.retention.clone()
+    }
+
+    pub fn watermarks(&self) -> Watermarks {
+        self.replica.state().store.pin().watermarks().clone()
+    }
+
     pub async fn status(self: &Arc<Self>) -> Result<Status> {
         let node = self.clone();
         tokio::task::spawn_blocking(move || node.status_blocking()).await?
@@ -112,6 +123,7 @@ impl Node {
             self.vitals.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
         Ok(Status {
             name: self.name().to_owned(),
+            cluster_id: self.replica.dir.cluster_id(),
             role: match metrics.state {
                 ServerState::Leader => Role::Leader,
                 _ if !has_a_vote => Role::Learner,

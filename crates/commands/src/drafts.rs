@@ -61,12 +61,13 @@ pub struct Drafts<'a> {
     flushed: [bool; Db::COUNT + 1],
     messages: Vec<Message>,
     bytes: usize,
+    pub is_healing: bool,
 }
 
 impl<'a> Drafts<'a> {
     pub fn new(author: &'a Author, time: Timestamp) -> Self {
         let (by_key, flushed, messages) = Default::default();
-        Self { author, time, by_key, flushed, messages, bytes: 0 }
+        Self { author, time, by_key, flushed, messages, bytes: 0, is_healing: false }
     }
 
     pub fn get(&self, key: Key<'_>) -> Option<&Draft> {
@@ -146,8 +147,10 @@ impl<'a> Drafts<'a> {
                 if !has_changes && edit.deadline == before.deadline {
                     continue;
                 }
-                let op =
-                    if self.author.is_feed { Op::Cdc } else { op_for(has_changes, edit.deadline) };
+                let op = match version.op {
+                    Op::Cdc | Op::Heal => version.op,
+                    _ => op_for(has_changes, edit.deadline),
+                };
                 version =
                     Version::new(self.time, Fields { op, value: Some(&value), ..version.fields() });
                 collections.push((key.clone(), Collection::clone(&edit)));
@@ -159,7 +162,11 @@ impl<'a> Drafts<'a> {
 
     fn version(&self, fields: Fields<'_>) -> Version<'static> {
         let Author { writer, user, is_feed, .. } = self.author;
-        let op = if *is_feed { Op::Cdc } else { fields.op };
+        let op = match () {
+            () if self.is_healing => Op::Heal,
+            () if *is_feed => Op::Cdc,
+            () => fields.op,
+        };
         Version::new(self.time, Fields { op, writer, user, ..fields })
     }
 }

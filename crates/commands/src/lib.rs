@@ -34,7 +34,6 @@ mod settings;
 mod spec;
 pub mod table;
 pub mod time;
-mod typed;
 
 pub use args::{Args, parse_integer};
 pub use blocking::Wait;

@@ -170,7 +170,8 @@ impl Reply {
     /// What a collection's version did: a pair for each member that it changed.
     pub fn changes(version: &Version<'_>) -> Option<Vec<Self>> {
         let anchor = version.anchor()?;
-        Some(anchor.changes().map(|change| change_of(anchor.kind, change)).collect())
+        let pair = |change| Self::Array(member_and_value(anchor.kind, change).into());
+        Some(anchor.changes().map(pair).collect())
     }
 
     /// In the types that a version of the protocol has. What it contains is left as it is.
@@ -203,7 +204,7 @@ impl Reply {
 }
 
 /// A member and its new value, or nil if it was removed. For a list, an element and its new index.
-fn change_of(kind: Kind, change: MemberChange<'_>) -> Reply {
+pub(crate) fn member_and_value(kind: Kind, change: MemberChange<'_>) -> [Reply; 2] {
     let MemberChange { is_removal, name, place, value } = change;
     let (member, value) = match kind {
         Kind::List => (copy(value), Reply::Integer(place as i64)),
@@ -212,7 +213,7 @@ fn change_of(kind: Kind, change: MemberChange<'_>) -> Reply {
         Kind::Stream => (Reply::bulk(entry::Id::of(name).to_string()), entry::fields(value)),
         Kind::Hash | Kind::String => (copy(name), copy(value)),
     };
-    Reply::Array(vec![member, if is_removal { Reply::Nil } else { value }])
+    [member, if is_removal { Reply::Nil } else { value }]
 }
 
 fn copy(bytes: &[u8]) -> Reply {

@@ -27,14 +27,23 @@ pub struct Hold {
 }
 
 impl Retention {
+    /// Those that have a rule.
+    pub fn prefixes(&self) -> impl Iterator<Item = &[u8]> {
+        self.rules.keys().map(Vec::as_slice)
+    }
+
+    /// `Duration::MAX` is for ever.
+    pub fn of(&self, name: &[u8]) -> Duration {
+        longest_prefix(&self.rules, name).filter(|_| self.is_enabled).copied().unwrap_or_default()
+    }
+
     /// The watermarks at `now`, for rules that count back from `as_of`: `now`, or when the oldest
     /// long read began.
     pub fn raise(&self, current: &Watermarks, now: Timestamp, as_of: Timestamp) -> Watermarks {
         let holds: Vec<_> = self.holds.values().filter(|hold| now < hold.expires_at).collect();
-        let ruled = self.rules.keys().map(Vec::as_slice);
-        current.raised(ruled.chain(holds.iter().map(|hold| &hold.prefix[..])), |prefix| {
-            let retention = longest_prefix(&self.rules, prefix).filter(|_| self.is_enabled);
-            let unheld = as_of.min(now).minus(retention.copied().unwrap_or_default());
+        let held = holds.iter().map(|hold| &hold.prefix[..]);
+        current.raised(self.prefixes().chain(held), |prefix| {
+            let unheld = as_of.min(now).minus(self.of(prefix));
             let covering = holds.iter().filter(|hold| prefix.starts_with(&hold.prefix));
             covering.map(|hold| hold.time).fold(unheld, Timestamp::min)
         })
@@ -54,8 +63,7 @@ impl Retention {
             !before.rules.contains_key(prefix) && marks.iter().all(|(listed, _)| listed != prefix)
         };
         let held = self.holds.iter().filter(|(name, hold)| before.holds.get(*name) != Some(hold));
-        let mut prefixes =
-            self.rules.keys().map(Vec::as_slice).chain(held.map(|(_, h)| &h.prefix[..]));
+        let mut prefixes = self.prefixes().chain(held.map(|(_, h)| &h.prefix[..]));
         let problem = if self.rules.len() > limits::RULES + 1 {
             "ERR there can be at most 1,000 retention rules"
         } else if self.holds.len() > limits::HOLDS {

@@ -48,12 +48,13 @@ impl Gateway {
 
     /// For what is no command, like a backup: whether the author has the right to do it.
     pub(crate) async fn require(&self, right: Right, author: &Arc<Author>) -> Result<(), Refusal> {
-        let (name, consistency) = match right {
-            Right::Inspect => ("inspect", Consistency::Linearizable),
-            Right::Administer => ("administer", Consistency::Linearizable),
-            Right::AdministerAlone => ("administer", Consistency::Local),
+        let (words, consistency) = match right {
+            Right::Inspect => (vec!["inspect".into()], Consistency::Linearizable),
+            Right::Audit(prefix) => (vec!["audit".into(), prefix], Consistency::Linearizable),
+            Right::Administer => (vec!["administer".into()], Consistency::Linearizable),
+            Right::AdministerAlone => (vec!["administer".into()], Consistency::Local),
         };
-        let body = Body::Single(Command::internal(Db::default(), vec![name.into()])?);
+        let body = Body::Single(Command::internal(Db::default(), words)?);
         let request = Request { author: author.clone(), body };
         let mut pipeline = self.node.run(vec![request], consistency, None).await;
         pipeline.next().await.into_result().map(drop)
@@ -63,6 +64,8 @@ impl Gateway {
 pub enum Right {
     /// What `INFO` needs.
     Inspect,
+    /// To read the history under a prefix.
+    Audit(Bytes),
     /// `@admin`, on every key.
     Administer,
     /// The same by the users that this node has applied, for what must work without a quorum.

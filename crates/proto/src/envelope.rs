@@ -40,5 +40,8 @@ unwraps! {
     Settings: it in Response::Settings(it),
     ReleaseHoldResponse: it in Response::Released(it),
     Holds: it in Response::Holds(it),
+    RevertPage: it in Response::RevertPage(it),
+    MembersPage: it in Response::Members(it),
+    ActivityPage: it in Response::Activity(it),
     Empty: it in Response::Done(it),
 }

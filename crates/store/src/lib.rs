@@ -33,6 +33,11 @@
 //! effect. So two stores that were given the same effects answer alike, however far
 //! [`Store::collect`] has come in either. It deletes nothing that a view or a [`Pin`] can see.
 //!
+//! # Auditing
+//!
+//! On disk each version has a [`Hash`](struct@Hash) over itself and all before it. [`Store::audit`] computes
+//! them again, and lists them, so that they can be held against another store's or an earlier list.
+//!
 //! # What is left to the caller
 //!
 //! The store has no write-ahead log and no threads. After a crash it opens at some earlier
@@ -59,6 +64,7 @@
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 
 mod archive;
+mod audit;
 mod budget;
 mod census;
 #[allow(unsafe_code)]
@@ -90,6 +96,7 @@ mod write_members;
 mod writer;
 
 pub use archive::{Archive, Due, Packed, Segment, SegmentId};
+pub use audit::{Attested, Audit, AuditPage, Flaw};
 pub use collection::{Anchor, Collection, Member, MemberChange, Members};
 pub use error::{Error, Result};
 pub use key::{Db, Key, OwnedKey, ScanPosition};

@@ -16,7 +16,7 @@ use crate::disk::{Disk, Listing, State, Table};
 use crate::encoding::{Decoder, put_bytes, put_varint};
 use crate::{Error, Result, Segment, Store, Timestamp};
 
-const FORMAT: u64 = 2;
+const FORMAT: u64 = 1;
 const END: u8 = 0xff;
 const CHUNK_BYTES: usize = 512 << 10;
 

@@ -114,6 +114,11 @@ impl Store {
         (backlog.keys.len(), self.time().since(backlog.after))
     }
 
+    /// The log time of the last cut that was written.
+    pub fn written_through(&self) -> Timestamp {
+        self.written.lock().through
+    }
+
     /// Marks what has been applied so far.
     pub fn cut(&self) -> Cut<'_> {
         self.cut_while(|| ()).0

@@ -1,17 +1,18 @@
 //! `asofkv backup`. The copy is checked as it arrives, and takes the file's place only once whole.
 
-use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 use std::pin::{Pin, pin};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use asofkv_client::{Backup, Client, Error};
 use asofkv_commands::time::format_time;
 use indicatif::{HumanBytes, ProgressBar};
 use tokio::runtime::Handle;
 
-use super::output::{Cell, Output, progress_bar};
+use super::destination::Destination;
+use super::output::{Cell, Output};
+use super::progress::progress_bar;
 use crate::stop;
 
 pub async fn run(
@@ -29,28 +30,18 @@ pub async fn run(
             other => other,
         }),
     };
-    let cannot_write = || format!("cannot write {}", path.display());
-
-    let (time, bytes) = if path.as_os_str() == "-" {
-        ensure!(!io::stdout().is_terminal(), "a backup is no text; send it to a file or a pipe");
-        let (time, bytes) = copy(start().await?, &mut io::stdout())?;
+    let mut file = Destination::open(path)?;
+    let is_piped = file.is_standard_output();
+    ensure!(
+        !(is_piped && io::stdout().is_terminal()),
+        "a backup is no text; send it to a file or a pipe"
+    );
+    let (time, bytes) = copy(start().await?, file.writer())?;
+    file.finish()?;
+    if is_piped {
         eprintln!("{}", summary(&time, bytes));
         return Ok(());
-    } else if path.metadata().is_ok_and(|found| !found.is_file()) {
-        // A pipe or a device, which must not be replaced.
-        let mut file = File::options().write(true).open(path).with_context(cannot_write)?;
-        copy(start().await?, &mut file)?
-    } else {
-        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-        let dir = path.parent().with_context(cannot_write)?;
-        let mut draft = tempfile::NamedTempFile::with_prefix_in(".asofkv-backup-", dir)
-            .with_context(cannot_write)?;
-        let copied = copy(start().await?, &mut draft)?;
-        draft.as_file().sync_all().with_context(cannot_write)?;
-        draft.persist(&path).with_context(cannot_write)?;
-        File::open(dir).and_then(|dir| dir.sync_all()).with_context(cannot_write)?;
-        copied
-    };
+    }
     let line = summary(&time, bytes);
     Ok(output.result(vec![("time", Cell::Text(time)), ("bytes", Cell::Number(bytes))], &line)?)
 }
@@ -69,7 +60,6 @@ fn copy(backup: Backup, out: &mut dyn Write) -> Result<(String, u64)> {
     let bytes = tee.bar.position();
     tee.bar.finish_and_clear();
     let time = verified.map_err(|unsound| tee.failure.take().unwrap_or(unsound.into()))?;
-    tee.out.flush()?;
     Ok((format_time(time), bytes))
 }
 

@@ -34,19 +34,20 @@ pub fn describe(Collection { kind, size, replaced, changes, .. }: &Collection) -
 
 /// As `HISTORY` has it. Text that is not UTF-8 is an object with its Base64.
 pub fn as_json(Collection { kind, size, replaced, changes, .. }: Collection) -> Value {
-    fn plain(value: client::Value) -> Value {
-        match value {
-            client::Value::Text(bytes) => match str::from_utf8(&bytes) {
-                Ok(text) => text.into(),
-                Err(_) => json!({ "base64": base64::prelude::BASE64_STANDARD.encode(bytes) }),
-            },
-            client::Value::Integer(number) => number.into(),
-            client::Value::List(items) => items.into_iter().map(plain).collect(),
-            _ => Value::Null,
-        }
-    }
     let changes = changes
         .into_iter()
         .map(|(member, new)| json!([plain(client::Value::Text(member)), plain(new)]));
     json!({ "type": kind, "size": size, "replaced": replaced, "changes": changes.collect::<Value>() })
+}
+
+pub fn plain(value: client::Value) -> Value {
+    match value {
+        client::Value::Text(bytes) => match str::from_utf8(&bytes) {
+            Ok(text) => text.into(),
+            Err(_) => json!({ "base64": base64::prelude::BASE64_STANDARD.encode(bytes) }),
+        },
+        client::Value::Integer(number) => number.into(),
+        client::Value::List(items) => items.into_iter().map(plain).collect(),
+        _ => Value::Null,
+    }
 }

@@ -172,6 +172,13 @@ pub enum Request {
         #[command(flatten)]
         limit: Limit,
     },
+    /// Put the keys under a prefix back as they were, after a preview
+    Revert(super::revert::Revert),
+    /// Print the keys at one time, or their versions between two, as JSON lines or CSV
+    Export(super::export::Export),
+    /// Check that the stored history has not been changed
+    #[command(subcommand)]
+    Audit(super::audit::Audit),
     /// Read or change the cluster's settings
     #[command(subcommand)]
     Config(Config),

@@ -10,10 +10,17 @@ use asofkv_client::{
 use asofkv_commands::limits;
 
 use super::flags::{Limit, Request, Ttl};
-use super::output::{Cell, Output, Row, deadline, escape, version_row};
+use super::output::{Cell, Output, Row, deadline, escape, time, version_row};
 
 pub fn raw(argument: OsString) -> Vec<u8> {
     argument.into_encoded_bytes()
+}
+
+/// `user:*` means `user:`, as it does in a hold or a retention rule. None is every key.
+pub fn prefix_of(argument: Option<OsString>) -> Vec<u8> {
+    let mut prefix = argument.map(raw).unwrap_or_default();
+    prefix.pop_if(|last| *last == b'*');
+    prefix
 }
 
 pub async fn run(client: &Client, request: Request, output: &mut Output) -> Result<()> {
@@ -59,19 +66,17 @@ pub async fn run(client: &Client, request: Request, output: &mut Output) -> Resu
                 .map(drop)
         }
         Request::Changes { after, through, prefix, writer, limit } => {
-            let changes = Changes::after(&*after)
-                .through(&*through)
-                .prefix(prefix.map(raw).unwrap_or_default());
+            let changes = Changes::after(&*after).through(&*through).prefix(prefix_of(prefix));
             let changes = writer.map(raw).into_iter().fold(changes, Changes::writer);
             list(client.changes(changes), &limit, version_row, output).await.map(drop)
         }
         Request::Watch { key, prefix, from, limit } => {
-            let whole = || client.watch_prefix(prefix.map(raw).unwrap_or_default());
+            let whole = || client.watch_prefix(prefix_of(prefix));
             let watch = key.map_or_else(whole, |key| client.watch(raw(key)));
             follow(from.as_deref().into_iter().fold(watch, Watch::after), &limit, output).await
         }
         Request::Keys { start, prefix, at, limit } => {
-            let prefix = start.or(prefix).map(raw).unwrap_or_default();
+            let prefix = prefix_of(start.or(prefix));
             let keys = match at {
                 Some(time) => client.snapshot_at(&*time).await?.keys(prefix),
                 None => client.keys(prefix),
@@ -142,10 +147,7 @@ async fn list(
 async fn follow(mut watch: Watch, Limit { limit }: &Limit, output: &mut Output) -> Result<()> {
     let (mut left, start) =
         (limit.map_or(usize::MAX, |limit| limit as usize), watch.next().await?.timestamp);
-    eprintln!(
-        "watching from {}",
-        asofkv_commands::time::format_time(asofkv_store::Timestamp(start.0))
-    );
+    eprintln!("watching from {}", time(start));
     while left > 0 {
         let update = watch.next().await?;
         for event in update.events.into_iter().take(left) {

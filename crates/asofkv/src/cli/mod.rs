@@ -1,21 +1,28 @@
-//! The command line as a client: each subcommand is a call or two of the SDK.
+//! The command line as a client. Each subcommand goes through the SDK.
 
 mod admin;
+mod audit;
 mod backup;
 mod bench;
 mod changes;
+mod destination;
+mod export;
 mod flags;
 mod import;
 mod keys;
 mod output;
+mod progress;
+mod revert;
 
 use std::io::ErrorKind;
 
 use anyhow::{anyhow, ensure};
 use asofkv_client::{Builder, Client, Error};
 
+pub use self::audit::Tampered;
 pub use self::flags::{Connection, Request};
-pub use self::output::{Cell, Output, escape, progress_bar};
+pub use self::output::{Cell, Output, escape};
+pub use self::progress::progress_bar;
 use crate::small_file;
 
 pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()> {
@@ -24,6 +31,9 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
         let client = match &request {
             Request::Bench(bench) => return bench.run(&connection, &mut output).await,
             Request::Import(import) => return import.run(&connection, &mut output).await,
+            Request::Revert(revert) => return revert.run(&connection, &mut output).await,
+            Request::Export(export) => return export.run(&connection, &mut output).await,
+            Request::Audit(audit) => return audit.run(&connection, &mut output).await,
             Request::Set { writer, .. }
             | Request::Del { writer, .. }
             | Request::Expire { writer, .. } => connection.client(writer.writer.as_deref())?,

@@ -3,9 +3,9 @@
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 
 use asofkv_client::{Collection, Timestamp, Version};
-use asofkv_commands::time::format_unix_ms;
+use asofkv_commands::time::{format_time, format_unix_ms};
 use base64::Engine;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::HumanCount;
 use serde_json::{Map, Value};
 
 use super::changes;
@@ -21,6 +21,7 @@ pub enum Cell {
     Text(String),
     Bytes(Vec<u8>),
     Changes(Box<Collection>),
+    Json(Value),
 }
 
 /// A column whose name starts with `_` is only in the JSON, and without that mark.
@@ -31,13 +32,17 @@ impl Cell {
         Self::Bytes(bytes.as_ref().to_vec())
     }
 
-    pub fn time(Timestamp(nanos): Timestamp) -> Self {
-        Self::Text(asofkv_commands::time::format_time(asofkv_store::Timestamp(nanos)))
+    pub fn time(timestamp: Timestamp) -> Self {
+        Self::Text(time(timestamp))
     }
 
     /// As a string: JavaScript would round an integer this large.
     pub fn timestamp(Timestamp(nanos): Timestamp) -> Self {
         Self::Text(nanos.to_string())
+    }
+
+    pub fn op(version: &Version) -> Self {
+        Self::Text(version.op.as_str_name().trim_start_matches("OP_").to_owned())
     }
 
     fn for_people(&self) -> String {
@@ -46,6 +51,7 @@ impl Cell {
             Self::Flag(is_so) => if *is_so { "yes" } else { "no" }.to_owned(),
             Self::Number(number) => number.to_string(),
             Self::Text(text) => escape(text.as_bytes()),
+            Self::Json(json) => escape(json.to_string().as_bytes()),
             Self::Changes(collection) => changes::describe(collection),
             Self::Bytes(bytes) => escape(&bytes[..bytes.len().min(8 * CELL_CHARS)]),
         };
@@ -54,6 +60,21 @@ impl Cell {
             None => text,
         }
     }
+}
+
+pub fn time(Timestamp(nanos): Timestamp) -> String {
+    format_time(asofkv_store::Timestamp(nanos))
+}
+
+/// The start of a name, fit for a sentence.
+pub fn quoted(name: &[u8]) -> String {
+    const QUOTED_BYTES: usize = 200;
+    format!("'{}'", escape(&name[..name.len().min(QUOTED_BYTES)]))
+}
+
+/// Like `1 key`, or `2,400 keys`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
 
 pub fn deadline(unix_ms: Option<i64>) -> [(&'static str, Cell); 2] {
@@ -70,7 +91,7 @@ pub fn version_row(version: &Version) -> Row {
         ("_timestamp", Cell::timestamp(version.timestamp)),
         ("key", Cell::bytes(&version.key)),
         ("version", Cell::Number(version.number)),
-        ("op", Cell::Text(version.op.as_str_name().trim_start_matches("OP_").to_owned())),
+        ("op", Cell::op(version)),
         ("writer", Cell::Text(version.writer.clone())),
         ("_user", Cell::Text(version.user.clone())),
     ];
@@ -98,32 +119,9 @@ pub fn escape(bytes: &[u8]) -> String {
     text
 }
 
-/// On standard error, if that is a terminal.
-pub fn progress_bar(doing: &'static str, bytes: Option<u64>) -> ProgressBar {
-    let (bar, template) = match bytes {
-        Some(bytes) => {
-            (ProgressBar::new(bytes), "{msg} [{wide_bar}] {bytes} at {bytes_per_sec}, {elapsed}")
-        }
-        None => (ProgressBar::no_length(), "{msg}: {bytes} at {bytes_per_sec}, {elapsed}"),
-    };
-    styled(bar, template, doing)
-}
-
-/// Like [`progress_bar`], for keys.
-pub fn counting_bar(doing: &'static str, keys: u64) -> ProgressBar {
-    styled(
-        ProgressBar::new(keys),
-        "{msg} [{wide_bar}] {human_pos} of {human_len} keys, {elapsed}",
-        doing,
-    )
-}
-
-fn styled(bar: ProgressBar, template: &str, doing: &'static str) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = bar.with_style(style.progress_chars("=> ")).with_message(doing);
-    bar.enable_steady_tick(std::time::Duration::from_millis(200));
-    bar
+/// Not left an `io::Error`, of which a broken pipe counts as success.
+pub fn cannot_write(cause: io::Error) -> anyhow::Error {
+    anyhow::anyhow!("cannot write the output: {cause}")
 }
 
 pub struct Output {
@@ -161,6 +159,13 @@ impl Output {
         if self.is_json { self.json(row) } else { writeln!(self.out, "{line}") }
     }
 
+    /// Like [`Output::result`], at once, for work that a closed pipe must not pass off as done.
+    pub fn announce(&mut self, row: Row, line: &str) -> anyhow::Result<()> {
+        let written =
+            self.flush().and_then(|()| self.result(row, line)).and_then(|()| self.flush());
+        written.map_err(cannot_write)
+    }
+
     /// Byte for byte into a pipe or a file, and escaped on a terminal.
     pub fn value(&mut self, value: &[u8]) -> io::Result<()> {
         if io::stdout().is_terminal() {
@@ -178,6 +183,7 @@ impl Output {
                 Cell::Flag(is_so) => (name.to_owned(), is_so.into()),
                 Cell::Number(number) => (name.to_owned(), number.into()),
                 Cell::Text(text) => (name.to_owned(), text.into()),
+                Cell::Json(json) => (name.to_owned(), json),
                 Cell::Changes(collection) => (name.to_owned(), changes::as_json(*collection)),
                 Cell::Bytes(bytes) => match String::from_utf8(bytes) {
                     Ok(text) => (name.to_owned(), text.into()),

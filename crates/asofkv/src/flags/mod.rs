@@ -45,13 +45,23 @@ pub struct Dev {
     #[arg(long, env = "ASOFKV_NODES", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=9))]
     pub nodes: u16,
 
-    /// Where the nodes keep their data and logs
-    #[arg(long, env = "ASOFKV_DATA_DIR", value_name = "DIR", default_value = "asofkv-dev")]
+    /// Where the nodes keep their data and logs; with --demo, asofkv-demo by default
+    #[arg(
+        long,
+        env = "ASOFKV_DATA_DIR",
+        value_name = "DIR",
+        default_value = "asofkv-dev",
+        default_value_if("demo", "true", "asofkv-demo")
+    )]
     pub data_dir: PathBuf,
 
     /// The first node's RESP port; gRPC, HTTP and peer ports are 1000, 2000 and 3000 higher
     #[arg(long, env = "ASOFKV_PORT", default_value_t = 6379, value_parser = clap::value_parser!(u16).range(1..=62_500))]
     pub port: u16,
+
+    /// Start with a made-up incident to investigate and repair
+    #[arg(long, env = "ASOFKV_DEMO", value_parser = BoolishValueParser::new())]
+    pub demo: bool,
 }
 
 #[derive(Args)]

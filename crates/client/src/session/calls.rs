@@ -87,6 +87,7 @@ pub fn writes(request: &Request) -> bool {
     match request {
         Request::Operation(operation) => writes(operation),
         Request::Txn(txn) => txn.then.iter().chain(&txn.otherwise).any(writes),
+        Request::RevertPrefix(revert) => revert.apply,
         Request::SetSettings(_) | Request::PlaceHold(_) | Request::ReleaseHold(_) => true,
         _ => false,
     }

@@ -130,8 +130,7 @@ impl asofkv_store::Archive for Reader<'_> {
         match &fetched {
             Err(Error::ArchiveDown(_)) if matches!(self.patience, Patience::Until(at) if at <= Instant::now()) =>
             {
-                let cause =
-                    "it took too long for a transaction that writes; read the past before MULTI";
+                let cause = "it took too long for a request that writes; read that past first, so that it is cached";
                 reading.begin("a read took too long");
                 return Err(down(cause));
             }

@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use self::file::{Frame, Reader, Writer};
-pub use self::restore::{Restore, Restored};
+pub use self::restore::{Restore, Restored, seed};
 use crate::config::QUORUM_WAIT;
 use crate::error::{Error, Result};
 use crate::node::Node;

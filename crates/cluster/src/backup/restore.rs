@@ -9,12 +9,12 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::Hold;
 use asofkv_commands::time::format_time;
+use asofkv_commands::{Hold, Settings};
 use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
@@ -127,6 +127,19 @@ impl Restore {
             Ok(Handle::current().block_on(Archive::seed(url, dir, segment, bytes))?)
         })
     }
+}
+
+/// Makes an empty directory that of a new cluster's first node, with what `fill` applies to its store and
+/// the settings that it returns.
+pub fn seed<E: From<Error>>(
+    data_dir: &Path,
+    fill: impl FnOnce(&Store) -> std::result::Result<Settings, E>,
+) -> std::result::Result<(), E> {
+    let draft = Draft::begin(data_dir)?;
+    let store = Store::open(&draft.dir.store()?, MEMORY_BYTES).map_err(Error::from)?;
+    found(&draft.dir, &store, Ledger { settings: fill(&store)?, ..Ledger::default() })?;
+    drop(store);
+    Ok(draft.finish()?)
 }
 
 /// Makes the node the one voter of a new cluster, whose log begins after the backup's. The node

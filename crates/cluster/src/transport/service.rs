@@ -212,6 +212,11 @@ impl Peer for Service {
         self.admit(request).map(|_| Response::new(crate::pulse::report(&self.0)))
     }
 
+    async fn audit(&self, request: Request<pb::Relayed>) -> Reply<pb::Relayed> {
+        let request = prost::Message::decode(self.admit(request)?.message);
+        Ok(Response::new(self.0.audit_for_peer(request.map_err(unavailable)?).await))
+    }
+
     async fn forward(&self, request: Request<Streaming<pb::Parcel>>) -> Reply<Self::ForwardStream> {
         let (network, caller) = (self.0.network.clone(), caller(&request));
         let parcels = until_broken(self.admit(request)?).map(Parcel::from);

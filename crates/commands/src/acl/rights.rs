@@ -67,7 +67,8 @@ pub fn permit(user: &User, command: &Command, mut is_past: bool) -> Result<Right
         spec = wrapped_spec(words)?;
     }
     let Some(public) = table::public_twin(spec) else { return Ok(Rights::NONE) };
-    let asof = table::find(b"asof", None).filter(|_| is_past);
+    // A revert brings the past into the present, where it takes no right to history to read it.
+    let asof = table::find(b"asof", None).filter(|_| is_past || public.name == "revert");
     if let Some(denied) = asof.into_iter().chain([public]).find(|spec| !user.may_run(spec, is_past))
     {
         return Err(Refusal::new(format!(
@@ -106,6 +107,7 @@ fn needed_on_key(spec: &Spec, words: &[Bytes], index: usize, reading: Rights) ->
         ("temporal|watermark", _) => Rights::NONE,
         // These name a prefix where a key would be, and check it themselves.
         ("scan" | "changes", _) => Rights::NONE,
+        ("revert", _) => Rights::HISTORY | Rights::WRITE,
         ("copy" | "sort", 0) | ("pfmerge", 1..) => Rights::READ,
         ("copy" | "rename" | "renamenx" | "sort" | "smove", 1) => Rights::WRITE,
         ("lmove" | "blmove" | "rpoplpush" | "brpoplpush", 1) => Rights::WRITE,

@@ -14,6 +14,12 @@ pub fn administer(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     users(cx).map(|_| Reply::OK)
 }
 
+/// `audit prefix`: OK for a user who may read that history. A hash gives away a value that can be guessed.
+pub fn audit(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    cx.view()?;
+    cx.require(Rights::HISTORY, Scope::Under(args.bytes()?)).map(|()| Reply::OK)
+}
+
 /// `inspect`: OK for a user who may run `INFO`. It needs no quorum.
 pub fn inspect(_: &mut Context<'_>, _: Args<'_>) -> Answer {
     Ok(Reply::OK)

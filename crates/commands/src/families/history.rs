@@ -47,7 +47,7 @@ pub fn history(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 /// Whether a key's oldest retained version is from `time`, at or before its watermark.
-fn is_oldest(
+pub fn is_oldest(
     cx: &Context<'_>,
     key: Key<'_>,
     time: Timestamp,

@@ -1,10 +1,12 @@
 //! The commands themselves. Each checks all of its arguments before it changes anything.
 
 pub mod acl;
+pub mod activity;
 pub mod bitfield;
 pub mod bitmaps;
 pub mod changes;
 pub mod config;
+pub mod contents;
 pub mod counters;
 pub mod entries;
 pub mod expiry;
@@ -17,6 +19,7 @@ pub mod lcs;
 pub mod lists;
 mod members;
 pub mod pubsub;
+pub mod revert;
 pub mod scans;
 pub mod scripts;
 pub mod sets;

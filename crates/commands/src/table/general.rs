@@ -2,7 +2,7 @@
 
 use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
 use crate::families::{
-    acl, changes, config, counters, expiry, history, holds, keys, lcs, scans, strings,
+    acl, changes, config, counters, expiry, history, holds, keys, lcs, revert, scans, strings,
 };
 use crate::spec::Access::{Grow, Inspect, Read, Write};
 use crate::spec::{Group, Local, Spec};
@@ -61,6 +61,7 @@ pub static ROWS: &[Spec] = &{
     Temporal.data("changes", -3, Read, NO_KEYS, changes::changes).wide().help("after through [PREFIX prefix] [WRITER writer] [LIMIT count] [CURSOR cursor]", "Lists every key's versions between two times, oldest first"),
     Temporal.data("diff", -4, Read, ONE_KEY, history::diff).wide().help("key after through [LIMIT count]", "Lists the versions between two times, oldest first"),
     Temporal.data("history", -2, Read, ONE_KEY, history::history).wide().help("key [LIMIT count] [BEFORE time]", "Lists versions, newest first"),
+    Temporal.data("revert", 4, Grow, ONE_KEY, revert::revert).help("key AT time", "Gives a key the value and deadline that it had at a past time"),
     Temporal.container("temporal").help("", "Commands about log time and retention"),
     Temporal.local("temporal|help", 2, Local::Help).help("", "Lists the subcommands"),
     Temporal.data("temporal|hold", -5, Write, NO_KEYS, holds::hold).admin().wide().help("name AT time [PREFIX prefix] [FOR duration]", "Keeps history from a time on, whatever the retention"),

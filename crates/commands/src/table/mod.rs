@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use ahash::HashMap;
 
-use crate::families::{acl, changes, entries, history, pubsub};
+use crate::families::{acl, activity, changes, contents, entries, history, pubsub, revert};
 use crate::spec::Access::{self, Grow, Inspect, Read, Write};
 use crate::spec::{Group, Handler, KeyPositions, Local, MovableKeys, Spec};
 use crate::{Refusal, printable};
@@ -63,9 +63,12 @@ pub fn all() -> impl Iterator<Item = &'static Spec> {
 /// For the other protocols. Each function's comment has its arguments and its reply.
 #[rustfmt::skip]
 static INTERNAL: &[Spec] = &[
+    Group::Temporal.data("activity", 6, Read, NO_KEYS, activity::activity).wide(),
     Group::Server.data("administer", 1, Inspect, NO_KEYS, acl::administer).admin(),
+    Group::Temporal.data("audit", 2, Read, NO_KEYS, acl::audit),
     Group::Temporal.data("casat", 4, Grow, ONE_KEY, entries::cas_at),
     Group::Generic.data("compare", 5, Read, ONE_KEY, entries::compare),
+    Group::Temporal.data("contents", 6, Read, ONE_KEY, contents::contents).wide(),
     Group::Generic.data("entry", 2, Read, ONE_KEY, entries::entry),
     Group::Generic.data("expireby", 3, Write, ONE_KEY, entries::expire_by),
     Group::Temporal.data("feed", 5, Read, KEY_OF_SUBCOMMAND, changes::feed).wide(),
@@ -75,6 +78,8 @@ static INTERNAL: &[Spec] = &[
     Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).wide(),
     Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).wide(),
     Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).wide(),
+    Group::Temporal.data("revertprefix", -7, Grow, NO_KEYS, revert::apply).wide(),
+    Group::Temporal.data("revertpreview", -7, Read, NO_KEYS, revert::preview).wide(),
     Group::String.data("setuntil", -4, Grow, ONE_KEY, entries::set_until),
     Group::PubSub.data("subscribed", -3, Write, NO_KEYS, pubsub::subscribed).admin(),
 ];
@@ -91,10 +96,12 @@ pub(crate) fn public_twin(spec: &'static Spec) -> Option<&'static Spec> {
         "casat" => "cas",
         "compare" | "entry" => "get",
         "expireby" => "pexpireat",
-        "feed" => "changes",
+        "activity" | "audit" | "feed" | "revertpreview" => "changes",
+        "contents" => "history",
         "inspect" => "info",
         "list" => "scan",
         "retained" => "diff",
+        "revertprefix" => "revert",
         "setuntil" => "set",
         _ => return Some(spec),
     };

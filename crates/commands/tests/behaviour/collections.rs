@@ -22,6 +22,8 @@ enum Write {
     Del,
     /// To the other key.
     Rename,
+    /// To so many milliseconds ago.
+    Revert(u64),
 }
 
 fn write() -> impl Strategy<Value = (usize, Write)> {
@@ -33,6 +35,7 @@ fn write() -> impl Strategy<Value = (usize, Write)> {
         1 => Just(Write::Persist),
         1 => Just(Write::Del),
         1 => Just(Write::Rename),
+        4 => (1..25u64).prop_map(Write::Revert),
     ];
     (0..KEYS.len(), write)
 }
@@ -48,8 +51,14 @@ struct Live {
 type State = [Option<Live>; 2];
 
 /// Returns the command that does the same.
-fn perform(state: &mut State, (index, write): (usize, Write), now_ms: i64, id: usize) -> String {
-    let (key, slot) = (KEYS[index], &mut state[index]);
+fn perform(
+    states: &[(Timestamp, State)],
+    state: &mut State,
+    (index, write): (usize, Write),
+    now: Timestamp,
+    id: usize,
+) -> String {
+    let (key, slot, now_ms) = (KEYS[index], &mut state[index], now.unix_ms());
     // Most go to the type that the key has, and the rest are refused.
     let likely =
         |kind, name| slot.as_ref().filter(|_| name > 0).map_or(kind, |live: &Live| live.kind);
@@ -109,6 +118,12 @@ fn perform(state: &mut State, (index, write): (usize, Write), now_ms: i64, id: u
         Write::Del => {
             *slot = None;
             format!("DEL {key}")
+        }
+        Write::Revert(back_ms) => {
+            let then = now.minus(Duration::from_millis(back_ms));
+            let is_alive = |live: &Live| live.deadline_ms.is_none_or(|deadline| now_ms < deadline);
+            *slot = state_at(states, then)[index].take().filter(is_alive);
+            format!("REVERT {key} AT {}", then.0)
         }
         Write::Rename => {
             slot.take().into_iter().for_each(|live| state[1 - index] = Some(live));
@@ -224,7 +239,7 @@ proptest! {
         for (writes, back_ms, demote) in steps {
             bench.clock = bench.clock.plus(Duration::from_millis(1));
             let (time, mut state) = (bench.clock, state_at(&states, bench.clock));
-            let lines = writes.iter().zip(&mut ids).map(|(&write, id)| perform(&mut state, write, time.unix_ms(), id));
+            let lines = writes.iter().zip(&mut ids).map(|(&write, id)| perform(&states, &mut state, write, time, id));
             let commands = lines.map(|line| command(&bench, &line)).collect();
             bench.run(Body::Transaction { commands, watches: Vec::new() });
             states.push((time, state));

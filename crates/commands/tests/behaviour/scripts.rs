@@ -143,6 +143,11 @@ fn retention() {
 }
 
 #[test]
+fn revert() {
+    run_script("revert");
+}
+
+#[test]
 fn holds() {
     run_script("holds");
 }

@@ -2,8 +2,12 @@
 //! and that request's reply becomes the call's response (`respond`).
 
 mod caller;
+mod cursor;
+mod pages;
 mod plan;
+mod replies;
 mod respond;
+mod words;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,8 +18,9 @@ use axum::http::StatusCode;
 use tonic::Code;
 
 pub use self::caller::Ends;
-pub use self::plan::{database, plan, time_word};
+pub use self::plan::plan;
 pub use self::respond::{NOT_ALIVE, event, respond};
+pub use self::words::{database, time_word};
 use crate::Gateway;
 use crate::telemetry::record_latencies;
 
@@ -51,6 +56,7 @@ pub fn name(call: &Call) -> &'static str {
             Some(Operation::Persist(_)) => "persist",
             Some(Operation::Increment(_)) => "increment",
             Some(Operation::CompareAndSwap(_)) => "cas",
+            Some(Operation::Revert(_)) => "revert",
             Some(Operation::Command(_)) => "command",
         },
         Call::Txn(_) => "txn",
@@ -59,6 +65,9 @@ pub fn name(call: &Call) -> &'static str {
         Call::Diff(_) => "diff",
         Call::Versions(_) => "versions",
         Call::Changes(_) => "changes",
+        Call::RevertPrefix(_) => "revert",
+        Call::Members(_) => "members",
+        Call::Activity(_) => "activity",
         Call::Now(_) | Call::Resolve(_) | Call::Watermark(_) => "time",
         Call::GetSettings(_) | Call::SetSettings(_) => "settings",
         Call::PlaceHold(_) | Call::ReleaseHold(_) | Call::ListHolds(_) => "holds",

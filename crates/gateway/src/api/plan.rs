@@ -3,17 +3,14 @@
 use std::sync::Arc;
 
 use asofkv_cluster::Consistency;
-use asofkv_commands::time::format_time;
 use asofkv_commands::{Author, Body, Command, Refusal, Request, limits};
-use asofkv_store::{Db, Timestamp};
 use bytes::Bytes;
 
 use super::pb::operation::Operation;
-use super::{Call, pb};
+use super::words::{Planned, Words, database, kept_or, missing, spell, time_word};
+use super::{Call, cursor, pb};
 
 const DEFAULT_LIMIT: u32 = 1000;
-
-type Planned<T> = Result<T, Refusal>;
 
 pub fn plan(call: &Call, author: &Arc<Author>) -> Planned<(Request, Consistency)> {
     let mut consistency = Consistency::Linearizable;
@@ -52,6 +49,9 @@ pub fn plan(call: &Call, author: &Arc<Author>) -> Planned<(Request, Consistency)
             let words = words.option("limit", Some(limit(changes.limit)));
             words.option("cursor", cursor_or(&changes.cursor, &None)?).single(changes.db)?
         }
+        Call::RevertPrefix(revert) => revert_prefix(revert)?,
+        Call::Members(request) => members(request)?,
+        Call::Activity(request) => activity(request)?,
         Call::Now(_) => Words::of("temporal").and("now").single(0)?,
         Call::Resolve(pb::ResolveRequest { at }) => Words::of("asof")
             .and(&time_word(at)?.unwrap_or("now".into()))
@@ -148,6 +148,10 @@ fn add_operation(operation: &pb::Operation, commands: &mut Vec<Command>) -> Plan
                 };
                 (*db, key, words)
             }
+            Operation::Revert(pb::RevertRequest { db, key, at }) => {
+                let at = time_word(at)?.ok_or_else(|| missing("the time to go back to"))?;
+                (*db, key, Words::of("revert").and(key).and("at").and(&at))
+            }
             Operation::Increment(pb::IncrementRequest { db, key, by }) => {
                 (*db, key, Words::of("incrby").and(key).show(by))
             }
@@ -185,19 +189,43 @@ fn set(put: &pb::PutRequest) -> Planned<Words> {
     })
 }
 
-/// The cursor is the next name in hexadecimal, then `@` and the instant, if it keeps one.
+/// The cursor has the next name, and the instant if it keeps one.
 fn list(scan: &pb::ScanRequest) -> Planned<Command> {
-    let (from, instant) =
-        scan.cursor.split_once('@').map_or((&*scan.cursor, None), |(from, at)| (from, Some(at)));
-    let byte = |pair: &[u8]| {
-        u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok().filter(|_| pair.len() == 2)
-    };
-    let from: Option<Vec<_>> = from.as_bytes().chunks(2).map(byte).collect();
-    let from = Bytes::from(from.ok_or(Refusal::fixed("ERR invalid cursor"))?);
-    let at =
-        instant.map(|at| at.to_owned().into()).or(time_word(&scan.at)?).unwrap_or("now".into());
+    let (from, kept) = cursor::decode(&scan.cursor)?;
+    let at = kept_or(kept.first(), &scan.at)?.unwrap_or("now".into());
     let words = Words::of("asof").and(&at).and("list").and(&scan.prefix).and(&from);
     words.and(&limit(scan.limit)).show(u8::from(!scan.keys_only)).command(scan.db)
+}
+
+/// The cursor has the next name, both instants, and the timestamp at which that key was left half done.
+fn revert_prefix(revert: &pb::RevertPrefixRequest) -> Planned<Body> {
+    let (from, kept) = cursor::decode(&revert.cursor)?;
+    let at = kept_or(kept.first(), &revert.at)?.ok_or_else(|| missing("the time to go back to"))?;
+    let as_of = kept_or(kept.get(1), &revert.as_of)?.unwrap_or("now".into());
+    let words = Words::of(if revert.apply { "revertprefix" } else { "revertpreview" });
+    let words = words.and(&at).and(&as_of).and(&revert.prefix).and(&from);
+    let words = words.show(kept.get(2).unwrap_or(&0)).and(&limit(revert.limit));
+    revert.writer.iter().fold(words, Words::and).single(revert.db)
+}
+
+/// The cursor has a position, and the instants.
+fn members(members: &pb::MembersRequest) -> Planned<Body> {
+    let (_, kept) = cursor::decode(&members.cursor)?;
+    let at = kept_or(kept.get(1), &members.at)?.unwrap_or("now".into());
+    let since = kept_or(kept.get(2), &members.since)?.unwrap_or_default();
+    let words = Words::of("contents").and(&members.key).and(&at).and(&since);
+    words.show(kept.first().unwrap_or(&0)).and(&limit(members.limit)).single(members.db)
+}
+
+/// The cursor has the time to go on after, and the span.
+fn activity(activity: &pb::ActivityRequest) -> Planned<Body> {
+    let (_, kept) = cursor::decode(&activity.cursor)?;
+    let after = kept_or(kept.get(1), &activity.after)?;
+    let through = kept_or(kept.get(2), &activity.through)?.unwrap_or("now".into());
+    let words =
+        Words::of("activity").and(&after.ok_or_else(|| missing("the time to count after"))?);
+    let words = words.and(&through).and(&activity.prefix).show(activity.step_nanos);
+    words.show(kept.first().unwrap_or(&0)).single(activity.db)
 }
 
 fn limit(asked: u32) -> Bytes {
@@ -206,86 +234,4 @@ fn limit(asked: u32) -> Bytes {
 
 fn cursor_or(cursor: &str, time: &Option<pb::Time>) -> Planned<Option<Bytes>> {
     if cursor.is_empty() { time_word(time) } else { Ok(Some(cursor.to_owned().into())) }
-}
-
-pub fn time_word(time: &Option<pb::Time>) -> Planned<Option<Bytes>> {
-    time.as_ref().map(spell).transpose()
-}
-
-fn spell(time: &pb::Time) -> Planned<Bytes> {
-    Ok(match time.time.as_ref().ok_or_else(|| missing("the value of a time"))? {
-        pb::time::Time::UnixNanos(nanos) => format_time(Timestamp(*nanos)).into(),
-        // An empty word would pass for no time at all.
-        pb::time::Time::Text(text) if text.is_empty() => {
-            return Err(missing("the value of a time"));
-        }
-        pb::time::Time::Text(text) => text.clone().into(),
-    })
-}
-
-pub fn database(number: u32) -> Planned<Db> {
-    Db::new(number).ok_or(Refusal::fixed("ERR DB index is out of range; there are 16, from 0"))
-}
-
-fn missing(what: &str) -> Refusal {
-    Refusal::new(format!("ERR the request lacks {what}"))
-}
-
-/// A command in the making.
-struct Words(Vec<Bytes>);
-
-trait Word {
-    fn word(self) -> Bytes;
-}
-
-impl Word for &'static str {
-    fn word(self) -> Bytes {
-        self.into()
-    }
-}
-
-impl Word for &Bytes {
-    fn word(self) -> Bytes {
-        self.clone()
-    }
-}
-
-impl Words {
-    fn of(name: &'static str) -> Self {
-        Self(Vec::with_capacity(6)).and(name)
-    }
-
-    fn and(mut self, word: impl Word) -> Self {
-        self.0.push(word.word());
-        self
-    }
-
-    fn show(self, word: impl ToString) -> Self {
-        self.and(&Bytes::from(word.to_string()))
-    }
-
-    fn option(self, name: &'static str, value: Option<Bytes>) -> Self {
-        value.iter().fold(self, |words, value| words.and(name).and(value))
-    }
-
-    /// The checks of RESP's parser come first, so that no oversized word reaches the log.
-    fn checked(self) -> Planned<Vec<Bytes>> {
-        if self.0.iter().any(|word| word.len() > limits::VALUE_BYTES) {
-            return Err(Refusal::fixed("ERR a value is limited to 16 MiB"));
-        }
-        Ok(self.0)
-    }
-
-    fn command(self, db: u32) -> Planned<Command> {
-        Command::internal(database(db)?, self.checked()?)
-    }
-
-    /// For a command whose key the table cannot see.
-    fn command_on(self, db: u32, key: &Bytes) -> Planned<Command> {
-        Words::of("entry").and(key).command(db).and_then(|_| self.command(db))
-    }
-
-    fn single(self, db: u32) -> Planned<Body> {
-        self.command(db).map(Body::Single)
-    }
 }

@@ -16,6 +16,7 @@ pub fn status(status: Status) -> pb::StatusResponse {
         };
     pb::StatusResponse {
         name: status.name,
+        cluster_id: status.cluster_id.map_or(String::new(), |id| format!("{id:016x}")),
         role: status.role.name().to_owned(),
         leader: status.leader.unwrap_or_default(),
         members: status.members.into_iter().map(member).collect(),

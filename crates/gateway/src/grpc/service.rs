@@ -100,6 +100,17 @@ impl AsofKv for Service {
         self.call(request, |call| Operation::CompareAndSwap(call).into()).await
     }
 
+    async fn revert(&self, request: Request<pb::RevertRequest>) -> Answer<pb::WriteResponse> {
+        self.call(request, |call| Operation::Revert(call).into()).await
+    }
+
+    async fn revert_prefix(
+        &self,
+        request: Request<pb::RevertPrefixRequest>,
+    ) -> Answer<pb::RevertPage> {
+        self.call(request, Call::RevertPrefix).await
+    }
+
     async fn txn(&self, request: Request<pb::TxnRequest>) -> Answer<pb::TxnResponse> {
         self.call(request, Call::Txn).await
     }
@@ -126,6 +137,20 @@ impl AsofKv for Service {
 
     async fn changes(&self, request: Request<pb::ChangesRequest>) -> Answer<pb::Page> {
         self.call(request, Call::Changes).await
+    }
+
+    async fn members(&self, request: Request<pb::MembersRequest>) -> Answer<pb::MembersPage> {
+        self.call(request, Call::Members).await
+    }
+
+    async fn activity(&self, request: Request<pb::ActivityRequest>) -> Answer<pb::ActivityPage> {
+        self.call(request, Call::Activity).await
+    }
+
+    async fn audit(&self, request: Request<pb::AuditRequest>) -> Answer<pb::AuditPage> {
+        let right = Right::Audit(request.get_ref().prefix.clone());
+        let request = self.permitted(right, request).await?;
+        self.gateway.node.audit(request).await.map(Response::new).map_err(status)
     }
 
     async fn now(&self, request: Request<pb::Empty>) -> Answer<pb::TimeResponse> {

@@ -11,8 +11,8 @@ use crate::api::pb;
 pub fn entry(version: &pb::Version) -> Value {
     let mut entry = json!({
         "version": version.version,
-        "createdAt": format_time(Timestamp(version.created_at)),
-        "updatedAt": format_time(Timestamp(version.timestamp)),
+        "createdAt": time(version.created_at),
+        "updatedAt": time(version.timestamp),
         "deleted": version.deleted,
         "op": version.op().as_str_name().trim_start_matches("OP_"),
         "writer": String::from_utf8_lossy(&version.writer),
@@ -32,18 +32,39 @@ pub fn entry(version: &pb::Version) -> Value {
     entry
 }
 
+/// An entry, and who had logged in to write it.
+pub fn with_user(version: &pb::Version) -> Value {
+    let mut entry = entry(version);
+    entry["user"] = version.user.clone().into();
+    entry
+}
+
+pub fn time(nanos: u64) -> Value {
+    format_time(Timestamp(nanos)).into()
+}
+
 fn change(change: &pb::collection::Change) -> Value {
+    member(&change.member, change.value.as_ref())
+}
+
+pub fn member(name: &[u8], value: Option<&pb::Value>) -> Value {
+    let mut object = state(value).unwrap_or_else(|| json!({ "removed": true }));
+    put_bytes(&mut object, "member", name);
+    object
+}
+
+/// What a member holds, unless it is absent.
+pub fn state(value: Option<&pb::Value>) -> Option<Value> {
     let mut object = json!({});
-    put_bytes(&mut object, "member", &change.member);
-    match change.value.as_ref().and_then(|new| new.value.as_ref()) {
-        Some(pb::value::Value::Text(value)) => put_bytes(&mut object, "value", value),
-        Some(pb::value::Value::Integer(number)) => object["value"] = (*number).into(),
-        Some(pb::value::Value::List(words)) => {
+    match value?.value.as_ref()? {
+        pb::value::Value::Text(value) => put_bytes(&mut object, "value", value),
+        pb::value::Value::Integer(number) => object["value"] = (*number).into(),
+        pb::value::Value::List(words) => {
             object["fields"] = words.items.chunks(2).map(field).collect()
         }
-        _ => object["removed"] = true.into(),
+        pb::value::Value::Error(_) => return None,
     }
-    object
+    Some(object)
 }
 
 /// Of a stream's entry.

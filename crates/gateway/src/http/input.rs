@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::time::TimeSpec;
+use asofkv_commands::time::{TimeSpec, parse_duration};
 use asofkv_commands::{Author, Refusal, limits, printable};
 use axum::extract::{FromRequest, Request};
 use axum::http::header::CONTENT_LENGTH;
@@ -105,6 +105,10 @@ impl Input {
 pub struct Query<'a>(Vec<(&'a str, &'a str)>);
 
 impl Query<'_> {
+    pub fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|(given, _)| given.eq_ignore_ascii_case(name))
+    }
+
     fn raw(&self, name: &str) -> Option<&str> {
         let found = self.0.iter().rfind(|(given, _)| given.eq_ignore_ascii_case(name));
         found.map(|(_, value)| *value).filter(|value| !value.is_empty())
@@ -112,6 +116,16 @@ impl Query<'_> {
 
     pub fn bytes(&self, name: &str) -> Bytes {
         percent_decode_str(&self.raw(name).unwrap_or_default().replace('+', " ")).collect()
+    }
+
+    /// `None` if it is not given, or empty.
+    pub fn optional(&self, name: &str) -> Option<Bytes> {
+        self.raw(name).map(|_| self.bytes(name))
+    }
+
+    pub fn duration(&self, name: &str) -> Result<Option<Duration>, Failure> {
+        let parsed = self.optional(name).map(|text| parse_duration(&text));
+        parsed.transpose().map_err(|problem| Failure::bad(format!("{name}: {problem}")))
     }
 
     pub fn text(&self, name: &str) -> String {

@@ -1,4 +1,4 @@
-//! The routes under `/v1`. Each is a call of the gRPC API in other clothes.
+//! The routes that read and write keys. Each is a call of the gRPC API in other clothes.
 
 use asofkv_commands::Refusal;
 use axum::http::StatusCode;
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::entry::{entry, names, put_bytes};
 use super::input::{self, Input, TimeField};
-use super::{Failure, Json};
+use super::{Answer, Failure, Json};
 use crate::api::pb::operation::Operation;
 use crate::api::pb::put_request::Ttl;
 use crate::api::{Call, NOT_ALIVE, pb};
@@ -17,8 +17,6 @@ use crate::login::Right;
 const KV: &str = "/v1/kv/";
 
 const SWEPT_NAMES: usize = 1000;
-
-type Answer = Result<Json, Failure>;
 
 pub async fn get(input: Input) -> Answer {
     let query = input.query(&["at"])?;
@@ -119,7 +117,7 @@ pub async fn list(input: Input) -> Answer {
     let page: pb::Page = input.call(Call::Scan(scan)).await?;
     let mut listing = names(page.versions.iter().map(|version| &version.key[..]));
     listing["size"] = page.versions.len().into();
-    Ok(with_cursor(listing, page.cursor))
+    Ok(Json::page(listing, page.cursor))
 }
 
 pub async fn history(input: Input) -> Answer {
@@ -133,14 +131,7 @@ pub async fn history(input: Input) -> Answer {
     }
     let mut listing = json!({ "history": page.versions.iter().map(entry).collect::<Value>() });
     put_bytes(&mut listing, "key", &key);
-    Ok(with_cursor(listing, page.cursor))
-}
-
-fn with_cursor(mut listing: Value, cursor: String) -> Json {
-    if !cursor.is_empty() {
-        listing["cursor"] = cursor.into();
-    }
-    Json(StatusCode::OK, listing)
+    Ok(Json::page(listing, page.cursor))
 }
 
 pub async fn sweep(input: Input) -> Answer {

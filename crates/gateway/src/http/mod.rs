@@ -1,8 +1,12 @@
-//! HTTP: JSON in and out. `openapi.json` describes the routes.
+//! HTTP: JSON in and out, and the console that reads it. `openapi.json` describes the routes.
 
+mod cluster;
+mod console;
 mod entry;
+mod history;
 mod input;
 mod keys;
+mod revert;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -11,9 +15,9 @@ use std::time::Duration;
 use asofkv_commands::Refusal;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
-use axum::response::{AppendHeaders, Html, IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use axum::routing::{get, post, put};
 use axum::{Extension, Router};
 use futures_util::StreamExt;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -61,13 +65,23 @@ fn routes() -> Router<Arc<Gateway>> {
         .route("/v1/kv", get(keys::list))
         .route("/v1/kv/", get(keys::list))
         .route("/v1/kv/{*key}", key)
+        .route("/v1/entries", get(history::entries))
+        .route("/v1/versions", get(history::versions))
+        .route("/v1/members", get(history::members))
+        .route("/v1/changes", get(history::changes))
+        .route("/v1/activity", get(history::activity))
+        .route("/v1/time", get(history::time))
+        .route("/v1/revert", get(revert::preview).post(revert::apply))
+        .route("/v1/cluster", get(cluster::status))
+        .route("/v1/admin/retention", get(cluster::retention))
+        .route("/v1/admin/holds/{name}", put(cluster::hold).delete(cluster::release))
         .route("/v1/admin/history/{*key}", get(keys::history))
         .route("/v1/admin/sweep", post(keys::sweep))
         .route("/openapi.json", get(openapi))
         .route("/metrics", get(metrics))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
-        .route("/", get(Html(include_str!("index.html"))))
+        .merge(console::routes())
         .fallback(async || Failure::new(StatusCode::NOT_FOUND, "no such route; see /openapi.json"))
         .method_not_allowed_fallback(async || Failure::method_not_allowed())
 }
@@ -88,9 +102,25 @@ async fn metrics(State(gateway): State<Arc<Gateway>>) -> Result<impl IntoRespons
 
 pub struct Json(StatusCode, Value);
 
+type Answer = Result<Json, Failure>;
+
+impl Json {
+    /// With the cursor for the next, unless it is the last.
+    fn page(mut page: Value, cursor: String) -> Self {
+        if !cursor.is_empty() {
+            page["cursor"] = cursor.into();
+        }
+        Self(StatusCode::OK, page)
+    }
+}
+
 impl IntoResponse for Json {
     fn into_response(self) -> Response {
-        let headers = [(CONTENT_TYPE, "application/json"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+        let headers = [
+            (CONTENT_TYPE, "application/json"),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (CACHE_CONTROL, "no-store"),
+        ];
         (self.0, headers, format!("{}\n", self.1)).into_response()
     }
 }

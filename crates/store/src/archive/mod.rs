@@ -69,6 +69,10 @@ impl Blocks {
         Ok(block)
     }
 
+    pub fn forget_all(&self) {
+        self.cache.clear();
+    }
+
     pub fn cached_bytes(&self) -> u64 {
         self.cache.weight()
     }

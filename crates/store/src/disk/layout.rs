@@ -4,7 +4,7 @@ use crate::encoding::{Decoder, put_bytes, put_varints};
 use crate::{Db, Error, Hash, Key, LastWrite, OwnedKey, Result, ScanPosition, Segment, SegmentId};
 use crate::{Timestamp, VersionNumber, Watermarks};
 
-const FORMAT: u64 = 2;
+const FORMAT: u64 = 1;
 
 /// The column families. The numbers are sent in snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,10 +71,7 @@ impl State {
     }
 
     pub fn check_format(bytes: &[u8]) -> Result<()> {
-        match Decoder(bytes).varint()? {
-            ..FORMAT => Err(Error::Damaged("the store has format 1, which no release wrote")),
-            format => Error::check_format("the store", format, FORMAT),
-        }
+        Error::check_format("the store", Decoder(bytes).varint()?, FORMAT)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {

@@ -70,8 +70,7 @@ impl Batch<'_> {
                 Run::start(&mut run, Hash::default());
                 starts_at = member.since();
             }
-            let fields = Fields { value: Some(member.as_bytes()), ..Fields::default() };
-            let version = Version::new(member.since(), fields);
+            let version = member_version(member);
             Run::push(&mut run, &version, Hash::default().followed_by(chain.key, &version));
             let goes_on = past.get(index + 1).is_some_and(|(next, _)| next.since() == *until);
             if !goes_on || run.len() >= RUN_BYTES {
@@ -85,6 +84,11 @@ impl Batch<'_> {
         self.delete(Table::Members, table_key);
         self.tally.head_garbage_bytes += (table_key.len() + member.bytes()) as u64;
     }
+}
+
+/// A member as its chain has it.
+pub fn member_version(member: &Member) -> Version<'static> {
+    Version::new(member.since(), Fields { value: Some(member.as_bytes()), ..Fields::default() })
 }
 
 /// The member that a run of its chain has at an instant.

@@ -4,6 +4,7 @@
 //! after some whole batch.
 
 mod batch;
+mod frozen;
 mod layout;
 mod members;
 mod piece;
@@ -20,8 +21,9 @@ use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily,
 use rocksdb::{DB, DBCompressionType, Options};
 
 pub use batch::{Batch, piece_bytes};
-pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally};
-pub use members::{Generation, member_at};
+pub use frozen::Frozen;
+pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally, decode_scan_key, scan_key_of};
+pub use members::{Generation, member_at, member_version};
 pub use piece::{BlockPlace, ChainId, Piece, Run, Stub};
 pub use timeline::{Filing, Lane, Note, Notes};
 

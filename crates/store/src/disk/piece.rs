@@ -61,10 +61,15 @@ pub enum Piece<'a> {
 
 impl<'a> Piece<'a> {
     pub fn key(chain: ChainId<'_>, until: Timestamp) -> Vec<u8> {
+        let mut out = Self::chain_prefix(chain);
+        out.extend(until.0.to_be_bytes());
+        out
+    }
+
+    pub fn chain_prefix(chain: ChainId<'_>) -> Vec<u8> {
         let mut out =
             Self::prefix(chain.key, if chain.is_own() { CHAIN_OF_KEY } else { CHAIN_OF_MEMBER });
         out.extend_from_slice(chain.member);
-        out.extend(until.0.to_be_bytes());
         out
     }
 
@@ -72,9 +77,20 @@ impl<'a> Piece<'a> {
         Self::prefix(key, CHAIN_OF_MEMBER)
     }
 
+    /// Later than all of a key's pieces, and before the next key's.
+    pub fn beyond(key: Key<'_>) -> Vec<u8> {
+        Self::prefix(key, u8::MAX)
+    }
+
+    fn prefix(key: Key<'_>, chain: u8) -> Vec<u8> {
+        let mut out = Self::escaped(key);
+        out.extend([0, 1, chain]);
+        out
+    }
+
     /// Zero bytes in the name are escaped, so that chains sort as their names do and none is a
     /// prefix of another.
-    fn prefix(key: Key<'_>, chain: u8) -> Vec<u8> {
+    pub fn escaped(key: Key<'_>) -> Vec<u8> {
         let mut out = Vec::with_capacity(key.name.len() + 16);
         out.push(key.db.number());
         for part in key.name.split_inclusive(|&byte| byte == 0) {
@@ -83,8 +99,22 @@ impl<'a> Piece<'a> {
                 out.push(0xff);
             }
         }
-        out.extend([0, 1, chain]);
         out
+    }
+
+    pub fn name_in(piece_key: &[u8]) -> Result<Vec<u8>> {
+        let (mut escaped, mut name) = (Decoder(piece_key), Vec::new());
+        escaped.byte()?;
+        loop {
+            match escaped.byte()? {
+                0 => match escaped.array()? {
+                    [0xff] => name.push(0),
+                    [1] if escaped.byte()? <= CHAIN_OF_MEMBER => return Ok(name),
+                    _ => return Err(Error::Damaged("a piece is filed under no key")),
+                },
+                byte => name.push(byte),
+            }
+        }
     }
 
     pub fn until(piece_key: &[u8]) -> Result<Timestamp> {

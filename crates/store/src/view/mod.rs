@@ -94,6 +94,10 @@ impl<'a> View<'a> {
         Self { archive: Some(archive), ..self }
     }
 
+    pub fn without_archive(self) -> Self {
+        Self { archive: None, ..self }
+    }
+
     pub fn time(&self) -> Timestamp {
         self.time
     }

@@ -13,10 +13,15 @@ pub struct Page {
 }
 
 impl View<'_> {
+    /// Fails unless every key that starts with `prefix` can be read at the view's time.
+    pub fn check_readable(&self, prefix: &[u8]) -> Result<()> {
+        self.floor_under(self.watermarks().highest_under(prefix)).map(drop)
+    }
+
     /// Those of about `limit` keys of `db`, from a position on, that start with `prefix`.
     /// Following `next` to the end meets each that is alive in the view once.
     pub fn scan(&self, db: Db, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page> {
-        self.floor_under(self.watermarks().highest_under(prefix))?;
+        self.check_readable(prefix)?;
         let (mut found, mut next) = take_page(self.store.ram.scan(db, from).map(Ok), limit)?;
         // RAM first: a key that leaves it meanwhile is on disk by then.
         if self.store.ram.may_have_retired_since(self.time) {
@@ -37,7 +42,7 @@ impl View<'_> {
         prefix: &[u8],
         from: &[u8],
     ) -> Result<impl Iterator<Item = Result<OwnedKey>> + use<'_>> {
-        self.floor_under(self.watermarks().highest_under(prefix))?;
+        self.check_readable(prefix)?;
         let [prefix, from] =
             [prefix, from.max(prefix)].map(|name| OwnedKey::from(Key::new(db, name)));
         // RAM first: a name that leaves it meanwhile is on disk by then. A cut bounds how many.

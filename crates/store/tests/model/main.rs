@@ -1,6 +1,7 @@
 //! Random histories against a naive model, with cuts, demotion, archiving, collection, restarts
 //! and snapshots at random points. Only a watermark may change an answer.
 
+mod audit;
 mod cases;
 mod checks;
 mod naive;
@@ -44,6 +45,7 @@ fn action() -> impl Strategy<Value = Action> {
         3 => Just(Action::RemoveSpent),
         2 => Just(Action::Pin),
         3 => Just(Action::Unpin),
+        4 => (0..3usize, 0..20u32, 1..40usize).prop_map(|(prefix, steps_back, page_steps)| Action::Audit { prefix, steps_back, page_steps }),
         1 => Just(Action::Restart),
         1 => Just(Action::Snapshot),
     ]
@@ -80,6 +82,7 @@ proptest! {
         }
 
         world.settle(true);
+        world.act(0, &Action::Audit { prefix: 0, steps_back: 0, page_steps: 1 });
         for (on, node) in world.nodes.iter().enumerate() {
             world.check(on, 150);
             check_what_is_stored(&world.model, &node.store, &world.shelf);

@@ -8,6 +8,7 @@ use std::time::Duration;
 use asofkv_store::*;
 use tempfile::TempDir;
 
+use crate::audit::{audit, check_audit};
 use crate::naive::{Model, NAMES, keys};
 
 pub const MEMORY_BYTES: usize = 16 << 20;
@@ -49,6 +50,11 @@ pub enum Action {
     RemoveSpent,
     Pin,
     Unpin,
+    Audit {
+        prefix: usize,
+        steps_back: u32,
+        page_steps: usize,
+    },
     Restart,
     /// The other store is replaced by a copy of this one.
     Snapshot,
@@ -175,6 +181,16 @@ impl World {
             }
             Action::Pin => self.nodes[on].pin = Some((store.pin(), store.time())),
             Action::Unpin => self.nodes[on].pin = None,
+            Action::Audit { prefix, steps_back, page_steps } => {
+                let (prefix, now) = (NAMES[prefix], store.time());
+                let time = now.minus(STEP * steps_back);
+                let listed = audit(store, &self.shelf, prefix, time, page_steps);
+                check_audit(&self.model, &listed, prefix, [time, now]);
+                assert!(
+                    listed
+                        == audit(&self.nodes[1 - on].store, &self.shelf, prefix, time, usize::MAX)
+                );
+            }
             Action::Restart => {
                 store.cut().write(b"restart").unwrap();
                 store.sync().unwrap();

@@ -4,9 +4,7 @@ mod source;
 mod writes;
 
 use std::ffi::OsString;
-use std::io::IsTerminal;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use asofkv_client::{Client, Error, Txn};
@@ -14,21 +12,19 @@ use asofkv_commands::limits;
 use asofkv_store::Db;
 use clap::Args;
 use futures_util::future::join_all;
-use indicatif::ProgressBar;
 use tokio::task::block_in_place;
 
 use self::source::{Found, Kind, Part, Source, Word};
 use super::flags::Connection;
 use super::keys::raw;
-use super::output::{Cell, Output, counting_bar, escape};
+use super::output::{Cell, Output, escape, quoted};
+use super::progress::Progress;
 use crate::small_file;
 
 /// A larger collection is read in pages, so as not to hold up the source.
 const PAGE_MEMBERS: usize = 10_000;
 /// A string of so many bytes counts as one member.
 const MEMBER_BYTES: usize = 1 << 10;
-/// Between lines of progress, where there is no terminal for a bar.
-const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
 pub struct Import {
@@ -51,8 +47,7 @@ struct Copier<'a> {
     client: Client,
     db: u32,
     output: &'a mut Output,
-    bar: ProgressBar,
-    last_report: Instant,
+    progress: Progress,
     imported: u64,
     skipped: u64,
 }
@@ -70,10 +65,10 @@ impl Import {
         let (databases, is_cluster) =
             block_in_place(|| anyhow::Ok((source.databases()?, source.is_cluster()?)))?;
         let client = connection.finish(connection.builder()?.writer(&self.writer).feed())?;
-        let bar = counting_bar("Importing", databases.iter().map(|(_, keys)| keys).sum());
-        let last_report = Instant::now();
+        let keys = databases.iter().map(|(_, keys)| keys).sum();
+        let progress = Progress::new("Importing", "keys", Some(keys));
         let mut copier =
-            Copier { source, client, db: 0, output, bar, last_report, imported: 0, skipped: 0 };
+            Copier { source, client, db: 0, output, progress, imported: 0, skipped: 0 };
         if is_cluster {
             copier.skip(None, "the keys of this Redis Cluster's other nodes; import from each")?;
         }
@@ -82,14 +77,11 @@ impl Import {
             if Db::new(db).is_none() {
                 copier.skip(None, "all of it, as there are only 16 databases")?;
             } else {
-                copier
-                    .copy_db(&raw(self.pattern.clone()))
-                    .await
-                    .inspect_err(|_| copier.bar.abandon())?;
+                copier.copy_db(&raw(self.pattern.clone())).await?;
             }
         }
-        copier.bar.finish_and_clear();
-        let Copier { imported, skipped, .. } = copier;
+        let Copier { imported, skipped, progress, .. } = copier;
+        drop(progress);
         let row = vec![("imported", Cell::Number(imported)), ("skipped", Cell::Number(skipped))];
         Ok(output.result(row, &format!("Imported {imported} keys, and skipped {skipped}."))?)
     }
@@ -174,7 +166,7 @@ impl Copier<'_> {
             if result.is_err() {
                 return self.conclude(found, has_begun, result).await;
             }
-            self.report();
+            self.progress.add(0);
         }
         self.conclude(found, has_begun, Ok(())).await
     }
@@ -213,26 +205,13 @@ impl Copier<'_> {
             }
             Err(error) => return Err(error.into()),
         }
-        self.bar.inc(1);
-        self.report();
+        self.progress.add(1);
         Ok(())
     }
 
-    fn report(&mut self) {
-        if !std::io::stderr().is_terminal() && self.last_report.elapsed() > REPORT_INTERVAL {
-            eprintln!(
-                "Imported {} of about {} keys.",
-                self.imported,
-                self.bar.length().unwrap_or(0)
-            );
-            self.last_report = Instant::now();
-        }
-    }
-
     fn skip(&mut self, key: Option<&[u8]>, reason: &str) -> Result<()> {
-        const QUOTED_BYTES: usize = 200;
         self.skipped += 1;
-        let quoted = key.map(|key| format!(" '{}'", escape(&key[..key.len().min(QUOTED_BYTES)])));
+        let quoted = key.map(|key| format!(" {}", quoted(key)));
         let line = format!(
             "Skipped{} in db {}: {}",
             quoted.unwrap_or_default(),
@@ -244,9 +223,7 @@ impl Copier<'_> {
             ("key", key.map_or(Cell::Missing, Cell::bytes)),
             ("reason", Cell::Text(reason.to_owned())),
         ];
-        Ok(self
-            .bar
-            .suspend(|| self.output.result(row, &line).and_then(|()| self.output.flush()))?)
+        self.progress.suspend(|| self.output.announce(row, &line))
     }
 }
 

@@ -1,65 +1,24 @@
 //! The world as one request sees it: the store, under what is pending, under its own drafts.
 
+mod past;
+mod pending;
+mod stop;
+mod typed;
+
 use std::borrow::Cow;
 use std::cell::{Cell, OnceCell};
 use std::time::Instant;
 
-use asofkv_store::{Collection, Db, Error, Key, LastWrite, OwnedKey, Page, ScanPosition};
-use asofkv_store::{Timestamp, Version, VersionNumber, View, Watermarks};
+use asofkv_store::{Collection, Db, Key, LastWrite, OwnedKey, Page, ScanPosition};
+use asofkv_store::{Timestamp, Version, VersionNumber, View};
 use bytes::Bytes;
 
+pub use self::past::in_the_future;
+pub use self::pending::Pending;
+pub use self::stop::{Answer, Stop};
 use crate::acl::{Rights, Scope, User};
 use crate::drafts::{Before, Change, Drafts};
-use crate::time::{TimeSpec, format_time};
 use crate::{Author, Message, Pause, Refusal, Reply, Settings, Watch, limits};
-
-pub type Answer = Result<Reply, Stop>;
-
-/// Why a command ended without its ordinary reply.
-pub enum Stop {
-    /// An error reply to this command, which has changed nothing.
-    Refuse(Refusal),
-    /// An error reply to the whole request, which is dropped.
-    Abort(Refusal),
-    Pause(Pause),
-    /// The request is to be evaluated again once nothing is pending.
-    Drain,
-}
-
-impl From<Refusal> for Stop {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refuse(refusal)
-    }
-}
-
-impl From<Pause> for Stop {
-    fn from(pause: Pause) -> Self {
-        Self::Pause(pause)
-    }
-}
-
-impl From<Error> for Stop {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::WouldBlock(reach) => Pause::Slow(reach).into(),
-            Error::Compacted(watermark) => {
-                let (time, nanos) = (format_time(watermark), watermark.0);
-                let message =
-                    format!("COMPACTED the oldest time that can be read is {time} ({nanos})");
-                Refusal::new(message).into()
-            }
-            Error::ArchiveDown(_) | Error::Segment(..) => {
-                Refusal::new(format!("ERR {error}")).into()
-            }
-            error => Pause::Failed(error).into(),
-        }
-    }
-}
-
-pub fn in_the_future(time: Timestamp, now: Timestamp) -> Refusal {
-    let (time, now) = (format_time(time), format_time(now));
-    Refusal::new(format!("ERR {time} is in the future; the cluster's time is {now}"))
-}
 
 /// When a read takes place.
 #[derive(Clone, Copy, Debug)]
@@ -71,37 +30,6 @@ pub enum Moment {
     Now(Timestamp),
     /// At this log time, which the store has reached and the caller has kept pinned.
     At(Timestamp),
-}
-
-/// The leader's effects that are on their way through the log.
-pub trait Pending {
-    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>>;
-
-    /// Those of [`Pending::newest`], if it is a collection.
-    fn members(&self, key: Key<'_>) -> Option<&Collection>;
-
-    fn watermarks(&self) -> Option<&Watermarks>;
-
-    fn is_empty(&self) -> bool;
-}
-
-/// None are.
-impl Pending for () {
-    fn newest(&self, _: Key<'_>) -> Option<&Version<'static>> {
-        None
-    }
-
-    fn members(&self, _: Key<'_>) -> Option<&Collection> {
-        None
-    }
-
-    fn watermarks(&self) -> Option<&Watermarks> {
-        None
-    }
-
-    fn is_empty(&self) -> bool {
-        true
-    }
 }
 
 /// What a request has used of its limits.
@@ -267,6 +195,14 @@ impl<'a> Context<'a> {
         self.check_drafts().map(|()| before.next_number)
     }
 
+    /// Like [`Context::change`], for a version whose operation is `HEAL`.
+    pub fn heal(&mut self, key: Key<'_>, change: Change<'_>) -> Result<(), Stop> {
+        self.drafts.is_healing = true;
+        let changed = self.change(key, change);
+        self.drafts.is_healing = false;
+        changed.map(drop)
+    }
+
     pub fn publish(&mut self, channel: Bytes, payload: Bytes) -> Result<(), Stop> {
         self.drafts.publish(Message { channel, payload });
         self.check_drafts()
@@ -356,54 +292,6 @@ impl<'a> Context<'a> {
             count -= usize::from(draft.before.created_at.is_some() && !flushed);
         }
         Ok(count)
-    }
-
-    /// The instant that a client means by a time.
-    pub fn resolve(&self, time: &[u8]) -> Result<Timestamp, Stop> {
-        Ok(match (TimeSpec::parse(time)?, self.clock) {
-            (TimeSpec::Absolute(time), _) => time,
-            (TimeSpec::Ago(ago), Clock::Unfenced(Some(clock))) if !ago.is_zero() => {
-                clock.minus(ago)
-            }
-            // A transaction's own versions do not exist until it commits.
-            (TimeSpec::Ago(ago), Clock::Writing(stamp)) => stamp.previous().minus(ago),
-            (TimeSpec::Ago(ago), _) => self.now()?.minus(ago),
-        })
-    }
-
-    /// The store as it was at a time, once no more can be written at or before it.
-    pub fn view_at(&self, time: Timestamp) -> Result<View<'a>, Stop> {
-        let settled = match self.clock {
-            Clock::Past(_) => true,
-            Clock::Writing(stamp) => time < stamp,
-            _ => time <= self.latest.time(),
-        };
-        if settled {
-            // The present is readable even when the watermark has since passed it.
-            return Ok(
-                if time == self.present.time() { self.present } else { self.latest }.rewind(time)
-            );
-        }
-        let now = self.now()?.max(self.latest.time());
-        if matches!(self.clock, Clock::Reading(_)) && time <= now.plus(limits::FUTURE) {
-            return Err(Pause::Until(time).into());
-        }
-        Err(in_the_future(time, now).into())
-    }
-
-    /// Runs a read as if it were `time`.
-    pub fn in_the_past(
-        &self,
-        time: Timestamp,
-        run: impl FnOnce(&mut Context<'_>) -> Answer,
-    ) -> Answer {
-        let view = self.view_at(time)?;
-        let (settings, allowance) = (&*self.settings, self.allowance);
-        let sources = Sources { present: &view, latest: &view, pending: &(), settings, allowance };
-        let Self { db, user, reading, may_be_behind, .. } = *self;
-        let past = Context::new(sources, Clock::Past(time), self.author);
-        let is_past = reading == Rights::HISTORY;
-        run(&mut Context { db, user, reading, is_past, may_be_behind, ..past })
     }
 
     /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.

@@ -3,7 +3,7 @@
 use asofkv_store::{Collection, Key, Kind, Member, Version};
 use bytes::Bytes;
 
-use crate::context::{Answer, Context, Stop};
+use super::{Answer, Context, Stop};
 use crate::drafts::Change;
 use crate::edit::Edit;
 use crate::{Refusal, Reply, limits};

@@ -1,0 +1,221 @@
+//! A digest: hashes over all versions up to one time, in groups that retention removes together.
+//!
+//! A group has the versions under one retention rule that had ended at about the same age, or were still
+//! current. A group that no longer matches is *compacted* if the watermark has reached its first end and
+//! it has shrunk. Nothing else that a cluster does can change it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use asofkv_client::Timestamp;
+use asofkv_client::audit_page::Attested;
+use asofkv_store::{Watermarks, longest_prefix};
+
+use crate::cli::output::{counted, quoted, time};
+
+/// With these, the file stays under 1 MiB.
+const MAX_SCOPES: usize = 40;
+const SKETCH_ROWS: usize = 4;
+const SKETCH_COLUMNS: usize = 128;
+pub const SKETCH_CELLS: usize = SKETCH_ROWS * SKETCH_COLUMNS;
+
+/// The age class of the versions that had not ended.
+const CURRENT: u8 = 0;
+
+pub struct Digest {
+    pub cluster_id: String,
+    pub time: Timestamp,
+    /// By prefix. A key is in its longest, and the first is a prefix of the others.
+    pub scopes: BTreeMap<Vec<u8>, Scope>,
+}
+
+pub struct Scope<H = [u8; 32]> {
+    /// By age class.
+    pub groups: BTreeMap<u8, Group<H>>,
+    /// Sums over the current versions, in a cell of each row by key. A key whose cells all differ is a
+    /// suspect. It proves nothing.
+    pub sketch: Vec<u32>,
+}
+
+#[derive(PartialEq, Eq)]
+pub struct Group<H = [u8; 32]> {
+    pub versions: u64,
+    /// The first and the last.
+    pub ends: [Timestamp; 2],
+    pub hash: H,
+}
+
+pub struct Digester {
+    time: Timestamp,
+    indexes: BTreeMap<Vec<u8>, usize>,
+    scopes: Vec<Scope<blake3::Hasher>>,
+}
+
+#[derive(Default)]
+pub struct Verdict {
+    /// Counts of the digest's versions.
+    pub matching: u64,
+    pub compacted: u64,
+    /// Each scope with compacted versions: their count, and its watermark.
+    pub collected: Vec<(Vec<u8>, u64, Timestamp)>,
+    pub differences: Vec<String>,
+    /// For each scope, which cells of its sketch differ; none unless its current versions do.
+    differing_cells: BTreeMap<Vec<u8>, Vec<bool>>,
+}
+
+impl<H> Scope<H> {
+    pub fn empty() -> Self {
+        Self { groups: BTreeMap::new(), sketch: vec![0; SKETCH_CELLS] }
+    }
+}
+
+impl Digester {
+    /// With a scope for each prefix that has a watermark of its own.
+    pub fn by_retention(time: Timestamp, prefix: &[u8], watermarks: &Watermarks) -> Self {
+        let under = watermarks.iter().map(|(own, _)| own).filter(|own| own.starts_with(prefix));
+        let mut prefixes: Vec<_> = under.chain([prefix]).collect();
+        prefixes.sort_by_key(|prefix| prefix.len());
+        Self::new(time, prefixes.into_iter().take(MAX_SCOPES).collect())
+    }
+
+    pub fn like(digest: &Digest) -> Self {
+        Self::new(digest.time, digest.scopes.keys().map(Vec::as_slice).collect())
+    }
+
+    fn new(time: Timestamp, prefixes: BTreeSet<&[u8]>) -> Self {
+        let scopes = prefixes.iter().map(|_| Scope::empty()).collect();
+        Self { time, indexes: prefixes.into_iter().map(Vec::from).zip(0..).collect(), scopes }
+    }
+
+    /// They must come in the order of an audit.
+    pub fn add(&mut self, version: &Attested) {
+        let index = longest_prefix(&self.indexes, &version.key);
+        let Some(&index) = index.filter(|_| version.timestamp <= self.time.0) else { return };
+        let (scope, end) = (&mut self.scopes[index], Timestamp(version.end.min(self.time.0 + 1)));
+        let class = age_class(end, self.time);
+        let group = scope.groups.entry(class).or_insert_with(|| Group {
+            versions: 0,
+            ends: [end; 2],
+            hash: blake3::Hasher::new(),
+        });
+        group.versions += 1;
+        group.ends = [group.ends[0].min(end), group.ends[1].max(end)];
+        // The hash covers the database, the key and the timestamp.
+        group.hash.update(&version.hash).update(&end.0.to_be_bytes());
+        group.hash.update(&(version.member.len() as u32).to_be_bytes()).update(&version.member);
+        if class == CURRENT {
+            let summand = version.hash.first_chunk().copied().map_or(0, u32::from_be_bytes);
+            cells(version)
+                .for_each(|cell| scope.sketch[cell] = scope.sketch[cell].wrapping_add(summand));
+        }
+    }
+
+    pub fn finish(self, cluster_id: &str) -> Digest {
+        let finish = |Scope { groups, sketch }: Scope<blake3::Hasher>| {
+            let groups = groups.into_iter().map(|(class, Group { versions, ends, hash })| {
+                (class, Group { versions, ends, hash: hash.finalize().into() })
+            });
+            Scope { groups: groups.collect(), sketch }
+        };
+        let scopes = self.indexes.into_keys().zip(self.scopes.into_iter().map(finish)).collect();
+        Digest { cluster_id: cluster_id.to_owned(), time: self.time, scopes }
+    }
+}
+
+/// Four classes for each doubling of the seconds, so a watermark cuts through few versions' groups.
+fn age_class(end: Timestamp, time: Timestamp) -> u8 {
+    let Some(age) = time.0.checked_sub(end.0) else { return CURRENT };
+    let seconds = age / 1_000_000_000 + 1;
+    (1 + 4 * u64::from(seconds.ilog2()) + ((4 * seconds) >> seconds.ilog2()) % 4) as u8
+}
+
+fn cells(version: &Attested) -> impl Iterator<Item = usize> {
+    let hash = blake3::Hasher::new().update(&[version.db as u8]).update(&version.key).finalize();
+    (0..SKETCH_ROWS)
+        .map(move |row| row * SKETCH_COLUMNS + usize::from(hash.as_bytes()[row]) % SKETCH_COLUMNS)
+}
+
+impl Digest {
+    pub fn prefix(&self) -> Vec<u8> {
+        self.scopes.keys().next().cloned().unwrap_or_default()
+    }
+
+    pub fn versions(&self) -> u64 {
+        self.scopes
+            .values()
+            .flat_map(|scope| scope.groups.values())
+            .map(|group| group.versions)
+            .sum()
+    }
+
+    /// `found` is made like this one, from what is stored under `watermarks`.
+    pub fn judge(&self, found: &Self, watermarks: &Watermarks) -> Verdict {
+        let mut verdict = Verdict::default();
+        for ((prefix, expected), found) in self.scopes.iter().zip(found.scopes.values()) {
+            let (watermark, mut compacted) = (self.watermark(prefix, watermarks), 0);
+            let mut cells = Vec::new();
+            for class in BTreeSet::from_iter(expected.groups.keys().chain(found.groups.keys())) {
+                let [was, is] = [expected, found].map(|scope| scope.groups.get(class));
+                let [had, has] = [was, is].map(|group| group.map_or(0, |group| group.versions));
+                if was == is {
+                    verdict.matching += had;
+                } else if has < had && was.is_some_and(|was| was.ends[0] <= watermark) {
+                    compacted += had;
+                } else if let Some(Group { ends, .. }) = was.or(is) {
+                    verdict.differences.push(difference(prefix, *class, *ends, [had, has]));
+                    if *class == CURRENT {
+                        cells = expected
+                            .sketch
+                            .iter()
+                            .zip(&found.sketch)
+                            .map(|(a, b)| a != b)
+                            .collect();
+                    }
+                }
+            }
+            verdict.compacted += compacted;
+            verdict
+                .collected
+                .extend((compacted > 0).then(|| (prefix.clone(), compacted, watermark)));
+            verdict.differing_cells.insert(prefix.clone(), cells);
+        }
+        verdict
+    }
+
+    /// The highest of any key in a scope.
+    fn watermark(&self, scope: &[u8], watermarks: &Watermarks) -> Timestamp {
+        let is_in_scope = |prefix: &[u8]| {
+            self.scopes.keys().rfind(|own| prefix.starts_with(own)).is_some_and(|own| own == scope)
+        };
+        let within = watermarks.iter().filter(|(prefix, _)| is_in_scope(prefix));
+        Timestamp(within.map(|(_, time)| time).fold(watermarks.of(scope), Ord::max).0)
+    }
+}
+
+fn difference(prefix: &[u8], class: u8, ends: [Timestamp; 2], [had, has]: [u64; 2]) -> String {
+    let which = match (class, ends.map(time)) {
+        (CURRENT, _) => "were current".to_owned(),
+        (_, [first, last]) if first == last => format!("had ended at {first}"),
+        (_, [first, last]) => format!("had ended from {first} to {last}"),
+    };
+    let now = if had == has {
+        "some have been altered".to_owned()
+    } else {
+        format!("there are {has} now")
+    };
+    format!("under {}, it has {} that {which}, and {now}", quoted(prefix), counted(had, "version"))
+}
+
+impl Verdict {
+    pub fn has_suspects(&self) -> bool {
+        self.differing_cells.values().any(|cells| !cells.is_empty())
+    }
+
+    pub fn suspects(&self, digest: &Digest, version: &Attested) -> bool {
+        let differing = longest_prefix(&self.differing_cells, &version.key);
+        let was_current = version.timestamp <= digest.time.0 && digest.time.0 < version.end;
+        was_current
+            && differing.is_some_and(|differing| {
+                cells(version).all(|cell| differing.get(cell) == Some(&true))
+            })
+    }
+}

@@ -1,0 +1,219 @@
+//! `asofkv audit`. Each member computes its hashes again and lists them. They are compared here, with
+//! each other and with a digest, so no node is asked for a verdict.
+
+mod digest;
+mod digest_file;
+mod replicas;
+mod report;
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Subcommand;
+use indicatif::HumanCount;
+
+use self::digest::{Digest, Digester, Verdict};
+use self::replicas::{Replicas, Walked};
+use self::report::{Finding, Report};
+use super::destination::Destination;
+use super::flags::Connection;
+use super::keys::prefix_of;
+use super::output::{Cell, Output, cannot_write, counted, quoted, time};
+use crate::small_file;
+
+/// With more suspects than this, most of them are chance.
+const NAMED_KEYS: usize = 20;
+
+#[derive(Subcommand)]
+pub enum Audit {
+    /// Write a small file that commits to all retained history, to be kept outside the cluster
+    Digest {
+        /// - is standard output
+        #[arg(long, short, value_name = "FILE")]
+        output: PathBuf,
+        /// Only of keys that start with this
+        #[arg(long)]
+        prefix: Option<OsString>,
+    },
+    /// Compute every hash again, compare the replicas, and check a digest; exits 3 if they differ
+    Verify {
+        /// What `asofkv audit digest` wrote
+        file: Option<PathBuf>,
+        /// Only keys that start with this; a digest has its own
+        #[arg(long, conflicts_with = "file")]
+        prefix: Option<OsString>,
+    },
+}
+
+/// The stored history is not what was written.
+#[derive(Debug)]
+pub struct Tampered(u64);
+
+impl Tampered {
+    /// Apart from 1, which says that the audit could not be done.
+    pub const EXIT_CODE: u8 = 3;
+}
+
+impl std::fmt::Display for Tampered {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            f,
+            "the history has been tampered with, or is damaged: {}",
+            counted(self.0, "finding")
+        )
+    }
+}
+
+impl std::error::Error for Tampered {}
+
+impl Audit {
+    pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
+        match self {
+            Self::Digest { output: path, prefix } => {
+                digest(connection, prefix_of(prefix.clone()), path, output).await
+            }
+            Self::Verify { file, prefix } => {
+                let read = |path: &PathBuf| {
+                    let digest = small_file::read(path).and_then(|text| digest_file::parse(&text));
+                    digest.with_context(|| path.display().to_string())
+                };
+                let digest = file.as_ref().map(read).transpose()?;
+                let prefix =
+                    digest.as_ref().map_or_else(|| prefix_of(prefix.clone()), Digest::prefix);
+                verify(Replicas::of(connection, prefix).await?, digest, Report::new(output)).await
+            }
+        }
+    }
+}
+
+async fn digest(
+    connection: &Connection,
+    prefix: Vec<u8>,
+    path: &Path,
+    output: &mut Output,
+) -> Result<()> {
+    let mut file = Destination::open(path)?;
+    let replicas = Replicas::of(connection, prefix).await?;
+    let (mut report, mut digester) = (Report::new(output), None);
+    report.is_aside = file.is_standard_output();
+    let begin =
+        |watermarks: &_| Digester::by_retention(replicas.time, &replicas.prefix, watermarks);
+    let walked = replicas.walk(&mut report, |version, watermarks| {
+        digester.get_or_insert_with(|| begin(watermarks)).add(version);
+    });
+    let Walked { members, watermarks, .. } = walked.await?;
+    report.conclude().context("no digest was written")?;
+    ensure!(
+        2 * members.len() > replicas.members(),
+        "no digest was written: most members could not be read"
+    );
+
+    let digest = digester.unwrap_or_else(|| begin(&watermarks)).finish(replicas.cluster_id());
+    let (text, fingerprint) = digest_file::format(&digest);
+    file.writer().write_all(text.as_bytes()).map_err(cannot_write)?;
+    file.finish()?;
+    let line = format!(
+        "Wrote a digest of {} up to {}, on which {} agree.\nIts fingerprint is {fingerprint}. Keep it outside the cluster.",
+        counted(digest.versions(), "version"),
+        time(digest.time),
+        members.join(", ")
+    );
+    let row = vec![
+        ("time", Cell::time(digest.time)),
+        ("versions", Cell::Number(digest.versions())),
+        ("fingerprint", Cell::Text(fingerprint)),
+    ];
+    report.say(row, &line)
+}
+
+async fn verify(replicas: Replicas, digest: Option<Digest>, mut report: Report<'_>) -> Result<()> {
+    let mut digester = digest.as_ref().map(Digester::like);
+    let walked = replicas.walk(&mut report, |version, _| {
+        digester.iter_mut().for_each(|digester| digester.add(version));
+    });
+    let Walked { members, versions, watermarks } = walked.await?;
+    let mut lines = vec![format!(
+        "Checked {} up to {} on {}.",
+        counted(versions, "version"),
+        time(replicas.time),
+        members.join(", ")
+    )];
+    let mut row = vec![("time", Cell::time(replicas.time)), ("versions", Cell::Number(versions))];
+
+    let mut is_too_old = false;
+    if let Some((digest, digester)) = digest.zip(digester) {
+        let verdict = digest.judge(&digester.finish(replicas.cluster_id()), &watermarks);
+        explain(&replicas, &digest, &verdict, &mut report).await?;
+        let Verdict { matching, compacted, .. } = verdict;
+        let fingerprint = digest_file::format(&digest).1;
+        lines.push(format!(
+            "The digest of {} ({fingerprint}) matches in {} of {}.",
+            time(digest.time),
+            HumanCount(matching),
+            counted(digest.versions(), "version")
+        ));
+        row.extend([
+            ("fingerprint", Cell::Text(fingerprint)),
+            ("matching", Cell::Number(matching)),
+            ("compacted", Cell::Number(compacted)),
+        ]);
+        is_too_old = matching == 0 && compacted > 0;
+    }
+    let is_whole = members.len() == replicas.members();
+    let is_sound = report.findings() == 0 && is_whole && !is_too_old;
+    lines.extend(is_sound.then(|| "Nothing differs.".to_owned()));
+    row.extend([("findings", Cell::Number(report.findings())), ("ok", Cell::Flag(is_sound))]);
+    report.say(row, &lines.join("\n"))?;
+    report.conclude()?;
+    ensure!(is_whole, "not every member could be checked");
+    if is_too_old {
+        bail!(
+            "the digest cannot be checked, as its history is compacted; a hold or a backup keeps that"
+        );
+    }
+    Ok(())
+}
+
+async fn explain(
+    replicas: &Replicas,
+    digest: &Digest,
+    verdict: &Verdict,
+    report: &mut Report<'_>,
+) -> Result<()> {
+    for (prefix, versions, watermark) in &verdict.collected {
+        let line = format!(
+            "Compacted: under {}, retention has removed history up to {}, so {} of the digest cannot be checked.",
+            quoted(prefix),
+            time(*watermark),
+            counted(*versions, "version")
+        );
+        let row = vec![
+            ("found", Cell::Text("compacted".into())),
+            ("prefix", Cell::bytes(prefix)),
+            ("versions", Cell::Number(*versions)),
+        ];
+        report.say(row, &line)?;
+    }
+    for problem in &verdict.differences {
+        report.add(Finding::of("the digest", problem.clone()))?;
+    }
+    if !verdict.differences.is_empty() && digest.cluster_id != replicas.cluster_id() {
+        eprintln!("The digest is of another cluster, or of one that this was restored from.");
+    } else if verdict.has_suspects() {
+        let (mut suspects, mut unheard) = (BTreeSet::new(), Report::silent());
+        let walked = replicas.walk(&mut unheard, |version, _| {
+            if suspects.len() <= NAMED_KEYS && verdict.suspects(digest, version) {
+                suspects.insert((version.db, version.key.clone()));
+            }
+        });
+        walked.await?;
+        let are_few = suspects.len() <= NAMED_KEYS;
+        for key in suspects.into_iter().filter(|_| are_few) {
+            let problem = "this is very likely one of the keys that differ".to_owned();
+            report.add(Finding { key: Some(key), ..Finding::of("the digest", problem) })?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,204 @@
+//! Walks the lists of all voters side by side. Each is sorted, so one page of each is enough.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use asofkv_client::audit_page::{Attested, Flaw};
+use asofkv_client::{AuditPage, Auditor, Error, Timestamp};
+use asofkv_store::Watermarks;
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use super::report::{Finding, Report};
+use crate::cli::Connection;
+use crate::cli::output::escape;
+use crate::cli::progress::Progress;
+
+/// A page may have to look up every member of a large collection.
+const PAGE_TIMEOUT: Duration = Duration::from_secs(600);
+
+pub struct Replicas {
+    auditor: Auditor,
+    pub prefix: Vec<u8>,
+    pub time: Timestamp,
+}
+
+pub struct Walked {
+    /// Those that were read to the end, fit for a terminal.
+    pub members: Vec<String>,
+    pub versions: u64,
+    /// The highest that any of them has used.
+    pub watermarks: Watermarks,
+}
+
+/// One member's list.
+struct List<'a> {
+    member: &'a str,
+    page: VecDeque<Attested>,
+    /// Those of the page.
+    watermarks: Watermarks,
+    /// `None` after the last page.
+    cursor: Option<Bytes>,
+}
+
+/// What some members have of one version; `None` if they lack it.
+type Party<'a> = (Option<Attested>, Vec<&'a str>);
+
+impl Replicas {
+    pub async fn of(connection: &Connection, prefix: Vec<u8>) -> Result<Self> {
+        let client = connection.client(None)?;
+        let time = client.snapshot().await?.timestamp();
+        let auditor = client.with_timeout(connection.timeout.max(PAGE_TIMEOUT)).auditor().await?;
+        Ok(Self { auditor, prefix, time })
+    }
+
+    pub fn cluster_id(&self) -> &str {
+        &self.auditor.status.cluster_id
+    }
+
+    pub fn members(&self) -> usize {
+        self.lists().len()
+    }
+
+    fn lists(&self) -> Vec<List<'_>> {
+        let voters = self.auditor.status.members.iter().filter(|member| member.is_voter);
+        let mut names: Vec<_> = voters.map(|member| &*member.name).collect();
+        names.sort_unstable();
+        names.dedup();
+        let list = |member| {
+            let (page, watermarks) = Default::default();
+            List { member, page, watermarks, cursor: Some(Bytes::new()) }
+        };
+        names.into_iter().map(list).collect()
+    }
+
+    /// Reports flaws and differences, and visits each version as most members have it.
+    pub async fn walk(
+        &self,
+        report: &mut Report<'_>,
+        mut visit: impl FnMut(&Attested, &Watermarks),
+    ) -> Result<Walked> {
+        let (mut lists, mut progress) = (self.lists(), Progress::new("Hashing", "versions", None));
+        let (mut versions, mut last_reported) = (0, None);
+        loop {
+            while lists.iter().any(List::needs_a_page) {
+                self.turn_pages(&mut lists, report, &progress).await?;
+            }
+            let mut parties = self.take_next(&mut lists);
+            // Of equal parties, one that has the version.
+            parties.sort_by_key(|(version, members)| (members.len(), version.is_some()));
+            let Some(any) = parties.iter().find_map(|(version, _)| version.as_ref()) else { break };
+            // Once a hash differs, so do all the later ones of its key.
+            let key = (parties.len() > 1).then(|| (any.db, any.key.clone()));
+            if key.is_some() && key != last_reported {
+                last_reported.clone_from(&key);
+                let (timestamp, problem) = (Some(Timestamp(any.timestamp)), dispute(any, &parties));
+                let finding = Finding { key, timestamp, ..Finding::of("the replicas", problem) };
+                progress.suspend(|| report.add(finding))?;
+            }
+            if let Some((Some(agreed), _)) = parties.last() {
+                visit(agreed, &lists[0].watermarks);
+                versions += 1;
+                progress.add(1);
+            }
+        }
+        let all = || lists.iter().map(|list| &list.watermarks);
+        let prefixes = all().flat_map(Watermarks::iter).map(|(prefix, _)| prefix);
+        let highest = |prefix: &[u8]| all().map(|marks| marks.of(prefix)).max().unwrap_or_default();
+        let watermarks = prefixes.map(|prefix| (prefix.to_vec(), highest(prefix))).collect();
+        let members = lists.iter().map(|list| escape(list.member.as_bytes())).collect();
+        Ok(Walked { members, versions, watermarks })
+    }
+
+    /// A member that fails is left out from there on.
+    async fn turn_pages(
+        &self,
+        lists: &mut Vec<List<'_>>,
+        report: &mut Report<'_>,
+        progress: &Progress,
+    ) -> Result<()> {
+        let fetch = async |list: &List<'_>| {
+            let cursor = list.cursor.clone().filter(|_| list.needs_a_page())?;
+            Some(self.auditor.page(list.member, &self.prefix, self.time, cursor).await)
+        };
+        let pages = join_all(lists.iter().map(fetch)).await;
+        for (mut list, page) in std::mem::take(lists).into_iter().zip(pages) {
+            match page.transpose() {
+                Ok(page) => {
+                    for flaw in page.map_or(Vec::new(), |page| list.turn_to(page)) {
+                        progress.suspend(|| report.add(finding(list.member, flaw)))?;
+                    }
+                    lists.push(list);
+                }
+                Err(denied @ Error::Denied(_)) => return Err(denied.into()),
+                Err(cause) => progress.suspend(|| report.unread(list.member, &cause))?,
+            }
+        }
+        if lists.is_empty() {
+            report.conclude()?;
+        }
+        lists.first().map(drop).context("no member could be checked")
+    }
+
+    /// Takes the first version of any list from all that have it.
+    fn take_next<'a>(&self, lists: &mut [List<'a>]) -> Vec<Party<'a>> {
+        let fronts = lists.iter().filter_map(|list| list.page.front());
+        // Of those that have it, the one that knows of the latest end.
+        let first = fronts.min_by_key(|&version| (place(version), std::cmp::Reverse(version.end)));
+        let (Some(first), mut parties) = (first.cloned(), Vec::<Party<'_>>::new()) else {
+            return Vec::new();
+        };
+        for list in lists {
+            let own = list.page.pop_front_if(|version| place(version) == place(&first));
+            if own.is_none() && first.end <= list.watermarks.of(&first.key).0 {
+                continue;
+            }
+            let own = own.map(|own| Attested { end: own.end.min(self.time.0 + 1), ..own });
+            match parties.iter_mut().find(|(version, _)| *version == own) {
+                Some((_, members)) => members.push(list.member),
+                None => parties.push((own, vec![list.member])),
+            }
+        }
+        parties
+    }
+}
+
+impl List<'_> {
+    fn needs_a_page(&self) -> bool {
+        self.page.is_empty() && self.cursor.is_some()
+    }
+
+    fn turn_to(&mut self, page: AuditPage) -> Vec<Flaw> {
+        let watermarks = page.watermarks.into_iter();
+        self.watermarks = watermarks
+            .map(|it| (it.prefix.to_vec(), asofkv_store::Timestamp(it.timestamp)))
+            .collect();
+        self.cursor = Some(page.cursor).filter(|cursor| !cursor.is_empty());
+        self.page = page.versions.into();
+        page.flaws
+    }
+}
+
+fn place(version: &Attested) -> (u32, &[u8], &[u8], u64) {
+    (version.db, &version.key, &version.member, version.timestamp)
+}
+
+fn finding(member: &str, Flaw { db, key, timestamp, problem }: Flaw) -> Finding {
+    let (key, timestamp) = (key.map(|key| (db, key)), timestamp.map(Timestamp));
+    Finding { key, timestamp, ..Finding::of(member, escape(problem.as_bytes())) }
+}
+
+fn dispute(version: &Attested, parties: &[Party<'_>]) -> String {
+    let what =
+        if version.member.is_empty() { "this version" } else { "a member that was written then" };
+    let side = |(index, (version, members)): (usize, &Party<'_>)| {
+        let state = match version {
+            None => "missing",
+            Some(_) if parties[..index].iter().any(|(other, _)| other.is_some()) => "another way",
+            Some(_) => "one way",
+        };
+        format!("{state} on {}", escape(members.join(", ").as_bytes()))
+    };
+    format!("{what} is {}", Vec::from_iter(parties.iter().enumerate().map(side)).join(", and "))
+}

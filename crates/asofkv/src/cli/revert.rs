@@ -1,0 +1,331 @@
+//! `asofkv revert`: a preview of one instant, a question, and then the same walk with writes.
+//!
+//! The nodes do the comparing, a page at a time, so neither side holds the list of keys.
+
+use std::ffi::OsString;
+use std::io::{BufRead, IsTerminal, Read};
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use asofkv_client::{self as sdk, Client, Error, RevertAction, RevertChange, Timestamp, Version};
+use asofkv_store::Db;
+use clap::Args;
+use indicatif::HumanCount;
+
+use super::flags::Connection;
+use super::keys::{prefix_of, raw};
+use super::output::{Cell, Output, Row, cannot_write, counted, escape, quoted, time};
+use super::progress::Progress;
+use crate::stop;
+
+const PREVIEWED_KEYS: u64 = 10;
+/// A hold ends by itself, in case the revert is killed and never run again.
+const HOLD_LASTS: Duration = Duration::from_secs(3600);
+const HOLD_RENEWAL: Duration = Duration::from_secs(600);
+/// A page may have to gather a large collection.
+const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Args)]
+pub struct Revert {
+    /// The keys that start with this; '' is all of them
+    #[arg(long)]
+    prefix: OsString,
+    /// The time to go back to
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    at: String,
+    /// Skip the keys that another wrote last
+    #[arg(long, value_name = "NAME")]
+    writer: Option<OsString>,
+    /// Do not ask
+    #[arg(long, short)]
+    yes: bool,
+    /// List every key that differs, and change nothing
+    #[arg(long, conflicts_with = "yes")]
+    dry_run: bool,
+    /// All 16 databases, as after a FLUSHALL
+    #[arg(long)]
+    all_dbs: bool,
+    /// Whom to credit the new versions to
+    #[arg(long = "as", env = "ASOFKV_WRITER", value_name = "NAME", default_value = "revert")]
+    credited: String,
+}
+
+struct Job<'a> {
+    flags: &'a Revert,
+    client: Client,
+    dbs: Vec<u32>,
+    prefix: Vec<u8>,
+    at: Timestamp,
+    /// When the hold was last placed, if it could be.
+    held_since: Option<Instant>,
+    /// `None` until it may have written.
+    done: Option<Counts>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    restored: u64,
+    recreated: u64,
+    removed: u64,
+    skipped: u64,
+}
+
+impl Revert {
+    pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
+        let interrupted = pin!(stop::requested(false)?);
+        let client = connection.client(Some(&self.credited))?;
+        let mut job = Job {
+            flags: self,
+            at: client.snapshot_at(&*self.at).await?.timestamp(),
+            client: client.with_timeout(connection.timeout.max(PAGE_TIMEOUT)),
+            dbs: if self.all_dbs { (0..Db::COUNT as u32).collect() } else { vec![connection.db] },
+            prefix: prefix_of(Some(self.prefix.clone())),
+            held_since: None,
+            done: None,
+        };
+        let outcome = tokio::select! {
+            outcome = job.run(output) => outcome,
+            () = interrupted => Err(anyhow!("the revert was interrupted")),
+        };
+        match (&outcome, job.done) {
+            (Err(_), Some(done)) => eprintln!(
+                "Stopped after {} or so. To finish, run it again with --at {}.",
+                counted(done.changed(), "key"),
+                time(job.at)
+            ),
+            // Should this fail, the hold runs out.
+            _ if job.held_since.is_some() => _ = client.release(job.hold_name()).await,
+            _ => {}
+        }
+        outcome
+    }
+}
+
+impl Job<'_> {
+    async fn run(&mut self, output: &mut Output) -> Result<()> {
+        if !self.flags.dry_run {
+            self.hold().await?;
+        }
+        let as_of = self.client.snapshot().await?.timestamp();
+        let revert = sdk::Revert::prefix(&self.prefix, self.at).as_of(as_of);
+        let revert =
+            self.flags.writer.clone().map(raw).into_iter().fold(revert, sdk::Revert::writer);
+
+        let planned = self.preview(&revert, output).await?;
+        let plan = self.describe(planned);
+        if self.flags.dry_run || planned.changed() + planned.skipped == 0 {
+            return output.announce(planned.row(false, self.at, as_of), &plan);
+        } else if output.is_json {
+            eprintln!("{plan}");
+        } else {
+            output.announce(Vec::new(), &plan)?;
+        }
+        if planned.changed() > 0 && !self.flags.yes && !confirmed(planned.changed()).await? {
+            bail!("nothing was changed; answer y, or give --yes");
+        }
+
+        let done = self.apply(&revert, planned.changed(), output).await?;
+        let mut line = format!(
+            "Reverted {}, and skipped {}.",
+            counted(done.changed(), "key"),
+            HumanCount(done.skipped)
+        );
+        if done.changed() > 0 {
+            let (as_of, credited) = (time(as_of), quoted(self.flags.credited.as_bytes()));
+            line += &format!(" To undo this, revert with --at {as_of} --writer {credited}.");
+        }
+        output.announce(done.row(true, self.at, as_of), &line)
+    }
+
+    /// The same for a second try, which so takes over the first one's.
+    fn hold_name(&self) -> Vec<u8> {
+        let start = &self.prefix[..self.prefix.len().min(200)];
+        [b"revert:", start, format!("@{}/{}", time(self.at), self.dbs[0]).as_bytes()].concat()
+    }
+
+    /// Without one the worst is a `COMPACTED` halfway, which is no reason not to try.
+    async fn hold(&mut self) -> Result<()> {
+        let exactly = [&self.prefix[..], b"*"].concat();
+        match self.client.hold(self.hold_name(), self.at, exactly, Some(HOLD_LASTS)).await {
+            Ok(()) => self.held_since = Some(Instant::now()),
+            Err(Error::Denied(cause) | Error::Invalid(cause)) => {
+                eprintln!("Going on without a hold on this history: {}", escape(cause.as_bytes()));
+                self.held_since = None;
+            }
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+
+    async fn walk(
+        &mut self,
+        pages: impl Fn(&Client) -> sdk::Reverting,
+        mut visit: impl FnMut(&mut Self, u32, &[RevertChange]) -> Result<()>,
+    ) -> Result<()> {
+        for db in self.dbs.clone() {
+            let mut pages = pages(&self.client.with_db(db));
+            loop {
+                if self.held_since.is_some_and(|since| since.elapsed() > HOLD_RENEWAL) {
+                    self.hold().await?;
+                }
+                let Some(page) = pages.next_page().await? else { break };
+                visit(self, db, &page)?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn preview(&mut self, revert: &sdk::Revert, output: &mut Output) -> Result<Counts> {
+        let shown = match self.flags {
+            Revert { dry_run: true, .. } => u64::MAX,
+            Revert { yes: true, .. } if output.is_json => 0,
+            _ => PREVIEWED_KEYS,
+        };
+        let (mut counts, mut progress) =
+            (Counts::default(), Progress::new("Comparing", "keys differ", None));
+        let visit = |job: &mut Self, db, page: &[RevertChange]| {
+            progress.add(page.len() as u64);
+            progress.suspend(|| {
+                for change in page {
+                    if counts.changed() + counts.skipped < shown {
+                        output.row(job.row(db, change)).map_err(cannot_write)?;
+                    }
+                    counts.add(change);
+                }
+                Ok(())
+            })
+        };
+        self.walk(|client| client.preview_revert(revert), visit).await?;
+        progress.suspend(|| output.flush()).map_err(cannot_write)?;
+        let unlisted = (counts.changed() + counts.skipped).saturating_sub(shown);
+        if unlisted > 0 && !output.is_json {
+            drop(progress);
+            let line = format!("… and {} more, which --dry-run lists.", HumanCount(unlisted));
+            output.announce(Vec::new(), &line)?;
+        }
+        Ok(counts)
+    }
+
+    /// With nothing to change, it only lists the keys that are skipped.
+    async fn apply(
+        &mut self,
+        revert: &sdk::Revert,
+        keys: u64,
+        output: &mut Output,
+    ) -> Result<Counts> {
+        let mut progress = Progress::new("Reverting", "keys", Some(keys));
+        self.done = Some(Counts::default());
+        let visit = |job: &mut Self, db, page: &[RevertChange]| {
+            for change in page {
+                job.done.get_or_insert_default().add(change);
+                let Some(reason) = reason_to_skip(change) else {
+                    progress.add(1);
+                    continue;
+                };
+                let line = format!("Skipped {} in db {db}: {reason}.", quoted(&change.key));
+                let mut row = job.row(db, change);
+                row.retain(|(name, _)| !["now", "then"].contains(name));
+                progress.suspend(|| output.announce(row, &line))?;
+            }
+            Ok(())
+        };
+        let pages = if keys > 0 { Client::apply_revert } else { Client::preview_revert };
+        self.walk(|client| pages(client, revert), visit).await?;
+        Ok(self.done.take().unwrap_or_default())
+    }
+
+    fn row(&self, db: u32, change: &RevertChange) -> Row {
+        let newest = change.newest.as_ref();
+        let alive = newest.filter(|_| change.action != RevertAction::Recreate);
+        let action = change.action.as_str_name().trim_start_matches("ACTION_").to_lowercase();
+        vec![
+            ("action", Cell::Text(action)),
+            (if self.flags.all_dbs { "db" } else { "_db" }, Cell::Number(db.into())),
+            ("key", Cell::bytes(&change.key)),
+            ("writer", newest.map_or(Cell::Missing, |it| Cell::Text(it.writer.clone()))),
+            ("_time", newest.map_or(Cell::Missing, |it| Cell::time(it.timestamp))),
+            ("now", contents(alive)),
+            ("then", contents(change.target.as_ref())),
+        ]
+    }
+
+    fn describe(&self, planned: Counts) -> String {
+        let keys = match (&self.prefix[..], &self.dbs[..]) {
+            ([], [db]) => format!("db {db} (--all-dbs takes all 16)"),
+            ([], _) => "all databases".to_owned(),
+            (prefix, [db]) => format!("{} in db {db}", quoted(prefix)),
+            (prefix, _) => format!("{} in all databases", quoted(prefix)),
+        };
+        let Counts { restored, recreated, removed, skipped } = planned;
+        let [restored, recreated, removed, skipped] =
+            [restored, recreated, removed, skipped].map(HumanCount);
+        match planned.changed() + planned.skipped {
+            0 => format!("Nothing under {keys} differs from {}.", time(self.at)),
+            _ => format!(
+                "Back to {} for {keys}: {restored} to restore, {recreated} to recreate, {removed} to remove, {skipped} to skip.",
+                time(self.at)
+            ),
+        }
+    }
+}
+
+fn contents(version: Option<&Version>) -> Cell {
+    match version.map(|version| (&version.collection, &version.value)) {
+        Some((Some(collection), _)) => {
+            Cell::Text(format!("({} of {})", collection.kind, collection.size))
+        }
+        Some((_, Some(value))) => Cell::bytes(value),
+        _ => Cell::Missing,
+    }
+}
+
+fn reason_to_skip(change: &RevertChange) -> Option<String> {
+    let reason = match change.action {
+        RevertAction::SkipChanged => "changed it meanwhile",
+        RevertAction::SkipOtherWriter => "wrote it last",
+        _ => return None,
+    };
+    Some(format!("{} {reason}", quoted(change.newest.as_ref()?.writer.as_bytes())))
+}
+
+async fn confirmed(keys: u64) -> Result<bool> {
+    const ANSWER_BYTES: u64 = 64;
+    eprint!("Revert {}? [y/N] ", counted(keys, "key"));
+    let read = || {
+        let mut answer = Vec::new();
+        std::io::stdin().lock().take(ANSWER_BYTES).read_until(b'\n', &mut answer).map(|_| answer)
+    };
+    let answer = tokio::task::spawn_blocking(read).await??.to_ascii_lowercase();
+    if !answer.ends_with(b"\n") || !std::io::stdin().is_terminal() {
+        eprintln!();
+    }
+    Ok(matches!(answer.trim_ascii(), b"y" | b"yes"))
+}
+
+impl Counts {
+    fn add(&mut self, change: &RevertChange) {
+        *match change.action {
+            RevertAction::Restore => &mut self.restored,
+            RevertAction::Recreate => &mut self.recreated,
+            RevertAction::Remove => &mut self.removed,
+            _ => &mut self.skipped,
+        } += 1;
+    }
+
+    fn changed(self) -> u64 {
+        self.restored + self.recreated + self.removed
+    }
+
+    fn row(self, is_applied: bool, at: Timestamp, as_of: Timestamp) -> Row {
+        vec![
+            ("applied", Cell::Flag(is_applied)),
+            ("at", Cell::time(at)),
+            ("as_of", Cell::time(as_of)),
+            ("restored", Cell::Number(self.restored)),
+            ("recreated", Cell::Number(self.recreated)),
+            ("removed", Cell::Number(self.removed)),
+            ("skipped", Cell::Number(self.skipped)),
+        ]
+    }
+}

@@ -1,0 +1,115 @@
+//! A page of an audit, from this node's store or from another member's.
+
+use std::sync::Arc;
+
+use asofkv_commands::Refusal;
+use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
+use asofkv_proto::api::{AuditPage, AuditRequest};
+use asofkv_proto::peer::Relayed;
+use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
+use bytes::Bytes;
+use prost::Message;
+use tokio::time::timeout;
+
+use crate::archive::Patience;
+use crate::config::QUORUM_WAIT;
+use crate::node::Node;
+use crate::transport::Lane;
+
+const PAGE_STEPS: usize = 16_384;
+
+const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN it has no quorum, or is still catching up");
+
+impl Node {
+    /// The caller has checked the rights.
+    pub async fn audit(self: &Arc<Self>, request: AuditRequest) -> Result<AuditPage, Refusal> {
+        if request.member.is_empty() || request.member == self.name() {
+            return self.audit_own_store(request).await;
+        }
+        let state = self.replica.state();
+        let namesakes = state.roster.membership.nodes().filter(|(_, it)| it.name == request.member);
+        let member = namesakes.max_by_key(|(id, _)| state.roster.is_voter(**id));
+        let (&id, member) = member.ok_or(Refusal::fixed("ERR there is no member of that name"))?;
+        let message = request.encode_to_vec().into();
+        let relay = async {
+            let mut peer = self.peers.client(id, member, Lane::Snapshot)?;
+            peer.audit(Relayed { message, refusal: String::new() }).await
+        };
+        let silent =
+            |_| Refusal::new(format!("CLUSTERDOWN it does not answer at {}", member.address));
+        match relay.await.map_err(silent)?.into_inner() {
+            Relayed { refusal, .. } if !refusal.is_empty() => Err(Refusal::new(refusal)),
+            Relayed { message, .. } => AuditPage::decode(message).map_err(|_| Refusal::BUG),
+        }
+    }
+
+    pub(crate) async fn audit_for_peer(self: &Arc<Self>, request: AuditRequest) -> Relayed {
+        match self.audit_own_store(request).await {
+            Ok(page) => Relayed { message: page.encode_to_vec().into(), refusal: String::new() },
+            Err(Refusal(refusal)) => Relayed { message: Bytes::new(), refusal: refusal.into() },
+        }
+    }
+
+    async fn audit_own_store(
+        self: &Arc<Self>,
+        request: AuditRequest,
+    ) -> Result<AuditPage, Refusal> {
+        let turn = self.turns.audits.clone().acquire_owned().await;
+        // A node that is behind might look for segments that have rightly been deleted.
+        timeout(QUORUM_WAIT, self.caught_up()).await.map_err(|_| BEHIND)?;
+        if request.timestamp > self.log_time().0 {
+            return Err(Refusal::fixed("ERR an audit's timestamp must not be in the future"));
+        }
+        let node = self.clone();
+        let read = move || (node.read_audit_page(&request), turn).0;
+        tokio::task::spawn_blocking(read).await.unwrap_or(Err(Refusal::BUG))
+    }
+
+    fn read_audit_page(&self, request: &AuditRequest) -> Result<AuditPage, Refusal> {
+        let store = self.replica.state().store.clone();
+        let (_claim, pin) = (self.vitals.claims.claim(&store), store.pin());
+        let time = Timestamp(request.timestamp);
+        // Hashes are made as versions are written behind.
+        let is_written = || store.written_through() >= time.max(pin.watermarks().highest());
+        if !is_written() {
+            self.replica.write_behind().map_err(|cause| Refusal::new(format!("ERR {cause}")))?;
+        }
+        if !is_written() {
+            return Err(BEHIND);
+        }
+        let archive = &self.archive.reader(Patience::Full);
+        let audit =
+            Audit { prefix: &request.prefix, time, pin: &pin, archive, page_steps: PAGE_STEPS };
+        match store.audit(&audit, &request.cursor) {
+            _ if pin.has_lapsed() => Err(Refusal::fixed("ERR a page took more than ten minutes")),
+            Ok(page) => Ok(to_wire(page, pin.watermarks())),
+            Err(down @ Error::ArchiveDown(_)) => Err(Refusal::new(format!("ERR {down}"))),
+            Err(cause) => Err(Refusal::new(format!("ERR its store cannot be read: {cause}"))),
+        }
+    }
+}
+
+fn to_wire(page: asofkv_store::AuditPage, watermarks: &Watermarks) -> AuditPage {
+    let parts = |Key { db, name }: Key<'_>| (db.number().into(), Bytes::copy_from_slice(name));
+    let versions = page.versions.into_iter().map(|version| {
+        let (db, key) = parts(version.key.as_key());
+        let (timestamp, end) = (version.timestamp.0, version.end.0);
+        let (member, hash) = (version.member.into(), Bytes::copy_from_slice(&version.hash.0));
+        Attested { db, key, member, timestamp, end, hash }
+    });
+    let flaws = page.flaws.into_iter().map(|flaw| {
+        let (db, key) = flaw.key.as_ref().map(|key| parts(key.as_key())).unzip();
+        let timestamp = flaw.timestamp.map(|time| time.0);
+        Flaw { db: db.unwrap_or_default(), key, timestamp, problem: flaw.problem }
+    });
+    let watermark = |(prefix, Timestamp(timestamp))| Watermark {
+        prefix: Bytes::copy_from_slice(prefix),
+        timestamp,
+    };
+    AuditPage {
+        versions: versions.collect(),
+        flaws: flaws.collect(),
+        watermarks: watermarks.iter().map(watermark).collect(),
+        cursor: page.cursor.into(),
+    }
+}

@@ -1,0 +1,49 @@
+//! How a command can end.
+
+use asofkv_store::Error;
+
+use crate::time::format_time;
+use crate::{Pause, Refusal, Reply};
+
+pub type Answer = Result<Reply, Stop>;
+
+/// Why a command ended without its ordinary reply.
+pub enum Stop {
+    /// An error reply to this command, which has changed nothing.
+    Refuse(Refusal),
+    /// An error reply to the whole request, which is dropped.
+    Abort(Refusal),
+    Pause(Pause),
+    /// The request is to be evaluated again once nothing is pending.
+    Drain,
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refuse(refusal)
+    }
+}
+
+impl From<Pause> for Stop {
+    fn from(pause: Pause) -> Self {
+        Self::Pause(pause)
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::WouldBlock(reach) => Pause::Slow(reach).into(),
+            Error::Compacted(watermark) => {
+                let (time, nanos) = (format_time(watermark), watermark.0);
+                let message =
+                    format!("COMPACTED the oldest time that can be read is {time} ({nanos})");
+                Refusal::new(message).into()
+            }
+            Error::ArchiveDown(_) | Error::Segment(..) => {
+                Refusal::new(format!("ERR {error}")).into()
+            }
+            error => Pause::Failed(error).into(),
+        }
+    }
+}

@@ -1,0 +1,138 @@
+// Names, values, times and numbers, as people read them.
+
+import { html } from "./dom.js";
+import { decodeBytes, encode, encodeBytes } from "./route.js";
+
+/** Controls, and the marks that hide text or turn it round. */
+const INVISIBLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
+const NANOS_PER_MILLI = 1_000_000n;
+
+/** @type {(bytes: Uint8Array) => string} */
+function bytesAsText(bytes) {
+  try {
+    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+  } catch {
+    const spell = (byte) =>
+      byte >= 0x20 && byte < 0x7f ? String.fromCharCode(byte) : `\\x${byte.toString(16).padStart(2, "0")}`;
+    return Array.from(bytes, spell).join("");
+  }
+}
+
+/** @type {(base64: string) => Uint8Array} */
+function fromBase64(base64) {
+  return Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
+}
+
+/**
+ * A field that a node sends as text or, under a longer name, as Base64.
+ * @type {(object: any, field: string) => string | undefined}
+ */
+export function textOf(object, field) {
+  const base64 = object[`${field}Base64`];
+  return base64 === undefined ? object[field]?.toString() : bytesAsText(fromBase64(base64));
+}
+
+/**
+ * The same, as a parameter.
+ * @type {(object: any, field: string) => string}
+ */
+export function parameterOf(object, field) {
+  const base64 = object[`${field}Base64`];
+  return base64 === undefined ? encode(object[field]) : encodeBytes(fromBase64(base64));
+}
+
+/** @type {(parameter?: string) => string} */
+export function decode(parameter = "") {
+  return bytesAsText(decodeBytes(parameter));
+}
+
+/** @type {(text: string, keepsLines?: boolean) => string} */
+export function visible(text, keepsLines = false) {
+  const spell = (character) =>
+    keepsLines && "\n\t".includes(character)
+      ? character
+      : ({ "\n": "\\n", "\r": "\\r", "\t": "\\t" }[character] ?? `\\u{${character.codePointAt(0).toString(16)}}`);
+  return text.replace(INVISIBLE, spell);
+}
+
+/**
+ * A user's text, on one line.
+ * @type {(text: string, limit?: number) => HTMLElement}
+ */
+export function data(text, limit = 160) {
+  if (!text) return html("span", { class: "quiet" }, "(empty)");
+  return html("bdi", { class: "data" }, visible(text.slice(0, limit)), text.length > limit && "…");
+}
+
+/** @type {(member: any) => string} */
+export function memberValue(member) {
+  const field = (pair) => `${textOf(pair, "name")}=${textOf(pair, "value")}`;
+  return member.fields?.map(field).join(" ") ?? textOf(member, "value");
+}
+
+/**
+ * What a version holds or, for a collection, what it changed.
+ * @type {(entry?: any) => import("./dom.js").Child}
+ */
+export function summary(entry) {
+  if (!entry || entry.deleted) return html("span", { class: "quiet" }, entry ? "deleted" : "none");
+  if (!entry.type) return data(textOf(entry, "value"));
+  const change = (member) => {
+    const name = textOf(member, "member");
+    if (member.removed) return `−${name}`;
+    return entry.type === "set" ? `+${name}` : `${name}${entry.type === "list" ? "@" : "="}${memberValue(member)}`;
+  };
+  const changes = entry.changes.slice(0, 80).map(change).join(" ");
+  return [html("span", { class: "quiet" }, `${entry.type} of ${count(entry.size)} `), changes && data(changes)];
+}
+
+/** @type {(name: string) => HTMLElement} */
+export function badge(name) {
+  return html("span", { class: `badge ${name.toLowerCase().split(" ")[0]}` }, name);
+}
+
+/** @type {(number: number, noun?: string) => string} */
+export function count(number, noun) {
+  return number.toLocaleString("en") + (noun ? ` ${noun}${number === 1 ? "" : "s"}` : "");
+}
+
+/** @type {(bytes: number) => string} */
+export function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
+  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+/** @type {(seconds: number) => string} */
+export function duration(seconds) {
+  const units = Object.entries({ d: 86400, h: 3600, min: 60, s: 1, ms: 0.001 });
+  const [name, length] = units.find(([, length]) => seconds >= length && seconds % length === 0) ?? units.at(-1);
+  return seconds ? `${Math.round(seconds / length)} ${name}` : "0";
+}
+
+/**
+ * A number would round them.
+ * @type {(time: string) => bigint}
+ */
+export function toNanos(time) {
+  return BigInt(Date.parse(`${time.slice(0, 19)}Z`)) * NANOS_PER_MILLI + BigInt(time.slice(20, 29));
+}
+
+/** @type {(nanos: bigint) => string} */
+export function fromNanos(nanos) {
+  const fraction = String(nanos % 1_000_000_000n).padStart(9, "0");
+  return `${new Date(Number(nanos / NANOS_PER_MILLI)).toISOString().slice(0, 19)}.${fraction}Z`;
+}
+
+/**
+ * The same instant, without its trailing zeroes.
+ * @type {(time: string) => string}
+ */
+export function shortest(time) {
+  return time.replace(/(\.\d*[1-9])0*Z$|\.0+Z$/, "$1Z");
+}
+
+/** @type {(time: string) => HTMLElement} */
+export function when(time) {
+  const fraction = html("span", { class: "quiet" }, time.slice(19, 23));
+  return html("time", { datetime: time, title: time }, time.slice(0, 19).replace("T", " "), fraction);
+}

@@ -1,0 +1,153 @@
+// A revert of the keys under a prefix: its preview at one instant, a question, and its progress.
+
+import { call, pages } from "../api.js";
+import { fill, html } from "../dom.js";
+import { badge, count, data, decode, shortest, summary, when } from "../format.js";
+import { link } from "../route.js";
+import { PAGE_ROWS, author, empty, form, keyLink, loading, pagedRows, pagedTable, panel, pin, problem } from "../widgets.js";
+
+/** @typedef {import("../widgets.js").Context} Context */
+/** @typedef {import("../dom.js").Child} Child */
+/** @typedef {Record<"restore" | "recreate" | "remove" | "skip", number>} Counts */
+
+const FIELDS = [
+  ["prefix", "Prefix", "every key"],
+  ["at", "Back to", "-5m, 2026-04-03 02:59"],
+  ["writer", "Only if last written by", "anyone"],
+];
+const TOTALS = { restore: "overwritten, to restore", recreate: "deleted, to recreate", remove: "made since, to remove", skip: "to skip" };
+const REASONS = { skip_changed: "changed meanwhile", skip_other_writer: "another wrote it last" };
+const HOLD_RENEWAL_MS = 600_000;
+const LISTED_SKIPS = 10_000;
+
+/** @type {(context: Context) => Child} */
+export function revertView(context) {
+  const filters = form("revert", context.parameters, FIELDS, "Preview");
+  const hint = "Choose a time to go back to. You will see what would change before anything does.";
+  const body = context.parameters.at ? loading(html("div"), () => preview(context, filters)) : panel("Preview", empty(hint));
+  return [html("h1", {}, "Revert"), filters, body];
+}
+
+/** @type {(counts: Counts, changes: any[]) => void} */
+function tally(counts, changes) {
+  for (const { action } of changes) counts[action.split("_")[0]]++;
+}
+
+/** @type {(counts: Counts) => number} */
+function changed({ restore, recreate, remove }) {
+  return restore + recreate + remove;
+}
+
+/** @type {(context: Context, filters: HTMLFormElement) => Promise<Child>} */
+async function preview({ parameters, get }, filters) {
+  const { prefix = "", writer, db } = parameters;
+  const { at, asOf } = await get("revert", { prefix, at: parameters.at, writer, limit: 1 });
+  pin(filters, parameters, { at: shortest(at) });
+  const revert = { prefix, at, asOf, writer, db };
+
+  const row = (change) => [
+    [badge(change.action.split("_")[0]), html("div", { class: "quiet" }, REASONS[change.action])],
+    keyLink(change, { from: change.target?.updatedAt, to: change.newest.updatedAt, db }),
+    author(change.newest),
+    change.action === "recreate" && !change.newest.deleted ? html("span", { class: "quiet" }, "expired") : summary(change.newest),
+    summary(change.target),
+  ];
+  const fetchPage = async (cursor) => {
+    const page = await get("revert", { ...revert, limit: PAGE_ROWS, cursor });
+    return { rows: page.changes.map(row), cursor: page.cursor };
+  };
+  const nothing = ["Nothing under this prefix differs from ", when(at), "."];
+  const list = pagedTable({ headings: ["Action", "Key", "Last writer", "Now", "Then"], fetchPage, nothing });
+
+  const [view, totals] = [html("div"), html("div", { class: "totals" })];
+  const decision = loading(html("div", { class: "actions" }), async () => {
+    const counts = { restore: 0, recreate: 0, remove: 0, skip: 0 };
+    for await (const page of pages((cursor) => get("revert", { ...revert, limit: 10_000, cursor }))) {
+      tally(counts, page.changes);
+      const total = ([action, label]) => html("div", {}, html("strong", {}, count(counts[action])), label);
+      fill(totals, Object.entries(TOTALS).map(total));
+    }
+    const keys = changed(counts);
+    return keys > 0 && confirmation(revert, keys, () => fill(view, apply(revert, keys)));
+  });
+  const title = html("h2", {}, "Preview ", html("span", { class: "quiet" }, "as of ", when(asOf)));
+  fill(view, html("section", {}, html("div", { class: "title" }, title, decision), totals, list));
+  return view;
+}
+
+/** @type {(revert: any, keys: number, onConfirm: () => void) => Child} */
+function confirmation({ prefix, at, db = 0 }, keys, onConfirm) {
+  const scope = prefix ? ["under ", data(decode(prefix)), ` in database ${db}`] : `in all of database ${db}`;
+  const dialog = html(
+    "dialog",
+    { "aria-labelledby": "question" },
+    html("h2", { id: "question" }, `Revert ${count(keys, "key")}?`),
+    html("p", {}, "Keys ", scope, " go back to ", when(at), "."),
+    html("p", { class: "quiet" }, "Those that have changed since the preview are skipped. A revert can be reverted."),
+    html(
+      "div",
+      { class: "actions" },
+      html("button", { onclick: () => dialog.close() }, "Cancel"),
+      html("button", { class: "danger", onclick: onConfirm }, "Revert"),
+    ),
+  );
+  return [html("button", { class: "danger", onclick: () => dialog.showModal() }, `Revert ${count(keys, "key")}…`), dialog];
+}
+
+/** @type {(revert: any, keys: number) => HTMLElement} */
+function apply(revert, keys) {
+  const { prefix, at, db } = revert;
+  const bar = html("progress", { max: keys, value: 0, "aria-label": "Keys reverted" });
+  const [status, details] = [html("p", { role: "status", tabindex: -1 }, "Reverting…"), html("div")];
+  const [counts, skipped] = [{ restore: 0, recreate: 0, remove: 0, skip: 0 }, []];
+  // As `asofkv revert` names it, so that either can finish what the other began.
+  const hold = `admin/holds/revert:${prefix.match(/%..|./g)?.slice(0, 200).join("") ?? ""}@${at}%2F${db ?? 0}`;
+  let heldAt = 0;
+  const keepHolding = async () => {
+    if (Date.now() - heldAt < HOLD_RENEWAL_MS) return;
+    heldAt = Date.now();
+    await call("PUT", hold, { at, prefix: `${prefix}*`, for: "1h" }).catch((refusal) => {
+      if (![400, 403].includes(refusal.status)) throw refusal;
+      fill(details, html("p", { class: "quiet" }, `There was no hold on this history: ${refusal.message}`));
+    });
+  };
+  // Not bound to the view: looking at another must not leave the work half done.
+  const run = async () => {
+    for await (const page of pages((cursor) => keepHolding().then(() => call("POST", "revert", { ...revert, cursor })))) {
+      tally(counts, page.changes);
+      skipped.push(...page.changes.filter(({ newest }) => newest).slice(0, LISTED_SKIPS - skipped.length));
+      bar.value = changed(counts);
+      fill(status, `Reverting… ${count(changed(counts))} of ${count(keys, "key")}`);
+    }
+    await call("DELETE", hold, {}).catch(() => "It runs out by itself.");
+    bar.value = keys;
+    fill(status, html("strong", {}, `Reverted ${count(changed(counts), "key")}, and skipped ${count(counts.skip)}.`));
+    details.append(outcome(revert, skipped, counts.skip));
+  };
+  const warn = (event) => event.preventDefault();
+  addEventListener("beforeunload", warn);
+  const fail = (error) => {
+    fill(status, `Stopped after ${count(changed(counts), "key")} or so. Preview again to finish.`);
+    fill(details, problem(error));
+  };
+  run().catch(fail).finally(() => removeEventListener("beforeunload", warn));
+  queueMicrotask(() => status.focus());
+  return panel(["Back to ", when(at)], bar, status, details);
+}
+
+/** @type {(revert: any, skipped: any[], skips: number) => HTMLElement} */
+function outcome({ prefix, asOf, db }, skipped, skips) {
+  const row = (change) => [keyLink(change, { db }), REASONS[change.action], author(change.newest), when(change.newest.updatedAt)];
+  return html(
+    "div",
+    {},
+    html(
+      "p",
+      { class: "links" },
+      html("a", { href: link("keys", { prefix, db }) }, "See the keys"),
+      html("a", { href: link("revert", { prefix, at: asOf, writer: "console", db }) }, "Undo this revert…"),
+    ),
+    skips > 0 && pagedRows(["Skipped", "Why", "Last writer", "Time"], skipped, row),
+    skips > skipped.length && html("p", { class: "quiet" }, "A new preview lists the other skipped keys."),
+  );
+}

@@ -1,0 +1,52 @@
+//! A revert of the keys under a prefix. `GET` is its preview, and `POST` applies a page.
+
+use serde_json::{Value, json};
+
+use super::entry::{put_bytes, time, with_user};
+use super::input::Input;
+use super::{Answer, Failure, Json};
+use crate::api::{Call, pb};
+
+pub async fn preview(input: Input) -> Answer {
+    page(input, false).await
+}
+
+pub async fn apply(input: Input) -> Answer {
+    // A prefix that went unnoticed there would leave every key to be reverted.
+    if !input.json::<serde_json::Map<_, _>>()?.is_empty() {
+        return Err(Failure::bad("this route takes its parameters in the query, and no body"));
+    }
+    page(input, true).await
+}
+
+async fn page(input: Input, apply: bool) -> Answer {
+    let query = input.query(&["prefix", "at", "asOf", "writer", "limit", "cursor"])?;
+    if !query.has("prefix") {
+        return Err(Failure::bad("give a prefix; an empty one is the whole database"));
+    }
+    let request = pb::RevertPrefixRequest {
+        db: query.number("db")?,
+        prefix: query.bytes("prefix"),
+        at: query.time("at"),
+        as_of: query.time("asOf"),
+        // An empty one must not widen it to every writer.
+        writer: query.has("writer").then(|| query.bytes("writer")),
+        apply,
+        limit: query.number("limit")?,
+        cursor: query.text("cursor"),
+    };
+    let page: pb::RevertPage = input.call(Call::RevertPrefix(request)).await?;
+    let changes: Value = page.changes.iter().map(change).collect();
+    let listing = json!({ "at": time(page.at), "asOf": time(page.as_of), "changes": changes });
+    Ok(Json::page(listing, page.cursor))
+}
+
+fn change(change: &pb::revert_page::Change) -> Value {
+    let action = change.action().as_str_name().trim_start_matches("ACTION_").to_lowercase();
+    let mut object = json!({ "action": action });
+    put_bytes(&mut object, "key", &change.key);
+    for (name, version) in [("newest", &change.newest), ("target", &change.target)] {
+        version.iter().for_each(|version| object[name] = with_user(version));
+    }
+    object
+}

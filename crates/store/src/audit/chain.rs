@@ -1,0 +1,181 @@
+//! Audits a key's own versions: each against its hash, and against the one before it.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use super::Auditor;
+use crate::disk::{Epitaph, Piece, Run, Table, scan_key_of};
+use crate::slot::count_through;
+use crate::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, VersionNumber};
+
+/// A stored version, among its neighbours.
+#[derive(Clone, Copy)]
+struct Link<'a> {
+    version: &'a Version<'a>,
+    follows: Hash,
+    hash: Hash,
+    /// Until when the tables have it answer for its key; `None` for the head.
+    until: Option<Timestamp>,
+    segment: Option<SegmentId>,
+}
+
+/// What the walk has met last.
+enum Before {
+    Nothing,
+    Unreadable,
+    Version { last: LastWrite, hash: Hash, until: Option<Timestamp> },
+}
+
+struct Walk<'a> {
+    auditor: &'a Auditor<'a>,
+    key: Key<'a>,
+    watermark: Timestamp,
+    /// An earlier page has listed the versions up to this one.
+    listed_through: Option<Timestamp>,
+    before: Before,
+    has_members: &'a mut bool,
+}
+
+/// Why a walk ends before the head.
+enum Stop {
+    PageIsFull(Timestamp),
+    PastTheAudit,
+}
+
+impl Auditor<'_> {
+    /// If the page is full before the end, it breaks with the last version that it has listed.
+    pub(super) fn own_chain(
+        &self,
+        key: Key<'_>,
+        after: Option<Timestamp>,
+        has_members: &mut bool,
+    ) -> Result<ControlFlow<Timestamp>> {
+        let (watermark, before) = (self.watermarks.of(key.name), Before::Nothing);
+        let mut walk =
+            Walk { auditor: self, key, watermark, listed_through: after, before, has_members };
+        let from = Piece::key(key.into(), after.unwrap_or_default().max(watermark).next());
+        let pieces =
+            self.tables.records(Table::Versions, &Piece::chain_prefix(key.into()), &from)?;
+        let pieces = pieces.map(|record| {
+            record.and_then(|(place, piece)| Ok((Some(Piece::until(&place)?), piece.into_vec())))
+        });
+        let head = self.tables.get(Table::Heads, &scan_key_of(key))?;
+        for piece in pieces.chain(head.map(|head| Ok((None, head)))) {
+            let (until, piece) = piece?;
+            let walked =
+                self.with_run(key.into(), &piece, |run, segment| walk.run(&run, until, segment));
+            match self.unless_damaged(key, walked)? {
+                Some(Break(Stop::PageIsFull(after))) => return Ok(Break(after)),
+                Some(Break(Stop::PastTheAudit)) => return Ok(Continue(())),
+                Some(Continue(())) => {}
+                None => walk.before = Before::Unreadable,
+            }
+        }
+        self.unless_damaged(key, walk.check_the_end()).map(|_| Continue(()))
+    }
+}
+
+impl Walk<'_> {
+    fn run(
+        &mut self,
+        run: &Run<'_>,
+        until: Option<Timestamp>,
+        segment: Option<SegmentId>,
+    ) -> Result<ControlFlow<Stop>> {
+        let mut follows = run.follows;
+        for (index, (version, hash)) in run.versions.iter().enumerate() {
+            let next = run.versions.get(index + 1).map(|(next, _)| version.until(next.timestamp));
+            let link = Link { version, follows, hash: *hash, until: next.or(until), segment };
+            if let Break(stop) = self.link(&link)? {
+                return Ok(Break(stop));
+            }
+            follows = *hash;
+        }
+        Ok(Continue(()))
+    }
+
+    fn link(&mut self, link: &Link<'_>) -> Result<ControlFlow<Stop>> {
+        let (Link { version, follows, hash, until, segment }, auditor) = (*link, self.auditor);
+        let (timestamp, end) =
+            (version.timestamp, version.dies_at().min(until.unwrap_or(Timestamp::NEVER)));
+        if end <= self.watermark && matches!(self.before, Before::Nothing) {
+            return Ok(Continue(()));
+        }
+        let listed_through = self.listed_through.filter(|&listed| timestamp <= listed);
+        self.listed_through = listed_through.filter(|&listed| timestamp < listed);
+        let misfit = self.misfit(link);
+        self.before = Before::Version { last: version.into(), hash, until };
+        if listed_through.is_some() {
+            return Ok(Continue(()));
+        }
+
+        let computed = follows.followed_by(self.key, version);
+        let tier = segment.map_or("on disk".to_owned(), |id| format!("in the segment {id}"));
+        let altered = (computed != hash).then_some("does not match its hash");
+        for problem in altered.into_iter().chain(misfit).chain(self.difference_in_ram(version)) {
+            let problem = format!("version {}, {tier}, {problem}", version.number.0);
+            auditor.flaw(self.key, Some(timestamp), problem);
+        }
+        if timestamp > auditor.audit.time {
+            return Ok(Break(Stop::PastTheAudit));
+        }
+        if let Some(anchor) = version.anchor_in(version.record())? {
+            *self.has_members = true;
+            auditor.check_changes(self.key, timestamp, &anchor)?;
+        }
+        auditor.attest(self.key.into(), timestamp, end, computed);
+        Ok(if auditor.is_full() { Break(Stop::PageIsFull(timestamp)) } else { Continue(()) })
+    }
+
+    /// Why a version cannot come where it does.
+    fn misfit(&self, Link { version, follows, .. }: &Link<'_>) -> Option<&'static str> {
+        let Version { timestamp, number, created_at, .. } = **version;
+        match self.before {
+            Before::Unreadable => None,
+            // The key was alive just before, so that version is still visible.
+            Before::Nothing if created_at < timestamp && timestamp > self.watermark => {
+                Some("has lost the versions before it, though they are within the retention")
+            }
+            Before::Nothing => None,
+            // Numbers restart under a watermark that may be later than the audit's.
+            _ if number == VersionNumber::FIRST && timestamp > self.auditor.audit.time => None,
+            Before::Version { last, .. } if number <= last.number => Some("is out of order"),
+            Before::Version { last, .. } if number != last.number.next() => {
+                Some("comes after a gap: versions before it are missing or out of order")
+            }
+            Before::Version { hash, .. } if hash != *follows => {
+                Some("follows another hash than the version before it has")
+            }
+            Before::Version { last, until, .. } if until != Some(until_of(last).min(timestamp)) => {
+                Some("does not begin where the version before it is filed as ending")
+            }
+            Before::Version { .. } => None,
+        }
+    }
+
+    fn difference_in_ram(&self, stored: &Version<'_>) -> Option<&'static str> {
+        let ram = self.auditor.store.ram.pin();
+        let slots = ram.slots_of(self.key);
+        let slot = slots[..count_through(slots, stored.timestamp)].last()?;
+        let differs = slot.timestamp != stored.timestamp || *slot.record != *stored.record();
+        differs.then_some("differs from what this node has in RAM")
+    }
+
+    /// A chain with no head ends with a death, and has an epitaph for it.
+    fn check_the_end(&self) -> Result<()> {
+        let Before::Version { last, hash, until: Some(until) } = self.before else { return Ok(()) };
+        let epitaph = self.auditor.tables.get(Table::Retired, &scan_key_of(self.key))?;
+        let epitaph = epitaph.as_deref().map(Epitaph::decode).transpose()?;
+        if until != until_of(last) || epitaph.is_none_or(|it| (it.last, it.hash) != (last, hash)) {
+            let number = last.number.0;
+            let problem =
+                format!("version {number} is its last, but not the last that was written");
+            self.auditor.flaw(self.key, Some(last.timestamp), problem);
+        }
+        Ok(())
+    }
+}
+
+/// As [`Version::until`], with no successor.
+fn until_of(last: LastWrite) -> Timestamp {
+    last.dies_at.max(last.timestamp.next())
+}

@@ -1,0 +1,70 @@
+//! Where an audit goes on.
+
+use crate::disk::ChainId;
+use crate::encoding::{Decoder, put_varint, put_varints};
+use crate::{Db, Error, Key, OwnedKey, Result, SegmentId, Timestamp};
+
+const CHAINS: u8 = 0;
+const HEADS: u8 = 1;
+const SEGMENTS: u8 = 2;
+
+pub enum Cursor {
+    Chains(Place),
+    /// A key of the table of heads.
+    Heads(Vec<u8>),
+    Segments(SegmentId),
+}
+
+#[derive(Clone)]
+pub struct Place {
+    pub key: OwnedKey,
+    /// Empty in the key's own chain, which comes first.
+    pub member: Vec<u8>,
+    /// The last of that chain's versions that has been listed.
+    pub after: Option<Timestamp>,
+}
+
+impl Place {
+    pub fn before(key: Key<'_>) -> Self {
+        Self { key: key.into(), member: Vec::new(), after: None }
+    }
+}
+
+impl Cursor {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        match self {
+            Self::Chains(Place { key, member, after }) => {
+                out.push(CHAINS);
+                ChainId { key: key.as_key(), member }.encode(&mut out);
+                after.iter().for_each(|after| put_varint(&mut out, after.0));
+            }
+            Self::Heads(key) => out = [&[HEADS], &key[..]].concat(),
+            Self::Segments(SegmentId { term, serial }) => {
+                put_varints(&mut out, [SEGMENTS.into(), *term, *serial]);
+            }
+        }
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        Self::read(Decoder(bytes)).ok_or(Error::Damaged("no audit gave this cursor"))
+    }
+
+    fn read(mut fields: Decoder<'_>) -> Option<Self> {
+        match fields.byte().ok() {
+            None => Some(Self::Chains(Place::before(Key::new(Db::default(), b"")))),
+            Some(CHAINS) => {
+                let ChainId { key, member } = ChainId::decode(&mut fields).ok()?;
+                let after = fields.varint().ok().map(Timestamp);
+                Some(Self::Chains(Place { key: key.into(), member: member.to_vec(), after }))
+            }
+            Some(HEADS) => Some(Self::Heads(fields.0.to_vec())),
+            Some(SEGMENTS) => {
+                let [term, serial] = fields.varints().ok()?;
+                Some(Self::Segments(SegmentId { term, serial }))
+            }
+            Some(_) => None,
+        }
+    }
+}

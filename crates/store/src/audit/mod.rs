@@ -1,0 +1,288 @@
+//! Computes the hashes of what is stored again, and lists them.
+//!
+//! An audit has three stages, each in pages:
+//!
+//! 1. Every visible version and state of a member, in the order of keys, members and time. Stores that
+//!    were given the same effects list the same, however they have cut, archived and collected them.
+//! 2. The heads, which a start loads without the index that the first stage goes by.
+//! 3. The archive's segments, against the manifest.
+//!
+//! A page reads one snapshot of the tables, and nothing below its watermarks. So neither upkeep nor
+//! collection can look like damage.
+
+mod chain;
+mod cursor;
+mod members;
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use self::cursor::{Cursor, Place};
+use crate::archive::find_run;
+use crate::disk::{ChainId, Frozen, Listing, Piece, Run, State, Stub, Table, decode_scan_key};
+use crate::{Archive, Db, Error, Hash, Key, OwnedKey, Pin, Result, ScanPosition};
+use crate::{Segment, SegmentId, Store, Timestamp, Watermarks};
+
+/// So many bytes, read or listed, count as one lookup.
+const STEP_BYTES: usize = 512;
+const ARCHIVE_READ_STEPS: usize = 256;
+const SEGMENT_PART_BYTES: u64 = 1 << 20;
+
+/// What an audit covers. The store must have been written behind through `time`, and through the
+/// pin's watermarks.
+pub struct Audit<'a> {
+    /// Of names, in every database.
+    pub prefix: &'a [u8],
+    /// Later versions are left out.
+    pub time: Timestamp,
+    pub pin: &'a Pin,
+    pub archive: &'a dyn Archive,
+    /// A page ends after about so many lookups.
+    pub page_steps: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct AuditPage {
+    pub versions: Vec<Attested>,
+    pub flaws: Vec<Flaw>,
+    /// Empty on the last page.
+    pub cursor: Vec<u8>,
+}
+
+/// A version of a key, or a state of one of its members, with the hash of what is stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Attested {
+    pub key: OwnedKey,
+    /// The member's id, or empty.
+    pub member: Vec<u8>,
+    pub timestamp: Timestamp,
+    /// When it was superseded or died. If it stood at the last cut, just after that.
+    pub end: Timestamp,
+    pub hash: Hash,
+}
+
+/// Something that the store cannot have written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Flaw {
+    pub key: Option<OwnedKey>,
+    pub timestamp: Option<Timestamp>,
+    pub problem: String,
+}
+
+/// One page in the making.
+struct Auditor<'a> {
+    store: &'a Store,
+    audit: &'a Audit<'a>,
+    watermarks: &'a Watermarks,
+    tables: Frozen<'a>,
+    cut: Timestamp,
+    endings: OnceCell<Vec<members::Ending>>,
+    page: RefCell<AuditPage>,
+    steps: Cell<usize>,
+}
+
+impl Store {
+    /// The page that starts at a cursor, which is empty for the first.
+    pub fn audit(&self, audit: &Audit<'_>, cursor: &[u8]) -> Result<AuditPage> {
+        if cursor.is_empty() {
+            // A cached block says nothing of what the archive has now.
+            self.blocks.forget_all();
+        }
+        let (tables, watermarks) = (self.disk.frozen(), audit.pin.watermarks());
+        let state = tables.get(Table::State, State::KEY)?;
+        let cut =
+            state.map_or(Ok(Timestamp::ZERO), |state| State::decode(&state).map(|s| s.time))?;
+        assert!(cut >= audit.time.max(watermarks.highest()), "an audit is ahead of the disk");
+        let (endings, page, steps) = Default::default();
+        let auditor = Auditor { store: self, audit, watermarks, tables, cut, endings, page, steps };
+        let next = match Cursor::decode(cursor)? {
+            Cursor::Chains(from) => Some(auditor.chains(&from)?),
+            Cursor::Heads(from) => auditor.heads(&from)?,
+            Cursor::Segments(from) => auditor.segment(from)?,
+        };
+        let cursor = next.map_or(Vec::new(), |next| next.encode());
+        Ok(AuditPage { cursor, ..auditor.page.into_inner() })
+    }
+}
+
+impl Auditor<'_> {
+    fn chains(&self, from: &Place) -> Result<Cursor> {
+        for db in Db::all().filter(|&db| db >= from.key.as_key().db) {
+            let prefix = Key::new(db, self.audit.prefix);
+            let start = OwnedKey::from(prefix.max(from.key.as_key()));
+            if let Break(place) = self.chains_under(prefix, &start, from)? {
+                return Ok(Cursor::Chains(place));
+            }
+        }
+        Ok(Cursor::Heads(Vec::new()))
+    }
+
+    /// Goes by the pieces as well as by the index, as a read of the past finds a piece without it.
+    fn chains_under(
+        &self,
+        prefix: Key<'_>,
+        start: &OwnedKey,
+        from: &Place,
+    ) -> Result<ControlFlow<Place>> {
+        let mut names = self.tables.seeker(Table::Names, OwnedKey::from(prefix).as_bytes())?;
+        let mut pieces = self.tables.seeker(Table::Versions, &Piece::escaped(prefix))?;
+        names.seek(start.as_bytes());
+        pieces.seek(Piece::escaped(start.as_key()));
+        loop {
+            let listed = names.key().map(|name| name[1..].to_vec());
+            let filed = pieces.key().map(Piece::name_in).transpose()?;
+            names.status().and(pieces.status())?;
+            let Some(name) = listed.iter().chain(&filed).min() else { return Ok(Continue(())) };
+            let (key, is_listed) = (Key::new(prefix.db, name), listed.as_ref() == Some(name));
+            let place = if key == from.key.as_key() { from.clone() } else { Place::before(key) };
+            if self.is_full() {
+                return Ok(Break(place));
+            }
+            let versions_before = self.page.borrow().versions.len();
+            if let Break(place) = self.key(place)? {
+                return Ok(Break(place));
+            }
+            if is_listed {
+                names.next();
+            } else if self.page.borrow().versions.len() > versions_before {
+                self.flaw(key, None, "it has versions, but is not in the index of names");
+            }
+            if filed.as_ref() == Some(name) {
+                pieces.seek(Piece::beyond(key));
+            }
+        }
+    }
+
+    fn key(&self, from: Place) -> Result<ControlFlow<Place>> {
+        let key = from.key.as_key();
+        self.spend(1, key.name.len());
+        // An earlier page may have met the anchors.
+        let mut has_members = from.after.is_some();
+        if !from.member.is_empty() {
+            return self.member_chains(&from);
+        } else if let Break(after) = self.own_chain(key, from.after, &mut has_members)? {
+            return Ok(Break(Place { after: Some(after), ..from }));
+        }
+        if has_members { self.member_chains(&Place::before(key)) } else { Ok(Continue(())) }
+    }
+
+    fn heads(&self, from: &[u8]) -> Result<Option<Cursor>> {
+        for head in self.tables.records(Table::Heads, b"", from)? {
+            let (place, run) = head?;
+            if self.is_full() {
+                return Ok(Some(Cursor::Heads(place.into())));
+            }
+            self.spend(1, run.len());
+            let (position, owned) = decode_scan_key(&place)?;
+            let key = owned.as_key();
+            if key.db == Db::SYSTEM || !key.name.starts_with(self.audit.prefix) {
+                continue;
+            } else if position != ScanPosition::of(key.name) {
+                self.flaw(key, None, "it has a current version that is filed out of place");
+            } else if self.tables.get(Table::Names, owned.as_bytes())?.is_none() {
+                self.flaw(key, None, "it has a current version, but is not in the index of names");
+            }
+        }
+        // Segments mix all prefixes. The first stage has read the blocks of this one.
+        Ok(self.audit.prefix.is_empty().then(|| Cursor::Segments(SegmentId::default())))
+    }
+
+    fn segment(&self, from: SegmentId) -> Result<Option<Cursor>> {
+        let next = self.tables.records(Table::Segments, b"", &Listing::key(from))?.next();
+        let Some((_, listing)) = next.transpose()? else { return Ok(None) };
+        let Listing { segment, .. } = Listing::decode(&listing)?;
+        match self.check_segment(&segment) {
+            Err(damage @ Error::Segment(..)) if self.store.still_lists(segment.id)? => {
+                self.audit.archive.note_damage(&damage);
+                let flaw = Flaw { key: None, timestamp: None, problem: damage.to_string() };
+                self.page.borrow_mut().flaws.push(flaw);
+            }
+            Err(Error::Segment(..)) => {}
+            checked => checked?,
+        }
+        Ok(Some(Cursor::Segments(SegmentId { serial: segment.id.serial + 1, ..segment.id })))
+    }
+
+    fn check_segment(&self, segment: &Segment) -> Result<()> {
+        let mut bytes = Vec::new();
+        for start in (0..segment.bytes).step_by(SEGMENT_PART_BYTES as usize) {
+            let end = segment.bytes.min(start + SEGMENT_PART_BYTES);
+            bytes.extend(self.audit.archive.read(segment.id, start..end)?);
+        }
+        segment.check(&bytes)
+    }
+
+    /// Reads a piece's versions, and says where they are.
+    fn with_run<T>(
+        &self,
+        chain: ChainId<'_>,
+        piece: &[u8],
+        read: impl FnOnce(Run<'_>, Option<SegmentId>) -> Result<T>,
+    ) -> Result<T> {
+        self.spend(1, piece.len());
+        let Stub { block: place, starts_at, first_number } = match Piece::decode(piece)? {
+            Piece::Run(run) => return read(run, None),
+            Piece::Stub(stub) => stub,
+        };
+        let block = self.store.blocks.cached(place).map(Ok).unwrap_or_else(|| {
+            self.spend(ARCHIVE_READ_STEPS, 0);
+            self.store.blocks.fetch(self.audit.archive, place)
+        })?;
+        let run = find_run(&block, chain, starts_at)?;
+        if (run.first().timestamp, run.first().number) != (starts_at, first_number) {
+            let problem = "does not start these versions where this node's index says".to_owned();
+            return Err(Error::Segment(place.segment, problem));
+        }
+        read(run, Some(place.segment))
+    }
+
+    /// Damage is a flaw, and the audit goes on. An archive that is down proves nothing, and ends it.
+    fn unless_damaged<T>(&self, key: Key<'_>, read: Result<T>) -> Result<Option<T>> {
+        match read {
+            Err(damage @ (Error::Damaged(_) | Error::Segment(..))) => {
+                self.flaw(key, None, format!("some of its versions cannot be read: {damage}"));
+                Ok(None)
+            }
+            read => read.map(Some),
+        }
+    }
+
+    fn attest(&self, chain: ChainId<'_>, timestamp: Timestamp, end: Timestamp, hash: Hash) {
+        let (key, member) = (OwnedKey::from(chain.key), chain.member.to_vec());
+        self.spend(1, key.as_bytes().len());
+        let mut page = self.page.borrow_mut();
+        let follows = |last: &Attested| {
+            (&last.key, &last.member, last.timestamp) < (&key, &member, timestamp)
+        };
+        if page.versions.last().is_none_or(follows) {
+            let end = end.min(self.cut.next());
+            page.versions.push(Attested { key, member, timestamp, end, hash });
+        } else {
+            drop(page);
+            self.flaw(chain.key, Some(timestamp), "it is stored after a later version");
+        }
+    }
+
+    fn flaw(&self, key: Key<'_>, timestamp: Option<Timestamp>, problem: impl Into<String>) {
+        self.spend(1, key.name.len());
+        let flaw = Flaw { key: Some(key.into()), timestamp, problem: problem.into() };
+        self.page.borrow_mut().flaws.push(flaw);
+    }
+
+    fn spend(&self, steps: usize, bytes: usize) {
+        self.steps.update(|spent| spent + steps + bytes / STEP_BYTES);
+    }
+
+    fn is_full(&self) -> bool {
+        self.steps.get() >= self.audit.page_steps.max(1)
+    }
+}
+
+impl Store {
+    /// By all that has been applied.
+    fn still_lists(&self, id: SegmentId) -> Result<bool> {
+        let _no_cut = self.written.lock();
+        let is_removed = self.writer.lock().backlog.removed_segments.contains(&id);
+        Ok(!is_removed && self.has_segment(id)?)
+    }
+}

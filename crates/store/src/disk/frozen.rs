@@ -1,0 +1,49 @@
+//! The tables as they were at one moment.
+
+use rocksdb::{DBRawIterator, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
+
+use super::{Disk, Table};
+use crate::Result;
+
+pub struct Frozen<'a> {
+    disk: &'a Disk,
+    snapshot: Snapshot<'a>,
+}
+
+/// A key of a table, and its value.
+pub type Record = (Box<[u8]>, Box<[u8]>);
+
+impl Disk {
+    pub fn frozen(&self) -> Frozen<'_> {
+        Frozen { disk: self, snapshot: self.db.snapshot() }
+    }
+}
+
+impl Frozen<'_> {
+    pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.snapshot.get_cf(self.disk.table(table)?, key)?)
+    }
+
+    /// The records whose keys start with `prefix`, from a key on.
+    pub fn records(
+        &self,
+        table: Table,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> Result<impl Iterator<Item = Result<Record>> + use<'_>> {
+        let start = IteratorMode::From(from.max(prefix), Direction::Forward);
+        let records = self.snapshot.iterator_cf_opt(self.disk.table(table)?, under(prefix), start);
+        Ok(records.map(|record| Ok(record?)))
+    }
+
+    /// Like [`Frozen::records`], for a reader that leaps.
+    pub fn seeker(&self, table: Table, prefix: &[u8]) -> Result<DBRawIterator<'_>> {
+        Ok(self.snapshot.raw_iterator_cf_opt(self.disk.table(table)?, under(prefix)))
+    }
+}
+
+fn under(prefix: &[u8]) -> ReadOptions {
+    let mut options = ReadOptions::default();
+    options.set_iterate_range(PrefixRange(prefix));
+    options
+}

@@ -1,0 +1,69 @@
+//! An audit of a sound store finds no flaw, and lists what the model has, wherever its pages end.
+
+use std::collections::BTreeMap;
+
+use asofkv_store::*;
+
+use crate::naive::{Model, keys};
+
+pub fn audit(
+    store: &Store,
+    archive: &dyn Archive,
+    prefix: &[u8],
+    time: Timestamp,
+    page_steps: usize,
+) -> Vec<Attested> {
+    store.cut().write(b"").unwrap();
+    let audit = Audit { prefix, time, pin: &store.pin(), archive, page_steps };
+    let (mut listed, mut cursor) = (Vec::new(), Vec::new());
+    loop {
+        let page = store.audit(&audit, &cursor).unwrap();
+        assert_eq!(page.flaws, []);
+        listed.extend(page.versions);
+        cursor = page.cursor;
+        if cursor.is_empty() {
+            return listed;
+        }
+    }
+}
+
+/// `now` is the store's log time.
+pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now]: [Timestamp; 2]) {
+    assert!(
+        listed.is_sorted_by(
+            |a, b| (&a.key, &a.member, a.timestamp) < (&b.key, &b.member, b.timestamp)
+        )
+    );
+    let mut by_key = BTreeMap::<_, Vec<_>>::new();
+    listed.iter().for_each(|version| by_key.entry(version.key.as_key()).or_default().push(version));
+    for key in keys().into_iter().filter(|key| key.name.starts_with(prefix)) {
+        let (own, members): (Vec<_>, Vec<&Attested>) = by_key
+            .remove(&key)
+            .unwrap_or_default()
+            .into_iter()
+            .partition(|it| it.member.is_empty());
+        let (all, visible, mut hash) = (model.all(key), model.visible(key, now), Hash::default());
+        let expected = all.iter().enumerate().filter_map(|(index, version)| {
+            hash = hash.followed_by(key, version);
+            let next = all.get(index + 1).map_or(now.next(), |next| next.timestamp);
+            let is_listed = version.timestamp <= time && visible.contains(version);
+            is_listed.then(|| (version.timestamp, version.dies_at().min(next), hash))
+        });
+        assert_eq!(
+            Vec::from_iter(own.iter().map(|it| (it.timestamp, it.end, it.hash))),
+            Vec::from_iter(expected)
+        );
+
+        for version in visible.iter().filter(|version| version.timestamp <= time) {
+            let at = version.timestamp.max(model.watermark(key.name));
+            let standing =
+                members.iter().filter(|it| it.timestamp <= version.timestamp && at < it.end);
+            assert_eq!(
+                standing.count(),
+                version.anchor().map_or(0, |anchor| anchor.size),
+                "{key:?} at {at:?}"
+            );
+        }
+    }
+    assert_eq!(by_key, BTreeMap::new());
+}

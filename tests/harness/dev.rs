@@ -1,0 +1,35 @@
+//! `asofkv dev`, on ports of its own.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use super::{Process, asofkv, is_free, wait_for};
+
+pub fn dev_addresses(port: u16) -> impl Iterator<Item = String> {
+    (0..12).map(move |n| format!("127.0.0.1:{}", port + n % 3 + n / 3 * 1000))
+}
+
+/// Below the range that the system hands out by itself.
+pub fn free_dev_port() -> u16 {
+    wait_for("free ports", || {
+        let port = rand::random_range(20_000..28_000);
+        dev_addresses(port).all(|address| is_free(&address)).then_some(port)
+    })
+}
+
+pub fn dev(dir: &Path, port: u16) -> Command {
+    let mut command = asofkv();
+    command.args(["dev", "--port", &port.to_string(), "--data-dir"]).arg(dir.join("data"));
+    command
+}
+
+/// Returns the process, and what it printed.
+pub fn start_dev(dir: &Path, port: u16, flags: &[&str]) -> (Process, String) {
+    let output = dir.join(format!("{port}.out"));
+    let process = Process(
+        dev(dir, port).args(flags).stdout(fs::File::create(&output).unwrap()).spawn().unwrap(),
+    );
+    let welcome = || fs::read_to_string(&output).ok().filter(|text| text.contains("Ctrl-C"));
+    (process, wait_for("the welcome", welcome))
+}

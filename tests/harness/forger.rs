@@ -1,0 +1,196 @@
+//! Rewrites history behind a stopped node's back, by `docs/formats.md` alone.
+
+use std::fs;
+use std::path::Path;
+
+use asofkv_store::encoding::{Decoder, put_bytes, put_varint, put_varints};
+use asofkv_store::{Db, Fields, Hash, Key, ScanPosition, Timestamp, Version, VersionNumber};
+use rocksdb::{DB, Direction, IteratorMode, Options};
+
+use super::{Node, files_under};
+
+/// A key's versions, oldest first, each with its stored hash.
+pub type Chain = Vec<(Version<'static>, Hash)>;
+
+pub struct Forger(DB);
+
+pub fn with_value(version: &Version<'_>, value: &[u8]) -> Version<'static> {
+    Version::new(version.timestamp, Fields { value: Some(value), ..version.fields() })
+}
+
+/// Gives the versions the numbers, order of times and hashes that a node would have.
+pub fn cover_tracks(name: &str, chain: &mut Chain) {
+    let mut times = Vec::from_iter(chain.iter().map(|(version, _)| version.timestamp));
+    times.sort();
+    let mut previous = Hash::default();
+    for (index, (version, hash)) in chain.iter_mut().enumerate() {
+        let (number, created_at) = (VersionNumber(index as u64 + 1), Some(times[0]));
+        *version = Version::new(times[index], Fields { number, created_at, ..version.fields() });
+        previous = previous.followed_by(Key::new(Db::default(), name.as_bytes()), version);
+        *hash = previous;
+    }
+}
+
+fn read_run(run: &[u8]) -> Chain {
+    let (mut fields, mut chain) = (Decoder(&run[33..]), Vec::new());
+    while !fields.is_empty() {
+        let timestamp = Timestamp(u64::from_be_bytes(fields.array().unwrap()));
+        let hash = Hash(fields.array().unwrap());
+        chain.push((
+            Version::decode(timestamp, fields.bytes().unwrap()).unwrap().into_owned(),
+            hash,
+        ));
+    }
+    chain
+}
+
+fn write_run(before: &[(Version<'_>, Hash)], versions: &[(Version<'_>, Hash)]) -> Vec<u8> {
+    let mut run = [&[0][..], &before.last().map_or([0; 32], |(_, hash)| hash.0)].concat();
+    for (version, hash) in versions {
+        run.extend(version.timestamp.0.to_be_bytes().into_iter().chain(hash.0));
+        put_bytes(&mut run, version.record());
+    }
+    run
+}
+
+fn head_key(name: &str) -> Vec<u8> {
+    [&[0][..], &ScanPosition::of(name.as_bytes()).0.to_be_bytes(), name.as_bytes()].concat()
+}
+
+fn pieces_key(name: &str) -> Vec<u8> {
+    [&[0], name.as_bytes(), &[0, 1, 0]].concat()
+}
+
+impl Forger {
+    pub fn of(node: &Node) -> Self {
+        let mut entries = fs::read_dir(&node.dir).unwrap().map(|entry| entry.unwrap());
+        let store = entries.find(|entry| entry.file_name().to_string_lossy().starts_with("store-"));
+        let (path, options) = (store.unwrap().path(), Options::default());
+        Self(DB::open_cf(&options, &path, DB::list_cf(&options, &path).unwrap()).unwrap())
+    }
+
+    fn records(&self, table: &str, prefix: &[u8]) -> Vec<(Box<[u8]>, Box<[u8]>)> {
+        let from = IteratorMode::From(prefix, Direction::Forward);
+        let records =
+            self.0.iterator_cf(self.0.cf_handle(table).unwrap(), from).map(Result::unwrap);
+        records.take_while(|(key, _)| key.starts_with(prefix)).collect()
+    }
+
+    fn take(&self, table: &str, prefix: &[u8]) -> Vec<Box<[u8]>> {
+        let remove = |(key, value): (Box<[u8]>, _)| {
+            self.0.delete_cf(self.0.cf_handle(table).unwrap(), key).map(|()| value).unwrap()
+        };
+        self.records(table, prefix).into_iter().map(remove).collect()
+    }
+
+    fn put(&self, table: &str, key: &[u8], value: &[u8]) {
+        self.0.put_cf(self.0.cf_handle(table).unwrap(), key, value).unwrap();
+    }
+
+    /// For a string in database 0, of which nothing is archived.
+    pub fn rewrite(&self, name: &str, edit: impl FnOnce(&mut Chain)) {
+        let runs = [self.take("versions", &pieces_key(name)), self.take("heads", &head_key(name))];
+        self.take("retired", &head_key(name));
+        let mut chain: Chain = runs.iter().flatten().flat_map(|run| read_run(run)).collect();
+        edit(&mut chain);
+        if let Some(((head, _), older @ [_, ..])) = chain.split_last() {
+            let place = [pieces_key(name), head.timestamp.0.to_be_bytes().into()].concat();
+            self.put("versions", &place, &write_run(&[], older));
+        }
+        self.put_head(name, &chain);
+    }
+
+    pub fn put_head(&self, name: &str, chain: &Chain) {
+        if let Some(older) = chain.len().checked_sub(1) {
+            self.put("heads", &head_key(name), &write_run(&chain[..older], &chain[older..]));
+        }
+    }
+
+    /// Swaps some bytes for others of their length, wherever a table has them.
+    pub fn replace(&self, table: &str, old: &str, new: &str) {
+        let mut replaced = 0;
+        for (key, mut value) in self.records(table, b"") {
+            if let Some(at) = value.windows(old.len()).position(|part| part == old.as_bytes()) {
+                value[at..at + old.len()].copy_from_slice(new.as_bytes());
+                self.put(table, &key, &value);
+                replaced += 1;
+            }
+        }
+        assert!(replaced > 0, "{table} does not have {old}");
+    }
+
+    /// For a string whose older versions are all one entry of one segment. It mends the segment's
+    /// checksums, and each node's stubs and manifest.
+    pub fn rewrite_archived(
+        nodes: &[Self],
+        archive: &Path,
+        name: &str,
+        edit: impl FnOnce(&mut Chain),
+    ) {
+        let [(_, stub)] = &nodes[0].records("versions", &pieces_key(name))[..] else {
+            panic!("{name}")
+        };
+        let [_, _, term, serial, _, _] = Decoder(&stub[1..]).varints().unwrap();
+        let file = format!("{term:08}-{serial:020}.seg");
+        let path = files_under(archive).into_iter().find(|path| path.ends_with(&file)).unwrap();
+        let (old, mut edit, mut chain) = (fs::read(&path).unwrap(), Some(edit), Vec::new());
+
+        let (mut blocks, mut new, mut moves) = (Decoder(&old[9..]), old[..9].to_vec(), Vec::new());
+        while !blocks.is_empty() {
+            let stored = blocks.bytes().unwrap();
+            let block = lz4_flex::decompress_size_prepended(&stored[..stored.len() - 32]).unwrap();
+            let (mut entries, mut rewritten) = (Decoder(&block), Vec::new());
+            while !entries.is_empty() {
+                let start = entries.0;
+                let (db, key) = (entries.byte().unwrap(), entries.bytes().unwrap());
+                let _member = (db >= 0x80).then(|| entries.bytes());
+                let _end = entries.varint();
+                rewritten.extend(&start[..start.len() - entries.0.len()]);
+                let mut run = entries.bytes().unwrap().to_vec();
+                if key == name.as_bytes() {
+                    chain = [
+                        read_run(&run),
+                        read_run(&nodes[0].records("heads", &head_key(name))[0].1),
+                    ]
+                    .concat();
+                    edit.take().unwrap()(&mut chain);
+                    run = write_run(&[], &chain[..chain.len() - 1]);
+                }
+                put_bytes(&mut rewritten, &run);
+            }
+            let compressed = lz4_flex::compress_prepend_size(&rewritten);
+            let len = compressed.len() as u64 + 32;
+            put_varint(&mut new, len);
+            let offset = new.len() as u64;
+            moves.push(((old.len() - blocks.0.len() - stored.len()) as u64, [offset, len]));
+            let place = [term, serial, offset].map(u64::to_be_bytes);
+            new.extend(&compressed);
+            new.extend(blake3::hash(&[place.as_flattened(), &compressed].concat()).as_bytes());
+        }
+        fs::write(path, &new).unwrap();
+        for node in nodes {
+            node.follow_segment([term, serial], &new, &moves);
+            node.put_head(name, &chain);
+        }
+    }
+
+    fn follow_segment(&self, id: [u64; 2], segment: &[u8], moves: &[(u64, [u64; 2])]) {
+        for (place, piece) in self.records("versions", b"").into_iter().filter(|(_, it)| it[0] == 1)
+        {
+            let [start, number, term, serial, offset, _] = Decoder(&piece[1..]).varints().unwrap();
+            if let Some(&(_, [offset, len])) =
+                moves.iter().find(|it| ([term, serial], offset) == (id, it.0))
+            {
+                let mut stub = vec![1];
+                put_varints(&mut stub, [start, number, term, serial, offset, len]);
+                self.put("versions", &place, &stub);
+            }
+        }
+        let (key, listing) =
+            self.records("segments", id.map(u64::to_be_bytes).as_flattened()).remove(0);
+        let [term, serial, _, through, stubs] = Decoder(&listing[32..]).varints().unwrap();
+        let mut listing = blake3::hash(segment).as_bytes().to_vec();
+        put_varints(&mut listing, [term, serial, segment.len() as u64, through, stubs]);
+        self.put("segments", &key, &listing);
+    }
+}
