@@ -10,15 +10,18 @@ BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 JEPSEN := $(AS_ROOT) target/release/asofkv-jepsen
+DEV_JEPSEN := $(AS_ROOT) target/debug/asofkv-jepsen
+# With the examples, dependencies get the features that they have in `make test`, and its build.
+DEV_BUILD := cargo build --locked --workspace --bin asofkv --bin asofkv-jepsen --examples
 
-.PHONY: build server run demo test lint image jepsen jepsen-full jepsen-planted bench bench-store capacity rocksdb
+.PHONY: build server run demo test lint image jepsen jepsen-dev jepsen-full jepsen-planted bench bench-store capacity rocksdb
 
 # Apart from the server, so that the harness's dependencies switch on no features in it.
 build: server
 	cargo build --release --locked -p asofkv-jepsen
 
 server: rocksdb
-	@echo "Compiling AsofKV. The first time, this takes 5 to 7 minutes on two cores."
+	@echo "Compiling AsofKV. The first time, this takes 6 to 9 minutes on two cores."
 	cargo build --release --locked -p asofkv
 
 run demo: server
@@ -38,16 +41,22 @@ jepsen: build image
 	@.build/packages.sh $(JEPSEN_PACKAGES)
 	$(JEPSEN) quick
 
+# On the build of `make test`, which spares CI a second one.
+jepsen-dev: rocksdb
+	@.build/packages.sh $(JEPSEN_PACKAGES)
+	$(DEV_BUILD)
+	@deploy/image/build.sh target/debug/asofkv asofkv:latest
+	$(DEV_JEPSEN) quick
+
 jepsen-full: build image
 	@.build/packages.sh $(JEPSEN_PACKAGES)
 	$(JEPSEN) full
 
-jepsen-planted: build
+jepsen-planted: rocksdb
 	@.build/packages.sh $(JEPSEN_PACKAGES)
-	@# With the examples, dependencies get the features that they have in `make test`, and its build.
-	cargo build --locked --workspace --bin asofkv --examples --features asofkv/planted-bugs
+	$(DEV_BUILD) --features asofkv/planted-bugs
 	@deploy/image/build.sh target/debug/asofkv asofkv:planted
-	$(JEPSEN) planted --image asofkv:planted
+	$(DEV_JEPSEN) planted --image asofkv:planted
 
 # BASELINE=path/to/another/asofkv adds a comparison with that build.
 bench: server

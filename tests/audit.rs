@@ -10,8 +10,10 @@ use crate::harness::*;
 
 const TAMPERED: i32 = 3;
 
-/// Each on the key of its name, which has four versions.
-const EDITS: [(&str, fn(&mut Chain)); 6] = [
+/// The name of a key, which has four versions, and what is done to them.
+type Forgery = (&'static str, fn(&mut Chain));
+
+const EDITS: [Forgery; 6] = [
     ("altered", |chain| chain[1].0 = with_value(&chain[1].0, b"forged")),
     ("removed", |chain| drop(chain.remove(1))),
     ("reordered", |chain| chain.swap(1, 2)),
@@ -21,7 +23,7 @@ const EDITS: [(&str, fn(&mut Chain)); 6] = [
 ];
 
 /// These leave no break in a chain.
-const CUTS: [(&str, fn(&mut Chain)); 2] =
+const CUTS: [Forgery; 2] =
     [("newest-removed", |chain| drop(chain.pop())), ("wholly-removed", Vec::clear)];
 
 fn names() -> Vec<&'static str> {
@@ -162,6 +164,31 @@ fn only_a_digest_exposes_a_forgery_on_every_node() {
     let named =
         ["altered", "newest-altered", "newest-removed", "oldest-removed", "removed", "reordered"];
     assert_eq!(accused(&cluster, &whole, "the digest"), named);
+}
+
+#[test]
+fn a_member_that_no_version_wrote_is_found_whatever_its_date() {
+    for since in [u64::MAX / 2, 0] {
+        let mut cluster = Cluster::start(1);
+        cluster[0].client().pipeline(["HSET hash a 1", "HSET hash b 2"]);
+        let before = digest(&cluster, "");
+        let since = since.max(cluster.agreed("TEMPORAL NOW").number() as u64);
+        forge(&mut cluster, &[0], |nodes| nodes[0].add_member("forged", since));
+        assert!(cluster.agreed("HKEYS hash").to_string().contains("forged"));
+        assert_eq!(accused(&cluster, &before, "n0"), ["hash"]);
+    }
+}
+
+#[test]
+fn a_forged_head_stays_exposed_once_it_is_superseded() {
+    let mut cluster = Cluster::start(1);
+    cluster[0].client().pipeline(["SET first genuine", "SET second 1", "SET second genuine"]);
+    forge(&mut cluster, &[0], |nodes| nodes[0].replace("heads", "genuine", "forgery"));
+    assert_eq!(
+        cluster[0].client().pipeline(["GETSET first new", "GETDEL second"]),
+        "[forgery forgery]"
+    );
+    assert_eq!(accused(&cluster, "", "n0"), ["first", "second"]);
 }
 
 #[test]

@@ -61,7 +61,13 @@ fn by_command_line() {
 #[test]
 fn in_the_console() {
     let (dir, port) = (tempfile::tempdir().unwrap(), free_dev_port());
-    let (_demo, _) = start_dev(dir.path(), port, &["--demo"]);
-    // Any node serves it, and the first leads.
+    let (mut first, welcome) = start_dev(dir.path(), port, &["--demo"]);
+    first.signal(Signal::INT);
+    first.wait();
+    let (_demo, again) = start_dev(dir.path(), port, &["--demo"]);
+    let address =
+        |text: &str| text.split_whitespace().find(|word| word.contains("#/")).unwrap().to_owned();
+    assert_eq!(address(&welcome), address(&again));
+    // Any node serves it.
     in_chromium("incident.py", &format!("127.0.0.1:{}", port + 2001), &format!("127.0.0.1:{port}"));
 }

@@ -170,6 +170,45 @@ fn a_collection_that_is_too_large_for_one_request_comes_back_in_steps() {
 }
 
 #[test]
+fn a_large_collection_that_is_written_halfway_is_not_called_skipped() {
+    let cluster = Cluster::start(1);
+    let (mut client, filler) = (cluster[0].client(), "v".repeat(1 << 20));
+    (0..20).for_each(|field| drop(client.call(&format!("HSET big {field} {filler}"))));
+    let route = format!("POST /v1/revert?key=big&at={}", client.call("TEMPORAL NOW"));
+    client.pipeline(["DEL big", "SET bigger 1"]);
+    let first = cluster[0].http(&route, "").1;
+    client.call("HSET big new 1");
+    let second =
+        cluster[0].http(&format!("{route}&cursor={}", first["cursor"].as_str().unwrap()), "").1;
+    assert_eq!(
+        [&first, &second].map(|page| &page["changes"][0]["action"]),
+        ["recreate", "left_half_done"]
+    );
+    assert_eq!((second.get("cursor"), client.call("GET bigger").number()), (None, 1));
+}
+
+#[test]
+fn a_prefix_with_a_short_retention_is_named_and_can_be_left_out() {
+    let cluster = Cluster::start(1);
+    let mut client = cluster[0].client();
+    client
+        .pipeline(["CONFIG SET temporal.retention.prefix:session: 0", "MSET price 1 session:1 a"]);
+    let good = client.call("TEMPORAL NOW");
+    client.pipeline(["FLUSHALL", "SET session:2 b"]);
+    wait_until("the watermark", || client.call("TEMPORAL WATERMARK").number() > good.number());
+    let revert = format!("revert --prefix * --at {good}");
+    let error = cluster.run(&format!("{revert} --yes")).unwrap_err();
+    assert!(error.contains("under 'session:'") && error.contains("--skip-compacted"), "{error}");
+    assert_eq!(client.pipeline(["GET price", "TEMPORAL HOLDS"]), "[nil []]");
+
+    let mut confirmed = asking(&cluster, &format!("{revert} --skip-compacted"));
+    assert_eq!(client.call("TEMPORAL HOLDS").items().len(), 1);
+    writeln!(confirmed.0.stdin.as_ref().unwrap(), "yes").unwrap();
+    assert!(confirmed.wait().success());
+    assert_eq!(client.call("MGET price session:1 session:2"), "[1 nil b]");
+}
+
+#[test]
 fn it_reaches_into_the_archive_and_not_past_the_watermark() {
     let mut cluster = Cluster::plan(1, &[]);
     let archive = format!("file://{}", cluster.path("archive"));

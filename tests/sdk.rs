@@ -21,6 +21,14 @@ fn pairs(versions: &[Version]) -> String {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_deadline_can_be_given_as_a_time() {
+    let cluster = Cluster::start(1);
+    cluster.sdk().put("k", "v").await.unwrap();
+    let outcome = cluster.sdk().write(asofkv_client::Operation::expire_at("k", "2200-01-01")).await;
+    assert_eq!(outcome.unwrap().version.unwrap().expires_at_unix_ms, Some(7_258_118_400_000));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn operations_and_transactions_do_what_their_commands_do() {
     let cluster = Cluster::start(3);
     let sdk = cluster.sdk().with_db(3);

@@ -3,7 +3,7 @@
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use crate::harness::{Cluster, Node, Process, Signal, bytes_under, wait_until};
+use crate::harness::{Cluster, Node, Process, Signal, bytes_under};
 use crate::{mebibytes, write};
 
 const SMALL_BUDGET: &[&str] = &["--memory-budget", "256MiB"];
@@ -92,21 +92,24 @@ pub fn restart() {
 
 pub fn revert() {
     const KEYS: u64 = 1_000_000;
-    let cluster = Cluster::start(3);
+    let mut cluster = Cluster::start(3);
     write(&cluster[0], 0..KEYS, KEYS, 100);
-    let peak = || cluster.running().map(Node::peak_bytes).max().map_or(0, mebibytes);
-    let (mut client, digest) = (cluster[0].client(), cluster.path("digest"));
-    let good = client.call("TEMPORAL NOW");
-    println!("three nodes with a million keys: peak of {} MiB resident", peak());
-    assert_eq!(client.call("FLUSHALL"), "+OK");
-    wait_until("the keys to leave RAM", || {
-        cluster.running().all(|node| node.info("ram_versions") == "0")
-    });
-    println!("after FLUSHALL: peak of {} MiB", peak());
+    let peak =
+        |cluster: &Cluster| cluster.running().map(Node::peak_bytes).max().map_or(0, mebibytes);
+    let digest = cluster.path("digest");
+    let good = cluster[0].client().call("TEMPORAL NOW");
+    println!("three nodes with a million keys: peak of {} MiB resident", peak(&cluster));
+    assert_eq!(cluster[0].client().call("FLUSHALL"), "+OK");
+    while cluster.running().any(|node| node.info("ram_versions") != "0") {
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    println!("FLUSHALL: peak of {} MiB", peak(&cluster));
+    // So that the peaks below are their own.
+    cluster.nodes.iter_mut().for_each(Node::stop);
+    cluster.start_all();
     for line in [
         format!("revert --prefix * --at {good} --yes"),
         format!("audit digest --output {digest}"),
-        format!("audit verify {digest}"),
         "export --at now --format csv".to_owned(),
     ] {
         let (started, mut own_peak) = (Instant::now(), 0);
@@ -115,10 +118,13 @@ pub fn revert() {
             own_peak = process.memory_bytes("VmHWM:").map_or(own_peak, mebibytes);
             std::thread::sleep(Duration::from_millis(50));
         }
-        assert!(process.wait().success() && own_peak < 64 && peak() < 1536);
+        assert!(process.wait().success() && own_peak < 64 && peak(&cluster) < 1536);
         let (name, seconds) = (line.split(" --").next().unwrap(), started.elapsed().as_secs());
-        println!("{name}: {seconds} s; peak of {own_peak} MiB, and {} MiB in a node", peak());
+        println!(
+            "{name}: {seconds} s; peak of {own_peak} MiB, and {} MiB in a node",
+            peak(&cluster)
+        );
     }
-    assert_eq!(client.call("DBSIZE").number() as u64, KEYS);
+    assert_eq!(cluster.agreed("DBSIZE").number() as u64, KEYS);
     println!("the digest has {} bytes", std::fs::metadata(digest).unwrap().len());
 }

@@ -76,15 +76,15 @@ def long_lists_page(page, client):
             writes.set(f"k{number:03}", number).incr("busy").rpush("list", f"e{number}")
         writes.execute()
     following = page.get_by_role("button", name="Next")
-    visit(page, "#/keys?prefix=k")
+    visit(page, "#/keys?prefix=k*&at=")
     for first in ["k000", "k050"]:
         expect(rows(page).first).to_contain_text(first)
         following.click()
     expect(rows(page)).to_have_count(20)
     expect(following).to_be_disabled()
-    page.get_by_role("button", name="Previous").click()
-    expect(rows(page).first).to_contain_text("k050")
     page.reload()
+    expect(rows(page).first).to_contain_text("k100")
+    page.get_by_role("button", name="Previous").click()
     expect(rows(page).first).to_contain_text("k050")
 
     # The two versions are on different pages.
@@ -144,6 +144,25 @@ def the_oldest_version_can_be_compared(page, client):
     expect(rows(page)).to_have_count(1)
 
 
+def one_key_is_reverted_alone(page, client):
+    long = b"\xff" * 3_000_000
+    client.hset("one", "field", long + b" 1")
+    client.hset("one", "field", long + b" 2")
+    client.set("one:more", long)
+    visit(page, "#/key?key=one")
+    expect(page.locator("#difference :is(del, ins)")).to_have_text(["1", "2"])
+    page.get_by_role("link", name="Preview a revert to version 1").click()
+    page.get_by_role("button", name="Revert 1 key").click()
+    page.get_by_role("button", name="Revert", exact=True).click()
+    expect(page.get_by_role("status")).to_contain_text("Reverted 1 key")
+    assert client.hget("one", "field").endswith(b"1") and client.exists("one:more")
+
+    visit(page, "#/revert?prefix=o&at=-1h&writer=")
+    page.get_by_role("link", name="Preview the other keys").click()
+    expect(page.locator("main")).to_contain_text("its history is gone: old")
+    expect(page.get_by_role("button", name="Revert 2 keys")).to_be_visible()
+
+
 def failing_views(page):
     for fragment, text in [
         ("#/keys?at=03/04/2026", "ambiguous"),
@@ -169,4 +188,5 @@ with console() as page:
     long_lists_page(page, client)
     the_keyboard_is_enough(page, client)
     the_oldest_version_can_be_compared(page, client)
+    one_key_is_reverted_alone(page, client)
     failing_views(page)

@@ -12,6 +12,8 @@ use super::{Node, files_under};
 /// A key's versions, oldest first, each with its stored hash.
 pub type Chain = Vec<(Version<'static>, Hash)>;
 
+type Record = (Box<[u8]>, Box<[u8]>);
+
 pub struct Forger(DB);
 
 pub fn with_value(version: &Version<'_>, value: &[u8]) -> Version<'static> {
@@ -69,7 +71,7 @@ impl Forger {
         Self(DB::open_cf(&options, &path, DB::list_cf(&options, &path).unwrap()).unwrap())
     }
 
-    fn records(&self, table: &str, prefix: &[u8]) -> Vec<(Box<[u8]>, Box<[u8]>)> {
+    fn records(&self, table: &str, prefix: &[u8]) -> Vec<Record> {
         let from = IteratorMode::From(prefix, Direction::Forward);
         let records =
             self.0.iterator_cf(self.0.cf_handle(table).unwrap(), from).map(Result::unwrap);
@@ -104,6 +106,17 @@ impl Forger {
         if let Some(older) = chain.len().checked_sub(1) {
             self.put("heads", &head_key(name), &write_run(&chain[..older], &chain[older..]));
         }
+    }
+
+    /// To the only collection, before its others.
+    pub fn add_member(&self, name: &str, since: u64) {
+        let (place, _) = self.records("members", b"").remove(0);
+        let key_bytes = u32::from_be_bytes(place[9..13].try_into().unwrap()) as usize;
+        let (mut place, mut member) =
+            (place[..13 + key_bytes + 8].to_vec(), since.to_be_bytes().to_vec());
+        place.extend([0; 8]);
+        [&mut place, &mut member].into_iter().for_each(|bytes| put_bytes(bytes, name.as_bytes()));
+        self.put("members", &place, &[&member[..], &[9], b"value"].concat());
     }
 
     /// Swaps some bytes for others of their length, wherever a table has them.

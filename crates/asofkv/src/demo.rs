@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use asofkv_commands::time::format_time;
 use asofkv_commands::{Author, Body, Command, Request, Settings};
 use asofkv_store::{Db, Effect, Store, Timestamp};
@@ -29,18 +29,32 @@ const END: i64 = 20 * MINUTE;
 /// When, by whom, and a command whose words are separated by `|`.
 type Story = Vec<(i64, &'static str, String)>;
 
-/// Leaves a directory that has the demo as it is, and refuses one with other data.
-pub fn prepare(data_dir: &Path, first_node: &Path) -> Result<()> {
+/// Leaves a directory that has the demo as it is, and refuses one with other data. Returns the console's view of
+/// the incident.
+pub fn prepare(data_dir: &Path, first_node: &Path) -> Result<String> {
     let marker = data_dir.join(MARKER);
     if first_node.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        let view = std::fs::read_to_string(marker)
+            .ok()
+            .and_then(|text| Some(text.lines().last()?.to_owned()));
         let dir = data_dir.display();
-        ensure!(marker.exists(), "{dir} holds a cluster that is no demo; use another --data-dir");
-        return Ok(());
+        return view.with_context(|| {
+            format!("{dir} holds a cluster that is no demo; use another --data-dir")
+        });
     }
-    std::fs::write(&marker, format!("{NOTICE}\n")).context("cannot write into --data-dir")?;
     let this_minute = Duration::from_secs(UNIX_EPOCH.elapsed()?.as_secs() / 60 * 60);
     let deploy = Timestamp::ZERO.plus(this_minute).minus(Duration::from_millis(END as u64));
+    let minute = |time| format!("{:.16}", format_time(instant(deploy, time)));
+    let view =
+        format!("#/changes?prefix=demo:&after={}&through={}", minute(-40 * MINUTE), minute(END));
+    std::fs::write(&marker, format!("{NOTICE}\n{view}\n"))
+        .context("cannot write into --data-dir")?;
     asofkv_cluster::backup::seed(first_node, |store| play(story(deploy), deploy, store))
+        .map(|()| view)
+}
+
+fn instant(deploy: Timestamp, time: i64) -> Timestamp {
+    Timestamp(deploy.0.saturating_add_signed(time * 1_000_000))
 }
 
 fn story(deploy: Timestamp) -> Story {
@@ -122,8 +136,7 @@ fn set_price(item: i64, cents: i64) -> String {
 fn play(story: Story, deploy: Timestamp, store: &Store) -> Result<Settings> {
     let mut settings = Settings::default();
     for (time, writer, line) in story {
-        let stamp =
-            Timestamp(deploy.0.saturating_add_signed(time * 1_000_000)).max(store.time().next());
+        let stamp = instant(deploy, time).max(store.time().next());
         let words = line.split('|').map(|word| word.to_owned().into()).collect();
         let command =
             Command::new(Db::default(), words).ok().context("the demo has a bad command")?;

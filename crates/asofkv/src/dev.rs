@@ -39,9 +39,8 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
         serve::listen(address.parse()?, "--port (with make: make run PORT=7000)")?;
     }
     check_size(&flags)?;
-    if flags.demo {
-        demo::prepare(&flags.data_dir, &flags.data_dir.join("node1"))?;
-    }
+    let first_node = flags.data_dir.join("node1");
+    let view = flags.demo.then(|| demo::prepare(&flags.data_dir, &first_node)).transpose()?;
 
     let peers: Vec<_> = addresses.iter().map(|[.., peer]| peer.as_str()).collect();
     let start = |(index, own)| DevNode::start(&flags.data_dir, index + 1, own, &peers.join(","));
@@ -50,7 +49,7 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
         // Ctrl-C reaches the nodes too, and their exit is then no failure.
         biased;
         () = stop_requested => Ok(()),
-        failure = supervise(&mut nodes, &flags) => failure,
+        failure = supervise(&mut nodes, &flags, view.as_deref().unwrap_or_default()) => failure,
     };
 
     nodes.iter_mut().for_each(|node| drop(node.child.stdin.take()));
@@ -76,7 +75,7 @@ fn check_size(Dev { data_dir, nodes, .. }: &Dev) -> anyhow::Result<()> {
 }
 
 /// Returns only to say why the cluster cannot run.
-async fn supervise(nodes: &mut Vec<DevNode>, flags: &Dev) -> anyhow::Result<()> {
+async fn supervise(nodes: &mut Vec<DevNode>, flags: &Dev, view: &str) -> anyhow::Result<()> {
     say(&format!("Starting {} node(s) in {} ...", flags.nodes, flags.data_dir.display()));
     for index in 0..nodes.len() {
         while !nodes[index].is_ready().await {
@@ -86,7 +85,7 @@ async fn supervise(nodes: &mut Vec<DevNode>, flags: &Dev) -> anyhow::Result<()> 
             sleep(POLL_INTERVAL).await;
         }
     }
-    say(&welcome(nodes, flags));
+    say(&welcome(nodes, flags, view));
 
     while !nodes.is_empty() {
         sleep(POLL_INTERVAL).await;
@@ -104,7 +103,8 @@ fn take_exited(nodes: &mut Vec<DevNode>) -> Option<DevNode> {
     exited.map(|index| nodes.remove(index))
 }
 
-fn welcome(nodes: &[DevNode], flags: &Dev) -> String {
+/// `view` is where the console is to open.
+fn welcome(nodes: &[DevNode], flags: &Dev, view: &str) -> String {
     let row = |name: &str, pid: &str, [resp, grpc, http]: [&str; 3]| {
         format!("  {name:<6} {pid:<8} {resp:<16} {grpc:<16} {http}\n")
     };
@@ -131,7 +131,9 @@ fn welcome(nodes: &[DevNode], flags: &Dev) -> String {
             port(2)
         )
     };
-    format!("{text}\n{suggestions}\n\nThe console is at http://{http}/. Ctrl-C stops every node.")
+    format!(
+        "{text}\n{suggestions}\n\nThe console is at http://{http}/{view}\nCtrl-C stops every node."
+    )
 }
 
 /// Unlike `println!`, survives a closed pipe.

@@ -9,8 +9,8 @@ use bytes::Bytes;
 
 use crate::endpoints::Endpoints;
 use crate::session::Session;
-use crate::types::{bytes, millis};
-use crate::{Builder, Changes, Error, Expected, Hold, Listing, Operation, Outcome, Put, Result};
+use crate::types::bytes;
+use crate::{Builder, Changes, Error, Expected, Listing, Operation, Outcome, Put, Result};
 use crate::{Snapshot, Time, Timestamp, Txn, TxnOutcome, Value, Version, Watch};
 
 /// A handle on a cluster. Clones are cheap, and share one connection.
@@ -210,60 +210,5 @@ impl Client {
     /// Follows the keys that start with a prefix.
     pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Watch {
         Watch::new(self, Keys::Prefix(bytes(prefix)))
-    }
-
-    /// The oldest time at which a key can be read.
-    pub async fn watermark(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
-        let request = Request::Watermark(pb::WatermarkRequest { key: Some(bytes(key)) });
-        Ok(Timestamp(self.call::<pb::TimeResponse>(request).await?.timestamp))
-    }
-
-    /// The names and values of the settings that match a glob.
-    pub async fn settings(&self, pattern: impl AsRef<[u8]>) -> Result<Vec<(Bytes, String)>> {
-        let found: pb::Settings = self
-            .call(Request::GetSettings(pb::GetSettingsRequest { pattern: bytes(pattern) }))
-            .await?;
-        Ok(found.settings.into_iter().map(|setting| (setting.name, setting.value)).collect())
-    }
-
-    /// Changes a setting on every node, for good.
-    pub async fn configure(&self, name: impl AsRef<[u8]>, value: impl Into<String>) -> Result<()> {
-        let settings = vec![pb::settings::Setting { name: bytes(name), value: value.into() }];
-        self.call::<pb::Empty>(Request::SetSettings(pb::Settings { settings })).await.map(drop)
-    }
-
-    /// Keeps the keys under a prefix readable from a time on, until it is released or `lasts`.
-    pub async fn hold(
-        &self,
-        name: impl AsRef<[u8]>,
-        at: impl Into<Time>,
-        prefix: impl AsRef<[u8]>,
-        lasts: Option<Duration>,
-    ) -> Result<()> {
-        let hold = pb::PlaceHoldRequest {
-            name: bytes(name),
-            at: Some(at.into().into()),
-            prefix: bytes(prefix),
-            for_ms: lasts.map(millis),
-        };
-        self.call::<pb::Empty>(Request::PlaceHold(hold)).await.map(drop)
-    }
-
-    /// Returns whether there was such a hold.
-    pub async fn release(&self, name: impl AsRef<[u8]>) -> Result<bool> {
-        let request = Request::ReleaseHold(pb::ReleaseHoldRequest { name: bytes(name) });
-        Ok(self.call::<pb::ReleaseHoldResponse>(request).await?.released)
-    }
-
-    /// The holds that stand.
-    pub async fn holds(&self) -> Result<Vec<Hold>> {
-        let pb::Holds { holds } = self.call(Request::ListHolds(pb::Empty {})).await?;
-        let hold = |pb::holds::Hold { name, prefix, timestamp, expires_at_unix_ms }| Hold {
-            name,
-            prefix,
-            timestamp: Timestamp(timestamp),
-            expires_at_unix_ms,
-        };
-        Ok(holds.into_iter().map(hold).collect())
     }
 }

@@ -40,6 +40,7 @@ mod endpoints;
 mod error;
 mod listing;
 mod operations;
+mod retention;
 mod revert;
 mod session;
 mod snapshot;

@@ -40,6 +40,11 @@ impl Revert {
         Self(pb::RevertPrefixRequest { as_of: Some(time.into().into()), ..self.0 })
     }
 
+    /// Leaves out the keys whose history does not reach back so far, rather than fail.
+    pub fn skip_compacted(self) -> Self {
+        Self(pb::RevertPrefixRequest { skip_compacted: true, ..self.0 })
+    }
+
     /// Skips the keys that another wrote last.
     pub fn writer(self, writer: impl AsRef<[u8]>) -> Self {
         Self(pb::RevertPrefixRequest { writer: Some(bytes(writer)), ..self.0 })
@@ -65,13 +70,14 @@ pub struct RevertChange {
 pub struct Reverting {
     client: Client,
     request: Option<pb::RevertPrefixRequest>,
+    compacted: Vec<Bytes>,
 }
 
 impl Client {
     /// What [`Client::apply_revert`] would do.
     pub fn preview_revert(&self, Revert(request): &Revert) -> Reverting {
         let request = Some(pb::RevertPrefixRequest { db: self.db, ..request.clone() });
-        Reverting { client: self.clone(), request }
+        Reverting { client: self.clone(), request, compacted: Vec::new() }
     }
 
     /// Each page is one write. Place a [hold](Client::hold) first, so that the past stays readable.
@@ -81,13 +87,19 @@ impl Client {
 }
 
 impl Reverting {
+    /// Up to 100 of the prefixes that [`Revert::skip_compacted`] has left out so far.
+    pub fn compacted(&self) -> &[Bytes] {
+        &self.compacted
+    }
+
     /// The next page, which may be empty, or `None` at the end.
     pub async fn next_page(&mut self) -> Result<Option<Vec<RevertChange>>> {
         let Some(request) = self.request.clone() else { return Ok(None) };
-        let pb::RevertPage { changes, cursor, .. } =
+        let pb::RevertPage { changes, cursor, compacted, .. } =
             self.client.call(Request::RevertPrefix(request.clone())).await?;
         self.request =
             (!cursor.is_empty()).then_some(pb::RevertPrefixRequest { cursor, ..request });
+        self.compacted = compacted;
         let change = |change: pb::revert_page::Change| RevertChange {
             action: change.action(),
             key: change.key,

@@ -108,6 +108,6 @@ pub use stats::Stats;
 pub use store::{Effect, Store};
 pub use time::{Deadline, Timestamp};
 pub use version::{Fields, Hash, Kind, Op, Version, VersionNumber};
-pub use view::{Event, Keys, LastWrite, Page, Reach, View};
+pub use view::{Event, Keys, LastWrite, Page, Reach, Sweep, View};
 pub use watermarks::{Watermarks, longest_prefix};
 pub use write_behind::Cut;

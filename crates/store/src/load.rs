@@ -8,7 +8,7 @@ use crate::census::Census;
 use crate::disk::{Disk, Run, State};
 use crate::ram::Ram;
 use crate::slot::Slot;
-use crate::{Db, Result, ScanPosition, Timestamp};
+use crate::{Db, Hash, Result, ScanPosition, Timestamp};
 
 const MAX_THREADS: u64 = 8;
 /// Fewer keys than this are not worth a thread.
@@ -32,7 +32,10 @@ pub fn load(disk: &Disk, state: &State) -> Result<(Ram, Census)> {
                 let slot = Slot::loaded(run.first(), |anchor| {
                     members.load(position, key.as_key(), anchor)
                 })?;
-                ram.pin().insert(position, key, slot, run.follows);
+                let is_sound =
+                    run.follows.followed_by(key.as_key(), run.first()) == run.last_hash();
+                let follows = if is_sound { run.follows } else { Hash::TAINTED };
+                ram.pin().insert(position, key, slot, follows);
                 Ok(())
             })
         })

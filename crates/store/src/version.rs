@@ -271,6 +271,10 @@ impl<'a> Version<'a> {
 pub struct Hash(pub [u8; 32]);
 
 impl Hash {
+    /// What a head follows if it did not match its hash at a start. It is hashed again once it is
+    /// superseded, which would otherwise make a forgery sound.
+    pub(crate) const TAINTED: Self = Self([0xff; 32]);
+
     /// The hash of the version that follows this one. A first version follows all zeroes.
     pub fn followed_by(self, key: Key<'_>, version: &Version<'_>) -> Self {
         let predecessor =

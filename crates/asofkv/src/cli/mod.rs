@@ -117,6 +117,7 @@ fn advice(error: &Error) -> &'static str {
         Error::Denied(_) => "\nLog in with --password-file, and --user unless it is `default`.",
         Error::Uncertain(cause) if cause.contains("member list") => "",
         Error::Uncertain(_) => "\nLook at `asofkv history KEY` before you try again.",
+        Error::Compacted(cause) if cause.ends_with("can be reverted") => " with --skip-compacted",
         Error::Compacted(_) => {
             "\nUse that time or a later one. To keep more from now on, see \
              `asofkv config get 'temporal.retention.*'` and `asofkv hold add`."

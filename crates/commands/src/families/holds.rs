@@ -23,12 +23,12 @@ pub fn hold(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     if name.is_empty() || name.len() > limits::NAME_BYTES {
         return Err(Refusal::fixed("ERR a hold's name has from 1 byte to 1 KiB").into());
     }
-    let hold = parse_hold(cx, args, now)?;
+    let (hold, skips_compacted) = parse_hold(cx, args, now)?;
     cx.require(Rights::ADMIN, Scope::Under(&hold.prefix))?;
     stands(cx, name, now)?;
     let watermarks = cx.view()?.watermarks();
     let watermark = watermarks.highest_under(&hold.prefix);
-    if hold.time < watermark {
+    if hold.time < watermark && !skips_compacted {
         return Err(Error::Compacted(watermark).into());
     } else if hold.time > now.plus(limits::FUTURE) {
         return Err(in_the_future(hold.time, now).into());
@@ -50,13 +50,16 @@ fn stands(cx: &Context<'_>, name: &[u8], now: Timestamp) -> Result<bool, Stop> {
     })
 }
 
-fn parse_hold(cx: &Context<'_>, mut args: Args<'_>, now: Timestamp) -> Result<Hold, Stop> {
+/// Also returns whether it is to hold what is left, where some is gone.
+fn parse_hold(cx: &Context<'_>, mut args: Args<'_>, now: Timestamp) -> Result<(Hold, bool), Stop> {
+    let mut skips_compacted = false;
     let refuse = |problem: &str| Refusal::new(format!("ERR {problem}"));
     let (mut time, mut prefix, mut expires_at) = (None, &b""[..], Timestamp::NEVER);
     while !args.is_empty() {
         match () {
             () if args.keyword("at") => time = Some(cx.resolve(args.bytes()?)?),
             () if args.keyword("prefix") => prefix = parse_prefix(args.bytes()?).map_err(refuse)?,
+            () if args.keyword("skipcompacted") => skips_compacted = true,
             () if args.keyword("for") => match parse_duration(args.bytes()?) {
                 Ok(duration) if duration.is_zero() => {
                     return Err(refuse("a hold FOR no time would keep nothing").into());
@@ -67,7 +70,7 @@ fn parse_hold(cx: &Context<'_>, mut args: Args<'_>, now: Timestamp) -> Result<Ho
         }
     }
     let time = time.ok_or_else(|| refuse("a hold needs AT and the time to keep history from"))?;
-    Ok(Hold { prefix: Bytes::copy_from_slice(prefix), time, expires_at })
+    Ok((Hold { prefix: Bytes::copy_from_slice(prefix), time, expires_at }, skips_compacted))
 }
 
 pub fn release(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {

@@ -64,7 +64,7 @@ pub static ROWS: &[Spec] = &{
     Temporal.data("revert", 4, Grow, ONE_KEY, revert::revert).help("key AT time", "Gives a key the value and deadline that it had at a past time"),
     Temporal.container("temporal").help("", "Commands about log time and retention"),
     Temporal.local("temporal|help", 2, Local::Help).help("", "Lists the subcommands"),
-    Temporal.data("temporal|hold", -5, Write, NO_KEYS, holds::hold).admin().wide().help("name AT time [PREFIX prefix] [FOR duration]", "Keeps history from a time on, whatever the retention"),
+    Temporal.data("temporal|hold", -5, Write, NO_KEYS, holds::hold).admin().wide().help("name AT time [PREFIX prefix] [FOR duration] [SKIPCOMPACTED]", "Keeps history from a time on, whatever the retention"),
     Temporal.data("temporal|holds", 2, Inspect, NO_KEYS, holds::holds).admin().wide().help("", "Lists the holds"),
     Temporal.data("temporal|now", 2, Inspect, NO_KEYS, history::now).help("", "Gives a log time at or after every acknowledged write"),
     Temporal.data("temporal|release", 3, Write, NO_KEYS, holds::release).admin().wide().help("name", "Ends a hold"),

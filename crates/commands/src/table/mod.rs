@@ -78,8 +78,8 @@ static INTERNAL: &[Spec] = &[
     Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).wide(),
     Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).wide(),
     Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).wide(),
-    Group::Temporal.data("revertprefix", -7, Grow, NO_KEYS, revert::apply).wide(),
-    Group::Temporal.data("revertpreview", -7, Read, NO_KEYS, revert::preview).wide(),
+    Group::Temporal.data("revertprefix", -7, Grow, NO_KEYS, revert::prefix::apply).wide(),
+    Group::Temporal.data("revertpreview", -7, Read, NO_KEYS, revert::prefix::preview).wide(),
     Group::String.data("setuntil", -4, Grow, ONE_KEY, entries::set_until),
     Group::PubSub.data("subscribed", -3, Write, NO_KEYS, pubsub::subscribed).admin(),
 ];

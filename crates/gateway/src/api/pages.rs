@@ -32,7 +32,8 @@ pub fn changes(reply: Reply) -> Read<pb::Page> {
 }
 
 pub fn revert(reply: Reply) -> Read<pb::RevertPage> {
-    let [at, as_of, next, ours, listed] = parts(reply)?;
+    let [at, as_of, next, ours, compacted, listed] = parts(reply)?;
+    let compacted = items(compacted)?.iter().map(bulk).collect::<Read<_>>()?;
     let [at, as_of, ours] = [timestamp(&at)?, timestamp(&as_of)?, timestamp(&ours)?];
     let change = |item| {
         let [action, key, newest, target] = parts(item)?;
@@ -42,7 +43,7 @@ pub fn revert(reply: Reply) -> Read<pb::RevertPage> {
     };
     let changes = items(listed)?.into_iter().map(change).collect::<Read<_>>()?;
     let cursor = bulk(&next).map(|name| cursor::encode(&name, [at, as_of, ours]));
-    Ok(pb::RevertPage { changes, cursor: cursor.unwrap_or_default(), at, as_of })
+    Ok(pb::RevertPage { changes, cursor: cursor.unwrap_or_default(), at, as_of, compacted })
 }
 
 pub fn members(reply: Reply) -> Read<pb::MembersPage> {

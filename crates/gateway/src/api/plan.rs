@@ -78,6 +78,7 @@ pub fn plan(call: &Call, author: &Arc<Author>) -> Planned<(Request, Consistency)
                 time_word(&hold.at)?.ok_or_else(|| missing("the time to keep history from"))?;
             let words = Words::of("temporal").and("hold").and(&hold.name).option("at", Some(at));
             let words = words.option("prefix", Some(hold.prefix.clone()));
+            let words = words.switch("skipcompacted", hold.skip_compacted);
             words.option("for", hold.for_ms.map(|ms| format!("{ms}ms").into())).single(0)?
         }
         Call::ReleaseHold(hold) => {
@@ -205,7 +206,8 @@ fn revert_prefix(revert: &pb::RevertPrefixRequest) -> Planned<Body> {
     let words = Words::of(if revert.apply { "revertprefix" } else { "revertpreview" });
     let words = words.and(&at).and(&as_of).and(&revert.prefix).and(&from);
     let words = words.show(kept.get(2).unwrap_or(&0)).and(&limit(revert.limit));
-    revert.writer.iter().fold(words, Words::and).single(revert.db)
+    let words = words.option("writer", revert.writer.clone()).switch("exact", revert.exact);
+    words.switch("skipcompacted", revert.skip_compacted).single(revert.db)
 }
 
 /// The cursor has a position, and the instants.

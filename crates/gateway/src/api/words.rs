@@ -46,6 +46,10 @@ impl Words {
         value.iter().fold(self, |words, value| words.and(name).and(value))
     }
 
+    pub fn switch(self, name: &'static str, is_on: bool) -> Self {
+        if is_on { self.and(name) } else { self }
+    }
+
     /// The checks of RESP's parser come first, so that no oversized word reaches the log.
     pub fn checked(self) -> Planned<Vec<Bytes>> {
         if self.0.iter().any(|word| word.len() > limits::VALUE_BYTES) {

@@ -84,11 +84,12 @@ pub async fn retention(input: Input) -> Answer {
 }
 
 pub async fn hold(input: Input) -> Answer {
-    let query = input.query(&["at", "prefix", "for"])?;
+    let query = input.query(&["at", "prefix", "for", "skipCompacted"])?;
     let hold = pb::PlaceHoldRequest {
         name: input.key(HOLDS, "")?,
         at: query.time("at"),
         prefix: query.bytes("prefix"),
+        skip_compacted: query.flag("skipCompacted")?,
         for_ms: query.duration("for")?.map(|lasts| lasts.as_millis() as u64),
     };
     let _: pb::Empty = input.call(Call::PlaceHold(hold)).await?;

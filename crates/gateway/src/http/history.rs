@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::entry::{self, with_user};
 use super::input::Input;
+use super::keys::scan;
 use super::{Answer, Failure, Json};
 use crate::api::{Call, pb};
 
@@ -17,16 +18,7 @@ fn listing(page: pb::Page) -> Json {
 }
 
 pub async fn entries(input: Input) -> Answer {
-    let query = input.query(&["prefix", "at", "limit", "cursor"])?;
-    let scan = pb::ScanRequest {
-        db: query.number("db")?,
-        prefix: query.bytes("prefix"),
-        at: query.time("at"),
-        keys_only: false,
-        limit: query.number("limit")?,
-        cursor: query.text("cursor"),
-    };
-    input.call(Call::Scan(scan)).await.map(listing)
+    scan(&input, false).await.map(listing)
 }
 
 pub async fn versions(input: Input) -> Answer {

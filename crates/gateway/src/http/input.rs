@@ -118,6 +118,14 @@ impl Query<'_> {
         percent_decode_str(&self.raw(name).unwrap_or_default().replace('+', " ")).collect()
     }
 
+    pub fn flag(&self, name: &str) -> Result<bool, Failure> {
+        match &*self.text(name).to_ascii_lowercase() {
+            "true" | "1" => Ok(true),
+            "false" | "0" | "" => Ok(false),
+            _ => Err(Failure::bad(format!("{name} must be true or false"))),
+        }
+    }
+
     /// `None` if it is not given, or empty.
     pub fn optional(&self, name: &str) -> Option<Bytes> {
         self.raw(name).map(|_| self.bytes(name))

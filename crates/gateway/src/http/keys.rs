@@ -104,17 +104,21 @@ async fn written(input: &Input, operation: Operation) -> Result<pb::Version, Fai
     Ok(write.version.filter(|_| write.applied).ok_or(NOT_ALIVE)?)
 }
 
-pub async fn list(input: Input) -> Answer {
+pub async fn scan(input: &Input, keys_only: bool) -> Result<pb::Page, Failure> {
     let query = input.query(&["prefix", "at", "limit", "cursor"])?;
     let scan = pb::ScanRequest {
         db: query.number("db")?,
         prefix: query.bytes("prefix"),
         at: query.time("at"),
-        keys_only: true,
+        keys_only,
         limit: query.number("limit")?,
         cursor: query.text("cursor"),
     };
-    let page: pb::Page = input.call(Call::Scan(scan)).await?;
+    input.call(Call::Scan(scan)).await
+}
+
+pub async fn list(input: Input) -> Answer {
+    let page = scan(&input, true).await?;
     let mut listing = names(page.versions.iter().map(|version| &version.key[..]));
     listing["size"] = page.versions.len().into();
     Ok(Json::page(listing, page.cursor))

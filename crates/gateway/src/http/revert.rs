@@ -20,13 +20,25 @@ pub async fn apply(input: Input) -> Answer {
 }
 
 async fn page(input: Input, apply: bool) -> Answer {
-    let query = input.query(&["prefix", "at", "asOf", "writer", "limit", "cursor"])?;
-    if !query.has("prefix") {
-        return Err(Failure::bad("give a prefix; an empty one is the whole database"));
+    let query = input.query(&[
+        "prefix",
+        "key",
+        "at",
+        "asOf",
+        "writer",
+        "skipCompacted",
+        "limit",
+        "cursor",
+    ])?;
+    let exact = query.has("key");
+    if exact == query.has("prefix") {
+        return Err(Failure::bad("give a key or a prefix; an empty prefix is the whole database"));
     }
     let request = pb::RevertPrefixRequest {
         db: query.number("db")?,
-        prefix: query.bytes("prefix"),
+        prefix: query.bytes(if exact { "key" } else { "prefix" }),
+        exact,
+        skip_compacted: query.flag("skipCompacted")?,
         at: query.time("at"),
         as_of: query.time("asOf"),
         // An empty one must not widen it to every writer.
@@ -37,7 +49,10 @@ async fn page(input: Input, apply: bool) -> Answer {
     };
     let page: pb::RevertPage = input.call(Call::RevertPrefix(request)).await?;
     let changes: Value = page.changes.iter().map(change).collect();
-    let listing = json!({ "at": time(page.at), "asOf": time(page.as_of), "changes": changes });
+    let compacted: Value =
+        page.compacted.iter().map(|prefix| String::from_utf8_lossy(prefix)).collect();
+    let (at, as_of) = (time(page.at), time(page.as_of));
+    let listing = json!({ "at": at, "asOf": as_of, "changes": changes, "compacted": compacted });
     Ok(Json::page(listing, page.cursor))
 }
 

@@ -2,8 +2,10 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use rocksdb::DBRawIterator;
+
 use super::Auditor;
-use crate::disk::{Epitaph, Piece, Run, Table, scan_key_of};
+use crate::disk::{Epitaph, Piece, Run, Table, advance, scan_key_of};
 use crate::slot::count_through;
 use crate::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, VersionNumber};
 
@@ -47,16 +49,22 @@ impl Auditor<'_> {
         &self,
         key: Key<'_>,
         after: Option<Timestamp>,
+        pieces: &mut DBRawIterator<'_>,
         has_members: &mut bool,
     ) -> Result<ControlFlow<Timestamp>> {
         let (watermark, before) = (self.watermarks.of(key.name), Before::Nothing);
         let mut walk =
             Walk { auditor: self, key, watermark, listed_through: after, before, has_members };
-        let from = Piece::key(key.into(), after.unwrap_or_default().max(watermark).next());
-        let pieces =
-            self.tables.records(Table::Versions, &Piece::chain_prefix(key.into()), &from)?;
-        let pieces = pieces.map(|record| {
-            record.and_then(|(place, piece)| Ok((Some(Piece::until(&place)?), piece.into_vec())))
+        advance(pieces, &Piece::key(key.into(), after.unwrap_or_default().max(watermark).next()));
+        let chain = Piece::chain_prefix(key.into());
+        let pieces = std::iter::from_fn(|| {
+            let Some((place, piece)) = pieces.item().filter(|(place, _)| place.starts_with(&chain))
+            else {
+                return pieces.status().err().map(|failure| Err(failure.into()));
+            };
+            let found = Piece::until(place).map(|until| (Some(until), piece.to_vec()));
+            pieces.next();
+            Some(found)
         });
         let head = self.tables.get(Table::Heads, &scan_key_of(key))?;
         for piece in pieces.chain(head.map(|head| Ok((None, head)))) {
@@ -97,7 +105,9 @@ impl Walk<'_> {
         let (Link { version, follows, hash, until, segment }, auditor) = (*link, self.auditor);
         let (timestamp, end) =
             (version.timestamp, version.dies_at().min(until.unwrap_or(Timestamp::NEVER)));
-        if end <= self.watermark && matches!(self.before, Before::Nothing) {
+        let computed = follows.followed_by(self.key, version);
+        // One that has been altered may only seem to have ended.
+        if end <= self.watermark && matches!(self.before, Before::Nothing) && computed == hash {
             return Ok(Continue(()));
         }
         let listed_through = self.listed_through.filter(|&listed| timestamp <= listed);
@@ -108,14 +118,16 @@ impl Walk<'_> {
             return Ok(Continue(()));
         }
 
-        let computed = follows.followed_by(self.key, version);
         let tier = segment.map_or("on disk".to_owned(), |id| format!("in the segment {id}"));
-        let altered = (computed != hash).then_some("does not match its hash");
+        let altered =
+            (computed != hash || follows == Hash::TAINTED).then_some("does not match its hash");
         for problem in altered.into_iter().chain(misfit).chain(self.difference_in_ram(version)) {
             let problem = format!("version {}, {tier}, {problem}", version.number.0);
             auditor.flaw(self.key, Some(timestamp), problem);
         }
         if timestamp > auditor.audit.time {
+            // Members can be older than every anchor that is left.
+            *self.has_members = true;
             return Ok(Break(Stop::PastTheAudit));
         }
         if let Some(anchor) = version.anchor_in(version.record())? {
@@ -130,6 +142,9 @@ impl Walk<'_> {
     fn misfit(&self, Link { version, follows, .. }: &Link<'_>) -> Option<&'static str> {
         let Version { timestamp, number, created_at, .. } = **version;
         match self.before {
+            _ if timestamp > self.auditor.cut => {
+                Some("is dated later than anything that was written")
+            }
             Before::Unreadable => None,
             // The key was alive just before, so that version is still visible.
             Before::Nothing if created_at < timestamp && timestamp > self.watermark => {

@@ -70,6 +70,9 @@ impl Auditor<'_> {
     /// Lists each member's past states, and then its newest.
     pub(super) fn member_chains(&self, from: &Place) -> Result<ControlFlow<Place>> {
         let key = from.key.as_key();
+        if from.after.is_none() {
+            self.unless_damaged(key, self.check_newest(key))?;
+        }
         let Some(generations) = self.unless_damaged(key, self.generations(key))? else {
             return Ok(Continue(()));
         };
@@ -109,6 +112,37 @@ impl Auditor<'_> {
         }
     }
 
+    /// A start loads these as the head's members, whatever their times.
+    fn check_newest(&self, key: Key<'_>) -> Result<()> {
+        let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? else { return Ok(()) };
+        let run = Run::decode(&head)?;
+        let (time, Some(anchor)) = (run.first().timestamp, run.first().anchor()) else {
+            return Ok(());
+        };
+        let (generation, mut count, mut fit) = (Generation { key, began: anchor.generation }, 0, 0);
+        let heads = generation.heads();
+        for record in self.tables.records(
+            Table::Members,
+            &heads.key(&anchor.generation.0.to_be_bytes()),
+            b"",
+        )? {
+            let (place, member) = record?;
+            let member = Member::decode(&member)?;
+            let is_in_place =
+                *place == heads.key(&generation.member_id(anchor.kind, member.name()));
+            count += 1;
+            fit += usize::from(is_in_place && (anchor.generation..=time).contains(&member.since()));
+        }
+        if (count, fit) != (anchor.size, anchor.size) {
+            let size = anchor.size;
+            let problem = format!(
+                "it has {size} members, but {count} are stored, of which {fit} can be its own"
+            );
+            self.flaw(key, Some(time), problem);
+        }
+        Ok(())
+    }
+
     fn past_states(
         &self,
         chain: ChainId<'_>,
@@ -123,7 +157,7 @@ impl Auditor<'_> {
         self.with_run(chain, piece, |run, _| {
             let ends = run.versions.iter().skip(1).map(|(next, _)| next.timestamp).chain([until]);
             Ok(run.versions.iter().zip(ends).try_for_each(|((state, hash), end)| {
-                self.state(chain, (state, Some(*hash)), end, from)
+                self.state(chain, (state, Some(*hash)), end.min(until), from)
             }))
         })
     }
@@ -152,6 +186,9 @@ impl Auditor<'_> {
     ) -> ControlFlow<Place> {
         let (ChainId { key, member }, since) = (chain, state.timestamp);
         let is_listed = member == from.member && Some(since) <= from.after;
+        if since > self.cut && !is_listed {
+            self.flaw(key, Some(since), "a member is dated later than anything that was written");
+        }
         if is_listed || since > self.audit.time || end <= self.watermarks.of(key.name) {
             return Continue(());
         }

@@ -17,9 +17,13 @@ mod members;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use rocksdb::DBRawIterator;
+
 use self::cursor::{Cursor, Place};
 use crate::archive::find_run;
-use crate::disk::{ChainId, Frozen, Listing, Piece, Run, State, Stub, Table, decode_scan_key};
+use crate::disk::{
+    ChainId, Frozen, Listing, Piece, Run, State, Stub, Table, advance, decode_scan_key,
+};
 use crate::{Archive, Db, Error, Hash, Key, OwnedKey, Pin, Result, ScanPosition};
 use crate::{Segment, SegmentId, Store, Timestamp, Watermarks};
 
@@ -139,7 +143,7 @@ impl Auditor<'_> {
                 return Ok(Break(place));
             }
             let versions_before = self.page.borrow().versions.len();
-            if let Break(place) = self.key(place)? {
+            if let Break(place) = self.key(place, &mut pieces)? {
                 return Ok(Break(place));
             }
             if is_listed {
@@ -147,20 +151,18 @@ impl Auditor<'_> {
             } else if self.page.borrow().versions.len() > versions_before {
                 self.flaw(key, None, "it has versions, but is not in the index of names");
             }
-            if filed.as_ref() == Some(name) {
-                pieces.seek(Piece::beyond(key));
-            }
+            advance(&mut pieces, &Piece::beyond(key));
         }
     }
 
-    fn key(&self, from: Place) -> Result<ControlFlow<Place>> {
+    fn key(&self, from: Place, pieces: &mut DBRawIterator<'_>) -> Result<ControlFlow<Place>> {
         let key = from.key.as_key();
         self.spend(1, key.name.len());
         // An earlier page may have met the anchors.
         let mut has_members = from.after.is_some();
         if !from.member.is_empty() {
             return self.member_chains(&from);
-        } else if let Break(after) = self.own_chain(key, from.after, &mut has_members)? {
+        } else if let Break(after) = self.own_chain(key, from.after, pieces, &mut has_members)? {
             return Ok(Break(Place { after: Some(after), ..from }));
         }
         if has_members { self.member_chains(&Place::before(key)) } else { Ok(Continue(())) }

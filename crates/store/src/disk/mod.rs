@@ -25,6 +25,7 @@ pub use frozen::Frozen;
 pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally, decode_scan_key, scan_key_of};
 pub use members::{Generation, member_at, member_version};
 pub use piece::{BlockPlace, ChainId, Piece, Run, Stub};
+pub use read::advance;
 pub use timeline::{Filing, Lane, Note, Notes};
 
 use crate::budget::Budget;

@@ -160,6 +160,20 @@ impl Disk {
     }
 }
 
+/// Moves on to the first record at or after a place. A few steps cost less than a seek, which asks every file.
+pub fn advance(records: &mut DBRawIterator<'_>, place: &[u8]) {
+    const STEPS: usize = 8;
+    for _ in 0..STEPS {
+        if records.key().is_none_or(|key| key >= place) {
+            return;
+        }
+        records.next();
+    }
+    if records.valid() {
+        records.seek(place);
+    }
+}
+
 pub(super) fn read_once() -> ReadOptions {
     let mut options = ReadOptions::default();
     options.fill_cache(false);

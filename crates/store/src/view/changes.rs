@@ -100,7 +100,7 @@ impl View<'_> {
     }
 
     /// The newest visible version, alive or dead.
-    pub fn newest(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
+    pub(super) fn newest(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
         let mut newest = None;
         self.history(key, |version| {
             newest = Some(version.borrowed().into_owned());

@@ -4,12 +4,14 @@ mod changes;
 mod history;
 mod members;
 mod scan;
+mod sweep;
 
 use std::ops::ControlFlow::Break;
 
 pub use self::changes::{Event, Keys};
 pub(crate) use self::members::Gathered;
 pub use self::scan::Page;
+pub use self::sweep::Sweep;
 use crate::archive::find_run;
 use crate::disk::{ChainId, Disk, Piece, Run, Stub};
 use crate::ram::{PinnedRam, WARMED_KEYS};
@@ -202,12 +204,16 @@ impl<'a> View<'a> {
             if piece.starts_at() > self.time {
                 return Ok(Break(None));
             }
-            self.with_run(key.into(), piece, |run| {
-                let newest = run.versions.into_iter().rfind(|(v, _)| v.timestamp <= self.time);
-                Break(newest.map(|(version, _)| version.into_owned()))
-            })
+            self.newest_in_piece(key, piece).map(Break)
         })?;
         Ok(found.flatten())
+    }
+
+    fn newest_in_piece(&self, key: Key<'_>, piece: Piece<'_>) -> Result<Option<Version<'static>>> {
+        self.with_run(key.into(), piece, |run| {
+            let newest = run.versions.into_iter().rfind(|(v, _)| v.timestamp <= self.time);
+            newest.map(|(version, _)| version.into_owned())
+        })
     }
 
     fn with_run<T>(

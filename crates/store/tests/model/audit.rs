@@ -54,6 +54,18 @@ pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now
             Vec::from_iter(expected)
         );
 
+        // Members are listed even if every version up to `time` has been collected.
+        let head = model.alive(key, now).filter(|head| head.anchor().is_some());
+        let names = head.iter().flat_map(|head| model.members(key, head).keys());
+        let writes = |name: &[u8], version: &Version<'_>| {
+            version
+                .anchor()
+                .is_some_and(|anchor| anchor.changes().any(|change| change.name == name))
+        };
+        let unchanged =
+            names.filter(|name| !all.iter().any(|it| it.timestamp > time && writes(name, it)));
+        assert_eq!(members.iter().filter(|it| it.end > now).count(), unchanged.count(), "{key:?}");
+
         for version in visible.iter().filter(|version| version.timestamp <= time) {
             let at = version.timestamp.max(model.watermark(key.name));
             let standing =

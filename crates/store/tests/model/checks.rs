@@ -14,10 +14,24 @@ fn assert_compacted<T>(result: Result<T>, watermark: Timestamp) {
 
 pub fn check_view(model: &Model, view: &View<'_>, is_pinned: bool) {
     let is_readable = |watermark| is_pinned || view.time() >= watermark;
+    let mut sweep = view.sweep().unwrap();
     for key in keys() {
         let watermark = model.watermark(key.name);
         if is_readable(watermark) {
             check_key(model, view, key);
+            let standing = view.standing(key, &mut sweep).unwrap();
+            assert_eq!(
+                standing.filter(|it| it.is_alive_at(view.time())),
+                model.alive(key, view.time())
+            );
+            for version in
+                model.visible(key, view.time()).into_iter().filter(|it| it.timestamp > watermark)
+            {
+                assert_eq!(
+                    view.rewind(version.timestamp).standing(key, &mut sweep).unwrap(),
+                    Some(version)
+                );
+            }
         } else {
             assert_compacted(view.alive(key), watermark);
             assert_compacted(view.history(key, |_| go_on(|| ())), watermark);

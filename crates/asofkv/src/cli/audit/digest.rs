@@ -55,11 +55,19 @@ pub struct Verdict {
     /// Counts of the digest's versions.
     pub matching: u64,
     pub compacted: u64,
-    /// Each scope with compacted versions: their count, and its watermark.
-    pub collected: Vec<(Vec<u8>, u64, Timestamp)>,
+    pub collected: Vec<Collected>,
     pub differences: Vec<String>,
     /// For each scope, which cells of its sketch differ; none unless its current versions do.
     differing_cells: BTreeMap<Vec<u8>, Vec<bool>>,
+}
+
+/// A scope's versions that can no longer be checked.
+pub struct Collected {
+    pub scope: Vec<u8>,
+    pub versions: u64,
+    /// The prefix in it that has the highest watermark.
+    pub cause: Vec<u8>,
+    pub watermark: Timestamp,
 }
 
 impl<H> Scope<H> {
@@ -151,7 +159,7 @@ impl Digest {
     pub fn judge(&self, found: &Self, watermarks: &Watermarks) -> Verdict {
         let mut verdict = Verdict::default();
         for ((prefix, expected), found) in self.scopes.iter().zip(found.scopes.values()) {
-            let (watermark, mut compacted) = (self.watermark(prefix, watermarks), 0);
+            let ((watermark, cause), mut compacted) = (self.watermark(prefix, watermarks), 0);
             let mut cells = Vec::new();
             for class in BTreeSet::from_iter(expected.groups.keys().chain(found.groups.keys())) {
                 let [was, is] = [expected, found].map(|scope| scope.groups.get(class));
@@ -173,21 +181,24 @@ impl Digest {
                 }
             }
             verdict.compacted += compacted;
-            verdict
-                .collected
-                .extend((compacted > 0).then(|| (prefix.clone(), compacted, watermark)));
+            let collected =
+                Collected { scope: prefix.clone(), versions: compacted, cause, watermark };
+            verdict.collected.extend((compacted > 0).then_some(collected));
             verdict.differing_cells.insert(prefix.clone(), cells);
         }
         verdict
     }
 
-    /// The highest of any key in a scope.
-    fn watermark(&self, scope: &[u8], watermarks: &Watermarks) -> Timestamp {
+    /// The highest of any key in a scope, and the prefix that has it.
+    fn watermark(&self, scope: &[u8], watermarks: &Watermarks) -> (Timestamp, Vec<u8>) {
         let is_in_scope = |prefix: &[u8]| {
             self.scopes.keys().rfind(|own| prefix.starts_with(own)).is_some_and(|own| own == scope)
         };
         let within = watermarks.iter().filter(|(prefix, _)| is_in_scope(prefix));
-        Timestamp(within.map(|(_, time)| time).fold(watermarks.of(scope), Ord::max).0)
+        let own = (scope, watermarks.of(scope));
+        let (prefix, time) =
+            within.fold(own, |highest, next| if next.1 > highest.1 { next } else { highest });
+        (Timestamp(time.0), prefix.to_vec())
     }
 }
 

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
 use indicatif::HumanCount;
 
-use self::digest::{Digest, Digester, Verdict};
+use self::digest::{Collected, Digest, Digester, Verdict};
 use self::replicas::{Replicas, Walked};
 use self::report::{Finding, Report};
 use super::destination::Destination;
@@ -115,7 +115,7 @@ async fn digest(
     file.writer().write_all(text.as_bytes()).map_err(cannot_write)?;
     file.finish()?;
     let line = format!(
-        "Wrote a digest of {} up to {}, on which {} agree.\nIts fingerprint is {fingerprint}. Keep it outside the cluster.",
+        "Wrote a digest of {} up to {}, as read from {}.\nIts fingerprint is {fingerprint}. Keep it outside the cluster.",
         counted(digest.versions(), "version"),
         time(digest.time),
         members.join(", ")
@@ -182,16 +182,18 @@ async fn explain(
     verdict: &Verdict,
     report: &mut Report<'_>,
 ) -> Result<()> {
-    for (prefix, versions, watermark) in &verdict.collected {
+    for Collected { scope, versions, cause, watermark } in &verdict.collected {
         let line = format!(
-            "Compacted: under {}, retention has removed history up to {}, so {} of the digest cannot be checked.",
-            quoted(prefix),
-            time(*watermark),
-            counted(*versions, "version")
+            "Compacted: {} under {} cannot be checked, as retention has removed the history of {} up to {}.",
+            counted(*versions, "version"),
+            quoted(scope),
+            quoted(cause),
+            time(*watermark)
         );
         let row = vec![
             ("found", Cell::Text("compacted".into())),
-            ("prefix", Cell::bytes(prefix)),
+            ("prefix", Cell::bytes(scope)),
+            ("watermark", Cell::time(*watermark)),
             ("versions", Cell::Number(*versions)),
         ];
         report.say(row, &line)?;

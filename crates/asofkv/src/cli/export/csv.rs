@@ -71,7 +71,8 @@ fn as_text(cell: String) -> String {
     let is_blank = |c: char| c.is_whitespace() || c.is_control() || c == '\u{feff}';
     let may_run =
         cell.trim_start_matches(is_blank).starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    let is_number = cell.parse::<f64>().is_ok_and(f64::is_finite);
+    // With a plus it is more likely a telephone number, which would lose that sign.
+    let is_number = cell.starts_with('-') && cell.parse::<f64>().is_ok_and(f64::is_finite);
     if (may_run && !is_number) || cell.starts_with(['\'', '\t', '\r', '\n']) {
         format!("'{cell}")
     } else {
@@ -85,12 +86,22 @@ mod tests {
 
     #[test]
     fn only_what_could_run_is_marked_as_text() {
-        for cell in
-            ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t1", "\u{feff}=1", "＝1", "-inf", "'a"]
-        {
+        for cell in [
+            "=1+1",
+            "+A1",
+            "+4930123",
+            "-2+3",
+            "@SUM(A1)",
+            " =1",
+            "\t1",
+            "\u{feff}=1",
+            "＝1",
+            "-inf",
+            "'a",
+        ] {
             assert_eq!(as_text(cell.to_owned()), format!("'{cell}"));
         }
-        for cell in ["", "a=b", "-5", "+1.5e3", "19.90", r#"{"a":-1}"#] {
+        for cell in ["", "a=b", "-5", "-1.5e3", "19.90", r#"{"a":-1}"#] {
             assert_eq!(as_text(cell.to_owned()), cell);
         }
     }

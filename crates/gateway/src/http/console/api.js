@@ -4,7 +4,7 @@ import { encode, query } from "./route.js";
 
 const LOGIN = "asofkv-login";
 
-export class Refusal extends Error {
+class Refusal extends Error {
   /** @param {number} status 0 if no answer came. @param {string} message */
   constructor(status, message) {
     super(message);

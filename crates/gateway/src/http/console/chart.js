@@ -1,7 +1,7 @@
 // Stacked bars over time, of which a stretch can be chosen by dragging or by keys.
 
 import { fill, html, svg } from "./dom.js";
-import { count, fromNanos, visible } from "./format.js";
+import { count, fromNanos, stretch, visible } from "./format.js";
 
 const [WIDTH, HEIGHT] = [1120, 230];
 const [LEFT, RIGHT, TOP, BOTTOM] = [52, 24, 10, 26];
@@ -144,11 +144,11 @@ export class Chart {
   #describe(bars) {
     if (!bars) return fill(this.readout, "Drag over a spike to list its changes, or use the arrow keys, Shift and Enter.");
     const { start, step } = this.axis;
-    const time = (bar) => fromNanos(start + step * BigInt(bar)).slice(11, step % 1_000_000_000n ? 23 : 19);
+    const time = (bar) => fromNanos(start + step * BigInt(bar));
     const sum = ({ counts }) => counts.slice(bars[0], bars[1] + 1).reduce((sum, versions) => sum + versions, 0);
     const shares = this.#series.filter(sum).sort((one, other) => sum(other) - sum(one));
     const share = (series, index) => [index ? ", " : "", count(sum(series)), " by ", html("bdi", {}, visible(series.name))];
-    fill(this.readout, `${time(bars[0])} to ${time(bars[1] + 1)}: `, shares.length ? shares.map(share) : "no changes");
+    fill(this.readout, `${stretch(time(bars[0]), time(bars[1] + 1))}: `, shares.length ? shares.map(share) : "no changes");
   }
 
   /** @param {PointerEvent} event */

@@ -6,7 +6,7 @@ import { count, visible } from "./format.js";
 /** Past this many pairs of words, all between the first difference and the last is marked. */
 const COMPARED_PAIRS = 4_000_000;
 /** So many characters are shown from the first difference on, and so many before it. */
-const [SHOWN, CONTEXT] = [20_000, 2_000];
+const [SHOWN, CONTEXT] = [20_000, 400];
 
 /** @type {(text: string) => string[]} */
 function words(text) {
@@ -41,8 +41,9 @@ function uncommon(one, other) {
   return marks;
 }
 
-/** @type {(before: string, after: string) => HTMLElement[]} */
-export function difference(before, after) {
+/** @type {(...values: import("./format.js").Value[]) => import("./dom.js").Child[]} */
+export function difference(...values) {
+  const [before, after] = values.map(({ raw }) => raw);
   let same = 0;
   while (same < before.length && before[same] === after[same]) same++;
   const start = before === after ? 0 : Math.max(0, same - CONTEXT);
@@ -55,7 +56,8 @@ export function difference(before, after) {
       if (marks[side][index] === runs.at(-1)?.isMarked) runs.at(-1).text += word;
       else runs.push({ text: word, isMarked: marks[side][index] });
     });
-    const run = ({ text, isMarked }) => html(isMarked ? ["del", "ins"][side] : "span", {}, visible(text, true));
-    return html("pre", { tabindex: 0 }, gap(start), runs.map(run), gap(text.length - start - CONTEXT - SHOWN));
+    const run = ({ text, isMarked }) =>
+      html(isMarked ? ["del", "ins"][side] : "span", {}, visible(values[side].spell(text), true));
+    return [gap(start), runs.map(run), gap(text.length - start - CONTEXT - SHOWN)];
   });
 }

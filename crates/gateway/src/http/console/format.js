@@ -7,43 +7,51 @@ import { decodeBytes, encode, encodeBytes } from "./route.js";
 const INVISIBLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 const NANOS_PER_MILLI = 1_000_000n;
 
-/** @type {(bytes: Uint8Array) => string} */
-function bytesAsText(bytes) {
-  try {
-    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
-  } catch {
-    const spell = (byte) =>
-      byte >= 0x20 && byte < 0x7f ? String.fromCharCode(byte) : `\\x${byte.toString(16).padStart(2, "0")}`;
-    return Array.from(bytes, spell).join("");
-  }
+/**
+ * For a string that has a byte in each character.
+ * @type {(binary: string) => string}
+ */
+function spellBytes(binary) {
+  return binary.replace(/[^ -~]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, "0")}`);
 }
 
-/** @type {(base64: string) => Uint8Array} */
-function fromBase64(base64) {
-  return Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
-}
+/** @typedef {{raw: string, spell: (part: string) => string}} Value Spelling out megabytes takes seconds. */
 
 /**
  * A field that a node sends as text or, under a longer name, as Base64.
- * @type {(object: any, field: string) => string | undefined}
+ * @type {(object: any, field: string) => Value}
  */
-export function textOf(object, field) {
-  const base64 = object[`${field}Base64`];
-  return base64 === undefined ? object[field]?.toString() : bytesAsText(fromBase64(base64));
+export function valueOf(object, field) {
+  const base64 = object?.[`${field}Base64`];
+  return base64 === undefined ? { raw: String(object?.[field] ?? ""), spell: String } : { raw: atob(base64), spell: spellBytes };
 }
 
 /**
- * The same, as a parameter.
+ * The start of such a field, and more than any list shows.
+ * @type {(object: any, field: string) => string}
+ */
+export function textOf(object, field) {
+  const { raw, spell } = valueOf(object, field);
+  return spell(raw.slice(0, 4000));
+}
+
+/**
+ * The whole of one, as a parameter.
  * @type {(object: any, field: string) => string}
  */
 export function parameterOf(object, field) {
-  const base64 = object[`${field}Base64`];
-  return base64 === undefined ? encode(object[field]) : encodeBytes(fromBase64(base64));
+  const { raw, spell } = valueOf(object, field);
+  return spell === String ? encode(raw) : encodeBytes(Array.from(raw, (byte) => byte.charCodeAt(0)));
 }
 
 /** @type {(parameter?: string) => string} */
 export function decode(parameter = "") {
-  return bytesAsText(decodeBytes(parameter));
+  const bytes = decodeBytes(parameter);
+  try {
+    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+  } catch {
+    return spellBytes(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
+  }
 }
 
 /** @type {(text: string, keepsLines?: boolean) => string} */
@@ -129,6 +137,15 @@ export function fromNanos(nanos) {
  */
 export function shortest(time) {
   return time.replace(/(\.\d*[1-9])0*Z$|\.0+Z$/, "$1Z");
+}
+
+/**
+ * With the second date only if it is another.
+ * @type {(from: string, to: string) => string}
+ */
+export function stretch(from, to) {
+  const [start, end] = [from, to].map((time) => shortest(time).slice(0, -1).replace("T", " "));
+  return `${start} to ${end.slice(from.slice(0, 10) === to.slice(0, 10) ? 11 : 0)}`;
 }
 
 /** @type {(time: string) => HTMLElement} */

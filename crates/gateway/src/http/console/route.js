@@ -41,18 +41,21 @@ export function current() {
   const [, view, pairs = ""] = location.hash.match(/^#?\/?([^?]*)\??(.*)/s);
   const entry = (pair) => {
     const [, name, value] = pair.match(/^([^=]*)=?(.*)/s);
-    return [name, encodeBytes(decodeBytes(value))];
+    const encoded = encodeBytes(decodeBytes(value));
+    // `user:*` means `user:`, as it does on the command line.
+    return [name, name === "prefix" ? encoded.replace(/(%2A)+$/, "") : encoded];
   };
-  return { view: view || "changes", parameters: Object.fromEntries(pairs.split("&").filter(Boolean).map(entry)) };
+  const given = pairs.split("&").map(entry).filter(([name, value]) => value || name === "key");
+  return { view: view || "changes", parameters: Object.fromEntries(given) };
 }
 
 /**
  * Keeps the URL in step with the page, without drawing that again.
- * @type {(changed: Parameters) => void}
+ * @type {(changed: Parameters, state?: unknown) => void}
  */
-export function note(changed) {
+export function note(changed, state = history.state) {
   const { view, parameters } = current();
-  history.replaceState(null, "", link(view, { ...parameters, ...changed }));
+  history.replaceState(state, "", link(view, { ...parameters, ...changed }));
 }
 
 /** @type {(view: string, parameters: Parameters) => void} */

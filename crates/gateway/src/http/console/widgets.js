@@ -82,7 +82,9 @@ export function table(headings, rows) {
  * @returns {HTMLElement}
  */
 export function pagedTable({ headings, fetchPage, nothing, parameters }) {
-  const cursors = parameters?.cursor ? [undefined, parameters.cursor] : [undefined];
+  // Cursors lead only forward. The way back outlasts a reload, but is not in a pasted URL.
+  const wayBack = history.state?.cursors?.at(-1) === parameters?.cursor ? history.state?.cursors : undefined;
+  const cursors = parameters?.cursor ? (wayBack ?? [undefined, parameters.cursor]) : [undefined];
   const rows = html("div");
   let next;
   // Not `disabled`, which would take the focus away on the last page.
@@ -95,6 +97,7 @@ export function pagedTable({ headings, fetchPage, nothing, parameters }) {
 
   const load = async () => {
     buttons[0].ariaDisabled = String(cursors.length === 1);
+    buttons[0].textContent = cursors.length === 2 ? "First" : "Previous";
     buttons[1].ariaDisabled = "true";
     pager.hidden = cursors.length === 1 && pager.hidden;
     let page = await fetchPage(cursors.at(-1));
@@ -106,7 +109,7 @@ export function pagedTable({ headings, fetchPage, nothing, parameters }) {
     return page.rows.length ? table(headings, page.rows) : empty(cursors.length > 1 ? "There are no more." : nothing);
   };
   const show = () => {
-    if (parameters) note({ cursor: cursors.at(-1) });
+    if (parameters) note({ cursor: cursors.at(-1) }, { cursors });
     loading(rows, load);
   };
   return html("div", {}, loading(rows, load), pager);

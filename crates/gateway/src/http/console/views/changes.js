@@ -4,7 +4,7 @@ import { pages } from "../api.js";
 import { Chart, roundSpan } from "../chart.js";
 import { fill, html } from "../dom.js";
 import { badge, count, data, decode, duration, fromNanos, parameterOf } from "../format.js";
-import { shortest, summary, toNanos, when } from "../format.js";
+import { shortest, stretch, summary, toNanos, when } from "../format.js";
 import { link, note } from "../route.js";
 import { PAGE_ROWS, author, empty, form, keyLink, loading, pagedTable, panel, pin } from "../widgets.js";
 
@@ -12,10 +12,11 @@ import { PAGE_ROWS, author, empty, form, keyLink, loading, pagedTable, panel, pi
 /** @typedef {{start: bigint, step: bigint, bars: number, end: bigint}} Axis */
 
 const BARS = 180;
+const HOUR = 3_600_000_000_000n;
 const COLOURS = 7;
-const RANGES = { "15m": "15 minutes", "1h": "hour", "6h": "6 hours", "24h": "day" };
+const RANGES = { "15m": "15 minutes", "1h": "hour", "6h": "6 hours", "24h": "day", "7d": "week" };
 const FIELDS = [
-  ["after", "After", "-1h"],
+  ["after", "After", "an hour before"],
   ["through", "Through", "now"],
   ["prefix", "Prefix", "every key"],
   ["writer", "Writer", "anyone"],
@@ -30,7 +31,8 @@ export function changesView(context) {
 
   const load = async () => {
     const resolve = async (at) => toNanos((await get("time", { at })).time);
-    const [after, end] = [await resolve(parameters.after || "-1h"), await resolve(parameters.through || "now")];
+    const end = await resolve(parameters.through ?? "now");
+    const after = parameters.after ? await resolve(parameters.after) : end - HOUR;
     if (after >= end) throw new Error("The first time must be earlier than the second.");
     const step = roundSpan(end - after, BARS);
     const start = after - (after % step);
@@ -59,7 +61,7 @@ async function explorer(context, axis) {
   });
   if (parameters.from && parameters.to) {
     const [from, to] = await Promise.all([parameters.from, parameters.to].map((at) => get("time", { at })));
-    Object.assign(parameters, { from: shortest(from.time), to: shortest(to.time) });
+    note(Object.assign(parameters, { from: shortest(from.time), to: shortest(to.time) }));
     chart.choose([toNanos(from.time), toNanos(to.time) - 1n].map((time) => Number((time - axis.start) / axis.step)));
   }
   showList();
@@ -83,7 +85,7 @@ async function explorer(context, axis) {
     return toNanos(first.watermark) > axis.start && ["History is kept only from ", when(first.watermark), " on."];
   });
   const title = ["Changes by writer ", html("span", { class: "quiet" }, `per ${duration(Number(axis.step) / 1e9)}`)];
-  return [panel(title, legend, chart.picture, chart.readout, status), list];
+  return [panel(title, legend, html("div", { class: "scrolls" }, chart.picture), chart.readout, status), list];
 }
 
 /**
@@ -143,11 +145,11 @@ function changeList({ parameters, get }) {
     action("Keys before this", "keys", { at: after }),
     action("Revert to before this…", "revert", { at: after, writer }, "primary"),
   ];
-  const stretch = from && to ? `${from.slice(0, -1).replace("T", " ")} to ${to.slice(11, -1)}` : "All changes, oldest first";
+  const title = from && to ? stretch(from, to) : "All changes, oldest first";
   return html(
     "section",
     { id: "changes" },
-    html("div", { class: "title" }, html("h2", {}, stretch), html("span", { class: "actions" }, actions)),
+    html("div", { class: "title" }, html("h2", {}, title), html("span", { class: "actions" }, actions)),
     pagedTable({ headings: ["Time", "Key", "Op", "Writer", "Value"], fetchPage, nothing: "No changes match.", parameters }),
   );
 }

@@ -26,7 +26,7 @@ function overview({ name, leader, hasQuorum, term, logTime, keys, members, tiers
   const member = ({ name, role, address, appliedIndex, lag }) =>
     lag === null
       ? [data(name), badge("silent"), data(address), "", ""]
-      : [data(name), badge(role), data(address), count(appliedIndex), count(lag)];
+      : [data(name), badge(role === "leader" && !hasQuorum ? "cut off" : role), data(address), count(appliedIndex), count(lag)];
   const tier = (label, { versions, bytes, status }) =>
     status === "none" ? [[label, html("span", { class: "quiet" }, " not set up")], "", ""] : [label, count(versions), size(bytes)];
   const trouble = [
@@ -41,7 +41,7 @@ function overview({ name, leader, hasQuorum, term, logTime, keys, members, tiers
       "section",
       { class: "totals" },
       total(`${answering} of ${members.length}`, "members answer"),
-      total(leader ? data(leader) : "Nobody", `leads, in term ${term}`),
+      total(leader && hasQuorum ? data(leader) : "Nobody", `leads, in term ${term}`),
       total(count(keys), "live keys"),
       total(logTime.slice(11, 19), "log time"),
     ),
@@ -62,7 +62,7 @@ function retention({ watermarks, holds }) {
     listed.retentionSeconds === null ? "for ever" : duration(listed.retentionSeconds),
     listed.time.startsWith("1970") ? "the beginning" : when(listed.time),
   ];
-  const hold = (listed) => [data(textOf(listed, "name")), prefix(listed), when(listed.at), listed.expiresAt ? when(listed.expiresAt) : "released"];
+  const hold = (listed) => [data(textOf(listed, "name")), prefix(listed), when(listed.at), listed.expiresAt ? when(listed.expiresAt) : "it is released"];
   return html(
     "div",
     { class: "columns" },

@@ -2,7 +2,7 @@
 
 import { difference } from "../diff.js";
 import { html } from "../dom.js";
-import { badge, data, decode, fromNanos, memberValue, summary, textOf, toNanos, when } from "../format.js";
+import { badge, data, decode, fromNanos, memberValue, summary, textOf, toNanos, valueOf, when } from "../format.js";
 import { link, note } from "../route.js";
 import { PAGE_ROWS, author, empty, form, loading, pagedTable, panel } from "../widgets.js";
 
@@ -88,20 +88,20 @@ function versus({ get, parameters }, key, [from, to]) {
   const caption = (entry) =>
     entry
       ? html("p", {}, html("strong", {}, `Version ${entry.version} `), badge(entry.op), " by ", author(entry), " at ", when(entry.updatedAt))
-      : html("p", { class: "quiet" }, "No earlier version is retained");
+      : html("p", { class: "quiet" }, "No version is retained from then");
   const deadline = (entry) =>
     from?.expiresAt !== to.expiresAt && html("p", {}, entry?.expiresAt ? ["Expires ", when(entry.expiresAt)] : "No deadline");
   const isAlive = (entry) => entry && !entry.deleted;
   const types = new Set([from, to].filter(isAlive).map((entry) => entry.type));
   const sharedType = types.size === 1 && [...types][0];
-  const texts = difference(...[from, to].map((entry) => (entry && textOf(entry, "value")) ?? ""));
+  const texts = difference(...[from, to].map((entry) => valueOf(entry, "value")));
   const contents = (entry, side) => {
     if (!isAlive(entry)) return empty(entry ? "Deleted" : "Nothing");
-    if (!entry.type) return texts[side];
+    if (!entry.type) return html("pre", { tabindex: 0 }, texts[side]);
     return sharedType ? html("p", {}, summary({ ...entry, changes: [] })) : members(get, { key, at: entry.updatedAt }, entry.type);
   };
   const side = (entry, index) => html("div", {}, caption(entry), contents(entry, index), isAlive(entry) && deadline(entry));
-  const revert = from && link("revert", { prefix: key, at: from.updatedAt, db: parameters.db });
+  const revert = from && link("revert", { key, at: from.updatedAt, db: parameters.db });
   return [
     html("div", { class: "sides" }, [from, to].map(side)),
     sharedType && members(get, { key, at: to.updatedAt, since: from?.updatedAt }, sharedType),
@@ -113,11 +113,13 @@ function versus({ get, parameters }, key, [from, to]) {
 function members(get, which, type) {
   const [name, value] = MEMBER_HEADINGS[type];
   const state = (tag, member) => member && !member.removed && html(tag, {}, type === "set" ? "yes" : data(memberValue(member), 2000));
-  const row = (member) => [
-    data(textOf(member, "member"), 2000),
-    ...(which.since ? [state("del", member.before)] : []),
-    state(which.since ? "ins" : "span", member),
-  ];
+  const states = (member) => {
+    if (!which.since) return [state("span", member)];
+    if (!member.before || member.removed || member.fields) return [state("del", member.before), state("ins", member)];
+    const texts = difference(valueOf(member.before, "value"), valueOf(member, "value"));
+    return texts.map((text) => html("bdi", { class: "data" }, text));
+  };
+  const row = (member) => [data(textOf(member, "member"), 2000), ...states(member)];
   const fetchPage = async (cursor) => {
     const page = await get("members", { ...which, limit: PAGE_ROWS, cursor });
     return { rows: page.members.map(row), cursor: page.cursor };

@@ -16,7 +16,7 @@ export function loginView(onLogin) {
     "section",
     { class: "login" },
     html("h1", {}, "Log in"),
-    html("p", { class: "quiet" }, "With the same user and password as for redis-cli."),
+    html("p", { class: "quiet" }, "As you would with any other client."),
     html("form", { onsubmit }, fields, html("button", { class: "primary" }, "Log in")),
     outcome,
   );

@@ -16,13 +16,18 @@ const FIELDS = [
   ["writer", "Only if last written by", "anyone"],
 ];
 const TOTALS = { restore: "overwritten, to restore", recreate: "deleted, to recreate", remove: "made since, to remove", skip: "to skip" };
-const REASONS = { skip_changed: "changed meanwhile", skip_other_writer: "another wrote it last" };
+const REASONS = {
+  skip_changed: "changed meanwhile",
+  skip_other_writer: "another wrote it last",
+  left_half_done: "changed before all its members were back: revert it again",
+};
 const HOLD_RENEWAL_MS = 600_000;
 const LISTED_SKIPS = 10_000;
 
 /** @type {(context: Context) => Child} */
 export function revertView(context) {
-  const filters = form("revert", context.parameters, FIELDS, "Preview");
+  const fields = "key" in context.parameters ? FIELDS.with(0, ["key", "Only the key", ""]) : FIELDS;
+  const filters = form("revert", context.parameters, fields, "Preview");
   const hint = "Choose a time to go back to. You will see what would change before anything does.";
   const body = context.parameters.at ? loading(html("div"), () => preview(context, filters)) : panel("Preview", empty(hint));
   return [html("h1", {}, "Revert"), filters, body];
@@ -30,7 +35,7 @@ export function revertView(context) {
 
 /** @type {(counts: Counts, changes: any[]) => void} */
 function tally(counts, changes) {
-  for (const { action } of changes) counts[action.split("_")[0]]++;
+  for (const { action } of changes) counts[action in REASONS ? "skip" : action]++;
 }
 
 /** @type {(counts: Counts) => number} */
@@ -40,13 +45,22 @@ function changed({ restore, recreate, remove }) {
 
 /** @type {(context: Context, filters: HTMLFormElement) => Promise<Child>} */
 async function preview({ parameters, get }, filters) {
-  const { prefix = "", writer, db } = parameters;
-  const { at, asOf } = await get("revert", { prefix, at: parameters.at, writer, limit: 1 });
+  const { key, writer, skipCompacted, db } = parameters;
+  const keys = { key, prefix: key === undefined ? (parameters.prefix ?? "") : undefined, writer, skipCompacted, db };
+  const first = await get("revert", { ...keys, at: parameters.at, limit: 1 }).catch((refusal) => {
+    if (!refusal.message.endsWith("can be reverted")) throw refusal;
+    return refusal;
+  });
+  if (first instanceof Error) {
+    const rest = link("revert", { ...parameters, skipCompacted: "true" });
+    return [problem(new Error(first.message)), html("p", {}, html("a", { href: rest }, "Preview the other keys"))];
+  }
+  const { at, asOf, compacted } = first;
   pin(filters, parameters, { at: shortest(at) });
-  const revert = { prefix, at, asOf, writer, db };
+  const revert = { ...keys, at, asOf };
 
   const row = (change) => [
-    [badge(change.action.split("_")[0]), html("div", { class: "quiet" }, REASONS[change.action])],
+    badge(change.action in REASONS ? "skip" : change.action),
     keyLink(change, { from: change.target?.updatedAt, to: change.newest.updatedAt, db }),
     author(change.newest),
     change.action === "recreate" && !change.newest.deleted ? html("span", { class: "quiet" }, "expired") : summary(change.newest),
@@ -56,7 +70,7 @@ async function preview({ parameters, get }, filters) {
     const page = await get("revert", { ...revert, limit: PAGE_ROWS, cursor });
     return { rows: page.changes.map(row), cursor: page.cursor };
   };
-  const nothing = ["Nothing under this prefix differs from ", when(at), "."];
+  const nothing = [`Nothing ${key === undefined ? "under this prefix " : ""}differs from `, when(at), "."];
   const list = pagedTable({ headings: ["Action", "Key", "Last writer", "Now", "Then"], fetchPage, nothing });
 
   const [view, totals] = [html("div"), html("div", { class: "totals" })];
@@ -64,25 +78,26 @@ async function preview({ parameters, get }, filters) {
     const counts = { restore: 0, recreate: 0, remove: 0, skip: 0 };
     for await (const page of pages((cursor) => get("revert", { ...revert, limit: 10_000, cursor }))) {
       tally(counts, page.changes);
-      const total = ([action, label]) => html("div", {}, html("strong", {}, count(counts[action])), label);
-      fill(totals, Object.entries(TOTALS).map(total));
+      const figure = ([action, label]) => html("div", {}, html("strong", {}, count(counts[action])), label);
+      fill(totals, Object.entries(TOTALS).map(figure));
     }
-    const keys = changed(counts);
-    return keys > 0 && confirmation(revert, keys, () => fill(view, apply(revert, keys)));
+    const total = changed(counts);
+    return total > 0 && confirmation(revert, total, () => fill(view, apply(revert, total)));
   });
+  const leftOut = compacted.map((prefix) => html("p", {}, "Left out, as its history is gone: ", data(prefix)));
   const title = html("h2", {}, "Preview ", html("span", { class: "quiet" }, "as of ", when(asOf)));
-  fill(view, html("section", {}, html("div", { class: "title" }, title, decision), totals, list));
+  fill(view, html("section", {}, html("div", { class: "title" }, title, decision), totals, leftOut, list));
   return view;
 }
 
 /** @type {(revert: any, keys: number, onConfirm: () => void) => Child} */
-function confirmation({ prefix, at, db = 0 }, keys, onConfirm) {
-  const scope = prefix ? ["under ", data(decode(prefix)), ` in database ${db}`] : `in all of database ${db}`;
+function confirmation({ key, prefix, at, db = 0 }, keys, onConfirm) {
+  const scope = key === undefined ? ["Keys", prefix && [" under ", data(decode(prefix))]] : data(decode(key));
   const dialog = html(
     "dialog",
     { "aria-labelledby": "question" },
     html("h2", { id: "question" }, `Revert ${count(keys, "key")}?`),
-    html("p", {}, "Keys ", scope, " go back to ", when(at), "."),
+    html("p", {}, scope, ` in database ${db} will go back to `, when(at), "."),
     html("p", { class: "quiet" }, "Those that have changed since the preview are skipped. A revert can be reverted."),
     html(
       "div",
@@ -96,7 +111,8 @@ function confirmation({ prefix, at, db = 0 }, keys, onConfirm) {
 
 /** @type {(revert: any, keys: number) => HTMLElement} */
 function apply(revert, keys) {
-  const { prefix, at, db } = revert;
+  const { at, db } = revert;
+  const prefix = revert.prefix ?? revert.key;
   const bar = html("progress", { max: keys, value: 0, "aria-label": "Keys reverted" });
   const [status, details] = [html("p", { role: "status", tabindex: -1 }, "Reverting…"), html("div")];
   const [counts, skipped] = [{ restore: 0, recreate: 0, remove: 0, skip: 0 }, []];
@@ -106,7 +122,7 @@ function apply(revert, keys) {
   const keepHolding = async () => {
     if (Date.now() - heldAt < HOLD_RENEWAL_MS) return;
     heldAt = Date.now();
-    await call("PUT", hold, { at, prefix: `${prefix}*`, for: "1h" }).catch((refusal) => {
+    await call("PUT", hold, { at, prefix: `${prefix}*`, for: "1h", skipCompacted: "true" }).catch((refusal) => {
       if (![400, 403].includes(refusal.status)) throw refusal;
       fill(details, html("p", { class: "quiet" }, `There was no hold on this history: ${refusal.message}`));
     });
@@ -136,7 +152,7 @@ function apply(revert, keys) {
 }
 
 /** @type {(revert: any, skipped: any[], skips: number) => HTMLElement} */
-function outcome({ prefix, asOf, db }, skipped, skips) {
+function outcome({ key, prefix, asOf, skipCompacted, db }, skipped, skips) {
   const row = (change) => [keyLink(change, { db }), REASONS[change.action], author(change.newest), when(change.newest.updatedAt)];
   return html(
     "div",
@@ -144,8 +160,8 @@ function outcome({ prefix, asOf, db }, skipped, skips) {
     html(
       "p",
       { class: "links" },
-      html("a", { href: link("keys", { prefix, db }) }, "See the keys"),
-      html("a", { href: link("revert", { prefix, at: asOf, writer: "console", db }) }, "Undo this revert…"),
+      html("a", { href: link("keys", { prefix: prefix ?? key, db }) }, "See the keys"),
+      html("a", { href: link("revert", { key, prefix, at: asOf, writer: "console", skipCompacted, db }) }, "Undo this revert…"),
     ),
     skips > 0 && pagedRows(["Skipped", "Why", "Last writer", "Time"], skipped, row),
     skips > skipped.length && html("p", { class: "quiet" }, "A new preview lists the other skipped keys."),

@@ -2,20 +2,25 @@
 //!
 //! The nodes do the comparing, a page at a time, so neither side holds the list of keys.
 
+mod rows;
+
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::{BufRead, IsTerminal, Read};
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
-use asofkv_client::{self as sdk, Client, Error, RevertAction, RevertChange, Timestamp, Version};
+use anyhow::{Result, anyhow, bail, ensure};
+use asofkv_client::{self as sdk, Client, Error, RevertChange, Timestamp};
 use asofkv_store::Db;
+use bytes::Bytes;
 use clap::Args;
 use indicatif::HumanCount;
 
+use self::rows::{Counts, left_alone, row};
 use super::flags::Connection;
 use super::keys::{prefix_of, raw};
-use super::output::{Cell, Output, Row, cannot_write, counted, escape, quoted, time};
+use super::output::{Output, cannot_write, counted, escape, quoted, time};
 use super::progress::Progress;
 use crate::stop;
 
@@ -46,6 +51,9 @@ pub struct Revert {
     /// All 16 databases, as after a FLUSHALL
     #[arg(long)]
     all_dbs: bool,
+    /// Leave out the keys whose history does not reach back so far, rather than fail
+    #[arg(long)]
+    skip_compacted: bool,
     /// Whom to credit the new versions to
     #[arg(long = "as", env = "ASOFKV_WRITER", value_name = "NAME", default_value = "revert")]
     credited: String,
@@ -61,14 +69,7 @@ struct Job<'a> {
     held_since: Option<Instant>,
     /// `None` until it may have written.
     done: Option<Counts>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Counts {
-    restored: u64,
-    recreated: u64,
-    removed: u64,
-    skipped: u64,
+    compacted: BTreeSet<Bytes>,
 }
 
 impl Revert {
@@ -83,13 +84,16 @@ impl Revert {
             prefix: prefix_of(Some(self.prefix.clone())),
             held_since: None,
             done: None,
+            compacted: BTreeSet::new(),
         };
         let outcome = tokio::select! {
             outcome = job.run(output) => outcome,
             () = interrupted => Err(anyhow!("the revert was interrupted")),
         };
+        let is_denied =
+            |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Error::Denied(_)));
         match (&outcome, job.done) {
-            (Err(_), Some(done)) => eprintln!(
+            (Err(error), Some(done)) if done.changed() > 0 || !is_denied(error) => eprintln!(
                 "Stopped after {} or so. To finish, run it again with --at {}.",
                 counted(done.changed(), "key"),
                 time(job.at)
@@ -111,6 +115,7 @@ impl Job<'_> {
         let revert = sdk::Revert::prefix(&self.prefix, self.at).as_of(as_of);
         let revert =
             self.flags.writer.clone().map(raw).into_iter().fold(revert, sdk::Revert::writer);
+        let revert = if self.flags.skip_compacted { revert.skip_compacted() } else { revert };
 
         let planned = self.preview(&revert, output).await?;
         let plan = self.describe(planned);
@@ -135,7 +140,9 @@ impl Job<'_> {
             let (as_of, credited) = (time(as_of), quoted(self.flags.credited.as_bytes()));
             line += &format!(" To undo this, revert with --at {as_of} --writer {credited}.");
         }
-        output.announce(done.row(true, self.at, as_of), &line)
+        output.announce(done.row(true, self.at, as_of), &line)?;
+        ensure!(done.half_done == 0, "not every key is whole; run it again, without --writer");
+        Ok(())
     }
 
     /// The same for a second try, which so takes over the first one's.
@@ -147,7 +154,10 @@ impl Job<'_> {
     /// Without one the worst is a `COMPACTED` halfway, which is no reason not to try.
     async fn hold(&mut self) -> Result<()> {
         let exactly = [&self.prefix[..], b"*"].concat();
-        match self.client.hold(self.hold_name(), self.at, exactly, Some(HOLD_LASTS)).await {
+        // The preview says better than a hold could which history is gone.
+        let held =
+            self.client.hold_what_is_left(self.hold_name(), self.at, exactly, Some(HOLD_LASTS));
+        match held.await {
             Ok(()) => self.held_since = Some(Instant::now()),
             Err(Error::Denied(cause) | Error::Invalid(cause)) => {
                 eprintln!("Going on without a hold on this history: {}", escape(cause.as_bytes()));
@@ -170,6 +180,14 @@ impl Job<'_> {
                     self.hold().await?;
                 }
                 let Some(page) = pages.next_page().await? else { break };
+                for prefix in
+                    pages.compacted().iter().filter(|it| self.compacted.insert((*it).clone()))
+                {
+                    eprintln!(
+                        "Leaving out {}, whose history does not reach back so far.",
+                        quoted(prefix)
+                    );
+                }
                 visit(self, db, &page)?;
             }
         }
@@ -189,7 +207,7 @@ impl Job<'_> {
             progress.suspend(|| {
                 for change in page {
                     if counts.changed() + counts.skipped < shown {
-                        output.row(job.row(db, change)).map_err(cannot_write)?;
+                        output.row(row(job.flags.all_dbs, db, change)).map_err(cannot_write)?;
                     }
                     counts.add(change);
                 }
@@ -219,12 +237,11 @@ impl Job<'_> {
         let visit = |job: &mut Self, db, page: &[RevertChange]| {
             for change in page {
                 job.done.get_or_insert_default().add(change);
-                let Some(reason) = reason_to_skip(change) else {
+                let Some(line) = left_alone(db, change) else {
                     progress.add(1);
                     continue;
                 };
-                let line = format!("Skipped {} in db {db}: {reason}.", quoted(&change.key));
-                let mut row = job.row(db, change);
+                let mut row = row(job.flags.all_dbs, db, change);
                 row.retain(|(name, _)| !["now", "then"].contains(name));
                 progress.suspend(|| output.announce(row, &line))?;
             }
@@ -235,21 +252,6 @@ impl Job<'_> {
         Ok(self.done.take().unwrap_or_default())
     }
 
-    fn row(&self, db: u32, change: &RevertChange) -> Row {
-        let newest = change.newest.as_ref();
-        let alive = newest.filter(|_| change.action != RevertAction::Recreate);
-        let action = change.action.as_str_name().trim_start_matches("ACTION_").to_lowercase();
-        vec![
-            ("action", Cell::Text(action)),
-            (if self.flags.all_dbs { "db" } else { "_db" }, Cell::Number(db.into())),
-            ("key", Cell::bytes(&change.key)),
-            ("writer", newest.map_or(Cell::Missing, |it| Cell::Text(it.writer.clone()))),
-            ("_time", newest.map_or(Cell::Missing, |it| Cell::time(it.timestamp))),
-            ("now", contents(alive)),
-            ("then", contents(change.target.as_ref())),
-        ]
-    }
-
     fn describe(&self, planned: Counts) -> String {
         let keys = match (&self.prefix[..], &self.dbs[..]) {
             ([], [db]) => format!("db {db} (--all-dbs takes all 16)"),
@@ -257,7 +259,7 @@ impl Job<'_> {
             (prefix, [db]) => format!("{} in db {db}", quoted(prefix)),
             (prefix, _) => format!("{} in all databases", quoted(prefix)),
         };
-        let Counts { restored, recreated, removed, skipped } = planned;
+        let Counts { restored, recreated, removed, skipped, .. } = planned;
         let [restored, recreated, removed, skipped] =
             [restored, recreated, removed, skipped].map(HumanCount);
         match planned.changed() + planned.skipped {
@@ -268,25 +270,6 @@ impl Job<'_> {
             ),
         }
     }
-}
-
-fn contents(version: Option<&Version>) -> Cell {
-    match version.map(|version| (&version.collection, &version.value)) {
-        Some((Some(collection), _)) => {
-            Cell::Text(format!("({} of {})", collection.kind, collection.size))
-        }
-        Some((_, Some(value))) => Cell::bytes(value),
-        _ => Cell::Missing,
-    }
-}
-
-fn reason_to_skip(change: &RevertChange) -> Option<String> {
-    let reason = match change.action {
-        RevertAction::SkipChanged => "changed it meanwhile",
-        RevertAction::SkipOtherWriter => "wrote it last",
-        _ => return None,
-    };
-    Some(format!("{} {reason}", quoted(change.newest.as_ref()?.writer.as_bytes())))
 }
 
 async fn confirmed(keys: u64) -> Result<bool> {
@@ -301,31 +284,4 @@ async fn confirmed(keys: u64) -> Result<bool> {
         eprintln!();
     }
     Ok(matches!(answer.trim_ascii(), b"y" | b"yes"))
-}
-
-impl Counts {
-    fn add(&mut self, change: &RevertChange) {
-        *match change.action {
-            RevertAction::Restore => &mut self.restored,
-            RevertAction::Recreate => &mut self.recreated,
-            RevertAction::Remove => &mut self.removed,
-            _ => &mut self.skipped,
-        } += 1;
-    }
-
-    fn changed(self) -> u64 {
-        self.restored + self.recreated + self.removed
-    }
-
-    fn row(self, is_applied: bool, at: Timestamp, as_of: Timestamp) -> Row {
-        vec![
-            ("applied", Cell::Flag(is_applied)),
-            ("at", Cell::time(at)),
-            ("as_of", Cell::time(as_of)),
-            ("restored", Cell::Number(self.restored)),
-            ("recreated", Cell::Number(self.recreated)),
-            ("removed", Cell::Number(self.removed)),
-            ("skipped", Cell::Number(self.skipped)),
-        ]
-    }
 }

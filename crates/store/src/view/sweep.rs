@@ -1,0 +1,47 @@
+//! Reading the past of many keys, in the order of their names.
+//!
+//! An iterator for each key would cost a seek in every file. One that is kept may be out of date, but a
+//! piece never changes what it says of an instant. So what it finds is right, and what it misses is looked up.
+
+use rocksdb::DBRawIterator;
+
+use super::{InRam, View};
+use crate::disk::{Piece, Table, advance};
+use crate::{Key, Result, Version};
+
+/// It helps as long as keys and times do not go back. It keeps files on the disk, so use it for a page.
+pub struct Sweep<'a>(DBRawIterator<'a>, bool);
+
+impl<'a> View<'a> {
+    pub fn sweep(&self) -> Result<Sweep<'a>> {
+        self.allow_slow_work()?;
+        let disk = &self.store.disk;
+        Ok(Sweep(disk.db.raw_iterator_cf(disk.table(Table::Versions)?), false))
+    }
+
+    /// The version that is alive at the view's time, or was written at it. It may give another that is dead.
+    pub fn standing(
+        &self,
+        key: Key<'_>,
+        sweep: &mut Sweep<'_>,
+    ) -> Result<Option<Version<'static>>> {
+        self.floor(key)?;
+        match self.newest_in(key, self.store.ram.pin().slots_of(key))? {
+            InRam::Newest(version) => return Ok(Some(version.into_owned())),
+            InRam::NeverWritten => return Ok(None),
+            InRam::Absent | InRam::OnlyLater => {}
+        }
+        let (Sweep(pieces, has_begun), place) = (sweep, Piece::key(key.into(), self.time.next()));
+        if std::mem::replace(has_begun, true) {
+            advance(pieces, &place)
+        } else {
+            pieces.seek(&place)
+        }
+        let chain = &place[..place.len() - size_of::<u64>()];
+        let own = pieces.item().filter(|(found, _)| found.starts_with(chain));
+        match own.map(|(_, piece)| Piece::decode(piece)).transpose()? {
+            Some(piece) if piece.starts_at() <= self.time => self.newest_in_piece(key, piece),
+            _ => self.standing_on_disk(key),
+        }
+    }
+}
