@@ -80,6 +80,7 @@ fn a_backup_with_an_archive_and_without() {
         .unwrap();
         cluster[0].add_flags(flags);
         cluster.start_all();
+        assert_eq!(cluster[0].info("raft_leader"), "n0", "from its first answer");
         assert_whole(&cluster);
     }
 }

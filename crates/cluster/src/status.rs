@@ -77,7 +77,12 @@ pub struct Status {
 impl Node {
     /// The leader's name, as far as this node knows.
     pub fn leader(&self) -> Option<String> {
-        self.leadership.current().map(|leader| leader.member.name)
+        self.leadership.current().map(|leader| self.name_of(leader.id.node_id, &leader.member))
+    }
+
+    /// A restored node serves a moment before the cluster has recorded its name.
+    fn name_of(&self, id: u64, member: &Member) -> String {
+        if id == self.replica.dir.node_id { self.name() } else { &member.name }.to_owned()
     }
 
     pub fn log_time(&self) -> Timestamp {
@@ -111,10 +116,10 @@ impl Node {
         let membership = &metrics.membership_config;
         let is_founding = membership.log_id().as_ref().is_some_and(|id| id.index == 0);
         let has_a_vote = is_founding || state.roster.is_voter(self.replica.dir.node_id);
-        let member = |(&id, Member { name, address }): (&u64, &Member)| MemberStatus {
+        let member = |(&id, member): (&u64, &Member)| MemberStatus {
             id,
-            name: name.clone(),
-            address: address.clone(),
+            name: self.name_of(id, member),
+            address: member.address.clone(),
             is_voter: membership.voter_ids().any(|voter| voter == id),
             applied_index: outlook.live.get(&id).map(|report| report.applied_index),
         };
