@@ -21,7 +21,7 @@ use crate::faults::{self, BALLAST, Blow, spelling};
 use crate::recovery;
 use crate::report::Report;
 use crate::traffic::{Closing, Stage, drive};
-use crate::verdict::{Anomaly, Verdict};
+use crate::verdict::{Anomaly, Grade, Verdict};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
 use crate::workloads::{self, append, counter, history, register, sorted_set, ttl, watch};
 
@@ -113,7 +113,7 @@ impl Plan {
         let mut report = report.with_context(|| format!("the nodes' logs are in {dir:?}"))?;
         report.verdicts.push(("nodes".to_owned(), recovery::no_crashes(&cluster, &logs)));
         report.save(dir)?;
-        cluster.remove(report.grade() != crate::verdict::Grade::Valid)?;
+        cluster.remove(report.grade() != Grade::Valid)?;
         Ok(report)
     }
 
@@ -132,6 +132,7 @@ impl Plan {
                 .collect(),
             began: Instant::now(),
             is_over: false.into(),
+            is_broken: false.into(),
             processes: 0.into(),
             dir: dir.to_owned(),
         });
@@ -142,6 +143,8 @@ impl Plan {
         let mut blows = Vec::new();
         let recovered = (self.torment(cluster, &mut schedule, &mut blows).await)
             .unwrap_or_else(|error| Verdict::Unknown(format!("the harness failed: {error:#}")));
+        let is_broken = recovered.grade() == Grade::Invalid;
+        stage.is_broken.store(is_broken, Relaxed);
         stage.is_over.store(true, Relaxed);
         let closings = try_join_all(traffic).await?;
 
@@ -150,9 +153,14 @@ impl Plan {
         for (kind, closing) in kinds.iter().zip(closings) {
             report.add_workload(spelling(kind), closing?(end).await?);
         }
+        let agreement = if is_broken {
+            Verdict::Unknown("the cluster did not recover".to_owned())
+        } else {
+            recovery::same_history(cluster, start, end).await
+        };
         let whole_cluster = [
             ("recovery", recovered),
-            ("agreement", recovery::same_history(cluster, start, end).await),
+            ("agreement", agreement),
             ("tiers", recovery::tiers_were_used(cluster).await),
             ("faults", schedule.verdict(&blows)),
         ];

@@ -37,6 +37,8 @@ pub struct Stage {
     pub nodes: Vec<(String, Address)>,
     pub began: Instant,
     pub is_over: AtomicBool,
+    /// The cluster did not recover, so the closing calls are not worth a long wait.
+    pub is_broken: AtomicBool,
     pub processes: AtomicU64,
     pub dir: PathBuf,
 }
@@ -132,10 +134,12 @@ impl<W: Workload> Client<W> {
 
     /// Returns whether all succeeded.
     async fn insist(&mut self, calls: Vec<W::Call>) -> bool {
+        let is_broken = self.stage.is_broken.load(Relaxed);
+        let patience = if is_broken { TIMEOUTS[1] } else { CLOSING_TIMEOUT };
         for call in calls {
             let mut tries = 1;
-            while !self.make(call.clone(), CLOSING_TIMEOUT).await {
-                if tries == CLOSING_TRIES {
+            while !self.make(call.clone(), patience).await {
+                if is_broken || tries == CLOSING_TRIES {
                     return false;
                 }
                 tries += 1;
