@@ -1,5 +1,6 @@
 //! Crashes, power cuts and failing disks.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use crate::harness::*;
@@ -183,5 +184,41 @@ fn a_slow_apply_holds_writes_back_but_is_not_taken_for_a_lost_quorum() {
         assert!(
             load.finish().iter().flat_map(|report| &report.replies).all(|reply| *reply == "+OK")
         );
+    }
+}
+
+#[test]
+fn a_flush_that_is_written_in_parts_is_whole_after_a_kill_among_them() {
+    const KEYS: usize = 12_000;
+    let mut cluster = Cluster::start_with(1, &["--memory-budget", "32MiB"]);
+    for round in 1..=3 {
+        let mut client = cluster[0].client();
+        for first in (0..KEYS).step_by(1000) {
+            let sets = (first..first + 1000).map(|key| format!("SET k{key} {}", noise(1000)));
+            assert!(client.pipeline(sets).items().iter().all(|reply| *reply == "+OK"));
+        }
+        let before = client.call("TEMPORAL NOW");
+        cluster[0].stop();
+        cluster.start_all();
+
+        // The parts are several times RocksDB's buffers, so each round gets further into them.
+        let table_files = |node: &Node| {
+            let store = std::fs::read_dir(node.dir.join("store-0")).unwrap();
+            let paths = store.map(|file| file.unwrap().path());
+            paths.filter(|path| path.extension().is_some_and(|end| end == "sst"))
+        };
+        let mut seen = BTreeSet::from_iter(table_files(&cluster[0]));
+        let enough = seen.len() + 1 + 3 * round * (round - 1);
+        assert_eq!(cluster[0].client().call("FLUSHALL"), "+OK");
+        while seen.len() < enough && cluster[0].info("ram_versions") != "0" {
+            seen.extend(table_files(&cluster[0]));
+        }
+        cluster.kill_all();
+        cluster.start_all();
+
+        assert_eq!(cluster.agreed("DBSIZE"), ":0");
+        assert_eq!(cluster.agreed(&format!("ASOF {before} DBSIZE")).number(), KEYS as i64);
+        assert_eq!(cluster[0].info_number("total_versions"), (2 * round * KEYS) as u64);
+        cluster.run("audit verify").unwrap();
     }
 }

@@ -93,6 +93,26 @@ fn history_that_fills_the_disk_gets_oom_until_the_retention_is_shortened() {
 }
 
 #[test]
+fn live_keys_that_fill_the_disk_leave_room_to_flush_them() {
+    let mut cluster = Cluster::plan(1, &["--memory-budget", "96MiB"]);
+    cluster[0].disk_mib = Some(128);
+    cluster.start_all();
+    let (mut client, mut keys) = (cluster[0].client(), 0);
+    wait_until("a disk that stays full", || {
+        let (written, refusal) =
+            fill(&mut client, |n| format!("SET k{} {}", keys + n, noise(4000)));
+        assert!(refusal.starts_with("-OOM the disk of n0 is nearly full"), "{refusal}");
+        keys += written;
+        cluster[0].info_number("live_key_bytes") > 20 << 20
+    });
+
+    assert_eq!(client.call("FLUSHALL"), "+OK");
+    wait_until("the keys to leave RAM", || cluster[0].info("ram_versions") == "0");
+    assert_eq!(client.call("VERSIONS k1"), ":2");
+    assert!(!cluster[0].log().contains("waiting for room"));
+}
+
+#[test]
 fn a_leader_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a_restart() {
     let mut cluster = Cluster::plan(3, &["--memory-budget", "16MiB"]);
     cluster.nodes.iter_mut().for_each(|node| node.disk_mib = Some(64));

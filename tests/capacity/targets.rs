@@ -104,6 +104,7 @@ pub fn revert() {
         std::thread::sleep(Duration::from_secs(1));
     }
     println!("FLUSHALL: peak of {} MiB", peak(&cluster));
+    assert!(peak(&cluster) < 1536);
     // So that the peaks below are their own.
     cluster.nodes.iter_mut().for_each(Node::stop);
     cluster.start_all();

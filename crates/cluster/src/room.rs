@@ -15,8 +15,9 @@ const DEFAULT_RESERVE_BYTES: u64 = 256 << 20;
 /// A compaction writes its new files before it deletes the old: all of a small store, and about
 /// this much of a large one.
 const COMPACTION_BYTES: u64 = 2 << 30;
-/// An entry's bytes go to the log's WAL, the log's files, the store, and a compaction's output.
-const DISK_BYTES_PER_BYTE: u64 = 4;
+/// An entry's bytes go to the log's WAL, the log's files, the store, a compaction's output, and a
+/// flush's two copies.
+const DISK_BYTES_PER_BYTE: u64 = 6;
 
 /// How much of the reserve may be drawn on between two reports.
 const OVERDRAFT_BYTES: u64 = 4 << 20;
@@ -48,7 +49,9 @@ pub fn measure(node: &Node) -> Result<u64> {
     let reserve = node.config.disk_reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
     let store = &node.replica.state().store;
     let free = available.saturating_sub(store.unflushed_bytes()? + node.log.unflushed_bytes()?);
-    let spare = free.saturating_sub(store.disk_bytes()?.min(COMPACTION_BYTES) + reserve / 2);
+    // A flush is never refused, and copies the live keys twice before their space comes back.
+    let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
+    let spare = free.saturating_sub(working + reserve / 2);
     let room = spare.saturating_sub(reserve / 2);
     node.disk_room.bytes.store(room, Relaxed);
     node.disk_room.is_critical.store(spare == 0, Relaxed);

@@ -25,6 +25,16 @@ impl Budget {
         (self.0 / 16).max(1)
     }
 
+    /// A cut whose batch would be larger is written in parts. Only a request that changes much at
+    /// once, as a flush does, makes one.
+    pub fn whole_batch(self) -> usize {
+        4 * self.cut()
+    }
+
+    pub fn part(self) -> usize {
+        (self.0 / 128).clamp(1, 8 << 20)
+    }
+
     pub fn write_buffers(self) -> usize {
         self.0 / 8
     }

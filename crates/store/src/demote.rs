@@ -103,6 +103,9 @@ impl Store {
         let mut batch = self.disk.batch(0)?;
         let mut retiring = Vec::with_capacity(keys.len());
         for key in &keys {
+            if batch.bytes() > self.budget.part() {
+                break;
+            }
             let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
             let head = ram.head(resident);
             let death = head.version()?.dies_at();

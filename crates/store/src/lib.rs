@@ -65,6 +65,7 @@
 
 mod archive;
 mod audit;
+mod backlog;
 mod budget;
 mod census;
 #[allow(unsafe_code)]

@@ -29,8 +29,12 @@ impl Store {
         }
         self.disk.sync()?;
         for table in Table::ALL {
-            let garbage =
-                if matches!(table, Table::Heads | Table::Members) { heads } else { history };
+            let garbage = match table {
+                Table::Heads | Table::Members => heads,
+                // It is small, but for the parts of a large cut that were deleted from it.
+                Table::State => heads + history,
+                _ => history,
+            };
             if garbage > 0 && !self.disk.compact(table)? {
                 return Ok(true);
             }

@@ -28,7 +28,7 @@ pub struct Export<'a> {
 
 impl Store {
     pub fn export(&self) -> Export<'_> {
-        Export { disk: &self.disk, snapshot: self.disk.db.snapshot() }
+        Export { disk: &self.disk, snapshot: self.disk.snapshot() }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Copies new versions from RAM to RocksDB, in atomic batches.
+//! Copies new versions from RAM to RocksDB, a whole cut or none of it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -6,46 +6,17 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use crate::disk::{Batch, Filing, Notes, State, Table};
+use crate::backlog::Backlog;
+use crate::disk::{Batch, Filing, Lane, Notes, Parts, State, Table};
 use crate::pins::Numbered;
-use crate::ram::{Resident, WARMED_KEYS, touch};
+use crate::ram::{PinnedRam, Resident, WARMED_KEYS, touch};
 use crate::slot::{Slot, count_through};
 use crate::write_members::put_members;
-use crate::{Hash, Key, OwnedKey, Result, ScanPosition, Segment, SegmentId, Store};
+use crate::{Hash, Key, OwnedKey, Result, ScanPosition, Store};
 use crate::{Timestamp, Version, VersionNumber, Watermarks};
 
 /// Of a longer record, the processor fetches the rest ahead by itself.
 const WARMED_BYTES: usize = 384;
-
-/// What has been applied since the last cut.
-#[derive(Default)]
-pub(crate) struct Backlog {
-    pub after: Timestamp,
-    keys: Vec<OwnedKey>,
-    pub changes: Notes,
-    pub added_segments: Vec<Segment>,
-    pub removed_segments: Vec<SegmentId>,
-    pub bytes: usize,
-}
-
-impl Backlog {
-    pub fn after(time: Timestamp) -> Self {
-        Self { after: time, ..Self::default() }
-    }
-
-    pub fn add(&mut self, key: &OwnedKey, slot: &Slot, old_head_time: Timestamp) {
-        if old_head_time <= self.after {
-            self.keys.push(key.clone());
-        }
-        self.changes.push(slot.timestamp, key.as_key().into(), []);
-        self.bytes += slot.bytes() + key.as_bytes().len();
-    }
-
-    pub fn add_expiry(&mut self, time: Timestamp, key: &OwnedKey, last_newest: Timestamp) {
-        self.changes.push(time, key.as_key().into(), [time.0 - last_newest.0]);
-        self.bytes += key.as_bytes().len();
-    }
-}
 
 /// What RocksDB has been given.
 pub(crate) struct Written {
@@ -77,11 +48,27 @@ pub struct Cut<'a> {
     time: Timestamp,
     watermarks: Numbered,
     appended_versions: u64,
+    /// With the size of each, unless it is written as one batch.
+    parts: Option<(Parts<'a>, usize)>,
+    progress: Progress,
+}
+
+/// What of a cut has been put, so that a write which met a full disk goes on from there.
+#[derive(Default)]
+struct Progress {
+    keys: usize,
+    change_blocks: usize,
+    is_complete: bool,
+    /// The keys of which it superseded a version.
+    superseded: Vec<OwnedKey>,
+    /// Those that the disk has had no head for.
+    new: Vec<OwnedKey>,
 }
 
 /// A key's newest version in a cut.
 struct Head<'a> {
     key: Key<'a>,
+    owned: &'a OwnedKey,
     resident: &'a Resident,
     timestamp: Timestamp,
     record: &'a [u8],
@@ -89,6 +76,7 @@ struct Head<'a> {
     hash: Hash,
     /// The disk has had no head for it.
     is_new: bool,
+    supersedes: bool,
 }
 
 /// Their names lie side by side, so that comparing two misses no cache.
@@ -105,7 +93,7 @@ impl Store {
     /// How many cuts' worth of versions wait to be written. At 1 a cut is due; a caller that
     /// keeps applying well past that outruns its memory.
     pub fn backlog(&self) -> usize {
-        self.writer.lock().backlog.bytes / self.budget.cut()
+        self.writer.lock().backlog.cuts(self.budget)
     }
 
     /// How many keys wait to be written, and for how long at most, in log time.
@@ -134,7 +122,21 @@ impl Store {
         let changes = Arc::new(std::mem::take(&mut backlog.changes));
         writer.cut_changes = (backlog.after, changes.clone());
         let appended_versions = writer.appended_versions;
-        (Cut { store: self, written, backlog, changes, time, watermarks, appended_versions }, held)
+        drop(writer);
+        let (is_large, (parts, progress)) =
+            (backlog.batch_bytes() > self.budget.whole_batch(), Default::default());
+        let cut = Cut {
+            store: self,
+            written,
+            backlog,
+            changes,
+            time,
+            watermarks,
+            appended_versions,
+            parts,
+            progress,
+        };
+        (if is_large { cut.in_parts_of(self.budget.part()) } else { cut }, held)
     }
 
     /// Makes every cut written so far survive a crash.
@@ -144,50 +146,29 @@ impl Store {
 }
 
 impl Cut<'_> {
+    /// Has it written about so many bytes at a time, which spares memory and writes each byte twice.
+    /// A cut that is large for the store's budget does so unasked.
+    pub fn in_parts_of(mut self, bytes: usize) -> Self {
+        let parts = self.parts.take().map_or_else(|| Parts::new(&self.store.disk), |(old, _)| old);
+        Self { parts: Some((parts, bytes)), ..self }
+    }
+
     /// Writes the versions, their hashes and notes, and the caller's state, all or nothing.
     /// After [`Error::DiskFull`](crate::Error::DiskFull), call it again until it succeeds.
     pub fn write(&mut self, callers_state: &[u8]) -> Result<()> {
-        let (mut batch, ram) =
-            (self.store.disk.batch(self.backlog.bytes * 3 / 2)?, self.store.ram.pin());
-        // RocksDB inserts sorted keys much faster, and the two tables have different orders.
-        let (mut names, mut superseded) = (Vec::new(), Vec::new());
-        let mut heads = Vec::with_capacity(self.backlog.keys.len());
-        for keys in sorted_copies(&self.backlog.keys, &mut names).chunks(WARMED_KEYS) {
-            for (found, &key) in ram.warm(keys.iter().copied(), WARMED_BYTES).into_iter().zip(keys)
-            {
-                let Some((owned, resident)) = found else {
-                    unreachable!("a key is retired only once its versions are written");
-                };
-                let (head, supersedes) =
-                    self.put_superseded(&mut batch, key, resident, ram.slots(resident))?;
-                superseded.extend(supersedes.then(|| owned.clone()));
-                heads.push(head);
-            }
+        let mut names = Vec::new();
+        let keys = sorted_copies(&self.backlog.keys, &mut names);
+        while !self.progress.is_complete {
+            self.put_batch(&keys, callers_state)?;
         }
-        let mut scan_order: Vec<_> =
-            heads.iter().map(|head| (ScanPosition::of(head.key.name), head)).collect();
-        scan_order.sort_unstable_by_key(|&(position, _)| position);
-        for step in scan_order.chunks(WARMED_KEYS) {
-            touch(step.iter().map(|(_, head)| head.record), WARMED_BYTES);
-            for &(position, &Head { key, follows, hash, timestamp, record, .. }) in step {
-                batch.put_head(
-                    position,
-                    key,
-                    follows,
-                    (&Version::decode(timestamp, record)?, hash),
-                );
-            }
+        if let Some((parts, _)) = &self.parts {
+            parts.finish()?;
         }
-        self.put_the_rest(&mut batch, callers_state)?;
-        batch.commit_under(self.time)?;
 
-        for Head { key, resident, follows, is_new, .. } in heads {
-            *resident.stored_head_follows.lock() = follows;
-            if is_new {
-                self.store.ram.unlisted.remove(&OwnedKey::from(key));
-            }
-        }
-        (self.backlog, self.changes) = (Backlog::after(self.time), Arc::default());
+        let Progress { mut superseded, new, .. } = std::mem::take(&mut self.progress);
+        new.iter().for_each(|key| drop(self.store.ram.unlisted.remove(key)));
+        (self.backlog, self.changes, self.parts) =
+            (Backlog::after(self.time), Arc::default(), None);
         (self.written.through, self.written.watermarks) = (self.time, self.watermarks.clone());
         if !superseded.is_empty() {
             superseded.shrink_to_fit();
@@ -197,14 +178,91 @@ impl Cut<'_> {
         Ok(())
     }
 
-    /// Returns the key's new head, and whether it had versions to put.
+    /// Puts the whole cut, or its next part. All that concerns one key is in one part.
+    fn put_batch(&mut self, keys: &[Key<'_>], callers_state: &[u8]) -> Result<()> {
+        let (mut batch, limit) = match &self.parts {
+            Some((parts, bytes)) => (parts.batch(2 * bytes)?, *bytes),
+            None => (self.store.disk.batch(self.backlog.batch_bytes())?, usize::MAX),
+        };
+        let ram = self.store.ram.pin();
+        let heads = self.put_keys(&mut batch, &ram, &keys[self.progress.keys..], limit)?;
+        let keys_put = self.progress.keys + heads.len();
+        let mut blocks_put = self.progress.change_blocks;
+        while keys_put == keys.len()
+            && let Some((last, block)) = self.changes.blocks.get(blocks_put)
+        {
+            batch.file(Lane::Changes, *last, block);
+            blocks_put += 1;
+            if batch.bytes() >= limit {
+                break;
+            }
+        }
+        let is_last = keys_put == keys.len() && blocks_put == self.changes.blocks.len();
+        if is_last {
+            self.put_the_rest(&mut batch, callers_state)?;
+        }
+        batch.file_notes(self.time);
+        match &mut self.parts {
+            Some((parts, _)) => parts.add(batch, is_last)?,
+            None => batch.commit()?,
+        }
+
+        let progress = &mut self.progress;
+        (progress.keys, progress.change_blocks, progress.is_complete) =
+            (keys_put, blocks_put, is_last);
+        for Head { owned, resident, follows, is_new, supersedes, .. } in heads {
+            *resident.stored_head_follows.lock() = follows;
+            progress.new.extend(is_new.then(|| owned.clone()));
+            progress.superseded.extend(supersedes.then(|| owned.clone()));
+        }
+        Ok(())
+    }
+
+    /// Puts the versions of the first keys, until they pass `limit` bytes.
+    fn put_keys<'k>(
+        &self,
+        batch: &mut Batch<'_>,
+        ram: &'k PinnedRam<'_>,
+        keys: &[Key<'k>],
+        limit: usize,
+    ) -> Result<Vec<Head<'k>>> {
+        // RocksDB inserts sorted keys much faster, and the two tables have different orders.
+        let mut heads = Vec::with_capacity(keys.len().min(limit / size_of::<Head<'_>>()));
+        let mut head_bytes = 0;
+        let warmed =
+            keys.chunks(WARMED_KEYS).flat_map(|keys| ram.warm(keys.iter().copied(), WARMED_BYTES));
+        for (found, &key) in warmed.zip(keys) {
+            let Some((owned, resident)) = found else {
+                unreachable!("a key is retired only once its versions are written");
+            };
+            let head = self.put_superseded(batch, key, (owned, resident), ram.slots(resident))?;
+            head_bytes += size_of::<Head<'_>>() + key.name.len() + head.record.len();
+            heads.push(head);
+            if batch.bytes() + head_bytes >= limit {
+                break;
+            }
+        }
+        let mut scan_order: Vec<_> =
+            heads.iter().map(|head| (ScanPosition::of(head.key.name), head)).collect();
+        scan_order.sort_unstable_by_key(|&(position, _)| position);
+        for step in scan_order.chunks(WARMED_KEYS) {
+            touch(step.iter().map(|(_, head)| head.record), WARMED_BYTES);
+            for &(position, &Head { key, follows, hash, timestamp, record, .. }) in step {
+                let version = Version::decode(timestamp, record)?;
+                batch.put_head(position, key, follows, (&version, hash));
+            }
+        }
+        Ok(heads)
+    }
+
+    /// Returns the key's new head, which is still to be put.
     fn put_superseded<'k>(
         &self,
         batch: &mut Batch<'_>,
         key: Key<'k>,
-        resident: &'k Resident,
+        (owned, resident): (&'k OwnedKey, &'k Resident),
         slots: &'k [Slot],
-    ) -> Result<(Head<'k>, bool)> {
+    ) -> Result<Head<'k>> {
         let already_written = count_through(slots, self.backlog.after);
         // The head that the disk has now comes along: it moves in with the older versions.
         let slots = &slots[already_written.saturating_sub(1)..count_through(slots, self.time)];
@@ -226,17 +284,14 @@ impl Cut<'_> {
         let follows = batch.put_versions(key, follows, superseded, head.timestamp)?;
         let (hash, is_new) = (follows.followed_by(key, &head.version()?), already_written == 0);
         if is_new {
-            batch.put(Table::Names, OwnedKey::from(key).as_bytes(), b"");
+            batch.put(Table::Names, owned.as_bytes(), b"");
         }
-        let (timestamp, record) = (head.timestamp, &head.record);
-        Ok((
-            Head { key, resident, timestamp, record, follows, hash, is_new },
-            !superseded.is_empty(),
-        ))
+        let (timestamp, record, supersedes) =
+            (head.timestamp, &head.record, !superseded.is_empty());
+        Ok(Head { key, owned, resident, timestamp, record, follows, hash, is_new, supersedes })
     }
 
     fn put_the_rest(&self, batch: &mut Batch<'_>, callers: &[u8]) -> Result<()> {
-        batch.put_changes(&self.changes);
         self.backlog.added_segments.iter().for_each(|&segment| batch.add_segment(segment));
         self.backlog.removed_segments.iter().try_for_each(|&id| batch.remove_segment(id))?;
         let Self { time, appended_versions, .. } = *self;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::backlog::Backlog;
 use crate::census::Census;
 use crate::disk::{Notes, State};
 use crate::ram::PinnedRam;
 use crate::slot::Slot;
-use crate::write_behind::Backlog;
 use crate::{Error, Key, OwnedKey, Result, Timestamp, Version};
 
 pub(crate) struct Writer {
@@ -65,12 +65,12 @@ impl Writer {
             }
             let slot = Slot::after(Some(ram.head(resident)), version)?;
             self.census.record(time, key, Some(old_head.dies_at()), death);
-            self.backlog.add(key, &slot, old_head.timestamp);
+            self.backlog.add(key, &slot, Some(ram.head(resident)));
             ram.push(resident, slot);
         } else {
             let (key, slot) = (OwnedKey::from(key), Slot::after(None, version)?);
             self.census.record(time, &key, None, death);
-            self.backlog.add(&key, &slot, Timestamp::ZERO);
+            self.backlog.add(&key, &slot, None);
             ram.insert_new(key, slot);
         }
         // The disk has the key's name with each member.

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use rocksdb::{ColumnFamily, WriteBatch, WriteOptions};
+use rocksdb::{ColumnFamily, WriteBatch};
 
 use super::layout::{scan_key, scan_key_of};
 use super::{
@@ -47,6 +47,10 @@ impl Disk {
 }
 
 impl Batch<'_> {
+    pub fn bytes(&self) -> usize {
+        self.writes.size_in_bytes()
+    }
+
     pub fn put(&mut self, table: Table, key: &[u8], value: &[u8]) {
         self.writes.put_cf(self.tables[table as usize], key, value);
     }
@@ -176,11 +180,7 @@ impl Batch<'_> {
         Ok(())
     }
 
-    pub fn put_changes(&mut self, changes: &Notes) {
-        changes.blocks.iter().for_each(|(last, block)| self.file(Lane::Changes, *last, block));
-    }
-
-    fn file(&mut self, lane: Lane, time: Timestamp, block: &[u8]) {
+    pub fn file(&mut self, lane: Lane, time: Timestamp, block: &[u8]) {
         self.put(
             Table::Timeline,
             &Filing { time, serial: self.tally.next_serial }.key(lane),
@@ -201,9 +201,15 @@ impl Batch<'_> {
         self.put(Table::Timeline, &filing.key(lane), &trimmed);
     }
 
-    /// Commits, with the notes of new pieces and epitaphs filed under `time`. That must be at or
-    /// after their ends, and later than any watermark that collection has set out to reach.
+    /// Commits, with its notes [filed](Self::file_notes) under `time`.
     pub fn commit_under(mut self, time: Timestamp) -> Result<()> {
+        self.file_notes(time);
+        self.commit()
+    }
+
+    /// Files the notes of new pieces and epitaphs under `time`. That must be at or after their
+    /// ends, and later than any watermark that collection has set out to reach.
+    pub fn file_notes(&mut self, time: Timestamp) {
         let notes = [&mut self.runs, &mut self.stubs, &mut self.epitaphs, &mut self.endings]
             .map(std::mem::take);
         for (lane, notes) in
@@ -211,10 +217,16 @@ impl Batch<'_> {
         {
             notes.blocks.iter().for_each(|(_, block)| self.file(lane, time, block));
         }
-        self.commit()
     }
 
-    pub fn commit(mut self) -> Result<()> {
+    pub fn commit(self) -> Result<()> {
+        let (disk, (writes, tally)) = (self.disk, self.into_writes());
+        disk.write(writes)?;
+        *disk.tally.lock() = tally;
+        Ok(())
+    }
+
+    pub(super) fn into_writes(mut self) -> (WriteBatch, Tally) {
         for (id, listing) in std::mem::take(&mut self.listings) {
             match listing {
                 Some(listing) => self.put(Table::Segments, &Listing::key(id), &listing.encode()),
@@ -224,12 +236,7 @@ impl Batch<'_> {
         if self.tally != self.disk.tally() {
             self.put(Table::State, Tally::KEY, &self.tally.encode());
         }
-        let mut options = WriteOptions::default();
-        options.disable_wal(true);
-        options.set_memtable_insert_hint_per_batch(true);
-        self.disk.db.write_opt(self.writes, &options)?;
-        *self.disk.tally.lock() = self.tally;
-        Ok(())
+        (self.writes, self.tally)
     }
 }
 

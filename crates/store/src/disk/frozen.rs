@@ -15,7 +15,7 @@ pub type Record = (Box<[u8]>, Box<[u8]>);
 
 impl Disk {
     pub fn frozen(&self) -> Frozen<'_> {
-        Frozen { disk: self, snapshot: self.db.snapshot() }
+        Frozen { disk: self, snapshot: self.snapshot() }
     }
 }
 

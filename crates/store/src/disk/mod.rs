@@ -7,6 +7,7 @@ mod batch;
 mod frozen;
 mod layout;
 mod members;
+mod parts;
 mod piece;
 mod read;
 mod timeline;
@@ -18,12 +19,13 @@ use rocksdb::properties::{
     BACKGROUND_ERRORS, CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE, PropName,
 };
 use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, CompactOptions};
-use rocksdb::{DB, DBCompressionType, Options};
+use rocksdb::{DB, DBCompressionType, Options, Snapshot, WriteBatch, WriteOptions};
 
 pub use batch::{Batch, piece_bytes};
 pub use frozen::Frozen;
 pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally, decode_scan_key, scan_key_of};
 pub use members::{Generation, member_at, member_version};
+pub use parts::Parts;
 pub use piece::{BlockPlace, ChainId, Piece, Run, Stub};
 pub use read::advance;
 pub use timeline::{Filing, Lane, Note, Notes};
@@ -39,6 +41,8 @@ pub struct Disk {
     pub db: DB,
     /// As of the last batch.
     tally: Mutex<Tally>,
+    /// Held while the tables may have some [`Parts`] and not the rest.
+    whole: Mutex<()>,
 }
 
 impl Disk {
@@ -61,8 +65,23 @@ impl Disk {
         let cache = Cache::new_lru_cache(budget.disk_cache());
         let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, budget)));
         let db = DB::open_cf_with_opts(&options, dir, tables)?;
-        let tally = db.get(Tally::KEY)?.map(|bytes| Tally::decode(&bytes)).transpose()?;
-        Ok(Self { db, tally: Mutex::new(tally.unwrap_or_default()) })
+        let disk = Self { db, tally: Mutex::default(), whole: Mutex::default() };
+        // Before anything is written.
+        disk.db.get_pinned(State::KEY)?.map_or(Ok(()), |state| State::check_format(&state))?;
+        disk.settle_parts()?;
+        Ok(disk)
+    }
+
+    fn write(&self, writes: WriteBatch) -> Result<()> {
+        let mut options = WriteOptions::default();
+        options.disable_wal(true);
+        options.set_memtable_insert_hint_per_batch(true);
+        Ok(self.db.write_opt(writes, &options)?)
+    }
+
+    pub fn snapshot(&self) -> Snapshot<'_> {
+        let _whole = self.whole.lock();
+        self.db.snapshot()
     }
 
     pub fn table(&self, table: Table) -> Result<&ColumnFamily> {

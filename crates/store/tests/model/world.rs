@@ -37,6 +37,9 @@ pub enum Action {
         steps_back: u32,
     },
     Cut,
+    CutInParts {
+        bytes: usize,
+    },
     Demote {
         ram_age_ms: u64,
     },
@@ -152,6 +155,7 @@ impl World {
                 self.apply(|| Effect::Watermarks(raised.clone()));
             }
             Action::Cut => store.cut().write(b"").unwrap(),
+            Action::CutInParts { bytes } => store.cut().in_parts_of(bytes).write(b"").unwrap(),
             Action::Demote { ram_age_ms } => {
                 _ = store.demote(Duration::from_millis(ram_age_ms)).unwrap()
             }
