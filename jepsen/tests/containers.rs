@@ -70,9 +70,12 @@ fn a_killed_run_leaves_nothing_behind_and_a_living_one_is_left_alone() {
 fn the_image_runs_as_a_user_and_has_no_planted_bugs() {
     assert_eq!(docker("image inspect --format {{.Config.User}} asofkv"), "65532:65532\n");
     assert!(docker("run --rm --network none asofkv --version").starts_with("asofkv "));
-    let release = fs::read(concat!(env!("CARGO_TARGET_TMPDIR"), "/../release/asofkv")).unwrap();
-    let switch = b"ASOFKV_PLANTED_BUG";
-    assert!(!release.windows(switch.len()).any(|bytes| bytes == switch));
+    let (container, dir) = (docker("create asofkv"), tempfile::tempdir().unwrap());
+    docker(&format!("cp {}:/usr/bin/asofkv {}", container.trim(), dir.path().display()));
+    docker(&format!("rm --volumes {}", container.trim()));
+    let binary = fs::read(dir.path().join("asofkv")).unwrap();
+    let has = |name: &str| binary.windows(name.len()).any(|bytes| bytes == name.as_bytes());
+    assert!(has("ASOFKV_DATA_DIR") && !has("ASOFKV_PLANTED_BUG"));
 }
 
 /// `kubernetes-validate` comes with `make test`.
