@@ -11,6 +11,8 @@ use crate::slot::Slot;
 use crate::{Db, Hash, Result, ScanPosition, Timestamp};
 
 const MAX_THREADS: u64 = 8;
+/// They wait for the disk, and share the cores with the compactions that a crash left due.
+const THREADS_PER_CORE: u64 = 4;
 /// Fewer keys than this are not worth a thread.
 const KEYS_PER_THREAD: u64 = 10_000;
 
@@ -19,9 +21,10 @@ pub fn load(disk: &Disk, state: &State) -> Result<(Ram, Census)> {
     ram.note_retirements_through(state.time);
     let census = Mutex::new(Census::starting_at(state.time));
 
-    // Positions are hashes, so equal stretches of them have equal shares of the keys.
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
-    let shares = (state.resident_keys / KEYS_PER_THREAD).clamp(1, cores.min(MAX_THREADS));
+    let threads = (cores * THREADS_PER_CORE).min(MAX_THREADS);
+    // Positions are hashes, so equal stretches of them have equal shares of the keys.
+    let shares = (state.resident_keys / KEYS_PER_THREAD).clamp(1, threads);
     let start_of = |share| ScanPosition(ScanPosition::END.0 * share / shares);
     let load_share = |share| {
         let mut members = disk.member_loader()?;
