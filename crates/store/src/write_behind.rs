@@ -96,6 +96,12 @@ impl Store {
         self.writer.lock().backlog.cuts(self.budget)
     }
 
+    /// Like [`Store::backlog`], but by the memory that they take while they wait, and not by the size
+    /// of their batch.
+    pub fn backlog_in_ram(&self) -> usize {
+        self.writer.lock().backlog.bytes / self.budget.cut()
+    }
+
     /// How many keys wait to be written, and for how long at most, in log time.
     pub fn waiting_keys(&self) -> (usize, Duration) {
         let backlog = &self.writer.lock().backlog;

@@ -44,8 +44,12 @@ impl Replica {
 
     /// In cuts. What a start replays was all in memory before, so that much need not wait.
     fn backlog(&self) -> usize {
-        let allowance = if self.is_replaying.load(Relaxed) { REPLAY_CUTS } else { 0 };
-        self.state().store.backlog().saturating_sub(allowance)
+        let store = &self.state().store;
+        if self.is_replaying.load(Relaxed) {
+            store.backlog_in_ram().saturating_sub(REPLAY_CUTS)
+        } else {
+            store.backlog()
+        }
     }
 
     pub fn finish_replay(&self) {

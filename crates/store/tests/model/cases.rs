@@ -111,6 +111,17 @@ fn large_values_that_are_replaced_by_small_ones_give_their_space_back() {
 }
 
 #[test]
+fn tombstones_of_large_values_make_a_cut_due_though_they_take_little_ram() {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    write(&store, (0..10).map(|n| format!("k{n}")), 1, MEMORY_BYTES / 32);
+    let time = store.time().next();
+    let tombstone = Version::new(time, Fields::default());
+    store.apply(time, [Effect::Flush(Db::default(), tombstone)]).unwrap();
+    assert_eq!((store.backlog(), store.backlog_in_ram()), (4, 0));
+}
+
+#[test]
 fn a_little_garbage_is_compacted_only_on_a_disk_that_is_nearly_full() {
     let dir = TempDir::new().unwrap();
     let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
