@@ -210,7 +210,9 @@ fn a_flush_that_is_written_in_parts_is_whole_after_a_kill_among_them() {
         let mut seen = BTreeSet::from_iter(table_files(&cluster[0]));
         let enough = seen.len() + 1 + 3 * round * (round - 1);
         assert_eq!(cluster[0].client().call("FLUSHALL"), "+OK");
+        let began = Instant::now();
         while seen.len() < enough && cluster[0].info("ram_versions") != "0" {
+            assert!(began.elapsed() < Duration::from_secs(60), "the flush is not written");
             seen.extend(table_files(&cluster[0]));
         }
         cluster.kill_all();

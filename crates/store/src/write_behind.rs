@@ -129,8 +129,7 @@ impl Store {
         writer.cut_changes = (backlog.after, changes.clone());
         let appended_versions = writer.appended_versions;
         drop(writer);
-        let (is_large, (parts, progress)) =
-            (backlog.batch_bytes() > self.budget.whole_batch(), Default::default());
+        let is_large = backlog.batch_bytes() > self.budget.whole_batch();
         let cut = Cut {
             store: self,
             written,
@@ -139,8 +138,8 @@ impl Store {
             time,
             watermarks,
             appended_versions,
-            parts,
-            progress,
+            parts: None,
+            progress: Progress::default(),
         };
         (if is_large { cut.in_parts_of(self.budget.part()) } else { cut }, held)
     }

@@ -59,13 +59,14 @@ impl Writer {
     ) -> Result<()> {
         let (time, death) = (version.timestamp, version.dies_at());
         if let Some((key, resident)) = ram.resident(key) {
-            let old_head = ram.head(resident).version()?;
+            let old_slot = ram.head(resident);
+            let old_head = old_slot.version()?;
             if old_head.timestamp >= time {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
-            let slot = Slot::after(Some(ram.head(resident)), version)?;
+            let slot = Slot::after(Some(old_slot), version)?;
             self.census.record(time, key, Some(old_head.dies_at()), death);
-            self.backlog.add(key, &slot, Some(ram.head(resident)));
+            self.backlog.add(key, &slot, Some(old_slot));
             ram.push(resident, slot);
         } else {
             let (key, slot) = (OwnedKey::from(key), Slot::after(None, version)?);

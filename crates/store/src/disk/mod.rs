@@ -66,8 +66,8 @@ impl Disk {
         let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, budget)));
         let db = DB::open_cf_with_opts(&options, dir, tables)?;
         let disk = Self { db, tally: Mutex::default(), whole: Mutex::default() };
-        // Before anything is written.
-        disk.db.get_pinned(State::KEY)?.map_or(Ok(()), |state| State::check_format(&state))?;
+        // Refuses another format before anything is written.
+        disk.state()?;
         disk.settle_parts()?;
         Ok(disk)
     }
