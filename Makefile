@@ -31,6 +31,7 @@ run demo: server
 test: rocksdb
 	@.build/packages.sh $(TEST_PACKAGES)
 	@.build/python.sh
+	@.build/previous-release.sh
 	cargo test --locked --workspace
 	RUSTFLAGS="--cfg crossbeam_loom" cargo test --locked -p asofkv-chain-loom --target-dir target/loom
 
