@@ -2,15 +2,26 @@ use std::path::PathBuf;
 
 use protox::prost::Message;
 
+const PEER_PROTOCOL: &str = "asofkv/peer/v1/peer.proto";
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let root = "../../proto";
+    let (root, version_1) = ("../../proto", "version-1");
     println!("cargo:rerun-if-changed={root}");
-    let api = protox::compile(["asofkv/v1/asofkv.proto"], [root])?;
-    std::fs::write(PathBuf::from(std::env::var("OUT_DIR")?).join("api.bin"), api.encode_to_vec())?;
+    println!("cargo:rerun-if-changed={version_1}");
+    let out_dir = PathBuf::from(std::env::var("OUT_DIR")?);
     let configure = || tonic_prost_build::configure().bytes(".");
+
+    let api = protox::compile(["asofkv/v1/asofkv.proto"], [root])?;
+    std::fs::write(out_dir.join("api.bin"), api.encode_to_vec())?;
     // Boxed, so that the versions of strings stay small.
     let api_types = configure().boxed(".asofkv.v1.Version.collection");
     api_types.codec_path("crate::codec::Bounded").compile_fds(api)?;
-    configure().compile_fds(protox::compile(["asofkv/peer/v1/peer.proto"], [root])?)?;
+
+    configure().compile_fds(protox::compile([PEER_PROTOCOL], [version_1])?)?;
+
+    // Both versions of the peer protocol have the same package name, and so the same file name.
+    let internal = out_dir.join("internal");
+    std::fs::create_dir_all(&internal)?;
+    configure().out_dir(internal).compile_fds(protox::compile([PEER_PROTOCOL], [root])?)?;
     Ok(())
 }

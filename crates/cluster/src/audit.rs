@@ -5,7 +5,7 @@ use std::sync::Arc;
 use asofkv_commands::Refusal;
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
 use asofkv_proto::api::{AuditPage, AuditRequest};
-use asofkv_proto::peer::Relayed;
+use asofkv_proto::internal::Relayed;
 use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
 use bytes::Bytes;
 use prost::Message;

@@ -3,9 +3,17 @@
 mod codec;
 mod envelope;
 
-/// The Raft log's messages, and the protocol between nodes.
+/// The Raft log's messages and the protocol between nodes, as release 0.1.0 defined them for
+/// cluster version 1. The definitions are in this crate's `version-1` folder, and never change.
 pub mod peer {
     tonic::include_proto!("asofkv.peer.v1");
+}
+
+/// The same messages as this release's nodes use them. They are a superset of [`peer`], and grow
+/// with each cluster version, so they are not part of this crate's stable interface.
+#[doc(hidden)]
+pub mod internal {
+    tonic::include_proto!("internal/asofkv.peer.v1");
 }
 
 /// The API for programs.

@@ -1,6 +1,6 @@
 //! A stream of the fence's questions to one peer. A call for each would cost several times more.
 
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;

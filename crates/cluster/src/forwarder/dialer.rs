@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::mpsc;

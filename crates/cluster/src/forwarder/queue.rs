@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use asofkv_commands::{Reply, Request};
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 use asofkv_store::encoding::Decoder;
 use tokio::sync::oneshot;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use asofkv_commands::{Refusal, Topic, glob_matches};
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use bytes::Bytes;
 use parking_lot::Mutex;
 

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::{Db, Key, Kind, OwnedKey, Timestamp, Version};
 use parking_lot::Mutex;
 use tokio::sync::Notify;

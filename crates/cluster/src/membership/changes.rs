@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use asofkv_commands::Refusal;
-use asofkv_proto::peer as pb;
-use asofkv_proto::peer::change_request::Change;
+use asofkv_proto::internal as pb;
+use asofkv_proto::internal::change_request::Change;
 use futures_util::future::join_all;
 use openraft::ChangeMembers;
 use tokio::time::{Instant, sleep, timeout, timeout_at};

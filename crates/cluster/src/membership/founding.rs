@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use asofkv_commands::printable;
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 
 use super::greeting::{Greeted, absent};
 use crate::data_dir::random_id;

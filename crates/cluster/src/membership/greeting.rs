@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::printable;
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use futures_util::future::join_all;
 use rand::seq::IndexedRandom;
 use tokio::task::JoinHandle;

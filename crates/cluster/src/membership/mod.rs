@@ -17,8 +17,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_commands::{Refusal, printable};
-use asofkv_proto::peer as pb;
-use asofkv_proto::peer::change_request::Change;
+use asofkv_proto::internal as pb;
+use asofkv_proto::internal::change_request::Change;
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 

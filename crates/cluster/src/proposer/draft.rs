@@ -1,7 +1,7 @@
 //! One log entry in the making, and what the leader must remember of it until it is applied.
 
 use asofkv_commands::{Message, Outcome, Pending};
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::{Collection, Key, OwnedKey, Timestamp, Version, Watermarks};
 use bytes::Bytes;
 use indexmap::IndexMap;

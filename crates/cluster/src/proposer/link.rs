@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 use futures_util::stream::{self, Stream, StreamExt};
 use futures_util::{FutureExt, future};

@@ -1,5 +1,5 @@
 use asofkv_commands::Settings;
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::Store;
 use prost::Message;
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asofkv_commands::Settings;
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::{Db, Effect, Key, Store, Timestamp, Version};
 use openraft::EntryPayload;
 use parking_lot::{Condvar, Mutex, RwLock};

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_proto::peer::peer_client::PeerClient;
+use asofkv_proto::internal::peer_client::PeerClient;
 use parking_lot::Mutex;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::service::Interceptor;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use futures_util::stream::{self, Stream, StreamExt};
 use futures_util::{FutureExt, future};
 use openraft::base::{BoxFuture, BoxStream};

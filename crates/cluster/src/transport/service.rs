@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use asofkv_proto::peer as pb;
-use asofkv_proto::peer::peer_server::{Peer, PeerServer};
+use asofkv_proto::internal as pb;
+use asofkv_proto::internal::peer_server::{Peer, PeerServer};
 use futures_util::stream::{BoxStream, Stream, StreamExt};
 use openraft::Snapshot;
 use openraft::raft::{

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use asofkv_commands::acl::Users;
 use asofkv_commands::{Hold, Refusal, Settings};
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::{Hash, Segment, SegmentId, Timestamp, Watermarks};
 use bytes::Bytes;
 use openraft::EntryPayload;

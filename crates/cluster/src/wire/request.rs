@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use asofkv_commands::acl::{Login, PasswordHash};
 use asofkv_commands::{Author, Body, Command, Refusal, Request, Watch};
-use asofkv_proto::peer as pb;
-use asofkv_proto::peer::request::Login as Kind;
+use asofkv_proto::internal as pb;
+use asofkv_proto::internal::request::Login as Kind;
 use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 

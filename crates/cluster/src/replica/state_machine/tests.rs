@@ -1,4 +1,4 @@
-use asofkv_proto::peer as pb;
+use asofkv_proto::internal as pb;
 use asofkv_store::{Db, Fields, Key, Timestamp, Version};
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::{EntryPayload, StorageError};
