@@ -60,12 +60,16 @@ fn a_data_directory_that_is_not_this_nodes_to_use_is_refused_untouched() {
 
     let (identity, log) = (cluster[0].dir.join("identity"), cluster[0].dir.join("log"));
     let original = fs::read_to_string(&identity).unwrap();
-    fs::write(&identity, original.replace("format 1", "format 2")).unwrap();
+    fs::write(&identity, original.replace("format 2", "format 3")).unwrap();
     let listing = || {
         Command::new("ls").args(["-lR", "--full-time"]).arg(&second[0].dir).output().unwrap().stdout
     };
     let before = listing();
-    assert!(refusal(&mut cluster[0].command()).contains("has format 2, which is newer"));
+    assert!(refusal(&mut cluster[0].command()).contains("has format 3, which is newer"));
+    assert_eq!(listing(), before);
+    fs::write(&identity, original.replace("features ", "features time-travel ")).unwrap();
+    let before = listing();
+    assert!(refusal(&mut cluster[0].command()).contains("requires the feature \"time-travel\""));
     assert_eq!(listing(), before);
 
     // As an editor might save it.

@@ -7,6 +7,8 @@ use openraft::SnapshotPolicy;
 
 use crate::{ArchiveUrl, PeerSecurity};
 
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Fixed at the first start, where it defaults to the peer address.

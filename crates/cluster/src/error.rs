@@ -2,8 +2,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use asofkv_commands::UnknownFeature;
 use futures_util::FutureExt;
 use tokio::sync::watch;
+
+use crate::config::RELEASE;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -25,6 +28,11 @@ pub enum Error {
     #[error("damaged data: {0}")]
     Damaged(String),
 
+    #[error(
+        "the cluster requires the feature {0:?}, which release {RELEASE} lacks; run a later release"
+    )]
+    MissingFeature(String),
+
     #[error("the backup {0}")]
     Backup(String),
 
@@ -40,6 +48,7 @@ impl Error {
     pub(crate) fn is_lack_of_space(&self) -> bool {
         match self {
             Self::Log(cause) => asofkv_store::Error::is_lack_of_space(cause),
+            Self::File { cause, .. } => cause.kind() == io::ErrorKind::StorageFull,
             cause => matches!(cause, Self::Store(asofkv_store::Error::DiskFull(_))),
         }
     }
@@ -59,6 +68,12 @@ impl From<asofkv_store::Error> for Error {
 impl From<rocksdb::Error> for Error {
     fn from(error: rocksdb::Error) -> Self {
         Self::Log(error)
+    }
+}
+
+impl From<UnknownFeature> for Error {
+    fn from(UnknownFeature(name): UnknownFeature) -> Self {
+        Self::MissingFeature(name)
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use asofkv_commands::Features;
 use asofkv_commands::acl::Users;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
@@ -26,6 +27,7 @@ use crate::replica::{Replica, StateMachine};
 use crate::room::{self, DiskRoom};
 use crate::transport::{Network, Peers, Service};
 use crate::types::Raft;
+use crate::upgrade;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 /// Saving may be waiting for room.
@@ -62,8 +64,9 @@ impl Node {
         let default_name = config.advertise_address.as_deref().unwrap_or(&address);
         let dir = Arc::new(DataDir::open(&config.data_dir, config.name.as_deref(), default_name)?);
         let log = {
-            let (path, memory_bytes, alarm) = (dir.log(), config.log_memory_bytes(), alarm.clone());
-            spawn_blocking(move || Log::open(&path, memory_bytes, &alarm))
+            let (dir, memory_bytes, alarm) =
+                (dir.clone(), config.log_memory_bytes(), alarm.clone());
+            spawn_blocking(move || Log::open(dir, memory_bytes, &alarm))
         };
         let replica = Replica::open(dir.clone(), config.store_memory_bytes());
         let (log, replica) = (log.await??, Arc::new(replica?));
@@ -141,6 +144,7 @@ impl Node {
         self.alarm.spawn_thread("proposer", move || runtime.block_on(proposer.run()))?;
         self.alarm.spawn("peer server", Service(self.clone()).serve(listener));
         self.alarm.spawn("greeting of peers", greeting::run(self.clone(), address));
+        self.alarm.spawn("reminder to finalize", upgrade::remind_daily(self.clone()));
         self.alarm.spawn("steward", steward::run(self.clone()));
         let node = self.clone();
         self.alarm.spawn_thread("disk gauge", move || room::keep_measuring(node))?;
@@ -180,6 +184,11 @@ impl Node {
     pub(crate) async fn caught_up(&self) {
         let index = self.fence.confirm().await.index;
         self.replica.reached(|progress| progress.index >= Some(index)).await;
+    }
+
+    /// The features that the cluster requires, as far as this node has applied the log.
+    pub fn features(&self) -> Features {
+        self.replica.state().settings.features
     }
 
     /// As far as this node has applied them.

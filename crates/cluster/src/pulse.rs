@@ -20,6 +20,7 @@ use crate::room::{Room, Tightest};
 use crate::telemetry::Tallies;
 use crate::transport::Lane;
 use crate::types::{Member, NodeId};
+use crate::upgrade;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Until the clock is set, as no write is taken before.
@@ -75,6 +76,8 @@ pub fn report(node: &Node) -> pb::PulseResponse {
         cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
         is_leaving: node.vitals.is_leaving.load(Relaxed),
         clock: clock::wall().0,
+        build: Some(upgrade::own_build()),
+        data_format: node.replica.dir.format() as u32,
     }
 }
 
@@ -182,7 +185,7 @@ fn outlook(heard: &[Heard], members: usize) -> Outlook {
     let disk_is_critical = heard.iter().any(|one| one.is_voter && one.report.disk_is_critical);
     let applied = heard.iter().map(|one| one.report.applied_index).min();
     Outlook {
-        live: heard.iter().map(|one| (one.reading.node, one.report)).collect(),
+        live: heard.iter().map(|one| (one.reading.node, one.report.clone())).collect(),
         room: room.map(|(for_heads, on_disk)| Room { for_heads, on_disk, disk_is_critical }),
         applied_by_all: applied.filter(|_| heard.len() >= members),
         claims: heard.iter().filter_map(|one| one.report.oldest_claim.map(Timestamp)).collect(),

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use asofkv_commands::Features;
 use bytes::Bytes;
 use openraft::type_config::alias;
 
@@ -9,7 +10,7 @@ use crate::replica::StateMachine;
 
 openraft::declare_raft_types!(
     pub Types:
-        D = EncodedBatch,
+        D = Proposal,
         R = Accepted,
         Node = Member,
 );
@@ -34,17 +35,26 @@ pub struct Member {
 #[derive(Debug)]
 pub struct Accepted(pub bool);
 
-/// Prints only its size, so that no value reaches a log through openraft's messages.
+/// The payload of a log entry that is not one of Raft's own.
 #[derive(Clone)]
-pub struct EncodedBatch(pub Bytes);
+pub enum Proposal {
+    /// An encoded `Batch` of effects and replies.
+    Batch(Bytes),
+    /// Finalizes an upgrade: the cluster requires these features from this entry on.
+    RequireFeatures(Features),
+}
 
-impl fmt::Display for EncodedBatch {
+/// A batch prints only its size, so that no value reaches a log through openraft's messages.
+impl fmt::Display for Proposal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "a batch of {} bytes", self.0.len())
+        match self {
+            Self::Batch(batch) => write!(f, "a batch of {} bytes", batch.len()),
+            Self::RequireFeatures(features) => write!(f, "the features {:?}", features.names()),
+        }
     }
 }
 
-impl fmt::Debug for EncodedBatch {
+impl fmt::Debug for Proposal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }
@@ -54,7 +64,7 @@ impl fmt::Debug for EncodedBatch {
 pub fn entry_bytes(entry: &Entry) -> usize {
     const OVERHEAD_BYTES: usize = 512;
     match &entry.payload {
-        openraft::EntryPayload::Normal(batch) => OVERHEAD_BYTES + batch.0.len(),
+        openraft::EntryPayload::Normal(Proposal::Batch(batch)) => OVERHEAD_BYTES + batch.len(),
         _ => OVERHEAD_BYTES,
     }
 }

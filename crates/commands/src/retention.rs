@@ -11,9 +11,9 @@ use crate::{Refusal, limits};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Retention {
     /// Without it, every retention is zero.
-    pub(crate) is_enabled: bool,
+    pub is_enabled: bool,
     /// By prefix, with the default under the empty one.
-    pub(crate) rules: BTreeMap<Vec<u8>, Duration>,
+    pub rules: BTreeMap<Vec<u8>, Duration>,
     /// By name. One that has expired stays here, without effect, until the holds next change.
     pub holds: BTreeMap<Bytes, Hold>,
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use crate::acl::Users;
 use crate::retention::{Retention, parse_prefix};
 use crate::time::parse_duration;
-use crate::{Refusal, printable};
+use crate::{Features, Refusal, printable};
 
 const ENABLED: &str = "temporal.enabled";
 const DEFAULT_RETENTION: &str = "temporal.retention.default";
@@ -44,7 +44,9 @@ const FIXED: &[(&str, &str)] = &[
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// What has been set, as it was written.
-    changed: BTreeMap<Bytes, Bytes>,
+    pub changed: BTreeMap<Bytes, Bytes>,
+    /// The features that the cluster has finalized. No command changes them.
+    pub features: Features,
     pub retention: Retention,
     pub users: Arc<Users>,
     /// How often the watermarks move.
@@ -60,9 +62,17 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         let [gc_interval, ram_age, archive_age, max_offset] = [Duration::ZERO; 4];
-        let (changed, retention, users) = Default::default();
-        let mut settings =
-            Self { changed, retention, users, gc_interval, ram_age, archive_age, max_offset };
+        let (changed, features, retention, users) = Default::default();
+        let mut settings = Self {
+            changed,
+            features,
+            retention,
+            users,
+            gc_interval,
+            ram_age,
+            archive_age,
+            max_offset,
+        };
         for (name, value) in DEFAULTS {
             assert!(settings.set(name.as_bytes(), value.as_bytes()).is_ok());
         }
@@ -72,17 +82,13 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The settings that [`Settings::changed`] describes.
+    /// Parses settings that were stored as text.
     pub fn with<'a>(
         changed: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
     ) -> Result<Self, Refusal> {
         let mut settings = Self::default();
         changed.into_iter().try_for_each(|(name, value)| settings.set(name, value))?;
         Ok(settings)
-    }
-
-    pub fn changed(&self) -> impl Iterator<Item = (&Bytes, &Bytes)> {
-        self.changed.iter()
     }
 
     pub fn all(&self) -> BTreeMap<Bytes, Bytes> {

@@ -14,6 +14,12 @@ pub mod peer {
 #[doc(hidden)]
 pub mod internal {
     tonic::include_proto!("internal/asofkv.peer.v1");
+
+    impl From<change_request::Change> for ChangeRequest {
+        fn from(change: change_request::Change) -> Self {
+            Self { change: Some(change), supported_features: Vec::new() }
+        }
+    }
 }
 
 /// The API for programs.

@@ -16,7 +16,8 @@ use crate::disk::{Disk, Listing, State, Table};
 use crate::encoding::{Decoder, put_bytes, put_varint};
 use crate::{Error, Result, Segment, Store, Timestamp};
 
-const FORMAT: u64 = 1;
+/// The newest format. It differs from format 1 only in what the caller's state may hold.
+const FORMAT: u64 = 2;
 const END: u8 = 0xff;
 const CHUNK_BYTES: usize = 512 << 10;
 
@@ -24,15 +25,22 @@ const CHUNK_BYTES: usize = 512 << 10;
 pub struct Export<'a> {
     disk: &'a Disk,
     snapshot: Snapshot<'a>,
+    format: u64,
 }
 
 impl Store {
     pub fn export(&self) -> Export<'_> {
-        Export { disk: &self.disk, snapshot: self.disk.snapshot() }
+        Export { disk: &self.disk, snapshot: self.disk.snapshot(), format: 1 }
     }
 }
 
 impl Export<'_> {
+    /// Makes the stream state format 2, which release 0.1.0 refuses to import. It is for a caller
+    /// whose saved state that release would misread.
+    pub fn use_format_2(&mut self) {
+        self.format = FORMAT;
+    }
+
     /// The caller's state that goes with these versions.
     pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
         let state = self.snapshot.get(State::KEY)?;
@@ -55,7 +63,7 @@ impl Export<'_> {
     pub fn stream(&self, mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>) -> Result<()> {
         let mut checksum = blake3::Hasher::new();
         let mut chunk = Vec::new();
-        put_varint(&mut chunk, FORMAT);
+        put_varint(&mut chunk, self.format);
         for table in Table::ALL {
             let mut options = ReadOptions::default();
             options.fill_cache(false);

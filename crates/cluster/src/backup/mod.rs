@@ -20,6 +20,7 @@ pub use self::restore::{Restore, Restored, seed};
 use crate::config::QUORUM_WAIT;
 use crate::error::{Error, Result};
 use crate::node::Node;
+use crate::replica::export_of;
 
 const PIECE_BYTES: usize = 1 << 20;
 /// A client that takes nothing for this long is given up, as the backup holds space on the disk.
@@ -73,7 +74,7 @@ impl Node {
         let _claim = self.vitals.claims.ticket(self.replica.progress().time, Pin::LIFETIME);
         self.replica.write_behind()?;
         let store = self.replica.state().store.clone();
-        let export = store.export();
+        let export = export_of(&store)?;
         let (time, segments) = (export.time()?, export.segments()?);
         let archived: u64 = segments.iter().map(|segment| segment.bytes).sum();
         let estimated_bytes = archived + store.disk_bytes()? + store.unflushed_bytes()? / 2;

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::time::format_time;
-use asofkv_commands::{Hold, Settings};
+use asofkv_commands::{Features, Hold, Settings};
 use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
@@ -143,8 +143,10 @@ pub fn seed<E: From<Error>>(
 }
 
 /// Makes the node the one voter of a new cluster, whose log begins after the backup's. The node
-/// records its own name and address once it runs.
-fn found(dir: &DataDir, store: &Store, ledger: Ledger) -> Result<()> {
+/// records its own name and address once it runs. Like any new cluster, it has the newest version.
+fn found(dir: &DataDir, store: &Store, mut ledger: Ledger) -> Result<()> {
+    ledger.settings.features = Features::SUPPORTED;
+    dir.require(Features::SUPPORTED)?;
     let (term, index) = ledger.applied.map_or((0, 0), |id| (id.leader_id.term, id.index));
     let applied = LogId::new(LeaderId { term: term + 1, node_id: dir.node_id }, index + 1);
     let member = Member { name: dir.name.clone(), address: String::new() };

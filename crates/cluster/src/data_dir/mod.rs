@@ -1,7 +1,7 @@
 //! The data directory: who the node is, and where its log and store are.
 //!
 //! ```text
-//! identity       format, name, node id and cluster id, as text
+//! identity       format, name, node id, cluster id and required features, as text
 //! log/           the Raft log
 //! store-N/       the store; a snapshot replaces it with store-(N+1)
 //! incoming-N/    a snapshot that is still arriving
@@ -9,18 +9,21 @@
 //! ```
 
 mod draft;
+mod identity;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
+use asofkv_commands::Features;
 use parking_lot::Mutex;
 
 pub use self::draft::Draft;
+use self::identity::Identity;
 use crate::error::{Error, Result};
 use crate::types::NodeId;
 
-const FORMAT: u64 = 1;
+const IDENTITY: &str = "identity";
 const DRAFT: &str = "restoring";
 /// Of a restored node until its first start. No node can be given it, as it has a space.
 const UNNAMED: &str = "(not started)";
@@ -31,7 +34,7 @@ pub struct DataDir {
     handle: File,
     pub name: String,
     pub node_id: NodeId,
-    cluster_id: Mutex<Option<u64>>,
+    identity: Mutex<Identity>,
 }
 
 impl DataDir {
@@ -45,27 +48,33 @@ impl DataDir {
                 "holds a restore that did not finish; empty it, and restore again".to_owned(),
             ));
         }
-        let mut dir = Self {
+        let own_name = name.unwrap_or(default_name);
+        let stored = match fs::read(path.join(IDENTITY)) {
+            Ok(text) => Some(Identity::parse(&String::from_utf8_lossy(&text)).map_err(refuse)?),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => None,
+            Err(cause) => return Err(Error::file(&path.join(IDENTITY))(cause)),
+        };
+        let mut identity = stored.clone().unwrap_or_else(|| Identity {
+            name: own_name.to_owned(),
+            node_id: random_id(),
+            cluster_id: None,
+            features: Features::NONE,
+        });
+        if identity.name == UNNAMED {
+            own_name.clone_into(&mut identity.name);
+        }
+        let dir = Self {
             path: path.to_owned(),
             handle,
-            name: name.unwrap_or(default_name).to_owned(),
-            node_id: random_id(),
-            cluster_id: Mutex::new(None),
+            name: identity.name.clone(),
+            node_id: identity.node_id,
+            identity: Mutex::new(identity.clone()),
         };
-        let has_data = dir.log().exists() || dir.store()?.exists();
-        match fs::read_to_string(dir.identity()) {
-            Ok(identity) => dir.read_identity(&identity).map_err(refuse)?,
-            Err(cause) if cause.kind() != ErrorKind::NotFound => {
-                return Err(Error::file(&dir.identity())(cause));
-            }
-            Err(_) if has_data => {
-                return Err(refuse("has data but no identity file".to_owned()));
-            }
-            Err(_) => dir.write_identity(None)?,
+        if stored.is_none() && (dir.log().exists() || dir.store()?.exists()) {
+            return Err(refuse("has data but no identity file".to_owned()));
         }
-        if dir.name == UNNAMED {
-            name.unwrap_or(default_name).clone_into(&mut dir.name);
-            dir.write_identity(dir.cluster_id())?;
+        if stored.as_ref() != Some(&identity) {
+            dir.write_file(&dir.identity(), &identity.to_text())?;
         }
         if let Some(name) = name.filter(|&name| name != dir.name) {
             return Err(refuse(format!(
@@ -84,16 +93,36 @@ impl DataDir {
     }
 
     pub fn cluster_id(&self) -> Option<u64> {
-        *self.cluster_id.lock()
+        self.identity.lock().cluster_id
+    }
+
+    pub fn format(&self) -> u64 {
+        self.identity.lock().format()
     }
 
     /// Joins this cluster for good, unless the node is in one. Returns the one that it is in.
     pub fn join(&self, cluster_id: u64) -> Result<u64> {
-        let mut joined = self.cluster_id.lock();
-        if joined.is_none() {
-            self.write_identity(Some(cluster_id))?;
+        match self.cluster_id() {
+            Some(joined) => Ok(joined),
+            None => self.update_identity(|identity| *identity.cluster_id.get_or_insert(cluster_id)),
         }
-        Ok(*joined.get_or_insert(cluster_id))
+    }
+
+    /// Makes every release that lacks one of these features refuse the directory. It must be called
+    /// before anything that needs them is written there.
+    pub fn require(&self, features: Features) -> Result<()> {
+        self.update_identity(|identity| identity.features = identity.features.union(features))
+    }
+
+    fn update_identity<T>(&self, change: impl FnOnce(&mut Identity) -> T) -> Result<T> {
+        let mut stored = self.identity.lock();
+        let mut changed = stored.clone();
+        let result = change(&mut changed);
+        if changed != *stored {
+            self.write_file(&self.identity(), &changed.to_text())?;
+            *stored = changed;
+        }
+        Ok(result)
     }
 
     pub fn log(&self) -> PathBuf {
@@ -137,42 +166,16 @@ impl DataDir {
     }
 
     fn identity(&self) -> PathBuf {
-        self.path.join("identity")
+        self.path.join(IDENTITY)
     }
 
-    fn read_identity(&mut self, text: &str) -> std::result::Result<(), String> {
-        let lines = text.trim_start_matches('\u{feff}').lines();
-        let fields: Vec<_> = lines.filter_map(|line| line.trim().split_once(' ')).collect();
-        let damaged = |name: &str| format!("has an identity file without a valid '{name}' line");
-        let field = |name: &str| {
-            let value = fields.iter().find(|(field, _)| *field == name);
-            value.map(|(_, value)| value.trim()).ok_or_else(|| damaged(name))
-        };
-        let number =
-            |name, radix| u64::from_str_radix(field(name)?, radix).map_err(|_| damaged(name));
-
-        let format = number("format", 10)?;
-        if format > FORMAT {
-            return Err(format!(
-                "has format {format}, which is newer than this release's format {FORMAT}; \
-                 run a later release"
-            ));
-        }
-        (self.name, self.node_id) = (field("name")?.to_owned(), number("node", 16)?);
-        *self.cluster_id.get_mut() = Some(number("cluster", 16)?).filter(|&id| id != 0);
-        Ok(())
-    }
-
-    fn write_identity(&self, cluster_id: Option<u64>) -> Result<()> {
-        let Self { name, node_id, .. } = self;
-        let cluster_id = cluster_id.unwrap_or(0);
-        let text =
-            format!("format {FORMAT}\nname {name}\nnode {node_id:x}\ncluster {cluster_id:x}\n");
-        let draft = self.path.join("identity.new");
+    /// Replaces a small file in one step that survives a crash.
+    fn write_file(&self, path: &Path, text: &str) -> Result<()> {
+        let draft = path.with_extension("new");
         File::create(&draft)
             .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
             .map_err(Error::file(&draft))?;
-        self.rename(&draft, &self.identity())
+        self.rename(&draft, path)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {

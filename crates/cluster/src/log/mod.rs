@@ -22,6 +22,7 @@ use self::disk::{Disk, Write};
 use self::index::Index;
 use self::writer::Writer;
 use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
+use crate::data_dir::DataDir;
 use crate::error::{Alarm, Error, Result};
 use crate::types::{Entry, LogId, Types, Vote};
 
@@ -33,10 +34,10 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn open(dir: &Path, memory_bytes: usize, alarm: &Alarm) -> Result<Self> {
-        let disk = Arc::new(Disk::open(dir, memory_bytes / 2)?);
+    pub fn open(dir: Arc<DataDir>, memory_bytes: usize, alarm: &Alarm) -> Result<Self> {
+        let disk = Arc::new(Disk::open(&dir.log(), memory_bytes / 2)?);
         let index = Arc::new(Mutex::new(Index::load(&disk, memory_bytes / 2)?));
-        let writer = Arc::new(Writer::start(disk.clone(), index.clone(), alarm)?);
+        let writer = Arc::new(Writer::start(dir, disk.clone(), index.clone(), alarm)?);
         Ok(Self { disk, index, writer })
     }
 

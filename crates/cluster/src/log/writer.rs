@@ -4,14 +4,17 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use asofkv_commands::Features;
+use openraft::EntryPayload;
 use parking_lot::{Condvar, Mutex};
 
 use super::disk::{Disk, Write};
 use super::index::Index;
+use crate::data_dir::DataDir;
 use crate::error::{Alarm, Result};
 use crate::room::once_there_is_room;
 use crate::telemetry::latency_histogram;
-use crate::types::LogId;
+use crate::types::{LogId, Proposal};
 
 /// How long the commit mark waits for another write to ride along with.
 const COMMIT_MARK_DELAY: Duration = Duration::from_millis(100);
@@ -40,11 +43,16 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn start(disk: Arc<Disk>, index: Arc<Mutex<Index>>, alarm: &Alarm) -> Result<Self> {
+    pub fn start(
+        dir: Arc<DataDir>,
+        disk: Arc<Disk>,
+        index: Arc<Mutex<Index>>,
+        alarm: &Alarm,
+    ) -> Result<Self> {
         let shared = Arc::<Shared>::default();
         let thread = alarm.spawn_thread("log writer", {
             let shared = shared.clone();
-            move || shared.write_until_stopped(&disk, &index)
+            move || shared.write_until_stopped(&dir, &disk, &index)
         })?;
         Ok(Self { shared, thread: Mutex::new(Some(thread)) })
     }
@@ -77,7 +85,7 @@ impl Drop for Writer {
 }
 
 impl Shared {
-    fn write_until_stopped(&self, disk: &Disk, index: &Mutex<Index>) -> Result<()> {
+    fn write_until_stopped(&self, dir: &DataDir, disk: &Disk, index: &Mutex<Index>) -> Result<()> {
         let fsyncs = latency_histogram(
             "raft_fsync_duration_seconds",
             "Writing a group of log entries, and its fsync.",
@@ -94,7 +102,10 @@ impl Shared {
             if !writes.is_empty() || committed.is_some() {
                 let is_stopping = || stopping || self.queue.lock().stopping;
                 let began = Instant::now();
-                once_there_is_room(is_stopping, || disk.write(&writes, committed))?;
+                once_there_is_room(is_stopping, || {
+                    required_features(&writes).try_for_each(|features| dir.require(features))?;
+                    disk.write(&writes, committed)
+                })?;
                 if !writes.is_empty() {
                     fsyncs.record(began.elapsed().as_secs_f64());
                 }
@@ -112,4 +123,16 @@ impl Shared {
             }
         }
     }
+}
+
+/// The features that the finalizing entries among these writes require.
+fn required_features(writes: &[Write]) -> impl Iterator<Item = Features> {
+    let entries = writes.iter().flat_map(|write| match write {
+        Write::Append(entries) => entries.as_slice(),
+        _ => &[],
+    });
+    entries.filter_map(|entry| match entry.payload {
+        EntryPayload::Normal(Proposal::RequireFeatures(features)) => Some(features),
+        _ => None,
+    })
 }

@@ -11,9 +11,10 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::config::{QUORUM_WAIT, RETRY_PAUSE};
 use crate::node::Node;
-use crate::pulse;
 use crate::transport::Lane;
 use crate::types::{Member, NodeId, StoredMembership};
+use crate::upgrade::check_support;
+use crate::{pulse, upgrade};
 
 type Outcome = Result<(), Refusal>;
 
@@ -22,7 +23,7 @@ const MAX_MEMBERS: usize = 32;
 pub(super) const NOT_NOW: Refusal = Refusal::fixed(
     "CLUSTERDOWN no leader with a quorum could make the change; nothing has changed",
 );
-const UNCONFIRMED: Refusal =
+pub const UNCONFIRMED: Refusal =
     Refusal::fixed("UNCERTAIN the change was not confirmed in time; see `asofkv member list`");
 
 pub fn to_wire(outcome: Outcome) -> pb::ChangeResponse {
@@ -34,7 +35,8 @@ pub fn from_wire(pb::ChangeResponse { refusal }: pb::ChangeResponse) -> Outcome 
 }
 
 /// Asks whichever node leads, again and again. Making a change twice does no harm.
-pub async fn request(node: &Node, change: Change) -> Outcome {
+pub async fn request(node: &Node, change: impl Into<pb::ChangeRequest>) -> Outcome {
+    let change = change.into();
     let (deadline, mut failure) = (Instant::now() + QUORUM_WAIT, NOT_NOW);
     while Instant::now() < deadline {
         match timeout_at(deadline, ask_the_leader(node, change.clone())).await {
@@ -48,20 +50,22 @@ pub async fn request(node: &Node, change: Change) -> Outcome {
     Err(failure)
 }
 
-async fn ask_the_leader(node: &Node, change: Change) -> Outcome {
+async fn ask_the_leader(node: &Node, request: pb::ChangeRequest) -> Outcome {
     let leader = node.leadership.current().ok_or(NOT_NOW)?;
     if leader.id.node_id == node.replica.dir.node_id {
-        return make(node, change).await;
+        return make(node, request).await;
     }
     let client = node.peers.client(leader.id.node_id, &leader.member, Lane::Control);
-    let request = pb::ChangeRequest { change: Some(change) };
     from_wire(
         client.map_err(|_| NOT_NOW)?.change(request).await.map_err(|_| UNCONFIRMED)?.into_inner(),
     )
 }
 
 /// On the leader.
-pub async fn make(node: &Node, change: Change) -> Outcome {
+pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome {
+    let pb::ChangeRequest { change, supported_features } = request.into();
+    let change =
+        change.ok_or(Refusal::fixed("ERR the leader runs a release that lacks this change"))?;
     let _turn = timeout(QUORUM_WAIT, node.membership_turn.lock()).await.map_err(|_| NOT_NOW)?;
     let membership = node.membership();
     if !node.raft.is_leader() {
@@ -72,7 +76,12 @@ pub async fn make(node: &Node, change: Change) -> Outcome {
     match change {
         Change::TransferTo(successor) => transfer(node, &membership, successor).await,
         _ if !is_settled => Err(NOT_NOW),
-        Change::Admit(member) => admit(node, &membership, member).await,
+        Change::Admit(member) => {
+            check_support(node.features(), &supported_features)
+                .map_err(|problem| Refusal::new(format!("ERR {problem}")))?;
+            admit(node, &membership, member).await
+        }
+        Change::Finalize(_) => upgrade::finalize(node).await,
         Change::Remove(id) => remove(node, &membership, id).await,
     }
 }

@@ -4,7 +4,7 @@ use std::error::Error as _;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::printable;
+use asofkv_commands::{Features, printable};
 use asofkv_proto::internal as pb;
 use futures_util::future::join_all;
 use rand::seq::IndexedRandom;
@@ -177,7 +177,7 @@ async fn tell(
     me: pb::Member,
 ) -> std::result::Result<(), String> {
     let outcome = match &to {
-        None => node.announce(me).await,
+        None => node.announce(me, Features::SUPPORTED.names()).await,
         Some(address) => {
             let call = async { node.peers.stranger(address)?.announce(me).await };
             match timeout(QUORUM_WAIT + GREETING_TIMEOUT, call).await {

@@ -70,7 +70,11 @@ impl Node {
         }
     }
 
-    pub(crate) async fn announce(&self, member: pb::Member) -> Result<(), Refusal> {
+    pub(crate) async fn announce(
+        &self,
+        member: pb::Member,
+        supported_features: Vec<String>,
+    ) -> Result<(), Refusal> {
         // Its old address may be why there is no leader to record the new one.
         if self
             .membership()
@@ -79,7 +83,8 @@ impl Node {
         {
             self.peers.note_address(member.id, &member.address);
         }
-        changes::request(self, Change::Admit(member)).await
+        let change = Some(Change::Admit(member));
+        changes::request(self, pb::ChangeRequest { change, supported_features }).await
     }
 
     /// Another member has said that this node is retired, which it cannot always learn from the log.

@@ -10,7 +10,7 @@ use prost::Message as _;
 use super::chores::Submitted;
 use super::link::{Answer, Answers};
 use crate::telemetry::Span;
-use crate::types::EncodedBatch;
+use crate::types::Proposal;
 use crate::wire::Wire;
 
 #[derive(Default)]
@@ -123,7 +123,7 @@ impl Draft {
         &mut self.receipts[last]
     }
 
-    pub fn seal(&mut self, id: u64, predecessor: u64, time: Timestamp) -> EncodedBatch {
+    pub fn seal(&mut self, id: u64, predecessor: u64, time: Timestamp) -> Proposal {
         for receipt in &mut self.receipts {
             receipt.header.replies = Bytes::from(std::mem::take(&mut receipt.replies));
         }
@@ -146,7 +146,7 @@ impl Draft {
         rest.encode_raw(&mut encoded);
         // The log's cache counts an entry's length, not its capacity.
         encoded.shrink_to_fit();
-        EncodedBatch(encoded.into())
+        Proposal::Batch(encoded.into())
     }
 
     /// Each session in the entry, with the end of its requests.

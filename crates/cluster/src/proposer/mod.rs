@@ -17,6 +17,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_commands::Features;
 use futures_util::FutureExt;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ClientWriteError;
@@ -38,6 +39,7 @@ use crate::leadership::{Leader, Leadership};
 use crate::pulse::Vitals;
 use crate::replica::Replica;
 use crate::types::{Accepted, Raft, Types};
+use crate::upgrade;
 
 /// While an entry awaits its fsync, requests gather for the next one. Only behind one this large is
 /// the next proposed at once: below it, a second fsync costs more than the overlap saves.
@@ -88,6 +90,8 @@ impl Proposer {
             if self.vitals.clock.trusted().is_some()
                 && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
                 && settled.log_id().leader_id == leader.id
+                && (!self.is_new_cluster()
+                    || upgrade::start_at_newest_version(&self.raft, &self.vitals).await)
             {
                 let mut links = self.door.unlock(leader.id, self.replica.progress().time);
                 let mut in_flight = InFlight::default();
@@ -97,6 +101,11 @@ impl Proposer {
             }
             tokio::time::sleep(RETRY_PAUSE).await;
         }
+    }
+
+    fn is_new_cluster(&self) -> bool {
+        let ledger = self.replica.ledger.lock();
+        ledger.last_batch == 0 && ledger.settings.features == Features::NONE
     }
 
     async fn reign(

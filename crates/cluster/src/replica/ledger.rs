@@ -1,4 +1,4 @@
-use asofkv_commands::Settings;
+use asofkv_commands::{Features, Settings};
 use asofkv_proto::internal as pb;
 use asofkv_store::Store;
 use prost::Message;
@@ -31,21 +31,28 @@ impl Ledger {
 
     pub fn encode(&self) -> Vec<u8> {
         let (sessions, evicted_through) = self.sessions.to_wire();
-        let ledger = pb::Ledger {
+        let mut ledger = pb::Ledger {
             applied: self.applied.to_wire(),
             membership_id: self.roster.membership.log_id().to_wire(),
             membership: Some(self.roster.membership.membership().to_wire()),
             last_batch: self.last_batch,
+            required_features: self.settings.features.names(),
+            version_1_settings: None,
             settings: Some(self.settings.to_wire()),
             sessions,
             evicted_through,
             retired: self.roster.retired.iter().copied().collect(),
         };
+        if self.settings.features == Features::NONE {
+            ledger.version_1_settings = ledger.settings.take();
+        }
         ledger.encode_to_vec()
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let ledger = pb::Ledger::decode(bytes)?;
+        let features = Features::from_names(ledger.required_features)?;
+        let settings = Settings::from_required(ledger.settings.or(ledger.version_1_settings))?;
         let membership = Wire::from_required(ledger.membership)?;
         Ok(Self {
             applied: Wire::from_wire(ledger.applied)?,
@@ -57,7 +64,7 @@ impl Ledger {
                 retired: ledger.retired.into_iter().collect(),
             },
             last_batch: ledger.last_batch,
-            settings: Wire::from_required(ledger.settings)?,
+            settings: Settings { features, ..settings },
             sessions: Wire::from_wire((ledger.sessions, ledger.evicted_through))?,
         })
     }

@@ -20,14 +20,14 @@ use tokio::sync::{Notify, watch};
 
 pub use self::ledger::Ledger;
 pub use self::roster::Roster;
-pub use self::snapshot::SnapshotData;
+pub use self::snapshot::{SnapshotData, export_of};
 pub use self::state_machine::StateMachine;
 use crate::config::BATCH_BYTES;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::listeners::{Subscriptions, Waiters};
 use crate::telemetry::Span;
-use crate::types::{Accepted, Entry, LogId, StoredMembership};
+use crate::types::{Accepted, Entry, LogId, Proposal, StoredMembership};
 use crate::wire::Wire;
 
 pub struct Replica {
@@ -112,9 +112,13 @@ impl Replica {
                 ledger.roster.change_to(StoredMembership::new(Some(entry.log_id), membership));
                 self.publish(store.clone(), &ledger);
             }
-            EntryPayload::Normal(encoded) => {
-                let is_large = encoded.0.len() > 2 * BATCH_BYTES;
-                let batch = pb::Batch::decode(encoded.0)?;
+            EntryPayload::Normal(Proposal::RequireFeatures(features)) => {
+                ledger.settings.features = ledger.settings.features.union(features);
+                self.publish(store.clone(), &ledger);
+            }
+            EntryPayload::Normal(Proposal::Batch(encoded)) => {
+                let is_large = encoded.len() > 2 * BATCH_BYTES;
+                let batch = pb::Batch::decode(encoded)?;
                 accepted = batch.predecessor == ledger.last_batch;
                 let flushes = batch.effects.iter().any(|e| e.kind() == pb::effect::Kind::Flush);
                 if accepted && (is_large || flushes) {
@@ -143,7 +147,8 @@ impl Replica {
             effects.push(Effect::RemoveSegment(Wire::from_wire(id)?));
         }
         if let Some(settings) = batch.settings {
-            ledger.settings = Settings::from_wire(settings)?;
+            let features = ledger.settings.features;
+            ledger.settings = Settings { features, ..Settings::from_wire(settings)? };
             self.publish(store.clone(), ledger);
         }
         store.apply(time, effects)?;

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_store::{Import, Store};
+use asofkv_commands::Features;
+use asofkv_store::{Export, Import, Store};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
@@ -33,6 +34,16 @@ impl Drop for Incoming {
     }
 }
 
+/// The store's contents, in the oldest format that can hold them.
+pub fn export_of(store: &Store) -> Result<Export<'_>> {
+    let mut export = store.export();
+    let ledger = export.saved_state()?.map(|saved| Ledger::decode(&saved)).transpose()?;
+    if ledger.is_some_and(|ledger| ledger.settings.features != Features::NONE) {
+        export.use_format_2();
+    }
+    Ok(export)
+}
+
 impl Replica {
     /// The store as of its last write behind. `None` if there has been none.
     pub(super) async fn export(&self, alarm: &Alarm) -> Result<Option<(Ledger, SnapshotData)>> {
@@ -40,7 +51,7 @@ impl Replica {
         let (send_ledger, ledger) = oneshot::channel();
         let (send_chunk, chunks) = mpsc::channel(2);
         alarm.spawn_thread("snapshot reader", move || {
-            let export = store.export();
+            let export = export_of(&store)?;
             let _ = send_ledger.send(export.saved_state()?);
             Ok(export.stream(|chunk| match send_chunk.blocking_send(chunk.into()) {
                 Ok(()) => ControlFlow::Continue(()),

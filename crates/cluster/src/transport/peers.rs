@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_commands::Features;
 use asofkv_proto::internal::peer_client::PeerClient;
 use parking_lot::Mutex;
 use tonic::metadata::{MetadataMap, MetadataValue};
@@ -24,6 +25,7 @@ pub const FRAME_BYTES: u32 = 1 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 const ROUTE_FIELDS: [&str; 4] = ["asofkv-cluster", "asofkv-group", "asofkv-node", "asofkv-caller"];
+const FEATURES_FIELD: &str = "asofkv-features";
 /// Addresses come and go with the members.
 const MAX_CHANNELS: usize = 256;
 
@@ -59,12 +61,19 @@ impl Route {
     }
 }
 
+/// The features that a call's sender supports.
+pub fn supported_features(metadata: &MetadataMap) -> Vec<String> {
+    let list = metadata.get(FEATURES_FIELD).and_then(|list| list.to_str().ok());
+    list.into_iter().flat_map(|list| list.split(',')).map(str::to_owned).collect()
+}
+
 impl Interceptor for Envelope {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         let Self(Route { cluster, group, node, caller }, token) = *self;
         let ids = [cluster, group, node, caller].map(|id| format!("{id:x}"));
         let token = token.map(|token| (TOKEN_FIELD, token.to_string()));
-        for (name, value) in ROUTE_FIELDS.into_iter().zip(ids).chain(token) {
+        let features = (FEATURES_FIELD, Features::SUPPORTED.names().join(","));
+        for (name, value) in ROUTE_FIELDS.into_iter().zip(ids).chain(token).chain([features]) {
             let value = MetadataValue::try_from(value);
             let mut value = value.map_err(|error| Status::internal(error.to_string()))?;
             value.set_sensitive(name == TOKEN_FIELD);

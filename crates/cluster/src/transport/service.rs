@@ -16,15 +16,16 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::peers::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route};
+use super::peers::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, supported_features};
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
-use crate::error::{Error, Result as NodeResult};
+use crate::error::{Alarm, Error, Result as NodeResult};
 use crate::fence;
 use crate::membership::{changes, greeting};
 use crate::node::Node;
 use crate::proposer::Parcel;
 use crate::replica::{Ledger, SnapshotData};
 use crate::types::{NodeId, Types, Vote};
+use crate::upgrade::check_support;
 use crate::wire::Wire;
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -37,6 +38,15 @@ fn unavailable(cause: impl ToString) -> Status {
 
 fn invalid(error: Error) -> Status {
     Status::invalid_argument(error.to_string())
+}
+
+/// Stops the node if the leader has sent something that needs a later release.
+fn refuse_data(alarm: &Alarm, error: Error) -> Status {
+    match error {
+        Error::MissingFeature(_) => alarm.raise(&error),
+        _ => tracing::error!("refusing what the leader has sent: {error}"),
+    }
+    invalid(error)
 }
 
 fn caller<T>(request: &Request<T>) -> NodeId {
@@ -54,9 +64,14 @@ impl Service {
         if let Some(tls) = security.server_tls() {
             server = server.tls_config(tls).map_err(Error::stopped)?;
         }
-        let guard = move |call: Request<()>| match security.accepts(call.metadata()) {
-            true => Ok(call),
-            false => Err(Status::unauthenticated("it has another --peer-secret-file")),
+        let node = self.0.clone();
+        let guard = move |call: Request<()>| {
+            if !security.accepts(call.metadata()) {
+                return Err(Status::unauthenticated("it has another --peer-secret-file"));
+            }
+            check_support(node.features(), &supported_features(call.metadata()))
+                .map_err(Status::failed_precondition)?;
+            Ok(call)
         };
         let service = PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES);
         server
@@ -112,6 +127,7 @@ impl Peer for Service {
         if theirs != 0 && self.0.replica.dir.cluster_id().is_some_and(|own| own != theirs) {
             return Err(Status::failed_precondition("this node belongs to another cluster"));
         }
+        let supported = supported_features(request.metadata());
         let (source, mut member) = (request.remote_addr(), request.into_inner());
         self.refuse_the_retired(member.id)?;
         // A node that listens on every address cannot know which of them the others reach.
@@ -120,12 +136,11 @@ impl Peer for Service {
         {
             member.address = SocketAddr::new(source.ip().to_canonical(), own.port()).to_string();
         }
-        Ok(Response::new(changes::to_wire(self.0.announce(member).await)))
+        Ok(Response::new(changes::to_wire(self.0.announce(member, supported).await)))
     }
 
     async fn change(&self, request: Request<pb::ChangeRequest>) -> Reply<pb::ChangeResponse> {
-        let change = self.admit(request)?.change;
-        let change = change.ok_or_else(|| Status::unimplemented("a change of a later release"))?;
+        let change = self.admit(request)?;
         Ok(Response::new(changes::to_wire(changes::make(&self.0, change).await)))
     }
 
@@ -160,10 +175,9 @@ impl Peer for Service {
     ) -> Reply<Self::AppendStream> {
         let requests =
             until_broken(self.admit(request)?).map(AppendEntriesRequest::<Types>::from_wire);
-        let requests = tokio_stream::StreamExt::map_while(requests, |request| {
-            request
-                .inspect_err(|error| tracing::error!("refusing the leader's entries: {error}"))
-                .ok()
+        let alarm = self.0.alarm.clone();
+        let requests = tokio_stream::StreamExt::map_while(requests, move |request| {
+            request.map_err(|error| refuse_data(&alarm, error)).ok()
         });
         let results = self.0.raft.stream_append(requests);
         let responses =
@@ -179,7 +193,9 @@ impl Peer for Service {
         let mut chunks = self.admit(request)?;
         let header = chunks.message().await?.unwrap_or_default();
         let vote = Vote::from_required(header.vote).map_err(invalid)?;
-        let meta = Ledger::decode(&header.ledger).map_err(invalid)?.snapshot_meta();
+        let ledger = Ledger::decode(&header.ledger).map_err(|error| refuse_data(alarm, error))?;
+        replica.dir.require(ledger.settings.features).map_err(unavailable)?;
+        let meta = ledger.snapshot_meta();
 
         let index = meta.last_log_id.map_or(0, |id| id.index);
         tracing::info!("receiving a snapshot through log index {index}");

@@ -1,12 +1,11 @@
 //! Conversions between what the node works with and the protobuf messages that it stores and sends.
 
 mod request;
+mod settings;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use asofkv_commands::acl::Users;
-use asofkv_commands::{Hold, Refusal, Settings};
+use asofkv_commands::Features;
 use asofkv_proto::internal as pb;
 use asofkv_store::{Hash, Segment, SegmentId, Timestamp, Watermarks};
 use bytes::Bytes;
@@ -15,9 +14,10 @@ use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult
 
 pub use self::request::{Forwarded, request_from_wire, request_to_wire};
 use crate::error::{Error, Result};
-use crate::types::{EncodedBatch, Entry, LeaderId, LogId, Member, Membership, Types, Vote};
+use crate::types::{Entry, LeaderId, LogId, Member, Membership, Proposal, Types, Vote};
 
-const ENTRY_FORMAT: u32 = 1;
+/// The newest format, which only an entry that requires features states.
+const ENTRY_FORMAT: u32 = 2;
 
 /// A type with a protobuf form.
 pub trait Wire: Sized {
@@ -102,19 +102,29 @@ impl Wire for Entry {
     type Message = pb::Entry;
 
     fn to_wire(&self) -> pb::Entry {
-        let payload = match &self.payload {
-            EntryPayload::Blank => None,
-            EntryPayload::Normal(batch) => Some(pb::entry::Payload::Batch(batch.0.clone())),
-            EntryPayload::Membership(m) => Some(pb::entry::Payload::Membership(m.to_wire())),
+        use pb::entry::Payload;
+        let (format, payload) = match &self.payload {
+            EntryPayload::Blank => (1, None),
+            EntryPayload::Membership(m) => (1, Some(Payload::Membership(m.to_wire()))),
+            EntryPayload::Normal(Proposal::Batch(batch)) => {
+                (1, Some(Payload::Batch(batch.clone())))
+            }
+            EntryPayload::Normal(Proposal::RequireFeatures(features)) => {
+                let names = features.names();
+                (ENTRY_FORMAT, Some(Payload::RequiredFeatures(pb::Features { names })))
+            }
         };
-        pb::Entry { format: ENTRY_FORMAT, id: Some(self.log_id.to_wire()), payload }
+        pb::Entry { format, id: Some(self.log_id.to_wire()), payload }
     }
 
     fn from_wire(entry: pb::Entry) -> Result<Self> {
         asofkv_store::Error::check_format("a log entry", entry.format.into(), ENTRY_FORMAT.into())?;
         let payload = match entry.payload {
             None => EntryPayload::Blank,
-            Some(pb::entry::Payload::Batch(batch)) => EntryPayload::Normal(EncodedBatch(batch)),
+            Some(pb::entry::Payload::Batch(batch)) => EntryPayload::Normal(Proposal::Batch(batch)),
+            Some(pb::entry::Payload::RequiredFeatures(pb::Features { names })) => {
+                EntryPayload::Normal(Proposal::RequireFeatures(Features::from_names(names)?))
+            }
             Some(pb::entry::Payload::Membership(m)) => {
                 EntryPayload::Membership(Wire::from_wire(m)?)
             }
@@ -166,41 +176,6 @@ impl Wire for StreamAppendResult<Types> {
             Some(Conflict(id)) => Err(StreamAppendError::Conflict(Wire::from_wire(id)?)),
             Some(HigherVote(vote)) => Err(StreamAppendError::HigherVote(Wire::from_wire(vote)?)),
         })
-    }
-}
-
-impl Wire for Settings {
-    type Message = pb::Settings;
-
-    fn to_wire(&self) -> pb::Settings {
-        let changed = self.changed().map(|(name, value)| (name.clone(), value.clone()));
-        let changed = changed.map(|(name, value)| pb::settings::Setting { name, value });
-        let holds = self.retention.holds.iter().map(|(name, hold)| pb::settings::Hold {
-            name: name.clone(),
-            prefix: hold.prefix.clone(),
-            time: hold.time.0,
-            expires_at: hold.expires_at.0,
-        });
-        let users = self
-            .users
-            .describe()
-            .map(|(name, rules)| pb::settings::User { name: name.clone(), rules });
-        pb::Settings { changed: changed.collect(), holds: holds.collect(), users: users.collect() }
-    }
-
-    fn from_wire(pb::Settings { changed, holds, users }: pb::Settings) -> Result<Self> {
-        let damaged = |Refusal(message)| Error::Damaged(message.into_owned());
-        let changed = changed.iter().map(|setting| (&*setting.name, &*setting.value));
-        let mut settings = Self::with(changed).map_err(damaged)?;
-        let users = users.into_iter().map(|user| (user.name, user.rules));
-        settings.users = Arc::new(Users::with(users).map_err(damaged)?);
-        for pb::settings::Hold { name, prefix, time, expires_at } in holds {
-            // Or they would keep their whole log entry in memory.
-            let [name, prefix] = [name, prefix].map(|bytes| Bytes::copy_from_slice(&bytes));
-            let hold = Hold { prefix, time: Timestamp(time), expires_at: Timestamp(expires_at) };
-            settings.retention.holds.insert(name, hold);
-        }
-        Ok(settings)
     }
 }
 

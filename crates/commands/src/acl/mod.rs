@@ -12,9 +12,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 pub use self::categories::{CATEGORIES, categories};
-pub(crate) use self::rights::{Rights, Scope, permit};
-pub use self::user::PasswordHash;
-pub(crate) use self::user::User;
+pub use self::rights::Rights;
+pub(crate) use self::rights::{Scope, permit};
+pub use self::user::{Commands, PasswordHash, User};
 use crate::{Author, Command, Refusal, Topic, limits, table};
 
 pub const DEFAULT_USER: &[u8] = b"default";
@@ -64,6 +64,10 @@ impl Users {
         Ok(users)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (&Bytes, &User)> {
+        self.by_name.iter()
+    }
+
     pub fn contains(&self, name: &[u8]) -> bool {
         self.by_name.contains_key(name)
     }
@@ -84,7 +88,7 @@ impl Users {
         Ok(())
     }
 
-    fn insert(&mut self, name: &[u8], user: User) {
+    pub fn insert(&mut self, name: &[u8], user: User) {
         if name == DEFAULT_USER {
             self.is_open = user.accepts(Login::Open) && user.may_do_anything();
         }

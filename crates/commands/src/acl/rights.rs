@@ -9,7 +9,7 @@ use crate::command::wrapped_spec;
 use crate::{Access, Command, Refusal, Spec, Topic, printable, table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rights(u8);
+pub struct Rights(pub u8);
 
 impl Rights {
     pub const NONE: Self = Self(0);

@@ -45,19 +45,20 @@ pub struct User {
     pub is_enabled: bool,
     pub needs_no_password: bool,
     pub passwords: Vec<PasswordHash>,
-    patterns: Vec<(Bytes, Rights)>,
-    channels: Vec<Bytes>,
+    pub patterns: Vec<(Bytes, Rights)>,
+    pub channels: Vec<Bytes>,
     /// `+@all` or `-@all`, under the other rules.
-    has_all_commands: bool,
+    pub has_all_commands: bool,
     /// The last that fits a command decides.
-    commands: Vec<(bool, Commands)>,
+    pub commands: Vec<(bool, Commands)>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Commands {
-    Category(&'static str),
+/// The commands that a rule such as `+get` or `-@write` allows or forbids.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Commands {
+    Category(String),
     /// With its subcommands.
-    Named(&'static str),
+    Named(String),
 }
 
 impl User {
@@ -95,7 +96,7 @@ impl User {
 
     /// Any read counts as one of `@history` when it is of the past.
     pub(super) fn may_run(&self, spec: &Spec, is_past: bool) -> bool {
-        let fits = |(_, commands): &&(bool, Commands)| match *commands {
+        let fits = |(_, commands): &&(bool, Commands)| match commands {
             Commands::Category(name) => spec.is_in(name) || (is_past && name == "history"),
             Commands::Named(name) => spec.name == name || spec.name.split('|').next() == Some(name),
         };
@@ -173,7 +174,7 @@ impl User {
             ([sign @ (b'+' | b'-'), name @ ..], _) => {
                 let named =
                     Commands::parse(name).ok_or("Unknown command or category name in ACL")?;
-                self.commands.retain(|&(_, earlier)| earlier != named);
+                self.commands.retain(|(_, earlier)| *earlier != named);
                 self.commands.push((*sign == b'+', named));
             }
             ([b'(', ..], _) => return Err("selectors are not supported; use %R~ and %W~ patterns"),
@@ -231,7 +232,7 @@ impl User {
     }
 
     pub fn command_rules(&self) -> Vec<Bytes> {
-        let base = (self.has_all_commands, Commands::Category("all"));
+        let base = (self.has_all_commands, Commands::Category("all".to_owned()));
         let rule = |(allows, commands)| {
             let sign = if allows { '+' } else { '-' };
             match commands {
@@ -239,7 +240,7 @@ impl User {
                 Commands::Named(name) => format!("{sign}{name}").into(),
             }
         };
-        [base].into_iter().chain(self.commands.iter().copied()).map(rule).collect()
+        [base].into_iter().chain(self.commands.iter().cloned()).map(rule).collect()
     }
 
     pub(super) fn rules(&self) -> Vec<Bytes> {
@@ -256,9 +257,10 @@ impl Commands {
     fn parse(name: &[u8]) -> Option<Self> {
         match name.strip_prefix(b"@") {
             Some(name) => {
-                CATEGORIES.into_iter().find(|known| known.as_bytes() == name).map(Self::Category)
+                let known = CATEGORIES.into_iter().find(|known| known.as_bytes() == name);
+                known.map(|name| Self::Category(name.to_owned()))
             }
-            None => table::find(name, None).map(|spec| Self::Named(spec.name)),
+            None => table::find(name, None).map(|spec| Self::Named(spec.name.to_owned())),
         }
     }
 }

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::data_dir::DataDir;
 use crate::log::Log;
-use crate::types::{EncodedBatch, Entry, LeaderId};
+use crate::types::{Entry, LeaderId, Proposal};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.
 const LOG_MEMORY_BYTES: usize = 2 << 10;
@@ -21,7 +21,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
     ) -> std::result::Result<(TempDir, Log, StateMachine), StorageError<Types>> {
         let (temp, alarm) = (TempDir::new().unwrap(), Alarm::default());
         let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
-        let log = Log::open(&dir.log(), LOG_MEMORY_BYTES, &alarm).unwrap();
+        let log = Log::open(dir.clone(), LOG_MEMORY_BYTES, &alarm).unwrap();
         let replica = Arc::new(Replica::open(dir, 16 << 20).unwrap());
         Ok((temp, log, StateMachine { replica, alarm }))
     }
@@ -45,7 +45,7 @@ async fn a_batch_evaluated_on_a_rejected_one_has_no_effect() {
         let receipts = vec![pb::Receipt { session: id, count: 1, ..Default::default() }];
         let batch =
             pb::Batch { id, predecessor, time: id, effects, receipts, ..Default::default() };
-        let payload = EntryPayload::Normal(EncodedBatch(batch.encode_to_vec().into()));
+        let payload = EntryPayload::Normal(Proposal::Batch(batch.encode_to_vec().into()));
         let log_id = LogId::new(LeaderId { term: 1, node_id: 1 }, index);
         replica.apply(Entry { log_id, payload }).unwrap().0
     };
