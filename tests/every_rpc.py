@@ -33,7 +33,7 @@ def status_of(channel, method):
     response = message_factory.GetMessageClass(method.output_type)
     # On the wire, every kind of call is a stream each way.
     call = channel.stream_stream(
-        f"/asofkv.v1.AsofKv/{method.name}",
+        f"/{method.containing_service.full_name}/{method.name}",
         type(request).SerializeToString,
         response.FromString,
     )
@@ -57,5 +57,6 @@ def status_of(channel, method):
 
 with grpc.insecure_channel(address) as channel:
     pool = descriptor_pool.DescriptorPool(ProtoReflectionDescriptorDatabase(channel))
-    for method in pool.FindServiceByName("asofkv.v1.AsofKv").methods:
-        print(method.name, status_of(channel, method))
+    for service in ["asofkv.v1.AsofKv", "asofkv.v1.Cluster"]:
+        for method in pool.FindServiceByName(service).methods:
+            print(method.name, status_of(channel, method))

@@ -140,7 +140,7 @@ fn every_rpc_as_nobody_and_as_a_reader() {
     assert_eq!(let_through(None, "UNAUTHENTICATED"), words(""));
     assert_eq!(
         let_through(Some("reader"), "PERMISSION_DENIED"),
-        words("Get Scan Now Resolve Watermark Status")
+        words("Get Scan Now Resolve Watermark Status Describe")
     );
     assert_eq!(state(&cluster), before);
 }

@@ -11,7 +11,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let out_dir = PathBuf::from(std::env::var("OUT_DIR")?);
     let configure = || tonic_prost_build::configure().bytes(".");
 
-    let api = protox::compile(["asofkv/v1/asofkv.proto"], [root])?;
+    let api = protox::compile(["asofkv/v1/asofkv.proto", "asofkv/v1/cluster.proto"], [root])?;
     std::fs::write(out_dir.join("api.bin"), api.encode_to_vec())?;
     // Boxed, so that the versions of strings stay small.
     let api_types = configure().boxed(".asofkv.v1.Version.collection");

@@ -61,7 +61,7 @@ impl Client {
         Ok(Auditor { status, client: self.clone(), node })
     }
 
-    async fn status_of(&self, node: &Node) -> Result<Status> {
+    pub(crate) async fn status_of(&self, node: &Node) -> Result<Status> {
         let request = self.endpoints.request(pb::Empty {});
         self.ask(node, |mut node| async move { node.status(request).await }).await
     }
@@ -112,7 +112,7 @@ impl Client {
     }
 
     /// The endpoint that has applied the most. The member to `avoid` comes last.
-    async fn best_informed(&self, avoid: Option<&str>) -> Result<&Node> {
+    pub(crate) async fn best_informed(&self, avoid: Option<&str>) -> Result<&Node> {
         let answers = self.endpoints.nodes.iter().zip(self.status().await);
         let rank = |(_, answer): &(_, Result<Status>)| match answer {
             Ok(status) => (2 + u8::from(Some(&*status.name) != avoid), status.applied_index),
@@ -140,7 +140,7 @@ impl Client {
 }
 
 /// A change that got no answer may have been made.
-fn unless_refused(error: Error) -> Error {
+pub(crate) fn unless_refused(error: Error) -> Error {
     match error {
         Error::Unavailable(cause) if !cause.starts_with("CLUSTERDOWN") => Error::Uncertain(cause),
         error => error,

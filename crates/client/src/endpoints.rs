@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use asofkv_proto::api::MESSAGE_BYTES;
 use asofkv_proto::api::asof_kv_client::AsofKvClient;
+use asofkv_proto::api::cluster_client::ClusterClient;
 use tonic::metadata::MetadataMap;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
@@ -86,6 +87,10 @@ impl Node {
 
     pub fn client(&self) -> AsofKvClient<Channel> {
         AsofKvClient::new(self.channel.clone()).max_decoding_message_size(MESSAGE_BYTES)
+    }
+
+    pub fn cluster_client(&self) -> ClusterClient<Channel> {
+        ClusterClient::new(self.channel.clone())
     }
 
     /// A failed call's error, with the node's address if the node did not answer.

@@ -45,11 +45,12 @@ mod revert;
 mod session;
 mod snapshot;
 mod types;
+mod upgrade;
 mod watch;
 
 pub use admin::{Auditor, Backup};
 pub use asofkv_proto::api::StatusResponse as Status;
-pub use asofkv_proto::api::{AuditPage, audit_page};
+pub use asofkv_proto::api::{AuditPage, ClusterDescription, audit_page, cluster_description};
 pub use builder::Builder;
 pub use client::Client;
 pub use error::{Error, Result};

@@ -61,7 +61,8 @@ mod watch;
 mod wire;
 
 pub use archive::{ArchiveHealth, ArchiveUrl};
-pub use config::{Config, RELEASE};
+pub use asofkv_proto::internal::Build;
+pub use config::Config;
 pub use error::Error;
 pub use forwarder::{ClientSession, Numbering};
 pub use listeners::{Delivery, Dropped, Subscriber, Waiter};
@@ -69,5 +70,5 @@ pub use node::Node;
 pub use pipeline::{Consistency, Outage, Pipeline};
 pub use status::{MemberStatus, Role, Status};
 pub use transport::PeerSecurity;
-pub use upgrade::Build;
+pub use upgrade::own_build;
 pub use watch::{Watch, WatchSpec};

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use asofkv_commands::Retention;
+use asofkv_commands::{Features, Retention};
+use asofkv_proto::internal::Build;
 use asofkv_store::{Db, Stats, Timestamp, Watermarks};
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
@@ -14,6 +15,7 @@ use crate::clock;
 use crate::error::Result;
 use crate::node::Node;
 use crate::types::Member;
+use crate::upgrade::build_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -37,11 +39,16 @@ pub struct MemberStatus {
     pub is_voter: bool,
     /// `None` if it has not answered this node for some seconds.
     pub applied_index: Option<u64>,
+    /// `None` in the same case.
+    pub build: Option<Build>,
 }
 
 pub struct Status {
     pub name: String,
     pub cluster_id: Option<u64>,
+    pub required_features: Features,
+    /// Whether every data directory that this node knows of still has format 1.
+    pub can_roll_back: bool,
     pub role: Role,
     pub leader: Option<String>,
     pub hears_a_quorum: bool,
@@ -122,6 +129,7 @@ impl Node {
             address: member.address.clone(),
             is_voter: membership.voter_ids().any(|voter| voter == id),
             applied_index: outlook.live.get(&id).map(|report| report.applied_index),
+            build: outlook.live.get(&id).map(build_of),
         };
         let own_offset = clock::offset_of(clock::wall(), clock::boot());
         let clock_offset =
@@ -129,6 +137,9 @@ impl Node {
         Ok(Status {
             name: self.name().to_owned(),
             cluster_id: self.replica.dir.cluster_id(),
+            required_features: state.settings.features,
+            can_roll_back: self.replica.dir.format() == 1
+                && outlook.live.values().all(|report| report.data_format <= 1),
             role: match metrics.state {
                 ServerState::Leader => Role::Leader,
                 _ if !has_a_vote => Role::Learner,

@@ -1,6 +1,6 @@
 //! Rolling upgrades: which features each member supports, and the step that starts using them.
 //!
-//! Every node reports its [`Build`] to the others. Finalizing is one log entry that names the
+//! Every node reports its release and the features that it supports to the others. Finalizing is one log entry that names the
 //! features that the cluster requires from then on. The leader proposes it only when every member,
 //! learners included, has just reported that it supports them all.
 
@@ -29,33 +29,22 @@ const LEADERSHIP_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a new cluster's first leader waits to hear what the other founders support.
 const FOUNDERS_WAIT: Duration = Duration::from_secs(3);
 
-/// The binary that a node runs.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Build {
-    pub release: String,
-    pub highest_cluster_version: u32,
-    pub supported_features: Vec<String>,
-}
-
-impl Build {
-    pub(crate) fn reported_in(report: &pb::PulseResponse) -> Self {
-        let first = || pb::Build {
-            release: FIRST_RELEASE.to_owned(),
-            highest_cluster_version: 1,
-            supported_features: Vec::new(),
-        };
-        let pb::Build { release, highest_cluster_version, supported_features } =
-            report.build.clone().unwrap_or_else(first);
-        Self { release, highest_cluster_version, supported_features }
-    }
-}
-
+/// The binary that this node runs.
 pub fn own_build() -> pb::Build {
     pb::Build {
         release: RELEASE.to_owned(),
         highest_cluster_version: Features::SUPPORTED.cluster_version(),
         supported_features: Features::SUPPORTED.names(),
     }
+}
+
+/// The binary that a peer runs.
+pub fn build_of(report: &pb::PulseResponse) -> pb::Build {
+    report.build.clone().unwrap_or_else(|| pb::Build {
+        release: FIRST_RELEASE.to_owned(),
+        highest_cluster_version: 1,
+        supported_features: Vec::new(),
+    })
 }
 
 /// Refuses a peer that lacks a required feature. The reason is worded for that peer's log.
@@ -107,7 +96,7 @@ async fn check_members(node: &Node) -> std::result::Result<(), Refusal> {
         let Some(report) = pulse::report_of(node, id, member).await else {
             return Some(format!("{name} does not answer, so start it or remove it"));
         };
-        let Build { release, supported_features, .. } = Build::reported_in(&report);
+        let pb::Build { release, supported_features, .. } = build_of(&report);
         Features::SUPPORTED.first_missing_from(&supported_features)?;
         Some(format!("{name} runs release {release}, so upgrade it"))
     });
@@ -136,7 +125,7 @@ pub async fn start_at_newest_version(raft: &Raft, vitals: &Vitals) -> bool {
         sleep(RETRY_PAUSE).await;
     }
     let is_behind = |report| {
-        let supported = Build::reported_in(report).supported_features;
+        let supported = build_of(report).supported_features;
         Features::SUPPORTED.first_missing_from(&supported).is_some()
     };
     let outlook = vitals.outlook();

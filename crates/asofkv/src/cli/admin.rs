@@ -6,6 +6,7 @@ use asofkv_client::{Client, Timestamp};
 use super::flags::{Config, Hold, Leader, Member};
 use super::keys::raw;
 use super::output::{Cell, Output, deadline, escape};
+use super::upgrade::{describe, release};
 
 pub async fn config(client: &Client, request: Config, output: &mut Output) -> Result<()> {
     match request {
@@ -59,8 +60,10 @@ pub async fn hold(client: &Client, request: Hold, output: &mut Output) -> Result
 
 /// Prints the nodes that answer, and fails if any does not, or none knows of a leader.
 pub async fn status(client: &Client, output: &mut Output) -> Result<()> {
-    let statuses = client.status().await;
-    for status in statuses.iter().flatten() {
+    let (statuses, descriptions) = tokio::join!(client.status(), client.describe());
+    for (status, description) in statuses.iter().zip(descriptions) {
+        let (Ok(status), description) = (status, description.ok()) else { continue };
+        let version = description.as_ref().map(|it| Cell::Number(it.cluster_version.into()));
         let voters = status.members.iter().filter(|member| member.is_voter).count();
         output.row(vec![
             ("name", Cell::Text(status.name.clone())),
@@ -84,6 +87,8 @@ pub async fn status(client: &Client, output: &mut Output) -> Result<()> {
             ("_disk_bytes", Cell::Number(status.disk_bytes)),
             ("_archived_bytes", Cell::Number(status.archived_bytes)),
             ("watermark", Cell::time(Timestamp(status.watermark))),
+            ("release", release(description.and_then(|it| it.build).as_ref())),
+            ("cluster_version", version.unwrap_or(Cell::Missing)),
         ])?;
     }
     let has_leader = statuses.iter().flatten().any(|status| !status.leader.is_empty());
@@ -105,8 +110,8 @@ pub async fn member(client: &Client, request: Member, output: &mut Output) -> Re
 
 /// As the endpoint that is furthest knows them. It needs no quorum.
 async fn list_members(client: &Client, output: &mut Output) -> Result<()> {
-    let answers = client.status().await.into_iter();
-    let furthest = answers.max_by_key(|answer| {
+    let (answers, description) = tokio::join!(client.status(), describe(client));
+    let furthest = answers.into_iter().max_by_key(|answer| {
         answer
             .as_ref()
             .ok()
@@ -119,7 +124,9 @@ async fn list_members(client: &Client, output: &mut Output) -> Result<()> {
         escape(status.name.as_bytes())
     );
     status.members.sort_by(|one, other| one.name.cmp(&other.name));
+    let description = description?;
     for member in status.members {
+        let described = description.members.iter().find(|it| it.id == member.id);
         let role = match member.is_voter {
             true if member.name == status.leader => "leader",
             true => "follower",
@@ -132,6 +139,8 @@ async fn list_members(client: &Client, output: &mut Output) -> Result<()> {
             ("address", Cell::Text(member.peer_address)),
             ("up", Cell::Flag(member.applied_index.is_some())),
             ("applied_index", member.applied_index.map_or(Cell::Missing, Cell::Number)),
+            ("release", release(described.and_then(|it| it.build.as_ref()))),
+            ("cluster_version", Cell::Number(description.cluster_version.into())),
         ])?;
     }
     Ok(())

@@ -193,6 +193,9 @@ pub enum Request {
     /// Move the leadership
     #[command(subcommand)]
     Leader(Leader),
+    /// Check or finish a rolling upgrade
+    #[command(subcommand)]
+    Upgrade(super::upgrade::Upgrade),
     /// Copy the whole cluster, history included, into one file
     Backup {
         /// It is replaced only by a whole backup; - is standard output

@@ -13,6 +13,7 @@ mod keys;
 mod output;
 mod progress;
 mod revert;
+mod upgrade;
 
 use std::io::ErrorKind;
 
@@ -45,6 +46,7 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
             Request::Status => admin::status(&client, &mut output).await,
             Request::Member(request) => admin::member(&client, request, &mut output).await,
             Request::Leader(request) => admin::leader(&client, request, &mut output).await,
+            Request::Upgrade(request) => request.run(&client, &mut output).await,
             Request::Backup { file, without_quorum } => {
                 backup::run(&client, &file, without_quorum, &mut output).await
             }

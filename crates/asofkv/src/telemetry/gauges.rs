@@ -17,6 +17,7 @@ type Metric<T> = (&'static str, &'static str, fn(&Status) -> T);
 const GAUGES: &[Metric<f64>] = &[
     ("raft_is_leader", "Whether this node leads.", |s| (s.role == Role::Leader).into()),
     ("raft_has_leader", "Whether this node knows of a leader, and hears a quorum.", |s| (s.leader.is_some() && s.hears_a_quorum).into()),
+    ("cluster_version", "The cluster version, which finalizing an upgrade raises.", |s| s.required_features.cluster_version().into()),
     ("raft_term", "The current term.", |s| s.term as f64),
     ("raft_voters", "Members that vote.", |s| s.voters as f64),
     ("raft_live_voters", "Voters that answer this node.", |s| s.members.iter().filter(|m| m.is_voter && m.applied_index.is_some()).count() as f64),

@@ -6,14 +6,15 @@ use asofkv_cluster::{MemberStatus, Status};
 use crate::api::pb;
 
 pub fn status(status: Status) -> pb::StatusResponse {
-    let member =
-        |MemberStatus { id, name, address, is_voter, applied_index }| pb::status_response::Member {
+    let member = |MemberStatus { id, name, address, is_voter, applied_index, .. }| {
+        pb::status_response::Member {
             id: format!("{id:016x}"),
             name,
             peer_address: address,
             is_voter,
             applied_index,
-        };
+        }
+    };
     pb::StatusResponse {
         name: status.name,
         cluster_id: status.cluster_id.map_or(String::new(), |id| format!("{id:016x}")),

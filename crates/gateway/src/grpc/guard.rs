@@ -4,26 +4,32 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Author, Refusal};
+use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Request, Response};
 use tonic::codegen::{BoxFuture, Service};
 use tonic::server::NamedService;
 
+use super::status;
 use crate::Gateway;
-use crate::api::pb::asof_kv_server::{AsofKvServer, SERVICE_NAME};
+use crate::login::Right;
 
 #[derive(Clone)]
-pub struct Guard {
+pub struct Guard<S> {
     pub gateway: Arc<Gateway>,
-    pub service: AsofKvServer<super::Service>,
+    pub service: S,
 }
 
-impl NamedService for Guard {
-    const NAME: &'static str = SERVICE_NAME;
+impl<S: NamedService> NamedService for Guard<S> {
+    const NAME: &'static str = S::NAME;
 }
 
-impl Service<Request<Body>> for Guard {
+impl<S> Service<Request<Body>> for Guard<S>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Error = Infallible, Future: Send>,
+    S: Clone + Send + 'static,
+{
     type Response = Response<Body>;
     type Error = Infallible;
     type Future = BoxFuture<Response<Body>, Infallible>;
@@ -42,9 +48,24 @@ impl Service<Request<Body>> for Guard {
             };
             match author {
                 Ok(author) => head.extensions.insert(author),
-                Err(refusal) => return Ok(super::status(refusal).into_http()),
+                Err(refusal) => return Ok(status(refusal).into_http()),
             };
             service.call(Request::from_parts(head, body)).await
         })
     }
+}
+
+/// The caller, as the guard has logged it in.
+pub fn author<T>(request: &tonic::Request<T>) -> Result<Arc<Author>, Status> {
+    request.extensions().get().cloned().ok_or_else(|| status(Refusal::BUG))
+}
+
+/// The request's message, if its caller has this right.
+pub async fn permitted<T>(
+    gateway: &Gateway,
+    right: Right,
+    request: tonic::Request<T>,
+) -> Result<T, Status> {
+    let author = author(&request)?;
+    gateway.require(right, &author).await.map(|()| request.into_inner()).map_err(status)
 }

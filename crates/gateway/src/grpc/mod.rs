@@ -1,6 +1,7 @@
 //! gRPC: the API of `proto/asofkv/v1`, with the standard health and reflection services.
 
 mod admin;
+mod cluster;
 mod guard;
 mod service;
 mod session;
@@ -18,9 +19,11 @@ use tonic::metadata::MetadataValue;
 use tonic::transport::Server;
 use tonic_health::ServingStatus::{NotServing, Serving};
 
+use self::cluster::ClusterService;
 use self::guard::Guard;
 use self::service::Service;
 use crate::api::pb::asof_kv_server::{AsofKvServer, SERVICE_NAME};
+use crate::api::pb::cluster_server::ClusterServer;
 use crate::api::{self, pb};
 use crate::tls::Acceptor;
 use crate::{Gateway, listener};
@@ -63,12 +66,15 @@ pub async fn serve(
     let connections = listener::connections(listener, tls, max_connections).map(io::Result::Ok);
     let service = AsofKvServer::new(Service::new(gateway.clone()))
         .max_decoding_message_size(pb::MESSAGE_BYTES);
+    let cluster = ClusterServer::new(ClusterService(gateway.clone()))
+        .max_decoding_message_size(limits::ANONYMOUS_BYTES);
     let reflection_v1 = reflection().build_v1().map_err(io::Error::other)?;
     let reflection_v1alpha = reflection().build_v1alpha().map_err(io::Error::other)?;
     let serve = Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
         .add_service(Guard { gateway: gateway.clone(), service })
+        .add_service(Guard { gateway: gateway.clone(), service: cluster })
         .add_service(health.max_decoding_message_size(limits::ANONYMOUS_BYTES))
         .add_service(reflection_v1.max_decoding_message_size(limits::ANONYMOUS_BYTES))
         .add_service(reflection_v1alpha.max_decoding_message_size(limits::ANONYMOUS_BYTES))

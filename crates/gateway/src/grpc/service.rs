@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use asofkv_commands::{Author, Refusal, limits};
+use asofkv_commands::{Author, limits};
 use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::guard::{author, permitted};
 use super::{admin, session, status, watch};
 use crate::Gateway;
 use crate::api::pb::asof_kv_server::AsofKv;
@@ -37,22 +38,11 @@ impl Service {
         self.gateway.call("grpc", &author, &call).await.map(Response::new).map_err(status)
     }
 
-    /// The request's message, if its caller has this right.
-    async fn permitted<T>(&self, right: Right, request: Request<T>) -> Result<T, Status> {
-        let author = author(&request)?;
-        self.gateway.require(right, &author).await.map(|()| request.into_inner()).map_err(status)
-    }
-
     fn open_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
         let full =
             |_| Status::resource_exhausted("ERR a node serves at most 10,000 watches and sessions");
         self.streams.clone().try_acquire_owned().map_err(full)
     }
-}
-
-/// As the guard has found it.
-fn author<T>(request: &Request<T>) -> Result<Arc<Author>, Status> {
-    request.extensions().get().cloned().ok_or_else(|| status(Refusal::BUG))
 }
 
 /// A stream may last for days, and is no one step of its caller's trace.
@@ -149,7 +139,7 @@ impl AsofKv for Service {
 
     async fn audit(&self, request: Request<pb::AuditRequest>) -> Answer<pb::AuditPage> {
         let right = Right::Audit(request.get_ref().prefix.clone());
-        let request = self.permitted(right, request).await?;
+        let request = permitted(&self.gateway, right, request).await?;
         self.gateway.node.audit(request).await.map(Response::new).map_err(status)
     }
 
@@ -206,7 +196,7 @@ impl AsofKv for Service {
     }
 
     async fn status(&self, request: Request<pb::Empty>) -> Answer<pb::StatusResponse> {
-        self.permitted(Right::Inspect, request).await?;
+        permitted(&self.gateway, Right::Inspect, request).await?;
         let found = self.gateway.node.status().await;
         found
             .map(admin::status)
@@ -215,7 +205,7 @@ impl AsofKv for Service {
     }
 
     async fn remove_member(&self, request: Request<pb::MemberRequest>) -> Answer<pb::Empty> {
-        let member = self.permitted(Right::Administer, request).await?.name_or_id;
+        let member = permitted(&self.gateway, Right::Administer, request).await?.name_or_id;
         self.gateway.node.remove_member(&member).await.map_err(status)?;
         Ok(Response::new(pb::Empty {}))
     }
@@ -224,7 +214,7 @@ impl AsofKv for Service {
         &self,
         request: Request<pb::MemberRequest>,
     ) -> Answer<pb::TransferLeaderResponse> {
-        let member = self.permitted(Right::Administer, request).await?.name_or_id;
+        let member = permitted(&self.gateway, Right::Administer, request).await?.name_or_id;
         let successor = Some(&*member).filter(|member| !member.is_empty());
         let leader = self.gateway.node.transfer_leadership(successor).await.map_err(status)?;
         Ok(Response::new(pb::TransferLeaderResponse { leader }))
@@ -233,7 +223,7 @@ impl AsofKv for Service {
     async fn backup(&self, request: Request<pb::BackupRequest>) -> Answer<Self::BackupStream> {
         let needs_quorum = !request.get_ref().without_quorum;
         let right = if needs_quorum { Right::Administer } else { Right::AdministerAlone };
-        self.permitted(right, request).await?;
+        permitted(&self.gateway, right, request).await?;
         let pieces =
             ReceiverStream::new(self.gateway.node.backup(needs_quorum).await.map_err(status)?);
         Ok(Response::new(

@@ -23,15 +23,23 @@ pub async fn status(input: Input) -> Answer {
     let failed = |error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error);
     let status = input.gateway.node.status().await.map_err(failed)?;
     let furthest = status.members.iter().filter_map(|member| member.applied_index).max();
-    let member = |MemberStatus { name, address, is_voter, applied_index, .. }: &MemberStatus| {
-        let role = match is_voter {
-            true if status.leader.as_ref() == Some(name) => "leader",
-            true => "follower",
-            false => "learner",
+    let member =
+        |MemberStatus { name, address, is_voter, applied_index, build, .. }: &MemberStatus| {
+            let role = match is_voter {
+                true if status.leader.as_ref() == Some(name) => "leader",
+                true => "follower",
+                false => "learner",
+            };
+            let lag = furthest.zip(*applied_index).map(|(furthest, own)| furthest - own);
+            json!({
+                "name": name,
+                "address": address,
+                "role": role,
+                "appliedIndex": applied_index,
+                "lag": lag,
+                "release": build.as_ref().map(|build| &build.release),
+            })
         };
-        let lag = furthest.zip(*applied_index).map(|(furthest, own)| furthest - own);
-        json!({ "name": name, "address": address, "role": role, "appliedIndex": applied_index, "lag": lag })
-    };
     let tier = |versions: u64, bytes: u64| json!({ "versions": versions, "bytes": bytes });
     let stats = &status.versions;
     let mut archive = tier(stats.archived_versions, stats.archived_bytes);
@@ -42,6 +50,7 @@ pub async fn status(input: Input) -> Answer {
     };
     let cluster = json!({
         "name": status.name,
+        "clusterVersion": status.required_features.cluster_version(),
         "leader": status.leader,
         "hasQuorum": status.hears_a_quorum,
         "term": status.term,

@@ -45,6 +45,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
             lines(&[
                 ("redis_version", &REDIS_VERSION),
                 ("asofkv_version", &env!("CARGO_PKG_VERSION")),
+                ("cluster_version", &status.required_features.cluster_version()),
                 ("redis_mode", &"standalone"),
                 ("os", &std::env::consts::OS),
                 ("arch_bits", &usize::BITS),

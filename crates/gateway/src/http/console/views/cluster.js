@@ -20,13 +20,13 @@ export function clusterView({ get, signal }) {
 }
 
 /** @type {(cluster: any) => Child} */
-function overview({ name, leader, hasQuorum, term, logTime, keys, members, tiers }) {
+function overview({ name, clusterVersion, leader, hasQuorum, term, logTime, keys, members, tiers }) {
   const total = (figure, label) => html("div", {}, html("strong", {}, figure), label);
   const answering = members.filter(({ lag }) => lag !== null).length;
-  const member = ({ name, role, address, appliedIndex, lag }) =>
+  const member = ({ name, role, address, release, appliedIndex, lag }) =>
     lag === null
-      ? [data(name), badge("silent"), data(address), "", ""]
-      : [data(name), badge(role === "leader" && !hasQuorum ? "cut off" : role), data(address), count(appliedIndex), count(lag)];
+      ? [data(name), badge("silent"), data(address), "", "", ""]
+      : [data(name), badge(role === "leader" && !hasQuorum ? "cut off" : role), data(address), data(release), count(appliedIndex), count(lag)];
   const tier = (label, { versions, bytes, status }) =>
     status === "none" ? [[label, html("span", { class: "quiet" }, " not set up")], "", ""] : [label, count(versions), size(bytes)];
   const trouble = [
@@ -44,11 +44,12 @@ function overview({ name, leader, hasQuorum, term, logTime, keys, members, tiers
       total(leader && hasQuorum ? data(leader) : "Nobody", `leads, in term ${term}`),
       total(count(keys), "live keys"),
       total(logTime.slice(11, 19), "log time"),
+      total(String(clusterVersion), "cluster version"),
     ),
     html(
       "div",
       { class: "columns" },
-      panel("Members", table(["Name", "Role", "Peer address", "Applied#", "Lag, entries#"], byName.map(member))),
+      panel("Members", table(["Name", "Role", "Peer address", "Release", "Applied#", "Lag, entries#"], byName.map(member))),
       panel(["Tiers ", html("span", { class: "quiet" }, "of ", data(name))], table(["Tier", "Versions#", "Size#"], tierRows)),
     ),
   ];

@@ -1,0 +1,71 @@
+//! The calls about the members' releases, and about finishing a rolling upgrade.
+
+use asofkv_proto::api as pb;
+use asofkv_proto::api::cluster_description::{Build, Member};
+use futures_util::future::join_all;
+use tokio::time::timeout;
+use tonic::Code;
+
+use crate::admin::unless_refused;
+use crate::endpoints::Node;
+use crate::{Client, ClusterDescription, Error, Result, Status};
+
+/// The only release without the service that these calls use.
+const FIRST_RELEASE: &str = "0.1.0";
+
+impl Client {
+    /// What each endpoint knows of the releases in the cluster, in their order. It needs no quorum.
+    /// A node of release 0.1.0 knows only its own.
+    pub async fn describe(&self) -> Vec<Result<ClusterDescription>> {
+        join_all(self.endpoints.nodes.iter().map(|node| self.description_by(node))).await
+    }
+
+    /// Raises the cluster version, after which no node can go back to an earlier release. It is
+    /// refused, naming the member, while any is down or cannot follow. Calling it again is harmless.
+    pub async fn finalize_upgrade(&self) -> Result<ClusterDescription> {
+        let node = self.best_informed(None).await?;
+        let mut client = node.cluster_client();
+        let call = client.finalize_upgrade(self.endpoints.request(pb::Empty {}));
+        match timeout(self.timeout, call).await {
+            Ok(Ok(response)) => Ok(response.into_inner()),
+            Ok(Err(status)) if status.code() == Code::Unimplemented => {
+                let name = self.status_of(node).await?.name;
+                Err(Error::Invalid(format!(
+                    "ERR the upgrade cannot be finalized: {name} runs release {FIRST_RELEASE}, so upgrade it"
+                )))
+            }
+            Ok(Err(status)) => Err(unless_refused(node.error(&status))),
+            Err(_) => Err(unless_refused(node.failed("it does not answer"))),
+        }
+    }
+
+    async fn description_by(&self, node: &Node) -> Result<ClusterDescription> {
+        let mut client = node.cluster_client();
+        let call = client.describe(self.endpoints.request(pb::Empty {}));
+        match timeout(self.timeout, call).await.map_err(|_| node.failed("it does not answer"))? {
+            Ok(response) => Ok(response.into_inner()),
+            Err(status) if status.code() == Code::Unimplemented => {
+                self.status_of(node).await.map(describe_first_release)
+            }
+            Err(status) => Err(node.error(&status)),
+        }
+    }
+}
+
+fn describe_first_release(status: Status) -> ClusterDescription {
+    let release = FIRST_RELEASE.to_owned();
+    let build = Build { release, highest_cluster_version: 1, supported_features: Vec::new() };
+    let members = status.members.into_iter().map(|member| Member {
+        build: (member.name == status.name).then(|| build.clone()),
+        id: member.id,
+        name: member.name,
+    });
+    ClusterDescription {
+        members: members.collect(),
+        name: status.name,
+        build: Some(build),
+        cluster_version: 1,
+        required_features: Vec::new(),
+        can_roll_back: true,
+    }
+}
