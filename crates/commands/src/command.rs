@@ -1,7 +1,8 @@
 use asofkv_store::Db;
 use bytes::Bytes;
 
-use crate::{Access, Args, Refusal, Spec, limits, printable, table};
+use crate::spec::Gate;
+use crate::{Access, Args, Features, Refusal, Spec, limits, printable, table};
 
 /// A command that is in the table, with a fitting number of arguments and keys within the limit.
 #[derive(Clone, Debug)]
@@ -52,6 +53,22 @@ impl Command {
         match inner.and_then(|words| Some((checked_spec(words, Audience::Gateways).ok()?, words))) {
             Some((spec, words)) => spec.keys.of(words),
             None => self.spec.keys.of(&self.words),
+        }
+    }
+
+    /// Refuses the command if it needs a feature that the cluster has not finalized.
+    pub(crate) fn check_feature(&self, finalized: Features) -> Result<(), Refusal> {
+        match self.spec.gate {
+            Some(Gate { feature, applies }) if !finalized.has(feature) && applies(self.args()) => {
+                Err(Refusal::new(format!(
+                    "ERR this use of '{}' needs cluster version {} (the feature {}); upgrade every \
+                     node, then run `asofkv upgrade finalize`",
+                    self.spec.name,
+                    feature.version(),
+                    feature.name()
+                )))
+            }
+            _ => Ok(()),
         }
     }
 

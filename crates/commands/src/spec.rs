@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::context::{Answer, Context};
-use crate::{Args, parse_integer};
+use crate::{Args, Feature, parse_integer};
 
 pub(crate) type Handler = fn(&mut Context<'_>, Args<'_>) -> Answer;
 
@@ -31,6 +31,15 @@ pub struct Spec {
     pub blocks: bool,
     pub(crate) loads_script: bool,
     pub(crate) handler: Option<Handler>,
+    pub(crate) gate: Option<Gate>,
+}
+
+/// Keeps a command, or some of its forms, from running until an upgrade is finalized.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Gate {
+    pub feature: Feature,
+    /// Whether the command needs the feature with these arguments.
+    pub applies: fn(Args<'_>) -> bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,6 +4,7 @@
 //! is decided here each time that a request is evaluated, whichever protocol it came by.
 
 mod categories;
+pub(crate) mod redis_names;
 mod rights;
 mod user;
 

@@ -5,7 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 use ring::digest::{SHA256, digest};
 
-use super::{CATEGORIES, Login, Rights, Scope};
+use super::{CATEGORIES, Login, Rights, Scope, redis_names};
 use crate::{Refusal, Spec, Topic, glob_matches, limits, printable, table};
 
 /// SHA-256, as in Redis, so that its `#hash` rules carry over.
@@ -160,6 +160,9 @@ impl User {
             }
             (b"reset", _) => *self = Self::default(),
             (b"" | b"clearselectors" | b"sanitize-payload" | b"skip-sanitize-payload", _) => {}
+            // Every user has every database.
+            (b"alldbs", _) => {}
+            (b"resetdbs" | [b'd', b'b', b'=', ..], _) => return Err(NO_DATABASE_RULES),
             (_, [b'>', password @ ..]) => self.add_password(PasswordHash::of(password)),
             (_, [b'#', hex @ ..]) => self.add_password(PasswordHash::parse(hex)?),
             (_, [b'<', password @ ..]) => self.remove_password(PasswordHash::of(password))?,
@@ -172,8 +175,7 @@ impl User {
             (_, [b'&', channel @ ..]) if self.channels.iter().any(|known| known == channel) => {}
             (_, [b'&', channel @ ..]) => self.channels.push(checked_pattern(channel)?),
             ([sign @ (b'+' | b'-'), name @ ..], _) => {
-                let named =
-                    Commands::parse(name).ok_or("Unknown command or category name in ACL")?;
+                let named = Commands::parse(name)?;
                 self.commands.retain(|(_, earlier)| *earlier != named);
                 self.commands.push((*sign == b'+', named));
             }
@@ -252,15 +254,20 @@ impl User {
 }
 
 const SYNTAX: &str = "Syntax error";
+const NO_DATABASE_RULES: &str = "a user cannot be limited to some databases; use key patterns";
 
 impl Commands {
-    fn parse(name: &[u8]) -> Option<Self> {
-        match name.strip_prefix(b"@") {
-            Some(name) => {
-                let known = CATEGORIES.into_iter().find(|known| known.as_bytes() == name);
-                known.map(|name| Self::Category(name.to_owned()))
+    /// `name` is in lower case.
+    fn parse(name: &[u8]) -> Result<Self, &'static str> {
+        let is_redis_name = redis_names::is_listed(name);
+        let text = String::from_utf8_lossy(name);
+        match (text.strip_prefix('@'), text.split_once('|')) {
+            (Some(category), _) if is_redis_name || CATEGORIES.contains(&category) => {
+                Ok(Self::Category(category.to_owned()))
             }
-            None => table::find(name, None).map(|spec| Self::Named(spec.name.to_owned())),
+            _ if is_redis_name || table::find(name, None).is_some() => Ok(Self::Named(text.into())),
+            (_, Some(("select", _))) => Err(NO_DATABASE_RULES),
+            _ => Err("Unknown command or category name in ACL"),
         }
     }
 }

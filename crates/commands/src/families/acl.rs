@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ring::rand::{SecureRandom, SystemRandom};
 
-use crate::acl::{CATEGORIES, Rights, Scope, Users};
+use crate::acl::{CATEGORIES, Rights, Scope, Users, redis_names};
 use crate::context::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, printable, table};
 
@@ -41,6 +41,14 @@ pub fn setuser(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let mut changed = users(cx)?.clone();
     changed.set(args.bytes()?, args.0)?;
     replace(cx, changed).map(|()| Reply::OK)
+}
+
+/// Whether `ACL SETUSER` has a rule that release 0.1.0 could not parse.
+pub fn names_later_command(args: Args<'_>) -> bool {
+    args.0.iter().skip(1).any(|rule| match &rule.to_ascii_lowercase()[..] {
+        [b'+' | b'-', name @ ..] => redis_names::is_listed(name),
+        _ => false,
+    })
 }
 
 pub fn deluser(cx: &mut Context<'_>, names: Args<'_>) -> Answer {

@@ -1,6 +1,7 @@
 //! Strings, keys of any type, history, and the server itself.
 
 use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
+use crate::Feature;
 use crate::families::{
     acl, changes, config, counters, expiry, history, holds, keys, lcs, revert, scans, strings,
 };
@@ -106,7 +107,7 @@ pub static ROWS: &[Spec] = &{
     Server.data("acl|getuser", 3, Inspect, NO_KEYS, acl::getuser).admin().wide().help("user", "Describes a user"),
     Server.local("acl|help", 2, Local::Help).help("", "Lists the subcommands"),
     Server.data("acl|list", 2, Inspect, NO_KEYS, acl::list).admin().wide().help("", "Lists the users with their rules"),
-    Server.data("acl|setuser", -3, Write, NO_KEYS, acl::setuser).admin().wide().help("user [rule ...]", "Makes or changes a user, on every node"),
+    Server.data("acl|setuser", -3, Write, NO_KEYS, acl::setuser).admin().wide().needs(Feature::AnyCommandInAcl, acl::names_later_command).help("user [rule ...]", "Makes or changes a user, on every node"),
     Server.data("acl|users", 2, Inspect, NO_KEYS, acl::names).admin().wide().help("", "Names the users"),
     Server.data("acl|whoami", 2, Inspect, NO_KEYS, acl::whoami).help("", "Names the connection's user"),
     Server.local("command", -1, Local::CommandAll).help("", "Describes every command"),

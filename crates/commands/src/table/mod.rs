@@ -9,8 +9,8 @@ use ahash::HashMap;
 
 use crate::families::{acl, activity, changes, contents, entries, history, pubsub, revert};
 use crate::spec::Access::{self, Grow, Inspect, Read, Write};
-use crate::spec::{Group, Handler, KeyPositions, Local, MovableKeys, Spec};
-use crate::{Refusal, printable};
+use crate::spec::{Gate, Group, Handler, KeyPositions, Local, MovableKeys, Spec};
+use crate::{Args, Feature, Refusal, printable};
 
 const NO_KEYS: KeyPositions = between(0, 0, 0);
 const ONE_KEY: KeyPositions = between(1, 1, 1);
@@ -147,6 +147,7 @@ impl Group {
             blocks: false,
             loads_script: false,
             handler: None,
+            gate: None,
         }
     }
 
@@ -193,6 +194,11 @@ impl Spec {
 
     const fn loads_script(self) -> Self {
         Self { loads_script: true, ..self }
+    }
+
+    /// For a command that is new as a whole, `applies` is `|_| true`.
+    const fn needs(self, feature: Feature, applies: fn(Args<'_>) -> bool) -> Self {
+        Self { gate: Some(Gate { feature, applies }), ..self }
     }
 
     const fn help(self, syntax: &'static str, summary: &'static str) -> Self {

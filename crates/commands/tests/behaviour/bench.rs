@@ -33,7 +33,7 @@ impl Bench {
             db: Db::default(),
             author,
             ticks: 0,
-            settings: Settings::default(),
+            settings: Settings { features: Features::SUPPORTED, ..Settings::default() },
             _dir: dir,
         }
     }
