@@ -38,4 +38,5 @@ mod security;
 mod starting;
 mod telemetry;
 mod transactions;
+mod upgrade;
 mod watches;

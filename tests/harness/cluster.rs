@@ -7,7 +7,8 @@ use std::process::{Command, ExitStatus, Stdio};
 use tempfile::TempDir;
 
 use super::{
-    Client, PATIENCE, Process, Signal, Value, asofkv, isolated, private_host, wait_for, wait_until,
+    Client, PATIENCE, Process, Signal, Value, asofkv, isolated, previous_release, private_host,
+    wait_for, wait_until,
 };
 
 pub struct Cluster {
@@ -27,6 +28,8 @@ pub struct Node {
     pub password: Option<String>,
     /// Gives it an empty disk of this size, which lasts as long as its process.
     pub disk_mib: Option<u64>,
+    /// From its next start, it runs the previous release.
+    pub is_previous_release: bool,
     process: Option<Process>,
 }
 
@@ -68,6 +71,7 @@ impl Cluster {
             env: Vec::new(),
             password: None,
             disk_mib: None,
+            is_previous_release: false,
             process: None,
         })
     }
@@ -207,7 +211,11 @@ impl Node {
     }
 
     pub fn command(&self) -> Command {
-        let mut command = self.disk_mib.map_or_else(asofkv, |size| self.on_its_own_disk(size));
+        let mut command = match self.disk_mib {
+            _ if self.is_previous_release => previous_release("asofkv"),
+            Some(size) => self.on_its_own_disk(size),
+            None => asofkv(),
+        };
         command
             .args(["serve", "--stop-with-stdin", "--name", &self.name, "--data-dir"])
             .arg(&self.dir);

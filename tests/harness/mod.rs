@@ -87,6 +87,13 @@ pub fn asofkv() -> Command {
     isolated(env!("CARGO_BIN_EXE_asofkv"))
 }
 
+/// A program of the previous release, which `.build/previous-release.sh` builds.
+pub fn previous_release(program: &str) -> Command {
+    let path = format!("{PROJECT}/target/previous-release/{program}");
+    assert!(Path::new(&path).exists(), "`make test` builds {path}");
+    isolated(&path)
+}
+
 /// With the packages of `.build/python.sh`.
 pub fn python() -> Command {
     let path = format!("{PROJECT}/target/python/bin/python");
