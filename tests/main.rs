@@ -22,6 +22,7 @@ mod history;
 mod http;
 mod import;
 mod incident;
+mod input;
 mod like_redis;
 mod limits;
 mod membership;

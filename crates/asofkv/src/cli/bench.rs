@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 use super::{Cell, Connection, Output};
-use crate::flags::values::{address, duration, size};
+use crate::flags::values::{address, duration, size, timeout};
 
 const PIPELINE_BYTES: u64 = 32 << 20;
 
@@ -61,7 +61,7 @@ pub struct Bench {
     ttl: Option<Duration>,
 
     /// For how long to measure
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = timeout)]
     duration: Duration,
 }
 

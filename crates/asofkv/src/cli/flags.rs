@@ -4,9 +4,10 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Subcommand};
 
-use crate::flags::values::duration;
+use crate::flags::values::{duration, not_empty, timeout};
 
 /// These go before or after the subcommand's own arguments.
 #[derive(Args)]
@@ -31,7 +32,7 @@ pub struct Connection {
     pub db: u32,
 
     /// How long a call may take, retries included
-    #[arg(long, global = true, env = "ASOFKV_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = duration)]
+    #[arg(long, global = true, env = "ASOFKV_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = timeout)]
     pub timeout: Duration,
 
     /// Whom to log in as
@@ -140,7 +141,7 @@ pub enum Request {
         #[arg(long)]
         prefix: Option<OsString>,
         /// Only by this writer
-        #[arg(long, value_name = "NAME")]
+        #[arg(long, value_name = "NAME", value_parser = not_empty())]
         writer: Option<OsString>,
         #[command(flatten)]
         limit: Limit,
@@ -217,6 +218,7 @@ pub enum Member {
     /// Remove a member for good, unless the rest would have no quorum; its node then stops
     Remove {
         /// Its name or id
+        #[arg(value_parser = NonEmptyStringValueParser::new())]
         member: String,
     },
 }
@@ -226,6 +228,7 @@ pub enum Leader {
     /// Hand leadership to a member, or else to the one that is furthest
     Transfer {
         /// Its name or id
+        #[arg(value_parser = NonEmptyStringValueParser::new())]
         member: Option<String>,
     },
 }

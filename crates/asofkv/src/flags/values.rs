@@ -1,9 +1,12 @@
 //! The values that flags take.
 
+use std::ffi::OsString;
 use std::path::Path;
+use std::time::Duration;
 
 use asofkv_cluster::ArchiveUrl;
-use asofkv_commands::time::TimeSpec;
+use asofkv_commands::time::{TimeSpec, parse_duration, parse_stored_duration};
+use clap::builder::{OsStringValueParser, TypedValueParser};
 
 const MIN_MEMORY_BYTES: u64 = 8 << 20;
 
@@ -105,12 +108,25 @@ pub fn archive_url(text: Option<&str>) -> anyhow::Result<Option<ArchiveUrl>> {
     url.transpose().map_err(|problem| anyhow::anyhow!("--archive-url: {problem}"))
 }
 
+/// For a time that decides which data is kept.
 pub fn time(text: &str) -> Result<TimeSpec, String> {
-    TimeSpec::parse(text.as_bytes()).map_err(|refusal| refusal.0.replacen("ERR ", "", 1))
+    TimeSpec::parse_strictly(text.as_bytes()).map_err(|refusal| refusal.0.replacen("ERR ", "", 1))
 }
 
-pub fn duration(text: &str) -> Result<std::time::Duration, String> {
-    asofkv_commands::time::parse_duration(text.as_bytes())
+/// For a TTL or a hold, where `1M` is refused because it may have been meant as a month.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    parse_duration(text.as_bytes())
+}
+
+/// For how long to wait or run, where `1M` is a minute.
+pub fn timeout(text: &str) -> Result<Duration, String> {
+    parse_stored_duration(text.as_bytes())
+}
+
+/// For an argument that must not be mistaken for an absent one when a shell variable is unset.
+pub fn not_empty() -> impl TypedValueParser<Value = OsString> {
+    OsStringValueParser::new()
+        .try_map(|value| if value.is_empty() { Err("it is empty") } else { Ok(value) })
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use crate::acl::{Rights, Scope};
 use crate::context::{Answer, Context, Stop, in_the_future};
 use crate::retention::{Hold, parse_prefix};
-use crate::time::{format_time, parse_duration};
+use crate::time::{TimeSpec, format_time, parse_duration};
 use crate::{Args, Refusal, Reply, limits};
 
 pub fn watermark(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
@@ -57,7 +57,11 @@ fn parse_hold(cx: &Context<'_>, mut args: Args<'_>, now: Timestamp) -> Result<(H
     let (mut time, mut prefix, mut expires_at) = (None, &b""[..], Timestamp::NEVER);
     while !args.is_empty() {
         match () {
-            () if args.keyword("at") => time = Some(cx.resolve(args.bytes()?)?),
+            () if args.keyword("at") => {
+                let text = args.bytes()?;
+                TimeSpec::parse_strictly(text)?;
+                time = Some(cx.resolve(text)?);
+            }
             () if args.keyword("prefix") => prefix = parse_prefix(args.bytes()?).map_err(refuse)?,
             () if args.keyword("skipcompacted") => skips_compacted = true,
             () if args.keyword("for") => match parse_duration(args.bytes()?) {

@@ -1,5 +1,6 @@
 //! The routes that look into the past. Keys are in the query, where a browser leaves `..` alone.
 
+use asofkv_commands::time::parse_stored_duration;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
@@ -70,7 +71,9 @@ pub async fn members(input: Input) -> Answer {
 
 pub async fn activity(input: Input) -> Answer {
     let query = input.query(&["after", "through", "step", "prefix", "cursor"])?;
-    let step = query.duration("step")?.ok_or_else(|| Failure::bad("give a step, like 1m"))?;
+    let step = query.optional("step").ok_or_else(|| Failure::bad("give a step, like 1m"))?;
+    let step =
+        parse_stored_duration(&step).map_err(|problem| Failure::bad(format!("step: {problem}")))?;
     let request = pb::ActivityRequest {
         db: query.number("db")?,
         prefix: query.bytes("prefix"),

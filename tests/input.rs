@@ -1,0 +1,75 @@
+//! Flags, variables, files and parameters are understood, or refused with their cause.
+
+use serde_json::json;
+
+use crate::harness::*;
+
+#[test]
+fn a_duration_that_may_mean_months_is_refused_where_it_decides_when_data_goes() {
+    let cluster = Cluster::start(1);
+    let (node, mut client) = (&cluster[0], cluster[0].client());
+    client.call("SET k v");
+    let restore = format!("restore none --data-dir {}", cluster.path("restored"));
+    let mut errors = vec![
+        client.call("TEMPORAL HOLD h AT now FOR 1M").to_string(),
+        client.call("TEMPORAL HOLD h AT -1M").to_string(),
+        node.http("PUT /v1/admin/holds/h?at=now&for=1M", "").1.to_string(),
+    ];
+    let lines = ["set k w --ttl 1M", "expire k 1M", "hold add h --for 1M", "hold add h --at -1M"];
+    errors.extend(lines.map(|line| cluster.run(line).unwrap_err()));
+    for flag in ["--hold 1M", "--at -1M"] {
+        errors.push(cluster.run(&format!("{restore} {flag}")).unwrap_err());
+    }
+    for error in errors {
+        assert!(error.contains("use 1m for a minute, or 30d for a month"), "{error}");
+    }
+    assert_eq!(client.pipeline(["TEMPORAL HOLDS", "TTL k", "GET k AT -1M"]), "[[] :-1 nil]");
+    assert_eq!(cluster.run("get k --timeout 1M").unwrap(), "v");
+    assert_eq!(node.http("GET /v1/activity?after=-1h&step=1M", "").0, 200);
+}
+
+#[test]
+fn a_pasted_time_means_the_same_in_every_protocol() {
+    let cluster = Cluster::start(1);
+    let (node, mut client) = (&cluster[0], cluster[0].client());
+    for time in ["Fri, 03 Apr 2020 15:04:05 GMT", "03/Apr/2020:17:04:05 +0200"] {
+        // A browser escapes the plus sign, and someone who types the URL does not.
+        for query in [time.replace('+', "%2B").replace(' ', "+"), time.replace(' ', "%20")] {
+            let (_, body) = node.http(&format!("GET /v1/time?at={query}"), "");
+            assert_eq!(body, json!({ "time": "2020-04-03T15:04:05.000000000Z" }), "{query}");
+        }
+    }
+    let future = "Thu Apr  3 15:04:05 UTC 2200";
+    for error in [
+        client.call_words(&["GET", "k", "AT", future]).to_string(),
+        outcome(cluster.command("get k").args(["--at", future])).unwrap_err(),
+    ] {
+        assert!(error.contains("2200-04-03T15:04:05.000000000Z is in the future"), "{error}");
+    }
+}
+
+#[test]
+fn an_empty_argument_is_not_taken_for_an_absent_one() {
+    let cluster = Cluster::start(1);
+    cluster.run("set k v").unwrap();
+    for (line, problem) in [
+        ("get k --at", "the value of a time"),
+        ("keys --at", "the value of a time"),
+        ("export --at", "the value of a time"),
+        ("export --from -1h --to", "the value of a time"),
+        ("watch k --from", "the value of a time"),
+        ("diff k -1h", "the value of a time"),
+        ("hold add h --at", "the value of a time"),
+        ("revert --prefix k --yes --at", "the value of a time"),
+        ("set k w --ttl", "not a duration"),
+        ("changes -1h --writer", "it is empty"),
+        ("revert --prefix k --yes --at -1h --writer", "it is empty"),
+        ("leader transfer", "a value is required"),
+    ] {
+        let mut command = asofkv();
+        command.env("ASOFKV_ENDPOINTS", cluster[0].grpc_address()).args(line.split(' ')).arg("");
+        let error = refusal(&mut command);
+        assert!(error.contains(problem), "{line}: {error}");
+    }
+    assert_eq!(cluster[0].client().call("VERSIONS k"), ":1");
+}
