@@ -49,6 +49,31 @@ fn a_pasted_time_means_the_same_in_every_protocol() {
 }
 
 #[test]
+fn an_empty_or_repeated_query_parameter_is_refused() {
+    let cluster = Cluster::start(1);
+    let (node, mut client) = (&cluster[0], cluster[0].client());
+    client.call("SET k v");
+    for (line, problem) in [
+        ("GET /v1/kv/k?at=", "'at' is empty"),
+        ("GET /v1/kv/k?AT", "'at' is empty"),
+        ("GET /v1/kv/k?at=%20", "is not understood"),
+        ("GET /v1/kv/k?at=-1h&at=now", "'at' is given two values"),
+        ("DELETE /v1/kv/k?db=", "'db' is empty"),
+        ("GET /v1/kv?limit=", "'limit' is empty"),
+        ("GET /v1/versions?key=k&before=", "'before' is empty"),
+        ("GET /v1/changes?after=-1h&through=", "'through' is empty"),
+        ("GET /v1/changes?after=-1h&writer=", "'writer' is empty"),
+        ("POST /v1/revert?prefix=&at=-1h&asOf=", "'asOf' is empty"),
+        ("PUT /v1/admin/holds/h?at=now&for=", "'for' is empty"),
+    ] {
+        let (status, body) = node.http(line, "");
+        assert!(status == 400 && body.to_string().contains(problem), "{line}: {status} {body}");
+    }
+    assert_eq!(node.http("GET /v1/kv?prefix=&cursor=", "").1["keys"], json!(["k"]));
+    assert_eq!(client.pipeline(["VERSIONS k", "TEMPORAL HOLDS"]), "[:1 []]");
+}
+
+#[test]
 fn an_empty_argument_is_not_taken_for_an_absent_one() {
     let cluster = Cluster::start(1);
     cluster.run("set k v").unwrap();

@@ -22,6 +22,10 @@ use crate::api::{self, Call, pb};
 /// For each part of a body, so that a slow link is served and a silent one is not waited for.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The parameters for which an empty value has a meaning: every key, the key whose name is empty,
+/// and the first page.
+const MAY_BE_EMPTY: [&str; 3] = ["prefix", "key", "cursor"];
+
 pub struct Input {
     pub gateway: Arc<Gateway>,
     pub uri: Uri,
@@ -71,20 +75,27 @@ impl Input {
         Ok(percent_decode_str(key.ok_or_else(Failure::method_not_allowed)?).collect())
     }
 
-    /// Refuses a parameter that the route does not have: a misspelt `at` must not read the present.
+    /// Refuses a parameter that is unknown, empty or given two values. A misspelt `at`, or one that
+    /// was filled in from an unset shell variable, must not read the present.
     pub fn query(&self, known: &[&str]) -> Result<Query<'_>, Failure> {
         let pairs = self.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         let pairs: Vec<_> = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
-        let is_known =
-            |name: &str| known.iter().chain(&["db"]).any(|known| known.eq_ignore_ascii_case(name));
-        match pairs.iter().find(|(name, _)| !is_known(name)) {
-            Some((name, _)) => {
-                let (name, known) =
-                    (printable(name.as_bytes()), [&["db"], known].concat().join(", "));
-                Err(Failure::bad(format!("there is no parameter '{name}' here, only: {known}")))
+        let known = [&["db"], known].concat();
+        let query = Query(pairs);
+        for &(given, value) in &query.0 {
+            let Some(name) = known.iter().find(|known| known.eq_ignore_ascii_case(given)) else {
+                let (given, known) = (printable(given.as_bytes()), known.join(", "));
+                let problem = format!("there is no parameter '{given}' here, only: {known}");
+                return Err(Failure::bad(problem));
+            };
+            if value.is_empty() && !MAY_BE_EMPTY.contains(name) {
+                let problem = format!("the parameter '{name}' is empty; give a value or omit it");
+                return Err(Failure::bad(problem));
+            } else if query.raw(name) != Some(value) {
+                return Err(Failure::bad(format!("the parameter '{name}' is given two values")));
             }
-            None => Ok(Query(pairs)),
         }
+        Ok(query)
     }
 
     /// Whatever its `Content-Type`. An empty body counts as an empty object.
@@ -106,12 +117,11 @@ pub struct Query<'a>(Vec<(&'a str, &'a str)>);
 
 impl Query<'_> {
     pub fn has(&self, name: &str) -> bool {
-        self.0.iter().any(|(given, _)| given.eq_ignore_ascii_case(name))
+        self.raw(name).is_some()
     }
 
     fn raw(&self, name: &str) -> Option<&str> {
-        let found = self.0.iter().rfind(|(given, _)| given.eq_ignore_ascii_case(name));
-        found.map(|(_, value)| *value).filter(|value| !value.is_empty())
+        self.0.iter().find(|(given, _)| given.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
     }
 
     pub fn bytes(&self, name: &str) -> Bytes {
@@ -126,7 +136,7 @@ impl Query<'_> {
         }
     }
 
-    /// `None` if it is not given, or empty.
+    /// `None` if it is not given.
     pub fn optional(&self, name: &str) -> Option<Bytes> {
         self.raw(name).map(|_| self.bytes(name))
     }

@@ -41,8 +41,7 @@ async fn page(input: Input, apply: bool) -> Answer {
         skip_compacted: query.flag("skipCompacted")?,
         at: query.time("at"),
         as_of: query.time("asOf"),
-        // An empty one must not widen it to every writer.
-        writer: query.has("writer").then(|| query.bytes("writer")),
+        writer: query.optional("writer"),
         apply,
         limit: query.number("limit")?,
         cursor: query.text("cursor"),
