@@ -192,6 +192,65 @@ fn a_url_with_a_secret_is_refused_without_repeating_it() {
 }
 
 #[test]
+fn cloud_variables_are_trimmed() {
+    let (s3, mut cluster) = (S3::start(), Cluster::plan(1, &[]));
+    s3.serve(&mut cluster, "s3");
+    for (_, value) in &mut cluster[0].env {
+        *value = format!(" {value}\r\n");
+    }
+    cluster[0].env.push(("AWS_REGION".to_owned(), String::new()));
+    cluster.start_all();
+    let mut rounds = Rounds::default();
+    rounds.write(&mut cluster[0].client(), 2);
+    cluster[0].client().call(ARCHIVE_AT_ONCE);
+    cluster.wait_for_info("archived_versions", 200);
+    rounds.assert_all_there(&cluster);
+}
+
+#[test]
+fn a_cloud_variable_that_cannot_work_is_refused_at_the_start_without_repeating_it() {
+    let (s3, mut cluster) = (S3::start(), Cluster::plan(1, &[]));
+    s3.serve(&mut cluster, "s3");
+    for (name, value, problem) in [
+        ("AWS_ENDPOINT_URL", "127.0.0.1:9000", "must start with https:// or http://"),
+        ("AWS_ENDPOINT_URL_S3", "http://127.0.0.1:9000/a b", "is not a valid URL"),
+        ("AWS_ENDPOINT_URL", "http://127.0.0.1:99999", "is not a valid URL"),
+        ("AWS_ENDPOINT_URL", "http://key:hunter2@127.0.0.1:9000", "must not contain a user"),
+        ("AWS_ACCESS_KEY_ID", "hunter2\nmore", "contains a space, a line break"),
+        ("AWS_SESSION_TOKEN", "hunter2\u{200b}", "contains a space, a line break"),
+        ("AWS_SECRET_ACCESS_KEY", "hunter2\nmore", "contains a line break"),
+        ("AWS_REGION", "US East", "contains a space"),
+        ("GOOGLE_BASE_URL", "127.0.0.1:9000", "must start with https:// or http://"),
+        ("GOOGLE_SERVICE_ACCOUNT", r#"{"private_key": "hunter2"}"#, "must be the path"),
+        ("GOOGLE_SERVICE_ACCOUNT_KEY", r#""hunter2""#, "must be a JSON object"),
+    ] {
+        let url = if name.starts_with("AWS") { "s3://history" } else { "gs://history" };
+        let error = refusal(cluster[0].command().args(["--archive-url", url]).env(name, value));
+        assert!(
+            error.contains(&format!("{name} {problem}")) && !error.contains("hunter2"),
+            "{error}"
+        );
+    }
+    assert!(!cluster[0].dir.exists());
+}
+
+#[test]
+fn a_panic_in_the_object_stores_client_is_reported_and_stops_nothing() {
+    // The client panics when it signs a request whose URL is longer than 64 KiB.
+    let url = format!("s3://history/{}", "p".repeat(70_000));
+    let (s3, mut cluster) = (S3::start(), Cluster::plan(1, &["--archive-url", &url]));
+    s3.serve(&mut cluster, "s3");
+    cluster.start_all();
+    let mut rounds = Rounds::default();
+    rounds.write(&mut cluster[0].client(), 2);
+    cluster[0].client().call(ARCHIVE_AT_ONCE);
+    wait_until("the error", || cluster[0].info("archive_error").contains("client panicked"));
+    wait_until("two more tries", || cluster[0].log().matches("panicked at").count() >= 4);
+    rounds.write(&mut cluster[0].client(), 1);
+    rounds.assert_all_there(&cluster);
+}
+
+#[test]
 fn a_directory_that_is_unmounted_is_not_made_afresh() {
     let (cluster, parent) = with_directory(1);
     let (mut client, mut rounds) = (cluster[0].client(), Rounds::default());

@@ -104,8 +104,9 @@ fn memory_limit(root: &Path) -> Option<u64> {
 
 /// Not for clap, whose error would repeat a URL that has a secret in it. Empty means none.
 pub fn archive_url(text: Option<&str>) -> anyhow::Result<Option<ArchiveUrl>> {
-    let url = text.filter(|url| !url.trim().is_empty()).map(str::parse);
-    url.transpose().map_err(|problem| anyhow::anyhow!("--archive-url: {problem}"))
+    let Some(text) = text.filter(|url| !url.trim().is_empty()) else { return Ok(None) };
+    let url = text.parse().and_then(|url: ArchiveUrl| url.check_variables().map(|()| Some(url)));
+    url.map_err(|problem| anyhow::anyhow!("--archive-url: {problem}"))
 }
 
 /// For a time that decides which data is kept.

@@ -1,14 +1,17 @@
-//! This cluster's segments in the object store. Every call ends in a bounded time.
+//! This cluster's segments in the object store. Every call ends in a bounded time, and a panic in
+//! the object store's client becomes an error like any other outage.
 
+use std::any::Any;
 use std::io::ErrorKind;
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_store::{Error, Result, SegmentId};
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, TryStreamExt};
+use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::sync::Semaphore;
@@ -69,7 +72,8 @@ impl Bucket {
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        let call = call(self.clone());
+        let call = AssertUnwindSafe(call(self.clone())).catch_unwind();
+        let call = call.map(|outcome| outcome.map_err(panicked)?);
         let limited = async {
             if self.directory.is_none() {
                 return call.await;
@@ -147,10 +151,14 @@ impl Bucket {
     /// This cluster's segments, a page at a time. Other files are left alone.
     pub fn list(&self) -> impl Stream<Item = Result<Vec<SegmentId>>> + Send + use<> {
         const PAGE_OBJECTS: usize = 1000;
-        let pages = self.objects.list(Some(&self.folder())).try_ready_chunks(PAGE_OBJECTS);
+        let bucket = self.clone();
+        let objects = stream::once(async move { bucket.objects.list(Some(&bucket.folder())) });
+        let objects = AssertUnwindSafe(objects.flatten()).catch_unwind();
+        let objects = objects.map(|object| object.map_err(panicked)?.map_err(down));
+        let pages = objects.try_ready_chunks(PAGE_OBJECTS);
         let folder = self.folder();
         tokio_stream::StreamExt::timeout(pages, TRANSFER_TIMEOUT).map(move |page| {
-            let objects = page.map_err(down)?.map_err(down)?.into_iter();
+            let objects = page.map_err(down)?.map_err(|failed| failed.1)?.into_iter();
             let own = objects.filter(|object| object.location.parent().as_ref() == Some(&folder));
             Ok(own
                 .filter_map(|object| SegmentId::from_file_name(object.location.filename()?))
@@ -189,6 +197,12 @@ fn unless_not_found<T>(result: object_store::Result<T>) -> Result<()> {
         Ok(_) | Err(object_store::Error::NotFound { .. }) => Ok(()),
         Err(cause) => Err(down(cause)),
     }
+}
+
+fn panicked(panic: Box<dyn Any + Send>) -> Error {
+    let message = panic.downcast_ref::<String>().map(String::as_str);
+    let message = message.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or_default();
+    down(format!("the object store's client panicked: {message}"))
 }
 
 /// This ends up in replies and logs, so it is made one short line. Of a server's XML, which can

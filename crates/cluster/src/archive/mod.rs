@@ -9,6 +9,7 @@ pub mod archivist;
 mod bucket;
 mod trouble;
 mod url;
+mod variables;
 
 use std::cell::Cell;
 use std::ops::Range;

@@ -1,16 +1,20 @@
 //! Where an archive is, and how to reach it.
 
+use std::env::vars_os;
+use std::error::Error;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
-use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
+use object_store::aws::AmazonS3ConfigKey;
+use object_store::gcp::GoogleConfigKey;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{ClientConfigKey, ObjectStore, RetryConfig};
 use url::Url;
+
+use super::variables::{gcs_builder, s3_builder};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ArchiveUrl {
@@ -50,8 +54,17 @@ impl FromStr for ArchiveUrl {
 }
 
 impl ArchiveUrl {
+    /// Checks the `AWS_*` or `GOOGLE_*` variables that this archive would use, without any request.
+    pub fn check_variables(&self) -> Result<(), String> {
+        match self {
+            Self::Directory(_) => Ok(()),
+            Self::S3 { .. } => s3_builder(vars_os()).map(drop),
+            Self::Gcs { .. } => gcs_builder(vars_os()).map(drop),
+        }
+    }
+
     /// A client, and the path of the archive within it. Nothing is called yet.
-    pub(super) fn connect(&self) -> object_store::Result<(Arc<dyn ObjectStore>, Path)> {
+    pub(super) fn connect(&self) -> Result<(Arc<dyn ObjectStore>, Path), Box<dyn Error>> {
         // Fails only if another part of the process has installed one, which then serves.
         #[expect(
             deprecated,
@@ -74,7 +87,7 @@ impl ArchiveUrl {
                 (Arc::new(LocalFileSystem::new().with_fsync(true)), Path::from_absolute_path(path)?)
             }
             Self::S3 { bucket, prefix } => {
-                let mut s3 = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
+                let mut s3 = s3_builder(vars_os())?.with_bucket_name(bucket).with_retry(retry);
                 let endpoints = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint];
                 for option in plain_http(endpoints.iter().find_map(|key| s3.get_config_value(key)))
                 {
@@ -84,9 +97,7 @@ impl ArchiveUrl {
                 (Arc::new(s3.with_disable_bulk_delete(true).build()?), prefix.clone())
             }
             Self::Gcs { bucket, prefix } => {
-                let mut gcs = GoogleCloudStorageBuilder::from_env()
-                    .with_bucket_name(bucket)
-                    .with_retry(retry);
+                let mut gcs = gcs_builder(vars_os())?.with_bucket_name(bucket).with_retry(retry);
                 for option in plain_http(gcs.get_config_value(&GoogleConfigKey::BaseUrl)) {
                     gcs = gcs.with_config(GoogleConfigKey::Client(option), "true");
                 }
