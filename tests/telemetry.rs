@@ -9,17 +9,27 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-/// Starts the cluster, with an OTLP receiver that writes to its file `otlp`.
-fn observe(cluster: &mut Cluster) -> Process {
+/// Starts an OTLP receiver that writes to the cluster's file `otlp`, and returns its address too.
+fn start_receiver(cluster: &Cluster) -> (Process, String) {
     let (address, mut receiver) = (format!("{}:14317", private_host()), python());
     receiver.args([&format!("{PROJECT}/tests/otlp_receiver.py"), &address]).stdin(Stdio::piped());
     let receiver =
         Process(receiver.stdout(File::create(cluster.path("otlp")).unwrap()).spawn().unwrap());
     wait_until("the receiver", || TcpStream::connect(&address).is_ok());
+    (receiver, address)
+}
+
+fn export_often(node: &mut Node) {
+    let intervals = ["OTEL_BSP_SCHEDULE_DELAY", "OTEL_METRIC_EXPORT_INTERVAL"];
+    node.env.extend(intervals.map(|name| (name.to_owned(), "500".to_owned())));
+}
+
+/// Starts the cluster, with a receiver for its traces and metrics.
+fn observe(cluster: &mut Cluster) -> Process {
+    let (receiver, address) = start_receiver(cluster);
     for node in &mut cluster.nodes {
         node.add_flags(&["--otlp-endpoint", &format!("http://{address}")]);
-        let soon = ["OTEL_BSP_SCHEDULE_DELAY", "OTEL_METRIC_EXPORT_INTERVAL"];
-        node.env.extend(soon.map(|name| (name.to_owned(), "500".to_owned())));
+        export_often(node);
     }
     cluster.start_all();
     receiver
@@ -33,6 +43,54 @@ fn received(cluster: &Cluster, field: &str, value: &Value) -> Vec<Value> {
 
 fn scrape(node: &Node) -> String {
     node.http_raw("GET /metrics", "Accept: */*", b"").1
+}
+
+#[test]
+fn opentelemetry_variables_follow_the_specification_and_never_stop_a_start() {
+    const ENDPOINT: &str = "OTEL_EXPORTER_OTLP_ENDPOINT";
+    let observer = Cluster::plan(0, &[]);
+    let (_receiver, address) = start_receiver(&observer);
+    let (url, with_path) = (format!("http://{address}"), format!("http://{address}/v1/traces"));
+    let with_password = format!("http://ann:hunter2@{address}");
+    // The variables, whether traces and metrics are sent, and the warning.
+    let cases: [(&[(&str, &str)], _, _); 8] = [
+        (&[(ENDPOINT, &with_path)], [true, true], "the path in OTEL_EXPORTER_OTLP_ENDPOINT"),
+        (&[(ENDPOINT, &with_path), ("OTEL_SDK_DISABLED", "TRUE")], [false, false], ""),
+        (&[(ENDPOINT, &url), ("OTEL_SDK_DISABLED", "1")], [true, true], "taken as false"),
+        (&[(ENDPOINT, &with_password)], [false, false], "OTEL_EXPORTER_OTLP_ENDPOINT is ignored"),
+        (&[(ENDPOINT, ""), ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", &address)], [true, false], ""),
+        (&[(ENDPOINT, &url), ("OTEL_TRACES_EXPORTER", "none")], [false, true], ""),
+        (&[(ENDPOINT, &url), ("OTEL_EXPORTER_OTLP_PROTOCOL", "http/json")], [true, true], "gRPC"),
+        (&[(ENDPOINT, &url), ("OTEL_EXPORTER_OTLP_TIMEOUT", "5s")], [true, true], "whole number"),
+    ];
+    for (index, (variables, expected, warning)) in cases.into_iter().enumerate() {
+        let mut cluster = Cluster::plan(1, &[]);
+        cluster[0].name = format!("case{index}");
+        cluster[0].env.extend(variables.iter().map(|&(name, value)| (name.into(), value.into())));
+        export_often(&mut cluster[0]);
+        cluster.start_all();
+        assert!(scrape(&cluster[0]).contains("raft_is_leader"), "{variables:?}");
+        let signals = || {
+            let items = received(&observer, "node", &format!("case{index}").into());
+            [true, false].map(|is_span| items.iter().any(|it| it["traceId"].is_string() == is_span))
+        };
+        wait_until(&format!("{expected:?} with {variables:?}"), || signals() == expected);
+        // Stopping sends whatever is still waiting.
+        cluster[0].stop();
+        assert_eq!(signals(), expected, "{variables:?}");
+
+        let log = cluster[0].log();
+        let mut about_variables = log.lines().filter(|line| line.contains("OTEL_"));
+        assert_eq!(
+            about_variables.any(|line| line.contains(warning)),
+            !warning.is_empty(),
+            "{log}"
+        );
+        assert!(!log.contains("hunter2"), "{log}");
+    }
+
+    let error = refusal(&mut Cluster::plan(1, &["--otlp-endpoint", &with_path])[0].command());
+    assert!(error.contains("--otlp-endpoint must be an OTLP/gRPC receiver"), "{error}");
 }
 
 #[test]
