@@ -98,3 +98,30 @@ fn an_empty_argument_is_not_taken_for_an_absent_one() {
     }
     assert_eq!(cluster[0].client().call("VERSIONS k"), ":1");
 }
+
+#[test]
+fn a_password_file_with_a_likely_mistake_causes_a_warning_that_does_not_show_it() {
+    let mut cluster = Cluster::plan(1, &[]);
+    let password = cluster.file("password", "hunter2 \r\n  \r\n");
+    cluster[0].add_flags(&["--password-file", &password]);
+    cluster[0].start();
+    assert_eq!(cluster[0].client().call_words(&["AUTH", "hunter2 "]), "+OK");
+    let log = cluster[0].log();
+    assert!(
+        log.contains("password: the secret ends with a space") && !log.contains("hunter2"),
+        "{log}"
+    );
+
+    for (contents, warning) in [
+        ("\thunter2\n", Some("starts with a space")),
+        ("hunter2\u{200b}\n", Some("an invisible character")),
+        ("\"hunter2\"\r\n", Some("a quotation mark")),
+        ("\u{feff}hunter2 and more\r\n", None),
+    ] {
+        let file = cluster.file("other", contents);
+        let error = cluster.run(&format!("get k --password-file {file}")).unwrap_err();
+        assert!(error.contains("WRONGPASS") && !error.contains("hunter2"), "{error}");
+        assert_eq!(error.contains("warning"), warning.is_some(), "{error}");
+        assert!(warning.is_none_or(|warning| error.contains(warning)), "{error}");
+    }
+}

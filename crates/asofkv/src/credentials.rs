@@ -20,8 +20,10 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn read(flags: &Security) -> anyhow::Result<Self> {
-        let password =
-            flags.password_file.as_deref().map(|path| small_file::secret("--password-file", path));
+        let password = flags
+            .password_file
+            .as_deref()
+            .map(|path| small_file::password("--password-file", path));
         let password = password.transpose()?;
         ensure!(
             !password.as_ref().is_some_and(|password| password.contains(&b'\n')),

@@ -30,10 +30,53 @@ pub fn read_for(flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
     read(path).with_context(|| format!("{flag} {}", path.display()))
 }
 
-/// Without the line ends that follow it.
+/// Reads a password or a secret, without the line ends that follow it. Everything else in the file
+/// is part of the secret, so characters that look unintended cause a warning.
 pub fn secret(flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
-    let mut secret = read_for(flag, path)?;
+    secret_from(read_for(flag, path)?, flag, path)
+}
+
+/// Like [`secret`], but a password is a single line, so any blank lines after it are ignored.
+pub fn password(flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
+    let mut contents = read_for(flag, path)?;
+    if let Some(end) = contents.iter().position(|&byte| byte == b'\n')
+        && contents[end..].trim_ascii().is_empty()
+    {
+        contents.truncate(end);
+    }
+    secret_from(contents, flag, path)
+}
+
+fn secret_from(mut secret: Vec<u8>, flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
     while secret.pop_if(|last| b"\r\n".contains(last)).is_some() {}
     ensure!(!secret.trim_ascii().is_empty(), "{flag} {}: it is empty", path.display());
+    if let Some(oddity) = str::from_utf8(&secret).ok().and_then(likely_mistake) {
+        let warning = format!("{flag} {}: {oddity}, which counts as part of it", path.display());
+        // Only `serve` has a log.
+        if tracing::dispatcher::has_been_set() {
+            tracing::warn!("{warning}");
+        } else {
+            eprintln!("asofkv: warning: {warning}");
+        }
+    }
     Ok(secret)
+}
+
+fn likely_mistake(secret: &str) -> Option<&'static str> {
+    let is_invisible = |c: char| {
+        (c.is_control() && !"\r\n".contains(c))
+            || matches!(c, '\u{a0}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
+    };
+    if secret.ends_with(char::is_whitespace) {
+        Some("the secret ends with a space or other whitespace")
+    } else if secret.starts_with(char::is_whitespace) {
+        Some("the secret starts with a space or other whitespace")
+    } else if secret.contains(is_invisible) {
+        Some("the secret contains an invisible character")
+    } else if ['"', '\''].into_iter().any(|mark| secret.starts_with(mark) && secret.ends_with(mark))
+    {
+        Some("the secret has a quotation mark at each end")
+    } else {
+        None
+    }
 }

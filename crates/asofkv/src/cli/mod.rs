@@ -91,7 +91,7 @@ impl Connection {
             ensure!(self.user == "default", "--user needs --password-file");
             return Ok(None);
         };
-        small_file::secret("--password-file", path).map(Some)
+        small_file::password("--password-file", path).map(Some)
     }
 
     fn authority(&self) -> anyhow::Result<Option<Vec<u8>>> {

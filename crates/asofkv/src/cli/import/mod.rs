@@ -59,8 +59,9 @@ impl Import {
             "keys keep their database's number; to copy only one, end the URL in /N"
         );
         let password = self.source_password_file.as_ref();
-        let password =
-            password.map(|path| small_file::secret("--source-password-file", path)).transpose()?;
+        let password = password
+            .map(|path| small_file::password("--source-password-file", path))
+            .transpose()?;
         let mut source = block_in_place(|| Source::open(&self.source, password))?;
         let (databases, is_cluster) =
             block_in_place(|| anyhow::Ok((source.databases()?, source.is_cluster()?)))?;
