@@ -37,6 +37,13 @@ fn a_mistake_is_named_before_anything_is_written() {
         ("password = 'hunter2'", "did you mean `password-file`?"),
         ("zzz = 1", "asofkv serve --help"),
         ("log = 'info'\narchive-url = hunter2", "line 2"),
+        (
+            "# Redis\nrequirepass hunter2\nport 6379",
+            "looks like a redis.conf, but the file must be TOML",
+        ),
+        ("password-file: hunter2", "the file must be TOML"),
+        ("{\"name\": \"hunter2\"}", "the file must be TOML"),
+        ("log = 'loud'", "is not a log level"),
         ("memory-budget = 'lots'", "like 256MiB"),
         ("insecure = 'yes'", "true or false"),
         ("data-dir = 'a'\ndata_dir = 'b'", "twice"),
@@ -53,4 +60,15 @@ fn a_mistake_is_named_before_anything_is_written() {
         refusal(cluster[0].command().args(["--config", "missing.toml"])).contains("missing.toml")
     );
     assert!(!cluster[0].dir.exists());
+}
+
+#[test]
+fn an_empty_variable_does_not_override_it() {
+    let mut cluster = Cluster::plan(1, &[]);
+    let text = format!("archive-url = '{}'", cluster.path("archive"));
+    let path = cluster.file("node.toml", text);
+    cluster[0].add_flags(&["--config", &path]);
+    cluster[0].env.push(("ASOFKV_ARCHIVE_URL".to_owned(), String::new()));
+    cluster.start_all();
+    assert_eq!(cluster[0].info("archive_status"), "ok");
 }

@@ -1,5 +1,7 @@
 //! Flags, variables, files and parameters are understood, or refused with their cause.
 
+use std::fs;
+
 use serde_json::json;
 
 use crate::harness::*;
@@ -100,6 +102,31 @@ fn an_empty_argument_is_not_taken_for_an_absent_one() {
 }
 
 #[test]
+fn the_log_takes_the_level_names_of_redis_and_refuses_other_words() {
+    // The password file causes a warning at each start, and being ready is logged as info.
+    for (level, has_warning, has_info) in [
+        ("warning", true, false),
+        ("NOTICE", true, true),
+        ("nothing", false, false),
+        ("", true, true),
+    ] {
+        let mut cluster = Cluster::plan(1, &["--log", level]);
+        let password = cluster.file("password", "secret \n");
+        cluster[0].add_flags(&["--password-file", &password]);
+        cluster[0].start();
+        cluster[0].client().call("PING").assert_error("NOAUTH");
+        let log = cluster[0].log();
+        assert_eq!(
+            (log.contains("WARN"), log.contains("serves RESP")),
+            (has_warning, has_info),
+            "{level}: {log}"
+        );
+    }
+    let error = refusal(&mut Cluster::plan(1, &["--log", "warnings"])[0].command());
+    assert!(error.contains("\"warnings\" is not a log level"), "{error}");
+}
+
+#[test]
 fn a_password_file_with_a_likely_mistake_causes_a_warning_that_does_not_show_it() {
     let mut cluster = Cluster::plan(1, &[]);
     let password = cluster.file("password", "hunter2 \r\n  \r\n");
@@ -124,4 +151,33 @@ fn a_password_file_with_a_likely_mistake_causes_a_warning_that_does_not_show_it(
         assert_eq!(error.contains("warning"), warning.is_some(), "{error}");
         assert!(warning.is_none_or(|warning| error.contains(warning)), "{error}");
     }
+}
+
+#[test]
+fn a_tilde_is_the_home_directory_unless_a_directory_of_that_name_has_the_path() {
+    let (cluster, home) = (Cluster::plan(1, &[]), tempfile::tempdir().unwrap());
+    let work = tempfile::tempdir().unwrap();
+    let serve = |data_dir: &str| {
+        let mut command = asofkv();
+        command.args(["serve", "--config", "~/node.toml"]).env("HOME", home.path());
+        let listeners = [("resp", 16379), ("grpc", 17379), ("http", 18379), ("peer", 19379)]
+            .map(|(name, port)| format!("{name}-addr = '{}:{port}'\n", cluster[0].host));
+        let config = format!("data-dir = \"{data_dir}\"\n{}", listeners.concat());
+        fs::write(home.path().join("node.toml"), config).unwrap();
+        command.current_dir(work.path());
+        command
+    };
+
+    let node = Process(serve("~/kv\\r").stderr(std::process::Stdio::null()).spawn().unwrap());
+    cluster[0].wait_until_ready();
+    drop(node);
+    assert!(home.path().join("kv/identity").exists());
+    for path in ["~ann/kv", "$HOME/kv"] {
+        assert!(refusal(&mut serve(path)).contains("are not expanded"), "{path}");
+    }
+    assert_eq!(fs::read_dir(work.path()).unwrap().count(), 0);
+
+    fs::create_dir_all(work.path().join("~/kv")).unwrap();
+    let error = refusal(&mut serve("~/kv"));
+    assert!(error.contains("literally named `~`"), "{error}");
 }

@@ -5,16 +5,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use clap::parser::ValueSource;
-use clap::{Arg, ArgMatches, Command, CommandFactory, Parser};
+use clap::{Arg, ArgMatches, Command, CommandFactory, FromArgMatches};
 use toml::Value;
 
-use super::Cli;
+use super::{Cli, paths};
 use crate::cli::escape;
 use crate::small_file;
 
 /// Exits on a mistake in the flags themselves, as clap does.
 pub fn parse() -> anyhow::Result<Cli> {
-    let (command, mut arguments) = (Cli::command(), std::env::args_os().collect::<Vec<_>>());
+    let command = paths::expand_in(Cli::command());
+    let mut arguments: Vec<_> = std::env::args_os().collect();
     if let Some(given) = command.clone().get_matches().subcommand_matches("serve")
         && let Some(path) = given.get_one::<PathBuf>("config")
         && let Some(serve) = command.find_subcommand("serve")
@@ -22,16 +23,11 @@ pub fn parse() -> anyhow::Result<Cli> {
         let flags = read(path, serve, given).with_context(|| format!("{}", path.display()))?;
         arguments.extend(flags.into_iter().map(OsString::from));
     }
-    Ok(Cli::parse_from(arguments))
+    Ok(Cli::from_arg_matches(&command.get_matches_from(arguments))?)
 }
 
 fn read(path: &Path, serve: &Command, given: &ArgMatches) -> anyhow::Result<Vec<String>> {
-    let text = String::from_utf8(small_file::read(path)?).context("it is not text")?;
-    // toml's own message would quote the line, which may have a secret in it.
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start)];
-        anyhow!("line {}: {}", before.split(|&byte| byte == b'\n').count(), error.message())
-    })?;
+    let table = parse_toml(&small_file::read(path)?)?;
 
     let (mut flags, mut seen) = (Vec::new(), Vec::new());
     for (key, value) in &table {
@@ -41,10 +37,52 @@ fn read(path: &Path, serve: &Command, given: &ArgMatches) -> anyhow::Result<Vec<
         }
         seen.push(arg.get_id());
         let flag = as_flag(serve, arg, value).with_context(|| format!("`{key}`"))?;
-        let source = given.value_source(arg.get_id().as_str());
-        flags.extend(flag.filter(|_| matches!(source, None | Some(ValueSource::DefaultValue))));
+        flags.extend(flag.filter(|_| !is_overridden(arg, given)));
     }
     Ok(flags)
+}
+
+/// An error gives the number of the line but does not quote it, as it may have a secret in it.
+fn parse_toml(bytes: &[u8]) -> anyhow::Result<toml::Table> {
+    let line_number = |offset: usize| bytes[..offset].split(|&byte| byte == b'\n').count();
+    let text = str::from_utf8(bytes).map_err(|error| {
+        anyhow!("line {} is not UTF-8; save the file as UTF-8", line_number(error.valid_up_to()))
+    })?;
+    text.parse().map_err(|error: toml::de::Error| {
+        let number = line_number(error.span().map_or(0, |span| span.start));
+        let format = if text.lines().nth(number - 1).is_some_and(is_redis_directive) {
+            "this looks like a redis.conf, but the file must be TOML"
+        } else {
+            "the file must be TOML"
+        };
+        anyhow!(
+            "line {number}: {}; {format}, with lines like data-dir = \"/var/lib/asofkv\" \
+             whose keys are the flags of `asofkv serve --help`",
+            error.message()
+        )
+    })
+}
+
+/// Whether the line is a name and a value with only spaces between them, like `port 6379`.
+fn is_redis_directive(line: &str) -> bool {
+    line.trim().split_once(char::is_whitespace).is_some_and(|(name, value)| {
+        name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+            && !value.trim_start().starts_with(['=', ':'])
+    })
+}
+
+/// An empty variable overrides nothing. Templates leave such variables behind, and an empty
+/// `ASOFKV_PEERS` would otherwise make the node found a cluster of its own.
+fn is_overridden(arg: &Arg, given: &ArgMatches) -> bool {
+    let id = arg.get_id().as_str();
+    match given.value_source(id) {
+        None | Some(ValueSource::DefaultValue) => false,
+        Some(ValueSource::EnvVariable) => {
+            let mut values = given.get_raw(id).into_iter().flatten();
+            values.any(|value| !value.as_encoded_bytes().trim_ascii().is_empty())
+        }
+        Some(_) => true,
+    }
 }
 
 fn find<'a>(serve: &'a Command, key: &str, value: &Value) -> anyhow::Result<&'a Arg> {

@@ -1,6 +1,8 @@
 //! What the command line, the environment and a config file say.
 
 mod file;
+mod log_filter;
+mod paths;
 pub mod values;
 
 use std::path::PathBuf;
@@ -173,7 +175,8 @@ pub struct Telemetry {
         long,
         env = "ASOFKV_LOG",
         value_name = "FILTER",
-        default_value = "info,openraft=off,opentelemetry=warn"
+        default_value = log_filter::DEFAULT,
+        value_parser = log_filter::parse
     )]
     pub log: Targets,
 

@@ -1,0 +1,62 @@
+//! The value of `--log`.
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+
+pub const DEFAULT: &str = "info,openraft=off,opentelemetry=warn";
+
+/// Parses a list like `warning,asofkv_cluster=debug`. An empty list means the default.
+///
+/// `Targets` has a parser, but it takes any unknown word for the name of a module, so that a
+/// misspelt level turns the whole log off.
+pub fn parse(text: &str) -> Result<Targets, String> {
+    let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
+    if items.clone().next().is_none() {
+        return parse(DEFAULT);
+    }
+    items.into_iter().try_fold(Targets::new(), |filter, item| {
+        Ok(match item.split_once('=') {
+            Some((module, name)) => filter.with_target(module.trim(), level(name.trim())?),
+            None => filter.with_default(level(item)?),
+        })
+    })
+}
+
+fn level(name: &str) -> Result<LevelFilter, String> {
+    let level = match &*name.to_ascii_lowercase() {
+        "" => None,
+        // These are the names that Redis uses.
+        "nothing" => Some(LevelFilter::OFF),
+        "warning" => Some(LevelFilter::WARN),
+        "notice" => Some(LevelFilter::INFO),
+        "verbose" => Some(LevelFilter::DEBUG),
+        other => other.parse().ok(),
+    };
+    level.ok_or_else(|| {
+        format!(
+            "{name:?} is not a log level; use off, error, warn, info, debug or trace, \
+             or MODULE=LEVEL for one module"
+        )
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn filters_are_read_in_their_usual_spellings() {
+        for (text, meaning) in [
+            ("WARNING", "warn"),
+            ("notice, openraft = nothing,\r\n", "info,openraft=off"),
+            ("verbose", "debug"),
+            ("asofkv_cluster::archive=Trace,3", "info,asofkv_cluster::archive=trace"),
+            ("", DEFAULT),
+        ] {
+            assert_eq!(parse(text), Ok(meaning.parse().unwrap()), "{text:?}");
+        }
+        for text in ["inof", "info,openraft", "openraft=", "openraft=loud", "info debug"] {
+            assert!(parse(text).unwrap_err().contains("is not a log level"), "{text:?}");
+        }
+    }
+}
