@@ -181,3 +181,32 @@ fn a_tilde_is_the_home_directory_unless_a_directory_of_that_name_has_the_path() 
     let error = refusal(&mut serve("~/kv"));
     assert!(error.contains("literally named `~`"), "{error}");
 }
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+fn an_old_processor_is_named_as_the_cause_and_the_client_needs_no_pclmul() {
+    let cluster = Cluster::start(1);
+    let emulated = |cpu: &str, line: &str| {
+        let mut command = isolated("qemu-x86_64");
+        command.args(["-cpu", cpu]).arg(asofkv().get_program()).args(line.split(' '));
+        command.env("ASOFKV_ENDPOINTS", cluster[0].grpc_address());
+        command.env("ASOFKV_DATA_DIR", cluster.path("emulated"));
+        command
+    };
+    let error = refusal(&mut emulated("qemu64", "serve"));
+    assert!(error.contains("lacks SSSE3, SSE4.1, SSE4.2, POPCNT, PCLMULQDQ"), "{error}");
+    for line in ["serve", "dev", "restore none"] {
+        let error = refusal(&mut emulated("Nehalem", line));
+        assert!(error.contains("lacks PCLMULQDQ, which"), "{error}");
+    }
+    assert!(!fs::exists(cluster.path("emulated")).unwrap());
+
+    outcome(&mut emulated("Nehalem", "set k v --timeout 1m")).unwrap();
+    assert_eq!(outcome(&mut emulated("Nehalem", "get k --timeout 1m")).unwrap(), "v");
+
+    // The model that the error recommends is enough to write a database.
+    let backup = cluster.path("backup");
+    cluster.run(&format!("backup {backup}")).unwrap();
+    let report = outcome(&mut emulated("Westmere", &format!("restore {backup}"))).unwrap();
+    assert!(report.starts_with("Restored 1 versions"), "{report}");
+}

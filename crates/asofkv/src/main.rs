@@ -2,6 +2,7 @@
 
 mod allocator;
 mod cli;
+mod cpu;
 mod credentials;
 mod demo;
 mod dev;
@@ -22,7 +23,8 @@ use crate::flags::{Cli, Subcommand};
 
 fn main() -> ExitCode {
     // Before any file is read: a pipe gives its contents only once.
-    if std::env::args_os().nth(1).is_some_and(|subcommand| subcommand == "serve") {
+    let serves = std::env::args_os().nth(1).is_some_and(|subcommand| subcommand == "serve");
+    if serves && cpu::check().is_ok() {
         allocator::limit_arenas();
     }
     match flags::parse().and_then(run) {
@@ -51,6 +53,10 @@ fn runtime(subcommand: &Subcommand) -> std::io::Result<Runtime> {
 }
 
 fn run(cli: Cli) -> anyhow::Result<()> {
+    if matches!(cli.subcommand, Subcommand::Dev(_) | Subcommand::Serve(_) | Subcommand::Restore(_))
+    {
+        cpu::check()?;
+    }
     // Never dropped: after a failure, its tasks may be waiting for a disk that will not answer.
     let runtime = Box::leak(Box::new(runtime(&cli.subcommand)?));
     match cli.subcommand {
