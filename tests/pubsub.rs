@@ -64,6 +64,36 @@ fn a_subscriber_that_does_not_read_is_dropped_and_holds_up_nobody() {
 }
 
 #[test]
+fn a_subscriber_is_dropped_as_soon_as_more_than_32_mib_wait_for_it() {
+    let cluster = Cluster::start(1);
+    let mut late = subscribed(&cluster[0], &["SUBSCRIBE c"]);
+    let (mut publisher, line) = (cluster[0].client(), format!("PUBLISH c {}", "m".repeat(1 << 20)));
+    // Once it has caught up, it has the whole allowance again.
+    for _ in 0..2 {
+        (0..30).for_each(|_| assert_eq!(publisher.call(&line), ":1"));
+        (0..30).for_each(|_| assert_eq!(late.receive().unwrap().items()[0], "message"));
+    }
+
+    // A new connection has small buffers in the kernel. Sending keeps it from timing out.
+    drop(late);
+    let mut stalled = subscribed(&cluster[0], &["SUBSCRIBE c"]);
+    (0..48).for_each(|_| _ = publisher.call(&line).number());
+    wait_until("it to be dropped", || {
+        let _ = stalled.send(b"PING\r\n");
+        publisher.call("PUBSUB NUMSUB c") == "[c :0]"
+    });
+}
+
+#[test]
+fn a_subscriber_that_reads_nothing_times_out_even_while_messages_keep_coming() {
+    let cluster = Cluster::start(1);
+    let _stalled = subscribed(&cluster[0], &["SUBSCRIBE c"]);
+    let (mut publisher, line) = (cluster[0].client(), format!("PUBLISH c {}", "m".repeat(1 << 20)));
+    (0..20).for_each(|_| assert_eq!(publisher.call(&line), ":1"));
+    wait_until("it to be dropped", || publisher.call("PUBLISH c small") == ":0");
+}
+
+#[test]
 fn a_user_has_only_its_own_channels_and_loses_them_with_its_rights() {
     let cluster = Cluster::start(1);
     let mut admin = cluster[0].client();

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 
 /// What may wait for any subscriber; and for one, while less than `SHARED_BYTES` waits for all.
 const ASSURED_BYTES: usize = 64 << 10;
-const SUBSCRIBER_BYTES: usize = 32 << 20;
+pub const SUBSCRIBER_BYTES: usize = 32 << 20;
 const SHARED_BYTES: usize = 256 << 20;
 
 /// A message, counted once however many subscribers it waits for.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::counts::Uncounted;
-use super::mailbox::{Delivery, Dropped, Letter, Mailbox};
+use super::mailbox::{Delivery, Dropped, Letter, Mailbox, SUBSCRIBER_BYTES};
 use crate::node::Node;
 
 /// So that all of a node's counts fit in one request.
@@ -78,6 +78,9 @@ impl Node {
 }
 
 impl Subscriber<'_> {
+    /// A subscriber with more than this waiting for it is disconnected at its next message.
+    pub const MAX_WAITING_BYTES: usize = SUBSCRIBER_BYTES;
+
     pub fn names(&self, topic: Topic) -> &BTreeSet<Bytes> {
         &self.names[topic as usize]
     }

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use asofkv_cluster::{Delivery, Dropped};
+use asofkv_cluster::{Delivery, Dropped, Subscriber};
 use asofkv_commands::{Access, Command, Local, Message, Refusal, Reply, Topic};
 use bytes::Bytes;
 
@@ -90,7 +90,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Fails if the subscriber has missed messages, or has lost the right to some.
+    /// Fails if the subscriber has missed messages, is too far behind, or has lost the right to some.
     pub async fn send_messages(&mut self, socket: &mut Socket<'_>) -> io::Result<()> {
         let Some(subscriber) = &self.subscriber else { return Ok(()) };
         // They are counted before the users are looked at, so none is newer than those.
@@ -110,6 +110,11 @@ impl Session<'_> {
         for delivery in waiting {
             let Delivery { pattern, message: Message { channel, payload } } =
                 delivery.map_err(|Dropped| ErrorKind::ConnectionAborted)?;
+            // Messages that have moved on to the socket's buffer are still waiting.
+            if socket.unsent_message_bytes > Subscriber::MAX_WAITING_BYTES {
+                return Err(ErrorKind::ConnectionAborted.into());
+            }
+            let unsent_before = socket.output.len();
             let kind = Bytes::from(if pattern.is_some() { "pmessage" } else { "message" });
             let words = [kind].into_iter().chain(pattern).chain([channel, payload]);
             encode(
@@ -117,6 +122,7 @@ impl Session<'_> {
                 self.protocol,
                 &mut socket.output,
             );
+            socket.unsent_message_bytes += socket.output.len() - unsent_before;
             socket.make_room().await?;
         }
         Ok(())

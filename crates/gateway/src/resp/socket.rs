@@ -15,7 +15,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::unconstrained;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::io::poll_read_buf;
 
 use crate::tls::MaybeTls;
@@ -41,6 +41,11 @@ pub struct Socket<'a> {
     swollen: bool,
     all_unsent: &'a AtomicUsize,
     counted_unsent: usize,
+    /// How much of `output` is pub/sub messages, at most.
+    pub unsent_message_bytes: usize,
+    /// Since when output has been waiting while the client has neither read nor sent anything. It
+    /// is kept here because each new message for a subscriber cancels the wait on the socket.
+    stalled_since: Option<Instant>,
 }
 
 impl<'a> Socket<'a> {
@@ -54,6 +59,8 @@ impl<'a> Socket<'a> {
             swollen: false,
             all_unsent,
             counted_unsent: 0,
+            unsent_message_bytes: 0,
+            stalled_since: None,
         }
     }
 
@@ -65,6 +72,7 @@ impl<'a> Socket<'a> {
         }
         self.input.reserve((2 * self.last_read_bytes).clamp(MIN_READ_BYTES, MAX_READ_BYTES));
         self.last_read_bytes = self.send_until(Self::poll_read).await??;
+        self.stalled_since = None;
         self.swollen |= self.input.len() > MAX_READ_BYTES;
         Ok(self.last_read_bytes > 0)
     }
@@ -113,41 +121,47 @@ impl<'a> Socket<'a> {
 
     /// Even when the task has had its share of the thread, as it may next wait for seconds.
     pub async fn send_what_fits(&mut self) -> io::Result<()> {
-        unconstrained(poll_fn(|cx| Poll::Ready(self.try_send(cx).map(drop)))).await
+        unconstrained(poll_fn(|cx| Poll::Ready(self.try_send(cx)))).await
     }
 
     async fn send_until<T>(
         &mut self,
         mut event: impl FnMut(&mut Self, &mut Context<'_>) -> Poll<T>,
     ) -> io::Result<T> {
-        let mut stall = None;
+        let mut timer = None;
         poll_fn(|cx| {
-            let (unsent, is_sent) = (self.output.len(), self.try_send(cx)?);
-            if self.output.len() < unsent {
-                stall = None;
-            }
-            match event(self, cx) {
-                Poll::Pending if !is_sent => {
-                    let stall = stall.get_or_insert_with(|| Box::pin(sleep(STALL_TIMEOUT)));
-                    stall.as_mut().poll(cx).map(|()| Err(ErrorKind::TimedOut.into()))
+            self.try_send(cx)?;
+            match (event(self, cx), self.stalled_since) {
+                (Poll::Pending, Some(since)) => {
+                    let deadline = since + STALL_TIMEOUT;
+                    let timer = timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+                    timer.as_mut().reset(deadline);
+                    timer.as_mut().poll(cx).map(|()| Err(ErrorKind::TimedOut.into()))
                 }
-                happened => happened.map(Ok),
+                (happened, _) => happened.map(Ok),
             }
         })
         .await
     }
 
-    /// Returns whether all has been sent. If not, the task is woken when more can be.
-    fn try_send(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+    /// Sends what the socket takes now. If some is left, the task is woken when it takes more.
+    fn try_send(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         self.swollen |= self.output.len() > MAX_READ_BYTES;
         while !self.output.is_empty()
             && let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write(cx, &self.output)?
         {
             self.output
                 .advance(Some(written).filter(|&bytes| bytes > 0).ok_or(ErrorKind::WriteZero)?);
+            self.stalled_since = None;
         }
         self.count_unsent(self.output.len());
-        Ok(self.output.is_empty() && Pin::new(&mut self.stream).poll_flush(cx)?.is_ready())
+        self.unsent_message_bytes = self.unsent_message_bytes.min(self.output.len());
+        if self.output.is_empty() && Pin::new(&mut self.stream).poll_flush(cx)?.is_ready() {
+            self.stalled_since = None;
+        } else {
+            self.stalled_since.get_or_insert_with(Instant::now);
+        }
+        Ok(())
     }
 
     fn count_unsent(&mut self, bytes: usize) {
