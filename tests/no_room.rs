@@ -66,6 +66,28 @@ fn live_keys_that_fill_the_tightest_nodes_memory_get_oom_until_some_are_deleted(
 }
 
 #[test]
+fn used_memory_reaches_maxmemory_when_writes_start_to_get_oom() {
+    let cluster = Cluster::start_with(1, &["--memory-budget", "64MiB"]);
+    let (node, mut client, value) = (&cluster[0], cluster[0].client(), "v".repeat(4000));
+    let share = || node.info_number("used_memory") as f64 / node.info_number("maxmemory") as f64;
+    let setting = format!("maxmemory {}", node.info("maxmemory"));
+    assert_eq!(client.call("CONFIG GET MAXMEMORY"), &*format!("[{setting}]"));
+    let [_, both, _] = client.transaction(["SET k 1", "CONFIG GET maxmemory*", "GET k"]);
+    assert_eq!(both, &*format!("[maxmemory-policy noeviction {setting}]"));
+
+    // History leaves RAM when it has to, so it brings a node no nearer to OOM.
+    client.pipeline(vec![format!("SET hot {value}"); 2000]);
+    assert!(share() < 0.01, "{}", share());
+    let (written, refusal) = fill(&mut client, |n| format!("SET k{n} {value}"));
+    assert!(refusal.starts_with("-OOM live keys"), "{refusal}");
+    assert!((1.0..1.05).contains(&share()), "{}", share());
+
+    client.pipeline((0..written / 2).map(|n| format!("DEL k{n}")));
+    assert!((0.45..0.6).contains(&share()), "{}", share());
+    assert_eq!(client.call("SET fits again"), "+OK");
+}
+
+#[test]
 fn history_that_fills_the_disk_gets_oom_until_the_retention_is_shortened() {
     let mut cluster = Cluster::plan(1, &["--memory-budget", "32MiB"]);
     cluster[0].disk_mib = Some(128);

@@ -52,6 +52,8 @@ pub enum Sequel {
     Exec(Vec<Option<Command>>),
     /// The user has given itself this password, and stays logged in by it.
     Password(PasswordHash),
+    /// Adds this node's `maxmemory` to the reply of `CONFIG GET`.
+    MaxMemory,
     /// Waits, if the command has found nothing.
     Block(Box<Blocked>),
 }

@@ -234,6 +234,7 @@ impl<'a> Session<'a> {
                 let password = rules.iter().rev().find_map(|rule| rule.strip_prefix(b">"));
                 password.map(PasswordHash::of).map_or(Sequel::Nothing, Sequel::Password)
             }
+            _ if local::asks_for_maxmemory(command) => Sequel::MaxMemory,
             _ => Blocked::on(command).map_or(Sequel::Nothing, Sequel::Block),
         }
     }
@@ -292,6 +293,7 @@ impl<'a> Session<'a> {
                 }
                 done
             }
+            (Sequel::MaxMemory, reply) => local::with_maxmemory(self.server, reply).await,
             (_, reply) => reply,
         }
     }
@@ -304,6 +306,10 @@ impl<'a> Session<'a> {
                 continue;
             };
             let reply = match command.spec.access {
+                _ if local::asks_for_maxmemory(&command) => {
+                    let reply = from_the_node.next().unwrap_or_else(|| Refusal::BUG.into());
+                    local::with_maxmemory(self.server, reply).await
+                }
                 _ if bytes > asofkv_commands::limits::REPLY_BYTES => {
                     Refusal::fixed("ERR the reply would be larger than the limit of 64 MiB").into()
                 }

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use asofkv_commands::{Access, Body, Command, Local, Refusal, Watch, limits};
 use asofkv_store::{Db, OwnedKey, Timestamp};
 
+use super::local::asks_for_maxmemory;
+
 const TOO_LARGE: Refusal = Refusal::fixed(
     "ERR a transaction, with its watched keys, is limited to 64 MiB and a million arguments",
 );
@@ -101,8 +103,9 @@ impl Transaction {
                 local_commands.push(Some(command));
             } else {
                 command.db = db;
+                // The node evaluates that command, and the gateway then completes its reply.
+                local_commands.push(asks_for_maxmemory(&command).then(|| command.clone()));
                 commands.push(command);
-                local_commands.push(None);
             }
         }
         let watches = watches.into_iter().map(|(key, since)| Watch { key, since }).collect();

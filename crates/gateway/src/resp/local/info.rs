@@ -27,6 +27,14 @@ fn lines(fields: &[(&str, &dyn Display)]) -> String {
     fields.iter().map(|(name, value)| format!("{name}:{value}\r\n")).collect()
 }
 
+/// The part of the memory budget that live keys account for. They may fill only a fixed share of
+/// the budget, as the rest is for history, caches and buffers. Their size is scaled up by that
+/// share, so that writes get `OOM` when this figure reaches `maxmemory`, as they do in Redis.
+fn used_memory(status: &Status) -> u64 {
+    let scaled = u128::from(status.head_bytes) * status.memory_budget_bytes as u128;
+    (scaled / u128::from(status.head_limit_bytes.max(1))) as u64
+}
+
 fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
     let (clients, versions, uptime) = (&server.clients, &status.versions, server.started.elapsed());
     let keyspace =
@@ -67,8 +75,8 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
         (
             "Memory",
             lines(&[
-                ("used_memory", &versions.ram_bytes),
-                ("used_memory_human", &mebibytes(versions.ram_bytes)),
+                ("used_memory", &used_memory(status)),
+                ("used_memory_human", &mebibytes(used_memory(status))),
                 ("maxmemory", &status.memory_budget_bytes),
                 ("maxmemory_human", &mebibytes(status.memory_budget_bytes as u64)),
                 ("maxmemory_policy", &"noeviction"),

@@ -1,6 +1,7 @@
 //! The commands that concern the connection or this node, and so never reach the cluster.
 
 mod client;
+mod config;
 mod handshake;
 mod info;
 mod introspection;
@@ -12,6 +13,7 @@ use asofkv_cluster::Consistency;
 use asofkv_commands::{Access, Command, Local, Refusal, Reply};
 
 pub use self::client::author_of;
+pub use self::config::{asks_for_maxmemory, with_maxmemory};
 pub use self::handshake::names_replicated_user;
 pub use self::info::info;
 use super::session::Session;
