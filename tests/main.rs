@@ -6,6 +6,7 @@ mod audit;
 mod backup;
 mod blocking;
 mod catching_up;
+mod ci;
 mod clients;
 mod clocks;
 mod collections;
