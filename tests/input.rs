@@ -210,3 +210,14 @@ fn an_old_processor_is_named_as_the_cause_and_the_client_needs_no_pclmul() {
     let report = outcome(&mut emulated("Westmere", &format!("restore {backup}"))).unwrap();
     assert!(report.starts_with("Restored 1 versions"), "{report}");
 }
+
+#[test]
+fn a_retention_that_may_be_meant_as_months_is_refused() {
+    let cluster = Cluster::start(1);
+    let settings = cluster.agreed("CONFIG GET temporal.*");
+    for name in ["retention.default", "retention.prefix:a", "tier.archive_age", "tier.ram_age"] {
+        let reply = cluster.agreed(&format!("CONFIG SET temporal.{name} 1M")).to_string();
+        assert!(reply.starts_with("-ERR") && reply.contains("30d for a month"), "{reply}");
+    }
+    assert_eq!(cluster.agreed("CONFIG GET temporal.*"), settings);
+}

@@ -299,6 +299,28 @@ async fn a_node_that_is_sent_a_feature_it_lacks_stops_and_names_it() {
 }
 
 #[test]
+fn a_stored_setting_keeps_its_meaning_though_its_spelling_is_now_refused() {
+    let mut cluster = Cluster::plan(1, &[]);
+    cluster[0].is_previous_release = true;
+    cluster.start_all();
+    let set = "CONFIG SET temporal.retention.default 1M";
+    assert_eq!(cluster[0].client().call(set), "+OK");
+    restart_on(&mut cluster, 0, NEW);
+
+    for is_finalized in [false, true] {
+        if is_finalized {
+            cluster.run("upgrade finalize").unwrap();
+        }
+        assert!(cluster[0].client().call(set).to_string().contains("'1M' is ambiguous"));
+        assert_eq!(cluster[0].client().call("CONFIG SET temporal.gc_interval_ms 10"), "+OK");
+        restart_on(&mut cluster, 0, NEW);
+        let [watermark, now] = ["TEMPORAL WATERMARK", "TEMPORAL NOW"].map(|it| cluster.agreed(it));
+        let age_seconds = (now.number() - watermark.number()) / 1_000_000_000;
+        assert!((60..120).contains(&age_seconds), "{age_seconds}");
+    }
+}
+
+#[test]
 fn the_previous_command_line_and_sdk_work_against_a_finalized_cluster() {
     let cluster = Cluster::start(3);
     let (backup, digest) = (cluster.path("backup"), cluster.path("digest"));

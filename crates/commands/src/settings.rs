@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::acl::Users;
 use crate::retention::{Retention, parse_prefix};
-use crate::time::parse_duration;
+use crate::time::{parse_duration, parse_stored_duration};
 use crate::{Features, Refusal, printable};
 
 const ENABLED: &str = "temporal.enabled";
@@ -40,6 +40,8 @@ const FIXED: &[(&str, &str)] = &[
     ("save", ""),
     ("timeout", "0"),
 ];
+
+type DurationParser = fn(&[u8]) -> Result<Duration, String>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -82,12 +84,15 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Parses settings that were stored as text.
+    /// Parses settings that were stored as text. They keep the meaning that they had then, even if
+    /// `CONFIG SET` now refuses their spelling.
     pub fn with<'a>(
         changed: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
     ) -> Result<Self, Refusal> {
         let mut settings = Self::default();
-        changed.into_iter().try_for_each(|(name, value)| settings.set(name, value))?;
+        for (name, value) in changed {
+            settings.set_with(name, value, parse_stored_duration)?;
+        }
         Ok(settings)
     }
 
@@ -98,10 +103,14 @@ impl Settings {
     }
 
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> Result<(), Refusal> {
+        self.set_with(name, value, parse_duration)
+    }
+
+    fn set_with(&mut self, name: &[u8], value: &[u8], parse: DurationParser) -> Result<(), Refusal> {
         let refuse = |problem: String| setting_refused(name, &problem);
         let (name, mut value) = (tidy_name(name), tidy_value(value));
         if let Some(prefix) = name.strip_prefix(PREFIX_RETENTION.as_bytes()) {
-            return self.set_rule(prefix, value).map_err(refuse);
+            return self.set_rule(prefix, value, parse).map_err(refuse);
         }
         let known = str::from_utf8(&name).unwrap_or_default();
         match (known, FIXED.iter().find(|(fixed, _)| *fixed == known)) {
@@ -110,12 +119,12 @@ impl Settings {
                 value = if self.retention.is_enabled { b"true" } else { b"false" };
             }
             (DEFAULT_RETENTION, _) => {
-                self.retention.rules.insert(Vec::new(), parse_age(value).map_err(refuse)?);
+                self.retention.rules.insert(Vec::new(), parse_age(value, parse).map_err(refuse)?);
             }
             (GC_INTERVAL, _) => self.gc_interval = parse_interval(value).map_err(refuse)?,
-            (RAM_AGE, _) => self.ram_age = parse_age(value).map_err(refuse)?,
-            (ARCHIVE_AGE, _) => self.archive_age = parse_age(value).map_err(refuse)?,
-            (MAX_OFFSET, _) => self.max_offset = parse_duration(value).map_err(refuse)?,
+            (RAM_AGE, _) => self.ram_age = parse_age(value, parse).map_err(refuse)?,
+            (ARCHIVE_AGE, _) => self.archive_age = parse_age(value, parse).map_err(refuse)?,
+            (MAX_OFFSET, _) => self.max_offset = parse(value).map_err(refuse)?,
             (_, Some((_, fixed))) if value.eq_ignore_ascii_case(fixed.as_bytes()) => return Ok(()),
             (_, Some(_)) => return Err(refuse("can't set immutable config".to_owned())),
             (_, None) => {
@@ -130,7 +139,7 @@ impl Settings {
     }
 
     /// An empty value removes the rule.
-    fn set_rule(&mut self, prefix: &[u8], value: &[u8]) -> Result<(), String> {
+    fn set_rule(&mut self, prefix: &[u8], value: &[u8], parse: DurationParser) -> Result<(), String> {
         let name = rule_name(prefix);
         let prefix = parse_prefix(prefix)?;
         if prefix.is_empty() {
@@ -139,7 +148,7 @@ impl Settings {
             self.retention.rules.remove(prefix);
             self.changed.remove(&name[..]);
         } else {
-            self.retention.rules.insert(prefix.to_vec(), parse_age(value)?);
+            self.retention.rules.insert(prefix.to_vec(), parse_age(value, parse)?);
             self.changed.insert(name.into(), Bytes::copy_from_slice(value));
         }
         Ok(())
@@ -186,11 +195,12 @@ fn parse_switch(value: &[u8]) -> Result<bool, String> {
     }
 }
 
-fn parse_age(value: &[u8]) -> Result<Duration, String> {
+fn parse_age(value: &[u8], parse: DurationParser) -> Result<Duration, String> {
     if value.eq_ignore_ascii_case(b"forever") {
         return Ok(Duration::MAX);
     }
-    parse_duration(value).map_err(|problem| problem + ", or forever")
+    parse_stored_duration(value).map_err(|problem| problem + ", or forever")?;
+    parse(value)
 }
 
 fn parse_interval(value: &[u8]) -> Result<Duration, String> {
