@@ -221,3 +221,17 @@ fn a_retention_that_may_be_meant_as_months_is_refused() {
     }
     assert_eq!(cluster.agreed("CONFIG GET temporal.*"), settings);
 }
+
+#[test]
+fn acl_rules_copied_from_redis_or_valkey_are_accepted_but_a_typo_is_not() {
+    let cluster = Cluster::start(1);
+    let mut client = cluster[0].client();
+    for rules in ["on >pw ~* +@all -debug", "on nopass sanitize-payload ~* &* alldbs +@all"] {
+        assert_eq!(client.call(&format!("ACL SETUSER u reset {rules}")), "+OK");
+        assert_eq!(cluster[0].client().pipeline(["AUTH u pw", "SET k v"]), "[+OK +OK]");
+    }
+    for (rule, cause) in [("-debgu", "Unknown command"), ("db=1", "database")] {
+        let reply = client.call(&format!("ACL SETUSER u {rule}")).to_string();
+        assert!(reply.starts_with("-ERR") && reply.contains(cause), "{reply}");
+    }
+}
