@@ -28,6 +28,7 @@ mod like_redis;
 mod limits;
 mod membership;
 mod no_room;
+mod ordering;
 mod protocol;
 mod pubsub;
 mod random_histories;

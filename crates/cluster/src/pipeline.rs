@@ -4,11 +4,15 @@
 //! the write before it, so `SET a 1, GET a, SET a 2` reads 1 although `a` is 2 by then. That
 //! timestamp was given after the read arrived, so the read is linearizable and needs no fence.
 //! Reads with no write among them share one round of the fence.
+//!
+//! Settings, users and holds have no versions, so they cannot be read at an earlier timestamp. The
+//! requests are therefore split into groups, such that no write can change what an earlier read of
+//! its group sees or may do. A group starts only when the one before it has been answered.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
+use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Timestamp, WARMED_KEYS};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -51,6 +55,8 @@ impl Outage {
 pub struct Pipeline<'a> {
     node: &'a Node,
     steps: std::vec::IntoIter<Step>,
+    /// The requests of the groups that have not started.
+    later: Vec<Request>,
     consistency: Consistency,
     outage: Option<Outage>,
     /// When the next read takes place.
@@ -64,61 +70,101 @@ pub struct Pipeline<'a> {
 enum Step {
     Read(Request),
     Write(Written),
+    Refused(Refusal),
 }
 
 impl Node {
-    /// Makes the writes among the requests. The replies follow from the pipeline.
+    /// Starts the requests. The replies follow from the pipeline.
     pub async fn run(
         &self,
         requests: Vec<Request>,
         consistency: Consistency,
         outage: Option<Outage>,
     ) -> Pipeline<'_> {
-        let mut outage = outage.filter(|Outage(at)| at.elapsed() < Outage::HOLDS_FOR);
+        let mut pipeline = Pipeline {
+            node: self,
+            steps: Default::default(),
+            later: requests,
+            consistency,
+            outage: outage.filter(|Outage(at)| at.elapsed() < Outage::HOLDS_FOR),
+            moment: Moment::Unfenced(None),
+            claim: None,
+            read_ahead: VecDeque::new(),
+        };
+        pipeline.start_group().await;
+        pipeline
+    }
+
+    /// Refuses a request that must not be forwarded. The leader checks features too, but a leader of
+    /// an earlier release could not say what is wrong.
+    pub async fn check_write(&self, request: &Request) -> Result<(), Refusal> {
+        if self.features().check(request).is_err() && Box::pin(self.catch_up()).await {
+            return self.features().check(request);
+        }
+        Ok(())
+    }
+}
+
+/// How many of the requests can run as one group.
+fn group_len(requests: &[Request]) -> usize {
+    let (mut has_read, mut has_unversioned_read) = (false, false);
+    let must_wait = |request: &Request| {
+        if request.writes() {
+            return has_unversioned_read || (has_read && request.uses_unversioned_state());
+        }
+        has_read = true;
+        has_unversioned_read |= request.uses_unversioned_state();
+        false
+    };
+    requests.iter().position(must_wait).unwrap_or(requests.len())
+}
+
+impl Pipeline<'_> {
+    /// Makes the writes of the next group.
+    async fn start_group(&mut self) {
+        let (node, mut requests) = (self.node, std::mem::take(&mut self.later));
+        self.later = requests.split_off(group_len(&requests));
         let (mut steps, mut writes) = (Vec::with_capacity(requests.len()), Vec::new());
+        let is_upgrading = node.features() != Features::SUPPORTED;
         for request in requests {
-            if request.writes() {
+            if !request.writes() {
+                steps.push(Step::Read(request));
+            } else if is_upgrading && let Err(refusal) = node.check_write(&request).await {
+                steps.push(Step::Refused(refusal));
+            } else {
                 writes.push(request);
                 steps.push(Step::Write(Written::NotApplied));
-            } else {
-                steps.push(Step::Read(request));
             }
         }
 
         let is_mixed = !writes.is_empty() && writes.len() < steps.len();
-        let claim = is_mixed.then(|| self.vitals.claims.claim(&self.replica.state().store));
-        let mut moment = Moment::Unfenced(self.fence.is_down().then(|| self.vitals.clock.now()));
-        if !writes.is_empty() && outage.is_none() {
+        self.claim = is_mixed.then(|| node.vitals.claims.claim(&node.replica.state().store));
+        self.moment = Moment::Unfenced(node.fence.is_down().then(|| node.vitals.clock.now()));
+        if !writes.is_empty() && self.outage.is_none() {
             #[cfg(feature = "planted-bugs")]
             if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
-                self.forwarder.write(vec![without_ttl], Instant::now() + QUORUM_WAIT).await;
+                node.forwarder.write(vec![without_ttl], Instant::now() + QUORUM_WAIT).await;
             }
-            let results = self.forwarder.write(writes, Instant::now() + QUORUM_WAIT).await;
+            let results = node.forwarder.write(writes, Instant::now() + QUORUM_WAIT).await;
             if let Some(Written::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
-                moment = Moment::At(stamp.previous());
+                self.moment = Moment::At(stamp.previous());
             }
             if !results.iter().all(Written::is_applied) {
-                outage = Outage::now();
+                self.outage = Outage::now();
             }
             let slots = steps.iter_mut().filter(|step| matches!(step, Step::Write(_)));
             slots.zip(results).for_each(|(slot, result)| *slot = Step::Write(result));
         }
-        Pipeline {
-            node: self,
-            steps: steps.into_iter(),
-            consistency,
-            outage,
-            moment,
-            claim,
-            read_ahead: VecDeque::new(),
-        }
+        self.steps = steps.into_iter();
     }
-}
 
-impl Pipeline<'_> {
     /// The reply to the next request; nil past the last.
     pub async fn next(&mut self) -> Reply {
+        if self.steps.len() == 0 && !self.later.is_empty() {
+            Box::pin(self.start_group()).await;
+        }
         match self.steps.next() {
+            Some(Step::Refused(refusal)) => refusal.into(),
             Some(Step::Write(written)) => {
                 if let Written::Applied(stamp, _) = written {
                     self.moment = Moment::At(stamp);

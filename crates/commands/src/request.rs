@@ -98,6 +98,12 @@ impl Request {
         self.commands().iter().any(|command| command.spec.wide)
     }
 
+    /// Whether it reads or changes state that has no history: settings, users, holds or watermarks.
+    pub fn uses_unversioned_state(&self) -> bool {
+        let mut specs = self.commands().iter().map(|command| command.spec);
+        specs.any(|spec| spec.wide && (spec.admin || spec.access == Access::Inspect))
+    }
+
     /// About how much memory it holds.
     pub fn bytes(&self) -> usize {
         const OVERHEAD: usize = 32;

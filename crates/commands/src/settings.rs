@@ -106,7 +106,12 @@ impl Settings {
         self.set_with(name, value, parse_duration)
     }
 
-    fn set_with(&mut self, name: &[u8], value: &[u8], parse: DurationParser) -> Result<(), Refusal> {
+    fn set_with(
+        &mut self,
+        name: &[u8],
+        value: &[u8],
+        parse: DurationParser,
+    ) -> Result<(), Refusal> {
         let refuse = |problem: String| setting_refused(name, &problem);
         let (name, mut value) = (tidy_name(name), tidy_value(value));
         if let Some(prefix) = name.strip_prefix(PREFIX_RETENTION.as_bytes()) {
@@ -139,7 +144,12 @@ impl Settings {
     }
 
     /// An empty value removes the rule.
-    fn set_rule(&mut self, prefix: &[u8], value: &[u8], parse: DurationParser) -> Result<(), String> {
+    fn set_rule(
+        &mut self,
+        prefix: &[u8],
+        value: &[u8],
+        parse: DurationParser,
+    ) -> Result<(), String> {
         let name = rule_name(prefix);
         let prefix = parse_prefix(prefix)?;
         if prefix.is_empty() {

@@ -126,16 +126,13 @@ impl Stream {
         let mut reads =
             [Consistency::Linearizable, Consistency::Local].map(|kind| (kind, Group::default()));
         for pb::Call { id, sequence, since, request } in batch.calls {
-            let call =
-                request.ok_or(Refusal::fixed("ERR a call has no request that this release knows"));
-            let (call, mut request, consistency) =
-                match call.and_then(|call| Ok((api::plan(&call, &self.author)?, call))) {
-                    Ok(((request, consistency), call)) => (call, request, consistency),
-                    Err(refusal) => {
-                        refused.add(id, Err(refusal)).await;
-                        continue;
-                    }
-                };
+            let (call, mut request, consistency) = match self.plan(request).await {
+                Ok(planned) => planned,
+                Err(refusal) => {
+                    refused.add(id, Err(refusal)).await;
+                    continue;
+                }
+            };
             let trace =
                 self.gateway.sampler.follow(("grpc", api::name(&call)), &mut request, arrival);
             let group = if request.writes() {
@@ -183,6 +180,16 @@ impl Stream {
             });
         }
         Ok(())
+    }
+
+    async fn plan(&self, call: Option<Call>) -> Result<(Call, Request, Consistency), Refusal> {
+        let call =
+            call.ok_or(Refusal::fixed("ERR a call has no request that this release knows"))?;
+        let (request, consistency) = api::plan(&call, &self.author)?;
+        if request.writes() {
+            self.gateway.node.check_write(&request).await?;
+        }
+        Ok((call, request, consistency))
     }
 
     /// The group for a write: that of the one before it, if their numbers are consecutive.

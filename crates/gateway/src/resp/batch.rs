@@ -38,7 +38,7 @@ pub struct Slot {
 pub enum Step {
     Ready(Reply),
     Request(Trace, Sequel),
-    /// Put off, so that it reflects the writes before it.
+    /// Put off, so that it reflects the writes before it. It ends its batch, and so sees no later one.
     Info(Command),
     /// It has a reply for each name.
     Subscription(Command),

@@ -207,7 +207,10 @@ impl<'a> Session<'a> {
                     .push(command)
                     .map(|()| Step::Ready(Reply::status("QUEUED")));
             }
-            Access::Local(Local::Info) => return Ok(Step::Info(command)),
+            Access::Local(Local::Info) => {
+                batch.is_sealed = true;
+                return Ok(Step::Info(command));
+            }
             Access::Local(_) => return self.run_local(&command, batch),
             _ => {
                 let sequel = self.sequel_of(&command);
