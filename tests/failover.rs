@@ -182,3 +182,21 @@ fn a_majority_that_can_talk_makes_progress_in_a_partial_partition() {
     cluster.nodes.iter().for_each(Node::wait_until_ready);
     assert_exactly_once(&cluster, load);
 }
+
+#[test]
+fn readonly_reads_without_a_quorum_follow_the_clock() {
+    let mut cluster = Cluster::start(3);
+    let (leader, followers) = cluster.roles();
+    let mut client = cluster[followers[0]].client();
+    let replies = client.pipeline(["SET lock v PX 3000", "SET kept v", "GET kept", "READONLY"]);
+    assert_eq!(replies, "[+OK +OK v +OK]");
+    cluster[leader].kill();
+    cluster[followers[1]].kill();
+
+    wait_until("the lock to expire", || client.call("PTTL lock") == ":-2");
+    assert_eq!(client.pipeline(["GET lock", "DBSIZE", "GET kept"]), "[nil :1 v]");
+    assert_eq!(client.call("GET lock AT -1h"), "nil");
+    assert_eq!(client.call("GET kept AT -2s"), "v");
+    wait_until("the past to move on", || client.call("GET lock AT -1s") == "nil");
+    assert_eq!(client.call("GET kept AT -1s"), "v");
+}

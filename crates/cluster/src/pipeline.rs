@@ -26,7 +26,7 @@ const NO_QUORUM: Refusal =
 const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN this node is still catching up; try another");
 const BROKEN: Refusal = Refusal::fixed("CLUSTERDOWN this node's disk failed, and it is stopping");
 
-/// How long a local read waits for an expiry to be committed, before it lags instead.
+/// How long a local read waits for an expiry to be committed, before it goes by the clock alone.
 const LOCAL_WAIT: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -227,7 +227,7 @@ impl Pipeline<'_> {
                     if time <= clock =>
                 {
                     if !self.reach(time, Instant::now() + LOCAL_WAIT).await {
-                        self.moment = Moment::Now(Timestamp::ZERO);
+                        self.moment = Moment::Isolated(clock);
                     }
                 }
                 (Err(Pause::Until(time)), ..) => {

@@ -76,6 +76,7 @@ pub fn read(
     let (present, clock) = match moment {
         Moment::Unfenced(clock) => (latest, Clock::Unfenced(clock)),
         Moment::Now(clock) => (latest, Clock::Reading(clock.max(latest.time()))),
+        Moment::Isolated(clock) => (latest, Clock::Isolated(clock.max(latest.time()))),
         Moment::At(time) => {
             rewound = latest.rewind_pinned(time);
             (&rewound, Clock::Reading(time))

@@ -28,6 +28,9 @@ pub enum Moment {
     Unfenced(Option<Timestamp>),
     /// The store has every acknowledged write, and this is the cluster's clock.
     Now(Timestamp),
+    /// The node cannot have log time moved on, and the client accepts stale data. Keys expire, and
+    /// relative times count, by this clock.
+    Isolated(Timestamp),
     /// At this log time, which the store has reached and the caller has kept pinned.
     At(Timestamp),
 }
@@ -44,6 +47,8 @@ pub enum Clock {
     Unfenced(Option<Timestamp>),
     /// A read of the present. The clock may be ahead of log time.
     Reading(Timestamp),
+    /// The same, without waiting for log time to reach what the read relies on.
+    Isolated(Timestamp),
     /// A write, under this timestamp.
     Writing(Timestamp),
     /// Inside `ASOF`.
@@ -113,7 +118,9 @@ impl<'a> Context<'a> {
     pub fn now(&self) -> Result<Timestamp, Stop> {
         match self.clock {
             Clock::Unfenced(_) => Err(Pause::Fence.into()),
-            Clock::Reading(now) | Clock::Writing(now) | Clock::Past(now) => Ok(now),
+            Clock::Reading(now) | Clock::Isolated(now) | Clock::Writing(now) | Clock::Past(now) => {
+                Ok(now)
+            }
         }
     }
 

@@ -31,6 +31,7 @@ impl<'a> Context<'a> {
         let settled = match self.clock {
             Clock::Past(_) => true,
             Clock::Writing(stamp) => time < stamp,
+            Clock::Isolated(now) => time <= now,
             _ => time <= self.latest.time(),
         };
         if settled {
