@@ -40,6 +40,7 @@ mod sdk;
 mod security;
 mod starting;
 mod telemetry;
+mod timing;
 mod transactions;
 mod upgrade;
 mod watches;

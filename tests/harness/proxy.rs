@@ -1,20 +1,24 @@
-//! A proxy on the way from each node to each other, so that single links can be cut.
+//! A proxy on the way from each node to each other, so that links can be cut or slowed.
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Cluster, private_host};
 
 const POLL: Duration = Duration::from_millis(10);
 
-type Cuts = Mutex<HashSet<(usize, usize)>>;
+#[derive(Default)]
+struct Faults {
+    cuts: HashSet<(usize, usize)>,
+    round_trip: Duration,
+}
 
 /// The proxies end when this is dropped.
-pub struct Network(Arc<Cuts>);
+pub struct Network(Arc<Mutex<Faults>>);
 
 impl Network {
     pub fn start(size: usize) -> (Cluster, Self) {
@@ -27,26 +31,30 @@ impl Network {
         cluster.start_all();
         cluster.kill_all();
 
-        let cuts = Arc::<Cuts>::default();
+        let faults = Arc::default();
         let targets: Vec<_> = cluster.nodes.iter().map(|node| node.peer_address()).collect();
         for (from, node) in cluster.nodes.iter_mut().enumerate() {
             let link = |(to, target): (usize, &String)| {
-                Link { ends: (from, to), target: target.clone(), cuts: Arc::downgrade(&cuts) }
+                Link { ends: (from, to), target: target.clone(), faults: Arc::downgrade(&faults) }
                     .listen()
             };
             node.peers = targets.iter().enumerate().map(link).collect();
         }
         cluster.start_all();
-        (cluster, Self(cuts))
+        (cluster, Self(faults))
     }
 
     /// Silently holds back what these two nodes send each other, as a lost network would.
     pub fn cut(&self, one: usize, other: usize) {
-        self.0.lock().unwrap().extend([(one, other), (other, one)]);
+        self.0.lock().unwrap().cuts.extend([(one, other), (other, one)]);
     }
 
     pub fn heal(&self) {
-        self.0.lock().unwrap().clear();
+        self.0.lock().unwrap().cuts.clear();
+    }
+
+    pub fn set_round_trip(&self, round_trip: Duration) {
+        self.0.lock().unwrap().round_trip = round_trip;
     }
 }
 
@@ -54,7 +62,7 @@ impl Network {
 struct Link {
     ends: (usize, usize),
     target: String,
-    cuts: Weak<Cuts>,
+    faults: Weak<Mutex<Faults>>,
 }
 
 impl Link {
@@ -63,7 +71,7 @@ impl Link {
         let address = listener.local_addr().unwrap().to_string();
         listener.set_nonblocking(true).unwrap();
         thread::spawn(move || {
-            while self.cuts.strong_count() > 0 {
+            while self.faults.strong_count() > 0 {
                 match listener.accept() {
                     Ok((client, _)) => drop(self.connect(client)),
                     Err(_) => thread::sleep(POLL),
@@ -75,35 +83,45 @@ impl Link {
 
     fn connect(&self, client: TcpStream) -> io::Result<()> {
         let server = TcpStream::connect(&self.target)?;
-        for (mut from, mut to) in [(client.try_clone()?, server.try_clone()?), (server, client)] {
-            let link = self.clone();
+        for (from, mut to) in [(client.try_clone()?, server.try_clone()?), (server, client)] {
+            let (reader, writer) = (self.clone(), self.clone());
+            let (send, in_transit) = mpsc::sync_channel(256);
+            thread::spawn(move || reader.read(from, send));
             thread::spawn(move || {
-                let _ = link.relay(&mut from, &mut to);
+                let _ = writer.deliver(in_transit, &mut to);
                 to.shutdown(Shutdown::Both)
             });
         }
         Ok(())
     }
 
-    fn relay(&self, from: &mut TcpStream, to: &mut TcpStream) -> io::Result<()> {
-        to.set_nodelay(true)?;
+    /// The last piece is empty.
+    fn read(&self, mut from: TcpStream, send: mpsc::SyncSender<(Instant, Vec<u8>)>) -> Option<()> {
         let mut buffer = vec![0; 64 << 10];
         loop {
-            let len = from.read(&mut buffer)?;
-            while self
-                .cuts
-                .upgrade()
-                .ok_or(ErrorKind::BrokenPipe)?
-                .lock()
-                .unwrap()
-                .contains(&self.ends)
-            {
+            let len = from.read(&mut buffer).ok()?;
+            let due = Instant::now() + self.faults.upgrade()?.lock().unwrap().round_trip / 2;
+            send.send((due, buffer[..len].to_vec())).ok().filter(|()| len > 0)?;
+        }
+    }
+
+    fn deliver(
+        &self,
+        in_transit: mpsc::Receiver<(Instant, Vec<u8>)>,
+        to: &mut TcpStream,
+    ) -> io::Result<()> {
+        to.set_nodelay(true)?;
+        for (due, bytes) in in_transit {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            while self.is_cut().ok_or(ErrorKind::BrokenPipe)? {
                 thread::sleep(POLL);
             }
-            if len == 0 {
-                return Ok(());
-            }
-            to.write_all(&buffer[..len])?;
+            to.write_all(&bytes)?;
         }
+        Ok(())
+    }
+
+    fn is_cut(&self) -> Option<bool> {
+        Some(self.faults.upgrade()?.lock().unwrap().cuts.contains(&self.ends))
     }
 }

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 
 use anyhow::{Context, anyhow};
-use asofkv_cluster::{Config, Node};
+use asofkv_cluster::{Config, Node, Timing};
 use asofkv_commands::limits;
 use asofkv_gateway::{Gateway, Options, grpc, http, resp};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -36,6 +36,8 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
 
 async fn serve(flags: Serve) -> anyhow::Result<()> {
     let archive_url = values::archive_url(flags.archive_url.as_deref())?;
+    let timing = Timing::new(flags.heartbeat_interval, flags.election_timeout)
+        .map_err(anyhow::Error::msg)?;
     let credentials = Credentials::read(&flags.security)?;
     let stop_requested = stop::requested(flags.stop_with_stdin)?;
     let (max_clients, max_others) = make_room_for_clients();
@@ -69,6 +71,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         log_retention_bytes: flags.log_retention,
         disk_reserve_bytes: flags.disk_reserve,
         archive_url,
+        timing,
     };
     let node = Node::start(config, peer_listener).await?;
     telemetry::observe(node.clone());

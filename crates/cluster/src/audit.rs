@@ -12,7 +12,6 @@ use prost::Message;
 use tokio::time::timeout;
 
 use crate::archive::Patience;
-use crate::config::QUORUM_WAIT;
 use crate::node::Node;
 use crate::transport::Lane;
 
@@ -56,7 +55,7 @@ impl Node {
     ) -> Result<AuditPage, Refusal> {
         let turn = self.turns.audits.clone().acquire_owned().await;
         // A node that is behind might look for segments that have rightly been deleted.
-        timeout(QUORUM_WAIT, self.caught_up()).await.map_err(|_| BEHIND)?;
+        timeout(self.config.timing.quorum_wait(), self.caught_up()).await.map_err(|_| BEHIND)?;
         if request.timestamp > self.log_time().0 {
             return Err(Refusal::fixed("ERR an audit's timestamp must not be in the future"));
         }

@@ -1,11 +1,9 @@
-//! What a node is started with, and the timing that all nodes share.
+//! What a node is started with, and the limits that all nodes share.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use openraft::SnapshotPolicy;
-
-use crate::{ArchiveUrl, PeerSecurity};
+use crate::{ArchiveUrl, PeerSecurity, Timing};
 
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
@@ -24,22 +22,11 @@ pub struct Config {
     /// Free space that is kept for deletes and for other programs. By default it follows the disk's size.
     pub disk_reserve_bytes: Option<u64>,
     pub archive_url: Option<ArchiveUrl>,
+    pub timing: Timing,
 }
-
-/// How long a request waits for a quorum: under the five seconds promised, over one failover.
-pub const QUORUM_WAIT: Duration = Duration::from_millis(4500);
 
 /// The pause before a leader that did not answer is asked again.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
-
-/// Also how long a heartbeat may take.
-const HEARTBEAT_MS: u64 = 150;
-const ELECTION_MIN_MS: u64 = 500;
-/// Also the leader's lease. A failover takes the lease and one election timeout: 1.3 to 1.6 s.
-const ELECTION_MAX_MS: u64 = 800;
-
-/// A leader that has heard from no quorum for this long has lost it.
-pub const QUORUM_LOSS: Duration = Duration::from_millis(2 * ELECTION_MAX_MS);
 
 /// An entry takes no more requests, and a message to a follower no more entries, past this size.
 pub const BATCH_BYTES: usize = 1 << 20;
@@ -57,25 +44,5 @@ impl Config {
 
     pub(crate) fn store_memory_bytes(&self) -> usize {
         self.memory_bytes - self.log_memory_bytes()
-    }
-}
-
-pub fn raft_config() -> openraft::Config {
-    openraft::Config {
-        cluster_name: "asofkv".to_owned(),
-        heartbeat_interval: HEARTBEAT_MS,
-        election_timeout_min: ELECTION_MIN_MS,
-        election_timeout_max: ELECTION_MAX_MS,
-        enable_pre_vote: Some(true),
-        // A restarted leader has forgotten its lease and its pending effects.
-        enable_leader_restore: Some(false),
-        quorum_loss_probe_interval: Some(QUORUM_LOSS.as_millis() as u64),
-        backoff: "25ms 50ms 100ms ...300ms".to_owned(),
-        max_payload_entries: 1024,
-
-        // `duties` snapshots and purges by bytes, which openraft cannot count.
-        snapshot_policy: SnapshotPolicy::Never,
-        max_in_snapshot_log_to_keep: u64::MAX,
-        ..openraft::Config::default()
     }
 }

@@ -9,7 +9,6 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, RaftMetrics};
 use tokio::time::{Instant, sleep};
 
-use crate::config::QUORUM_WAIT;
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::types::Types;
@@ -38,7 +37,7 @@ pub async fn tick_when_idle(node: Arc<Node>) -> Result<()> {
             (last_time, last_moved) = (time, Instant::now());
         }
         if node.raft.is_leader() && last_moved.elapsed() + DUTY_INTERVAL >= TICK_INTERVAL {
-            node.forwarder.write(vec![Request::tick()], Instant::now() + QUORUM_WAIT).await;
+            node.forwarder.write(vec![Request::tick()]).await;
         }
     }
 }

@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
 use crate::archive::{Archive, adopter, archivist};
-use crate::config::{Config, QUORUM_LOSS, raft_config};
+use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::duties;
 use crate::error::{Alarm, Error, Result};
@@ -82,10 +82,10 @@ impl Node {
             }
         })?;
 
-        let peers = Arc::new(Peers::new(dir.clone(), config.peer_security.clone()));
+        let peers = Arc::new(Peers::new(dir.clone(), config.peer_security.clone(), config.timing));
         let network = Network::new(peers.clone());
         let machine = StateMachine { replica: replica.clone(), alarm: alarm.clone() };
-        let timing = Arc::new(raft_config().validate().map_err(Error::stopped)?);
+        let timing = Arc::new(config.timing.raft_config().validate().map_err(Error::stopped)?);
         let raft = tokio::select! {
             biased;
             cause = alarm.raised() => return Err(cause),
@@ -102,6 +102,7 @@ impl Node {
             peers: peers.clone(),
             door: door.clone(),
             leadership: leadership.clone(),
+            timing: config.timing,
         };
         let vitals = Arc::<Vitals>::default();
         let (fence, readers) = Fence::new();
@@ -139,6 +140,7 @@ impl Node {
             leadership: self.leadership.clone(),
             vitals: self.vitals.clone(),
             archive: self.archive.clone(),
+            timing: self.config.timing,
         };
         let runtime = tokio::runtime::Handle::current();
         self.alarm.spawn_thread("proposer", move || runtime.block_on(proposer.run()))?;
@@ -178,7 +180,7 @@ impl Node {
 
     /// Applies every acknowledged write, if that can be done promptly. Returns whether it could.
     pub async fn catch_up(&self) -> bool {
-        tokio::time::timeout(QUORUM_LOSS / 2, self.caught_up()).await.is_ok()
+        tokio::time::timeout(self.config.timing.quorum_loss() / 2, self.caught_up()).await.is_ok()
     }
 
     pub(crate) async fn caught_up(&self) {

@@ -17,7 +17,6 @@ use asofkv_store::{Timestamp, WARMED_KEYS};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::claims::Claim;
-use crate::config::QUORUM_WAIT;
 use crate::forwarder::Written;
 use crate::node::Node;
 
@@ -143,9 +142,9 @@ impl Pipeline<'_> {
         if !writes.is_empty() && self.outage.is_none() {
             #[cfg(feature = "planted-bugs")]
             if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
-                node.forwarder.write(vec![without_ttl], Instant::now() + QUORUM_WAIT).await;
+                node.forwarder.write(vec![without_ttl]).await;
             }
-            let results = node.forwarder.write(writes, Instant::now() + QUORUM_WAIT).await;
+            let results = node.forwarder.write(writes).await;
             if let Some(Written::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
                 self.moment = Moment::At(stamp.previous());
             }
@@ -268,7 +267,7 @@ impl Pipeline<'_> {
         let Node { forwarder, replica, .. } = self.node;
         let tick_until_then = async {
             while let [Written::Applied(stamp, _)] =
-                forwarder.write(vec![Request::tick()], deadline).await[..]
+                forwarder.write(vec![Request::tick()]).await[..]
             {
                 if stamp >= time {
                     break;
@@ -288,7 +287,12 @@ impl Pipeline<'_> {
     }
 
     fn deadline(&self) -> Instant {
-        Instant::now() + if self.outage.is_none() { QUORUM_WAIT } else { Duration::ZERO }
+        Instant::now()
+            + if self.outage.is_none() {
+                self.node.config.timing.quorum_wait()
+            } else {
+                Duration::ZERO
+            }
     }
 
     async fn wait<T>(

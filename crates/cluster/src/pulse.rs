@@ -104,7 +104,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         let readings: Vec<_> = readings.collect();
 
         heard.retain(|old| {
-            old.at.elapsed() < SILENCE
+            old.at.elapsed() < node.config.timing.scale(SILENCE)
                 && membership.get_node(&old.reading.node).is_some()
                 && answers.iter().all(|new| new.reading.node != old.reading.node)
         });
@@ -112,7 +112,8 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         *node.vitals.outlook.write() = Arc::new(outlook(&heard, members));
         let with_sound_clocks = guard.check(&node, &readings, voters.len());
         let may_hand_on = node.raft.is_leader()
-            && last_handover.is_none_or(|at| at.elapsed() > HANDOVER_INTERVAL);
+            && last_handover
+                .is_none_or(|at| at.elapsed() > node.config.timing.scale(HANDOVER_INTERVAL));
         if may_hand_on
             && let Some((successor, reason)) = successor(&node, &heard, with_sound_clocks)
         {
@@ -158,7 +159,10 @@ pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::P
         return Some(report(node));
     }
     let mut client = node.peers.client(id, member, Lane::Control).ok()?;
-    let answer = timeout(ANSWER_TIMEOUT, client.pulse(pb::PulseRequest {})).await.ok()?;
+    let answer =
+        timeout(node.config.timing.scale(ANSWER_TIMEOUT), client.pulse(pb::PulseRequest {}))
+            .await
+            .ok()?;
     if answer.as_ref().is_err_and(|status| status.code() == tonic::Code::PermissionDenied) {
         node.note_removal();
     }

@@ -13,11 +13,12 @@ use asofkv_proto::internal::change_request::Change;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::config::{QUORUM_WAIT, RELEASE, RETRY_PAUSE};
+use crate::config::{RELEASE, RETRY_PAUSE};
 use crate::error::Result;
 use crate::membership::changes;
 use crate::node::Node;
 use crate::pulse::{self, Vitals};
+use crate::timing::Timing;
 use crate::types::{Proposal, Raft};
 
 /// The only release that reports no build.
@@ -80,7 +81,7 @@ pub async fn finalize(node: &Node) -> std::result::Result<(), Refusal> {
         return Ok(());
     }
     check_members(node).await?;
-    if !require_all_features(&node.raft).await {
+    if !require_all_features(&node.raft, node.config.timing).await {
         return Err(changes::UNCONFIRMED);
     }
     let version = Features::SUPPORTED.cluster_version();
@@ -109,17 +110,17 @@ async fn check_members(node: &Node) -> std::result::Result<(), Refusal> {
 }
 
 /// Returns whether the entry is known to have been applied.
-async fn require_all_features(raft: &Raft) -> bool {
+async fn require_all_features(raft: &Raft, timing: Timing) -> bool {
     let written = raft.client_write(Proposal::RequireFeatures(Features::SUPPORTED));
-    matches!(timeout(QUORUM_WAIT, written).await, Ok(Ok(_)))
+    matches!(timeout(timing.quorum_wait(), written).await, Ok(Ok(_)))
 }
 
 /// Starts a cluster that has never taken a write at the newest version, unless a founder runs an
 /// earlier release. Returns `false` if the leader should try again before it takes writes.
-pub async fn start_at_newest_version(raft: &Raft, vitals: &Vitals) -> bool {
+pub async fn start_at_newest_version(raft: &Raft, vitals: &Vitals, timing: Timing) -> bool {
     let (founders, began) = (raft.voter_ids().count(), Instant::now());
     while vitals.outlook().live.len() < founders {
-        if began.elapsed() > FOUNDERS_WAIT {
+        if began.elapsed() > timing.scale(FOUNDERS_WAIT) {
             return true;
         }
         sleep(RETRY_PAUSE).await;
@@ -129,7 +130,7 @@ pub async fn start_at_newest_version(raft: &Raft, vitals: &Vitals) -> bool {
         Features::SUPPORTED.first_missing_from(&supported).is_some()
     };
     let outlook = vitals.outlook();
-    outlook.live.values().any(is_behind) || require_all_features(raft).await
+    outlook.live.values().any(is_behind) || require_all_features(raft, timing).await
 }
 
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.

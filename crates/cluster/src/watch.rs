@@ -10,13 +10,14 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::claims::Ticket;
-use crate::config::QUORUM_WAIT;
 use crate::{Consistency, Node};
 
 /// A watch that is further behind no longer holds the watermarks back.
 const CLAIM_LIFETIME: Duration = Duration::from_secs(60);
 /// Long enough for the leader to have heard of a new claim.
 const CLAIM_DELAY: Duration = Duration::from_millis(800);
+/// A watch, or a watermark, that is closer than this to log time is keeping up with the present.
+const RECENT: Duration = Duration::from_millis(4500);
 /// Under load, events gather for this long, so that a page is worth its cost.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
@@ -49,7 +50,7 @@ impl Node {
         let log_time = self.replica.progress().time;
         let claim = self.vitals.claims.ticket(log_time, CLAIM_LIFETIME);
         let is_close =
-            log_time.since(self.replica.state().store.pin().watermarks().highest()) < QUORUM_WAIT;
+            log_time.since(self.replica.state().store.pin().watermarks().highest()) < RECENT;
         if spec.after.is_none() && is_close {
             // With hardly any retention, the watermark would otherwise overtake the start.
             sleep(CLAIM_DELAY).await;
@@ -81,14 +82,13 @@ impl Watch<'_> {
         loop {
             let after = self.position.after;
             let moved = replica.reached(|progress| progress.time > after);
-            timeout(QUORUM_WAIT, moved).await.map_err(|_| STALLED)?;
+            timeout(self.node.config.timing.quorum_wait(), moved).await.map_err(|_| STALLED)?;
             sleep_until(self.last_poll + POLL_INTERVAL).await;
             self.last_poll = Instant::now();
             let (turns, lag) = (&self.node.turns, replica.progress().time.since(after));
-            let _turn =
-                if lag < QUORUM_WAIT { &turns.live_watches } else { &turns.lagging_watches }
-                    .acquire()
-                    .await;
+            let _turn = if lag < RECENT { &turns.live_watches } else { &turns.lagging_watches }
+                .acquire()
+                .await;
             let events = self.page(replica.progress().time).await?;
             if !events.is_empty() || started.elapsed() >= PROGRESS_INTERVAL {
                 return Ok(events);

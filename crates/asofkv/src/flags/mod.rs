@@ -120,6 +120,14 @@ pub struct Serve {
     #[arg(long, env = "ASOFKV_ADVERTISE_ADDR", value_name = "HOST:PORT", value_parser = address)]
     pub advertise_addr: Option<String>,
 
+    /// How often the leader calls each follower; must exceed the round trip between nodes
+    #[arg(long, env = "ASOFKV_HEARTBEAT_INTERVAL", value_name = "DURATION", default_value = "300ms", value_parser = values::timeout)]
+    pub heartbeat_interval: Duration,
+
+    /// Followers elect a new leader after 1.4 to 2 times this much silence; the same on each node
+    #[arg(long, env = "ASOFKV_ELECTION_TIMEOUT", value_name = "DURATION", default_value = "1s", value_parser = values::timeout)]
+    pub election_timeout: Duration,
+
     #[command(flatten)]
     pub security: Security,
 

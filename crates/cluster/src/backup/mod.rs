@@ -17,7 +17,6 @@ use tokio::time::timeout;
 
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};
-use crate::config::QUORUM_WAIT;
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::replica::export_of;
@@ -51,7 +50,7 @@ impl Node {
         let turn = self.turns.backups.clone().try_acquire_owned();
         let turn =
             turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
-        let patience = if needs_quorum { QUORUM_WAIT } else { QUORUM_WAIT / 8 };
+        let patience = self.config.timing.quorum_wait() / if needs_quorum { 1 } else { 8 };
         if timeout(patience, self.caught_up()).await.is_err() && needs_quorum {
             return Err(Refusal::fixed("CLUSTERDOWN no quorum could be reached"));
         } else if self.replica.progress().index.is_none() {

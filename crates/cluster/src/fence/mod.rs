@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep, timeout};
 use self::line::Line;
 use self::witnesses::Witnesses;
 pub use self::witnesses::is_quorum;
-use crate::config::{QUORUM_LOSS, QUORUM_WAIT, RETRY_PAUSE};
+use crate::config::RETRY_PAUSE;
 use crate::error::Result;
 use crate::leadership::Leader;
 use crate::node::Node;
@@ -74,7 +74,7 @@ impl Fence {
 }
 
 pub async fn run(node: Arc<Node>, mut arrivals: mpsc::Receiver<Reader>) -> Result<()> {
-    let (mut readers, mut failing_since) = (Vec::new(), None);
+    let (timing, mut readers, mut failing_since) = (node.config.timing, Vec::new(), None);
     let (mut leadership, mut rounds) = (node.leadership.clone(), Rounds::default());
     while !readers.is_empty() || arrivals.recv_many(&mut readers, QUEUED_READERS).await > 0 {
         // Commands that have already arrived would otherwise miss this round by microseconds.
@@ -87,14 +87,14 @@ pub async fn run(node: Arc<Node>, mut arrivals: mpsc::Receiver<Reader>) -> Resul
             None => None,
             Some(leader) => tokio::select! {
                 biased;
-                round = timeout(ROUND_TIMEOUT, rounds.next(&node, &leader)) => round.ok().flatten(),
+                round = timeout(timing.scale(ROUND_TIMEOUT), rounds.next(&node, &leader)) => round.ok().flatten(),
                 () = leadership.ended(&leader) => None,
             },
         };
         failing_since = confirmed.is_none().then(|| failing_since.unwrap_or_else(Instant::now));
         node.fence
             .is_down
-            .store(failing_since.is_some_and(|at| at.elapsed() > QUORUM_LOSS), Relaxed);
+            .store(failing_since.is_some_and(|at| at.elapsed() > timing.quorum_loss()), Relaxed);
         match confirmed {
             Some(confirmed) => readers.drain(..).for_each(|reader| _ = reader.send(confirmed)),
             None => {
@@ -156,7 +156,7 @@ pub async fn answer(
     node.network.note_clients_of(caller);
     let mut confirmed = as_leader(node)?;
     if !is_quorum(&node.membership(), &[caller, confirmed.leader.node_id]) {
-        confirmed = timeout(QUORUM_WAIT, node.fence.confirm()).await.ok()?;
+        confirmed = timeout(node.config.timing.quorum_wait(), node.fence.confirm()).await.ok()?;
     }
     let Confirmed { index, clock, leader } = confirmed;
     Some(pb::FenceResponse {

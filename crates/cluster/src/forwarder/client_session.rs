@@ -4,11 +4,9 @@ use asofkv_commands::{Reply, Request};
 use asofkv_store::Timestamp;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
 
-use super::queue::{Queue, Waiting};
+use super::queue::Waiting;
 use super::{Session, Written};
-use crate::config::QUORUM_WAIT;
 use crate::error::Result;
 use crate::node::Node;
 
@@ -33,9 +31,7 @@ pub struct ClientSession {
 impl Node {
     pub fn client_session(&self, id: u64) -> ClientSession {
         let ((orders, arrivals), mut task) = (mpsc::channel(QUEUED_ORDERS), JoinSet::new());
-        let session =
-            Session { id, replica: self.replica.clone(), arrivals, queue: Queue::default() };
-        task.spawn(session.run(self.dialer.clone()));
+        task.spawn(Session::new(id, &self.dialer, arrivals).run(self.dialer.clone()));
         ClientSession { orders, _task: task }
     }
 }
@@ -49,7 +45,7 @@ impl ClientSession {
         requests: Vec<Request>,
     ) -> impl Future<Output = Vec<Reply>> + use<> {
         let count = requests.len();
-        let (waiting, results) = Waiting::new(requests, Instant::now() + QUORUM_WAIT);
+        let (waiting, results) = Waiting::new(requests);
         let _ = self.orders.send(waiting.numbered(numbering)).await;
         async move {
             let results = results.await.unwrap_or_else(|_| vec![Written::Uncertain; count]);

@@ -13,6 +13,7 @@ use crate::config::RETRY_PAUSE;
 use crate::leadership::{Leader, Leadership};
 use crate::proposer::{Answer, Door, Parcel};
 use crate::replica::Replica;
+use crate::timing::Timing;
 use crate::transport::{Lane, Peers};
 
 const LINK_PARCELS: usize = 16;
@@ -23,6 +24,7 @@ pub struct Dialer {
     pub peers: Arc<Peers>,
     pub door: Arc<Door>,
     pub leadership: Leadership,
+    pub timing: Timing,
 }
 
 pub struct Link {

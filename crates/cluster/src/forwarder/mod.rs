@@ -59,16 +59,15 @@ pub struct Forwarder(mpsc::Sender<Waiting>);
 impl Forwarder {
     pub fn start(dialer: Dialer, alarm: &Alarm) -> Self {
         let (send, arrivals) = mpsc::channel(QUEUED_ORDERS);
-        let replica = dialer.replica.clone();
-        let session = Session { id: random_id(), replica, arrivals, queue: Queue::default() };
+        let session = Session::new(random_id(), &dialer, arrivals);
         alarm.spawn("forwarder", session.run(dialer));
         Self(send)
     }
 
     /// Has the requests evaluated in order, and returns a result for each.
-    pub async fn write(&self, requests: Vec<Request>, deadline: Instant) -> Vec<Written> {
+    pub async fn write(&self, requests: Vec<Request>) -> Vec<Written> {
         let count = requests.len();
-        let (waiting, results) = Waiting::new(requests, deadline);
+        let (waiting, results) = Waiting::new(requests);
         if self.0.send(waiting).await.is_err() {
             return vec![Written::NotApplied; count];
         }
@@ -84,6 +83,11 @@ struct Session {
 }
 
 impl Session {
+    fn new(id: u64, dialer: &Dialer, arrivals: mpsc::Receiver<Waiting>) -> Self {
+        let queue = Queue::new(dialer.timing.quorum_wait());
+        Self { id, replica: dialer.replica.clone(), arrivals, queue }
+    }
+
     async fn run(mut self, mut dialer: Dialer) -> Result<()> {
         loop {
             let link = {

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::{Numbering, Written};
-use crate::config::{BATCH_BYTES, QUORUM_WAIT, WINDOW_BYTES};
+use crate::config::{BATCH_BYTES, WINDOW_BYTES};
 use crate::error::Result;
 use crate::proposer::{Order, Parcel};
 
@@ -28,22 +28,22 @@ pub struct Waiting {
     /// From a client that numbers its own.
     acknowledged: Option<u64>,
     bytes: usize,
-    deadline: Instant,
+    arrival: Instant,
     results: Vec<Written>,
     done: oneshot::Sender<Vec<Written>>,
 }
 
 impl Waiting {
-    pub fn new(
-        requests: Vec<Request>,
-        deadline: Instant,
-    ) -> (Self, oneshot::Receiver<Vec<Written>>) {
+    pub fn new(requests: Vec<Request>) -> (Self, oneshot::Receiver<Vec<Written>>) {
         let (results, bytes) =
             (Vec::with_capacity(requests.len()), requests.iter().map(Request::bytes).sum());
         let requests = requests.into_iter().map(Ok).collect();
         let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
         let (done, answered) = oneshot::channel();
-        (Self { order, acknowledged: None, bytes, deadline, results, done }, answered)
+        (
+            Self { order, acknowledged: None, bytes, arrival: Instant::now(), results, done },
+            answered,
+        )
     }
 
     pub fn numbered(self, Numbering { first_sequence, acknowledged, since }: Numbering) -> Self {
@@ -62,6 +62,7 @@ impl Waiting {
 /// The session's unanswered orders, by sequence number. One for each waiting caller.
 #[derive(Default)]
 pub struct Queue {
+    quorum_wait: Duration,
     orders: VecDeque<Waiting>,
     next_sequence: u64,
     /// A client's own session: it may yet ask again for a reply that this node has passed on.
@@ -76,6 +77,10 @@ pub struct Queue {
 }
 
 impl Queue {
+    pub fn new(quorum_wait: Duration) -> Self {
+        Self { quorum_wait, ..Self::default() }
+    }
+
     pub fn push(&mut self, mut waiting: Waiting) {
         match waiting.acknowledged {
             None => waiting.order.first_sequence = self.next_sequence,
@@ -86,9 +91,10 @@ impl Queue {
     }
 
     pub fn oldest_deadline(&self) -> Option<Instant> {
-        let extended = self.last_progress.map(|at| at + QUORUM_WAIT);
-        let deadline = self.orders.front()?.deadline;
-        Some(extended.unwrap_or(deadline).clamp(deadline, deadline + LONGEST_EXTENSION))
+        let arrival = self.orders.front()?.arrival;
+        let start =
+            self.last_progress.unwrap_or(arrival).clamp(arrival, arrival + LONGEST_EXTENSION);
+        Some(start + self.quorum_wait)
     }
 
     pub fn note_progress(&mut self) {
@@ -134,7 +140,7 @@ impl Queue {
         self.note_progress();
         let is_idle = self.orders.is_empty() && self.acknowledged_by_client.is_none();
         if is_idle && receipt.replies.len() > IDLE_REPLY_BYTES {
-            self.push(Waiting::new(vec![Request::tick()], Instant::now()).0);
+            self.push(Waiting::new(vec![Request::tick()]).0);
         }
         Ok(())
     }
@@ -176,7 +182,7 @@ mod tests {
     use super::*;
 
     fn push(queue: &mut Queue, requests: usize) -> impl FnOnce() -> Vec<Written> + use<> {
-        let (waiting, mut results) = Waiting::new(vec![Request::tick(); requests], Instant::now());
+        let (waiting, mut results) = Waiting::new(vec![Request::tick(); requests]);
         queue.push(waiting);
         move || results.try_recv().unwrap()
     }

@@ -8,9 +8,9 @@ use asofkv_store::Db;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
-use crate::config::{QUORUM_WAIT, RETRY_PAUSE};
+use crate::config::RETRY_PAUSE;
 use crate::error::{Error, Result};
 use crate::forwarder::Written;
 use crate::node::Node;
@@ -42,7 +42,8 @@ impl Node {
     pub async fn count_subscribers(&self) {
         let uncounted = &self.replica.subscriptions.uncounted;
         let (changes, mut told) = (uncounted.changes.lock().0, uncounted.told.subscribe());
-        let _ = timeout(QUORUM_WAIT, told.wait_for(|&told| told >= changes)).await;
+        let _ =
+            timeout(self.config.timing.quorum_wait(), told.wait_for(|&told| told >= changes)).await;
     }
 }
 
@@ -53,7 +54,7 @@ pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
         let (changes, names, words) = report(&node, is_in_step);
         let command = Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.0))?;
         let request = Request { author: Arc::default(), body: Body::Single(command) };
-        let written = node.forwarder.write(vec![request], Instant::now() + QUORUM_WAIT).await;
+        let written = node.forwarder.write(vec![request]).await;
         is_in_step =
             matches!(&written[..], [Written::Applied(_, count)] if *count == Reply::count(names));
         if !is_in_step {

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use openraft::ChangeMembers;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::config::{QUORUM_WAIT, RETRY_PAUSE};
+use crate::config::RETRY_PAUSE;
 use crate::node::Node;
 use crate::transport::Lane;
 use crate::types::{Member, NodeId, StoredMembership};
@@ -37,7 +37,7 @@ pub fn from_wire(pb::ChangeResponse { refusal }: pb::ChangeResponse) -> Outcome 
 /// Asks whichever node leads, again and again. Making a change twice does no harm.
 pub async fn request(node: &Node, change: impl Into<pb::ChangeRequest>) -> Outcome {
     let change = change.into();
-    let (deadline, mut failure) = (Instant::now() + QUORUM_WAIT, NOT_NOW);
+    let (deadline, mut failure) = (Instant::now() + node.config.timing.quorum_wait(), NOT_NOW);
     while Instant::now() < deadline {
         match timeout_at(deadline, ask_the_leader(node, change.clone())).await {
             Ok(Err(refusal)) if refusal == NOT_NOW => {}
@@ -66,7 +66,9 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
     let pb::ChangeRequest { change, supported_features } = request.into();
     let change =
         change.ok_or(Refusal::fixed("ERR the leader runs a release that lacks this change"))?;
-    let _turn = timeout(QUORUM_WAIT, node.membership_turn.lock()).await.map_err(|_| NOT_NOW)?;
+    let _turn = timeout(node.config.timing.quorum_wait(), node.membership_turn.lock())
+        .await
+        .map_err(|_| NOT_NOW)?;
     let membership = node.membership();
     if !node.raft.is_leader() {
         return Err(NOT_NOW);
@@ -88,7 +90,12 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
 
 pub(super) async fn commit(node: &Node, steps: Vec<ChangeMembers<NodeId, Member>>) -> Outcome {
     let change = node.raft.change_membership(ChangeMembers::Batch(steps), false);
-    timeout(QUORUM_WAIT, change).await.ok().and_then(Result::ok).map(drop).ok_or(UNCONFIRMED)
+    timeout(node.config.timing.quorum_wait(), change)
+        .await
+        .ok()
+        .and_then(Result::ok)
+        .map(drop)
+        .ok_or(UNCONFIRMED)
 }
 
 async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member) -> Outcome {
@@ -169,7 +176,11 @@ async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) ->
     };
     node.raft.trigger().transfer_leader(successor).await.map_err(|_| NOT_NOW)?;
     let mut leadership = node.leadership.clone();
-    let next = timeout(QUORUM_WAIT, leadership.wait_for(|leader| leader.id.node_id != me)).await;
+    let next = timeout(
+        node.config.timing.quorum_wait(),
+        leadership.wait_for(|leader| leader.id.node_id != me),
+    )
+    .await;
     let next = next.map_err(|_| UNCONFIRMED)?.id.node_id;
     if wanted == 0 || next == wanted { Ok(()) } else { Err(UNCONFIRMED) }
 }

@@ -13,7 +13,6 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
 use super::{changes, founding};
-use crate::config::QUORUM_WAIT;
 use crate::error::Result;
 use crate::node::Node;
 use crate::types::NodeId;
@@ -82,7 +81,8 @@ fn id_of((_, answer): &Greeted<'_>) -> Option<NodeId> {
 
 async fn greet(node: &Node, address: &str) -> std::result::Result<pb::HelloResponse, String> {
     let hello = async { node.peers.stranger(address)?.hello(pb::HelloRequest {}).await };
-    let answer = timeout(GREETING_TIMEOUT, hello).await.map_err(|_| "no answer")?;
+    let answer = timeout(node.config.timing.scale(GREETING_TIMEOUT), hello).await;
+    let answer = answer.map_err(|_| "no answer")?;
     let answer = answer.map_err(|status| cause(&status))?.into_inner();
     let is_foreign = answer.cluster != 0
         && node.replica.dir.cluster_id().is_some_and(|own| own != answer.cluster);
@@ -176,11 +176,12 @@ async fn tell(
     to: Option<String>,
     me: pb::Member,
 ) -> std::result::Result<(), String> {
+    let timing = node.config.timing;
     let outcome = match &to {
         None => node.announce(me, Features::SUPPORTED.names()).await,
         Some(address) => {
             let call = async { node.peers.stranger(address)?.announce(me).await };
-            match timeout(QUORUM_WAIT + GREETING_TIMEOUT, call).await {
+            match timeout(timing.quorum_wait() + timing.scale(GREETING_TIMEOUT), call).await {
                 Ok(Ok(response)) => changes::from_wire(response.into_inner()),
                 Ok(Err(status)) if status.code() == Code::PermissionDenied => {
                     node.note_removal();

@@ -63,7 +63,8 @@ impl Node {
         self.vitals.is_leaving.store(true, Relaxed);
         self.raft.runtime_config().elect(false);
         if self.raft.is_leader() && self.membership().voter_ids().count() > 1 {
-            let handed_on = timeout(HANDOVER_TIMEOUT, changes::make(self, Change::TransferTo(0)));
+            let patience = self.config.timing.scale(HANDOVER_TIMEOUT);
+            let handed_on = timeout(patience, changes::make(self, Change::TransferTo(0)));
             if let Ok(Err(Refusal(cause))) = handed_on.await {
                 tracing::warn!("stopping as the leader: {cause}");
             }

@@ -32,12 +32,13 @@ use self::evaluator::Evaluator;
 pub use self::link::{Answer, Door, Order, Parcel};
 use self::link::{Links, Unresolved};
 use crate::archive::Archive;
-use crate::config::{QUORUM_LOSS, RETRY_PAUSE};
+use crate::config::RETRY_PAUSE;
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
 use crate::leadership::{Leader, Leadership};
 use crate::pulse::Vitals;
 use crate::replica::Replica;
+use crate::timing::Timing;
 use crate::types::{Accepted, Raft, Types};
 use crate::upgrade;
 
@@ -55,6 +56,7 @@ pub struct Proposer {
     pub leadership: Leadership,
     pub vitals: Arc<Vitals>,
     pub archive: Arc<Archive>,
+    pub timing: Timing,
 }
 
 /// The entries of a reign that are in flight, oldest first.
@@ -91,7 +93,8 @@ impl Proposer {
                 && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
                 && settled.log_id().leader_id == leader.id
                 && (!self.is_new_cluster()
-                    || upgrade::start_at_newest_version(&self.raft, &self.vitals).await)
+                    || upgrade::start_at_newest_version(&self.raft, &self.vitals, self.timing)
+                        .await)
             {
                 let mut links = self.door.unlock(leader.id, self.replica.progress().time);
                 let mut in_flight = InFlight::default();
@@ -151,7 +154,7 @@ impl Proposer {
                 () = self.leadership.ended(leader) => return Ok(()),
                 _ = quorum_check.tick(), if !in_flight.drafts.is_empty() => match self.quorum_silence() {
                     // openraft leaves proposals hanging for as long as there is no quorum.
-                    silence if silence > QUORUM_LOSS => return Ok(()),
+                    silence if silence > self.timing.quorum_loss() => return Ok(()),
                     silence if silence < FRESH_QUORUM && self.is_applying() => {
                         links.applying.send_replace(());
                     }

@@ -16,6 +16,7 @@ use tonic::{Request, Status};
 use super::security::{PeerSecurity, TOKEN_FIELD};
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::data_dir::DataDir;
+use crate::timing::Timing;
 use crate::types::{Member, NodeId};
 
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -86,14 +87,15 @@ impl Interceptor for Envelope {
 pub struct Peers {
     dir: Arc<DataDir>,
     security: PeerSecurity,
+    timing: Timing,
     /// Where each node was last said to be, which overrides the address that openraft has for it.
     addresses: Mutex<HashMap<NodeId, String>>,
     channels: Mutex<HashMap<(String, Lane), Channel>>,
 }
 
 impl Peers {
-    pub fn new(dir: Arc<DataDir>, security: PeerSecurity) -> Self {
-        Self { dir, security, addresses: Mutex::default(), channels: Mutex::default() }
+    pub fn new(dir: Arc<DataDir>, security: PeerSecurity, timing: Timing) -> Self {
+        Self { dir, security, timing, addresses: Mutex::default(), channels: Mutex::default() }
     }
 
     pub fn note_address(&self, node: NodeId, address: &str) {
@@ -125,9 +127,9 @@ impl Peers {
             let endpoint = self
                 .endpoint(&key.0)
                 .map_err(|_| Status::invalid_argument(format!("{:?} is not an address", key.0)))?
-                .connect_timeout(CONNECT_TIMEOUT)
+                .connect_timeout(self.timing.scale(CONNECT_TIMEOUT))
                 .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-                .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+                .keep_alive_timeout(self.timing.scale(KEEPALIVE_TIMEOUT))
                 .initial_stream_window_size(WINDOW_BYTES as u32)
                 .initial_connection_window_size(WINDOW_BYTES as u32)
                 .max_frame_size(FRAME_BYTES);

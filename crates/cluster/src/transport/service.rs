@@ -64,7 +64,7 @@ impl Service {
         if let Some(tls) = security.server_tls() {
             server = server.tls_config(tls).map_err(Error::stopped)?;
         }
-        let node = self.0.clone();
+        let (node, timing) = (self.0.clone(), self.0.config.timing);
         let guard = move |call: Request<()>| {
             if !security.accepts(call.metadata()) {
                 return Err(Status::unauthenticated("it has another --peer-secret-file"));
@@ -76,7 +76,7 @@ impl Service {
         let service = PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES);
         server
             .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
-            .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
+            .http2_keepalive_timeout(Some(timing.scale(KEEPALIVE_TIMEOUT)))
             .initial_stream_window_size(WINDOW_BYTES as u32)
             .initial_connection_window_size(WINDOW_BYTES as u32)
             .max_frame_size(FRAME_BYTES)
