@@ -24,8 +24,9 @@ fn a_cluster_grows_to_five_and_shrinks_to_three_under_load() {
     load.wait_for_more(50);
     (0..2).for_each(|_| cluster.add_node().start());
     cluster.wait_for_info("raft_voters", 5);
-    let logs: String = cluster.running().map(Node::log).collect();
-    assert!(logs.contains("n4 joins as a learner") && logs.contains("n4 has caught up, and votes"));
+    for line in ["n4 joins as a learner", "n4 has caught up, and votes"] {
+        wait_until(line, || cluster.running().any(|node| node.log().contains(line)));
+    }
 
     assert_eq!(cluster.run("leader transfer n4").unwrap(), "n4 leads\n");
     assert_eq!(
