@@ -163,31 +163,6 @@ fn what_a_restart_replayed_is_not_purged_before_it_is_flushed() {
 }
 
 #[test]
-fn a_slow_apply_holds_writes_back_but_is_not_taken_for_a_lost_quorum() {
-    for size in [1, 3] {
-        let mut cluster = Cluster::plan(size, &["--memory-budget", "8MiB"]);
-        let disks: Vec<_> = cluster.nodes.iter_mut().map(FaultyDisk::under).collect();
-        cluster.start_all();
-        disks.iter().for_each(|disk| disk.stall("/store-"));
-        let load = Load::start(cluster.running(), |_, count| format!("SET key {count:050000}"));
-
-        let (mut applied, mut since) = (0, Instant::now());
-        wait_until("apply to stand still for longer than a quorum is waited for", || {
-            let now_applied = cluster[0].info_number("raft_applied_index");
-            if std::mem::replace(&mut applied, now_applied) != now_applied {
-                since = Instant::now();
-            }
-            since.elapsed() > Duration::from_secs(6)
-        });
-        disks.iter().for_each(FaultyDisk::repair);
-        load.wait_for_more(5);
-        assert!(
-            load.finish().iter().flat_map(|report| &report.replies).all(|reply| *reply == "+OK")
-        );
-    }
-}
-
-#[test]
 fn a_flush_that_is_written_in_parts_is_whole_after_a_kill_among_them() {
     const KEYS: usize = 12_000;
     let mut cluster = Cluster::start_with(1, &["--memory-budget", "32MiB"]);

@@ -5,6 +5,7 @@ mod archive;
 mod audit;
 mod backup;
 mod blocking;
+mod busy;
 mod catching_up;
 mod ci;
 mod clients;

@@ -9,7 +9,7 @@ use asofkv_proto::internal::Relayed;
 use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
 use bytes::Bytes;
 use prost::Message;
-use tokio::time::timeout;
+use tokio::time::Instant;
 
 use crate::archive::Patience;
 use crate::node::Node;
@@ -55,7 +55,7 @@ impl Node {
     ) -> Result<AuditPage, Refusal> {
         let turn = self.turns.audits.clone().acquire_owned().await;
         // A node that is behind might look for segments that have rightly been deleted.
-        timeout(self.config.timing.quorum_wait(), self.caught_up()).await.map_err(|_| BEHIND)?;
+        self.liveness.wait_for_apply(Instant::now(), self.caught_up()).await.ok_or(BEHIND)?;
         if request.timestamp > self.log_time().0 {
             return Err(Refusal::fixed("ERR an audit's timestamp must not be in the future"));
         }

@@ -43,6 +43,7 @@ mod fence;
 mod forwarder;
 mod leadership;
 mod listeners;
+mod liveness;
 mod log;
 mod membership;
 mod node;

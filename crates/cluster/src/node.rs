@@ -18,6 +18,7 @@ use crate::fence::{self, Fence};
 use crate::forwarder::{Dialer, Forwarder};
 use crate::leadership::Leadership;
 use crate::listeners::keep_subscribers_counted;
+use crate::liveness::Liveness;
 use crate::log::Log;
 use crate::membership::{greeting, steward};
 use crate::proposer::{Door, Proposer};
@@ -41,6 +42,7 @@ pub struct Node {
     pub(crate) peers: Arc<Peers>,
     pub(crate) network: Network,
     pub(crate) leadership: Leadership,
+    pub(crate) liveness: Arc<Liveness>,
     pub(crate) door: Arc<Door>,
     pub(crate) dialer: Dialer,
     pub(crate) forwarder: Forwarder,
@@ -97,7 +99,9 @@ impl Node {
         replica.finish_replay();
 
         let (leadership, door) = (Leadership::follow(&raft, &alarm), Arc::<Door>::default());
+        let liveness = Arc::new(Liveness::new(config.timing));
         let dialer = Dialer {
+            liveness: liveness.clone(),
             replica: replica.clone(),
             peers: peers.clone(),
             door: door.clone(),
@@ -122,6 +126,7 @@ impl Node {
             peers,
             network,
             leadership,
+            liveness,
             door,
             alarm,
             stopping,
@@ -140,6 +145,7 @@ impl Node {
             leadership: self.leadership.clone(),
             vitals: self.vitals.clone(),
             archive: self.archive.clone(),
+            liveness: self.liveness.clone(),
             timing: self.config.timing,
         };
         let runtime = tokio::runtime::Handle::current();

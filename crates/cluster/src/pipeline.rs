@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Timestamp, WARMED_KEYS};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::claims::Claim;
 use crate::forwarder::Written;
@@ -162,6 +162,8 @@ impl Pipeline<'_> {
         if self.steps.len() == 0 && !self.later.is_empty() {
             Box::pin(self.start_group()).await;
         }
+        // Reads that never wait would otherwise keep the other clients off this thread.
+        tokio::task::consume_budget().await;
         match self.steps.next() {
             Some(Step::Refused(refusal)) => refusal.into(),
             Some(Step::Write(written)) => {
@@ -201,12 +203,12 @@ impl Pipeline<'_> {
 
     async fn read(&mut self, request: Request) -> Result<Reply, Refusal> {
         // Set by the first wait: most reads have none.
-        let mut deadline = None;
+        let mut began = None;
         if let Moment::At(stamp) = self.moment
             && self.node.replica.progress().time < stamp
         {
             let applied = self.node.replica.reached(|progress| progress.time >= stamp);
-            self.wait(&mut deadline, applied).await.ok_or(BEHIND)?;
+            self.wait(&mut began, applied).await.ok_or(BEHIND)?;
         }
         loop {
             let answer = self.node.read(&request, self.moment, self.claim.as_ref()).await;
@@ -221,20 +223,16 @@ impl Pipeline<'_> {
                 (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) if self.outage.is_some() => {
                     return Err(NO_QUORUM);
                 }
-                (Err(Pause::Fence), ..) => self.moment = self.fence(&mut deadline).await?,
+                (Err(Pause::Fence), ..) => self.moment = self.fence(&mut began).await?,
                 (Err(Pause::Until(time)), Moment::Now(clock), Consistency::Local)
                     if time <= clock =>
                 {
-                    if !self.reach(time, Instant::now() + LOCAL_WAIT).await {
+                    if !self.reach_promptly(time).await {
                         self.moment = Moment::Isolated(clock);
                     }
                 }
                 (Err(Pause::Until(time)), ..) => {
-                    let deadline = *deadline.get_or_insert_with(|| self.deadline());
-                    if !self.reach(time, deadline).await {
-                        self.outage = self.outage.or(Outage::now());
-                        return Err(NO_QUORUM);
-                    }
+                    self.wait(&mut began, reach(self.node, time)).await.ok_or(NO_QUORUM)?;
                 }
                 (Err(Pause::Failed(cause)), ..) => {
                     self.node.alarm.raise(&cause.into());
@@ -248,67 +246,62 @@ impl Pipeline<'_> {
     }
 
     /// Without a quorum, a time like `-5m` can still be read, by this node's own clock.
-    async fn fence(&mut self, deadline: &mut Option<Instant>) -> Result<Moment, Refusal> {
+    async fn fence(&mut self, began: &mut Option<Instant>) -> Result<Moment, Refusal> {
         let node = self.node;
         #[cfg(feature = "planted-bugs")]
         if asofkv_planted::is_planted("read-without-fence") {
             return Ok(Moment::Now(node.vitals.clock.now()));
         }
-        let Some(confirmed) = self.wait(deadline, node.fence.confirm()).await else {
+        let Some(confirmed) = self.wait(began, node.fence.confirm()).await else {
             return Ok(Moment::Unfenced(Some(node.vitals.clock.now())));
         };
         let applied = node.replica.reached(|progress| progress.index >= Some(confirmed.index));
-        self.wait(deadline, applied).await.ok_or(BEHIND)?;
+        self.wait(began, applied).await.ok_or(BEHIND)?;
         Ok(Moment::Now(confirmed.clock))
     }
 
-    /// Has the leader commit ticks until this node's log time has reached `time`.
-    async fn reach(&self, time: Timestamp, deadline: Instant) -> bool {
-        let Node { forwarder, replica, .. } = self.node;
-        let tick_until_then = async {
-            while let [Written::Applied(stamp, _)] =
-                forwarder.write(vec![Request::tick()]).await[..]
-            {
-                if stamp >= time {
-                    break;
-                }
-                sleep(time.since(stamp)).await;
-            }
-            std::future::pending().await
-        };
-        let reached = async {
-            tokio::select! {
-                biased;
-                () = replica.reached(|progress| progress.time >= time) => {}
-                () = tick_until_then => {}
-            }
-        };
-        Instant::now() < deadline && timeout_at(deadline, reached).await.is_ok()
+    /// Waits until log time has reached a past `time`, but only briefly, and not in an outage.
+    async fn reach_promptly(&self, time: Timestamp) -> bool {
+        let Node { liveness, config, .. } = self.node;
+        liveness.last_quorum().is_some_and(|at| at.elapsed() < config.timing.quorum_loss())
+            && timeout(LOCAL_WAIT, reach(self.node, time)).await.is_ok()
     }
 
-    fn deadline(&self) -> Instant {
-        Instant::now()
-            + if self.outage.is_none() {
-                self.node.config.timing.quorum_wait()
-            } else {
-                Duration::ZERO
-            }
-    }
-
+    /// All the waits of one read share a timeout, which counts from `began`.
     async fn wait<T>(
         &mut self,
-        deadline: &mut Option<Instant>,
+        began: &mut Option<Instant>,
         event: impl Future<Output = T>,
     ) -> Option<T> {
         if self.outage.is_some() {
             return None;
         }
-        let happened =
-            timeout_at(*deadline.get_or_insert_with(|| self.deadline()), event).await.ok();
+        let began = *began.get_or_insert_with(Instant::now);
+        let happened = self.node.liveness.wait_for_apply(began, event).await;
         if happened.is_none() {
             self.outage = Outage::now();
         }
         happened
+    }
+}
+
+/// Has the leader commit ticks until this node's log time has reached `time`.
+async fn reach(node: &Node, time: Timestamp) {
+    let tick_until_then = async {
+        while let [Written::Applied(stamp, _)] =
+            node.forwarder.write(vec![Request::tick()]).await[..]
+        {
+            if stamp >= time {
+                break;
+            }
+            sleep(time.since(stamp)).await;
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        () = node.replica.reached(|progress| progress.time >= time) => {}
+        () = tick_until_then => {}
     }
 }
 

@@ -29,6 +29,9 @@ const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
 /// A node that has been silent for this long is taken to be down.
 const SILENCE: Duration = Duration::from_secs(3);
 
+/// With the wait that starts again on hearing of it, still within five seconds of a quorum's loss.
+const FRESH_QUORUM: Duration = Duration::from_millis(400);
+
 const HANDOVER_INTERVAL: Duration = Duration::from_secs(3);
 
 /// What the pulses have told this node, and what it tells the others.
@@ -78,7 +81,14 @@ pub fn report(node: &Node) -> pb::PulseResponse {
         clock: clock::wall().0,
         build: Some(upgrade::own_build()),
         data_format: node.replica.dir.format() as u32,
+        quorum_age_ms: quorum_age(node).and_then(|age| age.as_millis().try_into().ok()),
     }
+}
+
+/// `None` unless this node leads and is able to take writes.
+fn quorum_age(node: &Node) -> Option<Duration> {
+    let age = node.liveness.quorum_age(&node.raft, node.replica.progress().index);
+    age.filter(|_| node.vitals.clock.trusted().is_some())
 }
 
 struct Heard {
@@ -110,6 +120,9 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         });
         heard.extend(answers);
         *node.vitals.outlook.write() = Arc::new(outlook(&heard, members));
+        if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
+            node.door.announce_quorum();
+        }
         let with_sound_clocks = guard.check(&node, &readings, voters.len());
         let may_hand_on = node.raft.is_leader()
             && last_handover
@@ -170,8 +183,13 @@ pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::P
 }
 
 async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option<Heard> {
-    let sent = clock::boot();
+    let (sent, asked_at) = (clock::boot(), Instant::now());
     let report = report_of(node, id, member).await?;
+    let quorum_age = report.quorum_age_ms.map(|ms| Duration::from_millis(ms.into()));
+    if let Some(at) = quorum_age.and_then(|age| asked_at.checked_sub(age)) {
+        let has_its_entries = node.log.committed().map(|id| id.index) >= Some(report.applied_index);
+        node.liveness.note_quorum(at, has_its_entries, node.replica.progress().index);
+    }
     let [earliest, latest] =
         [clock::boot(), sent].map(|at| clock::offset_of(Timestamp(report.clock), at));
     let trusted = report.cluster_time.map(|time| clock::offset_of(Timestamp(time), clock::boot()));

@@ -1,8 +1,8 @@
 //! Rolling upgrades: which features each member supports, and the step that starts using them.
 //!
-//! Every node reports its release and the features that it supports to the others. Finalizing is one log entry that names the
-//! features that the cluster requires from then on. The leader proposes it only when every member,
-//! learners included, has just reported that it supports them all.
+//! Every node reports its release and the features that it supports to the others. Finalizing is
+//! one log entry that names the features that the cluster requires from then on. The leader proposes
+//! it only when every member, learners included, has just reported that it supports them all.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,10 +11,11 @@ use asofkv_commands::{Features, Refusal};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
 use futures_util::future::join_all;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use crate::config::{RELEASE, RETRY_PAUSE};
 use crate::error::Result;
+use crate::liveness::Liveness;
 use crate::membership::changes;
 use crate::node::Node;
 use crate::pulse::{self, Vitals};
@@ -81,7 +82,7 @@ pub async fn finalize(node: &Node) -> std::result::Result<(), Refusal> {
         return Ok(());
     }
     check_members(node).await?;
-    if !require_all_features(&node.raft, node.config.timing).await {
+    if !require_all_features(&node.raft, &node.liveness).await {
         return Err(changes::UNCONFIRMED);
     }
     let version = Features::SUPPORTED.cluster_version();
@@ -110,14 +111,19 @@ async fn check_members(node: &Node) -> std::result::Result<(), Refusal> {
 }
 
 /// Returns whether the entry is known to have been applied.
-async fn require_all_features(raft: &Raft, timing: Timing) -> bool {
+async fn require_all_features(raft: &Raft, liveness: &Liveness) -> bool {
     let written = raft.client_write(Proposal::RequireFeatures(Features::SUPPORTED));
-    matches!(timeout(timing.quorum_wait(), written).await, Ok(Ok(_)))
+    matches!(liveness.wait_for_leader(written).await, Some(Ok(_)))
 }
 
 /// Starts a cluster that has never taken a write at the newest version, unless a founder runs an
 /// earlier release. Returns `false` if the leader should try again before it takes writes.
-pub async fn start_at_newest_version(raft: &Raft, vitals: &Vitals, timing: Timing) -> bool {
+pub async fn start_at_newest_version(
+    raft: &Raft,
+    vitals: &Vitals,
+    liveness: &Liveness,
+    timing: Timing,
+) -> bool {
     let (founders, began) = (raft.voter_ids().count(), Instant::now());
     while vitals.outlook().live.len() < founders {
         if began.elapsed() > timing.scale(FOUNDERS_WAIT) {
@@ -130,7 +136,7 @@ pub async fn start_at_newest_version(raft: &Raft, vitals: &Vitals, timing: Timin
         Features::SUPPORTED.first_missing_from(&supported).is_some()
     };
     let outlook = vitals.outlook();
-    outlook.live.values().any(is_behind) || require_all_features(raft, timing).await
+    outlook.live.values().any(is_behind) || require_all_features(raft, liveness).await
 }
 
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.

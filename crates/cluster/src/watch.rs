@@ -7,7 +7,7 @@ use std::time::Duration;
 use asofkv_commands::{Author, Body, Command, Position, Refusal, Reply, Request};
 use asofkv_store::{Db, Timestamp};
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::claims::Ticket;
 use crate::{Consistency, Node};
@@ -82,7 +82,7 @@ impl Watch<'_> {
         loop {
             let after = self.position.after;
             let moved = replica.reached(|progress| progress.time > after);
-            timeout(self.node.config.timing.quorum_wait(), moved).await.map_err(|_| STALLED)?;
+            self.node.liveness.wait_for_apply(Instant::now(), moved).await.ok_or(STALLED)?;
             sleep_until(self.last_poll + POLL_INTERVAL).await;
             self.last_poll = Instant::now();
             let (turns, lag) = (&self.node.turns, replica.progress().time.since(after));

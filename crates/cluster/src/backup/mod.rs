@@ -13,7 +13,7 @@ use asofkv_store::{Pin, Timestamp};
 use bytes::Bytes;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::Instant;
 
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};
@@ -50,10 +50,10 @@ impl Node {
         let turn = self.turns.backups.clone().try_acquire_owned();
         let turn =
             turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
-        let patience = self.config.timing.quorum_wait() / if needs_quorum { 1 } else { 8 };
-        if timeout(patience, self.caught_up()).await.is_err() && needs_quorum {
-            return Err(Refusal::fixed("CLUSTERDOWN no quorum could be reached"));
-        } else if self.replica.progress().index.is_none() {
+        if needs_quorum {
+            let caught_up = self.liveness.wait_for_apply(Instant::now(), self.caught_up()).await;
+            caught_up.ok_or(Refusal::fixed("CLUSTERDOWN no quorum could be reached"))?;
+        } else if !self.catch_up().await && self.replica.progress().index.is_none() {
             return Err(Refusal::fixed("CLUSTERDOWN this node has no data yet; try another"));
         }
         let (node, (send, pieces)) = (self.clone(), mpsc::channel(2));

@@ -11,6 +11,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use crate::config::RETRY_PAUSE;
 use crate::leadership::{Leader, Leadership};
+use crate::liveness::Liveness;
 use crate::proposer::{Answer, Door, Parcel};
 use crate::replica::Replica;
 use crate::timing::Timing;
@@ -24,6 +25,7 @@ pub struct Dialer {
     pub peers: Arc<Peers>,
     pub door: Arc<Door>,
     pub leadership: Leadership,
+    pub liveness: Arc<Liveness>,
     pub timing: Timing,
 }
 

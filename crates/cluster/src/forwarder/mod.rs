@@ -23,6 +23,7 @@ use self::queue::{Queue, Waiting};
 use crate::data_dir::random_id;
 use crate::error::{Alarm, Result};
 use crate::leadership::Leadership;
+use crate::liveness::Liveness;
 use crate::proposer::Answer;
 use crate::replica::Replica;
 
@@ -78,6 +79,7 @@ impl Forwarder {
 struct Session {
     id: u64,
     replica: Arc<Replica>,
+    liveness: Arc<Liveness>,
     arrivals: mpsc::Receiver<Waiting>,
     queue: Queue,
 }
@@ -85,7 +87,13 @@ struct Session {
 impl Session {
     fn new(id: u64, dialer: &Dialer, arrivals: mpsc::Receiver<Waiting>) -> Self {
         let queue = Queue::new(dialer.timing.quorum_wait());
-        Self { id, replica: dialer.replica.clone(), arrivals, queue }
+        Self {
+            id,
+            replica: dialer.replica.clone(),
+            liveness: dialer.liveness.clone(),
+            arrivals,
+            queue,
+        }
     }
 
     async fn run(mut self, mut dialer: Dialer) -> Result<()> {
@@ -113,7 +121,7 @@ impl Session {
                 answer = link.answers.next() => match answer {
                     Some(Answer::Receipt(receipt)) => self.queue.take_receipt(&receipt)?,
                     Some(Answer::ForgottenBefore(end)) => self.queue.forget_before(end),
-                    Some(Answer::Applying(_)) => self.queue.note_progress(),
+                    Some(Answer::Applying(_)) => self.queue.note_progress(Some(Instant::now())),
                     Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),
                     Some(Answer::Welcome(_)) | None => return Ok(u64::MAX),
                 },
@@ -135,7 +143,10 @@ impl Session {
         tokio::select! {
             biased;
             () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
-                self.queue.give_up_oldest();
+                self.queue.note_progress(self.liveness.last_quorum());
+                if self.queue.oldest_deadline() == deadline {
+                    self.queue.give_up_oldest();
+                }
             }
             Some(waiting) = self.arrivals.recv() => self.queue.push(waiting),
             else => std::future::pending().await,

@@ -13,14 +13,12 @@ use tokio::time::Instant;
 use super::{Numbering, Written};
 use crate::config::{BATCH_BYTES, WINDOW_BYTES};
 use crate::error::Result;
+use crate::liveness::LONGEST_WAIT;
 use crate::proposer::{Order, Parcel};
 
 /// Every node keeps and saves a reply until a later request acknowledges it. For larger replies
 /// than this, a tick does that at once.
 const IDLE_REPLY_BYTES: usize = 64 << 10;
-
-/// However busy the leader says it is: its disk may have hung.
-const LONGEST_EXTENSION: Duration = Duration::from_secs(60);
 
 /// An order that has not been answered in full.
 pub struct Waiting {
@@ -92,13 +90,12 @@ impl Queue {
 
     pub fn oldest_deadline(&self) -> Option<Instant> {
         let arrival = self.orders.front()?.arrival;
-        let start =
-            self.last_progress.unwrap_or(arrival).clamp(arrival, arrival + LONGEST_EXTENSION);
+        let start = self.last_progress.unwrap_or(arrival).clamp(arrival, arrival + LONGEST_WAIT);
         Some(start + self.quorum_wait)
     }
 
-    pub fn note_progress(&mut self) {
-        self.last_progress = Some(Instant::now());
+    pub fn note_progress(&mut self, at: Option<Instant>) {
+        self.last_progress = self.last_progress.max(at);
     }
 
     pub fn can_send(&self) -> bool {
@@ -137,7 +134,7 @@ impl Queue {
                 self.resolve_oldest(Written::Applied(stamp, reply));
             }
         }
-        self.note_progress();
+        self.note_progress(Some(Instant::now()));
         let is_idle = self.orders.is_empty() && self.acknowledged_by_client.is_none();
         if is_idle && receipt.replies.len() > IDLE_REPLY_BYTES {
             self.push(Waiting::new(vec![Request::tick()]).0);

@@ -7,7 +7,7 @@ use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
 use futures_util::future::join_all;
 use openraft::ChangeMembers;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::config::RETRY_PAUSE;
 use crate::node::Node;
@@ -39,11 +39,11 @@ pub async fn request(node: &Node, change: impl Into<pb::ChangeRequest>) -> Outco
     let change = change.into();
     let (deadline, mut failure) = (Instant::now() + node.config.timing.quorum_wait(), NOT_NOW);
     while Instant::now() < deadline {
-        match timeout_at(deadline, ask_the_leader(node, change.clone())).await {
-            Ok(Err(refusal)) if refusal == NOT_NOW => {}
-            Ok(Err(refusal)) if refusal == UNCONFIRMED => failure = UNCONFIRMED,
-            Ok(outcome) => return outcome,
-            Err(_) => failure = UNCONFIRMED,
+        match node.liveness.wait_for_leader(ask_the_leader(node, change.clone())).await {
+            Some(Err(refusal)) if refusal == NOT_NOW => {}
+            Some(Err(refusal)) if refusal == UNCONFIRMED => failure = UNCONFIRMED,
+            Some(outcome) => return outcome,
+            None => return Err(UNCONFIRMED),
         }
         sleep(5 * RETRY_PAUSE).await;
     }
@@ -66,9 +66,7 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
     let pb::ChangeRequest { change, supported_features } = request.into();
     let change =
         change.ok_or(Refusal::fixed("ERR the leader runs a release that lacks this change"))?;
-    let _turn = timeout(node.config.timing.quorum_wait(), node.membership_turn.lock())
-        .await
-        .map_err(|_| NOT_NOW)?;
+    let _turn = node.liveness.wait_for_leader(node.membership_turn.lock()).await.ok_or(NOT_NOW)?;
     let membership = node.membership();
     if !node.raft.is_leader() {
         return Err(NOT_NOW);
@@ -90,12 +88,7 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
 
 pub(super) async fn commit(node: &Node, steps: Vec<ChangeMembers<NodeId, Member>>) -> Outcome {
     let change = node.raft.change_membership(ChangeMembers::Batch(steps), false);
-    timeout(node.config.timing.quorum_wait(), change)
-        .await
-        .ok()
-        .and_then(Result::ok)
-        .map(drop)
-        .ok_or(UNCONFIRMED)
+    node.liveness.wait_for_leader(change).await.and_then(Result::ok).map(drop).ok_or(UNCONFIRMED)
 }
 
 async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member) -> Outcome {

@@ -81,7 +81,7 @@ struct Opening {
     log_time: Timestamp,
     inbox: mpsc::Sender<(Parcel, Answers)>,
     manifest_changes: mpsc::Sender<Submitted>,
-    applying: watch::Receiver<()>,
+    has_quorum: Arc<watch::Sender<()>>,
     ending: watch::Receiver<Option<Unresolved>>,
 }
 
@@ -89,8 +89,6 @@ struct Opening {
 pub struct Links {
     pub inbox: mpsc::Receiver<(Parcel, Answers)>,
     pub manifest_changes: mpsc::Receiver<Submitted>,
-    /// Tells every link that its requests wait for no quorum.
-    pub applying: watch::Sender<()>,
     ending: watch::Sender<Option<Unresolved>>,
 }
 
@@ -98,16 +96,16 @@ impl Door {
     pub(super) fn unlock(&self, leader: LeaderId, log_time: Timestamp) -> Links {
         let (send, inbox) = mpsc::channel(INBOX_PARCELS);
         let (submit, manifest_changes) = mpsc::channel(1);
-        let (applying, ending) = (watch::Sender::new(()), watch::Sender::new(None));
+        let ending = watch::Sender::new(None);
         *self.0.lock() = Some(Opening {
             leader,
             log_time,
             inbox: send,
             manifest_changes: submit,
-            applying: applying.subscribe(),
+            has_quorum: Arc::default(),
             ending: ending.subscribe(),
         });
-        Links { inbox, manifest_changes, applying, ending }
+        Links { inbox, manifest_changes, ending }
     }
 
     pub(super) fn shut(&self, links: Links, unresolved: Unresolved) {
@@ -118,6 +116,11 @@ impl Door {
     /// As whom this node has opened it.
     pub fn leader(&self) -> Option<LeaderId> {
         self.0.lock().as_ref().map(|opening| opening.leader)
+    }
+
+    /// Tells every link that the leader has its quorum. Followers of release 0.1.0 learn it only so.
+    pub fn announce_quorum(&self) {
+        self.0.lock().iter().for_each(|opening| opening.has_quorum.send_replace(()));
     }
 
     /// Returns whether the change was applied. If not, it may still be, but no later than any
@@ -133,8 +136,7 @@ impl Door {
     where
         S: Stream<Item = Parcel> + Send + 'static,
     {
-        let Opening { log_time, inbox, mut applying, mut ending, .. } = self.0.lock().clone()?;
-        applying.mark_unchanged();
+        let Opening { log_time, inbox, has_quorum, mut ending, .. } = self.0.lock().clone()?;
         let (answers, mut answered) = mpsc::unbounded_channel();
         let session = Arc::new(AtomicU64::new(0));
 
@@ -159,8 +161,8 @@ impl Door {
             deliver.into_stream().filter_map(|()| future::ready(None)),
             stream::poll_fn(move |cx| answered.poll_recv(cx)),
         );
-        let notices = stream::unfold(applying, |mut applying| async {
-            applying.changed().await.ok().map(|()| (Answer::Applying(true), applying))
+        let notices = stream::unfold(has_quorum.subscribe(), |mut notices| async {
+            notices.changed().await.ok().map(|()| (Answer::Applying(true), notices))
         });
         let answers = stream::select(answers, notices);
         let last = async move {

@@ -19,11 +19,10 @@ use std::time::Duration;
 
 use asofkv_commands::Features;
 use futures_util::FutureExt;
-use openraft::async_runtime::WatchReceiver;
+use openraft::ReadPolicy;
 use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
 use openraft::raft::ClientWriteResult;
-use openraft::{Instant, ReadPolicy};
 use tokio::sync::oneshot;
 
 pub use self::chores::ManifestChange;
@@ -36,6 +35,7 @@ use crate::config::RETRY_PAUSE;
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
 use crate::leadership::{Leader, Leadership};
+use crate::liveness::{Liveness, quorum_silence};
 use crate::pulse::Vitals;
 use crate::replica::Replica;
 use crate::timing::Timing;
@@ -46,8 +46,6 @@ use crate::upgrade;
 /// the next proposed at once: below it, a second fsync costs more than the overlap saves.
 const OVERLAPPED_BYTES: usize = 64 << 10;
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
-/// With the wait that starts again on hearing of it, still within five seconds of a quorum's loss.
-const FRESH_QUORUM: Duration = Duration::from_millis(400);
 
 pub struct Proposer {
     pub raft: Raft,
@@ -56,6 +54,7 @@ pub struct Proposer {
     pub leadership: Leadership,
     pub vitals: Arc<Vitals>,
     pub archive: Arc<Archive>,
+    pub liveness: Arc<Liveness>,
     pub timing: Timing,
 }
 
@@ -93,8 +92,13 @@ impl Proposer {
                 && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
                 && settled.log_id().leader_id == leader.id
                 && (!self.is_new_cluster()
-                    || upgrade::start_at_newest_version(&self.raft, &self.vitals, self.timing)
-                        .await)
+                    || upgrade::start_at_newest_version(
+                        &self.raft,
+                        &self.vitals,
+                        &self.liveness,
+                        self.timing,
+                    )
+                    .await)
             {
                 let mut links = self.door.unlock(leader.id, self.replica.progress().time);
                 let mut in_flight = InFlight::default();
@@ -152,31 +156,14 @@ impl Proposer {
                     evaluator.enqueue(parcel, answers);
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
-                _ = quorum_check.tick(), if !in_flight.drafts.is_empty() => match self.quorum_silence() {
+                _ = quorum_check.tick(), if !in_flight.drafts.is_empty() => {
                     // openraft leaves proposals hanging for as long as there is no quorum.
-                    silence if silence > self.timing.quorum_loss() => return Ok(()),
-                    silence if silence < FRESH_QUORUM && self.is_applying() => {
-                        links.applying.send_replace(());
+                    if quorum_silence(&self.raft) > self.timing.quorum_loss() {
+                        return Ok(());
                     }
-                    _ => {}
-                },
+                }
             }
         }
-    }
-
-    fn quorum_silence(&self) -> Duration {
-        // openraft notes no acknowledgements for a leader that is its own quorum.
-        if self.raft.voter_ids().eq([*self.raft.node_id()]) {
-            return Duration::ZERO;
-        }
-        let acknowledged = self.raft.as_leader().ok().and_then(|leader| leader.last_quorum_acked());
-        acknowledged.map_or(Duration::MAX, |at| at.elapsed())
-    }
-
-    /// A flush of millions of keys can take longer than a request waits for a quorum.
-    fn is_applying(&self) -> bool {
-        let committed = self.raft.metrics().borrow_watched().local_committed;
-        committed.map(|id| id.index) > self.replica.progress().index
     }
 }
 
