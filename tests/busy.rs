@@ -73,3 +73,52 @@ fn removing_much_of_a_large_sorted_set_fails_nobody() {
     assert_no_errors(others);
     assert_eq!(cluster.agreed("ZCARD z"), ":600000");
 }
+
+/// Sends 1,000 commands. Every other one stores a bitmap of 1 MB again, and `bits` counts those.
+fn send_slow_pipeline(node: &Node) -> Client {
+    let mut client = node.client();
+    let setup =
+        ["CONFIG SET temporal.enabled false".to_owned(), format!("SET map {}", noise(1 << 20))];
+    assert_eq!(client.pipeline(setup), "[+OK +OK]");
+    let pair = |bit| [format!("SETBIT map {bit} 1"), "INCR bits".to_owned()];
+    let lines =
+        (0..500).flat_map(pair).map(|line| Client::encode(&Vec::from_iter(line.split(' '))));
+    client.send(&lines.collect::<Vec<_>>().concat()).unwrap();
+    client
+}
+
+#[track_caller]
+fn assert_slow_pipeline_ran_once_and_in_order(mut client: Client) {
+    for count in 1..=500 {
+        assert!((0..=1).contains(&client.receive().unwrap().number()));
+        assert_eq!(client.receive().unwrap().number(), count);
+    }
+}
+
+#[test]
+fn a_slow_pipeline_takes_turns_with_the_clients_of_every_node() {
+    let cluster = Cluster::start(3);
+    let slow = send_slow_pipeline(&cluster[cluster.roles().1[0]]);
+    wait_until("the pipeline to begin", || cluster[0].client().call("EXISTS bits") == ":1");
+    for node in cluster.running() {
+        // Measured in the pipeline's progress, not in time. `INCRBY 0` waits as any write does.
+        let mut client = node.client();
+        let [before, after] = [(); 2].map(|()| client.call("INCRBY bits 0").number());
+        assert!(after < 500 && after - before < 50, "{}: from {before} to {after}", node.name);
+    }
+    assert_slow_pipeline_ran_once_and_in_order(slow);
+}
+
+#[test]
+fn a_pipeline_that_takes_turns_is_applied_once_across_an_election() {
+    let mut cluster = Cluster::start(3);
+    let (leader, followers) = cluster.roles();
+    let slow = send_slow_pipeline(&cluster[followers[0]]);
+    let others = Load::start([&cluster[followers[0]]; 2], |_, _| "INCR n".to_owned());
+    others.wait_for_more(10);
+    cluster[leader].kill();
+
+    assert_slow_pipeline_ran_once_and_in_order(slow);
+    let count: usize = others.finish().iter().map(|report| report.replies.len()).sum();
+    assert_eq!(cluster.agreed("MGET bits n"), &*format!("[500 {count}]"));
+}

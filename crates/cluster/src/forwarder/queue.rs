@@ -14,7 +14,7 @@ use super::{Numbering, Written};
 use crate::config::{BATCH_BYTES, WINDOW_BYTES};
 use crate::error::Result;
 use crate::liveness::LONGEST_WAIT;
-use crate::proposer::{Order, Parcel};
+use crate::proposer::{DEFERRED, Order, Parcel};
 
 /// Every node keeps and saves a reply until a later request acknowledges it. For larger replies
 /// than this, a tick does that at once.
@@ -28,6 +28,9 @@ pub struct Waiting {
     bytes: usize,
     arrival: Instant,
     results: Vec<Written>,
+    /// How many of the results are from before the order was last deferred.
+    earlier_results: usize,
+    reply_bytes: usize,
     done: oneshot::Sender<Vec<Written>>,
 }
 
@@ -36,24 +39,56 @@ impl Waiting {
         let (results, bytes) =
             (Vec::with_capacity(requests.len()), requests.iter().map(Request::bytes).sum());
         let requests = requests.into_iter().map(Ok).collect();
-        let order = Order { first_sequence: 0, since: Timestamp::NEVER, requests };
+        let order = Order {
+            first_sequence: 0,
+            since: Timestamp::NEVER,
+            requests,
+            may_be_deferred: true,
+            earlier_reply_bytes: 0,
+        };
         let (done, answered) = oneshot::channel();
         (
-            Self { order, acknowledged: None, bytes, arrival: Instant::now(), results, done },
+            Self {
+                order,
+                acknowledged: None,
+                bytes,
+                arrival: Instant::now(),
+                results,
+                earlier_results: 0,
+                reply_bytes: 0,
+                done,
+            },
             answered,
         )
     }
 
     pub fn numbered(self, Numbering { first_sequence, acknowledged, since }: Numbering) -> Self {
         Self {
-            order: Order { first_sequence, since, ..self.order },
+            order: Order { first_sequence, since, may_be_deferred: false, ..self.order },
             acknowledged: Some(acknowledged),
             ..self
         }
     }
 
     fn next_sequence(&self) -> u64 {
-        self.order.first_sequence + self.results.len() as u64
+        self.order.first_sequence + (self.results.len() - self.earlier_results) as u64
+    }
+
+    /// The unanswered requests, as an order that has never been sent.
+    fn rest(self) -> Self {
+        let requests = &self.order.requests[self.results.len() - self.earlier_results..];
+        Self {
+            bytes: requests.iter().flatten().map(Request::bytes).sum(),
+            order: Order {
+                since: Timestamp::NEVER,
+                requests: requests.into(),
+                earlier_reply_bytes: self.reply_bytes,
+                ..self.order
+            },
+            arrival: Instant::now(),
+            earlier_results: self.results.len(),
+            ..self
+        }
     }
 }
 
@@ -128,10 +163,16 @@ impl Queue {
         let mut replies = Decoder(&receipt.replies);
         for sequence in (receipt.first_sequence..).take(receipt.count as usize) {
             let stamp = Timestamp(u64::from_be_bytes(replies.array()?));
+            let unread_bytes = replies.0.len();
             let reply = Reply::decode(&mut replies)?;
-            // Others were given up, or answered before a retry.
-            if self.oldest_sequence() == Some(sequence) {
+            // Others were given up, deferred, or answered before a retry.
+            let oldest = self.orders.front_mut().filter(|it| it.next_sequence() == sequence);
+            let Some(oldest) = oldest else { continue };
+            if stamp != DEFERRED {
+                oldest.reply_bytes += unread_bytes - replies.0.len();
                 self.resolve_oldest(Written::Applied(stamp, reply));
+            } else if let Some(deferred) = self.pop_oldest() {
+                self.push(deferred.rest());
             }
         }
         self.note_progress(Some(Instant::now()));
@@ -164,13 +205,20 @@ impl Queue {
     fn resolve_oldest(&mut self, result: Written) {
         let Some(oldest) = self.orders.front_mut() else { return };
         oldest.results.push(result);
-        if let Some(finished) = self.orders.pop_front_if(|w| w.next_sequence() == w.order.end()) {
-            if self.sent > 0 {
-                self.sent -= 1;
-                self.sent_bytes -= finished.bytes;
-            }
+        if oldest.next_sequence() == oldest.order.end()
+            && let Some(finished) = self.pop_oldest()
+        {
             let _ = finished.done.send(finished.results);
         }
+    }
+
+    fn pop_oldest(&mut self) -> Option<Waiting> {
+        let oldest = self.orders.pop_front()?;
+        if self.sent > 0 {
+            self.sent -= 1;
+            self.sent_bytes -= oldest.bytes;
+        }
+        Some(oldest)
     }
 }
 
@@ -186,16 +234,21 @@ mod tests {
 
     /// Each reply is its request's sequence number.
     fn receipt(first_sequence: u64, count: u64) -> pb::Receipt {
+        deferring_receipt(first_sequence, count, u64::MAX)
+    }
+
+    fn deferring_receipt(first_sequence: u64, count: u64, deferred_from: u64) -> pb::Receipt {
         let mut replies = Vec::new();
         for sequence in first_sequence..first_sequence + count {
-            replies.extend(sequence.to_be_bytes());
+            let stamp = if sequence < deferred_from { sequence + 1 } else { DEFERRED.0 };
+            replies.extend(stamp.to_be_bytes());
             Reply::Integer(sequence as i64).encode(&mut replies);
         }
         pb::Receipt { first_sequence, count, replies: replies.into(), ..Default::default() }
     }
 
     fn applied(sequence: u64) -> Written {
-        Written::Applied(Timestamp(sequence), Reply::Integer(sequence as i64))
+        Written::Applied(Timestamp(sequence + 1), Reply::Integer(sequence as i64))
     }
 
     #[test]
@@ -215,11 +268,32 @@ mod tests {
     }
 
     #[test]
+    fn deferred_requests_are_sent_again_once_under_new_numbers_behind_the_others() {
+        let mut queue = Queue::default();
+        let [slow, other] = [3, 1].map(|requests| push(&mut queue, requests));
+        queue.next_parcel(1, Timestamp::ZERO);
+        queue.take_receipt(&deferring_receipt(0, 3, 1)).unwrap();
+        // A new leader repeats the receipt.
+        queue.unsend(u64::MAX);
+        queue.take_receipt(&deferring_receipt(0, 3, 1)).unwrap();
+
+        let orders = queue.next_parcel(1, Timestamp::ZERO).orders;
+        assert_eq!(
+            Vec::from_iter(orders.iter().map(|it| it.first_sequence..it.end())),
+            [3..4, 4..6]
+        );
+        assert!(orders[1].earlier_reply_bytes > 0);
+        queue.take_receipt(&receipt(3, 3)).unwrap();
+        assert_eq!(other(), [applied(3)]);
+        assert_eq!(slow(), [applied(0), applied(4), applied(5)]);
+    }
+
+    #[test]
     fn a_large_reply_is_acknowledged_without_waiting_for_another_request() {
         let mut queue = Queue::default();
         let _results = push(&mut queue, 1);
         queue.next_parcel(1, Timestamp::ZERO);
-        let mut replies = vec![0; 8];
+        let mut replies = vec![1; 8];
         Reply::bulk(vec![0; IDLE_REPLY_BYTES]).encode(&mut replies);
         queue.take_receipt(&pb::Receipt { replies: replies.into(), ..receipt(0, 1) }).unwrap();
 

@@ -70,7 +70,10 @@ impl Draft {
         if let Some(settings) = outcome.settings {
             self.settings = Some(settings.to_wire());
         }
+        self.add_reply(origin, stamp, reply);
+    }
 
+    pub fn add_reply(&mut self, origin: Origin<'_>, stamp: Timestamp, reply: &[u8]) {
         let receipt = self.receipt_for(&origin);
         receipt.header.count += 1;
         receipt.header.acknowledged = origin.acknowledged;

@@ -5,14 +5,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use asofkv_commands::{Outcome, Pending, Refusal, Request, limits};
-use asofkv_store::{Collection, Key, Timestamp, Version, View, WARMED_KEYS, Watermarks};
-use tokio::sync::mpsc;
+use asofkv_commands::{Outcome, Pending, Refusal, Reply, limits};
+use asofkv_store::{Collection, Key, Timestamp, Version, View, Watermarks};
 
 use super::Proposer;
 use super::chores::Chores;
-use super::draft::{Draft, Origin};
-use super::link::{Answer, Answers, Order, Parcel};
+use super::draft::Draft;
+use super::jobs::{Inbox, Job, Jobs};
+use super::link::{Answer, DEFERRED};
 use crate::archive::{Archive, Patience};
 use crate::config::BATCH_BYTES;
 use crate::error::Result;
@@ -44,21 +44,30 @@ pub struct Evaluator {
     shortage: Option<Shortage>,
     /// A request is waiting for everything in flight to be applied, which chores must not put off.
     is_draining: bool,
-    jobs: VecDeque<Job>,
+    pub jobs: Jobs,
     /// For each session met in this reign, the lowest sequence number that it has not used.
     next_sequences: HashMap<u64, u64>,
     last_stamp: Timestamp,
     reply_buffer: Vec<u8>,
 }
 
-/// An order, partly evaluated.
-struct Job {
-    session: u64,
-    acknowledged: u64,
-    order: Order,
-    answers: Answers,
-    sequence: u64,
-    reply_bytes: usize,
+/// When the job that is being evaluated began to add to the draft.
+struct Turn {
+    began: Instant,
+    draft_bytes: usize,
+}
+
+impl Turn {
+    fn begin(draft: &Draft) -> Self {
+        Self { began: Instant::now(), draft_bytes: draft.bytes() }
+    }
+
+    /// Whether the job has taken the larger part of an entry for itself.
+    fn was_slow(&self, draft: &Draft) -> bool {
+        draft.is_wide
+            || draft.bytes() - self.draft_bytes > BATCH_BYTES / 2
+            || self.began.elapsed() > DRAFT_TIME / 2
+    }
 }
 
 /// The versions of the draft, over those of the entries in flight.
@@ -92,7 +101,7 @@ impl Evaluator {
             outlook: (proposer.vitals.outlook(), 0),
             shortage: None,
             is_draining: false,
-            jobs: VecDeque::new(),
+            jobs: Jobs::default(),
             next_sequences: HashMap::new(),
             last_stamp: proposer.replica.progress().time,
             reply_buffer: Vec::new(),
@@ -103,22 +112,11 @@ impl Evaluator {
         self.last_stamp
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.jobs.is_empty()
-    }
-
-    pub fn enqueue(&mut self, Parcel { session, acknowledged, orders }: Parcel, answers: Answers) {
-        self.jobs.extend(orders.into_iter().map(|order| {
-            let (answers, sequence) = (answers.clone(), order.first_sequence);
-            Job { session, acknowledged, order, answers, sequence, reply_bytes: 0 }
-        }));
-    }
-
     /// Evaluates what has arrived, up to a full entry. `None` if nothing can be evaluated until
     /// more arrives or the entries in flight are applied.
     pub fn next_draft(
         &mut self,
-        inbox: &mut mpsc::Receiver<(Parcel, Answers)>,
+        inbox: &mut Inbox,
         in_flight: &VecDeque<Draft>,
     ) -> Result<Option<Draft>> {
         if in_flight.back().is_some_and(|last| last.is_wide) {
@@ -138,13 +136,12 @@ impl Evaluator {
             self.do_chores(&mut draft, in_flight, &state, &view);
         }
         self.shortage = self.shortage(&state);
-        while draft.bytes() < BATCH_BYTES && !draft.is_wide {
-            let Some(mut job) = self.jobs.pop_front() else {
-                let Ok((parcel, answers)) = inbox.try_recv() else { break };
-                self.enqueue(parcel, answers);
+        let mut turn = Turn::begin(&draft);
+        while let Some(mut job) = self.jobs.take(inbox) {
+            let Some(request) = job.request() else {
+                turn = Turn::begin(&draft);
                 continue;
             };
-            let Some(request) = job.request() else { continue };
             let next_sequence = self.next_sequence(&job);
             let is_new = next_sequence.is_some_and(|next| job.sequence >= next);
             #[cfg(feature = "planted-bugs")]
@@ -178,12 +175,16 @@ impl Evaluator {
             } else {
                 self.answer_again(&mut job, next_sequence);
             }
-            let session = job.session;
-            self.jobs.push_front(job);
-            if !draft.is_empty() && started.elapsed() > DRAFT_TIME {
-                self.let_others_go_before(session, inbox);
+            let is_late = !draft.is_empty() && started.elapsed() > DRAFT_TIME;
+            if is_late || draft.is_wide || draft.bytes() >= BATCH_BYTES {
+                // After a repeated request, the next ones may have been applied too.
+                let was_slow = is_new && turn.was_slow(&draft);
+                if let Some(job) = self.jobs.end_turn(job, was_slow, inbox) {
+                    self.defer(job, &mut draft);
+                }
                 break;
             }
+            self.jobs.put_back(job);
         }
         self.reply_buffer.clear();
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
@@ -192,7 +193,7 @@ impl Evaluator {
     }
 
     fn wait_for_drain(&mut self, job: Job) {
-        self.jobs.push_front(job);
+        self.jobs.put_back(job);
         self.is_draining = true;
     }
 
@@ -228,16 +229,15 @@ impl Evaluator {
         outlook.room.as_ref()?.shortage(state.store.head_bytes(), *drafted_bytes)
     }
 
-    /// So that one node's slow requests do not starve the other nodes.
-    fn let_others_go_before(
-        &mut self,
-        session: u64,
-        inbox: &mut mpsc::Receiver<(Parcel, Answers)>,
-    ) {
-        while let Ok((parcel, answers)) = inbox.try_recv() {
-            self.enqueue(parcel, answers);
+    /// Replies to the rest of an order that it was not evaluated, which uses up its numbers.
+    fn defer(&mut self, mut job: Job, draft: &mut Draft) {
+        let mut reply = Vec::new();
+        Reply::Nil.encode(&mut reply);
+        while job.request().is_some() {
+            draft.add_reply(job.origin(), DEFERRED, &reply);
+            job.sequence += 1;
         }
-        self.jobs.make_contiguous().sort_by_key(|job| job.session == session);
+        self.next_sequences.insert(job.session, job.sequence);
     }
 
     fn next_sequence(&self, job: &Job) -> Option<u64> {
@@ -303,25 +303,5 @@ impl Evaluator {
             }
         };
         let _ = job.answers.send(answer);
-    }
-}
-
-impl Job {
-    fn request(&self) -> Option<&Forwarded> {
-        self.order.requests.get((self.sequence - self.order.first_sequence) as usize)
-    }
-
-    fn warm_up(&self, view: &View<'_>) {
-        let done = (self.sequence - self.order.first_sequence) as usize;
-        if done.is_multiple_of(WARMED_KEYS)
-            && let rest @ [_, _, ..] = &self.order.requests[done..]
-        {
-            view.warm(rest.iter().take(WARMED_KEYS).flatten().filter_map(Request::first_key));
-        }
-    }
-
-    fn origin(&self) -> Origin<'_> {
-        let Self { session, sequence, acknowledged, .. } = *self;
-        Origin { session, sequence, acknowledged, answers: &self.answers }
     }
 }

@@ -20,6 +20,9 @@ use crate::wire::{Forwarded, request_from_wire, request_to_wire};
 
 const INBOX_PARCELS: usize = 256;
 
+/// In a receipt, the timestamp of a request that was not evaluated, and must be sent again.
+pub const DEFERRED: Timestamp = Timestamp::ZERO;
+
 /// What a session sends in one go.
 pub struct Parcel {
     pub session: u64,
@@ -35,6 +38,10 @@ pub struct Order {
     /// A log time from before the order was first sent.
     pub since: Timestamp,
     pub requests: Arc<[Forwarded]>,
+    /// Its session understands [`DEFERRED`], and lets its other orders go first.
+    pub may_be_deferred: bool,
+    /// The size of the replies that its client got before the order was deferred.
+    pub earlier_reply_bytes: usize,
 }
 
 impl Order {
@@ -49,6 +56,8 @@ impl From<pb::Parcel> for Parcel {
             first_sequence: order.first_sequence,
             since: Timestamp(order.since),
             requests: order.requests.into_iter().map(request_from_wire).collect(),
+            may_be_deferred: order.may_be_deferred,
+            earlier_reply_bytes: order.earlier_reply_bytes as usize,
         });
         Self { session, acknowledged, orders: orders.collect() }
     }
@@ -60,6 +69,8 @@ impl From<Parcel> for pb::Parcel {
             first_sequence: order.first_sequence,
             since: order.since.0,
             requests: order.requests.iter().flatten().map(request_to_wire).collect(),
+            may_be_deferred: order.may_be_deferred,
+            earlier_reply_bytes: order.earlier_reply_bytes as u64,
         });
         Self { session, acknowledged, orders: orders.collect() }
     }

@@ -11,6 +11,7 @@
 mod chores;
 mod draft;
 mod evaluator;
+mod jobs;
 mod link;
 
 use std::collections::VecDeque;
@@ -28,7 +29,7 @@ use tokio::sync::oneshot;
 pub use self::chores::ManifestChange;
 use self::draft::Draft;
 use self::evaluator::Evaluator;
-pub use self::link::{Answer, Door, Order, Parcel};
+pub use self::link::{Answer, DEFERRED, Door, Order, Parcel};
 use self::link::{Links, Unresolved};
 use crate::archive::Archive;
 use crate::config::RETRY_PAUSE;
@@ -142,7 +143,7 @@ impl Proposer {
                 proposal.await.map_err(Error::stopped)?;
             }
 
-            let has_room = in_flight.has_room() && evaluator.is_idle();
+            let has_room = in_flight.has_room() && evaluator.jobs.is_empty();
             let gc_interval = self.replica.state().settings.gc_interval;
             tokio::select! {
                 biased;
@@ -153,7 +154,7 @@ impl Proposer {
                 }
                 () = evaluator.chores.arrival(&mut links.manifest_changes, gc_interval) => {}
                 Some((parcel, answers)) = links.inbox.recv(), if has_room => {
-                    evaluator.enqueue(parcel, answers);
+                    evaluator.jobs.enqueue(parcel, answers);
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
                 _ = quorum_check.tick(), if !in_flight.drafts.is_empty() => {

@@ -1,0 +1,95 @@
+//! The orders that wait to be evaluated, and whose turn is next.
+//!
+//! A session's requests must be evaluated in the order of their numbers, because duplicates are
+//! recognized by a high-water mark. So sessions take turns, and within one nothing overtakes. All
+//! the Redis clients of a node share its session, however. When one of them has a slow pipeline,
+//! the rest of that pipeline is *deferred*: a committed reply says that it was not evaluated, and
+//! the node sends it again under new numbers, behind its other clients.
+
+use std::collections::VecDeque;
+
+use asofkv_commands::Request;
+use asofkv_store::{View, WARMED_KEYS};
+use tokio::sync::mpsc;
+
+use super::draft::Origin;
+use super::link::{Answers, Order, Parcel};
+use crate::wire::Forwarded;
+
+pub type Inbox = mpsc::Receiver<(Parcel, Answers)>;
+
+/// An order, partly evaluated.
+pub struct Job {
+    pub session: u64,
+    acknowledged: u64,
+    pub order: Order,
+    pub answers: Answers,
+    /// The number of the next request.
+    pub sequence: u64,
+    pub reply_bytes: usize,
+}
+
+#[derive(Default)]
+pub struct Jobs(VecDeque<Job>);
+
+impl Jobs {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn enqueue(&mut self, Parcel { session, acknowledged, orders }: Parcel, answers: Answers) {
+        self.0.extend(orders.into_iter().map(|order| {
+            let (sequence, reply_bytes) = (order.first_sequence, order.earlier_reply_bytes);
+            Job { session, acknowledged, order, answers: answers.clone(), sequence, reply_bytes }
+        }));
+    }
+
+    /// Takes the job whose turn it is.
+    pub fn take(&mut self, inbox: &mut Inbox) -> Option<Job> {
+        while self.0.is_empty() {
+            let (parcel, answers) = inbox.try_recv().ok()?;
+            self.enqueue(parcel, answers);
+        }
+        self.0.pop_front()
+    }
+
+    /// Returns a job whose turn goes on.
+    pub fn put_back(&mut self, job: Job) {
+        self.0.push_front(job);
+    }
+
+    /// Ends the turn of a job's session, which goes behind all the others. If the job `was_slow`
+    /// and holds up other clients of its session, it is returned to be deferred.
+    pub fn end_turn(&mut self, job: Job, was_slow: bool, inbox: &mut Inbox) -> Option<Job> {
+        while let Ok((parcel, answers)) = inbox.try_recv() {
+            self.enqueue(parcel, answers);
+        }
+        let (session, mut job) = (job.session, Some(job));
+        let is_in_the_way = was_slow && self.0.iter().any(|other| other.session == session);
+        let deferred = job.take_if(|job| is_in_the_way && job.order.may_be_deferred);
+        job.into_iter().for_each(|job| self.put_back(job));
+        self.0.make_contiguous().sort_by_key(|job| job.session == session);
+        deferred
+    }
+}
+
+impl Job {
+    pub fn request(&self) -> Option<&Forwarded> {
+        self.order.requests.get((self.sequence - self.order.first_sequence) as usize)
+    }
+
+    /// Prefetches the keys of the next few requests.
+    pub fn warm_up(&self, view: &View<'_>) {
+        let done = (self.sequence - self.order.first_sequence) as usize;
+        if done.is_multiple_of(WARMED_KEYS)
+            && let rest @ [_, _, ..] = &self.order.requests[done..]
+        {
+            view.warm(rest.iter().take(WARMED_KEYS).flatten().filter_map(Request::first_key));
+        }
+    }
+
+    pub fn origin(&self) -> Origin<'_> {
+        let Self { session, sequence, acknowledged, .. } = *self;
+        Origin { session, sequence, acknowledged, answers: &self.answers }
+    }
+}
