@@ -102,25 +102,6 @@ fn a_disk_error_stops_the_node_with_its_cause_and_loses_nothing() {
 }
 
 #[test]
-fn a_log_that_is_damaged_in_the_middle_is_refused_rather_than_cut_short() {
-    let mut cluster = Cluster::start(1);
-    let mut client = cluster[0].client();
-    (0..200).for_each(|count| assert_eq!(client.call(&format!("SET key {count:0500}")), "+OK"));
-    cluster.kill_all();
-
-    let files =
-        std::fs::read_dir(cluster[0].dir.join("log")).unwrap().map(|file| file.unwrap().path());
-    let log = files.filter(|path| path.extension().is_some_and(|end| end == "log")).max().unwrap();
-    let mut bytes = std::fs::read(&log).unwrap();
-    bytes[20_000] ^= 0xff;
-    std::fs::write(log, bytes).unwrap();
-
-    cluster[0].start();
-    assert!(!cluster[0].wait_for_exit().success());
-    assert!(cluster[0].log().contains("the Raft log failed: Corruption"));
-}
-
-#[test]
 fn a_node_that_restarts_alone_serves_the_past() {
     let mut cluster = Cluster::start(3);
     let mut client = cluster[0].client();

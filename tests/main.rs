@@ -14,6 +14,7 @@ mod collections;
 mod command_line;
 mod config_file;
 mod console;
+mod damaged_log;
 mod durability;
 mod export;
 mod failover;

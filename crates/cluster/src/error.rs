@@ -25,6 +25,10 @@ pub enum Error {
     #[error("the Raft log failed: {0}")]
     Log(rocksdb::Error),
 
+    /// The log no longer holds all that the node has acknowledged, so the node must not vote.
+    #[error("the Raft log {0}")]
+    LostLog(String),
+
     #[error("damaged data: {0}")]
     Damaged(String),
 

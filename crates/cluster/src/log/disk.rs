@@ -11,6 +11,8 @@ use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE};
 use rocksdb::{ColumnFamily, DB, DBCompressionType, DBRecoveryMode};
 use rocksdb::{Options, ReadOptions, WriteBatch, WriteOptions};
 
+use super::sync_mark::SyncMark;
+use super::wal;
 use crate::error::{Error, Result};
 use crate::types::{Entry, LogId, Vote};
 use crate::wire::Wire;
@@ -27,10 +29,26 @@ pub enum Write {
     Purge(LogId),
 }
 
-pub struct Disk(DB);
+pub struct Disk {
+    db: DB,
+    sync_mark: SyncMark,
+}
 
 impl Disk {
+    /// Fails if the log has lost a write that it had synced.
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
+        wal::check(dir)?;
+        let disk = Self::open_unchecked(dir, memory_bytes)?;
+        if disk.sync_mark.read() > Some(disk.sequence()) {
+            return Err(Error::LostLog(
+                "has lost its last writes, which had been synced".to_owned(),
+            ));
+        }
+        Ok(disk)
+    }
+
+    /// Recovers the log up to its first bad record.
+    fn open_unchecked(dir: &Path, memory_bytes: usize) -> Result<Self> {
         // The process has one pool of each kind, by default of one thread. The log must not queue
         // behind the store, or behind a snapshot that is being received.
         let mut pools = rocksdb::Env::new()?;
@@ -42,8 +60,7 @@ impl Disk {
         options.create_missing_column_families(true);
         // The marks never fill a buffer, and would otherwise keep every old WAL file alive.
         options.set_max_total_wal_size(2 * memory_bytes as u64);
-        // By default RocksDB drops all that follows damage, and with it acknowledged writes.
-        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
         options.set_write_buffer_size(memory_bytes / 2);
         // Entries are soon purged, so effort spent on their files is wasted.
         options.set_compression_type(DBCompressionType::None);
@@ -54,11 +71,17 @@ impl Disk {
         options.set_max_manifest_file_size(4 << 20);
         let families =
             [(rocksdb::DEFAULT_COLUMN_FAMILY_NAME, options.clone()), (MARKS, options.clone())];
-        Ok(Self(DB::open_cf_with_opts(&options, dir, families)?))
+        let db = DB::open_cf_with_opts(&options, dir, families)?;
+        Ok(Self { db, sync_mark: SyncMark::open(dir)? })
+    }
+
+    /// RocksDB's count of the operations that have ever been written to this log.
+    pub fn sequence(&self) -> u64 {
+        self.db.latest_sequence_number()
     }
 
     fn marks_family(&self) -> Result<&ColumnFamily> {
-        self.0.cf_handle(MARKS).ok_or_else(|| Error::Damaged("the log has no marks".to_owned()))
+        self.db.cf_handle(MARKS).ok_or_else(|| Error::Damaged("the log has no marks".to_owned()))
     }
 
     /// The vote, and the last committed and purged entries.
@@ -67,7 +90,7 @@ impl Disk {
     }
 
     fn mark<T: Wire<Message: Message + Default>>(&self, name: &[u8]) -> Result<Option<T>> {
-        let bytes = self.0.get_cf(self.marks_family()?, name)?;
+        let bytes = self.db.get_cf(self.marks_family()?, name)?;
         bytes.map(|bytes| T::from_wire(Message::decode(&*bytes)?)).transpose()
     }
 
@@ -75,7 +98,7 @@ impl Disk {
         let mut options = ReadOptions::default();
         options.fill_cache(false);
         options.set_iterate_upper_bound(entry_key(range.end));
-        let mut entries = self.0.raw_iterator_opt(options);
+        let mut entries = self.db.raw_iterator_opt(options);
         entries.seek(entry_key(range.start));
         while let Some(entry) = entries.value() {
             visit(Entry::from_wire(Message::decode(entry)?)?);
@@ -111,28 +134,34 @@ impl Disk {
         if let Some(committed) = committed {
             batch.put_cf(marks, COMMITTED, committed.to_wire().encode_to_vec());
         }
-        let mut options = WriteOptions::default();
-        options.set_sync(!writes.is_empty());
+        let syncs = !writes.is_empty();
         #[cfg(feature = "planted-bugs")]
-        if asofkv_planted::is_planted("ack-before-fsync") {
-            options.set_sync(!writes.iter().all(|write| matches!(write, Write::Append(_))));
+        let syncs = syncs
+            && !(asofkv_planted::is_planted("ack-before-fsync")
+                && writes.iter().all(|write| matches!(write, Write::Append(_))));
+        let mut options = WriteOptions::default();
+        options.set_sync(syncs);
+        // Not read afterwards, when it could include a later write that is not synced.
+        let sequence = self.sequence() + batch.len() as u64;
+        self.db.write_opt(batch, &options)?;
+        if syncs {
+            self.sync_mark.write(sequence);
         }
-        self.0.write_opt(batch, &options)?;
 
         // The mark hides the purged entries; those that share a file with later ones go next time.
         if let Some(purged) = purged {
-            self.0.delete_file_in_range(entry_key(0), entry_key(purged))?;
+            self.db.delete_file_in_range(entry_key(0), entry_key(purged))?;
         }
         Ok(())
     }
 
     pub fn unflushed_bytes(&self) -> Result<u64> {
-        Ok(self.0.property_int_value(CUR_SIZE_ALL_MEM_TABLES)?.unwrap_or(0))
+        Ok(self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES)?.unwrap_or(0))
     }
 
     /// About what the log takes on disk, purged entries included.
     pub fn bytes(&self) -> Result<u64> {
-        Ok(self.unflushed_bytes()? + self.0.property_int_value(LIVE_SST_FILES_SIZE)?.unwrap_or(0))
+        Ok(self.unflushed_bytes()? + self.db.property_int_value(LIVE_SST_FILES_SIZE)?.unwrap_or(0))
     }
 
     /// Frees the purged entries that share the WAL or a file with later ones. It rewrites those.
@@ -141,14 +170,14 @@ impl Disk {
         let (start, end, mut batch) =
             (entry_key(0), entry_key(purged.index + 1), WriteBatch::default());
         batch.delete_range(start, end);
-        self.0.write(batch)?;
-        self.0.flush_cf(self.marks_family()?)?;
-        self.0.compact_range(Some(start), Some(end));
+        self.db.write(batch)?;
+        self.db.flush_cf(self.marks_family()?)?;
+        self.db.compact_range(Some(start), Some(end));
         Ok(())
     }
 
     pub fn close(&self) {
-        self.0.cancel_all_background_work(true);
+        self.db.cancel_all_background_work(true);
     }
 }
 

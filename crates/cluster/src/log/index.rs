@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::disk::Disk;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::types::{Entry, LogId, Vote, entry_bytes};
 
 #[derive(Default)]
@@ -27,6 +27,10 @@ impl Index {
         let mut index = Self { vote, committed, purged, cache_limit, ..Self::default() };
         let first = purged.map_or(0, |purged| purged.index + 1);
         disk.for_each(first..u64::MAX, |entry| index.measure(&entry))?;
+        let gap = (first..).zip(index.sizes.keys()).find(|(expected, found)| expected != *found);
+        if let Some((missing, _)) = gap {
+            return Err(Error::LostLog(format!("lacks the entry at index {missing}")));
+        }
         Ok(index)
     }
 

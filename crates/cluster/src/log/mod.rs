@@ -5,6 +5,8 @@
 
 mod disk;
 mod index;
+mod sync_mark;
+mod wal;
 mod writer;
 
 use std::fmt::Debug;

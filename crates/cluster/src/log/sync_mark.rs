@@ -1,0 +1,39 @@
+//! The file `log/SYNCED`: the RocksDB sequence number that the log is known to have synced.
+//!
+//! Damage to the last write looks like a torn write, and a missing end of the WAL like nothing at
+//! all. This file exposes both. It is written after each fsync of the log and is never synced
+//! itself, so after a power cut it may be behind the log, but it is never ahead.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use crate::error::{Error, Result};
+
+pub struct SyncMark(File);
+
+impl SyncMark {
+    pub fn open(dir: &Path) -> Result<Self> {
+        let path = dir.join("SYNCED");
+        let file = File::options().read(true).write(true).create(true).truncate(false).open(&path);
+        file.map(Self).map_err(Error::file(&path))
+    }
+
+    /// `None` if the file is new, or has itself been damaged.
+    pub fn read(&self) -> Option<u64> {
+        let mut bytes = [0; 12];
+        self.0.read_exact_at(&mut bytes, 0).ok()?;
+        let sequence = u64::from_le_bytes(*bytes.first_chunk()?);
+        (encode(sequence) == bytes).then_some(sequence)
+    }
+
+    pub fn write(&self, sequence: u64) {
+        // A failure only leaves the mark behind, which is safe.
+        let _ = self.0.write_all_at(&encode(sequence), 0);
+    }
+}
+
+fn encode(sequence: u64) -> Vec<u8> {
+    let sequence = sequence.to_le_bytes();
+    [&sequence[..], &crc_fast::crc32_iscsi(&sequence).to_le_bytes()].concat()
+}

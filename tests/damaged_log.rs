@@ -1,0 +1,89 @@
+//! A torn write is dropped, but no acknowledged write goes missing unnoticed.
+
+use std::fs::{self, File};
+
+use crate::harness::*;
+
+const KEYS: usize = 100;
+
+/// A killed cluster of one, whose keys are only in its log.
+fn killed_after_writes(is_previous_release: bool) -> Cluster {
+    let mut cluster = Cluster::plan(1, &[]);
+    cluster[0].is_previous_release = is_previous_release;
+    cluster.start_all();
+    let mut client = cluster[0].client();
+    (0..KEYS).for_each(|key| assert_eq!(client.call(&format!("SET key:{key} {key:0500}")), "+OK"));
+    cluster.kill_all();
+    cluster[0].is_previous_release = false;
+    cluster
+}
+
+fn cut_wal(node: &Node, len: usize) {
+    File::options().write(true).open(node.wal()).unwrap().set_len(len as u64).unwrap();
+}
+
+/// The record that holds the last key.
+fn last_write(node: &Node) -> usize {
+    let (wal, name) = (fs::read(node.wal()).unwrap(), format!("key:{}", KEYS - 1));
+    let at = wal.windows(name.len()).rposition(|bytes| bytes == name.as_bytes()).unwrap();
+    node.wal_records().into_iter().rfind(|&start| start < at).unwrap()
+}
+
+#[track_caller]
+fn assert_refused(cluster: &Cluster, cause: &str) {
+    // A second start must not find that the first has made the damage look like a clean end.
+    for _ in 0..2 {
+        let error = refusal(&mut cluster[0].command());
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn damage_in_the_middle_of_the_log_is_refused_rather_than_cut_short() {
+    let harms: [fn(&Node, usize); 4] = [
+        |node, record| flip_bit(&node.wal(), record + 5, 6),
+        |node, record| flip_bit(&node.wal(), record + 4, 6),
+        |node, record| flip_bit(&node.wal(), record + 20, 0),
+        |node, record| overwrite(&node.wal(), record, &[0; 7]),
+    ];
+    for is_previous_release in [false, true] {
+        for harm in harms {
+            let cluster = killed_after_writes(is_previous_release);
+            let record = cluster[0].wal_records()[50];
+            harm(&cluster[0], record);
+            assert_refused(&cluster, &format!("the Raft log is damaged at byte {record} of"));
+        }
+    }
+}
+
+#[test]
+fn the_loss_of_the_last_acknowledged_writes_is_refused() {
+    let harms: [fn(&Node); 3] = [
+        |node| cut_wal(node, node.wal_records()[50]),
+        |node| cut_wal(node, last_write(node) + 20),
+        |node| flip_bit(&node.wal(), last_write(node) + 20, 0),
+    ];
+    for harm in harms {
+        let cluster = killed_after_writes(false);
+        harm(&cluster[0]);
+        assert_refused(&cluster, "the Raft log ");
+    }
+}
+
+#[test]
+fn a_torn_last_write_is_dropped() {
+    for (written, padding) in [(0, 4096), (3, 0), (40, 0), (40, 4096), (40, 100_000)] {
+        let mut cluster = killed_after_writes(false);
+        let (mut wal, record) = (fs::read(cluster[0].wal()).unwrap(), cluster[0].wal_records()[50]);
+        wal.extend_from_within(record..record + written);
+        wal.extend(vec![0; padding]);
+        fs::write(cluster[0].wal(), wal).unwrap();
+
+        for more in 1..=2 {
+            cluster.start_all();
+            assert_eq!(cluster[0].client().call(&format!("SET more:{more} v")), "+OK");
+            assert_eq!(cluster.agreed("DBSIZE").number(), (KEYS + more) as i64);
+            cluster.kill_all();
+        }
+    }
+}
