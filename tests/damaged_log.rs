@@ -34,7 +34,7 @@ fn assert_refused(cluster: &Cluster, cause: &str) {
     // A second start must not find that the first has made the damage look like a clean end.
     for _ in 0..2 {
         let error = refusal(&mut cluster[0].command());
-        assert!(error.contains(cause), "{error}");
+        assert!(error.contains(cause) && error.contains("asofkv restore"), "{error}");
     }
 }
 
@@ -85,5 +85,18 @@ fn a_torn_last_write_is_dropped() {
             assert_eq!(cluster.agreed("DBSIZE").number(), (KEYS + more) as i64);
             cluster.kill_all();
         }
+    }
+}
+
+#[test]
+fn a_salvage_starts_with_the_writes_before_the_damage() {
+    let mut cluster = killed_after_writes(false);
+    flip_bit(&cluster[0].wal(), last_write(&cluster[0]) + 20, 0);
+    assert_refused(&cluster, "--salvage");
+    for flags in [vec!["--salvage".to_owned()], vec![]] {
+        cluster[0].flags = flags;
+        cluster.start_all();
+        assert_eq!(cluster.agreed("DBSIZE").number(), KEYS as i64 - 1);
+        cluster.kill_all();
     }
 }

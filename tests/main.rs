@@ -34,6 +34,7 @@ mod ordering;
 mod protocol;
 mod pubsub;
 mod random_histories;
+mod rebuild;
 mod retention;
 mod revert;
 mod rights;

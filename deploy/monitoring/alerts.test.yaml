@@ -36,8 +36,12 @@ tests:
       - { series: 'temporal_watermark_lag_seconds{job="asofkv",instance="ill"}', values: 700000x90 }
       - { series: 'temporal_archive_failing{job="asofkv",instance="well"}', values: 0x90 }
       - { series: 'temporal_archive_failing{job="asofkv",instance="ill"}', values: 1x90 }
+      - { series: 'data_damaged{job="asofkv",instance="well"}', values: 0x90 }
+      - { series: 'data_damaged{job="asofkv",instance="ill"}', values: 1x90 }
+      - { series: 'damaged_directories{job="asofkv",instance="well"}', values: 0x90 }
+      - { series: 'damaged_directories{job="asofkv",instance="ill"}', values: 1x90 }
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 80m
         exp_samples:
-          - { labels: '{instance="ill"}', value: 11 }
+          - { labels: '{instance="ill"}', value: 13 }

@@ -88,3 +88,17 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use the archive"
           runbook: history-piles-up
+
+      - alert: AsofKVDataDamaged
+        expr: data_damaged{job="asofkv"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has found damage, and serves no data until it is rebuilt"
+          runbook: a-node-is-damaged
+
+      - alert: AsofKVNodeWasRebuilt
+        expr: damaged_directories{job="asofkv"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has set damaged data aside; check its disk"
+          runbook: a-node-is-damaged

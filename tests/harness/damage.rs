@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::{Node, files_under};
+use super::{Node, files_under, wait_until};
 
 const WAL_BLOCK_BYTES: usize = 32 << 10;
 
@@ -25,6 +25,35 @@ impl Node {
             }
         }
         offsets
+    }
+
+    /// Flips a bit in the largest table file of its store.
+    pub fn damage_store(&self) {
+        let size = |path: &PathBuf| path.metadata().unwrap().len() as usize;
+        let table =
+            files_ending(&self.dir.join(self.store_name()), "sst").max_by_key(size).unwrap();
+        flip_bit(&table, size(&table) / 2, 0);
+    }
+
+    /// The directory of its store, whose number rises with each snapshot.
+    pub fn store_name(&self) -> String {
+        let names = fs::read_dir(&self.dir).unwrap().map(|it| it.unwrap().file_name());
+        let names = names.map(|name| name.into_string().unwrap());
+        names.filter(|name| name.starts_with("store-")).max().unwrap()
+    }
+
+    pub fn id(&self) -> String {
+        let identity = fs::read_to_string(self.dir.join("identity")).unwrap();
+        let id = identity.lines().find_map(|line| line.strip_prefix("node ")).unwrap();
+        format!("{id:0>16}")
+    }
+
+    /// Waits until it has kept the data of this id aside, and votes under another.
+    #[track_caller]
+    pub fn wait_until_rebuilt(&self, old_id: &str) {
+        wait_until("the rebuild", || self.id() != old_id && self.info("data_status") == "ok");
+        let aside = self.dir.join(format!("damaged-{old_id}"));
+        assert!(aside.join("identity").exists() && !self.dir.join("damaged").exists());
     }
 }
 

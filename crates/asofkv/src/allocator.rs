@@ -1,7 +1,6 @@
 //! Rust's memory comes from mimalloc, and RocksDB's from the C library.
 
 use std::os::unix::process::CommandExt;
-use std::process::Command;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -15,10 +14,10 @@ const HUGE_PAGES_BUDGET: u64 = 1 << 30;
 pub fn limit_arenas() {
     if cfg!(target_env = "gnu")
         && std::env::var_os(ARENAS).is_none()
-        && let Ok(program) = std::env::current_exe()
+        && let Ok(mut command) = crate::restart::same_command()
     {
         // It returns only if it fails, and then the node runs with more memory.
-        let _ = Command::new(program).args(std::env::args_os().skip(1)).env(ARENAS, "1").exec();
+        let _ = command.env(ARENAS, "1").exec();
     }
 }
 

@@ -7,6 +7,7 @@ mod credentials;
 mod demo;
 mod dev;
 mod flags;
+mod restart;
 mod restore;
 mod serve;
 mod small_file;

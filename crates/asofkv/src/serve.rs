@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 
 use anyhow::{Context, anyhow};
-use asofkv_cluster::{Config, Node, Timing};
+use asofkv_cluster::{Config, Error, Node, Timing};
 use asofkv_commands::limits;
 use asofkv_gateway::{Gateway, Options, grpc, http, resp};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -13,7 +13,7 @@ use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use crate::credentials::Credentials;
 use crate::flags::{LogFormat, Serve, values};
 use crate::telemetry::{self, Exporters};
-use crate::{allocator, stop};
+use crate::{allocator, restart, small_file, stop};
 
 /// Descriptors that clients must leave for RocksDB and the peers: running out would stop the node.
 const RESERVED_FILES: u64 = 1500;
@@ -26,6 +26,12 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
     telemetry::start_log(&flags.telemetry);
     let format = flags.telemetry.log_format;
     serve(flags).await.inspect_err(|error| {
+        if let Some(Error::NeedsRebuild(cause)) = error.downcast_ref()
+            && small_file::can_be_read_again()
+        {
+            tracing::error!("{cause}; restarting, to rebuild this node from its peers");
+            tracing::error!("the restart failed: {}", restart::now());
+        }
         // A plain last line would be lost on whatever reads the JSON.
         if format == LogFormat::Json && tracing::enabled!(tracing::Level::ERROR) {
             tracing::error!("{error:#}");
@@ -39,7 +45,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     let timing = Timing::new(flags.heartbeat_interval, flags.election_timeout)
         .map_err(anyhow::Error::msg)?;
     let credentials = Credentials::read(&flags.security)?;
-    let stop_requested = stop::requested(flags.stop_with_stdin)?;
+    let mut stop_requested = std::pin::pin!(stop::requested(flags.stop_with_stdin)?);
     let (max_clients, max_others) = make_room_for_clients();
 
     let open = async |address: &str, flag: &str| {
@@ -72,8 +78,14 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         disk_reserve_bytes: flags.disk_reserve,
         archive_url,
         timing,
+        salvage: flags.salvage,
     };
-    let node = Node::start(config, peer_listener).await?;
+    // A damaged node may wait here for a long time, until a peer answers.
+    let node = tokio::select! {
+        biased;
+        node = Node::start(config, peer_listener) => node?,
+        () = &mut stop_requested => return Ok(()),
+    };
     telemetry::observe(node.clone());
     let options = Options {
         password: credentials.password,

@@ -3,14 +3,23 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, ensure};
 
 const MAX_BYTES: u64 = 1 << 20;
 
+static HAS_READ_A_PIPE: AtomicBool = AtomicBool::new(false);
+
+/// Whether a restart would find the same contents in all the files that have been read.
+pub fn can_be_read_again() -> bool {
+    !HAS_READ_A_PIPE.load(Relaxed)
+}
+
 /// Without its byte-order mark, and in UTF-8 if that says UTF-16, as PowerShell writes.
 pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
+    HAS_READ_A_PIPE.fetch_or(!path.is_file(), Relaxed);
     File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than 1 MiB");
     let from_utf16 = |text: &[u8], unit: fn([u8; 2]) -> u16| {

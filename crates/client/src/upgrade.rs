@@ -67,5 +67,6 @@ fn describe_first_release(status: Status) -> ClusterDescription {
         cluster_version: 1,
         required_features: Vec::new(),
         can_roll_back: true,
+        data_status: "ok".to_owned(),
     }
 }

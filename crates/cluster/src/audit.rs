@@ -53,6 +53,7 @@ impl Node {
         self: &Arc<Self>,
         request: AuditRequest,
     ) -> Result<AuditPage, Refusal> {
+        self.check_data()?;
         let turn = self.turns.audits.clone().acquire_owned().await;
         // A node that is behind might look for segments that have rightly been deleted.
         self.liveness.wait_for_apply(Instant::now(), self.caught_up()).await.ok_or(BEHIND)?;
@@ -83,7 +84,14 @@ impl Node {
             _ if pin.has_lapsed() => Err(Refusal::fixed("ERR a page took more than ten minutes")),
             Ok(page) => Ok(to_wire(page, pin.watermarks())),
             Err(down @ Error::ArchiveDown(_)) => Err(Refusal::new(format!("ERR {down}"))),
-            Err(cause) => Err(Refusal::new(format!("ERR its store cannot be read: {cause}"))),
+            Err(cause) => {
+                let refusal = Refusal::new(format!("ERR its store cannot be read: {cause}"));
+                // A record that is whole but wrong is evidence of tampering, and must stay in place.
+                if let Error::Disk(_) = cause {
+                    self.report_if_damage(&cause.into());
+                }
+                Err(refusal)
+            }
         }
     }
 }

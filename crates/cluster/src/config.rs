@@ -23,6 +23,8 @@ pub struct Config {
     pub disk_reserve_bytes: Option<u64>,
     pub archive_url: Option<ArchiveUrl>,
     pub timing: Timing,
+    /// Lets a damaged cluster of one start with whatever it can still read.
+    pub salvage: bool,
 }
 
 /// The pause before a leader that did not answer is asked again.

@@ -1,10 +1,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use asofkv_commands::UnknownFeature;
-use futures_util::FutureExt;
-use tokio::sync::watch;
 
 use crate::config::RELEASE;
 
@@ -37,6 +34,10 @@ pub enum Error {
     )]
     MissingFeature(String),
 
+    /// The node has recorded damage, and its next start rebuilds it from its peers.
+    #[error("{0}; the next start rebuilds the node from its peers")]
+    NeedsRebuild(String),
+
     #[error("the backup {0}")]
     Backup(String),
 
@@ -54,6 +55,15 @@ impl Error {
             Self::Log(cause) => asofkv_store::Error::is_lack_of_space(cause),
             Self::File { cause, .. } => cause.kind() == io::ErrorKind::StorageFull,
             cause => matches!(cause, Self::Store(asofkv_store::Error::DiskFull(_))),
+        }
+    }
+
+    /// Whether stored data has been lost, so that a restart would not help.
+    pub(crate) fn is_damage(&self) -> bool {
+        match self {
+            Self::Store(cause) => cause.is_damage(),
+            Self::Log(cause) => asofkv_store::Error::is_corruption(cause),
+            cause => matches!(cause, Self::Damaged(_) | Self::LostLog(_)),
         }
     }
 
@@ -96,54 +106,5 @@ impl From<tokio::task::JoinError> for Error {
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         Self::other(error)
-    }
-}
-
-/// Where any part of the node reports that it cannot go on. The first cause is kept.
-#[derive(Clone, Default)]
-pub struct Alarm(Arc<watch::Sender<Option<String>>>);
-
-impl Alarm {
-    pub fn raise(&self, cause: &Error) {
-        self.0.send_modify(|first| _ = first.get_or_insert_with(|| cause.to_string()));
-    }
-
-    pub async fn raised(&self) -> Error {
-        let mut cause = self.0.subscribe();
-        let cause = cause.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
-        Error::Stopped(cause.unwrap_or_default())
-    }
-
-    /// Runs a task that the node cannot do without.
-    pub fn spawn(
-        &self,
-        name: &'static str,
-        task: impl Future<Output = Result<()>> + Send + 'static,
-    ) {
-        let alarm = self.clone();
-        let task = std::panic::AssertUnwindSafe(task).catch_unwind();
-        tokio::spawn(async move { alarm.check(name, task.await) });
-    }
-
-    /// Runs a thread that the node cannot do without.
-    pub fn spawn_thread(
-        &self,
-        name: &'static str,
-        work: impl FnOnce() -> Result<()> + Send + 'static,
-    ) -> Result<std::thread::JoinHandle<()>> {
-        let alarm = self.clone();
-        let work = std::panic::AssertUnwindSafe(work);
-        let thread = std::thread::Builder::new().name(name.to_owned());
-        thread
-            .spawn(move || alarm.check(name, std::panic::catch_unwind(work)))
-            .map_err(Error::stopped)
-    }
-
-    fn check(&self, name: &str, ending: std::thread::Result<Result<()>>) {
-        match ending {
-            Ok(Ok(())) => {}
-            Ok(Err(cause)) => self.raise(&cause),
-            Err(_) => self.raise(&Error::Stopped(format!("a bug stopped the {name}"))),
-        }
     }
 }

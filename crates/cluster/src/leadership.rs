@@ -3,7 +3,8 @@
 use openraft::async_runtime::WatchReceiver;
 use tokio::sync::watch;
 
-use crate::error::{Alarm, Error};
+use crate::alarm::{Alarm, Damage};
+use crate::error::Error;
 use crate::types::{LeaderId, Member, Raft};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,8 +20,8 @@ impl Leadership {
     /// Also raises the alarm if Raft stops.
     pub fn follow(raft: &Raft, alarm: &Alarm) -> Self {
         let (publish, leadership) = watch::channel(None);
-        let raft = raft.clone();
-        alarm.spawn("watch on leadership", async move {
+        let (raft, alarm) = (raft.clone(), alarm.clone());
+        alarm.clone().spawn("watch on leadership", async move {
             let mut metrics = raft.server_metrics();
             loop {
                 let metrics_now = metrics.borrow_watched().clone();
@@ -35,6 +36,10 @@ impl Leadership {
                     publish.send_replace(leader);
                 }
                 if metrics.changed().await.is_err() {
+                    if let Some(damage) = alarm.damage() {
+                        alarm.raise_damage(Damage { can_vote: false, ..damage });
+                        return Ok(());
+                    }
                     let state = raft.metrics().borrow_watched().running_state.clone();
                     let cause = state.err().map_or("a bug".to_owned(), |fatal| fatal.to_string());
                     return Err(Error::Stopped(format!("Raft stopped: {cause}")));

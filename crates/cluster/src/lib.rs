@@ -27,15 +27,18 @@
 //! # Failure
 //!
 //! A request that cannot reach a quorum gets `CLUSTERDOWN` if it certainly was not applied, and
-//! `UNCERTAIN` otherwise. A node whose disk fails does not limp on: [`Node::failure`] gives the
-//! cause, and the process should exit.
+//! `UNCERTAIN` otherwise. When a node's disk fails, [`Node::failure`] gives the cause, and the
+//! process should exit. After [`Error::NeedsRebuild`] it should start again, and the node then
+//! replaces its damaged data with a copy from its peers.
 
+mod alarm;
 mod archive;
 mod audit;
 pub mod backup;
 mod claims;
 mod clock;
 mod config;
+mod damage;
 mod data_dir;
 mod duties;
 mod error;
@@ -54,6 +57,7 @@ mod reading;
 mod replica;
 mod room;
 mod status;
+mod storage;
 pub mod telemetry;
 mod timing;
 mod transport;
@@ -65,6 +69,7 @@ mod wire;
 pub use archive::{ArchiveHealth, ArchiveUrl};
 pub use asofkv_proto::internal::Build;
 pub use config::Config;
+pub use damage::DataHealth;
 pub use error::Error;
 pub use forwarder::{ClientSession, Numbering};
 pub use listeners::{Delivery, Dropped, Subscriber, Waiter};

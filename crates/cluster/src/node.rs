@@ -9,11 +9,12 @@ use asofkv_commands::acl::Users;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
+use crate::alarm::Alarm;
 use crate::archive::{Archive, adopter, archivist};
 use crate::config::Config;
-use crate::data_dir::DataDir;
+use crate::damage::{DataHealth, Recovery, departure, rebuild};
 use crate::duties;
-use crate::error::{Alarm, Error, Result};
+use crate::error::{Error, Result};
 use crate::fence::{self, Fence};
 use crate::forwarder::{Dialer, Forwarder};
 use crate::leadership::Leadership;
@@ -26,6 +27,7 @@ use crate::pulse::{self, Vitals};
 use crate::reading::Turns;
 use crate::replica::{Replica, StateMachine};
 use crate::room::{self, DiskRoom};
+use crate::storage::Storage;
 use crate::transport::{Network, Peers, Service};
 use crate::types::Raft;
 use crate::upgrade;
@@ -52,6 +54,7 @@ pub struct Node {
     pub(crate) disk_room: DiskRoom,
     pub(crate) archive: Arc<Archive>,
     pub(crate) alarm: Alarm,
+    pub(crate) recovery: Recovery,
     /// One change of the membership at a time.
     pub(crate) membership_turn: tokio::sync::Mutex<()>,
     stopping: Arc<AtomicBool>,
@@ -60,24 +63,18 @@ pub struct Node {
 impl Node {
     /// Opens the data directory, replays the log, and serves peers on the listener. It does not
     /// wait for a cluster. Needs a multi-threaded runtime.
-    pub async fn start(config: Config, listener: TcpListener) -> Result<Arc<Self>> {
+    pub async fn start(mut config: Config, listener: TcpListener) -> Result<Arc<Self>> {
         let address = listener.local_addr().map_err(Error::stopped)?.to_string();
-        let (alarm, stopping) = (Alarm::default(), Arc::<AtomicBool>::default());
-        let default_name = config.advertise_address.as_deref().unwrap_or(&address);
-        let dir = Arc::new(DataDir::open(&config.data_dir, config.name.as_deref(), default_name)?);
-        let log = {
-            let (dir, memory_bytes, alarm) =
-                (dir.clone(), config.log_memory_bytes(), alarm.clone());
-            spawn_blocking(move || Log::open(dir, memory_bytes, &alarm))
-        };
-        let replica = Replica::open(dir.clone(), config.store_memory_bytes());
-        let (log, replica) = (log.await??, Arc::new(replica?));
+        let (alarm, stopping) = (Alarm::new(config.salvage), Arc::<AtomicBool>::default());
+        let (dir, is_rebuilding) = rebuild::open_data_dir(&mut config, &address, &alarm).await?;
+        let Storage { log, replica, peer_addresses } =
+            Storage::open(&config, &dir, &address, &alarm).await?;
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
         let has_archive = config.archive_url.is_some();
         alarm.spawn_thread("upkeep", {
-            let (replica, stopping) = (replica.clone(), stopping.clone());
+            let (replica, stopping, alarm) = (replica.clone(), stopping.clone(), alarm.clone());
             move || {
-                while !stopping.load(Relaxed) {
+                while !stopping.load(Relaxed) && !alarm.is_damaged() {
                     replica.maintain(has_archive)?;
                 }
                 Ok(())
@@ -92,7 +89,10 @@ impl Node {
             biased;
             cause = alarm.raised() => return Err(cause),
             raft = Raft::new(dir.node_id, timing, network.clone(), log.clone(), machine) => {
-                raft.map_err(Error::stopped)?
+                raft.map_err(|fatal| match alarm.damage() {
+                    Some(damage) => rebuild::failed_start(&config, &dir, &peer_addresses, damage.cause),
+                    None => Error::stopped(fatal),
+                })?
             }
         };
 
@@ -114,6 +114,7 @@ impl Node {
             forwarder: Forwarder::start(dialer.clone(), &alarm),
             dialer,
             turns: Turns::default(),
+            recovery: Recovery { is_rebuilding: is_rebuilding.into(), ..Recovery::default() },
             membership_turn: Default::default(),
             disk_room: DiskRoom::default(),
             archive: Arc::new(archive),
@@ -146,6 +147,7 @@ impl Node {
             vitals: self.vitals.clone(),
             archive: self.archive.clone(),
             liveness: self.liveness.clone(),
+            alarm: self.alarm.clone(),
             timing: self.config.timing,
         };
         let runtime = tokio::runtime::Handle::current();
@@ -153,22 +155,25 @@ impl Node {
         self.alarm.spawn("peer server", Service(self.clone()).serve(listener));
         self.alarm.spawn("greeting of peers", greeting::run(self.clone(), address));
         self.alarm.spawn("reminder to finalize", upgrade::remind_daily(self.clone()));
-        self.alarm.spawn("steward", steward::run(self.clone()));
+        self.alarm.spawn_until_damaged("steward", steward::run(self.clone()));
         let node = self.clone();
         self.alarm.spawn_thread("disk gauge", move || room::keep_measuring(node))?;
         let node = self.clone();
         self.alarm.spawn_thread("compactor", move || {
-            while !node.stopping.load(Relaxed) {
+            while !node.stopping.load(Relaxed) && !node.alarm.is_damaged() {
                 node.replica.reclaim_space(node.disk_room.bytes())?;
             }
             Ok(())
         })?;
+        self.alarm.spawn("handling of damage", departure::run(self.clone()));
+        self.alarm.spawn_until_damaged("rebuild", rebuild::run(self.clone()));
         self.alarm.spawn("pulse", pulse::run(self.clone()));
-        self.alarm.spawn("archivist", archivist::run(self.clone()));
-        self.alarm.spawn("adopter of segments", adopter::run(self.clone()));
-        self.alarm.spawn("count of subscribers", keep_subscribers_counted(self.clone()));
-        self.alarm.spawn("ticking", duties::tick_when_idle(self.clone()));
-        self.alarm.spawn("purging of the log", duties::purge_the_log(self.clone()));
+        self.alarm.spawn_until_damaged("archivist", archivist::run(self.clone()));
+        self.alarm.spawn_until_damaged("adopter of segments", adopter::run(self.clone()));
+        self.alarm
+            .spawn_until_damaged("count of subscribers", keep_subscribers_counted(self.clone()));
+        self.alarm.spawn_until_damaged("ticking", duties::tick_when_idle(self.clone()));
+        self.alarm.spawn_until_damaged("purging of the log", duties::purge_the_log(self.clone()));
         Ok(())
     }
 
@@ -179,6 +184,7 @@ impl Node {
     /// Whether it has a vote, means to stay, and would answer a linearizable read promptly.
     pub async fn is_ready(&self) -> bool {
         !self.vitals.is_leaving.load(Relaxed)
+            && self.data_health() == DataHealth::Sound
             && self.leadership.current().is_some()
             && self.catch_up().await
             && self.replica.state().roster.is_voter(self.replica.dir.node_id)
@@ -234,7 +240,7 @@ impl Node {
             self.stopping.store(true, Relaxed);
             spawn_blocking(move || {
                 self.log.close();
-                self.replica.checkpoint().map(drop)
+                if self.alarm.is_damaged() { Ok(()) } else { self.replica.checkpoint().map(drop) }
             })
             .await?
         };

@@ -23,7 +23,7 @@ use crate::node::Node;
 const NO_QUORUM: Refusal =
     Refusal::fixed("CLUSTERDOWN no quorum could be reached; only past instants can be read");
 const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN this node is still catching up; try another");
-const BROKEN: Refusal = Refusal::fixed("CLUSTERDOWN this node's disk failed, and it is stopping");
+const BROKEN: Refusal = Refusal::fixed("CLUSTERDOWN this node cannot read its store; try another");
 
 /// How long a local read waits for an expiry to be committed, before it goes by the clock alone.
 const LOCAL_WAIT: Duration = Duration::from_millis(250);
@@ -97,6 +97,7 @@ impl Node {
     /// Refuses a request that must not be forwarded. The leader checks features too, but a leader of
     /// an earlier release could not say what is wrong.
     pub async fn check_write(&self, request: &Request) -> Result<(), Refusal> {
+        self.check_data()?;
         if self.features().check(request).is_err() && Box::pin(self.catch_up()).await {
             return self.features().check(request);
         }
@@ -124,9 +125,11 @@ impl Pipeline<'_> {
         let (node, mut requests) = (self.node, std::mem::take(&mut self.later));
         self.later = requests.split_off(group_len(&requests));
         let (mut steps, mut writes) = (Vec::with_capacity(requests.len()), Vec::new());
-        let is_upgrading = node.features() != Features::SUPPORTED;
+        let (health, is_upgrading) = (node.check_data(), node.features() != Features::SUPPORTED);
         for request in requests {
-            if !request.writes() {
+            if let Err(refusal) = &health {
+                steps.push(Step::Refused(refusal.clone()));
+            } else if !request.writes() {
                 steps.push(Step::Read(request));
             } else if is_upgrading && let Err(refusal) = node.check_write(&request).await {
                 steps.push(Step::Refused(refusal));

@@ -19,7 +19,7 @@ use crate::node::Node;
 use crate::room::{Room, Tightest};
 use crate::telemetry::Tallies;
 use crate::transport::Lane;
-use crate::types::{Member, NodeId};
+use crate::types::{Member, NodeId, StoredMembership};
 use crate::upgrade;
 
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -48,6 +48,8 @@ pub struct Vitals {
 #[derive(Default)]
 pub struct Outlook {
     pub live: HashMap<NodeId, pb::PulseResponse>,
+    /// The members that were asked, and are not among the live ones.
+    pub silent: Vec<NodeId>,
     pub room: Option<Room>,
     /// The log index that every member has applied; `None` while one is down.
     pub applied_by_all: Option<u64>,
@@ -77,7 +79,8 @@ pub fn report(node: &Node) -> pb::PulseResponse {
         applied_index: progress.index.unwrap_or(0),
         disk_is_critical: node.disk_room.is_critical(),
         cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
-        is_leaving: node.vitals.is_leaving.load(Relaxed),
+        is_leaving: node.vitals.is_leaving.load(Relaxed) || node.alarm.is_damaged(),
+        damage: node.reported_damage().into(),
         clock: clock::wall().0,
         build: Some(upgrade::own_build()),
         data_format: node.replica.dir.format() as u32,
@@ -88,7 +91,7 @@ pub fn report(node: &Node) -> pb::PulseResponse {
 /// `None` unless this node leads and is able to take writes.
 fn quorum_age(node: &Node) -> Option<Duration> {
     let age = node.liveness.quorum_age(&node.raft, node.replica.progress().index);
-    age.filter(|_| node.vitals.clock.trusted().is_some())
+    age.filter(|_| node.vitals.clock.trusted().is_some() && !node.alarm.is_damaged())
 }
 
 struct Heard {
@@ -108,7 +111,6 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         let asked =
             membership.nodes().map(|(id, member)| ask(&node, *id, member, voters.contains(id)));
         let answers = join_all(asked).await;
-        let members = answers.len();
         let answers: Vec<_> = answers.into_iter().flatten().collect();
         let readings = answers.iter().filter(|answer| answer.is_voter).map(|answer| answer.reading);
         let readings: Vec<_> = readings.collect();
@@ -119,7 +121,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
                 && answers.iter().all(|new| new.reading.node != old.reading.node)
         });
         heard.extend(answers);
-        *node.vitals.outlook.write() = Arc::new(outlook(&heard, members));
+        *node.vitals.outlook.write() = Arc::new(outlook(&heard, &membership));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
             node.door.announce_quorum();
         }
@@ -153,6 +155,7 @@ fn successor<'a>(
 ) -> Option<(&'a Heard, &'static str)> {
     let reason = match with_sound_clocks {
         Some(_) => "whose clock is sound",
+        None if node.alarm.is_damaged() => "whose data is not damaged",
         None if node.disk_room.is_critical() => "whose disk is not full",
         None => return None,
     };
@@ -187,7 +190,8 @@ async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option
     let report = report_of(node, id, member).await?;
     let quorum_age = report.quorum_age_ms.map(|ms| Duration::from_millis(ms.into()));
     if let Some(at) = quorum_age.and_then(|age| asked_at.checked_sub(age)) {
-        let has_its_entries = node.log.committed().map(|id| id.index) >= Some(report.applied_index);
+        let committed = node.log.committed().map(|id| id.index);
+        let has_its_entries = committed >= Some(report.applied_index) && !node.alarm.is_damaged();
         node.liveness.note_quorum(at, has_its_entries, node.replica.progress().index);
     }
     let [earliest, latest] =
@@ -197,7 +201,10 @@ async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option
     Some(Heard { report, reading, name: member.name.clone(), is_voter, at: Instant::now() })
 }
 
-fn outlook(heard: &[Heard], members: usize) -> Outlook {
+fn outlook(heard: &[Heard], membership: &StoredMembership) -> Outlook {
+    let members = membership.nodes().map(|(&id, _)| id);
+    let silent: Vec<_> =
+        members.filter(|&id| heard.iter().all(|one| one.reading.node != id)).collect();
     let tightest = |bytes: fn(&pb::PulseResponse) -> u64| {
         let voters = heard.iter().filter(|one| one.is_voter);
         voters.map(|one| Tightest { bytes: bytes(&one.report), node: one.name.clone() }).min()
@@ -209,7 +216,8 @@ fn outlook(heard: &[Heard], members: usize) -> Outlook {
     Outlook {
         live: heard.iter().map(|one| (one.reading.node, one.report.clone())).collect(),
         room: room.map(|(for_heads, on_disk)| Room { for_heads, on_disk, disk_is_critical }),
-        applied_by_all: applied.filter(|_| heard.len() >= members),
+        applied_by_all: applied.filter(|_| silent.is_empty()),
+        silent,
         claims: heard.iter().filter_map(|one| one.report.oldest_claim.map(Timestamp)).collect(),
     }
 }

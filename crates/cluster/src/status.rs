@@ -12,7 +12,9 @@ use openraft::async_runtime::WatchReceiver;
 
 use crate::archive::ArchiveHealth;
 use crate::clock;
+use crate::damage::DataHealth;
 use crate::error::Result;
+use crate::leadership::Leader;
 use crate::node::Node;
 use crate::types::Member;
 use crate::upgrade::build_of;
@@ -69,6 +71,9 @@ pub struct Status {
     pub head_limit_bytes: u64,
     pub disk_room_bytes: u64,
     pub archive: ArchiveHealth,
+    pub data: DataHealth,
+    /// How many directories of damaged data it has kept aside.
+    pub damaged_directories: usize,
     /// How far the watermarks are behind where the retention rules alone would have them.
     pub watermark_lag: Duration,
     /// Since the node started: keys that reads of values found and did not find.
@@ -82,9 +87,11 @@ pub struct Status {
 }
 
 impl Node {
-    /// The leader's name, as far as this node knows.
+    /// The leader's name, as far as this node knows. `None` if that node has stopped answering.
     pub fn leader(&self) -> Option<String> {
-        self.leadership.current().map(|leader| self.name_of(leader.id.node_id, &leader.member))
+        let Leader { id, member } = self.leadership.current()?;
+        (!self.vitals.outlook().silent.contains(&id.node_id))
+            .then(|| self.name_of(id.node_id, &member))
     }
 
     /// A restored node serves a moment before the cluster has recorded its name.
@@ -164,6 +171,8 @@ impl Node {
             head_limit_bytes: store.head_limit_bytes(),
             disk_room_bytes: self.disk_room.bytes(),
             archive: self.archive.health(),
+            data: self.data_health(),
+            damaged_directories: self.replica.dir.kept_aside().len(),
             watermark_lag: state.settings.retention.lag(store.pin().watermarks(), progress.time),
             hits: tallies.hits.load(Relaxed),
             misses: tallies.misses.load(Relaxed),

@@ -40,6 +40,22 @@ impl Error {
         if found > known { Err(Error::NewerFormat { what, found, known }) } else { Ok(()) }
     }
 
+    /// Whether the store's own files no longer hold what was written to them.
+    pub fn is_damage(&self) -> bool {
+        match self {
+            Self::Disk(error) => Self::is_corruption(error),
+            error => matches!(error, Self::Damaged(_)),
+        }
+    }
+
+    /// Whether a file is missing, fails its checksums, or has a sector that cannot be read.
+    pub fn is_corruption(error: &rocksdb::Error) -> bool {
+        let says = |words| error.as_ref().contains(words);
+        error.kind() == rocksdb::ErrorKind::Corruption
+            || says("No such file or directory")
+            || (says("While pread") && says("Input/output error"))
+    }
+
     /// RocksDB's C interface tells this only in words.
     pub fn is_lack_of_space(error: &rocksdb::Error) -> bool {
         error.as_ref().contains("No space left on device")

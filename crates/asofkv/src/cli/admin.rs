@@ -64,6 +64,7 @@ pub async fn status(client: &Client, output: &mut Output) -> Result<()> {
     for (status, description) in statuses.iter().zip(descriptions) {
         let (Ok(status), description) = (status, description.ok()) else { continue };
         let version = description.as_ref().map(|it| Cell::Number(it.cluster_version.into()));
+        let data = description.as_ref().map(|it| Cell::Text(it.data_status.clone()));
         let voters = status.members.iter().filter(|member| member.is_voter).count();
         output.row(vec![
             ("name", Cell::Text(status.name.clone())),
@@ -89,6 +90,7 @@ pub async fn status(client: &Client, output: &mut Output) -> Result<()> {
             ("watermark", Cell::time(Timestamp(status.watermark))),
             ("release", release(description.and_then(|it| it.build).as_ref())),
             ("cluster_version", version.unwrap_or(Cell::Missing)),
+            ("data", data.unwrap_or(Cell::Missing)),
         ])?;
     }
     let has_leader = statuses.iter().flatten().any(|status| !status.leader.is_empty());

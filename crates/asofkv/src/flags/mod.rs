@@ -128,6 +128,10 @@ pub struct Serve {
     #[arg(long, env = "ASOFKV_ELECTION_TIMEOUT", value_name = "DURATION", default_value = "1s", value_parser = values::timeout)]
     pub election_timeout: Duration,
 
+    /// Start a damaged cluster of one with what it can still read; acknowledged writes may be lost
+    #[arg(long, env = "ASOFKV_SALVAGE", value_parser = BoolishValueParser::new())]
+    pub salvage: bool,
+
     #[command(flatten)]
     pub security: Security,
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use asofkv_cluster::{ArchiveHealth, Node, Role, Status};
+use asofkv_cluster::{ArchiveHealth, DataHealth, Node, Role, Status};
 use opentelemetry::KeyValue;
 use parking_lot::Mutex;
 
@@ -33,6 +33,8 @@ const GAUGES: &[Metric<f64>] = &[
     ("memory_live_keys_bytes", "The memory that live keys take.", |s| s.head_bytes as f64),
     ("memory_live_keys_limit_bytes", "Writes get OOM once live keys take this much.", |s| s.head_limit_bytes as f64),
     ("disk_room_bytes", "Writes get OOM once no room is left.", |s| s.disk_room_bytes as f64),
+    ("data_damaged", "Whether this node serves no data, because it is damaged or being rebuilt.", |s| (s.data != DataHealth::Sound).into()),
+    ("damaged_directories", "Directories of damaged data that rebuilds have kept aside.", |s| s.damaged_directories as f64),
 ];
 
 const TIERS: [&str; 3] = ["ram", "disk", "archive"];

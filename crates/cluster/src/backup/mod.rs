@@ -47,6 +47,7 @@ impl Node {
         self: &Arc<Self>,
         needs_quorum: bool,
     ) -> std::result::Result<mpsc::Receiver<Sent>, Refusal> {
+        self.check_data()?;
         let turn = self.turns.backups.clone().try_acquire_owned();
         let turn =
             turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
@@ -61,6 +62,7 @@ impl Node {
             let mut client = Client(send);
             if let Err(cause) = node.write_backup(&mut client) {
                 tracing::warn!("a backup failed: {cause}");
+                node.report_if_damage(&cause);
                 let _ = client.send(Err(Refusal::new(format!("ERR the backup failed: {cause}"))));
             }
             drop(turn);

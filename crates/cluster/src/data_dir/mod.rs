@@ -5,9 +5,12 @@
 //! log/           the Raft log
 //! store-N/       the store; a snapshot replaces it with store-(N+1)
 //! incoming-N/    a snapshot that is still arriving
-//! restoring/   a restore that has not finished
+//! restoring/     a restore that has not finished
+//! damaged        why the node must be rebuilt, until it has been
+//! damaged-ID/    the data that it had before
 //! ```
 
+mod damage;
 mod draft;
 mod identity;
 
@@ -82,14 +85,18 @@ impl DataDir {
                 dir.name
             )));
         }
-        // A voter that has forgotten its log could help elect a leader that lacks a write.
-        if dir.cluster_id().is_some()
-            && !(holds_a_database(&dir.log()) && holds_a_database(&dir.store()?))
-        {
-            return Err(refuse("has lost its log or its store".to_owned()));
-        }
-        dir.remove_leftovers()?;
         Ok(dir)
+    }
+
+    /// Checks that the log and the store are there, and removes what a snapshot has left behind.
+    pub fn prepare(&self) -> Result<()> {
+        // A voter that has forgotten its log could help elect a leader that lacks a write.
+        if self.cluster_id().is_some()
+            && !(holds_a_database(&self.log()) && holds_a_database(&self.store()?))
+        {
+            return Err(Error::Damaged("the node has lost its log or its store".to_owned()));
+        }
+        self.remove_leftovers()
     }
 
     pub fn cluster_id(&self) -> Option<u64> {

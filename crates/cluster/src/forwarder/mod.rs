@@ -20,8 +20,9 @@ pub use self::client_session::{ClientSession, Numbering};
 pub use self::dialer::Dialer;
 use self::dialer::Link;
 use self::queue::{Queue, Waiting};
+use crate::alarm::Alarm;
 use crate::data_dir::random_id;
-use crate::error::{Alarm, Result};
+use crate::error::{Error, Result};
 use crate::leadership::Leadership;
 use crate::liveness::Liveness;
 use crate::proposer::Answer;
@@ -119,7 +120,7 @@ impl Session {
             tokio::select! {
                 biased;
                 answer = link.answers.next() => match answer {
-                    Some(Answer::Receipt(receipt)) => self.queue.take_receipt(&receipt)?,
+                    Some(Answer::Receipt(receipt)) => self.queue.take_receipt(&receipt).map_err(Error::stopped)?,
                     Some(Answer::ForgottenBefore(end)) => self.queue.forget_before(end),
                     Some(Answer::Applying(_)) => self.queue.note_progress(Some(Instant::now())),
                     Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),

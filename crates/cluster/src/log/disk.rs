@@ -47,6 +47,12 @@ impl Disk {
         Ok(disk)
     }
 
+    /// Accepts the loss of everything from the first bad record on.
+    pub fn salvage(dir: &Path, memory_bytes: usize) -> Result<Self> {
+        Self::open_unchecked(dir, memory_bytes)
+            .inspect(|disk| disk.sync_mark.write(disk.sequence()))
+    }
+
     /// Recovers the log up to its first bad record.
     fn open_unchecked(dir: &Path, memory_bytes: usize) -> Result<Self> {
         // The process has one pool of each kind, by default of one thread. The log must not queue

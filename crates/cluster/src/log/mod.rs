@@ -14,6 +14,7 @@ use std::io;
 use std::ops::{Bound, Range, RangeBounds};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -23,24 +24,35 @@ use parking_lot::Mutex;
 use self::disk::{Disk, Write};
 use self::index::Index;
 use self::writer::Writer;
+use crate::alarm::Alarm;
 use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
 use crate::data_dir::DataDir;
-use crate::error::{Alarm, Error, Result};
+use crate::error::{Error, Result};
 use crate::types::{Entry, LogId, Types, Vote};
+
+const DAMAGED_READ_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct Log {
     disk: Arc<Disk>,
     index: Arc<Mutex<Index>>,
     writer: Arc<Writer>,
+    alarm: Alarm,
 }
 
 impl Log {
-    pub fn open(dir: Arc<DataDir>, memory_bytes: usize, alarm: &Alarm) -> Result<Self> {
-        let disk = Arc::new(Disk::open(&dir.log(), memory_bytes / 2)?);
+    /// With `salvage`, a damaged log is cut short instead of being refused.
+    pub fn open(
+        dir: Arc<DataDir>,
+        memory_bytes: usize,
+        salvage: bool,
+        alarm: &Alarm,
+    ) -> Result<Self> {
+        let open = if salvage { Disk::salvage } else { Disk::open };
+        let disk = Arc::new(open(&dir.log(), memory_bytes / 2)?);
         let index = Arc::new(Mutex::new(Index::load(&disk, memory_bytes / 2)?));
         let writer = Arc::new(Writer::start(dir, disk.clone(), index.clone(), alarm)?);
-        Ok(Self { disk, index, writer })
+        Ok(Self { disk, index, writer, alarm: alarm.clone() })
     }
 
     /// No other node hears of a vote before this has it.
@@ -51,6 +63,10 @@ impl Log {
     /// No entry is applied before this covers it.
     pub fn committed(&self) -> Option<LogId> {
         self.index.lock().committed
+    }
+
+    pub fn purged(&self) -> Option<LogId> {
+        self.index.lock().purged
     }
 
     pub fn bytes(&self) -> u64 {
@@ -90,7 +106,8 @@ impl Log {
         let disk = self.disk.clone();
         let mut entries = Vec::new();
         let read = move || disk.for_each(on_disk, |entry| entries.push(entry)).map(|()| entries);
-        let mut entries = tokio::task::spawn_blocking(read).await??;
+        let read = tokio::task::spawn_blocking(read).await?;
+        let mut entries = read.inspect_err(|cause| self.alarm.raise(cause))?;
         entries.extend(cached);
         Ok(entries)
     }
@@ -136,7 +153,14 @@ impl RaftLogReader<Types> for Log {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        Ok(self.read_a_batch(to_range(start..end)).await?)
+        match self.read_a_batch(to_range(start..end)).await {
+            // An error would stop Raft. With no entries it tries again, until another node leads.
+            Err(cause) if cause.is_damage() => {
+                tokio::time::sleep(DAMAGED_READ_PAUSE).await;
+                Ok(Vec::new())
+            }
+            entries => Ok(entries?),
+        }
     }
 
     /// A batch at a time, so that applying a long stretch of the log does not load all of it.

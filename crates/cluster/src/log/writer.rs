@@ -10,8 +10,9 @@ use parking_lot::{Condvar, Mutex};
 
 use super::disk::{Disk, Write};
 use super::index::Index;
+use crate::alarm::Alarm;
 use crate::data_dir::DataDir;
-use crate::error::{Alarm, Result};
+use crate::error::{Error, Result};
 use crate::room::once_there_is_room;
 use crate::telemetry::latency_histogram;
 use crate::types::{LogId, Proposal};
@@ -52,7 +53,12 @@ impl Writer {
         let shared = Arc::<Shared>::default();
         let thread = alarm.spawn_thread("log writer", {
             let shared = shared.clone();
-            move || shared.write_until_stopped(&dir, &disk, &index)
+            move || match shared.write_until_stopped(&dir, &disk, &index) {
+                Err(cause) if cause.is_damage() => {
+                    Err(Error::LostLog(format!("cannot be written: {cause}")))
+                }
+                ending => ending,
+            }
         })?;
         Ok(Self { shared, thread: Mutex::new(Some(thread)) })
     }

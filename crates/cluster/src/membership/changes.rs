@@ -163,7 +163,7 @@ async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) ->
         return Err(Refusal::fixed(match wanted {
             0 => "ERR no other voter is up and able to lead",
             _ => {
-                "ERR that member cannot lead: it is down, stopping, out of disk, or has no vote yet"
+                "ERR that member cannot lead: it is down, stopping, damaged, out of disk, or has no vote yet"
             }
         }));
     };
@@ -179,7 +179,7 @@ async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) ->
 }
 
 /// Asked afresh: the pulse takes seconds to give a node up.
-async fn live_voters(
+pub async fn live_voters(
     node: &Node,
     membership: &StoredMembership,
 ) -> Vec<(NodeId, pb::PulseResponse)> {

@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
 use super::{changes, founding};
+use crate::damage::DataHealth;
 use crate::error::Result;
 use crate::node::Node;
 use crate::types::NodeId;
@@ -35,6 +36,7 @@ pub fn introduction(node: &Node) -> pb::HelloResponse {
         cluster: dir.cluster_id().unwrap_or(0),
         peers: node.config.peers.clone(),
         members: node.membership().nodes().map(|(&id, _)| id).collect(),
+        is_damaged: node.alarm.is_damaged(),
     }
 }
 
@@ -51,6 +53,8 @@ pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
         let obstacle =
             if node.membership().nodes().count() > 0 || answers.iter().any(is_in_a_cluster) {
                 herald.announce(&answers).await
+            } else if node.data_health() != DataHealth::Sound {
+                Some("waiting for a member of the cluster to answer".to_owned())
             } else {
                 founding::try_to_found(&node, &answers, herald.own_address(&answers)).await?
             };

@@ -22,6 +22,7 @@ use asofkv_proto::internal::change_request::Change;
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 
+use crate::alarm::Damage;
 use crate::error::Error;
 use crate::fence::is_quorum;
 use crate::node::Node;
@@ -90,6 +91,12 @@ impl Node {
 
     /// Another member has said that this node is retired, which it cannot always learn from the log.
     pub(crate) fn note_removal(&self) {
+        // A damaged node may have asked for that, in order to be rebuilt.
+        if self.recovery.is_departing.load(Relaxed)
+            && let Some(damage) = self.alarm.damage()
+        {
+            return self.alarm.raise_damage(Damage { can_vote: false, ..damage });
+        }
         let problem = "belongs to a node that has been removed from its cluster; \
                        to join again, start with an empty one";
         self.alarm.raise(&Error::DataDir {

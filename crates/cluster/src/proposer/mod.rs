@@ -31,6 +31,7 @@ use self::draft::Draft;
 use self::evaluator::Evaluator;
 pub use self::link::{Answer, DEFERRED, Door, Order, Parcel};
 use self::link::{Links, Unresolved};
+use crate::alarm::Alarm;
 use crate::archive::Archive;
 use crate::config::RETRY_PAUSE;
 use crate::data_dir::random_id;
@@ -56,6 +57,7 @@ pub struct Proposer {
     pub vitals: Arc<Vitals>,
     pub archive: Arc<Archive>,
     pub liveness: Arc<Liveness>,
+    pub alarm: Alarm,
     pub timing: Timing,
 }
 
@@ -89,7 +91,9 @@ impl Proposer {
         let me = *self.raft.node_id();
         loop {
             let leader = self.leadership.wait_for(|leader| leader.id.node_id == me).await;
-            if self.vitals.clock.trusted().is_some()
+            if self.alarm.is_damaged() {
+                return Ok(());
+            } else if self.vitals.clock.trusted().is_some()
                 && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
                 && settled.log_id().leader_id == leader.id
                 && (!self.is_new_cluster()
@@ -130,6 +134,7 @@ impl Proposer {
         quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             while in_flight.has_room()
+                && !self.alarm.is_damaged()
                 && let Some(mut draft) =
                     evaluator.next_draft(&mut links.inbox, &in_flight.drafts)?
             {
@@ -157,6 +162,7 @@ impl Proposer {
                     evaluator.jobs.enqueue(parcel, answers);
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
+                _ = self.alarm.damaged() => return Ok(()),
                 _ = quorum_check.tick(), if !in_flight.drafts.is_empty() => {
                     // openraft leaves proposals hanging for as long as there is no quorum.
                     if quorum_silence(&self.raft) > self.timing.quorum_loss() {

@@ -12,7 +12,8 @@ use futures_util::{Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Ledger, Progress, Replica};
-use crate::error::{Alarm, Error, Result};
+use crate::alarm::Alarm;
+use crate::error::{Error, Result};
 
 pub enum SnapshotData {
     /// Stands for the store as it is on disk, when openraft needs only the snapshot's position.

@@ -10,7 +10,8 @@ use openraft::{RaftSnapshotBuilder, Snapshot};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{Replica, SnapshotData};
-use crate::error::{Alarm, Error, Result};
+use crate::alarm::Alarm;
+use crate::error::{Error, Result};
 use crate::types::{LogId, SnapshotMeta, StoredMembership, Types};
 
 #[derive(Clone)]
@@ -23,6 +24,14 @@ impl StateMachine {
     /// Reports a failure with its own cause, before openraft reports that it stopped.
     fn vital<T>(&self, result: Result<T>) -> io::Result<T> {
         Ok(result.inspect_err(|cause| self.alarm.raise(cause))?)
+    }
+
+    /// Like [`Self::vital`], but damage gives `None`, so that Raft does not stop.
+    fn unless_damaged<T>(&self, result: Result<T>) -> io::Result<Option<T>> {
+        match self.vital(result) {
+            Err(_) if self.alarm.is_damaged() => Ok(None),
+            result => result.map(Some),
+        }
     }
 
     async fn blocking<T: Send + 'static>(
@@ -48,11 +57,19 @@ impl RaftStateMachine<Types> for StateMachine {
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            let accepted = self.vital(self.replica.apply(entry))?;
-            if let Some(responder) = responder {
-                responder.send(accepted);
+            // A damaged node applies nothing, but Raft must go on for it to vote.
+            if !self.alarm.is_damaged()
+                && let Some(accepted) = self.unless_damaged(self.replica.apply(entry))?
+            {
+                if let Some(responder) = responder {
+                    responder.send(accepted);
+                }
+                tokio::select! {
+                    biased;
+                    () = self.replica.keep_pace_with_the_disk() => {}
+                    _ = self.alarm.damaged() => {}
+                }
             }
-            self.replica.keep_pace_with_the_disk().await;
             tokio::task::consume_budget().await;
         }
         Ok(())
@@ -86,7 +103,11 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
 
     /// openraft purges only behind this, so the log always covers what a crash would lose.
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
-        let ledger = self.blocking(Replica::checkpoint).await?;
+        let ledger = self.blocking(Replica::checkpoint).await;
+        if self.alarm.is_damaged() {
+            return std::future::pending().await;
+        }
+        let ledger = ledger?;
         Ok(Snapshot { meta: ledger.snapshot_meta(), snapshot: SnapshotData::InStore })
     }
 }

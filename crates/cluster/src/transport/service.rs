@@ -17,8 +17,9 @@ use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::peers::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, supported_features};
+use crate::alarm::Alarm;
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
-use crate::error::{Alarm, Error, Result as NodeResult};
+use crate::error::{Error, Result as NodeResult};
 use crate::fence;
 use crate::membership::{changes, greeting};
 use crate::node::Node;

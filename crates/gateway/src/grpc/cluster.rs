@@ -41,6 +41,7 @@ impl ClusterService {
             cluster_version: status.required_features.cluster_version(),
             required_features: status.required_features.names(),
             can_roll_back: status.can_roll_back,
+            data_status: status.data.name().to_owned(),
         }))
     }
 }

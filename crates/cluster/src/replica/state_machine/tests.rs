@@ -21,7 +21,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
     ) -> std::result::Result<(TempDir, Log, StateMachine), StorageError<Types>> {
         let (temp, alarm) = (TempDir::new().unwrap(), Alarm::default());
         let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
-        let log = Log::open(dir.clone(), LOG_MEMORY_BYTES, &alarm).unwrap();
+        let log = Log::open(dir.clone(), LOG_MEMORY_BYTES, false, &alarm).unwrap();
         let replica = Arc::new(Replica::open(dir, 16 << 20).unwrap());
         Ok((temp, log, StateMachine { replica, alarm }))
     }

@@ -82,7 +82,16 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("maxmemory_policy", &"noeviction"),
             ]),
         ),
-        ("Persistence", lines(&[("loading", &0), ("aof_enabled", &1)])),
+        (
+            "Persistence",
+            lines(&[
+                ("loading", &0),
+                ("aof_enabled", &1),
+                ("data_status", &status.data.name()),
+                ("data_error", &status.data.cause().replace(char::is_control, " ")),
+                ("damaged_directories", &status.damaged_directories),
+            ]),
+        ),
         (
             "Stats",
             lines(&[

@@ -1,0 +1,118 @@
+//! Starting on a damaged data directory: setting it aside, and joining again as a new member.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use asofkv_proto::internal::HelloRequest;
+use futures_util::future::join_all;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::cannot_be_rebuilt;
+use crate::alarm::{Alarm, Damage};
+use crate::config::Config;
+use crate::data_dir::DataDir;
+use crate::error::{Error, Result};
+use crate::node::Node;
+use crate::transport::Peers;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(2);
+const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Opens the data directory, and acts on any damage that an earlier run has recorded. Also returns
+/// whether the node is being rebuilt, in which case its old peers are added to `config`.
+pub async fn open_data_dir(
+    config: &mut Config,
+    listener_address: &str,
+    alarm: &Alarm,
+) -> Result<(Arc<DataDir>, bool)> {
+    let default_name = config.advertise_address.as_deref().unwrap_or(listener_address);
+    let open = || DataDir::open(&config.data_dir, config.name.as_deref(), default_name);
+    let mut dir = Arc::new(open()?);
+    let Some(record) = dir.damage_record()? else { return Ok((dir, false)) };
+    let mut peers = config.peers.clone();
+    peers.extend(record.peers.into_iter().filter(|peer| !config.peers.contains(peer)));
+
+    if record.node_id == dir.node_id {
+        if config.salvage {
+            return Ok((dir, false));
+        } else if record.damage.can_vote {
+            alarm.raise_damage(record.damage);
+            return Ok((dir, false));
+        } else if peers.is_empty() {
+            return Err(cannot_be_rebuilt(config, &record.damage.cause));
+        }
+        wait_for_a_healthy_peer(config, &dir, &peers, &record.damage.cause).await;
+        let aside = Arc::into_inner(dir).expect("nothing else has the directory").set_aside()?;
+        tracing::warn!("rebuilding from the peers; the old data is kept in {}", aside.display());
+        dir = Arc::new(open()?);
+    }
+    config.peers = peers;
+    Ok((dir, true))
+}
+
+/// The error for damage that keeps the node from starting. A cluster of one records nothing, so
+/// that it starts again once the files have been put back.
+pub fn failed_start(config: &Config, dir: &DataDir, peers: &[String], cause: String) -> Error {
+    if peers.is_empty() || config.salvage {
+        return cannot_be_rebuilt(config, &cause);
+    }
+    let damage = Damage { cause, can_vote: false };
+    dir.record_damage(&damage, peers).err().unwrap_or(Error::NeedsRebuild(damage.cause))
+}
+
+/// Until then the damaged data may be the best that is left, so it stays where it is.
+async fn wait_for_a_healthy_peer(
+    config: &Config,
+    dir: &Arc<DataDir>,
+    addresses: &[String],
+    cause: &str,
+) {
+    let peers = Peers::new(dir.clone(), config.peer_security.clone(), config.timing);
+    let is_healthy = async |address: &String| {
+        let mut client = peers.stranger(address).ok()?;
+        let answer = timeout(config.timing.scale(HELLO_TIMEOUT), client.hello(HelloRequest {}));
+        let answer = answer.await.ok()?.ok()?.into_inner();
+        let is_ours = dir.cluster_id().is_none_or(|own| own == answer.cluster);
+        Some(is_ours && !answer.members.is_empty() && !answer.is_damaged)
+    };
+    let mut next_reminder = Instant::now();
+    while !join_all(addresses.iter().map(&is_healthy)).await.contains(&Some(true)) {
+        if Instant::now() >= next_reminder {
+            tracing::error!(
+                "{cause}; waiting for a healthy peer to rebuild from, at {}. If none is left, \
+                 restore a backup with `asofkv restore`",
+                addresses.join(", ")
+            );
+            next_reminder += REMINDER_INTERVAL;
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+}
+
+/// Ends a rebuild once the node votes, and deletes damaged data when its space is needed.
+pub async fn run(node: Arc<Node>) -> Result<()> {
+    let dir = &node.replica.dir;
+    while node.recovery.is_rebuilding.load(Relaxed) || !dir.kept_aside().is_empty() {
+        sleep(POLL_INTERVAL).await;
+        if node.recovery.is_rebuilding.load(Relaxed)
+            && node.replica.state().roster.is_voter(dir.node_id)
+        {
+            dir.remove_damage_record()?;
+            node.recovery.is_rebuilding.store(false, Relaxed);
+            tracing::info!("this node has been rebuilt, and votes again");
+        }
+        // A leader shows that a quorum has the data.
+        if node.disk_room.bytes() == 0
+            && node.leadership.current().is_some()
+            && let Some(oldest) = dir.kept_aside().into_iter().next()
+        {
+            tracing::warn!("deleting {}, because the disk is nearly full", oldest.display());
+            let remove = move || std::fs::remove_dir_all(&oldest).map_err(Error::file(&oldest));
+            spawn_blocking(remove).await??;
+        }
+    }
+    Ok(())
+}
