@@ -8,9 +8,10 @@ use crate::harness::*;
 
 const VERSIONS: i64 = 400;
 
-/// Most of each store is one key's history, in a table file. The log no longer has it.
-fn with_history_on_disk(size: usize, flags: &[&str]) -> Cluster {
-    let mut cluster = Cluster::start_with(size, &[&["--log-retention", "64KiB"], flags].concat());
+/// Most of each store is one key's history, in a table file. The log no longer has it. The scrub is
+/// off, so that each test decides what finds the damage.
+fn with_history_on_disk(size: usize) -> Cluster {
+    let mut cluster = Cluster::start_with(size, &["--log-retention", "64KiB", "--scrub-rate", "0"]);
     let mut client = cluster[0].client();
     client.call("CONFIG SET temporal.tier.ram_age 0");
     client.pipeline((0..VERSIONS).map(|_| format!("SET old {}", noise(5000))));
@@ -42,7 +43,7 @@ fn through(node: &Node, line: &str) -> Result<String, String> {
 
 #[test]
 fn a_leader_that_finds_damage_while_it_sends_a_snapshot_does_not_cost_the_quorum() {
-    let mut cluster = with_history_on_disk(3, &[]);
+    let mut cluster = with_history_on_disk(3);
     let (leader, followers) = cluster.roles();
     let old_id = cluster[leader].id();
     cluster[leader].damage_store();
@@ -61,7 +62,7 @@ fn a_leader_that_finds_damage_while_it_sends_a_snapshot_does_not_cost_the_quorum
 
 #[test]
 fn damage_that_a_read_a_backup_or_an_audit_meets_starts_a_rebuild() {
-    let mut cluster = with_history_on_disk(3, &[]);
+    let mut cluster = with_history_on_disk(3);
     let backup = format!("backup {}", cluster.path("backup"));
     for (node, line) in
         ["history old --limit 1000", &backup, "audit verify"].into_iter().enumerate()
@@ -80,8 +81,23 @@ fn damage_that_a_read_a_backup_or_an_audit_meets_starts_a_rebuild() {
 }
 
 #[test]
+fn the_scrub_finds_damage_that_nobody_reads() {
+    let mut cluster = with_history_on_disk(3);
+    let old_ids = Vec::from_iter(cluster.running().map(Node::id));
+    cluster.kill_all();
+    cluster.nodes.iter_mut().for_each(|node| node.flags.clear());
+    cluster[0].damage_store();
+    cluster.start_all();
+
+    cluster[0].wait_until_rebuilt(&old_ids[0]);
+    wait_until("a pass on a sound node", || cluster[1].info("scrub_passes") == "1");
+    assert_eq!(cluster[1].id(), old_ids[1]);
+    assert_whole(&cluster);
+}
+
+#[test]
 fn a_damaged_node_remembers_it_and_votes_for_as_long_as_the_quorum_needs_it() {
-    let mut cluster = with_history_on_disk(3, &[]);
+    let mut cluster = with_history_on_disk(3);
     let old_id = cluster[0].id();
     cluster[2].stop();
     cluster[0].damage_store();
@@ -107,7 +123,7 @@ fn a_damaged_node_remembers_it_and_votes_for_as_long_as_the_quorum_needs_it() {
 
 #[test]
 fn two_damaged_nodes_are_rebuilt_one_after_the_other() {
-    let cluster = with_history_on_disk(3, &[]);
+    let cluster = with_history_on_disk(3);
     let old_ids = [0, 1].map(|node| cluster[node].id());
     let mut clients = [0, 1].map(|node| cluster[node].client());
     (0..2).for_each(|node| cluster[node].damage_store());
@@ -118,7 +134,7 @@ fn two_damaged_nodes_are_rebuilt_one_after_the_other() {
 
 #[test]
 fn one_of_two_voters_is_rebuilt() {
-    let cluster = with_history_on_disk(2, &[]);
+    let cluster = with_history_on_disk(2);
     let old_id = cluster[0].id();
     cluster[0].damage_store();
     cluster[0].client().call("HISTORY old").assert_error("CLUSTERDOWN");
@@ -139,7 +155,7 @@ fn a_node_that_cannot_open_its_data_is_rebuilt() {
             fs::remove_file(tables.next().unwrap()).unwrap();
         },
     ];
-    let mut cluster = with_history_on_disk(3, &[]);
+    let mut cluster = with_history_on_disk(3);
     for harm in harms {
         let old_id = cluster[1].id();
         (0..10).for_each(|_| {
@@ -161,7 +177,7 @@ fn a_node_that_cannot_open_its_data_is_rebuilt() {
 
 #[test]
 fn damaged_data_stays_in_place_until_a_healthy_peer_answers() {
-    let mut cluster = with_history_on_disk(3, &[]);
+    let mut cluster = with_history_on_disk(3);
     let old_id = cluster[0].id();
     cluster.kill_all();
     fs::remove_dir_all(cluster[0].dir.join("log")).unwrap();
@@ -180,7 +196,7 @@ fn damaged_data_stays_in_place_until_a_healthy_peer_answers() {
 
 #[test]
 fn a_cluster_of_one_stops_and_says_what_to_do() {
-    let mut cluster = with_history_on_disk(1, &[]);
+    let mut cluster = with_history_on_disk(1);
     cluster[0].damage_store();
     let _ = cluster[0].client().try_call("HISTORY old");
     for _ in 0..2 {

@@ -78,6 +78,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         disk_reserve_bytes: flags.disk_reserve,
         archive_url,
         timing,
+        scrub_bytes_per_second: flags.scrub_rate,
         salvage: flags.salvage,
     };
     // A damaged node may wait here for a long time, until a peer answers.

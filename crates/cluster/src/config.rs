@@ -23,6 +23,8 @@ pub struct Config {
     pub disk_reserve_bytes: Option<u64>,
     pub archive_url: Option<ArchiveUrl>,
     pub timing: Timing,
+    /// How fast the store is read in the background to find damage; 0 for not at all.
+    pub scrub_bytes_per_second: u64,
     /// Lets a damaged cluster of one start with whatever it can still read.
     pub salvage: bool,
 }

@@ -12,7 +12,7 @@ use tokio::task::spawn_blocking;
 use crate::alarm::Alarm;
 use crate::archive::{Archive, adopter, archivist};
 use crate::config::Config;
-use crate::damage::{DataHealth, Recovery, departure, rebuild};
+use crate::damage::{DataHealth, Recovery, departure, rebuild, scrub};
 use crate::duties;
 use crate::error::{Error, Result};
 use crate::fence::{self, Fence};
@@ -167,6 +167,7 @@ impl Node {
         })?;
         self.alarm.spawn("handling of damage", departure::run(self.clone()));
         self.alarm.spawn_until_damaged("rebuild", rebuild::run(self.clone()));
+        self.alarm.spawn_until_damaged("scrub", scrub::run(self.clone()));
         self.alarm.spawn("pulse", pulse::run(self.clone()));
         self.alarm.spawn_until_damaged("archivist", archivist::run(self.clone()));
         self.alarm.spawn_until_damaged("adopter of segments", adopter::run(self.clone()));

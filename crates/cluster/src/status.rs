@@ -81,6 +81,8 @@ pub struct Status {
     pub misses: u64,
     /// Conditional writes that this node, as the leader, found to be out of date.
     pub conflicts: u64,
+    /// How often the scrub has read the whole store since the node started.
+    pub scrub_passes: u64,
     pub versions: Stats,
     /// For each database: its live keys, and how many of them have a deadline.
     pub keys: Vec<(Db, usize, usize)>,
@@ -177,6 +179,7 @@ impl Node {
             hits: tallies.hits.load(Relaxed),
             misses: tallies.misses.load(Relaxed),
             conflicts: tallies.conflicts.load(Relaxed),
+            scrub_passes: tallies.scrub_passes.load(Relaxed),
             versions,
             keys,
         })

@@ -79,6 +79,7 @@ pub(crate) struct Tallies {
     pub hits: AtomicU64,
     pub misses: AtomicU64,
     pub conflicts: AtomicU64,
+    pub scrub_passes: AtomicU64,
 }
 
 impl Tallies {

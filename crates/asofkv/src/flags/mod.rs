@@ -128,6 +128,10 @@ pub struct Serve {
     #[arg(long, env = "ASOFKV_ELECTION_TIMEOUT", value_name = "DURATION", default_value = "1s", value_parser = values::timeout)]
     pub election_timeout: Duration,
 
+    /// How much of the store to read each second in the background, to find damage; 0 for none
+    #[arg(long, env = "ASOFKV_SCRUB_RATE", value_name = "SIZE", default_value = "4MiB", value_parser = size)]
+    pub scrub_rate: u64,
+
     /// Start a damaged cluster of one with what it can still read; acknowledged writes may be lost
     #[arg(long, env = "ASOFKV_SALVAGE", value_parser = BoolishValueParser::new())]
     pub salvage: bool,

@@ -52,6 +52,7 @@ const COUNTERS: &[Metric<u64>] = &[
     ("keyspace_misses", "Keys that reads did not find.", |s| s.misses),
     ("expired_keys", "Deadlines that have passed.", |s| s.versions.expired_keys),
     ("cas_conflicts", "Conditional writes that this node, as the leader, found out of date.", |s| s.conflicts),
+    ("scrub_passes", "Times that the whole store has been read and found sound.", |s| s.scrub_passes),
     ("temporal_collected_versions", "Versions deleted behind the watermarks.", |s| s.versions.collected_versions),
 ];
 
