@@ -38,6 +38,7 @@ mod rebuild;
 mod retention;
 mod revert;
 mod rights;
+mod rolled_back;
 mod scripts;
 mod sdk;
 mod security;

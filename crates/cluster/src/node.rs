@@ -81,7 +81,12 @@ impl Node {
             }
         })?;
 
-        let peers = Arc::new(Peers::new(dir.clone(), config.peer_security.clone(), config.timing));
+        let peers = Arc::new(Peers::new(
+            dir.clone(),
+            config.peer_security.clone(),
+            config.timing,
+            log.positions().clone(),
+        ));
         let network = Network::new(peers.clone());
         let machine = StateMachine { replica: replica.clone(), alarm: alarm.clone() };
         let timing = Arc::new(config.timing.raft_config().validate().map_err(Error::stopped)?);

@@ -80,6 +80,7 @@ pub fn report(node: &Node) -> pb::PulseResponse {
         disk_is_critical: node.disk_room.is_critical(),
         cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
         is_leaving: node.vitals.is_leaving.load(Relaxed) || node.alarm.is_damaged(),
+        position: Some(node.log.positions().own()),
         damage: node.reported_damage().into(),
         clock: clock::wall().0,
         build: Some(upgrade::own_build()),
@@ -121,6 +122,8 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
                 && answers.iter().all(|new| new.reading.node != old.reading.node)
         });
         heard.extend(answers);
+        let retired = &node.replica.state().roster.retired;
+        node.log.positions().retain_peers(|peer| !retired.contains(peer));
         *node.vitals.outlook.write() = Arc::new(outlook(&heard, &membership));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
             node.door.announce_quorum();
@@ -179,8 +182,11 @@ pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::P
         timeout(node.config.timing.scale(ANSWER_TIMEOUT), client.pulse(pb::PulseRequest {}))
             .await
             .ok()?;
-    if answer.as_ref().is_err_and(|status| status.code() == tonic::Code::PermissionDenied) {
-        node.note_removal();
+    match answer.as_ref().map_err(tonic::Status::code) {
+        Ok(report) => node.log.positions().note_peer(id, report.get_ref().position),
+        Err(tonic::Code::PermissionDenied) => node.note_removal(),
+        Err(tonic::Code::DataLoss) => node.note_rollback(),
+        Err(_) => {}
     }
     answer.ok().map(tonic::Response::into_inner)
 }

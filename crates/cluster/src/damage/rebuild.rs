@@ -70,7 +70,8 @@ async fn wait_for_a_healthy_peer(
     addresses: &[String],
     cause: &str,
 ) {
-    let peers = Peers::new(dir.clone(), config.peer_security.clone(), config.timing);
+    let peers =
+        Peers::new(dir.clone(), config.peer_security.clone(), config.timing, Arc::default());
     let is_healthy = async |address: &String| {
         let mut client = peers.stranger(address).ok()?;
         let answer = timeout(config.timing.scale(HELLO_TIMEOUT), client.hello(HelloRequest {}));

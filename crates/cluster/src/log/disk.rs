@@ -1,16 +1,19 @@
-//! The log's layout in RocksDB: entries by index in one column family, three marks in another.
+//! The log's layout in RocksDB: entries by index in one column family, a few marks in another.
 //!
 //! Apart from the marks, each file of entries covers its own range of keys. RocksDB then never
 //! has to rewrite one, and a purge deletes whole files.
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
+use asofkv_proto::internal::PeerPositions;
 use prost::Message;
 use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE};
 use rocksdb::{ColumnFamily, DB, DBCompressionType, DBRecoveryMode};
 use rocksdb::{Options, ReadOptions, WriteBatch, WriteOptions};
 
+use super::positions::Positions;
 use super::sync_mark::SyncMark;
 use super::wal;
 use crate::error::{Error, Result};
@@ -21,6 +24,7 @@ const MARKS: &str = "marks";
 const VOTE: &[u8] = b"vote";
 const COMMITTED: &[u8] = b"committed";
 const PURGED: &[u8] = b"purged";
+const PEER_POSITIONS: &[u8] = b"peers";
 
 pub enum Write {
     Append(Vec<Entry>),
@@ -32,6 +36,7 @@ pub enum Write {
 pub struct Disk {
     db: DB,
     sync_mark: SyncMark,
+    pub positions: Arc<Positions>,
 }
 
 impl Disk {
@@ -78,7 +83,10 @@ impl Disk {
         let families =
             [(rocksdb::DEFAULT_COLUMN_FAMILY_NAME, options.clone()), (MARKS, options.clone())];
         let db = DB::open_cf_with_opts(&options, dir, families)?;
-        Ok(Self { db, sync_mark: SyncMark::open(dir)? })
+        let mut disk = Self { db, sync_mark: SyncMark::open(dir)?, positions: Arc::default() };
+        let saved = disk.db.get_cf(disk.marks_family()?, PEER_POSITIONS)?.unwrap_or_default();
+        disk.positions = Arc::new(Positions::new(disk.sequence(), PeerPositions::decode(&*saved)?));
+        Ok(disk)
     }
 
     /// RocksDB's count of the operations that have ever been written to this log.
@@ -113,8 +121,13 @@ impl Disk {
         Ok(entries.status()?)
     }
 
-    /// All or nothing, and durable on return unless there is only `committed` to write.
-    pub fn write(&self, writes: &[Write], committed: Option<LogId>) -> Result<()> {
+    /// All or nothing, and durable on return unless `writes` is empty.
+    pub fn write(
+        &self,
+        writes: &[Write],
+        committed: Option<LogId>,
+        peer_positions: Option<&PeerPositions>,
+    ) -> Result<()> {
         let mut batch = WriteBatch::default();
         let (marks, mut buffer, mut purged) = (self.marks_family()?, Vec::new(), None);
         for write in writes {
@@ -140,6 +153,9 @@ impl Disk {
         if let Some(committed) = committed {
             batch.put_cf(marks, COMMITTED, committed.to_wire().encode_to_vec());
         }
+        if let Some(positions) = peer_positions {
+            batch.put_cf(marks, PEER_POSITIONS, positions.encode_to_vec());
+        }
         let syncs = !writes.is_empty();
         #[cfg(feature = "planted-bugs")]
         let syncs = syncs
@@ -152,6 +168,7 @@ impl Disk {
         self.db.write_opt(batch, &options)?;
         if syncs {
             self.sync_mark.write(sequence);
+            self.positions.note_synced(sequence);
         }
 
         // The mark hides the purged entries; those that share a file with later ones go next time.

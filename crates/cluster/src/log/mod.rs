@@ -5,6 +5,7 @@
 
 mod disk;
 mod index;
+mod positions;
 mod sync_mark;
 mod wal;
 mod writer;
@@ -23,6 +24,7 @@ use parking_lot::Mutex;
 
 use self::disk::{Disk, Write};
 use self::index::Index;
+pub use self::positions::Positions;
 use self::writer::Writer;
 use crate::alarm::Alarm;
 use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
@@ -63,6 +65,10 @@ impl Log {
     /// No entry is applied before this covers it.
     pub fn committed(&self) -> Option<LogId> {
         self.index.lock().committed
+    }
+
+    pub fn positions(&self) -> &Arc<Positions> {
+        &self.disk.positions
     }
 
     pub fn purged(&self) -> Option<LogId> {
@@ -127,7 +133,7 @@ impl Log {
 /// Makes a log in which all up to this entry has been committed and purged.
 pub fn begin_after(dir: &Path, last: LogId) -> Result<()> {
     let vote = Vote::new(last.leader_id.term, last.leader_id.node_id);
-    Disk::open(dir, BATCH_BYTES)?.write(&[Write::Vote(vote), Write::Purge(last)], Some(last))
+    Disk::open(dir, BATCH_BYTES)?.write(&[Write::Vote(vote), Write::Purge(last)], Some(last), None)
 }
 
 fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {

@@ -105,12 +105,13 @@ impl Shared {
                 }
                 std::mem::take(&mut *queue)
             };
-            if !writes.is_empty() || committed.is_some() {
+            let peer_positions = disk.positions.due_to_be_saved(stopping);
+            if !writes.is_empty() || committed.is_some() || peer_positions.is_some() {
                 let is_stopping = || stopping || self.queue.lock().stopping;
                 let began = Instant::now();
                 once_there_is_room(is_stopping, || {
                     required_features(&writes).try_for_each(|features| dir.require(features))?;
-                    disk.write(&writes, committed)
+                    disk.write(&writes, committed, peer_positions.as_ref())
                 })?;
                 if !writes.is_empty() {
                     fsyncs.record(began.elapsed().as_secs_f64());

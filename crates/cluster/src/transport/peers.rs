@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::Features;
+use asofkv_proto::internal::LogPosition;
 use asofkv_proto::internal::peer_client::PeerClient;
 use parking_lot::Mutex;
 use tonic::metadata::{MetadataMap, MetadataValue};
@@ -16,6 +17,7 @@ use tonic::{Request, Status};
 use super::security::{PeerSecurity, TOKEN_FIELD};
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::data_dir::DataDir;
+use crate::log::Positions;
 use crate::timing::Timing;
 use crate::types::{Member, NodeId};
 
@@ -27,6 +29,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 const ROUTE_FIELDS: [&str; 4] = ["asofkv-cluster", "asofkv-group", "asofkv-node", "asofkv-caller"];
 const FEATURES_FIELD: &str = "asofkv-features";
+const POSITION_FIELDS: [&str; 2] = ["asofkv-started-at", "asofkv-remembered"];
 /// Addresses come and go with the members.
 const MAX_CHANNELS: usize = 256;
 
@@ -52,7 +55,11 @@ pub struct Route {
 
 /// What every call carries.
 #[derive(Clone, Copy)]
-pub struct Envelope(Route, Option<blake3::Hash>);
+pub struct Envelope {
+    route: Route,
+    token: Option<blake3::Hash>,
+    positions: [Option<LogPosition>; 2],
+}
 
 impl Route {
     pub fn read(metadata: &MetadataMap) -> Option<Self> {
@@ -68,13 +75,28 @@ pub fn supported_features(metadata: &MetadataMap) -> Vec<String> {
     list.into_iter().flat_map(|list| list.split(',')).map(str::to_owned).collect()
 }
 
+/// The sender's log position at its start, and the receiver's as the sender remembers it.
+pub fn log_positions(metadata: &MetadataMap) -> [Option<LogPosition>; 2] {
+    POSITION_FIELDS.map(|name| {
+        let (run, sequence) = metadata.get(name)?.to_str().ok()?.split_once('-')?;
+        let [run, sequence] = [run, sequence].map(|hex| u64::from_str_radix(hex, 16).ok());
+        Some(LogPosition { run: run?, sequence: sequence? })
+    })
+}
+
 impl Interceptor for Envelope {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        let Self(Route { cluster, group, node, caller }, token) = *self;
+        let Self { route: Route { cluster, group, node, caller }, token, positions } = *self;
         let ids = [cluster, group, node, caller].map(|id| format!("{id:x}"));
         let token = token.map(|token| (TOKEN_FIELD, token.to_string()));
         let features = (FEATURES_FIELD, Features::SUPPORTED.names().join(","));
-        for (name, value) in ROUTE_FIELDS.into_iter().zip(ids).chain(token).chain([features]) {
+        let positions =
+            POSITION_FIELDS.into_iter().zip(positions).filter_map(|(name, position)| {
+                position
+                    .map(|LogPosition { run, sequence }| (name, format!("{run:x}-{sequence:x}")))
+            });
+        let fields = ROUTE_FIELDS.into_iter().zip(ids).chain(token).chain([features]);
+        for (name, value) in fields.chain(positions) {
             let value = MetadataValue::try_from(value);
             let mut value = value.map_err(|error| Status::internal(error.to_string()))?;
             value.set_sensitive(name == TOKEN_FIELD);
@@ -88,14 +110,27 @@ pub struct Peers {
     dir: Arc<DataDir>,
     security: PeerSecurity,
     timing: Timing,
+    pub positions: Arc<Positions>,
     /// Where each node was last said to be, which overrides the address that openraft has for it.
     addresses: Mutex<HashMap<NodeId, String>>,
     channels: Mutex<HashMap<(String, Lane), Channel>>,
 }
 
 impl Peers {
-    pub fn new(dir: Arc<DataDir>, security: PeerSecurity, timing: Timing) -> Self {
-        Self { dir, security, timing, addresses: Mutex::default(), channels: Mutex::default() }
+    pub fn new(
+        dir: Arc<DataDir>,
+        security: PeerSecurity,
+        timing: Timing,
+        positions: Arc<Positions>,
+    ) -> Self {
+        Self {
+            dir,
+            security,
+            timing,
+            positions,
+            addresses: Mutex::default(),
+            channels: Mutex::default(),
+        }
     }
 
     pub fn note_address(&self, node: NodeId, address: &str) {
@@ -135,10 +170,9 @@ impl Peers {
                 .max_frame_size(FRAME_BYTES);
             channels.insert(key.clone(), endpoint.connect_lazy());
         }
-        let client = PeerClient::with_interceptor(
-            channels[&key].clone(),
-            Envelope(route, self.security.token()),
-        );
+        let positions = [Some(self.positions.at_start()), self.positions.of_peer(route.node)];
+        let envelope = Envelope { route, token: self.security.token(), positions };
+        let client = PeerClient::with_interceptor(channels[&key].clone(), envelope);
         Ok(client.max_decoding_message_size(MESSAGE_BYTES))
     }
 

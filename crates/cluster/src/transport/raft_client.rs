@@ -70,7 +70,7 @@ impl Network {
 
     fn announce(&self, request: &Append) -> pb::AppendRequest {
         self.announced_commit.fetch_max(request.leader_commit.map_or(0, |id| id.index), Relaxed);
-        request.to_wire()
+        pb::AppendRequest { position: Some(self.peers.positions.own()), ..request.to_wire() }
     }
 }
 
@@ -115,15 +115,18 @@ impl Connection {
             pre_vote,
         };
         let response = self.client(Lane::Control)?.request_vote(request).await;
-        let pb::VoteResponse { vote, last_log, granted } =
+        let pb::VoteResponse { vote, last_log, granted, position } =
             response.map_err(unreachable)?.into_inner();
+        self.network.peers.positions.note_peer(self.node, position);
         let vote = Vote::from_required(vote).map_err(unreachable)?;
         Ok(VoteResponse::new(vote, Wire::from_wire(last_log).map_err(unreachable)?, granted))
     }
 
     async fn append_one(&self, request: Append) -> RpcResult<StreamAppendResult<Types>> {
         let response = self.client(Lane::Control)?.heartbeat(self.network.announce(&request)).await;
-        Ok(Wire::from_wire(response.map_err(unreachable)?.into_inner()).map_err(unreachable)?)
+        let response = response.map_err(unreachable)?.into_inner();
+        self.network.peers.positions.note_peer(self.node, response.position);
+        Ok(Wire::from_wire(response).map_err(unreachable)?)
     }
 
     /// Sends appends without waiting for the responses, up to a window of them.
@@ -159,12 +162,14 @@ impl Connection {
             }
             Some(())
         };
-        let results = stream::try_unfold((unanswered, responses), |mut state| async {
-            let (unanswered, responses) = &mut state;
+        let state = (unanswered, responses, self.network.peers.positions.clone());
+        let results = stream::try_unfold(state, move |mut state| async move {
+            let (unanswered, responses, positions) = &mut state;
             let Some(_room) = unanswered.recv().await else { return Ok(None) };
             let response = tokio::time::timeout(APPEND_TIMEOUT, responses.message()).await;
             let response = response.map_err(unreachable)?.map_err(unreachable)?;
             let response = response.ok_or_else(|| unreachable("the follower ended the stream"))?;
+            positions.note_peer(peer, response.position);
             Ok(Some((Wire::from_wire(response).map_err(unreachable)?, state)))
         });
         let pump = pump.into_stream().filter_map(|_| future::ready(None));

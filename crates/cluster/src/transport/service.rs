@@ -11,12 +11,15 @@ use openraft::raft::{
     AppendEntriesRequest, StreamAppendResult, TransferLeaderRequest, VoteRequest,
 };
 use tokio::net::TcpListener;
+use tonic::metadata::MetadataMap;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::peers::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, supported_features};
+use super::peers::{
+    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, log_positions, supported_features,
+};
 use crate::alarm::Alarm;
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
@@ -98,10 +101,28 @@ impl Service {
         }
         self.refuse_the_retired(route.caller)?;
         match dir.join(route.cluster).inspect_err(|cause| self.0.alarm.raise(cause)) {
-            Ok(cluster) if cluster == route.cluster => Ok(request.into_inner()),
+            Ok(cluster) if cluster == route.cluster => {
+                self.refuse_the_rolled_back(route.caller, request.metadata())?;
+                Ok(request.into_inner())
+            }
             Ok(_) => Err(Status::failed_precondition("this node belongs to another cluster")),
             Err(cause) => Err(unavailable(cause)),
         }
+    }
+
+    /// A node whose log has lost acknowledged writes takes no part in Raft, on either side of a call.
+    fn refuse_the_rolled_back(&self, caller: NodeId, metadata: &MetadataMap) -> Result<(), Status> {
+        let ([started_at, remembered], positions) =
+            (log_positions(metadata), self.0.log.positions());
+        if remembered.is_some_and(|remembered| positions.is_behind(remembered)) {
+            self.0.note_rollback();
+        }
+        if self.0.alarm.damage().is_some_and(|damage| !damage.can_vote) {
+            return Err(unavailable("this node has lost data, and is about to be rebuilt"));
+        } else if started_at.is_some_and(|start| positions.peer_is_behind(caller, start)) {
+            return Err(Status::data_loss("the caller's log is older than this node remembers it"));
+        }
+        Ok(())
     }
 
     fn refuse_the_retired(&self, caller: NodeId) -> Result<(), Status> {
@@ -159,31 +180,48 @@ impl Peer for Service {
             vote: Some(response.vote.to_wire()),
             last_log: response.last_log_id.to_wire(),
             granted: response.vote_granted,
+            position: Some(self.0.log.positions().own()),
         }))
     }
 
     async fn heartbeat(&self, request: Request<pb::AppendRequest>) -> Reply<pb::AppendResponse> {
-        let request = AppendEntriesRequest::from_wire(self.admit(request)?).map_err(invalid)?;
+        let (caller, request) = (caller(&request), self.admit(request)?);
+        self.0.log.positions().note_peer(caller, request.position);
+        let request = AppendEntriesRequest::from_wire(request).map_err(invalid)?;
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let response = self.0.raft.append_entries(request).await.map_err(unavailable)?;
-        Ok(Response::new(response.into_stream_result(previous, last).to_wire()))
+        // A heartbeat names only an entry that this node has acknowledged. This also exposes a
+        // rollback to a leader of release 0.1.0, which remembers no positions.
+        if response.is_conflict() {
+            self.0.note_rollback();
+            return Err(unavailable("this node has lost entries that it had acknowledged"));
+        }
+        let position = Some(self.0.log.positions().own());
+        let response = response.into_stream_result(previous, last).to_wire();
+        Ok(Response::new(pb::AppendResponse { position, ..response }))
     }
 
     async fn append(
         &self,
         request: Request<Streaming<pb::AppendRequest>>,
     ) -> Reply<Self::AppendStream> {
-        let requests =
-            until_broken(self.admit(request)?).map(AppendEntriesRequest::<Types>::from_wire);
+        let (caller, positions) = (caller(&request), self.0.log.positions().clone());
+        let requests = until_broken(self.admit(request)?).map(move |request| {
+            positions.note_peer(caller, request.position);
+            AppendEntriesRequest::<Types>::from_wire(request)
+        });
         let alarm = self.0.alarm.clone();
         let requests = tokio_stream::StreamExt::map_while(requests, move |request| {
             request.map_err(|error| refuse_data(&alarm, error)).ok()
         });
         let results = self.0.raft.stream_append(requests);
-        let responses =
-            results.map(|result| result.map(|r: StreamAppendResult<Types>| r.to_wire()));
-        Ok(Response::new(responses.map(|response| response.map_err(unavailable)).boxed()))
+        let positions = self.0.log.positions().clone();
+        let responses = results.map(move |result| {
+            let result: StreamAppendResult<Types> = result.map_err(unavailable)?;
+            Ok(pb::AppendResponse { position: Some(positions.own()), ..result.to_wire() })
+        });
+        Ok(Response::new(responses.boxed()))
     }
 
     async fn install_snapshot(

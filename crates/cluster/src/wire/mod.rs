@@ -142,6 +142,7 @@ impl Wire for AppendEntriesRequest<Types> {
             previous: self.prev_log_id.to_wire(),
             entries: self.entries.iter().map(Wire::to_wire).collect(),
             committed: self.leader_commit.to_wire(),
+            position: None,
         }
     }
 
@@ -165,7 +166,7 @@ impl Wire for StreamAppendResult<Types> {
             Err(StreamAppendError::Conflict(id)) => Some(Conflict(id.to_wire())),
             Err(StreamAppendError::HigherVote(vote)) => Some(HigherVote(vote.to_wire())),
         };
-        pb::AppendResponse { result }
+        pb::AppendResponse { result, position: None }
     }
 
     fn from_wire(response: pb::AppendResponse) -> Result<Self> {
