@@ -114,6 +114,7 @@ fn a_node_names_what_was_changed_on_its_disk() {
     assert_eq!(accused(&cluster, "", "n1"), expected);
     assert!(accused(&cluster, "", "n0").is_empty());
     assert_sound(&cluster, "--prefix innocent");
+    assert!(cluster[1].info_number("audit_findings") > 0 && cluster[1].info("data_status") == "ok");
 
     let file = cluster.path("digest");
     let shown = cluster
@@ -164,6 +165,25 @@ fn only_a_digest_exposes_a_forgery_on_every_node() {
     let named =
         ["altered", "newest-altered", "newest-removed", "oldest-removed", "removed", "reordered"];
     assert_eq!(accused(&cluster, &whole, "the digest"), named);
+}
+
+#[test]
+fn a_mismatch_raises_an_alert_and_the_evidence_stays_in_place() {
+    let mut cluster = with_history(|_| Vec::new());
+    let (before, ids) = (digest(&cluster, ""), Vec::from_iter(cluster.running().map(Node::id)));
+    let findings = |cluster: &Cluster| -> u64 {
+        cluster.running().map(|node| node.info_number("audit_findings")).sum()
+    };
+    assert_eq!(findings(&cluster), 0);
+    // Only the command line can see this forgery, as every node's hashes are consistent.
+    forge(&mut cluster, &[0, 1, 2], rewrite_all_and_cover_tracks);
+    for _ in 0..2 {
+        let earlier = findings(&cluster);
+        assert_eq!(verify(&cluster, &before).0, TAMPERED);
+        assert!(findings(&cluster) > earlier);
+    }
+    assert!(cluster.running().all(|node| node.info("data_status") == "ok"));
+    assert_eq!(Vec::from_iter(cluster.running().map(Node::id)), ids);
 }
 
 #[test]

@@ -40,8 +40,10 @@ tests:
       - { series: 'data_damaged{job="asofkv",instance="ill"}', values: 1x90 }
       - { series: 'damaged_directories{job="asofkv",instance="well"}', values: 0x90 }
       - { series: 'damaged_directories{job="asofkv",instance="ill"}', values: 1x90 }
+      - { series: 'audit_findings_total{job="asofkv",instance="well"}', values: 0x90 }
+      - { series: 'audit_findings_total{job="asofkv",instance="ill"}', values: 0x40 3x50 }
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 80m
         exp_samples:
-          - { labels: '{instance="ill"}', value: 13 }
+          - { labels: '{instance="ill"}', value: 14 }

@@ -102,3 +102,10 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has set damaged data aside; check its disk"
           runbook: a-node-is-damaged
+
+      - alert: AsofKVAuditMismatch
+        expr: increase(audit_findings_total{job="asofkv"}[1d]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "An audit through {{ $labels.instance }} has found altered history"
+          runbook: an-audit-finds-a-mismatch

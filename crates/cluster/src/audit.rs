@@ -1,6 +1,7 @@
 //! A page of an audit, from this node's store or from another member's.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use asofkv_commands::Refusal;
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
@@ -39,6 +40,14 @@ impl Node {
         match relay.await.map_err(silent)?.into_inner() {
             Relayed { refusal, .. } if !refusal.is_empty() => Err(Refusal::new(refusal)),
             Relayed { message, .. } => AuditPage::decode(message).map_err(|_| Refusal::BUG),
+        }
+    }
+
+    /// Raises the alert for an audit's findings. They are evidence, so they never start a rebuild.
+    pub fn note_audit_findings(&self, count: u32) {
+        if count > 0 {
+            self.vitals.tallies.audit_findings.fetch_add(count.into(), Relaxed);
+            tracing::error!("an audit has found altered history in {count} place(s); run `asofkv audit verify` to see where");
         }
     }
 
@@ -82,7 +91,10 @@ impl Node {
             Audit { prefix: &request.prefix, time, pin: &pin, archive, page_steps: PAGE_STEPS };
         match store.audit(&audit, &request.cursor) {
             _ if pin.has_lapsed() => Err(Refusal::fixed("ERR a page took more than ten minutes")),
-            Ok(page) => Ok(to_wire(page, pin.watermarks())),
+            Ok(page) => {
+                self.note_audit_findings(page.flaws.len() as u32);
+                Ok(to_wire(page, pin.watermarks()))
+            }
             Err(down @ Error::ArchiveDown(_)) => Err(Refusal::new(format!("ERR {down}"))),
             Err(cause) => {
                 let refusal = Refusal::new(format!("ERR its store cannot be read: {cause}"));

@@ -83,6 +83,8 @@ pub struct Status {
     pub conflicts: u64,
     /// How often the scrub has read the whole store since the node started.
     pub scrub_passes: u64,
+    /// What audits have found in its store, or reported to it, since it started.
+    pub audit_findings: u64,
     pub versions: Stats,
     /// For each database: its live keys, and how many of them have a deadline.
     pub keys: Vec<(Db, usize, usize)>,
@@ -180,6 +182,7 @@ impl Node {
             misses: tallies.misses.load(Relaxed),
             conflicts: tallies.conflicts.load(Relaxed),
             scrub_passes: tallies.scrub_passes.load(Relaxed),
+            audit_findings: tallies.audit_findings.load(Relaxed),
             versions,
             keys,
         })

@@ -80,6 +80,7 @@ pub(crate) struct Tallies {
     pub misses: AtomicU64,
     pub conflicts: AtomicU64,
     pub scrub_passes: AtomicU64,
+    pub audit_findings: AtomicU64,
 }
 
 impl Tallies {

@@ -1,4 +1,4 @@
-//! The gRPC service `Cluster`: the members' releases, and finalizing an upgrade.
+//! The gRPC service `Cluster`: the members' releases, finalizing an upgrade, and audit alerts.
 
 use std::sync::Arc;
 
@@ -27,6 +27,12 @@ impl Cluster for ClusterService {
         permitted(&self.0, Right::Administer, request).await?;
         self.0.node.finalize_upgrade().await.map_err(status)?;
         self.description().await
+    }
+
+    async fn report_audit_findings(&self, request: Request<pb::AuditFindings>) -> Result<Response<pb::Empty>, Status> {
+        let right = Right::Audit(request.get_ref().prefix.clone());
+        self.0.node.note_audit_findings(permitted(&self.0, right, request).await?.count);
+        Ok(Response::new(pb::Empty {}))
     }
 }
 

@@ -104,6 +104,7 @@ async fn digest(
         digester.get_or_insert_with(|| begin(watermarks)).add(version);
     });
     let Walked { members, watermarks, .. } = walked.await?;
+    replicas.raise_alert(report.findings()).await;
     report.conclude().context("no digest was written")?;
     ensure!(
         2 * members.len() > replicas.members(),
@@ -142,7 +143,9 @@ async fn verify(replicas: Replicas, digest: Option<Digest>, mut report: Report<'
     )];
     let mut row = vec![("time", Cell::time(replicas.time)), ("versions", Cell::Number(versions))];
 
-    let mut is_too_old = false;
+    // That a digest of another cluster differs says nothing about this one.
+    let is_foreign = digest.as_ref().is_some_and(|it| it.cluster_id != replicas.cluster_id());
+    let (own_findings, mut is_too_old) = (report.findings(), false);
     if let Some((digest, digester)) = digest.zip(digester) {
         let verdict = digest.judge(&digester.finish(replicas.cluster_id()), &watermarks);
         explain(&replicas, &digest, &verdict, &mut report).await?;
@@ -166,6 +169,7 @@ async fn verify(replicas: Replicas, digest: Option<Digest>, mut report: Report<'
     lines.extend(is_sound.then(|| "Nothing differs.".to_owned()));
     row.extend([("findings", Cell::Number(report.findings())), ("ok", Cell::Flag(is_sound))]);
     report.say(row, &lines.join("\n"))?;
+    replicas.raise_alert(if is_foreign { own_findings } else { report.findings() }).await;
     report.conclude()?;
     ensure!(is_whole, "not every member could be checked");
     if is_too_old {
