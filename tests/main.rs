@@ -35,6 +35,7 @@ mod protocol;
 mod pubsub;
 mod random_histories;
 mod rebuild;
+mod restored;
 mod retention;
 mod revert;
 mod rights;

@@ -55,8 +55,12 @@ impl Auditor {
     /// Raises the cluster's alert for differences that the caller has found in the pages.
     pub async fn report_findings(&self, prefix: &[u8], count: u32) -> Result<()> {
         let findings = pb::AuditFindings { prefix: Bytes::copy_from_slice(prefix), count };
-        let (request, mut node) = (self.client.endpoints.request(findings), self.node.cluster_client());
-        self.client.ask(&self.node, |_| async move { node.report_audit_findings(request).await }).await.map(drop)
+        let (request, mut node) =
+            (self.client.endpoints.request(findings), self.node.cluster_client());
+        self.client
+            .ask(&self.node, |_| async move { node.report_audit_findings(request).await })
+            .await
+            .map(drop)
     }
 }
 

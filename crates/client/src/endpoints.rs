@@ -1,14 +1,15 @@
 //! The nodes that a client may call.
 
 use std::error::Error as _;
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use asofkv_proto::api::MESSAGE_BYTES;
 use asofkv_proto::api::asof_kv_client::AsofKvClient;
 use asofkv_proto::api::cluster_client::ClusterClient;
-use tonic::metadata::MetadataMap;
+use asofkv_proto::api::{CLUSTER_ID_HEADER, MESSAGE_BYTES};
+use tonic::metadata::{AsciiMetadataValue, MetadataMap};
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
-use tonic::{Request, Status};
+use tonic::{Request, Response, Status};
 
 use crate::{Error, Result};
 
@@ -23,6 +24,8 @@ pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
 pub struct Endpoints {
     pub nodes: Vec<Node>,
     metadata: MetadataMap,
+    /// Of the first cluster that opened a stream.
+    cluster_id: OnceLock<AsciiMetadataValue>,
 }
 
 #[derive(Clone)]
@@ -44,11 +47,35 @@ impl Endpoints {
         if nodes.is_empty() {
             return Err(Error::Invalid("a client needs at least one endpoint".to_owned()));
         }
-        Ok(Self { nodes, metadata })
+        Ok(Self { nodes, metadata, cluster_id: OnceLock::new() })
     }
 
     pub fn request<T>(&self, message: T) -> Request<T> {
         Request::from_parts(self.metadata.clone(), Default::default(), message)
+    }
+
+    /// Opens a stream that continues earlier ones, so only their cluster may serve it.
+    pub async fn open_stream<M, S, F>(
+        &self,
+        node: &Node,
+        message: M,
+        call: impl FnOnce(Request<M>) -> F,
+    ) -> Result<S>
+    where
+        F: Future<Output = std::result::Result<Response<S>, Status>>,
+    {
+        let mut request = self.request(message);
+        if let Some(id) = self.cluster_id.get() {
+            request.metadata_mut().insert(CLUSTER_ID_HEADER, id.clone());
+        }
+        let response = call(request).await.map_err(|status| node.error(&status))?;
+        match response.metadata().get(CLUSTER_ID_HEADER) {
+            // Two endpoints of different clusters can both answer before either is known.
+            Some(id) if self.cluster_id.get_or_init(|| id.clone()) != id => {
+                Err(node.failed("it belongs to another cluster than the other endpoints"))
+            }
+            _ => Ok(response.into_inner()),
+        }
     }
 }
 

@@ -29,6 +29,10 @@ pub enum Error {
     /// A write was sent, and not confirmed in time: read the key before you retry.
     #[error("{0}")]
     Uncertain(String),
+    /// The endpoints now lead to another cluster, such as one restored from a backup: discard what
+    /// was read from the first, and make a new client.
+    #[error("{0}")]
+    OtherCluster(String),
 }
 
 impl Error {
@@ -41,6 +45,9 @@ impl Error {
     pub(crate) fn of(code: Code, message: String) -> Self {
         match code {
             Code::Unauthenticated | Code::PermissionDenied => Self::Denied(message),
+            Code::FailedPrecondition if message.starts_with("WRONGCLUSTER") => {
+                Self::OtherCluster(message)
+            }
             Code::Aborted | Code::NotFound => Self::Conflict(message),
             Code::OutOfRange if message.starts_with("COMPACTED") => Self::Compacted(message),
             Code::InvalidArgument | Code::OutOfRange => Self::Invalid(message),

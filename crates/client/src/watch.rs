@@ -83,7 +83,8 @@ impl Watch {
     /// The next update. The first is a progress mark with the time that the watch starts after.
     ///
     /// It is safe to cancel. After [`Error::Unavailable`], which means that no node has served the
-    /// watch for the client's timeout, it can be called again and misses nothing.
+    /// watch for the client's timeout, it can be called again and misses nothing. After
+    /// [`Error::OtherCluster`] the history that it was following is gone.
     pub async fn next(&mut self) -> Result<Update> {
         let mut last_served = Instant::now();
         loop {
@@ -127,8 +128,8 @@ impl Watch {
         let stream = match &mut self.stream {
             Some(stream) => stream,
             closed => {
-                let opened = node.client().watch(endpoints.request(self.request.clone())).await;
-                closed.insert(opened.map_err(|status| node.error(&status))?.into_inner())
+                let (mut client, request) = (node.client(), self.request.clone());
+                closed.insert(endpoints.open_stream(node, request, |it| client.watch(it)).await?)
             }
         };
         let response = stream.message().await.map_err(|status| node.error(&status))?;

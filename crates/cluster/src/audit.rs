@@ -47,7 +47,9 @@ impl Node {
     pub fn note_audit_findings(&self, count: u32) {
         if count > 0 {
             self.vitals.tallies.audit_findings.fetch_add(count.into(), Relaxed);
-            tracing::error!("an audit has found altered history in {count} place(s); run `asofkv audit verify` to see where");
+            tracing::error!(
+                "an audit has found altered history in {count} place(s); run `asofkv audit verify` to see where"
+            );
         }
     }
 

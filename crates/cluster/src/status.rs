@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use asofkv_commands::{Features, Retention};
+use asofkv_commands::{CursorTag, Features, Retention};
 use asofkv_proto::internal::Build;
 use asofkv_store::{Db, Stats, Timestamp, Watermarks};
 use openraft::ServerState;
@@ -101,6 +101,14 @@ impl Node {
     /// A restored node serves a moment before the cluster has recorded its name.
     fn name_of(&self, id: u64, member: &Member) -> String {
         if id == self.replica.dir.node_id { self.name() } else { &member.name }.to_owned()
+    }
+
+    pub fn cluster_id(&self) -> Option<u64> {
+        self.replica.dir.cluster_id()
+    }
+
+    pub fn cursor_tag(&self) -> CursorTag {
+        self.replica.state().settings.cursor_tag()
     }
 
     pub fn log_time(&self) -> Timestamp {

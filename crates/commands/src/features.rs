@@ -37,6 +37,8 @@ features! {
     ParsedSettings = "parsed-settings" in version 2,
     /// ACL rules may name any command of Redis, not only those that release 0.1.0 had.
     AnyCommandInAcl = "any-command-in-acl" in version 2,
+    /// Page cursors name the cluster that gave them out.
+    TaggedCursors = "tagged-cursors" in version 2,
 }
 
 /// A set of features that this release knows.

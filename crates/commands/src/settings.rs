@@ -9,7 +9,7 @@ use bytes::Bytes;
 use crate::acl::Users;
 use crate::retention::{Retention, parse_prefix};
 use crate::time::{parse_duration, parse_stored_duration};
-use crate::{Features, Refusal, printable};
+use crate::{CursorTag, Feature, Features, Refusal, printable};
 
 const ENABLED: &str = "temporal.enabled";
 const DEFAULT_RETENTION: &str = "temporal.retention.default";
@@ -49,6 +49,8 @@ pub struct Settings {
     pub changed: BTreeMap<Bytes, Bytes>,
     /// The features that the cluster has finalized. No command changes them.
     pub features: Features,
+    /// From the node's data directory; 0 until it has joined a cluster.
+    pub cluster_id: u64,
     pub retention: Retention,
     pub users: Arc<Users>,
     /// How often the watermarks move.
@@ -68,6 +70,7 @@ impl Default for Settings {
         let mut settings = Self {
             changed,
             features,
+            cluster_id: 0,
             retention,
             users,
             gc_interval,
@@ -94,6 +97,13 @@ impl Settings {
             settings.set_with(name, value, parse_stored_duration)?;
         }
         Ok(settings)
+    }
+
+    pub fn cursor_tag(&self) -> CursorTag {
+        CursorTag {
+            cluster_id: self.cluster_id,
+            is_attached: self.features.has(Feature::TaggedCursors) && self.cluster_id != 0,
+        }
     }
 
     pub fn all(&self) -> BTreeMap<Bytes, Bytes> {

@@ -30,6 +30,9 @@ pub mod api {
     /// For the reflection service.
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
 
+    /// The metadata in which a node names its cluster, and a client the one that it expects.
+    pub const CLUSTER_ID_HEADER: &str = "x-cluster-id";
+
     /// The largest message either way: 64 MiB of keys and values, and their framing.
     pub const MESSAGE_BYTES: usize = 80 << 20;
     /// The most calls, operations and settings, with their fields, that a request may list.

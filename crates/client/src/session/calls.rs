@@ -142,14 +142,14 @@ impl Calls {
     }
 
     /// No node takes the credentials, so waiting would not help.
-    pub fn deny_all(&mut self, cause: &str) {
+    pub fn refuse_all(&mut self, cause: &Error) {
         for id in self.by_id.keys().copied().collect::<Vec<_>>() {
             let Some(call) = self.remove(id) else { continue };
             let _ = call.done.send(Err(match call.fate.abandon() && writes(&call.request) {
                 true => {
                     Error::Uncertain(format!("UNCERTAIN the write was sent, and then: {cause}"))
                 }
-                false => Error::Denied(cause.to_owned()),
+                false => cause.clone(),
             }));
         }
     }

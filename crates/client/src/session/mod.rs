@@ -103,8 +103,8 @@ impl Task {
                 }
                 Err(error) => Err(error),
             };
-            if let Err(Error::Denied(cause)) = &ending {
-                self.calls.deny_all(cause);
+            if let Err(refusal @ (Error::Denied(_) | Error::OtherCluster(_))) = &ending {
+                self.calls.refuse_all(refusal);
             } else if let Err(error) = ending {
                 self.note(Some(error));
                 sleep(RETRY_PAUSE).await;
@@ -170,7 +170,7 @@ async fn best_link<'a>(endpoints: &'a Endpoints, failed: Option<&Node>) -> Resul
             (_, Ok(link)) if rank(&link) == LEADER => return Ok(link),
             (Ok(best), Ok(link)) if rank(&link) > rank(&best) => Ok(link),
             (Ok(best), _) => Ok(best),
-            (Err(denied @ Error::Denied(_)), Err(_)) => Err(denied),
+            (Err(refusal @ (Error::Denied(_) | Error::OtherCluster(_))), Err(_)) => Err(refusal),
             (Err(_), link) => link.inspect(|_| deadline = Instant::now() + LEADER_WAIT),
         };
     }
@@ -179,8 +179,8 @@ async fn best_link<'a>(endpoints: &'a Endpoints, failed: Option<&Node>) -> Resul
 
 async fn open<'a>(endpoints: &Endpoints, node: &'a Node) -> Result<Link<'a>> {
     let (batches, outgoing) = mpsc::channel(2);
-    let opened = node.client().session(endpoints.request(ReceiverStream::new(outgoing))).await;
-    let mut replies = opened.map_err(|status| node.error(&status))?.into_inner();
+    let (mut client, outgoing) = (node.client(), ReceiverStream::new(outgoing));
+    let mut replies = endpoints.open_stream(node, outgoing, |it| client.session(it)).await?;
     let first = replies.message().await.map_err(|status| node.error(&status))?;
     let greeting = first
         .and_then(|batch| batch.heartbeat)

@@ -65,10 +65,10 @@ impl Replica {
         let store = Arc::new(Store::open(&dir.store()?, memory_bytes)?);
         let ledger = Ledger::saved_in(&store)?;
         Ok(Self {
-            dir,
             memory_bytes,
             progress: watch::Sender::new(Progress::of(&ledger, &store)),
-            state: RwLock::new(Arc::new(State::of(store, &ledger))),
+            state: RwLock::new(Arc::new(State::of(store, &ledger, &dir))),
+            dir,
             written: Mutex::new(ledger.applied),
             ledger: Mutex::new(ledger),
             write_behind_due: Default::default(),
@@ -160,13 +160,18 @@ impl Replica {
     }
 
     fn publish(&self, store: Arc<Store>, ledger: &Ledger) {
-        *self.state.write() = Arc::new(State::of(store, ledger));
+        *self.state.write() = Arc::new(State::of(store, ledger, &self.dir));
     }
 }
 
 impl State {
-    fn of(store: Arc<Store>, ledger: &Ledger) -> Self {
-        Self { store, settings: ledger.settings.clone(), roster: ledger.roster.clone() }
+    fn of(store: Arc<Store>, ledger: &Ledger, dir: &DataDir) -> Self {
+        let cluster_id = dir.cluster_id().unwrap_or(0);
+        Self {
+            store,
+            settings: Settings { cluster_id, ..ledger.settings.clone() },
+            roster: ledger.roster.clone(),
+        }
     }
 }
 

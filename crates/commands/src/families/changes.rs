@@ -145,17 +145,23 @@ pub fn changes(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (start, through) = match cursor {
         None => parse_span(cx, &mut span)
             .map(|(after, through)| (Position { after, skip: 0 }, through))?,
-        Some(cursor) => parse_cursor(cursor).ok_or(INVALID_CURSOR)?,
+        Some(cursor) => {
+            let cursor = str::from_utf8(cursor).map_err(|_| INVALID_CURSOR)?;
+            parse_cursor(cx.settings.cursor_tag().strip(cursor)?).ok_or(INVALID_CURSOR)?
+        }
     };
     let mut versions = Vec::new();
     let next = page.fill(cx, &cx.view_at(through)?, start, &mut versions)?;
-    let cursor =
-        next.map_or("0".to_owned(), |next| format!("{}-{}-{}", next.after.0, next.skip, through.0));
+    let cursor = next.map_or("0".to_owned(), |next| {
+        let mut cursor = format!("{}-{}-{}", next.after.0, next.skip, through.0);
+        cx.settings.cursor_tag().attach(&mut cursor);
+        cursor
+    });
     Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(versions)]))
 }
 
-fn parse_cursor(text: &[u8]) -> Option<(Position, Timestamp)> {
-    let (position, through) = str::from_utf8(text).ok()?.rsplit_once('-')?;
+fn parse_cursor(text: &str) -> Option<(Position, Timestamp)> {
+    let (position, through) = text.rsplit_once('-')?;
     Some((Position::parse(position.as_bytes()).ok()?, Timestamp(through.parse().ok()?)))
 }
 

@@ -1,7 +1,40 @@
-//! A cursor as clients get it: a name in hexadecimal, and numbers, each after an `@`.
+//! A cursor as clients get it: a name in hexadecimal, numbers that each follow an `@`, and the tag
+//! of the cluster.
 
-use asofkv_commands::Refusal;
+use std::borrow::Cow;
+
+use asofkv_commands::{CursorTag, Refusal};
 use bytes::Bytes;
+
+use super::{Call, Response};
+
+/// The call, with the tag of its cursor checked and removed. `CHANGES` does that itself.
+pub fn untagged(call: &Call, tag: CursorTag) -> Result<Cow<'_, Call>, Refusal> {
+    macro_rules! strip {
+        ($($kind:ident)*) => {
+            match call {
+                $(Call::$kind(request) => {
+                    let mut untagged = request.clone();
+                    tag.strip(&request.cursor)?.clone_into(&mut untagged.cursor);
+                    Cow::Owned(Call::$kind(untagged))
+                })*
+                _ => Cow::Borrowed(call),
+            }
+        };
+    }
+    Ok(strip!(Scan History Diff RevertPrefix Members Activity))
+}
+
+pub fn tagged(call: &Call, mut response: Response, tag: CursorTag) -> Response {
+    match &mut response {
+        Response::Page(page) if !matches!(call, Call::Changes(_)) => tag.attach(&mut page.cursor),
+        Response::RevertPage(page) => tag.attach(&mut page.cursor),
+        Response::Members(page) => tag.attach(&mut page.cursor),
+        Response::Activity(page) => tag.attach(&mut page.cursor),
+        _ => {}
+    }
+    response
+}
 
 pub fn encode(name: &[u8], numbers: impl IntoIterator<Item = u64>) -> String {
     let name = name.iter().map(|byte| format!("{byte:02x}"));

@@ -35,12 +35,12 @@ impl Gateway {
         call: &Call,
     ) -> Result<T, Refusal> {
         let (name, arrival) = ((protocol, name(call)), Instant::now());
-        let (mut request, consistency) = plan(call, author)?;
+        let (mut request, consistency) = plan(call, author, self.node.cursor_tag())?;
         let trace = self.sampler.follow(name, &mut request, arrival);
         let reply = self.node.run(vec![request], consistency, None).await.next().await;
         trace.end(&reply);
         record_latencies(protocol, &[name.1], arrival);
-        respond(call, reply)?.try_into().map_err(|_| Refusal::BUG)
+        respond(call, reply, self.node.cursor_tag())?.try_into().map_err(|_| Refusal::BUG)
     }
 }
 
@@ -81,6 +81,7 @@ pub fn statuses(refusal: &Refusal) -> (Code, StatusCode) {
         "NOAUTH" | "WRONGPASS" => (Code::Unauthenticated, StatusCode::UNAUTHORIZED),
         "NOPERM" => (Code::PermissionDenied, StatusCode::FORBIDDEN),
         "NOTFOUND" => (Code::NotFound, StatusCode::NOT_FOUND),
+        "WRONGCLUSTER" => (Code::FailedPrecondition, StatusCode::PRECONDITION_FAILED),
         "CONFLICT" => (Code::Aborted, StatusCode::CONFLICT),
         "COMPACTED" => (Code::OutOfRange, StatusCode::GONE),
         "OOM" => (Code::ResourceExhausted, StatusCode::INSUFFICIENT_STORAGE),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use asofkv_cluster::Consistency;
-use asofkv_commands::{Author, Body, Command, Refusal, Request, limits};
+use asofkv_commands::{Author, Body, Command, CursorTag, Refusal, Request, limits};
 use bytes::Bytes;
 
 use super::pb::operation::Operation;
@@ -12,9 +12,9 @@ use super::{Call, cursor, pb};
 
 const DEFAULT_LIMIT: u32 = 1000;
 
-pub fn plan(call: &Call, author: &Arc<Author>) -> Planned<(Request, Consistency)> {
+pub fn plan(call: &Call, author: &Arc<Author>, tag: CursorTag) -> Planned<(Request, Consistency)> {
     let mut consistency = Consistency::Linearizable;
-    let body = match call {
+    let body = match &*cursor::untagged(call, tag)? {
         Call::Operation(pb::Operation { operation: Some(Operation::Get(get)) }) => {
             consistency = if get.local { Consistency::Local } else { consistency };
             Body::Single(read_entry(get)?)

@@ -1,18 +1,18 @@
 //! From the reply to a call's commands to the call's response.
 
-use asofkv_commands::{Refusal, Reply};
+use asofkv_commands::{CursorTag, Refusal, Reply};
 use bytes::Bytes;
 
 use super::pb::operation::Operation;
 use super::pb::operation_result::Result as Outcome;
 use super::replies::{Read, bulk, integer, items, parts, text, timestamp, value, version};
-use super::{Call, Response, pages, pb};
+use super::{Call, Response, cursor, pages, pb};
 
 pub const NOT_ALIVE: Refusal = Refusal::fixed("NOTFOUND the key is not alive");
 
-pub fn respond(call: &Call, reply: Reply) -> Read<Response> {
+pub fn respond(call: &Call, reply: Reply, tag: CursorTag) -> Read<Response> {
     let reply = reply.into_result()?;
-    Ok(match call {
+    let response = match call {
         Call::Operation(operation) => {
             let skip_flag = matches!(reply, Reply::Array(_));
             let replies = if skip_flag { items(reply)? } else { vec![reply] };
@@ -63,7 +63,8 @@ pub fn respond(call: &Call, reply: Reply) -> Read<Response> {
         Call::ListHolds(_) => Response::Holds(pb::Holds {
             holds: items(reply)?.iter().map(hold).collect::<Read<_>>()?,
         }),
-    })
+    };
+    Ok(cursor::tagged(call, response, tag))
 }
 
 /// Takes the replies to one operation's commands.

@@ -29,7 +29,10 @@ impl Cluster for ClusterService {
         self.description().await
     }
 
-    async fn report_audit_findings(&self, request: Request<pb::AuditFindings>) -> Result<Response<pb::Empty>, Status> {
+    async fn report_audit_findings(
+        &self,
+        request: Request<pb::AuditFindings>,
+    ) -> Result<Response<pb::Empty>, Status> {
         let right = Right::Audit(request.get_ref().prefix.clone());
         self.0.node.note_audit_findings(permitted(&self.0, right, request).await?.count);
         Ok(Response::new(pb::Empty {}))

@@ -1,4 +1,4 @@
-//! Logs each call in before its message is read.
+//! Checks that each call is for this cluster, and logs it in, before its message is read.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -7,12 +7,13 @@ use std::task::{Context, Poll};
 use asofkv_commands::{Author, Refusal};
 use tonic::Status;
 use tonic::body::Body;
-use tonic::codegen::http::{Request, Response};
+use tonic::codegen::http::{HeaderMap, HeaderValue, Request, Response};
 use tonic::codegen::{BoxFuture, Service};
 use tonic::server::NamedService;
 
 use super::status;
 use crate::Gateway;
+use crate::api::pb::CLUSTER_ID_HEADER;
 use crate::login::Right;
 
 #[derive(Clone)]
@@ -42,6 +43,10 @@ where
         let (Self { gateway, mut service }, (mut head, body)) =
             (self.clone(), request.into_parts());
         Box::pin(async move {
+            let cluster_id = gateway.node.cluster_id().map(|id| format!("{id:016x}"));
+            if let Err(refusal) = check_cluster(&head.headers, cluster_id.as_deref()) {
+                return Ok(status(refusal).into_http());
+            }
             let author = match head.extensions.get() {
                 Some(&ends) => gateway.author(&head.headers, ends).await,
                 None => Err(Refusal::BUG),
@@ -50,8 +55,27 @@ where
                 Ok(author) => head.extensions.insert(author),
                 Err(refusal) => return Ok(status(refusal).into_http()),
             };
-            service.call(Request::from_parts(head, body)).await
+            let mut response = service.call(Request::from_parts(head, body)).await?;
+            if let Some(Ok(id)) = cluster_id.map(HeaderValue::try_from) {
+                response.headers_mut().insert(CLUSTER_ID_HEADER, id);
+            }
+            Ok(response)
         })
+    }
+}
+
+fn check_cluster(headers: &HeaderMap, own: Option<&str>) -> Result<(), Refusal> {
+    match (headers.get(CLUSTER_ID_HEADER), own) {
+        (Some(wanted), Some(own)) if !wanted.as_bytes().eq_ignore_ascii_case(own.as_bytes()) => {
+            Err(Refusal::new(format!(
+                "WRONGCLUSTER this node belongs to the cluster {own}, not to the one that the client \
+                 began with; after a restore, discard what you have read and make a new client"
+            )))
+        }
+        (Some(_), None) => {
+            Err(Refusal::fixed("CLUSTERDOWN this node has not joined a cluster yet"))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_cluster::{ClientSession, Consistency, Node, Numbering};
-use asofkv_commands::{Author, Refusal, Reply, Request};
+use asofkv_commands::{Author, CursorTag, Refusal, Reply, Request};
 use asofkv_store::Timestamp;
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -121,8 +121,7 @@ impl Stream {
         room: Arc<impl Send + Sync + 'static>,
     ) -> Result<(), Status> {
         let arrival = Instant::now();
-        let (mut refused, mut writes) =
-            (Outbox::to(&self.replies, arrival), Vec::<(Numbering, Group)>::new());
+        let (mut refused, mut writes) = (self.outbox(arrival), Vec::<(Numbering, Group)>::new());
         let mut reads =
             [Consistency::Linearizable, Consistency::Local].map(|kind| (kind, Group::default()));
         for pb::Call { id, sequence, since, request } in batch.calls {
@@ -154,7 +153,7 @@ impl Stream {
 
         for (numbering, Group { calls, requests }) in writes {
             let written = self.session(batch.session)?.submit(numbering, requests).await;
-            let (mut outbox, room) = (Outbox::to(&self.replies, arrival), room.clone());
+            let (mut outbox, room) = (self.outbox(arrival), room.clone());
             self.tasks.spawn(async move {
                 for (call, reply) in calls.into_iter().zip(written.await) {
                     outbox.answer(call, reply).await;
@@ -167,7 +166,7 @@ impl Stream {
             reads.into_iter().filter(|(_, group)| !group.calls.is_empty())
         {
             let (node, mut outbox, room) =
-                (self.gateway.node.clone(), Outbox::to(&self.replies, arrival), room.clone());
+                (self.gateway.node.clone(), self.outbox(arrival), room.clone());
             let turns = self.read_turns.clone();
             self.tasks.spawn(async move {
                 let _turn = turns.acquire().await;
@@ -185,11 +184,17 @@ impl Stream {
     async fn plan(&self, call: Option<Call>) -> Result<(Call, Request, Consistency), Refusal> {
         let call =
             call.ok_or(Refusal::fixed("ERR a call has no request that this release knows"))?;
-        let (request, consistency) = api::plan(&call, &self.author)?;
+        let (request, consistency) =
+            api::plan(&call, &self.author, self.gateway.node.cursor_tag())?;
         if request.writes() {
             self.gateway.node.check_write(&request).await?;
         }
         Ok((call, request, consistency))
+    }
+
+    fn outbox(&self, arrival: Instant) -> Outbox {
+        let (to, cursor_tag) = (self.replies.clone(), self.gateway.node.cursor_tag());
+        Outbox { to, cursor_tag, arrival, names: Vec::new(), replies: Vec::new(), bytes: 0 }
     }
 
     /// The group for a write: that of the one before it, if their numbers are consecutive.
@@ -236,6 +241,7 @@ fn own_id(chosen: u64, author: &Author) -> u64 {
 /// Gathers replies into batches.
 struct Outbox {
     to: Sender,
+    cursor_tag: CursorTag,
     arrival: Instant,
     names: Vec<&'static str>,
     replies: Vec<pb::Reply>,
@@ -243,14 +249,10 @@ struct Outbox {
 }
 
 impl Outbox {
-    fn to(client: &Sender, arrival: Instant) -> Self {
-        Self { to: client.clone(), arrival, names: Vec::new(), replies: Vec::new(), bytes: 0 }
-    }
-
     async fn answer(&mut self, Open { id, call, trace }: Open, reply: Reply) {
         trace.end(&reply);
         self.names.push(api::name(&call));
-        self.add(id, api::respond(&call, reply)).await;
+        self.add(id, api::respond(&call, reply, self.cursor_tag)).await;
     }
 
     async fn add(&mut self, id: u64, response: Result<Response, Refusal>) {

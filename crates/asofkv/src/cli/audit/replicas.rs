@@ -49,7 +49,9 @@ impl Replicas {
     /// Lets the cluster's monitoring know, as nobody may be watching this command.
     pub async fn raise_alert(&self, findings: u64) {
         let count = findings.try_into().unwrap_or(u32::MAX);
-        if count > 0 && let Err(error) = self.auditor.report_findings(&self.prefix, count).await {
+        if count > 0
+            && let Err(error) = self.auditor.report_findings(&self.prefix, count).await
+        {
             eprintln!("The cluster's alert could not be raised: {error}");
         }
     }

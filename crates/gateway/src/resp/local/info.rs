@@ -91,7 +91,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("data_error", &status.data.cause().replace(char::is_control, " ")),
                 ("damaged_directories", &status.damaged_directories),
                 ("scrub_passes", &status.scrub_passes),
-("audit_findings", &status.audit_findings),
+                ("audit_findings", &status.audit_findings),
             ]),
         ),
         (
