@@ -108,4 +108,4 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "An audit through {{ $labels.instance }} has found altered history"
-          runbook: an-audit-finds-a-mismatch
+          runbook: an-audit-finds-a-difference
