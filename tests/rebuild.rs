@@ -103,7 +103,7 @@ fn a_damaged_node_remembers_it_and_votes_for_as_long_as_the_quorum_needs_it() {
     cluster[0].damage_store();
     cluster[0].client().call("HISTORY old").assert_error("CLUSTERDOWN");
 
-    for count in 1..=2 {
+    for (count, end) in (1..).zip([Node::kill, Node::stop, Node::stop, Node::kill]) {
         wait_until("the damage to be recorded", || cluster[0].dir.join("damaged").exists());
         wait_until("the damage to be shown", || cluster[0].info("data_status") == "damaged");
         assert!(cluster[0].info("data_error").contains("Corruption"));
@@ -112,7 +112,8 @@ fn a_damaged_node_remembers_it_and_votes_for_as_long_as_the_quorum_needs_it() {
         assert_eq!(replies.to_string().matches("this node's data is damaged").count(), 3);
         wait_until("a healthy leader", || cluster[1].info("raft_role") == "leader");
         assert_eq!(cluster[1].client().call("INCR count").number(), count);
-        cluster[0].kill();
+        end(&mut cluster[0]);
+        assert!(fs::read_to_string(cluster[0].dir.join("damaged")).unwrap().contains("votes true"));
         cluster[0].start();
     }
     assert_eq!(cluster[0].id(), old_id);

@@ -1,6 +1,7 @@
 //! Who leads, as a value that tasks can wait on without borrowing openraft's metrics.
 
 use openraft::async_runtime::WatchReceiver;
+use openraft::errors::Fatal;
 use tokio::sync::watch;
 
 use crate::alarm::{Alarm, Damage};
@@ -36,11 +37,14 @@ impl Leadership {
                     publish.send_replace(leader);
                 }
                 if metrics.changed().await.is_err() {
-                    if let Some(damage) = alarm.damage() {
+                    let state = raft.metrics().borrow_watched().running_state.clone();
+                    if state == Err(Fatal::Stopped) {
+                        // The node is shutting down, which must not cost a damaged one its vote.
+                        return Ok(());
+                    } else if let Some(damage) = alarm.damage() {
                         alarm.raise_damage(Damage { can_vote: false, ..damage });
                         return Ok(());
                     }
-                    let state = raft.metrics().borrow_watched().running_state.clone();
                     let cause = state.err().map_or("a bug".to_owned(), |fatal| fatal.to_string());
                     return Err(Error::Stopped(format!("Raft stopped: {cause}")));
                 }
