@@ -1,6 +1,7 @@
 //! A damaged node stops serving, leaves without costing the quorum, and rebuilds itself.
 
 use std::fs;
+use std::net::SocketAddrV4;
 
 use serde_json::json;
 
@@ -141,6 +142,50 @@ fn one_of_two_voters_is_rebuilt() {
     cluster[0].client().call("HISTORY old").assert_error("CLUSTERDOWN");
     cluster[0].wait_until_rebuilt(&old_id);
     assert_whole(&cluster);
+}
+
+#[test]
+fn a_node_whose_store_does_not_open_still_votes_while_the_quorum_needs_it() {
+    let mut cluster = with_history_on_disk(3);
+    let old_id = cluster[0].id();
+    // Only the damaged node's log has this write, so that node must win an election to pass it on.
+    cluster[1].stop();
+    assert_eq!(cluster[0].client().call("INCR count"), ":1");
+    cluster.kill_all();
+    fs::write(cluster[0].dir.join(cluster[0].store_name()).join("CURRENT"), "garbage").unwrap();
+    fs::remove_dir_all(&cluster[2].dir).unwrap();
+    (0..2).for_each(|node| cluster[node].start());
+
+    wait_until("a healthy leader", || cluster[1].info("raft_role") == "leader");
+    assert_eq!(cluster[1].client().call("INCR count"), ":2");
+    cluster[0].client().call("GET old").assert_error("CLUSTERDOWN");
+    assert_eq!(cluster[0].id(), old_id);
+    cluster[2].start();
+    cluster[0].wait_until_rebuilt(&old_id);
+    assert_whole(&cluster);
+}
+
+#[test]
+fn one_of_two_voters_is_rebuilt_after_it_has_lost_its_store() {
+    let mut cluster = with_history_on_disk(2);
+    let old_id = cluster[0].id();
+    cluster[0].kill();
+    fs::remove_dir_all(cluster[0].dir.join(cluster[0].store_name())).unwrap();
+    cluster[0].start();
+    cluster[0].wait_until_rebuilt(&old_id);
+    assert_whole(&cluster);
+}
+
+#[test]
+fn a_cluster_of_one_does_not_take_its_own_host_name_for_a_peer() {
+    let mut cluster = Cluster::plan(1, &[]);
+    let own: SocketAddrV4 = cluster[0].peer_address().parse().unwrap();
+    // The resolver takes an address that is written as one number, as it would a name.
+    cluster[0].peers = vec![format!("{}:{}", own.ip().to_bits(), own.port())];
+    cluster.start_all();
+    cluster[0].stop();
+    fs::remove_dir_all(cluster[0].dir.join("store-0")).unwrap();
+    assert!(refusal(&mut cluster[0].command()).contains("knows of no peer"));
 }
 
 #[test]

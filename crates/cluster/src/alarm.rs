@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 #[derive(Clone, Debug)]
 pub struct Damage {
     pub cause: String,
-    /// Whether Raft can go on, because the log still has all that the node acknowledged.
+    /// Whether Raft can go on, because the log still knows of every vote and entry that the node
+    /// acknowledged, even if it cannot read one of those entries.
     pub can_vote: bool,
 }
 

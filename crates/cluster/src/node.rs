@@ -64,11 +64,12 @@ impl Node {
     /// Opens the data directory, replays the log, and serves peers on the listener. It does not
     /// wait for a cluster. Needs a multi-threaded runtime.
     pub async fn start(mut config: Config, listener: TcpListener) -> Result<Arc<Self>> {
-        let address = listener.local_addr().map_err(Error::stopped)?.to_string();
+        let listener_address = listener.local_addr().map_err(Error::stopped)?;
+        let address = listener_address.to_string();
         let (alarm, stopping) = (Alarm::new(config.salvage), Arc::<AtomicBool>::default());
         let (dir, is_rebuilding) = rebuild::open_data_dir(&mut config, &address, &alarm).await?;
         let Storage { log, replica, peer_addresses } =
-            Storage::open(&config, &dir, &address, &alarm).await?;
+            Storage::open(&config, &dir, listener_address, &alarm).await?;
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
         let has_archive = config.archive_url.is_some();
         alarm.spawn_thread("upkeep", {

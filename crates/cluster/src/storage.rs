@@ -1,10 +1,11 @@
 //! Opens the Raft log and the store of a data directory, and checks that they fit together.
 
+use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
 
 use tokio::task::spawn_blocking;
 
-use crate::alarm::Alarm;
+use crate::alarm::{Alarm, Damage};
 use crate::config::Config;
 use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
@@ -23,41 +24,72 @@ impl Storage {
     pub async fn open(
         config: &Config,
         dir: &Arc<DataDir>,
-        listener_address: &String,
+        listener_address: SocketAddr,
         alarm: &Alarm,
     ) -> Result<Self> {
         let open_log = || {
             let (dir, alarm) = (dir.clone(), alarm.clone());
             let (memory_bytes, salvage) = (config.log_memory_bytes(), config.salvage);
-            spawn_blocking(move || Log::open(dir, memory_bytes, salvage, &alarm))
+            spawn_blocking(move || {
+                dir.check_log().and_then(|()| Log::open(dir, memory_bytes, salvage, &alarm))
+            })
         };
-        let prepared = dir.prepare();
         // The two open side by side, except that a salvage must first be found to be allowed.
-        let log = (prepared.is_ok() && !config.salvage).then(open_log);
-        let replica =
-            prepared.and_then(|()| Replica::open(dir.clone(), config.store_memory_bytes()));
+        let log = (!config.salvage).then(open_log);
+        let replica = (dir.check_store())
+            .and_then(|()| dir.remove_leftovers())
+            .and_then(|()| Replica::open(dir.clone(), config.store_memory_bytes()));
         let membership = replica.as_ref().map(|it| it.state().roster.membership.clone());
-        let peer_addresses =
-            other_addresses(config, dir, &membership.unwrap_or_default(), Some(listener_address));
+        let own_address = listener_address.to_string();
+        let mut peers =
+            other_addresses(config, dir, &membership.unwrap_or_default(), Some(&own_address));
+        if replica.is_err() {
+            // The membership is unknown, and with it the address under which this node is listed.
+            peers.retain(|peer| !leads_to(peer, listener_address));
+            peers.extend(dir.damage_record()?.into_iter().flat_map(|record| record.peers));
+            peers.sort();
+            peers.dedup();
+        }
         if config.salvage {
-            begin_salvage(config, dir, &peer_addresses)?;
+            begin_salvage(config, dir, &peers)?;
         }
-        let opened = async {
-            let (replica, log) = (Arc::new(replica?), log.unwrap_or_else(open_log).await??);
-            if replica.progress().index < log.purged().map(|id| id.index) {
-                let problem = "the store is older than the first entry of the Raft log";
-                return Err(Error::Damaged(problem.to_owned()));
-            }
-            Ok((log, replica))
+        let fail = |cause: Error| match cause.is_damage() {
+            true => rebuild::failed_start(config, dir, &peers, cause.to_string()),
+            false => cause,
         };
-        match opened.await {
-            Ok((log, replica)) => Ok(Self { log, replica, peer_addresses }),
-            Err(cause) if cause.is_damage() => {
-                Err(rebuild::failed_start(config, dir, &peer_addresses, cause.to_string()))
+
+        let log = log.unwrap_or_else(open_log).await?.map_err(fail)?;
+        let replica = match replica.and_then(|replica| check_fit(replica, &log)) {
+            Ok(replica) => replica,
+            Err(cause) if cause.is_damage() && !peers.is_empty() && dir.cluster_id().is_some() => {
+                let damage = Damage { cause: cause.to_string(), can_vote: true };
+                let ledger = rebuild::ledger_for_voting(config, dir, &peers, &damage, &log).await?;
+                let ledger = ledger.ok_or_else(|| fail(cause))?;
+                alarm.raise_damage(damage);
+                Replica::placeholder(dir.clone(), config.store_memory_bytes(), ledger)?
             }
-            Err(cause) => Err(cause),
-        }
+            Err(cause) => return Err(fail(cause)),
+        };
+        Ok(Self { log, replica: Arc::new(replica), peer_addresses: peers })
     }
+}
+
+fn check_fit(replica: Replica, log: &Log) -> Result<Replica> {
+    if replica.progress().index < log.purged().map(|id| id.index) {
+        let problem = "the store is older than the first entry of the Raft log";
+        return Err(Error::Damaged(problem.to_owned()));
+    }
+    Ok(replica)
+}
+
+/// Whether a connection to `address` would reach this node's own listener.
+fn leads_to(address: &str, listener: SocketAddr) -> bool {
+    // Only an address of this machine can be bound.
+    let is_local = |ip| UdpSocket::bind((ip, 0)).is_ok();
+    address.to_socket_addrs().into_iter().flatten().any(|resolved| {
+        let is_covered = listener.ip().is_unspecified() && is_local(resolved.ip());
+        resolved.port() == listener.port() && (resolved.ip() == listener.ip() || is_covered)
+    })
 }
 
 /// A node that has forgotten writes must not vote with others, so this is for a cluster of one.

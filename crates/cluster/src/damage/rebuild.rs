@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use asofkv_proto::internal::HelloRequest;
+use asofkv_proto::internal::{HelloRequest, HelloResponse};
 use futures_util::future::join_all;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
@@ -14,8 +14,12 @@ use crate::alarm::{Alarm, Damage};
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
+use crate::log::Log;
 use crate::node::Node;
+use crate::replica::{Ledger, Roster};
 use crate::transport::Peers;
+use crate::types::{LogId, StoredMembership};
+use crate::wire::Wire;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const HELLO_TIMEOUT: Duration = Duration::from_secs(2);
@@ -44,7 +48,7 @@ pub async fn open_data_dir(
         } else if peers.is_empty() {
             return Err(cannot_be_rebuilt(config, &record.damage.cause));
         }
-        wait_for_a_healthy_peer(config, &dir, &peers, &record.damage.cause).await;
+        wait_for_a_healthy_peer(config, &dir, &peers, &record.damage.cause, 0).await;
         let aside = Arc::into_inner(dir).expect("nothing else has the directory").set_aside()?;
         tracing::warn!("rebuilding from the peers; the old data is kept in {}", aside.display());
         dir = Arc::new(open()?);
@@ -63,25 +67,60 @@ pub fn failed_start(config: &Config, dir: &DataDir, peers: &[String], cause: Str
     dir.record_damage(&damage, peers).err().unwrap_or(Error::NeedsRebuild(damage.cause))
 }
 
-/// Until then the damaged data may be the best that is left, so it stays where it is.
+/// For a node whose log is intact but whose store does not open. Its votes are still valid, but the
+/// membership was in the store, so it takes a peer's. `None` if that peer runs release 0.1.0.
+///
+/// The peer's membership is at least as new as the start of this node's log. If it is newer, either
+/// this log has the change too, which then takes precedence, or this node lacks a committed entry
+/// and cannot win an election.
+pub async fn ledger_for_voting(
+    config: &Config,
+    dir: &Arc<DataDir>,
+    peers: &[String],
+    damage: &Damage,
+    log: &Log,
+) -> Result<Option<Ledger>> {
+    let (purged, mut ledger) = (log.purged(), Ledger::default());
+    if let Some(LogId { index, .. }) = purged {
+        let peer = wait_for_a_healthy_peer(config, dir, peers, &damage.cause, index).await;
+        let Some(applied) = peer.applied else { return Ok(None) };
+        ledger.applied = purged;
+        ledger.roster = Roster {
+            membership: StoredMembership::new(purged, Wire::from_required(applied.membership)?),
+            retired: applied.retired.into_iter().collect(),
+        };
+    }
+    ledger.settings.features = dir.features();
+    Ok(Some(ledger))
+}
+
+/// Returns the answer of a healthy peer that has applied `index`. Until there is one, the damaged
+/// data may be the best that is left, so it stays where it is.
 async fn wait_for_a_healthy_peer(
     config: &Config,
     dir: &Arc<DataDir>,
     addresses: &[String],
     cause: &str,
-) {
+    index: u64,
+) -> HelloResponse {
     let peers =
         Peers::new(dir.clone(), config.peer_security.clone(), config.timing, Arc::default());
-    let is_healthy = async |address: &String| {
+    let ask = async |address: &String| {
         let mut client = peers.stranger(address).ok()?;
         let answer = timeout(config.timing.scale(HELLO_TIMEOUT), client.hello(HelloRequest {}));
         let answer = answer.await.ok()?.ok()?.into_inner();
         let is_ours = dir.cluster_id().is_none_or(|own| own == answer.cluster);
-        Some(is_ours && !answer.members.is_empty() && !answer.is_damaged)
+        let is_current = answer.applied.as_ref().is_none_or(|applied| applied.index >= index);
+        (is_ours && is_current && !answer.members.is_empty() && !answer.is_damaged)
+            .then_some(answer)
     };
     let mut next_reminder = Instant::now();
-    while !join_all(addresses.iter().map(&is_healthy)).await.contains(&Some(true)) {
-        if Instant::now() >= next_reminder {
+    loop {
+        if let Some(answer) =
+            join_all(addresses.iter().map(&ask)).await.into_iter().flatten().next()
+        {
+            return answer;
+        } else if Instant::now() >= next_reminder {
             tracing::error!(
                 "{cause}; waiting for a healthy peer to rebuild from, at {}. If none is left, \
                  restore a backup with `asofkv restore`",

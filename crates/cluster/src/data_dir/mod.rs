@@ -88,19 +88,30 @@ impl DataDir {
         Ok(dir)
     }
 
-    /// Checks that the log and the store are there, and removes what a snapshot has left behind.
-    pub fn prepare(&self) -> Result<()> {
-        // A voter that has forgotten its log could help elect a leader that lacks a write.
-        if self.cluster_id().is_some()
-            && !(holds_a_database(&self.log()) && holds_a_database(&self.store()?))
-        {
-            return Err(Error::Damaged("the node has lost its log or its store".to_owned()));
+    /// Fails if a member has lost its log. RocksDB would create an empty one, and a voter that has
+    /// forgotten its log could help elect a leader that lacks a write.
+    pub fn check_log(&self) -> Result<()> {
+        self.check_database(&self.log(), "log")
+    }
+
+    /// Fails if a member has lost its store.
+    pub fn check_store(&self) -> Result<()> {
+        self.check_database(&self.store()?, "store")
+    }
+
+    fn check_database(&self, path: &Path, name: &str) -> Result<()> {
+        if self.cluster_id().is_some() && !holds_a_database(path) {
+            return Err(Error::Damaged(format!("the node has lost its {name}")));
         }
-        self.remove_leftovers()
+        Ok(())
     }
 
     pub fn cluster_id(&self) -> Option<u64> {
         self.identity.lock().cluster_id
+    }
+
+    pub fn features(&self) -> Features {
+        self.identity.lock().features
     }
 
     pub fn format(&self) -> u64 {
@@ -152,7 +163,8 @@ impl DataDir {
         self.rename(incoming, &store).map(|()| store)
     }
 
-    fn remove_leftovers(&self) -> Result<()> {
+    /// Removes replaced stores, and snapshots that were never installed.
+    pub fn remove_leftovers(&self) -> Result<()> {
         let mut stores = self.numbered("store-")?;
         stores.pop();
         let mut leftovers = stores.into_iter().chain(self.numbered("incoming-")?);

@@ -17,6 +17,7 @@ use crate::damage::DataHealth;
 use crate::error::Result;
 use crate::node::Node;
 use crate::types::NodeId;
+use crate::wire::Wire;
 
 const EAGER_INTERVAL: Duration = Duration::from_millis(50);
 const SETTLED_INTERVAL: Duration = Duration::from_secs(1);
@@ -31,7 +32,15 @@ pub type Greeted<'a> = (&'a String, std::result::Result<pb::HelloResponse, Strin
 pub fn introduction(node: &Node) -> pb::HelloResponse {
     let dir = &node.replica.dir;
     let address = node.config.advertise_address.clone().unwrap_or_default();
+    // In this order, so that the membership is at least as new as the index.
+    let index = node.replica.progress().index.unwrap_or(0);
+    let roster = &node.replica.state().roster;
     pb::HelloResponse {
+        applied: Some(pb::AppliedMembership {
+            index,
+            membership: Some(roster.membership.membership().to_wire()),
+            retired: roster.retired.iter().copied().collect(),
+        }),
         node: Some(pb::Member { id: dir.node_id, name: dir.name.clone(), address }),
         cluster: dir.cluster_id().unwrap_or(0),
         peers: node.config.peers.clone(),

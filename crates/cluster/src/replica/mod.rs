@@ -64,7 +64,18 @@ impl Replica {
     pub fn open(dir: Arc<DataDir>, memory_bytes: usize) -> Result<Self> {
         let store = Arc::new(Store::open(&dir.store()?, memory_bytes)?);
         let ledger = Ledger::saved_in(&store)?;
-        Ok(Self {
+        Ok(Self::new(dir, memory_bytes, store, ledger))
+    }
+
+    /// An empty, temporary store in place of one that does not open, so that Raft can run. The node
+    /// must be marked as damaged, which keeps it from serving, applying or sending any data.
+    pub fn placeholder(dir: Arc<DataDir>, memory_bytes: usize, ledger: Ledger) -> Result<Self> {
+        let store = Arc::new(Store::open(&dir.incoming(), memory_bytes)?);
+        Ok(Self::new(dir, memory_bytes, store, ledger))
+    }
+
+    fn new(dir: Arc<DataDir>, memory_bytes: usize, store: Arc<Store>, ledger: Ledger) -> Self {
+        Self {
             memory_bytes,
             progress: watch::Sender::new(Progress::of(&ledger, &store)),
             state: RwLock::new(Arc::new(State::of(store, &ledger, &dir))),
@@ -76,7 +87,7 @@ impl Replica {
             is_replaying: AtomicBool::new(true),
             waiters: Waiters::default(),
             subscriptions: Subscriptions::default(),
-        })
+        }
     }
 
     pub fn state(&self) -> Arc<State> {

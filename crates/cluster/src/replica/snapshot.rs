@@ -52,14 +52,17 @@ impl Replica {
         let (send_ledger, ledger) = oneshot::channel();
         let (send_chunk, chunks) = mpsc::channel(2);
         alarm.spawn_thread("snapshot reader", move || {
-            let export = export_of(&store)?;
-            let _ = send_ledger.send(export.saved_state()?);
+            let export = match export_of(&store) {
+                Ok(export) => export,
+                Err(cause) => return Ok(_ = send_ledger.send(Err(cause))),
+            };
+            let _ = send_ledger.send(export.saved_state().map_err(Error::from));
             Ok(export.stream(|chunk| match send_chunk.blocking_send(chunk.into()) {
                 Ok(()) => ControlFlow::Continue(()),
                 Err(_) => ControlFlow::Break(()),
             })?)
         })?;
-        let Some(ledger) = ledger.await.map_err(Error::stopped)? else { return Ok(None) };
+        let Some(ledger) = ledger.await.map_err(Error::stopped)?? else { return Ok(None) };
         Ok(Some((
             Ledger::decode(&ledger)?,
             SnapshotData::Outgoing { ledger: ledger.into(), chunks },

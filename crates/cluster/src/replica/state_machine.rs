@@ -93,8 +93,15 @@ impl RaftStateMachine<Types> for StateMachine {
     async fn get_current_snapshot(
         &mut self,
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
-        let export = self.vital(self.replica.export(&self.alarm).await)?;
-        Ok(export.map(|(ledger, snapshot)| Snapshot { meta: ledger.snapshot_meta(), snapshot }))
+        if !self.alarm.is_damaged()
+            && let Some(export) = self.unless_damaged(self.replica.export(&self.alarm).await)?
+        {
+            return Ok(export
+                .map(|(ledger, snapshot)| Snapshot { meta: ledger.snapshot_meta(), snapshot }));
+        }
+        // A damaged store is never sent. The transfer fails, and Raft goes on.
+        let meta = self.replica.ledger.lock().snapshot_meta();
+        Ok(Some(Snapshot { meta, snapshot: SnapshotData::InStore }))
     }
 }
 
