@@ -122,3 +122,17 @@ fn a_pipeline_that_takes_turns_is_applied_once_across_an_election() {
     let count: usize = others.finish().iter().map(|report| report.replies.len()).sum();
     assert_eq!(cluster.agreed("MGET bits n"), &*format!("[500 {count}]"));
 }
+
+#[test]
+fn a_pipeline_of_scripts_that_each_need_an_entry_takes_turns() {
+    let (cluster, network) = Network::start(3);
+    network.set_round_trip(Duration::from_millis(5));
+    let script = ["EVAL", "redis.call('DBSIZE') return redis.call('INCR', 'runs')", "0"];
+    let mut slow = cluster[0].client();
+    slow.send(&Client::encode(&script).repeat(500)).unwrap();
+    wait_until("the pipeline to begin", || cluster[1].client().call("EXISTS runs") == ":1");
+    for node in cluster.running() {
+        assert!(node.client().call("INCRBY runs 0").number() < 500, "{}", node.name);
+    }
+    (1..=500).for_each(|count| assert_eq!(slow.receive().unwrap().number(), count));
+}

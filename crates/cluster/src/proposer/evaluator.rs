@@ -159,7 +159,12 @@ impl Evaluator {
                 let span = trace.map(|parent| Span::under(parent, "propose"));
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
                 let Some(outcome) = outcome else {
-                    self.wait_for_drain(job);
+                    // Scripts that each need an entry of their own must not keep the turn.
+                    if draft.bytes() == turn.draft_bytes {
+                        self.wait_for_drain(job);
+                    } else if let Some(job) = self.jobs.end_turn(job, true, inbox) {
+                        self.defer(job, &mut draft);
+                    }
                     break;
                 };
                 // A script may have flushed.
