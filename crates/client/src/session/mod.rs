@@ -60,7 +60,10 @@ impl Session {
             return result;
         }
         let obstacle = self.obstacle.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let cause = obstacle.map(|cause| format!(" ({cause})")).unwrap_or_default();
+        let cause = match obstacle {
+            Some(cause) => format!(" ({cause})"),
+            None => " (the client's own timeout ended; no node has reported an outage)".to_owned(),
+        };
         Err(if fate.abandon() && is_write {
             Error::Uncertain(format!(
                 "UNCERTAIN no answer within {patience:?}; the write may or may not be applied{cause}"
