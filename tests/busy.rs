@@ -111,16 +111,24 @@ fn a_slow_pipeline_takes_turns_with_the_clients_of_every_node() {
 
 #[test]
 fn a_pipeline_that_takes_turns_is_applied_once_across_an_election() {
-    let mut cluster = Cluster::start(3);
-    let (leader, followers) = cluster.roles();
-    let slow = send_slow_pipeline(&cluster[followers[0]]);
-    let others = Load::start([&cluster[followers[0]]; 2], |_, _| "INCR n".to_owned());
-    others.wait_for_more(10);
-    cluster[leader].kill();
+    // The next leader, n2, may run the previous release, which never defers a request itself.
+    for is_previous_release in [false, true] {
+        let mut cluster = Cluster::plan(3, &[]);
+        cluster[2].is_previous_release = is_previous_release;
+        cluster.start_all();
+        wait_until("the transfer", || cluster.run("leader transfer n0").is_ok());
+        let slow = send_slow_pipeline(&cluster[1]);
+        let others = Load::start([&cluster[1]; 2], |_, _| "INCR n".to_owned());
+        others.wait_for_more(10);
+        if is_previous_release {
+            wait_until("the transfer", || cluster.run("leader transfer n2").is_ok());
+        }
+        cluster[0].kill();
 
-    assert_slow_pipeline_ran_once_and_in_order(slow);
-    let count: usize = others.finish().iter().map(|report| report.replies.len()).sum();
-    assert_eq!(cluster.agreed("MGET bits n"), &*format!("[500 {count}]"));
+        assert_slow_pipeline_ran_once_and_in_order(slow);
+        let count: usize = others.finish().iter().map(|report| report.replies.len()).sum();
+        assert_eq!(cluster.agreed("MGET bits n"), &*format!("[500 {count}]"));
+    }
 }
 
 #[test]

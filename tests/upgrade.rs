@@ -138,6 +138,16 @@ fn a_cluster_is_upgraded_rolled_back_upgraded_again_and_finalized_under_load() {
 }
 
 #[test]
+fn the_previous_release_opens_directories_that_this_one_left_in_a_crash() {
+    let mut cluster = upgraded();
+    write_everything(&cluster[0], 1);
+    cluster.kill_all();
+    cluster.nodes.iter_mut().for_each(|node| node.is_previous_release = true);
+    cluster.start_all();
+    assert_everything_is_there(&cluster, 1);
+}
+
+#[test]
 fn snapshots_go_both_ways_between_the_releases() {
     let mut cluster = mixed(&[0], SHORT_LOG);
     for (round, (leader, behind)) in [(0, 1), (1, 0)].into_iter().enumerate() {
