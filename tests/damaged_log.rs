@@ -99,4 +99,8 @@ fn a_salvage_starts_with_the_writes_before_the_damage() {
         assert_eq!(cluster.agreed("DBSIZE").number(), KEYS as i64 - 1);
         cluster.kill_all();
     }
+    assert!(cluster[0].log().contains("the salvaged data reaches 2"));
+
+    std::fs::remove_dir_all(cluster[0].dir.join("store-0")).unwrap();
+    assert!(refusal(cluster[0].command().arg("--salvage")).contains("--salvage cannot help"));
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use asofkv_commands::Features;
 use asofkv_commands::acl::Users;
+use asofkv_commands::time::format_time;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
@@ -103,6 +104,10 @@ impl Node {
         };
 
         replica.finish_replay();
+        if config.salvage {
+            let time = format_time(replica.progress().time);
+            tracing::warn!("the salvaged data reaches {time}; later writes may be missing");
+        }
 
         let (leadership, door) = (Leadership::follow(&raft, &alarm), Arc::<Door>::default());
         let liveness = Arc::new(Liveness::new(config.timing));

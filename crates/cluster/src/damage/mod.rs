@@ -121,11 +121,15 @@ pub fn other_addresses(
 
 /// For a damaged node that has no peer.
 fn cannot_be_rebuilt(config: &Config, cause: &str) -> Error {
-    let problem = format!(
-        "cannot be used: {cause}. The node knows of no peer to copy the data from; if it has any, \
-         list them in --peers. Otherwise restore a backup into a new directory with `asofkv \
-         restore`, or copy this one and start with --salvage, which serves what is still readable \
-         and may lose acknowledged writes"
-    );
+    let advice = if config.salvage {
+        "--salvage cannot help, because a node cannot start without that data. Restore a backup \
+         into a new directory with `asofkv restore`"
+    } else {
+        "The node knows of no peer to copy the data from; if it has any, list them in --peers. \
+         Otherwise restore a backup into a new directory with `asofkv restore`, or copy this one \
+         and try --salvage, which gets past damage to the log or to history and may lose \
+         acknowledged writes"
+    };
+    let problem = format!("cannot be used: {cause}. {advice}");
     Error::DataDir { path: config.data_dir.clone(), problem }
 }
