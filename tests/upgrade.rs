@@ -25,6 +25,7 @@ fn mixed(old: &[usize], flags: &[&str]) -> Cluster {
 fn upgraded() -> Cluster {
     let mut cluster = mixed(&[0, 1, 2], &[]);
     assert_eq!(cluster[0].client().call("SET k v"), "+OK");
+    assert!(cluster.run("upgrade status").unwrap().ends_with("No member has been upgraded yet.\n"));
     (0..3).for_each(|node| restart_on(&mut cluster, node, NEW));
     cluster
 }

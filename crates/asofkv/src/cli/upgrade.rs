@@ -85,7 +85,9 @@ fn next_step(cluster: &ClusterDescription) -> String {
     let unknown = names(&|build| build.is_none());
     let behind =
         names(&|build| build.is_some_and(|it| it.supported_features.len() < most_features));
-    if most_features == cluster.required_features.len() {
+    if most_features == 0 && unknown.is_empty() {
+        "No member has been upgraded yet.".to_owned()
+    } else if most_features == cluster.required_features.len() {
         "There is nothing to finalize.".to_owned()
     } else if !behind.is_empty() {
         format!("Upgrade {behind} before you finalize.")
