@@ -13,11 +13,11 @@ pub fn outcome(command: &mut Command) -> Result<String, String> {
     if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
 }
 
-/// Runs a file of `tests/console/` against the console at an address.
+/// Runs a file of `tests/api/console/` against the console at an address.
 #[track_caller]
 pub fn in_chromium(program: &str, http_address: &str, resp_address: &str) {
     let mut command = python();
-    command.current_dir(format!("{PROJECT}/tests/console")).args([
+    command.current_dir(format!("{PROJECT}/tests/api/console")).args([
         "-B",
         program,
         http_address,

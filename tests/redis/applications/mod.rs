@@ -11,7 +11,7 @@ fn run(program: &str) {
     let mut cluster = Cluster::start(3);
     let (leader, followers) = cluster.roles();
     let mut command = python();
-    command.current_dir(format!("{PROJECT}/tests/applications")).args(["-B", program]);
+    command.current_dir(format!("{PROJECT}/tests/redis/applications")).args(["-B", program]);
     command.env(
         "URLS",
         Vec::from_iter(followers.iter().map(|&n| format!("redis://{}", cluster[n].address())))

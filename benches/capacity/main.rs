@@ -3,7 +3,7 @@
 
 mod costs;
 #[allow(dead_code, unused_imports, reason = "the rest is for the tests")]
-#[path = "../harness/mod.rs"]
+#[path = "../../tests/harness/mod.rs"]
 mod harness;
 mod targets;
 

@@ -7,7 +7,7 @@ use std::process::Command;
 use crate::harness::*;
 
 fn fixture(name: &str) -> String {
-    format!("{PROJECT}/tests/fixtures/format-1/{name}")
+    format!("{PROJECT}/tests/upgrade/fixtures/format-1/{name}")
 }
 
 fn copy(name: &str, to: impl AsRef<Path>) {

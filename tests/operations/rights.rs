@@ -127,7 +127,7 @@ fn every_rpc_as_nobody_and_as_a_reader() {
     let cluster = protected(1, &[READER, "SET k 1"]);
     let before = state(&cluster);
     let let_through = |user, refusal| -> BTreeSet<_> {
-        let script = format!("{PROJECT}/tests/every_rpc.py");
+        let script = format!("{PROJECT}/tests/operations/every_rpc.py");
         let statuses =
             outcome(python().args([script, cluster[0].grpc_address(), basic(user)])).unwrap();
         assert!(statuses.lines().count() > 20, "{statuses}");

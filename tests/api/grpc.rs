@@ -33,7 +33,7 @@ fn failure<T: std::fmt::Debug>(result: Result<T, Status>) -> (Code, String) {
 fn a_python_client_generated_from_the_proto_works() {
     let cluster = Cluster::start(3);
     let arguments = [
-        format!("{PROJECT}/tests/grpc_client.py"),
+        format!("{PROJECT}/tests/api/grpc_client.py"),
         format!("{PROJECT}/proto"),
         cluster[1].grpc_address(),
     ];

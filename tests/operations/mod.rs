@@ -1,0 +1,12 @@
+//! Running a cluster: configuration, membership, backups, security and telemetry.
+
+mod backup;
+mod ci;
+mod config_file;
+mod input;
+mod membership;
+mod restored;
+mod rights;
+mod security;
+mod starting;
+mod telemetry;
