@@ -12,7 +12,9 @@ use crate::harness::*;
 /// Starts an OTLP receiver that writes to the cluster's file `otlp`, and returns its address too.
 fn start_receiver(cluster: &Cluster) -> (Process, String) {
     let (address, mut receiver) = (format!("{}:14317", private_host()), python());
-    receiver.args([&format!("{PROJECT}/tests/operations/otlp_receiver.py"), &address]).stdin(Stdio::piped());
+    receiver
+        .args([&format!("{PROJECT}/tests/operations/otlp_receiver.py"), &address])
+        .stdin(Stdio::piped());
     let receiver =
         Process(receiver.stdout(File::create(cluster.path("otlp")).unwrap()).spawn().unwrap());
     wait_until("the receiver", || TcpStream::connect(&address).is_ok());

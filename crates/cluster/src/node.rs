@@ -17,13 +17,13 @@ use crate::damage::{DataHealth, Recovery, departure, rebuild, scrub};
 use crate::duties;
 use crate::error::{Error, Result};
 use crate::fence::{self, Fence};
-use crate::forwarder::{Dialer, Forwarder};
+use crate::forwarder::{Forwarder, LeaderConnector};
 use crate::leadership::Leadership;
 use crate::listeners::keep_subscribers_counted;
 use crate::liveness::Liveness;
 use crate::log::Log;
 use crate::membership::{greeting, steward};
-use crate::proposer::{Door, Proposer};
+use crate::proposer::{Intake, Proposer};
 use crate::pulse::{self, Vitals};
 use crate::reading::Turns;
 use crate::replica::{Replica, StateMachine};
@@ -46,8 +46,8 @@ pub struct Node {
     pub(crate) network: Network,
     pub(crate) leadership: Leadership,
     pub(crate) liveness: Arc<Liveness>,
-    pub(crate) door: Arc<Door>,
-    pub(crate) dialer: Dialer,
+    pub(crate) intake: Arc<Intake>,
+    pub(crate) connector: LeaderConnector,
     pub(crate) forwarder: Forwarder,
     pub(crate) fence: Fence,
     pub(crate) turns: Turns,
@@ -109,21 +109,21 @@ impl Node {
             tracing::warn!("the salvaged data reaches {time}; later writes may be missing");
         }
 
-        let (leadership, door) = (Leadership::follow(&raft, &alarm), Arc::<Door>::default());
+        let (leadership, intake) = (Leadership::follow(&raft, &alarm), Arc::<Intake>::default());
         let liveness = Arc::new(Liveness::new(config.timing));
-        let dialer = Dialer {
+        let connector = LeaderConnector {
             liveness: liveness.clone(),
             replica: replica.clone(),
             peers: peers.clone(),
-            door: door.clone(),
+            intake: intake.clone(),
             leadership: leadership.clone(),
             timing: config.timing,
         };
         let vitals = Arc::<Vitals>::default();
         let (fence, readers) = Fence::new();
         let node = Arc::new(Self {
-            forwarder: Forwarder::start(dialer.clone(), &alarm),
-            dialer,
+            forwarder: Forwarder::start(connector.clone(), &alarm),
+            connector,
             turns: Turns::default(),
             recovery: Recovery { is_rebuilding: is_rebuilding.into(), ..Recovery::default() },
             membership_turn: Default::default(),
@@ -139,7 +139,7 @@ impl Node {
             network,
             leadership,
             liveness,
-            door,
+            intake,
             alarm,
             stopping,
         });
@@ -153,7 +153,7 @@ impl Node {
         let proposer = Proposer {
             raft: self.raft.clone(),
             replica: self.replica.clone(),
-            door: self.door.clone(),
+            intake: self.intake.clone(),
             leadership: self.leadership.clone(),
             vitals: self.vitals.clone(),
             archive: self.archive.clone(),

@@ -17,7 +17,7 @@ use asofkv_store::{Timestamp, WARMED_KEYS};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::claims::Claim;
-use crate::forwarder::Written;
+use crate::forwarder::WriteOutcome;
 use crate::node::Node;
 
 const NO_QUORUM: Refusal =
@@ -68,7 +68,7 @@ pub struct Pipeline<'a> {
 
 enum Step {
     Read(Request),
-    Write(Written),
+    Write(WriteOutcome),
     Refused(Refusal),
 }
 
@@ -135,7 +135,7 @@ impl Pipeline<'_> {
                 steps.push(Step::Refused(refusal));
             } else {
                 writes.push(request);
-                steps.push(Step::Write(Written::NotApplied));
+                steps.push(Step::Write(WriteOutcome::NotApplied));
             }
         }
 
@@ -148,10 +148,10 @@ impl Pipeline<'_> {
                 node.forwarder.write(vec![without_ttl]).await;
             }
             let results = node.forwarder.write(writes).await;
-            if let Some(Written::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
+            if let Some(WriteOutcome::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
                 self.moment = Moment::At(stamp.previous());
             }
-            if !results.iter().all(Written::is_applied) {
+            if !results.iter().all(WriteOutcome::is_applied) {
                 self.outage = Outage::now();
             }
             let slots = steps.iter_mut().filter(|step| matches!(step, Step::Write(_)));
@@ -170,7 +170,7 @@ impl Pipeline<'_> {
         match self.steps.next() {
             Some(Step::Refused(refusal)) => refusal.into(),
             Some(Step::Write(written)) => {
-                if let Written::Applied(stamp, _) = written {
+                if let WriteOutcome::Applied(stamp, _) = written {
                     self.moment = Moment::At(stamp);
                 }
                 written.into_reply()
@@ -291,7 +291,7 @@ impl Pipeline<'_> {
 /// Has the leader commit ticks until this node's log time has reached `time`.
 async fn reach(node: &Node, time: Timestamp) {
     let tick_until_then = async {
-        while let [Written::Applied(stamp, _)] =
+        while let [WriteOutcome::Applied(stamp, _)] =
             node.forwarder.write(vec![Request::tick()]).await[..]
         {
             if stamp >= time {

@@ -126,7 +126,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         node.log.positions().retain_peers(|peer| !retired.contains(peer));
         *node.vitals.outlook.write() = Arc::new(outlook(&heard, &membership));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
-            node.door.announce_quorum();
+            node.intake.announce_quorum();
         }
         let with_sound_clocks = guard.check(&node, &readings, voters.len());
         let may_hand_on = node.raft.is_leader()

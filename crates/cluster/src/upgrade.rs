@@ -142,7 +142,7 @@ pub async fn start_at_newest_version(
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.
 pub async fn remind_daily(node: Arc<Node>) -> Result<()> {
     while node.features() != Features::SUPPORTED {
-        if node.door.leader().is_none() || node.features() == Features::SUPPORTED {
+        if node.intake.leader().is_none() || node.features() == Features::SUPPORTED {
             sleep(LEADERSHIP_CHECK_INTERVAL).await;
             continue;
         }

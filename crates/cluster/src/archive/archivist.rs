@@ -87,7 +87,11 @@ impl Archivist<'_> {
     /// Returns whether the change is known to have been applied.
     async fn commit(&mut self, added: Option<Segment>, removed: Vec<SegmentId>) -> Result<bool> {
         self.is_settled = false;
-        if self.node.door.change_manifest(ManifestChange { term: self.term, added, removed }).await
+        if self
+            .node
+            .intake
+            .change_manifest(ManifestChange { term: self.term, added, removed })
+            .await
         {
             let replica = self.node.replica.clone();
             tokio::task::spawn_blocking(move || replica.write_behind()).await??;

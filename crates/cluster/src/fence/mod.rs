@@ -138,7 +138,7 @@ fn is_loyal(vote: Option<Vote>, leader: LeaderId) -> bool {
 
 /// What the leader can say by itself. Its door is open once it has applied all of earlier terms.
 fn as_leader(node: &Node) -> Option<Confirmed> {
-    let leader = node.door.leader().filter(|&leader| is_loyal(node.log.vote(), leader))?;
+    let leader = node.intake.leader().filter(|&leader| is_loyal(node.log.vote(), leader))?;
     // A follower can hear of a commit, and show it to a client, before this node's log does.
     let index = node.log.committed()?.index.max(node.network.announced_commit.load(Relaxed));
     Some(Confirmed { index, clock: node.vitals.clock.now(), leader })

@@ -5,12 +5,12 @@ use asofkv_store::Timestamp;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::queue::Waiting;
-use super::{Session, Written};
+use super::queue::PendingBatch;
+use super::{SessionTask, WriteOutcome};
 use crate::error::Result;
 use crate::node::Node;
 
-const QUEUED_ORDERS: usize = 64;
+const QUEUED_BATCHES: usize = 64;
 
 /// Where some consecutive requests stand in their session.
 #[derive(Clone, Copy)]
@@ -23,16 +23,16 @@ pub struct Numbering {
 }
 
 pub struct ClientSession {
-    orders: mpsc::Sender<Waiting>,
+    batches: mpsc::Sender<PendingBatch>,
     /// Ends the task when dropped.
     _task: JoinSet<Result<()>>,
 }
 
 impl Node {
     pub fn client_session(&self, id: u64) -> ClientSession {
-        let ((orders, arrivals), mut task) = (mpsc::channel(QUEUED_ORDERS), JoinSet::new());
-        task.spawn(Session::new(id, &self.dialer, arrivals).run(self.dialer.clone()));
-        ClientSession { orders, _task: task }
+        let ((batches, arrivals), mut task) = (mpsc::channel(QUEUED_BATCHES), JoinSet::new());
+        task.spawn(SessionTask::new(id, &self.connector, arrivals).run(self.connector.clone()));
+        ClientSession { batches, _task: task }
     }
 }
 
@@ -45,11 +45,11 @@ impl ClientSession {
         requests: Vec<Request>,
     ) -> impl Future<Output = Vec<Reply>> + use<> {
         let count = requests.len();
-        let (waiting, results) = Waiting::new(requests);
-        let _ = self.orders.send(waiting.numbered(numbering)).await;
+        let (pending, results) = PendingBatch::new(requests);
+        let _ = self.batches.send(pending.numbered(numbering)).await;
         async move {
-            let results = results.await.unwrap_or_else(|_| vec![Written::Uncertain; count]);
-            results.into_iter().map(Written::into_reply).collect()
+            let results = results.await.unwrap_or_else(|_| vec![WriteOutcome::Uncertain; count]);
+            results.into_iter().map(WriteOutcome::into_reply).collect()
         }
     }
 }

@@ -5,7 +5,7 @@
 //! is one too, and keeps its own numbers, so that it can retry through another node.
 
 mod client_session;
-mod dialer;
+mod connector;
 mod queue;
 
 use std::sync::Arc;
@@ -17,9 +17,9 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 pub use self::client_session::{ClientSession, Numbering};
-pub use self::dialer::Dialer;
-use self::dialer::Link;
-use self::queue::{Queue, Waiting};
+pub use self::connector::LeaderConnector;
+use self::connector::LeaderStream;
+use self::queue::{PendingBatch, Queue};
 use crate::alarm::Alarm;
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
@@ -29,17 +29,17 @@ use crate::proposer::Answer;
 use crate::replica::Replica;
 
 /// Beyond this, each caller waits with its one order.
-const QUEUED_ORDERS: usize = 1024;
+const QUEUED_BATCHES: usize = 1024;
 
 /// What became of a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Written {
+pub enum WriteOutcome {
     Applied(Timestamp, Reply),
     NotApplied,
     Uncertain,
 }
 
-impl Written {
+impl WriteOutcome {
     pub fn is_applied(&self) -> bool {
         matches!(self, Self::Applied(..))
     }
@@ -56,85 +56,89 @@ impl Written {
 }
 
 #[derive(Clone)]
-pub struct Forwarder(mpsc::Sender<Waiting>);
+pub struct Forwarder(mpsc::Sender<PendingBatch>);
 
 impl Forwarder {
-    pub fn start(dialer: Dialer, alarm: &Alarm) -> Self {
-        let (send, arrivals) = mpsc::channel(QUEUED_ORDERS);
-        let session = Session::new(random_id(), &dialer, arrivals);
-        alarm.spawn("forwarder", session.run(dialer));
+    pub fn start(connector: LeaderConnector, alarm: &Alarm) -> Self {
+        let (send, arrivals) = mpsc::channel(QUEUED_BATCHES);
+        let session = SessionTask::new(random_id(), &connector, arrivals);
+        alarm.spawn("forwarder", session.run(connector));
         Self(send)
     }
 
     /// Has the requests evaluated in order, and returns a result for each.
-    pub async fn write(&self, requests: Vec<Request>) -> Vec<Written> {
+    pub async fn write(&self, requests: Vec<Request>) -> Vec<WriteOutcome> {
         let count = requests.len();
-        let (waiting, results) = Waiting::new(requests);
-        if self.0.send(waiting).await.is_err() {
-            return vec![Written::NotApplied; count];
+        let (pending, results) = PendingBatch::new(requests);
+        if self.0.send(pending).await.is_err() {
+            return vec![WriteOutcome::NotApplied; count];
         }
-        results.await.unwrap_or_else(|_| vec![Written::Uncertain; count])
+        results.await.unwrap_or_else(|_| vec![WriteOutcome::Uncertain; count])
     }
 }
 
-struct Session {
+struct SessionTask {
     id: u64,
     replica: Arc<Replica>,
     liveness: Arc<Liveness>,
-    arrivals: mpsc::Receiver<Waiting>,
+    arrivals: mpsc::Receiver<PendingBatch>,
     queue: Queue,
 }
 
-impl Session {
-    fn new(id: u64, dialer: &Dialer, arrivals: mpsc::Receiver<Waiting>) -> Self {
-        let queue = Queue::new(dialer.timing.quorum_wait());
+impl SessionTask {
+    fn new(id: u64, connector: &LeaderConnector, arrivals: mpsc::Receiver<PendingBatch>) -> Self {
+        let queue = Queue::new(connector.timing.quorum_wait());
         Self {
             id,
-            replica: dialer.replica.clone(),
-            liveness: dialer.liveness.clone(),
+            replica: connector.replica.clone(),
+            liveness: connector.liveness.clone(),
             arrivals,
             queue,
         }
     }
 
-    async fn run(mut self, mut dialer: Dialer) -> Result<()> {
+    async fn run(mut self, mut connector: LeaderConnector) -> Result<()> {
         loop {
-            let link = {
-                let mut link = std::pin::pin!(dialer.link());
+            let stream = {
+                let mut stream = std::pin::pin!(connector.connect());
                 loop {
                     tokio::select! {
-                        link = &mut link => break link,
+                        stream = &mut stream => break stream,
                         () = self.admit_or_expire() => {}
                     }
                 }
             };
-            let uncertain_before = self.use_link(link, &mut dialer.leadership).await?;
+            let uncertain_before = self.use_stream(stream, &mut connector.leadership).await?;
             self.queue.unsend(uncertain_before);
         }
     }
 
     /// Returns which of the requests that the link leaves unanswered may have been applied.
-    async fn use_link(&mut self, mut link: Link, leadership: &mut Leadership) -> Result<u64> {
+    async fn use_stream(
+        &mut self,
+        mut stream: LeaderStream,
+        leadership: &mut Leadership,
+    ) -> Result<u64> {
         loop {
             let can_send = self.queue.can_send();
             tokio::select! {
                 biased;
-                answer = link.answers.next() => match answer {
-                    Some(Answer::Receipt(receipt)) => self.queue.take_receipt(&receipt).map_err(Error::stopped)?,
+                answer = stream.answers.next() => match answer {
+                    Some(Answer::Replies(cached)) => self.queue.take_replies(&cached).map_err(Error::stopped)?,
                     Some(Answer::ForgottenBefore(end)) => self.queue.forget_before(end),
                     Some(Answer::Applying(_)) => self.queue.note_progress(Some(Instant::now())),
                     Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),
                     Some(Answer::Welcome(_)) | None => return Ok(u64::MAX),
                 },
-                Ok(room) = link.parcels.reserve(), if can_send => {
-                    while let Ok(waiting) = self.arrivals.try_recv() {
-                        self.queue.push(waiting);
+                Ok(permit) = stream.forwarded.reserve(), if can_send => {
+                    while let Ok(pending) = self.arrivals.try_recv() {
+                        self.queue.push(pending);
                     }
-                    let log_time = link.log_time.max(self.replica.progress().time);
-                    room.send(self.queue.next_parcel(self.id, log_time));
+                    let log_time = stream.log_time.max(self.replica.progress().time);
+                    permit.send(self.queue.next_to_forward(self.id, log_time));
                 }
                 () = self.admit_or_expire() => {}
-                () = leadership.ended(&link.leader) => return Ok(u64::MAX),
+                () = leadership.ended(&stream.leader) => return Ok(u64::MAX),
             }
         }
     }
@@ -149,7 +153,7 @@ impl Session {
                     self.queue.give_up_oldest();
                 }
             }
-            Some(waiting) = self.arrivals.recv() => self.queue.push(waiting),
+            Some(pending) = self.arrivals.recv() => self.queue.push(pending),
             else => std::future::pending().await,
         }
     }

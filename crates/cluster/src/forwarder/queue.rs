@@ -10,36 +10,36 @@ use asofkv_store::encoding::Decoder;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::{Numbering, Written};
+use super::{Numbering, WriteOutcome};
 use crate::config::{BATCH_BYTES, WINDOW_BYTES};
 use crate::error::Result;
 use crate::liveness::LONGEST_WAIT;
-use crate::proposer::{DEFERRED, Order, Parcel};
+use crate::proposer::{DEFERRED, ForwardedBatch, RequestBatch};
 
 /// Every node keeps and saves a reply until a later request acknowledges it. For larger replies
 /// than this, a tick does that at once.
 const IDLE_REPLY_BYTES: usize = 64 << 10;
 
 /// An order that has not been answered in full.
-pub struct Waiting {
-    order: Order,
+pub struct PendingBatch {
+    batch: RequestBatch,
     /// From a client that numbers its own.
     acknowledged: Option<u64>,
     bytes: usize,
     arrival: Instant,
-    results: Vec<Written>,
+    results: Vec<WriteOutcome>,
     /// How many of the results are from before the order was last deferred.
     earlier_results: usize,
     reply_bytes: usize,
-    done: oneshot::Sender<Vec<Written>>,
+    done: oneshot::Sender<Vec<WriteOutcome>>,
 }
 
-impl Waiting {
-    pub fn new(requests: Vec<Request>) -> (Self, oneshot::Receiver<Vec<Written>>) {
+impl PendingBatch {
+    pub fn new(requests: Vec<Request>) -> (Self, oneshot::Receiver<Vec<WriteOutcome>>) {
         let (results, bytes) =
             (Vec::with_capacity(requests.len()), requests.iter().map(Request::bytes).sum());
         let requests = requests.into_iter().map(Ok).collect();
-        let order = Order {
+        let batch = RequestBatch {
             first_sequence: 0,
             since: Timestamp::NEVER,
             requests,
@@ -49,7 +49,7 @@ impl Waiting {
         let (done, answered) = oneshot::channel();
         (
             Self {
-                order,
+                batch,
                 acknowledged: None,
                 bytes,
                 arrival: Instant::now(),
@@ -64,26 +64,26 @@ impl Waiting {
 
     pub fn numbered(self, Numbering { first_sequence, acknowledged, since }: Numbering) -> Self {
         Self {
-            order: Order { first_sequence, since, may_be_deferred: false, ..self.order },
+            batch: RequestBatch { first_sequence, since, may_be_deferred: false, ..self.batch },
             acknowledged: Some(acknowledged),
             ..self
         }
     }
 
     fn next_sequence(&self) -> u64 {
-        self.order.first_sequence + (self.results.len() - self.earlier_results) as u64
+        self.batch.first_sequence + (self.results.len() - self.earlier_results) as u64
     }
 
     /// The unanswered requests, as an order that has never been sent.
     fn rest(self) -> Self {
-        let requests = &self.order.requests[self.results.len() - self.earlier_results..];
+        let requests = &self.batch.requests[self.results.len() - self.earlier_results..];
         Self {
             bytes: requests.iter().flatten().map(Request::bytes).sum(),
-            order: Order {
+            batch: RequestBatch {
                 since: Timestamp::NEVER,
                 requests: requests.into(),
                 earlier_reply_bytes: self.reply_bytes,
-                ..self.order
+                ..self.batch
             },
             arrival: Instant::now(),
             earlier_results: self.results.len(),
@@ -96,7 +96,7 @@ impl Waiting {
 #[derive(Default)]
 pub struct Queue {
     quorum_wait: Duration,
-    orders: VecDeque<Waiting>,
+    batches: VecDeque<PendingBatch>,
     next_sequence: u64,
     /// A client's own session: it may yet ask again for a reply that this node has passed on.
     acknowledged_by_client: Option<u64>,
@@ -114,17 +114,17 @@ impl Queue {
         Self { quorum_wait, ..Self::default() }
     }
 
-    pub fn push(&mut self, mut waiting: Waiting) {
-        match waiting.acknowledged {
-            None => waiting.order.first_sequence = self.next_sequence,
+    pub fn push(&mut self, mut pending: PendingBatch) {
+        match pending.acknowledged {
+            None => pending.batch.first_sequence = self.next_sequence,
             acknowledged => self.acknowledged_by_client = acknowledged,
         }
-        self.next_sequence = waiting.order.end();
-        self.orders.push_back(waiting);
+        self.next_sequence = pending.batch.end();
+        self.batches.push_back(pending);
     }
 
     pub fn oldest_deadline(&self) -> Option<Instant> {
-        let arrival = self.orders.front()?.arrival;
+        let arrival = self.batches.front()?.arrival;
         let start = self.last_progress.unwrap_or(arrival).clamp(arrival, arrival + LONGEST_WAIT);
         Some(start + self.quorum_wait)
     }
@@ -134,86 +134,90 @@ impl Queue {
     }
 
     pub fn can_send(&self) -> bool {
-        self.sent < self.orders.len() && self.sent_bytes < WINDOW_BYTES
+        self.sent < self.batches.len() && self.sent_bytes < WINDOW_BYTES
     }
 
-    pub fn next_parcel(&mut self, session: u64, log_time: Timestamp) -> Parcel {
+    pub fn next_to_forward(&mut self, session: u64, log_time: Timestamp) -> ForwardedBatch {
         let acknowledged = self.acknowledged_by_client.or(self.oldest_sequence()).unwrap_or(0);
-        let (mut orders, full) = (Vec::new(), self.sent_bytes + BATCH_BYTES);
+        let (mut batches, full) = (Vec::new(), self.sent_bytes + BATCH_BYTES);
         while self.sent_bytes < full
-            && let Some(waiting) = self.orders.get_mut(self.sent)
+            && let Some(pending) = self.batches.get_mut(self.sent)
         {
-            waiting.order.since = waiting.order.since.min(log_time);
-            orders.push(waiting.order.clone());
+            pending.batch.since = pending.batch.since.min(log_time);
+            batches.push(pending.batch.clone());
             self.sent += 1;
-            self.sent_bytes += waiting.bytes;
+            self.sent_bytes += pending.bytes;
         }
-        Parcel { session, acknowledged, orders }
+        ForwardedBatch { session, acknowledged, batches }
     }
 
     /// Forgets a link, which may have caused the requests before `end` to be applied.
     pub fn unsend(&mut self, end: u64) {
-        let last_sent = self.sent.checked_sub(1).and_then(|last| self.orders.get(last));
-        let sent_end = last_sent.map_or(0, |waiting| waiting.order.end());
+        let last_sent = self.sent.checked_sub(1).and_then(|last| self.batches.get(last));
+        let sent_end = last_sent.map_or(0, |pending| pending.batch.end());
         self.uncertain_before = self.uncertain_before.max(end.min(sent_end));
         (self.sent, self.sent_bytes) = (0, 0);
     }
 
-    pub fn take_receipt(&mut self, receipt: &pb::Receipt) -> Result<()> {
-        let mut replies = Decoder(&receipt.replies);
-        for sequence in (receipt.first_sequence..).take(receipt.count as usize) {
-            let stamp = Timestamp(u64::from_be_bytes(replies.array()?));
+    pub fn take_replies(&mut self, cached: &pb::CachedReplies) -> Result<()> {
+        let mut replies = Decoder(&cached.replies);
+        for sequence in (cached.first_sequence..).take(cached.count as usize) {
+            let timestamp = Timestamp(u64::from_be_bytes(replies.array()?));
             let unread_bytes = replies.0.len();
             let reply = Reply::decode(&mut replies)?;
             // Others were given up, deferred, or answered before a retry.
-            let oldest = self.orders.front_mut().filter(|it| it.next_sequence() == sequence);
+            let oldest = self.batches.front_mut().filter(|it| it.next_sequence() == sequence);
             let Some(oldest) = oldest else { continue };
-            if stamp != DEFERRED {
+            if timestamp != DEFERRED {
                 oldest.reply_bytes += unread_bytes - replies.0.len();
-                self.resolve_oldest(Written::Applied(stamp, reply));
+                self.resolve_oldest(WriteOutcome::Applied(timestamp, reply));
             } else if let Some(deferred) = self.pop_oldest() {
                 self.push(deferred.rest());
             }
         }
         self.note_progress(Some(Instant::now()));
-        let is_idle = self.orders.is_empty() && self.acknowledged_by_client.is_none();
-        if is_idle && receipt.replies.len() > IDLE_REPLY_BYTES {
-            self.push(Waiting::new(vec![Request::tick()]).0);
+        let is_idle = self.batches.is_empty() && self.acknowledged_by_client.is_none();
+        if is_idle && cached.replies.len() > IDLE_REPLY_BYTES {
+            self.push(PendingBatch::new(vec![Request::tick()]).0);
         }
         Ok(())
     }
 
     pub fn forget_before(&mut self, end: u64) {
         while self.oldest_sequence().is_some_and(|sequence| sequence < end) {
-            self.resolve_oldest(Written::Uncertain);
+            self.resolve_oldest(WriteOutcome::Uncertain);
         }
     }
 
     pub fn give_up_oldest(&mut self) {
-        let Some(oldest) = self.orders.front() else { return };
-        let is_on_a_link = self.sent > 0;
-        for sequence in oldest.next_sequence()..oldest.order.end() {
-            let uncertain = is_on_a_link || sequence < self.uncertain_before;
-            self.resolve_oldest(if uncertain { Written::Uncertain } else { Written::NotApplied });
+        let Some(oldest) = self.batches.front() else { return };
+        let was_sent = self.sent > 0;
+        for sequence in oldest.next_sequence()..oldest.batch.end() {
+            let uncertain = was_sent || sequence < self.uncertain_before;
+            self.resolve_oldest(if uncertain {
+                WriteOutcome::Uncertain
+            } else {
+                WriteOutcome::NotApplied
+            });
         }
     }
 
     fn oldest_sequence(&self) -> Option<u64> {
-        self.orders.front().map(Waiting::next_sequence)
+        self.batches.front().map(PendingBatch::next_sequence)
     }
 
-    fn resolve_oldest(&mut self, result: Written) {
-        let Some(oldest) = self.orders.front_mut() else { return };
+    fn resolve_oldest(&mut self, result: WriteOutcome) {
+        let Some(oldest) = self.batches.front_mut() else { return };
         oldest.results.push(result);
-        if oldest.next_sequence() == oldest.order.end()
+        if oldest.next_sequence() == oldest.batch.end()
             && let Some(finished) = self.pop_oldest()
         {
             let _ = finished.done.send(finished.results);
         }
     }
 
-    fn pop_oldest(&mut self) -> Option<Waiting> {
-        let oldest = self.orders.pop_front()?;
+    fn pop_oldest(&mut self) -> Option<PendingBatch> {
+        let oldest = self.batches.pop_front()?;
         if self.sent > 0 {
             self.sent -= 1;
             self.sent_bytes -= oldest.bytes;
@@ -226,43 +230,43 @@ impl Queue {
 mod tests {
     use super::*;
 
-    fn push(queue: &mut Queue, requests: usize) -> impl FnOnce() -> Vec<Written> + use<> {
-        let (waiting, mut results) = Waiting::new(vec![Request::tick(); requests]);
-        queue.push(waiting);
+    fn push(queue: &mut Queue, requests: usize) -> impl FnOnce() -> Vec<WriteOutcome> + use<> {
+        let (pending, mut results) = PendingBatch::new(vec![Request::tick(); requests]);
+        queue.push(pending);
         move || results.try_recv().unwrap()
     }
 
     /// Each reply is its request's sequence number.
-    fn receipt(first_sequence: u64, count: u64) -> pb::Receipt {
-        deferring_receipt(first_sequence, count, u64::MAX)
+    fn cached(first_sequence: u64, count: u64) -> pb::CachedReplies {
+        deferring_replies(first_sequence, count, u64::MAX)
     }
 
-    fn deferring_receipt(first_sequence: u64, count: u64, deferred_from: u64) -> pb::Receipt {
+    fn deferring_replies(first_sequence: u64, count: u64, deferred_from: u64) -> pb::CachedReplies {
         let mut replies = Vec::new();
         for sequence in first_sequence..first_sequence + count {
-            let stamp = if sequence < deferred_from { sequence + 1 } else { DEFERRED.0 };
-            replies.extend(stamp.to_be_bytes());
+            let timestamp = if sequence < deferred_from { sequence + 1 } else { DEFERRED.0 };
+            replies.extend(timestamp.to_be_bytes());
             Reply::Integer(sequence as i64).encode(&mut replies);
         }
-        pb::Receipt { first_sequence, count, replies: replies.into(), ..Default::default() }
+        pb::CachedReplies { first_sequence, count, replies: replies.into(), ..Default::default() }
     }
 
-    fn applied(sequence: u64) -> Written {
-        Written::Applied(Timestamp(sequence + 1), Reply::Integer(sequence as i64))
+    fn applied(sequence: u64) -> WriteOutcome {
+        WriteOutcome::Applied(Timestamp(sequence + 1), Reply::Integer(sequence as i64))
     }
 
     #[test]
     fn each_reply_reaches_its_own_caller_despite_repeats_and_give_ups() {
         let mut queue = Queue::default();
         let [first, second, third] = [1, 2, 1].map(|requests| push(&mut queue, requests));
-        queue.next_parcel(1, Timestamp::ZERO);
+        queue.next_to_forward(1, Timestamp::ZERO);
         queue.give_up_oldest();
-        queue.take_receipt(&receipt(0, 2)).unwrap();
+        queue.take_replies(&cached(0, 2)).unwrap();
         queue.unsend(u64::MAX);
-        assert_eq!(queue.next_parcel(1, Timestamp(5)).orders[0].since, Timestamp::ZERO);
-        queue.take_receipt(&receipt(1, 3)).unwrap();
+        assert_eq!(queue.next_to_forward(1, Timestamp(5)).batches[0].since, Timestamp::ZERO);
+        queue.take_replies(&cached(1, 3)).unwrap();
 
-        assert_eq!(first(), [Written::Uncertain]);
+        assert_eq!(first(), [WriteOutcome::Uncertain]);
         assert_eq!(second(), [applied(1), applied(2)]);
         assert_eq!(third(), [applied(3)]);
     }
@@ -271,19 +275,19 @@ mod tests {
     fn deferred_requests_are_sent_again_once_under_new_numbers_behind_the_others() {
         let mut queue = Queue::default();
         let [slow, other] = [3, 1].map(|requests| push(&mut queue, requests));
-        queue.next_parcel(1, Timestamp::ZERO);
-        queue.take_receipt(&deferring_receipt(0, 3, 1)).unwrap();
+        queue.next_to_forward(1, Timestamp::ZERO);
+        queue.take_replies(&deferring_replies(0, 3, 1)).unwrap();
         // A new leader repeats the receipt.
         queue.unsend(u64::MAX);
-        queue.take_receipt(&deferring_receipt(0, 3, 1)).unwrap();
+        queue.take_replies(&deferring_replies(0, 3, 1)).unwrap();
 
-        let orders = queue.next_parcel(1, Timestamp::ZERO).orders;
+        let batches = queue.next_to_forward(1, Timestamp::ZERO).batches;
         assert_eq!(
-            Vec::from_iter(orders.iter().map(|it| it.first_sequence..it.end())),
+            Vec::from_iter(batches.iter().map(|it| it.first_sequence..it.end())),
             [3..4, 4..6]
         );
-        assert!(orders[1].earlier_reply_bytes > 0);
-        queue.take_receipt(&receipt(3, 3)).unwrap();
+        assert!(batches[1].earlier_reply_bytes > 0);
+        queue.take_replies(&cached(3, 3)).unwrap();
         assert_eq!(other(), [applied(3)]);
         assert_eq!(slow(), [applied(0), applied(4), applied(5)]);
     }
@@ -292,29 +296,29 @@ mod tests {
     fn a_large_reply_is_acknowledged_without_waiting_for_another_request() {
         let mut queue = Queue::default();
         let _results = push(&mut queue, 1);
-        queue.next_parcel(1, Timestamp::ZERO);
+        queue.next_to_forward(1, Timestamp::ZERO);
         let mut replies = vec![1; 8];
         Reply::bulk(vec![0; IDLE_REPLY_BYTES]).encode(&mut replies);
-        queue.take_receipt(&pb::Receipt { replies: replies.into(), ..receipt(0, 1) }).unwrap();
+        queue.take_replies(&pb::CachedReplies { replies: replies.into(), ..cached(0, 1) }).unwrap();
 
         assert!(queue.can_send());
-        assert_eq!(queue.next_parcel(1, Timestamp::ZERO).acknowledged, 1);
+        assert_eq!(queue.next_to_forward(1, Timestamp::ZERO).acknowledged, 1);
     }
 
     #[test]
     fn after_an_attempt_of_unknown_outcome_a_request_is_never_called_not_applied() {
         let mut queue = Queue::default();
         let tried_twice = push(&mut queue, 1);
-        queue.next_parcel(1, Timestamp::ZERO);
+        queue.next_to_forward(1, Timestamp::ZERO);
         queue.unsend(u64::MAX);
         let refused = push(&mut queue, 1);
-        queue.next_parcel(1, Timestamp::ZERO);
+        queue.next_to_forward(1, Timestamp::ZERO);
         queue.unsend(0);
         let never_sent = push(&mut queue, 1);
         (0..3).for_each(|_| queue.give_up_oldest());
 
-        assert_eq!(tried_twice(), [Written::Uncertain]);
-        assert_eq!(refused(), [Written::NotApplied]);
-        assert_eq!(never_sent(), [Written::NotApplied]);
+        assert_eq!(tried_twice(), [WriteOutcome::Uncertain]);
+        assert_eq!(refused(), [WriteOutcome::NotApplied]);
+        assert_eq!(never_sent(), [WriteOutcome::NotApplied]);
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::config::RETRY_PAUSE;
 use crate::error::{Error, Result};
-use crate::forwarder::Written;
+use crate::forwarder::WriteOutcome;
 use crate::node::Node;
 
 /// With more changes than this, all the counts are sent instead.
@@ -55,8 +55,7 @@ pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
         let command = Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.0))?;
         let request = Request { author: Arc::default(), body: Body::Single(command) };
         let written = node.forwarder.write(vec![request]).await;
-        is_in_step =
-            matches!(&written[..], [Written::Applied(_, count)] if *count == Reply::count(names));
+        is_in_step = matches!(&written[..], [WriteOutcome::Applied(_, count)] if *count == Reply::count(names));
         if !is_in_step {
             sleep(RETRY_PAUSE).await;
             continue;

@@ -9,10 +9,10 @@ use asofkv_commands::{Outcome, Pending, Refusal, Reply, limits};
 use asofkv_store::{Collection, Key, Timestamp, Version, View, Watermarks};
 
 use super::Proposer;
-use super::chores::Chores;
-use super::draft::Draft;
+use super::intake::{Answer, DEFERRED};
 use super::jobs::{Inbox, Job, Jobs};
-use super::link::{Answer, DEFERRED};
+use super::leader_tasks::LeaderTasks;
+use super::pending_entry::PendingEntry;
 use crate::archive::{Archive, Patience};
 use crate::config::BATCH_BYTES;
 use crate::error::Result;
@@ -23,13 +23,13 @@ use crate::telemetry::Span;
 use crate::wire::Forwarded;
 
 /// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
-const ORDER_REPLY_BYTES: usize = limits::REPLY_BYTES;
+const BATCH_REPLY_BYTES: usize = limits::REPLY_BYTES;
 const SMALL_REPLY_BYTES: usize = 4 << 10;
 
 const REMEMBERED_SESSIONS: usize = 4096;
 
 /// How long finished requests wait for slow ones to join them in an entry.
-const DRAFT_TIME: Duration = Duration::from_millis(20);
+const BATCHING_TIME: Duration = Duration::from_millis(20);
 
 /// How long a transaction that reads archived history may hold up every other write.
 const ARCHIVE_WAIT: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ pub struct Evaluator {
     replica: Arc<Replica>,
     vitals: Arc<Vitals>,
     archive: Arc<Archive>,
-    pub chores: Chores,
+    pub leader_tasks: LeaderTasks,
     /// The latest reports of room, and how much has been drafted since.
     outlook: (Arc<Outlook>, u64),
     shortage: Option<Shortage>,
@@ -47,39 +47,39 @@ pub struct Evaluator {
     pub jobs: Jobs,
     /// For each session met in this reign, the lowest sequence number that it has not used.
     next_sequences: HashMap<u64, u64>,
-    last_stamp: Timestamp,
+    last_timestamp: Timestamp,
     reply_buffer: Vec<u8>,
 }
 
 /// When the job that is being evaluated began to add to the draft.
 struct Turn {
     began: Instant,
-    draft_bytes: usize,
+    entry_bytes: usize,
 }
 
 impl Turn {
-    fn begin(draft: &Draft) -> Self {
-        Self { began: Instant::now(), draft_bytes: draft.bytes() }
+    fn begin(entry: &PendingEntry) -> Self {
+        Self { began: Instant::now(), entry_bytes: entry.bytes() }
     }
 
     /// Whether the job has taken the larger part of an entry for itself.
-    fn was_slow(&self, draft: &Draft) -> bool {
-        draft.is_wide
-            || draft.bytes() - self.draft_bytes > BATCH_BYTES / 2
-            || self.began.elapsed() > DRAFT_TIME / 2
+    fn was_slow(&self, entry: &PendingEntry) -> bool {
+        entry.is_barrier
+            || entry.bytes() - self.entry_bytes > BATCH_BYTES / 2
+            || self.began.elapsed() > BATCHING_TIME / 2
     }
 }
 
 /// The versions of the draft, over those of the entries in flight.
-struct Unapplied<'a>(&'a Draft, &'a VecDeque<Draft>);
+struct Unapplied<'a>(&'a PendingEntry, &'a VecDeque<PendingEntry>);
 
 impl Pending for Unapplied<'_> {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
-        self.1.iter().chain([self.0]).rev().find_map(|draft| draft.newest(key))
+        self.1.iter().chain([self.0]).rev().find_map(|entry| entry.newest(key))
     }
 
     fn members(&self, key: Key<'_>) -> Option<&Collection> {
-        self.1.iter().chain([self.0]).rev().find_map(|draft| draft.members(key))
+        self.1.iter().chain([self.0]).rev().find_map(|entry| entry.members(key))
     }
 
     fn is_empty(&self) -> bool {
@@ -87,7 +87,7 @@ impl Pending for Unapplied<'_> {
     }
 
     fn watermarks(&self) -> Option<&Watermarks> {
-        self.1.iter().chain([self.0]).rev().find_map(Draft::watermarks)
+        self.1.iter().chain([self.0]).rev().find_map(PendingEntry::watermarks)
     }
 }
 
@@ -97,95 +97,95 @@ impl Evaluator {
             replica: proposer.replica.clone(),
             vitals: proposer.vitals.clone(),
             archive: proposer.archive.clone(),
-            chores: Chores::new(term),
+            leader_tasks: LeaderTasks::new(term),
             outlook: (proposer.vitals.outlook(), 0),
             shortage: None,
             is_draining: false,
             jobs: Jobs::default(),
             next_sequences: HashMap::new(),
-            last_stamp: proposer.replica.progress().time,
+            last_timestamp: proposer.replica.progress().time,
             reply_buffer: Vec::new(),
         }
     }
 
     pub fn time(&self) -> Timestamp {
-        self.last_stamp
+        self.last_timestamp
     }
 
     /// Evaluates what has arrived, up to a full entry. `None` if nothing can be evaluated until
     /// more arrives or the entries in flight are applied.
-    pub fn next_draft(
+    pub fn next_entry(
         &mut self,
         inbox: &mut Inbox,
-        in_flight: &VecDeque<Draft>,
-    ) -> Result<Option<Draft>> {
-        if in_flight.back().is_some_and(|last| last.is_wide) {
+        in_flight: &VecDeque<PendingEntry>,
+    ) -> Result<Option<PendingEntry>> {
+        if in_flight.back().is_some_and(|last| last.is_barrier) {
             return Ok(None);
         }
         // Clients' sessions come and go. The ledger knows as much of those with nothing in flight.
         if self.next_sequences.len() > REMEMBERED_SESSIONS {
             let in_flight: HashSet<_> =
-                in_flight.iter().flat_map(Draft::sessions).map(|(id, _)| id).collect();
+                in_flight.iter().flat_map(PendingEntry::sessions).map(|(id, _)| id).collect();
             self.next_sequences.retain(|session, _| in_flight.contains(session));
         }
-        let (mut draft, started) = (Draft::default(), Instant::now());
+        let (mut entry, started) = (PendingEntry::default(), Instant::now());
         let (state, archive) = (self.replica.state(), self.archive.clone());
         let reader = archive.reader(Patience::Until(started + ARCHIVE_WAIT));
         let view = state.store.view().with_archive(&reader);
         if !std::mem::take(&mut self.is_draining) {
-            self.do_chores(&mut draft, in_flight, &state, &view);
+            self.add_leader_tasks(&mut entry, in_flight, &state, &view);
         }
         self.shortage = self.shortage(&state);
-        let mut turn = Turn::begin(&draft);
+        let mut turn = Turn::begin(&entry);
         while let Some(mut job) = self.jobs.take(inbox) {
             let Some(request) = job.request() else {
-                turn = Turn::begin(&draft);
+                turn = Turn::begin(&entry);
                 continue;
             };
             let next_sequence = self.next_sequence(&job);
             let is_new = next_sequence.is_some_and(|next| job.sequence >= next);
             #[cfg(feature = "planted-bugs")]
             let is_new = is_new || asofkv_planted::is_planted("no-deduplication");
-            let is_wide = request.as_ref().is_ok_and(|request| request.is_wide());
-            let unapplied = Unapplied(&draft, in_flight);
-            if (is_wide || !is_new) && !unapplied.is_empty() {
+            let is_barrier = request.as_ref().is_ok_and(|request| request.is_wide());
+            let unapplied = Unapplied(&entry, in_flight);
+            if (is_barrier || !is_new) && !unapplied.is_empty() {
                 self.wait_for_drain(job);
                 break;
             }
 
             if is_new {
-                job.warm_up(&view);
+                job.prefetch(&view);
                 let trace = request.as_ref().ok().and_then(|request| request.author.trace);
                 let span = trace.map(|parent| Span::under(parent, "propose"));
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
                 let Some(outcome) = outcome else {
                     // Scripts that each need an entry of their own must not keep the turn.
-                    if draft.bytes() == turn.draft_bytes {
+                    if entry.bytes() == turn.entry_bytes {
                         self.wait_for_drain(job);
                     } else if let Some(job) = self.jobs.end_turn(job, true, inbox) {
-                        self.defer(job, &mut draft);
+                        self.defer(job, &mut entry);
                     }
                     break;
                 };
                 // A script may have flushed.
-                draft.is_wide = is_wide || !outcome.flushes.is_empty();
+                entry.is_barrier = is_barrier || !outcome.flushes.is_empty();
                 request
                     .iter()
                     .for_each(|request| self.vitals.tallies.note_write(request, &outcome.reply));
-                draft.spans.extend(span);
-                draft.add(job.origin(), self.last_stamp, outcome, &self.reply_buffer);
+                entry.spans.extend(span);
+                entry.add(job.origin(), self.last_timestamp, outcome, &self.reply_buffer);
                 job.reply_bytes += self.reply_buffer.len();
                 job.sequence += 1;
                 self.next_sequences.insert(job.session, job.sequence);
             } else {
                 self.answer_again(&mut job, next_sequence);
             }
-            let is_late = !draft.is_empty() && started.elapsed() > DRAFT_TIME;
-            if is_late || draft.is_wide || draft.bytes() >= BATCH_BYTES {
+            let is_late = !entry.is_empty() && started.elapsed() > BATCHING_TIME;
+            if is_late || entry.is_barrier || entry.bytes() >= BATCH_BYTES {
                 // After a repeated request, the next ones may have been applied too.
-                let was_slow = is_new && turn.was_slow(&draft);
+                let was_slow = is_new && turn.was_slow(&entry);
                 if let Some(job) = self.jobs.end_turn(job, was_slow, inbox) {
-                    self.defer(job, &mut draft);
+                    self.defer(job, &mut entry);
                 }
                 break;
             }
@@ -193,8 +193,8 @@ impl Evaluator {
         }
         self.reply_buffer.clear();
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
-        self.outlook.1 += draft.bytes() as u64;
-        Ok((!draft.is_empty()).then_some(draft))
+        self.outlook.1 += entry.bytes() as u64;
+        Ok((!entry.is_empty()).then_some(entry))
     }
 
     fn wait_for_drain(&mut self, job: Job) {
@@ -202,27 +202,29 @@ impl Evaluator {
         self.is_draining = true;
     }
 
-    fn stamp(&mut self) -> Timestamp {
-        self.last_stamp = self.vitals.clock.now().max(self.last_stamp.next());
-        self.last_stamp
+    fn next_timestamp(&mut self) -> Timestamp {
+        self.last_timestamp = self.vitals.clock.now().max(self.last_timestamp.next());
+        self.last_timestamp
     }
 
     /// The settings are the applied ones, as no draft is made behind one that changes them.
-    fn do_chores(
+    fn add_leader_tasks(
         &mut self,
-        draft: &mut Draft,
-        in_flight: &VecDeque<Draft>,
+        entry: &mut PendingEntry,
+        in_flight: &VecDeque<PendingEntry>,
         state: &State,
         view: &View<'_>,
     ) {
-        if self.chores.take_watermarks() {
-            let (now, pending) = (self.stamp(), in_flight.iter().rev().find_map(Draft::watermarks));
+        if self.leader_tasks.take_watermarks() {
+            let (now, pending) =
+                (self.next_timestamp(), in_flight.iter().rev().find_map(PendingEntry::watermarks));
             let (current, as_of) =
                 (pending.unwrap_or(view.watermarks()), self.vitals.oldest_claim(now));
             let raised = state.settings.retention.raise(current, now, as_of.unwrap_or(now));
-            draft.watermarks = Some(raised).filter(|raised| raised != current);
+            entry.watermarks = Some(raised).filter(|raised| raised != current);
         }
-        draft.manifest_change = self.chores.take_manifest_change().inspect(|_| _ = self.stamp());
+        entry.manifest_change =
+            self.leader_tasks.take_manifest_change().inspect(|_| _ = self.next_timestamp());
     }
 
     fn shortage(&mut self, state: &State) -> Option<Shortage> {
@@ -230,16 +232,16 @@ impl Evaluator {
         if !Arc::ptr_eq(&outlook, &self.outlook.0) {
             self.outlook = (outlook, 0);
         }
-        let (outlook, drafted_bytes) = &self.outlook;
-        outlook.room.as_ref()?.shortage(state.store.head_bytes(), *drafted_bytes)
+        let (outlook, proposed_bytes) = &self.outlook;
+        outlook.room.as_ref()?.shortage(state.store.head_bytes(), *proposed_bytes)
     }
 
     /// Replies to the rest of an order that it was not evaluated, which uses up its numbers.
-    fn defer(&mut self, mut job: Job, draft: &mut Draft) {
+    fn defer(&mut self, mut job: Job, entry: &mut PendingEntry) {
         let mut reply = Vec::new();
         Reply::Nil.encode(&mut reply);
         while job.request().is_some() {
-            draft.add_reply(job.origin(), DEFERRED, &reply);
+            entry.add_reply(job.origin(), DEFERRED, &reply);
             job.sequence += 1;
         }
         self.next_sequences.insert(job.session, job.sequence);
@@ -247,7 +249,7 @@ impl Evaluator {
 
     fn next_sequence(&self, job: &Job) -> Option<u64> {
         let applied =
-            || self.replica.ledger.lock().sessions.next_sequence(job.session, job.order.since);
+            || self.replica.ledger.lock().sessions.next_sequence(job.session, job.batch.since);
         self.next_sequences.get(&job.session).copied().or_else(applied)
     }
 
@@ -261,7 +263,7 @@ impl Evaluator {
         view: &View<'_>,
         unapplied: &Unapplied<'_>,
     ) -> Result<Option<Outcome>> {
-        let stamp = self.stamp();
+        let timestamp = self.next_timestamp();
         let outcome = match (request, &self.shortage) {
             (Err(refusal), _) => Some(Outcome::refused(refusal.clone())),
             (Ok(request), Some(short)) if request.adds_data() => {
@@ -269,7 +271,7 @@ impl Evaluator {
             }
             // Retried on each new leader, a request that hits a bug would stop them all.
             (Ok(request), _) => catch_unwind(AssertUnwindSafe(|| {
-                asofkv_commands::write(request, view, unapplied, &state.settings, stamp)
+                asofkv_commands::write(request, view, unapplied, &state.settings, timestamp)
             }))
             .unwrap_or(Ok(Some(Outcome::refused(Refusal::BUG))))?,
         };
@@ -282,7 +284,7 @@ impl Evaluator {
         loop {
             self.reply_buffer.clear();
             outcome.reply.encode(&mut self.reply_buffer);
-            if earlier_reply_bytes < ORDER_REPLY_BYTES
+            if earlier_reply_bytes < BATCH_REPLY_BYTES
                 || self.reply_buffer.len() <= SMALL_REPLY_BYTES
             {
                 return Ok(Some(outcome));
@@ -296,14 +298,14 @@ impl Evaluator {
     /// Answers a request that was, or may have been, applied before.
     fn answer_again(&self, job: &mut Job, next_sequence: Option<u64>) {
         let ledger = self.replica.ledger.lock();
-        let answer = match ledger.sessions.receipt_from(job.session, job.sequence) {
-            Some(receipt) if receipt.first_sequence <= job.sequence => {
-                job.sequence = receipt.first_sequence + receipt.count;
-                Answer::Receipt(receipt.clone())
+        let answer = match ledger.sessions.replies_from(job.session, job.sequence) {
+            Some(cached) if cached.first_sequence <= job.sequence => {
+                job.sequence = cached.first_sequence + cached.count;
+                Answer::Replies(cached.clone())
             }
             later => {
-                let known_from = later.map(|receipt| receipt.first_sequence).or(next_sequence);
-                job.sequence = known_from.unwrap_or(u64::MAX).min(job.order.end());
+                let known_from = later.map(|cached| cached.first_sequence).or(next_sequence);
+                job.sequence = known_from.unwrap_or(u64::MAX).min(job.batch.end());
                 Answer::ForgottenBefore(job.sequence)
             }
         };

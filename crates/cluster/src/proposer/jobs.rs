@@ -12,17 +12,17 @@ use asofkv_commands::Request;
 use asofkv_store::{View, WARMED_KEYS};
 use tokio::sync::mpsc;
 
-use super::draft::Origin;
-use super::link::{Answers, Order, Parcel};
+use super::intake::{Answers, ForwardedBatch, RequestBatch};
+use super::pending_entry::Origin;
 use crate::wire::Forwarded;
 
-pub type Inbox = mpsc::Receiver<(Parcel, Answers)>;
+pub type Inbox = mpsc::Receiver<(ForwardedBatch, Answers)>;
 
 /// An order, partly evaluated.
 pub struct Job {
     pub session: u64,
     acknowledged: u64,
-    pub order: Order,
+    pub batch: RequestBatch,
     pub answers: Answers,
     /// The number of the next request.
     pub sequence: u64,
@@ -37,18 +37,22 @@ impl Jobs {
         self.0.is_empty()
     }
 
-    pub fn enqueue(&mut self, Parcel { session, acknowledged, orders }: Parcel, answers: Answers) {
-        self.0.extend(orders.into_iter().map(|order| {
-            let (sequence, reply_bytes) = (order.first_sequence, order.earlier_reply_bytes);
-            Job { session, acknowledged, order, answers: answers.clone(), sequence, reply_bytes }
+    pub fn enqueue(
+        &mut self,
+        ForwardedBatch { session, acknowledged, batches }: ForwardedBatch,
+        answers: Answers,
+    ) {
+        self.0.extend(batches.into_iter().map(|batch| {
+            let (sequence, reply_bytes) = (batch.first_sequence, batch.earlier_reply_bytes);
+            Job { session, acknowledged, batch, answers: answers.clone(), sequence, reply_bytes }
         }));
     }
 
     /// Takes the job whose turn it is.
     pub fn take(&mut self, inbox: &mut Inbox) -> Option<Job> {
         while self.0.is_empty() {
-            let (parcel, answers) = inbox.try_recv().ok()?;
-            self.enqueue(parcel, answers);
+            let (forwarded, answers) = inbox.try_recv().ok()?;
+            self.enqueue(forwarded, answers);
         }
         self.0.pop_front()
     }
@@ -61,12 +65,12 @@ impl Jobs {
     /// Ends the turn of a job's session, which goes behind all the others. If the job `was_slow`
     /// and holds up other clients of its session, it is returned to be deferred.
     pub fn end_turn(&mut self, job: Job, was_slow: bool, inbox: &mut Inbox) -> Option<Job> {
-        while let Ok((parcel, answers)) = inbox.try_recv() {
-            self.enqueue(parcel, answers);
+        while let Ok((forwarded, answers)) = inbox.try_recv() {
+            self.enqueue(forwarded, answers);
         }
         let (session, mut job) = (job.session, Some(job));
         let is_in_the_way = was_slow && self.0.iter().any(|other| other.session == session);
-        let deferred = job.take_if(|job| is_in_the_way && job.order.may_be_deferred);
+        let deferred = job.take_if(|job| is_in_the_way && job.batch.may_be_deferred);
         job.into_iter().for_each(|job| self.put_back(job));
         self.0.make_contiguous().sort_by_key(|job| job.session == session);
         deferred
@@ -75,14 +79,14 @@ impl Jobs {
 
 impl Job {
     pub fn request(&self) -> Option<&Forwarded> {
-        self.order.requests.get((self.sequence - self.order.first_sequence) as usize)
+        self.batch.requests.get((self.sequence - self.batch.first_sequence) as usize)
     }
 
     /// Prefetches the keys of the next few requests.
-    pub fn warm_up(&self, view: &View<'_>) {
-        let done = (self.sequence - self.order.first_sequence) as usize;
+    pub fn prefetch(&self, view: &View<'_>) {
+        let done = (self.sequence - self.batch.first_sequence) as usize;
         if done.is_multiple_of(WARMED_KEYS)
-            && let rest @ [_, _, ..] = &self.order.requests[done..]
+            && let rest @ [_, _, ..] = &self.batch.requests[done..]
         {
             view.warm(rest.iter().take(WARMED_KEYS).flatten().filter_map(Request::first_key));
         }

@@ -8,11 +8,11 @@
 //!
 //! It has a thread to itself, because evaluating may read the disk.
 
-mod chores;
-mod draft;
 mod evaluator;
+mod intake;
 mod jobs;
-mod link;
+mod leader_tasks;
+mod pending_entry;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -26,11 +26,11 @@ use openraft::impls::ProgressResponder;
 use openraft::raft::ClientWriteResult;
 use tokio::sync::oneshot;
 
-pub use self::chores::ManifestChange;
-use self::draft::Draft;
 use self::evaluator::Evaluator;
-pub use self::link::{Answer, DEFERRED, Door, Order, Parcel};
-use self::link::{Links, Unresolved};
+pub use self::intake::{Answer, DEFERRED, ForwardedBatch, Intake, RequestBatch};
+use self::intake::{Inputs, Unresolved};
+pub use self::leader_tasks::ManifestChange;
+use self::pending_entry::PendingEntry;
 use crate::alarm::Alarm;
 use crate::archive::Archive;
 use crate::config::RETRY_PAUSE;
@@ -52,7 +52,7 @@ const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 pub struct Proposer {
     pub raft: Raft,
     pub replica: Arc<Replica>,
-    pub door: Arc<Door>,
+    pub intake: Arc<Intake>,
     pub leadership: Leadership,
     pub vitals: Arc<Vitals>,
     pub archive: Arc<Archive>,
@@ -64,18 +64,18 @@ pub struct Proposer {
 /// The entries of a reign that are in flight, oldest first.
 #[derive(Default)]
 struct InFlight {
-    drafts: VecDeque<Draft>,
-    fates: VecDeque<oneshot::Receiver<ClientWriteResult<Types>>>,
+    entries: VecDeque<PendingEntry>,
+    outcomes: VecDeque<oneshot::Receiver<ClientWriteResult<Types>>>,
 }
 
-enum Fate {
+enum EntryOutcome {
     Applied,
     /// Neither this entry nor, as they name it, any later one of the reign has any effect.
     Dropped,
     Unknown,
 }
 
-impl Fate {
+impl EntryOutcome {
     fn of<E>(result: std::result::Result<ClientWriteResult<Types>, E>) -> Self {
         match result.map(|written| written.map(|written| written.data)) {
             Ok(Ok(Accepted(true))) => Self::Applied,
@@ -105,10 +105,10 @@ impl Proposer {
                     )
                     .await)
             {
-                let mut links = self.door.unlock(leader.id, self.replica.progress().time);
+                let mut inputs = self.intake.open_for(leader.id, self.replica.progress().time);
                 let mut in_flight = InFlight::default();
-                let ending = self.reign(&leader, &mut links, &mut in_flight).await;
-                self.door.shut(links, in_flight.unresolved());
+                let ending = self.run_epoch(&leader, &mut inputs, &mut in_flight).await;
+                self.intake.close(inputs, in_flight.unresolved());
                 ending?;
             }
             tokio::time::sleep(RETRY_PAUSE).await;
@@ -120,10 +120,10 @@ impl Proposer {
         ledger.last_batch == 0 && ledger.settings.features == Features::NONE
     }
 
-    async fn reign(
+    async fn run_epoch(
         &mut self,
         leader: &Leader,
-        links: &mut Links,
+        inputs: &mut Inputs,
         in_flight: &mut InFlight,
     ) -> Result<()> {
         let (mut predecessor, mut evaluator) = {
@@ -133,37 +133,37 @@ impl Proposer {
         let mut quorum_check = tokio::time::interval(QUORUM_CHECK_INTERVAL);
         quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            while in_flight.has_room()
+            while in_flight.has_capacity()
                 && !self.alarm.is_damaged()
-                && let Some(mut draft) =
-                    evaluator.next_draft(&mut links.inbox, &in_flight.drafts)?
+                && let Some(mut entry) =
+                    evaluator.next_entry(&mut inputs.inbox, &in_flight.entries)?
             {
                 let id = random_id();
-                let batch = draft.seal(id, predecessor, evaluator.time());
+                let batch = entry.encode(id, predecessor, evaluator.time());
                 predecessor = id;
-                let (responder, fate) = ProgressResponder::complete_only();
-                in_flight.drafts.push_back(draft);
-                in_flight.fates.push_back(fate);
+                let (responder, outcome) = ProgressResponder::complete_only();
+                in_flight.entries.push_back(entry);
+                in_flight.outcomes.push_back(outcome);
                 let proposal = self.raft.write(batch).with_leader(leader.id).responder(responder);
                 proposal.await.map_err(Error::stopped)?;
             }
 
-            let has_room = in_flight.has_room() && evaluator.jobs.is_empty();
+            let has_capacity = in_flight.has_capacity() && evaluator.jobs.is_empty();
             let gc_interval = self.replica.state().settings.gc_interval;
             tokio::select! {
                 biased;
-                fate = in_flight.oldest_fate() => {
-                    if !in_flight.settle_oldest(fate) {
+                outcome = in_flight.oldest_outcome() => {
+                    if !in_flight.settle_oldest(outcome) {
                         return Ok(());
                     }
                 }
-                () = evaluator.chores.arrival(&mut links.manifest_changes, gc_interval) => {}
-                Some((parcel, answers)) = links.inbox.recv(), if has_room => {
-                    evaluator.jobs.enqueue(parcel, answers);
+                () = evaluator.leader_tasks.arrival(&mut inputs.manifest_changes, gc_interval) => {}
+                Some((forwarded, answers)) = inputs.inbox.recv(), if has_capacity => {
+                    evaluator.jobs.enqueue(forwarded, answers);
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
                 _ = self.alarm.damaged() => return Ok(()),
-                _ = quorum_check.tick(), if !in_flight.drafts.is_empty() => {
+                _ = quorum_check.tick(), if !in_flight.entries.is_empty() => {
                     // openraft leaves proposals hanging for as long as there is no quorum.
                     if quorum_silence(&self.raft) > self.timing.quorum_loss() {
                         return Ok(());
@@ -175,31 +175,36 @@ impl Proposer {
 }
 
 impl InFlight {
-    fn has_room(&self) -> bool {
-        self.drafts.len() < 2 && self.drafts.iter().all(|draft| draft.bytes() >= OVERLAPPED_BYTES)
+    fn has_capacity(&self) -> bool {
+        self.entries.len() < 2 && self.entries.iter().all(|entry| entry.bytes() >= OVERLAPPED_BYTES)
     }
 
-    async fn oldest_fate(&mut self) -> Fate {
-        let Some(oldest) = self.fates.front_mut() else { return std::future::pending().await };
-        let fate = Fate::of(oldest.await);
-        self.fates.pop_front();
-        fate
+    async fn oldest_outcome(&mut self) -> EntryOutcome {
+        let Some(oldest) = self.outcomes.front_mut() else { return std::future::pending().await };
+        let outcome = EntryOutcome::of(oldest.await);
+        self.outcomes.pop_front();
+        outcome
     }
 
     /// Returns whether the reign can go on.
-    fn settle_oldest(&mut self, fate: Fate) -> bool {
-        match fate {
-            Fate::Applied => self.drafts.pop_front().into_iter().for_each(Draft::answer),
-            Fate::Dropped => self.drafts.clear(),
-            Fate::Unknown => self.fates.clear(),
+    fn settle_oldest(&mut self, outcome: EntryOutcome) -> bool {
+        match outcome {
+            EntryOutcome::Applied => {
+                self.entries.pop_front().into_iter().for_each(PendingEntry::answer)
+            }
+            EntryOutcome::Dropped => self.entries.clear(),
+            EntryOutcome::Unknown => self.outcomes.clear(),
         }
-        matches!(fate, Fate::Applied)
+        matches!(outcome, EntryOutcome::Applied)
     }
 
     fn unresolved(self) -> Unresolved {
-        let mut fates = self.fates.into_iter().map(|fate| fate.now_or_never().map(Fate::of));
-        let possible =
-            self.drafts.iter().take_while(|_| !matches!(fates.next(), Some(Some(Fate::Dropped))));
-        possible.flat_map(Draft::sessions).collect()
+        let mut outcomes =
+            self.outcomes.into_iter().map(|outcome| outcome.now_or_never().map(EntryOutcome::of));
+        let possible = self
+            .entries
+            .iter()
+            .take_while(|_| !matches!(outcomes.next(), Some(Some(EntryOutcome::Dropped))));
+        possible.flat_map(PendingEntry::sessions).collect()
     }
 }

@@ -165,7 +165,7 @@ impl Replica {
         store.apply(time, effects)?;
         self.waiters.wake_for(&batch.effects);
         self.subscriptions.deliver(&batch.messages);
-        ledger.sessions.record(time, batch.receipts);
+        ledger.sessions.record(time, batch.cached_replies);
         ledger.last_batch = batch.id;
         Ok(())
     }

@@ -29,11 +29,11 @@ pub struct Sessions {
 struct Session {
     next_sequence: u64,
     last_active: Timestamp,
-    receipts: VecDeque<(Timestamp, pb::Receipt)>,
+    cached_replies: VecDeque<(Timestamp, pb::CachedReplies)>,
 }
 
-fn end_of(receipt: &pb::Receipt) -> u64 {
-    receipt.first_sequence + receipt.count
+fn end_of(cached: &pb::CachedReplies) -> u64 {
+    cached.first_sequence + cached.count
 }
 
 impl Sessions {
@@ -47,20 +47,21 @@ impl Sessions {
     }
 
     /// The kept receipt that covers a sequence number, or else the first one after it.
-    pub fn receipt_from(&self, session: u64, sequence: u64) -> Option<&pb::Receipt> {
-        let mut receipts = self.by_id.get(&session)?.receipts.iter().map(|(_, receipt)| receipt);
-        receipts.find(|receipt| sequence < end_of(receipt))
+    pub fn replies_from(&self, session: u64, sequence: u64) -> Option<&pb::CachedReplies> {
+        let mut cached_replies =
+            self.by_id.get(&session)?.cached_replies.iter().map(|(_, cached)| cached);
+        cached_replies.find(|cached| sequence < end_of(cached))
     }
 
-    pub fn record(&mut self, time: Timestamp, receipts: Vec<pb::Receipt>) {
-        for mut receipt in receipts {
-            let session = self.by_id.entry(receipt.session).or_default();
-            (session.next_sequence, session.last_active) = (end_of(&receipt), time);
-            let is_acknowledged = |(_, old): &mut (_, _)| end_of(old) <= receipt.acknowledged;
-            while session.receipts.pop_front_if(is_acknowledged).is_some() {}
+    pub fn record(&mut self, time: Timestamp, cached_replies: Vec<pb::CachedReplies>) {
+        for mut cached in cached_replies {
+            let session = self.by_id.entry(cached.session).or_default();
+            (session.next_sequence, session.last_active) = (end_of(&cached), time);
+            let is_acknowledged = |(_, old): &mut (_, _)| end_of(old) <= cached.acknowledged;
+            while session.cached_replies.pop_front_if(is_acknowledged).is_some() {}
             // Or it would keep its whole log entry in memory.
-            receipt.replies = Bytes::copy_from_slice(&receipt.replies);
-            session.receipts.push_back((time, receipt));
+            cached.replies = Bytes::copy_from_slice(&cached.replies);
+            session.cached_replies.push_back((time, cached));
         }
         self.evict_sessions(time);
         self.evict_replies(time);
@@ -78,14 +79,14 @@ impl Sessions {
     }
 
     fn evict_replies(&mut self, time: Timestamp) {
-        let kept = self.by_id.values().flat_map(|session| &session.receipts);
-        let mut bytes: usize = kept.map(|(_, receipt)| receipt.replies.len()).sum();
+        let kept = self.by_id.values().flat_map(|session| &session.cached_replies);
+        let mut bytes: usize = kept.map(|(_, cached)| cached.replies.len()).sum();
         loop {
-            let queues = self.by_id.values_mut().map(|session| &mut session.receipts);
+            let queues = self.by_id.values_mut().map(|session| &mut session.cached_replies);
             let oldest = queues.filter_map(|queue| Some((queue.front()?.0, queue)));
             match oldest.min_by_key(|(kept_at, _)| *kept_at) {
                 Some((at, queue)) if bytes > MAX_REPLY_BYTES || time.since(at) > REPLY_LIFETIME => {
-                    bytes -= queue.pop_front().map_or(0, |(_, receipt)| receipt.replies.len());
+                    bytes -= queue.pop_front().map_or(0, |(_, cached)| cached.replies.len());
                 }
                 _ => return,
             }
@@ -101,11 +102,8 @@ impl Wire for Sessions {
             id,
             next_sequence: session.next_sequence,
             last_active: session.last_active.0,
-            receipts: (session.receipts.iter().cloned())
-                .map(|(at, receipt)| pb::ledger::session::Kept {
-                    time: at.0,
-                    receipt: Some(receipt),
-                })
+            cached_replies: (session.cached_replies.iter().cloned())
+                .map(|(at, cached)| pb::ledger::session::Kept { time: at.0, cached: Some(cached) })
                 .collect(),
         });
         (sessions.collect(), self.evicted_through.0)
@@ -113,11 +111,14 @@ impl Wire for Sessions {
 
     fn from_wire((sessions, evicted_through): Self::Message) -> Result<Self> {
         let sessions = sessions.into_iter().map(|session| {
-            let kept = session.receipts.into_iter();
-            let receipts =
-                kept.filter_map(|kept| Some((Timestamp(kept.time), kept.receipt?))).collect();
+            let kept = session.cached_replies.into_iter();
+            let cached_replies =
+                kept.filter_map(|kept| Some((Timestamp(kept.time), kept.cached?))).collect();
             let last_active = Timestamp(session.last_active);
-            (session.id, Session { next_sequence: session.next_sequence, last_active, receipts })
+            (
+                session.id,
+                Session { next_sequence: session.next_sequence, last_active, cached_replies },
+            )
         });
         Ok(Self { by_id: sessions.collect(), evicted_through: Timestamp(evicted_through) })
     }
@@ -127,8 +128,13 @@ impl Wire for Sessions {
 mod tests {
     use super::*;
 
-    fn receipt(session: u64, first_sequence: u64, acknowledged: u64, bytes: usize) -> pb::Receipt {
-        pb::Receipt {
+    fn cached(
+        session: u64,
+        first_sequence: u64,
+        acknowledged: u64,
+        bytes: usize,
+    ) -> pb::CachedReplies {
+        pb::CachedReplies {
             session,
             first_sequence,
             count: 2,
@@ -138,15 +144,15 @@ mod tests {
     }
 
     fn first_kept(sessions: &Sessions, session: u64) -> Option<u64> {
-        sessions.receipt_from(session, 0).map(|receipt| receipt.first_sequence)
+        sessions.replies_from(session, 0).map(|cached| cached.first_sequence)
     }
 
     #[test]
     fn replies_are_kept_until_acknowledged_and_survive_a_restart() {
         let mut sessions = Sessions::default();
-        sessions.record(Timestamp(1), vec![receipt(7, 0, 0, 1), receipt(7, 2, 1, 1)]);
+        sessions.record(Timestamp(1), vec![cached(7, 0, 0, 1), cached(7, 2, 1, 1)]);
         assert_eq!(first_kept(&sessions, 7), Some(0));
-        sessions.record(Timestamp(2), vec![receipt(7, 4, 2, 1)]);
+        sessions.record(Timestamp(2), vec![cached(7, 4, 2, 1)]);
 
         let sessions = Sessions::from_wire(sessions.to_wire()).unwrap();
         assert_eq!(first_kept(&sessions, 7), Some(2));
@@ -156,8 +162,8 @@ mod tests {
     #[test]
     fn too_many_reply_bytes_drop_the_oldest_but_not_its_sequence_number() {
         let mut sessions = Sessions::default();
-        sessions.record(Timestamp(1), vec![receipt(9, 0, 0, MAX_REPLY_BYTES)]);
-        sessions.record(Timestamp(2), vec![receipt(8, 0, 0, 1)]);
+        sessions.record(Timestamp(1), vec![cached(9, 0, 0, MAX_REPLY_BYTES)]);
+        sessions.record(Timestamp(2), vec![cached(8, 0, 0, 1)]);
         assert_eq!((first_kept(&sessions, 9), first_kept(&sessions, 8)), (None, Some(0)));
         assert_eq!(sessions.next_sequence(9, Timestamp::ZERO), Some(2));
     }
@@ -166,7 +172,7 @@ mod tests {
     fn an_evicted_session_is_told_from_a_new_one() {
         let mut sessions = Sessions::default();
         for id in 1..=MAX_SESSIONS as u64 + 1 {
-            sessions.record(Timestamp(id * 10), vec![receipt(id, 0, 0, 1)]);
+            sessions.record(Timestamp(id * 10), vec![cached(id, 0, 0, 1)]);
         }
         assert_eq!(sessions.next_sequence(1, Timestamp(9)), None, "it may be a retry");
         assert_eq!(sessions.next_sequence(1, Timestamp(10)), Some(0), "first sent since");

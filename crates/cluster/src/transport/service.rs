@@ -26,7 +26,7 @@ use crate::error::{Error, Result as NodeResult};
 use crate::fence;
 use crate::membership::{changes, greeting};
 use crate::node::Node;
-use crate::proposer::Parcel;
+use crate::proposer::ForwardedBatch;
 use crate::replica::{Ledger, SnapshotData};
 use crate::types::{NodeId, Types, Vote};
 use crate::upgrade::check_support;
@@ -272,12 +272,18 @@ impl Peer for Service {
         Ok(Response::new(self.0.audit_for_peer(request.map_err(unavailable)?).await))
     }
 
-    async fn forward(&self, request: Request<Streaming<pb::Parcel>>) -> Reply<Self::ForwardStream> {
+    async fn forward(
+        &self,
+        request: Request<Streaming<pb::ForwardedBatch>>,
+    ) -> Reply<Self::ForwardStream> {
         let (network, caller) = (self.0.network.clone(), caller(&request));
-        let parcels = until_broken(self.admit(request)?).map(Parcel::from);
-        let parcels = parcels.inspect(move |_| network.note_clients_of(caller));
-        let answers =
-            self.0.door.open(parcels).ok_or_else(|| unavailable("this node does not lead"))?;
+        let forwarded = until_broken(self.admit(request)?).map(ForwardedBatch::from);
+        let forwarded = forwarded.inspect(move |_| network.note_clients_of(caller));
+        let answers = self
+            .0
+            .intake
+            .connect(forwarded)
+            .ok_or_else(|| unavailable("this node does not lead"))?;
         let answers = answers.map(|answer| Ok(pb::Answer { answer: Some(answer) }));
         Ok(Response::new(answers.boxed()))
     }

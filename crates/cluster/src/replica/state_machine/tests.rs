@@ -42,9 +42,10 @@ async fn a_batch_evaluated_on_a_rejected_one_has_no_effect() {
         let record = version.into_record().into();
         let effects =
             vec![pb::Effect { timestamp: id, key: key.into(), record, ..Default::default() }];
-        let receipts = vec![pb::Receipt { session: id, count: 1, ..Default::default() }];
+        let cached_replies =
+            vec![pb::CachedReplies { session: id, count: 1, ..Default::default() }];
         let batch =
-            pb::Batch { id, predecessor, time: id, effects, receipts, ..Default::default() };
+            pb::Batch { id, predecessor, time: id, effects, cached_replies, ..Default::default() };
         let payload = EntryPayload::Normal(Proposal::Batch(batch.encode_to_vec().into()));
         let log_id = LogId::new(LeaderId { term: 1, node_id: 1 }, index);
         replica.apply(Entry { log_id, payload }).unwrap().0

@@ -16,16 +16,16 @@ pub struct ManifestChange {
 }
 
 /// With whom to tell once it is applied.
-pub type Submitted = (ManifestChange, oneshot::Sender<()>);
+pub type ManifestRequest = (ManifestChange, oneshot::Sender<()>);
 
-pub struct Chores {
+pub struct LeaderTasks {
     term: u64,
     /// `None` while they are due to move.
     watermarks_moved: Option<Instant>,
-    manifest_change: Option<Submitted>,
+    manifest_change: Option<ManifestRequest>,
 }
 
-impl Chores {
+impl LeaderTasks {
     pub fn new(term: u64) -> Self {
         Self { term, watermarks_moved: None, manifest_change: None }
     }
@@ -33,7 +33,7 @@ impl Chores {
     /// Waits until there is one more to do.
     pub async fn arrival(
         &mut self,
-        submissions: &mut mpsc::Receiver<Submitted>,
+        submissions: &mut mpsc::Receiver<ManifestRequest>,
         gc_interval: Duration,
     ) {
         let due = self.watermarks_moved.map(|at| at + gc_interval);
@@ -55,7 +55,7 @@ impl Chores {
         are_due
     }
 
-    pub fn take_manifest_change(&mut self) -> Option<Submitted> {
+    pub fn take_manifest_change(&mut self) -> Option<ManifestRequest> {
         self.manifest_change.take()
     }
 }

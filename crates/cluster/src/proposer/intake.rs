@@ -14,26 +14,26 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 pub use pb::answer::Answer;
 
-use super::chores::{ManifestChange, Submitted};
+use super::leader_tasks::{ManifestChange, ManifestRequest};
 use crate::types::LeaderId;
 use crate::wire::{Forwarded, request_from_wire, request_to_wire};
 
-const INBOX_PARCELS: usize = 256;
+const INBOX_BATCHES: usize = 256;
 
 /// In a receipt, the timestamp of a request that was not evaluated, and must be sent again.
 pub const DEFERRED: Timestamp = Timestamp::ZERO;
 
 /// What a session sends in one go.
-pub struct Parcel {
+pub struct ForwardedBatch {
     pub session: u64,
     /// The session no longer waits for any request before this one.
     pub acknowledged: u64,
-    pub orders: Vec<Order>,
+    pub batches: Vec<RequestBatch>,
 }
 
 /// Consecutive requests of one client.
 #[derive(Clone)]
-pub struct Order {
+pub struct RequestBatch {
     pub first_sequence: u64,
     /// A log time from before the order was first sent.
     pub since: Timestamp,
@@ -44,35 +44,35 @@ pub struct Order {
     pub earlier_reply_bytes: usize,
 }
 
-impl Order {
+impl RequestBatch {
     pub fn end(&self) -> u64 {
         self.first_sequence + self.requests.len() as u64
     }
 }
 
-impl From<pb::Parcel> for Parcel {
-    fn from(pb::Parcel { session, acknowledged, orders }: pb::Parcel) -> Self {
-        let orders = orders.into_iter().map(|order| Order {
-            first_sequence: order.first_sequence,
-            since: Timestamp(order.since),
-            requests: order.requests.into_iter().map(request_from_wire).collect(),
-            may_be_deferred: order.may_be_deferred,
-            earlier_reply_bytes: order.earlier_reply_bytes as usize,
+impl From<pb::ForwardedBatch> for ForwardedBatch {
+    fn from(pb::ForwardedBatch { session, acknowledged, batches }: pb::ForwardedBatch) -> Self {
+        let batches = batches.into_iter().map(|batch| RequestBatch {
+            first_sequence: batch.first_sequence,
+            since: Timestamp(batch.since),
+            requests: batch.requests.into_iter().map(request_from_wire).collect(),
+            may_be_deferred: batch.may_be_deferred,
+            earlier_reply_bytes: batch.earlier_reply_bytes as usize,
         });
-        Self { session, acknowledged, orders: orders.collect() }
+        Self { session, acknowledged, batches: batches.collect() }
     }
 }
 
-impl From<Parcel> for pb::Parcel {
-    fn from(Parcel { session, acknowledged, orders }: Parcel) -> Self {
-        let orders = orders.iter().map(|order| pb::Order {
-            first_sequence: order.first_sequence,
-            since: order.since.0,
-            requests: order.requests.iter().flatten().map(request_to_wire).collect(),
-            may_be_deferred: order.may_be_deferred,
-            earlier_reply_bytes: order.earlier_reply_bytes as u64,
+impl From<ForwardedBatch> for pb::ForwardedBatch {
+    fn from(ForwardedBatch { session, acknowledged, batches }: ForwardedBatch) -> Self {
+        let batches = batches.iter().map(|batch| pb::RequestBatch {
+            first_sequence: batch.first_sequence,
+            since: batch.since.0,
+            requests: batch.requests.iter().flatten().map(request_to_wire).collect(),
+            may_be_deferred: batch.may_be_deferred,
+            earlier_reply_bytes: batch.earlier_reply_bytes as u64,
         });
-        Self { session, acknowledged, orders: orders.collect() }
+        Self { session, acknowledged, batches: batches.collect() }
     }
 }
 
@@ -84,31 +84,31 @@ pub type Unresolved = HashMap<u64, u64>;
 
 /// Where links are opened. It is shut unless this node leads and is ready.
 #[derive(Default)]
-pub struct Door(Mutex<Option<Opening>>);
+pub struct Intake(Mutex<Option<OpenIntake>>);
 
 #[derive(Clone)]
-struct Opening {
+struct OpenIntake {
     leader: LeaderId,
     log_time: Timestamp,
-    inbox: mpsc::Sender<(Parcel, Answers)>,
-    manifest_changes: mpsc::Sender<Submitted>,
+    inbox: mpsc::Sender<(ForwardedBatch, Answers)>,
+    manifest_changes: mpsc::Sender<ManifestRequest>,
     has_quorum: Arc<watch::Sender<()>>,
     ending: watch::Receiver<Option<Unresolved>>,
 }
 
 /// The proposer's end of all the links of a reign.
-pub struct Links {
-    pub inbox: mpsc::Receiver<(Parcel, Answers)>,
-    pub manifest_changes: mpsc::Receiver<Submitted>,
+pub struct Inputs {
+    pub inbox: mpsc::Receiver<(ForwardedBatch, Answers)>,
+    pub manifest_changes: mpsc::Receiver<ManifestRequest>,
     ending: watch::Sender<Option<Unresolved>>,
 }
 
-impl Door {
-    pub(super) fn unlock(&self, leader: LeaderId, log_time: Timestamp) -> Links {
-        let (send, inbox) = mpsc::channel(INBOX_PARCELS);
+impl Intake {
+    pub(super) fn open_for(&self, leader: LeaderId, log_time: Timestamp) -> Inputs {
+        let (send, inbox) = mpsc::channel(INBOX_BATCHES);
         let (submit, manifest_changes) = mpsc::channel(1);
         let ending = watch::Sender::new(None);
-        *self.0.lock() = Some(Opening {
+        *self.0.lock() = Some(OpenIntake {
             leader,
             log_time,
             inbox: send,
@@ -116,58 +116,58 @@ impl Door {
             has_quorum: Arc::default(),
             ending: ending.subscribe(),
         });
-        Links { inbox, manifest_changes, ending }
+        Inputs { inbox, manifest_changes, ending }
     }
 
-    pub(super) fn shut(&self, links: Links, unresolved: Unresolved) {
+    pub(super) fn close(&self, inputs: Inputs, unresolved: Unresolved) {
         *self.0.lock() = None;
-        links.ending.send_replace(Some(unresolved));
+        inputs.ending.send_replace(Some(unresolved));
     }
 
     /// As whom this node has opened it.
     pub fn leader(&self) -> Option<LeaderId> {
-        self.0.lock().as_ref().map(|opening| opening.leader)
+        self.0.lock().as_ref().map(|open| open.leader)
     }
 
     /// Tells every link that the leader has its quorum. Followers of release 0.1.0 learn it only so.
     pub fn announce_quorum(&self) {
-        self.0.lock().iter().for_each(|opening| opening.has_quorum.send_replace(()));
+        self.0.lock().iter().for_each(|open| open.has_quorum.send_replace(()));
     }
 
     /// Returns whether the change was applied. If not, it may still be, but no later than any
     /// change after it.
     pub async fn change_manifest(&self, change: ManifestChange) -> bool {
-        let submit = self.0.lock().as_ref().map(|opening| opening.manifest_changes.clone());
+        let submit = self.0.lock().as_ref().map(|open| open.manifest_changes.clone());
         let (Some(submit), (done, applied)) = (submit, oneshot::channel()) else { return false };
         submit.send((change, done)).await.is_ok() && applied.await.is_ok()
     }
 
     /// Links a stream of parcels to the proposer. Dropping the answers ends the link.
-    pub fn open<S>(&self, parcels: S) -> Option<impl Stream<Item = Answer> + Send + use<S>>
+    pub fn connect<S>(&self, forwarded: S) -> Option<impl Stream<Item = Answer> + Send + use<S>>
     where
-        S: Stream<Item = Parcel> + Send + 'static,
+        S: Stream<Item = ForwardedBatch> + Send + 'static,
     {
-        let Opening { log_time, inbox, has_quorum, mut ending, .. } = self.0.lock().clone()?;
+        let OpenIntake { log_time, inbox, has_quorum, mut ending, .. } = self.0.lock().clone()?;
         let (answers, mut answered) = mpsc::unbounded_channel();
         let session = Arc::new(AtomicU64::new(0));
 
         let deliver = {
             let session = session.clone();
             async move {
-                let mut parcels = std::pin::pin!(parcels);
-                while let Some(parcel) = parcels.next().await {
-                    session.store(parcel.session, Relaxed);
-                    inbox.send((parcel, answers.clone())).await.ok()?;
+                let mut forwarded = std::pin::pin!(forwarded);
+                while let Some(forwarded) = forwarded.next().await {
+                    session.store(forwarded.session, Relaxed);
+                    inbox.send((forwarded, answers.clone())).await.ok()?;
                 }
                 Some(())
             }
         };
-        let reign_ended = {
+        let epoch_ended = {
             let mut ending = ending.clone();
             async move { drop(ending.changed().await) }
         };
         // Ends once the reign has dropped its senders too, so no answer comes after the last.
-        let deliver = future::select(deliver.boxed(), reign_ended.boxed()).map(drop);
+        let deliver = future::select(deliver.boxed(), epoch_ended.boxed()).map(drop);
         let answers = stream::select(
             deliver.into_stream().filter_map(|()| future::ready(None)),
             stream::poll_fn(move |cx| answered.poll_recv(cx)),

@@ -12,40 +12,40 @@ use tokio_stream::wrappers::ReceiverStream;
 use crate::config::RETRY_PAUSE;
 use crate::leadership::{Leader, Leadership};
 use crate::liveness::Liveness;
-use crate::proposer::{Answer, Door, Parcel};
+use crate::proposer::{Answer, ForwardedBatch, Intake};
 use crate::replica::Replica;
 use crate::timing::Timing;
 use crate::transport::{Lane, Peers};
 
-const LINK_PARCELS: usize = 16;
+const STREAM_BATCHES: usize = 16;
 
 #[derive(Clone)]
-pub struct Dialer {
+pub struct LeaderConnector {
     pub replica: Arc<Replica>,
     pub peers: Arc<Peers>,
-    pub door: Arc<Door>,
+    pub intake: Arc<Intake>,
     pub leadership: Leadership,
     pub liveness: Arc<Liveness>,
     pub timing: Timing,
 }
 
-pub struct Link {
+pub struct LeaderStream {
     pub leader: Leader,
-    pub parcels: mpsc::Sender<Parcel>,
+    pub forwarded: mpsc::Sender<ForwardedBatch>,
     pub answers: BoxStream<'static, Answer>,
     pub log_time: Timestamp,
 }
 
-impl Dialer {
+impl LeaderConnector {
     /// Waits for a leader that welcomes a link. Nothing is sent before that, so a request that
     /// times out meanwhile is certainly not applied.
-    pub async fn link(&self) -> Link {
+    pub async fn connect(&self) -> LeaderStream {
         let mut leadership = self.leadership.clone();
         loop {
             let leader = leadership.wait_for(|_| true).await;
             tokio::select! {
-                link = self.try_link(&leader) => match link {
-                    Some(link) => return link,
+                stream = self.try_connect(&leader) => match stream {
+                    Some(stream) => return stream,
                     None => sleep(RETRY_PAUSE).await,
                 },
                 () = leadership.ended(&leader) => {}
@@ -53,18 +53,24 @@ impl Dialer {
         }
     }
 
-    async fn try_link(&self, leader: &Leader) -> Option<Link> {
-        let (parcels, outgoing) = mpsc::channel(LINK_PARCELS);
+    async fn try_connect(&self, leader: &Leader) -> Option<LeaderStream> {
+        let (forwarded, outgoing) = mpsc::channel(STREAM_BATCHES);
         let outgoing = ReceiverStream::new(outgoing);
         let mut answers = if leader.id.node_id == self.replica.dir.node_id {
-            self.door.open(outgoing)?.boxed()
+            self.intake.connect(outgoing)?.boxed()
         } else {
             let mut client =
                 self.peers.client(leader.id.node_id, &leader.member, Lane::Forward).ok()?;
-            let answers = client.forward(outgoing.map(pb::Parcel::from)).await.ok()?.into_inner();
+            let answers =
+                client.forward(outgoing.map(pb::ForwardedBatch::from)).await.ok()?.into_inner();
             tokio_stream::StreamExt::map_while(answers, |answer| answer.ok()?.answer).boxed()
         };
         let Answer::Welcome(log_time) = answers.next().await? else { return None };
-        Some(Link { leader: leader.clone(), parcels, answers, log_time: Timestamp(log_time) })
+        Some(LeaderStream {
+            leader: leader.clone(),
+            forwarded,
+            answers,
+            log_time: Timestamp(log_time),
+        })
     }
 }

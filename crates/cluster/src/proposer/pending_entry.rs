@@ -7,31 +7,31 @@ use bytes::Bytes;
 use indexmap::IndexMap;
 use prost::Message as _;
 
-use super::chores::Submitted;
-use super::link::{Answer, Answers};
+use super::intake::{Answer, Answers};
+use super::leader_tasks::ManifestRequest;
 use crate::telemetry::Span;
 use crate::types::Proposal;
 use crate::wire::Wire;
 
 #[derive(Default)]
-pub struct Draft {
+pub struct PendingEntry {
     /// Effects, already encoded as the fields of a batch.
     encoded: Vec<u8>,
     settings: Option<pb::Settings>,
     pub watermarks: Option<Watermarks>,
-    pub manifest_change: Option<Submitted>,
+    pub manifest_change: Option<ManifestRequest>,
     versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
     collections: IndexMap<OwnedKey, Collection, ahash::RandomState>,
-    receipts: Vec<Receipt>,
+    cached_replies: Vec<SessionReplies>,
     reply_bytes: usize,
     /// Holds a request that later ones must not be evaluated on top of.
-    pub is_wide: bool,
+    pub is_barrier: bool,
     /// Of the requests that are traced. They last until the entry is applied.
     pub spans: Vec<Span>,
 }
 
-struct Receipt {
-    header: pb::Receipt,
+struct SessionReplies {
+    header: pb::CachedReplies,
     replies: Vec<u8>,
     answers: Answers,
 }
@@ -44,13 +44,19 @@ pub struct Origin<'a> {
     pub answers: &'a Answers,
 }
 
-impl Draft {
+impl PendingEntry {
     pub fn bytes(&self) -> usize {
         self.encoded.len() + self.reply_bytes
     }
 
     /// `reply` is the outcome's, encoded.
-    pub fn add(&mut self, origin: Origin<'_>, stamp: Timestamp, outcome: Outcome, reply: &[u8]) {
+    pub fn add(
+        &mut self,
+        origin: Origin<'_>,
+        timestamp: Timestamp,
+        outcome: Outcome,
+        reply: &[u8],
+    ) {
         for (key, version) in outcome.versions {
             self.add_effect(pb::effect::Kind::Put, key.as_key(), &version);
             self.versions.insert(key, version);
@@ -70,15 +76,15 @@ impl Draft {
         if let Some(settings) = outcome.settings {
             self.settings = Some(settings.to_wire());
         }
-        self.add_reply(origin, stamp, reply);
+        self.add_reply(origin, timestamp, reply);
     }
 
-    pub fn add_reply(&mut self, origin: Origin<'_>, stamp: Timestamp, reply: &[u8]) {
-        let receipt = self.receipt_for(&origin);
-        receipt.header.count += 1;
-        receipt.header.acknowledged = origin.acknowledged;
-        receipt.replies.extend(stamp.0.to_be_bytes());
-        receipt.replies.extend(reply);
+    pub fn add_reply(&mut self, origin: Origin<'_>, timestamp: Timestamp, reply: &[u8]) {
+        let cached = self.replies_for(&origin);
+        cached.header.count += 1;
+        cached.header.acknowledged = origin.acknowledged;
+        cached.replies.extend(timestamp.0.to_be_bytes());
+        cached.replies.extend(reply);
         self.reply_bytes += size_of::<u64>() + reply.len();
     }
 
@@ -108,29 +114,31 @@ impl Draft {
         }
     }
 
-    fn receipt_for(&mut self, origin: &Origin<'_>) -> &mut Receipt {
-        let continues = self.receipts.last().is_some_and(|Receipt { header, answers, .. }| {
-            answers.same_channel(origin.answers)
-                && header.first_sequence + header.count == origin.sequence
-        });
+    fn replies_for(&mut self, origin: &Origin<'_>) -> &mut SessionReplies {
+        let continues =
+            self.cached_replies.last().is_some_and(|SessionReplies { header, answers, .. }| {
+                answers.same_channel(origin.answers)
+                    && header.first_sequence + header.count == origin.sequence
+            });
         if !continues {
             let (session, first_sequence) = (origin.session, origin.sequence);
-            let header = pb::Receipt { session, first_sequence, ..Default::default() };
-            self.receipts.push(Receipt {
+            let header = pb::CachedReplies { session, first_sequence, ..Default::default() };
+            self.cached_replies.push(SessionReplies {
                 header,
                 replies: Vec::new(),
                 answers: origin.answers.clone(),
             });
         }
-        let last = self.receipts.len() - 1;
-        &mut self.receipts[last]
+        let last = self.cached_replies.len() - 1;
+        &mut self.cached_replies[last]
     }
 
-    pub fn seal(&mut self, id: u64, predecessor: u64, time: Timestamp) -> Proposal {
-        for receipt in &mut self.receipts {
-            receipt.header.replies = Bytes::from(std::mem::take(&mut receipt.replies));
+    pub fn encode(&mut self, id: u64, predecessor: u64, time: Timestamp) -> Proposal {
+        for cached in &mut self.cached_replies {
+            cached.header.replies = Bytes::from(std::mem::take(&mut cached.replies));
         }
-        let receipts = self.receipts.iter().map(|receipt| receipt.header.clone()).collect();
+        let cached_replies =
+            self.cached_replies.iter().map(|cached| cached.header.clone()).collect();
         let change = self.manifest_change.as_ref().map(|(change, _)| change);
         let rest = pb::Batch {
             id,
@@ -139,7 +147,7 @@ impl Draft {
             effects: Vec::new(),
             messages: Vec::new(),
             traces: self.spans.iter().map(|span| Bytes::from_owner(span.ids())).collect(),
-            receipts,
+            cached_replies,
             settings: self.settings.take(),
             watermarks: self.watermarks.to_wire().unwrap_or_default(),
             added_segment: change.and_then(|change| change.added.to_wire()),
@@ -154,14 +162,14 @@ impl Draft {
 
     /// Each session in the entry, with the end of its requests.
     pub fn sessions(&self) -> impl Iterator<Item = (u64, u64)> {
-        let headers = self.receipts.iter().map(|receipt| &receipt.header);
+        let headers = self.cached_replies.iter().map(|cached| &cached.header);
         headers.map(|header| (header.session, header.first_sequence + header.count))
     }
 
     /// Sends the replies. Only for an entry that has been applied.
     pub fn answer(self) {
-        for Receipt { header, answers, .. } in self.receipts {
-            let _ = answers.send(Answer::Receipt(header));
+        for SessionReplies { header, answers, .. } in self.cached_replies {
+            let _ = answers.send(Answer::Replies(header));
         }
         if let Some((_, done)) = self.manifest_change {
             let _ = done.send(());
@@ -169,7 +177,7 @@ impl Draft {
     }
 }
 
-impl Pending for Draft {
+impl Pending for PendingEntry {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
         self.versions.get(&key)
     }
@@ -183,6 +191,8 @@ impl Pending for Draft {
     }
 
     fn is_empty(&self) -> bool {
-        self.receipts.is_empty() && self.watermarks.is_none() && self.manifest_change.is_none()
+        self.cached_replies.is_empty()
+            && self.watermarks.is_none()
+            && self.manifest_change.is_none()
     }
 }
