@@ -27,8 +27,9 @@ impl Node {
             return self.audit_own_store(request).await;
         }
         let state = self.replica.state();
-        let namesakes = state.roster.membership.nodes().filter(|(_, it)| it.name == request.member);
-        let member = namesakes.max_by_key(|(id, _)| state.roster.is_voter(**id));
+        let namesakes =
+            state.members.membership.nodes().filter(|(_, it)| it.name == request.member);
+        let member = namesakes.max_by_key(|(id, _)| state.members.is_voter(**id));
         let (&id, member) = member.ok_or(Refusal::fixed("ERR there is no member of that name"))?;
         let message = request.encode_to_vec().into();
         let relay = async {
@@ -65,7 +66,7 @@ impl Node {
         request: AuditRequest,
     ) -> Result<AuditPage, Refusal> {
         self.check_data()?;
-        let turn = self.turns.audits.clone().acquire_owned().await;
+        let turn = self.limits.audits.clone().acquire_owned().await;
         // A node that is behind might look for segments that have rightly been deleted.
         self.liveness.wait_for_apply(Instant::now(), self.caught_up()).await.ok_or(BEHIND)?;
         if request.timestamp > self.log_time().0 {
@@ -78,7 +79,7 @@ impl Node {
 
     fn read_audit_page(&self, request: &AuditRequest) -> Result<AuditPage, Refusal> {
         let store = self.replica.state().store.clone();
-        let (_claim, pin) = (self.vitals.claims.claim(&store), store.pin());
+        let (_gc_pin, pin) = (self.vitals.gc_pins.pin(&store), store.pin());
         let time = Timestamp(request.timestamp);
         // Hashes are made as versions are written behind.
         let is_written = || store.written_through() >= time.max(pin.watermarks().highest());

@@ -16,7 +16,6 @@ use crate::config::Config;
 use crate::damage::{DataHealth, Recovery, departure, rebuild, scrub};
 use crate::duties;
 use crate::error::{Error, Result};
-use crate::fence::{self, Fence};
 use crate::forwarder::{Forwarder, LeaderConnector};
 use crate::leadership::Leadership;
 use crate::listeners::keep_subscribers_counted;
@@ -25,7 +24,8 @@ use crate::log::Log;
 use crate::membership::{greeting, steward};
 use crate::proposer::{Intake, Proposer};
 use crate::pulse::{self, Vitals};
-use crate::reading::Turns;
+use crate::read_index::{self, ReadIndex};
+use crate::reading::ConcurrencyLimits;
 use crate::replica::{Replica, StateMachine};
 use crate::room::{self, DiskRoom};
 use crate::storage::Storage;
@@ -49,8 +49,8 @@ pub struct Node {
     pub(crate) intake: Arc<Intake>,
     pub(crate) connector: LeaderConnector,
     pub(crate) forwarder: Forwarder,
-    pub(crate) fence: Fence,
-    pub(crate) turns: Turns,
+    pub(crate) read_index: ReadIndex,
+    pub(crate) limits: ConcurrencyLimits,
     pub(crate) vitals: Arc<Vitals>,
     pub(crate) disk_room: DiskRoom,
     pub(crate) archive: Arc<Archive>,
@@ -120,16 +120,16 @@ impl Node {
             timing: config.timing,
         };
         let vitals = Arc::<Vitals>::default();
-        let (fence, readers) = Fence::new();
+        let (read_index, readers) = ReadIndex::new();
         let node = Arc::new(Self {
             forwarder: Forwarder::start(connector.clone(), &alarm),
             connector,
-            turns: Turns::default(),
+            limits: ConcurrencyLimits::default(),
             recovery: Recovery { is_rebuilding: is_rebuilding.into(), ..Recovery::default() },
             membership_turn: Default::default(),
             disk_room: DiskRoom::default(),
             archive: Arc::new(archive),
-            fence,
+            read_index,
             vitals,
             config,
             raft,
@@ -144,7 +144,7 @@ impl Node {
             stopping,
         });
         room::measure(&node)?;
-        node.alarm.spawn("read fence", fence::run(node.clone(), readers));
+        node.alarm.spawn("read fence", read_index::run(node.clone(), readers));
         node.start_tasks(listener, address)?;
         Ok(node)
     }
@@ -199,7 +199,7 @@ impl Node {
             && self.data_health() == DataHealth::Sound
             && self.leadership.current().is_some()
             && self.catch_up().await
-            && self.replica.state().roster.is_voter(self.replica.dir.node_id)
+            && self.replica.state().members.is_voter(self.replica.dir.node_id)
     }
 
     /// Applies every acknowledged write, if that can be done promptly. Returns whether it could.
@@ -208,7 +208,7 @@ impl Node {
     }
 
     pub(crate) async fn caught_up(&self) {
-        let index = self.fence.confirm().await.index;
+        let index = self.read_index.confirm().await.index;
         self.replica.reached(|progress| progress.index >= Some(index)).await;
     }
 

@@ -16,8 +16,8 @@ use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Timestamp, WARMED_KEYS};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::claims::Claim;
 use crate::forwarder::WriteOutcome;
+use crate::gc_pins::GcPin;
 use crate::node::Node;
 
 const NO_QUORUM: Refusal =
@@ -61,7 +61,7 @@ pub struct Pipeline<'a> {
     /// When the next read takes place.
     moment: Moment,
     /// Keeps the timestamps of the writes readable for the reads among them.
-    claim: Option<Claim<'a>>,
+    gc_pin: Option<GcPin<'a>>,
     /// The replies to the next steps, which are reads.
     read_ahead: VecDeque<Reply>,
 }
@@ -87,7 +87,7 @@ impl Node {
             consistency,
             outage: outage.filter(|Outage(at)| at.elapsed() < Outage::HOLDS_FOR),
             moment: Moment::Unfenced(None),
-            claim: None,
+            gc_pin: None,
             read_ahead: VecDeque::new(),
         };
         pipeline.start_group().await;
@@ -140,8 +140,8 @@ impl Pipeline<'_> {
         }
 
         let is_mixed = !writes.is_empty() && writes.len() < steps.len();
-        self.claim = is_mixed.then(|| node.vitals.claims.claim(&node.replica.state().store));
-        self.moment = Moment::Unfenced(node.fence.is_down().then(|| node.vitals.clock.now()));
+        self.gc_pin = is_mixed.then(|| node.vitals.gc_pins.pin(&node.replica.state().store));
+        self.moment = Moment::Unfenced(node.read_index.is_down().then(|| node.vitals.clock.now()));
         if !writes.is_empty() && self.outage.is_none() {
             #[cfg(feature = "planted-bugs")]
             if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
@@ -214,7 +214,7 @@ impl Pipeline<'_> {
             self.wait(&mut began, applied).await.ok_or(BEHIND)?;
         }
         loop {
-            let answer = self.node.read(&request, self.moment, self.claim.as_ref()).await;
+            let answer = self.node.read(&request, self.moment, self.gc_pin.as_ref()).await;
             match (answer, self.moment, self.consistency) {
                 (Ok(reply), ..) => {
                     self.node.vitals.tallies.note_read(&request, &reply);
@@ -226,7 +226,7 @@ impl Pipeline<'_> {
                 (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) if self.outage.is_some() => {
                     return Err(NO_QUORUM);
                 }
-                (Err(Pause::Fence), ..) => self.moment = self.fence(&mut began).await?,
+                (Err(Pause::Fence), ..) => self.moment = self.read_index(&mut began).await?,
                 (Err(Pause::Until(time)), Moment::Now(clock), Consistency::Local)
                     if time <= clock =>
                 {
@@ -249,13 +249,13 @@ impl Pipeline<'_> {
     }
 
     /// Without a quorum, a time like `-5m` can still be read, by this node's own clock.
-    async fn fence(&mut self, began: &mut Option<Instant>) -> Result<Moment, Refusal> {
+    async fn read_index(&mut self, began: &mut Option<Instant>) -> Result<Moment, Refusal> {
         let node = self.node;
         #[cfg(feature = "planted-bugs")]
         if asofkv_planted::is_planted("read-without-fence") {
             return Ok(Moment::Now(node.vitals.clock.now()));
         }
-        let Some(confirmed) = self.wait(began, node.fence.confirm()).await else {
+        let Some(confirmed) = self.wait(began, node.read_index.confirm()).await else {
             return Ok(Moment::Unfenced(Some(node.vitals.clock.now())));
         };
         let applied = node.replica.reached(|progress| progress.index >= Some(confirmed.index));

@@ -12,9 +12,9 @@ use futures_util::future::join_all;
 use parking_lot::RwLock;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::claims::{self, Claims};
 use crate::clock::{self, Clock, ClockGuard, Reading};
 use crate::error::{Error, Result};
+use crate::gc_pins::{self, GcPins};
 use crate::node::Node;
 use crate::room::{Room, Tightest};
 use crate::telemetry::Tallies;
@@ -38,7 +38,7 @@ const HANDOVER_INTERVAL: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub struct Vitals {
     pub clock: Clock,
-    pub claims: Claims,
+    pub gc_pins: GcPins,
     pub tallies: Tallies,
     pub is_leaving: AtomicBool,
     outlook: RwLock<Arc<Outlook>>,
@@ -53,7 +53,7 @@ pub struct Outlook {
     pub room: Option<Room>,
     /// The log index that every member has applied; `None` while one is down.
     pub applied_by_all: Option<u64>,
-    claims: Vec<Timestamp>,
+    gc_pins: Vec<Timestamp>,
 }
 
 impl Vitals {
@@ -62,10 +62,11 @@ impl Vitals {
     }
 
     /// When the oldest long read on any live node began.
-    pub fn oldest_claim(&self, now: Timestamp) -> Option<Timestamp> {
+    pub fn oldest_pin(&self, now: Timestamp) -> Option<Timestamp> {
         let outlook = self.outlook();
-        let elsewhere = outlook.claims.iter().copied().filter(|&began| claims::counts(began, now));
-        elsewhere.chain(self.claims.oldest(now)).min()
+        let elsewhere =
+            outlook.gc_pins.iter().copied().filter(|&began| gc_pins::counts(began, now));
+        elsewhere.chain(self.gc_pins.oldest(now)).min()
     }
 }
 
@@ -75,7 +76,7 @@ pub fn report(node: &Node) -> pb::PulseResponse {
     pb::PulseResponse {
         head_limit_bytes: node.replica.state().store.head_limit_bytes(),
         disk_room_bytes: node.disk_room.bytes(),
-        oldest_claim: node.vitals.claims.oldest(progress.time).map(|began| began.0),
+        oldest_pin: node.vitals.gc_pins.oldest(progress.time).map(|began| began.0),
         applied_index: progress.index.unwrap_or(0),
         disk_is_critical: node.disk_room.is_critical(),
         cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
@@ -122,7 +123,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
                 && answers.iter().all(|new| new.reading.node != old.reading.node)
         });
         heard.extend(answers);
-        let retired = &node.replica.state().roster.retired;
+        let retired = &node.replica.state().members.retired;
         node.log.positions().retain_peers(|peer| !retired.contains(peer));
         *node.vitals.outlook.write() = Arc::new(outlook(&heard, &membership));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
@@ -224,6 +225,6 @@ fn outlook(heard: &[Heard], membership: &StoredMembership) -> Outlook {
         room: room.map(|(for_heads, on_disk)| Room { for_heads, on_disk, disk_is_critical }),
         applied_by_all: applied.filter(|_| silent.is_empty()),
         silent,
-        claims: heard.iter().filter_map(|one| one.report.oldest_claim.map(Timestamp)).collect(),
+        gc_pins: heard.iter().filter_map(|one| one.report.oldest_pin.map(Timestamp)).collect(),
     }
 }

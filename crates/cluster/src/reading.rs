@@ -7,7 +7,7 @@ use asofkv_store::{Reach, View, WARMED_KEYS};
 use tokio::sync::Semaphore;
 
 use crate::archive::Patience;
-use crate::claims::Claim;
+use crate::gc_pins::GcPin;
 use crate::node::Node;
 use crate::replica::State;
 
@@ -24,7 +24,7 @@ const OVERTAKEN: Refusal = Refusal::fixed(
 );
 
 /// Apart, so that reads which wait for the archive hold up none that need only the disk.
-pub struct Turns {
+pub struct ConcurrencyLimits {
     disk: Semaphore,
     archive: Semaphore,
     /// Taken before the others, so that any number of watches leaves most of those to reads.
@@ -35,7 +35,7 @@ pub struct Turns {
     pub audits: Arc<Semaphore>,
 }
 
-impl Default for Turns {
+impl Default for ConcurrencyLimits {
     fn default() -> Self {
         Self {
             disk: Semaphore::new(SLOW_READS),
@@ -75,27 +75,28 @@ impl Node {
         }
     }
 
-    /// `claim` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].
+    /// `gc_pin` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].
     pub(crate) async fn read(
         &self,
         request: &Request,
         moment: Moment,
-        claim: Option<&Claim<'_>>,
+        gc_pin: Option<&GcPin<'_>>,
     ) -> Result<Reply, Pause> {
         let state = self.replica.state();
-        let is_pinned = claim.is_some_and(|claim| claim.is_on(&state.store) && !claim.has_lapsed());
+        let is_pinned =
+            gc_pin.is_some_and(|gc_pin| gc_pin.is_on(&state.store) && !gc_pin.has_lapsed());
         let mut answer = evaluate(request, &state, &state.store.view().quick(), moment, is_pinned);
         if !matches!(answer, Err(Pause::Slow(_))) {
             return answer;
         }
 
-        let own_claim = self.vitals.claims.claim(&state.store);
+        let own_pin = self.vitals.gc_pins.pin(&state.store);
         while let Err(Pause::Slow(reach)) = answer {
             answer =
                 self.read_slowly(request.clone(), state.clone(), moment, is_pinned, reach).await;
         }
         let has_lapsed =
-            own_claim.has_lapsed() || (is_pinned && claim.is_some_and(Claim::has_lapsed));
+            own_pin.has_lapsed() || (is_pinned && gc_pin.is_some_and(GcPin::has_lapsed));
         if has_lapsed { Ok(LAPSED.into()) } else { answer }
     }
 
@@ -107,10 +108,10 @@ impl Node {
         is_pinned: bool,
         reach: Reach,
     ) -> Result<Reply, Pause> {
-        let turns = if reach == Reach::Disk { &self.turns.disk } else { &self.turns.archive };
+        let limits = if reach == Reach::Disk { &self.limits.disk } else { &self.limits.archive };
         let patience =
-            if turns.available_permits() > 0 { Patience::Full } else { Patience::UnlessDown };
-        let (_turn, archive) = (turns.acquire().await, self.archive.clone());
+            if limits.available_permits() > 0 { Patience::Full } else { Patience::UnlessDown };
+        let (_turn, archive) = (limits.acquire().await, self.archive.clone());
         let read = move || {
             let (reader, view) = (archive.reader(patience), state.store.view().long_lived());
             let view = if reach == Reach::Archive { view.with_archive(&reader) } else { view };

@@ -141,7 +141,7 @@ impl Node {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let membership = &metrics.membership_config;
         let is_founding = membership.log_id().as_ref().is_some_and(|id| id.index == 0);
-        let has_a_vote = is_founding || state.roster.is_voter(self.replica.dir.node_id);
+        let has_a_vote = is_founding || state.members.is_voter(self.replica.dir.node_id);
         let member = |(&id, member): (&u64, &Member)| MemberStatus {
             id,
             name: self.name_of(id, member),

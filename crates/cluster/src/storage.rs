@@ -39,7 +39,7 @@ impl Storage {
         let replica = (dir.check_store())
             .and_then(|()| dir.remove_leftovers())
             .and_then(|()| Replica::open(dir.clone(), config.store_memory_bytes()));
-        let membership = replica.as_ref().map(|it| it.state().roster.membership.clone());
+        let membership = replica.as_ref().map(|it| it.state().members.membership.clone());
         let own_address = listener_address.to_string();
         let mut peers =
             other_addresses(config, dir, &membership.unwrap_or_default(), Some(&own_address));
@@ -63,10 +63,11 @@ impl Storage {
             Ok(replica) => replica,
             Err(cause) if cause.is_damage() && !peers.is_empty() && dir.cluster_id().is_some() => {
                 let damage = Damage { cause: cause.to_string(), can_vote: true };
-                let ledger = rebuild::ledger_for_voting(config, dir, &peers, &damage, &log).await?;
-                let ledger = ledger.ok_or_else(|| fail(cause))?;
+                let applied_state =
+                    rebuild::state_for_voting(config, dir, &peers, &damage, &log).await?;
+                let applied_state = applied_state.ok_or_else(|| fail(cause))?;
                 alarm.raise_damage(damage);
-                Replica::placeholder(dir.clone(), config.store_memory_bytes(), ledger)?
+                Replica::placeholder(dir.clone(), config.store_memory_bytes(), applied_state)?
             }
             Err(cause) => return Err(fail(cause)),
         };

@@ -9,13 +9,13 @@ use asofkv_store::{Db, Timestamp};
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::claims::Ticket;
+use crate::gc_pins::WatermarkPin;
 use crate::{Consistency, Node};
 
 /// A watch that is further behind no longer holds the watermarks back.
-const CLAIM_LIFETIME: Duration = Duration::from_secs(60);
+const PIN_LIFETIME: Duration = Duration::from_secs(60);
 /// Long enough for the leader to have heard of a new claim.
-const CLAIM_DELAY: Duration = Duration::from_millis(800);
+const PIN_DELAY: Duration = Duration::from_millis(800);
 /// A watch, or a watermark, that is closer than this to log time is keeping up with the present.
 const RECENT: Duration = Duration::from_millis(4500);
 /// Under load, events gather for this long, so that a page is worth its cost.
@@ -40,7 +40,7 @@ pub struct Watch<'a> {
     node: &'a Node,
     spec: WatchSpec,
     position: Position,
-    claim: Ticket<'a>,
+    gc_pin: WatermarkPin<'a>,
     last_poll: Instant,
 }
 
@@ -48,22 +48,22 @@ impl Node {
     /// Fails at once if the start is below the watermark or in the future.
     pub async fn watch(&self, spec: WatchSpec) -> Result<Watch<'_>, Refusal> {
         let log_time = self.replica.progress().time;
-        let claim = self.vitals.claims.ticket(log_time, CLAIM_LIFETIME);
+        let gc_pin = self.vitals.gc_pins.pin_watermarks(log_time, PIN_LIFETIME);
         let is_close =
             log_time.since(self.replica.state().store.pin().watermarks().highest()) < RECENT;
         if spec.after.is_none() && is_close {
             // With hardly any retention, the watermark would otherwise overtake the start.
-            sleep(CLAIM_DELAY).await;
+            sleep(PIN_DELAY).await;
         }
         let position = Position { after: Timestamp::ZERO, skip: spec.skip };
-        let mut watch = Watch { node: self, spec, position, claim, last_poll: Instant::now() };
+        let mut watch = Watch { node: self, spec, position, gc_pin, last_poll: Instant::now() };
         let after = watch.spec.after.clone().unwrap_or("now".into());
         let Reply::Integer(after) = watch.read(["asof".into(), after, "instant".into()]).await?
         else {
             return Err(Refusal::BUG);
         };
         watch.position.after = Timestamp(after as u64);
-        watch.claim.move_to(watch.position.after);
+        watch.gc_pin.move_to(watch.position.after);
         watch.page(watch.position.after).await?;
         watch.position.skip = watch.spec.skip;
         Ok(watch)
@@ -85,8 +85,8 @@ impl Watch<'_> {
             self.node.liveness.wait_for_apply(Instant::now(), moved).await.ok_or(STALLED)?;
             sleep_until(self.last_poll + POLL_INTERVAL).await;
             self.last_poll = Instant::now();
-            let (turns, lag) = (&self.node.turns, replica.progress().time.since(after));
-            let _turn = if lag < RECENT { &turns.live_watches } else { &turns.lagging_watches }
+            let (limits, lag) = (&self.node.limits, replica.progress().time.since(after));
+            let _turn = if lag < RECENT { &limits.live_watches } else { &limits.lagging_watches }
                 .acquire()
                 .await;
             let events = self.page(replica.progress().time).await?;
@@ -115,7 +115,7 @@ impl Watch<'_> {
             return Err(Refusal::BUG);
         };
         self.position = Position { after: Timestamp(after as u64), skip: skip as u64 };
-        self.claim.move_to(self.position.after);
+        self.gc_pin.move_to(self.position.after);
         Ok(events)
     }
 

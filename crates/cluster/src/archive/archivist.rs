@@ -171,7 +171,7 @@ impl Archivist<'_> {
         }
         // A read that began before a segment's removal may still need it.
         let now = self.node.replica.progress().time;
-        let before = now.minus(self.grace()).min(self.node.vitals.oldest_claim(now).unwrap_or(now));
+        let before = now.minus(self.grace()).min(self.node.vitals.oldest_pin(now).unwrap_or(now));
         let due = self.doomed.iter().filter(|(_, doomed_at)| **doomed_at < before);
         for id in due.map(|(id, _)| *id).take(MAX_REMOVALS).collect::<Vec<_>>() {
             // If it fails, the others get their turn first.

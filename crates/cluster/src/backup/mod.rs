@@ -48,7 +48,7 @@ impl Node {
         needs_quorum: bool,
     ) -> std::result::Result<mpsc::Receiver<Sent>, Refusal> {
         self.check_data()?;
-        let turn = self.turns.backups.clone().try_acquire_owned();
+        let turn = self.limits.backups.clone().try_acquire_owned();
         let turn =
             turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
         if needs_quorum {
@@ -72,7 +72,8 @@ impl Node {
 
     fn write_backup(&self, client: &mut Client) -> Result<()> {
         // No segment is deleted meanwhile. The claim lapses in time, so the oldest go first.
-        let _claim = self.vitals.claims.ticket(self.replica.progress().time, Pin::LIFETIME);
+        let _gc_pin =
+            self.vitals.gc_pins.pin_watermarks(self.replica.progress().time, Pin::LIFETIME);
         self.replica.write_behind()?;
         let store = self.replica.state().store.clone();
         let export = export_of(&store)?;

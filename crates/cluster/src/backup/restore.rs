@@ -22,7 +22,7 @@ use super::file::{Frame, Reader};
 use crate::archive::{Archive, ArchiveUrl};
 use crate::data_dir::{DataDir, Draft, random_id};
 use crate::error::{Error, Result};
-use crate::replica::{Ledger, Roster};
+use crate::replica::{AppliedState, Members};
 use crate::types::{LeaderId, LogId, Member, Membership, StoredMembership};
 use crate::{clock, log};
 
@@ -67,7 +67,7 @@ impl Restore {
         import.finish()?;
 
         let source = Store::open(&imported, MEMORY_BYTES)?;
-        let (dir, mut ledger) = (&draft.dir, Ledger::saved_in(&source)?);
+        let (dir, mut applied_state) = (&draft.dir, AppliedState::saved_in(&source)?);
         let (time, mut skipped_keys) = (self.at.unwrap_or(taken_at), 0);
         let store = if self.at.is_none() && (source.segments() == 0 || self.archive_url.is_some()) {
             drop(source);
@@ -80,15 +80,15 @@ impl Restore {
                 &target,
                 &draft.scratch("sorted")?,
             )?;
-            ledger.sessions = Default::default();
+            applied_state.sessions = Default::default();
             target
         };
         if let Some(lasts) = self.hold {
             let (time, expires_at) = (store.pin().watermarks().lowest(), clock::wall().plus(lasts));
             let hold = Hold { prefix: Default::default(), time, expires_at };
-            ledger.settings.retention.holds.insert("restored".into(), hold);
+            applied_state.settings.retention.holds.insert("restored".into(), hold);
         }
-        found(dir, &store, ledger)?;
+        found(dir, &store, applied_state)?;
         self.upload(dir, &store, &segments)?;
         let versions = store.stats()?.total_versions;
         drop(store);
@@ -137,24 +137,26 @@ pub fn seed<E: From<Error>>(
 ) -> std::result::Result<(), E> {
     let draft = Draft::begin(data_dir)?;
     let store = Store::open(&draft.dir.store()?, MEMORY_BYTES).map_err(Error::from)?;
-    found(&draft.dir, &store, Ledger { settings: fill(&store)?, ..Ledger::default() })?;
+    found(&draft.dir, &store, AppliedState { settings: fill(&store)?, ..AppliedState::default() })?;
     drop(store);
     Ok(draft.finish()?)
 }
 
 /// Makes the node the one voter of a new cluster, whose log begins after the backup's. The node
 /// records its own name and address once it runs. Like any new cluster, it has the newest version.
-fn found(dir: &DataDir, store: &Store, mut ledger: Ledger) -> Result<()> {
-    ledger.settings.features = Features::SUPPORTED;
+fn found(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Result<()> {
+    applied_state.settings.features = Features::SUPPORTED;
     dir.require(Features::SUPPORTED)?;
-    let (term, index) = ledger.applied.map_or((0, 0), |id| (id.leader_id.term, id.index));
+    let (term, index) = applied_state.applied.map_or((0, 0), |id| (id.leader_id.term, id.index));
     let applied = LogId::new(LeaderId { term: term + 1, node_id: dir.node_id }, index + 1);
     let member = Member { name: dir.name.clone(), address: String::new() };
     let alone =
         Membership::new(vec![[dir.node_id].into()], BTreeMap::from([(dir.node_id, member)]));
     let membership = StoredMembership::new(Some(applied), alone.map_err(Error::stopped)?);
-    let roster = Roster { membership, ..Roster::default() };
-    store.cut().write(&Ledger { applied: Some(applied), roster, ..ledger }.encode())?;
+    let members = Members { membership, ..Members::default() };
+    store
+        .cut()
+        .write(&AppliedState { applied: Some(applied), members, ..applied_state }.encode())?;
     store.sync()?;
     log::begin_after(&dir.log(), applied)?;
     dir.join(random_id()).map(drop)

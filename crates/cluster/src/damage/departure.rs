@@ -16,9 +16,9 @@ use tokio::time::sleep;
 use super::{cannot_be_rebuilt, other_addresses};
 use crate::alarm::Damage;
 use crate::error::{Error, Result};
-use crate::fence::is_quorum;
 use crate::membership::changes;
 use crate::node::Node;
+use crate::read_index::is_quorum;
 use crate::types::StoredMembership;
 
 /// The pause between two checks is random, so that two damaged nodes do not keep colliding.

@@ -16,7 +16,7 @@ use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::node::Node;
-use crate::replica::{Ledger, Roster};
+use crate::replica::{AppliedState, Members};
 use crate::transport::Peers;
 use crate::types::{LogId, StoredMembership};
 use crate::wire::Wire;
@@ -73,25 +73,25 @@ pub fn failed_start(config: &Config, dir: &DataDir, peers: &[String], cause: Str
 /// The peer's membership is at least as new as the start of this node's log. If it is newer, either
 /// this log has the change too, which then takes precedence, or this node lacks a committed entry
 /// and cannot win an election.
-pub async fn ledger_for_voting(
+pub async fn state_for_voting(
     config: &Config,
     dir: &Arc<DataDir>,
     peers: &[String],
     damage: &Damage,
     log: &Log,
-) -> Result<Option<Ledger>> {
-    let (purged, mut ledger) = (log.purged(), Ledger::default());
+) -> Result<Option<AppliedState>> {
+    let (purged, mut applied_state) = (log.purged(), AppliedState::default());
     if let Some(LogId { index, .. }) = purged {
         let peer = wait_for_a_healthy_peer(config, dir, peers, &damage.cause, index).await;
         let Some(applied) = peer.applied else { return Ok(None) };
-        ledger.applied = purged;
-        ledger.roster = Roster {
+        applied_state.applied = purged;
+        applied_state.members = Members {
             membership: StoredMembership::new(purged, Wire::from_required(applied.membership)?),
             retired: applied.retired.into_iter().collect(),
         };
     }
-    ledger.settings.features = dir.features();
-    Ok(Some(ledger))
+    applied_state.settings.features = dir.features();
+    Ok(Some(applied_state))
 }
 
 /// Returns the answer of a healthy peer that has applied `index`. Until there is one, the damaged
@@ -138,7 +138,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     while node.recovery.is_rebuilding.load(Relaxed) || !dir.kept_aside().is_empty() {
         sleep(POLL_INTERVAL).await;
         if node.recovery.is_rebuilding.load(Relaxed)
-            && node.replica.state().roster.is_voter(dir.node_id)
+            && node.replica.state().members.is_voter(dir.node_id)
         {
             dir.remove_damage_record()?;
             node.recovery.is_rebuilding.store(false, Relaxed);

@@ -72,7 +72,7 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
         return Err(NOT_NOW);
     }
     let is_settled = membership.get_joint_config().len() == 1
-        && node.replica.state().roster.membership.log_id() == membership.log_id();
+        && node.replica.state().members.membership.log_id() == membership.log_id();
     match change {
         Change::TransferTo(successor) => transfer(node, &membership, successor).await,
         _ if !is_settled => Err(NOT_NOW),
@@ -97,7 +97,7 @@ async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member
     let known = membership.get_node(&id);
     if known == Some(&member) {
         return Ok(());
-    } else if node.replica.state().roster.retired.contains(&id) {
+    } else if node.replica.state().members.retired.contains(&id) {
         return Err(Refusal::fixed("ERR this node has been removed from the cluster"));
     }
     let namesakes =
@@ -154,10 +154,10 @@ async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) ->
     if wanted == me {
         return Ok(());
     }
-    let (live, roster) = (live_voters(node, membership).await, &node.replica.state().roster);
+    let (live, members) = (live_voters(node, membership).await, &node.replica.state().members);
     let fit = live.iter().filter(|(id, report)| {
         let is_wanted = if wanted == 0 { *id != me } else { *id == wanted };
-        is_wanted && roster.is_voter(*id) && !report.is_leaving && !report.disk_is_critical
+        is_wanted && members.is_voter(*id) && !report.is_leaving && !report.disk_is_critical
     });
     let Some(&(successor, _)) = fit.max_by_key(|(_, report)| report.applied_index) else {
         return Err(Refusal::fixed(match wanted {

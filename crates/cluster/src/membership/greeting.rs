@@ -34,12 +34,12 @@ pub fn introduction(node: &Node) -> pb::HelloResponse {
     let address = node.config.advertise_address.clone().unwrap_or_default();
     // In this order, so that the membership is at least as new as the index.
     let index = node.replica.progress().index.unwrap_or(0);
-    let roster = &node.replica.state().roster;
+    let members = &node.replica.state().members;
     pb::HelloResponse {
         applied: Some(pb::AppliedMembership {
             index,
-            membership: Some(roster.membership.membership().to_wire()),
-            retired: roster.retired.iter().copied().collect(),
+            membership: Some(members.membership.membership().to_wire()),
+            retired: members.retired.iter().copied().collect(),
         }),
         node: Some(pb::Member { id: dir.node_id, name: dir.name.clone(), address }),
         cluster: dir.cluster_id().unwrap_or(0),

@@ -24,8 +24,8 @@ use tokio::time::timeout;
 
 use crate::alarm::Damage;
 use crate::error::Error;
-use crate::fence::is_quorum;
 use crate::node::Node;
+use crate::read_index::is_quorum;
 use crate::types::{NodeId, StoredMembership};
 
 /// Longer than an election takes, should the chosen node not stand.
@@ -108,7 +108,8 @@ impl Node {
     async fn find_member(&self, name_or_id: &str) -> Result<NodeId, Refusal> {
         let is_current = self.catch_up().await;
         // A removal that has yet to commit may still be undone.
-        let (latest, applied) = (self.membership(), self.replica.state().roster.membership.clone());
+        let (latest, applied) =
+            (self.membership(), self.replica.state().members.membership.clone());
         let (wanted, members) = (name_or_id.trim(), latest.nodes().chain(applied.nodes()));
         let id = NodeId::from_str_radix(wanted, 16).ok();
         let found = members.filter(|(own, one)| one.name == wanted || Some(**own) == id);

@@ -23,7 +23,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         let (membership, goal) = (node.membership(), applied[0]);
         applied = [applied[1], node.replica.progress().index];
         if node.raft.is_leader()
-            && node.replica.state().roster.membership.log_id() == membership.log_id()
+            && node.replica.state().members.membership.log_id() == membership.log_id()
         {
             tend(&node, &membership, goal).await;
         }

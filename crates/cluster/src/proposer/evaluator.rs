@@ -219,7 +219,7 @@ impl Evaluator {
             let (now, pending) =
                 (self.next_timestamp(), in_flight.iter().rev().find_map(PendingEntry::watermarks));
             let (current, as_of) =
-                (pending.unwrap_or(view.watermarks()), self.vitals.oldest_claim(now));
+                (pending.unwrap_or(view.watermarks()), self.vitals.oldest_pin(now));
             let raised = state.settings.retention.raise(current, now, as_of.unwrap_or(now));
             entry.watermarks = Some(raised).filter(|raised| raised != current);
         }
@@ -248,8 +248,9 @@ impl Evaluator {
     }
 
     fn next_sequence(&self, job: &Job) -> Option<u64> {
-        let applied =
-            || self.replica.ledger.lock().sessions.next_sequence(job.session, job.batch.since);
+        let applied = || {
+            self.replica.applied_state.lock().sessions.next_sequence(job.session, job.batch.since)
+        };
         self.next_sequences.get(&job.session).copied().or_else(applied)
     }
 
@@ -297,8 +298,8 @@ impl Evaluator {
 
     /// Answers a request that was, or may have been, applied before.
     fn answer_again(&self, job: &mut Job, next_sequence: Option<u64>) {
-        let ledger = self.replica.ledger.lock();
-        let answer = match ledger.sessions.replies_from(job.session, job.sequence) {
+        let applied_state = self.replica.applied_state.lock();
+        let answer = match applied_state.sessions.replies_from(job.session, job.sequence) {
             Some(cached) if cached.first_sequence <= job.sequence => {
                 job.sequence = cached.first_sequence + cached.count;
                 Answer::Replies(cached.clone())

@@ -116,8 +116,8 @@ impl Proposer {
     }
 
     fn is_new_cluster(&self) -> bool {
-        let ledger = self.replica.ledger.lock();
-        ledger.last_batch == 0 && ledger.settings.features == Features::NONE
+        let applied_state = self.replica.applied_state.lock();
+        applied_state.last_batch == 0 && applied_state.settings.features == Features::NONE
     }
 
     async fn run_epoch(
@@ -127,8 +127,8 @@ impl Proposer {
         in_flight: &mut InFlight,
     ) -> Result<()> {
         let (mut predecessor, mut evaluator) = {
-            let ledger = self.replica.ledger.lock();
-            (ledger.last_batch, Evaluator::new(self, leader.id.term))
+            let applied_state = self.replica.applied_state.lock();
+            (applied_state.last_batch, Evaluator::new(self, leader.id.term))
         };
         let mut quorum_check = tokio::time::interval(QUORUM_CHECK_INTERVAL);
         quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);

@@ -1,11 +1,11 @@
 //! This node's copy of the replicated state: the store, and the ledger that goes with it.
 
-mod ledger;
-mod roster;
+mod applied_state;
+mod maintenance;
+mod members;
 mod sessions;
 mod snapshot;
 mod state_machine;
-mod upkeep;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -18,8 +18,8 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use prost::Message;
 use tokio::sync::{Notify, watch};
 
-pub use self::ledger::Ledger;
-pub use self::roster::Roster;
+pub use self::applied_state::AppliedState;
+pub use self::members::Members;
 pub use self::snapshot::{SnapshotData, export_of};
 pub use self::state_machine::StateMachine;
 use crate::config::BATCH_BYTES;
@@ -34,10 +34,10 @@ pub struct Replica {
     pub dir: Arc<DataDir>,
     memory_bytes: usize,
     /// Held while an entry is applied, so the ledger and the store are never seen out of step.
-    pub ledger: Mutex<Ledger>,
+    pub applied_state: Mutex<AppliedState>,
     state: RwLock<Arc<State>>,
     progress: watch::Sender<Progress>,
-    /// The last entry that RocksDB has been given. Taken before `ledger`.
+    /// The last entry that RocksDB has been given. Taken before `applied_state`.
     written: Mutex<Option<LogId>>,
     write_behind_due: (Mutex<bool>, Condvar),
     wrote_behind: Notify,
@@ -50,7 +50,7 @@ pub struct Replica {
 pub struct State {
     pub store: Arc<Store>,
     pub settings: Settings,
-    pub roster: Roster,
+    pub members: Members,
 }
 
 /// How far the log has been applied.
@@ -63,25 +63,34 @@ pub struct Progress {
 impl Replica {
     pub fn open(dir: Arc<DataDir>, memory_bytes: usize) -> Result<Self> {
         let store = Arc::new(Store::open(&dir.store()?, memory_bytes)?);
-        let ledger = Ledger::saved_in(&store)?;
-        Ok(Self::new(dir, memory_bytes, store, ledger))
+        let applied_state = AppliedState::saved_in(&store)?;
+        Ok(Self::new(dir, memory_bytes, store, applied_state))
     }
 
     /// An empty, temporary store in place of one that does not open, so that Raft can run. The node
     /// must be marked as damaged, which keeps it from serving, applying or sending any data.
-    pub fn placeholder(dir: Arc<DataDir>, memory_bytes: usize, ledger: Ledger) -> Result<Self> {
+    pub fn placeholder(
+        dir: Arc<DataDir>,
+        memory_bytes: usize,
+        applied_state: AppliedState,
+    ) -> Result<Self> {
         let store = Arc::new(Store::open(&dir.incoming(), memory_bytes)?);
-        Ok(Self::new(dir, memory_bytes, store, ledger))
+        Ok(Self::new(dir, memory_bytes, store, applied_state))
     }
 
-    fn new(dir: Arc<DataDir>, memory_bytes: usize, store: Arc<Store>, ledger: Ledger) -> Self {
+    fn new(
+        dir: Arc<DataDir>,
+        memory_bytes: usize,
+        store: Arc<Store>,
+        applied_state: AppliedState,
+    ) -> Self {
         Self {
             memory_bytes,
-            progress: watch::Sender::new(Progress::of(&ledger, &store)),
-            state: RwLock::new(Arc::new(State::of(store, &ledger, &dir))),
+            progress: watch::Sender::new(Progress::of(&applied_state, &store)),
+            state: RwLock::new(Arc::new(State::of(store, &applied_state, &dir))),
             dir,
-            written: Mutex::new(ledger.applied),
-            ledger: Mutex::new(ledger),
+            written: Mutex::new(applied_state.applied),
+            applied_state: Mutex::new(applied_state),
             write_behind_due: Default::default(),
             wrote_behind: Notify::new(),
             is_replaying: AtomicBool::new(true),
@@ -114,37 +123,46 @@ impl Replica {
     }
 
     fn apply(&self, entry: Entry) -> Result<Accepted> {
-        let mut ledger = self.ledger.lock();
+        let mut applied_state = self.applied_state.lock();
         let store = self.state().store.clone();
         let mut accepted = true;
         match entry.payload {
             EntryPayload::Blank => {}
             EntryPayload::Membership(membership) => {
-                ledger.roster.change_to(StoredMembership::new(Some(entry.log_id), membership));
-                self.publish(store.clone(), &ledger);
+                applied_state
+                    .members
+                    .change_to(StoredMembership::new(Some(entry.log_id), membership));
+                self.publish(store.clone(), &applied_state);
             }
             EntryPayload::Normal(Proposal::RequireFeatures(features)) => {
-                ledger.settings.features = ledger.settings.features.union(features);
-                self.publish(store.clone(), &ledger);
+                applied_state.settings.features = applied_state.settings.features.union(features);
+                self.publish(store.clone(), &applied_state);
             }
             EntryPayload::Normal(Proposal::Batch(encoded)) => {
                 let is_large = encoded.len() > 2 * BATCH_BYTES;
                 let batch = pb::Batch::decode(encoded)?;
-                accepted = batch.predecessor == ledger.last_batch;
+                accepted = batch.predecessor == applied_state.last_batch;
                 let flushes = batch.effects.iter().any(|e| e.kind() == pb::effect::Kind::Flush);
                 if accepted && (is_large || flushes) {
-                    tokio::task::block_in_place(|| self.apply_batch(&mut ledger, &store, batch))?;
+                    tokio::task::block_in_place(|| {
+                        self.apply_batch(&mut applied_state, &store, batch)
+                    })?;
                 } else if accepted {
-                    self.apply_batch(&mut ledger, &store, batch)?;
+                    self.apply_batch(&mut applied_state, &store, batch)?;
                 }
             }
         }
-        ledger.applied = Some(entry.log_id);
-        self.progress.send_replace(Progress::of(&ledger, &store));
+        applied_state.applied = Some(entry.log_id);
+        self.progress.send_replace(Progress::of(&applied_state, &store));
         Ok(Accepted(accepted))
     }
 
-    fn apply_batch(&self, ledger: &mut Ledger, store: &Arc<Store>, batch: pb::Batch) -> Result<()> {
+    fn apply_batch(
+        &self,
+        applied_state: &mut AppliedState,
+        store: &Arc<Store>,
+        batch: pb::Batch,
+    ) -> Result<()> {
         let time = Timestamp(batch.time);
         let traces = batch.traces.iter().filter(|_| !self.is_replaying.load(Relaxed));
         let _spans: Vec<_> =
@@ -158,37 +176,37 @@ impl Replica {
             effects.push(Effect::RemoveSegment(Wire::from_wire(id)?));
         }
         if let Some(settings) = batch.settings {
-            let features = ledger.settings.features;
-            ledger.settings = Settings { features, ..Settings::from_wire(settings)? };
-            self.publish(store.clone(), ledger);
+            let features = applied_state.settings.features;
+            applied_state.settings = Settings { features, ..Settings::from_wire(settings)? };
+            self.publish(store.clone(), applied_state);
         }
         store.apply(time, effects)?;
         self.waiters.wake_for(&batch.effects);
         self.subscriptions.deliver(&batch.messages);
-        ledger.sessions.record(time, batch.cached_replies);
-        ledger.last_batch = batch.id;
+        applied_state.sessions.record(time, batch.cached_replies);
+        applied_state.last_batch = batch.id;
         Ok(())
     }
 
-    fn publish(&self, store: Arc<Store>, ledger: &Ledger) {
-        *self.state.write() = Arc::new(State::of(store, ledger, &self.dir));
+    fn publish(&self, store: Arc<Store>, applied_state: &AppliedState) {
+        *self.state.write() = Arc::new(State::of(store, applied_state, &self.dir));
     }
 }
 
 impl State {
-    fn of(store: Arc<Store>, ledger: &Ledger, dir: &DataDir) -> Self {
+    fn of(store: Arc<Store>, applied_state: &AppliedState, dir: &DataDir) -> Self {
         let cluster_id = dir.cluster_id().unwrap_or(0);
         Self {
             store,
-            settings: Settings { cluster_id, ..ledger.settings.clone() },
-            roster: ledger.roster.clone(),
+            settings: Settings { cluster_id, ..applied_state.settings.clone() },
+            members: applied_state.members.clone(),
         }
     }
 }
 
 impl Progress {
-    fn of(ledger: &Ledger, store: &Store) -> Self {
-        Self { index: ledger.applied.map(|id| id.index), time: store.time() }
+    fn of(applied_state: &AppliedState, store: &Store) -> Self {
+        Self { index: applied_state.applied.map(|id| id.index), time: store.time() }
     }
 }
 

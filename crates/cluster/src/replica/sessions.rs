@@ -19,14 +19,14 @@ const REPLY_LIFETIME: Duration = Duration::from_secs(60);
 const SESSION_LIFETIME: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Default)]
-pub struct Sessions {
-    by_id: BTreeMap<u64, Session>,
+pub struct SessionTable {
+    by_id: BTreeMap<u64, SessionRecord>,
     /// The latest activity of any session that has been forgotten.
     evicted_through: Timestamp,
 }
 
 #[derive(Clone, Default)]
-struct Session {
+struct SessionRecord {
     next_sequence: u64,
     last_active: Timestamp,
     cached_replies: VecDeque<(Timestamp, pb::CachedReplies)>,
@@ -36,7 +36,7 @@ fn end_of(cached: &pb::CachedReplies) -> u64 {
     cached.first_sequence + cached.count
 }
 
-impl Sessions {
+impl SessionTable {
     /// The lowest sequence number that the session has not used. `None` if that cannot be told:
     /// the session is unknown, but one that was active after `since` has been forgotten.
     pub fn next_sequence(&self, session: u64, since: Timestamp) -> Option<u64> {
@@ -94,16 +94,19 @@ impl Sessions {
     }
 }
 
-impl Wire for Sessions {
-    type Message = (Vec<pb::ledger::Session>, u64);
+impl Wire for SessionTable {
+    type Message = (Vec<pb::applied_state::Session>, u64);
 
     fn to_wire(&self) -> Self::Message {
-        let sessions = self.by_id.iter().map(|(&id, session)| pb::ledger::Session {
+        let sessions = self.by_id.iter().map(|(&id, session)| pb::applied_state::Session {
             id,
             next_sequence: session.next_sequence,
             last_active: session.last_active.0,
             cached_replies: (session.cached_replies.iter().cloned())
-                .map(|(at, cached)| pb::ledger::session::Kept { time: at.0, cached: Some(cached) })
+                .map(|(at, cached)| pb::applied_state::session::Kept {
+                    time: at.0,
+                    cached: Some(cached),
+                })
                 .collect(),
         });
         (sessions.collect(), self.evicted_through.0)
@@ -117,7 +120,7 @@ impl Wire for Sessions {
             let last_active = Timestamp(session.last_active);
             (
                 session.id,
-                Session { next_sequence: session.next_sequence, last_active, cached_replies },
+                SessionRecord { next_sequence: session.next_sequence, last_active, cached_replies },
             )
         });
         Ok(Self { by_id: sessions.collect(), evicted_through: Timestamp(evicted_through) })
@@ -143,25 +146,25 @@ mod tests {
         }
     }
 
-    fn first_kept(sessions: &Sessions, session: u64) -> Option<u64> {
+    fn first_kept(sessions: &SessionTable, session: u64) -> Option<u64> {
         sessions.replies_from(session, 0).map(|cached| cached.first_sequence)
     }
 
     #[test]
     fn replies_are_kept_until_acknowledged_and_survive_a_restart() {
-        let mut sessions = Sessions::default();
+        let mut sessions = SessionTable::default();
         sessions.record(Timestamp(1), vec![cached(7, 0, 0, 1), cached(7, 2, 1, 1)]);
         assert_eq!(first_kept(&sessions, 7), Some(0));
         sessions.record(Timestamp(2), vec![cached(7, 4, 2, 1)]);
 
-        let sessions = Sessions::from_wire(sessions.to_wire()).unwrap();
+        let sessions = SessionTable::from_wire(sessions.to_wire()).unwrap();
         assert_eq!(first_kept(&sessions, 7), Some(2));
         assert_eq!(sessions.next_sequence(7, Timestamp::ZERO), Some(6));
     }
 
     #[test]
     fn too_many_reply_bytes_drop_the_oldest_but_not_its_sequence_number() {
-        let mut sessions = Sessions::default();
+        let mut sessions = SessionTable::default();
         sessions.record(Timestamp(1), vec![cached(9, 0, 0, MAX_REPLY_BYTES)]);
         sessions.record(Timestamp(2), vec![cached(8, 0, 0, 1)]);
         assert_eq!((first_kept(&sessions, 9), first_kept(&sessions, 8)), (None, Some(0)));
@@ -170,7 +173,7 @@ mod tests {
 
     #[test]
     fn an_evicted_session_is_told_from_a_new_one() {
-        let mut sessions = Sessions::default();
+        let mut sessions = SessionTable::default();
         for id in 1..=MAX_SESSIONS as u64 + 1 {
             sessions.record(Timestamp(id * 10), vec![cached(id, 0, 0, 1)]);
         }

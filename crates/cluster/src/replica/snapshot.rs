@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Ledger, Progress, Replica};
+use super::{AppliedState, Progress, Replica};
 use crate::alarm::Alarm;
 use crate::error::{Error, Result};
 
@@ -20,7 +20,7 @@ pub enum SnapshotData {
     InStore,
     /// Chunks from this node's store, read as they are taken.
     Outgoing {
-        ledger: Bytes,
+        applied_state: Bytes,
         chunks: mpsc::Receiver<Bytes>,
     },
     Incoming(Incoming),
@@ -38,8 +38,10 @@ impl Drop for Incoming {
 /// The store's contents, in the oldest format that can hold them.
 pub fn export_of(store: &Store) -> Result<Export<'_>> {
     let mut export = store.export();
-    let ledger = export.saved_state()?.map(|saved| Ledger::decode(&saved)).transpose()?;
-    if ledger.is_some_and(|ledger| ledger.settings.features != Features::NONE) {
+    let applied_state =
+        export.saved_state()?.map(|saved| AppliedState::decode(&saved)).transpose()?;
+    if applied_state.is_some_and(|applied_state| applied_state.settings.features != Features::NONE)
+    {
         export.use_format_2();
     }
     Ok(export)
@@ -47,25 +49,30 @@ pub fn export_of(store: &Store) -> Result<Export<'_>> {
 
 impl Replica {
     /// The store as of its last write behind. `None` if there has been none.
-    pub(super) async fn export(&self, alarm: &Alarm) -> Result<Option<(Ledger, SnapshotData)>> {
+    pub(super) async fn export(
+        &self,
+        alarm: &Alarm,
+    ) -> Result<Option<(AppliedState, SnapshotData)>> {
         let store = self.state().store.clone();
-        let (send_ledger, ledger) = oneshot::channel();
+        let (send_state, applied_state) = oneshot::channel();
         let (send_chunk, chunks) = mpsc::channel(2);
         alarm.spawn_thread("snapshot reader", move || {
             let export = match export_of(&store) {
                 Ok(export) => export,
-                Err(cause) => return Ok(_ = send_ledger.send(Err(cause))),
+                Err(cause) => return Ok(_ = send_state.send(Err(cause))),
             };
-            let _ = send_ledger.send(export.saved_state().map_err(Error::from));
+            let _ = send_state.send(export.saved_state().map_err(Error::from));
             Ok(export.stream(|chunk| match send_chunk.blocking_send(chunk.into()) {
                 Ok(()) => ControlFlow::Continue(()),
                 Err(_) => ControlFlow::Break(()),
             })?)
         })?;
-        let Some(ledger) = ledger.await.map_err(Error::stopped)?? else { return Ok(None) };
+        let Some(applied_state) = applied_state.await.map_err(Error::stopped)?? else {
+            return Ok(None);
+        };
         Ok(Some((
-            Ledger::decode(&ledger)?,
-            SnapshotData::Outgoing { ledger: ledger.into(), chunks },
+            AppliedState::decode(&applied_state)?,
+            SnapshotData::Outgoing { applied_state: applied_state.into(), chunks },
         )))
     }
 
@@ -104,12 +111,12 @@ impl Replica {
         let mut written = self.written.lock();
         let (old_store, old_path) = (self.state().store.clone(), self.dir.store()?);
         let store = Arc::new(Store::open(&self.dir.promote(&incoming.0)?, self.memory_bytes)?);
-        let installed = Ledger::saved_in(&store)?;
+        let installed = AppliedState::saved_in(&store)?;
 
-        let mut ledger = self.ledger.lock();
-        (*written, *ledger) = (installed.applied, installed);
-        self.publish(store.clone(), &ledger);
-        self.progress.send_replace(Progress::of(&ledger, &store));
+        let mut applied_state = self.applied_state.lock();
+        (*written, *applied_state) = (installed.applied, installed);
+        self.publish(store.clone(), &applied_state);
+        self.progress.send_replace(Progress::of(&applied_state, &store));
         self.waiters.wake_all();
         self.subscriptions.drop_all();
         std::thread::spawn(move || discard(old_store, old_path));

@@ -48,8 +48,8 @@ impl RaftStateMachine<Types> for StateMachine {
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
-        let ledger = self.replica.ledger.lock();
-        Ok((ledger.applied, ledger.roster.membership.clone()))
+        let applied_state = self.replica.applied_state.lock();
+        Ok((applied_state.applied, applied_state.members.membership.clone()))
     }
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
@@ -66,7 +66,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 }
                 tokio::select! {
                     biased;
-                    () = self.replica.keep_pace_with_the_disk() => {}
+                    () = self.replica.wait_for_write_behind() => {}
                     _ = self.alarm.damaged() => {}
                 }
             }
@@ -96,11 +96,13 @@ impl RaftStateMachine<Types> for StateMachine {
         if !self.alarm.is_damaged()
             && let Some(export) = self.unless_damaged(self.replica.export(&self.alarm).await)?
         {
-            return Ok(export
-                .map(|(ledger, snapshot)| Snapshot { meta: ledger.snapshot_meta(), snapshot }));
+            return Ok(export.map(|(applied_state, snapshot)| Snapshot {
+                meta: applied_state.snapshot_meta(),
+                snapshot,
+            }));
         }
         // A damaged store is never sent. The transfer fails, and Raft goes on.
-        let meta = self.replica.ledger.lock().snapshot_meta();
+        let meta = self.replica.applied_state.lock().snapshot_meta();
         Ok(Some(Snapshot { meta, snapshot: SnapshotData::InStore }))
     }
 }
@@ -110,12 +112,12 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
 
     /// openraft purges only behind this, so the log always covers what a crash would lose.
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
-        let ledger = self.blocking(Replica::checkpoint).await;
+        let applied_state = self.blocking(Replica::checkpoint).await;
         if self.alarm.is_damaged() {
             return std::future::pending().await;
         }
-        let ledger = ledger?;
-        Ok(Snapshot { meta: ledger.snapshot_meta(), snapshot: SnapshotData::InStore })
+        let applied_state = applied_state?;
+        Ok(Snapshot { meta: applied_state.snapshot_meta(), snapshot: SnapshotData::InStore })
     }
 }
 

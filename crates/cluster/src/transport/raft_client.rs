@@ -181,10 +181,11 @@ impl Connection {
         vote: Vote,
         data: SnapshotData,
     ) -> Result<Vote, Unreachable<Types>> {
-        let SnapshotData::Outgoing { ledger, chunks } = data else {
+        let SnapshotData::Outgoing { applied_state, chunks } = data else {
             return Err(unreachable("the snapshot has no data to send"));
         };
-        let header = pb::SnapshotChunk { vote: Some(vote.to_wire()), ledger, ..Default::default() };
+        let header =
+            pb::SnapshotChunk { vote: Some(vote.to_wire()), applied_state, ..Default::default() };
         let chunks = ReceiverStream::new(chunks)
             .map(|data| pb::SnapshotChunk { data, ..Default::default() });
         let stream = stream::iter([header]).chain(chunks);

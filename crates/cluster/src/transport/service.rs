@@ -23,11 +23,11 @@ use super::peers::{
 use crate::alarm::Alarm;
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
-use crate::fence;
 use crate::membership::{changes, greeting};
 use crate::node::Node;
 use crate::proposer::ForwardedBatch;
-use crate::replica::{Ledger, SnapshotData};
+use crate::read_index;
+use crate::replica::{AppliedState, SnapshotData};
 use crate::types::{NodeId, Types, Vote};
 use crate::upgrade::check_support;
 use crate::wire::Wire;
@@ -126,7 +126,7 @@ impl Service {
     }
 
     fn refuse_the_retired(&self, caller: NodeId) -> Result<(), Status> {
-        if self.0.replica.state().roster.retired.contains(&caller) {
+        if self.0.replica.state().members.retired.contains(&caller) {
             return Err(Status::permission_denied("the caller has been removed from the cluster"));
         }
         Ok(())
@@ -136,7 +136,7 @@ impl Service {
 #[tonic::async_trait]
 impl Peer for Service {
     type AppendStream = BoxStream<'static, Result<pb::AppendResponse, Status>>;
-    type FenceStream = BoxStream<'static, Result<pb::FenceResponse, Status>>;
+    type FenceStream = BoxStream<'static, Result<pb::ReadIndexResponse, Status>>;
     type ForwardStream = BoxStream<'static, Result<pb::Answer, Status>>;
 
     async fn hello(&self, _: Request<pb::HelloRequest>) -> Reply<pb::HelloResponse> {
@@ -232,9 +232,10 @@ impl Peer for Service {
         let mut chunks = self.admit(request)?;
         let header = chunks.message().await?.unwrap_or_default();
         let vote = Vote::from_required(header.vote).map_err(invalid)?;
-        let ledger = Ledger::decode(&header.ledger).map_err(|error| refuse_data(alarm, error))?;
-        replica.dir.require(ledger.settings.features).map_err(unavailable)?;
-        let meta = ledger.snapshot_meta();
+        let applied_state = AppliedState::decode(&header.applied_state)
+            .map_err(|error| refuse_data(alarm, error))?;
+        replica.dir.require(applied_state.settings.features).map_err(unavailable)?;
+        let meta = applied_state.snapshot_meta();
 
         let index = meta.last_log_id.map_or(0, |id| id.index);
         tracing::info!("receiving a snapshot through log index {index}");
@@ -290,13 +291,13 @@ impl Peer for Service {
 
     async fn fence(
         &self,
-        request: Request<Streaming<pb::FenceRequest>>,
+        request: Request<Streaming<pb::ReadIndexRequest>>,
     ) -> Reply<Self::FenceStream> {
         let (node, caller) = (self.0.clone(), caller(&request));
         let responses = until_broken(self.admit(request)?).then(move |request| {
             let node = node.clone();
             async move {
-                fence::answer(&node, caller, request)
+                read_index::answer(&node, caller, request)
                     .await
                     .ok_or_else(|| unavailable("this node does not lead a quorum"))
             }

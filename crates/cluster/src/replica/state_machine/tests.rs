@@ -62,7 +62,8 @@ async fn a_batch_evaluated_on_a_rejected_one_has_no_effect() {
         |name: &str| view.alive(Key::new(Db::default(), name.as_bytes())).unwrap().is_some();
     let names = ["first", "on the rejected one", "on the skipped one", "evaluated again"];
     assert_eq!(names.map(exists), [true, false, false, true]);
-    let next_sequence = |id| replica.ledger.lock().sessions.next_sequence(id, Timestamp::ZERO);
+    let next_sequence =
+        |id| replica.applied_state.lock().sessions.next_sequence(id, Timestamp::ZERO);
     assert_eq!([12, 14].map(next_sequence), [Some(0), Some(1)], "a skipped request can run again");
     assert_eq!(replica.progress().index, Some(4));
 }

@@ -11,19 +11,19 @@ use crate::types::{Member, NodeId};
 
 const MAX_UNANSWERED: usize = 16;
 
-pub struct Line {
+pub struct PeerStream {
     pub to: NodeId,
     open: Option<Open>,
 }
 
 struct Open {
-    requests: mpsc::Sender<pb::FenceRequest>,
-    responses: Streaming<pb::FenceResponse>,
+    requests: mpsc::Sender<pb::ReadIndexRequest>,
+    responses: Streaming<pb::ReadIndexResponse>,
     /// Those of rounds that ended without them say nothing about a later one.
     unanswered: usize,
 }
 
-impl Line {
+impl PeerStream {
     pub fn new(to: NodeId) -> Self {
         Self { to, open: None }
     }
@@ -34,7 +34,7 @@ impl Line {
         node: &Node,
         member: &Member,
         wants_index: bool,
-    ) -> Option<pb::FenceResponse> {
+    ) -> Option<pb::ReadIndexResponse> {
         if self.open.is_none() {
             let (requests, outgoing) = mpsc::channel(MAX_UNANSWERED);
             let mut client = node.peers.client(self.to, member, Lane::Control).ok()?;
@@ -42,14 +42,14 @@ impl Line {
                 Box::pin(client.fence(ReceiverStream::new(outgoing))).await.ok()?.into_inner();
             self.open = Some(Open { requests, responses, unanswered: 0 });
         }
-        let response = self.open.as_mut()?.ask(pb::FenceRequest { wants_index }).await;
+        let response = self.open.as_mut()?.ask(pb::ReadIndexRequest { wants_index }).await;
         self.open.take_if(|_| response.is_none());
         response
     }
 }
 
 impl Open {
-    async fn ask(&mut self, request: pb::FenceRequest) -> Option<pb::FenceResponse> {
+    async fn ask(&mut self, request: pb::ReadIndexRequest) -> Option<pb::ReadIndexResponse> {
         self.requests.try_send(request).ok().filter(|()| self.unanswered < MAX_UNANSWERED)?;
         self.unanswered += 1;
         loop {

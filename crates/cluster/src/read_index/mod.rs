@@ -8,8 +8,8 @@
 //! leader asks as few as make a quorum, and they answer from memory. A follower that asks the
 //! leader is a witness itself, so among three nodes any read costs one round trip.
 
-mod line;
-mod witnesses;
+mod peer_stream;
+mod quorum_check;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -20,9 +20,9 @@ use asofkv_store::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
-use self::line::Line;
-use self::witnesses::Witnesses;
-pub use self::witnesses::is_quorum;
+use self::peer_stream::PeerStream;
+use self::quorum_check::QuorumCheck;
+pub use self::quorum_check::is_quorum;
 use crate::config::RETRY_PAUSE;
 use crate::error::Result;
 use crate::leadership::Leader;
@@ -45,12 +45,12 @@ pub struct Confirmed {
     leader: LeaderId,
 }
 
-pub struct Fence {
+pub struct ReadIndex {
     readers: mpsc::Sender<Reader>,
     is_down: AtomicBool,
 }
 
-impl Fence {
+impl ReadIndex {
     /// The receiver is for [`run`].
     pub fn new() -> (Self, mpsc::Receiver<Reader>) {
         let (readers, arrivals) = mpsc::channel(QUEUED_READERS);
@@ -78,11 +78,11 @@ pub async fn run(node: Arc<Node>, mut arrivals: mpsc::Receiver<Reader>) -> Resul
     let (mut leadership, mut rounds) = (node.leadership.clone(), Rounds::default());
     while !readers.is_empty() || arrivals.recv_many(&mut readers, QUEUED_READERS).await > 0 {
         // Commands that have already arrived would otherwise miss this round by microseconds.
-        if rounds.had_company {
+        if rounds.was_shared {
             tokio::task::yield_now().await;
         }
         readers.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
-        rounds.had_company = readers.len() > 1;
+        rounds.was_shared = readers.len() > 1;
         let confirmed = match leadership.current() {
             None => None,
             Some(leader) => tokio::select! {
@@ -92,7 +92,7 @@ pub async fn run(node: Arc<Node>, mut arrivals: mpsc::Receiver<Reader>) -> Resul
             },
         };
         failing_since = confirmed.is_none().then(|| failing_since.unwrap_or_else(Instant::now));
-        node.fence
+        node.read_index
             .is_down
             .store(failing_since.is_some_and(|at| at.elapsed() > timing.quorum_loss()), Relaxed);
         match confirmed {
@@ -109,22 +109,23 @@ pub async fn run(node: Arc<Node>, mut arrivals: mpsc::Receiver<Reader>) -> Resul
 
 #[derive(Default)]
 struct Rounds {
-    witnesses: Witnesses,
-    to_leader: Option<Line>,
-    had_company: bool,
+    quorum_check: QuorumCheck,
+    to_leader: Option<PeerStream>,
+    was_shared: bool,
 }
 
 impl Rounds {
     async fn next(&mut self, node: &Node, leader: &Leader) -> Option<Confirmed> {
         if leader.id.node_id == node.replica.dir.node_id {
             let confirmed = as_leader(node)?;
-            return self.witnesses.vouch_for(node, confirmed.leader).await.then_some(confirmed);
+            return self.quorum_check.confirm(node, confirmed.leader).await.then_some(confirmed);
         }
-        self.to_leader.take_if(|line| line.to != leader.id.node_id);
-        let line = self.to_leader.get_or_insert_with(|| Line::new(leader.id.node_id));
-        let pb::FenceResponse { index, clock, vote } = line.ask(node, &leader.member, true).await?;
+        self.to_leader.take_if(|stream| stream.to != leader.id.node_id);
+        let stream = self.to_leader.get_or_insert_with(|| PeerStream::new(leader.id.node_id));
+        let pb::ReadIndexResponse { index, clock, vote } =
+            stream.ask(node, &leader.member, true).await?;
         let leader = Vote::from_required(vote).ok()?.leader_id;
-        is_loyal(node.log.vote(), leader).then_some(Confirmed {
+        supports_leader(node.log.vote(), leader).then_some(Confirmed {
             index,
             clock: Timestamp(clock),
             leader,
@@ -132,13 +133,13 @@ impl Rounds {
     }
 }
 
-fn is_loyal(vote: Option<Vote>, leader: LeaderId) -> bool {
+fn supports_leader(vote: Option<Vote>, leader: LeaderId) -> bool {
     vote.is_none_or(|vote| vote.leader_id <= leader)
 }
 
 /// What the leader can say by itself. Its door is open once it has applied all of earlier terms.
 fn as_leader(node: &Node) -> Option<Confirmed> {
-    let leader = node.intake.leader().filter(|&leader| is_loyal(node.log.vote(), leader))?;
+    let leader = node.intake.leader().filter(|&leader| supports_leader(node.log.vote(), leader))?;
     // A follower can hear of a commit, and show it to a client, before this node's log does.
     let index = node.log.committed()?.index.max(node.network.announced_commit.load(Relaxed));
     Some(Confirmed { index, clock: node.vitals.clock.now(), leader })
@@ -148,18 +149,22 @@ fn as_leader(node: &Node) -> Option<Confirmed> {
 pub async fn answer(
     node: &Node,
     caller: NodeId,
-    request: pb::FenceRequest,
-) -> Option<pb::FenceResponse> {
+    request: pb::ReadIndexRequest,
+) -> Option<pb::ReadIndexResponse> {
     if !request.wants_index {
-        return Some(pb::FenceResponse { vote: node.log.vote().to_wire(), ..Default::default() });
+        return Some(pb::ReadIndexResponse {
+            vote: node.log.vote().to_wire(),
+            ..Default::default()
+        });
     }
     node.network.note_clients_of(caller);
     let mut confirmed = as_leader(node)?;
     if !is_quorum(&node.membership(), &[caller, confirmed.leader.node_id]) {
-        confirmed = timeout(node.config.timing.quorum_wait(), node.fence.confirm()).await.ok()?;
+        confirmed =
+            timeout(node.config.timing.quorum_wait(), node.read_index.confirm()).await.ok()?;
     }
     let Confirmed { index, clock, leader } = confirmed;
-    Some(pb::FenceResponse {
+    Some(pb::ReadIndexResponse {
         index,
         clock: clock.0,
         vote: Some(Vote::new(leader.term, leader.node_id).to_wire()),

@@ -9,40 +9,40 @@ use parking_lot::Mutex;
 
 /// The last serial number given out, and the claims by theirs.
 #[derive(Default)]
-pub struct Claims(Mutex<(u64, BTreeMap<u64, Term>)>);
+pub struct GcPins(Mutex<(u64, BTreeMap<u64, Lease>)>);
 
 /// A claim's log time, and for how long after that it counts.
-type Term = (Timestamp, Duration);
+type Lease = (Timestamp, Duration);
 
 /// A claim on the cluster's watermarks alone.
-pub struct Ticket<'a> {
-    claims: &'a Claims,
+pub struct WatermarkPin<'a> {
+    gc_pins: &'a GcPins,
     serial: u64,
 }
 
-pub struct Claim<'a> {
-    _ticket: Ticket<'a>,
+pub struct GcPin<'a> {
+    _watermarks: WatermarkPin<'a>,
     store: Weak<Store>,
     pin: Pin,
 }
 
-impl Claims {
-    pub fn ticket(&self, time: Timestamp, lifetime: Duration) -> Ticket<'_> {
+impl GcPins {
+    pub fn pin_watermarks(&self, time: Timestamp, lifetime: Duration) -> WatermarkPin<'_> {
         let (serial, by_serial) = &mut *self.0.lock();
         *serial += 1;
         by_serial.insert(*serial, (time, lifetime));
-        Ticket { claims: self, serial: *serial }
+        WatermarkPin { gc_pins: self, serial: *serial }
     }
 
-    pub fn claim(&self, store: &Arc<Store>) -> Claim<'_> {
-        let _ticket = self.ticket(store.time(), Pin::LIFETIME);
-        Claim { _ticket, store: Arc::downgrade(store), pin: store.pin() }
+    pub fn pin(&self, store: &Arc<Store>) -> GcPin<'_> {
+        let _watermarks = self.pin_watermarks(store.time(), Pin::LIFETIME);
+        GcPin { _watermarks, store: Arc::downgrade(store), pin: store.pin() }
     }
 
     /// The oldest that still counts at `now`.
     pub fn oldest(&self, now: Timestamp) -> Option<Timestamp> {
-        let claims = self.0.lock();
-        claims
+        let gc_pins = self.0.lock();
+        gc_pins
             .1
             .values()
             .filter(|(time, lifetime)| now.since(*time) <= *lifetime)
@@ -51,9 +51,9 @@ impl Claims {
     }
 }
 
-impl Ticket<'_> {
+impl WatermarkPin<'_> {
     pub fn move_to(&self, time: Timestamp) {
-        self.claims.0.lock().1.entry(self.serial).and_modify(|claim| claim.0 = time);
+        self.gc_pins.0.lock().1.entry(self.serial).and_modify(|gc_pin| gc_pin.0 = time);
     }
 }
 
@@ -62,7 +62,7 @@ pub fn counts(began: Timestamp, now: Timestamp) -> bool {
     now.since(began) <= Pin::LIFETIME
 }
 
-impl Claim<'_> {
+impl GcPin<'_> {
     pub fn has_lapsed(&self) -> bool {
         self.pin.has_lapsed()
     }
@@ -73,8 +73,8 @@ impl Claim<'_> {
     }
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for WatermarkPin<'_> {
     fn drop(&mut self) {
-        self.claims.0.lock().1.remove(&self.serial);
+        self.gc_pins.0.lock().1.remove(&self.serial);
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use asofkv_store::Effort;
 use asofkv_store::Error::DiskFull;
 
-use super::{Ledger, Replica};
+use super::{AppliedState, Replica};
 use crate::error::Result;
 use crate::room::once_there_is_room;
 
@@ -27,7 +27,7 @@ const REPLAY_CUTS: usize = 2;
 
 impl Replica {
     /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
-    pub(super) async fn keep_pace_with_the_disk(&self) {
+    pub(super) async fn wait_for_write_behind(&self) {
         loop {
             let wrote_behind = self.wrote_behind.notified();
             let backlog = self.backlog();
@@ -108,23 +108,23 @@ impl Replica {
     }
 
     /// Makes everything applied so far survive a crash without the log.
-    pub fn checkpoint(&self) -> Result<Ledger> {
-        let ledger = self.write_behind()?;
+    pub fn checkpoint(&self) -> Result<AppliedState> {
+        let applied_state = self.write_behind()?;
         once_there_is_room(|| false, || Ok(self.state().store.sync()?))?;
-        Ok(ledger)
+        Ok(applied_state)
     }
 
-    pub fn write_behind(&self) -> Result<Ledger> {
+    pub fn write_behind(&self) -> Result<AppliedState> {
         let (mut written, state) = (self.written.lock(), self.state());
-        let (mut cut, ledger) = {
-            let (cut, ledger) = state.store.cut_while(|| self.ledger.lock());
-            (cut, ledger.clone())
+        let (mut cut, applied_state) = {
+            let (cut, applied_state) = state.store.cut_while(|| self.applied_state.lock());
+            (cut, applied_state.clone())
         };
         self.wrote_behind.notify_waiters();
-        let encoded = ledger.encode();
+        let encoded = applied_state.encode();
         once_there_is_room(|| false, || Ok(cut.write(&encoded)?))?;
-        *written = ledger.applied;
-        Ok(ledger)
+        *written = applied_state.applied;
+        Ok(applied_state)
     }
 }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::sleep;
 
-use super::is_loyal;
-use super::line::Line;
+use super::peer_stream::PeerStream;
+use super::supports_leader;
 use crate::node::Node;
 use crate::types::{LeaderId, NodeId, StoredMembership};
 use crate::wire::Wire;
@@ -16,7 +16,7 @@ const HEDGE: Duration = Duration::from_millis(5);
 
 /// Those that made the last quorum come first.
 #[derive(Default)]
-pub struct Witnesses(Vec<Line>);
+pub struct QuorumCheck(Vec<PeerStream>);
 
 pub fn is_quorum(membership: &StoredMembership, nodes: &[NodeId]) -> bool {
     let configs = membership.get_joint_config();
@@ -26,31 +26,31 @@ pub fn is_quorum(membership: &StoredMembership, nodes: &[NodeId]) -> bool {
         })
 }
 
-impl Witnesses {
-    pub async fn vouch_for(&mut self, node: &Node, leader: LeaderId) -> bool {
-        let (membership, mut loyal) = (node.membership(), vec![leader.node_id]);
-        self.0.retain(|line| membership.voter_ids().any(|voter| voter == line.to));
+impl QuorumCheck {
+    pub async fn confirm(&mut self, node: &Node, leader: LeaderId) -> bool {
+        let (membership, mut supporters) = (node.membership(), vec![leader.node_id]);
+        self.0.retain(|stream| membership.voter_ids().any(|voter| voter == stream.to));
         for voter in membership.voter_ids().filter(|&voter| voter != leader.node_id) {
-            if self.0.iter().all(|line| line.to != voter) {
-                self.0.push(Line::new(voter));
+            if self.0.iter().all(|stream| stream.to != voter) {
+                self.0.push(PeerStream::new(voter));
             }
         }
 
         let (needed, members) = (self.0.len().div_ceil(2), &membership);
-        let questions = self.0.iter_mut().enumerate().map(|(rank, line)| async move {
+        let questions = self.0.iter_mut().enumerate().map(|(rank, stream)| async move {
             if rank >= needed {
                 sleep(HEDGE).await;
             }
-            let response = line.ask(node, members.get_node(&line.to)?, false).await?;
-            is_loyal(Wire::from_wire(response.vote).ok()?, leader).then_some(line.to)
+            let response = stream.ask(node, members.get_node(&stream.to)?, false).await?;
+            supports_leader(Wire::from_wire(response.vote).ok()?, leader).then_some(stream.to)
         });
         let mut answers: FuturesUnordered<_> = questions.collect();
-        while !is_quorum(&membership, &loyal) {
+        while !is_quorum(&membership, &supporters) {
             let Some(answer) = answers.next().await else { return false };
-            loyal.extend(answer);
+            supporters.extend(answer);
         }
         drop(answers);
-        self.0.sort_by_key(|line| !loyal.contains(&line.to));
+        self.0.sort_by_key(|stream| !supporters.contains(&stream.to));
         true
     }
 }
@@ -83,8 +83,8 @@ mod tests {
     #[test]
     fn a_vote_for_a_later_leader_vouches_for_nobody_even_in_the_same_term() {
         let leader = LeaderId { term: 5, node_id: 2 };
-        let loyal = [(4, 9), (5, 2), (5, 3), (6, 1)]
-            .map(|(term, node)| is_loyal(Some(Vote::new(term, node)), leader));
-        assert_eq!(loyal, [true, true, false, false]);
+        let supporters = [(4, 9), (5, 2), (5, 3), (6, 1)]
+            .map(|(term, node)| supports_leader(Some(Vote::new(term, node)), leader));
+        assert_eq!(supporters, [true, true, false, false]);
     }
 }
