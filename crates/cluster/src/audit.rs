@@ -12,9 +12,9 @@ use bytes::Bytes;
 use prost::Message;
 use tokio::time::Instant;
 
-use crate::archive::Patience;
+use crate::archive::ArchiveWait;
 use crate::node::Node;
-use crate::transport::Lane;
+use crate::transport::TrafficClass;
 
 const PAGE_STEPS: usize = 16_384;
 
@@ -27,13 +27,13 @@ impl Node {
             return self.audit_own_store(request).await;
         }
         let state = self.replica.state();
-        let namesakes =
+        let same_name =
             state.members.membership.nodes().filter(|(_, it)| it.name == request.member);
-        let member = namesakes.max_by_key(|(id, _)| state.members.is_voter(**id));
+        let member = same_name.max_by_key(|(id, _)| state.members.is_voter(**id));
         let (&id, member) = member.ok_or(Refusal::fixed("ERR there is no member of that name"))?;
         let message = request.encode_to_vec().into();
         let relay = async {
-            let mut peer = self.peers.client(id, member, Lane::Snapshot)?;
+            let mut peer = self.peers.client(id, member, TrafficClass::Snapshot)?;
             peer.audit(Relayed { message, refusal: String::new() }).await
         };
         let silent =
@@ -47,7 +47,7 @@ impl Node {
     /// Raises the alert for an audit's findings. They are evidence, so they never start a rebuild.
     pub fn note_audit_findings(&self, count: u32) {
         if count > 0 {
-            self.vitals.tallies.audit_findings.fetch_add(count.into(), Relaxed);
+            self.vitals.counters.audit_findings.fetch_add(count.into(), Relaxed);
             tracing::error!(
                 "an audit has found altered history in {count} place(s); run `asofkv audit verify` to see where"
             );
@@ -89,7 +89,7 @@ impl Node {
         if !is_written() {
             return Err(BEHIND);
         }
-        let archive = &self.archive.reader(Patience::Full);
+        let archive = &self.archive.reader(ArchiveWait::Full);
         let audit =
             Audit { prefix: &request.prefix, time, pin: &pin, archive, page_steps: PAGE_STEPS };
         match store.audit(&audit, &request.cursor) {

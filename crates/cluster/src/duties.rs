@@ -75,17 +75,17 @@ pub async fn purge_the_log(node: Arc<Node>) -> Result<()> {
 
 /// The last index that is beyond the log's retention. A full disk shortens that.
 fn spare(node: &Node, metrics: &RaftMetrics<Types>) -> Option<u64> {
-    let (bytes, room) = (node.log.bytes(), node.disk_room.bytes());
-    let keep_bytes = node.config.log_retention_bytes.min(SHORT_LOG_BYTES.max(room / 4));
+    let (bytes, capacity) = (node.log.bytes(), node.free_disk.bytes());
+    let keep_bytes = node.config.log_retention_bytes.min(SHORT_LOG_BYTES.max(capacity / 4));
     // In large steps, as each may cost RocksDB a flush.
     let spare = (bytes > keep_bytes + keep_bytes / 2).then(|| node.log.purge_point(keep_bytes))?;
-    let may_wait = bytes < keep_bytes + CATCH_UP_BYTES && room > 0;
+    let may_wait = bytes < keep_bytes + CATCH_UP_BYTES && capacity > 0;
     if may_wait { spare.min(unneeded(node, metrics)) } else { spare }
 }
 
 /// Once writes pause, what every member has applied only takes space and slows a restart.
 fn had_by_all(node: &Node) -> Option<u64> {
-    node.vitals.outlook().applied_by_all.filter(|_| node.log.bytes() > SHORT_LOG_BYTES)
+    node.vitals.peer_statuses().applied_by_all.filter(|_| node.log.bytes() > SHORT_LOG_BYTES)
 }
 
 /// The last index that no live follower needs. Purging past it would answer a snapshot, or a slow
@@ -94,8 +94,8 @@ fn unneeded(node: &Node, metrics: &RaftMetrics<Types>) -> Option<u64> {
     if node.network.transfers.load(Relaxed) > 0 {
         return None;
     }
-    let heard = metrics.heartbeat.iter().flatten();
-    let live = heard.filter(|(_, at)| at.is_some_and(|at| at.elapsed() < FOLLOWER_SILENCE));
+    let heartbeats = metrics.heartbeat.iter().flatten();
+    let live = heartbeats.filter(|(_, at)| at.is_some_and(|at| at.elapsed() < FOLLOWER_SILENCE));
     let matched = live.map(|(id, _)| Some(metrics.replication.as_ref()?.get(id)?.as_ref()?.index));
     matched.min().unwrap_or(Some(u64::MAX))
 }

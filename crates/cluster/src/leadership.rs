@@ -4,8 +4,8 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
 use tokio::sync::watch;
 
-use crate::alarm::{Alarm, Damage};
 use crate::error::Error;
+use crate::supervisor::{Damage, Supervisor};
 use crate::types::{LeaderId, Member, Raft};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,10 +19,10 @@ pub struct Leadership(watch::Receiver<Option<Leader>>);
 
 impl Leadership {
     /// Also raises the alarm if Raft stops.
-    pub fn follow(raft: &Raft, alarm: &Alarm) -> Self {
+    pub fn follow(raft: &Raft, supervisor: &Supervisor) -> Self {
         let (publish, leadership) = watch::channel(None);
-        let (raft, alarm) = (raft.clone(), alarm.clone());
-        alarm.clone().spawn("watch on leadership", async move {
+        let (raft, supervisor) = (raft.clone(), supervisor.clone());
+        supervisor.clone().spawn("watch on leadership", async move {
             let mut metrics = raft.server_metrics();
             loop {
                 let metrics_now = metrics.borrow_watched().clone();
@@ -41,8 +41,8 @@ impl Leadership {
                     if state == Err(Fatal::Stopped) {
                         // The node is shutting down, which must not cost a damaged one its vote.
                         return Ok(());
-                    } else if let Some(damage) = alarm.damage() {
-                        alarm.raise_damage(Damage { can_vote: false, ..damage });
+                    } else if let Some(damage) = supervisor.damage() {
+                        supervisor.report_damage(Damage { can_vote: false, ..damage });
                         return Ok(());
                     }
                     let cause = state.err().map_or("a bug".to_owned(), |fatal| fatal.to_string());

@@ -31,7 +31,7 @@
 //! process should exit. After [`Error::NeedsRebuild`] it should start again, and the node then
 //! replaces its damaged data with a copy from its peers.
 
-mod alarm;
+mod admission;
 mod archive;
 mod audit;
 pub mod backup;
@@ -51,13 +51,13 @@ mod membership;
 mod node;
 mod pipeline;
 mod proposer;
-mod pulse;
 mod read_index;
 mod reading;
 mod replica;
-mod room;
 mod status;
+mod status_exchange;
 mod storage;
+mod supervisor;
 pub mod telemetry;
 mod timing;
 mod transport;

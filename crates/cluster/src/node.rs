@@ -10,8 +10,8 @@ use asofkv_commands::time::format_time;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
-use crate::alarm::Alarm;
-use crate::archive::{Archive, adopter, archivist};
+use crate::admission::{self, FreeDisk};
+use crate::archive::{Archive, adopter, uploader};
 use crate::config::Config;
 use crate::damage::{DataHealth, Recovery, departure, rebuild, scrub};
 use crate::duties;
@@ -21,14 +21,14 @@ use crate::leadership::Leadership;
 use crate::listeners::keep_subscribers_counted;
 use crate::liveness::Liveness;
 use crate::log::Log;
-use crate::membership::{greeting, steward};
+use crate::membership::{controller, discovery};
 use crate::proposer::{Intake, Proposer};
-use crate::pulse::{self, Vitals};
 use crate::read_index::{self, ReadIndex};
 use crate::reading::ConcurrencyLimits;
 use crate::replica::{Replica, StateMachine};
-use crate::room::{self, DiskRoom};
+use crate::status_exchange::{self, Vitals};
 use crate::storage::Storage;
+use crate::supervisor::Supervisor;
 use crate::transport::{Network, Peers, Service};
 use crate::types::Raft;
 use crate::upgrade;
@@ -52,12 +52,12 @@ pub struct Node {
     pub(crate) read_index: ReadIndex,
     pub(crate) limits: ConcurrencyLimits,
     pub(crate) vitals: Arc<Vitals>,
-    pub(crate) disk_room: DiskRoom,
+    pub(crate) free_disk: FreeDisk,
     pub(crate) archive: Arc<Archive>,
-    pub(crate) alarm: Alarm,
+    pub(crate) supervisor: Supervisor,
     pub(crate) recovery: Recovery,
     /// One change of the membership at a time.
-    pub(crate) membership_turn: tokio::sync::Mutex<()>,
+    pub(crate) membership_lock: tokio::sync::Mutex<()>,
     stopping: Arc<AtomicBool>,
 }
 
@@ -67,16 +67,19 @@ impl Node {
     pub async fn start(mut config: Config, listener: TcpListener) -> Result<Arc<Self>> {
         let listener_address = listener.local_addr().map_err(Error::stopped)?;
         let address = listener_address.to_string();
-        let (alarm, stopping) = (Alarm::new(config.salvage), Arc::<AtomicBool>::default());
-        let (dir, is_rebuilding) = rebuild::open_data_dir(&mut config, &address, &alarm).await?;
+        let (supervisor, stopping) =
+            (Supervisor::new(config.salvage), Arc::<AtomicBool>::default());
+        let (dir, is_rebuilding) =
+            rebuild::open_data_dir(&mut config, &address, &supervisor).await?;
         let Storage { log, replica, peer_addresses } =
-            Storage::open(&config, &dir, listener_address, &alarm).await?;
+            Storage::open(&config, &dir, listener_address, &supervisor).await?;
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
         let has_archive = config.archive_url.is_some();
-        alarm.spawn_thread("upkeep", {
-            let (replica, stopping, alarm) = (replica.clone(), stopping.clone(), alarm.clone());
+        supervisor.spawn_thread("upkeep", {
+            let (replica, stopping, supervisor) =
+                (replica.clone(), stopping.clone(), supervisor.clone());
             move || {
-                while !stopping.load(Relaxed) && !alarm.is_damaged() {
+                while !stopping.load(Relaxed) && !supervisor.is_damaged() {
                     replica.maintain(has_archive)?;
                 }
                 Ok(())
@@ -90,13 +93,13 @@ impl Node {
             log.positions().clone(),
         ));
         let network = Network::new(peers.clone());
-        let machine = StateMachine { replica: replica.clone(), alarm: alarm.clone() };
+        let machine = StateMachine { replica: replica.clone(), supervisor: supervisor.clone() };
         let timing = Arc::new(config.timing.raft_config().validate().map_err(Error::stopped)?);
         let raft = tokio::select! {
             biased;
-            cause = alarm.raised() => return Err(cause),
+            cause = supervisor.failure() => return Err(cause),
             raft = Raft::new(dir.node_id, timing, network.clone(), log.clone(), machine) => {
-                raft.map_err(|fatal| match alarm.damage() {
+                raft.map_err(|fatal| match supervisor.damage() {
                     Some(damage) => rebuild::failed_start(&config, &dir, &peer_addresses, damage.cause),
                     None => Error::stopped(fatal),
                 })?
@@ -109,7 +112,8 @@ impl Node {
             tracing::warn!("the salvaged data reaches {time}; later writes may be missing");
         }
 
-        let (leadership, intake) = (Leadership::follow(&raft, &alarm), Arc::<Intake>::default());
+        let (leadership, intake) =
+            (Leadership::follow(&raft, &supervisor), Arc::<Intake>::default());
         let liveness = Arc::new(Liveness::new(config.timing));
         let connector = LeaderConnector {
             liveness: liveness.clone(),
@@ -122,12 +126,12 @@ impl Node {
         let vitals = Arc::<Vitals>::default();
         let (read_index, readers) = ReadIndex::new();
         let node = Arc::new(Self {
-            forwarder: Forwarder::start(connector.clone(), &alarm),
+            forwarder: Forwarder::start(connector.clone(), &supervisor),
             connector,
             limits: ConcurrencyLimits::default(),
             recovery: Recovery { is_rebuilding: is_rebuilding.into(), ..Recovery::default() },
-            membership_turn: Default::default(),
-            disk_room: DiskRoom::default(),
+            membership_lock: Default::default(),
+            free_disk: FreeDisk::default(),
             archive: Arc::new(archive),
             read_index,
             vitals,
@@ -140,11 +144,11 @@ impl Node {
             leadership,
             liveness,
             intake,
-            alarm,
+            supervisor,
             stopping,
         });
-        room::measure(&node)?;
-        node.alarm.spawn("read fence", read_index::run(node.clone(), readers));
+        admission::measure(&node)?;
+        node.supervisor.spawn("read fence", read_index::run(node.clone(), readers));
         node.start_tasks(listener, address)?;
         Ok(node)
     }
@@ -158,34 +162,35 @@ impl Node {
             vitals: self.vitals.clone(),
             archive: self.archive.clone(),
             liveness: self.liveness.clone(),
-            alarm: self.alarm.clone(),
+            supervisor: self.supervisor.clone(),
             timing: self.config.timing,
         };
         let runtime = tokio::runtime::Handle::current();
-        self.alarm.spawn_thread("proposer", move || runtime.block_on(proposer.run()))?;
-        self.alarm.spawn("peer server", Service(self.clone()).serve(listener));
-        self.alarm.spawn("greeting of peers", greeting::run(self.clone(), address));
-        self.alarm.spawn("reminder to finalize", upgrade::remind_daily(self.clone()));
-        self.alarm.spawn_until_damaged("steward", steward::run(self.clone()));
+        self.supervisor.spawn_thread("proposer", move || runtime.block_on(proposer.run()))?;
+        self.supervisor.spawn("peer server", Service(self.clone()).serve(listener));
+        self.supervisor.spawn("greeting of peers", discovery::run(self.clone(), address));
+        self.supervisor.spawn("reminder to finalize", upgrade::remind_daily(self.clone()));
+        self.supervisor.spawn_until_damaged("steward", controller::run(self.clone()));
         let node = self.clone();
-        self.alarm.spawn_thread("disk gauge", move || room::keep_measuring(node))?;
+        self.supervisor.spawn_thread("disk gauge", move || admission::keep_measuring(node))?;
         let node = self.clone();
-        self.alarm.spawn_thread("compactor", move || {
-            while !node.stopping.load(Relaxed) && !node.alarm.is_damaged() {
-                node.replica.reclaim_space(node.disk_room.bytes())?;
+        self.supervisor.spawn_thread("compactor", move || {
+            while !node.stopping.load(Relaxed) && !node.supervisor.is_damaged() {
+                node.replica.reclaim_space(node.free_disk.bytes())?;
             }
             Ok(())
         })?;
-        self.alarm.spawn("handling of damage", departure::run(self.clone()));
-        self.alarm.spawn_until_damaged("rebuild", rebuild::run(self.clone()));
-        self.alarm.spawn_until_damaged("scrub", scrub::run(self.clone()));
-        self.alarm.spawn("pulse", pulse::run(self.clone()));
-        self.alarm.spawn_until_damaged("archivist", archivist::run(self.clone()));
-        self.alarm.spawn_until_damaged("adopter of segments", adopter::run(self.clone()));
-        self.alarm
+        self.supervisor.spawn("handling of damage", departure::run(self.clone()));
+        self.supervisor.spawn_until_damaged("rebuild", rebuild::run(self.clone()));
+        self.supervisor.spawn_until_damaged("scrub", scrub::run(self.clone()));
+        self.supervisor.spawn("pulse", status_exchange::run(self.clone()));
+        self.supervisor.spawn_until_damaged("archivist", uploader::run(self.clone()));
+        self.supervisor.spawn_until_damaged("adopter of segments", adopter::run(self.clone()));
+        self.supervisor
             .spawn_until_damaged("count of subscribers", keep_subscribers_counted(self.clone()));
-        self.alarm.spawn_until_damaged("ticking", duties::tick_when_idle(self.clone()));
-        self.alarm.spawn_until_damaged("purging of the log", duties::purge_the_log(self.clone()));
+        self.supervisor.spawn_until_damaged("ticking", duties::tick_when_idle(self.clone()));
+        self.supervisor
+            .spawn_until_damaged("purging of the log", duties::purge_the_log(self.clone()));
         Ok(())
     }
 
@@ -196,7 +201,7 @@ impl Node {
     /// Whether it has a vote, means to stay, and would answer a linearizable read promptly.
     pub async fn is_ready(&self) -> bool {
         !self.vitals.is_leaving.load(Relaxed)
-            && self.data_health() == DataHealth::Sound
+            && self.data_health() == DataHealth::Healthy
             && self.leadership.current().is_some()
             && self.catch_up().await
             && self.replica.state().members.is_voter(self.replica.dir.node_id)
@@ -239,24 +244,28 @@ impl Node {
 
     /// Waits until the node cannot go on, and says why.
     pub async fn failure(&self) -> Error {
-        self.alarm.raised().await
+        self.supervisor.failure().await
     }
 
     /// Leaves the cluster and saves the store, so that the next start replays nothing. Skipping
     /// this loses no write. The process should exit next.
     pub async fn stop(self: Arc<Self>) -> Result<()> {
-        let patience =
-            if self.disk_room.is_critical() { FULL_DISK_STOP_TIMEOUT } else { STOP_TIMEOUT };
+        let time_limit =
+            if self.free_disk.is_critical() { FULL_DISK_STOP_TIMEOUT } else { STOP_TIMEOUT };
         let stop = async move {
             self.raft.shutdown().await?;
             self.stopping.store(true, Relaxed);
             spawn_blocking(move || {
                 self.log.close();
-                if self.alarm.is_damaged() { Ok(()) } else { self.replica.checkpoint().map(drop) }
+                if self.supervisor.is_damaged() {
+                    Ok(())
+                } else {
+                    self.replica.checkpoint().map(drop)
+                }
             })
             .await?
         };
-        tokio::time::timeout(patience, stop).await.unwrap_or_else(|_| {
+        tokio::time::timeout(time_limit, stop).await.unwrap_or_else(|_| {
             tracing::warn!("the store could not be saved in time; the next start replays the log");
             Ok(())
         })

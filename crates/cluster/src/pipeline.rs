@@ -217,7 +217,7 @@ impl Pipeline<'_> {
             let answer = self.node.read(&request, self.moment, self.gc_pin.as_ref()).await;
             match (answer, self.moment, self.consistency) {
                 (Ok(reply), ..) => {
-                    self.node.vitals.tallies.note_read(&request, &reply);
+                    self.node.vitals.counters.note_read(&request, &reply);
                     return Ok(reply);
                 }
                 (Err(Pause::Fence), _, Consistency::Local) => {
@@ -238,7 +238,7 @@ impl Pipeline<'_> {
                     self.wait(&mut began, reach(self.node, time)).await.ok_or(NO_QUORUM)?;
                 }
                 (Err(Pause::Failed(cause)), ..) => {
-                    self.node.alarm.raise(&cause.into());
+                    self.node.supervisor.report(&cause.into());
                     return Err(BROKEN);
                 }
                 (Err(Pause::Slow(_)), ..) => {

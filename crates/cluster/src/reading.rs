@@ -6,7 +6,7 @@ use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Reach, View, WARMED_KEYS};
 use tokio::sync::Semaphore;
 
-use crate::archive::Patience;
+use crate::archive::ArchiveWait;
 use crate::gc_pins::GcPin;
 use crate::node::Node;
 use crate::replica::State;
@@ -66,7 +66,7 @@ impl Node {
             let Ok(reply) = asofkv_commands::read(request, &view, &state.settings, moment) else {
                 return;
             };
-            self.vitals.tallies.note_read(request, &reply);
+            self.vitals.counters.note_read(request, &reply);
             bytes += reply.weight();
             answer(reply);
             if bytes >= READ_AHEAD_BYTES {
@@ -109,11 +109,14 @@ impl Node {
         reach: Reach,
     ) -> Result<Reply, Pause> {
         let limits = if reach == Reach::Disk { &self.limits.disk } else { &self.limits.archive };
-        let patience =
-            if limits.available_permits() > 0 { Patience::Full } else { Patience::UnlessDown };
+        let time_limit = if limits.available_permits() > 0 {
+            ArchiveWait::Full
+        } else {
+            ArchiveWait::UnlessDown
+        };
         let (_turn, archive) = (limits.acquire().await, self.archive.clone());
         let read = move || {
-            let (reader, view) = (archive.reader(patience), state.store.view().long_lived());
+            let (reader, view) = (archive.reader(time_limit), state.store.view().long_lived());
             let view = if reach == Reach::Archive { view.with_archive(&reader) } else { view };
             match (evaluate(&request, &state, &view, moment, is_pinned), moment) {
                 // It may have been deleted under a watermark that this node has yet to apply.

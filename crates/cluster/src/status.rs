@@ -94,7 +94,7 @@ impl Node {
     /// The leader's name, as far as this node knows. `None` if that node has stopped answering.
     pub fn leader(&self) -> Option<String> {
         let Leader { id, member } = self.leadership.current()?;
-        (!self.vitals.outlook().silent.contains(&id.node_id))
+        (!self.vitals.peer_statuses().silent.contains(&id.node_id))
             .then(|| self.name_of(id.node_id, &member))
     }
 
@@ -130,9 +130,9 @@ impl Node {
 
     /// It may wait for the disk.
     pub fn status_blocking(&self) -> Result<Status> {
-        let (state, progress, outlook) =
-            (self.replica.state(), self.replica.progress(), self.vitals.outlook());
-        let (store, tallies) = (&state.store, &self.vitals.tallies);
+        let (state, progress, peer_statuses) =
+            (self.replica.state(), self.replica.progress(), self.vitals.peer_statuses());
+        let (store, counters) = (&state.store, &self.vitals.counters);
         let count = |db| {
             let (alive, expiring) = store.alive_and_expiring(db);
             (db, alive, expiring)
@@ -147,8 +147,8 @@ impl Node {
             name: self.name_of(id, member),
             address: member.address.clone(),
             is_voter: membership.voter_ids().any(|voter| voter == id),
-            applied_index: outlook.live.get(&id).map(|report| report.applied_index),
-            build: outlook.live.get(&id).map(build_of),
+            applied_index: peer_statuses.live.get(&id).map(|report| report.applied_index),
+            build: peer_statuses.live.get(&id).map(build_of),
         };
         let own_offset = clock::offset_of(clock::wall(), clock::boot());
         let clock_offset =
@@ -158,7 +158,7 @@ impl Node {
             cluster_id: self.replica.dir.cluster_id(),
             required_features: state.settings.features,
             can_roll_back: self.replica.dir.format() == 1
-                && outlook.live.values().all(|report| report.data_format <= 1),
+                && peer_statuses.live.values().all(|report| report.data_format <= 1),
             role: match metrics.state {
                 ServerState::Leader => Role::Leader,
                 _ if !has_a_vote => Role::Learner,
@@ -181,16 +181,16 @@ impl Node {
             memory_budget_bytes: self.config.memory_bytes,
             head_bytes: store.head_bytes(),
             head_limit_bytes: store.head_limit_bytes(),
-            disk_room_bytes: self.disk_room.bytes(),
+            disk_room_bytes: self.free_disk.bytes(),
             archive: self.archive.health(),
             data: self.data_health(),
             damaged_directories: self.replica.dir.kept_aside().len(),
             watermark_lag: state.settings.retention.lag(store.pin().watermarks(), progress.time),
-            hits: tallies.hits.load(Relaxed),
-            misses: tallies.misses.load(Relaxed),
-            conflicts: tallies.conflicts.load(Relaxed),
-            scrub_passes: tallies.scrub_passes.load(Relaxed),
-            audit_findings: tallies.audit_findings.load(Relaxed),
+            hits: counters.hits.load(Relaxed),
+            misses: counters.misses.load(Relaxed),
+            conflicts: counters.conflicts.load(Relaxed),
+            scrub_passes: counters.scrub_passes.load(Relaxed),
+            audit_findings: counters.audit_findings.load(Relaxed),
             versions,
             keys,
         })

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use tokio::task::spawn_blocking;
 
-use crate::alarm::{Alarm, Damage};
 use crate::config::Config;
 use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::replica::Replica;
+use crate::supervisor::{Damage, Supervisor};
 
 pub struct Storage {
     pub log: Log,
@@ -25,13 +25,13 @@ impl Storage {
         config: &Config,
         dir: &Arc<DataDir>,
         listener_address: SocketAddr,
-        alarm: &Alarm,
+        supervisor: &Supervisor,
     ) -> Result<Self> {
         let open_log = || {
-            let (dir, alarm) = (dir.clone(), alarm.clone());
+            let (dir, supervisor) = (dir.clone(), supervisor.clone());
             let (memory_bytes, salvage) = (config.log_memory_bytes(), config.salvage);
             spawn_blocking(move || {
-                dir.check_log().and_then(|()| Log::open(dir, memory_bytes, salvage, &alarm))
+                dir.check_log().and_then(|()| Log::open(dir, memory_bytes, salvage, &supervisor))
             })
         };
         // The two open side by side, except that a salvage must first be found to be allowed.
@@ -66,7 +66,7 @@ impl Storage {
                 let applied_state =
                     rebuild::state_for_voting(config, dir, &peers, &damage, &log).await?;
                 let applied_state = applied_state.ok_or_else(|| fail(cause))?;
-                alarm.raise_damage(damage);
+                supervisor.report_damage(damage);
                 Replica::placeholder(dir.clone(), config.store_memory_bytes(), applied_state)?
             }
             Err(cause) => return Err(fail(cause)),

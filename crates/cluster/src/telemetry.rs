@@ -75,7 +75,7 @@ fn context(ids: SpanIds) -> Context {
 
 /// Since the node started.
 #[derive(Default)]
-pub(crate) struct Tallies {
+pub(crate) struct Counters {
     pub hits: AtomicU64,
     pub misses: AtomicU64,
     pub conflicts: AtomicU64,
@@ -83,7 +83,7 @@ pub(crate) struct Tallies {
     pub audit_findings: AtomicU64,
 }
 
-impl Tallies {
+impl Counters {
     pub fn note_read(&self, request: &Request, reply: &Reply) {
         let count = |found: &Reply| match found {
             Reply::Nil => _ = self.misses.fetch_add(1, Relaxed),

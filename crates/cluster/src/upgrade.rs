@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::liveness::Liveness;
 use crate::membership::changes;
 use crate::node::Node;
-use crate::pulse::{self, Vitals};
+use crate::status_exchange::{self, Vitals};
 use crate::timing::Timing;
 use crate::types::{Proposal, Raft};
 
@@ -41,7 +41,7 @@ pub fn own_build() -> pb::Build {
 }
 
 /// The binary that a peer runs.
-pub fn build_of(report: &pb::PulseResponse) -> pb::Build {
+pub fn build_of(report: &pb::NodeStatus) -> pb::Build {
     report.build.clone().unwrap_or_else(|| pb::Build {
         release: FIRST_RELEASE.to_owned(),
         highest_cluster_version: 1,
@@ -95,7 +95,7 @@ async fn check_members(node: &Node) -> std::result::Result<(), Refusal> {
     let membership = node.membership();
     let obstacles = membership.nodes().map(async |(&id, member)| {
         let name = &member.name;
-        let Some(report) = pulse::report_of(node, id, member).await else {
+        let Some(report) = status_exchange::report_of(node, id, member).await else {
             return Some(format!("{name} does not answer, so start it or remove it"));
         };
         let pb::Build { release, supported_features, .. } = build_of(&report);
@@ -125,7 +125,7 @@ pub async fn start_at_newest_version(
     timing: Timing,
 ) -> bool {
     let (founders, began) = (raft.voter_ids().count(), Instant::now());
-    while vitals.outlook().live.len() < founders {
+    while vitals.peer_statuses().live.len() < founders {
         if began.elapsed() > timing.scale(FOUNDERS_WAIT) {
             return true;
         }
@@ -135,8 +135,8 @@ pub async fn start_at_newest_version(
         let supported = build_of(report).supported_features;
         Features::SUPPORTED.first_missing_from(&supported).is_some()
     };
-    let outlook = vitals.outlook();
-    outlook.live.values().any(is_behind) || require_all_features(raft, liveness).await
+    let peer_statuses = vitals.peer_statuses();
+    peer_statuses.live.values().any(is_behind) || require_all_features(raft, liveness).await
 }
 
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.

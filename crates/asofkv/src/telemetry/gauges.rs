@@ -33,7 +33,7 @@ const GAUGES: &[Metric<f64>] = &[
     ("memory_live_keys_bytes", "The memory that live keys take.", |s| s.head_bytes as f64),
     ("memory_live_keys_limit_bytes", "Writes get OOM once live keys take this much.", |s| s.head_limit_bytes as f64),
     ("disk_room_bytes", "Writes get OOM once no room is left.", |s| s.disk_room_bytes as f64),
-    ("data_damaged", "Whether this node serves no data, because it is damaged or being rebuilt.", |s| (s.data != DataHealth::Sound).into()),
+    ("data_damaged", "Whether this node serves no data, because it is damaged or being rebuilt.", |s| (s.data != DataHealth::Healthy).into()),
     ("damaged_directories", "Directories of damaged data that rebuilds have kept aside.", |s| s.damaged_directories as f64),
 ];
 

@@ -16,7 +16,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     let archive = &node.archive;
     let Some(bucket) = &archive.bucket else { return Ok(()) };
     loop {
-        if archive.adopting.endure(adopt_next(&node, bucket).await).await? == Some(false) {
+        if archive.adopting.note_round(adopt_next(&node, bucket).await).await? == Some(false) {
             sleep(POLL_INTERVAL).await;
         }
         // Requests that cannot wait do not ask an archive that is down, so would never find out.
@@ -24,7 +24,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
             let has_segments = node.replica.state().store.segments() > 0;
             archive
                 .reading
-                .endure(bucket.probe(has_segments, BLOCK_TIMEOUT).await.map_err(Into::into))
+                .note_round(bucket.probe(has_segments, BLOCK_TIMEOUT).await.map_err(Into::into))
                 .await?;
         }
     }

@@ -67,7 +67,7 @@ impl Bucket {
 
     /// A call to a directory that hangs cannot be cancelled, and keeps a thread that the whole node
     /// shares. So it keeps its place among a limited few until it has really ended.
-    async fn call<T, F>(&self, patience: Duration, call: impl FnOnce(Self) -> F) -> Result<T>
+    async fn call<T, F>(&self, time_limit: Duration, call: impl FnOnce(Self) -> F) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
@@ -81,8 +81,8 @@ impl Bucket {
             let place = self.calls.clone().acquire_owned().await.map_err(down)?;
             tokio::spawn(async move { (call.await, place).0 }).await.map_err(down)?
         };
-        let timed_out = |_| down(format!("no answer within {:.1} s", patience.as_secs_f32()));
-        tokio::time::timeout(patience, limited).await.map_err(timed_out)?
+        let timed_out = |_| down(format!("no answer within {:.1} s", time_limit.as_secs_f32()));
+        tokio::time::timeout(time_limit, limited).await.map_err(timed_out)?
     }
 
     /// A directory that has gone, or is no longer mounted, must not be made afresh under it.
@@ -94,12 +94,12 @@ impl Bucket {
     }
 
     /// Whether the archive answers at all.
-    pub async fn probe(&self, has_segments: bool, patience: Duration) -> Result<()> {
+    pub async fn probe(&self, has_segments: bool, time_limit: Duration) -> Result<()> {
         let probe = async move |bucket: Self| {
             bucket.check_directory(has_segments).await?;
             unless_not_found(bucket.objects.head(&bucket.path(SegmentId::default())).await)
         };
-        self.call(patience, probe).await
+        self.call(time_limit, probe).await
     }
 
     pub async fn put(&self, id: SegmentId, bytes: Vec<u8>, has_segments: bool) -> Result<()> {
@@ -119,7 +119,7 @@ impl Bucket {
         &self,
         id: SegmentId,
         range: Range<u64>,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Bytes> {
         let get = async move |bucket: Self| {
             let (path, end) = (bucket.path(id), range.end);
@@ -138,7 +138,7 @@ impl Bucket {
                 }),
             }
         };
-        self.call(patience, get).await
+        self.call(time_limit, get).await
     }
 
     pub async fn delete(&self, id: SegmentId) -> Result<()> {

@@ -5,9 +5,9 @@
 //! tried again, and never stops a node or a write.
 
 pub mod adopter;
-pub mod archivist;
 mod bucket;
-mod trouble;
+mod failure_log;
+pub mod uploader;
 mod url;
 mod variables;
 
@@ -21,7 +21,7 @@ use bytes::Bytes;
 use tokio::runtime::Handle;
 
 use self::bucket::{Bucket, down};
-use self::trouble::Trouble;
+use self::failure_log::FailureLog;
 pub use self::url::ArchiveUrl;
 use crate::data_dir::DataDir;
 
@@ -31,11 +31,11 @@ const BLOCK_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Archive {
     bucket: Option<Bucket>,
     runtime: Handle,
-    reading: Trouble,
-    adopting: Trouble,
-    uploading: Trouble,
+    reading: FailureLog,
+    adopting: FailureLog,
+    uploading: FailureLog,
     /// It lasts only while reads keep meeting it, as nothing tells when a file has been restored.
-    damage: Trouble,
+    damage: FailureLog,
 }
 
 /// How the archive is doing, as far as this node has seen.
@@ -53,16 +53,17 @@ impl Archive {
         Ok(Self {
             bucket: bucket.transpose()?,
             runtime: Handle::current(),
-            reading: Trouble::about("reading from the archive"),
-            adopting: Trouble::about("reading a new segment back"),
-            uploading: Trouble::about("writing to the archive"),
-            damage: Trouble::about("reading a segment"),
+            reading: FailureLog::about("reading from the archive"),
+            adopting: FailureLog::about("reading a new segment back"),
+            uploading: FailureLog::about("writing to the archive"),
+            damage: FailureLog::about("reading a segment"),
         })
     }
 
     pub fn health(&self) -> ArchiveHealth {
-        let outage =
-            [&self.reading, &self.adopting, &self.uploading].into_iter().find_map(Trouble::cause);
+        let outage = [&self.reading, &self.adopting, &self.uploading]
+            .into_iter()
+            .find_map(FailureLog::cause);
         match outage.or_else(|| self.damage.recent_cause()) {
             _ if self.bucket.is_none() => ArchiveHealth::Absent,
             Some(cause) => ArchiveHealth::Failing(cause),
@@ -92,13 +93,13 @@ impl Archive {
     }
 
     /// For one request, on a thread that may block.
-    pub fn reader(&self, patience: Patience) -> Reader<'_> {
-        Reader { archive: self, patience, missed_a_segment: Cell::new(false) }
+    pub fn reader(&self, time_limit: ArchiveWait) -> Reader<'_> {
+        Reader { archive: self, time_limit, missed_a_segment: Cell::new(false) }
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Patience {
+pub enum ArchiveWait {
     Full,
     /// Others are waiting, so an archive that is known to be down is not asked.
     UnlessDown,
@@ -108,7 +109,7 @@ pub enum Patience {
 
 pub struct Reader<'a> {
     archive: &'a Archive,
-    patience: Patience,
+    time_limit: ArchiveWait,
     pub missed_a_segment: Cell<bool>,
 }
 
@@ -116,20 +117,20 @@ impl asofkv_store::Archive for Reader<'_> {
     fn read(&self, id: SegmentId, range: Range<u64>) -> Result<Vec<u8>> {
         let Archive { runtime, reading, .. } = self.archive;
         let bucket = self.archive.bucket()?.clone();
-        if let Some(cause) = reading.cause().filter(|_| self.patience != Patience::Full) {
+        if let Some(cause) = reading.cause().filter(|_| self.time_limit != ArchiveWait::Full) {
             return Err(down(cause));
         }
-        let patience = match self.patience {
-            Patience::Until(deadline) => deadline.saturating_duration_since(Instant::now()),
+        let time_limit = match self.time_limit {
+            ArchiveWait::Until(deadline) => deadline.saturating_duration_since(Instant::now()),
             _ => BLOCK_TIMEOUT,
         };
 
         // Not `block_on`: the proposer's thread is inside one already.
         let (send, fetched) = std::sync::mpsc::sync_channel(1);
-        runtime.spawn(async move { send.send(bucket.get_range(id, range, patience).await).ok() });
+        runtime.spawn(async move { send.send(bucket.get_range(id, range, time_limit).await).ok() });
         let fetched = fetched.recv().map_err(down)?;
         match &fetched {
-            Err(Error::ArchiveDown(_)) if matches!(self.patience, Patience::Until(at) if at <= Instant::now()) =>
+            Err(Error::ArchiveDown(_)) if matches!(self.time_limit, ArchiveWait::Until(at) if at <= Instant::now()) =>
             {
                 let cause = "it took too long for a request that writes; read that past first, so that it is cached";
                 reading.begin("a read took too long");

@@ -20,7 +20,7 @@ use tokio::runtime::Handle;
 
 use super::file::{Frame, Reader};
 use crate::archive::{Archive, ArchiveUrl};
-use crate::data_dir::{DataDir, Draft, random_id};
+use crate::data_dir::{DataDir, StagingDir, random_id};
 use crate::error::{Error, Result};
 use crate::replica::{AppliedState, Members};
 use crate::types::{LeaderId, LogId, Member, Membership, StoredMembership};
@@ -52,9 +52,9 @@ impl Restore {
     /// It blocks, and needs a runtime to be entered. If it fails, the directory is as it was.
     pub fn run(&self, backup: impl Read) -> Result<Restored> {
         let (mut reader, taken_at) = Reader::open(backup)?;
-        let draft = Draft::begin(&self.data_dir)?;
+        let staging = StagingDir::begin(&self.data_dir)?;
         let (imported, segments) =
-            (draft.scratch("imported")?, Segments(draft.scratch("segments")?));
+            (staging.scratch("imported")?, Segments(staging.scratch("segments")?));
         let mut import = Import::create(&imported, MEMORY_BYTES)?;
         while let Some(frame) = reader.next()? {
             match frame {
@@ -67,7 +67,7 @@ impl Restore {
         import.finish()?;
 
         let source = Store::open(&imported, MEMORY_BYTES)?;
-        let (dir, mut applied_state) = (&draft.dir, AppliedState::saved_in(&source)?);
+        let (dir, mut applied_state) = (&staging.dir, AppliedState::saved_in(&source)?);
         let (time, mut skipped_keys) = (self.at.unwrap_or(taken_at), 0);
         let store = if self.at.is_none() && (source.segments() == 0 || self.archive_url.is_some()) {
             drop(source);
@@ -78,7 +78,7 @@ impl Restore {
             skipped_keys = view.long_lived().with_archive(&segments).replay(
                 time,
                 &target,
-                &draft.scratch("sorted")?,
+                &staging.scratch("sorted")?,
             )?;
             applied_state.sessions = Default::default();
             target
@@ -92,7 +92,7 @@ impl Restore {
         self.upload(dir, &store, &segments)?;
         let versions = store.stats()?.total_versions;
         drop(store);
-        draft.finish().map(|()| Restored { time, versions, skipped_keys })
+        staging.finish().map(|()| Restored { time, versions, skipped_keys })
     }
 
     fn check_time(&self, time: Timestamp, source: &Store) -> Result<()> {
@@ -135,11 +135,15 @@ pub fn seed<E: From<Error>>(
     data_dir: &Path,
     fill: impl FnOnce(&Store) -> std::result::Result<Settings, E>,
 ) -> std::result::Result<(), E> {
-    let draft = Draft::begin(data_dir)?;
-    let store = Store::open(&draft.dir.store()?, MEMORY_BYTES).map_err(Error::from)?;
-    found(&draft.dir, &store, AppliedState { settings: fill(&store)?, ..AppliedState::default() })?;
+    let staging = StagingDir::begin(data_dir)?;
+    let store = Store::open(&staging.dir.store()?, MEMORY_BYTES).map_err(Error::from)?;
+    found(
+        &staging.dir,
+        &store,
+        AppliedState { settings: fill(&store)?, ..AppliedState::default() },
+    )?;
     drop(store);
-    Ok(draft.finish()?)
+    Ok(staging.finish()?)
 }
 
 /// Makes the node the one voter of a new cluster, whose log begins after the backup's. The node

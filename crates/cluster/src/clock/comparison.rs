@@ -36,7 +36,7 @@ pub struct Comparison<'a> {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict {
     /// A majority agrees with this node's clock.
-    Sound,
+    Confirmed,
     /// A majority agrees with the clock of one of these nodes, and not with this node's.
     Outvoted(Vec<NodeId>),
     /// There is no majority either way, or nobody to ask.
@@ -53,7 +53,7 @@ impl Comparison<'_> {
                 Verdict::Unconfirmed,
             )
         } else if self.has_majority(self.own, self.own) {
-            (Some(self.own), Verdict::Sound)
+            (Some(self.own), Verdict::Confirmed)
         } else if let Some(offset) = sound().map(|reading| reading.earliest).min() {
             (Some(offset), Verdict::Outvoted(sound().map(|reading| reading.node).collect()))
         } else {
@@ -131,8 +131,8 @@ mod tests {
 
     #[test]
     fn the_majority_decides() {
-        assert_eq!(judge(3, &[5, 0, DECADE], None), (Some(5), Sound));
-        assert_eq!(judge(3, &[DECADE, DECADE], Some(0)), (Some(DECADE), Sound));
+        assert_eq!(judge(3, &[5, 0, DECADE], None), (Some(5), Confirmed));
+        assert_eq!(judge(3, &[DECADE, DECADE], Some(0)), (Some(DECADE), Confirmed));
         for jump in [DECADE, -DECADE, SECOND] {
             assert_eq!(judge(3, &[jump, 7, 0], Some(3)), (Some(0), Outvoted(vec![1, 2])));
             assert_eq!(judge(5, &[jump, jump, 0, 0, 0], None), (Some(0), Outvoted(vec![2, 3, 4])));
@@ -156,9 +156,9 @@ mod tests {
     #[test]
     fn time_runs_on_when_every_clock_is_set_back() {
         const HOUR: Offset = 3600 * SECOND;
-        assert_eq!(judge(3, &[-HOUR; 3], Some(0)), (Some(-SECOND / 10), Sound));
-        assert_eq!(judge(3, &[-DECADE; 3], Some(0)), (Some(0), Sound));
-        assert_eq!(judge(3, &[-HOUR; 3], Some(-HOUR)), (Some(-60 * SECOND), Sound));
+        assert_eq!(judge(3, &[-HOUR; 3], Some(0)), (Some(-SECOND / 10), Confirmed));
+        assert_eq!(judge(3, &[-DECADE; 3], Some(0)), (Some(0), Confirmed));
+        assert_eq!(judge(3, &[-HOUR; 3], Some(-HOUR)), (Some(-60 * SECOND), Confirmed));
     }
 
     #[test]

@@ -8,13 +8,13 @@ use crate::node::Node;
 use crate::types::NodeId;
 
 /// A jump of every clock at once can fall in the middle of one round, but not of two.
-const ROUNDS_OF_DOUBT: u32 = 2;
+const ROUNDS_BEFORE_WARNING: u32 = 2;
 const ROUNDS_BETWEEN_REMINDERS: u32 = 240;
 
 #[derive(Default)]
 pub struct ClockGuard {
     last_round: Option<Instant>,
-    rounds_of_doubt: u32,
+    rounds_off: u32,
 }
 
 impl ClockGuard {
@@ -43,20 +43,20 @@ impl ClockGuard {
         clock.trust(offset?);
 
         let error = own.saturating_sub(offset?);
-        self.note_doubt(
+        self.note_error(
             Some(error).filter(|error| Duration::from_nanos(error.unsigned_abs()) > max_offset),
         );
         match verdict {
-            Verdict::Outvoted(sound) if self.rounds_of_doubt >= ROUNDS_OF_DOUBT => Some(sound),
+            Verdict::Outvoted(sound) if self.rounds_off >= ROUNDS_BEFORE_WARNING => Some(sound),
             _ => None,
         }
     }
 
-    fn note_doubt(&mut self, error: Option<Offset>) {
-        let before = self.rounds_of_doubt;
-        self.rounds_of_doubt = error.map_or(0, |_| before.wrapping_add(1));
+    fn note_error(&mut self, error: Option<Offset>) {
+        let before = self.rounds_off;
+        self.rounds_off = error.map_or(0, |_| before.wrapping_add(1));
         match error {
-            Some(error) if self.rounds_of_doubt % ROUNDS_BETWEEN_REMINDERS == ROUNDS_OF_DOUBT => {
+            Some(error) if self.rounds_off % ROUNDS_BETWEEN_REMINDERS == ROUNDS_BEFORE_WARNING => {
                 let (seconds, way) = (
                     error.unsigned_abs() as f64 / 1e9,
                     if error > 0 { "ahead of" } else { "behind" },
@@ -66,7 +66,7 @@ impl ClockGuard {
                      time, which is more than clock.max_offset; it is not used until it is set right"
                 );
             }
-            None if before >= ROUNDS_OF_DOUBT => {
+            None if before >= ROUNDS_BEFORE_WARNING => {
                 tracing::info!("this machine's clock is right again")
             }
             _ => {}

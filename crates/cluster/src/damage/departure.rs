@@ -8,17 +8,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use asofkv_proto::internal::PulseResponse;
+use asofkv_proto::internal::NodeStatus;
 use asofkv_proto::internal::change_request::Change;
-use asofkv_proto::internal::pulse_response::Damage as Reported;
+use asofkv_proto::internal::node_status::Damage as Reported;
 use tokio::time::sleep;
 
 use super::{cannot_be_rebuilt, other_addresses};
-use crate::alarm::Damage;
 use crate::error::{Error, Result};
 use crate::membership::changes;
 use crate::node::Node;
 use crate::read_index::is_quorum;
+use crate::supervisor::Damage;
 use crate::types::StoredMembership;
 
 /// The pause between two checks is random, so that two damaged nodes do not keep colliding.
@@ -26,7 +26,7 @@ const CHECK_INTERVAL_MS: std::ops::Range<u64> = 200..600;
 
 /// Waits for damage, and ends with the error that stops the node.
 pub async fn run(node: Arc<Node>) -> Result<()> {
-    let (Damage { cause, can_vote }, dir) = (node.alarm.damaged().await, &node.replica.dir);
+    let (Damage { cause, can_vote }, dir) = (node.supervisor.damaged().await, &node.replica.dir);
     let record = |can_vote| {
         let membership = node.membership();
         let mut peers = other_addresses(&node.config, dir, &membership, None);
@@ -46,7 +46,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
             return Err(cannot_be_rebuilt(&node.config, &cause));
         }
         let committed = node.log.committed().map(|id| id.index);
-        let can_vote = || node.alarm.damage().is_some_and(|damage| damage.can_vote);
+        let can_vote = || node.supervisor.damage().is_some_and(|damage| damage.can_vote);
         if can_vote() {
             sleep(Duration::from_millis(rand::random_range(CHECK_INTERVAL_MS))).await;
         }
@@ -67,7 +67,7 @@ async fn try_to_depart(node: &Node, committed: Option<u64>) -> bool {
 
     // Said before the others are asked. Of two damaged nodes, at least one then sees the other.
     node.recovery.is_departing.store(true, Relaxed);
-    let stays = |report: &PulseResponse| match report.damage() {
+    let stays = |report: &NodeStatus| match report.damage() {
         Reported::None => !report.is_leaving && Some(report.applied_index) >= committed,
         damage => damage == Reported::Voting,
     };

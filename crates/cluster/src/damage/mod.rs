@@ -16,7 +16,7 @@ pub mod scrub;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asofkv_commands::Refusal;
-use asofkv_proto::internal::pulse_response::Damage as Reported;
+use asofkv_proto::internal::node_status::Damage as Reported;
 
 use crate::config::Config;
 use crate::data_dir::DataDir;
@@ -30,7 +30,7 @@ const REBUILDING: Refusal =
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DataHealth {
-    Sound,
+    Healthy,
     /// With the cause.
     Damaged(String),
     Rebuilding,
@@ -39,7 +39,7 @@ pub enum DataHealth {
 impl DataHealth {
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Sound => "ok",
+            Self::Healthy => "ok",
             Self::Damaged(_) => "damaged",
             Self::Rebuilding => "rebuilding",
         }
@@ -62,17 +62,17 @@ pub struct Recovery {
 
 impl Node {
     pub fn data_health(&self) -> DataHealth {
-        match self.alarm.damage() {
+        match self.supervisor.damage() {
             Some(damage) => DataHealth::Damaged(damage.cause),
             None if self.recovery.is_rebuilding.load(Relaxed) => DataHealth::Rebuilding,
-            None => DataHealth::Sound,
+            None => DataHealth::Healthy,
         }
     }
 
     /// Refuses while the node has no data that it can serve.
     pub(crate) fn check_data(&self) -> Result<(), Refusal> {
         match self.data_health() {
-            DataHealth::Sound => Ok(()),
+            DataHealth::Healthy => Ok(()),
             DataHealth::Damaged(_) => Err(DAMAGED),
             DataHealth::Rebuilding => Err(REBUILDING),
         }
@@ -81,7 +81,7 @@ impl Node {
     /// For work whose other failures concern only the client that asked for it.
     pub(crate) fn report_if_damage(&self, error: &Error) {
         if error.is_damage() {
-            self.alarm.raise(error);
+            self.supervisor.report(error);
         }
     }
 
@@ -89,11 +89,11 @@ impl Node {
     pub(crate) fn note_rollback(&self) {
         let problem =
             "is older than a peer remembers it, so the data directory has been rolled back";
-        self.alarm.raise(&Error::LostLog(problem.to_owned()));
+        self.supervisor.report(&Error::LostLog(problem.to_owned()));
     }
 
     pub(crate) fn reported_damage(&self) -> Reported {
-        match self.alarm.damage() {
+        match self.supervisor.damage() {
             None => Reported::None,
             Some(it) if it.can_vote && !self.recovery.is_departing.load(Relaxed) => {
                 Reported::Voting

@@ -10,13 +10,13 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cannot_be_rebuilt;
-use crate::alarm::{Alarm, Damage};
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::node::Node;
 use crate::replica::{AppliedState, Members};
+use crate::supervisor::{Damage, Supervisor};
 use crate::transport::Peers;
 use crate::types::{LogId, StoredMembership};
 use crate::wire::Wire;
@@ -30,7 +30,7 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 pub async fn open_data_dir(
     config: &mut Config,
     listener_address: &str,
-    alarm: &Alarm,
+    supervisor: &Supervisor,
 ) -> Result<(Arc<DataDir>, bool)> {
     let default_name = config.advertise_address.as_deref().unwrap_or(listener_address);
     let open = || DataDir::open(&config.data_dir, config.name.as_deref(), default_name);
@@ -43,7 +43,7 @@ pub async fn open_data_dir(
         if config.salvage {
             return Ok((dir, false));
         } else if record.damage.can_vote {
-            alarm.raise_damage(record.damage);
+            supervisor.report_damage(record.damage);
             return Ok((dir, false));
         } else if peers.is_empty() {
             return Err(cannot_be_rebuilt(config, &record.damage.cause));
@@ -106,7 +106,7 @@ async fn wait_for_a_healthy_peer(
     let peers =
         Peers::new(dir.clone(), config.peer_security.clone(), config.timing, Arc::default());
     let ask = async |address: &String| {
-        let mut client = peers.stranger(address).ok()?;
+        let mut client = peers.client_at(address).ok()?;
         let answer = timeout(config.timing.scale(HELLO_TIMEOUT), client.hello(HelloRequest {}));
         let answer = answer.await.ok()?.ok()?.into_inner();
         let is_ours = dir.cluster_id().is_none_or(|own| own == answer.cluster);
@@ -145,7 +145,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
             tracing::info!("this node has been rebuilt, and votes again");
         }
         // A leader shows that a quorum has the data.
-        if node.disk_room.bytes() == 0
+        if node.free_disk.bytes() == 0
             && node.leadership.current().is_some()
             && let Some(oldest) = dir.kept_aside().into_iter().next()
         {

@@ -33,7 +33,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
             (scrub, bytes) = step.await?;
             sleep(Duration::from_secs_f64(bytes as f64 / bytes_per_second)).await;
         }
-        node.vitals.tallies.scrub_passes.fetch_add(1, Relaxed);
+        node.vitals.counters.scrub_passes.fetch_add(1, Relaxed);
         sleep(MIN_REST.max(began.elapsed() * REST_FACTOR)).await;
     }
 }

@@ -11,8 +11,8 @@ use asofkv_commands::Features;
 
 use super::identity::Identity;
 use super::{DataDir, IDENTITY, random_id};
-use crate::alarm::Damage;
 use crate::error::{Error, Result};
+use crate::supervisor::Damage;
 use crate::types::NodeId;
 
 const RECORD: &str = "damaged";

@@ -11,8 +11,8 @@
 //! ```
 
 mod damage;
-mod draft;
 mod identity;
+mod staging;
 
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
@@ -21,13 +21,13 @@ use std::path::{Path, PathBuf};
 use asofkv_commands::Features;
 use parking_lot::Mutex;
 
-pub use self::draft::Draft;
 use self::identity::Identity;
+pub use self::staging::StagingDir;
 use crate::error::{Error, Result};
 use crate::types::NodeId;
 
 const IDENTITY: &str = "identity";
-const DRAFT: &str = "restoring";
+const STAGING: &str = "restoring";
 /// Of a restored node until its first start. No node can be given it, as it has a space.
 const UNNAMED: &str = "(not started)";
 
@@ -46,7 +46,7 @@ impl DataDir {
         let refuse = |problem: String| Error::DataDir { path: path.to_owned(), problem };
         create_durably(path)?;
         let handle = lock(path)?;
-        if path.join(DRAFT).exists() {
+        if path.join(STAGING).exists() {
             return Err(refuse(
                 "holds a restore that did not finish; empty it, and restore again".to_owned(),
             ));
@@ -190,11 +190,11 @@ impl DataDir {
 
     /// Replaces a small file in one step that survives a crash.
     fn write_file(&self, path: &Path, text: &str) -> Result<()> {
-        let draft = path.with_extension("new");
-        File::create(&draft)
+        let temporary = path.with_extension("new");
+        File::create(&temporary)
             .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
-            .map_err(Error::file(&draft))?;
-        self.rename(&draft, path)
+            .map_err(Error::file(&temporary))?;
+        self.rename(&temporary, path)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {

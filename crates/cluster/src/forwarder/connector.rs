@@ -15,7 +15,7 @@ use crate::liveness::Liveness;
 use crate::proposer::{Answer, ForwardedBatch, Intake};
 use crate::replica::Replica;
 use crate::timing::Timing;
-use crate::transport::{Lane, Peers};
+use crate::transport::{Peers, TrafficClass};
 
 const STREAM_BATCHES: usize = 16;
 
@@ -60,7 +60,7 @@ impl LeaderConnector {
             self.intake.connect(outgoing)?.boxed()
         } else {
             let mut client =
-                self.peers.client(leader.id.node_id, &leader.member, Lane::Forward).ok()?;
+                self.peers.client(leader.id.node_id, &leader.member, TrafficClass::Forward).ok()?;
             let answers =
                 client.forward(outgoing.map(pb::ForwardedBatch::from)).await.ok()?.into_inner();
             tokio_stream::StreamExt::map_while(answers, |answer| answer.ok()?.answer).boxed()

@@ -20,13 +20,13 @@ pub use self::client_session::{ClientSession, Numbering};
 pub use self::connector::LeaderConnector;
 use self::connector::LeaderStream;
 use self::queue::{PendingBatch, Queue};
-use crate::alarm::Alarm;
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
 use crate::leadership::Leadership;
 use crate::liveness::Liveness;
 use crate::proposer::Answer;
 use crate::replica::Replica;
+use crate::supervisor::Supervisor;
 
 /// Beyond this, each caller waits with its one order.
 const QUEUED_BATCHES: usize = 1024;
@@ -59,10 +59,10 @@ impl WriteOutcome {
 pub struct Forwarder(mpsc::Sender<PendingBatch>);
 
 impl Forwarder {
-    pub fn start(connector: LeaderConnector, alarm: &Alarm) -> Self {
+    pub fn start(connector: LeaderConnector, supervisor: &Supervisor) -> Self {
         let (send, arrivals) = mpsc::channel(QUEUED_BATCHES);
         let session = SessionTask::new(random_id(), &connector, arrivals);
-        alarm.spawn("forwarder", session.run(connector));
+        supervisor.spawn("forwarder", session.run(connector));
         Self(send)
     }
 

@@ -15,18 +15,18 @@ pub const SUBSCRIBER_BYTES: usize = 32 << 20;
 const SHARED_BYTES: usize = 256 << 20;
 
 /// A message, counted once however many subscribers it waits for.
-pub struct Letter {
+pub struct SharedMessage {
     message: Message,
     all_bytes: Arc<AtomicUsize>,
 }
 
-impl Letter {
+impl SharedMessage {
     /// It copies, or it would keep its whole log entry in memory.
     pub fn new(channel: &[u8], payload: &[u8], all_bytes: &Arc<AtomicUsize>) -> Arc<Self> {
         let [channel, payload] = [channel, payload].map(Bytes::copy_from_slice);
-        let letter = Self { message: Message { channel, payload }, all_bytes: all_bytes.clone() };
-        all_bytes.fetch_add(letter.bytes(), Relaxed);
-        Arc::new(letter)
+        let shared = Self { message: Message { channel, payload }, all_bytes: all_bytes.clone() };
+        all_bytes.fetch_add(shared.bytes(), Relaxed);
+        Arc::new(shared)
     }
 
     fn bytes(&self) -> usize {
@@ -35,7 +35,7 @@ impl Letter {
     }
 }
 
-impl Drop for Letter {
+impl Drop for SharedMessage {
     fn drop(&mut self) {
         self.all_bytes.fetch_sub(self.bytes(), Relaxed);
     }
@@ -58,20 +58,20 @@ pub struct Mailbox {
 
 #[derive(Default)]
 struct Queue {
-    letters: VecDeque<(Option<Bytes>, Arc<Letter>)>,
+    messages: VecDeque<(Option<Bytes>, Arc<SharedMessage>)>,
     bytes: usize,
     is_dropped: bool,
 }
 
 impl Mailbox {
-    pub fn put(&self, pattern: Option<&Bytes>, letter: &Arc<Letter>) {
+    pub fn put(&self, pattern: Option<&Bytes>, shared: &Arc<SharedMessage>) {
         let mut queue = self.queue.lock();
-        let is_tight = letter.all_bytes.load(Relaxed) > SHARED_BYTES;
+        let is_tight = shared.all_bytes.load(Relaxed) > SHARED_BYTES;
         if queue.bytes > if is_tight { ASSURED_BYTES } else { SUBSCRIBER_BYTES } {
             *queue = Queue { is_dropped: true, ..Queue::default() };
         } else if !queue.is_dropped {
-            queue.bytes += letter.bytes();
-            queue.letters.push_back((pattern.cloned(), letter.clone()));
+            queue.bytes += shared.bytes();
+            queue.messages.push_back((pattern.cloned(), shared.clone()));
         }
         self.arrival.notify_one();
     }
@@ -83,13 +83,13 @@ impl Mailbox {
 
     pub fn len(&self) -> Result<usize, Dropped> {
         let queue = self.queue.lock();
-        if queue.is_dropped { Err(Dropped) } else { Ok(queue.letters.len()) }
+        if queue.is_dropped { Err(Dropped) } else { Ok(queue.messages.len()) }
     }
 
     pub fn take(&self) -> Result<Delivery, Dropped> {
         let mut queue = self.queue.lock();
-        let (pattern, letter) = queue.letters.pop_front().ok_or(Dropped)?;
-        queue.bytes -= letter.bytes();
-        Ok(Delivery { pattern, message: letter.message.clone() })
+        let (pattern, shared) = queue.messages.pop_front().ok_or(Dropped)?;
+        queue.bytes -= shared.bytes();
+        Ok(Delivery { pattern, message: shared.message.clone() })
     }
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::counts::Uncounted;
-use super::mailbox::{Delivery, Dropped, Letter, Mailbox, SUBSCRIBER_BYTES};
+use super::mailbox::{Delivery, Dropped, Mailbox, SUBSCRIBER_BYTES, SharedMessage};
 use crate::node::Node;
 
 /// So that all of a node's counts fit in one request.
@@ -43,13 +43,14 @@ impl Subscriptions {
         for pb::Message { channel, payload } in messages {
             let matching = patterns.iter().filter(|(pattern, _)| glob_matches(pattern, channel));
             let matching = matching.map(|(pattern, mailboxes)| (Some(pattern), mailboxes));
-            let mut letter = None;
+            let mut shared = None;
             for (pattern, mailboxes) in
                 channels.get(channel).map(|all| (None, all)).into_iter().chain(matching)
             {
-                let letter = letter
-                    .get_or_insert_with(|| Letter::new(channel, payload, &self.waiting_bytes));
-                mailboxes.values().for_each(|mailbox| mailbox.put(pattern, letter));
+                let shared = shared.get_or_insert_with(|| {
+                    SharedMessage::new(channel, payload, &self.waiting_bytes)
+                });
+                mailboxes.values().for_each(|mailbox| mailbox.put(pattern, shared));
             }
         }
     }

@@ -27,7 +27,7 @@ impl Queues {
     fn wake(&self, key: &(OwnedKey, Kind)) {
         let woken = if key.1 == Kind::Stream { usize::MAX } else { 1 };
         let queue = self.by_key.get(key).into_iter().flat_map(BTreeMap::values);
-        queue.take(woken).for_each(|bell| bell.notify_one());
+        queue.take(woken).for_each(|wakeup| wakeup.notify_one());
     }
 }
 
@@ -55,26 +55,26 @@ pub struct Waiter<'a> {
     node: &'a Node,
     keys: Vec<(OwnedKey, Kind)>,
     ticket: u64,
-    bell: Arc<Notify>,
+    wakeup: Arc<Notify>,
 }
 
 impl Node {
     /// For a command that has found nothing in any of these keys.
     pub fn wait_for<'k>(&self, keys: impl Iterator<Item = Key<'k>>, kind: Kind) -> Waiter<'_> {
-        let (keys, bell): (Vec<_>, Arc<Notify>) =
+        let (keys, wakeup): (Vec<_>, Arc<Notify>) =
             (keys.map(|key| (key.into(), kind)).collect(), Arc::default());
         let mut queues = self.replica.waiters.0.lock();
         (queues.last_ticket, queues.count) = (queues.last_ticket + 1, queues.count + 1);
         let ticket = queues.last_ticket;
         for key in &keys {
             let queue = queues.by_key.entry(key.clone()).or_default();
-            queue.insert(ticket, bell.clone());
+            queue.insert(ticket, wakeup.clone());
             // Something may have come since it looked.
             if queue.len() == 1 || kind == Kind::Stream {
-                bell.notify_one();
+                wakeup.notify_one();
             }
         }
-        Waiter { node: self, keys, ticket, bell }
+        Waiter { node: self, keys, ticket, wakeup }
     }
 
     pub fn blocked_clients(&self) -> usize {
@@ -86,7 +86,7 @@ impl Waiter<'_> {
     /// Until another try is worthwhile.
     pub async fn woken(&self) {
         loop {
-            self.bell.notified().await;
+            self.wakeup.notified().await;
             let state = self.node.replica.state();
             let view = state.store.view().quick();
             // A live key is always in RAM.
@@ -99,7 +99,7 @@ impl Waiter<'_> {
 
     /// After a try that did not reach the leader.
     pub fn wake_again(&self) {
-        self.bell.notify_one();
+        self.wakeup.notify_one();
     }
 }
 

@@ -26,10 +26,10 @@ use self::disk::{Disk, Write};
 use self::index::Index;
 pub use self::positions::Positions;
 use self::writer::Writer;
-use crate::alarm::Alarm;
 use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
+use crate::supervisor::Supervisor;
 use crate::types::{Entry, LogId, Types, Vote};
 
 const DAMAGED_READ_PAUSE: Duration = Duration::from_millis(500);
@@ -39,7 +39,7 @@ pub struct Log {
     disk: Arc<Disk>,
     index: Arc<Mutex<Index>>,
     writer: Arc<Writer>,
-    alarm: Alarm,
+    supervisor: Supervisor,
 }
 
 impl Log {
@@ -48,13 +48,13 @@ impl Log {
         dir: Arc<DataDir>,
         memory_bytes: usize,
         salvage: bool,
-        alarm: &Alarm,
+        supervisor: &Supervisor,
     ) -> Result<Self> {
         let open = if salvage { Disk::salvage } else { Disk::open };
         let disk = Arc::new(open(&dir.log(), memory_bytes / 2)?);
         let index = Arc::new(Mutex::new(Index::load(&disk, memory_bytes / 2)?));
-        let writer = Arc::new(Writer::start(dir, disk.clone(), index.clone(), alarm)?);
-        Ok(Self { disk, index, writer, alarm: alarm.clone() })
+        let writer = Arc::new(Writer::start(dir, disk.clone(), index.clone(), supervisor)?);
+        Ok(Self { disk, index, writer, supervisor: supervisor.clone() })
     }
 
     /// No other node hears of a vote before this has it.
@@ -113,7 +113,7 @@ impl Log {
         let mut entries = Vec::new();
         let read = move || disk.for_each(on_disk, |entry| entries.push(entry)).map(|()| entries);
         let read = tokio::task::spawn_blocking(read).await?;
-        let mut entries = read.inspect_err(|cause| self.alarm.raise(cause))?;
+        let mut entries = read.inspect_err(|cause| self.supervisor.report(cause))?;
         entries.extend(cached);
         Ok(entries)
     }

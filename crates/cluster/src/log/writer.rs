@@ -10,10 +10,10 @@ use parking_lot::{Condvar, Mutex};
 
 use super::disk::{Disk, Write};
 use super::index::Index;
-use crate::alarm::Alarm;
+use crate::admission::retry_while_disk_is_full;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
-use crate::room::once_there_is_room;
+use crate::supervisor::Supervisor;
 use crate::telemetry::latency_histogram;
 use crate::types::{LogId, Proposal};
 
@@ -48,10 +48,10 @@ impl Writer {
         dir: Arc<DataDir>,
         disk: Arc<Disk>,
         index: Arc<Mutex<Index>>,
-        alarm: &Alarm,
+        supervisor: &Supervisor,
     ) -> Result<Self> {
         let shared = Arc::<Shared>::default();
-        let thread = alarm.spawn_thread("log writer", {
+        let thread = supervisor.spawn_thread("log writer", {
             let shared = shared.clone();
             move || match shared.write_until_stopped(&dir, &disk, &index) {
                 Err(cause) if cause.is_damage() => {
@@ -109,7 +109,7 @@ impl Shared {
             if !writes.is_empty() || committed.is_some() || peer_positions.is_some() {
                 let is_stopping = || stopping || self.queue.lock().stopping;
                 let began = Instant::now();
-                once_there_is_room(is_stopping, || {
+                retry_while_disk_is_full(is_stopping, || {
                     required_features(&writes).try_for_each(|features| dir.require(features))?;
                     disk.write(&writes, committed, peer_positions.as_ref())
                 })?;

@@ -11,10 +11,10 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::config::RETRY_PAUSE;
 use crate::node::Node;
-use crate::transport::Lane;
+use crate::transport::TrafficClass;
 use crate::types::{Member, NodeId, StoredMembership};
 use crate::upgrade::check_support;
-use crate::{pulse, upgrade};
+use crate::{status_exchange, upgrade};
 
 type Outcome = Result<(), Refusal>;
 
@@ -55,7 +55,7 @@ async fn ask_the_leader(node: &Node, request: pb::ChangeRequest) -> Outcome {
     if leader.id.node_id == node.replica.dir.node_id {
         return make(node, request).await;
     }
-    let client = node.peers.client(leader.id.node_id, &leader.member, Lane::Control);
+    let client = node.peers.client(leader.id.node_id, &leader.member, TrafficClass::Control);
     from_wire(
         client.map_err(|_| NOT_NOW)?.change(request).await.map_err(|_| UNCONFIRMED)?.into_inner(),
     )
@@ -66,7 +66,7 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
     let pb::ChangeRequest { change, supported_features } = request.into();
     let change =
         change.ok_or(Refusal::fixed("ERR the leader runs a release that lacks this change"))?;
-    let _turn = node.liveness.wait_for_leader(node.membership_turn.lock()).await.ok_or(NOT_NOW)?;
+    let _turn = node.liveness.wait_for_leader(node.membership_lock.lock()).await.ok_or(NOT_NOW)?;
     let membership = node.membership();
     if !node.raft.is_leader() {
         return Err(NOT_NOW);
@@ -93,17 +93,17 @@ pub(super) async fn commit(node: &Node, steps: Vec<ChangeMembers<NodeId, Member>
 
 async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member) -> Outcome {
     let pb::Member { id, name, address } = announced;
-    let (member, outlook) = (Member { name, address }, node.vitals.outlook());
+    let (member, peer_statuses) = (Member { name, address }, node.vitals.peer_statuses());
     let known = membership.get_node(&id);
     if known == Some(&member) {
         return Ok(());
     } else if node.replica.state().members.retired.contains(&id) {
         return Err(Refusal::fixed("ERR this node has been removed from the cluster"));
     }
-    let namesakes =
+    let same_name =
         membership.nodes().filter(|&(&other, one)| other != id && one.name == member.name);
-    let namesakes: BTreeSet<_> = namesakes.map(|(&other, _)| other).collect();
-    if known.is_none() && namesakes.iter().any(|other| outlook.live.contains_key(other)) {
+    let same_name: BTreeSet<_> = same_name.map(|(&other, _)| other).collect();
+    if known.is_none() && same_name.iter().any(|other| peer_statuses.live.contains_key(other)) {
         return Err(Refusal::new(format!(
             "ERR another node named {:?} still answers; each node needs its own --name",
             member.name
@@ -115,7 +115,7 @@ async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member
     let stale = membership
         .membership()
         .learner_ids()
-        .filter(|other| known.is_none() && namesakes.contains(other));
+        .filter(|other| known.is_none() && same_name.contains(other));
     let news = if known.is_some() { "is now at" } else { "joins as a learner, at" };
     let news = format!("{} {news} {}", member.name, member.address);
     let steps = vec![
@@ -182,9 +182,9 @@ async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) ->
 pub async fn live_voters(
     node: &Node,
     membership: &StoredMembership,
-) -> Vec<(NodeId, pb::PulseResponse)> {
+) -> Vec<(NodeId, pb::NodeStatus)> {
     let asked = membership.voter_ids().map(|id| async move {
-        Some((id, pulse::report_of(node, id, membership.get_node(&id)?).await?))
+        Some((id, status_exchange::report_of(node, id, membership.get_node(&id)?).await?))
     });
     join_all(asked).await.into_iter().flatten().collect()
 }

@@ -6,10 +6,10 @@
 //! the same step retires any unreachable voter of the same name, which is the node's old self
 //! from before it lost its disk. The other *changes* are an operator's.
 
+mod bootstrap;
 pub mod changes;
-mod founding;
-pub mod greeting;
-pub mod steward;
+pub mod controller;
+pub mod discovery;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,10 +22,10 @@ use asofkv_proto::internal::change_request::Change;
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 
-use crate::alarm::Damage;
 use crate::error::Error;
 use crate::node::Node;
 use crate::read_index::is_quorum;
+use crate::supervisor::Damage;
 use crate::types::{NodeId, StoredMembership};
 
 /// Longer than an election takes, should the chosen node not stand.
@@ -39,7 +39,10 @@ impl Node {
 
     /// openraft goes on naming a leader that has died, for as long as no other can be elected.
     pub(crate) fn hears_a_quorum(&self) -> bool {
-        is_quorum(&self.membership(), &Vec::from_iter(self.vitals.outlook().live.keys().copied()))
+        is_quorum(
+            &self.membership(),
+            &Vec::from_iter(self.vitals.peer_statuses().live.keys().copied()),
+        )
     }
 
     /// Removes a member for good, unless the rest would have no quorum.
@@ -64,8 +67,8 @@ impl Node {
         self.vitals.is_leaving.store(true, Relaxed);
         self.raft.runtime_config().elect(false);
         if self.raft.is_leader() && self.membership().voter_ids().count() > 1 {
-            let patience = self.config.timing.scale(HANDOVER_TIMEOUT);
-            let handed_on = timeout(patience, changes::make(self, Change::TransferTo(0)));
+            let time_limit = self.config.timing.scale(HANDOVER_TIMEOUT);
+            let handed_on = timeout(time_limit, changes::make(self, Change::TransferTo(0)));
             if let Ok(Err(Refusal(cause))) = handed_on.await {
                 tracing::warn!("stopping as the leader: {cause}");
             }
@@ -93,13 +96,13 @@ impl Node {
     pub(crate) fn note_removal(&self) {
         // A damaged node may have asked for that, in order to be rebuilt.
         if self.recovery.is_departing.load(Relaxed)
-            && let Some(damage) = self.alarm.damage()
+            && let Some(damage) = self.supervisor.damage()
         {
-            return self.alarm.raise_damage(Damage { can_vote: false, ..damage });
+            return self.supervisor.report_damage(Damage { can_vote: false, ..damage });
         }
         let problem = "belongs to a node that has been removed from its cluster; \
                        to join again, start with an empty one";
-        self.alarm.raise(&Error::DataDir {
+        self.supervisor.report(&Error::DataDir {
             path: self.config.data_dir.clone(),
             problem: problem.to_owned(),
         });

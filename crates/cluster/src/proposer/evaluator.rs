@@ -13,12 +13,12 @@ use super::intake::{Answer, DEFERRED};
 use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
 use super::pending_entry::PendingEntry;
-use crate::archive::{Archive, Patience};
+use crate::admission::Shortage;
+use crate::archive::{Archive, ArchiveWait};
 use crate::config::BATCH_BYTES;
 use crate::error::Result;
-use crate::pulse::{Outlook, Vitals};
 use crate::replica::{Replica, State};
-use crate::room::Shortage;
+use crate::status_exchange::{PeerStatuses, Vitals};
 use crate::telemetry::Span;
 use crate::wire::Forwarded;
 
@@ -40,7 +40,7 @@ pub struct Evaluator {
     archive: Arc<Archive>,
     pub leader_tasks: LeaderTasks,
     /// The latest reports of room, and how much has been drafted since.
-    outlook: (Arc<Outlook>, u64),
+    peer_statuses: (Arc<PeerStatuses>, u64),
     shortage: Option<Shortage>,
     /// A request is waiting for everything in flight to be applied, which chores must not put off.
     is_draining: bool,
@@ -98,7 +98,7 @@ impl Evaluator {
             vitals: proposer.vitals.clone(),
             archive: proposer.archive.clone(),
             leader_tasks: LeaderTasks::new(term),
-            outlook: (proposer.vitals.outlook(), 0),
+            peer_statuses: (proposer.vitals.peer_statuses(), 0),
             shortage: None,
             is_draining: false,
             jobs: Jobs::default(),
@@ -130,7 +130,7 @@ impl Evaluator {
         }
         let (mut entry, started) = (PendingEntry::default(), Instant::now());
         let (state, archive) = (self.replica.state(), self.archive.clone());
-        let reader = archive.reader(Patience::Until(started + ARCHIVE_WAIT));
+        let reader = archive.reader(ArchiveWait::Until(started + ARCHIVE_WAIT));
         let view = state.store.view().with_archive(&reader);
         if !std::mem::take(&mut self.is_draining) {
             self.add_leader_tasks(&mut entry, in_flight, &state, &view);
@@ -171,7 +171,7 @@ impl Evaluator {
                 entry.is_barrier = is_barrier || !outcome.flushes.is_empty();
                 request
                     .iter()
-                    .for_each(|request| self.vitals.tallies.note_write(request, &outcome.reply));
+                    .for_each(|request| self.vitals.counters.note_write(request, &outcome.reply));
                 entry.spans.extend(span);
                 entry.add(job.origin(), self.last_timestamp, outcome, &self.reply_buffer);
                 job.reply_bytes += self.reply_buffer.len();
@@ -193,7 +193,7 @@ impl Evaluator {
         }
         self.reply_buffer.clear();
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
-        self.outlook.1 += entry.bytes() as u64;
+        self.peer_statuses.1 += entry.bytes() as u64;
         Ok((!entry.is_empty()).then_some(entry))
     }
 
@@ -228,12 +228,12 @@ impl Evaluator {
     }
 
     fn shortage(&mut self, state: &State) -> Option<Shortage> {
-        let outlook = self.vitals.outlook();
-        if !Arc::ptr_eq(&outlook, &self.outlook.0) {
-            self.outlook = (outlook, 0);
+        let peer_statuses = self.vitals.peer_statuses();
+        if !Arc::ptr_eq(&peer_statuses, &self.peer_statuses.0) {
+            self.peer_statuses = (peer_statuses, 0);
         }
-        let (outlook, proposed_bytes) = &self.outlook;
-        outlook.room.as_ref()?.shortage(state.store.head_bytes(), *proposed_bytes)
+        let (peer_statuses, proposed_bytes) = &self.peer_statuses;
+        peer_statuses.capacity.as_ref()?.shortage(state.store.head_bytes(), *proposed_bytes)
     }
 
     /// Replies to the rest of an order that it was not evaluated, which uses up its numbers.

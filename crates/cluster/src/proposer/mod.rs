@@ -31,15 +31,15 @@ pub use self::intake::{Answer, DEFERRED, ForwardedBatch, Intake, RequestBatch};
 use self::intake::{Inputs, Unresolved};
 pub use self::leader_tasks::ManifestChange;
 use self::pending_entry::PendingEntry;
-use crate::alarm::Alarm;
 use crate::archive::Archive;
 use crate::config::RETRY_PAUSE;
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
 use crate::leadership::{Leader, Leadership};
 use crate::liveness::{Liveness, quorum_silence};
-use crate::pulse::Vitals;
 use crate::replica::Replica;
+use crate::status_exchange::Vitals;
+use crate::supervisor::Supervisor;
 use crate::timing::Timing;
 use crate::types::{Accepted, Raft, Types};
 use crate::upgrade;
@@ -57,7 +57,7 @@ pub struct Proposer {
     pub vitals: Arc<Vitals>,
     pub archive: Arc<Archive>,
     pub liveness: Arc<Liveness>,
-    pub alarm: Alarm,
+    pub supervisor: Supervisor,
     pub timing: Timing,
 }
 
@@ -91,7 +91,7 @@ impl Proposer {
         let me = *self.raft.node_id();
         loop {
             let leader = self.leadership.wait_for(|leader| leader.id.node_id == me).await;
-            if self.alarm.is_damaged() {
+            if self.supervisor.is_damaged() {
                 return Ok(());
             } else if self.vitals.clock.trusted().is_some()
                 && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
@@ -134,7 +134,7 @@ impl Proposer {
         quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             while in_flight.has_capacity()
-                && !self.alarm.is_damaged()
+                && !self.supervisor.is_damaged()
                 && let Some(mut entry) =
                     evaluator.next_entry(&mut inputs.inbox, &in_flight.entries)?
             {
@@ -162,7 +162,7 @@ impl Proposer {
                     evaluator.jobs.enqueue(forwarded, answers);
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
-                _ = self.alarm.damaged() => return Ok(()),
+                _ = self.supervisor.damaged() => return Ok(()),
                 _ = quorum_check.tick(), if !in_flight.entries.is_empty() => {
                     // openraft leaves proposals hanging for as long as there is no quorum.
                     if quorum_silence(&self.raft) > self.timing.quorum_loss() {

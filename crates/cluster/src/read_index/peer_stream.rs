@@ -6,7 +6,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
 use crate::node::Node;
-use crate::transport::Lane;
+use crate::transport::TrafficClass;
 use crate::types::{Member, NodeId};
 
 const MAX_UNANSWERED: usize = 16;
@@ -37,7 +37,7 @@ impl PeerStream {
     ) -> Option<pb::ReadIndexResponse> {
         if self.open.is_none() {
             let (requests, outgoing) = mpsc::channel(MAX_UNANSWERED);
-            let mut client = node.peers.client(self.to, member, Lane::Control).ok()?;
+            let mut client = node.peers.client(self.to, member, TrafficClass::Control).ok()?;
             let responses =
                 Box::pin(client.fence(ReceiverStream::new(outgoing))).await.ok()?.into_inner();
             self.open = Some(Open { requests, responses, unanswered: 0 });

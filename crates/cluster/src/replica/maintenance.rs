@@ -10,8 +10,8 @@ use asofkv_store::Effort;
 use asofkv_store::Error::DiskFull;
 
 use super::{AppliedState, Replica};
+use crate::admission::retry_while_disk_is_full;
 use crate::error::Result;
-use crate::room::once_there_is_room;
 
 /// How long an applied version waits to be written behind.
 const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
@@ -110,7 +110,7 @@ impl Replica {
     /// Makes everything applied so far survive a crash without the log.
     pub fn checkpoint(&self) -> Result<AppliedState> {
         let applied_state = self.write_behind()?;
-        once_there_is_room(|| false, || Ok(self.state().store.sync()?))?;
+        retry_while_disk_is_full(|| false, || Ok(self.state().store.sync()?))?;
         Ok(applied_state)
     }
 
@@ -122,7 +122,7 @@ impl Replica {
         };
         self.wrote_behind.notify_waiters();
         let encoded = applied_state.encode();
-        once_there_is_room(|| false, || Ok(cut.write(&encoded)?))?;
+        retry_while_disk_is_full(|| false, || Ok(cut.write(&encoded)?))?;
         *written = applied_state.applied;
         Ok(applied_state)
     }

@@ -12,8 +12,8 @@ use futures_util::{Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{AppliedState, Progress, Replica};
-use crate::alarm::Alarm;
 use crate::error::{Error, Result};
+use crate::supervisor::Supervisor;
 
 pub enum SnapshotData {
     /// Stands for the store as it is on disk, when openraft needs only the snapshot's position.
@@ -51,12 +51,12 @@ impl Replica {
     /// The store as of its last write behind. `None` if there has been none.
     pub(super) async fn export(
         &self,
-        alarm: &Alarm,
+        supervisor: &Supervisor,
     ) -> Result<Option<(AppliedState, SnapshotData)>> {
         let store = self.state().store.clone();
         let (send_state, applied_state) = oneshot::channel();
         let (send_chunk, chunks) = mpsc::channel(2);
-        alarm.spawn_thread("snapshot reader", move || {
+        supervisor.spawn_thread("snapshot reader", move || {
             let export = match export_of(&store) {
                 Ok(export) => export,
                 Err(cause) => return Ok(_ = send_state.send(Err(cause))),
@@ -81,7 +81,7 @@ impl Replica {
     pub async fn receive(
         &self,
         chunks: impl Stream<Item = Bytes>,
-        alarm: &Alarm,
+        supervisor: &Supervisor,
     ) -> Result<Incoming> {
         let incoming = Incoming(self.dir.incoming());
         let memory_bytes = self.memory_bytes;
@@ -101,7 +101,7 @@ impl Replica {
         drop(send_chunk);
         let imported = import.await?.map_err(Error::from);
         if let Err(cause @ Error::Store(asofkv_store::Error::Disk(_))) = &imported {
-            alarm.raise(cause);
+            supervisor.report(cause);
         }
         imported
     }

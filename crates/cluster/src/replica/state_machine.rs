@@ -10,26 +10,26 @@ use openraft::{RaftSnapshotBuilder, Snapshot};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{Replica, SnapshotData};
-use crate::alarm::Alarm;
 use crate::error::{Error, Result};
+use crate::supervisor::Supervisor;
 use crate::types::{LogId, SnapshotMeta, StoredMembership, Types};
 
 #[derive(Clone)]
 pub struct StateMachine {
     pub replica: Arc<Replica>,
-    pub alarm: Alarm,
+    pub supervisor: Supervisor,
 }
 
 impl StateMachine {
     /// Reports a failure with its own cause, before openraft reports that it stopped.
     fn vital<T>(&self, result: Result<T>) -> io::Result<T> {
-        Ok(result.inspect_err(|cause| self.alarm.raise(cause))?)
+        Ok(result.inspect_err(|cause| self.supervisor.report(cause))?)
     }
 
     /// Like [`Self::vital`], but damage gives `None`, so that Raft does not stop.
     fn unless_damaged<T>(&self, result: Result<T>) -> io::Result<Option<T>> {
         match self.vital(result) {
-            Err(_) if self.alarm.is_damaged() => Ok(None),
+            Err(_) if self.supervisor.is_damaged() => Ok(None),
             result => result.map(Some),
         }
     }
@@ -58,7 +58,7 @@ impl RaftStateMachine<Types> for StateMachine {
     {
         while let Some((entry, responder)) = entries.try_next().await? {
             // A damaged node applies nothing, but Raft must go on for it to vote.
-            if !self.alarm.is_damaged()
+            if !self.supervisor.is_damaged()
                 && let Some(accepted) = self.unless_damaged(self.replica.apply(entry))?
             {
                 if let Some(responder) = responder {
@@ -67,7 +67,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 tokio::select! {
                     biased;
                     () = self.replica.wait_for_write_behind() => {}
-                    _ = self.alarm.damaged() => {}
+                    _ = self.supervisor.damaged() => {}
                 }
             }
             tokio::task::consume_budget().await;
@@ -83,7 +83,7 @@ impl RaftStateMachine<Types> for StateMachine {
         let incoming = match data {
             SnapshotData::Incoming(incoming) => incoming,
             SnapshotData::Outgoing { chunks, .. } => {
-                self.replica.receive(ReceiverStream::new(chunks), &self.alarm).await?
+                self.replica.receive(ReceiverStream::new(chunks), &self.supervisor).await?
             }
             SnapshotData::InStore => return Err(Error::stopped("a snapshot has no data").into()),
         };
@@ -93,8 +93,9 @@ impl RaftStateMachine<Types> for StateMachine {
     async fn get_current_snapshot(
         &mut self,
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
-        if !self.alarm.is_damaged()
-            && let Some(export) = self.unless_damaged(self.replica.export(&self.alarm).await)?
+        if !self.supervisor.is_damaged()
+            && let Some(export) =
+                self.unless_damaged(self.replica.export(&self.supervisor).await)?
         {
             return Ok(export.map(|(applied_state, snapshot)| Snapshot {
                 meta: applied_state.snapshot_meta(),
@@ -113,7 +114,7 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     /// openraft purges only behind this, so the log always covers what a crash would lose.
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
         let applied_state = self.blocking(Replica::checkpoint).await;
-        if self.alarm.is_damaged() {
+        if self.supervisor.is_damaged() {
             return std::future::pending().await;
         }
         let applied_state = applied_state?;

@@ -5,7 +5,7 @@ mod raft_client;
 mod security;
 mod service;
 
-pub use peers::{Lane, Peers};
+pub use peers::{Peers, TrafficClass};
 pub use raft_client::Network;
 pub use security::PeerSecurity;
 pub use service::Service;

@@ -35,7 +35,7 @@ const MAX_CHANNELS: usize = 256;
 
 /// Each has its own connection, so that a heartbeat never queues behind a large value.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Lane {
+pub enum TrafficClass {
     Control,
     Log,
     Forward,
@@ -113,7 +113,7 @@ pub struct Peers {
     pub positions: Arc<Positions>,
     /// Where each node was last said to be, which overrides the address that openraft has for it.
     addresses: Mutex<HashMap<NodeId, String>>,
-    channels: Mutex<HashMap<(String, Lane), Channel>>,
+    channels: Mutex<HashMap<(String, TrafficClass), Channel>>,
 }
 
 impl Peers {
@@ -139,22 +139,32 @@ impl Peers {
         addresses.insert(node, address.to_owned());
     }
 
-    pub fn client(&self, node: NodeId, member: &Member, lane: Lane) -> Result<Client, Status> {
+    pub fn client(
+        &self,
+        node: NodeId,
+        member: &Member,
+        class: TrafficClass,
+    ) -> Result<Client, Status> {
         let address = self.addresses.lock().get(&node).unwrap_or(&member.address).clone();
         let (cluster, caller) = (self.dir.cluster_id().unwrap_or(0), self.dir.node_id);
         let route = Route { cluster, group: 0, node, caller };
-        self.connect(address, lane, route)
+        self.connect(address, class, route)
     }
 
     /// A client for greeting whoever listens at an address.
-    pub fn stranger(&self, address: &str) -> Result<Client, Status> {
+    pub fn client_at(&self, address: &str) -> Result<Client, Status> {
         let route = Route { cluster: self.dir.cluster_id().unwrap_or(0), ..Route::default() };
-        self.connect(address.to_owned(), Lane::Control, route)
+        self.connect(address.to_owned(), TrafficClass::Control, route)
     }
 
-    fn connect(&self, address: String, lane: Lane, route: Route) -> Result<Client, Status> {
+    fn connect(
+        &self,
+        address: String,
+        class: TrafficClass,
+        route: Route,
+    ) -> Result<Client, Status> {
         let mut channels = self.channels.lock();
-        let key = (address, lane);
+        let key = (address, class);
         if !channels.contains_key(&key) {
             if channels.len() >= MAX_CHANNELS {
                 channels.clear();

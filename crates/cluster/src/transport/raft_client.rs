@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::peers::{Client, Lane, Peers};
+use super::peers::{Client, Peers, TrafficClass};
 use crate::config::WINDOW_BYTES;
 use crate::replica::SnapshotData;
 use crate::types::{Member, NodeId, Types, Vote, entry_bytes};
@@ -99,8 +99,8 @@ fn unreachable(cause: impl ToString) -> Unreachable<Types> {
 }
 
 impl Connection {
-    fn client(&self, lane: Lane) -> Result<Client, Unreachable<Types>> {
-        self.network.peers.client(self.node, &self.member, lane).map_err(unreachable)
+    fn client(&self, class: TrafficClass) -> Result<Client, Unreachable<Types>> {
+        self.network.peers.client(self.node, &self.member, class).map_err(unreachable)
     }
 
     async fn request_vote(
@@ -114,7 +114,7 @@ impl Connection {
             leadership_transfer: rpc.leadership_transfer,
             pre_vote,
         };
-        let response = self.client(Lane::Control)?.request_vote(request).await;
+        let response = self.client(TrafficClass::Control)?.request_vote(request).await;
         let pb::VoteResponse { vote, last_log, granted, position } =
             response.map_err(unreachable)?.into_inner();
         self.network.peers.positions.note_peer(self.node, position);
@@ -123,7 +123,8 @@ impl Connection {
     }
 
     async fn append_one(&self, request: Append) -> RpcResult<StreamAppendResult<Types>> {
-        let response = self.client(Lane::Control)?.heartbeat(self.network.announce(&request)).await;
+        let response =
+            self.client(TrafficClass::Control)?.heartbeat(self.network.announce(&request)).await;
         let response = response.map_err(unreachable)?.into_inner();
         self.network.peers.positions.note_peer(self.node, response.position);
         Ok(Wire::from_wire(response).map_err(unreachable)?)
@@ -138,7 +139,7 @@ impl Connection {
         requests: impl Stream<Item = Append> + Send + Unpin + 'static,
     ) -> RpcResult<Appended<'static>> {
         let (send, outgoing) = mpsc::channel(WINDOW_APPENDS);
-        let responses = self.client(Lane::Log)?.append(ReceiverStream::new(outgoing)).await;
+        let responses = self.client(TrafficClass::Log)?.append(ReceiverStream::new(outgoing)).await;
         let responses = responses.map_err(unreachable)?.into_inner();
 
         let (sent, unanswered) = mpsc::channel(WINDOW_APPENDS);
@@ -189,7 +190,7 @@ impl Connection {
         let chunks = ReceiverStream::new(chunks)
             .map(|data| pb::SnapshotChunk { data, ..Default::default() });
         let stream = stream::iter([header]).chain(chunks);
-        let response = self.client(Lane::Snapshot)?.install_snapshot(stream).await;
+        let response = self.client(TrafficClass::Snapshot)?.install_snapshot(stream).await;
         Vote::from_required(response.map_err(unreachable)?.into_inner().vote).map_err(unreachable)
     }
 }
@@ -249,7 +250,7 @@ impl RaftNetworkV2<Types> for Connection {
             to: *rpc.to_node_id(),
             last_log: rpc.last_log_id().map(Wire::to_wire),
         };
-        self.client(Lane::Control)?.transfer_leader(request).await.map_err(unreachable)?;
+        self.client(TrafficClass::Control)?.transfer_leader(request).await.map_err(unreachable)?;
         Ok(Ok(()))
     }
 

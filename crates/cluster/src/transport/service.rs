@@ -20,14 +20,14 @@ use tonic::{Request, Response, Status, Streaming};
 use super::peers::{
     FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, log_positions, supported_features,
 };
-use crate::alarm::Alarm;
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
-use crate::membership::{changes, greeting};
+use crate::membership::{changes, discovery};
 use crate::node::Node;
 use crate::proposer::ForwardedBatch;
 use crate::read_index;
 use crate::replica::{AppliedState, SnapshotData};
+use crate::supervisor::Supervisor;
 use crate::types::{NodeId, Types, Vote};
 use crate::upgrade::check_support;
 use crate::wire::Wire;
@@ -45,9 +45,9 @@ fn invalid(error: Error) -> Status {
 }
 
 /// Stops the node if the leader has sent something that needs a later release.
-fn refuse_data(alarm: &Alarm, error: Error) -> Status {
+fn refuse_data(supervisor: &Supervisor, error: Error) -> Status {
     match error {
-        Error::MissingFeature(_) => alarm.raise(&error),
+        Error::MissingFeature(_) => supervisor.report(&error),
         _ => tracing::error!("refusing what the leader has sent: {error}"),
     }
     invalid(error)
@@ -100,7 +100,7 @@ impl Service {
             return Err(Status::failed_precondition("another node listens at this address now"));
         }
         self.refuse_the_retired(route.caller)?;
-        match dir.join(route.cluster).inspect_err(|cause| self.0.alarm.raise(cause)) {
+        match dir.join(route.cluster).inspect_err(|cause| self.0.supervisor.report(cause)) {
             Ok(cluster) if cluster == route.cluster => {
                 self.refuse_the_rolled_back(route.caller, request.metadata())?;
                 Ok(request.into_inner())
@@ -117,7 +117,7 @@ impl Service {
         if remembered.is_some_and(|remembered| positions.is_behind(remembered)) {
             self.0.note_rollback();
         }
-        if self.0.alarm.damage().is_some_and(|damage| !damage.can_vote) {
+        if self.0.supervisor.damage().is_some_and(|damage| !damage.can_vote) {
             return Err(unavailable("this node has lost data, and is about to be rebuilt"));
         } else if started_at.is_some_and(|start| positions.peer_is_behind(caller, start)) {
             return Err(Status::data_loss("the caller's log is older than this node remembers it"));
@@ -140,7 +140,7 @@ impl Peer for Service {
     type ForwardStream = BoxStream<'static, Result<pb::Answer, Status>>;
 
     async fn hello(&self, _: Request<pb::HelloRequest>) -> Reply<pb::HelloResponse> {
-        Ok(Response::new(greeting::introduction(&self.0)))
+        Ok(Response::new(discovery::hello_response(&self.0)))
     }
 
     async fn announce(&self, request: Request<pb::Member>) -> Reply<pb::ChangeResponse> {
@@ -211,9 +211,9 @@ impl Peer for Service {
             positions.note_peer(caller, request.position);
             AppendEntriesRequest::<Types>::from_wire(request)
         });
-        let alarm = self.0.alarm.clone();
+        let supervisor = self.0.supervisor.clone();
         let requests = tokio_stream::StreamExt::map_while(requests, move |request| {
-            request.map_err(|error| refuse_data(&alarm, error)).ok()
+            request.map_err(|error| refuse_data(&supervisor, error)).ok()
         });
         let results = self.0.raft.stream_append(requests);
         let positions = self.0.log.positions().clone();
@@ -228,18 +228,19 @@ impl Peer for Service {
         &self,
         request: Request<Streaming<pb::SnapshotChunk>>,
     ) -> Reply<pb::SnapshotResponse> {
-        let Node { replica, raft, alarm, .. } = &*self.0;
+        let Node { replica, raft, supervisor, .. } = &*self.0;
         let mut chunks = self.admit(request)?;
         let header = chunks.message().await?.unwrap_or_default();
         let vote = Vote::from_required(header.vote).map_err(invalid)?;
         let applied_state = AppliedState::decode(&header.applied_state)
-            .map_err(|error| refuse_data(alarm, error))?;
+            .map_err(|error| refuse_data(supervisor, error))?;
         replica.dir.require(applied_state.settings.features).map_err(unavailable)?;
         let meta = applied_state.snapshot_meta();
 
         let index = meta.last_log_id.map_or(0, |id| id.index);
         tracing::info!("receiving a snapshot through log index {index}");
-        let incoming = replica.receive(until_broken(chunks).map(|chunk| chunk.data), alarm).await;
+        let incoming =
+            replica.receive(until_broken(chunks).map(|chunk| chunk.data), supervisor).await;
         let snapshot = SnapshotData::Incoming(incoming.map_err(unavailable)?);
         let response = raft.install_full_snapshot(vote, Snapshot { meta, snapshot }).await;
         Ok(Response::new(pb::SnapshotResponse {
@@ -264,8 +265,8 @@ impl Peer for Service {
         Ok(Response::new(pb::TransferLeaderResponse {}))
     }
 
-    async fn pulse(&self, request: Request<pb::PulseRequest>) -> Reply<pb::PulseResponse> {
-        self.admit(request).map(|_| Response::new(crate::pulse::report(&self.0)))
+    async fn pulse(&self, request: Request<pb::StatusRequest>) -> Reply<pb::NodeStatus> {
+        self.admit(request).map(|_| Response::new(crate::status_exchange::report(&self.0)))
     }
 
     async fn audit(&self, request: Request<pb::Relayed>) -> Reply<pb::Relayed> {

@@ -19,11 +19,11 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
     async fn build(
         &self,
     ) -> std::result::Result<(TempDir, Log, StateMachine), StorageError<Types>> {
-        let (temp, alarm) = (TempDir::new().unwrap(), Alarm::default());
+        let (temp, supervisor) = (TempDir::new().unwrap(), Supervisor::default());
         let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
-        let log = Log::open(dir.clone(), LOG_MEMORY_BYTES, false, &alarm).unwrap();
+        let log = Log::open(dir.clone(), LOG_MEMORY_BYTES, false, &supervisor).unwrap();
         let replica = Arc::new(Replica::open(dir, 16 << 20).unwrap());
-        Ok((temp, log, StateMachine { replica, alarm }))
+        Ok((temp, log, StateMachine { replica, supervisor }))
     }
 }
 

@@ -12,13 +12,13 @@ use futures_util::future::join_all;
 use parking_lot::RwLock;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::admission::{Capacity, Minimum};
 use crate::clock::{self, Clock, ClockGuard, Reading};
 use crate::error::{Error, Result};
 use crate::gc_pins::{self, GcPins};
 use crate::node::Node;
-use crate::room::{Room, Tightest};
-use crate::telemetry::Tallies;
-use crate::transport::Lane;
+use crate::telemetry::Counters;
+use crate::transport::TrafficClass;
 use crate::types::{Member, NodeId, StoredMembership};
 use crate::upgrade;
 
@@ -39,48 +39,48 @@ const HANDOVER_INTERVAL: Duration = Duration::from_secs(3);
 pub struct Vitals {
     pub clock: Clock,
     pub gc_pins: GcPins,
-    pub tallies: Tallies,
+    pub counters: Counters,
     pub is_leaving: AtomicBool,
-    outlook: RwLock<Arc<Outlook>>,
+    peer_statuses: RwLock<Arc<PeerStatuses>>,
 }
 
 /// The live nodes, as of the last round.
 #[derive(Default)]
-pub struct Outlook {
-    pub live: HashMap<NodeId, pb::PulseResponse>,
+pub struct PeerStatuses {
+    pub live: HashMap<NodeId, pb::NodeStatus>,
     /// The members that were asked, and are not among the live ones.
     pub silent: Vec<NodeId>,
-    pub room: Option<Room>,
+    pub capacity: Option<Capacity>,
     /// The log index that every member has applied; `None` while one is down.
     pub applied_by_all: Option<u64>,
     gc_pins: Vec<Timestamp>,
 }
 
 impl Vitals {
-    pub fn outlook(&self) -> Arc<Outlook> {
-        self.outlook.read().clone()
+    pub fn peer_statuses(&self) -> Arc<PeerStatuses> {
+        self.peer_statuses.read().clone()
     }
 
     /// When the oldest long read on any live node began.
     pub fn oldest_pin(&self, now: Timestamp) -> Option<Timestamp> {
-        let outlook = self.outlook();
+        let peer_statuses = self.peer_statuses();
         let elsewhere =
-            outlook.gc_pins.iter().copied().filter(|&began| gc_pins::counts(began, now));
+            peer_statuses.gc_pins.iter().copied().filter(|&began| gc_pins::counts(began, now));
         elsewhere.chain(self.gc_pins.oldest(now)).min()
     }
 }
 
 /// What this node answers.
-pub fn report(node: &Node) -> pb::PulseResponse {
+pub fn report(node: &Node) -> pb::NodeStatus {
     let progress = node.replica.progress();
-    pb::PulseResponse {
+    pb::NodeStatus {
         head_limit_bytes: node.replica.state().store.head_limit_bytes(),
-        disk_room_bytes: node.disk_room.bytes(),
+        disk_room_bytes: node.free_disk.bytes(),
         oldest_pin: node.vitals.gc_pins.oldest(progress.time).map(|began| began.0),
         applied_index: progress.index.unwrap_or(0),
-        disk_is_critical: node.disk_room.is_critical(),
+        disk_is_critical: node.free_disk.is_critical(),
         cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
-        is_leaving: node.vitals.is_leaving.load(Relaxed) || node.alarm.is_damaged(),
+        is_leaving: node.vitals.is_leaving.load(Relaxed) || node.supervisor.is_damaged(),
         position: Some(node.log.positions().own()),
         damage: node.reported_damage().into(),
         clock: clock::wall().0,
@@ -93,11 +93,11 @@ pub fn report(node: &Node) -> pb::PulseResponse {
 /// `None` unless this node leads and is able to take writes.
 fn quorum_age(node: &Node) -> Option<Duration> {
     let age = node.liveness.quorum_age(&node.raft, node.replica.progress().index);
-    age.filter(|_| node.vitals.clock.trusted().is_some() && !node.alarm.is_damaged())
+    age.filter(|_| node.vitals.clock.trusted().is_some() && !node.supervisor.is_damaged())
 }
 
-struct Heard {
-    report: pb::PulseResponse,
+struct PeerReport {
+    report: pb::NodeStatus,
     reading: Reading,
     name: String,
     is_voter: bool,
@@ -105,7 +105,7 @@ struct Heard {
 }
 
 pub async fn run(node: Arc<Node>) -> Result<()> {
-    let (mut heard, mut guard) = (Vec::<Heard>::new(), ClockGuard::default());
+    let (mut reports, mut guard) = (Vec::<PeerReport>::new(), ClockGuard::default());
     let mut last_handover = None::<Instant>;
     loop {
         let membership = node.membership();
@@ -117,24 +117,24 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         let readings = answers.iter().filter(|answer| answer.is_voter).map(|answer| answer.reading);
         let readings: Vec<_> = readings.collect();
 
-        heard.retain(|old| {
+        reports.retain(|old| {
             old.at.elapsed() < node.config.timing.scale(SILENCE)
                 && membership.get_node(&old.reading.node).is_some()
                 && answers.iter().all(|new| new.reading.node != old.reading.node)
         });
-        heard.extend(answers);
+        reports.extend(answers);
         let retired = &node.replica.state().members.retired;
         node.log.positions().retain_peers(|peer| !retired.contains(peer));
-        *node.vitals.outlook.write() = Arc::new(outlook(&heard, &membership));
+        *node.vitals.peer_statuses.write() = Arc::new(peer_statuses(&reports, &membership));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
             node.intake.announce_quorum();
         }
-        let with_sound_clocks = guard.check(&node, &readings, voters.len());
+        let with_good_clocks = guard.check(&node, &readings, voters.len());
         let may_hand_on = node.raft.is_leader()
             && last_handover
                 .is_none_or(|at| at.elapsed() > node.config.timing.scale(HANDOVER_INTERVAL));
         if may_hand_on
-            && let Some((successor, reason)) = successor(&node, &heard, with_sound_clocks)
+            && let Some((successor, reason)) = successor(&node, &reports, with_good_clocks)
         {
             tracing::warn!("handing leadership to {}, {reason}", successor.name);
             node.raft
@@ -154,33 +154,33 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
 /// nothing, so even deletes would hang, and yet it would keep its followers.
 fn successor<'a>(
     node: &Node,
-    heard: &'a [Heard],
-    with_sound_clocks: Option<Vec<NodeId>>,
-) -> Option<(&'a Heard, &'static str)> {
-    let reason = match with_sound_clocks {
+    reports: &'a [PeerReport],
+    with_good_clocks: Option<Vec<NodeId>>,
+) -> Option<(&'a PeerReport, &'static str)> {
+    let reason = match with_good_clocks {
         Some(_) => "whose clock is sound",
-        None if node.alarm.is_damaged() => "whose data is not damaged",
-        None if node.disk_room.is_critical() => "whose disk is not full",
+        None if node.supervisor.is_damaged() => "whose data is not damaged",
+        None if node.free_disk.is_critical() => "whose disk is not full",
         None => return None,
     };
-    let fit = heard.iter().filter(|one| {
-        let has_sound_clock =
-            with_sound_clocks.as_ref().is_none_or(|ids| ids.contains(&one.reading.node));
+    let fit = reports.iter().filter(|one| {
+        let has_good_clock =
+            with_good_clocks.as_ref().is_none_or(|ids| ids.contains(&one.reading.node));
         let is_another = one.reading.node != node.replica.dir.node_id;
         let is_able = !one.report.disk_is_critical && !one.report.is_leaving;
-        is_another && one.is_voter && has_sound_clock && is_able
+        is_another && one.is_voter && has_good_clock && is_able
     });
     fit.max_by_key(|one| one.report.applied_index).map(|one| (one, reason))
 }
 
 /// `None` if it does not answer.
-pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::PulseResponse> {
+pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::NodeStatus> {
     if id == node.replica.dir.node_id {
         return Some(report(node));
     }
-    let mut client = node.peers.client(id, member, Lane::Control).ok()?;
+    let mut client = node.peers.client(id, member, TrafficClass::Control).ok()?;
     let answer =
-        timeout(node.config.timing.scale(ANSWER_TIMEOUT), client.pulse(pb::PulseRequest {}))
+        timeout(node.config.timing.scale(ANSWER_TIMEOUT), client.pulse(pb::StatusRequest {}))
             .await
             .ok()?;
     match answer.as_ref().map_err(tonic::Status::code) {
@@ -192,39 +192,44 @@ pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::P
     answer.ok().map(tonic::Response::into_inner)
 }
 
-async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option<Heard> {
+async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option<PeerReport> {
     let (sent, asked_at) = (clock::boot(), Instant::now());
     let report = report_of(node, id, member).await?;
     let quorum_age = report.quorum_age_ms.map(|ms| Duration::from_millis(ms.into()));
     if let Some(at) = quorum_age.and_then(|age| asked_at.checked_sub(age)) {
         let committed = node.log.committed().map(|id| id.index);
-        let has_its_entries = committed >= Some(report.applied_index) && !node.alarm.is_damaged();
+        let has_its_entries =
+            committed >= Some(report.applied_index) && !node.supervisor.is_damaged();
         node.liveness.note_quorum(at, has_its_entries, node.replica.progress().index);
     }
     let [earliest, latest] =
         [clock::boot(), sent].map(|at| clock::offset_of(Timestamp(report.clock), at));
     let trusted = report.cluster_time.map(|time| clock::offset_of(Timestamp(time), clock::boot()));
     let reading = Reading { node: id, earliest, latest, trusted };
-    Some(Heard { report, reading, name: member.name.clone(), is_voter, at: Instant::now() })
+    Some(PeerReport { report, reading, name: member.name.clone(), is_voter, at: Instant::now() })
 }
 
-fn outlook(heard: &[Heard], membership: &StoredMembership) -> Outlook {
+fn peer_statuses(reports: &[PeerReport], membership: &StoredMembership) -> PeerStatuses {
     let members = membership.nodes().map(|(&id, _)| id);
     let silent: Vec<_> =
-        members.filter(|&id| heard.iter().all(|one| one.reading.node != id)).collect();
-    let tightest = |bytes: fn(&pb::PulseResponse) -> u64| {
-        let voters = heard.iter().filter(|one| one.is_voter);
-        voters.map(|one| Tightest { bytes: bytes(&one.report), node: one.name.clone() }).min()
+        members.filter(|&id| reports.iter().all(|one| one.reading.node != id)).collect();
+    let minimum = |bytes: fn(&pb::NodeStatus) -> u64| {
+        let voters = reports.iter().filter(|one| one.is_voter);
+        voters.map(|one| Minimum { bytes: bytes(&one.report), node: one.name.clone() }).min()
     };
-    let room =
-        tightest(|report| report.head_limit_bytes).zip(tightest(|report| report.disk_room_bytes));
-    let disk_is_critical = heard.iter().any(|one| one.is_voter && one.report.disk_is_critical);
-    let applied = heard.iter().map(|one| one.report.applied_index).min();
-    Outlook {
-        live: heard.iter().map(|one| (one.reading.node, one.report.clone())).collect(),
-        room: room.map(|(for_heads, on_disk)| Room { for_heads, on_disk, disk_is_critical }),
+    let capacity =
+        minimum(|report| report.head_limit_bytes).zip(minimum(|report| report.disk_room_bytes));
+    let disk_is_critical = reports.iter().any(|one| one.is_voter && one.report.disk_is_critical);
+    let applied = reports.iter().map(|one| one.report.applied_index).min();
+    PeerStatuses {
+        live: reports.iter().map(|one| (one.reading.node, one.report.clone())).collect(),
+        capacity: capacity.map(|(for_heads, on_disk)| Capacity {
+            for_heads,
+            on_disk,
+            disk_is_critical,
+        }),
         applied_by_all: applied.filter(|_| silent.is_empty()),
         silent,
-        gc_pins: heard.iter().filter_map(|one| one.report.oldest_pin.map(Timestamp)).collect(),
+        gc_pins: reports.iter().filter_map(|one| one.report.oldest_pin.map(Timestamp)).collect(),
     }
 }

@@ -20,7 +20,7 @@ pub struct Damage {
 
 /// The first failure of each kind is kept.
 #[derive(Clone, Default)]
-pub struct Alarm {
+pub struct Supervisor {
     stop: Arc<watch::Sender<Option<Stop>>>,
     damage: Arc<watch::Sender<Option<Damage>>>,
     /// Damage is only logged, so that what is still readable can be copied.
@@ -33,31 +33,31 @@ enum Stop {
     NeedsRebuild(String),
 }
 
-impl Alarm {
+impl Supervisor {
     pub fn new(is_salvaging: bool) -> Self {
         Self { is_salvaging, ..Self::default() }
     }
 
-    pub fn raise(&self, cause: &Error) {
+    pub fn report(&self, cause: &Error) {
         let stop = match cause {
             Error::NeedsRebuild(cause) => Stop::NeedsRebuild(cause.clone()),
             _ if !cause.is_damage() => Stop::Failed(cause.to_string()),
             _ if self.is_salvaging => return tracing::error!("{cause}"),
             _ => {
                 let can_vote = !matches!(cause, Error::LostLog(_));
-                return self.raise_damage(Damage { cause: cause.to_string(), can_vote });
+                return self.report_damage(Damage { cause: cause.to_string(), can_vote });
             }
         };
         self.stop.send_modify(|first| _ = first.get_or_insert(stop));
     }
 
-    pub fn raise_damage(&self, damage: Damage) {
+    pub fn report_damage(&self, damage: Damage) {
         let can_vote = damage.can_vote;
         self.damage.send_modify(|first| first.get_or_insert(damage).can_vote &= can_vote);
     }
 
     /// Waits until the node must stop, and says why.
-    pub async fn raised(&self) -> Error {
+    pub async fn failure(&self) -> Error {
         match first_value(&self.stop).await {
             Stop::Failed(cause) => Error::Stopped(cause),
             Stop::NeedsRebuild(cause) => Error::NeedsRebuild(cause),
@@ -82,22 +82,22 @@ impl Alarm {
         name: &'static str,
         task: impl Future<Output = Result<()>> + Send + 'static,
     ) {
-        let alarm = self.clone();
+        let supervisor = self.clone();
         let task = std::panic::AssertUnwindSafe(task).catch_unwind();
-        tokio::spawn(async move { alarm.check(name, task.await) });
+        tokio::spawn(async move { supervisor.check(name, task.await) });
     }
 
-    /// Like [`Alarm::spawn`], for a task that relies on the store, and so ends if that is damaged.
+    /// Like [`Supervisor::spawn`], for a task that relies on the store, and so ends if that is damaged.
     pub fn spawn_until_damaged(
         &self,
         name: &'static str,
         task: impl Future<Output = Result<()>> + Send + 'static,
     ) {
-        let alarm = self.clone();
+        let supervisor = self.clone();
         self.spawn(name, async move {
             tokio::select! {
                 biased;
-                _ = alarm.damaged() => Ok(()),
+                _ = supervisor.damaged() => Ok(()),
                 ending = task => ending,
             }
         });
@@ -109,19 +109,19 @@ impl Alarm {
         name: &'static str,
         work: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Result<std::thread::JoinHandle<()>> {
-        let alarm = self.clone();
+        let supervisor = self.clone();
         let work = std::panic::AssertUnwindSafe(work);
         let thread = std::thread::Builder::new().name(name.to_owned());
         thread
-            .spawn(move || alarm.check(name, std::panic::catch_unwind(work)))
+            .spawn(move || supervisor.check(name, std::panic::catch_unwind(work)))
             .map_err(Error::stopped)
     }
 
     fn check(&self, name: &str, ending: std::thread::Result<Result<()>>) {
         match ending {
             Ok(Ok(())) => {}
-            Ok(Err(cause)) => self.raise(&cause),
-            Err(_) => self.raise(&Error::Stopped(format!("a bug stopped the {name}"))),
+            Ok(Err(cause)) => self.report(&cause),
+            Err(_) => self.report(&Error::Stopped(format!("a bug stopped the {name}"))),
         }
     }
 }

@@ -19,27 +19,29 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     let mut applied = [None; 2];
     loop {
         sleep(INTERVAL).await;
-        let _turn = node.membership_turn.lock().await;
+        let _turn = node.membership_lock.lock().await;
         let (membership, goal) = (node.membership(), applied[0]);
         applied = [applied[1], node.replica.progress().index];
         if node.raft.is_leader()
             && node.replica.state().members.membership.log_id() == membership.log_id()
         {
-            tend(&node, &membership, goal).await;
+            reconcile(&node, &membership, goal).await;
         }
     }
 }
 
 /// A step that fails is taken again in the next round.
-async fn tend(node: &Node, membership: &StoredMembership, goal: Option<u64>) {
+async fn reconcile(node: &Node, membership: &StoredMembership, goal: Option<u64>) {
     if membership.get_joint_config().len() > 1 {
         tracing::info!("finishing a change of the membership that was cut short");
         let _ = commit(node, Vec::new()).await;
-    } else if let Some((learner, old_selves)) =
+    } else if let Some((learner, predecessors)) =
         goal.and_then(|goal| promotion(node, membership, goal))
     {
-        let news = if old_selves.is_empty() { "votes" } else { "has replaced its old self" };
-        if commit(node, vec![AddVoterIds([learner].into()), RemoveVoters(old_selves)]).await.is_ok()
+        let news = if predecessors.is_empty() { "votes" } else { "has replaced its old self" };
+        if commit(node, vec![AddVoterIds([learner].into()), RemoveVoters(predecessors)])
+            .await
+            .is_ok()
             && let Some(member) = membership.get_node(&learner)
         {
             tracing::info!("{} has caught up, and {news}", member.name);
@@ -53,13 +55,13 @@ fn promotion(
     membership: &StoredMembership,
     goal: u64,
 ) -> Option<(NodeId, BTreeSet<NodeId>)> {
-    let live = &node.vitals.outlook().live;
+    let live = &node.vitals.peer_statuses().live;
     let goal = goal.max(membership.log_id().as_ref()?.index);
     let name = |id: &NodeId| membership.get_node(id).map(|member| &member.name);
     membership.membership().learner_ids().find_map(|learner| {
         live.get(&learner).filter(|report| report.applied_index >= goal && !report.is_leaving)?;
-        let old_selves: BTreeSet<_> =
+        let predecessors: BTreeSet<_> =
             membership.voter_ids().filter(|voter| name(voter) == name(&learner)).collect();
-        (!old_selves.iter().any(|old| live.contains_key(old))).then_some((learner, old_selves))
+        (!predecessors.iter().any(|old| live.contains_key(old))).then_some((learner, predecessors))
     })
 }

@@ -26,12 +26,12 @@ const OVERDRAFT_BYTES: u64 = 4 << 20;
 const FULL_DISK_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub struct DiskRoom {
+pub struct FreeDisk {
     bytes: AtomicU64,
     is_critical: AtomicBool,
 }
 
-impl DiskRoom {
+impl FreeDisk {
     /// What this node may still add to its disk.
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
@@ -52,10 +52,10 @@ pub fn measure(node: &Node) -> Result<u64> {
     // A flush is never refused, and copies the live keys twice before their space comes back.
     let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
     let spare = free.saturating_sub(working + reserve / 2);
-    let room = spare.saturating_sub(reserve / 2);
-    node.disk_room.bytes.store(room, Relaxed);
-    node.disk_room.is_critical.store(spare == 0, Relaxed);
-    Ok(room)
+    let capacity = spare.saturating_sub(reserve / 2);
+    node.free_disk.bytes.store(capacity, Relaxed);
+    node.free_disk.is_critical.store(spare == 0, Relaxed);
+    Ok(capacity)
 }
 
 fn space_at(path: &Path) -> Result<(u64, u64)> {
@@ -84,7 +84,7 @@ pub fn keep_measuring(node: Arc<Node>) -> Result<()> {
 
 /// Repeats a write for as long as the disk is full, unless told to give up. RocksDB takes writes
 /// again by itself, within seconds of there being space.
-pub fn once_there_is_room(
+pub fn retry_while_disk_is_full(
     give_up: impl Fn() -> bool,
     mut write: impl FnMut() -> Result<()>,
 ) -> Result<()> {
@@ -101,16 +101,16 @@ pub fn once_there_is_room(
 
 /// The least of some amount among the live voters, and whose it is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Tightest {
+pub struct Minimum {
     pub bytes: u64,
     pub node: String,
 }
 
 #[derive(Clone, Debug)]
-pub struct Room {
+pub struct Capacity {
     /// Every node has the same heads, so the leader can hold its own against this.
-    pub for_heads: Tightest,
-    pub on_disk: Tightest,
+    pub for_heads: Minimum,
+    pub on_disk: Minimum,
     pub disk_is_critical: bool,
 }
 
@@ -122,7 +122,7 @@ pub struct Shortage {
     pub allows_only_deletes: bool,
 }
 
-impl Room {
+impl Capacity {
     /// `logged_bytes` have gone into the log since this room was reported.
     pub fn shortage(&self, head_bytes: u64, logged_bytes: u64) -> Option<Shortage> {
         let Self { for_heads, on_disk, disk_is_critical } = self;

@@ -7,16 +7,16 @@ use std::collections::BTreeMap;
 use asofkv_commands::printable;
 use asofkv_proto::internal as pb;
 
-use super::greeting::{Greeted, absent};
+use super::discovery::{Probe, absent};
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::types::{Member, NodeId};
 
 /// For a node of whose peers none has members. Returns what stands in the way, if anything does.
-pub async fn try_to_found(
+pub async fn try_to_bootstrap(
     node: &Node,
-    answers: &[Greeted<'_>],
+    answers: &[Probe<'_>],
     address: String,
 ) -> Result<Option<String>> {
     let dir = &node.replica.dir;
@@ -31,7 +31,7 @@ pub async fn try_to_found(
 /// The members to found a cluster with; `None` if that is another node's to do, or has been done.
 fn founders(
     node: &Node,
-    answers: &[Greeted<'_>],
+    answers: &[Probe<'_>],
 ) -> std::result::Result<Option<BTreeMap<NodeId, Member>>, String> {
     let (peers, dir) = (&node.config.peers, &node.replica.dir);
     let answered =

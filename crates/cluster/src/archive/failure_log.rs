@@ -10,12 +10,12 @@ use crate::error::Result;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Why something is failing, logged when that begins and ends, and once a minute between.
-pub struct Trouble {
+pub struct FailureLog {
     doing: &'static str,
     cause_and_last_logged: Mutex<Option<(String, Instant)>>,
 }
 
-impl Trouble {
+impl FailureLog {
     const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
     pub fn about(doing: &'static str) -> Self {
@@ -51,7 +51,7 @@ impl Trouble {
 
     /// Notes how a round of a duty went, and pauses after a failure. Only an error of the node's
     /// own store is passed on.
-    pub async fn endure<T>(&self, round: Result<T>) -> Result<Option<T>> {
+    pub async fn note_round<T>(&self, round: Result<T>) -> Result<Option<T>> {
         match round {
             Ok(outcome) => {
                 self.end();

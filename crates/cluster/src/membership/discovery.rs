@@ -12,7 +12,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
-use super::{changes, founding};
+use super::{bootstrap, changes};
 use crate::damage::DataHealth;
 use crate::error::Result;
 use crate::node::Node;
@@ -21,15 +21,15 @@ use crate::wire::Wire;
 
 const EAGER_INTERVAL: Duration = Duration::from_millis(50);
 const SETTLED_INTERVAL: Duration = Duration::from_secs(1);
-const GREETING_TIMEOUT: Duration = Duration::from_millis(500);
+const HELLO_TIMEOUT: Duration = Duration::from_millis(500);
 /// Peers that are started together need no mention for being late.
 const QUIET_PERIOD: Duration = Duration::from_secs(2);
 
 /// A listed address, and who answers there or why nobody does.
-pub type Greeted<'a> = (&'a String, std::result::Result<pb::HelloResponse, String>);
+pub type Probe<'a> = (&'a String, std::result::Result<pb::HelloResponse, String>);
 
 /// What this node answers to a greeting.
-pub fn introduction(node: &Node) -> pb::HelloResponse {
+pub fn hello_response(node: &Node) -> pb::HelloResponse {
     let dir = &node.replica.dir;
     let address = node.config.advertise_address.clone().unwrap_or_default();
     // In this order, so that the membership is at least as new as the index.
@@ -45,28 +45,34 @@ pub fn introduction(node: &Node) -> pb::HelloResponse {
         cluster: dir.cluster_id().unwrap_or(0),
         peers: node.config.peers.clone(),
         members: node.membership().nodes().map(|(&id, _)| id).collect(),
-        is_damaged: node.alarm.is_damaged(),
+        is_damaged: node.supervisor.is_damaged(),
     }
 }
 
 pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
     let (started, mut last_obstacle) = (Instant::now(), None);
-    let mut herald =
-        Herald { node: &node, listener_address, announced: None, announcing: None, obstacle: None };
+    let mut announcer = Announcer {
+        node: &node,
+        listener_address,
+        announced: None,
+        announcing: None,
+        obstacle: None,
+    };
     loop {
-        let greetings = node.config.peers.iter().map(async |to| (to, greet(&node, to).await));
-        let answers = join_all(greetings).await;
+        let probes = node.config.peers.iter().map(async |to| (to, say_hello(&node, to).await));
+        let answers = join_all(probes).await;
         look_for_the_rest(&node, &answers).await;
         let is_in_a_cluster =
-            |(_, answer): &Greeted<'_>| answer.as_ref().is_ok_and(|a| !a.members.is_empty());
-        let obstacle =
-            if node.membership().nodes().count() > 0 || answers.iter().any(is_in_a_cluster) {
-                herald.announce(&answers).await
-            } else if node.data_health() != DataHealth::Sound {
-                Some("waiting for a member of the cluster to answer".to_owned())
-            } else {
-                founding::try_to_found(&node, &answers, herald.own_address(&answers)).await?
-            };
+            |(_, answer): &Probe<'_>| answer.as_ref().is_ok_and(|a| !a.members.is_empty());
+        let obstacle = if node.membership().nodes().count() > 0
+            || answers.iter().any(is_in_a_cluster)
+        {
+            announcer.announce(&answers).await
+        } else if node.data_health() != DataHealth::Healthy {
+            Some("waiting for a member of the cluster to answer".to_owned())
+        } else {
+            bootstrap::try_to_bootstrap(&node, &answers, announcer.own_address(&answers)).await?
+        };
         if obstacle != last_obstacle && started.elapsed() > QUIET_PERIOD {
             obstacle.iter().for_each(|obstacle| tracing::warn!("{obstacle}"));
             last_obstacle = obstacle;
@@ -77,24 +83,22 @@ pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
 }
 
 /// Greets the members that no listed address leads to, where the cluster has recorded them.
-async fn look_for_the_rest(node: &Node, answers: &[Greeted<'_>]) {
+async fn look_for_the_rest(node: &Node, answers: &[Probe<'_>]) {
     let membership = node.membership();
     let unmet = membership.nodes().filter(|&(&id, member)| {
         id != node.replica.dir.node_id
-            && answers
-                .iter()
-                .all(|greeted| *greeted.0 != member.address && id_of(greeted) != Some(id))
+            && answers.iter().all(|probe| *probe.0 != member.address && id_of(probe) != Some(id))
     });
-    join_all(unmet.map(|(_, member)| greet(node, &member.address))).await;
+    join_all(unmet.map(|(_, member)| say_hello(node, &member.address))).await;
 }
 
-fn id_of((_, answer): &Greeted<'_>) -> Option<NodeId> {
+fn id_of((_, answer): &Probe<'_>) -> Option<NodeId> {
     Some(answer.as_ref().ok()?.node.as_ref()?.id)
 }
 
-async fn greet(node: &Node, address: &str) -> std::result::Result<pb::HelloResponse, String> {
-    let hello = async { node.peers.stranger(address)?.hello(pb::HelloRequest {}).await };
-    let answer = timeout(node.config.timing.scale(GREETING_TIMEOUT), hello).await;
+async fn say_hello(node: &Node, address: &str) -> std::result::Result<pb::HelloResponse, String> {
+    let hello = async { node.peers.client_at(address)?.hello(pb::HelloRequest {}).await };
+    let answer = timeout(node.config.timing.scale(HELLO_TIMEOUT), hello).await;
     let answer = answer.map_err(|_| "no answer")?;
     let answer = answer.map_err(|status| cause(&status))?.into_inner();
     let is_foreign = answer.cluster != 0
@@ -111,7 +115,7 @@ fn cause(status: &Status) -> String {
     printable(deepest.map_or(status.message().to_owned(), ToString::to_string).as_bytes())
 }
 
-pub fn absent(answers: &[Greeted<'_>]) -> Option<String> {
+pub fn absent(answers: &[Probe<'_>]) -> Option<String> {
     let silent = answers
         .iter()
         .filter_map(|(address, answer)| Some(format!("{address} ({})", answer.as_ref().err()?)));
@@ -119,7 +123,7 @@ pub fn absent(answers: &[Greeted<'_>]) -> Option<String> {
 }
 
 /// Has the cluster record this node: once at each start, and again if its address changes.
-struct Herald<'a> {
+struct Announcer<'a> {
     node: &'a Arc<Node>,
     listener_address: String,
     /// The address, and whether there was another node to hear it.
@@ -129,14 +133,14 @@ struct Herald<'a> {
     obstacle: Option<String>,
 }
 
-impl Herald<'_> {
-    fn is_me(&self, greeted: &Greeted<'_>) -> bool {
-        id_of(greeted) == Some(self.node.replica.dir.node_id)
+impl Announcer<'_> {
+    fn is_me(&self, probe: &Probe<'_>) -> bool {
+        id_of(probe) == Some(self.node.replica.dir.node_id)
     }
 
-    fn own_address(&self, answers: &[Greeted<'_>]) -> String {
+    fn own_address(&self, answers: &[Probe<'_>]) -> String {
         let (node, me) = (self.node, self.node.replica.dir.node_id);
-        let listed = answers.iter().find(|greeted| self.is_me(greeted));
+        let listed = answers.iter().find(|probe| self.is_me(probe));
         // A listed name that does not resolve just now is still better than a bare address.
         let recorded = node.membership().get_node(&me).map(|member| member.address.clone());
         (node.config.advertise_address.clone())
@@ -146,7 +150,7 @@ impl Herald<'_> {
     }
 
     /// Returns what stands in the way, if anything does.
-    async fn announce(&mut self, answers: &[Greeted<'_>]) -> Option<String> {
+    async fn announce(&mut self, answers: &[Probe<'_>]) -> Option<String> {
         if let Some(announcing) = &mut self.announcing
             && let Ok(ended) = timeout(EAGER_INTERVAL, announcing).await
         {
@@ -157,9 +161,9 @@ impl Herald<'_> {
             }
         }
         let (dir, membership) = (&self.node.replica.dir, self.node.membership());
-        let listed = answers.iter().filter_map(|greeted @ (address, answer)| {
+        let listed = answers.iter().filter_map(|probe @ (address, answer)| {
             let has_members = answer.as_ref().is_ok_and(|answer| !answer.members.is_empty());
-            (has_members && id_of(greeted)? != dir.node_id).then_some(*address)
+            (has_members && id_of(probe)? != dir.node_id).then_some(*address)
         });
         let recorded = membership.nodes().filter(|(id, _)| **id != dir.node_id);
         let others: Vec<_> = listed.chain(recorded.map(|(_, member)| &member.address)).collect();
@@ -171,9 +175,9 @@ impl Herald<'_> {
             let told = tell(self.node.clone(), to, me);
             self.announcing = Some(tokio::spawn(async move { told.await.map(|()| news) }));
         }
-        let is_adrift = self.node.leadership.current().is_none() || !self.node.hears_a_quorum();
-        let silent = absent(answers).filter(|_| is_adrift);
-        let lists_no_other = answers.iter().all(|greeted| self.is_me(greeted));
+        let lacks_quorum = self.node.leadership.current().is_none() || !self.node.hears_a_quorum();
+        let silent = absent(answers).filter(|_| lacks_quorum);
+        let lists_no_other = answers.iter().all(|probe| self.is_me(probe));
         let hazard = (lists_no_other && membership.nodes().count() > 1).then_some(
             "--peers lists no other member, so with an empty directory this node would found a \
              second cluster",
@@ -193,8 +197,8 @@ async fn tell(
     let outcome = match &to {
         None => node.announce(me, Features::SUPPORTED.names()).await,
         Some(address) => {
-            let call = async { node.peers.stranger(address)?.announce(me).await };
-            match timeout(timing.quorum_wait() + timing.scale(GREETING_TIMEOUT), call).await {
+            let call = async { node.peers.client_at(address)?.announce(me).await };
+            match timeout(timing.quorum_wait() + timing.scale(HELLO_TIMEOUT), call).await {
                 Ok(Ok(response)) => changes::from_wire(response.into_inner()),
                 Ok(Err(status)) if status.code() == Code::PermissionDenied => {
                     node.note_removal();

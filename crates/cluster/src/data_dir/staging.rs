@@ -4,11 +4,11 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{DRAFT, DataDir, UNNAMED, create_durably, lock};
+use super::{DataDir, STAGING, UNNAMED, create_durably, lock};
 use crate::error::{Error, Result};
 
 /// Dropped before it is finished, it leaves no trace.
-pub struct Draft {
+pub struct StagingDir {
     pub dir: Arc<DataDir>,
     target: PathBuf,
     target_handle: File,
@@ -16,7 +16,7 @@ pub struct Draft {
     created: Vec<PathBuf>,
 }
 
-impl Draft {
+impl StagingDir {
     pub fn begin(target: &Path) -> Result<Self> {
         let absolute = std::path::absolute(target).map_err(Error::file(target))?;
         let created =
@@ -29,7 +29,7 @@ impl Draft {
             return Err(Error::DataDir { path: target.to_owned(), problem });
         }
         let target_handle = lock(target)?;
-        let dir = Arc::new(DataDir::open(&target.join(DRAFT), None, UNNAMED)?);
+        let dir = Arc::new(DataDir::open(&target.join(STAGING), None, UNNAMED)?);
         Ok(Self { dir, target: target.to_owned(), target_handle, created })
     }
 
@@ -54,7 +54,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for StagingDir {
     fn drop(&mut self) {
         let _ = fs::remove_dir_all(&self.dir.path);
         self.created.iter().for_each(|dir| drop(fs::remove_dir(dir)));

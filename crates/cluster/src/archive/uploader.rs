@@ -25,7 +25,7 @@ const LISTING_INTERVAL: Duration = Duration::from_secs(3600);
 /// For a node that has not yet applied the watermark which made a segment spent.
 const SHORTEST_GRACE: Duration = Duration::from_secs(5);
 const MAX_REMOVALS: usize = 1000;
-const MAX_DOOMED: usize = 10_000;
+const MAX_PENDING_DELETES: usize = 10_000;
 
 pub async fn run(node: Arc<Node>) -> Result<()> {
     let Some(bucket) = &node.archive.bucket else { return Ok(()) };
@@ -33,18 +33,18 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     let mut last_id = SegmentId::default();
     loop {
         let leader = leadership.wait_for(|leader| leader.id.node_id == me).await;
-        let mut archivist = Archivist {
+        let mut uploader = Uploader {
             node: &node,
             bucket,
             term: leader.id.term,
             last_id: &mut last_id,
             is_settled: false,
-            doomed: BTreeMap::new(),
+            pending_deletes: BTreeMap::new(),
             next_listing: Instant::now(),
             next_spent_check: Instant::now(),
         };
         while leadership.current().as_ref() == Some(&leader) {
-            if node.archive.uploading.endure(archivist.round().await).await? == Some(false) {
+            if node.archive.uploading.note_round(uploader.round().await).await? == Some(false) {
                 sleep(POLL_INTERVAL).await;
             }
         }
@@ -52,7 +52,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     }
 }
 
-struct Archivist<'a> {
+struct Uploader<'a> {
     node: &'a Node,
     bucket: &'a Bucket,
     term: u64,
@@ -60,12 +60,12 @@ struct Archivist<'a> {
     /// No change of the manifest can commit that the store does not show.
     is_settled: bool,
     /// Segments that are not in the manifest, each with a log time at which that was so.
-    doomed: BTreeMap<SegmentId, Timestamp>,
+    pending_deletes: BTreeMap<SegmentId, Timestamp>,
     next_listing: Instant,
     next_spent_check: Instant,
 }
 
-impl Archivist<'_> {
+impl Uploader<'_> {
     /// Returns whether there may be more to upload.
     async fn round(&mut self) -> Result<bool> {
         if !self.is_settled && !self.commit(None, Vec::new()).await? {
@@ -79,9 +79,9 @@ impl Archivist<'_> {
             self.bucket.probe(self.has_segments(), BLOCK_TIMEOUT).await?;
         }
         // A lack of the right to delete, say, must not stop the uploads.
-        let tidied = self.tidy().await;
+        let deleted = self.delete_unlisted().await;
         let uploaded = self.is_settled && self.upload().await?;
-        tidied.map(|()| uploaded)
+        deleted.map(|()| uploaded)
     }
 
     /// Returns whether the change is known to have been applied.
@@ -142,18 +142,18 @@ impl Archivist<'_> {
             return Ok(true);
         }
         if self.commit(None, spent.clone()).await? {
-            self.doom(spent);
+            self.schedule_deletes(spent);
         } else {
             self.next_listing = Instant::now();
         }
         Ok(self.is_settled)
     }
 
-    fn doom(&mut self, unlisted: Vec<SegmentId>) {
+    fn schedule_deletes(&mut self, unlisted: Vec<SegmentId>) {
         let now = self.node.replica.progress().time;
         for id in unlisted {
-            if self.doomed.len() < MAX_DOOMED {
-                self.doomed.entry(id).or_insert(now);
+            if self.pending_deletes.len() < MAX_PENDING_DELETES {
+                self.pending_deletes.entry(id).or_insert(now);
             } else {
                 self.next_listing = self.next_listing.min(Instant::now() + self.grace());
             }
@@ -164,7 +164,7 @@ impl Archivist<'_> {
         (self.node.replica.state().settings.archive_age / 10).clamp(SHORTEST_GRACE, Pin::LIFETIME)
     }
 
-    async fn tidy(&mut self) -> Result<()> {
+    async fn delete_unlisted(&mut self) -> Result<()> {
         if Instant::now() >= self.next_listing {
             self.next_listing = Instant::now() + LISTING_INTERVAL;
             self.find_orphans().await.inspect_err(|_| self.next_listing = Instant::now())?;
@@ -172,12 +172,12 @@ impl Archivist<'_> {
         // A read that began before a segment's removal may still need it.
         let now = self.node.replica.progress().time;
         let before = now.minus(self.grace()).min(self.node.vitals.oldest_pin(now).unwrap_or(now));
-        let due = self.doomed.iter().filter(|(_, doomed_at)| **doomed_at < before);
+        let due = self.pending_deletes.iter().filter(|(_, removed_at)| **removed_at < before);
         for id in due.map(|(id, _)| *id).take(MAX_REMOVALS).collect::<Vec<_>>() {
             // If it fails, the others get their turn first.
-            self.doomed.insert(id, now);
+            self.pending_deletes.insert(id, now);
             self.bucket.delete(id).await?;
-            self.doomed.remove(&id);
+            self.pending_deletes.remove(&id);
         }
         Ok(())
     }
@@ -185,7 +185,7 @@ impl Archivist<'_> {
     async fn find_orphans(&mut self) -> Result<()> {
         self.bucket.delete_partial_uploads(self.term).await?;
         let (mut pages, mut orphans) = (Box::pin(self.bucket.list()), Vec::new());
-        while orphans.len() <= MAX_DOOMED
+        while orphans.len() <= MAX_PENDING_DELETES
             && let Some(page) = pages.try_next().await?
         {
             let unlisted = move |store: &Store| {
@@ -206,7 +206,7 @@ impl Archivist<'_> {
                 "{} segment(s) in the archive are not in the manifest, and will be deleted",
                 orphans.len()
             );
-            self.doom(orphans);
+            self.schedule_deletes(orphans);
         } else {
             self.next_listing = Instant::now();
         }
