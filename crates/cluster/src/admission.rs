@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use asofkv_commands::Refusal;
 
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::node::Node;
 
@@ -67,7 +68,7 @@ fn space_at(path: &Path) -> Result<(u64, u64)> {
     })
 }
 
-pub fn keep_measuring(node: Arc<Node>) -> Result<()> {
+pub async fn keep_measuring(node: Arc<Node>) -> Result<()> {
     let mut was_full = false;
     loop {
         let is_full = measure(&node)? == 0;
@@ -78,13 +79,14 @@ pub fn keep_measuring(node: Arc<Node>) -> Result<()> {
             (true, false) => tracing::info!("the disk has room again"),
             _ => {}
         }
-        std::thread::sleep(MEASURE_INTERVAL);
+        tokio::time::sleep(MEASURE_INTERVAL).await;
     }
 }
 
 /// Repeats a write for as long as the disk is full, unless told to give up. RocksDB takes writes
 /// again by itself, within seconds of there being space.
 pub fn retry_while_disk_is_full(
+    env: &Env,
     give_up: impl Fn() -> bool,
     mut write: impl FnMut() -> Result<()>,
 ) -> Result<()> {
@@ -93,7 +95,7 @@ pub fn retry_while_disk_is_full(
         tracing::error!("waiting for room on the disk, as {cause}");
     }
     while written.as_ref().is_err_and(Error::is_lack_of_space) && !give_up() {
-        std::thread::sleep(FULL_DISK_PAUSE);
+        env.sleep_blocking(FULL_DISK_PAUSE);
         written = write();
     }
     written

@@ -10,7 +10,7 @@ use asofkv_proto::internal::Relayed;
 use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
 use bytes::Bytes;
 use prost::Message;
-use tokio::time::Instant;
+use std::time::Instant;
 
 use crate::archive::ArchiveWait;
 use crate::node::Node;

@@ -4,13 +4,13 @@
 //! counts its timeout from the later of that moment and its own start. Pulses are answered apart
 //! from the proposer and the state machine, so a slow command does not delay them.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::Instant as _;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout_at};
 
+use crate::environment::Env;
 use crate::timing::Timing;
 use crate::types::Raft;
 
@@ -20,6 +20,7 @@ const LONGEST_APPLY: Duration = Duration::from_secs(60);
 pub const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
 pub struct Liveness {
+    env: Env,
     timing: Timing,
     observed: Mutex<Observed>,
 }
@@ -40,9 +41,9 @@ struct Counter(Option<(Option<u64>, Instant)>);
 
 impl Counter {
     /// Returns how long the index has stood still. Time does not count while it `is_idle`.
-    fn stalled_for(&mut self, index: Option<u64>, is_idle: bool) -> Duration {
+    fn stalled_for(&mut self, index: Option<u64>, is_idle: bool, now: Instant) -> Duration {
         self.0.take_if(|(last, _)| is_idle || *last != index);
-        self.0.get_or_insert_with(|| (index, Instant::now())).1.elapsed()
+        now.saturating_duration_since(self.0.get_or_insert((index, now)).1)
     }
 }
 
@@ -57,8 +58,8 @@ pub fn quorum_silence(raft: &Raft) -> Duration {
 }
 
 impl Liveness {
-    pub fn new(timing: Timing) -> Self {
-        Self { timing, observed: Mutex::default() }
+    pub fn new(env: Env, timing: Timing) -> Self {
+        Self { env, timing, observed: Mutex::default() }
     }
 
     /// On the leader: how long ago it was last sure of a quorum that also stores its entries.
@@ -68,9 +69,9 @@ impl Liveness {
             let metrics = metrics.borrow_watched();
             (metrics.local_committed.map(|id| id.index), metrics.last_log_index)
         };
-        let mut observed = self.observed.lock();
-        let commit_stall = observed.committed.stalled_for(committed, committed >= last);
-        let is_working = observed.applied.stalled_for(applied, false) < LONGEST_APPLY;
+        let (mut observed, now) = (self.observed.lock(), self.env.now());
+        let commit_stall = observed.committed.stalled_for(committed, committed >= last, now);
+        let is_working = observed.applied.stalled_for(applied, false, now) < LONGEST_APPLY;
         (is_working && raft.is_leader()).then(|| commit_stall.max(quorum_silence(raft)))
     }
 
@@ -79,7 +80,9 @@ impl Liveness {
     pub fn note_quorum(&self, at: Instant, has_its_entries: bool, applied: Option<u64>) {
         let mut observed = self.observed.lock();
         observed.quorum = observed.quorum.max(Some(at));
-        if has_its_entries && observed.applied.stalled_for(applied, false) < LONGEST_APPLY {
+        if has_its_entries
+            && observed.applied.stalled_for(applied, false, self.env.now()) < LONGEST_APPLY
+        {
             observed.kept_up = observed.kept_up.max(Some(at));
         }
     }
@@ -90,7 +93,7 @@ impl Liveness {
 
     /// Waits for something that the leader must do. `None` if the quorum is in doubt.
     pub async fn wait_for_leader<T>(&self, event: impl Future<Output = T>) -> Option<T> {
-        self.wait(Instant::now(), |observed| observed.quorum, event).await
+        self.wait(self.env.now(), |observed| observed.quorum, event).await
     }
 
     /// Waits for something that needs this node to apply the log. `None` if the quorum is in doubt,
@@ -111,7 +114,9 @@ impl Liveness {
     ) -> Option<T> {
         let (mut event, mut start) = (std::pin::pin!(event), began);
         loop {
-            if let Ok(outcome) = timeout_at(start + self.timing.quorum_wait(), &mut event).await {
+            if let Some(outcome) =
+                self.env.timeout_at(start + self.timing.quorum_wait(), &mut event).await
+            {
                 return Some(outcome);
             }
             let later = last_sign(&self.observed.lock());

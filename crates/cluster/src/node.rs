@@ -1,7 +1,7 @@
 //! Puts the parts of a node together, and takes them apart.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_commands::Features;
@@ -58,7 +58,6 @@ pub struct Node {
     pub(crate) recovery: Recovery,
     /// One change of the membership at a time.
     pub(crate) membership_lock: tokio::sync::Mutex<()>,
-    stopping: Arc<AtomicBool>,
 }
 
 impl Node {
@@ -67,20 +66,19 @@ impl Node {
     pub async fn start(mut config: Config, listener: TcpListener) -> Result<Arc<Self>> {
         let listener_address = listener.local_addr().map_err(Error::stopped)?;
         let address = listener_address.to_string();
-        let (supervisor, stopping) =
-            (Supervisor::new(config.salvage), Arc::<AtomicBool>::default());
+        let env = crate::runtime::current();
+        let supervisor = Supervisor::new(env.clone(), config.salvage);
         let (dir, is_rebuilding) =
             rebuild::open_data_dir(&mut config, &address, &supervisor).await?;
         let Storage { log, replica, peer_addresses } =
-            Storage::open(&config, &dir, listener_address, &supervisor).await?;
+            Storage::open(&env, &config, &dir, listener_address, &supervisor).await?;
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
         let has_archive = config.archive_url.is_some();
-        supervisor.spawn_thread("upkeep", {
-            let (replica, stopping, supervisor) =
-                (replica.clone(), stopping.clone(), supervisor.clone());
-            move || {
-                while !stopping.load(Relaxed) && !supervisor.is_damaged() {
-                    replica.maintain(has_archive)?;
+        supervisor.spawn_on_thread("maintenance", {
+            let (replica, supervisor) = (replica.clone(), supervisor.clone());
+            async move {
+                while !supervisor.is_damaged() {
+                    replica.maintain(has_archive).await?;
                 }
                 Ok(())
             }
@@ -114,8 +112,9 @@ impl Node {
 
         let (leadership, intake) =
             (Leadership::follow(&raft, &supervisor), Arc::<Intake>::default());
-        let liveness = Arc::new(Liveness::new(config.timing));
+        let liveness = Arc::new(Liveness::new(env.clone(), config.timing));
         let connector = LeaderConnector {
+            env: env.clone(),
             liveness: liveness.clone(),
             replica: replica.clone(),
             peers: peers.clone(),
@@ -145,7 +144,6 @@ impl Node {
             liveness,
             intake,
             supervisor,
-            stopping,
         });
         admission::measure(&node)?;
         node.supervisor.spawn("read fence", read_index::run(node.clone(), readers));
@@ -155,6 +153,7 @@ impl Node {
 
     fn start_tasks(self: &Arc<Self>, listener: TcpListener, address: String) -> Result<()> {
         let proposer = Proposer {
+            env: self.connector.env.clone(),
             raft: self.raft.clone(),
             replica: self.replica.clone(),
             intake: self.intake.clone(),
@@ -165,18 +164,16 @@ impl Node {
             supervisor: self.supervisor.clone(),
             timing: self.config.timing,
         };
-        let runtime = tokio::runtime::Handle::current();
-        self.supervisor.spawn_thread("proposer", move || runtime.block_on(proposer.run()))?;
+        self.supervisor.spawn_on_thread("proposer", proposer.run())?;
         self.supervisor.spawn("peer server", Service(self.clone()).serve(listener));
         self.supervisor.spawn("greeting of peers", discovery::run(self.clone(), address));
         self.supervisor.spawn("reminder to finalize", upgrade::remind_daily(self.clone()));
         self.supervisor.spawn_until_damaged("steward", controller::run(self.clone()));
+        self.supervisor.spawn_on_thread("disk gauge", admission::keep_measuring(self.clone()))?;
         let node = self.clone();
-        self.supervisor.spawn_thread("disk gauge", move || admission::keep_measuring(node))?;
-        let node = self.clone();
-        self.supervisor.spawn_thread("compactor", move || {
-            while !node.stopping.load(Relaxed) && !node.supervisor.is_damaged() {
-                node.replica.reclaim_space(node.free_disk.bytes())?;
+        self.supervisor.spawn_on_thread("compactor", async move {
+            while !node.supervisor.is_damaged() {
+                node.replica.reclaim_space(node.free_disk.bytes()).await?;
             }
             Ok(())
         })?;
@@ -254,7 +251,7 @@ impl Node {
             if self.free_disk.is_critical() { FULL_DISK_STOP_TIMEOUT } else { STOP_TIMEOUT };
         let stop = async move {
             self.raft.shutdown().await?;
-            self.stopping.store(true, Relaxed);
+            self.supervisor.cancel_tasks();
             spawn_blocking(move || {
                 self.log.close();
                 if self.supervisor.is_damaged() {

@@ -10,11 +10,11 @@
 //! its group sees or may do. A group starts only when the one before it has been answered.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Timestamp, WARMED_KEYS};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use crate::forwarder::WriteOutcome;
 use crate::gc_pins::GcPin;

@@ -4,13 +4,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 use futures_util::future::join_all;
 use parking_lot::RwLock;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use crate::admission::{Capacity, Minimum};
 use crate::clock::{self, Clock, ClockGuard, Reading};

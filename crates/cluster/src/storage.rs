@@ -8,6 +8,7 @@ use tokio::task::spawn_blocking;
 use crate::config::Config;
 use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::log::Log;
 use crate::replica::Replica;
@@ -22,23 +23,25 @@ pub struct Storage {
 
 impl Storage {
     pub async fn open(
+        env: &Env,
         config: &Config,
         dir: &Arc<DataDir>,
         listener_address: SocketAddr,
         supervisor: &Supervisor,
     ) -> Result<Self> {
         let open_log = || {
-            let (dir, supervisor) = (dir.clone(), supervisor.clone());
+            let (env, dir, supervisor) = (env.clone(), dir.clone(), supervisor.clone());
             let (memory_bytes, salvage) = (config.log_memory_bytes(), config.salvage);
             spawn_blocking(move || {
-                dir.check_log().and_then(|()| Log::open(dir, memory_bytes, salvage, &supervisor))
+                dir.check_log()
+                    .and_then(|()| Log::open(env, dir, memory_bytes, salvage, &supervisor))
             })
         };
         // The two open side by side, except that a salvage must first be found to be allowed.
         let log = (!config.salvage).then(open_log);
         let replica = (dir.check_store())
             .and_then(|()| dir.remove_leftovers())
-            .and_then(|()| Replica::open(dir.clone(), config.store_memory_bytes()));
+            .and_then(|()| Replica::open(env.clone(), dir.clone(), config.store_memory_bytes()));
         let membership = replica.as_ref().map(|it| it.state().members.membership.clone());
         let own_address = listener_address.to_string();
         let mut peers =
@@ -67,7 +70,12 @@ impl Storage {
                     rebuild::state_for_voting(config, dir, &peers, &damage, &log).await?;
                 let applied_state = applied_state.ok_or_else(|| fail(cause))?;
                 supervisor.report_damage(damage);
-                Replica::placeholder(dir.clone(), config.store_memory_bytes(), applied_state)?
+                Replica::placeholder(
+                    env.clone(),
+                    dir.clone(),
+                    config.store_memory_bytes(),
+                    applied_state,
+                )?
             }
             Err(cause) => return Err(fail(cause)),
         };

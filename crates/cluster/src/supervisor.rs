@@ -1,13 +1,17 @@
-//! Where any part of the node reports a failure.
+//! Runs the background tasks that a node cannot do without, and collects their failures.
 //!
-//! Most failures stop the node. Damage to stored data does not, at first: it is handed to the
-//! [`damage`](crate::damage) module, which decides when the cluster can spare the node.
+//! Most failures stop the node. Damage to stored data does not, at first: a node whose log is intact
+//! stops serving but keeps voting, until its cluster can do without it.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::{AbortHandle, BoxFuture, abortable};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use crate::environment::Env;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Debug)]
@@ -18,13 +22,17 @@ pub struct Damage {
     pub can_vote: bool,
 }
 
-/// The first failure of each kind is kept.
-#[derive(Clone, Default)]
-pub struct Supervisor {
-    stop: Arc<watch::Sender<Option<Stop>>>,
-    damage: Arc<watch::Sender<Option<Damage>>>,
-    /// Damage is only logged, so that what is still readable can be copied.
+#[derive(Clone)]
+pub struct Supervisor(Arc<Shared>);
+
+/// Only the first reason to stop and the first damage are kept.
+struct Shared {
+    env: Env,
+    stop: watch::Sender<Option<Stop>>,
+    damage: watch::Sender<Option<Damage>>,
+    /// Damage is only logged, so that whatever is still readable can be copied.
     is_salvaging: bool,
+    tasks: Mutex<Vec<AbortHandle>>,
 }
 
 #[derive(Clone)]
@@ -34,65 +42,58 @@ enum Stop {
 }
 
 impl Supervisor {
-    pub fn new(is_salvaging: bool) -> Self {
-        Self { is_salvaging, ..Self::default() }
+    pub fn new(env: Env, is_salvaging: bool) -> Self {
+        let (stop, damage, tasks) = Default::default();
+        Self(Arc::new(Shared { env, stop, damage, is_salvaging, tasks }))
     }
 
+    /// Marks the node as damaged if that is what the error means, and otherwise stops it.
     pub fn report(&self, cause: &Error) {
         let stop = match cause {
             Error::NeedsRebuild(cause) => Stop::NeedsRebuild(cause.clone()),
             _ if !cause.is_damage() => Stop::Failed(cause.to_string()),
-            _ if self.is_salvaging => return tracing::error!("{cause}"),
+            _ if self.0.is_salvaging => return tracing::error!("{cause}"),
             _ => {
                 let can_vote = !matches!(cause, Error::LostLog(_));
                 return self.report_damage(Damage { cause: cause.to_string(), can_vote });
             }
         };
-        self.stop.send_modify(|first| _ = first.get_or_insert(stop));
+        self.0.stop.send_modify(|first| _ = first.get_or_insert(stop));
     }
 
     pub fn report_damage(&self, damage: Damage) {
         let can_vote = damage.can_vote;
-        self.damage.send_modify(|first| first.get_or_insert(damage).can_vote &= can_vote);
+        self.0.damage.send_modify(|first| first.get_or_insert(damage).can_vote &= can_vote);
     }
 
-    /// Waits until the node must stop, and says why.
+    /// Waits until the node must stop, and returns the reason.
     pub async fn failure(&self) -> Error {
-        match first_value(&self.stop).await {
+        match first_value(&self.0.stop).await {
             Stop::Failed(cause) => Error::Stopped(cause),
             Stop::NeedsRebuild(cause) => Error::NeedsRebuild(cause),
         }
     }
 
     pub fn damage(&self) -> Option<Damage> {
-        self.damage.borrow().clone()
+        self.0.damage.borrow().clone()
     }
 
     pub fn is_damaged(&self) -> bool {
-        self.damage.borrow().is_some()
+        self.0.damage.borrow().is_some()
     }
 
+    /// Waits until damage has been reported.
     pub async fn damaged(&self) -> Damage {
-        first_value(&self.damage).await
+        first_value(&self.0.damage).await
     }
 
-    /// Runs a task that the node cannot do without.
-    pub fn spawn(
-        &self,
-        name: &'static str,
-        task: impl Future<Output = Result<()>> + Send + 'static,
-    ) {
-        let supervisor = self.clone();
-        let task = std::panic::AssertUnwindSafe(task).catch_unwind();
-        tokio::spawn(async move { supervisor.check(name, task.await) });
+    /// Runs a task, and reports its error or panic.
+    pub fn spawn(&self, name: &'static str, task: impl Task) {
+        self.0.env.spawn(self.supervise(name, task));
     }
 
-    /// Like [`Supervisor::spawn`], for a task that relies on the store, and so ends if that is damaged.
-    pub fn spawn_until_damaged(
-        &self,
-        name: &'static str,
-        task: impl Future<Output = Result<()>> + Send + 'static,
-    ) {
+    /// Like [`Self::spawn`], for a task that relies on the store, and so ends if that is damaged.
+    pub fn spawn_until_damaged(&self, name: &'static str, task: impl Task) {
         let supervisor = self.clone();
         self.spawn(name, async move {
             tokio::select! {
@@ -103,18 +104,30 @@ impl Supervisor {
         });
     }
 
-    /// Runs a thread that the node cannot do without.
-    pub fn spawn_thread(
-        &self,
-        name: &'static str,
-        work: impl FnOnce() -> Result<()> + Send + 'static,
-    ) -> Result<std::thread::JoinHandle<()>> {
+    /// Like [`Self::spawn`], for a task that blocks between its awaits.
+    pub fn spawn_on_thread(&self, name: &'static str, task: impl Task) -> Result<()> {
+        self.0.env.spawn_on_thread(name, self.supervise(name, task)).map_err(Error::stopped)
+    }
+
+    /// Runs work on the calling thread, and reports its error or panic.
+    pub fn run(&self, name: &str, work: impl FnOnce() -> Result<()>) {
+        self.check(name, catch_unwind(AssertUnwindSafe(work)));
+    }
+
+    /// Ends every task at its next await.
+    pub fn cancel_tasks(&self) {
+        self.0.tasks.lock().drain(..).for_each(|task| task.abort());
+    }
+
+    fn supervise(&self, name: &'static str, task: impl Task) -> BoxFuture<'static, ()> {
         let supervisor = self.clone();
-        let work = std::panic::AssertUnwindSafe(work);
-        let thread = std::thread::Builder::new().name(name.to_owned());
-        thread
-            .spawn(move || supervisor.check(name, std::panic::catch_unwind(work)))
-            .map_err(Error::stopped)
+        let (task, handle) = abortable(AssertUnwindSafe(task).catch_unwind());
+        self.0.tasks.lock().push(handle);
+        Box::pin(async move {
+            if let Ok(ending) = task.await {
+                supervisor.check(name, ending);
+            }
+        })
     }
 
     fn check(&self, name: &str, ending: std::thread::Result<Result<()>>) {
@@ -125,6 +138,11 @@ impl Supervisor {
         }
     }
 }
+
+/// A future that a [`Supervisor`] can run.
+pub trait Task: Future<Output = Result<()>> + Send + 'static {}
+
+impl<F: Future<Output = Result<()>> + Send + 'static> Task for F {}
 
 async fn first_value<T: Clone>(slot: &watch::Sender<Option<T>>) -> T {
     let value = slot.subscribe().wait_for(Option::is_some).await.ok().and_then(|it| it.clone());

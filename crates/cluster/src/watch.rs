@@ -82,7 +82,11 @@ impl Watch<'_> {
         loop {
             let after = self.position.after;
             let moved = replica.reached(|progress| progress.time > after);
-            self.node.liveness.wait_for_apply(Instant::now(), moved).await.ok_or(STALLED)?;
+            self.node
+                .liveness
+                .wait_for_apply(Instant::now().into_std(), moved)
+                .await
+                .ok_or(STALLED)?;
             sleep_until(self.last_poll + POLL_INTERVAL).await;
             self.last_poll = Instant::now();
             let (limits, lag) = (&self.node.limits, replica.progress().time.since(after));

@@ -11,9 +11,9 @@ use std::time::Duration;
 use asofkv_commands::Refusal;
 use asofkv_store::{Pin, Timestamp};
 use bytes::Bytes;
+use std::time::Instant;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tokio::time::Instant;
 
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};

@@ -2,12 +2,13 @@
 
 use asofkv_commands::{Reply, Request};
 use asofkv_store::Timestamp;
+use futures_util::FutureExt;
+use futures_util::future::{AbortHandle, abortable};
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 
 use super::queue::PendingBatch;
 use super::{SessionTask, WriteOutcome};
-use crate::error::Result;
+use crate::environment::Env;
 use crate::node::Node;
 
 const QUEUED_BATCHES: usize = 64;
@@ -24,15 +25,24 @@ pub struct Numbering {
 
 pub struct ClientSession {
     batches: mpsc::Sender<PendingBatch>,
-    /// Ends the task when dropped.
-    _task: JoinSet<Result<()>>,
+    env: Env,
+    task: AbortHandle,
+}
+
+impl Drop for ClientSession {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
 }
 
 impl Node {
     pub fn client_session(&self, id: u64) -> ClientSession {
-        let ((batches, arrivals), mut task) = (mpsc::channel(QUEUED_BATCHES), JoinSet::new());
-        task.spawn(SessionTask::new(id, &self.connector, arrivals).run(self.connector.clone()));
-        ClientSession { batches, _task: task }
+        let (connector, env) = (&self.connector, self.connector.env.clone());
+        let (batches, arrivals) = mpsc::channel(QUEUED_BATCHES);
+        let (session, task) =
+            abortable(SessionTask::new(id, connector, arrivals).run(connector.clone()));
+        env.spawn(session.map(drop).boxed());
+        ClientSession { batches, env, task }
     }
 }
 
@@ -45,7 +55,7 @@ impl ClientSession {
         requests: Vec<Request>,
     ) -> impl Future<Output = Vec<Reply>> + use<> {
         let count = requests.len();
-        let (pending, results) = PendingBatch::new(requests);
+        let (pending, results) = PendingBatch::new(requests, self.env.now());
         let _ = self.batches.send(pending.numbered(numbering)).await;
         async move {
             let results = results.await.unwrap_or_else(|_| vec![WriteOutcome::Uncertain; count]);

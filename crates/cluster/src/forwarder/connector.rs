@@ -6,10 +6,10 @@ use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::mpsc;
-use tokio::time::sleep;
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::config::RETRY_PAUSE;
+use crate::environment::Env;
 use crate::leadership::{Leader, Leadership};
 use crate::liveness::Liveness;
 use crate::proposer::{Answer, ForwardedBatch, Intake};
@@ -21,6 +21,7 @@ const STREAM_BATCHES: usize = 16;
 
 #[derive(Clone)]
 pub struct LeaderConnector {
+    pub env: Env,
     pub replica: Arc<Replica>,
     pub peers: Arc<Peers>,
     pub intake: Arc<Intake>,
@@ -44,9 +45,10 @@ impl LeaderConnector {
         loop {
             let leader = leadership.wait_for(|_| true).await;
             tokio::select! {
+                biased;
                 stream = self.try_connect(&leader) => match stream {
                     Some(stream) => return stream,
-                    None => sleep(RETRY_PAUSE).await,
+                    None => self.env.sleep(RETRY_PAUSE).await,
                 },
                 () = leadership.ended(&leader) => {}
             }

@@ -14,13 +14,12 @@ use asofkv_commands::{Refusal, Reply, Request};
 use asofkv_store::Timestamp;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
 
 pub use self::client_session::{ClientSession, Numbering};
 pub use self::connector::LeaderConnector;
 use self::connector::LeaderStream;
 use self::queue::{PendingBatch, Queue};
-use crate::data_dir::random_id;
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::leadership::Leadership;
 use crate::liveness::Liveness;
@@ -56,21 +55,25 @@ impl WriteOutcome {
 }
 
 #[derive(Clone)]
-pub struct Forwarder(mpsc::Sender<PendingBatch>);
+pub struct Forwarder {
+    env: Env,
+    batches: mpsc::Sender<PendingBatch>,
+}
 
 impl Forwarder {
     pub fn start(connector: LeaderConnector, supervisor: &Supervisor) -> Self {
-        let (send, arrivals) = mpsc::channel(QUEUED_BATCHES);
-        let session = SessionTask::new(random_id(), &connector, arrivals);
+        let (batches, arrivals) = mpsc::channel(QUEUED_BATCHES);
+        let env = connector.env.clone();
+        let session = SessionTask::new(env.random_id(), &connector, arrivals);
         supervisor.spawn("forwarder", session.run(connector));
-        Self(send)
+        Self { env, batches }
     }
 
     /// Has the requests evaluated in order, and returns a result for each.
     pub async fn write(&self, requests: Vec<Request>) -> Vec<WriteOutcome> {
         let count = requests.len();
-        let (pending, results) = PendingBatch::new(requests);
-        if self.0.send(pending).await.is_err() {
+        let (pending, results) = PendingBatch::new(requests, self.env.now());
+        if self.batches.send(pending).await.is_err() {
             return vec![WriteOutcome::NotApplied; count];
         }
         results.await.unwrap_or_else(|_| vec![WriteOutcome::Uncertain; count])
@@ -78,6 +81,7 @@ impl Forwarder {
 }
 
 struct SessionTask {
+    env: Env,
     id: u64,
     replica: Arc<Replica>,
     liveness: Arc<Liveness>,
@@ -89,6 +93,7 @@ impl SessionTask {
     fn new(id: u64, connector: &LeaderConnector, arrivals: mpsc::Receiver<PendingBatch>) -> Self {
         let queue = Queue::new(connector.timing.quorum_wait());
         Self {
+            env: connector.env.clone(),
             id,
             replica: connector.replica.clone(),
             liveness: connector.liveness.clone(),
@@ -103,6 +108,7 @@ impl SessionTask {
                 let mut stream = std::pin::pin!(connector.connect());
                 loop {
                     tokio::select! {
+                        biased;
                         stream = &mut stream => break stream,
                         () = self.admit_or_expire() => {}
                     }
@@ -124,9 +130,9 @@ impl SessionTask {
             tokio::select! {
                 biased;
                 answer = stream.answers.next() => match answer {
-                    Some(Answer::Replies(cached)) => self.queue.take_replies(&cached).map_err(Error::stopped)?,
+                    Some(Answer::Replies(cached)) => self.queue.take_replies(&cached, self.env.now()).map_err(Error::stopped)?,
                     Some(Answer::ForgottenBefore(end)) => self.queue.forget_before(end),
-                    Some(Answer::Applying(_)) => self.queue.note_progress(Some(Instant::now())),
+                    Some(Answer::Applying(_)) => self.queue.note_progress(Some(self.env.now())),
                     Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),
                     Some(Answer::Welcome(_)) | None => return Ok(u64::MAX),
                 },
@@ -147,7 +153,7 @@ impl SessionTask {
         let deadline = self.queue.oldest_deadline();
         tokio::select! {
             biased;
-            () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
+            () = self.env.sleep_until(deadline.unwrap_or_else(|| self.env.now())), if deadline.is_some() => {
                 self.queue.note_progress(self.liveness.last_quorum());
                 if self.queue.oldest_deadline() == deadline {
                     self.queue.give_up_oldest();

@@ -1,14 +1,13 @@
 //! The bookkeeping of a session: what is unanswered, what is sent, and what may have been applied.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use asofkv_commands::{Reply, Request};
 use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 use asofkv_store::encoding::Decoder;
 use tokio::sync::oneshot;
-use tokio::time::Instant;
 
 use super::{Numbering, WriteOutcome};
 use crate::config::{BATCH_BYTES, WINDOW_BYTES};
@@ -35,7 +34,10 @@ pub struct PendingBatch {
 }
 
 impl PendingBatch {
-    pub fn new(requests: Vec<Request>) -> (Self, oneshot::Receiver<Vec<WriteOutcome>>) {
+    pub fn new(
+        requests: Vec<Request>,
+        now: Instant,
+    ) -> (Self, oneshot::Receiver<Vec<WriteOutcome>>) {
         let (results, bytes) =
             (Vec::with_capacity(requests.len()), requests.iter().map(Request::bytes).sum());
         let requests = requests.into_iter().map(Ok).collect();
@@ -52,7 +54,7 @@ impl PendingBatch {
                 batch,
                 acknowledged: None,
                 bytes,
-                arrival: Instant::now(),
+                arrival: now,
                 results,
                 earlier_results: 0,
                 reply_bytes: 0,
@@ -75,7 +77,7 @@ impl PendingBatch {
     }
 
     /// The unanswered requests, as an order that has never been sent.
-    fn rest(self) -> Self {
+    fn rest(self, now: Instant) -> Self {
         let requests = &self.batch.requests[self.results.len() - self.earlier_results..];
         Self {
             bytes: requests.iter().flatten().map(Request::bytes).sum(),
@@ -85,7 +87,7 @@ impl PendingBatch {
                 earlier_reply_bytes: self.reply_bytes,
                 ..self.batch
             },
-            arrival: Instant::now(),
+            arrival: now,
             earlier_results: self.results.len(),
             ..self
         }
@@ -159,7 +161,7 @@ impl Queue {
         (self.sent, self.sent_bytes) = (0, 0);
     }
 
-    pub fn take_replies(&mut self, cached: &pb::CachedReplies) -> Result<()> {
+    pub fn take_replies(&mut self, cached: &pb::CachedReplies, now: Instant) -> Result<()> {
         let mut replies = Decoder(&cached.replies);
         for sequence in (cached.first_sequence..).take(cached.count as usize) {
             let timestamp = Timestamp(u64::from_be_bytes(replies.array()?));
@@ -172,13 +174,13 @@ impl Queue {
                 oldest.reply_bytes += unread_bytes - replies.0.len();
                 self.resolve_oldest(WriteOutcome::Applied(timestamp, reply));
             } else if let Some(deferred) = self.pop_oldest() {
-                self.push(deferred.rest());
+                self.push(deferred.rest(now));
             }
         }
-        self.note_progress(Some(Instant::now()));
+        self.note_progress(Some(now));
         let is_idle = self.batches.is_empty() && self.acknowledged_by_client.is_none();
         if is_idle && cached.replies.len() > IDLE_REPLY_BYTES {
-            self.push(PendingBatch::new(vec![Request::tick()]).0);
+            self.push(PendingBatch::new(vec![Request::tick()], now).0);
         }
         Ok(())
     }
@@ -230,8 +232,12 @@ impl Queue {
 mod tests {
     use super::*;
 
+    fn now() -> Instant {
+        Instant::now()
+    }
+
     fn push(queue: &mut Queue, requests: usize) -> impl FnOnce() -> Vec<WriteOutcome> + use<> {
-        let (pending, mut results) = PendingBatch::new(vec![Request::tick(); requests]);
+        let (pending, mut results) = PendingBatch::new(vec![Request::tick(); requests], now());
         queue.push(pending);
         move || results.try_recv().unwrap()
     }
@@ -261,10 +267,10 @@ mod tests {
         let [first, second, third] = [1, 2, 1].map(|requests| push(&mut queue, requests));
         queue.next_to_forward(1, Timestamp::ZERO);
         queue.give_up_oldest();
-        queue.take_replies(&cached(0, 2)).unwrap();
+        queue.take_replies(&cached(0, 2), now()).unwrap();
         queue.unsend(u64::MAX);
         assert_eq!(queue.next_to_forward(1, Timestamp(5)).batches[0].since, Timestamp::ZERO);
-        queue.take_replies(&cached(1, 3)).unwrap();
+        queue.take_replies(&cached(1, 3), now()).unwrap();
 
         assert_eq!(first(), [WriteOutcome::Uncertain]);
         assert_eq!(second(), [applied(1), applied(2)]);
@@ -276,10 +282,10 @@ mod tests {
         let mut queue = Queue::default();
         let [slow, other] = [3, 1].map(|requests| push(&mut queue, requests));
         queue.next_to_forward(1, Timestamp::ZERO);
-        queue.take_replies(&deferring_replies(0, 3, 1)).unwrap();
+        queue.take_replies(&deferring_replies(0, 3, 1), now()).unwrap();
         // A new leader repeats the receipt.
         queue.unsend(u64::MAX);
-        queue.take_replies(&deferring_replies(0, 3, 1)).unwrap();
+        queue.take_replies(&deferring_replies(0, 3, 1), now()).unwrap();
 
         let batches = queue.next_to_forward(1, Timestamp::ZERO).batches;
         assert_eq!(
@@ -287,7 +293,7 @@ mod tests {
             [3..4, 4..6]
         );
         assert!(batches[1].earlier_reply_bytes > 0);
-        queue.take_replies(&cached(3, 3)).unwrap();
+        queue.take_replies(&cached(3, 3), now()).unwrap();
         assert_eq!(other(), [applied(3)]);
         assert_eq!(slow(), [applied(0), applied(4), applied(5)]);
     }
@@ -299,7 +305,9 @@ mod tests {
         queue.next_to_forward(1, Timestamp::ZERO);
         let mut replies = vec![1; 8];
         Reply::bulk(vec![0; IDLE_REPLY_BYTES]).encode(&mut replies);
-        queue.take_replies(&pb::CachedReplies { replies: replies.into(), ..cached(0, 1) }).unwrap();
+        queue
+            .take_replies(&pb::CachedReplies { replies: replies.into(), ..cached(0, 1) }, now())
+            .unwrap();
 
         assert!(queue.can_send());
         assert_eq!(queue.next_to_forward(1, Timestamp::ZERO).acknowledged, 1);

@@ -28,6 +28,7 @@ pub use self::positions::Positions;
 use self::writer::Writer;
 use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
 use crate::data_dir::DataDir;
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::supervisor::Supervisor;
 use crate::types::{Entry, LogId, Types, Vote};
@@ -36,6 +37,7 @@ const DAMAGED_READ_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct Log {
+    env: Env,
     disk: Arc<Disk>,
     index: Arc<Mutex<Index>>,
     writer: Arc<Writer>,
@@ -45,6 +47,7 @@ pub struct Log {
 impl Log {
     /// With `salvage`, a damaged log is cut short instead of being refused.
     pub fn open(
+        env: Env,
         dir: Arc<DataDir>,
         memory_bytes: usize,
         salvage: bool,
@@ -53,8 +56,9 @@ impl Log {
         let open = if salvage { Disk::salvage } else { Disk::open };
         let disk = Arc::new(open(&dir.log(), memory_bytes / 2)?);
         let index = Arc::new(Mutex::new(Index::load(&disk, memory_bytes / 2)?));
-        let writer = Arc::new(Writer::start(dir, disk.clone(), index.clone(), supervisor)?);
-        Ok(Self { disk, index, writer, supervisor: supervisor.clone() })
+        let writer =
+            Arc::new(Writer::start(env.clone(), dir, disk.clone(), index.clone(), supervisor)?);
+        Ok(Self { env, disk, index, writer, supervisor: supervisor.clone() })
     }
 
     /// No other node hears of a vote before this has it.
@@ -112,7 +116,7 @@ impl Log {
         let disk = self.disk.clone();
         let mut entries = Vec::new();
         let read = move || disk.for_each(on_disk, |entry| entries.push(entry)).map(|()| entries);
-        let read = tokio::task::spawn_blocking(read).await?;
+        let read = self.env.run_blocking(read).await;
         let mut entries = read.inspect_err(|cause| self.supervisor.report(cause))?;
         entries.extend(cached);
         Ok(entries)
@@ -162,7 +166,7 @@ impl RaftLogReader<Types> for Log {
         match self.read_a_batch(to_range(start..end)).await {
             // An error would stop Raft. With no entries it tries again, until another node leads.
             Err(cause) if cause.is_damage() => {
-                tokio::time::sleep(DAMAGED_READ_PAUSE).await;
+                self.env.sleep(DAMAGED_READ_PAUSE).await;
                 Ok(Vec::new())
             }
             entries => Ok(entries?),
@@ -225,7 +229,7 @@ impl RaftLogStorage<Types> for Log {
         let entries: Vec<_> = entries.into_iter().collect();
         // The others can commit without this node's disk, so a leader's entries could pile up.
         while self.index.lock().overflow_bytes() > MESSAGE_BYTES {
-            tokio::time::sleep(RETRY_PAUSE).await;
+            self.env.sleep(RETRY_PAUSE).await;
         }
         self.index.lock().append(&entries);
         self.writer.push(Write::Append(entries), Box::new(|| flushed.io_completed(Ok(()))));

@@ -12,6 +12,7 @@ use super::disk::{Disk, Write};
 use super::index::Index;
 use crate::admission::retry_while_disk_is_full;
 use crate::data_dir::DataDir;
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::supervisor::Supervisor;
 use crate::telemetry::latency_histogram;
@@ -45,21 +46,25 @@ pub struct Writer {
 
 impl Writer {
     pub fn start(
+        env: Env,
         dir: Arc<DataDir>,
         disk: Arc<Disk>,
         index: Arc<Mutex<Index>>,
         supervisor: &Supervisor,
     ) -> Result<Self> {
         let shared = Arc::<Shared>::default();
-        let thread = supervisor.spawn_thread("log writer", {
+        let write = {
             let shared = shared.clone();
-            move || match shared.write_until_stopped(&dir, &disk, &index) {
+            move || match shared.write_until_stopped(&env, &dir, &disk, &index) {
                 Err(cause) if cause.is_damage() => {
                     Err(Error::LostLog(format!("cannot be written: {cause}")))
                 }
                 ending => ending,
             }
-        })?;
+        };
+        let (name, supervisor) = ("log writer", supervisor.clone());
+        let thread = std::thread::Builder::new().name(name.to_owned());
+        let thread = thread.spawn(move || supervisor.run(name, write)).map_err(Error::stopped)?;
         Ok(Self { shared, thread: Mutex::new(Some(thread)) })
     }
 
@@ -91,7 +96,13 @@ impl Drop for Writer {
 }
 
 impl Shared {
-    fn write_until_stopped(&self, dir: &DataDir, disk: &Disk, index: &Mutex<Index>) -> Result<()> {
+    fn write_until_stopped(
+        &self,
+        env: &Env,
+        dir: &DataDir,
+        disk: &Disk,
+        index: &Mutex<Index>,
+    ) -> Result<()> {
         let fsyncs = latency_histogram(
             "raft_fsync_duration_seconds",
             "Writing a group of log entries, and its fsync.",
@@ -109,7 +120,7 @@ impl Shared {
             if !writes.is_empty() || committed.is_some() || peer_positions.is_some() {
                 let is_stopping = || stopping || self.queue.lock().stopping;
                 let began = Instant::now();
-                retry_while_disk_is_full(is_stopping, || {
+                retry_while_disk_is_full(env, is_stopping, || {
                     required_features(&writes).try_for_each(|features| dir.require(features))?;
                     disk.write(&writes, committed, peer_positions.as_ref())
                 })?;

@@ -16,6 +16,7 @@ use super::pending_entry::PendingEntry;
 use crate::admission::Shortage;
 use crate::archive::{Archive, ArchiveWait};
 use crate::config::BATCH_BYTES;
+use crate::environment::Env;
 use crate::error::Result;
 use crate::replica::{Replica, State};
 use crate::status_exchange::{PeerStatuses, Vitals};
@@ -35,6 +36,7 @@ const BATCHING_TIME: Duration = Duration::from_millis(20);
 const ARCHIVE_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Evaluator {
+    env: Env,
     replica: Arc<Replica>,
     vitals: Arc<Vitals>,
     archive: Arc<Archive>,
@@ -58,15 +60,15 @@ struct Turn {
 }
 
 impl Turn {
-    fn begin(entry: &PendingEntry) -> Self {
-        Self { began: Instant::now(), entry_bytes: entry.bytes() }
+    fn begin(entry: &PendingEntry, now: Instant) -> Self {
+        Self { began: now, entry_bytes: entry.bytes() }
     }
 
     /// Whether the job has taken the larger part of an entry for itself.
-    fn was_slow(&self, entry: &PendingEntry) -> bool {
+    fn was_slow(&self, entry: &PendingEntry, now: Instant) -> bool {
         entry.is_barrier
             || entry.bytes() - self.entry_bytes > BATCH_BYTES / 2
-            || self.began.elapsed() > BATCHING_TIME / 2
+            || now - self.began > BATCHING_TIME / 2
     }
 }
 
@@ -94,10 +96,11 @@ impl Pending for Unapplied<'_> {
 impl Evaluator {
     pub fn new(proposer: &Proposer, term: u64) -> Self {
         Self {
+            env: proposer.env.clone(),
             replica: proposer.replica.clone(),
             vitals: proposer.vitals.clone(),
             archive: proposer.archive.clone(),
-            leader_tasks: LeaderTasks::new(term),
+            leader_tasks: LeaderTasks::new(proposer.env.clone(), term),
             peer_statuses: (proposer.vitals.peer_statuses(), 0),
             shortage: None,
             is_draining: false,
@@ -128,7 +131,7 @@ impl Evaluator {
                 in_flight.iter().flat_map(PendingEntry::sessions).map(|(id, _)| id).collect();
             self.next_sequences.retain(|session, _| in_flight.contains(session));
         }
-        let (mut entry, started) = (PendingEntry::default(), Instant::now());
+        let (mut entry, started) = (PendingEntry::default(), self.env.now());
         let (state, archive) = (self.replica.state(), self.archive.clone());
         let reader = archive.reader(ArchiveWait::Until(started + ARCHIVE_WAIT));
         let view = state.store.view().with_archive(&reader);
@@ -136,10 +139,10 @@ impl Evaluator {
             self.add_leader_tasks(&mut entry, in_flight, &state, &view);
         }
         self.shortage = self.shortage(&state);
-        let mut turn = Turn::begin(&entry);
+        let mut turn = Turn::begin(&entry, self.env.now());
         while let Some(mut job) = self.jobs.take(inbox) {
             let Some(request) = job.request() else {
-                turn = Turn::begin(&entry);
+                turn = Turn::begin(&entry, self.env.now());
                 continue;
             };
             let next_sequence = self.next_sequence(&job);
@@ -180,10 +183,10 @@ impl Evaluator {
             } else {
                 self.answer_again(&mut job, next_sequence);
             }
-            let is_late = !entry.is_empty() && started.elapsed() > BATCHING_TIME;
+            let is_late = !entry.is_empty() && self.env.since(started) > BATCHING_TIME;
             if is_late || entry.is_barrier || entry.bytes() >= BATCH_BYTES {
                 // After a repeated request, the next ones may have been applied too.
-                let was_slow = is_new && turn.was_slow(&entry);
+                let was_slow = is_new && turn.was_slow(&entry, self.env.now());
                 if let Some(job) = self.jobs.end_turn(job, was_slow, inbox) {
                     self.defer(job, &mut entry);
                 }

@@ -2,11 +2,12 @@
 //! They are evaluated in order with the requests, so a rule or a hold that was acknowledged binds
 //! every later watermark.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use asofkv_store::{Segment, SegmentId};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep_until};
+
+use crate::environment::Env;
 
 pub struct ManifestChange {
     /// It is dropped unless this node leads in this term.
@@ -19,6 +20,7 @@ pub struct ManifestChange {
 pub type ManifestRequest = (ManifestChange, oneshot::Sender<()>);
 
 pub struct LeaderTasks {
+    env: Env,
     term: u64,
     /// `None` while they are due to move.
     watermarks_moved: Option<Instant>,
@@ -26,8 +28,8 @@ pub struct LeaderTasks {
 }
 
 impl LeaderTasks {
-    pub fn new(term: u64) -> Self {
-        Self { term, watermarks_moved: None, manifest_change: None }
+    pub fn new(env: Env, term: u64) -> Self {
+        Self { env, term, watermarks_moved: None, manifest_change: None }
     }
 
     /// Waits until there is one more to do.
@@ -38,7 +40,8 @@ impl LeaderTasks {
     ) {
         let due = self.watermarks_moved.map(|at| at + gc_interval);
         tokio::select! {
-            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {
+            biased;
+            () = self.env.sleep_until(due.unwrap_or_else(|| self.env.now())), if due.is_some() => {
                 self.watermarks_moved = None;
             }
             Some(submitted) = submissions.recv(), if self.manifest_change.is_none() => {
@@ -51,7 +54,7 @@ impl LeaderTasks {
     /// Whether the watermarks are due to move, which they are then taken to have done.
     pub fn take_watermarks(&mut self) -> bool {
         let are_due = self.watermarks_moved.is_none();
-        self.watermarks_moved.get_or_insert_with(Instant::now);
+        self.watermarks_moved.get_or_insert_with(|| self.env.now());
         are_due
     }
 

@@ -33,7 +33,7 @@ pub use self::leader_tasks::ManifestChange;
 use self::pending_entry::PendingEntry;
 use crate::archive::Archive;
 use crate::config::RETRY_PAUSE;
-use crate::data_dir::random_id;
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::leadership::{Leader, Leadership};
 use crate::liveness::{Liveness, quorum_silence};
@@ -50,6 +50,7 @@ const OVERLAPPED_BYTES: usize = 64 << 10;
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Proposer {
+    pub env: Env,
     pub raft: Raft,
     pub replica: Arc<Replica>,
     pub intake: Arc<Intake>,
@@ -111,7 +112,7 @@ impl Proposer {
                 self.intake.close(inputs, in_flight.unresolved());
                 ending?;
             }
-            tokio::time::sleep(RETRY_PAUSE).await;
+            self.env.sleep(RETRY_PAUSE).await;
         }
     }
 
@@ -130,15 +131,14 @@ impl Proposer {
             let applied_state = self.replica.applied_state.lock();
             (applied_state.last_batch, Evaluator::new(self, leader.id.term))
         };
-        let mut quorum_check = tokio::time::interval(QUORUM_CHECK_INTERVAL);
-        quorum_check.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut quorum_check = self.env.timer(self.env.now());
         loop {
             while in_flight.has_capacity()
                 && !self.supervisor.is_damaged()
                 && let Some(mut entry) =
                     evaluator.next_entry(&mut inputs.inbox, &in_flight.entries)?
             {
-                let id = random_id();
+                let id = self.env.random_id();
                 let batch = entry.encode(id, predecessor, evaluator.time());
                 predecessor = id;
                 let (responder, outcome) = ProgressResponder::complete_only();
@@ -163,7 +163,8 @@ impl Proposer {
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
                 _ = self.supervisor.damaged() => return Ok(()),
-                _ = quorum_check.tick(), if !in_flight.entries.is_empty() => {
+                () = &mut quorum_check, if !in_flight.entries.is_empty() => {
+                    quorum_check = self.env.timer(self.env.now() + QUORUM_CHECK_INTERVAL);
                     // openraft leaves proposals hanging for as long as there is no quorum.
                     if quorum_silence(&self.raft) > self.timing.quorum_loss() {
                         return Ok(());

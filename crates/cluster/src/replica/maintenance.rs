@@ -4,7 +4,7 @@
 //! limit, apply waits for both.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use asofkv_store::Effort;
 use asofkv_store::Error::DiskFull;
@@ -32,8 +32,7 @@ impl Replica {
             let wrote_behind = self.wrote_behind.notified();
             let backlog = self.backlog();
             if backlog >= 1 {
-                *self.write_behind_due.0.lock() = true;
-                self.write_behind_due.1.notify_one();
+                self.write_behind_due.send_if_modified(|is_due| !std::mem::replace(is_due, true));
             }
             if backlog < 2 {
                 return;
@@ -58,59 +57,56 @@ impl Replica {
 
     /// One round, of about a second at most: writes new versions behind, lets old ones leave RAM,
     /// and collects until there is no garbage or the next round is due.
-    pub fn maintain(&self, has_archive: bool) -> Result<()> {
-        let started = Instant::now();
+    pub async fn maintain(&self, has_archive: bool) -> Result<()> {
+        let (env, mut due) = (&self.env, self.write_behind_due.subscribe());
+        let started = env.now();
         let written_index = self.written.lock().map(|id| id.index);
         let is_behind = written_index != self.progress().index && !self.is_replaying.load(Relaxed);
         let (keys, waited) = self.state().store.waiting_keys();
         if (is_behind && (keys < BUSY.0 || waited > BUSY.1)) || self.backlog() >= 1 {
             self.write_behind()?;
         }
-        let (state, fair_share_ends) = (self.state(), Instant::now() + started.elapsed());
-        let (due, became_due) = &self.write_behind_due;
+        let (state, fair_share_ends) = (self.state(), env.now() + env.since(started));
         let has_time = || {
-            let is_due = *due.lock() || started.elapsed() > WRITE_BEHIND_INTERVAL;
-            !is_due || Instant::now() < fair_share_ends
+            let is_due =
+                *self.write_behind_due.borrow() || env.since(started) > WRITE_BEHIND_INTERVAL;
+            !is_due || env.now() < fair_share_ends
         };
 
         let archive_age = if has_archive { state.settings.archive_age } else { Duration::MAX };
         let ram_age = state.settings.ram_age.min(archive_age);
         while unless_full(state.store.demote(ram_age))? && has_time() {}
-        let mut step_began = Instant::now();
+        let mut step_began = env.now();
         while unless_full(state.store.collect())? && has_time() {
             // Its fair share keeps up with the writes. Beyond that it leaves them the processor.
-            if is_behind && Instant::now() > fair_share_ends {
-                became_due.wait_while_for(
-                    &mut due.lock(),
-                    |due| !*due,
-                    step_began.elapsed() * COLLECTION_RESTS,
-                );
+            if is_behind && env.now() > fair_share_ends {
+                let rest = env.since(step_began) * COLLECTION_RESTS;
+                env.timeout(rest, due.wait_for(|is_due| *is_due)).await;
             }
-            step_began = Instant::now();
+            step_began = env.now();
         }
         drop(state);
 
-        let mut due = due.lock();
-        became_due.wait_while_until(&mut due, |due| !*due, started + WRITE_BEHIND_INTERVAL);
-        *due = false;
+        env.timeout_at(started + WRITE_BEHIND_INTERVAL, due.wait_for(|is_due| *is_due)).await;
+        self.write_behind_due.send_replace(false);
         Ok(())
     }
 
     /// One round of giving the space of collected versions back.
-    pub fn reclaim_space(&self, disk_room_bytes: u64) -> Result<()> {
+    pub async fn reclaim_space(&self, disk_room_bytes: u64) -> Result<()> {
         let store = self.state().store.clone();
         let is_tight = disk_room_bytes <= store.disk_bytes()? / 8;
         let effort = if is_tight { Effort::DiskNearlyFull } else { Effort::Usual };
         let compacted = unless_full(store.reclaim_space(effort))?;
         drop(store);
-        std::thread::sleep(if compacted { COMPACTION_PAUSE } else { WRITE_BEHIND_INTERVAL });
+        self.env.sleep(if compacted { COMPACTION_PAUSE } else { WRITE_BEHIND_INTERVAL }).await;
         Ok(())
     }
 
     /// Makes everything applied so far survive a crash without the log.
     pub fn checkpoint(&self) -> Result<AppliedState> {
         let applied_state = self.write_behind()?;
-        retry_while_disk_is_full(|| false, || Ok(self.state().store.sync()?))?;
+        retry_while_disk_is_full(&self.env, || false, || Ok(self.state().store.sync()?))?;
         Ok(applied_state)
     }
 
@@ -122,7 +118,7 @@ impl Replica {
         };
         self.wrote_behind.notify_waiters();
         let encoded = applied_state.encode();
-        retry_while_disk_is_full(|| false, || Ok(cut.write(&encoded)?))?;
+        retry_while_disk_is_full(&self.env, || false, || Ok(cut.write(&encoded)?))?;
         *written = applied_state.applied;
         Ok(applied_state)
     }

@@ -14,7 +14,7 @@ use asofkv_commands::Settings;
 use asofkv_proto::internal as pb;
 use asofkv_store::{Db, Effect, Key, Store, Timestamp, Version};
 use openraft::EntryPayload;
-use parking_lot::{Condvar, Mutex, RwLock};
+use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::sync::{Notify, watch};
 
@@ -24,6 +24,7 @@ pub use self::snapshot::{SnapshotData, export_of};
 pub use self::state_machine::StateMachine;
 use crate::config::BATCH_BYTES;
 use crate::data_dir::DataDir;
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::listeners::{Subscriptions, Waiters};
 use crate::telemetry::Span;
@@ -31,6 +32,7 @@ use crate::types::{Accepted, Entry, LogId, Proposal, StoredMembership};
 use crate::wire::Wire;
 
 pub struct Replica {
+    env: Env,
     pub dir: Arc<DataDir>,
     memory_bytes: usize,
     /// Held while an entry is applied, so the ledger and the store are never seen out of step.
@@ -39,7 +41,7 @@ pub struct Replica {
     progress: watch::Sender<Progress>,
     /// The last entry that RocksDB has been given. Taken before `applied_state`.
     written: Mutex<Option<LogId>>,
-    write_behind_due: (Mutex<bool>, Condvar),
+    write_behind_due: watch::Sender<bool>,
     wrote_behind: Notify,
     is_replaying: AtomicBool,
     pub waiters: Waiters,
@@ -61,30 +63,33 @@ pub struct Progress {
 }
 
 impl Replica {
-    pub fn open(dir: Arc<DataDir>, memory_bytes: usize) -> Result<Self> {
+    pub fn open(env: Env, dir: Arc<DataDir>, memory_bytes: usize) -> Result<Self> {
         let store = Arc::new(Store::open(&dir.store()?, memory_bytes)?);
         let applied_state = AppliedState::saved_in(&store)?;
-        Ok(Self::new(dir, memory_bytes, store, applied_state))
+        Ok(Self::new(env, dir, memory_bytes, store, applied_state))
     }
 
     /// An empty, temporary store in place of one that does not open, so that Raft can run. The node
     /// must be marked as damaged, which keeps it from serving, applying or sending any data.
     pub fn placeholder(
+        env: Env,
         dir: Arc<DataDir>,
         memory_bytes: usize,
         applied_state: AppliedState,
     ) -> Result<Self> {
         let store = Arc::new(Store::open(&dir.incoming(), memory_bytes)?);
-        Ok(Self::new(dir, memory_bytes, store, applied_state))
+        Ok(Self::new(env, dir, memory_bytes, store, applied_state))
     }
 
     fn new(
+        env: Env,
         dir: Arc<DataDir>,
         memory_bytes: usize,
         store: Arc<Store>,
         applied_state: AppliedState,
     ) -> Self {
         Self {
+            env,
             memory_bytes,
             progress: watch::Sender::new(Progress::of(&applied_state, &store)),
             state: RwLock::new(Arc::new(State::of(store, &applied_state, &dir))),
@@ -113,7 +118,7 @@ impl Replica {
         work: impl FnOnce(&Store) -> asofkv_store::Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = self.state().store.clone();
-        Ok(tokio::task::spawn_blocking(move || work(&store)).await??)
+        self.env.run_blocking(move || Ok(work(&store)?)).await
     }
 
     pub async fn reached(&self, far_enough: impl Fn(&Progress) -> bool) {
@@ -144,9 +149,8 @@ impl Replica {
                 accepted = batch.predecessor == applied_state.last_batch;
                 let flushes = batch.effects.iter().any(|e| e.kind() == pb::effect::Kind::Flush);
                 if accepted && (is_large || flushes) {
-                    tokio::task::block_in_place(|| {
-                        self.apply_batch(&mut applied_state, &store, batch)
-                    })?;
+                    self.env
+                        .run_in_place(|| self.apply_batch(&mut applied_state, &store, batch))?;
                 } else if accepted {
                     self.apply_batch(&mut applied_state, &store, batch)?;
                 }

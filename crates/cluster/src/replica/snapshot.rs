@@ -12,6 +12,7 @@ use futures_util::{Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{AppliedState, Progress, Replica};
+use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::supervisor::Supervisor;
 
@@ -56,7 +57,7 @@ impl Replica {
         let store = self.state().store.clone();
         let (send_state, applied_state) = oneshot::channel();
         let (send_chunk, chunks) = mpsc::channel(2);
-        supervisor.spawn_thread("snapshot reader", move || {
+        let read = move || {
             let export = match export_of(&store) {
                 Ok(export) => export,
                 Err(cause) => return Ok(_ = send_state.send(Err(cause))),
@@ -66,7 +67,9 @@ impl Replica {
                 Ok(()) => ControlFlow::Continue(()),
                 Err(_) => ControlFlow::Break(()),
             })?)
-        })?;
+        };
+        let supervisor = supervisor.clone();
+        self.env.spawn_blocking(Box::new(move || supervisor.run("snapshot reader", read)));
         let Some(applied_state) = applied_state.await.map_err(Error::stopped)?? else {
             return Ok(None);
         };
@@ -86,12 +89,12 @@ impl Replica {
         let incoming = Incoming(self.dir.incoming());
         let memory_bytes = self.memory_bytes;
         let (send_chunk, mut received) = mpsc::channel::<Bytes>(2);
-        let import = tokio::task::spawn_blocking(move || {
+        let import = self.env.run_blocking(move || {
             let mut import = Import::create(&incoming.0, memory_bytes)?;
             while let Some(chunk) = received.blocking_recv() {
                 import.add(&chunk)?;
             }
-            import.finish().map(|()| incoming)
+            Ok(import.finish().map(|()| incoming)?)
         });
 
         let mut chunks = std::pin::pin!(chunks);
@@ -99,7 +102,7 @@ impl Replica {
             && send_chunk.send(chunk).await.is_ok()
         {}
         drop(send_chunk);
-        let imported = import.await?.map_err(Error::from);
+        let imported = import.await;
         if let Err(cause @ Error::Store(asofkv_store::Error::Disk(_))) = &imported {
             supervisor.report(cause);
         }
@@ -119,18 +122,20 @@ impl Replica {
         self.progress.send_replace(Progress::of(&applied_state, &store));
         self.waiters.wake_all();
         self.subscriptions.drop_all();
-        std::thread::spawn(move || discard(old_store, old_path));
+        self.env.spawn(Box::pin(discard(self.env.clone(), old_store, old_path)));
         Ok(())
     }
 }
 
 /// Closes and deletes a store once its last reader has left, so that no reader pays for that.
-fn discard(store: Arc<Store>, path: PathBuf) {
+async fn discard(env: Env, store: Arc<Store>, path: PathBuf) {
     while Arc::strong_count(&store) > 1 {
-        std::thread::sleep(Duration::from_millis(50));
+        env.sleep(Duration::from_millis(50)).await;
     }
-    drop(store);
-    if let Err(error) = std::fs::remove_dir_all(&path) {
-        tracing::warn!("could not remove {}: {error}", path.display());
-    }
+    env.spawn_blocking(Box::new(move || {
+        drop(store);
+        if let Err(error) = std::fs::remove_dir_all(&path) {
+            tracing::warn!("could not remove {}: {error}", path.display());
+        }
+    }));
 }

@@ -39,7 +39,7 @@ impl StateMachine {
         work: impl FnOnce(&Replica) -> Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let replica = self.replica.clone();
-        self.vital(tokio::task::spawn_blocking(move || work(&replica)).await?)
+        self.vital(self.replica.env.run_blocking(move || work(&replica)).await)
     }
 }
 

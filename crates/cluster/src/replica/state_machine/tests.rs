@@ -19,10 +19,12 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
     async fn build(
         &self,
     ) -> std::result::Result<(TempDir, Log, StateMachine), StorageError<Types>> {
-        let (temp, supervisor) = (TempDir::new().unwrap(), Supervisor::default());
+        let (temp, env) = (TempDir::new().unwrap(), crate::runtime::current());
+        let supervisor = Supervisor::new(env.clone(), false);
         let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
-        let log = Log::open(dir.clone(), LOG_MEMORY_BYTES, false, &supervisor).unwrap();
-        let replica = Arc::new(Replica::open(dir, 16 << 20).unwrap());
+        let log =
+            Log::open(env.clone(), dir.clone(), LOG_MEMORY_BYTES, false, &supervisor).unwrap();
+        let replica = Arc::new(Replica::open(env, dir, 16 << 20).unwrap());
         Ok((temp, log, StateMachine { replica, supervisor }))
     }
 }

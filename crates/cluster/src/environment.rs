@@ -1,0 +1,91 @@
+//! Time, randomness and tasks, as a trait.
+//!
+//! A Raft group takes all three from an [`Environment`], so that a test can run it on simulated time
+//! with a seeded generator. `clippy.toml` bans the ambient versions.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use tokio::sync::oneshot;
+
+use crate::error::{Error, Result};
+
+pub type Env = Arc<dyn Environment>;
+
+pub trait Environment: Send + Sync + 'static {
+    /// Reads the monotonic clock, which is used only for timeouts and pacing.
+    fn now(&self) -> Instant;
+
+    /// Returns a future that completes at `deadline`.
+    fn timer(&self, deadline: Instant) -> BoxFuture<'static, ()>;
+
+    /// Blocks the calling thread. Only work that is allowed to block may call it.
+    fn sleep_blocking(&self, duration: Duration);
+
+    fn random(&self) -> u64;
+
+    /// Starts a task that never blocks.
+    fn spawn(&self, task: BoxFuture<'static, ()>);
+
+    /// Starts a long-lived task that may block between its awaits.
+    fn spawn_on_thread(&self, name: &str, task: BoxFuture<'static, ()>) -> io::Result<()>;
+
+    /// Starts work that may block.
+    fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>);
+
+    /// Runs slow work in the calling task, without holding up other tasks.
+    fn block_in_place(&self, work: &mut dyn FnMut());
+}
+
+impl dyn Environment {
+    pub fn since(&self, earlier: Instant) -> Duration {
+        self.now().saturating_duration_since(earlier)
+    }
+
+    /// The timer is created at the first poll, so a branch that `select!` never polls is free.
+    pub async fn sleep_until(&self, deadline: Instant) {
+        self.timer(deadline).await;
+    }
+
+    pub async fn sleep(&self, duration: Duration) {
+        self.timer(self.now() + duration).await;
+    }
+
+    /// Returns `None` if `future` has not completed by `deadline`.
+    pub async fn timeout_at<F: Future>(&self, deadline: Instant, future: F) -> Option<F::Output> {
+        tokio::select! {
+            biased;
+            output = future => Some(output),
+            () = self.sleep_until(deadline) => None,
+        }
+    }
+
+    pub async fn timeout<F: Future>(&self, limit: Duration, future: F) -> Option<F::Output> {
+        self.timeout_at(self.now() + limit, future).await
+    }
+
+    /// Returns a random id. It is never 0, which stands for no id.
+    pub fn random_id(&self) -> u64 {
+        self.random().max(1)
+    }
+
+    /// Starts work that may block, and returns a future for its result.
+    pub fn run_blocking<T, F>(&self, work: F) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> Result<T> + Send + 'static,
+    {
+        let (send, result) = oneshot::channel();
+        self.spawn_blocking(Box::new(move || drop(send.send(work()))));
+        async { result.await.map_err(|_| Error::stopped("a bug stopped a background job"))? }
+    }
+
+    /// Calls [`Environment::block_in_place`] for work that has a result.
+    pub fn run_in_place<T>(&self, work: impl FnOnce() -> T) -> T {
+        let (mut work, mut result) = (Some(work), None);
+        self.block_in_place(&mut || result = work.take().map(|work| work()));
+        result.expect("an environment runs the work exactly once")
+    }
+}
