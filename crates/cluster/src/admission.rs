@@ -49,7 +49,8 @@ pub fn measure(node: &Node) -> Result<u64> {
     let (available, capacity) = space_at(&node.config.data_dir)?;
     let reserve = node.config.disk_reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
     let store = &node.replica.state().store;
-    let free = available.saturating_sub(store.unflushed_bytes()? + node.log.unflushed_bytes()?);
+    let free =
+        available.saturating_sub(store.unflushed_bytes()? + node.log_storage.unflushed_bytes()?);
     // A flush is never refused, and copies the live keys twice before their space comes back.
     let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
     let spare = free.saturating_sub(working + reserve / 2);

@@ -48,6 +48,7 @@ mod leadership;
 mod listeners;
 mod liveness;
 mod log;
+mod log_storage;
 mod membership;
 mod node;
 mod pipeline;

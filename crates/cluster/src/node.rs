@@ -21,6 +21,7 @@ use crate::leadership::Leadership;
 use crate::listeners::keep_subscribers_counted;
 use crate::liveness::Liveness;
 use crate::log::Log;
+use crate::log_storage::RocksLog;
 use crate::membership::{controller, discovery};
 use crate::proposer::{Intake, Proposer};
 use crate::read_index::{self, ReadIndex};
@@ -41,6 +42,7 @@ pub struct Node {
     pub(crate) config: Config,
     pub(crate) raft: Raft,
     pub(crate) log: Log,
+    pub(crate) log_storage: Arc<RocksLog>,
     pub(crate) replica: Arc<Replica>,
     pub(crate) peers: Arc<Peers>,
     pub(crate) network: Network,
@@ -70,7 +72,7 @@ impl Node {
         let supervisor = Supervisor::new(env.clone(), config.salvage);
         let (dir, is_rebuilding) =
             rebuild::open_data_dir(&mut config, &address, &supervisor).await?;
-        let Storage { log, replica, peer_addresses } =
+        let Storage { log, log_storage, replica, peer_addresses } =
             Storage::open(&env, &config, &dir, listener_address, &supervisor).await?;
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
         let has_archive = config.archive_url.is_some();
@@ -88,7 +90,7 @@ impl Node {
             dir.clone(),
             config.peer_security.clone(),
             config.timing,
-            log.positions().clone(),
+            log_storage.positions().clone(),
         ));
         let network = Network::new(peers.clone());
         let machine = StateMachine { replica: replica.clone(), supervisor: supervisor.clone() };
@@ -137,6 +139,7 @@ impl Node {
             config,
             raft,
             log,
+            log_storage,
             replica,
             peers,
             network,

@@ -81,7 +81,7 @@ pub fn report(node: &Node) -> pb::NodeStatus {
         disk_is_critical: node.free_disk.is_critical(),
         cluster_time: node.vitals.clock.trusted().map(|_| node.vitals.clock.now().0),
         is_leaving: node.vitals.is_leaving.load(Relaxed) || node.supervisor.is_damaged(),
-        position: Some(node.log.positions().own()),
+        position: Some(node.log_storage.positions().own()),
         damage: node.reported_damage().into(),
         clock: clock::wall().0,
         build: Some(upgrade::own_build()),
@@ -124,7 +124,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         });
         reports.extend(answers);
         let retired = &node.replica.state().members.retired;
-        node.log.positions().retain_peers(|peer| !retired.contains(peer));
+        node.log_storage.positions().retain_peers(|peer| !retired.contains(peer));
         *node.vitals.peer_statuses.write() = Arc::new(peer_statuses(&reports, &membership));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
             node.intake.announce_quorum();
@@ -184,7 +184,7 @@ pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::N
             .await
             .ok()?;
     match answer.as_ref().map_err(tonic::Status::code) {
-        Ok(report) => node.log.positions().note_peer(id, report.get_ref().position),
+        Ok(report) => node.log_storage.positions().note_peer(id, report.get_ref().position),
         Err(tonic::Code::PermissionDenied) => node.note_removal(),
         Err(tonic::Code::DataLoss) => node.note_rollback(),
         Err(_) => {}

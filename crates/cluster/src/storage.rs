@@ -11,11 +11,13 @@ use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::log::Log;
+use crate::log_storage::RocksLog;
 use crate::replica::Replica;
 use crate::supervisor::{Damage, Supervisor};
 
 pub struct Storage {
     pub log: Log,
+    pub log_storage: Arc<RocksLog>,
     pub replica: Arc<Replica>,
     /// Where the node could be rebuilt from, as far as is known before the log is replayed.
     pub peer_addresses: Vec<String>,
@@ -33,8 +35,16 @@ impl Storage {
             let (env, dir, supervisor) = (env.clone(), dir.clone(), supervisor.clone());
             let (memory_bytes, salvage) = (config.log_memory_bytes(), config.salvage);
             spawn_blocking(move || {
-                dir.check_log()
-                    .and_then(|()| Log::open(env, dir, memory_bytes, salvage, &supervisor))
+                dir.check_log()?;
+                // Half of the log's memory is for RocksDB, and half for the cache of its tail.
+                let storage = Arc::new(RocksLog::open(
+                    env.clone(),
+                    dir,
+                    memory_bytes / 2,
+                    salvage,
+                    &supervisor,
+                )?);
+                Ok((Log::open(env, storage.clone(), memory_bytes / 2, supervisor)?, storage))
             })
         };
         // The two open side by side, except that a salvage must first be found to be allowed.
@@ -61,7 +71,7 @@ impl Storage {
             false => cause,
         };
 
-        let log = log.unwrap_or_else(open_log).await?.map_err(fail)?;
+        let (log, log_storage) = log.unwrap_or_else(open_log).await?.map_err(fail)?;
         let replica = match replica.and_then(|replica| check_fit(replica, &log)) {
             Ok(replica) => replica,
             Err(cause) if cause.is_damage() && !peers.is_empty() && dir.cluster_id().is_some() => {
@@ -79,7 +89,7 @@ impl Storage {
             }
             Err(cause) => return Err(fail(cause)),
         };
-        Ok(Self { log, replica: Arc::new(replica), peer_addresses: peers })
+        Ok(Self { log, log_storage, replica: Arc::new(replica), peer_addresses: peers })
     }
 }
 

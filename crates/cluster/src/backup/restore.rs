@@ -20,11 +20,12 @@ use tokio::runtime::Handle;
 
 use super::file::{Frame, Reader};
 use crate::archive::{Archive, ArchiveUrl};
+use crate::clock;
 use crate::data_dir::{DataDir, StagingDir, random_id};
 use crate::error::{Error, Result};
+use crate::log_storage::RocksLog;
 use crate::replica::{AppliedState, Members};
 use crate::types::{LeaderId, LogId, Member, Membership, StoredMembership};
-use crate::{clock, log};
 
 const MEMORY_BYTES: usize = 256 << 20;
 
@@ -162,7 +163,7 @@ fn found(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Resul
         .cut()
         .write(&AppliedState { applied: Some(applied), members, ..applied_state }.encode())?;
     store.sync()?;
-    log::begin_after(&dir.log(), applied)?;
+    RocksLog::create_after(&dir.log(), applied)?;
     dir.join(random_id()).map(drop)
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::disk::Disk;
+use super::{LogMarks, LogStorage};
 use crate::error::{Error, Result};
 use crate::types::{Entry, LogId, Vote, entry_bytes};
 
@@ -22,11 +22,11 @@ pub struct Index {
 }
 
 impl Index {
-    pub fn load(disk: &Disk, cache_limit: usize) -> Result<Self> {
-        let (vote, committed, purged) = disk.marks()?;
+    pub fn load(storage: &dyn LogStorage, cache_limit: usize) -> Result<Self> {
+        let LogMarks { vote, committed, purged } = storage.marks()?;
         let mut index = Self { vote, committed, purged, cache_limit, ..Self::default() };
         let first = purged.map_or(0, |purged| purged.index + 1);
-        disk.for_each(first..u64::MAX, |entry| index.measure(&entry))?;
+        storage.read(first..u64::MAX, &mut |entry| index.measure(&entry))?;
         let gap = (first..).zip(index.sizes.keys()).find(|(expected, found)| expected != *found);
         if let Some((missing, _)) = gap {
             return Err(Error::LostLog(format!("lacks the entry at index {missing}")));

@@ -1,19 +1,14 @@
-//! The Raft log, which is the node's only write-ahead log: RocksDB, behind a cache of its tail.
+//! The Raft log as openraft sees it: a cache of the newest entries in front of a [`LogStorage`].
 //!
-//! `append` returns once the entries are in the cache. One thread writes them out, and one fsync
-//! covers everything that queued up during the one before.
+//! `append` returns as soon as the entries are in the cache, so the leader replicates them while its
+//! own disk writes them.
 
-mod disk;
 mod index;
-mod positions;
-mod sync_mark;
-mod wal;
-mod writer;
+mod storage;
 
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,12 +17,9 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
 
-use self::disk::{Disk, Write};
 use self::index::Index;
-pub use self::positions::Positions;
-use self::writer::Writer;
+pub use self::storage::{LogMarks, LogStorage, LogWrite, OnDurable};
 use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
-use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::supervisor::Supervisor;
@@ -38,27 +30,21 @@ const DAMAGED_READ_PAUSE: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub struct Log {
     env: Env,
-    disk: Arc<Disk>,
+    storage: Arc<dyn LogStorage>,
     index: Arc<Mutex<Index>>,
-    writer: Arc<Writer>,
     supervisor: Supervisor,
 }
 
 impl Log {
-    /// With `salvage`, a damaged log is cut short instead of being refused.
+    /// Reads the whole log to index it, so it blocks.
     pub fn open(
         env: Env,
-        dir: Arc<DataDir>,
-        memory_bytes: usize,
-        salvage: bool,
-        supervisor: &Supervisor,
+        storage: Arc<dyn LogStorage>,
+        cache_bytes: usize,
+        supervisor: Supervisor,
     ) -> Result<Self> {
-        let open = if salvage { Disk::salvage } else { Disk::open };
-        let disk = Arc::new(open(&dir.log(), memory_bytes / 2)?);
-        let index = Arc::new(Mutex::new(Index::load(&disk, memory_bytes / 2)?));
-        let writer =
-            Arc::new(Writer::start(env.clone(), dir, disk.clone(), index.clone(), supervisor)?);
-        Ok(Self { env, disk, index, writer, supervisor: supervisor.clone() })
+        let index = Arc::new(Mutex::new(Index::load(&*storage, cache_bytes)?));
+        Ok(Self { env, storage, index, supervisor })
     }
 
     /// No other node hears of a vote before this has it.
@@ -69,10 +55,6 @@ impl Log {
     /// No entry is applied before this covers it.
     pub fn committed(&self) -> Option<LogId> {
         self.index.lock().committed
-    }
-
-    pub fn positions(&self) -> &Arc<Positions> {
-        &self.disk.positions
     }
 
     pub fn purged(&self) -> Option<LogId> {
@@ -88,24 +70,13 @@ impl Log {
         self.index.lock().purge_point(keep_bytes)
     }
 
-    pub fn unflushed_bytes(&self) -> Result<u64> {
-        self.disk.unflushed_bytes()
-    }
-
-    /// Compacts the log if most of what it has on disk is purged. That may take a while.
+    /// Frees the space of purged entries. It may block for a while.
     pub fn reclaim_space(&self) -> Result<()> {
-        const MIN_PURGED_BYTES: u64 = 4 << 20;
-        if self.disk.bytes()? < 3 * self.bytes() + MIN_PURGED_BYTES {
-            return Ok(());
-        }
-        self.disk
-            .compact()
-            .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })
+        self.storage.reclaim_space(self.bytes())
     }
 
     pub fn close(&self) {
-        self.writer.stop();
-        self.disk.close();
+        self.storage.close();
     }
 
     async fn read(&self, range: Range<u64>) -> Result<Vec<Entry>> {
@@ -113,9 +84,10 @@ impl Log {
         if on_disk.is_empty() {
             return Ok(cached);
         }
-        let disk = self.disk.clone();
+        let storage = self.storage.clone();
         let mut entries = Vec::new();
-        let read = move || disk.for_each(on_disk, |entry| entries.push(entry)).map(|()| entries);
+        let read =
+            move || storage.read(on_disk, &mut |entry| entries.push(entry)).map(|()| entries);
         let read = self.env.run_blocking(read).await;
         let mut entries = read.inspect_err(|cause| self.supervisor.report(cause))?;
         entries.extend(cached);
@@ -127,17 +99,11 @@ impl Log {
         self.read(range).await
     }
 
-    async fn write_and_wait(&self, write: Write) -> io::Result<()> {
+    async fn write_and_wait(&self, write: LogWrite) -> io::Result<()> {
         let (done, written) = tokio::sync::oneshot::channel();
-        self.writer.push(write, Box::new(|| _ = done.send(())));
+        self.storage.write(write, Box::new(|| _ = done.send(())));
         written.await.map_err(|_| Error::stopped("the Raft log can no longer be written").into())
     }
-}
-
-/// Makes a log in which all up to this entry has been committed and purged.
-pub fn begin_after(dir: &Path, last: LogId) -> Result<()> {
-    let vote = Vote::new(last.leader_id.term, last.leader_id.node_id);
-    Disk::open(dir, BATCH_BYTES)?.write(&[Write::Vote(vote), Write::Purge(last)], Some(last), None)
 }
 
 fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
@@ -205,7 +171,7 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        self.write_and_wait(Write::Vote(*vote)).await?;
+        self.write_and_wait(LogWrite::Vote(*vote)).await?;
         self.index.lock().vote = Some(*vote);
         Ok(())
     }
@@ -214,7 +180,7 @@ impl RaftLogStorage<Types> for Log {
     /// depend on it.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         self.index.lock().committed = committed;
-        self.writer.note_committed(committed);
+        self.storage.note_committed(committed);
         Ok(())
     }
 
@@ -232,12 +198,18 @@ impl RaftLogStorage<Types> for Log {
             self.env.sleep(RETRY_PAUSE).await;
         }
         self.index.lock().append(&entries);
-        self.writer.push(Write::Append(entries), Box::new(|| flushed.io_completed(Ok(()))));
+        let (index, last) = (self.index.clone(), entries.last().map(|entry| entry.log_id.index));
+        let on_durable = move || {
+            // This runs before a later truncation completes, and so before these indexes are reused.
+            last.into_iter().for_each(|last| index.lock().evict(last));
+            flushed.io_completed(Ok(()));
+        };
+        self.storage.write(LogWrite::Append(entries), Box::new(on_durable));
         Ok(())
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
-        self.write_and_wait(Write::TruncateAfter(last)).await?;
+        self.write_and_wait(LogWrite::TruncateAfter(last)).await?;
         self.index.lock().truncate_after(last);
         Ok(())
     }
@@ -246,7 +218,7 @@ impl RaftLogStorage<Types> for Log {
     /// queue behind this.
     async fn purge(&mut self, through: LogId) -> io::Result<()> {
         self.index.lock().purge(through);
-        self.writer.push(Write::Purge(through), Box::new(|| ()));
+        self.storage.write(LogWrite::Purge(through), Box::new(|| ()));
         Ok(())
     }
 }

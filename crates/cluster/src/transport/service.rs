@@ -113,7 +113,7 @@ impl Service {
     /// A node whose log has lost acknowledged writes takes no part in Raft, on either side of a call.
     fn refuse_the_rolled_back(&self, caller: NodeId, metadata: &MetadataMap) -> Result<(), Status> {
         let ([started_at, remembered], positions) =
-            (log_positions(metadata), self.0.log.positions());
+            (log_positions(metadata), self.0.log_storage.positions());
         if remembered.is_some_and(|remembered| positions.is_behind(remembered)) {
             self.0.note_rollback();
         }
@@ -180,13 +180,13 @@ impl Peer for Service {
             vote: Some(response.vote.to_wire()),
             last_log: response.last_log_id.to_wire(),
             granted: response.vote_granted,
-            position: Some(self.0.log.positions().own()),
+            position: Some(self.0.log_storage.positions().own()),
         }))
     }
 
     async fn heartbeat(&self, request: Request<pb::AppendRequest>) -> Reply<pb::AppendResponse> {
         let (caller, request) = (caller(&request), self.admit(request)?);
-        self.0.log.positions().note_peer(caller, request.position);
+        self.0.log_storage.positions().note_peer(caller, request.position);
         let request = AppendEntriesRequest::from_wire(request).map_err(invalid)?;
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
@@ -197,7 +197,7 @@ impl Peer for Service {
             self.0.note_rollback();
             return Err(unavailable("this node has lost entries that it had acknowledged"));
         }
-        let position = Some(self.0.log.positions().own());
+        let position = Some(self.0.log_storage.positions().own());
         let response = response.into_stream_result(previous, last).to_wire();
         Ok(Response::new(pb::AppendResponse { position, ..response }))
     }
@@ -206,7 +206,7 @@ impl Peer for Service {
         &self,
         request: Request<Streaming<pb::AppendRequest>>,
     ) -> Reply<Self::AppendStream> {
-        let (caller, positions) = (caller(&request), self.0.log.positions().clone());
+        let (caller, positions) = (caller(&request), self.0.log_storage.positions().clone());
         let requests = until_broken(self.admit(request)?).map(move |request| {
             positions.note_peer(caller, request.position);
             AppendEntriesRequest::<Types>::from_wire(request)
@@ -216,7 +216,7 @@ impl Peer for Service {
             request.map_err(|error| refuse_data(&supervisor, error)).ok()
         });
         let results = self.0.raft.stream_append(requests);
-        let positions = self.0.log.positions().clone();
+        let positions = self.0.log_storage.positions().clone();
         let responses = results.map(move |result| {
             let result: StreamAppendResult<Types> = result.map_err(unavailable)?;
             Ok(pb::AppendResponse { position: Some(positions.own()), ..result.to_wire() })

@@ -8,10 +8,11 @@ use tempfile::TempDir;
 use super::*;
 use crate::data_dir::DataDir;
 use crate::log::Log;
+use crate::log_storage::RocksLog;
 use crate::types::{Entry, LeaderId, Proposal};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.
-const LOG_MEMORY_BYTES: usize = 2 << 10;
+const LOG_MEMORY_BYTES: usize = 1 << 10;
 
 struct Builder;
 
@@ -22,8 +23,15 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
         let (temp, env) = (TempDir::new().unwrap(), crate::runtime::current());
         let supervisor = Supervisor::new(env.clone(), false);
         let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
-        let log =
-            Log::open(env.clone(), dir.clone(), LOG_MEMORY_BYTES, false, &supervisor).unwrap();
+        let storage =
+            RocksLog::open(env.clone(), dir.clone(), LOG_MEMORY_BYTES, false, &supervisor);
+        let log = Log::open(
+            env.clone(),
+            Arc::new(storage.unwrap()),
+            LOG_MEMORY_BYTES,
+            supervisor.clone(),
+        )
+        .unwrap();
         let replica = Arc::new(Replica::open(env, dir, 16 << 20).unwrap());
         Ok((temp, log, StateMachine { replica, supervisor }))
     }

@@ -8,12 +8,12 @@ use asofkv_commands::Features;
 use openraft::EntryPayload;
 use parking_lot::{Condvar, Mutex};
 
-use super::disk::{Disk, Write};
-use super::index::Index;
+use super::disk::Disk;
 use crate::admission::retry_while_disk_is_full;
 use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::log::{LogWrite, OnDurable};
 use crate::supervisor::Supervisor;
 use crate::telemetry::latency_histogram;
 use crate::types::{LogId, Proposal};
@@ -21,14 +21,11 @@ use crate::types::{LogId, Proposal};
 /// How long the commit mark waits for another write to ride along with.
 const COMMIT_MARK_DELAY: Duration = Duration::from_millis(100);
 
-/// Called once a write is durable, and dropped if it fails.
-pub type Done = Box<dyn FnOnce() + Send>;
-
-/// Bounded by what a leader keeps in flight to a follower, and by [`Log`](super::Log)'s cache.
+/// Bounded by what a leader keeps in flight to a follower, and by [`Log`](crate::log::Log)'s cache.
 #[derive(Default)]
 struct Queue {
-    writes: Vec<Write>,
-    done: Vec<Done>,
+    writes: Vec<LogWrite>,
+    done: Vec<OnDurable>,
     committed: Option<LogId>,
     stopping: bool,
 }
@@ -49,13 +46,12 @@ impl Writer {
         env: Env,
         dir: Arc<DataDir>,
         disk: Arc<Disk>,
-        index: Arc<Mutex<Index>>,
         supervisor: &Supervisor,
     ) -> Result<Self> {
         let shared = Arc::<Shared>::default();
         let write = {
             let shared = shared.clone();
-            move || match shared.write_until_stopped(&env, &dir, &disk, &index) {
+            move || match shared.write_until_stopped(&env, &dir, &disk) {
                 Err(cause) if cause.is_damage() => {
                     Err(Error::LostLog(format!("cannot be written: {cause}")))
                 }
@@ -68,7 +64,7 @@ impl Writer {
         Ok(Self { shared, thread: Mutex::new(Some(thread)) })
     }
 
-    pub fn push(&self, write: Write, done: Done) {
+    pub fn push(&self, write: LogWrite, done: OnDurable) {
         let mut queue = self.shared.queue.lock();
         queue.writes.push(write);
         queue.done.push(done);
@@ -96,13 +92,7 @@ impl Drop for Writer {
 }
 
 impl Shared {
-    fn write_until_stopped(
-        &self,
-        env: &Env,
-        dir: &DataDir,
-        disk: &Disk,
-        index: &Mutex<Index>,
-    ) -> Result<()> {
+    fn write_until_stopped(&self, env: &Env, dir: &DataDir, disk: &Disk) -> Result<()> {
         let fsyncs = latency_histogram(
             "raft_fsync_duration_seconds",
             "Writing a group of log entries, and its fsync.",
@@ -128,13 +118,6 @@ impl Shared {
                     fsyncs.record(began.elapsed().as_secs_f64());
                 }
             }
-            // Before anyone hears of a truncation and reuses these indexes.
-            if let Some(Write::Append(entries)) =
-                writes.iter().rfind(|w| matches!(w, Write::Append(_)))
-                && let Some(last) = entries.last()
-            {
-                index.lock().evict(last.log_id.index);
-            }
             done.into_iter().for_each(|done| done());
             if stopping {
                 return Ok(());
@@ -144,9 +127,9 @@ impl Shared {
 }
 
 /// The features that the finalizing entries among these writes require.
-fn required_features(writes: &[Write]) -> impl Iterator<Item = Features> {
+fn required_features(writes: &[LogWrite]) -> impl Iterator<Item = Features> {
     let entries = writes.iter().flat_map(|write| match write {
-        Write::Append(entries) => entries.as_slice(),
+        LogWrite::Append(entries) => entries.as_slice(),
         _ => &[],
     });
     entries.filter_map(|entry| match entry.payload {

@@ -17,7 +17,8 @@ use super::positions::Positions;
 use super::sync_mark::SyncMark;
 use super::wal;
 use crate::error::{Error, Result};
-use crate::types::{Entry, LogId, Vote};
+use crate::log::{LogMarks, LogWrite};
+use crate::types::{Entry, LogId};
 use crate::wire::Wire;
 
 const MARKS: &str = "marks";
@@ -25,13 +26,6 @@ const VOTE: &[u8] = b"vote";
 const COMMITTED: &[u8] = b"committed";
 const PURGED: &[u8] = b"purged";
 const PEER_POSITIONS: &[u8] = b"peers";
-
-pub enum Write {
-    Append(Vec<Entry>),
-    Vote(Vote),
-    TruncateAfter(Option<LogId>),
-    Purge(LogId),
-}
 
 pub struct Disk {
     db: DB,
@@ -98,9 +92,12 @@ impl Disk {
         self.db.cf_handle(MARKS).ok_or_else(|| Error::Damaged("the log has no marks".to_owned()))
     }
 
-    /// The vote, and the last committed and purged entries.
-    pub fn marks(&self) -> Result<(Option<Vote>, Option<LogId>, Option<LogId>)> {
-        Ok((self.mark(VOTE)?, self.mark(COMMITTED)?, self.mark(PURGED)?))
+    pub fn marks(&self) -> Result<LogMarks> {
+        Ok(LogMarks {
+            vote: self.mark(VOTE)?,
+            committed: self.mark(COMMITTED)?,
+            purged: self.mark(PURGED)?,
+        })
     }
 
     fn mark<T: Wire<Message: Message + Default>>(&self, name: &[u8]) -> Result<Option<T>> {
@@ -124,7 +121,7 @@ impl Disk {
     /// All or nothing, and durable on return unless `writes` is empty.
     pub fn write(
         &self,
-        writes: &[Write],
+        writes: &[LogWrite],
         committed: Option<LogId>,
         peer_positions: Option<&PeerPositions>,
     ) -> Result<()> {
@@ -132,19 +129,19 @@ impl Disk {
         let (marks, mut buffer, mut purged) = (self.marks_family()?, Vec::new(), None);
         for write in writes {
             match write {
-                Write::Append(entries) => {
+                LogWrite::Append(entries) => {
                     for entry in entries {
                         buffer.clear();
                         entry.to_wire().encode_raw(&mut buffer);
                         batch.put(entry_key(entry.log_id.index), &buffer);
                     }
                 }
-                Write::Vote(vote) => batch.put_cf(marks, VOTE, vote.to_wire().encode_to_vec()),
-                Write::TruncateAfter(last) => {
+                LogWrite::Vote(vote) => batch.put_cf(marks, VOTE, vote.to_wire().encode_to_vec()),
+                LogWrite::TruncateAfter(last) => {
                     let first = last.map_or(0, |last| last.index + 1);
                     batch.delete_range(entry_key(first), entry_key(u64::MAX));
                 }
-                Write::Purge(last) => {
+                LogWrite::Purge(last) => {
                     batch.put_cf(marks, PURGED, last.to_wire().encode_to_vec());
                     purged = Some(last.index);
                 }
@@ -160,7 +157,7 @@ impl Disk {
         #[cfg(feature = "planted-bugs")]
         let syncs = syncs
             && !(asofkv_planted::is_planted("ack-before-fsync")
-                && writes.iter().all(|write| matches!(write, Write::Append(_))));
+                && writes.iter().all(|write| matches!(write, LogWrite::Append(_))));
         let mut options = WriteOptions::default();
         options.set_sync(syncs);
         // Not read afterwards, when it could include a later write that is not synced.

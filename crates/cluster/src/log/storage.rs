@@ -1,0 +1,47 @@
+//! The durable part of the Raft log, as a trait.
+
+use std::ops::Range;
+
+use crate::error::Result;
+use crate::types::{Entry, LogId, Vote};
+
+/// A change to the log.
+pub enum LogWrite {
+    Append(Vec<Entry>),
+    Vote(Vote),
+    /// Removes the entries after this one, or all of them.
+    TruncateAfter(Option<LogId>),
+    /// Removes the entries up to and including this one.
+    Purge(LogId),
+}
+
+/// What the log stores besides its entries.
+#[derive(Clone, Copy, Default)]
+pub struct LogMarks {
+    pub vote: Option<Vote>,
+    pub committed: Option<LogId>,
+    pub purged: Option<LogId>,
+}
+
+/// Called once a write is durable. It is dropped without being called if the write fails.
+pub type OnDurable = Box<dyn FnOnce() + Send>;
+
+/// Stores one group's log. All methods but `write` and `note_committed` may block.
+pub trait LogStorage: Send + Sync + 'static {
+    fn marks(&self) -> Result<LogMarks>;
+
+    /// Visits the stored entries in a range of indexes, in order.
+    fn read(&self, range: Range<u64>, visit: &mut dyn FnMut(Entry)) -> Result<()>;
+
+    /// Queues a write. Writes become durable, and their callbacks run, in the order of these calls.
+    fn write(&self, write: LogWrite, on_durable: OnDurable);
+
+    /// Stores the commit index when it is convenient. A crash may lose it.
+    fn note_committed(&self, committed: Option<LogId>);
+
+    /// Frees the space of purged entries, if that is worthwhile. The others take `live_bytes`.
+    fn reclaim_space(&self, live_bytes: u64) -> Result<()>;
+
+    /// Finishes the queued writes, and accepts no more.
+    fn close(&self);
+}

@@ -1,0 +1,97 @@
+//! The Raft log on disk: a RocksDB database of its own, written by one thread with group commit.
+//!
+//! It is the node's only write-ahead log, so it must never lose a synced write unnoticed. [`wal`] and
+//! [`sync_mark`] tell a torn last write from damage, and [`positions`] detects a rolled-back copy.
+
+mod disk;
+mod positions;
+mod sync_mark;
+mod wal;
+mod writer;
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use self::disk::Disk;
+pub use self::positions::Positions;
+use self::writer::Writer;
+use crate::config::BATCH_BYTES;
+use crate::data_dir::DataDir;
+use crate::environment::Env;
+use crate::error::Result;
+use crate::log::{LogMarks, LogStorage, LogWrite, OnDurable};
+use crate::supervisor::Supervisor;
+use crate::types::{Entry, LogId, Vote};
+
+/// Less purged data than this is not worth a compaction.
+const MIN_PURGED_BYTES: u64 = 4 << 20;
+
+pub struct RocksLog {
+    disk: Arc<Disk>,
+    writer: Writer,
+}
+
+impl RocksLog {
+    /// With `salvage`, a damaged log is cut short instead of being refused.
+    pub fn open(
+        env: Env,
+        dir: Arc<DataDir>,
+        memory_bytes: usize,
+        salvage: bool,
+        supervisor: &Supervisor,
+    ) -> Result<Self> {
+        let open = if salvage { Disk::salvage } else { Disk::open };
+        let disk = Arc::new(open(&dir.log(), memory_bytes)?);
+        Ok(Self { writer: Writer::start(env, dir, disk.clone(), supervisor)?, disk })
+    }
+
+    /// Creates a log in which everything up to `last` has been committed and purged.
+    pub fn create_after(dir: &Path, last: LogId) -> Result<()> {
+        let vote = Vote::new(last.leader_id.term, last.leader_id.node_id);
+        let writes = [LogWrite::Vote(vote), LogWrite::Purge(last)];
+        Disk::open(dir, BATCH_BYTES)?.write(&writes, Some(last), None)
+    }
+
+    pub fn positions(&self) -> &Arc<Positions> {
+        &self.disk.positions
+    }
+
+    /// Returns the size of the memtables, which will need that much disk space when they are flushed.
+    pub fn unflushed_bytes(&self) -> Result<u64> {
+        self.disk.unflushed_bytes()
+    }
+}
+
+impl LogStorage for RocksLog {
+    fn marks(&self) -> Result<LogMarks> {
+        self.disk.marks()
+    }
+
+    fn read(&self, range: Range<u64>, visit: &mut dyn FnMut(Entry)) -> Result<()> {
+        self.disk.for_each(range, visit)
+    }
+
+    fn write(&self, write: LogWrite, on_durable: OnDurable) {
+        self.writer.push(write, on_durable);
+    }
+
+    fn note_committed(&self, committed: Option<LogId>) {
+        self.writer.note_committed(committed);
+    }
+
+    fn reclaim_space(&self, live_bytes: u64) -> Result<()> {
+        if self.disk.bytes()? < 3 * live_bytes + MIN_PURGED_BYTES {
+            return Ok(());
+        }
+        match self.disk.compact() {
+            Err(error) if error.is_lack_of_space() => Ok(()),
+            compacted => compacted,
+        }
+    }
+
+    fn close(&self) {
+        self.writer.stop();
+        self.disk.close();
+    }
+}
