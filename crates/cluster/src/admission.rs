@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use asofkv_commands::Refusal;
+use parking_lot::Mutex;
 
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::host::Shortage;
 use crate::node::Node;
 
 const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
@@ -117,17 +119,35 @@ pub struct Capacity {
     pub disk_is_critical: bool,
 }
 
-/// Why writes must be refused.
-pub struct Shortage {
-    pub refusal: Refusal,
-    /// Even `EXPIRE` and `RENAME`, which add a copy of the value to history, and would otherwise
-    /// leave no room to log the command that makes some.
-    pub allows_only_deletes: bool,
+/// The leader's view of whether the cluster can take more writes.
+#[derive(Default)]
+pub struct AdmissionControl(Mutex<Observed>);
+
+#[derive(Default)]
+struct Observed {
+    capacity: Option<Capacity>,
+    /// How much this node has added to the log since `capacity` was reported.
+    proposed_bytes: u64,
+}
+
+impl AdmissionControl {
+    pub fn update(&self, capacity: Option<Capacity>) {
+        *self.0.lock() = Observed { capacity, proposed_bytes: 0 };
+    }
+
+    pub fn note_proposed(&self, bytes: u64) {
+        self.0.lock().proposed_bytes += bytes;
+    }
+
+    pub fn shortage(&self, head_bytes: u64) -> Option<Shortage> {
+        let observed = self.0.lock();
+        observed.capacity.as_ref()?.shortage(head_bytes, observed.proposed_bytes)
+    }
 }
 
 impl Capacity {
     /// `logged_bytes` have gone into the log since this room was reported.
-    pub fn shortage(&self, head_bytes: u64, logged_bytes: u64) -> Option<Shortage> {
+    fn shortage(&self, head_bytes: u64, logged_bytes: u64) -> Option<Shortage> {
         let Self { for_heads, on_disk, disk_is_critical } = self;
         let overdraft = (logged_bytes * DISK_BYTES_PER_BYTE).checked_sub(on_disk.bytes);
         let message = if overdraft.is_some() {

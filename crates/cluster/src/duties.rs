@@ -75,7 +75,7 @@ pub async fn purge_the_log(node: Arc<Node>) -> Result<()> {
 
 /// The last index that is beyond the log's retention. A full disk shortens that.
 fn spare(node: &Node, metrics: &RaftMetrics<Types>) -> Option<u64> {
-    let (bytes, capacity) = (node.log.bytes(), node.free_disk.bytes());
+    let (bytes, capacity) = (node.log.bytes(), node.host.free_disk_bytes());
     let keep_bytes = node.config.log_retention_bytes.min(SHORT_LOG_BYTES.max(capacity / 4));
     // In large steps, as each may cost RocksDB a flush.
     let spare = (bytes > keep_bytes + keep_bytes / 2).then(|| node.log.purge_point(keep_bytes))?;
@@ -85,7 +85,7 @@ fn spare(node: &Node, metrics: &RaftMetrics<Types>) -> Option<u64> {
 
 /// Once writes pause, what every member has applied only takes space and slows a restart.
 fn had_by_all(node: &Node) -> Option<u64> {
-    node.vitals.peer_statuses().applied_by_all.filter(|_| node.log.bytes() > SHORT_LOG_BYTES)
+    node.host.applied_by_all().filter(|_| node.log.bytes() > SHORT_LOG_BYTES)
 }
 
 /// The last index that no live follower needs. Purging past it would answer a snapshot, or a slow

@@ -44,6 +44,8 @@ mod environment;
 mod error;
 mod forwarder;
 mod gc_pins;
+mod group_host;
+mod host;
 mod leadership;
 mod listeners;
 mod liveness;

@@ -10,15 +10,18 @@ use asofkv_commands::time::format_time;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
-use crate::admission::{self, FreeDisk};
+use crate::admission::{self, AdmissionControl, FreeDisk};
 use crate::archive::{Archive, adopter, uploader};
 use crate::config::Config;
 use crate::damage::{DataHealth, Recovery, departure, rebuild, scrub};
+use crate::data_dir::DataDir;
 use crate::duties;
 use crate::error::{Error, Result};
 use crate::forwarder::{Forwarder, LeaderConnector};
+use crate::group_host::{NodeHost, NodeObserver};
+use crate::host::Host;
 use crate::leadership::Leadership;
-use crate::listeners::keep_subscribers_counted;
+use crate::listeners::{Subscriptions, Waiters, keep_subscribers_counted};
 use crate::liveness::Liveness;
 use crate::log::Log;
 use crate::log_storage::RocksLog;
@@ -54,7 +57,12 @@ pub struct Node {
     pub(crate) read_index: ReadIndex,
     pub(crate) limits: ConcurrencyLimits,
     pub(crate) vitals: Arc<Vitals>,
-    pub(crate) free_disk: FreeDisk,
+    pub(crate) free_disk: Arc<FreeDisk>,
+    pub(crate) admission: Arc<AdmissionControl>,
+    pub(crate) dir: Arc<DataDir>,
+    pub(crate) host: Arc<dyn Host>,
+    pub(crate) waiters: Arc<Waiters>,
+    pub(crate) subscriptions: Arc<Subscriptions>,
     pub(crate) archive: Arc<Archive>,
     pub(crate) supervisor: Supervisor,
     pub(crate) recovery: Recovery,
@@ -72,8 +80,15 @@ impl Node {
         let supervisor = Supervisor::new(env.clone(), config.salvage);
         let (dir, is_rebuilding) =
             rebuild::open_data_dir(&mut config, &address, &supervisor).await?;
+        let vitals = Arc::<Vitals>::default();
+        let (waiters, subscriptions) = (Arc::<Waiters>::default(), Arc::<Subscriptions>::default());
+        let observer = Arc::new(NodeObserver {
+            waiters: waiters.clone(),
+            subscriptions: subscriptions.clone(),
+            vitals: vitals.clone(),
+        });
         let Storage { log, log_storage, replica, peer_addresses } =
-            Storage::open(&env, &config, &dir, listener_address, &supervisor).await?;
+            Storage::open(&env, &config, &dir, listener_address, &supervisor, observer).await?;
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
         let has_archive = config.archive_url.is_some();
         supervisor.spawn_on_thread("maintenance", {
@@ -117,6 +132,7 @@ impl Node {
         let liveness = Arc::new(Liveness::new(env.clone(), config.timing));
         let connector = LeaderConnector {
             env: env.clone(),
+            node_id: dir.node_id,
             liveness: liveness.clone(),
             replica: replica.clone(),
             peers: peers.clone(),
@@ -124,7 +140,15 @@ impl Node {
             leadership: leadership.clone(),
             timing: config.timing,
         };
-        let vitals = Arc::<Vitals>::default();
+        let (admission, free_disk) =
+            (Arc::<AdmissionControl>::default(), Arc::<FreeDisk>::default());
+        let archive = Arc::new(archive);
+        let host = Arc::new(NodeHost {
+            vitals: vitals.clone(),
+            admission: admission.clone(),
+            free_disk: free_disk.clone(),
+            archive: archive.clone(),
+        });
         let (read_index, readers) = ReadIndex::new();
         let node = Arc::new(Self {
             forwarder: Forwarder::start(connector.clone(), &supervisor),
@@ -132,8 +156,13 @@ impl Node {
             limits: ConcurrencyLimits::default(),
             recovery: Recovery { is_rebuilding: is_rebuilding.into(), ..Recovery::default() },
             membership_lock: Default::default(),
-            free_disk: FreeDisk::default(),
-            archive: Arc::new(archive),
+            free_disk,
+            admission,
+            archive,
+            dir,
+            host,
+            waiters,
+            subscriptions,
             read_index,
             vitals,
             config,
@@ -161,8 +190,7 @@ impl Node {
             replica: self.replica.clone(),
             intake: self.intake.clone(),
             leadership: self.leadership.clone(),
-            vitals: self.vitals.clone(),
-            archive: self.archive.clone(),
+            host: self.host.clone(),
             liveness: self.liveness.clone(),
             supervisor: self.supervisor.clone(),
             timing: self.config.timing,
@@ -195,7 +223,7 @@ impl Node {
     }
 
     pub fn name(&self) -> &str {
-        &self.replica.dir.name
+        &self.dir.name
     }
 
     /// Whether it has a vote, means to stay, and would answer a linearizable read promptly.
@@ -204,7 +232,7 @@ impl Node {
             && self.data_health() == DataHealth::Healthy
             && self.leadership.current().is_some()
             && self.catch_up().await
-            && self.replica.state().members.is_voter(self.replica.dir.node_id)
+            && self.replica.state().members.is_voter(self.dir.node_id)
     }
 
     /// Applies every acknowledged write, if that can be done promptly. Returns whether it could.

@@ -14,6 +14,7 @@ use crate::archive::ArchiveHealth;
 use crate::clock;
 use crate::damage::DataHealth;
 use crate::error::Result;
+use crate::host::StoreDirectory;
 use crate::leadership::Leader;
 use crate::node::Node;
 use crate::types::Member;
@@ -100,11 +101,11 @@ impl Node {
 
     /// A restored node serves a moment before the cluster has recorded its name.
     fn name_of(&self, id: u64, member: &Member) -> String {
-        if id == self.replica.dir.node_id { self.name() } else { &member.name }.to_owned()
+        if id == self.dir.node_id { self.name() } else { &member.name }.to_owned()
     }
 
     pub fn cluster_id(&self) -> Option<u64> {
-        self.replica.dir.cluster_id()
+        self.dir.cluster_id()
     }
 
     pub fn cursor_tag(&self) -> CursorTag {
@@ -141,7 +142,7 @@ impl Node {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let membership = &metrics.membership_config;
         let is_founding = membership.log_id().as_ref().is_some_and(|id| id.index == 0);
-        let has_a_vote = is_founding || state.members.is_voter(self.replica.dir.node_id);
+        let has_a_vote = is_founding || state.members.is_voter(self.dir.node_id);
         let member = |(&id, member): (&u64, &Member)| MemberStatus {
             id,
             name: self.name_of(id, member),
@@ -155,9 +156,9 @@ impl Node {
             self.vitals.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
         Ok(Status {
             name: self.name().to_owned(),
-            cluster_id: self.replica.dir.cluster_id(),
+            cluster_id: self.dir.cluster_id(),
             required_features: state.settings.features,
-            can_roll_back: self.replica.dir.format() == 1
+            can_roll_back: self.dir.format() == 1
                 && peer_statuses.live.values().all(|report| report.data_format <= 1),
             role: match metrics.state {
                 ServerState::Leader => Role::Leader,
@@ -184,7 +185,7 @@ impl Node {
             disk_room_bytes: self.free_disk.bytes(),
             archive: self.archive.health(),
             data: self.data_health(),
-            damaged_directories: self.replica.dir.kept_aside().len(),
+            damaged_directories: self.dir.kept_aside().len(),
             watermark_lag: state.settings.retention.lag(store.pin().watermarks(), progress.time),
             hits: counters.hits.load(Relaxed),
             misses: counters.misses.load(Relaxed),

@@ -50,7 +50,6 @@ pub struct PeerStatuses {
     pub live: HashMap<NodeId, pb::NodeStatus>,
     /// The members that were asked, and are not among the live ones.
     pub silent: Vec<NodeId>,
-    pub capacity: Option<Capacity>,
     /// The log index that every member has applied; `None` while one is down.
     pub applied_by_all: Option<u64>,
     gc_pins: Vec<Timestamp>,
@@ -85,7 +84,7 @@ pub fn report(node: &Node) -> pb::NodeStatus {
         damage: node.reported_damage().into(),
         clock: clock::wall().0,
         build: Some(upgrade::own_build()),
-        data_format: node.replica.dir.format() as u32,
+        data_format: node.dir.format() as u32,
         quorum_age_ms: quorum_age(node).and_then(|age| age.as_millis().try_into().ok()),
     }
 }
@@ -126,6 +125,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         let retired = &node.replica.state().members.retired;
         node.log_storage.positions().retain_peers(|peer| !retired.contains(peer));
         *node.vitals.peer_statuses.write() = Arc::new(peer_statuses(&reports, &membership));
+        node.admission.update(capacity(&reports));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
             node.intake.announce_quorum();
         }
@@ -144,7 +144,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
                 .map_err(Error::stopped)?;
             last_handover = Some(Instant::now());
         }
-        let is_learner = !voters.is_empty() && !voters.contains(&node.replica.dir.node_id);
+        let is_learner = !voters.is_empty() && !voters.contains(&node.dir.node_id);
         let can_wait = is_learner || node.vitals.clock.trusted().is_some();
         sleep(if can_wait { INTERVAL } else { EAGER_INTERVAL }).await;
     }
@@ -166,7 +166,7 @@ fn successor<'a>(
     let fit = reports.iter().filter(|one| {
         let has_good_clock =
             with_good_clocks.as_ref().is_none_or(|ids| ids.contains(&one.reading.node));
-        let is_another = one.reading.node != node.replica.dir.node_id;
+        let is_another = one.reading.node != node.dir.node_id;
         let is_able = !one.report.disk_is_critical && !one.report.is_leaving;
         is_another && one.is_voter && has_good_clock && is_able
     });
@@ -175,7 +175,7 @@ fn successor<'a>(
 
 /// `None` if it does not answer.
 pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::NodeStatus> {
-    if id == node.replica.dir.node_id {
+    if id == node.dir.node_id {
         return Some(report(node));
     }
     let mut client = node.peers.client(id, member, TrafficClass::Control).ok()?;
@@ -213,23 +213,23 @@ fn peer_statuses(reports: &[PeerReport], membership: &StoredMembership) -> PeerS
     let members = membership.nodes().map(|(&id, _)| id);
     let silent: Vec<_> =
         members.filter(|&id| reports.iter().all(|one| one.reading.node != id)).collect();
-    let minimum = |bytes: fn(&pb::NodeStatus) -> u64| {
-        let voters = reports.iter().filter(|one| one.is_voter);
-        voters.map(|one| Minimum { bytes: bytes(&one.report), node: one.name.clone() }).min()
-    };
-    let capacity =
-        minimum(|report| report.head_limit_bytes).zip(minimum(|report| report.disk_room_bytes));
-    let disk_is_critical = reports.iter().any(|one| one.is_voter && one.report.disk_is_critical);
     let applied = reports.iter().map(|one| one.report.applied_index).min();
     PeerStatuses {
         live: reports.iter().map(|one| (one.reading.node, one.report.clone())).collect(),
-        capacity: capacity.map(|(for_heads, on_disk)| Capacity {
-            for_heads,
-            on_disk,
-            disk_is_critical,
-        }),
         applied_by_all: applied.filter(|_| silent.is_empty()),
         silent,
         gc_pins: reports.iter().filter_map(|one| one.report.oldest_pin.map(Timestamp)).collect(),
     }
+}
+
+fn capacity(reports: &[PeerReport]) -> Option<Capacity> {
+    let voters = || reports.iter().filter(|one| one.is_voter);
+    let minimum = |bytes: fn(&pb::NodeStatus) -> u64| {
+        voters().map(|one| Minimum { bytes: bytes(&one.report), node: one.name.clone() }).min()
+    };
+    Some(Capacity {
+        for_heads: minimum(|report| report.head_limit_bytes)?,
+        on_disk: minimum(|report| report.disk_room_bytes)?,
+        disk_is_critical: voters().any(|one| one.report.disk_is_critical),
+    })
 }

@@ -10,9 +10,10 @@ use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::host::{Observer, StoreDirectory};
 use crate::log::Log;
 use crate::log_storage::RocksLog;
-use crate::replica::Replica;
+use crate::replica::{Replica, ReplicaConfig};
 use crate::supervisor::{Damage, Supervisor};
 
 pub struct Storage {
@@ -30,7 +31,11 @@ impl Storage {
         dir: &Arc<DataDir>,
         listener_address: SocketAddr,
         supervisor: &Supervisor,
+        observer: Arc<dyn Observer>,
     ) -> Result<Self> {
+        let memory_bytes = config.store_memory_bytes();
+        let replica_config =
+            ReplicaConfig { env: env.clone(), dir: dir.clone(), observer, memory_bytes };
         let open_log = || {
             let (env, dir, supervisor) = (env.clone(), dir.clone(), supervisor.clone());
             let (memory_bytes, salvage) = (config.log_memory_bytes(), config.salvage);
@@ -51,7 +56,7 @@ impl Storage {
         let log = (!config.salvage).then(open_log);
         let replica = (dir.check_store())
             .and_then(|()| dir.remove_leftovers())
-            .and_then(|()| Replica::open(env.clone(), dir.clone(), config.store_memory_bytes()));
+            .and_then(|()| Replica::open(replica_config.clone()));
         let membership = replica.as_ref().map(|it| it.state().members.membership.clone());
         let own_address = listener_address.to_string();
         let mut peers =
@@ -80,12 +85,7 @@ impl Storage {
                     rebuild::state_for_voting(config, dir, &peers, &damage, &log).await?;
                 let applied_state = applied_state.ok_or_else(|| fail(cause))?;
                 supervisor.report_damage(damage);
-                Replica::placeholder(
-                    env.clone(),
-                    dir.clone(),
-                    config.store_memory_bytes(),
-                    applied_state,
-                )?
+                Replica::placeholder(replica_config, applied_state)?
             }
             Err(cause) => return Err(fail(cause)),
         };

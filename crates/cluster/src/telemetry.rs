@@ -11,8 +11,8 @@ use opentelemetry::trace::{Span as _, SpanContext, SpanId, SpanKind, Status};
 use opentelemetry::trace::{TraceContextExt, TraceFlags, TraceId, TraceState, Tracer};
 use opentelemetry::{Context, KeyValue};
 
-/// The ids of a trace and of a span in it.
-pub type SpanIds = [u8; 24];
+pub use crate::host::SpanIds;
+use crate::host::TraceSpan;
 
 static TRACER: LazyLock<BoxedTracer> = LazyLock::new(|| global::tracer("asofkv"));
 
@@ -45,13 +45,6 @@ impl Span {
         Self(TRACER.start_with_context(name, &context(parent)))
     }
 
-    pub(crate) fn ids(&self) -> SpanIds {
-        let (own, mut ids) = (self.0.span_context(), [0; 24]);
-        ids[..16].copy_from_slice(&own.trace_id().to_bytes());
-        ids[16..].copy_from_slice(&own.span_id().to_bytes());
-        ids
-    }
-
     /// The author of a request that this span follows.
     pub fn following(&self, author: &Author) -> Arc<Author> {
         Arc::new(Author { trace: Some(self.ids()), ..author.clone() })
@@ -61,6 +54,15 @@ impl Span {
     pub fn fail(&mut self, code: &str) {
         self.0.set_attribute(KeyValue::new("error.type", code.to_owned()));
         self.0.set_status(Status::error(""));
+    }
+}
+
+impl TraceSpan for Span {
+    fn ids(&self) -> SpanIds {
+        let (own, mut ids) = (self.0.span_context(), [0; 24]);
+        ids[..16].copy_from_slice(&own.trace_id().to_bytes());
+        ids[16..].copy_from_slice(&own.span_id().to_bytes());
+        ids
     }
 }
 

@@ -11,25 +11,20 @@ use asofkv_commands::{Features, Refusal};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
 use futures_util::future::join_all;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
-use crate::config::{RELEASE, RETRY_PAUSE};
+use crate::config::RELEASE;
 use crate::error::Result;
-use crate::liveness::Liveness;
 use crate::membership::changes;
 use crate::node::Node;
-use crate::status_exchange::{self, Vitals};
-use crate::timing::Timing;
-use crate::types::{Proposal, Raft};
+use crate::proposer::require_all_features;
+use crate::status_exchange;
 
 /// The only release that reports no build.
 const FIRST_RELEASE: &str = "0.1.0";
 
 const REMINDER_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 const LEADERSHIP_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-
-/// How long a new cluster's first leader waits to hear what the other founders support.
-const FOUNDERS_WAIT: Duration = Duration::from_secs(3);
 
 /// The binary that this node runs.
 pub fn own_build() -> pb::Build {
@@ -108,35 +103,6 @@ async fn check_members(node: &Node) -> std::result::Result<(), Refusal> {
     }
     obstacles.sort();
     Err(Refusal::new(format!("ERR the upgrade cannot be finalized: {}", obstacles.join("; "))))
-}
-
-/// Returns whether the entry is known to have been applied.
-async fn require_all_features(raft: &Raft, liveness: &Liveness) -> bool {
-    let written = raft.client_write(Proposal::RequireFeatures(Features::SUPPORTED));
-    matches!(liveness.wait_for_leader(written).await, Some(Ok(_)))
-}
-
-/// Starts a cluster that has never taken a write at the newest version, unless a founder runs an
-/// earlier release. Returns `false` if the leader should try again before it takes writes.
-pub async fn start_at_newest_version(
-    raft: &Raft,
-    vitals: &Vitals,
-    liveness: &Liveness,
-    timing: Timing,
-) -> bool {
-    let (founders, began) = (raft.voter_ids().count(), Instant::now());
-    while vitals.peer_statuses().live.len() < founders {
-        if began.elapsed() > timing.scale(FOUNDERS_WAIT) {
-            return true;
-        }
-        sleep(RETRY_PAUSE).await;
-    }
-    let is_behind = |report| {
-        let supported = build_of(report).supported_features;
-        Features::SUPPORTED.first_missing_from(&supported).is_some()
-    };
-    let peer_statuses = vitals.peer_statuses();
-    peer_statuses.live.values().any(is_behind) || require_all_features(raft, liveness).await
 }
 
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.

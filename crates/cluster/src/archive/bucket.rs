@@ -18,6 +18,7 @@ use tokio::sync::Semaphore;
 
 use super::ArchiveUrl;
 use crate::data_dir::DataDir;
+use crate::host::StoreDirectory;
 
 /// For a whole segment, or a page of the listing.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);

@@ -29,7 +29,7 @@ const MAX_PENDING_DELETES: usize = 10_000;
 
 pub async fn run(node: Arc<Node>) -> Result<()> {
     let Some(bucket) = &node.archive.bucket else { return Ok(()) };
-    let (me, mut leadership) = (node.replica.dir.node_id, node.leadership.clone());
+    let (me, mut leadership) = (node.dir.node_id, node.leadership.clone());
     let mut last_id = SegmentId::default();
     loop {
         let leader = leadership.wait_for(|leader| leader.id.node_id == me).await;

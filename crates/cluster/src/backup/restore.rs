@@ -23,6 +23,7 @@ use crate::archive::{Archive, ArchiveUrl};
 use crate::clock;
 use crate::data_dir::{DataDir, StagingDir, random_id};
 use crate::error::{Error, Result};
+use crate::host::StoreDirectory;
 use crate::log_storage::RocksLog;
 use crate::replica::{AppliedState, Members};
 use crate::types::{LeaderId, LogId, Member, Membership, StoredMembership};

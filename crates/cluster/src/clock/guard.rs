@@ -25,7 +25,7 @@ impl ClockGuard {
         readings: &[Reading],
         voters: usize,
     ) -> Option<Vec<NodeId>> {
-        let (clock, me) = (&node.vitals.clock, node.replica.dir.node_id);
+        let (clock, me) = (&node.vitals.clock, node.dir.node_id);
         // From the round, so that a jump since then cannot make the node disagree with itself.
         let own = readings.iter().find(|reading| reading.node == me)?.earliest;
         let max_offset = node.replica.state().settings.max_offset;

@@ -26,7 +26,7 @@ const CHECK_INTERVAL_MS: std::ops::Range<u64> = 200..600;
 
 /// Waits for damage, and ends with the error that stops the node.
 pub async fn run(node: Arc<Node>) -> Result<()> {
-    let (Damage { cause, can_vote }, dir) = (node.supervisor.damaged().await, &node.replica.dir);
+    let (Damage { cause, can_vote }, dir) = (node.supervisor.damaged().await, &node.dir);
     let record = |can_vote| {
         let membership = node.membership();
         let mut peers = other_addresses(&node.config, dir, &membership, None);
@@ -39,8 +39,8 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     }
     tracing::error!("this node's data is damaged, so it no longer serves any: {cause}");
     loop {
-        node.replica.subscriptions.drop_all();
-        node.replica.waiters.wake_all();
+        node.subscriptions.drop_all();
+        node.waiters.wake_all();
         let membership = node.membership();
         if membership.voter_ids().eq([dir.node_id]) {
             return Err(cannot_be_rebuilt(&node.config, &cause));
@@ -59,7 +59,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
 /// Returns whether the cluster no longer needs this node's vote. Healthy voters count only once they
 /// have applied `committed`.
 async fn try_to_depart(node: &Node, committed: Option<u64>) -> bool {
-    let (membership, me) = (node.membership(), node.replica.dir.node_id);
+    let (membership, me) = (node.membership(), node.dir.node_id);
     let leader = node.leadership.current().map(|leader| leader.id.node_id);
     let is_settled =
         membership.get_joint_config().len() == 1 && *membership.log_id() <= node.log.committed();
@@ -84,5 +84,5 @@ async fn try_to_depart(node: &Node, committed: Option<u64>) -> bool {
 /// One of two voters has no quorum alone, so the damaged one has itself removed first.
 async fn leave_a_pair(node: &Node, membership: &StoredMembership) -> bool {
     membership.voter_ids().count() == 2
-        && changes::request(node, Change::Remove(node.replica.dir.node_id)).await.is_ok()
+        && changes::request(node, Change::Remove(node.dir.node_id)).await.is_ok()
 }

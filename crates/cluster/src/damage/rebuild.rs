@@ -13,6 +13,7 @@ use super::cannot_be_rebuilt;
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
+use crate::host::StoreDirectory;
 use crate::log::Log;
 use crate::node::Node;
 use crate::replica::{AppliedState, Members};
@@ -134,7 +135,7 @@ async fn wait_for_a_healthy_peer(
 
 /// Ends a rebuild once the node votes, and deletes damaged data when its space is needed.
 pub async fn run(node: Arc<Node>) -> Result<()> {
-    let dir = &node.replica.dir;
+    let dir = &node.dir;
     while node.recovery.is_rebuilding.load(Relaxed) || !dir.kept_aside().is_empty() {
         sleep(POLL_INTERVAL).await;
         if node.recovery.is_rebuilding.load(Relaxed)

@@ -24,6 +24,7 @@ use parking_lot::Mutex;
 use self::identity::Identity;
 pub use self::staging::StagingDir;
 use crate::error::{Error, Result};
+use crate::host::StoreDirectory;
 use crate::types::NodeId;
 
 const IDENTITY: &str = "identity";
@@ -106,10 +107,6 @@ impl DataDir {
         Ok(())
     }
 
-    pub fn cluster_id(&self) -> Option<u64> {
-        self.identity.lock().cluster_id
-    }
-
     pub fn features(&self) -> Features {
         self.identity.lock().features
     }
@@ -126,12 +123,6 @@ impl DataDir {
         }
     }
 
-    /// Makes every release that lacks one of these features refuse the directory. It must be called
-    /// before anything that needs them is written there.
-    pub fn require(&self, features: Features) -> Result<()> {
-        self.update_identity(|identity| identity.features = identity.features.union(features))
-    }
-
     fn update_identity<T>(&self, change: impl FnOnce(&mut Identity) -> T) -> Result<T> {
         let mut stored = self.identity.lock();
         let mut changed = stored.clone();
@@ -145,22 +136,6 @@ impl DataDir {
 
     pub fn log(&self) -> PathBuf {
         self.path.join("log")
-    }
-
-    pub fn store(&self) -> Result<PathBuf> {
-        let newest = self.numbered("store-")?.pop();
-        Ok(newest.map_or_else(|| self.path.join("store-0"), |(_, path)| path))
-    }
-
-    pub fn incoming(&self) -> PathBuf {
-        self.path.join(format!("incoming-{}", random_id()))
-    }
-
-    /// Makes a complete incoming directory the store, in one step that survives a crash.
-    pub fn promote(&self, incoming: &Path) -> Result<PathBuf> {
-        let number = self.numbered("store-")?.pop().map_or(0, |(number, _)| number + 1);
-        let store = self.path.join(format!("store-{number}"));
-        self.rename(incoming, &store).map(|()| store)
     }
 
     /// Removes replaced stores, and snapshots that were never installed.
@@ -199,6 +174,31 @@ impl DataDir {
 
     fn rename(&self, from: &Path, to: &Path) -> Result<()> {
         fs::rename(from, to).and_then(|()| self.handle.sync_all()).map_err(Error::file(to))
+    }
+}
+
+impl StoreDirectory for DataDir {
+    fn cluster_id(&self) -> Option<u64> {
+        self.identity.lock().cluster_id
+    }
+
+    fn store(&self) -> Result<PathBuf> {
+        let newest = self.numbered("store-")?.pop();
+        Ok(newest.map_or_else(|| self.path.join("store-0"), |(_, path)| path))
+    }
+
+    fn temporary_store(&self) -> PathBuf {
+        self.path.join(format!("incoming-{}", random_id()))
+    }
+
+    fn promote(&self, incoming: &Path) -> Result<PathBuf> {
+        let number = self.numbered("store-")?.pop().map_or(0, |(number, _)| number + 1);
+        let store = self.path.join(format!("store-{number}"));
+        self.rename(incoming, &store).map(|()| store)
+    }
+
+    fn require(&self, features: Features) -> Result<()> {
+        self.update_identity(|identity| identity.features = identity.features.union(features))
     }
 }
 

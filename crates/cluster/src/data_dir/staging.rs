@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{DataDir, STAGING, UNNAMED, create_durably, lock};
 use crate::error::{Error, Result};
+use crate::host::StoreDirectory;
 
 /// Dropped before it is finished, it leaves no trace.
 pub struct StagingDir {

@@ -16,12 +16,14 @@ use crate::proposer::{Answer, ForwardedBatch, Intake};
 use crate::replica::Replica;
 use crate::timing::Timing;
 use crate::transport::{Peers, TrafficClass};
+use crate::types::NodeId;
 
 const STREAM_BATCHES: usize = 16;
 
 #[derive(Clone)]
 pub struct LeaderConnector {
     pub env: Env,
+    pub node_id: NodeId,
     pub replica: Arc<Replica>,
     pub peers: Arc<Peers>,
     pub intake: Arc<Intake>,
@@ -58,7 +60,7 @@ impl LeaderConnector {
     async fn try_connect(&self, leader: &Leader) -> Option<LeaderStream> {
         let (forwarded, outgoing) = mpsc::channel(STREAM_BATCHES);
         let outgoing = ReceiverStream::new(outgoing);
-        let mut answers = if leader.id.node_id == self.replica.dir.node_id {
+        let mut answers = if leader.id.node_id == self.node_id {
             self.intake.connect(outgoing)?.boxed()
         } else {
             let mut client =

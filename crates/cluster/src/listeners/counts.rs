@@ -40,7 +40,7 @@ impl Uncounted {
 impl Node {
     /// Waits until this node's subscribers are counted as they are now, unless there is no quorum.
     pub async fn count_subscribers(&self) {
-        let uncounted = &self.replica.subscriptions.uncounted;
+        let uncounted = &self.subscriptions.uncounted;
         let (changes, mut told) = (uncounted.changes.lock().0, uncounted.told.subscribe());
         let _ =
             timeout(self.config.timing.quorum_wait(), told.wait_for(|&told| told >= changes)).await;
@@ -48,7 +48,7 @@ impl Node {
 }
 
 pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
-    let (uncounted, mut is_in_step) = (&node.replica.subscriptions.uncounted, false);
+    let (uncounted, mut is_in_step) = (&node.subscriptions.uncounted, false);
     uncounted.changed.notified().await;
     loop {
         let (changes, names, words) = report(&node, is_in_step);
@@ -70,7 +70,7 @@ pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
 
 /// How many changes it covers, how many names have subscribers, and the command.
 fn report(node: &Node, is_in_step: bool) -> (u64, usize, Vec<Bytes>) {
-    let subscriptions = &node.replica.subscriptions;
+    let subscriptions = &node.subscriptions;
     let directory = subscriptions.directory.lock();
     let (changes, changed) = &mut *subscriptions.uncounted.changes.lock();
     let (mut names, of) = (std::mem::take(changed), |topic| &directory.mailboxes[topic as usize]);
@@ -79,7 +79,7 @@ fn report(node: &Node, is_in_step: bool) -> (u64, usize, Vec<Bytes>) {
         let all = Topic::ALL.map(|topic| of(topic).keys().map(move |name| (topic, name.clone())));
         names = all.into_iter().flatten().collect();
     }
-    let id = format!("{:016x}", node.replica.dir.node_id);
+    let id = format!("{:016x}", node.dir.node_id);
     let mut words =
         vec!["subscribed".into(), id.into(), if sends_all { "all" } else { "some" }.into()];
     for (topic, name) in names {

@@ -74,7 +74,7 @@ pub struct Subscriber<'a> {
 impl Node {
     pub fn subscriber(&self) -> Subscriber<'_> {
         let (mailbox, names) = Default::default();
-        Subscriber { all: &self.replica.subscriptions, mailbox, names }
+        Subscriber { all: &self.subscriptions, mailbox, names }
     }
 }
 

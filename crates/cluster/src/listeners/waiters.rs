@@ -63,7 +63,7 @@ impl Node {
     pub fn wait_for<'k>(&self, keys: impl Iterator<Item = Key<'k>>, kind: Kind) -> Waiter<'_> {
         let (keys, wakeup): (Vec<_>, Arc<Notify>) =
             (keys.map(|key| (key.into(), kind)).collect(), Arc::default());
-        let mut queues = self.replica.waiters.0.lock();
+        let mut queues = self.waiters.0.lock();
         (queues.last_ticket, queues.count) = (queues.last_ticket + 1, queues.count + 1);
         let ticket = queues.last_ticket;
         for key in &keys {
@@ -78,7 +78,7 @@ impl Node {
     }
 
     pub fn blocked_clients(&self) -> usize {
-        self.replica.waiters.0.lock().count
+        self.waiters.0.lock().count
     }
 }
 
@@ -105,7 +105,7 @@ impl Waiter<'_> {
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        let mut queues = self.node.replica.waiters.0.lock();
+        let mut queues = self.node.waiters.0.lock();
         queues.count -= 1;
         for key in &self.keys {
             let Some(queue) = queues.by_key.get_mut(key) else { continue };

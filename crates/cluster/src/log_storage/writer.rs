@@ -13,6 +13,7 @@ use crate::admission::retry_while_disk_is_full;
 use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::host::StoreDirectory;
 use crate::log::{LogWrite, OnDurable};
 use crate::supervisor::Supervisor;
 use crate::telemetry::latency_histogram;

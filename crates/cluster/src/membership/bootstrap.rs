@@ -10,6 +10,7 @@ use asofkv_proto::internal as pb;
 use super::discovery::{Probe, absent};
 use crate::data_dir::random_id;
 use crate::error::{Error, Result};
+use crate::host::StoreDirectory;
 use crate::node::Node;
 use crate::types::{Member, NodeId};
 
@@ -19,7 +20,7 @@ pub async fn try_to_bootstrap(
     answers: &[Probe<'_>],
     address: String,
 ) -> Result<Option<String>> {
-    let dir = &node.replica.dir;
+    let dir = &node.dir;
     let alone = [(dir.node_id, Member { name: dir.name.clone(), address })].into();
     match if answers.is_empty() { Ok(Some(alone)) } else { founders(node, answers) } {
         Ok(Some(members)) => found(node, members).await.map(|()| None),
@@ -33,7 +34,7 @@ fn founders(
     node: &Node,
     answers: &[Probe<'_>],
 ) -> std::result::Result<Option<BTreeMap<NodeId, Member>>, String> {
-    let (peers, dir) = (&node.config.peers, &node.replica.dir);
+    let (peers, dir) = (&node.config.peers, &node.dir);
     let answered =
         || answers.iter().filter_map(|(address, answer)| Some((*address, answer.as_ref().ok()?)));
     // This node's own id is from a founding that a crash cut short.
@@ -66,7 +67,7 @@ fn founders(
 }
 
 async fn found(node: &Node, members: BTreeMap<NodeId, Member>) -> Result<()> {
-    let cluster = node.replica.dir.join(random_id())?;
+    let cluster = node.dir.join(random_id())?;
     tracing::info!("founding cluster {cluster:x} with {} node(s)", members.len());
     match node.raft.initialize(members).await {
         Err(openraft::errors::RaftError::Fatal(fatal)) => Err(Error::stopped(fatal)),

@@ -52,7 +52,7 @@ pub async fn request(node: &Node, change: impl Into<pb::ChangeRequest>) -> Outco
 
 async fn ask_the_leader(node: &Node, request: pb::ChangeRequest) -> Outcome {
     let leader = node.leadership.current().ok_or(NOT_NOW)?;
-    if leader.id.node_id == node.replica.dir.node_id {
+    if leader.id.node_id == node.dir.node_id {
         return make(node, request).await;
     }
     let client = node.peers.client(leader.id.node_id, &leader.member, TrafficClass::Control);
@@ -138,7 +138,7 @@ async fn remove(node: &Node, membership: &StoredMembership, id: NodeId) -> Outco
             )));
         } else if live.len() * 2 <= rest + 1 {
             return Err(NOT_NOW);
-        } else if id == node.replica.dir.node_id {
+        } else if id == node.dir.node_id {
             // The next leader does the rest.
             return transfer(node, membership, 0).await.and(Err(NOT_NOW));
         }
@@ -150,7 +150,7 @@ async fn remove(node: &Node, membership: &StoredMembership, id: NodeId) -> Outco
 }
 
 async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) -> Outcome {
-    let me = node.replica.dir.node_id;
+    let me = node.dir.node_id;
     if wanted == me {
         return Ok(());
     }

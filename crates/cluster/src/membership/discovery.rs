@@ -15,6 +15,7 @@ use tonic::{Code, Status};
 use super::{bootstrap, changes};
 use crate::damage::DataHealth;
 use crate::error::Result;
+use crate::host::StoreDirectory;
 use crate::node::Node;
 use crate::types::NodeId;
 use crate::wire::Wire;
@@ -30,7 +31,7 @@ pub type Probe<'a> = (&'a String, std::result::Result<pb::HelloResponse, String>
 
 /// What this node answers to a greeting.
 pub fn hello_response(node: &Node) -> pb::HelloResponse {
-    let dir = &node.replica.dir;
+    let dir = &node.dir;
     let address = node.config.advertise_address.clone().unwrap_or_default();
     // In this order, so that the membership is at least as new as the index.
     let index = node.replica.progress().index.unwrap_or(0);
@@ -86,7 +87,7 @@ pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
 async fn look_for_the_rest(node: &Node, answers: &[Probe<'_>]) {
     let membership = node.membership();
     let unmet = membership.nodes().filter(|&(&id, member)| {
-        id != node.replica.dir.node_id
+        id != node.dir.node_id
             && answers.iter().all(|probe| *probe.0 != member.address && id_of(probe) != Some(id))
     });
     join_all(unmet.map(|(_, member)| say_hello(node, &member.address))).await;
@@ -101,8 +102,8 @@ async fn say_hello(node: &Node, address: &str) -> std::result::Result<pb::HelloR
     let answer = timeout(node.config.timing.scale(HELLO_TIMEOUT), hello).await;
     let answer = answer.map_err(|_| "no answer")?;
     let answer = answer.map_err(|status| cause(&status))?.into_inner();
-    let is_foreign = answer.cluster != 0
-        && node.replica.dir.cluster_id().is_some_and(|own| own != answer.cluster);
+    let is_foreign =
+        answer.cluster != 0 && node.dir.cluster_id().is_some_and(|own| own != answer.cluster);
     if is_foreign && node.membership().nodes().count() > 0 {
         return Err("it belongs to another cluster".to_owned());
     }
@@ -135,11 +136,11 @@ struct Announcer<'a> {
 
 impl Announcer<'_> {
     fn is_me(&self, probe: &Probe<'_>) -> bool {
-        id_of(probe) == Some(self.node.replica.dir.node_id)
+        id_of(probe) == Some(self.node.dir.node_id)
     }
 
     fn own_address(&self, answers: &[Probe<'_>]) -> String {
-        let (node, me) = (self.node, self.node.replica.dir.node_id);
+        let (node, me) = (self.node, self.node.dir.node_id);
         let listed = answers.iter().find(|probe| self.is_me(probe));
         // A listed name that does not resolve just now is still better than a bare address.
         let recorded = node.membership().get_node(&me).map(|member| member.address.clone());
@@ -160,7 +161,7 @@ impl Announcer<'_> {
                 Err(obstacle) => self.obstacle = Some(obstacle),
             }
         }
-        let (dir, membership) = (&self.node.replica.dir, self.node.membership());
+        let (dir, membership) = (&self.node.dir, self.node.membership());
         let listed = answers.iter().filter_map(|probe @ (address, answer)| {
             let has_members = answer.as_ref().is_ok_and(|answer| !answer.members.is_empty());
             (has_members && id_of(probe)? != dir.node_id).then_some(*address)

@@ -8,19 +8,15 @@ use std::time::{Duration, Instant};
 use asofkv_commands::{Outcome, Pending, Refusal, Reply, limits};
 use asofkv_store::{Collection, Key, Timestamp, Version, View, Watermarks};
 
-use super::Proposer;
 use super::intake::{Answer, DEFERRED};
 use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
 use super::pending_entry::PendingEntry;
-use crate::admission::Shortage;
-use crate::archive::{Archive, ArchiveWait};
 use crate::config::BATCH_BYTES;
 use crate::environment::Env;
 use crate::error::Result;
+use crate::host::{Host, Shortage};
 use crate::replica::{Replica, State};
-use crate::status_exchange::{PeerStatuses, Vitals};
-use crate::telemetry::Span;
 use crate::wire::Forwarded;
 
 /// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
@@ -38,11 +34,8 @@ const ARCHIVE_WAIT: Duration = Duration::from_secs(1);
 pub struct Evaluator {
     env: Env,
     replica: Arc<Replica>,
-    vitals: Arc<Vitals>,
-    archive: Arc<Archive>,
+    host: Arc<dyn Host>,
     pub leader_tasks: LeaderTasks,
-    /// The latest reports of room, and how much has been drafted since.
-    peer_statuses: (Arc<PeerStatuses>, u64),
     shortage: Option<Shortage>,
     /// A request is waiting for everything in flight to be applied, which chores must not put off.
     is_draining: bool,
@@ -94,20 +87,18 @@ impl Pending for Unapplied<'_> {
 }
 
 impl Evaluator {
-    pub fn new(proposer: &Proposer, term: u64) -> Self {
+    pub fn new(env: Env, replica: Arc<Replica>, host: Arc<dyn Host>, term: u64) -> Self {
         Self {
-            env: proposer.env.clone(),
-            replica: proposer.replica.clone(),
-            vitals: proposer.vitals.clone(),
-            archive: proposer.archive.clone(),
-            leader_tasks: LeaderTasks::new(proposer.env.clone(), term),
-            peer_statuses: (proposer.vitals.peer_statuses(), 0),
+            leader_tasks: LeaderTasks::new(env.clone(), term),
             shortage: None,
             is_draining: false,
             jobs: Jobs::default(),
             next_sequences: HashMap::new(),
-            last_timestamp: proposer.replica.progress().time,
+            last_timestamp: replica.progress().time,
             reply_buffer: Vec::new(),
+            env,
+            replica,
+            host,
         }
     }
 
@@ -132,13 +123,13 @@ impl Evaluator {
             self.next_sequences.retain(|session, _| in_flight.contains(session));
         }
         let (mut entry, started) = (PendingEntry::default(), self.env.now());
-        let (state, archive) = (self.replica.state(), self.archive.clone());
-        let reader = archive.reader(ArchiveWait::Until(started + ARCHIVE_WAIT));
-        let view = state.store.view().with_archive(&reader);
+        let (state, host) = (self.replica.state(), self.host.clone());
+        let archive = host.archive(started + ARCHIVE_WAIT);
+        let view = state.store.view().with_archive(&*archive);
         if !std::mem::take(&mut self.is_draining) {
             self.add_leader_tasks(&mut entry, in_flight, &state, &view);
         }
-        self.shortage = self.shortage(&state);
+        self.shortage = host.shortage(state.store.head_bytes());
         let mut turn = Turn::begin(&entry, self.env.now());
         while let Some(mut job) = self.jobs.take(inbox) {
             let Some(request) = job.request() else {
@@ -159,7 +150,8 @@ impl Evaluator {
             if is_new {
                 job.prefetch(&view);
                 let trace = request.as_ref().ok().and_then(|request| request.author.trace);
-                let span = trace.map(|parent| Span::under(parent, "propose"));
+                let span =
+                    trace.and_then(|parent| self.replica.observer().start_span(parent, "propose"));
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
                 let Some(outcome) = outcome else {
                     // Scripts that each need an entry of their own must not keep the turn.
@@ -174,7 +166,7 @@ impl Evaluator {
                 entry.is_barrier = is_barrier || !outcome.flushes.is_empty();
                 request
                     .iter()
-                    .for_each(|request| self.vitals.counters.note_write(request, &outcome.reply));
+                    .for_each(|request| self.replica.observer().evaluated(request, &outcome.reply));
                 entry.spans.extend(span);
                 entry.add(job.origin(), self.last_timestamp, outcome, &self.reply_buffer);
                 job.reply_bytes += self.reply_buffer.len();
@@ -196,7 +188,7 @@ impl Evaluator {
         }
         self.reply_buffer.clear();
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
-        self.peer_statuses.1 += entry.bytes() as u64;
+        host.note_proposed(entry.bytes() as u64);
         Ok((!entry.is_empty()).then_some(entry))
     }
 
@@ -206,7 +198,7 @@ impl Evaluator {
     }
 
     fn next_timestamp(&mut self) -> Timestamp {
-        self.last_timestamp = self.vitals.clock.now().max(self.last_timestamp.next());
+        self.last_timestamp = self.host.now().max(self.last_timestamp.next());
         self.last_timestamp
     }
 
@@ -222,21 +214,12 @@ impl Evaluator {
             let (now, pending) =
                 (self.next_timestamp(), in_flight.iter().rev().find_map(PendingEntry::watermarks));
             let (current, as_of) =
-                (pending.unwrap_or(view.watermarks()), self.vitals.oldest_pin(now));
+                (pending.unwrap_or(view.watermarks()), self.host.oldest_pin(now));
             let raised = state.settings.retention.raise(current, now, as_of.unwrap_or(now));
             entry.watermarks = Some(raised).filter(|raised| raised != current);
         }
         entry.manifest_change =
             self.leader_tasks.take_manifest_change().inspect(|_| _ = self.next_timestamp());
-    }
-
-    fn shortage(&mut self, state: &State) -> Option<Shortage> {
-        let peer_statuses = self.vitals.peer_statuses();
-        if !Arc::ptr_eq(&peer_statuses, &self.peer_statuses.0) {
-            self.peer_statuses = (peer_statuses, 0);
-        }
-        let (peer_statuses, proposed_bytes) = &self.peer_statuses;
-        peer_statuses.capacity.as_ref()?.shortage(state.store.head_bytes(), *proposed_bytes)
     }
 
     /// Replies to the rest of an order that it was not evaluated, which uses up its numbers.

@@ -31,22 +31,22 @@ pub use self::intake::{Answer, DEFERRED, ForwardedBatch, Intake, RequestBatch};
 use self::intake::{Inputs, Unresolved};
 pub use self::leader_tasks::ManifestChange;
 use self::pending_entry::PendingEntry;
-use crate::archive::Archive;
 use crate::config::RETRY_PAUSE;
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::host::Host;
 use crate::leadership::{Leader, Leadership};
 use crate::liveness::{Liveness, quorum_silence};
 use crate::replica::Replica;
-use crate::status_exchange::Vitals;
 use crate::supervisor::Supervisor;
 use crate::timing::Timing;
-use crate::types::{Accepted, Raft, Types};
-use crate::upgrade;
+use crate::types::{Accepted, Proposal, Raft, Types};
 
 /// While an entry awaits its fsync, requests gather for the next one. Only behind one this large is
 /// the next proposed at once: below it, a second fsync costs more than the overlap saves.
 const OVERLAPPED_BYTES: usize = 64 << 10;
+/// How long a new cluster's first leader waits to hear what the other founding members support.
+const FOUNDERS_WAIT: Duration = Duration::from_secs(3);
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Proposer {
@@ -55,8 +55,7 @@ pub struct Proposer {
     pub replica: Arc<Replica>,
     pub intake: Arc<Intake>,
     pub leadership: Leadership,
-    pub vitals: Arc<Vitals>,
-    pub archive: Arc<Archive>,
+    pub host: Arc<dyn Host>,
     pub liveness: Arc<Liveness>,
     pub supervisor: Supervisor,
     pub timing: Timing,
@@ -94,17 +93,10 @@ impl Proposer {
             let leader = self.leadership.wait_for(|leader| leader.id.node_id == me).await;
             if self.supervisor.is_damaged() {
                 return Ok(());
-            } else if self.vitals.clock.trusted().is_some()
+            } else if self.host.is_clock_synchronized()
                 && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
                 && settled.log_id().leader_id == leader.id
-                && (!self.is_new_cluster()
-                    || upgrade::start_at_newest_version(
-                        &self.raft,
-                        &self.vitals,
-                        &self.liveness,
-                        self.timing,
-                    )
-                    .await)
+                && (!self.is_new_cluster() || self.start_at_newest_version().await)
             {
                 let mut inputs = self.intake.open_for(leader.id, self.replica.progress().time);
                 let mut in_flight = InFlight::default();
@@ -121,6 +113,22 @@ impl Proposer {
         applied_state.last_batch == 0 && applied_state.settings.features == Features::NONE
     }
 
+    /// Starts a cluster that has never taken a write at the newest version, unless a founding member
+    /// runs an earlier release. Returns `false` if the leader must try again before it takes writes.
+    async fn start_at_newest_version(&self) -> bool {
+        let (founders, began) = (self.raft.voter_ids().count(), self.env.now());
+        while self.host.supported_features().len() < founders {
+            if self.env.since(began) > self.timing.scale(FOUNDERS_WAIT) {
+                return true;
+            }
+            self.env.sleep(RETRY_PAUSE).await;
+        }
+        let is_behind =
+            |names: &Vec<String>| Features::SUPPORTED.first_missing_from(names).is_some();
+        self.host.supported_features().iter().any(is_behind)
+            || require_all_features(&self.raft, &self.liveness).await
+    }
+
     async fn run_epoch(
         &mut self,
         leader: &Leader,
@@ -129,7 +137,15 @@ impl Proposer {
     ) -> Result<()> {
         let (mut predecessor, mut evaluator) = {
             let applied_state = self.replica.applied_state.lock();
-            (applied_state.last_batch, Evaluator::new(self, leader.id.term))
+            (
+                applied_state.last_batch,
+                Evaluator::new(
+                    self.env.clone(),
+                    self.replica.clone(),
+                    self.host.clone(),
+                    leader.id.term,
+                ),
+            )
         };
         let mut quorum_check = self.env.timer(self.env.now());
         loop {
@@ -173,6 +189,12 @@ impl Proposer {
             }
         }
     }
+}
+
+/// Proposes the entry that finalizes an upgrade. Returns whether it is known to have been applied.
+pub async fn require_all_features(raft: &Raft, liveness: &Liveness) -> bool {
+    let written = raft.client_write(Proposal::RequireFeatures(Features::SUPPORTED));
+    matches!(liveness.wait_for_leader(written).await, Some(Ok(_)))
 }
 
 impl InFlight {

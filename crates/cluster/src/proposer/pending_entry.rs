@@ -9,7 +9,7 @@ use prost::Message as _;
 
 use super::intake::{Answer, Answers};
 use super::leader_tasks::ManifestRequest;
-use crate::telemetry::Span;
+use crate::host::TraceSpan;
 use crate::types::Proposal;
 use crate::wire::Wire;
 
@@ -27,7 +27,7 @@ pub struct PendingEntry {
     /// Holds a request that later ones must not be evaluated on top of.
     pub is_barrier: bool,
     /// Of the requests that are traced. They last until the entry is applied.
-    pub spans: Vec<Span>,
+    pub spans: Vec<Box<dyn TraceSpan>>,
 }
 
 struct SessionReplies {

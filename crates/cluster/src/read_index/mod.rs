@@ -116,7 +116,7 @@ struct Rounds {
 
 impl Rounds {
     async fn next(&mut self, node: &Node, leader: &Leader) -> Option<Confirmed> {
-        if leader.id.node_id == node.replica.dir.node_id {
+        if leader.id.node_id == node.dir.node_id {
             let confirmed = as_leader(node)?;
             return self.quorum_check.confirm(node, confirmed.leader).await.then_some(confirmed);
         }

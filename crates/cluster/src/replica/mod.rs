@@ -23,17 +23,16 @@ pub use self::members::Members;
 pub use self::snapshot::{SnapshotData, export_of};
 pub use self::state_machine::StateMachine;
 use crate::config::BATCH_BYTES;
-use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::{Error, Result};
-use crate::listeners::{Subscriptions, Waiters};
-use crate::telemetry::Span;
+use crate::host::{Observer, StoreDirectory};
 use crate::types::{Accepted, Entry, LogId, Proposal, StoredMembership};
 use crate::wire::Wire;
 
 pub struct Replica {
     env: Env,
-    pub dir: Arc<DataDir>,
+    dir: Arc<dyn StoreDirectory>,
+    observer: Arc<dyn Observer>,
     memory_bytes: usize,
     /// Held while an entry is applied, so the ledger and the store are never seen out of step.
     pub applied_state: Mutex<AppliedState>,
@@ -44,8 +43,6 @@ pub struct Replica {
     write_behind_due: watch::Sender<bool>,
     wrote_behind: Notify,
     is_replaying: AtomicBool,
-    pub waiters: Waiters,
-    pub subscriptions: Subscriptions,
 }
 
 /// What a command reads. A snapshot, or a change of settings or members, replaces it.
@@ -62,46 +59,48 @@ pub struct Progress {
     pub time: Timestamp,
 }
 
+/// What a [`Replica`] is opened with.
+#[derive(Clone)]
+pub struct ReplicaConfig {
+    pub env: Env,
+    pub dir: Arc<dyn StoreDirectory>,
+    pub observer: Arc<dyn Observer>,
+    pub memory_bytes: usize,
+}
+
 impl Replica {
-    pub fn open(env: Env, dir: Arc<DataDir>, memory_bytes: usize) -> Result<Self> {
-        let store = Arc::new(Store::open(&dir.store()?, memory_bytes)?);
+    pub fn open(config: ReplicaConfig) -> Result<Self> {
+        let store = Store::open(&config.dir.store()?, config.memory_bytes)?;
         let applied_state = AppliedState::saved_in(&store)?;
-        Ok(Self::new(env, dir, memory_bytes, store, applied_state))
+        Ok(Self::new(config, store, applied_state))
     }
 
     /// An empty, temporary store in place of one that does not open, so that Raft can run. The node
     /// must be marked as damaged, which keeps it from serving, applying or sending any data.
-    pub fn placeholder(
-        env: Env,
-        dir: Arc<DataDir>,
-        memory_bytes: usize,
-        applied_state: AppliedState,
-    ) -> Result<Self> {
-        let store = Arc::new(Store::open(&dir.incoming(), memory_bytes)?);
-        Ok(Self::new(env, dir, memory_bytes, store, applied_state))
+    pub fn placeholder(config: ReplicaConfig, applied_state: AppliedState) -> Result<Self> {
+        let store = Store::open(&config.dir.temporary_store(), config.memory_bytes)?;
+        Ok(Self::new(config, store, applied_state))
     }
 
-    fn new(
-        env: Env,
-        dir: Arc<DataDir>,
-        memory_bytes: usize,
-        store: Arc<Store>,
-        applied_state: AppliedState,
-    ) -> Self {
+    fn new(config: ReplicaConfig, store: Store, applied_state: AppliedState) -> Self {
+        let ReplicaConfig { env, dir, observer, memory_bytes } = config;
         Self {
-            env,
-            memory_bytes,
             progress: watch::Sender::new(Progress::of(&applied_state, &store)),
-            state: RwLock::new(Arc::new(State::of(store, &applied_state, &dir))),
-            dir,
+            state: RwLock::new(Arc::new(State::of(Arc::new(store), &applied_state, &*dir))),
             written: Mutex::new(applied_state.applied),
             applied_state: Mutex::new(applied_state),
             write_behind_due: Default::default(),
             wrote_behind: Notify::new(),
             is_replaying: AtomicBool::new(true),
-            waiters: Waiters::default(),
-            subscriptions: Subscriptions::default(),
+            env,
+            dir,
+            observer,
+            memory_bytes,
         }
+    }
+
+    pub fn observer(&self) -> &Arc<dyn Observer> {
+        &self.observer
     }
 
     pub fn state(&self) -> Arc<State> {
@@ -169,8 +168,9 @@ impl Replica {
     ) -> Result<()> {
         let time = Timestamp(batch.time);
         let traces = batch.traces.iter().filter(|_| !self.is_replaying.load(Relaxed));
-        let _spans: Vec<_> =
-            traces.filter_map(|ids| Some(Span::under(ids[..].try_into().ok()?, "apply"))).collect();
+        let _spans: Vec<_> = traces
+            .filter_map(|ids| self.observer.start_span(ids[..].try_into().ok()?, "apply"))
+            .collect();
         let mut effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
         if !batch.watermarks.is_empty() {
             effects.push(Effect::Watermarks(Wire::from_wire(batch.watermarks)?));
@@ -185,20 +185,19 @@ impl Replica {
             self.publish(store.clone(), applied_state);
         }
         store.apply(time, effects)?;
-        self.waiters.wake_for(&batch.effects);
-        self.subscriptions.deliver(&batch.messages);
+        self.observer.applied(&batch.effects, &batch.messages);
         applied_state.sessions.record(time, batch.cached_replies);
         applied_state.last_batch = batch.id;
         Ok(())
     }
 
     fn publish(&self, store: Arc<Store>, applied_state: &AppliedState) {
-        *self.state.write() = Arc::new(State::of(store, applied_state, &self.dir));
+        *self.state.write() = Arc::new(State::of(store, applied_state, &*self.dir));
     }
 }
 
 impl State {
-    fn of(store: Arc<Store>, applied_state: &AppliedState, dir: &DataDir) -> Self {
+    fn of(store: Arc<Store>, applied_state: &AppliedState, dir: &dyn StoreDirectory) -> Self {
         let cluster_id = dir.cluster_id().unwrap_or(0);
         Self {
             store,

@@ -86,7 +86,7 @@ impl Replica {
         chunks: impl Stream<Item = Bytes>,
         supervisor: &Supervisor,
     ) -> Result<Incoming> {
-        let incoming = Incoming(self.dir.incoming());
+        let incoming = Incoming(self.dir.temporary_store());
         let memory_bytes = self.memory_bytes;
         let (send_chunk, mut received) = mpsc::channel::<Bytes>(2);
         let import = self.env.run_blocking(move || {
@@ -120,8 +120,7 @@ impl Replica {
         (*written, *applied_state) = (installed.applied, installed);
         self.publish(store.clone(), &applied_state);
         self.progress.send_replace(Progress::of(&applied_state, &store));
-        self.waiters.wake_all();
-        self.subscriptions.drop_all();
+        self.observer.skipped_entries();
         self.env.spawn(Box::pin(discard(self.env.clone(), old_store, old_path)));
         Ok(())
     }

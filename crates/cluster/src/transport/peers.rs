@@ -17,6 +17,7 @@ use tonic::{Request, Status};
 use super::security::{PeerSecurity, TOKEN_FIELD};
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::data_dir::DataDir;
+use crate::host::StoreDirectory;
 use crate::log_storage::Positions;
 use crate::timing::Timing;
 use crate::types::{Member, NodeId};

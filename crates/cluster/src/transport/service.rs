@@ -22,6 +22,7 @@ use super::peers::{
 };
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
+use crate::host::StoreDirectory;
 use crate::membership::{changes, discovery};
 use crate::node::Node;
 use crate::proposer::ForwardedBatch;
@@ -93,7 +94,7 @@ impl Service {
     /// Lets in a call that is for this node. A node that is in no cluster joins the first that
     /// calls it by its id, which the caller can only have learned by greeting it.
     fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
-        let dir = &self.0.replica.dir;
+        let dir = &self.0.dir;
         let route = Route::read(request.metadata()).filter(|route| route.cluster != 0);
         let route = route.ok_or_else(|| Status::invalid_argument("the call has no route"))?;
         if route.node != dir.node_id || route.group != 0 {
@@ -146,7 +147,7 @@ impl Peer for Service {
     async fn announce(&self, request: Request<pb::Member>) -> Reply<pb::ChangeResponse> {
         // A survivor of the cluster that this one was restored from knows the same addresses.
         let theirs = Route::read(request.metadata()).unwrap_or_default().cluster;
-        if theirs != 0 && self.0.replica.dir.cluster_id().is_some_and(|own| own != theirs) {
+        if theirs != 0 && self.0.dir.cluster_id().is_some_and(|own| own != theirs) {
             return Err(Status::failed_precondition("this node belongs to another cluster"));
         }
         let supported = supported_features(request.metadata());
@@ -228,13 +229,13 @@ impl Peer for Service {
         &self,
         request: Request<Streaming<pb::SnapshotChunk>>,
     ) -> Reply<pb::SnapshotResponse> {
-        let Node { replica, raft, supervisor, .. } = &*self.0;
+        let Node { dir, replica, raft, supervisor, .. } = &*self.0;
         let mut chunks = self.admit(request)?;
         let header = chunks.message().await?.unwrap_or_default();
         let vote = Vote::from_required(header.vote).map_err(invalid)?;
         let applied_state = AppliedState::decode(&header.applied_state)
             .map_err(|error| refuse_data(supervisor, error))?;
-        replica.dir.require(applied_state.settings.features).map_err(unavailable)?;
+        dir.require(applied_state.settings.features).map_err(unavailable)?;
         let meta = applied_state.snapshot_meta();
 
         let index = meta.last_log_id.map_or(0, |id| id.index);

@@ -7,14 +7,18 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::data_dir::DataDir;
+use crate::host::Observer;
 use crate::log::Log;
 use crate::log_storage::RocksLog;
+use crate::replica::ReplicaConfig;
 use crate::types::{Entry, LeaderId, Proposal};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.
 const LOG_MEMORY_BYTES: usize = 1 << 10;
 
 struct Builder;
+
+impl Observer for Builder {}
 
 impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
     async fn build(
@@ -32,7 +36,15 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
             supervisor.clone(),
         )
         .unwrap();
-        let replica = Arc::new(Replica::open(env, dir, 16 << 20).unwrap());
+        let replica = Arc::new(
+            Replica::open(ReplicaConfig {
+                env,
+                dir,
+                observer: Arc::new(Builder),
+                memory_bytes: 16 << 20,
+            })
+            .unwrap(),
+        );
         Ok((temp, log, StateMachine { replica, supervisor }))
     }
 }

@@ -1,0 +1,89 @@
+//! The node's answers to what its Raft group asks of it.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use asofkv_commands::{Reply, Request};
+use asofkv_proto::internal as pb;
+use asofkv_store::Timestamp;
+
+use crate::admission::{AdmissionControl, FreeDisk};
+use crate::archive::{Archive, ArchiveWait};
+use crate::host::{Host, Observer, Shortage, SpanIds, TraceSpan};
+use crate::listeners::{Subscriptions, Waiters};
+use crate::status_exchange::Vitals;
+use crate::telemetry::Span;
+use crate::upgrade::build_of;
+
+pub struct NodeHost {
+    pub vitals: Arc<Vitals>,
+    pub admission: Arc<AdmissionControl>,
+    pub free_disk: Arc<FreeDisk>,
+    pub archive: Arc<Archive>,
+}
+
+impl Host for NodeHost {
+    fn now(&self) -> Timestamp {
+        self.vitals.clock.now()
+    }
+
+    fn is_clock_synchronized(&self) -> bool {
+        self.vitals.clock.trusted().is_some()
+    }
+
+    fn oldest_pin(&self, now: Timestamp) -> Option<Timestamp> {
+        self.vitals.oldest_pin(now)
+    }
+
+    fn shortage(&self, head_bytes: u64) -> Option<Shortage> {
+        self.admission.shortage(head_bytes)
+    }
+
+    fn note_proposed(&self, bytes: u64) {
+        self.admission.note_proposed(bytes);
+    }
+
+    fn free_disk_bytes(&self) -> u64 {
+        self.free_disk.bytes()
+    }
+
+    fn applied_by_all(&self) -> Option<u64> {
+        self.vitals.peer_statuses().applied_by_all
+    }
+
+    fn supported_features(&self) -> Vec<Vec<String>> {
+        let statuses = self.vitals.peer_statuses();
+        statuses.live.values().map(|status| build_of(status).supported_features).collect()
+    }
+
+    fn archive(&self, deadline: Instant) -> Box<dyn asofkv_store::Archive + '_> {
+        Box::new(self.archive.reader(ArchiveWait::Until(deadline)))
+    }
+}
+
+/// Passes what the group applies on to this node's waiting clients and its telemetry.
+pub struct NodeObserver {
+    pub waiters: Arc<Waiters>,
+    pub subscriptions: Arc<Subscriptions>,
+    pub vitals: Arc<Vitals>,
+}
+
+impl Observer for NodeObserver {
+    fn evaluated(&self, request: &Request, reply: &Reply) {
+        self.vitals.counters.note_write(request, reply);
+    }
+
+    fn applied(&self, effects: &[pb::Effect], messages: &[pb::Message]) {
+        self.waiters.wake_for(effects);
+        self.subscriptions.deliver(messages);
+    }
+
+    fn skipped_entries(&self) {
+        self.waiters.wake_all();
+        self.subscriptions.drop_all();
+    }
+
+    fn start_span(&self, parent: SpanIds, name: &'static str) -> Option<Box<dyn TraceSpan>> {
+        Some(Box::new(Span::under(parent, name)))
+    }
+}
