@@ -32,6 +32,7 @@
 //! replaces its damaged data with a copy from its peers.
 
 mod admission;
+mod apply;
 mod archive;
 mod audit;
 pub mod backup;
@@ -46,19 +47,19 @@ mod forwarder;
 mod gc_pins;
 mod group_host;
 mod host;
-mod leadership;
 mod listeners;
-mod liveness;
 mod log;
 mod log_storage;
 mod membership;
 mod node;
 mod pipeline;
 mod proposer;
+mod raft;
 mod read_index;
 mod reading;
-mod replica;
 mod runtime;
+mod sessions;
+mod snapshot;
 mod status;
 mod status_exchange;
 mod storage;

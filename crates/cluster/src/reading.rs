@@ -6,10 +6,10 @@ use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Reach, View, WARMED_KEYS};
 use tokio::sync::Semaphore;
 
+use crate::apply::State;
 use crate::archive::ArchiveWait;
 use crate::gc_pins::GcPin;
 use crate::node::Node;
-use crate::replica::State;
 
 /// How many reads may wait for one tier at once. Each has a thread, and may build a large reply.
 const SLOW_READS: usize = 16;

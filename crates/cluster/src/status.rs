@@ -15,8 +15,8 @@ use crate::clock;
 use crate::damage::DataHealth;
 use crate::error::Result;
 use crate::host::StoreDirectory;
-use crate::leadership::Leader;
 use crate::node::Node;
+use crate::raft::Leader;
 use crate::types::Member;
 use crate::upgrade::build_of;
 

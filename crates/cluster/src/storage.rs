@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio::task::spawn_blocking;
 
+use crate::apply::{Replica, ReplicaConfig};
 use crate::config::Config;
 use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
@@ -13,7 +14,6 @@ use crate::error::{Error, Result};
 use crate::host::{Observer, StoreDirectory};
 use crate::log::Log;
 use crate::log_storage::RocksLog;
-use crate::replica::{Replica, ReplicaConfig};
 use crate::supervisor::{Damage, Supervisor};
 
 pub struct Storage {

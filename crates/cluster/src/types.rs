@@ -6,8 +6,6 @@ use asofkv_commands::Features;
 use bytes::Bytes;
 use openraft::type_config::alias;
 
-use crate::replica::StateMachine;
-
 openraft::declare_raft_types!(
     pub Types:
         D = Proposal,
@@ -16,7 +14,6 @@ openraft::declare_raft_types!(
 );
 
 pub type NodeId = u64;
-pub type Raft = openraft::Raft<Types, StateMachine>;
 pub type Entry = alias::EntryOf<Types>;
 pub type LeaderId = alias::LeaderIdOf<Types>;
 pub type LogId = alias::LogIdOf<Types>;

@@ -19,7 +19,7 @@ use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};
 use crate::error::{Error, Result};
 use crate::node::Node;
-use crate::replica::export_of;
+use crate::snapshot::export_of;
 
 const PIECE_BYTES: usize = 1 << 20;
 /// A client that takes nothing for this long is given up, as the backup holds space on the disk.

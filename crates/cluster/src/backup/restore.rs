@@ -19,13 +19,13 @@ use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
 use super::file::{Frame, Reader};
+use crate::apply::{AppliedState, Members};
 use crate::archive::{Archive, ArchiveUrl};
 use crate::clock;
 use crate::data_dir::{DataDir, StagingDir, random_id};
 use crate::error::{Error, Result};
 use crate::host::StoreDirectory;
 use crate::log_storage::RocksLog;
-use crate::replica::{AppliedState, Members};
 use crate::types::{LeaderId, LogId, Member, Membership, StoredMembership};
 
 const MEMORY_BYTES: usize = 256 << 20;

@@ -10,13 +10,13 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cannot_be_rebuilt;
+use crate::apply::{AppliedState, Members};
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::host::StoreDirectory;
 use crate::log::Log;
 use crate::node::Node;
-use crate::replica::{AppliedState, Members};
 use crate::supervisor::{Damage, Supervisor};
 use crate::transport::Peers;
 use crate::types::{LogId, StoredMembership};

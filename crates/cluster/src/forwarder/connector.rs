@@ -8,12 +8,12 @@ use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
+use crate::apply::Replica;
 use crate::config::RETRY_PAUSE;
 use crate::environment::Env;
-use crate::leadership::{Leader, Leadership};
-use crate::liveness::Liveness;
-use crate::proposer::{Answer, ForwardedBatch, Intake};
-use crate::replica::Replica;
+use crate::proposer::{Answer, Intake};
+use crate::raft::{Leader, Leadership, Liveness};
+use crate::sessions::ForwardedBatch;
 use crate::timing::Timing;
 use crate::transport::{Peers, TrafficClass};
 use crate::types::NodeId;

@@ -19,12 +19,11 @@ pub use self::client_session::{ClientSession, Numbering};
 pub use self::connector::LeaderConnector;
 use self::connector::LeaderStream;
 use self::queue::{PendingBatch, Queue};
+use crate::apply::Replica;
 use crate::environment::Env;
 use crate::error::{Error, Result};
-use crate::leadership::Leadership;
-use crate::liveness::Liveness;
 use crate::proposer::Answer;
-use crate::replica::Replica;
+use crate::raft::{Leadership, Liveness};
 use crate::supervisor::Supervisor;
 
 /// Beyond this, each caller waits with its one order.

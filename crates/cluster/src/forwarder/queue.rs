@@ -12,8 +12,8 @@ use tokio::sync::oneshot;
 use super::{Numbering, WriteOutcome};
 use crate::config::{BATCH_BYTES, WINDOW_BYTES};
 use crate::error::Result;
-use crate::liveness::LONGEST_WAIT;
-use crate::proposer::{DEFERRED, ForwardedBatch, RequestBatch};
+use crate::raft::LONGEST_WAIT;
+use crate::sessions::{DEFERRED, ForwardedBatch, RequestBatch};
 
 /// Every node keeps and saves a reply until a later request acknowledges it. For larger replies
 /// than this, a tick does that at once.

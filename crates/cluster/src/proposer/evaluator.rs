@@ -8,15 +8,16 @@ use std::time::{Duration, Instant};
 use asofkv_commands::{Outcome, Pending, Refusal, Reply, limits};
 use asofkv_store::{Collection, Key, Timestamp, Version, View, Watermarks};
 
-use super::intake::{Answer, DEFERRED};
+use super::intake::Answer;
 use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
 use super::pending_entry::PendingEntry;
+use crate::apply::{Replica, State};
 use crate::config::BATCH_BYTES;
 use crate::environment::Env;
 use crate::error::Result;
 use crate::host::{Host, Shortage};
-use crate::replica::{Replica, State};
+use crate::sessions::DEFERRED;
 use crate::wire::Forwarded;
 
 /// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.

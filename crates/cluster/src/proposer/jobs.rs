@@ -12,8 +12,9 @@ use asofkv_commands::Request;
 use asofkv_store::{View, WARMED_KEYS};
 use tokio::sync::mpsc;
 
-use super::intake::{Answers, ForwardedBatch, RequestBatch};
+use super::intake::Answers;
 use super::pending_entry::Origin;
+use crate::sessions::{ForwardedBatch, RequestBatch};
 use crate::wire::Forwarded;
 
 pub type Inbox = mpsc::Receiver<(ForwardedBatch, Answers)>;

@@ -27,20 +27,19 @@ use openraft::raft::ClientWriteResult;
 use tokio::sync::oneshot;
 
 use self::evaluator::Evaluator;
-pub use self::intake::{Answer, DEFERRED, ForwardedBatch, Intake, RequestBatch};
+pub use self::intake::{Answer, Intake};
 use self::intake::{Inputs, Unresolved};
 pub use self::leader_tasks::ManifestChange;
 use self::pending_entry::PendingEntry;
+use crate::apply::Replica;
 use crate::config::RETRY_PAUSE;
 use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::host::Host;
-use crate::leadership::{Leader, Leadership};
-use crate::liveness::{Liveness, quorum_silence};
-use crate::replica::Replica;
+use crate::raft::{Leader, Leadership, Liveness, Raft, quorum_silence};
 use crate::supervisor::Supervisor;
 use crate::timing::Timing;
-use crate::types::{Accepted, Proposal, Raft, Types};
+use crate::types::{Accepted, Proposal, Types};
 
 /// While an entry awaits its fsync, requests gather for the next one. Only behind one this large is
 /// the next proposed at once: below it, a second fsync costs more than the overlap saves.

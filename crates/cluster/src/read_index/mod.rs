@@ -25,8 +25,8 @@ use self::quorum_check::QuorumCheck;
 pub use self::quorum_check::is_quorum;
 use crate::config::RETRY_PAUSE;
 use crate::error::Result;
-use crate::leadership::Leader;
 use crate::node::Node;
+use crate::raft::Leader;
 use crate::types::{LeaderId, NodeId, Vote};
 use crate::wire::Wire;
 

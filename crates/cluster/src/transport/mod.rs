@@ -1,11 +1,9 @@
 //! The peer protocol, over gRPC: finding peers, calling them, and answering them.
 
 mod peers;
-mod raft_client;
 mod security;
 mod service;
 
-pub use peers::{Peers, TrafficClass};
-pub use raft_client::Network;
+pub use peers::{Client, Peers, TrafficClass};
 pub use security::PeerSecurity;
 pub use service::Service;

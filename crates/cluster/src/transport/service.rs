@@ -20,14 +20,15 @@ use tonic::{Request, Response, Status, Streaming};
 use super::peers::{
     FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, log_positions, supported_features,
 };
+use crate::apply::AppliedState;
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
 use crate::host::StoreDirectory;
 use crate::membership::{changes, discovery};
 use crate::node::Node;
-use crate::proposer::ForwardedBatch;
 use crate::read_index;
-use crate::replica::{AppliedState, SnapshotData};
+use crate::sessions::ForwardedBatch;
+use crate::snapshot::SnapshotData;
 use crate::supervisor::Supervisor;
 use crate::types::{NodeId, Types, Vote};
 use crate::upgrade::check_support;
@@ -240,8 +241,12 @@ impl Peer for Service {
 
         let index = meta.last_log_id.map_or(0, |id| id.index);
         tracing::info!("receiving a snapshot through log index {index}");
-        let incoming =
-            replica.receive(until_broken(chunks).map(|chunk| chunk.data), supervisor).await;
+        let incoming = crate::snapshot::receive(
+            replica,
+            until_broken(chunks).map(|chunk| chunk.data),
+            supervisor,
+        )
+        .await;
         let snapshot = SnapshotData::Incoming(incoming.map_err(unavailable)?);
         let response = raft.install_full_snapshot(vote, Snapshot { meta, snapshot }).await;
         Ok(Response::new(pb::SnapshotResponse {

@@ -20,9 +20,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::peers::{Client, Peers, TrafficClass};
 use crate::config::WINDOW_BYTES;
-use crate::replica::SnapshotData;
+use crate::snapshot::SnapshotData;
+use crate::transport::{Client, Peers, TrafficClass};
 use crate::types::{Member, NodeId, Types, Vote, entry_bytes};
 use crate::wire::Wire;
 

@@ -11,8 +11,8 @@ use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 
 use crate::environment::Env;
+use crate::raft::Raft;
 use crate::timing::Timing;
-use crate::types::Raft;
 
 /// A node that has applied nothing for this long is not busy. Its disk has probably hung.
 const LONGEST_APPLY: Duration = Duration::from_secs(60);

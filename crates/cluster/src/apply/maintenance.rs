@@ -27,7 +27,7 @@ const REPLAY_CUTS: usize = 2;
 
 impl Replica {
     /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
-    pub(super) async fn wait_for_write_behind(&self) {
+    pub(crate) async fn wait_for_write_behind(&self) {
         loop {
             let wrote_behind = self.wrote_behind.notified();
             let backlog = self.backlog();
@@ -58,7 +58,7 @@ impl Replica {
     /// One round, of about a second at most: writes new versions behind, lets old ones leave RAM,
     /// and collects until there is no garbage or the next round is due.
     pub async fn maintain(&self, has_archive: bool) -> Result<()> {
-        let (env, mut due) = (&self.env, self.write_behind_due.subscribe());
+        let (env, mut due) = (&self.config.env, self.write_behind_due.subscribe());
         let started = env.now();
         let written_index = self.written.lock().map(|id| id.index);
         let is_behind = written_index != self.progress().index && !self.is_replaying.load(Relaxed);
@@ -99,14 +99,17 @@ impl Replica {
         let effort = if is_tight { Effort::DiskNearlyFull } else { Effort::Usual };
         let compacted = unless_full(store.reclaim_space(effort))?;
         drop(store);
-        self.env.sleep(if compacted { COMPACTION_PAUSE } else { WRITE_BEHIND_INTERVAL }).await;
+        self.config
+            .env
+            .sleep(if compacted { COMPACTION_PAUSE } else { WRITE_BEHIND_INTERVAL })
+            .await;
         Ok(())
     }
 
     /// Makes everything applied so far survive a crash without the log.
     pub fn checkpoint(&self) -> Result<AppliedState> {
         let applied_state = self.write_behind()?;
-        retry_while_disk_is_full(&self.env, || false, || Ok(self.state().store.sync()?))?;
+        retry_while_disk_is_full(&self.config.env, || false, || Ok(self.state().store.sync()?))?;
         Ok(applied_state)
     }
 
@@ -118,7 +121,7 @@ impl Replica {
         };
         self.wrote_behind.notify_waiters();
         let encoded = applied_state.encode();
-        retry_while_disk_is_full(&self.env, || false, || Ok(cut.write(&encoded)?))?;
+        retry_while_disk_is_full(&self.config.env, || false, || Ok(cut.write(&encoded)?))?;
         *written = applied_state.applied;
         Ok(applied_state)
     }

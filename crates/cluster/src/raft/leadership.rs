@@ -5,8 +5,9 @@ use openraft::errors::Fatal;
 use tokio::sync::watch;
 
 use crate::error::Error;
+use crate::raft::Raft;
 use crate::supervisor::{Damage, Supervisor};
-use crate::types::{LeaderId, Member, Raft};
+use crate::types::{LeaderId, Member};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Leader {

@@ -6,11 +6,11 @@ use prost::Message;
 use tempfile::TempDir;
 
 use super::*;
+use crate::apply::ReplicaConfig;
 use crate::data_dir::DataDir;
 use crate::host::Observer;
 use crate::log::Log;
 use crate::log_storage::RocksLog;
-use crate::replica::ReplicaConfig;
 use crate::types::{Entry, LeaderId, Proposal};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.

@@ -3,12 +3,11 @@
 mod applied_state;
 mod maintenance;
 mod members;
-mod sessions;
-mod snapshot;
-mod state_machine;
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use asofkv_commands::Settings;
 use asofkv_proto::internal as pb;
@@ -20,8 +19,6 @@ use tokio::sync::{Notify, watch};
 
 pub use self::applied_state::AppliedState;
 pub use self::members::Members;
-pub use self::snapshot::{SnapshotData, export_of};
-pub use self::state_machine::StateMachine;
 use crate::config::BATCH_BYTES;
 use crate::environment::Env;
 use crate::error::{Error, Result};
@@ -30,10 +27,7 @@ use crate::types::{Accepted, Entry, LogId, Proposal, StoredMembership};
 use crate::wire::Wire;
 
 pub struct Replica {
-    env: Env,
-    dir: Arc<dyn StoreDirectory>,
-    observer: Arc<dyn Observer>,
-    memory_bytes: usize,
+    config: ReplicaConfig,
     /// Held while an entry is applied, so the ledger and the store are never seen out of step.
     pub applied_state: Mutex<AppliedState>,
     state: RwLock<Arc<State>>,
@@ -83,24 +77,28 @@ impl Replica {
     }
 
     fn new(config: ReplicaConfig, store: Store, applied_state: AppliedState) -> Self {
-        let ReplicaConfig { env, dir, observer, memory_bytes } = config;
         Self {
             progress: watch::Sender::new(Progress::of(&applied_state, &store)),
-            state: RwLock::new(Arc::new(State::of(Arc::new(store), &applied_state, &*dir))),
+            state: RwLock::new(Arc::new(State::of(Arc::new(store), &applied_state, &*config.dir))),
             written: Mutex::new(applied_state.applied),
             applied_state: Mutex::new(applied_state),
             write_behind_due: Default::default(),
             wrote_behind: Notify::new(),
             is_replaying: AtomicBool::new(true),
-            env,
-            dir,
-            observer,
-            memory_bytes,
+            config,
         }
     }
 
-    pub fn observer(&self) -> &Arc<dyn Observer> {
-        &self.observer
+    pub(crate) fn config(&self) -> &ReplicaConfig {
+        &self.config
+    }
+
+    pub(crate) fn env(&self) -> &Env {
+        &self.config.env
+    }
+
+    pub(crate) fn observer(&self) -> &Arc<dyn Observer> {
+        &self.config.observer
     }
 
     pub fn state(&self) -> Arc<State> {
@@ -117,7 +115,7 @@ impl Replica {
         work: impl FnOnce(&Store) -> asofkv_store::Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = self.state().store.clone();
-        self.env.run_blocking(move || Ok(work(&store)?)).await
+        self.config.env.run_blocking(move || Ok(work(&store)?)).await
     }
 
     pub async fn reached(&self, far_enough: impl Fn(&Progress) -> bool) {
@@ -126,7 +124,7 @@ impl Replica {
         }
     }
 
-    fn apply(&self, entry: Entry) -> Result<Accepted> {
+    pub(crate) fn apply(&self, entry: Entry) -> Result<Accepted> {
         let mut applied_state = self.applied_state.lock();
         let store = self.state().store.clone();
         let mut accepted = true;
@@ -148,7 +146,8 @@ impl Replica {
                 accepted = batch.predecessor == applied_state.last_batch;
                 let flushes = batch.effects.iter().any(|e| e.kind() == pb::effect::Kind::Flush);
                 if accepted && (is_large || flushes) {
-                    self.env
+                    self.config
+                        .env
                         .run_in_place(|| self.apply_batch(&mut applied_state, &store, batch))?;
                 } else if accepted {
                     self.apply_batch(&mut applied_state, &store, batch)?;
@@ -169,7 +168,7 @@ impl Replica {
         let time = Timestamp(batch.time);
         let traces = batch.traces.iter().filter(|_| !self.is_replaying.load(Relaxed));
         let _spans: Vec<_> = traces
-            .filter_map(|ids| self.observer.start_span(ids[..].try_into().ok()?, "apply"))
+            .filter_map(|ids| self.config.observer.start_span(ids[..].try_into().ok()?, "apply"))
             .collect();
         let mut effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
         if !batch.watermarks.is_empty() {
@@ -185,15 +184,45 @@ impl Replica {
             self.publish(store.clone(), applied_state);
         }
         store.apply(time, effects)?;
-        self.observer.applied(&batch.effects, &batch.messages);
+        self.config.observer.applied(&batch.effects, &batch.messages);
         applied_state.sessions.record(time, batch.cached_replies);
         applied_state.last_batch = batch.id;
         Ok(())
     }
 
-    fn publish(&self, store: Arc<Store>, applied_state: &AppliedState) {
-        *self.state.write() = Arc::new(State::of(store, applied_state, &*self.dir));
+    /// Replaces the store. Reads that have begun finish on the old one.
+    pub(crate) fn replace_store(&self, temporary: &Path) -> Result<()> {
+        let mut written = self.written.lock();
+        let (old_store, old_path) = (self.state().store.clone(), self.config.dir.store()?);
+        let store =
+            Arc::new(Store::open(&self.config.dir.promote(temporary)?, self.config.memory_bytes)?);
+        let installed = AppliedState::saved_in(&store)?;
+
+        let mut applied_state = self.applied_state.lock();
+        (*written, *applied_state) = (installed.applied, installed);
+        self.publish(store.clone(), &applied_state);
+        self.progress.send_replace(Progress::of(&applied_state, &store));
+        self.config.observer.skipped_entries();
+        self.config.env.spawn(Box::pin(discard(self.config.env.clone(), old_store, old_path)));
+        Ok(())
     }
+
+    fn publish(&self, store: Arc<Store>, applied_state: &AppliedState) {
+        *self.state.write() = Arc::new(State::of(store, applied_state, &*self.config.dir));
+    }
+}
+
+/// Closes and deletes a store once its last reader has left, so that no reader pays for that.
+async fn discard(env: Env, store: Arc<Store>, path: PathBuf) {
+    while Arc::strong_count(&store) > 1 {
+        env.sleep(Duration::from_millis(50)).await;
+    }
+    env.spawn_blocking(Box::new(move || {
+        drop(store);
+        if let Err(error) = std::fs::remove_dir_all(&path) {
+            tracing::warn!("could not remove {}: {error}", path.display());
+        }
+    }));
 }
 
 impl State {

@@ -4,8 +4,8 @@ use asofkv_store::Store;
 use prost::Message;
 
 use super::Members;
-use super::sessions::SessionTable;
 use crate::error::Result;
+use crate::sessions::SessionTable;
 use crate::types::{LogId, SnapshotMeta, StoredMembership};
 use crate::wire::Wire;
 

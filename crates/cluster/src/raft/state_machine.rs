@@ -9,8 +9,9 @@ use openraft::type_config::alias::SnapshotOf;
 use openraft::{RaftSnapshotBuilder, Snapshot};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{Replica, SnapshotData};
+use crate::apply::Replica;
 use crate::error::{Error, Result};
+use crate::snapshot::{self, SnapshotData};
 use crate::supervisor::Supervisor;
 use crate::types::{LogId, SnapshotMeta, StoredMembership, Types};
 
@@ -39,7 +40,7 @@ impl StateMachine {
         work: impl FnOnce(&Replica) -> Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let replica = self.replica.clone();
-        self.vital(self.replica.env.run_blocking(move || work(&replica)).await)
+        self.vital(self.replica.env().run_blocking(move || work(&replica)).await)
     }
 }
 
@@ -83,11 +84,12 @@ impl RaftStateMachine<Types> for StateMachine {
         let incoming = match data {
             SnapshotData::Incoming(incoming) => incoming,
             SnapshotData::Outgoing { chunks, .. } => {
-                self.replica.receive(ReceiverStream::new(chunks), &self.supervisor).await?
+                snapshot::receive(&self.replica, ReceiverStream::new(chunks), &self.supervisor)
+                    .await?
             }
             SnapshotData::InStore => return Err(Error::stopped("a snapshot has no data").into()),
         };
-        self.blocking(|replica| replica.install(incoming)).await
+        self.blocking(move |replica| replica.replace_store(incoming.path())).await
     }
 
     async fn get_current_snapshot(
@@ -95,7 +97,7 @@ impl RaftStateMachine<Types> for StateMachine {
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
         if !self.supervisor.is_damaged()
             && let Some(export) =
-                self.unless_damaged(self.replica.export(&self.supervisor).await)?
+                self.unless_damaged(snapshot::export(&self.replica, &self.supervisor).await)?
         {
             return Ok(export.map(|(applied_state, snapshot)| Snapshot {
                 meta: applied_state.snapshot_meta(),

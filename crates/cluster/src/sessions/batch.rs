@@ -1,0 +1,64 @@
+//! Numbered requests on their way to the leader.
+
+use std::sync::Arc;
+
+use asofkv_proto::internal as pb;
+use asofkv_store::Timestamp;
+
+use crate::wire::{Forwarded, request_from_wire, request_to_wire};
+
+/// In a receipt, the timestamp of a request that was not evaluated, and must be sent again.
+pub const DEFERRED: Timestamp = Timestamp::ZERO;
+
+/// What a session sends in one go.
+pub struct ForwardedBatch {
+    pub session: u64,
+    /// The session no longer waits for any request before this one.
+    pub acknowledged: u64,
+    pub batches: Vec<RequestBatch>,
+}
+
+/// Consecutive requests of one client.
+#[derive(Clone)]
+pub struct RequestBatch {
+    pub first_sequence: u64,
+    /// A log time from before the order was first sent.
+    pub since: Timestamp,
+    pub requests: Arc<[Forwarded]>,
+    /// Its session understands [`DEFERRED`], and lets its other orders go first.
+    pub may_be_deferred: bool,
+    /// The size of the replies that its client got before the order was deferred.
+    pub earlier_reply_bytes: usize,
+}
+
+impl RequestBatch {
+    pub fn end(&self) -> u64 {
+        self.first_sequence + self.requests.len() as u64
+    }
+}
+
+impl From<pb::ForwardedBatch> for ForwardedBatch {
+    fn from(pb::ForwardedBatch { session, acknowledged, batches }: pb::ForwardedBatch) -> Self {
+        let batches = batches.into_iter().map(|batch| RequestBatch {
+            first_sequence: batch.first_sequence,
+            since: Timestamp(batch.since),
+            requests: batch.requests.into_iter().map(request_from_wire).collect(),
+            may_be_deferred: batch.may_be_deferred,
+            earlier_reply_bytes: batch.earlier_reply_bytes as usize,
+        });
+        Self { session, acknowledged, batches: batches.collect() }
+    }
+}
+
+impl From<ForwardedBatch> for pb::ForwardedBatch {
+    fn from(ForwardedBatch { session, acknowledged, batches }: ForwardedBatch) -> Self {
+        let batches = batches.iter().map(|batch| pb::RequestBatch {
+            first_sequence: batch.first_sequence,
+            since: batch.since.0,
+            requests: batch.requests.iter().flatten().map(request_to_wire).collect(),
+            may_be_deferred: batch.may_be_deferred,
+            earlier_reply_bytes: batch.earlier_reply_bytes as u64,
+        });
+        Self { session, acknowledged, batches: batches.collect() }
+    }
+}

@@ -1,0 +1,112 @@
+//! Snapshots. None is ever stored: the store itself is one, streamed when a follower needs it.
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use asofkv_commands::Features;
+use asofkv_store::{Export, Import, Store};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::apply::{AppliedState, Replica};
+use crate::error::{Error, Result};
+use crate::supervisor::Supervisor;
+
+pub enum SnapshotData {
+    /// Stands for the store as it is on disk, when openraft needs only the snapshot's position.
+    InStore,
+    /// Chunks from this node's store, read as they are taken.
+    Outgoing {
+        applied_state: Bytes,
+        chunks: mpsc::Receiver<Bytes>,
+    },
+    Incoming(Incoming),
+}
+
+/// A snapshot's directory, removed unless it is installed.
+pub struct Incoming(PathBuf);
+
+impl Incoming {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir_all(&self.0);
+    }
+}
+
+/// The store's contents, in the oldest format that can hold them.
+pub fn export_of(store: &Store) -> Result<Export<'_>> {
+    let mut export = store.export();
+    let applied_state =
+        export.saved_state()?.map(|saved| AppliedState::decode(&saved)).transpose()?;
+    if applied_state.is_some_and(|applied_state| applied_state.settings.features != Features::NONE)
+    {
+        export.use_format_2();
+    }
+    Ok(export)
+}
+
+/// The store as of its last write behind. `None` if there has been none.
+pub async fn export(
+    replica: &Replica,
+    supervisor: &Supervisor,
+) -> Result<Option<(AppliedState, SnapshotData)>> {
+    let store = replica.state().store.clone();
+    let (send_state, applied_state) = oneshot::channel();
+    let (send_chunk, chunks) = mpsc::channel(2);
+    let read = move || {
+        let export = match export_of(&store) {
+            Ok(export) => export,
+            Err(cause) => return Ok(_ = send_state.send(Err(cause))),
+        };
+        let _ = send_state.send(export.saved_state().map_err(Error::from));
+        Ok(export.stream(|chunk| match send_chunk.blocking_send(chunk.into()) {
+            Ok(()) => ControlFlow::Continue(()),
+            Err(_) => ControlFlow::Break(()),
+        })?)
+    };
+    let supervisor = supervisor.clone();
+    replica.env().spawn_blocking(Box::new(move || supervisor.run("snapshot reader", read)));
+    let Some(applied_state) = applied_state.await.map_err(Error::stopped)?? else {
+        return Ok(None);
+    };
+    Ok(Some((
+        AppliedState::decode(&applied_state)?,
+        SnapshotData::Outgoing { applied_state: applied_state.into(), chunks },
+    )))
+}
+
+/// Writes a snapshot beside the store. An error of the disk raises the alarm; one of the
+/// stream, or of what it carries, fails only this transfer.
+pub async fn receive(
+    replica: &Replica,
+    chunks: impl Stream<Item = Bytes>,
+    supervisor: &Supervisor,
+) -> Result<Incoming> {
+    let incoming = Incoming(replica.config().dir.temporary_store());
+    let memory_bytes = replica.config().memory_bytes;
+    let (send_chunk, mut received) = mpsc::channel::<Bytes>(2);
+    let import = replica.env().run_blocking(move || {
+        let mut import = Import::create(&incoming.0, memory_bytes)?;
+        while let Some(chunk) = received.blocking_recv() {
+            import.add(&chunk)?;
+        }
+        Ok(import.finish().map(|()| incoming)?)
+    });
+
+    let mut chunks = std::pin::pin!(chunks);
+    while let Some(chunk) = chunks.next().await
+        && send_chunk.send(chunk).await.is_ok()
+    {}
+    drop(send_chunk);
+    let imported = import.await;
+    if let Err(cause @ Error::Store(asofkv_store::Error::Disk(_))) = &imported {
+        supervisor.report(cause);
+    }
+    imported
+}
