@@ -1,6 +1,6 @@
 //! How much more a node can take, and what the leader makes of that.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,10 +8,11 @@ use std::time::Duration;
 use asofkv_commands::Refusal;
 use parking_lot::Mutex;
 
+use crate::apply::Replica;
 use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::host::Shortage;
-use crate::node::Node;
+use crate::log_storage::RocksLog;
 
 const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
 const DEFAULT_RESERVE_BYTES: u64 = 256 << 20;
@@ -46,20 +47,45 @@ impl FreeDisk {
     }
 }
 
-/// Returns the room that it found.
-pub fn measure(node: &Node) -> Result<u64> {
-    let (available, capacity) = space_at(&node.config.data_dir)?;
-    let reserve = node.config.disk_reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
-    let store = &node.replica.state().store;
-    let free =
-        available.saturating_sub(store.unflushed_bytes()? + node.log_storage.unflushed_bytes()?);
-    // A flush is never refused, and copies the live keys twice before their space comes back.
-    let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
-    let spare = free.saturating_sub(working + reserve / 2);
-    let capacity = spare.saturating_sub(reserve / 2);
-    node.free_disk.bytes.store(capacity, Relaxed);
-    node.free_disk.is_critical.store(spare == 0, Relaxed);
-    Ok(capacity)
+/// Keeps a [`FreeDisk`] up to date.
+pub struct DiskGauge {
+    pub path: PathBuf,
+    pub reserve_bytes: Option<u64>,
+    pub replica: Arc<Replica>,
+    pub log: Arc<RocksLog>,
+    pub free_disk: Arc<FreeDisk>,
+}
+
+impl DiskGauge {
+    pub async fn run(self) -> Result<()> {
+        let mut was_full = false;
+        loop {
+            let is_full = self.measure()? == 0;
+            match (std::mem::replace(&mut was_full, is_full), is_full) {
+                (false, true) => {
+                    tracing::warn!("the disk is nearly full; writes that add data get OOM")
+                }
+                (true, false) => tracing::info!("the disk has room again"),
+                _ => {}
+            }
+            tokio::time::sleep(MEASURE_INTERVAL).await;
+        }
+    }
+
+    /// Returns the room that it found.
+    pub fn measure(&self) -> Result<u64> {
+        let (available, capacity) = space_at(&self.path)?;
+        let reserve = self.reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
+        let store = &self.replica.state().store;
+        let free = available.saturating_sub(store.unflushed_bytes()? + self.log.unflushed_bytes()?);
+        // A flush is never refused, and copies the live keys twice before their space comes back.
+        let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
+        let spare = free.saturating_sub(working + reserve / 2);
+        let capacity = spare.saturating_sub(reserve / 2);
+        self.free_disk.bytes.store(capacity, Relaxed);
+        self.free_disk.is_critical.store(spare == 0, Relaxed);
+        Ok(capacity)
+    }
 }
 
 fn space_at(path: &Path) -> Result<(u64, u64)> {
@@ -69,21 +95,6 @@ fn space_at(path: &Path) -> Result<(u64, u64)> {
         0 => (u64::MAX, u64::MAX),
         blocks => (disk.f_bavail * disk.f_frsize, blocks * disk.f_frsize),
     })
-}
-
-pub async fn keep_measuring(node: Arc<Node>) -> Result<()> {
-    let mut was_full = false;
-    loop {
-        let is_full = measure(&node)? == 0;
-        match (std::mem::replace(&mut was_full, is_full), is_full) {
-            (false, true) => {
-                tracing::warn!("the disk is nearly full; writes that add data get OOM")
-            }
-            (true, false) => tracing::info!("the disk has room again"),
-            _ => {}
-        }
-        tokio::time::sleep(MEASURE_INTERVAL).await;
-    }
 }
 
 /// Repeats a write for as long as the disk is full, unless told to give up. RocksDB takes writes

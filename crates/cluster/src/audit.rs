@@ -10,7 +10,6 @@ use asofkv_proto::internal::Relayed;
 use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
 use bytes::Bytes;
 use prost::Message;
-use std::time::Instant;
 
 use crate::archive::ArchiveWait;
 use crate::node::Node;
@@ -68,7 +67,7 @@ impl Node {
         self.check_data()?;
         let turn = self.limits.audits.clone().acquire_owned().await;
         // A node that is behind might look for segments that have rightly been deleted.
-        self.liveness.wait_for_apply(Instant::now(), self.caught_up()).await.ok_or(BEHIND)?;
+        self.group.catch_up_unless_down().await.then_some(()).ok_or(BEHIND)?;
         if request.timestamp > self.log_time().0 {
             return Err(Refusal::fixed("ERR an audit's timestamp must not be in the future"));
         }

@@ -67,6 +67,13 @@ impl Error {
         }
     }
 
+    /// A peer remembers more of this node's log than it has.
+    pub(crate) fn rolled_back() -> Self {
+        let problem =
+            "is older than a peer remembers it, so the data directory has been rolled back";
+        Self::LostLog(problem.to_owned())
+    }
+
     pub(crate) fn stopped(cause: impl ToString) -> Self {
         Self::Stopped(cause.to_string())
     }

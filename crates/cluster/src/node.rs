@@ -10,29 +10,24 @@ use asofkv_commands::time::format_time;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
-use crate::admission::{self, AdmissionControl, FreeDisk};
+use crate::admission::{AdmissionControl, DiskGauge, FreeDisk};
 use crate::apply::Replica;
 use crate::archive::{Archive, adopter, uploader};
 use crate::config::Config;
 use crate::damage::{DataHealth, Recovery, departure, rebuild, scrub};
 use crate::data_dir::DataDir;
-use crate::duties;
 use crate::error::{Error, Result};
-use crate::forwarder::{Forwarder, LeaderConnector};
+use crate::forwarder::ClientSession;
+use crate::group::{Group, GroupConfig};
 use crate::group_host::{NodeHost, NodeObserver};
-use crate::host::Host;
 use crate::listeners::{Subscriptions, Waiters, keep_subscribers_counted};
-use crate::log::Log;
 use crate::log_storage::RocksLog;
 use crate::membership::{controller, discovery};
-use crate::proposer::{Intake, Proposer};
-use crate::raft::{Leadership, Liveness, Network, Raft, StateMachine};
-use crate::read_index::{self, ReadIndex};
 use crate::reading::ConcurrencyLimits;
 use crate::status_exchange::{self, Vitals};
 use crate::storage::Storage;
 use crate::supervisor::Supervisor;
-use crate::transport::{Peers, Service};
+use crate::transport::{GrpcNetwork, Peers, Service};
 use crate::upgrade;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -41,24 +36,15 @@ const FULL_DISK_STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Node {
     pub(crate) config: Config,
-    pub(crate) raft: Raft,
-    pub(crate) log: Log,
+    pub(crate) group: Arc<Group>,
     pub(crate) log_storage: Arc<RocksLog>,
     pub(crate) replica: Arc<Replica>,
     pub(crate) peers: Arc<Peers>,
-    pub(crate) network: Network,
-    pub(crate) leadership: Leadership,
-    pub(crate) liveness: Arc<Liveness>,
-    pub(crate) intake: Arc<Intake>,
-    pub(crate) connector: LeaderConnector,
-    pub(crate) forwarder: Forwarder,
-    pub(crate) read_index: ReadIndex,
     pub(crate) limits: ConcurrencyLimits,
     pub(crate) vitals: Arc<Vitals>,
     pub(crate) free_disk: Arc<FreeDisk>,
     pub(crate) admission: Arc<AdmissionControl>,
     pub(crate) dir: Arc<DataDir>,
-    pub(crate) host: Arc<dyn Host>,
     pub(crate) waiters: Arc<Waiters>,
     pub(crate) subscriptions: Arc<Subscriptions>,
     pub(crate) archive: Arc<Archive>,
@@ -88,56 +74,12 @@ impl Node {
         let Storage { log, log_storage, replica, peer_addresses } =
             Storage::open(&env, &config, &dir, listener_address, &supervisor, observer).await?;
         let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
-        let has_archive = config.archive_url.is_some();
-        supervisor.spawn_on_thread("maintenance", {
-            let (replica, supervisor) = (replica.clone(), supervisor.clone());
-            async move {
-                while !supervisor.is_damaged() {
-                    replica.maintain(has_archive).await?;
-                }
-                Ok(())
-            }
-        })?;
-
         let peers = Arc::new(Peers::new(
             dir.clone(),
             config.peer_security.clone(),
             config.timing,
             log_storage.positions().clone(),
         ));
-        let network = Network::new(peers.clone());
-        let machine = StateMachine { replica: replica.clone(), supervisor: supervisor.clone() };
-        let timing = Arc::new(config.timing.raft_config().validate().map_err(Error::stopped)?);
-        let raft = tokio::select! {
-            biased;
-            cause = supervisor.failure() => return Err(cause),
-            raft = Raft::new(dir.node_id, timing, network.clone(), log.clone(), machine) => {
-                raft.map_err(|fatal| match supervisor.damage() {
-                    Some(damage) => rebuild::failed_start(&config, &dir, &peer_addresses, damage.cause),
-                    None => Error::stopped(fatal),
-                })?
-            }
-        };
-
-        replica.finish_replay();
-        if config.salvage {
-            let time = format_time(replica.progress().time);
-            tracing::warn!("the salvaged data reaches {time}; later writes may be missing");
-        }
-
-        let (leadership, intake) =
-            (Leadership::follow(&raft, &supervisor), Arc::<Intake>::default());
-        let liveness = Arc::new(Liveness::new(env.clone(), config.timing));
-        let connector = LeaderConnector {
-            env: env.clone(),
-            node_id: dir.node_id,
-            liveness: liveness.clone(),
-            replica: replica.clone(),
-            peers: peers.clone(),
-            intake: intake.clone(),
-            leadership: leadership.clone(),
-            timing: config.timing,
-        };
         let (admission, free_disk) =
             (Arc::<AdmissionControl>::default(), Arc::<FreeDisk>::default());
         let archive = Arc::new(archive);
@@ -147,10 +89,36 @@ impl Node {
             free_disk: free_disk.clone(),
             archive: archive.clone(),
         });
-        let (read_index, readers) = ReadIndex::new();
+        let config_of_group = GroupConfig {
+            node_id: dir.node_id,
+            timing: config.timing,
+            log_retention_bytes: config.log_retention_bytes,
+            has_archive: config.archive_url.is_some(),
+            env,
+            log,
+            replica: replica.clone(),
+            network: Arc::new(GrpcNetwork(peers.clone())),
+            host,
+            supervisor: supervisor.clone(),
+        };
+        let gauge = DiskGauge {
+            path: config.data_dir.clone(),
+            reserve_bytes: config.disk_reserve_bytes,
+            replica: replica.clone(),
+            log: log_storage.clone(),
+            free_disk: free_disk.clone(),
+        };
+        gauge.measure()?;
+        supervisor.spawn_on_thread("disk gauge", gauge.run())?;
+        let group = tokio::select! {
+            biased;
+            cause = supervisor.failure() => return Err(cause),
+            group = Group::start(config_of_group) => group.map_err(|error| match supervisor.damage() {
+                Some(damage) => rebuild::failed_start(&config, &dir, &peer_addresses, damage.cause),
+                None => error,
+            })?,
+        };
         let node = Arc::new(Self {
-            forwarder: Forwarder::start(connector.clone(), &supervisor),
-            connector,
             limits: ConcurrencyLimits::default(),
             recovery: Recovery { is_rebuilding: is_rebuilding.into(), ..Recovery::default() },
             membership_lock: Default::default(),
@@ -158,54 +126,25 @@ impl Node {
             admission,
             archive,
             dir,
-            host,
             waiters,
             subscriptions,
-            read_index,
             vitals,
             config,
-            raft,
-            log,
+            group,
             log_storage,
             replica,
             peers,
-            network,
-            leadership,
-            liveness,
-            intake,
             supervisor,
         });
-        admission::measure(&node)?;
-        node.supervisor.spawn("read fence", read_index::run(node.clone(), readers));
-        node.start_tasks(listener, address)?;
+        node.start_tasks(listener, address);
         Ok(node)
     }
 
-    fn start_tasks(self: &Arc<Self>, listener: TcpListener, address: String) -> Result<()> {
-        let proposer = Proposer {
-            env: self.connector.env.clone(),
-            raft: self.raft.clone(),
-            replica: self.replica.clone(),
-            intake: self.intake.clone(),
-            leadership: self.leadership.clone(),
-            host: self.host.clone(),
-            liveness: self.liveness.clone(),
-            supervisor: self.supervisor.clone(),
-            timing: self.config.timing,
-        };
-        self.supervisor.spawn_on_thread("proposer", proposer.run())?;
+    fn start_tasks(self: &Arc<Self>, listener: TcpListener, address: String) {
         self.supervisor.spawn("peer server", Service(self.clone()).serve(listener));
         self.supervisor.spawn("greeting of peers", discovery::run(self.clone(), address));
         self.supervisor.spawn("reminder to finalize", upgrade::remind_daily(self.clone()));
         self.supervisor.spawn_until_damaged("steward", controller::run(self.clone()));
-        self.supervisor.spawn_on_thread("disk gauge", admission::keep_measuring(self.clone()))?;
-        let node = self.clone();
-        self.supervisor.spawn_on_thread("compactor", async move {
-            while !node.supervisor.is_damaged() {
-                node.replica.reclaim_space(node.free_disk.bytes()).await?;
-            }
-            Ok(())
-        })?;
         self.supervisor.spawn("handling of damage", departure::run(self.clone()));
         self.supervisor.spawn_until_damaged("rebuild", rebuild::run(self.clone()));
         self.supervisor.spawn_until_damaged("scrub", scrub::run(self.clone()));
@@ -214,10 +153,6 @@ impl Node {
         self.supervisor.spawn_until_damaged("adopter of segments", adopter::run(self.clone()));
         self.supervisor
             .spawn_until_damaged("count of subscribers", keep_subscribers_counted(self.clone()));
-        self.supervisor.spawn_until_damaged("ticking", duties::tick_when_idle(self.clone()));
-        self.supervisor
-            .spawn_until_damaged("purging of the log", duties::purge_the_log(self.clone()));
-        Ok(())
     }
 
     pub fn name(&self) -> &str {
@@ -228,19 +163,18 @@ impl Node {
     pub async fn is_ready(&self) -> bool {
         !self.vitals.is_leaving.load(Relaxed)
             && self.data_health() == DataHealth::Healthy
-            && self.leadership.current().is_some()
+            && self.group.leader().is_some()
             && self.catch_up().await
             && self.replica.state().members.is_voter(self.dir.node_id)
     }
 
     /// Applies every acknowledged write, if that can be done promptly. Returns whether it could.
     pub async fn catch_up(&self) -> bool {
-        tokio::time::timeout(self.config.timing.quorum_loss() / 2, self.caught_up()).await.is_ok()
+        self.group.catch_up().await
     }
 
-    pub(crate) async fn caught_up(&self) {
-        let index = self.read_index.confirm().await.index;
-        self.replica.reached(|progress| progress.index >= Some(index)).await;
+    pub fn client_session(&self, id: u64) -> ClientSession {
+        self.group.client_session(id)
     }
 
     /// The features that the cluster requires, as far as this node has applied the log.
@@ -278,20 +212,7 @@ impl Node {
     pub async fn stop(self: Arc<Self>) -> Result<()> {
         let time_limit =
             if self.free_disk.is_critical() { FULL_DISK_STOP_TIMEOUT } else { STOP_TIMEOUT };
-        let stop = async move {
-            self.raft.shutdown().await?;
-            self.supervisor.cancel_tasks();
-            spawn_blocking(move || {
-                self.log.close();
-                if self.supervisor.is_damaged() {
-                    Ok(())
-                } else {
-                    self.replica.checkpoint().map(drop)
-                }
-            })
-            .await?
-        };
-        tokio::time::timeout(time_limit, stop).await.unwrap_or_else(|_| {
+        tokio::time::timeout(time_limit, self.group.stop()).await.unwrap_or_else(|_| {
             tracing::warn!("the store could not be saved in time; the next start replays the log");
             Ok(())
         })

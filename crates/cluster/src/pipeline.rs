@@ -141,13 +141,14 @@ impl Pipeline<'_> {
 
         let is_mixed = !writes.is_empty() && writes.len() < steps.len();
         self.gc_pin = is_mixed.then(|| node.vitals.gc_pins.pin(&node.replica.state().store));
-        self.moment = Moment::Unfenced(node.read_index.is_down().then(|| node.vitals.clock.now()));
+        self.moment =
+            Moment::Unfenced(node.group.is_read_index_down().then(|| node.vitals.clock.now()));
         if !writes.is_empty() && self.outage.is_none() {
             #[cfg(feature = "planted-bugs")]
             if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
-                node.forwarder.write(vec![without_ttl]).await;
+                node.group.write(vec![without_ttl]).await;
             }
-            let results = node.forwarder.write(writes).await;
+            let results = node.group.write(writes).await;
             if let Some(WriteOutcome::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
                 self.moment = Moment::At(stamp.previous());
             }
@@ -255,7 +256,7 @@ impl Pipeline<'_> {
         if asofkv_planted::is_planted("read-without-fence") {
             return Ok(Moment::Now(node.vitals.clock.now()));
         }
-        let Some(confirmed) = self.wait(began, node.read_index.confirm()).await else {
+        let Some(confirmed) = self.wait(began, node.group.read_index()).await else {
             return Ok(Moment::Unfenced(Some(node.vitals.clock.now())));
         };
         let applied = node.replica.reached(|progress| progress.index >= Some(confirmed.index));
@@ -265,7 +266,7 @@ impl Pipeline<'_> {
 
     /// Waits until log time has reached a past `time`, but only briefly, and not in an outage.
     async fn reach_promptly(&self, time: Timestamp) -> bool {
-        let Node { liveness, config, .. } = self.node;
+        let (liveness, config) = (self.node.group.liveness(), &self.node.config);
         liveness.last_quorum().is_some_and(|at| at.elapsed() < config.timing.quorum_loss())
             && timeout(LOCAL_WAIT, reach(self.node, time)).await.is_ok()
     }
@@ -280,7 +281,7 @@ impl Pipeline<'_> {
             return None;
         }
         let began = *began.get_or_insert_with(Instant::now);
-        let happened = self.node.liveness.wait_for_apply(began, event).await;
+        let happened = self.node.group.liveness().wait_for_apply(began, event).await;
         if happened.is_none() {
             self.outage = Outage::now();
         }
@@ -292,7 +293,7 @@ impl Pipeline<'_> {
 async fn reach(node: &Node, time: Timestamp) {
     let tick_until_then = async {
         while let [WriteOutcome::Applied(stamp, _)] =
-            node.forwarder.write(vec![Request::tick()]).await[..]
+            node.group.write(vec![Request::tick()]).await[..]
         {
             if stamp >= time {
                 break;

@@ -7,33 +7,17 @@ use std::time::Duration;
 use asofkv_commands::{CursorTag, Features, Retention};
 use asofkv_proto::internal::Build;
 use asofkv_store::{Db, Stats, Timestamp, Watermarks};
-use openraft::ServerState;
-use openraft::async_runtime::WatchReceiver;
 
 use crate::archive::ArchiveHealth;
 use crate::clock;
 use crate::damage::DataHealth;
 use crate::error::Result;
+use crate::group::Role;
 use crate::host::StoreDirectory;
 use crate::node::Node;
 use crate::raft::Leader;
 use crate::types::Member;
 use crate::upgrade::build_of;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Leader,
-    Follower,
-    Candidate,
-    /// Also a node that belongs to no cluster yet, or whose vote has yet to be committed.
-    Learner,
-}
-
-impl Role {
-    pub fn name(self) -> &'static str {
-        ["leader", "follower", "candidate", "learner"][self as usize]
-    }
-}
 
 pub struct MemberStatus {
     pub id: u64,
@@ -94,7 +78,7 @@ pub struct Status {
 impl Node {
     /// The leader's name, as far as this node knows. `None` if that node has stopped answering.
     pub fn leader(&self) -> Option<String> {
-        let Leader { id, member } = self.leadership.current()?;
+        let Leader { id, member } = self.group.leader()?;
         (!self.vitals.peer_statuses().silent.contains(&id.node_id))
             .then(|| self.name_of(id.node_id, &member))
     }
@@ -139,10 +123,8 @@ impl Node {
             (db, alive, expiring)
         };
         let (versions, keys) = (store.stats()?, Db::all().map(count).collect());
-        let metrics = self.raft.metrics().borrow_watched().clone();
-        let membership = &metrics.membership_config;
-        let is_founding = membership.log_id().as_ref().is_some_and(|id| id.index == 0);
-        let has_a_vote = is_founding || state.members.is_voter(self.dir.node_id);
+        let raft = self.group.status();
+        let membership = &raft.membership;
         let member = |(&id, member): (&u64, &Member)| MemberStatus {
             id,
             name: self.name_of(id, member),
@@ -160,23 +142,17 @@ impl Node {
             required_features: state.settings.features,
             can_roll_back: self.dir.format() == 1
                 && peer_statuses.live.values().all(|report| report.data_format <= 1),
-            role: match metrics.state {
-                ServerState::Leader => Role::Leader,
-                _ if !has_a_vote => Role::Learner,
-                ServerState::Follower => Role::Follower,
-                ServerState::Candidate => Role::Candidate,
-                ServerState::Learner | ServerState::Shutdown => Role::Learner,
-            },
+            role: raft.role,
             leader: self.leader(),
             hears_a_quorum: self.hears_a_quorum(),
-            term: metrics.current_term,
+            term: raft.term,
             voters: membership.voter_ids().count(),
             members: membership.nodes().map(member).collect(),
-            committed_index: metrics.local_committed.map_or(0, |id| id.index),
+            committed_index: raft.committed_index,
             applied_index: progress.index.unwrap_or(0),
-            last_log_index: metrics.last_log_index.unwrap_or(0),
-            purged_index: metrics.purged.map_or(0, |id| id.index),
-            log_bytes: self.log.bytes(),
+            last_log_index: raft.last_log_index,
+            purged_index: raft.purged_index,
+            log_bytes: self.group.log().bytes(),
             log_time: progress.time,
             clock_offset_ms: clock_offset.unwrap_or(0) / 1_000_000,
             memory_budget_bytes: self.config.memory_bytes,

@@ -91,7 +91,7 @@ pub fn report(node: &Node) -> pb::NodeStatus {
 
 /// `None` unless this node leads and is able to take writes.
 fn quorum_age(node: &Node) -> Option<Duration> {
-    let age = node.liveness.quorum_age(&node.raft, node.replica.progress().index);
+    let age = node.group.quorum_age();
     age.filter(|_| node.vitals.clock.trusted().is_some() && !node.supervisor.is_damaged())
 }
 
@@ -127,21 +127,17 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         *node.vitals.peer_statuses.write() = Arc::new(peer_statuses(&reports, &membership));
         node.admission.update(capacity(&reports));
         if quorum_age(&node).is_some_and(|age| age < FRESH_QUORUM) {
-            node.intake.announce_quorum();
+            node.group.announce_quorum();
         }
         let with_good_clocks = guard.check(&node, &readings, voters.len());
-        let may_hand_on = node.raft.is_leader()
+        let may_hand_on = node.group.is_leader()
             && last_handover
                 .is_none_or(|at| at.elapsed() > node.config.timing.scale(HANDOVER_INTERVAL));
         if may_hand_on
             && let Some((successor, reason)) = successor(&node, &reports, with_good_clocks)
         {
             tracing::warn!("handing leadership to {}, {reason}", successor.name);
-            node.raft
-                .trigger()
-                .transfer_leader(successor.reading.node)
-                .await
-                .map_err(Error::stopped)?;
+            node.group.transfer_leader(successor.reading.node).await?;
             last_handover = Some(Instant::now());
         }
         let is_learner = !voters.is_empty() && !voters.contains(&node.dir.node_id);
@@ -186,7 +182,7 @@ pub async fn report_of(node: &Node, id: NodeId, member: &Member) -> Option<pb::N
     match answer.as_ref().map_err(tonic::Status::code) {
         Ok(report) => node.log_storage.positions().note_peer(id, report.get_ref().position),
         Err(tonic::Code::PermissionDenied) => node.note_removal(),
-        Err(tonic::Code::DataLoss) => node.note_rollback(),
+        Err(tonic::Code::DataLoss) => node.supervisor.report(&Error::rolled_back()),
         Err(_) => {}
     }
     answer.ok().map(tonic::Response::into_inner)
@@ -197,10 +193,10 @@ async fn ask(node: &Node, id: NodeId, member: &Member, is_voter: bool) -> Option
     let report = report_of(node, id, member).await?;
     let quorum_age = report.quorum_age_ms.map(|ms| Duration::from_millis(ms.into()));
     if let Some(at) = quorum_age.and_then(|age| asked_at.checked_sub(age)) {
-        let committed = node.log.committed().map(|id| id.index);
+        let committed = node.group.log().committed().map(|id| id.index);
         let has_its_entries =
             committed >= Some(report.applied_index) && !node.supervisor.is_damaged();
-        node.liveness.note_quorum(at, has_its_entries, node.replica.progress().index);
+        node.group.liveness().note_quorum(at, has_its_entries, node.replica.progress().index);
     }
     let [earliest, latest] =
         [clock::boot(), sent].map(|at| clock::offset_of(Timestamp(report.clock), at));

@@ -5,12 +5,19 @@ use std::fmt;
 use asofkv_commands::Features;
 use bytes::Bytes;
 use openraft::type_config::alias;
+use openraft_rt::deterministic_rng::DeterministicRng;
+use openraft_rt_tokio::TokioRuntime;
+
+/// openraft runs on the current tokio runtime, which a test can pause or simulate. Its randomness
+/// comes from a task-local seed, so calls that start its tasks need `SeededRuntime::scope`.
+pub type SeededRuntime = DeterministicRng<TokioRuntime>;
 
 openraft::declare_raft_types!(
     pub Types:
         D = Proposal,
         R = Accepted,
         Node = Member,
+        AsyncRuntime = SeededRuntime,
 );
 
 pub type NodeId = u64;
@@ -19,6 +26,7 @@ pub type LeaderId = alias::LeaderIdOf<Types>;
 pub type LogId = alias::LogIdOf<Types>;
 pub type Vote = alias::VoteOf<Types>;
 pub type Membership = openraft::Membership<NodeId, Member>;
+pub type MembershipStep = openraft::ChangeMembers<NodeId, Member>;
 pub type StoredMembership = alias::StoredMembershipOf<Types>;
 pub type SnapshotMeta = alias::SnapshotMetaOf<Types>;
 

@@ -17,7 +17,6 @@ use crate::config::RELEASE;
 use crate::error::Result;
 use crate::membership::changes;
 use crate::node::Node;
-use crate::proposer::require_all_features;
 use crate::status_exchange;
 
 /// The only release that reports no build.
@@ -77,7 +76,7 @@ pub async fn finalize(node: &Node) -> std::result::Result<(), Refusal> {
         return Ok(());
     }
     check_members(node).await?;
-    if !require_all_features(&node.raft, &node.liveness).await {
+    if !node.group.require_all_features().await {
         return Err(changes::UNCONFIRMED);
     }
     let version = Features::SUPPORTED.cluster_version();
@@ -108,7 +107,7 @@ async fn check_members(node: &Node) -> std::result::Result<(), Refusal> {
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.
 pub async fn remind_daily(node: Arc<Node>) -> Result<()> {
     while node.features() != Features::SUPPORTED {
-        if node.intake.leader().is_none() || node.features() == Features::SUPPORTED {
+        if !node.group.is_taking_writes() || node.features() == Features::SUPPORTED {
             sleep(LEADERSHIP_CHECK_INTERVAL).await;
             continue;
         }

@@ -83,7 +83,8 @@ impl Watch<'_> {
             let after = self.position.after;
             let moved = replica.reached(|progress| progress.time > after);
             self.node
-                .liveness
+                .group
+                .liveness()
                 .wait_for_apply(Instant::now().into_std(), moved)
                 .await
                 .ok_or(STALLED)?;

@@ -3,6 +3,7 @@
 //! Collection shares a thread with writing behind so that it keeps pace: when the disk is the
 //! limit, apply waits for both.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -12,6 +13,8 @@ use asofkv_store::Error::DiskFull;
 use super::{AppliedState, Replica};
 use crate::admission::retry_while_disk_is_full;
 use crate::error::Result;
+use crate::host::Host;
+use crate::supervisor::Supervisor;
 
 /// How long an applied version waits to be written behind.
 const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
@@ -51,13 +54,37 @@ impl Replica {
         }
     }
 
-    pub fn finish_replay(&self) {
+    pub(crate) fn finish_replay(&self) {
         self.is_replaying.store(false, Relaxed);
+    }
+
+    /// Writes behind, demotes and collects garbage until the store is found to be damaged. It blocks.
+    pub(crate) async fn maintain(
+        self: Arc<Self>,
+        has_archive: bool,
+        supervisor: Supervisor,
+    ) -> Result<()> {
+        while !supervisor.is_damaged() {
+            self.maintain_once(has_archive).await?;
+        }
+        Ok(())
+    }
+
+    /// Compacts the store until it is found to be damaged. It blocks.
+    pub(crate) async fn compact(
+        self: Arc<Self>,
+        host: Arc<dyn Host>,
+        supervisor: Supervisor,
+    ) -> Result<()> {
+        while !supervisor.is_damaged() {
+            self.compact_once(host.free_disk_bytes()).await?;
+        }
+        Ok(())
     }
 
     /// One round, of about a second at most: writes new versions behind, lets old ones leave RAM,
     /// and collects until there is no garbage or the next round is due.
-    pub async fn maintain(&self, has_archive: bool) -> Result<()> {
+    async fn maintain_once(&self, has_archive: bool) -> Result<()> {
         let (env, mut due) = (&self.config.env, self.write_behind_due.subscribe());
         let started = env.now();
         let written_index = self.written.lock().map(|id| id.index);
@@ -93,7 +120,7 @@ impl Replica {
     }
 
     /// One round of giving the space of collected versions back.
-    pub async fn reclaim_space(&self, disk_room_bytes: u64) -> Result<()> {
+    async fn compact_once(&self, disk_room_bytes: u64) -> Result<()> {
         let store = self.state().store.clone();
         let is_tight = disk_room_bytes <= store.disk_bytes()? / 8;
         let effort = if is_tight { Effort::DiskNearlyFull } else { Effort::Usual };

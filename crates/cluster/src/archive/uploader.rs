@@ -29,7 +29,7 @@ const MAX_PENDING_DELETES: usize = 10_000;
 
 pub async fn run(node: Arc<Node>) -> Result<()> {
     let Some(bucket) = &node.archive.bucket else { return Ok(()) };
-    let (me, mut leadership) = (node.dir.node_id, node.leadership.clone());
+    let (me, mut leadership) = (node.dir.node_id, node.group.leadership());
     let mut last_id = SegmentId::default();
     loop {
         let leader = leadership.wait_for(|leader| leader.id.node_id == me).await;
@@ -87,11 +87,7 @@ impl Uploader<'_> {
     /// Returns whether the change is known to have been applied.
     async fn commit(&mut self, added: Option<Segment>, removed: Vec<SegmentId>) -> Result<bool> {
         self.is_settled = false;
-        if self
-            .node
-            .intake
-            .change_manifest(ManifestChange { term: self.term, added, removed })
-            .await
+        if self.node.group.change_manifest(ManifestChange { term: self.term, added, removed }).await
         {
             let replica = self.node.replica.clone();
             tokio::task::spawn_blocking(move || replica.write_behind()).await??;

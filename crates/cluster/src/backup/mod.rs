@@ -11,7 +11,6 @@ use std::time::Duration;
 use asofkv_commands::Refusal;
 use asofkv_store::{Pin, Timestamp};
 use bytes::Bytes;
-use std::time::Instant;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
@@ -52,7 +51,7 @@ impl Node {
         let turn =
             turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
         if needs_quorum {
-            let caught_up = self.liveness.wait_for_apply(Instant::now(), self.caught_up()).await;
+            let caught_up = self.group.catch_up_unless_down().await.then_some(());
             caught_up.ok_or(Refusal::fixed("CLUSTERDOWN no quorum could be reached"))?;
         } else if !self.catch_up().await && self.replica.progress().index.is_none() {
             return Err(Refusal::fixed("CLUSTERDOWN this node has no data yet; try another"));

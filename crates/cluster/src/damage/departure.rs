@@ -45,7 +45,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         if membership.voter_ids().eq([dir.node_id]) {
             return Err(cannot_be_rebuilt(&node.config, &cause));
         }
-        let committed = node.log.committed().map(|id| id.index);
+        let committed = node.group.log().committed().map(|id| id.index);
         let can_vote = || node.supervisor.damage().is_some_and(|damage| damage.can_vote);
         if can_vote() {
             sleep(Duration::from_millis(rand::random_range(CHECK_INTERVAL_MS))).await;
@@ -60,9 +60,9 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
 /// have applied `committed`.
 async fn try_to_depart(node: &Node, committed: Option<u64>) -> bool {
     let (membership, me) = (node.membership(), node.dir.node_id);
-    let leader = node.leadership.current().map(|leader| leader.id.node_id);
-    let is_settled =
-        membership.get_joint_config().len() == 1 && *membership.log_id() <= node.log.committed();
+    let leader = node.group.leader().map(|leader| leader.id.node_id);
+    let is_settled = membership.get_joint_config().len() == 1
+        && *membership.log_id() <= node.group.log().committed();
     let Some(leader) = leader.filter(|&leader| is_settled && leader != me) else { return false };
 
     // Said before the others are asked. Of two damaged nodes, at least one then sees the other.

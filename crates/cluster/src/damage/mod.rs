@@ -85,13 +85,6 @@ impl Node {
         }
     }
 
-    /// A peer remembers more of this node's log than it has.
-    pub(crate) fn note_rollback(&self) {
-        let problem =
-            "is older than a peer remembers it, so the data directory has been rolled back";
-        self.supervisor.report(&Error::LostLog(problem.to_owned()));
-    }
-
     pub(crate) fn reported_damage(&self) -> Reported {
         match self.supervisor.damage() {
             None => Reported::None,

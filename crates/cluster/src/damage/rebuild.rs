@@ -147,7 +147,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         }
         // A leader shows that a quorum has the data.
         if node.free_disk.bytes() == 0
-            && node.leadership.current().is_some()
+            && node.group.leader().is_some()
             && let Some(oldest) = dir.kept_aside().into_iter().next()
         {
             tracing::warn!("deleting {}, because the disk is nearly full", oldest.display());

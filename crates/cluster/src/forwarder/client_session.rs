@@ -7,9 +7,8 @@ use futures_util::future::{AbortHandle, abortable};
 use tokio::sync::mpsc;
 
 use super::queue::PendingBatch;
-use super::{SessionTask, WriteOutcome};
+use super::{LeaderConnector, SessionTask, WriteOutcome};
 use crate::environment::Env;
-use crate::node::Node;
 
 const QUEUED_BATCHES: usize = 64;
 
@@ -35,18 +34,16 @@ impl Drop for ClientSession {
     }
 }
 
-impl Node {
-    pub fn client_session(&self, id: u64) -> ClientSession {
-        let (connector, env) = (&self.connector, self.connector.env.clone());
+impl ClientSession {
+    pub(super) fn start(id: u64, connector: &LeaderConnector) -> Self {
+        let env = connector.env.clone();
         let (batches, arrivals) = mpsc::channel(QUEUED_BATCHES);
         let (session, task) =
             abortable(SessionTask::new(id, connector, arrivals).run(connector.clone()));
         env.spawn(session.map(drop).boxed());
-        ClientSession { batches, env, task }
+        Self { batches, env, task }
     }
-}
 
-impl ClientSession {
     /// Queues the requests, whose numbers must be higher than any before. What it returns gives
     /// their replies.
     pub async fn submit(

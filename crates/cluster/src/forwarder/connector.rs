@@ -11,11 +11,11 @@ use tokio_stream::wrappers::ReceiverStream;
 use crate::apply::Replica;
 use crate::config::RETRY_PAUSE;
 use crate::environment::Env;
+use crate::network::{Messages, Network};
 use crate::proposer::{Answer, Intake};
 use crate::raft::{Leader, Leadership, Liveness};
 use crate::sessions::ForwardedBatch;
 use crate::timing::Timing;
-use crate::transport::{Peers, TrafficClass};
 use crate::types::NodeId;
 
 const STREAM_BATCHES: usize = 16;
@@ -25,7 +25,7 @@ pub struct LeaderConnector {
     pub env: Env,
     pub node_id: NodeId,
     pub replica: Arc<Replica>,
-    pub peers: Arc<Peers>,
+    pub network: Arc<dyn Network>,
     pub intake: Arc<Intake>,
     pub leadership: Leadership,
     pub liveness: Arc<Liveness>,
@@ -63,10 +63,13 @@ impl LeaderConnector {
         let mut answers = if leader.id.node_id == self.node_id {
             self.intake.connect(outgoing)?.boxed()
         } else {
-            let mut client =
-                self.peers.client(leader.id.node_id, &leader.member, TrafficClass::Forward).ok()?;
-            let answers =
-                client.forward(outgoing.map(pb::ForwardedBatch::from)).await.ok()?.into_inner();
+            let outgoing = Messages::new(outgoing.map(pb::ForwardedBatch::from));
+            let answers = self
+                .network
+                .peer(leader.id.node_id, &leader.member)
+                .forward(outgoing)
+                .await
+                .ok()?;
             tokio_stream::StreamExt::map_while(answers, |answer| answer.ok()?.answer).boxed()
         };
         let Answer::Welcome(log_time) = answers.next().await? else { return None };

@@ -55,23 +55,26 @@ impl WriteOutcome {
 
 #[derive(Clone)]
 pub struct Forwarder {
-    env: Env,
+    connector: LeaderConnector,
     batches: mpsc::Sender<PendingBatch>,
 }
 
 impl Forwarder {
     pub fn start(connector: LeaderConnector, supervisor: &Supervisor) -> Self {
         let (batches, arrivals) = mpsc::channel(QUEUED_BATCHES);
-        let env = connector.env.clone();
-        let session = SessionTask::new(env.random_id(), &connector, arrivals);
-        supervisor.spawn("forwarder", session.run(connector));
-        Self { env, batches }
+        let session = SessionTask::new(connector.env.random_id(), &connector, arrivals);
+        supervisor.spawn("forwarder", session.run(connector.clone()));
+        Self { connector, batches }
+    }
+
+    pub fn client_session(&self, id: u64) -> ClientSession {
+        ClientSession::start(id, &self.connector)
     }
 
     /// Has the requests evaluated in order, and returns a result for each.
     pub async fn write(&self, requests: Vec<Request>) -> Vec<WriteOutcome> {
         let count = requests.len();
-        let (pending, results) = PendingBatch::new(requests, self.env.now());
+        let (pending, results) = PendingBatch::new(requests, self.connector.env.now());
         if self.batches.send(pending).await.is_err() {
             return vec![WriteOutcome::NotApplied; count];
         }

@@ -54,7 +54,7 @@ pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
         let (changes, names, words) = report(&node, is_in_step);
         let command = Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.0))?;
         let request = Request { author: Arc::default(), body: Body::Single(command) };
-        let written = node.forwarder.write(vec![request]).await;
+        let written = node.group.write(vec![request]).await;
         is_in_step = matches!(&written[..], [WriteOutcome::Applied(_, count)] if *count == Reply::count(names));
         if !is_in_step {
             sleep(RETRY_PAUSE).await;

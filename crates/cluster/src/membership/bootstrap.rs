@@ -9,7 +9,7 @@ use asofkv_proto::internal as pb;
 
 use super::discovery::{Probe, absent};
 use crate::data_dir::random_id;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::host::StoreDirectory;
 use crate::node::Node;
 use crate::types::{Member, NodeId};
@@ -69,9 +69,5 @@ fn founders(
 async fn found(node: &Node, members: BTreeMap<NodeId, Member>) -> Result<()> {
     let cluster = node.dir.join(random_id())?;
     tracing::info!("founding cluster {cluster:x} with {} node(s)", members.len());
-    match node.raft.initialize(members).await {
-        Err(openraft::errors::RaftError::Fatal(fatal)) => Err(Error::stopped(fatal)),
-        // Refused only if it has been done already.
-        _ => Ok(()),
-    }
+    node.group.initialize(members).await
 }

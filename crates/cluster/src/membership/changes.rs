@@ -6,13 +6,12 @@ use asofkv_commands::Refusal;
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
 use futures_util::future::join_all;
-use openraft::ChangeMembers;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::config::RETRY_PAUSE;
 use crate::node::Node;
 use crate::transport::TrafficClass;
-use crate::types::{Member, NodeId, StoredMembership};
+use crate::types::{Member, MembershipStep, NodeId, StoredMembership};
 use crate::upgrade::check_support;
 use crate::{status_exchange, upgrade};
 
@@ -39,7 +38,7 @@ pub async fn request(node: &Node, change: impl Into<pb::ChangeRequest>) -> Outco
     let change = change.into();
     let (deadline, mut failure) = (Instant::now() + node.config.timing.quorum_wait(), NOT_NOW);
     while Instant::now() < deadline {
-        match node.liveness.wait_for_leader(ask_the_leader(node, change.clone())).await {
+        match node.group.liveness().wait_for_leader(ask_the_leader(node, change.clone())).await {
             Some(Err(refusal)) if refusal == NOT_NOW => {}
             Some(Err(refusal)) if refusal == UNCONFIRMED => failure = UNCONFIRMED,
             Some(outcome) => return outcome,
@@ -51,7 +50,7 @@ pub async fn request(node: &Node, change: impl Into<pb::ChangeRequest>) -> Outco
 }
 
 async fn ask_the_leader(node: &Node, request: pb::ChangeRequest) -> Outcome {
-    let leader = node.leadership.current().ok_or(NOT_NOW)?;
+    let leader = node.group.leader().ok_or(NOT_NOW)?;
     if leader.id.node_id == node.dir.node_id {
         return make(node, request).await;
     }
@@ -66,9 +65,10 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
     let pb::ChangeRequest { change, supported_features } = request.into();
     let change =
         change.ok_or(Refusal::fixed("ERR the leader runs a release that lacks this change"))?;
-    let _turn = node.liveness.wait_for_leader(node.membership_lock.lock()).await.ok_or(NOT_NOW)?;
+    let _turn =
+        node.group.liveness().wait_for_leader(node.membership_lock.lock()).await.ok_or(NOT_NOW)?;
     let membership = node.membership();
-    if !node.raft.is_leader() {
+    if !node.group.is_leader() {
         return Err(NOT_NOW);
     }
     let is_settled = membership.get_joint_config().len() == 1
@@ -86,9 +86,8 @@ pub async fn make(node: &Node, request: impl Into<pb::ChangeRequest>) -> Outcome
     }
 }
 
-pub(super) async fn commit(node: &Node, steps: Vec<ChangeMembers<NodeId, Member>>) -> Outcome {
-    let change = node.raft.change_membership(ChangeMembers::Batch(steps), false);
-    node.liveness.wait_for_leader(change).await.and_then(Result::ok).map(drop).ok_or(UNCONFIRMED)
+pub(super) async fn commit(node: &Node, steps: Vec<MembershipStep>) -> Outcome {
+    node.group.change_membership(steps).await.then_some(()).ok_or(UNCONFIRMED)
 }
 
 async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member) -> Outcome {
@@ -119,8 +118,8 @@ async fn admit(node: &Node, membership: &StoredMembership, announced: pb::Member
     let news = if known.is_some() { "is now at" } else { "joins as a learner, at" };
     let news = format!("{} {news} {}", member.name, member.address);
     let steps = vec![
-        ChangeMembers::RemoveNodes(stale.collect()),
-        ChangeMembers::SetNodes([(id, member)].into()),
+        MembershipStep::RemoveNodes(stale.collect()),
+        MembershipStep::SetNodes([(id, member)].into()),
     ];
     commit(node, steps).await.map(|()| tracing::info!("{news}"))
 }
@@ -142,9 +141,9 @@ async fn remove(node: &Node, membership: &StoredMembership, id: NodeId) -> Outco
             // The next leader does the rest.
             return transfer(node, membership, 0).await.and(Err(NOT_NOW));
         }
-        ChangeMembers::RemoveVoters([id].into())
+        MembershipStep::RemoveVoters([id].into())
     } else {
-        ChangeMembers::RemoveNodes([id].into())
+        MembershipStep::RemoveNodes([id].into())
     };
     commit(node, vec![step]).await.map(|()| tracing::info!("{name} has been removed"))
 }
@@ -167,8 +166,8 @@ async fn transfer(node: &Node, membership: &StoredMembership, wanted: NodeId) ->
             }
         }));
     };
-    node.raft.trigger().transfer_leader(successor).await.map_err(|_| NOT_NOW)?;
-    let mut leadership = node.leadership.clone();
+    node.group.transfer_leader(successor).await.map_err(|_| NOT_NOW)?;
+    let mut leadership = node.group.leadership();
     let next = timeout(
         node.config.timing.quorum_wait(),
         leadership.wait_for(|leader| leader.id.node_id != me),

@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use openraft::ChangeMembers::{AddVoterIds, RemoveVoters};
 use tokio::time::sleep;
 
 use super::changes::commit;
 use crate::error::Result;
 use crate::node::Node;
-use crate::types::{NodeId, StoredMembership};
+use crate::types::{MembershipStep, NodeId, StoredMembership};
 
 const INTERVAL: Duration = Duration::from_millis(400);
 
@@ -22,7 +21,7 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
         let _turn = node.membership_lock.lock().await;
         let (membership, goal) = (node.membership(), applied[0]);
         applied = [applied[1], node.replica.progress().index];
-        if node.raft.is_leader()
+        if node.group.is_leader()
             && node.replica.state().members.membership.log_id() == membership.log_id()
         {
             reconcile(&node, &membership, goal).await;
@@ -39,9 +38,15 @@ async fn reconcile(node: &Node, membership: &StoredMembership, goal: Option<u64>
         goal.and_then(|goal| promotion(node, membership, goal))
     {
         let news = if predecessors.is_empty() { "votes" } else { "has replaced its old self" };
-        if commit(node, vec![AddVoterIds([learner].into()), RemoveVoters(predecessors)])
-            .await
-            .is_ok()
+        if commit(
+            node,
+            vec![
+                MembershipStep::AddVoterIds([learner].into()),
+                MembershipStep::RemoveVoters(predecessors),
+            ],
+        )
+        .await
+        .is_ok()
             && let Some(member) = membership.get_node(&learner)
         {
             tracing::info!("{} has caught up, and {news}", member.name);

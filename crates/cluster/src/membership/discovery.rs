@@ -78,7 +78,7 @@ pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
             obstacle.iter().for_each(|obstacle| tracing::warn!("{obstacle}"));
             last_obstacle = obstacle;
         }
-        let is_settled = node.leadership.current().is_some() && started.elapsed() > QUIET_PERIOD;
+        let is_settled = node.group.leader().is_some() && started.elapsed() > QUIET_PERIOD;
         sleep(if is_settled { SETTLED_INTERVAL } else { EAGER_INTERVAL }).await;
     }
 }
@@ -176,7 +176,7 @@ impl Announcer<'_> {
             let told = tell(self.node.clone(), to, me);
             self.announcing = Some(tokio::spawn(async move { told.await.map(|()| news) }));
         }
-        let lacks_quorum = self.node.leadership.current().is_none() || !self.node.hears_a_quorum();
+        let lacks_quorum = self.node.group.leader().is_none() || !self.node.hears_a_quorum();
         let silent = absent(answers).filter(|_| lacks_quorum);
         let lists_no_other = answers.iter().all(|probe| self.is_me(probe));
         let hazard = (lists_no_other && membership.nodes().count() > 1).then_some(

@@ -19,7 +19,6 @@ use std::time::Duration;
 use asofkv_commands::{Refusal, printable};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
-use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 
 use crate::error::Error;
@@ -34,7 +33,7 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 impl Node {
     /// The latest that this node has heard of, committed or not.
     pub(crate) fn membership(&self) -> Arc<StoredMembership> {
-        self.raft.server_metrics().borrow_watched().membership_config.clone()
+        self.group.membership()
     }
 
     /// openraft goes on naming a leader that has died, for as long as no other can be elected.
@@ -65,8 +64,8 @@ impl Node {
     /// another can. It goes on serving.
     pub async fn leave(&self) {
         self.vitals.is_leaving.store(true, Relaxed);
-        self.raft.runtime_config().elect(false);
-        if self.raft.is_leader() && self.membership().voter_ids().count() > 1 {
+        self.group.stop_campaigning();
+        if self.group.is_leader() && self.membership().voter_ids().count() > 1 {
             let time_limit = self.config.timing.scale(HANDOVER_TIMEOUT);
             let handed_on = timeout(time_limit, changes::make(self, Change::TransferTo(0)));
             if let Ok(Err(Refusal(cause))) = handed_on.await {

@@ -1,4 +1,4 @@
-//! openraft's calls to one peer.
+//! openraft's network: its calls to the other members, made through a [`Network`].
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,8 +21,9 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::config::WINDOW_BYTES;
+use crate::environment::Env;
+use crate::network::{Messages, Network, Peer};
 use crate::snapshot::SnapshotData;
-use crate::transport::{Client, Peers, TrafficClass};
 use crate::types::{Member, NodeId, Types, Vote, entry_bytes};
 use crate::wire::Wire;
 
@@ -36,13 +37,14 @@ const APPEND_TIMEOUT: Duration = Duration::from_secs(30);
 const NOTICE_DELAY: Duration = Duration::from_millis(2);
 const CLIENTS_MEMORY: Duration = Duration::from_secs(1);
 
-type RpcResult<T> = Result<T, RPCError<Types>>;
+type RaftResult<T> = Result<T, RPCError<Types>>;
 type Append = AppendEntriesRequest<Types>;
-type Appended<'a> = BoxStream<'a, RpcResult<StreamAppendResult<Types>>>;
+type Appended<'a> = BoxStream<'a, RaftResult<StreamAppendResult<Types>>>;
 
 #[derive(Clone)]
-pub struct Network {
-    pub peers: Arc<Peers>,
+pub struct RaftClient {
+    env: Env,
+    network: Arc<dyn Network>,
     /// Snapshots on their way, whose receivers will need the log that follows them.
     pub transfers: Arc<AtomicUsize>,
     /// The highest commit index that any peer has been sent.
@@ -51,34 +53,39 @@ pub struct Network {
     last_clients: Arc<Mutex<HashMap<NodeId, Instant>>>,
 }
 
-impl Network {
-    pub fn new(peers: Arc<Peers>) -> Self {
+impl RaftClient {
+    pub fn new(env: Env, network: Arc<dyn Network>) -> Self {
         let (transfers, announced_commit, last_clients) = Default::default();
-        Self { peers, transfers, announced_commit, last_clients }
+        Self { env, network, transfers, announced_commit, last_clients }
     }
 
     pub fn note_clients_of(&self, peer: NodeId) {
         let mut last_clients = self.last_clients.lock();
-        if last_clients.insert(peer, Instant::now()).is_none() {
-            last_clients.retain(|_, at| at.elapsed() < CLIENTS_MEMORY);
+        if last_clients.insert(peer, self.env.now()).is_none() {
+            last_clients.retain(|_, at| self.env.since(*at) < CLIENTS_MEMORY);
         }
     }
 
     fn has_clients(&self, peer: NodeId) -> bool {
-        self.last_clients.lock().get(&peer).is_some_and(|at| at.elapsed() < CLIENTS_MEMORY)
+        self.last_clients.lock().get(&peer).is_some_and(|at| self.env.since(*at) < CLIENTS_MEMORY)
     }
 
     fn announce(&self, request: &Append) -> pb::AppendRequest {
         self.announced_commit.fetch_max(request.leader_commit.map_or(0, |id| id.index), Relaxed);
-        pb::AppendRequest { position: Some(self.peers.positions.own()), ..request.to_wire() }
+        request.to_wire()
     }
 }
 
-impl RaftNetworkFactory<Types> for Network {
+impl RaftNetworkFactory<Types> for RaftClient {
     type Network = Connection;
 
     async fn new_client(&mut self, node: NodeId, member: &Member) -> Connection {
-        Connection { network: self.clone(), node, member: member.clone(), for_heartbeats: false }
+        Connection {
+            client: self.clone(),
+            node,
+            peer: self.network.peer(node, member),
+            for_heartbeats: false,
+        }
     }
 
     async fn new_heartbeat_client(&mut self, node: NodeId, member: &Member) -> Connection {
@@ -87,9 +94,9 @@ impl RaftNetworkFactory<Types> for Network {
 }
 
 pub struct Connection {
-    network: Network,
+    client: RaftClient,
     node: NodeId,
-    member: Member,
+    peer: Box<dyn Peer>,
     for_heartbeats: bool,
 }
 
@@ -99,34 +106,26 @@ fn unreachable(cause: impl ToString) -> Unreachable<Types> {
 }
 
 impl Connection {
-    fn client(&self, class: TrafficClass) -> Result<Client, Unreachable<Types>> {
-        self.network.peers.client(self.node, &self.member, class).map_err(unreachable)
-    }
-
     async fn request_vote(
         &self,
         rpc: VoteRequest<Types>,
         pre_vote: bool,
-    ) -> RpcResult<VoteResponse<Types>> {
+    ) -> RaftResult<VoteResponse<Types>> {
         let request = pb::VoteRequest {
             vote: Some(rpc.vote.to_wire()),
             last_log: rpc.last_log_id.to_wire(),
             leadership_transfer: rpc.leadership_transfer,
             pre_vote,
         };
-        let response = self.client(TrafficClass::Control)?.request_vote(request).await;
-        let pb::VoteResponse { vote, last_log, granted, position } =
-            response.map_err(unreachable)?.into_inner();
-        self.network.peers.positions.note_peer(self.node, position);
+        let response = self.peer.request_vote(request).await;
+        let pb::VoteResponse { vote, last_log, granted, .. } = response.map_err(unreachable)?;
         let vote = Vote::from_required(vote).map_err(unreachable)?;
         Ok(VoteResponse::new(vote, Wire::from_wire(last_log).map_err(unreachable)?, granted))
     }
 
-    async fn append_one(&self, request: Append) -> RpcResult<StreamAppendResult<Types>> {
-        let response =
-            self.client(TrafficClass::Control)?.heartbeat(self.network.announce(&request)).await;
-        let response = response.map_err(unreachable)?.into_inner();
-        self.network.peers.positions.note_peer(self.node, response.position);
+    async fn append_one(&self, request: Append) -> RaftResult<StreamAppendResult<Types>> {
+        let response = self.peer.heartbeat(self.client.announce(&request)).await;
+        let response = response.map_err(unreachable)?;
         Ok(Wire::from_wire(response).map_err(unreachable)?)
     }
 
@@ -137,21 +136,21 @@ impl Connection {
     async fn pipeline(
         &self,
         requests: impl Stream<Item = Append> + Send + Unpin + 'static,
-    ) -> RpcResult<Appended<'static>> {
+    ) -> RaftResult<Appended<'static>> {
         let (send, outgoing) = mpsc::channel(WINDOW_APPENDS);
-        let responses = self.client(TrafficClass::Log)?.append(ReceiverStream::new(outgoing)).await;
-        let responses = responses.map_err(unreachable)?.into_inner();
+        let responses = self.peer.append(Messages::new(ReceiverStream::new(outgoing))).await;
+        let responses = responses.map_err(unreachable)?;
 
         let (sent, unanswered) = mpsc::channel(WINDOW_APPENDS);
-        let (network, peer, mut requests) = (self.network.clone(), self.node, requests.fuse());
+        let (client, peer, mut requests) = (self.client.clone(), self.node, requests.fuse());
         let pump = async move {
             let window = Arc::new(Semaphore::new(WINDOW_BYTES));
             while let Some(mut request) = requests.next().await {
                 // The response to the later request stands for both.
                 if request.entries.is_empty()
-                    && !network.has_clients(peer)
-                    && let Ok(Some(later)) =
-                        tokio::time::timeout(NOTICE_DELAY, requests.next()).await
+                    && !client.has_clients(peer)
+                    && let Some(Some(later)) =
+                        client.env.timeout(NOTICE_DELAY, requests.next()).await
                 {
                     request = later;
                 }
@@ -159,18 +158,18 @@ impl Connection {
                     request.entries.iter().map(entry_bytes).sum::<usize>().min(WINDOW_BYTES);
                 let room = window.clone().acquire_many_owned(bytes as u32).await.ok()?;
                 sent.send(room).await.ok()?;
-                send.send(network.announce(&request)).await.ok()?;
+                send.send(client.announce(&request)).await.ok()?;
             }
             Some(())
         };
-        let state = (unanswered, responses, self.network.peers.positions.clone());
+        let state = (unanswered, responses, self.client.env.clone());
         let results = stream::try_unfold(state, move |mut state| async move {
-            let (unanswered, responses, positions) = &mut state;
+            let (unanswered, responses, env) = &mut state;
             let Some(_room) = unanswered.recv().await else { return Ok(None) };
-            let response = tokio::time::timeout(APPEND_TIMEOUT, responses.message()).await;
-            let response = response.map_err(unreachable)?.map_err(unreachable)?;
+            let response = env.timeout(APPEND_TIMEOUT, responses.next()).await;
+            let response = response.ok_or_else(|| unreachable("the follower does not answer"))?;
             let response = response.ok_or_else(|| unreachable("the follower ended the stream"))?;
-            positions.note_peer(peer, response.position);
+            let response = response.map_err(unreachable)?;
             Ok(Some((Wire::from_wire(response).map_err(unreachable)?, state)))
         });
         let pump = pump.into_stream().filter_map(|_| future::ready(None));
@@ -190,8 +189,8 @@ impl Connection {
         let chunks = ReceiverStream::new(chunks)
             .map(|data| pb::SnapshotChunk { data, ..Default::default() });
         let stream = stream::iter([header]).chain(chunks);
-        let response = self.client(TrafficClass::Snapshot)?.install_snapshot(stream).await;
-        Vote::from_required(response.map_err(unreachable)?.into_inner().vote).map_err(unreachable)
+        let response = self.peer.install_snapshot(Messages::new(stream)).await;
+        Vote::from_required(response.map_err(unreachable)?.vote).map_err(unreachable)
     }
 }
 
@@ -202,7 +201,7 @@ impl RaftNetworkV2<Types> for Connection {
         &mut self,
         rpc: Append,
         _: RPCOption,
-    ) -> RpcResult<AppendEntriesResponse<Types>> {
+    ) -> RaftResult<AppendEntriesResponse<Types>> {
         self.append_one(rpc).await.map(Into::into)
     }
 
@@ -210,7 +209,7 @@ impl RaftNetworkV2<Types> for Connection {
         &'s mut self,
         input: S,
         _: RPCOption,
-    ) -> BoxFuture<'s, RpcResult<Appended<'s>>>
+    ) -> BoxFuture<'s, RaftResult<Appended<'s>>>
     where
         S: Stream<Item = Append> + Send + Unpin + 'static,
     {
@@ -228,7 +227,7 @@ impl RaftNetworkV2<Types> for Connection {
         &mut self,
         rpc: VoteRequest<Types>,
         _: RPCOption,
-    ) -> RpcResult<VoteResponse<Types>> {
+    ) -> RaftResult<VoteResponse<Types>> {
         self.request_vote(rpc, false).await
     }
 
@@ -236,7 +235,7 @@ impl RaftNetworkV2<Types> for Connection {
         &mut self,
         rpc: VoteRequest<Types>,
         _: RPCOption,
-    ) -> RpcResult<VoteResponse<Types>> {
+    ) -> RaftResult<VoteResponse<Types>> {
         self.request_vote(rpc, true).await
     }
 
@@ -244,13 +243,13 @@ impl RaftNetworkV2<Types> for Connection {
         &mut self,
         rpc: TransferLeaderRequest<Types>,
         _: RPCOption,
-    ) -> RpcResult<TransferLeaderResponse<Types>> {
+    ) -> RaftResult<TransferLeaderResponse<Types>> {
         let request = pb::TransferLeaderRequest {
             vote: Some(rpc.from_leader().to_wire()),
             to: *rpc.to_node_id(),
             last_log: rpc.last_log_id().map(Wire::to_wire),
         };
-        self.client(TrafficClass::Control)?.transfer_leader(request).await.map_err(unreachable)?;
+        self.peer.transfer_leader(request).await.map_err(unreachable)?;
         Ok(Ok(()))
     }
 
@@ -262,14 +261,15 @@ impl RaftNetworkV2<Types> for Connection {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        self.network.transfers.fetch_add(1, Relaxed);
+        self.client.transfers.fetch_add(1, Relaxed);
         let result = tokio::select! {
+            biased;
             sent = self.send_snapshot(vote, snapshot.snapshot) => {
                 sent.map(SnapshotResponse::new).map_err(Into::into)
             }
             closed = cancel => Err(closed.into()),
         };
-        self.network.transfers.fetch_sub(1, Relaxed);
+        self.client.transfers.fetch_sub(1, Relaxed);
         result
     }
 }

@@ -63,7 +63,7 @@ impl Liveness {
     }
 
     /// On the leader: how long ago it was last sure of a quorum that also stores its entries.
-    pub fn quorum_age(&self, raft: &Raft, applied: Option<u64>) -> Option<Duration> {
+    pub(crate) fn quorum_age(&self, raft: &Raft, applied: Option<u64>) -> Option<Duration> {
         let (committed, last) = {
             let metrics = raft.metrics();
             let metrics = metrics.borrow_watched();

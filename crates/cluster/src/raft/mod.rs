@@ -5,10 +5,19 @@ mod leadership;
 mod liveness;
 mod state_machine;
 
-pub use self::client::Network;
+use std::sync::Arc;
+
+use openraft::async_runtime::WatchReceiver;
+
+pub use self::client::RaftClient;
 pub use self::leadership::{Leader, Leadership};
 pub use self::liveness::{LONGEST_WAIT, Liveness, quorum_silence};
 pub use self::state_machine::StateMachine;
-use crate::types::Types;
+use crate::types::{StoredMembership, Types};
 
 pub type Raft = openraft::Raft<Types, StateMachine>;
+
+/// Returns the newest membership in this node's log, whether or not it is committed.
+pub fn latest_membership(raft: &Raft) -> Arc<StoredMembership> {
+    raft.server_metrics().borrow_watched().membership_config.clone()
+}

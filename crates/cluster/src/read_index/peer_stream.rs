@@ -1,12 +1,11 @@
 //! A stream of the fence's questions to one peer. A call for each would cost several times more.
 
 use asofkv_proto::internal as pb;
+use futures_util::StreamExt;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::Streaming;
 
-use crate::node::Node;
-use crate::transport::TrafficClass;
+use crate::network::{Messages, Network, Responses};
 use crate::types::{Member, NodeId};
 
 const MAX_UNANSWERED: usize = 16;
@@ -18,7 +17,7 @@ pub struct PeerStream {
 
 struct Open {
     requests: mpsc::Sender<pb::ReadIndexRequest>,
-    responses: Streaming<pb::ReadIndexResponse>,
+    responses: Responses<pb::ReadIndexResponse>,
     /// Those of rounds that ended without them say nothing about a later one.
     unanswered: usize,
 }
@@ -31,15 +30,14 @@ impl PeerStream {
     /// It is safe to cancel.
     pub async fn ask(
         &mut self,
-        node: &Node,
+        network: &dyn Network,
         member: &Member,
         wants_index: bool,
     ) -> Option<pb::ReadIndexResponse> {
         if self.open.is_none() {
             let (requests, outgoing) = mpsc::channel(MAX_UNANSWERED);
-            let mut client = node.peers.client(self.to, member, TrafficClass::Control).ok()?;
-            let responses =
-                Box::pin(client.fence(ReceiverStream::new(outgoing))).await.ok()?.into_inner();
+            let outgoing = Messages::new(ReceiverStream::new(outgoing));
+            let responses = network.peer(self.to, member).read_index(outgoing).await.ok()?;
             self.open = Some(Open { requests, responses, unanswered: 0 });
         }
         let response = self.open.as_mut()?.ask(pb::ReadIndexRequest { wants_index }).await;
@@ -53,7 +51,7 @@ impl Open {
         self.requests.try_send(request).ok().filter(|()| self.unanswered < MAX_UNANSWERED)?;
         self.unanswered += 1;
         loop {
-            let response = self.responses.message().await.ok()??;
+            let response = self.responses.next().await?.ok()?;
             self.unanswered -= 1;
             if self.unanswered == 0 {
                 return Some(response);

@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use tokio::time::sleep;
 
 use super::peer_stream::PeerStream;
-use super::supports_leader;
-use crate::node::Node;
-use crate::types::{LeaderId, NodeId, StoredMembership};
+use crate::environment::Env;
+use crate::network::Network;
+use crate::types::{LeaderId, NodeId, StoredMembership, Vote};
 use crate::wire::Wire;
 
 /// After this long without a quorum, the other voters are asked too.
@@ -26,9 +25,20 @@ pub fn is_quorum(membership: &StoredMembership, nodes: &[NodeId]) -> bool {
         })
 }
 
+/// Whether a node that has cast this vote has voted for no later leader.
+pub fn supports_leader(vote: Option<Vote>, leader: LeaderId) -> bool {
+    vote.is_none_or(|vote| vote.leader_id <= leader)
+}
+
 impl QuorumCheck {
-    pub async fn confirm(&mut self, node: &Node, leader: LeaderId) -> bool {
-        let (membership, mut supporters) = (node.membership(), vec![leader.node_id]);
+    pub async fn confirm(
+        &mut self,
+        env: &Env,
+        network: &dyn Network,
+        membership: &StoredMembership,
+        leader: LeaderId,
+    ) -> bool {
+        let mut supporters = vec![leader.node_id];
         self.0.retain(|stream| membership.voter_ids().any(|voter| voter == stream.to));
         for voter in membership.voter_ids().filter(|&voter| voter != leader.node_id) {
             if self.0.iter().all(|stream| stream.to != voter) {
@@ -36,16 +46,16 @@ impl QuorumCheck {
             }
         }
 
-        let (needed, members) = (self.0.len().div_ceil(2), &membership);
+        let needed = self.0.len().div_ceil(2);
         let questions = self.0.iter_mut().enumerate().map(|(rank, stream)| async move {
             if rank >= needed {
-                sleep(HEDGE).await;
+                env.sleep(HEDGE).await;
             }
-            let response = stream.ask(node, members.get_node(&stream.to)?, false).await?;
+            let response = stream.ask(network, membership.get_node(&stream.to)?, false).await?;
             supports_leader(Wire::from_wire(response.vote).ok()?, leader).then_some(stream.to)
         });
         let mut answers: FuturesUnordered<_> = questions.collect();
-        while !is_quorum(&membership, &supporters) {
+        while !is_quorum(membership, &supporters) {
             let Some(answer) = answers.next().await else { return false };
             supporters.extend(answer);
         }
@@ -60,7 +70,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::types::{Membership, Vote};
+    use crate::types::Membership;
 
     #[test]
     fn a_quorum_is_a_majority_of_the_voters_of_each_configuration() {
@@ -81,7 +91,7 @@ mod tests {
     }
 
     #[test]
-    fn a_vote_for_a_later_leader_vouches_for_nobody_even_in_the_same_term() {
+    fn a_vote_for_a_later_leader_supports_nobody_even_in_the_same_term() {
         let leader = LeaderId { term: 5, node_id: 2 };
         let supporters = [(4, 9), (5, 2), (5, 3), (6, 1)]
             .map(|(term, node)| supports_leader(Some(Vote::new(term, node)), leader));

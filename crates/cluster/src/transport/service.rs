@@ -5,11 +5,7 @@ use std::sync::Arc;
 
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::peer_server::{Peer, PeerServer};
-use futures_util::stream::{BoxStream, Stream, StreamExt};
-use openraft::Snapshot;
-use openraft::raft::{
-    AppendEntriesRequest, StreamAppendResult, TransferLeaderRequest, VoteRequest,
-};
+use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio::net::TcpListener;
 use tonic::metadata::MetadataMap;
 use tonic::service::interceptor::InterceptedService;
@@ -20,19 +16,14 @@ use tonic::{Request, Response, Status, Streaming};
 use super::peers::{
     FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, log_positions, supported_features,
 };
-use crate::apply::AppliedState;
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
 use crate::host::StoreDirectory;
 use crate::membership::{changes, discovery};
+use crate::network::{Messages, Peer as _};
 use crate::node::Node;
-use crate::read_index;
-use crate::sessions::ForwardedBatch;
-use crate::snapshot::SnapshotData;
-use crate::supervisor::Supervisor;
-use crate::types::{NodeId, Types, Vote};
+use crate::types::NodeId;
 use crate::upgrade::check_support;
-use crate::wire::Wire;
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -42,26 +33,13 @@ fn unavailable(cause: impl ToString) -> Status {
     Status::unavailable(cause.to_string())
 }
 
-fn invalid(error: Error) -> Status {
-    Status::invalid_argument(error.to_string())
-}
-
-/// Stops the node if the leader has sent something that needs a later release.
-fn refuse_data(supervisor: &Supervisor, error: Error) -> Status {
-    match error {
-        Error::MissingFeature(_) => supervisor.report(&error),
-        _ => tracing::error!("refusing what the leader has sent: {error}"),
-    }
-    invalid(error)
-}
-
 fn caller<T>(request: &Request<T>) -> NodeId {
     Route::read(request.metadata()).unwrap_or_default().caller
 }
 
 /// The messages of a stream, up to the first that is lost.
-fn until_broken<T>(messages: Streaming<T>) -> impl Stream<Item = T> {
-    tokio_stream::StreamExt::map_while(messages, Result::ok)
+fn until_broken<T: 'static>(messages: Streaming<T>) -> Messages<T> {
+    Messages::new(tokio_stream::StreamExt::map_while(messages, Result::ok))
 }
 
 impl Service {
@@ -117,7 +95,7 @@ impl Service {
         let ([started_at, remembered], positions) =
             (log_positions(metadata), self.0.log_storage.positions());
         if remembered.is_some_and(|remembered| positions.is_behind(remembered)) {
-            self.0.note_rollback();
+            self.0.supervisor.report(&Error::rolled_back());
         }
         if self.0.supervisor.damage().is_some_and(|damage| !damage.can_vote) {
             return Err(unavailable("this node has lost data, and is about to be rebuilt"));
@@ -169,38 +147,18 @@ impl Peer for Service {
     }
 
     async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Reply<pb::VoteResponse> {
-        let pb::VoteRequest { vote, last_log, leadership_transfer, pre_vote } =
-            self.admit(request)?;
-        let vote = Vote::from_required(vote).map_err(invalid)?;
-        let last_log_id = Wire::from_wire(last_log).map_err(invalid)?;
-        let (raft, request) =
-            (&self.0.raft, VoteRequest { vote, last_log_id, leadership_transfer });
+        let (caller, request) = (caller(&request), self.admit(request)?);
         let response =
-            if pre_vote { raft.pre_vote(request).await } else { raft.vote(request).await };
-        let response = response.map_err(unavailable)?;
-        Ok(Response::new(pb::VoteResponse {
-            vote: Some(response.vote.to_wire()),
-            last_log: response.last_log_id.to_wire(),
-            granted: response.vote_granted,
-            position: Some(self.0.log_storage.positions().own()),
-        }))
+            self.0.group.serve(caller).request_vote(request).await.map_err(unavailable)?;
+        let position = Some(self.0.log_storage.positions().own());
+        Ok(Response::new(pb::VoteResponse { position, ..response }))
     }
 
     async fn heartbeat(&self, request: Request<pb::AppendRequest>) -> Reply<pb::AppendResponse> {
         let (caller, request) = (caller(&request), self.admit(request)?);
         self.0.log_storage.positions().note_peer(caller, request.position);
-        let request = AppendEntriesRequest::from_wire(request).map_err(invalid)?;
-        let previous = request.prev_log_id;
-        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
-        let response = self.0.raft.append_entries(request).await.map_err(unavailable)?;
-        // A heartbeat names only an entry that this node has acknowledged. This also exposes a
-        // rollback to a leader of release 0.1.0, which remembers no positions.
-        if response.is_conflict() {
-            self.0.note_rollback();
-            return Err(unavailable("this node has lost entries that it had acknowledged"));
-        }
+        let response = self.0.group.serve(caller).heartbeat(request).await.map_err(unavailable)?;
         let position = Some(self.0.log_storage.positions().own());
-        let response = response.into_stream_result(previous, last).to_wire();
         Ok(Response::new(pb::AppendResponse { position, ..response }))
     }
 
@@ -209,65 +167,44 @@ impl Peer for Service {
         request: Request<Streaming<pb::AppendRequest>>,
     ) -> Reply<Self::AppendStream> {
         let (caller, positions) = (caller(&request), self.0.log_storage.positions().clone());
-        let requests = until_broken(self.admit(request)?).map(move |request| {
-            positions.note_peer(caller, request.position);
-            AppendEntriesRequest::<Types>::from_wire(request)
+        let requests = until_broken(self.admit(request)?).inspect({
+            let positions = positions.clone();
+            move |request| positions.note_peer(caller, request.position)
         });
-        let supervisor = self.0.supervisor.clone();
-        let requests = tokio_stream::StreamExt::map_while(requests, move |request| {
-            request.map_err(|error| refuse_data(&supervisor, error)).ok()
+        let responses = self
+            .0
+            .group
+            .serve(caller)
+            .append(Messages::new(requests))
+            .await
+            .map_err(unavailable)?;
+        let responses = responses.map_ok(move |response| pb::AppendResponse {
+            position: Some(positions.own()),
+            ..response
         });
-        let results = self.0.raft.stream_append(requests);
-        let positions = self.0.log_storage.positions().clone();
-        let responses = results.map(move |result| {
-            let result: StreamAppendResult<Types> = result.map_err(unavailable)?;
-            Ok(pb::AppendResponse { position: Some(positions.own()), ..result.to_wire() })
-        });
-        Ok(Response::new(responses.boxed()))
+        Ok(Response::new(responses.map_err(unavailable).boxed()))
     }
 
     async fn install_snapshot(
         &self,
         request: Request<Streaming<pb::SnapshotChunk>>,
     ) -> Reply<pb::SnapshotResponse> {
-        let Node { dir, replica, raft, supervisor, .. } = &*self.0;
-        let mut chunks = self.admit(request)?;
-        let header = chunks.message().await?.unwrap_or_default();
-        let vote = Vote::from_required(header.vote).map_err(invalid)?;
-        let applied_state = AppliedState::decode(&header.applied_state)
-            .map_err(|error| refuse_data(supervisor, error))?;
-        dir.require(applied_state.settings.features).map_err(unavailable)?;
-        let meta = applied_state.snapshot_meta();
-
-        let index = meta.last_log_id.map_or(0, |id| id.index);
-        tracing::info!("receiving a snapshot through log index {index}");
-        let incoming = crate::snapshot::receive(
-            replica,
-            until_broken(chunks).map(|chunk| chunk.data),
-            supervisor,
-        )
-        .await;
-        let snapshot = SnapshotData::Incoming(incoming.map_err(unavailable)?);
-        let response = raft.install_full_snapshot(vote, Snapshot { meta, snapshot }).await;
-        Ok(Response::new(pb::SnapshotResponse {
-            vote: Some(response.map_err(unavailable)?.vote.to_wire()),
-        }))
+        let (caller, chunks) = (caller(&request), until_broken(self.admit(request)?));
+        self.0
+            .group
+            .serve(caller)
+            .install_snapshot(chunks)
+            .await
+            .map(Response::new)
+            .map_err(unavailable)
     }
 
     async fn transfer_leader(
         &self,
         request: Request<pb::TransferLeaderRequest>,
     ) -> Reply<pb::TransferLeaderResponse> {
-        let pb::TransferLeaderRequest { vote, to, last_log } = self.admit(request)?;
-        let vote = Vote::from_required(vote).map_err(invalid)?;
-        let request =
-            TransferLeaderRequest::new(vote, to, Wire::from_wire(last_log).map_err(invalid)?);
-        self.0
-            .raft
-            .handle_transfer_leader(request)
-            .await
-            .map_err(unavailable)?
-            .map_err(unavailable)?;
+        let (caller, request) = (caller(&request), self.admit(request)?);
+        self.0.group.serve(caller).transfer_leader(request).await.map_err(unavailable)?;
         Ok(Response::new(pb::TransferLeaderResponse {}))
     }
 
@@ -284,31 +221,18 @@ impl Peer for Service {
         &self,
         request: Request<Streaming<pb::ForwardedBatch>>,
     ) -> Reply<Self::ForwardStream> {
-        let (network, caller) = (self.0.network.clone(), caller(&request));
-        let forwarded = until_broken(self.admit(request)?).map(ForwardedBatch::from);
-        let forwarded = forwarded.inspect(move |_| network.note_clients_of(caller));
-        let answers = self
-            .0
-            .intake
-            .connect(forwarded)
-            .ok_or_else(|| unavailable("this node does not lead"))?;
-        let answers = answers.map(|answer| Ok(pb::Answer { answer: Some(answer) }));
-        Ok(Response::new(answers.boxed()))
+        let (caller, batches) = (caller(&request), until_broken(self.admit(request)?));
+        let answers = self.0.group.serve(caller).forward(batches).await.map_err(unavailable)?;
+        Ok(Response::new(answers.map_err(unavailable).boxed()))
     }
 
     async fn fence(
         &self,
         request: Request<Streaming<pb::ReadIndexRequest>>,
     ) -> Reply<Self::FenceStream> {
-        let (node, caller) = (self.0.clone(), caller(&request));
-        let responses = until_broken(self.admit(request)?).then(move |request| {
-            let node = node.clone();
-            async move {
-                read_index::answer(&node, caller, request)
-                    .await
-                    .ok_or_else(|| unavailable("this node does not lead a quorum"))
-            }
-        });
-        Ok(Response::new(responses.boxed()))
+        let (caller, requests) = (caller(&request), until_broken(self.admit(request)?));
+        let responses =
+            self.0.group.serve(caller).read_index(requests).await.map_err(unavailable)?;
+        Ok(Response::new(responses.map_err(unavailable).boxed()))
     }
 }

@@ -11,7 +11,7 @@ use crate::data_dir::DataDir;
 use crate::host::Observer;
 use crate::log::Log;
 use crate::log_storage::RocksLog;
-use crate::types::{Entry, LeaderId, Proposal};
+use crate::types::{Entry, LeaderId, Proposal, SeededRuntime};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.
 const LOG_MEMORY_BYTES: usize = 1 << 10;
@@ -51,7 +51,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn openrafts_storage_suite_passes() {
-    Suite::test_all(Builder).await.unwrap();
+    SeededRuntime::scope(1, Suite::test_all(Builder)).await.unwrap();
 }
 
 /// openraft can reject one proposal for an expired lease and accept the next in the same term.
