@@ -9,11 +9,12 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::config::RETRY_PAUSE;
+use crate::membership::upgrade;
+use crate::membership::upgrade::check_support;
 use crate::node::Node;
+use crate::status_exchange;
 use crate::transport::TrafficClass;
 use crate::types::{Member, MembershipStep, NodeId, StoredMembership};
-use crate::upgrade::check_support;
-use crate::{status_exchange, upgrade};
 
 type Outcome = Result<(), Refusal>;
 

@@ -10,6 +10,7 @@ mod bootstrap;
 pub mod changes;
 pub mod controller;
 pub mod discovery;
+pub mod upgrade;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -3,9 +3,10 @@
 mod network;
 mod peers;
 mod security;
-mod service;
 
 pub use network::GrpcNetwork;
-pub use peers::{Peers, TrafficClass};
+pub use peers::{
+    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Peers, Route, TrafficClass, log_positions,
+    supported_features,
+};
 pub use security::PeerSecurity;
-pub use service::Service;

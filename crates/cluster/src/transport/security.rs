@@ -37,7 +37,7 @@ impl PeerSecurity {
     }
 
     /// Comparing two hashes takes constant time.
-    pub(super) fn accepts(&self, metadata: &MetadataMap) -> bool {
+    pub(crate) fn accepts(&self, metadata: &MetadataMap) -> bool {
         let shown = || blake3::Hash::from_hex(metadata.get(TOKEN_FIELD)?.as_bytes()).ok();
         self.token.is_none() || shown() == self.token
     }
@@ -47,7 +47,7 @@ impl PeerSecurity {
         Some(ClientTlsConfig::new().identity(identity).ca_certificate(authority))
     }
 
-    pub(super) fn server_tls(&self) -> Option<ServerTlsConfig> {
+    pub(crate) fn server_tls(&self) -> Option<ServerTlsConfig> {
         let (identity, authority) = self.tls.clone()?;
         let config = ServerTlsConfig::new().identity(identity).client_ca_root(authority);
         Some(config.timeout(super::peers::KEEPALIVE_TIMEOUT))

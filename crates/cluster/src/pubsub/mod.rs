@@ -4,9 +4,7 @@
 mod counts;
 mod mailbox;
 mod subscriptions;
-mod waiters;
 
 pub use self::counts::keep_subscribers_counted;
 pub use self::mailbox::{Delivery, Dropped};
 pub use self::subscriptions::{Subscriber, Subscriptions};
-pub use self::waiters::{Waiter, Waiters};

@@ -14,10 +14,10 @@ use crate::damage::DataHealth;
 use crate::error::Result;
 use crate::group::Role;
 use crate::host::StoreDirectory;
+use crate::membership::upgrade::build_of;
 use crate::node::Node;
 use crate::raft::Leader;
 use crate::types::Member;
-use crate::upgrade::build_of;
 
 pub struct MemberStatus {
     pub id: u64,

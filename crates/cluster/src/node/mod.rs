@@ -1,5 +1,9 @@
 //! Puts the parts of a node together, and takes them apart.
 
+mod host;
+mod status;
+mod storage;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -10,25 +14,27 @@ use asofkv_commands::time::format_time;
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 
+use self::host::{NodeHost, NodeObserver};
+pub use self::status::{MemberStatus, Status};
+use self::storage::Storage;
 use crate::admission::{AdmissionControl, DiskGauge, FreeDisk};
 use crate::apply::Replica;
 use crate::archive::{Archive, adopter, uploader};
+use crate::blocked_clients::Waiters;
 use crate::config::Config;
 use crate::damage::{DataHealth, Recovery, departure, rebuild, scrub};
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
 use crate::forwarder::ClientSession;
 use crate::group::{Group, GroupConfig};
-use crate::group_host::{NodeHost, NodeObserver};
-use crate::listeners::{Subscriptions, Waiters, keep_subscribers_counted};
 use crate::log_storage::RocksLog;
-use crate::membership::{controller, discovery};
-use crate::reading::ConcurrencyLimits;
+use crate::membership::{controller, discovery, upgrade};
+use crate::peer_server::Service;
+use crate::pubsub::{Subscriptions, keep_subscribers_counted};
+use crate::requests::ConcurrencyLimits;
 use crate::status_exchange::{self, Vitals};
-use crate::storage::Storage;
 use crate::supervisor::Supervisor;
-use crate::transport::{GrpcNetwork, Peers, Service};
-use crate::upgrade;
+use crate::transport::{GrpcNetwork, Peers};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 /// Saving may be waiting for room.

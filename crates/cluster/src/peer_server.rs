@@ -13,17 +13,17 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::peers::{
-    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, log_positions, supported_features,
-};
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::error::{Error, Result as NodeResult};
 use crate::host::StoreDirectory;
+use crate::membership::upgrade::check_support;
 use crate::membership::{changes, discovery};
 use crate::network::{Messages, Peer as _};
 use crate::node::Node;
+use crate::transport::{
+    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, log_positions, supported_features,
+};
 use crate::types::NodeId;
-use crate::upgrade::check_support;
 
 type Reply<T> = Result<Response<T>, Status>;
 

@@ -16,11 +16,11 @@ use crate::admission::{Capacity, Minimum};
 use crate::clock::{self, Clock, ClockGuard, Reading};
 use crate::error::{Error, Result};
 use crate::gc_pins::{self, GcPins};
+use crate::membership::upgrade;
 use crate::node::Node;
 use crate::telemetry::Counters;
 use crate::transport::TrafficClass;
 use crate::types::{Member, NodeId, StoredMembership};
-use crate::upgrade;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Until the clock is set, as no write is taken before.

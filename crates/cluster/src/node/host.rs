@@ -9,11 +9,12 @@ use asofkv_store::Timestamp;
 
 use crate::admission::{AdmissionControl, FreeDisk};
 use crate::archive::{Archive, ArchiveWait};
+use crate::blocked_clients::Waiters;
 use crate::host::{Host, Observer, Shortage, SpanIds, TraceSpan};
-use crate::listeners::{Subscriptions, Waiters};
+use crate::membership::upgrade::build_of;
+use crate::pubsub::Subscriptions;
 use crate::status_exchange::Vitals;
 use crate::telemetry::Span;
-use crate::upgrade::build_of;
 
 pub struct NodeHost {
     pub vitals: Arc<Vitals>,
