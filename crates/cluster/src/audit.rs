@@ -10,22 +10,41 @@ use asofkv_proto::internal::Relayed;
 use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
 use bytes::Bytes;
 use prost::Message;
+use tokio::sync::Semaphore;
 
-use crate::archive::ArchiveWait;
-use crate::node::Node;
-use crate::transport::TrafficClass;
+use crate::archive::{Archive, ArchiveWait};
+use crate::gc_pins::GcPins;
+use crate::group::Group;
+use crate::health::Health;
+use crate::telemetry::Counters;
+use crate::transport::{Peers, TrafficClass};
 
 const PAGE_STEPS: usize = 16_384;
 
 const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN it has no quorum, or is still catching up");
 
-impl Node {
+pub struct Auditor {
+    /// This node's name.
+    pub name: String,
+    pub group: Arc<Group>,
+    pub peers: Arc<Peers>,
+    pub archive: Arc<Archive>,
+    pub gc_pins: Arc<GcPins>,
+    pub health: Arc<Health>,
+    pub counters: Arc<Counters>,
+    pub permits: Arc<Semaphore>,
+}
+
+impl Auditor {
+    /// How many pages may be read at once.
+    pub const CONCURRENT_PAGES: usize = 2;
+
     /// The caller has checked the rights.
     pub async fn audit(self: &Arc<Self>, request: AuditRequest) -> Result<AuditPage, Refusal> {
-        if request.member.is_empty() || request.member == self.name() {
+        if request.member.is_empty() || request.member == self.name {
             return self.audit_own_store(request).await;
         }
-        let state = self.replica.state();
+        let state = self.group.replica().state();
         let same_name =
             state.members.membership.nodes().filter(|(_, it)| it.name == request.member);
         let member = same_name.max_by_key(|(id, _)| state.members.is_voter(**id));
@@ -46,7 +65,7 @@ impl Node {
     /// Raises the alert for an audit's findings. They are evidence, so they never start a rebuild.
     pub fn note_audit_findings(&self, count: u32) {
         if count > 0 {
-            self.vitals.counters.audit_findings.fetch_add(count.into(), Relaxed);
+            self.counters.audit_findings.fetch_add(count.into(), Relaxed);
             tracing::error!(
                 "an audit has found altered history in {count} place(s); run `asofkv audit verify` to see where"
             );
@@ -64,26 +83,29 @@ impl Node {
         self: &Arc<Self>,
         request: AuditRequest,
     ) -> Result<AuditPage, Refusal> {
-        self.check_data()?;
-        let turn = self.limits.audits.clone().acquire_owned().await;
+        self.health.check_data()?;
+        let permit = self.permits.clone().acquire_owned().await;
         // A node that is behind might look for segments that have rightly been deleted.
         self.group.catch_up_unless_down().await.then_some(()).ok_or(BEHIND)?;
-        if request.timestamp > self.log_time().0 {
+        if request.timestamp > self.group.replica().progress().time.0 {
             return Err(Refusal::fixed("ERR an audit's timestamp must not be in the future"));
         }
-        let node = self.clone();
-        let read = move || (node.read_audit_page(&request), turn).0;
+        let auditor = self.clone();
+        let read = move || (auditor.read_audit_page(&request), permit).0;
         tokio::task::spawn_blocking(read).await.unwrap_or(Err(Refusal::BUG))
     }
 
     fn read_audit_page(&self, request: &AuditRequest) -> Result<AuditPage, Refusal> {
-        let store = self.replica.state().store.clone();
-        let (_gc_pin, pin) = (self.vitals.gc_pins.pin(&store), store.pin());
+        let store = self.group.replica().state().store.clone();
+        let (_gc_pin, pin) = (self.gc_pins.pin(&store), store.pin());
         let time = Timestamp(request.timestamp);
         // Hashes are made as versions are written behind.
         let is_written = || store.written_through() >= time.max(pin.watermarks().highest());
         if !is_written() {
-            self.replica.write_behind().map_err(|cause| Refusal::new(format!("ERR {cause}")))?;
+            self.group
+                .replica()
+                .write_behind()
+                .map_err(|cause| Refusal::new(format!("ERR {cause}")))?;
         }
         if !is_written() {
             return Err(BEHIND);
@@ -102,7 +124,7 @@ impl Node {
                 let refusal = Refusal::new(format!("ERR its store cannot be read: {cause}"));
                 // A record that is whole but wrong is evidence of tampering, and must stay in place.
                 if let Error::Disk(_) = cause {
-                    self.report_if_damage(&cause.into());
+                    self.health.report_if_damage(&cause.into());
                 }
                 Err(refusal)
             }

@@ -9,7 +9,7 @@ use asofkv_store::{Db, Key, Kind, OwnedKey, Timestamp, Version};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::node::Node;
+use crate::apply::Replica;
 
 #[derive(Default)]
 pub struct Waiters(Mutex<Queues>);
@@ -52,18 +52,24 @@ impl Waiters {
 
 /// A place in the queues of some keys, given up when dropped.
 pub struct Waiter<'a> {
-    node: &'a Node,
+    waiters: &'a Waiters,
+    replica: &'a Replica,
     keys: Vec<(OwnedKey, Kind)>,
     ticket: u64,
     wakeup: Arc<Notify>,
 }
 
-impl Node {
+impl Waiters {
     /// For a command that has found nothing in any of these keys.
-    pub fn wait_for<'k>(&self, keys: impl Iterator<Item = Key<'k>>, kind: Kind) -> Waiter<'_> {
+    pub fn wait_for<'a, 'k>(
+        &'a self,
+        replica: &'a Replica,
+        keys: impl Iterator<Item = Key<'k>>,
+        kind: Kind,
+    ) -> Waiter<'a> {
         let (keys, wakeup): (Vec<_>, Arc<Notify>) =
             (keys.map(|key| (key.into(), kind)).collect(), Arc::default());
-        let mut queues = self.waiters.0.lock();
+        let mut queues = self.0.lock();
         (queues.last_ticket, queues.count) = (queues.last_ticket + 1, queues.count + 1);
         let ticket = queues.last_ticket;
         for key in &keys {
@@ -74,11 +80,11 @@ impl Node {
                 wakeup.notify_one();
             }
         }
-        Waiter { node: self, keys, ticket, wakeup }
+        Waiter { waiters: self, replica, keys, ticket, wakeup }
     }
 
-    pub fn blocked_clients(&self) -> usize {
-        self.waiters.0.lock().count
+    pub fn count(&self) -> usize {
+        self.0.lock().count
     }
 }
 
@@ -87,7 +93,7 @@ impl Waiter<'_> {
     pub async fn woken(&self) {
         loop {
             self.wakeup.notified().await;
-            let state = self.node.replica.state();
+            let state = self.replica.state();
             let view = state.store.view().quick();
             // A live key is always in RAM.
             let is_there = |(key, kind): &(OwnedKey, Kind)| matches!(view.alive(key.as_key()), Ok(Some(version)) if version.kind() == Some(*kind));
@@ -105,7 +111,7 @@ impl Waiter<'_> {
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        let mut queues = self.node.waiters.0.lock();
+        let mut queues = self.waiters.0.lock();
         queues.count -= 1;
         for key in &self.keys {
             let Some(queue) = queues.by_key.get_mut(key) else { continue };

@@ -1,4 +1,7 @@
-//! Reads that may last: each keeps its data on this node, and the cluster's watermarks behind it.
+//! Pins that keep garbage collection from removing what a long read, a watch or a backup still needs.
+//!
+//! Each node reports its oldest pin to the others, and the leader does not move the watermarks past
+//! the oldest in the cluster. Every pin expires, so a stuck reader cannot stop collection.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -7,19 +10,32 @@ use std::time::Duration;
 use asofkv_store::{Pin, Store, Timestamp};
 use parking_lot::Mutex;
 
-/// The last serial number given out, and the claims by theirs.
 #[derive(Default)]
-pub struct GcPins(Mutex<(u64, BTreeMap<u64, Lease>)>);
+pub struct GcPins {
+    own: Mutex<OwnPins>,
+    /// The oldest pin of each live node, as of the last status exchange.
+    reported: Mutex<Vec<Timestamp>>,
+}
 
-/// A claim's log time, and for how long after that it counts.
-type Lease = (Timestamp, Duration);
+#[derive(Default)]
+struct OwnPins {
+    last_serial: u64,
+    by_serial: BTreeMap<u64, Lease>,
+}
 
-/// A claim on the cluster's watermarks alone.
+struct Lease {
+    time: Timestamp,
+    /// The pin expires once log time is this far past `time`.
+    lifetime: Duration,
+}
+
+/// Holds the cluster's watermarks at or before a log time, until it is dropped or expires.
 pub struct WatermarkPin<'a> {
-    gc_pins: &'a GcPins,
+    pins: &'a GcPins,
     serial: u64,
 }
 
+/// Holds the watermarks, and also keeps this node's store from collecting what is readable now.
 pub struct GcPin<'a> {
     _watermarks: WatermarkPin<'a>,
     store: Weak<Store>,
@@ -28,10 +44,11 @@ pub struct GcPin<'a> {
 
 impl GcPins {
     pub fn pin_watermarks(&self, time: Timestamp, lifetime: Duration) -> WatermarkPin<'_> {
-        let (serial, by_serial) = &mut *self.0.lock();
-        *serial += 1;
-        by_serial.insert(*serial, (time, lifetime));
-        WatermarkPin { gc_pins: self, serial: *serial }
+        let mut own = self.own.lock();
+        own.last_serial += 1;
+        let serial = own.last_serial;
+        own.by_serial.insert(serial, Lease { time, lifetime });
+        WatermarkPin { pins: self, serial }
     }
 
     pub fn pin(&self, store: &Arc<Store>) -> GcPin<'_> {
@@ -39,27 +56,35 @@ impl GcPins {
         GcPin { _watermarks, store: Arc::downgrade(store), pin: store.pin() }
     }
 
-    /// The oldest that still counts at `now`.
-    pub fn oldest(&self, now: Timestamp) -> Option<Timestamp> {
-        let gc_pins = self.0.lock();
-        gc_pins
-            .1
-            .values()
-            .filter(|(time, lifetime)| now.since(*time) <= *lifetime)
-            .map(|(time, _)| *time)
-            .min()
+    pub fn set_reported(&self, oldest_of_each_node: Vec<Timestamp>) {
+        *self.reported.lock() = oldest_of_each_node;
+    }
+
+    /// Returns this node's oldest pin that has not expired at log time `now`.
+    pub fn oldest_here(&self, now: Timestamp) -> Option<Timestamp> {
+        let own = self.own.lock();
+        let live = own.by_serial.values().filter(|lease| now.since(lease.time) <= lease.lifetime);
+        live.map(|lease| lease.time).min()
+    }
+
+    /// Returns the oldest pin of any live node. One on a node that is far behind counts as expired.
+    pub fn oldest_in_cluster(&self, now: Timestamp) -> Option<Timestamp> {
+        let reported = self.reported.lock();
+        let live = reported.iter().copied().filter(|&time| now.since(time) <= Pin::LIFETIME);
+        live.chain(self.oldest_here(now)).min()
     }
 }
 
 impl WatermarkPin<'_> {
     pub fn move_to(&self, time: Timestamp) {
-        self.gc_pins.0.lock().1.entry(self.serial).and_modify(|gc_pin| gc_pin.0 = time);
+        self.pins.own.lock().by_serial.entry(self.serial).and_modify(|lease| lease.time = time);
     }
 }
 
-/// A stuck read, or one on a node that is far behind, must not stop collection.
-pub fn counts(began: Timestamp, now: Timestamp) -> bool {
-    now.since(began) <= Pin::LIFETIME
+impl Drop for WatermarkPin<'_> {
+    fn drop(&mut self) {
+        self.pins.own.lock().by_serial.remove(&self.serial);
+    }
 }
 
 impl GcPin<'_> {
@@ -67,14 +92,8 @@ impl GcPin<'_> {
         self.pin.has_lapsed()
     }
 
-    /// False once a snapshot has replaced the store.
+    /// Whether it pins this store. That is false once a snapshot has replaced the store.
     pub fn is_on(&self, store: &Arc<Store>) -> bool {
         self.store.as_ptr() == Arc::as_ptr(store)
-    }
-}
-
-impl Drop for WatermarkPin<'_> {
-    fn drop(&mut self) {
-        self.gc_pins.0.lock().1.remove(&self.serial);
     }
 }

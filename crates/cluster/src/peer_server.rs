@@ -13,21 +13,37 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::audit::Auditor;
 use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
+use crate::data_dir::DataDir;
 use crate::error::{Error, Result as NodeResult};
+use crate::group::Group;
 use crate::host::StoreDirectory;
-use crate::membership::upgrade::check_support;
-use crate::membership::{changes, discovery};
+use crate::log_storage::Positions;
+use crate::membership::{Discovery, MembershipChanges, outcome_to_wire};
 use crate::network::{Messages, Peer as _};
-use crate::node::Node;
+use crate::release::check_support;
+use crate::status_exchange::StatusReporter;
+use crate::supervisor::Supervisor;
 use crate::transport::{
-    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Route, log_positions, supported_features,
+    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, PeerSecurity, Route, log_positions,
+    supported_features,
 };
 use crate::types::NodeId;
 
 type Reply<T> = Result<Response<T>, Status>;
 
-pub struct Service(pub Arc<Node>);
+pub struct PeerService {
+    pub security: PeerSecurity,
+    pub group: Arc<Group>,
+    pub dir: Arc<DataDir>,
+    pub positions: Arc<Positions>,
+    pub supervisor: Supervisor,
+    pub discovery: Arc<Discovery>,
+    pub changes: Arc<MembershipChanges>,
+    pub reporter: Arc<StatusReporter>,
+    pub auditor: Arc<Auditor>,
+}
 
 fn unavailable(cause: impl ToString) -> Status {
     Status::unavailable(cause.to_string())
@@ -42,18 +58,18 @@ fn until_broken<T: 'static>(messages: Streaming<T>) -> Messages<T> {
     Messages::new(tokio_stream::StreamExt::map_while(messages, Result::ok))
 }
 
-impl Service {
+impl PeerService {
     pub async fn serve(self, listener: TcpListener) -> NodeResult<()> {
-        let (security, mut server) = (self.0.config.peer_security.clone(), Server::builder());
+        let (security, mut server) = (self.security.clone(), Server::builder());
         if let Some(tls) = security.server_tls() {
             server = server.tls_config(tls).map_err(Error::stopped)?;
         }
-        let (node, timing) = (self.0.clone(), self.0.config.timing);
+        let (group, timing) = (self.group.clone(), self.group.timing());
         let guard = move |call: Request<()>| {
             if !security.accepts(call.metadata()) {
                 return Err(Status::unauthenticated("it has another --peer-secret-file"));
             }
-            check_support(node.features(), &supported_features(call.metadata()))
+            check_support(group.features(), &supported_features(call.metadata()))
                 .map_err(Status::failed_precondition)?;
             Ok(call)
         };
@@ -73,14 +89,14 @@ impl Service {
     /// Lets in a call that is for this node. A node that is in no cluster joins the first that
     /// calls it by its id, which the caller can only have learned by greeting it.
     fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
-        let dir = &self.0.dir;
+        let dir = &self.dir;
         let route = Route::read(request.metadata()).filter(|route| route.cluster != 0);
         let route = route.ok_or_else(|| Status::invalid_argument("the call has no route"))?;
         if route.node != dir.node_id || route.group != 0 {
             return Err(Status::failed_precondition("another node listens at this address now"));
         }
         self.refuse_the_retired(route.caller)?;
-        match dir.join(route.cluster).inspect_err(|cause| self.0.supervisor.report(cause)) {
+        match dir.join(route.cluster).inspect_err(|cause| self.supervisor.report(cause)) {
             Ok(cluster) if cluster == route.cluster => {
                 self.refuse_the_rolled_back(route.caller, request.metadata())?;
                 Ok(request.into_inner())
@@ -92,12 +108,11 @@ impl Service {
 
     /// A node whose log has lost acknowledged writes takes no part in Raft, on either side of a call.
     fn refuse_the_rolled_back(&self, caller: NodeId, metadata: &MetadataMap) -> Result<(), Status> {
-        let ([started_at, remembered], positions) =
-            (log_positions(metadata), self.0.log_storage.positions());
+        let ([started_at, remembered], positions) = (log_positions(metadata), &self.positions);
         if remembered.is_some_and(|remembered| positions.is_behind(remembered)) {
-            self.0.supervisor.report(&Error::rolled_back());
+            self.supervisor.report(&Error::rolled_back());
         }
-        if self.0.supervisor.damage().is_some_and(|damage| !damage.can_vote) {
+        if self.supervisor.damage().is_some_and(|damage| !damage.can_vote) {
             return Err(unavailable("this node has lost data, and is about to be rebuilt"));
         } else if started_at.is_some_and(|start| positions.peer_is_behind(caller, start)) {
             return Err(Status::data_loss("the caller's log is older than this node remembers it"));
@@ -106,7 +121,7 @@ impl Service {
     }
 
     fn refuse_the_retired(&self, caller: NodeId) -> Result<(), Status> {
-        if self.0.replica.state().members.retired.contains(&caller) {
+        if self.group.replica().state().members.retired.contains(&caller) {
             return Err(Status::permission_denied("the caller has been removed from the cluster"));
         }
         Ok(())
@@ -114,19 +129,19 @@ impl Service {
 }
 
 #[tonic::async_trait]
-impl Peer for Service {
+impl Peer for PeerService {
     type AppendStream = BoxStream<'static, Result<pb::AppendResponse, Status>>;
     type FenceStream = BoxStream<'static, Result<pb::ReadIndexResponse, Status>>;
     type ForwardStream = BoxStream<'static, Result<pb::Answer, Status>>;
 
     async fn hello(&self, _: Request<pb::HelloRequest>) -> Reply<pb::HelloResponse> {
-        Ok(Response::new(discovery::hello_response(&self.0)))
+        Ok(Response::new(self.discovery.hello_response()))
     }
 
     async fn announce(&self, request: Request<pb::Member>) -> Reply<pb::ChangeResponse> {
         // A survivor of the cluster that this one was restored from knows the same addresses.
         let theirs = Route::read(request.metadata()).unwrap_or_default().cluster;
-        if theirs != 0 && self.0.dir.cluster_id().is_some_and(|own| own != theirs) {
+        if theirs != 0 && self.dir.cluster_id().is_some_and(|own| own != theirs) {
             return Err(Status::failed_precondition("this node belongs to another cluster"));
         }
         let supported = supported_features(request.metadata());
@@ -138,27 +153,26 @@ impl Peer for Service {
         {
             member.address = SocketAddr::new(source.ip().to_canonical(), own.port()).to_string();
         }
-        Ok(Response::new(changes::to_wire(self.0.announce(member, supported).await)))
+        Ok(Response::new(outcome_to_wire(self.changes.announce(member, supported).await)))
     }
 
     async fn change(&self, request: Request<pb::ChangeRequest>) -> Reply<pb::ChangeResponse> {
         let change = self.admit(request)?;
-        Ok(Response::new(changes::to_wire(changes::make(&self.0, change).await)))
+        Ok(Response::new(outcome_to_wire(self.changes.make(change).await)))
     }
 
     async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Reply<pb::VoteResponse> {
         let (caller, request) = (caller(&request), self.admit(request)?);
-        let response =
-            self.0.group.serve(caller).request_vote(request).await.map_err(unavailable)?;
-        let position = Some(self.0.log_storage.positions().own());
+        let response = self.group.serve(caller).request_vote(request).await.map_err(unavailable)?;
+        let position = Some(self.positions.own());
         Ok(Response::new(pb::VoteResponse { position, ..response }))
     }
 
     async fn heartbeat(&self, request: Request<pb::AppendRequest>) -> Reply<pb::AppendResponse> {
         let (caller, request) = (caller(&request), self.admit(request)?);
-        self.0.log_storage.positions().note_peer(caller, request.position);
-        let response = self.0.group.serve(caller).heartbeat(request).await.map_err(unavailable)?;
-        let position = Some(self.0.log_storage.positions().own());
+        self.positions.note_peer(caller, request.position);
+        let response = self.group.serve(caller).heartbeat(request).await.map_err(unavailable)?;
+        let position = Some(self.positions.own());
         Ok(Response::new(pb::AppendResponse { position, ..response }))
     }
 
@@ -166,18 +180,13 @@ impl Peer for Service {
         &self,
         request: Request<Streaming<pb::AppendRequest>>,
     ) -> Reply<Self::AppendStream> {
-        let (caller, positions) = (caller(&request), self.0.log_storage.positions().clone());
+        let (caller, positions) = (caller(&request), self.positions.clone());
         let requests = until_broken(self.admit(request)?).inspect({
             let positions = positions.clone();
             move |request| positions.note_peer(caller, request.position)
         });
-        let responses = self
-            .0
-            .group
-            .serve(caller)
-            .append(Messages::new(requests))
-            .await
-            .map_err(unavailable)?;
+        let responses =
+            self.group.serve(caller).append(Messages::new(requests)).await.map_err(unavailable)?;
         let responses = responses.map_ok(move |response| pb::AppendResponse {
             position: Some(positions.own()),
             ..response
@@ -190,8 +199,7 @@ impl Peer for Service {
         request: Request<Streaming<pb::SnapshotChunk>>,
     ) -> Reply<pb::SnapshotResponse> {
         let (caller, chunks) = (caller(&request), until_broken(self.admit(request)?));
-        self.0
-            .group
+        self.group
             .serve(caller)
             .install_snapshot(chunks)
             .await
@@ -204,17 +212,17 @@ impl Peer for Service {
         request: Request<pb::TransferLeaderRequest>,
     ) -> Reply<pb::TransferLeaderResponse> {
         let (caller, request) = (caller(&request), self.admit(request)?);
-        self.0.group.serve(caller).transfer_leader(request).await.map_err(unavailable)?;
+        self.group.serve(caller).transfer_leader(request).await.map_err(unavailable)?;
         Ok(Response::new(pb::TransferLeaderResponse {}))
     }
 
     async fn pulse(&self, request: Request<pb::StatusRequest>) -> Reply<pb::NodeStatus> {
-        self.admit(request).map(|_| Response::new(crate::status_exchange::report(&self.0)))
+        self.admit(request).map(|_| Response::new(self.reporter.own_status()))
     }
 
     async fn audit(&self, request: Request<pb::Relayed>) -> Reply<pb::Relayed> {
         let request = prost::Message::decode(self.admit(request)?.message);
-        Ok(Response::new(self.0.audit_for_peer(request.map_err(unavailable)?).await))
+        Ok(Response::new(self.auditor.audit_for_peer(request.map_err(unavailable)?).await))
     }
 
     async fn forward(
@@ -222,7 +230,7 @@ impl Peer for Service {
         request: Request<Streaming<pb::ForwardedBatch>>,
     ) -> Reply<Self::ForwardStream> {
         let (caller, batches) = (caller(&request), until_broken(self.admit(request)?));
-        let answers = self.0.group.serve(caller).forward(batches).await.map_err(unavailable)?;
+        let answers = self.group.serve(caller).forward(batches).await.map_err(unavailable)?;
         Ok(Response::new(answers.map_err(unavailable).boxed()))
     }
 
@@ -231,8 +239,7 @@ impl Peer for Service {
         request: Request<Streaming<pb::ReadIndexRequest>>,
     ) -> Reply<Self::FenceStream> {
         let (caller, requests) = (caller(&request), until_broken(self.admit(request)?));
-        let responses =
-            self.0.group.serve(caller).read_index(requests).await.map_err(unavailable)?;
+        let responses = self.group.serve(caller).read_index(requests).await.map_err(unavailable)?;
         Ok(Response::new(responses.map_err(unavailable).boxed()))
     }
 }

@@ -6,22 +6,21 @@ use std::time::Duration;
 use asofkv_store::{Segment, Store};
 use tokio::time::sleep;
 
-use super::{BLOCK_TIMEOUT, Bucket};
+use super::{Archive, BLOCK_TIMEOUT, Bucket};
+use crate::apply::Replica;
 use crate::error::Result;
-use crate::node::Node;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-pub async fn run(node: Arc<Node>) -> Result<()> {
-    let archive = &node.archive;
+pub async fn run(archive: Arc<Archive>, replica: Arc<Replica>) -> Result<()> {
     let Some(bucket) = &archive.bucket else { return Ok(()) };
     loop {
-        if archive.adopting.note_round(adopt_next(&node, bucket).await).await? == Some(false) {
+        if archive.adopting.note_round(adopt_next(&replica, bucket).await).await? == Some(false) {
             sleep(POLL_INTERVAL).await;
         }
         // Requests that cannot wait do not ask an archive that is down, so would never find out.
         if archive.reading.cause().is_some() {
-            let has_segments = node.replica.state().store.segments() > 0;
+            let has_segments = replica.state().store.segments() > 0;
             archive
                 .reading
                 .note_round(bucket.probe(has_segments, BLOCK_TIMEOUT).await.map_err(Into::into))
@@ -31,14 +30,14 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
 }
 
 /// Returns whether there was a segment to adopt.
-async fn adopt_next(node: &Node, bucket: &Bucket) -> Result<bool> {
-    let Some(segment) = node.replica.with_store(Store::next_to_adopt).await? else {
+async fn adopt_next(replica: &Replica, bucket: &Bucket) -> Result<bool> {
+    let Some(segment) = replica.with_store(Store::next_to_adopt).await? else {
         return Ok(false);
     };
     let bytes = bucket.get(segment.id, segment.bytes).await?;
     loop {
         let bytes = bytes.clone();
-        if node.replica.with_store(move |store| adopt_if_next(store, segment, &bytes)).await? {
+        if replica.with_store(move |store| adopt_if_next(store, segment, &bytes)).await? {
             return Ok(true);
         }
         sleep(5 * POLL_INTERVAL).await;

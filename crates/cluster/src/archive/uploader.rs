@@ -14,9 +14,10 @@ use asofkv_store::{Packed, Pin, Segment, SegmentId, Store, Timestamp};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
-use super::{BLOCK_TIMEOUT, Bucket};
+use super::{Archive, BLOCK_TIMEOUT, Bucket};
 use crate::error::Result;
-use crate::node::Node;
+use crate::gc_pins::GcPins;
+use crate::group::Group;
 use crate::proposer::ManifestChange;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -27,14 +28,16 @@ const SHORTEST_GRACE: Duration = Duration::from_secs(5);
 const MAX_REMOVALS: usize = 1000;
 const MAX_PENDING_DELETES: usize = 10_000;
 
-pub async fn run(node: Arc<Node>) -> Result<()> {
-    let Some(bucket) = &node.archive.bucket else { return Ok(()) };
-    let (me, mut leadership) = (node.dir.node_id, node.group.leadership());
+pub async fn run(archive: Arc<Archive>, group: Arc<Group>, gc_pins: Arc<GcPins>) -> Result<()> {
+    let Some(bucket) = &archive.bucket else { return Ok(()) };
+    let (me, mut leadership) = (group.node_id(), group.leadership());
     let mut last_id = SegmentId::default();
     loop {
         let leader = leadership.wait_for(|leader| leader.id.node_id == me).await;
         let mut uploader = Uploader {
-            node: &node,
+            archive: &archive,
+            group: &group,
+            gc_pins: &gc_pins,
             bucket,
             term: leader.id.term,
             last_id: &mut last_id,
@@ -44,16 +47,18 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
             next_spent_check: Instant::now(),
         };
         while leadership.current().as_ref() == Some(&leader) {
-            if node.archive.uploading.note_round(uploader.round().await).await? == Some(false) {
+            if archive.uploading.note_round(uploader.round().await).await? == Some(false) {
                 sleep(POLL_INTERVAL).await;
             }
         }
-        node.archive.uploading.end();
+        archive.uploading.end();
     }
 }
 
 struct Uploader<'a> {
-    node: &'a Node,
+    archive: &'a Archive,
+    group: &'a Group,
+    gc_pins: &'a GcPins,
     bucket: &'a Bucket,
     term: u64,
     last_id: &'a mut SegmentId,
@@ -75,7 +80,7 @@ impl Uploader<'_> {
             return Ok(false);
         }
         // Packing is work, and wasted on an archive that is still down.
-        if self.node.archive.uploading.cause().is_some() {
+        if self.archive.uploading.cause().is_some() {
             self.bucket.probe(self.has_segments(), BLOCK_TIMEOUT).await?;
         }
         // A lack of the right to delete, say, must not stop the uploads.
@@ -87,9 +92,8 @@ impl Uploader<'_> {
     /// Returns whether the change is known to have been applied.
     async fn commit(&mut self, added: Option<Segment>, removed: Vec<SegmentId>) -> Result<bool> {
         self.is_settled = false;
-        if self.node.group.change_manifest(ManifestChange { term: self.term, added, removed }).await
-        {
-            let replica = self.node.replica.clone();
+        if self.group.change_manifest(ManifestChange { term: self.term, added, removed }).await {
+            let replica = self.group.replica().clone();
             tokio::task::spawn_blocking(move || replica.write_behind()).await??;
             self.is_settled = true;
         }
@@ -97,11 +101,12 @@ impl Uploader<'_> {
     }
 
     fn has_segments(&self) -> bool {
-        self.node.replica.state().store.segments() > 0
+        self.group.replica().state().store.segments() > 0
     }
 
     async fn upload(&mut self) -> Result<bool> {
-        let (replica, age) = (&self.node.replica, self.node.replica.state().settings.archive_age);
+        let (replica, age) =
+            (self.group.replica(), self.group.replica().state().settings.archive_age);
         let serial = replica.progress().time.0.max(self.last_id.serial + 1);
         let id = SegmentId { term: self.term, serial };
         let pack = move |store: &Store| match store.due_for_archive(age)? {
@@ -131,7 +136,8 @@ impl Uploader<'_> {
             return Ok(true);
         }
         // It reads the whole manifest, so a longer one is read less often.
-        let (replica, segments) = (&self.node.replica, self.node.replica.state().store.segments());
+        let (replica, segments) =
+            (self.group.replica(), self.group.replica().state().store.segments());
         self.next_spent_check = Instant::now() + Duration::from_millis(1000 + segments);
         let spent = replica.with_store(|store| store.spent_segments(MAX_REMOVALS)).await?;
         if spent.is_empty() {
@@ -146,7 +152,7 @@ impl Uploader<'_> {
     }
 
     fn schedule_deletes(&mut self, unlisted: Vec<SegmentId>) {
-        let now = self.node.replica.progress().time;
+        let now = self.group.replica().progress().time;
         for id in unlisted {
             if self.pending_deletes.len() < MAX_PENDING_DELETES {
                 self.pending_deletes.entry(id).or_insert(now);
@@ -157,7 +163,8 @@ impl Uploader<'_> {
     }
 
     fn grace(&self) -> Duration {
-        (self.node.replica.state().settings.archive_age / 10).clamp(SHORTEST_GRACE, Pin::LIFETIME)
+        (self.group.replica().state().settings.archive_age / 10)
+            .clamp(SHORTEST_GRACE, Pin::LIFETIME)
     }
 
     async fn delete_unlisted(&mut self) -> Result<()> {
@@ -166,8 +173,9 @@ impl Uploader<'_> {
             self.find_orphans().await.inspect_err(|_| self.next_listing = Instant::now())?;
         }
         // A read that began before a segment's removal may still need it.
-        let now = self.node.replica.progress().time;
-        let before = now.minus(self.grace()).min(self.node.vitals.oldest_pin(now).unwrap_or(now));
+        let now = self.group.replica().progress().time;
+        let before =
+            now.minus(self.grace()).min(self.gc_pins.oldest_in_cluster(now).unwrap_or(now));
         let due = self.pending_deletes.iter().filter(|(_, removed_at)| **removed_at < before);
         for id in due.map(|(id, _)| *id).take(MAX_REMOVALS).collect::<Vec<_>>() {
             // If it fails, the others get their turn first.
@@ -191,7 +199,7 @@ impl Uploader<'_> {
                 }
                 Ok(unlisted)
             };
-            orphans.extend(self.node.replica.with_store(unlisted).await?);
+            orphans.extend(self.group.replica().with_store(unlisted).await?);
         }
         orphans.retain(|id| id.term <= self.term);
         if orphans.is_empty() {

@@ -12,14 +12,18 @@ use asofkv_commands::Refusal;
 use asofkv_store::{Pin, Timestamp};
 use bytes::Bytes;
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};
+use crate::archive::Archive;
 use crate::error::{Error, Result};
-use crate::node::Node;
+use crate::gc_pins::GcPins;
+use crate::group::Group;
+use crate::health::Health;
 use crate::snapshot::export_of;
 
+const CONCURRENT_BACKUPS: usize = 2;
 const PIECE_BYTES: usize = 1 << 20;
 /// A client that takes nothing for this long is given up, as the backup holds space on the disk.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
@@ -30,7 +34,7 @@ pub enum Piece {
     Data(Bytes),
 }
 
-type Sent = std::result::Result<Piece, Refusal>;
+pub type Sent = std::result::Result<Piece, Refusal>;
 
 /// Reads a whole backup, and returns its log time if it is sound.
 pub fn verify(input: impl Read) -> Result<Timestamp> {
@@ -39,32 +43,49 @@ pub fn verify(input: impl Read) -> Result<Timestamp> {
     Ok(time)
 }
 
-impl Node {
+pub(crate) struct Backups {
+    group: Arc<Group>,
+    archive: Arc<Archive>,
+    gc_pins: Arc<GcPins>,
+    health: Arc<Health>,
+    permits: Arc<Semaphore>,
+}
+
+impl Backups {
+    pub fn new(
+        group: Arc<Group>,
+        archive: Arc<Archive>,
+        gc_pins: Arc<GcPins>,
+        health: Arc<Health>,
+    ) -> Self {
+        Self { group, archive, gc_pins, health, permits: Semaphore::new(CONCURRENT_BACKUPS).into() }
+    }
+
     /// It has every write that was acknowledged before this call. Without `needs_quorum`, it has
     /// at least what this node has applied.
-    pub async fn backup(
+    pub async fn start(
         self: &Arc<Self>,
         needs_quorum: bool,
     ) -> std::result::Result<mpsc::Receiver<Sent>, Refusal> {
-        self.check_data()?;
-        let turn = self.limits.backups.clone().try_acquire_owned();
-        let turn =
-            turn.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
+        self.health.check_data()?;
+        let permit = self.permits.clone().try_acquire_owned();
+        let permit =
+            permit.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
         if needs_quorum {
             let caught_up = self.group.catch_up_unless_down().await.then_some(());
             caught_up.ok_or(Refusal::fixed("CLUSTERDOWN no quorum could be reached"))?;
-        } else if !self.catch_up().await && self.replica.progress().index.is_none() {
+        } else if !self.group.catch_up().await && self.group.replica().progress().index.is_none() {
             return Err(Refusal::fixed("CLUSTERDOWN this node has no data yet; try another"));
         }
-        let (node, (send, pieces)) = (self.clone(), mpsc::channel(2));
+        let (backups, (send, pieces)) = (self.clone(), mpsc::channel(2));
         tokio::task::spawn_blocking(move || {
             let mut client = Client(send);
-            if let Err(cause) = node.write_backup(&mut client) {
+            if let Err(cause) = backups.write_backup(&mut client) {
                 tracing::warn!("a backup failed: {cause}");
-                node.report_if_damage(&cause);
+                backups.health.report_if_damage(&cause);
                 let _ = client.send(Err(Refusal::new(format!("ERR the backup failed: {cause}"))));
             }
-            drop(turn);
+            drop(permit);
         });
         Ok(pieces)
     }
@@ -72,9 +93,9 @@ impl Node {
     fn write_backup(&self, client: &mut Client) -> Result<()> {
         // No segment is deleted meanwhile. The claim lapses in time, so the oldest go first.
         let _gc_pin =
-            self.vitals.gc_pins.pin_watermarks(self.replica.progress().time, Pin::LIFETIME);
-        self.replica.write_behind()?;
-        let store = self.replica.state().store.clone();
+            self.gc_pins.pin_watermarks(self.group.replica().progress().time, Pin::LIFETIME);
+        self.group.replica().write_behind()?;
+        let store = self.group.replica().state().store.clone();
         let export = export_of(&store)?;
         let (time, segments) = (export.time()?, export.segments()?);
         let archived: u64 = segments.iter().map(|segment| segment.bytes).sum();

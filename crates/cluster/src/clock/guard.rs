@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::comparison::{Comparison, Verdict};
-use super::{Offset, Reading, boot, offset_of};
-use crate::node::Node;
+use super::{Clock, Offset, Reading, boot, offset_of};
+use crate::apply::Replica;
 use crate::types::NodeId;
 
 /// A jump of every clock at once can fall in the middle of one round, but not of two.
@@ -21,21 +21,22 @@ impl ClockGuard {
     /// If this node is outvoted, returns the nodes whose clocks are sound.
     pub fn check(
         &mut self,
-        node: &Node,
+        clock: &Clock,
+        replica: &Replica,
+        me: NodeId,
         readings: &[Reading],
         voters: usize,
     ) -> Option<Vec<NodeId>> {
-        let (clock, me) = (&node.vitals.clock, node.dir.node_id);
         // From the round, so that a jump since then cannot make the node disagree with itself.
         let own = readings.iter().find(|reading| reading.node == me)?.earliest;
-        let max_offset = node.replica.state().settings.max_offset;
+        let max_offset = replica.state().settings.max_offset;
         let last_round = self.last_round.replace(Instant::now());
         let comparison = Comparison {
             own,
             readings,
             voters,
             max_offset,
-            log: offset_of(node.replica.progress().time, boot()),
+            log: offset_of(replica.progress().time, boot()),
             trusted: clock.trusted(),
             since_last_round: last_round.map_or(Duration::ZERO, |at| at.elapsed()),
         };

@@ -14,75 +14,97 @@ use asofkv_proto::internal::node_status::Damage as Reported;
 use tokio::time::sleep;
 
 use super::{cannot_be_rebuilt, other_addresses};
+use crate::config::Config;
+use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
-use crate::membership::changes;
-use crate::node::Node;
+use crate::group::Group;
+use crate::health::Health;
+use crate::host::Observer;
+use crate::membership::MembershipChanges;
 use crate::read_index::is_quorum;
-use crate::supervisor::Damage;
+use crate::status_exchange::StatusReporter;
+use crate::supervisor::{Damage, Supervisor};
 use crate::types::StoredMembership;
 
 /// The pause between two checks is random, so that two damaged nodes do not keep colliding.
 const CHECK_INTERVAL_MS: std::ops::Range<u64> = 200..600;
 
-/// Waits for damage, and ends with the error that stops the node.
-pub async fn run(node: Arc<Node>) -> Result<()> {
-    let (Damage { cause, can_vote }, dir) = (node.supervisor.damaged().await, &node.dir);
-    let record = |can_vote| {
-        let membership = node.membership();
-        let mut peers = other_addresses(&node.config, dir, &membership, None);
-        peers.retain(|_| !membership.voter_ids().eq([dir.node_id]));
-        dir.record_damage(&Damage { cause: cause.clone(), can_vote }, &peers)
-    };
-    // A full or failing disk is no reason to take a vote from the cluster.
-    if let Err(error) = record(can_vote) {
-        tracing::warn!("the damage could not be recorded: {error}");
-    }
-    tracing::error!("this node's data is damaged, so it no longer serves any: {cause}");
-    loop {
-        node.subscriptions.drop_all();
-        node.waiters.wake_all();
-        let membership = node.membership();
-        if membership.voter_ids().eq([dir.node_id]) {
-            return Err(cannot_be_rebuilt(&node.config, &cause));
-        }
-        let committed = node.group.log().committed().map(|id| id.index);
-        let can_vote = || node.supervisor.damage().is_some_and(|damage| damage.can_vote);
-        if can_vote() {
-            sleep(Duration::from_millis(rand::random_range(CHECK_INTERVAL_MS))).await;
-        }
-        if !can_vote() || membership.nodes().count() == 0 || try_to_depart(&node, committed).await {
-            return record(false).and(Err(Error::NeedsRebuild(cause)));
-        }
-    }
+pub struct Departure {
+    pub config: Config,
+    pub dir: Arc<DataDir>,
+    pub group: Arc<Group>,
+    pub supervisor: Supervisor,
+    pub health: Arc<Health>,
+    pub reporter: Arc<StatusReporter>,
+    pub changes: Arc<MembershipChanges>,
+    /// Releases the subscribers and blocked clients, whom a damaged node would leave waiting.
+    pub observer: Arc<dyn Observer>,
 }
 
-/// Returns whether the cluster no longer needs this node's vote. Healthy voters count only once they
-/// have applied `committed`.
-async fn try_to_depart(node: &Node, committed: Option<u64>) -> bool {
-    let (membership, me) = (node.membership(), node.dir.node_id);
-    let leader = node.group.leader().map(|leader| leader.id.node_id);
-    let is_settled = membership.get_joint_config().len() == 1
-        && *membership.log_id() <= node.group.log().committed();
-    let Some(leader) = leader.filter(|&leader| is_settled && leader != me) else { return false };
+impl Departure {
+    /// Waits for damage, and ends with the error that stops the node.
+    pub async fn run(self) -> Result<()> {
+        let (Damage { cause, can_vote }, dir) = (self.supervisor.damaged().await, &self.dir);
+        let record = |can_vote| {
+            let membership = self.group.membership();
+            let mut peers = other_addresses(&self.config, dir, &membership, None);
+            peers.retain(|_| !membership.voter_ids().eq([dir.node_id]));
+            dir.record_damage(&Damage { cause: cause.clone(), can_vote }, &peers)
+        };
+        // A full or failing disk is no reason to take a vote from the cluster.
+        if let Err(error) = record(can_vote) {
+            tracing::warn!("the damage could not be recorded: {error}");
+        }
+        tracing::error!("this node's data is damaged, so it no longer serves any: {cause}");
+        loop {
+            self.observer.skipped_entries();
+            let membership = self.group.membership();
+            if membership.voter_ids().eq([dir.node_id]) {
+                return Err(cannot_be_rebuilt(&self.config, &cause));
+            }
+            let committed = self.group.log().committed().map(|id| id.index);
+            let can_vote = || self.supervisor.damage().is_some_and(|damage| damage.can_vote);
+            if can_vote() {
+                sleep(Duration::from_millis(rand::random_range(CHECK_INTERVAL_MS))).await;
+            }
+            if !can_vote() || membership.nodes().count() == 0 || self.try_to_depart(committed).await
+            {
+                return record(false).and(Err(Error::NeedsRebuild(cause)));
+            }
+        }
+    }
 
-    // Said before the others are asked. Of two damaged nodes, at least one then sees the other.
-    node.recovery.is_departing.store(true, Relaxed);
-    let stays = |report: &NodeStatus| match report.damage() {
-        Reported::None => !report.is_leaving && Some(report.applied_index) >= committed,
-        damage => damage == Reported::Voting,
-    };
-    let mut staying = changes::live_voters(node, &membership).await;
-    staying.retain(|(_, report)| stays(report));
-    let is_led_well = staying.iter().any(|(id, it)| *id == leader && it.damage() == Reported::None);
-    let staying: Vec<_> = staying.into_iter().map(|(id, _)| id).collect();
-    let has_departed =
-        is_led_well && (is_quorum(&membership, &staying) || leave_a_pair(node, &membership).await);
-    node.recovery.is_departing.store(has_departed, Relaxed);
-    has_departed
-}
+    /// Returns whether the cluster no longer needs this node's vote. Healthy voters count only once they
+    /// have applied `committed`.
+    async fn try_to_depart(&self, committed: Option<u64>) -> bool {
+        let (membership, me) = (self.group.membership(), self.dir.node_id);
+        let leader = self.group.leader().map(|leader| leader.id.node_id);
+        let is_settled = membership.get_joint_config().len() == 1
+            && *membership.log_id() <= self.group.log().committed();
+        let Some(leader) = leader.filter(|&leader| is_settled && leader != me) else {
+            return false;
+        };
 
-/// One of two voters has no quorum alone, so the damaged one has itself removed first.
-async fn leave_a_pair(node: &Node, membership: &StoredMembership) -> bool {
-    membership.voter_ids().count() == 2
-        && changes::request(node, Change::Remove(node.dir.node_id)).await.is_ok()
+        // Said before the others are asked. Of two damaged nodes, at least one then sees the other.
+        self.health.is_departing.store(true, Relaxed);
+        let stays = |report: &NodeStatus| match report.damage() {
+            Reported::None => !report.is_leaving && Some(report.applied_index) >= committed,
+            damage => damage == Reported::Voting,
+        };
+        let mut staying = self.reporter.live_voters(&membership).await;
+        staying.retain(|(_, report)| stays(report));
+        let is_led_well =
+            staying.iter().any(|(id, it)| *id == leader && it.damage() == Reported::None);
+        let staying: Vec<_> = staying.into_iter().map(|(id, _)| id).collect();
+        let has_departed = is_led_well
+            && (is_quorum(&membership, &staying) || self.leave_a_pair(&membership).await);
+        self.health.is_departing.store(has_departed, Relaxed);
+        has_departed
+    }
+
+    /// One of two voters has no quorum alone, so the damaged one has itself removed first.
+    async fn leave_a_pair(&self, membership: &StoredMembership) -> bool {
+        membership.voter_ids().count() == 2
+            && self.changes.request(Change::Remove(self.dir.node_id)).await.is_ok()
+    }
 }

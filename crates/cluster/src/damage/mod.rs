@@ -13,88 +13,10 @@ pub mod departure;
 pub mod rebuild;
 pub mod scrub;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-use asofkv_commands::Refusal;
-use asofkv_proto::internal::node_status::Damage as Reported;
-
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::Error;
-use crate::node::Node;
 use crate::types::StoredMembership;
-
-const DAMAGED: Refusal = Refusal::fixed("CLUSTERDOWN this node's data is damaged; try another");
-const REBUILDING: Refusal =
-    Refusal::fixed("CLUSTERDOWN this node is being rebuilt from its peers; try another");
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum DataHealth {
-    Healthy,
-    /// With the cause.
-    Damaged(String),
-    Rebuilding,
-}
-
-impl DataHealth {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Healthy => "ok",
-            Self::Damaged(_) => "damaged",
-            Self::Rebuilding => "rebuilding",
-        }
-    }
-
-    /// Empty unless it is damaged.
-    pub fn cause(&self) -> &str {
-        if let Self::Damaged(cause) = self { cause } else { "" }
-    }
-}
-
-/// How far the node has come with recovering from damage.
-#[derive(Default)]
-pub struct Recovery {
-    /// It is about to stop voting, so no other damaged node may count on its vote.
-    pub is_departing: AtomicBool,
-    /// It has set its data aside, and its new self has no vote yet.
-    pub is_rebuilding: AtomicBool,
-}
-
-impl Node {
-    pub fn data_health(&self) -> DataHealth {
-        match self.supervisor.damage() {
-            Some(damage) => DataHealth::Damaged(damage.cause),
-            None if self.recovery.is_rebuilding.load(Relaxed) => DataHealth::Rebuilding,
-            None => DataHealth::Healthy,
-        }
-    }
-
-    /// Refuses while the node has no data that it can serve.
-    pub(crate) fn check_data(&self) -> Result<(), Refusal> {
-        match self.data_health() {
-            DataHealth::Healthy => Ok(()),
-            DataHealth::Damaged(_) => Err(DAMAGED),
-            DataHealth::Rebuilding => Err(REBUILDING),
-        }
-    }
-
-    /// For work whose other failures concern only the client that asked for it.
-    pub(crate) fn report_if_damage(&self, error: &Error) {
-        if error.is_damage() {
-            self.supervisor.report(error);
-        }
-    }
-
-    pub(crate) fn reported_damage(&self) -> Reported {
-        match self.supervisor.damage() {
-            None => Reported::None,
-            Some(it) if it.can_vote && !self.recovery.is_departing.load(Relaxed) => {
-                Reported::Voting
-            }
-            Some(_) => Reported::Departing,
-        }
-    }
-}
 
 /// The addresses of the other members, and those in `--peers` that are not known to be this node's.
 pub fn other_addresses(

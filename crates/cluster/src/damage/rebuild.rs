@@ -10,13 +10,15 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cannot_be_rebuilt;
+use crate::admission::FreeDisk;
 use crate::apply::{AppliedState, Members};
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result};
+use crate::group::Group;
+use crate::health::Health;
 use crate::host::StoreDirectory;
 use crate::log::Log;
-use crate::node::Node;
 use crate::supervisor::{Damage, Supervisor};
 use crate::transport::Peers;
 use crate::types::{LogId, StoredMembership};
@@ -134,20 +136,24 @@ async fn wait_for_a_healthy_peer(
 }
 
 /// Ends a rebuild once the node votes, and deletes damaged data when its space is needed.
-pub async fn run(node: Arc<Node>) -> Result<()> {
-    let dir = &node.dir;
-    while node.recovery.is_rebuilding.load(Relaxed) || !dir.kept_aside().is_empty() {
+pub async fn finish(
+    group: Arc<Group>,
+    dir: Arc<DataDir>,
+    health: Arc<Health>,
+    free_disk: Arc<FreeDisk>,
+) -> Result<()> {
+    while health.is_rebuilding.load(Relaxed) || !dir.kept_aside().is_empty() {
         sleep(POLL_INTERVAL).await;
-        if node.recovery.is_rebuilding.load(Relaxed)
-            && node.replica.state().members.is_voter(dir.node_id)
+        if health.is_rebuilding.load(Relaxed)
+            && group.replica().state().members.is_voter(dir.node_id)
         {
             dir.remove_damage_record()?;
-            node.recovery.is_rebuilding.store(false, Relaxed);
+            health.is_rebuilding.store(false, Relaxed);
             tracing::info!("this node has been rebuilt, and votes again");
         }
         // A leader shows that a quorum has the data.
-        if node.free_disk.bytes() == 0
-            && node.group.leader().is_some()
+        if free_disk.bytes() == 0
+            && group.leader().is_some()
             && let Some(oldest) = dir.kept_aside().into_iter().next()
         {
             tracing::warn!("deleting {}, because the disk is nearly full", oldest.display());

@@ -7,8 +7,9 @@ use std::time::Duration;
 use asofkv_store::Scrub;
 use tokio::time::{Instant, sleep};
 
+use crate::apply::Replica;
 use crate::error::Result;
-use crate::node::Node;
+use crate::telemetry::Counters;
 
 /// Leaves a starting node time to catch up.
 const FIRST_DELAY: Duration = Duration::from_secs(10);
@@ -17,8 +18,12 @@ const STEP_BYTES: usize = 256 << 10;
 const REST_FACTOR: u32 = 10;
 const MIN_REST: Duration = Duration::from_secs(30);
 
-pub async fn run(node: Arc<Node>) -> Result<()> {
-    let bytes_per_second = node.config.scrub_bytes_per_second as f64;
+pub async fn run(
+    replica: Arc<Replica>,
+    bytes_per_second: u64,
+    counters: Arc<Counters>,
+) -> Result<()> {
+    let bytes_per_second = bytes_per_second as f64;
     if bytes_per_second == 0.0 {
         return Ok(());
     }
@@ -26,14 +31,14 @@ pub async fn run(node: Arc<Node>) -> Result<()> {
     loop {
         let (began, mut scrub) = (Instant::now(), Scrub::default());
         while !scrub.is_finished() {
-            let step = node.replica.with_store(move |store| {
+            let step = replica.with_store(move |store| {
                 store.scrub(&mut scrub, STEP_BYTES).map(|bytes| (scrub, bytes))
             });
             let bytes;
             (scrub, bytes) = step.await?;
             sleep(Duration::from_secs_f64(bytes as f64 / bytes_per_second)).await;
         }
-        node.vitals.counters.scrub_passes.fetch_add(1, Relaxed);
+        counters.scrub_passes.fetch_add(1, Relaxed);
         sleep(MIN_REST.max(began.elapsed() * REST_FACTOR)).await;
     }
 }

@@ -80,10 +80,28 @@ impl Group {
         let index = self.read_index().await.index;
         self.replica.reached(|progress| progress.index >= Some(index)).await;
     }
+
+    /// Returns this member's copy of the data.
+    pub fn replica(&self) -> &Arc<Replica> {
+        &self.replica
+    }
+
+    /// Returns the features that the cluster requires, as far as this member has applied the log.
+    pub fn features(&self) -> Features {
+        self.replica.state().settings.features
+    }
 }
 
 /// The state of Raft.
 impl Group {
+    pub fn node_id(&self) -> NodeId {
+        *self.raft.node_id()
+    }
+
+    pub fn timing(&self) -> Timing {
+        self.timing
+    }
+
     pub fn log(&self) -> &Log {
         &self.log
     }

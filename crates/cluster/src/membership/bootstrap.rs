@@ -8,22 +8,23 @@ use asofkv_commands::printable;
 use asofkv_proto::internal as pb;
 
 use super::discovery::{Probe, absent};
-use crate::data_dir::random_id;
+use crate::data_dir::{DataDir, random_id};
 use crate::error::Result;
+use crate::group::Group;
 use crate::host::StoreDirectory;
-use crate::node::Node;
 use crate::types::{Member, NodeId};
 
 /// For a node of whose peers none has members. Returns what stands in the way, if anything does.
 pub async fn try_to_bootstrap(
-    node: &Node,
+    group: &Group,
+    dir: &DataDir,
+    peers: &[String],
     answers: &[Probe<'_>],
     address: String,
 ) -> Result<Option<String>> {
-    let dir = &node.dir;
     let alone = [(dir.node_id, Member { name: dir.name.clone(), address })].into();
-    match if answers.is_empty() { Ok(Some(alone)) } else { founders(node, answers) } {
-        Ok(Some(members)) => found(node, members).await.map(|()| None),
+    match if answers.is_empty() { Ok(Some(alone)) } else { founders(dir, peers, answers) } {
+        Ok(Some(members)) => found(group, dir, members).await.map(|()| None),
         Ok(None) => Ok(None),
         Err(obstacle) => Ok(Some(obstacle)),
     }
@@ -31,10 +32,10 @@ pub async fn try_to_bootstrap(
 
 /// The members to found a cluster with; `None` if that is another node's to do, or has been done.
 fn founders(
-    node: &Node,
+    dir: &DataDir,
+    peers: &[String],
     answers: &[Probe<'_>],
 ) -> std::result::Result<Option<BTreeMap<NodeId, Member>>, String> {
-    let (peers, dir) = (&node.config.peers, &node.dir);
     let answered =
         || answers.iter().filter_map(|(address, answer)| Some((*address, answer.as_ref().ok()?)));
     // This node's own id is from a founding that a crash cut short.
@@ -66,8 +67,8 @@ fn founders(
     Ok(first.is_some_and(|first| first.id == dir.node_id).then_some(members))
 }
 
-async fn found(node: &Node, members: BTreeMap<NodeId, Member>) -> Result<()> {
-    let cluster = node.dir.join(random_id())?;
+async fn found(group: &Group, dir: &DataDir, members: BTreeMap<NodeId, Member>) -> Result<()> {
+    let cluster = dir.join(random_id())?;
     tracing::info!("founding cluster {cluster:x} with {} node(s)", members.len());
-    node.group.initialize(members).await
+    group.initialize(members).await
 }

@@ -12,11 +12,15 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
-use super::{bootstrap, changes};
-use crate::damage::DataHealth;
+use super::bootstrap;
+use super::changes::{MembershipChanges, outcome_from_wire};
+use crate::data_dir::DataDir;
 use crate::error::Result;
+use crate::group::Group;
+use crate::health::{DataHealth, Health};
 use crate::host::StoreDirectory;
-use crate::node::Node;
+use crate::status_exchange::LatestStatuses;
+use crate::transport::Peers;
 use crate::types::NodeId;
 use crate::wire::Wire;
 
@@ -29,86 +33,132 @@ const QUIET_PERIOD: Duration = Duration::from_secs(2);
 /// A listed address, and who answers there or why nobody does.
 pub type Probe<'a> = (&'a String, std::result::Result<pb::HelloResponse, String>);
 
-/// What this node answers to a greeting.
-pub fn hello_response(node: &Node) -> pb::HelloResponse {
-    let dir = &node.dir;
-    let address = node.config.advertise_address.clone().unwrap_or_default();
-    // In this order, so that the membership is at least as new as the index.
-    let index = node.replica.progress().index.unwrap_or(0);
-    let members = &node.replica.state().members;
-    pb::HelloResponse {
-        applied: Some(pb::AppliedMembership {
-            index,
-            membership: Some(members.membership.membership().to_wire()),
-            retired: members.retired.iter().copied().collect(),
-        }),
-        node: Some(pb::Member { id: dir.node_id, name: dir.name.clone(), address }),
-        cluster: dir.cluster_id().unwrap_or(0),
-        peers: node.config.peers.clone(),
-        members: node.membership().nodes().map(|(&id, _)| id).collect(),
-        is_damaged: node.supervisor.is_damaged(),
-    }
+pub struct Discovery {
+    /// The addresses in `--peers`.
+    pub listed_peers: Vec<String>,
+    pub advertise_address: Option<String>,
+    pub group: Arc<Group>,
+    pub dir: Arc<DataDir>,
+    pub peers: Arc<Peers>,
+    pub health: Arc<Health>,
+    pub changes: Arc<MembershipChanges>,
+    pub statuses: Arc<LatestStatuses>,
 }
 
-pub async fn run(node: Arc<Node>, listener_address: String) -> Result<()> {
-    let (started, mut last_obstacle) = (Instant::now(), None);
-    let mut announcer = Announcer {
-        node: &node,
-        listener_address,
-        announced: None,
-        announcing: None,
-        obstacle: None,
-    };
-    loop {
-        let probes = node.config.peers.iter().map(async |to| (to, say_hello(&node, to).await));
-        let answers = join_all(probes).await;
-        look_for_the_rest(&node, &answers).await;
-        let is_in_a_cluster =
-            |(_, answer): &Probe<'_>| answer.as_ref().is_ok_and(|a| !a.members.is_empty());
-        let obstacle = if node.membership().nodes().count() > 0
-            || answers.iter().any(is_in_a_cluster)
-        {
-            announcer.announce(&answers).await
-        } else if node.data_health() != DataHealth::Healthy {
-            Some("waiting for a member of the cluster to answer".to_owned())
-        } else {
-            bootstrap::try_to_bootstrap(&node, &answers, announcer.own_address(&answers)).await?
-        };
-        if obstacle != last_obstacle && started.elapsed() > QUIET_PERIOD {
-            obstacle.iter().for_each(|obstacle| tracing::warn!("{obstacle}"));
-            last_obstacle = obstacle;
+impl Discovery {
+    /// What this node answers to a greeting.
+    pub fn hello_response(&self) -> pb::HelloResponse {
+        let dir = &self.dir;
+        let address = self.advertise_address.clone().unwrap_or_default();
+        // In this order, so that the membership is at least as new as the index.
+        let index = self.group.replica().progress().index.unwrap_or(0);
+        let members = &self.group.replica().state().members;
+        pb::HelloResponse {
+            applied: Some(pb::AppliedMembership {
+                index,
+                membership: Some(members.membership.membership().to_wire()),
+                retired: members.retired.iter().copied().collect(),
+            }),
+            node: Some(pb::Member { id: dir.node_id, name: dir.name.clone(), address }),
+            cluster: dir.cluster_id().unwrap_or(0),
+            peers: self.listed_peers.clone(),
+            members: self.group.membership().nodes().map(|(&id, _)| id).collect(),
+            is_damaged: self.health.is_damaged(),
         }
-        let is_settled = node.group.leader().is_some() && started.elapsed() > QUIET_PERIOD;
-        sleep(if is_settled { SETTLED_INTERVAL } else { EAGER_INTERVAL }).await;
     }
-}
 
-/// Greets the members that no listed address leads to, where the cluster has recorded them.
-async fn look_for_the_rest(node: &Node, answers: &[Probe<'_>]) {
-    let membership = node.membership();
-    let unmet = membership.nodes().filter(|&(&id, member)| {
-        id != node.dir.node_id
-            && answers.iter().all(|probe| *probe.0 != member.address && id_of(probe) != Some(id))
-    });
-    join_all(unmet.map(|(_, member)| say_hello(node, &member.address))).await;
+    pub async fn run(self: Arc<Self>, listener_address: String) -> Result<()> {
+        let (started, mut last_obstacle) = (Instant::now(), None);
+        let mut announcer = Announcer {
+            discovery: &self,
+            listener_address,
+            announced: None,
+            announcing: None,
+            obstacle: None,
+        };
+        loop {
+            let probes = self.listed_peers.iter().map(async |to| (to, self.say_hello(to).await));
+            let answers = join_all(probes).await;
+            self.look_for_the_rest(&answers).await;
+            let is_in_a_cluster =
+                |(_, answer): &Probe<'_>| answer.as_ref().is_ok_and(|a| !a.members.is_empty());
+            let obstacle = if self.group.membership().nodes().count() > 0
+                || answers.iter().any(is_in_a_cluster)
+            {
+                announcer.announce(&answers).await
+            } else if self.health.data() != DataHealth::Healthy {
+                Some("waiting for a member of the cluster to answer".to_owned())
+            } else {
+                bootstrap::try_to_bootstrap(
+                    &self.group,
+                    &self.dir,
+                    &self.listed_peers,
+                    &answers,
+                    announcer.own_address(&answers),
+                )
+                .await?
+            };
+            if obstacle != last_obstacle && started.elapsed() > QUIET_PERIOD {
+                obstacle.iter().for_each(|obstacle| tracing::warn!("{obstacle}"));
+                last_obstacle = obstacle;
+            }
+            let is_settled = self.group.leader().is_some() && started.elapsed() > QUIET_PERIOD;
+            sleep(if is_settled { SETTLED_INTERVAL } else { EAGER_INTERVAL }).await;
+        }
+    }
+
+    /// Greets the members that no listed address leads to, where the cluster has recorded them.
+    async fn look_for_the_rest(&self, answers: &[Probe<'_>]) {
+        let membership = self.group.membership();
+        let unmet = membership.nodes().filter(|&(&id, member)| {
+            id != self.group.node_id()
+                && answers
+                    .iter()
+                    .all(|probe| *probe.0 != member.address && id_of(probe) != Some(id))
+        });
+        join_all(unmet.map(|(_, member)| self.say_hello(&member.address))).await;
+    }
+
+    async fn say_hello(&self, address: &str) -> std::result::Result<pb::HelloResponse, String> {
+        let hello = async { self.peers.client_at(address)?.hello(pb::HelloRequest {}).await };
+        let answer = timeout(self.group.timing().scale(HELLO_TIMEOUT), hello).await;
+        let answer = answer.map_err(|_| "no answer")?;
+        let answer = answer.map_err(|status| cause(&status))?.into_inner();
+        let is_foreign =
+            answer.cluster != 0 && self.dir.cluster_id().is_some_and(|own| own != answer.cluster);
+        if is_foreign && self.group.membership().nodes().count() > 0 {
+            return Err("it belongs to another cluster".to_owned());
+        }
+        self.peers.note_address(answer.node.as_ref().ok_or("no name")?.id, address);
+        Ok(answer)
+    }
+
+    async fn tell(
+        self: Arc<Self>,
+        to: Option<String>,
+        me: pb::Member,
+    ) -> std::result::Result<(), String> {
+        let timing = self.group.timing();
+        let outcome = match &to {
+            None => self.changes.announce(me, Features::SUPPORTED.names()).await,
+            Some(address) => {
+                let call = async { self.peers.client_at(address)?.announce(me).await };
+                match timeout(timing.quorum_wait() + timing.scale(HELLO_TIMEOUT), call).await {
+                    Ok(Ok(response)) => outcome_from_wire(response.into_inner()),
+                    Ok(Err(status)) if status.code() == Code::PermissionDenied => {
+                        self.health.note_removal();
+                        Ok(())
+                    }
+                    _ => return Err("no member has heard this node announce itself".to_owned()),
+                }
+            }
+        };
+        outcome.map_err(|refusal| format!("the cluster has not admitted this node: {}", refusal.0))
+    }
 }
 
 fn id_of((_, answer): &Probe<'_>) -> Option<NodeId> {
     Some(answer.as_ref().ok()?.node.as_ref()?.id)
-}
-
-async fn say_hello(node: &Node, address: &str) -> std::result::Result<pb::HelloResponse, String> {
-    let hello = async { node.peers.client_at(address)?.hello(pb::HelloRequest {}).await };
-    let answer = timeout(node.config.timing.scale(HELLO_TIMEOUT), hello).await;
-    let answer = answer.map_err(|_| "no answer")?;
-    let answer = answer.map_err(|status| cause(&status))?.into_inner();
-    let is_foreign =
-        answer.cluster != 0 && node.dir.cluster_id().is_some_and(|own| own != answer.cluster);
-    if is_foreign && node.membership().nodes().count() > 0 {
-        return Err("it belongs to another cluster".to_owned());
-    }
-    node.peers.note_address(answer.node.as_ref().ok_or("no name")?.id, address);
-    Ok(answer)
 }
 
 fn cause(status: &Status) -> String {
@@ -125,7 +175,7 @@ pub fn absent(answers: &[Probe<'_>]) -> Option<String> {
 
 /// Has the cluster record this node: once at each start, and again if its address changes.
 struct Announcer<'a> {
-    node: &'a Arc<Node>,
+    discovery: &'a Arc<Discovery>,
     listener_address: String,
     /// The address, and whether there was another node to hear it.
     announced: Option<(String, bool)>,
@@ -136,17 +186,18 @@ struct Announcer<'a> {
 
 impl Announcer<'_> {
     fn is_me(&self, probe: &Probe<'_>) -> bool {
-        id_of(probe) == Some(self.node.dir.node_id)
+        id_of(probe) == Some(self.discovery.group.node_id())
     }
 
     fn own_address(&self, answers: &[Probe<'_>]) -> String {
-        let (node, me) = (self.node, self.node.dir.node_id);
+        let (discovery, me) = (self.discovery, self.discovery.group.node_id());
         let listed = answers.iter().find(|probe| self.is_me(probe));
         // A listed name that does not resolve just now is still better than a bare address.
-        let recorded = node.membership().get_node(&me).map(|member| member.address.clone());
-        (node.config.advertise_address.clone())
+        let recorded =
+            discovery.group.membership().get_node(&me).map(|member| member.address.clone());
+        (discovery.advertise_address.clone())
             .or(listed.map(|(address, _)| (*address).clone()))
-            .or(recorded.filter(|address| node.config.peers.contains(address)))
+            .or(recorded.filter(|address| discovery.listed_peers.contains(address)))
             .unwrap_or_else(|| self.listener_address.clone())
     }
 
@@ -161,7 +212,7 @@ impl Announcer<'_> {
                 Err(obstacle) => self.obstacle = Some(obstacle),
             }
         }
-        let (dir, membership) = (&self.node.dir, self.node.membership());
+        let (dir, membership) = (&self.discovery.dir, self.discovery.group.membership());
         let listed = answers.iter().filter_map(|probe @ (address, answer)| {
             let has_members = answer.as_ref().is_ok_and(|answer| !answer.members.is_empty());
             (has_members && id_of(probe)? != dir.node_id).then_some(*address)
@@ -173,10 +224,11 @@ impl Announcer<'_> {
             let me =
                 pb::Member { id: dir.node_id, name: dir.name.clone(), address: news.0.clone() };
             let to = others.choose(&mut rand::rng()).map(|address| (*address).clone());
-            let told = tell(self.node.clone(), to, me);
+            let told = self.discovery.clone().tell(to, me);
             self.announcing = Some(tokio::spawn(async move { told.await.map(|()| news) }));
         }
-        let lacks_quorum = self.node.group.leader().is_none() || !self.node.hears_a_quorum();
+        let lacks_quorum = self.discovery.group.leader().is_none()
+            || !self.discovery.statuses.get().include_a_quorum_of(&membership);
         let silent = absent(answers).filter(|_| lacks_quorum);
         let lists_no_other = answers.iter().all(|probe| self.is_me(probe));
         let hazard = (lists_no_other && membership.nodes().count() > 1).then_some(
@@ -187,27 +239,4 @@ impl Announcer<'_> {
             .or_else(|| self.obstacle.clone())
             .or(hazard.map(str::to_owned))
     }
-}
-
-async fn tell(
-    node: Arc<Node>,
-    to: Option<String>,
-    me: pb::Member,
-) -> std::result::Result<(), String> {
-    let timing = node.config.timing;
-    let outcome = match &to {
-        None => node.announce(me, Features::SUPPORTED.names()).await,
-        Some(address) => {
-            let call = async { node.peers.client_at(address)?.announce(me).await };
-            match timeout(timing.quorum_wait() + timing.scale(HELLO_TIMEOUT), call).await {
-                Ok(Ok(response)) => changes::from_wire(response.into_inner()),
-                Ok(Err(status)) if status.code() == Code::PermissionDenied => {
-                    node.note_removal();
-                    Ok(())
-                }
-                _ => return Err("no member has heard this node announce itself".to_owned()),
-            }
-        }
-    };
-    outcome.map_err(|refusal| format!("the cluster has not admitted this node: {}", refusal.0))
 }

@@ -10,14 +10,18 @@ use asofkv_store::Timestamp;
 use crate::admission::{AdmissionControl, FreeDisk};
 use crate::archive::{Archive, ArchiveWait};
 use crate::blocked_clients::Waiters;
+use crate::clock::Clock;
+use crate::gc_pins::GcPins;
 use crate::host::{Host, Observer, Shortage, SpanIds, TraceSpan};
-use crate::membership::upgrade::build_of;
 use crate::pubsub::Subscriptions;
-use crate::status_exchange::Vitals;
-use crate::telemetry::Span;
+use crate::release::build_of;
+use crate::status_exchange::LatestStatuses;
+use crate::telemetry::{Counters, Span};
 
 pub struct NodeHost {
-    pub vitals: Arc<Vitals>,
+    pub clock: Arc<Clock>,
+    pub gc_pins: Arc<GcPins>,
+    pub statuses: Arc<LatestStatuses>,
     pub admission: Arc<AdmissionControl>,
     pub free_disk: Arc<FreeDisk>,
     pub archive: Arc<Archive>,
@@ -25,15 +29,15 @@ pub struct NodeHost {
 
 impl Host for NodeHost {
     fn now(&self) -> Timestamp {
-        self.vitals.clock.now()
+        self.clock.now()
     }
 
     fn is_clock_synchronized(&self) -> bool {
-        self.vitals.clock.trusted().is_some()
+        self.clock.trusted().is_some()
     }
 
     fn oldest_pin(&self, now: Timestamp) -> Option<Timestamp> {
-        self.vitals.oldest_pin(now)
+        self.gc_pins.oldest_in_cluster(now)
     }
 
     fn shortage(&self, head_bytes: u64) -> Option<Shortage> {
@@ -49,11 +53,11 @@ impl Host for NodeHost {
     }
 
     fn applied_by_all(&self) -> Option<u64> {
-        self.vitals.peer_statuses().applied_by_all
+        self.statuses.get().applied_by_all()
     }
 
     fn supported_features(&self) -> Vec<Vec<String>> {
-        let statuses = self.vitals.peer_statuses();
+        let statuses = self.statuses.get();
         statuses.live.values().map(|status| build_of(status).supported_features).collect()
     }
 
@@ -63,15 +67,16 @@ impl Host for NodeHost {
 }
 
 /// Passes what the group applies on to this node's waiting clients and its telemetry.
+#[derive(Default)]
 pub struct NodeObserver {
     pub waiters: Arc<Waiters>,
     pub subscriptions: Arc<Subscriptions>,
-    pub vitals: Arc<Vitals>,
+    pub counters: Arc<Counters>,
 }
 
 impl Observer for NodeObserver {
     fn evaluated(&self, request: &Request, reply: &Reply) {
-        self.vitals.counters.note_write(request, reply);
+        self.counters.note_write(request, reply);
     }
 
     fn applied(&self, effects: &[pb::Effect], messages: &[pb::Message]) {

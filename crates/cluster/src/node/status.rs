@@ -8,15 +8,15 @@ use asofkv_commands::{CursorTag, Features, Retention};
 use asofkv_proto::internal::Build;
 use asofkv_store::{Db, Stats, Timestamp, Watermarks};
 
+use super::Node;
 use crate::archive::ArchiveHealth;
 use crate::clock;
-use crate::damage::DataHealth;
 use crate::error::Result;
 use crate::group::Role;
+use crate::health::DataHealth;
 use crate::host::StoreDirectory;
-use crate::membership::upgrade::build_of;
-use crate::node::Node;
 use crate::raft::Leader;
+use crate::release::build_of;
 use crate::types::Member;
 
 pub struct MemberStatus {
@@ -79,7 +79,7 @@ impl Node {
     /// The leader's name, as far as this node knows. `None` if that node has stopped answering.
     pub fn leader(&self) -> Option<String> {
         let Leader { id, member } = self.group.leader()?;
-        (!self.vitals.peer_statuses().silent.contains(&id.node_id))
+        (!self.statuses.get().silent.contains(&id.node_id))
             .then(|| self.name_of(id.node_id, &member))
     }
 
@@ -93,19 +93,19 @@ impl Node {
     }
 
     pub fn cursor_tag(&self) -> CursorTag {
-        self.replica.state().settings.cursor_tag()
+        self.group.replica().state().settings.cursor_tag()
     }
 
     pub fn log_time(&self) -> Timestamp {
-        self.replica.progress().time
+        self.group.replica().progress().time
     }
 
     pub fn retention(&self) -> Retention {
-        self.replica.state().settings.retention.clone()
+        self.group.replica().state().settings.retention.clone()
     }
 
     pub fn watermarks(&self) -> Watermarks {
-        self.replica.state().store.pin().watermarks().clone()
+        self.group.replica().state().store.pin().watermarks().clone()
     }
 
     pub async fn status(self: &Arc<Self>) -> Result<Status> {
@@ -116,8 +116,8 @@ impl Node {
     /// It may wait for the disk.
     pub fn status_blocking(&self) -> Result<Status> {
         let (state, progress, peer_statuses) =
-            (self.replica.state(), self.replica.progress(), self.vitals.peer_statuses());
-        let (store, counters) = (&state.store, &self.vitals.counters);
+            (self.group.replica().state(), self.group.replica().progress(), self.statuses.get());
+        let (store, counters) = (&state.store, &self.counters);
         let count = |db| {
             let (alive, expiring) = store.alive_and_expiring(db);
             (db, alive, expiring)
@@ -134,8 +134,7 @@ impl Node {
             build: peer_statuses.live.get(&id).map(build_of),
         };
         let own_offset = clock::offset_of(clock::wall(), clock::boot());
-        let clock_offset =
-            self.vitals.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
+        let clock_offset = self.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
         Ok(Status {
             name: self.name().to_owned(),
             cluster_id: self.dir.cluster_id(),
@@ -144,7 +143,7 @@ impl Node {
                 && peer_statuses.live.values().all(|report| report.data_format <= 1),
             role: raft.role,
             leader: self.leader(),
-            hears_a_quorum: self.hears_a_quorum(),
+            hears_a_quorum: peer_statuses.include_a_quorum_of(membership),
             term: raft.term,
             voters: membership.voter_ids().count(),
             members: membership.nodes().map(member).collect(),
@@ -155,12 +154,12 @@ impl Node {
             log_bytes: self.group.log().bytes(),
             log_time: progress.time,
             clock_offset_ms: clock_offset.unwrap_or(0) / 1_000_000,
-            memory_budget_bytes: self.config.memory_bytes,
+            memory_budget_bytes: self.memory_bytes,
             head_bytes: store.head_bytes(),
             head_limit_bytes: store.head_limit_bytes(),
             disk_room_bytes: self.free_disk.bytes(),
             archive: self.archive.health(),
-            data: self.data_health(),
+            data: self.health.data(),
             damaged_directories: self.dir.kept_aside().len(),
             watermark_lag: state.settings.retention.lag(store.pin().watermarks(), progress.time),
             hits: counters.hits.load(Relaxed),

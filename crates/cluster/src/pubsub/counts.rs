@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use asofkv_commands::{Body, Command, Reply, Request, SUBSCRIPTION_LEASE, Topic};
 use asofkv_store::Db;
@@ -10,10 +11,12 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
+use super::Subscriptions;
 use crate::config::RETRY_PAUSE;
 use crate::error::{Error, Result};
 use crate::forwarder::WriteOutcome;
-use crate::node::Node;
+use crate::group::Group;
+use crate::types::NodeId;
 
 /// With more changes than this, all the counts are sent instead.
 const NOTED_CHANGES: usize = 1024;
@@ -37,24 +40,26 @@ impl Uncounted {
     }
 }
 
-impl Node {
+impl Subscriptions {
     /// Waits until this node's subscribers are counted as they are now, unless there is no quorum.
-    pub async fn count_subscribers(&self) {
-        let uncounted = &self.subscriptions.uncounted;
+    pub async fn wait_until_counted(&self, time_limit: Duration) {
+        let uncounted = &self.uncounted;
         let (changes, mut told) = (uncounted.changes.lock().0, uncounted.told.subscribe());
-        let _ =
-            timeout(self.config.timing.quorum_wait(), told.wait_for(|&told| told >= changes)).await;
+        let _ = timeout(time_limit, told.wait_for(|&told| told >= changes)).await;
     }
 }
 
-pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
-    let (uncounted, mut is_in_step) = (&node.subscriptions.uncounted, false);
+pub async fn keep_subscribers_counted(
+    subscriptions: Arc<Subscriptions>,
+    group: Arc<Group>,
+) -> Result<()> {
+    let (uncounted, mut is_in_step) = (&subscriptions.uncounted, false);
     uncounted.changed.notified().await;
     loop {
-        let (changes, names, words) = report(&node, is_in_step);
+        let (changes, names, words) = report(&subscriptions, group.node_id(), is_in_step);
         let command = Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.0))?;
         let request = Request { author: Arc::default(), body: Body::Single(command) };
-        let written = node.group.write(vec![request]).await;
+        let written = group.write(vec![request]).await;
         is_in_step = matches!(&written[..], [WriteOutcome::Applied(_, count)] if *count == Reply::count(names));
         if !is_in_step {
             sleep(RETRY_PAUSE).await;
@@ -69,8 +74,11 @@ pub async fn keep_subscribers_counted(node: Arc<Node>) -> Result<()> {
 }
 
 /// How many changes it covers, how many names have subscribers, and the command.
-fn report(node: &Node, is_in_step: bool) -> (u64, usize, Vec<Bytes>) {
-    let subscriptions = &node.subscriptions;
+fn report(
+    subscriptions: &Subscriptions,
+    node_id: NodeId,
+    is_in_step: bool,
+) -> (u64, usize, Vec<Bytes>) {
     let directory = subscriptions.directory.lock();
     let (changes, changed) = &mut *subscriptions.uncounted.changes.lock();
     let (mut names, of) = (std::mem::take(changed), |topic| &directory.mailboxes[topic as usize]);
@@ -79,7 +87,7 @@ fn report(node: &Node, is_in_step: bool) -> (u64, usize, Vec<Bytes>) {
         let all = Topic::ALL.map(|topic| of(topic).keys().map(move |name| (topic, name.clone())));
         names = all.into_iter().flatten().collect();
     }
-    let id = format!("{:016x}", node.dir.node_id);
+    let id = format!("{node_id:016x}");
     let mut words =
         vec!["subscribed".into(), id.into(), if sends_all { "all" } else { "some" }.into()];
     for (topic, name) in names {

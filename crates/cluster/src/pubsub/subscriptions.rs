@@ -11,7 +11,6 @@ use parking_lot::Mutex;
 
 use super::counts::Uncounted;
 use super::mailbox::{Delivery, Dropped, Mailbox, SUBSCRIBER_BYTES, SharedMessage};
-use crate::node::Node;
 
 /// So that all of a node's counts fit in one request.
 const NAMES_BYTES: usize = 16 << 20;
@@ -71,10 +70,10 @@ pub struct Subscriber<'a> {
     names: [BTreeSet<Bytes>; 2],
 }
 
-impl Node {
+impl Subscriptions {
     pub fn subscriber(&self) -> Subscriber<'_> {
         let (mailbox, names) = Default::default();
-        Subscriber { all: &self.subscriptions, mailbox, names }
+        Subscriber { all: self, mailbox, names }
     }
 }
 

@@ -4,6 +4,6 @@ mod pipeline;
 mod reader;
 mod watch;
 
-pub use self::pipeline::{Consistency, Outage, Pipeline};
-pub use self::reader::ConcurrencyLimits;
-pub use self::watch::{Watch, WatchSpec};
+pub use self::pipeline::{Consistency, Executor, Outage, Pipeline};
+pub use self::reader::Reader;
+pub use self::watch::{Watch, WatchSpec, Watches};

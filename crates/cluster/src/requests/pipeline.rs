@@ -10,15 +10,19 @@
 //! its group sees or may do. A group starts only when the one before it has been answered.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Timestamp, WARMED_KEYS};
 use tokio::time::{sleep, timeout};
 
+use super::reader::Reader;
+use crate::clock::Clock;
 use crate::forwarder::WriteOutcome;
-use crate::gc_pins::GcPin;
-use crate::node::Node;
+use crate::gc_pins::{GcPin, GcPins};
+use crate::group::Group;
+use crate::health::Health;
 
 const NO_QUORUM: Refusal =
     Refusal::fixed("CLUSTERDOWN no quorum could be reached; only past instants can be read");
@@ -52,7 +56,7 @@ impl Outage {
 
 /// Replies that are made one at a time, so that a slow client holds back the large ones.
 pub struct Pipeline<'a> {
-    node: &'a Node,
+    executor: &'a Executor,
     steps: std::vec::IntoIter<Step>,
     /// The requests of the groups that have not started.
     later: Vec<Request>,
@@ -72,7 +76,16 @@ enum Step {
     Refused(Refusal),
 }
 
-impl Node {
+/// Starts pipelines.
+pub struct Executor {
+    pub group: Arc<Group>,
+    pub reader: Reader,
+    pub health: Arc<Health>,
+    pub clock: Arc<Clock>,
+    pub gc_pins: Arc<GcPins>,
+}
+
+impl Executor {
     /// Starts the requests. The replies follow from the pipeline.
     pub async fn run(
         &self,
@@ -81,7 +94,7 @@ impl Node {
         outage: Option<Outage>,
     ) -> Pipeline<'_> {
         let mut pipeline = Pipeline {
-            node: self,
+            executor: self,
             steps: Default::default(),
             later: requests,
             consistency,
@@ -97,9 +110,9 @@ impl Node {
     /// Refuses a request that must not be forwarded. The leader checks features too, but a leader of
     /// an earlier release could not say what is wrong.
     pub async fn check_write(&self, request: &Request) -> Result<(), Refusal> {
-        self.check_data()?;
-        if self.features().check(request).is_err() && Box::pin(self.catch_up()).await {
-            return self.features().check(request);
+        self.health.check_data()?;
+        if self.group.features().check(request).is_err() && Box::pin(self.group.catch_up()).await {
+            return self.group.features().check(request);
         }
         Ok(())
     }
@@ -122,16 +135,17 @@ fn group_len(requests: &[Request]) -> usize {
 impl Pipeline<'_> {
     /// Makes the writes of the next group.
     async fn start_group(&mut self) {
-        let (node, mut requests) = (self.node, std::mem::take(&mut self.later));
+        let (executor, mut requests) = (self.executor, std::mem::take(&mut self.later));
         self.later = requests.split_off(group_len(&requests));
         let (mut steps, mut writes) = (Vec::with_capacity(requests.len()), Vec::new());
-        let (health, is_upgrading) = (node.check_data(), node.features() != Features::SUPPORTED);
+        let (health, is_upgrading) =
+            (executor.health.check_data(), executor.group.features() != Features::SUPPORTED);
         for request in requests {
             if let Err(refusal) = &health {
                 steps.push(Step::Refused(refusal.clone()));
             } else if !request.writes() {
                 steps.push(Step::Read(request));
-            } else if is_upgrading && let Err(refusal) = node.check_write(&request).await {
+            } else if is_upgrading && let Err(refusal) = executor.check_write(&request).await {
                 steps.push(Step::Refused(refusal));
             } else {
                 writes.push(request);
@@ -140,17 +154,20 @@ impl Pipeline<'_> {
         }
 
         let is_mixed = !writes.is_empty() && writes.len() < steps.len();
-        self.gc_pin = is_mixed.then(|| node.vitals.gc_pins.pin(&node.replica.state().store));
+        self.gc_pin =
+            is_mixed.then(|| executor.gc_pins.pin(&executor.group.replica().state().store));
         self.moment =
-            Moment::Unfenced(node.group.is_read_index_down().then(|| node.vitals.clock.now()));
+            Moment::Unfenced(executor.group.is_read_index_down().then(|| executor.clock.now()));
         if !writes.is_empty() && self.outage.is_none() {
             #[cfg(feature = "planted-bugs")]
             if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
-                node.group.write(vec![without_ttl]).await;
+                executor.group.write(vec![without_ttl]).await;
             }
-            let results = node.group.write(writes).await;
-            if let Some(WriteOutcome::Applied(stamp, _)) = results.iter().find(|r| r.is_applied()) {
-                self.moment = Moment::At(stamp.previous());
+            let results = executor.group.write(writes).await;
+            if let Some(WriteOutcome::Applied(timestamp, _)) =
+                results.iter().find(|r| r.is_applied())
+            {
+                self.moment = Moment::At(timestamp.previous());
             }
             if !results.iter().all(WriteOutcome::is_applied) {
                 self.outage = Outage::now();
@@ -171,8 +188,8 @@ impl Pipeline<'_> {
         match self.steps.next() {
             Some(Step::Refused(refusal)) => refusal.into(),
             Some(Step::Write(written)) => {
-                if let WriteOutcome::Applied(stamp, _) = written {
-                    self.moment = Moment::At(stamp);
+                if let WriteOutcome::Applied(timestamp, _) = written {
+                    self.moment = Moment::At(timestamp);
                 }
                 written.into_reply()
             }
@@ -194,9 +211,11 @@ impl Pipeline<'_> {
             later.map_while(|step| if let Step::Read(read) = step { Some(read) } else { None });
         self.read_ahead.reserve(self.steps.len().min(WARMED_KEYS));
         let mut first = None;
-        self.node.read_quickly([next].into_iter().chain(later), self.moment, |reply| match first {
-            None => first = Some(reply),
-            Some(_) => self.read_ahead.push_back(reply),
+        self.executor.reader.read_quickly([next].into_iter().chain(later), self.moment, |reply| {
+            match first {
+                None => first = Some(reply),
+                Some(_) => self.read_ahead.push_back(reply),
+            }
         });
         first
     }
@@ -208,21 +227,20 @@ impl Pipeline<'_> {
     async fn read(&mut self, request: Request) -> Result<Reply, Refusal> {
         // Set by the first wait: most reads have none.
         let mut began = None;
-        if let Moment::At(stamp) = self.moment
-            && self.node.replica.progress().time < stamp
+        if let Moment::At(timestamp) = self.moment
+            && self.executor.group.replica().progress().time < timestamp
         {
-            let applied = self.node.replica.reached(|progress| progress.time >= stamp);
+            let applied =
+                self.executor.group.replica().reached(|progress| progress.time >= timestamp);
             self.wait(&mut began, applied).await.ok_or(BEHIND)?;
         }
         loop {
-            let answer = self.node.read(&request, self.moment, self.gc_pin.as_ref()).await;
+            let answer =
+                self.executor.reader.read(&request, self.moment, self.gc_pin.as_ref()).await;
             match (answer, self.moment, self.consistency) {
-                (Ok(reply), ..) => {
-                    self.node.vitals.counters.note_read(&request, &reply);
-                    return Ok(reply);
-                }
+                (Ok(reply), ..) => return Ok(reply),
                 (Err(Pause::Fence), _, Consistency::Local) => {
-                    self.moment = Moment::Now(self.node.vitals.clock.now())
+                    self.moment = Moment::Now(self.executor.clock.now())
                 }
                 (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) if self.outage.is_some() => {
                     return Err(NO_QUORUM);
@@ -236,10 +254,12 @@ impl Pipeline<'_> {
                     }
                 }
                 (Err(Pause::Until(time)), ..) => {
-                    self.wait(&mut began, reach(self.node, time)).await.ok_or(NO_QUORUM)?;
+                    self.wait(&mut began, reach(&self.executor.group, time))
+                        .await
+                        .ok_or(NO_QUORUM)?;
                 }
                 (Err(Pause::Failed(cause)), ..) => {
-                    self.node.supervisor.report(&cause.into());
+                    self.executor.health.report(&cause.into());
                     return Err(BROKEN);
                 }
                 (Err(Pause::Slow(_)), ..) => {
@@ -251,24 +271,25 @@ impl Pipeline<'_> {
 
     /// Without a quorum, a time like `-5m` can still be read, by this node's own clock.
     async fn read_index(&mut self, began: &mut Option<Instant>) -> Result<Moment, Refusal> {
-        let node = self.node;
+        let executor = self.executor;
         #[cfg(feature = "planted-bugs")]
         if asofkv_planted::is_planted("read-without-fence") {
-            return Ok(Moment::Now(node.vitals.clock.now()));
+            return Ok(Moment::Now(executor.clock.now()));
         }
-        let Some(confirmed) = self.wait(began, node.group.read_index()).await else {
-            return Ok(Moment::Unfenced(Some(node.vitals.clock.now())));
+        let Some(confirmed) = self.wait(began, executor.group.read_index()).await else {
+            return Ok(Moment::Unfenced(Some(executor.clock.now())));
         };
-        let applied = node.replica.reached(|progress| progress.index >= Some(confirmed.index));
+        let applied =
+            executor.group.replica().reached(|progress| progress.index >= Some(confirmed.index));
         self.wait(began, applied).await.ok_or(BEHIND)?;
         Ok(Moment::Now(confirmed.clock))
     }
 
     /// Waits until log time has reached a past `time`, but only briefly, and not in an outage.
     async fn reach_promptly(&self, time: Timestamp) -> bool {
-        let (liveness, config) = (self.node.group.liveness(), &self.node.config);
-        liveness.last_quorum().is_some_and(|at| at.elapsed() < config.timing.quorum_loss())
-            && timeout(LOCAL_WAIT, reach(self.node, time)).await.is_ok()
+        let (liveness, timing) = (self.executor.group.liveness(), self.executor.group.timing());
+        liveness.last_quorum().is_some_and(|at| at.elapsed() < timing.quorum_loss())
+            && timeout(LOCAL_WAIT, reach(&self.executor.group, time)).await.is_ok()
     }
 
     /// All the waits of one read share a timeout, which counts from `began`.
@@ -281,7 +302,7 @@ impl Pipeline<'_> {
             return None;
         }
         let began = *began.get_or_insert_with(Instant::now);
-        let happened = self.node.group.liveness().wait_for_apply(began, event).await;
+        let happened = self.executor.group.liveness().wait_for_apply(began, event).await;
         if happened.is_none() {
             self.outage = Outage::now();
         }
@@ -290,21 +311,21 @@ impl Pipeline<'_> {
 }
 
 /// Has the leader commit ticks until this node's log time has reached `time`.
-async fn reach(node: &Node, time: Timestamp) {
+async fn reach(group: &Group, time: Timestamp) {
     let tick_until_then = async {
-        while let [WriteOutcome::Applied(stamp, _)] =
-            node.group.write(vec![Request::tick()]).await[..]
+        while let [WriteOutcome::Applied(timestamp, _)] =
+            group.write(vec![Request::tick()]).await[..]
         {
-            if stamp >= time {
+            if timestamp >= time {
                 break;
             }
-            sleep(time.since(stamp)).await;
+            sleep(time.since(timestamp)).await;
         }
         std::future::pending().await
     };
     tokio::select! {
         biased;
-        () = node.replica.reached(|progress| progress.time >= time) => {}
+        () = group.replica().reached(|progress| progress.time >= time) => {}
         () = tick_until_then => {}
     }
 }

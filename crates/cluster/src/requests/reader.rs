@@ -6,13 +6,13 @@ use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
 use asofkv_store::{Reach, View, WARMED_KEYS};
 use tokio::sync::Semaphore;
 
-use crate::apply::State;
-use crate::archive::ArchiveWait;
-use crate::gc_pins::GcPin;
-use crate::node::Node;
+use crate::apply::{Replica, State};
+use crate::archive::{Archive, ArchiveWait};
+use crate::gc_pins::{GcPin, GcPins};
+use crate::telemetry::Counters;
 
 /// How many reads may wait for one tier at once. Each has a thread, and may build a large reply.
-const SLOW_READS: usize = 16;
+pub(super) const SLOW_READS: usize = 16;
 
 const READ_AHEAD_BYTES: usize = 64 << 10;
 
@@ -23,35 +23,31 @@ const OVERTAKEN: Refusal = Refusal::fixed(
     "CLUSTERDOWN this node fell behind, and no longer has the read's instant; try again",
 );
 
-/// Apart, so that reads which wait for the archive hold up none that need only the disk.
-pub struct ConcurrencyLimits {
-    disk: Semaphore,
-    archive: Semaphore,
-    /// Taken before the others, so that any number of watches leaves most of those to reads.
-    pub live_watches: Semaphore,
-    /// These may wait for the archive, which must not hold up the live ones.
-    pub lagging_watches: Semaphore,
-    pub backups: Arc<Semaphore>,
-    pub audits: Arc<Semaphore>,
+pub struct Reader {
+    replica: Arc<Replica>,
+    archive: Arc<Archive>,
+    gc_pins: Arc<GcPins>,
+    counters: Arc<Counters>,
+    /// The limits are separate, so that reads which wait for the archive hold up none that need only
+    /// the disk.
+    disk_reads: Semaphore,
+    archive_reads: Semaphore,
 }
 
-impl Default for ConcurrencyLimits {
-    fn default() -> Self {
-        Self {
-            disk: Semaphore::new(SLOW_READS),
-            archive: Semaphore::new(SLOW_READS),
-            live_watches: Semaphore::new(SLOW_READS / 4),
-            lagging_watches: Semaphore::new(SLOW_READS / 4),
-            backups: Semaphore::new(2).into(),
-            audits: Semaphore::new(2).into(),
-        }
+impl Reader {
+    pub fn new(
+        replica: Arc<Replica>,
+        archive: Arc<Archive>,
+        gc_pins: Arc<GcPins>,
+        counters: Arc<Counters>,
+    ) -> Self {
+        let [disk_reads, archive_reads] = [SLOW_READS; 2].map(Semaphore::new);
+        Self { replica, archive, gc_pins, counters, disk_reads, archive_reads }
     }
-}
 
-impl Node {
     /// Answers the first of some reads behind the fence, for as long as RAM can and the replies are small.
     /// They share one view, and their keys are fetched together.
-    pub(crate) fn read_quickly<'a>(
+    pub(super) fn read_quickly<'a>(
         &self,
         requests: impl Iterator<Item = &'a Request> + Clone,
         moment: Moment,
@@ -66,7 +62,7 @@ impl Node {
             let Ok(reply) = asofkv_commands::read(request, &view, &state.settings, moment) else {
                 return;
             };
-            self.vitals.counters.note_read(request, &reply);
+            self.counters.note_read(request, &reply);
             bytes += reply.weight();
             answer(reply);
             if bytes >= READ_AHEAD_BYTES {
@@ -75,8 +71,18 @@ impl Node {
         }
     }
 
-    /// `gc_pin` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].
-    pub(crate) async fn read(
+    /// Reads on the fastest tier that can answer. `gc_pin` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].
+    pub(super) async fn read(
+        &self,
+        request: &Request,
+        moment: Moment,
+        gc_pin: Option<&GcPin<'_>>,
+    ) -> Result<Reply, Pause> {
+        let answer = self.read_on_any_tier(request, moment, gc_pin).await;
+        answer.inspect(|reply| self.counters.note_read(request, reply))
+    }
+
+    async fn read_on_any_tier(
         &self,
         request: &Request,
         moment: Moment,
@@ -90,7 +96,7 @@ impl Node {
             return answer;
         }
 
-        let own_pin = self.vitals.gc_pins.pin(&state.store);
+        let own_pin = self.gc_pins.pin(&state.store);
         while let Err(Pause::Slow(reach)) = answer {
             answer =
                 self.read_slowly(request.clone(), state.clone(), moment, is_pinned, reach).await;
@@ -108,13 +114,13 @@ impl Node {
         is_pinned: bool,
         reach: Reach,
     ) -> Result<Reply, Pause> {
-        let limits = if reach == Reach::Disk { &self.limits.disk } else { &self.limits.archive };
-        let time_limit = if limits.available_permits() > 0 {
+        let permits = if reach == Reach::Disk { &self.disk_reads } else { &self.archive_reads };
+        let time_limit = if permits.available_permits() > 0 {
             ArchiveWait::Full
         } else {
             ArchiveWait::UnlessDown
         };
-        let (_turn, archive) = (limits.acquire().await, self.archive.clone());
+        let (_permit, archive) = (permits.acquire().await, self.archive.clone());
         let read = move || {
             let (reader, view) = (archive.reader(time_limit), state.store.view().long_lived());
             let view = if reach == Reach::Archive { view.with_archive(&reader) } else { view };

@@ -7,10 +7,12 @@ use std::time::Duration;
 use asofkv_commands::{Author, Body, Command, Position, Refusal, Reply, Request};
 use asofkv_store::{Db, Timestamp};
 use bytes::Bytes;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::pipeline::{Consistency, Executor};
+use super::reader::SLOW_READS;
 use crate::gc_pins::WatermarkPin;
-use crate::{Consistency, Node};
 
 /// A watch that is further behind no longer holds the watermarks back.
 const PIN_LIFETIME: Duration = Duration::from_secs(60);
@@ -37,26 +39,40 @@ pub struct WatchSpec {
 }
 
 pub struct Watch<'a> {
-    node: &'a Node,
+    watches: &'a Watches,
     spec: WatchSpec,
     position: Position,
     gc_pin: WatermarkPin<'a>,
     last_poll: Instant,
 }
 
-impl Node {
+/// Opens watches, and limits how many read at once, so that they leave most threads to other reads.
+pub struct Watches {
+    executor: Arc<Executor>,
+    live: Semaphore,
+    /// Watches that are behind may wait for the archive, which must not hold up the live ones.
+    lagging: Semaphore,
+}
+
+impl Watches {
+    pub fn new(executor: Arc<Executor>) -> Self {
+        let [live, lagging] = [SLOW_READS / 4; 2].map(Semaphore::new);
+        Self { executor, live, lagging }
+    }
+
     /// Fails at once if the start is below the watermark or in the future.
-    pub async fn watch(&self, spec: WatchSpec) -> Result<Watch<'_>, Refusal> {
-        let log_time = self.replica.progress().time;
-        let gc_pin = self.vitals.gc_pins.pin_watermarks(log_time, PIN_LIFETIME);
-        let is_close =
-            log_time.since(self.replica.state().store.pin().watermarks().highest()) < RECENT;
+    pub async fn open(&self, spec: WatchSpec) -> Result<Watch<'_>, Refusal> {
+        let log_time = self.executor.group.replica().progress().time;
+        let gc_pin = self.executor.gc_pins.pin_watermarks(log_time, PIN_LIFETIME);
+        let is_close = log_time
+            .since(self.executor.group.replica().state().store.pin().watermarks().highest())
+            < RECENT;
         if spec.after.is_none() && is_close {
             // With hardly any retention, the watermark would otherwise overtake the start.
             sleep(PIN_DELAY).await;
         }
         let position = Position { after: Timestamp::ZERO, skip: spec.skip };
-        let mut watch = Watch { node: self, spec, position, gc_pin, last_poll: Instant::now() };
+        let mut watch = Watch { watches: self, spec, position, gc_pin, last_poll: Instant::now() };
         let after = watch.spec.after.clone().unwrap_or("now".into());
         let Reply::Integer(after) = watch.read(["asof".into(), after, "instant".into()]).await?
         else {
@@ -78,11 +94,12 @@ impl Watch<'_> {
 
     /// The next events, as the command `feed` gives them; none if only time has passed.
     pub async fn next(&mut self) -> Result<Vec<Reply>, Refusal> {
-        let (replica, started) = (&self.node.replica, Instant::now());
+        let (replica, started) = (self.watches.executor.group.replica(), Instant::now());
         loop {
             let after = self.position.after;
             let moved = replica.reached(|progress| progress.time > after);
-            self.node
+            self.watches
+                .executor
                 .group
                 .liveness()
                 .wait_for_apply(Instant::now().into_std(), moved)
@@ -90,10 +107,9 @@ impl Watch<'_> {
                 .ok_or(STALLED)?;
             sleep_until(self.last_poll + POLL_INTERVAL).await;
             self.last_poll = Instant::now();
-            let (limits, lag) = (&self.node.limits, replica.progress().time.since(after));
-            let _turn = if lag < RECENT { &limits.live_watches } else { &limits.lagging_watches }
-                .acquire()
-                .await;
+            let (watches, lag) = (self.watches, replica.progress().time.since(after));
+            let _permit =
+                if lag < RECENT { &watches.live } else { &watches.lagging }.acquire().await;
             let events = self.page(replica.progress().time).await?;
             if !events.is_empty() || started.elapsed() >= PROGRESS_INTERVAL {
                 return Ok(events);
@@ -127,7 +143,8 @@ impl Watch<'_> {
     async fn read<const N: usize>(&self, words: [Bytes; N]) -> Result<Reply, Refusal> {
         let body = Body::Single(Command::internal(self.spec.db, words.into())?);
         let request = Request { author: self.spec.author.clone(), body };
-        self.node
+        self.watches
+            .executor
             .run(vec![request], Consistency::Linearizable, None)
             .await
             .next()

@@ -1,0 +1,110 @@
+//! Whether this node can serve data, and whether it means to stay in the cluster.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use asofkv_commands::Refusal;
+use asofkv_proto::internal::node_status::Damage as ReportedDamage;
+
+use crate::error::Error;
+use crate::supervisor::{Damage, Supervisor};
+
+const DAMAGED: Refusal = Refusal::fixed("CLUSTERDOWN this node's data is damaged; try another");
+const REBUILDING: Refusal =
+    Refusal::fixed("CLUSTERDOWN this node is being rebuilt from its peers; try another");
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum DataHealth {
+    Healthy,
+    /// Holds the cause.
+    Damaged(String),
+    Rebuilding,
+}
+
+impl DataHealth {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Healthy => "ok",
+            Self::Damaged(_) => "damaged",
+            Self::Rebuilding => "rebuilding",
+        }
+    }
+
+    /// Returns the cause of the damage, or an empty string if there is none.
+    pub fn cause(&self) -> &str {
+        if let Self::Damaged(cause) = self { cause } else { "" }
+    }
+}
+
+pub struct Health {
+    supervisor: Supervisor,
+    data_dir: PathBuf,
+    /// The node has been asked to stop.
+    pub is_leaving: AtomicBool,
+    /// The node is damaged and about to stop voting, so no other damaged node may count on its vote.
+    pub is_departing: AtomicBool,
+    /// The node has set its damaged data aside, and does not vote yet under its new id.
+    pub is_rebuilding: AtomicBool,
+}
+
+impl Health {
+    pub fn new(supervisor: Supervisor, data_dir: PathBuf, is_rebuilding: bool) -> Self {
+        let (is_leaving, is_departing) = Default::default();
+        Self { supervisor, data_dir, is_leaving, is_departing, is_rebuilding: is_rebuilding.into() }
+    }
+
+    pub fn data(&self) -> DataHealth {
+        match self.supervisor.damage() {
+            Some(damage) => DataHealth::Damaged(damage.cause),
+            None if self.is_rebuilding.load(Relaxed) => DataHealth::Rebuilding,
+            None => DataHealth::Healthy,
+        }
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.supervisor.is_damaged()
+    }
+
+    /// Refuses a request while the node has no data that it can serve.
+    pub fn check_data(&self) -> Result<(), Refusal> {
+        match self.data() {
+            DataHealth::Healthy => Ok(()),
+            DataHealth::Damaged(_) => Err(DAMAGED),
+            DataHealth::Rebuilding => Err(REBUILDING),
+        }
+    }
+
+    /// Marks the node as damaged, or stops it, depending on the error.
+    pub fn report(&self, error: &Error) {
+        self.supervisor.report(error);
+    }
+
+    /// Reports only damage. It is for work whose other failures concern just the client that asked.
+    pub fn report_if_damage(&self, error: &Error) {
+        if error.is_damage() {
+            self.report(error);
+        }
+    }
+
+    /// Acts on a peer's answer that this node has been removed, which its own log may never show.
+    pub fn note_removal(&self) {
+        // A damaged node may have asked to be removed, in order to be rebuilt.
+        if self.is_departing.load(Relaxed)
+            && let Some(damage) = self.supervisor.damage()
+        {
+            return self.supervisor.report_damage(Damage { can_vote: false, ..damage });
+        }
+        let problem = "belongs to a node that has been removed from its cluster; \
+                       to join again, start with an empty one";
+        self.report(&Error::DataDir { path: self.data_dir.clone(), problem: problem.to_owned() });
+    }
+
+    /// Returns the damage as this node reports it to its peers.
+    pub fn reported_damage(&self) -> ReportedDamage {
+        match self.supervisor.damage() {
+            None => ReportedDamage::None,
+            Some(it) if it.can_vote && !self.is_departing.load(Relaxed) => ReportedDamage::Voting,
+            Some(_) => ReportedDamage::Departing,
+        }
+    }
+}

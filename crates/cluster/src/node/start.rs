@@ -1,0 +1,276 @@
+//! Starts a node in two steps: its storage and its Raft group, and then the parts that use the group.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use asofkv_commands::time::format_time;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+use super::Node;
+use super::host::{NodeHost, NodeObserver};
+use super::storage::Storage;
+use crate::admission::{DiskGauge, FreeDisk};
+use crate::archive::{Archive, adopter, uploader};
+use crate::audit::Auditor;
+use crate::backup::Backups;
+use crate::config::Config;
+use crate::damage::departure::Departure;
+use crate::damage::{rebuild, scrub};
+use crate::data_dir::DataDir;
+use crate::error::{Error, Result};
+use crate::group::{Group, GroupConfig};
+use crate::health::Health;
+use crate::membership::{
+    Discovery, MembershipAdmin, MembershipChanges, MembershipController, remind_to_finalize,
+};
+use crate::peer_server::PeerService;
+use crate::pubsub::keep_subscribers_counted;
+use crate::requests::{Executor, Reader, Watches};
+use crate::runtime;
+use crate::status_exchange::{StatusExchange, StatusReporter};
+use crate::supervisor::Supervisor;
+use crate::transport::{GrpcNetwork, Peers};
+
+/// The result of the first step.
+struct Base {
+    config: Config,
+    supervisor: Supervisor,
+    dir: Arc<DataDir>,
+    health: Arc<Health>,
+    peers: Arc<Peers>,
+    host: Arc<NodeHost>,
+    observer: Arc<NodeObserver>,
+    group: Arc<Group>,
+}
+
+impl Node {
+    /// Opens the data directory, replays the log, and serves peers on the listener. It does not wait
+    /// for a cluster. It needs a multi-threaded runtime.
+    pub async fn start(config: Config, listener: TcpListener) -> Result<Arc<Self>> {
+        let address = listener.local_addr().map_err(Error::stopped)?;
+        let base = Base::start(config, address).await?;
+        let auditor = base.auditor();
+        let admin = base.start_peer_services(listener, address, auditor.clone());
+        base.start_background_jobs();
+
+        let Base { config, supervisor, dir, health, host, observer, group, .. } = base;
+        let NodeHost { clock, gc_pins, statuses, free_disk, archive, .. } = &*host;
+        let counters = observer.counters.clone();
+        let executor = Arc::new(Executor {
+            group: group.clone(),
+            reader: Reader::new(
+                group.replica().clone(),
+                archive.clone(),
+                gc_pins.clone(),
+                counters.clone(),
+            ),
+            health: health.clone(),
+            clock: clock.clone(),
+            gc_pins: gc_pins.clone(),
+        });
+        Ok(Arc::new(Self {
+            watches: Watches::new(executor.clone()),
+            waiters: observer.waiters.clone(),
+            subscriptions: observer.subscriptions.clone(),
+            backups: Arc::new(Backups::new(
+                group.clone(),
+                archive.clone(),
+                gc_pins.clone(),
+                health.clone(),
+            )),
+            memory_bytes: config.memory_bytes,
+            clock: clock.clone(),
+            statuses: statuses.clone(),
+            free_disk: free_disk.clone(),
+            archive: archive.clone(),
+            group,
+            supervisor,
+            executor,
+            admin,
+            auditor,
+            dir,
+            health,
+            counters,
+        }))
+    }
+}
+
+impl Base {
+    async fn start(mut config: Config, address: SocketAddr) -> Result<Self> {
+        let env = runtime::current();
+        let supervisor = Supervisor::new(env.clone(), config.salvage);
+        let (dir, is_rebuilding) =
+            rebuild::open_data_dir(&mut config, &address.to_string(), &supervisor).await?;
+        let observer = Arc::<NodeObserver>::default();
+        let Storage { log, log_storage, replica, peer_addresses } =
+            Storage::open(&env, &config, &dir, address, &supervisor, observer.clone()).await?;
+
+        let free_disk = Arc::<FreeDisk>::default();
+        let gauge = DiskGauge {
+            path: config.data_dir.clone(),
+            reserve_bytes: config.disk_reserve_bytes,
+            replica: replica.clone(),
+            log: log_storage.clone(),
+            free_disk: free_disk.clone(),
+        };
+        gauge.measure()?;
+        supervisor.spawn_on_thread("disk gauge", gauge.run())?;
+
+        let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
+        let (clock, gc_pins, statuses, admission) = Default::default();
+        let host = Arc::new(NodeHost {
+            clock,
+            gc_pins,
+            statuses,
+            admission,
+            free_disk,
+            archive: archive.into(),
+        });
+        let positions = log_storage.positions().clone();
+        let peers = Arc::new(Peers::new(
+            dir.clone(),
+            config.peer_security.clone(),
+            config.timing,
+            positions,
+        ));
+        let group = Group::start(GroupConfig {
+            node_id: dir.node_id,
+            timing: config.timing,
+            log_retention_bytes: config.log_retention_bytes,
+            has_archive: config.archive_url.is_some(),
+            env,
+            log,
+            replica,
+            network: Arc::new(GrpcNetwork(peers.clone())),
+            host: host.clone(),
+            supervisor: supervisor.clone(),
+        });
+        let group = tokio::select! {
+            biased;
+            cause = supervisor.failure() => return Err(cause),
+            group = group => group,
+        };
+        let group = group.map_err(|error| match supervisor.damage() {
+            Some(damage) => rebuild::failed_start(&config, &dir, &peer_addresses, damage.cause),
+            None => error,
+        })?;
+        if config.salvage {
+            let time = format_time(group.replica().progress().time);
+            tracing::warn!("the salvaged data reaches {time}; later writes may be missing");
+        }
+        let health =
+            Arc::new(Health::new(supervisor.clone(), config.data_dir.clone(), is_rebuilding));
+        Ok(Self { config, supervisor, dir, health, peers, host, observer, group })
+    }
+
+    fn auditor(&self) -> Arc<Auditor> {
+        Arc::new(Auditor {
+            name: self.dir.name.clone(),
+            group: self.group.clone(),
+            peers: self.peers.clone(),
+            archive: self.host.archive.clone(),
+            gc_pins: self.host.gc_pins.clone(),
+            health: self.health.clone(),
+            counters: self.observer.counters.clone(),
+            permits: Semaphore::new(Auditor::CONCURRENT_PAGES).into(),
+        })
+    }
+
+    /// Starts everything that talks to the other nodes, apart from the Raft group itself.
+    fn start_peer_services(
+        &self,
+        listener: TcpListener,
+        address: SocketAddr,
+        auditor: Arc<Auditor>,
+    ) -> MembershipAdmin {
+        let Self { config, supervisor, dir, health, peers, host, observer, group } = self;
+        let statuses = &host.statuses;
+        let reporter = Arc::new(StatusReporter {
+            group: group.clone(),
+            dir: dir.clone(),
+            peers: peers.clone(),
+            health: health.clone(),
+            clock: host.clock.clone(),
+            gc_pins: host.gc_pins.clone(),
+            free_disk: host.free_disk.clone(),
+        });
+        let changes = Arc::new(MembershipChanges {
+            group: group.clone(),
+            peers: peers.clone(),
+            reporter: reporter.clone(),
+            statuses: statuses.clone(),
+            lock: Default::default(),
+        });
+        let discovery = Arc::new(Discovery {
+            listed_peers: config.peers.clone(),
+            advertise_address: config.advertise_address.clone(),
+            group: group.clone(),
+            dir: dir.clone(),
+            peers: peers.clone(),
+            health: health.clone(),
+            changes: changes.clone(),
+            statuses: statuses.clone(),
+        });
+        let service = PeerService {
+            security: config.peer_security.clone(),
+            group: group.clone(),
+            dir: dir.clone(),
+            positions: peers.positions.clone(),
+            supervisor: supervisor.clone(),
+            discovery: discovery.clone(),
+            changes: changes.clone(),
+            reporter: reporter.clone(),
+            auditor,
+        };
+        let departure = Departure {
+            config: config.clone(),
+            dir: dir.clone(),
+            group: group.clone(),
+            supervisor: supervisor.clone(),
+            health: health.clone(),
+            reporter: reporter.clone(),
+            changes: changes.clone(),
+            observer: observer.clone(),
+        };
+        let controller = MembershipController {
+            group: group.clone(),
+            changes: changes.clone(),
+            statuses: statuses.clone(),
+        };
+        let exchange = StatusExchange {
+            reporter,
+            statuses: statuses.clone(),
+            admission: host.admission.clone(),
+        };
+
+        supervisor.spawn("peer server", service.serve(listener));
+        supervisor.spawn("discovery of peers", discovery.run(address.to_string()));
+        supervisor.spawn("handling of damage", departure.run());
+        supervisor.spawn("status exchange", exchange.run());
+        supervisor.spawn_until_damaged("membership controller", controller.run());
+        MembershipAdmin { group: group.clone(), changes, health: health.clone() }
+    }
+
+    fn start_background_jobs(&self) {
+        let Self { config, supervisor, dir, health, host, observer, group, .. } = self;
+        let NodeHost { archive, gc_pins, free_disk, .. } = &**host;
+        let replica = group.replica();
+        supervisor.spawn("reminder to finalize", remind_to_finalize(group.clone()));
+
+        let rebuild =
+            rebuild::finish(group.clone(), dir.clone(), health.clone(), free_disk.clone());
+        supervisor.spawn_until_damaged("rebuild", rebuild);
+        let scrub =
+            scrub::run(replica.clone(), config.scrub_bytes_per_second, observer.counters.clone());
+        supervisor.spawn_until_damaged("scrub", scrub);
+        let uploader = uploader::run(archive.clone(), group.clone(), gc_pins.clone());
+        supervisor.spawn_until_damaged("uploader of segments", uploader);
+        supervisor.spawn_until_damaged(
+            "adopter of segments",
+            adopter::run(archive.clone(), replica.clone()),
+        );
+        let counter = keep_subscribers_counted(observer.subscriptions.clone(), group.clone());
+        supervisor.spawn_until_damaged("count of subscribers", counter);
+    }
+}
