@@ -1,11 +1,8 @@
-//! What a node is started with, and the limits that all nodes share.
+//! What a node is started with.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use crate::{ArchiveUrl, PeerSecurity, Timing};
-
-pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -28,18 +25,6 @@ pub struct Config {
     /// Lets a damaged cluster of one start with whatever it can still read.
     pub salvage: bool,
 }
-
-/// The pause before a leader that did not answer is asked again.
-pub const RETRY_PAUSE: Duration = Duration::from_millis(20);
-
-/// An entry takes no more requests, and a message to a follower no more entries, past this size.
-pub const BATCH_BYTES: usize = 1 << 20;
-
-/// How much may be sent to a peer and not yet answered.
-pub const WINDOW_BYTES: usize = 16 << 20;
-
-/// Above the largest entry: a full batch, then one request's 64 MiB of versions and of reply.
-pub const MESSAGE_BYTES: usize = 256 << 20;
 
 impl Config {
     pub(crate) fn log_memory_bytes(&self) -> usize {

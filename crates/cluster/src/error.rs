@@ -1,9 +1,12 @@
+//! The errors that keep a node from starting, or stop it.
+
 use std::io;
 use std::path::{Path, PathBuf};
 
 use asofkv_commands::UnknownFeature;
 
-use crate::config::RELEASE;
+/// The release that this binary belongs to.
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -19,8 +22,9 @@ pub enum Error {
     #[error("the store failed: {0}")]
     Store(asofkv_store::Error),
 
-    #[error("the Raft log failed: {0}")]
-    Log(rocksdb::Error),
+    /// An error of the [`LogStorage`](crate::log::LogStorage).
+    #[error("the Raft log failed: {cause}")]
+    Log { cause: String, is_lack_of_space: bool, is_damage: bool },
 
     /// The log no longer holds all that the node has acknowledged, so the node must not vote.
     #[error("the Raft log {0}")]
@@ -38,43 +42,41 @@ pub enum Error {
     #[error("{0}; the next start rebuilds the node from its peers")]
     NeedsRebuild(String),
 
-    #[error("the backup {0}")]
-    Backup(String),
-
+    /// Any other failure.
     #[error("{0}")]
     Stopped(String),
 }
 
 impl Error {
-    pub(crate) fn file(path: &Path) -> impl Fn(io::Error) -> Self {
+    pub fn file(path: &Path) -> impl Fn(io::Error) -> Self {
         move |cause| Self::File { path: path.to_owned(), cause }
     }
 
-    pub(crate) fn is_lack_of_space(&self) -> bool {
+    pub fn is_lack_of_space(&self) -> bool {
         match self {
-            Self::Log(cause) => asofkv_store::Error::is_lack_of_space(cause),
+            Self::Log { is_lack_of_space, .. } => *is_lack_of_space,
             Self::File { cause, .. } => cause.kind() == io::ErrorKind::StorageFull,
             cause => matches!(cause, Self::Store(asofkv_store::Error::DiskFull(_))),
         }
     }
 
     /// Whether stored data has been lost, so that a restart would not help.
-    pub(crate) fn is_damage(&self) -> bool {
+    pub fn is_damage(&self) -> bool {
         match self {
             Self::Store(cause) => cause.is_damage(),
-            Self::Log(cause) => asofkv_store::Error::is_corruption(cause),
+            Self::Log { is_damage, .. } => *is_damage,
             cause => matches!(cause, Self::Damaged(_) | Self::LostLog(_)),
         }
     }
 
     /// A peer remembers more of this node's log than it has.
-    pub(crate) fn rolled_back() -> Self {
+    pub fn rolled_back() -> Self {
         let problem =
             "is older than a peer remembers it, so the data directory has been rolled back";
         Self::LostLog(problem.to_owned())
     }
 
-    pub(crate) fn stopped(cause: impl ToString) -> Self {
+    pub fn stopped(cause: impl ToString) -> Self {
         Self::Stopped(cause.to_string())
     }
 }
@@ -83,12 +85,6 @@ impl Error {
 impl From<asofkv_store::Error> for Error {
     fn from(error: asofkv_store::Error) -> Self {
         Self::Store(error)
-    }
-}
-
-impl From<rocksdb::Error> for Error {
-    fn from(error: rocksdb::Error) -> Self {
-        Self::Log(error)
     }
 }
 

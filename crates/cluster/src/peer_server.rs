@@ -14,11 +14,11 @@ use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::audit::Auditor;
-use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::data_dir::DataDir;
 use crate::error::{Error, Result as NodeResult};
 use crate::group::Group;
 use crate::host::StoreDirectory;
+use crate::limits::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::log_storage::Positions;
 use crate::membership::{Discovery, MembershipChanges, outcome_to_wire};
 use crate::network::{Messages, Peer as _};

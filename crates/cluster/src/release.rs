@@ -3,7 +3,7 @@
 use asofkv_commands::Features;
 use asofkv_proto::internal as pb;
 
-use crate::config::RELEASE;
+use crate::error::RELEASE;
 
 /// The only release that reports no build.
 const FIRST_RELEASE: &str = "0.1.0";

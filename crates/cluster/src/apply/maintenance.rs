@@ -11,8 +11,8 @@ use asofkv_store::Effort;
 use asofkv_store::Error::DiskFull;
 
 use super::{AppliedState, Replica};
-use crate::admission::retry_while_disk_is_full;
 use crate::error::Result;
+use crate::full_disk::retry_while_disk_is_full;
 use crate::host::Host;
 use crate::supervisor::Supervisor;
 

@@ -19,10 +19,10 @@ use tokio::sync::{Notify, watch};
 
 pub use self::applied_state::AppliedState;
 pub use self::members::Members;
-use crate::config::BATCH_BYTES;
 use crate::environment::Env;
 use crate::error::{Error, Result};
 use crate::host::{Observer, StoreDirectory};
+use crate::limits::BATCH_BYTES;
 use crate::types::{Accepted, Entry, LogId, Proposal, StoredMembership};
 use crate::wire::Wire;
 

@@ -10,13 +10,14 @@
 //!
 //! Each checksum covers the file so far, so no frame is used unless it is sound and in its place.
 
+use std::fmt::Display;
 use std::io::{self, Read, Write};
 
 use asofkv_store::encoding::Decoder;
 use asofkv_store::{SegmentId, Timestamp};
 
-use crate::config::MESSAGE_BYTES;
 use crate::error::{Error, Result};
+use crate::limits::MESSAGE_BYTES;
 
 const MAGIC: &[u8; 8] = b"ASOFKVBK";
 const FORMAT: u32 = 1;
@@ -67,8 +68,13 @@ pub struct Reader<R> {
     checksum: blake3::Hasher,
 }
 
+/// `problem` completes a sentence that begins with "the backup".
+pub fn unusable(problem: impl Display) -> Error {
+    Error::stopped(format!("the backup {problem}"))
+}
+
 fn damaged() -> Error {
-    Error::Backup("is damaged: it does not match its checksum".to_owned())
+    unusable("is damaged: it does not match its checksum")
 }
 
 impl<R: Read> Reader<R> {
@@ -76,14 +82,14 @@ impl<R: Read> Reader<R> {
         let mut reader = Self { input, checksum: blake3::Hasher::new() };
         let magic = reader.read_up_to(MAGIC.len())?;
         if !MAGIC.starts_with(&magic) {
-            return Err(Error::Backup("is not a file that `asofkv backup` wrote".to_owned()));
+            return Err(unusable("is not a file that `asofkv backup` wrote"));
         }
         reader.checksum.update(&magic);
         let header = reader.take(12)?;
         let mut fields = Decoder(&header);
         let format = u32::from_be_bytes(fields.array()?);
         if format > FORMAT {
-            return Err(Error::Backup(format!(
+            return Err(unusable(format!(
                 "is damaged, or needs a later release: it has format {format}, and this one reads up to {FORMAT}"
             )));
         }
@@ -103,7 +109,7 @@ impl<R: Read> Reader<R> {
         let mut fields = Decoder(&payload);
         Ok(Some(match kind {
             END if self.read_up_to(1)?.is_empty() => return Ok(None),
-            END => return Err(Error::Backup("is damaged: it goes on after its end".to_owned())),
+            END => return Err(unusable("is damaged: it goes on after its end")),
             SEGMENT => {
                 let [term, serial] = [fields.array()?, fields.array()?].map(u64::from_be_bytes);
                 Frame::Segment(SegmentId { term, serial }, fields.0.to_vec())
@@ -121,13 +127,13 @@ impl<R: Read> Reader<R> {
 
     fn read_exactly(&mut self, length: usize) -> Result<Vec<u8>> {
         let bytes = Some(self.read_up_to(length)?).filter(|bytes| bytes.len() == length);
-        bytes.ok_or_else(|| Error::Backup("is truncated or damaged: it ends too early".to_owned()))
+        bytes.ok_or_else(|| unusable("is truncated or damaged: it ends too early"))
     }
 
     fn read_up_to(&mut self, length: usize) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let read = self.input.by_ref().take(length as u64).read_to_end(&mut bytes);
-        read.map(|_| bytes).map_err(|cause| Error::Backup(format!("cannot be read: {cause}")))
+        read.map(|_| bytes).map_err(|cause| unusable(format!("cannot be read: {cause}")))
     }
 }
 

@@ -18,7 +18,7 @@ use asofkv_commands::{Features, Hold, Settings};
 use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
-use super::file::{Frame, Reader};
+use super::file::{Frame, Reader, unusable};
 use crate::apply::{AppliedState, Members};
 use crate::archive::{Archive, ArchiveUrl};
 use crate::clock;
@@ -119,7 +119,7 @@ impl Restore {
         } else {
             return Ok(());
         };
-        Err(Error::Backup(problem))
+        Err(unusable(problem))
     }
 
     fn upload(&self, dir: &Arc<DataDir>, store: &Store, segments: &Segments) -> Result<()> {

@@ -9,8 +9,8 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::apply::Replica;
-use crate::config::RETRY_PAUSE;
 use crate::environment::Env;
+use crate::limits::RETRY_PAUSE;
 use crate::network::{Messages, Network};
 use crate::proposer::{Answer, Intake};
 use crate::raft::{Leader, Leadership, Liveness};

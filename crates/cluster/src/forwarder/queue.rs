@@ -10,8 +10,8 @@ use asofkv_store::encoding::Decoder;
 use tokio::sync::oneshot;
 
 use super::{Numbering, WriteOutcome};
-use crate::config::{BATCH_BYTES, WINDOW_BYTES};
 use crate::error::Result;
+use crate::limits::{BATCH_BYTES, WINDOW_BYTES};
 use crate::raft::LONGEST_WAIT;
 use crate::sessions::{DEFERRED, ForwardedBatch, RequestBatch};
 

@@ -19,9 +19,9 @@ use parking_lot::Mutex;
 
 use self::index::Index;
 pub use self::storage::{LogMarks, LogStorage, LogWrite, OnDurable};
-use crate::config::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::limits::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE};
 use crate::supervisor::Supervisor;
 use crate::types::{Entry, LogId, Types, Vote};
 

@@ -56,7 +56,7 @@ impl Disk {
     fn open_unchecked(dir: &Path, memory_bytes: usize) -> Result<Self> {
         // The process has one pool of each kind, by default of one thread. The log must not queue
         // behind the store, or behind a snapshot that is being received.
-        let mut pools = rocksdb::Env::new()?;
+        let mut pools = rocksdb::Env::new().map_err(failed)?;
         pools.set_high_priority_background_threads(3);
         pools.set_low_priority_background_threads(3);
 
@@ -76,9 +76,13 @@ impl Disk {
         options.set_max_manifest_file_size(4 << 20);
         let families =
             [(rocksdb::DEFAULT_COLUMN_FAMILY_NAME, options.clone()), (MARKS, options.clone())];
-        let db = DB::open_cf_with_opts(&options, dir, families)?;
+        let db = DB::open_cf_with_opts(&options, dir, families).map_err(failed)?;
         let mut disk = Self { db, sync_mark: SyncMark::open(dir)?, positions: Arc::default() };
-        let saved = disk.db.get_cf(disk.marks_family()?, PEER_POSITIONS)?.unwrap_or_default();
+        let saved = disk
+            .db
+            .get_cf(disk.marks_family()?, PEER_POSITIONS)
+            .map_err(failed)?
+            .unwrap_or_default();
         disk.positions = Arc::new(Positions::new(disk.sequence(), PeerPositions::decode(&*saved)?));
         Ok(disk)
     }
@@ -101,7 +105,7 @@ impl Disk {
     }
 
     fn mark<T: Wire<Message: Message + Default>>(&self, name: &[u8]) -> Result<Option<T>> {
-        let bytes = self.db.get_cf(self.marks_family()?, name)?;
+        let bytes = self.db.get_cf(self.marks_family()?, name).map_err(failed)?;
         bytes.map(|bytes| T::from_wire(Message::decode(&*bytes)?)).transpose()
     }
 
@@ -115,7 +119,7 @@ impl Disk {
             visit(Entry::from_wire(Message::decode(entry)?)?);
             entries.next();
         }
-        Ok(entries.status()?)
+        entries.status().map_err(failed)
     }
 
     /// All or nothing, and durable on return unless `writes` is empty.
@@ -162,7 +166,7 @@ impl Disk {
         options.set_sync(syncs);
         // Not read afterwards, when it could include a later write that is not synced.
         let sequence = self.sequence() + batch.len() as u64;
-        self.db.write_opt(batch, &options)?;
+        self.db.write_opt(batch, &options).map_err(failed)?;
         if syncs {
             self.sync_mark.write(sequence);
             self.positions.note_synced(sequence);
@@ -170,18 +174,19 @@ impl Disk {
 
         // The mark hides the purged entries; those that share a file with later ones go next time.
         if let Some(purged) = purged {
-            self.db.delete_file_in_range(entry_key(0), entry_key(purged))?;
+            self.db.delete_file_in_range(entry_key(0), entry_key(purged)).map_err(failed)?;
         }
         Ok(())
     }
 
     pub fn unflushed_bytes(&self) -> Result<u64> {
-        Ok(self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES)?.unwrap_or(0))
+        Ok(self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES).map_err(failed)?.unwrap_or(0))
     }
 
     /// About what the log takes on disk, purged entries included.
     pub fn bytes(&self) -> Result<u64> {
-        Ok(self.unflushed_bytes()? + self.db.property_int_value(LIVE_SST_FILES_SIZE)?.unwrap_or(0))
+        Ok(self.unflushed_bytes()?
+            + self.db.property_int_value(LIVE_SST_FILES_SIZE).map_err(failed)?.unwrap_or(0))
     }
 
     /// Frees the purged entries that share the WAL or a file with later ones. It rewrites those.
@@ -190,8 +195,8 @@ impl Disk {
         let (start, end, mut batch) =
             (entry_key(0), entry_key(purged.index + 1), WriteBatch::default());
         batch.delete_range(start, end);
-        self.db.write(batch)?;
-        self.db.flush_cf(self.marks_family()?)?;
+        self.db.write(batch).map_err(failed)?;
+        self.db.flush_cf(self.marks_family()?).map_err(failed)?;
         self.db.compact_range(Some(start), Some(end));
         Ok(())
     }
@@ -203,4 +208,12 @@ impl Disk {
 
 fn entry_key(index: u64) -> [u8; 8] {
     index.to_be_bytes()
+}
+
+fn failed(cause: rocksdb::Error) -> Error {
+    Error::Log {
+        is_lack_of_space: asofkv_store::Error::is_lack_of_space(&cause),
+        is_damage: asofkv_store::Error::is_corruption(&cause),
+        cause: cause.into_string(),
+    }
 }

@@ -16,10 +16,10 @@ use std::sync::Arc;
 use self::disk::Disk;
 pub use self::positions::Positions;
 use self::writer::Writer;
-use crate::config::BATCH_BYTES;
 use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::Result;
+use crate::limits::BATCH_BYTES;
 use crate::log::{LogMarks, LogStorage, LogWrite, OnDurable};
 use crate::supervisor::Supervisor;
 use crate::types::{Entry, LogId, Vote};
@@ -95,3 +95,6 @@ impl LogStorage for RocksLog {
         self.disk.close();
     }
 }
+
+#[cfg(test)]
+mod tests;

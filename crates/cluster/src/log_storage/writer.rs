@@ -9,10 +9,10 @@ use openraft::EntryPayload;
 use parking_lot::{Condvar, Mutex};
 
 use super::disk::Disk;
-use crate::admission::retry_while_disk_is_full;
 use crate::data_dir::DataDir;
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::full_disk::retry_while_disk_is_full;
 use crate::host::StoreDirectory;
 use crate::log::{LogWrite, OnDurable};
 use crate::supervisor::Supervisor;

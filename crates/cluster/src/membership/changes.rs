@@ -10,8 +10,8 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::upgrade;
-use crate::config::RETRY_PAUSE;
 use crate::group::Group;
+use crate::limits::RETRY_PAUSE;
 use crate::release::check_support;
 use crate::status_exchange::{LatestStatuses, StatusReporter};
 use crate::transport::{Peers, TrafficClass};

@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::changes;
-use crate::config::RELEASE;
+use crate::error::RELEASE;
 use crate::error::Result;
 use crate::group::Group;
 use crate::release::build_of;

@@ -13,10 +13,10 @@ use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
 use super::pending_entry::PendingEntry;
 use crate::apply::{Replica, State};
-use crate::config::BATCH_BYTES;
 use crate::environment::Env;
 use crate::error::Result;
 use crate::host::{Host, Shortage};
+use crate::limits::BATCH_BYTES;
 use crate::sessions::DEFERRED;
 use crate::wire::Forwarded;
 

@@ -12,10 +12,10 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::Subscriptions;
-use crate::config::RETRY_PAUSE;
 use crate::error::{Error, Result};
 use crate::forwarder::WriteOutcome;
 use crate::group::Group;
+use crate::limits::RETRY_PAUSE;
 use crate::types::NodeId;
 
 /// With more changes than this, all the counts are sent instead.

@@ -20,8 +20,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
-use crate::config::WINDOW_BYTES;
 use crate::environment::Env;
+use crate::limits::WINDOW_BYTES;
 use crate::network::{Messages, Network, Peer};
 use crate::snapshot::SnapshotData;
 use crate::types::{Member, NodeId, Types, Vote, entry_bytes};

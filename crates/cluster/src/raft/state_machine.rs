@@ -123,6 +123,3 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
         Ok(Snapshot { meta: applied_state.snapshot_meta(), snapshot: SnapshotData::InStore })
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -15,9 +15,9 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Status};
 
 use super::security::{PeerSecurity, TOKEN_FIELD};
-use crate::config::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::data_dir::DataDir;
 use crate::host::StoreDirectory;
+use crate::limits::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::log_storage::Positions;
 use crate::timing::Timing;
 use crate::types::{Member, NodeId};

@@ -1,0 +1,84 @@
+//! Measures how much more this node may put on its disk.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use crate::apply::Replica;
+use crate::error::{Error, Result};
+use crate::log_storage::RocksLog;
+
+const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
+const DEFAULT_RESERVE_BYTES: u64 = 256 << 20;
+/// A compaction writes its new files before it deletes the old: all of a small store, and about
+/// this much of a large one.
+const COMPACTION_BYTES: u64 = 2 << 30;
+
+#[derive(Default)]
+pub struct FreeDisk {
+    bytes: AtomicU64,
+    is_critical: AtomicBool,
+}
+
+impl FreeDisk {
+    /// What this node may still add to its disk.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    /// Whether half of the reserve is gone too.
+    pub fn is_critical(&self) -> bool {
+        self.is_critical.load(Relaxed)
+    }
+}
+
+/// Keeps a [`FreeDisk`] up to date.
+pub struct DiskGauge {
+    pub path: PathBuf,
+    pub reserve_bytes: Option<u64>,
+    pub replica: Arc<Replica>,
+    pub log: Arc<RocksLog>,
+    pub free_disk: Arc<FreeDisk>,
+}
+
+impl DiskGauge {
+    pub async fn run(self) -> Result<()> {
+        let mut was_full = false;
+        loop {
+            let is_full = self.measure()? == 0;
+            match (std::mem::replace(&mut was_full, is_full), is_full) {
+                (false, true) => {
+                    tracing::warn!("the disk is nearly full; writes that add data get OOM")
+                }
+                (true, false) => tracing::info!("the disk has room again"),
+                _ => {}
+            }
+            tokio::time::sleep(MEASURE_INTERVAL).await;
+        }
+    }
+
+    /// Returns the room that it found.
+    pub fn measure(&self) -> Result<u64> {
+        let (available, capacity) = space_at(&self.path)?;
+        let reserve = self.reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
+        let store = &self.replica.state().store;
+        let free = available.saturating_sub(store.unflushed_bytes()? + self.log.unflushed_bytes()?);
+        // A flush is never refused, and copies the live keys twice before their space comes back.
+        let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
+        let spare = free.saturating_sub(working + reserve / 2);
+        let capacity = spare.saturating_sub(reserve / 2);
+        self.free_disk.bytes.store(capacity, Relaxed);
+        self.free_disk.is_critical.store(spare == 0, Relaxed);
+        Ok(capacity)
+    }
+}
+
+fn space_at(path: &Path) -> Result<(u64, u64)> {
+    let disk = rustix::fs::statvfs(path).map_err(|cause| Error::file(path)(cause.into()))?;
+    Ok(match disk.f_blocks {
+        // Some file systems have no size, or do not tell it.
+        0 => (u64::MAX, u64::MAX),
+        blocks => (disk.f_bavail * disk.f_frsize, blocks * disk.f_frsize),
+    })
+}

@@ -1,0 +1,57 @@
+//! openraft's own tests of a log and a state machine, on RocksDB.
+
+use std::sync::Arc;
+
+use openraft::StorageError;
+use openraft::testing::log::{StoreBuilder, Suite};
+use tempfile::TempDir;
+
+use super::RocksLog;
+use crate::apply::{Replica, ReplicaConfig};
+use crate::data_dir::DataDir;
+use crate::host::Observer;
+use crate::log::Log;
+use crate::raft::StateMachine;
+use crate::supervisor::Supervisor;
+use crate::types::{SeededRuntime, Types};
+
+/// So small that the log's cache holds two entries, and the rest are read from disk.
+const LOG_MEMORY_BYTES: usize = 1 << 10;
+
+struct Builder;
+
+impl Observer for Builder {}
+
+impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
+    async fn build(
+        &self,
+    ) -> std::result::Result<(TempDir, Log, StateMachine), StorageError<Types>> {
+        let (temp, env) = (TempDir::new().unwrap(), crate::runtime::current());
+        let supervisor = Supervisor::new(env.clone(), false);
+        let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
+        let storage =
+            RocksLog::open(env.clone(), dir.clone(), LOG_MEMORY_BYTES, false, &supervisor);
+        let log = Log::open(
+            env.clone(),
+            Arc::new(storage.unwrap()),
+            LOG_MEMORY_BYTES,
+            supervisor.clone(),
+        )
+        .unwrap();
+        let replica = Arc::new(
+            Replica::open(ReplicaConfig {
+                env,
+                dir,
+                observer: Arc::new(Builder),
+                memory_bytes: 16 << 20,
+            })
+            .unwrap(),
+        );
+        Ok((temp, log, StateMachine { replica, supervisor }))
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn openrafts_storage_suite_passes() {
+    SeededRuntime::scope(1, Suite::test_all(Builder)).await.unwrap();
+}
