@@ -7,6 +7,7 @@ use asofkv_commands::Refusal;
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
 use asofkv_proto::api::{AuditPage, AuditRequest};
 use asofkv_proto::internal::Relayed;
+use asofkv_replication::Group;
 use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
 use bytes::Bytes;
 use prost::Message;
@@ -14,7 +15,6 @@ use tokio::sync::Semaphore;
 
 use crate::archive::{Archive, ArchiveWait};
 use crate::gc_pins::GcPins;
-use crate::group::Group;
 use crate::health::Health;
 use crate::telemetry::Counters;
 use crate::transport::{Peers, TrafficClass};

@@ -5,11 +5,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use asofkv_proto::internal as pb;
+use asofkv_replication::Replica;
 use asofkv_store::{Db, Key, Kind, OwnedKey, Timestamp, Version};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-
-use crate::apply::Replica;
 
 #[derive(Default)]
 pub struct Waiters(Mutex<Queues>);

@@ -5,9 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asofkv_commands::Refusal;
 use asofkv_proto::internal::node_status::Damage as ReportedDamage;
-
-use crate::error::Error;
-use crate::supervisor::{Damage, Supervisor};
+use asofkv_replication::{Damage, Error, Supervisor};
 
 const DAMAGED: Refusal = Refusal::fixed("CLUSTERDOWN this node's data is damaged; try another");
 const REBUILDING: Refusal =

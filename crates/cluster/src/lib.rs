@@ -1,38 +1,29 @@
-//! One node of a cluster: a store that is kept the same as its peers' by a Raft log.
+//! One node of an AsofKV cluster: everything that a process has once, around its Raft group.
 //!
-//! # A write
+//! The group itself, with the write path and ReadIndex, is in [`asofkv_replication`]. This crate gives
+//! it a disk, a network and a clock, and adds what operators and clients need. [`Node`] is the entry
+//! point, and `node/start.rs` shows how the parts are connected.
 //!
-//! ```text
-//! Pipeline ─► forwarder ══ link ══► proposer ─► Raft log ─► replica, on every node
-//!             numbers and           evaluates   fsync on    appends the versions,
-//!             retries requests      them once   a quorum    keeps the replies
-//! ```
-//!
-//! The log carries finished versions, not commands, so replicas cannot diverge. It carries the
-//! replies too: a request that is retried after an election gets its first reply, and is not
-//! evaluated again.
-//!
-//! # A read
-//!
-//! A read of the present waits at the *fence* until the leader has confirmed that it leads and
-//! this node has applied what the leader had committed. It then runs on the local store. A read
-//! of an instant that the node has already applied needs no fence, and so no quorum.
-//!
-//! # The leader's other duties
-//!
-//! Through the same log it moves the watermarks, and keeps the manifest of the archive. The
-//! *pulse* gives it what it needs of the other nodes: their clocks, so that it can tell when its
-//! own is wrong; their room, to refuse writes in time; and the claims of their long reads.
+//! | Module | Its job |
+//! |---|---|
+//! | `requests` | Runs a client's pipeline or watch, and reads from the right storage tier. |
+//! | `pubsub`, `blocked_clients` | Wake the clients that wait for a message or an element. |
+//! | `transport`, `peer_server` | Make and answer calls between nodes, over gRPC. |
+//! | `membership` | Finds peers, creates the cluster, and adds and removes members. |
+//! | `status_exchange` | Collects every member's clock, free capacity and GC pins. |
+//! | `clock`, `admission`, `gc_pins` | Turn those into timestamps, `OOM` errors and a limit on watermarks. |
+//! | `data_dir`, `log_storage` | The files of a node, and its Raft log in RocksDB. |
+//! | `health`, `damage` | Take a damaged node out of service, and rebuild it from its peers. |
+//! | `archive`, [`backup`], `audit` | Move history to an object store, copy it, and verify it. |
 //!
 //! # Failure
 //!
 //! A request that cannot reach a quorum gets `CLUSTERDOWN` if it certainly was not applied, and
-//! `UNCERTAIN` otherwise. When a node's disk fails, [`Node::failure`] gives the cause, and the
-//! process should exit. After [`Error::NeedsRebuild`] it should start again, and the node then
-//! replaces its damaged data with a copy from its peers.
+//! `UNCERTAIN` otherwise. When a node cannot go on, [`Node::failure`] gives the cause, and the process
+//! should exit. After [`Error::NeedsRebuild`] it should start again, and the node then replaces its
+//! damaged data with a copy from its peers.
 
 mod admission;
-mod apply;
 mod archive;
 mod audit;
 pub mod backup;
@@ -41,49 +32,28 @@ mod clock;
 mod config;
 mod damage;
 mod data_dir;
-mod environment;
-mod error;
-mod forwarder;
-mod full_disk;
 mod gc_pins;
-mod group;
 mod health;
-mod host;
-mod limits;
-mod log;
 mod log_storage;
 mod membership;
-mod network;
 mod node;
 mod peer_server;
-mod proposer;
 mod pubsub;
-mod raft;
-mod read_index;
 mod release;
 mod requests;
 mod runtime;
-mod sessions;
-mod snapshot;
 mod status_exchange;
-mod supervisor;
 pub mod telemetry;
-mod timing;
 mod transport;
-mod types;
-mod wire;
 
 pub use archive::{ArchiveHealth, ArchiveUrl};
 pub use asofkv_proto::internal::Build;
+pub use asofkv_replication::{ClientSession, Error, Numbering, Role, Timing};
 pub use blocked_clients::Waiter;
 pub use config::Config;
-pub use error::Error;
-pub use forwarder::{ClientSession, Numbering};
-pub use group::Role;
 pub use health::DataHealth;
 pub use node::{MemberStatus, Node, Status};
 pub use pubsub::{Delivery, Dropped, Subscriber};
 pub use release::own_build;
 pub use requests::{Consistency, Outage, Pipeline, Watch, WatchSpec};
-pub use timing::Timing;
 pub use transport::PeerSecurity;

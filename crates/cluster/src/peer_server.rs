@@ -5,6 +5,10 @@ use std::sync::Arc;
 
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::peer_server::{Peer, PeerServer};
+use asofkv_replication::{
+    Error, Group, MESSAGE_BYTES, Messages, NodeId, Peer as _, Result as NodeResult, StoreDirectory,
+    Supervisor, WINDOW_BYTES,
+};
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio::net::TcpListener;
 use tonic::metadata::MetadataMap;
@@ -15,21 +19,14 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::audit::Auditor;
 use crate::data_dir::DataDir;
-use crate::error::{Error, Result as NodeResult};
-use crate::group::Group;
-use crate::host::StoreDirectory;
-use crate::limits::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::log_storage::Positions;
 use crate::membership::{Discovery, MembershipChanges, outcome_to_wire};
-use crate::network::{Messages, Peer as _};
 use crate::release::check_support;
 use crate::status_exchange::StatusReporter;
-use crate::supervisor::Supervisor;
 use crate::transport::{
     FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, PeerSecurity, Route, log_positions,
     supported_features,
 };
-use crate::types::NodeId;
 
 type Reply<T> = Result<Response<T>, Status>;
 

@@ -2,8 +2,7 @@
 
 use asofkv_commands::Features;
 use asofkv_proto::internal as pb;
-
-use crate::error::RELEASE;
+use asofkv_replication::RELEASE;
 
 /// The only release that reports no build.
 const FIRST_RELEASE: &str = "0.1.0";

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
+use asofkv_replication::{Env, Environment};
 use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
-
-use crate::environment::{Env, Environment};
 
 struct Tokio(Handle);
 

@@ -5,14 +5,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
 use asofkv_commands::{Author, Body, Command, Reply, Request};
+use asofkv_replication::TraceSpan;
 use opentelemetry::global::{self, BoxedSpan, BoxedTracer};
 use opentelemetry::metrics::Histogram;
 use opentelemetry::trace::{Span as _, SpanContext, SpanId, SpanKind, Status};
 use opentelemetry::trace::{TraceContextExt, TraceFlags, TraceId, TraceState, Tracer};
 use opentelemetry::{Context, KeyValue};
 
-pub use crate::host::SpanIds;
-use crate::host::TraceSpan;
+pub use asofkv_replication::SpanIds;
 
 static TRACER: LazyLock<BoxedTracer> = LazyLock::new(|| global::tracer("asofkv"));
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::apply::Replica;
-use crate::error::{Error, Result};
+use asofkv_replication::{Error, Replica, Result};
+
 use crate::log_storage::RocksLog;
 
 const MEASURE_INTERVAL: Duration = Duration::from_millis(100);

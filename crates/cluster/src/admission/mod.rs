@@ -4,10 +4,10 @@
 mod disk;
 
 use asofkv_commands::Refusal;
+use asofkv_replication::Shortage;
 use parking_lot::Mutex;
 
 pub use self::disk::{DiskGauge, FreeDisk};
-use crate::host::Shortage;
 
 /// An entry's bytes go to the log's WAL, the log's files, the store, a compaction's output, and a
 /// flush's two copies.

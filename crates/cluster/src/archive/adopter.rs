@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_replication::{Replica, Result};
 use asofkv_store::{Segment, Store};
 use tokio::time::sleep;
 
 use super::{Archive, BLOCK_TIMEOUT, Bucket};
-use crate::apply::Replica;
-use crate::error::Result;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 

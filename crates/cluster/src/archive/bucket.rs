@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_replication::StoreDirectory;
 use asofkv_store::{Error, Result, SegmentId};
 use bytes::Bytes;
 use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
@@ -18,7 +19,6 @@ use tokio::sync::Semaphore;
 
 use super::ArchiveUrl;
 use crate::data_dir::DataDir;
-use crate::host::StoreDirectory;
 
 /// For a whole segment, or a page of the listing.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);

@@ -1,10 +1,8 @@
 use std::time::{Duration, Instant};
 
+use asofkv_replication::{Error::Store, Result};
 use asofkv_store::Error;
 use parking_lot::Mutex;
-
-use crate::error::Error::Store;
-use crate::error::Result;
 
 /// The pause after a duty has failed.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);

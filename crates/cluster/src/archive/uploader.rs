@@ -10,15 +10,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_replication::{Group, ManifestChange, Result};
 use asofkv_store::{Packed, Pin, Segment, SegmentId, Store, Timestamp};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
 use super::{Archive, BLOCK_TIMEOUT, Bucket};
-use crate::error::Result;
 use crate::gc_pins::GcPins;
-use crate::group::Group;
-use crate::proposer::ManifestChange;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// Finds what a late upload of an earlier leader left.

@@ -13,11 +13,9 @@
 use std::fmt::Display;
 use std::io::{self, Read, Write};
 
+use asofkv_replication::{Error, MESSAGE_BYTES, Result};
 use asofkv_store::encoding::Decoder;
 use asofkv_store::{SegmentId, Timestamp};
-
-use crate::error::{Error, Result};
-use crate::limits::MESSAGE_BYTES;
 
 const MAGIC: &[u8; 8] = b"ASOFKVBK";
 const FORMAT: u32 = 1;

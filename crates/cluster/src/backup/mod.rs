@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::Refusal;
+use asofkv_replication::{Error, Group, Result, export_of};
 use asofkv_store::{Pin, Timestamp};
 use bytes::Bytes;
 use tokio::runtime::Handle;
@@ -17,11 +18,8 @@ use tokio::sync::{Semaphore, mpsc};
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};
 use crate::archive::Archive;
-use crate::error::{Error, Result};
 use crate::gc_pins::GcPins;
-use crate::group::Group;
 use crate::health::Health;
-use crate::snapshot::export_of;
 
 const CONCURRENT_BACKUPS: usize = 2;
 const PIECE_BYTES: usize = 1 << 20;

@@ -15,18 +15,18 @@ use std::time::Duration;
 
 use asofkv_commands::time::format_time;
 use asofkv_commands::{Features, Hold, Settings};
+use asofkv_replication::{
+    AppliedState, Error, LeaderId, LogId, Member, Members, Membership, Result, StoreDirectory,
+    StoredMembership,
+};
 use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
 use super::file::{Frame, Reader, unusable};
-use crate::apply::{AppliedState, Members};
 use crate::archive::{Archive, ArchiveUrl};
 use crate::clock;
 use crate::data_dir::{DataDir, StagingDir, random_id};
-use crate::error::{Error, Result};
-use crate::host::StoreDirectory;
 use crate::log_storage::RocksLog;
-use crate::types::{LeaderId, LogId, Member, Membership, StoredMembership};
 
 const MEMORY_BYTES: usize = 256 << 20;
 

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use asofkv_replication::NodeId;
+
 use super::Offset;
-use crate::types::NodeId;
 
 /// A jump that cannot be followed at once is worked off at a tenth of the speed of time.
 const SLEW_DIVISOR: u32 = 10;

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use asofkv_replication::{NodeId, Replica};
+
 use super::comparison::{Comparison, Verdict};
 use super::{Clock, Offset, Reading, boot, offset_of};
-use crate::apply::Replica;
-use crate::types::NodeId;
 
 /// A jump of every clock at once can fall in the middle of one round, but not of two.
 const ROUNDS_BEFORE_WARNING: u32 = 2;

@@ -11,20 +11,17 @@ use std::time::Duration;
 use asofkv_proto::internal::NodeStatus;
 use asofkv_proto::internal::change_request::Change;
 use asofkv_proto::internal::node_status::Damage as Reported;
+use asofkv_replication::{
+    Damage, Error, Group, Observer, Result, StoredMembership, Supervisor, is_quorum,
+};
 use tokio::time::sleep;
 
 use super::{cannot_be_rebuilt, other_addresses};
 use crate::config::Config;
 use crate::data_dir::DataDir;
-use crate::error::{Error, Result};
-use crate::group::Group;
 use crate::health::Health;
-use crate::host::Observer;
 use crate::membership::MembershipChanges;
-use crate::read_index::is_quorum;
 use crate::status_exchange::StatusReporter;
-use crate::supervisor::{Damage, Supervisor};
-use crate::types::StoredMembership;
 
 /// The pause between two checks is random, so that two damaged nodes do not keep colliding.
 const CHECK_INTERVAL_MS: std::ops::Range<u64> = 200..600;

@@ -13,10 +13,10 @@ pub mod departure;
 pub mod rebuild;
 pub mod scrub;
 
+use asofkv_replication::{Error, StoredMembership};
+
 use crate::config::Config;
 use crate::data_dir::DataDir;
-use crate::error::Error;
-use crate::types::StoredMembership;
 
 /// The addresses of the other members, and those in `--peers` that are not known to be this node's.
 pub fn other_addresses(

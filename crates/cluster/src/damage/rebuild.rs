@@ -5,24 +5,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_proto::internal::{HelloRequest, HelloResponse};
+use asofkv_replication::{
+    AppliedState, Damage, Error, Group, Log, LogId, Members, Result, StoreDirectory,
+    StoredMembership, Supervisor, Wire,
+};
 use futures_util::future::join_all;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cannot_be_rebuilt;
 use crate::admission::FreeDisk;
-use crate::apply::{AppliedState, Members};
 use crate::config::Config;
 use crate::data_dir::DataDir;
-use crate::error::{Error, Result};
-use crate::group::Group;
 use crate::health::Health;
-use crate::host::StoreDirectory;
-use crate::log::Log;
-use crate::supervisor::{Damage, Supervisor};
 use crate::transport::Peers;
-use crate::types::{LogId, StoredMembership};
-use crate::wire::Wire;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const HELLO_TIMEOUT: Duration = Duration::from_secs(2);

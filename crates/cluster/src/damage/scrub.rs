@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use asofkv_replication::{Replica, Result};
 use asofkv_store::Scrub;
 use tokio::time::{Instant, sleep};
 
-use crate::apply::Replica;
-use crate::error::Result;
 use crate::telemetry::Counters;
 
 /// Leaves a starting node time to catch up.

@@ -8,12 +8,10 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use asofkv_commands::Features;
+use asofkv_replication::{Damage, Error, NodeId, Result};
 
 use super::identity::Identity;
 use super::{DataDir, IDENTITY, random_id};
-use crate::error::{Error, Result};
-use crate::supervisor::Damage;
-use crate::types::NodeId;
 
 const RECORD: &str = "damaged";
 const ASIDE_PREFIX: &str = "damaged-";

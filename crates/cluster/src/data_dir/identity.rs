@@ -2,8 +2,7 @@
 //! release must have to open it.
 
 use asofkv_commands::{Features, UnknownFeature};
-
-use crate::types::NodeId;
+use asofkv_replication::NodeId;
 
 /// The newest format. A directory states format 1 for as long as it requires no feature.
 const FORMAT: u64 = 2;

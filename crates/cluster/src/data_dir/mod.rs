@@ -19,13 +19,11 @@ use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use asofkv_commands::Features;
+use asofkv_replication::{Error, NodeId, Result, StoreDirectory};
 use parking_lot::Mutex;
 
 use self::identity::Identity;
 pub use self::staging::StagingDir;
-use crate::error::{Error, Result};
-use crate::host::StoreDirectory;
-use crate::types::NodeId;
 
 const IDENTITY: &str = "identity";
 const STAGING: &str = "restoring";

@@ -4,9 +4,9 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use asofkv_replication::{Error, Result, StoreDirectory};
+
 use super::{DataDir, STAGING, UNNAMED, create_durably, lock};
-use crate::error::{Error, Result};
-use crate::host::StoreDirectory;
 
 /// Dropped before it is finished, it leaves no trace.
 pub struct StagingDir {

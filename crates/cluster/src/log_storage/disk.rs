@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use asofkv_proto::internal::PeerPositions;
+use asofkv_replication::{Entry, Error, LogId, LogMarks, LogWrite, Result, Wire};
 use prost::Message;
 use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE};
 use rocksdb::{ColumnFamily, DB, DBCompressionType, DBRecoveryMode};
@@ -16,10 +17,6 @@ use rocksdb::{Options, ReadOptions, WriteBatch, WriteOptions};
 use super::positions::Positions;
 use super::sync_mark::SyncMark;
 use super::wal;
-use crate::error::{Error, Result};
-use crate::log::{LogMarks, LogWrite};
-use crate::types::{Entry, LogId};
-use crate::wire::Wire;
 
 const MARKS: &str = "marks";
 const VOTE: &[u8] = b"vote";

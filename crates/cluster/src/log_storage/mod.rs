@@ -13,16 +13,15 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use asofkv_replication::{
+    BATCH_BYTES, Entry, Env, LogId, LogMarks, LogStorage, LogWrite, OnDurable, Result, Supervisor,
+    Vote,
+};
+
 use self::disk::Disk;
 pub use self::positions::Positions;
 use self::writer::Writer;
 use crate::data_dir::DataDir;
-use crate::environment::Env;
-use crate::error::Result;
-use crate::limits::BATCH_BYTES;
-use crate::log::{LogMarks, LogStorage, LogWrite, OnDurable};
-use crate::supervisor::Supervisor;
-use crate::types::{Entry, LogId, Vote};
 
 /// Less purged data than this is not worth a compaction.
 const MIN_PURGED_BYTES: u64 = 4 << 20;

@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Release};
 use std::time::{Duration, Instant};
 
 use asofkv_proto::internal::{LogPosition, PeerPositions};
+use asofkv_replication::NodeId;
 use parking_lot::Mutex;
 
 use crate::data_dir::random_id;
-use crate::types::NodeId;
 
 /// The peers' positions change with every entry, but are stored only this often.
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);

@@ -8,7 +8,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::error::{Error, Result};
+use asofkv_replication::{Error, Result};
 
 pub struct SyncMark(File);
 

@@ -2,18 +2,15 @@
 
 use std::sync::Arc;
 
+use asofkv_replication::{
+    Log, Observer, Replica, ReplicaConfig, SeededRuntime, StateMachine, Supervisor, Types,
+};
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
 
 use super::RocksLog;
-use crate::apply::{Replica, ReplicaConfig};
 use crate::data_dir::DataDir;
-use crate::host::Observer;
-use crate::log::Log;
-use crate::raft::StateMachine;
-use crate::supervisor::Supervisor;
-use crate::types::{SeededRuntime, Types};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.
 const LOG_MEMORY_BYTES: usize = 1 << 10;

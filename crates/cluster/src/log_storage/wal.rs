@@ -11,7 +11,7 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use crate::error::{Error, Result};
+use asofkv_replication::{Error, Result};
 
 const BLOCK_BYTES: usize = 32 << 10;
 /// A checksum, a length and a type.

@@ -5,24 +5,20 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use asofkv_commands::Features;
-use openraft::EntryPayload;
+use asofkv_replication::{
+    Env, Error, LogId, LogWrite, OnDurable, Result, StoreDirectory, Supervisor, required_by,
+    retry_while_disk_is_full,
+};
 use parking_lot::{Condvar, Mutex};
 
 use super::disk::Disk;
 use crate::data_dir::DataDir;
-use crate::environment::Env;
-use crate::error::{Error, Result};
-use crate::full_disk::retry_while_disk_is_full;
-use crate::host::StoreDirectory;
-use crate::log::{LogWrite, OnDurable};
-use crate::supervisor::Supervisor;
 use crate::telemetry::latency_histogram;
-use crate::types::{LogId, Proposal};
 
 /// How long the commit mark waits for another write to ride along with.
 const COMMIT_MARK_DELAY: Duration = Duration::from_millis(100);
 
-/// Bounded by what a leader keeps in flight to a follower, and by [`Log`](crate::log::Log)'s cache.
+/// Bounded by what a leader keeps in flight to a follower, and by [`Log`](asofkv_replication::Log)'s cache.
 #[derive(Default)]
 struct Queue {
     writes: Vec<LogWrite>,
@@ -133,8 +129,5 @@ fn required_features(writes: &[LogWrite]) -> impl Iterator<Item = Features> {
         LogWrite::Append(entries) => entries.as_slice(),
         _ => &[],
     });
-    entries.filter_map(|entry| match entry.payload {
-        EntryPayload::Normal(Proposal::RequireFeatures(features)) => Some(features),
-        _ => None,
-    })
+    entries.filter_map(required_by)
 }

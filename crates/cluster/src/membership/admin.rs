@@ -7,12 +7,11 @@ use std::time::Duration;
 
 use asofkv_commands::{Features, Refusal, printable};
 use asofkv_proto::internal::change_request::Change;
+use asofkv_replication::{Group, NodeId};
 use tokio::time::timeout;
 
 use super::changes::{MembershipChanges, NOT_NOW};
-use crate::group::Group;
 use crate::health::Health;
-use crate::types::NodeId;
 
 /// This is longer than an election takes, in case the chosen node does not stand.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);

@@ -6,13 +6,10 @@ use std::collections::BTreeMap;
 
 use asofkv_commands::printable;
 use asofkv_proto::internal as pb;
+use asofkv_replication::{Group, Member, NodeId, Result, StoreDirectory};
 
 use super::discovery::{Probe, absent};
 use crate::data_dir::{DataDir, random_id};
-use crate::error::Result;
-use crate::group::Group;
-use crate::host::StoreDirectory;
-use crate::types::{Member, NodeId};
 
 /// For a node of whose peers none has members. Returns what stands in the way, if anything does.
 pub async fn try_to_bootstrap(

@@ -6,16 +6,14 @@ use std::sync::Arc;
 use asofkv_commands::Refusal;
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
+use asofkv_replication::{Group, Member, MembershipStep, NodeId, RETRY_PAUSE, StoredMembership};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::upgrade;
-use crate::group::Group;
-use crate::limits::RETRY_PAUSE;
 use crate::release::check_support;
 use crate::status_exchange::{LatestStatuses, StatusReporter};
 use crate::transport::{Peers, TrafficClass};
-use crate::types::{Member, MembershipStep, NodeId, StoredMembership};
 
 type Outcome = Result<(), Refusal>;
 

@@ -4,13 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_replication::{Group, MembershipStep, NodeId, Result, StoredMembership};
 use tokio::time::sleep;
 
 use super::changes::MembershipChanges;
-use crate::error::Result;
-use crate::group::Group;
 use crate::status_exchange::LatestStatuses;
-use crate::types::{MembershipStep, NodeId, StoredMembership};
 
 const INTERVAL: Duration = Duration::from_millis(400);
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use asofkv_commands::{Features, printable};
 use asofkv_proto::internal as pb;
+use asofkv_replication::{Group, NodeId, Result, StoreDirectory, Wire};
 use futures_util::future::join_all;
 use rand::seq::IndexedRandom;
 use tokio::task::JoinHandle;
@@ -15,14 +16,9 @@ use tonic::{Code, Status};
 use super::bootstrap;
 use super::changes::{MembershipChanges, outcome_from_wire};
 use crate::data_dir::DataDir;
-use crate::error::Result;
-use crate::group::Group;
 use crate::health::{DataHealth, Health};
-use crate::host::StoreDirectory;
 use crate::status_exchange::LatestStatuses;
 use crate::transport::Peers;
-use crate::types::NodeId;
-use crate::wire::Wire;
 
 const EAGER_INTERVAL: Duration = Duration::from_millis(50);
 const SETTLED_INTERVAL: Duration = Duration::from_secs(1);

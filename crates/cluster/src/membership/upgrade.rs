@@ -9,13 +9,11 @@ use std::time::Duration;
 
 use asofkv_commands::{Features, Refusal};
 use asofkv_proto::internal as pb;
+use asofkv_replication::{Group, RELEASE, Result};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::changes;
-use crate::error::RELEASE;
-use crate::error::Result;
-use crate::group::Group;
 use crate::release::build_of;
 use crate::status_exchange::StatusReporter;
 

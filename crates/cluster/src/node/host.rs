@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use asofkv_commands::{Reply, Request};
 use asofkv_proto::internal as pb;
+use asofkv_replication::{Host, Observer, Shortage, SpanIds, TraceSpan};
 use asofkv_store::Timestamp;
 
 use crate::admission::{AdmissionControl, FreeDisk};
@@ -12,7 +13,6 @@ use crate::archive::{Archive, ArchiveWait};
 use crate::blocked_clients::Waiters;
 use crate::clock::Clock;
 use crate::gc_pins::GcPins;
-use crate::host::{Host, Observer, Shortage, SpanIds, TraceSpan};
 use crate::pubsub::Subscriptions;
 use crate::release::build_of;
 use crate::status_exchange::LatestStatuses;

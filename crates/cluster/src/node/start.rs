@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use asofkv_commands::time::format_time;
+use asofkv_replication::{Error, Group, GroupConfig, Result, Supervisor};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
@@ -18,8 +19,6 @@ use crate::config::Config;
 use crate::damage::departure::Departure;
 use crate::damage::{rebuild, scrub};
 use crate::data_dir::DataDir;
-use crate::error::{Error, Result};
-use crate::group::{Group, GroupConfig};
 use crate::health::Health;
 use crate::membership::{
     Discovery, MembershipAdmin, MembershipChanges, MembershipController, remind_to_finalize,
@@ -29,7 +28,6 @@ use crate::pubsub::keep_subscribers_counted;
 use crate::requests::{Executor, Reader, Watches};
 use crate::runtime;
 use crate::status_exchange::{StatusExchange, StatusReporter};
-use crate::supervisor::Supervisor;
 use crate::transport::{GrpcNetwork, Peers};
 
 /// The result of the first step.

@@ -6,18 +6,14 @@ use std::time::Duration;
 
 use asofkv_commands::{CursorTag, Features, Retention};
 use asofkv_proto::internal::Build;
+use asofkv_replication::{Leader, Member, Result, Role, StoreDirectory};
 use asofkv_store::{Db, Stats, Timestamp, Watermarks};
 
 use super::Node;
 use crate::archive::ArchiveHealth;
 use crate::clock;
-use crate::error::Result;
-use crate::group::Role;
 use crate::health::DataHealth;
-use crate::host::StoreDirectory;
-use crate::raft::Leader;
 use crate::release::build_of;
-use crate::types::Member;
 
 pub struct MemberStatus {
     pub id: u64,

@@ -3,18 +3,15 @@
 use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
 
+use asofkv_replication::{
+    Damage, Env, Error, Log, Observer, Replica, ReplicaConfig, Result, StoreDirectory, Supervisor,
+};
 use tokio::task::spawn_blocking;
 
-use crate::apply::{Replica, ReplicaConfig};
 use crate::config::Config;
 use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
-use crate::environment::Env;
-use crate::error::{Error, Result};
-use crate::host::{Observer, StoreDirectory};
-use crate::log::Log;
 use crate::log_storage::RocksLog;
-use crate::supervisor::{Damage, Supervisor};
 
 pub struct Storage {
     pub log: Log,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::{Body, Command, Reply, Request, SUBSCRIPTION_LEASE, Topic};
+use asofkv_replication::{Error, Group, NodeId, RETRY_PAUSE, Result, WriteOutcome};
 use asofkv_store::Db;
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -12,11 +13,6 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::Subscriptions;
-use crate::error::{Error, Result};
-use crate::forwarder::WriteOutcome;
-use crate::group::Group;
-use crate::limits::RETRY_PAUSE;
-use crate::types::NodeId;
 
 /// With more changes than this, all the counts are sent instead.
 const NOTED_CHANGES: usize = 1024;

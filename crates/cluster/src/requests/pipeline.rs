@@ -14,14 +14,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
+use asofkv_replication::{Group, WriteOutcome};
 use asofkv_store::{Timestamp, WARMED_KEYS};
 use tokio::time::{sleep, timeout};
 
 use super::reader::Reader;
 use crate::clock::Clock;
-use crate::forwarder::WriteOutcome;
 use crate::gc_pins::{GcPin, GcPins};
-use crate::group::Group;
 use crate::health::Health;
 
 const NO_QUORUM: Refusal =

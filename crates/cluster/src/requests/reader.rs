@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
+use asofkv_replication::{Replica, State};
 use asofkv_store::{Reach, View, WARMED_KEYS};
 use tokio::sync::Semaphore;
 
-use crate::apply::{Replica, State};
 use crate::archive::{Archive, ArchiveWait};
 use crate::gc_pins::{GcPin, GcPins};
 use crate::telemetry::Counters;

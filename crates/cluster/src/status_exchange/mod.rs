@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::node_status::Damage;
+use asofkv_replication::{Member, NodeId, Result, StoredMembership};
 use asofkv_store::Timestamp;
 use futures_util::future::join_all;
 use tokio::time::sleep;
@@ -21,8 +22,6 @@ pub use self::reporter::StatusReporter;
 pub use self::statuses::{LatestStatuses, PeerStatuses};
 use crate::admission::{AdmissionControl, Capacity, Minimum};
 use crate::clock::{self, ClockGuard, Reading};
-use crate::error::Result;
-use crate::types::{Member, NodeId, StoredMembership};
 
 const INTERVAL: Duration = Duration::from_millis(250);
 /// The interval until the clock is set, because no write is taken before that.

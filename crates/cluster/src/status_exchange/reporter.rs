@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_proto::internal as pb;
+use asofkv_replication::{Error, Group, Member, NodeId, StoredMembership};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 use tonic::Code;
@@ -12,13 +13,10 @@ use tonic::Code;
 use crate::admission::FreeDisk;
 use crate::clock::{self, Clock};
 use crate::data_dir::DataDir;
-use crate::error::Error;
 use crate::gc_pins::GcPins;
-use crate::group::Group;
 use crate::health::Health;
 use crate::release::own_build;
 use crate::transport::{Peers, TrafficClass};
-use crate::types::{Member, NodeId, StoredMembership};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
 

@@ -4,10 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use asofkv_proto::internal as pb;
+use asofkv_replication::{NodeId, StoredMembership, is_quorum};
 use parking_lot::RwLock;
-
-use crate::read_index::is_quorum;
-use crate::types::{NodeId, StoredMembership};
 
 #[derive(Default)]
 pub struct PeerStatuses {

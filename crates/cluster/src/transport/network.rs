@@ -6,13 +6,12 @@
 use std::sync::Arc;
 
 use asofkv_proto::internal as pb;
+use asofkv_replication::{Member, Messages, Network, NodeId, Peer, Responses, RpcError, RpcResult};
 use async_trait::async_trait;
 use futures_util::{StreamExt, TryStreamExt};
 use tonic::{Response, Status, Streaming};
 
 use super::peers::{Client, Peers, TrafficClass};
-use crate::network::{Messages, Network, Peer, Responses, RpcError, RpcResult};
-use crate::types::{Member, NodeId};
 
 pub struct GrpcNetwork(pub Arc<Peers>);
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use asofkv_commands::Features;
 use asofkv_proto::internal::LogPosition;
 use asofkv_proto::internal::peer_client::PeerClient;
+use asofkv_replication::{MESSAGE_BYTES, Member, NodeId, StoreDirectory, Timing, WINDOW_BYTES};
 use parking_lot::Mutex;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::service::Interceptor;
@@ -16,11 +17,7 @@ use tonic::{Request, Status};
 
 use super::security::{PeerSecurity, TOKEN_FIELD};
 use crate::data_dir::DataDir;
-use crate::host::StoreDirectory;
-use crate::limits::{MESSAGE_BYTES, WINDOW_BYTES};
 use crate::log_storage::Positions;
-use crate::timing::Timing;
-use crate::types::{Member, NodeId};
 
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// A connection to a frozen or unreachable peer is given up after this.

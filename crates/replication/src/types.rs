@@ -65,6 +65,14 @@ impl fmt::Debug for Proposal {
     }
 }
 
+/// Returns the features that an entry makes the cluster require, if it finalizes an upgrade.
+pub fn required_by(entry: &Entry) -> Option<Features> {
+    match entry.payload {
+        openraft::EntryPayload::Normal(Proposal::RequireFeatures(features)) => Some(features),
+        _ => None,
+    }
+}
+
 /// About what an entry costs to keep, however small its payload.
 pub fn entry_bytes(entry: &Entry) -> usize {
     const OVERHEAD_BYTES: usize = 512;

@@ -31,19 +31,19 @@ impl Timing {
     }
 
     /// Lengthens a timeout for a call to a peer in proportion to the election timeout.
-    pub(crate) fn scale(self, timeout: Duration) -> Duration {
+    pub fn scale(self, timeout: Duration) -> Duration {
         timeout
             .mul_f64(self.election_timeout.div_duration_f64(Self::BASE_ELECTION_TIMEOUT).max(1.0))
     }
 
     /// How long a request waits while there is no sign of a quorum. That is longer than a failover,
     /// and by default under five seconds.
-    pub(crate) fn quorum_wait(self) -> Duration {
+    pub fn quorum_wait(self) -> Duration {
         self.scale(Duration::from_millis(4500))
     }
 
     /// A leader that has heard from no quorum for this long has lost it.
-    pub(crate) fn quorum_loss(self) -> Duration {
+    pub fn quorum_loss(self) -> Duration {
         2 * self.election_timeout
     }
 
