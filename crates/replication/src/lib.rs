@@ -45,6 +45,8 @@ mod read_index;
 mod sessions;
 mod snapshot;
 mod supervisor;
+#[cfg(test)]
+mod testing;
 mod timing;
 mod types;
 mod wire;

@@ -251,3 +251,6 @@ fn decode_effect(effect: &pb::Effect) -> Result<Effect<'_>> {
         Err(_) => Err(Error::Damaged("a log entry has an unknown effect".to_owned())),
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -231,10 +231,7 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn now() -> Instant {
-        Instant::now()
-    }
+    use crate::testing::now;
 
     fn push(queue: &mut Queue, requests: usize) -> impl FnOnce() -> Vec<WriteOutcome> + use<> {
         let (pending, mut results) = PendingBatch::new(vec![Request::tick(); requests], now());
