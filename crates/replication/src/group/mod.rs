@@ -214,3 +214,6 @@ impl Group {
         self.env.run_blocking(save).await
     }
 }
+
+#[cfg(test)]
+mod tests;
