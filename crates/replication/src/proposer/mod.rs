@@ -230,3 +230,6 @@ impl InFlight {
         possible.flat_map(PendingEntry::sessions).collect()
     }
 }
+
+#[cfg(test)]
+mod tests;
