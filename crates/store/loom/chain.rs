@@ -8,7 +8,7 @@ mod chain;
 
 use std::sync::Arc;
 
-use chain::{Chain, Pin};
+use chain::{Chain, EpochGuard};
 use loom::cell::Cell;
 
 /// Loom fails the test if a read of the cell is not ordered after its creation and before its drop.
@@ -34,8 +34,8 @@ fn item(number: usize) -> Item {
 }
 
 fn read(chain: &Chain<Item>) -> Vec<usize> {
-    let pin = Pin::new();
-    let numbers: Vec<_> = chain.items(&pin).iter().map(|item| item.number.get()).collect();
+    let guard = EpochGuard::new();
+    let numbers: Vec<_> = chain.items(&guard).iter().map(|item| item.number.get()).collect();
     assert!(!numbers.is_empty());
     assert!(numbers.windows(2).all(|pair| pair[0] + 1 == pair[1]), "a gap in {numbers:?}");
     numbers
@@ -44,19 +44,19 @@ fn read(chain: &Chain<Item>) -> Vec<usize> {
 /// Races `write` against a reader, on a chain that starts with the items `0..len`.
 ///
 /// The pin comes before the write's item is made, or its fence would hide a missing release.
-fn race(len: usize, write: fn(&Chain<Item>, &Pin), end: &'static [usize]) {
+fn race(len: usize, write: fn(&Chain<Item>, &EpochGuard), end: &'static [usize]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(2);
     model.max_branches = 100_000;
     model.check(move || {
         let chain = Arc::new(Chain::new(item(0)));
-        (1..len).for_each(|number| chain.push(item(number), &Pin::new()));
+        (1..len).for_each(|number| chain.push(item(number), &EpochGuard::new()));
 
         let reader = loom::thread::spawn({
             let chain = chain.clone();
             move || read(&chain)
         });
-        write(&chain, &Pin::new());
+        write(&chain, &EpochGuard::new());
         reclaim();
         reader.join().unwrap();
 
@@ -67,25 +67,25 @@ fn race(len: usize, write: fn(&Chain<Item>, &Pin), end: &'static [usize]) {
 
 /// Moves the epoch on far enough to free what was just dropped, unless a reader holds it back.
 fn reclaim() {
-    (0..2).for_each(|_| Pin::new().reclaim());
+    (0..2).for_each(|_| EpochGuard::new().reclaim());
 }
 
 #[test]
 fn a_reader_races_a_push_into_a_free_slot() {
-    race(3, |chain, pin| chain.push(item(3), pin), &[0, 1, 2, 3]);
+    race(3, |chain, guard| chain.push(item(3), guard), &[0, 1, 2, 3]);
 }
 
 #[test]
 fn a_reader_races_a_push_that_moves_the_items() {
-    race(2, |chain, pin| chain.push(item(2), pin), &[0, 1, 2]);
+    race(2, |chain, guard| chain.push(item(2), guard), &[0, 1, 2]);
 }
 
 #[test]
 fn a_reader_races_the_dropping_of_old_items() {
-    race(2, |chain, pin| chain.drop_oldest(1, pin), &[1]);
+    race(2, |chain, guard| chain.drop_oldest(1, guard), &[1]);
 }
 
 #[test]
 fn a_reader_races_a_drop_that_moves_the_rest() {
-    race(4, |chain, pin| chain.drop_oldest(9, pin), &[3]);
+    race(4, |chain, guard| chain.drop_oldest(9, guard), &[3]);
 }

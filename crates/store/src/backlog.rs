@@ -1,7 +1,7 @@
 //! What has been applied since the last cut, and what it will take to write.
 
-use crate::budget::Budget;
-use crate::disk::Notes;
+use crate::budget::MemoryBudget;
+use crate::disk::IndexBlocks;
 use crate::slot::Slot;
 use crate::{OwnedKey, Segment, SegmentId, Timestamp};
 
@@ -12,7 +12,7 @@ const KEY_OVERHEAD_BYTES: usize = 200;
 pub(crate) struct Backlog {
     pub after: Timestamp,
     pub keys: Vec<OwnedKey>,
-    pub changes: Notes,
+    pub changes: IndexBlocks,
     pub added_segments: Vec<Segment>,
     pub removed_segments: Vec<SegmentId>,
     /// Of the new versions.
@@ -48,7 +48,8 @@ impl Backlog {
     }
 
     /// A batch may be one cut larger than its new versions before it counts.
-    pub fn cuts(&self, budget: Budget) -> usize {
-        self.bytes.max(self.batch_bytes().saturating_sub(budget.cut())) / budget.cut()
+    pub fn batches_due(&self, budget: MemoryBudget) -> usize {
+        self.bytes.max(self.batch_bytes().saturating_sub(budget.write_behind_batch()))
+            / budget.write_behind_batch()
     }
 }

@@ -1,9 +1,9 @@
 //! How a store divides its memory.
 
 #[derive(Clone, Copy)]
-pub(crate) struct Budget(pub usize);
+pub(crate) struct MemoryBudget(pub usize);
 
-impl Budget {
+impl MemoryBudget {
     /// Past this, superseded versions and dead keys leave RAM however young they are.
     pub fn chains(self) -> usize {
         self.0 / 2
@@ -21,17 +21,17 @@ impl Budget {
     }
 
     /// New versions wait for a cut until there are this many bytes of them.
-    pub fn cut(self) -> usize {
+    pub fn write_behind_batch(self) -> usize {
         (self.0 / 16).max(1)
     }
 
     /// A cut whose batch would be larger is written in parts. Only a request that changes much at
     /// once, as a flush does, makes one.
-    pub fn whole_batch(self) -> usize {
-        4 * self.cut()
+    pub fn max_unstaged_batch(self) -> usize {
+        4 * self.write_behind_batch()
     }
 
-    pub fn part(self) -> usize {
+    pub fn staged_chunk(self) -> usize {
         (self.0 / 128).clamp(1, 8 << 20)
     }
 

@@ -8,8 +8,8 @@ use crate::{Db, OwnedKey, Timestamp};
 const JOURNAL_LEN: usize = 8192;
 
 #[derive(Default)]
-pub struct Census {
-    dbs: [Population; Db::COUNT + 1],
+pub struct ExpiryIndex {
+    dbs: [DbIndex; Db::COUNT + 1],
     /// The latest changes, to be undone for a reader that is a little behind.
     journal: VecDeque<Change>,
     /// The earliest time that can be counted.
@@ -17,27 +17,27 @@ pub struct Census {
 }
 
 #[derive(Default)]
-struct Population {
+struct DbIndex {
     resident: usize,
     /// Resident keys whose head is a tombstone or has a deadline. Ties are broken by the
     /// address of the resident's key, which can be compared without fetching its name.
-    deaths: BTreeMap<(Timestamp, usize), OwnedKey>,
+    by_end_of_life: BTreeMap<(Timestamp, usize), OwnedKey>,
 }
 
 struct Change {
     at: Timestamp,
     db: Db,
-    old_death: Timestamp,
-    new_death: Timestamp,
+    old_end: Timestamp,
+    new_end: Timestamp,
 }
 
-impl Population {
+impl DbIndex {
     fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
-        self.deaths.range(..=(time, usize::MAX)).map(|(_, key)| key)
+        self.by_end_of_life.range(..=(time, usize::MAX)).map(|(_, key)| key)
     }
 }
 
-impl Census {
+impl ExpiryIndex {
     pub fn starting_at(floor: Timestamp) -> Self {
         Self { floor, ..Self::default() }
     }
@@ -48,25 +48,25 @@ impl Census {
         &mut self,
         at: Timestamp,
         key: &OwnedKey,
-        old_death: Option<Timestamp>,
-        new_death: Timestamp,
+        old_end: Option<Timestamp>,
+        new_end: Timestamp,
     ) {
-        if old_death == Some(new_death) {
+        if old_end == Some(new_end) {
             return;
         }
         let db = key.as_key().db;
-        let population = &mut self.dbs[db.index()];
-        match old_death {
-            None => population.resident += 1,
+        let index = &mut self.dbs[db.index()];
+        match old_end {
+            None => index.resident += 1,
             Some(Timestamp::NEVER) => {}
-            Some(death) => drop(population.deaths.remove(&(death, key.address()))),
+            Some(end_of_life) => drop(index.by_end_of_life.remove(&(end_of_life, key.address()))),
         }
-        if new_death != Timestamp::NEVER {
-            population.deaths.insert((new_death, key.address()), key.clone());
+        if new_end != Timestamp::NEVER {
+            index.by_end_of_life.insert((new_end, key.address()), key.clone());
         }
 
-        let old_death = old_death.unwrap_or(Timestamp::ZERO);
-        self.journal.push_back(Change { at, db, old_death, new_death });
+        let old_end = old_end.unwrap_or(Timestamp::ZERO);
+        self.journal.push_back(Change { at, db, old_end, new_end });
         if self.journal.len() > JOURNAL_LEN
             && let Some(forgotten) = self.journal.pop_front()
         {
@@ -75,27 +75,27 @@ impl Census {
     }
 
     /// Forgets a dead key that leaves RAM.
-    pub fn retire(&mut self, key: &OwnedKey, death: Timestamp) {
-        let population = &mut self.dbs[key.as_key().db.index()];
-        population.resident -= 1;
-        population.deaths.remove(&(death, key.address()));
-        self.floor = self.floor.max(death);
+    pub fn retire(&mut self, key: &OwnedKey, end_of_life: Timestamp) {
+        let index = &mut self.dbs[key.as_key().db.index()];
+        index.resident -= 1;
+        index.by_end_of_life.remove(&(end_of_life, key.address()));
+        self.floor = self.floor.max(end_of_life);
     }
 
     pub fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
-        self.dbs.iter().flat_map(move |population| population.dead_by(time))
+        self.dbs.iter().flat_map(move |index| index.dead_by(time))
     }
 
     /// The deaths later than `after`: those up to `through`, in an order that every store shares,
     /// and the time of the next.
-    pub fn deaths_between(
+    pub fn ends_between(
         &self,
         after: Timestamp,
         through: Timestamp,
     ) -> (Vec<(Timestamp, &OwnedKey)>, Timestamp) {
         let (mut due, mut next) = (Vec::new(), Timestamp::NEVER);
-        for population in &self.dbs {
-            for (&(time, _), key) in population.deaths.range((after.next(), 0)..) {
+        for index in &self.dbs {
+            for (&(time, _), key) in index.by_end_of_life.range((after.next(), 0)..) {
                 if time > through {
                     next = next.min(time);
                     break;
@@ -113,20 +113,20 @@ impl Census {
         if written < self.floor {
             return None;
         }
-        let population = &self.dbs[db.index()];
-        let mut count = population.resident - population.dead_by(alive_at).count();
+        let index = &self.dbs[db.index()];
+        let mut count = index.resident - index.dead_by(alive_at).count();
         let newer = self.journal.iter().rev().take_while(|change| change.at > written);
         for change in newer.filter(|change| change.db == db) {
-            count += usize::from(alive_at < change.old_death);
-            count -= usize::from(alive_at < change.new_death);
+            count += usize::from(alive_at < change.old_end);
+            count -= usize::from(alive_at < change.new_end);
         }
         Some(count)
     }
 
     /// How many keys are alive at the newest log time, and how many of those have a deadline.
     pub fn alive_and_expiring(&self, db: Db, time: Timestamp) -> (usize, usize) {
-        let population = &self.dbs[db.index()];
-        let dead = population.dead_by(time).count();
-        (population.resident - dead, population.deaths.len() - dead)
+        let index = &self.dbs[db.index()];
+        let dead = index.dead_by(time).count();
+        (index.resident - dead, index.by_end_of_life.len() - dead)
     }
 }

@@ -9,7 +9,7 @@
 //! Items are contiguous, so a reader gets a plain slice to search. A slot is written once,
 //! before `end` passes it, and is never reused. When the buffer is full or mostly empty, the
 //! readable items move to a new one. Old buffers and dropped items are freed only after every
-//! reader that could have seen them has let go of its [`Pin`].
+//! reader that could have seen them has let go of its [`EpochGuard`].
 
 use std::cell::UnsafeCell;
 use std::mem::MaybeUninit;
@@ -23,9 +23,9 @@ use crossbeam_epoch::{Atomic, Guard, Owned};
 use loom::sync::{Mutex, atomic::AtomicUsize};
 
 /// Keeps alive whatever was read from any chain while it exists.
-pub struct Pin(Guard);
+pub struct EpochGuard(Guard);
 
-impl Pin {
+impl EpochGuard {
     pub fn new() -> Self {
         Self(crossbeam_epoch::pin())
     }
@@ -94,16 +94,16 @@ impl<T: Send + Sync + 'static> Chain<T> {
     }
 
     /// The items, oldest first. There is always at least one.
-    pub fn items<'a>(&'a self, pin: &'a Pin) -> &'a [T] {
-        self.buffer(pin).items()
+    pub fn items<'a>(&'a self, guard: &'a EpochGuard) -> &'a [T] {
+        self.buffer(guard).items()
     }
 
-    pub fn push(&self, item: T, pin: &Pin) {
+    pub fn push(&self, item: T, guard: &EpochGuard) {
         let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut buffer = self.buffer(pin);
+        let mut buffer = self.buffer(guard);
         if buffer.end.load(Relaxed) == buffer.slots.len() {
             let len = buffer.items().len();
-            buffer = self.move_to_new_buffer(len + len / 2 + 1, pin);
+            buffer = self.move_to_new_buffer(len + len / 2 + 1, guard);
         }
         let end = buffer.end.load(Relaxed);
         // SAFETY: no reader looks at or past `end`, and we are the only writer.
@@ -112,33 +112,33 @@ impl<T: Send + Sync + 'static> Chain<T> {
     }
 
     /// Drops the oldest `count` items, but never the newest.
-    pub fn drop_oldest(&self, count: usize, pin: &Pin) {
+    pub fn drop_oldest(&self, count: usize, guard: &EpochGuard) {
         let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
-        let buffer = self.buffer(pin);
+        let buffer = self.buffer(guard);
         let items = buffer.items();
         let (dropped, kept) = items.split_at(count.min(items.len() - 1));
         let mut dropped = Buffer::copy_of(dropped, dropped.len());
         buffer.start.fetch_add(items.len() - kept.len(), Release);
         // SAFETY: new readers start after these items, earlier readers are gone by the time
         // this runs, and the chain drops only items from `start` on.
-        pin.0.defer(move || unsafe { dropped.drop_items() });
+        guard.0.defer(move || unsafe { dropped.drop_items() });
 
         if kept.len() * 3 <= buffer.slots.len() {
-            self.move_to_new_buffer(kept.len(), pin);
+            self.move_to_new_buffer(kept.len(), guard);
         }
     }
 
-    fn buffer<'a>(&'a self, pin: &'a Pin) -> &'a Buffer<T> {
+    fn buffer<'a>(&'a self, guard: &'a EpochGuard) -> &'a Buffer<T> {
         // SAFETY: the pointer is never null, and a replaced buffer outlives the pin.
-        unsafe { self.buffer.load(Acquire, &pin.0).deref() }
+        unsafe { self.buffer.load(Acquire, &guard.0).deref() }
     }
 
-    fn move_to_new_buffer<'a>(&'a self, capacity: usize, pin: &'a Pin) -> &'a Buffer<T> {
-        let new = Owned::new(Buffer::copy_of(self.items(pin), capacity));
-        let old = self.buffer.swap(new, Release, &pin.0);
+    fn move_to_new_buffer<'a>(&'a self, capacity: usize, guard: &'a EpochGuard) -> &'a Buffer<T> {
+        let new = Owned::new(Buffer::copy_of(self.items(guard), capacity));
+        let old = self.buffer.swap(new, Release, &guard.0);
         // SAFETY: the swap made the old buffer unreachable, and it is retired only here.
-        unsafe { pin.0.defer_destroy(old) };
-        self.buffer(pin)
+        unsafe { guard.0.defer_destroy(old) };
+        self.buffer(guard)
     }
 }
 

@@ -11,7 +11,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::MutexGuard;
 
-use crate::disk::{Batch, COLLECTED, Filing, Lane, Note, Notes, Piece, Table, piece_bytes};
+use crate::disk::{
+    Batch, COLLECTED_KEY, Extent, IndexBlocks, IndexEntry, IndexKind, IndexPosition, Table,
+    extent_bytes,
+};
 use crate::ram::WARMED_KEYS;
 use crate::write_behind::Written;
 use crate::{Key, OwnedKey, Result, SegmentId, Store, Timestamp, Watermarks};
@@ -38,7 +41,7 @@ struct Pass {
 }
 
 /// Of a lane, from a place through a time.
-type Stretch = (Lane, Filing, Timestamp);
+type Stretch = (IndexKind, IndexPosition, Timestamp);
 
 impl Collector {
     pub fn at(reached: Watermarks) -> Self {
@@ -57,32 +60,32 @@ impl Collector {
             *earlier_to = if overlaps { *to.max(earlier_to) } else { *earlier_to };
             overlaps
         });
-        let stretches = Lane::ALL.into_iter().flat_map(|lane| {
-            moves.iter().map(move |&(from, to)| (lane, Filing::first_after(from), to))
+        let stretches = IndexKind::ALL.into_iter().flat_map(|index_kind| {
+            moves.iter().map(move |&(from, to)| (index_kind, IndexPosition::first_after(from), to))
         });
         self.passes.push_back(Pass { start, target, stretches: stretches.rev().collect() });
     }
 }
 
 /// When keys that are wholly gone had died, in buckets by name: no earlier than they did.
-pub(crate) struct Forgotten {
-    deaths: Box<[AtomicU64]>,
+pub(crate) struct CollectedKeys {
+    by_end_of_life: Box<[AtomicU64]>,
     hasher: ahash::RandomState,
 }
 
-impl Forgotten {
+impl CollectedKeys {
     const BUCKETS: usize = 1 << 15;
 
     pub fn through(time: Timestamp) -> Self {
-        let deaths = (0..Self::BUCKETS).map(|_| AtomicU64::new(time.0)).collect();
-        Self { deaths, hasher: ahash::RandomState::default() }
+        let by_end_of_life = (0..Self::BUCKETS).map(|_| AtomicU64::new(time.0)).collect();
+        Self { by_end_of_life, hasher: ahash::RandomState::default() }
     }
 
     fn bucket(&self, key: Key<'_>) -> &AtomicU64 {
-        &self.deaths[self.hasher.hash_one(key) as usize % Self::BUCKETS]
+        &self.by_end_of_life[self.hasher.hash_one(key) as usize % Self::BUCKETS]
     }
 
-    pub fn latest_death(&self, key: Key<'_>) -> Timestamp {
+    pub fn latest_end_of_life(&self, key: Key<'_>) -> Timestamp {
         Timestamp(self.bucket(key).load(SeqCst))
     }
 }
@@ -103,7 +106,7 @@ impl Store {
         let ends_the_pass = rest.is_none() && pass.stretches.len() <= 1;
         if ends_the_pass && turn == 0 {
             let reached = collector.passes.get(1).map_or(&collector.target, |next| &next.start);
-            batch.put(Table::State, COLLECTED, &reached.encode());
+            batch.put(Table::State, COLLECTED_KEY, &reached.encode());
         }
         batch.commit()?;
         MutexGuard::unlock_fair(written);
@@ -121,25 +124,26 @@ impl Store {
     fn collect_some(
         &self,
         batch: &mut Batch<'_>,
-        (lane, from, through): Stretch,
+        (index_kind, from, through): Stretch,
         target: &Watermarks,
     ) -> Result<Option<Stretch>> {
-        let blocks = self.disk.blocks(lane, from, through)?.take(STEP_BLOCKS);
+        let blocks = self.disk.index_blocks(index_kind, from, through)?.take(STEP_BLOCKS);
         let blocks = blocks.collect::<Result<Vec<_>>>()?;
-        for (filing, block) in &blocks {
-            let is_due = |note: &Note<'_>| filing.time <= target.of(note.chain.key.name);
-            let (due, kept): (Vec<_>, Vec<_>) = Notes::decode(block)?.into_iter().partition(is_due);
-            for notes in due.chunks(WARMED_KEYS) {
-                if lane == Lane::Runs {
-                    self.ram.pin().warm(notes.iter().map(|note| note.chain.key), 0);
+        for (position, block) in &blocks {
+            let is_due = |entry: &IndexEntry<'_>| position.time <= target.of(entry.chain.key.name);
+            let (due, kept): (Vec<_>, Vec<_>) =
+                IndexBlocks::decode(block)?.into_iter().partition(is_due);
+            for entries in due.chunks(WARMED_KEYS) {
+                if index_kind == IndexKind::VersionBlocks {
+                    self.ram.pin().warm(entries.iter().map(|entry| entry.chain.key), 0);
                 }
-                notes.iter().try_for_each(|note| self.delete(batch, lane, note))?;
+                entries.iter().try_for_each(|entry| self.delete(batch, index_kind, entry))?;
             }
             if !due.is_empty() {
-                batch.trim_block(lane, *filing, block, &kept);
+                batch.trim_index_block(index_kind, *position, block, &kept);
             }
         }
-        Ok(blocks.get(STEP_BLOCKS - 1).map(|(last, _)| (lane, last.next(), through)))
+        Ok(blocks.get(STEP_BLOCKS - 1).map(|(last, _)| (index_kind, last.next(), through)))
     }
 
     /// The watermarks below which nobody can be reading, now or after a crash. They never go back.
@@ -147,47 +151,55 @@ impl Store {
         self.generations.read().oldest_held(&written.watermarks)
     }
 
-    fn delete(&self, batch: &mut Batch<'_>, lane: Lane, note: &Note<'_>) -> Result<()> {
-        let (chain, key, until) = (note.chain, note.chain.key, note.time);
+    fn delete(
+        &self,
+        batch: &mut Batch<'_>,
+        index_kind: IndexKind,
+        entry: &IndexEntry<'_>,
+    ) -> Result<()> {
+        let (chain, key, until) = (entry.chain, entry.chain.key, entry.time);
         #[cfg(feature = "planted-bugs")]
-        if asofkv_planted::is_planted("collect-at-watermark") && lane != Lane::Changes {
+        if asofkv_planted::is_planted("collect-at-watermark") && index_kind != IndexKind::Changes {
             let next = self
                 .disk
-                .pieces_after(chain, until, |end, _| Ok(std::ops::ControlFlow::Break(end)));
-            next?.into_iter().for_each(|end| batch.delete_piece(chain, end, 0));
+                .extents_after(chain, until, |end, _| Ok(std::ops::ControlFlow::Break(end)));
+            next?.into_iter().for_each(|end| batch.delete_extent(chain, end, 0));
         }
-        match lane {
-            Lane::Changes | Lane::Endings => {}
-            Lane::Runs => {
-                if chain.is_own() {
+        match index_kind {
+            IndexKind::Changes | IndexKind::EndedGenerations => {}
+            IndexKind::VersionBlocks => {
+                if chain.is_key_chain() {
                     self.ram.pin().drop_before(key, until);
                 }
-                let [length, mut versions, mut bytes] = note.details()?;
+                let [length, mut versions, mut bytes] = entry.details()?;
                 // The archive may have taken some or all of the run since the note was made.
-                if Timestamp(until.0 - length) < batch.tally.adopted_until {
-                    let Some(piece) = self.disk.piece(chain, until)? else { return Ok(()) };
-                    let Piece::Run(run) = Piece::decode(&piece)? else { return Ok(()) };
+                if Timestamp(until.0 - length) < batch.counters.adopted_until {
+                    let Some(extent) = self.disk.extent(chain, until)? else { return Ok(()) };
+                    let Extent::Block(version_block) = Extent::decode(&extent)? else {
+                        return Ok(());
+                    };
                     (versions, bytes) =
-                        (chain.counted(run.versions.len()), piece_bytes(chain, &piece));
+                        (chain.counted(version_block.versions.len()), extent_bytes(chain, &extent));
                 }
-                batch.delete_piece(chain, until, bytes);
-                batch.tally.collected_versions += versions;
+                batch.delete_extent(chain, until, bytes);
+                batch.counters.collected_versions += versions;
             }
-            Lane::Stubs => {
-                let [versions, bytes, term, serial] = note.details()?;
-                batch.delete_piece(chain, until, bytes);
-                batch.tally.collected_versions += versions;
-                batch.tally.archived_versions -= versions;
-                if let Some(listing) = batch.listing(SegmentId { term, serial })? {
-                    listing.stubs -= 1;
+            IndexKind::ArchivePointers => {
+                let [versions, bytes, term, serial] = entry.details()?;
+                batch.delete_extent(chain, until, bytes);
+                batch.counters.collected_versions += versions;
+                batch.counters.archived_versions -= versions;
+                if let Some(manifest_entry) = batch.manifest_entry(SegmentId { term, serial })? {
+                    manifest_entry.pointers -= 1;
                 }
             }
-            Lane::Epitaphs => {
+            IndexKind::DeadKeys => {
                 // Unless the key has lived and died again since.
-                if let Some(epitaph) = self.disk.epitaph(key)?.filter(|e| e.last.timestamp < until)
+                if let Some(dead_key) =
+                    self.disk.dead_key_record(key)?.filter(|e| e.last.timestamp < until)
                 {
-                    self.forgotten.bucket(key).fetch_max(epitaph.last.dies_at.0, SeqCst);
-                    batch.delete_epitaph(key);
+                    self.forgotten.bucket(key).fetch_max(dead_key.last.dies_at.0, SeqCst);
+                    batch.delete_dead_key_record(key);
                     if self.ram.pin().resident(key).is_none() {
                         batch.delete(Table::Names, OwnedKey::from(key).as_bytes());
                     }

@@ -103,29 +103,29 @@ impl Store {
         let mut batch = self.disk.batch(0)?;
         let mut retiring = Vec::with_capacity(keys.len());
         for key in &keys {
-            if batch.bytes() > self.budget.part() {
+            if batch.bytes() > self.budget.staged_chunk() {
                 break;
             }
             let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
             let head = ram.head(resident);
-            let death = head.version()?.dies_at();
-            if death <= time {
-                batch.retire(key.as_key(), *resident.stored_head_follows.lock(), head)?;
-                batch.tally.head_garbage_bytes += (key_bytes(key) + head.record.len()) as u64;
+            let end_of_life = head.version()?.dies_at();
+            if end_of_life <= time {
+                batch.retire(key.as_key(), *resident.hash_before_stored_head.lock(), head)?;
+                batch.counters.head_garbage_bytes += (key_bytes(key) + head.record.len()) as u64;
                 end_members(&mut batch, key.as_key(), head)?;
-                retiring.push((key, resident, head.timestamp, death));
+                retiring.push((key, resident, head.timestamp, end_of_life));
             }
         }
         batch.commit_under(filed_under)?;
 
         let mut writer = self.writer.lock();
-        for (key, resident, head_time, death) in retiring {
+        for (key, resident, head_time, end_of_life) in retiring {
             if ram.head(resident).timestamp == head_time {
                 if !ram.head(resident).version()?.is_tombstone() && key.as_key().db != Db::SYSTEM {
                     expired(key.as_key());
                 }
-                self.ram.note_retirements_through(death);
-                writer.census.retire(key, death);
+                self.ram.note_retirements_through(end_of_life);
+                writer.census.retire(key, end_of_life);
                 ram.remove(key);
             } else {
                 // It was written meanwhile, and goes on as if it had left and come back.

@@ -4,8 +4,8 @@ use std::num::NonZero;
 
 use parking_lot::Mutex;
 
-use crate::census::Census;
-use crate::disk::{Disk, Run, State};
+use crate::census::ExpiryIndex;
+use crate::disk::{Disk, StoreState, VersionBlock};
 use crate::ram::Ram;
 use crate::slot::Slot;
 use crate::{Db, Hash, Result, ScanPosition, Timestamp};
@@ -16,10 +16,10 @@ const THREADS_PER_CORE: u64 = 4;
 /// Fewer keys than this are not worth a thread.
 const KEYS_PER_THREAD: u64 = 10_000;
 
-pub fn load(disk: &Disk, state: &State) -> Result<(Ram, Census)> {
+pub fn load(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)> {
     let ram = Ram::with_capacity(state.resident_keys as usize);
     ram.note_retirements_through(state.time);
-    let census = Mutex::new(Census::starting_at(state.time));
+    let expiry_index = Mutex::new(ExpiryIndex::starting_at(state.time));
 
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
     let threads = (cores * THREADS_PER_CORE).min(MAX_THREADS);
@@ -29,16 +29,16 @@ pub fn load(disk: &Disk, state: &State) -> Result<(Ram, Census)> {
     let load_share = |share| {
         let mut members = disk.member_loader()?;
         Db::stored().try_for_each(|db| {
-            disk.for_each_head(db, start_of(share)..start_of(share + 1), |position, key, run| {
-                let run = Run::decode(run)?;
-                census.lock().record(Timestamp::ZERO, &key, None, run.first().dies_at());
-                let slot = Slot::loaded(run.first(), |anchor| {
-                    members.load(position, key.as_key(), anchor)
+            disk.for_each_head(db, start_of(share)..start_of(share + 1), |position, key, block| {
+                let block = VersionBlock::decode(block)?;
+                expiry_index.lock().record(Timestamp::ZERO, &key, None, block.first().dies_at());
+                let slot = Slot::loaded(block.first(), |header| {
+                    members.load(position, key.as_key(), header)
                 })?;
-                let is_sound =
-                    run.follows.followed_by(key.as_key(), run.first()) == run.last_hash();
-                let follows = if is_sound { run.follows } else { Hash::TAINTED };
-                ram.pin().insert(position, key, slot, follows);
+                let is_intact = block.previous_hash.followed_by(key.as_key(), block.first())
+                    == block.last_hash();
+                let previous_hash = if is_intact { block.previous_hash } else { Hash::TAINTED };
+                ram.pin().insert(position, key, slot, previous_hash);
                 Ok(())
             })
         })
@@ -51,5 +51,5 @@ pub fn load(disk: &Disk, state: &State) -> Result<(Ram, Census)> {
             thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })
     })?;
-    Ok((ram, census.into_inner()))
+    Ok((ram, expiry_index.into_inner()))
 }

@@ -12,9 +12,9 @@ use crate::{Timestamp, Watermarks};
 
 /// While this lives, every instant that was readable when it was taken stays on this store.
 #[derive(Clone)]
-pub struct Pin(Arc<Generation>);
+pub struct Pin(Arc<WatermarkEpoch>);
 
-struct Generation {
+struct WatermarkEpoch {
     watermarks: Arc<Watermarks>,
     has_lapsed: AtomicBool,
 }
@@ -24,7 +24,7 @@ impl Pin {
     pub const LIFETIME: Duration = Duration::from_secs(600);
 
     fn new(watermarks: Watermarks) -> Self {
-        Self(Arc::new(Generation { watermarks: watermarks.into(), has_lapsed: false.into() }))
+        Self(Arc::new(WatermarkEpoch { watermarks: watermarks.into(), has_lapsed: false.into() }))
     }
 
     pub fn watermarks(&self) -> &Watermarks {
@@ -39,19 +39,19 @@ impl Pin {
 
 /// The watermarks of one generation, without a hold on it.
 #[derive(Clone)]
-pub(crate) struct Numbered {
+pub(crate) struct NumberedWatermarks {
     number: u64,
     pub watermarks: Arc<Watermarks>,
 }
 
-pub(crate) struct Generations {
+pub(crate) struct WatermarkEpochs {
     pub current: Pin,
     number: u64,
     /// Those that may still be held, oldest first, each with its number and when it ended.
-    earlier: VecDeque<(u64, Timestamp, Weak<Generation>)>,
+    earlier: VecDeque<(u64, Timestamp, Weak<WatermarkEpoch>)>,
 }
 
-impl Generations {
+impl WatermarkEpochs {
     pub fn starting_with(watermarks: Watermarks) -> Self {
         Self { current: Pin::new(watermarks), number: 0, earlier: VecDeque::new() }
     }
@@ -70,12 +70,12 @@ impl Generations {
         });
     }
 
-    pub fn newest(&self) -> Numbered {
-        Numbered { number: self.number, watermarks: self.current.0.watermarks.clone() }
+    pub fn newest(&self) -> NumberedWatermarks {
+        NumberedWatermarks { number: self.number, watermarks: self.current.0.watermarks.clone() }
     }
 
     /// The watermarks of `limit`, or of an older generation if one is held.
-    pub fn oldest_held(&self, limit: &Numbered) -> Arc<Watermarks> {
+    pub fn oldest_held(&self, limit: &NumberedWatermarks) -> Arc<Watermarks> {
         let mut older = self.earlier.iter().take_while(|(number, ..)| *number < limit.number);
         let held = older.find_map(|(_, _, held)| held.upgrade());
         held.map_or_else(|| limit.watermarks.clone(), |held| held.watermarks.clone())

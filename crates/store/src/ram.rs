@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use crossbeam_skiplist::SkipSet;
 use parking_lot::Mutex;
 
-use crate::chain::{Chain, Pin};
+use crate::chain::{Chain, EpochGuard};
 use crate::slot::{Contents, Slot, bytes_together, count_through};
 use crate::{Db, Hash, Key, OwnedKey, ScanPosition, Timestamp};
 
@@ -19,19 +19,19 @@ const CACHE_LINE_BYTES: usize = 64;
 /// chain and its hash.
 const KEY_OVERHEAD_BYTES: usize = 240;
 
-pub struct Resident {
+pub struct ResidentKey {
     chain: Chain<Slot>,
     /// The hash that the newest written-behind version follows, which spares a disk read when
     /// the next one is hashed.
-    pub stored_head_follows: Mutex<Hash>,
+    pub hash_before_stored_head: Mutex<Hash>,
 }
 
 #[derive(Default)]
 pub struct Ram {
-    residents: papaya::HashMap<OwnedKey, Resident, ahash::RandomState>,
+    residents: papaya::HashMap<OwnedKey, ResidentKey, ahash::RandomState>,
     scan_order: SkipSet<(Db, ScanPosition, Option<OwnedKey>)>,
     /// The keys whose names the disk may not have yet. Its index of them spares RAM a third one.
-    pub unlisted: SkipSet<OwnedKey>,
+    pub unwritten_names: SkipSet<OwnedKey>,
     /// Every key that has left RAM was dead by this time.
     retired_through: AtomicU64,
     versions: AtomicUsize,
@@ -53,7 +53,7 @@ impl Ram {
         self.residents.len()
     }
     pub fn pin(&self) -> PinnedRam<'_> {
-        PinnedRam { ram: self, residents: self.residents.guard(), chains: Pin::new() }
+        PinnedRam { ram: self, residents: self.residents.guard(), chains: EpochGuard::new() }
     }
 
     pub fn versions(&self) -> usize {
@@ -120,11 +120,11 @@ impl Ram {
 pub struct PinnedRam<'a> {
     ram: &'a Ram,
     residents: papaya::LocalGuard<'a>,
-    chains: Pin,
+    chains: EpochGuard,
 }
 
 impl PinnedRam<'_> {
-    pub fn resident(&self, key: Key<'_>) -> Option<(&OwnedKey, &Resident)> {
+    pub fn resident(&self, key: Key<'_>) -> Option<(&OwnedKey, &ResidentKey)> {
         self.ram.residents.get_key_value(&key, &self.residents)
     }
 
@@ -135,7 +135,7 @@ impl PinnedRam<'_> {
         &self,
         keys: impl Iterator<Item = Key<'k>>,
         bytes: usize,
-    ) -> Vec<Option<(&OwnedKey, &Resident)>> {
+    ) -> Vec<Option<(&OwnedKey, &ResidentKey)>> {
         let found: Vec<_> = keys.map(|key| self.resident(key)).collect();
         let mut chains = [&[][..]; WARMED_KEYS];
         chains
@@ -147,12 +147,12 @@ impl PinnedRam<'_> {
             for (record, chain) in records.iter_mut().zip(chains) {
                 *record = chain.len().checked_sub(back).map_or(&[], |at| &chain[at].record);
             }
-            touch(records.into_iter(), bytes);
+            prefetch_bytes(records.into_iter(), bytes);
         }
         found
     }
 
-    pub fn slots<'a>(&'a self, resident: &'a Resident) -> &'a [Slot] {
+    pub fn slots<'a>(&'a self, resident: &'a ResidentKey) -> &'a [Slot] {
         resident.chain.items(&self.chains)
     }
 
@@ -161,25 +161,26 @@ impl PinnedRam<'_> {
         self.resident(key).map_or(&[], |(_, resident)| self.slots(resident))
     }
 
-    pub fn head<'a>(&'a self, resident: &'a Resident) -> &'a Slot {
+    pub fn head<'a>(&'a self, resident: &'a ResidentKey) -> &'a Slot {
         let slots = self.slots(resident);
         &slots[slots.len() - 1]
     }
 
-    pub fn insert(&self, position: ScanPosition, key: OwnedKey, first: Slot, follows: Hash) {
+    pub fn insert(&self, position: ScanPosition, key: OwnedKey, first: Slot, previous_hash: Hash) {
         self.ram.add(1, first.bytes_alone() + key_bytes(&key));
         self.ram.head_bytes.fetch_add(first.bytes_alone() + key_bytes(&key), Relaxed);
         self.ram.scan_order.insert((key.as_key().db, position, Some(key.clone())));
-        let resident = Resident { chain: Chain::new(first), stored_head_follows: follows.into() };
+        let resident =
+            ResidentKey { chain: Chain::new(first), hash_before_stored_head: previous_hash.into() };
         self.ram.residents.insert(key, resident, &self.residents);
     }
 
     pub fn insert_new(&self, key: OwnedKey, first: Slot) {
-        self.ram.unlisted.insert(key.clone());
+        self.ram.unwritten_names.insert(key.clone());
         self.insert(ScanPosition::of(key.as_key().name), key, first, Hash::default());
     }
 
-    pub fn push(&self, resident: &Resident, slot: Slot) {
+    pub fn push(&self, resident: &ResidentKey, slot: Slot) {
         self.ram.add(1, slot.bytes());
         let growth = slot.bytes_alone().wrapping_sub(self.head(resident).bytes_alone());
         self.ram.head_bytes.fetch_add(growth, Relaxed);
@@ -187,7 +188,7 @@ impl PinnedRam<'_> {
     }
 
     /// Drops the versions that a newer one had replaced by `time`.
-    pub fn drop_superseded(&self, resident: &Resident, time: Timestamp) {
+    pub fn drop_superseded(&self, resident: &ResidentKey, time: Timestamp) {
         self.drop_oldest(resident, count_through(self.slots(resident), time).saturating_sub(1));
     }
 
@@ -199,7 +200,7 @@ impl PinnedRam<'_> {
         }
     }
 
-    fn drop_oldest(&self, resident: &Resident, count: usize) {
+    fn drop_oldest(&self, resident: &ResidentKey, count: usize) {
         if count > 0 {
             self.ram.subtract(self.slots(resident), count, 0);
             resident.chain.drop_oldest(count, &self.chains);
@@ -229,7 +230,7 @@ pub fn key_bytes(key: &OwnedKey) -> usize {
 }
 
 /// Reads a byte of each cache line, which is a prefetch in safe code.
-pub fn touch<'a>(records: impl Iterator<Item = &'a [u8]>, bytes: usize) {
+pub fn prefetch_bytes<'a>(records: impl Iterator<Item = &'a [u8]>, bytes: usize) {
     let lines = records
         .flat_map(|record| record[..bytes.min(record.len())].iter().step_by(CACHE_LINE_BYTES));
     std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));

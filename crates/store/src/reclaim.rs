@@ -18,7 +18,7 @@ impl Store {
     /// Compacts the tables that have enough garbage. It takes long, and holds up nothing else.
     /// Returns whether there were any.
     pub fn reclaim_space(&self, effort: Effort) -> Result<bool> {
-        let before = self.disk.tally();
+        let before = self.disk.counters();
         let due = |garbage, live| {
             if garbage >= MIN_GARBAGE_BYTES.max(live / effort as u64) { garbage } else { 0 }
         };
@@ -42,9 +42,9 @@ impl Store {
 
         let _written = self.written.lock();
         let mut batch = self.disk.batch(0)?;
-        batch.tally.history_garbage_bytes =
-            batch.tally.history_garbage_bytes.saturating_sub(history);
-        batch.tally.head_garbage_bytes = batch.tally.head_garbage_bytes.saturating_sub(heads);
+        batch.counters.history_garbage_bytes =
+            batch.counters.history_garbage_bytes.saturating_sub(history);
+        batch.counters.head_garbage_bytes = batch.counters.head_garbage_bytes.saturating_sub(heads);
         batch.commit().map(|()| true)
     }
 }

@@ -77,13 +77,13 @@ impl View<'_> {
         version: &Version<'_>,
     ) -> Result<Option<Version<'static>>> {
         let time = version.timestamp;
-        let Some(anchor) = version.anchor().filter(|anchor| anchor.generation < time) else {
+        let Some(header) = version.anchor().filter(|header| header.generation < time) else {
             return Ok(None);
         };
         let members = self.members(key, version)?;
         let value = Anchor::encode(
             time,
-            anchor.generation,
+            header.generation,
             &members,
             members.iter().map(MemberChange::from),
         );

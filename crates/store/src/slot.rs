@@ -28,14 +28,14 @@ pub struct Contents {
 impl Slot {
     /// For a version that follows `previous`, or nothing that is in RAM.
     pub fn after(previous: Option<&Self>, version: &Version<'_>) -> Result<Self> {
-        let Some(anchor) = version.anchor_in(version.record())? else {
+        let Some(header) = version.collection_header_in(version.record())? else {
             return Ok(Self::of(version, None));
         };
-        let continued = previous.filter(|slot| slot.generation() == Some(anchor.generation));
+        let continued = previous.filter(|slot| slot.generation() == Some(header.generation));
         let mut members =
-            continued.and_then(Self::members).cloned().unwrap_or(Collection::new(anchor.kind));
-        let new_bytes = members.apply(version.timestamp, &anchor)?;
-        Ok(Self::of(version, Some(Contents { members, generation: anchor.generation, new_bytes })))
+            continued.and_then(Self::members).cloned().unwrap_or(Collection::new(header.kind));
+        let new_bytes = members.apply(version.timestamp, &header)?;
+        Ok(Self::of(version, Some(Contents { members, generation: header.generation, new_bytes })))
     }
 
     /// For a head from the disk.
@@ -43,9 +43,9 @@ impl Slot {
         version: &Version<'_>,
         load: impl FnOnce(&Anchor<'_>) -> Result<Collection>,
     ) -> Result<Self> {
-        let contents = version.anchor_in(version.record())?.map(|anchor| {
-            let generation = anchor.generation;
-            load(&anchor).map(|members| Contents { members, generation, new_bytes: 0 })
+        let contents = version.collection_header_in(version.record())?.map(|header| {
+            let generation = header.generation;
+            load(&header).map(|members| Contents { members, generation, new_bytes: 0 })
         });
         Ok(Self::of(version, contents.transpose()?))
     }
@@ -60,7 +60,7 @@ impl Slot {
     }
 
     pub fn anchor(&self) -> Result<Option<Anchor<'_>>> {
-        self.version()?.anchor_in(&self.record)
+        self.version()?.collection_header_in(&self.record)
     }
 
     pub fn members(&self) -> Option<&Collection> {
@@ -100,7 +100,7 @@ pub fn count_through(slots: &[Slot], time: Timestamp) -> usize {
     match slots.last() {
         Some(head) if head.timestamp <= time => slots.len(),
         _ => {
-            let near = neighbourhood(slots, time);
+            let near = interpolate_range(slots, time);
             near.start + slots[near].partition_point(|slot| slot.timestamp <= time)
         }
     }
@@ -108,7 +108,7 @@ pub fn count_through(slots: &[Slot], time: Timestamp) -> usize {
 
 /// Narrows the search for a time before the last slot's. In a long chain each halving misses the
 /// cache, so a few guesses come first, which take the writes to be evenly spaced.
-fn neighbourhood(slots: &[Slot], time: Timestamp) -> Range<usize> {
+fn interpolate_range(slots: &[Slot], time: Timestamp) -> Range<usize> {
     const GUESSES: usize = 4;
     const MARGIN: usize = 4;
     const FEW: usize = 64;

@@ -11,8 +11,8 @@ use std::path::Path;
 
 use rocksdb::{IteratorMode, ReadOptions, Snapshot};
 
-use crate::budget::Budget;
-use crate::disk::{Disk, Listing, State, Table};
+use crate::budget::MemoryBudget;
+use crate::disk::{Disk, ManifestEntry, StoreState, Table};
 use crate::encoding::{Decoder, put_bytes, put_varint};
 use crate::{Error, Result, Segment, Store, Timestamp};
 
@@ -43,21 +43,23 @@ impl Export<'_> {
 
     /// The caller's state that goes with these versions.
     pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
-        let state = self.snapshot.get(State::KEY)?;
-        state.map(|bytes| Ok(State::decode(&bytes)?.callers)).transpose()
+        let state = self.snapshot.get(StoreState::KEY)?;
+        state.map(|bytes| Ok(StoreState::decode(&bytes)?.caller_state)).transpose()
     }
 
     /// The log time of the cut.
     pub fn time(&self) -> Result<Timestamp> {
-        let state = self.snapshot.get(State::KEY)?;
-        state.map_or(Ok(Timestamp::ZERO), |bytes| Ok(State::decode(&bytes)?.time))
+        let state = self.snapshot.get(StoreState::KEY)?;
+        state.map_or(Ok(Timestamp::ZERO), |bytes| Ok(StoreState::decode(&bytes)?.time))
     }
 
     /// The archive's manifest, oldest first. The stream has only stubs of these versions.
     pub fn segments(&self) -> Result<Vec<Segment>> {
-        let listings =
+        let manifest_entries =
             self.snapshot.iterator_cf(self.disk.table(Table::Segments)?, IteratorMode::Start);
-        listings.map(|listing| Ok(Listing::decode(&listing?.1)?.segment)).collect()
+        manifest_entries
+            .map(|manifest_entry| Ok(ManifestEntry::decode(&manifest_entry?.1)?.segment))
+            .collect()
     }
 
     pub fn stream(&self, mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>) -> Result<()> {
@@ -101,7 +103,7 @@ pub struct Import {
 impl Import {
     /// `dir` must not hold a store.
     pub fn create(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        let disk = Disk::open(dir, Budget(memory_bytes))?;
+        let disk = Disk::open(dir, MemoryBudget(memory_bytes))?;
         Ok(Self { disk, checksum: blake3::Hasher::new(), complete: false })
     }
 

@@ -24,24 +24,24 @@ pub struct Stats {
 
 impl Store {
     pub fn stats(&self) -> Result<Stats> {
-        let tally = self.disk.tally();
+        let counters = self.disk.counters();
         let (appended_versions, expired_keys, ram_versions) = {
             let writer = self.writer.lock();
             (writer.appended_versions, writer.expired_keys, self.ram.versions() as u64)
         };
-        let total_versions = appended_versions - tally.collected_versions;
+        let total_versions = appended_versions - counters.collected_versions;
         Ok(Stats {
             total_versions,
             ram_versions,
-            disk_versions: total_versions - ram_versions - tally.archived_versions,
-            archived_versions: tally.archived_versions,
-            collected_versions: tally.collected_versions,
+            disk_versions: total_versions - ram_versions - counters.archived_versions,
+            archived_versions: counters.archived_versions,
+            collected_versions: counters.collected_versions,
             expired_keys,
             ram_bytes: self.ram.bytes() as u64,
             disk_bytes: self.disk.bytes()?,
-            archived_bytes: tally.segment_bytes,
+            archived_bytes: counters.segment_bytes,
             archive_cache_bytes: self.blocks.cached_bytes(),
-            segments: tally.segments,
+            segments: counters.segments,
             watermark: self.pin().watermarks().highest(),
         })
     }
@@ -67,6 +67,6 @@ impl Store {
 
     /// How many segments the manifest has. It waits for nothing.
     pub fn segments(&self) -> u64 {
-        self.disk.tally().segments
+        self.disk.counters().segments
     }
 }

@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::archive::Blocks;
-use crate::budget::Budget;
+use crate::archive::BlockCache;
+use crate::budget::MemoryBudget;
 
-use crate::collect::{Collector, Forgotten};
+use crate::collect::{CollectedKeys, Collector};
 use crate::disk::Disk;
-use crate::pins::Generations;
+use crate::pins::WatermarkEpochs;
 use crate::ram::{PinnedRam, Ram, WARMED_KEYS};
 use crate::view::Gathered;
 use crate::write_behind::Written;
@@ -40,12 +40,12 @@ impl<'a> Effect<'a> {
 pub struct Store {
     pub(crate) ram: Ram,
     pub(crate) disk: Disk,
-    pub(crate) blocks: Blocks,
-    pub(crate) budget: Budget,
-    pub(crate) forgotten: Forgotten,
+    pub(crate) blocks: BlockCache,
+    pub(crate) budget: MemoryBudget,
+    pub(crate) forgotten: CollectedKeys,
     published: AtomicU64,
     /// Locked for writing only to publish new watermarks together with their log time.
-    pub(crate) generations: RwLock<Generations>,
+    pub(crate) generations: RwLock<WatermarkEpochs>,
     /// Held to add versions, and to add or remove resident keys. Point reads never take it.
     pub(crate) writer: Mutex<Writer>,
     /// Held for each batch that goes to disk, and taken before `writer`.
@@ -58,20 +58,20 @@ pub struct Store {
 impl Store {
     /// Opens or creates a store that aims to use `memory_bytes`, RocksDB's buffers included.
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        let budget = Budget(memory_bytes);
+        let budget = MemoryBudget(memory_bytes);
         let disk = Disk::open(dir, budget)?;
         let state = disk.state()?.unwrap_or_default();
         let (ram, census) = crate::load::load(&disk, &state)?;
         let writer = Mutex::new(Writer::new(census, &state));
-        let forgotten = Forgotten::through(state.watermarks.highest());
-        let generations = Generations::starting_with(state.watermarks);
+        let forgotten = CollectedKeys::through(state.watermarks.highest());
+        let generations = WatermarkEpochs::starting_with(state.watermarks);
         Ok(Self {
             writer,
             written: Mutex::new(Written::new(state.time, generations.newest())),
             collector: Mutex::new(Collector::at(disk.collected()?)),
             generations: RwLock::new(generations),
             published: AtomicU64::new(state.time.0),
-            blocks: Blocks::new(budget.archive_cache()),
+            blocks: BlockCache::new(budget.archive_cache()),
             gathered: Mutex::new(None),
             ram,
             disk,
@@ -82,7 +82,7 @@ impl Store {
 
     /// What the caller passed to the newest [`Cut::write`](crate::Cut::write) that is stored.
     pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
-        Ok(self.disk.state()?.map(|state| state.callers))
+        Ok(self.disk.state()?.map(|state| state.caller_state))
     }
 
     /// The published log time: no version will be added at or before it.

@@ -211,11 +211,11 @@ impl<'a> Version<'a> {
 
     /// `None` unless it is a collection.
     pub fn anchor(&self) -> Option<Anchor<'_>> {
-        self.anchor_in(&self.record).ok()?
+        self.collection_header_in(&self.record).ok()?
     }
 
-    /// Like [`Version::anchor`], from a copy of the record that outlives this.
-    pub(crate) fn anchor_in<'r>(&self, record: &'r [u8]) -> Result<Option<Anchor<'r>>> {
+    /// Like [`Version::header`], from a copy of the record that outlives this.
+    pub(crate) fn collection_header_in<'r>(&self, record: &'r [u8]) -> Result<Option<Anchor<'r>>> {
         let (kind, value) = (self.kind(), &record[self.user.end as usize..]);
         let kind = kind.filter(|&kind| kind != Kind::String);
         kind.map(|kind| Anchor::decode(kind, self.timestamp, value)).transpose()
@@ -223,7 +223,7 @@ impl<'a> Version<'a> {
 
     /// Without a string's bytes, or a collection's changes.
     pub fn header(&self) -> Version<'static> {
-        let dropped = self.anchor().map_or(self.contents().len(), |anchor| anchor.changes_bytes());
+        let dropped = self.anchor().map_or(self.contents().len(), |header| header.changes_bytes());
         Version { record: self.record[..self.record.len() - dropped].to_vec().into(), ..*self }
     }
 
@@ -256,7 +256,7 @@ impl<'a> Version<'a> {
 
     /// Until when this version answers for its key, if the next is written at `next`. Even a
     /// tombstone has its own instant, so each of a key's versions has a later one than the last.
-    pub(crate) fn until(&self, next: Timestamp) -> Timestamp {
+    pub(crate) fn valid_until(&self, next: Timestamp) -> Timestamp {
         self.dies_at().max(self.timestamp.next()).min(next)
     }
 

@@ -7,34 +7,34 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use crate::backlog::Backlog;
-use crate::disk::{Batch, Filing, Lane, Notes, Parts, State, Table};
-use crate::pins::Numbered;
-use crate::ram::{PinnedRam, Resident, WARMED_KEYS, touch};
+use crate::disk::{Batch, IndexBlocks, IndexKind, IndexPosition, StagedBatch, StoreState, Table};
+use crate::pins::NumberedWatermarks;
+use crate::ram::{PinnedRam, ResidentKey, WARMED_KEYS, prefetch_bytes};
 use crate::slot::{Slot, count_through};
 use crate::write_members::put_members;
 use crate::{Hash, Key, OwnedKey, Result, ScanPosition, Store};
 use crate::{Timestamp, Version, VersionNumber, Watermarks};
 
 /// Of a longer record, the processor fetches the rest ahead by itself.
-const WARMED_BYTES: usize = 384;
+const PREFETCH_BYTES: usize = 384;
 
 /// What RocksDB has been given.
 pub(crate) struct Written {
     pub through: Timestamp,
     /// Collection goes no further than these, so a crash cannot take back a watermark and keep
     /// the deletions that it caused.
-    pub watermarks: Numbered,
+    pub watermarks: NumberedWatermarks,
     /// For each cut, oldest first: its time, and the keys of which it superseded a version.
     pub superseded: VecDeque<(Timestamp, Vec<OwnedKey>)>,
     pub superseded_keys: usize,
     /// No ended generation is noted before this.
-    pub endings_from: Filing,
+    pub ended_generations_from: IndexPosition,
 }
 
 impl Written {
-    pub fn new(through: Timestamp, watermarks: Numbered) -> Self {
-        let (superseded, endings_from) = Default::default();
-        Self { through, watermarks, superseded, superseded_keys: 0, endings_from }
+    pub fn new(through: Timestamp, watermarks: NumberedWatermarks) -> Self {
+        let (superseded, ended_generations_from) = Default::default();
+        Self { through, watermarks, superseded, superseded_keys: 0, ended_generations_from }
     }
 }
 
@@ -44,12 +44,12 @@ pub struct Cut<'a> {
     store: &'a Store,
     written: MutexGuard<'a, Written>,
     backlog: Backlog,
-    changes: Arc<Notes>,
+    changes: Arc<IndexBlocks>,
     time: Timestamp,
-    watermarks: Numbered,
+    watermarks: NumberedWatermarks,
     appended_versions: u64,
     /// With the size of each, unless it is written as one batch.
-    parts: Option<(Parts<'a>, usize)>,
+    parts: Option<(StagedBatch<'a>, usize)>,
     progress: Progress,
 }
 
@@ -69,10 +69,10 @@ struct Progress {
 struct Head<'a> {
     key: Key<'a>,
     owned: &'a OwnedKey,
-    resident: &'a Resident,
+    resident: &'a ResidentKey,
     timestamp: Timestamp,
     record: &'a [u8],
-    follows: Hash,
+    previous_hash: Hash,
     hash: Hash,
     /// The disk has had no head for it.
     is_new: bool,
@@ -93,13 +93,13 @@ impl Store {
     /// How many cuts' worth of versions wait to be written. At 1 a cut is due; a caller that
     /// keeps applying well past that outruns its memory.
     pub fn backlog(&self) -> usize {
-        self.writer.lock().backlog.cuts(self.budget)
+        self.writer.lock().backlog.batches_due(self.budget)
     }
 
     /// Like [`Store::backlog`], but by the memory that they take while they wait, and not by the size
     /// of their batch.
     pub fn backlog_in_ram(&self) -> usize {
-        self.writer.lock().backlog.bytes / self.budget.cut()
+        self.writer.lock().backlog.bytes / self.budget.write_behind_batch()
     }
 
     /// How many keys wait to be written, and for how long at most, in log time.
@@ -126,10 +126,10 @@ impl Store {
         let (time, watermarks) = (self.time(), self.generations.read().newest());
         let mut backlog = std::mem::replace(&mut writer.backlog, Backlog::after(time));
         let changes = Arc::new(std::mem::take(&mut backlog.changes));
-        writer.cut_changes = (backlog.after, changes.clone());
+        writer.last_batch_changes = (backlog.after, changes.clone());
         let appended_versions = writer.appended_versions;
         drop(writer);
-        let is_large = backlog.batch_bytes() > self.budget.whole_batch();
+        let is_large = backlog.batch_bytes() > self.budget.max_unstaged_batch();
         let cut = Cut {
             store: self,
             written,
@@ -141,7 +141,7 @@ impl Store {
             parts: None,
             progress: Progress::default(),
         };
-        (if is_large { cut.in_parts_of(self.budget.part()) } else { cut }, held)
+        (if is_large { cut.in_parts_of(self.budget.staged_chunk()) } else { cut }, held)
     }
 
     /// Makes every cut written so far survive a crash.
@@ -154,24 +154,25 @@ impl Cut<'_> {
     /// Has it written about so many bytes at a time, which spares memory and writes each byte twice.
     /// A cut that is large for the store's budget does so unasked.
     pub fn in_parts_of(mut self, bytes: usize) -> Self {
-        let parts = self.parts.take().map_or_else(|| Parts::new(&self.store.disk), |(old, _)| old);
+        let parts =
+            self.parts.take().map_or_else(|| StagedBatch::new(&self.store.disk), |(old, _)| old);
         Self { parts: Some((parts, bytes)), ..self }
     }
 
     /// Writes the versions, their hashes and notes, and the caller's state, all or nothing.
     /// After [`Error::DiskFull`](crate::Error::DiskFull), call it again until it succeeds.
-    pub fn write(&mut self, callers_state: &[u8]) -> Result<()> {
+    pub fn write(&mut self, caller_state: &[u8]) -> Result<()> {
         let mut names = Vec::new();
         let keys = sorted_copies(&self.backlog.keys, &mut names);
         while !self.progress.is_complete {
-            self.put_batch(&keys, callers_state)?;
+            self.put_batch(&keys, caller_state)?;
         }
         if let Some((parts, _)) = &self.parts {
             parts.finish()?;
         }
 
         let Progress { mut superseded, new, .. } = std::mem::take(&mut self.progress);
-        new.iter().for_each(|key| drop(self.store.ram.unlisted.remove(key)));
+        new.iter().for_each(|key| drop(self.store.ram.unwritten_names.remove(key)));
         (self.backlog, self.changes, self.parts) =
             (Backlog::after(self.time), Arc::default(), None);
         (self.written.through, self.written.watermarks) = (self.time, self.watermarks.clone());
@@ -184,7 +185,7 @@ impl Cut<'_> {
     }
 
     /// Puts the whole cut, or its next part. All that concerns one key is in one part.
-    fn put_batch(&mut self, keys: &[Key<'_>], callers_state: &[u8]) -> Result<()> {
+    fn put_batch(&mut self, keys: &[Key<'_>], caller_state: &[u8]) -> Result<()> {
         let (mut batch, limit) = match &self.parts {
             Some((parts, bytes)) => (parts.batch(2 * bytes)?, *bytes),
             None => (self.store.disk.batch(self.backlog.batch_bytes())?, usize::MAX),
@@ -196,7 +197,7 @@ impl Cut<'_> {
         while keys_put == keys.len()
             && let Some((last, block)) = self.changes.blocks.get(blocks_put)
         {
-            batch.file(Lane::Changes, *last, block);
+            batch.put_index_block(IndexKind::Changes, *last, block);
             blocks_put += 1;
             if batch.bytes() >= limit {
                 break;
@@ -204,9 +205,9 @@ impl Cut<'_> {
         }
         let is_last = keys_put == keys.len() && blocks_put == self.changes.blocks.len();
         if is_last {
-            self.put_the_rest(&mut batch, callers_state)?;
+            self.put_the_rest(&mut batch, caller_state)?;
         }
-        batch.file_notes(self.time);
+        batch.put_index_entries(self.time);
         match &mut self.parts {
             Some((parts, _)) => parts.add(batch, is_last)?,
             None => batch.commit()?,
@@ -215,8 +216,8 @@ impl Cut<'_> {
         let progress = &mut self.progress;
         (progress.keys, progress.change_blocks, progress.is_complete) =
             (keys_put, blocks_put, is_last);
-        for Head { owned, resident, follows, is_new, supersedes, .. } in heads {
-            *resident.stored_head_follows.lock() = follows;
+        for Head { owned, resident, previous_hash, is_new, supersedes, .. } in heads {
+            *resident.hash_before_stored_head.lock() = previous_hash;
             progress.new.extend(is_new.then(|| owned.clone()));
             progress.superseded.extend(supersedes.then(|| owned.clone()));
         }
@@ -234,8 +235,9 @@ impl Cut<'_> {
         // RocksDB inserts sorted keys much faster, and the two tables have different orders.
         let mut heads = Vec::with_capacity(keys.len().min(limit / size_of::<Head<'_>>()));
         let mut head_bytes = 0;
-        let warmed =
-            keys.chunks(WARMED_KEYS).flat_map(|keys| ram.warm(keys.iter().copied(), WARMED_BYTES));
+        let warmed = keys
+            .chunks(WARMED_KEYS)
+            .flat_map(|keys| ram.warm(keys.iter().copied(), PREFETCH_BYTES));
         for (found, &key) in warmed.zip(keys) {
             let Some((owned, resident)) = found else {
                 unreachable!("a key is retired only once its versions are written");
@@ -251,10 +253,10 @@ impl Cut<'_> {
             heads.iter().map(|head| (ScanPosition::of(head.key.name), head)).collect();
         scan_order.sort_unstable_by_key(|&(position, _)| position);
         for step in scan_order.chunks(WARMED_KEYS) {
-            touch(step.iter().map(|(_, head)| head.record), WARMED_BYTES);
-            for &(position, &Head { key, follows, hash, timestamp, record, .. }) in step {
+            prefetch_bytes(step.iter().map(|(_, head)| head.record), PREFETCH_BYTES);
+            for &(position, &Head { key, previous_hash, hash, timestamp, record, .. }) in step {
                 let version = Version::decode(timestamp, record)?;
-                batch.put_head(position, key, follows, (&version, hash));
+                batch.put_head(position, key, previous_hash, (&version, hash));
             }
         }
         Ok(heads)
@@ -265,7 +267,7 @@ impl Cut<'_> {
         &self,
         batch: &mut Batch<'_>,
         key: Key<'k>,
-        (owned, resident): (&'k OwnedKey, &'k Resident),
+        (owned, resident): (&'k OwnedKey, &'k ResidentKey),
         slots: &'k [Slot],
     ) -> Result<Head<'k>> {
         let already_written = count_through(slots, self.backlog.after);
@@ -277,33 +279,48 @@ impl Cut<'_> {
 
         if already_written > 0 {
             // Heads that are replaced by their like are compacted away in the course of things.
-            batch.tally.head_garbage_bytes +=
+            batch.counters.head_garbage_bytes +=
                 slots[0].record.len().saturating_sub(2 * head.record.len()) as u64;
         }
         put_members(batch, key, slots, self.backlog.after)?;
-        let follows = match already_written {
-            1.. => *resident.stored_head_follows.lock(),
+        let previous_hash = match already_written {
+            1.. => *resident.hash_before_stored_head.lock(),
             0 if slots[0].version()?.number == VersionNumber::FIRST => Hash::default(),
-            0 => self.store.disk.epitaph(key)?.map_or(Hash::default(), |epitaph| epitaph.hash),
+            0 => self
+                .store
+                .disk
+                .dead_key_record(key)?
+                .map_or(Hash::default(), |dead_key| dead_key.hash),
         };
-        let follows = batch.put_versions(key, follows, superseded, head.timestamp)?;
-        let (hash, is_new) = (follows.followed_by(key, &head.version()?), already_written == 0);
+        let previous_hash = batch.put_versions(key, previous_hash, superseded, head.timestamp)?;
+        let (hash, is_new) =
+            (previous_hash.followed_by(key, &head.version()?), already_written == 0);
         if is_new {
             batch.put(Table::Names, owned.as_bytes(), b"");
         }
         let (timestamp, record, supersedes) =
             (head.timestamp, &head.record, !superseded.is_empty());
-        Ok(Head { key, owned, resident, timestamp, record, follows, hash, is_new, supersedes })
+        Ok(Head {
+            key,
+            owned,
+            resident,
+            timestamp,
+            record,
+            previous_hash,
+            hash,
+            is_new,
+            supersedes,
+        })
     }
 
-    fn put_the_rest(&self, batch: &mut Batch<'_>, callers: &[u8]) -> Result<()> {
+    fn put_the_rest(&self, batch: &mut Batch<'_>, caller_state: &[u8]) -> Result<()> {
         self.backlog.added_segments.iter().for_each(|&segment| batch.add_segment(segment));
         self.backlog.removed_segments.iter().try_for_each(|&id| batch.remove_segment(id))?;
         let Self { time, appended_versions, .. } = *self;
         let watermarks = Watermarks::clone(&self.watermarks.watermarks);
-        let (resident_keys, callers) = (self.store.ram.keys() as u64, callers.to_vec());
-        let state = State { time, appended_versions, resident_keys, watermarks, callers };
-        batch.put(Table::State, State::KEY, &state.encode());
+        let (resident_keys, caller_state) = (self.store.ram.keys() as u64, caller_state.to_vec());
+        let state = StoreState { time, appended_versions, resident_keys, watermarks, caller_state };
+        batch.put(Table::State, StoreState::KEY, &state.encode());
         Ok(())
     }
 }

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
 
-use crate::disk::{Batch, ChainId, Filing, Generation, Lane, Note, Notes, Table};
+use crate::disk::{
+    Batch, ChainId, Generation, IndexBlocks, IndexEntry, IndexKind, IndexPosition, Table,
+};
 use crate::slot::Slot;
 use crate::{Collection, Key, Member, Result, Store, Timestamp};
 
@@ -61,9 +63,9 @@ impl<'a> Changes<'a> {
     }
 
     fn add_version(&mut self, before: Option<&Collection>, slot: &'a Slot) -> Result<()> {
-        let Some(anchor) = slot.anchor()? else { return Ok(()) };
-        for change in anchor.changes() {
-            let id = self.generation.member_id(anchor.kind, change.name);
+        let Some(header) = slot.anchor()? else { return Ok(()) };
+        for change in header.changes() {
+            let id = self.generation.member_id(header.kind, change.name);
             let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));
             // A version may remove a member and write it again.
             let is_noted = past.last().is_some_and(|(_, end)| *end == slot.timestamp);
@@ -82,11 +84,11 @@ impl<'a> Changes<'a> {
     ) -> Result<()> {
         let (Generation { key, began }, mut standing) = (self.generation, last.members());
         if let Some(successor) = successor {
-            let end = last.version()?.until(successor);
+            let end = last.version()?.valid_until(successor);
             let bytes =
                 |members: &Collection| members.member_bytes() + members.len() * key.name.len();
             match standing.take_if(|members| bytes(members) <= SMALL_BYTES) {
-                None => batch.note_ending(key, began, end),
+                None => batch.index_ended_generation(key, began, end),
                 Some(members) => members.iter().for_each(|member| {
                     let id = self.generation.member_id(members.kind(), member.name());
                     let (_, past) = self.members.entry(id).or_insert((member.name(), Vec::new()));
@@ -94,7 +96,7 @@ impl<'a> Changes<'a> {
                 }),
             }
         }
-        let heads = self.generation.heads();
+        let heads = self.generation.member_keys();
         for (id, (name, past)) in &self.members {
             match (standing.and_then(|members| members.get(name)), past.first()) {
                 (Some(newest), _) => batch.put(Table::Members, &heads.key(id), newest.as_bytes()),
@@ -114,20 +116,21 @@ impl Store {
     /// whether there were any.
     pub(crate) fn move_ended(&self) -> Result<bool> {
         let mut written = self.written.lock();
-        let from = written.endings_from;
-        let next = self.disk.blocks(Lane::Endings, from, Timestamp::NEVER)?.next();
-        let Some((filing, block)) = next.transpose()? else {
-            written.endings_from = Filing { time: written.through, serial: 0 };
+        let from = written.ended_generations_from;
+        let next =
+            self.disk.index_blocks(IndexKind::EndedGenerations, from, Timestamp::NEVER)?.next();
+        let Some((position, block)) = next.transpose()? else {
+            written.ended_generations_from = IndexPosition { time: written.through, serial: 0 };
             return Ok(false);
         };
-        let (mut notes, mut batch) = (Notes::decode(&block)?, self.disk.batch(0)?);
-        let Some(ending) = notes.pop() else { return Ok(false) };
-        let (Note { time: end, chain: ChainId { key, member: from }, .. }, [began]) =
+        let (mut entries, mut batch) = (IndexBlocks::decode(&block)?, self.disk.batch(0)?);
+        let Some(ending) = entries.pop() else { return Ok(false) };
+        let (IndexEntry { time: end, chain: ChainId { key, member: from }, .. }, [began]) =
             (ending, ending.details()?);
 
         let is_visible = end > self.collectable(&written).of(key.name);
         let generation = Generation { key, began: Timestamp(began) };
-        let (heads, mut bytes, mut rest) = (generation.heads(), 0, None);
+        let (heads, mut bytes, mut rest) = (generation.member_keys(), 0, None);
         let from = if from.is_empty() { &began.to_be_bytes() } else { from };
         self.disk.member_heads(generation, from, |id, member| {
             if bytes >= STEP_BYTES {
@@ -142,10 +145,10 @@ impl Store {
             Continue(())
         })?;
 
-        notes.extend(rest.as_deref().map(|member| ending.of(ChainId { key, member })));
-        batch.trim_block(Lane::Endings, filing, &block, &notes);
+        entries.extend(rest.as_deref().map(|member| ending.of(ChainId { key, member })));
+        batch.trim_index_block(IndexKind::EndedGenerations, position, &block, &entries);
         batch.commit_under(written.through.next())?;
-        written.endings_from = filing;
+        written.ended_generations_from = position;
         Ok(true)
     }
 }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use crate::backlog::Backlog;
-use crate::census::Census;
-use crate::disk::{Notes, State};
+use crate::census::ExpiryIndex;
+use crate::disk::{IndexBlocks, StoreState};
 use crate::ram::PinnedRam;
 use crate::slot::Slot;
 use crate::{Error, Key, OwnedKey, Result, Timestamp, Version};
 
 pub(crate) struct Writer {
-    pub census: Census,
+    pub census: ExpiryIndex,
     pub backlog: Backlog,
     /// The changes of the last cut, which the disk may not have yet, and the time before them.
-    pub cut_changes: (Timestamp, Arc<Notes>),
+    pub last_batch_changes: (Timestamp, Arc<IndexBlocks>),
     /// Since the store was made.
     pub appended_versions: u64,
     /// Since the store was opened.
@@ -24,11 +24,11 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub fn new(census: Census, state: &State) -> Self {
+    pub fn new(census: ExpiryIndex, state: &StoreState) -> Self {
         Self {
             census,
             backlog: Backlog::after(state.time),
-            cut_changes: (state.time, Arc::default()),
+            last_batch_changes: (state.time, Arc::default()),
             appended_versions: state.appended_versions,
             expired_keys: 0,
             last_segment_added: Timestamp::ZERO,
@@ -42,7 +42,7 @@ impl Writer {
         let (noted_through, next) = &mut self.expiries;
         if time >= *next {
             let expired;
-            (expired, *next) = self.census.deaths_between(*noted_through, time);
+            (expired, *next) = self.census.ends_between(*noted_through, time);
             self.expired_keys += expired.len() as u64;
             expired
                 .into_iter()
@@ -57,7 +57,7 @@ impl Writer {
         key: Key<'_>,
         version: &Version<'_>,
     ) -> Result<()> {
-        let (time, death) = (version.timestamp, version.dies_at());
+        let (time, end_of_life) = (version.timestamp, version.dies_at());
         if let Some((key, resident)) = ram.resident(key) {
             let old_slot = ram.head(resident);
             let old_head = old_slot.version()?;
@@ -65,20 +65,20 @@ impl Writer {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
             let slot = Slot::after(Some(old_slot), version)?;
-            self.census.record(time, key, Some(old_head.dies_at()), death);
+            self.census.record(time, key, Some(old_head.dies_at()), end_of_life);
             self.backlog.add(key, &slot, Some(old_slot));
             ram.push(resident, slot);
         } else {
             let (key, slot) = (OwnedKey::from(key), Slot::after(None, version)?);
-            self.census.record(time, &key, None, death);
+            self.census.record(time, &key, None, end_of_life);
             self.backlog.add(&key, &slot, None);
             ram.insert_new(key, slot);
         }
         // The disk has the key's name with each member.
-        let changes = version.anchor().map_or(0, |anchor| anchor.changes().count());
+        let changes = version.anchor().map_or(0, |header| header.changes().count());
         self.backlog.bytes += changes * key.name.len();
-        if death > time {
-            self.expiries.1 = self.expiries.1.min(death);
+        if end_of_life > time {
+            self.expiries.1 = self.expiries.1.min(end_of_life);
         } else if !version.is_tombstone() {
             self.backlog.add_expiry(time, &key.into(), time);
         }
@@ -92,7 +92,7 @@ impl Writer {
         &self,
         after: Timestamp,
     ) -> std::result::Result<Vec<Arc<Vec<u8>>>, Timestamp> {
-        let (start, cut) = &self.cut_changes;
+        let (start, cut) = &self.last_batch_changes;
         if after < *start {
             return Err(*start);
         }

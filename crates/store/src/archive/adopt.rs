@@ -13,16 +13,20 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use parking_lot::MutexGuard;
 
-use super::segment::{self, Entry};
-use crate::disk::{Batch, BlockPlace, Filing, Lane, Notes, Piece, Run, Stub, piece_bytes};
+use super::segment::{self, SegmentEntry};
+use crate::disk::{
+    ArchivePointer, Batch, BlockLocation, Extent, IndexBlocks, IndexKind, IndexPosition,
+    VersionBlock, extent_bytes,
+};
 use crate::{Error, Result, Segment, SegmentId, Store, Timestamp};
 
 impl Store {
     /// The oldest segment in the manifest that this store has not read back.
     pub fn next_to_adopt(&self) -> Result<Option<Segment>> {
-        let adopted = self.disk.tally().adopted;
-        let mut later = self.disk.listings(SegmentId { serial: adopted.serial + 1, ..adopted })?;
-        Ok(later.next().transpose()?.map(|listing| listing.segment))
+        let adopted = self.disk.counters().adopted;
+        let mut later =
+            self.disk.manifest_entries(SegmentId { serial: adopted.serial + 1, ..adopted })?;
+        Ok(later.next().transpose()?.map(|manifest_entry| manifest_entry.segment))
     }
 
     /// Drops the local copies of what `bytes`, read back from the archive, prove that it has.
@@ -30,7 +34,7 @@ impl Store {
     /// after that.
     pub fn adopt(&self, segment: &Segment, bytes: &[u8]) -> Result<bool> {
         for (place, stored) in segment::blocks(segment, bytes)? {
-            let block = segment::open_block(place, stored)?;
+            let block = segment::decode_block(place, stored)?;
             let written = self.written.lock();
             let (collectable, mut batch) = (self.collectable(&written), self.disk.batch(0)?);
             for entry in segment::entries(&block) {
@@ -43,26 +47,27 @@ impl Store {
             batch.commit_under(segment.through)?;
             MutexGuard::unlock_fair(written);
         }
-        self.drop_stale_notes(segment.through)?;
+        self.drop_stale_index_entries(segment.through)?;
 
         let _written = self.written.lock();
         let mut batch = self.disk.batch(0)?;
-        batch.tally.adopted = batch.tally.adopted.max(segment.id);
+        batch.counters.adopted = batch.counters.adopted.max(segment.id);
         batch.commit().map(|()| true)
     }
 
     fn adopt_entry(
         &self,
         batch: &mut Batch<'_>,
-        block: BlockPlace,
-        entry: &Entry<'_>,
+        block: BlockLocation,
+        entry: &SegmentEntry<'_>,
     ) -> Result<bool> {
-        let (Entry { chain, until, .. }, archived) = (*entry, Run::decode(entry.run)?);
+        let (SegmentEntry { chain, until, .. }, archived) =
+            (*entry, VersionBlock::decode(entry.version_block)?);
         let starts_at = archived.first().timestamp;
         let mut local = Vec::new();
-        self.disk.pieces_after(chain, starts_at, |local_until, piece| {
-            if Piece::decode(piece)?.starts_at() < until {
-                local.push((local_until, piece.to_vec()));
+        self.disk.extents_after(chain, starts_at, |local_until, extent| {
+            if Extent::decode(extent)?.starts_at() < until {
+                local.push((local_until, extent.to_vec()));
             }
             Ok(if local_until < until { Continue(()) } else { Break(()) })
         })?;
@@ -72,31 +77,36 @@ impl Store {
         }
 
         let (mut versions, mut last_hash) = (0, None);
-        for (local_until, piece) in &local {
-            let run = match Piece::decode(piece)? {
-                Piece::Run(run) => run,
+        for (local_until, extent) in &local {
+            let version_block = match Extent::decode(extent)? {
+                Extent::Block(version_block) => version_block,
                 // From an earlier try, so it is the only piece.
-                Piece::Stub(stub) if stub.block == block => return Ok(true),
-                Piece::Stub(_) => {
+                Extent::Pointer(pointer) if pointer.block == block => return Ok(true),
+                Extent::Pointer(_) => {
                     return Err(Error::Segment(block.segment, "overlaps another".into()));
                 }
             };
-            let count_before = |time| run.versions.partition_point(|(v, _)| v.timestamp < time);
-            let (taken, newer) = run.versions.split_at(count_before(until));
+            let count_before =
+                |time| version_block.versions.partition_point(|(v, _)| v.timestamp < time);
+            let (taken, newer) = version_block.versions.split_at(count_before(until));
             let (older, taken) = taken.split_at(count_before(starts_at));
-            batch.delete_piece(chain, *local_until, piece_bytes(chain, piece));
+            batch.delete_extent(chain, *local_until, extent_bytes(chain, extent));
             if let Some((last, _)) = older.last() {
-                let span = run.first().timestamp..last.until(starts_at);
-                batch.put_run(
+                let span = version_block.first().timestamp..last.valid_until(starts_at);
+                batch.put_version_block(
                     chain,
                     span,
                     chain.counted(older.len()),
-                    &Run::encode(run.follows, older),
+                    &VersionBlock::encode(version_block.previous_hash, older),
                 );
             }
             last_hash = taken.last().map(|(_, hash)| *hash);
             if !newer.is_empty() {
-                batch.put_piece(chain, *local_until, &Run::encode(archived.last_hash(), newer));
+                batch.put_extent(
+                    chain,
+                    *local_until,
+                    &VersionBlock::encode(archived.last_hash(), newer),
+                );
             }
             versions += chain.counted(taken.len());
         }
@@ -105,37 +115,39 @@ impl Store {
             return Err(Error::Segment(block.segment, problem));
         }
 
-        if chain.is_own() {
+        if chain.is_key_chain() {
             self.ram.pin().drop_before(chain.key, until);
         }
-        let stub = Stub { starts_at, first_number: archived.first().number, block };
-        batch.put_stub(chain, until, versions, &stub).map(|()| true)
+        let pointer = ArchivePointer { starts_at, first_number: archived.first().number, block };
+        batch.put_archive_pointer(chain, until, versions, &pointer).map(|()| true)
     }
 
     /// Drops the notes of runs that are no longer on disk, so that they are not due for ever.
-    pub(super) fn drop_stale_notes(&self, through: Timestamp) -> Result<()> {
-        let mut from = Filing::default();
+    pub(super) fn drop_stale_index_entries(&self, through: Timestamp) -> Result<()> {
+        let mut from = IndexPosition::default();
         loop {
             let written = self.written.lock();
-            let Some(next) = self.disk.blocks(Lane::Runs, from, through)?.next() else {
+            let Some(next) =
+                self.disk.index_blocks(IndexKind::VersionBlocks, from, through)?.next()
+            else {
                 return Ok(());
             };
-            let (filing, block) = next?;
-            let (notes, mut kept) = (Notes::decode(&block)?, Vec::new());
-            for note in &notes {
-                if let Some(piece) = self.disk.piece(note.chain, note.time)?
-                    && let Piece::Run(_) = Piece::decode(&piece)?
+            let (position, block) = next?;
+            let (entries, mut kept) = (IndexBlocks::decode(&block)?, Vec::new());
+            for entry in &entries {
+                if let Some(extent) = self.disk.extent(entry.chain, entry.time)?
+                    && let Extent::Block(_) = Extent::decode(&extent)?
                 {
-                    kept.push(*note);
+                    kept.push(*entry);
                 }
             }
-            if kept.len() < notes.len() {
+            if kept.len() < entries.len() {
                 let mut batch = self.disk.batch(0)?;
-                batch.trim_block(Lane::Runs, filing, &block, &kept);
+                batch.trim_index_block(IndexKind::VersionBlocks, position, &block, &kept);
                 batch.commit()?;
             }
             MutexGuard::unlock_fair(written);
-            from = filing.next();
+            from = position.next();
         }
     }
 }

@@ -20,9 +20,9 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 pub use self::pack::{Due, Packed};
-pub(crate) use self::segment::find_run;
+pub(crate) use self::segment::find_version_block;
 pub use self::segment::{Segment, SegmentId};
-use crate::disk::BlockPlace;
+use crate::disk::BlockLocation;
 use crate::{Error, Result, Store};
 
 /// Where the segments are kept.
@@ -35,35 +35,35 @@ pub trait Archive {
 }
 
 /// The archive's blocks, checked and decompressed, behind a cache.
-pub(crate) struct Blocks {
-    cache: Cache<BlockPlace, Arc<[u8]>, ByLength, ahash::RandomState>,
+pub(crate) struct BlockCache {
+    cache: Cache<BlockLocation, Arc<[u8]>, ByLength, ahash::RandomState>,
 }
 
 #[derive(Clone)]
 struct ByLength;
 
-impl Weighter<BlockPlace, Arc<[u8]>> for ByLength {
-    fn weight(&self, _: &BlockPlace, block: &Arc<[u8]>) -> u64 {
+impl Weighter<BlockLocation, Arc<[u8]>> for ByLength {
+    fn weight(&self, _: &BlockLocation, block: &Arc<[u8]>) -> u64 {
         const OVERHEAD_BYTES: u64 = 128;
         OVERHEAD_BYTES + block.len() as u64
     }
 }
 
-impl Blocks {
+impl BlockCache {
     pub fn new(cache_bytes: usize) -> Self {
         let (blocks, bytes) = (cache_bytes / segment::BLOCK_BYTES + 1, cache_bytes as u64);
         let cache = Cache::with(blocks, bytes, ByLength, Default::default(), Default::default());
         Self { cache }
     }
 
-    pub fn cached(&self, place: BlockPlace) -> Option<Arc<[u8]>> {
+    pub fn cached(&self, place: BlockLocation) -> Option<Arc<[u8]>> {
         self.cache.get(&place)
     }
 
-    pub fn fetch(&self, archive: &dyn Archive, place: BlockPlace) -> Result<Arc<[u8]>> {
+    pub fn fetch(&self, archive: &dyn Archive, place: BlockLocation) -> Result<Arc<[u8]>> {
         let stored = archive.read(place.segment, place.offset..place.offset + place.len)?;
         let opened =
-            segment::open_block(place, &stored).inspect_err(|damage| archive.note_damage(damage));
+            segment::decode_block(place, &stored).inspect_err(|damage| archive.note_damage(damage));
         let block: Arc<[u8]> = opened?.into();
         self.cache.insert(place, block.clone());
         Ok(block)
@@ -81,20 +81,20 @@ impl Blocks {
 impl Store {
     /// Whether the manifest, as far as it has been written behind, lists a segment.
     pub fn has_segment(&self, id: SegmentId) -> Result<bool> {
-        Ok(self.disk.listing(id)?.is_some())
+        Ok(self.disk.manifest_entry(id)?.is_some())
     }
 
     /// Up to `limit` segments in which nothing is visible any more.
     pub fn spent_segments(&self, limit: usize) -> Result<Vec<SegmentId>> {
-        let (adopted, mut spent) = (self.disk.tally().adopted, Vec::new());
+        let (adopted, mut spent) = (self.disk.counters().adopted, Vec::new());
         let lowest = self.pin().watermarks().lowest();
-        for listing in self.disk.listings(SegmentId::default())? {
-            let listing = listing?;
+        for manifest_entry in self.disk.manifest_entries(SegmentId::default())? {
+            let manifest_entry = manifest_entry?;
             // The second lets go of a segment that could never be read back.
-            let is_spent = (listing.segment.id <= adopted && listing.stubs == 0)
-                || listing.segment.through <= lowest;
+            let is_spent = (manifest_entry.segment.id <= adopted && manifest_entry.pointers == 0)
+                || manifest_entry.segment.through <= lowest;
             if is_spent && spent.len() < limit {
-                spent.push(listing.segment.id);
+                spent.push(manifest_entry.segment.id);
             }
         }
         Ok(spent)

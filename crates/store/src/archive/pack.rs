@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::segment::{Builder, Entry};
-use crate::disk::{ChainId, Filing, Lane, Notes, Piece, Run};
+use super::segment::{SegmentBuilder, SegmentEntry};
+use crate::disk::{ChainId, Extent, IndexBlocks, IndexKind, IndexPosition, VersionBlock};
 use crate::{Hash, OwnedKey, Result, Segment, SegmentId, Store, Timestamp};
 
 /// The runs for one segment, each by its chain and its end.
 pub struct Due {
-    runs: Vec<(OwnedChainId, Timestamp)>,
+    version_blocks: Vec<(OwnedChainId, Timestamp)>,
     through: Timestamp,
 }
 
@@ -29,7 +29,7 @@ struct Joined {
     chain: OwnedChainId,
     until: Timestamp,
     last_hash: Hash,
-    run: Vec<u8>,
+    version_block: Vec<u8>,
 }
 
 impl Store {
@@ -43,62 +43,75 @@ impl Store {
             return Ok(None);
         }
         let (pin, aged) = (self.pin(), self.time().minus(age));
-        let (mut runs, mut bytes, mut oldest) = (Vec::new(), 0, None);
+        let (mut version_blocks, mut bytes, mut oldest) = (Vec::new(), 0, None);
         let mut through = Timestamp::ZERO;
-        for block in self.disk.blocks(Lane::Runs, Filing::default(), aged)? {
-            let (filing, block) = block?;
-            for note in Notes::decode(&block)? {
-                if note.time > pin.watermarks().of(note.chain.key.name) {
-                    let [_, _, run_bytes] = note.details()?;
-                    runs.push(((note.chain.key.into(), note.chain.member.into()), note.time));
-                    bytes += run_bytes as usize;
-                    (oldest, through) = (oldest.or(Some(filing.time)), filing.time);
+        for block in
+            self.disk.index_blocks(IndexKind::VersionBlocks, IndexPosition::default(), aged)?
+        {
+            let (position, block) = block?;
+            for entry in IndexBlocks::decode(&block)? {
+                if entry.time > pin.watermarks().of(entry.chain.key.name) {
+                    let [_, _, block_bytes] = entry.details()?;
+                    version_blocks
+                        .push(((entry.chain.key.into(), entry.chain.member.into()), entry.time));
+                    bytes += block_bytes as usize;
+                    (oldest, through) = (oldest.or(Some(position.time)), position.time);
                 }
                 if bytes >= self.budget.segment() {
-                    return Ok(Some(Due { runs, through }));
+                    return Ok(Some(Due { version_blocks, through }));
                 }
             }
         }
         // Half of the tenth that a partial segment may wait, which leaves time to upload it.
         let has_waited = oldest.is_some_and(|oldest| aged.since(oldest) >= age / 20);
-        Ok(has_waited.then_some(Due { runs, through }))
+        Ok(has_waited.then_some(Due { version_blocks, through }))
     }
 
     /// `None` if the runs have all been archived or collected since their notes were made.
-    pub fn pack(&self, id: SegmentId, Due { mut runs, through }: Due) -> Result<Option<Packed>> {
-        runs.sort_unstable();
-        let (mut builder, mut joined, pin) = (Builder::new(id), None::<Joined>, self.pin());
-        for (owned, until) in runs {
+    pub fn pack(
+        &self,
+        id: SegmentId,
+        Due { mut version_blocks, through }: Due,
+    ) -> Result<Option<Packed>> {
+        version_blocks.sort_unstable();
+        let (mut builder, mut joined, pin) = (SegmentBuilder::new(id), None::<Joined>, self.pin());
+        for (owned, until) in version_blocks {
             let chain = borrowed(&owned);
-            let Some(piece) = self.disk.piece(chain, until)? else { continue };
-            let Piece::Run(run) = Piece::decode(&piece)? else { continue };
+            let Some(extent) = self.disk.extent(chain, until)? else { continue };
+            let Extent::Block(version_block) = Extent::decode(&extent)? else { continue };
             // Another store may have a stub, into an earlier segment, for what is no longer visible.
-            let Some(run) = run.ending_after(pin.watermarks().of(chain.key.name), until) else {
+            let Some(version_block) =
+                version_block.ending_after(pin.watermarks().of(chain.key.name), until)
+            else {
                 continue;
             };
-            let piece = Run::encode(run.follows, &run.versions);
-            let waiting_bytes = joined.as_ref().map_or(0, |joined| joined.run.len());
-            let fits = waiting_bytes + piece.len() <= builder.room_in_block();
-            let last_hash = run.last_hash();
+            let extent = VersionBlock::encode(version_block.previous_hash, &version_block.versions);
+            let waiting_bytes = joined.as_ref().map_or(0, |joined| joined.version_block.len());
+            let fits = waiting_bytes + extent.len() <= builder.room_in_block();
+            let last_hash = version_block.last_hash();
 
             if let Some(joined) = joined.as_mut().filter(|joined| joined.chain == owned)
                 && fits
-                && joined.is_continued_by(&run)
+                && joined.is_continued_by(&version_block)
             {
-                run.versions.iter().for_each(|(new, hash)| Run::push(&mut joined.run, new, *hash));
+                version_block.versions.iter().for_each(|(new, hash)| {
+                    VersionBlock::push(&mut joined.version_block, new, *hash)
+                });
                 (joined.until, joined.last_hash) = (until, last_hash);
                 continue;
             }
             if let Some(before) = joined.take() {
                 before.add_to(&mut builder);
-                if !fits || (before.chain == owned && chain.is_own()) {
+                if !fits || (before.chain == owned && chain.is_key_chain()) {
                     builder.end_block();
                 }
             }
-            joined = Some(Joined { chain: owned, until, last_hash, run: piece });
+            joined = Some(Joined { chain: owned, until, last_hash, version_block: extent });
         }
 
-        let Some(last) = joined else { return self.drop_stale_notes(through).map(|()| None) };
+        let Some(last) = joined else {
+            return self.drop_stale_index_entries(through).map(|()| None);
+        };
         last.add_to(&mut builder);
         let (segment, bytes) = builder.finish(through);
         Ok(Some(Packed { segment, bytes }))
@@ -106,14 +119,18 @@ impl Store {
 }
 
 impl Joined {
-    fn is_continued_by(&self, next: &Run<'_>) -> bool {
-        match borrowed(&self.chain).is_own() {
-            true => self.last_hash == next.follows,
+    fn is_continued_by(&self, next: &VersionBlock<'_>) -> bool {
+        match borrowed(&self.chain).is_key_chain() {
+            true => self.last_hash == next.previous_hash,
             false => self.until == next.first().timestamp,
         }
     }
 
-    fn add_to(&self, builder: &mut Builder) {
-        builder.add(Entry { chain: borrowed(&self.chain), until: self.until, run: &self.run });
+    fn add_to(&self, builder: &mut SegmentBuilder) {
+        builder.add(SegmentEntry {
+            chain: borrowed(&self.chain),
+            until: self.until,
+            version_block: &self.version_block,
+        });
     }
 }

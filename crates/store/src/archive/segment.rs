@@ -10,7 +10,7 @@
 
 use std::fmt;
 
-use crate::disk::{BlockPlace, ChainId, Run};
+use crate::disk::{BlockLocation, ChainId, VersionBlock};
 use crate::encoding::{Decoder, put_bytes, put_varint};
 use crate::{Error, Hash, Result, Timestamp};
 
@@ -64,19 +64,19 @@ fn damaged(id: SegmentId) -> Error {
 }
 
 #[derive(Clone, Copy)]
-pub struct Entry<'a> {
+pub struct SegmentEntry<'a> {
     pub chain: ChainId<'a>,
     pub until: Timestamp,
-    pub run: &'a [u8],
+    pub version_block: &'a [u8],
 }
 
-pub struct Builder {
+pub struct SegmentBuilder {
     id: SegmentId,
     bytes: Vec<u8>,
     block: Vec<u8>,
 }
 
-impl Builder {
+impl SegmentBuilder {
     pub fn new(id: SegmentId) -> Self {
         let mut bytes = MAGIC.to_vec();
         put_varint(&mut bytes, FORMAT);
@@ -87,10 +87,10 @@ impl Builder {
         BLOCK_BYTES.saturating_sub(self.block.len())
     }
 
-    pub fn add(&mut self, Entry { chain, until, run }: Entry<'_>) {
+    pub fn add(&mut self, SegmentEntry { chain, until, version_block }: SegmentEntry<'_>) {
         chain.encode(&mut self.block);
         put_varint(&mut self.block, until.0);
-        put_bytes(&mut self.block, run);
+        put_bytes(&mut self.block, version_block);
     }
 
     pub fn end_block(&mut self) {
@@ -116,7 +116,7 @@ fn block_checksum(id: SegmentId, offset: u64, compressed: &[u8]) -> blake3::Hash
 }
 
 /// A whole segment's blocks, as they are stored.
-pub fn blocks<'a>(segment: &Segment, bytes: &'a [u8]) -> Result<Vec<(BlockPlace, &'a [u8])>> {
+pub fn blocks<'a>(segment: &Segment, bytes: &'a [u8]) -> Result<Vec<(BlockLocation, &'a [u8])>> {
     segment.check(bytes)?;
     let mut fields = Decoder(bytes.strip_prefix(MAGIC).ok_or_else(|| damaged(segment.id))?);
     Error::check_format("it", fields.varint()?, FORMAT)
@@ -125,12 +125,15 @@ pub fn blocks<'a>(segment: &Segment, bytes: &'a [u8]) -> Result<Vec<(BlockPlace,
     while !fields.is_empty() {
         let stored = fields.bytes()?;
         let offset = (bytes.len() - fields.0.len() - stored.len()) as u64;
-        blocks.push((BlockPlace { segment: segment.id, offset, len: stored.len() as u64 }, stored));
+        blocks.push((
+            BlockLocation { segment: segment.id, offset, len: stored.len() as u64 },
+            stored,
+        ));
     }
     Ok(blocks)
 }
 
-pub fn open_block(place: BlockPlace, stored: &[u8]) -> Result<Vec<u8>> {
+pub fn decode_block(place: BlockLocation, stored: &[u8]) -> Result<Vec<u8>> {
     let sound = stored.split_last_chunk().filter(|(compressed, checksum)| {
         block_checksum(place.segment, place.offset, compressed) == **checksum
     });
@@ -138,22 +141,30 @@ pub fn open_block(place: BlockPlace, stored: &[u8]) -> Result<Vec<u8>> {
     block.ok_or_else(|| damaged(place.segment))
 }
 
-pub fn entries(block: &[u8]) -> impl Iterator<Item = Result<Entry<'_>>> {
+pub fn entries(block: &[u8]) -> impl Iterator<Item = Result<SegmentEntry<'_>>> {
     let mut fields = Decoder(block);
     std::iter::from_fn(move || {
         (!fields.is_empty()).then(|| {
             let chain = ChainId::decode(&mut fields)?;
-            Ok(Entry { chain, until: Timestamp(fields.varint()?), run: fields.bytes()? })
+            Ok(SegmentEntry {
+                chain,
+                until: Timestamp(fields.varint()?),
+                version_block: fields.bytes()?,
+            })
         })
     })
 }
 
-pub fn find_run<'a>(block: &'a [u8], chain: ChainId<'_>, starts_at: Timestamp) -> Result<Run<'a>> {
+pub fn find_version_block<'a>(
+    block: &'a [u8],
+    chain: ChainId<'_>,
+    starts_at: Timestamp,
+) -> Result<VersionBlock<'a>> {
     for entry in entries(block) {
         let entry = entry?;
         if entry.chain == chain && entry.until > starts_at {
-            return Run::decode(entry.run);
+            return VersionBlock::decode(entry.version_block);
         }
     }
-    Err(Error::Damaged("a stub points at a block that lacks its key"))
+    Err(Error::Damaged("an archive pointer names a block that lacks its key"))
 }

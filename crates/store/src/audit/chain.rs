@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use rocksdb::DBRawIterator;
 
 use super::Auditor;
-use crate::disk::{Epitaph, Piece, Run, Table, advance, scan_key_of};
+use crate::disk::{DeadKeyRecord, Extent, Table, VersionBlock, advance, scan_key_of};
 use crate::slot::count_through;
 use crate::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, VersionNumber};
 
@@ -13,7 +13,7 @@ use crate::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, Version
 #[derive(Clone, Copy)]
 struct Link<'a> {
     version: &'a Version<'a>,
-    follows: Hash,
+    previous_hash: Hash,
     hash: Hash,
     /// Until when the tables have it answer for its key; `None` for the head.
     until: Option<Timestamp>,
@@ -45,32 +45,34 @@ enum Stop {
 
 impl Auditor<'_> {
     /// If the page is full before the end, it breaks with the last version that it has listed.
-    pub(super) fn own_chain(
+    pub(super) fn key_chain(
         &self,
         key: Key<'_>,
         after: Option<Timestamp>,
-        pieces: &mut DBRawIterator<'_>,
+        extents: &mut DBRawIterator<'_>,
         has_members: &mut bool,
     ) -> Result<ControlFlow<Timestamp>> {
         let (watermark, before) = (self.watermarks.of(key.name), Before::Nothing);
         let mut walk =
             Walk { auditor: self, key, watermark, listed_through: after, before, has_members };
-        advance(pieces, &Piece::key(key.into(), after.unwrap_or_default().max(watermark).next()));
-        let chain = Piece::chain_prefix(key.into());
-        let pieces = std::iter::from_fn(|| {
-            let Some((place, piece)) = pieces.item().filter(|(place, _)| place.starts_with(&chain))
+        advance(extents, &Extent::key(key.into(), after.unwrap_or_default().max(watermark).next()));
+        let chain = Extent::chain_prefix(key.into());
+        let extents = std::iter::from_fn(|| {
+            let Some((place, extent)) =
+                extents.item().filter(|(place, _)| place.starts_with(&chain))
             else {
-                return pieces.status().err().map(|failure| Err(failure.into()));
+                return extents.status().err().map(|failure| Err(failure.into()));
             };
-            let found = Piece::until(place).map(|until| (Some(until), piece.to_vec()));
-            pieces.next();
+            let found = Extent::end_in(place).map(|until| (Some(until), extent.to_vec()));
+            extents.next();
             Some(found)
         });
         let head = self.tables.get(Table::Heads, &scan_key_of(key))?;
-        for piece in pieces.chain(head.map(|head| Ok((None, head)))) {
-            let (until, piece) = piece?;
-            let walked =
-                self.with_run(key.into(), &piece, |run, segment| walk.run(&run, until, segment));
+        for extent in extents.chain(head.map(|head| Ok((None, head)))) {
+            let (until, extent) = extent?;
+            let walked = self.with_version_block(key.into(), &extent, |block, segment| {
+                walk.check_block(&block, until, segment)
+            });
             match self.unless_damaged(key, walked)? {
                 Some(Break(Stop::PageIsFull(after))) => return Ok(Break(after)),
                 Some(Break(Stop::PastTheAudit)) => return Ok(Continue(())),
@@ -83,45 +85,49 @@ impl Auditor<'_> {
 }
 
 impl Walk<'_> {
-    fn run(
+    fn check_block(
         &mut self,
-        run: &Run<'_>,
+        block: &VersionBlock<'_>,
         until: Option<Timestamp>,
         segment: Option<SegmentId>,
     ) -> Result<ControlFlow<Stop>> {
-        let mut follows = run.follows;
-        for (index, (version, hash)) in run.versions.iter().enumerate() {
-            let next = run.versions.get(index + 1).map(|(next, _)| version.until(next.timestamp));
-            let link = Link { version, follows, hash: *hash, until: next.or(until), segment };
+        let mut previous_hash = block.previous_hash;
+        for (index, (version, hash)) in block.versions.iter().enumerate() {
+            let next =
+                block.versions.get(index + 1).map(|(next, _)| version.valid_until(next.timestamp));
+            let link = Link { version, previous_hash, hash: *hash, until: next.or(until), segment };
             if let Break(stop) = self.link(&link)? {
                 return Ok(Break(stop));
             }
-            follows = *hash;
+            previous_hash = *hash;
         }
         Ok(Continue(()))
     }
 
     fn link(&mut self, link: &Link<'_>) -> Result<ControlFlow<Stop>> {
-        let (Link { version, follows, hash, until, segment }, auditor) = (*link, self.auditor);
+        let (Link { version, previous_hash, hash, until, segment }, auditor) =
+            (*link, self.auditor);
         let (timestamp, end) =
             (version.timestamp, version.dies_at().min(until.unwrap_or(Timestamp::NEVER)));
-        let computed = follows.followed_by(self.key, version);
+        let computed = previous_hash.followed_by(self.key, version);
         // One that has been altered may only seem to have ended.
         if end <= self.watermark && matches!(self.before, Before::Nothing) && computed == hash {
             return Ok(Continue(()));
         }
         let listed_through = self.listed_through.filter(|&listed| timestamp <= listed);
         self.listed_through = listed_through.filter(|&listed| timestamp < listed);
-        let misfit = self.misfit(link);
+        let ordering_problem = self.ordering_problem(link);
         self.before = Before::Version { last: version.into(), hash, until };
         if listed_through.is_some() {
             return Ok(Continue(()));
         }
 
         let tier = segment.map_or("on disk".to_owned(), |id| format!("in the segment {id}"));
-        let altered =
-            (computed != hash || follows == Hash::TAINTED).then_some("does not match its hash");
-        for problem in altered.into_iter().chain(misfit).chain(self.difference_in_ram(version)) {
+        let altered = (computed != hash || previous_hash == Hash::TAINTED)
+            .then_some("does not match its hash");
+        for problem in
+            altered.into_iter().chain(ordering_problem).chain(self.difference_in_ram(version))
+        {
             let problem = format!("version {}, {tier}, {problem}", version.number.0);
             auditor.flaw(self.key, Some(timestamp), problem);
         }
@@ -130,19 +136,22 @@ impl Walk<'_> {
             *self.has_members = true;
             return Ok(Break(Stop::PastTheAudit));
         }
-        if let Some(anchor) = version.anchor_in(version.record())? {
+        if let Some(header) = version.collection_header_in(version.record())? {
             *self.has_members = true;
-            auditor.check_changes(self.key, timestamp, &anchor)?;
+            auditor.check_changes(self.key, timestamp, &header)?;
         }
-        auditor.attest(self.key.into(), timestamp, end, computed);
+        auditor.list_version(self.key.into(), timestamp, end, computed);
         Ok(if auditor.is_full() { Break(Stop::PageIsFull(timestamp)) } else { Continue(()) })
     }
 
     /// Why a version cannot come where it does.
-    fn misfit(&self, Link { version, follows, .. }: &Link<'_>) -> Option<&'static str> {
+    fn ordering_problem(
+        &self,
+        Link { version, previous_hash, .. }: &Link<'_>,
+    ) -> Option<&'static str> {
         let Version { timestamp, number, created_at, .. } = **version;
         match self.before {
-            _ if timestamp > self.auditor.cut => {
+            _ if timestamp > self.auditor.written_through => {
                 Some("is dated later than anything that was written")
             }
             Before::Unreadable => None,
@@ -157,7 +166,7 @@ impl Walk<'_> {
             Before::Version { last, .. } if number != last.number.next() => {
                 Some("comes after a gap: versions before it are missing or out of order")
             }
-            Before::Version { hash, .. } if hash != *follows => {
+            Before::Version { hash, .. } if hash != *previous_hash => {
                 Some("follows another hash than the version before it has")
             }
             Before::Version { last, until, .. } if until != Some(until_of(last).min(timestamp)) => {
@@ -178,9 +187,9 @@ impl Walk<'_> {
     /// A chain with no head ends with a death, and has an epitaph for it.
     fn check_the_end(&self) -> Result<()> {
         let Before::Version { last, hash, until: Some(until) } = self.before else { return Ok(()) };
-        let epitaph = self.auditor.tables.get(Table::Retired, &scan_key_of(self.key))?;
-        let epitaph = epitaph.as_deref().map(Epitaph::decode).transpose()?;
-        if until != until_of(last) || epitaph.is_none_or(|it| (it.last, it.hash) != (last, hash)) {
+        let dead_key = self.auditor.tables.get(Table::Retired, &scan_key_of(self.key))?;
+        let dead_key = dead_key.as_deref().map(DeadKeyRecord::decode).transpose()?;
+        if until != until_of(last) || dead_key.is_none_or(|it| (it.last, it.hash) != (last, hash)) {
             let number = last.number.0;
             let problem =
                 format!("version {number} is its last, but not the last that was written");
@@ -190,7 +199,7 @@ impl Walk<'_> {
     }
 }
 
-/// As [`Version::until`], with no successor.
+/// As [`Version::valid_until`], with no successor.
 fn until_of(last: LastWrite) -> Timestamp {
     last.dies_at.max(last.timestamp.next())
 }

@@ -9,14 +9,14 @@ const HEADS: u8 = 1;
 const SEGMENTS: u8 = 2;
 
 pub enum Cursor {
-    Chains(Place),
+    Chains(ChainPosition),
     /// A key of the table of heads.
     Heads(Vec<u8>),
     Segments(SegmentId),
 }
 
 #[derive(Clone)]
-pub struct Place {
+pub struct ChainPosition {
     pub key: OwnedKey,
     /// Empty in the key's own chain, which comes first.
     pub member: Vec<u8>,
@@ -24,7 +24,7 @@ pub struct Place {
     pub after: Option<Timestamp>,
 }
 
-impl Place {
+impl ChainPosition {
     pub fn before(key: Key<'_>) -> Self {
         Self { key: key.into(), member: Vec::new(), after: None }
     }
@@ -34,7 +34,7 @@ impl Cursor {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         match self {
-            Self::Chains(Place { key, member, after }) => {
+            Self::Chains(ChainPosition { key, member, after }) => {
                 out.push(CHAINS);
                 ChainId { key: key.as_key(), member }.encode(&mut out);
                 after.iter().for_each(|after| put_varint(&mut out, after.0));
@@ -53,11 +53,15 @@ impl Cursor {
 
     fn read(mut fields: Decoder<'_>) -> Option<Self> {
         match fields.byte().ok() {
-            None => Some(Self::Chains(Place::before(Key::new(Db::default(), b"")))),
+            None => Some(Self::Chains(ChainPosition::before(Key::new(Db::default(), b"")))),
             Some(CHAINS) => {
                 let ChainId { key, member } = ChainId::decode(&mut fields).ok()?;
                 let after = fields.varint().ok().map(Timestamp);
-                Some(Self::Chains(Place { key: key.into(), member: member.to_vec(), after }))
+                Some(Self::Chains(ChainPosition {
+                    key: key.into(),
+                    member: member.to_vec(),
+                    after,
+                }))
             }
             Some(HEADS) => Some(Self::Heads(fields.0.to_vec())),
             Some(SEGMENTS) => {

@@ -6,13 +6,13 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::{Auditor, Place};
-use crate::disk::{ChainId, Generation, Lane, Notes, Piece, Run, Table};
+use super::{Auditor, ChainPosition};
+use crate::disk::{ChainId, Extent, Generation, IndexBlocks, IndexKind, Table, VersionBlock};
 use crate::disk::{member_at, member_version, scan_key_of};
 use crate::{Anchor, Error, Hash, Key, Member, MemberChange, OwnedKey, Result, Timestamp, Version};
 
 /// A large generation that has ended, and is still to be moved: its key, its beginning and its end.
-pub type Ending = (OwnedKey, Timestamp, Timestamp);
+pub type EndedGeneration = (OwnedKey, Timestamp, Timestamp);
 
 /// The generations of a key that still have members among the newest: when each began, and its end.
 type Generations = Vec<(Timestamp, Timestamp)>;
@@ -22,16 +22,16 @@ impl Auditor<'_> {
         &self,
         key: Key<'_>,
         time: Timestamp,
-        anchor: &Anchor<'_>,
+        header: &Anchor<'_>,
     ) -> Result<()> {
-        let generation = Generation { key, began: anchor.generation };
-        let (mut changes, mut wrong) = (anchor.changes().peekable(), 0);
+        let generation = Generation { key, began: header.generation };
+        let (mut changes, mut wrong) = (header.changes().peekable(), 0);
         while let Some(MemberChange { is_removal, name, place, value }) = changes.next() {
             if changes.peek().is_some_and(|next| next.name == name) {
                 continue;
             }
             let expected = (!is_removal).then(|| Member::written(time, name, place, value));
-            match self.stored_member(generation, &generation.member_id(anchor.kind, name), time) {
+            match self.stored_member(generation, &generation.member_id(header.kind, name), time) {
                 // The walk through the members' chains reports it.
                 Err(Error::Damaged(_) | Error::Segment(..)) => {}
                 stored => wrong += usize::from(stored? != expected),
@@ -52,23 +52,25 @@ impl Auditor<'_> {
         time: Timestamp,
     ) -> Result<Option<Member>> {
         self.spend(1, 0);
-        let head = self.tables.get(Table::Members, &generation.heads().key(id))?;
+        let head = self.tables.get(Table::Members, &generation.member_keys().key(id))?;
         let head = head.as_deref().map(Member::decode).transpose()?;
         if let Some(head) = head.filter(|head| head.since() <= time) {
             return Ok(Some(head));
         }
         let chain = ChainId { key: generation.key, member: id };
-        let (prefix, from) = (Piece::chain_prefix(chain), Piece::key(chain, time.next()));
+        let (prefix, from) = (Extent::chain_prefix(chain), Extent::key(chain, time.next()));
         match self.tables.records(Table::Versions, &prefix, &from)?.next().transpose()? {
-            Some((_, piece)) if Piece::decode(&piece)?.starts_at() <= time => {
-                self.with_run(chain, &piece, |run, _| member_at(&run, time)).map(Some)
-            }
+            Some((_, extent)) if Extent::decode(&extent)?.starts_at() <= time => self
+                .with_version_block(chain, &extent, |version_block, _| {
+                    member_at(&version_block, time)
+                })
+                .map(Some),
             _ => Ok(None),
         }
     }
 
     /// Lists each member's past states, and then its newest.
-    pub(super) fn member_chains(&self, from: &Place) -> Result<ControlFlow<Place>> {
+    pub(super) fn member_chains(&self, from: &ChainPosition) -> Result<ControlFlow<ChainPosition>> {
         let key = from.key.as_key();
         if from.after.is_none() {
             self.unless_damaged(key, self.check_newest(key))?;
@@ -76,65 +78,67 @@ impl Auditor<'_> {
         let Some(generations) = self.unless_damaged(key, self.generations(key))? else {
             return Ok(Continue(()));
         };
-        let (of_pieces, of_heads) = (
-            Piece::members_prefix(key),
-            Generation { key, began: Timestamp::ZERO }.heads().key(b""),
+        let (extents_prefix, heads_prefix) = (
+            Extent::members_prefix(key),
+            Generation { key, began: Timestamp::ZERO }.member_keys().key(b""),
         );
         let after = from.after.unwrap_or_default().0.to_be_bytes();
-        let [mut pieces, mut heads] = [
-            self.tables.seeker(Table::Versions, &of_pieces)?,
-            self.tables.seeker(Table::Members, &of_heads)?,
+        let [mut extents, mut heads] = [
+            self.tables.raw_iterator(Table::Versions, &extents_prefix)?,
+            self.tables.raw_iterator(Table::Members, &heads_prefix)?,
         ];
-        pieces.seek(
-            [&of_pieces[..], &from.member, if from.after.is_some() { &after } else { &[] }]
+        extents.seek(
+            [&extents_prefix[..], &from.member, if from.after.is_some() { &after } else { &[] }]
                 .concat(),
         );
-        heads.seek([&of_heads[..], &from.member].concat());
+        heads.seek([&heads_prefix[..], &from.member].concat());
         loop {
-            let piece = pieces.item().map(|(place, piece)| {
-                let id = place[of_pieces.len()..].split_last_chunk::<8>().map(|(id, _)| id);
-                (id.unwrap_or_default(), place, piece)
+            let extent = extents.item().map(|(place, extent)| {
+                let id = place[extents_prefix.len()..].split_last_chunk::<8>().map(|(id, _)| id);
+                (id.unwrap_or_default(), place, extent)
             });
-            let head = heads.item().map(|(place, member)| (&place[of_heads.len()..], member));
-            let (walked, is_piece) = match (piece, head) {
-                (Some((member, place, piece)), _) if head.is_none_or(|(id, _)| member <= id) => {
-                    (self.past_states(ChainId { key, member }, place, piece, from), true)
+            let head = heads.item().map(|(place, member)| (&place[heads_prefix.len()..], member));
+            let (walked, is_extent) = match (extent, head) {
+                (Some((member, place, extent)), _) if head.is_none_or(|(id, _)| member <= id) => {
+                    (self.past_states(ChainId { key, member }, place, extent, from), true)
                 }
                 (_, Some((member, head))) => {
                     (self.newest_state(ChainId { key, member }, head, &generations, from), false)
                 }
-                _ => return Ok(pieces.status().and(heads.status()).map(Continue)?),
+                _ => return Ok(extents.status().and(heads.status()).map(Continue)?),
             };
             if let Some(Break(place)) = self.unless_damaged(key, walked)? {
                 return Ok(Break(place));
             }
-            if is_piece { pieces.next() } else { heads.next() }
+            if is_extent { extents.next() } else { heads.next() }
         }
     }
 
     /// A start loads these as the head's members, whatever their times.
     fn check_newest(&self, key: Key<'_>) -> Result<()> {
         let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? else { return Ok(()) };
-        let run = Run::decode(&head)?;
-        let (time, Some(anchor)) = (run.first().timestamp, run.first().anchor()) else {
+        let version_block = VersionBlock::decode(&head)?;
+        let (time, Some(header)) =
+            (version_block.first().timestamp, version_block.first().anchor())
+        else {
             return Ok(());
         };
-        let (generation, mut count, mut fit) = (Generation { key, began: anchor.generation }, 0, 0);
-        let heads = generation.heads();
+        let (generation, mut count, mut fit) = (Generation { key, began: header.generation }, 0, 0);
+        let heads = generation.member_keys();
         for record in self.tables.records(
             Table::Members,
-            &heads.key(&anchor.generation.0.to_be_bytes()),
+            &heads.key(&header.generation.0.to_be_bytes()),
             b"",
         )? {
             let (place, member) = record?;
             let member = Member::decode(&member)?;
             let is_in_place =
-                *place == heads.key(&generation.member_id(anchor.kind, member.name()));
+                *place == heads.key(&generation.member_id(header.kind, member.name()));
             count += 1;
-            fit += usize::from(is_in_place && (anchor.generation..=time).contains(&member.since()));
+            fit += usize::from(is_in_place && (header.generation..=time).contains(&member.since()));
         }
-        if (count, fit) != (anchor.size, anchor.size) {
-            let size = anchor.size;
+        if (count, fit) != (header.size, header.size) {
+            let size = header.size;
             let problem = format!(
                 "it has {size} members, but {count} are stored, of which {fit} can be its own"
             );
@@ -147,16 +151,21 @@ impl Auditor<'_> {
         &self,
         chain: ChainId<'_>,
         place: &[u8],
-        piece: &[u8],
-        from: &Place,
-    ) -> Result<ControlFlow<Place>> {
-        let until = Piece::until(place)?;
+        extent: &[u8],
+        from: &ChainPosition,
+    ) -> Result<ControlFlow<ChainPosition>> {
+        let until = Extent::end_in(place)?;
         if until <= self.watermarks.of(chain.key.name) {
             return Ok(Continue(()));
         }
-        self.with_run(chain, piece, |run, _| {
-            let ends = run.versions.iter().skip(1).map(|(next, _)| next.timestamp).chain([until]);
-            Ok(run.versions.iter().zip(ends).try_for_each(|((state, hash), end)| {
+        self.with_version_block(chain, extent, |version_block, _| {
+            let ends = version_block
+                .versions
+                .iter()
+                .skip(1)
+                .map(|(next, _)| next.timestamp)
+                .chain([until]);
+            Ok(version_block.versions.iter().zip(ends).try_for_each(|((state, hash), end)| {
                 self.state(chain, (state, Some(*hash)), end.min(until), from)
             }))
         })
@@ -167,8 +176,8 @@ impl Auditor<'_> {
         chain: ChainId<'_>,
         member: &[u8],
         generations: &Generations,
-        from: &Place,
-    ) -> Result<ControlFlow<Place>> {
+        from: &ChainPosition,
+    ) -> Result<ControlFlow<ChainPosition>> {
         self.spend(0, member.len());
         let own =
             generations.iter().find(|(began, _)| chain.member.starts_with(&began.0.to_be_bytes()));
@@ -182,11 +191,11 @@ impl Auditor<'_> {
         chain: ChainId<'_>,
         (state, stored): (&Version<'_>, Option<Hash>),
         end: Timestamp,
-        from: &Place,
-    ) -> ControlFlow<Place> {
+        from: &ChainPosition,
+    ) -> ControlFlow<ChainPosition> {
         let (ChainId { key, member }, since) = (chain, state.timestamp);
         let is_listed = member == from.member && Some(since) <= from.after;
-        if since > self.cut && !is_listed {
+        if since > self.written_through && !is_listed {
             self.flaw(key, Some(since), "a member is dated later than anything that was written");
         }
         if is_listed || since > self.audit.time || end <= self.watermarks.of(key.name) {
@@ -196,9 +205,13 @@ impl Auditor<'_> {
         if stored.is_some_and(|stored| stored != hash) {
             self.flaw(key, Some(since), "a member that was written then does not match its hash");
         }
-        self.attest(chain, since, end, hash);
+        self.list_version(chain, since, end, hash);
         match self.is_full() {
-            true => Break(Place { key: key.into(), member: member.to_vec(), after: Some(since) }),
+            true => Break(ChainPosition {
+                key: key.into(),
+                member: member.to_vec(),
+                after: Some(since),
+            }),
             false => Continue(()),
         }
     }
@@ -206,28 +219,31 @@ impl Auditor<'_> {
     fn generations(&self, key: Key<'_>) -> Result<Generations> {
         let mut generations = Vec::new();
         if let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? {
-            let run = Run::decode(&head)?;
-            let end = run.first().until(Timestamp::NEVER);
-            generations.extend(run.first().anchor().map(|anchor| (anchor.generation, end)));
+            let version_block = VersionBlock::decode(&head)?;
+            let end = version_block.first().valid_until(Timestamp::NEVER);
+            generations
+                .extend(version_block.first().anchor().map(|header| (header.generation, end)));
         }
-        for (ended, began, end) in self.endings()? {
+        for (ended, began, end) in self.ended_generations()? {
             generations.extend((ended.as_key() == key).then_some((*began, *end)));
         }
         Ok(generations)
     }
 
     /// There are few, and mostly none, as they are moved within seconds.
-    fn endings(&self) -> Result<&[Ending]> {
-        if let Some(endings) = self.endings.get() {
-            return Ok(endings);
+    fn ended_generations(&self) -> Result<&[EndedGeneration]> {
+        if let Some(ended_generations) = self.ended_generations.get() {
+            return Ok(ended_generations);
         }
-        let mut endings = Vec::new();
-        for block in self.tables.records(Table::Timeline, &[Lane::Endings as u8], b"")? {
-            for note in Notes::decode(&block?.1)? {
-                let [began] = note.details()?;
-                endings.push((note.chain.key.into(), Timestamp(began), note.time));
+        let mut ended_generations = Vec::new();
+        for block in
+            self.tables.records(Table::Timeline, &[IndexKind::EndedGenerations as u8], b"")?
+        {
+            for entry in IndexBlocks::decode(&block?.1)? {
+                let [began] = entry.details()?;
+                ended_generations.push((entry.chain.key.into(), Timestamp(began), entry.time));
             }
         }
-        Ok(self.endings.get_or_init(|| endings))
+        Ok(self.ended_generations.get_or_init(|| ended_generations))
     }
 }

@@ -19,10 +19,11 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use rocksdb::DBRawIterator;
 
-use self::cursor::{Cursor, Place};
-use crate::archive::find_run;
+use self::cursor::{ChainPosition, Cursor};
+use crate::archive::find_version_block;
 use crate::disk::{
-    ChainId, Frozen, Listing, Piece, Run, State, Stub, Table, advance, decode_scan_key,
+    ArchivePointer, ChainId, DiskSnapshot, Extent, ManifestEntry, StoreState, Table, VersionBlock,
+    advance, decode_scan_key,
 };
 use crate::{Archive, Db, Error, Hash, Key, OwnedKey, Pin, Result, ScanPosition};
 use crate::{Segment, SegmentId, Store, Timestamp, Watermarks};
@@ -78,9 +79,9 @@ struct Auditor<'a> {
     store: &'a Store,
     audit: &'a Audit<'a>,
     watermarks: &'a Watermarks,
-    tables: Frozen<'a>,
-    cut: Timestamp,
-    endings: OnceCell<Vec<members::Ending>>,
+    tables: DiskSnapshot<'a>,
+    written_through: Timestamp,
+    ended_generations: OnceCell<Vec<members::EndedGeneration>>,
     page: RefCell<AuditPage>,
     steps: Cell<usize>,
 }
@@ -92,13 +93,25 @@ impl Store {
             // A cached block says nothing of what the archive has now.
             self.blocks.forget_all();
         }
-        let (tables, watermarks) = (self.disk.frozen(), audit.pin.watermarks());
-        let state = tables.get(Table::State, State::KEY)?;
-        let cut =
-            state.map_or(Ok(Timestamp::ZERO), |state| State::decode(&state).map(|s| s.time))?;
-        assert!(cut >= audit.time.max(watermarks.highest()), "an audit is ahead of the disk");
-        let (endings, page, steps) = Default::default();
-        let auditor = Auditor { store: self, audit, watermarks, tables, cut, endings, page, steps };
+        let (tables, watermarks) = (self.disk.table_snapshot(), audit.pin.watermarks());
+        let state = tables.get(Table::State, StoreState::KEY)?;
+        let written_through = state
+            .map_or(Ok(Timestamp::ZERO), |state| StoreState::decode(&state).map(|s| s.time))?;
+        assert!(
+            written_through >= audit.time.max(watermarks.highest()),
+            "an audit is ahead of the disk"
+        );
+        let (ended_generations, page, steps) = Default::default();
+        let auditor = Auditor {
+            store: self,
+            audit,
+            watermarks,
+            tables,
+            written_through,
+            ended_generations,
+            page,
+            steps,
+        };
         let next = match Cursor::decode(cursor)? {
             Cursor::Chains(from) => Some(auditor.chains(&from)?),
             Cursor::Heads(from) => auditor.heads(&from)?,
@@ -110,7 +123,7 @@ impl Store {
 }
 
 impl Auditor<'_> {
-    fn chains(&self, from: &Place) -> Result<Cursor> {
+    fn chains(&self, from: &ChainPosition) -> Result<Cursor> {
         for db in Db::all().filter(|&db| db >= from.key.as_key().db) {
             let prefix = Key::new(db, self.audit.prefix);
             let start = OwnedKey::from(prefix.max(from.key.as_key()));
@@ -126,24 +139,26 @@ impl Auditor<'_> {
         &self,
         prefix: Key<'_>,
         start: &OwnedKey,
-        from: &Place,
-    ) -> Result<ControlFlow<Place>> {
-        let mut names = self.tables.seeker(Table::Names, OwnedKey::from(prefix).as_bytes())?;
-        let mut pieces = self.tables.seeker(Table::Versions, &Piece::escaped(prefix))?;
+        from: &ChainPosition,
+    ) -> Result<ControlFlow<ChainPosition>> {
+        let mut names =
+            self.tables.raw_iterator(Table::Names, OwnedKey::from(prefix).as_bytes())?;
+        let mut extents = self.tables.raw_iterator(Table::Versions, &Extent::escaped(prefix))?;
         names.seek(start.as_bytes());
-        pieces.seek(Piece::escaped(start.as_key()));
+        extents.seek(Extent::escaped(start.as_key()));
         loop {
             let listed = names.key().map(|name| name[1..].to_vec());
-            let filed = pieces.key().map(Piece::name_in).transpose()?;
-            names.status().and(pieces.status())?;
+            let filed = extents.key().map(Extent::name_in).transpose()?;
+            names.status().and(extents.status())?;
             let Some(name) = listed.iter().chain(&filed).min() else { return Ok(Continue(())) };
             let (key, is_listed) = (Key::new(prefix.db, name), listed.as_ref() == Some(name));
-            let place = if key == from.key.as_key() { from.clone() } else { Place::before(key) };
+            let place =
+                if key == from.key.as_key() { from.clone() } else { ChainPosition::before(key) };
             if self.is_full() {
                 return Ok(Break(place));
             }
             let versions_before = self.page.borrow().versions.len();
-            if let Break(place) = self.key(place, &mut pieces)? {
+            if let Break(place) = self.key(place, &mut extents)? {
                 return Ok(Break(place));
             }
             if is_listed {
@@ -151,30 +166,34 @@ impl Auditor<'_> {
             } else if self.page.borrow().versions.len() > versions_before {
                 self.flaw(key, None, "it has versions, but is not in the index of names");
             }
-            advance(&mut pieces, &Piece::beyond(key));
+            advance(&mut extents, &Extent::beyond(key));
         }
     }
 
-    fn key(&self, from: Place, pieces: &mut DBRawIterator<'_>) -> Result<ControlFlow<Place>> {
+    fn key(
+        &self,
+        from: ChainPosition,
+        extents: &mut DBRawIterator<'_>,
+    ) -> Result<ControlFlow<ChainPosition>> {
         let key = from.key.as_key();
         self.spend(1, key.name.len());
         // An earlier page may have met the anchors.
         let mut has_members = from.after.is_some();
         if !from.member.is_empty() {
             return self.member_chains(&from);
-        } else if let Break(after) = self.own_chain(key, from.after, pieces, &mut has_members)? {
-            return Ok(Break(Place { after: Some(after), ..from }));
+        } else if let Break(after) = self.key_chain(key, from.after, extents, &mut has_members)? {
+            return Ok(Break(ChainPosition { after: Some(after), ..from }));
         }
-        if has_members { self.member_chains(&Place::before(key)) } else { Ok(Continue(())) }
+        if has_members { self.member_chains(&ChainPosition::before(key)) } else { Ok(Continue(())) }
     }
 
     fn heads(&self, from: &[u8]) -> Result<Option<Cursor>> {
         for head in self.tables.records(Table::Heads, b"", from)? {
-            let (place, run) = head?;
+            let (place, version_block) = head?;
             if self.is_full() {
                 return Ok(Some(Cursor::Heads(place.into())));
             }
-            self.spend(1, run.len());
+            self.spend(1, version_block.len());
             let (position, owned) = decode_scan_key(&place)?;
             let key = owned.as_key();
             if key.db == Db::SYSTEM || !key.name.starts_with(self.audit.prefix) {
@@ -190,9 +209,9 @@ impl Auditor<'_> {
     }
 
     fn segment(&self, from: SegmentId) -> Result<Option<Cursor>> {
-        let next = self.tables.records(Table::Segments, b"", &Listing::key(from))?.next();
-        let Some((_, listing)) = next.transpose()? else { return Ok(None) };
-        let Listing { segment, .. } = Listing::decode(&listing)?;
+        let next = self.tables.records(Table::Segments, b"", &ManifestEntry::key(from))?.next();
+        let Some((_, manifest_entry)) = next.transpose()? else { return Ok(None) };
+        let ManifestEntry { segment, .. } = ManifestEntry::decode(&manifest_entry)?;
         match self.check_segment(&segment) {
             Err(damage @ Error::Segment(..)) if self.store.still_lists(segment.id)? => {
                 self.audit.archive.note_damage(&damage);
@@ -215,27 +234,30 @@ impl Auditor<'_> {
     }
 
     /// Reads a piece's versions, and says where they are.
-    fn with_run<T>(
+    fn with_version_block<T>(
         &self,
         chain: ChainId<'_>,
-        piece: &[u8],
-        read: impl FnOnce(Run<'_>, Option<SegmentId>) -> Result<T>,
+        extent: &[u8],
+        read: impl FnOnce(VersionBlock<'_>, Option<SegmentId>) -> Result<T>,
     ) -> Result<T> {
-        self.spend(1, piece.len());
-        let Stub { block: place, starts_at, first_number } = match Piece::decode(piece)? {
-            Piece::Run(run) => return read(run, None),
-            Piece::Stub(stub) => stub,
+        self.spend(1, extent.len());
+        let ArchivePointer { block: place, starts_at, first_number } = match Extent::decode(extent)?
+        {
+            Extent::Block(version_block) => return read(version_block, None),
+            Extent::Pointer(pointer) => pointer,
         };
         let block = self.store.blocks.cached(place).map(Ok).unwrap_or_else(|| {
             self.spend(ARCHIVE_READ_STEPS, 0);
             self.store.blocks.fetch(self.audit.archive, place)
         })?;
-        let run = find_run(&block, chain, starts_at)?;
-        if (run.first().timestamp, run.first().number) != (starts_at, first_number) {
+        let version_block = find_version_block(&block, chain, starts_at)?;
+        if (version_block.first().timestamp, version_block.first().number)
+            != (starts_at, first_number)
+        {
             let problem = "does not start these versions where this node's index says".to_owned();
             return Err(Error::Segment(place.segment, problem));
         }
-        read(run, Some(place.segment))
+        read(version_block, Some(place.segment))
     }
 
     /// Damage is a flaw, and the audit goes on. An archive that is down proves nothing, and ends it.
@@ -249,15 +271,15 @@ impl Auditor<'_> {
         }
     }
 
-    fn attest(&self, chain: ChainId<'_>, timestamp: Timestamp, end: Timestamp, hash: Hash) {
+    fn list_version(&self, chain: ChainId<'_>, timestamp: Timestamp, end: Timestamp, hash: Hash) {
         let (key, member) = (OwnedKey::from(chain.key), chain.member.to_vec());
         self.spend(1, key.as_bytes().len());
         let mut page = self.page.borrow_mut();
-        let follows = |last: &Attested| {
+        let previous_hash = |last: &Attested| {
             (&last.key, &last.member, last.timestamp) < (&key, &member, timestamp)
         };
-        if page.versions.last().is_none_or(follows) {
-            let end = end.min(self.cut.next());
+        if page.versions.last().is_none_or(previous_hash) {
+            let end = end.min(self.written_through.next());
             page.versions.push(Attested { key, member, timestamp, end, hash });
         } else {
             drop(page);

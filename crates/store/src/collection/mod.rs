@@ -4,13 +4,13 @@
 //! each such version also has its whole [`Collection`], which shares all the rest with the version
 //! before. On disk each member has a chain of its own.
 
-mod anchor;
+mod header;
 mod member;
 mod tree;
 
 use std::ops::Range;
 
-pub use self::anchor::{Anchor, MemberChange};
+pub use self::header::{Anchor, MemberChange};
 pub use self::member::Member;
 pub use self::tree::Members;
 use self::tree::{NODE_BYTES, Tree};
@@ -148,9 +148,9 @@ impl Collection {
     }
 
     /// Makes the changes of a version. Returns about how much memory that took beside a copy from before.
-    pub(crate) fn apply(&mut self, timestamp: Timestamp, anchor: &Anchor<'_>) -> Result<usize> {
+    pub(crate) fn apply(&mut self, timestamp: Timestamp, header: &Anchor<'_>) -> Result<usize> {
         let (mut changes, mut new_bytes, old_len) = (0, 0, self.len());
-        for change in anchor.checked_changes() {
+        for change in header.checked_changes() {
             let MemberChange { is_removal, name, place, value } = change?;
             if is_removal {
                 self.remove(name);
@@ -161,8 +161,8 @@ impl Collection {
             }
             changes += 1;
         }
-        self.counters = anchor.counters;
-        if self.len() != anchor.size {
+        self.counters = header.counters;
+        if self.len() != header.size {
             return Err(Error::Damaged("a collection's changes do not add up to its size"));
         }
         let copied_nodes = old_len.min(changes * (old_len.max(1).ilog2() as usize + 1));

@@ -5,13 +5,14 @@ use rocksdb::{ColumnFamily, WriteBatch};
 
 use super::layout::{scan_key, scan_key_of};
 use super::{
-    ChainId, Disk, Epitaph, Filing, Lane, Listing, Note, Notes, Piece, Run, Stub, Table, Tally,
+    ArchivePointer, ChainId, DeadKeyRecord, Disk, DiskCounters, Extent, IndexBlocks, IndexEntry,
+    IndexKind, IndexPosition, ManifestEntry, Table, VersionBlock,
 };
 use crate::slot::Slot;
 use crate::{Hash, Key, Result, ScanPosition, Segment, SegmentId, Timestamp, Version};
 
 /// A point read decodes a whole run, so runs stop at about this size.
-pub(super) const RUN_BYTES: usize = 8 << 10;
+pub(super) const VERSION_BLOCK_BYTES: usize = 8 << 10;
 
 /// Writes that reach the disk together or not at all, with the notes and counts that go with
 /// them. Only one is open at a time.
@@ -19,14 +20,14 @@ pub struct Batch<'a> {
     disk: &'a Disk,
     tables: Vec<&'a ColumnFamily>,
     writes: WriteBatch,
-    pub tally: Tally,
-    runs: Notes,
-    stubs: Notes,
-    epitaphs: Notes,
-    endings: Notes,
+    pub counters: DiskCounters,
+    version_blocks: IndexBlocks,
+    pointers: IndexBlocks,
+    dead_keys: IndexBlocks,
+    ended_generations: IndexBlocks,
     /// The listings that have been changed; `None` for one that is gone.
-    listings: BTreeMap<SegmentId, Option<Listing>>,
-    run_buffer: Vec<u8>,
+    manifest_entries: BTreeMap<SegmentId, Option<ManifestEntry>>,
+    block_buffer: Vec<u8>,
 }
 
 impl Disk {
@@ -35,13 +36,13 @@ impl Disk {
             disk: self,
             tables: Table::ALL.iter().map(|&table| self.table(table)).collect::<Result<_>>()?,
             writes: WriteBatch::with_capacity_bytes(expected_bytes),
-            tally: self.tally(),
-            runs: Notes::default(),
-            stubs: Notes::default(),
-            epitaphs: Notes::default(),
-            endings: Notes::default(),
-            listings: BTreeMap::new(),
-            run_buffer: Vec::new(),
+            counters: self.counters(),
+            version_blocks: IndexBlocks::default(),
+            pointers: IndexBlocks::default(),
+            dead_keys: IndexBlocks::default(),
+            ended_generations: IndexBlocks::default(),
+            manifest_entries: BTreeMap::new(),
+            block_buffer: Vec::new(),
         })
     }
 }
@@ -67,179 +68,205 @@ impl Batch<'_> {
         mut slots: &[Slot],
         next: Timestamp,
     ) -> Result<Hash> {
-        let mut run = std::mem::take(&mut self.run_buffer);
+        let mut version_block = std::mem::take(&mut self.block_buffer);
         while let Some(first) = slots.first() {
-            Run::start(&mut run, hash);
+            VersionBlock::start(&mut version_block, hash);
             let (mut until, mut versions) = (next, 0);
-            while run.len() < RUN_BYTES
+            while version_block.len() < VERSION_BLOCK_BYTES
                 && let Some(slot) = slots.split_off_first()
             {
                 let version = slot.version()?;
                 hash = hash.followed_by(key, &version);
-                Run::push(&mut run, &version, hash);
-                until = version.until(slots.first().map_or(next, |slot| slot.timestamp));
+                VersionBlock::push(&mut version_block, &version, hash);
+                until = version.valid_until(slots.first().map_or(next, |slot| slot.timestamp));
                 versions += 1;
             }
-            self.put_run(key.into(), first.timestamp..until, versions, &run);
+            self.put_version_block(key.into(), first.timestamp..until, versions, &version_block);
         }
-        self.run_buffer = run;
+        self.block_buffer = version_block;
         Ok(hash)
     }
 
-    pub fn put_run(
+    pub fn put_version_block(
         &mut self,
         chain: ChainId<'_>,
         span: std::ops::Range<Timestamp>,
         versions: u64,
-        run: &[u8],
+        version_block: &[u8],
     ) {
-        let bytes = self.put_piece(chain, span.end, run);
-        self.runs.push(span.end, chain, [span.end.0 - span.start.0, versions, bytes]);
+        let bytes = self.put_extent(chain, span.end, version_block);
+        self.version_blocks.push(span.end, chain, [span.end.0 - span.start.0, versions, bytes]);
     }
 
-    pub fn put_stub(
+    pub fn put_archive_pointer(
         &mut self,
         chain: ChainId<'_>,
         until: Timestamp,
         versions: u64,
-        stub: &Stub,
+        pointer: &ArchivePointer,
     ) -> Result<()> {
-        let (bytes, segment) = (self.put_piece(chain, until, &stub.encode()), stub.block.segment);
-        self.stubs.push(until, chain, [versions, bytes, segment.term, segment.serial]);
-        self.tally.archived_versions += versions;
-        self.tally.adopted_until = self.tally.adopted_until.max(until);
-        self.listing(segment)?.iter_mut().for_each(|listing| listing.stubs += 1);
+        let (bytes, segment) =
+            (self.put_extent(chain, until, &pointer.encode()), pointer.block.segment);
+        self.pointers.push(until, chain, [versions, bytes, segment.term, segment.serial]);
+        self.counters.archived_versions += versions;
+        self.counters.adopted_until = self.counters.adopted_until.max(until);
+        self.manifest_entry(segment)?
+            .iter_mut()
+            .for_each(|manifest_entry| manifest_entry.pointers += 1);
         Ok(())
     }
 
     /// Returns what the piece counts for in the tally.
-    pub fn put_piece(&mut self, chain: ChainId<'_>, until: Timestamp, piece: &[u8]) -> u64 {
-        self.put(Table::Versions, &Piece::key(chain, until), piece);
-        self.tally.history_bytes += piece_bytes(chain, piece);
-        piece_bytes(chain, piece)
+    pub fn put_extent(&mut self, chain: ChainId<'_>, until: Timestamp, extent: &[u8]) -> u64 {
+        self.put(Table::Versions, &Extent::key(chain, until), extent);
+        self.counters.history_bytes += extent_bytes(chain, extent);
+        extent_bytes(chain, extent)
     }
 
-    pub fn delete_piece(&mut self, chain: ChainId<'_>, until: Timestamp, bytes: u64) {
-        self.delete(Table::Versions, &Piece::key(chain, until));
-        self.tally.discard(bytes);
+    pub fn delete_extent(&mut self, chain: ChainId<'_>, until: Timestamp, bytes: u64) {
+        self.delete(Table::Versions, &Extent::key(chain, until));
+        self.counters.discard(bytes);
     }
 
     pub fn put_head(
         &mut self,
         position: ScanPosition,
         key: Key<'_>,
-        follows: Hash,
+        previous_hash: Hash,
         (head, hash): (&Version<'_>, Hash),
     ) {
-        Run::start(&mut self.run_buffer, follows);
-        Run::push(&mut self.run_buffer, head, hash);
+        VersionBlock::start(&mut self.block_buffer, previous_hash);
+        VersionBlock::push(&mut self.block_buffer, head, hash);
         self.writes.put_cf(
             self.tables[Table::Heads as usize],
             scan_key(position, key),
-            &self.run_buffer,
+            &self.block_buffer,
         );
     }
 
     /// Moves a dead key's head in with its older versions, and leaves an epitaph.
-    pub fn retire(&mut self, key: Key<'_>, follows: Hash, head: &Slot) -> Result<()> {
-        let hash = self.put_versions(key, follows, std::slice::from_ref(head), Timestamp::NEVER)?;
-        let (scan_key, last) = (scan_key_of(key), head.version()?);
-        self.put(Table::Retired, &scan_key, &Epitaph { last: (&last).into(), hash }.encode());
-        self.epitaphs.push(last.until(Timestamp::NEVER), key.into(), []);
-        self.delete(Table::Heads, &scan_key);
+    pub fn retire(&mut self, key: Key<'_>, previous_hash: Hash, head: &Slot) -> Result<()> {
+        let hash =
+            self.put_versions(key, previous_hash, std::slice::from_ref(head), Timestamp::NEVER)?;
+        let (db_key, last) = (scan_key_of(key), head.version()?);
+        self.put(Table::Retired, &db_key, &DeadKeyRecord { last: (&last).into(), hash }.encode());
+        self.dead_keys.push(last.valid_until(Timestamp::NEVER), key.into(), []);
+        self.delete(Table::Heads, &db_key);
         Ok(())
     }
 
-    pub fn note_ending(&mut self, key: Key<'_>, began: Timestamp, end: Timestamp) {
-        self.endings.push(end, key.into(), [began.0]);
+    pub fn index_ended_generation(&mut self, key: Key<'_>, began: Timestamp, end: Timestamp) {
+        self.ended_generations.push(end, key.into(), [began.0]);
     }
 
-    pub fn delete_epitaph(&mut self, key: Key<'_>) {
+    pub fn delete_dead_key_record(&mut self, key: Key<'_>) {
         self.delete(Table::Retired, &scan_key_of(key));
     }
 
     /// A segment's listing, to be changed in this batch.
-    pub fn listing(&mut self, id: SegmentId) -> Result<&mut Option<Listing>> {
-        Ok(match self.listings.entry(id) {
+    pub fn manifest_entry(&mut self, id: SegmentId) -> Result<&mut Option<ManifestEntry>> {
+        Ok(match self.manifest_entries.entry(id) {
             Entry::Occupied(changed) => changed.into_mut(),
-            Entry::Vacant(unread) => unread.insert(self.disk.listing(id)?),
+            Entry::Vacant(unread) => unread.insert(self.disk.manifest_entry(id)?),
         })
     }
 
     pub fn add_segment(&mut self, segment: Segment) {
-        self.listings.insert(segment.id, Some(Listing { segment, stubs: 0 }));
-        self.tally.segments += 1;
-        self.tally.segment_bytes += segment.bytes;
+        self.manifest_entries.insert(segment.id, Some(ManifestEntry { segment, pointers: 0 }));
+        self.counters.segments += 1;
+        self.counters.segment_bytes += segment.bytes;
     }
 
     pub fn remove_segment(&mut self, id: SegmentId) -> Result<()> {
-        if let Some(Listing { segment, .. }) = self.listing(id)?.take() {
-            self.tally.segments -= 1;
-            self.tally.segment_bytes -= segment.bytes;
+        if let Some(ManifestEntry { segment, .. }) = self.manifest_entry(id)?.take() {
+            self.counters.segments -= 1;
+            self.counters.segment_bytes -= segment.bytes;
         }
         Ok(())
     }
 
-    pub fn file(&mut self, lane: Lane, time: Timestamp, block: &[u8]) {
+    pub fn put_index_block(&mut self, index_kind: IndexKind, time: Timestamp, block: &[u8]) {
         self.put(
             Table::Timeline,
-            &Filing { time, serial: self.tally.next_serial }.key(lane),
+            &IndexPosition { time, serial: self.counters.next_serial }.key(index_kind),
             block,
         );
-        self.tally.next_serial += 1;
-        self.tally.history_bytes += block.len() as u64;
+        self.counters.next_serial += 1;
+        self.counters.history_bytes += block.len() as u64;
     }
 
     /// Leaves only these notes in a block.
-    pub fn trim_block(&mut self, lane: Lane, filing: Filing, block: &[u8], kept: &[Note<'_>]) {
-        self.tally.discard(block.len() as u64);
+    pub fn trim_index_block(
+        &mut self,
+        index_kind: IndexKind,
+        position: IndexPosition,
+        block: &[u8],
+        kept: &[IndexEntry<'_>],
+    ) {
+        self.counters.discard(block.len() as u64);
         if kept.is_empty() {
-            return self.delete(Table::Timeline, &filing.key(lane));
+            return self.delete(Table::Timeline, &position.key(index_kind));
         }
-        let trimmed = Notes::encode(kept);
-        self.tally.history_bytes += trimmed.len() as u64;
-        self.put(Table::Timeline, &filing.key(lane), &trimmed);
+        let trimmed = IndexBlocks::encode(kept);
+        self.counters.history_bytes += trimmed.len() as u64;
+        self.put(Table::Timeline, &position.key(index_kind), &trimmed);
     }
 
     /// Commits, with its notes [filed](Self::file_notes) under `time`.
     pub fn commit_under(mut self, time: Timestamp) -> Result<()> {
-        self.file_notes(time);
+        self.put_index_entries(time);
         self.commit()
     }
 
     /// Files the notes of new pieces and epitaphs under `time`. That must be at or after their
     /// ends, and later than any watermark that collection has set out to reach.
-    pub fn file_notes(&mut self, time: Timestamp) {
-        let notes = [&mut self.runs, &mut self.stubs, &mut self.epitaphs, &mut self.endings]
-            .map(std::mem::take);
-        for (lane, notes) in
-            [Lane::Runs, Lane::Stubs, Lane::Epitaphs, Lane::Endings].into_iter().zip(notes)
+    pub fn put_index_entries(&mut self, time: Timestamp) {
+        let entries = [
+            &mut self.version_blocks,
+            &mut self.pointers,
+            &mut self.dead_keys,
+            &mut self.ended_generations,
+        ]
+        .map(std::mem::take);
+        for (index_kind, entries) in [
+            IndexKind::VersionBlocks,
+            IndexKind::ArchivePointers,
+            IndexKind::DeadKeys,
+            IndexKind::EndedGenerations,
+        ]
+        .into_iter()
+        .zip(entries)
         {
-            notes.blocks.iter().for_each(|(_, block)| self.file(lane, time, block));
+            entries
+                .blocks
+                .iter()
+                .for_each(|(_, block)| self.put_index_block(index_kind, time, block));
         }
     }
 
     pub fn commit(self) -> Result<()> {
-        let (disk, (writes, tally)) = (self.disk, self.into_writes());
+        let (disk, (writes, counters)) = (self.disk, self.into_writes());
         disk.write(writes)?;
-        *disk.tally.lock() = tally;
+        *disk.counters.lock() = counters;
         Ok(())
     }
 
-    pub(super) fn into_writes(mut self) -> (WriteBatch, Tally) {
-        for (id, listing) in std::mem::take(&mut self.listings) {
-            match listing {
-                Some(listing) => self.put(Table::Segments, &Listing::key(id), &listing.encode()),
-                None => self.delete(Table::Segments, &Listing::key(id)),
+    pub(super) fn into_writes(mut self) -> (WriteBatch, DiskCounters) {
+        for (id, manifest_entry) in std::mem::take(&mut self.manifest_entries) {
+            match manifest_entry {
+                Some(manifest_entry) => {
+                    self.put(Table::Segments, &ManifestEntry::key(id), &manifest_entry.encode())
+                }
+                None => self.delete(Table::Segments, &ManifestEntry::key(id)),
             }
         }
-        if self.tally != self.disk.tally() {
-            self.put(Table::State, Tally::KEY, &self.tally.encode());
+        if self.counters != self.disk.counters() {
+            self.put(Table::State, DiskCounters::KEY, &self.counters.encode());
         }
-        (self.writes, self.tally)
+        (self.writes, self.counters)
     }
 }
 
-pub fn piece_bytes(chain: ChainId<'_>, piece: &[u8]) -> u64 {
-    (chain.key.name.len() + chain.member.len() + piece.len()) as u64
+pub fn extent_bytes(chain: ChainId<'_>, extent: &[u8]) -> u64 {
+    (chain.key.name.len() + chain.member.len() + extent.len()) as u64
 }

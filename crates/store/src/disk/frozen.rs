@@ -5,7 +5,7 @@ use rocksdb::{DBRawIterator, Direction, IteratorMode, PrefixRange, ReadOptions, 
 use super::{Disk, Table};
 use crate::Result;
 
-pub struct Frozen<'a> {
+pub struct DiskSnapshot<'a> {
     disk: &'a Disk,
     snapshot: Snapshot<'a>,
 }
@@ -14,12 +14,12 @@ pub struct Frozen<'a> {
 pub type Record = (Box<[u8]>, Box<[u8]>);
 
 impl Disk {
-    pub fn frozen(&self) -> Frozen<'_> {
-        Frozen { disk: self, snapshot: self.snapshot() }
+    pub fn table_snapshot(&self) -> DiskSnapshot<'_> {
+        DiskSnapshot { disk: self, snapshot: self.snapshot() }
     }
 }
 
-impl Frozen<'_> {
+impl DiskSnapshot<'_> {
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.snapshot.get_cf(self.disk.table(table)?, key)?)
     }
@@ -36,8 +36,8 @@ impl Frozen<'_> {
         Ok(records.map(|record| Ok(record?)))
     }
 
-    /// Like [`Frozen::records`], for a reader that leaps.
-    pub fn seeker(&self, table: Table, prefix: &[u8]) -> Result<DBRawIterator<'_>> {
+    /// Like [`DiskSnapshot::records`], for a reader that leaps.
+    pub fn raw_iterator(&self, table: Table, prefix: &[u8]) -> Result<DBRawIterator<'_>> {
         Ok(self.snapshot.raw_iterator_cf_opt(self.disk.table(table)?, under(prefix)))
     }
 }

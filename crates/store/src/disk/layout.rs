@@ -9,17 +9,17 @@ const FORMAT: u64 = 1;
 /// The column families. The numbers are sent in snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
-    /// The [`State`], the [`Tally`], and the watermarks that collection has reached.
+    /// The [`StoreState`], the [`DiskCounters`], and the watermarks that collection has reached.
     State = 0,
     /// The newest version of each resident key, in scan order: all that a restart loads.
     Heads = 1,
-    /// Every other version, in [`Piece`](super::Piece)s, by key and then oldest first.
+    /// Every other version, in [`Extent`](super::Extent)s, by key and then oldest first.
     Versions = 2,
-    /// An [`Epitaph`] for each key that has left RAM and is not yet collected, in scan order.
+    /// An [`DeadKeyRecord`] for each key that has left RAM and is not yet collected, in scan order.
     Retired = 3,
-    /// [`Notes`](super::Notes) of what changed or ended when.
+    /// [`IndexBlocks`](super::IndexBlocks) of what changed or ended when.
     Timeline = 4,
-    /// The archive's manifest: a [`Listing`] for each segment.
+    /// The archive's manifest: a [`ManifestEntry`] for each segment.
     Segments = 5,
     /// Each key of `Heads` and `Retired`, in the order of their names.
     Names = 6,
@@ -46,27 +46,27 @@ impl Table {
 }
 
 /// The key, in [`Table::State`], of the watermarks below which nothing is left to collect.
-pub const COLLECTED: &[u8] = b"collected";
+pub const COLLECTED_KEY: &[u8] = b"collected";
 
 /// What had been applied at a cut.
 #[derive(Default)]
-pub struct State {
+pub struct StoreState {
     pub time: Timestamp,
     pub appended_versions: u64,
     /// Only tells a start how much room to make.
     pub resident_keys: u64,
     pub watermarks: Watermarks,
-    pub callers: Vec<u8>,
+    pub caller_state: Vec<u8>,
 }
 
-impl State {
+impl StoreState {
     pub const KEY: &[u8] = b"state";
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         put_varints(&mut out, [FORMAT, self.time.0, self.appended_versions, self.resident_keys]);
         put_bytes(&mut out, &self.watermarks.encode());
-        put_bytes(&mut out, &self.callers);
+        put_bytes(&mut out, &self.caller_state);
         out
     }
 
@@ -78,14 +78,21 @@ impl State {
         Self::check_format(bytes)?;
         let mut fields = Decoder(bytes);
         let [_, time, appended_versions, resident_keys] = fields.varints()?;
-        let (watermarks, callers) = (Watermarks::decode(fields.bytes()?)?, fields.bytes()?.into());
-        Ok(Self { time: Timestamp(time), appended_versions, resident_keys, watermarks, callers })
+        let (watermarks, caller_state) =
+            (Watermarks::decode(fields.bytes()?)?, fields.bytes()?.into());
+        Ok(Self {
+            time: Timestamp(time),
+            appended_versions,
+            resident_keys,
+            watermarks,
+            caller_state,
+        })
     }
 }
 
 /// How far this store's own collection and archiving have come. Saved with every batch.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct DiskCounters {
     pub collected_versions: u64,
     pub archived_versions: u64,
     /// Of pieces and notes, before compression.
@@ -103,7 +110,7 @@ pub struct Tally {
     pub adopted_until: Timestamp,
 }
 
-impl Tally {
+impl DiskCounters {
     pub const KEY: &[u8] = b"tally";
 
     fn fields(&mut self) -> [&mut u64; 11] {
@@ -129,11 +136,11 @@ impl Tally {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let (mut tally, mut numbers) = (Self::default(), Decoder(bytes));
-        for field in tally.fields() {
+        let (mut counters, mut numbers) = (Self::default(), Decoder(bytes));
+        for field in counters.fields() {
             *field = numbers.varint()?;
         }
-        Ok(tally)
+        Ok(counters)
     }
 
     pub fn discard(&mut self, bytes: u64) {
@@ -159,12 +166,12 @@ pub fn decode_scan_key(bytes: &[u8]) -> Result<(ScanPosition, OwnedKey)> {
 }
 
 /// What the next version of a key that left RAM must continue from.
-pub struct Epitaph {
+pub struct DeadKeyRecord {
     pub last: LastWrite,
     pub hash: Hash,
 }
 
-impl Epitaph {
+impl DeadKeyRecord {
     pub fn encode(&self) -> Vec<u8> {
         let LastWrite { timestamp, number, dies_at } = self.last;
         let mut out = self.hash.0.to_vec();
@@ -181,12 +188,12 @@ impl Epitaph {
 }
 
 /// A segment, and how many of this store's stubs point into it.
-pub struct Listing {
+pub struct ManifestEntry {
     pub segment: Segment,
-    pub stubs: u64,
+    pub pointers: u64,
 }
 
-impl Listing {
+impl ManifestEntry {
     pub fn key(id: SegmentId) -> Vec<u8> {
         [id.term.to_be_bytes(), id.serial.to_be_bytes()].concat()
     }
@@ -194,15 +201,15 @@ impl Listing {
     pub fn encode(&self) -> Vec<u8> {
         let Segment { id, bytes, through, hash } = self.segment;
         let mut out = hash.0.to_vec();
-        put_varints(&mut out, [id.term, id.serial, bytes, through.0, self.stubs]);
+        put_varints(&mut out, [id.term, id.serial, bytes, through.0, self.pointers]);
         out
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut fields = Decoder(bytes);
         let hash = Hash(fields.array()?);
-        let [term, serial, bytes, through, stubs] = fields.varints()?;
+        let [term, serial, bytes, through, pointers] = fields.varints()?;
         let (id, through) = (SegmentId { term, serial }, Timestamp(through));
-        Ok(Self { segment: Segment { id, bytes, through, hash }, stubs })
+        Ok(Self { segment: Segment { id, bytes, through, hash }, pointers })
     }
 }

@@ -9,8 +9,8 @@ use std::ops::ControlFlow::{self, Break};
 
 use rocksdb::{DBRawIterator, PrefixRange, ReadOptions};
 
-use super::batch::RUN_BYTES;
-use super::{Batch, ChainId, Disk, Piece, Run, Table};
+use super::batch::VERSION_BLOCK_BYTES;
+use super::{Batch, ChainId, Disk, Extent, Table, VersionBlock};
 use crate::encoding::put_bytes;
 use crate::{Anchor, Collection, Error, Fields, Hash, Key, Kind, Member, Result};
 use crate::{ScanPosition, Timestamp, Version};
@@ -47,15 +47,15 @@ impl Generation<'_> {
         [&[db.number()][..], &position.0.to_be_bytes(), &len, name].concat()
     }
 
-    pub fn heads(self) -> Heads {
-        Heads(self.table_prefix(ScanPosition::of(self.key.name)))
+    pub fn member_keys(self) -> MemberKeys {
+        MemberKeys(self.table_prefix(ScanPosition::of(self.key.name)))
     }
 }
 
 /// Where one key's members are in [`Table::Members`].
-pub struct Heads(Vec<u8>);
+pub struct MemberKeys(Vec<u8>);
 
-impl Heads {
+impl MemberKeys {
     pub fn key(&self, member_id: &[u8]) -> Vec<u8> {
         [&self.0, member_id].concat()
     }
@@ -64,25 +64,29 @@ impl Heads {
 impl Batch<'_> {
     /// Stores a member's earlier values, oldest first, each with its end.
     pub fn put_past_members(&mut self, chain: ChainId<'_>, past: &[(Member, Timestamp)]) {
-        let (mut run, mut starts_at) = (Vec::new(), Timestamp::ZERO);
+        let (mut block, mut starts_at) = (Vec::new(), Timestamp::ZERO);
         for (index, (member, until)) in past.iter().enumerate() {
-            if run.is_empty() {
-                Run::start(&mut run, Hash::default());
+            if block.is_empty() {
+                VersionBlock::start(&mut block, Hash::default());
                 starts_at = member.since();
             }
             let version = member_version(member);
-            Run::push(&mut run, &version, Hash::default().followed_by(chain.key, &version));
+            VersionBlock::push(
+                &mut block,
+                &version,
+                Hash::default().followed_by(chain.key, &version),
+            );
             let goes_on = past.get(index + 1).is_some_and(|(next, _)| next.since() == *until);
-            if !goes_on || run.len() >= RUN_BYTES {
-                self.put_run(chain, starts_at..*until, 0, &run);
-                run.clear();
+            if !goes_on || block.len() >= VERSION_BLOCK_BYTES {
+                self.put_version_block(chain, starts_at..*until, 0, &block);
+                block.clear();
             }
         }
     }
 
     pub fn delete_member(&mut self, table_key: &[u8], member: &Member) {
         self.delete(Table::Members, table_key);
-        self.tally.head_garbage_bytes += (table_key.len() + member.bytes()) as u64;
+        self.counters.head_garbage_bytes += (table_key.len() + member.bytes()) as u64;
     }
 }
 
@@ -92,16 +96,16 @@ pub fn member_version(member: &Member) -> Version<'static> {
 }
 
 /// The member that a run of its chain has at an instant.
-pub fn member_at(run: &Run<'_>, time: Timestamp) -> Result<Member> {
-    let newest = run.versions.iter().rfind(|(version, _)| version.timestamp <= time);
+pub fn member_at(block: &VersionBlock<'_>, time: Timestamp) -> Result<Member> {
+    let newest = block.versions.iter().rfind(|(version, _)| version.timestamp <= time);
     let value = newest.and_then(|(version, _)| version.value());
-    Member::decode(value.ok_or(Error::Damaged("a member's run starts too late"))?)
+    Member::decode(value.ok_or(Error::Damaged("a member's version block starts too late"))?)
 }
 
 impl Disk {
     pub fn member_head(&self, generation: Generation<'_>, id: &[u8]) -> Result<Option<Member>> {
         let head =
-            self.db.get_pinned_cf(self.table(Table::Members)?, generation.heads().key(id))?;
+            self.db.get_pinned_cf(self.table(Table::Members)?, generation.member_keys().key(id))?;
         head.map(|bytes| Member::decode(&bytes)).transpose()
     }
 
@@ -112,12 +116,12 @@ impl Disk {
         from: &[u8],
         mut visit: impl FnMut(&[u8], Member) -> ControlFlow<()>,
     ) -> Result<()> {
-        let (heads, mut options) = (generation.heads(), ReadOptions::default());
-        options.set_iterate_range(PrefixRange(heads.key(&generation.began.0.to_be_bytes())));
+        let (member_keys, mut options) = (generation.member_keys(), ReadOptions::default());
+        options.set_iterate_range(PrefixRange(member_keys.key(&generation.began.0.to_be_bytes())));
         let mut members = self.db.raw_iterator_cf_opt(self.table(Table::Members)?, options);
-        members.seek(heads.key(from));
+        members.seek(member_keys.key(from));
         while let Some((key, member)) = members.item() {
-            if visit(&key[heads.0.len()..], Member::decode(member)?) == Break(()) {
+            if visit(&key[member_keys.0.len()..], Member::decode(member)?) == Break(()) {
                 break;
             }
             members.next();
@@ -129,12 +133,12 @@ impl Disk {
     pub fn member_heads_at(
         &self,
         key: Key<'_>,
-        anchor: &Anchor<'_>,
+        header: &Anchor<'_>,
         time: Timestamp,
         mut visit: impl FnMut(Member),
     ) -> Result<()> {
-        let generation = Generation { key, began: anchor.generation };
-        let [first, last] = anchor.span.map(|order| generation.id_prefix(order));
+        let generation = Generation { key, began: header.generation };
+        let [first, last] = header.span.map(|order| generation.id_prefix(order));
         self.member_heads(generation, &first, |id, member| {
             if id.get(..last.len()) > Some(&last) {
                 return Break(());
@@ -147,38 +151,38 @@ impl Disk {
     }
 
     /// Visits the piece that stands at a version's `time` in each chain within its span.
-    pub fn member_pieces_at(
+    pub fn member_extents_at(
         &self,
         key: Key<'_>,
-        anchor: &Anchor<'_>,
+        header: &Anchor<'_>,
         time: Timestamp,
-        mut visit: impl FnMut(ChainId<'_>, Piece<'_>) -> Result<()>,
+        mut visit: impl FnMut(ChainId<'_>, Extent<'_>) -> Result<()>,
     ) -> Result<()> {
         let (generation, mut options) =
-            (Generation { key, began: anchor.generation }, ReadOptions::default());
-        let bound = |id: Vec<u8>| [Piece::members_prefix(key), id].concat();
-        let beyond = [generation.id_prefix(anchor.span[1]), vec![u8::MAX]].concat();
-        options.set_iterate_range(bound(generation.id_prefix(anchor.span[0]))..bound(beyond));
-        let mut pieces = self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options);
-        let (prefix_len, mut visited) = (Piece::members_prefix(key).len(), Vec::new());
-        pieces.seek_to_first();
-        while let Some((place, piece)) = pieces.item() {
+            (Generation { key, began: header.generation }, ReadOptions::default());
+        let bound = |id: Vec<u8>| [Extent::members_prefix(key), id].concat();
+        let beyond = [generation.id_prefix(header.span[1]), vec![u8::MAX]].concat();
+        options.set_iterate_range(bound(generation.id_prefix(header.span[0]))..bound(beyond));
+        let mut extents = self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options);
+        let (prefix_len, mut visited) = (Extent::members_prefix(key).len(), Vec::new());
+        extents.seek_to_first();
+        while let Some((place, extent)) = extents.item() {
             let member = place[prefix_len..place.len() - size_of::<Timestamp>()].to_vec();
             let chain = ChainId { key, member: &member };
             if member == visited {
-                pieces.seek(Piece::key(chain, Timestamp::NEVER));
-            } else if Piece::until(place)? <= time {
-                pieces.seek(Piece::key(chain, time.next()));
+                extents.seek(Extent::key(chain, Timestamp::NEVER));
+            } else if Extent::end_in(place)? <= time {
+                extents.seek(Extent::key(chain, time.next()));
             } else {
-                let piece = Piece::decode(piece)?;
-                if piece.starts_at() <= time {
-                    visit(chain, piece)?;
+                let extent = Extent::decode(extent)?;
+                if extent.starts_at() <= time {
+                    visit(chain, extent)?;
                 }
                 visited = member;
-                pieces.next();
+                extents.next();
             }
         }
-        Ok(pieces.status()?)
+        Ok(extents.status()?)
     }
 
     pub fn member_loader(&self) -> Result<MemberLoader<'_>> {
@@ -195,16 +199,16 @@ impl MemberLoader<'_> {
         &mut self,
         position: ScanPosition,
         key: Key<'_>,
-        anchor: &Anchor<'_>,
+        header: &Anchor<'_>,
     ) -> Result<Collection> {
-        let generation = Generation { key, began: anchor.generation };
+        let generation = Generation { key, began: header.generation };
         let mut prefix = generation.table_prefix(position);
-        prefix.extend(anchor.generation.0.to_be_bytes());
-        let mut members = Collection::new(anchor.kind);
-        if anchor.size > 0 && !self.0.key().is_some_and(|key| key.starts_with(&prefix)) {
+        prefix.extend(header.generation.0.to_be_bytes());
+        let mut members = Collection::new(header.kind);
+        if header.size > 0 && !self.0.key().is_some_and(|key| key.starts_with(&prefix)) {
             self.0.seek(&prefix);
         }
-        while members.len() < anchor.size {
+        while members.len() < header.size {
             let next = self.0.item().filter(|(key, _)| key.starts_with(&prefix));
             let Some((_, member)) = next else {
                 self.0.status()?;
@@ -213,7 +217,7 @@ impl MemberLoader<'_> {
             members.insert(Member::decode(member)?);
             self.0.next();
         }
-        members.counters = anchor.counters;
+        members.counters = header.counters;
         Ok(members)
     }
 }

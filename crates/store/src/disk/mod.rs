@@ -21,16 +21,19 @@ use rocksdb::properties::{
 use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, CompactOptions};
 use rocksdb::{DB, DBCompressionType, Options, Snapshot, WriteBatch, WriteOptions};
 
-pub use batch::{Batch, piece_bytes};
-pub use frozen::Frozen;
-pub use layout::{COLLECTED, Epitaph, Listing, State, Table, Tally, decode_scan_key, scan_key_of};
+pub use batch::{Batch, extent_bytes};
+pub use frozen::DiskSnapshot;
+pub use layout::{
+    COLLECTED_KEY, DeadKeyRecord, DiskCounters, ManifestEntry, StoreState, Table, decode_scan_key,
+    scan_key_of,
+};
 pub use members::{Generation, member_at, member_version};
-pub use parts::Parts;
-pub use piece::{BlockPlace, ChainId, Piece, Run, Stub};
+pub use parts::StagedBatch;
+pub use piece::{ArchivePointer, BlockLocation, ChainId, Extent, VersionBlock};
 pub use read::advance;
-pub use timeline::{Filing, Lane, Note, Notes};
+pub use timeline::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
 
-use crate::budget::Budget;
+use crate::budget::MemoryBudget;
 use crate::{Error, Result};
 
 const UNMERGED_FLUSHES: i32 = 16;
@@ -40,13 +43,13 @@ const BASE_LEVEL_BYTES: u64 = 768 << 20;
 pub struct Disk {
     pub db: DB,
     /// As of the last batch.
-    tally: Mutex<Tally>,
-    /// Held while the tables may have some [`Parts`] and not the rest.
-    whole: Mutex<()>,
+    counters: Mutex<DiskCounters>,
+    /// Held while the tables may have some [`StagedBatch`] and not the rest.
+    staging: Mutex<()>,
 }
 
 impl Disk {
-    pub fn open(dir: &Path, budget: Budget) -> Result<Self> {
+    pub fn open(dir: &Path, budget: MemoryBudget) -> Result<Self> {
         let mut options = Options::default();
         check_format(dir, &options)?;
         options.create_if_missing(true);
@@ -65,10 +68,10 @@ impl Disk {
         let cache = Cache::new_lru_cache(budget.disk_cache());
         let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, budget)));
         let db = DB::open_cf_with_opts(&options, dir, tables)?;
-        let disk = Self { db, tally: Mutex::default(), whole: Mutex::default() };
+        let disk = Self { db, counters: Mutex::default(), staging: Mutex::default() };
         // Refuses another format before anything is written.
         disk.state()?;
-        disk.settle_parts()?;
+        disk.apply_or_drop_staged()?;
         Ok(disk)
     }
 
@@ -80,7 +83,7 @@ impl Disk {
     }
 
     pub fn snapshot(&self) -> Snapshot<'_> {
-        let _whole = self.whole.lock();
+        let _staging = self.staging.lock();
         self.db.snapshot()
     }
 
@@ -88,8 +91,8 @@ impl Disk {
         self.db.cf_handle(table.name()).ok_or(Error::Damaged("a table is missing"))
     }
 
-    pub fn tally(&self) -> Tally {
-        *self.tally.lock()
+    pub fn counters(&self) -> DiskCounters {
+        *self.counters.lock()
     }
 
     pub fn sync(&self) -> Result<()> {
@@ -128,11 +131,11 @@ fn check_format(dir: &Path, options: &Options) -> Result<()> {
     if tables.iter().all(|name| Table::ALL.iter().any(|table| table.name() == name)) {
         return Ok(());
     }
-    let state = DB::open_for_read_only(options, dir, false)?.get(State::KEY)?;
-    state.map_or(Ok(()), |state| State::check_format(&state))
+    let state = DB::open_for_read_only(options, dir, false)?.get(StoreState::KEY)?;
+    state.map_or(Ok(()), |state| StoreState::check_format(&state))
 }
 
-fn table_options(table: Table, cache: &Cache, budget: Budget) -> Options {
+fn table_options(table: Table, cache: &Cache, budget: MemoryBudget) -> Options {
     let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(cache);
     blocks.set_block_size(16 << 10);

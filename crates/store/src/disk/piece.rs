@@ -1,6 +1,6 @@
 //! A stretch of one chain's history on disk: the versions, or where the archive has them.
 //!
-//! A piece is filed under the time [`until`](Version::until) which it answers for its key. So one
+//! A piece is filed under the time [`until`](Version::valid_until) which it answers for its key. So one
 //! seek finds the piece for any instant, taking a piece's oldest versions away leaves its place
 //! alone, and no order of deletion can uncover a version that a tombstone had hidden.
 
@@ -12,8 +12,8 @@ const CHAIN_OF_MEMBER: u8 = 1;
 /// In the byte of a database's number.
 const HAS_MEMBER: u8 = 0x80;
 
-const RUN: u8 = 0;
-const STUB: u8 = 1;
+const VERSION_BLOCK: u8 = 0;
+const ARCHIVE_POINTER: u8 = 1;
 
 /// A key's own versions, or those of one of its members.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,19 +30,19 @@ impl<'a> From<Key<'a>> for ChainId<'a> {
 }
 
 impl<'a> ChainId<'a> {
-    pub fn is_own(self) -> bool {
+    pub fn is_key_chain(self) -> bool {
         self.member.is_empty()
     }
 
     /// How many of a run's versions count as the store's. A member's are parts of its key's.
     pub fn counted(self, versions: usize) -> u64 {
-        if self.is_own() { versions as u64 } else { 0 }
+        if self.is_key_chain() { versions as u64 } else { 0 }
     }
 
     pub fn encode(self, out: &mut Vec<u8>) {
-        out.push(self.key.db.number() | if self.is_own() { 0 } else { HAS_MEMBER });
+        out.push(self.key.db.number() | if self.is_key_chain() { 0 } else { HAS_MEMBER });
         put_bytes(out, self.key.name);
-        if !self.is_own() {
+        if !self.is_key_chain() {
             put_bytes(out, self.member);
         }
     }
@@ -54,12 +54,12 @@ impl<'a> ChainId<'a> {
     }
 }
 
-pub enum Piece<'a> {
-    Run(Run<'a>),
-    Stub(Stub),
+pub enum Extent<'a> {
+    Block(VersionBlock<'a>),
+    Pointer(ArchivePointer),
 }
 
-impl<'a> Piece<'a> {
+impl<'a> Extent<'a> {
     pub fn key(chain: ChainId<'_>, until: Timestamp) -> Vec<u8> {
         let mut out = Self::chain_prefix(chain);
         out.extend(until.0.to_be_bytes());
@@ -67,8 +67,10 @@ impl<'a> Piece<'a> {
     }
 
     pub fn chain_prefix(chain: ChainId<'_>) -> Vec<u8> {
-        let mut out =
-            Self::prefix(chain.key, if chain.is_own() { CHAIN_OF_KEY } else { CHAIN_OF_MEMBER });
+        let mut out = Self::prefix(
+            chain.key,
+            if chain.is_key_chain() { CHAIN_OF_KEY } else { CHAIN_OF_MEMBER },
+        );
         out.extend_from_slice(chain.member);
         out
     }
@@ -102,53 +104,54 @@ impl<'a> Piece<'a> {
         out
     }
 
-    pub fn name_in(piece_key: &[u8]) -> Result<Vec<u8>> {
-        let (mut escaped, mut name) = (Decoder(piece_key), Vec::new());
+    pub fn name_in(extent_key: &[u8]) -> Result<Vec<u8>> {
+        let (mut escaped, mut name) = (Decoder(extent_key), Vec::new());
         escaped.byte()?;
         loop {
             match escaped.byte()? {
                 0 => match escaped.array()? {
                     [0xff] => name.push(0),
                     [1] if escaped.byte()? <= CHAIN_OF_MEMBER => return Ok(name),
-                    _ => return Err(Error::Damaged("a piece is filed under no key")),
+                    _ => return Err(Error::Damaged("a history record has a malformed key name")),
                 },
                 byte => name.push(byte),
             }
         }
     }
 
-    pub fn until(piece_key: &[u8]) -> Result<Timestamp> {
-        let until = piece_key.last_chunk().ok_or(Error::Damaged("a piece has no time"))?;
+    pub fn end_in(extent_key: &[u8]) -> Result<Timestamp> {
+        let until =
+            extent_key.last_chunk().ok_or(Error::Damaged("a history record has no end time"))?;
         Ok(Timestamp(u64::from_be_bytes(*until)))
     }
 
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
         match bytes {
-            [STUB, stub @ ..] => Stub::decode(stub).map(Self::Stub),
-            run => Run::decode(run).map(Self::Run),
+            [ARCHIVE_POINTER, pointer @ ..] => ArchivePointer::decode(pointer).map(Self::Pointer),
+            version_block => VersionBlock::decode(version_block).map(Self::Block),
         }
     }
 
     pub fn starts_at(&self) -> Timestamp {
         match self {
-            Self::Run(run) => run.first().timestamp,
-            Self::Stub(stub) => stub.starts_at,
+            Self::Block(version_block) => version_block.first().timestamp,
+            Self::Pointer(pointer) => pointer.starts_at,
         }
     }
 }
 
 /// Consecutive versions of one key, oldest first, after the hash that the first one follows.
-pub struct Run<'a> {
-    pub follows: Hash,
+pub struct VersionBlock<'a> {
+    pub previous_hash: Hash,
     /// Never empty.
     pub versions: Vec<(Version<'a>, Hash)>,
 }
 
-impl<'a> Run<'a> {
-    pub fn start(out: &mut Vec<u8>, follows: Hash) {
+impl<'a> VersionBlock<'a> {
+    pub fn start(out: &mut Vec<u8>, previous_hash: Hash) {
         out.clear();
-        out.push(RUN);
-        out.extend_from_slice(&follows.0);
+        out.push(VERSION_BLOCK);
+        out.extend_from_slice(&previous_hash.0);
     }
 
     pub fn push(out: &mut Vec<u8>, version: &Version<'_>, hash: Hash) {
@@ -157,36 +160,39 @@ impl<'a> Run<'a> {
         put_bytes(out, version.record());
     }
 
-    pub fn encode(follows: Hash, versions: &[(Version<'_>, Hash)]) -> Vec<u8> {
+    pub fn encode(previous_hash: Hash, versions: &[(Version<'_>, Hash)]) -> Vec<u8> {
         let mut out = Vec::new();
-        Self::start(&mut out, follows);
+        Self::start(&mut out, previous_hash);
         versions.iter().for_each(|(version, hash)| Self::push(&mut out, version, *hash));
         out
     }
 
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
         let mut fields = Decoder(bytes);
-        if fields.byte()? != RUN {
-            return Err(Error::Damaged("a piece has an unknown type"));
+        if fields.byte()? != VERSION_BLOCK {
+            return Err(Error::Damaged("a history record has an unknown type"));
         }
-        let (follows, mut versions) = (Hash(fields.array()?), Vec::new());
+        let (previous_hash, mut versions) = (Hash(fields.array()?), Vec::new());
         while versions.is_empty() || !fields.is_empty() {
             let timestamp = Timestamp(u64::from_be_bytes(fields.array()?));
             let hash = Hash(fields.array()?);
             versions.push((Version::decode(timestamp, fields.bytes()?)?, hash));
         }
-        Ok(Self { follows, versions })
+        Ok(Self { previous_hash, versions })
     }
 
     /// Without the versions that end by `time`, if any are left. The run ends at `until`.
     pub fn ending_after(mut self, time: Timestamp, until: Timestamp) -> Option<Self> {
         let successors =
             self.versions.iter().skip(1).map(|(next, _)| next.timestamp).chain([until]);
-        let mut ends =
-            self.versions.iter().zip(successors).map(|((version, _), next)| version.until(next));
+        let mut ends = self
+            .versions
+            .iter()
+            .zip(successors)
+            .map(|((version, _), next)| version.valid_until(next));
         let ended = ends.position(|end| end > time)?;
-        self.follows =
-            self.versions.drain(..ended).next_back().map_or(self.follows, |(_, hash)| hash);
+        self.previous_hash =
+            self.versions.drain(..ended).next_back().map_or(self.previous_hash, |(_, hash)| hash);
         Some(self)
     }
 
@@ -200,30 +206,30 @@ impl<'a> Run<'a> {
 }
 
 /// Stands for a run that is in one block of the archive.
-pub struct Stub {
+pub struct ArchivePointer {
     pub starts_at: Timestamp,
     pub first_number: VersionNumber,
-    pub block: BlockPlace,
+    pub block: BlockLocation,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct BlockPlace {
+pub struct BlockLocation {
     pub segment: SegmentId,
     pub offset: u64,
     pub len: u64,
 }
 
-impl Stub {
+impl ArchivePointer {
     pub fn encode(&self) -> Vec<u8> {
-        let BlockPlace { segment: SegmentId { term, serial }, offset, len } = self.block;
-        let mut out = vec![STUB];
+        let BlockLocation { segment: SegmentId { term, serial }, offset, len } = self.block;
+        let mut out = vec![ARCHIVE_POINTER];
         put_varints(&mut out, [self.starts_at.0, self.first_number.0, term, serial, offset, len]);
         out
     }
 
     fn decode(bytes: &[u8]) -> Result<Self> {
         let [starts_at, number, term, serial, offset, len] = Decoder(bytes).varints()?;
-        let block = BlockPlace { segment: SegmentId { term, serial }, offset, len };
+        let block = BlockLocation { segment: SegmentId { term, serial }, offset, len };
         Ok(Self { starts_at: Timestamp(starts_at), first_number: VersionNumber(number), block })
     }
 }

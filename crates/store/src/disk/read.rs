@@ -2,18 +2,21 @@ use std::ops::{ControlFlow, Range};
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
-use super::layout::{COLLECTED, decode_scan_key, scan_key, scan_key_of};
-use super::{ChainId, Disk, Epitaph, Filing, Lane, Listing, Piece, State, Table};
+use super::layout::{COLLECTED_KEY, decode_scan_key, scan_key, scan_key_of};
+use super::{
+    ChainId, DeadKeyRecord, Disk, Extent, IndexKind, IndexPosition, ManifestEntry, StoreState,
+    Table,
+};
 use crate::encoding::Decoder;
 use crate::{Db, Key, OwnedKey, Result, ScanPosition, SegmentId, Timestamp, Watermarks};
 
 impl Disk {
-    pub fn state(&self) -> Result<Option<State>> {
-        self.db.get_pinned(State::KEY)?.map(|bytes| State::decode(&bytes)).transpose()
+    pub fn state(&self) -> Result<Option<StoreState>> {
+        self.db.get_pinned(StoreState::KEY)?.map(|bytes| StoreState::decode(&bytes)).transpose()
     }
 
     pub fn collected(&self) -> Result<Watermarks> {
-        Watermarks::decode(self.db.get_pinned(COLLECTED)?.as_deref().unwrap_or_default())
+        Watermarks::decode(self.db.get_pinned(COLLECTED_KEY)?.as_deref().unwrap_or_default())
     }
 
     /// Visits the resident keys at these positions, each with the run that holds its head.
@@ -29,9 +32,9 @@ impl Disk {
         );
         let mut heads = self.db.raw_iterator_cf_opt(self.table(Table::Heads)?, options);
         heads.seek_to_first();
-        while let Some((key, run)) = heads.item() {
+        while let Some((key, version_block)) = heads.item() {
             let (position, key) = decode_scan_key(key)?;
-            visit(position, key, run)?;
+            visit(position, key, version_block)?;
             heads.next();
         }
         Ok(heads.status()?)
@@ -41,9 +44,9 @@ impl Disk {
         Ok(self.db.get_cf(self.table(Table::Heads)?, scan_key_of(key))?)
     }
 
-    pub fn epitaph(&self, key: Key<'_>) -> Result<Option<Epitaph>> {
+    pub fn dead_key_record(&self, key: Key<'_>) -> Result<Option<DeadKeyRecord>> {
         let bytes = self.db.get_pinned_cf(self.table(Table::Retired)?, scan_key_of(key))?;
-        bytes.map(|bytes| Epitaph::decode(&bytes)).transpose()
+        bytes.map(|bytes| DeadKeyRecord::decode(&bytes)).transpose()
     }
 
     /// The keys of `db` that have an epitaph, in scan order.
@@ -56,8 +59,8 @@ impl Disk {
         options.set_iterate_upper_bound([db.number() + 1]);
         let start = scan_key(from, Key::new(db, b""));
         let mode = IteratorMode::From(&start, Direction::Forward);
-        let epitaphs = self.db.iterator_cf_opt(self.table(Table::Retired)?, options, mode);
-        Ok(epitaphs.map(|epitaph| decode_scan_key(&epitaph?.0)))
+        let dead_keys = self.db.iterator_cf_opt(self.table(Table::Retired)?, options, mode);
+        Ok(dead_keys.map(|dead_key| decode_scan_key(&dead_key?.0)))
     }
 
     /// The keys that have a head or an epitaph, from one on, in the order of their bytes.
@@ -76,87 +79,91 @@ impl Disk {
         }))
     }
 
-    pub fn piece(&self, chain: ChainId<'_>, until: Timestamp) -> Result<Option<Vec<u8>>> {
-        Ok(self.db.get_cf(self.table(Table::Versions)?, Piece::key(chain, until))?)
+    pub fn extent(&self, chain: ChainId<'_>, until: Timestamp) -> Result<Option<Vec<u8>>> {
+        Ok(self.db.get_cf(self.table(Table::Versions)?, Extent::key(chain, until))?)
     }
 
     /// Visits the pieces that end after `after`, oldest first, each with its end.
-    pub fn pieces_after<T>(
+    pub fn extents_after<T>(
         &self,
         chain: ChainId<'_>,
         after: Timestamp,
         mut visit: impl FnMut(Timestamp, &[u8]) -> Result<ControlFlow<T>>,
     ) -> Result<Option<T>> {
-        let mut pieces = self.pieces(chain, after)?;
-        pieces.seek_to_first();
-        while let Some((place, piece)) = pieces.item() {
-            if let ControlFlow::Break(found) = visit(Piece::until(place)?, piece)? {
+        let mut extents = self.extents(chain, after)?;
+        extents.seek_to_first();
+        while let Some((place, extent)) = extents.item() {
+            if let ControlFlow::Break(found) = visit(Extent::end_in(place)?, extent)? {
                 return Ok(Some(found));
             }
-            pieces.next();
+            extents.next();
         }
-        Ok(pieces.status().map(|()| None)?)
+        Ok(extents.status().map(|()| None)?)
     }
 
     /// Visits the pieces that end after `after` and start by `through`, newest first.
-    pub fn pieces_back(
+    pub fn extents_back(
         &self,
         key: Key<'_>,
         after: Timestamp,
         through: Timestamp,
-        mut visit: impl FnMut(Piece<'_>) -> Result<ControlFlow<()>>,
+        mut visit: impl FnMut(Extent<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut pieces = self.pieces(key.into(), after)?;
-        pieces.seek(Piece::key(key.into(), through.next()));
-        if !pieces.valid() {
-            pieces.status()?;
-            pieces.seek_to_last();
+        let mut extents = self.extents(key.into(), after)?;
+        extents.seek(Extent::key(key.into(), through.next()));
+        if !extents.valid() {
+            extents.status()?;
+            extents.seek_to_last();
         }
-        while let Some(piece) = pieces.value().map(Piece::decode).transpose()? {
-            if piece.starts_at() <= through && visit(piece)?.is_break() {
+        while let Some(extent) = extents.value().map(Extent::decode).transpose()? {
+            if extent.starts_at() <= through && visit(extent)?.is_break() {
                 return Ok(());
             }
-            pieces.prev();
+            extents.prev();
         }
-        Ok(pieces.status()?)
+        Ok(extents.status()?)
     }
 
     /// The bounds also keep the iterator from wading through what was collected.
-    fn pieces(&self, chain: ChainId<'_>, after: Timestamp) -> Result<DBRawIterator<'_>> {
+    fn extents(&self, chain: ChainId<'_>, after: Timestamp) -> Result<DBRawIterator<'_>> {
         let mut options = ReadOptions::default();
         options.set_iterate_range(
-            Piece::key(chain, after.next())..Piece::key(chain, Timestamp::NEVER),
+            Extent::key(chain, after.next())..Extent::key(chain, Timestamp::NEVER),
         );
         Ok(self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options))
     }
 
     /// A lane's blocks of notes, from a place on, that are filed at or before `through`.
-    pub fn blocks(
+    pub fn index_blocks(
         &self,
-        lane: Lane,
-        from: Filing,
+        index_kind: IndexKind,
+        from: IndexPosition,
         through: Timestamp,
-    ) -> Result<impl Iterator<Item = Result<(Filing, Box<[u8]>)>>> {
-        let (mut options, start) = (read_once(), from.key(lane));
-        options.set_iterate_upper_bound(Filing::first_after(through).max(from).key(lane));
+    ) -> Result<impl Iterator<Item = Result<(IndexPosition, Box<[u8]>)>>> {
+        let (mut options, start) = (read_once(), from.key(index_kind));
+        options
+            .set_iterate_upper_bound(IndexPosition::first_after(through).max(from).key(index_kind));
         let mode = IteratorMode::From(&start, Direction::Forward);
         let blocks = self.db.iterator_cf_opt(self.table(Table::Timeline)?, options, mode);
         Ok(blocks.map(|block| {
             let (key, block) = block?;
-            Ok((Filing::decode(&key)?, block))
+            Ok((IndexPosition::decode(&key)?, block))
         }))
     }
 
-    pub fn listing(&self, id: SegmentId) -> Result<Option<Listing>> {
-        let bytes = self.db.get_pinned_cf(self.table(Table::Segments)?, Listing::key(id))?;
-        bytes.map(|bytes| Listing::decode(&bytes)).transpose()
+    pub fn manifest_entry(&self, id: SegmentId) -> Result<Option<ManifestEntry>> {
+        let bytes = self.db.get_pinned_cf(self.table(Table::Segments)?, ManifestEntry::key(id))?;
+        bytes.map(|bytes| ManifestEntry::decode(&bytes)).transpose()
     }
 
-    pub fn listings(&self, from: SegmentId) -> Result<impl Iterator<Item = Result<Listing>>> {
-        let start = Listing::key(from);
+    pub fn manifest_entries(
+        &self,
+        from: SegmentId,
+    ) -> Result<impl Iterator<Item = Result<ManifestEntry>>> {
+        let start = ManifestEntry::key(from);
         let mode = IteratorMode::From(&start, Direction::Forward);
-        let listings = self.db.iterator_cf(self.table(Table::Segments)?, mode);
-        Ok(listings.map(|listing| Listing::decode(&listing?.1)))
+        let manifest_entries = self.db.iterator_cf(self.table(Table::Segments)?, mode);
+        Ok(manifest_entries.map(|manifest_entry| ManifestEntry::decode(&manifest_entry?.1)))
     }
 }
 

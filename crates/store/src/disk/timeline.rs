@@ -10,39 +10,40 @@ use super::ChainId;
 use crate::encoding::{Decoder, put_bytes, put_varint, put_varints};
 use crate::{Error, Result, Timestamp};
 
-const BLOCK_BYTES: usize = 16 << 10;
+const INDEX_BLOCK_BYTES: usize = 16 << 10;
 
 /// Each kind of note has its own stretch of the table. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
+pub enum IndexKind {
     /// One for each version, at its timestamp, and one for each expiry. Only those have a detail:
     /// how long before that the version was last the newest.
     Changes = 0,
     /// One for each run, at its end. The details are how long before that it starts, and its
     /// versions and bytes.
-    Runs = 1,
+    VersionBlocks = 1,
     /// One for each stub, at its end. The details are its versions and bytes, and its segment.
-    Stubs = 2,
+    ArchivePointers = 2,
     /// One for each epitaph, at the end of the key's last version.
-    Epitaphs = 3,
+    DeadKeys = 3,
     /// One for each large generation whose members are still to be moved, at its end, for the next of
     /// them. The detail is when it began. Collection leaves these alone.
-    Endings = 4,
+    EndedGenerations = 4,
 }
 
-impl Lane {
+impl IndexKind {
     /// In the order of collection: a key's epitaph outlasts its versions.
-    pub const ALL: [Self; 4] = [Self::Changes, Self::Stubs, Self::Runs, Self::Epitaphs];
+    pub const ALL: [Self; 4] =
+        [Self::Changes, Self::ArchivePointers, Self::VersionBlocks, Self::DeadKeys];
 }
 
 /// Where a block of notes is filed, within its lane.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Filing {
+pub struct IndexPosition {
     pub time: Timestamp,
     pub serial: u64,
 }
 
-impl Filing {
+impl IndexPosition {
     pub fn first_after(time: Timestamp) -> Self {
         Self { time: time.next(), serial: 0 }
     }
@@ -51,25 +52,26 @@ impl Filing {
         Self { serial: self.serial + 1, ..self }
     }
 
-    pub fn key(self, lane: Lane) -> Vec<u8> {
-        [&[lane as u8][..], &self.time.0.to_be_bytes(), &self.serial.to_be_bytes()].concat()
+    pub fn key(self, index_kind: IndexKind) -> Vec<u8> {
+        [&[index_kind as u8][..], &self.time.0.to_be_bytes(), &self.serial.to_be_bytes()].concat()
     }
 
     pub fn decode(key: &[u8]) -> Result<Self> {
-        let mut fields = Decoder(key.get(1..).ok_or(Error::Damaged("a block has no lane"))?);
+        let mut fields =
+            Decoder(key.get(1..).ok_or(Error::Damaged("an index block has an empty key"))?);
         let time = Timestamp(u64::from_be_bytes(fields.array()?));
         Ok(Self { time, serial: u64::from_be_bytes(fields.array()?) })
     }
 }
 
 #[derive(Clone, Copy)]
-pub struct Note<'a> {
+pub struct IndexEntry<'a> {
     pub time: Timestamp,
     pub chain: ChainId<'a>,
     details: &'a [u8],
 }
 
-impl<'a> Note<'a> {
+impl<'a> IndexEntry<'a> {
     pub fn of(self, chain: ChainId<'a>) -> Self {
         Self { chain, ..self }
     }
@@ -85,46 +87,50 @@ impl<'a> Note<'a> {
 
 /// Notes on their way into one lane.
 #[derive(Default)]
-pub struct Notes {
+pub struct IndexBlocks {
     /// Each with the time of its last note. Readers share them, and so copy none under a lock.
     pub blocks: Vec<(Timestamp, Arc<Vec<u8>>)>,
     details: Vec<u8>,
 }
 
-impl Notes {
+impl IndexBlocks {
     pub fn push<const N: usize>(&mut self, time: Timestamp, chain: ChainId<'_>, details: [u64; N]) {
-        if self.blocks.last().is_none_or(|(_, block)| block.len() >= BLOCK_BYTES) {
+        if self.blocks.last().is_none_or(|(_, block)| block.len() >= INDEX_BLOCK_BYTES) {
             self.blocks.push(Default::default());
         }
         self.details.clear();
         put_varints(&mut self.details, details);
         if let Some((last, block)) = self.blocks.last_mut() {
-            put_note(Arc::make_mut(block), last, Note { time, chain, details: &self.details });
+            put_entry(
+                Arc::make_mut(block),
+                last,
+                IndexEntry { time, chain, details: &self.details },
+            );
         }
     }
 
-    pub fn encode(notes: &[Note<'_>]) -> Vec<u8> {
+    pub fn encode(entries: &[IndexEntry<'_>]) -> Vec<u8> {
         let (mut block, mut last) = (Vec::new(), Timestamp::ZERO);
-        notes.iter().for_each(|&note| put_note(&mut block, &mut last, note));
+        entries.iter().for_each(|&entry| put_entry(&mut block, &mut last, entry));
         block
     }
 
-    pub fn decode(block: &[u8]) -> Result<Vec<Note<'_>>> {
-        let (mut fields, mut time, mut notes) = (Decoder(block), 0u64, Vec::new());
+    pub fn decode(block: &[u8]) -> Result<Vec<IndexEntry<'_>>> {
+        let (mut fields, mut time, mut entries) = (Decoder(block), 0u64, Vec::new());
         while !fields.is_empty() {
             let zigzag = fields.varint()?;
             time = time.wrapping_add((zigzag >> 1) ^ (zigzag & 1).wrapping_neg());
             let chain = ChainId::decode(&mut fields)?;
-            notes.push(Note { time: Timestamp(time), chain, details: fields.bytes()? });
+            entries.push(IndexEntry { time: Timestamp(time), chain, details: fields.bytes()? });
         }
-        Ok(notes)
+        Ok(entries)
     }
 }
 
-fn put_note(block: &mut Vec<u8>, last: &mut Timestamp, note: Note<'_>) {
-    let step = note.time.0.wrapping_sub(last.0).cast_signed();
+fn put_entry(block: &mut Vec<u8>, last: &mut Timestamp, entry: IndexEntry<'_>) {
+    let step = entry.time.0.wrapping_sub(last.0).cast_signed();
     put_varint(block, ((step << 1) ^ (step >> 63)).cast_unsigned());
-    note.chain.encode(block);
-    put_bytes(block, note.details);
-    *last = note.time;
+    entry.chain.encode(block);
+    put_bytes(block, entry.details);
+    *last = entry.time;
 }

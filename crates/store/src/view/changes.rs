@@ -3,7 +3,7 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::View;
-use crate::disk::{Filing, Lane, Note, Notes};
+use crate::disk::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
 use crate::{Db, Error, Key, Result, Timestamp, Version};
 
 /// Which keys of a database.
@@ -32,10 +32,10 @@ pub struct Event<'a> {
 }
 
 impl<'a> Event<'a> {
-    fn of(note: Note<'a>) -> Result<Self> {
-        let before = note.has_details().then(|| note.details()).transpose()?;
-        let expired_after = before.map(|[nanos]| Timestamp(note.time.0 - nanos));
-        Ok(Self { time: note.time, key: note.chain.key, expired_after })
+    fn of(entry: IndexEntry<'a>) -> Result<Self> {
+        let before = entry.has_details().then(|| entry.details()).transpose()?;
+        let expired_after = before.map(|[nanos]| Timestamp(entry.time.0 - nanos));
+        Ok(Self { time: entry.time, key: entry.chain.key, expired_after })
     }
 }
 
@@ -57,10 +57,11 @@ impl View<'_> {
         }
         let disk = self.disk()?;
         let mut visit_block = |block: &[u8], after, through| -> Result<ControlFlow<()>> {
-            for note in Notes::decode(block)?.into_iter().filter(|note| note.time > after) {
-                if note.time > through {
+            for entry in IndexBlocks::decode(block)?.into_iter().filter(|entry| entry.time > after)
+            {
+                if entry.time > through {
                     break;
-                } else if visit(Event::of(note)?).is_break() {
+                } else if visit(Event::of(entry)?).is_break() {
                     return Ok(Break(()));
                 }
             }
@@ -80,11 +81,15 @@ impl View<'_> {
                 }
                 Err(on_disk_through) => on_disk_through.min(self.time),
             };
-            for block in disk.blocks(Lane::Changes, Filing::first_after(after), Timestamp::NEVER)? {
-                let (filing, block) = block?;
+            for block in disk.index_blocks(
+                IndexKind::Changes,
+                IndexPosition::first_after(after),
+                Timestamp::NEVER,
+            )? {
+                let (position, block) = block?;
                 if visit_block(&block, after, through)?.is_break() {
                     return Ok(());
-                } else if filing.time > through {
+                } else if position.time > through {
                     break;
                 }
             }
@@ -113,11 +118,17 @@ impl View<'_> {
     /// and not yet deleted.
     pub fn stored_changes(&self, after: Timestamp) -> Result<Vec<(Timestamp, Db, Vec<u8>)>> {
         let mut changes = Vec::new();
-        for block in self.disk()?.blocks(Lane::Changes, Filing::first_after(after), self.time)? {
+        for block in self.disk()?.index_blocks(
+            IndexKind::Changes,
+            IndexPosition::first_after(after),
+            self.time,
+        )? {
             let (_, block) = block?;
-            let written = Notes::decode(&block)?.into_iter().filter(|note| !note.has_details());
+            let written =
+                IndexBlocks::decode(&block)?.into_iter().filter(|entry| !entry.has_details());
             changes.extend(
-                written.map(|note| (note.time, note.chain.key.db, note.chain.key.name.to_vec())),
+                written
+                    .map(|entry| (entry.time, entry.chain.key.db, entry.chain.key.name.to_vec())),
             );
         }
         Ok(changes)

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::View;
-use crate::disk::{Piece, Run};
+use crate::disk::{Extent, VersionBlock};
 use crate::slot::{Slot, count_through};
 use crate::{Error, Hash, Key, Result, Timestamp, Version, VersionNumber};
 
@@ -18,7 +18,7 @@ impl View<'_> {
         key: Key<'_>,
         mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let floor = self.floor(key)?;
+        let floor = self.visibility_floor(key)?;
         let mut visit = |version: &Version<'_>| {
             if version.timestamp > floor {
                 visit(version)?;
@@ -45,9 +45,9 @@ impl View<'_> {
             self.before_ram(key, chain)?
         };
         let Some(through) = through else { return Ok(()) };
-        self.disk()?.pieces_back(key, floor, through, |piece| {
-            self.with_run(key.into(), piece, |run| {
-                let versions = run.versions.iter().rev().map(|(version, _)| version);
+        self.disk()?.extents_back(key, floor, through, |extent| {
+            self.with_version_block(key.into(), extent, |block| {
+                let versions = block.versions.iter().rev().map(|(version, _)| version);
                 versions.filter(|version| version.timestamp <= through).try_for_each(&mut visit)
             })
         })
@@ -60,7 +60,7 @@ impl View<'_> {
         mut after: Timestamp,
         mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        if after < self.floor(key)? {
+        if after < self.visibility_floor(key)? {
             return Err(Error::Compacted(self.watermarks().of(key.name)));
         }
         loop {
@@ -78,13 +78,13 @@ impl View<'_> {
             };
             drop(ram);
 
-            let walked = self.disk()?.pieces_after(key.into(), after.next(), |_, piece| {
-                let piece = Piece::decode(piece)?;
-                if piece.starts_at() > through {
+            let walked = self.disk()?.extents_after(key.into(), after.next(), |_, extent| {
+                let extent = Extent::decode(extent)?;
+                if extent.starts_at() > through {
                     return Ok(Break(Continue(())));
                 }
-                self.with_run(key.into(), piece, |run| {
-                    let versions = run.versions.iter().map(|(version, _)| version);
+                self.with_version_block(key.into(), extent, |block| {
+                    let versions = block.versions.iter().map(|(version, _)| version);
                     let mut wanted =
                         versions.filter(|v| after < v.timestamp && v.timestamp <= through);
                     wanted.try_for_each(&mut visit).map_break(Break)
@@ -99,7 +99,7 @@ impl View<'_> {
 
     /// How many versions of the key are visible. Their numbers are consecutive.
     pub fn count_versions(&self, key: Key<'_>) -> Result<u64> {
-        let floor = self.floor(key)?;
+        let floor = self.visibility_floor(key)?;
         let Some(last) = self.last_write(key)?.filter(|last| last.dies_at > floor) else {
             return Ok(0);
         };
@@ -117,20 +117,19 @@ impl View<'_> {
         };
         let Some(through) = through.filter(|&through| through >= floor) else { return Ok(in_ram) };
 
-        let on_disk =
-            self.disk()?.pieces_after(key.into(), floor, |_, piece| {
-                match Piece::decode(piece)? {
-                    piece if piece.starts_at() > through => Ok(Break(None)),
-                    Piece::Stub(stub) if stub.starts_at > floor => {
-                        Ok(Break(Some(stub.first_number)))
-                    }
-                    piece => self.with_run(key.into(), piece, |run| {
-                        let found =
-                            first_visible(run.versions.iter().map(|(version, _)| version), floor);
-                        if found.is_some() { Break(found) } else { Continue(()) }
-                    }),
+        let on_disk = self.disk()?.extents_after(key.into(), floor, |_, extent| {
+            match Extent::decode(extent)? {
+                extent if extent.starts_at() > through => Ok(Break(None)),
+                Extent::Pointer(pointer) if pointer.starts_at > floor => {
+                    Ok(Break(Some(pointer.first_number)))
                 }
-            })?;
+                extent => self.with_version_block(key.into(), extent, |block| {
+                    let found =
+                        first_visible(block.versions.iter().map(|(version, _)| version), floor);
+                    if found.is_some() { Break(found) } else { Continue(()) }
+                }),
+            }
+        })?;
         Ok(on_disk.flatten().or(in_ram))
     }
 
@@ -147,15 +146,16 @@ impl View<'_> {
     /// oldest first.
     pub fn stored_hashes(&self, key: Key<'_>) -> Result<Vec<(Timestamp, Hash)>> {
         let mut hashes = BTreeMap::new();
-        let mut add = |run: Run<'_>| {
-            hashes.extend(run.versions.iter().map(|(version, hash)| (version.timestamp, *hash)));
+        let mut add = |block: VersionBlock<'_>| {
+            hashes.extend(block.versions.iter().map(|(version, hash)| (version.timestamp, *hash)));
         };
         // The head first: if it is superseded meanwhile, it is among the pieces by then.
         if let Some(head) = self.disk()?.head(key)? {
-            add(Run::decode(&head)?);
+            add(VersionBlock::decode(&head)?);
         }
-        self.disk()?.pieces_after(key.into(), Timestamp::ZERO, |_, piece| {
-            self.with_run(key.into(), Piece::decode(piece)?, &mut add).map(Continue::<()>)
+        self.disk()?.extents_after(key.into(), Timestamp::ZERO, |_, extent| {
+            self.with_version_block(key.into(), Extent::decode(extent)?, &mut add)
+                .map(Continue::<()>)
         })?;
         Ok(hashes.into_iter().take_while(|(time, _)| *time <= self.time).collect())
     }

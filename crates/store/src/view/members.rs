@@ -4,7 +4,7 @@
 use std::ops::ControlFlow::Break;
 
 use super::View;
-use crate::disk::{ChainId, Generation, Piece, member_at};
+use crate::disk::{ChainId, Extent, Generation, member_at};
 use crate::slot::count_through;
 use crate::{Anchor, Collection, Error, Key, Member, OwnedKey, Result, Timestamp, Version};
 
@@ -27,16 +27,16 @@ impl View<'_> {
             return Ok(members);
         }
         self.allow_slow_work()?;
-        let (anchor, timestamp) = (anchor_of(version)?, version.timestamp);
-        if anchor.size <= SMALL_MEMBERS {
-            return self.gather_members(key, &anchor, timestamp);
+        let (header, timestamp) = (header_of(version)?, version.timestamp);
+        if header.size <= SMALL_MEMBERS {
+            return self.gather_members(key, &header, timestamp);
         }
         let mut kept = self.store.gathered.lock();
         let same =
             kept.take().filter(|kept| (kept.key.as_key(), kept.timestamp) == (key, timestamp));
         let members = match same {
             Some(same) => same.members,
-            None => self.gather_members(key, &anchor, timestamp)?,
+            None => self.gather_members(key, &header, timestamp)?,
         };
         let last_used = self.store.time();
         *kept = Some(Gathered { key: key.into(), timestamp, members: members.clone(), last_used });
@@ -54,18 +54,21 @@ impl View<'_> {
         if let Some(members) = self.members_in_ram(key, time) {
             return Ok(members.get(name).cloned());
         }
-        let (anchor, disk) = (anchor_of(version)?, self.disk()?);
-        let generation = Generation { key, began: anchor.generation };
-        let chain = ChainId { key, member: &generation.member_id(anchor.kind, name) };
+        let (header, disk) = (header_of(version)?, self.disk()?);
+        let generation = Generation { key, began: header.generation };
+        let chain = ChainId { key, member: &generation.member_id(header.kind, name) };
         // The head first: if it is replaced meanwhile, it is among the pieces by then.
         if let Some(head) = disk.member_head(generation, chain.member)?
             && head.since() <= time
         {
             return Ok(Some(head));
         }
-        let found = disk.pieces_after(chain, time, |_, piece| match Piece::decode(piece)? {
+        let found = disk.extents_after(chain, time, |_, extent| match Extent::decode(extent)? {
             later if later.starts_at() > time => Ok(Break(None)),
-            piece => self.with_run(chain, piece, |run| member_at(&run, time))?.map(Some).map(Break),
+            extent => self
+                .with_version_block(chain, extent, |block| member_at(&block, time))?
+                .map(Some)
+                .map(Break),
         })?;
         Ok(found.flatten())
     }
@@ -80,19 +83,21 @@ impl View<'_> {
     fn gather_members(
         &self,
         key: Key<'_>,
-        anchor: &Anchor<'_>,
+        header: &Anchor<'_>,
         time: Timestamp,
     ) -> Result<Collection> {
-        let (disk, mut members) = (self.disk()?, Collection::new(anchor.kind));
-        members.counters = anchor.counters;
-        disk.member_heads_at(key, anchor, time, |member| _ = members.insert(member))?;
-        if members.len() < anchor.size {
-            disk.member_pieces_at(key, anchor, time, |chain, piece| {
-                members.insert(self.with_run(chain, piece, |run| member_at(&run, time))??);
+        let (disk, mut members) = (self.disk()?, Collection::new(header.kind));
+        members.counters = header.counters;
+        disk.member_heads_at(key, header, time, |member| _ = members.insert(member))?;
+        if members.len() < header.size {
+            disk.member_extents_at(key, header, time, |chain, extent| {
+                members.insert(
+                    self.with_version_block(chain, extent, |block| member_at(&block, time))??,
+                );
                 Ok(())
             })?;
         }
-        match members.len() == anchor.size {
+        match members.len() == header.size {
             true => Ok(members),
             false if self.pin.has_lapsed() => Err(Error::Compacted(self.store.time())),
             false => Err(Error::Damaged("a past collection lacks some of its members")),
@@ -100,6 +105,6 @@ impl View<'_> {
     }
 }
 
-fn anchor_of<'a>(version: &'a Version<'_>) -> Result<Anchor<'a>> {
+fn header_of<'a>(version: &'a Version<'_>) -> Result<Anchor<'a>> {
     version.anchor().ok_or(Error::Damaged("a version has no members"))
 }

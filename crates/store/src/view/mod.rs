@@ -12,8 +12,8 @@ pub use self::changes::{Event, Keys};
 pub(crate) use self::members::Gathered;
 pub use self::scan::Page;
 pub use self::sweep::Sweep;
-use crate::archive::find_run;
-use crate::disk::{ChainId, Disk, Piece, Run, Stub};
+use crate::archive::find_version_block;
+use crate::disk::{ArchivePointer, ChainId, Disk, Extent, VersionBlock};
 use crate::ram::{PinnedRam, WARMED_KEYS};
 use crate::slot::{Slot, count_through};
 use crate::{Archive, Error, Key, Pin, Result, Store};
@@ -121,7 +121,7 @@ impl<'a> View<'a> {
     /// The version that is alive at the view's time.
     pub fn alive(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
         if self.time < self.watermarks().highest() {
-            self.floor(key)?;
+            self.visibility_floor(key)?;
         }
         let in_ram = match &self.ram {
             Some(ram) => self.newest_in(key, ram.slots_of(key))?,
@@ -131,7 +131,7 @@ impl<'a> View<'a> {
             InRam::Newest(version) => Some(version),
             InRam::NeverWritten => None,
             InRam::Absent if !self.store.ram.may_have_retired_since(self.time) => None,
-            InRam::Absent | InRam::OnlyLater => self.standing_on_disk(key)?,
+            InRam::Absent | InRam::OnlyLater => self.newest_on_disk(key)?,
         };
         Ok(newest.filter(|version| version.is_alive_at(self.time)))
     }
@@ -145,7 +145,7 @@ impl<'a> View<'a> {
         };
         if is_absent {
             // An epitaph is behind a Bloom filter, so a key that never existed costs little.
-            let last = self.disk()?.epitaph(key)?.map(|epitaph| epitaph.last);
+            let last = self.disk()?.dead_key_record(key)?.map(|dead_key| dead_key.last);
             if last.is_none_or(|last| last.timestamp <= self.time) {
                 return Ok(last);
             }
@@ -156,20 +156,20 @@ impl<'a> View<'a> {
     /// For a key with no last write: whether it may have been alive after `time` all the same,
     /// and have been collected since. Now and then it says so of a key that was not.
     pub fn may_have_collected_since(&self, key: Key<'_>, time: Timestamp) -> Result<bool> {
-        if self.floor(key)? <= time {
+        if self.visibility_floor(key)? <= time {
             return Ok(false);
         }
-        let was_written_later =
-            self.store.ram.pin().resident(key).is_some() || self.disk()?.epitaph(key)?.is_some();
-        Ok(was_written_later || self.store.forgotten.latest_death(key) > time)
+        let was_written_later = self.store.ram.pin().resident(key).is_some()
+            || self.disk()?.dead_key_record(key)?.is_some();
+        Ok(was_written_later || self.store.forgotten.latest_end_of_life(key) > time)
     }
 
     /// The key's versions that end after this time are the visible ones.
-    fn floor(&self, key: Key<'_>) -> Result<Timestamp> {
-        self.floor_under(self.watermarks().of(key.name))
+    fn visibility_floor(&self, key: Key<'_>) -> Result<Timestamp> {
+        self.visibility_floor_under(self.watermarks().of(key.name))
     }
 
-    fn floor_under(&self, watermark: Timestamp) -> Result<Timestamp> {
+    fn visibility_floor_under(&self, watermark: Timestamp) -> Result<Timestamp> {
         if self.time < watermark && self.time != self.pinned_time {
             return Err(Error::Compacted(watermark));
         }
@@ -198,40 +198,45 @@ impl<'a> View<'a> {
     }
 
     /// The newest version, unless the piece that it is in has ended by the view's time.
-    fn standing_on_disk(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
-        let found = self.disk()?.pieces_after(key.into(), self.time, |_, piece| {
-            let piece = Piece::decode(piece)?;
-            if piece.starts_at() > self.time {
+    fn newest_on_disk(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
+        let found = self.disk()?.extents_after(key.into(), self.time, |_, extent| {
+            let extent = Extent::decode(extent)?;
+            if extent.starts_at() > self.time {
                 return Ok(Break(None));
             }
-            self.newest_in_piece(key, piece).map(Break)
+            self.newest_in_extent(key, extent).map(Break)
         })?;
         Ok(found.flatten())
     }
 
-    fn newest_in_piece(&self, key: Key<'_>, piece: Piece<'_>) -> Result<Option<Version<'static>>> {
-        self.with_run(key.into(), piece, |run| {
-            let newest = run.versions.into_iter().rfind(|(v, _)| v.timestamp <= self.time);
+    fn newest_in_extent(
+        &self,
+        key: Key<'_>,
+        extent: Extent<'_>,
+    ) -> Result<Option<Version<'static>>> {
+        self.with_version_block(key.into(), extent, |version_block| {
+            let newest =
+                version_block.versions.into_iter().rfind(|(v, _)| v.timestamp <= self.time);
             newest.map(|(version, _)| version.into_owned())
         })
     }
 
-    fn with_run<T>(
+    fn with_version_block<T>(
         &self,
         chain: ChainId<'_>,
-        piece: Piece<'_>,
-        read: impl FnOnce(Run<'_>) -> T,
+        extent: Extent<'_>,
+        read: impl FnOnce(VersionBlock<'_>) -> T,
     ) -> Result<T> {
-        let Stub { block: place, starts_at, .. } = match piece {
-            Piece::Run(run) => return Ok(read(run)),
-            Piece::Stub(stub) => stub,
+        let ArchivePointer { block: place, starts_at, .. } = match extent {
+            Extent::Block(version_block) => return Ok(read(version_block)),
+            Extent::Pointer(pointer) => pointer,
         };
         let block = match (self.store.blocks.cached(place), self.archive) {
             (Some(block), _) => block,
             (None, Some(archive)) => self.store.blocks.fetch(archive, place)?,
             (None, None) => return Err(Error::WouldBlock(Reach::Archive)),
         };
-        Ok(read(find_run(&block, chain, starts_at)?))
+        Ok(read(find_version_block(&block, chain, starts_at)?))
     }
 }
 

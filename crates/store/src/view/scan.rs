@@ -15,7 +15,7 @@ pub struct Page {
 impl View<'_> {
     /// Fails unless every key that starts with `prefix` can be read at the view's time.
     pub fn check_readable(&self, prefix: &[u8]) -> Result<()> {
-        self.floor_under(self.watermarks().highest_under(prefix)).map(drop)
+        self.visibility_floor_under(self.watermarks().highest_under(prefix)).map(drop)
     }
 
     /// Those of about `limit` keys of `db`, from a position on, that start with `prefix`.
@@ -46,25 +46,28 @@ impl View<'_> {
         let [prefix, from] =
             [prefix, from.max(prefix)].map(|name| OwnedKey::from(Key::new(db, name)));
         // RAM first: a name that leaves it meanwhile is on disk by then. A cut bounds how many.
-        let unlisted =
-            self.store.ram.unlisted.range(from.clone()..).map(|entry| entry.value().clone());
+        let unwritten_names =
+            self.store.ram.unwritten_names.range(from.clone()..).map(|entry| entry.value().clone());
         self.allow_slow_work()?;
-        let unlisted: Vec<_> =
-            unlisted.take_while(|key| key.as_bytes().starts_with(prefix.as_bytes())).collect();
-        let (mut unlisted, mut listed) =
-            (unlisted.into_iter().peekable(), self.disk()?.names(&from, &prefix)?.peekable());
-        Ok(std::iter::from_fn(move || match (unlisted.peek(), listed.peek()) {
-            (Some(new), Some(Ok(old))) if new == old => unlisted.next().and(listed.next()),
-            (Some(new), Some(Ok(old))) if new < old => unlisted.next().map(Ok),
+        let unwritten_names: Vec<_> = unwritten_names
+            .take_while(|key| key.as_bytes().starts_with(prefix.as_bytes()))
+            .collect();
+        let (mut unwritten_names, mut listed) = (
+            unwritten_names.into_iter().peekable(),
+            self.disk()?.names(&from, &prefix)?.peekable(),
+        );
+        Ok(std::iter::from_fn(move || match (unwritten_names.peek(), listed.peek()) {
+            (Some(new), Some(Ok(old))) if new == old => unwritten_names.next().and(listed.next()),
+            (Some(new), Some(Ok(old))) if new < old => unwritten_names.next().map(Ok),
             (_, Some(_)) => listed.next(),
-            (_, None) => unlisted.next().map(Ok),
+            (_, None) => unwritten_names.next().map(Ok),
         }))
     }
 
     /// How many of the keys that are alive in the view outlive `time`, its own or a later one.
     pub fn count_alive_at(&self, db: Db, time: Timestamp) -> Result<usize> {
         const PAGE_KEYS: usize = 1024;
-        self.floor_under(self.watermarks().highest())?;
+        self.visibility_floor_under(self.watermarks().highest())?;
         let writer = if self.may_block {
             self.store.writer.lock()
         } else {

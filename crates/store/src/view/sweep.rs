@@ -6,7 +6,7 @@
 use rocksdb::DBRawIterator;
 
 use super::{InRam, View};
-use crate::disk::{Piece, Table, advance};
+use crate::disk::{Extent, Table, advance};
 use crate::{Key, Result, Version};
 
 /// It helps as long as keys and times do not go back. It keeps files on the disk, so use it for a page.
@@ -25,23 +25,23 @@ impl<'a> View<'a> {
         key: Key<'_>,
         sweep: &mut Sweep<'_>,
     ) -> Result<Option<Version<'static>>> {
-        self.floor(key)?;
+        self.visibility_floor(key)?;
         match self.newest_in(key, self.store.ram.pin().slots_of(key))? {
             InRam::Newest(version) => return Ok(Some(version.into_owned())),
             InRam::NeverWritten => return Ok(None),
             InRam::Absent | InRam::OnlyLater => {}
         }
-        let (Sweep(pieces, has_begun), place) = (sweep, Piece::key(key.into(), self.time.next()));
+        let (Sweep(extents, has_begun), place) = (sweep, Extent::key(key.into(), self.time.next()));
         if std::mem::replace(has_begun, true) {
-            advance(pieces, &place)
+            advance(extents, &place)
         } else {
-            pieces.seek(&place)
+            extents.seek(&place)
         }
         let chain = &place[..place.len() - size_of::<u64>()];
-        let own = pieces.item().filter(|(found, _)| found.starts_with(chain));
-        match own.map(|(_, piece)| Piece::decode(piece)).transpose()? {
-            Some(piece) if piece.starts_at() <= self.time => self.newest_in_piece(key, piece),
-            _ => self.standing_on_disk(key),
+        let own = extents.item().filter(|(found, _)| found.starts_with(chain));
+        match own.map(|(_, extent)| Extent::decode(extent)).transpose()? {
+            Some(extent) if extent.starts_at() <= self.time => self.newest_in_extent(key, extent),
+            _ => self.newest_on_disk(key),
         }
     }
 }

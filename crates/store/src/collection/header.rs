@@ -67,7 +67,8 @@ impl<'a> Anchor<'a> {
         let generation = timestamp.0.checked_sub(age).map(Timestamp);
         Ok(Self {
             kind,
-            generation: generation.ok_or(Error::Damaged("a collection is older than time"))?,
+            generation: generation
+                .ok_or(Error::Damaged("a collection's generation began before time zero"))?,
             size: size as usize,
             counters,
             span: [first, first.wrapping_add(width).wrapping_sub(1)],
