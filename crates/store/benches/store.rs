@@ -47,16 +47,16 @@ impl Bench {
     }
 
     /// What a node does about once a second.
-    fn tend(&self, keeps_history: bool) {
+    fn maintain(&self, keeps_history: bool) {
         if !keeps_history {
             let time = self.store.time();
             self.store
                 .apply(time, [Effect::Watermarks(Watermarks::from_iter([(Vec::new(), time)]))])
                 .unwrap();
         }
-        self.store.cut().write(b"").unwrap();
+        self.store.begin_write_behind().write(b"").unwrap();
         self.store.demote(Duration::ZERO).unwrap();
-        while self.store.collect().unwrap() {}
+        while self.store.collect_garbage().unwrap() {}
     }
 }
 
@@ -111,7 +111,7 @@ fn main() {
     criterion
         .bench_function("versions", |b| b.iter(|| thousand.store.view().count_versions(key(b"k"))));
 
-    million.tend(true);
+    million.maintain(true);
     million.store.sync().unwrap();
     let mut times = scattered(999_999);
     criterion.bench_function("get at, from the disk", |b| b.iter(|| million.get(times())));
@@ -123,7 +123,7 @@ fn main() {
         sets.sample_size(20).bench_function(name, |b| {
             b.iter(|| {
                 names.iter().chain(&names).for_each(|name| bench.set(name.as_bytes()));
-                bench.tend(keeps_history);
+                bench.maintain(keeps_history);
             })
         });
     }

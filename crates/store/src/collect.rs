@@ -15,7 +15,7 @@ use crate::disk::{
     Batch, COLLECTED_KEY, Extent, IndexBlocks, IndexEntry, IndexKind, IndexPosition, Table,
     extent_bytes,
 };
-use crate::ram::WARMED_KEYS;
+use crate::ram::PREFETCH_KEYS;
 use crate::write_behind::Written;
 use crate::{Key, OwnedKey, Result, SegmentId, Store, Timestamp, Watermarks};
 
@@ -92,7 +92,7 @@ impl CollectedKeys {
 
 impl Store {
     /// Takes one short step of collection. Returns whether there is more to do.
-    pub fn collect(&self) -> Result<bool> {
+    pub fn collect_garbage(&self) -> Result<bool> {
         let (mut collector, written) = (self.collector.lock(), self.written.lock());
         collector.set_out_for(self.collectable(&written));
         let Some(turn) = collector.steps.checked_rem(collector.passes.len()) else {
@@ -133,9 +133,9 @@ impl Store {
             let is_due = |entry: &IndexEntry<'_>| position.time <= target.of(entry.chain.key.name);
             let (due, kept): (Vec<_>, Vec<_>) =
                 IndexBlocks::decode(block)?.into_iter().partition(is_due);
-            for entries in due.chunks(WARMED_KEYS) {
+            for entries in due.chunks(PREFETCH_KEYS) {
                 if index_kind == IndexKind::VersionBlocks {
-                    self.ram.pin().warm(entries.iter().map(|entry| entry.chain.key), 0);
+                    self.ram.pin().prefetch(entries.iter().map(|entry| entry.chain.key), 0);
                 }
                 entries.iter().try_for_each(|entry| self.delete(batch, index_kind, entry))?;
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::ram::{WARMED_KEYS, key_bytes};
+use crate::ram::{PREFETCH_KEYS, key_bytes};
 use crate::write_behind::Written;
 use crate::write_members::end_members;
 use crate::{Db, Key, OwnedKey, Result, Store, Timestamp};
@@ -74,10 +74,10 @@ impl Store {
     }
 
     fn drop_superseded(&self, keys: &[OwnedKey], time: Timestamp) {
-        for step in keys.chunks(WARMED_KEYS) {
+        for step in keys.chunks(PREFETCH_KEYS) {
             let ram = self.ram.pin();
             for (_, resident) in
-                ram.warm(step.iter().map(OwnedKey::as_key), 0).into_iter().flatten()
+                ram.prefetch(step.iter().map(OwnedKey::as_key), 0).into_iter().flatten()
             {
                 ram.drop_superseded(resident, time);
             }
@@ -108,7 +108,7 @@ impl Store {
             }
             let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
             let head = ram.head(resident);
-            let end_of_life = head.version()?.dies_at();
+            let end_of_life = head.version()?.end_of_life();
             if end_of_life <= time {
                 batch.retire(key.as_key(), *resident.hash_before_stored_head.lock(), head)?;
                 batch.counters.head_garbage_bytes += (key_bytes(key) + head.record.len()) as u64;

@@ -1,4 +1,4 @@
-use crate::{Reach, SegmentId, Timestamp};
+use crate::{SegmentId, SlowTier, Timestamp};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -6,7 +6,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     /// The view may not wait for this tier. Ask again on a thread that may block.
     #[error("the read needs a slower tier")]
-    WouldBlock(Reach),
+    WouldBlock(SlowTier),
 
     /// The read is of a time below this watermark.
     #[error("the history before {} has been collected", .0.0)]

@@ -6,7 +6,7 @@
 //! the newest with `timestamp <= t`, is no tombstone, and `t` is before its deadline. A dead
 //! version never uncovers an older one, and expiry writes nothing.
 //!
-//! A version holds a string, or the [`Anchor`] of a [`Collection`]: the members that it changed.
+//! A version holds a string, or the [`CollectionHeader`] of a [`Collection`]: the members that it changed.
 //! [`View::members`] gives all that the collection had then.
 //!
 //! The store reads no clock. [`Store::apply`] appends versions that already have their
@@ -31,7 +31,7 @@
 //!
 //! What a view can see follows from the [`Watermarks`] alone, which are applied like any other
 //! effect. So two stores that were given the same effects answer alike, however far
-//! [`Store::collect`] has come in either. It deletes nothing that a view or a [`Pin`] can see.
+//! [`Store::collect_garbage`] has come in either. It deletes nothing that a view or a [`Pin`] can see.
 //!
 //! # Auditing
 //!
@@ -41,7 +41,7 @@
 //! # What is left to the caller
 //!
 //! The store has no write-ahead log and no threads. After a crash it opens at some earlier
-//! [`Cut`], whole, with the state that the caller saved in that cut; the caller replays the rest.
+//! [`WriteBehindBatch`], whole, with the state that the caller saved in that cut; the caller replays the rest.
 //!
 //! ```
 //! use asofkv_store::{Db, Effect, Fields, Key, Op, Store, Timestamp, Version, VersionNumber};
@@ -75,6 +75,7 @@ mod chain_tests;
 mod collect;
 mod collection;
 mod demote;
+mod deprecated;
 mod disk;
 pub mod encoding;
 mod error;
@@ -97,13 +98,15 @@ mod write_behind;
 mod write_members;
 mod writer;
 
-pub use archive::{Archive, Due, Packed, Segment, SegmentId};
+pub use archive::{Archive, ArchiveCandidates, PackedSegment, Segment, SegmentId};
 pub use audit::{Attested, Audit, AuditPage, Flaw};
-pub use collection::{Anchor, Collection, Member, MemberChange, Members};
+pub use collection::{Collection, CollectionHeader, Member, MemberChange, Members};
+#[allow(deprecated)]
+pub use deprecated::{Anchor, Cut, Due, Packed, Reach, Sweep, WARMED_KEYS};
 pub use error::{Error, Result};
 pub use key::{Db, Key, OwnedKey, ScanPosition};
 pub use pins::Pin;
-pub use ram::WARMED_KEYS;
+pub use ram::PREFETCH_KEYS;
 pub use reclaim::Effort;
 pub use scrub::Scrub;
 pub use snapshot::{Export, Import};
@@ -111,6 +114,6 @@ pub use stats::Stats;
 pub use store::{Effect, Store};
 pub use time::{Deadline, Timestamp};
 pub use version::{Fields, Hash, Kind, Op, Version, VersionNumber};
-pub use view::{Event, Keys, LastWrite, Page, Reach, Sweep, View};
+pub use view::{Event, HistoryCursor, Keys, LastWrite, Page, SlowTier, View};
 pub use watermarks::{Watermarks, longest_prefix};
-pub use write_behind::Cut;
+pub use write_behind::WriteBehindBatch;

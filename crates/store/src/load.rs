@@ -31,7 +31,12 @@ pub fn load(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)> {
         Db::stored().try_for_each(|db| {
             disk.for_each_head(db, start_of(share)..start_of(share + 1), |position, key, block| {
                 let block = VersionBlock::decode(block)?;
-                expiry_index.lock().record(Timestamp::ZERO, &key, None, block.first().dies_at());
+                expiry_index.lock().record(
+                    Timestamp::ZERO,
+                    &key,
+                    None,
+                    block.first().end_of_life(),
+                );
                 let slot = Slot::loaded(block.first(), |header| {
                     members.load(position, key.as_key(), header)
                 })?;

@@ -12,7 +12,7 @@ use crate::slot::{Contents, Slot, bytes_together, count_through};
 use crate::{Db, Hash, Key, OwnedKey, ScanPosition, Timestamp};
 
 /// How many keys are looked up together. Their chains fit in the first cache.
-pub const WARMED_KEYS: usize = 32;
+pub const PREFETCH_KEYS: usize = 32;
 const CACHE_LINE_BYTES: usize = 64;
 
 /// What a resident key costs beside its name and versions: its places in the two indexes, its
@@ -128,21 +128,21 @@ impl PinnedRam<'_> {
         self.ram.residents.get_key_value(&key, &self.residents)
     }
 
-    /// Looks up to [`WARMED_KEYS`] keys, and brings their newest versions into the processor's cache:
+    /// Looks up to [`PREFETCH_KEYS`] keys, and brings their newest versions into the processor's cache:
     /// the start of each, or as many bytes as are asked for. One key's cache misses each wait for the
     /// one before. Taken a step at a time for many keys, they overlap.
-    pub fn warm<'k>(
+    pub fn prefetch<'k>(
         &self,
         keys: impl Iterator<Item = Key<'k>>,
         bytes: usize,
     ) -> Vec<Option<(&OwnedKey, &ResidentKey)>> {
         let found: Vec<_> = keys.map(|key| self.resident(key)).collect();
-        let mut chains = [&[][..]; WARMED_KEYS];
+        let mut chains = [&[][..]; PREFETCH_KEYS];
         chains
             .iter_mut()
             .zip(found.iter().flatten())
             .for_each(|(chain, (_, resident))| *chain = self.slots(resident));
-        let mut records = [&[][..]; WARMED_KEYS];
+        let mut records = [&[][..]; PREFETCH_KEYS];
         for back in 1..=if bytes > CACHE_LINE_BYTES { 2 } else { 1 } {
             for (record, chain) in records.iter_mut().zip(chains) {
                 *record = chain.len().checked_sub(back).map_or(&[], |at| &chain[at].record);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rocksdb::{DB, DBCompressionType, IteratorMode, Options, WriteOptions};
 
 use crate::encoding::Decoder;
-use crate::{Anchor, Db, Effect, Error, Fields, Key, MemberChange, OwnedKey, Result};
+use crate::{CollectionHeader, Db, Effect, Error, Fields, Key, MemberChange, OwnedKey, Result};
 use crate::{Store, Timestamp, Version, View};
 
 impl View<'_> {
@@ -77,11 +77,12 @@ impl View<'_> {
         version: &Version<'_>,
     ) -> Result<Option<Version<'static>>> {
         let time = version.timestamp;
-        let Some(header) = version.anchor().filter(|header| header.generation < time) else {
+        let Some(header) = version.collection_header().filter(|header| header.generation < time)
+        else {
             return Ok(None);
         };
         let members = self.members(key, version)?;
-        let value = Anchor::encode(
+        let value = CollectionHeader::encode(
             time,
             header.generation,
             &members,
@@ -100,7 +101,7 @@ fn apply(target: &Store, together: &mut Vec<(OwnedKey, Version<'static>)>) -> Re
     }
     together.clear();
     if target.backlog() > 0 {
-        target.cut().write(b"")?;
+        target.begin_write_behind().write(b"")?;
         while target.demote(Duration::ZERO)? {}
     }
     Ok(())

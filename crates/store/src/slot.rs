@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{Anchor, Collection, Result, Timestamp, Version};
+use crate::{Collection, CollectionHeader, Result, Timestamp, Version};
 
 /// A slot, its share of the chain's spare room, and the allocator's rounding.
 const VERSION_OVERHEAD_BYTES: usize = 56;
@@ -41,7 +41,7 @@ impl Slot {
     /// For a head from the disk.
     pub fn loaded(
         version: &Version<'_>,
-        load: impl FnOnce(&Anchor<'_>) -> Result<Collection>,
+        load: impl FnOnce(&CollectionHeader<'_>) -> Result<Collection>,
     ) -> Result<Self> {
         let contents = version.collection_header_in(version.record())?.map(|header| {
             let generation = header.generation;
@@ -59,7 +59,7 @@ impl Slot {
         Version::decode(self.timestamp, &self.record)
     }
 
-    pub fn anchor(&self) -> Result<Option<Anchor<'_>>> {
+    pub fn collection_header(&self) -> Result<Option<CollectionHeader<'_>>> {
         self.version()?.collection_header_in(&self.record)
     }
 

@@ -11,7 +11,7 @@ use crate::budget::MemoryBudget;
 use crate::collect::{CollectedKeys, Collector};
 use crate::disk::Disk;
 use crate::pins::WatermarkEpochs;
-use crate::ram::{PinnedRam, Ram, WARMED_KEYS};
+use crate::ram::{PREFETCH_KEYS, PinnedRam, Ram};
 use crate::view::Gathered;
 use crate::write_behind::Written;
 use crate::writer::Writer;
@@ -80,7 +80,7 @@ impl Store {
         })
     }
 
-    /// What the caller passed to the newest [`Cut::write`](crate::Cut::write) that is stored.
+    /// What the caller passed to the newest [`WriteBehindBatch::write`](crate::WriteBehindBatch::write) that is stored.
     pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
         Ok(self.disk.state()?.map(|state| state.caller_state))
     }
@@ -112,8 +112,11 @@ impl Store {
         let ram = self.ram.pin();
         let (mut earliest, mut watermarks) = (self.time().next(), None);
         for index in 0..effects.len() {
-            if index % WARMED_KEYS == 0 && effects.len() > 1 {
-                ram.warm(effects.as_slice().iter().take(WARMED_KEYS).filter_map(Effect::key), 1);
+            if index % PREFETCH_KEYS == 0 && effects.len() > 1 {
+                ram.prefetch(
+                    effects.as_slice().iter().take(PREFETCH_KEYS).filter_map(Effect::key),
+                    1,
+                );
             }
             let Some(effect) = effects.next() else { break };
             if let Effect::Put(_, version) | Effect::Flush(_, version) = &effect {

@@ -9,7 +9,7 @@
 use std::borrow::Cow;
 
 use crate::encoding::{Decoder, put_bytes, put_varint};
-use crate::{Anchor, Deadline, Error, Key, Result, Timestamp};
+use crate::{CollectionHeader, Deadline, Error, Key, Result, Timestamp};
 
 const KIND_TOMBSTONE: u8 = 0;
 
@@ -89,7 +89,7 @@ pub struct Fields<'a> {
     /// Empty for the default user.
     pub user: &'a [u8],
     pub kind: Kind,
-    /// A string, or an encoded [`Anchor`]. `None` makes a tombstone.
+    /// A string, or an encoded [`CollectionHeader`]. `None` makes a tombstone.
     pub value: Option<&'a [u8]>,
 }
 
@@ -210,20 +210,24 @@ impl<'a> Version<'a> {
     }
 
     /// `None` unless it is a collection.
-    pub fn anchor(&self) -> Option<Anchor<'_>> {
+    pub fn collection_header(&self) -> Option<CollectionHeader<'_>> {
         self.collection_header_in(&self.record).ok()?
     }
 
     /// Like [`Version::header`], from a copy of the record that outlives this.
-    pub(crate) fn collection_header_in<'r>(&self, record: &'r [u8]) -> Result<Option<Anchor<'r>>> {
+    pub(crate) fn collection_header_in<'r>(
+        &self,
+        record: &'r [u8],
+    ) -> Result<Option<CollectionHeader<'r>>> {
         let (kind, value) = (self.kind(), &record[self.user.end as usize..]);
         let kind = kind.filter(|&kind| kind != Kind::String);
-        kind.map(|kind| Anchor::decode(kind, self.timestamp, value)).transpose()
+        kind.map(|kind| CollectionHeader::decode(kind, self.timestamp, value)).transpose()
     }
 
     /// Without a string's bytes, or a collection's changes.
     pub fn header(&self) -> Version<'static> {
-        let dropped = self.anchor().map_or(self.contents().len(), |header| header.changes_bytes());
+        let dropped =
+            self.collection_header().map_or(self.contents().len(), |header| header.changes_bytes());
         Version { record: self.record[..self.record.len() - dropped].to_vec().into(), ..*self }
     }
 
@@ -246,7 +250,7 @@ impl<'a> Version<'a> {
     }
 
     /// The first instant at which the key is dead, unless a newer version comes before it.
-    pub fn dies_at(&self) -> Timestamp {
+    pub fn end_of_life(&self) -> Timestamp {
         match self.deadline {
             _ if self.is_tombstone() => self.timestamp,
             Some(deadline) => deadline.timestamp().max(self.timestamp),
@@ -257,12 +261,12 @@ impl<'a> Version<'a> {
     /// Until when this version answers for its key, if the next is written at `next`. Even a
     /// tombstone has its own instant, so each of a key's versions has a later one than the last.
     pub(crate) fn valid_until(&self, next: Timestamp) -> Timestamp {
-        self.dies_at().max(self.timestamp.next()).min(next)
+        self.end_of_life().max(self.timestamp.next()).min(next)
     }
 
     /// Whether this version, as the newest at `time`, is alive then.
     pub fn is_alive_at(&self, time: Timestamp) -> bool {
-        time < self.dies_at()
+        time < self.end_of_life()
     }
 }
 

@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 use crate::backlog::Backlog;
 use crate::disk::{Batch, IndexBlocks, IndexKind, IndexPosition, StagedBatch, StoreState, Table};
 use crate::pins::NumberedWatermarks;
-use crate::ram::{PinnedRam, ResidentKey, WARMED_KEYS, prefetch_bytes};
+use crate::ram::{PREFETCH_KEYS, PinnedRam, ResidentKey, prefetch_bytes};
 use crate::slot::{Slot, count_through};
 use crate::write_members::put_members;
 use crate::{Hash, Key, OwnedKey, Result, ScanPosition, Store};
@@ -40,7 +40,7 @@ impl Written {
 
 /// Everything applied up to one moment, on its way to RocksDB.
 #[must_use = "the versions of a cut are lost to the disk unless it is written"]
-pub struct Cut<'a> {
+pub struct WriteBehindBatch<'a> {
     store: &'a Store,
     written: MutexGuard<'a, Written>,
     backlog: Backlog,
@@ -114,13 +114,16 @@ impl Store {
     }
 
     /// Marks what has been applied so far.
-    pub fn cut(&self) -> Cut<'_> {
-        self.cut_while(|| ()).0
+    pub fn begin_write_behind(&self) -> WriteBehindBatch<'_> {
+        self.begin_write_behind_with(|| ()).0
     }
 
     /// Waits its turn at the disk, then calls `hold_still` and makes a cut at once. The caller
     /// can so lock its own state for no longer than it takes to match the two.
-    pub fn cut_while<T>(&self, hold_still: impl FnOnce() -> T) -> (Cut<'_>, T) {
+    pub fn begin_write_behind_with<T>(
+        &self,
+        hold_still: impl FnOnce() -> T,
+    ) -> (WriteBehindBatch<'_>, T) {
         let (written, held) = (self.written.lock(), hold_still());
         let mut writer = self.writer.lock();
         let (time, watermarks) = (self.time(), self.generations.read().newest());
@@ -130,7 +133,7 @@ impl Store {
         let appended_versions = writer.appended_versions;
         drop(writer);
         let is_large = backlog.batch_bytes() > self.budget.max_unstaged_batch();
-        let cut = Cut {
+        let cut = WriteBehindBatch {
             store: self,
             written,
             backlog,
@@ -141,7 +144,7 @@ impl Store {
             parts: None,
             progress: Progress::default(),
         };
-        (if is_large { cut.in_parts_of(self.budget.staged_chunk()) } else { cut }, held)
+        (if is_large { cut.staged(self.budget.staged_chunk()) } else { cut }, held)
     }
 
     /// Makes every cut written so far survive a crash.
@@ -150,10 +153,10 @@ impl Store {
     }
 }
 
-impl Cut<'_> {
+impl WriteBehindBatch<'_> {
     /// Has it written about so many bytes at a time, which spares memory and writes each byte twice.
     /// A cut that is large for the store's budget does so unasked.
-    pub fn in_parts_of(mut self, bytes: usize) -> Self {
+    pub fn staged(mut self, bytes: usize) -> Self {
         let parts =
             self.parts.take().map_or_else(|| StagedBatch::new(&self.store.disk), |(old, _)| old);
         Self { parts: Some((parts, bytes)), ..self }
@@ -236,8 +239,8 @@ impl Cut<'_> {
         let mut heads = Vec::with_capacity(keys.len().min(limit / size_of::<Head<'_>>()));
         let mut head_bytes = 0;
         let warmed = keys
-            .chunks(WARMED_KEYS)
-            .flat_map(|keys| ram.warm(keys.iter().copied(), PREFETCH_BYTES));
+            .chunks(PREFETCH_KEYS)
+            .flat_map(|keys| ram.prefetch(keys.iter().copied(), PREFETCH_BYTES));
         for (found, &key) in warmed.zip(keys) {
             let Some((owned, resident)) = found else {
                 unreachable!("a key is retired only once its versions are written");
@@ -252,7 +255,7 @@ impl Cut<'_> {
         let mut scan_order: Vec<_> =
             heads.iter().map(|head| (ScanPosition::of(head.key.name), head)).collect();
         scan_order.sort_unstable_by_key(|&(position, _)| position);
-        for step in scan_order.chunks(WARMED_KEYS) {
+        for step in scan_order.chunks(PREFETCH_KEYS) {
             prefetch_bytes(step.iter().map(|(_, head)| head.record), PREFETCH_BYTES);
             for &(position, &Head { key, previous_hash, hash, timestamp, record, .. }) in step {
                 let version = Version::decode(timestamp, record)?;

@@ -63,7 +63,7 @@ impl<'a> Changes<'a> {
     }
 
     fn add_version(&mut self, before: Option<&Collection>, slot: &'a Slot) -> Result<()> {
-        let Some(header) = slot.anchor()? else { return Ok(()) };
+        let Some(header) = slot.collection_header()? else { return Ok(()) };
         for change in header.changes() {
             let id = self.generation.member_id(header.kind, change.name);
             let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));

@@ -57,7 +57,7 @@ impl Writer {
         key: Key<'_>,
         version: &Version<'_>,
     ) -> Result<()> {
-        let (time, end_of_life) = (version.timestamp, version.dies_at());
+        let (time, end_of_life) = (version.timestamp, version.end_of_life());
         if let Some((key, resident)) = ram.resident(key) {
             let old_slot = ram.head(resident);
             let old_head = old_slot.version()?;
@@ -65,7 +65,7 @@ impl Writer {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
             let slot = Slot::after(Some(old_slot), version)?;
-            self.census.record(time, key, Some(old_head.dies_at()), end_of_life);
+            self.census.record(time, key, Some(old_head.end_of_life()), end_of_life);
             self.backlog.add(key, &slot, Some(old_slot));
             ram.push(resident, slot);
         } else {
@@ -75,7 +75,7 @@ impl Writer {
             ram.insert_new(key, slot);
         }
         // The disk has the key's name with each member.
-        let changes = version.anchor().map_or(0, |header| header.changes().count());
+        let changes = version.collection_header().map_or(0, |header| header.changes().count());
         self.backlog.bytes += changes * key.name.len();
         if end_of_life > time {
             self.expiries.1 = self.expiries.1.min(end_of_life);

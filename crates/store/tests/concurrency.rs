@@ -45,7 +45,7 @@ fn readers_see_whole_writes_and_whole_history_while_versions_move_to_disk() {
     std::thread::scope(|threads| {
         threads.spawn(|| {
             while !done.load(Relaxed) {
-                store.cut().write(b"").unwrap();
+                store.begin_write_behind().write(b"").unwrap();
                 store.demote(Duration::ZERO).unwrap();
             }
         });
@@ -74,14 +74,14 @@ fn readers_see_whole_writes_and_whole_history_while_versions_move_to_disk() {
         done.store(true, Relaxed);
     });
 
-    store.cut().write(b"").unwrap();
+    store.begin_write_behind().write(b"").unwrap();
     store.demote(Duration::ZERO).unwrap();
     let stats = store.stats().unwrap();
     assert_eq!((stats.total_versions, stats.ram_versions), (2 * WRITES, 2));
-    let past = store.view().rewind(Timestamp(1)).quick();
+    let past = store.view().rewind(Timestamp(1)).non_blocking();
     assert!(matches!(
         past.alive(Key::new(Db::default(), b"left")),
-        Err(Error::WouldBlock(Reach::Disk))
+        Err(Error::WouldBlock(SlowTier::Disk))
     ));
 }
 
@@ -117,9 +117,9 @@ fn a_past_read_that_races_collection_gets_its_whole_answer_or_compacted() {
         threads.spawn(read);
         threads.spawn(|| {
             while !done.load(Relaxed) {
-                store.cut().write(b"").unwrap();
+                store.begin_write_behind().write(b"").unwrap();
                 store.demote(Duration::ZERO).unwrap();
-                while store.collect().unwrap() {}
+                while store.collect_garbage().unwrap() {}
             }
         });
         let collected = || store.stats().unwrap().collected_versions;

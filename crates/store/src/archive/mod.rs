@@ -19,7 +19,7 @@ use std::sync::Arc;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-pub use self::pack::{Due, Packed};
+pub use self::pack::{ArchiveCandidates, PackedSegment};
 pub(crate) use self::segment::find_version_block;
 pub use self::segment::{Segment, SegmentId};
 use crate::disk::BlockLocation;
@@ -85,7 +85,7 @@ impl Store {
     }
 
     /// Up to `limit` segments in which nothing is visible any more.
-    pub fn spent_segments(&self, limit: usize) -> Result<Vec<SegmentId>> {
+    pub fn obsolete_segments(&self, limit: usize) -> Result<Vec<SegmentId>> {
         let (adopted, mut spent) = (self.disk.counters().adopted, Vec::new());
         let lowest = self.pin().watermarks().lowest();
         for manifest_entry in self.disk.manifest_entries(SegmentId::default())? {

@@ -7,7 +7,7 @@ use crate::disk::{ChainId, Extent, IndexBlocks, IndexKind, IndexPosition, Versio
 use crate::{Hash, OwnedKey, Result, Segment, SegmentId, Store, Timestamp};
 
 /// The runs for one segment, each by its chain and its end.
-pub struct Due {
+pub struct ArchiveCandidates {
     version_blocks: Vec<(OwnedChainId, Timestamp)>,
     through: Timestamp,
 }
@@ -19,7 +19,7 @@ fn borrowed((key, member): &OwnedChainId) -> ChainId<'_> {
     ChainId { key: key.as_key(), member }
 }
 
-pub struct Packed {
+pub struct PackedSegment {
     pub segment: Segment,
     pub bytes: Vec<u8>,
 }
@@ -35,7 +35,7 @@ struct Joined {
 impl Store {
     /// The runs that ended at least `age` ago, if they fill a segment or have waited long enough
     /// for more. None are due until every segment that was applied has been adopted.
-    pub fn due_for_archive(&self, age: Duration) -> Result<Option<Due>> {
+    pub fn due_for_archive(&self, age: Duration) -> Result<Option<ArchiveCandidates>> {
         let written_through = self.written.lock().through;
         if self.writer.lock().last_segment_added > written_through
             || self.next_to_adopt()?.is_some()
@@ -58,21 +58,21 @@ impl Store {
                     (oldest, through) = (oldest.or(Some(position.time)), position.time);
                 }
                 if bytes >= self.budget.segment() {
-                    return Ok(Some(Due { version_blocks, through }));
+                    return Ok(Some(ArchiveCandidates { version_blocks, through }));
                 }
             }
         }
         // Half of the tenth that a partial segment may wait, which leaves time to upload it.
         let has_waited = oldest.is_some_and(|oldest| aged.since(oldest) >= age / 20);
-        Ok(has_waited.then_some(Due { version_blocks, through }))
+        Ok(has_waited.then_some(ArchiveCandidates { version_blocks, through }))
     }
 
     /// `None` if the runs have all been archived or collected since their notes were made.
     pub fn pack(
         &self,
         id: SegmentId,
-        Due { mut version_blocks, through }: Due,
-    ) -> Result<Option<Packed>> {
+        ArchiveCandidates { mut version_blocks, through }: ArchiveCandidates,
+    ) -> Result<Option<PackedSegment>> {
         version_blocks.sort_unstable();
         let (mut builder, mut joined, pin) = (SegmentBuilder::new(id), None::<Joined>, self.pin());
         for (owned, until) in version_blocks {
@@ -114,7 +114,7 @@ impl Store {
         };
         last.add_to(&mut builder);
         let (segment, bytes) = builder.finish(through);
-        Ok(Some(Packed { segment, bytes }))
+        Ok(Some(PackedSegment { segment, bytes }))
     }
 }
 

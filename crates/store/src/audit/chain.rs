@@ -108,7 +108,7 @@ impl Walk<'_> {
         let (Link { version, previous_hash, hash, until, segment }, auditor) =
             (*link, self.auditor);
         let (timestamp, end) =
-            (version.timestamp, version.dies_at().min(until.unwrap_or(Timestamp::NEVER)));
+            (version.timestamp, version.end_of_life().min(until.unwrap_or(Timestamp::NEVER)));
         let computed = previous_hash.followed_by(self.key, version);
         // One that has been altered may only seem to have ended.
         if end <= self.watermark && matches!(self.before, Before::Nothing) && computed == hash {

@@ -9,7 +9,9 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::{Auditor, ChainPosition};
 use crate::disk::{ChainId, Extent, Generation, IndexBlocks, IndexKind, Table, VersionBlock};
 use crate::disk::{member_at, member_version, scan_key_of};
-use crate::{Anchor, Error, Hash, Key, Member, MemberChange, OwnedKey, Result, Timestamp, Version};
+use crate::{
+    CollectionHeader, Error, Hash, Key, Member, MemberChange, OwnedKey, Result, Timestamp, Version,
+};
 
 /// A large generation that has ended, and is still to be moved: its key, its beginning and its end.
 pub type EndedGeneration = (OwnedKey, Timestamp, Timestamp);
@@ -22,7 +24,7 @@ impl Auditor<'_> {
         &self,
         key: Key<'_>,
         time: Timestamp,
-        header: &Anchor<'_>,
+        header: &CollectionHeader<'_>,
     ) -> Result<()> {
         let generation = Generation { key, began: header.generation };
         let (mut changes, mut wrong) = (header.changes().peekable(), 0);
@@ -119,7 +121,7 @@ impl Auditor<'_> {
         let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? else { return Ok(()) };
         let version_block = VersionBlock::decode(&head)?;
         let (time, Some(header)) =
-            (version_block.first().timestamp, version_block.first().anchor())
+            (version_block.first().timestamp, version_block.first().collection_header())
         else {
             return Ok(());
         };
@@ -221,8 +223,9 @@ impl Auditor<'_> {
         if let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? {
             let version_block = VersionBlock::decode(&head)?;
             let end = version_block.first().valid_until(Timestamp::NEVER);
-            generations
-                .extend(version_block.first().anchor().map(|header| (header.generation, end)));
+            generations.extend(
+                version_block.first().collection_header().map(|header| (header.generation, end)),
+            );
         }
         for (ended, began, end) in self.ended_generations()? {
             generations.extend((ended.as_key() == key).then_some((*began, *end)));

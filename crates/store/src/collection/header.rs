@@ -11,7 +11,7 @@ use crate::{Error, Kind, Result, Timestamp};
 
 /// A collection as one version leaves it, and the members that this version changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Anchor<'a> {
+pub struct CollectionHeader<'a> {
     pub kind: Kind,
     /// The timestamp of the last version that started from nothing. Ending a generation removes
     /// all its members without naming them.
@@ -40,7 +40,7 @@ impl<'a> From<&'a Member> for MemberChange<'a> {
     }
 }
 
-impl<'a> Anchor<'a> {
+impl<'a> CollectionHeader<'a> {
     /// The value for the version at `timestamp`, whose changes leave these members.
     pub fn encode<'c>(
         timestamp: Timestamp,

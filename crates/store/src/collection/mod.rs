@@ -1,6 +1,6 @@
 //! Hashes, lists, sets, sorted sets and streams: to the store, all are named members in an order.
 //!
-//! A version of a collection is an [`Anchor`], which names only the members that changed. In RAM
+//! A version of a collection is an [`CollectionHeader`], which names only the members that changed. In RAM
 //! each such version also has its whole [`Collection`], which shares all the rest with the version
 //! before. On disk each member has a chain of its own.
 
@@ -10,7 +10,7 @@ mod tree;
 
 use std::ops::Range;
 
-pub use self::header::{Anchor, MemberChange};
+pub use self::header::{CollectionHeader, MemberChange};
 pub use self::member::Member;
 pub use self::tree::Members;
 use self::tree::{NODE_BYTES, Tree};
@@ -148,7 +148,11 @@ impl Collection {
     }
 
     /// Makes the changes of a version. Returns about how much memory that took beside a copy from before.
-    pub(crate) fn apply(&mut self, timestamp: Timestamp, header: &Anchor<'_>) -> Result<usize> {
+    pub(crate) fn apply(
+        &mut self,
+        timestamp: Timestamp,
+        header: &CollectionHeader<'_>,
+    ) -> Result<usize> {
         let (mut changes, mut new_bytes, old_len) = (0, 0, self.len());
         for change in header.checked_changes() {
             let MemberChange { is_removal, name, place, value } = change?;

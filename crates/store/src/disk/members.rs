@@ -12,7 +12,7 @@ use rocksdb::{DBRawIterator, PrefixRange, ReadOptions};
 use super::batch::VERSION_BLOCK_BYTES;
 use super::{Batch, ChainId, Disk, Extent, Table, VersionBlock};
 use crate::encoding::put_bytes;
-use crate::{Anchor, Collection, Error, Fields, Hash, Key, Kind, Member, Result};
+use crate::{Collection, CollectionHeader, Error, Fields, Hash, Key, Kind, Member, Result};
 use crate::{ScanPosition, Timestamp, Version};
 
 /// A longer name is stored under its hash, which is longer than this.
@@ -133,7 +133,7 @@ impl Disk {
     pub fn member_heads_at(
         &self,
         key: Key<'_>,
-        header: &Anchor<'_>,
+        header: &CollectionHeader<'_>,
         time: Timestamp,
         mut visit: impl FnMut(Member),
     ) -> Result<()> {
@@ -154,7 +154,7 @@ impl Disk {
     pub fn member_extents_at(
         &self,
         key: Key<'_>,
-        header: &Anchor<'_>,
+        header: &CollectionHeader<'_>,
         time: Timestamp,
         mut visit: impl FnMut(ChainId<'_>, Extent<'_>) -> Result<()>,
     ) -> Result<()> {
@@ -199,7 +199,7 @@ impl MemberLoader<'_> {
         &mut self,
         position: ScanPosition,
         key: Key<'_>,
-        header: &Anchor<'_>,
+        header: &CollectionHeader<'_>,
     ) -> Result<Collection> {
         let generation = Generation { key, began: header.generation };
         let mut prefix = generation.table_prefix(position);

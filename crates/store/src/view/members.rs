@@ -6,7 +6,9 @@ use std::ops::ControlFlow::Break;
 use super::View;
 use crate::disk::{ChainId, Extent, Generation, member_at};
 use crate::slot::count_through;
-use crate::{Anchor, Collection, Error, Key, Member, OwnedKey, Result, Timestamp, Version};
+use crate::{
+    Collection, CollectionHeader, Error, Key, Member, OwnedKey, Result, Timestamp, Version,
+};
 
 /// Larger collections are gathered one at a time, which bounds the memory that this takes.
 const SMALL_MEMBERS: usize = 1024;
@@ -83,7 +85,7 @@ impl View<'_> {
     fn gather_members(
         &self,
         key: Key<'_>,
-        header: &Anchor<'_>,
+        header: &CollectionHeader<'_>,
         time: Timestamp,
     ) -> Result<Collection> {
         let (disk, mut members) = (self.disk()?, Collection::new(header.kind));
@@ -105,6 +107,6 @@ impl View<'_> {
     }
 }
 
-fn header_of<'a>(version: &'a Version<'_>) -> Result<Anchor<'a>> {
-    version.anchor().ok_or(Error::Damaged("a version has no members"))
+fn header_of<'a>(version: &'a Version<'_>) -> Result<CollectionHeader<'a>> {
+    version.collection_header().ok_or(Error::Damaged("a version has no members"))
 }

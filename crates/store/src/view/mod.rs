@@ -11,10 +11,10 @@ use std::ops::ControlFlow::Break;
 pub use self::changes::{Event, Keys};
 pub(crate) use self::members::Gathered;
 pub use self::scan::Page;
-pub use self::sweep::Sweep;
+pub use self::sweep::HistoryCursor;
 use crate::archive::find_version_block;
 use crate::disk::{ArchivePointer, ChainId, Disk, Extent, VersionBlock};
-use crate::ram::{PinnedRam, WARMED_KEYS};
+use crate::ram::{PREFETCH_KEYS, PinnedRam};
 use crate::slot::{Slot, count_through};
 use crate::{Archive, Error, Key, Pin, Result, Store};
 use crate::{Timestamp, Version, VersionNumber, Watermarks};
@@ -36,7 +36,7 @@ pub struct View<'a> {
 
 /// The slow tier that a read must wait for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum SlowTier {
     /// Also long work in RAM.
     Disk,
     Archive,
@@ -52,7 +52,11 @@ pub struct LastWrite {
 
 impl From<&Version<'_>> for LastWrite {
     fn from(version: &Version<'_>) -> Self {
-        Self { timestamp: version.timestamp, number: version.number, dies_at: version.dies_at() }
+        Self {
+            timestamp: version.timestamp,
+            number: version.number,
+            dies_at: version.end_of_life(),
+        }
     }
 }
 
@@ -80,7 +84,7 @@ impl<'a> View<'a> {
     }
 
     /// Makes the view fail with [`Error::WouldBlock`] rather than do slow work.
-    pub fn quick(self) -> Self {
+    pub fn non_blocking(self) -> Self {
         Self { may_block: false, ..self }
     }
 
@@ -110,12 +114,12 @@ impl<'a> View<'a> {
 
     /// To be called before work that may take long.
     pub fn allow_slow_work(&self) -> Result<()> {
-        if self.may_block { Ok(()) } else { Err(Error::WouldBlock(Reach::Disk)) }
+        if self.may_block { Ok(()) } else { Err(Error::WouldBlock(SlowTier::Disk)) }
     }
 
     /// Makes the reads of these keys that follow faster, by fetching the first few dozen together.
-    pub fn warm<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
-        self.store.ram.pin().warm(keys.take(WARMED_KEYS), 1);
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
+        self.store.ram.pin().prefetch(keys.take(PREFETCH_KEYS), 1);
     }
 
     /// The version that is alive at the view's time.
@@ -234,7 +238,7 @@ impl<'a> View<'a> {
         let block = match (self.store.blocks.cached(place), self.archive) {
             (Some(block), _) => block,
             (None, Some(archive)) => self.store.blocks.fetch(archive, place)?,
-            (None, None) => return Err(Error::WouldBlock(Reach::Archive)),
+            (None, None) => return Err(Error::WouldBlock(SlowTier::Archive)),
         };
         Ok(read(find_version_block(&block, chain, starts_at)?))
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Reach, View};
+use super::{SlowTier, View};
 use crate::{Db, Error, Key, OwnedKey, Result, ScanPosition, Timestamp};
 
 /// A step of a scan.
@@ -71,7 +71,7 @@ impl View<'_> {
         let writer = if self.may_block {
             self.store.writer.lock()
         } else {
-            self.store.writer.try_lock().ok_or(Error::WouldBlock(Reach::Disk))?
+            self.store.writer.try_lock().ok_or(Error::WouldBlock(SlowTier::Disk))?
         };
         if let Some(count) = writer.census.count(db, self.time, time) {
             return Ok(count);

@@ -10,20 +10,20 @@ use crate::disk::{Extent, Table, advance};
 use crate::{Key, Result, Version};
 
 /// It helps as long as keys and times do not go back. It keeps files on the disk, so use it for a page.
-pub struct Sweep<'a>(DBRawIterator<'a>, bool);
+pub struct HistoryCursor<'a>(DBRawIterator<'a>, bool);
 
 impl<'a> View<'a> {
-    pub fn sweep(&self) -> Result<Sweep<'a>> {
+    pub fn history_cursor(&self) -> Result<HistoryCursor<'a>> {
         self.allow_slow_work()?;
         let disk = &self.store.disk;
-        Ok(Sweep(disk.db.raw_iterator_cf(disk.table(Table::Versions)?), false))
+        Ok(HistoryCursor(disk.db.raw_iterator_cf(disk.table(Table::Versions)?), false))
     }
 
     /// The version that is alive at the view's time, or was written at it. It may give another that is dead.
-    pub fn standing(
+    pub fn version_with_cursor(
         &self,
         key: Key<'_>,
-        sweep: &mut Sweep<'_>,
+        sweep: &mut HistoryCursor<'_>,
     ) -> Result<Option<Version<'static>>> {
         self.visibility_floor(key)?;
         match self.newest_in(key, self.store.ram.pin().slots_of(key))? {
@@ -31,7 +31,8 @@ impl<'a> View<'a> {
             InRam::NeverWritten => return Ok(None),
             InRam::Absent | InRam::OnlyLater => {}
         }
-        let (Sweep(extents, has_begun), place) = (sweep, Extent::key(key.into(), self.time.next()));
+        let (HistoryCursor(extents, has_begun), place) =
+            (sweep, Extent::key(key.into(), self.time.next()));
         if std::mem::replace(has_begun, true) {
             advance(extents, &place)
         } else {

@@ -13,7 +13,7 @@ pub fn audit(
     time: Timestamp,
     page_steps: usize,
 ) -> Vec<Attested> {
-    store.cut().write(b"").unwrap();
+    store.begin_write_behind().write(b"").unwrap();
     let audit = Audit { prefix, time, pin: &store.pin(), archive, page_steps };
     let (mut listed, mut cursor) = (Vec::new(), Vec::new());
     loop {
@@ -47,7 +47,7 @@ pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now
             hash = hash.followed_by(key, version);
             let next = all.get(index + 1).map_or(now.next(), |next| next.timestamp);
             let is_listed = version.timestamp <= time && visible.contains(version);
-            is_listed.then(|| (version.timestamp, version.dies_at().min(next), hash))
+            is_listed.then(|| (version.timestamp, version.end_of_life().min(next), hash))
         });
         assert_eq!(
             Vec::from_iter(own.iter().map(|it| (it.timestamp, it.end, it.hash))),
@@ -55,12 +55,12 @@ pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now
         );
 
         // Members are listed even if every version up to `time` has been collected.
-        let head = model.alive(key, now).filter(|head| head.anchor().is_some());
+        let head = model.alive(key, now).filter(|head| head.collection_header().is_some());
         let names = head.iter().flat_map(|head| model.members(key, head).keys());
         let writes = |name: &[u8], version: &Version<'_>| {
             version
-                .anchor()
-                .is_some_and(|anchor| anchor.changes().any(|change| change.name == name))
+                .collection_header()
+                .is_some_and(|header| header.changes().any(|change| change.name == name))
         };
         let unchanged =
             names.filter(|name| !all.iter().any(|it| it.timestamp > time && writes(name, it)));
@@ -68,11 +68,11 @@ pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now
 
         for version in visible.iter().filter(|version| version.timestamp <= time) {
             let at = version.timestamp.max(model.watermark(key.name));
-            let standing =
+            let found =
                 members.iter().filter(|it| it.timestamp <= version.timestamp && at < it.end);
             assert_eq!(
-                standing.count(),
-                version.anchor().map_or(0, |anchor| anchor.size),
+                found.count(),
+                version.collection_header().map_or(0, |header| header.size),
                 "{key:?} at {at:?}"
             );
         }

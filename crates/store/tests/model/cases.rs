@@ -30,22 +30,23 @@ fn write(store: &Store, names: impl IntoIterator<Item = String>, number: u64, va
             .apply(time, [Effect::Put(Key::new(Db::default(), name.as_bytes()), version)])
             .unwrap();
         if store.backlog() > 0 {
-            store.cut().write(b"").unwrap();
+            store.begin_write_behind().write(b"").unwrap();
         }
     }
-    store.cut().write(b"").unwrap();
+    store.begin_write_behind().write(b"").unwrap();
 }
 
 fn raise_to_the_present(store: &Store) {
     let time = store.time().next();
     store.apply(time, [Effect::Watermarks([(Vec::new(), time)].into_iter().collect())]).unwrap();
-    store.cut().write(b"").unwrap();
+    store.begin_write_behind().write(b"").unwrap();
 }
 
 /// How many versions each step deleted.
 fn collect_all(store: &Store) -> Vec<u64> {
     let collected = || store.stats().unwrap().collected_versions;
-    let step = || Some(collected()).filter(|_| store.collect().unwrap()).map(|n| collected() - n);
+    let step =
+        || Some(collected()).filter(|_| store.collect_garbage().unwrap()).map(|n| collected() - n);
     std::iter::from_fn(step).collect()
 }
 
@@ -79,7 +80,7 @@ fn a_long_chain_is_collected_in_short_steps_and_its_disk_space_comes_back() {
         let version = Version::new(Timestamp(number), fields);
         store.apply(Timestamp(number), [Effect::Put(key, version)]).unwrap();
         if store.backlog() > 0 {
-            store.cut().write(b"").unwrap();
+            store.begin_write_behind().write(b"").unwrap();
             store.demote(Duration::ZERO).unwrap();
         }
     }
@@ -111,7 +112,7 @@ fn large_values_that_are_replaced_by_small_ones_give_their_space_back() {
 }
 
 #[test]
-fn tombstones_of_large_values_make_a_cut_due_though_they_take_little_ram() {
+fn tombstones_of_large_values_make_a_batch_due_though_they_take_little_ram() {
     let dir = TempDir::new().unwrap();
     let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
     write(&store, (0..10).map(|n| format!("k{n}")), 1, MEMORY_BYTES / 32);
@@ -144,13 +145,13 @@ fn a_long_pass_does_not_hold_up_the_garbage_of_a_short_retention() {
         let target = |name: &[u8]| if name == prefix { time } else { Timestamp::ZERO };
         let raised = store.pin().watermarks().raised([prefix], target);
         store.apply(store.time().next(), [Effect::Watermarks(raised)]).unwrap();
-        store.cut().write(b"").unwrap();
+        store.begin_write_behind().write(b"").unwrap();
     };
     write(&store, (0..100_000).map(|n| format!("audit:{n}")), 1, 1);
     raise(b"session", store.time());
     collect_all(&store);
     raise(b"audit", store.time());
-    assert!(store.collect().unwrap());
+    assert!(store.collect_garbage().unwrap());
 
     (1..=2).for_each(|number| write(&store, ["session".to_owned()], number, 1));
     raise(b"session", store.time());
@@ -169,20 +170,20 @@ fn a_store_that_skipped_an_archived_version_does_not_archive_it_again() {
         put(1, 2),
         put(0, 1),
         put(0, 2),
-        Action::Cut,
+        Action::WriteBehind,
         archive.clone(),
-        Action::Cut,
+        Action::WriteBehind,
         Action::Adopt,
     ];
     first.iter().chain(&[raise, put(1, 3)]).for_each(|action| world.act(0, action));
     // The second has that version in one run with the next.
-    let second = [Action::Cut, Action::Adopt, archive, Action::Cut, Action::Adopt];
+    let second = [Action::WriteBehind, Action::Adopt, archive, Action::WriteBehind, Action::Adopt];
     second.iter().for_each(|action| world.act(1, action));
-    [Action::Cut, Action::Adopt, Action::RemoveSpent]
+    [Action::WriteBehind, Action::Adopt, Action::RemoveObsolete]
         .iter()
         .for_each(|action| world.act(0, action));
 
-    assert_eq!(world.shelf.segments.lock().unwrap().len(), 2);
+    assert_eq!(world.archive.segments.lock().unwrap().len(), 2);
     (0..2).for_each(|on| world.check(on, 0));
 }
 
@@ -228,7 +229,9 @@ fn a_deleted_key_stays_dead_when_its_tombstone_is_collected_before_its_archived_
     world.act(0, &Action::Raise { prefix: 1, steps_back: 0 });
     assert_eq!(world.nodes[0].store.stats().unwrap().archived_versions, 2);
 
-    for action in [Action::Cut].into_iter().chain(vec![Action::Collect { steps: 1 }; 8]) {
+    for action in
+        [Action::WriteBehind].into_iter().chain(vec![Action::CollectGarbage { steps: 1 }; 8])
+    {
         world.act(0, &action);
         let view = world.nodes[0].store.view();
         assert_eq!(
@@ -250,9 +253,9 @@ fn a_point_read_of_the_archive_fetches_one_block_once_and_names_a_damaged_segmen
     store.demote(Duration::ZERO).unwrap();
     let id = SegmentId { term: 1, serial: 1 };
     let due = store.due_for_archive(Duration::ZERO).unwrap().unwrap();
-    let Packed { segment, bytes } = store.pack(id, due).unwrap().unwrap();
+    let PackedSegment { segment, bytes } = store.pack(id, due).unwrap().unwrap();
     store.apply(store.time().next(), [Effect::AddSegment(segment)]).unwrap();
-    store.cut().write(b"").unwrap();
+    store.begin_write_behind().write(b"").unwrap();
 
     let mut damaged = bytes.clone();
     damaged.iter_mut().step_by(1000).for_each(|byte| *byte ^= 1);
@@ -262,26 +265,26 @@ fn a_point_read_of_the_archive_fetches_one_block_once_and_names_a_damaged_segmen
     assert!(store.adopt(&segment, &bytes).unwrap());
     assert_eq!(store.stats().unwrap().archived_versions, 800);
 
-    let read = |name: &str, reach| {
+    let read = |name: &str, tier| {
         let view = store.view().rewind(Timestamp(800));
-        let view = if reach == Reach::Archive { view.with_archive(&world.shelf) } else { view };
+        let view = if tier == SlowTier::Archive { view.with_archive(&world.archive) } else { view };
         let found = view.alive(Key::new(Db::default(), name.as_bytes()));
         found.map(|version| version.unwrap().value().unwrap().to_vec()).map_err(|e| e.to_string())
     };
-    world.shelf.segments.lock().unwrap().insert(id, bytes);
-    assert_eq!(read("k7", Reach::Disk).unwrap_err(), "the read needs a slower tier");
-    assert_eq!(read("k7", Reach::Archive).unwrap(), noise(8, 1000));
-    assert_eq!(read("k7", Reach::Disk).unwrap(), noise(8, 1000), "from the cache");
-    assert!(*world.shelf.bytes_read.lock().unwrap() < segment.bytes / 10);
+    world.archive.segments.lock().unwrap().insert(id, bytes);
+    assert_eq!(read("k7", SlowTier::Disk).unwrap_err(), "the read needs a slower tier");
+    assert_eq!(read("k7", SlowTier::Archive).unwrap(), noise(8, 1000));
+    assert_eq!(read("k7", SlowTier::Disk).unwrap(), noise(8, 1000), "from the cache");
+    assert!(*world.archive.bytes_read.lock().unwrap() < segment.bytes / 10);
 
-    world.shelf.segments.lock().unwrap().insert(id, damaged);
-    assert_eq!(read("k300", Reach::Archive).unwrap_err(), message);
+    world.archive.segments.lock().unwrap().insert(id, damaged);
+    assert_eq!(read("k300", SlowTier::Archive).unwrap_err(), message);
 }
 
 #[test]
-fn a_damaged_or_cut_snapshot_is_refused() {
+fn a_damaged_or_truncated_snapshot_is_refused() {
     let mut world = World::new();
-    [put(1, 100), Action::Cut].iter().for_each(|action| world.act(0, action));
+    [put(1, 100), Action::WriteBehind].iter().for_each(|action| world.act(0, action));
     let mut whole = Vec::new();
     world.nodes[0].store.export().stream(|chunk| go_on(|| whole.extend(chunk))).unwrap();
     let import = |chunk: &[u8]| {

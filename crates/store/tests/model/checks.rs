@@ -14,21 +14,21 @@ fn assert_compacted<T>(result: Result<T>, watermark: Timestamp) {
 
 pub fn check_view(model: &Model, view: &View<'_>, is_pinned: bool) {
     let is_readable = |watermark| is_pinned || view.time() >= watermark;
-    let mut sweep = view.sweep().unwrap();
+    let mut cursor = view.history_cursor().unwrap();
     for key in keys() {
         let watermark = model.watermark(key.name);
         if is_readable(watermark) {
             check_key(model, view, key);
-            let standing = view.standing(key, &mut sweep).unwrap();
+            let found = view.version_with_cursor(key, &mut cursor).unwrap();
             assert_eq!(
-                standing.filter(|it| it.is_alive_at(view.time())),
+                found.filter(|it| it.is_alive_at(view.time())),
                 model.alive(key, view.time())
             );
             for version in
                 model.visible(key, view.time()).into_iter().filter(|it| it.timestamp > watermark)
             {
                 assert_eq!(
-                    view.rewind(version.timestamp).standing(key, &mut sweep).unwrap(),
+                    view.rewind(version.timestamp).version_with_cursor(key, &mut cursor).unwrap(),
                     Some(version)
                 );
             }
@@ -70,7 +70,7 @@ fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
     let floor = model.watermark(key.name).min(time);
     if floor < time {
         let mut events = Vec::new();
-        let note = |event: Event<'_>| {
+        let record_event = |event: Event<'_>| {
             let written = || view.version_of(&event).unwrap().timestamp;
             go_on(|| {
                 events.extend(
@@ -79,7 +79,7 @@ fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
                 )
             })
         };
-        view.events(Keys::Named(key.name), floor, note).unwrap();
+        view.events(Keys::Named(key.name), floor, record_event).unwrap();
         assert_eq!(events, model.events(key, floor, time));
     }
     for after in visible.iter().map(|version| version.timestamp).chain([floor]) {
@@ -95,7 +95,9 @@ fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
 }
 
 fn check_members(model: &Model, view: &View<'_>, key: Key<'static>, version: &Version<'_>) {
-    let Some(expected) = version.anchor().map(|_| model.members(key, version)) else { return };
+    let Some(expected) = version.collection_header().map(|_| model.members(key, version)) else {
+        return;
+    };
     let pair = |member: &Member| (member.name().to_vec(), member.value().to_vec());
     let whole: Members = view.members(key, version).unwrap().iter().map(pair).collect();
     let singly = (0..MEMBERS).filter_map(|n| view.member(key, version, &member_name(n)).unwrap());

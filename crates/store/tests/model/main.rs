@@ -37,13 +37,13 @@ fn action() -> impl Strategy<Value = Action> {
         1 => (0..2u8).prop_map(|db| Action::Flush { db }),
         2 => Just(Action::Tick),
         5 => raise.prop_map(|(prefix, steps_back)| Action::Raise { prefix, steps_back }),
-        12 => Just(Action::Cut),
-        8 => prop_oneof![0..500usize, 0..20_000usize].prop_map(|bytes| Action::CutInParts { bytes }),
+        12 => Just(Action::WriteBehind),
+        8 => prop_oneof![0..500usize, 0..20_000usize].prop_map(|bytes| Action::StagedWriteBehind { bytes }),
         10 => prop_oneof![Just(0), 0..10u64].prop_map(|ram_age_ms| Action::Demote { ram_age_ms }),
-        10 => (1..12usize).prop_map(|steps| Action::Collect { steps }),
+        10 => (1..12usize).prop_map(|steps| Action::CollectGarbage { steps }),
         8 => (0..8u64).prop_map(|age_ms| Action::Archive { age_ms }),
         14 => Just(Action::Adopt),
-        3 => Just(Action::RemoveSpent),
+        3 => Just(Action::RemoveObsolete),
         2 => Just(Action::Pin),
         3 => Just(Action::Unpin),
         4 => (0..3usize, 0..20u32, 1..40usize).prop_map(|(prefix, steps_back, page_steps)| Action::Audit { prefix, steps_back, page_steps }),
@@ -54,7 +54,8 @@ fn action() -> impl Strategy<Value = Action> {
 
 impl World {
     fn check(&self, on: usize, steps_back: u32) {
-        let (node, view) = (&self.nodes[on], self.nodes[on].store.view().with_archive(&self.shelf));
+        let (node, view) =
+            (&self.nodes[on], self.nodes[on].store.view().with_archive(&self.archive));
         let view = if on == 0 { view } else { view.long_lived() };
         check_view(&self.model, &view, false);
         check_view(&self.model, &view.rewind(self.now.minus(STEP * steps_back)), false);
@@ -86,7 +87,7 @@ proptest! {
         world.act(0, &Action::Audit { prefix: 0, steps_back: 0, page_steps: 1 });
         for (on, node) in world.nodes.iter().enumerate() {
             world.check(on, 150);
-            check_what_is_stored(&world.model, &node.store, &world.shelf);
+            check_what_is_stored(&world.model, &node.store, &world.archive);
         }
 
         // With the watermark at the present, only live heads are left, in any tier or index.
@@ -102,9 +103,9 @@ proptest! {
             let view = node.store.view();
             assert_eq!(view.stored_changes(Timestamp::ZERO).unwrap(), []);
             assert_eq!(Db::all().map(|db| view.names(db, b"", b"").unwrap().count()).sum::<usize>(), alive);
-            check_what_is_stored(&world.model, &node.store, &world.shelf);
+            check_what_is_stored(&world.model, &node.store, &world.archive);
         }
-        assert!(world.shelf.segments.lock().unwrap().is_empty());
+        assert!(world.archive.segments.lock().unwrap().is_empty());
 
         // And once those are gone too, nothing: no member, note or byte of RAM is left behind.
         (0..2).for_each(|db| world.act(0, &Action::Flush { db }));

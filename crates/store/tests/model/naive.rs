@@ -91,10 +91,11 @@ impl Model {
         changes: &[(u8, Option<usize>)],
         deadline: Option<Deadline>,
     ) -> Version<'static> {
-        let old = self.alive(key, time).filter(|old| old.anchor().is_some() && !starts_anew);
+        let old =
+            self.alive(key, time).filter(|old| old.collection_header().is_some() && !starts_anew);
         let new_kind = Kind::ALL[1 + time.unix_ms() as usize % 5];
-        let (kind, generation) = (old.as_ref().and_then(Version::anchor))
-            .map_or((new_kind, time), |anchor| (anchor.kind, anchor.generation));
+        let (kind, generation) = (old.as_ref().and_then(Version::collection_header))
+            .map_or((new_kind, time), |header| (header.kind, header.generation));
         let mut members = old.map(|old| self.members(key, &old).clone()).unwrap_or_default();
         let changes = BTreeMap::from_iter(changes.iter().map(|&(number, bytes)| {
             (member_name(number), bytes.map(|bytes| vec![time.unix_ms() as u8; bytes]))
@@ -109,7 +110,7 @@ impl Model {
             let (is_removal, value) = (value.is_none(), value.as_deref().unwrap_or_default());
             MemberChange { is_removal, name, place: 0, value }
         });
-        let value = Anchor::encode(time, generation, &whole, changes);
+        let value = CollectionHeader::encode(time, generation, &whole, changes);
         self.members.insert((key, time), members);
         self.add(key, time, Fields { kind, value: Some(&value), deadline, ..Fields::default() })
     }

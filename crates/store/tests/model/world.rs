@@ -36,21 +36,21 @@ pub enum Action {
         prefix: usize,
         steps_back: u32,
     },
-    Cut,
-    CutInParts {
+    WriteBehind,
+    StagedWriteBehind {
         bytes: usize,
     },
     Demote {
         ram_age_ms: u64,
     },
-    Collect {
+    CollectGarbage {
         steps: usize,
     },
     Archive {
         age_ms: u64,
     },
     Adopt,
-    RemoveSpent,
+    RemoveObsolete,
     Pin,
     Unpin,
     Audit {
@@ -64,12 +64,12 @@ pub enum Action {
 }
 
 #[derive(Default)]
-pub struct Shelf {
+pub struct MemoryArchive {
     pub segments: Mutex<BTreeMap<SegmentId, Vec<u8>>>,
     pub bytes_read: Mutex<u64>,
 }
 
-impl Archive for Shelf {
+impl Archive for MemoryArchive {
     fn read(&self, id: SegmentId, range: Range<u64>) -> Result<Vec<u8>> {
         *self.bytes_read.lock().unwrap() += range.end - range.start;
         let segments = self.segments.lock().unwrap();
@@ -93,7 +93,7 @@ impl Node {
 
 pub struct World {
     pub nodes: Vec<Node>,
-    pub shelf: Shelf,
+    pub archive: MemoryArchive,
     pub now: Timestamp,
     pub model: Model,
 }
@@ -105,10 +105,10 @@ pub fn go_on(step: impl FnOnce()) -> ControlFlow<()> {
 
 impl World {
     pub fn new() -> Self {
-        let shelf = Shelf::default();
+        let archive = MemoryArchive::default();
         let nodes = (0..2).map(|_| Node::open(TempDir::new().unwrap())).collect();
         let now = Timestamp::ZERO.plus(Duration::from_secs(1));
-        Self { nodes, shelf, now, model: Model::default() }
+        Self { nodes, archive, now, model: Model::default() }
     }
 
     fn apply<'a>(&self, effect: impl Fn() -> Effect<'a>) {
@@ -154,32 +154,36 @@ impl World {
                 self.model.raise(prefix, time);
                 self.apply(|| Effect::Watermarks(raised.clone()));
             }
-            Action::Cut => store.cut().write(b"").unwrap(),
-            Action::CutInParts { bytes } => store.cut().in_parts_of(bytes).write(b"").unwrap(),
+            Action::WriteBehind => store.begin_write_behind().write(b"").unwrap(),
+            Action::StagedWriteBehind { bytes } => {
+                store.begin_write_behind().staged(bytes).write(b"").unwrap()
+            }
             Action::Demote { ram_age_ms } => {
                 _ = store.demote(Duration::from_millis(ram_age_ms)).unwrap()
             }
-            Action::Collect { steps } => _ = (0..steps).all(|_| store.collect().unwrap()),
+            Action::CollectGarbage { steps } => {
+                _ = (0..steps).all(|_| store.collect_garbage().unwrap())
+            }
             Action::Archive { age_ms } => {
                 let id = SegmentId { term: 1, serial: now.0 };
                 let due = store.due_for_archive(Duration::from_millis(age_ms)).unwrap();
                 if let Some(packed) = due.and_then(|due| store.pack(id, due).unwrap()) {
-                    self.shelf.segments.lock().unwrap().insert(id, packed.bytes);
+                    self.archive.segments.lock().unwrap().insert(id, packed.bytes);
                     self.apply(|| Effect::AddSegment(packed.segment));
                 }
             }
             Action::Adopt => {
                 let segment = store.next_to_adopt().unwrap();
-                let shelved = |id| self.shelf.segments.lock().unwrap().get(&id).cloned();
-                if let Some((segment, bytes)) = segment.and_then(|s| Some((s, shelved(s.id)?))) {
+                let stored = |id| self.archive.segments.lock().unwrap().get(&id).cloned();
+                if let Some((segment, bytes)) = segment.and_then(|s| Some((s, stored(s.id)?))) {
                     store.adopt(&segment, &bytes).unwrap();
                 }
             }
             // In a cluster, the claims of long reads put this off.
-            Action::RemoveSpent if self.nodes.iter().any(|node| node.pin.is_some()) => {}
-            Action::RemoveSpent => {
-                for id in store.spent_segments(1).unwrap() {
-                    self.shelf.segments.lock().unwrap().remove(&id);
+            Action::RemoveObsolete if self.nodes.iter().any(|node| node.pin.is_some()) => {}
+            Action::RemoveObsolete => {
+                for id in store.obsolete_segments(1).unwrap() {
+                    self.archive.segments.lock().unwrap().remove(&id);
                     self.apply(|| Effect::RemoveSegment(id));
                 }
             }
@@ -188,15 +192,21 @@ impl World {
             Action::Audit { prefix, steps_back, page_steps } => {
                 let (prefix, now) = (NAMES[prefix], store.time());
                 let time = now.minus(STEP * steps_back);
-                let listed = audit(store, &self.shelf, prefix, time, page_steps);
+                let listed = audit(store, &self.archive, prefix, time, page_steps);
                 check_audit(&self.model, &listed, prefix, [time, now]);
                 assert!(
                     listed
-                        == audit(&self.nodes[1 - on].store, &self.shelf, prefix, time, usize::MAX)
+                        == audit(
+                            &self.nodes[1 - on].store,
+                            &self.archive,
+                            prefix,
+                            time,
+                            usize::MAX
+                        )
                 );
             }
             Action::Restart => {
-                store.cut().write(b"restart").unwrap();
+                store.begin_write_behind().write(b"restart").unwrap();
                 store.sync().unwrap();
                 let Node { store, dir, .. } = self.nodes.remove(on);
                 drop(store);
@@ -204,7 +214,7 @@ impl World {
                 assert_eq!(self.nodes[on].store.saved_state().unwrap().unwrap(), b"restart");
             }
             Action::Snapshot => {
-                store.cut().write(b"").unwrap();
+                store.begin_write_behind().write(b"").unwrap();
                 let dir = TempDir::new().unwrap();
                 let mut import = Import::create(dir.path(), MEMORY_BYTES).unwrap();
                 store.export().stream(|chunk| go_on(|| import.add(&chunk).unwrap())).unwrap();
@@ -216,14 +226,14 @@ impl World {
 
     /// Has both stores do all that they can, with or without archiving.
     pub fn settle(&mut self, archives: bool) {
-        let chores = [
+        let maintenance = [
             Action::Unpin,
             Action::Tick,
-            Action::Cut,
+            Action::WriteBehind,
             Action::Demote { ram_age_ms: 0 },
-            Action::Collect { steps: usize::MAX },
+            Action::CollectGarbage { steps: usize::MAX },
             Action::Adopt,
-            Action::RemoveSpent,
+            Action::RemoveObsolete,
             if archives { Action::Archive { age_ms: 0 } } else { Action::Tick },
         ];
         let progress = |world: &Self| {
@@ -235,7 +245,7 @@ impl World {
         let mut quiet_rounds = 0;
         while quiet_rounds < 4 {
             let before: Vec<_> = progress(self);
-            chores.iter().for_each(|chore| (0..2).for_each(|on| self.act(on, chore)));
+            maintenance.iter().for_each(|action| (0..2).for_each(|on| self.act(on, action)));
             quiet_rounds = if progress(self) == before { quiet_rounds + 1 } else { 0 };
         }
     }
