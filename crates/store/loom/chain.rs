@@ -3,7 +3,7 @@
 #![cfg(crossbeam_loom)]
 
 #[allow(unsafe_code)]
-#[path = "../src/chain.rs"]
+#[path = "../src/memory/chain.rs"]
 mod chain;
 
 use std::sync::Arc;

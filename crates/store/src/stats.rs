@@ -1,6 +1,7 @@
 //! What a store holds, and where.
 
-use crate::{Result, Store, Timestamp};
+use crate::model::{Result, Timestamp};
+use crate::store::Store;
 
 /// Each version is counted in the fastest tier that has it, until it is deleted from them all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

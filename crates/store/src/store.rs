@@ -5,18 +5,14 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::archive::BlockCache;
+use crate::archive::{BlockCache, Segment, SegmentId};
 use crate::budget::MemoryBudget;
-
-use crate::collect::{CollectedKeys, Collector};
 use crate::disk::Disk;
-use crate::pins::WatermarkEpochs;
-use crate::ram::{PREFETCH_KEYS, PinnedRam, Ram};
-use crate::view::Gathered;
-use crate::write_behind::Written;
-use crate::writer::Writer;
-use crate::{Db, Error, Fields, Key, Pin, Result, ScanPosition};
-use crate::{Segment, SegmentId, Timestamp, Version, View, Watermarks};
+use crate::flush::{Written, load_heads};
+use crate::gc::{CollectedKeys, Collector};
+use crate::memory::{PREFETCH_KEYS, Pin, PinnedRam, Ram, WatermarkEpochs, Writer};
+use crate::model::{Db, Error, Fields, Key, Result, ScanPosition, Timestamp, Version, Watermarks};
+use crate::read::{Gathered, View};
 
 /// One change to the store. A version comes with its own timestamp.
 #[derive(Debug)]
@@ -61,7 +57,7 @@ impl Store {
         let budget = MemoryBudget(memory_bytes);
         let disk = Disk::open(dir, budget)?;
         let state = disk.state()?.unwrap_or_default();
-        let (ram, census) = crate::load::load(&disk, &state)?;
+        let (ram, census) = load_heads(&disk, &state)?;
         let writer = Mutex::new(Writer::new(census, &state));
         let forgotten = CollectedKeys::through(state.watermarks.highest());
         let generations = WatermarkEpochs::starting_with(state.watermarks);

@@ -13,12 +13,13 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use parking_lot::MutexGuard;
 
-use super::segment::{self, SegmentEntry};
-use crate::disk::{
-    ArchivePointer, Batch, BlockLocation, Extent, IndexBlocks, IndexKind, IndexPosition,
-    VersionBlock, extent_bytes,
+use super::format::{
+    Segment, SegmentEntry, SegmentId, block_entries, decode_block, segment_blocks,
 };
-use crate::{Error, Result, Segment, SegmentId, Store, Timestamp};
+use crate::disk::{ArchivePointer, Batch, BlockLocation, Extent, IndexBlocks, IndexKind};
+use crate::disk::{IndexPosition, VersionBlock, extent_bytes};
+use crate::model::{Error, Result, Timestamp};
+use crate::store::Store;
 
 impl Store {
     /// The oldest segment in the manifest that this store has not read back.
@@ -33,11 +34,11 @@ impl Store {
     /// Returns false if some of them are still to be written behind or retired; call it again
     /// after that.
     pub fn adopt(&self, segment: &Segment, bytes: &[u8]) -> Result<bool> {
-        for (place, stored) in segment::blocks(segment, bytes)? {
-            let block = segment::decode_block(place, stored)?;
+        for (place, stored) in segment_blocks(segment, bytes)? {
+            let block = decode_block(place, stored)?;
             let written = self.written.lock();
             let (collectable, mut batch) = (self.collectable(&written), self.disk.batch(0)?);
-            for entry in segment::entries(&block) {
+            for entry in block_entries(&block) {
                 let entry = entry?;
                 let is_visible = entry.until > collectable.of(entry.chain.key.name);
                 if is_visible && !self.adopt_entry(&mut batch, place, &entry)? {

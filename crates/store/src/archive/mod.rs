@@ -10,8 +10,8 @@
 //! The stubs and the manifest are on disk, so RAM holds nothing of the archive but a cache.
 
 mod adopt;
+mod format;
 mod pack;
-mod segment;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,11 +19,12 @@ use std::sync::Arc;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
+use self::format::{BLOCK_BYTES, decode_block};
+pub use self::format::{Segment, SegmentId, find_version_block};
 pub use self::pack::{ArchiveCandidates, PackedSegment};
-pub(crate) use self::segment::find_version_block;
-pub use self::segment::{Segment, SegmentId};
 use crate::disk::BlockLocation;
-use crate::{Error, Result, Store};
+use crate::model::{Error, Result};
+use crate::store::Store;
 
 /// Where the segments are kept.
 pub trait Archive {
@@ -51,7 +52,7 @@ impl Weighter<BlockLocation, Arc<[u8]>> for ByLength {
 
 impl BlockCache {
     pub fn new(cache_bytes: usize) -> Self {
-        let (blocks, bytes) = (cache_bytes / segment::BLOCK_BYTES + 1, cache_bytes as u64);
+        let (blocks, bytes) = (cache_bytes / BLOCK_BYTES + 1, cache_bytes as u64);
         let cache = Cache::with(blocks, bytes, ByLength, Default::default(), Default::default());
         Self { cache }
     }
@@ -62,8 +63,7 @@ impl BlockCache {
 
     pub fn fetch(&self, archive: &dyn Archive, place: BlockLocation) -> Result<Arc<[u8]>> {
         let stored = archive.read(place.segment, place.offset..place.offset + place.len)?;
-        let opened =
-            segment::decode_block(place, &stored).inspect_err(|damage| archive.note_damage(damage));
+        let opened = decode_block(place, &stored).inspect_err(|damage| archive.note_damage(damage));
         let block: Arc<[u8]> = opened?.into();
         self.cache.insert(place, block.clone());
         Ok(block)

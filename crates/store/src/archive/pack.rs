@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::segment::{SegmentBuilder, SegmentEntry};
+use super::format::{Segment, SegmentBuilder, SegmentEntry, SegmentId};
 use crate::disk::{ChainId, Extent, IndexBlocks, IndexKind, IndexPosition, VersionBlock};
-use crate::{Hash, OwnedKey, Result, Segment, SegmentId, Store, Timestamp};
+use crate::model::{Hash, OwnedKey, Result, Timestamp};
+use crate::store::Store;
 
 /// The runs for one segment, each by its chain and its end.
 pub struct ArchiveCandidates {

@@ -5,9 +5,11 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use rocksdb::DBRawIterator;
 
 use super::Auditor;
+use crate::archive::SegmentId;
 use crate::disk::{DeadKeyRecord, Extent, Table, VersionBlock, advance, scan_key_of};
-use crate::slot::count_through;
-use crate::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, VersionNumber};
+use crate::memory::count_through;
+use crate::model::{Hash, Key, Result, Timestamp, Version, VersionNumber};
+use crate::read::LastWrite;
 
 /// A stored version, among its neighbours.
 #[derive(Clone, Copy)]

@@ -1,8 +1,9 @@
 //! Where an audit goes on.
 
+use crate::archive::SegmentId;
 use crate::disk::ChainId;
-use crate::encoding::{Decoder, put_varint, put_varints};
-use crate::{Db, Error, Key, OwnedKey, Result, SegmentId, Timestamp};
+use crate::model::encoding::{Decoder, put_varint, put_varints};
+use crate::model::{Db, Error, Key, OwnedKey, Result, Timestamp};
 
 const CHAINS: u8 = 0;
 const HEADS: u8 = 1;

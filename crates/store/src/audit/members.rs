@@ -6,12 +6,12 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::{Auditor, ChainPosition};
+use super::Auditor;
+use super::cursor::ChainPosition;
 use crate::disk::{ChainId, Extent, Generation, IndexBlocks, IndexKind, Table, VersionBlock};
 use crate::disk::{member_at, member_version, scan_key_of};
-use crate::{
-    CollectionHeader, Error, Hash, Key, Member, MemberChange, OwnedKey, Result, Timestamp, Version,
-};
+use crate::model::{CollectionHeader, Error, Hash, Key, Member, MemberChange, OwnedKey, Result};
+use crate::model::{Timestamp, Version};
 
 /// A large generation that has ended, and is still to be moved: its key, its beginning and its end.
 pub type EndedGeneration = (OwnedKey, Timestamp, Timestamp);

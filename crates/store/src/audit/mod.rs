@@ -13,6 +13,7 @@
 mod chain;
 mod cursor;
 mod members;
+mod scrub;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -20,13 +21,15 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use rocksdb::DBRawIterator;
 
 use self::cursor::{ChainPosition, Cursor};
-use crate::archive::find_version_block;
+pub use self::scrub::Scrub;
+use crate::archive::{Archive, Segment, SegmentId, find_version_block};
 use crate::disk::{
-    ArchivePointer, ChainId, DiskSnapshot, Extent, ManifestEntry, StoreState, Table, VersionBlock,
-    advance, decode_scan_key,
+    ArchivePointer, ChainId, DiskSnapshot, Extent, ManifestEntry, StoreState, Table,
 };
-use crate::{Archive, Db, Error, Hash, Key, OwnedKey, Pin, Result, ScanPosition};
-use crate::{Segment, SegmentId, Store, Timestamp, Watermarks};
+use crate::disk::{VersionBlock, advance, decode_scan_key};
+use crate::memory::Pin;
+use crate::model::{Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Timestamp, Watermarks};
+use crate::store::Store;
 
 /// So many bytes, read or listed, count as one lookup.
 const STEP_BYTES: usize = 512;

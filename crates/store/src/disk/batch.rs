@@ -3,13 +3,13 @@ use std::collections::btree_map::Entry;
 
 use rocksdb::{ColumnFamily, WriteBatch};
 
-use super::layout::{scan_key, scan_key_of};
-use super::{
-    ArchivePointer, ChainId, DeadKeyRecord, Disk, DiskCounters, Extent, IndexBlocks, IndexEntry,
-    IndexKind, IndexPosition, ManifestEntry, Table, VersionBlock,
-};
-use crate::slot::Slot;
-use crate::{Hash, Key, Result, ScanPosition, Segment, SegmentId, Timestamp, Version};
+use super::Disk;
+use super::extent::{ArchivePointer, ChainId, Extent, VersionBlock};
+use super::layout::{DeadKeyRecord, DiskCounters, ManifestEntry, Table, scan_key, scan_key_of};
+use super::timeline::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
+use crate::archive::{Segment, SegmentId};
+use crate::memory::Slot;
+use crate::model::{Hash, Key, Result, ScanPosition, Timestamp, Version};
 
 /// A point read decodes a whole run, so runs stop at about this size.
 pub(super) const VERSION_BLOCK_BYTES: usize = 8 << 10;

@@ -9,11 +9,14 @@ use std::ops::ControlFlow::{self, Break};
 
 use rocksdb::{DBRawIterator, PrefixRange, ReadOptions};
 
-use super::batch::VERSION_BLOCK_BYTES;
-use super::{Batch, ChainId, Disk, Extent, Table, VersionBlock};
-use crate::encoding::put_bytes;
-use crate::{Collection, CollectionHeader, Error, Fields, Hash, Key, Kind, Member, Result};
-use crate::{ScanPosition, Timestamp, Version};
+use super::Disk;
+use super::batch::{Batch, VERSION_BLOCK_BYTES};
+use super::extent::{ChainId, Extent, VersionBlock};
+use super::layout::Table;
+use super::read::read_once;
+use crate::model::encoding::put_bytes;
+use crate::model::{Collection, CollectionHeader, Error, Fields, Hash, Key, Kind, Member, Result};
+use crate::model::{ScanPosition, Timestamp, Version};
 
 /// A longer name is stored under its hash, which is longer than this.
 const PLAIN_NAME_BYTES: usize = 31;
@@ -186,7 +189,7 @@ impl Disk {
     }
 
     pub fn member_loader(&self) -> Result<MemberLoader<'_>> {
-        let options = super::read::read_once();
+        let options = read_once();
         Ok(MemberLoader(self.db.raw_iterator_cf_opt(self.table(Table::Members)?, options)))
     }
 }

@@ -4,12 +4,13 @@
 //! after some whole batch.
 
 mod batch;
-mod frozen;
+mod export;
+mod extent;
 mod layout;
 mod members;
-mod parts;
-mod piece;
 mod read;
+mod snapshot;
+mod staged;
 mod timeline;
 
 use std::path::Path;
@@ -21,20 +22,19 @@ use rocksdb::properties::{
 use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, CompactOptions};
 use rocksdb::{DB, DBCompressionType, Options, Snapshot, WriteBatch, WriteOptions};
 
-pub use batch::{Batch, extent_bytes};
-pub use frozen::DiskSnapshot;
-pub use layout::{
-    COLLECTED_KEY, DeadKeyRecord, DiskCounters, ManifestEntry, StoreState, Table, decode_scan_key,
-    scan_key_of,
-};
-pub use members::{Generation, member_at, member_version};
-pub use parts::StagedBatch;
-pub use piece::{ArchivePointer, BlockLocation, ChainId, Extent, VersionBlock};
-pub use read::advance;
-pub use timeline::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
-
+pub use self::batch::{Batch, extent_bytes};
+pub use self::export::{Export, Import};
+pub use self::extent::{ArchivePointer, BlockLocation, ChainId, Extent, VersionBlock};
+use self::layout::DiskCounters;
+pub use self::layout::{COLLECTED_KEY, DeadKeyRecord, ManifestEntry, StoreState, Table};
+pub use self::layout::{decode_scan_key, scan_key_of};
+pub use self::members::{Generation, member_at, member_version};
+pub use self::read::advance;
+pub use self::snapshot::DiskSnapshot;
+pub use self::staged::StagedBatch;
+pub use self::timeline::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
 use crate::budget::MemoryBudget;
-use crate::{Error, Result};
+use crate::model::{Error, Result};
 
 const UNMERGED_FLUSHES: i32 = 16;
 /// About as much as those flushes hold.

@@ -2,13 +2,14 @@ use std::ops::{ControlFlow, Range};
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
-use super::layout::{COLLECTED_KEY, decode_scan_key, scan_key, scan_key_of};
-use super::{
-    ChainId, DeadKeyRecord, Disk, Extent, IndexKind, IndexPosition, ManifestEntry, StoreState,
-    Table,
-};
-use crate::encoding::Decoder;
-use crate::{Db, Key, OwnedKey, Result, ScanPosition, SegmentId, Timestamp, Watermarks};
+use super::Disk;
+use super::extent::{ChainId, Extent};
+use super::layout::{COLLECTED_KEY, DeadKeyRecord, ManifestEntry, StoreState, Table};
+use super::layout::{decode_scan_key, scan_key, scan_key_of};
+use super::timeline::{IndexKind, IndexPosition};
+use crate::archive::SegmentId;
+use crate::model::encoding::Decoder;
+use crate::model::{Db, Key, OwnedKey, Result, ScanPosition, Timestamp, Watermarks};
 
 impl Disk {
     pub fn state(&self) -> Result<Option<StoreState>> {

@@ -6,9 +6,9 @@
 
 use std::sync::Arc;
 
-use super::ChainId;
-use crate::encoding::{Decoder, put_bytes, put_varint, put_varints};
-use crate::{Error, Result, Timestamp};
+use super::extent::ChainId;
+use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
+use crate::model::{Error, Result, Timestamp};
 
 const INDEX_BLOCK_BYTES: usize = 16 << 10;
 

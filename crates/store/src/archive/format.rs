@@ -1,0 +1,173 @@
+//! A segment's bytes.
+//!
+//! ```text
+//! segment:  "ASOFKVSG" | format: varint | (length: varint | block)*
+//! block:    length before LZ4: u32 | LZ4 of entries | BLAKE3 of the block's place and all that
+//! entry:    chain | until: varint | run: bytes
+//! ```
+//!
+//! Two entries of a block are never consecutive versions of one chain.
+
+use std::fmt;
+
+use crate::disk::{BlockLocation, ChainId, VersionBlock};
+use crate::model::encoding::{Decoder, put_bytes, put_varint};
+use crate::model::{Error, Hash, Result, Timestamp};
+
+const MAGIC: &[u8; 8] = b"ASOFKVSG";
+const FORMAT: u64 = 1;
+
+/// What a point read fetches, before compression, unless one version is larger.
+pub const BLOCK_BYTES: usize = 64 << 10;
+
+/// Rises from each segment to the next. It prints as the segment's file name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SegmentId {
+    /// Of the leader that made it.
+    pub term: u64,
+    pub serial: u64,
+}
+
+impl SegmentId {
+    pub fn from_file_name(name: &str) -> Option<Self> {
+        let (term, serial) = name.strip_suffix(".seg")?.split_once('-')?;
+        let id = Self { term: term.parse().ok()?, serial: serial.parse().ok()? };
+        (id.to_string() == name).then_some(id)
+    }
+}
+
+impl fmt::Display for SegmentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08}-{:020}.seg", self.term, self.serial)
+    }
+}
+
+/// A segment's entry in the manifest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Segment {
+    pub id: SegmentId,
+    pub bytes: u64,
+    /// Every version in it had ended by this time.
+    pub through: Timestamp,
+    pub hash: Hash,
+}
+
+impl Segment {
+    /// Whether these are the segment's bytes.
+    pub fn check(&self, bytes: &[u8]) -> Result<()> {
+        if blake3::hash(bytes) == self.hash.0 { Ok(()) } else { Err(damaged(self.id)) }
+    }
+}
+
+fn damaged(id: SegmentId) -> Error {
+    Error::Segment(id, "is damaged: it does not match its checksum".to_owned())
+}
+
+#[derive(Clone, Copy)]
+pub struct SegmentEntry<'a> {
+    pub chain: ChainId<'a>,
+    pub until: Timestamp,
+    pub version_block: &'a [u8],
+}
+
+pub struct SegmentBuilder {
+    id: SegmentId,
+    bytes: Vec<u8>,
+    block: Vec<u8>,
+}
+
+impl SegmentBuilder {
+    pub fn new(id: SegmentId) -> Self {
+        let mut bytes = MAGIC.to_vec();
+        put_varint(&mut bytes, FORMAT);
+        Self { id, bytes, block: Vec::new() }
+    }
+
+    pub fn room_in_block(&self) -> usize {
+        BLOCK_BYTES.saturating_sub(self.block.len())
+    }
+
+    pub fn add(&mut self, SegmentEntry { chain, until, version_block }: SegmentEntry<'_>) {
+        chain.encode(&mut self.block);
+        put_varint(&mut self.block, until.0);
+        put_bytes(&mut self.block, version_block);
+    }
+
+    pub fn end_block(&mut self) {
+        if !self.block.is_empty() {
+            let compressed = lz4_flex::compress_prepend_size(&std::mem::take(&mut self.block));
+            put_varint(&mut self.bytes, (compressed.len() + blake3::OUT_LEN) as u64);
+            let checksum = block_checksum(self.id, self.bytes.len() as u64, &compressed);
+            self.bytes.extend(compressed.iter().chain(checksum.as_bytes()));
+        }
+    }
+
+    pub fn finish(mut self, through: Timestamp) -> (Segment, Vec<u8>) {
+        self.end_block();
+        let hash = Hash(blake3::hash(&self.bytes).into());
+        (Segment { id: self.id, bytes: self.bytes.len() as u64, through, hash }, self.bytes)
+    }
+}
+
+/// With the place in it, a sound block of another segment is refused too.
+fn block_checksum(id: SegmentId, offset: u64, compressed: &[u8]) -> blake3::Hash {
+    let place = [id.term, id.serial, offset].map(u64::to_be_bytes);
+    blake3::Hasher::new().update(place.as_flattened()).update(compressed).finalize()
+}
+
+/// A whole segment's blocks, as they are stored.
+pub fn segment_blocks<'a>(
+    segment: &Segment,
+    bytes: &'a [u8],
+) -> Result<Vec<(BlockLocation, &'a [u8])>> {
+    segment.check(bytes)?;
+    let mut fields = Decoder(bytes.strip_prefix(MAGIC).ok_or_else(|| damaged(segment.id))?);
+    Error::check_format("it", fields.varint()?, FORMAT)
+        .map_err(|newer| Error::Segment(segment.id, format!("cannot be read: {newer}")))?;
+    let mut blocks = Vec::new();
+    while !fields.is_empty() {
+        let stored = fields.bytes()?;
+        let offset = (bytes.len() - fields.0.len() - stored.len()) as u64;
+        blocks.push((
+            BlockLocation { segment: segment.id, offset, len: stored.len() as u64 },
+            stored,
+        ));
+    }
+    Ok(blocks)
+}
+
+pub fn decode_block(place: BlockLocation, stored: &[u8]) -> Result<Vec<u8>> {
+    let sound = stored.split_last_chunk().filter(|(compressed, checksum)| {
+        block_checksum(place.segment, place.offset, compressed) == **checksum
+    });
+    let block = sound.and_then(|(block, _)| lz4_flex::decompress_size_prepended(block).ok());
+    block.ok_or_else(|| damaged(place.segment))
+}
+
+pub fn block_entries(block: &[u8]) -> impl Iterator<Item = Result<SegmentEntry<'_>>> {
+    let mut fields = Decoder(block);
+    std::iter::from_fn(move || {
+        (!fields.is_empty()).then(|| {
+            let chain = ChainId::decode(&mut fields)?;
+            Ok(SegmentEntry {
+                chain,
+                until: Timestamp(fields.varint()?),
+                version_block: fields.bytes()?,
+            })
+        })
+    })
+}
+
+pub fn find_version_block<'a>(
+    block: &'a [u8],
+    chain: ChainId<'_>,
+    starts_at: Timestamp,
+) -> Result<VersionBlock<'a>> {
+    for entry in block_entries(block) {
+        let entry = entry?;
+        if entry.chain == chain && entry.until > starts_at {
+            return VersionBlock::decode(entry.version_block);
+        }
+    }
+    Err(Error::Damaged("an archive pointer names a block that lacks its key"))
+}

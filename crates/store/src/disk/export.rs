@@ -1,0 +1,147 @@
+//! A whole store as a stream of chunks, independent of RocksDB's files.
+//!
+//! ```text
+//! format: varint | (table: u8 | key: bytes | value: bytes)* | 0xff | BLAKE3 of all before it
+//! ```
+//!
+//! A chunk ends between records.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use rocksdb::{IteratorMode, ReadOptions, Snapshot};
+
+use super::Disk;
+use super::layout::{ManifestEntry, StoreState, Table};
+use crate::archive::Segment;
+use crate::budget::MemoryBudget;
+use crate::model::encoding::{Decoder, put_bytes, put_varint};
+use crate::model::{Error, Result, Timestamp};
+use crate::store::Store;
+
+/// The newest format. It differs from format 1 only in what the caller's state may hold.
+const FORMAT: u64 = 2;
+const END: u8 = 0xff;
+const CHUNK_BYTES: usize = 512 << 10;
+
+/// The store as of the last cut that was written, held still while it is read.
+pub struct Export<'a> {
+    disk: &'a Disk,
+    snapshot: Snapshot<'a>,
+    format: u64,
+}
+
+impl Store {
+    pub fn export(&self) -> Export<'_> {
+        Export { disk: &self.disk, snapshot: self.disk.snapshot(), format: 1 }
+    }
+}
+
+impl Export<'_> {
+    /// Makes the stream state format 2, which release 0.1.0 refuses to import. It is for a caller
+    /// whose saved state that release would misread.
+    pub fn use_format_2(&mut self) {
+        self.format = FORMAT;
+    }
+
+    /// The caller's state that goes with these versions.
+    pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
+        let state = self.snapshot.get(StoreState::KEY)?;
+        state.map(|bytes| Ok(StoreState::decode(&bytes)?.caller_state)).transpose()
+    }
+
+    /// The log time of the cut.
+    pub fn time(&self) -> Result<Timestamp> {
+        let state = self.snapshot.get(StoreState::KEY)?;
+        state.map_or(Ok(Timestamp::ZERO), |bytes| Ok(StoreState::decode(&bytes)?.time))
+    }
+
+    /// The archive's manifest, oldest first. The stream has only stubs of these versions.
+    pub fn segments(&self) -> Result<Vec<Segment>> {
+        let manifest_entries =
+            self.snapshot.iterator_cf(self.disk.table(Table::Segments)?, IteratorMode::Start);
+        manifest_entries
+            .map(|manifest_entry| Ok(ManifestEntry::decode(&manifest_entry?.1)?.segment))
+            .collect()
+    }
+
+    pub fn stream(&self, mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>) -> Result<()> {
+        let mut checksum = blake3::Hasher::new();
+        let mut chunk = Vec::new();
+        put_varint(&mut chunk, self.format);
+        for table in Table::ALL {
+            let mut options = ReadOptions::default();
+            options.fill_cache(false);
+            let mut records = self.snapshot.raw_iterator_cf_opt(self.disk.table(table)?, options);
+            records.seek_to_first();
+            while let Some((key, value)) = records.item() {
+                chunk.push(table as u8);
+                put_bytes(&mut chunk, key);
+                put_bytes(&mut chunk, value);
+                if chunk.len() >= CHUNK_BYTES {
+                    checksum.update(&chunk);
+                    if send(std::mem::take(&mut chunk)).is_break() {
+                        return Ok(());
+                    }
+                }
+                records.next();
+            }
+            records.status()?;
+        }
+        chunk.push(END);
+        let checksum = checksum.update(&chunk).finalize();
+        chunk.extend(checksum.as_bytes());
+        let _ = send(chunk);
+        Ok(())
+    }
+}
+
+/// Builds a store's directory from the chunks of an [`Export`].
+pub struct Import {
+    disk: Disk,
+    checksum: blake3::Hasher,
+    complete: bool,
+}
+
+impl Import {
+    /// `dir` must not hold a store.
+    pub fn create(dir: &Path, memory_bytes: usize) -> Result<Self> {
+        let disk = Disk::open(dir, MemoryBudget(memory_bytes))?;
+        Ok(Self { disk, checksum: blake3::Hasher::new(), complete: false })
+    }
+
+    pub fn add(&mut self, chunk: &[u8]) -> Result<()> {
+        if self.complete {
+            return Err(Error::Damaged("a snapshot goes on after its end"));
+        }
+        let mut fields = Decoder(chunk);
+        if self.checksum.count() == 0 {
+            Error::check_format("the snapshot", fields.varint()?, FORMAT)?;
+        }
+        let mut batch = self.disk.batch(chunk.len())?;
+        while !fields.is_empty() && !self.complete {
+            match fields.byte()? {
+                END => self.complete = true,
+                number => {
+                    let table = Table::ALL.get(usize::from(number));
+                    let table = *table.ok_or(Error::Damaged("a snapshot has an unknown table"))?;
+                    batch.put(table, fields.bytes()?, fields.bytes()?);
+                }
+            }
+        }
+        self.checksum.update(&chunk[..chunk.len() - fields.0.len()]);
+        if self.complete && self.checksum.finalize() != *fields.0 {
+            self.complete = false;
+            return Err(Error::Damaged("a snapshot does not match its checksum"));
+        }
+        batch.commit()
+    }
+
+    /// Makes the directory durable and ready for [`Store::open`].
+    pub fn finish(self) -> Result<()> {
+        if !self.complete {
+            return Err(Error::Damaged("a snapshot ends too early"));
+        }
+        self.disk.sync()
+    }
+}

@@ -1,0 +1,236 @@
+//! A stretch of one chain's history on disk: the versions, or where the archive has them.
+//!
+//! A piece is filed under the time [`until`](Version::valid_until) which it answers for its key. So one
+//! seek finds the piece for any instant, taking a piece's oldest versions away leaves its place
+//! alone, and no order of deletion can uncover a version that a tombstone had hidden.
+
+use crate::archive::SegmentId;
+use crate::model::encoding::{Decoder, put_bytes, put_varints};
+use crate::model::{Db, Error, Hash, Key, Result, Timestamp, Version, VersionNumber};
+
+const CHAIN_OF_KEY: u8 = 0;
+const CHAIN_OF_MEMBER: u8 = 1;
+/// In the byte of a database's number.
+const HAS_MEMBER: u8 = 0x80;
+
+const VERSION_BLOCK: u8 = 0;
+const ARCHIVE_POINTER: u8 = 1;
+
+/// A key's own versions, or those of one of its members.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ChainId<'a> {
+    pub key: Key<'a>,
+    /// The member's id, or empty.
+    pub member: &'a [u8],
+}
+
+impl<'a> From<Key<'a>> for ChainId<'a> {
+    fn from(key: Key<'a>) -> Self {
+        Self { key, member: b"" }
+    }
+}
+
+impl<'a> ChainId<'a> {
+    pub fn is_key_chain(self) -> bool {
+        self.member.is_empty()
+    }
+
+    /// How many of a run's versions count as the store's. A member's are parts of its key's.
+    pub fn counted(self, versions: usize) -> u64 {
+        if self.is_key_chain() { versions as u64 } else { 0 }
+    }
+
+    pub fn encode(self, out: &mut Vec<u8>) {
+        out.push(self.key.db.number() | if self.is_key_chain() { 0 } else { HAS_MEMBER });
+        put_bytes(out, self.key.name);
+        if !self.is_key_chain() {
+            put_bytes(out, self.member);
+        }
+    }
+
+    pub fn decode(fields: &mut Decoder<'a>) -> Result<Self> {
+        let first = fields.byte()?;
+        let key = Key::new(Db::decode(first & !HAS_MEMBER)?, fields.bytes()?);
+        Ok(Self { key, member: if first & HAS_MEMBER == 0 { b"" } else { fields.bytes()? } })
+    }
+}
+
+pub enum Extent<'a> {
+    Block(VersionBlock<'a>),
+    Pointer(ArchivePointer),
+}
+
+impl<'a> Extent<'a> {
+    pub fn key(chain: ChainId<'_>, until: Timestamp) -> Vec<u8> {
+        let mut out = Self::chain_prefix(chain);
+        out.extend(until.0.to_be_bytes());
+        out
+    }
+
+    pub fn chain_prefix(chain: ChainId<'_>) -> Vec<u8> {
+        let mut out = Self::prefix(
+            chain.key,
+            if chain.is_key_chain() { CHAIN_OF_KEY } else { CHAIN_OF_MEMBER },
+        );
+        out.extend_from_slice(chain.member);
+        out
+    }
+
+    pub fn members_prefix(key: Key<'_>) -> Vec<u8> {
+        Self::prefix(key, CHAIN_OF_MEMBER)
+    }
+
+    /// Later than all of a key's pieces, and before the next key's.
+    pub fn beyond(key: Key<'_>) -> Vec<u8> {
+        Self::prefix(key, u8::MAX)
+    }
+
+    fn prefix(key: Key<'_>, chain: u8) -> Vec<u8> {
+        let mut out = Self::escaped(key);
+        out.extend([0, 1, chain]);
+        out
+    }
+
+    /// Zero bytes in the name are escaped, so that chains sort as their names do and none is a
+    /// prefix of another.
+    pub fn escaped(key: Key<'_>) -> Vec<u8> {
+        let mut out = Vec::with_capacity(key.name.len() + 16);
+        out.push(key.db.number());
+        for part in key.name.split_inclusive(|&byte| byte == 0) {
+            out.extend_from_slice(part);
+            if part.ends_with(&[0]) {
+                out.push(0xff);
+            }
+        }
+        out
+    }
+
+    pub fn name_in(extent_key: &[u8]) -> Result<Vec<u8>> {
+        let (mut escaped, mut name) = (Decoder(extent_key), Vec::new());
+        escaped.byte()?;
+        loop {
+            match escaped.byte()? {
+                0 => match escaped.array()? {
+                    [0xff] => name.push(0),
+                    [1] if escaped.byte()? <= CHAIN_OF_MEMBER => return Ok(name),
+                    _ => return Err(Error::Damaged("a history record has a malformed key name")),
+                },
+                byte => name.push(byte),
+            }
+        }
+    }
+
+    pub fn end_in(extent_key: &[u8]) -> Result<Timestamp> {
+        let until =
+            extent_key.last_chunk().ok_or(Error::Damaged("a history record has no end time"))?;
+        Ok(Timestamp(u64::from_be_bytes(*until)))
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
+        match bytes {
+            [ARCHIVE_POINTER, pointer @ ..] => ArchivePointer::decode(pointer).map(Self::Pointer),
+            version_block => VersionBlock::decode(version_block).map(Self::Block),
+        }
+    }
+
+    pub fn starts_at(&self) -> Timestamp {
+        match self {
+            Self::Block(version_block) => version_block.first().timestamp,
+            Self::Pointer(pointer) => pointer.starts_at,
+        }
+    }
+}
+
+/// Consecutive versions of one key, oldest first, after the hash that the first one follows.
+pub struct VersionBlock<'a> {
+    pub previous_hash: Hash,
+    /// Never empty.
+    pub versions: Vec<(Version<'a>, Hash)>,
+}
+
+impl<'a> VersionBlock<'a> {
+    pub fn start(out: &mut Vec<u8>, previous_hash: Hash) {
+        out.clear();
+        out.push(VERSION_BLOCK);
+        out.extend_from_slice(&previous_hash.0);
+    }
+
+    pub fn push(out: &mut Vec<u8>, version: &Version<'_>, hash: Hash) {
+        out.extend_from_slice(&version.timestamp.0.to_be_bytes());
+        out.extend_from_slice(&hash.0);
+        put_bytes(out, version.record());
+    }
+
+    pub fn encode(previous_hash: Hash, versions: &[(Version<'_>, Hash)]) -> Vec<u8> {
+        let mut out = Vec::new();
+        Self::start(&mut out, previous_hash);
+        versions.iter().for_each(|(version, hash)| Self::push(&mut out, version, *hash));
+        out
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
+        let mut fields = Decoder(bytes);
+        if fields.byte()? != VERSION_BLOCK {
+            return Err(Error::Damaged("a history record has an unknown type"));
+        }
+        let (previous_hash, mut versions) = (Hash(fields.array()?), Vec::new());
+        while versions.is_empty() || !fields.is_empty() {
+            let timestamp = Timestamp(u64::from_be_bytes(fields.array()?));
+            let hash = Hash(fields.array()?);
+            versions.push((Version::decode(timestamp, fields.bytes()?)?, hash));
+        }
+        Ok(Self { previous_hash, versions })
+    }
+
+    /// Without the versions that end by `time`, if any are left. The run ends at `until`.
+    pub fn ending_after(mut self, time: Timestamp, until: Timestamp) -> Option<Self> {
+        let successors =
+            self.versions.iter().skip(1).map(|(next, _)| next.timestamp).chain([until]);
+        let mut ends = self
+            .versions
+            .iter()
+            .zip(successors)
+            .map(|((version, _), next)| version.valid_until(next));
+        let ended = ends.position(|end| end > time)?;
+        self.previous_hash =
+            self.versions.drain(..ended).next_back().map_or(self.previous_hash, |(_, hash)| hash);
+        Some(self)
+    }
+
+    pub fn first(&self) -> &Version<'a> {
+        &self.versions[0].0
+    }
+
+    pub fn last_hash(&self) -> Hash {
+        self.versions[self.versions.len() - 1].1
+    }
+}
+
+/// Stands for a run that is in one block of the archive.
+pub struct ArchivePointer {
+    pub starts_at: Timestamp,
+    pub first_number: VersionNumber,
+    pub block: BlockLocation,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct BlockLocation {
+    pub segment: SegmentId,
+    pub offset: u64,
+    pub len: u64,
+}
+
+impl ArchivePointer {
+    pub fn encode(&self) -> Vec<u8> {
+        let BlockLocation { segment: SegmentId { term, serial }, offset, len } = self.block;
+        let mut out = vec![ARCHIVE_POINTER];
+        put_varints(&mut out, [self.starts_at.0, self.first_number.0, term, serial, offset, len]);
+        out
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        let [starts_at, number, term, serial, offset, len] = Decoder(bytes).varints()?;
+        let block = BlockLocation { segment: SegmentId { term, serial }, offset, len };
+        Ok(Self { starts_at: Timestamp(starts_at), first_number: VersionNumber(number), block })
+    }
+}

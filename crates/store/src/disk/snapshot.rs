@@ -1,0 +1,50 @@
+//! The tables as they were at one moment.
+
+use rocksdb::{DBRawIterator, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
+
+use super::Disk;
+use super::layout::Table;
+use crate::model::Result;
+
+pub struct DiskSnapshot<'a> {
+    disk: &'a Disk,
+    snapshot: Snapshot<'a>,
+}
+
+/// A key of a table, and its value.
+pub type Record = (Box<[u8]>, Box<[u8]>);
+
+impl Disk {
+    pub fn table_snapshot(&self) -> DiskSnapshot<'_> {
+        DiskSnapshot { disk: self, snapshot: self.snapshot() }
+    }
+}
+
+impl DiskSnapshot<'_> {
+    pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.snapshot.get_cf(self.disk.table(table)?, key)?)
+    }
+
+    /// The records whose keys start with `prefix`, from a key on.
+    pub fn records(
+        &self,
+        table: Table,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> Result<impl Iterator<Item = Result<Record>> + use<'_>> {
+        let start = IteratorMode::From(from.max(prefix), Direction::Forward);
+        let records = self.snapshot.iterator_cf_opt(self.disk.table(table)?, under(prefix), start);
+        Ok(records.map(|record| Ok(record?)))
+    }
+
+    /// Like [`DiskSnapshot::records`], for a reader that leaps.
+    pub fn raw_iterator(&self, table: Table, prefix: &[u8]) -> Result<DBRawIterator<'_>> {
+        Ok(self.snapshot.raw_iterator_cf_opt(self.disk.table(table)?, under(prefix)))
+    }
+}
+
+fn under(prefix: &[u8]) -> ReadOptions {
+    let mut options = ReadOptions::default();
+    options.set_iterate_range(PrefixRange(prefix));
+    options
+}

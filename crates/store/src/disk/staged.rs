@@ -1,0 +1,132 @@
+//! Writes that belong together, but are too large to be held in memory as one batch.
+//!
+//! Each part is first stored as a plain value. The last is stored with a *seal*. Only then are the
+//! parts carried out, each in the batch that deletes it. A start finishes sealed parts and drops
+//! the others, so a crash leaves all of them or none.
+
+use parking_lot::MutexGuard;
+use rocksdb::{PrefixRange, WriteBatch};
+
+use super::Disk;
+use super::batch::Batch;
+use super::layout::DiskCounters;
+use super::read::read_once;
+use crate::model::Result;
+
+const CHUNK_PREFIX: &[u8] = b"part:";
+const COMMIT_MARKER: &[u8] = b"sealed";
+
+/// No other batch may be committed while this exists. A failed call can be made again.
+pub struct StagedBatch<'a> {
+    disk: &'a Disk,
+    count: u32,
+    /// As of the last part.
+    counters: DiskCounters,
+    _no_snapshots: MutexGuard<'a, ()>,
+}
+
+impl<'a> StagedBatch<'a> {
+    pub fn new(disk: &'a Disk) -> Self {
+        Self { disk, count: 0, counters: disk.counters(), _no_snapshots: disk.staging.lock() }
+    }
+
+    pub fn batch(&self, expected_bytes: usize) -> Result<Batch<'a>> {
+        let mut batch = self.disk.batch(expected_bytes)?;
+        batch.counters = self.counters;
+        Ok(batch)
+    }
+
+    pub fn add(&mut self, batch: Batch<'_>, is_last: bool) -> Result<()> {
+        let (writes, counters) = batch.into_writes();
+        let mut stored = WriteBatch::with_capacity_bytes(writes.size_in_bytes() + 64);
+        stored.put([CHUNK_PREFIX, &self.count.to_be_bytes()].concat(), writes.data());
+        if is_last {
+            stored.put(COMMIT_MARKER, b"");
+        }
+        self.disk.write(stored)?;
+        (self.count, self.counters) = (self.count + 1, counters);
+        Ok(())
+    }
+
+    pub fn finish(&self) -> Result<()> {
+        self.disk.apply_or_drop_staged()
+    }
+}
+
+impl Disk {
+    /// Carries out the stored parts if they are sealed, and otherwise drops them.
+    pub(super) fn apply_or_drop_staged(&self) -> Result<()> {
+        let is_committed = self.db.get_pinned(COMMIT_MARKER)?.is_some();
+        let mut from = CHUNK_PREFIX.to_vec();
+        while self.apply_or_drop_chunk(&mut from, is_committed)? {}
+        if is_committed {
+            let mut writes = WriteBatch::default();
+            writes.delete(COMMIT_MARKER);
+            self.write(writes)?;
+        }
+        let counters =
+            self.db.get_pinned(DiskCounters::KEY)?.map(|bytes| DiskCounters::decode(&bytes));
+        *self.counters.lock() = counters.transpose()?.unwrap_or_default();
+        Ok(())
+    }
+
+    /// Returns whether there was one. Each has its own iterator, which keeps write buffers in memory.
+    fn apply_or_drop_chunk(&self, from: &mut Vec<u8>, is_committed: bool) -> Result<bool> {
+        let mut options = read_once();
+        options.set_iterate_range(PrefixRange(CHUNK_PREFIX));
+        let mut staged = self.db.raw_iterator_opt(options);
+        staged.seek(&from);
+        let Some((key, chunk)) = staged.item() else { return Ok(staged.status().map(|()| false)?) };
+        let mut writes =
+            if is_committed { WriteBatch::from_data(chunk) } else { Default::default() };
+        writes.delete(key);
+        *from = key.to_vec();
+        drop(staged);
+        self.write(writes).map(|()| true)
+    }
+}
+
+#[cfg(test)]
+#[allow(clippy::unwrap_used)]
+mod tests {
+    use rocksdb::IteratorMode;
+
+    use super::*;
+    use crate::budget::MemoryBudget;
+    use crate::disk::Table;
+
+    const CHUNKS: u8 = 3;
+
+    fn keys(disk: &Disk, table: Table) -> Vec<Vec<u8>> {
+        let records = disk.db.iterator_cf(disk.table(table).unwrap(), IteratorMode::Start);
+        records.map(|record| record.unwrap().0.into()).collect()
+    }
+
+    #[test]
+    fn a_crash_after_any_step_leaves_a_whole_staged_batch_or_none() {
+        for steps in 0..=2 * CHUNKS {
+            let dir = tempfile::tempdir().unwrap();
+            let open = || Disk::open(dir.path(), MemoryBudget(16 << 20)).unwrap();
+            let disk = open();
+            let mut staged = StagedBatch::new(&disk);
+            for number in 0..steps.min(CHUNKS) {
+                let mut batch = staged.batch(0).unwrap();
+                batch.put(Table::Names, &[number], b"");
+                batch.counters.next_serial += 1;
+                staged.add(batch, number + 1 == CHUNKS).unwrap();
+            }
+            assert_eq!((keys(&disk, Table::Names).len(), disk.counters().next_serial), (0, 0));
+            (CHUNKS..steps).for_each(|_| {
+                assert!(disk.apply_or_drop_chunk(&mut CHUNK_PREFIX.into(), true).unwrap())
+            });
+            disk.sync().unwrap();
+            drop(staged);
+            drop(disk);
+
+            let (disk, kept) = (open(), if steps < CHUNKS { 0 } else { CHUNKS });
+            assert_eq!(keys(&disk, Table::Names), Vec::from_iter((0..kept).map(|n| vec![n])));
+            assert_eq!(disk.counters().next_serial, u64::from(kept));
+            assert!(keys(&disk, Table::State).iter().all(|key| key == DiskCounters::KEY));
+        }
+    }
+}

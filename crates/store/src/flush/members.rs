@@ -1,0 +1,154 @@
+//! Writes the members of collections behind, and moves those of ended generations into history.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow::{Break, Continue};
+
+use crate::disk::Table;
+use crate::disk::{Batch, ChainId, Generation, IndexBlocks, IndexEntry, IndexKind, IndexPosition};
+use crate::memory::Slot;
+use crate::model::{Collection, Key, Member, Result, Timestamp};
+use crate::store::Store;
+
+/// A larger generation is not moved in the batch that ends it, but by [`Store::move_ended`], about
+/// this many bytes at a time.
+const SMALL_BYTES: usize = 64 << 10;
+const STEP_BYTES: usize = 256 << 10;
+
+/// A member's values that have been replaced or removed, each with its end.
+type Past = Vec<(Member, Timestamp)>;
+
+/// What one batch does to the members of one generation.
+struct Changes<'a> {
+    generation: Generation<'a>,
+    /// By id, each with its name.
+    members: BTreeMap<Vec<u8>, (&'a [u8], Past)>,
+    /// The disk has the members that were written up to this time.
+    stored_through: Timestamp,
+}
+
+/// Writes what follows from a key's versions after `stored_through`. The slots start with the one
+/// that the disk has as its head, if any.
+pub fn put_members(
+    batch: &mut Batch<'_>,
+    key: Key<'_>,
+    slots: &[Slot],
+    stored_through: Timestamp,
+) -> Result<()> {
+    let mut rest = slots;
+    for same in slots.chunk_by(|one, next| one.generation() == next.generation()) {
+        rest = &rest[same.len()..];
+        let Some(mut changes) = Changes::of(key, &same[0], stored_through) else { continue };
+        let mut before = None;
+        for slot in same {
+            if slot.timestamp > stored_through {
+                changes.add_version(before, slot)?;
+            }
+            before = slot.members();
+        }
+        changes.put(batch, &same[same.len() - 1], rest.first().map(|next| next.timestamp))?;
+    }
+    Ok(())
+}
+
+/// For a head that has expired, and leaves RAM.
+pub fn end_members(batch: &mut Batch<'_>, key: Key<'_>, head: &Slot) -> Result<()> {
+    let changes = Changes::of(key, head, head.timestamp);
+    changes.map_or(Ok(()), |changes| changes.put(batch, head, Some(Timestamp::NEVER)))
+}
+
+impl<'a> Changes<'a> {
+    fn of(key: Key<'a>, slot: &Slot, stored_through: Timestamp) -> Option<Self> {
+        let generation = Generation { key, began: slot.generation()? };
+        Some(Self { generation, members: BTreeMap::new(), stored_through })
+    }
+
+    fn add_version(&mut self, before: Option<&Collection>, slot: &'a Slot) -> Result<()> {
+        let Some(header) = slot.collection_header()? else { return Ok(()) };
+        for change in header.changes() {
+            let id = self.generation.member_id(header.kind, change.name);
+            let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));
+            // A version may remove a member and write it again.
+            let is_noted = past.last().is_some_and(|(_, end)| *end == slot.timestamp);
+            let old = before.and_then(|before| before.get(change.name)).filter(|_| !is_noted);
+            past.extend(old.map(|old| (old.clone(), slot.timestamp)));
+        }
+        Ok(())
+    }
+
+    /// `successor` is the time of the version after `last`, if that ends the generation.
+    fn put(
+        mut self,
+        batch: &mut Batch<'_>,
+        last: &'a Slot,
+        successor: Option<Timestamp>,
+    ) -> Result<()> {
+        let (Generation { key, began }, mut standing) = (self.generation, last.members());
+        if let Some(successor) = successor {
+            let end = last.version()?.valid_until(successor);
+            let bytes =
+                |members: &Collection| members.member_bytes() + members.len() * key.name.len();
+            match standing.take_if(|members| bytes(members) <= SMALL_BYTES) {
+                None => batch.index_ended_generation(key, began, end),
+                Some(members) => members.iter().for_each(|member| {
+                    let id = self.generation.member_id(members.kind(), member.name());
+                    let (_, past) = self.members.entry(id).or_insert((member.name(), Vec::new()));
+                    past.push((member.clone(), end));
+                }),
+            }
+        }
+        let heads = self.generation.member_keys();
+        for (id, (name, past)) in &self.members {
+            match (standing.and_then(|members| members.get(name)), past.first()) {
+                (Some(newest), _) => batch.put(Table::Members, &heads.key(id), newest.as_bytes()),
+                (None, Some((stored, _))) if stored.since() <= self.stored_through => {
+                    batch.delete_member(&heads.key(id), stored);
+                }
+                (None, _) => {}
+            }
+            batch.put_past_members(ChainId { key, member: id }, past);
+        }
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Takes one short step of moving the members of large generations that have ended. Returns
+    /// whether there were any.
+    pub(crate) fn move_ended(&self) -> Result<bool> {
+        let mut written = self.written.lock();
+        let from = written.ended_generations_from;
+        let next =
+            self.disk.index_blocks(IndexKind::EndedGenerations, from, Timestamp::NEVER)?.next();
+        let Some((position, block)) = next.transpose()? else {
+            written.ended_generations_from = IndexPosition { time: written.through, serial: 0 };
+            return Ok(false);
+        };
+        let (mut entries, mut batch) = (IndexBlocks::decode(&block)?, self.disk.batch(0)?);
+        let Some(ending) = entries.pop() else { return Ok(false) };
+        let (IndexEntry { time: end, chain: ChainId { key, member: from }, .. }, [began]) =
+            (ending, ending.details()?);
+
+        let is_visible = end > self.collectable(&written).of(key.name);
+        let generation = Generation { key, began: Timestamp(began) };
+        let (heads, mut bytes, mut rest) = (generation.member_keys(), 0, None);
+        let from = if from.is_empty() { &began.to_be_bytes() } else { from };
+        self.disk.member_heads(generation, from, |id, member| {
+            if bytes >= STEP_BYTES {
+                rest = Some(id.to_vec());
+                return Break(());
+            }
+            bytes += key.name.len() + id.len() + member.bytes();
+            batch.delete_member(&heads.key(id), &member);
+            if is_visible {
+                batch.put_past_members(ChainId { key, member: id }, &[(member, end)]);
+            }
+            Continue(())
+        })?;
+
+        entries.extend(rest.as_deref().map(|member| ending.of(ChainId { key, member })));
+        batch.trim_index_block(IndexKind::EndedGenerations, position, &block, &entries);
+        batch.commit_under(written.through.next())?;
+        written.ended_generations_from = position;
+        Ok(true)
+    }
+}

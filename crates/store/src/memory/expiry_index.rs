@@ -1,0 +1,132 @@
+//! Who is alive, and who dies when: counts keys and finds dead ones without visiting the rest.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::model::{Db, OwnedKey, Timestamp};
+
+/// How far behind the newest change a count can still be taken.
+const JOURNAL_LEN: usize = 8192;
+
+#[derive(Default)]
+pub struct ExpiryIndex {
+    dbs: [DbIndex; Db::COUNT + 1],
+    /// The latest changes, to be undone for a reader that is a little behind.
+    journal: VecDeque<Change>,
+    /// The earliest time that can be counted.
+    floor: Timestamp,
+}
+
+#[derive(Default)]
+struct DbIndex {
+    resident: usize,
+    /// Resident keys whose head is a tombstone or has a deadline. Ties are broken by the
+    /// address of the resident's key, which can be compared without fetching its name.
+    by_end_of_life: BTreeMap<(Timestamp, usize), OwnedKey>,
+}
+
+struct Change {
+    at: Timestamp,
+    db: Db,
+    old_end: Timestamp,
+    new_end: Timestamp,
+}
+
+impl DbIndex {
+    fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
+        self.by_end_of_life.range(..=(time, usize::MAX)).map(|(_, key)| key)
+    }
+}
+
+impl ExpiryIndex {
+    pub fn starting_at(floor: Timestamp) -> Self {
+        Self { floor, ..Self::default() }
+    }
+
+    /// Records a key's new head. `old_death` is `None` if the key was not resident.
+    /// `key` is the resident's own, or a clone of it.
+    pub fn record(
+        &mut self,
+        at: Timestamp,
+        key: &OwnedKey,
+        old_end: Option<Timestamp>,
+        new_end: Timestamp,
+    ) {
+        if old_end == Some(new_end) {
+            return;
+        }
+        let db = key.as_key().db;
+        let index = &mut self.dbs[db.index()];
+        match old_end {
+            None => index.resident += 1,
+            Some(Timestamp::NEVER) => {}
+            Some(end_of_life) => drop(index.by_end_of_life.remove(&(end_of_life, key.address()))),
+        }
+        if new_end != Timestamp::NEVER {
+            index.by_end_of_life.insert((new_end, key.address()), key.clone());
+        }
+
+        let old_end = old_end.unwrap_or(Timestamp::ZERO);
+        self.journal.push_back(Change { at, db, old_end, new_end });
+        if self.journal.len() > JOURNAL_LEN
+            && let Some(forgotten) = self.journal.pop_front()
+        {
+            self.floor = self.floor.max(forgotten.at);
+        }
+    }
+
+    /// Forgets a dead key that leaves RAM.
+    pub fn retire(&mut self, key: &OwnedKey, end_of_life: Timestamp) {
+        let index = &mut self.dbs[key.as_key().db.index()];
+        index.resident -= 1;
+        index.by_end_of_life.remove(&(end_of_life, key.address()));
+        self.floor = self.floor.max(end_of_life);
+    }
+
+    pub fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
+        self.dbs.iter().flat_map(move |index| index.dead_by(time))
+    }
+
+    /// The deaths later than `after`: those up to `through`, in an order that every store shares,
+    /// and the time of the next.
+    pub fn ends_between(
+        &self,
+        after: Timestamp,
+        through: Timestamp,
+    ) -> (Vec<(Timestamp, &OwnedKey)>, Timestamp) {
+        let (mut due, mut next) = (Vec::new(), Timestamp::NEVER);
+        for index in &self.dbs {
+            for (&(time, _), key) in index.by_end_of_life.range((after.next(), 0)..) {
+                if time > through {
+                    next = next.min(time);
+                    break;
+                }
+                due.push((time, key));
+            }
+        }
+        due.sort_unstable();
+        (due, next)
+    }
+
+    /// How many keys, as written at `written`, are alive at the same or later time `alive_at`.
+    /// `None` if `written` is too long ago.
+    pub fn count(&self, db: Db, written: Timestamp, alive_at: Timestamp) -> Option<usize> {
+        if written < self.floor {
+            return None;
+        }
+        let index = &self.dbs[db.index()];
+        let mut count = index.resident - index.dead_by(alive_at).count();
+        let newer = self.journal.iter().rev().take_while(|change| change.at > written);
+        for change in newer.filter(|change| change.db == db) {
+            count += usize::from(alive_at < change.old_end);
+            count -= usize::from(alive_at < change.new_end);
+        }
+        Some(count)
+    }
+
+    /// How many keys are alive at the newest log time, and how many of those have a deadline.
+    pub fn alive_and_expiring(&self, db: Db, time: Timestamp) -> (usize, usize) {
+        let index = &self.dbs[db.index()];
+        let dead = index.dead_by(time).count();
+        (index.resident - dead, index.by_end_of_life.len() - dead)
+    }
+}

@@ -1,0 +1,154 @@
+//! A version as a chain in RAM holds it, and the search for one by time.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::model::{Collection, CollectionHeader, Result, Timestamp, Version};
+
+/// A slot, its share of the chain's spare room, and the allocator's rounding.
+const VERSION_OVERHEAD_BYTES: usize = 56;
+const CONTENTS_BYTES: usize = 96;
+/// Freeing this many members takes about a millisecond.
+const LARGE_MEMBERS: usize = 10_000;
+
+pub struct Slot {
+    pub timestamp: Timestamp,
+    pub record: Box<[u8]>,
+    contents: Option<Arc<Contents>>,
+}
+
+/// All that a collection has at one version.
+pub struct Contents {
+    members: Collection,
+    generation: Timestamp,
+    /// What it does not share with the version before.
+    new_bytes: usize,
+}
+
+impl Slot {
+    /// For a version that follows `previous`, or nothing that is in RAM.
+    pub fn after(previous: Option<&Self>, version: &Version<'_>) -> Result<Self> {
+        let Some(header) = version.collection_header_in(version.record())? else {
+            return Ok(Self::of(version, None));
+        };
+        let continued = previous.filter(|slot| slot.generation() == Some(header.generation));
+        let mut members =
+            continued.and_then(Self::members).cloned().unwrap_or(Collection::new(header.kind));
+        let new_bytes = members.apply(version.timestamp, &header)?;
+        Ok(Self::of(version, Some(Contents { members, generation: header.generation, new_bytes })))
+    }
+
+    /// For a head from the disk.
+    pub fn loaded(
+        version: &Version<'_>,
+        load: impl FnOnce(&CollectionHeader<'_>) -> Result<Collection>,
+    ) -> Result<Self> {
+        let contents = version.collection_header_in(version.record())?.map(|header| {
+            let generation = header.generation;
+            load(&header).map(|members| Contents { members, generation, new_bytes: 0 })
+        });
+        Ok(Self::of(version, contents.transpose()?))
+    }
+
+    fn of(version: &Version<'_>, contents: Option<Contents>) -> Self {
+        let (timestamp, record) = (version.timestamp, version.record().into());
+        Self { timestamp, record, contents: contents.map(Arc::new) }
+    }
+
+    pub fn version(&self) -> Result<Version<'_>> {
+        Version::decode(self.timestamp, &self.record)
+    }
+
+    pub fn collection_header(&self) -> Result<Option<CollectionHeader<'_>>> {
+        self.version()?.collection_header_in(&self.record)
+    }
+
+    pub fn members(&self) -> Option<&Collection> {
+        self.contents.as_ref().map(|contents| &contents.members)
+    }
+
+    pub fn generation(&self) -> Option<Timestamp> {
+        self.contents.as_ref().map(|contents| contents.generation)
+    }
+
+    pub fn large_contents(&self) -> Option<&Arc<Contents>> {
+        self.contents.as_ref().filter(|contents| contents.members.len() >= LARGE_MEMBERS)
+    }
+
+    /// What it adds to the slot before it.
+    pub fn bytes(&self) -> usize {
+        self.bytes_with(|contents| contents.new_bytes)
+    }
+
+    pub fn bytes_alone(&self) -> usize {
+        self.bytes_with(|contents| contents.members.ram_bytes())
+    }
+
+    fn bytes_with(&self, of: impl Fn(&Contents) -> usize) -> usize {
+        let contents = self.contents.as_deref().map_or(0, |contents| CONTENTS_BYTES + of(contents));
+        VERSION_OVERHEAD_BYTES + self.record.len() + contents
+    }
+}
+
+pub fn bytes_together(slots: &[Slot]) -> usize {
+    let Some((first, rest)) = slots.split_first() else { return 0 };
+    first.bytes_alone() + rest.iter().map(Slot::bytes).sum::<usize>()
+}
+
+/// How many of the slots are at or before `time`.
+pub fn count_through(slots: &[Slot], time: Timestamp) -> usize {
+    match slots.last() {
+        Some(head) if head.timestamp <= time => slots.len(),
+        _ => {
+            let near = interpolate_range(slots, time);
+            near.start + slots[near].partition_point(|slot| slot.timestamp <= time)
+        }
+    }
+}
+
+/// Narrows the search for a time before the last slot's. In a long chain each halving misses the
+/// cache, so a few guesses come first, which take the writes to be evenly spaced.
+fn interpolate_range(slots: &[Slot], time: Timestamp) -> Range<usize> {
+    const GUESSES: usize = 4;
+    const MARGIN: usize = 4;
+    const FEW: usize = 64;
+    let (mut low, mut high) = (0, slots.len().saturating_sub(1));
+    for _ in 0..GUESSES {
+        if high - low < FEW || time < slots[low].timestamp {
+            break;
+        }
+        let (first, last) = (slots[low].timestamp.0, slots[high].timestamp.0);
+        let guess =
+            low + ((time.0 - first) as f64 / (last - first) as f64 * (high - low) as f64) as usize;
+        let (before, after) = (guess.saturating_sub(MARGIN).max(low), (guess + MARGIN).min(high));
+        (low, high) = match [before, after].map(|at| slots[at].timestamp <= time) {
+            [false, _] => (low, before),
+            [true, false] => (before, after),
+            [true, true] => (after, high),
+        };
+    }
+    low..high
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_search_by_time_is_exact_however_the_writes_are_spaced() {
+        let spacings: [fn(u64) -> u64; 4] =
+            [|n| 2 * n, |n| n * n * n, |n| n + ((n / 100) << 60), |n| u64::MAX - (1001 - n).pow(4)];
+        for (spacing, len) in
+            spacings.into_iter().flat_map(|one| [0, 1, 65, 1000].map(|len| (one, len)))
+        {
+            let times = Vec::from_iter((1..=len).map(spacing));
+            let slot =
+                |&time| Slot { timestamp: Timestamp(time), record: Box::default(), contents: None };
+            let slots = Vec::from_iter(times.iter().map(slot));
+            for time in times.iter().flat_map(|&time| [time - 1, time, time + 1]).chain([0]) {
+                let expected = times.iter().filter(|&&written| written <= time).count();
+                assert_eq!(count_through(&slots, Timestamp(time)), expected, "{time} in {len}");
+            }
+        }
+    }
+}

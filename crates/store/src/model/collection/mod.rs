@@ -1,0 +1,194 @@
+//! Hashes, lists, sets, sorted sets and streams: to the store, all are named members in an order.
+//!
+//! A version of a collection is an [`CollectionHeader`], which names only the members that changed. In RAM
+//! each such version also has its whole [`Collection`], which shares all the rest with the version
+//! before. On disk each member has a chain of its own.
+
+mod header;
+mod member;
+mod tree;
+
+use std::ops::Range;
+
+pub use self::header::{CollectionHeader, MemberChange};
+pub use self::member::Member;
+pub use self::tree::Members;
+use self::tree::{NODE_BYTES, Tree};
+use crate::model::{Error, Kind, Result, ScanPosition, Timestamp};
+
+/// A member's counts of references, and the allocator's rounding.
+const MEMBER_OVERHEAD_BYTES: usize = 24;
+
+/// A clone costs nothing, and is not touched by changes to the original.
+///
+/// Members are *ranked* by their names in a list or stream, by the first eight bytes of their values
+/// and then their names in a sorted set, and in the order of a scan otherwise.
+#[derive(Clone)]
+pub struct Collection {
+    kind: Kind,
+    by_name: Tree,
+    /// Empty unless it is a sorted set.
+    by_score: Tree,
+    member_bytes: usize,
+    /// The caller's, kept in each anchor.
+    pub counters: [u64; 2],
+}
+
+impl Kind {
+    /// What a name is sorted by, before its bytes.
+    pub(crate) fn order_of(self, name: &[u8]) -> u64 {
+        if self.is_sequence() { leading_number(name) } else { ScanPosition::of(name).0 }
+    }
+
+    fn is_sequence(self) -> bool {
+        matches!(self, Self::List | Self::Stream)
+    }
+}
+
+fn leading_number(bytes: &[u8]) -> u64 {
+    bytes.first_chunk().copied().map_or(0, u64::from_be_bytes)
+}
+
+impl Collection {
+    pub fn new(kind: Kind) -> Self {
+        let (by_name, by_score) = Default::default();
+        Self { kind, by_name, by_score, member_bytes: 0, counters: [0; 2] }
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_name.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The sum of [`Member::bytes`].
+    pub fn member_bytes(&self) -> usize {
+        self.member_bytes
+    }
+
+    pub fn get(&self, name: &[u8]) -> Option<&Member> {
+        self.by_name.get(self.kind.order_of(name), name)
+    }
+
+    /// Returns the member that it replaces.
+    pub fn insert(&mut self, member: Member) -> Option<Member> {
+        let replaced = self.by_name.insert(self.kind.order_of(member.name()), member.clone());
+        replaced.iter().for_each(|replaced| self.forget(replaced));
+        self.member_bytes += member.bytes();
+        if self.kind == Kind::SortedSet {
+            self.by_score.insert(leading_number(member.value()), member);
+        }
+        replaced
+    }
+
+    pub fn remove(&mut self, name: &[u8]) -> Option<Member> {
+        self.by_name.remove(self.kind.order_of(name), name).inspect(|removed| self.forget(removed))
+    }
+
+    fn forget(&mut self, member: &Member) {
+        self.member_bytes -= member.bytes();
+        self.by_score.remove(leading_number(member.value()), member.name());
+    }
+
+    fn ranked(&self) -> &Tree {
+        if self.kind == Kind::SortedSet { &self.by_score } else { &self.by_name }
+    }
+
+    pub fn iter(&self) -> Members<'_> {
+        self.range(0..self.len(), false)
+    }
+
+    /// The members of these ranks, from the lowest or from the highest.
+    pub fn range(&self, ranks: Range<usize>, is_reversed: bool) -> Members<'_> {
+        self.ranked().range(ranks, is_reversed)
+    }
+
+    pub fn at(&self, rank: usize) -> Option<&Member> {
+        self.range(rank..rank.saturating_add(1), false).next()
+    }
+
+    /// The rank of one of its members.
+    pub fn rank(&self, member: &Member) -> usize {
+        let (name, order) = match self.kind {
+            Kind::SortedSet => (member.name(), leading_number(member.value())),
+            kind => (member.name(), kind.order_of(member.name())),
+        };
+        self.ranked()
+            .partition_point(|at, other| at < order || (at == order && other.name() < name))
+    }
+
+    /// The rank of the first member that is not `is_before`.
+    pub fn partition_point(&self, is_before: impl Fn(&Member) -> bool) -> usize {
+        self.ranked().partition_point(|_, member| is_before(member))
+    }
+
+    /// About `limit` members of a hash, set or sorted set from a position on, and where to go on.
+    pub fn scan(&self, from: ScanPosition, limit: usize) -> (Members<'_>, Option<ScanPosition>) {
+        let rank_of = |position: u64| self.by_name.partition_point(|order, _| order < position);
+        let start = rank_of(from.0);
+        let mut beyond = self.by_name.range(start.saturating_add(limit)..self.len(), false);
+        let next = beyond.next().map(|member| self.kind.order_of(member.name()));
+        // A cursor cannot stand between members that share a position.
+        let next = next.map(|next| if rank_of(next) == start { next + 1 } else { next });
+        (self.by_name.range(start..next.map_or(self.len(), rank_of), false), next.map(ScanPosition))
+    }
+
+    fn span(&self) -> [u64; 2] {
+        if !self.kind.is_sequence() {
+            return [0, u64::MAX];
+        }
+        let order = |rank| self.at(rank).map_or(0, |member| leading_number(member.name()));
+        [0, self.len().saturating_sub(1)].map(order)
+    }
+
+    /// Makes the changes of a version. Returns about how much memory that took beside a copy from before.
+    pub(crate) fn apply(
+        &mut self,
+        timestamp: Timestamp,
+        header: &CollectionHeader<'_>,
+    ) -> Result<usize> {
+        let (mut changes, mut new_bytes, old_len) = (0, 0, self.len());
+        for change in header.checked_changes() {
+            let MemberChange { is_removal, name, place, value } = change?;
+            if is_removal {
+                self.remove(name);
+            } else {
+                let member = Member::written(timestamp, name, place, value);
+                new_bytes += member.bytes() + self.overhead_per_member();
+                self.insert(member);
+            }
+            changes += 1;
+        }
+        self.counters = header.counters;
+        if self.len() != header.size {
+            return Err(Error::Damaged("a collection's changes do not add up to its size"));
+        }
+        let copied_nodes = old_len.min(changes * (old_len.max(1).ilog2() as usize + 1));
+        Ok(new_bytes + copied_nodes * self.node_bytes())
+    }
+
+    /// What it takes when it shares nothing.
+    pub(crate) fn ram_bytes(&self) -> usize {
+        self.member_bytes + self.len() * self.overhead_per_member()
+    }
+
+    fn overhead_per_member(&self) -> usize {
+        MEMBER_OVERHEAD_BYTES + self.node_bytes()
+    }
+
+    fn node_bytes(&self) -> usize {
+        if self.kind == Kind::SortedSet { 2 * NODE_BYTES } else { NODE_BYTES }
+    }
+}
+
+impl std::fmt::Debug for Collection {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} of {}", self.kind.name(), self.len())
+    }
+}

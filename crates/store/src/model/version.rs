@@ -1,0 +1,294 @@
+//! A version, and its record: the one encoding that the log, RAM, disk and hashes all share.
+//!
+//! ```text
+//! kind: u8 | op: u8 | deadline ms, number, age ns: varints | writer: bytes | user: bytes | value
+//! ```
+//!
+//! The header is always there (a deadline of 0 is none), so a value's bytes are never inspected.
+
+use std::borrow::Cow;
+
+use super::collection::CollectionHeader;
+use super::encoding::{Decoder, put_bytes, put_varint};
+use super::error::{Error, Result};
+use super::key::Key;
+use super::time::{Deadline, Timestamp};
+
+const KIND_TOMBSTONE: u8 = 0;
+
+/// What a key holds. The numbers are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Kind {
+    #[default]
+    String = 1,
+    Hash = 2,
+    List = 3,
+    Set = 4,
+    SortedSet = 5,
+    Stream = 6,
+}
+
+impl Kind {
+    pub const ALL: [Self; 6] =
+        [Self::String, Self::Hash, Self::List, Self::Set, Self::SortedSet, Self::Stream];
+
+    /// As `TYPE` gives it.
+    pub fn name(self) -> &'static str {
+        ["string", "hash", "list", "set", "zset", "stream"][self as usize - 1]
+    }
+}
+
+/// Counts a key's versions from 1, tombstones included, and from 1 again once the watermark has
+/// passed the key's death.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct VersionNumber(pub u64);
+
+impl VersionNumber {
+    pub const FIRST: Self = Self(1);
+
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+impl Default for VersionNumber {
+    fn default() -> Self {
+        Self::FIRST
+    }
+}
+
+/// What made a version. The numbers are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Op {
+    #[default]
+    Set = 0,
+    Del = 1,
+    Expire = 2,
+    Persist = 3,
+    /// Written by a feed or an import.
+    Cdc = 4,
+    /// Written by a revert.
+    Heal = 5,
+}
+
+impl Op {
+    const BY_NUMBER: [Self; 6] =
+        [Self::Set, Self::Del, Self::Expire, Self::Persist, Self::Cdc, Self::Heal];
+
+    pub fn name(self) -> &'static str {
+        ["SET", "DEL", "EXPIRE", "PERSIST", "CDC", "HEAL"][self as usize]
+    }
+}
+
+/// What a new version is made from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fields<'a> {
+    pub number: VersionNumber,
+    pub op: Op,
+    pub deadline: Option<Deadline>,
+    /// When the key came alive; `None` if with this version.
+    pub created_at: Option<Timestamp>,
+    pub writer: &'a [u8],
+    /// Empty for the default user.
+    pub user: &'a [u8],
+    pub kind: Kind,
+    /// A string, or an encoded [`CollectionHeader`]. `None` makes a tombstone.
+    pub value: Option<&'a [u8]>,
+}
+
+/// One state of one key. It borrows its record from RAM, or owns one that came from disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version<'a> {
+    pub timestamp: Timestamp,
+    pub number: VersionNumber,
+    pub op: Op,
+    pub deadline: Option<Deadline>,
+    /// When the key came alive. It is in every version, as the first may have been collected.
+    pub created_at: Timestamp,
+    record: Cow<'a, [u8]>,
+    writer: Span,
+    user: Span,
+}
+
+/// A field's place in a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    fn ending_at(end: usize, field: &[u8]) -> Self {
+        Self { start: (end - field.len()) as u32, end: end as u32 }
+    }
+
+    fn of(self, record: &[u8]) -> &[u8] {
+        &record[self.start as usize..self.end as usize]
+    }
+}
+
+impl Version<'static> {
+    pub fn new(timestamp: Timestamp, fields: Fields<'_>) -> Self {
+        const MAX_FIXED_BYTES: usize = 40;
+        let Fields { number, op, deadline, created_at, writer, user, kind, value } = fields;
+        let created_at = created_at.unwrap_or(timestamp).min(timestamp);
+        let kind = if value.is_some() { kind as u8 } else { KIND_TOMBSTONE };
+        let value = value.unwrap_or_default();
+
+        let mut record =
+            Vec::with_capacity(MAX_FIXED_BYTES + writer.len() + user.len() + value.len());
+        record.extend([kind, op as u8]);
+        put_varint(&mut record, deadline.map_or(0, |deadline| deadline.unix_ms() as u64));
+        put_varint(&mut record, number.0);
+        put_varint(&mut record, timestamp.0 - created_at.0);
+        put_bytes(&mut record, writer);
+        let writer = Span::ending_at(record.len(), writer);
+        put_bytes(&mut record, user);
+        let user = Span::ending_at(record.len(), user);
+        record.extend_from_slice(value);
+        Self { timestamp, number, op, deadline, created_at, record: record.into(), writer, user }
+    }
+}
+
+impl<'a> Version<'a> {
+    pub fn decode(timestamp: Timestamp, record: &'a [u8]) -> Result<Self> {
+        let mut header = Decoder(record);
+        let [kind, op] = header.array()?;
+        if usize::from(kind) > Kind::ALL.len() {
+            return Err(Error::Damaged("a version has an unknown type"));
+        }
+        let Some(&op) = Op::BY_NUMBER.get(usize::from(op)) else {
+            return Err(Error::Damaged("a version has an unknown operation"));
+        };
+        let deadline = Deadline::from_unix_ms(header.varint()? as i64);
+        let number = VersionNumber(header.varint()?);
+        let created_at = Timestamp(timestamp.0.saturating_sub(header.varint()?));
+        let mut span = || -> Result<Span> {
+            let field = header.bytes()?;
+            Ok(Span::ending_at(record.len() - header.0.len(), field))
+        };
+        let (writer, user) = (span()?, span()?);
+        Ok(Self {
+            timestamp,
+            number,
+            op,
+            deadline,
+            created_at,
+            record: record.into(),
+            writer,
+            user,
+        })
+    }
+
+    pub fn record(&self) -> &[u8] {
+        &self.record
+    }
+
+    pub fn into_record(self) -> Vec<u8> {
+        self.record.into_owned()
+    }
+
+    pub fn into_owned(self) -> Version<'static> {
+        Version { record: Cow::Owned(self.record.into_owned()), ..self }
+    }
+
+    pub fn borrowed(&self) -> Version<'_> {
+        Version { record: Cow::Borrowed(&self.record), ..*self }
+    }
+
+    pub fn is_tombstone(&self) -> bool {
+        self.record[0] == KIND_TOMBSTONE
+    }
+
+    /// `None` for a tombstone.
+    #[inline]
+    pub fn kind(&self) -> Option<Kind> {
+        Kind::ALL.get(usize::from(self.record[0]).checked_sub(1)?).copied()
+    }
+
+    /// `None` unless it is a string.
+    #[inline]
+    pub fn value(&self) -> Option<&[u8]> {
+        (self.record[0] == Kind::String as u8).then(|| self.contents())
+    }
+
+    /// `None` unless it is a collection.
+    pub fn collection_header(&self) -> Option<CollectionHeader<'_>> {
+        self.collection_header_in(&self.record).ok()?
+    }
+
+    /// Like [`Version::header`], from a copy of the record that outlives this.
+    pub(crate) fn collection_header_in<'r>(
+        &self,
+        record: &'r [u8],
+    ) -> Result<Option<CollectionHeader<'r>>> {
+        let (kind, value) = (self.kind(), &record[self.user.end as usize..]);
+        let kind = kind.filter(|&kind| kind != Kind::String);
+        kind.map(|kind| CollectionHeader::decode(kind, self.timestamp, value)).transpose()
+    }
+
+    /// Without a string's bytes, or a collection's changes.
+    pub fn header(&self) -> Version<'static> {
+        let dropped =
+            self.collection_header().map_or(self.contents().len(), |header| header.changes_bytes());
+        Version { record: self.record[..self.record.len() - dropped].to_vec().into(), ..*self }
+    }
+
+    #[inline]
+    fn contents(&self) -> &[u8] {
+        &self.record[self.user.end as usize..]
+    }
+
+    pub fn fields(&self) -> Fields<'_> {
+        Fields {
+            number: self.number,
+            op: self.op,
+            deadline: self.deadline,
+            created_at: Some(self.created_at),
+            writer: self.writer.of(&self.record),
+            user: self.user.of(&self.record),
+            kind: self.kind().unwrap_or_default(),
+            value: (!self.is_tombstone()).then(|| self.contents()),
+        }
+    }
+
+    /// The first instant at which the key is dead, unless a newer version comes before it.
+    pub fn end_of_life(&self) -> Timestamp {
+        match self.deadline {
+            _ if self.is_tombstone() => self.timestamp,
+            Some(deadline) => deadline.timestamp().max(self.timestamp),
+            None => Timestamp::NEVER,
+        }
+    }
+
+    /// Until when this version answers for its key, if the next is written at `next`. Even a
+    /// tombstone has its own instant, so each of a key's versions has a later one than the last.
+    pub(crate) fn valid_until(&self, next: Timestamp) -> Timestamp {
+        self.end_of_life().max(self.timestamp.next()).min(next)
+    }
+
+    /// Whether this version, as the newest at `time`, is alive then.
+    pub fn is_alive_at(&self, time: Timestamp) -> bool {
+        time < self.end_of_life()
+    }
+}
+
+/// The BLAKE3 hash that ties a stored version to all the versions before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hash(pub [u8; 32]);
+
+impl Hash {
+    /// What a head follows if it did not match its hash at a start. It is hashed again once it is
+    /// superseded, which would otherwise make a forgery sound.
+    pub(crate) const TAINTED: Self = Self([0xff; 32]);
+
+    /// The hash of the version that follows this one. A first version follows all zeroes.
+    pub fn followed_by(self, key: Key<'_>, version: &Version<'_>) -> Self {
+        let predecessor =
+            if version.number == VersionNumber::FIRST { Self::default() } else { self };
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&predecessor.0).update(&version.timestamp.0.to_be_bytes());
+        hasher.update(&[key.db.number()]).update(&(key.name.len() as u32).to_be_bytes());
+        Self(hasher.update(key.name).update(version.record()).finalize().into())
+    }
+}

@@ -1,0 +1,111 @@
+//! The oldest readable time, for each prefix of a name.
+//!
+//! A version *ends* when the next one is written or when it dies, whichever is first. It is
+//! visible for as long as it ends after its key's watermark:
+//!
+//! ```text
+//!            v1        v2              v3 (deleted)    v4
+//!   key   ───●─────────●───────────────○───────────────●──────►
+//!                           ▲                  ▲
+//!                  here: v2 v3 v4        here: v4
+//! ```
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Included, Unbounded};
+
+use super::encoding::{Decoder, put_bytes, put_varint};
+use super::error::Result;
+use super::time::Timestamp;
+
+/// The value under the longest key that `name` starts with.
+pub fn longest_prefix<'a, T>(map: &'a BTreeMap<Vec<u8>, T>, mut name: &[u8]) -> Option<&'a T> {
+    loop {
+        let (nearest, value) = map.range::<[u8], _>((Unbounded, Included(name))).next_back()?;
+        if name.starts_with(nearest) {
+            return Some(value);
+        }
+        name = &name[..name.iter().zip(nearest).take_while(|(a, b)| a == b).count()];
+    }
+}
+
+/// A name has the watermark of its longest listed prefix, in every database; zero if none.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Watermarks {
+    by_prefix: BTreeMap<Vec<u8>, Timestamp>,
+    highest: Timestamp,
+}
+
+impl Watermarks {
+    pub fn of(&self, name: &[u8]) -> Timestamp {
+        longest_prefix(&self.by_prefix, name).copied().unwrap_or_default()
+    }
+
+    /// From this time on, every key can be read.
+    pub fn highest(&self) -> Timestamp {
+        self.highest
+    }
+
+    /// From this time on, every key that starts with `prefix` can be read.
+    pub fn highest_under(&self, prefix: &[u8]) -> Timestamp {
+        let from_prefix = self.by_prefix.range::<[u8], _>((Included(prefix), Unbounded));
+        let under = from_prefix.take_while(|(longer, _)| longer.starts_with(prefix));
+        under.map(|(_, &time)| time).fold(self.of(prefix), Timestamp::max)
+    }
+
+    pub fn lowest(&self) -> Timestamp {
+        self.by_prefix.values().copied().fold(self.of(b""), Timestamp::min)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], Timestamp)> {
+        self.by_prefix.iter().map(|(prefix, &time)| (&prefix[..], time))
+    }
+
+    /// Raises each listed or `named` prefix to its `target`. No name's watermark goes back: a new
+    /// prefix starts from its parent's, and one stays listed for as long as it differs from that.
+    pub fn raised<'a>(
+        &'a self,
+        named: impl IntoIterator<Item = &'a [u8]>,
+        target: impl Fn(&[u8]) -> Timestamp,
+    ) -> Self {
+        let prefixes = self.iter().map(|(prefix, _)| prefix).chain(named).chain([&b""[..]]);
+        prefixes.map(|prefix| (prefix.to_vec(), self.of(prefix).max(target(prefix)))).collect()
+    }
+
+    /// For each prefix whose watermark differs in `later`: this one's, and that one's.
+    pub(crate) fn moves_to(&self, later: &Self) -> Vec<(Timestamp, Timestamp)> {
+        let prefixes = self.by_prefix.keys().chain(later.by_prefix.keys());
+        let moves = prefixes.map(|prefix| (self.of(prefix), later.of(prefix)));
+        moves.filter(|(from, to)| from != to).collect()
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        for (prefix, time) in self.iter() {
+            put_bytes(&mut out, prefix);
+            put_varint(&mut out, time.0);
+        }
+        out
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        let (mut fields, mut pairs) = (Decoder(bytes), Vec::new());
+        while !fields.is_empty() {
+            pairs.push((fields.bytes()?.to_vec(), Timestamp(fields.varint()?)));
+        }
+        Ok(pairs.into_iter().collect())
+    }
+}
+
+impl FromIterator<(Vec<u8>, Timestamp)> for Watermarks {
+    fn from_iter<I: IntoIterator<Item = (Vec<u8>, Timestamp)>>(pairs: I) -> Self {
+        let mut watermarks = Self::default();
+        // In order, so that each prefix comes after its parent.
+        for (prefix, time) in BTreeMap::from_iter(pairs) {
+            if watermarks.of(&prefix) != time {
+                watermarks.highest = watermarks.highest.max(time);
+                watermarks.by_prefix.insert(prefix, time);
+            }
+        }
+        watermarks
+    }
+}

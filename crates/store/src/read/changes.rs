@@ -1,0 +1,136 @@
+//! What happened to many keys, in time order.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use super::View;
+use crate::disk::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
+use crate::model::{Db, Error, Key, Result, Timestamp, Version};
+
+/// Which keys of a database.
+#[derive(Clone, Copy, Debug)]
+pub enum Keys<'a> {
+    Named(&'a [u8]),
+    Under(&'a [u8]),
+}
+
+impl Keys<'_> {
+    pub fn includes(self, name: &[u8]) -> bool {
+        match self {
+            Self::Named(only) => name == only,
+            Self::Under(prefix) => name.starts_with(prefix),
+        }
+    }
+}
+
+/// Every store has the same events in the same order. An expiry comes before a write at its time.
+#[derive(Clone, Copy, Debug)]
+pub struct Event<'a> {
+    pub time: Timestamp,
+    pub key: Key<'a>,
+    /// For an expiry, the last instant before it, or its own if the version was written expired.
+    pub expired_after: Option<Timestamp>,
+}
+
+impl<'a> Event<'a> {
+    fn of(entry: IndexEntry<'a>) -> Result<Self> {
+        let before = entry.has_details().then(|| entry.details()).transpose()?;
+        let expired_after = before.map(|[nanos]| Timestamp(entry.time.0 - nanos));
+        Ok(Self { time: entry.time, key: entry.chain.key, expired_after })
+    }
+}
+
+impl View<'_> {
+    /// Visits the events of every key that are later than `after`. The caller picks out those of
+    /// `keys`, whose watermarks are the ones that apply, and so can also bound the work.
+    pub fn events(
+        &self,
+        keys: Keys<'_>,
+        mut after: Timestamp,
+        mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let watermark = match keys {
+            Keys::Named(name) => self.watermarks().of(name),
+            Keys::Under(prefix) => self.watermarks().highest_under(prefix),
+        };
+        if after < watermark {
+            return Err(Error::Compacted(watermark));
+        }
+        let disk = self.disk()?;
+        let mut visit_block = |block: &[u8], after, through| -> Result<ControlFlow<()>> {
+            for entry in IndexBlocks::decode(block)?.into_iter().filter(|entry| entry.time > after)
+            {
+                if entry.time > through {
+                    break;
+                } else if visit(Event::of(entry)?).is_break() {
+                    return Ok(Break(()));
+                }
+            }
+            Ok(Continue(()))
+        };
+
+        while after < self.time {
+            let recent = self.store.writer.lock().changes_after(after);
+            let through = match recent {
+                Ok(blocks) => {
+                    for block in blocks {
+                        if visit_block(&block, after, self.time)?.is_break() {
+                            break;
+                        }
+                    }
+                    return Ok(());
+                }
+                Err(on_disk_through) => on_disk_through.min(self.time),
+            };
+            for block in disk.index_blocks(
+                IndexKind::Changes,
+                IndexPosition::first_after(after),
+                Timestamp::NEVER,
+            )? {
+                let (position, block) = block?;
+                if visit_block(&block, after, through)?.is_break() {
+                    return Ok(());
+                } else if position.time > through {
+                    break;
+                }
+            }
+            after = through;
+        }
+        Ok(())
+    }
+
+    /// The version that an event wrote, or that expired in it.
+    pub fn version_of(&self, event: &Event<'_>) -> Result<Version<'static>> {
+        let found = self.rewind(event.expired_after.unwrap_or(event.time)).newest(event.key)?;
+        found.ok_or(Error::Damaged("a change has no version"))
+    }
+
+    /// The newest visible version, alive or dead.
+    pub(super) fn newest(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
+        let mut newest = None;
+        self.history(key, |version| {
+            newest = Some(version.borrowed().into_owned());
+            Break(())
+        })?;
+        Ok(newest)
+    }
+
+    /// Which keys of any database were written after `after`, as far as has been written behind
+    /// and not yet deleted.
+    pub fn stored_changes(&self, after: Timestamp) -> Result<Vec<(Timestamp, Db, Vec<u8>)>> {
+        let mut changes = Vec::new();
+        for block in self.disk()?.index_blocks(
+            IndexKind::Changes,
+            IndexPosition::first_after(after),
+            self.time,
+        )? {
+            let (_, block) = block?;
+            let written =
+                IndexBlocks::decode(&block)?.into_iter().filter(|entry| !entry.has_details());
+            changes.extend(
+                written
+                    .map(|entry| (entry.time, entry.chain.key.db, entry.chain.key.name.to_vec())),
+            );
+        }
+        Ok(changes)
+    }
+}

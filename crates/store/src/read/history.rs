@@ -1,0 +1,177 @@
+//! Walking one key's visible versions, across tiers.
+//!
+//! RAM is never held while a slower tier is read, and versions only ever move to slower tiers. So
+//! each walk notes where RAM began, and asks the disk for exactly what lies before that.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use super::View;
+use crate::disk::{Extent, VersionBlock};
+use crate::memory::{Slot, count_through};
+use crate::model::{Error, Hash, Key, Result, Timestamp, Version, VersionNumber};
+
+impl View<'_> {
+    /// Visits the key's visible versions, newest first.
+    pub fn history(
+        &self,
+        key: Key<'_>,
+        mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let floor = self.visibility_floor(key)?;
+        let mut visit = |version: &Version<'_>| {
+            if version.timestamp > floor {
+                visit(version)?;
+                return if version.number == VersionNumber::FIRST {
+                    Break(())
+                } else {
+                    Continue(())
+                };
+            }
+            if version.is_alive_at(floor) {
+                visit(version)?;
+            }
+            Break(())
+        };
+
+        let through = {
+            let ram = self.store.ram.pin();
+            let chain = ram.slots_of(key);
+            for slot in chain[..count_through(chain, self.time)].iter().rev() {
+                if visit(&slot.version()?).is_break() {
+                    return Ok(());
+                }
+            }
+            self.before_ram(key, chain)?
+        };
+        let Some(through) = through else { return Ok(()) };
+        self.disk()?.extents_back(key, floor, through, |extent| {
+            self.with_version_block(key.into(), extent, |block| {
+                let versions = block.versions.iter().rev().map(|(version, _)| version);
+                versions.filter(|version| version.timestamp <= through).try_for_each(&mut visit)
+            })
+        })
+    }
+
+    /// Visits the key's versions that are later than `after`, oldest first.
+    pub fn history_after(
+        &self,
+        key: Key<'_>,
+        mut after: Timestamp,
+        mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        if after < self.visibility_floor(key)? {
+            return Err(Error::Compacted(self.watermarks().of(key.name)));
+        }
+        loop {
+            let ram = self.store.ram.pin();
+            let chain = ram.slots_of(key);
+            let Some(through) = self.before_ram(key, chain)?.filter(|&through| after < through)
+            else {
+                let chain = &chain[..count_through(chain, self.time)];
+                for slot in &chain[count_through(chain, after)..] {
+                    if visit(&slot.version()?).is_break() {
+                        break;
+                    }
+                }
+                return Ok(());
+            };
+            drop(ram);
+
+            let walked = self.disk()?.extents_after(key.into(), after.next(), |_, extent| {
+                let extent = Extent::decode(extent)?;
+                if extent.starts_at() > through {
+                    return Ok(Break(Continue(())));
+                }
+                self.with_version_block(key.into(), extent, |block| {
+                    let versions = block.versions.iter().map(|(version, _)| version);
+                    let mut wanted =
+                        versions.filter(|v| after < v.timestamp && v.timestamp <= through);
+                    wanted.try_for_each(&mut visit).map_break(Break)
+                })
+            })?;
+            if walked == Some(Break(())) {
+                return Ok(());
+            }
+            after = through;
+        }
+    }
+
+    /// How many versions of the key are visible. Their numbers are consecutive.
+    pub fn count_versions(&self, key: Key<'_>) -> Result<u64> {
+        let floor = self.visibility_floor(key)?;
+        let Some(last) = self.last_write(key)?.filter(|last| last.dies_at > floor) else {
+            return Ok(0);
+        };
+        let oldest = self.oldest_number(key, floor)?.unwrap_or(last.number);
+        Ok(last.number.0 - oldest.0 + 1)
+    }
+
+    fn oldest_number(&self, key: Key<'_>, floor: Timestamp) -> Result<Option<VersionNumber>> {
+        let (in_ram, through) = {
+            let ram = self.store.ram.pin();
+            let chain = ram.slots_of(key);
+            let around = chain.iter().skip(count_through(chain, floor).saturating_sub(1)).take(2);
+            let around = around.map(Slot::version).collect::<Result<Vec<_>>>()?;
+            (first_visible(around.iter(), floor), self.before_ram(key, chain)?)
+        };
+        let Some(through) = through.filter(|&through| through >= floor) else { return Ok(in_ram) };
+
+        let on_disk = self.disk()?.extents_after(key.into(), floor, |_, extent| {
+            match Extent::decode(extent)? {
+                extent if extent.starts_at() > through => Ok(Break(None)),
+                Extent::Pointer(pointer) if pointer.starts_at > floor => {
+                    Ok(Break(Some(pointer.first_number)))
+                }
+                extent => self.with_version_block(key.into(), extent, |block| {
+                    let found =
+                        first_visible(block.versions.iter().map(|(version, _)| version), floor);
+                    if found.is_some() { Break(found) } else { Continue(()) }
+                }),
+            }
+        })?;
+        Ok(on_disk.flatten().or(in_ram))
+    }
+
+    /// Up to when the disk must be asked for the versions that come before a chain, if at all.
+    fn before_ram(&self, key: Key<'_>, chain: &[Slot]) -> Result<Option<Timestamp>> {
+        Ok(match chain.first() {
+            None => Some(self.time),
+            Some(oldest) if self.starts_history(key, oldest)? => None,
+            Some(oldest) => Some(oldest.timestamp.previous().min(self.time)),
+        })
+    }
+
+    /// The hash of each of the key's versions that has been written behind and not yet deleted,
+    /// oldest first.
+    pub fn stored_hashes(&self, key: Key<'_>) -> Result<Vec<(Timestamp, Hash)>> {
+        let mut hashes = BTreeMap::new();
+        let mut add = |block: VersionBlock<'_>| {
+            hashes.extend(block.versions.iter().map(|(version, hash)| (version.timestamp, *hash)));
+        };
+        // The head first: if it is superseded meanwhile, it is among the pieces by then.
+        if let Some(head) = self.disk()?.head(key)? {
+            add(VersionBlock::decode(&head)?);
+        }
+        self.disk()?.extents_after(key.into(), Timestamp::ZERO, |_, extent| {
+            self.with_version_block(key.into(), Extent::decode(extent)?, &mut add)
+                .map(Continue::<()>)
+        })?;
+        Ok(hashes.into_iter().take_while(|(time, _)| *time <= self.time).collect())
+    }
+}
+
+/// Among consecutive versions, of which the last does not end by `floor` through a successor.
+fn first_visible<'v>(
+    versions: impl Iterator<Item = &'v Version<'v>>,
+    floor: Timestamp,
+) -> Option<VersionNumber> {
+    let mut standing = None;
+    for version in versions {
+        if version.timestamp > floor {
+            return standing.or(Some(version.number));
+        }
+        standing = version.is_alive_at(floor).then_some(version.number);
+    }
+    standing
+}

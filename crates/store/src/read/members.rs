@@ -1,0 +1,111 @@
+//! The members of a collection's version: at hand while it is in RAM, and gathered from their chains
+//! after that.
+
+use std::ops::ControlFlow::Break;
+
+use super::View;
+use crate::disk::{ChainId, Extent, Generation, member_at};
+use crate::memory::count_through;
+use crate::model::Version;
+use crate::model::{Collection, CollectionHeader, Error, Key, Member, OwnedKey, Result, Timestamp};
+
+/// Larger collections are gathered one at a time, which bounds the memory that this takes.
+const SMALL_MEMBERS: usize = 1024;
+
+/// The last large collection that was gathered, as a client that pages through it soon asks again.
+pub(crate) struct Gathered {
+    key: OwnedKey,
+    timestamp: Timestamp,
+    members: Collection,
+    /// In log time.
+    pub last_used: Timestamp,
+}
+
+impl View<'_> {
+    /// The members of a version that this view has found.
+    pub fn members(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection> {
+        if let Some(members) = self.members_in_ram(key, version.timestamp) {
+            return Ok(members);
+        }
+        self.allow_slow_work()?;
+        let (header, timestamp) = (header_of(version)?, version.timestamp);
+        if header.size <= SMALL_MEMBERS {
+            return self.gather_members(key, &header, timestamp);
+        }
+        let mut kept = self.store.gathered.lock();
+        let same =
+            kept.take().filter(|kept| (kept.key.as_key(), kept.timestamp) == (key, timestamp));
+        let members = match same {
+            Some(same) => same.members,
+            None => self.gather_members(key, &header, timestamp)?,
+        };
+        let last_used = self.store.time();
+        *kept = Some(Gathered { key: key.into(), timestamp, members: members.clone(), last_used });
+        Ok(members)
+    }
+
+    /// One member of a version that this view has found, without reading the others.
+    pub fn member(
+        &self,
+        key: Key<'_>,
+        version: &Version<'_>,
+        name: &[u8],
+    ) -> Result<Option<Member>> {
+        let time = version.timestamp;
+        if let Some(members) = self.members_in_ram(key, time) {
+            return Ok(members.get(name).cloned());
+        }
+        let (header, disk) = (header_of(version)?, self.disk()?);
+        let generation = Generation { key, began: header.generation };
+        let chain = ChainId { key, member: &generation.member_id(header.kind, name) };
+        // The head first: if it is replaced meanwhile, it is among the pieces by then.
+        if let Some(head) = disk.member_head(generation, chain.member)?
+            && head.since() <= time
+        {
+            return Ok(Some(head));
+        }
+        let found = disk.extents_after(chain, time, |_, extent| match Extent::decode(extent)? {
+            later if later.starts_at() > time => Ok(Break(None)),
+            extent => self
+                .with_version_block(chain, extent, |block| member_at(&block, time))?
+                .map(Some)
+                .map(Break),
+        })?;
+        Ok(found.flatten())
+    }
+
+    fn members_in_ram(&self, key: Key<'_>, timestamp: Timestamp) -> Option<Collection> {
+        let ram = self.store.ram.pin();
+        let chain = ram.slots_of(key);
+        let slot = chain[..count_through(chain, timestamp)].last();
+        slot.filter(|slot| slot.timestamp == timestamp)?.members().cloned()
+    }
+
+    fn gather_members(
+        &self,
+        key: Key<'_>,
+        header: &CollectionHeader<'_>,
+        time: Timestamp,
+    ) -> Result<Collection> {
+        let (disk, mut members) = (self.disk()?, Collection::new(header.kind));
+        members.counters = header.counters;
+        disk.member_heads_at(key, header, time, |member| _ = members.insert(member))?;
+        if members.len() < header.size {
+            disk.member_extents_at(key, header, time, |chain, extent| {
+                members.insert(
+                    self.with_version_block(chain, extent, |block| member_at(&block, time))??,
+                );
+                Ok(())
+            })?;
+        }
+        match members.len() == header.size {
+            true => Ok(members),
+            false if self.pin.has_lapsed() => Err(Error::Compacted(self.store.time())),
+            false => Err(Error::Damaged("a past collection lacks some of its members")),
+        }
+    }
+}
+
+fn header_of<'a>(version: &'a Version<'_>) -> Result<CollectionHeader<'a>> {
+    version.collection_header().ok_or(Error::Damaged("a version has no members"))
+}
