@@ -77,7 +77,7 @@ mod replay;
 mod stats;
 mod store;
 
-pub use archive::{Archive, ArchiveCandidates, PackedSegment, Segment, SegmentId};
+pub use archive::{Archive, ArchiveCandidates, PackedSegment};
 pub use audit::{Attested, Audit, AuditPage, Flaw, Scrub};
 #[allow(deprecated)]
 pub use deprecated::{Anchor, Cut, Due, Packed, Reach, Sweep, WARMED_KEYS};
@@ -87,8 +87,9 @@ pub use gc::Effort;
 pub use memory::{PREFETCH_KEYS, Pin};
 pub use model::{Collection, CollectionHeader, Member, MemberChange, Members};
 pub use model::{Db, Deadline, Key, OwnedKey, ScanPosition, Timestamp};
+pub use model::{Effect, LastWrite, Segment, SegmentId, SlowTier};
 pub use model::{Error, Result, Watermarks, encoding, longest_prefix};
 pub use model::{Fields, Hash, Kind, Op, Version, VersionNumber};
-pub use read::{Event, HistoryCursor, Keys, LastWrite, Page, SlowTier, View};
+pub use read::{Event, HistoryCursor, Keys, Page, View};
 pub use stats::Stats;
-pub use store::{Effect, Store};
+pub use store::Store;

@@ -10,10 +10,10 @@ use std::time::Duration;
 use rocksdb::{DB, DBCompressionType, IteratorMode, Options, WriteOptions};
 
 use crate::model::encoding::Decoder;
-use crate::model::{CollectionHeader, Db, Error, Fields, Key, MemberChange, OwnedKey, Result};
-use crate::model::{Timestamp, Version};
+use crate::model::{CollectionHeader, Db, Effect, Error, Fields, Key, MemberChange, OwnedKey};
+use crate::model::{Result, Timestamp, Version};
 use crate::read::View;
-use crate::store::{Effect, Store};
+use crate::store::Store;
 
 impl View<'_> {
     /// Gives an empty store every visible version up to `time`, and leaves it at that log time with

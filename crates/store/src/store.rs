@@ -5,33 +5,16 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::archive::{BlockCache, Segment, SegmentId};
+use crate::archive::BlockCache;
 use crate::budget::MemoryBudget;
 use crate::disk::Disk;
 use crate::flush::{Written, load_heads};
 use crate::gc::{CollectedKeys, Collector};
 use crate::memory::{PREFETCH_KEYS, Pin, PinnedRam, Ram, WatermarkEpochs, Writer};
-use crate::model::{Db, Error, Fields, Key, Result, ScanPosition, Timestamp, Version, Watermarks};
+use crate::model::{
+    Db, Effect, Error, Fields, Result, ScanPosition, Timestamp, Version, Watermarks,
+};
 use crate::read::{Gathered, View};
-
-/// One change to the store. A version comes with its own timestamp.
-#[derive(Debug)]
-pub enum Effect<'a> {
-    Put(Key<'a>, Version<'a>),
-    /// Gives every key of a database that is alive, and was not written at this very timestamp,
-    /// a copy of this tombstone under its own next number.
-    Flush(Db, Version<'a>),
-    /// None may go back, or pass the log time.
-    Watermarks(Watermarks),
-    AddSegment(Segment),
-    RemoveSegment(SegmentId),
-}
-
-impl<'a> Effect<'a> {
-    fn key(&self) -> Option<Key<'a>> {
-        if let Self::Put(key, _) = self { Some(*key) } else { None }
-    }
-}
 
 pub struct Store {
     pub(crate) ram: Ram,

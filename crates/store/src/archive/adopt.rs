@@ -13,12 +13,10 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use parking_lot::MutexGuard;
 
-use super::format::{
-    Segment, SegmentEntry, SegmentId, block_entries, decode_block, segment_blocks,
-};
-use crate::disk::{ArchivePointer, Batch, BlockLocation, Extent, IndexBlocks, IndexKind};
-use crate::disk::{IndexPosition, VersionBlock, extent_bytes};
-use crate::model::{Error, Result, Timestamp};
+use super::format::{SegmentEntry, block_entries, decode_block, segment_blocks};
+use crate::disk::{ArchivePointer, Batch, BlockLocation, Extent, IndexKind, IndexPosition};
+use crate::disk::{VersionBlock, extent_bytes};
+use crate::model::{Error, IndexBlocks, Result, Segment, SegmentId, Timestamp};
 use crate::store::Store;
 
 impl Store {

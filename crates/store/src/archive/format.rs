@@ -8,60 +8,15 @@
 //!
 //! Two entries of a block are never consecutive versions of one chain.
 
-use std::fmt;
-
-use crate::disk::{BlockLocation, ChainId, VersionBlock};
+use crate::disk::{BlockLocation, VersionBlock};
 use crate::model::encoding::{Decoder, put_bytes, put_varint};
-use crate::model::{Error, Hash, Result, Timestamp};
+use crate::model::{ChainId, Error, Hash, Result, Segment, SegmentId, Timestamp, damaged_segment};
 
 const MAGIC: &[u8; 8] = b"ASOFKVSG";
 const FORMAT: u64 = 1;
 
 /// What a point read fetches, before compression, unless one version is larger.
 pub const BLOCK_BYTES: usize = 64 << 10;
-
-/// Rises from each segment to the next. It prints as the segment's file name.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct SegmentId {
-    /// Of the leader that made it.
-    pub term: u64,
-    pub serial: u64,
-}
-
-impl SegmentId {
-    pub fn from_file_name(name: &str) -> Option<Self> {
-        let (term, serial) = name.strip_suffix(".seg")?.split_once('-')?;
-        let id = Self { term: term.parse().ok()?, serial: serial.parse().ok()? };
-        (id.to_string() == name).then_some(id)
-    }
-}
-
-impl fmt::Display for SegmentId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:08}-{:020}.seg", self.term, self.serial)
-    }
-}
-
-/// A segment's entry in the manifest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Segment {
-    pub id: SegmentId,
-    pub bytes: u64,
-    /// Every version in it had ended by this time.
-    pub through: Timestamp,
-    pub hash: Hash,
-}
-
-impl Segment {
-    /// Whether these are the segment's bytes.
-    pub fn check(&self, bytes: &[u8]) -> Result<()> {
-        if blake3::hash(bytes) == self.hash.0 { Ok(()) } else { Err(damaged(self.id)) }
-    }
-}
-
-fn damaged(id: SegmentId) -> Error {
-    Error::Segment(id, "is damaged: it does not match its checksum".to_owned())
-}
 
 #[derive(Clone, Copy)]
 pub struct SegmentEntry<'a> {
@@ -121,7 +76,7 @@ pub fn segment_blocks<'a>(
     bytes: &'a [u8],
 ) -> Result<Vec<(BlockLocation, &'a [u8])>> {
     segment.check(bytes)?;
-    let mut fields = Decoder(bytes.strip_prefix(MAGIC).ok_or_else(|| damaged(segment.id))?);
+    let mut fields = Decoder(bytes.strip_prefix(MAGIC).ok_or_else(|| damaged_segment(segment.id))?);
     Error::check_format("it", fields.varint()?, FORMAT)
         .map_err(|newer| Error::Segment(segment.id, format!("cannot be read: {newer}")))?;
     let mut blocks = Vec::new();
@@ -141,7 +96,7 @@ pub fn decode_block(place: BlockLocation, stored: &[u8]) -> Result<Vec<u8>> {
         block_checksum(place.segment, place.offset, compressed) == **checksum
     });
     let block = sound.and_then(|(block, _)| lz4_flex::decompress_size_prepended(block).ok());
-    block.ok_or_else(|| damaged(place.segment))
+    block.ok_or_else(|| damaged_segment(place.segment))
 }
 
 pub fn block_entries(block: &[u8]) -> impl Iterator<Item = Result<SegmentEntry<'_>>> {

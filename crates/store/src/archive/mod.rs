@@ -19,11 +19,11 @@ use std::sync::Arc;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
+pub use self::format::find_version_block;
 use self::format::{BLOCK_BYTES, decode_block};
-pub use self::format::{Segment, SegmentId, find_version_block};
 pub use self::pack::{ArchiveCandidates, PackedSegment};
 use crate::disk::BlockLocation;
-use crate::model::{Error, Result};
+use crate::model::{Error, Result, SegmentId};
 use crate::store::Store;
 
 /// Where the segments are kept.

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::format::{Segment, SegmentBuilder, SegmentEntry, SegmentId};
-use crate::disk::{ChainId, Extent, IndexBlocks, IndexKind, IndexPosition, VersionBlock};
-use crate::model::{Hash, OwnedKey, Result, Timestamp};
+use super::format::{SegmentBuilder, SegmentEntry};
+use crate::disk::{Extent, IndexKind, IndexPosition, VersionBlock};
+use crate::model::{ChainId, Hash, IndexBlocks, OwnedKey, Result, Segment, SegmentId, Timestamp};
 use crate::store::Store;
 
 /// The runs for one segment, each by its chain and its end.

@@ -4,12 +4,10 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use rocksdb::DBRawIterator;
 
-use super::Auditor;
-use crate::archive::SegmentId;
+use super::auditor::Auditor;
 use crate::disk::{DeadKeyRecord, Extent, Table, VersionBlock, advance, scan_key_of};
 use crate::memory::count_through;
-use crate::model::{Hash, Key, Result, Timestamp, Version, VersionNumber};
-use crate::read::LastWrite;
+use crate::model::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, VersionNumber};
 
 /// A stored version, among its neighbours.
 #[derive(Clone, Copy)]

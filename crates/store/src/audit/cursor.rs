@@ -1,9 +1,7 @@
 //! Where an audit goes on.
 
-use crate::archive::SegmentId;
-use crate::disk::ChainId;
 use crate::model::encoding::{Decoder, put_varint, put_varints};
-use crate::model::{Db, Error, Key, OwnedKey, Result, Timestamp};
+use crate::model::{ChainId, Db, Error, Key, OwnedKey, Result, SegmentId, Timestamp};
 
 const CHAINS: u8 = 0;
 const HEADS: u8 = 1;

@@ -6,12 +6,14 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::Auditor;
+use super::auditor::Auditor;
 use super::cursor::ChainPosition;
-use crate::disk::{ChainId, Extent, Generation, IndexBlocks, IndexKind, Table, VersionBlock};
-use crate::disk::{member_at, member_version, scan_key_of};
-use crate::model::{CollectionHeader, Error, Hash, Key, Member, MemberChange, OwnedKey, Result};
-use crate::model::{Timestamp, Version};
+use crate::disk::scan_key_of;
+use crate::disk::{Extent, Generation, IndexKind, Table, VersionBlock, member_at, member_version};
+use crate::model::{
+    ChainId, CollectionHeader, Error, Hash, IndexBlocks, Key, Member, MemberChange,
+};
+use crate::model::{OwnedKey, Result, Timestamp, Version};
 
 /// A large generation that has ended, and is still to be moved: its key, its beginning and its end.
 pub type EndedGeneration = (OwnedKey, Timestamp, Timestamp);

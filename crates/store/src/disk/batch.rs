@@ -4,12 +4,12 @@ use std::collections::btree_map::Entry;
 use rocksdb::{ColumnFamily, WriteBatch};
 
 use super::Disk;
-use super::extent::{ArchivePointer, ChainId, Extent, VersionBlock};
+use super::extent::{ArchivePointer, Extent, VersionBlock};
 use super::layout::{DeadKeyRecord, DiskCounters, ManifestEntry, Table, scan_key, scan_key_of};
-use super::timeline::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
-use crate::archive::{Segment, SegmentId};
+use super::timeline::{IndexKind, IndexPosition};
 use crate::memory::Slot;
-use crate::model::{Hash, Key, Result, ScanPosition, Timestamp, Version};
+use crate::model::{ChainId, Hash, IndexBlocks, IndexEntry, Key, Result, ScanPosition, Segment};
+use crate::model::{SegmentId, Timestamp, Version};
 
 /// A point read decodes a whole run, so runs stop at about this size.
 pub(super) const VERSION_BLOCK_BYTES: usize = 8 << 10;

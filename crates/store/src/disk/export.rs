@@ -13,10 +13,9 @@ use rocksdb::{IteratorMode, ReadOptions, Snapshot};
 
 use super::Disk;
 use super::layout::{ManifestEntry, StoreState, Table};
-use crate::archive::Segment;
 use crate::budget::MemoryBudget;
 use crate::model::encoding::{Decoder, put_bytes, put_varint};
-use crate::model::{Error, Result, Timestamp};
+use crate::model::{Error, Result, Segment, Timestamp};
 use crate::store::Store;
 
 /// The newest format. It differs from format 1 only in what the caller's state may hold.

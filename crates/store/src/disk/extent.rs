@@ -4,56 +4,16 @@
 //! seek finds the piece for any instant, taking a piece's oldest versions away leaves its place
 //! alone, and no order of deletion can uncover a version that a tombstone had hidden.
 
-use crate::archive::SegmentId;
 use crate::model::encoding::{Decoder, put_bytes, put_varints};
-use crate::model::{Db, Error, Hash, Key, Result, Timestamp, Version, VersionNumber};
+use crate::model::{
+    ChainId, Error, Hash, Key, Result, SegmentId, Timestamp, Version, VersionNumber,
+};
 
 const CHAIN_OF_KEY: u8 = 0;
 const CHAIN_OF_MEMBER: u8 = 1;
-/// In the byte of a database's number.
-const HAS_MEMBER: u8 = 0x80;
 
 const VERSION_BLOCK: u8 = 0;
 const ARCHIVE_POINTER: u8 = 1;
-
-/// A key's own versions, or those of one of its members.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct ChainId<'a> {
-    pub key: Key<'a>,
-    /// The member's id, or empty.
-    pub member: &'a [u8],
-}
-
-impl<'a> From<Key<'a>> for ChainId<'a> {
-    fn from(key: Key<'a>) -> Self {
-        Self { key, member: b"" }
-    }
-}
-
-impl<'a> ChainId<'a> {
-    pub fn is_key_chain(self) -> bool {
-        self.member.is_empty()
-    }
-
-    /// How many of a run's versions count as the store's. A member's are parts of its key's.
-    pub fn counted(self, versions: usize) -> u64 {
-        if self.is_key_chain() { versions as u64 } else { 0 }
-    }
-
-    pub fn encode(self, out: &mut Vec<u8>) {
-        out.push(self.key.db.number() | if self.is_key_chain() { 0 } else { HAS_MEMBER });
-        put_bytes(out, self.key.name);
-        if !self.is_key_chain() {
-            put_bytes(out, self.member);
-        }
-    }
-
-    pub fn decode(fields: &mut Decoder<'a>) -> Result<Self> {
-        let first = fields.byte()?;
-        let key = Key::new(Db::decode(first & !HAS_MEMBER)?, fields.bytes()?);
-        Ok(Self { key, member: if first & HAS_MEMBER == 0 { b"" } else { fields.bytes()? } })
-    }
-}
 
 pub enum Extent<'a> {
     Block(VersionBlock<'a>),

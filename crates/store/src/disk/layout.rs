@@ -1,12 +1,8 @@
 //! The disk tier's tables, and its small records. `docs/formats.md` has the bytes as a table.
 
-use crate::archive::{Segment, SegmentId};
-use crate::model::Watermarks;
 use crate::model::encoding::{Decoder, put_bytes, put_varints};
-use crate::model::{
-    Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Timestamp, VersionNumber,
-};
-use crate::read::LastWrite;
+use crate::model::{Db, Error, Hash, Key, LastWrite, OwnedKey, Result, ScanPosition, Segment};
+use crate::model::{SegmentId, Timestamp, VersionNumber, Watermarks};
 
 const FORMAT: u64 = 1;
 

@@ -11,12 +11,12 @@ use rocksdb::{DBRawIterator, PrefixRange, ReadOptions};
 
 use super::Disk;
 use super::batch::{Batch, VERSION_BLOCK_BYTES};
-use super::extent::{ChainId, Extent, VersionBlock};
+use super::extent::{Extent, VersionBlock};
 use super::layout::Table;
 use super::read::read_once;
 use crate::model::encoding::put_bytes;
-use crate::model::{Collection, CollectionHeader, Error, Fields, Hash, Key, Kind, Member, Result};
-use crate::model::{ScanPosition, Timestamp, Version};
+use crate::model::{ChainId, Collection, CollectionHeader, Error, Fields, Hash, Key, Kind, Member};
+use crate::model::{Result, ScanPosition, Timestamp, Version};
 
 /// A longer name is stored under its hash, which is longer than this.
 const PLAIN_NAME_BYTES: usize = 31;

@@ -24,7 +24,7 @@ use rocksdb::{DB, DBCompressionType, Options, Snapshot, WriteBatch, WriteOptions
 
 pub use self::batch::{Batch, extent_bytes};
 pub use self::export::{Export, Import};
-pub use self::extent::{ArchivePointer, BlockLocation, ChainId, Extent, VersionBlock};
+pub use self::extent::{ArchivePointer, BlockLocation, Extent, VersionBlock};
 use self::layout::DiskCounters;
 pub use self::layout::{COLLECTED_KEY, DeadKeyRecord, ManifestEntry, StoreState, Table};
 pub use self::layout::{decode_scan_key, scan_key_of};
@@ -32,7 +32,7 @@ pub use self::members::{Generation, member_at, member_version};
 pub use self::read::advance;
 pub use self::snapshot::DiskSnapshot;
 pub use self::staged::StagedBatch;
-pub use self::timeline::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
+pub use self::timeline::{IndexKind, IndexPosition};
 use crate::budget::MemoryBudget;
 use crate::model::{Error, Result};
 

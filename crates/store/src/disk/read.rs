@@ -3,13 +3,13 @@ use std::ops::{ControlFlow, Range};
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
 use super::Disk;
-use super::extent::{ChainId, Extent};
+use super::extent::Extent;
 use super::layout::{COLLECTED_KEY, DeadKeyRecord, ManifestEntry, StoreState, Table};
 use super::layout::{decode_scan_key, scan_key, scan_key_of};
 use super::timeline::{IndexKind, IndexPosition};
-use crate::archive::SegmentId;
+use crate::model::Watermarks;
 use crate::model::encoding::Decoder;
-use crate::model::{Db, Key, OwnedKey, Result, ScanPosition, Timestamp, Watermarks};
+use crate::model::{ChainId, Db, Key, OwnedKey, Result, ScanPosition, SegmentId, Timestamp};
 
 impl Disk {
     pub fn state(&self) -> Result<Option<StoreState>> {

@@ -4,13 +4,8 @@
 //! that RocksDB pays for one write and not for hundreds. A block is filed under a time that is at
 //! or after all its notes, and a note is due once its key's watermark has reached that time.
 
-use std::sync::Arc;
-
-use super::extent::ChainId;
-use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
+use crate::model::encoding::Decoder;
 use crate::model::{Error, Result, Timestamp};
-
-const INDEX_BLOCK_BYTES: usize = 16 << 10;
 
 /// Each kind of note has its own stretch of the table. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,75 +57,4 @@ impl IndexPosition {
         let time = Timestamp(u64::from_be_bytes(fields.array()?));
         Ok(Self { time, serial: u64::from_be_bytes(fields.array()?) })
     }
-}
-
-#[derive(Clone, Copy)]
-pub struct IndexEntry<'a> {
-    pub time: Timestamp,
-    pub chain: ChainId<'a>,
-    details: &'a [u8],
-}
-
-impl<'a> IndexEntry<'a> {
-    pub fn of(self, chain: ChainId<'a>) -> Self {
-        Self { chain, ..self }
-    }
-
-    pub fn has_details(&self) -> bool {
-        !self.details.is_empty()
-    }
-
-    pub fn details<const N: usize>(&self) -> Result<[u64; N]> {
-        Decoder(self.details).varints()
-    }
-}
-
-/// Notes on their way into one lane.
-#[derive(Default)]
-pub struct IndexBlocks {
-    /// Each with the time of its last note. Readers share them, and so copy none under a lock.
-    pub blocks: Vec<(Timestamp, Arc<Vec<u8>>)>,
-    details: Vec<u8>,
-}
-
-impl IndexBlocks {
-    pub fn push<const N: usize>(&mut self, time: Timestamp, chain: ChainId<'_>, details: [u64; N]) {
-        if self.blocks.last().is_none_or(|(_, block)| block.len() >= INDEX_BLOCK_BYTES) {
-            self.blocks.push(Default::default());
-        }
-        self.details.clear();
-        put_varints(&mut self.details, details);
-        if let Some((last, block)) = self.blocks.last_mut() {
-            put_entry(
-                Arc::make_mut(block),
-                last,
-                IndexEntry { time, chain, details: &self.details },
-            );
-        }
-    }
-
-    pub fn encode(entries: &[IndexEntry<'_>]) -> Vec<u8> {
-        let (mut block, mut last) = (Vec::new(), Timestamp::ZERO);
-        entries.iter().for_each(|&entry| put_entry(&mut block, &mut last, entry));
-        block
-    }
-
-    pub fn decode(block: &[u8]) -> Result<Vec<IndexEntry<'_>>> {
-        let (mut fields, mut time, mut entries) = (Decoder(block), 0u64, Vec::new());
-        while !fields.is_empty() {
-            let zigzag = fields.varint()?;
-            time = time.wrapping_add((zigzag >> 1) ^ (zigzag & 1).wrapping_neg());
-            let chain = ChainId::decode(&mut fields)?;
-            entries.push(IndexEntry { time: Timestamp(time), chain, details: fields.bytes()? });
-        }
-        Ok(entries)
-    }
-}
-
-fn put_entry(block: &mut Vec<u8>, last: &mut Timestamp, entry: IndexEntry<'_>) {
-    let step = entry.time.0.wrapping_sub(last.0).cast_signed();
-    put_varint(block, ((step << 1) ^ (step >> 63)).cast_unsigned());
-    entry.chain.encode(block);
-    put_bytes(block, entry.details);
-    *last = entry.time;
 }

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
 
-use crate::disk::Table;
-use crate::disk::{Batch, ChainId, Generation, IndexBlocks, IndexEntry, IndexKind, IndexPosition};
+use crate::disk::{Batch, Generation, IndexKind, IndexPosition, Table};
 use crate::memory::Slot;
-use crate::model::{Collection, Key, Member, Result, Timestamp};
+use crate::model::{ChainId, Collection, IndexBlocks, IndexEntry, Key, Member, Result, Timestamp};
 use crate::store::Store;
 
 /// A larger generation is not moved in the batch that ends it, but by [`Store::move_ended`], about

@@ -7,11 +7,11 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::members::put_members;
-use crate::disk::{Batch, IndexBlocks, IndexKind, IndexPosition, StagedBatch, StoreState, Table};
+use crate::disk::{Batch, IndexKind, IndexPosition, StagedBatch, StoreState, Table};
 use crate::memory::{Backlog, NumberedWatermarks, PREFETCH_KEYS, PinnedRam, ResidentKey, Slot};
 use crate::memory::{count_through, prefetch_bytes};
-use crate::model::Watermarks;
-use crate::model::{Hash, Key, OwnedKey, Result, ScanPosition, Timestamp, Version, VersionNumber};
+use crate::model::{Hash, IndexBlocks, Key, OwnedKey, Result, ScanPosition, Timestamp, Version};
+use crate::model::{VersionNumber, Watermarks};
 use crate::store::Store;
 
 /// Of a longer record, the processor fetches the rest ahead by itself.

@@ -11,14 +11,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::MutexGuard;
 
-use crate::archive::SegmentId;
-use crate::disk::{
-    Batch, COLLECTED_KEY, Extent, IndexBlocks, IndexEntry, IndexKind, IndexPosition,
-};
-use crate::disk::{Table, extent_bytes};
+use crate::disk::{Batch, COLLECTED_KEY, Extent, IndexKind, IndexPosition, Table, extent_bytes};
 use crate::flush::Written;
 use crate::memory::PREFETCH_KEYS;
-use crate::model::{Key, OwnedKey, Result, Timestamp, Watermarks};
+use crate::model::Watermarks;
+use crate::model::{IndexBlocks, IndexEntry, Key, OwnedKey, Result, SegmentId, Timestamp};
 use crate::store::Store;
 
 /// A block has up to about a thousand notes.

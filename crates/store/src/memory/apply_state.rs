@@ -6,8 +6,8 @@ use super::backlog::Backlog;
 use super::expiry_index::ExpiryIndex;
 use super::ram::PinnedRam;
 use super::slot::Slot;
-use crate::disk::{IndexBlocks, StoreState};
-use crate::model::{Error, Key, OwnedKey, Result, Timestamp, Version};
+use crate::disk::StoreState;
+use crate::model::{Error, IndexBlocks, Key, OwnedKey, Result, Timestamp, Version};
 
 pub(crate) struct Writer {
     pub census: ExpiryIndex,

@@ -1,10 +1,8 @@
 //! What has been applied since the last cut, and what it will take to write.
 
 use super::slot::Slot;
-use crate::archive::{Segment, SegmentId};
 use crate::budget::MemoryBudget;
-use crate::disk::IndexBlocks;
-use crate::model::{OwnedKey, Timestamp};
+use crate::model::{IndexBlocks, OwnedKey, Segment, SegmentId, Timestamp};
 
 /// In a batch: the hashes and times around a key's head and its run, and their places.
 const KEY_OVERHEAD_BYTES: usize = 200;

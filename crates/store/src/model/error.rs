@@ -1,6 +1,5 @@
+use super::segment::SegmentId;
 use super::time::Timestamp;
-use crate::archive::SegmentId;
-use crate::read::SlowTier;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -68,4 +67,12 @@ impl From<rocksdb::Error> for Error {
     fn from(error: rocksdb::Error) -> Self {
         if Self::is_lack_of_space(&error) { Self::DiskFull(error) } else { Self::Disk(error) }
     }
+}
+
+/// The slow tier that a read must wait for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SlowTier {
+    /// Also long work in RAM.
+    Disk,
+    Archive,
 }

@@ -1,16 +1,29 @@
 //! The MVCC data model.
 
+mod chain_id;
 mod collection;
+mod effect;
 pub mod encoding;
 mod error;
+mod fields;
+mod hash;
+mod index_entry;
 mod key;
+mod segment;
 mod time;
 mod version;
 mod watermarks;
 
+pub use self::chain_id::ChainId;
 pub use self::collection::{Collection, CollectionHeader, Member, MemberChange, Members};
-pub use self::error::{Error, Result};
+pub use self::effect::Effect;
+pub use self::error::{Error, Result, SlowTier};
+pub use self::fields::{Fields, Kind, Op, VersionNumber};
+pub use self::hash::Hash;
+pub use self::index_entry::{IndexBlocks, IndexEntry};
 pub use self::key::{Db, Key, OwnedKey, ScanPosition};
+pub(crate) use self::segment::damaged_segment;
+pub use self::segment::{Segment, SegmentId};
 pub use self::time::{Deadline, Timestamp};
-pub use self::version::{Fields, Hash, Kind, Op, Version, VersionNumber};
+pub use self::version::{LastWrite, Version};
 pub use self::watermarks::{Watermarks, longest_prefix};

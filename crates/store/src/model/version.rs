@@ -11,90 +11,10 @@ use std::borrow::Cow;
 use super::collection::CollectionHeader;
 use super::encoding::{Decoder, put_bytes, put_varint};
 use super::error::{Error, Result};
-use super::key::Key;
+use super::fields::{Fields, Kind, Op, VersionNumber};
 use super::time::{Deadline, Timestamp};
 
 const KIND_TOMBSTONE: u8 = 0;
-
-/// What a key holds. The numbers are stored.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Kind {
-    #[default]
-    String = 1,
-    Hash = 2,
-    List = 3,
-    Set = 4,
-    SortedSet = 5,
-    Stream = 6,
-}
-
-impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::String, Self::Hash, Self::List, Self::Set, Self::SortedSet, Self::Stream];
-
-    /// As `TYPE` gives it.
-    pub fn name(self) -> &'static str {
-        ["string", "hash", "list", "set", "zset", "stream"][self as usize - 1]
-    }
-}
-
-/// Counts a key's versions from 1, tombstones included, and from 1 again once the watermark has
-/// passed the key's death.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct VersionNumber(pub u64);
-
-impl VersionNumber {
-    pub const FIRST: Self = Self(1);
-
-    pub fn next(self) -> Self {
-        Self(self.0 + 1)
-    }
-}
-
-impl Default for VersionNumber {
-    fn default() -> Self {
-        Self::FIRST
-    }
-}
-
-/// What made a version. The numbers are stored.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Op {
-    #[default]
-    Set = 0,
-    Del = 1,
-    Expire = 2,
-    Persist = 3,
-    /// Written by a feed or an import.
-    Cdc = 4,
-    /// Written by a revert.
-    Heal = 5,
-}
-
-impl Op {
-    const BY_NUMBER: [Self; 6] =
-        [Self::Set, Self::Del, Self::Expire, Self::Persist, Self::Cdc, Self::Heal];
-
-    pub fn name(self) -> &'static str {
-        ["SET", "DEL", "EXPIRE", "PERSIST", "CDC", "HEAL"][self as usize]
-    }
-}
-
-/// What a new version is made from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Fields<'a> {
-    pub number: VersionNumber,
-    pub op: Op,
-    pub deadline: Option<Deadline>,
-    /// When the key came alive; `None` if with this version.
-    pub created_at: Option<Timestamp>,
-    pub writer: &'a [u8],
-    /// Empty for the default user.
-    pub user: &'a [u8],
-    pub kind: Kind,
-    /// A string, or an encoded [`CollectionHeader`]. `None` makes a tombstone.
-    pub value: Option<&'a [u8]>,
-}
 
 /// One state of one key. It borrows its record from RAM, or owns one that came from disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -273,22 +193,20 @@ impl<'a> Version<'a> {
     }
 }
 
-/// The BLAKE3 hash that ties a stored version to all the versions before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hash(pub [u8; 32]);
+/// What is known of a key's newest version even when the archive has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LastWrite {
+    pub timestamp: Timestamp,
+    pub number: VersionNumber,
+    pub dies_at: Timestamp,
+}
 
-impl Hash {
-    /// What a head follows if it did not match its hash at a start. It is hashed again once it is
-    /// superseded, which would otherwise make a forgery sound.
-    pub(crate) const TAINTED: Self = Self([0xff; 32]);
-
-    /// The hash of the version that follows this one. A first version follows all zeroes.
-    pub fn followed_by(self, key: Key<'_>, version: &Version<'_>) -> Self {
-        let predecessor =
-            if version.number == VersionNumber::FIRST { Self::default() } else { self };
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(&predecessor.0).update(&version.timestamp.0.to_be_bytes());
-        hasher.update(&[key.db.number()]).update(&(key.name.len() as u32).to_be_bytes());
-        Self(hasher.update(key.name).update(version.record()).finalize().into())
+impl From<&Version<'_>> for LastWrite {
+    fn from(version: &Version<'_>) -> Self {
+        Self {
+            timestamp: version.timestamp,
+            number: version.number,
+            dies_at: version.end_of_life(),
+        }
     }
 }

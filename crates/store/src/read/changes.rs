@@ -2,9 +2,9 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::View;
-use crate::disk::{IndexBlocks, IndexEntry, IndexKind, IndexPosition};
-use crate::model::{Db, Error, Key, Result, Timestamp, Version};
+use super::view::View;
+use crate::disk::{IndexKind, IndexPosition};
+use crate::model::{Db, Error, IndexBlocks, IndexEntry, Key, Result, Timestamp, Version};
 
 /// Which keys of a database.
 #[derive(Clone, Copy, Debug)]

@@ -5,8 +5,7 @@
 
 use rocksdb::DBRawIterator;
 
-use super::InRam;
-use super::View;
+use super::view::{InRam, View};
 use crate::disk::{Extent, Table, advance};
 use crate::model::{Key, Result, Version};
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::View;
+use super::view::View;
 use crate::disk::{Extent, VersionBlock};
 use crate::memory::{Slot, count_through};
 use crate::model::{Error, Hash, Key, Result, Timestamp, Version, VersionNumber};

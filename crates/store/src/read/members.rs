@@ -3,11 +3,11 @@
 
 use std::ops::ControlFlow::Break;
 
-use super::View;
-use crate::disk::{ChainId, Extent, Generation, member_at};
+use super::view::View;
+use crate::disk::{Extent, Generation, member_at};
 use crate::memory::count_through;
-use crate::model::Version;
-use crate::model::{Collection, CollectionHeader, Error, Key, Member, OwnedKey, Result, Timestamp};
+use crate::model::{ChainId, Collection, CollectionHeader, Error, Key, Member, OwnedKey, Result};
+use crate::model::{Timestamp, Version};
 
 /// Larger collections are gathered one at a time, which bounds the memory that this takes.
 const SMALL_MEMBERS: usize = 1024;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{SlowTier, View};
-use crate::model::{Db, Error, Key, OwnedKey, Result, ScanPosition, Timestamp};
+use super::view::View;
+use crate::model::{Db, Error, Key, OwnedKey, Result, ScanPosition, SlowTier, Timestamp};
 
 /// A step of a scan.
 pub struct Page {

@@ -1,0 +1,269 @@
+//! Builds one page of an audit.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use rocksdb::DBRawIterator;
+
+use super::cursor::{ChainPosition, Cursor};
+use super::members::EndedGeneration;
+use super::{Attested, Audit, AuditPage, Flaw};
+use crate::archive::find_version_block;
+use crate::disk::{ArchivePointer, DiskSnapshot, Extent, ManifestEntry, StoreState, Table};
+use crate::disk::{VersionBlock, advance, decode_scan_key};
+use crate::model::{ChainId, Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Segment};
+use crate::model::{SegmentId, Timestamp, Watermarks};
+use crate::store::Store;
+
+/// So many bytes, read or listed, count as one lookup.
+const STEP_BYTES: usize = 512;
+const ARCHIVE_READ_STEPS: usize = 256;
+const SEGMENT_PART_BYTES: u64 = 1 << 20;
+
+/// One page in the making.
+pub(super) struct Auditor<'a> {
+    pub(super) store: &'a Store,
+    pub(super) audit: &'a Audit<'a>,
+    pub(super) watermarks: &'a Watermarks,
+    pub(super) tables: DiskSnapshot<'a>,
+    pub(super) written_through: Timestamp,
+    pub(super) ended_generations: OnceCell<Vec<EndedGeneration>>,
+    page: RefCell<AuditPage>,
+    steps: Cell<usize>,
+}
+
+impl Store {
+    /// The page that starts at a cursor, which is empty for the first.
+    pub fn audit(&self, audit: &Audit<'_>, cursor: &[u8]) -> Result<AuditPage> {
+        if cursor.is_empty() {
+            // A cached block says nothing of what the archive has now.
+            self.blocks.forget_all();
+        }
+        let (tables, watermarks) = (self.disk.table_snapshot(), audit.pin.watermarks());
+        let state = tables.get(Table::State, StoreState::KEY)?;
+        let written_through = state
+            .map_or(Ok(Timestamp::ZERO), |state| StoreState::decode(&state).map(|s| s.time))?;
+        assert!(
+            written_through >= audit.time.max(watermarks.highest()),
+            "an audit is ahead of the disk"
+        );
+        let (ended_generations, page, steps) = Default::default();
+        let auditor = Auditor {
+            store: self,
+            audit,
+            watermarks,
+            tables,
+            written_through,
+            ended_generations,
+            page,
+            steps,
+        };
+        let next = match Cursor::decode(cursor)? {
+            Cursor::Chains(from) => Some(auditor.chains(&from)?),
+            Cursor::Heads(from) => auditor.heads(&from)?,
+            Cursor::Segments(from) => auditor.segment(from)?,
+        };
+        let cursor = next.map_or(Vec::new(), |next| next.encode());
+        Ok(AuditPage { cursor, ..auditor.page.into_inner() })
+    }
+}
+
+impl Auditor<'_> {
+    fn chains(&self, from: &ChainPosition) -> Result<Cursor> {
+        for db in Db::all().filter(|&db| db >= from.key.as_key().db) {
+            let prefix = Key::new(db, self.audit.prefix);
+            let start = OwnedKey::from(prefix.max(from.key.as_key()));
+            if let Break(place) = self.chains_under(prefix, &start, from)? {
+                return Ok(Cursor::Chains(place));
+            }
+        }
+        Ok(Cursor::Heads(Vec::new()))
+    }
+
+    /// Goes by the pieces as well as by the index, as a read of the past finds a piece without it.
+    fn chains_under(
+        &self,
+        prefix: Key<'_>,
+        start: &OwnedKey,
+        from: &ChainPosition,
+    ) -> Result<ControlFlow<ChainPosition>> {
+        let mut names =
+            self.tables.raw_iterator(Table::Names, OwnedKey::from(prefix).as_bytes())?;
+        let mut extents = self.tables.raw_iterator(Table::Versions, &Extent::escaped(prefix))?;
+        names.seek(start.as_bytes());
+        extents.seek(Extent::escaped(start.as_key()));
+        loop {
+            let listed = names.key().map(|name| name[1..].to_vec());
+            let filed = extents.key().map(Extent::name_in).transpose()?;
+            names.status().and(extents.status())?;
+            let Some(name) = listed.iter().chain(&filed).min() else { return Ok(Continue(())) };
+            let (key, is_listed) = (Key::new(prefix.db, name), listed.as_ref() == Some(name));
+            let place =
+                if key == from.key.as_key() { from.clone() } else { ChainPosition::before(key) };
+            if self.is_full() {
+                return Ok(Break(place));
+            }
+            let versions_before = self.page.borrow().versions.len();
+            if let Break(place) = self.key(place, &mut extents)? {
+                return Ok(Break(place));
+            }
+            if is_listed {
+                names.next();
+            } else if self.page.borrow().versions.len() > versions_before {
+                self.flaw(key, None, "it has versions, but is not in the index of names");
+            }
+            advance(&mut extents, &Extent::beyond(key));
+        }
+    }
+
+    fn key(
+        &self,
+        from: ChainPosition,
+        extents: &mut DBRawIterator<'_>,
+    ) -> Result<ControlFlow<ChainPosition>> {
+        let key = from.key.as_key();
+        self.spend(1, key.name.len());
+        // An earlier page may have met the anchors.
+        let mut has_members = from.after.is_some();
+        if !from.member.is_empty() {
+            return self.member_chains(&from);
+        } else if let Break(after) = self.key_chain(key, from.after, extents, &mut has_members)? {
+            return Ok(Break(ChainPosition { after: Some(after), ..from }));
+        }
+        if has_members { self.member_chains(&ChainPosition::before(key)) } else { Ok(Continue(())) }
+    }
+
+    fn heads(&self, from: &[u8]) -> Result<Option<Cursor>> {
+        for head in self.tables.records(Table::Heads, b"", from)? {
+            let (place, version_block) = head?;
+            if self.is_full() {
+                return Ok(Some(Cursor::Heads(place.into())));
+            }
+            self.spend(1, version_block.len());
+            let (position, owned) = decode_scan_key(&place)?;
+            let key = owned.as_key();
+            if key.db == Db::SYSTEM || !key.name.starts_with(self.audit.prefix) {
+                continue;
+            } else if position != ScanPosition::of(key.name) {
+                self.flaw(key, None, "it has a current version that is filed out of place");
+            } else if self.tables.get(Table::Names, owned.as_bytes())?.is_none() {
+                self.flaw(key, None, "it has a current version, but is not in the index of names");
+            }
+        }
+        // Segments mix all prefixes. The first stage has read the blocks of this one.
+        Ok(self.audit.prefix.is_empty().then(|| Cursor::Segments(SegmentId::default())))
+    }
+
+    fn segment(&self, from: SegmentId) -> Result<Option<Cursor>> {
+        let next = self.tables.records(Table::Segments, b"", &ManifestEntry::key(from))?.next();
+        let Some((_, manifest_entry)) = next.transpose()? else { return Ok(None) };
+        let ManifestEntry { segment, .. } = ManifestEntry::decode(&manifest_entry)?;
+        match self.check_segment(&segment) {
+            Err(damage @ Error::Segment(..)) if self.store.still_lists(segment.id)? => {
+                self.audit.archive.note_damage(&damage);
+                let flaw = Flaw { key: None, timestamp: None, problem: damage.to_string() };
+                self.page.borrow_mut().flaws.push(flaw);
+            }
+            Err(Error::Segment(..)) => {}
+            checked => checked?,
+        }
+        Ok(Some(Cursor::Segments(SegmentId { serial: segment.id.serial + 1, ..segment.id })))
+    }
+
+    fn check_segment(&self, segment: &Segment) -> Result<()> {
+        let mut bytes = Vec::new();
+        for start in (0..segment.bytes).step_by(SEGMENT_PART_BYTES as usize) {
+            let end = segment.bytes.min(start + SEGMENT_PART_BYTES);
+            bytes.extend(self.audit.archive.read(segment.id, start..end)?);
+        }
+        segment.check(&bytes)
+    }
+
+    /// Reads a piece's versions, and says where they are.
+    pub(super) fn with_version_block<T>(
+        &self,
+        chain: ChainId<'_>,
+        extent: &[u8],
+        read: impl FnOnce(VersionBlock<'_>, Option<SegmentId>) -> Result<T>,
+    ) -> Result<T> {
+        self.spend(1, extent.len());
+        let ArchivePointer { block: place, starts_at, first_number } = match Extent::decode(extent)?
+        {
+            Extent::Block(version_block) => return read(version_block, None),
+            Extent::Pointer(pointer) => pointer,
+        };
+        let block = self.store.blocks.cached(place).map(Ok).unwrap_or_else(|| {
+            self.spend(ARCHIVE_READ_STEPS, 0);
+            self.store.blocks.fetch(self.audit.archive, place)
+        })?;
+        let version_block = find_version_block(&block, chain, starts_at)?;
+        if (version_block.first().timestamp, version_block.first().number)
+            != (starts_at, first_number)
+        {
+            let problem = "does not start these versions where this node's index says".to_owned();
+            return Err(Error::Segment(place.segment, problem));
+        }
+        read(version_block, Some(place.segment))
+    }
+
+    /// Damage is a flaw, and the audit goes on. An archive that is down proves nothing, and ends it.
+    pub(super) fn unless_damaged<T>(&self, key: Key<'_>, read: Result<T>) -> Result<Option<T>> {
+        match read {
+            Err(damage @ (Error::Damaged(_) | Error::Segment(..))) => {
+                self.flaw(key, None, format!("some of its versions cannot be read: {damage}"));
+                Ok(None)
+            }
+            read => read.map(Some),
+        }
+    }
+
+    pub(super) fn list_version(
+        &self,
+        chain: ChainId<'_>,
+        timestamp: Timestamp,
+        end: Timestamp,
+        hash: Hash,
+    ) {
+        let (key, member) = (OwnedKey::from(chain.key), chain.member.to_vec());
+        self.spend(1, key.as_bytes().len());
+        let mut page = self.page.borrow_mut();
+        let previous_hash = |last: &Attested| {
+            (&last.key, &last.member, last.timestamp) < (&key, &member, timestamp)
+        };
+        if page.versions.last().is_none_or(previous_hash) {
+            let end = end.min(self.written_through.next());
+            page.versions.push(Attested { key, member, timestamp, end, hash });
+        } else {
+            drop(page);
+            self.flaw(chain.key, Some(timestamp), "it is stored after a later version");
+        }
+    }
+
+    pub(super) fn flaw(
+        &self,
+        key: Key<'_>,
+        timestamp: Option<Timestamp>,
+        problem: impl Into<String>,
+    ) {
+        self.spend(1, key.name.len());
+        let flaw = Flaw { key: Some(key.into()), timestamp, problem: problem.into() };
+        self.page.borrow_mut().flaws.push(flaw);
+    }
+
+    pub(super) fn spend(&self, steps: usize, bytes: usize) {
+        self.steps.update(|spent| spent + steps + bytes / STEP_BYTES);
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.steps.get() >= self.audit.page_steps.max(1)
+    }
+}
+
+impl Store {
+    /// By all that has been applied.
+    fn still_lists(&self, id: SegmentId) -> Result<bool> {
+        let _no_cut = self.written.lock();
+        let is_removed = self.writer.lock().backlog.removed_segments.contains(&id);
+        Ok(!is_removed && self.has_segment(id)?)
+    }
+}

@@ -1,0 +1,47 @@
+//! Names of chains.
+
+use super::encoding::{Decoder, put_bytes};
+use super::error::Result;
+use super::key::{Db, Key};
+
+/// In the byte of a database's number.
+const HAS_MEMBER: u8 = 0x80;
+
+/// A key's own versions, or those of one of its members.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ChainId<'a> {
+    pub key: Key<'a>,
+    /// The member's id, or empty.
+    pub member: &'a [u8],
+}
+
+impl<'a> From<Key<'a>> for ChainId<'a> {
+    fn from(key: Key<'a>) -> Self {
+        Self { key, member: b"" }
+    }
+}
+
+impl<'a> ChainId<'a> {
+    pub fn is_key_chain(self) -> bool {
+        self.member.is_empty()
+    }
+
+    /// How many of a run's versions count as the store's. A member's are parts of its key's.
+    pub fn counted(self, versions: usize) -> u64 {
+        if self.is_key_chain() { versions as u64 } else { 0 }
+    }
+
+    pub fn encode(self, out: &mut Vec<u8>) {
+        out.push(self.key.db.number() | if self.is_key_chain() { 0 } else { HAS_MEMBER });
+        put_bytes(out, self.key.name);
+        if !self.is_key_chain() {
+            put_bytes(out, self.member);
+        }
+    }
+
+    pub fn decode(fields: &mut Decoder<'a>) -> Result<Self> {
+        let first = fields.byte()?;
+        let key = Key::new(Db::decode(first & !HAS_MEMBER)?, fields.bytes()?);
+        Ok(Self { key, member: if first & HAS_MEMBER == 0 { b"" } else { fields.bytes()? } })
+    }
+}

@@ -1,0 +1,50 @@
+//! Names of archive segments.
+
+use std::fmt;
+
+use super::error::{Error, Result};
+use super::hash::Hash;
+use super::time::Timestamp;
+
+/// Rises from each segment to the next. It prints as the segment's file name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SegmentId {
+    /// Of the leader that made it.
+    pub term: u64,
+    pub serial: u64,
+}
+
+impl SegmentId {
+    pub fn from_file_name(name: &str) -> Option<Self> {
+        let (term, serial) = name.strip_suffix(".seg")?.split_once('-')?;
+        let id = Self { term: term.parse().ok()?, serial: serial.parse().ok()? };
+        (id.to_string() == name).then_some(id)
+    }
+}
+
+impl fmt::Display for SegmentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08}-{:020}.seg", self.term, self.serial)
+    }
+}
+
+/// A segment's entry in the manifest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Segment {
+    pub id: SegmentId,
+    pub bytes: u64,
+    /// Every version in it had ended by this time.
+    pub through: Timestamp,
+    pub hash: Hash,
+}
+
+impl Segment {
+    /// Whether these are the segment's bytes.
+    pub fn check(&self, bytes: &[u8]) -> Result<()> {
+        if blake3::hash(bytes) == self.hash.0 { Ok(()) } else { Err(damaged_segment(self.id)) }
+    }
+}
+
+pub(crate) fn damaged_segment(id: SegmentId) -> Error {
+    Error::Segment(id, "is damaged: it does not match its checksum".to_owned())
+}

@@ -1,0 +1,228 @@
+//! Reading at one instant, across tiers.
+
+use std::ops::ControlFlow::Break;
+
+use crate::archive::{Archive, find_version_block};
+use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock};
+use crate::memory::{PREFETCH_KEYS, Pin, PinnedRam, Slot, count_through};
+use crate::model::{ChainId, Error, Key, LastWrite, Result, SlowTier, Timestamp, Version};
+use crate::model::{VersionNumber, Watermarks};
+use crate::store::Store;
+
+/// The store as it was at one instant. Nothing that it can see is collected while it lives.
+pub struct View<'a> {
+    pub(super) store: &'a Store,
+    /// Lets reads borrow their versions, and keeps all memory from being reclaimed meanwhile.
+    ram: Option<PinnedRam<'a>>,
+    pub(super) pin: Pin,
+    /// The log time when the pin was taken.
+    taken_at: Timestamp,
+    pub(super) time: Timestamp,
+    /// An instant that the caller's own, older pin keeps readable.
+    pinned_time: Timestamp,
+    pub(super) may_block: bool,
+    archive: Option<&'a dyn Archive>,
+}
+
+impl<'a> View<'a> {
+    pub(crate) fn new(store: &'a Store) -> Self {
+        let (pin, time) = {
+            let generations = store.generations.read();
+            (generations.current.clone(), store.time())
+        };
+        let (ram, taken_at, pinned_time) = (Some(store.ram.pin()), time, time);
+        Self { store, ram, pin, taken_at, time, pinned_time, may_block: true, archive: None }
+    }
+
+    /// A view of an earlier instant. It cannot go forward. Reading a key whose watermark is later
+    /// than that fails with [`Error::Compacted`].
+    pub fn rewind(&self, time: Timestamp) -> Self {
+        let ram = self.ram.as_ref().map(|_| self.store.ram.pin());
+        Self { ram, pin: self.pin.clone(), time: time.min(self.time), ..*self }
+    }
+
+    /// Like [`View::rewind`], for a caller whose [`Pin`] on this store was taken by `time`. It can
+    /// read there wherever the watermarks have got to since.
+    pub fn rewind_pinned(&self, time: Timestamp) -> Self {
+        Self { pinned_time: time.min(self.time), ..self.rewind(time) }
+    }
+
+    /// Makes the view fail with [`Error::WouldBlock`] rather than do slow work.
+    pub fn non_blocking(self) -> Self {
+        Self { may_block: false, ..self }
+    }
+
+    /// For a view that may live long: it copies what it reads, so that memory can be reclaimed
+    /// in between.
+    pub fn long_lived(self) -> Self {
+        Self { ram: None, ..self }
+    }
+
+    /// Without this, a read that needs a block which is not in the cache fails with
+    /// [`Error::WouldBlock`].
+    pub fn with_archive(self, archive: &'a dyn Archive) -> Self {
+        Self { archive: Some(archive), ..self }
+    }
+
+    pub fn without_archive(self) -> Self {
+        Self { archive: None, ..self }
+    }
+
+    pub fn time(&self) -> Timestamp {
+        self.time
+    }
+
+    pub fn watermarks(&self) -> &Watermarks {
+        self.pin.watermarks()
+    }
+
+    /// To be called before work that may take long.
+    pub fn allow_slow_work(&self) -> Result<()> {
+        if self.may_block { Ok(()) } else { Err(Error::WouldBlock(SlowTier::Disk)) }
+    }
+
+    /// Makes the reads of these keys that follow faster, by fetching the first few dozen together.
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
+        self.store.ram.pin().prefetch(keys.take(PREFETCH_KEYS), 1);
+    }
+
+    /// The version that is alive at the view's time.
+    pub fn alive(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
+        if self.time < self.watermarks().highest() {
+            self.visibility_floor(key)?;
+        }
+        let in_ram = match &self.ram {
+            Some(ram) => self.newest_in(key, ram.slots_of(key))?,
+            None => self.newest_in(key, self.store.ram.pin().slots_of(key))?.into_owned(),
+        };
+        let newest = match in_ram {
+            InRam::Newest(version) => Some(version),
+            InRam::NeverWritten => None,
+            InRam::Absent if !self.store.ram.may_have_retired_since(self.time) => None,
+            InRam::Absent | InRam::OnlyLater => self.newest_on_disk(key)?,
+        };
+        Ok(newest.filter(|version| version.is_alive_at(self.time)))
+    }
+
+    /// The newest version, alive or dead. One that is no longer visible may or may not be found.
+    pub fn last_write(&self, key: Key<'_>) -> Result<Option<LastWrite>> {
+        let is_absent = match self.newest_in(key, self.store.ram.pin().slots_of(key))? {
+            InRam::Newest(version) => return Ok(Some((&version).into())),
+            InRam::NeverWritten => return Ok(None),
+            in_ram => matches!(in_ram, InRam::Absent),
+        };
+        if is_absent {
+            // An epitaph is behind a Bloom filter, so a key that never existed costs little.
+            let last = self.disk()?.dead_key_record(key)?.map(|dead_key| dead_key.last);
+            if last.is_none_or(|last| last.timestamp <= self.time) {
+                return Ok(last);
+            }
+        }
+        Ok(self.newest(key)?.as_ref().map(LastWrite::from))
+    }
+
+    /// For a key with no last write: whether it may have been alive after `time` all the same,
+    /// and have been collected since. Now and then it says so of a key that was not.
+    pub fn may_have_collected_since(&self, key: Key<'_>, time: Timestamp) -> Result<bool> {
+        if self.visibility_floor(key)? <= time {
+            return Ok(false);
+        }
+        let was_written_later = self.store.ram.pin().resident(key).is_some()
+            || self.disk()?.dead_key_record(key)?.is_some();
+        Ok(was_written_later || self.store.forgotten.latest_end_of_life(key) > time)
+    }
+
+    /// The key's versions that end after this time are the visible ones.
+    pub(super) fn visibility_floor(&self, key: Key<'_>) -> Result<Timestamp> {
+        self.visibility_floor_under(self.watermarks().of(key.name))
+    }
+
+    pub(super) fn visibility_floor_under(&self, watermark: Timestamp) -> Result<Timestamp> {
+        if self.time < watermark && self.time != self.pinned_time {
+            return Err(Error::Compacted(watermark));
+        }
+        Ok(watermark.min(self.time))
+    }
+
+    pub(super) fn disk(&self) -> Result<&Disk> {
+        self.allow_slow_work().map(|()| &self.store.disk)
+    }
+
+    pub(super) fn newest_in<'s>(&self, key: Key<'_>, chain: &'s [Slot]) -> Result<InRam<'s>> {
+        Ok(match (&chain[..count_through(chain, self.time)], chain) {
+            ([.., newest], _) => InRam::Newest(newest.version()?),
+            (_, []) => InRam::Absent,
+            (_, [oldest, ..]) if self.starts_history(key, oldest)? => InRam::NeverWritten,
+            _ => InRam::OnlyLater,
+        })
+    }
+
+    /// Whether the view can see nothing before a version. Numbers restart once the watermark has
+    /// passed a key's death, which only a view that knows that watermark may rely on.
+    pub(super) fn starts_history(&self, key: Key<'_>, slot: &Slot) -> Result<bool> {
+        Ok(slot.version()?.number == VersionNumber::FIRST
+            && slot.timestamp <= self.taken_at
+            && (slot.timestamp <= self.time || self.watermarks().of(key.name) <= self.time))
+    }
+
+    /// The newest version, unless the piece that it is in has ended by the view's time.
+    pub(super) fn newest_on_disk(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
+        let found = self.disk()?.extents_after(key.into(), self.time, |_, extent| {
+            let extent = Extent::decode(extent)?;
+            if extent.starts_at() > self.time {
+                return Ok(Break(None));
+            }
+            self.newest_in_extent(key, extent).map(Break)
+        })?;
+        Ok(found.flatten())
+    }
+
+    pub(super) fn newest_in_extent(
+        &self,
+        key: Key<'_>,
+        extent: Extent<'_>,
+    ) -> Result<Option<Version<'static>>> {
+        self.with_version_block(key.into(), extent, |version_block| {
+            let newest =
+                version_block.versions.into_iter().rfind(|(v, _)| v.timestamp <= self.time);
+            newest.map(|(version, _)| version.into_owned())
+        })
+    }
+
+    pub(super) fn with_version_block<T>(
+        &self,
+        chain: ChainId<'_>,
+        extent: Extent<'_>,
+        read: impl FnOnce(VersionBlock<'_>) -> T,
+    ) -> Result<T> {
+        let ArchivePointer { block: place, starts_at, .. } = match extent {
+            Extent::Block(version_block) => return Ok(read(version_block)),
+            Extent::Pointer(pointer) => pointer,
+        };
+        let block = match (self.store.blocks.cached(place), self.archive) {
+            (Some(block), _) => block,
+            (None, Some(archive)) => self.store.blocks.fetch(archive, place)?,
+            (None, None) => return Err(Error::WouldBlock(SlowTier::Archive)),
+        };
+        Ok(read(find_version_block(&block, chain, starts_at)?))
+    }
+}
+
+/// What RAM has of a key at a view's time.
+pub(super) enum InRam<'a> {
+    Newest(Version<'a>),
+    NeverWritten,
+    OnlyLater,
+    Absent,
+}
+
+impl InRam<'_> {
+    fn into_owned(self) -> InRam<'static> {
+        match self {
+            Self::Newest(version) => InRam::Newest(version.into_owned()),
+            Self::NeverWritten => InRam::NeverWritten,
+            Self::OnlyLater => InRam::OnlyLater,
+            Self::Absent => InRam::Absent,
+        }
+    }
+}
