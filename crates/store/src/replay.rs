@@ -43,18 +43,23 @@ impl View<'_> {
     }
 
     fn gather(&self, time: Timestamp, sorted: &DB) -> Result<u64> {
-        let (past, mut left_out, mut options) = (self.rewind(time), 0, WriteOptions::default());
+        let past = self.rewind(time);
+        let mut left_out = 0;
+        let mut options = WriteOptions::default();
         options.disable_wal(true);
         for db in Db::stored() {
             for key in self.names(db, b"", b"")? {
-                let (key, mut stored, mut oldest) = (key?, Ok(()), None);
+                let key = key?;
+                let mut stored = Ok(());
+                let mut oldest = None;
                 let put = |version: &Version<'_>| {
                     let place =
                         [&version.timestamp.0.to_be_bytes()[..], &[db.number()], key.as_key().name];
                     sorted.put_opt(place.concat(), version.record(), &options)
                 };
                 let walked = past.history(key.as_key(), |version| {
-                    (stored, oldest) = (put(version), Some(version.header()));
+                    stored = put(version);
+                    oldest = Some(version.header());
                     if stored.is_ok() { Continue(()) } else { Break(()) }
                 });
                 if let Err(Error::Compacted(_)) = walked {

@@ -89,7 +89,8 @@ impl Store {
         let mut effects = Vec::from_iter(effects).into_iter();
         let mut writer = self.writer.lock();
         let ram = self.ram.pin();
-        let (mut earliest, mut watermarks) = (self.time().next(), None);
+        let mut earliest = self.time().next();
+        let mut watermarks = None;
         for index in 0..effects.len() {
             if index % PREFETCH_KEYS == 0 && effects.len() > 1 {
                 ram.prefetch(
@@ -148,7 +149,8 @@ impl Store {
             let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
             let head = ram.head(resident).version()?;
             if head.timestamp < time && head.is_alive_at(time) {
-                let (number, created_at) = (head.number.next(), Some(head.created_at));
+                let number = head.number.next();
+                let created_at = Some(head.created_at);
                 let fields = Fields { number, created_at, ..tombstone.fields() };
                 writer.append(ram, key.as_key(), &Version::new(time, fields))?;
             }

@@ -35,7 +35,8 @@ impl Store {
         for (place, stored) in segment_blocks(segment, bytes)? {
             let block = decode_block(place, stored)?;
             let written = self.written.lock();
-            let (collectable, mut batch) = (self.collectable(&written), self.disk.batch(0)?);
+            let collectable = self.collectable(&written);
+            let mut batch = self.disk.batch(0)?;
             for entry in block_entries(&block) {
                 let entry = entry?;
                 let is_visible = entry.until > collectable.of(entry.chain.key.name);
@@ -60,8 +61,8 @@ impl Store {
         block: BlockLocation,
         entry: &SegmentEntry<'_>,
     ) -> Result<bool> {
-        let (SegmentEntry { chain, until, .. }, archived) =
-            (*entry, VersionBlock::decode(entry.version_block)?);
+        let SegmentEntry { chain, until, .. } = *entry;
+        let archived = VersionBlock::decode(entry.version_block)?;
         let starts_at = archived.first().timestamp;
         let mut local = Vec::new();
         self.disk.extents_after(chain, starts_at, |local_until, extent| {
@@ -75,7 +76,8 @@ impl Store {
             _ => return Ok(false),
         }
 
-        let (mut versions, mut last_hash) = (0, None);
+        let mut versions = 0;
+        let mut last_hash = None;
         for (local_until, extent) in &local {
             let version_block = match Extent::decode(extent)? {
                 Extent::Block(version_block) => version_block,
@@ -132,7 +134,8 @@ impl Store {
                 return Ok(());
             };
             let (position, block) = next?;
-            let (entries, mut kept) = (IndexBlocks::decode(&block)?, Vec::new());
+            let entries = IndexBlocks::decode(&block)?;
+            let mut kept = Vec::new();
             for entry in &entries {
                 if let Some(extent) = self.disk.extent(entry.chain, entry.time)?
                     && let Extent::Block(_) = Extent::decode(&extent)?

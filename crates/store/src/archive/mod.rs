@@ -52,7 +52,8 @@ impl Weighter<BlockLocation, Arc<[u8]>> for ByLength {
 
 impl BlockCache {
     pub fn new(cache_bytes: usize) -> Self {
-        let (blocks, bytes) = (cache_bytes / BLOCK_BYTES + 1, cache_bytes as u64);
+        let blocks = cache_bytes / BLOCK_BYTES + 1;
+        let bytes = cache_bytes as u64;
         let cache = Cache::with(blocks, bytes, ByLength, Default::default(), Default::default());
         Self { cache }
     }
@@ -86,7 +87,8 @@ impl Store {
 
     /// Up to `limit` segments in which nothing is visible any more.
     pub fn obsolete_segments(&self, limit: usize) -> Result<Vec<SegmentId>> {
-        let (adopted, mut spent) = (self.disk.counters().adopted, Vec::new());
+        let adopted = self.disk.counters().adopted;
+        let mut spent = Vec::new();
         let lowest = self.pin().watermarks().lowest();
         for manifest_entry in self.disk.manifest_entries(SegmentId::default())? {
             let manifest_entry = manifest_entry?;

@@ -43,8 +43,11 @@ impl Store {
         {
             return Ok(None);
         }
-        let (pin, aged) = (self.pin(), self.time().minus(age));
-        let (mut version_blocks, mut bytes, mut oldest) = (Vec::new(), 0, None);
+        let pin = self.pin();
+        let aged = self.time().minus(age);
+        let mut version_blocks = Vec::new();
+        let mut bytes = 0;
+        let mut oldest = None;
         let mut through = Timestamp::ZERO;
         for block in
             self.disk.index_blocks(IndexKind::VersionBlocks, IndexPosition::default(), aged)?
@@ -56,7 +59,8 @@ impl Store {
                     version_blocks
                         .push(((entry.chain.key.into(), entry.chain.member.into()), entry.time));
                     bytes += block_bytes as usize;
-                    (oldest, through) = (oldest.or(Some(position.time)), position.time);
+                    oldest = oldest.or(Some(position.time));
+                    through = position.time;
                 }
                 if bytes >= self.budget.segment() {
                     return Ok(Some(ArchiveCandidates { version_blocks, through }));
@@ -75,7 +79,9 @@ impl Store {
         ArchiveCandidates { mut version_blocks, through }: ArchiveCandidates,
     ) -> Result<Option<PackedSegment>> {
         version_blocks.sort_unstable();
-        let (mut builder, mut joined, pin) = (SegmentBuilder::new(id), None::<Joined>, self.pin());
+        let mut builder = SegmentBuilder::new(id);
+        let mut joined = None::<Joined>;
+        let pin = self.pin();
         for (owned, until) in version_blocks {
             let chain = borrowed(&owned);
             let Some(extent) = self.disk.extent(chain, until)? else { continue };
@@ -98,7 +104,8 @@ impl Store {
                 version_block.versions.iter().for_each(|(new, hash)| {
                     VersionBlock::push(&mut joined.version_block, new, *hash)
                 });
-                (joined.until, joined.last_hash) = (until, last_hash);
+                joined.until = until;
+                joined.last_hash = last_hash;
                 continue;
             }
             if let Some(before) = joined.take() {

@@ -39,7 +39,8 @@ impl Store {
             // A cached block says nothing of what the archive has now.
             self.blocks.forget_all();
         }
-        let (tables, watermarks) = (self.disk.table_snapshot(), audit.pin.watermarks());
+        let tables = self.disk.table_snapshot();
+        let watermarks = audit.pin.watermarks();
         let state = tables.get(Table::State, StoreState::KEY)?;
         let written_through = state
             .map_or(Ok(Timestamp::ZERO), |state| StoreState::decode(&state).map(|s| s.time))?;
@@ -97,7 +98,8 @@ impl Auditor<'_> {
             let filed = extents.key().map(Extent::name_in).transpose()?;
             names.status().and(extents.status())?;
             let Some(name) = listed.iter().chain(&filed).min() else { return Ok(Continue(())) };
-            let (key, is_listed) = (Key::new(prefix.db, name), listed.as_ref() == Some(name));
+            let key = Key::new(prefix.db, name);
+            let is_listed = listed.as_ref() == Some(name);
             let place =
                 if key == from.key.as_key() { from.clone() } else { ChainPosition::before(key) };
             if self.is_full() {
@@ -224,7 +226,8 @@ impl Auditor<'_> {
         end: Timestamp,
         hash: Hash,
     ) {
-        let (key, member) = (OwnedKey::from(chain.key), chain.member.to_vec());
+        let key = OwnedKey::from(chain.key);
+        let member = chain.member.to_vec();
         self.spend(1, key.as_bytes().len());
         let mut page = self.page.borrow_mut();
         let previous_hash = |last: &Attested| {

@@ -52,7 +52,8 @@ impl Auditor<'_> {
         extents: &mut DBRawIterator<'_>,
         has_members: &mut bool,
     ) -> Result<ControlFlow<Timestamp>> {
-        let (watermark, before) = (self.watermarks.of(key.name), Before::Nothing);
+        let watermark = self.watermarks.of(key.name);
+        let before = Before::Nothing;
         let mut walk =
             Walk { auditor: self, key, watermark, listed_through: after, before, has_members };
         advance(extents, &Extent::key(key.into(), after.unwrap_or_default().max(watermark).next()));
@@ -105,10 +106,10 @@ impl Walk<'_> {
     }
 
     fn link(&mut self, link: &Link<'_>) -> Result<ControlFlow<Stop>> {
-        let (Link { version, previous_hash, hash, until, segment }, auditor) =
-            (*link, self.auditor);
-        let (timestamp, end) =
-            (version.timestamp, version.end_of_life().min(until.unwrap_or(Timestamp::NEVER)));
+        let Link { version, previous_hash, hash, until, segment } = *link;
+        let auditor = self.auditor;
+        let timestamp = version.timestamp;
+        let end = version.end_of_life().min(until.unwrap_or(Timestamp::NEVER));
         let computed = previous_hash.followed_by(self.key, version);
         // One that has been altered may only seem to have ended.
         if end <= self.watermark && matches!(self.before, Before::Nothing) && computed == hash {

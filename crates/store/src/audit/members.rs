@@ -29,7 +29,8 @@ impl Auditor<'_> {
         header: &CollectionHeader<'_>,
     ) -> Result<()> {
         let generation = Generation { key, began: header.generation };
-        let (mut changes, mut wrong) = (header.changes().peekable(), 0);
+        let mut changes = header.changes().peekable();
+        let mut wrong = 0;
         while let Some(MemberChange { is_removal, name, place, value }) = changes.next() {
             if changes.peek().is_some_and(|next| next.name == name) {
                 continue;
@@ -62,7 +63,8 @@ impl Auditor<'_> {
             return Ok(Some(head));
         }
         let chain = ChainId { key: generation.key, member: id };
-        let (prefix, from) = (Extent::chain_prefix(chain), Extent::key(chain, time.next()));
+        let prefix = Extent::chain_prefix(chain);
+        let from = Extent::key(chain, time.next());
         match self.tables.records(Table::Versions, &prefix, &from)?.next().transpose()? {
             Some((_, extent)) if Extent::decode(&extent)?.starts_at() <= time => self
                 .with_version_block(chain, &extent, |version_block, _| {
@@ -82,10 +84,8 @@ impl Auditor<'_> {
         let Some(generations) = self.unless_damaged(key, self.generations(key))? else {
             return Ok(Continue(()));
         };
-        let (extents_prefix, heads_prefix) = (
-            Extent::members_prefix(key),
-            Generation { key, began: Timestamp::ZERO }.member_keys().key(b""),
-        );
+        let extents_prefix = Extent::members_prefix(key);
+        let heads_prefix = Generation { key, began: Timestamp::ZERO }.member_keys().key(b"");
         let after = from.after.unwrap_or_default().0.to_be_bytes();
         let [mut extents, mut heads] = [
             self.tables.raw_iterator(Table::Versions, &extents_prefix)?,
@@ -127,7 +127,9 @@ impl Auditor<'_> {
         else {
             return Ok(());
         };
-        let (generation, mut count, mut fit) = (Generation { key, began: header.generation }, 0, 0);
+        let generation = Generation { key, began: header.generation };
+        let mut count = 0;
+        let mut fit = 0;
         let heads = generation.member_keys();
         for record in self.tables.records(
             Table::Members,

@@ -71,7 +71,8 @@ impl Batch<'_> {
         let mut version_block = std::mem::take(&mut self.block_buffer);
         while let Some(first) = slots.first() {
             VersionBlock::start(&mut version_block, hash);
-            let (mut until, mut versions) = (next, 0);
+            let mut until = next;
+            let mut versions = 0;
             while version_block.len() < VERSION_BLOCK_BYTES
                 && let Some(slot) = slots.split_off_first()
             {
@@ -105,8 +106,8 @@ impl Batch<'_> {
         versions: u64,
         pointer: &ArchivePointer,
     ) -> Result<()> {
-        let (bytes, segment) =
-            (self.put_extent(chain, until, &pointer.encode()), pointer.block.segment);
+        let bytes = self.put_extent(chain, until, &pointer.encode());
+        let segment = pointer.block.segment;
         self.pointers.push(until, chain, [versions, bytes, segment.term, segment.serial]);
         self.counters.archived_versions += versions;
         self.counters.adopted_until = self.counters.adopted_until.max(until);
@@ -148,7 +149,8 @@ impl Batch<'_> {
     pub fn retire(&mut self, key: Key<'_>, previous_hash: Hash, head: &Slot) -> Result<()> {
         let hash =
             self.put_versions(key, previous_hash, std::slice::from_ref(head), Timestamp::NEVER)?;
-        let (db_key, last) = (scan_key_of(key), head.version()?);
+        let db_key = scan_key_of(key);
+        let last = head.version()?;
         self.put(Table::Retired, &db_key, &DeadKeyRecord { last: (&last).into(), hash }.encode());
         self.dead_keys.push(last.valid_until(Timestamp::NEVER), key.into(), []);
         self.delete(Table::Heads, &db_key);
@@ -245,7 +247,8 @@ impl Batch<'_> {
     }
 
     pub fn commit(self) -> Result<()> {
-        let (disk, (writes, counters)) = (self.disk, self.into_writes());
+        let disk = self.disk;
+        let (writes, counters) = self.into_writes();
         disk.write(writes)?;
         *disk.counters.lock() = counters;
         Ok(())

@@ -66,7 +66,8 @@ impl<'a> Extent<'a> {
     }
 
     pub fn name_in(extent_key: &[u8]) -> Result<Vec<u8>> {
-        let (mut escaped, mut name) = (Decoder(extent_key), Vec::new());
+        let mut escaped = Decoder(extent_key);
+        let mut name = Vec::new();
         escaped.byte()?;
         loop {
             match escaped.byte()? {
@@ -133,7 +134,8 @@ impl<'a> VersionBlock<'a> {
         if fields.byte()? != VERSION_BLOCK {
             return Err(Error::Damaged("a history record has an unknown type"));
         }
-        let (previous_hash, mut versions) = (Hash(fields.array()?), Vec::new());
+        let previous_hash = Hash(fields.array()?);
+        let mut versions = Vec::new();
         while versions.is_empty() || !fields.is_empty() {
             let timestamp = Timestamp(u64::from_be_bytes(fields.array()?));
             let hash = Hash(fields.array()?);

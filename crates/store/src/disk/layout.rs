@@ -78,8 +78,8 @@ impl StoreState {
         Self::check_format(bytes)?;
         let mut fields = Decoder(bytes);
         let [_, time, appended_versions, resident_keys] = fields.varints()?;
-        let (watermarks, caller_state) =
-            (Watermarks::decode(fields.bytes()?)?, fields.bytes()?.into());
+        let watermarks = Watermarks::decode(fields.bytes()?)?;
+        let caller_state = fields.bytes()?.into();
         Ok(Self {
             time: Timestamp(time),
             appended_versions,
@@ -136,7 +136,8 @@ impl DiskCounters {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let (mut counters, mut numbers) = (Self::default(), Decoder(bytes));
+        let mut counters = Self::default();
+        let mut numbers = Decoder(bytes);
         for field in counters.fields() {
             *field = numbers.varint()?;
         }
@@ -181,8 +182,10 @@ impl DeadKeyRecord {
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut fields = Decoder(bytes);
-        let (hash, [timestamp, number, dies_at]) = (Hash(fields.array()?), fields.varints()?);
-        let (timestamp, dies_at) = (Timestamp(timestamp), Timestamp(dies_at));
+        let hash = Hash(fields.array()?);
+        let [timestamp, number, dies_at] = fields.varints()?;
+        let timestamp = Timestamp(timestamp);
+        let dies_at = Timestamp(dies_at);
         Ok(Self { hash, last: LastWrite { timestamp, number: VersionNumber(number), dies_at } })
     }
 }
@@ -209,7 +212,8 @@ impl ManifestEntry {
         let mut fields = Decoder(bytes);
         let hash = Hash(fields.array()?);
         let [term, serial, bytes, through, pointers] = fields.varints()?;
-        let (id, through) = (SegmentId { term, serial }, Timestamp(through));
+        let id = SegmentId { term, serial };
+        let through = Timestamp(through);
         Ok(Self { segment: Segment { id, bytes, through, hash }, pointers })
     }
 }

@@ -67,7 +67,8 @@ impl MemberKeys {
 impl Batch<'_> {
     /// Stores a member's earlier values, oldest first, each with its end.
     pub fn put_past_members(&mut self, chain: ChainId<'_>, past: &[(Member, Timestamp)]) {
-        let (mut block, mut starts_at) = (Vec::new(), Timestamp::ZERO);
+        let mut block = Vec::new();
+        let mut starts_at = Timestamp::ZERO;
         for (index, (member, until)) in past.iter().enumerate() {
             if block.is_empty() {
                 VersionBlock::start(&mut block, Hash::default());
@@ -119,7 +120,8 @@ impl Disk {
         from: &[u8],
         mut visit: impl FnMut(&[u8], Member) -> ControlFlow<()>,
     ) -> Result<()> {
-        let (member_keys, mut options) = (generation.member_keys(), ReadOptions::default());
+        let member_keys = generation.member_keys();
+        let mut options = ReadOptions::default();
         options.set_iterate_range(PrefixRange(member_keys.key(&generation.began.0.to_be_bytes())));
         let mut members = self.db.raw_iterator_cf_opt(self.table(Table::Members)?, options);
         members.seek(member_keys.key(from));
@@ -161,13 +163,14 @@ impl Disk {
         time: Timestamp,
         mut visit: impl FnMut(ChainId<'_>, Extent<'_>) -> Result<()>,
     ) -> Result<()> {
-        let (generation, mut options) =
-            (Generation { key, began: header.generation }, ReadOptions::default());
+        let generation = Generation { key, began: header.generation };
+        let mut options = ReadOptions::default();
         let bound = |id: Vec<u8>| [Extent::members_prefix(key), id].concat();
         let beyond = [generation.id_prefix(header.span[1]), vec![u8::MAX]].concat();
         options.set_iterate_range(bound(generation.id_prefix(header.span[0]))..bound(beyond));
         let mut extents = self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options);
-        let (prefix_len, mut visited) = (Extent::members_prefix(key).len(), Vec::new());
+        let prefix_len = Extent::members_prefix(key).len();
+        let mut visited = Vec::new();
         extents.seek_to_first();
         while let Some((place, extent)) = extents.item() {
             let member = place[prefix_len..place.len() - size_of::<Timestamp>()].to_vec();

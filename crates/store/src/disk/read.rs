@@ -27,7 +27,8 @@ impl Disk {
         positions: Range<ScanPosition>,
         mut visit: impl FnMut(ScanPosition, OwnedKey, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (mut options, nameless) = (read_once(), Key::new(db, b""));
+        let mut options = read_once();
+        let nameless = Key::new(db, b"");
         options.set_iterate_range(
             scan_key(positions.start, nameless)..scan_key(positions.end, nameless),
         );
@@ -141,7 +142,8 @@ impl Disk {
         from: IndexPosition,
         through: Timestamp,
     ) -> Result<impl Iterator<Item = Result<(IndexPosition, Box<[u8]>)>>> {
-        let (mut options, start) = (read_once(), from.key(index_kind));
+        let mut options = read_once();
+        let start = from.key(index_kind);
         options
             .set_iterate_upper_bound(IndexPosition::first_after(through).max(from).key(index_kind));
         let mode = IteratorMode::From(&start, Direction::Forward);

@@ -44,7 +44,8 @@ impl<'a> StagedBatch<'a> {
             stored.put(COMMIT_MARKER, b"");
         }
         self.disk.write(stored)?;
-        (self.count, self.counters) = (self.count + 1, counters);
+        self.count += 1;
+        self.counters = counters;
         Ok(())
     }
 
@@ -123,7 +124,8 @@ mod tests {
             drop(staged);
             drop(disk);
 
-            let (disk, kept) = (open(), if steps < CHUNKS { 0 } else { CHUNKS });
+            let disk = open();
+            let kept = if steps < CHUNKS { 0 } else { CHUNKS };
             assert_eq!(keys(&disk, Table::Names), Vec::from_iter((0..kept).map(|n| vec![n])));
             assert_eq!(disk.counters().next_serial, u64::from(kept));
             assert!(keys(&disk, Table::State).iter().all(|key| key == DiskCounters::KEY));

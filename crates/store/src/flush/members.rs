@@ -81,7 +81,8 @@ impl<'a> Changes<'a> {
         last: &'a Slot,
         successor: Option<Timestamp>,
     ) -> Result<()> {
-        let (Generation { key, began }, mut standing) = (self.generation, last.members());
+        let Generation { key, began } = self.generation;
+        let mut standing = last.members();
         if let Some(successor) = successor {
             let end = last.version()?.valid_until(successor);
             let bytes =
@@ -122,14 +123,17 @@ impl Store {
             written.ended_generations_from = IndexPosition { time: written.through, serial: 0 };
             return Ok(false);
         };
-        let (mut entries, mut batch) = (IndexBlocks::decode(&block)?, self.disk.batch(0)?);
+        let mut entries = IndexBlocks::decode(&block)?;
+        let mut batch = self.disk.batch(0)?;
         let Some(ending) = entries.pop() else { return Ok(false) };
-        let (IndexEntry { time: end, chain: ChainId { key, member: from }, .. }, [began]) =
-            (ending, ending.details()?);
+        let IndexEntry { time: end, chain: ChainId { key, member: from }, .. } = ending;
+        let [began] = ending.details()?;
 
         let is_visible = end > self.collectable(&written).of(key.name);
         let generation = Generation { key, began: Timestamp(began) };
-        let (heads, mut bytes, mut rest) = (generation.member_keys(), 0, None);
+        let heads = generation.member_keys();
+        let mut bytes = 0;
+        let mut rest = None;
         let from = if from.is_empty() { &began.to_be_bytes() } else { from };
         self.disk.member_heads(generation, from, |id, member| {
             if bytes >= STEP_BYTES {

@@ -125,7 +125,8 @@ impl Store {
     ) -> (WriteBehindBatch<'_>, T) {
         let (written, held) = (self.written.lock(), hold_still());
         let mut writer = self.writer.lock();
-        let (time, watermarks) = (self.time(), self.generations.read().newest());
+        let time = self.time();
+        let watermarks = self.generations.read().newest();
         let mut backlog = std::mem::replace(&mut writer.backlog, Backlog::after(time));
         let changes = Arc::new(std::mem::take(&mut backlog.changes));
         writer.last_batch_changes = (backlog.after, changes.clone());
@@ -175,9 +176,11 @@ impl WriteBehindBatch<'_> {
 
         let Progress { mut superseded, new, .. } = std::mem::take(&mut self.progress);
         new.iter().for_each(|key| drop(self.store.ram.unwritten_names.remove(key)));
-        (self.backlog, self.changes, self.parts) =
-            (Backlog::after(self.time), Arc::default(), None);
-        (self.written.through, self.written.watermarks) = (self.time, self.watermarks.clone());
+        self.backlog = Backlog::after(self.time);
+        self.changes = Arc::default();
+        self.parts = None;
+        self.written.through = self.time;
+        self.written.watermarks = self.watermarks.clone();
         if !superseded.is_empty() {
             superseded.shrink_to_fit();
             self.written.superseded_keys += superseded.len();
@@ -216,8 +219,9 @@ impl WriteBehindBatch<'_> {
         }
 
         let progress = &mut self.progress;
-        (progress.keys, progress.change_blocks, progress.is_complete) =
-            (keys_put, blocks_put, is_last);
+        progress.keys = keys_put;
+        progress.change_blocks = blocks_put;
+        progress.is_complete = is_last;
         for Head { owned, resident, previous_hash, is_new, supersedes, .. } in heads {
             *resident.hash_before_stored_head.lock() = previous_hash;
             progress.new.extend(is_new.then(|| owned.clone()));
@@ -295,13 +299,14 @@ impl WriteBehindBatch<'_> {
                 .map_or(Hash::default(), |dead_key| dead_key.hash),
         };
         let previous_hash = batch.put_versions(key, previous_hash, superseded, head.timestamp)?;
-        let (hash, is_new) =
-            (previous_hash.followed_by(key, &head.version()?), already_written == 0);
+        let hash = previous_hash.followed_by(key, &head.version()?);
+        let is_new = already_written == 0;
         if is_new {
             batch.put(Table::Names, owned.as_bytes(), b"");
         }
-        let (timestamp, record, supersedes) =
-            (head.timestamp, &head.record, !superseded.is_empty());
+        let timestamp = head.timestamp;
+        let record = &head.record;
+        let supersedes = !superseded.is_empty();
         Ok(Head {
             key,
             owned,
@@ -320,7 +325,8 @@ impl WriteBehindBatch<'_> {
         self.backlog.removed_segments.iter().try_for_each(|&id| batch.remove_segment(id))?;
         let Self { time, appended_versions, .. } = *self;
         let watermarks = Watermarks::clone(&self.watermarks.watermarks);
-        let (resident_keys, caller_state) = (self.store.ram.keys() as u64, caller_state.to_vec());
+        let resident_keys = self.store.ram.keys() as u64;
+        let caller_state = caller_state.to_vec();
         let state = StoreState { time, appended_versions, resident_keys, watermarks, caller_state };
         batch.put(Table::State, StoreState::KEY, &state.encode());
         Ok(())

@@ -92,12 +92,14 @@ impl CollectedKeys {
 impl Store {
     /// Takes one short step of collection. Returns whether there is more to do.
     pub fn collect_garbage(&self) -> Result<bool> {
-        let (mut collector, written) = (self.collector.lock(), self.written.lock());
+        let mut collector = self.collector.lock();
+        let written = self.written.lock();
         collector.set_out_for(self.collectable(&written));
         let Some(turn) = collector.steps.checked_rem(collector.passes.len()) else {
             return Ok(false);
         };
-        let (pass, mut batch) = (&collector.passes[turn], self.disk.batch(0)?);
+        let pass = &collector.passes[turn];
+        let mut batch = self.disk.batch(0)?;
         let rest = match pass.stretches.last() {
             Some(&stretch) => self.collect_some(&mut batch, stretch, &pass.target)?,
             None => None,
@@ -156,7 +158,9 @@ impl Store {
         index_kind: IndexKind,
         entry: &IndexEntry<'_>,
     ) -> Result<()> {
-        let (chain, key, until) = (entry.chain, entry.chain.key, entry.time);
+        let chain = entry.chain;
+        let key = entry.chain.key;
+        let until = entry.time;
         #[cfg(feature = "planted-bugs")]
         if asofkv_planted::is_planted("collect-at-watermark") && index_kind != IndexKind::Changes {
             let next = self
@@ -177,8 +181,8 @@ impl Store {
                     let Extent::Block(version_block) = Extent::decode(&extent)? else {
                         return Ok(());
                     };
-                    (versions, bytes) =
-                        (chain.counted(version_block.versions.len()), extent_bytes(chain, &extent));
+                    versions = chain.counted(version_block.versions.len());
+                    bytes = extent_bytes(chain, &extent);
                 }
                 batch.delete_extent(chain, until, bytes);
                 batch.counters.collected_versions += versions;

@@ -57,7 +57,8 @@ impl Writer {
         key: Key<'_>,
         version: &Version<'_>,
     ) -> Result<()> {
-        let (time, end_of_life) = (version.timestamp, version.end_of_life());
+        let time = version.timestamp;
+        let end_of_life = version.end_of_life();
         if let Some((key, resident)) = ram.resident(key) {
             let old_slot = ram.head(resident);
             let old_head = old_slot.version()?;
@@ -69,7 +70,8 @@ impl Writer {
             self.backlog.add(key, &slot, Some(old_slot));
             ram.push(resident, slot);
         } else {
-            let (key, slot) = (OwnedKey::from(key), Slot::after(None, version)?);
+            let key = OwnedKey::from(key);
+            let slot = Slot::after(None, version)?;
             self.census.record(time, &key, None, end_of_life);
             self.backlog.add(&key, &slot, None);
             ram.insert_new(key, slot);

@@ -93,7 +93,8 @@ impl ExpiryIndex {
         after: Timestamp,
         through: Timestamp,
     ) -> (Vec<(Timestamp, &OwnedKey)>, Timestamp) {
-        let (mut due, mut next) = (Vec::new(), Timestamp::NEVER);
+        let mut due = Vec::new();
+        let mut next = Timestamp::NEVER;
         for index in &self.dbs {
             for (&(time, _), key) in index.by_end_of_life.range((after.next(), 0)..) {
                 if time > through {

@@ -51,7 +51,8 @@ impl Slot {
     }
 
     fn of(version: &Version<'_>, contents: Option<Contents>) -> Self {
-        let (timestamp, record) = (version.timestamp, version.record().into());
+        let timestamp = version.timestamp;
+        let record = version.record().into();
         Self { timestamp, record, contents: contents.map(Arc::new) }
     }
 
@@ -112,15 +113,18 @@ fn interpolate_range(slots: &[Slot], time: Timestamp) -> Range<usize> {
     const GUESSES: usize = 4;
     const MARGIN: usize = 4;
     const FEW: usize = 64;
-    let (mut low, mut high) = (0, slots.len().saturating_sub(1));
+    let mut low = 0;
+    let mut high = slots.len().saturating_sub(1);
     for _ in 0..GUESSES {
         if high - low < FEW || time < slots[low].timestamp {
             break;
         }
-        let (first, last) = (slots[low].timestamp.0, slots[high].timestamp.0);
+        let first = slots[low].timestamp.0;
+        let last = slots[high].timestamp.0;
         let guess =
             low + ((time.0 - first) as f64 / (last - first) as f64 * (high - low) as f64) as usize;
-        let (before, after) = (guess.saturating_sub(MARGIN).max(low), (guess + MARGIN).min(high));
+        let before = guess.saturating_sub(MARGIN).max(low);
+        let after = (guess + MARGIN).min(high);
         (low, high) = match [before, after].map(|at| slots[at].timestamp <= time) {
             [false, _] => (low, before),
             [true, false] => (before, after),

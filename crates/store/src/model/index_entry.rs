@@ -55,13 +55,16 @@ impl IndexBlocks {
     }
 
     pub fn encode(entries: &[IndexEntry<'_>]) -> Vec<u8> {
-        let (mut block, mut last) = (Vec::new(), Timestamp::ZERO);
+        let mut block = Vec::new();
+        let mut last = Timestamp::ZERO;
         entries.iter().for_each(|&entry| put_entry(&mut block, &mut last, entry));
         block
     }
 
     pub fn decode(block: &[u8]) -> Result<Vec<IndexEntry<'_>>> {
-        let (mut fields, mut time, mut entries) = (Decoder(block), 0u64, Vec::new());
+        let mut fields = Decoder(block);
+        let mut time = 0u64;
+        let mut entries = Vec::new();
         while !fields.is_empty() {
             let zigzag = fields.varint()?;
             time = time.wrapping_add((zigzag >> 1) ^ (zigzag & 1).wrapping_neg());

@@ -87,7 +87,8 @@ impl<'a> Version<'a> {
             let field = header.bytes()?;
             Ok(Span::ending_at(record.len() - header.0.len(), field))
         };
-        let (writer, user) = (span()?, span()?);
+        let writer = span()?;
+        let user = span()?;
         Ok(Self {
             timestamp,
             number,
@@ -142,7 +143,8 @@ impl<'a> Version<'a> {
         &self,
         record: &'r [u8],
     ) -> Result<Option<CollectionHeader<'r>>> {
-        let (kind, value) = (self.kind(), &record[self.user.end as usize..]);
+        let kind = self.kind();
+        let value = &record[self.user.end as usize..];
         let kind = kind.filter(|&kind| kind != Kind::String);
         kind.map(|kind| CollectionHeader::decode(kind, self.timestamp, value)).transpose()
     }

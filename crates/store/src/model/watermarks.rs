@@ -88,7 +88,8 @@ impl Watermarks {
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
-        let (mut fields, mut pairs) = (Decoder(bytes), Vec::new());
+        let mut fields = Decoder(bytes);
+        let mut pairs = Vec::new();
         while !fields.is_empty() {
             pairs.push((fields.bytes()?.to_vec(), Timestamp(fields.varint()?)));
         }

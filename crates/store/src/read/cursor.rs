@@ -31,8 +31,8 @@ impl<'a> View<'a> {
             InRam::NeverWritten => return Ok(None),
             InRam::Absent | InRam::OnlyLater => {}
         }
-        let (HistoryCursor(extents, has_begun), place) =
-            (sweep, Extent::key(key.into(), self.time.next()));
+        let HistoryCursor(extents, has_begun) = sweep;
+        let place = Extent::key(key.into(), self.time.next());
         if std::mem::replace(has_begun, true) {
             advance(extents, &place)
         } else {

@@ -28,7 +28,8 @@ impl View<'_> {
             return Ok(members);
         }
         self.allow_slow_work()?;
-        let (header, timestamp) = (header_of(version)?, version.timestamp);
+        let header = header_of(version)?;
+        let timestamp = version.timestamp;
         if header.size <= SMALL_MEMBERS {
             return self.gather_members(key, &header, timestamp);
         }
@@ -55,7 +56,8 @@ impl View<'_> {
         if let Some(members) = self.members_in_ram(key, time) {
             return Ok(members.get(name).cloned());
         }
-        let (header, disk) = (header_of(version)?, self.disk()?);
+        let header = header_of(version)?;
+        let disk = self.disk()?;
         let generation = Generation { key, began: header.generation };
         let chain = ChainId { key, member: &generation.member_id(header.kind, name) };
         // The head first: if it is replaced meanwhile, it is among the pieces by then.
@@ -87,7 +89,8 @@ impl View<'_> {
         header: &CollectionHeader<'_>,
         time: Timestamp,
     ) -> Result<Collection> {
-        let (disk, mut members) = (self.disk()?, Collection::new(header.kind));
+        let disk = self.disk()?;
+        let mut members = Collection::new(header.kind);
         members.counters = header.counters;
         disk.member_heads_at(key, header, time, |member| _ = members.insert(member))?;
         if members.len() < header.size {

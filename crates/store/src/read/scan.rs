@@ -52,10 +52,8 @@ impl View<'_> {
         let unwritten_names: Vec<_> = unwritten_names
             .take_while(|key| key.as_bytes().starts_with(prefix.as_bytes()))
             .collect();
-        let (mut unwritten_names, mut listed) = (
-            unwritten_names.into_iter().peekable(),
-            self.disk()?.names(&from, &prefix)?.peekable(),
-        );
+        let mut unwritten_names = unwritten_names.into_iter().peekable();
+        let mut listed = self.disk()?.names(&from, &prefix)?.peekable();
         Ok(std::iter::from_fn(move || match (unwritten_names.peek(), listed.peek()) {
             (Some(new), Some(Ok(old))) if new == old => unwritten_names.next().and(listed.next()),
             (Some(new), Some(Ok(old))) if new < old => unwritten_names.next().map(Ok),
@@ -79,7 +77,8 @@ impl View<'_> {
         drop(writer);
 
         self.allow_slow_work()?;
-        let (mut count, mut next) = (0, Some(ScanPosition::default()));
+        let mut count = 0;
+        let mut next = Some(ScanPosition::default());
         while let Some(from) = next {
             let page = self.scan(db, b"", from, PAGE_KEYS)?;
             for key in &page.keys {

@@ -30,7 +30,9 @@ impl<'a> View<'a> {
             let generations = store.generations.read();
             (generations.current.clone(), store.time())
         };
-        let (ram, taken_at, pinned_time) = (Some(store.ram.pin()), time, time);
+        let ram = Some(store.ram.pin());
+        let taken_at = time;
+        let pinned_time = time;
         Self { store, ram, pin, taken_at, time, pinned_time, may_block: true, archive: None }
     }
 

@@ -48,7 +48,8 @@ impl<'a> CollectionHeader<'a> {
         members: &Collection,
         changes: impl IntoIterator<Item = MemberChange<'c>>,
     ) -> Vec<u8> {
-        let ([first, last], mut out) = (members.span(), Vec::new());
+        let [first, last] = members.span();
+        let mut out = Vec::new();
         put_varints(&mut out, [timestamp.0 - generation.0, members.len() as u64]);
         put_varints(&mut out, [first, last.wrapping_sub(first).wrapping_add(1)]);
         put_varints(&mut out, members.counters);
@@ -63,7 +64,8 @@ impl<'a> CollectionHeader<'a> {
 
     pub(crate) fn decode(kind: Kind, timestamp: Timestamp, value: &'a [u8]) -> Result<Self> {
         let mut fields = Decoder(value);
-        let ([age, size, first, width], counters) = (fields.varints()?, fields.varints()?);
+        let [age, size, first, width] = fields.varints()?;
+        let counters = fields.varints()?;
         let generation = timestamp.0.checked_sub(age).map(Timestamp);
         Ok(Self {
             kind,
@@ -87,10 +89,9 @@ impl<'a> CollectionHeader<'a> {
         let mut fields = Decoder(self.changes);
         std::iter::from_fn(move || {
             (!fields.is_empty()).then(|| {
-                let (is_removal, name) = (fields.byte()? != 0, fields.bytes()?);
                 Ok(MemberChange {
-                    is_removal,
-                    name,
+                    is_removal: fields.byte()? != 0,
+                    name: fields.bytes()?,
                     place: fields.varint()?,
                     value: fields.bytes()?,
                 })

@@ -153,7 +153,9 @@ impl Collection {
         timestamp: Timestamp,
         header: &CollectionHeader<'_>,
     ) -> Result<usize> {
-        let (mut changes, mut new_bytes, old_len) = (0, 0, self.len());
+        let mut changes = 0;
+        let mut new_bytes = 0;
+        let old_len = self.len();
         for change in header.checked_changes() {
             let MemberChange { is_removal, name, place, value } = change?;
             if is_removal {

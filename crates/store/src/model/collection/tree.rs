@@ -63,7 +63,8 @@ impl Tree {
 
     /// How many members come before the first that is not `is_before`.
     pub fn partition_point(&self, is_before: impl Fn(u64, &Member) -> bool) -> usize {
-        let (mut tree, mut count) = (self, 0);
+        let mut tree = self;
+        let mut count = 0;
         while let Some(node) = &tree.0 {
             if is_before(node.order, &node.member) {
                 count += node.children[LOW].len() + 1;
@@ -138,7 +139,8 @@ impl Tree {
         let Some(root) = self.root_mut() else { return };
         let weights = root.children.each_ref().map(Self::weight);
         let heavy = if weights[LOW] > weights[HIGH] { LOW } else { HIGH };
-        let (light, child) = (1 - heavy, &mut root.children[heavy]);
+        let light = 1 - heavy;
+        let child = &mut root.children[heavy];
         if weights[heavy] > MAX_IMBALANCE * weights[light] {
             if child.0.as_ref().is_some_and(|child| {
                 child.children[light].weight() >= DOUBLE_ROTATION * child.children[heavy].weight()
@@ -166,10 +168,12 @@ impl Tree {
         let end = ranks.end.min(self.len());
         let (near, mut skipped) =
             if is_reversed { (HIGH, self.len() - end) } else { (LOW, ranks.start) };
-        let (mut tree, mut path) = (self, Vec::new());
+        let mut tree = self;
+        let mut path = Vec::new();
         while let Some(node) = tree.0.as_deref() {
             if let Some(rest) = skipped.checked_sub(node.children[near].len() + 1) {
-                (tree, skipped) = (&node.children[1 - near], rest);
+                tree = &node.children[1 - near];
+                skipped = rest;
             } else {
                 path.push(node);
                 tree = &node.children[near];
