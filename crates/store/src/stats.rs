@@ -1,7 +1,9 @@
 //! What a store holds, and where.
 
+use crate::archive::BlockCache;
+use crate::disk::Disk;
+use crate::memory::{Applier, ApplyCounts, Ram, Visibility};
 use crate::model::{Result, Timestamp};
-use crate::store::Store;
 
 /// Each version is counted in the fastest tier that has it, until it is deleted from them all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -23,51 +25,30 @@ pub struct Stats {
     pub watermark: Timestamp,
 }
 
-impl Store {
-    pub fn stats(&self) -> Result<Stats> {
-        let counters = self.disk.counters();
-        let (appended_versions, expired_keys, ram_versions) = {
-            let writer = self.writer.lock();
-            (writer.appended_versions, writer.expired_keys, self.ram.versions() as u64)
-        };
+impl Stats {
+    pub(crate) fn gather(
+        ram: &Ram,
+        disk: &Disk,
+        applier: &Applier,
+        block_cache: &BlockCache,
+        visibility: &Visibility,
+    ) -> Result<Self> {
+        let counters = disk.counters();
+        let ApplyCounts { appended_versions, expired_keys, ram_versions } = applier.counts(ram);
         let total_versions = appended_versions - counters.collected_versions;
-        Ok(Stats {
+        Ok(Self {
             total_versions,
             ram_versions,
             disk_versions: total_versions - ram_versions - counters.archived_versions,
             archived_versions: counters.archived_versions,
             collected_versions: counters.collected_versions,
             expired_keys,
-            ram_bytes: self.ram.bytes() as u64,
-            disk_bytes: self.disk.bytes()?,
+            ram_bytes: ram.bytes() as u64,
+            disk_bytes: disk.bytes()?,
             archived_bytes: counters.segment_bytes,
-            archive_cache_bytes: self.blocks.cached_bytes(),
+            archive_cache_bytes: block_cache.cached_bytes(),
             segments: counters.segments,
-            watermark: self.pin().watermarks().highest(),
+            watermark: visibility.pin().watermarks().highest(),
         })
-    }
-
-    /// The memory that the keys in RAM take with only their newest versions. It waits for nothing.
-    pub fn head_bytes(&self) -> u64 {
-        self.ram.head_bytes() as u64
-    }
-
-    /// The [`Store::head_bytes`] that leave the rest of the store enough of its memory.
-    pub fn head_limit_bytes(&self) -> u64 {
-        self.budget.heads() as u64
-    }
-
-    pub fn disk_bytes(&self) -> Result<u64> {
-        self.disk.bytes()
-    }
-
-    /// At most how much RocksDB's buffers will add to its files.
-    pub fn unflushed_bytes(&self) -> Result<u64> {
-        self.disk.unflushed_bytes()
-    }
-
-    /// How many segments the manifest has. It waits for nothing.
-    pub fn segments(&self) -> u64 {
-        self.disk.counters().segments
     }
 }

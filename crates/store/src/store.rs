@@ -1,165 +1,294 @@
+//! [`Store`], the crate's entry point.
+//!
+//! The store owns its parts and has no logic of its own. Each method hands the part that does the
+//! work the other parts that it needs.
+//!
+//! Locks are taken in this order: the garbage collector's, the flusher's, the applier's, and last
+//! the one around the watermarks. Point reads take only the last, briefly and shared.
+
 use std::path::Path;
+use std::time::Duration;
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
-
-use parking_lot::{Mutex, RwLock};
-
-use crate::archive::BlockCache;
+use crate::archive::{Adopter, ArchiveCandidates, BlockCache, Manifest, PackedSegment};
+use crate::audit::{Audit, AuditPage, Scrub};
 use crate::budget::MemoryBudget;
-use crate::disk::Disk;
-use crate::flush::{Written, load_heads};
-use crate::gc::{CollectedKeys, Collector};
-use crate::memory::{PREFETCH_KEYS, Pin, PinnedRam, Ram, WatermarkEpochs, Writer};
-use crate::model::{
-    Db, Effect, Error, Fields, Result, ScanPosition, Timestamp, Version, Watermarks,
-};
-use crate::read::{Gathered, View};
+use crate::disk::{Disk, Export};
+use crate::flush::{Demoter, Flusher, WriteBehindBatch, load_heads, move_ended_generation};
+use crate::gc::{Effort, GarbageCollector, compact_garbage};
+use crate::memory::{Applier, Pin, Ram, Visibility};
+use crate::model::{Db, Effect, Key, Result, Segment, SegmentId, Timestamp};
+use crate::read::{CollectionCache, ReadSources, View};
+use crate::stats::Stats;
 
+/// An MVCC key-value store that keeps versions in RAM, in RocksDB and in an archive.
+///
+/// It can be shared between threads. The [crate's documentation](crate) describes the design.
 pub struct Store {
-    pub(crate) ram: Ram,
-    pub(crate) disk: Disk,
-    pub(crate) blocks: BlockCache,
-    pub(crate) budget: MemoryBudget,
-    pub(crate) forgotten: CollectedKeys,
-    published: AtomicU64,
-    /// Locked for writing only to publish new watermarks together with their log time.
-    pub(crate) generations: RwLock<WatermarkEpochs>,
-    /// Held to add versions, and to add or remove resident keys. Point reads never take it.
-    pub(crate) writer: Mutex<Writer>,
-    /// Held for each batch that goes to disk, and taken before `writer`.
-    pub(crate) written: Mutex<Written>,
-    /// Taken before `written`.
-    pub(crate) collector: Mutex<Collector>,
-    pub(crate) gathered: Mutex<Option<Gathered>>,
+    ram: Ram,
+    disk: Disk,
+    block_cache: BlockCache,
+    budget: MemoryBudget,
+    visibility: Visibility,
+    applier: Applier,
+    flusher: Flusher,
+    collector: GarbageCollector,
+    collection_cache: CollectionCache,
 }
 
+/// Opening, writing and reading.
 impl Store {
     /// Opens or creates a store that aims to use `memory_bytes`, RocksDB's buffers included.
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
         let budget = MemoryBudget(memory_bytes);
         let disk = Disk::open(dir, budget)?;
         let state = disk.state()?.unwrap_or_default();
-        let (ram, census) = load_heads(&disk, &state)?;
-        let writer = Mutex::new(Writer::new(census, &state));
-        let forgotten = CollectedKeys::through(state.watermarks.highest());
-        let generations = WatermarkEpochs::starting_with(state.watermarks);
+        let (ram, expiry_index) = load_heads(&disk, &state)?;
+        let collector = GarbageCollector::new(disk.collected()?, state.watermarks.highest());
+        let visibility = Visibility::new(state.time, state.watermarks);
         Ok(Self {
-            writer,
-            written: Mutex::new(Written::new(state.time, generations.newest())),
-            collector: Mutex::new(Collector::at(disk.collected()?)),
-            generations: RwLock::new(generations),
-            published: AtomicU64::new(state.time.0),
-            blocks: BlockCache::new(budget.archive_cache()),
-            gathered: Mutex::new(None),
+            applier: Applier::new(expiry_index, state.time, state.appended_versions),
+            flusher: Flusher::new(state.time, visibility.newest_watermarks()),
+            block_cache: BlockCache::new(budget.archive_cache()),
+            collection_cache: CollectionCache::default(),
             ram,
             disk,
             budget,
-            forgotten,
+            visibility,
+            collector,
         })
     }
 
-    /// What the caller passed to the newest [`WriteBehindBatch::write`](crate::WriteBehindBatch::write) that is stored.
+    /// Returns what the caller passed to the newest [`WriteBehindBatch::write`] that is stored.
     pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
         Ok(self.disk.state()?.map(|state| state.caller_state))
     }
 
-    /// The published log time: no version will be added at or before it.
+    /// Returns the published log time. No version will be added at or before it.
     pub fn time(&self) -> Timestamp {
-        Timestamp(self.published.load(Acquire))
+        self.visibility.time()
     }
 
-    /// A view at the published log time.
-    pub fn view(&self) -> View<'_> {
-        View::new(self)
-    }
-
-    /// Keeps the present, and whatever else is readable now, from being collected.
-    pub fn pin(&self) -> Pin {
-        self.generations.read().current.clone()
-    }
-
-    /// Adds versions, in timestamp order, then publishes them all at once under `time`. It never
-    /// touches the disk. After an error the store must not be used again.
+    /// Applies effects, which must be in timestamp order, and then publishes them all at once with
+    /// `time` as the new log time.
+    ///
+    /// This never touches the disk. After an error, the store must not be used again.
     pub fn apply<'a>(
         &self,
         time: Timestamp,
         effects: impl IntoIterator<Item = Effect<'a>>,
     ) -> Result<()> {
-        let mut effects = Vec::from_iter(effects).into_iter();
-        let mut writer = self.writer.lock();
-        let ram = self.ram.pin();
-        let mut earliest = self.time().next();
-        let mut watermarks = None;
-        for index in 0..effects.len() {
-            if index % PREFETCH_KEYS == 0 && effects.len() > 1 {
-                ram.prefetch(
-                    effects.as_slice().iter().take(PREFETCH_KEYS).filter_map(Effect::key),
-                    1,
-                );
-            }
-            let Some(effect) = effects.next() else { break };
-            if let Effect::Put(_, version) | Effect::Flush(_, version) = &effect {
-                if !(earliest..=time).contains(&version.timestamp) {
-                    return Err(Error::Damaged("a version is out of time order"));
-                }
-                earliest = version.timestamp;
-                writer.pass_time(earliest);
-            }
-            match effect {
-                Effect::Put(key, version) => writer.append(&ram, key, &version)?,
-                Effect::Flush(db, tombstone) => self.flush(&mut writer, &ram, db, &tombstone)?,
-                Effect::Watermarks(raised) => watermarks = Some(raised),
-                Effect::AddSegment(segment) => {
-                    writer.backlog.added_segments.push(segment);
-                    writer.last_segment_added = time;
-                }
-                Effect::RemoveSegment(id) => writer.backlog.removed_segments.push(id),
-            }
-        }
-        writer.pass_time(time);
-        self.publish(time, watermarks)
+        self.applier.apply(&self.ram, &self.visibility, time, Vec::from_iter(effects))
     }
 
-    fn publish(&self, time: Timestamp, watermarks: Option<Watermarks>) -> Result<()> {
-        let _together = if let Some(raised) = watermarks {
-            let moves = self.pin().watermarks().moves_to(&raised);
-            if moves.into_iter().any(|(from, to)| to < from || to > time) {
-                return Err(Error::Damaged("a watermark goes back, or into the future"));
-            }
-            let mut generations = self.generations.write();
-            generations.begin(time, raised);
-            Some(generations)
-        } else {
-            None
-        };
-        self.published.fetch_max(time.0, Release);
-        Ok(())
+    /// Returns an MVCC snapshot at the published log time.
+    pub fn view(&self) -> View<'_> {
+        View::new(ReadSources {
+            ram: &self.ram,
+            disk: &self.disk,
+            visibility: &self.visibility,
+            applier: &self.applier,
+            block_cache: &self.block_cache,
+            collection_cache: &self.collection_cache,
+            collected_keys: self.collector.collected_keys(),
+        })
     }
 
-    fn flush(
-        &self,
-        writer: &mut Writer,
-        ram: &PinnedRam<'_>,
-        db: Db,
-        tombstone: &Version<'_>,
-    ) -> Result<()> {
-        let time = tombstone.timestamp;
-        for (_, key) in self.ram.scan(db, ScanPosition::default()) {
-            let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
-            let head = ram.head(resident).version()?;
-            if head.timestamp < time && head.is_alive_at(time) {
-                let number = head.number.next();
-                let created_at = Some(head.created_at);
-                let fields = Fields { number, created_at, ..tombstone.fields() };
-                writer.append(ram, key.as_key(), &Version::new(time, fields))?;
-            }
-        }
-        Ok(())
+    /// Protects everything that is readable now, including the present, from garbage collection.
+    pub fn pin(&self) -> Pin {
+        self.visibility.pin()
     }
 
-    /// How many keys of `db` are alive, and how many of those have a deadline.
+    /// Returns how many keys of `db` are alive, and how many of those have a TTL.
     pub fn alive_and_expiring(&self, db: Db) -> (usize, usize) {
-        self.writer.lock().census.alive_and_expiring(db, self.time())
+        self.applier.alive_and_expiring(db, &self.visibility)
+    }
+}
+
+/// Writing behind to RocksDB, and freeing RAM.
+impl Store {
+    /// Returns how many full write-behind batches are waiting. At 1, a batch is due. A caller that
+    /// keeps applying well past that exceeds the memory budget.
+    pub fn backlog(&self) -> usize {
+        self.applier.with_backlog(|backlog| backlog.batches_due(self.budget))
+    }
+
+    /// Like [`Store::backlog`], but measures the memory that the waiting versions occupy, and not
+    /// the size of the batch that will write them.
+    pub fn backlog_in_ram(&self) -> usize {
+        self.applier.with_backlog(|backlog| backlog.bytes) / self.budget.write_behind_batch()
+    }
+
+    /// Returns how many keys are waiting to be written behind, and an upper bound, in log time, on
+    /// how long they have waited.
+    pub fn waiting_keys(&self) -> (usize, Duration) {
+        self.applier.with_backlog(|backlog| (backlog.keys.len(), self.time().since(backlog.after)))
+    }
+
+    /// Returns the log time of the last write-behind batch that was written.
+    pub fn written_through(&self) -> Timestamp {
+        self.flusher.written_through()
+    }
+
+    /// Starts a write-behind batch that holds everything applied since the previous one.
+    pub fn begin_write_behind(&self) -> WriteBehindBatch<'_> {
+        self.begin_write_behind_with(|| ()).0
+    }
+
+    /// Like [`Store::begin_write_behind`], but calls `lock_state` after waiting for other disk
+    /// writes, just before the batch's contents are fixed. The caller can lock its own state there,
+    /// so that it matches the batch, without holding that lock during the wait.
+    pub fn begin_write_behind_with<T>(
+        &self,
+        lock_state: impl FnOnce() -> T,
+    ) -> (WriteBehindBatch<'_>, T) {
+        let flushed = self.flusher.lock();
+        let locked = lock_state();
+        let unwritten = self.applier.take_backlog(&self.visibility);
+        (WriteBehindBatch::new(&self.ram, &self.disk, self.budget, flushed, unwritten), locked)
+    }
+
+    /// Makes every write-behind batch written so far survive a crash.
+    pub fn sync(&self) -> Result<()> {
+        self.disk.sync()
+    }
+
+    /// Drops dead keys from RAM, and versions that were superseded more than `ram_age` ago. While
+    /// memory is short, it drops younger versions too. Returns whether work is left for another
+    /// call.
+    pub fn demote(&self, ram_age: Duration) -> Result<bool> {
+        let moved_members = move_ended_generation(&self.disk, &self.flusher, &self.visibility)?;
+        let has_more_keys = self.demoter().demote(ram_age)?;
+        self.collection_cache.evict_if_unused(self.time());
+        Ok(has_more_keys || moved_members)
+    }
+
+    /// Moves every key that was dead at the last write-behind batch out of RAM now. Calls `expired`
+    /// for each that expired, as opposed to being deleted.
+    pub fn retire_dead(&self, mut expired: impl FnMut(Key<'_>)) -> Result<()> {
+        self.demoter().retire_all(&mut expired)
+    }
+
+    fn demoter(&self) -> Demoter<'_> {
+        let Self { ram, disk, applier, visibility, flusher, budget, .. } = self;
+        Demoter { ram, disk, applier, visibility, flusher, budget: *budget }
+    }
+}
+
+/// Garbage collection.
+impl Store {
+    /// Takes one short step of garbage collection. Returns whether there is more to do.
+    pub fn collect_garbage(&self) -> Result<bool> {
+        self.collector.step(&self.ram, &self.disk, &self.flusher, &self.visibility)
+    }
+
+    /// Compacts the tables that have enough garbage, and returns whether there were any. This takes
+    /// a long time, but blocks nothing else.
+    pub fn reclaim_space(&self, effort: Effort) -> Result<bool> {
+        compact_garbage(&self.disk, &self.flusher, self.head_bytes(), effort)
+    }
+}
+
+/// Archiving. [`Archive`](crate::Archive) shows the order of these calls.
+impl Store {
+    /// Selects the version blocks that ended at least `age` ago, if they fill a segment or have
+    /// waited long enough for more. Nothing is selected until every applied segment is adopted.
+    pub fn due_for_archive(&self, age: Duration) -> Result<Option<ArchiveCandidates>> {
+        if self.manifest().has_unadopted_segments()? {
+            return Ok(None);
+        }
+        ArchiveCandidates::select(&self.disk, &self.visibility, age, self.budget.segment())
+    }
+
+    /// Builds a segment. Returns `None` if the candidates have all been archived or garbage
+    /// collected since they were indexed.
+    pub fn pack(
+        &self,
+        id: SegmentId,
+        candidates: ArchiveCandidates,
+    ) -> Result<Option<PackedSegment>> {
+        candidates.pack(id, &self.disk, &self.flusher, &self.pin())
+    }
+
+    /// Returns the oldest segment in the manifest that this store has not adopted.
+    pub fn next_to_adopt(&self) -> Result<Option<Segment>> {
+        self.manifest().next_to_adopt()
+    }
+
+    /// Replaces the local copies of a segment's versions with archive pointers. `bytes` must have
+    /// been read back from the archive, which proves that the archive has them.
+    ///
+    /// Returns false if some of the versions have yet to be written behind, or their keys have yet
+    /// to be retired. Call it again after that.
+    pub fn adopt(&self, segment: &Segment, bytes: &[u8]) -> Result<bool> {
+        let Self { ram, disk, flusher, visibility, .. } = self;
+        Adopter { ram, disk, flusher, visibility }.adopt(segment, bytes)
+    }
+
+    /// Returns whether the manifest, as far as it has been written behind, lists a segment.
+    pub fn has_segment(&self, id: SegmentId) -> Result<bool> {
+        self.manifest().lists_on_disk(id)
+    }
+
+    /// Returns up to `limit` segments in which no version is visible any more.
+    pub fn obsolete_segments(&self, limit: usize) -> Result<Vec<SegmentId>> {
+        self.manifest().obsolete_segments(self.pin().watermarks().lowest(), limit)
+    }
+
+    fn manifest(&self) -> Manifest<'_> {
+        Manifest { disk: &self.disk, flusher: &self.flusher, applier: &self.applier }
+    }
+}
+
+/// Verifying and copying.
+impl Store {
+    /// Returns the page of an audit that starts at `cursor`, which is empty for the first page.
+    pub fn audit(&self, audit: &Audit<'_>, cursor: &[u8]) -> Result<AuditPage> {
+        audit.page(cursor, &self.ram, &self.disk, &self.block_cache, self.manifest())
+    }
+
+    /// Reads about `max_bytes` more of the store's files, and returns how many bytes it read. If it
+    /// meets damage, [`Error::is_damage`](crate::Error::is_damage) is true of the error.
+    pub fn scrub(&self, scrub: &mut Scrub, max_bytes: usize) -> Result<usize> {
+        scrub.step(&self.disk, max_bytes)
+    }
+
+    /// Takes a snapshot of everything that has been written behind, for streaming to another store.
+    pub fn export(&self) -> Export<'_> {
+        Export::new(&self.disk)
+    }
+}
+
+/// Statistics.
+impl Store {
+    /// Returns the number and size of the versions in each tier.
+    pub fn stats(&self) -> Result<Stats> {
+        Stats::gather(&self.ram, &self.disk, &self.applier, &self.block_cache, &self.visibility)
+    }
+
+    /// Returns the memory that the keys in RAM would take with only their newest versions. This
+    /// never blocks.
+    pub fn head_bytes(&self) -> u64 {
+        self.ram.head_bytes() as u64
+    }
+
+    /// Returns the largest [`Store::head_bytes`] that leaves enough memory for the rest of the
+    /// store.
+    pub fn head_limit_bytes(&self) -> u64 {
+        self.budget.heads() as u64
+    }
+
+    /// Returns the size of RocksDB's live SST files.
+    pub fn disk_bytes(&self) -> Result<u64> {
+        self.disk.bytes()
+    }
+
+    /// Returns an upper bound on what RocksDB's memtables will add to its files.
+    pub fn unflushed_bytes(&self) -> Result<u64> {
+        self.disk.unflushed_bytes()
+    }
+
+    /// Returns how many segments the manifest lists. This never blocks.
+    pub fn segments(&self) -> u64 {
+        self.disk.counters().segments
     }
 }

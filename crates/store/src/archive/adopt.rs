@@ -1,12 +1,13 @@
-//! Swaps this store's copies of a segment's versions for stubs.
+//! Adoption: replaces this store's copies of a segment's versions with archive pointers.
 //!
-//! Each store cuts its runs at its own moments, so an entry of a segment may cover several runs
-//! here, and only part of the first and last:
+//! Each store writes behind at its own moments, so stores divide the same versions into different
+//! version blocks. One entry of a segment may therefore cover several local blocks, and only part
+//! of the first and the last:
 //!
 //! ```text
 //!   entry        [ v3  v4  v5  v6 ]
 //!   before   [ v2  v3 ][ v4 ][ v5  v6  v7 ]
-//!   after    [ v2 ][      stub      ][ v7 ]
+//!   after    [ v2 ][    pointer     ][ v7 ]
 //! ```
 
 use std::ops::ControlFlow::{Break, Continue};
@@ -14,51 +15,51 @@ use std::ops::ControlFlow::{Break, Continue};
 use parking_lot::MutexGuard;
 
 use super::format::{SegmentEntry, block_entries, decode_block, segment_blocks};
-use crate::disk::{ArchivePointer, Batch, BlockLocation, Extent, IndexKind, IndexPosition};
+use crate::disk::{ArchivePointer, Batch, BlockLocation, Disk, Extent, IndexKind, IndexPosition};
 use crate::disk::{VersionBlock, extent_bytes};
-use crate::model::{Error, IndexBlocks, Result, Segment, SegmentId, Timestamp};
-use crate::store::Store;
+use crate::flush::Flusher;
+use crate::memory::{Ram, Visibility};
+use crate::model::{Error, IndexBlocks, Result, Segment, Timestamp};
 
-impl Store {
-    /// The oldest segment in the manifest that this store has not read back.
-    pub fn next_to_adopt(&self) -> Result<Option<Segment>> {
-        let adopted = self.disk.counters().adopted;
-        let mut later =
-            self.disk.manifest_entries(SegmentId { serial: adopted.serial + 1, ..adopted })?;
-        Ok(later.next().transpose()?.map(|manifest_entry| manifest_entry.segment))
-    }
+/// The parts of the store that adoption uses.
+pub(crate) struct Adopter<'a> {
+    pub ram: &'a Ram,
+    pub disk: &'a Disk,
+    pub flusher: &'a Flusher,
+    pub visibility: &'a Visibility,
+}
 
-    /// Drops the local copies of what `bytes`, read back from the archive, prove that it has.
-    /// Returns false if some of them are still to be written behind or retired; call it again
-    /// after that.
+impl Adopter<'_> {
+    /// Implements [`Store::adopt`](crate::Store::adopt), with one batch for each archive block.
     pub fn adopt(&self, segment: &Segment, bytes: &[u8]) -> Result<bool> {
-        for (place, stored) in segment_blocks(segment, bytes)? {
-            let block = decode_block(place, stored)?;
-            let written = self.written.lock();
-            let collectable = self.collectable(&written);
+        for (location, stored) in segment_blocks(segment, bytes)? {
+            let archive_block = decode_block(location, stored)?;
+            let flushed = self.flusher.lock();
+            let safe_point = flushed.gc_safe_point(self.visibility);
             let mut batch = self.disk.batch(0)?;
-            for entry in block_entries(&block) {
+            for entry in block_entries(&archive_block) {
                 let entry = entry?;
-                let is_visible = entry.until > collectable.of(entry.chain.key.name);
-                if is_visible && !self.adopt_entry(&mut batch, place, &entry)? {
+                let is_visible = entry.until > safe_point.of(entry.chain.key.name);
+                if is_visible && !self.adopt_entry(&mut batch, location, &entry)? {
                     return Ok(false);
                 }
             }
             batch.commit_under(segment.through)?;
-            MutexGuard::unlock_fair(written);
+            MutexGuard::unlock_fair(flushed);
         }
-        self.drop_stale_index_entries(segment.through)?;
+        drop_stale_index_entries(self.disk, self.flusher, segment.through)?;
 
-        let _written = self.written.lock();
+        let _disk_writes = self.flusher.lock();
         let mut batch = self.disk.batch(0)?;
         batch.counters.adopted = batch.counters.adopted.max(segment.id);
         batch.commit().map(|()| true)
     }
 
+    /// Returns false if the local version blocks do not yet reach the end of the entry.
     fn adopt_entry(
         &self,
         batch: &mut Batch<'_>,
-        block: BlockLocation,
+        location: BlockLocation,
         entry: &SegmentEntry<'_>,
     ) -> Result<bool> {
         let SegmentEntry { chain, until, .. } = *entry;
@@ -71,85 +72,81 @@ impl Store {
             }
             Ok(if local_until < until { Continue(()) } else { Break(()) })
         })?;
-        match local.last() {
-            Some((local_until, _)) if *local_until >= until => {}
-            _ => return Ok(false),
+        if local.last().is_none_or(|(local_until, _)| *local_until < until) {
+            return Ok(false);
         }
 
         let mut versions = 0;
         let mut last_hash = None;
         for (local_until, extent) in &local {
-            let version_block = match Extent::decode(extent)? {
-                Extent::Block(version_block) => version_block,
-                // From an earlier try, so it is the only piece.
-                Extent::Pointer(pointer) if pointer.block == block => return Ok(true),
+            let block = match Extent::decode(extent)? {
+                Extent::Block(block) => block,
+                // An earlier attempt adopted this entry, so the pointer is its only extent.
+                Extent::Pointer(pointer) if pointer.block == location => return Ok(true),
                 Extent::Pointer(_) => {
-                    return Err(Error::Segment(block.segment, "overlaps another".into()));
+                    return Err(Error::Segment(location.segment, "overlaps another".into()));
                 }
             };
-            let count_before =
-                |time| version_block.versions.partition_point(|(v, _)| v.timestamp < time);
-            let (taken, newer) = version_block.versions.split_at(count_before(until));
+            let count_before = |time| block.versions.partition_point(|(v, _)| v.timestamp < time);
+            let (taken, newer) = block.versions.split_at(count_before(until));
             let (older, taken) = taken.split_at(count_before(starts_at));
             batch.delete_extent(chain, *local_until, extent_bytes(chain, extent));
             if let Some((last, _)) = older.last() {
-                let span = version_block.first().timestamp..last.valid_until(starts_at);
-                batch.put_version_block(
-                    chain,
-                    span,
-                    chain.counted(older.len()),
-                    &VersionBlock::encode(version_block.previous_hash, older),
-                );
+                let span = block.first().timestamp..last.valid_until(starts_at);
+                let encoded = VersionBlock::encode(block.previous_hash, older);
+                batch.put_version_block(chain, span, chain.counted(older.len()), &encoded);
             }
             last_hash = taken.last().map(|(_, hash)| *hash);
             if !newer.is_empty() {
-                batch.put_extent(
-                    chain,
-                    *local_until,
-                    &VersionBlock::encode(archived.last_hash(), newer),
-                );
+                // The remainder has the same end as before, so its index entry still applies.
+                let encoded = VersionBlock::encode(archived.last_hash(), newer);
+                batch.put_extent(chain, *local_until, &encoded);
             }
             versions += chain.counted(taken.len());
         }
         if last_hash != Some(archived.last_hash()) {
             let problem = "differs from this node's copy of its versions".to_owned();
-            return Err(Error::Segment(block.segment, problem));
+            return Err(Error::Segment(location.segment, problem));
         }
 
         if chain.is_key_chain() {
             self.ram.pin().drop_before(chain.key, until);
         }
-        let pointer = ArchivePointer { starts_at, first_number: archived.first().number, block };
+        let first_number = archived.first().number;
+        let pointer = ArchivePointer { starts_at, first_number, block: location };
         batch.put_archive_pointer(chain, until, versions, &pointer).map(|()| true)
     }
+}
 
-    /// Drops the notes of runs that are no longer on disk, so that they are not due for ever.
-    pub(super) fn drop_stale_index_entries(&self, through: Timestamp) -> Result<()> {
-        let mut from = IndexPosition::default();
-        loop {
-            let written = self.written.lock();
-            let Some(next) =
-                self.disk.index_blocks(IndexKind::VersionBlocks, from, through)?.next()
-            else {
-                return Ok(());
-            };
-            let (position, block) = next?;
-            let entries = IndexBlocks::decode(&block)?;
-            let mut kept = Vec::new();
-            for entry in &entries {
-                if let Some(extent) = self.disk.extent(entry.chain, entry.time)?
-                    && let Extent::Block(_) = Extent::decode(&extent)?
-                {
-                    kept.push(*entry);
-                }
+/// Drops the index entries of version blocks that are no longer on disk. They would otherwise be
+/// selected for archiving again and again.
+pub(super) fn drop_stale_index_entries(
+    disk: &Disk,
+    flusher: &Flusher,
+    through: Timestamp,
+) -> Result<()> {
+    let mut from = IndexPosition::default();
+    loop {
+        let disk_writes = flusher.lock();
+        let Some(next) = disk.index_blocks(IndexKind::VersionBlocks, from, through)?.next() else {
+            return Ok(());
+        };
+        let (position, index_block) = next?;
+        let entries = IndexBlocks::decode(&index_block)?;
+        let mut kept = Vec::new();
+        for entry in &entries {
+            if let Some(extent) = disk.extent(entry.chain, entry.time)?
+                && let Extent::Block(_) = Extent::decode(&extent)?
+            {
+                kept.push(*entry);
             }
-            if kept.len() < entries.len() {
-                let mut batch = self.disk.batch(0)?;
-                batch.trim_index_block(IndexKind::VersionBlocks, position, &block, &kept);
-                batch.commit()?;
-            }
-            MutexGuard::unlock_fair(written);
-            from = position.next();
         }
+        if kept.len() < entries.len() {
+            let mut batch = disk.batch(0)?;
+            batch.trim_index_block(IndexKind::VersionBlocks, position, &index_block, &kept);
+            batch.commit()?;
+        }
+        MutexGuard::unlock_fair(disk_writes);
+        from = position.next();
     }
 }

@@ -1,109 +1,112 @@
-//! Makes a segment of the oldest runs on disk.
+//! Selects the oldest version blocks on disk, and packs them into a segment.
 
 use std::time::Duration;
 
+use super::adopt::drop_stale_index_entries;
 use super::format::{SegmentBuilder, SegmentEntry};
-use crate::disk::{Extent, IndexKind, IndexPosition, VersionBlock};
+use crate::disk::{Disk, Extent, IndexKind, IndexPosition, VersionBlock};
+use crate::flush::Flusher;
+use crate::memory::{Pin, Visibility};
 use crate::model::{ChainId, Hash, IndexBlocks, OwnedKey, Result, Segment, SegmentId, Timestamp};
-use crate::store::Store;
 
-/// The runs for one segment, each by its chain and its end.
+/// The version blocks that are due to go into one segment.
 pub struct ArchiveCandidates {
-    version_blocks: Vec<(OwnedChainId, Timestamp)>,
+    /// The chain and the end of each version block, which together are its key on disk.
+    blocks: Vec<(OwnedChainId, Timestamp)>,
+    /// All the blocks had ended by this time.
     through: Timestamp,
 }
 
-/// A key, and a member's id or nothing.
+/// An owned [`ChainId`]: a key, and a member's id or nothing.
 type OwnedChainId = (OwnedKey, Box<[u8]>);
 
 fn borrowed((key, member): &OwnedChainId) -> ChainId<'_> {
     ChainId { key: key.as_key(), member }
 }
 
+/// A segment that is ready to be uploaded.
 pub struct PackedSegment {
+    /// The segment's entry for the manifest.
     pub segment: Segment,
+    /// The contents of the segment's file.
     pub bytes: Vec<u8>,
 }
 
-/// Consecutive runs of one chain, joined so that one stub stands for them all.
-struct Joined {
+/// Consecutive version blocks of one chain, joined so that one archive pointer replaces them all.
+struct JoinedBlock {
     chain: OwnedChainId,
     until: Timestamp,
     last_hash: Hash,
-    version_block: Vec<u8>,
+    encoded: Vec<u8>,
 }
 
-impl Store {
-    /// The runs that ended at least `age` ago, if they fill a segment or have waited long enough
-    /// for more. None are due until every segment that was applied has been adopted.
-    pub fn due_for_archive(&self, age: Duration) -> Result<Option<ArchiveCandidates>> {
-        let written_through = self.written.lock().through;
-        if self.writer.lock().last_segment_added > written_through
-            || self.next_to_adopt()?.is_some()
-        {
-            return Ok(None);
-        }
-        let pin = self.pin();
-        let aged = self.time().minus(age);
-        let mut version_blocks = Vec::new();
+impl ArchiveCandidates {
+    /// Selects the visible version blocks that ended at least `age` ago, up to about
+    /// `segment_bytes`. Returns `None` if they should wait for more.
+    pub(crate) fn select(
+        disk: &Disk,
+        visibility: &Visibility,
+        age: Duration,
+        segment_bytes: usize,
+    ) -> Result<Option<Self>> {
+        let pin = visibility.pin();
+        let aged = visibility.time().minus(age);
+        let mut selected = Self { blocks: Vec::new(), through: Timestamp::ZERO };
         let mut bytes = 0;
         let mut oldest = None;
-        let mut through = Timestamp::ZERO;
-        for block in
-            self.disk.index_blocks(IndexKind::VersionBlocks, IndexPosition::default(), aged)?
-        {
-            let (position, block) = block?;
-            for entry in IndexBlocks::decode(&block)? {
-                if entry.time > pin.watermarks().of(entry.chain.key.name) {
-                    let [_, _, block_bytes] = entry.details()?;
-                    version_blocks
-                        .push(((entry.chain.key.into(), entry.chain.member.into()), entry.time));
+        for found in disk.index_blocks(IndexKind::VersionBlocks, IndexPosition::default(), aged)? {
+            let (position, index_block) = found?;
+            for entry in IndexBlocks::decode(&index_block)? {
+                let ChainId { key, member } = entry.chain;
+                if entry.time > pin.watermarks().of(key.name) {
+                    let [_duration, _versions, block_bytes] = entry.details()?;
+                    selected.blocks.push(((key.into(), member.into()), entry.time));
+                    selected.through = position.time;
                     bytes += block_bytes as usize;
                     oldest = oldest.or(Some(position.time));
-                    through = position.time;
                 }
-                if bytes >= self.budget.segment() {
-                    return Ok(Some(ArchiveCandidates { version_blocks, through }));
+                if bytes >= segment_bytes {
+                    return Ok(Some(selected));
                 }
             }
         }
-        // Half of the tenth that a partial segment may wait, which leaves time to upload it.
+        // A segment that is not full may be late by a tenth of `age`. It waits for half of that,
+        // which leaves time to upload it.
         let has_waited = oldest.is_some_and(|oldest| aged.since(oldest) >= age / 20);
-        Ok(has_waited.then_some(ArchiveCandidates { version_blocks, through }))
+        Ok(has_waited.then_some(selected))
     }
 
-    /// `None` if the runs have all been archived or collected since their notes were made.
-    pub fn pack(
-        &self,
+    /// Builds a segment of the versions that `pin` can see. Returns `None` if none is left on disk.
+    pub(crate) fn pack(
+        mut self,
         id: SegmentId,
-        ArchiveCandidates { mut version_blocks, through }: ArchiveCandidates,
+        disk: &Disk,
+        flusher: &Flusher,
+        pin: &Pin,
     ) -> Result<Option<PackedSegment>> {
-        version_blocks.sort_unstable();
+        self.blocks.sort_unstable();
         let mut builder = SegmentBuilder::new(id);
-        let mut joined = None::<Joined>;
-        let pin = self.pin();
-        for (owned, until) in version_blocks {
+        let mut joined: Option<JoinedBlock> = None;
+        for (owned, until) in self.blocks {
             let chain = borrowed(&owned);
-            let Some(extent) = self.disk.extent(chain, until)? else { continue };
-            let Extent::Block(version_block) = Extent::decode(&extent)? else { continue };
-            // Another store may have a stub, into an earlier segment, for what is no longer visible.
-            let Some(version_block) =
-                version_block.ending_after(pin.watermarks().of(chain.key.name), until)
-            else {
-                continue;
-            };
-            let extent = VersionBlock::encode(version_block.previous_hash, &version_block.versions);
-            let waiting_bytes = joined.as_ref().map_or(0, |joined| joined.version_block.len());
-            let fits = waiting_bytes + extent.len() <= builder.room_in_block();
-            let last_hash = version_block.last_hash();
+            let Some(extent) = disk.extent(chain, until)? else { continue };
+            let Extent::Block(block) = Extent::decode(&extent)? else { continue };
+            // Hidden versions are left out. Another store may have archive pointers for them into
+            // an earlier segment, and segments must not overlap.
+            let watermark = pin.watermarks().of(chain.key.name);
+            let Some(block) = block.ending_after(watermark, until) else { continue };
+            let encoded = VersionBlock::encode(block.previous_hash, &block.versions);
+            let waiting_bytes = joined.as_ref().map_or(0, |joined| joined.encoded.len());
+            let fits = waiting_bytes + encoded.len() <= builder.room_in_block();
+            let last_hash = block.last_hash();
 
             if let Some(joined) = joined.as_mut().filter(|joined| joined.chain == owned)
                 && fits
-                && joined.is_continued_by(&version_block)
+                && joined.is_continued_by(&block)
             {
-                version_block.versions.iter().for_each(|(new, hash)| {
-                    VersionBlock::push(&mut joined.version_block, new, *hash)
-                });
+                for (version, hash) in &block.versions {
+                    VersionBlock::push(&mut joined.encoded, version, *hash);
+                }
                 joined.until = until;
                 joined.last_hash = last_hash;
                 continue;
@@ -114,31 +117,31 @@ impl Store {
                     builder.end_block();
                 }
             }
-            joined = Some(Joined { chain: owned, until, last_hash, version_block: extent });
+            joined = Some(JoinedBlock { chain: owned, until, last_hash, encoded });
         }
 
         let Some(last) = joined else {
-            return self.drop_stale_index_entries(through).map(|()| None);
+            drop_stale_index_entries(disk, flusher, self.through)?;
+            return Ok(None);
         };
         last.add_to(&mut builder);
-        let (segment, bytes) = builder.finish(through);
+        let (segment, bytes) = builder.finish(self.through);
         Ok(Some(PackedSegment { segment, bytes }))
     }
 }
 
-impl Joined {
+impl JoinedBlock {
     fn is_continued_by(&self, next: &VersionBlock<'_>) -> bool {
-        match borrowed(&self.chain).is_key_chain() {
-            true => self.last_hash == next.previous_hash,
-            false => self.until == next.first().timestamp,
+        if borrowed(&self.chain).is_key_chain() {
+            self.last_hash == next.previous_hash
+        } else {
+            // A member's hashes are not chained.
+            self.until == next.first().timestamp
         }
     }
 
     fn add_to(&self, builder: &mut SegmentBuilder) {
-        builder.add(SegmentEntry {
-            chain: borrowed(&self.chain),
-            until: self.until,
-            version_block: &self.version_block,
-        });
+        let chain = borrowed(&self.chain);
+        builder.add(SegmentEntry { chain, until: self.until, version_block: &self.encoded });
     }
 }

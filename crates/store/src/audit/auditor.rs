@@ -8,12 +8,12 @@ use rocksdb::DBRawIterator;
 use super::cursor::{ChainPosition, Cursor};
 use super::members::EndedGeneration;
 use super::{Attested, Audit, AuditPage, Flaw};
-use crate::archive::find_version_block;
-use crate::disk::{ArchivePointer, DiskSnapshot, Extent, ManifestEntry, StoreState, Table};
+use crate::archive::{BlockCache, Manifest, find_version_block};
+use crate::disk::{ArchivePointer, Disk, DiskSnapshot, Extent, ManifestEntry, StoreState, Table};
 use crate::disk::{VersionBlock, advance, decode_scan_key};
+use crate::memory::Ram;
 use crate::model::{ChainId, Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Segment};
 use crate::model::{SegmentId, Timestamp, Watermarks};
-use crate::store::Store;
 
 /// So many bytes, read or listed, count as one lookup.
 const STEP_BYTES: usize = 512;
@@ -22,7 +22,9 @@ const SEGMENT_PART_BYTES: u64 = 1 << 20;
 
 /// One page in the making.
 pub(super) struct Auditor<'a> {
-    pub(super) store: &'a Store,
+    pub(super) ram: &'a Ram,
+    block_cache: &'a BlockCache,
+    manifest: Manifest<'a>,
     pub(super) audit: &'a Audit<'a>,
     pub(super) watermarks: &'a Watermarks,
     pub(super) tables: DiskSnapshot<'a>,
@@ -32,32 +34,41 @@ pub(super) struct Auditor<'a> {
     steps: Cell<usize>,
 }
 
-impl Store {
-    /// The page that starts at a cursor, which is empty for the first.
-    pub fn audit(&self, audit: &Audit<'_>, cursor: &[u8]) -> Result<AuditPage> {
+impl Audit<'_> {
+    /// Builds the page that starts at `cursor`.
+    pub(crate) fn page(
+        &self,
+        cursor: &[u8],
+        ram: &Ram,
+        disk: &Disk,
+        block_cache: &BlockCache,
+        manifest: Manifest<'_>,
+    ) -> Result<AuditPage> {
         if cursor.is_empty() {
-            // A cached block says nothing of what the archive has now.
-            self.blocks.forget_all();
+            // A cached block proves nothing about what the archive has now.
+            block_cache.clear();
         }
-        let tables = self.disk.table_snapshot();
-        let watermarks = audit.pin.watermarks();
-        let state = tables.get(Table::State, StoreState::KEY)?;
-        let written_through = state
-            .map_or(Ok(Timestamp::ZERO), |state| StoreState::decode(&state).map(|s| s.time))?;
+        let tables = disk.table_snapshot();
+        let watermarks = self.pin.watermarks();
+        let written_through = match tables.get(Table::State, StoreState::KEY)? {
+            Some(state) => StoreState::decode(&state)?.time,
+            None => Timestamp::ZERO,
+        };
         assert!(
-            written_through >= audit.time.max(watermarks.highest()),
+            written_through >= self.time.max(watermarks.highest()),
             "an audit is ahead of the disk"
         );
-        let (ended_generations, page, steps) = Default::default();
         let auditor = Auditor {
-            store: self,
-            audit,
+            ram,
+            block_cache,
+            manifest,
+            audit: self,
             watermarks,
             tables,
             written_through,
-            ended_generations,
-            page,
-            steps,
+            ended_generations: OnceCell::new(),
+            page: RefCell::default(),
+            steps: Cell::new(0),
         };
         let next = match Cursor::decode(cursor)? {
             Cursor::Chains(from) => Some(auditor.chains(&from)?),
@@ -161,7 +172,7 @@ impl Auditor<'_> {
         let Some((_, manifest_entry)) = next.transpose()? else { return Ok(None) };
         let ManifestEntry { segment, .. } = ManifestEntry::decode(&manifest_entry)?;
         match self.check_segment(&segment) {
-            Err(damage @ Error::Segment(..)) if self.store.still_lists(segment.id)? => {
+            Err(damage @ Error::Segment(..)) if self.manifest.still_lists(segment.id)? => {
                 self.audit.archive.note_damage(&damage);
                 let flaw = Flaw { key: None, timestamp: None, problem: damage.to_string() };
                 self.page.borrow_mut().flaws.push(flaw);
@@ -194,9 +205,9 @@ impl Auditor<'_> {
             Extent::Block(version_block) => return read(version_block, None),
             Extent::Pointer(pointer) => pointer,
         };
-        let block = self.store.blocks.cached(place).map(Ok).unwrap_or_else(|| {
+        let block = self.block_cache.cached(place).map(Ok).unwrap_or_else(|| {
             self.spend(ARCHIVE_READ_STEPS, 0);
-            self.store.blocks.fetch(self.audit.archive, place)
+            self.block_cache.fetch(self.audit.archive, place)
         })?;
         let version_block = find_version_block(&block, chain, starts_at)?;
         if (version_block.first().timestamp, version_block.first().number)
@@ -259,14 +270,5 @@ impl Auditor<'_> {
 
     pub(super) fn is_full(&self) -> bool {
         self.steps.get() >= self.audit.page_steps.max(1)
-    }
-}
-
-impl Store {
-    /// By all that has been applied.
-    fn still_lists(&self, id: SegmentId) -> Result<bool> {
-        let _no_cut = self.written.lock();
-        let is_removed = self.writer.lock().backlog.removed_segments.contains(&id);
-        Ok(!is_removed && self.has_segment(id)?)
     }
 }

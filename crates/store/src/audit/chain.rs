@@ -178,7 +178,7 @@ impl Walk<'_> {
     }
 
     fn difference_in_ram(&self, stored: &Version<'_>) -> Option<&'static str> {
-        let ram = self.auditor.store.ram.pin();
+        let ram = self.auditor.ram.pin();
         let slots = ram.slots_of(self.key);
         let slot = slots[..count_through(slots, stored.timestamp)].last()?;
         let differs = slot.timestamp != stored.timestamp || *slot.record != *stored.record();

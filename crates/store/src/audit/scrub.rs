@@ -2,9 +2,8 @@
 
 use rocksdb::ReadOptions;
 
-use crate::disk::Table;
+use crate::disk::{Disk, Table};
 use crate::model::Result;
-use crate::store::Store;
 
 /// How far a pass over the store has come. The default is its start.
 #[derive(Clone, Debug, Default)]
@@ -18,28 +17,24 @@ impl Scrub {
     pub fn is_finished(&self) -> bool {
         self.table == Table::ALL.len()
     }
-}
 
-impl Store {
-    /// Reads about `max_bytes` more, and returns how many it read. If it meets damage,
-    /// [`Error::is_damage`](crate::Error::is_damage) holds for the error.
-    pub fn scrub(&self, scrub: &mut Scrub, max_bytes: usize) -> Result<usize> {
-        let Some(&table) = Table::ALL.get(scrub.table) else { return Ok(0) };
+    pub(crate) fn step(&mut self, disk: &Disk, max_bytes: usize) -> Result<usize> {
+        let Some(&table) = Table::ALL.get(self.table) else { return Ok(0) };
         let mut options = ReadOptions::default();
         options.fill_cache(false);
-        let mut records = self.disk.db.raw_iterator_cf_opt(self.disk.table(table)?, options);
-        records.seek(&scrub.next_key);
+        let mut records = disk.db.raw_iterator_cf_opt(disk.table(table)?, options);
+        records.seek(&self.next_key);
         let mut bytes = 0;
         while let Some((key, value)) = records.item() {
             if bytes >= max_bytes.max(1) {
-                scrub.next_key = key.to_vec();
+                self.next_key = key.to_vec();
                 return Ok(bytes);
             }
             bytes += key.len() + value.len();
             records.next();
         }
         records.status()?;
-        *scrub = Scrub { table: scrub.table + 1, next_key: Vec::new() };
+        *self = Self { table: self.table + 1, next_key: Vec::new() };
         Ok(bytes)
     }
 }

@@ -7,7 +7,6 @@ use super::Disk;
 use super::extent::{ArchivePointer, Extent, VersionBlock};
 use super::layout::{DeadKeyRecord, DiskCounters, ManifestEntry, Table, scan_key, scan_key_of};
 use super::timeline::{IndexKind, IndexPosition};
-use crate::memory::Slot;
 use crate::model::{ChainId, Hash, IndexBlocks, IndexEntry, Key, Result, ScanPosition, Segment};
 use crate::model::{SegmentId, Timestamp, Version};
 
@@ -61,28 +60,29 @@ impl Batch<'_> {
     }
 
     /// Stores consecutive versions, which one at `next` succeeds. Returns the hash of the last.
-    pub fn put_versions(
+    pub fn put_versions<'r>(
         &mut self,
         key: Key<'_>,
         mut hash: Hash,
-        mut slots: &[Slot],
+        records: impl Iterator<Item = (Timestamp, &'r [u8])>,
         next: Timestamp,
     ) -> Result<Hash> {
         let mut version_block = std::mem::take(&mut self.block_buffer);
-        while let Some(first) = slots.first() {
+        let mut records = records.peekable();
+        while let Some(&(starts_at, _)) = records.peek() {
             VersionBlock::start(&mut version_block, hash);
             let mut until = next;
             let mut versions = 0;
             while version_block.len() < VERSION_BLOCK_BYTES
-                && let Some(slot) = slots.split_off_first()
+                && let Some((timestamp, record)) = records.next()
             {
-                let version = slot.version()?;
+                let version = Version::decode(timestamp, record)?;
                 hash = hash.followed_by(key, &version);
                 VersionBlock::push(&mut version_block, &version, hash);
-                until = version.valid_until(slots.first().map_or(next, |slot| slot.timestamp));
+                until = version.valid_until(records.peek().map_or(next, |&(later, _)| later));
                 versions += 1;
             }
-            self.put_version_block(key.into(), first.timestamp..until, versions, &version_block);
+            self.put_version_block(key.into(), starts_at..until, versions, &version_block);
         }
         self.block_buffer = version_block;
         Ok(hash)
@@ -134,7 +134,8 @@ impl Batch<'_> {
         position: ScanPosition,
         key: Key<'_>,
         previous_hash: Hash,
-        (head, hash): (&Version<'_>, Hash),
+        head: &Version<'_>,
+        hash: Hash,
     ) {
         VersionBlock::start(&mut self.block_buffer, previous_hash);
         VersionBlock::push(&mut self.block_buffer, head, hash);
@@ -146,12 +147,11 @@ impl Batch<'_> {
     }
 
     /// Moves a dead key's head in with its older versions, and leaves an epitaph.
-    pub fn retire(&mut self, key: Key<'_>, previous_hash: Hash, head: &Slot) -> Result<()> {
-        let hash =
-            self.put_versions(key, previous_hash, std::slice::from_ref(head), Timestamp::NEVER)?;
+    pub fn retire(&mut self, key: Key<'_>, previous_hash: Hash, last: &Version<'_>) -> Result<()> {
+        let records = std::iter::once((last.timestamp, last.record()));
+        let hash = self.put_versions(key, previous_hash, records, Timestamp::NEVER)?;
         let db_key = scan_key_of(key);
-        let last = head.version()?;
-        self.put(Table::Retired, &db_key, &DeadKeyRecord { last: (&last).into(), hash }.encode());
+        self.put(Table::Retired, &db_key, &DeadKeyRecord { last: last.into(), hash }.encode());
         self.dead_keys.push(last.valid_until(Timestamp::NEVER), key.into(), []);
         self.delete(Table::Heads, &db_key);
         Ok(())

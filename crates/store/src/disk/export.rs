@@ -16,7 +16,6 @@ use super::layout::{ManifestEntry, StoreState, Table};
 use crate::budget::MemoryBudget;
 use crate::model::encoding::{Decoder, put_bytes, put_varint};
 use crate::model::{Error, Result, Segment, Timestamp};
-use crate::store::Store;
 
 /// The newest format. It differs from format 1 only in what the caller's state may hold.
 const FORMAT: u64 = 2;
@@ -30,13 +29,10 @@ pub struct Export<'a> {
     format: u64,
 }
 
-impl Store {
-    pub fn export(&self) -> Export<'_> {
-        Export { disk: &self.disk, snapshot: self.disk.snapshot(), format: 1 }
+impl<'a> Export<'a> {
+    pub(crate) fn new(disk: &'a Disk) -> Self {
+        Self { disk, snapshot: disk.snapshot(), format: 1 }
     }
-}
-
-impl Export<'_> {
     /// Makes the stream state format 2, which release 0.1.0 refuses to import. It is for a caller
     /// whose saved state that release would misread.
     pub fn use_format_2(&mut self) {

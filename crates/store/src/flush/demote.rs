@@ -1,75 +1,81 @@
-//! Lets what RocksDB already has leave RAM: superseded versions, and dead keys.
+//! Demotion: frees the RAM of superseded versions and dead keys, once RocksDB has them.
+//!
+//! Moving a dead key out of RAM is called *retiring* it. Its head becomes a version block, and a
+//! dead-key record keeps what the key's next version needs in order to continue the chain.
 
 use std::time::Duration;
 
+use super::flusher::{FlushState, Flusher};
 use super::members::end_members;
-use super::write_behind::Written;
-use crate::memory::{PREFETCH_KEYS, key_bytes};
+use crate::budget::MemoryBudget;
+use crate::disk::Disk;
+use crate::memory::{Applier, PREFETCH_KEYS, Ram, Visibility, key_bytes};
 use crate::model::{Db, Key, OwnedKey, Result, Timestamp};
-use crate::store::Store;
 
-/// How long a dead key stays resident, so that reads of the present need not ask the disk, and a
-/// key that comes and goes (a lock) is not fetched back each time.
+/// How long a dead key stays in RAM. Reads of the present then need not ask the disk, and a key
+/// that is deleted and recreated often, such as a lock, is not fetched back each time.
 const DEAD_KEY_GRACE: Duration = Duration::from_secs(5);
 
-/// How long a past collection that was gathered from the disk is kept for another read.
-const GATHERED_GRACE: Duration = Duration::from_secs(10);
-
-/// Keys handled under one pin or one hold of the writer's lock.
+/// How many keys are retired in one step, under one epoch guard and one pause of the applier.
 const STEP_KEYS: usize = 256;
-/// So that a million keys which expire together do not hold up the next cut.
+/// The most steps in one call, so that a million keys that expire together do not delay the next
+/// write-behind batch.
 const RETIRE_STEPS: usize = 64;
 
-impl Store {
-    /// Drops from RAM the versions that were superseded more than `ram_age` ago and the keys that
-    /// are dead, and younger versions too while memory is short. Returns whether work is left for
-    /// another call.
+/// The parts of the store that demotion uses.
+pub(crate) struct Demoter<'a> {
+    pub ram: &'a Ram,
+    pub disk: &'a Disk,
+    pub applier: &'a Applier,
+    pub visibility: &'a Visibility,
+    pub flusher: &'a Flusher,
+    pub budget: MemoryBudget,
+}
+
+impl Demoter<'_> {
+    /// Drops old superseded versions and retires dead keys. Returns whether it stopped at its
+    /// limit, so that more dead keys may be left.
     pub fn demote(&self, ram_age: Duration) -> Result<bool> {
-        let has_ended_members = self.move_ended()?;
-        let mut written = self.written.lock();
-        let aged = self.time().minus(ram_age).max(self.collectable(&written).lowest());
-        while written.superseded.front().is_some_and(|(time, _)| *time <= aged)
-            || self.is_short_of_memory(&written)
+        let mut flushed = self.flusher.lock();
+        let aged = self.visibility.time().minus(ram_age);
+        let aged = aged.max(flushed.gc_safe_point(self.visibility).lowest());
+        while flushed.superseded.front().is_some_and(|(time, _)| *time <= aged)
+            || self.is_short_of_memory(&flushed)
         {
-            let Some((time, keys)) = written.superseded.pop_front() else { break };
-            written.superseded_keys -= keys.len();
+            let Some((time, keys)) = flushed.superseded.pop_front() else { break };
+            flushed.superseded_keys -= keys.len();
             self.drop_superseded(&keys, time);
         }
 
-        let short = self.is_short_of_memory(&written);
-        let grace = if short { Duration::ZERO } else { DEAD_KEY_GRACE.min(ram_age) };
-        // Only deaths that a crash cannot take back.
-        let dead_by = self.time().minus(grace).min(written.through);
+        let is_short = self.is_short_of_memory(&flushed);
+        let grace = if is_short { Duration::ZERO } else { DEAD_KEY_GRACE.min(ram_age) };
+        // A key's end of life must have been written behind, or a crash could undo it.
+        let dead_by = self.visibility.time().minus(grace).min(flushed.through);
         let mut steps = 0;
-        while steps < RETIRE_STEPS
-            && self.retire_some(dead_by, written.through.next(), &mut |_| ())?
-        {
+        while steps < RETIRE_STEPS && self.retire_some(&flushed, dead_by, &mut |_| ())? {
             steps += 1;
         }
 
-        // Dropped memory is freed two epochs later, and nothing else moves them on an idle store.
+        // Dropped memory is freed two epochs later. On an idle store, only this advances the epoch.
         (0..3).for_each(|_| self.ram.pin().reclaim());
-        drop(written);
+        drop(flushed);
         self.ram.free_dropped_collections();
-        if let Some(mut gathered) = self.gathered.try_lock() {
-            gathered.take_if(|kept| self.time().since(kept.last_used) > GATHERED_GRACE);
-        }
-        Ok(steps == RETIRE_STEPS || has_ended_members)
+        Ok(steps == RETIRE_STEPS)
     }
 
-    /// Retires at once every key that was dead at the last cut, and tells of those that had expired.
-    pub fn retire_dead(&self, mut expired: impl FnMut(Key<'_>)) -> Result<()> {
-        let dead_by = self.written.lock().through;
+    /// Retires every key that was dead at the last write-behind batch.
+    pub fn retire_all(&self, expired: &mut dyn FnMut(Key<'_>)) -> Result<()> {
+        let dead_by = self.flusher.written_through();
         loop {
-            let written = self.written.lock();
-            if !self.retire_some(dead_by, written.through.next(), &mut expired)? {
+            let flushed = self.flusher.lock();
+            if !self.retire_some(&flushed, dead_by, expired)? {
                 return Ok(());
             }
         }
     }
 
-    fn is_short_of_memory(&self, written: &Written) -> bool {
-        let bytes = self.ram.bytes() + written.superseded_keys * size_of::<OwnedKey>();
+    fn is_short_of_memory(&self, flushed: &FlushState) -> bool {
+        let bytes = self.ram.bytes() + flushed.superseded_keys * size_of::<OwnedKey>();
         bytes > self.budget.chains()
             || bytes.saturating_sub(self.ram.head_bytes()) > self.budget.superseded()
     }
@@ -77,29 +83,28 @@ impl Store {
     fn drop_superseded(&self, keys: &[OwnedKey], time: Timestamp) {
         for step in keys.chunks(PREFETCH_KEYS) {
             let ram = self.ram.pin();
-            for (_, resident) in
-                ram.prefetch(step.iter().map(OwnedKey::as_key), 0).into_iter().flatten()
-            {
+            let found = ram.prefetch(step.iter().map(OwnedKey::as_key), 0);
+            for (_, resident) in found.into_iter().flatten() {
                 ram.drop_superseded(resident, time);
             }
             ram.reclaim();
         }
     }
 
-    /// Moves some keys that were dead by `time` out of RAM. Returns whether there were any.
+    /// Retires some keys that were dead by `time`. Returns whether there were any.
     fn retire_some(
         &self,
+        flushed: &FlushState,
         time: Timestamp,
-        filed_under: Timestamp,
         expired: &mut dyn FnMut(Key<'_>),
     ) -> Result<bool> {
         let keys: Vec<OwnedKey> =
-            self.writer.lock().census.dead_by(time).take(STEP_KEYS).cloned().collect();
+            self.applier.pause().expiry_index().dead_by(time).take(STEP_KEYS).cloned().collect();
         if keys.is_empty() {
             return Ok(false);
         }
 
-        // The disk first: a reader who misses a key in RAM must find it there.
+        // The disk is written first, because a reader that misses a key in RAM must find it there.
         let ram = self.ram.pin();
         let mut batch = self.disk.batch(0)?;
         let mut retiring = Vec::with_capacity(keys.len());
@@ -109,31 +114,31 @@ impl Store {
             }
             let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
             let head = ram.head(resident);
-            let end_of_life = head.version()?.end_of_life();
-            if end_of_life <= time {
-                batch.retire(key.as_key(), *resident.hash_before_stored_head.lock(), head)?;
+            let version = head.version()?;
+            if version.end_of_life() <= time {
+                batch.retire(key.as_key(), *resident.hash_before_stored_head.lock(), &version)?;
                 batch.counters.head_garbage_bytes += (key_bytes(key) + head.record.len()) as u64;
                 end_members(&mut batch, key.as_key(), head)?;
-                retiring.push((key, resident, head.timestamp, end_of_life));
+                retiring.push((key, resident, head.timestamp, version.end_of_life()));
             }
         }
-        batch.commit_under(filed_under)?;
+        batch.commit_under(flushed.through.next())?;
 
-        let mut writer = self.writer.lock();
+        let mut paused = self.applier.pause();
         for (key, resident, head_time, end_of_life) in retiring {
             if ram.head(resident).timestamp == head_time {
                 if !ram.head(resident).version()?.is_tombstone() && key.as_key().db != Db::SYSTEM {
                     expired(key.as_key());
                 }
                 self.ram.note_retirements_through(end_of_life);
-                writer.census.retire(key, end_of_life);
+                paused.expiry_index().retire(key, end_of_life);
                 ram.remove(key);
             } else {
-                // It was written meanwhile, and goes on as if it had left and come back.
+                // The key was written meanwhile. It continues as if it had left RAM and come back.
                 ram.drop_before(key.as_key(), head_time.next());
             }
         }
-        drop(writer);
+        drop(paused);
         ram.reclaim();
         Ok(true)
     }

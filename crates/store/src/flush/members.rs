@@ -1,17 +1,14 @@
 //! Writes the members of collections behind, and moves those of ended generations into history.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow::{Break, Continue};
 
-use crate::disk::{Batch, Generation, IndexKind, IndexPosition, Table};
+use crate::disk::{Batch, Generation, Table};
 use crate::memory::Slot;
-use crate::model::{ChainId, Collection, IndexBlocks, IndexEntry, Key, Member, Result, Timestamp};
-use crate::store::Store;
+use crate::model::{ChainId, Collection, Key, Member, Result, Timestamp};
 
 /// A larger generation is not moved in the batch that ends it, but by [`Store::move_ended`], about
 /// this many bytes at a time.
 const SMALL_BYTES: usize = 64 << 10;
-const STEP_BYTES: usize = 256 << 10;
 
 /// A member's values that have been replaced or removed, each with its end.
 type Past = Vec<(Member, Timestamp)>;
@@ -108,50 +105,5 @@ impl<'a> Changes<'a> {
             batch.put_past_members(ChainId { key, member: id }, past);
         }
         Ok(())
-    }
-}
-
-impl Store {
-    /// Takes one short step of moving the members of large generations that have ended. Returns
-    /// whether there were any.
-    pub(crate) fn move_ended(&self) -> Result<bool> {
-        let mut written = self.written.lock();
-        let from = written.ended_generations_from;
-        let next =
-            self.disk.index_blocks(IndexKind::EndedGenerations, from, Timestamp::NEVER)?.next();
-        let Some((position, block)) = next.transpose()? else {
-            written.ended_generations_from = IndexPosition { time: written.through, serial: 0 };
-            return Ok(false);
-        };
-        let mut entries = IndexBlocks::decode(&block)?;
-        let mut batch = self.disk.batch(0)?;
-        let Some(ending) = entries.pop() else { return Ok(false) };
-        let IndexEntry { time: end, chain: ChainId { key, member: from }, .. } = ending;
-        let [began] = ending.details()?;
-
-        let is_visible = end > self.collectable(&written).of(key.name);
-        let generation = Generation { key, began: Timestamp(began) };
-        let heads = generation.member_keys();
-        let mut bytes = 0;
-        let mut rest = None;
-        let from = if from.is_empty() { &began.to_be_bytes() } else { from };
-        self.disk.member_heads(generation, from, |id, member| {
-            if bytes >= STEP_BYTES {
-                rest = Some(id.to_vec());
-                return Break(());
-            }
-            bytes += key.name.len() + id.len() + member.bytes();
-            batch.delete_member(&heads.key(id), &member);
-            if is_visible {
-                batch.put_past_members(ChainId { key, member: id }, &[(member, end)]);
-            }
-            Continue(())
-        })?;
-
-        entries.extend(rest.as_deref().map(|member| ending.of(ChainId { key, member })));
-        batch.trim_index_block(IndexKind::EndedGenerations, position, &block, &entries);
-        batch.commit_under(written.through.next())?;
-        written.ended_generations_from = position;
-        Ok(true)
     }
 }

@@ -1,51 +1,55 @@
-//! Gives the space of deleted data back. RocksDB would leave it in its files until later writes
-//! happened to rewrite them.
+//! Manual compaction, which returns the space of deleted data to the file system.
+//!
+//! By itself, RocksDB would keep deleted data until later writes happened to rewrite its files.
 
-use crate::disk::Table;
+use crate::disk::{Disk, Table};
+use crate::flush::Flusher;
 use crate::model::Result;
-use crate::store::Store;
 
 /// Less garbage than this is not worth a compaction.
 const MIN_GARBAGE_BYTES: u64 = 256 << 10;
 
-/// How many bytes a compaction may rewrite for each that it frees.
+/// How eagerly to compact. Each value is how many bytes may be rewritten for each byte freed.
 #[derive(Clone, Copy)]
 pub enum Effort {
     Usual = 2,
     DiskNearlyFull = 64,
 }
 
-impl Store {
-    /// Compacts the tables that have enough garbage. It takes long, and holds up nothing else.
-    /// Returns whether there were any.
-    pub fn reclaim_space(&self, effort: Effort) -> Result<bool> {
-        let before = self.disk.counters();
-        let due = |garbage, live| {
-            if garbage >= MIN_GARBAGE_BYTES.max(live / effort as u64) { garbage } else { 0 }
-        };
-        let history = due(before.history_garbage_bytes, before.history_bytes);
-        let heads = due(before.head_garbage_bytes, self.head_bytes());
-        if history + heads == 0 {
-            return Ok(false);
-        }
-        self.disk.sync()?;
-        for table in Table::ALL {
-            let garbage = match table {
-                Table::Heads | Table::Members => heads,
-                // It is small, but for the parts of a large cut that were deleted from it.
-                Table::State => heads + history,
-                _ => history,
-            };
-            if garbage > 0 && !self.disk.compact(table)? {
-                return Ok(true);
-            }
-        }
-
-        let _written = self.written.lock();
-        let mut batch = self.disk.batch(0)?;
-        batch.counters.history_garbage_bytes =
-            batch.counters.history_garbage_bytes.saturating_sub(history);
-        batch.counters.head_garbage_bytes = batch.counters.head_garbage_bytes.saturating_sub(heads);
-        batch.commit().map(|()| true)
+/// Compacts the tables that have enough garbage, and returns whether there were any. `head_bytes`
+/// is the size of the live heads.
+pub(crate) fn compact_garbage(
+    disk: &Disk,
+    flusher: &Flusher,
+    head_bytes: u64,
+    effort: Effort,
+) -> Result<bool> {
+    let before = disk.counters();
+    let worth_freeing = |garbage, live| {
+        if garbage >= MIN_GARBAGE_BYTES.max(live / effort as u64) { garbage } else { 0 }
+    };
+    let history = worth_freeing(before.history_garbage_bytes, before.history_bytes);
+    let heads = worth_freeing(before.head_garbage_bytes, head_bytes);
+    if history + heads == 0 {
+        return Ok(false);
     }
+    disk.sync()?;
+    for table in Table::ALL {
+        let garbage = match table {
+            Table::Heads | Table::Members => heads,
+            // This table is small, except for the deleted chunks of staged batches.
+            Table::State => heads + history,
+            _ => history,
+        };
+        if garbage > 0 && !disk.compact(table)? {
+            return Ok(true);
+        }
+    }
+
+    let _disk_writes = flusher.lock();
+    let mut batch = disk.batch(0)?;
+    let counters = &mut batch.counters;
+    counters.history_garbage_bytes = counters.history_garbage_bytes.saturating_sub(history);
+    counters.head_garbage_bytes = counters.head_garbage_bytes.saturating_sub(heads);
+    batch.commit().map(|()| true)
 }

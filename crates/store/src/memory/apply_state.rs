@@ -1,56 +1,76 @@
-//! The state that only the one applying thread changes.
+//! The state that an apply changes besides the chains: the expiry index and the backlog.
 
 use std::sync::Arc;
 
 use super::backlog::Backlog;
 use super::expiry_index::ExpiryIndex;
-use super::ram::PinnedRam;
+use super::ram::{PinnedRam, Ram};
 use super::slot::Slot;
-use crate::disk::StoreState;
-use crate::model::{Error, IndexBlocks, Key, OwnedKey, Result, Timestamp, Version};
+use crate::model::Version;
+use crate::model::{
+    Db, Error, Fields, IndexBlocks, Key, OwnedKey, Result, ScanPosition, Timestamp,
+};
 
-pub(crate) struct Writer {
-    pub census: ExpiryIndex,
+/// The state behind the [`Applier`](super::Applier)'s lock.
+pub(super) struct ApplyState {
+    pub expiry_index: ExpiryIndex,
     pub backlog: Backlog,
-    /// The changes of the last cut, which the disk may not have yet, and the time before them.
-    pub last_batch_changes: (Timestamp, Arc<IndexBlocks>),
-    /// Since the store was made.
+    /// The number of versions appended since the store was created.
     pub appended_versions: u64,
-    /// Since the store was opened.
+    /// The number of deadlines that have passed since the store was opened.
     pub expired_keys: u64,
     pub last_segment_added: Timestamp,
-    /// Expiries have been noted up to the first time, and there is none before the second.
-    expiries: (Timestamp, Timestamp),
+    /// The changes of the last write-behind batch, which the disk may not have yet.
+    last_batch_changes: Arc<IndexBlocks>,
+    /// The disk has every change up to this time, and `last_batch_changes` starts after it.
+    last_batch_after: Timestamp,
+    /// Every expiry up to this time has been added to a backlog.
+    expiries_recorded_through: Timestamp,
+    /// No unrecorded expiry comes before this time, so most applies need not search the index.
+    next_expiry: Timestamp,
 }
 
-impl Writer {
-    pub fn new(census: ExpiryIndex, state: &StoreState) -> Self {
+/// Where to find the changes that are later than some time.
+pub(crate) enum RecentChanges {
+    /// These index blocks have them all.
+    InRam(Vec<Arc<Vec<u8>>>),
+    /// RAM does not reach back that far. The disk has all the changes up to this time.
+    OnDiskThrough(Timestamp),
+}
+
+impl ApplyState {
+    pub fn new(expiry_index: ExpiryIndex, time: Timestamp, appended_versions: u64) -> Self {
         Self {
-            census,
-            backlog: Backlog::after(state.time),
-            last_batch_changes: (state.time, Arc::default()),
-            appended_versions: state.appended_versions,
+            expiry_index,
+            backlog: Backlog::after(time),
+            appended_versions,
             expired_keys: 0,
             last_segment_added: Timestamp::ZERO,
-            expiries: (state.time, state.time),
+            last_batch_changes: Arc::default(),
+            last_batch_after: time,
+            expiries_recorded_through: time,
+            next_expiry: time,
         }
     }
 
-    /// Notes the deadlines that log time passes on its way to `time`. They write no version, so
-    /// only now is it known that nothing came before them.
-    pub fn pass_time(&mut self, time: Timestamp) {
-        let (noted_through, next) = &mut self.expiries;
-        if time >= *next {
-            let expired;
-            (expired, *next) = self.census.ends_between(*noted_through, time);
+    /// Records an expiry event for each deadline up to `time`.
+    ///
+    /// An expiry writes no version. It cannot be recorded in advance, because another write may
+    /// replace the version before log time reaches its deadline.
+    pub fn record_expiries_through(&mut self, time: Timestamp) {
+        if time >= self.next_expiry {
+            let (expired, next) =
+                self.expiry_index.ends_between(self.expiries_recorded_through, time);
+            self.next_expiry = next;
             self.expired_keys += expired.len() as u64;
-            expired
-                .into_iter()
-                .for_each(|(at, key)| self.backlog.add_expiry(at, key, at.previous()));
+            for (deadline, key) in expired {
+                self.backlog.add_expiry(deadline, key, deadline.previous());
+            }
         }
-        *noted_through = time.max(*noted_through);
+        self.expiries_recorded_through = time.max(self.expiries_recorded_through);
     }
 
+    /// Appends a version to its key's chain, and records it in the expiry index and the backlog.
     pub fn append(
         &mut self,
         ram: &PinnedRam<'_>,
@@ -66,39 +86,68 @@ impl Writer {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
             let slot = Slot::after(Some(old_slot), version)?;
-            self.census.record(time, key, Some(old_head.end_of_life()), end_of_life);
+            self.expiry_index.record(time, key, Some(old_head.end_of_life()), end_of_life);
             self.backlog.add(key, &slot, Some(old_slot));
             ram.push(resident, slot);
         } else {
             let key = OwnedKey::from(key);
             let slot = Slot::after(None, version)?;
-            self.census.record(time, &key, None, end_of_life);
+            self.expiry_index.record(time, &key, None, end_of_life);
             self.backlog.add(&key, &slot, None);
             ram.insert_new(key, slot);
         }
-        // The disk has the key's name with each member.
+        // On disk, the key's name is repeated with each changed member.
         let changes = version.collection_header().map_or(0, |header| header.changes().count());
         self.backlog.bytes += changes * key.name.len();
         if end_of_life > time {
-            self.expiries.1 = self.expiries.1.min(end_of_life);
+            self.next_expiry = self.next_expiry.min(end_of_life);
         } else if !version.is_tombstone() {
+            // The version was written with a deadline that had already passed.
             self.backlog.add_expiry(time, &key.into(), time);
         }
         self.appended_versions += 1;
         Ok(())
     }
 
-    /// The blocks that have changes later than `after`. If those do not reach back that
-    /// far, the error is the time up to which the disk has them all.
-    pub fn changes_after(
-        &self,
-        after: Timestamp,
-    ) -> std::result::Result<Vec<Arc<Vec<u8>>>, Timestamp> {
-        let (start, cut) = &self.last_batch_changes;
-        if after < *start {
-            return Err(*start);
+    /// Implements [`Effect::Flush`](crate::Effect::Flush): appends a tombstone to each live key.
+    pub fn delete_all(
+        &mut self,
+        ram: &Ram,
+        pinned: &PinnedRam<'_>,
+        db: Db,
+        tombstone: &Version<'_>,
+    ) -> Result<()> {
+        let time = tombstone.timestamp;
+        for (_, key) in ram.scan(db, ScanPosition::default()) {
+            let Some((_, resident)) = pinned.resident(key.as_key()) else { continue };
+            let head = pinned.head(resident).version()?;
+            if head.timestamp < time && head.is_alive_at(time) {
+                let fields = Fields {
+                    number: head.number.next(),
+                    created_at: Some(head.created_at),
+                    ..tombstone.fields()
+                };
+                self.append(pinned, key.as_key(), &Version::new(time, fields))?;
+            }
         }
-        let blocks = cut.blocks.iter().chain(&self.backlog.changes.blocks);
-        Ok(blocks.filter(|(last, _)| *last > after).map(|(_, block)| block.clone()).collect())
+        Ok(())
+    }
+
+    /// Returns the backlog and, separately, its changes. The next backlog starts after `time`.
+    pub fn take_backlog(&mut self, time: Timestamp) -> (Backlog, Arc<IndexBlocks>) {
+        let mut backlog = std::mem::replace(&mut self.backlog, Backlog::after(time));
+        let changes = Arc::new(std::mem::take(&mut backlog.changes));
+        self.last_batch_after = backlog.after;
+        self.last_batch_changes = changes.clone();
+        (backlog, changes)
+    }
+
+    pub fn changes_after(&self, after: Timestamp) -> RecentChanges {
+        if after < self.last_batch_after {
+            return RecentChanges::OnDiskThrough(self.last_batch_after);
+        }
+        let blocks = self.last_batch_changes.blocks.iter().chain(&self.backlog.changes.blocks);
+        let later = blocks.filter(|(last, _)| *last > after);
+        RecentChanges::InRam(later.map(|(_, block)| block.clone()).collect())
     }
 }

@@ -17,7 +17,7 @@ pub struct IndexEntry<'a> {
 }
 
 impl<'a> IndexEntry<'a> {
-    pub fn of(self, chain: ChainId<'a>) -> Self {
+    pub fn with_chain(self, chain: ChainId<'a>) -> Self {
         Self { chain, ..self }
     }
 

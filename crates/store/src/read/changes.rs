@@ -4,6 +4,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::view::View;
 use crate::disk::{IndexKind, IndexPosition};
+use crate::memory::RecentChanges;
 use crate::model::{Db, Error, IndexBlocks, IndexEntry, Key, Result, Timestamp, Version};
 
 /// Which keys of a database.
@@ -69,9 +70,8 @@ impl View<'_> {
         };
 
         while after < self.time {
-            let recent = self.store.writer.lock().changes_after(after);
-            let through = match recent {
-                Ok(blocks) => {
+            let through = match self.sources.applier.changes_after(after) {
+                RecentChanges::InRam(blocks) => {
                     for block in blocks {
                         if visit_block(&block, after, self.time)?.is_break() {
                             break;
@@ -79,7 +79,7 @@ impl View<'_> {
                     }
                     return Ok(());
                 }
-                Err(on_disk_through) => on_disk_through.min(self.time),
+                RecentChanges::OnDiskThrough(time) => time.min(self.time),
             };
             for block in disk.index_blocks(
                 IndexKind::Changes,

@@ -15,7 +15,7 @@ pub struct HistoryCursor<'a>(DBRawIterator<'a>, bool);
 impl<'a> View<'a> {
     pub fn history_cursor(&self) -> Result<HistoryCursor<'a>> {
         self.allow_slow_work()?;
-        let disk = &self.store.disk;
+        let disk = self.sources.disk;
         Ok(HistoryCursor(disk.db.raw_iterator_cf(disk.table(Table::Versions)?), false))
     }
 
@@ -26,7 +26,7 @@ impl<'a> View<'a> {
         sweep: &mut HistoryCursor<'_>,
     ) -> Result<Option<Version<'static>>> {
         self.visibility_floor(key)?;
-        match self.newest_in(key, self.store.ram.pin().slots_of(key))? {
+        match self.newest_in(key, self.sources.ram.pin().slots_of(key))? {
             InRam::Newest(version) => return Ok(Some(version.into_owned())),
             InRam::NeverWritten => return Ok(None),
             InRam::Absent | InRam::OnlyLater => {}

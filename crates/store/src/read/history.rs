@@ -35,7 +35,7 @@ impl View<'_> {
         };
 
         let through = {
-            let ram = self.store.ram.pin();
+            let ram = self.sources.ram.pin();
             let chain = ram.slots_of(key);
             for slot in chain[..count_through(chain, self.time)].iter().rev() {
                 if visit(&slot.version()?).is_break() {
@@ -64,7 +64,7 @@ impl View<'_> {
             return Err(Error::Compacted(self.watermarks().of(key.name)));
         }
         loop {
-            let ram = self.store.ram.pin();
+            let ram = self.sources.ram.pin();
             let chain = ram.slots_of(key);
             let Some(through) = self.before_ram(key, chain)?.filter(|&through| after < through)
             else {
@@ -109,7 +109,7 @@ impl View<'_> {
 
     fn oldest_number(&self, key: Key<'_>, floor: Timestamp) -> Result<Option<VersionNumber>> {
         let (in_ram, through) = {
-            let ram = self.store.ram.pin();
+            let ram = self.sources.ram.pin();
             let chain = ram.slots_of(key);
             let around = chain.iter().skip(count_through(chain, floor).saturating_sub(1)).take(2);
             let around = around.map(Slot::version).collect::<Result<Vec<_>>>()?;

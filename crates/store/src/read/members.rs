@@ -6,20 +6,11 @@ use std::ops::ControlFlow::Break;
 use super::view::View;
 use crate::disk::{Extent, Generation, member_at};
 use crate::memory::count_through;
-use crate::model::{ChainId, Collection, CollectionHeader, Error, Key, Member, OwnedKey, Result};
-use crate::model::{Timestamp, Version};
+use crate::model::Version;
+use crate::model::{ChainId, Collection, CollectionHeader, Error, Key, Member, Result, Timestamp};
 
 /// Larger collections are gathered one at a time, which bounds the memory that this takes.
 const SMALL_MEMBERS: usize = 1024;
-
-/// The last large collection that was gathered, as a client that pages through it soon asks again.
-pub(crate) struct Gathered {
-    key: OwnedKey,
-    timestamp: Timestamp,
-    members: Collection,
-    /// In log time.
-    pub last_used: Timestamp,
-}
 
 impl View<'_> {
     /// The members of a version that this view has found.
@@ -33,16 +24,8 @@ impl View<'_> {
         if header.size <= SMALL_MEMBERS {
             return self.gather_members(key, &header, timestamp);
         }
-        let mut kept = self.store.gathered.lock();
-        let same =
-            kept.take().filter(|kept| (kept.key.as_key(), kept.timestamp) == (key, timestamp));
-        let members = match same {
-            Some(same) => same.members,
-            None => self.gather_members(key, &header, timestamp)?,
-        };
-        let last_used = self.store.time();
-        *kept = Some(Gathered { key: key.into(), timestamp, members: members.clone(), last_used });
-        Ok(members)
+        let load = || self.gather_members(key, &header, timestamp);
+        self.sources.collection_cache.get_or_load(key, timestamp, self.sources.visibility, load)
     }
 
     /// One member of a version that this view has found, without reading the others.
@@ -77,7 +60,7 @@ impl View<'_> {
     }
 
     fn members_in_ram(&self, key: Key<'_>, timestamp: Timestamp) -> Option<Collection> {
-        let ram = self.store.ram.pin();
+        let ram = self.sources.ram.pin();
         let chain = ram.slots_of(key);
         let slot = chain[..count_through(chain, timestamp)].last();
         slot.filter(|slot| slot.timestamp == timestamp)?.members().cloned()
@@ -103,7 +86,7 @@ impl View<'_> {
         }
         match members.len() == header.size {
             true => Ok(members),
-            false if self.pin.has_lapsed() => Err(Error::Compacted(self.store.time())),
+            false if self.pin.has_lapsed() => Err(Error::Compacted(self.sources.visibility.time())),
             false => Err(Error::Damaged("a past collection lacks some of its members")),
         }
     }

@@ -1,6 +1,7 @@
 //! Reading at one instant, across tiers.
 
 mod changes;
+mod collection_cache;
 mod cursor;
 mod history;
 mod members;
@@ -8,7 +9,8 @@ mod scan;
 mod view;
 
 pub use self::changes::{Event, Keys};
+pub(crate) use self::collection_cache::CollectionCache;
 pub use self::cursor::HistoryCursor;
-pub(crate) use self::members::Gathered;
 pub use self::scan::Page;
+pub(crate) use self::view::ReadSources;
 pub use self::view::View;

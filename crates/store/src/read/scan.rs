@@ -22,9 +22,9 @@ impl View<'_> {
     /// Following `next` to the end meets each that is alive in the view once.
     pub fn scan(&self, db: Db, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page> {
         self.check_readable(prefix)?;
-        let (mut found, mut next) = take_page(self.store.ram.scan(db, from).map(Ok), limit)?;
+        let (mut found, mut next) = take_page(self.sources.ram.scan(db, from).map(Ok), limit)?;
         // RAM first: a key that leaves it meanwhile is on disk by then.
-        if self.store.ram.may_have_retired_since(self.time) {
+        if self.sources.ram.may_have_retired_since(self.time) {
             let (retired, next_retired) = take_page(self.disk()?.retired(db, from)?, limit)?;
             found.extend(retired);
             next = next.into_iter().chain(next_retired).min();
@@ -46,8 +46,12 @@ impl View<'_> {
         let [prefix, from] =
             [prefix, from.max(prefix)].map(|name| OwnedKey::from(Key::new(db, name)));
         // RAM first: a name that leaves it meanwhile is on disk by then. A cut bounds how many.
-        let unwritten_names =
-            self.store.ram.unwritten_names.range(from.clone()..).map(|entry| entry.value().clone());
+        let unwritten_names = self
+            .sources
+            .ram
+            .unwritten_names
+            .range(from.clone()..)
+            .map(|entry| entry.value().clone());
         self.allow_slow_work()?;
         let unwritten_names: Vec<_> = unwritten_names
             .take_while(|key| key.as_bytes().starts_with(prefix.as_bytes()))
@@ -66,15 +70,15 @@ impl View<'_> {
     pub fn count_alive_at(&self, db: Db, time: Timestamp) -> Result<usize> {
         const PAGE_KEYS: usize = 1024;
         self.visibility_floor_under(self.watermarks().highest())?;
-        let writer = if self.may_block {
-            self.store.writer.lock()
+        let mut paused = if self.may_block {
+            self.sources.applier.pause()
         } else {
-            self.store.writer.try_lock().ok_or(Error::WouldBlock(SlowTier::Disk))?
+            self.sources.applier.try_pause().ok_or(Error::WouldBlock(SlowTier::Disk))?
         };
-        if let Some(count) = writer.census.count(db, self.time, time) {
+        if let Some(count) = paused.expiry_index().count(db, self.time, time) {
             return Ok(count);
         }
-        drop(writer);
+        drop(paused);
 
         self.allow_slow_work()?;
         let mut count = 0;

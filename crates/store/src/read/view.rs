@@ -2,16 +2,17 @@
 
 use std::ops::ControlFlow::Break;
 
-use crate::archive::{Archive, find_version_block};
+use super::collection_cache::CollectionCache;
+use crate::archive::{Archive, BlockCache, find_version_block};
 use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock};
-use crate::memory::{PREFETCH_KEYS, Pin, PinnedRam, Slot, count_through};
+use crate::gc::CollectedKeys;
+use crate::memory::{Applier, PREFETCH_KEYS, Pin, PinnedRam, Ram, Slot, Visibility, count_through};
 use crate::model::{ChainId, Error, Key, LastWrite, Result, SlowTier, Timestamp, Version};
 use crate::model::{VersionNumber, Watermarks};
-use crate::store::Store;
 
 /// The store as it was at one instant. Nothing that it can see is collected while it lives.
 pub struct View<'a> {
-    pub(super) store: &'a Store,
+    pub(super) sources: ReadSources<'a>,
     /// Lets reads borrow their versions, and keeps all memory from being reclaimed meanwhile.
     ram: Option<PinnedRam<'a>>,
     pub(super) pin: Pin,
@@ -24,22 +25,38 @@ pub struct View<'a> {
     archive: Option<&'a dyn Archive>,
 }
 
+/// The parts of the store that reads use.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadSources<'a> {
+    pub ram: &'a Ram,
+    pub disk: &'a Disk,
+    pub visibility: &'a Visibility,
+    /// Only counts of keys and reads of recent events use the applier.
+    pub applier: &'a Applier,
+    pub block_cache: &'a BlockCache,
+    pub collection_cache: &'a CollectionCache,
+    pub collected_keys: &'a CollectedKeys,
+}
+
 impl<'a> View<'a> {
-    pub(crate) fn new(store: &'a Store) -> Self {
-        let (pin, time) = {
-            let generations = store.generations.read();
-            (generations.current.clone(), store.time())
-        };
-        let ram = Some(store.ram.pin());
-        let taken_at = time;
-        let pinned_time = time;
-        Self { store, ram, pin, taken_at, time, pinned_time, may_block: true, archive: None }
+    pub(crate) fn new(sources: ReadSources<'a>) -> Self {
+        let (pin, time) = sources.visibility.pin_with_time();
+        Self {
+            sources,
+            ram: Some(sources.ram.pin()),
+            pin,
+            taken_at: time,
+            time,
+            pinned_time: time,
+            may_block: true,
+            archive: None,
+        }
     }
 
     /// A view of an earlier instant. It cannot go forward. Reading a key whose watermark is later
     /// than that fails with [`Error::Compacted`].
     pub fn rewind(&self, time: Timestamp) -> Self {
-        let ram = self.ram.as_ref().map(|_| self.store.ram.pin());
+        let ram = self.ram.as_ref().map(|_| self.sources.ram.pin());
         Self { ram, pin: self.pin.clone(), time: time.min(self.time), ..*self }
     }
 
@@ -85,7 +102,7 @@ impl<'a> View<'a> {
 
     /// Makes the reads of these keys that follow faster, by fetching the first few dozen together.
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
-        self.store.ram.pin().prefetch(keys.take(PREFETCH_KEYS), 1);
+        self.sources.ram.pin().prefetch(keys.take(PREFETCH_KEYS), 1);
     }
 
     /// The version that is alive at the view's time.
@@ -95,12 +112,12 @@ impl<'a> View<'a> {
         }
         let in_ram = match &self.ram {
             Some(ram) => self.newest_in(key, ram.slots_of(key))?,
-            None => self.newest_in(key, self.store.ram.pin().slots_of(key))?.into_owned(),
+            None => self.newest_in(key, self.sources.ram.pin().slots_of(key))?.into_owned(),
         };
         let newest = match in_ram {
             InRam::Newest(version) => Some(version),
             InRam::NeverWritten => None,
-            InRam::Absent if !self.store.ram.may_have_retired_since(self.time) => None,
+            InRam::Absent if !self.sources.ram.may_have_retired_since(self.time) => None,
             InRam::Absent | InRam::OnlyLater => self.newest_on_disk(key)?,
         };
         Ok(newest.filter(|version| version.is_alive_at(self.time)))
@@ -108,7 +125,7 @@ impl<'a> View<'a> {
 
     /// The newest version, alive or dead. One that is no longer visible may or may not be found.
     pub fn last_write(&self, key: Key<'_>) -> Result<Option<LastWrite>> {
-        let is_absent = match self.newest_in(key, self.store.ram.pin().slots_of(key))? {
+        let is_absent = match self.newest_in(key, self.sources.ram.pin().slots_of(key))? {
             InRam::Newest(version) => return Ok(Some((&version).into())),
             InRam::NeverWritten => return Ok(None),
             in_ram => matches!(in_ram, InRam::Absent),
@@ -129,9 +146,9 @@ impl<'a> View<'a> {
         if self.visibility_floor(key)? <= time {
             return Ok(false);
         }
-        let was_written_later = self.store.ram.pin().resident(key).is_some()
+        let was_written_later = self.sources.ram.pin().resident(key).is_some()
             || self.disk()?.dead_key_record(key)?.is_some();
-        Ok(was_written_later || self.store.forgotten.latest_end_of_life(key) > time)
+        Ok(was_written_later || self.sources.collected_keys.latest_end_of_life(key) > time)
     }
 
     /// The key's versions that end after this time are the visible ones.
@@ -147,7 +164,7 @@ impl<'a> View<'a> {
     }
 
     pub(super) fn disk(&self) -> Result<&Disk> {
-        self.allow_slow_work().map(|()| &self.store.disk)
+        self.allow_slow_work().map(|()| self.sources.disk)
     }
 
     pub(super) fn newest_in<'s>(&self, key: Key<'_>, chain: &'s [Slot]) -> Result<InRam<'s>> {
@@ -201,9 +218,9 @@ impl<'a> View<'a> {
             Extent::Block(version_block) => return Ok(read(version_block)),
             Extent::Pointer(pointer) => pointer,
         };
-        let block = match (self.store.blocks.cached(place), self.archive) {
+        let block = match (self.sources.block_cache.cached(place), self.archive) {
             (Some(block), _) => block,
-            (None, Some(archive)) => self.store.blocks.fetch(archive, place)?,
+            (None, Some(archive)) => self.sources.block_cache.fetch(archive, place)?,
             (None, None) => return Err(Error::WouldBlock(SlowTier::Archive)),
         };
         Ok(read(find_version_block(&block, chain, starts_at)?))

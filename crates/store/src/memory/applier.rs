@@ -1,0 +1,145 @@
+//! The write path: applies effects to RAM and publishes the new log time.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::apply_state::{ApplyState, RecentChanges};
+use super::backlog::Backlog;
+use super::expiry_index::ExpiryIndex;
+use super::pins::NumberedWatermarks;
+use super::ram::{PREFETCH_KEYS, Ram};
+use super::visibility::Visibility;
+use crate::model::{Db, Effect, Error, IndexBlocks, Result, Timestamp};
+
+/// The store's single writer.
+///
+/// Its lock is held to add versions, and to add or remove resident keys. Point reads never take it.
+pub(crate) struct Applier {
+    state: Mutex<ApplyState>,
+}
+
+/// Everything that was applied since the previous write-behind batch.
+pub(crate) struct Unwritten {
+    /// The keys and segments to write. Its index entries have moved to `changes`.
+    pub backlog: Backlog,
+    /// The index entries of the changes. Watches read them until the next batch begins.
+    pub changes: Arc<IndexBlocks>,
+    /// The log time when the backlog was taken.
+    pub time: Timestamp,
+    pub watermarks: NumberedWatermarks,
+    /// The number of versions appended since the store was created.
+    pub appended_versions: u64,
+}
+
+/// Counts that were all taken between the same two applies.
+pub(crate) struct ApplyCounts {
+    pub appended_versions: u64,
+    pub expired_keys: u64,
+    pub ram_versions: u64,
+}
+
+/// Keeps applies out while it exists, and gives access to the expiry index.
+pub(crate) struct PausedApplier<'a>(MutexGuard<'a, ApplyState>);
+
+impl Applier {
+    pub fn new(expiry_index: ExpiryIndex, time: Timestamp, appended_versions: u64) -> Self {
+        Self { state: Mutex::new(ApplyState::new(expiry_index, time, appended_versions)) }
+    }
+
+    /// Implements [`Store::apply`](crate::Store::apply).
+    pub fn apply(
+        &self,
+        ram: &Ram,
+        visibility: &Visibility,
+        time: Timestamp,
+        effects: Vec<Effect<'_>>,
+    ) -> Result<()> {
+        let mut effects = effects.into_iter();
+        let mut state = self.state.lock();
+        let pinned = ram.pin();
+        let mut earliest = visibility.time().next();
+        let mut watermarks = None;
+        for index in 0..effects.len() {
+            if index % PREFETCH_KEYS == 0 && effects.len() > 1 {
+                let upcoming = effects.as_slice().iter().take(PREFETCH_KEYS);
+                pinned.prefetch(upcoming.filter_map(Effect::key), 1);
+            }
+            let Some(effect) = effects.next() else { break };
+            if let Effect::Put(_, version) | Effect::Flush(_, version) = &effect {
+                if !(earliest..=time).contains(&version.timestamp) {
+                    return Err(Error::Damaged("a version is out of time order"));
+                }
+                earliest = version.timestamp;
+                state.record_expiries_through(earliest);
+            }
+            match effect {
+                Effect::Put(key, version) => state.append(&pinned, key, &version)?,
+                Effect::Flush(db, tombstone) => state.delete_all(ram, &pinned, db, &tombstone)?,
+                Effect::Watermarks(raised) => watermarks = Some(raised),
+                Effect::AddSegment(segment) => {
+                    state.backlog.added_segments.push(segment);
+                    state.last_segment_added = time;
+                }
+                Effect::RemoveSegment(id) => state.backlog.removed_segments.push(id),
+            }
+        }
+        state.record_expiries_through(time);
+        visibility.publish(time, watermarks)
+    }
+
+    /// Hands the backlog over to a write-behind batch, and starts an empty one.
+    pub fn take_backlog(&self, visibility: &Visibility) -> Unwritten {
+        let mut state = self.state.lock();
+        let time = visibility.time();
+        let watermarks = visibility.newest_watermarks();
+        let (backlog, changes) = state.take_backlog(time);
+        Unwritten { backlog, changes, time, watermarks, appended_versions: state.appended_versions }
+    }
+
+    /// Calls `inspect` on the backlog between two applies.
+    pub fn with_backlog<T>(&self, inspect: impl FnOnce(&Backlog) -> T) -> T {
+        inspect(&self.state.lock().backlog)
+    }
+
+    /// Returns the index blocks of the changes later than `after`, if RAM still has them all.
+    pub fn changes_after(&self, after: Timestamp) -> RecentChanges {
+        self.state.lock().changes_after(after)
+    }
+
+    /// Returns the log time of the last [`Effect::AddSegment`] since the store was opened.
+    pub fn last_segment_added(&self) -> Timestamp {
+        self.state.lock().last_segment_added
+    }
+
+    pub fn counts(&self, ram: &Ram) -> ApplyCounts {
+        let state = self.state.lock();
+        ApplyCounts {
+            appended_versions: state.appended_versions,
+            expired_keys: state.expired_keys,
+            ram_versions: ram.versions() as u64,
+        }
+    }
+
+    /// Returns how many keys of `db` are alive, and how many of those have a TTL.
+    pub fn alive_and_expiring(&self, db: Db, visibility: &Visibility) -> (usize, usize) {
+        let state = self.state.lock();
+        state.expiry_index.alive_and_expiring(db, visibility.time())
+    }
+
+    /// Waits for a running apply to finish, and keeps the next one out.
+    pub fn pause(&self) -> PausedApplier<'_> {
+        PausedApplier(self.state.lock())
+    }
+
+    /// Like [`Applier::pause`], but returns `None` instead of waiting.
+    pub fn try_pause(&self) -> Option<PausedApplier<'_>> {
+        self.state.try_lock().map(PausedApplier)
+    }
+}
+
+impl PausedApplier<'_> {
+    pub fn expiry_index(&mut self) -> &mut ExpiryIndex {
+        &mut self.0.expiry_index
+    }
+}
