@@ -25,18 +25,18 @@ impl View<'_> {
         let sorted = DB::open(&options, scratch)?;
         let left_out = self.gather(time, &sorted)?;
 
-        let mut together: Vec<(OwnedKey, Version<'static>)> = Vec::new();
+        let mut same_time: Vec<(OwnedKey, Version<'static>)> = Vec::new();
         for record in sorted.iterator(IteratorMode::Start) {
             let (place, record) = record?;
             let mut place = Decoder(&place);
             let timestamp = Timestamp(u64::from_be_bytes(place.array()?));
-            if together.first().is_some_and(|(_, first)| first.timestamp < timestamp) {
-                apply(target, &mut together)?;
+            if same_time.first().is_some_and(|(_, first)| first.timestamp < timestamp) {
+                apply(target, &mut same_time)?;
             }
             let key = Key::new(Db::decode(place.byte()?)?, place.0).into();
-            together.push((key, Version::decode(timestamp, &record)?.into_owned()));
+            same_time.push((key, Version::decode(timestamp, &record)?.into_owned()));
         }
-        apply(target, &mut together)?;
+        apply(target, &mut same_time)?;
         let watermarks =
             self.watermarks().iter().map(|(prefix, at)| (prefix.to_vec(), at.min(time)));
         target.apply(time, [Effect::Watermarks(watermarks.collect())]).map(|()| left_out)
@@ -100,13 +100,13 @@ impl View<'_> {
 }
 
 /// Takes the versions of one timestamp.
-fn apply(target: &Store, together: &mut Vec<(OwnedKey, Version<'static>)>) -> Result<()> {
-    if let Some((_, first)) = together.first() {
+fn apply(target: &Store, same_time: &mut Vec<(OwnedKey, Version<'static>)>) -> Result<()> {
+    if let Some((_, first)) = same_time.first() {
         let puts =
-            together.iter().map(|(key, version)| Effect::Put(key.as_key(), version.borrowed()));
+            same_time.iter().map(|(key, version)| Effect::Put(key.as_key(), version.borrowed()));
         target.apply(first.timestamp, puts)?;
     }
-    together.clear();
+    same_time.clear();
     if target.backlog() > 0 {
         target.begin_write_behind().write(b"")?;
         while target.demote(Duration::ZERO)? {}

@@ -33,15 +33,17 @@ impl BlockCache {
         Self { cache }
     }
 
-    pub fn cached(&self, place: BlockLocation) -> Option<Arc<[u8]>> {
-        self.cache.get(&place)
+    pub fn cached(&self, location: BlockLocation) -> Option<Arc<[u8]>> {
+        self.cache.get(&location)
     }
 
-    pub fn fetch(&self, archive: &dyn Archive, place: BlockLocation) -> Result<Arc<[u8]>> {
-        let stored = archive.read(place.segment, place.offset..place.offset + place.len)?;
-        let opened = decode_block(place, &stored).inspect_err(|damage| archive.note_damage(damage));
-        let block: Arc<[u8]> = opened?.into();
-        self.cache.insert(place, block.clone());
+    pub fn fetch(&self, archive: &dyn Archive, location: BlockLocation) -> Result<Arc<[u8]>> {
+        let stored =
+            archive.read(location.segment, location.offset..location.offset + location.len)?;
+        let decoded =
+            decode_block(location, &stored).inspect_err(|damage| archive.note_damage(damage));
+        let block: Arc<[u8]> = decoded?.into();
+        self.cache.insert(location, block.clone());
         Ok(block)
     }
 

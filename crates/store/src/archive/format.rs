@@ -66,8 +66,8 @@ impl SegmentBuilder {
 
 /// With the place in it, a sound block of another segment is refused too.
 fn block_checksum(id: SegmentId, offset: u64, compressed: &[u8]) -> blake3::Hash {
-    let place = [id.term, id.serial, offset].map(u64::to_be_bytes);
-    blake3::Hasher::new().update(place.as_flattened()).update(compressed).finalize()
+    let location = [id.term, id.serial, offset].map(u64::to_be_bytes);
+    blake3::Hasher::new().update(location.as_flattened()).update(compressed).finalize()
 }
 
 /// A whole segment's blocks, as they are stored.
@@ -91,12 +91,12 @@ pub fn segment_blocks<'a>(
     Ok(blocks)
 }
 
-pub fn decode_block(place: BlockLocation, stored: &[u8]) -> Result<Vec<u8>> {
-    let sound = stored.split_last_chunk().filter(|(compressed, checksum)| {
-        block_checksum(place.segment, place.offset, compressed) == **checksum
+pub fn decode_block(location: BlockLocation, stored: &[u8]) -> Result<Vec<u8>> {
+    let intact = stored.split_last_chunk().filter(|(compressed, checksum)| {
+        block_checksum(location.segment, location.offset, compressed) == **checksum
     });
-    let block = sound.and_then(|(block, _)| lz4_flex::decompress_size_prepended(block).ok());
-    block.ok_or_else(|| damaged_segment(place.segment))
+    let block = intact.and_then(|(block, _)| lz4_flex::decompress_size_prepended(block).ok());
+    block.ok_or_else(|| damaged_segment(location.segment))
 }
 
 pub fn block_entries(block: &[u8]) -> impl Iterator<Item = Result<SegmentEntry<'_>>> {

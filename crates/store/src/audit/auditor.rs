@@ -106,9 +106,11 @@ impl Auditor<'_> {
         extents.seek(Extent::escaped(start.as_key()));
         loop {
             let listed = names.key().map(|name| name[1..].to_vec());
-            let filed = extents.key().map(Extent::name_in).transpose()?;
+            let in_history = extents.key().map(Extent::name_in).transpose()?;
             names.status().and(extents.status())?;
-            let Some(name) = listed.iter().chain(&filed).min() else { return Ok(Continue(())) };
+            let Some(name) = listed.iter().chain(&in_history).min() else {
+                return Ok(Continue(()));
+            };
             let key = Key::new(prefix.db, name);
             let is_listed = listed.as_ref() == Some(name);
             let place =
@@ -200,23 +202,25 @@ impl Auditor<'_> {
         read: impl FnOnce(VersionBlock<'_>, Option<SegmentId>) -> Result<T>,
     ) -> Result<T> {
         self.spend(1, extent.len());
-        let ArchivePointer { block: place, starts_at, first_number } = match Extent::decode(extent)?
-        {
-            Extent::Block(version_block) => return read(version_block, None),
-            Extent::Pointer(pointer) => pointer,
+        let ArchivePointer { block: location, starts_at, first_number } =
+            match Extent::decode(extent)? {
+                Extent::Block(version_block) => return read(version_block, None),
+                Extent::Pointer(pointer) => pointer,
+            };
+        let block = match self.block_cache.cached(location) {
+            Some(block) => block,
+            None => {
+                self.spend(ARCHIVE_READ_STEPS, 0);
+                self.block_cache.fetch(self.audit.archive, location)?
+            }
         };
-        let block = self.block_cache.cached(place).map(Ok).unwrap_or_else(|| {
-            self.spend(ARCHIVE_READ_STEPS, 0);
-            self.block_cache.fetch(self.audit.archive, place)
-        })?;
         let version_block = find_version_block(&block, chain, starts_at)?;
-        if (version_block.first().timestamp, version_block.first().number)
-            != (starts_at, first_number)
-        {
+        let first = version_block.first();
+        if first.timestamp != starts_at || first.number != first_number {
             let problem = "does not start these versions where this node's index says".to_owned();
-            return Err(Error::Segment(place.segment, problem));
+            return Err(Error::Segment(location.segment, problem));
         }
-        read(version_block, Some(place.segment))
+        read(version_block, Some(location.segment))
     }
 
     /// Damage is a flaw, and the audit goes on. An archive that is down proves nothing, and ends it.
@@ -241,10 +245,10 @@ impl Auditor<'_> {
         let member = chain.member.to_vec();
         self.spend(1, key.as_bytes().len());
         let mut page = self.page.borrow_mut();
-        let previous_hash = |last: &Attested| {
+        let is_earlier = |last: &Attested| {
             (&last.key, &last.member, last.timestamp) < (&key, &member, timestamp)
         };
-        if page.versions.last().is_none_or(previous_hash) {
+        if page.versions.last().is_none_or(is_earlier) {
             let end = end.min(self.written_through.next());
             page.versions.push(Attested { key, member, timestamp, end, hash });
         } else {

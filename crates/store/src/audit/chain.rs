@@ -59,12 +59,12 @@ impl Auditor<'_> {
         advance(extents, &Extent::key(key.into(), after.unwrap_or_default().max(watermark).next()));
         let chain = Extent::chain_prefix(key.into());
         let extents = std::iter::from_fn(|| {
-            let Some((place, extent)) =
-                extents.item().filter(|(place, _)| place.starts_with(&chain))
+            let Some((db_key, extent)) =
+                extents.item().filter(|(db_key, _)| db_key.starts_with(&chain))
             else {
                 return extents.status().err().map(|failure| Err(failure.into()));
             };
-            let found = Extent::end_in(place).map(|until| (Some(until), extent.to_vec()));
+            let found = Extent::end_in(db_key).map(|until| (Some(until), extent.to_vec()));
             extents.next();
             Some(found)
         });

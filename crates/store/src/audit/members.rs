@@ -16,7 +16,11 @@ use crate::model::{
 use crate::model::{OwnedKey, Result, Timestamp, Version};
 
 /// A large generation that has ended, and is still to be moved: its key, its beginning and its end.
-pub type EndedGeneration = (OwnedKey, Timestamp, Timestamp);
+pub struct EndedGeneration {
+    key: OwnedKey,
+    began: Timestamp,
+    end: Timestamp,
+}
 
 /// The generations of a key that still have members among the newest: when each began, and its end.
 type Generations = Vec<(Timestamp, Timestamp)>;
@@ -67,9 +71,7 @@ impl Auditor<'_> {
         let from = Extent::key(chain, time.next());
         match self.tables.records(Table::Versions, &prefix, &from)?.next().transpose()? {
             Some((_, extent)) if Extent::decode(&extent)?.starts_at() <= time => self
-                .with_version_block(chain, &extent, |version_block, _| {
-                    member_at(&version_block, time)
-                })
+                .with_version_block(chain, &extent, |block, _| member_at(&block, time))
                 .map(Some),
             _ => Ok(None),
         }
@@ -87,14 +89,10 @@ impl Auditor<'_> {
         let extents_prefix = Extent::members_prefix(key);
         let heads_prefix = Generation { key, began: Timestamp::ZERO }.member_keys().key(b"");
         let after = from.after.unwrap_or_default().0.to_be_bytes();
-        let [mut extents, mut heads] = [
-            self.tables.raw_iterator(Table::Versions, &extents_prefix)?,
-            self.tables.raw_iterator(Table::Members, &heads_prefix)?,
-        ];
-        extents.seek(
-            [&extents_prefix[..], &from.member, if from.after.is_some() { &after } else { &[] }]
-                .concat(),
-        );
+        let after: &[u8] = if from.after.is_some() { &after } else { &[] };
+        let mut extents = self.tables.raw_iterator(Table::Versions, &extents_prefix)?;
+        let mut heads = self.tables.raw_iterator(Table::Members, &heads_prefix)?;
+        extents.seek([&extents_prefix[..], &from.member, after].concat());
         heads.seek([&heads_prefix[..], &from.member].concat());
         loop {
             let extent = extents.item().map(|(place, extent)| {
@@ -121,21 +119,15 @@ impl Auditor<'_> {
     /// A start loads these as the head's members, whatever their times.
     fn check_newest(&self, key: Key<'_>) -> Result<()> {
         let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? else { return Ok(()) };
-        let version_block = VersionBlock::decode(&head)?;
-        let (time, Some(header)) =
-            (version_block.first().timestamp, version_block.first().collection_header())
-        else {
-            return Ok(());
-        };
+        let block = VersionBlock::decode(&head)?;
+        let time = block.first().timestamp;
+        let Some(header) = block.first().collection_header() else { return Ok(()) };
         let generation = Generation { key, began: header.generation };
         let mut count = 0;
         let mut fit = 0;
         let heads = generation.member_keys();
-        for record in self.tables.records(
-            Table::Members,
-            &heads.key(&header.generation.0.to_be_bytes()),
-            b"",
-        )? {
+        let prefix = heads.key(&header.generation.0.to_be_bytes());
+        for record in self.tables.records(Table::Members, &prefix, b"")? {
             let (place, member) = record?;
             let member = Member::decode(&member)?;
             let is_in_place =
@@ -164,15 +156,10 @@ impl Auditor<'_> {
         if until <= self.watermarks.of(chain.key.name) {
             return Ok(Continue(()));
         }
-        self.with_version_block(chain, extent, |version_block, _| {
-            let ends = version_block
-                .versions
-                .iter()
-                .skip(1)
-                .map(|(next, _)| next.timestamp)
-                .chain([until]);
-            Ok(version_block.versions.iter().zip(ends).try_for_each(|((state, hash), end)| {
-                self.state(chain, (state, Some(*hash)), end.min(until), from)
+        self.with_version_block(chain, extent, |block, _| {
+            let ends = block.successor_times(until);
+            Ok(block.versions.iter().zip(ends).try_for_each(|((state, hash), end)| {
+                self.state(chain, state, Some(*hash), end.min(until), from)
             }))
         })
     }
@@ -189,17 +176,19 @@ impl Auditor<'_> {
             generations.iter().find(|(began, _)| chain.member.starts_with(&began.0.to_be_bytes()));
         let (_, end) =
             own.ok_or(Error::Damaged("a member belongs to none of its key's versions"))?;
-        Ok(self.state(chain, (&member_version(&Member::decode(member)?), None), *end, from))
+        Ok(self.state(chain, &member_version(&Member::decode(member)?), None, *end, from))
     }
 
     fn state(
         &self,
         chain: ChainId<'_>,
-        (state, stored): (&Version<'_>, Option<Hash>),
+        state: &Version<'_>,
+        stored_hash: Option<Hash>,
         end: Timestamp,
         from: &ChainPosition,
     ) -> ControlFlow<ChainPosition> {
-        let (ChainId { key, member }, since) = (chain, state.timestamp);
+        let ChainId { key, member } = chain;
+        let since = state.timestamp;
         let is_listed = member == from.member && Some(since) <= from.after;
         if since > self.written_through && !is_listed {
             self.flaw(key, Some(since), "a member is dated later than anything that was written");
@@ -208,31 +197,28 @@ impl Auditor<'_> {
             return Continue(());
         }
         let hash = Hash::default().followed_by(key, state);
-        if stored.is_some_and(|stored| stored != hash) {
+        if stored_hash.is_some_and(|stored| stored != hash) {
             self.flaw(key, Some(since), "a member that was written then does not match its hash");
         }
         self.list_version(chain, since, end, hash);
-        match self.is_full() {
-            true => Break(ChainPosition {
-                key: key.into(),
-                member: member.to_vec(),
-                after: Some(since),
-            }),
-            false => Continue(()),
+        if !self.is_full() {
+            return Continue(());
         }
+        Break(ChainPosition { key: key.into(), member: member.to_vec(), after: Some(since) })
     }
 
     fn generations(&self, key: Key<'_>) -> Result<Generations> {
         let mut generations = Vec::new();
         if let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? {
-            let version_block = VersionBlock::decode(&head)?;
-            let end = version_block.first().valid_until(Timestamp::NEVER);
-            generations.extend(
-                version_block.first().collection_header().map(|header| (header.generation, end)),
-            );
+            let block = VersionBlock::decode(&head)?;
+            let end = block.first().valid_until(Timestamp::NEVER);
+            generations
+                .extend(block.first().collection_header().map(|header| (header.generation, end)));
         }
-        for (ended, began, end) in self.ended_generations()? {
-            generations.extend((ended.as_key() == key).then_some((*began, *end)));
+        for ended in self.ended_generations()? {
+            if ended.key.as_key() == key {
+                generations.push((ended.began, ended.end));
+            }
         }
         Ok(generations)
     }
@@ -248,7 +234,12 @@ impl Auditor<'_> {
         {
             for entry in IndexBlocks::decode(&block?.1)? {
                 let [began] = entry.details()?;
-                ended_generations.push((entry.chain.key.into(), Timestamp(began), entry.time));
+                let key = entry.chain.key.into();
+                ended_generations.push(EndedGeneration {
+                    key,
+                    began: Timestamp(began),
+                    end: entry.time,
+                });
             }
         }
         Ok(self.ended_generations.get_or_init(|| ended_generations))

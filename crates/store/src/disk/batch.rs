@@ -1,5 +1,6 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::mem::take;
 
 use rocksdb::{ColumnFamily, WriteBatch};
 
@@ -67,7 +68,7 @@ impl Batch<'_> {
         records: impl Iterator<Item = (Timestamp, &'r [u8])>,
         next: Timestamp,
     ) -> Result<Hash> {
-        let mut version_block = std::mem::take(&mut self.block_buffer);
+        let mut version_block = take(&mut self.block_buffer);
         let mut records = records.peekable();
         while let Some(&(starts_at, _)) = records.peek() {
             VersionBlock::start(&mut version_block, hash);
@@ -111,9 +112,9 @@ impl Batch<'_> {
         self.pointers.push(until, chain, [versions, bytes, segment.term, segment.serial]);
         self.counters.archived_versions += versions;
         self.counters.adopted_until = self.counters.adopted_until.max(until);
-        self.manifest_entry(segment)?
-            .iter_mut()
-            .for_each(|manifest_entry| manifest_entry.pointers += 1);
+        if let Some(listed) = self.manifest_entry(segment)? {
+            listed.pointers += 1;
+        }
         Ok(())
     }
 
@@ -188,11 +189,8 @@ impl Batch<'_> {
     }
 
     pub fn put_index_block(&mut self, index_kind: IndexKind, time: Timestamp, block: &[u8]) {
-        self.put(
-            Table::Timeline,
-            &IndexPosition { time, serial: self.counters.next_serial }.key(index_kind),
-            block,
-        );
+        let position = IndexPosition { time, serial: self.counters.next_serial };
+        self.put(Table::Timeline, &position.key(index_kind), block);
         self.counters.next_serial += 1;
         self.counters.history_bytes += block.len() as u64;
     }
@@ -223,26 +221,16 @@ impl Batch<'_> {
     /// Files the notes of new pieces and epitaphs under `time`. That must be at or after their
     /// ends, and later than any watermark that collection has set out to reach.
     pub fn put_index_entries(&mut self, time: Timestamp) {
-        let entries = [
-            &mut self.version_blocks,
-            &mut self.pointers,
-            &mut self.dead_keys,
-            &mut self.ended_generations,
-        ]
-        .map(std::mem::take);
-        for (index_kind, entries) in [
-            IndexKind::VersionBlocks,
-            IndexKind::ArchivePointers,
-            IndexKind::DeadKeys,
-            IndexKind::EndedGenerations,
-        ]
-        .into_iter()
-        .zip(entries)
-        {
-            entries
-                .blocks
-                .iter()
-                .for_each(|(_, block)| self.put_index_block(index_kind, time, block));
+        let pending = [
+            (IndexKind::VersionBlocks, take(&mut self.version_blocks)),
+            (IndexKind::ArchivePointers, take(&mut self.pointers)),
+            (IndexKind::DeadKeys, take(&mut self.dead_keys)),
+            (IndexKind::EndedGenerations, take(&mut self.ended_generations)),
+        ];
+        for (index_kind, entries) in pending {
+            for (_, block) in &entries.blocks {
+                self.put_index_block(index_kind, time, block);
+            }
         }
     }
 
@@ -255,11 +243,9 @@ impl Batch<'_> {
     }
 
     pub(super) fn into_writes(mut self) -> (WriteBatch, DiskCounters) {
-        for (id, manifest_entry) in std::mem::take(&mut self.manifest_entries) {
-            match manifest_entry {
-                Some(manifest_entry) => {
-                    self.put(Table::Segments, &ManifestEntry::key(id), &manifest_entry.encode())
-                }
+        for (id, entry) in take(&mut self.manifest_entries) {
+            match entry {
+                Some(entry) => self.put(Table::Segments, &ManifestEntry::key(id), &entry.encode()),
                 None => self.delete(Table::Segments, &ManifestEntry::key(id)),
             }
         }

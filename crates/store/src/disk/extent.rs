@@ -146,17 +146,20 @@ impl<'a> VersionBlock<'a> {
 
     /// Without the versions that end by `time`, if any are left. The run ends at `until`.
     pub fn ending_after(mut self, time: Timestamp, until: Timestamp) -> Option<Self> {
-        let successors =
-            self.versions.iter().skip(1).map(|(next, _)| next.timestamp).chain([until]);
-        let mut ends = self
+        let ended = self
             .versions
             .iter()
-            .zip(successors)
-            .map(|((version, _), next)| version.valid_until(next));
-        let ended = ends.position(|end| end > time)?;
-        self.previous_hash =
-            self.versions.drain(..ended).next_back().map_or(self.previous_hash, |(_, hash)| hash);
+            .zip(self.successor_times(until))
+            .position(|((version, _), next)| version.valid_until(next) > time)?;
+        if let Some((_, hash)) = self.versions.drain(..ended).next_back() {
+            self.previous_hash = hash;
+        }
         Some(self)
+    }
+
+    /// Returns, for each version, the timestamp of the next one, and `until` for the last.
+    pub fn successor_times(&self, until: Timestamp) -> impl Iterator<Item = Timestamp> {
+        self.versions.iter().skip(1).map(|(next, _)| next.timestamp).chain([until])
     }
 
     pub fn first(&self) -> &Version<'a> {

@@ -80,8 +80,8 @@ impl Batch<'_> {
                 &version,
                 Hash::default().followed_by(chain.key, &version),
             );
-            let goes_on = past.get(index + 1).is_some_and(|(next, _)| next.since() == *until);
-            if !goes_on || block.len() >= VERSION_BLOCK_BYTES {
+            let continues = past.get(index + 1).is_some_and(|(next, _)| next.since() == *until);
+            if !continues || block.len() >= VERSION_BLOCK_BYTES {
                 self.put_version_block(chain, starts_at..*until, 0, &block);
                 block.clear();
             }
@@ -172,12 +172,12 @@ impl Disk {
         let prefix_len = Extent::members_prefix(key).len();
         let mut visited = Vec::new();
         extents.seek_to_first();
-        while let Some((place, extent)) = extents.item() {
-            let member = place[prefix_len..place.len() - size_of::<Timestamp>()].to_vec();
+        while let Some((db_key, extent)) = extents.item() {
+            let member = db_key[prefix_len..db_key.len() - size_of::<Timestamp>()].to_vec();
             let chain = ChainId { key, member: &member };
             if member == visited {
                 extents.seek(Extent::key(chain, Timestamp::NEVER));
-            } else if Extent::end_in(place)? <= time {
+            } else if Extent::end_in(db_key)? <= time {
                 extents.seek(Extent::key(chain, time.next()));
             } else {
                 let extent = Extent::decode(extent)?;

@@ -94,13 +94,14 @@ impl Disk {
     ) -> Result<Option<T>> {
         let mut extents = self.extents(chain, after)?;
         extents.seek_to_first();
-        while let Some((place, extent)) = extents.item() {
-            if let ControlFlow::Break(found) = visit(Extent::end_in(place)?, extent)? {
+        while let Some((db_key, extent)) = extents.item() {
+            if let ControlFlow::Break(found) = visit(Extent::end_in(db_key)?, extent)? {
                 return Ok(Some(found));
             }
             extents.next();
         }
-        Ok(extents.status().map(|()| None)?)
+        extents.status()?;
+        Ok(None)
     }
 
     /// Visits the pieces that end after `after` and start by `through`, newest first.
@@ -171,16 +172,16 @@ impl Disk {
 }
 
 /// Moves on to the first record at or after a place. A few steps cost less than a seek, which asks every file.
-pub fn advance(records: &mut DBRawIterator<'_>, place: &[u8]) {
+pub fn advance(records: &mut DBRawIterator<'_>, db_key: &[u8]) {
     const STEPS: usize = 8;
     for _ in 0..STEPS {
-        if records.key().is_none_or(|key| key >= place) {
+        if records.key().is_none_or(|key| key >= db_key) {
             return;
         }
         records.next();
     }
     if records.valid() {
-        records.seek(place);
+        records.seek(db_key);
     }
 }
 

@@ -77,7 +77,10 @@ impl Disk {
         options.set_iterate_range(PrefixRange(CHUNK_PREFIX));
         let mut staged = self.db.raw_iterator_opt(options);
         staged.seek(&from);
-        let Some((key, chunk)) = staged.item() else { return Ok(staged.status().map(|()| false)?) };
+        let Some((key, chunk)) = staged.item() else {
+            staged.status()?;
+            return Ok(false);
+        };
         let mut writes =
             if is_committed { WriteBatch::from_data(chunk) } else { Default::default() };
         writes.delete(key);

@@ -65,8 +65,9 @@ impl<'a> Changes<'a> {
             let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));
             // A version may remove a member and write it again.
             let is_noted = past.last().is_some_and(|(_, end)| *end == slot.timestamp);
-            let old = before.and_then(|before| before.get(change.name)).filter(|_| !is_noted);
-            past.extend(old.map(|old| (old.clone(), slot.timestamp)));
+            if !is_noted && let Some(old) = before.and_then(|before| before.get(change.name)) {
+                past.push((old.clone(), slot.timestamp));
+            }
         }
         Ok(())
     }
@@ -79,12 +80,12 @@ impl<'a> Changes<'a> {
         successor: Option<Timestamp>,
     ) -> Result<()> {
         let Generation { key, began } = self.generation;
-        let mut standing = last.members();
+        let mut remaining = last.members();
         if let Some(successor) = successor {
             let end = last.version()?.valid_until(successor);
             let bytes =
                 |members: &Collection| members.member_bytes() + members.len() * key.name.len();
-            match standing.take_if(|members| bytes(members) <= SMALL_BYTES) {
+            match remaining.take_if(|members| bytes(members) <= SMALL_BYTES) {
                 None => batch.index_ended_generation(key, began, end),
                 Some(members) => members.iter().for_each(|member| {
                     let id = self.generation.member_id(members.kind(), member.name());
@@ -95,7 +96,7 @@ impl<'a> Changes<'a> {
         }
         let heads = self.generation.member_keys();
         for (id, (name, past)) in &self.members {
-            match (standing.and_then(|members| members.get(name)), past.first()) {
+            match (remaining.and_then(|members| members.get(name)), past.first()) {
                 (Some(newest), _) => batch.put(Table::Members, &heads.key(id), newest.as_bytes()),
                 (None, Some((stored, _))) if stored.since() <= self.stored_through => {
                     batch.delete_member(&heads.key(id), stored);

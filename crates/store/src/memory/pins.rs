@@ -48,7 +48,13 @@ pub(crate) struct WatermarkEpochs {
     pub current: Pin,
     number: u64,
     /// Those that may still be held, oldest first, each with its number and when it ended.
-    earlier: VecDeque<(u64, Timestamp, Weak<WatermarkEpoch>)>,
+    earlier: VecDeque<EndedEpoch>,
+}
+
+struct EndedEpoch {
+    number: u64,
+    ended_at: Timestamp,
+    epoch: Weak<WatermarkEpoch>,
 }
 
 impl WatermarkEpochs {
@@ -58,15 +64,15 @@ impl WatermarkEpochs {
 
     pub fn begin(&mut self, time: Timestamp, watermarks: Watermarks) {
         let Pin(ended) = std::mem::replace(&mut self.current, Pin::new(watermarks));
-        self.earlier.push_back((self.number, time, Arc::downgrade(&ended)));
+        let epoch = Arc::downgrade(&ended);
+        self.earlier.push_back(EndedEpoch { number: self.number, ended_at: time, epoch });
         self.number += 1;
         drop(ended);
-        self.earlier.retain(|(_, ended_at, held)| {
-            held.upgrade().is_some_and(|held| {
-                let has_lapsed = time.since(*ended_at) > Pin::LIFETIME;
-                held.has_lapsed.store(has_lapsed, SeqCst);
-                !has_lapsed
-            })
+        self.earlier.retain(|earlier| {
+            let Some(pinned) = earlier.epoch.upgrade() else { return false };
+            let has_lapsed = time.since(earlier.ended_at) > Pin::LIFETIME;
+            pinned.has_lapsed.store(has_lapsed, SeqCst);
+            !has_lapsed
         });
     }
 
@@ -76,8 +82,8 @@ impl WatermarkEpochs {
 
     /// The watermarks of `limit`, or of an older generation if one is held.
     pub fn oldest_held(&self, limit: &NumberedWatermarks) -> Arc<Watermarks> {
-        let mut older = self.earlier.iter().take_while(|(number, ..)| *number < limit.number);
-        let held = older.find_map(|(_, _, held)| held.upgrade());
+        let mut older = self.earlier.iter().take_while(|earlier| earlier.number < limit.number);
+        let held = older.find_map(|earlier| earlier.epoch.upgrade());
         held.map_or_else(|| limit.watermarks.clone(), |held| held.watermarks.clone())
     }
 }

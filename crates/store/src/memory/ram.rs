@@ -138,12 +138,13 @@ impl PinnedRam<'_> {
     ) -> Vec<Option<(&OwnedKey, &ResidentKey)>> {
         let found: Vec<_> = keys.map(|key| self.resident(key)).collect();
         let mut chains = [&[][..]; PREFETCH_KEYS];
-        chains
-            .iter_mut()
-            .zip(found.iter().flatten())
-            .for_each(|(chain, (_, resident))| *chain = self.slots(resident));
+        for (chain, (_, resident)) in chains.iter_mut().zip(found.iter().flatten()) {
+            *chain = self.slots(resident);
+        }
         let mut records = [&[][..]; PREFETCH_KEYS];
-        for back in 1..=if bytes > CACHE_LINE_BYTES { 2 } else { 1 } {
+        // Write-behind, which asks for several cache lines, also reads the previous version.
+        let depth = if bytes > CACHE_LINE_BYTES { 2 } else { 1 };
+        for back in 1..=depth {
             for (record, chain) in records.iter_mut().zip(chains) {
                 *record = chain.len().checked_sub(back).map_or(&[], |at| &chain[at].record);
             }

@@ -78,6 +78,7 @@ impl View<'_> {
             };
             drop(ram);
 
+            // The outer `Break` ends the walk of the disk. The inner value is from `visit`.
             let walked = self.disk()?.extents_after(key.into(), after.next(), |_, extent| {
                 let extent = Extent::decode(extent)?;
                 if extent.starts_at() > through {
@@ -166,12 +167,12 @@ fn first_visible<'v>(
     versions: impl Iterator<Item = &'v Version<'v>>,
     floor: Timestamp,
 ) -> Option<VersionNumber> {
-    let mut standing = None;
+    let mut alive_at_floor = None;
     for version in versions {
         if version.timestamp > floor {
-            return standing.or(Some(version.number));
+            return alive_at_floor.or(Some(version.number));
         }
-        standing = version.is_alive_at(floor).then_some(version.number);
+        alive_at_floor = version.is_alive_at(floor).then_some(version.number);
     }
-    standing
+    alive_at_floor
 }

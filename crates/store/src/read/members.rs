@@ -51,12 +51,13 @@ impl View<'_> {
         }
         let found = disk.extents_after(chain, time, |_, extent| match Extent::decode(extent)? {
             later if later.starts_at() > time => Ok(Break(None)),
-            extent => self
-                .with_version_block(chain, extent, |block| member_at(&block, time))?
-                .map(Some)
-                .map(Break),
+            extent => Ok(Break(Some(self.member_in(chain, extent, time)?))),
         })?;
         Ok(found.flatten())
+    }
+
+    fn member_in(&self, chain: ChainId<'_>, extent: Extent<'_>, time: Timestamp) -> Result<Member> {
+        self.with_version_block(chain, extent, |block| member_at(&block, time))?
     }
 
     fn members_in_ram(&self, key: Key<'_>, timestamp: Timestamp) -> Option<Collection> {
@@ -78,16 +79,16 @@ impl View<'_> {
         disk.member_heads_at(key, header, time, |member| _ = members.insert(member))?;
         if members.len() < header.size {
             disk.member_extents_at(key, header, time, |chain, extent| {
-                members.insert(
-                    self.with_version_block(chain, extent, |block| member_at(&block, time))??,
-                );
+                members.insert(self.member_in(chain, extent, time)?);
                 Ok(())
             })?;
         }
-        match members.len() == header.size {
-            true => Ok(members),
-            false if self.pin.has_lapsed() => Err(Error::Compacted(self.sources.visibility.time())),
-            false => Err(Error::Damaged("a past collection lacks some of its members")),
+        if members.len() == header.size {
+            Ok(members)
+        } else if self.pin.has_lapsed() {
+            Err(Error::Compacted(self.sources.visibility.time()))
+        } else {
+            Err(Error::Damaged("a past collection lacks some of its members"))
         }
     }
 }

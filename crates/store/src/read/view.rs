@@ -108,6 +108,7 @@ impl<'a> View<'a> {
     /// The version that is alive at the view's time.
     pub fn alive(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
         if self.time < self.watermarks().highest() {
+            // This fails if the key's own watermark is later than the view's time.
             self.visibility_floor(key)?;
         }
         let in_ram = match &self.ram {
@@ -168,11 +169,13 @@ impl<'a> View<'a> {
     }
 
     pub(super) fn newest_in<'s>(&self, key: Key<'_>, chain: &'s [Slot]) -> Result<InRam<'s>> {
-        Ok(match (&chain[..count_through(chain, self.time)], chain) {
-            ([.., newest], _) => InRam::Newest(newest.version()?),
-            (_, []) => InRam::Absent,
-            (_, [oldest, ..]) if self.starts_history(key, oldest)? => InRam::NeverWritten,
-            _ => InRam::OnlyLater,
+        if let Some(newest) = chain[..count_through(chain, self.time)].last() {
+            return Ok(InRam::Newest(newest.version()?));
+        }
+        Ok(match chain.first() {
+            None => InRam::Absent,
+            Some(oldest) if self.starts_history(key, oldest)? => InRam::NeverWritten,
+            Some(_) => InRam::OnlyLater,
         })
     }
 
@@ -214,13 +217,13 @@ impl<'a> View<'a> {
         extent: Extent<'_>,
         read: impl FnOnce(VersionBlock<'_>) -> T,
     ) -> Result<T> {
-        let ArchivePointer { block: place, starts_at, .. } = match extent {
+        let ArchivePointer { block: location, starts_at, .. } = match extent {
             Extent::Block(version_block) => return Ok(read(version_block)),
             Extent::Pointer(pointer) => pointer,
         };
-        let block = match (self.sources.block_cache.cached(place), self.archive) {
+        let block = match (self.sources.block_cache.cached(location), self.archive) {
             (Some(block), _) => block,
-            (None, Some(archive)) => self.sources.block_cache.fetch(archive, place)?,
+            (None, Some(archive)) => self.sources.block_cache.fetch(archive, location)?,
             (None, None) => return Err(Error::WouldBlock(SlowTier::Archive)),
         };
         Ok(read(find_version_block(&block, chain, starts_at)?))

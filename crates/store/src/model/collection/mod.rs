@@ -51,8 +51,13 @@ fn leading_number(bytes: &[u8]) -> u64 {
 
 impl Collection {
     pub fn new(kind: Kind) -> Self {
-        let (by_name, by_score) = Default::default();
-        Self { kind, by_name, by_score, member_bytes: 0, counters: [0; 2] }
+        Self {
+            kind,
+            by_name: Tree::default(),
+            by_score: Tree::default(),
+            member_bytes: 0,
+            counters: [0; 2],
+        }
     }
 
     pub fn kind(&self) -> Kind {
@@ -79,7 +84,9 @@ impl Collection {
     /// Returns the member that it replaces.
     pub fn insert(&mut self, member: Member) -> Option<Member> {
         let replaced = self.by_name.insert(self.kind.order_of(member.name()), member.clone());
-        replaced.iter().for_each(|replaced| self.forget(replaced));
+        if let Some(replaced) = &replaced {
+            self.forget(replaced);
+        }
         self.member_bytes += member.bytes();
         if self.kind == Kind::SortedSet {
             self.by_score.insert(leading_number(member.value()), member);
@@ -115,9 +122,10 @@ impl Collection {
 
     /// The rank of one of its members.
     pub fn rank(&self, member: &Member) -> usize {
-        let (name, order) = match self.kind {
-            Kind::SortedSet => (member.name(), leading_number(member.value())),
-            kind => (member.name(), kind.order_of(member.name())),
+        let name = member.name();
+        let order = match self.kind {
+            Kind::SortedSet => leading_number(member.value()),
+            kind => kind.order_of(name),
         };
         self.ranked()
             .partition_point(|at, other| at < order || (at == order && other.name() < name))
