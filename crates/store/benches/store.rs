@@ -1,4 +1,4 @@
-//! What history costs in the store alone. `make bench-store` runs it.
+//! Measures what history costs in the store alone. `make bench-store` runs it.
 
 use std::hint::black_box;
 use std::ops::ControlFlow::{Break, Continue};
@@ -23,7 +23,7 @@ fn key(name: &[u8]) -> Key<'_> {
 }
 
 impl Bench {
-    /// The key `k` has so many versions, at the times from 1 on.
+    /// Opens a store in which the key `k` has `count` versions, at the timestamps from 1 on.
     fn with_versions(count: u64) -> Self {
         let dir = TempDir::new().unwrap();
         let bench = Self { store: Store::open(dir.path(), 4 << 30).unwrap(), _dir: dir };
@@ -46,7 +46,7 @@ impl Bench {
         view.alive(key(black_box(b"k"))).unwrap().unwrap().value().unwrap().to_vec()
     }
 
-    /// What a node does about once a second.
+    /// Does the maintenance that a node does about once a second.
     fn maintain(&self, keeps_history: bool) {
         if !keeps_history {
             let time = self.store.time();

@@ -1,4 +1,7 @@
-//! A crate of its own, because `--cfg crossbeam_loom` would break the store's other dependencies.
+//! Checks the store's lock-free chain with loom.
+//!
+//! This is a crate of its own, because `--cfg crossbeam_loom` would break the store's other
+//! dependencies.
 
 #![cfg(crossbeam_loom)]
 
@@ -43,7 +46,8 @@ fn read(chain: &Chain<Item>) -> Vec<usize> {
 
 /// Races `write` against a reader, on a chain that starts with the items `0..len`.
 ///
-/// The pin comes before the write's item is made, or its fence would hide a missing release.
+/// The epoch guard is created before the write's item. Otherwise the guard's memory fence would
+/// hide a missing release.
 fn race(len: usize, write: fn(&Chain<Item>, &EpochGuard), end: &'static [usize]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(2);
@@ -65,7 +69,7 @@ fn race(len: usize, write: fn(&Chain<Item>, &EpochGuard), end: &'static [usize])
     });
 }
 
-/// Moves the epoch on far enough to free what was just dropped, unless a reader holds it back.
+/// Advances the epoch far enough to free what was just dropped, unless a reader holds it back.
 fn reclaim() {
     (0..2).for_each(|_| EpochGuard::new().reclaim());
 }

@@ -1,40 +1,45 @@
-//! How a store divides its memory.
+//! Divides the store's memory budget between its tiers, buffers and caches.
 
+/// The total number of bytes that the store aims to use. Each method returns one share, in bytes.
 #[derive(Clone, Copy)]
 pub(crate) struct MemoryBudget(pub usize);
 
 impl MemoryBudget {
-    /// Past this, superseded versions and dead keys leave RAM however young they are.
+    /// The limit for all chains in RAM. Above it, superseded versions and dead keys are demoted
+    /// however young they are.
     pub fn chains(self) -> usize {
         self.0 / 2
     }
 
-    /// Likewise for superseded versions alone. They come and go fast, and so cost the allocator
-    /// about half as much again.
+    /// The same kind of limit for superseded versions alone. They are allocated and freed quickly,
+    /// which costs the allocator about 50% extra.
     pub fn superseded(self) -> usize {
         self.0 / 5
     }
 
-    /// What heads alone may take. They cannot leave RAM, so a caller should stop adding data here.
+    /// The limit for heads. They cannot leave RAM, so a caller should stop adding data when it is
+    /// reached.
     pub fn heads(self) -> usize {
         self.0 / 7 * 5
     }
 
-    /// New versions wait for a cut until there are this many bytes of them.
+    /// A write-behind batch is due once this many bytes of new versions are waiting.
     pub fn write_behind_batch(self) -> usize {
         (self.0 / 16).max(1)
     }
 
-    /// A cut whose batch would be larger is written in parts. Only a request that changes much at
-    /// once, as a flush does, makes one.
+    /// A larger write-behind batch is staged. Only a request that changes a lot at once, such as
+    /// `FLUSHALL`, produces one.
     pub fn max_unstaged_batch(self) -> usize {
         4 * self.write_behind_batch()
     }
 
+    /// The size of one chunk of a staged batch.
     pub fn staged_chunk(self) -> usize {
         (self.0 / 128).clamp(1, 8 << 20)
     }
 
+    /// The total size of RocksDB's memtables.
     pub fn write_buffers(self) -> usize {
         self.0 / 8
     }
@@ -47,7 +52,8 @@ impl MemoryBudget {
         self.0 / 32
     }
 
-    /// A segment is built and read back whole.
+    /// The size of an archive segment. A segment is built and read back in one piece, so it must
+    /// fit in memory.
     pub fn segment(self) -> usize {
         (self.0 / 32).clamp(1 << 20, 16 << 20)
     }

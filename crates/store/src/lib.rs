@@ -1,47 +1,10 @@
-//! Keys that remember: every write adds a [`Version`], and any past instant can be read.
+//! A multi-version (MVCC) key-value store. Every write adds a [`Version`], and any past instant can
+//! be read.
 //!
-//! # Model
+//! It is the storage engine of AsofKV, but it knows nothing of Raft or Redis commands. Recent
+//! versions are in RAM, older ones in RocksDB, and the oldest in an optional [`Archive`].
 //!
-//! A [`Key`] has a chain of versions in timestamp order. A version is *alive* at `t` when it is
-//! the newest with `timestamp <= t`, is no tombstone, and `t` is before its deadline. A dead
-//! version never uncovers an older one, and expiry writes nothing.
-//!
-//! A version holds a string, or the [`CollectionHeader`] of a [`Collection`]: the members that it changed.
-//! [`View::members`] gives all that the collection had then.
-//!
-//! The store reads no clock. [`Store::apply`] appends versions that already have their
-//! timestamps, then publishes a new *log time*. A [`View`] reads at one instant at or before
-//! that time, so it sees all of an `apply` or none of it, and its answers never change.
-//!
-//! # Tiers
-//!
-//! ```text
-//!   apply ──► RAM: every live key's head, and recent versions    lock-free reads
-//!              │  Store::cut, Cut::write
-//!              ▼
-//!             RocksDB: older versions with their hashes, and the timeline
-//!              │  Store::pack, Store::adopt
-//!              ▼
-//!             an Archive: the oldest versions, in segments
-//! ```
-//!
-//! Once versions are written behind, [`Store::demote`] lets old ones and dead keys leave RAM.
-//!
-//! # Forgetting
-//!
-//! What a view can see follows from the [`Watermarks`] alone, which are applied like any other
-//! effect. So two stores that were given the same effects answer alike, however far
-//! [`Store::collect_garbage`] has come in either. It deletes nothing that a view or a [`Pin`] can see.
-//!
-//! # Auditing
-//!
-//! On disk each version has a [`Hash`](struct@Hash) over itself and all before it. [`Store::audit`] computes
-//! them again, and lists them, so that they can be held against another store's or an earlier list.
-//!
-//! # What is left to the caller
-//!
-//! The store has no write-ahead log and no threads. After a crash it opens at some earlier
-//! [`WriteBehindBatch`], whole, with the state that the caller saved in that cut; the caller replays the rest.
+//! # Example
 //!
 //! ```
 //! use asofkv_store::{Db, Effect, Fields, Key, Op, Store, Timestamp, Version, VersionNumber};
@@ -58,8 +21,74 @@
 //!
 //! let past = store.view().rewind(Timestamp(15));
 //! assert_eq!(past.alive(key)?.unwrap().value(), Some(&b"5"[..]));
+//!
+//! // Make both versions durable, together with the caller's position in its own log.
+//! store.begin_write_behind().write(b"log index 2")?;
+//! store.sync()?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! # Model
+//!
+//! A [`Key`] has a *chain* of versions in timestamp order, and the newest is its *head*. A version
+//! is *alive* at time `t` if it is the newest with `timestamp <= t`, it is not a tombstone, and `t`
+//! is before its deadline. A dead version never uncovers an older one, and expiry writes no
+//! version.
+//!
+//! A version holds either a string or a [`CollectionHeader`], which lists the members of a
+//! [`Collection`] that the version changed. [`View::members`] returns all the members as of a
+//! version.
+//!
+//! The store reads no clock. [`Store::apply`] appends versions that already have their timestamps,
+//! and then publishes a new *log time*. A [`View`] is a snapshot at that time or an earlier one.
+//! [`Watermarks`] set how far back each key can be read.
+//!
+//! # Guarantees
+//!
+//! - **Snapshot reads.** A view sees all of an `apply` or none of it, and its answers never change.
+//! - **Determinism.** What a view can see depends only on the applied effects, which include the
+//!   watermarks. Two stores that were given the same effects give the same answers, however far
+//!   their maintenance has come.
+//! - **Safe garbage collection.** [`Store::collect_garbage`] deletes nothing that a view or a
+//!   [`Pin`] can see, for up to [`Pin::LIFETIME`].
+//! - **Crash consistency.** After a crash, the store opens at some earlier, complete
+//!   [`WriteBehindBatch`], with the state that the caller saved in that batch.
+//! - **Tamper evidence.** On disk, each version has a [`Hash`](struct@Hash) over itself and all the
+//!   versions before it. [`Store::audit`] recomputes and lists the hashes, so that they can be
+//!   compared with another store's or with an earlier list.
+//!
+//! # What the caller does
+//!
+//! The store has no write-ahead log, so after a crash the caller replays the effects that followed
+//! the last stored batch. It starts no background work either, so the caller moves data down the
+//! tiers and collects garbage:
+//!
+//! ```text
+//!   apply ──► RAM: every live key's head, and recent versions    lock-free reads
+//!              │  Store::begin_write_behind copies, then Store::demote frees
+//!              ▼
+//!             RocksDB: heads, older versions with their hashes, and an index by time
+//!              │  Store::pack, Store::adopt
+//!              ▼
+//!             Archive: the oldest versions, in immutable segments
+//! ```
+//!
+//! # Source layout
+//!
+//! Each module imports only modules that are listed above it.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `model`, `budget` | Keys, versions, watermarks and errors; the memory budget. |
+//! | `memory` | The RAM tier, and applying effects to it. |
+//! | `disk` | The RocksDB tables, and snapshots of them. |
+//! | `flush` | Write-behind, demotion, and loading at startup. |
+//! | `gc` | Garbage collection and compaction. |
+//! | `archive` | Packing, adopting and reading segments. |
+//! | `read` | Views. |
+//! | `audit` | Verifying hashes and checksums. |
+//! | `stats`, `store` | Statistics, and the [`Store`] that owns all the parts. |
+//! | `replay`, `deprecated` | Point-in-time restore, and aliases for former names. |
 
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 

@@ -1,7 +1,9 @@
-//! Copies a store as it was at a past instant, by applying its history again in order.
+//! Point-in-time restore: copies a store as it was at a past instant, by applying its history to
+//! another store in timestamp order.
 //!
-//! The timeline cannot give that order, as a version that was alive at the watermark outlasts its
-//! note there. So the versions are gathered key by key, and a scratch RocksDB sorts them by time.
+//! The timeline cannot supply that order, because a version that is alive at the watermark outlives
+//! its index entry. So the versions are gathered key by key, and a scratch RocksDB sorts them by
+//! time.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::path::Path;
@@ -16,8 +18,10 @@ use crate::read::View;
 use crate::store::Store;
 
 impl View<'_> {
-    /// Gives an empty store every visible version up to `time`, and leaves it at that log time with
-    /// its last cut to be written. Keys whose watermark is later are left out, and counted.
+    /// Applies every visible version up to `time` to `target`, which must be empty. The target ends
+    /// at that log time, and the caller must write its last write-behind batch.
+    ///
+    /// Keys whose watermark is later than `time` are left out. Returns how many there were.
     pub fn replay(&self, time: Timestamp, target: &Store, scratch: &Path) -> Result<u64> {
         let mut options = Options::default();
         options.create_if_missing(true);
@@ -42,6 +46,7 @@ impl View<'_> {
         target.apply(time, [Effect::Watermarks(watermarks.collect())]).map(|()| left_out)
     }
 
+    /// Writes the versions to `sorted`, keyed by timestamp. Returns how many keys were left out.
     fn gather(&self, time: Timestamp, sorted: &DB) -> Result<u64> {
         let past = self.rewind(time);
         let mut left_out = 0;
@@ -77,7 +82,9 @@ impl View<'_> {
         Ok(left_out)
     }
 
-    /// For a collection's oldest version, if the ones that it builds on have been collected.
+    /// Rewrites a collection's oldest visible version so that it lists every member. That is needed
+    /// only if the earlier versions that it builds on have been garbage collected; otherwise this
+    /// returns `None`.
     fn with_all_members(
         &self,
         key: Key<'_>,
@@ -99,7 +106,7 @@ impl View<'_> {
     }
 }
 
-/// Takes the versions of one timestamp.
+/// Applies and clears versions that share one timestamp, and writes behind when a batch is due.
 fn apply(target: &Store, same_time: &mut Vec<(OwnedKey, Version<'static>)>) -> Result<()> {
     if let Some((_, first)) = same_time.first() {
         let puts =

@@ -1,27 +1,28 @@
-//! What a store holds, and where.
+//! Statistics: how much the store holds, and in which tier.
 
 use crate::archive::BlockCache;
 use crate::disk::Disk;
 use crate::memory::{Applier, ApplyCounts, Ram, Visibility};
 use crate::model::{Result, Timestamp};
 
-/// Each version is counted in the fastest tier that has it, until it is deleted from them all.
+/// The number and size of the versions in each tier. A version counts towards the fastest tier that
+/// has it, until it is deleted from all of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
     pub total_versions: u64,
     pub ram_versions: u64,
     pub disk_versions: u64,
     pub archived_versions: u64,
-    /// Deleted since the store was made.
+    /// The number of versions that garbage collection has deleted since the store was created.
     pub collected_versions: u64,
-    /// Deadlines that have passed since the store was opened.
+    /// The number of deadlines that have passed since the store was opened.
     pub expired_keys: u64,
     pub ram_bytes: u64,
     pub disk_bytes: u64,
     pub archived_bytes: u64,
     pub archive_cache_bytes: u64,
     pub segments: u64,
-    /// The highest.
+    /// The highest watermark of any prefix.
     pub watermark: Timestamp,
 }
 

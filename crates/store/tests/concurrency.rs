@@ -1,4 +1,5 @@
-//! Readers against a writer, a demoter and a collector, on real threads.
+//! Runs readers on real threads while other threads apply, write behind, demote and collect
+//! garbage.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,7 +10,8 @@ use asofkv_store::*;
 const WRITES: u64 = 30_000;
 const NAMES: [&[u8]; 2] = [b"left", b"right"];
 
-/// Both keys are written at every timestamp, and are dead for a stretch in each thousand.
+/// Returns the value of both keys at a time. They are written at every timestamp, and are dead for
+/// 400 of every 1,000.
 fn value_at(time: u64) -> Option<[u8; 8]> {
     (time % 1000 < 600).then(|| time.to_be_bytes())
 }

@@ -1,4 +1,4 @@
-//! The cache of archive blocks.
+//! The cache of blocks that were read from the archive.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use super::format::{BLOCK_BYTES, decode_block};
 use crate::disk::BlockLocation;
 use crate::model::Result;
 
-/// The archive's blocks, checked and decompressed, behind a cache.
+/// Holds archive blocks that have been verified and decompressed.
 pub(crate) struct BlockCache {
     cache: Cache<BlockLocation, Arc<[u8]>, ByLength, ahash::RandomState>,
 }
@@ -37,6 +37,7 @@ impl BlockCache {
         self.cache.get(&location)
     }
 
+    /// Reads a block from the archive, verifies it, and caches it.
     pub fn fetch(&self, archive: &dyn Archive, location: BlockLocation) -> Result<Arc<[u8]>> {
         let stored =
             archive.read(location.segment, location.offset..location.offset + location.len)?;

@@ -1,12 +1,12 @@
-//! A segment's bytes.
+//! The file format of an archive segment.
 //!
 //! ```text
 //! segment:  "ASOFKVSG" | format: varint | (length: varint | block)*
-//! block:    length before LZ4: u32 | LZ4 of entries | BLAKE3 of the block's place and all that
-//! entry:    chain | until: varint | run: bytes
+//! block:    length before LZ4: u32 | LZ4 of entries | BLAKE3 of the block's location and all that
+//! entry:    chain | until: varint | version block: bytes
 //! ```
 //!
-//! Two entries of a block are never consecutive versions of one chain.
+//! Two entries of one archive block never hold consecutive versions of the same chain.
 
 use crate::disk::{BlockLocation, VersionBlock};
 use crate::model::encoding::{Decoder, put_bytes, put_varint};
@@ -15,9 +15,11 @@ use crate::model::{ChainId, Error, Hash, Result, Segment, SegmentId, Timestamp, 
 const MAGIC: &[u8; 8] = b"ASOFKVSG";
 const FORMAT: u64 = 1;
 
-/// What a point read fetches, before compression, unless one version is larger.
+/// The size of an archive block before compression, unless a single version is larger. A point read
+/// fetches one block.
 pub const BLOCK_BYTES: usize = 64 << 10;
 
+/// A version block in a segment, with its chain and the time at which it ends.
 #[derive(Clone, Copy)]
 pub struct SegmentEntry<'a> {
     pub chain: ChainId<'a>,
@@ -64,13 +66,13 @@ impl SegmentBuilder {
     }
 }
 
-/// With the place in it, a sound block of another segment is refused too.
+/// The checksum covers the block's location, so an intact block from another place is refused too.
 fn block_checksum(id: SegmentId, offset: u64, compressed: &[u8]) -> blake3::Hash {
     let location = [id.term, id.serial, offset].map(u64::to_be_bytes);
     blake3::Hasher::new().update(location.as_flattened()).update(compressed).finalize()
 }
 
-/// A whole segment's blocks, as they are stored.
+/// Verifies a whole segment, and splits it into its blocks, which are still compressed.
 pub fn segment_blocks<'a>(
     segment: &Segment,
     bytes: &'a [u8],
@@ -91,6 +93,7 @@ pub fn segment_blocks<'a>(
     Ok(blocks)
 }
 
+/// Verifies and decompresses one block.
 pub fn decode_block(location: BlockLocation, stored: &[u8]) -> Result<Vec<u8>> {
     let intact = stored.split_last_chunk().filter(|(compressed, checksum)| {
         block_checksum(location.segment, location.offset, compressed) == **checksum
@@ -113,6 +116,7 @@ pub fn block_entries(block: &[u8]) -> impl Iterator<Item = Result<SegmentEntry<'
     })
 }
 
+/// Finds the version block that an archive pointer stands for, within a decompressed archive block.
 pub fn find_version_block<'a>(
     block: &'a [u8],
     chain: ChainId<'_>,

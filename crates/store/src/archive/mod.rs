@@ -1,13 +1,8 @@
-//! The coldest tier: versions in immutable segments, somewhere slow.
+//! The archive tier: the oldest versions, in immutable segments on slow storage.
 //!
-//! ```text
-//!  one store:     due_for_archive ─► pack ─► (the caller uploads it, and replicates the effect)
-//!  every store:   Effect::AddSegment ─► next_to_adopt ─► (the caller downloads it) ─► adopt
-//!  one store:     spent_segments ─► (replicated) ─► Effect::RemoveSegment
-//! ```
-//!
-//! Adopting a segment swaps the store's own copies for *stubs*, which say which block has them.
-//! The stubs and the manifest are on disk, so RAM holds nothing of the archive but a cache.
+//! A store *adopts* a segment by replacing its own copies of the segment's versions with *archive
+//! pointers*, which name the block that has them. The pointers and the manifest of segments are on
+//! disk, so RAM holds nothing of the archive except a cache.
 
 mod adopt;
 mod cache;
@@ -24,11 +19,20 @@ pub(crate) use self::manifest::Manifest;
 pub use self::pack::{ArchiveCandidates, PackedSegment};
 use crate::model::{Error, Result, SegmentId};
 
-/// Where the segments are kept.
+/// The storage that holds the segments, such as an object store. The store only reads from it.
+///
+/// The caller uploads and deletes segments, and replicates the effects that record this:
+///
+/// ```text
+/// one store:     due_for_archive ─► pack ─► (the caller uploads it, and replicates the effect)
+/// every store:   Effect::AddSegment ─► next_to_adopt ─► (the caller downloads it) ─► adopt
+/// one store:     obsolete_segments ─► (replicated) ─► Effect::RemoveSegment
+/// ```
 pub trait Archive {
-    /// Fails with [`Error::ArchiveDown`] or [`Error::Segment`], and within a bounded time.
+    /// Reads a byte range of a segment. It must return within a bounded time, and fail only with
+    /// [`Error::ArchiveDown`] or [`Error::Segment`].
     fn read(&self, segment: SegmentId, range: Range<u64>) -> Result<Vec<u8>>;
 
-    /// Hears that what was read is damaged, which the reader is told too.
+    /// Called when data that was read turns out to be damaged. The reader gets the error too.
     fn note_damage(&self, _: &Error) {}
 }

@@ -1,4 +1,4 @@
-//! Builds one page of an audit.
+//! Builds one page of an audit, by running whichever of the three stages the cursor is in.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -15,12 +15,13 @@ use crate::memory::Ram;
 use crate::model::{ChainId, Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Segment};
 use crate::model::{SegmentId, Timestamp, Watermarks};
 
-/// So many bytes, read or listed, count as one lookup.
+/// Reading or listing this many bytes counts as one lookup towards the size of a page.
 const STEP_BYTES: usize = 512;
+/// One read from the archive counts as this many lookups.
 const ARCHIVE_READ_STEPS: usize = 256;
 const SEGMENT_PART_BYTES: u64 = 1 << 20;
 
-/// One page in the making.
+/// The state of the page that is being built.
 pub(super) struct Auditor<'a> {
     pub(super) ram: &'a Ram,
     block_cache: &'a BlockCache,
@@ -28,6 +29,7 @@ pub(super) struct Auditor<'a> {
     pub(super) audit: &'a Audit<'a>,
     pub(super) watermarks: &'a Watermarks,
     pub(super) tables: DiskSnapshot<'a>,
+    /// The log time of the last write-behind batch in `tables`.
     pub(super) written_through: Timestamp,
     pub(super) ended_generations: OnceCell<Vec<EndedGeneration>>,
     page: RefCell<AuditPage>,
@@ -81,6 +83,7 @@ impl Audit<'_> {
 }
 
 impl Auditor<'_> {
+    /// Runs the first stage, which lists the versions of each key.
     fn chains(&self, from: &ChainPosition) -> Result<Cursor> {
         for db in Db::all().filter(|&db| db >= from.key.as_key().db) {
             let prefix = Key::new(db, self.audit.prefix);
@@ -92,7 +95,8 @@ impl Auditor<'_> {
         Ok(Cursor::Heads(Vec::new()))
     }
 
-    /// Goes by the pieces as well as by the index, as a read of the past finds a piece without it.
+    /// Audits the keys of one database. It merges the index of names with the names in the history,
+    /// because a historical read finds an extent even if the index lacks its key.
     fn chains_under(
         &self,
         prefix: Key<'_>,
@@ -131,6 +135,7 @@ impl Auditor<'_> {
         }
     }
 
+    /// Audits one key's own chain, and then the chains of its members.
     fn key(
         &self,
         from: ChainPosition,
@@ -138,7 +143,7 @@ impl Auditor<'_> {
     ) -> Result<ControlFlow<ChainPosition>> {
         let key = from.key.as_key();
         self.spend(1, key.name.len());
-        // An earlier page may have met the anchors.
+        // An earlier page may have seen the collection headers.
         let mut has_members = from.after.is_some();
         if !from.member.is_empty() {
             return self.member_chains(&from);
@@ -148,6 +153,8 @@ impl Auditor<'_> {
         if has_members { self.member_chains(&ChainPosition::before(key)) } else { Ok(Continue(())) }
     }
 
+    /// Runs the second stage, which checks that each head is in its place and in the index of
+    /// names.
     fn heads(&self, from: &[u8]) -> Result<Option<Cursor>> {
         for head in self.tables.records(Table::Heads, b"", from)? {
             let (place, version_block) = head?;
@@ -165,10 +172,12 @@ impl Auditor<'_> {
                 self.flaw(key, None, "it has a current version, but is not in the index of names");
             }
         }
-        // Segments mix all prefixes. The first stage has read the blocks of this one.
+        // Segments mix all prefixes, so only a full audit checks them. The first stage has already
+        // read this prefix's archive blocks.
         Ok(self.audit.prefix.is_empty().then(|| Cursor::Segments(SegmentId::default())))
     }
 
+    /// Runs the third stage for one segment.
     fn segment(&self, from: SegmentId) -> Result<Option<Cursor>> {
         let next = self.tables.records(Table::Segments, b"", &ManifestEntry::key(from))?.next();
         let Some((_, manifest_entry)) = next.transpose()? else { return Ok(None) };
@@ -194,7 +203,7 @@ impl Auditor<'_> {
         segment.check(&bytes)
     }
 
-    /// Reads a piece's versions, and says where they are.
+    /// Calls `read` with an extent's versions and, if they are archived, their segment.
     pub(super) fn with_version_block<T>(
         &self,
         chain: ChainId<'_>,
@@ -223,7 +232,8 @@ impl Auditor<'_> {
         read(version_block, Some(location.segment))
     }
 
-    /// Damage is a flaw, and the audit goes on. An archive that is down proves nothing, and ends it.
+    /// Records damage as a flaw, so that the audit continues. Any other error ends the audit: an
+    /// archive that is down, for example, proves nothing.
     pub(super) fn unless_damaged<T>(&self, key: Key<'_>, read: Result<T>) -> Result<Option<T>> {
         match read {
             Err(damage @ (Error::Damaged(_) | Error::Segment(..))) => {
@@ -234,6 +244,7 @@ impl Auditor<'_> {
         }
     }
 
+    /// Adds a version to the page, or a flaw if the version is out of order.
     pub(super) fn list_version(
         &self,
         chain: ChainId<'_>,
@@ -268,6 +279,7 @@ impl Auditor<'_> {
         self.page.borrow_mut().flaws.push(flaw);
     }
 
+    /// Counts work towards the size of the page.
     pub(super) fn spend(&self, steps: usize, bytes: usize) {
         self.steps.update(|spent| spent + steps + bytes / STEP_BYTES);
     }

@@ -1,4 +1,4 @@
-//! Audits a key's own versions: each against its hash, and against the one before it.
+//! Audits a key's own versions. Each is checked against its hash and against the previous version.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -9,18 +9,18 @@ use crate::disk::{DeadKeyRecord, Extent, Table, VersionBlock, advance, scan_key_
 use crate::memory::count_through;
 use crate::model::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, VersionNumber};
 
-/// A stored version, among its neighbours.
+/// A stored version, with what is stored around it.
 #[derive(Clone, Copy)]
 struct Link<'a> {
     version: &'a Version<'a>,
     previous_hash: Hash,
     hash: Hash,
-    /// Until when the tables have it answer for its key; `None` for the head.
+    /// Until when the version is valid according to the tables. This is `None` for the head.
     until: Option<Timestamp>,
     segment: Option<SegmentId>,
 }
 
-/// What the walk has met last.
+/// What came just before the version that is being checked.
 enum Before {
     Nothing,
     Unreadable,
@@ -31,20 +31,21 @@ struct Walk<'a> {
     auditor: &'a Auditor<'a>,
     key: Key<'a>,
     watermark: Timestamp,
-    /// An earlier page has listed the versions up to this one.
+    /// An earlier page has listed the versions up to this timestamp.
     listed_through: Option<Timestamp>,
     before: Before,
     has_members: &'a mut bool,
 }
 
-/// Why a walk ends before the head.
+/// Why a walk ends before it reaches the head.
 enum Stop {
     PageIsFull(Timestamp),
     PastTheAudit,
 }
 
 impl Auditor<'_> {
-    /// If the page is full before the end, it breaks with the last version that it has listed.
+    /// Audits the key's versions that are later than `after`. If the page fills up first, this
+    /// breaks with the timestamp of the last version listed.
     pub(super) fn key_chain(
         &self,
         key: Key<'_>,
@@ -105,13 +106,15 @@ impl Walk<'_> {
         Ok(Continue(()))
     }
 
+    /// Checks and lists one version.
     fn link(&mut self, link: &Link<'_>) -> Result<ControlFlow<Stop>> {
         let Link { version, previous_hash, hash, until, segment } = *link;
         let auditor = self.auditor;
         let timestamp = version.timestamp;
         let end = version.end_of_life().min(until.unwrap_or(Timestamp::NEVER));
         let computed = previous_hash.followed_by(self.key, version);
-        // One that has been altered may only seem to have ended.
+        // A hidden version is skipped only if its hash matches, because an altered one may merely
+        // appear to have ended.
         if end <= self.watermark && matches!(self.before, Before::Nothing) && computed == hash {
             return Ok(Continue(()));
         }
@@ -133,7 +136,7 @@ impl Walk<'_> {
             auditor.flaw(self.key, Some(timestamp), problem);
         }
         if timestamp > auditor.audit.time {
-            // Members can be older than every anchor that is left.
+            // Members can be older than every collection header that is left.
             *self.has_members = true;
             return Ok(Break(Stop::PastTheAudit));
         }
@@ -145,7 +148,7 @@ impl Walk<'_> {
         Ok(if auditor.is_full() { Break(Stop::PageIsFull(timestamp)) } else { Continue(()) })
     }
 
-    /// Why a version cannot come where it does.
+    /// Returns why a version cannot follow what came before it, if that is so.
     fn ordering_problem(
         &self,
         Link { version, previous_hash, .. }: &Link<'_>,
@@ -156,12 +159,13 @@ impl Walk<'_> {
                 Some("is dated later than anything that was written")
             }
             Before::Unreadable => None,
-            // The key was alive just before, so that version is still visible.
+            // The key was alive just before this version, so the previous version should still be
+            // visible.
             Before::Nothing if created_at < timestamp && timestamp > self.watermark => {
                 Some("has lost the versions before it, though they are within the retention")
             }
             Before::Nothing => None,
-            // Numbers restart under a watermark that may be later than the audit's.
+            // Numbers may have restarted because of a watermark that is later than the audit's.
             _ if number == VersionNumber::FIRST && timestamp > self.auditor.audit.time => None,
             Before::Version { last, .. } if number <= last.number => Some("is out of order"),
             Before::Version { last, .. } if number != last.number.next() => {
@@ -185,7 +189,8 @@ impl Walk<'_> {
         differs.then_some("differs from what this node has in RAM")
     }
 
-    /// A chain with no head ends with a death, and has an epitaph for it.
+    /// Checks that a chain without a head ends with a dead version, which matches the key's
+    /// dead-key record.
     fn check_the_end(&self) -> Result<()> {
         let Before::Version { last, hash, until: Some(until) } = self.before else { return Ok(()) };
         let dead_key = self.auditor.tables.get(Table::Retired, &scan_key_of(self.key))?;
@@ -200,7 +205,7 @@ impl Walk<'_> {
     }
 }
 
-/// As [`Version::valid_until`], with no successor.
+/// Computes [`Version::valid_until`] for a version without a successor.
 fn until_of(last: LastWrite) -> Timestamp {
     last.dies_at.max(last.timestamp.next())
 }

@@ -1,4 +1,4 @@
-//! Where an audit goes on.
+//! The cursor that says where an audit's next page starts.
 
 use crate::model::encoding::{Decoder, put_varint, put_varints};
 use crate::model::{ChainId, Db, Error, Key, OwnedKey, Result, SegmentId, Timestamp};
@@ -7,19 +7,21 @@ const CHAINS: u8 = 0;
 const HEADS: u8 = 1;
 const SEGMENTS: u8 = 2;
 
+/// The stage of the audit, and the position within it.
 pub enum Cursor {
     Chains(ChainPosition),
-    /// A key of the table of heads.
+    /// The RocksDB key of the next head.
     Heads(Vec<u8>),
     Segments(SegmentId),
 }
 
+/// A position in the first stage.
 #[derive(Clone)]
 pub struct ChainPosition {
     pub key: OwnedKey,
-    /// Empty in the key's own chain, which comes first.
+    /// The member's id. It is empty for the key's own chain, which comes first.
     pub member: Vec<u8>,
-    /// The last of that chain's versions that has been listed.
+    /// The timestamp of the last version of this chain that has been listed.
     pub after: Option<Timestamp>,
 }
 

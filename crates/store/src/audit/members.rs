@@ -1,8 +1,9 @@
 //! Audits the members of a collection.
 //!
-//! Reads are served from the members' chains, while only the anchors are hashed in a chain. So each
-//! anchor's changes are looked up. A member can outlive the anchor that wrote it, so each of its states
-//! is also listed, for other stores and digests to vouch for.
+//! Reads are served from the members' chains, but only the collection headers are in the key's hash
+//! chain. So every change in a header is compared with the stored member. A member can outlive the
+//! header that wrote it, so each of its values is also listed, for comparison with other stores and
+//! with digests.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -15,17 +16,18 @@ use crate::model::{
 };
 use crate::model::{OwnedKey, Result, Timestamp, Version};
 
-/// A large generation that has ended, and is still to be moved: its key, its beginning and its end.
+/// A large generation that has ended, and whose members have yet to move to the history.
 pub struct EndedGeneration {
     key: OwnedKey,
     began: Timestamp,
     end: Timestamp,
 }
 
-/// The generations of a key that still have members among the newest: when each began, and its end.
+/// The start and the end of each generation of a key that still has members in [`Table::Members`].
 type Generations = Vec<(Timestamp, Timestamp)>;
 
 impl Auditor<'_> {
+    /// Checks that the members are stored as the version at `time` left them.
     pub(super) fn check_changes(
         &self,
         key: Key<'_>,
@@ -41,7 +43,7 @@ impl Auditor<'_> {
             }
             let expected = (!is_removal).then(|| Member::written(time, name, place, value));
             match self.stored_member(generation, &generation.member_id(header.kind, name), time) {
-                // The walk through the members' chains reports it.
+                // The walk through the members' chains reports this damage.
                 Err(Error::Damaged(_) | Error::Segment(..)) => {}
                 stored => wrong += usize::from(stored? != expected),
             }
@@ -77,7 +79,7 @@ impl Auditor<'_> {
         }
     }
 
-    /// Lists each member's past states, and then its newest.
+    /// Lists each member's past values, and then its newest.
     pub(super) fn member_chains(&self, from: &ChainPosition) -> Result<ControlFlow<ChainPosition>> {
         let key = from.key.as_key();
         if from.after.is_none() {
@@ -116,7 +118,8 @@ impl Auditor<'_> {
         }
     }
 
-    /// A start loads these as the head's members, whatever their times.
+    /// Checks the members of the head's generation. Startup loads them all, whatever their
+    /// timestamps are.
     fn check_newest(&self, key: Key<'_>) -> Result<()> {
         let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? else { return Ok(()) };
         let block = VersionBlock::decode(&head)?;
@@ -179,6 +182,8 @@ impl Auditor<'_> {
         Ok(self.state(chain, &member_version(&Member::decode(member)?), None, *end, from))
     }
 
+    /// Checks and lists one value of a member. `stored_hash` is `None` for the newest, which has
+    /// none.
     fn state(
         &self,
         chain: ChainId<'_>,
@@ -223,7 +228,8 @@ impl Auditor<'_> {
         Ok(generations)
     }
 
-    /// There are few, and mostly none, as they are moved within seconds.
+    /// Reads the ended generations once for each page. There are few, and usually none, because
+    /// they are moved within seconds.
     fn ended_generations(&self) -> Result<&[EndedGeneration]> {
         if let Some(ended_generations) = self.ended_generations.get() {
             return Ok(ended_generations);

@@ -1,14 +1,20 @@
-//! Computes the hashes of what is stored again, and lists them.
+//! Verifies what is stored.
 //!
-//! An audit has three stages, each in pages:
+//! An *audit* recomputes the hashes of the stored versions and lists them, so that they can be
+//! compared with another store's or with an earlier list. It has three stages, each split into
+//! pages:
 //!
-//! 1. Every visible version and state of a member, in the order of keys, members and time. Stores that
-//!    were given the same effects list the same, however they have cut, archived and collected them.
-//! 2. The heads, which a start loads without the index that the first stage goes by.
-//! 3. The archive's segments, against the manifest.
+//! 1. It lists every visible version and every value of a member, ordered by key, member and time.
+//!    Stores that were given the same effects produce the same list, however far each has come with
+//!    write-behind, archiving and garbage collection.
+//! 2. It checks the heads. The first stage finds keys through the index of names, but startup loads
+//!    heads without that index.
+//! 3. It checks the archive's segments against the manifest.
 //!
-//! A page reads one snapshot of the tables, and nothing below its watermarks. So neither upkeep nor
-//! collection can look like damage.
+//! Each page reads one snapshot of the tables, and nothing below its watermarks. So neither garbage
+//! collection nor other maintenance can look like damage.
+//!
+//! A [`Scrub`] is cheaper: it only makes RocksDB verify the checksums of its files.
 
 mod auditor;
 mod chain;
@@ -24,37 +30,39 @@ use crate::model::{Hash, OwnedKey, Timestamp};
 /// What an audit covers. The store must have been written behind through `time`, and through the
 /// pin's watermarks.
 pub struct Audit<'a> {
-    /// Of names, in every database.
+    /// Only keys with this prefix are audited, in every database.
     pub prefix: &'a [u8],
     /// Later versions are left out.
     pub time: Timestamp,
     pub pin: &'a Pin,
     pub archive: &'a dyn Archive,
-    /// A page ends after about so many lookups.
+    /// A page ends after about this many lookups.
     pub page_steps: usize,
 }
 
+/// One page of an audit's results.
 #[derive(Debug, Default)]
 pub struct AuditPage {
     pub versions: Vec<Attested>,
     pub flaws: Vec<Flaw>,
-    /// Empty on the last page.
+    /// Where the next page starts. It is empty on the last page.
     pub cursor: Vec<u8>,
 }
 
-/// A version of a key, or a state of one of its members, with the hash of what is stored.
+/// An audited version of a key, or value of one of its members, with the hash of what is stored.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attested {
     pub key: OwnedKey,
-    /// The member's id, or empty.
+    /// The member's id, or empty for a version of the key itself.
     pub member: Vec<u8>,
     pub timestamp: Timestamp,
-    /// When it was superseded or died. If it stood at the last cut, just after that.
+    /// When the version was superseded or reached its end of life. If neither had happened by the
+    /// last write-behind batch, this is just after that batch's time.
     pub end: Timestamp,
     pub hash: Hash,
 }
 
-/// Something that the store cannot have written.
+/// An audit finding: stored data that the store cannot have written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Flaw {
     pub key: Option<OwnedKey>,

@@ -1,11 +1,11 @@
-//! Reads every file of the store in small steps, so that RocksDB verifies its checksums.
+//! Scrubbing: reads every file of the store in small steps, so that RocksDB verifies its checksums.
 
 use rocksdb::ReadOptions;
 
 use crate::disk::{Disk, Table};
 use crate::model::Result;
 
-/// How far a pass over the store has come. The default is its start.
+/// The progress of one pass over the store. The default value is the start of a pass.
 #[derive(Clone, Debug, Default)]
 pub struct Scrub {
     table: usize,
@@ -13,11 +13,12 @@ pub struct Scrub {
 }
 
 impl Scrub {
-    /// Whether the pass has read every table.
+    /// Returns whether the pass has read every table.
     pub fn is_finished(&self) -> bool {
         self.table == Table::ALL.len()
     }
 
+    /// Reads about `max_bytes` more, and returns how many bytes it read.
     pub(crate) fn step(&mut self, disk: &Disk, max_bytes: usize) -> Result<usize> {
         let Some(&table) = Table::ALL.get(self.table) else { return Ok(0) };
         let mut options = ReadOptions::default();

@@ -1,3 +1,5 @@
+//! A RocksDB write batch that also maintains the timeline, the manifest and the counters.
+
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::mem::take;
@@ -11,11 +13,11 @@ use super::timeline::{IndexKind, IndexPosition};
 use crate::model::{ChainId, Hash, IndexBlocks, IndexEntry, Key, Result, ScanPosition, Segment};
 use crate::model::{SegmentId, Timestamp, Version};
 
-/// A point read decodes a whole run, so runs stop at about this size.
+/// A point read decodes a whole version block, so blocks end at about this size.
 pub(super) const VERSION_BLOCK_BYTES: usize = 8 << 10;
 
-/// Writes that reach the disk together or not at all, with the notes and counts that go with
-/// them. Only one is open at a time.
+/// Writes that reach the disk atomically, with their index entries and counters. Only one may be
+/// open at a time, which the flusher's lock ensures.
 pub struct Batch<'a> {
     disk: &'a Disk,
     tables: Vec<&'a ColumnFamily>,
@@ -25,7 +27,7 @@ pub struct Batch<'a> {
     pointers: IndexBlocks,
     dead_keys: IndexBlocks,
     ended_generations: IndexBlocks,
-    /// The listings that have been changed; `None` for one that is gone.
+    /// The manifest entries that this batch changes. `None` stands for one that is removed.
     manifest_entries: BTreeMap<SegmentId, Option<ManifestEntry>>,
     block_buffer: Vec<u8>,
 }
@@ -60,7 +62,9 @@ impl Batch<'_> {
         self.writes.delete_cf(self.tables[table as usize], key);
     }
 
-    /// Stores consecutive versions, which one at `next` succeeds. Returns the hash of the last.
+    /// Hashes consecutive versions of a key, and stores them as version blocks. `hash` is that of
+    /// the version before them, and `next` is the timestamp of the version after them. Returns the
+    /// hash of the last.
     pub fn put_versions<'r>(
         &mut self,
         key: Key<'_>,
@@ -89,6 +93,7 @@ impl Batch<'_> {
         Ok(hash)
     }
 
+    /// Stores and indexes a version block. `span` runs from its first timestamp to its end.
     pub fn put_version_block(
         &mut self,
         chain: ChainId<'_>,
@@ -118,7 +123,7 @@ impl Batch<'_> {
         Ok(())
     }
 
-    /// Returns what the piece counts for in the tally.
+    /// Stores an extent without indexing it. Returns the bytes that it adds to the counters.
     pub fn put_extent(&mut self, chain: ChainId<'_>, until: Timestamp, extent: &[u8]) -> u64 {
         self.put(Table::Versions, &Extent::key(chain, until), extent);
         self.counters.history_bytes += extent_bytes(chain, extent);
@@ -147,7 +152,7 @@ impl Batch<'_> {
         );
     }
 
-    /// Moves a dead key's head in with its older versions, and leaves an epitaph.
+    /// Moves a dead key's head to a version block, and stores a dead-key record.
     pub fn retire(&mut self, key: Key<'_>, previous_hash: Hash, last: &Version<'_>) -> Result<()> {
         let records = std::iter::once((last.timestamp, last.record()));
         let hash = self.put_versions(key, previous_hash, records, Timestamp::NEVER)?;
@@ -166,7 +171,7 @@ impl Batch<'_> {
         self.delete(Table::Retired, &scan_key_of(key));
     }
 
-    /// A segment's listing, to be changed in this batch.
+    /// Returns a segment's manifest entry. Changes to it are written with this batch.
     pub fn manifest_entry(&mut self, id: SegmentId) -> Result<&mut Option<ManifestEntry>> {
         Ok(match self.manifest_entries.entry(id) {
             Entry::Occupied(changed) => changed.into_mut(),
@@ -195,7 +200,7 @@ impl Batch<'_> {
         self.counters.history_bytes += block.len() as u64;
     }
 
-    /// Leaves only these notes in a block.
+    /// Rewrites an index block with only the `kept` entries, or deletes it if there are none.
     pub fn trim_index_block(
         &mut self,
         index_kind: IndexKind,
@@ -212,14 +217,15 @@ impl Batch<'_> {
         self.put(Table::Timeline, &position.key(index_kind), &trimmed);
     }
 
-    /// Commits, with its notes [filed](Self::file_notes) under `time`.
+    /// Commits, after [putting the new index entries](Self::put_index_entries) under `time`.
     pub fn commit_under(mut self, time: Timestamp) -> Result<()> {
         self.put_index_entries(time);
         self.commit()
     }
 
-    /// Files the notes of new pieces and epitaphs under `time`. That must be at or after their
-    /// ends, and later than any watermark that collection has set out to reach.
+    /// Puts the index entries that this batch has gathered into the timeline, under `time`. That
+    /// must be at or after every entry's own time, and later than any watermark for which garbage
+    /// collection has started a pass.
     pub fn put_index_entries(&mut self, time: Timestamp) {
         let pending = [
             (IndexKind::VersionBlocks, take(&mut self.version_blocks)),
@@ -256,6 +262,7 @@ impl Batch<'_> {
     }
 }
 
+/// Returns the size of an extent for the purposes of the counters.
 pub fn extent_bytes(chain: ChainId<'_>, extent: &[u8]) -> u64 {
     (chain.key.name.len() + chain.member.len() + extent.len()) as u64
 }

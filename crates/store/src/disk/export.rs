@@ -1,10 +1,10 @@
-//! A whole store as a stream of chunks, independent of RocksDB's files.
+//! Exports and imports a snapshot of a whole store as a stream of chunks.
+//!
+//! The stream is independent of RocksDB's files, and a chunk always ends between two records.
 //!
 //! ```text
 //! format: varint | (table: u8 | key: bytes | value: bytes)* | 0xff | BLAKE3 of all before it
 //! ```
-//!
-//! A chunk ends between records.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -22,7 +22,7 @@ const FORMAT: u64 = 2;
 const END: u8 = 0xff;
 const CHUNK_BYTES: usize = 512 << 10;
 
-/// The store as of the last cut that was written, held still while it is read.
+/// A consistent snapshot of the store as of the last write-behind batch that was written.
 pub struct Export<'a> {
     disk: &'a Disk,
     snapshot: Snapshot<'a>,
@@ -33,25 +33,26 @@ impl<'a> Export<'a> {
     pub(crate) fn new(disk: &'a Disk) -> Self {
         Self { disk, snapshot: disk.snapshot(), format: 1 }
     }
-    /// Makes the stream state format 2, which release 0.1.0 refuses to import. It is for a caller
-    /// whose saved state that release would misread.
+    /// Labels the stream as format 2, which release 0.1.0 refuses to import. Use it if that release
+    /// would misread the caller's saved state.
     pub fn use_format_2(&mut self) {
         self.format = FORMAT;
     }
 
-    /// The caller's state that goes with these versions.
+    /// Returns the caller's state that was saved with these versions.
     pub fn saved_state(&self) -> Result<Option<Vec<u8>>> {
         let state = self.snapshot.get(StoreState::KEY)?;
         state.map(|bytes| Ok(StoreState::decode(&bytes)?.caller_state)).transpose()
     }
 
-    /// The log time of the cut.
+    /// Returns the log time of the snapshot.
     pub fn time(&self) -> Result<Timestamp> {
         let state = self.snapshot.get(StoreState::KEY)?;
         state.map_or(Ok(Timestamp::ZERO), |bytes| Ok(StoreState::decode(&bytes)?.time))
     }
 
-    /// The archive's manifest, oldest first. The stream has only stubs of these versions.
+    /// Returns the archive's manifest, oldest first. The stream holds only archive pointers for the
+    /// versions in these segments.
     pub fn segments(&self) -> Result<Vec<Segment>> {
         let manifest_entries =
             self.snapshot.iterator_cf(self.disk.table(Table::Segments)?, IteratorMode::Start);
@@ -60,6 +61,7 @@ impl<'a> Export<'a> {
             .collect()
     }
 
+    /// Passes each chunk to `send`, until the stream ends or `send` breaks.
     pub fn stream(&self, mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>) -> Result<()> {
         let mut checksum = blake3::Hasher::new();
         let mut chunk = Vec::new();
@@ -99,12 +101,13 @@ pub struct Import {
 }
 
 impl Import {
-    /// `dir` must not hold a store.
+    /// Starts an import into `dir`, which must not hold a store.
     pub fn create(dir: &Path, memory_bytes: usize) -> Result<Self> {
         let disk = Disk::open(dir, MemoryBudget(memory_bytes))?;
         Ok(Self { disk, checksum: blake3::Hasher::new(), complete: false })
     }
 
+    /// Adds the stream's next chunk.
     pub fn add(&mut self, chunk: &[u8]) -> Result<()> {
         if self.complete {
             return Err(Error::Damaged("a snapshot goes on after its end"));
@@ -132,7 +135,7 @@ impl Import {
         batch.commit()
     }
 
-    /// Makes the directory durable and ready for [`Store::open`].
+    /// Makes the directory durable and ready for [`Store::open`](crate::Store::open).
     pub fn finish(self) -> Result<()> {
         if !self.complete {
             return Err(Error::Damaged("a snapshot ends too early"));

@@ -1,8 +1,12 @@
-//! A stretch of one chain's history on disk: the versions, or where the archive has them.
+//! Extents: the records of the table of history. Each covers consecutive versions of one chain, as
+//! either a version block or an archive pointer.
 //!
-//! A piece is filed under the time [`until`](Version::valid_until) which it answers for its key. So one
-//! seek finds the piece for any instant, taking a piece's oldest versions away leaves its place
-//! alone, and no order of deletion can uncover a version that a tombstone had hidden.
+//! An extent's RocksDB key ends with the time at which its last version [stops being
+//! valid](Version::valid_until), and not with its start. That has three benefits:
+//!
+//! - One seek finds the extent for any instant.
+//! - Removing an extent's oldest versions does not change its key.
+//! - No order of deletion can uncover a version that a tombstone had hidden.
 
 use crate::model::encoding::{Decoder, put_bytes, put_varints};
 use crate::model::{
@@ -15,12 +19,14 @@ const CHAIN_OF_MEMBER: u8 = 1;
 const VERSION_BLOCK: u8 = 0;
 const ARCHIVE_POINTER: u8 = 1;
 
+/// One record of [`Table::Versions`](super::Table::Versions).
 pub enum Extent<'a> {
     Block(VersionBlock<'a>),
     Pointer(ArchivePointer),
 }
 
 impl<'a> Extent<'a> {
+    /// Returns the RocksDB key of the chain's extent that ends at `until`.
     pub fn key(chain: ChainId<'_>, until: Timestamp) -> Vec<u8> {
         let mut out = Self::chain_prefix(chain);
         out.extend(until.0.to_be_bytes());
@@ -40,7 +46,7 @@ impl<'a> Extent<'a> {
         Self::prefix(key, CHAIN_OF_MEMBER)
     }
 
-    /// Later than all of a key's pieces, and before the next key's.
+    /// Returns a RocksDB key that sorts after all of this key's extents, and before the next key's.
     pub fn beyond(key: Key<'_>) -> Vec<u8> {
         Self::prefix(key, u8::MAX)
     }
@@ -51,8 +57,8 @@ impl<'a> Extent<'a> {
         out
     }
 
-    /// Zero bytes in the name are escaped, so that chains sort as their names do and none is a
-    /// prefix of another.
+    /// Encodes a key with the zero bytes of its name escaped. Chains then sort in the order of
+    /// their names, and no chain's prefix is a prefix of another's.
     pub fn escaped(key: Key<'_>) -> Vec<u8> {
         let mut out = Vec::with_capacity(key.name.len() + 16);
         out.push(key.db.number());
@@ -65,6 +71,7 @@ impl<'a> Extent<'a> {
         out
     }
 
+    /// Extracts the key's name from an extent's RocksDB key.
     pub fn name_in(extent_key: &[u8]) -> Result<Vec<u8>> {
         let mut escaped = Decoder(extent_key);
         let mut name = Vec::new();
@@ -81,6 +88,7 @@ impl<'a> Extent<'a> {
         }
     }
 
+    /// Extracts the end time from an extent's RocksDB key.
     pub fn end_in(extent_key: &[u8]) -> Result<Timestamp> {
         let until =
             extent_key.last_chunk().ok_or(Error::Damaged("a history record has no end time"))?;
@@ -102,14 +110,16 @@ impl<'a> Extent<'a> {
     }
 }
 
-/// Consecutive versions of one key, oldest first, after the hash that the first one follows.
+/// Consecutive versions of one chain, with their hashes.
 pub struct VersionBlock<'a> {
+    /// The hash of the version before the first, so that the block can be verified on its own.
     pub previous_hash: Hash,
-    /// Never empty.
+    /// The versions, oldest first. There is always at least one.
     pub versions: Vec<(Version<'a>, Hash)>,
 }
 
 impl<'a> VersionBlock<'a> {
+    /// Clears `out`, and starts encoding a block in it.
     pub fn start(out: &mut Vec<u8>, previous_hash: Hash) {
         out.clear();
         out.push(VERSION_BLOCK);
@@ -144,7 +154,8 @@ impl<'a> VersionBlock<'a> {
         Ok(Self { previous_hash, versions })
     }
 
-    /// Without the versions that end by `time`, if any are left. The run ends at `until`.
+    /// Removes the versions that end by `time`, and returns `None` if none is left. `until` is the
+    /// end of the block.
     pub fn ending_after(mut self, time: Timestamp, until: Timestamp) -> Option<Self> {
         let ended = self
             .versions
@@ -171,13 +182,14 @@ impl<'a> VersionBlock<'a> {
     }
 }
 
-/// Stands for a run that is in one block of the archive.
+/// Stands for a version block that has moved to the archive.
 pub struct ArchivePointer {
     pub starts_at: Timestamp,
     pub first_number: VersionNumber,
     pub block: BlockLocation,
 }
 
+/// Where an archive block is: its segment, and its byte range in that file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct BlockLocation {
     pub segment: SegmentId,

@@ -1,4 +1,5 @@
-//! The disk tier's tables, and its small records. `docs/formats.md` has the bytes as a table.
+//! The disk tier's tables, and the encodings of its small records. `docs/formats.md` lists the
+//! bytes.
 
 use crate::model::encoding::{Decoder, put_bytes, put_varints};
 use crate::model::{Db, Error, Hash, Key, LastWrite, OwnedKey, Result, ScanPosition, Segment};
@@ -6,24 +7,29 @@ use crate::model::{SegmentId, Timestamp, VersionNumber, Watermarks};
 
 const FORMAT: u64 = 1;
 
-/// The column families. The numbers are sent in snapshots.
+/// The column families. The discriminants are part of the snapshot format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
-    /// The [`StoreState`], the [`DiskCounters`], and the watermarks that collection has reached.
+    /// The [`StoreState`], the [`DiskCounters`], the watermarks that garbage collection has
+    /// reached, and the chunks of a staged batch.
     State = 0,
-    /// The newest version of each resident key, in scan order: all that a restart loads.
+    /// The newest version of each resident key, in scan order. A restart loads these and no
+    /// history.
     Heads = 1,
-    /// Every other version, in [`Extent`](super::Extent)s, by key and then oldest first.
+    /// The history: every other version, in [`Extent`](super::Extent)s, sorted by key and then by
+    /// time.
     Versions = 2,
-    /// An [`DeadKeyRecord`] for each key that has left RAM and is not yet collected, in scan order.
+    /// A [`DeadKeyRecord`] for each key that has left RAM and is not yet garbage collected, in scan
+    /// order.
     Retired = 3,
-    /// [`IndexBlocks`](super::IndexBlocks) of what changed or ended when.
+    /// The index by time, in blocks of [`IndexEntry`](crate::model::IndexEntry) values.
     Timeline = 4,
-    /// The archive's manifest: a [`ManifestEntry`] for each segment.
+    /// The archive's manifest, with a [`ManifestEntry`] for each segment.
     Segments = 5,
-    /// Each key of `Heads` and `Retired`, in the order of their names.
+    /// Each key of `Heads` and `Retired`, sorted by name.
     Names = 6,
-    /// The members of the collections in `Heads`, and of ended generations that are still to be moved.
+    /// The members of the collections in `Heads`, and of ended generations that have yet to move to
+    /// the history.
     Members = 7,
 }
 
@@ -45,15 +51,15 @@ impl Table {
     }
 }
 
-/// The key, in [`Table::State`], of the watermarks below which nothing is left to collect.
+/// The key in [`Table::State`] of the watermarks below which no garbage is left.
 pub const COLLECTED_KEY: &[u8] = b"collected";
 
-/// What had been applied at a cut.
+/// The state of the store as of the last write-behind batch.
 #[derive(Default)]
 pub struct StoreState {
     pub time: Timestamp,
     pub appended_versions: u64,
-    /// Only tells a start how much room to make.
+    /// This is only a hint for sizing the hash table at startup.
     pub resident_keys: u64,
     pub watermarks: Watermarks,
     pub caller_state: Vec<u8>,
@@ -90,23 +96,25 @@ impl StoreState {
     }
 }
 
-/// How far this store's own collection and archiving have come. Saved with every batch.
+/// The totals and progress of this store's own garbage collection and archiving. They are saved
+/// with every batch that changes them.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct DiskCounters {
     pub collected_versions: u64,
     pub archived_versions: u64,
-    /// Of pieces and notes, before compression.
+    /// The size of all extents and index blocks, before compression.
     pub history_bytes: u64,
-    /// Deleted since the tables were last compacted.
+    /// How much history has been deleted since the last manual compaction.
     pub history_garbage_bytes: u64,
+    /// How many bytes of heads and members have been deleted since the last manual compaction.
     pub head_garbage_bytes: u64,
-    /// Tells apart blocks of notes that are filed under one time.
+    /// Distinguishes index blocks that are stored under the same time.
     pub next_serial: u64,
     pub segments: u64,
     pub segment_bytes: u64,
-    /// Segments are adopted in order, and this was the last.
+    /// The last segment that was adopted. Segments are adopted in order.
     pub adopted: SegmentId,
-    /// No run that starts at or after this has been touched by an adoption.
+    /// No adoption has touched a version block that starts at or after this time.
     pub adopted_until: Timestamp,
 }
 
@@ -144,13 +152,14 @@ impl DiskCounters {
         Ok(counters)
     }
 
+    /// Counts bytes of history as garbage.
     pub fn discard(&mut self, bytes: u64) {
         self.history_bytes = self.history_bytes.saturating_sub(bytes);
         self.history_garbage_bytes += bytes;
     }
 }
 
-/// A key of [`Table::Heads`] or [`Table::Retired`].
+/// Encodes a RocksDB key of [`Table::Heads`] or [`Table::Retired`].
 pub fn scan_key(position: ScanPosition, key: Key<'_>) -> Vec<u8> {
     [&[key.db.number()][..], &position.0.to_be_bytes(), key.name].concat()
 }
@@ -166,7 +175,8 @@ pub fn decode_scan_key(bytes: &[u8]) -> Result<(ScanPosition, OwnedKey)> {
     Ok((position, Key::new(db, fields.0).into()))
 }
 
-/// What the next version of a key that left RAM must continue from.
+/// Describes the last version of a key that has left RAM. If the key is written again, its version
+/// numbers and its hash chain continue from here.
 pub struct DeadKeyRecord {
     pub last: LastWrite,
     pub hash: Hash,
@@ -190,7 +200,7 @@ impl DeadKeyRecord {
     }
 }
 
-/// A segment, and how many of this store's stubs point into it.
+/// A segment, and how many of this store's archive pointers refer to it.
 pub struct ManifestEntry {
     pub segment: Segment,
     pub pointers: u64,

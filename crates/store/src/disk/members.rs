@@ -1,9 +1,12 @@
-//! The chains of collections' members.
+//! Stores and reads the members of collections.
 //!
-//! A member's newest value is in [`Table::Members`], which a restart loads. When it is replaced or
-//! removed, it moves in with the other history as a run, and is then collected and archived like any.
-//! A member has no tombstones, as a run says when it ends; and each of its versions is a first, with a
-//! hash that stands alone, as the anchors' hashes already cover every change.
+//! A member's newest value is in [`Table::Members`], which a restart loads. When the value is
+//! replaced or removed, it moves to a version block in the member's own chain. It is then garbage
+//! collected and archived like any other history.
+//!
+//! A member's chain needs no tombstones, because a version block records when it ends. Its hashes
+//! are not chained either: each version has the number 1 and is hashed alone, because the hashes of
+//! the collection headers already cover every change.
 
 use std::ops::ControlFlow::{self, Break};
 
@@ -18,10 +21,12 @@ use crate::model::encoding::put_bytes;
 use crate::model::{ChainId, Collection, CollectionHeader, Error, Fields, Hash, Key, Kind, Member};
 use crate::model::{Result, ScanPosition, Timestamp, Version};
 
-/// A longer name is stored under its hash, which is longer than this.
+/// The longest name that appears as it is in a member's id. A longer name is replaced by its
+/// 32-byte hash, so the two forms cannot collide.
 const PLAIN_NAME_BYTES: usize = 31;
 
-/// The members that a key has between one version that starts from nothing and the next.
+/// One lifetime of a collection: from a version that starts with no members until the next such
+/// version.
 #[derive(Clone, Copy)]
 pub struct Generation<'a> {
     pub key: Key<'a>,
@@ -29,7 +34,8 @@ pub struct Generation<'a> {
 }
 
 impl Generation<'_> {
-    /// The same for every version of a member, and in the order of a list.
+    /// Returns a member's id, which is the same for all its versions. The ids of a list's members
+    /// sort in the order of the list.
     pub fn member_id(self, kind: Kind, name: &[u8]) -> Vec<u8> {
         let mut id = self.id_prefix(kind.order_of(name));
         match name.len() {
@@ -43,7 +49,8 @@ impl Generation<'_> {
         [self.began.0.to_be_bytes(), order.to_be_bytes()].concat()
     }
 
-    /// What comes before a member's id in [`Table::Members`]. Keys are in the order of the heads.
+    /// Returns what precedes a member's id in [`Table::Members`]. It sorts keys in the same order
+    /// as the table of heads.
     fn table_prefix(self, position: ScanPosition) -> Vec<u8> {
         let Key { db, name } = self.key;
         let len = (name.len() as u32).to_be_bytes();
@@ -55,7 +62,7 @@ impl Generation<'_> {
     }
 }
 
-/// Where one key's members are in [`Table::Members`].
+/// Builds the RocksDB keys of one collection's members in [`Table::Members`].
 pub struct MemberKeys(Vec<u8>);
 
 impl MemberKeys {
@@ -65,7 +72,8 @@ impl MemberKeys {
 }
 
 impl Batch<'_> {
-    /// Stores a member's earlier values, oldest first, each with its end.
+    /// Stores a member's earlier values, which are given oldest first, each with the time at which
+    /// it ended.
     pub fn put_past_members(&mut self, chain: ChainId<'_>, past: &[(Member, Timestamp)]) {
         let mut block = Vec::new();
         let mut starts_at = Timestamp::ZERO;
@@ -94,12 +102,12 @@ impl Batch<'_> {
     }
 }
 
-/// A member as its chain has it.
+/// Wraps a member in the version that represents it in its chain.
 pub fn member_version(member: &Member) -> Version<'static> {
     Version::new(member.since(), Fields { value: Some(member.as_bytes()), ..Fields::default() })
 }
 
-/// The member that a run of its chain has at an instant.
+/// Returns a member's value at `time`, from a version block of its chain.
 pub fn member_at(block: &VersionBlock<'_>, time: Timestamp) -> Result<Member> {
     let newest = block.versions.iter().rfind(|(version, _)| version.timestamp <= time);
     let value = newest.and_then(|(version, _)| version.value());
@@ -113,7 +121,8 @@ impl Disk {
         head.map(|bytes| Member::decode(&bytes)).transpose()
     }
 
-    /// Visits a generation's newest members with their ids, from one id on.
+    /// Visits the id and the newest value of each member of a generation, starting at the id
+    /// `from`.
     pub fn member_heads(
         &self,
         generation: Generation<'_>,
@@ -134,7 +143,7 @@ impl Disk {
         Ok(members.status()?)
     }
 
-    /// Visits the newest members that are within a version's span, and were there at its `time`.
+    /// Visits the members within the header's span whose newest value was written by `time`.
     pub fn member_heads_at(
         &self,
         key: Key<'_>,
@@ -155,7 +164,7 @@ impl Disk {
         })
     }
 
-    /// Visits the piece that stands at a version's `time` in each chain within its span.
+    /// Visits the extent that covers `time` in the chain of each member within the header's span.
     pub fn member_extents_at(
         &self,
         key: Key<'_>,
@@ -197,7 +206,8 @@ impl Disk {
     }
 }
 
-/// Reads the members of many heads. In scan order, it seldom has to seek.
+/// Reads the members of many collections with one iterator. It seldom has to seek if they are
+/// loaded in scan order.
 pub struct MemberLoader<'a>(DBRawIterator<'a>);
 
 impl MemberLoader<'_> {

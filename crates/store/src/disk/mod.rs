@@ -1,7 +1,7 @@
-//! The disk tier, on RocksDB.
+//! The disk tier, which is one RocksDB instance with a column family for each [`Table`].
 //!
-//! RocksDB's own log is off, and its tables are flushed together, so a crash leaves the state
-//! after some whole batch.
+//! RocksDB's write-ahead log is off, and the tables are flushed atomically. So a crash leaves the
+//! state after some complete [`Batch`].
 
 mod batch;
 mod export;
@@ -36,15 +36,17 @@ pub use self::timeline::{IndexKind, IndexPosition};
 use crate::budget::MemoryBudget;
 use crate::model::{Error, Result};
 
+/// How many level-0 files the two busiest tables collect before they are compacted.
 const UNMERGED_FLUSHES: i32 = 16;
-/// About as much as those flushes hold.
+/// The size of the base level, which is about as much as that many files hold.
 const BASE_LEVEL_BYTES: u64 = 768 << 20;
 
 pub struct Disk {
     pub db: DB,
-    /// As of the last batch.
+    /// The counters as of the last batch.
     counters: Mutex<DiskCounters>,
-    /// Held while the tables may have some [`StagedBatch`] and not the rest.
+    /// This lock is held while a [`StagedBatch`] may be partly applied, so that no snapshot sees
+    /// that.
     staging: Mutex<()>,
 }
 
@@ -57,19 +59,19 @@ impl Disk {
         options.set_atomic_flush(true);
         options.set_db_write_buffer_size(budget.write_buffers());
         options.set_max_open_files(512);
-        // For each input of a compaction, of which there can be dozens.
+        // This much is read ahead for each input of a compaction, and there can be dozens.
         options.set_compaction_readahead_size(256 << 10);
         options.set_keep_log_file_num(2);
         options.set_max_log_file_size(1 << 20);
         options.set_max_manifest_file_size(4 << 20);
-        // Trickles big files out, so that the Raft log's fsyncs do not queue behind them.
+        // Syncing large files gradually keeps the Raft log's fsyncs from queueing behind them.
         options.set_bytes_per_sync(1 << 20);
 
         let cache = Cache::new_lru_cache(budget.disk_cache());
         let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, budget)));
         let db = DB::open_cf_with_opts(&options, dir, tables)?;
         let disk = Self { db, counters: Mutex::default(), staging: Mutex::default() };
-        // Refuses another format before anything is written.
+        // Reading the state refuses an unknown format before anything is written.
         disk.state()?;
         disk.apply_or_drop_staged()?;
         Ok(disk)
@@ -95,12 +97,13 @@ impl Disk {
         *self.counters.lock()
     }
 
+    /// Flushes all memtables. Without a write-ahead log, that is what makes writes durable.
     pub fn sync(&self) -> Result<()> {
         let tables = Table::ALL.iter().map(|&t| self.table(t)).collect::<Result<Vec<_>>>()?;
         Ok(self.db.flush_cfs_opt(&tables, &rocksdb::FlushOptions::default())?)
     }
 
-    /// Rewrites a table without what was deleted from it. Returns whether that worked.
+    /// Rewrites a table without its deleted data. Returns whether that succeeded.
     pub fn compact(&self, table: Table) -> Result<bool> {
         let errors = self.db.property_int_value(BACKGROUND_ERRORS)?;
         let mut options = CompactOptions::default();
@@ -125,7 +128,8 @@ impl Disk {
     }
 }
 
-/// Another format may have other tables, so it is looked at before they are opened or made.
+/// Checks the format before the tables are opened or created, because another format may have other
+/// tables.
 fn check_format(dir: &Path, options: &Options) -> Result<()> {
     let Ok(tables) = DB::list_cf(options, dir) else { return Ok(()) };
     if tables.iter().all(|name| Table::ALL.iter().any(|table| table.name() == name)) {
@@ -139,7 +143,7 @@ fn table_options(table: Table, cache: &Cache, budget: MemoryBudget) -> Options {
     let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(cache);
     blocks.set_block_size(16 << 10);
-    // Indexes grow with history, so they are paged through the cache like data.
+    // RocksDB's indexes grow with the history, so they are paged through the cache like data.
     blocks.set_cache_index_and_filter_blocks(true);
     blocks.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
     if table == Table::Retired {
@@ -152,8 +156,9 @@ fn table_options(table: Table, cache: &Cache, budget: MemoryBudget) -> Options {
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(budget.write_buffers() * 2 / 3);
     if matches!(table, Table::Heads | Table::Versions) {
-        // Each flush spans all keys, so merging it rewrites the whole level below. Doing that for
-        // many at once costs a read of the past a few more seeks, and the present nothing.
+        // Each memtable flush spans all keys, so compacting it rewrites the whole level below.
+        // Compacting many at once costs a historical read a few more seeks, and a read of the
+        // present nothing.
         options.set_level_zero_file_num_compaction_trigger(UNMERGED_FLUSHES);
         options.set_level_zero_slowdown_writes_trigger(3 * UNMERGED_FLUSHES);
         options.set_level_zero_stop_writes_trigger(4 * UNMERGED_FLUSHES);

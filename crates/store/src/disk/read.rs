@@ -1,3 +1,5 @@
+//! Point lookups and range scans of the disk tier's tables.
+
 use std::ops::{ControlFlow, Range};
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
@@ -16,11 +18,13 @@ impl Disk {
         self.db.get_pinned(StoreState::KEY)?.map(|bytes| StoreState::decode(&bytes)).transpose()
     }
 
+    /// Returns the watermarks below which no garbage is left.
     pub fn collected(&self) -> Result<Watermarks> {
         Watermarks::decode(self.db.get_pinned(COLLECTED_KEY)?.as_deref().unwrap_or_default())
     }
 
-    /// Visits the resident keys at these positions, each with the run that holds its head.
+    /// Visits the keys in a range of scan positions, each with the encoded version block that holds
+    /// its head.
     pub fn for_each_head(
         &self,
         db: Db,
@@ -51,7 +55,7 @@ impl Disk {
         bytes.map(|bytes| DeadKeyRecord::decode(&bytes)).transpose()
     }
 
-    /// The keys of `db` that have an epitaph, in scan order.
+    /// Iterates in scan order over the keys of `db` that have a dead-key record.
     pub fn retired(
         &self,
         db: Db,
@@ -65,7 +69,8 @@ impl Disk {
         Ok(dead_keys.map(|dead_key| decode_scan_key(&dead_key?.0)))
     }
 
-    /// The keys that have a head or an epitaph, from one on, in the order of their bytes.
+    /// Iterates in byte order over the keys under `prefix` that have a head or a dead-key record,
+    /// starting at `from`.
     pub fn names(
         &self,
         from: &OwnedKey,
@@ -85,7 +90,7 @@ impl Disk {
         Ok(self.db.get_cf(self.table(Table::Versions)?, Extent::key(chain, until))?)
     }
 
-    /// Visits the pieces that end after `after`, oldest first, each with its end.
+    /// Visits the extents that end later than `after`, oldest first, each with its end.
     pub fn extents_after<T>(
         &self,
         chain: ChainId<'_>,
@@ -104,7 +109,7 @@ impl Disk {
         Ok(None)
     }
 
-    /// Visits the pieces that end after `after` and start by `through`, newest first.
+    /// Visits the extents that end later than `after` and start by `through`, newest first.
     pub fn extents_back(
         &self,
         key: Key<'_>,
@@ -127,7 +132,8 @@ impl Disk {
         Ok(extents.status()?)
     }
 
-    /// The bounds also keep the iterator from wading through what was collected.
+    /// Returns an iterator over the chain's extents that end later than `after`. Its bounds also
+    /// keep it from stepping over the RocksDB tombstones that garbage collection left.
     fn extents(&self, chain: ChainId<'_>, after: Timestamp) -> Result<DBRawIterator<'_>> {
         let mut options = ReadOptions::default();
         options.set_iterate_range(
@@ -136,7 +142,8 @@ impl Disk {
         Ok(self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options))
     }
 
-    /// A lane's blocks of notes, from a place on, that are filed at or before `through`.
+    /// Iterates over the index blocks of one kind, from a position up to and including the time
+    /// `through`.
     pub fn index_blocks(
         &self,
         index_kind: IndexKind,
@@ -171,7 +178,8 @@ impl Disk {
     }
 }
 
-/// Moves on to the first record at or after a place. A few steps cost less than a seek, which asks every file.
+/// Moves an iterator forward to the first record at or after `db_key`. It tries a few steps first,
+/// because a seek has to consult every file.
 pub fn advance(records: &mut DBRawIterator<'_>, db_key: &[u8]) {
     const STEPS: usize = 8;
     for _ in 0..STEPS {
@@ -185,6 +193,7 @@ pub fn advance(records: &mut DBRawIterator<'_>, db_key: &[u8]) {
     }
 }
 
+/// Returns options for a read that should not displace the block cache's contents.
 pub(super) fn read_once() -> ReadOptions {
     let mut options = ReadOptions::default();
     options.fill_cache(false);

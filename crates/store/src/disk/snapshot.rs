@@ -1,4 +1,4 @@
-//! The tables as they were at one moment.
+//! A RocksDB snapshot of all tables, for reads that must be consistent with each other.
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
 
@@ -6,12 +6,13 @@ use super::Disk;
 use super::layout::Table;
 use crate::model::Result;
 
+/// The tables as they were at one moment.
 pub struct DiskSnapshot<'a> {
     disk: &'a Disk,
     snapshot: Snapshot<'a>,
 }
 
-/// A key of a table, and its value.
+/// A RocksDB key and its value.
 pub type Record = (Box<[u8]>, Box<[u8]>);
 
 impl Disk {
@@ -25,7 +26,7 @@ impl DiskSnapshot<'_> {
         Ok(self.snapshot.get_cf(self.disk.table(table)?, key)?)
     }
 
-    /// The records whose keys start with `prefix`, from a key on.
+    /// Iterates over the records whose keys start with `prefix`, starting at `from`.
     pub fn records(
         &self,
         table: Table,
@@ -37,7 +38,7 @@ impl DiskSnapshot<'_> {
         Ok(records.map(|record| Ok(record?)))
     }
 
-    /// Like [`DiskSnapshot::records`], for a reader that leaps.
+    /// Like [`DiskSnapshot::records`], for a reader that needs to seek.
     pub fn raw_iterator(&self, table: Table, prefix: &[u8]) -> Result<DBRawIterator<'_>> {
         Ok(self.snapshot.raw_iterator_cf_opt(self.disk.table(table)?, under(prefix)))
     }

@@ -1,8 +1,9 @@
-//! Writes that belong together, but are too large to be held in memory as one batch.
+//! Staged batches: atomic writes that are too large to hold in memory as one RocksDB batch.
 //!
-//! Each part is first stored as a plain value. The last is stored with a *seal*. Only then are the
-//! parts carried out, each in the batch that deletes it. A start finishes sealed parts and drops
-//! the others, so a crash leaves all of them or none.
+//! The batch is split into chunks, and each is first stored as a plain value. The last is stored
+//! together with a commit marker. Only then are the chunks applied, each in a RocksDB batch that
+//! also deletes its stored copy. At startup, stored chunks are applied if the marker exists and
+//! dropped otherwise, so a crash leaves all of the writes or none.
 
 use parking_lot::MutexGuard;
 use rocksdb::{PrefixRange, WriteBatch};
@@ -16,11 +17,12 @@ use crate::model::Result;
 const CHUNK_PREFIX: &[u8] = b"part:";
 const COMMIT_MARKER: &[u8] = b"sealed";
 
-/// No other batch may be committed while this exists. A failed call can be made again.
+/// A staged batch in progress. No other batch may be committed while it exists. A call that fails
+/// can be repeated.
 pub struct StagedBatch<'a> {
     disk: &'a Disk,
     count: u32,
-    /// As of the last part.
+    /// The counters as of the last chunk.
     counters: DiskCounters,
     _no_snapshots: MutexGuard<'a, ()>,
 }
@@ -30,12 +32,14 @@ impl<'a> StagedBatch<'a> {
         Self { disk, count: 0, counters: disk.counters(), _no_snapshots: disk.staging.lock() }
     }
 
+    /// Starts the next chunk.
     pub fn batch(&self, expected_bytes: usize) -> Result<Batch<'a>> {
         let mut batch = self.disk.batch(expected_bytes)?;
         batch.counters = self.counters;
         Ok(batch)
     }
 
+    /// Stores a chunk without applying it.
     pub fn add(&mut self, batch: Batch<'_>, is_last: bool) -> Result<()> {
         let (writes, counters) = batch.into_writes();
         let mut stored = WriteBatch::with_capacity_bytes(writes.size_in_bytes() + 64);
@@ -49,13 +53,14 @@ impl<'a> StagedBatch<'a> {
         Ok(())
     }
 
+    /// Applies the stored chunks.
     pub fn finish(&self) -> Result<()> {
         self.disk.apply_or_drop_staged()
     }
 }
 
 impl Disk {
-    /// Carries out the stored parts if they are sealed, and otherwise drops them.
+    /// Applies the stored chunks if the commit marker exists, and drops them otherwise.
     pub(super) fn apply_or_drop_staged(&self) -> Result<()> {
         let is_committed = self.db.get_pinned(COMMIT_MARKER)?.is_some();
         let mut from = CHUNK_PREFIX.to_vec();
@@ -71,7 +76,8 @@ impl Disk {
         Ok(())
     }
 
-    /// Returns whether there was one. Each has its own iterator, which keeps write buffers in memory.
+    /// Handles the first stored chunk at or after `from`, and returns whether there was one. Each
+    /// call makes a new iterator, because an open iterator keeps old memtables in memory.
     fn apply_or_drop_chunk(&self, from: &mut Vec<u8>, is_committed: bool) -> Result<bool> {
         let mut options = read_once();
         options.set_iterate_range(PrefixRange(CHUNK_PREFIX));

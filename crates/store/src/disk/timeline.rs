@@ -1,37 +1,41 @@
-//! The time-ordered index: which key changed when, and what on disk ends when.
+//! The layout of the timeline, which is the index by time of what changed and what ends.
 //!
-//! It lets collection and archiving go straight to what is due. Notes are packed into blocks, so
-//! that RocksDB pays for one write and not for hundreds. A block is filed under a time that is at
-//! or after all its notes, and a note is due once its key's watermark has reached that time.
+//! It lets garbage collection and archiving go straight to what is due. Index entries are packed
+//! into blocks, so that RocksDB does one write instead of hundreds. A block is stored under a time
+//! at or after all its entries, and an entry is due once its key's watermark has reached that time.
 
 use crate::model::encoding::Decoder;
 use crate::model::{Error, Result, Timestamp};
 
-/// Each kind of note has its own stretch of the table. The numbers are stored.
+/// The kinds of index entry. Each has its own key range in the table. The discriminants are part of
+/// the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IndexKind {
-    /// One for each version, at its timestamp, and one for each expiry. Only those have a detail:
-    /// how long before that the version was last the newest.
+    /// An entry for each version, at its timestamp, and for each expiry. Only an expiry has a
+    /// detail: how long before the entry's time the expired version was last the newest.
     Changes = 0,
-    /// One for each run, at its end. The details are how long before that it starts, and its
-    /// versions and bytes.
+    /// An entry for each version block, at its end. The details are its duration, its number of
+    /// versions and its size.
     VersionBlocks = 1,
-    /// One for each stub, at its end. The details are its versions and bytes, and its segment.
+    /// An entry for each archive pointer, at its end. The details are its number of versions, its
+    /// size and its segment.
     ArchivePointers = 2,
-    /// One for each epitaph, at the end of the key's last version.
+    /// An entry for each dead-key record, at the end of the key's last version.
     DeadKeys = 3,
-    /// One for each large generation whose members are still to be moved, at its end, for the next of
-    /// them. The detail is when it began. Collection leaves these alone.
+    /// An entry for each large generation whose members have yet to move to the history, at its
+    /// end. The chain names the next member to move, and the detail is when the generation began.
+    /// Garbage collection ignores these entries.
     EndedGenerations = 4,
 }
 
 impl IndexKind {
-    /// In the order of collection: a key's epitaph outlasts its versions.
+    /// The kinds that garbage collection handles, in the order in which it does. A dead-key record
+    /// must outlast the key's versions.
     pub const ALL: [Self; 4] =
         [Self::Changes, Self::ArchivePointers, Self::VersionBlocks, Self::DeadKeys];
 }
 
-/// Where a block of notes is filed, within its lane.
+/// The position of an index block among those of its kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct IndexPosition {
     pub time: Timestamp,

@@ -1,4 +1,4 @@
-//! Brings the heads into RAM, with their members, at a start. No history is read.
+//! Loads each key's head, with its members, into RAM at startup. No history is read.
 
 use std::num::NonZero;
 
@@ -9,11 +9,13 @@ use crate::memory::{ExpiryIndex, Ram, Slot};
 use crate::model::{Db, Hash, Result, ScanPosition, Timestamp};
 
 const MAX_THREADS: u64 = 8;
-/// They wait for the disk, and share the cores with the compactions that a crash left due.
+/// The threads mostly wait for the disk. They also share the cores with any compactions that were
+/// pending at a crash.
 const THREADS_PER_CORE: u64 = 4;
 /// Fewer keys than this are not worth a thread.
 const KEYS_PER_THREAD: u64 = 10_000;
 
+/// Builds the RAM tier and the expiry index from the disk.
 pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)> {
     let ram = Ram::with_capacity(state.resident_keys as usize);
     ram.note_retirements_through(state.time);
@@ -21,7 +23,7 @@ pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)>
 
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
     let threads = (cores * THREADS_PER_CORE).min(MAX_THREADS);
-    // Positions are hashes, so equal stretches of them have equal shares of the keys.
+    // Scan positions are hashes, so equal ranges of positions hold about equal numbers of keys.
     let shares = (state.resident_keys / KEYS_PER_THREAD).clamp(1, threads);
     let start_of = |share| ScanPosition(ScanPosition::END.0 * share / shares);
     let load_share = |share| {

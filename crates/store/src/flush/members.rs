@@ -1,4 +1,7 @@
-//! Writes the members of collections behind, and moves those of ended generations into history.
+//! Adds the changed members of collections to a RocksDB batch.
+//!
+//! A member's newest value goes to [`Table::Members`], and the values that it replaces go to the
+//! member's chain in the history.
 
 use std::collections::BTreeMap;
 
@@ -6,24 +9,24 @@ use crate::disk::{Batch, Generation, Table};
 use crate::memory::Slot;
 use crate::model::{ChainId, Collection, Key, Member, Result, Timestamp};
 
-/// A larger generation is not moved in the batch that ends it, but by [`Store::move_ended`], about
-/// this many bytes at a time.
+/// When a generation of up to this size ends, its members move to the history in the same batch. A
+/// larger one is left to [`move_ended_generation`](super::move_ended_generation).
 const SMALL_BYTES: usize = 64 << 10;
 
-/// A member's values that have been replaced or removed, each with its end.
+/// The values of a member that have been replaced or removed, each with the time at which it ended.
 type Past = Vec<(Member, Timestamp)>;
 
 /// What one batch does to the members of one generation.
 struct Changes<'a> {
     generation: Generation<'a>,
-    /// By id, each with its name.
+    /// The name and the past values of each changed member, by its id.
     members: BTreeMap<Vec<u8>, (&'a [u8], Past)>,
-    /// The disk has the members that were written up to this time.
+    /// The disk already has the members that were written up to this time.
     stored_through: Timestamp,
 }
 
-/// Writes what follows from a key's versions after `stored_through`. The slots start with the one
-/// that the disk has as its head, if any.
+/// Puts the member changes of a key's versions that are later than `stored_through`. `slots` must
+/// start with the head that the disk has, if there is one.
 pub fn put_members(
     batch: &mut Batch<'_>,
     key: Key<'_>,
@@ -46,7 +49,7 @@ pub fn put_members(
     Ok(())
 }
 
-/// For a head that has expired, and leaves RAM.
+/// Ends the generation of a collection that has expired and is being retired from RAM.
 pub fn end_members(batch: &mut Batch<'_>, key: Key<'_>, head: &Slot) -> Result<()> {
     let changes = Changes::of(key, head, head.timestamp);
     changes.map_or(Ok(()), |changes| changes.put(batch, head, Some(Timestamp::NEVER)))
@@ -58,12 +61,13 @@ impl<'a> Changes<'a> {
         Some(Self { generation, members: BTreeMap::new(), stored_through })
     }
 
+    /// Records the values that a version replaces or removes. `before` is the collection before it.
     fn add_version(&mut self, before: Option<&Collection>, slot: &'a Slot) -> Result<()> {
         let Some(header) = slot.collection_header()? else { return Ok(()) };
         for change in header.changes() {
             let id = self.generation.member_id(header.kind, change.name);
             let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));
-            // A version may remove a member and write it again.
+            // A version may remove a member and write it again, but the old value ends only once.
             let is_noted = past.last().is_some_and(|(_, end)| *end == slot.timestamp);
             if !is_noted && let Some(old) = before.and_then(|before| before.get(change.name)) {
                 past.push((old.clone(), slot.timestamp));
@@ -72,7 +76,8 @@ impl<'a> Changes<'a> {
         Ok(())
     }
 
-    /// `successor` is the time of the version after `last`, if that ends the generation.
+    /// Puts the changes. `last` is the generation's last version in this batch. If another version
+    /// ends the generation, `successor` is its timestamp.
     fn put(
         mut self,
         batch: &mut Batch<'_>,

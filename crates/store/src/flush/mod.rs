@@ -1,4 +1,8 @@
 //! Moves data between RAM and RocksDB.
+//!
+//! A [`WriteBehindBatch`] copies new versions to disk, and the [`Flusher`] tracks how far that has
+//! come. The [`Demoter`] then frees the RAM of superseded versions and dead keys. At startup,
+//! [`load_heads`] brings the newest version of each key back into RAM.
 
 mod demote;
 mod ended_generations;

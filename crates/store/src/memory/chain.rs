@@ -1,15 +1,15 @@
-//! A sequence that grows at its end and shrinks at its start while readers take no lock.
+//! A lock-free sequence for readers, which grows at its end and shrinks at its start.
 //!
-//! This is the only `unsafe` code in AsofKV. `loom/` checks its interleavings.
+//! This is the only `unsafe` code in AsofKV. The crate in `loom/` checks its interleavings.
 //!
 //! ```text
 //!   chain ──► [ dropped | start .. readable .. end | not yet written ]
 //! ```
 //!
-//! Items are contiguous, so a reader gets a plain slice to search. A slot is written once,
-//! before `end` passes it, and is never reused. When the buffer is full or mostly empty, the
-//! readable items move to a new one. Old buffers and dropped items are freed only after every
-//! reader that could have seen them has let go of its [`EpochGuard`].
+//! Items are contiguous, so a reader gets a plain slice to search. A slot is written once, before
+//! `end` passes it, and is never reused. When the buffer is full or mostly empty, the readable
+//! items move to a new one. Memory is reclaimed by epochs: old buffers and dropped items are freed
+//! only after every reader that could have seen them has dropped its [`EpochGuard`].
 
 use std::cell::UnsafeCell;
 use std::mem::MaybeUninit;
@@ -22,7 +22,7 @@ use crossbeam_epoch::{Atomic, Guard, Owned};
 #[cfg(crossbeam_loom)]
 use loom::sync::{Mutex, atomic::AtomicUsize};
 
-/// Keeps alive whatever was read from any chain while it exists.
+/// While this exists, nothing that was read from any chain is freed.
 pub struct EpochGuard(Guard);
 
 impl EpochGuard {
@@ -30,16 +30,17 @@ impl EpochGuard {
         Self(crossbeam_epoch::pin())
     }
 
-    /// Frees some of what no reader can see any more, without waiting for more to pile up.
+    /// Frees some of the memory that no reader can see any more, without waiting for more to pile
+    /// up.
     pub fn reclaim(&self) {
         self.0.flush();
     }
 }
 
 pub struct Chain<T: Send + Sync + 'static> {
-    /// Never null.
+    /// This pointer is never null.
     buffer: Atomic<Buffer<T>>,
-    /// Orders writers among themselves; readers ignore it.
+    /// Serializes writers. Readers never take it.
     writing: Mutex<()>,
 }
 
@@ -54,7 +55,8 @@ struct Buffer<T> {
 unsafe impl<T: Send + Sync> Sync for Buffer<T> {}
 
 impl<T> Buffer<T> {
-    /// A buffer of bitwise copies. The caller sees to it that one copy of each item is dropped.
+    /// Makes a buffer of bitwise copies. The caller must ensure that exactly one copy of each item
+    /// is dropped.
     fn copy_of(items: &[T], capacity: usize) -> Self {
         let copies = items.iter().map(|item| {
             // SAFETY: a reference is valid to read, and `MaybeUninit` claims no ownership.
@@ -67,7 +69,7 @@ impl<T> Buffer<T> {
     }
 
     fn items(&self) -> &[T] {
-        // `start` first: `end` only grows, so it cannot then be the smaller.
+        // `start` is loaded first. `end` only grows, so it cannot then be smaller than `start`.
         let start = self.start.load(Acquire);
         let slots = &self.slots[start..self.end.load(Acquire)];
         // SAFETY: slots before `end` are initialised and no longer written, and both wrappers
@@ -93,7 +95,7 @@ impl<T: Send + Sync + 'static> Chain<T> {
         Self { buffer: Atomic::new(buffer), writing: Mutex::new(()) }
     }
 
-    /// The items, oldest first. There is always at least one.
+    /// Returns the items, oldest first. There is always at least one.
     pub fn items<'a>(&'a self, guard: &'a EpochGuard) -> &'a [T] {
         self.buffer(guard).items()
     }

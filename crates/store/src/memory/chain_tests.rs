@@ -1,4 +1,4 @@
-//! That a chain frees its items. That it frees none too early is checked in `loom/`.
+//! Tests that a chain frees its items. The crate in `loom/` tests that it frees none too early.
 
 use std::sync::Arc;
 

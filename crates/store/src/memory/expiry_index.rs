@@ -1,29 +1,33 @@
-//! Who is alive, and who dies when: counts keys and finds dead ones without visiting the rest.
+//! The expiry index: resident keys ordered by their end of life.
+//!
+//! It counts live keys for `DBSIZE`, and finds expired and deleted keys, without a full scan.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use crate::model::{Db, OwnedKey, Timestamp};
 
-/// How far behind the newest change a count can still be taken.
+/// How many recent changes can be undone, to count keys for a view that is slightly behind.
 const JOURNAL_LEN: usize = 8192;
 
 #[derive(Default)]
 pub struct ExpiryIndex {
     dbs: [DbIndex; Db::COUNT + 1],
-    /// The latest changes, to be undone for a reader that is a little behind.
+    /// The latest changes, oldest first.
     journal: VecDeque<Change>,
-    /// The earliest time that can be counted.
+    /// The earliest time at which keys can still be counted.
     floor: Timestamp,
 }
 
 #[derive(Default)]
 struct DbIndex {
+    /// The number of keys in RAM, alive or dead.
     resident: usize,
-    /// Resident keys whose head is a tombstone or has a deadline. Ties are broken by the
-    /// address of the resident's key, which can be compared without fetching its name.
+    /// The resident keys whose head is a tombstone or has a TTL. Ties are broken by the key's
+    /// address, which can be compared without fetching its name.
     by_end_of_life: BTreeMap<(Timestamp, usize), OwnedKey>,
 }
 
+/// A change to a key's end of life.
 struct Change {
     at: Timestamp,
     db: Db,
@@ -42,8 +46,9 @@ impl ExpiryIndex {
         Self { floor, ..Self::default() }
     }
 
-    /// Records a key's new head. `old_death` is `None` if the key was not resident.
-    /// `key` is the resident's own, or a clone of it.
+    /// Records a key's new head. `old_end` is `None` if the key was not resident.
+    ///
+    /// `key` must be the one stored in RAM, or a clone of it, because the index uses its address.
     pub fn record(
         &mut self,
         at: Timestamp,
@@ -74,7 +79,7 @@ impl ExpiryIndex {
         }
     }
 
-    /// Forgets a dead key that leaves RAM.
+    /// Removes a dead key that is leaving RAM.
     pub fn retire(&mut self, key: &OwnedKey, end_of_life: Timestamp) {
         let index = &mut self.dbs[key.as_key().db.index()];
         index.resident -= 1;
@@ -86,8 +91,8 @@ impl ExpiryIndex {
         self.dbs.iter().flat_map(move |index| index.dead_by(time))
     }
 
-    /// The deaths later than `after`: those up to `through`, in an order that every store shares,
-    /// and the time of the next.
+    /// Returns the keys whose end of life is later than `after` and no later than `through`, in an
+    /// order that is the same on every store. Also returns the next end of life after those.
     pub fn ends_between(
         &self,
         after: Timestamp,
@@ -108,8 +113,8 @@ impl ExpiryIndex {
         (due, next)
     }
 
-    /// How many keys, as written at `written`, are alive at the same or later time `alive_at`.
-    /// `None` if `written` is too long ago.
+    /// Counts the keys that, as they stood at `written`, are alive at `alive_at`, which must not be
+    /// earlier. Returns `None` if the journal does not reach back to `written`.
     pub fn count(&self, db: Db, written: Timestamp, alive_at: Timestamp) -> Option<usize> {
         if written < self.floor {
             return None;
@@ -124,7 +129,8 @@ impl ExpiryIndex {
         Some(count)
     }
 
-    /// How many keys are alive at the newest log time, and how many of those have a deadline.
+    /// Returns how many keys are alive at `time`, which must be the newest log time, and how many
+    /// of those have a TTL.
     pub fn alive_and_expiring(&self, db: Db, time: Timestamp) -> (usize, usize) {
         let index = &self.dbs[db.index()];
         let dead = index.dead_by(time).count();

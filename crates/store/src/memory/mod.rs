@@ -1,4 +1,11 @@
-//! The RAM tier.
+//! The RAM tier, and the write path into it.
+//!
+//! [`Ram`] holds a chain of recent versions for each resident key, and readers search it without
+//! locks. The [`Applier`] is its single writer. It appends versions, maintains the [`ExpiryIndex`],
+//! and records in a [`Backlog`] what is still to be written to disk. It then publishes the new log
+//! time through [`Visibility`], which also tracks the readers' GC pins.
+//!
+//! Nothing in this module touches the disk.
 
 mod applier;
 mod apply_state;

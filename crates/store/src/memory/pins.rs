@@ -1,7 +1,7 @@
-//! Keeps the collector away from what a reader may still see.
+//! GC pins, which stop garbage collection from deleting what a reader may still see.
 //!
-//! Each change of the watermarks starts a *generation*. A reader holds the one that it started in,
-//! and nothing is deleted that is visible in the oldest one held.
+//! Each change of the watermarks starts a new *watermark epoch*. A reader pins the epoch in which
+//! it started, and nothing that is visible in the oldest pinned epoch is deleted.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use crate::model::{Timestamp, Watermarks};
 
-/// While this lives, every instant that was readable when it was taken stays on this store.
+/// A GC pin. While it exists, every instant that was readable when it was taken stays readable on
+/// this store, unless the pin lapses.
 #[derive(Clone)]
 pub struct Pin(Arc<WatermarkEpoch>);
 
@@ -20,34 +21,38 @@ struct WatermarkEpoch {
 }
 
 impl Pin {
-    /// How long a pin can delay collection, in log time. A stuck reader must not fill the disk.
+    /// How long, in log time, a pin can delay garbage collection. After that it lapses, so that a
+    /// stuck reader cannot fill the disk.
     pub const LIFETIME: Duration = Duration::from_secs(600);
 
     fn new(watermarks: Watermarks) -> Self {
         Self(Arc::new(WatermarkEpoch { watermarks: watermarks.into(), has_lapsed: false.into() }))
     }
 
+    /// Returns the watermarks that were current when the pin was taken.
     pub fn watermarks(&self) -> &Watermarks {
         &self.0.watermarks
     }
 
-    /// To be asked after a long read. If so, what it read may be incomplete.
+    /// Returns whether the pin has outlasted [`Pin::LIFETIME`]. Check this after a long read: if it
+    /// is true, the result may be incomplete.
     pub fn has_lapsed(&self) -> bool {
         self.0.has_lapsed.load(SeqCst)
     }
 }
 
-/// The watermarks of one generation, without a hold on it.
+/// The watermarks of one epoch, without a pin on it.
 #[derive(Clone)]
 pub(crate) struct NumberedWatermarks {
     number: u64,
     pub watermarks: Arc<Watermarks>,
 }
 
+/// The current epoch, and the earlier ones that are still in use.
 pub(crate) struct WatermarkEpochs {
     pub current: Pin,
     number: u64,
-    /// Those that may still be held, oldest first, each with its number and when it ended.
+    /// The epochs that may still be pinned, oldest first.
     earlier: VecDeque<EndedEpoch>,
 }
 
@@ -62,6 +67,7 @@ impl WatermarkEpochs {
         Self { current: Pin::new(watermarks), number: 0, earlier: VecDeque::new() }
     }
 
+    /// Starts a new epoch, and forgets the earlier ones that are unpinned or have lapsed.
     pub fn begin(&mut self, time: Timestamp, watermarks: Watermarks) {
         let Pin(ended) = std::mem::replace(&mut self.current, Pin::new(watermarks));
         let epoch = Arc::downgrade(&ended);
@@ -80,7 +86,7 @@ impl WatermarkEpochs {
         NumberedWatermarks { number: self.number, watermarks: self.current.0.watermarks.clone() }
     }
 
-    /// The watermarks of `limit`, or of an older generation if one is held.
+    /// Returns the watermarks of `limit`, or of an older epoch if one is pinned.
     pub fn oldest_held(&self, limit: &NumberedWatermarks) -> Arc<Watermarks> {
         let mut older = self.earlier.iter().take_while(|earlier| earlier.number < limit.number);
         let held = older.find_map(|earlier| earlier.epoch.upgrade());

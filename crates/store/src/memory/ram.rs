@@ -1,4 +1,7 @@
-//! The RAM tier: a chain for each resident key, found by name or walked in scan order.
+//! The keys in RAM: a chain of versions for each, found by name or visited in scan order.
+//!
+//! A key in RAM is called *resident*, and the newest version in its chain is its *head*. Every live
+//! key is resident.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -11,18 +14,18 @@ use super::chain::{Chain, EpochGuard};
 use super::slot::{Contents, Slot, bytes_together, count_through};
 use crate::model::{Db, Hash, Key, OwnedKey, ScanPosition, Timestamp};
 
-/// How many keys are looked up together. Their chains fit in the first cache.
+/// How many keys are prefetched together. The chains of this many fit in the L1 cache.
 pub const PREFETCH_KEYS: usize = 32;
 const CACHE_LINE_BYTES: usize = 64;
 
-/// What a resident key costs beside its name and versions: its places in the two indexes, its
-/// chain and its hash.
+/// What a resident key costs besides its name and versions: its entries in the two indexes, its
+/// chain, and its hash.
 const KEY_OVERHEAD_BYTES: usize = 240;
 
 pub struct ResidentKey {
     chain: Chain<Slot>,
-    /// The hash that the newest written-behind version follows, which spares a disk read when
-    /// the next one is hashed.
+    /// The hash that precedes the newest version on disk. Keeping it here saves a disk read when
+    /// the next version is hashed.
     pub hash_before_stored_head: Mutex<Hash>,
 }
 
@@ -30,16 +33,17 @@ pub struct ResidentKey {
 pub struct Ram {
     residents: papaya::HashMap<OwnedKey, ResidentKey, ahash::RandomState>,
     scan_order: SkipSet<(Db, ScanPosition, Option<OwnedKey>)>,
-    /// The keys whose names the disk may not have yet. Its index of them spares RAM a third one.
+    /// The keys that may not yet be in the disk's index of names. Scans by prefix merge the two, so
+    /// RAM needs no third index over all keys.
     pub unwritten_names: SkipSet<OwnedKey>,
-    /// Every key that has left RAM was dead by this time.
+    /// Every key that has been retired from RAM was dead by this time.
     retired_through: AtomicU64,
     versions: AtomicUsize,
     bytes: AtomicUsize,
-    /// The part of `bytes` that demotion cannot free while the keys live.
+    /// The part of `bytes` that demotion cannot free while the keys are alive.
     head_bytes: AtomicUsize,
-    /// Large collections that have left their chains. The last reader to let go of one would
-    /// otherwise have to free it, perhaps on a network thread.
+    /// Large collections that have left their chains, kept here for demotion to free. Otherwise the
+    /// last reader of one would have to free it, perhaps on a network thread.
     dropped: Mutex<Vec<Arc<Contents>>>,
 }
 
@@ -52,6 +56,7 @@ impl Ram {
     pub fn keys(&self) -> usize {
         self.residents.len()
     }
+    /// Gives access to the chains. This is an epoch guard, and not a GC [`Pin`](crate::Pin).
     pub fn pin(&self) -> PinnedRam<'_> {
         PinnedRam { ram: self, residents: self.residents.guard(), chains: EpochGuard::new() }
     }
@@ -68,7 +73,8 @@ impl Ram {
         self.head_bytes.load(Relaxed)
     }
 
-    /// Whether a key that was just found absent from RAM may have been alive at `time`.
+    /// Returns whether a key that was just found to be absent from RAM may have been alive at
+    /// `time`.
     pub fn may_have_retired_since(&self, time: Timestamp) -> bool {
         time.0 < self.retired_through.load(SeqCst)
     }
@@ -77,7 +83,8 @@ impl Ram {
         self.retired_through.fetch_max(time.0, SeqCst);
     }
 
-    /// The resident keys of `db` from a position on, dead ones included.
+    /// Iterates in scan order over the resident keys of `db`, including dead ones, starting at
+    /// `from`.
     pub fn scan(
         &self,
         db: Db,
@@ -94,7 +101,8 @@ impl Ram {
         self.bytes.fetch_add(bytes, Relaxed);
     }
 
-    /// For the oldest `count` of a chain's slots.
+    /// Updates the totals for the removal of a chain's oldest `count` slots, and sets their large
+    /// collections aside to be freed.
     fn subtract(&self, slots: &[Slot], count: usize, other_bytes: usize) {
         let with_next = &slots[..slots.len().min(count + 1)];
         let bytes = bytes_together(with_next) - bytes_together(&with_next[count..]);
@@ -116,7 +124,8 @@ impl Ram {
     }
 }
 
-/// Access to the RAM tier. Nothing that it returns is freed while it lives, so keep it briefly.
+/// Access to the keys in RAM. No memory that it could reach is freed while it exists, so keep it
+/// only briefly.
 pub struct PinnedRam<'a> {
     ram: &'a Ram,
     residents: papaya::LocalGuard<'a>,
@@ -128,9 +137,11 @@ impl PinnedRam<'_> {
         self.ram.residents.get_key_value(&key, &self.residents)
     }
 
-    /// Looks up to [`PREFETCH_KEYS`] keys, and brings their newest versions into the processor's cache:
-    /// the start of each, or as many bytes as are asked for. One key's cache misses each wait for the
-    /// one before. Taken a step at a time for many keys, they overlap.
+    /// Looks up at most [`PREFETCH_KEYS`] keys, and loads the first `bytes` of their newest
+    /// versions into the CPU cache.
+    ///
+    /// Reading one key takes several cache misses, each of which waits for the previous one. Doing
+    /// each step for many keys at once lets the misses overlap.
     pub fn prefetch<'k>(
         &self,
         keys: impl Iterator<Item = Key<'k>>,
@@ -157,7 +168,7 @@ impl PinnedRam<'_> {
         resident.chain.items(&self.chains)
     }
 
-    /// The key's whole chain; empty if it is not resident.
+    /// Returns the key's whole chain, which is empty if the key is not resident.
     pub fn slots_of(&self, key: Key<'_>) -> &[Slot] {
         self.resident(key).map_or(&[], |(_, resident)| self.slots(resident))
     }
@@ -176,6 +187,7 @@ impl PinnedRam<'_> {
         self.ram.residents.insert(key, resident, &self.residents);
     }
 
+    /// Inserts a key for which the disk has no head.
     pub fn insert_new(&self, key: OwnedKey, first: Slot) {
         self.ram.unwritten_names.insert(key.clone());
         self.insert(ScanPosition::of(key.as_key().name), key, first, Hash::default());
@@ -188,7 +200,7 @@ impl PinnedRam<'_> {
         resident.chain.push(slot, &self.chains);
     }
 
-    /// Drops the versions that a newer one had replaced by `time`.
+    /// Drops the versions that had been superseded by `time`.
     pub fn drop_superseded(&self, resident: &ResidentKey, time: Timestamp) {
         self.drop_oldest(resident, count_through(self.slots(resident), time).saturating_sub(1));
     }
@@ -219,18 +231,20 @@ impl PinnedRam<'_> {
         }
     }
 
-    /// Hands what was dropped over to be freed, and frees what is due.
+    /// Queues what was dropped for freeing, and frees what no reader can see any more.
     pub fn reclaim(self) {
         papaya::Guard::flush(&self.residents);
         self.chains.reclaim();
     }
 }
 
+/// Returns the memory that a resident key takes besides its versions.
 pub fn key_bytes(key: &OwnedKey) -> usize {
     KEY_OVERHEAD_BYTES + key.as_bytes().len()
 }
 
-/// Reads a byte of each cache line, which is a prefetch in safe code.
+/// Reads one byte of each cache line in the first `bytes` of each record, which prefetches them
+/// without `unsafe`.
 pub fn prefetch_bytes<'a>(records: impl Iterator<Item = &'a [u8]>, bytes: usize) {
     let lines = records
         .flat_map(|record| record[..bytes.min(record.len())].iter().step_by(CACHE_LINE_BYTES));

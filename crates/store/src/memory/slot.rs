@@ -1,32 +1,34 @@
-//! A version as a chain in RAM holds it, and the search for one by time.
+//! A slot, which is one version in a chain in RAM, and the search of a chain by time.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::model::{Collection, CollectionHeader, Result, Timestamp, Version};
 
-/// A slot, its share of the chain's spare room, and the allocator's rounding.
+/// The size of a slot, plus its share of the chain's spare capacity and the allocator's rounding.
 const VERSION_OVERHEAD_BYTES: usize = 56;
 const CONTENTS_BYTES: usize = 96;
-/// Freeing this many members takes about a millisecond.
+/// A collection with this many members counts as large. Freeing it takes about a millisecond.
 const LARGE_MEMBERS: usize = 10_000;
 
 pub struct Slot {
     pub timestamp: Timestamp,
     pub record: Box<[u8]>,
+    /// This is `None` unless the version is a collection.
     contents: Option<Arc<Contents>>,
 }
 
-/// All that a collection has at one version.
+/// The whole collection as of one version.
 pub struct Contents {
     members: Collection,
     generation: Timestamp,
-    /// What it does not share with the version before.
+    /// The memory that it does not share with the previous version.
     new_bytes: usize,
 }
 
 impl Slot {
-    /// For a version that follows `previous`, or nothing that is in RAM.
+    /// Makes the slot for a new version. `previous` is the key's head, or `None` if the key is not
+    /// resident.
     pub fn after(previous: Option<&Self>, version: &Version<'_>) -> Result<Self> {
         let Some(header) = version.collection_header_in(version.record())? else {
             return Ok(Self::of(version, None));
@@ -38,7 +40,8 @@ impl Slot {
         Ok(Self::of(version, Some(Contents { members, generation: header.generation, new_bytes })))
     }
 
-    /// For a head from the disk.
+    /// Makes the slot for a head that was read from disk. For a collection, `load` reads the
+    /// members.
     pub fn loaded(
         version: &Version<'_>,
         load: impl FnOnce(&CollectionHeader<'_>) -> Result<Collection>,
@@ -76,11 +79,12 @@ impl Slot {
         self.contents.as_ref().filter(|contents| contents.members.len() >= LARGE_MEMBERS)
     }
 
-    /// What it adds to the slot before it.
+    /// Returns the memory that this slot takes in addition to the previous one.
     pub fn bytes(&self) -> usize {
         self.bytes_with(|contents| contents.new_bytes)
     }
 
+    /// Returns the memory that this slot takes if it shares nothing.
     pub fn bytes_alone(&self) -> usize {
         self.bytes_with(|contents| contents.members.ram_bytes())
     }
@@ -91,12 +95,13 @@ impl Slot {
     }
 }
 
+/// Returns the memory that consecutive slots take.
 pub fn bytes_together(slots: &[Slot]) -> usize {
     let Some((first, rest)) = slots.split_first() else { return 0 };
     first.bytes_alone() + rest.iter().map(Slot::bytes).sum::<usize>()
 }
 
-/// How many of the slots are at or before `time`.
+/// Returns how many of the slots are at or before `time`.
 pub fn count_through(slots: &[Slot], time: Timestamp) -> usize {
     match slots.last() {
         Some(head) if head.timestamp <= time => slots.len(),
@@ -107,8 +112,9 @@ pub fn count_through(slots: &[Slot], time: Timestamp) -> usize {
     }
 }
 
-/// Narrows the search for a time before the last slot's. In a long chain each halving misses the
-/// cache, so a few guesses come first, which take the writes to be evenly spaced.
+/// Narrows the search for a `time` that is earlier than the last slot. In a long chain, each step
+/// of a binary search misses the cache. So a few steps of interpolation search come first, which
+/// assume that the writes are evenly spaced.
 fn interpolate_range(slots: &[Slot], time: Timestamp) -> Range<usize> {
     const GUESSES: usize = 4;
     const MARGIN: usize = 4;

@@ -1,17 +1,17 @@
-//! Names of chains.
+//! Identifies a chain, which is the version history of one key or of one member of a collection.
 
 use super::encoding::{Decoder, put_bytes};
 use super::error::Result;
 use super::key::{Db, Key};
 
-/// In the byte of a database's number.
+/// This bit is set in the encoded database number if a member's id follows the key.
 const HAS_MEMBER: u8 = 0x80;
 
-/// A key's own versions, or those of one of its members.
+/// Names either a key's own chain or the chain of one of its members.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ChainId<'a> {
     pub key: Key<'a>,
-    /// The member's id, or empty.
+    /// The member's id, or empty for the key's own chain.
     pub member: &'a [u8],
 }
 
@@ -26,7 +26,8 @@ impl<'a> ChainId<'a> {
         self.member.is_empty()
     }
 
-    /// How many of a run's versions count as the store's. A member's are parts of its key's.
+    /// Returns how many of this chain's `versions` count in the store's statistics. A member's
+    /// versions do not, because they are parts of its key's versions.
     pub fn counted(self, versions: usize) -> u64 {
         if self.is_key_chain() { versions as u64 } else { 0 }
     }

@@ -1,4 +1,5 @@
-//! The pieces that byte layouts are made of: LEB128 integers and length-prefixed strings.
+//! The primitives of the stored formats: LEB128 integers (varints) and length-prefixed byte
+//! strings.
 
 use super::error::{Error, Result};
 
@@ -19,7 +20,7 @@ pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(bytes);
 }
 
-/// Takes fields off the front of a byte string.
+/// Reads fields from the front of a byte string. It holds the bytes that are left.
 #[derive(Clone)]
 pub struct Decoder<'a>(pub &'a [u8]);
 

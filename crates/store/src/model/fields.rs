@@ -1,8 +1,8 @@
-//! The fields of a version.
+//! The fields that make up a version: its type, number, operation, and so on.
 
 use super::time::{Deadline, Timestamp};
 
-/// What a key holds. The numbers are stored.
+/// The type of a key's value. The discriminants are part of the stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Kind {
     #[default]
@@ -18,14 +18,14 @@ impl Kind {
     pub const ALL: [Self; 6] =
         [Self::String, Self::Hash, Self::List, Self::Set, Self::SortedSet, Self::Stream];
 
-    /// As `TYPE` gives it.
+    /// Returns the name that the Redis command `TYPE` uses.
     pub fn name(self) -> &'static str {
         ["string", "hash", "list", "set", "zset", "stream"][self as usize - 1]
     }
 }
 
-/// Counts a key's versions from 1, tombstones included, and from 1 again once the watermark has
-/// passed the key's death.
+/// A version's position in its key's history, counted from 1 and including tombstones. The count
+/// restarts at 1 once the watermark has passed the key's end of life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct VersionNumber(pub u64);
 
@@ -43,7 +43,7 @@ impl Default for VersionNumber {
     }
 }
 
-/// What made a version. The numbers are stored.
+/// The operation that wrote a version. The discriminants are part of the stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Op {
     #[default]
@@ -51,9 +51,9 @@ pub enum Op {
     Del = 1,
     Expire = 2,
     Persist = 3,
-    /// Written by a feed or an import.
+    /// The version was written by a change data capture feed or an import.
     Cdc = 4,
-    /// Written by a revert.
+    /// The version was written by a revert.
     Heal = 5,
 }
 
@@ -66,18 +66,19 @@ impl Op {
     }
 }
 
-/// What a new version is made from.
+/// The input to [`Version::new`](crate::Version::new).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Fields<'a> {
     pub number: VersionNumber,
     pub op: Op,
     pub deadline: Option<Deadline>,
-    /// When the key came alive; `None` if with this version.
+    /// When the key was created, or `None` if this version creates it.
     pub created_at: Option<Timestamp>,
     pub writer: &'a [u8],
-    /// Empty for the default user.
+    /// The user who wrote the version. It is empty for the default user.
     pub user: &'a [u8],
     pub kind: Kind,
-    /// A string, or an encoded [`CollectionHeader`]. `None` makes a tombstone.
+    /// A string, or an encoded [`CollectionHeader`](crate::CollectionHeader). `None` makes a
+    /// tombstone.
     pub value: Option<&'a [u8]>,
 }

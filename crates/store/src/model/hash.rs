@@ -1,19 +1,22 @@
-//! Hashes of versions.
+//! The hash chain that makes a key's stored history tamper-evident.
 
 use super::fields::VersionNumber;
 use super::key::Key;
 use super::version::Version;
 
-/// The BLAKE3 hash that ties a stored version to all the versions before it.
+/// A BLAKE3 hash that covers a version and, through its predecessor's hash, all the versions before
+/// it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Hash(pub [u8; 32]);
 
 impl Hash {
-    /// What a head follows if it did not match its hash at a start. It is hashed again once it is
-    /// superseded, which would otherwise make a forgery sound.
+    /// Stands in for the previous hash of a head that did not match its own hash at startup. A head
+    /// is hashed again when it is superseded. Without this marker, that would give a forged head a
+    /// valid hash.
     pub(crate) const TAINTED: Self = Self([0xff; 32]);
 
-    /// The hash of the version that follows this one. A first version follows all zeroes.
+    /// Returns the hash of `version`, given that `self` is the hash of its predecessor. A key's
+    /// first version follows a hash of all zeroes.
     pub fn followed_by(self, key: Key<'_>, version: &Version<'_>) -> Self {
         let predecessor =
             if version.number == VersionNumber::FIRST { Self::default() } else { self };

@@ -1,4 +1,10 @@
-//! Entries of the timeline.
+//! The entries of the timeline, which is the store's index by time, and their encoding.
+//!
+//! Entries are packed into index blocks, which have the same bytes in RAM and on disk.
+//!
+//! ```text
+//! entry:  time since the previous entry: zigzag varint | chain | details: bytes
+//! ```
 
 use std::sync::Arc;
 
@@ -7,12 +13,15 @@ use super::encoding::{Decoder, put_bytes, put_varint, put_varints};
 use super::error::Result;
 use super::time::Timestamp;
 
+/// A new index block is started once the last has reached this size.
 const INDEX_BLOCK_BYTES: usize = 16 << 10;
 
+/// Records that something happened to a chain at some time.
 #[derive(Clone, Copy)]
 pub struct IndexEntry<'a> {
     pub time: Timestamp,
     pub chain: ChainId<'a>,
+    /// Varints whose meaning depends on the [`IndexKind`](crate::disk::IndexKind).
     details: &'a [u8],
 }
 
@@ -30,11 +39,13 @@ impl<'a> IndexEntry<'a> {
     }
 }
 
-/// Notes on their way into one lane.
+/// Index entries of one kind, packed into blocks, that are waiting to be written.
 #[derive(Default)]
 pub struct IndexBlocks {
-    /// Each with the time of its last note. Readers share them, and so copy none under a lock.
+    /// Each block, with the time of its last entry. Readers share the blocks, so that they need not
+    /// copy any while they hold a lock.
     pub blocks: Vec<(Timestamp, Arc<Vec<u8>>)>,
+    /// A scratch buffer, which saves an allocation for each entry.
     details: Vec<u8>,
 }
 
@@ -54,6 +65,7 @@ impl IndexBlocks {
         }
     }
 
+    /// Encodes entries as a single block.
     pub fn encode(entries: &[IndexEntry<'_>]) -> Vec<u8> {
         let mut block = Vec::new();
         let mut last = Timestamp::ZERO;

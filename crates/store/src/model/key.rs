@@ -1,3 +1,5 @@
+//! Keys, the databases that they live in, and their order in a scan.
+
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
@@ -9,24 +11,27 @@ pub struct Db(u8);
 
 impl Db {
     pub const COUNT: usize = 16;
-    /// One more, which no client can select, for the server's own keys.
+    /// An extra database for the server's own keys. No client can select it.
     pub const SYSTEM: Self = Self(Self::COUNT as u8);
 
+    /// Returns `None` unless clients can select a database with this number.
     pub fn new(number: impl TryInto<u8>) -> Option<Self> {
         number.try_into().ok().filter(|&number| usize::from(number) < Self::COUNT).map(Self)
     }
 
-    /// Like [`Db::new`], for a number that was stored or sent by a node.
+    /// Like [`Db::new`], but also accepts [`Db::SYSTEM`]. It is for numbers that a node stored or
+    /// sent.
     pub fn decode(number: impl TryInto<u8>) -> Result<Self> {
         let db = number.try_into().ok().map(Self).filter(|&db| db <= Self::SYSTEM);
         db.ok_or(Error::Damaged("a database number is out of range"))
     }
 
-    /// Those that clients can select.
+    /// Returns the databases that clients can select.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..Self::COUNT as u8).map(Self)
     }
 
+    /// Returns every database, including the system's.
     pub(crate) fn stored() -> impl Iterator<Item = Self> {
         Self::all().chain([Self::SYSTEM])
     }
@@ -40,6 +45,7 @@ impl Db {
     }
 }
 
+/// A key: a name within a database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key<'a> {
     pub db: Db,
@@ -51,7 +57,7 @@ impl<'a> Key<'a> {
         Self { db, name }
     }
 
-    /// From those of an [`OwnedKey`].
+    /// Borrows a key from the bytes of an [`OwnedKey`].
     pub(crate) fn of_bytes(bytes: &'a [u8]) -> Self {
         Self::new(Db(bytes[0]), &bytes[1..])
     }
@@ -70,7 +76,7 @@ impl OwnedKey {
         &self.0
     }
 
-    /// The same for a key and its clones.
+    /// Returns the address of the key's bytes, which all its clones share.
     pub(crate) fn address(&self) -> usize {
         self.0.as_ptr().addr()
     }
@@ -94,15 +100,15 @@ impl papaya::Equivalent<OwnedKey> for Key<'_> {
     }
 }
 
-/// Where a scan meets a key: a hash of its name, so that a cursor is a plain number that holds
-/// on every node and across restarts.
+/// A key's position in a scan, which is a hash of its name. That makes a cursor a plain number that
+/// is valid on every node and across restarts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ScanPosition(pub u64);
 
 impl ScanPosition {
-    /// Few enough for clients that keep a cursor in a floating-point number.
+    /// Some clients keep a cursor in a floating-point number, which holds this many bits exactly.
     const BITS: u32 = 48;
-    /// After every key.
+    /// A position after every key.
     pub(crate) const END: Self = Self(1 << Self::BITS);
 
     pub fn of(name: &[u8]) -> Self {

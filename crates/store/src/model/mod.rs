@@ -1,4 +1,7 @@
-//! The MVCC data model.
+//! The MVCC data model: keys, versions, collections, watermarks, and their encodings.
+//!
+//! Everything here is a plain value with no I/O and no locks. Every other module builds on it.
+//! Errors are defined here too, because they carry the model's types and its decoders return them.
 
 mod chain_id;
 mod collection;

@@ -1,4 +1,4 @@
-//! Names of archive segments.
+//! Identifies and describes the segments of the archive.
 
 use std::fmt;
 
@@ -6,10 +6,11 @@ use super::error::{Error, Result};
 use super::hash::Hash;
 use super::time::Timestamp;
 
-/// Rises from each segment to the next. It prints as the segment's file name.
+/// Identifies a segment. Each new segment has a higher id than the last. It is displayed as the
+/// segment's file name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SegmentId {
-    /// Of the leader that made it.
+    /// The Raft term of the leader that built the segment.
     pub term: u64,
     pub serial: u64,
 }
@@ -33,13 +34,14 @@ impl fmt::Display for SegmentId {
 pub struct Segment {
     pub id: SegmentId,
     pub bytes: u64,
-    /// Every version in it had ended by this time.
+    /// Every version in the segment had ended by this time.
     pub through: Timestamp,
+    /// The BLAKE3 hash of the whole file.
     pub hash: Hash,
 }
 
 impl Segment {
-    /// Whether these are the segment's bytes.
+    /// Fails unless `bytes` match the segment's hash.
     pub fn check(&self, bytes: &[u8]) -> Result<()> {
         if blake3::hash(bytes) == self.hash.0 { Ok(()) } else { Err(damaged_segment(self.id)) }
     }

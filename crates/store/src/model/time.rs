@@ -1,3 +1,5 @@
+//! Log time, and the deadlines of keys that have a TTL.
+
 use std::num::NonZeroU64;
 use std::time::Duration;
 
@@ -8,9 +10,9 @@ const NANOS_PER_MILLI: u64 = 1_000_000;
 pub struct Timestamp(pub u64);
 
 impl Timestamp {
-    /// Before every version.
+    /// An instant before every version.
     pub const ZERO: Self = Self(0);
-    /// After every version.
+    /// An instant after every version.
     pub const NEVER: Self = Self(u64::MAX);
 
     pub fn next(self) -> Self {
@@ -47,7 +49,7 @@ fn nanos(duration: Duration) -> u64 {
 pub struct Deadline(NonZeroU64);
 
 impl Deadline {
-    /// `None` unless the time is after 1970.
+    /// Returns `None` unless the time is after the start of 1970.
     pub fn from_unix_ms(ms: i64) -> Option<Self> {
         u64::try_from(ms).ok().and_then(NonZeroU64::new).map(Self)
     }
@@ -56,7 +58,7 @@ impl Deadline {
         self.0.get() as i64
     }
 
-    /// A deadline beyond the range of timestamps is never reached.
+    /// Converts to log time. A deadline beyond the range of timestamps is never reached.
     pub fn timestamp(self) -> Timestamp {
         Timestamp(self.0.get().saturating_mul(NANOS_PER_MILLI))
     }

@@ -1,10 +1,13 @@
-//! A version, and its record: the one encoding that the log, RAM, disk and hashes all share.
+//! A version of a key, and its encoding, which is called its *record*.
+//!
+//! The log, RAM, the disk and the hashes all use the same bytes:
 //!
 //! ```text
 //! kind: u8 | op: u8 | deadline ms, number, age ns: varints | writer: bytes | user: bytes | value
 //! ```
 //!
-//! The header is always there (a deadline of 0 is none), so a value's bytes are never inspected.
+//! Every field is always present, with a deadline of 0 for none. So decoding never has to inspect
+//! the bytes of a value.
 
 use std::borrow::Cow;
 
@@ -16,21 +19,22 @@ use super::time::{Deadline, Timestamp};
 
 const KIND_TOMBSTONE: u8 = 0;
 
-/// One state of one key. It borrows its record from RAM, or owns one that came from disk.
+/// One MVCC version of a key. It borrows its record from RAM, or owns one that was read from disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Version<'a> {
     pub timestamp: Timestamp,
     pub number: VersionNumber,
     pub op: Op,
     pub deadline: Option<Deadline>,
-    /// When the key came alive. It is in every version, as the first may have been collected.
+    /// When the key was created. Every version has this, because the first may have been garbage
+    /// collected.
     pub created_at: Timestamp,
     record: Cow<'a, [u8]>,
     writer: Span,
     user: Span,
 }
 
-/// A field's place in a record.
+/// The byte range of a field within a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Span {
     start: u32,
@@ -121,24 +125,25 @@ impl<'a> Version<'a> {
         self.record[0] == KIND_TOMBSTONE
     }
 
-    /// `None` for a tombstone.
+    /// Returns the type of the value, or `None` for a tombstone.
     #[inline]
     pub fn kind(&self) -> Option<Kind> {
         Kind::ALL.get(usize::from(self.record[0]).checked_sub(1)?).copied()
     }
 
-    /// `None` unless it is a string.
+    /// Returns the value if it is a string.
     #[inline]
     pub fn value(&self) -> Option<&[u8]> {
         (self.record[0] == Kind::String as u8).then(|| self.contents())
     }
 
-    /// `None` unless it is a collection.
+    /// Returns the collection header if the value is a collection.
     pub fn collection_header(&self) -> Option<CollectionHeader<'_>> {
         self.collection_header_in(&self.record).ok()?
     }
 
-    /// Like [`Version::header`], from a copy of the record that outlives this.
+    /// Like [`Version::collection_header`], but borrows from `record`, which is a longer-lived copy
+    /// of this version's record.
     pub(crate) fn collection_header_in<'r>(
         &self,
         record: &'r [u8],
@@ -149,7 +154,7 @@ impl<'a> Version<'a> {
         kind.map(|kind| CollectionHeader::decode(kind, self.timestamp, value)).transpose()
     }
 
-    /// Without a string's bytes, or a collection's changes.
+    /// Returns a copy without a string's bytes or a collection's changes.
     pub fn header(&self) -> Version<'static> {
         let dropped =
             self.collection_header().map_or(self.contents().len(), |header| header.changes_bytes());
@@ -174,7 +179,8 @@ impl<'a> Version<'a> {
         }
     }
 
-    /// The first instant at which the key is dead, unless a newer version comes before it.
+    /// Returns the first instant at which the key is dead, unless a newer version comes first. That
+    /// is the timestamp of a tombstone, the deadline of a version with a TTL, and otherwise never.
     pub fn end_of_life(&self) -> Timestamp {
         match self.deadline {
             _ if self.is_tombstone() => self.timestamp,
@@ -183,23 +189,25 @@ impl<'a> Version<'a> {
         }
     }
 
-    /// Until when this version answers for its key, if the next is written at `next`. Even a
-    /// tombstone has its own instant, so each of a key's versions has a later one than the last.
+    /// Returns when this version stops being the answer for its key, if the next is written at
+    /// `next`. Even a tombstone lasts one nanosecond, so no two versions of a key end at the same
+    /// time.
     pub(crate) fn valid_until(&self, next: Timestamp) -> Timestamp {
         self.end_of_life().max(self.timestamp.next()).min(next)
     }
 
-    /// Whether this version, as the newest at `time`, is alive then.
+    /// Returns whether the key is alive at `time`, assuming that this is its newest version then.
     pub fn is_alive_at(&self, time: Timestamp) -> bool {
         time < self.end_of_life()
     }
 }
 
-/// What is known of a key's newest version even when the archive has it.
+/// What the store knows about a key's newest version, even when that version is in the archive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LastWrite {
     pub timestamp: Timestamp,
     pub number: VersionNumber,
+    /// The version's [end of life](Version::end_of_life).
     pub dies_at: Timestamp,
 }
 

@@ -1,7 +1,7 @@
-//! The oldest readable time, for each prefix of a name.
+//! Watermarks: for each prefix of key names, the oldest time that can still be read.
 //!
-//! A version *ends* when the next one is written or when it dies, whichever is first. It is
-//! visible for as long as it ends after its key's watermark:
+//! A version *ends* when the next one is written or at its end of life, whichever is first. It is
+//! visible as long as it ends after its key's watermark:
 //!
 //! ```text
 //!            v1        v2              v3 (deleted)    v4
@@ -17,7 +17,7 @@ use super::encoding::{Decoder, put_bytes, put_varint};
 use super::error::Result;
 use super::time::Timestamp;
 
-/// The value under the longest key that `name` starts with.
+/// Returns the value of the longest key in `map` that is a prefix of `name`.
 pub fn longest_prefix<'a, T>(map: &'a BTreeMap<Vec<u8>, T>, mut name: &[u8]) -> Option<&'a T> {
     loop {
         let (nearest, value) = map.range::<[u8], _>((Unbounded, Included(name))).next_back()?;
@@ -28,7 +28,8 @@ pub fn longest_prefix<'a, T>(map: &'a BTreeMap<Vec<u8>, T>, mut name: &[u8]) -> 
     }
 }
 
-/// A name has the watermark of its longest listed prefix, in every database; zero if none.
+/// The watermarks of all keys. A name has the watermark of its longest listed prefix, in every
+/// database, or zero if none is listed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Watermarks {
     by_prefix: BTreeMap<Vec<u8>, Timestamp>,
@@ -40,18 +41,19 @@ impl Watermarks {
         longest_prefix(&self.by_prefix, name).copied().unwrap_or_default()
     }
 
-    /// From this time on, every key can be read.
+    /// Returns the time from which every key can be read.
     pub fn highest(&self) -> Timestamp {
         self.highest
     }
 
-    /// From this time on, every key that starts with `prefix` can be read.
+    /// Returns the time from which every key that starts with `prefix` can be read.
     pub fn highest_under(&self, prefix: &[u8]) -> Timestamp {
         let from_prefix = self.by_prefix.range::<[u8], _>((Included(prefix), Unbounded));
         let under = from_prefix.take_while(|(longer, _)| longer.starts_with(prefix));
         under.map(|(_, &time)| time).fold(self.of(prefix), Timestamp::max)
     }
 
+    /// Returns the time before which no key can be read.
     pub fn lowest(&self) -> Timestamp {
         self.by_prefix.values().copied().fold(self.of(b""), Timestamp::min)
     }
@@ -60,8 +62,10 @@ impl Watermarks {
         self.by_prefix.iter().map(|(prefix, &time)| (&prefix[..], time))
     }
 
-    /// Raises each listed or `named` prefix to its `target`. No name's watermark goes back: a new
-    /// prefix starts from its parent's, and one stays listed for as long as it differs from that.
+    /// Returns a copy in which each listed or `named` prefix is raised to its `target`.
+    ///
+    /// No name's watermark moves back. A new prefix starts from its parent's watermark, and a
+    /// prefix stays listed as long as it differs from its parent.
     pub fn raised<'a>(
         &'a self,
         named: impl IntoIterator<Item = &'a [u8]>,
@@ -71,7 +75,7 @@ impl Watermarks {
         prefixes.map(|prefix| (prefix.to_vec(), self.of(prefix).max(target(prefix)))).collect()
     }
 
-    /// For each prefix whose watermark differs in `later`: this one's, and that one's.
+    /// Returns the old and the new watermark of each prefix whose watermark differs in `later`.
     pub(crate) fn moves_to(&self, later: &Self) -> Vec<(Timestamp, Timestamp)> {
         let prefixes = self.by_prefix.keys().chain(later.by_prefix.keys());
         let moves = prefixes.map(|prefix| (self.of(prefix), later.of(prefix)));
@@ -100,7 +104,7 @@ impl Watermarks {
 impl FromIterator<(Vec<u8>, Timestamp)> for Watermarks {
     fn from_iter<I: IntoIterator<Item = (Vec<u8>, Timestamp)>>(pairs: I) -> Self {
         let mut watermarks = Self::default();
-        // In order, so that each prefix comes after its parent.
+        // Sorting puts each prefix after its parent.
         for (prefix, time) in BTreeMap::from_iter(pairs) {
             if watermarks.of(&prefix) != time {
                 watermarks.highest = watermarks.highest.max(time);

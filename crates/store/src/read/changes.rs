@@ -1,4 +1,4 @@
-//! What happened to many keys, in time order.
+//! Reads the writes and expiries of many keys in time order, as a watch does.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -7,10 +7,12 @@ use crate::disk::{IndexKind, IndexPosition};
 use crate::memory::RecentChanges;
 use crate::model::{Db, Error, IndexBlocks, IndexEntry, Key, Result, Timestamp, Version};
 
-/// Which keys of a database.
+/// Selects keys within a database.
 #[derive(Clone, Copy, Debug)]
 pub enum Keys<'a> {
+    /// The one key with this name.
     Named(&'a [u8]),
+    /// Every key with this prefix.
     Under(&'a [u8]),
 }
 
@@ -23,12 +25,14 @@ impl Keys<'_> {
     }
 }
 
-/// Every store has the same events in the same order. An expiry comes before a write at its time.
+/// A write or an expiry. Every store has the same events in the same order. An expiry comes before
+/// a write with the same time.
 #[derive(Clone, Copy, Debug)]
 pub struct Event<'a> {
     pub time: Timestamp,
     pub key: Key<'a>,
-    /// For an expiry, the last instant before it, or its own if the version was written expired.
+    /// `None` for a write. For an expiry, this is the last instant before it, or the event's own
+    /// time if the version had already expired when it was written.
     pub expired_after: Option<Timestamp>,
 }
 
@@ -41,8 +45,8 @@ impl<'a> Event<'a> {
 }
 
 impl View<'_> {
-    /// Visits the events of every key that are later than `after`. The caller picks out those of
-    /// `keys`, whose watermarks are the ones that apply, and so can also bound the work.
+    /// Visits the events that are later than `after`, for all keys. `keys` only decides which
+    /// watermarks apply. The caller filters the events itself, which also lets it bound the work.
     pub fn events(
         &self,
         keys: Keys<'_>,
@@ -98,13 +102,13 @@ impl View<'_> {
         Ok(())
     }
 
-    /// The version that an event wrote, or that expired in it.
+    /// Returns the version that an event wrote or expired.
     pub fn version_of(&self, event: &Event<'_>) -> Result<Version<'static>> {
         let found = self.rewind(event.expired_after.unwrap_or(event.time)).newest(event.key)?;
         found.ok_or(Error::Damaged("a change has no version"))
     }
 
-    /// The newest visible version, alive or dead.
+    /// Returns the newest visible version, alive or dead.
     pub(super) fn newest(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
         let mut newest = None;
         self.history(key, |version| {
@@ -114,8 +118,8 @@ impl View<'_> {
         Ok(newest)
     }
 
-    /// Which keys of any database were written after `after`, as far as has been written behind
-    /// and not yet deleted.
+    /// Returns the writes to any database that are later than `after`, as far as they have been
+    /// written behind and not yet garbage collected.
     pub fn stored_changes(&self, after: Timestamp) -> Result<Vec<(Timestamp, Db, Vec<u8>)>> {
         let mut changes = Vec::new();
         for block in self.disk()?.index_blocks(

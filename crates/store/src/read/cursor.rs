@@ -1,7 +1,8 @@
-//! Reading the past of many keys, in the order of their names.
+//! Historical reads of many keys in the order of their names, with one shared RocksDB iterator.
 //!
-//! An iterator for each key would cost a seek in every file. One that is kept may be out of date, but a
-//! piece never changes what it says of an instant. So what it finds is right, and what it misses is looked up.
+//! A new iterator for each key would cost a seek in every file. A shared one may be out of date,
+//! but an extent never changes what it says about an instant. So whatever the iterator finds is
+//! correct, and whatever it misses is looked up in the usual way.
 
 use rocksdb::DBRawIterator;
 
@@ -9,7 +10,8 @@ use super::view::{InRam, View};
 use crate::disk::{Extent, Table, advance};
 use crate::model::{Key, Result, Version};
 
-/// It helps as long as keys and times do not go back. It keeps files on the disk, so use it for a page.
+/// A reusable iterator for [`View::version_with_cursor`]. It helps as long as keys and times do not
+/// go backwards. It keeps RocksDB from deleting files, so use it for one page and then drop it.
 pub struct HistoryCursor<'a> {
     extents: DBRawIterator<'a>,
     is_positioned: bool,
@@ -23,7 +25,8 @@ impl<'a> View<'a> {
         Ok(HistoryCursor { extents, is_positioned: false })
     }
 
-    /// The version that is alive at the view's time, or was written at it. It may give another that is dead.
+    /// Returns the version that is alive at the view's time or was written at exactly that time. If
+    /// there is none, it may return a dead version instead.
     pub fn version_with_cursor(
         &self,
         key: Key<'_>,

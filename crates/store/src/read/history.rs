@@ -1,7 +1,8 @@
-//! Walking one key's visible versions, across tiers.
+//! Walks one key's visible versions, across all tiers.
 //!
-//! RAM is never held while a slower tier is read, and versions only ever move to slower tiers. So
-//! each walk notes where RAM began, and asks the disk for exactly what lies before that.
+//! A walk never holds its guard on RAM while it reads a slower tier, so versions can move
+//! meanwhile. They only ever move to slower tiers, however. So the walk notes where the chain in
+//! RAM began, and asks the disk for exactly what lies before that.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -98,7 +99,8 @@ impl View<'_> {
         }
     }
 
-    /// How many versions of the key are visible. Their numbers are consecutive.
+    /// Returns how many versions of the key are visible. Their numbers are consecutive, so they
+    /// need not all be read.
     pub fn count_versions(&self, key: Key<'_>) -> Result<u64> {
         let floor = self.visibility_floor(key)?;
         let Some(last) = self.last_write(key)?.filter(|last| last.dies_at > floor) else {
@@ -108,6 +110,7 @@ impl View<'_> {
         Ok(last.number.0 - oldest.0 + 1)
     }
 
+    /// Returns the number of the key's oldest visible version.
     fn oldest_number(&self, key: Key<'_>, floor: Timestamp) -> Result<Option<VersionNumber>> {
         let (in_ram, through) = {
             let ram = self.sources.ram.pin();
@@ -134,7 +137,8 @@ impl View<'_> {
         Ok(on_disk.flatten().or(in_ram))
     }
 
-    /// Up to when the disk must be asked for the versions that come before a chain, if at all.
+    /// Returns the time up to which the disk must be asked for versions older than `chain`, or
+    /// `None` if there are none.
     fn before_ram(&self, key: Key<'_>, chain: &[Slot]) -> Result<Option<Timestamp>> {
         Ok(match chain.first() {
             None => Some(self.time),
@@ -143,14 +147,14 @@ impl View<'_> {
         })
     }
 
-    /// The hash of each of the key's versions that has been written behind and not yet deleted,
-    /// oldest first.
+    /// Returns the hash of each of the key's versions that has been written behind and not yet
+    /// garbage collected, oldest first.
     pub fn stored_hashes(&self, key: Key<'_>) -> Result<Vec<(Timestamp, Hash)>> {
         let mut hashes = BTreeMap::new();
         let mut add = |block: VersionBlock<'_>| {
             hashes.extend(block.versions.iter().map(|(version, hash)| (version.timestamp, *hash)));
         };
-        // The head first: if it is superseded meanwhile, it is among the pieces by then.
+        // The head is read first. If it is superseded meanwhile, it will be among the extents.
         if let Some(head) = self.disk()?.head(key)? {
             add(VersionBlock::decode(&head)?);
         }
@@ -162,7 +166,8 @@ impl View<'_> {
     }
 }
 
-/// Among consecutive versions, of which the last does not end by `floor` through a successor.
+/// Returns the number of the first visible one among consecutive versions. The last of them must
+/// not have been superseded by `floor`.
 fn first_visible<'v>(
     versions: impl Iterator<Item = &'v Version<'v>>,
     floor: Timestamp,

@@ -1,5 +1,7 @@
-//! The members of a collection's version: at hand while it is in RAM, and gathered from their chains
-//! after that.
+//! Reads the members of a version of a collection.
+//!
+//! While the version is in RAM, so is the whole collection. After that, the collection is gathered
+//! from its members' chains on disk.
 
 use std::ops::ControlFlow::Break;
 
@@ -9,11 +11,11 @@ use crate::memory::count_through;
 use crate::model::Version;
 use crate::model::{ChainId, Collection, CollectionHeader, Error, Key, Member, Result, Timestamp};
 
-/// Larger collections are gathered one at a time, which bounds the memory that this takes.
+/// Larger collections go through the [`CollectionCache`](super::CollectionCache).
 const SMALL_MEMBERS: usize = 1024;
 
 impl View<'_> {
-    /// The members of a version that this view has found.
+    /// Returns the members of a version that was read from this view.
     pub fn members(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection> {
         if let Some(members) = self.members_in_ram(key, version.timestamp) {
             return Ok(members);
@@ -28,7 +30,7 @@ impl View<'_> {
         self.sources.collection_cache.get_or_load(key, timestamp, self.sources.visibility, load)
     }
 
-    /// One member of a version that this view has found, without reading the others.
+    /// Returns one member of a version that was read from this view, without reading the others.
     pub fn member(
         &self,
         key: Key<'_>,
@@ -43,7 +45,8 @@ impl View<'_> {
         let disk = self.disk()?;
         let generation = Generation { key, began: header.generation };
         let chain = ChainId { key, member: &generation.member_id(header.kind, name) };
-        // The head first: if it is replaced meanwhile, it is among the pieces by then.
+        // The newest value is read first. If it is replaced meanwhile, it will be among the
+        // extents.
         if let Some(head) = disk.member_head(generation, chain.member)?
             && head.since() <= time
         {

@@ -1,4 +1,7 @@
-//! Reading at one instant, across tiers.
+//! MVCC reads. A [`View`] reads the store at one instant, across all tiers.
+//!
+//! A read looks in RAM first, then in RocksDB, and then follows an archive pointer if it finds one.
+//! `view.rs` has the point reads, and the other files add history, collections, scans and events.
 
 mod changes;
 mod collection_cache;

@@ -1,14 +1,15 @@
-//! Reading many keys at one instant.
+//! Lists and counts the keys of a database at one instant.
 
 use std::collections::BTreeSet;
 
 use super::view::View;
 use crate::model::{Db, Error, Key, OwnedKey, Result, ScanPosition, SlowTier, Timestamp};
 
-/// A step of a scan.
+/// One page of a scan.
 pub struct Page {
-    /// Includes every key of this step that is alive in the view, and perhaps dead ones.
+    /// Every key in the page's range that is alive in the view, and perhaps some dead ones.
     pub keys: Vec<OwnedKey>,
+    /// Where the next page starts, or `None` after the last page.
     pub next: Option<ScanPosition>,
 }
 
@@ -18,12 +19,13 @@ impl View<'_> {
         self.visibility_floor_under(self.watermarks().highest_under(prefix)).map(drop)
     }
 
-    /// Those of about `limit` keys of `db`, from a position on, that start with `prefix`.
-    /// Following `next` to the end meets each that is alive in the view once.
+    /// Examines about `limit` keys of `db`, starting at `from`, and returns those that start with
+    /// `prefix`. Following [`Page::next`] to the end returns each key that is alive in the view
+    /// exactly once.
     pub fn scan(&self, db: Db, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page> {
         self.check_readable(prefix)?;
         let (mut found, mut next) = take_page(self.sources.ram.scan(db, from).map(Ok), limit)?;
-        // RAM first: a key that leaves it meanwhile is on disk by then.
+        // RAM was read first, so a key that has been retired meanwhile is on disk by now.
         if self.sources.ram.may_have_retired_since(self.time) {
             let (retired, next_retired) = take_page(self.disk()?.retired(db, from)?, limit)?;
             found.extend(retired);
@@ -34,8 +36,8 @@ impl View<'_> {
         Ok(Page { keys: keys.collect(), next })
     }
 
-    /// The keys of `db` that start with `prefix`, from a name on, in the order of their bytes. They
-    /// include every one that is alive in the view, and perhaps dead ones.
+    /// Iterates in byte order over the keys of `db` that start with `prefix`, starting at the name
+    /// `from`. It yields every key that is alive in the view, and perhaps some dead ones.
     pub fn names(
         &self,
         db: Db,
@@ -45,7 +47,8 @@ impl View<'_> {
         self.check_readable(prefix)?;
         let [prefix, from] =
             [prefix, from.max(prefix)].map(|name| OwnedKey::from(Key::new(db, name)));
-        // RAM first: a name that leaves it meanwhile is on disk by then. A cut bounds how many.
+        // RAM is read first, so a name that leaves this set meanwhile is on disk by then. The size
+        // of a write-behind batch bounds how many names there are.
         let unwritten_names = self
             .sources
             .ram
@@ -66,7 +69,8 @@ impl View<'_> {
         }))
     }
 
-    /// How many of the keys that are alive in the view outlive `time`, its own or a later one.
+    /// Counts the keys that are alive in the view and will not have expired by `time`, which must
+    /// not be earlier than the view's time.
     pub fn count_alive_at(&self, db: Db, time: Timestamp) -> Result<usize> {
         const PAGE_KEYS: usize = 1024;
         self.visibility_floor_under(self.watermarks().highest())?;
@@ -80,6 +84,7 @@ impl View<'_> {
         }
         drop(paused);
 
+        // The view is too old for the expiry index, so every key has to be read.
         self.allow_slow_work()?;
         let mut count = 0;
         let mut next = Some(ScanPosition::default());
@@ -97,8 +102,8 @@ impl View<'_> {
 
 type Found = BTreeSet<(ScanPosition, OwnedKey)>;
 
-/// Takes `limit` keys, and any more that share the last one's position, since a cursor could not
-/// tell them apart. Also returns the position of the first key left.
+/// Takes `limit` keys, plus any more that share the last one's position, because a cursor could not
+/// tell them apart. Also returns the position of the first key that is left.
 fn take_page(
     keys: impl Iterator<Item = Result<(ScanPosition, OwnedKey)>>,
     limit: usize,

@@ -1,4 +1,4 @@
-//! Reading at one instant, across tiers.
+//! [`View`], the MVCC snapshot, and its point reads.
 
 use std::ops::ControlFlow::Break;
 
@@ -10,16 +10,20 @@ use crate::memory::{Applier, PREFETCH_KEYS, Pin, PinnedRam, Ram, Slot, Visibilit
 use crate::model::{ChainId, Error, Key, LastWrite, Result, SlowTier, Timestamp, Version};
 use crate::model::{VersionNumber, Watermarks};
 
-/// The store as it was at one instant. Nothing that it can see is collected while it lives.
+/// An MVCC snapshot: the store as it was at one instant. It holds a GC [`Pin`], so nothing that it
+/// can see is garbage collected while it exists.
 pub struct View<'a> {
     pub(super) sources: ReadSources<'a>,
-    /// Lets reads borrow their versions, and keeps all memory from being reclaimed meanwhile.
+    /// This guard lets reads borrow versions from RAM, but no memory is reclaimed while it is held.
+    /// It is `None` in a long-lived view.
     ram: Option<PinnedRam<'a>>,
     pub(super) pin: Pin,
     /// The log time when the pin was taken.
     taken_at: Timestamp,
+    /// The instant that the view reads.
     pub(super) time: Timestamp,
-    /// An instant that the caller's own, older pin keeps readable.
+    /// An instant that stays readable whatever the watermarks are, because the caller holds an
+    /// older pin.
     pinned_time: Timestamp,
     pub(super) may_block: bool,
     archive: Option<&'a dyn Archive>,
@@ -53,32 +57,32 @@ impl<'a> View<'a> {
         }
     }
 
-    /// A view of an earlier instant. It cannot go forward. Reading a key whose watermark is later
-    /// than that fails with [`Error::Compacted`].
+    /// Returns a view of an earlier instant. A view cannot move forward. Reading a key whose
+    /// watermark is later than `time` fails with [`Error::Compacted`].
     pub fn rewind(&self, time: Timestamp) -> Self {
         let ram = self.ram.as_ref().map(|_| self.sources.ram.pin());
         Self { ram, pin: self.pin.clone(), time: time.min(self.time), ..*self }
     }
 
-    /// Like [`View::rewind`], for a caller whose [`Pin`] on this store was taken by `time`. It can
-    /// read there wherever the watermarks have got to since.
+    /// Like [`View::rewind`], for a caller that holds a [`Pin`] on this store from `time` or
+    /// earlier. The view can read that instant even if the watermarks have passed it since.
     pub fn rewind_pinned(&self, time: Timestamp) -> Self {
         Self { pinned_time: time.min(self.time), ..self.rewind(time) }
     }
 
-    /// Makes the view fail with [`Error::WouldBlock`] rather than do slow work.
+    /// Makes the view fail with [`Error::WouldBlock`] instead of doing slow work.
     pub fn non_blocking(self) -> Self {
         Self { may_block: false, ..self }
     }
 
-    /// For a view that may live long: it copies what it reads, so that memory can be reclaimed
-    /// in between.
+    /// Makes the view copy what it reads instead of borrowing it, so that memory can be reclaimed
+    /// between reads. Use it for a view that may be kept for long.
     pub fn long_lived(self) -> Self {
         Self { ram: None, ..self }
     }
 
-    /// Without this, a read that needs a block which is not in the cache fails with
-    /// [`Error::WouldBlock`].
+    /// Lets the view read from the archive. Otherwise, a read that needs an archive block that is
+    /// not cached fails with [`Error::WouldBlock`].
     pub fn with_archive(self, archive: &'a dyn Archive) -> Self {
         Self { archive: Some(archive), ..self }
     }
@@ -95,17 +99,20 @@ impl<'a> View<'a> {
         self.pin.watermarks()
     }
 
-    /// To be called before work that may take long.
+    /// Fails with [`Error::WouldBlock`] if the view is non-blocking. Call it before work that may
+    /// take long.
     pub fn allow_slow_work(&self) -> Result<()> {
         if self.may_block { Ok(()) } else { Err(Error::WouldBlock(SlowTier::Disk)) }
     }
 
-    /// Makes the reads of these keys that follow faster, by fetching the first few dozen together.
+    /// Loads the first [`PREFETCH_KEYS`] of these keys into the CPU cache together, which speeds up
+    /// the reads that follow.
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
         self.sources.ram.pin().prefetch(keys.take(PREFETCH_KEYS), 1);
     }
 
-    /// The version that is alive at the view's time.
+    /// Returns the key's version that is alive at the view's time. This is the read behind `GET`
+    /// and `GET … AT`.
     pub fn alive(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
         if self.time < self.watermarks().highest() {
             // This fails if the key's own watermark is later than the view's time.
@@ -124,7 +131,8 @@ impl<'a> View<'a> {
         Ok(newest.filter(|version| version.is_alive_at(self.time)))
     }
 
-    /// The newest version, alive or dead. One that is no longer visible may or may not be found.
+    /// Describes the key's newest version, alive or dead. A version that is no longer visible may
+    /// or may not be found.
     pub fn last_write(&self, key: Key<'_>) -> Result<Option<LastWrite>> {
         let is_absent = match self.newest_in(key, self.sources.ram.pin().slots_of(key))? {
             InRam::Newest(version) => return Ok(Some((&version).into())),
@@ -132,7 +140,8 @@ impl<'a> View<'a> {
             in_ram => matches!(in_ram, InRam::Absent),
         };
         if is_absent {
-            // An epitaph is behind a Bloom filter, so a key that never existed costs little.
+            // Dead-key records have a Bloom filter, so looking up a key that never existed is
+            // cheap.
             let last = self.disk()?.dead_key_record(key)?.map(|dead_key| dead_key.last);
             if last.is_none_or(|last| last.timestamp <= self.time) {
                 return Ok(last);
@@ -141,8 +150,8 @@ impl<'a> View<'a> {
         Ok(self.newest(key)?.as_ref().map(LastWrite::from))
     }
 
-    /// For a key with no last write: whether it may have been alive after `time` all the same,
-    /// and have been collected since. Now and then it says so of a key that was not.
+    /// For a key with no last write, returns whether it may have been alive after `time` and been
+    /// garbage collected since. There are occasional false positives.
     pub fn may_have_collected_since(&self, key: Key<'_>, time: Timestamp) -> Result<bool> {
         if self.visibility_floor(key)? <= time {
             return Ok(false);
@@ -152,7 +161,8 @@ impl<'a> View<'a> {
         Ok(was_written_later || self.sources.collected_keys.latest_end_of_life(key) > time)
     }
 
-    /// The key's versions that end after this time are the visible ones.
+    /// Returns the time after which a version of the key must end in order to be visible. Fails if
+    /// the view's time is before the key's watermark.
     pub(super) fn visibility_floor(&self, key: Key<'_>) -> Result<Timestamp> {
         self.visibility_floor_under(self.watermarks().of(key.name))
     }
@@ -164,6 +174,7 @@ impl<'a> View<'a> {
         Ok(watermark.min(self.time))
     }
 
+    /// Returns the disk tier, or fails if the view is non-blocking.
     pub(super) fn disk(&self) -> Result<&Disk> {
         self.allow_slow_work().map(|()| self.sources.disk)
     }
@@ -179,15 +190,18 @@ impl<'a> View<'a> {
         })
     }
 
-    /// Whether the view can see nothing before a version. Numbers restart once the watermark has
-    /// passed a key's death, which only a view that knows that watermark may rely on.
+    /// Returns whether the view can see no version before this one.
+    ///
+    /// A version with the number 1 is not proof enough. Numbers restart once the watermark has
+    /// passed a key's end of life, and only a view that knows that watermark may rely on the
+    /// restart.
     pub(super) fn starts_history(&self, key: Key<'_>, slot: &Slot) -> Result<bool> {
         Ok(slot.version()?.number == VersionNumber::FIRST
             && slot.timestamp <= self.taken_at
             && (slot.timestamp <= self.time || self.watermarks().of(key.name) <= self.time))
     }
 
-    /// The newest version, unless the piece that it is in has ended by the view's time.
+    /// Returns the newest version on disk at the view's time, unless its extent has ended by then.
     pub(super) fn newest_on_disk(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
         let found = self.disk()?.extents_after(key.into(), self.time, |_, extent| {
             let extent = Extent::decode(extent)?;
@@ -211,6 +225,7 @@ impl<'a> View<'a> {
         })
     }
 
+    /// Calls `read` with an extent's versions, which it fetches from the archive if necessary.
     pub(super) fn with_version_block<T>(
         &self,
         chain: ChainId<'_>,
@@ -230,11 +245,15 @@ impl<'a> View<'a> {
     }
 }
 
-/// What RAM has of a key at a view's time.
+/// What RAM knows about a key at a view's time.
 pub(super) enum InRam<'a> {
+    /// This is the key's newest version at that time.
     Newest(Version<'a>),
+    /// The key's visible history starts later.
     NeverWritten,
+    /// RAM has only later versions, and the disk may have earlier ones.
     OnlyLater,
+    /// The key is not resident.
     Absent,
 }
 

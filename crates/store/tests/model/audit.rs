@@ -1,4 +1,5 @@
-//! An audit of a sound store finds no flaw, and lists what the model has, wherever its pages end.
+//! Checks that an audit of an intact store finds no flaw and lists what the model has, wherever its
+//! pages end.
 
 use std::collections::BTreeMap;
 
@@ -27,7 +28,7 @@ pub fn audit(
     }
 }
 
-/// `now` is the store's log time.
+/// Compares an audit up to `time` with the model. `now` is the store's log time.
 pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now]: [Timestamp; 2]) {
     assert!(
         listed.is_sorted_by(

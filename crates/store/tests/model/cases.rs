@@ -1,4 +1,4 @@
-//! Situations that chance would not reach, or that need a measure of the work done.
+//! Fixed scenarios that random histories would not reach, or that measure how much work is done.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ fn put(key: usize, value_bytes: usize) -> Action {
     Action::Put { key, value_bytes: Some(value_bytes), ttl_ms: None }
 }
 
-/// Bytes that do not compress.
+/// Returns bytes that do not compress.
 fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     blake3::Hasher::new().update(&seed.to_be_bytes()).finalize_xof().fill(&mut bytes);
@@ -42,7 +42,7 @@ fn raise_to_the_present(store: &Store) {
     store.begin_write_behind().write(b"").unwrap();
 }
 
-/// How many versions each step deleted.
+/// Runs garbage collection to its end, and returns how many versions each step deleted.
 fn collect_all(store: &Store) -> Vec<u64> {
     let collected = || store.stats().unwrap().collected_versions;
     let step =
@@ -71,7 +71,8 @@ fn collection_takes_as_many_steps_with_idle_keys_as_without() {
 fn a_long_chain_is_collected_in_short_steps_and_its_disk_space_comes_back() {
     const VERSIONS: u64 = 200_000;
     let dir = TempDir::new().unwrap();
-    // A step takes the runs of two cuts, so there must be many of those.
+    // One step deletes the version blocks of two write-behind batches, so the test needs many
+    // batches.
     let store = Store::open(dir.path(), MEMORY_BYTES / 2).unwrap();
     let key = Key::new(Db::default(), b"hot");
     for number in 1..=VERSIONS {
@@ -164,7 +165,8 @@ fn a_store_that_skipped_an_archived_version_does_not_archive_it_again() {
     let mut world = World::new();
     let [archive, raise] =
         [Action::Archive { age_ms: 0 }, Action::Raise { prefix: 1, steps_back: 7 }];
-    // The first archives one version of the key, which is then hidden but keeps its stub.
+    // The first store archives one version of the key, which is then hidden but keeps its archive
+    // pointer.
     let first = [
         put(1, 1),
         put(1, 2),
@@ -176,7 +178,7 @@ fn a_store_that_skipped_an_archived_version_does_not_archive_it_again() {
         Action::Adopt,
     ];
     first.iter().chain(&[raise, put(1, 3)]).for_each(|action| world.act(0, action));
-    // The second has that version in one run with the next.
+    // The second store has that version in the same version block as the next.
     let second = [Action::WriteBehind, Action::Adopt, archive, Action::WriteBehind, Action::Adopt];
     second.iter().for_each(|action| world.act(1, action));
     [Action::WriteBehind, Action::Adopt, Action::RemoveObsolete]

@@ -1,4 +1,4 @@
-//! Holds a store's answers against the model's.
+//! Compares a store's answers with the model's.
 
 use std::collections::BTreeSet;
 
@@ -127,7 +127,8 @@ fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {
     }
 }
 
-/// Once everything is written behind: each visible version has its hash and its change.
+/// Checks that each visible version has its hash and its index entry. Everything must have been
+/// written behind.
 pub fn check_what_is_stored(model: &Model, store: &Store, archive: &dyn Archive) {
     let view = store.view().with_archive(archive);
     let changes = view.stored_changes(Timestamp::ZERO).unwrap();

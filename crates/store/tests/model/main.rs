@@ -1,5 +1,7 @@
-//! Random histories against a naive model, with cuts, demotion, archiving, collection, restarts
-//! and snapshots at random points. Only a watermark may change an answer.
+//! Compares two stores with a naive model, over random histories.
+//!
+//! Write-behind, demotion, archiving, garbage collection, restarts and snapshots happen at random
+//! points. None of them may change an answer; only a watermark may.
 
 mod audit;
 mod cases;
@@ -17,7 +19,8 @@ use crate::world::{Action, STEP, World, go_on};
 
 fn action() -> impl Strategy<Value = Action> {
     let value_bytes = proptest::option::weighted(0.8, prop_oneof![0..20usize, 3000..9000usize]);
-    // Most go to a few keys, so that runs are long and the two stores cut them differently.
+    // Most writes go to a few keys, so that version blocks are long and the two stores divide them
+    // differently.
     let key = prop_oneof![0..keys().len(), 1..3usize];
     let put = (key, value_bytes, proptest::option::weighted(0.3, -1..12i64));
     // Some values are large enough that ending their generation takes several steps.
@@ -107,7 +110,7 @@ proptest! {
         }
         assert!(world.archive.segments.lock().unwrap().is_empty());
 
-        // And once those are gone too, nothing: no member, note or byte of RAM is left behind.
+        // Once those are deleted too, no member, index entry or byte of RAM may be left.
         (0..2).for_each(|db| world.act(0, &Action::Flush { db }));
         for _ in 0..2 {
             world.settle(false);

@@ -1,10 +1,11 @@
-//! What a store should answer: a list of every version, and a watermark for each key.
+//! The naive model that says what a store should answer. It keeps a list of every version, and a
+//! watermark for each key.
 
 use std::collections::BTreeMap;
 
 use asofkv_store::*;
 
-/// Names that are prefixes of each other, and hold the bytes that the disk layout escapes.
+/// Key names that are prefixes of each other, and contain the bytes that the disk layout escapes.
 pub const NAMES: [&[u8]; 5] = [b"", b"a", b"a\0", b"a\0\x01\0", b"a\0\xff"];
 
 pub fn keys() -> Vec<Key<'static>> {
@@ -13,7 +14,8 @@ pub fn keys() -> Vec<Key<'static>> {
 
 pub const MEMBERS: u8 = 6;
 
-/// Some share their first eight bytes, and some are too long to be stored as they are.
+/// Returns a member's name. Some names share their first eight bytes, and some are so long that the
+/// store hashes them.
 pub fn member_name(number: u8) -> Vec<u8> {
     [vec![number / 2; 8], vec![number; usize::from(number % 2 * number) * 10]].concat()
 }
@@ -52,14 +54,15 @@ impl Model {
         newest.filter(|version| is_alive(version, time)).cloned()
     }
 
-    /// Oldest first.
+    /// Returns the key's visible versions, oldest first.
     pub fn visible(&self, key: Key<'static>, time: Timestamp) -> Vec<Version<'static>> {
         let floor = self.watermark(key.name).min(time);
         let later = self.all(key).iter().filter(|v| floor < v.timestamp && v.timestamp <= time);
         self.alive(key, floor).into_iter().chain(later.cloned()).collect()
     }
 
-    /// Each write and expiry of a key that is later than `after`, with the version that it concerns.
+    /// Returns each write and expiry of a key that is later than `after`: its time, whether it is
+    /// an expiry, and the timestamp of its version.
     pub fn events(
         &self,
         key: Key<'static>,

@@ -1,4 +1,5 @@
-//! Two stores that are given the same effects and share an archive, and do all else on their own.
+//! The system under test: two stores that get the same effects and share an archive, but do their
+//! maintenance independently.
 
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
@@ -59,7 +60,7 @@ pub enum Action {
         page_steps: usize,
     },
     Restart,
-    /// The other store is replaced by a copy of this one.
+    /// Replaces the other store with a copy of this one.
     Snapshot,
 }
 
@@ -98,6 +99,7 @@ pub struct World {
     pub model: Model,
 }
 
+/// Runs `step` and continues, for visitors that never stop early.
 pub fn go_on(step: impl FnOnce()) -> ControlFlow<()> {
     step();
     ControlFlow::Continue(())
@@ -179,7 +181,7 @@ impl World {
                     store.adopt(&segment, &bytes).unwrap();
                 }
             }
-            // In a cluster, the claims of long reads put this off.
+            // In a cluster, the GC pins of long reads postpone this.
             Action::RemoveObsolete if self.nodes.iter().any(|node| node.pin.is_some()) => {}
             Action::RemoveObsolete => {
                 for id in store.obsolete_segments(1).unwrap() {
@@ -224,7 +226,7 @@ impl World {
         }
     }
 
-    /// Has both stores do all that they can, with or without archiving.
+    /// Runs all maintenance on both stores until nothing changes, with or without archiving.
     pub fn settle(&mut self, archives: bool) {
         let maintenance = [
             Action::Unpin,

@@ -1,7 +1,7 @@
-//! What a collection's version holds in place of a value.
+//! The collection header, which a version of a collection holds in place of a string value.
 //!
 //! ```text
-//! anchor:  generation's age, size, span (2), counters (2): varints | change*
+//! header:  generation's age, size, span (2), counters (2): varints | change*
 //! change:  is removal: u8 | name: bytes | place: varint | value: bytes
 //! ```
 
@@ -9,28 +9,30 @@ use super::{Collection, Member};
 use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
 use crate::model::{Error, Kind, Result, Timestamp};
 
-/// A collection as one version leaves it, and the members that this version changed.
+/// Describes a collection after one version, and lists the members that the version changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CollectionHeader<'a> {
     pub kind: Kind,
-    /// The timestamp of the last version that started from nothing. Ending a generation removes
-    /// all its members without naming them.
+    /// The timestamp of the last version that started from an empty collection. All versions since
+    /// then form one *generation*. Ending a generation removes all its members without listing
+    /// them.
     pub generation: Timestamp,
     pub size: usize,
     pub counters: [u64; 2],
-    /// The orders of the first and last members. With them, a read of a queue's past need not pass
-    /// all that was popped before.
+    /// The orders of the first and last members. They let a historical read of a queue skip
+    /// everything that had already been popped.
     pub(crate) span: [u64; 2],
     changes: &'a [u8],
 }
 
-/// What a version did to a member.
+/// One version's change to one member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MemberChange<'a> {
     pub is_removal: bool,
     pub name: &'a [u8],
+    /// See [`Member::place`].
     pub place: u64,
-    /// That of a removal is only for those who read the history.
+    /// The new value. In a removal, the value serves only readers of the history.
     pub value: &'a [u8],
 }
 
@@ -41,7 +43,8 @@ impl<'a> From<&'a Member> for MemberChange<'a> {
 }
 
 impl<'a> CollectionHeader<'a> {
-    /// The value for the version at `timestamp`, whose changes leave these members.
+    /// Encodes the value of the version at `timestamp`. `members` is the collection after
+    /// `changes`.
     pub fn encode<'c>(
         timestamp: Timestamp,
         generation: Timestamp,
@@ -78,7 +81,8 @@ impl<'a> CollectionHeader<'a> {
         })
     }
 
-    /// Ends early if the record is damaged, which applying it would have reported.
+    /// Iterates over the changes. It stops early if the record is damaged, which applying the
+    /// version would already have reported.
     pub fn changes(&self) -> impl Iterator<Item = MemberChange<'a>> + use<'a> {
         self.checked_changes().map_while(Result::ok)
     }

@@ -1,4 +1,4 @@
-//! One member, in the bytes that RAM and the disk share.
+//! One member of a collection. It has the same bytes in RAM and on disk:
 //!
 //! ```text
 //! since: u64 | name: bytes | place: varint | value
@@ -11,12 +11,12 @@ use crate::model::{Result, Timestamp};
 
 const SINCE_BYTES: usize = size_of::<u64>();
 
-/// A name that is unique in its collection, with a value. It is cheap to clone.
+/// A member of a collection: a name that is unique in it, and a value. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member(Arc<[u8]>);
 
 impl Member {
-    /// `place` is the caller's to give a meaning.
+    /// Creates a member. The store does not interpret `place`.
     pub fn new(name: &[u8], place: u64, value: &[u8]) -> Self {
         Self::written(Timestamp::ZERO, name, place, value)
     }
@@ -41,7 +41,7 @@ impl Member {
         &self.0
     }
 
-    /// The timestamp of the version that wrote it.
+    /// Returns the timestamp of the version that wrote this member.
     pub(crate) fn since(&self) -> Timestamp {
         Timestamp(self.0.first_chunk().copied().map_or(0, u64::from_be_bytes))
     }
@@ -50,6 +50,7 @@ impl Member {
         self.fields().0
     }
 
+    /// Returns the number that the caller stored with the member, such as its index in a list.
     pub fn place(&self) -> u64 {
         self.fields().1
     }
@@ -58,13 +59,13 @@ impl Member {
         self.fields().2
     }
 
-    /// Those that are stored.
+    /// Returns the size of the member's encoding.
     pub fn bytes(&self) -> usize {
         self.0.len()
     }
 
     fn fields(&self) -> (&[u8], u64, &[u8]) {
-        // They were checked when the member was made.
+        // Decoding cannot fail, because the bytes were checked when the member was created.
         let mut fields = Decoder(&self.0[SINCE_BYTES..]);
         (fields.bytes().unwrap_or_default(), fields.varint().unwrap_or_default(), fields.0)
     }

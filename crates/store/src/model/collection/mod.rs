@@ -1,8 +1,9 @@
-//! Hashes, lists, sets, sorted sets and streams: to the store, all are named members in an order.
+//! Collections: hashes, lists, sets, sorted sets and streams. To the store, each is an ordered set
+//! of named members.
 //!
-//! A version of a collection is an [`CollectionHeader`], which names only the members that changed. In RAM
-//! each such version also has its whole [`Collection`], which shares all the rest with the version
-//! before. On disk each member has a chain of its own.
+//! A version of a collection holds a [`CollectionHeader`], which lists only the members that
+//! changed. In RAM, each such version also has the whole [`Collection`], which shares its unchanged
+//! members with the previous version. On disk, each member has a chain of its own.
 
 mod header;
 mod member;
@@ -16,26 +17,29 @@ pub use self::tree::Members;
 use self::tree::{NODE_BYTES, Tree};
 use crate::model::{Error, Kind, Result, ScanPosition, Timestamp};
 
-/// A member's counts of references, and the allocator's rounding.
+/// The size of a member's reference counts, plus the allocator's rounding.
 const MEMBER_OVERHEAD_BYTES: usize = 24;
 
-/// A clone costs nothing, and is not touched by changes to the original.
+/// All the members of a collection, in a persistent tree. Cloning is cheap, and changing the
+/// original does not affect a clone.
 ///
-/// Members are *ranked* by their names in a list or stream, by the first eight bytes of their values
-/// and then their names in a sorted set, and in the order of a scan otherwise.
+/// A member's *rank* is its index in the collection's order. Lists and streams are ordered by name.
+/// Sorted sets are ordered by the first eight bytes of the value, and then by name. Hashes and sets
+/// are in scan order.
 #[derive(Clone)]
 pub struct Collection {
     kind: Kind,
     by_name: Tree,
-    /// Empty unless it is a sorted set.
+    /// This tree is empty unless the collection is a sorted set.
     by_score: Tree,
     member_bytes: usize,
-    /// The caller's, kept in each anchor.
+    /// Two numbers for the caller's use, which are stored in each collection header.
     pub counters: [u64; 2],
 }
 
 impl Kind {
-    /// What a name is sorted by, before its bytes.
+    /// Returns a member's *order*: the number that it is sorted by. The bytes of the name break
+    /// ties.
     pub(crate) fn order_of(self, name: &[u8]) -> u64 {
         if self.is_sequence() { leading_number(name) } else { ScanPosition::of(name).0 }
     }
@@ -72,7 +76,7 @@ impl Collection {
         self.len() == 0
     }
 
-    /// The sum of [`Member::bytes`].
+    /// Returns the sum of [`Member::bytes`] over all members.
     pub fn member_bytes(&self) -> usize {
         self.member_bytes
     }
@@ -81,7 +85,7 @@ impl Collection {
         self.by_name.get(self.kind.order_of(name), name)
     }
 
-    /// Returns the member that it replaces.
+    /// Inserts a member, and returns the one that it replaces.
     pub fn insert(&mut self, member: Member) -> Option<Member> {
         let replaced = self.by_name.insert(self.kind.order_of(member.name()), member.clone());
         if let Some(replaced) = &replaced {
@@ -111,7 +115,7 @@ impl Collection {
         self.range(0..self.len(), false)
     }
 
-    /// The members of these ranks, from the lowest or from the highest.
+    /// Iterates over the members with these ranks, in ascending or descending order.
     pub fn range(&self, ranks: Range<usize>, is_reversed: bool) -> Members<'_> {
         self.ranked().range(ranks, is_reversed)
     }
@@ -120,7 +124,7 @@ impl Collection {
         self.range(rank..rank.saturating_add(1), false).next()
     }
 
-    /// The rank of one of its members.
+    /// Returns the rank of a member of this collection.
     pub fn rank(&self, member: &Member) -> usize {
         let name = member.name();
         let order = match self.kind {
@@ -131,22 +135,26 @@ impl Collection {
             .partition_point(|at, other| at < order || (at == order && other.name() < name))
     }
 
-    /// The rank of the first member that is not `is_before`.
+    /// Returns the rank of the first member for which `is_before` is false.
     pub fn partition_point(&self, is_before: impl Fn(&Member) -> bool) -> usize {
         self.ranked().partition_point(|_, member| is_before(member))
     }
 
-    /// About `limit` members of a hash, set or sorted set from a position on, and where to go on.
+    /// Returns about `limit` members of a hash, set or sorted set, starting at `from`, and the
+    /// position of the next page.
     pub fn scan(&self, from: ScanPosition, limit: usize) -> (Members<'_>, Option<ScanPosition>) {
         let rank_of = |position: u64| self.by_name.partition_point(|order, _| order < position);
         let start = rank_of(from.0);
         let mut beyond = self.by_name.range(start.saturating_add(limit)..self.len(), false);
         let next = beyond.next().map(|member| self.kind.order_of(member.name()));
-        // A cursor cannot stand between members that share a position.
+        // A cursor cannot point between members that share a position, so a page includes all of
+        // them.
         let next = next.map(|next| if rank_of(next) == start { next + 1 } else { next });
         (self.by_name.range(start..next.map_or(self.len(), rank_of), false), next.map(ScanPosition))
     }
 
+    /// Returns the orders of the first and last members of a list or stream, or else the full
+    /// range.
     fn span(&self) -> [u64; 2] {
         if !self.kind.is_sequence() {
             return [0, u64::MAX];
@@ -155,7 +163,8 @@ impl Collection {
         [0, self.len().saturating_sub(1)].map(order)
     }
 
-    /// Makes the changes of a version. Returns about how much memory that took beside a copy from before.
+    /// Applies a version's changes. Returns roughly how much memory the result does not share with
+    /// a clone made beforehand.
     pub(crate) fn apply(
         &mut self,
         timestamp: Timestamp,
@@ -183,7 +192,7 @@ impl Collection {
         Ok(new_bytes + copied_nodes * self.node_bytes())
     }
 
-    /// What it takes when it shares nothing.
+    /// Returns the memory that the collection takes if it shares nothing.
     pub(crate) fn ram_bytes(&self) -> usize {
         self.member_bytes + self.len() * self.overhead_per_member()
     }

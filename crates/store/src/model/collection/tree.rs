@@ -1,7 +1,8 @@
-//! A weight-balanced tree whose copies share their nodes, and which finds a member by its rank.
+//! A persistent weight-balanced tree of members, with lookup by name and by rank.
 //!
-//! A change copies the path to it, unless no other tree has those nodes. So every version in RAM
-//! can have a whole collection for the price of its changes, and a bulk load copies nothing.
+//! A change copies the path from the root, except for nodes that no other tree shares. So every
+//! version in RAM can have a whole collection for the cost of its changes, and a bulk load copies
+//! nothing.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -9,19 +10,20 @@ use std::sync::Arc;
 
 use super::Member;
 
-/// A node with its counts of references, as the allocator rounds it.
+/// The size of a node with its reference counts, as the allocator rounds it.
 pub const NODE_BYTES: usize = 64;
 
-/// No subtree outweighs its sibling more than this many times.
+/// No subtree may be more than this many times as heavy as its sibling.
 const MAX_IMBALANCE: usize = 3;
-/// An inner grandchild this many times as heavy as the outer one takes two rotations.
+/// Rebalancing takes two rotations if the inner grandchild is this many times as heavy as the
+/// outer.
 const DOUBLE_ROTATION: usize = 2;
 
 const LOW: usize = 0;
 const HIGH: usize = 1;
 
-/// Sorted by a number, and then by name. The number is in the node, so a search seldom has to
-/// fetch a name.
+/// Members sorted by a number, their *order*, and then by name. The order is stored in the node, so
+/// a search seldom has to fetch a name.
 #[derive(Clone, Default)]
 pub struct Tree(Option<Arc<Node>>);
 
@@ -34,7 +36,7 @@ struct Node {
 }
 
 impl Node {
-    /// On which side of this node a member belongs; `None` if it is this one.
+    /// Returns on which side of this node a member belongs, or `None` if it is this node's member.
     fn side_of(&self, order: u64, name: &[u8]) -> Option<usize> {
         match order.cmp(&self.order).then_with(|| name.cmp(self.member.name())) {
             Ordering::Less => Some(LOW),
@@ -61,7 +63,7 @@ impl Tree {
         Some(&node.member)
     }
 
-    /// How many members come before the first that is not `is_before`.
+    /// Returns the rank of the first member for which `is_before` is false.
     pub fn partition_point(&self, is_before: impl Fn(u64, &Member) -> bool) -> usize {
         let mut tree = self;
         let mut count = 0;
@@ -76,7 +78,7 @@ impl Tree {
         count
     }
 
-    /// Returns the member that it replaces.
+    /// Inserts a member, and returns the one that it replaces.
     pub fn insert(&mut self, order: u64, member: Member) -> Option<Member> {
         let Some(root) = self.root_mut() else {
             self.0 = Some(Arc::new(Node { order, member, len: 1, children: Default::default() }));
@@ -134,7 +136,7 @@ impl Tree {
         self.len() + 1
     }
 
-    /// After one member has come or gone.
+    /// Restores the balance at the root after one member was inserted or removed.
     fn rebalance(&mut self) {
         let Some(root) = self.root_mut() else { return };
         let weights = root.children.each_ref().map(Self::weight);
@@ -163,7 +165,7 @@ impl Tree {
         *self = lifted;
     }
 
-    /// The members of these ranks, from the lowest or from the highest.
+    /// Iterates over the members with these ranks, in ascending or descending order.
     pub fn range(&self, ranks: Range<usize>, is_reversed: bool) -> Members<'_> {
         let end = ranks.end.min(self.len());
         let (near, mut skipped) =
@@ -183,10 +185,11 @@ impl Tree {
     }
 }
 
-/// Consecutive members of a collection.
+/// An iterator over consecutive members of a collection.
 pub struct Members<'a> {
-    /// The nodes that are still to come, each with its far subtree; the next is last.
+    /// A stack of the nodes still to visit. Each is followed by its subtree on the far side.
     path: Vec<&'a Node>,
+    /// The side that comes first in the direction of iteration.
     near: usize,
     left: usize,
 }
