@@ -7,7 +7,7 @@ use asofkv_client::{Client, Error, Event, Result, Version};
 
 const PREFIX: &str = "config:";
 
-/// Loads a snapshot, and then applies exactly what came after it.
+/// Loads a snapshot, and then applies every change that came after it.
 async fn follow(client: &Client) -> Result<()> {
     let snapshot = client.snapshot().await?;
     let loaded = snapshot.scan(PREFIX).collect().await?.into_iter();
@@ -17,7 +17,7 @@ async fn follow(client: &Client) -> Result<()> {
 
     let mut watch = client.watch_prefix(PREFIX).after(snapshot.timestamp());
     loop {
-        // All of a transaction at once, so that no half of a change is ever in force.
+        // An update holds a whole transaction, so the copy never reflects half of one.
         let events = watch.next().await?.events;
         for event in &events {
             match event {

@@ -1,8 +1,9 @@
 //! A lock with a fencing token: `cargo run -p asofkv-client --example lock [ENDPOINT…]`.
 //!
-//! A holder can stall past its lease without knowing. The token, the timestamp at which it got the
-//! lock, lets whatever it writes to refuse it then. Another system would do so by remembering the
-//! highest token that it has seen; here a transaction checks that the lock is still the same one.
+//! A holder can stall past the end of its lease without noticing. The token is the timestamp at
+//! which it acquired the lock, and lets the system that it writes to reject its late writes. An
+//! external system would remember the highest token that it has seen. Here, a transaction checks
+//! that the lock key is still the one that was created at that timestamp.
 
 use std::time::Duration;
 
@@ -19,7 +20,8 @@ async fn acquire(client: &Client, holder: &str) -> Result<Timestamp> {
         if attempt.applied {
             return Ok(current.timestamp);
         }
-        // From the present, and checked again at each progress mark, so no release is missed.
+        // Start the watch before reading the lock, and read it again after every update or progress
+        // mark, so that no release is missed.
         let mut watch = client.watch(LOCK);
         watch.next().await?;
         while client.get(LOCK).await?.is_some() {
@@ -28,7 +30,7 @@ async fn acquire(client: &Client, holder: &str) -> Result<Timestamp> {
     }
 }
 
-/// Runs the operation only for the present holder. Returns whether that is the token's.
+/// Runs the operation only if `token` belongs to the current holder. Returns whether it ran.
 async fn fenced(
     client: &Client,
     token: Timestamp,

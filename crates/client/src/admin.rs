@@ -1,4 +1,6 @@
-//! The calls about the cluster itself, which go to one node and not through the session.
+//! Administrative calls: status, membership, leadership, backups and audits.
+//!
+//! Each goes directly to one node. They bypass the session, so they are not retried.
 
 use asofkv_proto::api as pb;
 use asofkv_proto::api::asof_kv_client::AsofKvClient;
@@ -11,34 +13,36 @@ use tonic::{Response, Streaming};
 use crate::endpoints::Node;
 use crate::{Client, Error, Result, Status, Timestamp};
 
-/// The bytes of a backup file, as they arrive.
+/// A backup file that is being streamed from a node.
 pub struct Backup {
-    /// It has every version up to this log time.
+    /// The backup contains every version up to this log time.
     pub timestamp: Timestamp,
-    /// A rough guess, for showing progress.
+    /// A rough estimate of the file's size, for showing progress.
     pub estimated_bytes: u64,
     node: Node,
     pieces: Streaming<pb::BackupResponse>,
 }
 
 impl Backup {
-    /// `None` once the file is whole. After an error, start another backup.
+    /// Returns the next chunk, or `None` once the file is complete. A backup cannot be resumed:
+    /// after an error, start another.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         let piece = self.pieces.message().await.map_err(|status| self.node.error(&status))?;
         Ok(piece.map(|piece| piece.data))
     }
 }
 
-/// Reads what each member stores, through one node.
+/// Reads the hashes of what each member stores. All its calls go through one node.
 pub struct Auditor {
-    /// What that node says of the cluster.
+    /// The cluster's status, as reported by the node that the calls go through.
     pub status: Status,
     client: Client,
     node: Node,
 }
 
 impl Auditor {
-    /// The hashes of a member's versions up to a time, in every database. The first cursor is empty.
+    /// Returns one page of the hashes of a member's versions, up to a time and across all
+    /// databases. Pass an empty cursor for the first page.
     pub async fn page(
         &self,
         member: &str,
@@ -65,7 +69,7 @@ impl Auditor {
 }
 
 impl Client {
-    /// For an audit, through the endpoint that is furthest.
+    /// Starts an audit through the endpoint that has applied the most log entries.
     pub async fn auditor(&self) -> Result<Auditor> {
         let node = self.best_informed(None).await?.clone();
         let status = self.status_of(&node).await?;
@@ -77,12 +81,13 @@ impl Client {
         self.ask(node, |mut node| async move { node.status(request).await }).await
     }
 
-    /// What each endpoint says of itself, in their order. It needs no quorum.
+    /// Returns each endpoint's status, in the order of the endpoints. It needs no quorum.
     pub async fn status(&self) -> Vec<Result<Status>> {
         join_all(self.endpoints.nodes.iter().map(|node| self.status_of(node))).await
     }
 
-    /// Removes a member for good, unless the rest would have no quorum. The node then stops.
+    /// Removes a member permanently, and the removed node stops. The call is refused if the
+    /// remaining members would have no quorum.
     pub async fn remove_member(&self, name_or_id: &str) -> Result<()> {
         let member =
             self.endpoints.request(pb::MemberRequest { name_or_id: name_or_id.to_owned() });
@@ -91,7 +96,8 @@ impl Client {
         removed.await.map(drop).map_err(unless_refused)
     }
 
-    /// Hands leadership to this member, or else to the fittest. Returns the new leader's name.
+    /// Transfers leadership to the given member or, with `None`, to the healthy voter that has
+    /// applied the most log entries. Returns the new leader's name.
     pub async fn transfer_leader(&self, name_or_id: Option<&str>) -> Result<String> {
         let name_or_id = name_or_id.unwrap_or_default().to_owned();
         let member = self.endpoints.request(pb::MemberRequest { name_or_id });
@@ -100,13 +106,13 @@ impl Client {
         moved.await.map(|response| response.leader).map_err(unless_refused)
     }
 
-    /// A copy of the whole cluster's data, with every write that has been acknowledged.
+    /// Starts a backup of the whole cluster's data, which includes every acknowledged write.
     pub async fn backup(&self) -> Result<Backup> {
         self.start_backup(false).await
     }
 
-    /// Like [`Client::backup`], but with no quorum it copies what the furthest endpoint has
-    /// applied, which may lack acknowledged writes.
+    /// Like [`Client::backup`], but works without a quorum. It then copies what the most up-to-date
+    /// endpoint has applied, which may lack acknowledged writes.
     pub async fn backup_without_quorum(&self) -> Result<Backup> {
         self.start_backup(true).await
     }
@@ -122,12 +128,13 @@ impl Client {
         Ok(Backup { timestamp, estimated_bytes, node: node.clone(), pieces })
     }
 
-    /// The endpoint that has applied the most. The member to `avoid` comes last.
+    /// Returns the endpoint that has applied the most log entries. The member to `avoid` is chosen
+    /// only if no other reports its status.
     pub(crate) async fn best_informed(&self, avoid: Option<&str>) -> Result<&Node> {
         let answers = self.endpoints.nodes.iter().zip(self.status().await);
         let rank = |(_, answer): &(_, Result<Status>)| match answer {
             Ok(status) => (2 + u8::from(Some(&*status.name) != avoid), status.applied_index),
-            // An admin need not have the right to ask for the status.
+            // A user may be allowed to change the cluster, but not to read its status.
             Err(error) => (u8::from(matches!(error, Error::Denied(_))), 0),
         };
         match answers.max_by_key(rank).ok_or_else(Error::unexpected)? {
@@ -150,7 +157,8 @@ impl Client {
     }
 }
 
-/// A change that got no answer may have been made.
+/// Marks a failed change as uncertain, unless the node refused it with `CLUSTERDOWN`. A change that
+/// got no answer may have been made.
 pub(crate) fn unless_refused(error: Error) -> Error {
     match error {
         Error::Unavailable(cause) if !cause.starts_with("CLUSTERDOWN") => Error::Uncertain(cause),

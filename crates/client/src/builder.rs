@@ -1,3 +1,5 @@
+//! The builder that sets a client's endpoints, credentials, TLS and writer name.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,14 +15,14 @@ use crate::{Client, Error, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How a [`Client`] is set up.
+/// Configures a [`Client`]. Get one from [`Client::builder`].
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Builder {
     endpoints: Vec<String>,
     writer: Option<String>,
     is_feed: bool,
-    /// Marked as sensitive, so it does not print.
+    /// The header is marked as sensitive, so `Debug` does not print it.
     authorization: Option<HeaderValue>,
     tls: Option<ClientTlsConfig>,
 }
@@ -30,17 +32,19 @@ impl Builder {
         Self { endpoints, ..Self::default() }
     }
 
-    /// The name that this client's versions are credited to, in place of its IP address.
+    /// Sets the writer name that is recorded in this client's versions. The default is the client's
+    /// IP address.
     pub fn writer(self, name: impl Into<String>) -> Self {
         Self { writer: Some(name.into()), ..self }
     }
 
-    /// Marks its writes as a feed's, with the operation `CDC`.
+    /// Marks this client's writes as coming from a change data capture feed. Their versions get the
+    /// operation `CDC`.
     pub fn feed(self) -> Self {
         Self { is_feed: true, ..self }
     }
 
-    /// Logs in. The user of a node's password file is `default`.
+    /// Sets the user and password. A node's password file holds the password of the user `default`.
     pub fn credentials(self, user: &str, password: impl AsRef<[u8]>) -> Self {
         let pair = BASE64_STANDARD.encode([user.as_bytes(), b":", password.as_ref()].concat());
         let mut authorization = HeaderValue::try_from(format!("Basic {pair}")).ok();
@@ -48,13 +52,13 @@ impl Builder {
         Self { authorization, ..self }
     }
 
-    /// Uses TLS, and trusts the nodes that one of these authorities has certified.
+    /// Enables TLS, and trusts the nodes whose certificates one of these authorities has signed.
     pub fn tls(self, authorities_pem: impl AsRef<[u8]>) -> Self {
         let authorities = Certificate::from_pem(authorities_pem);
         Self { tls: Some(ClientTlsConfig::new().ca_certificate(authorities)), ..self }
     }
 
-    /// It connects at its first call. Must be called within a Tokio runtime.
+    /// Creates the client, which connects on its first call. Must be called within a Tokio runtime.
     pub fn build(self) -> Result<Client> {
         let mut headers = HeaderMap::new();
         if let Some(name) = self.writer {

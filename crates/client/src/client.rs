@@ -1,3 +1,5 @@
+//! The [`Client`] type, and its calls for reading and writing keys.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +15,7 @@ use crate::types::bytes;
 use crate::{Builder, Changes, Error, Expected, Listing, Operation, Outcome, Put, Result};
 use crate::{Snapshot, Time, Timestamp, Txn, TxnOutcome, Value, Version, Watch};
 
-/// A handle on a cluster. Clones are cheap, and share one connection.
+/// A handle to a cluster. Clones are cheap, and share one connection.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) session: Session,
@@ -23,18 +25,20 @@ pub struct Client {
 }
 
 impl Client {
-    /// `endpoints` are the gRPC addresses of some nodes, and best of all.
+    /// Starts building a client. `endpoints` are the gRPC addresses of the nodes. One is enough,
+    /// but list them all so that the client can fail over.
     pub fn builder(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Builder {
         Builder::new(endpoints.into_iter().map(Into::into).collect())
     }
 
-    /// A clone for another of the 16 databases.
+    /// Returns a clone that uses another of the 16 databases.
     #[must_use]
     pub fn with_db(&self, db: u32) -> Self {
         Self { db, ..self.clone() }
     }
 
-    /// A clone whose calls give up after this long, retries included; ten seconds by default.
+    /// Returns a clone whose calls time out after this long, including retries. The default is ten
+    /// seconds.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout, ..self.clone() }
@@ -50,12 +54,12 @@ impl Client {
         Ok(found.version.map(Into::into))
     }
 
-    /// The live version, as of every write that has been acknowledged.
+    /// Returns the key's live version. The read is linearizable: it sees every acknowledged write.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
         self.read(bytes(key), None, false).await
     }
 
-    /// The version that was alive then.
+    /// Returns the version of the key that was alive at `time`.
     pub async fn get_at(
         &self,
         key: impl AsRef<[u8]>,
@@ -64,7 +68,8 @@ impl Client {
         self.read(bytes(key), Some(time.into()), false).await
     }
 
-    /// Like [`Client::get`], but it needs no quorum and may lag.
+    /// Like [`Client::get`], but reads what one node has applied. It needs no quorum and may be
+    /// stale.
     pub async fn get_local(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
         self.read(bytes(key), None, true).await
     }
@@ -82,7 +87,7 @@ impl Client {
         self.write(Put::new(key, value)).await?.version.ok_or_else(Error::unexpected)
     }
 
-    /// Returns whether the key was alive.
+    /// Deletes a key. Returns whether it was alive.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         Ok(self.write(Operation::delete(key)).await?.applied)
     }
@@ -92,17 +97,18 @@ impl Client {
         Ok(self.write(Operation::expire(key, ttl)).await?.applied)
     }
 
-    /// Returns whether the key had a deadline to remove.
+    /// Removes a key's deadline. Returns whether it had one.
     pub async fn persist(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         Ok(self.write(Operation::persist(key)).await?.applied)
     }
 
-    /// Returns the sum.
+    /// Runs an [`Operation::increment`], and returns the new value.
     pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64> {
         self.write(Operation::increment(key, by)).await?.sum.ok_or_else(Error::unexpected)
     }
 
-    /// Returns the new version, or [`Error::Conflict`].
+    /// Writes a value if the live version is the expected one. Returns the new version, or
+    /// [`Error::Conflict`].
     pub async fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,
@@ -115,7 +121,7 @@ impl Client {
             .ok_or_else(Error::unexpected)
     }
 
-    /// Runs an [`Operation::revert`]. Returns whether anything differed.
+    /// Runs an [`Operation::revert`]. Returns whether that changed the key.
     pub async fn revert(&self, key: impl AsRef<[u8]>, time: impl Into<Time>) -> Result<bool> {
         Ok(self.write(Operation::revert(key, time)).await?.applied)
     }
@@ -135,13 +141,13 @@ impl Client {
         Ok(TxnOutcome { succeeded, outcomes: results.into_iter().map(Into::into).collect() })
     }
 
-    /// The database as it is now.
+    /// Returns a snapshot of the database as it is now.
     pub async fn snapshot(&self) -> Result<Snapshot> {
         let pb::TimeResponse { timestamp } = self.call(Request::Now(pb::Empty {})).await?;
         Ok(Snapshot { client: self.clone(), timestamp: Timestamp(timestamp) })
     }
 
-    /// The database as it was then.
+    /// Returns a snapshot of the database as it was at `time`.
     pub async fn snapshot_at(&self, time: impl Into<Time>) -> Result<Snapshot> {
         let at = Some(time.into().into());
         let pb::TimeResponse { timestamp } =
@@ -149,8 +155,10 @@ impl Client {
         Ok(Snapshot { client: self.clone(), timestamp: Timestamp(timestamp) })
     }
 
-    /// The live keys that start with a prefix, in order and without their values. Unlike
-    /// [`Snapshot::keys`], each page is of its own present, so it needs no right to history.
+    /// Lists the live keys that start with a prefix, in order and without their values.
+    ///
+    /// Unlike [`Snapshot::keys`], it reads each page at the time when that page is fetched, so it
+    /// needs no permission to read history.
     pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Listing {
         let (db, prefix) = (self.db, bytes(prefix));
         Listing::new(
@@ -159,7 +167,7 @@ impl Client {
         )
     }
 
-    /// A key's retained versions, newest first.
+    /// Lists a key's retained versions, newest first.
     pub fn history(&self, key: impl AsRef<[u8]>) -> Listing {
         Listing::new(
             self,
@@ -171,7 +179,8 @@ impl Client {
         )
     }
 
-    /// A key's versions that are later than `after`, up to and including `through`, oldest first.
+    /// Lists a key's versions that are later than `after`, up to and including `through`, oldest
+    /// first.
     pub fn diff(
         &self,
         key: impl AsRef<[u8]>,
@@ -191,23 +200,23 @@ impl Client {
         )
     }
 
-    /// How many versions of a key are retained.
+    /// Returns how many versions of a key are retained.
     pub async fn versions(&self, key: impl AsRef<[u8]>) -> Result<u64> {
         let request = Request::Versions(pb::KeyRequest { db: self.db, key: bytes(key) });
         Ok(self.call::<pb::VersionsResponse>(request).await?.count)
     }
 
-    /// The versions of many keys, oldest first.
+    /// Lists the versions of all keys that match a filter, oldest first.
     pub fn changes(&self, changes: Changes) -> Listing {
         Listing::new(self, Request::Changes(pb::ChangesRequest { db: self.db, ..changes.0 }))
     }
 
-    /// Follows one key.
+    /// Watches one key.
     pub fn watch(&self, key: impl AsRef<[u8]>) -> Watch {
         Watch::new(self, Keys::Key(bytes(key)))
     }
 
-    /// Follows the keys that start with a prefix.
+    /// Watches the keys that start with a prefix.
     pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Watch {
         Watch::new(self, Keys::Prefix(bytes(prefix)))
     }

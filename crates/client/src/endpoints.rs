@@ -1,4 +1,5 @@
-//! The nodes that a client may call.
+//! The nodes that a client may call: a gRPC channel to each, and the metadata that every request
+//! carries.
 
 use std::error::Error as _;
 use std::sync::OnceLock;
@@ -14,17 +15,17 @@ use tonic::{Request, Response, Status};
 use crate::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A node that is frozen or cut off is given up after these two.
+/// A node that is frozen or unreachable is detected within this interval plus the timeout below.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The pause before the nodes are tried again.
+/// The pause between a failed attempt and the next one.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 pub struct Endpoints {
     pub nodes: Vec<Node>,
     metadata: MetadataMap,
-    /// Of the first cluster that opened a stream.
+    /// The id of the first cluster that accepted a stream from this client.
     cluster_id: OnceLock<AsciiMetadataValue>,
 }
 
@@ -54,7 +55,8 @@ impl Endpoints {
         Request::from_parts(self.metadata.clone(), Default::default(), message)
     }
 
-    /// Opens a stream that continues earlier ones, so only their cluster may serve it.
+    /// Opens a stream. A session or a watch resumes where an earlier stream ended, so the request
+    /// names the cluster that served the first one, and any other cluster refuses it.
     pub async fn open_stream<M, S, F>(
         &self,
         node: &Node,
@@ -70,7 +72,7 @@ impl Endpoints {
         }
         let response = call(request).await.map_err(|status| node.error(&status))?;
         match response.metadata().get(CLUSTER_ID_HEADER) {
-            // Two endpoints of different clusters can both answer before either is known.
+            // Endpoints of two different clusters can both answer before the id is known.
             Some(id) if self.cluster_id.get_or_init(|| id.clone()) != id => {
                 Err(node.failed("it belongs to another cluster than the other endpoints"))
             }
@@ -120,7 +122,7 @@ impl Node {
         ClusterClient::new(self.channel.clone())
     }
 
-    /// A failed call's error, with the node's address if the node did not answer.
+    /// Converts a failed call's status to an error. A transport error gets the node's address.
     pub fn error(&self, status: &Status) -> Error {
         match std::iter::successors(status.source(), |cause| (*cause).source()).last() {
             Some(cause) => self.failed(cause),

@@ -1,36 +1,39 @@
+//! The SDK's error type, and how gRPC statuses map to it.
+
 use tonic::Code;
 
-/// What every call returns.
+/// The result of every SDK call.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Why a call failed, grouped by what to do next. Only after [`Error::Uncertain`] may a write have
-/// been applied.
+/// Why a call failed. The variants are grouped by what the caller should do next. A failed write
+/// may have been applied only if the error is [`Error::Uncertain`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The request is wrong: fix it.
+    /// The request is invalid. Fix it before you send it again.
     #[error("{0}")]
     Invalid(String),
-    /// The credentials are wrong, or the user may not do that: get others.
+    /// The credentials are wrong, or the user lacks the permission. Use other credentials.
     #[error("{0}")]
     Denied(String),
-    /// A compare-and-swap found another version, or no live key: read again.
+    /// A compare-and-swap found another version, or no live key. Read the key again.
     #[error("{0}")]
     Conflict(String),
-    /// The time is below the watermark: read at a later one.
+    /// The time is below the watermark, so its history is no longer retained. Read at a later time.
     #[error("{0}")]
     Compacted(String),
-    /// A node's memory or disk is full: make room.
+    /// A node's memory or disk is full. Free some space before you retry.
     #[error("{0}")]
     Full(String),
-    /// No quorum or no node could be reached in time, or the archive fails: it is safe to retry.
+    /// No quorum or no node could be reached in time, or the archive is failing. It is safe to
+    /// retry.
     #[error("{0}")]
     Unavailable(String),
-    /// A write was sent, and not confirmed in time: read the key before you retry.
+    /// A write was sent, but not confirmed in time. Read the key before you retry.
     #[error("{0}")]
     Uncertain(String),
-    /// The endpoints now lead to another cluster, such as one restored from a backup: discard what
-    /// was read from the first, and make a new client.
+    /// The endpoints now belong to another cluster, such as one restored from a backup. Discard
+    /// what you read from the first cluster, and create a new client.
     #[error("{0}")]
     OtherCluster(String),
 }
@@ -41,7 +44,7 @@ impl Error {
         matches!(self, Self::Uncertain(_))
     }
 
-    /// From what a node answered.
+    /// Classifies the gRPC status code and message that a node returned.
     pub(crate) fn of(code: Code, message: String) -> Self {
         match code {
             Code::Unauthenticated | Code::PermissionDenied => Self::Denied(message),

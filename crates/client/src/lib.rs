@@ -24,12 +24,13 @@
 //! # Failures
 //!
 //! A [`Client`] sends its calls to the leader, on one stream, in batches of whatever is waiting.
-//! When that node fails it finds the next leader and sends the unanswered calls again. Writes are
-//! numbered, so each is applied once, and the caller sees only a pause. A call gives up at its
-//! deadline, with an [`Error`] that says whether it [may have been applied](Error::is_uncertain).
+//! When that node fails, the client finds the next leader and resends the unanswered calls. Writes
+//! have sequence numbers, so each is applied once, and the caller sees only a pause. A call that
+//! times out returns an [`Error`] that says whether it
+//! [may have been applied](Error::is_uncertain).
 //!
 //! Calls that run at the same time take effect in no particular order. Dropping a write's future
-//! does not take the write back.
+//! does not cancel the write.
 
 #![deny(missing_docs)]
 

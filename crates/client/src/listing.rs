@@ -1,4 +1,4 @@
-//! Long answers, fetched a page at a time.
+//! Listings of versions, which are fetched one page at a time.
 
 use asofkv_proto::api as pb;
 use asofkv_proto::api::call::Request;
@@ -6,11 +6,12 @@ use asofkv_proto::api::call::Request;
 use crate::types::bytes;
 use crate::{Client, Result, Time, Version};
 
-/// Versions that are fetched as they are taken. After an error it goes on where it was.
+/// A sequence of versions, fetched a page at a time as it is consumed. After an error, calling
+/// [`Listing::next`] again continues from the same position.
 #[must_use = "nothing is fetched until it is asked for"]
 pub struct Listing {
     client: Client,
-    /// For the next page, if there is one.
+    /// The request for the next page, or `None` after the last page.
     request: Option<Request>,
     page: std::vec::IntoIter<pb::Version>,
 }
@@ -20,13 +21,13 @@ impl Listing {
         Self { client: client.clone(), request: Some(request), page: Default::default() }
     }
 
-    /// How many versions to fetch at a time; 1,000 by default.
+    /// Sets how many versions to fetch at a time. The default is 1,000.
     pub fn page_size(mut self, versions: u32) -> Self {
         self.paging().into_iter().for_each(|(limit, _)| *limit = versions);
         self
     }
 
-    /// The next version, or `None` at the end.
+    /// Returns the next version, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Version>> {
         while self.page.len() == 0
             && let Some(request) = &self.request
@@ -41,7 +42,7 @@ impl Listing {
         Ok(self.page.next().map(Into::into))
     }
 
-    /// All the rest.
+    /// Fetches all the remaining versions.
     pub async fn collect(mut self) -> Result<Vec<Version>> {
         let mut versions = Vec::new();
         while let Some(version) = self.next().await? {
@@ -61,28 +62,28 @@ impl Listing {
     }
 }
 
-/// Which versions [`Client::changes`] lists.
+/// A filter that selects the versions that [`Client::changes`] lists.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Changes(pub(crate) pb::ChangesRequest);
 
 impl Changes {
-    /// Those later than this, up to the present.
+    /// Selects the versions that are later than `time`, up to the present.
     pub fn after(time: impl Into<Time>) -> Self {
         Self(pb::ChangesRequest { after: Some(time.into().into()), ..Default::default() })
     }
 
-    /// Only up to and including this time.
+    /// Leaves out the versions that are later than `time`.
     pub fn through(self, time: impl Into<Time>) -> Self {
         Self(pb::ChangesRequest { through: Some(time.into().into()), ..self.0 })
     }
 
-    /// Only of keys that start with this.
+    /// Selects only the keys that start with this prefix.
     pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
         Self(pb::ChangesRequest { prefix: bytes(prefix), ..self.0 })
     }
 
-    /// Only by this writer.
+    /// Selects only the versions by this writer.
     pub fn writer(self, writer: impl AsRef<[u8]>) -> Self {
         Self(pb::ChangesRequest { writer: Some(bytes(writer)), ..self.0 })
     }

@@ -1,4 +1,4 @@
-//! What can be done to a key, alone or in a transaction.
+//! Builders for operations on keys, for comparisons and for transactions.
 
 use std::time::Duration;
 
@@ -10,44 +10,45 @@ use asofkv_proto::api::put_request::{Condition, Ttl};
 use crate::types::{bytes, millis};
 use crate::{Expected, Outcome, Time, Timestamp};
 
-/// Writes a value. Unless it is told otherwise, the key then has no deadline.
+/// An operation that writes a value. By default, it removes any deadline that the key had.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Put(pb::PutRequest);
 
 impl Put {
-    /// With no deadline and no condition.
+    /// Creates a put with no deadline and no condition.
     pub fn new(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
         Self(pb::PutRequest { key: bytes(key), value: bytes(value), ..Default::default() })
     }
 
-    /// The key expires so long after the write.
+    /// Makes the key expire this long after the write.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self(pb::PutRequest { ttl: Some(Ttl::TtlMs(millis(ttl))), ..self.0 })
     }
 
-    /// The key expires then, which must be in the future.
+    /// Makes the key expire at `time`, which must be in the future.
     pub fn expires_at(self, time: impl Into<Time>) -> Self {
         Self(pb::PutRequest { ttl: Some(Ttl::ExpiresAt(time.into().into())), ..self.0 })
     }
 
-    /// The key keeps the deadline that it has.
+    /// Keeps the key's current deadline.
     pub fn keep_ttl(self) -> Self {
         Self(pb::PutRequest { ttl: Some(Ttl::KeepTtl(true)), ..self.0 })
     }
 
-    /// Only if the key is not alive.
+    /// Writes only if the key is not alive.
     pub fn if_absent(self) -> Self {
         Self(pb::PutRequest { condition: Condition::IfAbsent.into(), ..self.0 })
     }
 
-    /// Only if the key is alive.
+    /// Writes only if the key is alive.
     pub fn if_present(self) -> Self {
         Self(pb::PutRequest { condition: Condition::IfPresent.into(), ..self.0 })
     }
 }
 
-/// One step, for [`Client::write`](crate::Client::write) or a [`Txn`].
+/// A single operation, to be passed to [`Client::write`](crate::Client::write) or added to a
+/// [`Txn`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Operation(Kind);
@@ -59,7 +60,7 @@ impl From<Put> for Operation {
 }
 
 impl Operation {
-    /// Reads the key, with what the transaction has written so far.
+    /// Reads the key. In a transaction, the read sees the writes of earlier operations.
     pub fn get(key: impl AsRef<[u8]>) -> Self {
         Self(Kind::Get(pb::GetRequest { key: bytes(key), ..Default::default() }))
     }
@@ -69,13 +70,13 @@ impl Operation {
         Self(Kind::Delete(pb::KeyRequest { db: 0, key: bytes(key) }))
     }
 
-    /// Gives the key a new TTL. Zero deletes it.
+    /// Gives the key a new TTL. A TTL of zero deletes the key.
     pub fn expire(key: impl AsRef<[u8]>, ttl: Duration) -> Self {
         let ttl = Some(pb::expire_request::Ttl::TtlMs(millis(ttl)));
         Self(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
     }
 
-    /// Gives the key a new deadline. One that has passed deletes it.
+    /// Gives the key a new deadline. A deadline in the past deletes the key.
     pub fn expire_at(key: impl AsRef<[u8]>, time: impl Into<Time>) -> Self {
         let ttl = Some(pb::expire_request::Ttl::ExpiresAt(time.into().into()));
         Self(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
@@ -86,12 +87,12 @@ impl Operation {
         Self(Kind::Persist(pb::KeyRequest { db: 0, key: bytes(key) }))
     }
 
-    /// Adds to a decimal integer. A missing key counts as 0, and the deadline stays.
+    /// Adds to a decimal integer. A missing key counts as 0. The key keeps its deadline.
     pub fn increment(key: impl AsRef<[u8]>, by: i64) -> Self {
         Self(Kind::Increment(pb::IncrementRequest { db: 0, key: bytes(key), by }))
     }
 
-    /// Writes a value if the live version is the expected one. The deadline stays.
+    /// Writes a value if the live version is the expected one. The key keeps its deadline.
     pub fn compare_and_swap(
         key: impl AsRef<[u8]>,
         expected: Expected,
@@ -110,8 +111,8 @@ impl Operation {
         }))
     }
 
-    /// Gives a key of any type the value and deadline that it had then. It deletes the key if that was not
-    /// alive, or if the deadline has passed since.
+    /// Restores the value and deadline that a key of any type had at `time`. It deletes the key if
+    /// the key was not alive then, or if that deadline has since passed.
     pub fn revert(key: impl AsRef<[u8]>, time: impl Into<Time>) -> Self {
         Self(Kind::Revert(pb::RevertRequest {
             db: 0,
@@ -120,8 +121,8 @@ impl Operation {
         }))
     }
 
-    /// Any Redis command on keys, such as `["HSET", "user:1", "name", "Ada"]`. A blocking one does not
-    /// wait.
+    /// Runs any Redis command on keys, such as `["HSET", "user:1", "name", "Ada"]`. A blocking
+    /// command returns at once instead of waiting.
     pub fn command(words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         Self(Kind::Command(pb::CommandRequest {
             db: 0,
@@ -144,7 +145,8 @@ impl Operation {
     }
 }
 
-/// A test of a key's live version, for equality unless it is turned into another.
+/// A condition on a key's live version, for a [`Txn`]. It tests for equality, unless you call
+/// [`Compare::differs`], [`Compare::is_less`] or [`Compare::is_greater`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Compare(pb::Comparison);
@@ -154,48 +156,49 @@ impl Compare {
         Self(pb::Comparison { key: bytes(key), operand: Some(operand), ..Default::default() })
     }
 
-    /// The key is not alive.
+    /// Tests that the key is not alive.
     pub fn absent(key: impl AsRef<[u8]>) -> Self {
         Self::number(key, 0)
     }
 
-    /// Its version's number; 0 if it is not alive.
+    /// Compares the live version's number, which counts as 0 if the key is not alive.
     pub fn number(key: impl AsRef<[u8]>, number: u64) -> Self {
         Self::new(key, Operand::Version(number))
     }
 
-    /// Its version's timestamp; 0 if it is not alive.
+    /// Compares the live version's timestamp, which counts as 0 if the key is not alive.
     pub fn timestamp(key: impl AsRef<[u8]>, timestamp: Timestamp) -> Self {
         Self::new(key, Operand::Timestamp(timestamp.0))
     }
 
-    /// When it came alive; 0 if it is not.
+    /// Compares the time at which the key was last created, which counts as 0 if it is not alive.
     pub fn created_at(key: impl AsRef<[u8]>, timestamp: Timestamp) -> Self {
         Self::new(key, Operand::CreatedAt(timestamp.0))
     }
 
-    /// Its value, byte by byte.
+    /// Compares the key's value, byte by byte.
     pub fn value(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
         Self::new(key, Operand::Value(bytes(value)))
     }
 
-    /// The key's differs from the operand.
+    /// Tests that the compared field differs from the operand.
     pub fn differs(self) -> Self {
         Self(pb::Comparison { relation: Relation::NotEqual.into(), ..self.0 })
     }
 
-    /// The key's is less than the operand.
+    /// Tests that the compared field is less than the operand.
     pub fn is_less(self) -> Self {
         Self(pb::Comparison { relation: Relation::Less.into(), ..self.0 })
     }
 
-    /// The key's is greater than the operand.
+    /// Tests that the compared field is greater than the operand.
     pub fn is_greater(self) -> Self {
         Self(pb::Comparison { relation: Relation::Greater.into(), ..self.0 })
     }
 }
 
-/// Comparisons and two branches, run at one timestamp. If an operation fails, nothing is written.
+/// An atomic transaction: a list of comparisons, and two branches to choose between. It runs at
+/// one timestamp. If an operation fails, nothing is written.
 ///
 /// ```no_run
 /// use asofkv_client::{Compare, Operation, Put, Txn};
@@ -219,7 +222,7 @@ pub struct Txn {
 }
 
 impl Txn {
-    /// One that does nothing yet.
+    /// Creates an empty transaction.
     pub fn new() -> Self {
         Self::default()
     }
@@ -230,13 +233,13 @@ impl Txn {
         self
     }
 
-    /// Adds a step for when every comparison holds.
+    /// Adds an operation that runs if every comparison holds.
     pub fn then(mut self, operation: impl Into<Operation>) -> Self {
         self.then.push(operation.into());
         self
     }
 
-    /// Adds a step for when one does not.
+    /// Adds an operation that runs if any comparison fails.
     pub fn otherwise(mut self, operation: impl Into<Operation>) -> Self {
         self.otherwise.push(operation.into());
         self
@@ -253,12 +256,12 @@ impl Txn {
     }
 }
 
-/// What a [`Txn`] came to.
+/// The result of a [`Txn`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TxnOutcome {
     /// Whether every comparison held.
     pub succeeded: bool,
-    /// One for each step of the branch that ran.
+    /// The outcome of each operation in the branch that ran.
     pub outcomes: Vec<Outcome>,
 }

@@ -1,4 +1,4 @@
-//! How long history is kept: settings, watermarks and holds.
+//! The calls that control how long history is kept: settings, watermarks and holds.
 
 use std::time::Duration;
 
@@ -10,13 +10,13 @@ use crate::types::{bytes, millis};
 use crate::{Client, Hold, Result, Time, Timestamp};
 
 impl Client {
-    /// The oldest time at which a key can be read.
+    /// Returns a key's watermark: the oldest time at which it can be read.
     pub async fn watermark(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
         let request = Request::Watermark(pb::WatermarkRequest { key: Some(bytes(key)) });
         Ok(Timestamp(self.call::<pb::TimeResponse>(request).await?.timestamp))
     }
 
-    /// The names and values of the settings that match a glob.
+    /// Returns the names and values of the settings that match a glob.
     pub async fn settings(&self, pattern: impl AsRef<[u8]>) -> Result<Vec<(Bytes, String)>> {
         let found: pb::Settings = self
             .call(Request::GetSettings(pb::GetSettingsRequest { pattern: bytes(pattern) }))
@@ -24,13 +24,14 @@ impl Client {
         Ok(found.settings.into_iter().map(|setting| (setting.name, setting.value)).collect())
     }
 
-    /// Changes a setting on every node, for good.
+    /// Changes a setting on every node. The change survives restarts.
     pub async fn configure(&self, name: impl AsRef<[u8]>, value: impl Into<String>) -> Result<()> {
         let settings = vec![pb::settings::Setting { name: bytes(name), value: value.into() }];
         self.call::<pb::Empty>(Request::SetSettings(pb::Settings { settings })).await.map(drop)
     }
 
-    /// Keeps the keys under a prefix readable from a time on, until it is released or `lasts`.
+    /// Places a hold, which keeps the keys under `prefix` readable from the time `at` onwards. The
+    /// hold ends when it is released, or after `lasts` if that is given.
     pub async fn hold(
         &self,
         name: impl AsRef<[u8]>,
@@ -41,7 +42,8 @@ impl Client {
         self.place_hold(name, at, prefix, lasts, false).await
     }
 
-    /// Like [`Client::hold`], even if some of those keys can no longer be read at that time.
+    /// Like [`Client::hold`], but succeeds even if some of the keys can no longer be read at that
+    /// time.
     pub async fn hold_what_is_left(
         &self,
         name: impl AsRef<[u8]>,
@@ -66,13 +68,13 @@ impl Client {
         self.call::<pb::Empty>(Request::PlaceHold(hold)).await.map(drop)
     }
 
-    /// Returns whether there was such a hold.
+    /// Releases a hold. Returns whether it existed.
     pub async fn release(&self, name: impl AsRef<[u8]>) -> Result<bool> {
         let request = Request::ReleaseHold(pb::ReleaseHoldRequest { name: bytes(name) });
         Ok(self.call::<pb::ReleaseHoldResponse>(request).await?.released)
     }
 
-    /// The holds that stand.
+    /// Lists the active holds.
     pub async fn holds(&self) -> Result<Vec<Hold>> {
         let pb::Holds { holds } = self.call(Request::ListHolds(pb::Empty {})).await?;
         let hold = |pb::holds::Hold { name, prefix, timestamp, expires_at_unix_ms }| Hold {

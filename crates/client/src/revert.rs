@@ -1,4 +1,4 @@
-//! Putting back every key under a prefix.
+//! Reverting every key under a prefix to an earlier time, and previewing such a revert.
 
 use asofkv_proto::api as pb;
 use asofkv_proto::api::call::Request;
@@ -8,7 +8,7 @@ use bytes::Bytes;
 use crate::types::bytes;
 use crate::{Client, Result, Time, Version};
 
-/// Which keys to put back, and to when.
+/// Describes a revert: which keys to restore, and the time to restore them to.
 ///
 /// ```no_run
 /// use asofkv_client::Revert;
@@ -28,44 +28,46 @@ use crate::{Client, Result, Time, Version};
 pub struct Revert(pb::RevertPrefixRequest);
 
 impl Revert {
-    /// Those that start with a prefix.
+    /// Reverts the keys that start with `prefix` to their state at the time `at`.
     pub fn prefix(prefix: impl AsRef<[u8]>, at: impl Into<Time>) -> Self {
         let (prefix, at) = (bytes(prefix), Some(at.into().into()));
         Self(pb::RevertPrefixRequest { prefix, at, ..Default::default() })
     }
 
-    /// Skips the keys that were written after this time; by default, that of the first page. A preview
-    /// is of this instant.
+    /// Skips the keys that were written after `time`. A preview shows the state at this time. The
+    /// default is the time of the first page.
     pub fn as_of(self, time: impl Into<Time>) -> Self {
         Self(pb::RevertPrefixRequest { as_of: Some(time.into().into()), ..self.0 })
     }
 
-    /// Leaves out the keys whose history does not reach back so far, rather than fail.
+    /// Skips the keys whose history does not reach back far enough, instead of failing.
     pub fn skip_compacted(self) -> Self {
         Self(pb::RevertPrefixRequest { skip_compacted: true, ..self.0 })
     }
 
-    /// Skips the keys that another wrote last.
+    /// Reverts only the keys that this writer wrote last, and skips the others.
     pub fn writer(self, writer: impl AsRef<[u8]>) -> Self {
         Self(pb::RevertPrefixRequest { writer: Some(bytes(writer)), ..self.0 })
     }
 }
 
-/// What a revert does about a key that differs from what it was.
+/// What a revert does with one key that has changed since the target time.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RevertChange {
-    /// Its name.
+    /// The key's name.
     pub key: Bytes,
-    /// What is done.
+    /// Whether the key is restored, recreated, removed or skipped.
     pub action: RevertAction,
-    /// Its last version. Outside a preview, only that of a skipped key, without its value.
+    /// The key's newest version. Outside a preview, it is set only for a skipped key, and has no
+    /// value.
     pub newest: Option<Version>,
     /// In a preview, the version to go back to, if there is one.
     pub target: Option<Version>,
 }
 
-/// A revert that goes as far as its pages are taken, in the order of the keys' bytes.
+/// A revert or a preview in progress. It advances only when [`Reverting::next_page`] is called, and
+/// visits the keys in byte order.
 #[must_use = "nothing is done until a page is asked for"]
 pub struct Reverting {
     client: Client,
@@ -74,25 +76,26 @@ pub struct Reverting {
 }
 
 impl Client {
-    /// What [`Client::apply_revert`] would do.
+    /// Lists what [`Client::apply_revert`] would do, without writing anything.
     pub fn preview_revert(&self, Revert(request): &Revert) -> Reverting {
         let request = Some(pb::RevertPrefixRequest { db: self.db, ..request.clone() });
         Reverting { client: self.clone(), request, compacted: Vec::new() }
     }
 
-    /// Each page is one write. Place a [hold](Client::hold) first, so that the past stays readable.
+    /// Applies a revert. Each page is one write. Place a [hold](Client::hold) first, so that the
+    /// target time stays readable until the revert ends.
     pub fn apply_revert(&self, Revert(request): &Revert) -> Reverting {
         self.preview_revert(&Revert(pb::RevertPrefixRequest { apply: true, ..request.clone() }))
     }
 }
 
 impl Reverting {
-    /// Up to 100 of the prefixes that [`Revert::skip_compacted`] has left out so far.
+    /// Returns up to 100 of the prefixes that [`Revert::skip_compacted`] has skipped so far.
     pub fn compacted(&self) -> &[Bytes] {
         &self.compacted
     }
 
-    /// The next page, which may be empty, or `None` at the end.
+    /// Processes and returns the next page, which may be empty. Returns `None` at the end.
     pub async fn next_page(&mut self) -> Result<Option<Vec<RevertChange>>> {
         let Some(request) = self.request.clone() else { return Ok(None) };
         let pb::RevertPage { changes, cursor, compacted, .. } =

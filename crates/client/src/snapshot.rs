@@ -1,4 +1,4 @@
-//! Reading many keys at one instant.
+//! Snapshots: consistent reads of many keys at one timestamp.
 
 use asofkv_proto::api as pb;
 use asofkv_proto::api::call::Request;
@@ -8,7 +8,8 @@ use futures_util::future::join_all;
 use crate::types::bytes;
 use crate::{Client, Listing, Result, Time, Timestamp, Value, Version};
 
-/// Reads many keys at one instant, for as long as that is retained. It holds nothing on the nodes.
+/// Reads many keys at one timestamp. It pins nothing on the nodes, so it works only for as long as
+/// that timestamp is retained.
 #[derive(Clone)]
 pub struct Snapshot {
     pub(crate) client: Client,
@@ -16,17 +17,18 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// The instant. A watch [after](Watch::after) it has exactly what the snapshot lacks.
+    /// Returns the snapshot's timestamp. A watch that starts [after](Watch::after) it delivers
+    /// exactly the changes that the snapshot lacks.
     pub fn timestamp(&self) -> Timestamp {
         self.timestamp
     }
 
-    /// The version that was alive.
+    /// Returns the version of a key that was alive at the snapshot's timestamp.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
         self.client.get_at(key, self.timestamp).await
     }
 
-    /// The same for each key, in batches.
+    /// Like [`Snapshot::get`] for each key. The reads are sent in batches.
     pub async fn get_many(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
@@ -34,7 +36,7 @@ impl Snapshot {
         join_all(keys.into_iter().map(|key| self.get(key))).await.into_iter().collect()
     }
 
-    /// The live keys that start with a prefix, in the order of their bytes.
+    /// Lists the live keys that start with a prefix, in byte order.
     pub fn scan(&self, prefix: impl AsRef<[u8]>) -> Listing {
         self.list(bytes(prefix), false)
     }
@@ -44,7 +46,8 @@ impl Snapshot {
         self.list(bytes(prefix), true)
     }
 
-    /// The members of a collection, as [`Collection::changes`](crate::Collection::changes) has them.
+    /// Lists the members of a collection, in the same form as
+    /// [`Collection::changes`](crate::Collection::changes).
     pub fn members(&self, key: impl AsRef<[u8]>) -> Members {
         let (db, at) = (self.client.db, Some(Time::At(self.timestamp).into()));
         let request = pb::MembersRequest { db, key: bytes(key), at, ..Default::default() };
@@ -68,7 +71,7 @@ pub struct Members {
 }
 
 impl Members {
-    /// The next page, or `None` at the end.
+    /// Returns the next page, or `None` at the end.
     pub async fn next_page(&mut self) -> Result<Option<Vec<(Bytes, Value)>>> {
         let Some(request) = self.request.clone() else { return Ok(None) };
         let pb::MembersPage { members, cursor } =

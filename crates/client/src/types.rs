@@ -1,21 +1,23 @@
+//! The SDK's data types, such as times, versions and outcomes, and their conversions from protobuf.
+
 use std::time::{Duration, SystemTime};
 
 use asofkv_proto::api as pb;
 pub use asofkv_proto::api::version::Op;
 use bytes::Bytes;
 
-/// An instant of the cluster's time, in Unix nanoseconds.
+/// A point in the cluster's time, in Unix nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp(pub u64);
 
-/// A time, as a call takes it.
+/// A time argument, which may be absolute or relative.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Time {
-    /// This very instant.
+    /// An exact timestamp.
     At(Timestamp),
-    /// So long before now, by the cluster's clock.
+    /// This long before now, by the cluster's clock.
     Ago(Duration),
-    /// In any spelling that the cluster reads, such as `2026-04-03 15:04 +02:00` or `-5m`.
+    /// Text in any format that the cluster accepts, such as `2026-04-03 15:04 +02:00` or `-5m`.
     Text(String),
 }
 
@@ -49,30 +51,32 @@ impl From<Time> for pb::Time {
     }
 }
 
-/// One state of one key.
+/// One version of a key: the state that a single write left it in.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Version {
     /// The key's name.
     pub key: Bytes,
-    /// `None` for a deletion. Empty for a collection, in the outcome of a write, and in a listing of
-    /// keys only.
+    /// The value, or `None` for a deletion. It is empty for a collection, in the outcome of a
+    /// write, and in a listing of keys only.
     pub value: Option<Bytes>,
-    /// `None` for a string or a deletion.
+    /// What the version changed in a collection. It is `None` for a string or a deletion.
     pub collection: Option<Box<Collection>>,
-    /// 1, 2, 3… It starts again once the key has died and the watermark has passed its death.
+    /// The version number, counting from 1. Numbering restarts once the key has been deleted or has
+    /// expired, and the watermark has passed that moment.
     pub number: u64,
-    /// It never repeats for a key, and rises across the cluster, so it makes a fencing token.
+    /// When the version was written. Timestamps never repeat for a key and increase across the
+    /// cluster, so they can serve as fencing tokens.
     pub timestamp: Timestamp,
-    /// When the key last came alive.
+    /// When the key was last created, that is, written while it was not alive.
     pub created_at: Timestamp,
-    /// The deadline.
+    /// The deadline at which the key expires, if it has one.
     pub expires_at_unix_ms: Option<i64>,
-    /// What made it.
+    /// The kind of operation that wrote the version.
     pub op: Op,
     /// The name that the writer gave, or its IP address.
     pub writer: String,
-    /// Whom the writer had logged in as.
+    /// The user that the writer had logged in as.
     pub user: String,
 }
 
@@ -97,14 +101,14 @@ impl From<pb::Version> for Version {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Collection {
-    /// As `TYPE` names it.
+    /// The collection's type, as the `TYPE` command names it.
     pub kind: String,
-    /// How many members it has afterwards.
+    /// The number of members after this version.
     pub size: u64,
-    /// Any earlier members are gone, and the changes are all that it has.
+    /// If true, all earlier members are gone, and `changes` lists the entire contents.
     pub replaced: bool,
-    /// Each member that changed, with its new value, or nil if it was removed. For a list, an element
-    /// with its index. Empty in the outcome of a write, and in a scan.
+    /// Each member that changed, with its new value, or nil if it was removed. For a list, each
+    /// pair is an element and its index. This is empty in the outcome of a write, and in a scan.
     pub changes: Vec<(Bytes, Value)>,
 }
 
@@ -119,7 +123,7 @@ impl From<pb::Collection> for Collection {
 /// A Redis command's reply, in the types of RESP2.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
-    /// Nothing.
+    /// The nil reply.
     Nil,
     /// A string, a status such as `OK`, or a score.
     Text(Bytes),
@@ -144,17 +148,19 @@ impl From<pb::Value> for Value {
     }
 }
 
-/// What an [`Operation`](crate::Operation) came to.
+/// The result of an [`Operation`](crate::Operation).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// False for a read, a condition that failed, or no key or deadline to change.
+    /// Whether anything was written. It is false for a read, for a failed condition, and when there
+    /// was no key or deadline to change.
     pub applied: bool,
-    /// The key's version afterwards. `None` if it was not alive, and still is not.
+    /// The key's version after the operation. It is `None` if the key was not alive before and
+    /// still is not.
     pub version: Option<Version>,
     /// The result of an increment.
     pub sum: Option<i64>,
-    /// The reply to a command, which leaves the other fields empty.
+    /// The reply to a Redis command. For a command, the other fields are empty.
     pub reply: Option<Value>,
 }
 
@@ -182,23 +188,23 @@ impl From<pb::OperationResult> for Outcome {
 /// What a compare-and-swap expects of the live version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expected {
-    /// Its number.
+    /// The expected version number.
     Number(u64),
-    /// Its timestamp, which unlike a number can never come again.
+    /// The expected timestamp. This is safer than a number, because a timestamp is never reused.
     Timestamp(Timestamp),
 }
 
-/// Keeps history from a time on, whatever the retention.
+/// A hold keeps history readable from a given time onwards, regardless of the retention settings.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Hold {
-    /// What it is released by.
+    /// The name to pass to [`Client::release`](crate::Client::release).
     pub name: Bytes,
-    /// Of the keys that it covers.
+    /// The hold covers the keys that start with this prefix.
     pub prefix: Bytes,
-    /// From when.
+    /// The oldest time that the hold keeps readable.
     pub timestamp: Timestamp,
-    /// When it ends by itself.
+    /// When the hold expires, if it was placed for a limited time.
     pub expires_at_unix_ms: Option<i64>,
 }
 
@@ -206,7 +212,7 @@ pub(crate) fn bytes(bytes: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(bytes.as_ref())
 }
 
-/// Rounded up, so that no TTL becomes none.
+/// Converts to milliseconds, rounding up so that a very short TTL does not become zero.
 pub(crate) fn millis(duration: Duration) -> u64 {
     duration.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
 }

@@ -1,4 +1,4 @@
-//! The calls about the members' releases, and about finishing a rolling upgrade.
+//! The calls for a rolling upgrade: asking which release each member runs, and finalizing.
 
 use asofkv_proto::api as pb;
 use asofkv_proto::api::cluster_description::{Build, Member};
@@ -10,18 +10,19 @@ use crate::admin::unless_refused;
 use crate::endpoints::Node;
 use crate::{Client, ClusterDescription, Error, Result, Status};
 
-/// The only release without the service that these calls use.
+/// The only release that lacks the gRPC service `Cluster`, which these calls use.
 const FIRST_RELEASE: &str = "0.1.0";
 
 impl Client {
-    /// What each endpoint knows of the releases in the cluster, in their order. It needs no quorum.
-    /// A node of release 0.1.0 knows only its own.
+    /// Returns what each endpoint knows about the members' releases, in the order of the endpoints.
+    /// It needs no quorum. A node of release 0.1.0 knows only its own release.
     pub async fn describe(&self) -> Vec<Result<ClusterDescription>> {
         join_all(self.endpoints.nodes.iter().map(|node| self.description_by(node))).await
     }
 
-    /// Raises the cluster version, after which no node can go back to an earlier release. It is
-    /// refused, naming the member, while any is down or cannot follow. Calling it again is harmless.
+    /// Raises the cluster version, after which no node can go back to an earlier release. While any
+    /// member is down or too old, the call fails with an error that names it. The call is
+    /// idempotent.
     pub async fn finalize_upgrade(&self) -> Result<ClusterDescription> {
         let node = self.best_informed(None).await?;
         let mut client = node.cluster_client();

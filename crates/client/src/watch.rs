@@ -1,3 +1,5 @@
+//! Watches: ordered streams of changes that resume on another node when one fails.
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -10,18 +12,22 @@ use tonic::Streaming;
 use crate::endpoints::RETRY_PAUSE;
 use crate::{Client, Error, Result, Time, Timestamp, Version};
 
-/// A node sends progress marks, and ends a watch that it cannot serve, well within this.
+/// A node that sends nothing for this long is considered dead. A working node sends a progress
+/// mark, or ends the watch, much sooner.
 const SILENCE: Duration = Duration::from_secs(10);
-/// Above the largest transaction. Only a flush has more events at one timestamp.
+/// The size at which an update is split. It exceeds the largest transaction, so only `FLUSHDB` and
+/// `FLUSHALL` can reach it.
 const UPDATE_BYTES: usize = 128 << 20;
 
 /// Everything that happened to the watched keys at one timestamp.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Update {
-    /// No later update has an earlier one. Only a flush of millions of keys repeats it.
+    /// The timestamp of the events. It never decreases from one update to the next, and repeats
+    /// only when a flush of millions of keys is split over several updates.
     pub timestamp: Timestamp,
-    /// A transaction's versions are together. With none, this is a progress mark.
+    /// The events, which include all the watched versions of a transaction. An update with no
+    /// events is a progress mark.
     pub events: Vec<Event>,
 }
 
@@ -34,7 +40,8 @@ pub enum Event {
     Expired(Version),
 }
 
-/// Every version and expiry of some keys, once and in order, whichever nodes fail meanwhile.
+/// Delivers every version and expiry of the watched keys, exactly once and in order, even when
+/// nodes fail.
 ///
 /// ```no_run
 /// # async fn run(client: asofkv_client::Client) -> asofkv_client::Result<()> {
@@ -49,13 +56,13 @@ pub enum Event {
 #[must_use = "a watch starts with its first `next`"]
 pub struct Watch {
     client: Client,
-    /// From where the last response ended.
+    /// The request that would resume the watch where the last response ended.
     request: pb::WatchRequest,
     has_started: bool,
     node: usize,
     stream: Option<Streaming<pb::WatchResponse>>,
     ready: VecDeque<Update>,
-    /// The events of a timestamp that has come only in part, and their size.
+    /// The events received so far for an incomplete timestamp, and their size in bytes.
     partial: Option<(Update, usize)>,
 }
 
@@ -74,17 +81,18 @@ impl Watch {
         }
     }
 
-    /// Starts with what is later than this retained time, and not with the present.
+    /// Starts the watch just after `time`, which must be retained, instead of at the present.
     pub fn after(mut self, time: impl Into<Time>) -> Self {
         self.request.after = Some(time.into().into());
         self
     }
 
-    /// The next update. The first is a progress mark with the time that the watch starts after.
+    /// Waits for the next update. The first one is a progress mark with the time that the watch
+    /// starts after.
     ///
-    /// It is safe to cancel. After [`Error::Unavailable`], which means that no node has served the
-    /// watch for the client's timeout, it can be called again and misses nothing. After
-    /// [`Error::OtherCluster`] the history that it was following is gone.
+    /// This method is cancel safe. [`Error::Unavailable`] means that no node has served the watch
+    /// within the client's timeout; you can call the method again and will miss nothing. After
+    /// [`Error::OtherCluster`], the history that the watch was following is gone.
     pub async fn next(&mut self) -> Result<Update> {
         let mut last_served = Instant::now();
         loop {
@@ -98,7 +106,8 @@ impl Watch {
                 .await
                 .unwrap_or_else(|_| Err(silent(&self.client)))
             {
-                // A node without a quorum still opens a watch, with a mark for where it was.
+                // A node without a quorum still accepts a watch, and sends a mark for the position
+                // that the watch already had. That is not progress, so the timeout keeps running.
                 Ok(response)
                     if self.request.after == Some(Time::At(Timestamp(response.through)).into())
                         && response.events.is_empty()

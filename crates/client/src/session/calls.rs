@@ -1,4 +1,6 @@
-//! The calls that wait for an answer, and their numbers. Nothing here touches the network.
+//! A session's pending calls, and the sequence numbers that make its writes exactly-once.
+//!
+//! This module is only bookkeeping. It does no I/O.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
@@ -16,11 +18,12 @@ const BATCH_BYTES: usize = 1 << 20;
 const BATCH_ITEMS: usize = 1024;
 const MAX_CALLS: usize = 16_384;
 const MAX_BYTES: usize = 64 << 20;
-/// A reply that the cluster has forgotten stays uncertain, however often it is asked for.
+/// How often to resend a write that is answered with `UNCERTAIN`. If the cluster has dropped the
+/// cached reply, every retry gets that answer, so retries must end.
 const MAX_UNCERTAIN_REPLIES: u8 = 3;
 
-/// Shared by a call and its caller, so that a caller that gives up knows whether the call may take
-/// effect, and one that may not is never sent.
+/// Flags that a call shares with its caller. A caller that times out learns from them whether the
+/// call may take effect. If it is told that the call cannot, the call is never sent afterwards.
 #[derive(Default)]
 pub struct Fate(AtomicU8);
 
@@ -28,12 +31,12 @@ impl Fate {
     const MAY_APPLY: u8 = 1;
     const ABANDONED: u8 = 2;
 
-    /// Returns whether it may have been applied.
+    /// Records that the caller has given up. Returns whether the call may have been applied.
     pub fn abandon(&self) -> bool {
         self.0.fetch_or(Self::ABANDONED, SeqCst) & Self::MAY_APPLY != 0
     }
 
-    /// Returns whether the caller still waits.
+    /// Records that the call is about to be sent. Returns whether the caller is still waiting.
     fn note_sending(&self) -> bool {
         self.0.fetch_or(Self::MAY_APPLY, SeqCst) & Self::ABANDONED == 0
     }
@@ -48,7 +51,7 @@ pub struct Call {
     bytes: usize,
     fate: Arc<Fate>,
     done: oneshot::Sender<Result<Response>>,
-    /// A write's number, and the log time before it was first sent under that.
+    /// A write's sequence number, and the log time from before it was first sent with that number.
     numbering: Option<(u64, u64)>,
     attempts: u32,
     uncertain_replies: u8,
@@ -74,7 +77,7 @@ impl Call {
     }
 }
 
-/// How many it lists, which a node limits for each batch.
+/// Counts the items in a request. A node limits the number of items in each batch.
 pub fn items(request: &Request) -> usize {
     match request {
         Request::Txn(txn) => 1 + txn.comparisons.len() + txn.then.len() + txn.otherwise.len(),
@@ -96,7 +99,7 @@ pub fn writes(request: &Request) -> bool {
 #[derive(Default)]
 pub struct Calls {
     by_id: HashMap<u64, Call>,
-    /// Not yet sent on the current stream, in the order in which they must be.
+    /// The ids of the calls that are not yet sent on the current stream, in sending order.
     unsent: VecDeque<u64>,
     sequences: BTreeSet<u64>,
     last_id: u64,
@@ -141,7 +144,8 @@ impl Calls {
         self.unsent.retain(|id| self.by_id.contains_key(id));
     }
 
-    /// No node takes the credentials, so waiting would not help.
+    /// Fails every pending call. This is for errors that a retry cannot fix, such as bad
+    /// credentials.
     pub fn refuse_all(&mut self, cause: &Error) {
         for id in self.by_id.keys().copied().collect::<Vec<_>>() {
             let Some(call) = self.remove(id) else { continue };
@@ -154,7 +158,8 @@ impl Calls {
         }
     }
 
-    /// For a new stream. Writes that have a number keep it, and so go first.
+    /// Queues every pending call to be sent again on a new stream. Writes that have a sequence
+    /// number keep it, and go first so that the numbers still rise.
     pub fn unsend(&mut self) {
         let place =
             |id: &u64| (self.by_id[id].numbering.map_or(u64::MAX, |(sequence, _)| sequence), *id);
@@ -189,7 +194,8 @@ impl Calls {
         pb::CallBatch { session, acknowledged, calls }
     }
 
-    /// Passes a reply on or, if another node may do better, keeps the call and returns the error.
+    /// Delivers a reply to its caller. If the reply is an error that another node might not give,
+    /// the call stays pending and the error is returned.
     pub fn answer(&mut self, reply: pb::Reply) -> Option<Error> {
         let call = self.by_id.get_mut(&reply.id)?;
         let result = match reply.response {
@@ -198,7 +204,8 @@ impl Calls {
         };
         match result {
             Err(Error::Unavailable(cause)) if cause.starts_with("CLUSTERDOWN") => {
-                // A later write may overtake it, which would make its old number a spent one.
+                // The only attempt was refused, so the write gives up its number. A later write may
+                // overtake it, and the cluster would then treat the old number as used.
                 if call.attempts == 1 {
                     call.fate.note_not_applied();
                     call.numbering

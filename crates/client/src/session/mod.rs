@@ -1,4 +1,8 @@
-//! The task behind a client: keeps one stream open to the leader, and all calls on it.
+//! The client's session: a background task that keeps one stream open to the leader and multiplexes
+//! calls over it.
+//!
+//! When the stream fails, the task finds the next leader and resends the unanswered calls. The
+//! cluster recognizes a resent write by its session id and sequence number, and applies it once.
 
 mod calls;
 
@@ -20,17 +24,18 @@ use crate::endpoints::{Endpoints, Node, RETRY_PAUSE};
 use crate::{Error, Result};
 
 const QUEUED_CALLS: usize = 1024;
-/// Once some node has answered, how much longer the leader is waited for.
+/// How much longer to wait for the leader to answer, once another node has.
 const LEADER_WAIT: Duration = Duration::from_millis(200);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
-/// Leaves room in a message for the calls that share its batch.
+/// The size limit for one call. It leaves space in the message for the other calls of its batch.
 const CALL_BYTES: usize = pb::MESSAGE_BYTES - (2 << 20);
 const CALL_ITEMS: usize = pb::MESSAGE_ITEMS / 5 * 2;
 
-/// The latest reason that calls were not answered, for those that run out of time.
+/// The most recent connection error. It is quoted in the error of a call that times out.
 type Obstacle = Arc<Mutex<Option<Error>>>;
 
-/// The task ends when the last of these is dropped.
+/// A handle for submitting calls to the session's task. The task ends when the last clone is
+/// dropped.
 #[derive(Clone)]
 pub struct Session {
     calls: mpsc::Sender<Call>,
@@ -120,7 +125,8 @@ impl Task {
         *self.obstacle.lock().unwrap_or_else(PoisonError::into_inner) = obstacle;
     }
 
-    /// Ends without an error when the leader has changed, or the client is gone.
+    /// Exchanges calls and replies over one stream until it fails. Returns `Ok` when the leader has
+    /// changed or the client has been dropped.
     async fn use_link(&mut self, mut link: Link<'_>) -> Result<()> {
         let mut log_time = link.greeting.log_time;
         loop {
@@ -155,8 +161,9 @@ impl Task {
     }
 }
 
-/// To the leader, or else to a node that knows of one, or else to any. The one that has just
-/// `failed` comes last, as a leader that is cut off from its peers may still think that it leads.
+/// Opens a stream to every node and keeps the best: the leader, or else a node that knows the
+/// leader, or else any node. The node that has just `failed` ranks last, because a leader that is
+/// partitioned from its peers may still believe that it leads.
 async fn best_link<'a>(endpoints: &'a Endpoints, failed: Option<&Node>) -> Result<Link<'a>> {
     const LEADER: u8 = 3;
     let rank = |link: &Link<'_>| match &link.greeting {
