@@ -1,3 +1,5 @@
+//! Generates the Rust code for the public API and for both versions of the peer protocol.
+
 use std::path::PathBuf;
 
 use protox::prost::Message;
@@ -13,7 +15,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let api = protox::compile(["asofkv/v1/asofkv.proto", "asofkv/v1/cluster.proto"], [root])?;
     std::fs::write(out_dir.join("api.bin"), api.encode_to_vec())?;
-    // Boxed, so that the versions of strings stay small.
+    // The collection is boxed so that a version of a string stays small.
     let api_types = configure().boxed(".asofkv.v1.Version.collection");
     api_types.codec_path("crate::codec::Bounded").compile_fds(api)?;
 

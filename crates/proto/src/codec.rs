@@ -1,5 +1,7 @@
-//! Protobuf, with a bound on how many items a message may list. An empty one takes two bytes to
-//! send and a hundred times that once it is decoded, so the limit on bytes is no bound on memory.
+//! A protobuf codec that limits the number of items in a message.
+//!
+//! An empty item takes two bytes on the wire and a hundred times that once decoded, so the limit on
+//! message size alone does not bound memory.
 
 use std::any::TypeId;
 
@@ -12,11 +14,11 @@ use tonic_prost::{ProstCodec, ProstDecoder, ProstEncoder};
 
 use crate::api::{CallBatch, MESSAGE_ITEMS, Settings, TxnRequest};
 
-/// The fields of a message that are themselves messages with lists.
+/// Lists, by field number, the fields of a message whose own fields must be counted too.
 struct Nested(&'static [(u32, Nested)]);
 
 const FLAT: Nested = Nested(&[]);
-/// `calls`, and their `txn` and `set_settings`.
+/// Field 3 of a `CallBatch` is `calls`. Fields 5 and 14 of a `Call` are `txn` and `set_settings`.
 const CALL_BATCH: Nested = Nested(&[(3, Nested(&[(5, FLAT), (14, FLAT)]))]);
 
 #[derive(Default)]
@@ -58,7 +60,8 @@ impl<U: Message + Default + 'static> Decoder for BoundedDecoder<U> {
     }
 }
 
-/// Up to the first that is malformed, where decoding stops too.
+/// Counts a message's fields without decoding it. It stops at the first malformed field, where
+/// decoding would stop too.
 fn count_fields(mut message: &[u8], nested: &Nested) -> usize {
     let mut count = 0;
     while let Ok((number, kind)) = decode_key(&mut message) {

@@ -1,4 +1,5 @@
-//! Puts a call into its envelope, and takes a response out of its own.
+//! Conversions that wrap an operation in the `oneof` of a request, and unwrap a specific response
+//! from the `oneof` of a reply.
 
 use crate::api::operation_result::Result as Outcome;
 use crate::api::reply::Response;

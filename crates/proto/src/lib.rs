@@ -1,4 +1,5 @@
-//! Code generated from the definitions in `proto/`, which is where they are documented.
+//! The protobuf messages and gRPC services, generated from the definitions in `proto/`. They are
+//! documented there.
 
 mod codec;
 mod envelope;
@@ -22,19 +23,21 @@ pub mod internal {
     }
 }
 
-/// The API for programs.
+/// The public gRPC API.
 #[allow(clippy::large_enum_variant, reason = "a box would cost an allocation for each call")]
 pub mod api {
     tonic::include_proto!("asofkv.v1");
 
-    /// For the reflection service.
+    /// The encoded file descriptors, for the gRPC reflection service.
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.bin"));
 
-    /// The metadata in which a node names its cluster, and a client the one that it expects.
+    /// The metadata key for the cluster id. A node sends its own id, and a client sends the id that
+    /// it expects.
     pub const CLUSTER_ID_HEADER: &str = "x-cluster-id";
 
-    /// The largest message either way: 64 MiB of keys and values, and their framing.
+    /// The size limit for a request or a response: 64 MiB of keys and values, plus their framing.
     pub const MESSAGE_BYTES: usize = 80 << 20;
-    /// The most calls, operations and settings, with their fields, that a request may list.
+    /// The limit on the number of items in a request. Calls, operations, settings and their fields
+    /// all count.
     pub const MESSAGE_ITEMS: usize = 500_000;
 }
