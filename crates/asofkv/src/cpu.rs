@@ -8,7 +8,7 @@ use anyhow::ensure;
 
 const CHECKSUM_FEATURE: &str = "PCLMULQDQ";
 
-/// Call this before opening a database, which would otherwise die of an illegal instruction.
+/// Call this before opening a database, which would otherwise crash with an illegal instruction.
 pub fn check() -> anyhow::Result<()> {
     let missing = missing_features();
     ensure!(

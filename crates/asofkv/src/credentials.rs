@@ -1,4 +1,5 @@
-//! What a node asks of its clients and peers, and shows to them.
+//! Loads a node's password, TLS certificates and peer secret, and refuses to expose an unprotected
+//! port.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -53,7 +54,8 @@ impl Credentials {
         Ok(Self { password, tls, peers, may_be_absent: flags.insecure })
     }
 
-    /// Refuses to listen where strangers could connect, if nothing would keep them out.
+    /// Refuses a non-loopback address if its listener has no authentication, unless `--insecure` is
+    /// given.
     pub fn guard(&self, flag: &str, address: SocketAddr) -> anyhow::Result<()> {
         let (is_open, remedy) = match flag {
             "--peer-addr" => (self.peers.is_open(), "--peer-secret-file or --peer-tls-cert"),
@@ -69,7 +71,7 @@ impl Credentials {
     }
 }
 
-/// The contents of files that are given all or not at all.
+/// Reads the files of a group of flags that must be given either all or not at all.
 fn together<const N: usize>(
     flags: [(&str, &Option<PathBuf>); N],
 ) -> anyhow::Result<Option<[Vec<u8>; N]>> {

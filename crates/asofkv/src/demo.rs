@@ -1,6 +1,8 @@
-//! The made-up incident of `asofkv dev --demo`, which `docs/incident.md` walks through.
+//! The sample data for `asofkv dev --demo`: a fictional incident that `docs/incident.md` walks
+//! through.
 //!
-//! A running cluster cannot write into its past, so the first node's store is filled before it starts.
+//! A running cluster cannot write versions in the past, so the first node's store is filled before
+//! the node starts.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +13,7 @@ use asofkv_commands::time::format_time;
 use asofkv_commands::{Author, Body, Command, Request, Settings};
 use asofkv_store::{Db, Effect, Store, Timestamp};
 
-/// In the cluster's directory.
+/// The name of the file that marks a cluster's directory as a demo.
 const MARKER: &str = "DEMO";
 const NOTICE: &str = "Everything here is made up by `asofkv dev --demo`.";
 
@@ -20,17 +22,17 @@ const POISONED: i64 = 2400;
 const DELETED: i64 = 150;
 const MADE: i64 = 50;
 
-/// In milliseconds, as are all times of the story. They count from the start of the bad deploy.
+/// All times in the story are in milliseconds, relative to the start of the bad deploy.
 const SECOND: i64 = 1000;
 const MINUTE: i64 = 60 * SECOND;
 const BEGINNING: i64 = -100 * MINUTE;
 const END: i64 = 20 * MINUTE;
 
-/// When, by whom, and a command whose words are separated by `|`.
+/// Each step has a time, a writer, and a command whose words are separated by `|`.
 type Story = Vec<(i64, &'static str, String)>;
 
-/// Leaves a directory that has the demo as it is, and refuses one with other data. Returns the console's view of
-/// the incident.
+/// Fills an empty directory with the demo. An existing demo is left unchanged, and a directory with
+/// other data is refused. Returns the URL fragment that shows the incident in the console.
 pub fn prepare(data_dir: &Path, first_node: &Path) -> Result<String> {
     let marker = data_dir.join(MARKER);
     if first_node.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
@@ -89,7 +91,7 @@ fn story(deploy: Timestamp) -> Story {
         ),
     ];
     for item in 1..=PRICES {
-        // The pricing job has since given every fifth item its price.
+        // Every fifth item starts at a higher price, which the pricing job later lowers.
         let is_repriced = item % 5 == 1;
         let first = cents(item) + if is_repriced { 200 } else { 0 };
         story.push((BEGINNING + item * 20, "demo-catalog", set_price(item, first)));
@@ -109,7 +111,7 @@ fn story(deploy: Timestamp) -> Story {
     story
 }
 
-/// Ordinary traffic, which rises once word of the prices gets round.
+/// Generates ordinary shop traffic. Sales rise a few minutes after the prices drop.
 fn shoppers() -> impl Iterator<Item = (i64, &'static str, String)> {
     (-70 * MINUTE..END).step_by(250).zip(0..).filter_map(|(time, turn): (i64, i64)| {
         let chance = blake3::hash(&turn.to_be_bytes()).as_bytes()[0];

@@ -1,4 +1,5 @@
-//! `asofkv dev`: a cluster on this machine, with each node a child process that can be killed.
+//! `asofkv dev`: runs a local cluster. Each node is a child process, so it can be killed to try out
+//! a failover.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -15,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use crate::flags::Dev;
 use crate::{demo, serve, stop};
 
-/// Each listener's flag, and how far above the RESP port it is.
+/// Each listener's flag, and the offset of its port from the RESP port.
 const LISTENERS: [(&str, u16); 4] =
     [("--resp-addr", 0), ("--grpc-addr", 1000), ("--http-addr", 2000), ("--peer-addr", 3000)];
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -23,7 +24,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(20);
 
 struct DevNode {
     name: String,
-    /// In the order of `LISTENERS`.
+    /// The addresses are in the order of `LISTENERS`.
     addresses: [String; 4],
     arguments: Vec<String>,
     log: PathBuf,
@@ -46,7 +47,7 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
     let start = |(index, own)| DevNode::start(&flags.data_dir, index + 1, own, &peers.join(","));
     let mut nodes = addresses.iter().enumerate().map(start).collect::<anyhow::Result<Vec<_>>>()?;
     let outcome = tokio::select! {
-        // Ctrl-C reaches the nodes too, and their exit is then no failure.
+        // Ctrl-C also reaches the nodes. Check for it first, so that their exit is not an error.
         biased;
         () = stop_requested => Ok(()),
         failure = supervise(&mut nodes, &flags, view.as_deref().unwrap_or_default()) => failure,
@@ -61,7 +62,8 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
     outcome.map(|()| say(&format!("Stopped. The data stays in {}.", flags.data_dir.display())))
 }
 
-/// Fewer nodes might have no quorum.
+/// Creates the nodes' directories. An existing cluster must keep its size, because fewer nodes
+/// might have no quorum.
 fn check_size(Dev { data_dir, nodes, .. }: &Dev) -> anyhow::Result<()> {
     let existing = (1..).take_while(|n| data_dir.join(format!("node{n}")).exists()).count();
     ensure!(
@@ -74,7 +76,7 @@ fn check_size(Dev { data_dir, nodes, .. }: &Dev) -> anyhow::Result<()> {
         .with_context(|| format!("cannot create {}; choose another --data-dir", data_dir.display()))
 }
 
-/// Returns only to say why the cluster cannot run.
+/// Waits for the nodes to start, and reports each one that exits. It returns only with an error.
 async fn supervise(nodes: &mut Vec<DevNode>, flags: &Dev, view: &str) -> anyhow::Result<()> {
     say(&format!("Starting {} node(s) in {} ...", flags.nodes, flags.data_dir.display()));
     for index in 0..nodes.len() {
@@ -103,7 +105,7 @@ fn take_exited(nodes: &mut Vec<DevNode>) -> Option<DevNode> {
     exited.map(|index| nodes.remove(index))
 }
 
-/// `view` is where the console is to open.
+/// Builds the startup message. `view` is the URL fragment at which the console should open.
 fn welcome(nodes: &[DevNode], flags: &Dev, view: &str) -> String {
     let row = |name: &str, pid: &str, [resp, grpc, http]: [&str; 3]| {
         format!("  {name:<6} {pid:<8} {resp:<16} {grpc:<16} {http}\n")
@@ -136,7 +138,7 @@ fn welcome(nodes: &[DevNode], flags: &Dev, view: &str) -> String {
     )
 }
 
-/// Unlike `println!`, survives a closed pipe.
+/// Prints a line. Unlike `println!`, it does not panic on a closed pipe.
 fn say(text: &str) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }

@@ -1,4 +1,5 @@
-//! The `asofkv` binary: flags in, and out a running node, a local cluster, or a call to one.
+//! The `asofkv` binary. It parses the command line, and then runs a node (`serve`), a local cluster
+//! (`dev`), a restore (`restore`) or a client subcommand (`cli`).
 
 mod allocator;
 mod cli;
@@ -23,7 +24,8 @@ use tokio::runtime::{Builder, Runtime};
 use crate::flags::{Cli, Subcommand};
 
 fn main() -> ExitCode {
-    // Before any file is read: a pipe gives its contents only once.
+    // This re-executes the process, so it must come before any file is read: a pipe can be read
+    // only once.
     let serves = std::env::args_os().nth(1).is_some_and(|subcommand| subcommand == "serve");
     if serves && cpu::check().is_ok() {
         allocator::limit_arenas();
@@ -43,7 +45,7 @@ fn main() -> ExitCode {
 
 fn runtime(subcommand: &Subcommand) -> std::io::Result<Runtime> {
     let mut builder = Builder::new_multi_thread();
-    // A node leaves a core to the threads that evaluate, log and store its writes.
+    // A node leaves one core free for the threads that evaluate, log and store its writes.
     if matches!(subcommand, Subcommand::Serve(_))
         && std::env::var_os("TOKIO_WORKER_THREADS").is_none()
     {
@@ -58,7 +60,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
     {
         cpu::check()?;
     }
-    // Never dropped: after a failure, its tasks may be waiting for a disk that will not answer.
+    // The runtime is leaked, because dropping it waits for tasks that may be stuck on a failed
+    // disk.
     let runtime = Box::leak(Box::new(runtime(&cli.subcommand)?));
     match cli.subcommand {
         Subcommand::Dev(flags) => runtime.block_on(dev::run(flags)),

@@ -1,11 +1,11 @@
-//! Starts the process again under the same id, with the same arguments.
+//! Re-executes the process, with the same pid and the same arguments.
 
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-/// The command that this process was started with. If its file has since been replaced or deleted,
-/// Linux still has the running binary.
+/// Returns the command that started this process. If the binary has since been replaced or deleted,
+/// it uses `/proc/self/exe`, where Linux keeps the running one.
 pub fn same_command() -> std::io::Result<Command> {
     let path = std::env::current_exe()?;
     let mut command = Command::new(if path.exists() { &path } else { Path::new("/proc/self/exe") });
@@ -14,7 +14,7 @@ pub fn same_command() -> std::io::Result<Command> {
     Ok(command)
 }
 
-/// Returns only if it fails.
+/// Re-executes the process. It returns only on failure.
 pub fn now() -> std::io::Error {
     same_command().map_or_else(|error| error, |mut command| command.exec())
 }

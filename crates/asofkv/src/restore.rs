@@ -1,4 +1,4 @@
-//! `asofkv restore`, which needs no cluster.
+//! `asofkv restore`: turns a backup file into a data directory. It needs no running cluster.
 
 use std::fs::File;
 use std::io::{self, BufReader, IsTerminal, Read};

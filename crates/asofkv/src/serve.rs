@@ -1,4 +1,4 @@
-//! `asofkv serve`: one node and its listeners.
+//! `asofkv serve`: starts one node and its listeners, and shuts them down gracefully.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -15,9 +15,10 @@ use crate::flags::{LogFormat, Serve, values};
 use crate::telemetry::{self, Exporters};
 use crate::{allocator, restart, small_file, stop};
 
-/// Descriptors that clients must leave for RocksDB and the peers: running out would stop the node.
+/// File descriptors reserved for RocksDB and peer connections. Running out would stop the node.
 const RESERVED_FILES: u64 = 1500;
-/// These come out of the reserve.
+/// The lowest connection limit for each of gRPC and HTTP. These connections use reserved
+/// descriptors.
 const MIN_OTHER_CLIENTS: u64 = 200;
 const LISTEN_BACKLOG: u32 = 4096;
 
@@ -32,7 +33,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
             tracing::error!("{cause}; restarting, to rebuild this node from its peers");
             tracing::error!("the restart failed: {}", restart::now());
         }
-        // A plain last line would be lost on whatever reads the JSON.
+        // Log the final error as JSON, because a log collector would drop a line of plain text.
         if format == LogFormat::Json && tracing::enabled!(tracing::Level::ERROR) {
             tracing::error!("{error:#}");
             std::process::exit(1);
@@ -117,7 +118,7 @@ async fn resolve(address: &str, flag: &str) -> anyhow::Result<SocketAddr> {
     })
 }
 
-/// `flag` is what the user must change if the address is taken.
+/// Binds a listener. An error tells the user to choose another address with `flag`.
 pub fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
@@ -131,8 +132,8 @@ pub fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     })
 }
 
-/// Raises the limit on open files as far as is needed and allowed. Returns how many clients fit
-/// over RESP, and how many over each of gRPC and HTTP.
+/// Raises the limit on open files as far as is needed and allowed. Returns the connection limit for
+/// RESP, and the limit for each of gRPC and HTTP.
 fn make_room_for_clients() -> (usize, usize) {
     let needed = limits::CLIENTS as u64 + RESERVED_FILES;
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);

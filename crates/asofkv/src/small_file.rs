@@ -1,4 +1,5 @@
-//! Config files, secrets and certificates, however an editor has saved them.
+//! Reads config files, secrets and certificates, allowing for the encodings and line endings that
+//! editors produce.
 
 use std::fs::File;
 use std::io::Read;
@@ -11,12 +12,13 @@ const MAX_BYTES: u64 = 1 << 20;
 
 static HAS_READ_A_PIPE: AtomicBool = AtomicBool::new(false);
 
-/// Whether a restart would find the same contents in all the files that have been read.
+/// Whether a restart could read the same files again. That is not so if one of them was a pipe.
 pub fn can_be_read_again() -> bool {
     !HAS_READ_A_PIPE.load(Relaxed)
 }
 
-/// Without its byte-order mark, and in UTF-8 if that says UTF-16, as PowerShell writes.
+/// Reads a file of up to 1 MiB and removes its byte-order mark. If the mark indicates UTF-16, which
+/// PowerShell writes, the contents are converted to UTF-8.
 pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     HAS_READ_A_PIPE.fetch_or(!path.is_file(), Relaxed);
@@ -34,13 +36,13 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     }
 }
 
-/// The error names the flag that gave the path.
+/// Like [`read`], but an error names the flag that gave the path.
 pub fn read_for(flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
     read(path).with_context(|| format!("{flag} {}", path.display()))
 }
 
-/// Reads a password or a secret, without the line ends that follow it. Everything else in the file
-/// is part of the secret, so characters that look unintended cause a warning.
+/// Reads a password or a secret, without trailing newlines. Everything else in the file is part of
+/// the secret, so characters that look unintended cause a warning.
 pub fn secret(flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
     secret_from(read_for(flag, path)?, flag, path)
 }
@@ -61,7 +63,7 @@ fn secret_from(mut secret: Vec<u8>, flag: &str, path: &Path) -> anyhow::Result<V
     ensure!(!secret.trim_ascii().is_empty(), "{flag} {}: it is empty", path.display());
     if let Some(oddity) = str::from_utf8(&secret).ok().and_then(likely_mistake) {
         let warning = format!("{flag} {}: {oddity}, which counts as part of it", path.display());
-        // Only `serve` has a log.
+        // Only `serve` sets up logging.
         if tracing::dispatcher::has_been_set() {
             tracing::warn!("{warning}");
         } else {

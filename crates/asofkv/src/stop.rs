@@ -1,11 +1,12 @@
-//! The ways in which a process is asked to stop.
+//! Detects a request to stop: SIGINT, SIGTERM or, optionally, the end of standard input.
 
 use std::io;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
-/// Starts listening at once, so that a signal during start-up is not fatal.
+/// Returns a future that completes on a request to stop. The signal handlers are installed before
+/// it is polled, so that a signal during startup does not kill the process.
 pub fn requested(with_stdin: bool) -> io::Result<impl Future<Output = ()>> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);

@@ -1,4 +1,4 @@
-//! The subcommands about the cluster.
+//! The administrative subcommands: `config`, `hold`, `status`, `member` and `leader`.
 
 use anyhow::{Context, Result, ensure};
 use asofkv_client::{Client, Timestamp};
@@ -58,7 +58,8 @@ pub async fn hold(client: &Client, request: Hold, output: &mut Output) -> Result
     Ok(output.result(vec![("name", Cell::Bytes(name))], "OK")?)
 }
 
-/// Prints the nodes that answer, and fails if any does not, or none knows of a leader.
+/// Prints the status of each node that answers. Fails if any node does not answer, or if none knows
+/// of a leader.
 pub async fn status(client: &Client, output: &mut Output) -> Result<()> {
     let (statuses, descriptions) = tokio::join!(client.status(), client.describe());
     for (status, description) in statuses.iter().zip(descriptions) {
@@ -110,7 +111,7 @@ pub async fn member(client: &Client, request: Member, output: &mut Output) -> Re
     }
 }
 
-/// As the endpoint that is furthest knows them. It needs no quorum.
+/// Lists the members as the most up-to-date endpoint knows them. It needs no quorum.
 async fn list_members(client: &Client, output: &mut Output) -> Result<()> {
     let (answers, description) = tokio::join!(client.status(), describe(client));
     let furthest = answers.into_iter().max_by_key(|answer| {

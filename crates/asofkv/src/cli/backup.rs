@@ -1,4 +1,5 @@
-//! `asofkv backup`. The copy is checked as it arrives, and takes the file's place only once whole.
+//! `asofkv backup`. The backup is verified as it arrives, and replaces the target file only once it
+//! is complete.
 
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
@@ -50,7 +51,7 @@ fn summary(time: &str, bytes: u64) -> String {
     format!("Backed up every version up to {time}, in {}.", HumanBytes(bytes))
 }
 
-/// Returns the backup's time and size.
+/// Streams the backup to `out` while verifying it. Returns the backup's time and size.
 fn copy(backup: Backup, out: &mut dyn Write) -> Result<(String, u64)> {
     let bar = progress_bar("Backing up", Some(backup.estimated_bytes));
     let interrupted = pin!(stop::requested(false)?);
@@ -63,7 +64,7 @@ fn copy(backup: Backup, out: &mut dyn Write) -> Result<(String, u64)> {
     Ok((format_time(time), bytes))
 }
 
-/// Writes out whatever is read through it.
+/// A reader over the backup stream that also writes everything it reads to `out`.
 struct Tee<'a> {
     backup: Backup,
     interrupted: Pin<&'a mut dyn Future<Output = ()>>,
@@ -74,14 +75,14 @@ struct Tee<'a> {
 }
 
 impl Tee<'_> {
-    /// Returns whether there was another piece.
+    /// Fetches the next chunk and writes it out. Returns false at the end of the backup.
     async fn fetch(&mut self) -> Result<bool> {
         let piece = tokio::select! {
         piece = self.backup.next() => piece?,
         () = &mut self.interrupted => return Err(anyhow!("the backup was interrupted")),
         };
         let Some(piece) = piece else { return Ok(false) };
-        // Not left an `io::Error`: a broken pipe is a failure here.
+        // Convert the `io::Error`, because `cli::run` would treat a broken pipe as success.
         self.out.write_all(&piece).map_err(|cause| anyhow!("cannot write the backup: {cause}"))?;
         self.bar.inc(piece.len() as u64);
         self.bar.set_length(self.bar.length().unwrap_or(0).max(self.bar.position()));

@@ -1,4 +1,4 @@
-//! `asofkv bench`.
+//! `asofkv bench`: puts load on a cluster or any Redis, and prints throughput and latencies.
 
 use std::time::Duration;
 

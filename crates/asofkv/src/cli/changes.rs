@@ -1,4 +1,4 @@
-//! What a version did to a collection, for people and for scripts.
+//! Formats a version's changes to a collection, as text or as JSON.
 
 use asofkv_client::{self as client, Collection};
 use base64::Engine;
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::output::{CELL_CHARS, escape};
 
-/// Like `hash of 2: +name=Ada -draft`.
+/// Returns a short description, like `hash of 2: +name=Ada -draft`.
 pub fn describe(Collection { kind, size, replaced, changes, .. }: &Collection) -> String {
     fn text(value: &client::Value) -> String {
         match value {
@@ -32,7 +32,8 @@ pub fn describe(Collection { kind, size, replaced, changes, .. }: &Collection) -
     format!("{new}{} of {size}:{}", escape(kind.as_bytes()), changes.collect::<String>())
 }
 
-/// As `HISTORY` has it. Text that is not UTF-8 is an object with its Base64.
+/// Uses the same structure as the reply to `HISTORY`. Bytes that are not UTF-8 become an object
+/// with a `base64` field.
 pub fn as_json(Collection { kind, size, replaced, changes, .. }: Collection) -> Value {
     let changes = changes
         .into_iter()

@@ -1,4 +1,4 @@
-//! A file that is replaced only by a whole new one.
+//! An output file that is replaced atomically, and only once its new contents are complete.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
 pub enum Destination {
-    /// For the path `-`.
+    /// Used for the path `-`.
     StandardOutput(io::Stdout),
     /// A pipe or a device, which must not be replaced.
     Stream(File),

@@ -1,4 +1,4 @@
-//! The subcommands that talk to a cluster.
+//! The arguments of the subcommands that talk to a cluster. The doc comments are the help text.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -265,7 +265,7 @@ pub enum Hold {
     List,
 }
 
-/// `None` is no deadline.
+/// A TTL argument. `None` stands for `never`.
 #[derive(Clone)]
 pub struct Ttl(pub Option<Duration>);
 

@@ -1,4 +1,4 @@
-//! The subcommands about keys and their history.
+//! The subcommands that read, write, list and watch keys and their history.
 
 use std::ffi::OsString;
 use std::io::{IsTerminal, Read};
@@ -16,7 +16,8 @@ pub fn raw(argument: OsString) -> Vec<u8> {
     argument.into_encoded_bytes()
 }
 
-/// `user:*` means `user:`, as it does in a hold or a retention rule. None is every key.
+/// Converts a prefix argument. `user:*` means `user:`, as it does in a hold or a retention rule. An
+/// absent argument gives the empty prefix, which matches every key.
 pub fn prefix_of(argument: Option<OsString>) -> Vec<u8> {
     let mut prefix = argument.map(raw).unwrap_or_default();
     prefix.pop_if(|last| *last == b'*');
@@ -127,7 +128,7 @@ fn key_row(version: &Version) -> Row {
     row.into_iter().chain(deadline(version.expires_at_unix_ms)).collect()
 }
 
-/// Returns how many it printed.
+/// Prints a listing, up to the limit. Returns the number of rows printed.
 async fn list(
     listing: Listing,
     Limit { limit }: &Limit,

@@ -1,4 +1,4 @@
-//! The command line as a client. Each subcommand goes through the SDK.
+//! The subcommands that act as a client of a cluster. They use the SDK.
 
 mod admin;
 mod audit;
@@ -59,7 +59,7 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
         (Some(refused), _) => {
             Err(anyhow!("{}{}", escape(refused.to_string().as_bytes()), advice(refused)))
         }
-        // Whatever reads the output, such as `head`, has had enough.
+        // The reader of the output, such as `head`, has closed the pipe. That is not a failure.
         (_, Some(failed)) if failed.kind() == ErrorKind::BrokenPipe => Ok(()),
         _ => Err(error),
     }

@@ -1,4 +1,4 @@
-//! Rows, as a table for people or as JSON for scripts.
+//! Prints rows, either as an aligned table or as JSON lines.
 
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 
@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 
 use super::changes;
 
-/// A table's columns are measured over this many rows, so that a long one can be streamed.
+/// Column widths are measured over this many rows at a time, so that a long table can be streamed.
 const MEASURED_ROWS: usize = 200;
 pub const CELL_CHARS: usize = 120;
 
@@ -24,7 +24,8 @@ pub enum Cell {
     Json(Value),
 }
 
-/// A column whose name starts with `_` is only in the JSON, and without that mark.
+/// A row of named cells. A column whose name starts with `_` appears only in JSON output, without
+/// the underscore.
 pub type Row = Vec<(&'static str, Cell)>;
 
 impl Cell {
@@ -36,7 +37,7 @@ impl Cell {
         Self::Text(time(timestamp))
     }
 
-    /// As a string: JavaScript would round an integer this large.
+    /// A timestamp is printed as a string, because JavaScript would round an integer this large.
     pub fn timestamp(Timestamp(nanos): Timestamp) -> Self {
         Self::Text(nanos.to_string())
     }
@@ -66,13 +67,13 @@ pub fn time(Timestamp(nanos): Timestamp) -> String {
     format_time(asofkv_store::Timestamp(nanos))
 }
 
-/// The start of a name, fit for a sentence.
+/// Truncates, escapes and quotes a name for use in a message.
 pub fn quoted(name: &[u8]) -> String {
     const QUOTED_BYTES: usize = 200;
     format!("'{}'", escape(&name[..name.len().min(QUOTED_BYTES)]))
 }
 
-/// Like `1 key`, or `2,400 keys`.
+/// Formats a count with its noun, like `1 key` or `2,400 keys`.
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
@@ -102,7 +103,8 @@ pub fn version_row(version: &Version) -> Row {
     row
 }
 
-/// Text that cannot move the cursor, or pass for another line or column.
+/// Escapes control characters and invalid UTF-8, so that stored data cannot move the terminal's
+/// cursor or fake another line or column.
 pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
@@ -119,7 +121,8 @@ pub fn escape(bytes: &[u8]) -> String {
     text
 }
 
-/// Not left an `io::Error`, of which a broken pipe counts as success.
+/// Converts an `io::Error` so that it is always reported. `cli::run` treats a plain broken pipe as
+/// success.
 pub fn cannot_write(cause: io::Error) -> anyhow::Error {
     anyhow::anyhow!("cannot write the output: {cause}")
 }
@@ -154,19 +157,20 @@ impl Output {
         if self.waiting.len() >= MEASURED_ROWS { self.flush() } else { Ok(()) }
     }
 
-    /// What a script gets as a row, and a person as one line.
+    /// Prints `row` in JSON mode, and `line` otherwise.
     pub fn result(&mut self, row: Row, line: &str) -> io::Result<()> {
         if self.is_json { self.json(row) } else { writeln!(self.out, "{line}") }
     }
 
-    /// Like [`Output::result`], at once, for work that a closed pipe must not pass off as done.
+    /// Like [`Output::result`], but flushes at once and treats a closed pipe as an error. Use it
+    /// where stopping early must not look like success.
     pub fn announce(&mut self, row: Row, line: &str) -> anyhow::Result<()> {
         let written =
             self.flush().and_then(|()| self.result(row, line)).and_then(|()| self.flush());
         written.map_err(cannot_write)
     }
 
-    /// Byte for byte into a pipe or a file, and escaped on a terminal.
+    /// Prints a value: unchanged to a pipe or a file, and escaped on a terminal.
     pub fn value(&mut self, value: &[u8]) -> io::Result<()> {
         if io::stdout().is_terminal() {
             writeln!(self.out, "{}", escape(value))
@@ -194,7 +198,7 @@ impl Output {
                 },
             }
         };
-        // JSON allows these controls as they are, but a terminal may obey them.
+        // JSON allows some control characters unescaped, but a terminal may act on them.
         let mut line = Value::Object(row.into_iter().map(field).collect::<Map<_, _>>()).to_string();
         if line.contains(char::is_control) {
             line = line

@@ -1,14 +1,14 @@
-//! How far long work has come, on standard error.
+//! Progress reports for long-running subcommands, on standard error.
 
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
-/// Between lines of progress, where there is no terminal for a bar.
+/// How often to print a line of progress when there is no terminal to show a bar on.
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
-/// For bytes. Only a terminal is shown it.
+/// Creates a progress bar that counts bytes. It is shown only on a terminal.
 pub fn progress_bar(doing: &'static str, bytes: Option<u64>) -> ProgressBar {
     let template = match bytes {
         Some(_) => "{msg} [{wide_bar}] {bytes} at {bytes_per_sec}, {elapsed}",
@@ -26,7 +26,7 @@ fn styled(doing: &'static str, total: Option<u64>, template: &str) -> ProgressBa
     bar
 }
 
-/// For keys or versions. It is gone from the terminal once it is dropped.
+/// A progress bar that counts keys or versions. Dropping it clears it from the terminal.
 pub struct Progress {
     bar: ProgressBar,
     things: &'static str,
@@ -56,7 +56,7 @@ impl Progress {
         }
     }
 
-    /// For printing meanwhile.
+    /// Hides the bar while `print` runs.
     pub fn suspend<T>(&self, print: impl FnOnce() -> T) -> T {
         self.bar.suspend(print)
     }

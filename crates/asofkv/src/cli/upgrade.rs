@@ -1,4 +1,4 @@
-//! `asofkv upgrade`: what each member supports, and the step that ends a rolling upgrade.
+//! `asofkv upgrade`: shows what each member supports, and finalizes a rolling upgrade.
 
 use anyhow::{Context, Result, ensure};
 use asofkv_client::cluster_description::{Build, Member};
@@ -28,7 +28,8 @@ impl Upgrade {
     }
 }
 
-/// The endpoints' descriptions of the cluster, combined: what one does not know, another may.
+/// Merges the endpoints' descriptions of the cluster, because each may know only some members'
+/// builds.
 pub async fn describe(client: &Client) -> Result<ClusterDescription> {
     let answers = client.describe().await;
     let known: Vec<_> = answers.iter().flatten().cloned().collect();

@@ -1,4 +1,5 @@
-//! The config file. Each of its keys becomes a flag, unless that flag or its variable is given.
+//! Reads the TOML config file. Each key becomes a flag, unless the same flag or its environment
+//! variable is already given.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -12,7 +13,7 @@ use super::{Cli, paths};
 use crate::cli::escape;
 use crate::small_file;
 
-/// Exits on a mistake in the flags themselves, as clap does.
+/// Parses the command line and the config file. Like clap, it exits on an invalid command line.
 pub fn parse() -> anyhow::Result<Cli> {
     let command = paths::expand_in(Cli::command());
     let mut arguments: Vec<_> = std::env::args_os().collect();
@@ -42,7 +43,7 @@ fn read(path: &Path, serve: &Command, given: &ArgMatches) -> anyhow::Result<Vec<
     Ok(flags)
 }
 
-/// An error gives the number of the line but does not quote it, as it may have a secret in it.
+/// An error gives the line number but does not quote the line, which may contain a secret.
 fn parse_toml(bytes: &[u8]) -> anyhow::Result<toml::Table> {
     let line_number = |offset: usize| bytes[..offset].split(|&byte| byte == b'\n').count();
     let text = str::from_utf8(bytes).map_err(|error| {
@@ -71,8 +72,9 @@ fn is_redis_directive(line: &str) -> bool {
     })
 }
 
-/// An empty variable overrides nothing. Templates leave such variables behind, and an empty
-/// `ASOFKV_PEERS` would otherwise make the node found a cluster of its own.
+/// Whether a flag or variable overrides the file. An empty variable does not: deployment templates
+/// often leave those, and an empty `ASOFKV_PEERS` would make the node bootstrap a cluster of its
+/// own.
 fn is_overridden(arg: &Arg, given: &ArgMatches) -> bool {
     let id = arg.get_id().as_str();
     match given.value_source(id) {
@@ -115,7 +117,7 @@ fn find<'a>(serve: &'a Command, key: &str, value: &Value) -> anyhow::Result<&'a 
     }
 }
 
-/// `None` for a switch that is off.
+/// Converts a key's value to a flag. Returns `None` for a boolean flag that is false.
 fn as_flag(serve: &Command, arg: &Arg, value: &Value) -> anyhow::Result<Option<String>> {
     let name = arg.get_long().unwrap_or_default();
     if !arg.get_action().takes_values() {
@@ -131,7 +133,7 @@ fn as_flag(serve: &Command, arg: &Arg, value: &Value) -> anyhow::Result<Option<S
         _ => None,
     };
     let flag = format!("--{name}={}", text.context("it must be text, in quotes")?);
-    // Checked here, so that the error can name the file.
+    // Validate the value now, so that the error can name the config file.
     serve.clone().try_get_matches_from(["serve", &flag]).map_err(|error| {
         let message = error.render().to_string();
         let message =

@@ -1,4 +1,4 @@
-//! The value of `--log`.
+//! Parses the value of `--log`, which sets the log level overall and for each module.
 
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
@@ -7,8 +7,8 @@ pub const DEFAULT: &str = "info,openraft=off,opentelemetry=warn";
 
 /// Parses a list like `warning,asofkv_cluster=debug`. An empty list means the default.
 ///
-/// `Targets` has a parser, but it takes any unknown word for the name of a module, so that a
-/// misspelt level turns the whole log off.
+/// The parser of `Targets` is not used because it takes any unknown word as a module name, so a
+/// misspelled level would turn the whole log off.
 pub fn parse(text: &str) -> Result<Targets, String> {
     let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
     if items.clone().next().is_none() {

@@ -1,4 +1,5 @@
-//! What the command line, the environment and a config file say.
+//! The top-level command line, and the flags of `dev`, `serve` and `restore`. Values may also come
+//! from environment variables or a config file. The doc comments are the help text.
 
 mod file;
 mod log_filter;

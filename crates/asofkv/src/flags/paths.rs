@@ -1,5 +1,5 @@
-//! Paths that no shell has expanded, because they come from a config file, a variable or
-//! `--flag=~/path`.
+//! Expands `~` in paths that no shell has expanded, because they come from a config file, a
+//! variable or `--flag=~/path`.
 
 use std::path::{Path, PathBuf};
 
@@ -18,10 +18,10 @@ pub fn expand_in(command: Command) -> Command {
     command.mut_subcommands(expand_in)
 }
 
-/// Expands `~` and `~/`, drops a line end, and refuses other shell syntax at the start.
+/// Expands `~` and `~/`, drops a trailing newline, and refuses other shell syntax at the start.
 ///
-/// A path that exists exactly as written is never redirected: it may hold a node's data, and the
-/// node must not start afresh somewhere else.
+/// A path that exists exactly as written is never redirected. It may hold a node's data, and the
+/// node must not start empty somewhere else.
 fn expand(path: PathBuf) -> Result<PathBuf, &'static str> {
     let Some(text) = path.to_str() else { return Ok(path) };
     let trimmed = Path::new(text.trim_end_matches(['\r', '\n']));

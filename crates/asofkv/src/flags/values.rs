@@ -1,4 +1,4 @@
-//! The values that flags take.
+//! Parsers for the values of flags: names, addresses, sizes, times and durations.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -48,7 +48,8 @@ pub fn addresses(text: &str) -> Result<Addresses, String> {
     Ok(Addresses(list))
 }
 
-/// Bytes, with a decimal (`MB`) or binary (`MiB`, `Mi`) unit in either case.
+/// Parses a size in bytes, with an optional decimal (`MB`) or binary (`MiB`, `Mi`) unit in upper or
+/// lower case.
 pub fn size(text: &str) -> Result<u64, String> {
     let lower = text.trim().to_ascii_lowercase();
     let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
@@ -63,7 +64,7 @@ pub fn size(text: &str) -> Result<u64, String> {
     }
 }
 
-/// A size, or a share of the memory that this process may use.
+/// Parses a size, or a percentage of the memory that this process may use.
 pub fn memory_size(text: &str) -> Result<u64, String> {
     let bytes = match text.trim().strip_suffix('%').map(|percent| percent.trim().parse::<f64>()) {
         None => size(text)?,
@@ -82,7 +83,7 @@ pub fn memory_size(text: &str) -> Result<u64, String> {
     }
 }
 
-/// The least of the machine's memory and the limits of this process's control groups.
+/// Returns the smallest of the machine's memory and this process's cgroup limits.
 fn memory_limit(root: &Path) -> Option<u64> {
     let read = |path: &Path| std::fs::read_to_string(root.join(path)).unwrap_or_default();
     let machine = read("proc/meminfo".as_ref()).lines().find_map(|line| {
@@ -102,29 +103,30 @@ fn memory_limit(root: &Path) -> Option<u64> {
     limits.into_iter().min()
 }
 
-/// Not for clap, whose error would repeat a URL that has a secret in it. Empty means none.
+/// Parses `--archive-url`, where an empty value means no archive. It is not a clap parser, because
+/// clap's error would print the URL, which may contain a secret.
 pub fn archive_url(text: Option<&str>) -> anyhow::Result<Option<ArchiveUrl>> {
     let Some(text) = text.filter(|url| !url.trim().is_empty()) else { return Ok(None) };
     let url = text.parse().and_then(|url: ArchiveUrl| url.check_variables().map(|()| Some(url)));
     url.map_err(|problem| anyhow::anyhow!("--archive-url: {problem}"))
 }
 
-/// For a time that decides which data is kept.
+/// Parses a time strictly, for flags where it decides which data is kept.
 pub fn time(text: &str) -> Result<TimeSpec, String> {
     TimeSpec::parse_strictly(text.as_bytes()).map_err(|refusal| refusal.0.replacen("ERR ", "", 1))
 }
 
-/// For a TTL or a hold, where `1M` is refused because it may have been meant as a month.
+/// Parses the length of a TTL or a hold. `1M` is refused because it may have been meant as a month.
 pub fn duration(text: &str) -> Result<Duration, String> {
     parse_duration(text.as_bytes())
 }
 
-/// For how long to wait or run, where `1M` is a minute.
+/// Parses how long to wait or run. Here `1M` is accepted as a minute.
 pub fn timeout(text: &str) -> Result<Duration, String> {
     parse_stored_duration(text.as_bytes())
 }
 
-/// For an argument that must not be mistaken for an absent one when a shell variable is unset.
+/// Refuses an empty argument, so that an unset shell variable is not mistaken for an absent flag.
 pub fn not_empty() -> impl TypedValueParser<Value = OsString> {
     OsStringValueParser::new()
         .try_map(|value| if value.is_empty() { Err("it is empty") } else { Ok(value) })

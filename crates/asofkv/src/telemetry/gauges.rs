@@ -1,4 +1,4 @@
-//! The metrics that are read off a node's status whenever somebody asks.
+//! The gauges and counters that are read from the node's status at each scrape or export.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,10 +7,11 @@ use asofkv_cluster::{ArchiveHealth, DataHealth, Node, Role, Status};
 use opentelemetry::KeyValue;
 use parking_lot::Mutex;
 
-/// Each metric is asked for separately, so those of one scrape share a status.
+/// Each metric has its own callback. The status is cached for this long, so that one scrape
+/// computes it once.
 const SHARED_FOR: Duration = Duration::from_millis(50);
 
-/// A name, its help, and how to read it.
+/// A metric's name, its help text, and the function that reads it from the status.
 type Metric<T> = (&'static str, &'static str, fn(&Status) -> T);
 
 #[rustfmt::skip]
@@ -45,7 +46,7 @@ const BY_TIER: &[Metric<[u64; 3]>] = &[
     ("temporal_tier_bytes", "The size of each tier.", |s| [s.versions.ram_bytes, s.versions.disk_bytes, s.versions.archived_bytes]),
 ];
 
-/// Prometheus's names for these end in `_total`.
+/// The Prometheus exporter appends `_total` to these names.
 #[rustfmt::skip]
 const COUNTERS: &[Metric<u64>] = &[
     ("keyspace_hits", "Keys that reads found.", |s| s.hits),
@@ -68,7 +69,7 @@ struct Source {
 }
 
 impl Source {
-    /// `None` if the store fails, which the node reports by stopping.
+    /// Returns `None` if the store fails. The node reports that failure itself, by stopping.
     fn read<T>(&self, read: fn(&Status) -> T) -> Option<T> {
         let mut latest = self.latest.lock();
         if latest.as_ref().is_none_or(|(taken, _)| taken.elapsed() > SHARED_FOR) {

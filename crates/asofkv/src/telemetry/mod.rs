@@ -1,4 +1,4 @@
-//! Where a node's log, traces and metrics go.
+//! Sets up a node's logging, and the export of its traces and metrics.
 
 mod gauges;
 mod otlp;
@@ -19,7 +19,7 @@ pub use self::gauges::observe;
 use self::otlp::OtlpExporters;
 use crate::flags::{self, LogFormat};
 
-/// A receiver that is down must not hold a restart up.
+/// Limits the final flush, so that an unreachable OTLP receiver cannot delay a restart.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn start_log(flags: &flags::Telemetry) {
@@ -38,7 +38,8 @@ pub struct Exporters {
 }
 
 impl Exporters {
-    /// Before the node starts, which takes its instruments from these.
+    /// Installs the global meter and tracer providers. Call it before the node starts, because the
+    /// node creates its instruments from them.
     pub fn start(flags: &flags::Telemetry, node: &str) -> anyhow::Result<Self> {
         let resource = resource(node);
         let registry = Registry::new();
@@ -70,7 +71,7 @@ impl Exporters {
         self.traces.is_some()
     }
 
-    /// Gives the body of `/metrics`.
+    /// Returns a function that renders the body of `/metrics`.
     pub fn scraper(&self) -> Box<dyn Fn() -> String + Send + Sync> {
         let registry = self.registry.clone();
         Box::new(move || {

@@ -14,7 +14,8 @@ use tracing::warn;
 
 use crate::flags::values;
 
-/// The SDK reads these itself, and ignores an invalid one without a warning.
+/// The OpenTelemetry SDK reads these variables itself, and ignores an invalid one without a
+/// warning.
 const NUMERIC_VARIABLES: [&str; 8] = [
     "OTEL_BSP_EXPORT_TIMEOUT",
     "OTEL_BSP_MAX_EXPORT_BATCH_SIZE",
@@ -135,7 +136,7 @@ fn warn_unless_numeric(name: &str) {
 }
 
 struct Endpoint {
-    /// Only the scheme, the host and the port, as gRPC chooses its own paths.
+    /// The URL has only a scheme, a host and a port, because gRPC chooses its own paths.
     url: String,
     had_path: bool,
 }

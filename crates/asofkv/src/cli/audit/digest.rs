@@ -1,8 +1,11 @@
-//! A digest: hashes over all versions up to one time, in groups that retention removes together.
+//! Audit digests: hashes over all versions up to one time.
 //!
-//! A group has the versions under one retention rule that had ended at about the same age, or were still
-//! current. A group that no longer matches is *compacted* if the watermark has reached its first end and
-//! it has shrunk. Nothing else that a cluster does can change it.
+//! Garbage collection will later remove some of those versions, so they are hashed in groups that
+//! it removes together. A group holds the versions under one retention rule that had ended at about
+//! the same age, or that were still current.
+//!
+//! A group that no longer matches counts as *compacted* if it has shrunk and the watermark has
+//! reached its earliest end time. Normal operation cannot change a group in any other way.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,34 +15,36 @@ use asofkv_store::{Watermarks, longest_prefix};
 
 use crate::cli::output::{counted, quoted, time};
 
-/// With these, the file stays under 1 MiB.
+/// These limits keep the digest file under 1 MiB.
 const MAX_SCOPES: usize = 40;
 const SKETCH_ROWS: usize = 4;
 const SKETCH_COLUMNS: usize = 128;
 pub const SKETCH_CELLS: usize = SKETCH_ROWS * SKETCH_COLUMNS;
 
-/// The age class of the versions that had not ended.
+/// The age class of the versions that were still current at the digest's time.
 const CURRENT: u8 = 0;
 
 pub struct Digest {
     pub cluster_id: String,
     pub time: Timestamp,
-    /// By prefix. A key is in its longest, and the first is a prefix of the others.
+    /// The scopes, keyed by prefix. A key belongs to the scope with its longest prefix. The first
+    /// scope's prefix is a prefix of all the others.
     pub scopes: BTreeMap<Vec<u8>, Scope>,
 }
 
 pub struct Scope<H = [u8; 32]> {
-    /// By age class.
+    /// The groups, keyed by age class.
     pub groups: BTreeMap<u8, Group<H>>,
-    /// Sums over the current versions, in a cell of each row by key. A key whose cells all differ is a
-    /// suspect. It proves nothing.
+    /// Sums of the current versions' hashes, laid out like a count-min sketch: each key maps to one
+    /// cell in each row. A key is a suspect if all its cells differ. This only helps to guess which
+    /// keys changed, and proves nothing.
     pub sketch: Vec<u32>,
 }
 
 #[derive(PartialEq, Eq)]
 pub struct Group<H = [u8; 32]> {
     pub versions: u64,
-    /// The first and the last.
+    /// The earliest and the latest time at which a version in the group ended.
     pub ends: [Timestamp; 2],
     pub hash: H,
 }
@@ -52,20 +57,21 @@ pub struct Digester {
 
 #[derive(Default)]
 pub struct Verdict {
-    /// Counts of the digest's versions.
+    /// `matching` and `compacted` count the digest's versions.
     pub matching: u64,
     pub compacted: u64,
     pub collected: Vec<Collected>,
     pub differences: Vec<String>,
-    /// For each scope, which cells of its sketch differ; none unless its current versions do.
+    /// For each scope, which cells of its sketch differ. The list is empty unless the scope's
+    /// current versions differ.
     differing_cells: BTreeMap<Vec<u8>, Vec<bool>>,
 }
 
-/// A scope's versions that can no longer be checked.
+/// The versions of one scope that garbage collection has made impossible to check.
 pub struct Collected {
     pub scope: Vec<u8>,
     pub versions: u64,
-    /// The prefix in it that has the highest watermark.
+    /// The prefix within the scope that has the highest watermark.
     pub cause: Vec<u8>,
     pub watermark: Timestamp,
 }
@@ -77,7 +83,7 @@ impl<H> Scope<H> {
 }
 
 impl Digester {
-    /// With a scope for each prefix that has a watermark of its own.
+    /// Starts a digest with one scope for each prefix that has its own watermark.
     pub fn by_retention(time: Timestamp, prefix: &[u8], watermarks: &Watermarks) -> Self {
         let under = watermarks.iter().map(|(own, _)| own).filter(|own| own.starts_with(prefix));
         let mut prefixes: Vec<_> = under.chain([prefix]).collect();
@@ -94,7 +100,7 @@ impl Digester {
         Self { time, indexes: prefixes.into_iter().map(Vec::from).zip(0..).collect(), scopes }
     }
 
-    /// They must come in the order of an audit.
+    /// Adds a version. Versions must be added in the order in which an audit lists them.
     pub fn add(&mut self, version: &Attested) {
         let index = longest_prefix(&self.indexes, &version.key);
         let Some(&index) = index.filter(|_| version.timestamp <= self.time.0) else { return };
@@ -107,7 +113,7 @@ impl Digester {
         });
         group.versions += 1;
         group.ends = [group.ends[0].min(end), group.ends[1].max(end)];
-        // The hash covers the database, the key and the timestamp.
+        // The version's own hash already covers the database, the key and the timestamp.
         group.hash.update(&version.hash).update(&end.0.to_be_bytes());
         group.hash.update(&(version.member.len() as u32).to_be_bytes()).update(&version.member);
         if class == CURRENT {
@@ -129,7 +135,8 @@ impl Digester {
     }
 }
 
-/// Four classes for each doubling of the seconds, so a watermark cuts through few versions' groups.
+/// Classifies a version by how long before `time` it ended. There are four classes for each
+/// doubling of the age, so the group that a watermark splits holds few of the versions.
 fn age_class(end: Timestamp, time: Timestamp) -> u8 {
     let Some(age) = time.0.checked_sub(end.0) else { return CURRENT };
     let seconds = age / 1_000_000_000 + 1;
@@ -155,7 +162,8 @@ impl Digest {
             .sum()
     }
 
-    /// `found` is made like this one, from what is stored under `watermarks`.
+    /// Compares this digest with `found`, which has the same scopes and time but was computed from
+    /// what is stored now. `watermarks` are the ones in force during that computation.
     pub fn judge(&self, found: &Self, watermarks: &Watermarks) -> Verdict {
         let mut verdict = Verdict::default();
         for ((prefix, expected), found) in self.scopes.iter().zip(found.scopes.values()) {
@@ -189,7 +197,7 @@ impl Digest {
         verdict
     }
 
-    /// The highest of any key in a scope, and the prefix that has it.
+    /// Returns the highest watermark of any key in a scope, and the prefix that has it.
     fn watermark(&self, scope: &[u8], watermarks: &Watermarks) -> (Timestamp, Vec<u8>) {
         let is_in_scope = |prefix: &[u8]| {
             self.scopes.keys().rfind(|own| prefix.starts_with(own)).is_some_and(|own| own == scope)

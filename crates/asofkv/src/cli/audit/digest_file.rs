@@ -1,4 +1,4 @@
-//! A digest as lines of text. `docs/formats.md` describes them.
+//! The text format of a digest file, which `docs/formats.md` specifies.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ const TITLE: &str = "asofkv digest ";
 const FORMAT: u64 = 1;
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b':').remove(b'-').remove(b'_').remove(b'.');
 
-/// The text, and its fingerprint.
+/// Returns the text of the file, and its fingerprint.
 pub fn format(digest: &Digest) -> (String, String) {
     let mut lines = vec![
         format!("{TITLE}{FORMAT}"),
@@ -42,7 +42,7 @@ fn fingerprint(lines: &[String]) -> String {
     blake3::hash((lines.join("\n") + "\n").as_bytes()).to_string()
 }
 
-/// Line ends, blank lines and spaces may have changed on the way.
+/// Parses a digest file. It tolerates changed line endings, blank lines and extra spaces.
 pub fn parse(text: &[u8]) -> Result<Digest> {
     let text = String::from_utf8_lossy(text);
     let lines =

@@ -1,5 +1,7 @@
-//! `asofkv audit`. Each member computes its hashes again and lists them. They are compared here, with
-//! each other and with a digest, so no node is asked for a verdict.
+//! `asofkv audit`: detects tampering with, or damage to, the stored history.
+//!
+//! Each member recomputes the hashes of its versions and lists them. This process compares the
+//! lists with each other and with a digest, so no node has to be trusted for the verdict.
 
 mod digest;
 mod digest_file;
@@ -23,7 +25,7 @@ use super::keys::prefix_of;
 use super::output::{Cell, Output, cannot_write, counted, quoted, time};
 use crate::small_file;
 
-/// With more suspects than this, most of them are chance.
+/// The most suspect keys to name. If there are more, most of them are false positives.
 const NAMED_KEYS: usize = 20;
 
 #[derive(Subcommand)]
@@ -47,12 +49,13 @@ pub enum Audit {
     },
 }
 
-/// The stored history is not what was written.
+/// The error for stored history that differs from what was written. It holds the number of
+/// findings.
 #[derive(Debug)]
 pub struct Tampered(u64);
 
 impl Tampered {
-    /// Apart from 1, which says that the audit could not be done.
+    /// This differs from exit code 1, which means that the audit could not be done.
     pub const EXIT_CODE: u8 = 3;
 }
 
@@ -143,7 +146,7 @@ async fn verify(replicas: Replicas, digest: Option<Digest>, mut report: Report<'
     )];
     let mut row = vec![("time", Cell::time(replicas.time)), ("versions", Cell::Number(versions))];
 
-    // That a digest of another cluster differs says nothing about this one.
+    // A mismatch with another cluster's digest must not raise this cluster's alert.
     let is_foreign = digest.as_ref().is_some_and(|it| it.cluster_id != replicas.cluster_id());
     let (own_findings, mut is_too_old) = (report.findings(), false);
     if let Some((digest, digester)) = digest.zip(digester) {

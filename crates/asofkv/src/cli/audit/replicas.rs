@@ -1,4 +1,5 @@
-//! Walks the lists of all voters side by side. Each is sorted, so one page of each is enough.
+//! Compares the version lists of all voters by merging them. Each list is sorted, so only one page
+//! of each is held in memory.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use crate::cli::Connection;
 use crate::cli::output::escape;
 use crate::cli::progress::Progress;
 
-/// A page may have to look up every member of a large collection.
+/// The timeout is long because one page may have to look up every member of a large collection.
 const PAGE_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Replicas {
@@ -25,28 +26,30 @@ pub struct Replicas {
 }
 
 pub struct Walked {
-    /// Those that were read to the end, fit for a terminal.
+    /// The names of the members that were read to the end, escaped for a terminal.
     pub members: Vec<String>,
     pub versions: u64,
-    /// The highest that any of them has used.
+    /// For each prefix, the highest watermark that any of those members used.
     pub watermarks: Watermarks,
 }
 
-/// One member's list.
+/// The position in one member's list of versions.
 struct List<'a> {
     member: &'a str,
     page: VecDeque<Attested>,
-    /// Those of the page.
+    /// The watermarks under which the current page was read.
     watermarks: Watermarks,
-    /// `None` after the last page.
+    /// The cursor for the next page, or `None` after the last page.
     cursor: Option<Bytes>,
 }
 
-/// What some members have of one version; `None` if they lack it.
+/// One variant of a version, and the members that have that variant. It is `None` for the members
+/// that lack the version.
 type Party<'a> = (Option<Attested>, Vec<&'a str>);
 
 impl Replicas {
-    /// Lets the cluster's monitoring know, as nobody may be watching this command.
+    /// Reports the findings to the cluster's monitoring, because nobody may be watching this
+    /// command.
     pub async fn raise_alert(&self, findings: u64) {
         let count = findings.try_into().unwrap_or(u32::MAX);
         if count > 0
@@ -83,7 +86,8 @@ impl Replicas {
         names.into_iter().map(list).collect()
     }
 
-    /// Reports flaws and differences, and visits each version as most members have it.
+    /// Reports flaws and differences. For each version, calls `visit` with the variant that most
+    /// members have.
     pub async fn walk(
         &self,
         report: &mut Report<'_>,
@@ -96,10 +100,10 @@ impl Replicas {
                 self.turn_pages(&mut lists, report, &progress).await?;
             }
             let mut parties = self.take_next(&mut lists);
-            // Of equal parties, one that has the version.
+            // The largest group sorts last. In a tie, a group that has the version wins.
             parties.sort_by_key(|(version, members)| (members.len(), version.is_some()));
             let Some(any) = parties.iter().find_map(|(version, _)| version.as_ref()) else { break };
-            // Once a hash differs, so do all the later ones of its key.
+            // Hashes are chained, so all later versions of a key differ too. Report the key once.
             let key = (parties.len() > 1).then(|| (any.db, any.key.clone()));
             if key.is_some() && key != last_reported {
                 last_reported.clone_from(&key);
@@ -121,7 +125,8 @@ impl Replicas {
         Ok(Walked { members, versions, watermarks })
     }
 
-    /// A member that fails is left out from there on.
+    /// Fetches the next page of each list that has run out. A member that fails is left out of the
+    /// rest of the audit.
     async fn turn_pages(
         &self,
         lists: &mut Vec<List<'_>>,
@@ -151,10 +156,11 @@ impl Replicas {
         lists.first().map(drop).context("no member could be checked")
     }
 
-    /// Takes the first version of any list from all that have it.
+    /// Removes the next version in sort order from every list that has it, and groups the members
+    /// by what they have.
     fn take_next<'a>(&self, lists: &mut [List<'a>]) -> Vec<Party<'a>> {
         let fronts = lists.iter().filter_map(|list| list.page.front());
-        // Of those that have it, the one that knows of the latest end.
+        // Among the copies of that version, take the one with the latest end time.
         let first = fronts.min_by_key(|&version| (place(version), std::cmp::Reverse(version.end)));
         let (Some(first), mut parties) = (first.cloned(), Vec::<Party<'_>>::new()) else {
             return Vec::new();

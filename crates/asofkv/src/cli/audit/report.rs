@@ -1,4 +1,4 @@
-//! What an audit finds, as it goes.
+//! Prints an audit's findings as they are made, and counts them.
 
 use anyhow::Result;
 use asofkv_client::{Error, Timestamp};
@@ -7,15 +7,15 @@ use bytes::Bytes;
 use super::Tampered;
 use crate::cli::output::{Cell, Output, Row, escape, quoted, time};
 
-/// A person is shown so many. A script gets them all.
+/// The most findings to print as text. JSON output includes them all.
 const SHOWN_FINDINGS: u64 = 100;
 
 pub struct Finding {
-    /// A member, the replicas or the digest.
+    /// Where the difference was found: a member's name, "the replicas" or "the digest".
     pub source: String,
     pub key: Option<(u32, Bytes)>,
     pub timestamp: Option<Timestamp>,
-    /// Already fit for a terminal.
+    /// The description, already escaped for a terminal.
     pub problem: String,
 }
 
@@ -27,7 +27,7 @@ impl Finding {
 
 pub struct Report<'a> {
     output: Option<&'a mut Output>,
-    /// Standard output is taken, so it goes to standard error.
+    /// Set when the digest itself goes to standard output, so the report must use standard error.
     pub is_aside: bool,
     findings: u64,
 }

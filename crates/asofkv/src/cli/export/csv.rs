@@ -1,4 +1,4 @@
-//! Rows as CSV that a spreadsheet shows, and does not run.
+//! Writes exported rows as CSV, escaped so that a spreadsheet does not run any cell as a formula.
 
 use std::io::{self, IsTerminal, Stdout};
 
@@ -8,7 +8,7 @@ use base64::prelude::BASE64_STANDARD;
 use crate::cli::changes::as_json;
 use crate::cli::output::{Cell, Row, escape};
 
-/// The last names those of a row's cells that are not UTF-8, and so are in Base64.
+/// The last column names the cells of the row that are not UTF-8 and are therefore in Base64.
 const COLUMNS: &str =
     "key type member value deleted replaced version time op writer user expires base64";
 
@@ -46,7 +46,8 @@ impl Csv {
         self.write(cells)
     }
 
-    /// Not before the first row, so that an export which fails at once prints nothing.
+    /// Writes the header once. It is delayed until the first row, so that an export that fails at
+    /// once prints nothing.
     fn header(&mut self) -> io::Result<()> {
         if std::mem::replace(&mut self.has_header, true) {
             return Ok(());
@@ -66,12 +67,14 @@ impl Csv {
     }
 }
 
-/// A cell that starts with `'` gets one too, so that taking one away always gives the text back.
+/// Puts `'` before a cell that a spreadsheet could run. A cell that already starts with `'` gets
+/// one too, so removing one leading `'` always restores the text.
 fn as_text(cell: String) -> String {
     let is_blank = |c: char| c.is_whitespace() || c.is_control() || c == '\u{feff}';
     let may_run =
         cell.trim_start_matches(is_blank).starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    // With a plus it is more likely a telephone number, which would lose that sign.
+    // Negative numbers need no quote. A number with a plus sign gets one, because it is probably a
+    // telephone number and a spreadsheet would drop the sign.
     let is_number = cell.starts_with('-') && cell.parse::<f64>().is_ok_and(f64::is_finite);
     if (may_run && !is_number) || cell.starts_with(['\'', '\t', '\r', '\n']) {
         format!("'{cell}")

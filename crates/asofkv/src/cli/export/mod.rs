@@ -1,4 +1,5 @@
-//! `asofkv export`. A collection has a row for each member, so no row is larger than a value.
+//! `asofkv export`: prints keys or versions as JSON lines or CSV. A collection gets one row for
+//! each member, so no row is larger than a single value.
 
 mod csv;
 
@@ -17,7 +18,7 @@ use super::flags::Connection;
 use super::keys::prefix_of;
 use super::output::{Cell, Output, Row, deadline};
 
-/// Collections whose first page is fetched while earlier keys are printed.
+/// How many collections have their first page prefetched while earlier keys are printed.
 const FETCHED_AHEAD: usize = 32;
 
 #[derive(Args)]
@@ -99,7 +100,7 @@ async fn keys(snapshot: &Snapshot, prefix: &[u8], print: &mut Print<'_>) -> Resu
     Ok(())
 }
 
-/// A row for each member, or one for the version if it has none.
+/// Prints one row for each member, or a single row if the version has no members.
 fn print_rows(
     version: &Version,
     members: Vec<(Bytes, Value)>,

@@ -21,9 +21,9 @@ use super::output::{Cell, Output, escape, quoted};
 use super::progress::Progress;
 use crate::small_file;
 
-/// A larger collection is read in pages, so as not to hold up the source.
+/// A collection with more members than this is read in pages, so as not to block the source.
 const PAGE_MEMBERS: usize = 10_000;
-/// A string of so many bytes counts as one member.
+/// When keys are batched, a string counts as one member for each this many bytes.
 const MEMBER_BYTES: usize = 1 << 10;
 
 #[derive(Args)]
@@ -188,7 +188,8 @@ impl Copier<'_> {
         Ok(writes::plan(found, part, is_first, info.map(|info| info.last_id)))
     }
 
-    /// A key that the cluster refuses is skipped, and no part of it is left.
+    /// Records the result of copying one key. If the cluster refused the key, it is skipped, and
+    /// any part of it that was already written is deleted.
     async fn conclude(
         &mut self,
         found: &Found,
@@ -228,7 +229,7 @@ impl Copier<'_> {
     }
 }
 
-/// Also returns whether any of them was written.
+/// Runs the transactions in order until one fails. The flag says whether any was applied.
 async fn write(client: &Client, txns: Vec<Txn>) -> (bool, Result<(), Error>) {
     for (done, txn) in txns.into_iter().enumerate() {
         if let Err(error) = client.txn(txn).await {

@@ -1,4 +1,4 @@
-//! The Redis that is being copied. It is only read.
+//! A read-only client for the Redis server that is being imported.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -9,7 +9,7 @@ use redis::{
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
-/// For a user who may not run `INFO`.
+/// How many databases to probe with `SELECT` if the user may not run `INFO`.
 const PROBED_DATABASES: u32 = 1024;
 const SCAN_KEYS: usize = 500;
 
@@ -48,7 +48,7 @@ impl Kind {
         }
     }
 
-    /// The words of each member, in the order in which a command that adds it takes them.
+    /// Splits a reply into members. Each member is the arguments that the command to add it takes.
     fn members(self, reply: Value) -> Result<Vec<Vec<Word>>> {
         let reply = reply.extract_error()?;
         Ok(match self {
@@ -93,11 +93,11 @@ fn parse<T: FromRedisValue>(value: Value) -> Result<T> {
 pub struct Found {
     pub key: Word,
     pub kind: Kind,
-    /// In bytes for a string, and otherwise in members.
+    /// The size in bytes for a string, and in members for a collection.
     pub size: usize,
 }
 
-/// Some or all of a key's members, and its deadline when they were read.
+/// Some or all of a key's members, and the key's deadline at the time when they were read.
 pub struct Part {
     pub members: Vec<Vec<Word>>,
     pub expires_at_unix_ms: Option<i64>,
@@ -110,14 +110,14 @@ pub struct StreamInfo {
 
 pub struct Source {
     connection: Connection,
-    /// The one that the URL names, if it does.
+    /// The database that the URL names, if any.
     pub only_db: Option<u32>,
-    /// `PEXPIRETIME` came with Redis 7.0.
+    /// Whether the server has `PEXPIRETIME`, which was added in Redis 7.0.
     tells_deadlines: bool,
 }
 
 impl Source {
-    /// No error quotes the URL, which may have a password.
+    /// Connects to the server. Errors never quote the URL, because it may contain a password.
     pub fn open(url: &str, password: Option<Vec<u8>>) -> Result<Self> {
         let url = url.trim().trim_start_matches('\u{feff}');
         let url = if url.contains("://") { url.to_owned() } else { format!("redis://{url}") };
@@ -147,7 +147,7 @@ impl Source {
         Ok(Self { connection, only_db, tells_deadlines })
     }
 
-    /// `None` if the user may not ask.
+    /// Returns a section of `INFO`, or `None` if the user may not run that command.
     fn info(&mut self, section: &str) -> Result<Option<String>> {
         let reply = self.ask([cmd("INFO").arg(section).clone()].into_iter(), false)?.pop();
         Ok(reply.and_then(|text| parse(text).ok()))
@@ -157,7 +157,7 @@ impl Source {
         Ok(self.info("cluster")?.is_some_and(|text| text.contains("cluster_enabled:1")))
     }
 
-    /// Those to copy, each with how many keys it has.
+    /// Returns the databases to copy, each with its number of keys.
     pub fn databases(&mut self) -> Result<Vec<(u32, u64)>> {
         let sized = |line: &str| {
             let (db, rest) = line.strip_prefix("db")?.split_once(":keys=")?;
@@ -183,7 +183,7 @@ impl Source {
         cmd("SELECT").arg(db).exec(&mut self.connection).map_err(failed)
     }
 
-    /// The next cursor, and some keys.
+    /// Runs one `SCAN`. Returns the next cursor and a batch of keys.
     pub fn scan(&mut self, cursor: u64, pattern: &[u8]) -> Result<(u64, Vec<Word>)> {
         let mut scan = cmd("SCAN");
         scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_KEYS);
@@ -201,7 +201,8 @@ impl Source {
         pipeline.ignore_errors().query(&mut self.connection).map_err(failed)
     }
 
-    /// Each key that is still there, or why it cannot be copied.
+    /// Returns the type and size of each key that still exists, or the reason why it cannot be
+    /// copied.
     pub fn measure(&mut self, keys: Vec<Word>) -> Result<Vec<Result<Found, (Word, String)>>> {
         let types = self.ask(keys.iter().map(|key| command("TYPE", key, &[])), false)?;
         let (mut known, mut results) = (Vec::new(), Vec::new());
@@ -227,7 +228,8 @@ impl Source {
         command(if self.tells_deadlines { "PEXPIRETIME" } else { "PTTL" }, key, &[])
     }
 
-    /// `None` if the key has gone.
+    /// Parses the replies for a key's members and deadline. Returns `None` if the key no longer
+    /// exists.
     fn part(&self, kind: Kind, members: Value, deadline: Value) -> Result<Option<Part>> {
         let now_ms = SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() as i64;
         let expires_at_unix_ms = match parse::<i64>(deadline)? {
@@ -238,7 +240,7 @@ impl Source {
         Ok(Some(Part { members: kind.members(members)?, expires_at_unix_ms }))
     }
 
-    /// Whole keys with their deadlines, as they are at one instant.
+    /// Reads whole keys and their deadlines in one transaction.
     pub fn read(&mut self, keys: &[Found]) -> Result<Vec<Result<Option<Part>>>> {
         let both = keys
             .iter()
@@ -248,7 +250,8 @@ impl Source {
         Ok(keys.iter().map(|found| self.part(found.kind, next(), next())).collect())
     }
 
-    /// About `count` more members of a large collection. `place` starts empty, and is `None` at the end.
+    /// Reads about `count` more members of a large collection. `place` is the cursor: it starts as
+    /// an empty string, and becomes `None` at the end.
     pub fn read_page(
         &mut self,
         Found { key, kind, .. }: &Found,
@@ -278,7 +281,8 @@ impl Source {
             if let Some(Part { members, .. }) =
                 part.as_mut().filter(|part| part.members.len() == count)
             {
-                // A stream goes on from an entry, as older servers have no exclusive ranges.
+                // The last entry of a stream's page is held back and starts the next page, because
+                // older servers have no exclusive ranges.
                 let entry = members.pop_if(|_| *kind == Kind::Stream);
                 *place =
                     Some(entry.map_or(end.to_string(), |words| {
@@ -290,7 +294,7 @@ impl Source {
         Ok(take())
     }
 
-    /// `None` if the server will not say, or the stream has gone.
+    /// Returns `None` if the server refuses `XINFO`, or the stream no longer exists.
     pub fn stream_info(&mut self, key: &[u8]) -> Result<Option<StreamInfo>> {
         let reply =
             self.ask([cmd("XINFO").arg("STREAM").arg(key).clone()].into_iter(), false)?.pop();

@@ -1,15 +1,16 @@
-//! The transactions that put what was read into the cluster.
+//! Builds the transactions that write imported keys to the cluster.
 
 use asofkv_client::{Operation, Txn};
 
 use super::source::{Found, Kind, Part, Word};
 
-/// A transaction, and so a version, ends once it has this much.
+/// A key is split over several transactions, and so several versions, of about this size.
 const TXN_BYTES: usize = 4 << 20;
 const WORD_OVERHEAD_BYTES: usize = 16;
 
-/// The first part takes the place of what the key holds. Each sets the deadline, so that a key which
-/// expires meanwhile leaves no remainder that never does.
+/// Returns the transactions that write one part of a key. The first part replaces the key's old
+/// contents. Every transaction sets the deadline again: if the key expires during the import, the
+/// later parts would otherwise recreate it without one.
 pub fn plan(
     Found { key, kind, .. }: &Found,
     part: Part,
@@ -36,7 +37,7 @@ pub fn plan(
         let mut steps = Vec::from_iter((is_first && index == 0).then(|| Operation::delete(key)));
         let add = ["SET", "HSET", "RPUSH", "SADD", "ZADD", "XADD"][*kind as usize];
         match kind {
-            // Only an entry that is trimmed at once can make an empty stream.
+            // To create an empty stream, add an entry and trim it in the same command.
             Kind::Stream if chunk.is_empty() && is_first => {
                 steps.push(on_key(add, &["MAXLEN", "0", "0-1", "", ""].map(Word::from)));
             }

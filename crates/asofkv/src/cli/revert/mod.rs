@@ -1,6 +1,8 @@
-//! `asofkv revert`: a preview of one instant, a question, and then the same walk with writes.
+//! `asofkv revert`: restores the keys under a prefix to an earlier time.
 //!
-//! The nodes do the comparing, a page at a time, so neither side holds the list of keys.
+//! It previews the changes at one timestamp, asks for confirmation, and then scans the same keys
+//! again to write them. The nodes compare the keys a page at a time, so neither they nor this
+//! process hold the whole list.
 
 mod rows;
 
@@ -25,10 +27,10 @@ use super::progress::Progress;
 use crate::stop;
 
 const PREVIEWED_KEYS: u64 = 10;
-/// A hold ends by itself, in case the revert is killed and never run again.
+/// The revert's hold expires after this long, in case the process is killed and never run again.
 const HOLD_LASTS: Duration = Duration::from_secs(3600);
 const HOLD_RENEWAL: Duration = Duration::from_secs(600);
-/// A page may have to gather a large collection.
+/// The timeout is long because one page may have to read a large collection.
 const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
@@ -65,9 +67,9 @@ struct Job<'a> {
     dbs: Vec<u32>,
     prefix: Vec<u8>,
     at: Timestamp,
-    /// When the hold was last placed, if it could be.
+    /// When the hold was last placed or renewed. It is `None` if there is no hold.
     held_since: Option<Instant>,
-    /// `None` until it may have written.
+    /// Counts of what has been reverted. It is `None` until the first write may have been sent.
     done: Option<Counts>,
     compacted: BTreeSet<Bytes>,
 }
@@ -98,7 +100,7 @@ impl Revert {
                 counted(done.changed(), "key"),
                 time(job.at)
             ),
-            // Should this fail, the hold runs out.
+            // A failure can be ignored, because the hold expires.
             _ if job.held_since.is_some() => _ = client.release(job.hold_name()).await,
             _ => {}
         }
@@ -145,16 +147,17 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// The same for a second try, which so takes over the first one's.
+    /// The name depends only on the arguments, so a second attempt takes over the first one's hold.
     fn hold_name(&self) -> Vec<u8> {
         let start = &self.prefix[..self.prefix.len().min(200)];
         [b"revert:", start, format!("@{}/{}", time(self.at), self.dbs[0]).as_bytes()].concat()
     }
 
-    /// Without one the worst is a `COMPACTED` halfway, which is no reason not to try.
+    /// Places or renews the hold. If the hold is refused, the revert goes on without it: at worst
+    /// it fails halfway with `COMPACTED`.
     async fn hold(&mut self) -> Result<()> {
         let exactly = [&self.prefix[..], b"*"].concat();
-        // The preview says better than a hold could which history is gone.
+        // Do not fail here if some history is gone. The preview reports that more precisely.
         let held =
             self.client.hold_what_is_left(self.hold_name(), self.at, exactly, Some(HOLD_LASTS));
         match held.await {
@@ -225,7 +228,7 @@ impl Job<'_> {
         Ok(counts)
     }
 
-    /// With nothing to change, it only lists the keys that are skipped.
+    /// Applies the revert. If the preview found no key to change, this only lists the skipped keys.
     async fn apply(
         &mut self,
         revert: &sdk::Revert,

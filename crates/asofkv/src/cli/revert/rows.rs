@@ -1,4 +1,4 @@
-//! What a revert says of its keys.
+//! The rows, counts and messages that a revert prints.
 
 use asofkv_client::{RevertAction, RevertChange, Timestamp, Version};
 
@@ -66,7 +66,7 @@ fn contents(version: Option<&Version>) -> Cell {
     }
 }
 
-/// `None` for a key that is put back.
+/// Explains why a key was skipped or only partly reverted. Returns `None` for a reverted key.
 pub fn left_alone(db: u32, change: &RevertChange) -> Option<String> {
     let (outcome, reason) = match change.action {
         RevertAction::SkipChanged => ("Skipped", "changed it meanwhile"),
