@@ -1,5 +1,6 @@
-//! A load generator. Each [`Caller`] sends its next requests once the last are answered, so a slow
-//! server gets less load, and its latencies leave out the queue that a fixed rate would build.
+//! A closed-loop load generator. Each [`Caller`] sends its next requests only once the previous
+//! ones are answered. A slow server therefore gets less load, and the latencies leave out the
+//! queueing that a fixed request rate would cause.
 
 mod mix;
 mod resp;
@@ -11,9 +12,9 @@ pub use self::mix::{Mix, Request};
 pub use self::resp::Resp;
 pub use self::run::{Report, fill, run};
 
-/// One of the clients of a run.
+/// One client of a benchmark run.
 pub trait Caller: Send + 'static {
-    /// Returns how many reads found no key.
+    /// Sends the requests and waits for their replies. Returns how many reads found no key.
     fn call(&mut self, requests: &[Request]) -> impl Future<Output = anyhow::Result<u64>> + Send;
 }
 

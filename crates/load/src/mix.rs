@@ -1,4 +1,4 @@
-//! Which requests a run makes.
+//! The workload mix, and the generator that draws random requests from it.
 
 use std::time::Duration;
 
@@ -8,18 +8,19 @@ use rand::Rng;
 use rand::distr::Alphanumeric;
 use rand_distr::Zipf;
 
-/// Values are cut from this much noise. It is more than a compressor looks back over.
+/// Values are slices of a random buffer of this size. It is larger than a compressor's window, so
+/// repeated slices do not compress.
 const NOISE_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Mix {
-    /// From 0 to 1.
+    /// The fraction of requests that are reads, from 0 to 1.
     pub share_of_reads: f64,
     pub keys: u64,
-    /// The exponent of Zipf's law; with 0, all keys are as likely.
+    /// The exponent of the Zipf distribution of keys. With 0, all keys are equally likely.
     pub skew: f64,
     pub prefix: String,
-    /// With the prefix. The rest is the key's number.
+    /// The length of a key, including the prefix. The rest is the key's zero-padded number.
     pub key_bytes: usize,
     pub value_bytes: usize,
     pub ttl: Option<Duration>,

@@ -1,4 +1,5 @@
-//! Just enough of RESP for `GET` and `SET`, as a load generator must cost less than its server.
+//! A minimal RESP client for `GET` and `SET`. It is kept small because a load generator must use
+//! less CPU than the server that it measures.
 
 use std::time::Duration;
 
@@ -21,7 +22,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Resp<S> {
         Self { stream: BufReader::new(stream), buffer: Vec::new() }
     }
 
-    /// For a command such as `AUTH`, whose reply is of no interest unless it is an error.
+    /// Sends a command such as `AUTH`, and discards the reply unless it is an error.
     pub async fn command(&mut self, words: &[&[u8]]) -> anyhow::Result<()> {
         self.add(words);
         self.exchange(1).await.map(drop)
@@ -42,7 +43,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Resp<S> {
         self.buffer.extend(b"\r\n");
     }
 
-    /// Returns how many of the replies were nil.
+    /// Sends the buffered commands and reads their replies. Returns how many were nil.
     async fn exchange(&mut self, replies: usize) -> anyhow::Result<u64> {
         let exchange = async {
             self.stream.write_all(&self.buffer).await?;

@@ -1,4 +1,4 @@
-//! Drives the callers, and measures them.
+//! Runs the callers concurrently, and measures throughput and latency.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,7 +14,8 @@ use crate::{Caller, Mix};
 const FILLING_PIPELINE: usize = 16;
 
 pub struct Report {
-    /// Of each request, in microseconds. Those of a pipeline all count as long as the whole.
+    /// Request latencies in microseconds. Each request in a pipeline gets the whole pipeline's
+    /// latency.
     latencies: Histogram<u64>,
     pub misses: u64,
     pub elapsed: Duration,
@@ -33,13 +34,13 @@ impl Report {
         self.requests() as f64 / self.elapsed.as_secs_f64()
     }
 
-    /// To within a hundredth.
+    /// Returns a latency percentile, accurate to 1%.
     pub fn percentile(&self, percent: f64) -> Duration {
         Duration::from_micros(self.latencies.value_at_percentile(percent))
     }
 }
 
-/// Writes each key of the mix once. It hands the callers back.
+/// Writes each key of the mix once, and returns the callers for reuse.
 pub async fn fill<C: Caller>(callers: Vec<C>, mix: &Mix) -> anyhow::Result<Vec<C>> {
     let (source, count, mut tasks) = (Arc::new(Source::of(mix)?), callers.len(), JoinSet::new());
     for (first, mut caller) in (0..).zip(callers) {
@@ -59,7 +60,8 @@ pub async fn fill<C: Caller>(callers: Vec<C>, mix: &Mix) -> anyhow::Result<Vec<C
     tasks.join_all().await.into_iter().collect()
 }
 
-/// Each caller sends `pipeline` requests at a time. The first error ends the run.
+/// Runs the mix for `length`. Each caller sends `pipeline` requests at a time. The first error ends
+/// the run.
 pub async fn run(
     callers: Vec<impl Caller>,
     mix: &Mix,

@@ -1,4 +1,4 @@
-//! The time and memory of one run.
+//! Enforces the time and memory limits of one script run.
 
 use std::cell::Cell;
 use std::ops::Deref;
@@ -9,20 +9,22 @@ use mlua::{Error, HookTriggers, Lua, Result, VmState, lua_State};
 
 use crate::{Failure, MEMORY_BYTES};
 
-/// Instructions between two looks at the clock.
+/// The number of Lua instructions between two checks of the deadline.
 const STRIDE: u32 = 200;
-/// One instruction can copy or compare a whole string, so a large heap gets a short stride.
+/// One instruction can copy or compare a whole string, so a script with a large heap is checked
+/// more often.
 const SHORT_STRIDE: u32 = 8;
 const LARGE_HEAP: usize = 16 << 20;
 
 #[derive(Default)]
 pub struct Budget {
     deadline: Cell<Option<Instant>>,
-    /// Once set, every function call fails, so catching the error gains a script nothing.
+    /// Why the script was ended. Once this is set every function call fails, so a script cannot
+    /// continue by catching the error.
     failure: Cell<Option<Failure>>,
     /// The bytes in live [`Buffer`]s, which Lua's allocator does not see.
     buffered: Cell<usize>,
-    /// The coroutine that last got the short stride.
+    /// The coroutine that was most recently switched to `SHORT_STRIDE`.
     watched_closely: Cell<Option<*mut lua_State>>,
 }
 
@@ -32,7 +34,8 @@ impl Budget {
         self.watch(lua, STRIDE)
     }
 
-    /// Coroutines inherit the hook. It runs at each call too, since one call can be much work.
+    /// Installs the hook that checks the budget every `stride` instructions. It also runs at each
+    /// function call, because one call can do a lot of work. Coroutines inherit the hook.
     fn watch(self: &Rc<Self>, lua: &Lua, stride: u32) -> Result<()> {
         let budget = self.clone();
         let triggers = HookTriggers::new().on_calls().every_nth_instruction(stride);
@@ -73,13 +76,13 @@ impl Budget {
         }
     }
 
-    /// Ends the script, for the first reason given.
+    /// Ends the script. If it has already failed, the first reason is kept.
     pub fn fail(&self, failure: Failure) -> Error {
         self.failure.set(self.failure.take().or(Some(failure)));
         Error::runtime("the script was ended")
     }
 
-    /// Ends the script unless `bytes` more would fit in its memory.
+    /// Ends the script unless `bytes` more would fit within its memory limit.
     pub fn afford(&self, lua: &Lua, bytes: usize) -> Result<()> {
         let held = lua.used_memory() + self.buffered.get();
         if bytes > MEMORY_BYTES.saturating_sub(held) {
@@ -89,7 +92,7 @@ impl Budget {
     }
 }
 
-/// A string in the making, which counts as the script's memory.
+/// A byte buffer for building a string in Rust. Its size counts against the script's memory limit.
 pub struct Buffer<'a> {
     lua: &'a Lua,
     budget: &'a Budget,
@@ -98,7 +101,7 @@ pub struct Buffer<'a> {
 }
 
 impl<'a> Buffer<'a> {
-    /// The budget is consulted once for this many bytes.
+    /// Memory is charged in steps of this size, so that most pushes skip the budget checks.
     const STEP: usize = 16 << 10;
 
     pub fn new(lua: &'a Lua, budget: &'a Budget) -> Self {

@@ -1,4 +1,5 @@
-//! What a library function written in Rust is given: its arguments, and the state of the run.
+//! The context of a library function that is written in Rust: its arguments, the state of the run,
+//! and helpers that produce Lua's usual error messages.
 
 use std::cell::Cell;
 use std::fmt::Display;
@@ -12,7 +13,7 @@ use crate::budget::{Budget, Buffer};
 use crate::library::{JsonSettings, Random};
 use crate::{Protocol, errors};
 
-/// All that a script can change outside its own values. Each run starts it afresh.
+/// Everything that a script can change besides its own Lua values. It is reset before each run.
 #[derive(Clone, Copy, Default)]
 pub struct Choices {
     pub protocol: Protocol,
@@ -24,11 +25,11 @@ pub struct Choices {
 pub struct Run {
     pub budget: Rc<Budget>,
     pub choices: Cell<Choices>,
-    /// The line of the script that raised the error nothing caught.
+    /// The line at which the script raised an uncaught error.
     pub failed_line: Cell<Option<usize>>,
 }
 
-/// One call from Lua. Arguments count from 1, as in its error messages.
+/// One call from Lua into Rust. Arguments are numbered from 1, as in Lua's error messages.
 pub struct Call<'a> {
     pub lua: &'a Lua,
     pub run: &'a Run,
@@ -85,12 +86,12 @@ impl<'a> Call<'a> {
         self.error(format_args!("bad argument #{n} to '{name}' ({why})"))
     }
 
-    /// An error that begins with the caller's position.
+    /// Creates an error whose message starts with the caller's source position.
     pub fn error(&self, text: impl Display) -> Error {
         Error::runtime(format!("{}{text}", errors::position(self.lua)))
     }
 
-    /// Calls back into Lua. Unlike `Function::call`, it passes an error on unchanged.
+    /// Calls back into Lua. Unlike `Function::call`, it propagates a raised value unchanged.
     pub fn invoke(&self, function: &Function, args: impl IntoLuaMulti) -> Result<LuaValue> {
         let pcall: Function = self.lua.named_registry_value("pcall")?;
         match pcall.call((function, args))? {
@@ -119,7 +120,7 @@ impl<'a> Call<'a> {
     }
 }
 
-/// What Lua's `type` says.
+/// Returns the name that Lua's `type` function gives a value.
 pub fn type_name(value: &LuaValue) -> &'static str {
     match value {
         LuaValue::Integer(_) => "number",

@@ -1,7 +1,7 @@
-//! How errors cross between Rust and Lua.
+//! Passes errors between Rust and Lua.
 //!
-//! A Rust function can raise only an opaque object. Whatever catches errors passes them through
-//! [`caught`], so a script sees the strings and tables that it would see in Redis.
+//! A Rust function can raise only an opaque object. All code that catches errors converts them with
+//! [`caught`], so a script sees the same strings and tables as it would in Redis.
 
 use mlua::{Error, Lua, Result, Value as LuaValue};
 
@@ -10,7 +10,7 @@ use crate::{Failure, reply};
 
 pub const SCRIPT_CHUNK: &str = "@user_script";
 pub const SANDBOX_CHUNK: &str = "=sandbox";
-/// Where a value waits in the registry between `throw` and `caught`.
+/// The registry key that holds a raised value between `throw` and `caught`.
 const THROWN: &str = "thrown";
 
 /// Raises any Lua value.
@@ -18,7 +18,7 @@ pub fn throw(lua: &Lua, value: LuaValue) -> Error {
     lua.set_named_registry_value(THROWN, value).err().unwrap_or_else(|| Error::external(THROWN))
 }
 
-/// The value that was raised. Fails if the error is one that no script may catch.
+/// Returns the Lua value that was raised. Fails if the error is one that scripts may not catch.
 pub fn caught(lua: &Lua, budget: &Budget, error: LuaValue) -> Result<LuaValue> {
     budget.check()?;
     match error {
@@ -42,7 +42,8 @@ pub fn root_cause(error: &Error) -> &Error {
     }
 }
 
-/// `user_script:3: ` for the caller of the running function, or nothing if that is not Lua code.
+/// Returns the position of the running function's caller, like `user_script:3: `. The result is
+/// empty if the caller is not Lua code.
 pub fn position(lua: &Lua) -> String {
     let outside_sandbox = |level| {
         lua.inspect_stack(level, |frame| {
@@ -54,7 +55,7 @@ pub fn position(lua: &Lua) -> String {
     (1..=2).find_map(outside_sandbox).flatten().unwrap_or_default()
 }
 
-/// The line that the script is at.
+/// Returns the line that the user's script is executing.
 pub fn script_line(lua: &Lua) -> Option<usize> {
     let line_at = |level| {
         lua.inspect_stack(level, |frame| {
@@ -64,7 +65,7 @@ pub fn script_line(lua: &Lua) -> Option<usize> {
     (1..32).find_map(line_at)
 }
 
-/// The reply to a script that raised `error`.
+/// Builds the error reply for a script that raised `error`.
 pub fn describe(error: &LuaValue, sha: &str, line: Option<usize>) -> Result<String> {
     let text = match error {
         LuaValue::Table(table) => match table.raw_get("err")? {
@@ -74,6 +75,7 @@ pub fn describe(error: &LuaValue, sha: &str, line: Option<usize>) -> Result<Stri
         LuaValue::String(text) => format!("ERR {}", reply::one_line(&text.as_bytes())),
         other => format!("ERR {}", other.to_string()?),
     };
-    // A tail call into the sandbox's own Lua leaves no frame of the script behind.
+    // The line is unknown after a tail call into `sandbox.lua`, which leaves no frame of the
+    // script.
     Ok(format!("{text} script: {sha}, on {SCRIPT_CHUNK}:{}.", line.unwrap_or(1)))
 }

@@ -1,4 +1,4 @@
-//! One Lua state for each thread, with the scripts that it has compiled.
+//! The interpreter: one Lua state for each thread, with a cache of compiled scripts.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -14,14 +14,15 @@ use crate::sandbox::{self, Sandbox};
 use crate::{Failure, Host, Script, Value, errors, reply};
 
 const CACHED_SCRIPTS: usize = 512;
-/// A state that holds more than this after a run is dropped, so that an idle thread costs little.
+/// A state that uses more memory than this after a run is dropped, so that idle threads stay small.
 const KEPT_BYTES: usize = 8 << 20;
 
 thread_local! {
     static IDLE: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
 }
 
-/// Lends out this thread's interpreter. After a failure or a panic the next caller gets a new one.
+/// Runs `work` on this thread's interpreter. After a failure or a panic the interpreter is
+/// discarded, and the next caller gets a new one.
 pub fn with<T>(work: impl FnOnce(&mut Interpreter) -> Result<T, Failure>) -> Result<T, Failure> {
     let mut interpreter = match IDLE.take() {
         Some(idle) => idle,
@@ -51,7 +52,7 @@ impl Interpreter {
     }
 
     pub fn compile(&self, source: &[u8]) -> Result<Function, Failure> {
-        // The line break stays, and with it the numbers of the lines.
+        // Skip a `#!` line but keep its newline, so that line numbers stay correct.
         let shebang = match source {
             [b'#', b'!', ..] => memchr::memchr(b'\n', source).unwrap_or(source.len()),
             _ => 0,

@@ -1,13 +1,13 @@
-//! Runs the scripts of Redis 7.0's `EVAL` in Lua 5.1, within bounds of time and memory.
+//! Runs the scripts of Redis 7.0's `EVAL` in Lua 5.1, with limits on time and memory.
 //!
-//! Nothing here knows a command or the store: [`run`] hands each `redis.call` to a [`Host`].
-//! Every thread keeps one interpreter, so a short script costs microseconds. All that outlives a
-//! run is read-only, so no script leaves anything for the next.
+//! This crate knows nothing about commands or the store: [`run`] passes each `redis.call` to a
+//! [`Host`]. Every thread reuses one interpreter, so a short script costs microseconds. Everything
+//! that outlives a run is read-only, so one script cannot affect the next.
 //!
-//! - `interpreter` compiles, caches and runs; `sandbox` decides what a script can see.
-//! - `budget` ends a script that is out of time or memory, and no `pcall` can prevent that.
-//! - `library/` holds what Redis adds to Lua, and replaces those of Lua's own functions that
-//!   could run for long without looking at the clock.
+//! - `interpreter` compiles, caches and runs scripts, and `sandbox` decides what they can see.
+//! - `budget` ends a script that is out of time or memory. No `pcall` can prevent that.
+//! - `library/` holds what Redis adds to Lua. It also replaces the standard functions that could
+//!   run for a long time without checking the deadline.
 
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 
@@ -25,7 +25,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 
-/// What a script may hold at once, garbage that is not yet collected included.
+/// A script's memory limit. Garbage that Lua has not yet collected counts towards it.
 pub const MEMORY_BYTES: usize = 128 << 20;
 
 /// The reply of a command or of a script.
@@ -49,7 +49,7 @@ pub enum Value {
     Map(Vec<(Value, Value)>),
 }
 
-/// What a script chose with `redis.setresp`.
+/// The protocol version that a script chose with `redis.setresp`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
     #[default]
@@ -57,16 +57,19 @@ pub enum Protocol {
     Resp3,
 }
 
-/// The host ends the script, and no `pcall` can catch that. The host keeps the reason.
+/// Returned by a [`Host`] to end the script. No `pcall` can catch it. The host is responsible for
+/// remembering the reason.
 #[derive(Debug)]
 pub struct Halt;
 
-/// Runs the commands of a script. `words` is never empty.
+/// Runs the commands that a script calls. `words` is a command's name and arguments, and is never
+/// empty.
 pub trait Host {
-    /// The reply is shaped for `protocol`. A failed command is `Ok(Value::Error(..))`.
+    /// Runs a command and returns its reply in the types of `protocol`. A failed command returns
+    /// `Ok(Value::Error(..))`.
     fn call(&mut self, words: Vec<Bytes>, protocol: Protocol) -> Result<Value, Halt>;
 
-    /// Answers `redis.acl_check_cmd`. `Err` is the whole text of an error to raise.
+    /// Implements `redis.acl_check_cmd`. An `Err` holds the full text of an error to raise.
     fn permits(&mut self, words: Vec<Bytes>) -> Result<bool, String>;
 }
 
@@ -78,10 +81,10 @@ pub struct Script<'a> {
     pub source: &'a [u8],
 }
 
-/// Why a script has no reply of its own.
+/// Why a script did not produce a reply.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// The whole text of the error.
+    /// The script does not compile. This holds the full text of the error reply.
     Compile(String),
     Halted,
     OutOfTime,

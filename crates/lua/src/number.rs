@@ -1,8 +1,8 @@
-//! Lua's numbers, read and written as C does.
+//! Converts and formats Lua's numbers in the same way as C.
 
 use mlua::Value as LuaValue;
 
-/// Lua 5.1 has only doubles, though mlua presents the whole ones as integers.
+/// Returns a value as a double. Lua 5.1 has only doubles, but mlua presents whole ones as integers.
 pub fn of(value: &LuaValue) -> Option<f64> {
     match *value {
         LuaValue::Integer(integer) => Some(integer as f64),
@@ -11,12 +11,12 @@ pub fn of(value: &LuaValue) -> Option<f64> {
     }
 }
 
-/// C's cast as x86-64 does it: what does not fit becomes the least integer.
+/// Converts like a C cast on x86-64: a number that does not fit becomes `i64::MIN`.
 pub fn truncate(number: f64) -> i64 {
     if number.abs() < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }
 
-/// `printf("%.*g", digits, number)`, for 1 to 17 digits.
+/// Formats like `printf("%.*g", digits, number)`, for 1 to 17 digits.
 pub fn format(number: f64, digits: usize) -> String {
     if !number.is_finite() {
         let sign = if number.is_sign_negative() { "-" } else { "" };

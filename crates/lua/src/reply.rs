@@ -1,4 +1,4 @@
-//! Replies as Lua values, and Lua values as replies.
+//! Converts command replies to Lua values, and a script's result to a reply.
 
 use bytes::Bytes;
 use mlua::{Error, IntoLua, Lua, Result, Table, Value as LuaValue};
@@ -10,7 +10,7 @@ const REPLY_BYTES: usize = 64 << 20;
 const REPLY_DEPTH: usize = 64;
 const LINE_BYTES: usize = 64 << 10;
 
-/// What a script sees of a command's reply.
+/// Converts a command's reply to the value that the script sees.
 pub fn to_lua(lua: &Lua, run: &Run, reply: Value) -> Result<LuaValue> {
     let element = |reply| run.budget.check().and_then(|()| to_lua(lua, run, reply));
     match reply {
@@ -48,24 +48,26 @@ pub fn to_lua(lua: &Lua, run: &Run, reply: Value) -> Result<LuaValue> {
     }
 }
 
-/// `{tag = value}`, which is how a script holds a reply that Lua has no type for.
+/// Builds the table `{tag = value}`, which represents a reply that Lua has no type for.
 pub fn tagged(lua: &Lua, tag: &str, value: impl IntoLua) -> Result<LuaValue> {
     lua.create_table_from([(tag, value)]).map(LuaValue::Table)
 }
 
-/// The reply for what a script returned.
+/// Converts a script's return value to a reply.
 pub fn from_lua(value: &LuaValue, run: &Run) -> Result<Value> {
     Builder { run, bytes: 0 }.value(value, 0)
 }
 
-/// Text that is safe in a reply which a line break ends.
+/// Makes text safe for a status or error reply, which a newline would end: it truncates the text
+/// and replaces newlines with spaces.
 pub fn one_line(text: &[u8]) -> String {
     let text = &text[..text.len().min(LINE_BYTES)];
     let end = memchr::memchr(0, text).unwrap_or(text.len());
     String::from_utf8_lossy(&text[..end]).replace(['\r', '\n'], " ")
 }
 
-/// Counts as it builds, since a small table can refer to one big value any number of times.
+/// Builds a reply and limits its size as it goes, because a small table can refer to one large
+/// value any number of times.
 struct Builder<'a> {
     run: &'a Run,
     bytes: usize,

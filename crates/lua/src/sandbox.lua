@@ -1,10 +1,10 @@
--- Closes the sandbox. `private` holds the Rust functions that scripts do not see.
+-- Sets up the sandbox. `private` holds the Rust functions that scripts cannot see.
 local private = ...
 local globals, redis = _G, redis
 local error, rawget, type = error, rawget, type
 local caught = private.caught
 
--- Whatever catches an error shows it to `caught`, which raises again what must end the script.
+-- Every function that catches an error passes it to `caught`, which rethrows fatal ones.
 
 local raw_pcall, raw_xpcall, raw_resume = pcall, xpcall, coroutine.resume
 
@@ -13,7 +13,7 @@ local function settle(succeeded, ...)
   return false, caught((...))
 end
 
--- Redis 7.0 gives `pcall`, and only it, the text of an error table.
+-- In Redis 7.0, `pcall` returns the text of an error table. The other functions return the table.
 local function settle_as_text(succeeded, ...)
   if succeeded then return true, ... end
   local raised = caught((...))
@@ -30,7 +30,7 @@ function pcall(body, ...)
   return settle_as_text(raw_pcall(body, ...))
 end
 
--- The handler of an error from the hook runs with the hook off, so `caught` must come first.
+-- The handler of an error from the hook runs with the hook disabled, so call `caught` first.
 function xpcall(body, handler)
   return settle(raw_xpcall(body, function(raised) return handler(caught(raised)) end))
 end
@@ -46,7 +46,7 @@ function coroutine.wrap(body)
   return function(...) return raise_again(raw_resume(thread, ...)) end
 end
 
--- These return many values or keep some between calls, which is cheaper here than in Rust.
+-- These functions return many values or keep state between calls, which is cheaper in Lua.
 
 local raw_unpack, check_unpack, next_match = unpack, private.unpack, private.next_match
 
@@ -65,7 +65,7 @@ function string.gmatch(text, pattern)
 end
 string.gfind = string.gmatch
 
--- A script gets only empty views of the tables that outlive it.
+-- Scripts see shared tables only through empty, read-only proxy tables.
 
 local function read_only(shared)
   return setmetatable({}, {

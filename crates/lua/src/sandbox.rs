@@ -1,4 +1,4 @@
-//! Builds the world that a script sees. The half that is written in Lua is `sandbox.lua`.
+//! Builds the restricted environment that scripts run in. The Lua half is in `sandbox.lua`.
 
 use std::rc::Rc;
 
@@ -11,7 +11,8 @@ use crate::{errors, library};
 pub const READ_ONLY: &str = "Attempt to modify a readonly table";
 
 pub struct Sandbox {
-    /// Takes a script, `KEYS`, `ARGV` and the functions that reach the host. Answers as `pcall`.
+    /// Runs a script, given `KEYS`, `ARGV` and the functions that call the host. It returns a
+    /// success flag and a result, like `pcall`.
     pub enter: Function,
 }
 
@@ -26,20 +27,23 @@ impl Sandbox {
     }
 }
 
-/// Takes text only: Lua does not verify bytecode, which can therefore reach any memory.
+/// Compiles source text. Bytecode is refused, because Lua does not verify it and it could therefore
+/// access any memory.
 pub fn compile(lua: &Lua, source: &[u8], name: &str) -> Result<Function> {
     let environment: Table = lua.named_registry_value("environment")?;
     let chunk = lua.load(source).set_name(name).set_mode(ChunkMode::Text);
     chunk.set_environment(environment).into_function()
 }
 
-/// Whether `table` is one of the views that `sandbox.lua` puts in front of shared tables.
+/// Whether `table` is one of the read-only proxies that `sandbox.lua` puts in front of shared
+/// tables.
 pub fn is_read_only(lua: &Lua, table: &Table) -> Result<bool> {
     metatable(lua, table)?.map_or(Ok(false), |metatable| metatable.raw_get("__readonly"))
 }
 
-/// `Table::metatable` panics if mlua has no reference left, which a script can bring about with
-/// thousands of arguments. Taking one and giving it back first makes that an error.
+/// Returns a table's metatable. `Table::metatable` panics if mlua has run out of references, which
+/// a script can cause with thousands of arguments. Allocating and releasing one reference first
+/// turns that panic into an error.
 pub fn metatable(lua: &Lua, table: &Table) -> Result<Option<Table>> {
     if !table.has_metatable() {
         return Ok(None);

@@ -1,4 +1,5 @@
-//! Every line of `scripts.txt`, and many random patterns, get the reply that Redis gives.
+//! Checks that every script in `scripts.txt`, and many random patterns, give the same reply here as
+//! in a real Redis.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -78,7 +79,7 @@ impl Redis {
         }
     }
 
-    /// Describes the difference, if the two replies to `source` have one.
+    /// Runs a script both here and in Redis. Returns a description if the replies differ.
     fn compare(&mut self, source: &str, args: [&str; 2]) -> Option<String> {
         self.send(&["HELLO", "3"]);
         self.send(&["FLUSHALL"]);

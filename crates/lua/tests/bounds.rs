@@ -1,11 +1,12 @@
-//! No script outlasts its deadline, outgrows its memory, or reaches beyond its own run.
+//! Checks that no script can exceed its deadline or memory limit, or affect anything outside its
+//! own run.
 
 use std::time::{Duration, Instant};
 
 use asofkv_lua::{Failure, Halt, Host, Protocol, Script, Value, check, run, sha1_hex};
 use bytes::Bytes;
 
-/// Halts at `HALT`, and answers any other command with the number of its words.
+/// A host that ends the script at `HALT`, and answers any other command with its number of words.
 #[derive(Default)]
 struct Counter {
     calls: usize,
@@ -37,7 +38,7 @@ fn assert_error(source: &str, part: &str) {
     assert!(matches!(&reply, Ok(Value::Error(text)) if text.contains(part)), "{source}: {reply:?}");
 }
 
-/// Each way to catch an error, around a function `f`.
+/// Every way for a script to call a function `f` and catch its error.
 const CATCHERS: [&str; 9] = [
     "f()",
     "pcall(f)",

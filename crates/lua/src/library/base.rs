@@ -1,4 +1,4 @@
-//! The global functions that Lua's own would make unsafe, and the Rust half of `sandbox.lua`.
+//! Safe replacements for some of Lua's global functions, and the Rust helpers of `sandbox.lua`.
 
 use mlua::{Error, Function, LuaString, Result, Table, Value as LuaValue};
 
@@ -7,9 +7,10 @@ use crate::call::Call;
 use crate::sandbox::{self, READ_ONLY};
 use crate::{errors, number};
 
-/// Nothing can interrupt the compiler, and on some texts it takes quadratic time.
+/// The size limit for `load` and `loadstring`. The compiler cannot be interrupted, and takes
+/// quadratic time on some inputs.
 const LOADED_BYTES: usize = 64 << 10;
-/// Lua's `LUAI_MAXCSTACK`, less the arguments of `unpack`.
+/// The most values that `unpack` can return: Lua's `LUAI_MAXCSTACK` minus its three arguments.
 const UNPACKED_VALUES: i64 = 7997;
 
 pub(super) fn install(globals: &Library<'_>, private: &Library<'_>) -> Result<()> {
@@ -38,7 +39,8 @@ fn unknown_global(call: &Call<'_>) -> Error {
     call.error(format_args!("Script attempted to access nonexistent global variable '{name}'"))
 }
 
-/// Tuning is ignored, because it would outlast the script.
+/// Implements `collectgarbage`. Options that tune the collector are ignored, because their effect
+/// would outlast the script.
 fn collect_garbage(call: &Call<'_>) -> Result<LuaValue> {
     let option = if call.arg(1).is_nil() { None } else { Some(call.string(1)?) };
     match option.as_ref().map(LuaString::as_bytes).as_deref().unwrap_or(b"collect") {
@@ -81,13 +83,14 @@ fn compile(call: &Call<'_>, source: &[u8], default_name: &[u8]) -> Result<Compil
     }
 }
 
-/// The first argument, for a function that writes past metatables.
+/// Returns the first argument as a table, unless it is read-only. Functions that bypass metatables
+/// must check this.
 pub fn writable<'a>(call: &'a Call<'_>) -> Result<&'a Table> {
     let table = call.table(1)?;
     if sandbox::is_read_only(call.lua, table)? { Err(Error::runtime(READ_ONLY)) } else { Ok(table) }
 }
 
-/// Refuses what no table can have as a key.
+/// Rejects nil and NaN, which cannot be table keys.
 pub fn check_key(key: &LuaValue) -> Result<()> {
     match key {
         LuaValue::Nil => Err(Error::runtime("table index is nil")),
@@ -104,7 +107,8 @@ fn raw_set(call: &Call<'_>) -> Result<Table> {
     table.raw_set(call.arg(2), call.arg(3)).map(|()| table.clone())
 }
 
-/// Lua's `unpack` counts its range in an `int`, and overruns the stack if that overflows.
+/// Validates the range for `unpack`. Lua's own function computes the length in an `int`, and
+/// overruns the stack if that overflows.
 fn unpack_range(call: &Call<'_>) -> Result<(i32, i32)> {
     let Some(list) = call.arg(1).as_table() else {
         let got = crate::call::type_name(call.arg(1));

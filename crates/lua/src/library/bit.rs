@@ -1,4 +1,4 @@
-//! `bit`: operations on 32-bit signed integers.
+//! The `bit` library: bitwise operations on 32-bit signed integers.
 
 use mlua::Result;
 
@@ -38,7 +38,7 @@ fn bits(call: &Call<'_>, n: usize) -> Result<i32> {
     Ok(call.number(n)?.round_ties_even() as i64 as i32)
 }
 
-/// A negative width asks for capitals.
+/// Implements `bit.tohex`. A negative width selects uppercase digits.
 fn to_hex(call: &Call<'_>) -> Result<String> {
     let all = format!("{:08x}", bits(call, 1)?);
     let width = if call.args.len() < 2 { 8 } else { bits(call, 2)? };

@@ -1,7 +1,7 @@
 //! The library functions that are written in Rust.
 //!
-//! The budget's hook cannot interrupt one, so each looks at the clock in any loop that a script
-//! can make long, and builds its strings in a `Buffer`.
+//! The budget's hook cannot interrupt Rust code. So each function checks the deadline in any loop
+//! that a script can make long, and builds its strings in a `Buffer`.
 
 mod base;
 mod bit;
@@ -60,7 +60,8 @@ impl Library<'_> {
     }
 }
 
-/// Adds one to results whose number a script decides. Lua's stack takes about 8,000.
+/// Appends a return value, for functions where the script controls how many there are. It fails
+/// before Lua's stack, which holds about 8,000 values, would overflow.
 fn push_result(call: &Call<'_>, results: &mut MultiValue, value: LuaValue) -> Result<()> {
     if results.len() == 7900 {
         return Err(call.error("too many results to unpack"));

@@ -1,4 +1,4 @@
-//! `cmsgpack`: MessagePack without the binary and extension types, as in Redis.
+//! The `cmsgpack` library: MessagePack without the binary and extension types, as in Redis.
 
 use mlua::{LuaString, MultiValue, Result, Table, Value as LuaValue};
 
@@ -7,7 +7,8 @@ use super::{Library, push_result};
 use crate::budget::Buffer;
 use crate::call::Call;
 
-/// Redis packs a table that lies deeper as nil, which also ends cycles.
+/// Like Redis, `pack` encodes a table that is nested deeper than this as nil. That also ends
+/// cycles.
 const PACKED_DEPTH: usize = 16;
 const UNPACKED_DEPTH: usize = 1000;
 
@@ -64,7 +65,7 @@ impl Packer<'_> {
         self.tagged(first_tag + width.ilog2() as u8, integer as u64, width as usize)
     }
 
-    /// An array if its keys are exactly 1 to n, and otherwise a map.
+    /// Packs a table as an array if its keys are exactly 1 to n, and as a map otherwise.
     fn table(&mut self, table: &Table, depth: usize) -> Result<()> {
         let (mut count, mut highest) = (0, 0);
         for pair in table.pairs::<LuaValue, LuaValue>() {
@@ -83,7 +84,8 @@ impl Packer<'_> {
         })
     }
 
-    /// A length below `short_limit` is part of the tag. Any other takes two or four bytes.
+    /// Writes a tag and a length. A length below `short_limit` is part of the tag, and any other
+    /// takes two or four more bytes.
     fn header(&mut self, length: usize, (short, short_limit): (u8, usize), long: u8) -> Result<()> {
         match length {
             _ if length < short_limit => self.packed.push([short + length as u8]),
@@ -98,7 +100,8 @@ impl Packer<'_> {
     }
 }
 
-/// With a limit or an offset, the first result is the offset to go on from, or -1 at the end.
+/// Unpacks values. With a limit or an offset, the first result is the offset to continue from, or
+/// -1 at the end.
 fn unpack(call: &Call<'_>, limit: i64, offset: i64) -> Result<MultiValue> {
     let packed = call.string(1)?.as_bytes();
     let length = packed.len();

@@ -1,4 +1,5 @@
-//! Lua's patterns, matched by backtracking that looks at the clock and has a bounded depth.
+//! A backtracking matcher for Lua's patterns. Unlike Lua's own, it checks the deadline and limits
+//! its recursion depth.
 
 use std::ops::Range;
 
@@ -8,7 +9,7 @@ use crate::call::Call;
 
 const DEPTH: usize = 400;
 const CAPTURES: usize = 32;
-/// Roughly the bytes examined between two looks at the clock.
+/// Roughly how many bytes are examined between two checks of the deadline.
 const STRIDE: usize = 4096;
 
 #[derive(Clone)]
@@ -18,13 +19,13 @@ pub enum Capture {
     Position(usize),
 }
 
-/// What one byte may be.
+/// A character class: a pattern item that matches one byte.
 #[derive(Clone, Copy)]
 enum Class<'a> {
     Any,
     Byte(u8),
     Escaped(u8),
-    /// What stands between `[` and `]`.
+    /// The text between `[` and `]`.
     Set(&'a [u8]),
 }
 
@@ -81,13 +82,13 @@ pub struct Matcher<'a> {
     pub text: &'a [u8],
     pattern: &'a [u8],
     pub anchored: bool,
-    /// Those of the last match.
+    /// The captures of the most recent match.
     pub captures: Vec<Capture>,
     work: usize,
 }
 
 impl<'a> Matcher<'a> {
-    /// In `gmatch`, which passes `may_anchor` as false, `^` is a byte like any other.
+    /// Creates a matcher. `gmatch` passes false for `may_anchor`, which makes `^` an ordinary byte.
     pub fn new(call: &'a Call<'a>, text: &'a [u8], pattern: &'a [u8], may_anchor: bool) -> Self {
         // In Lua 5.1 a zero byte ends a pattern.
         let end = memchr::memchr(0, pattern).unwrap_or(pattern.len());
@@ -96,7 +97,7 @@ impl<'a> Matcher<'a> {
         Self { call, text, pattern, anchored, captures: Vec::new(), work: 0 }
     }
 
-    /// The first match that starts at `from` or later.
+    /// Finds the first match that starts at `from` or later.
     pub fn search(&mut self, from: usize) -> Result<Option<Range<usize>>> {
         for start in from..=if self.anchored { from } else { self.text.len() } {
             self.captures.clear();
@@ -107,7 +108,8 @@ impl<'a> Matcher<'a> {
         Ok(None)
     }
 
-    /// Where `pattern` ends if it matches from `at`. Recurses only where there is a choice.
+    /// Matches `pattern` at the offset `at`, and returns where the match ends. It recurses only
+    /// where it may have to backtrack.
     fn follow(&mut self, mut pattern: &[u8], mut at: usize, depth: usize) -> Result<Option<usize>> {
         if depth == DEPTH {
             return Err(self.call.error("pattern too complex"));

@@ -10,7 +10,7 @@ use crate::call::Call;
 #[derive(Clone, Copy)]
 pub struct Random(u64);
 
-/// Each run has numbers of its own, whatever seed the one before it chose.
+/// Each run starts with a random seed, regardless of the seed that the previous script set.
 impl Default for Random {
     fn default() -> Self {
         Self::seeded(RandomState::new().hash_one(()) as u32)

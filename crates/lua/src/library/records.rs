@@ -1,4 +1,4 @@
-//! `struct`: binary records, laid out by a format string.
+//! The `struct` library: packs and unpacks binary records according to a format string.
 
 use mlua::{LuaString, MultiValue, Result, Value as LuaValue};
 
@@ -20,7 +20,7 @@ enum Kind {
     Unsigned,
     Float,
     Padding,
-    /// A string of the field's width. With a width of 0, the data decides.
+    /// A string of the field's width. If the width is 0, the length comes from the data.
     Chars,
     ZeroTerminated,
 }
@@ -28,7 +28,7 @@ enum Kind {
 struct Field {
     kind: Kind,
     width: usize,
-    /// The bytes that align it.
+    /// The number of padding bytes before the field, for alignment.
     gap: usize,
 }
 
@@ -44,7 +44,7 @@ impl<'a> Format<'a> {
         Self { call, rest, big_endian: false, alignment: 1 }
     }
 
-    /// The next field of a record that has `offset` bytes so far.
+    /// Parses the next field of the format. `offset` is the record's length so far.
     fn next(&mut self, offset: usize) -> Result<Option<Field>> {
         while let Some(&letter @ 1..) = self.rest.split_off_first() {
             self.call.check_time()?;
@@ -135,7 +135,7 @@ fn pack(call: &Call<'_>) -> Result<LuaString> {
     record.finish()
 }
 
-/// The fields, then the position after them.
+/// Returns the record's fields, followed by the position after the last one.
 fn unpack(call: &Call<'_>) -> Result<MultiValue> {
     let (letters, data) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
     let position @ 1.. = call.integer_or(3, 1)? else {

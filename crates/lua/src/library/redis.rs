@@ -1,4 +1,4 @@
-//! The `redis` table.
+//! The `redis` table that scripts use: `redis.call`, `redis.pcall` and the helper functions.
 
 use bytes::Bytes;
 use mlua::{Error, Result, Value as LuaValue};
@@ -22,7 +22,8 @@ const CONSTANTS: [(&str, i32); 10] = [
 ];
 const BAD_HELPER_CALL: &str = "ERR wrong number or type of arguments";
 
-/// `call`, `pcall` and `acl_check_cmd` borrow the host, so each run adds its own.
+/// Installs everything but `call`, `pcall` and `acl_check_cmd`. Those borrow the host, so each run
+/// adds them.
 pub(super) fn install(redis: &Library<'_>) -> Result<()> {
     CONSTANTS.into_iter().try_for_each(|(name, value)| redis.table.set(name, value))?;
     redis.table.set("REDIS_VERSION", "7.0.15")?;
@@ -62,7 +63,8 @@ fn command(call: &Call<'_>, host: &mut dyn Host) -> Result<Value> {
     }
 }
 
-/// The inner error is one that `redis.pcall` returns.
+/// Converts the arguments to a command. The inner error is one that `redis.pcall` returns to the
+/// script instead of raising it.
 fn words(call: &Call<'_>) -> Result<std::result::Result<Vec<Bytes>, &'static str>> {
     if call.args.is_empty() {
         return Ok(Err("ERR Please specify at least one argument for this redis lib call"));
@@ -81,7 +83,7 @@ fn raise(call: &Call<'_>, text: &str) -> Error {
     tagged(call.lua, "err", text).map_or_else(|error| error, |table| errors::throw(call.lua, table))
 }
 
-/// A text of one word has no code, and gets `ERR`.
+/// Implements `redis.error_reply`. A message of one word has no error code, so it gets `ERR`.
 fn error_reply(call: &Call<'_>) -> Result<LuaValue> {
     let (LuaValue::String(text), 1) = (call.arg(1), call.args.len()) else {
         return tagged(call.lua, "err", BAD_HELPER_CALL);
@@ -126,7 +128,7 @@ fn set_resp(call: &Call<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Writes nothing: the log of a node is not for its clients to fill.
+/// Validates the arguments but logs nothing, so that clients cannot fill a node's log.
 fn log(call: &Call<'_>) -> Result<()> {
     let text = match (call.args.len(), call.integer(1)) {
         (..2, _) => "ERR redis.log() requires two arguments or more.",
@@ -137,7 +139,7 @@ fn log(call: &Call<'_>) -> Result<()> {
     Err(raise(call, text))
 }
 
-/// Changes nothing: every write is replicated.
+/// Validates the argument but has no effect, because every write is replicated.
 fn set_repl(call: &Call<'_>) -> Result<()> {
     let text = match (call.args.len(), call.integer(1).unwrap_or(0)) {
         (1, 0..=3) => return Ok(()),

@@ -1,4 +1,4 @@
-//! The functions of `string` whose work a script could make endless.
+//! Replacements for the `string` functions that a script could use to do unbounded work.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::budget::Buffer;
 use crate::call::{Call, type_name};
 
 pub(super) fn install(string: &Library<'_>, private: &Library<'_>) -> Result<()> {
-    // Indexes as a script would, since a table of replacements may have a metatable.
+    // This function indexes a table in Lua, so that a table of replacements may have a metatable.
     let index = string.lua.load("local table, key = ... return table[key]").into_function()?;
     string.add("find", find)?;
     string.add("gsub", move |call| substitute(call, &index))?;
@@ -22,12 +22,12 @@ pub(super) fn install(string: &Library<'_>, private: &Library<'_>) -> Result<()>
 
 fn repeat(call: &Call<'_>) -> Result<LuaString> {
     let (text, times) = (call.string(1)?.as_bytes(), call.integer(2)?.max(0) as usize);
-    // Once here and once in Lua.
+    // The string exists twice for a moment: once in Rust and once in Lua.
     call.run.budget.afford(call.lua, text.len().saturating_mul(times).saturating_mul(2))?;
     call.lua.create_string(text.repeat(times))
 }
 
-/// The offset that the third argument names. A negative one counts from the end.
+/// Returns the start offset given by the third argument. A negative one counts from the end.
 fn start(call: &Call<'_>, text: &[u8]) -> Result<usize> {
     let (position, length) = (call.integer_or(3, 1)?, text.len() as i64);
     Ok(if position < 0 { length + position } else { position - 1 }.clamp(0, length) as usize)
@@ -58,7 +58,7 @@ fn first_match(call: &Call<'_>) -> Result<MultiValue> {
     }
 }
 
-/// One step of `gmatch`: the offset to go on from, then the captures.
+/// Runs one step of `gmatch`. Returns the offset to continue from, followed by the captures.
 fn next_match(call: &Call<'_>) -> Result<MultiValue> {
     let (text, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
     let mut matcher = Matcher::new(call, &text, &pattern, false);
@@ -68,7 +68,8 @@ fn next_match(call: &Call<'_>) -> Result<MultiValue> {
     call.lua.pack_multi((after(&found), captures_or_whole(call, &matcher, &found)?))
 }
 
-/// Where the next search starts. An empty match must not be found twice.
+/// Returns where the next search starts. It skips a byte after an empty match, which would
+/// otherwise be found again.
 fn after(found: &Range<usize>) -> usize {
     found.end + usize::from(found.is_empty())
 }
@@ -126,7 +127,8 @@ fn expand(
     result.push(template)
 }
 
-/// What the function or table in the third argument gives for a match. `None` keeps the match.
+/// Gets the replacement for a match from the function or table in the third argument. `None` means
+/// that the matched text is kept.
 fn look_up(
     call: &Call<'_>,
     index: &Function,
@@ -147,7 +149,8 @@ fn look_up(
     text.map(Some).ok_or_else(|| call.error(format_args!("invalid replacement value (a {kind})")))
 }
 
-/// A capture's text, or else its position. The first of a pattern without any is the whole match.
+/// Returns a capture's text, or the position for a position capture. If the pattern has no
+/// captures, index 0 is the whole match.
 fn capture<'a>(
     call: &Call<'_>,
     matcher: &Matcher<'a>,

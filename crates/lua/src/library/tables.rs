@@ -1,4 +1,4 @@
-//! The functions of `table` whose work a script could make endless.
+//! Replacements for the `table` functions that a script could use to do unbounded work.
 
 use mlua::{Error, Function, LuaString, MultiValue, Result, Table, Value as LuaValue};
 
@@ -7,7 +7,7 @@ use super::base::writable;
 use crate::call::{Call, type_name};
 use crate::{errors, sandbox};
 
-/// The loops and comparisons run in Lua, where the budget's hook sees them.
+/// These loops and comparisons are written in Lua, so that the budget's hook can interrupt them.
 const STEPS: &str = "return
     function(list, from, to, step) for i = from, to, step do list[i] = list[i + step] end end,
     function(a, b) return a < b end";
@@ -81,7 +81,8 @@ fn without_metatable(
     work().and(list.set_metatable(metatable))
 }
 
-/// Lua's own sort, so that ties fall as in Redis, but always with a function to compare.
+/// Calls Lua's own sort, so that equal elements end up in the same order as in Redis. It always
+/// passes a comparison function, which lets the budget's hook run.
 fn sort(call: &Call<'_>, lua_sort: &Function, less: &Function) -> Result<()> {
     let list = call.table(1)?;
     match call.arg(2) {

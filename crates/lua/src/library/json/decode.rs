@@ -1,4 +1,4 @@
-//! JSON as Lua values. It accepts what Redis does: any bytes in a string, and C's numbers.
+//! `cjson.decode`. Like Redis, it accepts any bytes in a string, and numbers in C syntax.
 
 use mlua::{Error, Result, Value as LuaValue};
 
@@ -154,7 +154,7 @@ impl Decoder<'_> {
     }
 }
 
-/// One `\uXXXX`, or two that are a surrogate pair.
+/// Decodes one `\uXXXX` escape, or two that form a surrogate pair.
 fn unicode_escape(text: &[u8]) -> Option<char> {
     let units = text.as_chunks::<6>().0.iter().map_while(|escape| {
         let mut digits = escape.strip_prefix(b"\\u")?.iter();
@@ -163,8 +163,8 @@ fn unicode_escape(text: &[u8]) -> Option<char> {
     char::decode_utf16(units).next()?.ok()
 }
 
-/// The length and value of the number at the start of `text`. `lenient` allows what JSON does not:
-/// a plus sign, leading zeros, hexadecimal integers, infinity and NaN.
+/// Parses the number at the start of `text`, and returns its length and value. `lenient` allows
+/// what JSON does not: a plus sign, leading zeros, hexadecimal integers, infinity and NaN.
 fn number(text: &[u8], lenient: bool) -> Option<(usize, f64)> {
     let in_number = |byte: &&u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);
     let word = str::from_utf8(&text[..text.iter().take_while(in_number).count()]).ok()?;

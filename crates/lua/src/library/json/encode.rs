@@ -1,4 +1,4 @@
-//! Lua values as JSON, byte for byte as Redis writes them.
+//! `cjson.encode`. Its output matches Redis's byte for byte.
 
 use mlua::{Error, LuaString, Result, Table, Value as LuaValue};
 
@@ -36,7 +36,8 @@ impl Encoder<'_> {
         }
     }
 
-    /// `None` if the table must be an object, as an empty one is.
+    /// Returns the table's length as an array, or `None` if it must be encoded as an object. An
+    /// empty table is an object.
     fn array_length(&self, table: &Table) -> Result<Option<i64>> {
         let (mut length, mut items) = (0, 0);
         for pair in table.pairs::<LuaValue, LuaValue>() {

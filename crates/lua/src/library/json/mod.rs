@@ -1,4 +1,4 @@
-//! `cjson` and its settings.
+//! The `cjson` library, and its functions that change settings.
 
 mod decode;
 mod encode;
@@ -10,7 +10,7 @@ use mlua::{Result, Value as LuaValue};
 use super::Library;
 use crate::call::Call;
 
-/// Both directions recurse, so no setting allows more.
+/// The hard limit on nesting. Encoding and decoding are recursive, so no setting can raise it.
 const DEPTH: i64 = 1000;
 const INT_MAX: i64 = i32::MAX as i64;
 
@@ -19,8 +19,8 @@ pub struct Settings {
     encode_depth: i64,
     decode_depth: i64,
     precision: i64,
-    /// An array is too sparse if it is longer than `sparse_safe` and than `sparse_ratio` times
-    /// its items. It then becomes an object if `sparse_as_object`, and an error if not.
+    /// An array is too sparse if its length exceeds both `sparse_safe` and `sparse_ratio` times its
+    /// number of items. It is then encoded as an object if this is set, and is an error otherwise.
     sparse_as_object: bool,
     sparse_ratio: i64,
     sparse_safe: i64,
@@ -72,7 +72,7 @@ fn one_argument(call: &Call<'_>) -> Result<()> {
 
 type Field<T> = fn(&mut Settings) -> &mut T;
 
-/// Changes a setting if there is a new value, and returns what it then is.
+/// Changes a setting if `new` has a value. Returns the setting's resulting value.
 fn set<T: Copy>(call: &Call<'_>, field: Field<T>, new: Option<T>) -> T {
     call.choose(|choices| {
         let setting = field(&mut choices.json);
