@@ -34,30 +34,19 @@
 
 #![deny(missing_docs)]
 
-mod admin;
-mod builder;
 mod client;
 mod endpoints;
 mod error;
-mod listing;
 mod operations;
-mod retention;
-mod revert;
 mod session;
-mod snapshot;
 mod types;
-mod upgrade;
-mod watch;
 
-pub use admin::{Auditor, Backup};
 pub use asofkv_proto::api::StatusResponse as Status;
 pub use asofkv_proto::api::{AuditPage, ClusterDescription, audit_page, cluster_description};
-pub use builder::Builder;
-pub use client::Client;
+pub use client::{
+    Auditor, Backup, Builder, Changes, Client, Event, Listing, Members, Revert, RevertAction,
+    RevertChange, Reverting, Snapshot, Update, Watch,
+};
 pub use error::{Error, Result};
-pub use listing::{Changes, Listing};
 pub use operations::{Compare, Operation, Put, Txn, TxnOutcome};
-pub use revert::{Revert, RevertAction, RevertChange, Reverting};
-pub use snapshot::{Members, Snapshot};
 pub use types::{Collection, Expected, Hold, Op, Outcome, Time, Timestamp, Value, Version};
-pub use watch::{Event, Update, Watch};

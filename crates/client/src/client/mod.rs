@@ -1,4 +1,16 @@
 //! The [`Client`] type, and its calls for reading and writing keys.
+//!
+//! The submodules add the other groups of calls, and the types that those calls return. Types such
+//! as [`Watch`] and [`Listing`] keep a clone of the client, with which they make further calls.
+
+mod admin;
+mod builder;
+mod listing;
+mod retention;
+mod revert;
+mod snapshot;
+mod upgrade;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,11 +21,17 @@ use asofkv_proto::api::reply::Response;
 use asofkv_proto::api::watch_request::Keys;
 use bytes::Bytes;
 
+pub use self::admin::{Auditor, Backup};
+pub use self::builder::Builder;
+pub use self::listing::{Changes, Listing};
+pub use self::revert::{Revert, RevertAction, RevertChange, Reverting};
+pub use self::snapshot::{Members, Snapshot};
+pub use self::watch::{Event, Update, Watch};
 use crate::endpoints::Endpoints;
 use crate::session::Session;
 use crate::types::bytes;
-use crate::{Builder, Changes, Error, Expected, Listing, Operation, Outcome, Put, Result};
-use crate::{Snapshot, Time, Timestamp, Txn, TxnOutcome, Value, Version, Watch};
+use crate::{Error, Expected, Operation, Outcome, Put, Result};
+use crate::{Time, Timestamp, Txn, TxnOutcome, Value, Version};
 
 /// A handle to a cluster. Clones are cheap, and share one connection.
 #[derive(Clone)]

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 use tonic::Code;
 
-use crate::admin::unless_refused;
+use super::admin::unless_refused;
 use crate::endpoints::Node;
 use crate::{Client, ClusterDescription, Error, Result, Status};
 
