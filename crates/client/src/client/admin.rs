@@ -71,7 +71,7 @@ impl Auditor {
 impl Client {
     /// Starts an audit through the endpoint that has applied the most log entries.
     pub async fn auditor(&self) -> Result<Auditor> {
-        let node = self.best_informed(None).await?.clone();
+        let node = self.most_up_to_date(None).await?.clone();
         let status = self.status_of(&node).await?;
         Ok(Auditor { status, client: self.clone(), node })
     }
@@ -91,9 +91,9 @@ impl Client {
     pub async fn remove_member(&self, name_or_id: &str) -> Result<()> {
         let member =
             self.endpoints.request(pb::MemberRequest { name_or_id: name_or_id.to_owned() });
-        let node = self.best_informed(Some(name_or_id)).await?;
+        let node = self.most_up_to_date(Some(name_or_id)).await?;
         let removed = self.ask(node, |mut node| async move { node.remove_member(member).await });
-        removed.await.map(drop).map_err(unless_refused)
+        removed.await.map(drop).map_err(uncertain_unless_refused)
     }
 
     /// Transfers leadership to the given member or, with `None`, to the healthy voter that has
@@ -101,9 +101,9 @@ impl Client {
     pub async fn transfer_leader(&self, name_or_id: Option<&str>) -> Result<String> {
         let name_or_id = name_or_id.unwrap_or_default().to_owned();
         let member = self.endpoints.request(pb::MemberRequest { name_or_id });
-        let node = self.best_informed(None).await?;
+        let node = self.most_up_to_date(None).await?;
         let moved = self.ask(node, |mut node| async move { node.transfer_leader(member).await });
-        moved.await.map(|response| response.leader).map_err(unless_refused)
+        moved.await.map(|response| response.leader).map_err(uncertain_unless_refused)
     }
 
     /// Starts a backup of the whole cluster's data, which includes every acknowledged write.
@@ -119,7 +119,7 @@ impl Client {
 
     async fn start_backup(&self, without_quorum: bool) -> Result<Backup> {
         let request = self.endpoints.request(pb::BackupRequest { without_quorum });
-        let node = self.best_informed(None).await?;
+        let node = self.most_up_to_date(None).await?;
         let mut pieces =
             self.ask(node, |mut node| async move { node.backup(request).await }).await?;
         let first = pieces.message().await.map_err(|status| node.error(&status))?;
@@ -130,7 +130,7 @@ impl Client {
 
     /// Returns the endpoint that has applied the most log entries. The member to `avoid` is chosen
     /// only if no other reports its status.
-    pub(crate) async fn best_informed(&self, avoid: Option<&str>) -> Result<&Node> {
+    pub(crate) async fn most_up_to_date(&self, avoid: Option<&str>) -> Result<&Node> {
         let answers = self.endpoints.nodes.iter().zip(self.status().await);
         let rank = |(_, answer): &(_, Result<Status>)| match answer {
             Ok(status) => (2 + u8::from(Some(&*status.name) != avoid), status.applied_index),
@@ -159,7 +159,7 @@ impl Client {
 
 /// Marks a failed change as uncertain, unless the node refused it with `CLUSTERDOWN`. A change that
 /// got no answer may have been made.
-pub(crate) fn unless_refused(error: Error) -> Error {
+pub(crate) fn uncertain_unless_refused(error: Error) -> Error {
     match error {
         Error::Unavailable(cause) if !cause.starts_with("CLUSTERDOWN") => Error::Uncertain(cause),
         error => error,

@@ -10,7 +10,7 @@ use tonic::metadata::MetadataMap;
 use tonic::transport::{Certificate, ClientTlsConfig};
 
 use crate::endpoints::Endpoints;
-use crate::session::Session;
+use crate::session::SessionHandle;
 use crate::{Client, Error, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -76,7 +76,7 @@ impl Builder {
         let metadata = MetadataMap::from_headers(headers);
         let endpoints = Arc::new(Endpoints::new(&self.endpoints, metadata, self.tls.as_ref())?);
         Ok(Client {
-            session: Session::start(endpoints.clone()),
+            session: SessionHandle::start(endpoints.clone()),
             endpoints,
             db: 0,
             timeout: DEFAULT_TIMEOUT,

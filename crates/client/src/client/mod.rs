@@ -28,7 +28,7 @@ pub use self::revert::{Revert, RevertAction, RevertChange, Reverting};
 pub use self::snapshot::{Members, Snapshot};
 pub use self::watch::{Event, Update, Watch};
 use crate::endpoints::Endpoints;
-use crate::session::Session;
+use crate::session::SessionHandle;
 use crate::types::bytes;
 use crate::{Error, Expected, Operation, Outcome, Put, Result};
 use crate::{Time, Timestamp, Txn, TxnOutcome, Value, Version};
@@ -36,7 +36,7 @@ use crate::{Time, Timestamp, Txn, TxnOutcome, Value, Version};
 /// A handle to a cluster. Clones are cheap, and share one connection.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) session: Session,
+    pub(crate) session: SessionHandle,
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) db: u32,
     pub(crate) timeout: Duration,

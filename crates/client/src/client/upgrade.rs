@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 use tonic::Code;
 
-use super::admin::unless_refused;
+use super::admin::uncertain_unless_refused;
 use crate::endpoints::Node;
 use crate::{Client, ClusterDescription, Error, Result, Status};
 
@@ -24,7 +24,7 @@ impl Client {
     /// member is down or too old, the call fails with an error that names it. The call is
     /// idempotent.
     pub async fn finalize_upgrade(&self) -> Result<ClusterDescription> {
-        let node = self.best_informed(None).await?;
+        let node = self.most_up_to_date(None).await?;
         let mut client = node.cluster_client();
         let call = client.finalize_upgrade(self.endpoints.request(pb::Empty {}));
         match timeout(self.timeout, call).await {
@@ -35,8 +35,8 @@ impl Client {
                     "ERR the upgrade cannot be finalized: {name} runs release {FIRST_RELEASE}, so upgrade it"
                 )))
             }
-            Ok(Err(status)) => Err(unless_refused(node.error(&status))),
-            Err(_) => Err(unless_refused(node.failed("it does not answer"))),
+            Ok(Err(status)) => Err(uncertain_unless_refused(node.error(&status))),
+            Err(_) => Err(uncertain_unless_refused(node.failed("it does not answer"))),
         }
     }
 

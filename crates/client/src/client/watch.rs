@@ -14,7 +14,7 @@ use crate::{Client, Error, Result, Time, Timestamp, Version};
 
 /// A node that sends nothing for this long is considered dead. A working node sends a progress
 /// mark, or ends the watch, much sooner.
-const SILENCE: Duration = Duration::from_secs(10);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The size at which an update is split. It exceeds the largest transaction, so only `FLUSHDB` and
 /// `FLUSHALL` can reach it.
 const UPDATE_BYTES: usize = 128 << 20;
@@ -102,7 +102,7 @@ impl Watch {
             let node = self.node;
             let silent =
                 |client: &Client| client.endpoints.nodes[node].failed("it has gone silent");
-            match timeout(SILENCE, self.receive())
+            match timeout(SILENCE_TIMEOUT, self.receive())
                 .await
                 .unwrap_or_else(|_| Err(silent(&self.client)))
             {

@@ -25,9 +25,9 @@ const MAX_UNCERTAIN_REPLIES: u8 = 3;
 /// Flags that a call shares with its caller. A caller that times out learns from them whether the
 /// call may take effect. If it is told that the call cannot, the call is never sent afterwards.
 #[derive(Default)]
-pub struct Fate(AtomicU8);
+pub struct DeliveryState(AtomicU8);
 
-impl Fate {
+impl DeliveryState {
     const MAY_APPLY: u8 = 1;
     const ABANDONED: u8 = 2;
 
@@ -49,7 +49,7 @@ impl Fate {
 pub struct Call {
     request: Request,
     bytes: usize,
-    fate: Arc<Fate>,
+    delivery: Arc<DeliveryState>,
     done: oneshot::Sender<Result<Response>>,
     /// A write's sequence number, and the log time from before it was first sent with that number.
     numbering: Option<(u64, u64)>,
@@ -58,20 +58,22 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn new(request: Request) -> (Self, Arc<Fate>, oneshot::Receiver<Result<Response>>) {
-        let ((done, answer), fate, bytes) =
-            (oneshot::channel(), Arc::<Fate>::default(), request.encoded_len());
+    pub fn new(
+        request: Request,
+    ) -> (Self, Arc<DeliveryState>, oneshot::Receiver<Result<Response>>) {
+        let ((done, answer), delivery, bytes) =
+            (oneshot::channel(), Arc::<DeliveryState>::default(), request.encoded_len());
         (
             Self {
                 request,
                 bytes,
-                fate: fate.clone(),
+                delivery: delivery.clone(),
                 done,
                 numbering: None,
                 attempts: 0,
                 uncertain_replies: 0,
             },
-            fate,
+            delivery,
             answer,
         )
     }
@@ -112,7 +114,7 @@ impl Calls {
         self.by_id.is_empty()
     }
 
-    pub fn has_room(&self) -> bool {
+    pub fn has_capacity(&self) -> bool {
         self.by_id.len() < MAX_CALLS && self.bytes < MAX_BYTES
     }
 
@@ -146,10 +148,10 @@ impl Calls {
 
     /// Fails every pending call. This is for errors that a retry cannot fix, such as bad
     /// credentials.
-    pub fn refuse_all(&mut self, cause: &Error) {
+    pub fn fail_all(&mut self, cause: &Error) {
         for id in self.by_id.keys().copied().collect::<Vec<_>>() {
             let Some(call) = self.remove(id) else { continue };
-            let _ = call.done.send(Err(match call.fate.abandon() && writes(&call.request) {
+            let _ = call.done.send(Err(match call.delivery.abandon() && writes(&call.request) {
                 true => {
                     Error::Uncertain(format!("UNCERTAIN the write was sent, and then: {cause}"))
                 }
@@ -160,7 +162,7 @@ impl Calls {
 
     /// Queues every pending call to be sent again on a new stream. Writes that have a sequence
     /// number keep it, and go first so that the numbers still rise.
-    pub fn unsend(&mut self) {
+    pub fn requeue_all(&mut self) {
         let place =
             |id: &u64| (self.by_id[id].numbering.map_or(u64::MAX, |(sequence, _)| sequence), *id);
         let mut ids: Vec<_> = self.by_id.keys().copied().collect();
@@ -175,7 +177,7 @@ impl Calls {
             && let Some(id) = self.unsent.pop_front()
         {
             let Some(call) = self.by_id.get_mut(&id) else { continue };
-            if !call.fate.note_sending() || call.done.is_closed() {
+            if !call.delivery.note_sending() || call.done.is_closed() {
                 self.remove(id);
                 continue;
             }
@@ -207,7 +209,7 @@ impl Calls {
                 // The only attempt was refused, so the write gives up its number. A later write may
                 // overtake it, and the cluster would then treat the old number as used.
                 if call.attempts == 1 {
-                    call.fate.note_not_applied();
+                    call.delivery.note_not_applied();
                     call.numbering
                         .take()
                         .inspect(|(sequence, _)| _ = self.sequences.remove(sequence));
@@ -231,10 +233,10 @@ impl Calls {
 mod tests {
     use super::*;
 
-    fn write(calls: &mut Calls) -> (Arc<Fate>, oneshot::Receiver<Result<Response>>) {
-        let (call, fate, answer) = Call::new(Operation::Delete(Default::default()).into());
+    fn write(calls: &mut Calls) -> (Arc<DeliveryState>, oneshot::Receiver<Result<Response>>) {
+        let (call, delivery, answer) = Call::new(Operation::Delete(Default::default()).into());
         calls.add(call);
-        (fate, answer)
+        (delivery, answer)
     }
 
     fn no_quorum(id: u64) -> pb::Reply {
@@ -255,7 +257,7 @@ mod tests {
         let _waiting = [write(&mut calls), write(&mut calls)];
         assert_eq!(numbers(&calls.next_batch(1, 10)), [(1, 1, 0), (2, 2, 0)]);
         assert!(calls.answer(no_quorum(1)).is_some());
-        calls.unsend();
+        calls.requeue_all();
         let again = calls.next_batch(1, 20);
         assert_eq!((numbers(&again), again.acknowledged), (vec![(2, 2, 10), (1, 3, 0)], 2));
     }
@@ -265,17 +267,17 @@ mod tests {
         let mut calls = Calls::default();
         let tried_twice = write(&mut calls);
         calls.next_batch(1, 0);
-        calls.unsend();
+        calls.requeue_all();
         let refused = write(&mut calls);
         calls.next_batch(1, 0);
         [1, 2].into_iter().for_each(|id| drop(calls.answer(no_quorum(id))));
         let never_sent = write(&mut calls);
 
         assert_eq!(
-            [&tried_twice, &refused, &never_sent].map(|(fate, _)| fate.abandon()),
+            [&tried_twice, &refused, &never_sent].map(|(delivery, _)| delivery.abandon()),
             [true, false, false]
         );
-        calls.unsend();
+        calls.requeue_all();
         assert_eq!(numbers(&calls.next_batch(1, 0)), [], "and none is sent after that");
     }
 }

@@ -26,56 +26,56 @@ use crate::{Error, Result};
 const QUEUED_CALLS: usize = 1024;
 /// How much longer to wait for the leader to answer, once another node has.
 const LEADER_WAIT: Duration = Duration::from_millis(200);
-const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
+const FIRST_HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 /// The size limit for one call. It leaves space in the message for the other calls of its batch.
 const CALL_BYTES: usize = pb::MESSAGE_BYTES - (2 << 20);
 const CALL_ITEMS: usize = pb::MESSAGE_ITEMS / 5 * 2;
 
 /// The most recent connection error. It is quoted in the error of a call that times out.
-type Obstacle = Arc<Mutex<Option<Error>>>;
+type LastError = Arc<Mutex<Option<Error>>>;
 
 /// A handle for submitting calls to the session's task. The task ends when the last clone is
 /// dropped.
 #[derive(Clone)]
-pub struct Session {
+pub struct SessionHandle {
     calls: mpsc::Sender<Call>,
-    obstacle: Obstacle,
+    last_error: LastError,
 }
 
-impl Session {
+impl SessionHandle {
     pub fn start(endpoints: Arc<Endpoints>) -> Self {
-        let ((calls, arrivals), obstacle) = (mpsc::channel(QUEUED_CALLS), Obstacle::default());
+        let ((calls, incoming), last_error) = (mpsc::channel(QUEUED_CALLS), LastError::default());
         let id = rand::random_range(1..=u64::MAX);
         tokio::spawn(
-            Task { id, arrivals, calls: Calls::default(), obstacle: obstacle.clone() }
+            Task { id, incoming, calls: Calls::default(), last_error: last_error.clone() }
                 .run(endpoints),
         );
-        Self { calls, obstacle }
+        Self { calls, last_error }
     }
 
-    pub async fn call(&self, request: Request, patience: Duration) -> Result<Response> {
+    pub async fn call(&self, request: Request, call_timeout: Duration) -> Result<Response> {
         if request.encoded_len() > CALL_BYTES || items(&request) > CALL_ITEMS {
             return Err(Error::Invalid(
                 "ERR a request is limited to 64 MiB and 200,000 steps".to_owned(),
             ));
         }
-        let (is_write, (call, fate, answer)) = (writes(&request), Call::new(request));
+        let (is_write, (call, delivery, answer)) = (writes(&request), Call::new(request));
         let answered = async { self.calls.send(call).await.ok().and(answer.await.ok()) };
-        if let Ok(Some(result)) = timeout(patience, answered).await {
+        if let Ok(Some(result)) = timeout(call_timeout, answered).await {
             return result;
         }
-        let obstacle = self.obstacle.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let cause = match obstacle {
+        let last_error = self.last_error.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let cause = match last_error {
             Some(cause) => format!(" ({cause})"),
             None => " (the client's own timeout ended; no node has reported an outage)".to_owned(),
         };
-        Err(if fate.abandon() && is_write {
+        Err(if delivery.abandon() && is_write {
             Error::Uncertain(format!(
-                "UNCERTAIN no answer within {patience:?}; the write may or may not be applied{cause}"
+                "UNCERTAIN no answer within {call_timeout:?}; the write may or may not be applied{cause}"
             ))
         } else {
             Error::Unavailable(format!(
-                "CLUSTERDOWN no answer within {patience:?}; nothing was applied{cause}"
+                "CLUSTERDOWN no answer within {call_timeout:?}; nothing was applied{cause}"
             ))
         })
     }
@@ -83,16 +83,16 @@ impl Session {
 
 struct Task {
     id: u64,
-    arrivals: mpsc::Receiver<Call>,
+    incoming: mpsc::Receiver<Call>,
     calls: Calls,
-    obstacle: Obstacle,
+    last_error: LastError,
 }
 
 struct Link<'a> {
     node: &'a Node,
     batches: mpsc::Sender<pb::CallBatch>,
     replies: Streaming<pb::ReplyBatch>,
-    greeting: Heartbeat,
+    first_heartbeat: Heartbeat,
 }
 
 impl Task {
@@ -101,7 +101,7 @@ impl Task {
         loop {
             self.calls.forget_abandoned();
             if self.calls.is_empty() {
-                let Some(call) = self.arrivals.recv().await else { return };
+                let Some(call) = self.incoming.recv().await else { return };
                 self.calls.add(call);
             }
             let ending = match best_link(&endpoints, failed.take()).await {
@@ -112,23 +112,23 @@ impl Task {
                 Err(error) => Err(error),
             };
             if let Err(refusal @ (Error::Denied(_) | Error::OtherCluster(_))) = &ending {
-                self.calls.refuse_all(refusal);
+                self.calls.fail_all(refusal);
             } else if let Err(error) = ending {
-                self.note(Some(error));
+                self.set_last_error(Some(error));
                 sleep(RETRY_PAUSE).await;
             }
-            self.calls.unsend();
+            self.calls.requeue_all();
         }
     }
 
-    fn note(&self, obstacle: Option<Error>) {
-        *self.obstacle.lock().unwrap_or_else(PoisonError::into_inner) = obstacle;
+    fn set_last_error(&self, error: Option<Error>) {
+        *self.last_error.lock().unwrap_or_else(PoisonError::into_inner) = error;
     }
 
     /// Exchanges calls and replies over one stream until it fails. Returns `Ok` when the leader has
     /// changed or the client has been dropped.
     async fn use_link(&mut self, mut link: Link<'_>) -> Result<()> {
-        let mut log_time = link.greeting.log_time;
+        let mut log_time = link.first_heartbeat.log_time;
         loop {
             tokio::select! {
                 biased;
@@ -138,21 +138,22 @@ impl Task {
                     let retry = batch.replies.into_iter().filter_map(|reply| self.calls.answer(reply));
                     retry.fold(None, |first, error| first.or(Some(error))).map_or(Ok(()), Err)?;
                     if let Some(heartbeat) = batch.heartbeat {
-                        if heartbeat.leader != link.greeting.leader {
+                        if heartbeat.leader != link.first_heartbeat.leader {
                             return Ok(());
                         }
                         log_time = heartbeat.log_time;
                         self.calls.forget_abandoned();
-                        self.note(heartbeat.leader.is_empty().then(|| link.node.failed("it knows of no leader")));
+                        let no_leader = || link.node.failed("it knows of no leader");
+                        self.set_last_error(heartbeat.leader.is_empty().then(no_leader));
                     }
                 }
-                Ok(room) = link.batches.reserve(), if self.calls.has_unsent() => {
-                    while self.calls.has_room() && let Ok(call) = self.arrivals.try_recv() {
+                Ok(permit) = link.batches.reserve(), if self.calls.has_unsent() => {
+                    while self.calls.has_capacity() && let Ok(call) = self.incoming.try_recv() {
                         self.calls.add(call);
                     }
-                    room.send(self.calls.next_batch(self.id, log_time));
+                    permit.send(self.calls.next_batch(self.id, log_time));
                 }
-                call = self.arrivals.recv(), if self.calls.has_room() => match call {
+                call = self.incoming.recv(), if self.calls.has_capacity() => match call {
                     Some(call) => self.calls.add(call),
                     None => return Ok(()),
                 },
@@ -166,15 +167,15 @@ impl Task {
 /// partitioned from its peers may still believe that it leads.
 async fn best_link<'a>(endpoints: &'a Endpoints, failed: Option<&Node>) -> Result<Link<'a>> {
     const LEADER: u8 = 3;
-    let rank = |link: &Link<'_>| match &link.greeting {
+    let rank = |link: &Link<'_>| match &link.first_heartbeat {
         _ if failed.is_some_and(|failed| std::ptr::eq(failed, link.node)) => 0,
-        greeting if greeting.is_leader => LEADER,
-        greeting => 1 + u8::from(!greeting.leader.is_empty()),
+        first_heartbeat if first_heartbeat.is_leader => LEADER,
+        first_heartbeat => 1 + u8::from(!first_heartbeat.leader.is_empty()),
     };
     let mut links: FuturesUnordered<_> =
         endpoints.nodes.iter().map(|node| open(endpoints, node)).collect();
     let mut best: Result<Link<'_>> = Err(Error::Unavailable("no node answers".to_owned()));
-    let mut deadline = Instant::now() + GREETING_TIMEOUT;
+    let mut deadline = Instant::now() + FIRST_HEARTBEAT_TIMEOUT;
     while let Ok(Some(link)) = timeout_at(deadline, links.next()).await {
         best = match (best, link) {
             (_, Ok(link)) if rank(&link) == LEADER => return Ok(link),
@@ -192,8 +193,8 @@ async fn open<'a>(endpoints: &Endpoints, node: &'a Node) -> Result<Link<'a>> {
     let (mut client, outgoing) = (node.client(), ReceiverStream::new(outgoing));
     let mut replies = endpoints.open_stream(node, outgoing, |it| client.session(it)).await?;
     let first = replies.message().await.map_err(|status| node.error(&status))?;
-    let greeting = first
+    let first_heartbeat = first
         .and_then(|batch| batch.heartbeat)
-        .ok_or_else(|| node.failed("it sent no greeting"))?;
-    Ok(Link { node, batches, replies, greeting })
+        .ok_or_else(|| node.failed("it sent no heartbeat"))?;
+    Ok(Link { node, batches, replies, first_heartbeat })
 }
