@@ -7,6 +7,7 @@ mod cpu;
 mod credentials;
 mod demo;
 mod dev;
+mod flag_values;
 mod flags;
 mod restart;
 mod restore;

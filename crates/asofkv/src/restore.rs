@@ -10,7 +10,7 @@ use asofkv_commands::time::{TimeSpec, format_time};
 use asofkv_store::Timestamp;
 
 use crate::cli::{Cell, Output, progress_bar};
-use crate::flags::{self, values};
+use crate::{flag_values, flags};
 
 pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
     let (input, bytes): (Box<dyn Read>, _) = if flags.file.as_os_str() == "-" {
@@ -33,7 +33,7 @@ pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
         at,
         skips_compacted: flags.skip_compacted,
         hold: flags.hold,
-        archive_url: values::archive_url(flags.archive_url.as_deref())?,
+        archive_url: flag_values::archive_url(flags.archive_url.as_deref())?,
     };
 
     let bar = progress_bar("Restoring", bytes);

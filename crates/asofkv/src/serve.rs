@@ -11,9 +11,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
 use crate::credentials::Credentials;
-use crate::flags::{LogFormat, Serve, values};
+use crate::flags::{LogFormat, Serve};
 use crate::telemetry::{self, Exporters};
-use crate::{allocator, restart, small_file, stop};
+use crate::{allocator, flag_values, restart, small_file, stop};
 
 /// File descriptors reserved for RocksDB and peer connections. Running out would stop the node.
 const RESERVED_FILES: u64 = 1500;
@@ -42,7 +42,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
 }
 
 async fn serve(flags: Serve) -> anyhow::Result<()> {
-    let archive_url = values::archive_url(flags.archive_url.as_deref())?;
+    let archive_url = flag_values::archive_url(flags.archive_url.as_deref())?;
     let timing = Timing::new(flags.heartbeat_interval, flags.election_timeout)
         .map_err(anyhow::Error::msg)?;
     let credentials = Credentials::read(&flags.security)?;

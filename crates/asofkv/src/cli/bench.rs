@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 use super::{Cell, Connection, Output};
-use crate::flags::values::{address, duration, size, timeout};
+use crate::flag_values::{address, duration, size, timeout};
 
 const PIPELINE_BYTES: u64 = 32 << 20;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Subcommand};
 
-use crate::flags::values::{duration, not_empty, timeout};
+use crate::flag_values::{duration, not_empty, timeout};
 
 /// These go before or after the subcommand's own arguments.
 #[derive(Args)]

@@ -4,7 +4,6 @@
 mod file;
 mod log_filter;
 mod paths;
-pub mod values;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -15,7 +14,7 @@ use clap::{Args, Parser, ValueEnum};
 use tracing_subscriber::filter::Targets;
 
 pub use self::file::parse;
-use self::values::{Addresses, address, addresses, duration, memory_size, name, size};
+use crate::flag_values::{self, Addresses, address, addresses, duration, memory_size, name, size};
 
 /// A Redis-compatible cluster that loses no acknowledged write and keeps every key's history.
 #[derive(Parser)]
@@ -122,11 +121,11 @@ pub struct Serve {
     pub advertise_addr: Option<String>,
 
     /// How often the leader calls each follower; must exceed the round trip between nodes
-    #[arg(long, env = "ASOFKV_HEARTBEAT_INTERVAL", value_name = "DURATION", default_value = "300ms", value_parser = values::timeout)]
+    #[arg(long, env = "ASOFKV_HEARTBEAT_INTERVAL", value_name = "DURATION", default_value = "300ms", value_parser = flag_values::timeout)]
     pub heartbeat_interval: Duration,
 
     /// Followers elect a new leader after 1.4 to 2 times this much silence; the same on each node
-    #[arg(long, env = "ASOFKV_ELECTION_TIMEOUT", value_name = "DURATION", default_value = "1s", value_parser = values::timeout)]
+    #[arg(long, env = "ASOFKV_ELECTION_TIMEOUT", value_name = "DURATION", default_value = "1s", value_parser = flag_values::timeout)]
     pub election_timeout: Duration,
 
     /// How much of the store to read each second in the background, to find damage; 0 for none
@@ -232,7 +231,7 @@ pub struct Restore {
     pub data_dir: PathBuf,
 
     /// Leave out what was written after this time
-    #[arg(long,  value_name = "TIME", allow_hyphen_values = true, value_parser = values::time)]
+    #[arg(long,  value_name = "TIME", allow_hyphen_values = true, value_parser = flag_values::time)]
     pub at: Option<TimeSpec>,
 
     /// Leave out the keys whose history does not reach back to --at, rather than fail

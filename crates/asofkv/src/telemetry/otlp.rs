@@ -12,7 +12,7 @@ use opentelemetry_otlp::{
 };
 use tracing::warn;
 
-use crate::flags::values;
+use crate::flag_values;
 
 /// The OpenTelemetry SDK reads these variables itself, and ignores an invalid one without a
 /// warning.
@@ -149,7 +149,7 @@ impl Endpoint {
         let with_port = if has_port { authority.to_owned() } else { format!("{authority}:80") };
         let scheme = scheme.to_ascii_lowercase();
         let is_valid = ["http", "https"].contains(&&*scheme)
-            && values::address(&with_port).is_ok()
+            && flag_values::address(&with_port).is_ok()
             && !rest.contains('@');
         let had_path = !path.trim_matches('/').is_empty();
         is_valid.then(|| Self { url: format!("{scheme}://{authority}"), had_path })

@@ -42,7 +42,7 @@ pub struct Revert {
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     at: String,
     /// Skip the keys that another wrote last
-    #[arg(long, value_name = "NAME", value_parser = crate::flags::values::not_empty())]
+    #[arg(long, value_name = "NAME", value_parser = crate::flag_values::not_empty())]
     writer: Option<OsString>,
     /// Do not ask
     #[arg(long, short)]
