@@ -16,7 +16,7 @@ pub struct Credentials {
     pub password: Option<PasswordHash>,
     pub tls: Option<Tls>,
     pub peers: PeerSecurity,
-    may_be_absent: bool,
+    allows_insecure: bool,
 }
 
 impl Credentials {
@@ -31,7 +31,8 @@ impl Credentials {
             "--password-file has several lines; it must hold the password alone"
         );
 
-        let tls = together([("--tls-cert", &flags.tls_cert), ("--tls-key", &flags.tls_key)])?;
+        let tls =
+            read_all_or_none([("--tls-cert", &flags.tls_cert), ("--tls-key", &flags.tls_key)])?;
         let tls = tls.map(|[certificate, key]| Tls::from_pem(&certificate, &key));
         let tls =
             tls.transpose().map_err(|problem| anyhow!("--tls-cert and --tls-key: {problem}"))?;
@@ -40,7 +41,7 @@ impl Credentials {
         if let Some(path) = &flags.peer_secret_file {
             peers = peers.with_secret(&small_file::secret("--peer-secret-file", path)?);
         }
-        if let Some([certificate, key, authority]) = together([
+        if let Some([certificate, key, authority]) = read_all_or_none([
             ("--peer-tls-cert", &flags.peer_tls_cert),
             ("--peer-tls-key", &flags.peer_tls_key),
             ("--peer-tls-ca", &flags.peer_tls_ca),
@@ -51,12 +52,12 @@ impl Credentials {
             peers = peers.with_tls(&certificate, &key, &authority);
         }
         let password = password.as_deref().map(PasswordHash::of);
-        Ok(Self { password, tls, peers, may_be_absent: flags.insecure })
+        Ok(Self { password, tls, peers, allows_insecure: flags.insecure })
     }
 
     /// Refuses a non-loopback address if its listener has no authentication, unless `--insecure` is
     /// given.
-    pub fn guard(&self, flag: &str, address: SocketAddr) -> anyhow::Result<()> {
+    pub fn check_exposure(&self, flag: &str, address: SocketAddr) -> anyhow::Result<()> {
         let (is_open, remedy) = match flag {
             "--peer-addr" => (self.peers.is_open(), "--peer-secret-file or --peer-tls-cert"),
             _ => (self.password.is_none(), "--password-file"),
@@ -64,7 +65,10 @@ impl Credentials {
         if is_open && !address.ip().to_canonical().is_loopback() {
             let danger =
                 format!("{flag} {address} lets whoever can reach it read and write every key");
-            ensure!(self.may_be_absent, "{danger}; give {remedy}, or accept that with --insecure");
+            ensure!(
+                self.allows_insecure,
+                "{danger}; give {remedy}, or accept that with --insecure"
+            );
             tracing::warn!("{danger}");
         }
         Ok(())
@@ -72,7 +76,7 @@ impl Credentials {
 }
 
 /// Reads the files of a group of flags that must be given either all or not at all.
-fn together<const N: usize>(
+fn read_all_or_none<const N: usize>(
     flags: [(&str, &Option<PathBuf>); N],
 ) -> anyhow::Result<Option<[Vec<u8>; N]>> {
     let Some((given, _)) = flags.iter().find(|(_, path)| path.is_some()) else { return Ok(None) };

@@ -82,7 +82,7 @@ async fn supervise(nodes: &mut Vec<DevNode>, flags: &Dev, view: &str) -> anyhow:
     for index in 0..nodes.len() {
         while !nodes[index].is_ready().await {
             if let Some(node) = take_exited(nodes) {
-                return Err(anyhow!("{} could not start: {}", node.name, node.last_words()));
+                return Err(anyhow!("{} could not start: {}", node.name, node.startup_error()));
             }
             sleep(POLL_INTERVAL).await;
         }
@@ -185,7 +185,7 @@ impl DevNode {
         matches!(timeout(Duration::from_secs(2), ask).await, Ok(Ok(true)))
     }
 
-    fn last_words(&self) -> String {
+    fn startup_error(&self) -> String {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let error = log
             .lines()

@@ -47,11 +47,11 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         .map_err(anyhow::Error::msg)?;
     let credentials = Credentials::read(&flags.security)?;
     let mut stop_requested = std::pin::pin!(stop::requested(flags.stop_with_stdin)?);
-    let (max_clients, max_others) = make_room_for_clients();
+    let (max_clients, max_others) = raise_open_file_limit();
 
     let open = async |address: &str, flag: &str| {
         let address = resolve(address, flag).await?;
-        credentials.guard(flag, address).and_then(|()| listen(address, flag))
+        credentials.check_exposure(flag, address).and_then(|()| listen(address, flag))
     };
     let resp_listener = open(&flags.resp_addr, "--resp-addr").await?;
     let grpc_listener = open(&flags.grpc_addr, "--grpc-addr").await?;
@@ -134,7 +134,7 @@ pub fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
 
 /// Raises the limit on open files as far as is needed and allowed. Returns the connection limit for
 /// RESP, and the limit for each of gRPC and HTTP.
-fn make_room_for_clients() -> (usize, usize) {
+fn raise_open_file_limit() -> (usize, usize) {
     let needed = limits::CLIENTS as u64 + RESERVED_FILES;
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let raised = maximum.unwrap_or(u64::MAX).min(3 * needed);

@@ -12,7 +12,7 @@ pub enum Destination {
     StandardOutput(io::Stdout),
     /// A pipe or a device, which must not be replaced.
     Stream(File),
-    Draft(NamedTempFile, PathBuf),
+    Temporary(NamedTempFile, PathBuf),
 }
 
 fn cannot_write(path: &Path) -> impl Fn() -> String {
@@ -30,9 +30,9 @@ impl Destination {
         let whole = path.canonicalize().or_else(|_| std::path::absolute(path));
         let whole = whole.with_context(cannot_write(path))?;
         let dir = whole.parent().with_context(cannot_write(path))?;
-        let draft =
+        let temporary =
             NamedTempFile::with_prefix_in(".asofkv-", dir).with_context(cannot_write(path))?;
-        Ok(Self::Draft(draft, whole))
+        Ok(Self::Temporary(temporary, whole))
     }
 
     pub fn is_standard_output(&self) -> bool {
@@ -43,15 +43,15 @@ impl Destination {
         match self {
             Self::StandardOutput(out) => out,
             Self::Stream(file) => file,
-            Self::Draft(draft, _) => draft,
+            Self::Temporary(temporary, _) => temporary,
         }
     }
 
     pub fn finish(mut self) -> Result<()> {
         self.writer().flush().map_err(super::output::cannot_write)?;
-        let Self::Draft(draft, path) = self else { return Ok(()) };
-        draft.as_file().sync_all().with_context(cannot_write(&path))?;
-        draft.persist(&path).with_context(cannot_write(&path))?;
+        let Self::Temporary(temporary, path) = self else { return Ok(()) };
+        temporary.as_file().sync_all().with_context(cannot_write(&path))?;
+        temporary.persist(&path).with_context(cannot_write(&path))?;
         let synced = path.parent().map(|dir| File::open(dir)?.sync_all());
         synced.transpose().map(drop).with_context(cannot_write(&path))
     }

@@ -46,7 +46,7 @@ impl Cell {
         Self::Text(version.op.as_str_name().trim_start_matches("OP_").to_owned())
     }
 
-    fn for_people(&self) -> String {
+    fn for_table(&self) -> String {
         let text = match self {
             Self::Missing => "-".to_owned(),
             Self::Flag(is_so) => if *is_so { "yes" } else { "no" }.to_owned(),
@@ -153,7 +153,7 @@ impl Output {
             self.waiting.push(shown().map(|(name, _)| name.to_uppercase()).collect());
             self.widths = vec![0; self.waiting[0].len()];
         }
-        self.waiting.push(shown().map(|(_, cell)| cell.for_people()).collect());
+        self.waiting.push(shown().map(|(_, cell)| cell.for_table()).collect());
         if self.waiting.len() >= MEASURED_ROWS { self.flush() } else { Ok(()) }
     }
 

@@ -164,7 +164,7 @@ impl Digest {
 
     /// Compares this digest with `found`, which has the same scopes and time but was computed from
     /// what is stored now. `watermarks` are the ones in force during that computation.
-    pub fn judge(&self, found: &Self, watermarks: &Watermarks) -> Verdict {
+    pub fn compare(&self, found: &Self, watermarks: &Watermarks) -> Verdict {
         let mut verdict = Verdict::default();
         for ((prefix, expected), found) in self.scopes.iter().zip(found.scopes.values()) {
             let ((watermark, cause), mut compacted) = (self.watermark(prefix, watermarks), 0);

@@ -100,7 +100,7 @@ async fn digest(
     let mut file = Destination::open(path)?;
     let replicas = Replicas::of(connection, prefix).await?;
     let (mut report, mut digester) = (Report::new(output), None);
-    report.is_aside = file.is_standard_output();
+    report.uses_stderr = file.is_standard_output();
     let begin =
         |watermarks: &_| Digester::by_retention(replicas.time, &replicas.prefix, watermarks);
     let walked = replicas.walk(&mut report, |version, watermarks| {
@@ -150,7 +150,7 @@ async fn verify(replicas: Replicas, digest: Option<Digest>, mut report: Report<'
     let is_foreign = digest.as_ref().is_some_and(|it| it.cluster_id != replicas.cluster_id());
     let (own_findings, mut is_too_old) = (report.findings(), false);
     if let Some((digest, digester)) = digest.zip(digester) {
-        let verdict = digest.judge(&digester.finish(replicas.cluster_id()), &watermarks);
+        let verdict = digest.compare(&digester.finish(replicas.cluster_id()), &watermarks);
         explain(&replicas, &digest, &verdict, &mut report).await?;
         let Verdict { matching, compacted, .. } = verdict;
         let fingerprint = digest_file::format(&digest).1;
@@ -211,8 +211,8 @@ async fn explain(
     if !verdict.differences.is_empty() && digest.cluster_id != replicas.cluster_id() {
         eprintln!("The digest is of another cluster, or of one that this was restored from.");
     } else if verdict.has_suspects() {
-        let (mut suspects, mut unheard) = (BTreeSet::new(), Report::silent());
-        let walked = replicas.walk(&mut unheard, |version, _| {
+        let (mut suspects, mut silent) = (BTreeSet::new(), Report::silent());
+        let walked = replicas.walk(&mut silent, |version, _| {
             if suspects.len() <= NAMED_KEYS && verdict.suspects(digest, version) {
                 suspects.insert((version.db, version.key.clone()));
             }

@@ -45,7 +45,7 @@ struct List<'a> {
 
 /// One variant of a version, and the members that have that variant. It is `None` for the members
 /// that lack the version.
-type Party<'a> = (Option<Attested>, Vec<&'a str>);
+type Variant<'a> = (Option<Attested>, Vec<&'a str>);
 
 impl Replicas {
     /// Reports the findings to the cluster's monitoring, because nobody may be watching this
@@ -97,21 +97,24 @@ impl Replicas {
         let (mut versions, mut last_reported) = (0, None);
         loop {
             while lists.iter().any(List::needs_a_page) {
-                self.turn_pages(&mut lists, report, &progress).await?;
+                self.fetch_pages(&mut lists, report, &progress).await?;
             }
-            let mut parties = self.take_next(&mut lists);
+            let mut variants = self.take_next(&mut lists);
             // The largest group sorts last. In a tie, a group that has the version wins.
-            parties.sort_by_key(|(version, members)| (members.len(), version.is_some()));
-            let Some(any) = parties.iter().find_map(|(version, _)| version.as_ref()) else { break };
+            variants.sort_by_key(|(version, members)| (members.len(), version.is_some()));
+            let Some(any) = variants.iter().find_map(|(version, _)| version.as_ref()) else {
+                break;
+            };
             // Hashes are chained, so all later versions of a key differ too. Report the key once.
-            let key = (parties.len() > 1).then(|| (any.db, any.key.clone()));
+            let key = (variants.len() > 1).then(|| (any.db, any.key.clone()));
             if key.is_some() && key != last_reported {
                 last_reported.clone_from(&key);
-                let (timestamp, problem) = (Some(Timestamp(any.timestamp)), dispute(any, &parties));
+                let (timestamp, problem) =
+                    (Some(Timestamp(any.timestamp)), describe_disagreement(any, &variants));
                 let finding = Finding { key, timestamp, ..Finding::of("the replicas", problem) };
                 progress.suspend(|| report.add(finding))?;
             }
-            if let Some((Some(agreed), _)) = parties.last() {
+            if let Some((Some(agreed), _)) = variants.last() {
                 visit(agreed, &lists[0].watermarks);
                 versions += 1;
                 progress.add(1);
@@ -127,7 +130,7 @@ impl Replicas {
 
     /// Fetches the next page of each list that has run out. A member that fails is left out of the
     /// rest of the audit.
-    async fn turn_pages(
+    async fn fetch_pages(
         &self,
         lists: &mut Vec<List<'_>>,
         report: &mut Report<'_>,
@@ -141,7 +144,7 @@ impl Replicas {
         for (mut list, page) in std::mem::take(lists).into_iter().zip(pages) {
             match page.transpose() {
                 Ok(page) => {
-                    for flaw in page.map_or(Vec::new(), |page| list.turn_to(page)) {
+                    for flaw in page.map_or(Vec::new(), |page| list.load_page(page)) {
                         progress.suspend(|| report.add(finding(list.member, flaw)))?;
                     }
                     lists.push(list);
@@ -158,25 +161,26 @@ impl Replicas {
 
     /// Removes the next version in sort order from every list that has it, and groups the members
     /// by what they have.
-    fn take_next<'a>(&self, lists: &mut [List<'a>]) -> Vec<Party<'a>> {
+    fn take_next<'a>(&self, lists: &mut [List<'a>]) -> Vec<Variant<'a>> {
         let fronts = lists.iter().filter_map(|list| list.page.front());
         // Among the copies of that version, take the one with the latest end time.
-        let first = fronts.min_by_key(|&version| (place(version), std::cmp::Reverse(version.end)));
-        let (Some(first), mut parties) = (first.cloned(), Vec::<Party<'_>>::new()) else {
+        let first =
+            fronts.min_by_key(|&version| (sort_key(version), std::cmp::Reverse(version.end)));
+        let (Some(first), mut variants) = (first.cloned(), Vec::<Variant<'_>>::new()) else {
             return Vec::new();
         };
         for list in lists {
-            let own = list.page.pop_front_if(|version| place(version) == place(&first));
+            let own = list.page.pop_front_if(|version| sort_key(version) == sort_key(&first));
             if own.is_none() && first.end <= list.watermarks.of(&first.key).0 {
                 continue;
             }
             let own = own.map(|own| Attested { end: own.end.min(self.time.0 + 1), ..own });
-            match parties.iter_mut().find(|(version, _)| *version == own) {
+            match variants.iter_mut().find(|(version, _)| *version == own) {
                 Some((_, members)) => members.push(list.member),
-                None => parties.push((own, vec![list.member])),
+                None => variants.push((own, vec![list.member])),
             }
         }
-        parties
+        variants
     }
 }
 
@@ -185,7 +189,7 @@ impl List<'_> {
         self.page.is_empty() && self.cursor.is_some()
     }
 
-    fn turn_to(&mut self, page: AuditPage) -> Vec<Flaw> {
+    fn load_page(&mut self, page: AuditPage) -> Vec<Flaw> {
         let watermarks = page.watermarks.into_iter();
         self.watermarks = watermarks
             .map(|it| (it.prefix.to_vec(), asofkv_store::Timestamp(it.timestamp)))
@@ -196,7 +200,7 @@ impl List<'_> {
     }
 }
 
-fn place(version: &Attested) -> (u32, &[u8], &[u8], u64) {
+fn sort_key(version: &Attested) -> (u32, &[u8], &[u8], u64) {
     (version.db, &version.key, &version.member, version.timestamp)
 }
 
@@ -205,16 +209,16 @@ fn finding(member: &str, Flaw { db, key, timestamp, problem }: Flaw) -> Finding 
     Finding { key, timestamp, ..Finding::of(member, escape(problem.as_bytes())) }
 }
 
-fn dispute(version: &Attested, parties: &[Party<'_>]) -> String {
+fn describe_disagreement(version: &Attested, variants: &[Variant<'_>]) -> String {
     let what =
         if version.member.is_empty() { "this version" } else { "a member that was written then" };
-    let side = |(index, (version, members)): (usize, &Party<'_>)| {
+    let side = |(index, (version, members)): (usize, &Variant<'_>)| {
         let state = match version {
             None => "missing",
-            Some(_) if parties[..index].iter().any(|(other, _)| other.is_some()) => "another way",
+            Some(_) if variants[..index].iter().any(|(other, _)| other.is_some()) => "another way",
             Some(_) => "one way",
         };
         format!("{state} on {}", escape(members.join(", ").as_bytes()))
     };
-    format!("{what} is {}", Vec::from_iter(parties.iter().enumerate().map(side)).join(", and "))
+    format!("{what} is {}", Vec::from_iter(variants.iter().enumerate().map(side)).join(", and "))
 }

@@ -28,7 +28,7 @@ impl Finding {
 pub struct Report<'a> {
     output: Option<&'a mut Output>,
     /// Set when the digest itself goes to standard output, so the report must use standard error.
-    pub is_aside: bool,
+    pub uses_stderr: bool,
     findings: u64,
 }
 
@@ -38,7 +38,7 @@ impl<'a> Report<'a> {
     }
 
     pub fn silent() -> Self {
-        Self { output: None, is_aside: false, findings: 0 }
+        Self { output: None, uses_stderr: false, findings: 0 }
     }
 
     pub fn findings(&self) -> u64 {
@@ -47,7 +47,7 @@ impl<'a> Report<'a> {
 
     pub fn say(&mut self, row: Row, line: &str) -> Result<()> {
         match &mut self.output {
-            Some(_) if self.is_aside => eprintln!("{line}"),
+            Some(_) if self.uses_stderr => eprintln!("{line}"),
             Some(output) => output.announce(row, line)?,
             None => {}
         }

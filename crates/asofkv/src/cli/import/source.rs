@@ -113,7 +113,7 @@ pub struct Source {
     /// The database that the URL names, if any.
     pub only_db: Option<u32>,
     /// Whether the server has `PEXPIRETIME`, which was added in Redis 7.0.
-    tells_deadlines: bool,
+    has_pexpiretime: bool,
 }
 
 impl Source {
@@ -143,8 +143,8 @@ impl Source {
         };
         let mut connection = connect()
             .map_err(|cause| anyhow!("cannot use the Redis at {address}: {}", describe(&cause)))?;
-        let tells_deadlines = command("PEXPIRETIME", b"", &[]).exec(&mut connection).is_ok();
-        Ok(Self { connection, only_db, tells_deadlines })
+        let has_pexpiretime = command("PEXPIRETIME", b"", &[]).exec(&mut connection).is_ok();
+        Ok(Self { connection, only_db, has_pexpiretime })
     }
 
     /// Returns a section of `INFO`, or `None` if the user may not run that command.
@@ -225,7 +225,7 @@ impl Source {
     }
 
     fn deadline_of(&self, key: &[u8]) -> Cmd {
-        command(if self.tells_deadlines { "PEXPIRETIME" } else { "PTTL" }, key, &[])
+        command(if self.has_pexpiretime { "PEXPIRETIME" } else { "PTTL" }, key, &[])
     }
 
     /// Parses the replies for a key's members and deadline. Returns `None` if the key no longer
@@ -235,7 +235,7 @@ impl Source {
         let expires_at_unix_ms = match parse::<i64>(deadline)? {
             -2 => return Ok(None),
             -1 => None,
-            ms => Some(if self.tells_deadlines { ms } else { now_ms + ms }),
+            ms => Some(if self.has_pexpiretime { ms } else { now_ms + ms }),
         };
         Ok(Some(Part { members: kind.members(members)?, expires_at_unix_ms }))
     }
