@@ -1,33 +1,15 @@
 //! The context of a library function that is written in Rust: its arguments, the state of the run,
 //! and helpers that produce Lua's usual error messages.
 
-use std::cell::Cell;
 use std::fmt::Display;
-use std::rc::Rc;
 
 use mlua::{
     Error, Function, IntoLuaMulti, Lua, LuaString, MultiValue, Result, Table, Value as LuaValue,
 };
 
-use crate::budget::{Budget, Buffer};
-use crate::library::{JsonSettings, Random};
-use crate::{Protocol, errors};
-
-/// Everything that a script can change besides its own Lua values. It is reset before each run.
-#[derive(Clone, Copy, Default)]
-pub struct Choices {
-    pub protocol: Protocol,
-    pub random: Random,
-    pub json: JsonSettings,
-}
-
-#[derive(Default)]
-pub struct Run {
-    pub budget: Rc<Budget>,
-    pub choices: Cell<Choices>,
-    /// The line at which the script raised an uncaught error.
-    pub failed_line: Cell<Option<usize>>,
-}
+use crate::budget::Buffer;
+use crate::errors;
+use crate::run_state::{Choices, Run};
 
 /// One call from Lua into Rust. Arguments are numbered from 1, as in Lua's error messages.
 pub struct Call<'a> {

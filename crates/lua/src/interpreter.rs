@@ -8,8 +8,9 @@ use std::time::Instant;
 use bytes::Bytes;
 use mlua::{Error, Function, Lua, LuaOptions, RegistryKey, StdLib, Table, Value as LuaValue};
 
-use crate::call::{Call, Choices, Run};
-use crate::library::redis;
+use crate::call::Call;
+use crate::library::{self, redis};
+use crate::run_state::{Choices, Run};
 use crate::sandbox::{self, Sandbox};
 use crate::{Failure, Host, Script, Value, errors, reply};
 
@@ -46,7 +47,7 @@ impl Interpreter {
     fn new() -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::STRING | StdLib::TABLE | StdLib::MATH, LuaOptions::new())?;
         let run = Rc::<Run>::default();
-        let sandbox = Sandbox::new(&lua, &run)?;
+        let sandbox = Sandbox::new(&lua, library::install(&lua, &run)?)?;
         run.budget.enforce(&lua)?;
         Ok(Self { compiled: HashMap::new(), sandbox, run, lua })
     }

@@ -18,6 +18,7 @@ mod interpreter;
 mod library;
 mod number;
 mod reply;
+mod run_state;
 mod sandbox;
 
 use std::time::Instant;

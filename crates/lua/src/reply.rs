@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use mlua::{Error, IntoLua, Lua, Result, Table, Value as LuaValue};
 
-use crate::call::Run;
+use crate::run_state::Run;
 use crate::{Protocol, Value, number};
 
 const REPLY_BYTES: usize = 64 << 20;

@@ -1,12 +1,9 @@
 //! Builds the restricted environment that scripts run in. The Lua half is in `sandbox.lua`.
 
-use std::rc::Rc;
-
 use mlua::chunk::ChunkMode;
 use mlua::{Function, Lua, Result, Table};
 
-use crate::call::Run;
-use crate::{errors, library};
+use crate::errors;
 
 pub const READ_ONLY: &str = "Attempt to modify a readonly table";
 
@@ -17,9 +14,9 @@ pub struct Sandbox {
 }
 
 impl Sandbox {
-    pub fn new(lua: &Lua, run: &Rc<Run>) -> Result<Self> {
+    /// `private` holds the Rust functions that only `sandbox.lua` may call.
+    pub fn new(lua: &Lua, private: Table) -> Result<Self> {
         lua.set_named_registry_value("pcall", lua.globals().get::<Function>("pcall")?)?;
-        let private = library::install(lua, run)?;
         let source = lua.load(include_str!("sandbox.lua")).set_name(errors::SANDBOX_CHUNK);
         let (enter, environment): (Function, Table) = source.call(private)?;
         lua.set_named_registry_value("environment", environment)?;

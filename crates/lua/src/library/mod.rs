@@ -16,11 +16,10 @@ mod tables;
 
 use std::rc::Rc;
 
-pub use json::Settings as JsonSettings;
 use mlua::{IntoLuaMulti, Lua, MultiValue, Result, Table, Value as LuaValue};
-pub use random::Random;
 
-use crate::call::{Call, Run};
+use crate::call::Call;
+use crate::run_state::Run;
 
 /// Fills the global tables, and returns the functions that only `sandbox.lua` may call.
 pub fn install(lua: &Lua, run: &Rc<Run>) -> Result<Table> {

@@ -1,33 +1,10 @@
 //! `math.random`, with the `lrand48` generator that Redis uses.
 
-use std::hash::{BuildHasher, RandomState};
-
 use mlua::Result;
 
 use super::Library;
 use crate::call::Call;
-
-#[derive(Clone, Copy)]
-pub struct Random(u64);
-
-/// Each run starts with a random seed, regardless of the seed that the previous script set.
-impl Default for Random {
-    fn default() -> Self {
-        Self::seeded(RandomState::new().hash_one(()) as u32)
-    }
-}
-
-impl Random {
-    fn seeded(seed: u32) -> Self {
-        Self(u64::from(seed) << 16 | 0x330e)
-    }
-
-    fn fraction(&mut self) -> f64 {
-        const RANGE: u64 = i32::MAX as u64;
-        self.0 = self.0.wrapping_mul(0x5_deec_e66d).wrapping_add(11) % (1 << 48);
-        ((self.0 >> 17) % RANGE) as f64 / RANGE as f64
-    }
-}
+use crate::run_state::Random;
 
 pub(super) fn install(math: &Library<'_>) -> Result<()> {
     math.add("random", random)?;

@@ -2,8 +2,8 @@
 
 use mlua::{Error, Result, Value as LuaValue};
 
-use super::{DEPTH, Settings};
 use crate::call::Call;
+use crate::run_state::{JSON_DEPTH, JsonSettings};
 
 pub fn decode(call: &Call<'_>) -> Result<LuaValue> {
     let json = call.string(1)?.as_bytes();
@@ -26,7 +26,7 @@ enum Token {
 
 struct Decoder<'a> {
     call: &'a Call<'a>,
-    settings: Settings,
+    settings: JsonSettings,
     json: &'a [u8],
     at: usize,
     token_start: usize,
@@ -36,7 +36,7 @@ impl Decoder<'_> {
     fn value(&mut self, first: Token, depth: i64) -> Result<LuaValue> {
         match first {
             Token::Scalar(value) => Ok(value),
-            Token::Mark(b'[' | b'{') if depth > self.settings.decode_depth.min(DEPTH) => {
+            Token::Mark(b'[' | b'{') if depth > self.settings.decode_depth.min(JSON_DEPTH) => {
                 Err(self.call.error(format_args!(
                     "Found too many nested data structures ({depth}) at character {}",
                     self.at

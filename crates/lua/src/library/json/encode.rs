@@ -2,10 +2,10 @@
 
 use mlua::{Error, LuaString, Result, Table, Value as LuaValue};
 
-use super::{DEPTH, Settings};
 use crate::budget::Buffer;
 use crate::call::{Call, type_name};
 use crate::number;
+use crate::run_state::{JSON_DEPTH, JsonSettings};
 
 pub fn encode(call: &Call<'_>) -> Result<LuaString> {
     let mut encoder = Encoder { call, settings: call.run.choices.get().json, json: call.buffer() };
@@ -15,7 +15,7 @@ pub fn encode(call: &Call<'_>) -> Result<LuaString> {
 
 struct Encoder<'a> {
     call: &'a Call<'a>,
-    settings: Settings,
+    settings: JsonSettings,
     json: Buffer<'a>,
 }
 
@@ -25,7 +25,7 @@ impl Encoder<'_> {
             LuaValue::Nil | LuaValue::LightUserData(_) => self.json.push("null"),
             LuaValue::Boolean(boolean) => self.json.push(if *boolean { "true" } else { "false" }),
             LuaValue::String(text) => self.string(&text.as_bytes()),
-            LuaValue::Table(_) if depth > self.settings.encode_depth.min(DEPTH) => {
+            LuaValue::Table(_) if depth > self.settings.encode_depth.min(JSON_DEPTH) => {
                 Err(self.call.error(format_args!("Cannot serialise, excessive nesting ({depth})")))
             }
             LuaValue::Table(table) => match self.array_length(table)? {
@@ -45,7 +45,7 @@ impl Encoder<'_> {
             let LuaValue::Integer(index @ 1..) = pair?.0 else { return Ok(None) };
             (length, items) = (length.max(index), items + 1);
         }
-        let Settings { sparse_as_object, sparse_ratio, sparse_safe, .. } = self.settings;
+        let JsonSettings { sparse_as_object, sparse_ratio, sparse_safe, .. } = self.settings;
         let is_sparse = sparse_ratio > 0 && length > sparse_safe.max(items * sparse_ratio);
         if is_sparse && !sparse_as_object {
             return Err(self.refuse("table", "excessively sparse array"));

@@ -9,41 +9,9 @@ use mlua::{Result, Value as LuaValue};
 
 use super::Library;
 use crate::call::Call;
+use crate::run_state::JsonSettings;
 
-/// The hard limit on nesting. Encoding and decoding are recursive, so no setting can raise it.
-const DEPTH: i64 = 1000;
 const INT_MAX: i64 = i32::MAX as i64;
-
-#[derive(Clone, Copy)]
-pub struct Settings {
-    encode_depth: i64,
-    decode_depth: i64,
-    precision: i64,
-    /// An array is too sparse if its length exceeds both `sparse_safe` and `sparse_ratio` times its
-    /// number of items. It is then encoded as an object if this is set, and is an error otherwise.
-    sparse_as_object: bool,
-    sparse_ratio: i64,
-    sparse_safe: i64,
-    encode_invalid: bool,
-    decode_invalid: bool,
-    keep_buffer: bool,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            encode_depth: DEPTH,
-            decode_depth: DEPTH,
-            precision: 14,
-            sparse_as_object: false,
-            sparse_ratio: 2,
-            sparse_safe: 10,
-            encode_invalid: false,
-            decode_invalid: true,
-            keep_buffer: true,
-        }
-    }
-}
 
 pub(super) fn install(cjson: &Library<'_>) -> Result<()> {
     cjson.table.set("null", LuaValue::NULL)?;
@@ -70,7 +38,7 @@ fn one_argument(call: &Call<'_>) -> Result<()> {
     if call.args.len() == 1 { Ok(()) } else { Err(call.bad_argument(1, "expected 1 argument")) }
 }
 
-type Field<T> = fn(&mut Settings) -> &mut T;
+type Field<T> = fn(&mut JsonSettings) -> &mut T;
 
 /// Changes a setting if `new` has a value. Returns the setting's resulting value.
 fn set<T: Copy>(call: &Call<'_>, field: Field<T>, new: Option<T>) -> T {
