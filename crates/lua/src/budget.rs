@@ -25,18 +25,18 @@ pub struct Budget {
     /// The bytes in live [`Buffer`]s, which Lua's allocator does not see.
     buffered: Cell<usize>,
     /// The coroutine that was most recently switched to `SHORT_STRIDE`.
-    watched_closely: Cell<Option<*mut lua_State>>,
+    short_stride_coroutine: Cell<Option<*mut lua_State>>,
 }
 
 impl Budget {
     pub fn enforce(self: &Rc<Self>, lua: &Lua) -> Result<()> {
         lua.set_memory_limit(MEMORY_BYTES)?;
-        self.watch(lua, STRIDE)
+        self.set_hook(lua, STRIDE)
     }
 
     /// Installs the hook that checks the budget every `stride` instructions. It also runs at each
     /// function call, because one call can do a lot of work. Coroutines inherit the hook.
-    fn watch(self: &Rc<Self>, lua: &Lua, stride: u32) -> Result<()> {
+    fn set_hook(self: &Rc<Self>, lua: &Lua, stride: u32) -> Result<()> {
         let budget = self.clone();
         let triggers = HookTriggers::new().on_calls().every_nth_instruction(stride);
         lua.set_global_hook(triggers, move |lua, _| {
@@ -48,15 +48,15 @@ impl Budget {
     pub fn adapt_stride(self: &Rc<Self>, lua: &Lua) -> Result<()> {
         if lua.used_memory() > LARGE_HEAP {
             let coroutine = Some(lua.state());
-            if self.watched_closely.replace(coroutine) != coroutine {
-                self.watch(lua, SHORT_STRIDE)?;
+            if self.short_stride_coroutine.replace(coroutine) != coroutine {
+                self.set_hook(lua, SHORT_STRIDE)?;
             }
         }
         Ok(())
     }
 
     pub fn saw_large_heap(&self) -> bool {
-        self.watched_closely.get().is_some()
+        self.short_stride_coroutine.get().is_some()
     }
 
     pub fn start(&self, deadline: Instant) {
@@ -83,7 +83,7 @@ impl Budget {
     }
 
     /// Ends the script unless `bytes` more would fit within its memory limit.
-    pub fn afford(&self, lua: &Lua, bytes: usize) -> Result<()> {
+    pub fn check_memory(&self, lua: &Lua, bytes: usize) -> Result<()> {
         let held = lua.used_memory() + self.buffered.get();
         if bytes > MEMORY_BYTES.saturating_sub(held) {
             return Err(self.fail(Failure::OutOfMemory));
@@ -113,7 +113,7 @@ impl<'a> Buffer<'a> {
         if self.bytes.len() + bytes.len() > self.charged {
             let more = bytes.len() + Self::STEP;
             self.budget.check()?;
-            self.budget.afford(self.lua, more)?;
+            self.budget.check_memory(self.lua, more)?;
             self.budget.buffered.update(|buffered| buffered + more);
             self.charged += more;
         }

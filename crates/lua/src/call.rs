@@ -9,19 +9,19 @@ use mlua::{
 
 use crate::budget::Buffer;
 use crate::errors;
-use crate::run_state::{Choices, Run};
+use crate::run_state::{RunState, ScriptOptions};
 
 /// One call from Lua into Rust. Arguments are numbered from 1, as in Lua's error messages.
 pub struct Call<'a> {
     pub lua: &'a Lua,
-    pub run: &'a Run,
+    pub run: &'a RunState,
     pub args: MultiValue,
 }
 
 impl<'a> Call<'a> {
     pub fn serve<R>(
         lua: &'a Lua,
-        run: &'a Run,
+        run: &'a RunState,
         args: MultiValue,
         function: impl FnOnce(&Self) -> Result<R>,
     ) -> Result<R> {
@@ -94,10 +94,10 @@ impl<'a> Call<'a> {
         Buffer::new(self.lua, &self.run.budget)
     }
 
-    pub fn choose<T>(&self, change: impl FnOnce(&mut Choices) -> T) -> T {
-        let mut choices = self.run.choices.get();
-        let result = change(&mut choices);
-        self.run.choices.set(choices);
+    pub fn update_options<T>(&self, change: impl FnOnce(&mut ScriptOptions) -> T) -> T {
+        let mut options = self.run.options.get();
+        let result = change(&mut options);
+        self.run.options.set(options);
         result
     }
 }

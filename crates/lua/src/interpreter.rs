@@ -10,7 +10,7 @@ use mlua::{Error, Function, Lua, LuaOptions, RegistryKey, StdLib, Table, Value a
 
 use crate::call::Call;
 use crate::library::{self, redis};
-use crate::run_state::{Choices, Run};
+use crate::run_state::{RunState, ScriptOptions};
 use crate::sandbox::{self, Sandbox};
 use crate::{Failure, Host, Script, Value, errors, reply};
 
@@ -39,14 +39,14 @@ pub fn with<T>(work: impl FnOnce(&mut Interpreter) -> Result<T, Failure>) -> Res
 pub struct Interpreter {
     compiled: HashMap<String, RegistryKey>,
     sandbox: Sandbox,
-    run: Rc<Run>,
+    run: Rc<RunState>,
     lua: Lua,
 }
 
 impl Interpreter {
     fn new() -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::STRING | StdLib::TABLE | StdLib::MATH, LuaOptions::new())?;
-        let run = Rc::<Run>::default();
+        let run = Rc::<RunState>::default();
         let sandbox = Sandbox::new(&lua, library::install(&lua, &run)?)?;
         run.budget.enforce(&lua)?;
         Ok(Self { compiled: HashMap::new(), sandbox, run, lua })
@@ -88,7 +88,7 @@ impl Interpreter {
         host: &mut dyn Host,
     ) -> Result<Value, Failure> {
         let function = self.function(script)?;
-        self.run.choices.set(Choices::default());
+        self.run.options.set(ScriptOptions::default());
         self.run.failed_line.set(None);
         self.run.budget.start(deadline);
         let reply = self.evaluate(function, script.sha, keys, args, host);

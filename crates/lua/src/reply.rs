@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use mlua::{Error, IntoLua, Lua, Result, Table, Value as LuaValue};
 
-use crate::run_state::Run;
+use crate::run_state::RunState;
 use crate::{Protocol, Value, number};
 
 const REPLY_BYTES: usize = 64 << 20;
@@ -11,10 +11,10 @@ const REPLY_DEPTH: usize = 64;
 const LINE_BYTES: usize = 64 << 10;
 
 /// Converts a command's reply to the value that the script sees.
-pub fn to_lua(lua: &Lua, run: &Run, reply: Value) -> Result<LuaValue> {
+pub fn to_lua(lua: &Lua, run: &RunState, reply: Value) -> Result<LuaValue> {
     let element = |reply| run.budget.check().and_then(|()| to_lua(lua, run, reply));
     match reply {
-        Value::Nil if run.choices.get().protocol == Protocol::Resp3 => Ok(LuaValue::Nil),
+        Value::Nil if run.options.get().protocol == Protocol::Resp3 => Ok(LuaValue::Nil),
         Value::Nil => lua.pack(false),
         Value::Boolean(boolean) => lua.pack(boolean),
         Value::Integer(integer) => lua.pack(integer as f64),
@@ -54,7 +54,7 @@ pub fn tagged(lua: &Lua, tag: &str, value: impl IntoLua) -> Result<LuaValue> {
 }
 
 /// Converts a script's return value to a reply.
-pub fn from_lua(value: &LuaValue, run: &Run) -> Result<Value> {
+pub fn from_lua(value: &LuaValue, run: &RunState) -> Result<Value> {
     Builder { run, bytes: 0 }.value(value, 0)
 }
 
@@ -69,7 +69,7 @@ pub fn one_line(text: &[u8]) -> String {
 /// Builds a reply and limits its size as it goes, because a small table can refer to one large
 /// value any number of times.
 struct Builder<'a> {
-    run: &'a Run,
+    run: &'a RunState,
     bytes: usize,
 }
 
@@ -77,7 +77,7 @@ impl Builder<'_> {
     fn value(&mut self, value: &LuaValue, depth: usize) -> Result<Value> {
         self.charge(size_of::<Value>())?;
         Ok(match value {
-            LuaValue::Boolean(boolean) if self.run.choices.get().protocol == Protocol::Resp3 => {
+            LuaValue::Boolean(boolean) if self.run.options.get().protocol == Protocol::Resp3 => {
                 Value::Boolean(*boolean)
             }
             LuaValue::Boolean(true) => Value::Integer(1),

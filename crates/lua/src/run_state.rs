@@ -13,16 +13,16 @@ pub const JSON_DEPTH: i64 = 1000;
 
 /// Everything that a script can change besides its own Lua values. It is reset before each run.
 #[derive(Clone, Copy, Default)]
-pub struct Choices {
+pub struct ScriptOptions {
     pub protocol: Protocol,
     pub random: Random,
     pub json: JsonSettings,
 }
 
 #[derive(Default)]
-pub struct Run {
+pub struct RunState {
     pub budget: Rc<Budget>,
-    pub choices: Cell<Choices>,
+    pub options: Cell<ScriptOptions>,
     /// The line at which the script raised an uncaught error.
     pub failed_line: Cell<Option<usize>>,
 }

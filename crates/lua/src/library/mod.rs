@@ -19,10 +19,10 @@ use std::rc::Rc;
 use mlua::{IntoLuaMulti, Lua, MultiValue, Result, Table, Value as LuaValue};
 
 use crate::call::Call;
-use crate::run_state::Run;
+use crate::run_state::RunState;
 
 /// Fills the global tables, and returns the functions that only `sandbox.lua` may call.
-pub fn install(lua: &Lua, run: &Rc<Run>) -> Result<Table> {
+pub fn install(lua: &Lua, run: &Rc<RunState>) -> Result<Table> {
     let open = |name: &str| {
         let existing: Option<Table> = lua.globals().get(name)?;
         let table = existing.map_or_else(|| lua.create_table(), Ok)?;
@@ -43,7 +43,7 @@ pub fn install(lua: &Lua, run: &Rc<Run>) -> Result<Table> {
 
 struct Library<'a> {
     lua: &'a Lua,
-    run: &'a Rc<Run>,
+    run: &'a Rc<RunState>,
     table: Table,
 }
 

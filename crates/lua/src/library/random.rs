@@ -10,13 +10,13 @@ pub(super) fn install(math: &Library<'_>) -> Result<()> {
     math.add("random", random)?;
     math.add("randomseed", |call| {
         let seed = call.integer(1)? as u32;
-        call.choose(|choices| choices.random = Random::seeded(seed));
+        call.update_options(|options| options.random = Random::seeded(seed));
         Ok(())
     })
 }
 
 fn random(call: &Call<'_>) -> Result<f64> {
-    let fraction = call.choose(|choices| choices.random.fraction());
+    let fraction = call.update_options(|options| options.random.fraction());
     let (low, high) = match call.args.len() {
         0 => return Ok(fraction),
         1 => (1.0, call.number(1)?.trunc()),

@@ -57,7 +57,7 @@ pub fn acl_check_cmd(call: &Call<'_>, host: &mut dyn Host) -> Result<LuaValue> {
 fn command(call: &Call<'_>, host: &mut dyn Host) -> Result<Value> {
     match words(call)? {
         Ok(words) => host
-            .call(words, call.run.choices.get().protocol)
+            .call(words, call.run.options.get().protocol)
             .map_err(|Halt| call.run.budget.fail(Failure::Halted)),
         Err(text) => Ok(Value::Error(text.into())),
     }
@@ -70,7 +70,7 @@ fn words(call: &Call<'_>) -> Result<std::result::Result<Vec<Bytes>, &'static str
         return Ok(Err("ERR Please specify at least one argument for this redis lib call"));
     }
     let strings = call.args.iter().filter_map(LuaValue::as_string);
-    call.run.budget.afford(call.lua, strings.map(|text| text.as_bytes().len()).sum())?;
+    call.run.budget.check_memory(call.lua, strings.map(|text| text.as_bytes().len()).sum())?;
     let words = call.args.iter().map(|arg| match arg {
         LuaValue::String(text) => Some(Bytes::copy_from_slice(&text.as_bytes())),
         other => number::of(other).map(|number| number::format(number, 17).into()),
@@ -124,7 +124,7 @@ fn set_resp(call: &Call<'_>) -> Result<()> {
         (1, _) => return Err(raise(call, "ERR RESP version must be 2 or 3.")),
         _ => return Err(raise(call, "ERR redis.setresp() requires one argument.")),
     };
-    call.choose(|choices| choices.protocol = protocol);
+    call.update_options(|options| options.protocol = protocol);
     Ok(())
 }
 

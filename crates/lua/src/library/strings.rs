@@ -23,7 +23,7 @@ pub(super) fn install(string: &Library<'_>, private: &Library<'_>) -> Result<()>
 fn repeat(call: &Call<'_>) -> Result<LuaString> {
     let (text, times) = (call.string(1)?.as_bytes(), call.integer(2)?.max(0) as usize);
     // The string exists twice for a moment: once in Rust and once in Lua.
-    call.run.budget.afford(call.lua, text.len().saturating_mul(times).saturating_mul(2))?;
+    call.run.budget.check_memory(call.lua, text.len().saturating_mul(times).saturating_mul(2))?;
     call.lua.create_string(text.repeat(times))
 }
 

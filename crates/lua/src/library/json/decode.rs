@@ -7,7 +7,7 @@ use crate::run_state::{JSON_DEPTH, JsonSettings};
 
 pub fn decode(call: &Call<'_>) -> Result<LuaValue> {
     let json = call.string(1)?.as_bytes();
-    let settings = call.run.choices.get().json;
+    let settings = call.run.options.get().json;
     let mut decoder = Decoder { call, settings, json: &json, at: 0, token_start: 0 };
     let first = decoder.token()?;
     let value = decoder.value(first, 1)?;

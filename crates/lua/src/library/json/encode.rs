@@ -8,7 +8,7 @@ use crate::number;
 use crate::run_state::{JSON_DEPTH, JsonSettings};
 
 pub fn encode(call: &Call<'_>) -> Result<LuaString> {
-    let mut encoder = Encoder { call, settings: call.run.choices.get().json, json: call.buffer() };
+    let mut encoder = Encoder { call, settings: call.run.options.get().json, json: call.buffer() };
     encoder.value(call.arg(1), 1)?;
     encoder.json.finish()
 }

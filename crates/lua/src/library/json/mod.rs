@@ -42,8 +42,8 @@ type Field<T> = fn(&mut JsonSettings) -> &mut T;
 
 /// Changes a setting if `new` has a value. Returns the setting's resulting value.
 fn set<T: Copy>(call: &Call<'_>, field: Field<T>, new: Option<T>) -> T {
-    call.choose(|choices| {
-        let setting = field(&mut choices.json);
+    call.update_options(|options| {
+        let setting = field(&mut options.json);
         *setting = new.unwrap_or(*setting);
         *setting
     })
