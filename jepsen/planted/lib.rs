@@ -1,5 +1,6 @@
-//! The switch for the bugs that the feature `planted-bugs` compiles in. Each is a few lines where
-//! a real one would be, and does nothing unless `ASOFKV_PLANTED_BUG` names it.
+//! The switch for the deliberate bugs that the feature `planted-bugs` compiles in, to show that the
+//! fault tests catch them. Each bug is a few lines in the place where a real one would be. It does
+//! nothing unless `ASOFKV_PLANTED_BUG` names it.
 
 use std::sync::LazyLock;
 

@@ -1,4 +1,4 @@
-//! What clients asked and were told, and how that is written down.
+//! The history of a run: each client operation with its timing and outcome, and how to save them.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -10,16 +10,17 @@ use serde_json::{Value, json};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// It had no effect: it was never sent, or the cluster says so and is held to that.
+    /// The call had no effect: it was never sent, or the cluster said so. The checkers verify that.
     NotApplied(String),
-    /// It may have had its effect, or may still.
+    /// The call may have taken effect, or may still do so.
     Unknown(String),
-    /// An answer that this call should never get, which is an anomaly in itself.
+    /// The call got an answer that it should never get, which is an anomaly in itself.
     Unexpected(String),
 }
 
 impl Failure {
-    /// For a step that comes before an operation's write is sent.
+    /// Reclassifies a failure that came before the operation's write was sent. The write then
+    /// certainly had no effect.
     pub fn before_the_write(self) -> Self {
         match self {
             Self::Unknown(cause) => Self::NotApplied(cause),
@@ -48,9 +49,10 @@ impl Ending {
 
 #[derive(Clone, Debug)]
 pub struct Operation<C, A> {
-    /// A client takes a new number after each unknown outcome, as that call may still be running.
+    /// The logical process. A client takes a new number after each unknown outcome, because that
+    /// call may still be running.
     pub process: u64,
-    /// The protocol and the node.
+    /// The protocol and the node that the call went through.
     pub route: String,
     pub call: C,
     pub invoked: Duration,
@@ -73,15 +75,16 @@ impl<C, A> Operation<C, A> {
     }
 }
 
-/// Each operation twice, with whether this is its completion, in the order of time.
+/// Returns the invocation and the completion of each operation, sorted by time. The flag is true
+/// for a completion.
 pub fn events<C, A>(operations: &[Operation<C, A>]) -> Vec<(&Operation<C, A>, bool)> {
     let mut events: Vec<_> = operations.iter().flat_map(|op| [(op, false), (op, true)]).collect();
     events.sort_by_key(|&(op, ends)| (if ends { op.completed } else { op.invoked }, ends));
     events
 }
 
-/// One event a line. A call is an object with the field `f`; the answer goes into its `value`, or
-/// into `answer` if it has a value already.
+/// Saves a history as JSON, with one event on each line. The field `f` names the call. The answer
+/// goes into `value`, or into `answer` if the call already has a value.
 pub fn save<C: Serialize, A: Serialize>(
     operations: &[Operation<C, A>],
     path: &Path,
@@ -105,7 +108,7 @@ pub fn save<C: Serialize, A: Serialize>(
     Ok(file.flush()?)
 }
 
-/// For the checkers' tests: an operation between two times in milliseconds.
+/// Builds an operation between two times in milliseconds, for the checkers' tests.
 #[cfg(test)]
 pub fn at<C, A>(
     span: std::ops::Range<u64>,

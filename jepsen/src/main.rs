@@ -1,13 +1,13 @@
-//! A harness in the manner of Jepsen, which knows AsofKV only as a client does.
+//! A black-box fault-injection harness in the style of Jepsen.
 //!
 //! ```text
 //!  faults ──► cluster of containers ◄── traffic ──► history ──► checkers ──► report
 //! ```
 //!
 //! Each *workload* chooses calls, and makes them through RESP and the SDK on every node. A call
-//! succeeds, certainly fails, or has an unknown outcome. Its *checker* then looks for operations
-//! that no correct cluster could have answered so. A run passes only if every verdict is valid:
-//! one that proved too little is unknown, and that is not a pass.
+//! succeeds, definitely fails, or has an unknown outcome. The workload's *checker* then looks for
+//! results that no correct cluster could have returned. A run passes only if every verdict is
+//! valid. A check that had too little evidence gives the verdict unknown, which is not a pass.
 
 mod checkers;
 mod client;

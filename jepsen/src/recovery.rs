@@ -1,4 +1,5 @@
-//! What must hold of the nodes themselves once the faults are healed.
+//! Checks on the cluster itself after the faults are healed: it accepts writes again, its nodes
+//! agree, and none of them crashed.
 
 use std::time::{Duration, Instant};
 
@@ -19,8 +20,8 @@ const LISTING_TIMEOUT: Duration = Duration::from_secs(120);
 const PREFIXES: [&str; 8] =
     ["register:", "append:", "list:", "zset:", "counter:", "ttl:", KEPT, "watch:"];
 
-/// How long it takes until every node has taken a write, and has applied it. The error names one
-/// that has not within the limit.
+/// Measures how long it takes until every node has accepted and applied a write. The error names a
+/// node that did not do so within the limit.
 pub async fn take_writes(cluster: &Cluster, limit: Duration) -> Result<Duration, String> {
     let began = Instant::now();
     let tries = cluster.nodes.iter().map(|node| async move {
@@ -37,7 +38,7 @@ pub async fn take_writes(cluster: &Cluster, limit: Duration) -> Result<Duration,
     try_join_all(tries).await.map(|_| began.elapsed())
 }
 
-/// Each node lists, from its own store, every version between two log times.
+/// Checks that every node lists the same versions between two log times, each from its own store.
 pub async fn same_history(cluster: &Cluster, start: u64, end: Option<u64>) -> Verdict {
     let Some(end) = end else { return Verdict::Unknown("no node told the time".to_owned()) };
     let (mut anomalies, mut versions) = (Vec::new(), 0);
@@ -64,7 +65,8 @@ pub async fn same_history(cluster: &Cluster, start: u64, end: Option<u64>) -> Ve
         .unless((versions == 0).then(|| "nothing was written".to_owned()))
 }
 
-/// Tries again for as long as the node is unavailable, which says nothing about its history.
+/// Lists a node's versions. It retries while the node is unavailable, because that says nothing
+/// about the node's history.
 async fn listing(node: &Node, prefix: &str, start: u64, end: u64) -> Result<Vec<Version>, Anomaly> {
     loop {
         match Resp::to(&node.address).changes(prefix, start, end).await {
@@ -78,7 +80,8 @@ async fn listing(node: &Node, prefix: &str, start: u64, end: u64) -> Result<Vec<
     }
 }
 
-/// Reads of the past prove little unless versions were archived and collected meanwhile.
+/// Checks that versions were archived and garbage collected during the run. Otherwise the reads of
+/// the past have proved little.
 pub async fn tiers_were_used(cluster: &Cluster) -> Verdict {
     let least = async |field| {
         let figures = join_all(cluster.nodes.iter().map(|node| node.figure(field))).await;

@@ -1,4 +1,5 @@
-//! Reads a register's history: JSON lines of `process`, `type`, `f`, `value` and maybe `key`.
+//! Reads a register's history from a file, for `asofkv-jepsen check`. Each line is a JSON object
+//! with `process`, `type`, `f`, `value` and optionally `key`.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -27,7 +28,7 @@ struct Event {
     answer: Option<Value>,
 }
 
-/// The order of the lines stands for time.
+/// Reads the file. Events are ordered by their line numbers.
 pub fn read(path: &Path) -> anyhow::Result<History> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {path:?}"))?;
     let text = String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
@@ -43,7 +44,7 @@ pub fn read(path: &Path) -> anyhow::Result<History> {
     Ok(operations)
 }
 
-/// `open` has the index of the operation that each process is in.
+/// Parses one line. `open` maps each process to the index of its unfinished operation.
 fn take_line(
     line: &str,
     number: u64,

@@ -25,9 +25,10 @@ use crate::verdict::{Anomaly, Grade, Verdict};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
 use crate::workloads::{self, append, counter, history, register, sorted_set, ttl, watch};
 
-/// Between episodes, for the clients to see what the last one has left.
+/// The pause between episodes, in which the clients observe the state that the last one left.
 const CALM: Duration = Duration::from_millis(1500);
-/// How often each kind of fault may be tried alone at the end, while the bites are too few.
+/// How many extra times each kind of fault may run alone at the end, if too few faults had an
+/// effect.
 const SECOND_CHANCES: usize = 8;
 
 #[derive(Args, Clone)]
@@ -74,14 +75,14 @@ pub struct Setting {
     pub out: PathBuf,
 }
 
-/// Those that were named, or else all.
+/// Returns the variants that were named, or all of them if none was.
 fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
     let all = T::value_variants().iter();
     all.filter(|kind| named.is_empty() || named.contains(kind)).cloned().collect()
 }
 
 impl Plan {
-    /// The arguments that make this run again.
+    /// Returns the command-line arguments that repeat this run.
     pub fn arguments(&self, seed: u32) -> String {
         let list = |flag: &str, names: Vec<String>| {
             if names.is_empty() { String::new() } else { format!(" --{flag} {}", names.join(",")) }
@@ -173,7 +174,8 @@ impl Plan {
         Ok(report)
     }
 
-    /// Plays episodes until the time is up, or the cluster does not recover from one.
+    /// Runs episodes of faults until the time is up, or until the cluster fails to recover from
+    /// one.
     async fn torment(
         &self,
         cluster: &Cluster,
@@ -207,7 +209,8 @@ impl Plan {
     }
 }
 
-/// Makes every tier busy within seconds. Returns a log time from before any workload's write.
+/// Configures the cluster so that every storage tier is used within seconds. Returns a log time
+/// that precedes all the workloads' writes.
 async fn configure(node: &Node) -> anyhow::Result<u64> {
     let settings = format!(
         "CONFIG SET temporal.retention.default forever temporal.retention.prefix:{BALLAST} 0 \

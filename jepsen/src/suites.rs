@@ -1,4 +1,4 @@
-//! Series of runs.
+//! The predefined series of runs: `quick`, `full` and `planted`.
 
 use std::fs;
 use std::time::{Duration, SystemTime};
@@ -12,7 +12,7 @@ use crate::run::{Plan, Setting};
 use crate::traffic::UNEXPECTED;
 use crate::verdict::Grade;
 
-/// Each bug, the faults that bring it out, and the checks that must all find it.
+/// Each planted bug, the faults that expose it, and the checkers that must all detect it.
 const PLANTED: [(&str, &[Kind], &[&str]); 5] = [
     ("read-without-fence", &[LeaderAlone], &["register", "append", "list", "counter"]),
     ("ack-before-fsync", &[PowerLoss], &["append", "list", "sorted-set", "counter", "history"]),
@@ -20,7 +20,7 @@ const PLANTED: [(&str, &[Kind], &[&str]); 5] = [
     ("ttl-in-second-entry", &[Kill], &["ttl"]),
     ("collect-at-watermark", &[Pause], &["history"]),
 ];
-/// Whether a bug shows in half a minute is partly luck.
+/// A bug gets several runs, because whether it shows in half a minute is partly luck.
 const TRIES_FOR_A_BUG: usize = 4;
 
 fn plan(nodes: u8, seconds: u64, faults: &[Kind], overlap: u8) -> Plan {
@@ -97,7 +97,7 @@ pub async fn run_all(plans: Vec<Plan>, setting: &Setting) -> anyhow::Result<Grad
 
 pub async fn catch_planted_bugs(setting: &Setting) -> anyhow::Result<Grade> {
     let (mut series, mut lines, mut grade) = (Series::new(setting), Vec::new(), Grade::Valid);
-    // Or the catches might be faults of this build, or false alarms.
+    // First run without a bug, to show that the later anomalies are caused by the planted ones.
     let faults: Vec<_> = PLANTED.iter().flat_map(|&(_, faults, _)| faults).copied().collect();
     grade = grade.max(series.run(&plan(3, 25, &faults, 1)).await?.grade());
     lines.push(format!("{:<22} {}", "no bug", grade.name()));
@@ -122,7 +122,7 @@ pub async fn catch_planted_bugs(setting: &Setting) -> anyhow::Result<Grade> {
     Ok(grade)
 }
 
-/// By the checker's own reasoning: an odd error is no catch.
+/// Whether the checker itself found an anomaly. An unexpected error reply does not count.
 fn has_caught(report: &Report, check: &str) -> bool {
     let verdicts = report.verdicts.iter().filter(|(name, _)| name == check);
     verdicts.flat_map(|(_, verdict)| verdict.shown_anomalies()).any(|one| one.summary != UNEXPECTED)

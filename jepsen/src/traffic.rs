@@ -1,4 +1,4 @@
-//! Drives one workload's clients, and has what they saw saved and checked.
+//! Runs the clients of one workload, and then saves and checks their history.
 
 use std::collections::BTreeMap;
 
@@ -23,21 +23,21 @@ use crate::workloads::Workload;
 pub const UNEXPECTED: &str = "an answer that this call cannot get";
 
 const LONGEST_PAUSE: Duration = Duration::from_millis(120);
-/// Half of the calls are given up early, so that a node which is cut off still gets many.
+/// Half of the calls use the short timeout, so that a partitioned node still receives many calls.
 const TIMEOUTS: [Duration; 2] =
     [Duration::from_secs(1), SDK_TIMEOUT.saturating_add(Duration::from_secs(1))];
 const CLOSING_TIMEOUT: Duration = Duration::from_secs(60);
 const CLOSING_TRIES: usize = 3;
-/// With fewer than this of any kind of call, or on any route, a run has shown too little.
+/// The verdict is unknown if any kind of call, or any route, has fewer successes than this.
 const MIN_SUCCESSES: usize = 10;
 const MIN_SUCCESSES_A_SECOND: u64 = 5;
 
-/// What the workloads of a run share.
+/// The state that all the workloads of a run share.
 pub struct Stage {
     pub nodes: Vec<(String, Address)>,
     pub began: Instant,
     pub is_over: AtomicBool,
-    /// The cluster did not recover, so the closing calls are not worth a long wait.
+    /// Set if the cluster did not recover. The closing calls then use a short timeout.
     pub is_broken: AtomicBool,
     pub processes: AtomicU64,
     pub dir: PathBuf,
@@ -54,7 +54,8 @@ pub struct Sample {
     pub ending: Ending,
 }
 
-/// Makes the closing calls, given a log time by which every client had stopped, if there is one.
+/// Makes a workload's closing calls and checks its history. The argument is a log time by which
+/// every client had stopped, if one could be read.
 pub type Closing =
     Box<dyn FnOnce(Option<u64>) -> BoxFuture<'static, anyhow::Result<Summary>> + Send>;
 
@@ -68,7 +69,7 @@ struct Client<W: Workload> {
     operations: Vec<Operation<W::Call, W::Answer>>,
 }
 
-/// Returns once the stage is over and every client has stopped.
+/// Runs a workload's clients, and returns once the run is over and all of them have stopped.
 pub async fn drive<W: Workload>(
     workload: W,
     name: String,
@@ -94,7 +95,8 @@ pub async fn drive<W: Workload>(
     Ok(Box::new(move |end| close(clients, end, shortfall, path).boxed()))
 }
 
-/// Both protocols to each node, and an SDK that may choose among them.
+/// Returns one connection for each client: RESP and the SDK to each node, and one SDK client that
+/// may use any node.
 fn routes(nodes: &[(String, Address)]) -> anyhow::Result<Vec<(String, Connection)>> {
     let all: Vec<_> = nodes.iter().map(|(_, address)| address).collect();
     let mut routes = vec![("SDK any".to_owned(), Connection::sdk(&all)?)];
@@ -115,7 +117,7 @@ impl<W: Workload> Client<W> {
         self
     }
 
-    /// Returns whether it succeeded.
+    /// Makes one call and records it. Returns whether it succeeded.
     async fn make(&mut self, call: W::Call, patience: Duration) -> bool {
         let invoked = self.stage.began.elapsed();
         let performed = self.workload.perform(&call, &mut self.connection, &mut self.memory);
@@ -132,7 +134,7 @@ impl<W: Workload> Client<W> {
         ending == Ending::Ok
     }
 
-    /// Returns whether all succeeded.
+    /// Makes the calls in order, retrying each a few times. Returns whether all succeeded.
     async fn insist(&mut self, calls: Vec<W::Call>) -> bool {
         let is_broken = self.stage.is_broken.load(Relaxed);
         let patience = if is_broken { TIMEOUTS[1] } else { CLOSING_TIMEOUT };
@@ -149,7 +151,7 @@ impl<W: Workload> Client<W> {
     }
 }
 
-/// Returns whether all succeeded.
+/// Divides the closing calls among the clients. Returns whether all succeeded.
 async fn make_closing_calls<W: Workload>(clients: &mut [Client<W>], end: u64) -> bool {
     let (count, calls) = (clients.len(), clients[0].workload.closing_calls(end));
     let closings = clients.iter_mut().enumerate().map(|(index, client)| {

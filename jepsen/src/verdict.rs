@@ -1,4 +1,4 @@
-//! What a check came to.
+//! The result of a check: valid, unknown or invalid, with the anomalies that were found.
 
 use std::fmt;
 use std::time::Duration;
@@ -8,11 +8,11 @@ use serde_json::json;
 
 use crate::history::Operation;
 
-/// One bug often shows a thousand times.
+/// Only a few anomalies are shown, because one bug often causes a thousand.
 const SHOWN_ANOMALIES: usize = 3;
 const SHOWN_CHARACTERS: usize = 400;
 
-/// From best to worst.
+/// The variants are ordered from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Grade {
     Valid,
@@ -28,9 +28,9 @@ impl Grade {
 
 #[derive(Debug)]
 pub enum Verdict {
-    /// With what was checked.
+    /// The text says what was checked.
     Valid(String),
-    /// With why nothing was shown either way.
+    /// The text says why the check was inconclusive.
     Unknown(String),
     Invalid(Vec<Anomaly>),
 }
@@ -38,7 +38,7 @@ pub enum Verdict {
 #[derive(Debug)]
 pub struct Anomaly {
     pub summary: String,
-    /// As few as show it.
+    /// The few operations that demonstrate the anomaly.
     pub operations: Vec<Witness>,
 }
 
@@ -54,7 +54,8 @@ pub struct Witness {
 }
 
 impl Verdict {
-    /// Invalid if there are anomalies, of which the smallest come first.
+    /// The verdict is invalid if there are any anomalies. Those with the fewest operations come
+    /// first.
     pub fn of(mut anomalies: Vec<Anomaly>, checked: String) -> Self {
         anomalies.sort_by_key(|anomaly| anomaly.operations.len());
         if anomalies.is_empty() { Self::Valid(checked) } else { Self::Invalid(anomalies) }
@@ -89,7 +90,7 @@ impl Verdict {
         &anomalies[..anomalies.len().min(SHOWN_ANOMALIES)]
     }
 
-    /// For the checkers' tests.
+    /// Asserts that some anomaly's summary contains this text, for the checkers' tests.
     #[cfg(test)]
     #[track_caller]
     pub fn assert_shows(&self, part_of_summary: &str) {
@@ -137,7 +138,7 @@ fn shortened(text: String) -> String {
     }
 }
 
-/// For a terminal, which must not obey what a node or a file has said.
+/// Removes control characters, so that text from a node or a file cannot control the terminal.
 fn printable(text: &str) -> String {
     text.replace(char::is_control, " ")
 }

@@ -1,8 +1,8 @@
-//! `asofkv-jepsen check`, as a user runs it.
+//! Tests `asofkv-jepsen check` by running it as a user would.
 
 use std::process::Command;
 
-/// The exit status, and all that it printed.
+/// Checks a history file with this content. Returns the exit status and all the output.
 fn check(content: impl AsRef<[u8]>, flags: &[&str]) -> (i32, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, content).unwrap();
@@ -14,7 +14,8 @@ fn check(content: impl AsRef<[u8]>, flags: &[&str]) -> (i32, String) {
     )
 }
 
-/// From lines of a process, a type, an f and a value.
+/// Builds a history file from events separated by `;`. Each is a process, a type, an `f` and a
+/// value.
 fn history(events: &str) -> String {
     let line = |event: &str| {
         let [process, kind, f, value] = event.split_whitespace().collect::<Vec<_>>()[..] else {
@@ -48,7 +49,7 @@ fn the_exit_status_is_the_verdict() {
 
 #[test]
 fn a_search_that_runs_out_of_time_or_has_nothing_to_go_on_says_unknown() {
-    // Every subset of the open writes is a state of its own, and none explains the last read.
+    // Every subset of the unfinished writes is a separate state, and none explains the last read.
     let writes = (2..60).map(|n| format!("{n} invoke write {}; ", n % 2 + 2)).collect::<String>();
     let hard = history(&format!("{writes} {READ} 2; {READ} 3; {READ} 9"));
     let (code, output) = check(hard, &["--timeout", "1"]);

@@ -1,4 +1,5 @@
-//! These need Docker, the image and kubectl, so `.ci/run` runs them and `make test` does not.
+//! Tests of the image, the manifests, the Compose file and the harness's cleanup. They need Docker,
+//! the image and kubectl, so `.ci/run` runs them and `make test` does not.
 
 use std::fs;
 use std::process::{Child, Command, Stdio};
@@ -20,7 +21,7 @@ fn docker(arguments: &str) -> String {
     run(Command::new("docker").args(arguments.split(' ')))
 }
 
-/// How many containers and networks a run has.
+/// Counts a run's containers and networks.
 fn belongings(run: &Child) -> [usize; 2] {
     ["ps --all", "network ls"].map(|list| {
         let labels = docker(&format!("{list} --format {{{{.Labels}}}}"));
@@ -78,7 +79,7 @@ fn the_image_runs_as_a_user_and_has_no_planted_bugs() {
     assert!(has("ASOFKV_DATA_DIR") && !has("ASOFKV_PLANTED_BUG"));
 }
 
-/// `kubernetes-validate` comes with `make test`.
+/// `make test` installs `kubernetes-validate`.
 #[test]
 #[ignore = "needs kubectl"]
 fn the_manifests_fit_the_schemas_of_the_oldest_kubernetes_that_they_need_and_the_latest() {
@@ -98,7 +99,7 @@ fn the_manifests_fit_the_schemas_of_the_oldest_kubernetes_that_they_need_and_the
     }
 }
 
-/// A copy of the Compose file with its secrets, whose containers go when it does.
+/// A copy of the Compose file with its secrets. Dropping it removes the containers.
 struct Compose(tempfile::TempDir);
 
 impl Compose {
@@ -120,7 +121,7 @@ impl Drop for Compose {
 fn the_compose_file_starts_a_cluster_that_keeps_its_data() {
     let compose = Compose(tempfile::tempdir().unwrap());
     let (dir, host) = (compose.0.path(), format!("127.{}.0.1", rand::random_range(2..250)));
-    // On an address of its own, where the ports are free.
+    // Use a random loopback address, on which the ports are free.
     let file = fs::read_to_string(format!("{PROJECT}/deploy/compose.yaml")).unwrap();
     fs::write(dir.join("compose.yaml"), file.replace("127.0.0.1", &host)).unwrap();
     fs::create_dir(dir.join("secrets")).unwrap();

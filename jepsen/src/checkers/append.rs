@@ -1,4 +1,5 @@
-//! Strict serializability, by `adya`, which looks for cycles of dependencies as Elle does.
+//! Checks list-append transactions for strict serializability. It uses the `adya` crate, which
+//! looks for dependency cycles as Jepsen's Elle does.
 
 use adya::{History, Opts, Valid};
 use serde_json::{Value, json};
@@ -33,7 +34,7 @@ pub fn check(operations: &[Op]) -> Verdict {
     }
 }
 
-/// In Elle's notation.
+/// Formats an invocation or a completion in Elle's notation.
 fn event(operation: &Op, is_completion: bool) -> Value {
     let mut lists = operation.outcome.iter().filter(|_| is_completion).flatten();
     let steps = operation.call.value.iter().map(|step| match step {

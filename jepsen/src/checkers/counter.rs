@@ -1,4 +1,5 @@
-//! No increment lost or doubled: every sum that was seen says which increments are in it.
+//! Checks that no increment is lost or applied twice. The counter workload chooses its increments
+//! so that every observed sum shows which of them it includes.
 
 use std::collections::BTreeMap;
 

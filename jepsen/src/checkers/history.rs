@@ -1,4 +1,5 @@
-//! A read of the past gives one answer, on any node and at any time: what the final history says.
+//! Checks reads of the past. Each must agree with the key's final history, whichever node served it
+//! and whenever it ran.
 
 use super::record::{Op, Record};
 use crate::client::Version;

@@ -1,5 +1,7 @@
-//! From operations to a verdict. No checker relies on the harness's clock for more than the order
-//! of calls: deadlines and instants are the cluster's own, however its clocks were skewed.
+//! The checkers, which turn a workload's operations into a verdict.
+//!
+//! They use the harness's clock only to order calls. Deadlines and timestamps are all in the
+//! cluster's own time, so the checks hold however the nodes' clocks were skewed.
 
 mod append;
 mod counter;
@@ -20,5 +22,5 @@ pub use sorted_set::check as sorted_set;
 pub use ttl::check as ttl;
 pub use watch::check as watch;
 
-/// How long a search may take before its verdict is unknown.
+/// How long a search may take before its verdict becomes unknown.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -1,4 +1,5 @@
-//! The keys' final histories, and the check that they are exactly what the clients wrote.
+//! The keys' final histories, and the check that they contain exactly what the clients wrote. The
+//! TTL, history and watch checkers all build on it.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -10,16 +11,17 @@ use crate::workloads::versioned::{Answer, Call, Write};
 pub type Op = Operation<Call, Answer>;
 
 pub struct Record<'a> {
-    /// Oldest first.
+    /// Each key's versions, oldest first.
     histories: BTreeMap<&'a str, &'a [Version]>,
-    /// By the value that each wrote.
+    /// The writes, keyed by their unique values.
     writes: HashMap<&'a str, (&'a Op, &'a Write)>,
-    /// The versions that have each value.
+    /// The versions, grouped by value.
     versions: HashMap<&'a str, Vec<&'a Version>>,
 }
 
 impl<'a> Record<'a> {
-    /// Unknown unless the first key of every write has had its history read.
+    /// Indexes the operations. Fails with an unknown verdict if the final history of some write's
+    /// first key could not be read.
     pub fn of(operations: &'a [Op]) -> Result<Self, Verdict> {
         let (mut histories, mut writes) = (BTreeMap::new(), HashMap::new());
         for operation in operations {
@@ -124,8 +126,9 @@ impl<'a> Record<'a> {
         self.histories().filter_map(first_in).collect()
     }
 
-    /// A write is stamped after every time that was given out before it was invoked, and a reading
-    /// of log time is no earlier than any of those.
+    /// Checks that timestamps respect real-time order. A write's timestamp must be later than every
+    /// timestamp that was returned before the write was invoked. A reading of log time must not be
+    /// earlier than any of those.
     fn out_of_order(&self, operations: &[Op]) -> Vec<Anomaly> {
         let timed = operations.iter().filter_map(|op| match (&op.call, &op.outcome) {
             (Call::Write(write), _) => Some((op, self.version_with(&write.value)?.timestamp, 1)),
@@ -150,7 +153,8 @@ impl<'a> Record<'a> {
     }
 }
 
-/// For the checkers' tests, in which a millisecond of the harness is one of log time.
+/// Sample operations for the checkers' tests. In them, the harness's clock and log time are the
+/// same.
 #[cfg(test)]
 pub mod samples {
     use super::*;
@@ -158,7 +162,7 @@ pub mod samples {
 
     pub const MS: u64 = 1_000_000;
 
-    /// Its value is its time.
+    /// A write at the time `start`, which is also its value.
     pub fn write(key: &str, start: u64, ttl_ms: Option<u64>) -> Op {
         let (keys, value) = (vec![key.to_owned()], start.to_string());
         let write = Write { keys, value, ttl_ms, deletes: Vec::new() };

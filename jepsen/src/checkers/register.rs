@@ -1,4 +1,4 @@
-//! Linearizability, by `porcupine-rs`, one key at a time.
+//! Checks registers for linearizability, one key at a time, with `porcupine-rs`.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ struct Register;
 
 impl porcupine_rs::Model for Register {
     type State = Value;
-    /// With its answer, if it got one.
+    /// A call, and its answer if it got one.
     type Op = (Call, Option<Value>);
     type Metadata = ();
 
@@ -71,8 +71,9 @@ pub fn check(operations: &[Op], patience: Duration) -> Verdict {
     .unless(none_succeeded.then(|| "no operation succeeded".to_owned()))
 }
 
-/// An unknown write that nobody saw may as well not have happened, and each doubles the search.
-/// The mismatches that one of them could explain go with them.
+/// Drops the writes of unknown outcome whose values nobody observed. They can be assumed not to
+/// have happened, and each would double the search space. Failed compare-and-swaps that such a
+/// write could explain are dropped too.
 fn without_unseen_writes(operations: Vec<&Op>) -> Vec<&Op> {
     let seen: HashSet<_> = operations.iter().filter_map(|operation| needed(operation)).collect();
     let (mut kept, unseen): (Vec<_>, Vec<_>) = (operations.iter().copied())
@@ -94,7 +95,7 @@ fn written(operation: &Op) -> Option<&Value> {
     }
 }
 
-/// What the register must have held for the operation to have its effect.
+/// Returns the value that the register must have held for the operation to have its effect.
 fn needed(operation: &Op) -> Option<&Value> {
     match &operation.call {
         Call::Read { .. } => operation.outcome.as_ref().ok(),
@@ -124,8 +125,9 @@ fn search(operations: &[&Op], deadline: Instant) -> CheckResult {
     porcupine_rs::check_operations_timeout(&operations.collect::<Vec<_>>(), patience)
 }
 
-/// Leaves out operations for as long as the rest is illegal. A write goes only once nothing needs
-/// its value, so that leaving it out cannot be what makes the rest illegal.
+/// Minimizes a non-linearizable history by removing operations while the rest stays illegal. A
+/// write is removed only once nothing needs its value, so that the removal itself cannot be what
+/// makes the rest illegal.
 fn shrink(mut operations: Vec<&Op>) -> Vec<&Op> {
     let deadline = Instant::now() + SHRINKING_TIME;
     operations.sort_by_key(|operation| operation.invoked);

@@ -1,4 +1,5 @@
-//! Each member of a sorted set goes to one client, lowest first, and none is lost.
+//! Checks a sorted set that is used as a priority queue: each member is popped by only one client,
+//! in order of score, and none is lost.
 
 use std::collections::BTreeMap;
 
@@ -35,7 +36,7 @@ fn found(operation: &Op) -> &[(i64, i64)] {
     operation.outcome.as_deref().unwrap_or_default()
 }
 
-/// A member that a pop or a read should not have found.
+/// Looks for a member that a pop or a read returned, but should not have.
 fn extra(seer: &Op, operations: &[&Op]) -> Option<Anomaly> {
     if !found(seer).is_sorted_by_key(|&(score, member)| (score, member.to_string())) {
         return Some(Anomaly::new("members are out of order", [seer]));
@@ -60,9 +61,10 @@ fn extra(seer: &Op, operations: &[&Op]) -> Option<Anomaly> {
     })
 }
 
-/// More members that it should have found than pops of unknown outcome can have taken.
+/// Looks for members that a pop or a read should have returned. It is an anomaly if more are
+/// missing than pops of unknown outcome could have removed.
 fn missing(seer: &Op, operations: &[&Op]) -> Option<Anomaly> {
-    // A blocked client of a node that is cut off hears of nothing.
+    // A blocking pop on a partitioned node is not woken, so it may time out despite new members.
     if matches!(seer.call, Call::Pop { blocks: true, .. }) && found(seer).is_empty() {
         return None;
     }

@@ -1,4 +1,5 @@
-//! A value and its deadline belong to one write, and an expired key never returns.
+//! Checks TTLs: a read's value and deadline must come from the same write, and an expired key must
+//! never reappear.
 
 use std::collections::HashMap;
 
@@ -45,7 +46,7 @@ fn problem_with(record: &Record<'_>, key: &str, found: &Found) -> Option<&'stati
     if version.and_then(|version| version.deadline_ms) != found.deadline_ms {
         return Some("a read found a value with another deadline than its write's");
     }
-    // What is alive changes only at a timestamp or a deadline.
+    // The live version changes only at a write or a deadline, so only those times need checking.
     let (from, to) = found.between?;
     let history = record.history(key);
     let first = history.partition_point(|version| version.timestamp <= from).saturating_sub(1);
@@ -59,8 +60,8 @@ fn problem_with(record: &Record<'_>, key: &str, found: &Found) -> Option<&'stati
     })
 }
 
-/// Values that were found after the key had been found absent, and had been there before that.
-/// `reads` are in the order of their completion.
+/// Finds values that were present, then absent, and then present again. `reads` must be sorted by
+/// completion time.
 fn returns(record: &Record<'_>, reads: &[(&Op, &str, &Found)]) -> Vec<Anomaly> {
     let (mut first_sightings, mut absences) = (HashMap::new(), HashMap::<_, Vec<&Op>>::new());
     let returned = |&(read, key, found): &(_, _, &Found)| {
@@ -86,7 +87,7 @@ mod tests {
     use crate::history::at;
     use crate::verdict::Grade;
 
-    /// Of a key that is alive from 10 to 50, and is seen absent at 100.
+    /// Checks one read of a key that is alive from 10 to 50 ms, and that is read as absent at 100.
     fn check_read(start: u64, found: Option<Option<u64>>, between: Option<(u64, u64)>) -> Verdict {
         let read = |start, found| {
             let call = Call::Read { key: "k".to_owned(), timed: true };

@@ -1,4 +1,5 @@
-//! No gap, repeat or reordering: each stretch that a follower got is that of the final histories.
+//! Checks that watches have no gaps, duplicates or reordering. Each range of events that a watcher
+//! received must equal the same range of the final histories.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included};

@@ -1,4 +1,4 @@
-//! Where a node's clients find it, and what they must bring.
+//! A node's client address, and the password and TLS settings needed to connect to it.
 
 use std::io;
 use std::net::IpAddr;
@@ -54,7 +54,7 @@ impl Address {
         self.access.connector.connect(self.ip.into(), stream).await.map(Either::Right)
     }
 
-    /// The status of a `GET` without credentials.
+    /// Sends a `GET` without credentials, and returns the HTTP status.
     pub async fn http_status(&self, port: u16, path: &str, uses_tls: bool) -> io::Result<u16> {
         let (mut stream, mut line) = (self.dial(port, uses_tls).await?, [0; 12]);
         stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;

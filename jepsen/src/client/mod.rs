@@ -1,4 +1,4 @@
-//! A client of either protocol, and what the two have in common.
+//! A connection that uses either RESP or the SDK, and the calls that both support.
 
 mod address;
 mod resp;
@@ -12,7 +12,7 @@ pub use self::address::{Access, Address};
 pub use self::resp::Resp;
 use crate::history::Failure;
 
-/// Longer than a node waits for a quorum, so that the SDK's retries are put to the test.
+/// This is longer than a node waits for a quorum, so that the SDK's retries are exercised.
 pub const SDK_TIMEOUT: Duration = Duration::from_secs(7);
 
 pub enum Connection {
@@ -30,7 +30,7 @@ pub struct Version {
 }
 
 impl Version {
-    /// In the unit of timestamps.
+    /// Returns the deadline in nanoseconds, like a timestamp.
     pub fn deadline(&self) -> Option<u64> {
         self.deadline_ms.map(|ms| ms * 1_000_000)
     }
@@ -60,7 +60,8 @@ impl From<Error> for Failure {
     }
 }
 
-/// A node that was paused in the middle of a read finds that the archive has taken too long.
+/// Classifies any other error as unexpected, except an archive timeout. A node that was paused in
+/// the middle of a read legitimately reports that.
 fn other_refusal(text: String) -> Failure {
     if text.contains("the archive is unavailable") {
         Failure::NotApplied(text)
@@ -73,7 +74,7 @@ pub fn value_of(version: Option<asofkv_client::Version>) -> Option<String> {
     Version::from(version?).value
 }
 
-/// Those in a command's reply.
+/// Returns all the strings in a command's reply, flattening any arrays.
 pub fn texts(reply: Value) -> Vec<String> {
     match reply {
         Value::Text(text) => vec![String::from_utf8_lossy(&text).into_owned()],
@@ -109,7 +110,7 @@ impl Connection {
         }
     }
 
-    /// A log time at or after every acknowledged write.
+    /// Returns a log time at or after every acknowledged write.
     pub async fn now(&mut self) -> Result<u64, Failure> {
         match self {
             Self::Resp(resp) => resp.call("TEMPORAL NOW").await,
@@ -117,7 +118,7 @@ impl Connection {
         }
     }
 
-    /// The newest `limit` versions, oldest first.
+    /// Returns a key's newest `limit` versions, oldest first.
     pub async fn history(&mut self, key: &str, limit: usize) -> Result<Vec<Version>, Failure> {
         let mut versions = Vec::new();
         match self {

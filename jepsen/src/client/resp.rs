@@ -22,17 +22,18 @@ pub struct Resp {
 type Fields = HashMap<String, Value>;
 
 impl Resp {
-    /// It connects at its first call, and again after one that broke or was given up.
+    /// The connection opens on the first call, and reopens after a call that broke it or was
+    /// cancelled.
     pub fn to(address: &Address) -> Self {
         Self { address: address.clone(), connection: None }
     }
 
-    /// The words of a command are separated by spaces.
+    /// Sends one command, whose words are separated by spaces.
     pub async fn call<T: FromRedisValue>(&mut self, command: &str) -> Result<T, Failure> {
         self.pipeline(&[command]).await
     }
 
-    /// The reply to `EXEC`.
+    /// Runs the commands in a `MULTI`, and returns the reply to `EXEC`.
     pub async fn transaction<T: FromRedisValue>(
         &mut self,
         commands: &[String],
@@ -42,7 +43,8 @@ impl Resp {
         self.pipeline(&commands).await
     }
 
-    /// The last reply, or the first error. At most one of the commands may write.
+    /// Sends a pipeline and returns its last reply, or its first error. At most one of the commands
+    /// may write.
     pub async fn pipeline<T: FromRedisValue>(&mut self, commands: &[&str]) -> Result<T, Failure> {
         let mut pipeline = redis::pipe();
         for command in commands {
@@ -81,7 +83,7 @@ impl Resp {
         Ok(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
     }
 
-    /// Newest first.
+    /// Returns a key's newest `limit` versions, newest first.
     pub async fn history(&mut self, key: &str, limit: usize) -> Result<Vec<Version>, Failure> {
         let (mut versions, mut before) = (Vec::<Version>::new(), String::new());
         loop {
@@ -100,7 +102,7 @@ impl Resp {
         }
     }
 
-    /// Oldest first.
+    /// Returns the versions under a prefix between two times, oldest first.
     pub async fn changes(
         &mut self,
         prefix: &str,

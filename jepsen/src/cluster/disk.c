@@ -1,5 +1,5 @@
-// Preloaded into a node: notes on each file how much of it has been synced. The note is an
-// extended attribute, so it follows the file through a rename and goes with it.
+// A library that is preloaded into a node to record how much of each file has been synced. The
+// length is kept in an extended attribute, so it survives a rename and is deleted with the file.
 
 #define _GNU_SOURCE
 #include <pthread.h>

@@ -1,5 +1,8 @@
-//! Power loss. A killed process loses nothing that it wrote, as the kernel still has it, so the
-//! harness takes away afterwards what `disk.c` has not noted as synced. Nodes only append to files.
+//! Simulates power loss.
+//!
+//! A killed process loses nothing that it wrote, because the kernel still has the data. So after a
+//! kill, the harness truncates each file towards the length that `disk.c` recorded as synced. That
+//! is enough because nodes only append to files.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -16,8 +19,8 @@ pub fn check_support(dir: &Path) -> anyhow::Result<()> {
         .with_context(|| format!("{dir:?} takes no extended attributes; choose another --out"))
 }
 
-/// Most files lose all that was not synced, and the others are torn somewhere in it. Returns how
-/// many bytes of data are gone.
+/// Truncates the files under `dir`. Most lose all their unsynced data, and the rest are cut at a
+/// random point within it. Returns how many bytes were lost.
 pub fn lose_unsynced(dir: &Path, rng: &mut StdRng) -> anyhow::Result<u64> {
     let mut lost = 0;
     for entry in fs::read_dir(dir)? {
@@ -32,7 +35,7 @@ pub fn lose_unsynced(dir: &Path, rng: &mut StdRng) -> anyhow::Result<u64> {
         let kept = if rng.random_bool(0.7) { synced } else { rng.random_range(synced..=length) };
         File::options().write(true).open(&path)?.set_len(kept)?;
         setxattr(&path, SYNCED, &kept.to_ne_bytes(), XattrFlags::empty())?;
-        // RocksDB's diary is never synced, and its loss shows nothing.
+        // RocksDB never syncs its info log, so losing part of it is no evidence of the fault.
         if !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"LOG")) {
             lost += length - kept;
         }

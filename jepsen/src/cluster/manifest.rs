@@ -1,4 +1,4 @@
-//! What the Kubernetes manifests say of a pod, once they are rendered.
+//! Renders the Kubernetes manifests, and parses the parts of them that describe a pod.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -11,9 +11,9 @@ use serde_json::{Value, from_value};
 const NAMESPACE: &str = "jepsen";
 
 pub struct Manifest {
-    /// The StatefulSet's, after which its pods are numbered.
+    /// The name of the StatefulSet. Its pods are called `name-0`, `name-1` and so on.
     pub name: String,
-    /// The headless Service's, under which each pod has its name.
+    /// The DNS domain of the headless Service, under which each pod has a name.
     pub domain: String,
     pub claims: Vec<String>,
     pub pod: Pod,
@@ -70,7 +70,7 @@ pub struct HttpGet {
 pub struct Confinement {
     pub allow_privilege_escalation: bool,
     pub read_only_root_filesystem: bool,
-    /// Under `drop`.
+    /// The capabilities to remove are under the key `drop`.
     pub capabilities: BTreeMap<String, Vec<String>>,
 }
 
@@ -116,7 +116,7 @@ impl Manifest {
         };
         let service = objects.iter().find(governs).context("no Service for the pods' names")?;
 
-        // The harness starts and names pods as Kubernetes does with these, and knows no other way.
+        // The harness imitates how Kubernetes starts and names pods only for these settings.
         ensure!(
             spec["podManagementPolicy"] == "Parallel",
             "each pod would wait for the one before"
@@ -142,7 +142,8 @@ impl Manifest {
 }
 
 impl Container {
-    /// A value may refer to the variables above it, and to no others.
+    /// Returns the container's environment. As in Kubernetes, a value may refer only to the
+    /// variables that come before it.
     pub fn environment(&self, pod: &str) -> anyhow::Result<BTreeMap<String, String>> {
         let mut variables = BTreeMap::new();
         for variable in &self.env {

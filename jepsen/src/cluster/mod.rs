@@ -1,5 +1,5 @@
-//! The nodes of a run: containers that are made from the Kubernetes manifests, on networks of
-//! their own that lead nowhere else.
+//! The cluster under test: containers that are created from the Kubernetes manifests, on isolated
+//! Docker networks.
 
 mod disk;
 mod manifest;
@@ -29,7 +29,7 @@ use self::site::Site;
 
 pub const PEER_PORT: u16 = 9379;
 
-/// Several times as long as the faults that may overlap with a wait.
+/// How long `eventually` waits. It is several times as long as any fault that may overlap the wait.
 const PATIENCE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(150);
 
@@ -37,7 +37,7 @@ pub struct Blueprint<'a> {
     /// The project's `deploy` directory.
     pub deploy: &'a Path,
     pub uses_tls: bool,
-    /// In place of the manifest's.
+    /// Overrides the image that the manifest names.
     pub image: Option<&'a str>,
     pub planted_bug: Option<&'a str>,
     pub nodes: u8,
@@ -46,16 +46,17 @@ pub struct Blueprint<'a> {
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
-    /// The next pods of the StatefulSet. They run only while it is scaled up, and serve no clients.
+    /// Extra pods of the StatefulSet. They run only while it is scaled up, and serve no clients.
     pub spares: Vec<Node>,
-    /// Held until a change of the members is over: losing a second volume meanwhile loses the quorum.
+    /// Held for the whole of a membership change, because losing a second volume during one would
+    /// lose the quorum.
     pub membership_turn: Mutex<()>,
     site: Arc<Site>,
     _owner: Owner,
 }
 
 impl Cluster {
-    /// No node runs yet. Their files go under `dir`.
+    /// Creates the networks, secrets and volumes under `dir`, without starting any node.
     pub async fn prepare(blueprint: Blueprint<'_>, dir: &Path) -> anyhow::Result<Self> {
         let is_root = rustix::process::geteuid().is_root();
         ensure!(is_root, "run it as root: it enters the nodes' networks, and cuts their files");
@@ -63,7 +64,7 @@ impl Cluster {
         let (docker, manifest) =
             (owner::docker().await?, Manifest::render(&blueprint.deploy.join(overlay))?);
         let image = blueprint.image.unwrap_or(&manifest.container().image).to_owned();
-        // Or testcontainers would try to pull it.
+        // Check first, because testcontainers would try to pull a missing image.
         let found = docker.inspect_image(&image).await;
         found.with_context(|| format!("there is no image {image:?}; `make image` builds it"))?;
 
@@ -94,8 +95,8 @@ impl Cluster {
         Ok(Self { nodes, spares, membership_turn: Mutex::default(), site, _owner: owner })
     }
 
-    /// The first pod starts alone, to show that it would neither be killed nor get clients for
-    /// lack of a quorum.
+    /// Starts the nodes. The first starts alone, to check that a pod without a quorum passes its
+    /// liveness probe but fails its readiness probe.
     pub async fn start(&self) -> anyhow::Result<()> {
         let (first, rest) = (&self.nodes[0], &self.nodes[1..]);
         first.start().await?;
@@ -109,7 +110,7 @@ impl Cluster {
         self.nodes.iter().chain(&self.spares)
     }
 
-    /// The node that leads in the latest term, of those that answer.
+    /// Returns the leader of the highest term, among the nodes that answer.
     pub async fn leader(&self) -> Option<&Node> {
         let infos = join_all(self.nodes.iter().map(Node::info)).await;
         let leaders = self.nodes.iter().zip(infos).filter_map(|(node, info)| {
@@ -119,7 +120,7 @@ impl Cluster {
         leaders.max_by_key(|&(_, term)| term).map(|(node, _)| node)
     }
 
-    /// Removes the containers, and the nodes' files unless they are to be kept.
+    /// Removes the containers and, unless `keeps_files` is set, the nodes' files.
     pub fn remove(self, keeps_files: bool) -> anyhow::Result<()> {
         let dir = self.site.dir.clone();
         drop(self);

@@ -1,4 +1,4 @@
-//! One pod, and what the kubelet, an operator or bad luck can do to it.
+//! One pod, and the actions on it: starting, stopping, probing, and injecting faults.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -24,19 +24,20 @@ const DYING_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Node {
     pub name: String,
     pub address: Address,
-    /// Held by a fault that kills or pauses the process, and by one that sets the clock.
+    /// A fault holds the first lock while it kills or pauses the process, and the second while it
+    /// skews the clock.
     pub process_turn: Mutex<()>,
     pub clock_turn: Mutex<()>,
-    /// The last words of each time that it stopped unasked.
+    /// The exit status and the last log line of each unexpected exit.
     pub crashes: parking_lot::Mutex<Vec<String>>,
     site: Arc<Site>,
-    /// From its first start on.
+    /// The container is created at the node's first start.
     container: OnceCell<ContainerAsync<GenericImage>>,
     pub sandbox: Sandbox,
 }
 
 impl Node {
-    /// It has a network and a volume, and no process yet.
+    /// Creates the pod's network and volume, without starting its process.
     pub async fn prepare(
         site: &Arc<Site>,
         ordinal: u8,
@@ -72,16 +73,17 @@ impl Node {
         Ok(())
     }
 
-    /// Returns whether it was the signal that ended the process.
+    /// Sends SIGKILL. Returns whether the signal is what ended the process.
     pub async fn kill(&self) -> anyhow::Result<bool> {
-        // Refused if the process has stopped already, which its exit code then tells.
+        // This fails if the process has already stopped, which the exit code then shows.
         let signalled = self.site.docker.kill_container(self.container()?.id(), None).await;
         Ok(self.ends_with(128 + 9).await? && signalled.is_ok())
     }
 
-    /// SIGTERM, and SIGKILL after the grace period. Returns whether the first sufficed.
+    /// Sends SIGTERM, and SIGKILL after the grace period. Returns whether SIGTERM was enough.
     pub async fn stop(&self) -> anyhow::Result<bool> {
-        // In place of the pod's `preStop` pause: a process that has only just begun hears nothing.
+        // This stands in for the pod's `preStop` pause. A process that has only just started has no
+        // signal handlers yet.
         self.restart_if_crashed().await?;
         self.wait_until_alive().await?;
         let grace = self.site.manifest.pod.termination_grace_period_seconds;
@@ -89,7 +91,7 @@ impl Node {
         self.ends_with(0).await
     }
 
-    /// Any other end counts as a crash.
+    /// Waits for the process to exit. Any exit code other than `expected` is recorded as a crash.
     async fn ends_with(&self, expected: i64) -> anyhow::Result<bool> {
         let (container, began) = (self.container()?, Instant::now());
         while container.is_running().await? {
@@ -126,17 +128,18 @@ impl Node {
         Ok(self.container()?.unpause().await?)
     }
 
-    /// For a node that has been killed. Returns how many bytes are gone.
+    /// Simulates power loss on a node that has been killed. Returns how many bytes were lost.
     pub fn lose_unsynced_writes(&self, rng: &mut StdRng) -> anyhow::Result<u64> {
         disk::lose_unsynced(&self.site.volume(&self.name), rng)
     }
 
-    /// For a node that is down.
+    /// Replaces the volume of a stopped node with an empty one.
     pub fn lose_volume(&self) -> anyhow::Result<()> {
         self.site.format(&self.site.volume(&self.name))
     }
 
-    /// Within about a second, its wall clock is this far ahead of the true one.
+    /// Sets the node's wall clock this far ahead of the real time. It takes about a second to
+    /// apply.
     pub fn set_clock(&self, seconds: f64) -> anyhow::Result<()> {
         self.site.set_clock(&self.name, seconds)
     }
@@ -145,7 +148,8 @@ impl Node {
         self.site.set_slow_disk(&self.name, is_slow)
     }
 
-    /// How far ahead its wall clock is, if it tells quickly enough for that to be exact.
+    /// Measures how far ahead the node's wall clock is. Returns `None` if the node answers too
+    /// slowly for an accurate measurement.
     pub async fn clock_lead(&self) -> Option<f64> {
         let micros = timeout(ASKING_TIMEOUT / 5, self.figure("server_time_usec")).await.ok()??;
         Some(micros as f64 / 1e6 - UNIX_EPOCH.elapsed().ok()?.as_secs_f64())
@@ -176,7 +180,7 @@ impl Node {
         .await
     }
 
-    /// Runs the command line in the container, as `kubectl exec` would. Returns all that it printed.
+    /// Runs a subcommand in the container, as `kubectl exec` would. Returns all its output.
     pub async fn asofkv(&self, arguments: &str) -> anyhow::Result<String> {
         let _turn = self.process_turn.lock().await;
         let words = ["asofkv", "--timeout", "2s"].into_iter().chain(arguments.split(' '));
@@ -185,7 +189,7 @@ impl Node {
         Ok(String::from_utf8_lossy(&printed).into_owned())
     }
 
-    /// Empty if it does not answer.
+    /// Returns the fields of `INFO`, or none if the node does not answer.
     pub async fn info(&self) -> HashMap<String, String> {
         let answer = timeout(ASKING_TIMEOUT, Resp::to(&self.address).info()).await;
         answer.ok().and_then(Result::ok).unwrap_or_default()

@@ -1,4 +1,5 @@
-//! Every container and network is labelled with the process that made it, and goes when it does.
+//! Cleans up after a run. Every container and network is labelled with the process that created it,
+//! and is removed when that process ends.
 
 use std::collections::HashMap;
 use std::os::unix::process::CommandExt;
@@ -13,7 +14,7 @@ use testcontainers::core::client::docker_client_instance;
 
 pub const LABEL: &str = "asofkv.jepsen.owner";
 
-/// Holds a second process, which cleans up when this is dropped or this process is killed.
+/// Owns a reaper process, which cleans up when this value is dropped or this process is killed.
 pub struct Owner {
     pub id: String,
     reaper: Child,
@@ -25,7 +26,7 @@ impl Owner {
         let reaper = Command::new(std::env::current_exe()?)
             .args(["clean", "--after", &id])
             .stdin(Stdio::piped())
-            // Out of the reach of Ctrl-C.
+            // A separate process group keeps Ctrl-C from killing the reaper.
             .process_group(0)
             .spawn()?;
         Ok(Self { id, reaper })
@@ -39,7 +40,7 @@ impl Drop for Owner {
     }
 }
 
-/// A process's id and its start time, as the id alone may be given out again.
+/// Identifies a running process by its pid and its start time, because pids are reused.
 fn id_of(pid: &str) -> Option<String> {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     let fields: Vec<_> = stat.rsplit_once(") ")?.1.split(' ').collect();
@@ -54,7 +55,8 @@ pub async fn docker() -> anyhow::Result<Docker> {
     connect.await.context("cannot reach Docker")
 }
 
-/// Removes what dead owners have left, and what `after` has once standard input closes.
+/// Removes the containers and networks of owners that have died. With `after`, it first waits for
+/// standard input to close, and also removes those of that owner.
 pub async fn clean(after: Option<String>) -> anyhow::Result<()> {
     if after.is_some() {
         tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await?;
@@ -83,7 +85,8 @@ pub async fn clean(after: Option<String>) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Another run may be cleaning up the same. 403 is for a network whose containers it is removing.
+/// Ignores the errors that come from another run cleaning up at the same time. Docker returns 403
+/// for a network whose containers are still being removed.
 fn unless_going(removal: Result<(), testcontainers::bollard::errors::Error>) -> anyhow::Result<()> {
     use testcontainers::bollard::errors::Error::DockerResponseServerError;
     match removal {

@@ -1,5 +1,8 @@
-//! A pod's network. It outlasts the process, and so does its firewall. Clients reach it at one
-//! address, as through a Service. Its peers find it by name, at an address that changes.
+//! A pod's network namespace, which Kubernetes calls its sandbox.
+//!
+//! The namespace and its firewall rules survive restarts of the process. Clients reach the pod at a
+//! fixed address, as they would through a Service. Peers find it by name, at an address that
+//! changes.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::process::Stdio;
@@ -50,7 +53,7 @@ impl Sandbox {
         self.container.id()
     }
 
-    /// Every address that it may ever have among its peers.
+    /// Returns the range of all the addresses that the pod can have on the peer network.
     pub fn peer_addresses(&self) -> String {
         format!("{}-{}", self.peer_ip(0), self.peer_ip(ADDRESSES_A_POD - 1))
     }
@@ -60,7 +63,7 @@ impl Sandbox {
         Ipv4Addr::new(a, b, c, (self.ordinal + 1) * ADDRESSES_A_POD + number % ADDRESSES_A_POD)
     }
 
-    /// As happens to a pod that is deleted and made again.
+    /// Moves the pod to a new peer address, as happens when a pod is deleted and recreated.
     pub async fn change_peer_address(&self) -> anyhow::Result<()> {
         let request = NetworkDisconnectRequest { container: self.id().to_owned(), force: None };
         self.site.docker.disconnect_network(&self.site.peer_network(), request).await?;
@@ -81,7 +84,7 @@ impl Sandbox {
         Ok(self.site.docker.connect_network(&self.site.peer_network(), request).await?)
     }
 
-    /// Runs an `nft` script in it, and returns the output.
+    /// Runs an `nft` script in the namespace, and returns its output.
     pub async fn firewall(&self, script: &str) -> anyhow::Result<String> {
         let output = Command::new("nsenter")
             .args(["--net", "--target", &self.pid.to_string(), "nft", script])

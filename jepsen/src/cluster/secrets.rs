@@ -1,4 +1,4 @@
-//! The Secrets that an operator would create, made up for one run.
+//! Generates, for one run, the Kubernetes Secrets that an operator would create.
 
 use std::fs::{self, Permissions};
 use std::net::IpAddr;
@@ -12,7 +12,8 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use super::manifest::Manifest;
 use crate::client::Access;
 
-/// Its certificates are good for thousands of years, and so under any clock that a fault sets.
+/// A certificate authority. Its certificates are valid for thousands of years, so no clock fault
+/// invalidates them.
 type Authority = CertifiedIssuer<'static, KeyPair>;
 
 pub struct Secrets {
@@ -29,7 +30,7 @@ impl Secrets {
         Access::new(self.password.clone(), self.for_clients.pem(), uses_tls)
     }
 
-    /// Gives each of the pod's secret volumes a directory under `dir`, as the kubelet would.
+    /// Writes each of the pod's secret volumes to a directory under `dir`, as the kubelet would.
     pub fn write(&self, manifest: &Manifest, dir: &Path, ips: &[IpAddr]) -> anyhow::Result<()> {
         let pods = format!("*.{}", manifest.domain);
         for volume in &manifest.pod.volumes {

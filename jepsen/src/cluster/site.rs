@@ -1,4 +1,5 @@
-//! What the nodes of a run have in common, and how a pod's spec becomes a container.
+//! The Docker networks and directories that a run's nodes share, and the translation of a pod's
+//! spec into a container.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -13,8 +14,9 @@ use super::manifest::{Manifest, expand};
 use super::owner::LABEL;
 use super::tools;
 
-/// These two are small, so that a node which is away for a few seconds needs a snapshot, and
-/// versions leave RAM. The pod's share of the limit is its budget, and it is killed at the limit.
+/// Both limits are small, so that a node that is away for a few seconds needs a snapshot, and so
+/// that versions are evicted from RAM. The pod's memory budget is a share of the memory limit, and
+/// the pod is killed if it reaches the limit.
 const LOG_RETENTION: &str = "2MiB";
 const MEMORY_LIMIT_BYTES: i64 = 256 << 20;
 
@@ -38,7 +40,8 @@ impl Site {
         format!("asofkv-jepsen-{}-peers", self.owner)
     }
 
-    /// Neither leads anywhere else. This machine has no address on the peers', so any subnet will do.
+    /// Creates the client and peer networks, both without outside access. The host has no address
+    /// on the peer network, so its subnet cannot conflict with anything.
     pub async fn create_networks(&self) -> anyhow::Result<()> {
         let network = |name| NetworkCreateRequest {
             name,
@@ -79,14 +82,15 @@ impl Site {
             .with_readonly_rootfs(true)
             .with_cap_drop("ALL")
             .with_host_config_modifier(move |host| {
-                // A name that Docker does not know is asked of nobody outside.
+                // Point DNS at loopback, so that Docker does not forward unknown names outside.
                 (host.network_mode, host.dns) =
                     (Some(network.clone()), Some(vec!["127.0.0.1".into()]));
                 host.publish_all_ports = Some(false);
             })
     }
 
-    /// As the manifest has it, with the harness's tools, an archive and less memory.
+    /// Describes a pod's container as the manifest does, but adds the harness's tools and an
+    /// archive, and lowers the memory limit.
     pub fn container(
         &self,
         pod: &str,
@@ -144,7 +148,7 @@ impl Site {
         self.dir.join(pod)
     }
 
-    /// Leaves a directory as Kubernetes hands over a new ext4 volume.
+    /// Resets a directory to the state in which Kubernetes provides a new ext4 volume.
     pub fn format(&self, volume: &Path) -> anyhow::Result<()> {
         if volume.exists() {
             fs::remove_dir_all(volume)?;

@@ -1,4 +1,5 @@
-//! What the harness adds to the product's image: a directory, mounted at `/harness`.
+//! The tools that the harness mounts into each container at `/harness`: libfaketime, the `disk.c`
+//! library and `sleep`.
 
 use std::fs;
 use std::path::Path;
@@ -11,13 +12,14 @@ pub const MOUNT: &str = "/harness";
 pub const ENVIRONMENT: [(&str, &str); 5] = [
     ("LD_PRELOAD", "/harness/disk.so /harness/faketime.so"),
     ("FAKETIME_CACHE_DURATION", "1"),
-    // No real clock's jump reaches the monotonic one.
+    // A real jump of the wall clock does not affect the monotonic clock either.
     ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
     ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
     ("FAKETIME_DISABLE_SHM", "1"),
 ];
 
-/// The image has this machine's C library, so this machine's programs run in it.
+/// Copies and compiles the tools into `dir`. They run in the container because the image has the
+/// host's C library.
 pub fn install(dir: &Path) -> anyhow::Result<()> {
     fs::create_dir_all(dir)?;
     fs::copy("/bin/sleep", dir.join("sleep"))?;

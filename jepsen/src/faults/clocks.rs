@@ -1,4 +1,4 @@
-//! Wall clocks that jump and drift, through libfaketime.
+//! Clock faults: wall clocks that jump or drift, by means of libfaketime.
 
 use std::time::{Duration, Instant};
 
@@ -12,11 +12,12 @@ use crate::cluster::Node;
 const TEN_YEARS: f64 = 3650.0 * 86_400.0;
 /// Long enough for the slowest drift to pass `clock.max_offset`.
 const SHORTEST_DRIFT: Duration = Duration::from_secs(4);
-/// In seconds: a node reads its setting once a second, so it may be that much drift behind.
+/// How far, in seconds, a node's clock may differ from the value set. A node rereads the setting
+/// once a second, so it can lag by one second's drift.
 const TOLERANCE: f64 = 0.6;
 const STEP: Duration = Duration::from_millis(200);
 
-/// A clock that is so many seconds ahead, and gains so many more each second.
+/// A clock that starts `lead` seconds ahead, and gains `gain` more each second.
 #[derive(Clone, Copy)]
 struct Skew {
     lead: f64,
@@ -25,7 +26,7 @@ struct Skew {
 
 impl Strike<'_> {
     pub(super) async fn skew_clocks(mut self) -> anyhow::Result<Blow> {
-        // When all move together, the cluster follows them.
+        // Sometimes skew all clocks alike, in which case the cluster's time follows them.
         let together = self.rng.random_bool(0.25).then(|| self.skew(30.0));
         let victims = match together {
             Some(_) => self.cluster.nodes.iter().collect(),
@@ -53,7 +54,7 @@ impl Strike<'_> {
     fn skew(&mut self, largest_jump: f64) -> Skew {
         let sign = if self.rng.random() { 1.0 } else { -1.0 };
         match self.kind {
-            // A node sees a step each second, each smaller than `clock.max_offset`.
+            // The node sees one step each second, and each is smaller than `clock.max_offset`.
             Kind::ClockDrift => Skew { lead: 0.0, gain: sign * self.rng.random_range(0.3..0.45) },
             _ => {
                 Skew { lead: sign * self.rng.random_range(0.5..largest_jump.ln()).exp(), gain: 0.0 }
@@ -63,7 +64,8 @@ impl Strike<'_> {
 }
 
 impl Skew {
-    /// Returns the last lead that the node showed which was the one set, and no true clock's.
+    /// Applies the skew for `lasts`, and then resets the clock. Returns the last measured lead that
+    /// matched the skew and was clearly not zero, as evidence that the skew took effect.
     async fn hold(self, node: &Node, lasts: Duration) -> anyhow::Result<Option<f64>> {
         let (began, mut shown) = (Instant::now(), None);
         while began.elapsed() < lasts {

@@ -1,5 +1,5 @@
-//! What happens to a StatefulSet: a rollout, a lost volume, and scaling. Each follows the steps
-//! of the manual, and goes on only once the pods pass their readiness probes.
+//! Membership faults, as they happen to a StatefulSet: a rollout, a lost volume, and scaling. Each
+//! follows the documented procedure, and waits for the pods' readiness probes between steps.
 
 use std::time::Instant;
 
@@ -53,7 +53,8 @@ impl Strike<'_> {
         Ok(logs.matches(&format!("{} has caught up, and has replaced", of.name)).count())
     }
 
-    /// One of the new nodes is made to lead, so that the clients' writes depend on what it was given.
+    /// Adds the spare nodes and removes them again. One of them is made the leader in between, so
+    /// that the clients depend on the data that was copied to it.
     pub(super) async fn scale(mut self) -> anyhow::Result<Blow> {
         let _turn = self.cluster.membership_turn.lock().await;
         let (spares, began): (Vec<_>, _) = (self.cluster.spares.iter().collect(), Instant::now());

@@ -1,5 +1,8 @@
-//! What is done to the cluster. Each fault strikes, lasts a while, heals itself, and looks for
-//! evidence that it *bit*: a fault that did nothing tests nothing.
+//! The faults, which Jepsen calls the nemesis.
+//!
+//! Each fault is injected, lasts for a while, and is healed. It also collects evidence that it had
+//! an effect, because a fault that did nothing tests nothing. The reports say that such a fault
+//! *bit*.
 
 mod clocks;
 mod members;
@@ -46,16 +49,16 @@ pub enum Kind {
     Scale,
 }
 
-/// A fault that has come and gone.
+/// The record of a fault that has been injected and healed.
 pub struct Blow {
     pub kind: Kind,
     pub span: std::ops::Range<Instant>,
     pub what: String,
-    /// `None` if it did not bite.
+    /// What shows that the fault had an effect, or `None` if nothing does.
     pub evidence: Option<String>,
 }
 
-/// A fault in the making.
+/// A fault that is being injected.
 struct Strike<'a> {
     kind: Kind,
     cluster: &'a Cluster,
@@ -63,7 +66,7 @@ struct Strike<'a> {
     lasts: Duration,
 }
 
-/// A variant as the command line spells it.
+/// Returns an enum variant's name as it is written on the command line.
 pub fn spelling(variant: &impl ValueEnum) -> String {
     variant.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
@@ -88,7 +91,7 @@ impl<'a> Strike<'a> {
         }
     }
 
-    /// All the nodes, shuffled, and with this chance that the leader is first.
+    /// Returns all the nodes in random order. With the given probability, the leader is put first.
     async fn nodes(&mut self, chance_of_leader: f64) -> Vec<&'a Node> {
         let mut nodes: Vec<_> = self.cluster.nodes.iter().collect();
         nodes.shuffle(&mut self.rng);
@@ -100,8 +103,8 @@ impl<'a> Strike<'a> {
         nodes
     }
 
-    /// Mostly a minority with the leader in it, and sometimes a majority. They are in the order of
-    /// their names, in which faults wait for their turns.
+    /// Chooses the nodes to affect: usually a minority that includes the leader, and sometimes a
+    /// majority. They are sorted by name, so that concurrent faults lock them in the same order.
     async fn victims(&mut self) -> Vec<&'a Node> {
         let mut nodes = self.nodes(0.7).await;
         let most = nodes.len() / 2 + usize::from(self.rng.random_bool(0.3));
@@ -110,7 +113,7 @@ impl<'a> Strike<'a> {
         nodes
     }
 
-    /// For the rest of a partition: any spares that run must be on one side.
+    /// Adds the spares to one side of a partition, because any that are running must be on a side.
     fn with_spares(&self, nodes: &[&'a Node]) -> Vec<&'a Node> {
         nodes.iter().copied().chain(&self.cluster.spares).collect()
     }

@@ -1,4 +1,5 @@
-//! Partitions and packet loss, as nftables rules on the receiving nodes. Clients are on no side.
+//! Network faults: partitions and packet loss, as nftables rules on the receiving nodes. Partitions
+//! do not affect clients.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
@@ -10,10 +11,10 @@ use tokio::time::sleep;
 use super::{Blow, Kind, Strike, names};
 use crate::cluster::{Node, PEER_PORT};
 
-/// Which packets a node drops.
+/// A node, and an nftables expression that matches the packets it must drop.
 type Rule<'a> = (&'a Node, String);
 
-/// Rules in a table of their own, so that faults can overlap.
+/// The rules of one fault. Each fault has its own nftables table, so that faults can overlap.
 pub struct Firewall<'a> {
     table: String,
     nodes: Vec<&'a Node>,
@@ -31,7 +32,7 @@ impl<'a> Firewall<'a> {
         Ok(Self { nodes: try_join_all(raised).await?, table })
     }
 
-    /// Returns how many packets it has dropped.
+    /// Removes the rules. Returns how many packets they dropped.
     pub async fn lower(self) -> anyhow::Result<u64> {
         let [list, delete] = ["list", "delete"].map(|verb| format!("{verb} table {}", self.table));
         let counts = self.nodes.iter().map(|node| async {
@@ -67,7 +68,8 @@ impl Strike<'_> {
         self.drop_packets(separate(some, &self.with_spares(others)), what).await
     }
 
-    /// Losing the packets of one direction stops TCP in both, so it is mostly calls that are lost.
+    /// Injects a one-way partition. Dropping all packets in one direction stalls TCP in both, so
+    /// usually only the connections that one side opens are blocked.
     pub(super) async fn one_way(mut self) -> anyhow::Result<Blow> {
         let nodes = self.nodes(0.6).await;
         let (one, rest) = nodes.split_at(1);
@@ -81,7 +83,8 @@ impl Strike<'_> {
         self.drop_packets(deafen(listeners, speakers, &packets), what).await
     }
 
-    /// The clients' packets too, which loses replies to writes that were applied.
+    /// Drops a share of all incoming packets, including those of clients. Clients then miss the
+    /// replies to writes that were applied.
     pub(super) async fn packet_loss(mut self) -> anyhow::Result<Blow> {
         let mut nodes = self.nodes(0.5).await;
         nodes.truncate(self.rng.random_range(1..=nodes.len()));

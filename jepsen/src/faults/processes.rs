@@ -1,4 +1,4 @@
-//! Kills, power loss and pauses.
+//! Process faults: kills, power loss and pauses.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,8 @@ use tokio::time::sleep;
 use super::{Blow, Kind, Strike, names};
 use crate::cluster::Node;
 
-/// Disks are slow for this long before they lose power, or the cut would mostly find all synced.
+/// Disks are slowed for this long before a power loss. Otherwise there would rarely be any unsynced
+/// data to lose.
 const BROWNOUT: Duration = Duration::from_millis(150);
 
 async fn turns<'a>(victims: &[&'a Node]) -> Vec<MutexGuard<'a, ()>> {
@@ -44,7 +45,7 @@ impl Strike<'_> {
             let lost = lost.sum::<anyhow::Result<u64>>()?;
             evidence = (lost > 0).then(|| format!("{lost} unsynced bytes lost"));
         }
-        // With a majority down nothing happens, so those times are short.
+        // The cluster makes no progress while a majority is down, so keep those outages short.
         let longest = self.lasts / if victims.len() > self.cluster.nodes.len() / 2 { 3 } else { 1 };
         let restarts = victims.iter().map(|node| {
             let down = longest.mul_f64(self.rng.random());

@@ -1,5 +1,5 @@
-//! Which faults come when. The seed decides that, and each fault's size and victims; what it
-//! cannot fix is who leads, and how the nodes' threads interleave.
+//! The schedule of faults. The seed determines their order, timing, size and victims. It cannot
+//! determine which node leads, or how the nodes' threads interleave.
 
 use std::time::Duration;
 
@@ -13,11 +13,12 @@ use super::{Blow, Kind, Strike, spelling};
 use crate::cluster::Cluster;
 use crate::verdict::Verdict;
 
-/// From too short for an election, to longer than a request waits for a quorum.
+/// Fault durations range from too short for an election to longer than a request waits for a
+/// quorum.
 const LENGTHS_MS: std::ops::Range<u64> = 1000..7000;
 const LONGEST_STAGGER: Duration = Duration::from_secs(3);
 
-/// Deals the kinds like cards, so that each comes up before any comes twice.
+/// Draws the kinds of fault from a shuffled deck, so that each occurs before any occurs twice.
 pub struct Schedule {
     kinds: Vec<Kind>,
     deck: Vec<Kind>,
@@ -25,7 +26,7 @@ pub struct Schedule {
     rng: StdRng,
 }
 
-/// Faults that overlap, after which all is healed.
+/// A group of overlapping faults. When it ends, they have all been healed.
 #[derive(Debug, PartialEq)]
 pub struct Episode(Vec<Planned>);
 
@@ -65,7 +66,7 @@ impl Schedule {
         Episode(kinds.iter().enumerate().map(plan).collect())
     }
 
-    /// The kinds that have yet to bite.
+    /// Returns the kinds of fault that have not had an effect yet.
     pub fn toothless(&self, blows: &[Blow]) -> Vec<Kind> {
         let has_bitten = |kind| blows.iter().any(|b| b.kind == kind && b.evidence.is_some());
         self.kinds.iter().copied().filter(|&kind| !has_bitten(kind)).collect()

@@ -1,4 +1,5 @@
-//! Forces a snapshot: cuts a follower off, and fills the log until what it needs is purged.
+//! A fault that forces a Raft snapshot. It isolates a follower, and writes until the log entries
+//! that the follower needs have been purged.
 
 use std::time::{Duration, Instant};
 
@@ -11,10 +12,10 @@ use super::{Blow, Strike};
 use crate::client::Resp;
 use crate::cluster::Node;
 
-/// The prefix of the filling, which keeps no history.
+/// The key prefix of the filler writes. It is configured to keep no history.
 pub const BALLAST: &str = "ballast:";
 const BALLAST_BYTES: usize = 256 << 10;
-/// Under other faults as well, neither may ever happen.
+/// Both waits are limited, because overlapping faults can prevent the purge or the snapshot.
 const PURGE_WAIT: Duration = Duration::from_secs(9);
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(4);
 const STEP: Duration = Duration::from_millis(200);

@@ -1,4 +1,4 @@
-//! Latency over time, with the faults shaded, as SVG.
+//! Draws SVG charts of latency over time, with the faults shaded.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -14,10 +14,10 @@ const RIGHT: f64 = 70.0;
 const TOP: f64 = 22.0;
 const BOTTOM: f64 = 150.0;
 const LANE: f64 = 17.0;
-/// From 100 µs, in powers of ten.
+/// The labels of the logarithmic latency axis.
 const DECADES: [&str; 6] = ["0.1 ms", "1 ms", "10 ms", "100 ms", "1 s", "10 s"];
 
-/// Its span and its name.
+/// A fault's start and end, and its name.
 pub type Fault = ([Duration; 2], String);
 
 fn x(time: Duration, length: Duration) -> f64 {
@@ -29,7 +29,7 @@ fn y(decades: f64) -> f64 {
     (BOTTOM - (BOTTOM - TOP) * decades.clamp(0.0, last) / last).round()
 }
 
-/// Each fault as a bar with its name, in the first lane that has room.
+/// Draws each fault as a labelled bar, in the first row where it overlaps no other.
 pub fn faults(faults: &[Fault], length: Duration) -> Markup {
     const LETTER: f64 = 6.2;
     let mut lane_ends = Vec::<f64>::new();
@@ -52,7 +52,7 @@ pub fn faults(faults: &[Fault], length: Duration) -> Markup {
 }
 
 pub fn latency(name: &str, samples: &[Sample], faults: &[Fault], length: Duration) -> Markup {
-    // One dot for each place, however many calls share it, which bounds the page's size.
+    // Draw one dot for each pixel, however many calls fall on it, to limit the page's size.
     let dots = |ending| {
         let shown = samples.iter().filter(|one| one.ending == ending && one.invoked <= length);
         let places = shown.map(|one| {

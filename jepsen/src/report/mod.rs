@@ -1,4 +1,4 @@
-//! What a run came to, as one HTML page that needs no other file.
+//! The report of a run, as one self-contained HTML page.
 
 mod chart;
 
@@ -17,7 +17,7 @@ use crate::verdict::{Anomaly, Grade, Verdict};
 pub struct Report {
     arguments: String,
     began: Instant,
-    /// Of the traffic.
+    /// How long the clients ran.
     pub length: Duration,
     pub verdicts: Vec<(String, Verdict)>,
     samples: Vec<(String, Vec<Sample>)>,

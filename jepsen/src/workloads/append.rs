@@ -1,5 +1,6 @@
-//! Transactions that read lists and append to them. A list shows the order of all its writes. It is
-//! a Redis list, or a string with commas.
+//! The list-append workload: transactions that read lists and append unique elements to them, so
+//! that each list shows the order of its writes. A list is stored as a Redis list, or as a string
+//! with commas.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +16,7 @@ use crate::client::{Connection, number, texts, value_of};
 use crate::history::{Failure, Operation};
 use crate::verdict::Verdict;
 
-/// The keys in use are a window that slides, which keeps the lists short.
+/// The keys in use form a sliding window, which keeps the lists short.
 const KEYS_AT_A_TIME: u64 = 4;
 const STEPS_BEFORE_SLIDING: u64 = 40;
 
@@ -32,7 +33,7 @@ pub enum Step {
     Append(String, u64),
 }
 
-/// What each read found.
+/// The list that each read in a transaction returned.
 pub type Lists = Vec<Vec<i64>>;
 
 pub struct Append {
@@ -120,7 +121,8 @@ impl Workload for Append {
     }
 }
 
-/// To test comparisons, this reads the lists first, and writes them if they are unchanged.
+/// Runs the steps with optimistic concurrency control, to exercise the SDK's comparisons. It reads
+/// the lists first, and writes them only if they are unchanged.
 async fn optimistically(sdk: &Client, steps: &[Step]) -> Result<Vec<Option<String>>, Failure> {
     let (mut txn, mut lists) = (Txn::new(), BTreeMap::new());
     for step in steps {

@@ -1,6 +1,8 @@
-//! Increments that can be told apart: a counter's n-th adds 4ⁿ, so the n-th digit of a sum in base
-//! four says how often that one was applied. With equal increments, one of unknown outcome could
-//! hide the doubling of another.
+//! The counter workload, whose increments can be told apart.
+//!
+//! A counter's n-th increment adds 4ⁿ, so the n-th base-four digit of a sum says how often that
+//! increment was applied. With equal increments, one of unknown outcome could hide the fact that
+//! another was applied twice.
 
 use rand::Rng;
 use rand::rngs::StdRng;
@@ -12,7 +14,7 @@ use crate::client::{Connection, number};
 use crate::history::{Failure, Operation};
 use crate::verdict::Verdict;
 
-/// As many digits as fit in a counter.
+/// The number of base-four digits that fit in a counter.
 pub const PLACES: u64 = 31;
 
 #[derive(Clone, Debug, Serialize)]

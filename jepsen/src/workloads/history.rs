@@ -1,7 +1,7 @@
-//! Reads of the past, while it is archived and collected.
+//! The history workload: reads of the past, while old versions are archived and garbage collected.
 //!
-//! Every key has a twin that is written in the same transactions. One is kept for ever, and tells
-//! what the other must answer for as long as it answers at all.
+//! Every key has a twin that is written in the same transactions. One of the two is retained
+//! forever. It shows what a read of the other must return, unless that read fails as compacted.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ const KEYS: u64 = 24;
 
 pub struct History {
     tickets: Tickets,
-    /// Log times that have been seen, many of them the timestamps of versions.
+    /// The log times that clients have observed. Many are the timestamps of versions.
     times: Mutex<Vec<u64>>,
 }
 
@@ -34,7 +34,8 @@ impl History {
         Self { tickets: Tickets::default(), times: Mutex::new(vec![start]) }
     }
 
-    /// Often the same as for another read, on the edge of a version, or near the watermark.
+    /// Chooses a time to read at. It favors times that other reads use, times at or just before a
+    /// version's timestamp, and times near the watermark.
     fn time_to_read(&self, rng: &mut StdRng) -> u64 {
         let times = self.times.lock();
         let latest = times[times.len() - 1];
@@ -49,7 +50,8 @@ impl History {
     }
 }
 
-/// Skewed, so that some keys stand unchanged for longer than the retention.
+/// Chooses a pair of twin keys. The choice is skewed, so that some keys stay unchanged for longer
+/// than the retention.
 fn twins(rng: &mut StdRng) -> Vec<String> {
     let key = (rng.random::<f64>().powi(3) * KEYS as f64) as u64;
     [KEPT, BRIEF].map(|prefix| format!("{prefix}{key}")).to_vec()

@@ -1,4 +1,5 @@
-//! What the clients ask. Each workload has keys of its own, so all can share a cluster.
+//! The workloads, which choose and perform the clients' calls. Each has its own keys, so all of
+//! them can share a cluster.
 
 pub mod append;
 pub mod counter;
@@ -33,12 +34,12 @@ pub enum Kind {
 pub trait Workload: Send + Sync + 'static {
     type Call: Serialize + Clone + Send + Sync;
     type Answer: Serialize + Send + Sync;
-    /// What one client keeps between its calls.
+    /// The state that one client keeps between its calls.
     type Memory: Default + Send;
 
     fn choose(&self, memory: &Self::Memory, rng: &mut StdRng) -> Self::Call;
 
-    /// It may be cancelled.
+    /// Performs a call. The future is dropped if the call times out.
     fn perform(
         &self,
         call: &Self::Call,
@@ -46,10 +47,12 @@ pub trait Workload: Send + Sync + 'static {
         memory: &mut Self::Memory,
     ) -> impl Future<Output = Result<Self::Answer, Failure>> + Send;
 
-    /// What to ask once all is healed and the clients have stopped, which was by log time `end`.
+    /// Returns the final reads, which run after all faults are healed. Every client had stopped by
+    /// the log time `end`.
     fn closing_calls(&self, end: u64) -> Vec<Self::Call>;
 
-    /// What one client must finish before those, if it has something open.
+    /// Returns a call that one client must finish before the closing calls, if it has unfinished
+    /// work.
     fn last_call(&self, _memory: &Self::Memory, _end: u64) -> Option<Self::Call> {
         None
     }
@@ -57,7 +60,7 @@ pub trait Workload: Send + Sync + 'static {
     fn check(operations: &[Operation<Self::Call, Self::Answer>]) -> Verdict;
 }
 
-/// Numbers that never repeat, so that each value tells which call wrote it.
+/// A source of unique numbers, so that each value identifies the call that wrote it.
 #[derive(Default)]
 struct Tickets(AtomicU64);
 

@@ -1,4 +1,4 @@
-//! Reads, writes and compare-and-swaps of one key at a time.
+//! The register workload: reads, writes and compare-and-swaps of one key at a time.
 
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
@@ -16,7 +16,7 @@ use crate::verdict::Verdict;
 
 /// The search for a linearization is exponential, so the clients keep moving to a new key.
 const CALLS_FOR_A_KEY: u64 = 150;
-/// The answer to a swap that found another value than it expected.
+/// The answer to a compare-and-swap that did not find the expected value.
 pub const MISMATCH: Value = Value::Bool(false);
 
 #[derive(Clone, Debug, Serialize)]
@@ -45,7 +45,7 @@ impl Call {
 #[derive(Default)]
 pub struct Register {
     tickets: Tickets,
-    /// What a swap expects, so that many succeed.
+    /// The next compare-and-swap expects this value, so that many of them succeed.
     last_written: AtomicI64,
 }
 

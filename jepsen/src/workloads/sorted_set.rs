@@ -1,4 +1,5 @@
-//! Priority queues: members that are each added once, and popped by clients of every node.
+//! The sorted-set workload: priority queues whose members are each added once, and are popped by
+//! clients of every node.
 
 use asofkv_client::Value;
 use rand::Rng;
@@ -21,7 +22,7 @@ pub enum Call {
     Read { key: String },
 }
 
-/// Each member that was popped or read, after its score.
+/// The score and the member of everything that was popped or read.
 pub type Scored = Vec<(i64, i64)>;
 
 #[derive(Default)]
@@ -76,7 +77,7 @@ impl Workload for SortedSet {
         if matches!(call, Call::Add { .. }) && words != ["1"] {
             return Err(Failure::Unexpected(format!("a new member counted as {words:?}")));
         }
-        // From the end, as a blocking pop names its key first.
+        // Take pairs from the end, because a blocking pop's reply starts with the key.
         let pairs = words.rchunks_exact(2).rev();
         pairs.map(|pair| Ok((number(&pair[1])?, number(&pair[0])?))).collect()
     }

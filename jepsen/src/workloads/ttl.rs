@@ -1,4 +1,5 @@
-//! Short-lived values, read with their deadlines while they expire and are overwritten.
+//! The TTL workload: short-lived values that are read with their deadlines while they expire and
+//! are overwritten.
 
 use rand::Rng;
 use rand::rngs::StdRng;
@@ -22,7 +23,7 @@ impl Workload for Ttl {
 
     fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
         let key = format!("ttl:{}", rng.random_range(0..KEYS));
-        // The longest outlast an election.
+        // The longest TTLs outlast an election.
         let ttl_ms = match rng.random_range(0..20) {
             0 => None,
             1 | 2 => Some(rng.random_range(500..3000)),

@@ -1,5 +1,5 @@
-//! The calls of the workloads that end by reading their keys' whole histories, against which all
-//! else that they saw is then checked.
+//! The calls that the TTL, history and watch workloads share. Each of those ends by reading its
+//! keys' full histories, and everything else that it saw is checked against them.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::history::Failure;
 #[serde(tag = "f", rename_all = "kebab-case")]
 pub enum Call {
     Write(Write),
-    /// If `timed`, between two readings of log time.
+    /// Reads a value and its deadline. If `timed` is set, it also reads log time before and after.
     Read {
         key: String,
         timed: bool,
@@ -26,7 +26,8 @@ pub enum Call {
     Newest {
         key: String,
     },
-    /// What has happened to the watched keys since a time: whatever has come, or all `through` one.
+    /// Fetches the changes to the watched keys since `after`. It returns whatever has arrived or,
+    /// if `through` is set, everything up to that time.
     Follow {
         after: u64,
         through: Option<u64>,
@@ -37,7 +38,7 @@ pub enum Call {
     },
 }
 
-/// One transaction. Its value is no other's.
+/// One write transaction. Its value is unique.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Write {
     pub keys: Vec<String>,
@@ -70,7 +71,7 @@ pub struct Found {
     pub between: Option<(u64, u64)>,
 }
 
-/// With no versions, a progress mark.
+/// The events of one timestamp. An update with no versions is a progress mark.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Update {
     pub timestamp: u64,
@@ -80,7 +81,7 @@ pub struct Update {
 
 pub const NEWEST: usize = 5;
 
-/// Any call but [`Call::Follow`].
+/// Performs any call except [`Call::Follow`].
 pub async fn perform(call: &Call, connection: &mut Connection) -> Result<Answer, Failure> {
     Ok(match call {
         Call::Write(write) => Answer::Time(write.send(connection).await?),
@@ -99,7 +100,7 @@ pub async fn perform(call: &Call, connection: &mut Connection) -> Result<Answer,
         Call::Newest { key } => Answer::Versions(connection.history(key, NEWEST).await?),
         Call::History { key, through } => {
             let mut versions = connection.history(key, usize::MAX).await?;
-            // A write that timed out may land after the end.
+            // A write that timed out may be applied after the end of the run.
             versions.retain(|version| version.timestamp <= *through);
             Answer::Versions(versions)
         }

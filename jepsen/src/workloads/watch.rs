@@ -1,4 +1,5 @@
-//! Every client both writes and follows: with a watch of the SDK's, or by paging `CHANGES`.
+//! The watch workload. Every client writes keys and also follows their changes, either with an SDK
+//! watch or by paging through `CHANGES`.
 
 use asofkv_client::{Client, Event, Timestamp};
 use futures_util::FutureExt;
@@ -15,9 +16,9 @@ use crate::verdict::Verdict;
 
 const PREFIX: &str = "watch:";
 const KEYS: u64 = 12;
-/// Far enough for the archive to have some of it.
+/// How far a watcher sometimes rewinds. It is far enough to read from the archive.
 const REWIND_NANOS: u64 = 8_000_000_000;
-/// Enough for each protocol and node to replay the whole run.
+/// The number of closing replays. It is enough for each protocol and node to replay the whole run.
 const REPLAYS: usize = 11;
 
 pub struct Watch {
@@ -27,7 +28,7 @@ pub struct Watch {
 
 #[derive(Default)]
 pub struct Follower {
-    /// Through which it has had everything.
+    /// The watcher has received every event up to this time.
     position: u64,
     watch: Option<asofkv_client::Watch>,
 }
@@ -84,7 +85,7 @@ impl Workload for Watch {
         replays.into_iter().chain(keys().map(|key| Call::History { key, through })).collect()
     }
 
-    /// A watch that has silently stalled cannot get to the end.
+    /// Each watcher must reach the end of the run, which exposes a watch that has silently stalled.
     fn last_call(&self, follower: &Follower, end: u64) -> Option<Call> {
         let after = follower.position.max(self.start);
         (after < end).then_some(Call::Follow { after, through: Some(end) })
@@ -116,7 +117,8 @@ impl Follower {
         Ok(updates.chain([Update { timestamp: through, ..Update::default() }]).collect())
     }
 
-    /// The watch stays open between calls, so it is the SDK that must resume it after a fault.
+    /// Receives updates from an SDK watch. The watch stays open between calls, so the SDK itself
+    /// must resume it after a fault.
     async fn receive(
         &mut self,
         sdk: &Client,
