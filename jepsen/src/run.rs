@@ -18,12 +18,12 @@ use crate::client::Resp;
 use crate::cluster::{Blueprint, Cluster, Node};
 use crate::faults::schedule::{Schedule, bit_too_seldom};
 use crate::faults::{self, BALLAST, Blow, spelling};
-use crate::recovery;
 use crate::report::Report;
 use crate::traffic::{Closing, Stage, drive};
 use crate::verdict::{Anomaly, Grade, Verdict};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
 use crate::workloads::{self, append, counter, history, register, sorted_set, ttl, watch};
+use crate::{checkers, recovery};
 
 /// The pause between episodes, in which the clients observe the state that the last one left.
 const CALM: Duration = Duration::from_millis(1500);
@@ -233,6 +233,7 @@ async fn log_time(cluster: &Cluster) -> Option<u64> {
     None
 }
 
+/// Starts a workload, paired with the checker for its history.
 fn spawn(
     kind: workloads::Kind,
     start: u64,
@@ -242,13 +243,24 @@ fn spawn(
     use workloads::Kind::*;
     let (name, stage) = (spelling(&kind), stage.clone());
     tokio::spawn(match kind {
-        Register => drive(register::Register::default(), name, stage, rng).boxed(),
-        Append => drive(append::Append::to_strings(), name, stage, rng).boxed(),
-        List => drive(append::Append::to_lists(), name, stage, rng).boxed(),
-        SortedSet => drive(sorted_set::SortedSet::default(), name, stage, rng).boxed(),
-        Counter => drive(counter::Counter::default(), name, stage, rng).boxed(),
-        Ttl => drive(ttl::Ttl::default(), name, stage, rng).boxed(),
-        History => drive(history::History::starting_at(start), name, stage, rng).boxed(),
-        Watch => drive(watch::Watch::starting_at(start), name, stage, rng).boxed(),
+        Register => drive(
+            register::Register::default(),
+            |operations| checkers::register(operations, checkers::PATIENCE),
+            name,
+            stage,
+            rng,
+        )
+        .boxed(),
+        Append => drive(append::Append::to_strings(), checkers::append, name, stage, rng).boxed(),
+        List => drive(append::Append::to_lists(), checkers::append, name, stage, rng).boxed(),
+        SortedSet => {
+            drive(sorted_set::SortedSet::default(), checkers::sorted_set, name, stage, rng).boxed()
+        }
+        Counter => drive(counter::Counter::default(), checkers::counter, name, stage, rng).boxed(),
+        Ttl => drive(ttl::Ttl::default(), checkers::ttl, name, stage, rng).boxed(),
+        History => {
+            drive(history::History::starting_at(start), checkers::history, name, stage, rng).boxed()
+        }
+        Watch => drive(watch::Watch::starting_at(start), checkers::watch, name, stage, rng).boxed(),
     })
 }

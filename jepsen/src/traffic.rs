@@ -59,6 +59,9 @@ pub struct Sample {
 pub type Closing =
     Box<dyn FnOnce(Option<u64>) -> BoxFuture<'static, anyhow::Result<Summary>> + Send>;
 
+/// The function that checks the history of the workload `W`.
+pub type Checker<W> = fn(&[Operation<<W as Workload>::Call, <W as Workload>::Answer>]) -> Verdict;
+
 struct Client<W: Workload> {
     workload: Arc<W>,
     stage: Arc<Stage>,
@@ -72,6 +75,7 @@ struct Client<W: Workload> {
 /// Runs a workload's clients, and returns once the run is over and all of them have stopped.
 pub async fn drive<W: Workload>(
     workload: W,
+    check: Checker<W>,
     name: String,
     stage: Arc<Stage>,
     mut rng: StdRng,
@@ -92,7 +96,7 @@ pub async fn drive<W: Workload>(
     let clients = try_join_all(clients.collect::<Vec<_>>()).await?;
     let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), stage.began.elapsed());
     let path = stage.dir.join(format!("{name}.jsonl"));
-    Ok(Box::new(move |end| close(clients, end, shortfall, path).boxed()))
+    Ok(Box::new(move |end| close(clients, check, end, shortfall, path).boxed()))
 }
 
 /// Returns one connection for each client: RESP and the SDK to each node, and one SDK client that
@@ -165,6 +169,7 @@ async fn make_closing_calls<W: Workload>(clients: &mut [Client<W>], end: u64) ->
 
 async fn close<W: Workload>(
     mut clients: Vec<Client<W>>,
+    check: Checker<W>,
     end: Option<u64>,
     shortfall: Option<String>,
     path: PathBuf,
@@ -177,7 +182,7 @@ async fn close<W: Workload>(
 
     tokio::task::spawn_blocking(move || {
         history::save(&operations, &path)?;
-        let verdict = match (W::check(&operations), unexpected(&operations)) {
+        let verdict = match (check(&operations), unexpected(&operations)) {
             (verdict @ Verdict::Invalid(_), _) => verdict,
             (_, anomalies) if !anomalies.is_empty() => Verdict::Invalid(anomalies),
             (verdict, _) => verdict,

@@ -11,10 +11,8 @@ use redis::FromRedisValue;
 use serde::Serialize;
 
 use super::{Tickets, Workload};
-use crate::checkers;
 use crate::client::{Connection, number, texts, value_of};
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 /// The keys in use form a sliding window, which keeps the lists short.
 const KEYS_AT_A_TIME: u64 = 4;
@@ -114,10 +112,6 @@ impl Workload for Append {
     fn closing_calls(&self, _: u64) -> Vec<Call> {
         let keys = 0..self.tickets.taken() / STEPS_BEFORE_SLIDING + KEYS_AT_A_TIME;
         keys.map(|key| Call { value: vec![Step::Read(self.key(key))] }).collect()
-    }
-
-    fn check(operations: &[Operation<Call, Lists>]) -> Verdict {
-        checkers::append(operations)
     }
 }
 

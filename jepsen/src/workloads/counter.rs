@@ -9,10 +9,8 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 
 use super::{Tickets, Workload};
-use crate::checkers;
 use crate::client::{Connection, number};
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 /// The number of base-four digits that fit in a counter.
 pub const PLACES: u64 = 31;
@@ -66,9 +64,5 @@ impl Workload for Counter {
     fn closing_calls(&self, _: u64) -> Vec<Call> {
         let firsts = (0..self.0.taken()).step_by(PLACES as usize);
         firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
-    }
-
-    fn check(operations: &[Operation<Call, i64>]) -> Verdict {
-        checkers::counter(operations)
     }
 }

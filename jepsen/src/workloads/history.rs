@@ -12,10 +12,8 @@ use rand::seq::IndexedRandom;
 
 use super::versioned::{self, Answer, Call, Write};
 use super::{Tickets, Workload};
-use crate::checkers;
 use crate::client::Connection;
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 pub const KEPT: &str = "history:kept:";
 pub const BRIEF: &str = "history:brief:";
@@ -102,9 +100,5 @@ impl Workload for History {
         let times = self.times.lock();
         let old_reads = times.iter().step_by(times.len() / 200 + 1).zip(keys().cycle());
         histories.chain(old_reads.map(|(&at, key)| Call::ReadAt { key, at })).collect()
-    }
-
-    fn check(operations: &[Operation<Call, Answer>]) -> Verdict {
-        checkers::history(operations)
     }
 }

@@ -16,8 +16,7 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 
 use crate::client::Connection;
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kind {
@@ -56,8 +55,6 @@ pub trait Workload: Send + Sync + 'static {
     fn last_call(&self, _memory: &Self::Memory, _end: u64) -> Option<Self::Call> {
         None
     }
-
-    fn check(operations: &[Operation<Self::Call, Self::Answer>]) -> Verdict;
 }
 
 /// A source of unique numbers, so that each value identifies the call that wrote it.

@@ -9,10 +9,8 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{Tickets, Workload};
-use crate::checkers;
 use crate::client::{Connection, Resp, number};
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 /// The search for a linearization is exponential, so the clients keep moving to a new key.
 const CALLS_FOR_A_KEY: u64 = 150;
@@ -105,10 +103,6 @@ impl Workload for Register {
     fn closing_calls(&self, _: u64) -> Vec<Call> {
         let firsts = (0..self.tickets.taken()).step_by(CALLS_FOR_A_KEY as usize);
         firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
-    }
-
-    fn check(operations: &[Operation<Call, Value>]) -> Verdict {
-        checkers::register(operations, checkers::PATIENCE)
     }
 }
 

@@ -7,10 +7,8 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 
 use super::{Tickets, Workload};
-use crate::checkers;
 use crate::client::{Connection, number, texts};
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 const MEMBERS_PER_KEY: u64 = 40;
 
@@ -85,9 +83,5 @@ impl Workload for SortedSet {
     fn closing_calls(&self, _: u64) -> Vec<Call> {
         let firsts = (0..self.0.taken()).step_by(MEMBERS_PER_KEY as usize);
         firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
-    }
-
-    fn check(operations: &[Operation<Call, Scored>]) -> Verdict {
-        checkers::sorted_set(operations)
     }
 }

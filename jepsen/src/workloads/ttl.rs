@@ -6,10 +6,8 @@ use rand::rngs::StdRng;
 
 use super::versioned::{self, Answer, Call, Write};
 use super::{Tickets, Workload};
-use crate::checkers;
 use crate::client::Connection;
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 const KEYS: u64 = 8;
 
@@ -45,9 +43,5 @@ impl Workload for Ttl {
 
     fn closing_calls(&self, through: u64) -> Vec<Call> {
         (0..KEYS).map(|key| Call::History { key: format!("ttl:{key}"), through }).collect()
-    }
-
-    fn check(operations: &[Operation<Call, Answer>]) -> Verdict {
-        checkers::ttl(operations)
     }
 }

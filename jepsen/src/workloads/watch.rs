@@ -9,10 +9,8 @@ use rand::seq::IteratorRandom;
 
 use super::versioned::{self, Answer, Call, Update, Write};
 use super::{Tickets, Workload};
-use crate::checkers;
 use crate::client::{Connection, Resp};
-use crate::history::{Failure, Operation};
-use crate::verdict::Verdict;
+use crate::history::Failure;
 
 const PREFIX: &str = "watch:";
 const KEYS: u64 = 12;
@@ -89,10 +87,6 @@ impl Workload for Watch {
     fn last_call(&self, follower: &Follower, end: u64) -> Option<Call> {
         let after = follower.position.max(self.start);
         (after < end).then_some(Call::Follow { after, through: Some(end) })
-    }
-
-    fn check(operations: &[Operation<Call, Answer>]) -> Verdict {
-        checkers::watch(operations)
     }
 }
 
