@@ -84,7 +84,7 @@ async fn listing(node: &Node, prefix: &str, start: u64, end: u64) -> Result<Vec<
 /// the past have proved little.
 pub async fn tiers_were_used(cluster: &Cluster) -> Verdict {
     let least = async |field| {
-        let figures = join_all(cluster.nodes.iter().map(|node| node.figure(field))).await;
+        let figures = join_all(cluster.nodes.iter().map(|node| node.info_number(field))).await;
         figures.into_iter().min().flatten().unwrap_or(0)
     };
     let (archived, collected) =

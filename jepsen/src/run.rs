@@ -15,21 +15,21 @@ use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
 use crate::client::Resp;
-use crate::cluster::{Blueprint, Cluster, Node};
-use crate::faults::schedule::{Schedule, bit_too_seldom};
-use crate::faults::{self, BALLAST, Blow, spelling};
+use crate::cluster::{Cluster, ClusterSpec, Node};
+use crate::faults::schedule::{Schedule, too_few_took_effect};
+use crate::faults::{self, FILLER, FaultRecord, variant_name};
 use crate::report::Report;
-use crate::traffic::{Closing, Stage, drive};
+use crate::traffic::{Closing, RunState, drive};
 use crate::verdict::{Anomaly, Grade, Verdict};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
 use crate::workloads::{self, append, counter, history, register, sorted_set, ttl, watch};
 use crate::{checkers, recovery};
 
 /// The pause between episodes, in which the clients observe the state that the last one left.
-const CALM: Duration = Duration::from_millis(1500);
+const PAUSE_BETWEEN_EPISODES: Duration = Duration::from_millis(1500);
 /// How many extra times each kind of fault may run alone at the end, if too few faults had an
 /// effect.
-const SECOND_CHANCES: usize = 8;
+const EXTRA_ATTEMPTS: usize = 8;
 
 #[derive(Args, Clone)]
 pub struct Plan {
@@ -89,14 +89,14 @@ impl Plan {
         };
         let Self { nodes, seconds, overlap, .. } = self;
         format!("run --seed {seed} --nodes {nodes} --seconds {seconds} --overlap {overlap}")
-            + &list("faults", self.faults.iter().map(spelling).collect())
-            + &list("workloads", self.workloads.iter().map(spelling).collect())
+            + &list("faults", self.faults.iter().map(variant_name).collect())
+            + &list("workloads", self.workloads.iter().map(variant_name).collect())
             + &list("plant", self.plant.iter().cloned().collect())
             + if self.tls { " --tls" } else { "" }
     }
 
     pub async fn run(&self, seed: u32, setting: &Setting, dir: &Path) -> anyhow::Result<Report> {
-        let blueprint = Blueprint {
+        let spec = ClusterSpec {
             deploy: &setting.deploy,
             uses_tls: self.tls,
             image: setting.image.as_deref(),
@@ -104,7 +104,7 @@ impl Plan {
             nodes: self.nodes,
             spares: if chosen(&self.faults).contains(&faults::Kind::Scale) { 2 } else { 0 },
         };
-        let cluster = Cluster::prepare(blueprint, &dir.join("nodes")).await?;
+        let cluster = Cluster::prepare(spec, &dir.join("nodes")).await?;
         let report = self.exercise(&cluster, seed, dir).await;
 
         let logs = try_join_all(cluster.nodes_and_spares().map(Node::log)).await?;
@@ -125,7 +125,7 @@ impl Plan {
         let mut rng = StdRng::seed_from_u64(seed.into());
         let mut schedule =
             Schedule::new(&chosen(&self.faults), self.overlap.into(), StdRng::from_rng(&mut rng));
-        let stage = Arc::new(Stage {
+        let run_state = Arc::new(RunState {
             nodes: cluster
                 .nodes
                 .iter()
@@ -139,20 +139,21 @@ impl Plan {
         });
         let kinds = chosen(&self.workloads);
         let traffic =
-            kinds.iter().map(|&kind| spawn(kind, start, &stage, StdRng::from_rng(&mut rng)));
+            kinds.iter().map(|&kind| spawn(kind, start, &run_state, StdRng::from_rng(&mut rng)));
         let traffic: Vec<_> = traffic.collect();
-        let mut blows = Vec::new();
-        let recovered = (self.torment(cluster, &mut schedule, &mut blows).await)
+        let mut records = Vec::new();
+        let recovered = (self.inject_faults(cluster, &mut schedule, &mut records).await)
             .unwrap_or_else(|error| Verdict::Unknown(format!("the harness failed: {error:#}")));
         let is_broken = recovered.grade() == Grade::Invalid;
-        stage.is_broken.store(is_broken, Relaxed);
-        stage.is_over.store(true, Relaxed);
+        run_state.is_broken.store(is_broken, Relaxed);
+        run_state.is_over.store(true, Relaxed);
         let closings = try_join_all(traffic).await?;
 
-        let mut report = Report::new(self.arguments(seed), stage.began, stage.began.elapsed());
+        let mut report =
+            Report::new(self.arguments(seed), run_state.began, run_state.began.elapsed());
         let end = log_time(cluster).await;
         for (kind, closing) in kinds.iter().zip(closings) {
-            report.add_workload(spelling(kind), closing?(end).await?);
+            report.add_workload(variant_name(kind), closing?(end).await?);
         }
         let agreement = if is_broken {
             Verdict::Unknown("the cluster did not recover".to_owned())
@@ -163,41 +164,42 @@ impl Plan {
             ("recovery", recovered),
             ("agreement", agreement),
             ("tiers", recovery::tiers_were_used(cluster).await),
-            ("faults", schedule.verdict(&blows)),
+            ("faults", schedule.verdict(&records)),
         ];
         let has_history = kinds.contains(&workloads::Kind::History);
         let relevant =
             whole_cluster.into_iter().filter(|(name, _)| has_history || *name != "tiers");
         report.verdicts.extend(relevant.map(|(name, verdict)| (name.to_owned(), verdict)));
         try_join_all(cluster.nodes.iter().map(Node::restart_if_crashed)).await?;
-        report.blows = blows;
+        report.records = records;
         Ok(report)
     }
 
     /// Runs episodes of faults until the time is up, or until the cluster fails to recover from
     /// one.
-    async fn torment(
+    async fn inject_faults(
         &self,
         cluster: &Cluster,
         schedule: &mut Schedule,
-        blows: &mut Vec<Blow>,
+        records: &mut Vec<FaultRecord>,
     ) -> anyhow::Result<Verdict> {
         let (began, mut slowest) = (Instant::now(), Duration::ZERO);
-        let mut second_chances = chosen(&self.faults).repeat(SECOND_CHANCES).into_iter();
+        let mut extra_attempts = chosen(&self.faults).repeat(EXTRA_ATTEMPTS).into_iter();
         loop {
-            sleep(CALM).await;
-            let (toothless, bit_too_seldom) = (schedule.toothless(blows), bit_too_seldom(blows));
+            sleep(PAUSE_BETWEEN_EPISODES).await;
+            let (ineffective_kinds, too_few_took_effect) =
+                (schedule.ineffective_kinds(records), too_few_took_effect(records));
             let episode = if began.elapsed().as_secs() < self.seconds {
                 schedule.deal()
             } else if let Some(kind) =
-                second_chances.find(|kind| toothless.contains(kind) || bit_too_seldom)
+                extra_attempts.find(|kind| ineffective_kinds.contains(kind) || too_few_took_effect)
             {
                 schedule.episode_of(&[kind])
             } else {
                 let remark = format!("every node took writes within {slowest:.1?} of each healing");
                 return Ok(Verdict::Valid(remark));
             };
-            blows.extend(episode.play(cluster).await?);
+            records.extend(episode.play(cluster).await?);
             try_join_all(cluster.nodes.iter().map(Node::restart_if_crashed)).await?;
             match recovery::take_writes(cluster, recovery::LIMIT).await {
                 Ok(took) => slowest = slowest.max(took),
@@ -213,7 +215,7 @@ impl Plan {
 /// that precedes all the workloads' writes.
 async fn configure(node: &Node) -> anyhow::Result<u64> {
     let settings = format!(
-        "CONFIG SET temporal.retention.default forever temporal.retention.prefix:{BALLAST} 0 \
+        "CONFIG SET temporal.retention.default forever temporal.retention.prefix:{FILLER} 0 \
          temporal.retention.prefix:{BRIEF} {}s temporal.gc_interval_ms 200 \
          temporal.tier.ram_age 1s temporal.tier.archive_age 3s",
         BRIEF_RETENTION.as_secs()
@@ -237,30 +239,38 @@ async fn log_time(cluster: &Cluster) -> Option<u64> {
 fn spawn(
     kind: workloads::Kind,
     start: u64,
-    stage: &Arc<Stage>,
+    run_state: &Arc<RunState>,
     rng: StdRng,
 ) -> JoinHandle<anyhow::Result<Closing>> {
     use workloads::Kind::*;
-    let (name, stage) = (spelling(&kind), stage.clone());
+    let (name, run_state) = (variant_name(&kind), run_state.clone());
     tokio::spawn(match kind {
         Register => drive(
             register::Register::default(),
-            |operations| checkers::register(operations, checkers::PATIENCE),
+            |operations| checkers::register(operations, checkers::SEARCH_TIMEOUT),
             name,
-            stage,
+            run_state,
             rng,
         )
         .boxed(),
-        Append => drive(append::Append::to_strings(), checkers::append, name, stage, rng).boxed(),
-        List => drive(append::Append::to_lists(), checkers::append, name, stage, rng).boxed(),
+        Append => {
+            drive(append::Append::to_strings(), checkers::append, name, run_state, rng).boxed()
+        }
+        List => drive(append::Append::to_lists(), checkers::append, name, run_state, rng).boxed(),
         SortedSet => {
-            drive(sorted_set::SortedSet::default(), checkers::sorted_set, name, stage, rng).boxed()
+            drive(sorted_set::SortedSet::default(), checkers::sorted_set, name, run_state, rng)
+                .boxed()
         }
-        Counter => drive(counter::Counter::default(), checkers::counter, name, stage, rng).boxed(),
-        Ttl => drive(ttl::Ttl::default(), checkers::ttl, name, stage, rng).boxed(),
+        Counter => {
+            drive(counter::Counter::default(), checkers::counter, name, run_state, rng).boxed()
+        }
+        Ttl => drive(ttl::Ttl::default(), checkers::ttl, name, run_state, rng).boxed(),
         History => {
-            drive(history::History::starting_at(start), checkers::history, name, stage, rng).boxed()
+            drive(history::History::starting_at(start), checkers::history, name, run_state, rng)
+                .boxed()
         }
-        Watch => drive(watch::Watch::starting_at(start), checkers::watch, name, stage, rng).boxed(),
+        Watch => {
+            drive(watch::Watch::starting_at(start), checkers::watch, name, run_state, rng).boxed()
+        }
     })
 }

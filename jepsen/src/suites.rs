@@ -86,7 +86,7 @@ pub async fn run_all(plans: Vec<Plan>, setting: &Setting) -> anyhow::Result<Grad
         grades.push(report.grade());
         length += report.length;
         operations += report.operations();
-        faults += report.blows.len();
+        faults += report.records.len();
     }
     let passed = grades.iter().filter(|&&grade| grade == Grade::Valid).count();
     let minutes = length.as_secs_f64() / 60.0;

@@ -33,7 +33,7 @@ const MIN_SUCCESSES: usize = 10;
 const MIN_SUCCESSES_A_SECOND: u64 = 5;
 
 /// The state that all the workloads of a run share.
-pub struct Stage {
+pub struct RunState {
     pub nodes: Vec<(String, Address)>,
     pub began: Instant,
     pub is_over: AtomicBool,
@@ -64,7 +64,7 @@ pub type Checker<W> = fn(&[Operation<<W as Workload>::Call, <W as Workload>::Ans
 
 struct Client<W: Workload> {
     workload: Arc<W>,
-    stage: Arc<Stage>,
+    run_state: Arc<RunState>,
     route: String,
     connection: Connection,
     memory: W::Memory,
@@ -77,25 +77,25 @@ pub async fn drive<W: Workload>(
     workload: W,
     check: Checker<W>,
     name: String,
-    stage: Arc<Stage>,
+    run_state: Arc<RunState>,
     mut rng: StdRng,
 ) -> anyhow::Result<Closing> {
     let workload = Arc::new(workload);
-    let clients = routes(&stage.nodes)?.into_iter().map(|(route, connection)| {
+    let clients = routes(&run_state.nodes)?.into_iter().map(|(route, connection)| {
         let client = Client {
             workload: workload.clone(),
-            stage: stage.clone(),
+            run_state: run_state.clone(),
             route,
             connection,
             memory: Default::default(),
-            process: stage.processes.fetch_add(1, Relaxed),
+            process: run_state.processes.fetch_add(1, Relaxed),
             operations: Vec::new(),
         };
         tokio::spawn(client.work(StdRng::from_rng(&mut rng)))
     });
     let clients = try_join_all(clients.collect::<Vec<_>>()).await?;
-    let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), stage.began.elapsed());
-    let path = stage.dir.join(format!("{name}.jsonl"));
+    let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), run_state.began.elapsed());
+    let path = run_state.dir.join(format!("{name}.jsonl"));
     Ok(Box::new(move |end| close(clients, check, end, shortfall, path).boxed()))
 }
 
@@ -113,7 +113,7 @@ fn routes(nodes: &[(String, Address)]) -> anyhow::Result<Vec<(String, Connection
 
 impl<W: Workload> Client<W> {
     async fn work(mut self, mut rng: StdRng) -> Self {
-        while !self.stage.is_over.load(Relaxed) {
+        while !self.run_state.is_over.load(Relaxed) {
             let call = self.workload.choose(&self.memory, &mut rng);
             self.make(call, TIMEOUTS[rng.random_range(0..TIMEOUTS.len())]).await;
             sleep(LONGEST_PAUSE.mul_f64(rng.random())).await;
@@ -122,29 +122,29 @@ impl<W: Workload> Client<W> {
     }
 
     /// Makes one call and records it. Returns whether it succeeded.
-    async fn make(&mut self, call: W::Call, patience: Duration) -> bool {
-        let invoked = self.stage.began.elapsed();
+    async fn make(&mut self, call: W::Call, time_limit: Duration) -> bool {
+        let invoked = self.run_state.began.elapsed();
         let performed = self.workload.perform(&call, &mut self.connection, &mut self.memory);
-        let outcome = (timeout(patience, performed).await)
-            .unwrap_or_else(|_| Err(Failure::Unknown(format!("no answer within {patience:?}"))));
+        let outcome = (timeout(time_limit, performed).await)
+            .unwrap_or_else(|_| Err(Failure::Unknown(format!("no answer within {time_limit:?}"))));
         let (process, route, completed) =
-            (self.process, self.route.clone(), self.stage.began.elapsed());
+            (self.process, self.route.clone(), self.run_state.began.elapsed());
         let operation = Operation { process, route, call, invoked, completed, outcome };
         let ending = operation.ending();
         if ending == Ending::Info {
-            self.process = self.stage.processes.fetch_add(1, Relaxed);
+            self.process = self.run_state.processes.fetch_add(1, Relaxed);
         }
         self.operations.push(operation);
         ending == Ending::Ok
     }
 
     /// Makes the calls in order, retrying each a few times. Returns whether all succeeded.
-    async fn insist(&mut self, calls: Vec<W::Call>) -> bool {
-        let is_broken = self.stage.is_broken.load(Relaxed);
-        let patience = if is_broken { TIMEOUTS[1] } else { CLOSING_TIMEOUT };
+    async fn make_with_retries(&mut self, calls: Vec<W::Call>) -> bool {
+        let is_broken = self.run_state.is_broken.load(Relaxed);
+        let time_limit = if is_broken { TIMEOUTS[1] } else { CLOSING_TIMEOUT };
         for call in calls {
             let mut tries = 1;
-            while !self.make(call.clone(), patience).await {
+            while !self.make(call.clone(), time_limit).await {
                 if is_broken || tries == CLOSING_TRIES {
                     return false;
                 }
@@ -160,7 +160,7 @@ async fn make_closing_calls<W: Workload>(clients: &mut [Client<W>], end: u64) ->
     let (count, calls) = (clients.len(), clients[0].workload.closing_calls(end));
     let closings = clients.iter_mut().enumerate().map(|(index, client)| {
         let own = client.workload.last_call(&client.memory, end);
-        client.insist(
+        client.make_with_retries(
             own.into_iter().chain(calls.iter().skip(index).step_by(count).cloned()).collect(),
         )
     });

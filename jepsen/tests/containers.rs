@@ -22,7 +22,7 @@ fn docker(arguments: &str) -> String {
 }
 
 /// Counts a run's containers and networks.
-fn belongings(run: &Child) -> [usize; 2] {
+fn resource_counts(run: &Child) -> [usize; 2] {
     ["ps --all", "network ls"].map(|list| {
         let labels = docker(&format!("{list} --format {{{{.Labels}}}}"));
         labels.matches(&format!("asofkv.jepsen.owner={}-", run.id())).count()
@@ -41,7 +41,7 @@ fn start_a_run(out: &tempfile::TempDir) -> Child {
     let mut command = Command::new(HARNESS);
     command.args(["run", "--faults", "pause", "--out"]).arg(out.path()).stdout(Stdio::null());
     let run = command.current_dir(PROJECT).spawn().unwrap();
-    wait_until("a run starts", || belongings(&run) == [6, 2]);
+    wait_until("a run starts", || resource_counts(&run) == [6, 2]);
     run
 }
 
@@ -53,17 +53,17 @@ fn a_killed_run_leaves_nothing_behind_and_a_living_one_is_left_alone() {
 
     first.kill().unwrap();
     first.wait().unwrap();
-    wait_until("the reaper cleans up", || belongings(&first) == [0, 0]);
-    assert_eq!(belongings(&second), [6, 2]);
+    wait_until("the reaper cleans up", || resource_counts(&first) == [0, 0]);
+    assert_eq!(resource_counts(&second), [6, 2]);
 
     let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", second.id()));
     let reaper = children.unwrap().split(' ').next().unwrap().parse().unwrap();
     kill_process(Pid::from_raw(reaper).unwrap(), Signal::KILL).unwrap();
     second.kill().unwrap();
     second.wait().unwrap();
-    assert_eq!(belongings(&second), [6, 2]);
+    assert_eq!(resource_counts(&second), [6, 2]);
     assert!(Command::new(HARNESS).arg("clean").status().unwrap().success());
-    assert_eq!(belongings(&second), [0, 0]);
+    assert_eq!(resource_counts(&second), [0, 0]);
 }
 
 #[test]

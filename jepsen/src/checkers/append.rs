@@ -17,7 +17,7 @@ pub fn check(operations: &[Op]) -> Verdict {
         Ok(history) => history,
         Err(error) => return Verdict::Unknown(format!("adya refuses the history: {error}")),
     };
-    let (models, timeout) = (vec!["strict-serializable".to_owned()], super::PATIENCE / 30);
+    let (models, timeout) = (vec!["strict-serializable".to_owned()], super::SEARCH_TIMEOUT / 30);
     let options = Opts { models, timeout, ..Opts::default() };
     let report = adya::check(&history, adya::Workload::ListAppend, &options);
 

@@ -26,21 +26,22 @@ fn place(operation: &Op) -> Option<u64> {
 
 fn first_anomaly(operations: &[&Op]) -> Option<Anomaly> {
     let sums = || operations.iter().filter_map(|&op| Some((op, *op.outcome.as_ref().ok()?)));
-    for ((seer, sum), digit) in sums().flat_map(|seen| (0..PLACES).map(move |digit| (seen, digit)))
+    for ((observer, sum), digit) in
+        sums().flat_map(|seen| (0..PLACES).map(move |digit| (seen, digit)))
     {
         let add = operations.iter().copied().find(|operation| place(operation) == Some(digit));
-        let is_own = place(seer) == Some(digit);
+        let is_own = place(observer) == Some(digit);
         let problem = match (sum >> (2 * digit) & 3, add) {
             (2.., _) => "an increment was applied more than once",
             (1, None) => "a sum has an increment that nobody made",
             (1, Some(add)) if add.ending() == Ending::Fail => "a refused increment was applied",
-            (1, Some(add)) if add.invoked > seer.completed => "a sum has a later increment",
-            (0, Some(add)) if is_own || add.precedes(seer) => {
+            (1, Some(add)) if add.invoked > observer.completed => "a sum has a later increment",
+            (0, Some(add)) if is_own || add.precedes(observer) => {
                 "an acknowledged increment is missing"
             }
             _ => continue,
         };
-        return Some(Anomaly::new(problem, add.filter(|_| !is_own).into_iter().chain([seer])));
+        return Some(Anomaly::new(problem, add.filter(|_| !is_own).into_iter().chain([observer])));
     }
 
     let mut pairs = sums().flat_map(|first| sums().map(move |second| (first, second)));

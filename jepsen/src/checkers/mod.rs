@@ -23,4 +23,4 @@ pub use ttl::check as ttl;
 pub use watch::check as watch;
 
 /// How long a search may take before its verdict becomes unknown.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const SEARCH_TIMEOUT: Duration = Duration::from_secs(30);

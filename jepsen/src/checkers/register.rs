@@ -41,8 +41,8 @@ impl porcupine_rs::Model for Register {
     }
 }
 
-pub fn check(operations: &[Op], patience: Duration) -> Verdict {
-    let deadline = Instant::now() + patience;
+pub fn check(operations: &[Op], time_limit: Duration) -> Verdict {
+    let deadline = Instant::now() + time_limit;
     let mut by_key = BTreeMap::<_, Vec<_>>::new();
     for operation in operations {
         let is_read = written(operation).is_none();
@@ -112,7 +112,7 @@ fn may_rely_on(operation: &Op, write: &Op) -> bool {
 }
 
 fn search(operations: &[&Op], deadline: Instant) -> CheckResult {
-    let Some(patience) = deadline.checked_duration_since(Instant::now()) else {
+    let Some(time_limit) = deadline.checked_duration_since(Instant::now()) else {
         return CheckResult::Unknown;
     };
     let operations = operations.iter().map(|op| porcupine_rs::Operation::<Register> {
@@ -122,7 +122,7 @@ fn search(operations: &[&Op], deadline: Instant) -> CheckResult {
         op: (op.call.clone(), op.outcome.as_ref().ok().cloned()),
         metadata: None,
     });
-    porcupine_rs::check_operations_timeout(&operations.collect::<Vec<_>>(), patience)
+    porcupine_rs::check_operations_timeout(&operations.collect::<Vec<_>>(), time_limit)
 }
 
 /// Minimizes a non-linearizable history by removing operations while the rest stays illegal. A
@@ -151,7 +151,7 @@ fn shrink(mut operations: Vec<&Op>) -> Vec<&Op> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::checkers::PATIENCE;
+    use crate::checkers::SEARCH_TIMEOUT;
     use crate::history::{Failure, REFUSED, TIMED_OUT, at};
     use crate::verdict::Grade;
 
@@ -168,10 +168,10 @@ mod tests {
     fn a_stale_read_is_shown_with_only_the_two_writes_that_make_it_stale() {
         let pairs = (0..20).flat_map(|n| [write(10 * n, n, Ok(())), read(10 * n + 5, n)]);
         let mut operations: Vec<_> = pairs.collect();
-        assert_eq!(check(&operations, PATIENCE).grade(), Grade::Valid);
+        assert_eq!(check(&operations, SEARCH_TIMEOUT).grade(), Grade::Valid);
 
         operations[15] = read(75, 6);
-        let verdict = check(&operations, PATIENCE);
+        let verdict = check(&operations, SEARCH_TIMEOUT);
         let shown = verdict.shown_anomalies()[0].operations.iter().map(|op| op.invoked.as_millis());
         assert_eq!(shown.collect::<Vec<_>>(), [60, 70, 75]);
     }
@@ -183,14 +183,14 @@ mod tests {
             [write(0, 1, Ok(())), write(10, 2, other), at(20..21, swap.clone(), Ok(MISMATCH))]
         };
         let grades = [Ok(()), Err(TIMED_OUT), Err(REFUSED)]
-            .map(|other| check(&history(other), PATIENCE).grade());
+            .map(|other| check(&history(other), SEARCH_TIMEOUT).grade());
         assert_eq!(grades, [Grade::Valid, Grade::Valid, Grade::Invalid]);
     }
 
     #[test]
     fn a_write_that_timed_out_may_land_at_any_later_time_and_a_refused_one_never() {
         let history = |outcome| [write(0, 1, outcome), write(10, 2, Ok(())), read(20, 1)];
-        assert_eq!(check(&history(Err(TIMED_OUT)), PATIENCE).grade(), Grade::Valid);
-        assert_eq!(check(&history(Err(REFUSED)), PATIENCE).grade(), Grade::Invalid);
+        assert_eq!(check(&history(Err(TIMED_OUT)), SEARCH_TIMEOUT).grade(), Grade::Valid);
+        assert_eq!(check(&history(Err(REFUSED)), SEARCH_TIMEOUT).grade(), Grade::Invalid);
     }
 }

@@ -18,8 +18,8 @@ pub fn check(operations: &[Op]) -> Verdict {
     let popped =
         operations.iter().filter(|op| is_pop(op)).map(|pop| found(pop).len()).sum::<usize>();
     let anomalies = by_key.values().filter_map(|of_key| {
-        let lookers = of_key.iter().filter(|op| op.outcome.is_ok() && added(op).is_none());
-        lookers.copied().find_map(|op| extra(op, of_key).or_else(|| missing(op, of_key)))
+        let observers = of_key.iter().filter(|op| op.outcome.is_ok() && added(op).is_none());
+        observers.copied().find_map(|op| extra(op, of_key).or_else(|| missing(op, of_key)))
     });
     Verdict::of(anomalies.collect(), format!("each of {popped} members was popped once, in order"))
 }
@@ -37,45 +37,46 @@ fn found(operation: &Op) -> &[(i64, i64)] {
 }
 
 /// Looks for a member that a pop or a read returned, but should not have.
-fn extra(seer: &Op, operations: &[&Op]) -> Option<Anomaly> {
-    if !found(seer).is_sorted_by_key(|&(score, member)| (score, member.to_string())) {
-        return Some(Anomaly::new("members are out of order", [seer]));
+fn extra(observer: &Op, operations: &[&Op]) -> Option<Anomaly> {
+    if !found(observer).is_sorted_by_key(|&(score, member)| (score, member.to_string())) {
+        return Some(Anomaly::new("members are out of order", [observer]));
     }
-    found(seer).iter().find_map(|scored| {
+    found(observer).iter().find_map(|scored| {
         let add = operations.iter().copied().find(|op| added(op) == Some(*scored));
         let mut pops =
             operations.iter().copied().filter(|op| is_pop(op) && found(op).contains(scored));
-        let (problem, witness) = match (add, pops.find(|pop| !std::ptr::eq(*pop, seer))) {
+        let (problem, witness) = match (add, pops.find(|pop| !std::ptr::eq(*pop, observer))) {
             (None, _) => ("nobody added a member with that score", None),
             (Some(add), _) if add.ending() == Ending::Fail => {
                 ("a refused member was added", Some(add))
             }
-            (Some(add), _) if add.invoked > seer.completed => {
+            (Some(add), _) if add.invoked > observer.completed => {
                 ("a member was found too early", Some(add))
             }
-            (_, Some(pop)) if is_pop(seer) => ("a member was popped twice", Some(pop)),
-            (_, Some(pop)) if pop.precedes(seer) => ("a popped member is back", Some(pop)),
+            (_, Some(pop)) if is_pop(observer) => ("a member was popped twice", Some(pop)),
+            (_, Some(pop)) if pop.precedes(observer) => ("a popped member is back", Some(pop)),
             _ => return None,
         };
-        Some(Anomaly::new(problem, witness.into_iter().chain([seer])))
+        Some(Anomaly::new(problem, witness.into_iter().chain([observer])))
     })
 }
 
 /// Looks for members that a pop or a read should have returned. It is an anomaly if more are
 /// missing than pops of unknown outcome could have removed.
-fn missing(seer: &Op, operations: &[&Op]) -> Option<Anomaly> {
+fn missing(observer: &Op, operations: &[&Op]) -> Option<Anomaly> {
     // A blocking pop on a partitioned node is not woken, so it may time out despite new members.
-    if matches!(seer.call, Call::Pop { blocks: true, .. }) && found(seer).is_empty() {
+    if matches!(observer.call, Call::Pop { blocks: true, .. }) && found(observer).is_empty() {
         return None;
     }
-    let pops = || operations.iter().filter(|op| is_pop(op) && op.invoked < seer.completed);
-    let lowest = found(seer).first().filter(|_| is_pop(seer)).map_or(i64::MAX, |&(score, _)| score);
+    let pops = || operations.iter().filter(|op| is_pop(op) && op.invoked < observer.completed);
+    let lowest =
+        found(observer).first().filter(|_| is_pop(observer)).map_or(i64::MAX, |&(score, _)| score);
     let is_missed = |scored: &(i64, i64)| {
-        scored.0 < lowest && pops().chain([&seer]).all(|finder| !found(finder).contains(scored))
+        scored.0 < lowest && pops().chain([&observer]).all(|finder| !found(finder).contains(scored))
     };
     let is_known = |add: &Op, scored| {
-        add.precedes(seer)
-            || operations.iter().any(|op| op.precedes(seer) && found(op).contains(&scored))
+        add.precedes(observer)
+            || operations.iter().any(|op| op.precedes(observer) && found(op).contains(&scored))
     };
     let missed: Vec<&Op> = operations
         .iter()
@@ -84,7 +85,8 @@ fn missing(seer: &Op, operations: &[&Op]) -> Option<Anomaly> {
         .collect();
     let unknown_pops = pops().filter(|pop| pop.ending() == Ending::Info).count();
     let problem = "a member is missing, and no pop can have taken it";
-    (missed.len() > unknown_pops).then(|| Anomaly::new(problem, missed.into_iter().chain([seer])))
+    (missed.len() > unknown_pops)
+        .then(|| Anomaly::new(problem, missed.into_iter().chain([observer])))
 }
 
 #[cfg(test)]

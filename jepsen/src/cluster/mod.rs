@@ -30,10 +30,10 @@ use self::site::Site;
 pub const PEER_PORT: u16 = 9379;
 
 /// How long `eventually` waits. It is several times as long as any fault that may overlap the wait.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(150);
 
-pub struct Blueprint<'a> {
+pub struct ClusterSpec<'a> {
     /// The project's `deploy` directory.
     pub deploy: &'a Path,
     pub uses_tls: bool,
@@ -50,20 +50,20 @@ pub struct Cluster {
     pub spares: Vec<Node>,
     /// Held for the whole of a membership change, because losing a second volume during one would
     /// lose the quorum.
-    pub membership_turn: Mutex<()>,
+    pub membership_lock: Mutex<()>,
     site: Arc<Site>,
     _owner: Owner,
 }
 
 impl Cluster {
     /// Creates the networks, secrets and volumes under `dir`, without starting any node.
-    pub async fn prepare(blueprint: Blueprint<'_>, dir: &Path) -> anyhow::Result<Self> {
+    pub async fn prepare(spec: ClusterSpec<'_>, dir: &Path) -> anyhow::Result<Self> {
         let is_root = rustix::process::geteuid().is_root();
         ensure!(is_root, "run it as root: it enters the nodes' networks, and cuts their files");
-        let overlay = if blueprint.uses_tls { "kubernetes-tls" } else { "kubernetes" };
+        let overlay = if spec.uses_tls { "kubernetes-tls" } else { "kubernetes" };
         let (docker, manifest) =
-            (owner::docker().await?, Manifest::render(&blueprint.deploy.join(overlay))?);
-        let image = blueprint.image.unwrap_or(&manifest.container().image).to_owned();
+            (owner::docker().await?, Manifest::render(&spec.deploy.join(overlay))?);
+        let image = spec.image.unwrap_or(&manifest.container().image).to_owned();
         // Check first, because testcontainers would try to pull a missing image.
         let found = docker.inspect_image(&image).await;
         found.with_context(|| format!("there is no image {image:?}; `make image` builds it"))?;
@@ -74,7 +74,7 @@ impl Cluster {
             docker,
             manifest,
             image,
-            planted_bug: blueprint.planted_bug.map(str::to_owned),
+            planted_bug: spec.planted_bug.map(str::to_owned),
             owner: owner.id.clone(),
             dir: std::path::absolute(dir)?,
             subnet: [10, rand::random_range(128..=255), rand::random()],
@@ -85,14 +85,14 @@ impl Cluster {
         site.create_networks().await?;
 
         let secrets = Secrets::new()?;
-        let access = Arc::new(secrets.access(blueprint.uses_tls)?);
-        let ordinals = 0..blueprint.nodes + blueprint.spares;
+        let access = Arc::new(secrets.access(spec.uses_tls)?);
+        let ordinals = 0..spec.nodes + spec.spares;
         let mut nodes =
             try_join_all(ordinals.map(|ordinal| Node::prepare(&site, ordinal, &access))).await?;
         let ips: Vec<_> = nodes.iter().map(|node| node.address.ip).collect();
         secrets.write(&site.manifest, &site.secrets(), &ips)?;
-        let spares = nodes.split_off(blueprint.nodes.into());
-        Ok(Self { nodes, spares, membership_turn: Mutex::default(), site, _owner: owner })
+        let spares = nodes.split_off(spec.nodes.into());
+        Ok(Self { nodes, spares, membership_lock: Mutex::default(), site, _owner: owner })
     }
 
     /// Starts the nodes. The first starts alone, to check that a pod without a quorum passes its
@@ -131,7 +131,7 @@ impl Cluster {
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) -> anyhow::Result<()> {
     let began = Instant::now();
     while !holds().await {
-        ensure!(began.elapsed() < PATIENCE, "waited {PATIENCE:?} in vain until {what}");
+        ensure!(began.elapsed() < WAIT_TIMEOUT, "waited {WAIT_TIMEOUT:?} in vain until {what}");
         sleep(POLL_INTERVAL).await;
     }
     Ok(())

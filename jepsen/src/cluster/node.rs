@@ -18,16 +18,16 @@ use super::site::Site;
 use super::{disk, eventually};
 use crate::client::{Access, Address, Resp};
 
-const ASKING_TIMEOUT: Duration = Duration::from_millis(500);
-const DYING_TIMEOUT: Duration = Duration::from_secs(30);
+const INFO_TIMEOUT: Duration = Duration::from_millis(500);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Node {
     pub name: String,
     pub address: Address,
     /// A fault holds the first lock while it kills or pauses the process, and the second while it
     /// skews the clock.
-    pub process_turn: Mutex<()>,
-    pub clock_turn: Mutex<()>,
+    pub process_lock: Mutex<()>,
+    pub clock_lock: Mutex<()>,
     /// The exit status and the last log line of each unexpected exit.
     pub crashes: parking_lot::Mutex<Vec<String>>,
     site: Arc<Site>,
@@ -50,8 +50,8 @@ impl Node {
         Ok(Self {
             name,
             address: Address { ip: sandbox.client_ip, access: access.clone() },
-            process_turn: Mutex::default(),
-            clock_turn: Mutex::default(),
+            process_lock: Mutex::default(),
+            clock_lock: Mutex::default(),
             crashes: Default::default(),
             site: site.clone(),
             container: OnceCell::new(),
@@ -95,7 +95,7 @@ impl Node {
     async fn ends_with(&self, expected: i64) -> anyhow::Result<bool> {
         let (container, began) = (self.container()?, Instant::now());
         while container.is_running().await? {
-            ensure!(began.elapsed() < DYING_TIMEOUT, "{} does not die", self.name);
+            ensure!(began.elapsed() < EXIT_TIMEOUT, "{} does not die", self.name);
             sleep(Duration::from_millis(20)).await;
         }
         let is_expected = container.exit_code().await? == Some(expected);
@@ -151,7 +151,8 @@ impl Node {
     /// Measures how far ahead the node's wall clock is. Returns `None` if the node answers too
     /// slowly for an accurate measurement.
     pub async fn clock_lead(&self) -> Option<f64> {
-        let micros = timeout(ASKING_TIMEOUT / 5, self.figure("server_time_usec")).await.ok()??;
+        let micros =
+            timeout(INFO_TIMEOUT / 5, self.info_number("server_time_usec")).await.ok()??;
         Some(micros as f64 / 1e6 - UNIX_EPOCH.elapsed().ok()?.as_secs_f64())
     }
 
@@ -182,7 +183,7 @@ impl Node {
 
     /// Runs a subcommand in the container, as `kubectl exec` would. Returns all its output.
     pub async fn asofkv(&self, arguments: &str) -> anyhow::Result<String> {
-        let _turn = self.process_turn.lock().await;
+        let _guard = self.process_lock.lock().await;
         let words = ["asofkv", "--timeout", "2s"].into_iter().chain(arguments.split(' '));
         let mut process = self.container()?.exec(ExecCommand::new(words)).await?;
         let printed = [process.stdout_to_vec().await?, process.stderr_to_vec().await?].concat();
@@ -191,11 +192,11 @@ impl Node {
 
     /// Returns the fields of `INFO`, or none if the node does not answer.
     pub async fn info(&self) -> HashMap<String, String> {
-        let answer = timeout(ASKING_TIMEOUT, Resp::to(&self.address).info()).await;
+        let answer = timeout(INFO_TIMEOUT, Resp::to(&self.address).info()).await;
         answer.ok().and_then(Result::ok).unwrap_or_default()
     }
 
-    pub async fn figure(&self, field_of_info: &str) -> Option<u64> {
+    pub async fn info_number(&self, field_of_info: &str) -> Option<u64> {
         self.info().await.get(field_of_info)?.parse().ok()
     }
 

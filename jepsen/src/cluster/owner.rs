@@ -73,13 +73,13 @@ pub async fn clean(after: Option<String>) -> anyhow::Result<()> {
     for container in docker.list_containers(Some(listing)).await? {
         if let Some(id) = container.id.filter(|_| is_left(&container.labels)) {
             let force = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
-            unless_going(docker.remove_container(&id, Some(force)).await)?;
+            ignore_concurrent_removal(docker.remove_container(&id, Some(force)).await)?;
         }
     }
     let listing = ListNetworksOptionsBuilder::new().filters(&ours).build();
     for network in docker.list_networks(Some(listing)).await? {
         if let Some(id) = network.id.filter(|_| is_left(&network.labels)) {
-            unless_going(docker.remove_network(&id).await)?;
+            ignore_concurrent_removal(docker.remove_network(&id).await)?;
         }
     }
     Ok(())
@@ -87,7 +87,9 @@ pub async fn clean(after: Option<String>) -> anyhow::Result<()> {
 
 /// Ignores the errors that come from another run cleaning up at the same time. Docker returns 403
 /// for a network whose containers are still being removed.
-fn unless_going(removal: Result<(), testcontainers::bollard::errors::Error>) -> anyhow::Result<()> {
+fn ignore_concurrent_removal(
+    removal: Result<(), testcontainers::bollard::errors::Error>,
+) -> anyhow::Result<()> {
     use testcontainers::bollard::errors::Error::DockerResponseServerError;
     match removal {
         Err(DockerResponseServerError { status_code: 403 | 404 | 409, .. }) => Ok(()),

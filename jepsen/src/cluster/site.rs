@@ -159,10 +159,10 @@ impl Site {
     }
 
     pub fn set_clock(&self, pod: &str, seconds: f64) -> anyhow::Result<()> {
-        let [draft, clock] =
-            ["draft", "clock"].map(|end| self.tools().join(format!("{pod}.{end}")));
-        fs::write(&draft, format!("{seconds:+.3}\n"))?;
-        Ok(fs::rename(draft, clock)?)
+        let [temporary, clock] =
+            ["temporary", "clock"].map(|end| self.tools().join(format!("{pod}.{end}")));
+        fs::write(&temporary, format!("{seconds:+.3}\n"))?;
+        Ok(fs::rename(temporary, clock)?)
     }
 
     pub fn set_slow_disk(&self, pod: &str, is_slow: bool) -> anyhow::Result<()> {

@@ -6,7 +6,7 @@ use futures_util::future::try_join_all;
 use rand::Rng;
 use tokio::time::sleep;
 
-use super::{Blow, Kind, Strike};
+use super::{FaultRecord, Injection, Kind};
 use crate::cluster::Node;
 
 const TEN_YEARS: f64 = 3650.0 * 86_400.0;
@@ -24,8 +24,8 @@ struct Skew {
     gain: f64,
 }
 
-impl Strike<'_> {
-    pub(super) async fn skew_clocks(mut self) -> anyhow::Result<Blow> {
+impl Injection<'_> {
+    pub(super) async fn skew_clocks(mut self) -> anyhow::Result<FaultRecord> {
         // Sometimes skew all clocks alike, in which case the cluster's time follows them.
         let together = self.rng.random_bool(0.25).then(|| self.skew(30.0));
         let victims = match together {
@@ -33,9 +33,9 @@ impl Strike<'_> {
             None => self.victims().await,
         };
         let skewed = victims.iter().map(|&node| (node, together.unwrap_or(self.skew(TEN_YEARS))));
-        let (skewed, mut turns) = (skewed.collect::<Vec<_>>(), Vec::new());
+        let (skewed, mut guards) = (skewed.collect::<Vec<_>>(), Vec::new());
         for node in &victims {
-            turns.push(node.clock_turn.lock().await);
+            guards.push(node.clock_lock.lock().await);
         }
 
         let began = Instant::now();
@@ -48,7 +48,7 @@ impl Strike<'_> {
         });
         let evidence = (victims.iter().zip(leads))
             .find_map(|(node, lead)| Some(format!("{} showed {:+.1} s", node.name, lead?)));
-        Ok(self.blow(began, what.collect::<Vec<_>>().join(", "), evidence))
+        Ok(self.record(began, what.collect::<Vec<_>>().join(", "), evidence))
     }
 
     fn skew(&mut self, largest_jump: f64) -> Skew {

@@ -8,40 +8,40 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use tokio::time::sleep;
 
-use super::{Blow, Strike, names};
+use super::{FaultRecord, Injection, names};
 use crate::cluster::{Node, eventually};
 
-impl Strike<'_> {
-    pub(super) async fn roll_out(self) -> anyhow::Result<Blow> {
+impl Injection<'_> {
+    pub(super) async fn roll_out(self) -> anyhow::Result<FaultRecord> {
         let (began, mut stopped) = (Instant::now(), 0);
         for node in self.cluster.nodes.iter().rev() {
-            let turn = node.process_turn.lock().await;
+            let guard = node.process_lock.lock().await;
             stopped += usize::from(node.stop().await?);
             node.sandbox.change_peer_address().await?;
             node.start().await?;
-            drop(turn);
+            drop(guard);
             node.wait_until_ready().await?;
         }
         let evidence = (stopped > 0).then(|| format!("{stopped} ended by SIGTERM"));
-        Ok(self.blow(began, "each in turn, to a new address".to_owned(), evidence))
+        Ok(self.record(began, "each in turn, to a new address".to_owned(), evidence))
     }
 
-    pub(super) async fn wipe(mut self) -> anyhow::Result<Blow> {
-        let _turn = self.cluster.membership_turn.lock().await;
+    pub(super) async fn wipe(mut self) -> anyhow::Result<FaultRecord> {
+        let _guard = self.cluster.membership_lock.lock().await;
         let node = self.nodes(0.6).await[0];
-        let (turn, began) = (node.process_turn.lock().await, Instant::now());
+        let (guard, began) = (node.process_lock.lock().await, Instant::now());
         let replacements_before = self.replacements(node).await?;
         node.kill().await?;
         node.lose_volume()?;
         node.sandbox.change_peer_address().await?;
         sleep(self.lasts.mul_f64(self.rng.random_range(0.0..0.5))).await;
         node.start().await?;
-        drop(turn);
+        drop(guard);
 
         node.wait_until_ready().await?;
         self.wait_for_voters(self.cluster.nodes.len()).await?;
         let has_rejoined = self.replacements(node).await? > replacements_before;
-        Ok(self.blow(
+        Ok(self.record(
             began,
             node.name.clone(),
             has_rejoined.then(|| "it replaced its old self".to_owned()),
@@ -55,8 +55,8 @@ impl Strike<'_> {
 
     /// Adds the spare nodes and removes them again. One of them is made the leader in between, so
     /// that the clients depend on the data that was copied to it.
-    pub(super) async fn scale(mut self) -> anyhow::Result<Blow> {
-        let _turn = self.cluster.membership_turn.lock().await;
+    pub(super) async fn scale(mut self) -> anyhow::Result<FaultRecord> {
+        let _guard = self.cluster.membership_lock.lock().await;
         let (spares, began): (Vec<_>, _) = (self.cluster.spares.iter().collect(), Instant::now());
         try_join_all(spares.iter().map(|spare| spare.start())).await?;
         try_join_all(spares.iter().map(|spare| spare.wait_until_ready())).await?;
@@ -73,7 +73,7 @@ impl Strike<'_> {
         }
         self.wait_for_voters(self.cluster.nodes.len()).await?;
         let evidence = has_led.then(|| format!("{} led meanwhile", chosen.name));
-        Ok(self.blow(began, format!("{} added, then removed", names(&spares)), evidence))
+        Ok(self.record(began, format!("{} added, then removed", names(&spares)), evidence))
     }
 
     async fn remove(&mut self, spare: &Node) -> anyhow::Result<()> {
@@ -88,7 +88,7 @@ impl Strike<'_> {
 
     async fn wait_for_voters(&self, count: usize) -> anyhow::Result<()> {
         for node in &self.cluster.nodes {
-            let agrees = async || node.figure("raft_voters").await == Some(count as u64);
+            let agrees = async || node.info_number("raft_voters").await == Some(count as u64);
             eventually(&format!("{} counts {count} voters", node.name), agrees).await?;
         }
         Ok(())

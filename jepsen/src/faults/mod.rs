@@ -18,7 +18,7 @@ use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
-pub use self::snapshot::BALLAST;
+pub use self::snapshot::FILLER;
 use crate::cluster::{Cluster, Node};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -50,7 +50,7 @@ pub enum Kind {
 }
 
 /// The record of a fault that has been injected and healed.
-pub struct Blow {
+pub struct FaultRecord {
     pub kind: Kind,
     pub span: std::ops::Range<Instant>,
     pub what: String,
@@ -59,7 +59,7 @@ pub struct Blow {
 }
 
 /// A fault that is being injected.
-struct Strike<'a> {
+struct Injection<'a> {
     kind: Kind,
     cluster: &'a Cluster,
     rng: StdRng,
@@ -67,7 +67,7 @@ struct Strike<'a> {
 }
 
 /// Returns an enum variant's name as it is written on the command line.
-pub fn spelling(variant: &impl ValueEnum) -> String {
+pub fn variant_name(variant: &impl ValueEnum) -> String {
     variant.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
@@ -75,8 +75,8 @@ fn names(nodes: &[&Node]) -> String {
     nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ")
 }
 
-impl<'a> Strike<'a> {
-    async fn run(self) -> anyhow::Result<Blow> {
+impl<'a> Injection<'a> {
+    async fn run(self) -> anyhow::Result<FaultRecord> {
         match self.kind {
             Kind::LeaderAlone | Kind::Halves | Kind::Bridge => self.partition().await,
             Kind::OneWay => self.one_way().await,
@@ -118,7 +118,7 @@ impl<'a> Strike<'a> {
         nodes.iter().copied().chain(&self.cluster.spares).collect()
     }
 
-    fn blow(&self, began: Instant, what: String, evidence: Option<String>) -> Blow {
-        Blow { kind: self.kind, span: began..Instant::now(), what, evidence }
+    fn record(&self, began: Instant, what: String, evidence: Option<String>) -> FaultRecord {
+        FaultRecord { kind: self.kind, span: began..Instant::now(), what, evidence }
     }
 }

@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use rand::Rng;
 use tokio::time::sleep;
 
-use super::{Blow, Kind, Strike, names};
+use super::{FaultRecord, Injection, Kind, names};
 use crate::cluster::{Node, PEER_PORT};
 
 /// A node, and an nftables expression that matches the packets it must drop.
@@ -45,18 +45,18 @@ impl<'a> Firewall<'a> {
     }
 }
 
-fn deafen<'a>(listeners: &[&'a Node], speakers: &[&Node], packets: &str) -> Vec<Rule<'a>> {
+fn drop_from<'a>(listeners: &[&'a Node], speakers: &[&Node], packets: &str) -> Vec<Rule<'a>> {
     let ips: Vec<_> = speakers.iter().map(|node| node.sandbox.peer_addresses()).collect();
     let packets = format!("ip saddr {{ {} }} {packets}", ips.join(", "));
     listeners.iter().map(|&node| (node, packets.clone())).collect()
 }
 
 pub fn separate<'a>(some: &[&'a Node], others: &[&'a Node]) -> Vec<Rule<'a>> {
-    [deafen(some, others, ""), deafen(others, some, "")].concat()
+    [drop_from(some, others, ""), drop_from(others, some, "")].concat()
 }
 
-impl Strike<'_> {
-    pub(super) async fn partition(mut self) -> anyhow::Result<Blow> {
+impl Injection<'_> {
+    pub(super) async fn partition(mut self) -> anyhow::Result<FaultRecord> {
         let nodes = self.nodes(if self.kind == Kind::LeaderAlone { 1.0 } else { 0.5 }).await;
         let half = nodes.len() / 2;
         let (some, others) = match self.kind {
@@ -70,7 +70,7 @@ impl Strike<'_> {
 
     /// Injects a one-way partition. Dropping all packets in one direction stalls TCP in both, so
     /// usually only the connections that one side opens are blocked.
-    pub(super) async fn one_way(mut self) -> anyhow::Result<Blow> {
+    pub(super) async fn one_way(mut self) -> anyhow::Result<FaultRecord> {
         let nodes = self.nodes(0.6).await;
         let (one, rest) = nodes.split_at(1);
         let rest = &self.with_spares(rest)[..];
@@ -80,12 +80,12 @@ impl Strike<'_> {
             false => ("packets", String::new()),
         };
         let what = format!("{lost} from {} to {} are lost", names(speakers), names(listeners));
-        self.drop_packets(deafen(listeners, speakers, &packets), what).await
+        self.drop_packets(drop_from(listeners, speakers, &packets), what).await
     }
 
     /// Drops a share of all incoming packets, including those of clients. Clients then miss the
     /// replies to writes that were applied.
-    pub(super) async fn packet_loss(mut self) -> anyhow::Result<Blow> {
+    pub(super) async fn packet_loss(mut self) -> anyhow::Result<FaultRecord> {
         let mut nodes = self.nodes(0.5).await;
         nodes.truncate(self.rng.random_range(1..=nodes.len()));
         let percent = self.rng.random_range(5..=40);
@@ -94,10 +94,14 @@ impl Strike<'_> {
         self.drop_packets(rules.collect(), what).await
     }
 
-    async fn drop_packets(&self, rules: Vec<Rule<'_>>, what: String) -> anyhow::Result<Blow> {
+    async fn drop_packets(
+        &self,
+        rules: Vec<Rule<'_>>,
+        what: String,
+    ) -> anyhow::Result<FaultRecord> {
         let (began, firewall) = (Instant::now(), Firewall::raise(rules).await?);
         sleep(self.lasts).await;
         let dropped = firewall.lower().await?;
-        Ok(self.blow(began, what, (dropped > 0).then(|| format!("{dropped} packets dropped"))))
+        Ok(self.record(began, what, (dropped > 0).then(|| format!("{dropped} packets dropped"))))
     }
 }

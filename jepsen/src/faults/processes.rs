@@ -7,35 +7,35 @@ use rand::Rng;
 use tokio::sync::MutexGuard;
 use tokio::time::sleep;
 
-use super::{Blow, Kind, Strike, names};
+use super::{FaultRecord, Injection, Kind, names};
 use crate::cluster::Node;
 
 /// Disks are slowed for this long before a power loss. Otherwise there would rarely be any unsynced
 /// data to lose.
-const BROWNOUT: Duration = Duration::from_millis(150);
+const SLOW_DISK_PERIOD: Duration = Duration::from_millis(150);
 
-async fn turns<'a>(victims: &[&'a Node]) -> Vec<MutexGuard<'a, ()>> {
-    let mut turns = Vec::new();
+async fn lock_processes<'a>(victims: &[&'a Node]) -> Vec<MutexGuard<'a, ()>> {
+    let mut guards = Vec::new();
     for node in victims {
-        turns.push(node.process_turn.lock().await);
+        guards.push(node.process_lock.lock().await);
     }
-    turns
+    guards
 }
 
-impl Strike<'_> {
-    pub(super) async fn kill(mut self) -> anyhow::Result<Blow> {
+impl Injection<'_> {
+    pub(super) async fn kill(mut self) -> anyhow::Result<FaultRecord> {
         let loses_power = self.kind == Kind::PowerLoss;
         let victims = if self.kind == Kind::KillAll || (loses_power && self.rng.random_bool(0.6)) {
             self.cluster.nodes.iter().collect()
         } else {
             self.victims().await
         };
-        let _turns = turns(&victims).await;
+        let _guards = lock_processes(&victims).await;
 
         let began = Instant::now();
         if loses_power {
             victims.iter().try_for_each(|node| node.set_slow_disk(true))?;
-            sleep(BROWNOUT).await;
+            sleep(SLOW_DISK_PERIOD).await;
         }
         let were_killed = try_join_all(victims.iter().map(|node| node.kill())).await?;
         let mut evidence = were_killed.contains(&true).then(|| "ended by SIGKILL".to_owned());
@@ -55,12 +55,12 @@ impl Strike<'_> {
             }
         });
         try_join_all(restarts.collect::<Vec<_>>()).await?;
-        Ok(self.blow(began, names(&victims), evidence))
+        Ok(self.record(began, names(&victims), evidence))
     }
 
-    pub(super) async fn pause(mut self) -> anyhow::Result<Blow> {
+    pub(super) async fn pause(mut self) -> anyhow::Result<FaultRecord> {
         let victims = self.victims().await;
-        let _turns = turns(&victims).await;
+        let _guards = lock_processes(&victims).await;
         let answering = || async {
             let infos = join_all(victims.iter().map(|node| node.info())).await;
             infos.iter().filter(|info| !info.is_empty()).count()
@@ -71,6 +71,6 @@ impl Strike<'_> {
         let (meanwhile, ()) = tokio::join!(answering(), sleep(self.lasts));
         try_join_all(victims.iter().map(|node| node.resume())).await?;
         let evidence = (before > 0 && meanwhile == 0).then(|| "stopped answering".to_owned());
-        Ok(self.blow(began, names(&victims), evidence))
+        Ok(self.record(began, names(&victims), evidence))
     }
 }

@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use tokio::time::sleep;
 
-use super::{Blow, Kind, Strike, spelling};
+use super::{FaultRecord, Injection, Kind, variant_name};
 use crate::cluster::Cluster;
 use crate::verdict::Verdict;
 
@@ -67,32 +67,37 @@ impl Schedule {
     }
 
     /// Returns the kinds of fault that have not had an effect yet.
-    pub fn toothless(&self, blows: &[Blow]) -> Vec<Kind> {
-        let has_bitten = |kind| blows.iter().any(|b| b.kind == kind && b.evidence.is_some());
-        self.kinds.iter().copied().filter(|&kind| !has_bitten(kind)).collect()
+    pub fn ineffective_kinds(&self, records: &[FaultRecord]) -> Vec<Kind> {
+        let took_effect = |kind| records.iter().any(|b| b.kind == kind && b.evidence.is_some());
+        self.kinds.iter().copied().filter(|&kind| !took_effect(kind)).collect()
     }
 
-    pub fn verdict(&self, blows: &[Blow]) -> Verdict {
-        let bites = blows.iter().filter(|blow| blow.evidence.is_some()).count();
-        let count = format!("{bites} of {} faults bit", blows.len());
-        let toothless: Vec<_> = self.toothless(blows).iter().map(spelling).collect();
+    pub fn verdict(&self, records: &[FaultRecord]) -> Verdict {
+        let effective = records.iter().filter(|record| record.evidence.is_some()).count();
+        let count = format!("{effective} of {} faults bit", records.len());
+        let ineffective_kinds: Vec<_> =
+            self.ineffective_kinds(records).iter().map(variant_name).collect();
         Verdict::Valid(count.clone())
-            .unless((!toothless.is_empty()).then(|| format!("{} never bit", toothless.join(", "))))
-            .unless(bit_too_seldom(blows).then(|| format!("only {count}")))
+            .unless(
+                (!ineffective_kinds.is_empty())
+                    .then(|| format!("{} never bit", ineffective_kinds.join(", "))),
+            )
+            .unless(too_few_took_effect(records).then(|| format!("only {count}")))
     }
 }
 
-pub fn bit_too_seldom(blows: &[Blow]) -> bool {
-    blows.iter().filter(|blow| blow.evidence.is_some()).count() * 2 <= blows.len()
+pub fn too_few_took_effect(records: &[FaultRecord]) -> bool {
+    records.iter().filter(|record| record.evidence.is_some()).count() * 2 <= records.len()
 }
 
 impl Episode {
-    pub async fn play(self, cluster: &Cluster) -> anyhow::Result<Vec<Blow>> {
-        let strikes = self.0.into_iter().map(|Planned { kind, after, lasts, seed }| async move {
-            sleep(after).await;
-            Strike { kind, cluster, rng: StdRng::seed_from_u64(seed), lasts }.run().await
-        });
-        try_join_all(strikes).await
+    pub async fn play(self, cluster: &Cluster) -> anyhow::Result<Vec<FaultRecord>> {
+        let injections =
+            self.0.into_iter().map(|Planned { kind, after, lasts, seed }| async move {
+                sleep(after).await;
+                Injection { kind, cluster, rng: StdRng::seed_from_u64(seed), lasts }.run().await
+            });
+        try_join_all(injections).await
     }
 }
 
@@ -119,16 +124,16 @@ mod tests {
     }
 
     #[test]
-    fn a_run_whose_faults_did_not_bite_does_not_pass() {
+    fn a_run_whose_faults_had_no_effect_does_not_pass() {
         let schedule = Schedule::new(&[Kind::Kill, Kind::Pause], 1, StdRng::seed_from_u64(1));
-        let verdict = |bites: &[(Kind, bool)]| {
-            let blows = bites.iter().map(|&(kind, bit)| Blow {
+        let verdict = |effective: &[(Kind, bool)]| {
+            let records = effective.iter().map(|&(kind, bit)| FaultRecord {
                 kind,
                 span: Instant::now()..Instant::now(),
                 what: String::new(),
                 evidence: bit.then(String::new),
             });
-            schedule.verdict(&blows.collect::<Vec<_>>())
+            schedule.verdict(&records.collect::<Vec<_>>())
         };
         let [kill, pause, miss] = [(Kind::Kill, true), (Kind::Pause, true), (Kind::Pause, false)];
         assert_eq!(verdict(&[kill, pause, miss]).grade(), Grade::Valid);

@@ -8,27 +8,27 @@ use rand::Rng;
 use tokio::time::{sleep, timeout};
 
 use super::network::{Firewall, separate};
-use super::{Blow, Strike};
+use super::{FaultRecord, Injection};
 use crate::client::Resp;
 use crate::cluster::Node;
 
 /// The key prefix of the filler writes. It is configured to keep no history.
-pub const BALLAST: &str = "ballast:";
-const BALLAST_BYTES: usize = 256 << 10;
+pub const FILLER: &str = "ballast:";
+const FILLER_BYTES: usize = 256 << 10;
 /// Both waits are limited, because overlapping faults can prevent the purge or the snapshot.
 const PURGE_WAIT: Duration = Duration::from_secs(9);
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(4);
 const STEP: Duration = Duration::from_millis(200);
 
-impl Strike<'_> {
-    pub(super) async fn force_snapshot(mut self) -> anyhow::Result<Blow> {
+impl Injection<'_> {
+    pub(super) async fn force_snapshot(mut self) -> anyhow::Result<FaultRecord> {
         let nodes = self.nodes(1.0).await;
         let (others, away) = nodes.split_at(nodes.len() - 1);
         let (follower, snapshots_before) = (away[0], snapshots(away[0]).await?);
 
         let (began, firewall) =
             (Instant::now(), Firewall::raise(separate(away, &self.with_spares(others))).await?);
-        let fill = format!("SET {BALLAST} {}", "x".repeat(BALLAST_BYTES));
+        let fill = format!("SET {FILLER} {}", "x".repeat(FILLER_BYTES));
         while began.elapsed() < PURGE_WAIT && !needs_a_snapshot(follower, others).await {
             let mut resp = Resp::to(&others[0].address);
             let _ = tokio::join!(timeout(5 * STEP, resp.call::<()>(&fill)), sleep(STEP));
@@ -43,13 +43,13 @@ impl Strike<'_> {
         }
         let mut what = format!("{} kept away", follower.name);
         if evidence.is_some() && self.rng.random_bool(0.3) {
-            let _turn = follower.process_turn.lock().await;
+            let _guard = follower.process_lock.lock().await;
             follower.kill().await?;
             follower.lose_unsynced_writes(&mut self.rng)?;
             follower.start().await?;
             what += ", and its power cut as the snapshot came";
         }
-        Ok(self.blow(began, what, evidence))
+        Ok(self.record(began, what, evidence))
     }
 }
 
@@ -58,7 +58,7 @@ async fn snapshots(node: &Node) -> anyhow::Result<usize> {
 }
 
 async fn needs_a_snapshot(follower: &Node, others: &[&Node]) -> bool {
-    let Some(last) = follower.figure("raft_last_log_index").await else { return false };
-    let purged = join_all(others.iter().map(|node| node.figure("raft_purged_index"))).await;
+    let Some(last) = follower.info_number("raft_last_log_index").await else { return false };
+    let purged = join_all(others.iter().map(|node| node.info_number("raft_purged_index"))).await;
     purged.into_iter().flatten().min().is_some_and(|purged| purged > last)
 }

@@ -13,7 +13,7 @@ const LEFT: f64 = 56.0;
 const RIGHT: f64 = 70.0;
 const TOP: f64 = 22.0;
 const BOTTOM: f64 = 150.0;
-const LANE: f64 = 17.0;
+const ROW_HEIGHT: f64 = 17.0;
 /// The labels of the logarithmic latency axis.
 const DECADES: [&str; 6] = ["0.1 ms", "1 ms", "10 ms", "100 ms", "1 s", "10 s"];
 
@@ -32,20 +32,20 @@ fn y(decades: f64) -> f64 {
 /// Draws each fault as a labelled bar, in the first row where it overlaps no other.
 pub fn faults(faults: &[Fault], length: Duration) -> Markup {
     const LETTER: f64 = 6.2;
-    let mut lane_ends = Vec::<f64>::new();
+    let mut row_ends = Vec::<f64>::new();
     let bars = faults.iter().map(|(span, name)| {
         let [from, to] = span.map(|time| x(time, length));
-        let lane = lane_ends.iter().position(|&end| end < from).unwrap_or(lane_ends.len());
-        lane_ends.resize(lane_ends.len().max(lane + 1), 0.0);
-        lane_ends[lane] = to.max(from + LETTER * name.len() as f64);
+        let row = row_ends.iter().position(|&end| end < from).unwrap_or(row_ends.len());
+        row_ends.resize(row_ends.len().max(row + 1), 0.0);
+        row_ends[row] = to.max(from + LETTER * name.len() as f64);
         html! {
-            rect.fault x=(from) y=(LANE * lane as f64) width=(to - from) height=(LANE - 2.0) {}
-            text x=(from + 2.0) y=(LANE * lane as f64 + 11.0) { (name) }
+            rect.fault x=(from) y=(ROW_HEIGHT * row as f64) width=(to - from) height=(ROW_HEIGHT - 2.0) {}
+            text x=(from + 2.0) y=(ROW_HEIGHT * row as f64 + 11.0) { (name) }
         }
     });
     let bars: Vec<_> = bars.collect();
     html! {
-        svg viewBox={ "0 0 " (WIDTH) " " (LANE * lane_ends.len() as f64) } {
+        svg viewBox={ "0 0 " (WIDTH) " " (ROW_HEIGHT * row_ends.len() as f64) } {
             @for bar in bars { (bar) }
         }
     }

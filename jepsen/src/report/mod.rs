@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde_json::json;
 
-use crate::faults::{Blow, spelling};
+use crate::faults::{FaultRecord, variant_name};
 use crate::history::Ending;
 use crate::traffic::{Sample, Summary};
 use crate::verdict::{Anomaly, Grade, Verdict};
@@ -21,12 +21,12 @@ pub struct Report {
     pub length: Duration,
     pub verdicts: Vec<(String, Verdict)>,
     samples: Vec<(String, Vec<Sample>)>,
-    pub blows: Vec<Blow>,
+    pub records: Vec<FaultRecord>,
 }
 
 impl Report {
     pub fn new(arguments: String, began: Instant, length: Duration) -> Self {
-        Self { arguments, began, length, verdicts: vec![], samples: vec![], blows: vec![] }
+        Self { arguments, began, length, verdicts: vec![], samples: vec![], records: vec![] }
     }
 
     pub fn add_workload(&mut self, name: String, Summary { verdict, samples }: Summary) {
@@ -43,9 +43,9 @@ impl Report {
     }
 
     pub fn save(&self, dir: &Path) -> anyhow::Result<()> {
-        let faults = self.blows.iter().map(|blow| {
-            let [began, ended] = self.span(blow).map(|time| time.as_nanos() as u64);
-            let (kind, Blow { what, evidence, .. }) = (spelling(&blow.kind), blow);
+        let faults = self.records.iter().map(|record| {
+            let [began, ended] = self.span(record).map(|time| time.as_nanos() as u64);
+            let (kind, FaultRecord { what, evidence, .. }) = (variant_name(&record.kind), record);
             let fault =
                 json!({"f": kind, "time": began, "end": ended, "what": what, "bit": evidence});
             format!("{fault}\n")
@@ -54,13 +54,14 @@ impl Report {
         Ok(fs::write(dir.join("report.html"), self.page().into_string())?)
     }
 
-    fn span(&self, blow: &Blow) -> [Duration; 2] {
-        [blow.span.start, blow.span.end].map(|time| time - self.began)
+    fn span(&self, record: &FaultRecord) -> [Duration; 2] {
+        [record.span.start, record.span.end].map(|time| time - self.began)
     }
 
     fn page(&self) -> Markup {
         let grade = self.grade().name();
-        let faults: Vec<_> = self.blows.iter().map(|b| (self.span(b), spelling(&b.kind))).collect();
+        let faults: Vec<_> =
+            self.records.iter().map(|b| (self.span(b), variant_name(&b.kind))).collect();
         html! {
             (DOCTYPE)
             html lang="en" {
@@ -130,12 +131,12 @@ impl Report {
         html! {
             table {
                 tr { th.number { "Seconds" } th { "Fault" } th {} th { "How it bit" } }
-                @for blow in &self.blows {
+                @for record in &self.records {
                     tr {
-                        td.number { (seconds(self.span(blow), 1)) }
-                        td.word { (spelling(&blow.kind)) }
-                        td { (blow.what) }
-                        @match &blow.evidence {
+                        td.number { (seconds(self.span(record), 1)) }
+                        td.word { (variant_name(&record.kind)) }
+                        td { (record.what) }
+                        @match &record.evidence {
                             Some(evidence) => td { (evidence) },
                             None => td.unknown { "it did not" },
                         }

@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use redis::FromRedisValue;
 use serde::Serialize;
 
-use super::{Tickets, Workload};
+use super::{UniqueIds, Workload};
 use crate::client::{Connection, number, texts, value_of};
 use crate::history::Failure;
 
@@ -35,17 +35,17 @@ pub enum Step {
 pub type Lists = Vec<Vec<i64>>;
 
 pub struct Append {
-    tickets: Tickets,
+    ids: UniqueIds,
     has_lists: bool,
 }
 
 impl Append {
     pub fn to_strings() -> Self {
-        Self { tickets: Tickets::default(), has_lists: false }
+        Self { ids: UniqueIds::default(), has_lists: false }
     }
 
     pub fn to_lists() -> Self {
-        Self { tickets: Tickets::default(), has_lists: true }
+        Self { ids: UniqueIds::default(), has_lists: true }
     }
 
     fn key(&self, number: u64) -> String {
@@ -69,10 +69,10 @@ impl Workload for Append {
 
     fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
         let steps = (0..rng.random_range(1..=4)).map(|_| {
-            let ticket = self.tickets.take();
-            let key = ticket / STEPS_BEFORE_SLIDING + rng.random_range(0..KEYS_AT_A_TIME);
+            let id = self.ids.take();
+            let key = id / STEPS_BEFORE_SLIDING + rng.random_range(0..KEYS_AT_A_TIME);
             let key = self.key(key);
-            if rng.random() { Step::Read(key) } else { Step::Append(key, ticket) }
+            if rng.random() { Step::Read(key) } else { Step::Append(key, id) }
         });
         Call { value: steps.collect() }
     }
@@ -110,7 +110,7 @@ impl Workload for Append {
     }
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
-        let keys = 0..self.tickets.taken() / STEPS_BEFORE_SLIDING + KEYS_AT_A_TIME;
+        let keys = 0..self.ids.taken() / STEPS_BEFORE_SLIDING + KEYS_AT_A_TIME;
         keys.map(|key| Call { value: vec![Step::Read(self.key(key))] }).collect()
     }
 }

@@ -8,7 +8,7 @@ use rand::Rng;
 use rand::rngs::StdRng;
 use serde::Serialize;
 
-use super::{Tickets, Workload};
+use super::{UniqueIds, Workload};
 use crate::client::{Connection, number};
 use crate::history::Failure;
 
@@ -23,10 +23,10 @@ pub enum Call {
 }
 
 #[derive(Default)]
-pub struct Counter(Tickets);
+pub struct Counter(UniqueIds);
 
-fn key(ticket: u64) -> String {
-    format!("counter:{}", ticket / PLACES)
+fn key(id: u64) -> String {
+    format!("counter:{}", id / PLACES)
 }
 
 impl Workload for Counter {
@@ -38,8 +38,8 @@ impl Workload for Counter {
         if rng.random_bool(0.25) {
             return Call::Read { key: key(self.0.taken()) };
         }
-        let ticket = self.0.take();
-        Call::Add { key: key(ticket), place: ticket % PLACES }
+        let id = self.0.take();
+        Call::Add { key: key(id), place: id % PLACES }
     }
 
     async fn perform(
@@ -63,6 +63,6 @@ impl Workload for Counter {
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
         let firsts = (0..self.0.taken()).step_by(PLACES as usize);
-        firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
+        firsts.map(|id| Call::Read { key: key(id) }).collect()
     }
 }

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
 use super::versioned::{self, Answer, Call, Write};
-use super::{Tickets, Workload};
+use super::{UniqueIds, Workload};
 use crate::client::Connection;
 use crate::history::Failure;
 
@@ -22,14 +22,14 @@ pub const BRIEF_RETENTION: Duration = Duration::from_secs(6);
 const KEYS: u64 = 24;
 
 pub struct History {
-    tickets: Tickets,
+    ids: UniqueIds,
     /// The log times that clients have observed. Many are the timestamps of versions.
     times: Mutex<Vec<u64>>,
 }
 
 impl History {
     pub fn starting_at(start: u64) -> Self {
-        Self { tickets: Tickets::default(), times: Mutex::new(vec![start]) }
+        Self { ids: UniqueIds::default(), times: Mutex::new(vec![start]) }
     }
 
     /// Chooses a time to read at. It favors times that other reads use, times at or just before a
@@ -66,7 +66,7 @@ impl Workload for History {
             0 => Call::Now,
             1 => Call::Newest { key: keys[0].clone() },
             2..=4 => Call::Write(Write {
-                value: self.tickets.take().to_string(),
+                value: self.ids.take().to_string(),
                 ttl_ms: rng.random_bool(0.1).then(|| rng.random_range(50..2000)),
                 deletes: Some(twins(rng))
                     .filter(|others| *others != keys && rng.random_bool(0.1))

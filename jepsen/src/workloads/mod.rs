@@ -59,9 +59,9 @@ pub trait Workload: Send + Sync + 'static {
 
 /// A source of unique numbers, so that each value identifies the call that wrote it.
 #[derive(Default)]
-struct Tickets(AtomicU64);
+struct UniqueIds(AtomicU64);
 
-impl Tickets {
+impl UniqueIds {
     fn take(&self) -> u64 {
         self.0.fetch_add(1, Relaxed)
     }

@@ -8,7 +8,7 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Tickets, Workload};
+use super::{UniqueIds, Workload};
 use crate::client::{Connection, Resp, number};
 use crate::history::Failure;
 
@@ -42,13 +42,13 @@ impl Call {
 
 #[derive(Default)]
 pub struct Register {
-    tickets: Tickets,
+    ids: UniqueIds,
     /// The next compare-and-swap expects this value, so that many of them succeed.
     last_written: AtomicI64,
 }
 
-fn key(ticket: u64) -> String {
-    format!("register:{}", ticket / CALLS_FOR_A_KEY)
+fn key(id: u64) -> String {
+    format!("register:{}", id / CALLS_FOR_A_KEY)
 }
 
 impl Workload for Register {
@@ -57,15 +57,15 @@ impl Workload for Register {
     type Memory = ();
 
     fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
-        let ticket = self.tickets.take();
-        let replace = || self.last_written.swap(ticket.cast_signed(), Relaxed);
+        let id = self.ids.take();
+        let replace = || self.last_written.swap(id.cast_signed(), Relaxed);
         match rng.random_range(0..4) {
             0 => {
                 replace();
-                Call::Write { key: key(ticket), value: ticket.into() }
+                Call::Write { key: key(id), value: id.into() }
             }
-            1 => Call::Cas { key: key(ticket), value: (replace().into(), ticket.into()) },
-            _ => Call::Read { key: key(ticket) },
+            1 => Call::Cas { key: key(id), value: (replace().into(), id.into()) },
+            _ => Call::Read { key: key(id) },
         }
     }
 
@@ -86,7 +86,7 @@ impl Workload for Register {
                 sdk.write(Put::new(key, value.to_string())).await.map(|_| true)?
             }
             (Call::Cas { key, value: (from, to) }, Connection::Resp(resp)) => {
-                if to.as_u64().is_some_and(|ticket| ticket % 2 == 0) {
+                if to.as_u64().is_some_and(|id| id % 2 == 0) {
                     swap_by_version(resp, key, &from.to_string(), to).await?
                 } else {
                     swap_by_watch(resp, key, &from.to_string(), to).await?
@@ -101,8 +101,8 @@ impl Workload for Register {
     }
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
-        let firsts = (0..self.tickets.taken()).step_by(CALLS_FOR_A_KEY as usize);
-        firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
+        let firsts = (0..self.ids.taken()).step_by(CALLS_FOR_A_KEY as usize);
+        firsts.map(|id| Call::Read { key: key(id) }).collect()
     }
 }
 

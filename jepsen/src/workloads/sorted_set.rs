@@ -6,7 +6,7 @@ use rand::Rng;
 use rand::rngs::StdRng;
 use serde::Serialize;
 
-use super::{Tickets, Workload};
+use super::{UniqueIds, Workload};
 use crate::client::{Connection, number, texts};
 use crate::history::Failure;
 
@@ -24,10 +24,10 @@ pub enum Call {
 pub type Scored = Vec<(i64, i64)>;
 
 #[derive(Default)]
-pub struct SortedSet(Tickets);
+pub struct SortedSet(UniqueIds);
 
-fn key(ticket: u64) -> String {
-    format!("zset:{}", ticket / MEMBERS_PER_KEY)
+fn key(id: u64) -> String {
+    format!("zset:{}", id / MEMBERS_PER_KEY)
 }
 
 impl Workload for SortedSet {
@@ -40,12 +40,8 @@ impl Workload for SortedSet {
             0..2 => Call::Read { key: key(self.0.taken()) },
             2..6 => Call::Pop { key: key(self.0.taken()), blocks: rng.random() },
             _ => {
-                let ticket = self.0.take();
-                Call::Add {
-                    key: key(ticket),
-                    member: ticket as i64,
-                    score: rng.random_range(-99..99),
-                }
+                let id = self.0.take();
+                Call::Add { key: key(id), member: id as i64, score: rng.random_range(-99..99) }
             }
         }
     }
@@ -82,6 +78,6 @@ impl Workload for SortedSet {
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
         let firsts = (0..self.0.taken()).step_by(MEMBERS_PER_KEY as usize);
-        firsts.map(|ticket| Call::Read { key: key(ticket) }).collect()
+        firsts.map(|id| Call::Read { key: key(id) }).collect()
     }
 }

@@ -5,14 +5,14 @@ use rand::Rng;
 use rand::rngs::StdRng;
 
 use super::versioned::{self, Answer, Call, Write};
-use super::{Tickets, Workload};
+use super::{UniqueIds, Workload};
 use crate::client::Connection;
 use crate::history::Failure;
 
 const KEYS: u64 = 8;
 
 #[derive(Default)]
-pub struct Ttl(Tickets);
+pub struct Ttl(UniqueIds);
 
 impl Workload for Ttl {
     type Call = Call;

@@ -8,7 +8,7 @@ use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 
 use super::versioned::{self, Answer, Call, Update, Write};
-use super::{Tickets, Workload};
+use super::{UniqueIds, Workload};
 use crate::client::{Connection, Resp};
 use crate::history::Failure;
 
@@ -20,12 +20,12 @@ const REWIND_NANOS: u64 = 8_000_000_000;
 const REPLAYS: usize = 11;
 
 pub struct Watch {
-    tickets: Tickets,
+    ids: UniqueIds,
     start: u64,
 }
 
 #[derive(Default)]
-pub struct Follower {
+pub struct Watcher {
     /// The watcher has received every event up to this time.
     position: u64,
     watch: Option<asofkv_client::Watch>,
@@ -33,7 +33,7 @@ pub struct Follower {
 
 impl Watch {
     pub fn starting_at(start: u64) -> Self {
-        Self { tickets: Tickets::default(), start }
+        Self { ids: UniqueIds::default(), start }
     }
 }
 
@@ -44,12 +44,12 @@ fn keys() -> impl Iterator<Item = String> {
 impl Workload for Watch {
     type Call = Call;
     type Answer = Answer;
-    type Memory = Follower;
+    type Memory = Watcher;
 
-    fn choose(&self, follower: &Follower, rng: &mut StdRng) -> Call {
+    fn choose(&self, watcher: &Watcher, rng: &mut StdRng) -> Call {
         if rng.random_bool(0.6) {
             let rewind = if rng.random_bool(0.003) { REWIND_NANOS } else { 0 };
-            let after = follower.position.saturating_sub(rewind).max(self.start);
+            let after = watcher.position.saturating_sub(rewind).max(self.start);
             return Call::Follow { after, through: None };
         }
         let count = rng.random_range(1..=3);
@@ -57,7 +57,7 @@ impl Workload for Watch {
         Call::Write(Write {
             deletes: if count == 3 && rng.random() { keys.split_off(2) } else { Vec::new() },
             keys,
-            value: self.tickets.take().to_string(),
+            value: self.ids.take().to_string(),
             ttl_ms: rng.random_bool(0.3).then(|| rng.random_range(5..300)),
         })
     }
@@ -66,14 +66,14 @@ impl Workload for Watch {
         &self,
         call: &Call,
         connection: &mut Connection,
-        follower: &mut Follower,
+        watcher: &mut Watcher,
     ) -> Result<Answer, Failure> {
         let &Call::Follow { after, through } = call else {
             return versioned::perform(call, connection).await;
         };
         let (updates, has_expiries) = match connection {
-            Connection::Resp(resp) => (follower.page(resp, after, through).await?, false),
-            Connection::Sdk(sdk) => (follower.receive(sdk, after, through).await?, true),
+            Connection::Resp(resp) => (watcher.page(resp, after, through).await?, false),
+            Connection::Sdk(sdk) => (watcher.receive(sdk, after, through).await?, true),
         };
         Ok(Answer::Updates { updates, has_expiries })
     }
@@ -84,13 +84,13 @@ impl Workload for Watch {
     }
 
     /// Each watcher must reach the end of the run, which exposes a watch that has silently stalled.
-    fn last_call(&self, follower: &Follower, end: u64) -> Option<Call> {
-        let after = follower.position.max(self.start);
+    fn last_call(&self, watcher: &Watcher, end: u64) -> Option<Call> {
+        let after = watcher.position.max(self.start);
         (after < end).then_some(Call::Follow { after, through: Some(end) })
     }
 }
 
-impl Follower {
+impl Watcher {
     async fn page(
         &mut self,
         resp: &mut Resp,
