@@ -12,12 +12,13 @@ BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 JEPSEN := $(AS_ROOT) target/release/asofkv-jepsen
 DEV_JEPSEN := $(AS_ROOT) target/debug/asofkv-jepsen
-# With the examples, dependencies get the features that they have in `make test`, and its build.
+# Building the examples too gives dependencies the same features as in `make test`, so that its
+# build is reused.
 DEV_BUILD := cargo build --locked --workspace --bin asofkv --bin asofkv-jepsen --examples
 
 .PHONY: build server run demo test lint image jepsen jepsen-dev jepsen-full jepsen-planted bench bench-store capacity rocksdb
 
-# Apart from the server, so that the harness's dependencies switch on no features in it.
+# The harness is built separately, so that its dependencies enable no features in the server.
 build: server
 	cargo build --release --locked -p asofkv-jepsen
 
@@ -43,7 +44,7 @@ jepsen: build image
 	@.build/packages.sh $(JEPSEN_PACKAGES)
 	$(JEPSEN) quick
 
-# On the build of `make test`, which spares CI a second one.
+# This reuses the debug build of `make test`, which saves CI a release build.
 jepsen-dev: rocksdb
 	@.build/packages.sh $(JEPSEN_PACKAGES)
 	$(DEV_BUILD)

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs those of the given Debian packages that are missing or, where it cannot, names them.
+# Installs whichever of the given Debian packages are missing. If it cannot, it lists them.
 set -euo pipefail
 
 if ! command -v dpkg-query >/dev/null; then
@@ -25,8 +25,8 @@ if ! "${as_root[@]}" apt-get update -qq ||
     exit 1
 fi
 
-# Debian starts the servers that it installs, Redis on the port that `make run` needs. The tests
-# and benchmarks start their own.
+# Debian starts the servers that it installs, and Redis would take the port that `make run` needs.
+# Disable them, because the tests and benchmarks start their own.
 for package in "${missing[@]}"; do
     if [[ $package =~ ^(redis-server|etcd-server|prometheus)$ && -d /run/systemd/system ]]; then
         "${as_root[@]}" systemctl disable --quiet --now "${package/etcd-server/etcd}"

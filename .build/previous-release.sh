@@ -18,7 +18,7 @@ build() {
     work=$(mktemp -d "$cache.XXXXXX")
     trap 'rm -rf "$work"' EXIT
     mkdir "$work/source" "$work/programs"
-    # With fresh modification times, so that cargo takes no older build for this one.
+    # --touch gives the files new modification times, so that cargo does not reuse a stale build.
     git archive "$commit" | tar --extract --touch -C "$work/source"
 
     echo "Building the previous release into $cache. This happens once."
@@ -27,7 +27,7 @@ build() {
         --workspace --bin asofkv --examples
     for program in "${programs[@]}"; do
         cp "target/debug/$program" "$work/programs/"
-        # Otherwise it could be mistaken for this release's program until the next build.
+        # Remove it, or it could be mistaken for this release's program until the next build.
         rm "target/debug/$program"
     done
     mv --no-target-directory "$work/programs" "$cache"

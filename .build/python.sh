@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Python that the tests and the linter use into target/python.
+# Installs the Python packages that the tests and the linter use into target/python.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

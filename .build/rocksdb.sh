@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Builds RocksDB once into the user's cache and points cargo at it through .cargo/config.toml.
 #
-# Cargo would compile its 350 files one by one, fully optimised, again for each profile. Here
-# they are joined into four units, so the headers are parsed four times, and each unit is
-# optimised as far as AsofKV's use of it repays.
+# Cargo would compile RocksDB's 350 files one by one, fully optimised, and again for each profile.
+# This script joins them into four translation units, so the headers are parsed only four times, and
+# optimises each unit according to how heavily AsofKV uses it.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -12,18 +12,18 @@ if [[ $(uname -s) != Linux ]]; then
     exit 0
 fi
 
-# Run for every key or block: -O2.
+# Code that runs for every key or block gets -O2.
 hot='^(memtable/skiplistrep|memory/(concurrent_)?arena|db/(memtable|write_batch|dbformat|db_iter|log_writer)'
 hot+='|db/compaction/compaction_iterator|table/(compaction_)?merging_iterator|table/format'
 hot+='|table/block_based/(block|block_builder|block_based_table_(builder|iterator)|filter_policy)'
 hot+='|util/(coding|comparator|crc32c|hash|xxhash))\.cc'
-# Add-ons that nothing in AsofKV reaches: left out. Using one is a link error, not a surprise.
+# Add-ons that AsofKV does not use are left out, so using one causes a link error.
 unused='^(tools/|test_util/transaction|utilities/(agg_merge|backup|blob_db|cache_dump|cassandra|checkpoint'
 unused+='|convenience|copy_engine|debug|env_mirror|fault_inj|leveldb|memory|option_change|persistent_cache'
 unused+='|secondary_index|simulator|sorted_run|types_util))'
 unused+='|^utilities/transactions/(lock|optimistic|pessimistic|transaction_|write_)'
 unused+='|^db/repair|^table/(sst_file_dumper|adaptive)|^util/build_version'
-# Features that AsofKV leaves off, and the parsing of options: -Og. The rest gets -O1.
+# Option parsing, and features that AsofKV leaves off, get -Og. Everything else gets -O1.
 cold='^(utilities|test_util|trace_replay|options|db/blob|db/wide|table/(plain|cuckoo))/'
 cold+='|^db/db_impl/(compacted|.*_(debug|experimental|follower|readonly|secondary))'
 cold+='|^db/(c\.|experimental|forward_iterator|external_sst|import_column|transaction_log|multi_scan|compaction/compaction_(service_job|picker_(fifo|universal)))'
@@ -76,7 +76,8 @@ build() {
         echo "-O1 db.cc -O1 rest.cc -Og cold.cc -O2 hot.cc" | xargs -n 2 -P "$(nproc)" \
             "$cxx" "${flags[@]}" -I"$crate/rocksdb" -I"$crate/rocksdb/include" \
             -I"$crate/rocksdb/third-party/gtest-1.8.1/fused-src" -I"$lz4/liblz4/lib" -c
-        # Of an inline function's copies the linker keeps the first, so the fastest go first.
+        # The linker keeps the first copy of an inline function, so the most optimised units go
+        # first.
         ld -r hot.o db.o rest.o cold.o -o rocksdb.o
         ar rcs librocksdb.a rocksdb.o
     )

@@ -1,4 +1,4 @@
-# `make image` lays out root/ and builds this. Nothing is pulled.
+# `make image` prepares root/ and builds this. No base image is pulled.
 FROM scratch
 COPY root /
 COPY --chown=65532:65532 data /data

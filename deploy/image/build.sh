@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Builds an image, given a binary and a tag: the binary and this machine's libraries for it.
+# Builds a container image with the binary and the shared libraries that it needs, copied from this
+# machine. The arguments are the binary and the tag.
 set -euo pipefail
 binary=$1 tag=$2
 
@@ -10,7 +11,7 @@ install -D --strip "$binary" "$context/root/usr/bin/asofkv"
 for library in $(ldd "$binary" | grep -o '/[^ ]*'); do
     install -D "$library" "$context/root$library"
 done
-# For an archive in S3 or GCS.
+# An archive in S3 or GCS needs the root certificates.
 roots=/etc/ssl/certs/ca-certificates.crt
 [[ ! -f $roots ]] || install -D --mode 644 "$roots" "$context/root$roots"
 

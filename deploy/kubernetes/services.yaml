@@ -1,4 +1,4 @@
-# For clients. Any node serves any request.
+# The Service for clients. Any node can serve any request.
 apiVersion: v1
 kind: Service
 metadata:
@@ -9,7 +9,7 @@ spec:
     - { name: grpc, port: 7379, targetPort: grpc }
     - { name: http, port: 8379, targetPort: http }
 ---
-# Gives each pod a name. The pods need each other's in order to become ready.
+# Gives each pod a DNS name, even before it is ready. The pods must find each other to become ready.
 apiVersion: v1
 kind: Service
 metadata:

@@ -16,7 +16,7 @@ spec:
         prometheus.io/port: "8379"
     spec:
       automountServiceAccountToken: false
-      # They would set ASOFKV_PORT and the like, which are flags.
+      # Service links would set variables such as ASOFKV_PORT, which the binary reads as flags.
       enableServiceLinks: false
       terminationGracePeriodSeconds: 40
       securityContext:
@@ -29,7 +29,7 @@ spec:
           type: RuntimeDefault
       affinity:
         podAntiAffinity:
-          # Preferred, so that it also starts on a laptop. Require it where you have the machines.
+          # This is only preferred, so that it also starts on a laptop. Require it in production.
           preferredDuringSchedulingIgnoredDuringExecution:
             - weight: 100
               podAffinityTerm:
@@ -59,7 +59,8 @@ spec:
                   fieldPath: metadata.namespace
             - name: DOMAIN
               value: asofkv-peers.$(NAMESPACE).svc
-            # The founders, whatever the number of replicas. Further pods join through them.
+            # The founding members, regardless of the number of replicas. Other pods join through
+            # them.
             - name: ASOFKV_PEERS
               value: asofkv-0.$(DOMAIN):9379,asofkv-1.$(DOMAIN):9379,asofkv-2.$(DOMAIN):9379
             - name: ASOFKV_ADVERTISE_ADDR
@@ -67,7 +68,8 @@ spec:
             # For `kubectl exec asofkv-0 -- asofkv ...`.
             - name: ASOFKV_ENDPOINTS
               value: $(ASOFKV_NAME).$(DOMAIN):7379
-            # Of the memory limit. The rest is for connections, large requests and the page cache.
+            # A share of the memory limit. The rest is for connections, large requests and the page
+            # cache.
             - name: ASOFKV_MEMORY_BUDGET
               value: 60%
             - name: ASOFKV_PASSWORD_FILE
@@ -84,7 +86,7 @@ spec:
           resources:
             requests: { cpu: "1", memory: 2Gi }
             limits: { memory: 2Gi }
-          # Neither of these two needs a quorum: restarting a node would not bring one back.
+          # These two probes pass without a quorum, because restarting a node would not restore one.
           startupProbe:
             httpGet: { path: /healthz, port: http }
             periodSeconds: 2
@@ -95,14 +97,15 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
-          # Ready means caught up and voting, so a rollout never takes a second voter away early.
+          # A pod is ready once it has caught up and votes, so a rollout never stops two voters at
+          # once.
           readinessProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 3 # Longer than an election.
           lifecycle:
-            # For the Service to stop sending new connections here.
+            # This gives the Service time to stop sending new connections to the pod.
             preStop:
               sleep: { seconds: 5 }
           securityContext:

@@ -1,4 +1,4 @@
-# For `promtool test rules`. One node is well, and each alert has its cause on the other.
+# Tests for `promtool test rules`. One node is healthy, and the other triggers every alert.
 rule_files: [alerts.yaml]
 evaluation_interval: 1m
 tests:
