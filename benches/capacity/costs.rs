@@ -1,4 +1,5 @@
-//! What a key, a version and collection cost.
+//! Measures the memory and disk that a key, a version and a member take, and the cost of garbage
+//! collection.
 
 use std::time::{Duration, Instant};
 
@@ -11,14 +12,15 @@ const MILLION: u64 = 1_000_000;
 const NAME_BYTES: i64 = 16;
 const VALUE_BYTES: usize = 100;
 
-/// Stopping flushes RocksDB's buffers, and starting leaves only heads in RAM.
+/// Restarts the node, which flushes RocksDB's buffers and leaves only the newest versions in RAM.
 fn restart(cluster: &mut Cluster) {
     cluster[0].signal(Signal::TERM);
     cluster[0].wait_for_exit();
     cluster.start_all();
 }
 
-/// Waits until a figure has stood still for longer than compactions pause. Ticks move some a little.
+/// Waits until a measurement has been stable for longer than the pauses between compactions. Small
+/// changes are ignored, because an idle leader still commits empty entries.
 fn settled(figure: impl Fn() -> u64) -> u64 {
     let mut last = (figure(), Instant::now());
     while last.1.elapsed() < Duration::from_secs(8) {
@@ -50,7 +52,7 @@ pub fn sizes() {
     );
     report("a key on disk", settled(|| cluster[0].info_number("disk_bytes")), NAME_BYTES + value);
 
-    // A key's versions share their overhead if they come within a second of each other.
+    // A key's versions share their overhead if they are written within a second of each other.
     for (keys, kind) in [(1000, "a busy key"), (MILLION / 4, "a quiet key")] {
         let archive = TempDir::new().unwrap();
         let mut cluster =
@@ -130,7 +132,8 @@ fn idle_cpu_share(node: &Node) -> f64 {
     (node.cpu_time() - before).as_secs_f64() / SECONDS as f64 * 100.0
 }
 
-/// The 99th percentile and the longest of one client's writes, until it is told to stop.
+/// Returns the 99th percentile and the maximum latency of one client's writes. It makes at least
+/// 5,000, and continues while `go_on` returns true.
 fn write_latency(node: &Node, mut go_on: impl FnMut() -> bool) -> [Duration; 2] {
     let (mut client, mut waits) = (node.client(), Vec::new());
     while waits.len() < 5000 || go_on() {

@@ -1,5 +1,5 @@
-//! The benchmark behind the capacity figures in `docs/performance.md`. `make capacity` runs all of
-//! it, and `make capacity PARTS="steady restart"` some. It fails if a target is missed.
+//! The benchmark behind the capacity figures in `docs/performance.md`. `make capacity` runs all its
+//! parts, and `make capacity PARTS="steady restart"` runs some. It fails if a target is missed.
 
 mod costs;
 #[allow(dead_code, unused_imports, reason = "the rest is for the tests")]
@@ -35,13 +35,14 @@ fn main() {
     }
 }
 
-/// Text that does not compress, at less cost than making it afresh.
+/// Returns incompressible text. It is a slice of a shared pool, which is cheaper than generating
+/// it.
 fn value(len: usize) -> &'static str {
     static POOL: LazyLock<String> = LazyLock::new(|| noise(16 << 20));
     &POOL[rand::random_range(0..POOL.len() - len)..][..len]
 }
 
-/// Sends a `SET` for each number, to that one of so many keys, as fast as the node takes them.
+/// Sends a `SET` for each number, to the key `number % keys`, as fast as the node accepts them.
 fn write(node: &Node, numbers: Range<u64>, keys: u64, value_bytes: usize) {
     const CLIENTS: usize = 4;
     const PIPELINE: u64 = 250;

@@ -1,4 +1,4 @@
-//! That memory, disk and the time to restart do not grow with history.
+//! Checks that memory use, disk use and restart time stay within their targets as history grows.
 
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -74,7 +74,7 @@ pub fn restart() {
     for versions_per_key in [1, 10] {
         write(&cluster[0], written..versions_per_key * KEYS, KEYS, 100);
         written = versions_per_key * KEYS;
-        // The kill comes straight after the writes, so the log has its most to replay.
+        // The kill comes right after the writes, when there is the most log to replay.
         for (signal, how) in [(Signal::KILL, "kill -9"), (Signal::TERM, "SIGTERM")] {
             cluster[0].signal(signal);
             cluster[0].wait_for_exit();
@@ -105,7 +105,7 @@ pub fn revert() {
     }
     println!("FLUSHALL: peak of {} MiB", peak(&cluster));
     assert!(peak(&cluster) < 1536);
-    // So that the peaks below are their own.
+    // Restart the nodes, so that the peaks below do not include the flush.
     cluster.nodes.iter_mut().for_each(Node::stop);
     cluster.start_all();
     for line in [

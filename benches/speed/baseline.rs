@@ -1,5 +1,7 @@
-//! Strings, against another build. Both clusters stay up and take short turns, so that the machine's
-//! moods, which are larger than the difference that is sought, fall on both alike.
+//! Compares string throughput with another build of AsofKV.
+//!
+//! The machine's speed varies by more than the difference being measured. So both clusters stay up
+//! and are measured in short alternating intervals, which exposes both to the same noise.
 
 use std::time::Duration;
 
@@ -32,7 +34,7 @@ pub async fn compare(table: &mut Table) -> Result<()> {
     ] {
         let mut rates = [0.0; 2];
         for _ in 0..TURNS / 2 {
-            // In no fixed order, which could fall in step with writing behind.
+            // The order is random, because a fixed one could synchronize with write-behind.
             let first = usize::from(rand::random::<bool>());
             for build in [first, 1 - first] {
                 let callers = resp(&both[build], both[build].leader, 64).await?;

@@ -1,4 +1,4 @@
-//! The clients of each protocol.
+//! The benchmark's clients for RESP, the SDK, unary gRPC and etcd.
 
 use anyhow::Result;
 use asofkv_load::{Caller, Request, Resp};
@@ -20,7 +20,7 @@ pub async fn resp(servers: &Servers, node: usize, count: usize) -> Result<Vec<Re
     Ok(clients)
 }
 
-/// A kind of client whose callers share connections.
+/// A gRPC client, whose callers share a few connections.
 pub trait Grpc: Caller + Clone {
     async fn connect(address: String) -> Result<Self>;
 
@@ -41,7 +41,7 @@ impl Grpc for Sdk {
     }
 }
 
-/// AsofKV through the generated client, with a call for each request.
+/// Calls AsofKV through the generated gRPC client, with one unary call for each request.
 #[derive(Clone)]
 pub struct Unary(AsofKvClient<Channel>);
 

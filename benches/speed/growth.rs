@@ -1,4 +1,4 @@
-//! AsofKV against itself: with more data, while it tends that data, and in the long run.
+//! Compares AsofKV with itself: with more data, during background maintenance, and over a long run.
 
 use std::time::Duration;
 
@@ -13,10 +13,11 @@ use crate::table::Figure::{self, PerSecond};
 use crate::table::Table;
 use crate::table::Target::{self, AtLeast, AtMost};
 
-/// Long enough for RocksDB's flushes and compactions to be paid for in every state alike.
+/// This is long enough that every measurement includes its share of RocksDB's flushes and
+/// compactions.
 const WRITING: Duration = Duration::from_secs(15);
 
-/// With so many keys, and so many versions of each.
+/// Starts a cluster that holds `keys` keys with `versions` versions each.
 async fn holding(keys: u64, versions: usize) -> Result<Servers> {
     let servers = Servers::asofkv().await?;
     for _ in 0..versions {
@@ -25,7 +26,8 @@ async fn holding(keys: u64, versions: usize) -> Result<Servers> {
     Ok(servers)
 }
 
-/// Of pipelined writes; of reads while those are written behind; and of reads three stints later.
+/// Measures three rates: pipelined writes, reads while those writes are being flushed to RocksDB,
+/// and reads three measurements later.
 async fn rates(keys: u64, versions: usize) -> Result<[Figure; 3]> {
     let servers = holding(keys, versions).await?;
     let writers = resp(&servers, servers.leader, 64).await?;
@@ -59,7 +61,7 @@ pub async fn during_upkeep(table: &mut Table) -> Result<()> {
         ("archiving", "temporal.tier.archive_age 1s", "archived_versions"),
         ("a snapshot", "", ""),
     ] {
-        // Enough for the log to have lost its start, and for the upkeep to last.
+        // Write enough that the start of the log is purged and the maintenance takes a while.
         let mut servers = holding(100_000, 10).await?;
         let (leader, follower) = (servers.leader, servers.follower());
         let writes =

@@ -1,5 +1,6 @@
-//! The benchmark behind `docs/performance.md`. `make bench` runs all of it, and
-//! `make bench PARTS="redis etcd"` some. The part `baseline` needs another build in `$BASELINE`.
+//! The benchmark behind `docs/performance.md`. `make bench` runs all its parts, and
+//! `make bench PARTS="redis etcd"` runs some. The part `baseline` needs another build in
+//! `$BASELINE`.
 
 mod baseline;
 mod callers;
@@ -36,7 +37,8 @@ fn mix(share_of_reads: f64) -> Mix {
     }
 }
 
-/// One thread, like `redis-benchmark`, as the servers need the rest.
+/// The load generator uses one thread, like `redis-benchmark`, to leave the other cores to the
+/// servers.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let asked: Vec<_> = std::env::args().skip(1).collect();

@@ -1,4 +1,5 @@
-//! One round against each peer. Each system starts empty, and runs while the other is stopped.
+//! Compares AsofKV with Redis and with etcd. Each system starts empty, and runs while the other is
+//! stopped.
 
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::table::Table;
 use crate::table::Target::{self, AtLeast, AtMost};
 use crate::{STINT, mix};
 
-/// A name, the arguments of `redis-benchmark`, and the target.
+/// Each workload's name, its arguments for `redis-benchmark`, and the target ratio to Redis.
 const STANDARD: [(&str, &str, f64); 4] = [
     ("SET, pipeline 16", "-t set -P 16 -n 800000", 0.7),
     ("SET", "-t set -n 200000", 0.7),
@@ -20,7 +21,7 @@ const STANDARD: [(&str, &str, f64); 4] = [
     ("GET", "-t get -n 300000", 0.6),
 ];
 
-/// The shapes of two clusters in Twitter's published cache statistics.
+/// Two workloads that are modelled on clusters in Twitter's published cache statistics.
 fn caches() -> [(&'static str, Mix); 2] {
     let ttl = |seconds| Some(Duration::from_secs(seconds));
     [
@@ -45,15 +46,15 @@ pub async fn measure(callers: Vec<impl Caller>, mix: &Mix, pipeline: usize) -> R
     Ok(report)
 }
 
-/// The rate of `redis-benchmark`, with 64 clients.
+/// Runs `redis-benchmark` with 64 clients, and returns its throughput.
 pub fn benchmark(servers: &Servers, node: usize, arguments: &str) -> Result<Figure> {
     let csv = servers.redis_tool("redis-benchmark", node, &format!("-c 64 --csv {arguments}"))?;
-    // From the end, as the first column quotes the command.
+    // Count the fields from the end, because the first one contains the command.
     let rate = csv.lines().last().and_then(|line| line.rsplit('"').nth(13)?.parse().ok());
     rate.map(PerSecond).with_context(|| format!("redis-benchmark said {csv}"))
 }
 
-/// In the order of `STANDARD`, and then of `caches`.
+/// Returns the throughput for each workload of `STANDARD`, and then for each of `caches`.
 async fn over_resp(servers: Servers, node: fn(&Servers) -> usize) -> Result<Vec<Figure>> {
     let (node, mut rates) = (node(&servers), Vec::new());
     fill(resp(&servers, node, 64).await?, &mix(0.0)).await?;
@@ -86,7 +87,7 @@ pub async fn against_redis(table: &mut Table) -> Result<()> {
     Ok(())
 }
 
-/// Puts and gets by many callers, and puts by one.
+/// Measures puts by 512 callers, gets by 512 callers, and puts by a single caller.
 async fn over_grpc<C: Grpc>(servers: &Servers, node: usize) -> Result<[Report; 3]> {
     Ok([
         measure(C::callers(servers, node, 512).await?, &mix(0.0), 1).await?,

@@ -1,4 +1,4 @@
-//! Three nodes of each system, on loopback, with their data on the project's disk.
+//! Starts three nodes of AsofKV, Redis or etcd on loopback, with their data on the project's disk.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -12,7 +12,7 @@ const ASOFKV: &str = "target/release/asofkv";
 
 pub struct Servers {
     pub hosts: [String; 3],
-    /// The index of the one that orders the writes.
+    /// The index of the leader, or of Redis's primary.
     pub leader: usize,
 
     commands: Vec<Command>,
@@ -116,7 +116,7 @@ impl Servers {
             } else {
                 String::new()
             };
-            // The two spaces are an empty argument: no snapshots.
+            // The two spaces after `--save` pass an empty argument, which disables snapshots.
             format!(
                 "--bind {host} --port {RESP_PORT} --dir DATA --protected-mode no --save  \
                  --appendonly yes --appendfsync always --repl-diskless-sync-delay 0{replica}"

@@ -1,4 +1,4 @@
-//! The figures of all rounds, as a table of medians and a chart.
+//! Collects the results of all rounds, and prints them as a table of medians and as a chart.
 
 use std::fmt::{self, Write};
 
@@ -19,7 +19,7 @@ struct Row {
     work: String,
     baseline: &'static str,
     target: Target,
-    /// Ours and the baseline's, for each round.
+    /// AsofKV's result and the baseline's, for each round.
     rounds: Vec<(Figure, Figure)>,
 }
 
@@ -53,7 +53,7 @@ impl fmt::Display for Target {
 }
 
 impl Row {
-    /// The lowest, the median and the highest ratio, and the round of the median.
+    /// Returns the lowest, median and highest ratio, and the results of the median round.
     fn ratios(&self) -> ([f64; 3], (Figure, Figure)) {
         let (mut rounds, ratio) =
             (self.rounds.clone(), |round: &(Figure, Figure)| round.0.value() / round.1.value());
@@ -64,7 +64,7 @@ impl Row {
         )
     }
 
-    /// 1 is just enough.
+    /// How far the median ratio is from its target. At 1 or above, the target is met.
     fn margin(&self) -> Option<f64> {
         match (self.target, self.ratios().0[1]) {
             (Target::AtLeast(target), ratio) => Some(ratio / target),
@@ -94,7 +94,8 @@ impl Table {
         }
     }
 
-    /// A bar for each target, on a logarithmic scale: to the right of the line, it is met.
+    /// Draws a bar for each target, on a logarithmic scale. A bar to the right of the line meets
+    /// its target.
     pub fn chart(&self) -> String {
         const LINE: f64 = 440.0;
         const DOUBLING: f64 = 70.0;

@@ -1,4 +1,4 @@
-//! Collections and scripts: against Redis, and large against small.
+//! Benchmarks collections and scripts against Redis, and large collections against small ones.
 
 use anyhow::{Result, ensure};
 
@@ -16,7 +16,7 @@ const AGAINST_REDIS: [(&str, &str); 4] = [
     ),
 ];
 
-/// `#` is the collection's size, which is also in its name.
+/// Each `#` is replaced by the collection's size, so each size has its own key.
 const BY_SIZE: [(&str, &str); 4] = [
     ("HSET", "-n 150000 HSET h# __rand_int__ value"),
     ("ZINCRBY", "-n 100000 ZINCRBY z# 1 __rand_int__"),
@@ -40,7 +40,8 @@ pub async fn against_redis(table: &mut Table) -> Result<()> {
     Ok(())
 }
 
-/// Runs a Lua statement for each `n` below `count`, which has twelve digits as `name`.
+/// Runs a Lua statement for each `n` below `count`. The variable `name` is `n` padded to twelve
+/// digits.
 fn repeat(servers: &Servers, count: usize, statement: &str) -> Result<()> {
     const STEP: usize = 20_000;
     for first in (0..count).step_by(STEP) {
@@ -67,7 +68,8 @@ async fn with_both_sizes() -> Result<Servers> {
     Ok(servers)
 }
 
-/// What one client sees of a change; and, to judge the pipelined rows by, what many keys cost strings.
+/// Measures one client's changes to small and large collections. As a reference for the pipelined
+/// results, it also measures how the number of keys affects `SET`.
 pub async fn one_change(table: &mut Table) -> Result<()> {
     let servers = with_both_sizes().await?;
     for (work, arguments) in [
@@ -92,7 +94,7 @@ pub async fn large_against_small(table: &mut Table) -> Result<()> {
         benchmark(&servers, servers.leader, &format!("-P 16 -r {size} {arguments}"))
     };
     repeat(&servers, 100, "redis.call('rpush','fresh',n) redis.call('rpush','used',n)")?;
-    // Each moves one element, and so adds one to the list's history.
+    // Each `LMOVE` rotates the list by one element, and so adds a version to its history.
     let turns =
         |list: &str, count: usize| rate(1, &format!("-n {count} LMOVE {list} {list} LEFT RIGHT"));
     turns("used", MILLION)?;
