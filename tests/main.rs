@@ -1,4 +1,5 @@
-//! End-to-end tests: real `asofkv` processes, sockets and disks, seen only as a client sees them.
+//! End-to-end tests. They run real `asofkv` processes, with real sockets and disks, and observe
+//! them as a client would.
 
 mod api;
 mod faults;

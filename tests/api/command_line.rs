@@ -1,4 +1,4 @@
-//! The subcommands that talk to a cluster.
+//! Tests of the `asofkv` subcommands that talk to a cluster.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;

@@ -1,4 +1,5 @@
-//! The console in headless Chromium, and the routes that it calls. `incident.rs` has its main path.
+//! Tests of the web console in headless Chromium, and of the routes that it calls.
+//! `history/incident.rs` tests its main workflow.
 
 use serde_json::json;
 

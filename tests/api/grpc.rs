@@ -1,4 +1,4 @@
-//! The gRPC API without the SDK.
+//! Tests of the gRPC API, through generated clients instead of the SDK.
 
 use asofkv_proto::api::asof_kv_client::AsofKvClient;
 use asofkv_proto::api::operation::Operation;

@@ -49,7 +49,7 @@ asked = health_pb2.HealthCheckRequest(service="asofkv.v1.AsofKv")
 states = health_pb2_grpc.HealthStub(channel).Watch(asked, timeout=60)
 assert any(state.status == state.SERVING for state in states)
 
-# It needs no login, so it takes no large message.
+# The health service needs no login, so it must refuse large messages.
 try:
     health_pb2_grpc.HealthStub(channel).Check(
         health_pb2.HealthCheckRequest(service="x" * 20_000)

@@ -1,4 +1,4 @@
-//! The interfaces other than Redis's: gRPC, the SDK, HTTP, the console and the command line.
+//! Tests of the interfaces other than RESP: gRPC, the SDK, HTTP, the console and the command line.
 
 mod command_line;
 mod console;

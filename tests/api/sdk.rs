@@ -1,4 +1,4 @@
-//! The Rust SDK.
+//! Tests of the Rust SDK, including its behavior during failovers.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;

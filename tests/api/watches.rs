@@ -1,10 +1,10 @@
-//! Watches.
+//! Tests that watches deliver every change once and in order, across failures and slow readers.
 
 use asofkv_client::{Error, Event, Update, Watch};
 
 use crate::harness::*;
 
-/// Skips progress marks.
+/// Returns the next update that has events, skipping progress marks.
 async fn next(watch: &mut Watch) -> Update {
     let events = async {
         loop {
@@ -111,7 +111,7 @@ async fn a_watcher_that_stalls_holds_up_no_writer_and_then_misses_nothing() {
     let (mut client, mut watch) = (cluster[0].client(), cluster.sdk().watch_prefix(""));
     watch.next().await.unwrap();
 
-    // 400 MB, which no buffer for the watcher could hold within the bound below.
+    // Write 400 MB. Buffering that for the watcher would exceed the memory bound below.
     let value = "v".repeat(100_000);
     (0..400).for_each(|_| drop(client.pipeline(vec![format!("SET large {value}"); 10])));
     client.pipeline((0..KEYS).map(|key| format!("SET k{key} v")));
@@ -123,7 +123,7 @@ async fn a_watcher_that_stalls_holds_up_no_writer_and_then_misses_nothing() {
     for key in 0..KEYS {
         assert_eq!(show(&next(&mut watch).await), format!("Set k{key}#1"));
     }
-    // It took several responses, and is one update.
+    // The flush spans several responses, but the SDK delivers it as one update.
     let flush = show(&next(&mut watch).await);
     let distinct: std::collections::HashSet<_> = flush.split(", ").collect();
     assert_eq!((flush.split(", ").count(), distinct.len()), (KEYS + 1, KEYS + 1));

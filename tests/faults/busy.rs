@@ -1,4 +1,4 @@
-//! A busy leader is not an outage, and clients take turns.
+//! Tests that a busy leader is not mistaken for an outage, and that it schedules clients fairly.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -74,7 +74,8 @@ fn removing_much_of_a_large_sorted_set_fails_nobody() {
     assert_eq!(cluster.agreed("ZCARD z"), ":600000");
 }
 
-/// Sends 1,000 commands. Every other one stores a bitmap of 1 MB again, and `bits` counts those.
+/// Sends a pipeline of 1,000 commands. Half of them rewrite a 1 MB bitmap, and the other half count
+/// those in the key `bits`.
 fn send_slow_pipeline(node: &Node) -> Client {
     let mut client = node.client();
     let setup =
@@ -101,7 +102,8 @@ fn a_slow_pipeline_takes_turns_with_the_clients_of_every_node() {
     let slow = send_slow_pipeline(&cluster[cluster.roles().1[0]]);
     wait_until("the pipeline to begin", || cluster[0].client().call("EXISTS bits") == ":1");
     for node in cluster.running() {
-        // Measured in the pipeline's progress, not in time. `INCRBY 0` waits as any write does.
+        // Measure the wait by the pipeline's progress, not by time. `INCRBY 0` queues like any
+        // write.
         let mut client = node.client();
         let [before, after] = [(); 2].map(|()| client.call("INCRBY bits 0").number());
         assert!(after < 500 && after - before < 50, "{}: from {before} to {after}", node.name);

@@ -1,4 +1,4 @@
-//! A node that has fallen behind.
+//! Tests that a node that has fallen behind catches up, from the log or from a snapshot.
 
 use crate::harness::*;
 
@@ -8,7 +8,7 @@ fn overwrite(client: usize, count: usize) -> String {
     format!("SET key:{client}:{} {count:01000} EX 10000", count % 7)
 }
 
-/// Takes a follower down, and writes until the others have purged what it lacks.
+/// Kills a follower, and writes until the other nodes have purged the log entries that it lacks.
 fn leave_behind(cluster: &mut Cluster) -> (usize, Load) {
     let (leader, followers) = cluster.roles();
     let mut client = cluster[leader].client();
@@ -53,7 +53,7 @@ fn a_node_that_missed_a_purged_log_catches_up_by_snapshot_under_load() {
     assert_caught_up(&cluster, node);
     assert_eq!(cluster[node].log().matches("receiving a snapshot").count(), 1);
 
-    // It is a full member again: a quorum that needs it works, after a restart too.
+    // The node is a full member again: it can form a quorum, even after a restart.
     cluster.kill_all();
     [node, (node + 1) % 3].into_iter().for_each(|node| cluster[node].start());
     cluster[node].wait_until_ready();
@@ -92,7 +92,8 @@ fn a_node_catches_up_behind_an_idle_purged_log() {
 fn a_node_that_is_killed_while_it_takes_a_snapshot_starts_whole() {
     let mut cluster = Cluster::start_with(3, SHORT_LOG);
     let (node, load) = leave_behind(&mut cluster);
-    // While the snapshot arrives, and just as it replaces the store and the log is purged.
+    // Kill it while the snapshot arrives, and again as that replaces the store and the log is
+    // purged.
     for stage in ["incoming-", "store-1"] {
         cluster[node].start();
         let has_reached = || {

@@ -1,4 +1,4 @@
-//! Wall clocks that jump.
+//! Tests that a jump in a node's wall clock expires no key and removes no history.
 
 use std::time::SystemTime;
 
@@ -22,7 +22,8 @@ fn wait_until_noticed(node: &Node, jump: i64) {
     wait_until("the jump to be noticed", || offset().is_ok_and(|offset| (offset - jump).abs() < 5));
 }
 
-/// Nothing has expired or been collected, and time is true and still moves.
+/// Asserts that nothing has expired or been garbage collected, and that log time is close to the
+/// real time and still advances.
 #[track_caller]
 fn assert_unharmed(cluster: &Cluster, late_seconds: i64) {
     for node in cluster.running() {
@@ -71,7 +72,7 @@ fn two_nodes_that_start_with_clocks_ten_years_apart_harm_nothing() {
         [leader, followers[0]].into_iter().for_each(|node| cluster[node].start());
         cluster.running().for_each(Node::wait_until_ready);
         assert_eq!(cluster.leader(), leader);
-        // Behind a clock that is too early, time goes on from where the cluster stopped.
+        // With a clock that is behind, log time continues from where the cluster stopped.
         assert_unharmed(&cluster, if jump < 0 { true_seconds() - stopped + 2 } else { 0 });
 
         cluster.start_all();

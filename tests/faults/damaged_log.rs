@@ -1,4 +1,5 @@
-//! A torn write is dropped, but no acknowledged write goes missing unnoticed.
+//! Tests of a corrupted Raft log: a torn last write is dropped, but the loss of an acknowledged
+//! write is always detected.
 
 use std::fs::{self, File};
 
@@ -6,7 +7,7 @@ use crate::harness::*;
 
 const KEYS: usize = 100;
 
-/// A killed cluster of one, whose keys are only in its log.
+/// Returns a single-node cluster that was killed while its keys were only in its log.
 fn killed_after_writes(is_previous_release: bool) -> Cluster {
     let mut cluster = Cluster::plan(1, &[]);
     cluster[0].is_previous_release = is_previous_release;
@@ -22,7 +23,7 @@ fn cut_wal(node: &Node, len: usize) {
     File::options().write(true).open(node.wal()).unwrap().set_len(len as u64).unwrap();
 }
 
-/// The record that holds the last key.
+/// Returns the offset of the record that holds the last key.
 fn last_write(node: &Node) -> usize {
     let (wal, name) = (fs::read(node.wal()).unwrap(), format!("key:{}", KEYS - 1));
     let at = wal.windows(name.len()).rposition(|bytes| bytes == name.as_bytes()).unwrap();
@@ -31,7 +32,7 @@ fn last_write(node: &Node) -> usize {
 
 #[track_caller]
 fn assert_refused(cluster: &Cluster, cause: &str) {
-    // A second start must not find that the first has made the damage look like a clean end.
+    // Start twice, to check that the first attempt does not make the damage look like a clean end.
     for _ in 0..2 {
         let error = refusal(&mut cluster[0].command());
         assert!(error.contains(cause) && error.contains("asofkv restore"), "{error}");

@@ -1,4 +1,4 @@
-//! Crashes, power cuts and failing disks.
+//! Tests that acknowledged writes survive crashes, power loss and failing disks.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ fn set_with_deadline(client: usize, count: usize) -> String {
     format!("SET key:{client}:{} {count} PXAT {}", count % 5, 4_000_000_000_000 + count)
 }
 
-/// Every acknowledged write is a version with its own deadline, on every node alike.
+/// Asserts that every node has every acknowledged write, as a version with the right deadline.
 fn assert_all_there(cluster: &Cluster, acknowledged: &[usize]) {
     for (client, &acknowledged) in acknowledged.iter().enumerate() {
         for slot in 0..5 {
@@ -106,7 +106,7 @@ fn a_node_that_restarts_alone_serves_the_past() {
     let mut cluster = Cluster::start(3);
     let mut client = cluster[0].client();
     let then = client.pipeline(["SET price 10", "TEMPORAL NOW"]).items()[1].clone();
-    // Later entries carry the note that the first ones are committed.
+    // Later entries record that the first ones are committed.
     (0..3).for_each(|_| assert_eq!(client.pipeline(["SET price 20", "GET price"]), "[+OK 20]"));
     cluster.kill_all();
 
@@ -124,7 +124,8 @@ fn what_a_restart_replayed_is_not_purged_before_it_is_flushed() {
         assert!(cluster[0].client().pipeline(sets).items().iter().all(|reply| *reply == "+OK"));
         written += 8;
     };
-    // Just short of a purge, so that the first comes after the replay and asks for no checkpoint.
+    // Stop just short of a purge, so that the first purge comes after the replay and requests no
+    // checkpoint.
     while cluster[0].info_number("raft_log_bytes") < 11 << 20 {
         write(&cluster);
     }
@@ -157,7 +158,8 @@ fn a_flush_that_is_written_in_parts_is_whole_after_a_kill_among_them() {
         cluster[0].stop();
         cluster.start_all();
 
-        // The parts are several times RocksDB's buffers, so each round gets further into them.
+        // The staged batch is several times the size of RocksDB's buffers. Each round waits for
+        // more SST files, and so kills the node further into it.
         let table_files = |node: &Node| {
             let store = std::fs::read_dir(node.dir.join("store-0")).unwrap();
             let paths = store.map(|file| file.unwrap().path());

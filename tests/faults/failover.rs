@@ -1,4 +1,4 @@
-//! Losing the leader, or the quorum.
+//! Tests of losing the leader or the quorum.
 
 use std::time::{Duration, Instant};
 
@@ -7,7 +7,7 @@ use crate::harness::*;
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
-/// Every reply is a number that no other has, each client's rise, and none is missing.
+/// Asserts that the replies to `INCR` are unique, increase for each client, and have no gaps.
 fn assert_exactly_once(cluster: &Cluster, load: Load) {
     let mut counts = Vec::new();
     for report in load.finish() {
@@ -32,7 +32,7 @@ fn increments(cluster: &Cluster, nodes: &[usize]) -> Load {
 
 #[test]
 fn increments_through_followers_survive_the_leaders_death_exactly_once() {
-    // Several times, as only some kills catch an entry that is replicated but not yet answered.
+    // Repeat, because only some kills catch an entry that is replicated but not yet answered.
     for _ in 0..3 {
         let mut cluster = Cluster::start(3);
         let (leader, followers) = cluster.roles();
@@ -86,7 +86,7 @@ fn a_leader_that_is_frozen_replaced_and_resumed_serves_no_stale_read() {
     cluster[leader].signal(Signal::STOP);
     cluster.leader_among(&followers);
     assert_eq!(cluster[followers[0]].client().call("SET flag new"), "+OK");
-    // These are waiting in its sockets when it wakes, still believing that it leads.
+    // These requests are in the node's sockets when it resumes and still believes that it leads.
     reader.send(b"GET flag\r\n").unwrap();
     writer.send(b"APPEND flag er\r\n").unwrap();
     cluster[leader].signal(Signal::CONT);
@@ -127,7 +127,8 @@ fn a_node_without_a_quorum_refuses_in_time_and_still_serves_the_past() {
             .filter(|reply| reply.to_string().starts_with("-UNCERTAIN"))
             .count();
         writes.items()[uncertain..].iter().for_each(|reply| reply.assert_error("CLUSTERDOWN"));
-        // By now the node knows that it has no leader, so it can be sure.
+        // By now the node knows that it has no leader, so it can say that the write was not
+        // applied.
         timed(vec!["SET never 1"]).items()[0].assert_error("CLUSTERDOWN");
 
         let started = Instant::now();
@@ -169,7 +170,8 @@ fn writes_through_an_isolated_leader_are_applied_once_when_it_returns() {
 fn a_majority_that_can_talk_makes_progress_in_a_partial_partition() {
     let (cluster, network) = Network::start(5);
     let (leader, followers) = cluster.roles();
-    // The old leader reaches only one node, whose vote the majority needs: the fifth is cut off.
+    // The old leader can reach only one node. The majority needs that node's vote, because the
+    // fifth node is cut off.
     let (majority, lost) = (&followers[..3], followers[3]);
     followers[1..].iter().for_each(|&follower| network.cut(leader, follower));
     majority.iter().for_each(|&node| network.cut(lost, node));

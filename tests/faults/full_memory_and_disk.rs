@@ -1,11 +1,11 @@
-//! Memory and disks that fill up.
+//! Tests of admission control when memory or disks fill up.
 
 use std::fs::{self, File};
 use std::io::Write;
 
 use crate::harness::*;
 
-/// Writes until it is refused, and returns how many writes went in and the refusal.
+/// Writes until a write is refused. Returns how many were accepted, and the error.
 fn fill(client: &mut Client, command: impl Fn(usize) -> String) -> (usize, String) {
     let mut written = 0;
     let refusal = wait_for("OOM", || {
@@ -31,7 +31,7 @@ fn live_keys_that_fill_the_tightest_nodes_memory_get_oom_until_some_are_deleted(
     cluster.start_all();
     let (mut client, value) = (cluster[leader].client(), "v".repeat(4000));
 
-    // History alone fills nothing.
+    // History alone does not fill memory, because it can be evicted.
     for _ in 0..50 {
         assert!(
             client
@@ -59,7 +59,7 @@ fn live_keys_that_fill_the_tightest_nodes_memory_get_oom_until_some_are_deleted(
     client.pipeline((0..written / 2).map(|n| format!("DEL k{n}")));
     assert_eq!(client.call("SET fits again"), "+OK");
 
-    // A node that is down has no say.
+    // A node that is down no longer limits admission.
     fill(&mut client, |n| format!("SET more{n} {value}"));
     cluster[tightest].kill();
     wait_for_room(&mut client);
@@ -75,7 +75,7 @@ fn used_memory_reaches_maxmemory_when_writes_start_to_get_oom() {
     let [_, both, _] = client.transaction(["SET k 1", "CONFIG GET maxmemory*", "GET k"]);
     assert_eq!(both, &*format!("[maxmemory-policy noeviction {setting}]"));
 
-    // History leaves RAM when it has to, so it brings a node no nearer to OOM.
+    // History is evicted from RAM when necessary, so it does not count towards OOM.
     client.pipeline(vec![format!("SET hot {value}"); 2000]);
     assert!(share() < 0.01, "{}", share());
     let (written, refusal) = fill(&mut client, |n| format!("SET k{n} {value}"));
@@ -100,7 +100,8 @@ fn history_that_fills_the_disk_gets_oom_until_the_retention_is_shortened() {
             && cluster[0].info_number("disk_bytes") > 40 << 20
     });
 
-    // A new deadline copies the value into history, and is let in only while half the reserve is left.
+    // A new deadline copies the value into history, so it is admitted only while half of the disk
+    // reserve is left.
     let mut ttl = 1000;
     wait_until("EXPIRE to be refused", || {
         ttl += 1;
@@ -149,7 +150,7 @@ fn a_leader_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a
     top_up();
     wait_until("another leader", || cluster.leader() != full);
 
-    // Refusals go through the log too, so the node runs into the end of its disk.
+    // Refusals go through the log too, so the node eventually runs out of disk.
     wait_until("a write that does not fit", || {
         top_up();
         let refusal = fill(&mut client, |_| "SET small 1".into()).1;
@@ -165,7 +166,7 @@ fn a_leader_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a
     wait_until("the node to catch up", || node.client().call("GET fits") == "again");
     assert_eq!(cluster.agreed("KEYS k*"), "[k1999]");
 
-    // It makes a quorum again.
+    // The recovered node can form a quorum again.
     cluster[others[1]].kill();
     wait_for_room(&mut client);
 }

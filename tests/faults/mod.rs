@@ -1,4 +1,4 @@
-//! Crashes, partitions, damaged files, wrong clocks and exhausted resources.
+//! Tests under crashes, partitions, damaged files, wrong clocks and exhausted resources.
 
 mod busy;
 mod catching_up;

@@ -1,4 +1,5 @@
-//! A damaged node stops serving, leaves without costing the quorum, and rebuilds itself.
+//! Tests that a damaged node stops serving, leaves the cluster without breaking the quorum, and
+//! rebuilds itself.
 
 use std::fs;
 use std::net::SocketAddrV4;
@@ -9,8 +10,8 @@ use crate::harness::*;
 
 const VERSIONS: i64 = 400;
 
-/// Most of each store is one key's history, in a table file. The log no longer has it. The scrub is
-/// off, so that each test decides what finds the damage.
+/// Starts a cluster whose stores are mostly one key's history, which is in an SST file and no
+/// longer in the log. The scrub is off, so that each test decides what finds the damage.
 fn with_history_on_disk(size: usize) -> Cluster {
     let mut cluster = Cluster::start_with(size, &["--log-retention", "64KiB", "--scrub-rate", "0"]);
     let mut client = cluster[0].client();
@@ -69,11 +70,11 @@ fn damage_that_a_read_a_backup_or_an_audit_meets_starts_a_rebuild() {
         ["history old --limit 1000", &backup, "audit verify"].into_iter().enumerate()
     {
         let old_id = cluster[node].id();
-        // A restart empties the cache that an audit has filled.
+        // Restart the node to empty the cache that the previous audit filled.
         cluster[node].stop();
         cluster[node].damage_store();
         cluster.start_all();
-        // It fails, unless it retries for long enough to meet the rebuilt node.
+        // The command fails, unless it retries for long enough to reach the rebuilt node.
         let _ = through(&cluster[node], line);
         cluster[node].wait_until_rebuilt(&old_id);
         assert_whole(&cluster);
@@ -233,7 +234,7 @@ fn damaged_data_stays_in_place_until_a_healthy_peer_answers() {
     assert!(cluster[0].id() == old_id && cluster[0].dir.join("store-0").exists());
     assert!(refusal(cluster[0].command().arg("--salvage")).contains("only for a cluster of one"));
 
-    // It knows its peers without the flag, and founds no cluster of its own.
+    // The node remembers its peers without the flag, and does not bootstrap a new cluster.
     cluster[0].peers.clear();
     cluster.start_all();
     cluster[0].wait_until_rebuilt(&old_id);

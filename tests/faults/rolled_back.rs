@@ -1,11 +1,12 @@
-//! A data directory that is put back from an earlier copy, as a restored volume snapshot is.
+//! Tests of a data directory that is replaced by an older copy, as when a volume snapshot is
+//! restored.
 
 use std::fs;
 use std::process::Command;
 
 use crate::harness::*;
 
-/// Stops a node, copies its directory, and runs it through 200 more writes.
+/// Stops a node, copies its directory, restarts it, and makes 200 more writes.
 fn copy_and_go_on(cluster: &mut Cluster, node: usize) {
     cluster[node].stop();
     outcome(Command::new("cp").arg("-a").arg(&cluster[node].dir).arg(cluster.path("copy")))
@@ -47,7 +48,8 @@ fn a_rolled_back_node_rejoins_as_a_new_member() {
     }
 }
 
-/// The only other node that has the writes is down, and the one that remembers has been restarted.
+/// The only other node that has the last write is down. The node that can detect the rollback has
+/// been restarted in the meantime.
 #[test]
 fn a_rolled_back_node_does_not_help_to_elect_a_leader_that_lacks_a_write() {
     let mut cluster = Cluster::start(3);

@@ -1,10 +1,10 @@
-//! Clusters whose nodes are far apart.
+//! Tests of clusters with long round-trip times between their nodes.
 
 use std::time::Duration;
 
 use crate::harness::*;
 
-/// The cluster keeps its leader under load, and can still replace it.
+/// Asserts that the cluster keeps its leader under load, and can still fail over.
 fn assert_stable(mut cluster: Cluster, writes: usize) {
     let (leader, followers) = cluster.roles();
     let term = cluster[leader].info_number("raft_term");

@@ -1,4 +1,5 @@
-//! A plain RESP client that keeps every distinction the protocol makes.
+//! A minimal RESP client. It keeps each reply's exact type, so that tests can compare replies with
+//! Redis's.
 
 use std::fmt;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -8,10 +9,10 @@ use super::PATIENCE;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Value {
-    /// A reply that fits a line: its marker (`+`, `-`, `:`, `_`), or `$` or `*` for a nil.
+    /// A one-line reply, with its marker: `+`, `-`, `:` or `_`, or `$` or `*` for a nil.
     Line(char, String),
     Bulk(char, Vec<u8>),
-    /// A map's keys and values alternate.
+    /// An array, a set, a push or a map. A map's keys and values alternate.
     List(char, Vec<Value>),
 }
 
@@ -30,7 +31,7 @@ impl Value {
             .unwrap_or_else(|_| panic!("not a number: {self}"))
     }
 
-    /// A field of a version, or of another map.
+    /// Returns a field of a map reply, such as a version from `HISTORY`.
     #[track_caller]
     pub fn field(&self, name: &str) -> &Value {
         &self
@@ -46,7 +47,8 @@ impl Value {
     }
 }
 
-/// `+OK`, `-ERR ...`, `:1`, `nil`, a string's own text, or `[a b]`.
+/// Prints `+OK`, `-ERR ...`, `:1`, `nil`, a string's own text, or `[a b]`. Tests compare replies in
+/// this form.
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -95,7 +97,7 @@ impl Client {
         self.try_call(line).unwrap()
     }
 
-    /// Without waiting for its reply.
+    /// Sends a command without waiting for its reply.
     pub fn send_line(&mut self, line: &str) {
         self.send(&Self::encode_line(line)).unwrap();
     }
@@ -130,7 +132,7 @@ impl Client {
         replies.items()[N + 1].items().to_vec().try_into().unwrap()
     }
 
-    /// A field of `INFO`.
+    /// Returns a field of `INFO`.
     pub fn info(&mut self, name: &str) -> Option<String> {
         let info = self.try_call("INFO").ok()?.to_string();
         info.lines().find_map(|line| Some(line.strip_prefix(name)?.strip_prefix(':')?.to_owned()))

@@ -1,4 +1,4 @@
-//! A wall clock of a node's own, through libfaketime.
+//! Gives a node its own wall clock, by means of libfaketime.
 
 use std::fs;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ pub const TEN_YEARS: i64 = 3650 * 86_400;
 pub struct FakeClock(PathBuf);
 
 impl FakeClock {
-    /// Takes effect at the node's next start.
+    /// Installs a fake clock, which takes effect at the node's next start.
     pub fn under(node: &mut Node) -> Self {
         let libraries = fs::read_dir("/usr/lib").unwrap().map(|dir| dir.unwrap().path());
         let mut libraries = libraries.map(|dir| dir.join("faketime/libfaketimeMT.so.1"));
@@ -23,7 +23,7 @@ impl FakeClock {
             ("FAKETIME_CACHE_DURATION", "1"),
             ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
             ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
-            // Or a killed node would leave its shared memory behind.
+            // Otherwise a killed node would leave its shared memory behind.
             ("FAKETIME_DISABLE_SHM", "1"),
         ];
         node.env.extend(env.map(|(name, value)| (name.to_owned(), value.to_owned())));
@@ -31,7 +31,7 @@ impl FakeClock {
         clock
     }
 
-    /// Within a second or two, the node's clock is this far ahead of the true one.
+    /// Sets the node's clock this far ahead of the real time. It takes a second or two to apply.
     pub fn set(&self, seconds: i64) {
         let draft = self.0.with_extension("clock-draft");
         fs::write(&draft, format!("{seconds:+}\n")).unwrap();

@@ -1,3 +1,6 @@
+//! A test cluster and its nodes. Each node is an `asofkv serve` process with its own loopback
+//! address and data directory.
+
 use std::fs::{self, File};
 use std::io;
 use std::ops::{Index, IndexMut};
@@ -24,17 +27,17 @@ pub struct Node {
     pub peers: Vec<String>,
     pub flags: Vec<String>,
     pub env: Vec<(String, String)>,
-    /// What its clients log in with.
+    /// The password that the test's clients log in with.
     pub password: Option<String>,
-    /// Gives it an empty disk of this size, which lasts as long as its process.
+    /// If set, the node gets an empty disk of this size, which lasts as long as its process.
     pub disk_mib: Option<u64>,
-    /// From its next start, it runs the previous release.
+    /// If set, the node runs the previous release from its next start.
     pub is_previous_release: bool,
     process: Option<Process>,
 }
 
 impl Cluster {
-    /// A cluster that is ready on every node.
+    /// Starts a cluster, and waits until every node is ready.
     pub fn start(size: usize) -> Self {
         Self::start_with(size, &[])
     }
@@ -45,7 +48,7 @@ impl Cluster {
         cluster
     }
 
-    /// A cluster of which no node has been started.
+    /// Configures a cluster without starting any node.
     pub fn plan(size: usize, flags: &[&str]) -> Self {
         let mut cluster = Self { nodes: Vec::new(), dir: TempDir::new().unwrap() };
         (0..size).for_each(|_| _ = cluster.add_node());
@@ -58,7 +61,7 @@ impl Cluster {
         cluster
     }
 
-    /// One that would join through the first three.
+    /// Adds a node without starting it. Its peers are the first three nodes.
     pub fn add_node(&mut self) -> &mut Node {
         let name = format!("n{}", self.nodes.len());
         let peers = self.nodes.iter().take(3).map(Node::peer_address).collect();
@@ -76,7 +79,7 @@ impl Cluster {
         })
     }
 
-    /// The path of a file that goes with the cluster.
+    /// Returns a path in the cluster's temporary directory.
     pub fn path(&self, name: &str) -> String {
         self.dir.path().join(name).to_str().unwrap().to_owned()
     }
@@ -86,7 +89,7 @@ impl Cluster {
         self.path(name)
     }
 
-    /// From their next start, the nodes ask for this password.
+    /// Makes the nodes require this password from their next start.
     pub fn protect(&mut self, password: &str) {
         let file = self.file("password", format!("{password}\n"));
         for node in &mut self.nodes {
@@ -123,7 +126,7 @@ impl Cluster {
         ))
     }
 
-    /// Waits until these nodes agree on one of themselves.
+    /// Waits until these nodes agree that one of them leads, and returns its index.
     pub fn leader_among(&self, indexes: &[usize]) -> usize {
         wait_for("a leader", || {
             let leader =
@@ -135,7 +138,7 @@ impl Cluster {
         })
     }
 
-    /// The leader's index, and the others'.
+    /// Returns the index of the leader, and the indexes of the other nodes.
     pub fn roles(&self) -> (usize, Vec<usize>) {
         let leader = self.leader();
         (leader, (0..self.nodes.len()).filter(|&index| index != leader).collect())
@@ -148,7 +151,7 @@ impl Cluster {
         wait_until(&what, || self.running().all(|node| node.info(name) == value.to_string()));
     }
 
-    /// The reply to a command, which every running node must give alike.
+    /// Sends a command to every running node, asserts that the replies are equal, and returns one.
     #[track_caller]
     pub fn agreed(&self, line: &str) -> Value {
         let mut replies: Vec<_> = self.running().map(|node| node.client().call(line)).collect();
@@ -201,7 +204,7 @@ impl Node {
         format!("{}:18379", self.host)
     }
 
-    /// A client of this node alone.
+    /// Returns an SDK client that uses only this node.
     pub fn sdk(&self) -> asofkv_client::Client {
         sdk(vec![self.grpc_address()])
     }
@@ -226,7 +229,7 @@ impl Node {
         command
     }
 
-    /// Mounts a tmpfs in a namespace of the node's own, which needs no privilege and leaves nothing.
+    /// Runs the node on a tmpfs in its own mount namespace, which needs no privileges or cleanup.
     fn on_its_own_disk(&self, mib: u64) -> Command {
         fs::create_dir_all(&self.dir).unwrap();
         let script = format!(r#"mount -t tmpfs -o size={mib}m tmpfs "$0" && exec "$@""#);
@@ -264,7 +267,7 @@ impl Node {
         self.process.as_ref().unwrap().signal(signal);
     }
 
-    /// SIGTERM, which must end it cleanly.
+    /// Sends SIGTERM, and asserts that the node exits cleanly.
     #[track_caller]
     pub fn stop(&mut self) {
         self.signal(Signal::TERM);
@@ -287,7 +290,7 @@ impl Node {
         wait_for("a connection", || self.connect().ok())
     }
 
-    /// A field of `INFO`; empty if the node does not answer.
+    /// Returns a field of `INFO`, or an empty string if the node does not answer.
     pub fn info(&self, name: &str) -> String {
         self.connect().ok().and_then(|mut client| client.info(name)).unwrap_or_default()
     }
@@ -306,7 +309,7 @@ impl Node {
         wait_until(&format!("{} to log {text:?}", self.name), || self.log().contains(text));
     }
 
-    /// The most memory that the process has had resident.
+    /// Returns the process's peak resident memory.
     pub fn peak_bytes(&self) -> u64 {
         self.memory_bytes("VmHWM:")
     }

@@ -1,4 +1,4 @@
-//! Running programs to their end.
+//! Runs programs, such as the `asofkv` subcommands, to completion and captures their output.
 
 use std::process::{Command, Stdio};
 
@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{Cluster, PROJECT, Process, asofkv, python};
 
-/// Its output if it succeeds, and its error if not.
+/// Runs a command. Returns its standard output if it succeeds, and its standard error if it fails.
 pub fn outcome(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
@@ -27,14 +27,14 @@ pub fn in_chromium(program: &str, http_address: &str, resp_address: &str) {
     outcome(&mut command).unwrap_or_else(|failure| panic!("{failure}"));
 }
 
-/// All that it shows there.
+/// Runs a command on a pseudo-terminal, and returns everything that it shows there.
 pub fn on_a_terminal(command: &Command) -> String {
     let mut terminal = python();
     terminal.args(["-c", "import pty, sys; pty.spawn(sys.argv[1:])"]).env("TERM", "xterm");
     outcome(terminal.arg(command.get_program()).args(command.get_args())).unwrap()
 }
 
-/// The error of a server that must not start.
+/// Runs a command that must fail, such as a server that must not start. Returns its standard error.
 #[track_caller]
 pub fn refusal(command: &mut Command) -> String {
     let mut process = Process(
@@ -45,7 +45,7 @@ pub fn refusal(command: &mut Command) -> String {
 }
 
 impl Cluster {
-    /// A subcommand that talks to this cluster.
+    /// Builds a subcommand that talks to this cluster.
     pub fn command(&self, line: &str) -> Command {
         let mut command = asofkv();
         command.args(line.split(' ')).args(["--endpoints", &self.endpoints().join(",")]);
@@ -56,7 +56,7 @@ impl Cluster {
         outcome(&mut self.command(line))
     }
 
-    /// One field of each row that a subcommand prints.
+    /// Runs a subcommand, and returns one field of each row that it prints.
     #[track_caller]
     pub fn column(&self, line: &str, field: &str) -> Value {
         let rows = self.run(&format!("{line} --json")).unwrap();

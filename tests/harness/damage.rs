@@ -1,4 +1,4 @@
-//! Harm done to the files of a node.
+//! Corrupts a node's files, and waits for the node to rebuild itself.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -9,12 +9,12 @@ use super::{Node, files_under, wait_until};
 const WAL_BLOCK_BYTES: usize = 32 << 10;
 
 impl Node {
-    /// The newest write-ahead log file of its Raft log.
+    /// Returns the newest RocksDB write-ahead log file of the node's Raft log.
     pub fn wal(&self) -> PathBuf {
         files_ending(&self.dir.join("log"), "log").max().unwrap()
     }
 
-    /// The offset of the header of each record in that file.
+    /// Returns the offset of each record's header in that file.
     pub fn wal_records(&self) -> Vec<usize> {
         let (bytes, mut offsets, mut at) = (fs::read(self.wal()).unwrap(), Vec::new(), 0);
         while at + 7 <= bytes.len() {
@@ -27,7 +27,7 @@ impl Node {
         offsets
     }
 
-    /// Flips a bit in the largest table file of its store.
+    /// Flips a bit in the largest SST file of the node's store.
     pub fn damage_store(&self) {
         let size = |path: &PathBuf| path.metadata().unwrap().len() as usize;
         let table =
@@ -35,7 +35,7 @@ impl Node {
         flip_bit(&table, size(&table) / 2, 0);
     }
 
-    /// The directory of its store, whose number rises with each snapshot.
+    /// Returns the name of the store's directory, whose number increases with each snapshot.
     pub fn store_name(&self) -> String {
         let names = fs::read_dir(&self.dir).unwrap().map(|it| it.unwrap().file_name());
         let names = names.map(|name| name.into_string().unwrap());
@@ -48,7 +48,7 @@ impl Node {
         format!("{id:0>16}")
     }
 
-    /// Waits until it has kept the data of this id aside, and votes under another.
+    /// Waits until the node has set aside its data from `old_id`, and has rejoined under a new id.
     #[track_caller]
     pub fn wait_until_rebuilt(&self, old_id: &str) {
         wait_until("the rebuild", || self.id() != old_id && self.info("data_status") == "ok");
@@ -61,7 +61,7 @@ fn files_ending(dir: &Path, end: &'static str) -> impl Iterator<Item = PathBuf> 
     files_under(dir).into_iter().filter(move |path| path.extension().is_some_and(|it| it == end))
 }
 
-/// In place, so that a process which has the file open sees it.
+/// Overwrites bytes in place, so that a process that has the file open sees the change.
 pub fn overwrite(path: &Path, at: usize, bytes: &[u8]) {
     File::options().write(true).open(path).unwrap().write_all_at(bytes, at as u64).unwrap();
 }

@@ -1,4 +1,4 @@
-//! `asofkv dev`, on ports of its own.
+//! Runs `asofkv dev` on free ports.
 
 use std::fs;
 use std::path::Path;
@@ -10,7 +10,7 @@ pub fn dev_addresses(port: u16) -> impl Iterator<Item = String> {
     (0..12).map(move |n| format!("127.0.0.1:{}", port + n % 3 + n / 3 * 1000))
 }
 
-/// Below the range that the system hands out by itself.
+/// Finds a base port whose cluster's ports are all free. They are below the ephemeral range.
 pub fn free_dev_port() -> u16 {
     wait_for("free ports", || {
         let port = rand::random_range(20_000..28_000);
@@ -24,7 +24,7 @@ pub fn dev(dir: &Path, port: u16) -> Command {
     command
 }
 
-/// Returns the process, and what it printed.
+/// Starts `asofkv dev` and waits until it is ready. Returns the process and its startup message.
 pub fn start_dev(dir: &Path, port: u16, flags: &[&str]) -> (Process, String) {
     let output = dir.join(format!("{port}.out"));
     let process = Process(

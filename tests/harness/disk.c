@@ -1,4 +1,5 @@
-// Preloaded into a node: notes how much of each file has been synced, and fails or stalls syncs.
+// A library that is preloaded into a node. It records how much of each file has been synced, and
+// makes syncs fail or stall on request.
 
 #define _GNU_SOURCE
 #include <errno.h>
@@ -11,7 +12,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-// The variable names a symbolic link, which the test points at a part of a path.
+// Whether a fault applies to this path. The variable names a symbolic link, whose target the test
+// sets to a substring of the affected paths.
 static int matches(const char *variable, const char *path) {
     char part[PATH_MAX] = {0};
     return readlink(getenv(variable), part, sizeof part - 1) > 0 && strstr(path, part);

@@ -1,4 +1,5 @@
-//! Power cuts and disk errors, through `disk.c`. A plain kill loses nothing that was written.
+//! Simulates power loss and disk errors, by means of `disk.c`. Killing a process is not enough,
+//! because the kernel keeps what it wrote.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -15,7 +16,7 @@ pub struct FaultyDisk {
 }
 
 impl FaultyDisk {
-    /// Takes effect at the node's next start.
+    /// Installs a faulty disk, which takes effect at the node's next start.
     pub fn under(node: &mut Node) -> Self {
         let [library, journal, fault, stall] =
             ["so", "synced", "fault", "stall"].map(|end| node.dir.with_extension(end));
@@ -33,12 +34,12 @@ impl FaultyDisk {
         Self { log_dir: node.dir.join("log"), journal, fault, stall }
     }
 
-    /// From now on, syncing a file with this in its path is an I/O error.
+    /// From now on, syncing a file whose path contains this text fails with an I/O error.
     pub fn fail(&self, part_of_path: &str) {
         std::os::unix::fs::symlink(part_of_path, &self.fault).unwrap();
     }
 
-    /// From now on, syncing a file with this in its path hangs.
+    /// From now on, syncing a file whose path contains this text hangs.
     pub fn stall(&self, part_of_path: &str) {
         std::os::unix::fs::symlink(part_of_path, &self.stall).unwrap();
     }
@@ -47,7 +48,7 @@ impl FaultyDisk {
         fs::remove_file(&self.fault).or_else(|_| fs::remove_file(&self.stall)).unwrap();
     }
 
-    /// Takes from a killed node's Raft log whatever it had not synced.
+    /// Truncates a killed node's Raft log to what it had synced.
     pub fn lose_unsynced_writes(&self) {
         let journal = fs::read_to_string(&self.journal).unwrap();
         let lines = journal.lines().filter_map(|line| line.split_once(' '));

@@ -1,4 +1,5 @@
-//! Rewrites history behind a stopped node's back, by `docs/formats.md` alone.
+//! Tampers with the history in a stopped node's files, for the audit tests. It relies only on the
+//! formats that `docs/formats.md` documents.
 
 use std::fs;
 use std::path::Path;
@@ -20,7 +21,8 @@ pub fn with_value(version: &Version<'_>, value: &[u8]) -> Version<'static> {
     Version::new(version.timestamp, Fields { value: Some(value), ..version.fields() })
 }
 
-/// Gives the versions the numbers, order of times and hashes that a node would have.
+/// Recomputes the version numbers, timestamp order and hashes, so that an edited chain is
+/// consistent.
 pub fn cover_tracks(name: &str, chain: &mut Chain) {
     let mut times = Vec::from_iter(chain.iter().map(|(version, _)| version.timestamp));
     times.sort();
@@ -89,7 +91,7 @@ impl Forger {
         self.0.put_cf(self.0.cf_handle(table).unwrap(), key, value).unwrap();
     }
 
-    /// For a string in database 0, of which nothing is archived.
+    /// Edits the versions of a string in database 0. None of them may be archived.
     pub fn rewrite(&self, name: &str, edit: impl FnOnce(&mut Chain)) {
         let runs = [self.take("versions", &pieces_key(name)), self.take("heads", &head_key(name))];
         self.take("retired", &head_key(name));
@@ -108,7 +110,7 @@ impl Forger {
         }
     }
 
-    /// To the only collection, before its others.
+    /// Adds a member to the store's only collection. It sorts before the other members.
     pub fn add_member(&self, name: &str, since: u64) {
         let (place, _) = self.records("members", b"").remove(0);
         let key_bytes = u32::from_be_bytes(place[9..13].try_into().unwrap()) as usize;
@@ -119,7 +121,7 @@ impl Forger {
         self.put("members", &place, &[&member[..], &[9], b"value"].concat());
     }
 
-    /// Swaps some bytes for others of their length, wherever a table has them.
+    /// Replaces `old` with `new`, which must have the same length, in each value of a table.
     pub fn replace(&self, table: &str, old: &str, new: &str) {
         let mut replaced = 0;
         for (key, mut value) in self.records(table, b"") {
@@ -132,8 +134,9 @@ impl Forger {
         assert!(replaced > 0, "{table} does not have {old}");
     }
 
-    /// For a string whose older versions are all one entry of one segment. It mends the segment's
-    /// checksums, and each node's stubs and manifest.
+    /// Edits the versions of a string whose older versions are all in one entry of one archive
+    /// segment. It also updates the segment's checksums, and each node's archive pointers and
+    /// manifest.
     pub fn rewrite_archived(
         nodes: &[Self],
         archive: &Path,

@@ -1,4 +1,4 @@
-//! Just enough of an HTTP client to send a request as it is written.
+//! A minimal HTTP client that sends a request exactly as the test wrote it.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Node, PATIENCE};
 
-/// A well-formed request line for a route of the OpenAPI document.
+/// Builds a well-formed request line for a route of the OpenAPI document.
 pub fn request_for(method: &str, path: &str) -> String {
     let query = match (method, path) {
         (_, "/v1/changes") => "?after=-1h",
@@ -24,7 +24,8 @@ pub fn request_for(method: &str, path: &str) -> String {
 }
 
 impl Node {
-    /// `line` is the method and the path. The reply's body is null unless it is JSON.
+    /// Sends a request, where `line` is the method and the path. Returns the status and the body,
+    /// which is null unless it is JSON.
     #[track_caller]
     pub fn http(&self, line: &str, body: impl AsRef<[u8]>) -> (u16, Value) {
         let length = format!("Content-Length: {}\r\nX-Writer: web", body.as_ref().len());

@@ -1,4 +1,4 @@
-//! Clients that repeat a command in the background, while a test does harm to the cluster.
+//! Clients that repeat a command in the background while a test injects faults.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -19,8 +19,8 @@ pub struct Report {
 }
 
 impl Load {
-    /// One client for each node given. `command` gets the client's number and a count. A client
-    /// ends when its connection does.
+    /// Starts one client for each given node. `command` gets the client's number and how many
+    /// replies it has had. A client stops when its connection breaks.
     pub fn start<'a>(
         nodes: impl IntoIterator<Item = &'a Node>,
         command: impl Fn(usize, usize) -> String + Clone + Send + 'static,

@@ -1,3 +1,6 @@
+//! The harness for the end-to-end tests. It starts clusters of real processes, talks to them, and
+//! injects faults. This file has the helpers for waiting and for running processes.
+
 mod client;
 mod clock;
 mod cluster;
@@ -31,7 +34,7 @@ pub use proxy::Network;
 pub use rustix::process::Signal;
 pub use s3::{Fault, S3};
 
-/// Only ever reached by a failing test, so it can be generous.
+/// The timeout for every wait. Only a failing test reaches it, so it can be generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub const PROJECT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
@@ -54,7 +57,8 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
 }
 
-/// A loopback address of the test's own, on which fixed ports stay free across restarts.
+/// Returns a random loopback address. Each node gets its own, so fixed ports stay free across
+/// restarts.
 pub fn private_host() -> String {
     let byte = || rand::random_range(2..250);
     format!("127.{}.{}.{}", byte(), byte(), byte())
@@ -64,12 +68,12 @@ pub fn is_free(address: &str) -> bool {
     TcpListener::bind(address).is_ok()
 }
 
-/// Text that does not compress.
+/// Returns random text that does not compress.
 pub fn noise(len: usize) -> String {
     rand::distr::SampleString::sample_string(&rand::distr::Alphanumeric, &mut rand::rng(), len)
 }
 
-/// The size of all files in a directory, some of which may vanish meanwhile.
+/// Returns the total size of the files under a directory. Files may be deleted while it runs.
 pub fn bytes_under(dir: &Path) -> u64 {
     let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
     let bytes = |entry: std::fs::DirEntry| match entry.metadata() {
@@ -96,14 +100,15 @@ pub fn previous_release(program: &str) -> Command {
     isolated(&path)
 }
 
-/// With the packages of `.build/python.sh`.
+/// The Python that has the packages from `.build/python.sh`.
 pub fn python() -> Command {
     let path = format!("{PROJECT}/target/python/bin/python");
     assert!(Path::new(&path).exists(), "`make test` installs {path}");
     isolated(&path)
 }
 
-/// Deaf to the settings, cloud accounts and proxies of the person who runs the tests.
+/// Builds a command with an almost empty environment, so that the settings, cloud accounts and
+/// proxies of whoever runs the tests cannot affect it.
 pub fn isolated(program: &str) -> Command {
     let mut command = Command::new(program);
     command
@@ -112,7 +117,7 @@ pub fn isolated(program: &str) -> Command {
     command
 }
 
-/// A child that is killed with its test.
+/// A child process that is killed when this is dropped.
 pub struct Process(pub Child);
 
 impl Process {
@@ -120,7 +125,7 @@ impl Process {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal).unwrap();
     }
 
-    /// A line of its status in `/proc`, while it runs.
+    /// Reads a memory field from `/proc/PID/status`. Returns `None` once the process has exited.
     pub fn memory_bytes(&self, field: &str) -> Option<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
         let kibibytes =

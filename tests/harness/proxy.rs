@@ -1,4 +1,4 @@
-//! A proxy on the way from each node to each other, so that links can be cut or slowed.
+//! A TCP proxy between each pair of nodes, so that a test can cut or slow down their links.
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind, Read, Write};
@@ -17,13 +17,14 @@ struct Faults {
     round_trip: Duration,
 }
 
-/// The proxies end when this is dropped.
+/// Controls the proxies, which stop when this is dropped.
 pub struct Network(Arc<Mutex<Faults>>);
 
 impl Network {
     pub fn start(size: usize) -> (Cluster, Self) {
-        // Founding needs the same --peers everywhere, so the proxies come in with a restart. The
-        // membership then holds only dead addresses, and cannot be used to get around them.
+        // Bootstrapping needs the same --peers on every node, so the proxies are added by a
+        // restart. The nodes advertise dead addresses, so they cannot use the membership to bypass
+        // the proxies.
         let mut cluster = Cluster::plan(size, &[]);
         for node in &mut cluster.nodes {
             node.flags = vec!["--advertise-addr".to_owned(), format!("{}:1", node.host)];
@@ -44,7 +45,7 @@ impl Network {
         (cluster, Self(faults))
     }
 
-    /// Silently holds back what these two nodes send each other, as a lost network would.
+    /// Partitions two nodes. What they send each other is held back silently, without a reset.
     pub fn cut(&self, one: usize, other: usize) {
         self.0.lock().unwrap().cuts.extend([(one, other), (other, one)]);
     }
@@ -95,7 +96,7 @@ impl Link {
         Ok(())
     }
 
-    /// The last piece is empty.
+    /// Reads chunks and stamps each with its delivery time. An empty chunk marks the end.
     fn read(&self, mut from: TcpStream, send: mpsc::SyncSender<(Instant, Vec<u8>)>) -> Option<()> {
         let mut buffer = vec![0; 64 << 10];
         loop {

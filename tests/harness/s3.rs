@@ -1,4 +1,4 @@
-//! A real S3 server, moto, behind a proxy that can fail and that sees every request.
+//! An S3 server (moto), behind a proxy that can inject faults and that counts the traffic.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -11,7 +11,7 @@ use super::{Cluster, Process, private_host, python, wait_until};
 
 const POLL: Duration = Duration::from_millis(10);
 
-/// moto checks only its form.
+/// moto checks only the format of a signature.
 const SIGNATURE: &str = "AWS4-HMAC-SHA256 Credential=test-key/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -20,7 +20,7 @@ pub enum Fault {
     None,
     /// Connections are closed at once.
     Refuse,
-    /// Requests that start with this get no answer, and never reach the server.
+    /// Requests that start with this text get no answer, and never reach the server.
     Swallow(&'static str),
 }
 
@@ -39,7 +39,7 @@ pub struct S3 {
 }
 
 impl S3 {
-    /// With an empty bucket named `history`.
+    /// Starts a server with an empty bucket named `history`.
     pub fn start() -> Self {
         let (host, mut server) = (private_host(), python());
         server.args(["-m", "moto.server", "--host", &host, "--port", "15000"]);
@@ -56,10 +56,10 @@ impl S3 {
         s3
     }
 
-    /// Has the nodes use it from their next start, by the S3 protocol or by that of GCS.
+    /// Makes the nodes archive to this server from their next start. `scheme` is `s3` or `gs`.
     pub fn serve(&self, cluster: &mut Cluster, scheme: &str) {
         let endpoint = format!("http://{}", self.proxy_address);
-        // With static keys, so that no node asks a metadata service for some.
+        // Static keys keep the nodes from asking a metadata service for credentials.
         let account =
             r#"{"private_key":"","private_key_id":"","client_email":"","disable_oauth":true}"#;
         let env = [
@@ -86,7 +86,7 @@ impl S3 {
         self.traffic.lock().unwrap().bytes_served
     }
 
-    /// The names in the bucket.
+    /// Returns the names of the objects in the bucket.
     pub fn objects(&self) -> Vec<String> {
         let listing = self.call("GET /history?list-type=2").unwrap();
         assert!(listing.contains("ListBucketResult"), "{listing}");
@@ -97,7 +97,7 @@ impl S3 {
             .collect()
     }
 
-    /// A request without a body, straight to the server.
+    /// Sends a request without a body directly to the server, bypassing the proxy.
     pub fn call(&self, line: &str) -> io::Result<String> {
         let (mut stream, mut reply) = (TcpStream::connect(&self.server_address)?, String::new());
 
@@ -123,7 +123,8 @@ fn proxy(listener: &TcpListener, target: &str, traffic: &Weak<Mutex<Traffic>>) {
     }
 }
 
-/// moto closes each connection after one request, and wants S3's kind of authorization.
+/// Relays one request, as moto closes each connection after one. moto accepts only S3's form of
+/// authorization, so the header is added or rewritten where necessary.
 fn relay(mut client: TcpStream, target: &str, traffic: &Mutex<Traffic>) -> io::Result<()> {
     let mut start = vec![0; 4096];
     let len = client.read(&mut start)?;

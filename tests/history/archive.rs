@@ -1,4 +1,4 @@
-//! The archive, in a directory and on an S3 server.
+//! Tests of the archive, both in a directory and on an S3 server.
 
 use std::fs;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use crate::harness::*;
 const KEYS: usize = 200;
 const ARCHIVE_AT_ONCE: &str = "CONFIG SET temporal.tier.archive_age 0";
 
-/// Every key's values, oldest first, and a time at which each round of them was current.
+/// Each round of writes: a time at which it was current, and the value that it gave each key.
 #[derive(Default)]
 struct Rounds(Vec<(Value, Vec<String>)>);
 
@@ -70,7 +70,7 @@ fn history_goes_to_a_directory_is_read_from_there_and_is_deleted_once_spent() {
         wait_until("the disk to shrink", || node.info_number("disk_bytes") < 1 << 20);
     }
 
-    // What an upload leaves when it is killed, and a file that is not the cluster's.
+    // Add the remains of an interrupted upload, and a file that does not belong to the cluster.
     let folder = files_under(parent.path())[0].parent().unwrap().to_owned();
     fs::write(folder.join("00000001-00000000000000000001.seg#1"), "partial").unwrap();
     fs::write(folder.join("notes.txt"), "mine").unwrap();
@@ -344,7 +344,8 @@ fn with_the_archive_down_only_the_reads_that_need_it_fail() {
     assert_eq!(cluster.agreed("VERSIONS dead"), ":6");
 }
 
-/// No emulator speaks Google's XML API, but the calls that the archive makes are the same in S3's.
+/// No emulator implements Google's XML API, but the calls that the archive makes are the same in
+/// S3.
 #[test]
 fn the_client_for_gcs_stores_reads_lists_and_deletes() {
     let (s3, mut cluster) = (S3::start(), Cluster::plan(1, &[]));

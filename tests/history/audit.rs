@@ -1,4 +1,5 @@
-//! `asofkv audit`, against history that has been rewritten, and against history that has only aged.
+//! Tests that `asofkv audit` detects history that was tampered with, and accepts history that was
+//! only archived or garbage collected.
 
 use std::fs;
 use std::path::Path;
@@ -10,7 +11,7 @@ use crate::harness::*;
 
 const TAMPERED: i32 = 3;
 
-/// The name of a key, which has four versions, and what is done to them.
+/// The name of a key that has four versions, and the function that tampers with them.
 type Forgery = (&'static str, fn(&mut Chain));
 
 const EDITS: [Forgery; 6] = [
@@ -22,7 +23,7 @@ const EDITS: [Forgery; 6] = [
     ("deleted-and-altered", |chain| chain[1].0 = with_value(&chain[1].0, b"forged")),
 ];
 
-/// These leave no break in a chain.
+/// These forgeries leave the remaining hash chain intact.
 const CUTS: [Forgery; 2] =
     [("newest-removed", |chain| drop(chain.pop())), ("wholly-removed", Vec::clear)];
 
@@ -49,7 +50,7 @@ fn with_history(flags: impl Fn(&Cluster) -> Vec<String>) -> Cluster {
     cluster
 }
 
-/// The exit code, and the rows.
+/// Runs `asofkv audit verify`. Returns its exit code and its rows.
 fn verify(cluster: &Cluster, arguments: &str) -> (i32, Vec<Json>) {
     let output =
         cluster.command(format!("audit verify --json {arguments}").trim()).output().unwrap();
@@ -57,7 +58,7 @@ fn verify(cluster: &Cluster, arguments: &str) -> (i32, Vec<Json>) {
     (output.status.code().unwrap(), rows.collect())
 }
 
-/// The keys of which a source has findings.
+/// Runs an audit that must fail, and returns the keys in the findings from `source`.
 #[track_caller]
 fn accused(cluster: &Cluster, arguments: &str, source: &str) -> Vec<String> {
     let (code, rows) = verify(cluster, arguments);
@@ -80,7 +81,7 @@ fn digest(cluster: &Cluster, prefix: &str) -> String {
 }
 
 fn forge(cluster: &mut Cluster, nodes: &[usize], work: impl FnOnce(&[Forger])) {
-    // All that they have been sent is then in their stores.
+    // A linearizable read on each node makes sure that it has applied every write.
     cluster.agreed("DBSIZE");
     nodes.iter().for_each(|&node| cluster[node].stop());
     work(&Vec::from_iter(nodes.iter().map(|&node| Forger::of(&cluster[node]))));
@@ -161,7 +162,7 @@ fn only_a_digest_exposes_a_forgery_on_every_node() {
     for file in digests {
         assert_eq!(verify(&cluster, &file).0, TAMPERED, "{file}");
     }
-    // It can name the keys that were alive, and still are there.
+    // The digest can name only keys that were alive when it was made, and that still exist.
     let named =
         ["altered", "newest-altered", "newest-removed", "oldest-removed", "removed", "reordered"];
     assert_eq!(accused(&cluster, &whole, "the digest"), named);
@@ -276,7 +277,7 @@ fn a_damaged_or_missing_segment_is_found_though_its_blocks_are_cached() {
             "{rows:?}"
         );
     };
-    // In a block, and in the part that no read of a version needs.
+    // Damage a block, and then the header, which reading a version does not need.
     for at in [whole.len() / 2, 0] {
         let mut damaged = whole.clone();
         damaged[at] ^= 1;

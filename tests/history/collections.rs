@@ -1,4 +1,5 @@
-//! The history of hashes, lists, sets, sorted sets and streams, in every tier and protocol.
+//! Tests of the history of hashes, lists, sets, sorted sets and streams, in every tier and
+//! protocol.
 
 use std::fs;
 
@@ -17,7 +18,7 @@ const READS: [&str; 7] = [
     "PEXPIRETIME h",
 ];
 
-/// Changes every type, and returns the time and what each read gave then.
+/// Changes a key of every type. Returns the time afterwards, and the replies to `READS` then.
 fn step(client: &mut Client, n: usize) -> (String, Value) {
     let (few, old) = (n % 4, n.saturating_sub(3));
     client.pipeline([

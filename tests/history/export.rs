@@ -1,10 +1,10 @@
-//! `asofkv export`.
+//! Tests of `asofkv export`.
 
 use serde_json::{Value as Json, json};
 
 use crate::harness::*;
 
-/// Some fields of each row.
+/// Runs an export, and returns the given fields of each row.
 fn rows<const N: usize>(cluster: &Cluster, flags: &str, fields: [&str; N]) -> Json {
     let lines = cluster.run(&format!("export {flags}")).unwrap();
     let row = |line| {

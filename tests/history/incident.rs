@@ -1,4 +1,5 @@
-//! `docs/incident.md`, on `asofkv dev --demo`: its commands as they stand there, and its clicks.
+//! Runs the walkthrough in `docs/incident.md` against `asofkv dev --demo`: its commands exactly as
+//! written, and its steps in the console.
 
 use std::path::Path;
 
@@ -6,7 +7,7 @@ use crate::harness::*;
 
 const SEPARATOR: &str = "(next command)";
 
-/// Each command of the page, with what it shows.
+/// Returns each command on the page, with its documented output.
 fn transcript() -> Vec<(String, String)> {
     let page = std::fs::read_to_string(format!("{PROJECT}/docs/incident.md")).unwrap();
     let blocks = page.split("```console").skip(1).map(|rest| rest.split("```").next().unwrap());
@@ -15,7 +16,7 @@ fn transcript() -> Vec<(String, String)> {
     parts.map(|(command, shown)| (command.to_owned(), shown.replace("[y/N] y", "[y/N]"))).collect()
 }
 
-/// Without the times, fingerprints and widths of columns, which differ from run to run.
+/// Masks the times, fingerprints and column widths, which differ from run to run.
 fn in_general(text: &str) -> String {
     let is_time = |word: &str| word.starts_with("20") && word.contains('T') && word.contains('Z');
     let is_hash = |word: &str| word.matches(|c: char| c.is_ascii_hexdigit()).count() == 64;
@@ -48,7 +49,7 @@ fn by_command_line() {
     assert!(ran.status.success(), "{outputs}");
 
     for ((command, documented), actual) in steps.iter().zip(outputs.split(SEPARATOR)) {
-        // A line of only `⋮` stands for some that are left out.
+        // A line with only `⋮` stands for omitted lines.
         let (documented, general) = (in_general(documented), in_general(actual));
         let matches = match documented.split_once('⋮') {
             Some((start, end)) => general.starts_with(start) && general.ends_with(end),
@@ -68,6 +69,6 @@ fn in_the_console() {
     let address =
         |text: &str| text.split_whitespace().find(|word| word.contains("#/")).unwrap().to_owned();
     assert_eq!(address(&welcome), address(&again));
-    // Any node serves it.
+    // Use the second node, because any node serves the console.
     in_chromium("incident.py", &format!("127.0.0.1:{}", port + 2001), &format!("127.0.0.1:{port}"));
 }

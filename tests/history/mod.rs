@@ -1,4 +1,4 @@
-//! Reading, keeping, archiving, auditing and reverting past versions.
+//! Tests of reading, retaining, archiving, auditing and reverting past versions.
 
 mod archive;
 mod audit;

@@ -1,6 +1,6 @@
-//! Random writes, rules and holds on real nodes with an archive, which are killed and made to take
-//! snapshots meanwhile. Each answer is held against a list of every write, under the watermark
-//! that was read in the same transaction.
+//! A model test of history. It makes random writes, retention rules and holds on real nodes with an
+//! archive, while killing nodes and forcing snapshots. Each answer is compared with a list of every
+//! write, given the watermark that was read in the same transaction.
 
 use std::collections::BTreeMap;
 
@@ -34,7 +34,7 @@ impl Model {
         self.versions.iter().rfind(|version| version.timestamp <= time).filter(|v| time < v.dies_at)
     }
 
-    /// Newest first.
+    /// Returns the versions that the watermark leaves visible, newest first.
     fn visible(&self) -> Vec<&Version> {
         let later =
             self.versions.iter().rev().take_while(|version| version.timestamp > self.watermark);

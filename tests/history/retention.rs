@@ -1,4 +1,4 @@
-//! Rules, holds and collection on a running cluster.
+//! Tests of retention rules, holds and garbage collection on a running cluster.
 
 use crate::harness::*;
 
@@ -48,7 +48,7 @@ fn with_history_off_no_read_of_the_present_is_torn_or_refused() {
     client.pipeline((0..100).map(|n| format!("SET k {n}")));
     assert_eq!(client.call("CONFIG SET temporal.enabled false temporal.gc_interval_ms 1"), "+OK");
 
-    // Each read runs at a timestamp that the watermark has often passed by then.
+    // By the time a read runs, the watermark has often passed the timestamp that it reads at.
     std::thread::scope(|threads| {
         for node in cluster.running() {
             threads.spawn(move || {
@@ -118,7 +118,7 @@ fn a_long_read_on_a_follower_holds_the_watermark_until_it_ends_or_its_node_dies(
     client.call("CONFIG SET temporal.retention.default 0 temporal.gc_interval_ms 50");
 
     for (follower, finishes) in followers.into_iter().zip([true, false]) {
-        // Its last read cannot run until the client takes the replies before it.
+        // The last `GET` cannot run until the client has read the large replies before it.
         let mut reader = cluster[follower].client();
         let reads = "GET large\r\n".repeat(LARGE_READS);
         reader.send(format!("SET k first\r\n{reads}GET k\r\n").as_bytes()).unwrap();

@@ -1,4 +1,4 @@
-//! `REVERT` in each protocol, and `asofkv revert`.
+//! Tests of `REVERT` in each protocol, and of `asofkv revert`.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::Stdio;
@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::harness::*;
 
-/// A cluster in which `bad` has been at work since the time that it returns.
+/// Returns a cluster whose keys the writer `bad` has changed, and a time from before those changes.
 fn poisoned(size: usize) -> (Cluster, String) {
     let cluster = Cluster::start(size);
     let mut client = cluster[0].client();
@@ -31,7 +31,7 @@ fn poisoned(size: usize) -> (Cluster, String) {
 const STATE: &str = "MGET p:changed p:deleted p:made p:same p:shared other";
 const POISONED: &str = "[0 nil 0 3 44 0]";
 
-/// Runs until it asks.
+/// Starts a revert, and returns once it asks for confirmation.
 fn asking(cluster: &Cluster, line: &str) -> Process {
     let mut command = cluster.command(line);
     let mut process = Process(
@@ -134,7 +134,7 @@ fn a_flush_of_every_database_is_undone_through_a_kill_of_the_command_and_of_the_
     wait_until("the first page", || client.call("DBSIZE").number() > 0);
     first.signal(Signal::KILL);
     first.wait();
-    // Its hold is now all that keeps the past.
+    // From here on, only the killed revert's hold keeps the history.
     client.call("CONFIG SET temporal.retention.default 0");
     let done = client.call("DBSIZE").number();
     assert!(done < KEYS as i64);
@@ -222,7 +222,7 @@ fn it_reaches_into_the_archive_and_not_past_the_watermark() {
     cluster[0].stop();
     cluster.start_all();
 
-    // With no preview, no block is in the cache.
+    // There was no preview, so no archive block is cached.
     let (mut cursor, mut pages) = (json!(""), 0);
     while let Some(from) = cursor.as_str() {
         let (status, page) =

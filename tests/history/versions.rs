@@ -1,5 +1,5 @@
-//! Versions, the past and deadlines on a running cluster. Their finer rules are in the scripts of
-//! `crates/commands`.
+//! Tests of versions, reads of the past and deadlines on a running cluster. The scripts in
+//! `crates/commands` test the detailed rules.
 
 use std::time::{Duration, SystemTime};
 
@@ -92,7 +92,7 @@ fn a_key_expires_on_every_node_and_stays_in_the_past() {
     assert_eq!(cluster.agreed(&format!("GET k AT {}", deadline_ms * 1_000_000 - 1)), "brief");
     assert_eq!(cluster.agreed(&format!("GET k AT {deadline_ms}")), "nil");
 
-    // Nothing reads it again, yet it leaves RAM.
+    // The expired key must leave RAM even though nothing reads it again.
     client.call("CONFIG SET temporal.tier.ram_age 0");
     wait_until("the key to be retired", || {
         cluster.running().all(|node| node.info_number("ram_versions") == 0)
@@ -127,7 +127,7 @@ fn old_versions_leave_ram_under_the_budget_and_are_read_back() {
     let idle_bytes = node.peak_bytes();
     let value = |round: usize| format!("{round:04}").repeat(1000);
 
-    // 400 MB of history.
+    // Write 400 MB of history.
     let mut times = Vec::new();
     for round in 0..ROUNDS {
         let writes = (0..100).map(|key| format!("SET key:{key} {}", value(round)));

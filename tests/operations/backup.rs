@@ -1,11 +1,11 @@
-//! `asofkv backup` and `asofkv restore`.
+//! Tests of `asofkv backup` and `asofkv restore`.
 
 use std::fs::{self, File};
 use std::process::Command;
 
 use crate::harness::*;
 
-/// Into the first node of a cluster that has yet to start.
+/// Builds the command that restores a backup into the first node of a cluster that has not started.
 fn restore(file: &str, into: &Cluster) -> Command {
     let mut command = asofkv();
     command.args(["restore", file, "--data-dir"]).arg(&into[0].dir);
@@ -152,7 +152,7 @@ fn the_last_node_of_a_lost_quorum_seeds_a_new_cluster_through_a_pipe() {
     assert!(old.run(&format!("backup {file}")).unwrap_err().contains("--without-quorum"));
     outcome(old.command("backup - --without-quorum").stdout(File::create(&file).unwrap())).unwrap();
 
-    // At the old addresses, and with the survivor still running.
+    // Restore at the old addresses, while the surviving node still runs.
     [0, 1].into_iter().for_each(|node| fs::remove_dir_all(&old[node].dir).unwrap());
     outcome(restore("-", &old).stdin(File::open(&file).unwrap())).unwrap();
     old[0].start();

@@ -1,4 +1,4 @@
-//! The CI script that runs public test suites must not pass when a suite could not run.
+//! Tests that the CI script for public test suites fails when a suite could not run.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;

@@ -1,4 +1,4 @@
-//! `--config`.
+//! Tests of the config file that `--config` names.
 
 use crate::harness::*;
 

@@ -10,7 +10,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 address, authorization = sys.argv[1:]
 
-# Enough for each request to be well formed, so that only its rights can be wanting.
+# These fields make each request valid, so that it can fail only for lack of rights.
 PUT = {"put": {"key": "aw=="}}
 REQUESTS = {
     "Expire": {"ttl_ms": 1000},
@@ -31,7 +31,7 @@ def status_of(channel, method):
     request = message_factory.GetMessageClass(method.input_type)()
     json_format.ParseDict(REQUESTS.get(method.name, {}), request)
     response = message_factory.GetMessageClass(method.output_type)
-    # On the wire, every kind of call is a stream each way.
+    # On the wire, every kind of call is a bidirectional stream.
     call = channel.stream_stream(
         f"/{method.containing_service.full_name}/{method.name}",
         type(request).SerializeToString,

@@ -1,4 +1,5 @@
-//! Flags, variables, files and parameters are understood, or refused with their cause.
+//! Tests that flags, variables, files and parameters are either understood, or refused with the
+//! cause.
 
 use std::fs;
 
@@ -35,7 +36,7 @@ fn a_pasted_time_means_the_same_in_every_protocol() {
     let cluster = Cluster::start(1);
     let (node, mut client) = (&cluster[0], cluster[0].client());
     for time in ["Fri, 03 Apr 2020 15:04:05 GMT", "03/Apr/2020:17:04:05 +0200"] {
-        // A browser escapes the plus sign, and someone who types the URL does not.
+        // A browser escapes the plus sign, but someone who types the URL does not.
         for query in [time.replace('+', "%2B").replace(' ', "+"), time.replace(' ', "%20")] {
             let (_, body) = node.http(&format!("GET /v1/time?at={query}"), "");
             assert_eq!(body, json!({ "time": "2020-04-03T15:04:05.000000000Z" }), "{query}");

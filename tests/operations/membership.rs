@@ -1,4 +1,4 @@
-//! Nodes that join, leave, move, restart in turn, and lose their disks.
+//! Tests of nodes that join, leave, move, restart in turn, or lose their disks.
 
 use std::fs;
 
@@ -10,7 +10,7 @@ fn increments<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Load {
     Load::start(nodes, |_, _| "INCR count".to_owned())
 }
 
-/// Returns how many there were. Each must have been answered with a sum.
+/// Stops the load, asserts that every increment succeeded, and returns how many there were.
 #[track_caller]
 fn acknowledged(load: Load) -> i64 {
     let replies = load.finish().into_iter().flat_map(|report| report.replies);
@@ -167,7 +167,7 @@ async fn a_rolling_restart_gives_no_client_an_error_and_needs_no_election_timeou
         sdk.increment("count", 1).await.unwrap();
         cluster.start_all();
         others.wait_for_more(20);
-        // Its own client was answered all that was applied, before its connection closed.
+        // The stopped node answered every applied write before it closed its connections.
         count += 1 + acknowledged(others) + acknowledged(own);
         assert_eq!(cluster.agreed("GET count").number(), count);
     }

@@ -1,4 +1,4 @@
-//! Running a cluster: configuration, membership, backups, security and telemetry.
+//! Tests of operating a cluster: configuration, membership, backups, security and telemetry.
 
 mod backup;
 mod ci;

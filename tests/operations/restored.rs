@@ -1,4 +1,5 @@
-//! A cluster that is restored on the same addresses is another cluster, with another history.
+//! Tests that clients treat a cluster that was restored on the same addresses as a different
+//! cluster.
 
 use std::fs;
 

@@ -1,4 +1,4 @@
-//! Users and their rights, through every protocol.
+//! Tests of users and their access rights, through every protocol.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,7 @@ use base64::prelude::BASE64_STANDARD;
 
 use crate::harness::*;
 
-/// Whose password is its name.
+/// In these tests, a user's password is the same as its name.
 const READER: &str = "ACL SETUSER reader on >reader ~* +@read";
 
 fn protected(size: usize, setup: &[&str]) -> Cluster {
@@ -47,7 +47,7 @@ fn http(node: &Node, user: Option<&str>, line: &str) -> u16 {
     node.http_raw(line, &headers, body.as_bytes()).0
 }
 
-/// All that any command could change.
+/// Returns all the state that any command could change.
 fn state(cluster: &Cluster) -> Value {
     cluster[0].client().pipeline(["CHANGES -1h now", "CONFIG GET *", "TEMPORAL HOLDS", "ACL LIST"])
 }

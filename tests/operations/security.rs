@@ -1,10 +1,10 @@
-//! Who can reach a node: listeners, TLS, peers' credentials and web pages.
+//! Tests of who can reach a node: listeners, TLS, peer credentials and cross-origin requests.
 
 use std::io::ErrorKind;
 
 use crate::harness::*;
 
-/// Leaves `NAME.crt` and `NAME.key`. With no authority, it is one.
+/// Writes `NAME.crt` and `NAME.key`. Without an `authority`, the certificate is a self-signed CA.
 fn certify(cluster: &Cluster, name: &str, authority: Option<&str>) -> [String; 2] {
     let files = |name: &str| ["crt", "key"].map(|end| cluster.path(&format!("{name}.{end}")));
     let ([certificate, key], mut openssl) = (files(name), isolated("openssl"));
@@ -30,7 +30,7 @@ fn certify(cluster: &Cluster, name: &str, authority: Option<&str>) -> [String; 2
 fn no_port_opens_beyond_loopback_without_credentials_or_the_flag() {
     let cluster = Cluster::plan(1, &[]);
     let secret = cluster.file("secret", "a secret\n");
-    // In a network of its own, where nobody could connect.
+    // Run in a separate network namespace, where nobody can connect to the open port.
     let serve = |flags: &[&str]| {
         let mut command = isolated("unshare");
         command.args(["--map-root-user", "--net"]).arg(asofkv().get_program());
@@ -65,7 +65,7 @@ fn every_protocol_speaks_tls_and_nothing_else() {
     cluster[0].add_flags(&["--tls-cert", &certificate, "--tls-key", &key]);
     cluster[0].start();
 
-    // Many records of TLS, and more than a socket holds.
+    // This value spans many TLS records, and exceeds the socket's buffers.
     let value = noise(4 << 20);
     let mut set = cluster.command(&format!("set k --tls-ca {authority} --timeout 1m"));
     outcome(set.stdin(std::fs::File::open(cluster.file("value", &value)).unwrap())).unwrap();
@@ -102,7 +102,8 @@ fn every_protocol_speaks_tls_and_nothing_else() {
     assert!(cluster.run(&format!("get k --timeout 1s --tls-ca {stranger}")).is_err());
 }
 
-/// Three founders with the first flags, and one more node with each of the others.
+/// Starts three founding nodes with the flags `founders`, and two more with the flags in
+/// `strangers`. Asserts that only the founders become members.
 fn only_the_founders_get_in(mut cluster: Cluster, founders: &[&str], strangers: [&[&str]; 2]) {
     let peers: Vec<_> = cluster.nodes[..3].iter().map(Node::peer_address).collect();
     for (node, flags) in cluster.nodes.iter_mut().zip([founders; 3].into_iter().chain(strangers)) {
@@ -153,7 +154,7 @@ fn a_page_of_another_origin_cannot_use_a_node_on_loopback() {
         "Host: localhost:8379\r\nOrigin: https://page.example",
         "Host: localhost:8379\r\nOrigin: http://localhost:3000",
         "Host: localhost:8379\r\nOrigin: null",
-        // A page that has made its own name lead here.
+        // DNS rebinding: the page's own host name resolves to this node.
         "Host: page.example:8379\r\nOrigin: http://page.example:8379",
         "Host: page.example:8379\r\nAuthorization: Bearer any",
     ] {
@@ -161,7 +162,7 @@ fn a_page_of_another_origin_cannot_use_a_node_on_loopback() {
     }
     assert_eq!(node.http_raw("GET /v1/kv", "Host: page.example:8379", b"").0, 403);
 
-    // The lines of a form's body would be inline commands.
+    // On the RESP port, the lines of a form's body could be taken for inline commands.
     for method in ["POST", "PUT", "SET"] {
         let mut browser = node.client();
         browser

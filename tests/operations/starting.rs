@@ -1,4 +1,4 @@
-//! Founding a cluster, the data directory's guards, and `asofkv dev`.
+//! Tests of bootstrapping a cluster, of the checks on the data directory, and of `asofkv dev`.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -72,7 +72,7 @@ fn a_data_directory_that_is_not_this_nodes_to_use_is_refused_untouched() {
     assert!(refusal(&mut cluster[0].command()).contains("requires the feature \"time-travel\""));
     assert_eq!(listing(), before);
 
-    // As an editor might save it.
+    // Save the file as a Windows editor might, with a byte-order mark and CRLF.
     fs::write(&identity, format!("\u{feff}{}", original.replace('\n', "\r\n"))).unwrap();
     fs::rename(&log, log.with_extension("away")).unwrap();
     assert!(refusal(&mut cluster[0].command()).contains("has lost its log"));
@@ -133,7 +133,7 @@ fn dev_runs_its_suggestions_stops_every_node_and_finds_its_data_again() {
     assert!(refusal(dev(dir.path(), port).args(["--nodes", "5"])).contains("use --nodes 3"));
     assert!(refusal(dev(dir.path(), port).arg("--demo")).contains("that is no demo"));
 
-    // On other ports, too. And the nodes do not outlive a `dev` that is killed.
+    // The data can be reused on other ports, and the nodes stop when `dev` is killed.
     let port = free_dev_port();
     let (process, _) = start_dev(dir.path(), port, &[]);
     assert_eq!(

@@ -1,4 +1,4 @@
-//! Logs, traces and metrics.
+//! Tests of logs, traces and metrics.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -9,7 +9,8 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-/// Starts an OTLP receiver that writes to the cluster's file `otlp`, and returns its address too.
+/// Starts an OTLP receiver that writes to the cluster's file `otlp`. Returns its process and
+/// address.
 fn start_receiver(cluster: &Cluster) -> (Process, String) {
     let (address, mut receiver) = (format!("{}:14317", private_host()), python());
     receiver
@@ -54,7 +55,7 @@ fn opentelemetry_variables_follow_the_specification_and_never_stop_a_start() {
     let (_receiver, address) = start_receiver(&observer);
     let (url, with_path) = (format!("http://{address}"), format!("http://{address}/v1/traces"));
     let with_password = format!("http://ann:hunter2@{address}");
-    // The variables, whether traces and metrics are sent, and the warning.
+    // Each case has the variables, whether traces and metrics are sent, and the expected warning.
     let cases: [(&[(&str, &str)], _, _); 8] = [
         (&[(ENDPOINT, &with_path)], [true, true], "the path in OTEL_EXPORTER_OTLP_ENDPOINT"),
         (&[(ENDPOINT, &with_path), ("OTEL_SDK_DISABLED", "TRUE")], [false, false], ""),
@@ -77,7 +78,7 @@ fn opentelemetry_variables_follow_the_specification_and_never_stop_a_start() {
             [true, false].map(|is_span| items.iter().any(|it| it["traceId"].is_string() == is_span))
         };
         wait_until(&format!("{expected:?} with {variables:?}"), || signals() == expected);
-        // Stopping sends whatever is still waiting.
+        // Stopping the node flushes whatever it has not yet exported.
         cluster[0].stop();
         assert_eq!(signals(), expected, "{variables:?}");
 
@@ -160,7 +161,7 @@ async fn the_most_talkative_log_is_json_and_neither_it_nor_a_trace_has_a_secret_
 
     let exported = fs::read_to_string(cluster.path("otlp")).unwrap();
     assert!(exported.contains("resp incrby") && !exported.contains(HIDDEN));
-    // As Rust would print its bytes, and as the SDK sends the password.
+    // Also look for the secret as Rust prints bytes, and in the Base64 that the SDK sends.
     let spellings = [HIDDEN, "104, 117, 115, 104", "ZGVmYXVsdDpodXNo"];
     for line in cluster.nodes.iter().map(Node::log).collect::<String>().lines() {
         assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string());

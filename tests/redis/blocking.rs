@@ -1,11 +1,11 @@
-//! Commands that wait for an element.
+//! Tests of the blocking commands, such as `BLPOP`.
 
 use std::collections::BTreeSet;
 use std::thread;
 
 use crate::harness::*;
 
-/// Returns once the node has it waiting.
+/// Sends a blocking command, and returns its client once the node reports it as blocked.
 fn blocked(node: &Node, line: &str) -> Client {
     let (mut client, before) = (node.client(), node.info_number("blocked_clients"));
     client.send_line(line);

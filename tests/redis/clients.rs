@@ -1,4 +1,4 @@
-//! Real clients, with their defaults.
+//! Tests with real Redis clients and tools, in their default configuration.
 
 use std::process::Command;
 
@@ -6,7 +6,7 @@ use redis::Commands;
 
 use crate::harness::*;
 
-/// What a program prints. It must succeed, and warn of nothing.
+/// Runs a program that must succeed without warnings, and returns its output.
 fn output_of(command: &mut Command) -> String {
     let output = command.output().unwrap();
     let [stdout, stderr] =
@@ -41,7 +41,7 @@ fn redis_cli_and_redis_benchmark_work() {
 #[test]
 fn redis_cli_builds_its_help_from_the_command_docs() {
     let cluster = Cluster::start(1);
-    // It asks for the docs only on a terminal, which this variable stands in for.
+    // redis-cli fetches the docs only on a terminal, which this variable simulates.
     let script =
         format!("echo help set | FAKETTY_WITH_PROMPT=1 redis-cli -h {} -p 16379", cluster[0].host);
     let help =
@@ -61,7 +61,7 @@ print(r.client_info()['name'], len(r.client_list()) > 0, r.command()['mset']['st
 print(r.execute_command('HISTORY', 'n', 'LIMIT', 1)[0][8:10], r.config_get('databases'))",
         cluster[cluster.roles().1[0]].host
     );
-    // Debian's Python, which sees Debian's packages.
+    // Use Debian's Python, because redis-py comes from Debian's package here.
     let output = output_of(Command::new("/usr/bin/python3").args(["-W", "error", "-c", &script]));
     assert_eq!(
         output,

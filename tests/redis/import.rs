@@ -1,4 +1,4 @@
-//! `asofkv import`, from a real Redis.
+//! Tests of `asofkv import` from a real Redis.
 
 use std::collections::BTreeSet;
 

@@ -1,4 +1,5 @@
-//! The limits of the interface: a quick error that names the limit, and no harm to others.
+//! Tests that exceeding a limit gives a prompt error that names it, and does not affect other
+//! clients.
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -18,7 +19,7 @@ fn a_frame_past_a_limit_is_refused_from_its_header() {
             "limited to 64 MiB",
         ),
         (vec![b'x'; 65 << 10], "limited to 64 KiB"),
-        // A client that sends it all before it reads still gets to read why.
+        // A client that sends the whole frame before it reads must still receive the error.
         (Client::encode(&[b"SET", &b"k"[..], &vec![b'x'; 17 * MIB]]), "limited to 16 MiB"),
     ];
     for (frame, limit) in frames {

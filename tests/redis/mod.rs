@@ -1,4 +1,4 @@
-//! Redis compatibility: commands, the protocol, and real clients and applications.
+//! Tests of Redis compatibility: commands, the protocol, and real clients and applications.
 
 mod applications;
 mod blocking;

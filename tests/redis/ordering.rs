@@ -1,4 +1,4 @@
-//! A pipeline's commands take effect in the order in which they were sent.
+//! Tests that a pipeline's commands take effect in the order in which they were sent.
 
 use crate::harness::*;
 
@@ -18,7 +18,8 @@ fn a_read_does_not_see_a_later_change_of_settings_users_or_holds() {
         ];
         for (read, write) in pairs {
             let mut client = node.client();
-            // `INFO` asks no other node, so a read of the present must bring this one up to date.
+            // `INFO` is answered locally, so a linearizable read must first bring the node up to
+            // date.
             let before = client.pipeline(["DBSIZE", read]).items()[1].clone();
             let replies = client.pipeline([read, &write, "DBSIZE", read]);
             assert_eq!(replies.items()[0], before, "{read}");

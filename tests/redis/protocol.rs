@@ -1,4 +1,4 @@
-//! Frames that are malformed, and the commands about a connection.
+//! Tests of malformed RESP frames, and of the commands that manage a connection.
 
 use crate::harness::*;
 

@@ -1,4 +1,4 @@
-//! Publishing and subscribing, across nodes.
+//! Tests of pub/sub across nodes.
 
 use crate::harness::*;
 
@@ -41,7 +41,7 @@ fn every_node_counts_and_reaches_the_subscribers_of_all_in_one_order_through_an_
     assert_eq!(by_name.receive().unwrap(), "[unsubscribe news.a :0]");
     assert_eq!(by_pattern.call("GET k"), "v");
 
-    // The dead node's lease ends, and the living one's is renewed.
+    // The dead node's lease on its subscriptions expires, while the live node's is renewed.
     wait_until("the lease to end", || publisher.call("PUBSUB CHANNELS") == "[]");
     assert_eq!(publisher.call("PUBLISH news.a last"), ":1");
     drop(by_pattern);
@@ -68,13 +68,13 @@ fn a_subscriber_is_dropped_as_soon_as_more_than_32_mib_wait_for_it() {
     let cluster = Cluster::start(1);
     let mut late = subscribed(&cluster[0], &["SUBSCRIBE c"]);
     let (mut publisher, line) = (cluster[0].client(), format!("PUBLISH c {}", "m".repeat(1 << 20)));
-    // Once it has caught up, it has the whole allowance again.
+    // A subscriber that has caught up gets its whole allowance back.
     for _ in 0..2 {
         (0..30).for_each(|_| assert_eq!(publisher.call(&line), ":1"));
         (0..30).for_each(|_| assert_eq!(late.receive().unwrap().items()[0], "message"));
     }
 
-    // A new connection has small buffers in the kernel. Sending keeps it from timing out.
+    // Use a new connection, whose kernel buffers are small. Its pings keep it from timing out.
     drop(late);
     let mut stalled = subscribed(&cluster[0], &["SUBSCRIBE c"]);
     (0..48).for_each(|_| _ = publisher.call(&line).number());

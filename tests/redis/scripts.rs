@@ -1,4 +1,5 @@
-//! Lua on a cluster. `crates/lua` tests the interpreter, and `like_redis` the replies.
+//! Tests of Lua scripts on a cluster. `crates/lua` tests the interpreter, and `like_redis` compares
+//! the replies with Redis's.
 
 use crate::harness::*;
 

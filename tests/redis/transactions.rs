@@ -1,4 +1,4 @@
-//! Pipelines, `MULTI` and `WATCH` across nodes.
+//! Tests of pipelines, `MULTI` and `WATCH` across nodes.
 
 use std::time::{Duration, Instant};
 
@@ -76,7 +76,7 @@ fn watch_notices_expiry_and_a_key_that_came_and_went() {
     wait_until("the key to expire", || other.call("EXISTS k") == ":0");
     assert_eq!(exec(&mut watcher), "nil");
 
-    // It had expired before this watch began.
+    // A key that had expired before `WATCH` does not abort the transaction.
     watcher.call("WATCH k");
     assert_eq!(exec(&mut watcher), "[+OK]");
 }
@@ -132,7 +132,7 @@ fn slow_requests_are_not_mistaken_for_a_lost_quorum_and_starve_no_other_node() {
     let slow = ["MULTI", "INCR slow", "LCS a b LEN", "EXEC"];
     let started = Instant::now();
     client.pipeline(slow);
-    // Enough of them to outlast the five seconds that a request may wait for a quorum.
+    // Send enough transactions to outlast the five seconds that a request may wait for a quorum.
     let count = (Duration::from_secs(8).div_duration_f64(started.elapsed()) as usize).min(250);
 
     let load = Load::start([&cluster[followers[1]]], |_, _| "INCR quick".into());

@@ -1,5 +1,5 @@
-//! What a release with format 1 stored must open, whole, in every later one. `fixtures/make.sh` wrote
-//! those files, and they never change: a new format gets a folder of its own.
+//! Tests that files in format 1 still open, with all their contents, in this release.
+//! `fixtures/make.sh` wrote the files. They never change: a new format gets its own folder.
 
 use std::path::Path;
 use std::process::Command;

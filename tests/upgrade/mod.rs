@@ -1,4 +1,5 @@
-//! Compatibility with the previous release: its binary, and the files that it stored.
+//! Tests of compatibility with the previous release: with its binary, and with the files that it
+//! wrote.
 
 mod fixtures;
 mod rolling;

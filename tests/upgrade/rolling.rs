@@ -1,4 +1,4 @@
-//! Rolling upgrades from the previous release, whose real binary `make test` builds.
+//! Tests of rolling upgrades from the previous release, whose real binary `make test` builds.
 
 use std::fs;
 use std::path::Path;
@@ -13,7 +13,7 @@ const OLD: &str = "0.1.0";
 const NEW: &str = env!("CARGO_PKG_VERSION");
 const SHORT_LOG: &[&str] = &["--log-retention", "256KiB"];
 
-/// A cluster in which the nodes at these indexes run the previous release.
+/// Starts three nodes, of which those at the indexes `old` run the previous release.
 fn mixed(old: &[usize], flags: &[&str]) -> Cluster {
     let mut cluster = Cluster::plan(3, flags);
     old.iter().for_each(|&node| cluster[node].is_previous_release = true);
@@ -21,7 +21,7 @@ fn mixed(old: &[usize], flags: &[&str]) -> Cluster {
     cluster
 }
 
-/// A cluster of new nodes that has not been finalized.
+/// Returns a cluster whose nodes have all been upgraded, but whose upgrade is not finalized.
 fn upgraded() -> Cluster {
     let mut cluster = mixed(&[0, 1, 2], &[]);
     assert_eq!(cluster[0].client().call("SET k v"), "+OK");
@@ -261,7 +261,7 @@ fn a_command_that_needs_the_new_version_says_to_finalize() {
         let reply = cluster[1].client().call(rule).to_string();
         assert!(reply.starts_with("-ERR") && reply.contains("asofkv upgrade finalize"), "{reply}");
     }
-    // The new leader decides what an old follower forwards, too.
+    // The new leader also refuses the command when an old follower forwards it.
     assert!(cluster[2].client().call(rule).to_string().contains("asofkv upgrade finalize"));
 
     // Whatever a new leader accepts, the old follower must be able to apply.
@@ -280,7 +280,7 @@ fn a_command_that_needs_the_new_version_says_to_finalize() {
     assert_eq!(*cluster.agreed("ACL GETUSER u").field("commands"), "+@all -debug");
 }
 
-/// The test plays a leader of a later release.
+/// The test itself acts as the leader of a later release.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_is_sent_a_feature_it_lacks_stops_and_names_it() {
     let mut cluster = Cluster::plan(2, &[]);
@@ -336,7 +336,7 @@ fn the_previous_command_line_and_sdk_work_against_a_finalized_cluster() {
     let cluster = Cluster::start(3);
     let (backup, digest) = (cluster.path("backup"), cluster.path("digest"));
     let old = |line: &str| old_command(&cluster, line).unwrap_or_else(|it| panic!("{line}: {it}"));
-    // More than a page, so that it has to pass cursors back.
+    // Write more than one page of keys, so that the old client has to use cursors.
     cluster[0].client().pipeline((0..2500).map(|key| format!("SET many:{key} 1")));
     old("set price 10");
     let then = cluster[0].client().call("TEMPORAL NOW");

@@ -1,4 +1,4 @@
-"""Debian's Chromium on one node's console, and a Redis client of the same cluster."""
+"""Opens a node's console in Chromium, and a Redis client to the same cluster."""
 
 import os
 import shutil
@@ -20,7 +20,7 @@ def connect(**options):
 
 @contextmanager
 def console():
-    """Fails if the page throws, opens a dialog, breaks its policy or calls anyone else."""
+    """Fails if the page throws, opens a dialog, violates its CSP or calls out."""
     faults = []
 
     def note_request(request):
@@ -34,7 +34,7 @@ def console():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"),
-            # The browser's own services find no host.
+            # This keeps Chromium's background services from resolving any host.
             args=[
                 f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {HTTP.split(':')[0]}"
             ],
@@ -53,7 +53,7 @@ def console():
 
 
 def visit(page, fragment):
-    """As from a ticket."""
+    """Loads a view afresh, as when following a shared link."""
     page.goto("about:blank")
     page.goto(CONSOLE + fragment)
 
@@ -67,7 +67,7 @@ def section(page, heading):
 
 
 def picture(page, name):
-    """Saved if SCREENSHOTS names a directory."""
+    """Waits for the view to load, and saves a screenshot if SCREENSHOTS is set."""
     expect(page.locator("[aria-busy]")).to_have_count(0)
     if directory := os.environ.get("SCREENSHOTS"):
         page.screenshot(path=f"{directory}/{name}.png")

@@ -1,4 +1,4 @@
-"""The clicks of docs/incident.md."""
+"""Follows the console steps of docs/incident.md."""
 
 import re
 

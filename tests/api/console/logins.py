@@ -1,4 +1,4 @@
-"""The console has the logins and rights of every other client."""
+"""Tests that the console enforces the same logins and rights as other clients."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Odd text, long lists, the keyboard, and views that are empty or fail."""
+"""Tests unusual text, long lists, keyboard use, and empty or failing views."""
 
 import re
 import time

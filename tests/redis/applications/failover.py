@@ -1,4 +1,4 @@
-"""What the programs share with `mod.rs`, which runs them."""
+"""Helpers for the programs in this folder, which `mod.rs` runs."""
 
 import contextlib
 import os
@@ -7,12 +7,12 @@ import subprocess
 import sys
 import time
 
-# Two followers.
+# The URLs of the two followers.
 ONE, OTHER = os.environ["URLS"].split()
 
 
 def rounds(before=20, after=20):
-    """Counts up, while the leader is killed in the middle."""
+    """Yields round numbers, and has the leader killed in the middle."""
     yield from range(before)
     print("kill the leader", flush=True)
     count = before
@@ -31,7 +31,7 @@ def wait_until(condition):
 
 @contextlib.contextmanager
 def worker(*arguments):
-    """A worker that must last, and then stop cleanly."""
+    """Runs a worker that must survive the block, and then stop cleanly."""
     command = [sys.executable, "-B", "-m", *arguments]
     process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr)
     try:

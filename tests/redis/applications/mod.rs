@@ -1,12 +1,12 @@
-//! Libraries and workers from PyPI, as they come, each through the death of the leader.
+//! Runs unmodified libraries and workers from PyPI against a cluster whose leader is killed.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
 use crate::harness::*;
 
-/// The program uses the two followers, and says when to kill the leader. It goes on at once, so the
-/// kill meets its calls.
+/// Runs a Python program that uses the two followers, and kills the leader when the program says
+/// so. The program does not pause, so the kill interrupts its calls.
 fn run(program: &str) {
     let mut cluster = Cluster::start(3);
     let (leader, followers) = cluster.roles();

@@ -1,8 +1,10 @@
+"""Runs Celery tasks and chords while the leader is killed."""
+
 import redis
 from celery import Celery, chord
 from failover import ONE, OTHER, rounds, worker
 
-# The worker imports this too, and uses the other node.
+# The worker imports this module too, and connects to the other node.
 URL = ONE if __name__ == "__main__" else OTHER
 app = Celery("with_celery", broker=URL, backend=URL)
 client = redis.from_url(URL)

@@ -1,8 +1,10 @@
+"""Uses Django's Redis cache while the leader is killed."""
+
 from django.conf import settings
 from django.core.cache import cache
 from failover import ONE, OTHER, rounds
 
-# It writes to the first, and reads from the second.
+# Django writes to the first location, and reads from the second.
 BACKEND = "django.core.cache.backends.redis.RedisCache"
 settings.configure(CACHES={"default": {"BACKEND": BACKEND, "LOCATION": [ONE, OTHER]}})
 

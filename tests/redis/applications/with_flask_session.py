@@ -1,3 +1,5 @@
+"""Keeps a Flask session in the cluster while the leader is killed."""
+
 import redis
 from failover import ONE, OTHER, rounds
 from flask import Flask, session
@@ -24,7 +26,7 @@ def browser_of(url):
     return app.test_client()
 
 
-# Two web servers, each with a node of its own, and one user.
+# One user alternates between two web servers, which use different nodes.
 browsers = [browser_of(ONE), browser_of(OTHER)]
 for count in rounds():
     assert browsers[count % 2].post(f"/basket/{count}").json == list(range(count + 1))

@@ -1,3 +1,5 @@
+"""Uses each rate limiter of `limits` while the leader is killed."""
+
 from failover import ONE, OTHER, rounds
 from limits import RateLimitItemPerYear, storage, strategies
 

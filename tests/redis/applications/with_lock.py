@@ -1,3 +1,5 @@
+"""Contends for redis-py's lock while the leader is killed."""
+
 from concurrent.futures import ThreadPoolExecutor
 
 import redis
@@ -8,7 +10,7 @@ clients = [redis.from_url(ONE), redis.from_url(OTHER)] * 2
 
 def add_one(client):
     with client.lock("lock", timeout=60, sleep=0.005) as lock:
-        # Not atomic, but for the lock.
+        # Only the lock makes this read and write atomic.
         total = int(client.get("total") or 0)
         assert lock.extend(5) and lock.reacquire() and lock.owned()
         assert not client.lock("lock").acquire(blocking=False)

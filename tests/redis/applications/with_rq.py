@@ -1,3 +1,5 @@
+"""Runs RQ jobs on a worker while the leader is killed."""
+
 from datetime import timedelta
 
 import redis

@@ -1,4 +1,5 @@
-//! The same commands to a follower and to a real `redis-server`, with the replies compared.
+//! Differential tests: they send the same commands to a follower and to a real `redis-server`, and
+//! compare the replies.
 
 mod structures;
 
@@ -6,7 +7,7 @@ use rand::prelude::*;
 
 use crate::harness::*;
 
-/// A letter after `%` is filled in by `fill`.
+/// Command templates. `fill` replaces each `%` and the letter after it with a random choice.
 #[rustfmt::skip]
 const TEMPLATES: &[&str] = &[
     "SET %K %V", "SET %K %V", "SET %K %V %O", "SET %K %V %O %O", "SET %K %V %O %O %O", "SETNX %K %V",
@@ -113,11 +114,12 @@ impl Pair {
     }
 }
 
-/// Equal, but for the order of keys and of a set's members, a connection's id, and the time that passes between calls.
+/// Compares two replies, ignoring the order of keys and of a set's members, a connection's id, and
+/// the time that passes between the two calls.
 fn alike(line: &str, ours: &Value, theirs: &Value) -> bool {
     let sorted =
         |list: &Value| std::collections::BinaryHeap::from(list.items().to_vec()).into_sorted_vec();
-    // A script in capitals runs the command that follows it.
+    // An uppercase `EVAL` is a wrapper script that runs the command in its arguments.
     let name = line.split(' ').nth(if line.starts_with("EVAL") { 3 } else { 0 }).unwrap();
     match (&*name.to_uppercase(), ours, theirs) {
         (
@@ -126,7 +128,7 @@ fn alike(line: &str, ours: &Value, theirs: &Value) -> bool {
             Value::List(a, _),
             Value::List(b, _),
         ) => a == b && sorted(ours) == sorted(theirs),
-        // Lua gives a map's entries in an order of its own.
+        // Lua returns a map's entries in an unspecified order.
         ("HGETALL" | "XREAD", Value::List(a, _), Value::List(b, _)) if line.contains("setresp") => {
             a == b && sorted(ours) == sorted(theirs)
         }
@@ -159,7 +161,7 @@ fn alike(line: &str, ours: &Value, theirs: &Value) -> bool {
 
 fn fill(template: &str, random: &mut StdRng) -> String {
     let Some((before, after)) = template.split_once('%') else { return template.to_owned() };
-    // Far apart, so that which of two TTLs ends later does not hang on timing.
+    // TTLs are far apart, so that timing cannot affect which of two ends later.
     let seconds = random.random_range(1..10_000_000u64) * 100;
     let filling = match after.chars().next().unwrap() {
         'T' => seconds.to_string(),

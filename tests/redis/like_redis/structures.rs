@@ -1,10 +1,11 @@
-//! The types other than strings, scripts and pub/sub.
+//! Differential tests against Redis for the types other than strings, and for scripts and pub/sub.
 
 use rand::prelude::*;
 
 use super::{Pair, fill};
 
-/// Filled in by [`choices`]. None has a reply that depends on chance, or on the time.
+/// Command templates, which are filled in from [`choices`]. No reply depends on chance or on the
+/// time.
 #[rustfmt::skip]
 const TEMPLATES: &[&str] = &[
     "HSET %h %m %V", "HSET %h %m %V %m %V %m %V", "HSET %h %m %V %m", "HMSET %h %m %V", "HSETNX %h %m %V", "HDEL %h %m %m",
@@ -49,7 +50,7 @@ const TEMPLATES: &[&str] = &[
     "APPEND %E x", "INCR %E", "GETDEL %E", "SET %E 1 GET", "GETEX %E", "LCS %E a", "SCAN 0 COUNT 100 TYPE %Y", "PUBLISH %m %V",
 ];
 
-/// Only in a transaction or a script, where they do not wait.
+/// These are used only in a transaction or a script, where they do not block.
 #[rustfmt::skip]
 const BLOCKING: &[&str] = &[
     "BLPOP %l %l %S", "BRPOP %l %S", "BLMOVE %l %l %e %e %S", "BRPOPLPUSH %l %l %S", "BLMPOP %S %n %l %l %e",
@@ -59,7 +60,7 @@ const BLOCKING: &[&str] = &[
 #[rustfmt::skip]
 pub fn choices(placeholder: char) -> &'static [&'static str] {
     match placeholder {
-        // Keys, now and then of another type.
+        // Keys. Most lists include one of another type, to provoke `WRONGTYPE`.
         'a' => &["a", "a", "a", "b", "b", "b", "l"],
         'h' => &["h", "h", "h", "ha", "ha", "h7", "a"],
         'l' => &["l", "l", "l", "l", "l2", "l2", "l2", "h"],
@@ -119,7 +120,7 @@ const CONVERSATIONS: &[&str] = &[
     "subscribe a; get a; multi; discard; reset; get a; pubsub numsub a b",
 ];
 
-/// Each passes its arguments on to `redis.pcall`.
+/// Wrapper scripts that pass their arguments on to `redis.pcall`.
 const SCRIPTS: [&str; 2] =
     ["return(redis.pcall(unpack(ARGV)))", "redis.setresp(3)return(redis.pcall(unpack(ARGV)))"];
 
@@ -166,7 +167,7 @@ fn large_collections_and_hyperloglogs_are_as_in_redis() {
         LTRIM l 7 -70000; LRANGE l 0 -1; ZREMRANGEBYSCORE z 1 95; ZRANGE z 0 -1; SORT s ALPHA LIMIT 900 9";
     pair.compare(&reads.split("; ").map(str::to_owned).collect::<Vec<_>>());
 
-    // Each reads the other's bytes, sparse and dense.
+    // Each server must be able to read the other's HyperLogLogs, both sparse and dense.
     pair.compare(&["PFADD few a b c".to_owned()]);
     for key in ["p", "few"] {
         let values =
