@@ -17,8 +17,8 @@ use crate::table::Target::AtLeast;
 
 pub const VARIABLE: &str = "BASELINE";
 
-const TURN: Duration = Duration::from_millis(500);
-const TURNS: usize = 48;
+const INTERVAL: Duration = Duration::from_millis(500);
+const INTERVALS: usize = 48;
 
 pub async fn compare(table: &mut Table) -> Result<()> {
     let program = std::env::var(VARIABLE).context("BASELINE must name another build of asofkv")?;
@@ -33,13 +33,13 @@ pub async fn compare(table: &mut Table) -> Result<()> {
         ("SET, pipeline 16", 0.0, 16),
     ] {
         let mut rates = [0.0; 2];
-        for _ in 0..TURNS / 2 {
+        for _ in 0..INTERVALS / 2 {
             // The order is random, because a fixed one could synchronize with write-behind.
             let first = usize::from(rand::random::<bool>());
             for build in [first, 1 - first] {
                 let callers = resp(&both[build], both[build].leader, 64).await?;
-                let report = run(callers, &mix(share_of_reads), pipeline, TURN).await?;
-                rates[build] += report.per_second() / (TURNS / 2) as f64;
+                let report = run(callers, &mix(share_of_reads), pipeline, INTERVAL).await?;
+                rates[build] += report.per_second() / (INTERVALS / 2) as f64;
             }
         }
         let [ours, theirs] = rates.map(PerSecond);

@@ -55,7 +55,7 @@ pub async fn more_keys_and_history(table: &mut Table) -> Result<()> {
     Ok(())
 }
 
-pub async fn during_upkeep(table: &mut Table) -> Result<()> {
+pub async fn during_maintenance(table: &mut Table) -> Result<()> {
     for (what, setting, progress) in [
         ("collection", "temporal.retention.default 1s", "collected_versions"),
         ("archiving", "temporal.tier.archive_age 1s", "archived_versions"),

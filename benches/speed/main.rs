@@ -23,7 +23,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const PARTS: [&str; 8] = ["redis", "etcd", "types", "change", "size", "upkeep", "long", "baseline"];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
-const STINT: Duration = Duration::from_secs(3);
+const MEASUREMENT_TIME: Duration = Duration::from_secs(3);
 
 fn mix(share_of_reads: f64) -> Mix {
     Mix {
@@ -64,7 +64,7 @@ async fn main() -> Result<()> {
                 "change" => types::one_change(&mut table).await?,
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
-                "upkeep" => growth::during_upkeep(&mut table).await?,
+                "upkeep" => growth::during_maintenance(&mut table).await?,
                 _ => growth::five_minutes(&mut table).await?,
             }
         }

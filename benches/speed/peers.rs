@@ -11,7 +11,7 @@ use crate::servers::Servers;
 use crate::table::Figure::{self, Milliseconds, PerSecond};
 use crate::table::Table;
 use crate::table::Target::{self, AtLeast, AtMost};
-use crate::{STINT, mix};
+use crate::{MEASUREMENT_TIME, mix};
 
 /// Each workload's name, its arguments for `redis-benchmark`, and the target ratio to Redis.
 const STANDARD: [(&str, &str, f64); 4] = [
@@ -41,7 +41,7 @@ pub fn milliseconds(report: &Report, percentile: f64) -> Figure {
 }
 
 pub async fn measure(callers: Vec<impl Caller>, mix: &Mix, pipeline: usize) -> Result<Report> {
-    let report = run(callers, mix, pipeline, STINT).await?;
+    let report = run(callers, mix, pipeline, MEASUREMENT_TIME).await?;
     ensure!(report.misses == 0, "{} reads found nothing", report.misses);
     Ok(report)
 }

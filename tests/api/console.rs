@@ -62,7 +62,7 @@ fn the_cluster_is_shown_without_a_quorum() {
     let silent = |status: &serde_json::Value| {
         status["members"].as_array().unwrap().iter().filter(|it| it["lag"].is_null()).count()
     };
-    wait_until("every pulse", || silent(&status(&cluster)) == 0);
+    wait_until("a status from every member", || silent(&status(&cluster)) == 0);
     assert_eq!(status(&cluster)["leader"], cluster[leader].name);
     [leader, followers[1]].into_iter().for_each(|node| cluster[node].kill());
     wait_until("the silence", || {

@@ -14,7 +14,7 @@ async fn next(watch: &mut Watch) -> Update {
             }
         }
     };
-    tokio::time::timeout(PATIENCE, events).await.unwrap()
+    tokio::time::timeout(WAIT_TIMEOUT, events).await.unwrap()
 }
 
 fn show(update: &Update) -> String {

@@ -41,17 +41,17 @@ fn assert_refused(cluster: &Cluster, cause: &str) {
 
 #[test]
 fn damage_in_the_middle_of_the_log_is_refused_rather_than_cut_short() {
-    let harms: [fn(&Node, usize); 4] = [
+    let corruptions: [fn(&Node, usize); 4] = [
         |node, record| flip_bit(&node.wal(), record + 5, 6),
         |node, record| flip_bit(&node.wal(), record + 4, 6),
         |node, record| flip_bit(&node.wal(), record + 20, 0),
         |node, record| overwrite(&node.wal(), record, &[0; 7]),
     ];
     for is_previous_release in [false, true] {
-        for harm in harms {
+        for corrupt in corruptions {
             let cluster = killed_after_writes(is_previous_release);
             let record = cluster[0].wal_records()[50];
-            harm(&cluster[0], record);
+            corrupt(&cluster[0], record);
             assert_refused(&cluster, &format!("the Raft log is damaged at byte {record} of"));
         }
     }
@@ -59,14 +59,14 @@ fn damage_in_the_middle_of_the_log_is_refused_rather_than_cut_short() {
 
 #[test]
 fn the_loss_of_the_last_acknowledged_writes_is_refused() {
-    let harms: [fn(&Node); 3] = [
+    let corruptions: [fn(&Node); 3] = [
         |node| cut_wal(node, node.wal_records()[50]),
         |node| cut_wal(node, last_write(node) + 20),
         |node| flip_bit(&node.wal(), last_write(node) + 20, 0),
     ];
-    for harm in harms {
+    for corrupt in corruptions {
         let cluster = killed_after_writes(false);
-        harm(&cluster[0]);
+        corrupt(&cluster[0]);
         assert_refused(&cluster, "the Raft log ");
     }
 }

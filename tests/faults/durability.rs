@@ -88,10 +88,10 @@ fn a_disk_error_stops_the_node_with_its_cause_and_loses_nothing() {
         disk.fail(failing);
         assert_eq!(cluster[0].wait_for_exit().code(), Some(1));
         let log = cluster[0].log();
-        let last_words = log.lines().last().unwrap();
+        let last_line = log.lines().last().unwrap();
         assert!(
-            last_words.contains("Input/output error") && last_words.contains(part),
-            "{last_words}"
+            last_line.contains("Input/output error") && last_line.contains(part),
+            "{last_line}"
         );
 
         let acknowledged = acknowledged(load);
@@ -145,7 +145,7 @@ fn what_a_restart_replayed_is_not_purged_before_it_is_flushed() {
 }
 
 #[test]
-fn a_flush_that_is_written_in_parts_is_whole_after_a_kill_among_them() {
+fn a_flush_in_a_staged_batch_is_atomic_across_a_kill() {
     const KEYS: usize = 12_000;
     let mut cluster = Cluster::start_with(1, &["--memory-budget", "32MiB"]);
     for round in 1..=3 {

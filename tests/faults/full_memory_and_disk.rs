@@ -17,17 +17,17 @@ fn fill(client: &mut Client, command: impl Fn(usize) -> String) -> (usize, Strin
     (written, refusal)
 }
 
-fn wait_for_room(client: &mut Client) {
-    wait_until("room", || client.call("SET fits again") == "+OK");
+fn wait_until_writable(client: &mut Client) {
+    wait_until("a write to be admitted", || client.call("SET fits again") == "+OK");
 }
 
 #[test]
-fn live_keys_that_fill_the_tightest_nodes_memory_get_oom_until_some_are_deleted() {
+fn live_keys_that_fill_the_smallest_nodes_memory_get_oom_until_some_are_deleted() {
     let mut cluster = Cluster::start(3);
     let (leader, followers) = cluster.roles();
-    let tightest = followers[0];
-    cluster[tightest].kill();
-    cluster[tightest].flags = vec!["--memory-budget=16MiB".to_owned()];
+    let smallest = followers[0];
+    cluster[smallest].kill();
+    cluster[smallest].flags = vec!["--memory-budget=16MiB".to_owned()];
     cluster.start_all();
     let (mut client, value) = (cluster[leader].client(), "v".repeat(4000));
 
@@ -43,7 +43,7 @@ fn live_keys_that_fill_the_tightest_nodes_memory_get_oom_until_some_are_deleted(
     }
     let (written, refusal) = fill(&mut client, |n| format!("SET k{n} {value}"));
     assert!(
-        refusal.starts_with(&format!("-OOM live keys fill the memory of n{tightest}")),
+        refusal.starts_with(&format!("-OOM live keys fill the memory of n{smallest}")),
         "{refusal}"
     );
     assert!((8 << 20..16 << 20).contains(&(written * value.len())), "{written}");
@@ -61,8 +61,8 @@ fn live_keys_that_fill_the_tightest_nodes_memory_get_oom_until_some_are_deleted(
 
     // A node that is down no longer limits admission.
     fill(&mut client, |n| format!("SET more{n} {value}"));
-    cluster[tightest].kill();
-    wait_for_room(&mut client);
+    cluster[smallest].kill();
+    wait_until_writable(&mut client);
 }
 
 #[test]
@@ -112,11 +112,11 @@ fn history_that_fills_the_disk_gets_oom_until_the_retention_is_shortened() {
     let others = ["STRLEN k1", "DEL k1", "CONFIG SET temporal.retention.default 0"];
     assert_eq!(client.pipeline(others), "[:4000 :1 +OK]");
     wait_until("the space", || cluster[0].info_number("disk_room_bytes") > 70 << 20);
-    wait_for_room(&mut client);
+    wait_until_writable(&mut client);
 }
 
 #[test]
-fn live_keys_that_fill_the_disk_leave_room_to_flush_them() {
+fn live_keys_that_fill_the_disk_leave_space_to_flush_them() {
     let mut cluster = Cluster::plan(1, &["--memory-budget", "96MiB"]);
     cluster[0].disk_mib = Some(128);
     cluster.start_all();
@@ -162,11 +162,11 @@ fn a_leader_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a
 
     drop(file);
     fs::remove_file(ballast).unwrap();
-    wait_for_room(&mut client);
+    wait_until_writable(&mut client);
     wait_until("the node to catch up", || node.client().call("GET fits") == "again");
     assert_eq!(cluster.agreed("KEYS k*"), "[k1999]");
 
     // The recovered node can form a quorum again.
     cluster[others[1]].kill();
-    wait_for_room(&mut client);
+    wait_until_writable(&mut client);
 }

@@ -191,7 +191,7 @@ fn a_cluster_of_one_does_not_take_its_own_host_name_for_a_peer() {
 
 #[test]
 fn a_node_that_cannot_open_its_data_is_rebuilt() {
-    let harms: [fn(&Node); 4] = [
+    let corruptions: [fn(&Node); 4] = [
         |node| overwrite(&node.wal(), node.wal_records()[2], &[0; 7]),
         |node| fs::remove_dir_all(node.dir.join("log")).unwrap(),
         |node| fs::write(node.dir.join(node.store_name()).join("CURRENT"), "garbage").unwrap(),
@@ -203,13 +203,13 @@ fn a_node_that_cannot_open_its_data_is_rebuilt() {
         },
     ];
     let mut cluster = with_history_on_disk(3);
-    for harm in harms {
+    for corrupt in corruptions {
         let old_id = cluster[1].id();
         (0..10).for_each(|_| {
             assert_eq!(cluster[1].client().pipeline(["SET k v", "GET k"]), "[+OK v]")
         });
         cluster[1].kill();
-        harm(&cluster[1]);
+        corrupt(&cluster[1]);
         cluster[1].start();
         cluster[1].wait_until_rebuilt(&old_id);
         assert_whole(&cluster);
@@ -249,9 +249,9 @@ fn a_cluster_of_one_stops_and_says_what_to_do() {
     for _ in 0..2 {
         assert_eq!(cluster[0].wait_for_exit().code(), Some(1));
         let log = cluster[0].log();
-        let last_words = log.lines().last().unwrap();
+        let last_line = log.lines().last().unwrap();
         assert!(
-            ["Corruption", "asofkv restore", "--salvage"].iter().all(|it| last_words.contains(it)),
+            ["Corruption", "asofkv restore", "--salvage"].iter().all(|it| last_line.contains(it)),
             "{log}"
         );
         cluster[0].start();

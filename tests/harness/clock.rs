@@ -33,8 +33,8 @@ impl FakeClock {
 
     /// Sets the node's clock this far ahead of the real time. It takes a second or two to apply.
     pub fn set(&self, seconds: i64) {
-        let draft = self.0.with_extension("clock-draft");
-        fs::write(&draft, format!("{seconds:+}\n")).unwrap();
-        fs::rename(draft, &self.0).unwrap();
+        let temporary = self.0.with_extension("clock-temporary");
+        fs::write(&temporary, format!("{seconds:+}\n")).unwrap();
+        fs::rename(temporary, &self.0).unwrap();
     }
 }

@@ -10,7 +10,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use tempfile::TempDir;
 
 use super::{
-    Client, PATIENCE, Process, Signal, Value, asofkv, isolated, previous_release, private_host,
+    Client, Process, Signal, Value, WAIT_TIMEOUT, asofkv, isolated, previous_release, private_host,
     wait_for, wait_until,
 };
 
@@ -162,7 +162,11 @@ impl Cluster {
 }
 
 fn sdk(endpoints: Vec<String>) -> asofkv_client::Client {
-    asofkv_client::Client::builder(endpoints).writer("sdk").build().unwrap().with_timeout(PATIENCE)
+    asofkv_client::Client::builder(endpoints)
+        .writer("sdk")
+        .build()
+        .unwrap()
+        .with_timeout(WAIT_TIMEOUT)
 }
 
 impl Index<usize> for Cluster {

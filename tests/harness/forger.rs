@@ -35,7 +35,7 @@ pub fn cover_tracks(name: &str, chain: &mut Chain) {
     }
 }
 
-fn read_run(run: &[u8]) -> Chain {
+fn read_version_block(run: &[u8]) -> Chain {
     let (mut fields, mut chain) = (Decoder(&run[33..]), Vec::new());
     while !fields.is_empty() {
         let timestamp = Timestamp(u64::from_be_bytes(fields.array().unwrap()));
@@ -48,7 +48,10 @@ fn read_run(run: &[u8]) -> Chain {
     chain
 }
 
-fn write_run(before: &[(Version<'_>, Hash)], versions: &[(Version<'_>, Hash)]) -> Vec<u8> {
+fn write_version_block(
+    before: &[(Version<'_>, Hash)],
+    versions: &[(Version<'_>, Hash)],
+) -> Vec<u8> {
     let mut run = [&[0][..], &before.last().map_or([0; 32], |(_, hash)| hash.0)].concat();
     for (version, hash) in versions {
         run.extend(version.timestamp.0.to_be_bytes().into_iter().chain(hash.0));
@@ -95,18 +98,23 @@ impl Forger {
     pub fn rewrite(&self, name: &str, edit: impl FnOnce(&mut Chain)) {
         let runs = [self.take("versions", &pieces_key(name)), self.take("heads", &head_key(name))];
         self.take("retired", &head_key(name));
-        let mut chain: Chain = runs.iter().flatten().flat_map(|run| read_run(run)).collect();
+        let mut chain: Chain =
+            runs.iter().flatten().flat_map(|run| read_version_block(run)).collect();
         edit(&mut chain);
         if let Some(((head, _), older @ [_, ..])) = chain.split_last() {
             let place = [pieces_key(name), head.timestamp.0.to_be_bytes().into()].concat();
-            self.put("versions", &place, &write_run(&[], older));
+            self.put("versions", &place, &write_version_block(&[], older));
         }
         self.put_head(name, &chain);
     }
 
     pub fn put_head(&self, name: &str, chain: &Chain) {
         if let Some(older) = chain.len().checked_sub(1) {
-            self.put("heads", &head_key(name), &write_run(&chain[..older], &chain[older..]));
+            self.put(
+                "heads",
+                &head_key(name),
+                &write_version_block(&chain[..older], &chain[older..]),
+            );
         }
     }
 
@@ -143,10 +151,10 @@ impl Forger {
         name: &str,
         edit: impl FnOnce(&mut Chain),
     ) {
-        let [(_, stub)] = &nodes[0].records("versions", &pieces_key(name))[..] else {
+        let [(_, pointer)] = &nodes[0].records("versions", &pieces_key(name))[..] else {
             panic!("{name}")
         };
-        let [_, _, term, serial, _, _] = Decoder(&stub[1..]).varints().unwrap();
+        let [_, _, term, serial, _, _] = Decoder(&pointer[1..]).varints().unwrap();
         let file = format!("{term:08}-{serial:020}.seg");
         let path = files_under(archive).into_iter().find(|path| path.ends_with(&file)).unwrap();
         let (old, mut edit, mut chain) = (fs::read(&path).unwrap(), Some(edit), Vec::new());
@@ -165,12 +173,12 @@ impl Forger {
                 let mut run = entries.bytes().unwrap().to_vec();
                 if key == name.as_bytes() {
                     chain = [
-                        read_run(&run),
-                        read_run(&nodes[0].records("heads", &head_key(name))[0].1),
+                        read_version_block(&run),
+                        read_version_block(&nodes[0].records("heads", &head_key(name))[0].1),
                     ]
                     .concat();
                     edit.take().unwrap()(&mut chain);
-                    run = write_run(&[], &chain[..chain.len() - 1]);
+                    run = write_version_block(&[], &chain[..chain.len() - 1]);
                 }
                 put_bytes(&mut rewritten, &run);
             }
@@ -197,16 +205,16 @@ impl Forger {
             if let Some(&(_, [offset, len])) =
                 moves.iter().find(|it| ([term, serial], offset) == (id, it.0))
             {
-                let mut stub = vec![1];
-                put_varints(&mut stub, [start, number, term, serial, offset, len]);
-                self.put("versions", &place, &stub);
+                let mut pointer = vec![1];
+                put_varints(&mut pointer, [start, number, term, serial, offset, len]);
+                self.put("versions", &place, &pointer);
             }
         }
         let (key, listing) =
             self.records("segments", id.map(u64::to_be_bytes).as_flattened()).remove(0);
-        let [term, serial, _, through, stubs] = Decoder(&listing[32..]).varints().unwrap();
+        let [term, serial, _, through, pointers] = Decoder(&listing[32..]).varints().unwrap();
         let mut listing = blake3::hash(segment).as_bytes().to_vec();
-        put_varints(&mut listing, [term, serial, segment.len() as u64, through, stubs]);
+        put_varints(&mut listing, [term, serial, segment.len() as u64, through, pointers]);
         self.put("segments", &key, &listing);
     }
 }

@@ -5,7 +5,7 @@ use std::net::{Shutdown, TcpStream};
 
 use serde_json::Value;
 
-use super::{Node, PATIENCE};
+use super::{Node, WAIT_TIMEOUT};
 
 /// Builds a well-formed request line for a route of the OpenAPI document.
 pub fn request_for(method: &str, path: &str) -> String {
@@ -36,7 +36,7 @@ impl Node {
     #[track_caller]
     pub fn http_raw(&self, line: &str, headers: &str, body: &[u8]) -> (u16, String) {
         let mut stream = TcpStream::connect(self.http_address()).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         let host = if headers.contains("Host:") { "" } else { "Host: node\r\n" };
         let head = format!("{line} HTTP/1.1\r\n{host}Connection: close\r\n{headers}\r\n\r\n");
         stream.write_all(&[head.as_bytes(), body].concat()).unwrap();

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::{Node, PATIENCE, Value, wait_until};
+use super::{Node, Value, WAIT_TIMEOUT, wait_until};
 
 pub struct Load {
     stop: Arc<AtomicBool>,
@@ -32,7 +32,7 @@ impl Load {
             let (counted, command) = (count.clone(), command.clone());
             let run = move || {
                 let (mut report, started) = (Report::default(), Instant::now());
-                while !stop.load(Relaxed) && started.elapsed() < 2 * PATIENCE {
+                while !stop.load(Relaxed) && started.elapsed() < 2 * WAIT_TIMEOUT {
                     let sent = Instant::now();
                     let Ok(reply) = client.try_call(&command(number, report.replies.len())) else {
                         break;

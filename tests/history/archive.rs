@@ -56,7 +56,7 @@ fn with_directory(size: usize) -> (Cluster, TempDir) {
 }
 
 #[test]
-fn history_goes_to_a_directory_is_read_from_there_and_is_deleted_once_spent() {
+fn history_goes_to_a_directory_is_read_from_there_and_is_deleted_once_obsolete() {
     let (mut cluster, parent) = with_directory(3);
     let (mut client, mut rounds) = (cluster[0].client(), Rounds::default());
     rounds.write(&mut client, 10);
@@ -90,22 +90,23 @@ fn history_goes_to_a_directory_is_read_from_there_and_is_deleted_once_spent() {
 #[test]
 fn a_node_keeps_its_copies_until_it_has_read_them_back_itself() {
     let (mut cluster, parent) = with_directory(3);
-    let stranger = cluster.roles().1[0];
-    cluster[stranger].kill();
-    let right_flags = std::mem::take(&mut cluster[stranger].flags);
-    cluster[stranger].flags = vec![format!("--archive-url={}/elsewhere", parent.path().display())];
+    let misconfigured = cluster.roles().1[0];
+    cluster[misconfigured].kill();
+    let right_flags = std::mem::take(&mut cluster[misconfigured].flags);
+    cluster[misconfigured].flags =
+        vec![format!("--archive-url={}/elsewhere", parent.path().display())];
     cluster.start_all();
     let (leader, mut rounds) = (cluster.leader(), Rounds::default());
     rounds.write(&mut cluster[leader].client(), 3);
     cluster[leader].client().call(ARCHIVE_AT_ONCE);
 
     wait_until("the leader", || cluster[leader].info_number("archived_versions") == 400);
-    wait_until("the failure", || cluster[stranger].info("archive_status") == "failing");
-    assert_eq!(cluster[stranger].info_number("archived_versions"), 0);
+    wait_until("the failure", || cluster[misconfigured].info("archive_status") == "failing");
+    assert_eq!(cluster[misconfigured].info_number("archived_versions"), 0);
     rounds.assert_all_there(&cluster);
 
-    cluster[stranger].kill();
-    cluster[stranger].flags = right_flags;
+    cluster[misconfigured].kill();
+    cluster[misconfigured].flags = right_flags;
     cluster.start_all();
     cluster.wait_for_info("archived_versions", 400);
 }

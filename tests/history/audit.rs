@@ -60,7 +60,7 @@ fn verify(cluster: &Cluster, arguments: &str) -> (i32, Vec<Json>) {
 
 /// Runs an audit that must fail, and returns the keys in the findings from `source`.
 #[track_caller]
-fn accused(cluster: &Cluster, arguments: &str, source: &str) -> Vec<String> {
+fn keys_with_findings(cluster: &Cluster, arguments: &str, source: &str) -> Vec<String> {
     let (code, rows) = verify(cluster, arguments);
     assert_eq!(code, TAMPERED, "{arguments}: {rows:?}");
     let keys =
@@ -112,8 +112,8 @@ fn a_node_names_what_was_changed_on_its_disk() {
     let mut expected =
         Vec::from_iter(EDITS.iter().map(|(name, _)| *name).chain(["hash", "unlisted"]));
     expected.sort();
-    assert_eq!(accused(&cluster, "", "n1"), expected);
-    assert!(accused(&cluster, "", "n0").is_empty());
+    assert_eq!(keys_with_findings(&cluster, "", "n1"), expected);
+    assert!(keys_with_findings(&cluster, "", "n0").is_empty());
     assert_sound(&cluster, "--prefix innocent");
     assert!(cluster[1].info_number("audit_findings") > 0 && cluster[1].info("data_status") == "ok");
 
@@ -136,7 +136,7 @@ fn the_other_replicas_expose_a_node_whose_hashes_were_computed_again() {
     let mut cluster = with_history(|_| Vec::new());
     let before = digest(&cluster, "");
     forge(&mut cluster, &[2], rewrite_all_and_cover_tracks);
-    assert_eq!(accused(&cluster, &before, "the replicas"), names());
+    assert_eq!(keys_with_findings(&cluster, &before, "the replicas"), names());
     let (_, rows) = verify(&cluster, &before);
     assert!(
         rows.iter().all(|row| row["source"] != "n2" && row["source"] != "the digest"),
@@ -165,7 +165,7 @@ fn only_a_digest_exposes_a_forgery_on_every_node() {
     // The digest can name only keys that were alive when it was made, and that still exist.
     let named =
         ["altered", "newest-altered", "newest-removed", "oldest-removed", "removed", "reordered"];
-    assert_eq!(accused(&cluster, &whole, "the digest"), named);
+    assert_eq!(keys_with_findings(&cluster, &whole, "the digest"), named);
 }
 
 #[test]
@@ -196,7 +196,7 @@ fn a_member_that_no_version_wrote_is_found_whatever_its_date() {
         let since = since.max(cluster.agreed("TEMPORAL NOW").number() as u64);
         forge(&mut cluster, &[0], |nodes| nodes[0].add_member("forged", since));
         assert!(cluster.agreed("HKEYS hash").to_string().contains("forged"));
-        assert_eq!(accused(&cluster, &before, "n0"), ["hash"]);
+        assert_eq!(keys_with_findings(&cluster, &before, "n0"), ["hash"]);
     }
 }
 
@@ -209,7 +209,7 @@ fn a_forged_head_stays_exposed_once_it_is_superseded() {
         cluster[0].client().pipeline(["GETSET first new", "GETDEL second"]),
         "[forgery forgery]"
     );
-    assert_eq!(accused(&cluster, "", "n0"), ["first", "second"]);
+    assert_eq!(keys_with_findings(&cluster, "", "n0"), ["first", "second"]);
 }
 
 #[test]
@@ -225,10 +225,10 @@ fn a_member_that_has_outlived_the_version_which_wrote_it_is_covered() {
         nodes.iter().for_each(|node| node.replace("members", "only-b", "forged"))
     };
     forge(&mut cluster, &[0], alter);
-    assert_eq!(accused(&cluster, "", "the replicas"), ["hash"]);
+    assert_eq!(keys_with_findings(&cluster, "", "the replicas"), ["hash"]);
     forge(&mut cluster, &[1, 2], alter);
     assert_eq!(cluster.agreed("HGET hash b"), "forged");
-    assert_eq!(accused(&cluster, &before, "the digest"), ["hash"]);
+    assert_eq!(keys_with_findings(&cluster, &before, "the digest"), ["hash"]);
 }
 
 fn with_archived_history() -> Cluster {
@@ -259,7 +259,10 @@ fn changes_in_the_archive_are_found_however_well_they_are_covered() {
             assert_sound(&cluster, "");
         }
         let source = if covers_tracks { "the digest" } else { "n0" };
-        assert_eq!(accused(&cluster, &before, source), ["altered", "removed", "reordered"]);
+        assert_eq!(
+            keys_with_findings(&cluster, &before, source),
+            ["altered", "removed", "reordered"]
+        );
     }
 }
 

@@ -17,7 +17,7 @@ fn transcript() -> Vec<(String, String)> {
 }
 
 /// Masks the times, fingerprints and column widths, which differ from run to run.
-fn in_general(text: &str) -> String {
+fn normalized(text: &str) -> String {
     let is_time = |word: &str| word.starts_with("20") && word.contains('T') && word.contains('Z');
     let is_hash = |word: &str| word.matches(|c: char| c.is_ascii_hexdigit()).count() == 64;
     let word = |word: &str| {
@@ -50,7 +50,7 @@ fn by_command_line() {
 
     for ((command, documented), actual) in steps.iter().zip(outputs.split(SEPARATOR)) {
         // A line with only `⋮` stands for omitted lines.
-        let (documented, general) = (in_general(documented), in_general(actual));
+        let (documented, general) = (normalized(documented), normalized(actual));
         let matches = match documented.split_once('⋮') {
             Some((start, end)) => general.starts_with(start) && general.ends_with(end),
             None => general == documented,

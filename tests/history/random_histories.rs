@@ -20,7 +20,7 @@ struct Version {
     number: i64,
     timestamp: i64,
     value: String,
-    dies_at: i64,
+    end_of_life: i64,
 }
 
 #[derive(Default)]
@@ -31,7 +31,10 @@ struct Model {
 
 impl Model {
     fn alive_at(&self, time: i64) -> Option<&Version> {
-        self.versions.iter().rfind(|version| version.timestamp <= time).filter(|v| time < v.dies_at)
+        self.versions
+            .iter()
+            .rfind(|version| version.timestamp <= time)
+            .filter(|v| time < v.end_of_life)
     }
 
     /// Returns the versions that the watermark leaves visible, newest first.
@@ -61,14 +64,14 @@ impl Model {
         let [reply, watermark, deadline, now] =
             client.transaction([command].into_iter().chain(around));
         self.move_watermark(&watermark);
-        let (value, dies_at) = match deadline.number() {
+        let (value, end_of_life) = match deadline.number() {
             _ if reply == ":0" => return,
             -2 => ("nil".to_owned(), now.number()),
             -1 => (value, i64::MAX),
             ms => (value, ms * 1_000_000),
         };
         let number = self.visible().first().map_or(1, |newest| newest.number + 1);
-        self.versions.push(Version { number, timestamp: now.number(), value, dies_at });
+        self.versions.push(Version { number, timestamp: now.number(), value, end_of_life });
     }
 
     fn check(&mut self, client: &mut Client, key: &str, random: &mut StdRng) {

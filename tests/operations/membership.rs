@@ -88,7 +88,7 @@ fn each_node_in_turn_loses_its_disk_and_replaces_its_old_self() {
 }
 
 #[test]
-fn a_node_without_its_disk_lends_no_vote_and_founds_nothing() {
+fn a_node_without_its_disk_lends_no_vote_and_bootstraps_nothing() {
     let mut cluster = Cluster::start(3);
     cluster[2].kill();
     cluster.leader();

@@ -29,7 +29,7 @@ fn resp(node: &Node, user: Option<&str>) -> Client {
 
 fn sdk(node: &Node, user: &str) -> asofkv_client::Client {
     let builder = asofkv_client::Client::builder([node.grpc_address()]);
-    builder.credentials(user, user).build().unwrap().with_timeout(PATIENCE)
+    builder.credentials(user, user).build().unwrap().with_timeout(WAIT_TIMEOUT)
 }
 
 fn basic(user: Option<&str>) -> String {
@@ -152,7 +152,7 @@ async fn each_right_holds_on_its_prefix_alone_in_every_protocol() {
     let node = &cluster[cluster.roles().1[0]];
     let (mut client, sdk) = (resp(node, Some("ann")), sdk(node, "ann"));
     let now = client.call("TEMPORAL NOW").to_string();
-    fn is_let<T>(result: Result<T, Error>) -> bool {
+    fn is_allowed<T>(result: Result<T, Error>) -> bool {
         result.map_err(|error| assert!(matches!(error, Error::Denied(_)), "{error}")).is_ok()
     }
     for prefix in ["r:", "w:", "h:", "a:", "other:", ""] {
@@ -211,17 +211,17 @@ async fn each_right_holds_on_its_prefix_alone_in_every_protocol() {
             );
         }
         let calls = [
-            ("r:", is_let(sdk.get(key).await)),
-            ("r:", is_let(sdk.keys(prefix).collect().await)),
-            ("w:", is_let(sdk.put(key, "3").await)),
-            ("h:", is_let(sdk.get_at(key, &*now).await)),
-            ("h:", is_let(sdk.history(key).collect().await)),
-            ("h:", is_let(sdk.changes(Changes::after("-1h").prefix(prefix)).collect().await)),
-            ("h:", is_let(sdk.watch(key).after("-1h").next().await)),
-            ("h:", is_let(sdk.watch_prefix(prefix).after("-1h").next().await)),
+            ("r:", is_allowed(sdk.get(key).await)),
+            ("r:", is_allowed(sdk.keys(prefix).collect().await)),
+            ("w:", is_allowed(sdk.put(key, "3").await)),
+            ("h:", is_allowed(sdk.get_at(key, &*now).await)),
+            ("h:", is_allowed(sdk.history(key).collect().await)),
+            ("h:", is_allowed(sdk.changes(Changes::after("-1h").prefix(prefix)).collect().await)),
+            ("h:", is_allowed(sdk.watch(key).after("-1h").next().await)),
+            ("h:", is_allowed(sdk.watch_prefix(prefix).after("-1h").next().await)),
         ];
         assert!(
-            calls.iter().all(|&(right, is_let)| is_let == (right == prefix)),
+            calls.iter().all(|&(right, is_allowed)| is_allowed == (right == prefix)),
             "{prefix}: {calls:?}"
         );
     }
@@ -312,7 +312,7 @@ fn generated_passwords_have_the_bits_that_are_asked_for() {
 }
 
 #[test]
-fn an_admin_of_one_prefix_has_no_say_over_the_node() {
+fn an_admin_of_one_prefix_cannot_administer_the_node() {
     let cluster = protected(1, &["ACL SETUSER keeper on >keeper %A~price:* +@admin"]);
     let mut keeper = resp(&cluster[0], Some("keeper"));
     for line in ["CLIENT KILL TYPE normal", "CLIENT LIST", "CONFIG RESETSTAT"] {

@@ -16,7 +16,7 @@ fn http_status(node: &Node, path: &str) -> String {
 }
 
 #[test]
-fn nodes_found_a_cluster_in_any_order() {
+fn nodes_bootstrap_a_cluster_in_any_order() {
     for order in [&[0, 1, 2][..], &[2, 1, 0], &[3, 0, 4, 2, 1]] {
         let mut cluster = Cluster::plan(order.len(), &[]);
         for &node in order {
@@ -36,7 +36,7 @@ fn nodes_found_a_cluster_in_any_order() {
 }
 
 #[test]
-fn nodes_with_different_peer_lists_found_nothing_and_say_why() {
+fn nodes_with_different_peer_lists_bootstrap_nothing_and_say_why() {
     let mut cluster = Cluster::plan(2, &[]);
     cluster[1].peers.reverse();
     cluster.nodes.iter_mut().for_each(Node::start);

@@ -130,7 +130,7 @@ fn one_trace_follows_a_write_from_a_follower_through_the_leader_to_every_apply()
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_most_talkative_log_is_json_and_neither_it_nor_a_trace_has_a_secret_or_a_value() {
+async fn the_most_verbose_log_is_json_and_neither_it_nor_a_trace_has_a_secret_or_a_value() {
     const HIDDEN: &str = "hush";
     let mut cluster = Cluster::plan(2, &["--log", "trace", "--log-format", "json"]);
     let secret = cluster.file("peer-secret", "hush-peers");
@@ -155,7 +155,7 @@ async fn the_most_talkative_log_is_json_and_neither_it_nor_a_trace_has_a_secret_
         );
         let sdk = asofkv_client::Client::builder([node.grpc_address()])
             .credentials("default", "hush-root");
-        sdk.build().unwrap().with_timeout(PATIENCE).put("k", "hush-sdk").await.unwrap();
+        sdk.build().unwrap().with_timeout(WAIT_TIMEOUT).put("k", "hush-sdk").await.unwrap();
     }
     cluster.nodes.iter_mut().for_each(Node::stop);
 

@@ -134,5 +134,5 @@ fn a_client_past_the_limit_is_turned_away_until_another_leaves() {
     cluster[0].client().call("PING").assert_error("ERR max number of clients reached");
     assert_eq!(first.call("SET still working"), "+OK");
     others.pop();
-    wait_until("room for a client", || cluster[0].client().call("PING") == "+PONG");
+    wait_until("a free connection", || cluster[0].client().call("PING") == "+PONG");
 }
