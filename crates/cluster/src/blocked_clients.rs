@@ -35,8 +35,11 @@ impl Waiters {
     pub fn wake_for(&self, effects: &[pb::Effect]) {
         let queues = self.0.lock();
         let written = |effect: &pb::Effect| {
-            let anchor = Version::decode(Timestamp(effect.timestamp), &effect.record).ok()?;
-            Some((Key::new(Db::new(effect.db)?, &effect.key).into(), anchor.anchor()?.kind))
+            let version = Version::decode(Timestamp(effect.timestamp), &effect.record).ok()?;
+            Some((
+                Key::new(Db::new(effect.db)?, &effect.key).into(),
+                version.collection_header()?.kind,
+            ))
         };
         if queues.count > 0 {
             effects.iter().filter_map(written).for_each(|key| queues.wake(&key));
@@ -93,7 +96,7 @@ impl Waiter<'_> {
         loop {
             self.wakeup.notified().await;
             let state = self.replica.state();
-            let view = state.store.view().quick();
+            let view = state.store.view().non_blocking();
             // A live key is always in RAM.
             let is_there = |(key, kind): &(OwnedKey, Kind)| matches!(view.alive(key.as_key()), Ok(Some(version)) if version.kind() == Some(*kind));
             if self.keys.iter().any(is_there) {

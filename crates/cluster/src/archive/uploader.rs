@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_replication::{Group, ManifestChange, Result};
-use asofkv_store::{Packed, Pin, Segment, SegmentId, Store, Timestamp};
+use asofkv_store::{PackedSegment, Pin, Segment, SegmentId, Store, Timestamp};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
@@ -42,7 +42,7 @@ pub async fn run(archive: Arc<Archive>, group: Arc<Group>, gc_pins: Arc<GcPins>)
             is_settled: false,
             pending_deletes: BTreeMap::new(),
             next_listing: Instant::now(),
-            next_spent_check: Instant::now(),
+            next_obsolete_check: Instant::now(),
         };
         while leadership.current().as_ref() == Some(&leader) {
             if archive.uploading.note_round(uploader.round().await).await? == Some(false) {
@@ -65,7 +65,7 @@ struct Uploader<'a> {
     /// Segments that are not in the manifest, each with a log time at which that was so.
     pending_deletes: BTreeMap<SegmentId, Timestamp>,
     next_listing: Instant,
-    next_spent_check: Instant,
+    next_obsolete_check: Instant,
 }
 
 impl Uploader<'_> {
@@ -74,7 +74,7 @@ impl Uploader<'_> {
         if !self.is_settled && !self.commit(None, Vec::new()).await? {
             return Ok(false);
         }
-        if !self.remove_spent().await? {
+        if !self.remove_obsolete().await? {
             return Ok(false);
         }
         // Packing is work, and wasted on an archive that is still down.
@@ -111,7 +111,7 @@ impl Uploader<'_> {
             Some(due) => store.pack(id, due),
             None => Ok(None),
         };
-        let Some(Packed { segment, bytes }) = replica.with_store(pack).await? else {
+        let Some(PackedSegment { segment, bytes }) = replica.with_store(pack).await? else {
             return Ok(false);
         };
 
@@ -129,20 +129,20 @@ impl Uploader<'_> {
     }
 
     /// Returns whether the manifest is settled.
-    async fn remove_spent(&mut self) -> Result<bool> {
-        if Instant::now() < self.next_spent_check {
+    async fn remove_obsolete(&mut self) -> Result<bool> {
+        if Instant::now() < self.next_obsolete_check {
             return Ok(true);
         }
         // It reads the whole manifest, so a longer one is read less often.
         let (replica, segments) =
             (self.group.replica(), self.group.replica().state().store.segments());
-        self.next_spent_check = Instant::now() + Duration::from_millis(1000 + segments);
-        let spent = replica.with_store(|store| store.spent_segments(MAX_REMOVALS)).await?;
-        if spent.is_empty() {
+        self.next_obsolete_check = Instant::now() + Duration::from_millis(1000 + segments);
+        let obsolete = replica.with_store(|store| store.obsolete_segments(MAX_REMOVALS)).await?;
+        if obsolete.is_empty() {
             return Ok(true);
         }
-        if self.commit(None, spent.clone()).await? {
-            self.schedule_deletes(spent);
+        if self.commit(None, obsolete.clone()).await? {
+            self.schedule_deletes(obsolete);
         } else {
             self.next_listing = Instant::now();
         }

@@ -161,7 +161,7 @@ fn found(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Resul
     let membership = StoredMembership::new(Some(applied), alone.map_err(Error::stopped)?);
     let members = Members { membership, ..Members::default() };
     store
-        .cut()
+        .begin_write_behind()
         .write(&AppliedState { applied: Some(applied), members, ..applied_state }.encode())?;
     store.sync()?;
     RocksLog::create_after(&dir.log(), applied)?;

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
 use asofkv_replication::{Group, WriteOutcome};
-use asofkv_store::{Timestamp, WARMED_KEYS};
+use asofkv_store::{PREFETCH_KEYS, Timestamp};
 use tokio::time::{sleep, timeout};
 
 use super::reader::Reader;
@@ -208,7 +208,7 @@ impl Pipeline<'_> {
         let later = self.steps.as_slice().iter();
         let later =
             later.map_while(|step| if let Step::Read(read) = step { Some(read) } else { None });
-        self.read_ahead.reserve(self.steps.len().min(WARMED_KEYS));
+        self.read_ahead.reserve(self.steps.len().min(PREFETCH_KEYS));
         let mut first = None;
         self.executor.reader.read_quickly([next].into_iter().chain(later), self.moment, |reply| {
             match first {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
 use asofkv_replication::{Replica, State};
-use asofkv_store::{Reach, View, WARMED_KEYS};
+use asofkv_store::{PREFETCH_KEYS, SlowTier, View};
 use tokio::sync::Semaphore;
 
 use crate::archive::{Archive, ArchiveWait};
@@ -54,9 +54,9 @@ impl Reader {
         mut answer: impl FnMut(Reply),
     ) {
         let (state, mut bytes) = (self.replica.state(), 0);
-        let (view, requests) = (state.store.view().quick(), requests.take(WARMED_KEYS));
+        let (view, requests) = (state.store.view().non_blocking(), requests.take(PREFETCH_KEYS));
         if requests.clone().nth(1).is_some() {
-            view.warm(requests.clone().filter_map(Request::first_key));
+            view.prefetch(requests.clone().filter_map(Request::first_key));
         }
         for request in requests {
             let Ok(reply) = asofkv_commands::read(request, &view, &state.settings, moment) else {
@@ -91,15 +91,16 @@ impl Reader {
         let state = self.replica.state();
         let is_pinned =
             gc_pin.is_some_and(|gc_pin| gc_pin.is_on(&state.store) && !gc_pin.has_lapsed());
-        let mut answer = evaluate(request, &state, &state.store.view().quick(), moment, is_pinned);
+        let mut answer =
+            evaluate(request, &state, &state.store.view().non_blocking(), moment, is_pinned);
         if !matches!(answer, Err(Pause::Slow(_))) {
             return answer;
         }
 
         let own_pin = self.gc_pins.pin(&state.store);
-        while let Err(Pause::Slow(reach)) = answer {
+        while let Err(Pause::Slow(tier)) = answer {
             answer =
-                self.read_slowly(request.clone(), state.clone(), moment, is_pinned, reach).await;
+                self.read_slowly(request.clone(), state.clone(), moment, is_pinned, tier).await;
         }
         let has_lapsed =
             own_pin.has_lapsed() || (is_pinned && gc_pin.is_some_and(GcPin::has_lapsed));
@@ -112,9 +113,9 @@ impl Reader {
         state: Arc<State>,
         moment: Moment,
         is_pinned: bool,
-        reach: Reach,
+        tier: SlowTier,
     ) -> Result<Reply, Pause> {
-        let permits = if reach == Reach::Disk { &self.disk_reads } else { &self.archive_reads };
+        let permits = if tier == SlowTier::Disk { &self.disk_reads } else { &self.archive_reads };
         let time_limit = if permits.available_permits() > 0 {
             ArchiveWait::Full
         } else {
@@ -123,7 +124,7 @@ impl Reader {
         let (_permit, archive) = (permits.acquire().await, self.archive.clone());
         let read = move || {
             let (reader, view) = (archive.reader(time_limit), state.store.view().long_lived());
-            let view = if reach == Reach::Archive { view.with_archive(&reader) } else { view };
+            let view = if tier == SlowTier::Archive { view.with_archive(&reader) } else { view };
             match (evaluate(&request, &state, &view, moment, is_pinned), moment) {
                 // It may have been deleted under a watermark that this node has yet to apply.
                 (_, Moment::Unfenced(_)) if reader.missed_a_segment.get() => Err(Pause::Fence),

@@ -26,7 +26,7 @@ const COMPACTION_PAUSE: Duration = Duration::from_secs(5);
 
 /// A rest lasts this many times as long as the step before it.
 const COLLECTION_RESTS: u32 = 4;
-const REPLAY_CUTS: usize = 2;
+const REPLAY_BATCHES: usize = 2;
 
 impl Replica {
     /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
@@ -48,7 +48,7 @@ impl Replica {
     fn backlog(&self) -> usize {
         let store = &self.state().store;
         if self.is_replaying.load(Relaxed) {
-            store.backlog_in_ram().saturating_sub(REPLAY_CUTS)
+            store.backlog_in_ram().saturating_sub(REPLAY_BATCHES)
         } else {
             store.backlog()
         }
@@ -104,7 +104,7 @@ impl Replica {
         let ram_age = state.settings.ram_age.min(archive_age);
         while unless_full(state.store.demote(ram_age))? && has_time() {}
         let mut step_began = env.now();
-        while unless_full(state.store.collect())? && has_time() {
+        while unless_full(state.store.collect_garbage())? && has_time() {
             // Its fair share keeps up with the writes. Beyond that it leaves them the processor.
             if is_behind && env.now() > fair_share_ends {
                 let rest = env.since(step_began) * COLLECTION_RESTS;
@@ -142,13 +142,14 @@ impl Replica {
 
     pub fn write_behind(&self) -> Result<AppliedState> {
         let (mut written, state) = (self.written.lock(), self.state());
-        let (mut cut, applied_state) = {
-            let (cut, applied_state) = state.store.cut_while(|| self.applied_state.lock());
-            (cut, applied_state.clone())
+        let (mut batch, applied_state) = {
+            let (batch, applied_state) =
+                state.store.begin_write_behind_with(|| self.applied_state.lock());
+            (batch, applied_state.clone())
         };
         self.wrote_behind.notify_waiters();
         let encoded = applied_state.encode();
-        retry_while_disk_is_full(&self.config.env, || false, || Ok(cut.write(&encoded)?))?;
+        retry_while_disk_is_full(&self.config.env, || false, || Ok(batch.write(&encoded)?))?;
         *written = applied_state.applied;
         Ok(applied_state)
     }

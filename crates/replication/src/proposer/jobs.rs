@@ -9,7 +9,7 @@
 use std::collections::VecDeque;
 
 use asofkv_commands::Request;
-use asofkv_store::{View, WARMED_KEYS};
+use asofkv_store::{PREFETCH_KEYS, View};
 use tokio::sync::mpsc;
 
 use super::intake::Answers;
@@ -86,10 +86,10 @@ impl Job {
     /// Prefetches the keys of the next few requests.
     pub fn prefetch(&self, view: &View<'_>) {
         let done = (self.sequence - self.batch.first_sequence) as usize;
-        if done.is_multiple_of(WARMED_KEYS)
+        if done.is_multiple_of(PREFETCH_KEYS)
             && let rest @ [_, _, ..] = &self.batch.requests[done..]
         {
-            view.warm(rest.iter().take(WARMED_KEYS).flatten().filter_map(Request::first_key));
+            view.prefetch(rest.iter().take(PREFETCH_KEYS).flatten().filter_map(Request::first_key));
         }
     }
 
