@@ -5,7 +5,7 @@ use std::ops::BitOr;
 use bytes::Bytes;
 
 use super::User;
-use crate::command::wrapped_spec;
+use crate::redis::command::wrapped_spec;
 use crate::{Access, Command, Refusal, Spec, Topic, printable, table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,7 +8,7 @@ const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/command-tabl
 
 const INTRODUCTION: &str = "# Every command
 
-This page is generated from `crates/commands/src/table`, by `UPDATE_GOLDENFILES=1 cargo test --workspace --test behaviour`.
+This page is generated from `crates/commands/src/redis/table`, by `UPDATE_GOLDENFILES=1 cargo test --workspace --test behaviour`.
 [`ASOF`](commands.md#history) can run those that are marked as reading.
 [Commands](commands.md#differences-from-redis-70) lists the differences from Redis.
 ";

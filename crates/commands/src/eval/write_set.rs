@@ -1,0 +1,180 @@
+//! What a request has written so far. However often it writes a key, it makes one version of it.
+
+use std::hash::BuildHasherDefault;
+
+use asofkv_store::{Collection, Db, Deadline, Fields, Key, Op, OwnedKey, Timestamp};
+use asofkv_store::{Version, VersionNumber};
+use indexmap::IndexMap;
+
+use super::Edit;
+use crate::{Author, Message, Outcome, Reply};
+
+/// A key as the request found it.
+#[derive(Clone, Copy)]
+pub struct Before {
+    pub next_number: VersionNumber,
+    /// `None` unless it is alive.
+    pub created_at: Option<Timestamp>,
+    pub deadline: Option<Deadline>,
+}
+
+pub enum Change<'a> {
+    Value(&'a [u8], Option<Deadline>),
+    /// The value is the one that the key already has.
+    Deadline(&'a [u8], Option<Deadline>),
+    Members(Edit),
+    Delete,
+}
+
+pub struct Draft {
+    pub before: Before,
+    /// A collection's lacks its changes until the request ends.
+    pub version: Version<'static>,
+    edit: Option<Box<Edit>>,
+    value_written: bool,
+}
+
+impl Draft {
+    pub fn members(&self) -> Option<&Collection> {
+        self.edit.as_deref().map(|edit| &**edit)
+    }
+
+    fn bytes(&self, key: Key<'_>) -> usize {
+        let members = self.edit.as_ref().map_or(0, |edit| edit.bytes(key.name.len()));
+        key.name.len() + self.version.record().len() + members
+    }
+
+    fn changes_anything(&self) -> bool {
+        if self.version.is_tombstone() {
+            self.before.created_at.is_some()
+        } else {
+            self.value_written || self.version.deadline != self.before.deadline
+        }
+    }
+}
+
+pub struct Drafts<'a> {
+    author: &'a Author,
+    time: Timestamp,
+    /// With the process's random seed, as every read makes one of these too.
+    by_key: IndexMap<OwnedKey, Draft, BuildHasherDefault<ahash::AHasher>>,
+    flushed: [bool; Db::COUNT + 1],
+    messages: Vec<Message>,
+    bytes: usize,
+    pub is_healing: bool,
+}
+
+impl<'a> Drafts<'a> {
+    pub fn new(author: &'a Author, time: Timestamp) -> Self {
+        let (by_key, flushed, messages) = Default::default();
+        Self { author, time, by_key, flushed, messages, bytes: 0, is_healing: false }
+    }
+
+    pub fn get(&self, key: Key<'_>) -> Option<&Draft> {
+        self.by_key.get(&key)
+    }
+
+    pub fn in_db(&self, db: Db) -> impl Iterator<Item = (&OwnedKey, &Draft)> {
+        self.by_key.iter().filter(move |(key, _)| key.as_key().db == db)
+    }
+
+    pub fn is_flushed(&self, db: Db) -> bool {
+        self.flushed[db.index()]
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn set(&mut self, key: Key<'_>, before: Before, change: Change<'_>) {
+        let (mut earlier_edit, mut value_written) = (None, false);
+        if let Some(earlier) = self.by_key.get_mut(&key) {
+            self.bytes -= earlier.bytes(key);
+            (earlier_edit, value_written) = (earlier.edit.take(), earlier.value_written);
+        }
+        value_written |= matches!(change, Change::Value(..));
+        let (mut summary, mut edit) = (None, None);
+        let (value, deadline) = match change {
+            Change::Delete => (None, None),
+            Change::Value(value, at) | Change::Deadline(value, at) => (Some(value), at),
+            Change::Members(members) => {
+                let edit = edit.insert(Box::new(members));
+                edit.follow(earlier_edit.map(|earlier| *earlier));
+                value_written = edit.writes_members();
+                (Some(&summary.insert(edit.summary(self.time))[..]), edit.deadline)
+            }
+        };
+        let version = self.version(Fields {
+            number: before.next_number,
+            created_at: before.created_at,
+            op: if value.is_some() { op_for(value_written, deadline) } else { Op::Del },
+            kind: edit.as_ref().map(|edit| edit.kind()).unwrap_or_default(),
+            value,
+            deadline,
+            ..Fields::default()
+        });
+        let draft = Draft { before, version, edit, value_written };
+        if draft.changes_anything() {
+            self.bytes += draft.bytes(key);
+            self.by_key.insert(key.into(), draft);
+        } else {
+            self.by_key.swap_remove(&key);
+        }
+    }
+
+    pub fn publish(&mut self, message: Message) {
+        self.bytes += size_of::<Message>() + message.channel.len() + message.payload.len();
+        self.messages.push(message);
+    }
+
+    pub fn flush(&mut self, db: Db) {
+        self.flushed[db.index()] = true;
+        let alive = self.in_db(db).filter(|(_, draft)| !draft.version.is_tombstone());
+        let alive: Vec<_> = alive.map(|(key, draft)| (key.clone(), draft.before)).collect();
+        for (key, before) in alive {
+            self.set(key.as_key(), before, Change::Delete);
+        }
+    }
+
+    pub fn into_outcome(self, reply: Reply) -> Outcome {
+        let tombstone = || self.version(Fields { op: Op::Del, ..Fields::default() });
+        let flushed = Db::all().filter(|&db| self.is_flushed(db));
+        let flushes = flushed.map(|db| (db, tombstone())).collect();
+        let (mut versions, mut collections) = (Vec::with_capacity(self.by_key.len()), Vec::new());
+        for (key, Draft { before, mut version, edit, .. }) in self.by_key {
+            if let Some(edit) = edit {
+                let (value, has_changes) = edit.value(self.time);
+                if !has_changes && edit.deadline == before.deadline {
+                    continue;
+                }
+                let op = match version.op {
+                    Op::Cdc | Op::Heal => version.op,
+                    _ => op_for(has_changes, edit.deadline),
+                };
+                version =
+                    Version::new(self.time, Fields { op, value: Some(&value), ..version.fields() });
+                collections.push((key.clone(), Collection::clone(&edit)));
+            }
+            versions.push((key, version));
+        }
+        Outcome { versions, collections, flushes, messages: self.messages, ..Outcome::only(reply) }
+    }
+
+    fn version(&self, fields: Fields<'_>) -> Version<'static> {
+        let Author { writer, user, is_feed, .. } = self.author;
+        let op = match () {
+            () if self.is_healing => Op::Heal,
+            () if *is_feed => Op::Cdc,
+            () => fields.op,
+        };
+        Version::new(self.time, Fields { op, writer, user, ..fields })
+    }
+}
+
+fn op_for(value_written: bool, deadline: Option<Deadline>) -> Op {
+    match deadline {
+        _ if value_written => Op::Set,
+        Some(_) => Op::Expire,
+        None => Op::Persist,
+    }
+}

@@ -1,0 +1,84 @@
+//! A collection's members at one instant, or those that differ between two.
+
+use asofkv_store::{Collection, Key, Kind, Member, MemberChange, Timestamp};
+
+use super::versions::{is_oldest, parse_limit};
+use crate::eval::{Answer, Context, Stop};
+use crate::reply::member_and_value;
+use crate::{Args, Refusal, Reply, limits};
+
+/// A page ends after so many members, different or not.
+const PAGE_MEMBERS: usize = 200_000;
+
+/// From a position on: each new member beside its old self, and then each old member alone, or
+/// nothing if it has been paired.
+pub fn pairs<'a>(
+    old: &'a Collection,
+    new: &'a Collection,
+    from: usize,
+) -> impl Iterator<Item = (Option<&'a Member>, Option<&'a Member>)> {
+    let rest = |all: &'a Collection, from: usize| all.range(from.min(all.len())..all.len(), false);
+    let present = rest(new, from).map(|member| (old.get(member.name()), Some(member)));
+    let left = rest(old, from.saturating_sub(new.len()));
+    present.chain(left.map(|member| (new.get(member.name()).is_none().then_some(member), None)))
+}
+
+/// `contents key at since from limit`: the two instants, the position to go on from or nil, and for each
+/// member its name, its value and its value at `since`. With an empty `since`, every member is new.
+pub fn contents(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (key, at, since) = (cx.key(args.bytes()?), cx.resolve(args.bytes()?)?, args.bytes()?);
+    let since = (!since.is_empty()).then(|| cx.resolve(since)).transpose()?;
+    let (from, limit) = (args.at_least(0, "ERR invalid cursor")?, parse_limit(&mut args)?);
+    if since > Some(at) {
+        return Err(Refusal::fixed("ERR the time to compare with must be the earlier one").into());
+    }
+    let new = members(cx, key, at)?;
+    let old = since.map(|since| members(cx, key, since)).transpose()?.flatten();
+    let kind = new.as_ref().or(old.as_ref()).map_or(Kind::Hash, Collection::kind);
+    let [old, new] = [old, new].map(|members| members.unwrap_or(Collection::new(kind)));
+    if old.kind() != kind {
+        return Err(Refusal::fixed("WRONGTYPE the key had another type then").into());
+    }
+
+    let (mut items, mut bytes, mut next) = (Vec::new(), 0, Reply::Nil);
+    for (examined, (before, after)) in pairs(&old, &new, from).enumerate() {
+        if items.len() >= limit || bytes >= limits::PAGE_BYTES || examined >= PAGE_MEMBERS {
+            next = Reply::count(from + examined);
+            break;
+        } else if before.map(Member::value) == after.map(Member::value) {
+            continue;
+        }
+        bytes += before.iter().chain(&after).map(|member| member.bytes()).sum::<usize>();
+        let item = |member, value, before| Reply::Array(vec![member, value, before]);
+        match (before.map(|member| shown(&old, member)), after.map(|member| shown(&new, member))) {
+            (Some([_, before]), Some([member, value])) if kind != Kind::List => {
+                items.push(item(member, value, before));
+            }
+            (before, after) => {
+                items.extend(before.map(|[member, before]| item(member, Reply::Nil, before)));
+                items.extend(after.map(|[member, value]| item(member, value, Reply::Nil)));
+            }
+        }
+    }
+    let since = since.map_or(Reply::Nil, Reply::timestamp);
+    Ok(Reply::Array(vec![Reply::timestamp(at), since, next, Reply::Array(items)]))
+}
+
+/// The oldest version can be named by its timestamp, though that is below the watermark.
+fn members(cx: &Context<'_>, key: Key<'_>, time: Timestamp) -> Result<Option<Collection>, Stop> {
+    let mut view = cx.view_at(time)?;
+    view.allow_slow_work()?;
+    let watermark = view.watermarks().of(key.name);
+    if time < watermark && is_oldest(cx, key, time, watermark)? {
+        view = cx.view_at(watermark)?;
+    }
+    match view.alive(key)? {
+        Some(string) if string.value().is_some() => Err(Refusal::WRONG_TYPE.into()),
+        version => Ok(version.map(|version| view.members(key, &version)).transpose()?),
+    }
+}
+
+fn shown(all: &Collection, member: &Member) -> [Reply; 2] {
+    let place = if all.kind() == Kind::List { all.rank(member) as u64 } else { 0 };
+    member_and_value(all.kind(), MemberChange { place, ..member.into() })
+}

@@ -1,0 +1,117 @@
+//! Commands on keys of any type.
+
+use asofkv_store::{Db, Key, Kind};
+
+use crate::acl::{Rights, Scope};
+use crate::eval::{Answer, Change, Context, Edit, Stop};
+use crate::{Args, Refusal, Reply};
+
+const SAME_KEY: Refusal = Refusal::fixed("ERR source and destination objects are the same");
+
+pub fn del(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
+    let mut deleted = 0;
+    for name in names.0 {
+        if cx.get(name)?.is_some() {
+            cx.change(cx.key(name), Change::Delete)?;
+            deleted += 1;
+        }
+    }
+    Ok(Reply::count(deleted))
+}
+
+pub fn exists(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
+    let alive = names.0.iter().map(|name| Ok(usize::from(cx.get(name)?.is_some())));
+    alive.sum::<Result<_, Stop>>().map(Reply::count)
+}
+
+pub fn type_of(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let kind = cx.get(args.bytes()?)?.and_then(|version| version.kind());
+    Ok(Reply::status(kind.map_or("none", Kind::name)))
+}
+
+/// Answers with the log time to watch from, which the gateway keeps for `EXEC`.
+pub fn watch(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
+    // Reading the keys puts any expiry that has already happened before that time.
+    exists(cx, names)?;
+    Ok(Reply::Integer(cx.view()?.time().0 as i64))
+}
+
+pub fn rename(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    rename_key(cx, args, true).map(|_| Reply::OK)
+}
+
+pub fn renamenx(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    rename_key(cx, args, false).map(Reply::flag)
+}
+
+fn rename_key(cx: &mut Context<'_>, mut args: Args<'_>, replace: bool) -> Result<bool, Stop> {
+    let (from, to) = (cx.key(args.bytes()?), cx.key(args.bytes()?));
+    if cx.get_key(from)?.is_none() {
+        return Err(Refusal::NO_SUCH_KEY.into());
+    }
+    Ok(from != to && move_key(cx, from, to, replace)?)
+}
+
+pub fn move_to_db(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (from, db) = (cx.key(args.bytes()?), args.db()?);
+    if db == from.db {
+        return Err(SAME_KEY.into());
+    }
+    move_key(cx, from, Key { db, ..from }, false).map(Reply::flag)
+}
+
+pub fn copy(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (from, mut to, mut replace) = (cx.key(args.bytes()?), cx.key(args.bytes()?), false);
+    while !args.is_empty() {
+        match () {
+            () if args.keyword("replace") => replace = true,
+            () if args.keyword("db") => to.db = args.db()?,
+            () => return Err(Refusal::SYNTAX.into()),
+        }
+    }
+    if from == to {
+        return Err(SAME_KEY.into());
+    }
+    copy_key(cx, from, to, replace).map(Reply::flag)
+}
+
+fn move_key(cx: &mut Context<'_>, from: Key<'_>, to: Key<'_>, replace: bool) -> Result<bool, Stop> {
+    let copied = copy_key(cx, from, to, replace)?;
+    if copied {
+        cx.change(from, Change::Delete)?;
+    }
+    Ok(copied)
+}
+
+fn copy_key(cx: &mut Context<'_>, from: Key<'_>, to: Key<'_>, replace: bool) -> Result<bool, Stop> {
+    let Some(source) = cx.get_key(from)? else { return Ok(false) };
+    if !replace && cx.get_key(to)?.is_some() {
+        return Ok(false);
+    }
+    let source = source.into_owned();
+    let change = match source.value() {
+        Some(value) => Change::Value(value, source.deadline),
+        None => {
+            Change::Members(Edit::replacing(cx.members_of(from, &source)?).until(source.deadline))
+        }
+    };
+    cx.change(to, change).map(|_| true)
+}
+
+pub fn flushdb(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    let db = cx.db;
+    flush(cx, args, [db])
+}
+
+pub fn flushall(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    flush(cx, args, Db::all())
+}
+
+fn flush(cx: &mut Context<'_>, mut args: Args<'_>, dbs: impl IntoIterator<Item = Db>) -> Answer {
+    cx.require(Rights::WRITE, Scope::Under(b""))?;
+    // Either way the keys are gone when the reply comes.
+    args.choice(&[("async", ()), ("sync", ())]);
+    args.end()?;
+    dbs.into_iter().for_each(|db| cx.drafts.flush(db));
+    Ok(Reply::OK)
+}

@@ -1,0 +1,23 @@
+//! The commands themselves. Each checks all of its arguments before it changes anything.
+
+pub mod acl;
+pub mod bitfield;
+pub mod bitmaps;
+pub mod config;
+pub mod counters;
+pub mod entries;
+pub mod expiry;
+pub mod hashes;
+pub mod hyperloglog;
+pub mod keys;
+pub mod lcs;
+pub mod lists;
+mod members;
+pub mod pubsub;
+pub mod scans;
+pub mod scripts;
+pub mod sets;
+pub mod sort;
+pub mod sorted_sets;
+pub mod streams;
+pub mod strings;

@@ -1,0 +1,146 @@
+//! Publishing, and who listens. A message is an effect of its request, which each node hands to its
+//! own subscribers as it applies it.
+//!
+//! So that any node can count receivers, each keeps its counts of them in two hashes of the system
+//! database, by channel and by pattern. Those are leased, and so go when their node does.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use asofkv_store::Kind::{Hash, Set};
+use asofkv_store::{Collection, Deadline, Member};
+use bytes::Bytes;
+
+use crate::eval::{Answer, Change, Context, Edit, Stop};
+use crate::{Args, Refusal, Reply, glob_matches, limits, parse_integer};
+
+/// For how long a node's subscribers are counted after it last spoke of them.
+pub const SUBSCRIPTION_LEASE: Duration = Duration::from_secs(15);
+
+/// A set of the nodes that have had subscribers lately.
+const NODES: &[u8] = b"subscribed nodes";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Topic {
+    Channel,
+    Pattern,
+}
+
+impl Topic {
+    pub const ALL: [Self; 2] = [Self::Channel, Self::Pattern];
+
+    pub fn word(self) -> &'static str {
+        ["channel", "pattern"][self as usize]
+    }
+
+    pub fn check(self, name: &[u8]) -> Result<(), Refusal> {
+        let too_long = || Refusal::new(format!("ERR a {} is limited to 1 KiB", self.word()));
+        (name.len() <= limits::NAME_BYTES).then_some(()).ok_or_else(too_long)
+    }
+
+    fn key_of(self, node: &[u8]) -> Vec<u8> {
+        [self.word().as_bytes(), b"s of ", node].concat()
+    }
+
+    /// Each node's counts.
+    fn counts(self, cx: &mut Context<'_>) -> Result<Vec<Collection>, Stop> {
+        cx.in_system_db(|cx| {
+            cx.each(cx.members(NODES, Set)?.iter(), |node| {
+                cx.members(&self.key_of(node.name()), Hash)
+            })
+        })
+    }
+
+    fn names(self, cx: &mut Context<'_>) -> Result<Vec<Bytes>, Stop> {
+        let (counts, mut names) = (self.counts(cx)?, BTreeMap::new());
+        cx.visit(counts.iter().map(Collection::len).sum())?;
+        names.extend(counts.iter().flat_map(Collection::iter).map(|count| (count.name(), ())));
+        Ok(names.into_keys().map(Bytes::copy_from_slice).collect())
+    }
+}
+
+fn total<'a>(counts: impl Iterator<Item = &'a Member>) -> i64 {
+    counts.filter_map(|count| parse_integer(count.value())).sum()
+}
+
+fn subscribers(counts: &[Collection], channel: &[u8]) -> i64 {
+    total(counts.iter().filter_map(|of_node| of_node.get(channel)))
+}
+
+pub fn publish(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (channel, payload) = (args.bytes()?, args.bytes()?);
+    Topic::Channel.check(channel)?;
+    let (channels, patterns) = (Topic::Channel.counts(cx)?, Topic::Pattern.counts(cx)?);
+    let patterns = patterns.iter().flat_map(Collection::iter);
+    let by_pattern = total(patterns.filter(|pattern| glob_matches(pattern.name(), channel)));
+    cx.publish(channel.clone(), payload.clone())?;
+    Ok(Reply::Integer(subscribers(&channels, channel) + by_pattern))
+}
+
+pub fn channels(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    let pattern = match args.0 {
+        [] => &b"*"[..],
+        [pattern] => pattern,
+        _ => Err(Refusal::fixed(
+            "ERR unknown subcommand or wrong number of arguments for 'channels'. Try PUBSUB HELP.",
+        ))?,
+    };
+    let names = Topic::Channel.names(cx)?;
+    cx.match_against(pattern, names.iter().map(Bytes::len).sum())?;
+    let matching = names.into_iter().filter(|name| glob_matches(pattern, name));
+    cx.each(matching, |name| cx.bulk(&name)).map(Reply::Array)
+}
+
+pub fn numsub(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
+    let counts = Topic::Channel.counts(cx)?;
+    let pairs =
+        cx.each(names.0, |name| Ok([cx.bulk(name)?, Reply::Integer(subscribers(&counts, name))]));
+    Ok(Reply::Array(pairs?.into_flattened()))
+}
+
+pub fn numpat(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    Ok(Reply::count(Topic::Pattern.names(cx)?.len()))
+}
+
+/// `subscribed node (all|some) ((channel|pattern) name count) ...`: sets a node's counts, and renews
+/// its lease. The reply is how many it now has, by which the node can tell that some had lapsed.
+pub fn subscribed(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let node = args.bytes()?;
+    let are_all = args.choice(&[("all", true), ("some", false)]).ok_or(Refusal::SYNTAX)?;
+    let deadline = Deadline::from_unix_ms(cx.now()?.plus(SUBSCRIPTION_LEASE).unix_ms());
+    cx.in_system_db(|cx| {
+        let mut names = 0;
+        for topic in Topic::ALL {
+            let key = topic.key_of(node);
+            let mut counts =
+                if are_all { Edit::replacing(Collection::new(Hash)) } else { cx.edit(&key, Hash)? };
+            for [_, name, count] in
+                args.0.as_chunks::<3>().0.iter().filter(|[of, ..]| of == topic.word())
+            {
+                match &count[..] {
+                    b"0" => _ = counts.remove(name),
+                    count => _ = counts.put(Member::new(name, 0, count)),
+                }
+            }
+            (counts.deadline, names) = (deadline, names + counts.len());
+            let change = if counts.is_empty() { Change::Delete } else { Change::Members(counts) };
+            cx.change(cx.key(&key), change)?;
+        }
+        list_nodes(cx, node).map(|()| Reply::count(names))
+    })
+}
+
+/// Lists this node if it has counts, and drops any that has none.
+fn list_nodes(cx: &mut Context<'_>, node: &[u8]) -> Result<(), Stop> {
+    let mut nodes = cx.edit(NODES, Set)?;
+    let before = nodes.clone();
+    for node in before.iter().map(Member::name).chain([node]) {
+        let [channels, patterns] = Topic::ALL.map(|topic| cx.size(&topic.key_of(node), Hash));
+        if channels? + patterns? == 0 {
+            nodes.remove(node);
+        } else if nodes.get(node).is_none() {
+            nodes.put(Member::new(node, 0, b""));
+        }
+    }
+    cx.save(NODES, nodes)
+}

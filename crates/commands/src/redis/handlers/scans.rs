@@ -1,0 +1,120 @@
+//! Commands on a whole database.
+
+use asofkv_store::{Kind, OwnedKey, ScanPosition};
+use bytes::Bytes;
+
+use crate::eval::{Answer, Context, Stop};
+use crate::{Args, Refusal, Reply, glob_matches};
+
+/// The most keys that are worth visiting without leaving the network thread.
+const QUICK_KEYS: usize = 256;
+const MAX_PAGE_KEYS: usize = 100_000;
+
+pub fn dbsize(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    cx.count().map(Reply::count)
+}
+
+pub fn keys(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let pattern = args.bytes()?;
+    cx.view()?.allow_slow_work()?;
+    let (mut names, mut next) = (Vec::new(), Some(ScanPosition::default()));
+    while let Some(from) = next {
+        let page = cx.scan(literal_prefix(pattern), from, MAX_PAGE_KEYS)?;
+        add_matching(cx, &mut names, &page.keys, pattern, "page through the keys with SCAN")?;
+        next = page.next;
+    }
+    Ok(Reply::Array(names))
+}
+
+pub struct ScanOptions<'a> {
+    pub pattern: &'a [u8],
+    pub count: usize,
+    kind: Option<&'a [u8]>,
+}
+
+impl<'a> ScanOptions<'a> {
+    pub fn parse(mut args: Args<'a>, is_of_keys: bool) -> Result<Self, Refusal> {
+        let mut options = Self { pattern: b"*", count: 10, kind: None };
+        while !args.is_empty() {
+            match () {
+                () if args.keyword("match") => options.pattern = args.bytes()?,
+                () if is_of_keys && args.keyword("type") => options.kind = Some(args.bytes()?),
+                () if args.keyword("count") => match usize::try_from(args.integer()?) {
+                    Ok(asked @ 1..) => options.count = asked.min(MAX_PAGE_KEYS),
+                    _ => return Err(Refusal::SYNTAX),
+                },
+                () => return Err(Refusal::SYNTAX),
+            }
+        }
+        Ok(options)
+    }
+}
+
+pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (from, ScanOptions { pattern, count, kind }) =
+        (parse_cursor(args.bytes()?)?, ScanOptions::parse(args, true)?);
+    if count.max(pattern.len()) > QUICK_KEYS {
+        cx.view()?.allow_slow_work()?;
+    }
+
+    let (page, mut names) = (cx.scan(literal_prefix(pattern), from, count)?, Vec::new());
+    for key in page.keys.chunks(1) {
+        let found = kind.map(|_| cx.get_key(key[0].as_key())).transpose()?.flatten();
+        let found = found.and_then(|version| version.kind()).map_or("", Kind::name);
+        if kind.is_none_or(|kind| kind.eq_ignore_ascii_case(found.as_bytes())) {
+            add_matching(cx, &mut names, key, pattern, "use a smaller COUNT")?;
+        }
+    }
+    let cursor = page.next.unwrap_or_default().0.to_string();
+    Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(names)]))
+}
+
+/// What every name that a glob matches starts with, so that only its watermarks apply.
+fn literal_prefix(glob: &[u8]) -> &[u8] {
+    glob.split(|byte| br"*?[\".contains(byte)).next().unwrap_or_default()
+}
+
+/// As lenient as Redis, which reads it with `strtoul`.
+pub fn parse_cursor(text: &[u8]) -> Result<ScanPosition, Refusal> {
+    let parse = |text: &str| match text.strip_prefix('-') {
+        _ if text.is_empty() => Some(0),
+        Some(digits) => digits.parse().ok().map(u64::wrapping_neg),
+        None => text.parse().ok(),
+    };
+    let position = str::from_utf8(text).ok().and_then(parse).map(ScanPosition);
+    position.ok_or(Refusal::fixed("ERR invalid cursor"))
+}
+
+fn add_matching(
+    cx: &Context<'_>,
+    names: &mut Vec<Reply>,
+    keys: &[OwnedKey],
+    pattern: &[u8],
+    advice: &str,
+) -> Result<(), Stop> {
+    for name in keys.iter().map(|key| key.as_key().name).filter(|name| glob_matches(pattern, name))
+    {
+        cx.charge(name.len(), advice)?;
+        names.push(Reply::Bulk(Bytes::copy_from_slice(name)));
+    }
+    Ok(())
+}
+
+pub fn randomkey(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
+    const SAMPLE_KEYS: usize = 16;
+    // Only the leader evaluates a write, so chance cannot make replicas differ.
+    let start = ScanPosition::of(&rand::random::<u64>().to_be_bytes());
+    for mut next in [Some(start), Some(ScanPosition::default())] {
+        while let Some(from) = next {
+            let page = cx.scan(b"", from, SAMPLE_KEYS)?;
+            if !page.keys.is_empty() {
+                return cx.bulk(page.keys[start.0 as usize % page.keys.len()].as_key().name);
+            }
+            next = page.next;
+            if next.is_some() {
+                cx.view()?.allow_slow_work()?;
+            }
+        }
+    }
+    Ok(Reply::Nil)
+}

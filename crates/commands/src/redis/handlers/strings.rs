@@ -1,0 +1,205 @@
+use asofkv_store::{Deadline, Version};
+use bytes::Bytes;
+
+use super::expiry::{Unit, set_deadline};
+use crate::eval::{Answer, Change, Context, Stop};
+use crate::{Args, Refusal, Reply, limits};
+
+pub fn get(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    value(cx, args.bytes()?)
+}
+
+pub fn mget(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
+    let values = names.0.iter().map(|name| cx.value_of(cx.get(name)?.as_ref()));
+    values.collect::<Result<_, _>>().map(Reply::Array)
+}
+
+fn value(cx: &Context<'_>, name: &[u8]) -> Answer {
+    cx.value_of(cx.string(name)?.as_ref())
+}
+
+fn put(
+    cx: &mut Context<'_>,
+    name: &[u8],
+    value: &[u8],
+    deadline: Option<Deadline>,
+) -> Result<(), Stop> {
+    cx.change(cx.key(name), Change::Value(value, deadline)).map(drop)
+}
+
+/// The deadline option of `SET` or `GETEX`.
+#[derive(Clone, Copy)]
+enum Ttl<'a> {
+    Unspecified,
+    /// `KEEPTTL` or `PERSIST`.
+    Keyword,
+    Amount(Unit, &'a Bytes),
+}
+
+impl<'a> Ttl<'a> {
+    /// Takes one more deadline option. It may repeat the one before, but not contradict it.
+    fn parse(self, args: &mut Args<'a>, keyword: &str) -> Result<Self, Refusal> {
+        match (self, args.choice(&Unit::KEYWORDS)) {
+            (Self::Unspecified, Some(unit)) => Ok(Self::Amount(unit, args.bytes()?)),
+            (Self::Amount(old, _), Some(unit)) if old == unit => {
+                Ok(Self::Amount(unit, args.bytes()?))
+            }
+            (Self::Unspecified | Self::Keyword, None) if args.keyword(keyword) => Ok(Self::Keyword),
+            _ => Err(Refusal::SYNTAX),
+        }
+    }
+}
+
+pub fn set(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (name, value) = (args.bytes()?, args.bytes()?);
+    let (mut must_exist, mut return_old, mut ttl) = (None, false, Ttl::Unspecified);
+    while !args.is_empty() {
+        if let Some(exist) = args.choice(&[("nx", false), ("xx", true)]) {
+            if must_exist.replace(exist) == Some(!exist) {
+                return Err(Refusal::SYNTAX.into());
+            }
+        } else if args.keyword("get") {
+            return_old = true;
+        } else {
+            ttl = ttl.parse(&mut args, "keepttl")?;
+        }
+    }
+    let deadline = match ttl {
+        Ttl::Unspecified => None,
+        Ttl::Keyword => cx.get(name)?.and_then(|old| old.deadline),
+        Ttl::Amount(unit, amount) => Some(unit.deadline(amount, cx.now()?, "set")?),
+    };
+    let allowed = match must_exist {
+        Some(exist) => cx.get(name)?.is_some() == exist,
+        None => true,
+    };
+
+    let old_value = return_old.then(|| self::value(cx, name)).transpose()?;
+    if allowed {
+        put(cx, name, value, deadline)?;
+    }
+    Ok(old_value.unwrap_or(if allowed { Reply::OK } else { Reply::Nil }))
+}
+
+pub fn setex(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    set_with_ttl(cx, args, Unit::Seconds, "setex")
+}
+
+pub fn psetex(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    set_with_ttl(cx, args, Unit::Millis, "psetex")
+}
+
+fn set_with_ttl(cx: &mut Context<'_>, mut args: Args<'_>, unit: Unit, command: &str) -> Answer {
+    let (name, deadline) = (args.bytes()?, unit.deadline(args.bytes()?, cx.now()?, command)?);
+    put(cx, name, args.bytes()?, Some(deadline)).map(|()| Reply::OK)
+}
+
+pub fn setnx(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    msetnx(cx, args)
+}
+
+pub fn mset(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    put_pairs(cx, pairs(args, "mset")?).map(|()| Reply::OK)
+}
+
+pub fn msetnx(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    let pairs = pairs(args, "msetnx")?;
+    for [name, _] in pairs {
+        if cx.get(name)?.is_some() {
+            return Ok(Reply::flag(false));
+        }
+    }
+    put_pairs(cx, pairs).map(|()| Reply::flag(true))
+}
+
+fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[Bytes; 2]], Refusal> {
+    let (pairs, []) = args.0.as_chunks() else { return Err(Refusal::wrong_arity(command)) };
+    pairs.iter().try_for_each(|[_, value]| limits::check_value(value.len()))?;
+    Ok(pairs)
+}
+
+fn put_pairs(cx: &mut Context<'_>, pairs: &[[Bytes; 2]]) -> Result<(), Stop> {
+    pairs.iter().try_for_each(|[name, value]| put(cx, name, value, None))
+}
+
+pub fn getset(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let name = args.bytes()?;
+    let old = value(cx, name)?;
+    put(cx, name, args.bytes()?, None).map(|()| old)
+}
+
+pub fn getdel(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let name = args.bytes()?;
+    let old = value(cx, name)?;
+    if old != Reply::Nil {
+        cx.change(cx.key(name), Change::Delete)?;
+    }
+    Ok(old)
+}
+
+pub fn getex(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (name, mut ttl) = (args.bytes()?, Ttl::Unspecified);
+    while !args.is_empty() {
+        ttl = ttl.parse(&mut args, "persist")?;
+    }
+    let value = value(cx, name)?;
+    match ttl {
+        _ if value == Reply::Nil => {}
+        Ttl::Unspecified => {}
+        Ttl::Keyword => set_deadline(cx, name, None)?,
+        Ttl::Amount(unit, amount) => {
+            let deadline = unit.deadline(amount, cx.now()?, "getex")?;
+            set_deadline(cx, name, Some(deadline.unix_ms()))?;
+        }
+    }
+    Ok(value)
+}
+
+/// The value of a key that may be missing, which counts as empty.
+pub fn bytes_of<'a>(version: &'a Option<Version<'_>>) -> &'a [u8] {
+    version.as_ref().and_then(Version::value).unwrap_or_default()
+}
+
+pub fn strlen(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    Ok(Reply::count(bytes_of(&cx.string(args.bytes()?)?).len()))
+}
+
+pub fn getrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (name, start, end) = (args.bytes()?, args.integer()?, args.integer()?);
+    let version = cx.string(name)?;
+    let value = bytes_of(&version);
+    let index = |at: i64| if at < 0 { (at + value.len() as i64).max(0) } else { at } as usize;
+    let range = index(start)..(index(end) + 1).min(value.len());
+    let backwards = start < 0 && end < start;
+    cx.bulk(value.get(range).filter(|_| !backwards).unwrap_or_default())
+}
+
+pub fn append(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (name, suffix) = (args.bytes()?, args.bytes()?);
+    let Some(old) = cx.string(name)? else {
+        return put(cx, name, suffix, None).map(|()| Reply::count(suffix.len()));
+    };
+    let len = old.value().map_or(0, <[u8]>::len);
+    overwrite(cx, name, len, suffix)
+}
+
+pub fn setrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (name, offset) = (args.bytes()?, usize::try_from(args.integer()?));
+    let offset = offset.map_err(|_| Refusal::fixed("ERR offset is out of range"))?;
+    overwrite(cx, name, offset, args.bytes()?)
+}
+
+/// Writes a patch into a value, padding with zeroes to reach it, and keeps the deadline.
+fn overwrite(cx: &mut Context<'_>, name: &[u8], offset: usize, patch: &[u8]) -> Answer {
+    let old = cx.string(name)?;
+    if patch.is_empty() {
+        return Ok(Reply::count(bytes_of(&old).len()));
+    }
+    let end = offset.saturating_add(patch.len());
+    limits::check_value(end)?;
+    let mut value = bytes_of(&old).to_vec();
+    value.resize(value.len().max(end), 0);
+    value[offset..end].copy_from_slice(patch);
+    let deadline = old.and_then(|old| old.deadline);
+    put(cx, name, &value, deadline).map(|()| Reply::count(value.len()))
+}

@@ -1,0 +1,221 @@
+//! What the table says about a command.
+
+use bytes::Bytes;
+
+use crate::eval::{Answer, Context};
+use crate::{Args, Feature, parse_integer};
+
+pub(crate) type Handler = fn(&mut Context<'_>, Args<'_>) -> Answer;
+
+#[derive(Debug)]
+pub struct Spec {
+    /// In lower case; `client|id` for a subcommand.
+    pub name: &'static str,
+    /// How many words the command has, its name included; at least so many if negative.
+    pub arity: i32,
+    pub access: Access,
+    pub keys: KeyPositions,
+    pub group: Group,
+    /// The arguments: `[optional]`, `(this|that)`, `KEYWORD`, `repeated ...`.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    /// It reads or changes more than the heads of the keys that it names, so on the leader it
+    /// cannot run on top of effects that are not yet applied.
+    pub(crate) wide: bool,
+    /// It is in `@admin`.
+    pub(crate) admin: bool,
+    /// It writes without giving any value away, so it needs no right to read.
+    pub(crate) blind: bool,
+    /// It only writes its first key, and only reads the others.
+    pub(crate) stores: bool,
+    pub blocks: bool,
+    pub(crate) loads_script: bool,
+    pub(crate) handler: Option<Handler>,
+    pub(crate) gate: Option<Gate>,
+}
+
+/// Keeps a command, or some of its forms, from running until an upgrade is finalized.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Gate {
+    pub feature: Feature,
+    /// Whether the command needs the feature with these arguments.
+    pub applies: fn(Args<'_>) -> bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Reads keys, so `ASOF` can run it on the past.
+    Read,
+    /// Reads the cluster's clock or settings.
+    Inspect,
+    /// Writes, but adds no data.
+    Write,
+    /// Writes, and may add data.
+    Grow,
+    /// Concerns the connection or the node, so the gateway answers it.
+    Local(Local),
+    /// Only names a family of subcommands.
+    Container,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Local {
+    Auth,
+    ClientGetName,
+    ClientId,
+    ClientInfo,
+    ClientKill,
+    ClientList,
+    ClientNoEvict,
+    ClientOrigin,
+    ClientReply,
+    ClientSetInfo,
+    ClientSetName,
+    CommandAll,
+    CommandCount,
+    CommandDocs,
+    CommandGetKeys,
+    CommandInfo,
+    CommandList,
+    ConfigResetStat,
+    Discard,
+    Echo,
+    Exec,
+    Hello,
+    Help,
+    Info,
+    Multi,
+    Ping,
+    PSubscribe,
+    PUnsubscribe,
+    Quit,
+    ReadOnly,
+    ReadWrite,
+    Reset,
+    Select,
+    Subscribe,
+    Unsubscribe,
+    Unwatch,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    String,
+    Bitmap,
+    HyperLogLog,
+    Hash,
+    List,
+    Set,
+    SortedSet,
+    Stream,
+    PubSub,
+    Scripting,
+    Generic,
+    Temporal,
+    Transactions,
+    Connection,
+    Server,
+}
+
+impl Group {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::String => "string",
+            Self::Bitmap => "bitmap",
+            Self::HyperLogLog => "hyperloglog",
+            Self::Hash => "hash",
+            Self::List => "list",
+            Self::Set => "set",
+            Self::SortedSet => "sorted-set",
+            Self::Stream => "stream",
+            Self::PubSub => "pubsub",
+            Self::Scripting => "scripting",
+            Self::Generic => "generic",
+            Self::Temporal => "temporal",
+            Self::Transactions => "transactions",
+            Self::Connection => "connection",
+            Self::Server => "server",
+        }
+    }
+}
+
+/// Which words are keys, as `COMMAND INFO` tells it. A negative `last` counts from the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyPositions {
+    pub first: usize,
+    pub last: isize,
+    pub step: usize,
+    pub movable: Option<MovableKeys>,
+}
+
+/// Further keys, whose places depend on the other words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MovableKeys {
+    /// The word at this index counts those that follow it.
+    Counted(usize),
+    /// The first half of what follows `STREAMS`.
+    Streams,
+    /// What follows `SORT`'s last `STORE`.
+    Stored,
+}
+
+impl MovableKeys {
+    fn of(self, words: &[Bytes]) -> Option<&[Bytes]> {
+        let is = |word: &Bytes, keyword: &str| word.eq_ignore_ascii_case(keyword.as_bytes());
+        match self {
+            Self::Counted(at) => {
+                let count = usize::try_from(parse_integer(words.get(at)?)?).ok()?;
+                words[at + 1..].get(..count)
+            }
+            Self::Streams => {
+                let rest = &words[words.iter().position(|word| is(word, "streams"))? + 1..];
+                Some(&rest[..rest.len() / 2])
+            }
+            Self::Stored => {
+                let (mut rest, mut stored) = (words.get(2..)?, None);
+                while let [option, argument, ..] = rest {
+                    stored = is(option, "store").then(|| std::slice::from_ref(argument)).or(stored);
+                    let has_argument = ["store", "by", "get"].iter().any(|known| is(option, known));
+                    rest = &rest[1 + usize::from(has_argument)..];
+                }
+                stored
+            }
+        }
+    }
+}
+
+impl KeyPositions {
+    pub fn of(self, words: &[Bytes]) -> impl Iterator<Item = &Bytes> {
+        let end = match self.last {
+            0 => 0,
+            last if last < 0 => words.len().saturating_add_signed(last + 1),
+            last => last.unsigned_abs() + 1,
+        };
+        let movable = self.movable.and_then(|movable| movable.of(words)).unwrap_or_default();
+        words.iter().take(end).skip(self.first).step_by(self.step.max(1)).chain(movable)
+    }
+}
+
+impl Spec {
+    pub fn writes(&self) -> bool {
+        matches!(self.access, Access::Write | Access::Grow)
+    }
+
+    pub fn is_subcommand(&self) -> bool {
+        self.name.contains('|')
+    }
+
+    /// For a command that runs another: how many words come before that one's.
+    pub(crate) fn wraps(&self) -> Option<usize> {
+        match self.name {
+            "asof" => Some(2),
+            "paged" => Some(1),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn accepts(&self, words: usize) -> bool {
+        let needed = self.arity.unsigned_abs() as usize;
+        words == needed || (self.arity < 0 && words > needed)
+    }
+}

@@ -1,0 +1,208 @@
+//! Every command: its name, arity, access, key positions and one line of help.
+
+mod general;
+mod structures;
+
+use std::sync::LazyLock;
+
+use ahash::HashMap;
+
+use crate::history::{activity, changes, members as contents, revert, versions as history};
+use crate::redis::handlers::{acl, entries, pubsub};
+use crate::redis::spec::Access::{self, Grow, Inspect, Read, Write};
+use crate::redis::spec::{Gate, Group, Handler, KeyPositions, Local, MovableKeys, Spec};
+use crate::{Args, Feature, Refusal, printable};
+
+const NO_KEYS: KeyPositions = between(0, 0, 0);
+const ONE_KEY: KeyPositions = between(1, 1, 1);
+const TWO_KEYS: KeyPositions = between(1, 2, 1);
+const ALL_KEYS: KeyPositions = between(1, -1, 1);
+const KEY_OF_SUBCOMMAND: KeyPositions = between(2, 2, 1);
+const PAIRS: KeyPositions = between(1, -1, 2);
+
+const fn between(first: usize, last: isize, step: usize) -> KeyPositions {
+    KeyPositions { first, last, step, movable: None }
+}
+
+impl KeyPositions {
+    const fn and(self, movable: MovableKeys) -> Self {
+        Self { movable: Some(movable), ..self }
+    }
+}
+
+/// The features of Redis that are left out, each with its commands.
+#[rustfmt::skip]
+pub static UNSUPPORTED: &[(&str, &[&str])] = &[
+    ("geospatial indexes", &["geoadd", "geodist", "geohash", "geopos", "georadius", "georadius_ro", "georadiusbymember", "georadiusbymember_ro", "geosearch", "geosearchstore"]),
+    ("functions", &["fcall", "fcall_ro", "function"]),
+    ("consumer groups", &["xack", "xautoclaim", "xclaim", "xgroup", "xpending", "xreadgroup"]),
+    ("description of streams", &["xinfo"]),
+    ("serialized values", &["dump", "migrate", "restore"]),
+    ("swapping of databases", &["swapdb"]),
+    ("sharded pub/sub", &["pubsub|shardchannels", "pubsub|shardnumsub", "spublish", "ssubscribe", "sunsubscribe"]),
+    ("Redis Cluster", &["asking", "cluster"]),
+    ("script debugger", &["script|debug"]),
+];
+
+pub(crate) fn unsupported(name: &[u8]) -> Option<Refusal> {
+    let is_named = |known: &&str| name.eq_ignore_ascii_case(known.as_bytes());
+    let (feature, _) = UNSUPPORTED.iter().find(|(_, names)| names.iter().any(is_named))?;
+    // Clients that probe for a cluster look for these words.
+    let hint = if *feature == "Redis Cluster" {
+        ". This instance has cluster support disabled"
+    } else {
+        ""
+    };
+    let name = printable(name).replace('|', " ").to_uppercase();
+    Some(Refusal::new(format!("ERR {name} is not supported: AsofKV has no {feature}{hint}")))
+}
+
+pub fn all() -> impl Iterator<Item = &'static Spec> {
+    general::ROWS.iter().chain(structures::ROWS)
+}
+
+/// For the other protocols. Each function's comment has its arguments and its reply.
+#[rustfmt::skip]
+static INTERNAL: &[Spec] = &[
+    Group::Temporal.data("activity", 6, Read, NO_KEYS, activity::activity).wide(),
+    Group::Server.data("administer", 1, Inspect, NO_KEYS, acl::administer).admin(),
+    Group::Temporal.data("audit", 2, Read, NO_KEYS, acl::audit),
+    Group::Temporal.data("casat", 4, Grow, ONE_KEY, entries::cas_at),
+    Group::Generic.data("compare", 5, Read, ONE_KEY, entries::compare),
+    Group::Temporal.data("contents", 6, Read, ONE_KEY, contents::contents).wide(),
+    Group::Generic.data("entry", 2, Read, ONE_KEY, entries::entry),
+    Group::Generic.data("expireby", 3, Write, ONE_KEY, entries::expire_by),
+    Group::Temporal.data("feed", 5, Read, KEY_OF_SUBCOMMAND, changes::feed).wide(),
+    Group::Generic.data("header", 2, Read, ONE_KEY, entries::header),
+    Group::Server.data("inspect", 1, Inspect, NO_KEYS, acl::inspect),
+    Group::Temporal.data("instant", 1, Read, NO_KEYS, history::instant),
+    Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).wide(),
+    Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).wide(),
+    Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).wide(),
+    Group::Temporal.data("revertprefix", -7, Grow, NO_KEYS, revert::prefix::apply).wide(),
+    Group::Temporal.data("revertpreview", -7, Read, NO_KEYS, revert::prefix::preview).wide(),
+    Group::String.data("setuntil", -4, Grow, ONE_KEY, entries::set_until),
+    Group::PubSub.data("subscribed", -3, Write, NO_KEYS, pubsub::subscribed).admin(),
+];
+
+pub(crate) fn find_internal(name: &[u8]) -> Option<&'static Spec> {
+    INTERNAL.iter().find(|spec| spec.name.as_bytes() == name)
+}
+
+/// The command whose rules govern this one. `None` for those that need no right: one gives only the
+/// time, and the other only follows a write of its key.
+pub(crate) fn public_twin(spec: &'static Spec) -> Option<&'static Spec> {
+    let twin = match spec.name {
+        "header" | "instant" => return None,
+        "casat" => "cas",
+        "compare" | "entry" => "get",
+        "expireby" => "pexpireat",
+        "activity" | "audit" | "feed" | "revertpreview" => "changes",
+        "contents" => "history",
+        "inspect" => "info",
+        "list" => "scan",
+        "retained" => "diff",
+        "revertprefix" => "revert",
+        "setuntil" => "set",
+        _ => return Some(spec),
+    };
+    Some(find(twin.as_bytes(), None).unwrap_or(spec))
+}
+
+/// Finds a command or, given its container's name too, a subcommand, in either case.
+pub fn find(name: &[u8], subcommand: Option<&[u8]>) -> Option<&'static Spec> {
+    static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> =
+        LazyLock::new(|| all().map(|spec| (spec.name.as_bytes(), spec)).collect());
+
+    let mut buffer = [b'|'; 32];
+    let len = name.len() + subcommand.map_or(0, |subcommand| 1 + subcommand.len());
+    let full_name = buffer.get_mut(..len)?;
+    full_name[..name.len()].copy_from_slice(name);
+    if let Some(subcommand) = subcommand {
+        full_name[name.len() + 1..].copy_from_slice(subcommand);
+    }
+    full_name.make_ascii_lowercase();
+    BY_NAME.get(&*full_name).copied()
+}
+
+pub fn subcommands(container: &str) -> impl Iterator<Item = &'static Spec> {
+    let parent = |spec: &Spec| spec.name.split_once('|').map(|(parent, _)| parent);
+    all().filter(move |spec| parent(spec) == Some(container))
+}
+
+impl Group {
+    const fn row(self, name: &'static str, arity: i32, access: Access) -> Spec {
+        let (group, keys) = (self, NO_KEYS);
+        Spec {
+            name,
+            arity,
+            access,
+            keys,
+            group,
+            syntax: "",
+            summary: "",
+            wide: false,
+            admin: false,
+            blind: false,
+            stores: false,
+            blocks: false,
+            loads_script: false,
+            handler: None,
+            gate: None,
+        }
+    }
+
+    const fn data(
+        self,
+        name: &'static str,
+        arity: i32,
+        access: Access,
+        keys: KeyPositions,
+        handler: Handler,
+    ) -> Spec {
+        Spec { keys, handler: Some(handler), ..self.row(name, arity, access) }
+    }
+
+    const fn local(self, name: &'static str, arity: i32, local: Local) -> Spec {
+        self.row(name, arity, Access::Local(local))
+    }
+
+    const fn container(self, name: &'static str) -> Spec {
+        self.row(name, -2, Access::Container)
+    }
+}
+
+impl Spec {
+    const fn wide(self) -> Self {
+        Self { wide: true, ..self }
+    }
+
+    const fn admin(self) -> Self {
+        Self { admin: true, ..self }
+    }
+
+    const fn blind(self) -> Self {
+        Self { blind: true, ..self }
+    }
+
+    const fn stores(self) -> Self {
+        Self { stores: true, ..self }
+    }
+
+    const fn blocks(self) -> Self {
+        Self { blocks: true, ..self }
+    }
+
+    const fn loads_script(self) -> Self {
+        Self { loads_script: true, ..self }
+    }
+
+    /// For a command that is new as a whole, `applies` is `|_| true`.
+    const fn needs(self, feature: Feature, applies: fn(Args<'_>) -> bool) -> Self {
+        Self { gate: Some(Gate { feature, applies }), ..self }
+    }
+
+    const fn help(self, syntax: &'static str, summary: &'static str) -> Self {
+        Self { syntax, summary, ..self }
+    }
+}

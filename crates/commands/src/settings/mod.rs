@@ -1,0 +1,246 @@
+//! The cluster's settings, which `CONFIG SET` changes through the log.
+
+mod cursor_tag;
+pub(crate) mod retention;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub use self::cursor_tag::CursorTag;
+use self::retention::parse_prefix;
+pub use self::retention::{Hold, Retention};
+use crate::acl::Users;
+use crate::time::{parse_duration, parse_stored_duration};
+use crate::{Feature, Features, Refusal, printable};
+
+const ENABLED: &str = "temporal.enabled";
+const DEFAULT_RETENTION: &str = "temporal.retention.default";
+const PREFIX_RETENTION: &str = "temporal.retention.prefix:";
+const GC_INTERVAL: &str = "temporal.gc_interval_ms";
+const RAM_AGE: &str = "temporal.tier.ram_age";
+const ARCHIVE_AGE: &str = "temporal.tier.archive_age";
+const MAX_OFFSET: &str = "clock.max_offset";
+
+const DEFAULTS: &[(&str, &str)] = &[
+    (ENABLED, "true"),
+    (DEFAULT_RETENTION, "24h"),
+    (GC_INTERVAL, "1000"),
+    (RAM_AGE, "10m"),
+    (ARCHIVE_AGE, "7d"),
+    (MAX_OFFSET, "500ms"),
+];
+
+/// Settings of Redis that tools ask for, with the values that describe AsofKV.
+const FIXED: &[(&str, &str)] = &[
+    ("appendfsync", "always"),
+    ("appendonly", "yes"),
+    ("databases", "16"),
+    ("maxclients", "10000"),
+    ("maxmemory-policy", "noeviction"),
+    ("notify-keyspace-events", ""),
+    ("proto-max-bulk-len", "16777216"),
+    ("save", ""),
+    ("timeout", "0"),
+];
+
+type DurationParser = fn(&[u8]) -> Result<Duration, String>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// What has been set, as it was written.
+    pub changed: BTreeMap<Bytes, Bytes>,
+    /// The features that the cluster has finalized. No command changes them.
+    pub features: Features,
+    /// From the node's data directory; 0 until it has joined a cluster.
+    pub cluster_id: u64,
+    pub retention: Retention,
+    pub users: Arc<Users>,
+    /// How often the watermarks move.
+    pub gc_interval: Duration,
+    /// How long a superseded version stays in RAM, memory allowing.
+    pub ram_age: Duration,
+    /// How long it stays on disk, if there is an archive.
+    pub archive_age: Duration,
+    /// How far apart two clocks may be and still agree.
+    pub max_offset: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let [gc_interval, ram_age, archive_age, max_offset] = [Duration::ZERO; 4];
+        let (changed, features, retention, users) = Default::default();
+        let mut settings = Self {
+            changed,
+            features,
+            cluster_id: 0,
+            retention,
+            users,
+            gc_interval,
+            ram_age,
+            archive_age,
+            max_offset,
+        };
+        for (name, value) in DEFAULTS {
+            assert!(settings.set(name.as_bytes(), value.as_bytes()).is_ok());
+        }
+        settings.changed.clear();
+        settings
+    }
+}
+
+impl Settings {
+    /// Parses settings that were stored as text. They keep the meaning that they had then, even if
+    /// `CONFIG SET` now refuses their spelling.
+    pub fn with<'a>(
+        changed: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
+    ) -> Result<Self, Refusal> {
+        let mut settings = Self::default();
+        for (name, value) in changed {
+            settings.set_with(name, value, parse_stored_duration)?;
+        }
+        Ok(settings)
+    }
+
+    pub fn cursor_tag(&self) -> CursorTag {
+        CursorTag {
+            cluster_id: self.cluster_id,
+            is_attached: self.features.has(Feature::TaggedCursors) && self.cluster_id != 0,
+        }
+    }
+
+    pub fn all(&self) -> BTreeMap<Bytes, Bytes> {
+        let built_in =
+            FIXED.iter().chain(DEFAULTS).map(|&(name, value)| (name.into(), value.into()));
+        built_in.chain(self.changed.clone()).collect()
+    }
+
+    pub fn set(&mut self, name: &[u8], value: &[u8]) -> Result<(), Refusal> {
+        self.set_with(name, value, parse_duration)
+    }
+
+    fn set_with(
+        &mut self,
+        name: &[u8],
+        value: &[u8],
+        parse: DurationParser,
+    ) -> Result<(), Refusal> {
+        let refuse = |problem: String| setting_refused(name, &problem);
+        let (name, mut value) = (tidy_name(name), tidy_value(value));
+        if let Some(prefix) = name.strip_prefix(PREFIX_RETENTION.as_bytes()) {
+            return self.set_rule(prefix, value, parse).map_err(refuse);
+        }
+        let known = str::from_utf8(&name).unwrap_or_default();
+        match (known, FIXED.iter().find(|(fixed, _)| *fixed == known)) {
+            (ENABLED, _) => {
+                self.retention.is_enabled = parse_switch(value).map_err(refuse)?;
+                value = if self.retention.is_enabled { b"true" } else { b"false" };
+            }
+            (DEFAULT_RETENTION, _) => {
+                self.retention.rules.insert(Vec::new(), parse_age(value, parse).map_err(refuse)?);
+            }
+            (GC_INTERVAL, _) => self.gc_interval = parse_interval(value).map_err(refuse)?,
+            (RAM_AGE, _) => self.ram_age = parse_age(value, parse).map_err(refuse)?,
+            (ARCHIVE_AGE, _) => self.archive_age = parse_age(value, parse).map_err(refuse)?,
+            (MAX_OFFSET, _) => self.max_offset = parse(value).map_err(refuse)?,
+            (_, Some((_, fixed))) if value.eq_ignore_ascii_case(fixed.as_bytes()) => return Ok(()),
+            (_, Some(_)) => return Err(refuse("can't set immutable config".to_owned())),
+            (_, None) => {
+                let name = printable(&name);
+                let message =
+                    format!("ERR Unknown option or number of arguments for CONFIG SET - '{name}'");
+                return Err(Refusal::new(message));
+            }
+        }
+        self.changed.insert(name.into(), Bytes::copy_from_slice(value));
+        Ok(())
+    }
+
+    /// An empty value removes the rule.
+    fn set_rule(
+        &mut self,
+        prefix: &[u8],
+        value: &[u8],
+        parse: DurationParser,
+    ) -> Result<(), String> {
+        let name = rule_name(prefix);
+        let prefix = parse_prefix(prefix)?;
+        if prefix.is_empty() {
+            return Err(format!("the prefix is empty; for all keys, set {DEFAULT_RETENTION}"));
+        } else if value.is_empty() {
+            self.retention.rules.remove(prefix);
+            self.changed.remove(&name[..]);
+        } else {
+            self.retention.rules.insert(prefix.to_vec(), parse_age(value, parse)?);
+            self.changed.insert(name.into(), Bytes::copy_from_slice(value));
+        }
+        Ok(())
+    }
+}
+
+/// The prefix of the keys that a setting bears on.
+pub(crate) fn reach(name: &[u8]) -> Vec<u8> {
+    let name = tidy_name(name);
+    let prefix = name.strip_prefix(PREFIX_RETENTION.as_bytes()).and_then(|p| parse_prefix(p).ok());
+    prefix.unwrap_or_default().to_vec()
+}
+
+/// The one spelling of a setting's name.
+pub(crate) fn canonical_name(name: &[u8]) -> Vec<u8> {
+    let name = tidy_name(name);
+    name.strip_prefix(PREFIX_RETENTION.as_bytes()).map(rule_name).unwrap_or(name)
+}
+
+/// Without the star that may end a prefix, unless that would make it mean another prefix.
+fn rule_name(prefix: &[u8]) -> Vec<u8> {
+    let bare = prefix.strip_suffix(b"*").filter(|bare| !bare.ends_with(b"*"));
+    [PREFIX_RETENTION.as_bytes(), bare.unwrap_or(prefix)].concat()
+}
+
+/// In lower case up to the first colon. What follows one is part of a key, whose case matters.
+pub(crate) fn tidy_name(name: &[u8]) -> Vec<u8> {
+    let mut name = name.to_vec();
+    name.iter_mut().take_while(|byte| **byte != b':').for_each(u8::make_ascii_lowercase);
+    name
+}
+
+/// Without the spaces or byte-order mark that pasting leaves around it.
+fn tidy_value(value: &[u8]) -> &[u8] {
+    let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
+    str::from_utf8(value).map_or(value, |text| text.trim_matches(is_padding).as_bytes())
+}
+
+fn parse_switch(value: &[u8]) -> Result<bool, String> {
+    match &value.to_ascii_lowercase()[..] {
+        b"true" | b"yes" | b"on" | b"1" => Ok(true),
+        b"false" | b"no" | b"off" | b"0" => Ok(false),
+        _ => Err(format!("'{}' is neither true nor false", printable(value))),
+    }
+}
+
+fn parse_age(value: &[u8], parse: DurationParser) -> Result<Duration, String> {
+    if value.eq_ignore_ascii_case(b"forever") {
+        return Ok(Duration::MAX);
+    }
+    parse_stored_duration(value).map_err(|problem| problem + ", or forever")?;
+    parse(value)
+}
+
+fn parse_interval(value: &[u8]) -> Result<Duration, String> {
+    match crate::parse_integer(value) {
+        Some(ms @ 1..=86_400_000) => Ok(Duration::from_millis(ms.unsigned_abs())),
+        _ => Err(format!(
+            "'{}' is not a number of milliseconds from 1 to 86400000",
+            printable(value)
+        )),
+    }
+}
+
+pub(crate) fn setting_refused(name: &[u8], problem: &str) -> Refusal {
+    let name = printable(name);
+    Refusal::new(format!(
+        "ERR CONFIG SET failed (possibly related to argument '{name}') - {problem}"
+    ))
+}

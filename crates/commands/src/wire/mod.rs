@@ -1,0 +1,3 @@
+//! How replies are encoded between nodes.
+
+mod reply;
