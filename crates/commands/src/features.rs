@@ -7,8 +7,6 @@
 //! To add a feature, give it a row below. Then either mark the commands that need it with
 //! `Spec::needs` in the command table, or test [`Features::has`] where the new format is written.
 
-use crate::{Refusal, Request};
-
 macro_rules! features {
     ($($(#[$doc:meta])* $variant:ident = $name:literal in version $version:literal,)*) => {
         /// A feature's name is stored and sent between nodes, so it must never change.
@@ -86,11 +84,6 @@ impl Features {
     /// The first feature of this set that is not among the names that another node supports.
     pub fn first_missing_from(self, supported: &[impl AsRef<str>]) -> Option<Feature> {
         self.iter().find(|feature| supported.iter().all(|name| name.as_ref() != feature.name()))
-    }
-
-    /// Refuses a request that needs a feature outside this set.
-    pub fn check(self, request: &Request) -> Result<(), Refusal> {
-        request.commands().iter().try_for_each(|command| command.check_feature(self))
     }
 
     fn iter(self) -> impl Iterator<Item = Feature> {

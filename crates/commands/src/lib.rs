@@ -14,11 +14,13 @@
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 
 pub mod acl;
+mod error;
 mod eval;
 mod features;
 mod glob;
 mod history;
 pub mod limits;
+mod pubsub;
 mod redis;
 mod reply;
 mod request;
@@ -27,18 +29,20 @@ pub mod time;
 mod value;
 mod wire;
 
-pub use eval::{Moment, Pending};
+pub use acl::Author;
+pub use error::{Refusal, printable};
+pub use eval::{Moment, Outcome, Pause, Pending};
 pub use features::{Feature, Features, UnknownFeature};
 pub use glob::glob_matches;
 pub use history::changes::Position;
-pub use redis::args::{Args, parse_integer};
+pub use pubsub::{Message, SUBSCRIPTION_LEASE, Topic};
+pub use redis::args::Args;
 pub use redis::blocking::Wait;
 pub use redis::command::Command;
-pub use redis::handlers::pubsub::{SUBSCRIPTION_LEASE, Topic};
 pub use redis::spec::{Access, Group, KeyPositions, Local, MovableKeys, Spec};
 pub use redis::table;
-pub use reply::{Refusal, Reply, printable};
-pub use request::evaluate::{Message, Outcome, Pause, read, write};
-pub use request::{Author, Body, Request, Watch};
+pub use reply::Reply;
+pub use request::evaluate::{read, write};
+pub use request::{Body, Request, Watch};
 pub use settings::{CursorTag, Hold, Retention, Settings};
-pub use value::Score;
+pub use value::{Score, parse_integer};

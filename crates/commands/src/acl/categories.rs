@@ -1,7 +1,5 @@
 //! The `@categories` that rules name.
 
-use crate::{Access, Group, Local, Spec};
-
 /// Redis's, so that its rules can be pasted, and `history`.
 pub const CATEGORIES: [&str; 22] = [
     "keyspace",
@@ -28,52 +26,18 @@ pub const CATEGORIES: [&str; 22] = [
     "history",
 ];
 
-pub fn categories(spec: &Spec) -> impl Iterator<Item = &'static str> {
-    CATEGORIES.into_iter().filter(|category| spec.is_in(category))
+/// Something that a rule such as `+get` or `-@write` can allow or forbid. Every row of the command
+/// table is one.
+pub(crate) trait Action {
+    /// The name in lower case, such as `get` or `config|set`.
+    fn name(&self) -> &str;
+
+    fn is_in(&self, category: &str) -> bool;
+
+    /// Whether every user may do it, unless a rule other than `-@all` forbids it.
+    fn is_harmless(&self) -> bool;
 }
 
-impl Spec {
-    pub(crate) fn is_in(&self, category: &str) -> bool {
-        let is_without_keys = matches!(self.group, Group::PubSub | Group::Scripting);
-        let is_clock =
-            self.access == Access::Inspect && !self.admin && self.group != Group::Transactions;
-        match category {
-            "admin" => self.admin,
-            "history" => self.reads_history() || (is_clock && self.group == Group::Temporal),
-            "read" if is_without_keys => false,
-            "read" => {
-                (self.access == Access::Read && !self.reads_history())
-                    || (is_clock && self.group != Group::Connection)
-                    || self.access == Access::Local(Local::Info)
-            }
-            "write" => self.writes() && !self.admin && !is_without_keys,
-            "blocking" => self.blocks,
-            "dangerous" => {
-                self.admin
-                    || ["flushall", "flushdb", "info", "keys", "sort", "sort_ro"]
-                        .contains(&self.name)
-            }
-            "fast" => !self.wide,
-            "slow" => self.wide,
-            "sortedset" => self.group == Group::SortedSet,
-            "keyspace" => {
-                self.group == Group::Generic
-                    || ["dbsize", "flushall", "flushdb"].contains(&self.name)
-            }
-            "transaction" => self.group == Group::Transactions,
-            group => self.group.name() == group,
-        }
-    }
-
-    pub(crate) fn reads_history(&self) -> bool {
-        self.group == Group::Temporal && self.access == Access::Read
-    }
-
-    /// What client libraries send unasked. Every user may, unless a rule other than `-@all` says no.
-    pub(crate) fn is_harmless(&self) -> bool {
-        let is_local = matches!(self.access, Access::Local(local) if local != Local::Info)
-            && self.group != Group::PubSub;
-        let is_of_the_connection = matches!(self.group, Group::Connection | Group::Transactions);
-        !self.admin && (is_local || is_of_the_connection || self.name.starts_with("acl|"))
-    }
-}
+/// Tells whether a name in a rule is a command of this release. The command table is a higher
+/// layer, so the code that parses rules is given this function.
+pub type IsCommand = fn(&[u8]) -> bool;

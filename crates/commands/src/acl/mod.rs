@@ -3,6 +3,7 @@
 //! A gateway only turns credentials into a [`Login`]. Whether that still holds, and what it allows,
 //! is decided here each time that a request is evaluated, whichever protocol it came by.
 
+mod author;
 mod categories;
 pub(crate) mod redis_names;
 mod rights;
@@ -12,29 +13,15 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-pub use self::categories::{CATEGORIES, categories};
+pub use self::author::{Author, Login};
+pub(crate) use self::categories::Action;
+pub use self::categories::{CATEGORIES, IsCommand};
 pub use self::rights::Rights;
-pub(crate) use self::rights::{Scope, permit};
+pub(crate) use self::rights::Scope;
 pub use self::user::{Commands, PasswordHash, User};
-use crate::{Author, Command, Refusal, Topic, limits, table};
+use crate::{Refusal, Topic, limits};
 
 pub const DEFAULT_USER: &[u8] = b"default";
-
-/// How a caller has shown who it is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Login {
-    /// The node's own request, which may do anything.
-    #[default]
-    Node,
-    /// No password, where the node's password file demands one.
-    Missing,
-    /// No password, which will do for as long as the user needs none.
-    Open,
-    /// For as long as the user has this password.
-    Password(PasswordHash),
-    /// The default user, by the node's password file.
-    PasswordFile,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Users {
@@ -57,10 +44,13 @@ impl Users {
     }
 
     /// The users that [`Users::describe`] describes.
-    pub fn with(described: impl IntoIterator<Item = (Bytes, Vec<Bytes>)>) -> Result<Self, Refusal> {
+    pub fn parse(
+        described: impl IntoIterator<Item = (Bytes, Vec<Bytes>)>,
+        is_command: IsCommand,
+    ) -> Result<Self, Refusal> {
         let mut users = Self::default();
         for (name, rules) in described {
-            users.insert(&name, User::default().with(&rules)?);
+            users.insert(&name, User::default().with(&rules, is_command)?);
         }
         Ok(users)
     }
@@ -77,14 +67,19 @@ impl Users {
         self.by_name.get(name)
     }
 
-    pub(crate) fn set(&mut self, name: &[u8], rules: &[Bytes]) -> Result<(), Refusal> {
+    pub(crate) fn set(
+        &mut self,
+        name: &[u8],
+        rules: &[Bytes],
+        is_command: IsCommand,
+    ) -> Result<(), Refusal> {
         let is_odd = |c: char| c.is_whitespace() || c.is_control();
         if str::from_utf8(name).is_ok_and(|name| name.contains(is_odd)) {
             return Err(Refusal::fixed("ERR Usernames can't contain spaces or null characters"));
         } else if !(1..=limits::NAME_BYTES).contains(&name.len()) || str::from_utf8(name).is_err() {
             return Err(Refusal::fixed("ERR a user's name is from 1 byte to 1 KiB of text"));
         }
-        let user = self.by_name.get(name).cloned().unwrap_or_default().with(rules)?;
+        let user = self.by_name.get(name).cloned().unwrap_or_default().with(rules, is_command)?;
         self.insert(name, user);
         Ok(())
     }
@@ -105,12 +100,11 @@ impl Users {
 
     /// Unlike Redis's, these users outlast a restart, so a cluster that locked everyone out would
     /// stay so.
-    pub(crate) fn check(&self) -> Result<(), Refusal> {
+    pub(crate) fn check(&self, set_user: &impl Action) -> Result<(), Refusal> {
         let bytes = |(name, rules): (&Bytes, Vec<Bytes>)| name.len() + rules.concat().len();
         if self.describe().map(bytes).sum::<usize>() > limits::USERS_BYTES {
             return Err(Refusal::fixed("ERR all users and their rules are limited to 1 MiB"));
         }
-        let set_user = table::find(b"acl", Some(b"setuser")).ok_or(Refusal::BUG)?;
         let manages = |user: &User| {
             user.can_log_in()
                 && user.may_run(set_user, false)
@@ -144,11 +138,5 @@ impl Users {
     /// For a subscription that was made under earlier rules.
     pub fn may_listen(&self, author: &Author, topic: Topic, name: &[u8]) -> bool {
         self.of(author).is_ok_and(|user| user.is_none_or(|user| user.may_use(topic, name)))
-    }
-
-    /// Checks a command and the keys that it names. A command on a range of keys checks that
-    /// range itself, once it has read its arguments.
-    pub fn permit(&self, author: &Author, command: &Command) -> Result<(), Refusal> {
-        self.of(author)?.map_or(Ok(()), |user| permit(user, command, false).map(drop))
     }
 }

@@ -5,8 +5,8 @@ use std::fmt;
 use bytes::Bytes;
 use ring::digest::{SHA256, digest};
 
-use super::{CATEGORIES, Login, Rights, Scope, redis_names};
-use crate::{Refusal, Spec, Topic, glob_matches, limits, printable, table};
+use super::{Action, CATEGORIES, IsCommand, Login, Rights, Scope, redis_names};
+use crate::{Refusal, Topic, glob_matches, limits, printable};
 
 /// SHA-256, as in Redis, so that its `#hash` rules carry over.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,13 +95,16 @@ impl User {
     }
 
     /// Any read counts as one of `@history` when it is of the past.
-    pub(super) fn may_run(&self, spec: &Spec, is_past: bool) -> bool {
+    pub(crate) fn may_run(&self, action: &impl Action, is_past: bool) -> bool {
         let fits = |(_, commands): &&(bool, Commands)| match commands {
-            Commands::Category(name) => spec.is_in(name) || (is_past && name == "history"),
-            Commands::Named(name) => spec.name == name || spec.name.split('|').next() == Some(name),
+            Commands::Category(name) => action.is_in(name) || (is_past && name == "history"),
+            Commands::Named(name) => {
+                action.name() == name || action.name().split('|').next() == Some(name)
+            }
         };
         let decisive = self.commands.iter().rfind(fits);
-        decisive.map_or_else(|| self.has_all_commands || spec.is_harmless(), |&(allows, _)| allows)
+        decisive
+            .map_or_else(|| self.has_all_commands || action.is_harmless(), |&(allows, _)| allows)
     }
 
     pub(super) fn has(&self, needed: Rights, scope: Scope<'_>) -> bool {
@@ -123,16 +126,16 @@ impl User {
     }
 
     /// A pattern must be one of the user's own, as it could otherwise match more than they do.
-    pub(super) fn may_use(&self, topic: Topic, name: &[u8]) -> bool {
+    pub(crate) fn may_use(&self, topic: Topic, name: &[u8]) -> bool {
         self.channels.iter().any(|allowed| match topic {
             Topic::Channel => glob_matches(allowed, name),
             Topic::Pattern => allowed == "*" || allowed == name,
         })
     }
 
-    pub(super) fn with(mut self, rules: &[Bytes]) -> Result<Self, Refusal> {
+    pub(super) fn with(mut self, rules: &[Bytes], is_command: IsCommand) -> Result<Self, Refusal> {
         for rule in rules {
-            self.apply(rule).map_err(|problem| {
+            self.apply(rule, is_command).map_err(|problem| {
                 // A write's reply is kept in the Raft log, where no password belongs.
                 let is_secret = rule.first().is_some_and(|first| b"><#!".contains(first));
                 let rule = printable(if is_secret { &rule[..1] } else { rule });
@@ -142,7 +145,7 @@ impl User {
         Ok(self)
     }
 
-    fn apply(&mut self, rule: &[u8]) -> Result<(), &'static str> {
+    fn apply(&mut self, rule: &[u8], is_command: IsCommand) -> Result<(), &'static str> {
         match (&rule.to_ascii_lowercase()[..], rule) {
             (b"on", _) => self.is_enabled = true,
             (b"off", _) => self.is_enabled = false,
@@ -175,7 +178,7 @@ impl User {
             (_, [b'&', channel @ ..]) if self.channels.iter().any(|known| known == channel) => {}
             (_, [b'&', channel @ ..]) => self.channels.push(checked_pattern(channel)?),
             ([sign @ (b'+' | b'-'), name @ ..], _) => {
-                let named = Commands::parse(name)?;
+                let named = Commands::parse(name, is_command)?;
                 self.commands.retain(|(_, earlier)| *earlier != named);
                 self.commands.push((*sign == b'+', named));
             }
@@ -258,14 +261,14 @@ const NO_DATABASE_RULES: &str = "a user cannot be limited to some databases; use
 
 impl Commands {
     /// `name` is in lower case.
-    fn parse(name: &[u8]) -> Result<Self, &'static str> {
+    fn parse(name: &[u8], is_command: IsCommand) -> Result<Self, &'static str> {
         let is_redis_name = redis_names::is_listed(name);
         let text = String::from_utf8_lossy(name);
         match (text.strip_prefix('@'), text.split_once('|')) {
             (Some(category), _) if is_redis_name || CATEGORIES.contains(&category) => {
                 Ok(Self::Category(category.to_owned()))
             }
-            _ if is_redis_name || table::find(name, None).is_some() => Ok(Self::Named(text.into())),
+            _ if is_redis_name || is_command(name) => Ok(Self::Named(text.into())),
             (_, Some(("select", _))) => Err(NO_DATABASE_RULES),
             _ => Err("Unknown command or category name in ACL"),
         }

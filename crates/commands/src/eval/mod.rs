@@ -2,8 +2,11 @@
 
 mod collections;
 mod edit;
+mod keys;
+mod outcome;
 mod past;
 mod pending;
+mod scan;
 mod stop;
 mod write_set;
 
@@ -11,18 +14,18 @@ use std::borrow::Cow;
 use std::cell::{Cell, OnceCell};
 use std::time::Instant;
 
-use asofkv_store::{Collection, Db, Key, LastWrite, OwnedKey, Page, ScanPosition};
-use asofkv_store::{Timestamp, Version, VersionNumber, View};
+use asofkv_store::{Db, Key, Timestamp, Version, View};
 use bytes::Bytes;
 
 pub use self::edit::Edit;
+pub use self::outcome::Outcome;
 pub use self::past::in_the_future;
 pub use self::pending::Pending;
-pub use self::stop::{Answer, Stop};
+pub use self::stop::{Answer, Pause, Stop};
 pub use self::write_set::Change;
-use self::write_set::{Before, Drafts};
+use self::write_set::Drafts;
 use crate::acl::{Rights, Scope, User};
-use crate::{Author, Message, Pause, Refusal, Reply, Settings, Watch, limits};
+use crate::{Author, Refusal, Reply, Settings, limits};
 
 /// When a read takes place.
 #[derive(Clone, Copy, Debug)]
@@ -165,144 +168,6 @@ impl<'a> Context<'a> {
             Clock::Reading(_) if time > self.latest.time() => Err(Pause::Until(time).into()),
             _ => Ok(()),
         }
-    }
-
-    /// The version of a key in the selected database that is alive now.
-    pub fn get(&self, name: &[u8]) -> Result<Option<Version<'_>>, Stop> {
-        self.get_key(self.key(name))
-    }
-
-    pub fn get_key(&self, key: Key<'_>) -> Result<Option<Version<'_>>, Stop> {
-        let now = self.now()?;
-        let newest = match self.drafts.get(key) {
-            Some(draft) => Some(draft.version.borrowed()),
-            None if self.drafts.is_flushed(key.db) => None,
-            None => match self.pending.newest(key) {
-                Some(version) => Some(version.borrowed()),
-                None => self.present.alive(key)?,
-            },
-        };
-        match newest {
-            Some(dead) if !dead.is_alive_at(now) => self.rely_on(dead.dies_at()).map(|()| None),
-            alive => Ok(alive),
-        }
-    }
-
-    /// Those of a collection that is alive, unless its version is in the store.
-    pub fn unapplied_members(&self, key: Key<'_>) -> Option<&Collection> {
-        self.drafts.get(key).map_or_else(|| self.pending.members(key), |draft| draft.members())
-    }
-
-    /// Returns the number of the version that the request will make.
-    pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
-        let before = match self.drafts.get(key) {
-            Some(draft) => draft.before,
-            None => self.before(key)?,
-        };
-        if let Change::Value(value, _) = change {
-            limits::check_value(value.len())?;
-        }
-        self.drafts.set(key, before, change);
-        self.check_drafts().map(|()| before.next_number)
-    }
-
-    /// Like [`Context::change`], for a version whose operation is `HEAL`.
-    pub fn heal(&mut self, key: Key<'_>, change: Change<'_>) -> Result<(), Stop> {
-        self.drafts.is_healing = true;
-        let changed = self.change(key, change);
-        self.drafts.is_healing = false;
-        changed.map(drop)
-    }
-
-    pub fn publish(&mut self, channel: Bytes, payload: Bytes) -> Result<(), Stop> {
-        self.drafts.publish(Message { channel, payload });
-        self.check_drafts()
-    }
-
-    fn check_drafts(&self) -> Result<(), Stop> {
-        if self.drafts.bytes() > limits::REQUEST_BYTES {
-            let message = "ERR the request would write more than the limit of 64 MiB";
-            return Err(Stop::Abort(Refusal::fixed(message)));
-        }
-        Ok(())
-    }
-
-    fn before(&self, key: Key<'_>) -> Result<Before, Stop> {
-        let newest = match self.pending.newest(key) {
-            Some(version) => Some(version.borrowed()),
-            None => self.present.alive(key)?,
-        };
-        let last = match &newest {
-            Some(version) => Some(version.into()),
-            None => self.present.last_write(key)?,
-        };
-        // By the watermark, not by what this node happens to have deleted so far.
-        let watermarks = self.pending.watermarks().unwrap_or(self.present.watermarks());
-        let is_visible = |last: &LastWrite| {
-            last.dies_at > watermarks.highest() || last.dies_at > watermarks.of(key.name)
-        };
-        let now = self.now()?;
-        let alive = newest.filter(|version| version.is_alive_at(now));
-        Ok(Before {
-            next_number: last.filter(is_visible).map_or(VersionNumber::FIRST, |l| l.number.next()),
-            created_at: alive.as_ref().map(|version| version.created_at),
-            deadline: alive.and_then(|version| version.deadline),
-        })
-    }
-
-    /// Whether a watched key was written, or expired, after the watch began.
-    pub fn has_changed(&self, watch: &Watch) -> Result<bool, Stop> {
-        let (key, now) = (watch.key.as_key(), self.now()?);
-        let last = match self.pending.newest(key) {
-            Some(version) => Some(version.into()),
-            None => self.present.last_write(key)?,
-        };
-        let Some(last) = last else {
-            return Ok(self.present.may_have_collected_since(key, watch.since)?);
-        };
-        let died_since = watch.since < last.dies_at && last.dies_at <= now;
-        if died_since {
-            self.rely_on(last.dies_at)?;
-        }
-        Ok(last.timestamp > watch.since || died_since)
-    }
-
-    /// A step of a scan of the selected database, with only the keys that start with `prefix`
-    /// and are alive now.
-    pub fn scan(&self, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page, Stop> {
-        self.require(self.reading, Scope::Under(prefix))?;
-        let Page { keys: stored, next } = self.view()?.scan(self.db, prefix, from, limit)?;
-        let stored = stored.iter().filter(|key| self.drafts.get(key.as_key()).is_none());
-        let drafted = self.drafts.in_db(self.db).map(|(key, _)| key).filter(|key| {
-            let position = ScanPosition::of(key.as_key().name);
-            key.as_key().name.starts_with(prefix)
-                && from <= position
-                && next.is_none_or(|next| position < next)
-        });
-        let mut keys: Vec<OwnedKey> = Vec::new();
-        for key in stored.chain(drafted) {
-            if self.get_key(key.as_key())?.is_some() {
-                keys.push(key.clone());
-            }
-        }
-        Ok(Page { keys, next })
-    }
-
-    /// How many keys of the selected database are alive now.
-    pub fn count(&self) -> Result<usize, Stop> {
-        self.require(self.reading, Scope::Under(b""))?;
-        let (view, now, flushed) = (self.view()?, self.now()?, self.drafts.is_flushed(self.db));
-        let mut count = if flushed { 0 } else { view.count_alive_at(self.db, now)? };
-        if let Err(unsettled) = self.rely_on(now)
-            && count != view.count_alive_at(self.db, view.time())?
-        {
-            return Err(unsettled);
-        }
-        for (_, draft) in self.drafts.in_db(self.db) {
-            count += usize::from(draft.version.is_alive_at(now));
-            count -= usize::from(draft.before.created_at.is_some() && !flushed);
-        }
-        Ok(count)
     }
 
     /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.

@@ -1,9 +1,9 @@
 //! How a command can end.
 
-use asofkv_store::Error;
+use asofkv_store::{Error, Reach, Timestamp};
 
 use crate::time::format_time;
-use crate::{Pause, Refusal, Reply};
+use crate::{Refusal, Reply};
 
 pub type Answer = Result<Reply, Stop>;
 
@@ -16,6 +16,19 @@ pub enum Stop {
     Pause(Pause),
     /// The request is to be evaluated again once nothing is pending.
     Drain,
+}
+
+/// What a read needs before it can be answered.
+#[derive(Debug)]
+pub enum Pause {
+    /// It concerns the present, so it needs a [`Moment`] other than `Unfenced`.
+    Fence,
+    /// Log time must reach this instant, which is at most a second ahead of the cluster's clock.
+    Until(Timestamp),
+    /// It needs a view that may wait for this tier.
+    Slow(Reach),
+    /// The store is broken.
+    Failed(asofkv_store::Error),
 }
 
 impl From<Refusal> for Stop {

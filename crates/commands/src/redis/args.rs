@@ -1,7 +1,7 @@
 use asofkv_store::Db;
 use bytes::Bytes;
 
-use crate::Refusal;
+use crate::{Refusal, parse_integer};
 
 /// The arguments of a command that are still to be read.
 #[derive(Clone, Copy)]
@@ -57,16 +57,5 @@ impl<'a> Args<'a> {
 
     pub fn end(&self) -> Result<(), Refusal> {
         if self.is_empty() { Ok(()) } else { Err(Refusal::SYNTAX) }
-    }
-}
-
-/// Reads an integer as strictly as Redis does: no plus sign, spaces or leading zeroes.
-pub fn parse_integer(text: &[u8]) -> Option<i64> {
-    match text {
-        [b'0'] => Some(0),
-        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => {
-            str::from_utf8(text).ok()?.parse().ok()
-        }
-        _ => None,
     }
 }

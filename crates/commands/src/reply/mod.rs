@@ -1,11 +1,14 @@
+//! The reply to a request, independent of the protocol that will carry it.
+
+mod version;
+
 use std::borrow::Cow;
 
-use asofkv_store::{Kind, MemberChange, Timestamp, Version};
+use asofkv_store::{Timestamp, Version};
 use bytes::Bytes;
 
-use crate::Score;
-use crate::time::format_time;
-use crate::value::stream_entry;
+pub(crate) use self::version::member_and_value;
+use crate::{Refusal, Score};
 
 /// A command's answer, before a protocol gives it a spelling.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,45 +39,6 @@ pub enum Reply {
     Version(Box<Version<'static>>),
     /// A version, and the name of its key.
     Keyed(Bytes, Box<Version<'static>>),
-}
-
-/// An error reply. Its first word is a code to branch on.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Refusal(pub Cow<'static, str>);
-
-impl Refusal {
-    pub const SYNTAX: Self = Self::fixed("ERR syntax error");
-    pub const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
-    pub const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
-    pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
-    pub const WRONG_TYPE: Self =
-        Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
-    pub const NO_LOGIN: Self = Self::fixed("NOAUTH Authentication required.");
-    pub const BUG: Self = Self::fixed("ERR the command hit a bug and changed nothing; see the log");
-
-    pub const fn fixed(message: &'static str) -> Self {
-        Self(Cow::Borrowed(message))
-    }
-
-    pub fn new(message: String) -> Self {
-        Self(Cow::Owned(message))
-    }
-
-    /// Its first word.
-    pub fn code(&self) -> &str {
-        self.0.split(' ').next().unwrap_or_default()
-    }
-
-    pub fn wrong_arity(command: &str) -> Self {
-        Self::new(format!("ERR wrong number of arguments for '{command}' command"))
-    }
-}
-
-/// The start of what a client sent, made fit to quote in an error or a log.
-pub fn printable(bytes: &[u8]) -> String {
-    const MAX_BYTES: usize = 128;
-    let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_BYTES)]);
-    text.replace(char::is_control, " ")
 }
 
 impl Reply {
@@ -129,51 +93,6 @@ impl Reply {
         if let Self::Error(refusal) = self { Err(refusal) } else { Ok(self) }
     }
 
-    /// A version as the map that RESP clients get.
-    pub fn version_fields(key: Option<&Bytes>, version: &Version<'_>) -> Self {
-        let (fields, anchor) = (version.fields(), version.anchor());
-        let value = Self::changes(version).map(Self::Array).or(version.value().map(copy));
-        let of_collection = anchor.into_iter().flat_map(|anchor| {
-            [
-                ("type", Self::bulk(anchor.kind.name())),
-                ("size", Self::count(anchor.size)),
-                ("replaced", Self::flag(anchor.generation == version.timestamp)),
-            ]
-        });
-        Self::fields(
-            key.map(|key| ("key", Self::Bulk(key.clone())))
-                .into_iter()
-                .chain([
-                    ("version", Self::Integer(fields.number.0 as i64)),
-                    ("timestamp", Self::timestamp(version.timestamp)),
-                    ("time", Self::bulk(format_time(version.timestamp))),
-                    ("op", Self::bulk(fields.op.name())),
-                    ("writer", copy(fields.writer)),
-                    (
-                        "user",
-                        if fields.user.is_empty() {
-                            Self::bulk("default")
-                        } else {
-                            copy(fields.user)
-                        },
-                    ),
-                    ("value", value.unwrap_or(Self::Nil)),
-                    (
-                        "expires_at",
-                        fields.deadline.map_or(Self::Nil, |at| Self::Integer(at.unix_ms())),
-                    ),
-                ])
-                .chain(of_collection),
-        )
-    }
-
-    /// What a collection's version did: a pair for each member that it changed.
-    pub fn changes(version: &Version<'_>) -> Option<Vec<Self>> {
-        let anchor = version.anchor()?;
-        let pair = |change| Self::Array(member_and_value(anchor.kind, change).into());
-        Some(anchor.changes().map(pair).collect())
-    }
-
     /// In the types that a version of the protocol has. What it contains is left as it is.
     pub fn into_plain(self, is_resp3: bool) -> Self {
         let nested = |pairs: Vec<(Self, Self)>| {
@@ -201,25 +120,6 @@ impl Reply {
             plain => plain,
         }
     }
-}
-
-/// A member and its new value, or nil if it was removed. For a list, an element and its new index.
-pub(crate) fn member_and_value(kind: Kind, change: MemberChange<'_>) -> [Reply; 2] {
-    let MemberChange { is_removal, name, place, value } = change;
-    let (member, value) = match kind {
-        Kind::List => (copy(value), Reply::Integer(place as i64)),
-        Kind::Set => (copy(name), Reply::flag(true)),
-        Kind::SortedSet => (copy(name), Reply::Double(Score::from_value(value))),
-        Kind::Stream => {
-            (Reply::bulk(stream_entry::Id::of(name).to_string()), stream_entry::fields(value))
-        }
-        Kind::Hash | Kind::String => (copy(name), copy(value)),
-    };
-    [member, if is_removal { Reply::Nil } else { value }]
-}
-
-fn copy(bytes: &[u8]) -> Reply {
-    Reply::Bulk(Bytes::copy_from_slice(bytes))
 }
 
 impl From<Refusal> for Reply {

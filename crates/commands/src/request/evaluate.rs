@@ -2,68 +2,11 @@
 
 use std::borrow::Cow;
 
-use asofkv_store::{Collection, Db, OwnedKey, Reach, Timestamp, Version, View};
-use bytes::Bytes;
+use asofkv_store::{Timestamp, View};
 
 use crate::eval::{Allowance, Answer, Clock, Context, Sources, Stop};
-use crate::{Access, Body, Command, Moment, Pending, Refusal, Reply, Request, Settings, acl};
-
-/// What a read needs before it can be answered.
-#[derive(Debug)]
-pub enum Pause {
-    /// It concerns the present, so it needs a [`Moment`] other than `Unfenced`.
-    Fence,
-    /// Log time must reach this instant, which is at most a second ahead of the cluster's clock.
-    Until(Timestamp),
-    /// It needs a view that may wait for this tier.
-    Slow(Reach),
-    /// The store is broken.
-    Failed(asofkv_store::Error),
-}
-
-/// What a write comes to. Its effects are applied in the order of these fields.
-#[derive(Debug)]
-pub struct Outcome {
-    pub reply: Reply,
-    pub versions: Vec<(OwnedKey, Version<'static>)>,
-    /// The members of those versions that are collections.
-    pub collections: Vec<(OwnedKey, Collection)>,
-    /// Databases to flush, each with the tombstone for its keys.
-    pub flushes: Vec<(Db, Version<'static>)>,
-    /// All the settings, if one changed.
-    pub settings: Option<Settings>,
-    pub messages: Vec<Message>,
-    /// Like [`Request::adds_data`], with what its scripts called.
-    pub adds_data: bool,
-}
-
-/// What `PUBLISH` sends.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Message {
-    pub channel: Bytes,
-    pub payload: Bytes,
-}
-
-impl Outcome {
-    pub fn refused(refusal: Refusal) -> Self {
-        Self::only(refusal.into())
-    }
-
-    pub(crate) fn only(reply: Reply) -> Self {
-        let (versions, collections, flushes, messages) = Default::default();
-        Self { reply, versions, collections, flushes, settings: None, messages, adds_data: false }
-    }
-
-    /// Whether it puts no value of a client's in the log.
-    pub fn only_removes(&self) -> bool {
-        let removes = |(key, version): &(OwnedKey, Version<'_>)| match version.anchor() {
-            _ if key.as_key().db == Db::SYSTEM => true,
-            Some(anchor) => anchor.changes().all(|change| change.is_removal),
-            None => version.is_tombstone(),
-        };
-        self.messages.is_empty() && self.versions.iter().all(removes)
-    }
-}
+use crate::redis::run::{permit, run};
+use crate::{Body, Command, Moment, Outcome, Pause, Pending, Refusal, Reply, Request, Settings};
 
 /// Answers a request that does not write.
 pub fn read(
@@ -133,7 +76,7 @@ fn run_request<'a>(context: &mut Context<'a>, request: &Request, settings: &'a S
         }
     };
     for watch in watches {
-        if context.has_changed(watch)? {
+        if context.has_changed(watch.key.as_key(), watch.since)? {
             return Ok(Reply::NilArray);
         }
     }
@@ -168,24 +111,4 @@ fn run_conditional(
         .iter()
         .map(|command| Ok(run(context, command)?.into_result()?));
     [Ok(Reply::flag(holds))].into_iter().chain(replies).collect::<Result<_, _>>().map(Reply::Array)
-}
-
-pub(crate) fn run(context: &mut Context<'_>, command: &Command) -> Answer {
-    let Some(handler) = command.spec.handler else {
-        let name = command.spec.name;
-        return Err(Refusal::new(format!("ERR '{name}' works only on a RESP connection")).into());
-    };
-    permit(context, command)?;
-    context.db = command.db;
-    context.has_grown |= command.spec.access == Access::Grow;
-    handler(context, command.args())
-}
-
-pub(crate) fn permit(context: &mut Context<'_>, command: &Command) -> Result<(), Stop> {
-    command.check_feature(context.settings.features).map_err(|no| context.deny(no))?;
-    if let Some(user) = context.user {
-        context.reading =
-            acl::permit(user, command, context.is_past).map_err(|no| context.deny(no))?;
-    }
-    Ok(())
 }

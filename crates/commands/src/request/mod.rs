@@ -3,35 +3,14 @@ pub(crate) mod evaluate;
 use std::sync::Arc;
 
 use asofkv_store::{Key, OwnedKey, Timestamp};
-use bytes::Bytes;
 
-use crate::acl::{DEFAULT_USER, Login};
-use crate::{Access, Command};
+use crate::{Access, Author, Command, Features, Refusal};
 
 /// What is evaluated atomically, under one timestamp.
 #[derive(Clone, Debug)]
 pub struct Request {
     pub author: Arc<Author>,
     pub body: Body,
-}
-
-/// Who a request is from, and so who its versions are credited to.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Author {
-    pub writer: Bytes,
-    /// Empty for the default user.
-    pub user: Bytes,
-    /// Its versions have the operation `CDC`.
-    pub is_feed: bool,
-    pub login: Login,
-    /// The ids of a trace and of a span in it, if the request is being followed.
-    pub trace: Option<[u8; 24]>,
-}
-
-impl Author {
-    pub fn user_name(&self) -> &[u8] {
-        if self.user.is_empty() { DEFAULT_USER } else { &self.user }
-    }
 }
 
 #[derive(Clone, Debug)]
@@ -112,5 +91,12 @@ impl Request {
         let commands = self.commands().iter().map(|c| c.bytes() + OVERHEAD * c.words().len());
         let watches = self.watches().iter().map(|watch| watch.key.as_key().name.len() + OVERHEAD);
         OVERHEAD + self.author.writer.len() + commands.chain(watches).sum::<usize>()
+    }
+}
+
+impl Features {
+    /// Refuses a request that needs a feature outside this set.
+    pub fn check(self, request: &Request) -> Result<(), Refusal> {
+        request.commands().iter().try_for_each(|command| command.check_feature(self))
     }
 }

@@ -6,7 +6,7 @@ use asofkv_store::encoding::{Decoder, put_bytes};
 use asofkv_store::{Collection, Member};
 use bytes::Bytes;
 
-use crate::{Refusal, Reply};
+use crate::Refusal;
 
 const INVALID: Refusal =
     Refusal::fixed("ERR Invalid stream ID specified as stream command argument");
@@ -91,8 +91,4 @@ impl fmt::Display for Id {
 pub fn words(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut words = Decoder(value);
     std::iter::from_fn(move || words.bytes().ok())
-}
-
-pub fn fields(value: &[u8]) -> Reply {
-    Reply::Array(words(value).map(|word| Reply::Bulk(Bytes::copy_from_slice(word))).collect())
 }

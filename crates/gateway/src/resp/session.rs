@@ -140,7 +140,7 @@ impl<'a> Session<'a> {
     fn permit(&self, command: &Command) -> Result<(), Refusal> {
         match command.spec.access {
             Access::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset) => Ok(()),
-            _ => self.users.permit(&self.author, command),
+            _ => command.check_rights(&self.users, &self.author),
         }
     }
 

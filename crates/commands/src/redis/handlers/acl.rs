@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ring::rand::{SecureRandom, SystemRandom};
 
-use crate::acl::{CATEGORIES, Rights, Scope, Users, redis_names};
+use crate::acl::{Action, CATEGORIES, Rights, Scope, Users, redis_names};
 use crate::eval::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, printable, table};
 
@@ -32,14 +32,14 @@ fn users<'a>(cx: &'a Context<'_>) -> Result<&'a Users, Stop> {
 }
 
 fn replace(cx: &mut Context<'_>, users: Users) -> Result<(), Stop> {
-    users.check()?;
+    users.check(table::find(b"acl", Some(b"setuser")).ok_or(Refusal::BUG)?)?;
     cx.settings.to_mut().users = Arc::new(users);
     Ok(())
 }
 
 pub fn setuser(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let mut changed = users(cx)?.clone();
-    changed.set(args.bytes()?, args.0)?;
+    changed.set(args.bytes()?, args.0, table::has)?;
     replace(cx, changed).map(|()| Reply::OK)
 }
 

@@ -5,39 +5,18 @@
 //! database, by channel and by pattern. Those are leased, and so go when their node does.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use asofkv_store::Kind::{Hash, Set};
 use asofkv_store::{Collection, Deadline, Member};
 use bytes::Bytes;
 
 use crate::eval::{Answer, Change, Context, Edit, Stop};
-use crate::{Args, Refusal, Reply, glob_matches, limits, parse_integer};
-
-/// For how long a node's subscribers are counted after it last spoke of them.
-pub const SUBSCRIPTION_LEASE: Duration = Duration::from_secs(15);
+use crate::{Args, Refusal, Reply, SUBSCRIPTION_LEASE, Topic, glob_matches, parse_integer};
 
 /// A set of the nodes that have had subscribers lately.
 const NODES: &[u8] = b"subscribed nodes";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Topic {
-    Channel,
-    Pattern,
-}
-
 impl Topic {
-    pub const ALL: [Self; 2] = [Self::Channel, Self::Pattern];
-
-    pub fn word(self) -> &'static str {
-        ["channel", "pattern"][self as usize]
-    }
-
-    pub fn check(self, name: &[u8]) -> Result<(), Refusal> {
-        let too_long = || Refusal::new(format!("ERR a {} is limited to 1 KiB", self.word()));
-        (name.len() <= limits::NAME_BYTES).then_some(()).ok_or_else(too_long)
-    }
-
     fn key_of(self, node: &[u8]) -> Vec<u8> {
         [self.word().as_bytes(), b"s of ", node].concat()
     }

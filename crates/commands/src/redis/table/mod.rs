@@ -125,6 +125,11 @@ pub fn find(name: &[u8], subcommand: Option<&[u8]>) -> Option<&'static Spec> {
     BY_NAME.get(&*full_name).copied()
 }
 
+/// Whether the table has a row of this name, such as `get` or `config|set`.
+pub fn has(name: &[u8]) -> bool {
+    find(name, None).is_some()
+}
+
 pub fn subcommands(container: &str) -> impl Iterator<Item = &'static Spec> {
     let parent = |spec: &Spec| spec.name.split_once('|').map(|(parent, _)| parent);
     all().filter(move |spec| parent(spec) == Some(container))

@@ -1,6 +1,5 @@
 //! `COMMAND` and `HELP`: the command table, in the shapes that Redis clients read.
 
-use asofkv_commands::acl::categories;
 use asofkv_commands::table;
 use asofkv_commands::{Access, Args, Command, KeyPositions, Refusal, Reply, Spec, glob_matches};
 use asofkv_store::Db;
@@ -52,7 +51,9 @@ fn describe(spec: &Spec) -> Reply {
         Reply::count(first),
         Reply::Integer(last as i64),
         Reply::count(step),
-        Reply::Set(categories(spec).map(|name| Reply::Status(format!("@{name}").into())).collect()),
+        Reply::Set(
+            spec.categories().map(|name| Reply::Status(format!("@{name}").into())).collect(),
+        ),
         Reply::Set(Vec::new()),
         Reply::Set((first > 0).then(|| key_spec(spec)).into_iter().collect()),
         Reply::Set(table::subcommands(spec.name).map(describe).collect()),
@@ -117,7 +118,9 @@ pub fn list(mut args: Args<'_>) -> Result<Reply, Refusal> {
             (args.bytes()?.to_ascii_lowercase(), args.bytes()?.to_ascii_lowercase());
         match &filter[..] {
             b"module" => specs.clear(),
-            b"aclcat" => specs.retain(|spec| categories(spec).any(|name| name.as_bytes() == value)),
+            b"aclcat" => {
+                specs.retain(|spec| spec.categories().any(|name| name.as_bytes() == value))
+            }
             b"pattern" => specs.retain(|spec| glob_matches(&value, spec.name.as_bytes())),
             _ => return Err(Refusal::SYNTAX),
         }

@@ -5,10 +5,8 @@ use asofkv_store::Db;
 use bytes::Bytes;
 
 use crate::eval::{Answer, Context, Stop};
-use crate::request::evaluate;
-use crate::{
-    Access, Args, Command, Group, Local, Refusal, Reply, Score, acl, limits, printable, table,
-};
+use crate::redis::{rights, run};
+use crate::{Access, Args, Command, Group, Local, Refusal, Reply, Score, limits, printable, table};
 
 pub struct Host<'a, 'cx> {
     cx: &'a mut Context<'cx>,
@@ -67,12 +65,12 @@ impl<'a, 'cx> Host<'a, 'cx> {
         } else if spec.wide {
             self.cx.rely_on_nothing_pending()?;
         }
-        evaluate::permit(self.cx, &command)?;
+        run::permit(self.cx, &command)?;
         match (spec.access, args) {
             (Access::Local(Local::Select), _) => self.db = args.db()?,
             (Access::Local(_), Args([])) => return Ok(Reply::status("PONG")),
             (Access::Local(_), _) => return Ok(Reply::Bulk(args.bytes()?.clone())),
-            _ => return evaluate::run(self.cx, &command),
+            _ => return run::run(self.cx, &command),
         }
         Ok(Reply::OK)
     }
@@ -135,7 +133,7 @@ impl asofkv_lua::Host for Host<'_, '_> {
     fn permits(&mut self, words: Vec<Bytes>) -> Result<bool, String> {
         let command = Command::new(self.db, words)
             .map_err(|_| "ERR Invalid command passed to redis.acl_check_cmd()".to_owned())?;
-        Ok(self.cx.user.is_none_or(|user| acl::permit(user, &command, self.cx.is_past).is_ok()))
+        Ok(self.cx.user.is_none_or(|user| rights::permit(user, &command, self.cx.is_past).is_ok()))
     }
 }
 

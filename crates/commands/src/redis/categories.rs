@@ -1,0 +1,60 @@
+//! Assigns each command to its ACL categories, based on its row in the command table.
+
+use crate::acl::{Action, CATEGORIES};
+use crate::{Access, Group, Local, Spec};
+
+impl Spec {
+    pub fn categories(&self) -> impl Iterator<Item = &'static str> {
+        CATEGORIES.into_iter().filter(|category| self.is_in(category))
+    }
+
+    pub(crate) fn reads_history(&self) -> bool {
+        self.group == Group::Temporal && self.access == Access::Read
+    }
+}
+
+impl Action for Spec {
+    fn name(&self) -> &str {
+        self.name
+    }
+
+    fn is_in(&self, category: &str) -> bool {
+        let is_without_keys = matches!(self.group, Group::PubSub | Group::Scripting);
+        let is_clock =
+            self.access == Access::Inspect && !self.admin && self.group != Group::Transactions;
+        match category {
+            "admin" => self.admin,
+            "history" => self.reads_history() || (is_clock && self.group == Group::Temporal),
+            "read" if is_without_keys => false,
+            "read" => {
+                (self.access == Access::Read && !self.reads_history())
+                    || (is_clock && self.group != Group::Connection)
+                    || self.access == Access::Local(Local::Info)
+            }
+            "write" => self.writes() && !self.admin && !is_without_keys,
+            "blocking" => self.blocks,
+            "dangerous" => {
+                self.admin
+                    || ["flushall", "flushdb", "info", "keys", "sort", "sort_ro"]
+                        .contains(&self.name)
+            }
+            "fast" => !self.wide,
+            "slow" => self.wide,
+            "sortedset" => self.group == Group::SortedSet,
+            "keyspace" => {
+                self.group == Group::Generic
+                    || ["dbsize", "flushall", "flushdb"].contains(&self.name)
+            }
+            "transaction" => self.group == Group::Transactions,
+            group => self.group.name() == group,
+        }
+    }
+
+    /// What client libraries send unasked. Every user may, unless a rule other than `-@all` says no.
+    fn is_harmless(&self) -> bool {
+        let is_local = matches!(self.access, Access::Local(local) if local != Local::Info)
+            && self.group != Group::PubSub;
+        let is_of_the_connection = matches!(self.group, Group::Connection | Group::Transactions);
+        !self.admin && (is_local || is_of_the_connection || self.name.starts_with("acl|"))
+    }
+}

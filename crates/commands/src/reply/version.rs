@@ -1,0 +1,76 @@
+//! How a stored version and the members of a collection appear in a reply.
+
+use asofkv_store::{Kind, MemberChange, Version};
+use bytes::Bytes;
+
+use super::Reply;
+use crate::Score;
+use crate::time::format_time;
+use crate::value::stream_entry;
+
+impl Reply {
+    /// A version as the map that RESP clients get.
+    pub fn version_fields(key: Option<&Bytes>, version: &Version<'_>) -> Self {
+        let (fields, anchor) = (version.fields(), version.anchor());
+        let value = Self::changes(version).map(Self::Array).or(version.value().map(copy));
+        let of_collection = anchor.into_iter().flat_map(|anchor| {
+            [
+                ("type", Self::bulk(anchor.kind.name())),
+                ("size", Self::count(anchor.size)),
+                ("replaced", Self::flag(anchor.generation == version.timestamp)),
+            ]
+        });
+        Self::fields(
+            key.map(|key| ("key", Self::Bulk(key.clone())))
+                .into_iter()
+                .chain([
+                    ("version", Self::Integer(fields.number.0 as i64)),
+                    ("timestamp", Self::timestamp(version.timestamp)),
+                    ("time", Self::bulk(format_time(version.timestamp))),
+                    ("op", Self::bulk(fields.op.name())),
+                    ("writer", copy(fields.writer)),
+                    (
+                        "user",
+                        if fields.user.is_empty() {
+                            Self::bulk("default")
+                        } else {
+                            copy(fields.user)
+                        },
+                    ),
+                    ("value", value.unwrap_or(Self::Nil)),
+                    (
+                        "expires_at",
+                        fields.deadline.map_or(Self::Nil, |at| Self::Integer(at.unix_ms())),
+                    ),
+                ])
+                .chain(of_collection),
+        )
+    }
+
+    /// What a collection's version did: a pair for each member that it changed.
+    pub fn changes(version: &Version<'_>) -> Option<Vec<Self>> {
+        let anchor = version.anchor()?;
+        let pair = |change| Self::Array(member_and_value(anchor.kind, change).into());
+        Some(anchor.changes().map(pair).collect())
+    }
+}
+
+/// A member and its new value, or nil if it was removed. For a list, an element and its new index.
+pub(crate) fn member_and_value(kind: Kind, change: MemberChange<'_>) -> [Reply; 2] {
+    let MemberChange { is_removal, name, place, value } = change;
+    let (member, value) = match kind {
+        Kind::List => (copy(value), Reply::Integer(place as i64)),
+        Kind::Set => (copy(name), Reply::flag(true)),
+        Kind::SortedSet => (copy(name), Reply::Double(Score::from_value(value))),
+        Kind::Stream => (
+            Reply::bulk(stream_entry::Id::of(name).to_string()),
+            Reply::Array(stream_entry::words(value).map(copy).collect()),
+        ),
+        Kind::Hash | Kind::String => (copy(name), copy(value)),
+    };
+    [member, if is_removal { Reply::Nil } else { value }]
+}
+
+fn copy(bytes: &[u8]) -> Reply {
+    Reply::Bulk(Bytes::copy_from_slice(bytes))
+}
