@@ -11,7 +11,7 @@ const QUICK_MEMBERS: usize = 512;
 
 impl Context<'_> {
     /// The live version, which must be of this type.
-    pub fn typed(&self, name: &[u8], kind: Kind) -> Result<Option<Version<'_>>, Stop> {
+    pub fn get_of_kind(&self, name: &[u8], kind: Kind) -> Result<Option<Version<'_>>, Stop> {
         match self.get(name)? {
             Some(other) if other.kind() != Some(kind) => Err(Refusal::WRONG_TYPE.into()),
             version => Ok(version),
@@ -19,17 +19,17 @@ impl Context<'_> {
     }
 
     pub fn string(&self, name: &[u8]) -> Result<Option<Version<'_>>, Stop> {
-        self.typed(name, Kind::String)
+        self.get_of_kind(name, Kind::String)
     }
 
     pub fn size(&self, name: &[u8], kind: Kind) -> Result<usize, Stop> {
-        let version = self.typed(name, kind)?;
+        let version = self.get_of_kind(name, kind)?;
         Ok(version.as_ref().and_then(Version::anchor).map_or(0, |anchor| anchor.size))
     }
 
     /// Empty if there is no such key.
     pub fn members(&self, name: &[u8], kind: Kind) -> Result<Collection, Stop> {
-        match self.typed(name, kind)? {
+        match self.get_of_kind(name, kind)? {
             Some(version) => self.members_of(self.key(name), &version),
             None => Ok(Collection::new(kind)),
         }
@@ -45,7 +45,7 @@ impl Context<'_> {
 
     /// In the past, this reads only the one member's chain.
     pub fn member(&self, name: &[u8], kind: Kind, member: &[u8]) -> Result<Option<Member>, Stop> {
-        let Some(version) = self.typed(name, kind)? else { return Ok(None) };
+        let Some(version) = self.get_of_kind(name, kind)? else { return Ok(None) };
         match self.unapplied_members(self.key(name)) {
             Some(members) => Ok(members.get(member).cloned()),
             None => Ok(self.view()?.member(self.key(name), &version, member)?),
@@ -53,7 +53,7 @@ impl Context<'_> {
     }
 
     pub fn edit(&self, name: &[u8], kind: Kind) -> Result<Edit, Stop> {
-        let version = self.typed(name, kind)?;
+        let version = self.get_of_kind(name, kind)?;
         let Some((version, anchor)) = version.as_ref().and_then(|v| Some((v, v.anchor()?))) else {
             return Ok(Edit::replacing(Collection::new(kind)));
         };
@@ -73,34 +73,37 @@ impl Context<'_> {
     }
 
     /// To be called before a command visits so many members.
-    pub fn visit(&self, members: usize) -> Result<(), Stop> {
+    pub fn before_visiting(&self, members: usize) -> Result<(), Stop> {
         if members > QUICK_MEMBERS {
             self.view()?.allow_slow_work()?;
         }
         Ok(())
     }
 
-    /// Like [`Context::visit`], for work that the sizes of a command and its reply do not bound.
-    pub fn labour(&self, steps: usize) -> Result<(), Stop> {
+    /// Like [`Context::before_visiting`], for work that the sizes of a command and its reply do not bound.
+    pub fn check_work(&self, steps: usize) -> Result<(), Stop> {
         if steps > limits::COMMAND_STEPS {
             let message = "ERR the command would take more than the limit of ten million steps; \
                            give it fewer or smaller keys";
             return Err(Refusal::fixed(message).into());
         }
-        self.visit(steps)
+        self.before_visiting(steps)
     }
 
     /// To be called before a glob is held against names, which at worst takes their lengths multiplied.
-    pub fn match_against(&self, pattern: &[u8], name_bytes: usize) -> Result<(), Stop> {
+    pub fn before_matching(&self, pattern: &[u8], name_bytes: usize) -> Result<(), Stop> {
         const COMPARISONS_PER_STEP: usize = 64;
-        self.labour(
+        self.check_work(
             (pattern.len().saturating_sub(1)).saturating_mul(name_bytes) / COMPARISONS_PER_STEP,
         )
     }
 
     /// Like [`Context::bulk`], for a part of a collection.
     pub fn item(&self, bytes: &[u8]) -> Answer {
-        self.charge(bytes.len(), "ask for a smaller range, or page with HSCAN, SSCAN or ZSCAN")?;
+        self.charge_reply(
+            bytes.len(),
+            "ask for a smaller range, or page with HSCAN, SSCAN or ZSCAN",
+        )?;
         Ok(Reply::Bulk(Bytes::copy_from_slice(bytes)))
     }
 
@@ -111,7 +114,7 @@ impl Context<'_> {
         reply: impl FnMut(M) -> Result<T, Stop>,
     ) -> Result<Vec<T>, Stop> {
         let members = members.into_iter();
-        self.visit(members.size_hint().1.unwrap_or(usize::MAX))?;
+        self.before_visiting(members.size_hint().1.unwrap_or(usize::MAX))?;
         members.map(reply).collect()
     }
 }

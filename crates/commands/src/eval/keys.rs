@@ -15,53 +15,55 @@ impl Context<'_> {
 
     pub fn get_key(&self, key: Key<'_>) -> Result<Option<Version<'_>>, Stop> {
         let now = self.now()?;
-        let newest = match self.drafts.get(key) {
-            Some(draft) => Some(draft.version.borrowed()),
-            None if self.drafts.is_flushed(key.db) => None,
+        let newest = match self.write_set.get(key) {
+            Some(write) => Some(write.version.borrowed()),
+            None if self.write_set.is_flushed(key.db) => None,
             None => match self.pending.newest(key) {
                 Some(version) => Some(version.borrowed()),
                 None => self.present.alive(key)?,
             },
         };
         match newest {
-            Some(dead) if !dead.is_alive_at(now) => self.rely_on(dead.dies_at()).map(|()| None),
+            Some(dead) if !dead.is_alive_at(now) => {
+                self.require_log_time(dead.dies_at()).map(|()| None)
+            }
             alive => Ok(alive),
         }
     }
 
     /// Those of a collection that is alive, unless its version is in the store.
     pub fn unapplied_members(&self, key: Key<'_>) -> Option<&Collection> {
-        self.drafts.get(key).map_or_else(|| self.pending.members(key), |draft| draft.members())
+        self.write_set.get(key).map_or_else(|| self.pending.members(key), |write| write.members())
     }
 
     /// Returns the number of the version that the request will make.
     pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
-        let before = match self.drafts.get(key) {
-            Some(draft) => draft.before,
+        let before = match self.write_set.get(key) {
+            Some(write) => write.before,
             None => self.before(key)?,
         };
         if let Change::Value(value, _) = change {
             limits::check_value(value.len())?;
         }
-        self.drafts.set(key, before, change);
-        self.check_drafts().map(|()| before.next_number)
+        self.write_set.set(key, before, change);
+        self.check_write_size().map(|()| before.next_number)
     }
 
     /// Like [`Context::change`], for a version whose operation is `HEAL`.
     pub fn heal(&mut self, key: Key<'_>, change: Change<'_>) -> Result<(), Stop> {
-        self.drafts.is_healing = true;
+        self.write_set.is_healing = true;
         let changed = self.change(key, change);
-        self.drafts.is_healing = false;
+        self.write_set.is_healing = false;
         changed.map(drop)
     }
 
     pub fn publish(&mut self, channel: Bytes, payload: Bytes) -> Result<(), Stop> {
-        self.drafts.publish(Message { channel, payload });
-        self.check_drafts()
+        self.write_set.publish(Message { channel, payload });
+        self.check_write_size()
     }
 
-    fn check_drafts(&self) -> Result<(), Stop> {
-        if self.drafts.bytes() > limits::REQUEST_BYTES {
+    fn check_write_size(&self) -> Result<(), Stop> {
+        if self.write_set.bytes() > limits::REQUEST_BYTES {
             let message = "ERR the request would write more than the limit of 64 MiB";
             return Err(Stop::Abort(Refusal::fixed(message)));
         }
@@ -103,7 +105,7 @@ impl Context<'_> {
         };
         let died_since = since < last.dies_at && last.dies_at <= now;
         if died_since {
-            self.rely_on(last.dies_at)?;
+            self.require_log_time(last.dies_at)?;
         }
         Ok(last.timestamp > since || died_since)
     }

@@ -1,4 +1,4 @@
-//! The world as one request sees it: the store, under what is pending, under its own drafts.
+//! The world as one request sees it: the store, under what is pending, under its own write_set.
 
 mod collections;
 mod edit;
@@ -23,7 +23,7 @@ pub use self::past::in_the_future;
 pub use self::pending::Pending;
 pub use self::stop::{Answer, Pause, Stop};
 pub use self::write_set::Change;
-use self::write_set::Drafts;
+use self::write_set::WriteSet;
 use crate::acl::{Rights, Scope, User};
 use crate::{Author, Refusal, Reply, Settings, limits};
 
@@ -44,7 +44,7 @@ pub enum Moment {
 
 /// What a request has used of its limits.
 #[derive(Default)]
-pub struct Allowance {
+pub struct Usage {
     pub reply_bytes: Cell<usize>,
     pub script_deadline: OnceCell<Instant>,
 }
@@ -65,7 +65,7 @@ pub enum Clock {
 pub struct Context<'a> {
     pub db: Db,
     pub settings: Cow<'a, Settings>,
-    pub drafts: Drafts<'a>,
+    pub write_set: WriteSet<'a>,
     pub author: &'a Author,
     /// `None` if nothing restricts the author.
     pub user: Option<&'a User>,
@@ -77,7 +77,7 @@ pub struct Context<'a> {
     pub is_paged: bool,
     /// A command that may add data has run.
     pub has_grown: bool,
-    pub allowance: &'a Allowance,
+    pub usage: &'a Usage,
     clock: Clock,
     may_be_behind: bool,
     present: &'a View<'a>,
@@ -91,18 +91,18 @@ pub struct Sources<'a> {
     pub latest: &'a View<'a>,
     pub pending: &'a dyn Pending,
     pub settings: &'a Settings,
-    pub allowance: &'a Allowance,
+    pub usage: &'a Usage,
 }
 
 impl<'a> Context<'a> {
     pub fn new(sources: Sources<'a>, clock: Clock, author: &'a Author) -> Self {
-        let Sources { present, latest, pending, settings, allowance } = sources;
+        let Sources { present, latest, pending, settings, usage } = sources;
         let stamp = if let Clock::Writing(stamp) = clock { stamp } else { Timestamp::ZERO };
-        let (settings, drafts) = (Cow::Borrowed(settings), Drafts::new(author, stamp));
+        let (settings, write_set) = (Cow::Borrowed(settings), WriteSet::new(author, stamp));
         Self {
             db: Db::default(),
             settings,
-            drafts,
+            write_set,
             author,
             user: None,
             reading: Rights::READ,
@@ -114,7 +114,7 @@ impl<'a> Context<'a> {
             present,
             latest,
             pending,
-            allowance,
+            usage,
         }
     }
 
@@ -143,8 +143,8 @@ impl<'a> Context<'a> {
     }
 
     /// For a wide command that the request did not announce, as it is in a script.
-    pub fn rely_on_nothing_pending(&self) -> Result<(), Stop> {
-        if self.pending.is_empty() { Ok(()) } else { Err(Stop::Drain) }
+    pub fn require_barrier(&self) -> Result<(), Stop> {
+        if self.pending.is_empty() { Ok(()) } else { Err(Stop::NeedsBarrier) }
     }
 
     pub fn require(&self, needed: Rights, scope: Scope<'_>) -> Result<(), Stop> {
@@ -163,7 +163,7 @@ impl<'a> Context<'a> {
 
     /// Pauses until log time has reached `time`. Otherwise a later leader with a slow clock could
     /// take back what a read saw, by writing before that time.
-    pub fn rely_on(&self, time: Timestamp) -> Result<(), Stop> {
+    pub fn require_log_time(&self, time: Timestamp) -> Result<(), Stop> {
         match self.clock {
             Clock::Reading(_) if time > self.latest.time() => Err(Pause::Until(time).into()),
             _ => Ok(()),
@@ -171,20 +171,20 @@ impl<'a> Context<'a> {
     }
 
     /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.
-    pub fn charge(&self, bytes: usize, advice: &str) -> Result<(), Stop> {
+    pub fn charge_reply(&self, bytes: usize, advice: &str) -> Result<(), Stop> {
         const FRAMING_BYTES: usize = 16;
-        let total = self.allowance.reply_bytes.get() + bytes + FRAMING_BYTES;
+        let total = self.usage.reply_bytes.get() + bytes + FRAMING_BYTES;
         if total > limits::REPLY_BYTES {
             let message =
                 format!("ERR the reply would be larger than the limit of 64 MiB; {advice}");
             return Err(Refusal::new(message).into());
         }
-        self.allowance.reply_bytes.set(total);
+        self.usage.reply_bytes.set(total);
         Ok(())
     }
 
     pub fn bulk(&self, value: &[u8]) -> Answer {
-        self.charge(value.len(), "ask for fewer values at a time")?;
+        self.charge_reply(value.len(), "ask for fewer values at a time")?;
         Ok(Reply::Bulk(Bytes::copy_from_slice(value)))
     }
 

@@ -54,8 +54,8 @@ impl<'a> Context<'a> {
         run: impl FnOnce(&mut Context<'_>) -> Answer,
     ) -> Answer {
         let view = self.view_at(time)?;
-        let (settings, allowance) = (&*self.settings, self.allowance);
-        let sources = Sources { present: &view, latest: &view, pending: &(), settings, allowance };
+        let (settings, usage) = (&*self.settings, self.usage);
+        let sources = Sources { present: &view, latest: &view, pending: &(), settings, usage };
         let Self { db, user, reading, may_be_behind, .. } = *self;
         let past = Context::new(sources, Clock::Past(time), self.author);
         let is_past = reading == Rights::HISTORY;

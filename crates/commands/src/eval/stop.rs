@@ -15,7 +15,7 @@ pub enum Stop {
     Abort(Refusal),
     Pause(Pause),
     /// The request is to be evaluated again once nothing is pending.
-    Drain,
+    NeedsBarrier,
 }
 
 /// What a read needs before it can be answered.

@@ -26,7 +26,7 @@ pub enum Change<'a> {
     Delete,
 }
 
-pub struct Draft {
+pub struct KeyWrite {
     pub before: Before,
     /// A collection's lacks its changes until the request ends.
     pub version: Version<'static>,
@@ -34,7 +34,7 @@ pub struct Draft {
     value_written: bool,
 }
 
-impl Draft {
+impl KeyWrite {
     pub fn members(&self) -> Option<&Collection> {
         self.edit.as_deref().map(|edit| &**edit)
     }
@@ -53,28 +53,28 @@ impl Draft {
     }
 }
 
-pub struct Drafts<'a> {
+pub struct WriteSet<'a> {
     author: &'a Author,
     time: Timestamp,
     /// With the process's random seed, as every read makes one of these too.
-    by_key: IndexMap<OwnedKey, Draft, BuildHasherDefault<ahash::AHasher>>,
+    by_key: IndexMap<OwnedKey, KeyWrite, BuildHasherDefault<ahash::AHasher>>,
     flushed: [bool; Db::COUNT + 1],
     messages: Vec<Message>,
     bytes: usize,
     pub is_healing: bool,
 }
 
-impl<'a> Drafts<'a> {
+impl<'a> WriteSet<'a> {
     pub fn new(author: &'a Author, time: Timestamp) -> Self {
         let (by_key, flushed, messages) = Default::default();
         Self { author, time, by_key, flushed, messages, bytes: 0, is_healing: false }
     }
 
-    pub fn get(&self, key: Key<'_>) -> Option<&Draft> {
+    pub fn get(&self, key: Key<'_>) -> Option<&KeyWrite> {
         self.by_key.get(&key)
     }
 
-    pub fn in_db(&self, db: Db) -> impl Iterator<Item = (&OwnedKey, &Draft)> {
+    pub fn in_db(&self, db: Db) -> impl Iterator<Item = (&OwnedKey, &KeyWrite)> {
         self.by_key.iter().filter(move |(key, _)| key.as_key().db == db)
     }
 
@@ -113,10 +113,10 @@ impl<'a> Drafts<'a> {
             deadline,
             ..Fields::default()
         });
-        let draft = Draft { before, version, edit, value_written };
-        if draft.changes_anything() {
-            self.bytes += draft.bytes(key);
-            self.by_key.insert(key.into(), draft);
+        let write = KeyWrite { before, version, edit, value_written };
+        if write.changes_anything() {
+            self.bytes += write.bytes(key);
+            self.by_key.insert(key.into(), write);
         } else {
             self.by_key.swap_remove(&key);
         }
@@ -129,8 +129,8 @@ impl<'a> Drafts<'a> {
 
     pub fn flush(&mut self, db: Db) {
         self.flushed[db.index()] = true;
-        let alive = self.in_db(db).filter(|(_, draft)| !draft.version.is_tombstone());
-        let alive: Vec<_> = alive.map(|(key, draft)| (key.clone(), draft.before)).collect();
+        let alive = self.in_db(db).filter(|(_, write)| !write.version.is_tombstone());
+        let alive: Vec<_> = alive.map(|(key, write)| (key.clone(), write.before)).collect();
         for (key, before) in alive {
             self.set(key.as_key(), before, Change::Delete);
         }
@@ -141,7 +141,7 @@ impl<'a> Drafts<'a> {
         let flushed = Db::all().filter(|&db| self.is_flushed(db));
         let flushes = flushed.map(|db| (db, tombstone())).collect();
         let (mut versions, mut collections) = (Vec::with_capacity(self.by_key.len()), Vec::new());
-        for (key, Draft { before, mut version, edit, .. }) in self.by_key {
+        for (key, KeyWrite { before, mut version, edit, .. }) in self.by_key {
             if let Some(edit) = edit {
                 let (value, has_changes) = edit.value(self.time);
                 if !has_changes && edit.deadline == before.deadline {

@@ -89,7 +89,7 @@ impl Page<'_> {
             at.skip += 1;
             Continue(())
         })?;
-        cx.charge(bytes, "use a smaller LIMIT")?;
+        cx.charge_reply(bytes, "use a smaller LIMIT")?;
         failure.map_or(Ok(next), |error| Err(error.into()))
     }
 

@@ -90,7 +90,7 @@ pub fn holds(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     let (now, mut list) = (cx.now()?, Vec::new());
     for (name, Hold { prefix, time, expires_at }) in &cx.settings.retention.holds {
         if *expires_at <= now {
-            cx.rely_on(*expires_at)?;
+            cx.require_log_time(*expires_at)?;
             continue;
         }
         let expires_at = Some(expires_at).filter(|at| **at != Timestamp::NEVER);

@@ -127,8 +127,9 @@ impl<'a> Listing<'a> {
         }
         self.bytes += version.record().len();
         if versions.len() < self.limit {
-            let mut room =
-                self.cx.charge(version.record().len() + limits::VERSION_FIELD_BYTES, self.advice);
+            let mut room = self
+                .cx
+                .charge_reply(version.record().len() + limits::VERSION_FIELD_BYTES, self.advice);
             if versions.len() == Self::QUICK_VERSIONS || self.bytes > limits::PAGE_BYTES {
                 room = room.and(self.view.allow_slow_work().map_err(Stop::from));
             }
@@ -165,7 +166,7 @@ pub fn cas(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
 pub fn now(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     let now = cx.now()?;
-    cx.rely_on(now).map(|()| Reply::timestamp(now))
+    cx.require_log_time(now).map(|()| Reply::timestamp(now))
 }
 
 /// `instant`: inside `ASOF`, the instant that its time stands for.

@@ -38,8 +38,8 @@ impl Action for Spec {
                     || ["flushall", "flushdb", "info", "keys", "sort", "sort_ro"]
                         .contains(&self.name)
             }
-            "fast" => !self.wide,
-            "slow" => self.wide,
+            "fast" => !self.is_barrier,
+            "slow" => self.is_barrier,
             "sortedset" => self.group == Group::SortedSet,
             "keyspace" => {
                 self.group == Group::Generic

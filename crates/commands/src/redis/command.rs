@@ -1,7 +1,7 @@
 use asofkv_store::Db;
 use bytes::Bytes;
 
-use crate::redis::spec::Gate;
+use crate::redis::spec::FeatureGate;
 use crate::{Access, Args, Features, Refusal, Spec, limits, printable, table};
 
 /// A command that is in the table, with a fitting number of arguments and keys within the limit.
@@ -59,7 +59,9 @@ impl Command {
     /// Refuses the command if it needs a feature that the cluster has not finalized.
     pub(crate) fn check_feature(&self, finalized: Features) -> Result<(), Refusal> {
         match self.spec.gate {
-            Some(Gate { feature, applies }) if !finalized.has(feature) && applies(self.args()) => {
+            Some(FeatureGate { feature, applies })
+                if !finalized.has(feature) && applies(self.args()) =>
+            {
                 Err(Refusal::new(format!(
                     "ERR this use of '{}' needs cluster version {} (the feature {}); upgrade every \
                      node, then run `asofkv upgrade finalize`",

@@ -72,7 +72,7 @@ fn needed_on_key(spec: &Spec, words: &[Bytes], index: usize, reading: Rights) ->
         (_, 0) if spec.stores => Rights::WRITE,
         _ if spec.stores => Rights::READ,
         ("set", _) if returns_old_value() => Rights::READ | Rights::WRITE,
-        _ if spec.blind => Rights::WRITE,
+        _ if spec.is_write_only => Rights::WRITE,
         _ if spec.writes() => Rights::READ | Rights::WRITE,
         _ => reading,
     }

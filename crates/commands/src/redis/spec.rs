@@ -21,22 +21,22 @@ pub struct Spec {
     pub summary: &'static str,
     /// It reads or changes more than the heads of the keys that it names, so on the leader it
     /// cannot run on top of effects that are not yet applied.
-    pub(crate) wide: bool,
+    pub(crate) is_barrier: bool,
     /// It is in `@admin`.
     pub(crate) admin: bool,
     /// It writes without giving any value away, so it needs no right to read.
-    pub(crate) blind: bool,
+    pub(crate) is_write_only: bool,
     /// It only writes its first key, and only reads the others.
     pub(crate) stores: bool,
     pub blocks: bool,
     pub(crate) loads_script: bool,
     pub(crate) handler: Option<Handler>,
-    pub(crate) gate: Option<Gate>,
+    pub(crate) gate: Option<FeatureGate>,
 }
 
 /// Keeps a command, or some of its forms, from running until an upgrade is finalized.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Gate {
+pub(crate) struct FeatureGate {
     pub feature: Feature,
     /// Whether the command needs the feature with these arguments.
     pub applies: fn(Args<'_>) -> bool,

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use asofkv_store::{Timestamp, View};
 
-use crate::eval::{Allowance, Answer, Clock, Context, Sources, Stop};
+use crate::eval::{Answer, Clock, Context, Sources, Stop, Usage};
 use crate::redis::run::{permit, run};
 use crate::{Body, Command, Moment, Outcome, Pause, Pending, Refusal, Reply, Request, Settings};
 
@@ -25,14 +25,14 @@ pub fn read(
             (&rewound, Clock::Reading(time))
         }
     };
-    let allowance = &Allowance::default();
-    let sources = Sources { present, latest, pending: &(), settings, allowance };
+    let usage = &Usage::default();
+    let sources = Sources { present, latest, pending: &(), settings, usage };
     let mut context = Context::new(sources, clock, &request.author);
     match run_request(&mut context, request, settings) {
         Ok(reply) => Ok(reply),
         Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(refusal.into()),
         Err(Stop::Pause(pause)) => Err(pause),
-        Err(Stop::Drain) => unreachable!("nothing is pending for a read"),
+        Err(Stop::NeedsBarrier) => unreachable!("nothing is pending for a read"),
     }
 }
 
@@ -46,16 +46,16 @@ pub fn write(
     settings: &Settings,
     stamp: Timestamp,
 ) -> Result<Option<Outcome>, asofkv_store::Error> {
-    let allowance = &Allowance::default();
-    let sources = Sources { present: view, latest: view, pending, settings, allowance };
+    let usage = &Usage::default();
+    let sources = Sources { present: view, latest: view, pending, settings, usage };
     let mut context = Context::new(sources, Clock::Writing(stamp), &request.author);
     match run_request(&mut context, request, settings) {
         Ok(reply) => Ok(Some(Outcome {
             adds_data: context.has_grown,
             settings: if let Cow::Owned(changed) = context.settings { Some(changed) } else { None },
-            ..context.drafts.into_outcome(reply)
+            ..context.write_set.into_outcome(reply)
         })),
-        Err(Stop::Drain) => Ok(None),
+        Err(Stop::NeedsBarrier) => Ok(None),
         Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(Some(Outcome::refused(refusal))),
         Err(Stop::Pause(Pause::Failed(error))) => Err(error),
         Err(Stop::Pause(pause)) => unreachable!("a write has its own time, yet it needs {pause:?}"),
@@ -80,7 +80,7 @@ fn run_request<'a>(context: &mut Context<'a>, request: &Request, settings: &'a S
             return Ok(Reply::NilArray);
         }
     }
-    let reply_bytes = &context.allowance.reply_bytes;
+    let reply_bytes = &context.usage.reply_bytes;
     let replies = commands.iter().map(|command| {
         let charged = reply_bytes.get();
         match run(context, command) {

@@ -76,13 +76,13 @@ impl Request {
     /// Whether [`write`](crate::write) needs every earlier effect applied before this request,
     /// and this one's applied before the next.
     pub fn is_wide(&self) -> bool {
-        self.commands().iter().any(|command| command.spec.wide)
+        self.commands().iter().any(|command| command.spec.is_barrier)
     }
 
     /// Whether it reads or changes state that has no history: settings, users, holds or watermarks.
     pub fn uses_unversioned_state(&self) -> bool {
         let mut specs = self.commands().iter().map(|command| command.spec);
-        specs.any(|spec| spec.wide && (spec.admin || spec.access == Access::Inspect))
+        specs.any(|spec| spec.is_barrier && (spec.admin || spec.access == Access::Inspect))
     }
 
     /// About how much memory it holds.

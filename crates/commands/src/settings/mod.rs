@@ -128,7 +128,7 @@ impl Settings {
         parse: DurationParser,
     ) -> Result<(), Refusal> {
         let refuse = |problem: String| setting_refused(name, &problem);
-        let (name, mut value) = (tidy_name(name), tidy_value(value));
+        let (name, mut value) = (lowercase_name(name), trim_value(value));
         if let Some(prefix) = name.strip_prefix(PREFIX_RETENTION.as_bytes()) {
             return self.set_rule(prefix, value, parse).map_err(refuse);
         }
@@ -181,15 +181,15 @@ impl Settings {
 }
 
 /// The prefix of the keys that a setting bears on.
-pub(crate) fn reach(name: &[u8]) -> Vec<u8> {
-    let name = tidy_name(name);
+pub(crate) fn affected_prefix(name: &[u8]) -> Vec<u8> {
+    let name = lowercase_name(name);
     let prefix = name.strip_prefix(PREFIX_RETENTION.as_bytes()).and_then(|p| parse_prefix(p).ok());
     prefix.unwrap_or_default().to_vec()
 }
 
 /// The one spelling of a setting's name.
 pub(crate) fn canonical_name(name: &[u8]) -> Vec<u8> {
-    let name = tidy_name(name);
+    let name = lowercase_name(name);
     name.strip_prefix(PREFIX_RETENTION.as_bytes()).map(rule_name).unwrap_or(name)
 }
 
@@ -200,14 +200,14 @@ fn rule_name(prefix: &[u8]) -> Vec<u8> {
 }
 
 /// In lower case up to the first colon. What follows one is part of a key, whose case matters.
-pub(crate) fn tidy_name(name: &[u8]) -> Vec<u8> {
+pub(crate) fn lowercase_name(name: &[u8]) -> Vec<u8> {
     let mut name = name.to_vec();
     name.iter_mut().take_while(|byte| **byte != b':').for_each(u8::make_ascii_lowercase);
     name
 }
 
 /// Without the spaces or byte-order mark that pasting leaves around it.
-fn tidy_value(value: &[u8]) -> &[u8] {
+fn trim_value(value: &[u8]) -> &[u8] {
     let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
     str::from_utf8(value).map_or(value, |text| text.trim_matches(is_padding).as_bytes())
 }

@@ -15,7 +15,7 @@ pub fn revert(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     }
     let time = cx.resolve(args.bytes()?)?;
     if time > cx.view()?.time() {
-        cx.rely_on_nothing_pending()?;
+        cx.require_barrier()?;
     }
     let then = cx.view_at(time)?;
     let target = Target::of(cx, &then, key, then.alive(key)?)?;

@@ -129,7 +129,7 @@ impl<'a> Page<'a> {
             let views = if is_first || !cx.is_writing() { [now, &then] } else { cached.each_ref() };
             let has_room = done.items.len() < self.limit
                 && done.names < max_names
-                && done.bytes + cx.drafts.bytes() < limits::PAGE_BYTES;
+                && done.bytes + cx.write_set.bytes() < limits::PAGE_BYTES;
             match (has_room || is_first)
                 .then(|| self.visit(cx, views, key.as_key(), &mut sweep, &mut done))
             {

@@ -119,7 +119,7 @@ pub fn bitfield_ro(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     if operations.iter().any(|Operation(_, write)| write.is_some()) {
         return Err(Refusal::fixed("ERR BITFIELD_RO only supports the GET subcommand").into());
     }
-    cx.visit(operations.len())?;
+    cx.before_visiting(operations.len())?;
     let version = cx.string(name)?;
     Ok(replies(operations.iter().map(|Operation(field, _)| Some(field.get(bytes_of(&version))))))
 }

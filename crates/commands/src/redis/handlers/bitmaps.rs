@@ -94,7 +94,7 @@ pub fn bitcount(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         },
         _ => return Err(Refusal::SYNTAX.into()),
     };
-    cx.visit(range.len() / 8 / BYTES_PER_VISIT)?;
+    cx.before_visiting(range.len() / 8 / BYTES_PER_VISIT)?;
     let ones = masked(bits, range).map(|(_, byte, mask)| (byte & mask).count_ones() as usize);
     Ok(Reply::count(ones.sum()))
 }
@@ -117,7 +117,7 @@ pub fn bitpos(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         }
         _ => return Err(Refusal::SYNTAX.into()),
     };
-    cx.visit(range.len() / 8 / BYTES_PER_VISIT)?;
+    cx.before_visiting(range.len() / 8 / BYTES_PER_VISIT)?;
     let found = masked(bits, range.clone()).find_map(|(index, byte, mask)| {
         let matching = mask & if wanted == 1 { byte } else { !byte };
         (matching != 0).then(|| index * 8 + matching.leading_zeros() as usize)
@@ -145,7 +145,7 @@ pub fn bitop(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
             for source in args.0 {
                 let source = cx.string(source)?;
                 result.resize(result.len().max(bytes_of(&source).len()), 0);
-                cx.labour(args.0.len() * result.len() / BYTES_PER_VISIT)?;
+                cx.check_work(args.0.len() * result.len() / BYTES_PER_VISIT)?;
                 let padded = bytes_of(&source).iter().copied().chain(std::iter::repeat(0));
                 result.iter_mut().zip(padded).for_each(|(a, b)| *a = operation(*a, b));
             }

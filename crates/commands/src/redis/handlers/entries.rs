@@ -15,7 +15,7 @@ use crate::{Args, Refusal, Reply, limits, parse_integer};
 /// `entry key`: the live version of a string, or nil.
 pub fn entry(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let Some(version) = cx.string(args.bytes()?)? else { return Ok(Reply::Nil) };
-    cx.charge(version.record().len(), "ask for fewer values at a time")?;
+    cx.charge_reply(version.record().len(), "ask for fewer values at a time")?;
     Ok(Reply::Version(Box::new(version.into_owned())))
 }
 
@@ -23,12 +23,12 @@ pub fn entry(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 /// value, as a write's reply goes through the log.
 pub fn header(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let name = args.bytes()?;
-    let version = match cx.drafts.get(cx.key(name)) {
-        Some(draft) => Some(draft.version.borrowed()),
+    let version = match cx.write_set.get(cx.key(name)) {
+        Some(write) => Some(write.version.borrowed()),
         None => cx.get(name)?,
     };
     let Some(version) = version.as_ref().map(Version::header) else { return Ok(Reply::Nil) };
-    cx.charge(version.record().len(), "make fewer writes at a time")?;
+    cx.charge_reply(version.record().len(), "make fewer writes at a time")?;
     Ok(Reply::Version(Box::new(version)))
 }
 

@@ -133,7 +133,7 @@ fn murmur64(bytes: &[u8]) -> u64 {
 
 fn union(cx: &Context<'_>, names: &[Bytes]) -> Result<Registers, Stop> {
     let mut all = Registers(vec![0; REGISTERS]);
-    cx.labour(names.len() * 128)?;
+    cx.check_work(names.len() * 128)?;
     for name in names {
         if let Some(value) = cx.string(name)?.as_ref().and_then(Version::value) {
             let Registers(ranks) = Registers::decode(value)?;

@@ -112,6 +112,6 @@ fn flush(cx: &mut Context<'_>, mut args: Args<'_>, dbs: impl IntoIterator<Item =
     // Either way the keys are gone when the reply comes.
     args.choice(&[("async", ()), ("sync", ())]);
     args.end()?;
-    dbs.into_iter().for_each(|db| cx.drafts.flush(db));
+    dbs.into_iter().for_each(|db| cx.write_set.flush(db));
     Ok(Reply::OK)
 }

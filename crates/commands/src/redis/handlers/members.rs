@@ -71,7 +71,7 @@ pub fn sample<'a>(
     } else if wanted > limits::REQUEST_ARGUMENTS && count < 0 {
         return Err(Refusal::fixed("ERR a sample is limited to a million members").into());
     }
-    cx.visit(wanted)?;
+    cx.before_visiting(wanted)?;
     let ranks = match count {
         0.. => rand::seq::index::sample(random, len, wanted).into_vec(),
         _ => (0..wanted).map(|_| random.random_range(0..len)).collect(),
@@ -119,7 +119,7 @@ pub fn scan(cx: &Context<'_>, mut args: Args<'_>, kind: Kind) -> Answer {
         let (page, next) = members.scan(from, count);
         (cx.each(page, Ok)?, next)
     };
-    cx.match_against(pattern, page.iter().map(|member| member.name().len()).sum())?;
+    cx.before_matching(pattern, page.iter().map(|member| member.name().len()).sum())?;
 
     let mut items = Vec::new();
     for member in page.into_iter().filter(|member| glob_matches(pattern, member.name())) {

@@ -32,7 +32,7 @@ impl Topic {
 
     fn names(self, cx: &mut Context<'_>) -> Result<Vec<Bytes>, Stop> {
         let (counts, mut names) = (self.counts(cx)?, BTreeMap::new());
-        cx.visit(counts.iter().map(Collection::len).sum())?;
+        cx.before_visiting(counts.iter().map(Collection::len).sum())?;
         names.extend(counts.iter().flat_map(Collection::iter).map(|count| (count.name(), ())));
         Ok(names.into_keys().map(Bytes::copy_from_slice).collect())
     }
@@ -65,7 +65,7 @@ pub fn channels(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
         ))?,
     };
     let names = Topic::Channel.names(cx)?;
-    cx.match_against(pattern, names.iter().map(Bytes::len).sum())?;
+    cx.before_matching(pattern, names.iter().map(Bytes::len).sum())?;
     let matching = names.into_iter().filter(|name| glob_matches(pattern, name));
     cx.each(matching, |name| cx.bulk(&name)).map(Reply::Array)
 }

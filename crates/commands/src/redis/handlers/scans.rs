@@ -94,7 +94,7 @@ fn add_matching(
 ) -> Result<(), Stop> {
     for name in keys.iter().map(|key| key.as_key().name).filter(|name| glob_matches(pattern, name))
     {
-        cx.charge(name.len(), advice)?;
+        cx.charge_reply(name.len(), advice)?;
         names.push(Reply::Bulk(Bytes::copy_from_slice(name)));
     }
     Ok(())

@@ -112,7 +112,7 @@ impl Algebra {
             }
             (Self::Difference, (first, rest)) => (first, rest, &[][..]),
         };
-        cx.labour(size(sources) * asked.len().max(1) + size(excluded))?;
+        cx.check_work(size(sources) * asked.len().max(1) + size(excluded))?;
         let excluded: HashSet<_> =
             excluded.iter().flat_map(Collection::iter).map(Member::name).collect();
         Ok(sources.iter().flat_map(Collection::iter).filter(move |member| {

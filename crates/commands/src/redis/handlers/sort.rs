@@ -52,7 +52,10 @@ impl<'a> Options<'a> {
         let mut keyed = cx.each(elements, |element| {
             let weight = self.by.map_or(Ok(Some(element.into())), |by| look_up(cx, by, element))?;
             if self.is_alphabetic {
-                cx.charge(weight.as_ref().map_or(0, |text| text.len()), "sort fewer elements")?;
+                cx.charge_reply(
+                    weight.as_ref().map_or(0, |text| text.len()),
+                    "sort fewer elements",
+                )?;
                 return Ok((None, weight, element));
             }
             let score = Score::parse_leniently(&weight.unwrap_or_default());
@@ -120,11 +123,11 @@ fn run(cx: &mut Context<'_>, name: &[u8], options: &Options<'_>) -> Answer {
     let patterns = if options.gets.is_empty() { &[&b"#"[..]] } else { &options.gets[..] };
     let mut values = Vec::new();
     let page = page.take(usize::try_from(count).unwrap_or(usize::MAX));
-    cx.labour(page.len() * patterns.len())?;
+    cx.check_work(page.len() * patterns.len())?;
     for element in page {
         for pattern in patterns {
             let value = look_up(cx, pattern, element)?;
-            cx.charge(value.as_ref().map_or(0, |value| value.len()), "use a LIMIT")?;
+            cx.charge_reply(value.as_ref().map_or(0, |value| value.len()), "use a LIMIT")?;
             values.push(value.map(|value| Bytes::from(value.into_owned())));
         }
     }

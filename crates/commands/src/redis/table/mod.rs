@@ -10,7 +10,7 @@ use ahash::HashMap;
 use crate::history::{activity, changes, members as contents, revert, versions as history};
 use crate::redis::handlers::{acl, entries, pubsub};
 use crate::redis::spec::Access::{self, Grow, Inspect, Read, Write};
-use crate::redis::spec::{Gate, Group, Handler, KeyPositions, Local, MovableKeys, Spec};
+use crate::redis::spec::{FeatureGate, Group, Handler, KeyPositions, Local, MovableKeys, Spec};
 use crate::{Args, Feature, Refusal, printable};
 
 const NO_KEYS: KeyPositions = between(0, 0, 0);
@@ -64,23 +64,23 @@ pub fn all() -> impl Iterator<Item = &'static Spec> {
 /// For the other protocols. Each function's comment has its arguments and its reply.
 #[rustfmt::skip]
 static INTERNAL: &[Spec] = &[
-    Group::Temporal.data("activity", 6, Read, NO_KEYS, activity::activity).wide(),
+    Group::Temporal.data("activity", 6, Read, NO_KEYS, activity::activity).barrier(),
     Group::Server.data("administer", 1, Inspect, NO_KEYS, acl::administer).admin(),
     Group::Temporal.data("audit", 2, Read, NO_KEYS, acl::audit),
     Group::Temporal.data("casat", 4, Grow, ONE_KEY, entries::cas_at),
     Group::Generic.data("compare", 5, Read, ONE_KEY, entries::compare),
-    Group::Temporal.data("contents", 6, Read, ONE_KEY, contents::contents).wide(),
+    Group::Temporal.data("contents", 6, Read, ONE_KEY, contents::contents).barrier(),
     Group::Generic.data("entry", 2, Read, ONE_KEY, entries::entry),
     Group::Generic.data("expireby", 3, Write, ONE_KEY, entries::expire_by),
-    Group::Temporal.data("feed", 5, Read, KEY_OF_SUBCOMMAND, changes::feed).wide(),
+    Group::Temporal.data("feed", 5, Read, KEY_OF_SUBCOMMAND, changes::feed).barrier(),
     Group::Generic.data("header", 2, Read, ONE_KEY, entries::header),
     Group::Server.data("inspect", 1, Inspect, NO_KEYS, acl::inspect),
     Group::Temporal.data("instant", 1, Read, NO_KEYS, history::instant),
-    Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).wide(),
-    Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).wide(),
-    Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).wide(),
-    Group::Temporal.data("revertprefix", -7, Grow, NO_KEYS, revert::prefix::apply).wide(),
-    Group::Temporal.data("revertpreview", -7, Read, NO_KEYS, revert::prefix::preview).wide(),
+    Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).barrier(),
+    Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).barrier(),
+    Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).barrier(),
+    Group::Temporal.data("revertprefix", -7, Grow, NO_KEYS, revert::prefix::apply).barrier(),
+    Group::Temporal.data("revertpreview", -7, Read, NO_KEYS, revert::prefix::preview).barrier(),
     Group::String.data("setuntil", -4, Grow, ONE_KEY, entries::set_until),
     Group::PubSub.data("subscribed", -3, Write, NO_KEYS, pubsub::subscribed).admin(),
 ];
@@ -146,9 +146,9 @@ impl Group {
             group,
             syntax: "",
             summary: "",
-            wide: false,
+            is_barrier: false,
             admin: false,
-            blind: false,
+            is_write_only: false,
             stores: false,
             blocks: false,
             loads_script: false,
@@ -178,16 +178,16 @@ impl Group {
 }
 
 impl Spec {
-    const fn wide(self) -> Self {
-        Self { wide: true, ..self }
+    const fn barrier(self) -> Self {
+        Self { is_barrier: true, ..self }
     }
 
     const fn admin(self) -> Self {
         Self { admin: true, ..self }
     }
 
-    const fn blind(self) -> Self {
-        Self { blind: true, ..self }
+    const fn write_only(self) -> Self {
+        Self { is_write_only: true, ..self }
     }
 
     const fn stores(self) -> Self {
@@ -204,7 +204,7 @@ impl Spec {
 
     /// For a command that is new as a whole, `applies` is `|_| true`.
     const fn needs(self, feature: Feature, applies: fn(Args<'_>) -> bool) -> Self {
-        Self { gate: Some(Gate { feature, applies }), ..self }
+        Self { gate: Some(FeatureGate { feature, applies }), ..self }
     }
 
     const fn help(self, syntax: &'static str, summary: &'static str) -> Self {

@@ -231,13 +231,14 @@ pub fn lpos(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     }
     let (list, or_all) =
         (cx.members(name, List)?, |limit| if limit == 0 { usize::MAX } else { limit });
-    cx.visit(list.len().min(or_all(max_len)))?;
+    cx.before_visiting(list.len().min(or_all(max_len)))?;
     let searched = list.range(0..list.len(), rank < 0).take(or_all(max_len)).enumerate();
     let mut found = searched
         .filter(|(_, element)| element.value() == value)
         .map(|(steps, _)| Reply::count(if rank < 0 { list.len() - 1 - steps } else { steps }))
         .skip(rank.unsigned_abs() as usize - 1);
     let Some(count) = count else { return Ok(found.next().unwrap_or(Reply::Nil)) };
-    let charged = found.take(or_all(count)).map(|at| cx.charge(0, "use a COUNT").map(|()| at));
+    let charged =
+        found.take(or_all(count)).map(|at| cx.charge_reply(0, "use a COUNT").map(|()| at));
     charged.collect::<Result<_, _>>().map(Reply::Array)
 }

@@ -62,8 +62,8 @@ impl<'a, 'cx> Host<'a, 'cx> {
             let message =
                 format!("ERR {name} command is not allowed with BLOCK option from scripts");
             return Err(Refusal::new(message).into());
-        } else if spec.wide {
-            self.cx.rely_on_nothing_pending()?;
+        } else if spec.is_barrier {
+            self.cx.require_barrier()?;
         }
         run::permit(self.cx, &command)?;
         match (spec.access, args) {
@@ -85,7 +85,7 @@ impl<'a, 'cx> Host<'a, 'cx> {
             Value::Status(text) | Value::Error(text) | Value::BigNumber(text) => text.len(),
             _ => 0,
         };
-        self.cx.charge(bytes, "return less").map_err(|stop| match stop {
+        self.cx.charge_reply(bytes, "return less").map_err(|stop| match stop {
             Stop::Refuse(refusal) => Stop::Abort(refusal),
             stop => stop,
         })?;
@@ -116,9 +116,9 @@ impl<'a, 'cx> Host<'a, 'cx> {
 impl asofkv_lua::Host for Host<'_, '_> {
     fn call(&mut self, words: Vec<Bytes>, protocol: Protocol) -> Result<Value, Halt> {
         // These replies do not leave the script, so they are not added up.
-        let (charged, db) = (self.cx.allowance.reply_bytes.replace(0), self.cx.db);
+        let (charged, db) = (self.cx.usage.reply_bytes.replace(0), self.cx.db);
         let answer = self.run(words);
-        self.cx.allowance.reply_bytes.set(charged);
+        self.cx.usage.reply_bytes.set(charged);
         self.cx.db = db;
         match answer {
             Ok(reply) => Ok(to_value(reply, protocol == Protocol::Resp3)),

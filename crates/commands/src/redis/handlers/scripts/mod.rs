@@ -85,7 +85,7 @@ fn run(
 #[expect(clippy::disallowed_methods, reason = "a script runs once, so no replica depends on this")]
 fn check_limits(cx: &Context<'_>, source: &[u8]) -> Result<Instant, Stop> {
     let now = Instant::now();
-    let deadline = *cx.allowance.script_deadline.get_or_init(|| now + limits::SCRIPT_TIME);
+    let deadline = *cx.usage.script_deadline.get_or_init(|| now + limits::SCRIPT_TIME);
     if source.len() > limits::SCRIPT_BYTES {
         return Err(Refusal::fixed("ERR a script is limited to 128 KiB").into());
     }
@@ -162,7 +162,7 @@ pub fn load(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 pub fn exists(cx: &mut Context<'_>, shas: Args<'_>) -> Answer {
-    cx.visit(shas.0.len())?;
+    cx.before_visiting(shas.0.len())?;
     let found = shas.0.iter().map(|sha| Ok(Reply::flag(find(cx, sha)?.is_some())));
     found.collect::<Result<_, _>>().map(Reply::Array)
 }

@@ -104,7 +104,7 @@ pub fn zrem(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 
 fn scored(cx: &Context<'_>, member: &Member) -> Result<(Reply, Reply), Stop> {
     const SCORE_BYTES: usize = 24;
-    cx.charge(SCORE_BYTES, "ask for a smaller range")?;
+    cx.charge_reply(SCORE_BYTES, "ask for a smaller range")?;
     Ok((cx.item(member.name())?, Reply::Double(Score::of(member))))
 }
 

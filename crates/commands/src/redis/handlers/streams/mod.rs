@@ -131,7 +131,7 @@ pub fn xlen(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 fn listing<'a>(cx: &Context<'_>, entries: impl Iterator<Item = &'a Member>) -> Answer {
     const ID_BYTES: usize = 48;
     let entry = |entry: &Member| {
-        cx.charge(ID_BYTES, "use a COUNT")?;
+        cx.charge_reply(ID_BYTES, "use a COUNT")?;
         let fields = stream_entry::words(entry.value())
             .map(|word| cx.item(word))
             .collect::<Result<_, _>>()?;
@@ -157,7 +157,7 @@ fn range(cx: &Context<'_>, mut args: Args<'_>, is_reversed: bool) -> Answer {
         count = args.integer()?.max(0) as usize;
     }
     args.end()?;
-    if count == 0 && cx.typed(name, Stream)?.is_some() {
+    if count == 0 && cx.get_of_kind(name, Stream)?.is_some() {
         return Ok(Reply::NilArray);
     }
     let stream = cx.members(name, Stream)?;
