@@ -5,14 +5,11 @@
 //! (frames), `session` (commands and transactions), `encoder` (replies). gRPC and HTTP both go through `api/`.
 
 mod api;
-mod gateway;
+mod console;
 pub mod grpc;
 pub mod http;
-mod listener;
-mod login;
 pub mod resp;
-mod telemetry;
-mod tls;
+mod server;
 
-pub use gateway::{Gateway, Options};
-pub use tls::Tls;
+pub use server::tls::Tls;
+pub use server::{Gateway, Options};

@@ -11,13 +11,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 
 use crate::Gateway;
-
-/// The two ends of a connection.
-#[derive(Clone, Copy)]
-pub struct Ends {
-    pub client: SocketAddr,
-    pub own: SocketAddr,
-}
+use crate::server::listener::Ends;
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a [u8] {
     headers.get(name).map_or(b"", |value| value.as_bytes().trim_ascii())

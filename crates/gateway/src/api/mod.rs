@@ -17,12 +17,11 @@ pub use asofkv_proto::api as pb;
 use axum::http::StatusCode;
 use tonic::Code;
 
-pub use self::caller::Ends;
 pub use self::plan::plan;
 pub use self::respond::{NOT_ALIVE, event, respond};
 pub use self::words::{database, time_word};
 use crate::Gateway;
-use crate::telemetry::record_latencies;
+use crate::server::telemetry::record_latencies;
 
 pub type Call = pb::call::Request;
 pub type Response = pb::reply::Response;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use asofkv_cluster::{Build, MemberStatus, own_build};
 use tonic::{Request, Response, Status};
 
-use super::guard::permitted;
+use super::authentication::permitted;
 use super::status;
 use crate::Gateway;
 use crate::api::pb::cluster_server::Cluster;
 use crate::api::pb::{self, cluster_description};
-use crate::login::Right;
+use crate::server::login::Right;
 
 type Description = Result<Response<pb::ClusterDescription>, Status>;
 

@@ -1,10 +1,10 @@
 //! gRPC: the API of `proto/asofkv/v1`, with the standard health and reflection services.
 
 mod admin;
+mod authentication;
+mod call_stream;
 mod cluster;
-mod guard;
 mod service;
-mod session;
 mod watch;
 
 use std::io;
@@ -19,14 +19,15 @@ use tonic::metadata::MetadataValue;
 use tonic::transport::Server;
 use tonic_health::ServingStatus::{NotServing, Serving};
 
+use self::authentication::Authenticated;
 use self::cluster::ClusterService;
-use self::guard::Guard;
 use self::service::Service;
+use crate::Gateway;
 use crate::api::pb::asof_kv_server::{AsofKvServer, SERVICE_NAME};
 use crate::api::pb::cluster_server::ClusterServer;
 use crate::api::{self, pb};
-use crate::tls::Acceptor;
-use crate::{Gateway, listener};
+use crate::server::listener;
+use crate::server::tls::Acceptor;
 
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
 /// Frees what a client held that vanished without closing its connection.
@@ -73,8 +74,8 @@ pub async fn serve(
     let serve = Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
-        .add_service(Guard { gateway: gateway.clone(), service })
-        .add_service(Guard { gateway: gateway.clone(), service: cluster })
+        .add_service(Authenticated { gateway: gateway.clone(), service })
+        .add_service(Authenticated { gateway: gateway.clone(), service: cluster })
         .add_service(health.max_decoding_message_size(limits::ANONYMOUS_BYTES))
         .add_service(reflection_v1.max_decoding_message_size(limits::ANONYMOUS_BYTES))
         .add_service(reflection_v1alpha.max_decoding_message_size(limits::ANONYMOUS_BYTES))

@@ -8,13 +8,13 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::guard::{author, permitted};
-use super::{admin, session, status, watch};
+use super::authentication::{author, permitted};
+use super::{admin, call_stream, status, watch};
 use crate::Gateway;
 use crate::api::pb::asof_kv_server::AsofKv;
 use crate::api::pb::operation::Operation;
 use crate::api::{self, Call, pb};
-use crate::login::Right;
+use crate::server::login::Right;
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -191,7 +191,7 @@ impl AsofKv for Service {
     ) -> Answer<Self::SessionStream> {
         let (author, place) = (author_of_stream(&request)?, self.open_stream()?);
         Ok(Response::new(
-            session::start(self.gateway.clone(), author, request.into_inner(), place).into(),
+            call_stream::start(self.gateway.clone(), author, request.into_inner(), place).into(),
         ))
     }
 

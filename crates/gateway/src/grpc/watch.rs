@@ -8,7 +8,7 @@ use tonic::Status;
 use crate::Gateway;
 use crate::api::pb::watch_request::Keys;
 use crate::api::{self, pb};
-use crate::gateway::STOPPING;
+use crate::server::STOPPING;
 
 type Sender = mpsc::Sender<Result<pb::WatchResponse, Status>>;
 

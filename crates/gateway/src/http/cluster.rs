@@ -12,7 +12,7 @@ use super::entry::{put_bytes, time};
 use super::input::Input;
 use super::{Answer, Failure, Json};
 use crate::api::{Call, pb};
-use crate::login::Right;
+use crate::server::login::Right;
 
 const HOLDS: &str = "/v1/admin/holds/";
 

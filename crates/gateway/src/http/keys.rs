@@ -12,7 +12,7 @@ use super::{Answer, Failure, Json};
 use crate::api::pb::operation::Operation;
 use crate::api::pb::put_request::Ttl;
 use crate::api::{Call, NOT_ALIVE, pb};
-use crate::login::Right;
+use crate::server::login::Right;
 
 const KV: &str = "/v1/kv/";
 

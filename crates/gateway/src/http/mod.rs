@@ -1,7 +1,7 @@
 //! HTTP: JSON in and out, and the console that reads it. `openapi.json` describes the routes.
 
 mod cluster;
-mod console;
+
 mod entry;
 mod history;
 mod input;
@@ -25,8 +25,9 @@ use hyper_util::service::TowerToHyperService;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use crate::tls::Acceptor;
-use crate::{Gateway, api, listener};
+use crate::server::listener;
+use crate::server::tls::Acceptor;
+use crate::{Gateway, api, console};
 
 /// For a request's head, and so also for how long an idle connection keeps its place.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);

@@ -9,7 +9,7 @@ use asofkv_store::OwnedKey;
 
 use super::blocking::Blocked;
 use super::encoder::Protocol;
-use crate::telemetry::Trace;
+use crate::server::telemetry::Trace;
 
 const COMMANDS: usize = 1024;
 const BYTES: usize = 1 << 20;

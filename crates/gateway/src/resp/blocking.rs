@@ -8,9 +8,9 @@ use asofkv_commands::{Body, Command, Reply, Request, Wait};
 use asofkv_store::Key;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::session::Session;
 use super::socket::Socket;
-use crate::gateway::STOPPING;
+use super::state::Session;
+use crate::server::STOPPING;
 
 /// What the client sends meanwhile is read up to here, which is how its leaving is noticed.
 const WAITING_INPUT_BYTES: usize = 1 << 20;

@@ -14,10 +14,10 @@ use super::Server;
 use super::batch::{Batch, Step};
 use super::encoder::{Protocol, encode};
 use super::parser::Parser;
-use super::session::Session;
 use super::socket::Socket;
-use crate::api::Ends;
-use crate::telemetry::record_latencies;
+use super::state::Session;
+use crate::server::listener::Ends;
+use crate::server::telemetry::record_latencies;
 
 pub async fn run(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result<()> {
     let admitted = server.clients.admit(ends.client, ends.own);

@@ -5,12 +5,14 @@ mod blocking;
 mod clients;
 mod connection;
 mod encoder;
+mod finish;
 mod inline;
 mod local;
 mod parser;
+mod plan;
 mod pubsub;
-mod session;
 mod socket;
+mod state;
 mod transaction;
 
 use std::io;
@@ -21,8 +23,9 @@ use std::time::Instant;
 use tokio::net::TcpListener;
 
 use self::clients::Clients;
-use crate::tls::Acceptor;
-use crate::{Gateway, listener};
+use crate::Gateway;
+use crate::server::listener;
+use crate::server::tls::Acceptor;
 
 /// The release of Redis whose replies these are. Clients choose their commands by it.
 const REDIS_VERSION: &str = "7.0.15";

@@ -8,8 +8,8 @@ use asofkv_commands::{Access, Command, Local, Message, Refusal, Reply, Topic};
 use bytes::Bytes;
 
 use super::encoder::{Protocol, encode};
-use super::session::Session;
 use super::socket::Socket;
+use super::state::Session;
 
 /// What a command is about, and whether it subscribes; `None` if it is none of the four.
 pub fn change_of(command: &Command) -> Option<(Topic, bool)> {

@@ -18,7 +18,7 @@ use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::io::poll_read_buf;
 
-use crate::tls::MaybeTls;
+use crate::server::tls::MaybeTls;
 
 /// Unsent replies that any client may have.
 const ASSURED_BYTES: usize = 64 << 10;

@@ -6,7 +6,7 @@ use asofkv_commands::{
     Access, Args, Author, Command, Local, Refusal, Reply, limits, parse_integer, printable,
 };
 
-use crate::resp::session::{Replies, Session};
+use crate::resp::state::{Replies, Session};
 
 /// Only visible ASCII, so that a name can pass for nothing else in a list, a log or a terminal.
 pub fn checked_name(name: &[u8]) -> Result<String, Refusal> {

@@ -10,7 +10,7 @@ use asofkv_commands::{
 use super::client::checked_name;
 use crate::resp::REDIS_VERSION;
 use crate::resp::encoder::Protocol;
-use crate::resp::session::Session;
+use crate::resp::state::Session;
 
 /// Whether the command logs in by anything but the password file, which is this node's own.
 pub fn names_replicated_user(session: &Session<'_>, command: &Command) -> bool {

@@ -16,7 +16,7 @@ pub use self::client::author_of;
 pub use self::config::{asks_for_maxmemory, with_maxmemory};
 pub use self::handshake::names_replicated_user;
 pub use self::info::info;
-use super::session::Session;
+use super::state::Session;
 use super::transaction::Transaction;
 
 pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusal> {

@@ -14,7 +14,7 @@ use tonic::{Status, Streaming};
 
 use crate::Gateway;
 use crate::api::{self, Call, Response, pb};
-use crate::telemetry::{Trace, record_latencies};
+use crate::server::telemetry::{Trace, record_latencies};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 /// No more is read from a client while this much of its calls is unanswered.

@@ -8,7 +8,7 @@ use asofkv_commands::{Author, Body, Command, Refusal, Request};
 use asofkv_store::Db;
 use bytes::Bytes;
 
-use crate::Gateway;
+use super::Gateway;
 
 const WRONG_PASSWORD: Refusal =
     Refusal::fixed("WRONGPASS invalid username-password pair or user is disabled.");

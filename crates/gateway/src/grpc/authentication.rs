@@ -14,19 +14,19 @@ use tonic::server::NamedService;
 use super::status;
 use crate::Gateway;
 use crate::api::pb::CLUSTER_ID_HEADER;
-use crate::login::Right;
+use crate::server::login::Right;
 
 #[derive(Clone)]
-pub struct Guard<S> {
+pub struct Authenticated<S> {
     pub gateway: Arc<Gateway>,
     pub service: S,
 }
 
-impl<S: NamedService> NamedService for Guard<S> {
+impl<S: NamedService> NamedService for Authenticated<S> {
     const NAME: &'static str = S::NAME;
 }
 
-impl<S> Service<Request<Body>> for Guard<S>
+impl<S> Service<Request<Body>> for Authenticated<S>
 where
     S: Service<Request<Body>, Response = Response<Body>, Error = Infallible, Future: Send>,
     S: Clone + Send + 'static,

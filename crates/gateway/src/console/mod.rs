@@ -12,7 +12,7 @@ const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; \
 
 macro_rules! files {
     ($($name:literal),* $(,)?) => {
-        [$((concat!("/console/", $name), include_str!(concat!("console/", $name)))),*]
+        [$((concat!("/console/", $name), include_str!($name))),*]
     };
 }
 
@@ -35,7 +35,7 @@ pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "views/login.js",
         "views/revert.js"
     ];
-    let page = ("/", include_str!("console/index.html"));
+    let page = ("/", include_str!("index.html"));
     files.into_iter().chain([page]).fold(Router::new(), |routes, (path, contents)| {
         let content_type = match path.rsplit_once('.') {
             Some((_, "js")) => "text/javascript; charset=utf-8",

@@ -2,6 +2,7 @@
 //! node, so further clients wait in the backlog. A client that stops reading is dropped.
 
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -14,10 +15,16 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep};
 use tonic::transport::server::Connected;
 
-use crate::api::Ends;
-use crate::tls::{Acceptor, MaybeTls};
+use super::tls::{Acceptor, MaybeTls};
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// The two ends of a connection.
+#[derive(Clone, Copy)]
+pub struct Ends {
+    pub client: SocketAddr,
+    pub own: SocketAddr,
+}
 
 pub struct Connection {
     stream: MaybeTls<TcpStream>,

@@ -1,3 +1,10 @@
+//! What the three protocols share: the [`Gateway`], listeners, TLS, logins and telemetry.
+
+pub mod listener;
+pub mod login;
+pub mod telemetry;
+pub mod tls;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,8 +14,8 @@ use asofkv_commands::acl::PasswordHash;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::Tls;
-use crate::telemetry::Sampler;
+use self::telemetry::Sampler;
+use self::tls::Tls;
 
 /// Longer than any request waits for a quorum.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);

@@ -1,0 +1,157 @@
+//! The first step of a RESP command: decides what it needs, and adds it to the batch.
+//!
+//! A command is planned as soon as it is parsed, and finished once the whole batch has run. That is
+//! how the commands of a pipeline share one round trip to the leader.
+
+use std::sync::Arc;
+
+use asofkv_commands::acl::{Login, PasswordHash};
+use asofkv_commands::{Access, Body, Command, Group, Local, Refusal, Reply, Request};
+use asofkv_store::Key;
+use bytes::Bytes;
+
+use super::batch::{Batch, Sequel, Slot, Step};
+use super::blocking::Blocked;
+use super::state::{Replies, Session};
+use super::transaction::{Exec, Transaction};
+use super::{local, pubsub};
+
+impl Session<'_> {
+    pub fn plan(&mut self, words: Vec<Bytes>, batch: &mut Batch) {
+        batch.bytes += words.iter().map(Bytes::len).sum::<usize>();
+        let is_exec = words[0].eq_ignore_ascii_case(b"exec");
+        match Command::new(self.db, words) {
+            Ok(command) => match self.permit(&command) {
+                Ok(()) if !local::names_replicated_user(self, &command) => {
+                    self.plan_allowed(command, batch)
+                }
+                Err(refusal) if self.author.login == Login::Missing => {
+                    self.reject(refusal, is_exec, batch)
+                }
+                _ => (self.put_off, batch.is_sealed) = (Some(command), true),
+            },
+            Err(refusal) => self.reject(refusal, is_exec, batch),
+        }
+    }
+
+    /// For the command that was put off.
+    pub fn plan_again(&mut self, command: Command, batch: &mut Batch) {
+        match self.permit(&command) {
+            Ok(()) => self.plan_allowed(command, batch),
+            Err(refusal) => self.reject(refusal, command.spec.name == "exec", batch),
+        }
+    }
+
+    /// The node checks each request again. This covers the gateway's own commands, and refuses the
+    /// others before they are queued or logged.
+    pub fn permit(&self, command: &Command) -> Result<(), Refusal> {
+        match command.spec.access {
+            Access::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset) => Ok(()),
+            _ => command.check_rights(&self.users, &self.author),
+        }
+    }
+
+    fn reject(&mut self, mut refusal: Refusal, is_exec: bool, batch: &mut Batch) {
+        if is_exec {
+            self.transaction = Transaction::default();
+            let reason = refusal.0.trim_start_matches("ERR ");
+            refusal = Refusal::new(format!("EXECABORT Transaction discarded because of: {reason}"));
+        } else {
+            self.transaction.doom();
+        }
+        self.add_slot(Step::Ready(refusal.into()), batch);
+    }
+
+    fn plan_allowed(&mut self, command: Command, batch: &mut Batch) {
+        self.last_command = command.spec.name;
+        batch.names.push(command.spec.name);
+        let step =
+            self.step_for(command, batch).unwrap_or_else(|refusal| Step::Ready(refusal.into()));
+        self.add_slot(step, batch);
+    }
+
+    fn add_slot(&mut self, step: Step, batch: &mut Batch) {
+        batch
+            .slots
+            .push(Slot { step, protocol: (self.replies == Replies::On).then_some(self.protocol) });
+        batch.is_sealed |= batch.consistency != self.consistency;
+        if let Replies::Skip(left) = self.replies {
+            self.replies = if left > 1 { Replies::Skip(left - 1) } else { Replies::On };
+        }
+    }
+
+    fn step_for(&mut self, command: Command, batch: &mut Batch) -> Result<Step, Refusal> {
+        use Local::{Discard, Multi, Quit, Reset};
+        let (name, is_queueing) = (command.spec.name, self.transaction.queued().is_some());
+        self.check_listening(&command)?;
+        batch.counts_subscribers |=
+            command.spec.group == Group::PubSub && command.spec.access == Access::Inspect;
+        let (body, sequel) = match command.spec.access {
+            Access::Local(Local::Exec) => match self.transaction.exec(self.db)? {
+                Exec::WatchFailed => return Ok(Step::Ready(Reply::NilArray)),
+                Exec::Run(body, locals) if locals.iter().all(Option::is_none) => {
+                    (body, Sequel::Nothing)
+                }
+                Exec::Run(body, locals) => (body, Sequel::Exec(locals)),
+            },
+            Access::Local(Multi | Discard | Quit | Reset) => {
+                return self.run_local(&command, batch);
+            }
+            _ if is_queueing && name == "watch" => {
+                return Err(Refusal::fixed("ERR WATCH inside MULTI is not allowed"));
+            }
+            Access::Local(_) if pubsub::change_of(&command).is_some() => {
+                if is_queueing {
+                    self.transaction.doom();
+                    return Err(Refusal::fixed("ERR Command not allowed inside a transaction"));
+                }
+                batch.is_sealed = true;
+                return Ok(Step::Subscription(command));
+            }
+            _ if is_queueing => {
+                return self
+                    .transaction
+                    .push(command)
+                    .map(|()| Step::Ready(Reply::status("QUEUED")));
+            }
+            Access::Local(Local::Info) => {
+                batch.is_sealed = true;
+                return Ok(Step::Info(command));
+            }
+            Access::Local(_) => return self.run_local(&command, batch),
+            _ => {
+                let sequel = self.sequel_of(&command);
+                (Body::Single(command), sequel)
+            }
+        };
+        batch.is_sealed |= !matches!(sequel, Sequel::Nothing);
+        let author = match &sequel {
+            Sequel::Exec(locals) => Arc::new(local::author_of(self, locals)),
+            _ => self.author.clone(),
+        };
+        let mut request = Request { author, body };
+        let trace = self.server.gateway.sampler.follow(("resp", name), &mut request, batch.arrival);
+        batch.requests.push(request);
+        Ok(Step::Request(trace, sequel))
+    }
+
+    fn sequel_of(&self, command: &Command) -> Sequel {
+        match (command.spec.name, command.args().0) {
+            ("watch", names) => {
+                Sequel::Watch(names.iter().map(|name| Key::new(command.db, name).into()).collect())
+            }
+            ("acl|setuser", [user, rules @ ..]) if user == self.author.user_name() => {
+                let password = rules.iter().rev().find_map(|rule| rule.strip_prefix(b">"));
+                password.map(PasswordHash::of).map_or(Sequel::Nothing, Sequel::Password)
+            }
+            _ if local::asks_for_maxmemory(command) => Sequel::MaxMemory,
+            _ => Blocked::on(command).map_or(Sequel::Nothing, Sequel::Block),
+        }
+    }
+
+    fn run_local(&mut self, command: &Command, batch: &mut Batch) -> Result<Step, Refusal> {
+        let reply = local::run(self, command)?;
+        batch.bytes += reply.weight();
+        Ok(Step::Ready(reply))
+    }
+}

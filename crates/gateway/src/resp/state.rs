@@ -1,0 +1,105 @@
+//! The state of one RESP connection: its user, database, protocol, transaction and subscriptions.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use asofkv_cluster::{Consistency, Subscriber};
+use asofkv_commands::acl::{Login, Users};
+use asofkv_commands::{Author, Command, Reply, Topic};
+use asofkv_store::Db;
+
+use super::Server;
+use super::batch::{Batch, Slot, Step};
+use super::blocking::Blocked;
+use super::clients::Client;
+use super::encoder::Protocol;
+use super::transaction::Transaction;
+
+pub struct Session<'a> {
+    pub server: &'a Server,
+    pub client: &'a Client,
+    pub db: Db,
+    pub protocol: Protocol,
+    pub consistency: Consistency,
+    pub author: Arc<Author>,
+    pub replies: Replies,
+    pub transaction: Transaction,
+    pub is_closing: bool,
+    /// Waits for the node to catch up, as its answer depends on the latest change of the users.
+    pub put_off: Option<Command>,
+    /// As of the batch's start.
+    pub users: Arc<Users>,
+    /// With how to spell its reply.
+    pub blocked: Option<(Box<Blocked>, Option<Protocol>)>,
+    pub subscriber: Option<Subscriber<'a>>,
+    /// The users that its subscriptions were last checked against.
+    pub listening_under: Arc<Users>,
+    pub last_command: &'static str,
+}
+
+/// What `CLIENT REPLY` has chosen.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    /// None for this many more commands.
+    Skip(u8),
+}
+
+impl<'a> Session<'a> {
+    pub fn new(server: &'a Server, client: &'a Client) -> Self {
+        let mut session = Self {
+            server,
+            client,
+            db: Db::default(),
+            protocol: Protocol::default(),
+            consistency: Consistency::default(),
+            author: Arc::new(Author { login: server.gateway.anonymous(), ..Author::default() }),
+            replies: Replies::On,
+            transaction: Transaction::default(),
+            is_closing: false,
+            put_off: None,
+            users: server.gateway.node.users(),
+            blocked: None,
+            subscriber: None,
+            listening_under: server.gateway.node.users(),
+            last_command: "NULL",
+        };
+        client.activity.lock().user.clear();
+        session.set_name(String::new());
+        session
+    }
+
+    pub fn set_name(&mut self, name: String) {
+        Arc::make_mut(&mut self.author).writer = self.client.writer_named(&name);
+        self.client.activity.lock().name = name;
+    }
+
+    pub fn publish_activity(&mut self) {
+        let mut activity = self.client.activity.lock();
+        activity.at = Instant::now();
+        activity.command = self.last_command;
+        activity.db = self.db.number();
+        activity.protocol = self.protocol as u8;
+        activity.queued = self.transaction.queued();
+        activity.is_blocked = self.blocked.is_some();
+        activity.subscriptions = Topic::ALL
+            .map(|topic| self.subscriber.as_ref().map_or(0, |all| all.names(topic).len()));
+        activity.is_read_only = self.consistency == Consistency::Local;
+    }
+
+    pub fn close_with(&mut self, reply: Reply, batch: &mut Batch) {
+        batch.slots.push(Slot { step: Step::Ready(reply), protocol: Some(self.protocol) });
+        self.is_closing = true;
+    }
+
+    pub fn begin_batch(&mut self) -> Batch {
+        self.users = self.server.gateway.node.users();
+        Batch::new(self.consistency)
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        matches!(self.author.login, Login::Missing | Login::Open)
+            && !self.users.is_logged_in(&self.author)
+    }
+}
