@@ -11,7 +11,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 
 use crate::Gateway;
-use crate::server::listener::Ends;
+use crate::server::listener::Addresses;
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a [u8] {
     headers.get(name).map_or(b"", |value| value.as_bytes().trim_ascii())
@@ -22,12 +22,12 @@ impl Gateway {
     pub(crate) async fn author(
         &self,
         headers: &HeaderMap,
-        ends: Ends,
+        addresses: Addresses,
     ) -> Result<Arc<Author>, Refusal> {
         let credentials = credentials(header(headers, "authorization"))?;
         refuse_other_origins(headers)?;
         let caller = Author {
-            writer: writer(header(headers, "x-writer"), ends.client)?.into(),
+            writer: writer(header(headers, "x-writer"), addresses.client)?.into(),
             user: Default::default(),
             is_feed: is_feed(header(headers, "x-origin"))?,
             login: self.anonymous(),
@@ -46,8 +46,8 @@ impl Gateway {
             author = log_in();
         }
         let author = author?;
-        if ends.own.ip().to_canonical().is_loopback() && !self.knows_a_password(&author) {
-            refuse_borrowed_names(headers)?;
+        if addresses.own.ip().to_canonical().is_loopback() && !self.knows_a_password(&author) {
+            refuse_dns_rebinding(headers)?;
         }
         Ok(Arc::new(author))
     }
@@ -91,7 +91,7 @@ fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Refusal> {
 
 /// A page can have its own name lead to loopback, where being local may be all that a caller has
 /// to show.
-fn refuse_borrowed_names(headers: &HeaderMap) -> Result<(), Refusal> {
+fn refuse_dns_rebinding(headers: &HeaderMap) -> Result<(), Refusal> {
     let host = lowercase(headers, "host");
     let name = host.rsplit_once(':').map_or(&*host, |(name, _)| name);
     let is_local =

@@ -35,7 +35,7 @@ impl Gateway {
     ) -> Result<T, Refusal> {
         let (name, arrival) = ((protocol, name(call)), Instant::now());
         let (mut request, consistency) = plan(call, author, self.node.cursor_tag())?;
-        let trace = self.sampler.follow(name, &mut request, arrival);
+        let trace = self.sampler.sample(name, &mut request, arrival);
         let reply = self.node.run(vec![request], consistency, None).await.next().await;
         trace.end(&reply);
         record_latencies(protocol, &[name.1], arrival);

@@ -48,7 +48,7 @@ where
                 return Ok(status(refusal).into_http());
             }
             let author = match head.extensions.get() {
-                Some(&ends) => gateway.author(&head.headers, ends).await,
+                Some(&addresses) => gateway.author(&head.headers, addresses).await,
                 None => Err(Refusal::BUG),
             };
             match author {

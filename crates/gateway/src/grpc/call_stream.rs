@@ -32,18 +32,18 @@ type Sender = mpsc::Sender<Result<pb::ReplyBatch, Status>>;
 /// Calls that run together, and what is needed to answer each.
 #[derive(Default)]
 struct Group {
-    calls: Vec<Open>,
+    calls: Vec<OpenCall>,
     requests: Vec<Request>,
 }
 
 /// A call that has yet to be answered.
-struct Open {
+struct OpenCall {
     id: u64,
     call: Call,
     trace: Trace,
 }
 
-struct Stream {
+struct CallStream {
     gateway: Arc<Gateway>,
     author: Arc<Author>,
     replies: Sender,
@@ -51,7 +51,7 @@ struct Stream {
     session: Option<(u64, ClientSession)>,
     /// The lowest number that the next write may have.
     next_sequence: u64,
-    read_turns: Arc<Semaphore>,
+    read_limit: Arc<Semaphore>,
     tasks: JoinSet<()>,
 }
 
@@ -59,46 +59,46 @@ pub fn start(
     gateway: Arc<Gateway>,
     author: Arc<Author>,
     batches: Streaming<pb::CallBatch>,
-    place: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> mpsc::Receiver<Result<pb::ReplyBatch, Status>> {
     let (replies, outgoing) = mpsc::channel(4);
     let tasks = JoinSet::new();
-    let stream = Stream {
+    let stream = CallStream {
         gateway: gateway.clone(),
         author,
         replies: replies.clone(),
         session: None,
         next_sequence: 1,
-        read_turns: Semaphore::new(READ_BATCHES).into(),
+        read_limit: Semaphore::new(READ_BATCHES).into(),
         tasks,
     };
     tokio::spawn(async move {
         tokio::select! {
             biased;
-            () = beat(&gateway.node, &replies) => {}
+            () = send_heartbeats(&gateway.node, &replies) => {}
             served = stream.serve(batches) => {
                 if let Err(status) = served {
                     let _ = replies.send(Err(status)).await;
                 }
             }
         }
-        drop(place);
+        drop(permit);
     });
     outgoing
 }
 
-/// Ends when the client has gone, or stalls.
-async fn beat(node: &Node, replies: &Sender) {
-    while let Ok(Ok(room)) = tokio::time::timeout(STALL_TIMEOUT, replies.reserve()).await {
+/// Addresses when the client has gone, or stalls.
+async fn send_heartbeats(node: &Node, replies: &Sender) {
+    while let Ok(Ok(reserved)) = tokio::time::timeout(STALL_TIMEOUT, replies.reserve()).await {
         let (log_time, leader) = (node.log_time().0, node.leader().unwrap_or_default());
         let heartbeat =
             pb::reply_batch::Heartbeat { log_time, is_leader: leader == node.name(), leader };
-        room.send(Ok(pb::ReplyBatch { heartbeat: Some(heartbeat), replies: Vec::new() }));
+        reserved.send(Ok(pb::ReplyBatch { heartbeat: Some(heartbeat), replies: Vec::new() }));
         tokio::time::sleep(HEARTBEAT_INTERVAL).await;
     }
 }
 
-impl Stream {
+impl CallStream {
     async fn serve(mut self, mut batches: Streaming<pb::CallBatch>) -> Result<(), Status> {
         let window = Arc::new(Semaphore::new(WINDOW_BYTES));
         let draining = self.gateway.draining.child_token();
@@ -106,19 +106,19 @@ impl Stream {
             draining.run_until_cancelled(batches.message()).await.transpose()?.flatten()
         {
             let bytes = batch.encoded_len().clamp(MIN_BATCH_BYTES, WINDOW_BYTES);
-            let room = window.clone().acquire_many_owned(bytes as u32).await;
-            self.run(batch, Arc::new(room.ok())).await?;
+            let reserved = window.clone().acquire_many_owned(bytes as u32).await;
+            self.run(batch, Arc::new(reserved.ok())).await?;
             while self.tasks.try_join_next().is_some() {}
         }
         self.tasks.join_all().await;
         Ok(())
     }
 
-    /// `room` is kept until every call of the batch is answered.
+    /// `reserved` is kept until every call of the batch is answered.
     async fn run(
         &mut self,
         batch: pb::CallBatch,
-        room: Arc<impl Send + Sync + 'static>,
+        reserved: Arc<impl Send + Sync + 'static>,
     ) -> Result<(), Status> {
         let arrival = Instant::now();
         let (mut refused, mut writes) = (self.outbox(arrival), Vec::<(Numbering, Group)>::new());
@@ -133,9 +133,9 @@ impl Stream {
                 }
             };
             let trace =
-                self.gateway.sampler.follow(("grpc", api::name(&call)), &mut request, arrival);
+                self.gateway.sampler.sample(("grpc", api::name(&call)), &mut request, arrival);
             let group = if request.writes() {
-                self.place(
+                self.group_for_write(
                     &mut writes,
                     Numbering {
                         first_sequence: sequence,
@@ -146,36 +146,36 @@ impl Stream {
             } else {
                 &mut reads[usize::from(consistency == Consistency::Local)].1
             };
-            group.calls.push(Open { id, call, trace });
+            group.calls.push(OpenCall { id, call, trace });
             group.requests.push(request);
         }
         refused.flush().await;
 
         for (numbering, Group { calls, requests }) in writes {
             let written = self.session(batch.session)?.submit(numbering, requests).await;
-            let (mut outbox, room) = (self.outbox(arrival), room.clone());
+            let (mut outbox, reserved) = (self.outbox(arrival), reserved.clone());
             self.tasks.spawn(async move {
                 for (call, reply) in calls.into_iter().zip(written.await) {
                     outbox.answer(call, reply).await;
                 }
                 outbox.flush().await;
-                drop(room);
+                drop(reserved);
             });
         }
         for (consistency, Group { calls, requests }) in
             reads.into_iter().filter(|(_, group)| !group.calls.is_empty())
         {
-            let (node, mut outbox, room) =
-                (self.gateway.node.clone(), self.outbox(arrival), room.clone());
-            let turns = self.read_turns.clone();
+            let (node, mut outbox, reserved) =
+                (self.gateway.node.clone(), self.outbox(arrival), reserved.clone());
+            let limit = self.read_limit.clone();
             self.tasks.spawn(async move {
-                let _turn = turns.acquire().await;
+                let _permit = limit.acquire().await;
                 let mut pipeline = node.run(requests, consistency, None).await;
                 for call in calls {
                     outbox.answer(call, pipeline.next().await).await;
                 }
                 outbox.flush().await;
-                drop(room);
+                drop(reserved);
             });
         }
         Ok(())
@@ -198,7 +198,7 @@ impl Stream {
     }
 
     /// The group for a write: that of the one before it, if their numbers are consecutive.
-    fn place<'a>(
+    fn group_for_write<'a>(
         &mut self,
         writes: &'a mut Vec<(Numbering, Group)>,
         own: Numbering,
@@ -249,7 +249,7 @@ struct Outbox {
 }
 
 impl Outbox {
-    async fn answer(&mut self, Open { id, call, trace }: Open, reply: Reply) {
+    async fn answer(&mut self, OpenCall { id, call, trace }: OpenCall, reply: Reply) {
         trace.end(&reply);
         self.names.push(api::name(&call));
         self.add(id, api::respond(&call, reply, self.cursor_tag)).await;

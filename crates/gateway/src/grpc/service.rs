@@ -179,9 +179,9 @@ impl AsofKv for Service {
     }
 
     async fn watch(&self, request: Request<pb::WatchRequest>) -> Answer<Self::WatchStream> {
-        let (author, place) = (author_of_stream(&request)?, self.open_stream()?);
+        let (author, permit) = (author_of_stream(&request)?, self.open_stream()?);
         Ok(Response::new(
-            watch::start(self.gateway.clone(), author, request.into_inner(), place).into(),
+            watch::start(self.gateway.clone(), author, request.into_inner(), permit).into(),
         ))
     }
 
@@ -189,9 +189,9 @@ impl AsofKv for Service {
         &self,
         request: Request<Streaming<pb::CallBatch>>,
     ) -> Answer<Self::SessionStream> {
-        let (author, place) = (author_of_stream(&request)?, self.open_stream()?);
+        let (author, permit) = (author_of_stream(&request)?, self.open_stream()?);
         Ok(Response::new(
-            call_stream::start(self.gateway.clone(), author, request.into_inner(), place).into(),
+            call_stream::start(self.gateway.clone(), author, request.into_inner(), permit).into(),
         ))
     }
 
@@ -222,7 +222,7 @@ impl AsofKv for Service {
 
     async fn backup(&self, request: Request<pb::BackupRequest>) -> Answer<Self::BackupStream> {
         let needs_quorum = !request.get_ref().without_quorum;
-        let right = if needs_quorum { Right::Administer } else { Right::AdministerAlone };
+        let right = if needs_quorum { Right::Administer } else { Right::AdministerLocally };
         permitted(&self.gateway, right, request).await?;
         let pieces =
             ReceiverStream::new(self.gateway.node.backup(needs_quorum).await.map_err(status)?);

@@ -16,22 +16,22 @@ pub fn start(
     gateway: Arc<Gateway>,
     author: Arc<Author>,
     request: pb::WatchRequest,
-    place: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
 ) -> mpsc::Receiver<Result<pb::WatchResponse, Status>> {
     let (send, responses) = mpsc::channel(1);
     tokio::spawn(async move {
         let refusal = tokio::select! {
-            Err(refusal) = feed(&gateway.node, author, request, &send) => refusal,
+            Err(refusal) = send_events(&gateway.node, author, request, &send) => refusal,
             () = gateway.draining.cancelled() => STOPPING,
             () = send.closed() => return,
         };
         let _ = send.send(Err(super::status(refusal))).await;
-        drop(place);
+        drop(permit);
     });
     responses
 }
 
-async fn feed(
+async fn send_events(
     node: &Node,
     author: Arc<Author>,
     request: pb::WatchRequest,
@@ -47,11 +47,15 @@ async fn feed(
         node.watch(WatchSpec { author, db, is_prefix, name, after, skip: request.skip }).await?;
     let mut is_first = true;
     // Room first, so that no page is read for a client that is not taking any.
-    while let Ok(room) = send.reserve().await {
+    while let Ok(reserved) = send.reserve().await {
         let page = if std::mem::take(&mut is_first) { Vec::new() } else { watch.next().await? };
         let (events, position) =
             (page.into_iter().map(api::event).collect::<Result<_, _>>()?, watch.position());
-        room.send(Ok(pb::WatchResponse { events, through: position.after.0, skip: position.skip }));
+        reserved.send(Ok(pb::WatchResponse {
+            events,
+            through: position.after.0,
+            skip: position.skip,
+        }));
     }
     Ok(())
 }

@@ -38,8 +38,8 @@ impl FromRequest<Arc<Gateway>> for Input {
 
     async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self, Failure> {
         let (head, body) = request.into_parts();
-        let ends = *head.extensions.get().ok_or(Refusal::BUG)?;
-        let author = gateway.author(&head.headers, ends).await?;
+        let addresses = *head.extensions.get().ok_or(Refusal::BUG)?;
+        let author = gateway.author(&head.headers, addresses).await?;
         let too_large =
             || Failure::new(StatusCode::PAYLOAD_TOO_LARGE, "a request is limited to 64 MiB");
         let announced =

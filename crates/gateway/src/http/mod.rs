@@ -44,7 +44,7 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, max_connections
     let connections = listener::connections(listener, tls, max_connections);
     let mut connections = pin!(connections.take_until(gateway.draining.cancelled()));
     while let Some(connection) = connections.next().await {
-        let service = tower_layer::Layer::layer(&Extension(connection.ends), routes.clone());
+        let service = tower_layer::Layer::layer(&Extension(connection.addresses), routes.clone());
         let served =
             server.serve_connection(TokioIo::new(connection), TowerToHyperService::new(service));
         let draining = gateway.draining.child_token();

@@ -37,7 +37,7 @@ pub struct Slot {
 
 pub enum Step {
     Ready(Reply),
-    Request(Trace, Sequel),
+    Request(Trace, FollowUp),
     /// Put off, so that it reflects the writes before it. It ends its batch, and so sees no later one.
     Info(Command),
     /// It has a reply for each name.
@@ -45,7 +45,7 @@ pub enum Step {
 }
 
 /// What the connection does with a request's reply.
-pub enum Sequel {
+pub enum FollowUp {
     Nothing,
     Watch(Vec<OwnedKey>),
     /// Runs the gateway's own commands in the gaps.

@@ -9,7 +9,7 @@ use asofkv_store::Key;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::socket::Socket;
-use super::state::Session;
+use super::state::ConnectionState;
 use crate::server::STOPPING;
 
 /// What the client sends meanwhile is read up to here, which is how its leaving is noticed.
@@ -32,7 +32,7 @@ impl Blocked {
     }
 
     /// The reply of a try, unless that is to go on waiting.
-    pub fn settle(&mut self, reply: Reply) -> Option<Reply> {
+    pub fn final_reply(&mut self, reply: Reply) -> Option<Reply> {
         match reply {
             Reply::Nil | Reply::NilArray => None,
             Reply::NotYet(words) => Command::new(self.command.db, words)
@@ -46,10 +46,10 @@ impl Blocked {
     /// `None` if the client has left. A try is never given up halfway, as it may have taken an element.
     pub async fn wait(
         &mut self,
-        session: &Session<'_>,
+        state: &ConnectionState<'_>,
         socket: &mut Socket<'_>,
     ) -> io::Result<Option<Reply>> {
-        let (gateway, command) = (&session.server.gateway, &self.command);
+        let (gateway, command) = (&state.server.gateway, &self.command);
         let keys = self.wait.keys.iter().map(|name| Key::new(command.db, name));
         let waiter = gateway.node.wait_for(keys, self.wait.kind);
         let deadline = self.wait.timeout.and_then(|timeout| self.began.checked_add(timeout));
@@ -71,16 +71,13 @@ impl Blocked {
                 () = timed_out => return Ok(Some(Reply::NilArray)),
                 () = waiter.woken() => {}
             }
-            let request = Request {
-                author: session.author.clone(),
-                body: Body::Single(self.command.clone()),
-            };
-            let reply =
-                gateway.node.run(vec![request], session.consistency, None).await.next().await;
+            let request =
+                Request { author: state.author.clone(), body: Body::Single(self.command.clone()) };
+            let reply = gateway.node.run(vec![request], state.consistency, None).await.next().await;
             if matches!(&reply, Reply::Error(refusal) if refusal.code() == "CLUSTERDOWN") {
                 sleep(NO_QUORUM_PAUSE).await;
                 waiter.wake_again();
-            } else if let Some(reply) = self.settle(reply) {
+            } else if let Some(reply) = self.final_reply(reply) {
                 return Ok(Some(reply));
             }
         }

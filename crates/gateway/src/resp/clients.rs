@@ -50,7 +50,7 @@ pub struct Activity {
 }
 
 /// A client's place on the list, given up when dropped.
-pub struct Admitted<'a>(&'a Clients, Arc<Client>);
+pub struct Registration<'a>(&'a Clients, Arc<Client>);
 
 impl Clients {
     pub fn new(limit: usize) -> Self {
@@ -70,7 +70,7 @@ impl Clients {
         &self,
         address: SocketAddr,
         local_address: SocketAddr,
-    ) -> Result<Admitted<'_>, Refusal> {
+    ) -> Result<Registration<'_>, Refusal> {
         let mut by_id = self.by_id.lock();
         if by_id.len() >= self.limit {
             self.connections_rejected.fetch_add(1, Relaxed);
@@ -94,7 +94,7 @@ impl Clients {
         });
         let client =
             Client { id, address, local_address, connected, activity, kill: Notify::new() };
-        Ok(Admitted(self, by_id.entry(id).or_insert(Arc::new(client)).clone()))
+        Ok(Registration(self, by_id.entry(id).or_insert(Arc::new(client)).clone()))
     }
 
     pub fn all(&self) -> Vec<Arc<Client>> {
@@ -168,7 +168,7 @@ impl Activity {
     }
 }
 
-impl Deref for Admitted<'_> {
+impl Deref for Registration<'_> {
     type Target = Client;
 
     fn deref(&self) -> &Client {
@@ -176,7 +176,7 @@ impl Deref for Admitted<'_> {
     }
 }
 
-impl Drop for Admitted<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.0.by_id.lock().remove(&self.id);
     }

@@ -15,17 +15,17 @@ use super::batch::{Batch, Step};
 use super::encoder::{Protocol, encode};
 use super::parser::Parser;
 use super::socket::Socket;
-use super::state::Session;
-use crate::server::listener::Ends;
+use super::state::ConnectionState;
+use crate::server::listener::Addresses;
 use crate::server::telemetry::record_latencies;
 
-pub async fn run(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result<()> {
-    let admitted = server.clients.admit(ends.client, ends.own);
+pub async fn run(server: Arc<Server>, stream: TcpStream, addresses: Addresses) -> io::Result<()> {
+    let admitted = server.clients.admit(addresses.client, addresses.own);
     let mut socket = Socket::new(server.tls.accept(stream).await?, &server.unsent_bytes);
     match admitted {
         Ok(client) => tokio::select! {
             biased;
-            served = converse(&mut socket, Session::new(&server, &client)) => served?,
+            served = serve_commands(&mut socket, ConnectionState::new(&server, &client)) => served?,
             () = client.killed() => return Ok(()),
         },
         Err(refusal) => encode(&refusal.into(), Protocol::Resp2, &mut socket.output),
@@ -33,48 +33,48 @@ pub async fn run(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Resu
     socket.close().await
 }
 
-async fn converse(socket: &mut Socket<'_>, mut session: Session<'_>) -> io::Result<()> {
-    let gateway = &session.server.gateway;
+async fn serve_commands(socket: &mut Socket<'_>, mut state: ConnectionState<'_>) -> io::Result<()> {
+    let gateway = &state.server.gateway;
     let (mut parser, mut outage, draining) =
         (Parser::default(), None, gateway.draining.child_token());
     let mut drained = pin!(draining.cancelled());
-    while !session.is_closing {
-        if let Some((mut blocked, protocol)) = session.blocked.take() {
-            let Some(reply) = Box::pin(blocked.wait(&session, socket)).await? else { break };
+    while !state.is_closing {
+        if let Some((mut blocked, protocol)) = state.blocked.take() {
+            let Some(reply) = Box::pin(blocked.wait(&state, socket)).await? else { break };
             protocol.into_iter().for_each(|protocol| encode(&reply, protocol, &mut socket.output));
-            session.publish_activity();
+            state.publish_activity();
         }
-        if session.subscriber.is_some() {
-            Box::pin(session.send_messages(socket)).await?;
+        if state.subscriber.is_some() {
+            Box::pin(state.send_messages(socket)).await?;
         }
-        let put_off = session.put_off.take();
-        if put_off.is_some() {
+        let deferred = state.deferred.take();
+        if deferred.is_some() {
             socket.send_what_fits().await?;
             gateway.node.catch_up().await;
         }
-        let mut batch = session.begin_batch();
-        if let Some(command) = put_off {
-            session.plan_again(command, &mut batch);
+        let mut batch = state.begin_batch();
+        if let Some(command) = deferred {
+            state.plan_deferred(command, &mut batch);
         }
-        while !batch.is_full() && !session.is_closing {
-            parser.is_anonymous = session.is_anonymous();
+        while !batch.is_full() && !state.is_closing {
+            parser.is_anonymous = state.is_anonymous();
             match parser.next(&mut socket.input) {
-                Ok(Some(words)) => session.plan(words, &mut batch),
+                Ok(Some(words)) => state.plan(words, &mut batch),
                 Ok(None) => break,
                 Err(error) => {
                     let refusal = Refusal::new(format!("ERR Protocol error: {error}"));
-                    session.close_with(Reply::from(refusal), &mut batch);
+                    state.close_with(Reply::from(refusal), &mut batch);
                 }
             }
         }
         if !batch.slots.is_empty() {
-            outage = answer(batch, &mut session, socket, outage).await?;
-        } else if session.put_off.is_none() {
-            session.is_closing = tokio::select! {
+            outage = answer(batch, &mut state, socket, outage).await?;
+        } else if state.deferred.is_none() {
+            state.is_closing = tokio::select! {
                 biased;
                 () = &mut drained => true,
                 has_more = socket.receive() => !has_more?,
-                () = session.message_arrival() => false,
+                () = state.message_arrival() => false,
             };
         }
     }
@@ -83,12 +83,12 @@ async fn converse(socket: &mut Socket<'_>, mut session: Session<'_>) -> io::Resu
 
 async fn answer(
     batch: Batch,
-    session: &mut Session<'_>,
+    state: &mut ConnectionState<'_>,
     socket: &mut Socket<'_>,
     outage: Option<Outage>,
 ) -> io::Result<Option<Outage>> {
     let Batch { requests, slots, names, consistency, arrival, counts_subscribers, .. } = batch;
-    let node = &session.server.gateway.node;
+    let node = &state.server.gateway.node;
     socket.send_what_fits().await?;
     if counts_subscribers && outage.is_none() {
         Box::pin(node.count_subscribers()).await;
@@ -96,15 +96,15 @@ async fn answer(
     let mut pipeline = node.run(requests, consistency, outage).await;
     for slot in slots {
         if let Step::Subscription(command) = &slot.step {
-            Box::pin(session.change_subscriptions(command, socket)).await?;
-        } else if let Some((reply, protocol)) = session.finish(slot, &mut pipeline).await {
+            Box::pin(state.change_subscriptions(command, socket)).await?;
+        } else if let Some((reply, protocol)) = state.finish(slot, &mut pipeline).await {
             encode(&reply, protocol, &mut socket.output);
-            socket.make_room().await?;
+            socket.wait_for_capacity().await?;
         }
     }
     record_latencies("resp", &names, arrival);
-    session.server.clients.commands_processed.fetch_add(names.len() as u64, Relaxed);
-    session.publish_activity();
+    state.server.clients.commands_processed.fetch_add(names.len() as u64, Relaxed);
+    state.publish_activity();
     // A client that never runs out of input must not keep the others off this thread.
     tokio::task::consume_budget().await;
     Ok(pipeline.outage().filter(|_| socket.has_input()))

@@ -7,12 +7,12 @@ use asofkv_commands::acl::Login;
 use asofkv_commands::{Access, Command, Local, Refusal, Reply};
 use asofkv_store::Timestamp;
 
-use super::batch::{Sequel, Slot, Step};
+use super::batch::{FollowUp, Slot, Step};
 use super::encoder::Protocol;
 use super::local;
-use super::state::Session;
+use super::state::ConnectionState;
 
-impl Session<'_> {
+impl ConnectionState<'_> {
     /// The reply for a slot, and how to spell it, unless the client wants none or must wait for it.
     pub async fn finish(
         &mut self,
@@ -23,45 +23,45 @@ impl Session<'_> {
             Step::Ready(reply) => reply,
             Step::Info(command) => local::info(self.server, command.args()).await,
             Step::Subscription(_) => Refusal::BUG.into(),
-            Step::Request(trace, sequel) => {
+            Step::Request(trace, follow_up) => {
                 let reply = pipeline.next().await;
                 trace.end(&reply);
-                match sequel {
-                    Sequel::Nothing => reply,
-                    Sequel::Block(mut blocked) => {
-                        let settled = blocked.settle(reply);
+                match follow_up {
+                    FollowUp::Nothing => reply,
+                    FollowUp::Block(mut blocked) => {
+                        let settled = blocked.final_reply(reply);
                         self.blocked = settled.is_none().then_some((blocked, slot.protocol));
                         settled?
                     }
                     // Boxed, as few replies need what this holds.
-                    sequel => Box::pin(self.follow_up(sequel, reply)).await,
+                    follow_up => Box::pin(self.run_follow_up(follow_up, reply)).await,
                 }
             }
         };
         Some((reply, slot.protocol?))
     }
 
-    async fn follow_up(&mut self, sequel: Sequel, reply: Reply) -> Reply {
-        match (sequel, reply) {
-            (Sequel::Watch(keys), Reply::Integer(since)) => self
+    async fn run_follow_up(&mut self, follow_up: FollowUp, reply: Reply) -> Reply {
+        match (follow_up, reply) {
+            (FollowUp::Watch(keys), Reply::Integer(since)) => self
                 .transaction
                 .watch(keys, Timestamp(since as u64))
                 .map_or_else(Reply::from, |()| Reply::OK),
-            (Sequel::Watch(_), failure) => {
-                self.transaction.miss_a_watch();
+            (FollowUp::Watch(_), failure) => {
+                self.transaction.mark_watch_failed();
                 failure
             }
-            (Sequel::Exec(locals), Reply::Array(replies)) => {
+            (FollowUp::Exec(locals), Reply::Array(replies)) => {
                 self.finish_exec(locals, replies).await
             }
-            (Sequel::Password(hash), done @ Reply::Status(_)) => {
+            (FollowUp::Password(hash), done @ Reply::Status(_)) => {
                 let node = &self.server.gateway.node;
                 if !node.catch_up().await || !node.users().is_logged_in(&self.author) {
                     Arc::make_mut(&mut self.author).login = Login::Password(hash);
                 }
                 done
             }
-            (Sequel::MaxMemory, reply) => local::with_maxmemory(self.server, reply).await,
+            (FollowUp::MaxMemory, reply) => local::with_maxmemory(self.server, reply).await,
             (_, reply) => reply,
         }
     }

@@ -55,10 +55,10 @@ pub async fn serve(
         started: Instant::now(),
         unsent_bytes: AtomicUsize::new(0),
     });
-    while let Some((stream, ends)) =
+    while let Some((stream, addresses)) =
         gateway.draining.run_until_cancelled(listener::accept(&listener)).await
     {
-        gateway.connections.spawn(connection::run(server.clone(), stream, ends));
+        gateway.connections.spawn(connection::run(server.clone(), stream, addresses));
     }
     Ok(())
 }

@@ -10,13 +10,13 @@ use asofkv_commands::{Access, Body, Command, Group, Local, Refusal, Reply, Reque
 use asofkv_store::Key;
 use bytes::Bytes;
 
-use super::batch::{Batch, Sequel, Slot, Step};
+use super::batch::{Batch, FollowUp, Slot, Step};
 use super::blocking::Blocked;
-use super::state::{Replies, Session};
+use super::state::{ConnectionState, Replies};
 use super::transaction::{Exec, Transaction};
 use super::{local, pubsub};
 
-impl Session<'_> {
+impl ConnectionState<'_> {
     pub fn plan(&mut self, words: Vec<Bytes>, batch: &mut Batch) {
         batch.bytes += words.iter().map(Bytes::len).sum::<usize>();
         let is_exec = words[0].eq_ignore_ascii_case(b"exec");
@@ -28,14 +28,14 @@ impl Session<'_> {
                 Err(refusal) if self.author.login == Login::Missing => {
                     self.reject(refusal, is_exec, batch)
                 }
-                _ => (self.put_off, batch.is_sealed) = (Some(command), true),
+                _ => (self.deferred, batch.is_sealed) = (Some(command), true),
             },
             Err(refusal) => self.reject(refusal, is_exec, batch),
         }
     }
 
     /// For the command that was put off.
-    pub fn plan_again(&mut self, command: Command, batch: &mut Batch) {
+    pub fn plan_deferred(&mut self, command: Command, batch: &mut Batch) {
         match self.permit(&command) {
             Ok(()) => self.plan_allowed(command, batch),
             Err(refusal) => self.reject(refusal, command.spec.name == "exec", batch),
@@ -57,7 +57,7 @@ impl Session<'_> {
             let reason = refusal.0.trim_start_matches("ERR ");
             refusal = Refusal::new(format!("EXECABORT Transaction discarded because of: {reason}"));
         } else {
-            self.transaction.doom();
+            self.transaction.mark_aborted();
         }
         self.add_slot(Step::Ready(refusal.into()), batch);
     }
@@ -83,16 +83,16 @@ impl Session<'_> {
     fn step_for(&mut self, command: Command, batch: &mut Batch) -> Result<Step, Refusal> {
         use Local::{Discard, Multi, Quit, Reset};
         let (name, is_queueing) = (command.spec.name, self.transaction.queued().is_some());
-        self.check_listening(&command)?;
+        self.check_subscriber_mode(&command)?;
         batch.counts_subscribers |=
             command.spec.group == Group::PubSub && command.spec.access == Access::Inspect;
-        let (body, sequel) = match command.spec.access {
+        let (body, follow_up) = match command.spec.access {
             Access::Local(Local::Exec) => match self.transaction.exec(self.db)? {
                 Exec::WatchFailed => return Ok(Step::Ready(Reply::NilArray)),
                 Exec::Run(body, locals) if locals.iter().all(Option::is_none) => {
-                    (body, Sequel::Nothing)
+                    (body, FollowUp::Nothing)
                 }
-                Exec::Run(body, locals) => (body, Sequel::Exec(locals)),
+                Exec::Run(body, locals) => (body, FollowUp::Exec(locals)),
             },
             Access::Local(Multi | Discard | Quit | Reset) => {
                 return self.run_local(&command, batch);
@@ -102,7 +102,7 @@ impl Session<'_> {
             }
             Access::Local(_) if pubsub::change_of(&command).is_some() => {
                 if is_queueing {
-                    self.transaction.doom();
+                    self.transaction.mark_aborted();
                     return Err(Refusal::fixed("ERR Command not allowed inside a transaction"));
                 }
                 batch.is_sealed = true;
@@ -120,32 +120,32 @@ impl Session<'_> {
             }
             Access::Local(_) => return self.run_local(&command, batch),
             _ => {
-                let sequel = self.sequel_of(&command);
-                (Body::Single(command), sequel)
+                let follow_up = self.follow_up_for(&command);
+                (Body::Single(command), follow_up)
             }
         };
-        batch.is_sealed |= !matches!(sequel, Sequel::Nothing);
-        let author = match &sequel {
-            Sequel::Exec(locals) => Arc::new(local::author_of(self, locals)),
+        batch.is_sealed |= !matches!(follow_up, FollowUp::Nothing);
+        let author = match &follow_up {
+            FollowUp::Exec(locals) => Arc::new(local::author_of(self, locals)),
             _ => self.author.clone(),
         };
         let mut request = Request { author, body };
-        let trace = self.server.gateway.sampler.follow(("resp", name), &mut request, batch.arrival);
+        let trace = self.server.gateway.sampler.sample(("resp", name), &mut request, batch.arrival);
         batch.requests.push(request);
-        Ok(Step::Request(trace, sequel))
+        Ok(Step::Request(trace, follow_up))
     }
 
-    fn sequel_of(&self, command: &Command) -> Sequel {
+    fn follow_up_for(&self, command: &Command) -> FollowUp {
         match (command.spec.name, command.args().0) {
-            ("watch", names) => {
-                Sequel::Watch(names.iter().map(|name| Key::new(command.db, name).into()).collect())
-            }
+            ("watch", names) => FollowUp::Watch(
+                names.iter().map(|name| Key::new(command.db, name).into()).collect(),
+            ),
             ("acl|setuser", [user, rules @ ..]) if user == self.author.user_name() => {
                 let password = rules.iter().rev().find_map(|rule| rule.strip_prefix(b">"));
-                password.map(PasswordHash::of).map_or(Sequel::Nothing, Sequel::Password)
+                password.map(PasswordHash::of).map_or(FollowUp::Nothing, FollowUp::Password)
             }
-            _ if local::asks_for_maxmemory(command) => Sequel::MaxMemory,
-            _ => Blocked::on(command).map_or(Sequel::Nothing, Sequel::Block),
+            _ if local::asks_for_maxmemory(command) => FollowUp::MaxMemory,
+            _ => Blocked::on(command).map_or(FollowUp::Nothing, FollowUp::Block),
         }
     }
 

@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::encoder::{Protocol, encode};
 use super::socket::Socket;
-use super::state::Session;
+use super::state::ConnectionState;
 
 /// What a command is about, and whether it subscribes; `None` if it is none of the four.
 pub fn change_of(command: &Command) -> Option<(Topic, bool)> {
@@ -22,16 +22,16 @@ pub fn change_of(command: &Command) -> Option<(Topic, bool)> {
     }
 }
 
-impl Session<'_> {
+impl ConnectionState<'_> {
     /// RESP2 cannot tell a message from a reply, so it allows a subscriber few commands.
-    pub fn is_only_listening(&self) -> bool {
+    pub fn is_in_subscriber_mode(&self) -> bool {
         self.subscriber.is_some() && self.protocol == Protocol::Resp2
     }
 
-    pub fn check_listening(&self, command: &Command) -> Result<(), Refusal> {
+    pub fn check_subscriber_mode(&self, command: &Command) -> Result<(), Refusal> {
         let is_basic =
             matches!(command.spec.access, Access::Local(Local::Ping | Local::Quit | Local::Reset));
-        if !self.is_only_listening() || is_basic || change_of(command).is_some() {
+        if !self.is_in_subscriber_mode() || is_basic || change_of(command).is_some() {
             return Ok(());
         }
         Err(Refusal::new(format!(
@@ -85,7 +85,7 @@ impl Session<'_> {
         }
         for reply in replies {
             encode(&reply, self.protocol, &mut socket.output);
-            socket.make_room().await?;
+            socket.wait_for_capacity().await?;
         }
         Ok(())
     }
@@ -95,7 +95,7 @@ impl Session<'_> {
         let Some(subscriber) = &self.subscriber else { return Ok(()) };
         // They are counted before the users are looked at, so none is newer than those.
         let (waiting, users) = (subscriber.take_waiting(), self.server.gateway.node.users());
-        if !Arc::ptr_eq(&users, &self.listening_under) {
+        if !Arc::ptr_eq(&users, &self.subscription_users) {
             let may_listen = |topic| {
                 subscriber
                     .names(topic)
@@ -105,7 +105,7 @@ impl Session<'_> {
             if !Topic::ALL.into_iter().all(may_listen) {
                 return Err(ErrorKind::PermissionDenied.into());
             }
-            self.listening_under = users;
+            self.subscription_users = users;
         }
         for delivery in waiting {
             let Delivery { pattern, message: Message { channel, payload } } =
@@ -123,7 +123,7 @@ impl Session<'_> {
                 &mut socket.output,
             );
             socket.unsent_message_bytes += socket.output.len() - unsent_before;
-            socket.make_room().await?;
+            socket.wait_for_capacity().await?;
         }
         Ok(())
     }

@@ -21,7 +21,7 @@ use tokio_util::io::poll_read_buf;
 use crate::server::tls::MaybeTls;
 
 /// Unsent replies that any client may have.
-const ASSURED_BYTES: usize = 64 << 10;
+const GUARANTEED_BYTES: usize = 64 << 10;
 /// Unsent replies that one client may have, while all together have less than `SHARED_BYTES`.
 const CLIENT_BYTES: usize = 64 << 20;
 const SHARED_BYTES: usize = 256 << 20;
@@ -38,7 +38,7 @@ pub struct Socket<'a> {
     pub output: BytesMut,
     last_read_bytes: usize,
     /// A large request or reply has left a buffer large.
-    swollen: bool,
+    has_large_buffers: bool,
     all_unsent: &'a AtomicUsize,
     counted_unsent: usize,
     /// How much of `output` is pub/sub messages, at most.
@@ -56,7 +56,7 @@ impl<'a> Socket<'a> {
             input,
             output,
             last_read_bytes: 0,
-            swollen: false,
+            has_large_buffers: false,
             all_unsent,
             counted_unsent: 0,
             unsent_message_bytes: 0,
@@ -67,13 +67,14 @@ impl<'a> Socket<'a> {
     /// Sends replies until more input arrives. Returns false once the client has stopped sending.
     pub async fn receive(&mut self) -> io::Result<bool> {
         self.send_what_fits().await?;
-        if self.swollen && self.input.is_empty() && self.output.is_empty() {
-            (self.input, self.output, self.last_read_bytes, self.swollen) = Default::default();
+        if self.has_large_buffers && self.input.is_empty() && self.output.is_empty() {
+            (self.input, self.output, self.last_read_bytes, self.has_large_buffers) =
+                Default::default();
         }
         self.input.reserve((2 * self.last_read_bytes).clamp(MIN_READ_BYTES, MAX_READ_BYTES));
         self.last_read_bytes = self.send_until(Self::poll_read).await??;
         self.stalled_since = None;
-        self.swollen |= self.input.len() > MAX_READ_BYTES;
+        self.has_large_buffers |= self.input.len() > MAX_READ_BYTES;
         Ok(self.last_read_bytes > 0)
     }
 
@@ -91,11 +92,11 @@ impl<'a> Socket<'a> {
     }
 
     /// Waits for the client to read, if too many replies are unsent.
-    pub async fn make_room(&mut self) -> io::Result<()> {
-        if self.output.len() > ASSURED_BYTES {
+    pub async fn wait_for_capacity(&mut self) -> io::Result<()> {
+        if self.output.len() > GUARANTEED_BYTES {
             self.send_down_to(|socket| match socket.all_unsent.load(Relaxed) {
                 ..SHARED_BYTES => CLIENT_BYTES,
-                _ => ASSURED_BYTES,
+                _ => GUARANTEED_BYTES,
             })
             .await?;
         }
@@ -146,7 +147,7 @@ impl<'a> Socket<'a> {
 
     /// Sends what the socket takes now. If some is left, the task is woken when it takes more.
     fn try_send(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        self.swollen |= self.output.len() > MAX_READ_BYTES;
+        self.has_large_buffers |= self.output.len() > MAX_READ_BYTES;
         while !self.output.is_empty()
             && let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write(cx, &self.output)?
         {

@@ -15,7 +15,7 @@ use super::clients::Client;
 use super::encoder::Protocol;
 use super::transaction::Transaction;
 
-pub struct Session<'a> {
+pub struct ConnectionState<'a> {
     pub server: &'a Server,
     pub client: &'a Client,
     pub db: Db,
@@ -26,14 +26,14 @@ pub struct Session<'a> {
     pub transaction: Transaction,
     pub is_closing: bool,
     /// Waits for the node to catch up, as its answer depends on the latest change of the users.
-    pub put_off: Option<Command>,
+    pub deferred: Option<Command>,
     /// As of the batch's start.
     pub users: Arc<Users>,
     /// With how to spell its reply.
     pub blocked: Option<(Box<Blocked>, Option<Protocol>)>,
     pub subscriber: Option<Subscriber<'a>>,
     /// The users that its subscriptions were last checked against.
-    pub listening_under: Arc<Users>,
+    pub subscription_users: Arc<Users>,
     pub last_command: &'static str,
 }
 
@@ -46,9 +46,9 @@ pub enum Replies {
     Skip(u8),
 }
 
-impl<'a> Session<'a> {
+impl<'a> ConnectionState<'a> {
     pub fn new(server: &'a Server, client: &'a Client) -> Self {
-        let mut session = Self {
+        let mut state = Self {
             server,
             client,
             db: Db::default(),
@@ -58,16 +58,16 @@ impl<'a> Session<'a> {
             replies: Replies::On,
             transaction: Transaction::default(),
             is_closing: false,
-            put_off: None,
+            deferred: None,
             users: server.gateway.node.users(),
             blocked: None,
             subscriber: None,
-            listening_under: server.gateway.node.users(),
+            subscription_users: server.gateway.node.users(),
             last_command: "NULL",
         };
         client.activity.lock().user.clear();
-        session.set_name(String::new());
-        session
+        state.set_name(String::new());
+        state
     }
 
     pub fn set_name(&mut self, name: String) {

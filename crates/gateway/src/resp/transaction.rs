@@ -16,10 +16,10 @@ pub struct Transaction {
     /// `Some` after `MULTI`.
     queue: Option<Vec<Command>>,
     /// A command was refused instead of queued, so none will run.
-    is_doomed: bool,
+    is_aborted: bool,
     watches: BTreeMap<OwnedKey, Timestamp>,
     /// A `WATCH` failed. A client that has not read that yet must not get an unguarded `EXEC`.
-    missed_a_watch: bool,
+    has_failed_watch: bool,
     bytes: usize,
     arguments: usize,
 }
@@ -44,16 +44,17 @@ impl Transaction {
     }
 
     /// Makes `EXEC` fail, if there is a transaction.
-    pub fn doom(&mut self) {
+    pub fn mark_aborted(&mut self) {
         if let Some(queue) = &mut self.queue {
             *queue = Vec::new();
-            self.is_doomed = true;
+            self.is_aborted = true;
         }
     }
 
     pub fn push(&mut self, command: Command) -> Result<(), Refusal> {
-        if !self.is_doomed {
-            self.grow(command.bytes(), command.words().len()).inspect_err(|_| self.doom())?;
+        if !self.is_aborted {
+            self.grow(command.bytes(), command.words().len())
+                .inspect_err(|_| self.mark_aborted())?;
             self.queue.get_or_insert_default().push(command);
         }
         Ok(())
@@ -62,15 +63,15 @@ impl Transaction {
     pub fn watch(&mut self, keys: Vec<OwnedKey>, since: Timestamp) -> Result<(), Refusal> {
         for key in keys {
             if !self.watches.contains_key(&key) {
-                self.grow(key.as_key().name.len(), 1).inspect_err(|_| self.miss_a_watch())?;
+                self.grow(key.as_key().name.len(), 1).inspect_err(|_| self.mark_watch_failed())?;
                 self.watches.insert(key, since);
             }
         }
         Ok(())
     }
 
-    pub fn miss_a_watch(&mut self) {
-        self.missed_a_watch = true;
+    pub fn mark_watch_failed(&mut self) {
+        self.has_failed_watch = true;
     }
 
     fn grow(&mut self, bytes: usize, arguments: usize) -> Result<(), Refusal> {
@@ -80,17 +81,17 @@ impl Transaction {
         if fits { Ok(()) } else { Err(TOO_LARGE) }
     }
 
-    /// Ends the transaction and the watches. `db` is the one selected before it.
+    /// Addresses the transaction and the watches. `db` is the one selected before it.
     pub fn exec(&mut self, mut db: Db) -> Result<Exec, Refusal> {
         let Some(queue) = self.queue.take() else {
             return Err(Refusal::fixed("ERR EXEC without MULTI"));
         };
-        let Self { is_doomed, watches, missed_a_watch, .. } = std::mem::take(self);
-        if is_doomed {
+        let Self { is_aborted, watches, has_failed_watch, .. } = std::mem::take(self);
+        if is_aborted {
             return Err(Refusal::fixed(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
-        } else if missed_a_watch {
+        } else if has_failed_watch {
             return Ok(Exec::WatchFailed);
         }
 

@@ -21,17 +21,17 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The two ends of a connection.
 #[derive(Clone, Copy)]
-pub struct Ends {
+pub struct Addresses {
     pub client: SocketAddr,
     pub own: SocketAddr,
 }
 
 pub struct Connection {
     stream: MaybeTls<TcpStream>,
-    pub ends: Ends,
+    pub addresses: Addresses,
     /// Runs while the client takes nothing of what is written.
     stall: Option<Pin<Box<Sleep>>>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 pub fn connections(
@@ -40,24 +40,29 @@ pub fn connections(
     limit: usize,
 ) -> impl Stream<Item = Connection> {
     let arrivals = stream::unfold((listener, Arc::new(Semaphore::new(limit))), async |state| {
-        let place = state.1.clone().acquire_owned().await.ok()?;
-        Some(((accept(&state.0).await, place), state))
+        let permit = state.1.clone().acquire_owned().await.ok()?;
+        Some(((accept(&state.0).await, permit), state))
     });
-    let handshakes = arrivals.map(move |((stream, ends), _place)| {
+    let handshakes = arrivals.map(move |((stream, addresses), _permit)| {
         let tls = tls.clone();
         async move {
-            Some(Connection { stream: tls.accept(stream).await.ok()?, ends, stall: None, _place })
+            Some(Connection {
+                stream: tls.accept(stream).await.ok()?,
+                addresses,
+                stall: None,
+                _permit,
+            })
         }
     });
     handshakes.buffer_unordered(limit).filter_map(std::future::ready)
 }
 
-pub async fn accept(listener: &TcpListener) -> (TcpStream, Ends) {
+pub async fn accept(listener: &TcpListener) -> (TcpStream, Addresses) {
     loop {
         let accept = async {
             let (stream, client) = listener.accept().await?;
-            let ends = Ends { client, own: stream.local_addr()? };
-            stream.set_nodelay(true).map(|()| (stream, ends))
+            let addresses = Addresses { client, own: stream.local_addr()? };
+            stream.set_nodelay(true).map(|()| (stream, addresses))
         };
         match accept.await {
             Ok(accepted) => return accepted,
@@ -84,10 +89,10 @@ impl Connection {
 }
 
 impl Connected for Connection {
-    type ConnectInfo = Ends;
+    type ConnectInfo = Addresses;
 
-    fn connect_info(&self) -> Ends {
-        self.ends
+    fn connect_info(&self) -> Addresses {
+        self.addresses
     }
 }
 

@@ -52,7 +52,7 @@ impl Gateway {
             Right::Inspect => (vec!["inspect".into()], Consistency::Linearizable),
             Right::Audit(prefix) => (vec!["audit".into(), prefix], Consistency::Linearizable),
             Right::Administer => (vec!["administer".into()], Consistency::Linearizable),
-            Right::AdministerAlone => (vec!["administer".into()], Consistency::Local),
+            Right::AdministerLocally => (vec!["administer".into()], Consistency::Local),
         };
         let body = Body::Single(Command::internal(Db::default(), words)?);
         let request = Request { author: author.clone(), body };
@@ -69,5 +69,5 @@ pub enum Right {
     /// `@admin`, on every key.
     Administer,
     /// The same by the users that this node has applied, for what must work without a quorum.
-    AdministerAlone,
+    AdministerLocally,
 }

@@ -50,7 +50,7 @@ impl Sampler {
     }
 
     /// A span if the request is to be traced, which it then carries to the other nodes.
-    pub fn follow(&self, name: Name, request: &mut Request, arrival: Instant) -> Trace {
+    pub fn sample(&self, name: Name, request: &mut Request, arrival: Instant) -> Trace {
         let caller = request.author.trace;
         if self.per_second.is_none_or(|allowed| caller.is_none() && !self.take(allowed, arrival)) {
             return Trace(None);

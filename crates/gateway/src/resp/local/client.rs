@@ -6,7 +6,7 @@ use asofkv_commands::{
     Access, Args, Author, Command, Local, Refusal, Reply, limits, parse_integer, printable,
 };
 
-use crate::resp::state::{Replies, Session};
+use crate::resp::state::{ConnectionState, Replies};
 
 /// Only visible ASCII, so that a name can pass for nothing else in a list, a log or a terminal.
 pub fn checked_name(name: &[u8]) -> Result<String, Refusal> {
@@ -21,13 +21,13 @@ pub fn checked_name(name: &[u8]) -> Result<String, Refusal> {
     }
 }
 
-pub fn name(session: &Session<'_>) -> Reply {
-    let name = session.client.activity.lock().name.clone();
+pub fn name(state: &ConnectionState<'_>) -> Reply {
+    let name = state.client.activity.lock().name.clone();
     if name.is_empty() { Reply::Nil } else { Reply::bulk(name) }
 }
 
-pub fn set_info(session: &Session<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
-    let mut activity = session.client.activity.lock();
+pub fn set_info(state: &ConnectionState<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
+    let mut activity = state.client.activity.lock();
     let field = match () {
         () if args.keyword("lib-name") => &mut activity.library_name,
         () if args.keyword("lib-ver") => &mut activity.library_version,
@@ -50,8 +50,8 @@ pub fn is_feed(mut origin: Args<'_>) -> Result<bool, Refusal> {
 /// Who a transaction's writes are credited to: the author as of its last command on keys, which
 /// `locals` marks with `None`. Client libraries wrap a pipeline in `MULTI` unasked, and its writes
 /// must not lose their label for that.
-pub fn author_of(session: &Session<'_>, locals: &[Option<Command>]) -> Author {
-    let mut author = Author::clone(&session.author);
+pub fn author_of(state: &ConnectionState<'_>, locals: &[Option<Command>]) -> Author {
+    let mut author = Author::clone(&state.author);
     let last_on_keys = locals.iter().rposition(Option::is_none).unwrap_or(0);
     for command in locals[..last_on_keys].iter().flatten() {
         let mut args = command.args();
@@ -61,7 +61,7 @@ pub fn author_of(session: &Session<'_>, locals: &[Option<Command>]) -> Author {
             }
             Access::Local(Local::ClientSetName) => {
                 if let Ok(name) = args.bytes().and_then(|name| checked_name(name)) {
-                    author.writer = session.client.writer_named(&name);
+                    author.writer = state.client.writer_named(&name);
                 }
             }
             _ => {}
@@ -70,22 +70,22 @@ pub fn author_of(session: &Session<'_>, locals: &[Option<Command>]) -> Author {
     author
 }
 
-pub fn set_replies(session: &mut Session<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
+pub fn set_replies(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<(), Refusal> {
     // SKIP covers itself and the next command.
-    let skip = if session.replies == Replies::Off { Replies::Off } else { Replies::Skip(2) };
+    let skip = if state.replies == Replies::Off { Replies::Off } else { Replies::Skip(2) };
     let choices = [("on", Replies::On), ("off", Replies::Off), ("skip", skip)];
-    session.replies = args.choice(&choices).ok_or(Refusal::SYNTAX)?;
+    state.replies = args.choice(&choices).ok_or(Refusal::SYNTAX)?;
     Ok(())
 }
 
-pub fn info(session: &mut Session<'_>) -> Reply {
-    session.publish_activity();
-    Reply::Text(session.client.describe())
+pub fn info(state: &mut ConnectionState<'_>) -> Reply {
+    state.publish_activity();
+    Reply::Text(state.client.describe())
 }
 
-pub fn list(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
-    session.publish_activity();
-    let mut clients = session.server.clients.all();
+pub fn list(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
+    state.publish_activity();
+    let mut clients = state.server.clients.all();
     if args.0.len() == 2 && args.keyword("type") {
         let kind = parse_kind(args.bytes()?)?;
         clients.retain(|client| client.activity.lock().kind() == kind);
@@ -105,8 +105,8 @@ fn parse_kind(name: &[u8]) -> Result<&'static str, Refusal> {
     known.ok_or_else(|| Refusal::new(format!("ERR Unknown client type '{}'", printable(name))))
 }
 
-pub fn kill(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
-    let mut victims = session.server.clients.all();
+pub fn kill(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
+    let mut victims = state.server.clients.all();
     let is_old_form = args.0.len() == 1;
     let mut spare_self = !is_old_form;
     while !args.is_empty() {
@@ -125,7 +125,7 @@ pub fn kill(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refu
             victims.retain(|client| client.activity.lock().kind() == kind);
         } else if args.keyword("user") {
             let user = args.bytes()?;
-            if !session.users.contains(user) {
+            if !state.users.contains(user) {
                 return Err(Refusal::new(format!("ERR No such user '{}'", printable(user))));
             }
             victims.retain(|client| client.activity.lock().user_name() == user);
@@ -136,11 +136,11 @@ pub fn kill(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refu
         }
     }
 
-    victims.retain(|client| !(spare_self && client.id == session.client.id));
+    victims.retain(|client| !(spare_self && client.id == state.client.id));
     for victim in &victims {
-        if victim.id == session.client.id {
+        if victim.id == state.client.id {
             // After the reply.
-            session.is_closing = true;
+            state.is_closing = true;
         } else {
             victim.kill();
         }

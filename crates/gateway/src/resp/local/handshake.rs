@@ -10,10 +10,10 @@ use asofkv_commands::{
 use super::client::checked_name;
 use crate::resp::REDIS_VERSION;
 use crate::resp::encoder::Protocol;
-use crate::resp::state::Session;
+use crate::resp::state::ConnectionState;
 
 /// Whether the command logs in by anything but the password file, which is this node's own.
-pub fn names_replicated_user(session: &Session<'_>, command: &Command) -> bool {
+pub fn names_replicated_user(state: &ConnectionState<'_>, command: &Command) -> bool {
     let password = match command.spec.access {
         Access::Local(Local::Auth) => command.words().last(),
         Access::Local(Local::Hello) => {
@@ -21,33 +21,32 @@ pub fn names_replicated_user(session: &Session<'_>, command: &Command) -> bool {
         }
         _ => None,
     };
-    password.is_some_and(|given| {
-        Some(PasswordHash::of(given)) != session.server.gateway.options.password
-    })
+    password
+        .is_some_and(|given| Some(PasswordHash::of(given)) != state.server.gateway.options.password)
 }
 
-pub fn auth(session: &mut Session<'_>, args: Args<'_>) -> Result<Reply, Refusal> {
-    let anonymous = Author { login: session.server.gateway.anonymous(), ..Default::default() };
+pub fn auth(state: &mut ConnectionState<'_>, args: Args<'_>) -> Result<Reply, Refusal> {
+    let anonymous = Author { login: state.server.gateway.anonymous(), ..Default::default() };
     match args.0 {
-        [_] if session.users.is_logged_in(&anonymous) => Err(Refusal::fixed(
+        [_] if state.users.is_logged_in(&anonymous) => Err(Refusal::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [password] => log_in(session, DEFAULT_USER, password).map(|()| Reply::OK),
-        [user, password] => log_in(session, user, password).map(|()| Reply::OK),
+        [password] => log_in(state, DEFAULT_USER, password).map(|()| Reply::OK),
+        [user, password] => log_in(state, user, password).map(|()| Reply::OK),
         _ => Err(Refusal::SYNTAX),
     }
 }
 
-fn log_in(session: &mut Session<'_>, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
-    session.author = Arc::new(session.server.gateway.log_in(&session.author, user, password)?);
-    session.client.activity.lock().user = session.author.user.clone();
+fn log_in(state: &mut ConnectionState<'_>, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
+    state.author = Arc::new(state.server.gateway.log_in(&state.author, user, password)?);
+    state.client.activity.lock().user = state.author.user.clone();
     Ok(())
 }
 
-pub fn hello(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
+pub fn hello(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
     let protocol = match args.bytes().map(|number| parse_integer(number)) {
-        Err(_) => session.protocol,
+        Err(_) => state.protocol,
         Ok(Some(2)) => Protocol::Resp2,
         Ok(Some(3)) => Protocol::Resp3,
         Ok(Some(_)) => return Err(Refusal::fixed("NOPROTO unsupported protocol version")),
@@ -58,7 +57,7 @@ pub fn hello(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Ref
     let mut name = None;
     while let Some(option) = args.0.first() {
         if args.0.len() > 2 && args.keyword("auth") {
-            log_in(session, args.bytes()?, args.bytes()?)?;
+            log_in(state, args.bytes()?, args.bytes()?)?;
         } else if args.0.len() > 1 && args.keyword("setname") {
             name = Some(checked_name(args.bytes()?)?);
         } else {
@@ -69,23 +68,23 @@ pub fn hello(session: &mut Session<'_>, mut args: Args<'_>) -> Result<Reply, Ref
         }
     }
 
-    if !session.users.is_logged_in(&session.author) {
+    if !state.users.is_logged_in(&state.author) {
         return Err(Refusal::fixed(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
              AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
              protocol version at the same time",
         ));
     }
-    session.protocol = protocol;
+    state.protocol = protocol;
     if let Some(name) = name {
-        session.set_name(name);
+        state.set_name(name);
     }
     // Any node takes any command, which to a client is a standalone primary.
     Ok(Reply::fields([
         ("server", Reply::bulk("redis")),
         ("version", Reply::bulk(REDIS_VERSION)),
         ("proto", Reply::Integer(protocol as i64)),
-        ("id", Reply::Integer(session.client.id as i64)),
+        ("id", Reply::Integer(state.client.id as i64)),
         ("mode", Reply::bulk("standalone")),
         ("role", Reply::bulk("master")),
         ("modules", Reply::Array(Vec::new())),

@@ -16,19 +16,19 @@ pub use self::client::author_of;
 pub use self::config::{asks_for_maxmemory, with_maxmemory};
 pub use self::handshake::names_replicated_user;
 pub use self::info::info;
-use super::state::Session;
+use super::state::ConnectionState;
 use super::transaction::Transaction;
 
-pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusal> {
+pub fn run(state: &mut ConnectionState<'_>, command: &Command) -> Result<Reply, Refusal> {
     let Access::Local(local) = command.spec.access else { return Err(Refusal::BUG) };
     let mut args = command.args();
     match local {
-        Local::Auth => return handshake::auth(session, args),
-        Local::Hello => return handshake::hello(session, args),
+        Local::Auth => return handshake::auth(state, args),
+        Local::Hello => return handshake::hello(state, args),
         Local::Echo => return Ok(Reply::Bulk(args.bytes()?.clone())),
         Local::Ping => {
             return match args.0 {
-                [] | [_] if session.is_only_listening() => {
+                [] | [_] if state.is_in_subscriber_mode() => {
                     let message = args.0.first().cloned().unwrap_or_default();
                     Ok(Reply::Array(vec![Reply::bulk("pong"), Reply::Bulk(message)]))
                 }
@@ -38,31 +38,31 @@ pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusa
             };
         }
         Local::Reset => {
-            *session = Session::new(session.server, session.client);
+            *state = ConnectionState::new(state.server, state.client);
             return Ok(Reply::status("RESET"));
         }
-        Local::Quit => session.is_closing = true,
-        Local::Select => session.db = args.db()?,
-        Local::ReadOnly => session.consistency = Consistency::Local,
-        Local::ReadWrite => session.consistency = Consistency::Linearizable,
+        Local::Quit => state.is_closing = true,
+        Local::Select => state.db = args.db()?,
+        Local::ReadOnly => state.consistency = Consistency::Local,
+        Local::ReadWrite => state.consistency = Consistency::Linearizable,
 
-        Local::Multi => session.transaction.begin()?,
-        Local::Discard if session.transaction.queued().is_none() => {
+        Local::Multi => state.transaction.begin()?,
+        Local::Discard if state.transaction.queued().is_none() => {
             return Err(Refusal::fixed("ERR DISCARD without MULTI"));
         }
-        Local::Discard | Local::Unwatch => session.transaction = Transaction::default(),
+        Local::Discard | Local::Unwatch => state.transaction = Transaction::default(),
 
-        Local::ClientGetName => return Ok(client::name(session)),
-        Local::ClientId => return Ok(Reply::Integer(session.client.id as i64)),
-        Local::ClientInfo => return Ok(client::info(session)),
-        Local::ClientKill => return client::kill(session, args),
-        Local::ClientList => return client::list(session, args),
+        Local::ClientGetName => return Ok(client::name(state)),
+        Local::ClientId => return Ok(Reply::Integer(state.client.id as i64)),
+        Local::ClientInfo => return Ok(client::info(state)),
+        Local::ClientKill => return client::kill(state, args),
+        Local::ClientList => return client::list(state, args),
         Local::ClientNoEvict => args.choice(&[("on", ()), ("off", ())]).ok_or(Refusal::SYNTAX)?,
-        Local::ClientOrigin => Arc::make_mut(&mut session.author).is_feed = client::is_feed(args)?,
-        Local::ClientReply => client::set_replies(session, args)?,
-        Local::ClientSetInfo => client::set_info(session, args)?,
-        Local::ClientSetName => session.set_name(client::checked_name(args.bytes()?)?),
-        Local::ConfigResetStat => session.server.clients.reset_counters(),
+        Local::ClientOrigin => Arc::make_mut(&mut state.author).is_feed = client::is_feed(args)?,
+        Local::ClientReply => client::set_replies(state, args)?,
+        Local::ClientSetInfo => client::set_info(state, args)?,
+        Local::ClientSetName => state.set_name(client::checked_name(args.bytes()?)?),
+        Local::ConfigResetStat => state.server.clients.reset_counters(),
 
         Local::CommandAll | Local::CommandInfo => return introspection::info(args),
         Local::CommandCount => return Ok(introspection::count()),
@@ -71,7 +71,7 @@ pub fn run(session: &mut Session<'_>, command: &Command) -> Result<Reply, Refusa
         Local::CommandList => return introspection::list(args),
         Local::Help => return Ok(introspection::help(command.spec)),
 
-        // The session runs these itself, as they have to wait.
+        // The state runs these itself, as they have to wait.
         Local::Exec
         | Local::Info
         | Local::Subscribe
