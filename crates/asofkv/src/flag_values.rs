@@ -113,7 +113,8 @@ pub fn archive_url(text: Option<&str>) -> anyhow::Result<Option<ArchiveUrl>> {
 
 /// Parses a time strictly, for flags where it decides which data is kept.
 pub fn time(text: &str) -> Result<TimeSpec, String> {
-    TimeSpec::parse_strictly(text.as_bytes()).map_err(|refusal| refusal.0.replacen("ERR ", "", 1))
+    TimeSpec::parse_strictly(text.as_bytes())
+        .map_err(|refusal| refusal.text.replacen("ERR ", "", 1))
 }
 
 /// Parses the length of a TTL or a hold. `1M` is refused because it may have been meant as a month.

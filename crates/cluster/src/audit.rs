@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
 use asofkv_proto::api::{AuditPage, AuditRequest};
 use asofkv_proto::internal::Relayed;
@@ -21,7 +21,8 @@ use crate::transport::{Peers, TrafficClass};
 
 const PAGE_STEPS: usize = 16_384;
 
-const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN it has no quorum, or is still catching up");
+const BEHIND: Refusal =
+    Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN it has no quorum, or is still catching up");
 
 pub struct Auditor {
     /// This node's name.
@@ -54,8 +55,12 @@ impl Auditor {
             let mut peer = self.peers.client(id, member, TrafficClass::Snapshot)?;
             peer.audit(Relayed { message, refusal: String::new() }).await
         };
-        let silent =
-            |_| Refusal::new(format!("CLUSTERDOWN it does not answer at {}", member.address));
+        let silent = |_| {
+            Refusal::formatted(
+                RefusalKind::Unavailable,
+                format!("CLUSTERDOWN it does not answer at {}", member.address),
+            )
+        };
         match relay.await.map_err(silent)?.into_inner() {
             Relayed { refusal, .. } if !refusal.is_empty() => Err(Refusal::new(refusal)),
             Relayed { message, .. } => AuditPage::decode(message).map_err(|_| Refusal::BUG),
@@ -75,7 +80,7 @@ impl Auditor {
     pub(crate) async fn audit_for_peer(self: &Arc<Self>, request: AuditRequest) -> Relayed {
         match self.audit_own_store(request).await {
             Ok(page) => Relayed { message: page.encode_to_vec().into(), refusal: String::new() },
-            Err(Refusal(refusal)) => Relayed { message: Bytes::new(), refusal: refusal.into() },
+            Err(refusal) => Relayed { message: Bytes::new(), refusal: refusal.text.into() },
         }
     }
 
@@ -119,7 +124,9 @@ impl Auditor {
                 self.note_audit_findings(page.flaws.len() as u32);
                 Ok(to_wire(page, pin.watermarks()))
             }
-            Err(down @ Error::ArchiveDown(_)) => Err(Refusal::new(format!("ERR {down}"))),
+            Err(down @ Error::ArchiveDown(_)) => {
+                Err(Refusal::formatted(RefusalKind::ArchiveDown, format!("ERR {down}")))
+            }
             Err(cause) => {
                 let refusal = Refusal::new(format!("ERR its store cannot be read: {cause}"));
                 // A record that is whole but wrong is evidence of tampering, and must stay in place.

@@ -3,13 +3,16 @@
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::internal::node_status::Damage as ReportedDamage;
 use asofkv_replication::{Damage, Error, Supervisor};
 
-const DAMAGED: Refusal = Refusal::fixed("CLUSTERDOWN this node's data is damaged; try another");
-const REBUILDING: Refusal =
-    Refusal::fixed("CLUSTERDOWN this node is being rebuilt from its peers; try another");
+const DAMAGED: Refusal =
+    Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN this node's data is damaged; try another");
+const REBUILDING: Refusal = Refusal::of(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN this node is being rebuilt from its peers; try another",
+);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DataHealth {

@@ -4,7 +4,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
-use asofkv_commands::{Author, Body, Command, Reply, Request};
+use asofkv_commands::{Author, Body, Command, RefusalKind, Reply, Request};
 use asofkv_replication::TraceSpan;
 use opentelemetry::global::{self, BoxedSpan, BoxedTracer};
 use opentelemetry::metrics::Histogram;
@@ -108,7 +108,7 @@ impl Counters {
 
     pub fn note_write(&self, request: &Request, reply: &Reply) {
         let is_conflict =
-            |reply: &Reply| matches!(reply, Reply::Error(no) if no.code() == "CONFLICT");
+            |reply: &Reply| matches!(reply, Reply::Error(no) if no.kind == RefusalKind::Conflict);
         let conflicted = match (&request.body, reply) {
             (Body::Transaction { .. }, Reply::NilArray) => true,
             (Body::Transaction { .. }, Reply::Array(replies)) => replies.iter().any(is_conflict),

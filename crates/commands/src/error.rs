@@ -1,36 +1,132 @@
-//! The error replies that clients get.
+//! Error replies. Each has a text for the client, and a kind from which gRPC and HTTP take their
+//! status.
 
 use std::borrow::Cow;
 
-/// An error reply. Its first word is a code to branch on.
+/// An error reply. As in Redis, the first word of its text is a code such as `ERR` or `NOPERM`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Refusal(pub Cow<'static, str>);
+pub struct Refusal {
+    pub kind: RefusalKind,
+    pub text: Cow<'static, str>,
+}
+
+/// Why a request failed. The numbers are stored in the Raft log, so they must never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RefusalKind {
+    /// The request is malformed, exceeds a limit or does not fit the data (`ERR`, `WRONGTYPE`).
+    Invalid = 0,
+    /// The caller is not logged in (`NOAUTH`, `WRONGPASS`).
+    Unauthenticated = 1,
+    /// The user lacks a right (`NOPERM`).
+    PermissionDenied = 2,
+    /// The key is not alive (`NOTFOUND`).
+    NotFound = 3,
+    /// The caller expects another cluster (`WRONGCLUSTER`).
+    WrongCluster = 4,
+    /// A compare-and-swap found another version (`CONFLICT`).
+    Conflict = 5,
+    /// The time is below the watermark (`COMPACTED`).
+    Compacted = 6,
+    /// Some node is short of memory or disk space (`OOM`).
+    Full = 7,
+    /// This node cannot serve the request now, and has not applied it (`CLUSTERDOWN`).
+    Unavailable = 8,
+    /// The write may or may not have been applied (`UNCERTAIN`).
+    Uncertain = 9,
+    /// The archive does not answer.
+    ArchiveDown = 10,
+    /// A segment of the archive is missing or damaged.
+    ArchiveDamaged = 11,
+    /// The request hit a bug.
+    Internal = 12,
+}
+
+impl RefusalKind {
+    pub const ALL: [Self; 13] = [
+        Self::Invalid,
+        Self::Unauthenticated,
+        Self::PermissionDenied,
+        Self::NotFound,
+        Self::WrongCluster,
+        Self::Conflict,
+        Self::Compacted,
+        Self::Full,
+        Self::Unavailable,
+        Self::Uncertain,
+        Self::ArchiveDown,
+        Self::ArchiveDamaged,
+        Self::Internal,
+    ];
+
+    /// A kind that only a later release knows counts as `Invalid`.
+    pub fn from_number(number: u32) -> Self {
+        Self::ALL.into_iter().find(|kind| *kind as u32 == number).unwrap_or(Self::Invalid)
+    }
+}
 
 impl Refusal {
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
     pub const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
+    pub const INVALID_CURSOR: Self = Self::fixed("ERR invalid cursor");
     pub const WRONG_TYPE: Self =
         Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
-    pub const NO_LOGIN: Self = Self::fixed("NOAUTH Authentication required.");
-    pub const BUG: Self = Self::fixed("ERR the command hit a bug and changed nothing; see the log");
+    pub const NO_LOGIN: Self =
+        Self::of(RefusalKind::Unauthenticated, "NOAUTH Authentication required.");
+    pub const BUG: Self = Self::of(
+        RefusalKind::Internal,
+        "ERR the command hit a bug and changed nothing; see the log",
+    );
 
-    pub const fn fixed(message: &'static str) -> Self {
-        Self(Cow::Borrowed(message))
+    /// An error of the kind [`RefusalKind::Invalid`], with a constant text.
+    pub const fn fixed(text: &'static str) -> Self {
+        Self::of(RefusalKind::Invalid, text)
     }
 
-    pub fn new(message: String) -> Self {
-        Self(Cow::Owned(message))
+    /// An error of the kind [`RefusalKind::Invalid`], with a formatted text.
+    pub fn new(text: String) -> Self {
+        Self::formatted(RefusalKind::Invalid, text)
     }
 
-    /// Its first word.
-    pub fn code(&self) -> &str {
-        self.0.split(' ').next().unwrap_or_default()
+    pub const fn of(kind: RefusalKind, text: &'static str) -> Self {
+        Self { kind, text: Cow::Borrowed(text) }
+    }
+
+    pub fn formatted(kind: RefusalKind, text: String) -> Self {
+        Self { kind, text: Cow::Owned(text) }
     }
 
     pub fn wrong_arity(command: &str) -> Self {
         Self::new(format!("ERR wrong number of arguments for '{command}' command"))
+    }
+
+    /// The first word of the text.
+    pub fn code(&self) -> &str {
+        self.text.split(' ').next().unwrap_or_default()
+    }
+
+    /// Recovers the kind of an error that exists only as text. There are two such sources: a Lua
+    /// script, whose errors are strings, and the encoding of cluster version 1. All other code sets
+    /// the kind where it makes the error.
+    pub(crate) fn from_text(text: String) -> Self {
+        let refusal = Self::new(text);
+        let kind = match refusal.code() {
+            "NOAUTH" | "WRONGPASS" => RefusalKind::Unauthenticated,
+            "NOPERM" => RefusalKind::PermissionDenied,
+            "NOTFOUND" => RefusalKind::NotFound,
+            "WRONGCLUSTER" => RefusalKind::WrongCluster,
+            "CONFLICT" => RefusalKind::Conflict,
+            "COMPACTED" => RefusalKind::Compacted,
+            "OOM" => RefusalKind::Full,
+            "CLUSTERDOWN" => RefusalKind::Unavailable,
+            "UNCERTAIN" => RefusalKind::Uncertain,
+            _ if refusal.text.starts_with("ERR the archive is") => RefusalKind::ArchiveDown,
+            _ if refusal.text.starts_with("ERR the archive's") => RefusalKind::ArchiveDamaged,
+            _ if refusal.text == Self::BUG.text => RefusalKind::Internal,
+            _ => RefusalKind::Invalid,
+        };
+        Self { kind, ..refusal }
     }
 }
 

@@ -30,7 +30,7 @@ mod value;
 mod wire;
 
 pub use acl::Author;
-pub use error::{Refusal, printable};
+pub use error::{Refusal, RefusalKind, printable};
 pub use eval::{Moment, Outcome, Pause, Pending};
 pub use features::{Feature, Features, UnknownFeature};
 pub use glob::glob_matches;

@@ -3,7 +3,7 @@
 
 mod disk;
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_replication::Shortage;
 use parking_lot::Mutex;
 
@@ -76,6 +76,9 @@ impl Capacity {
             return None;
         };
         let allows_only_deletes = *disk_is_critical || overdraft > Some(OVERDRAFT_BYTES);
-        Some(Shortage { refusal: Refusal::new(message), allows_only_deletes })
+        Some(Shortage {
+            refusal: Refusal::formatted(RefusalKind::Full, message),
+            allows_only_deletes,
+        })
     }
 }

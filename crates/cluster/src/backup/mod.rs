@@ -8,7 +8,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_replication::{Error, Group, Result, export_of};
 use asofkv_store::{Pin, Timestamp};
 use bytes::Bytes;
@@ -71,9 +71,15 @@ impl Backups {
             permit.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
         if needs_quorum {
             let caught_up = self.group.catch_up_unless_down().await.then_some(());
-            caught_up.ok_or(Refusal::fixed("CLUSTERDOWN no quorum could be reached"))?;
+            caught_up.ok_or(Refusal::of(
+                RefusalKind::Unavailable,
+                "CLUSTERDOWN no quorum could be reached",
+            ))?;
         } else if !self.group.catch_up().await && self.group.replica().progress().index.is_none() {
-            return Err(Refusal::fixed("CLUSTERDOWN this node has no data yet; try another"));
+            return Err(Refusal::of(
+                RefusalKind::Unavailable,
+                "CLUSTERDOWN this node has no data yet; try another",
+            ));
         }
         let (backups, (send, pieces)) = (self.clone(), mpsc::channel(2));
         tokio::task::spawn_blocking(move || {

@@ -58,7 +58,7 @@ impl MembershipAdmin {
         if self.group.is_leader() && self.group.membership().voter_ids().count() > 1 {
             let time_limit = self.group.timing().scale(HANDOVER_TIMEOUT);
             let handed_on = timeout(time_limit, self.changes.make(Change::TransferTo(0)));
-            if let Ok(Err(Refusal(cause))) = handed_on.await {
+            if let Ok(Err(Refusal { text: cause, .. })) = handed_on.await {
                 tracing::warn!("stopping as the leader: {cause}");
             }
         }

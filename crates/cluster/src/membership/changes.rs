@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
 use asofkv_replication::{Group, Member, MembershipStep, NodeId, RETRY_PAUSE, StoredMembership};
@@ -19,14 +19,17 @@ type Outcome = Result<(), Refusal>;
 
 const MAX_MEMBERS: usize = 32;
 /// Nothing has been changed, and another try may find a leader that is ready.
-pub(super) const NOT_NOW: Refusal = Refusal::fixed(
+pub(super) const NOT_NOW: Refusal = Refusal::of(
+    RefusalKind::Unavailable,
     "CLUSTERDOWN no leader with a quorum could make the change; nothing has changed",
 );
-pub(super) const UNCONFIRMED: Refusal =
-    Refusal::fixed("UNCERTAIN the change was not confirmed in time; see `asofkv member list`");
+pub(super) const UNCONFIRMED: Refusal = Refusal::of(
+    RefusalKind::Uncertain,
+    "UNCERTAIN the change was not confirmed in time; see `asofkv member list`",
+);
 
 pub fn outcome_to_wire(outcome: Outcome) -> pb::ChangeResponse {
-    pb::ChangeResponse { refusal: outcome.err().map(|no| no.0.into_owned()).unwrap_or_default() }
+    pb::ChangeResponse { refusal: outcome.err().map(|no| no.text.into_owned()).unwrap_or_default() }
 }
 
 pub fn outcome_from_wire(pb::ChangeResponse { refusal }: pb::ChangeResponse) -> Outcome {

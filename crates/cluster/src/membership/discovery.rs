@@ -149,7 +149,8 @@ impl Discovery {
                 }
             }
         };
-        outcome.map_err(|refusal| format!("the cluster has not admitted this node: {}", refusal.0))
+        outcome
+            .map_err(|refusal| format!("the cluster has not admitted this node: {}", refusal.text))
     }
 }
 

@@ -53,7 +53,8 @@ pub async fn keep_subscribers_counted(
     uncounted.changed.notified().await;
     loop {
         let (changes, names, words) = report(&subscriptions, group.node_id(), is_in_step);
-        let command = Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.0))?;
+        let command =
+            Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.text))?;
         let request = Request { author: Arc::default(), body: Body::Single(command) };
         let written = group.write(vec![request]).await;
         is_in_step = matches!(&written[..], [WriteOutcome::Applied(_, count)] if *count == Reply::count(names));

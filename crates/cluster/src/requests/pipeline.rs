@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use asofkv_commands::{Features, Moment, Pause, Refusal, Reply, Request};
+use asofkv_commands::{Features, Moment, Pause, Refusal, RefusalKind, Reply, Request};
 use asofkv_replication::{Group, WriteOutcome};
 use asofkv_store::{PREFETCH_KEYS, Timestamp};
 use tokio::time::{sleep, timeout};
@@ -23,10 +23,18 @@ use crate::clock::Clock;
 use crate::gc_pins::{GcPin, GcPins};
 use crate::health::Health;
 
-const NO_QUORUM: Refusal =
-    Refusal::fixed("CLUSTERDOWN no quorum could be reached; only past instants can be read");
-const BEHIND: Refusal = Refusal::fixed("CLUSTERDOWN this node is still catching up; try another");
-const BROKEN: Refusal = Refusal::fixed("CLUSTERDOWN this node cannot read its store; try another");
+const NO_QUORUM: Refusal = Refusal::of(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN no quorum could be reached; only past instants can be read",
+);
+const BEHIND: Refusal = Refusal::of(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN this node is still catching up; try another",
+);
+const BROKEN: Refusal = Refusal::of(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN this node cannot read its store; try another",
+);
 
 /// How long a local read waits for an expiry to be committed, before it goes by the clock alone.
 const LOCAL_WAIT: Duration = Duration::from_millis(250);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use asofkv_commands::{Moment, Pause, Refusal, Reply, Request};
+use asofkv_commands::{Moment, Pause, Refusal, RefusalKind, Reply, Request};
 use asofkv_replication::{Replica, State};
 use asofkv_store::{PREFETCH_KEYS, SlowTier, View};
 use tokio::sync::Semaphore;
@@ -16,10 +16,12 @@ pub(super) const SLOW_READS: usize = 16;
 
 const READ_AHEAD_BYTES: usize = 64 << 10;
 
-const LAPSED: Refusal = Refusal::fixed(
+const LAPSED: Refusal = Refusal::of(
+    RefusalKind::Compacted,
     "COMPACTED the read took more than ten minutes, and its history may have been collected",
 );
-const OVERTAKEN: Refusal = Refusal::fixed(
+const OVERTAKEN: Refusal = Refusal::of(
+    RefusalKind::Unavailable,
     "CLUSTERDOWN this node fell behind, and no longer has the read's instant; try again",
 );
 

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::{Author, Body, Command, Position, Refusal, Reply, Request};
+use asofkv_commands::{Author, Body, Command, Position, Refusal, RefusalKind, Reply, Request};
 use asofkv_store::{Db, Timestamp};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
@@ -25,8 +25,10 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// An idle leader ticks every second, so silence means that the node is cut off.
-const STALLED: Refusal =
-    Refusal::fixed("CLUSTERDOWN this node hears from no leader; resume the watch on another");
+const STALLED: Refusal = Refusal::of(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN this node hears from no leader; resume the watch on another",
+);
 
 pub struct WatchSpec {
     pub author: Arc<Author>,

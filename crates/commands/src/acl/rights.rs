@@ -3,7 +3,7 @@
 use std::ops::BitOr;
 
 use super::User;
-use crate::{Refusal, printable};
+use crate::{Refusal, RefusalKind, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights(pub u8);
@@ -43,13 +43,17 @@ impl User {
     pub(crate) fn require(&self, needed: Rights, scope: Scope<'_>) -> Result<(), Refusal> {
         match scope {
             _ if self.has(needed, scope) => Ok(()),
-            Scope::Key(_) => Err(Refusal::fixed(
+            Scope::Key(_) => Err(Refusal::of(
+                RefusalKind::PermissionDenied,
                 "NOPERM this user has no permissions to access one of the keys used as arguments",
             )),
-            Scope::Under(prefix) => Err(Refusal::new(format!(
-                "NOPERM this user lacks the permission on some of the keys '{}*'",
-                printable(prefix)
-            ))),
+            Scope::Under(prefix) => Err(Refusal::formatted(
+                RefusalKind::PermissionDenied,
+                format!(
+                    "NOPERM this user lacks the permission on some of the keys '{}*'",
+                    printable(prefix)
+                ),
+            )),
         }
     }
 }

@@ -3,7 +3,7 @@
 use asofkv_store::{Error, Reach, Timestamp};
 
 use crate::time::format_time;
-use crate::{Refusal, Reply};
+use crate::{Refusal, RefusalKind, Reply};
 
 pub type Answer = Result<Reply, Stop>;
 
@@ -51,10 +51,13 @@ impl From<Error> for Stop {
                 let (time, nanos) = (format_time(watermark), watermark.0);
                 let message =
                     format!("COMPACTED the oldest time that can be read is {time} ({nanos})");
-                Refusal::new(message).into()
+                Refusal::formatted(RefusalKind::Compacted, message).into()
             }
-            Error::ArchiveDown(_) | Error::Segment(..) => {
-                Refusal::new(format!("ERR {error}")).into()
+            Error::ArchiveDown(_) => {
+                Refusal::formatted(RefusalKind::ArchiveDown, format!("ERR {error}")).into()
+            }
+            Error::Segment(..) => {
+                Refusal::formatted(RefusalKind::ArchiveDamaged, format!("ERR {error}")).into()
             }
             error => Pause::Failed(error).into(),
         }

@@ -9,7 +9,7 @@ use crate::eval::{Answer, Change, Context, Stop};
 use crate::redis::command::spec_for_the_past;
 use crate::redis::handlers::scripts;
 use crate::time::format_time;
-use crate::{Args, Refusal, Reply, limits, parse_integer};
+use crate::{Args, Refusal, RefusalKind, Reply, limits, parse_integer};
 
 pub fn asof(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let time = cx.resolve(args.bytes()?)?;
@@ -158,7 +158,11 @@ pub fn cas(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let expected = expected.ok_or(Refusal::NOT_AN_INTEGER)?;
     let Some(Version { number, deadline, .. }) = cx.string(name)? else { return Ok(Reply::Nil) };
     if number.0 != expected {
-        return Err(Refusal::new(format!("CONFLICT the current version is {}", number.0)).into());
+        return Err(Refusal::formatted(
+            RefusalKind::Conflict,
+            format!("CONFLICT the current version is {}", number.0),
+        )
+        .into());
     }
     let new = cx.change(cx.key(name), Change::Value(args.bytes()?, deadline))?;
     Ok(Reply::Integer(new.0 as i64))

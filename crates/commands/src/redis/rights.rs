@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::command::wrapped_spec;
 use crate::acl::{Rights, Scope, User, Users};
-use crate::{Access, Author, Command, Refusal, Spec, Topic, table};
+use crate::{Access, Author, Command, Refusal, RefusalKind, Spec, Topic, table};
 
 impl Command {
     /// Checks that the author may run this command on the keys that it names. A command that reads
@@ -29,10 +29,10 @@ pub fn permit(user: &User, command: &Command, mut is_past: bool) -> Result<Right
     if let Some(denied) =
         asof.into_iter().chain([public]).find(|spec| !user.may_run(*spec, is_past))
     {
-        return Err(Refusal::new(format!(
-            "NOPERM this user has no permissions to run the '{}' command",
-            denied.name
-        )));
+        return Err(Refusal::formatted(
+            RefusalKind::PermissionDenied,
+            format!("NOPERM this user has no permissions to run the '{}' command", denied.name),
+        ));
     }
     // These act on a whole node, so a prefix's admin may not.
     if public.admin && matches!(public.access, Access::Local(_)) {
@@ -53,7 +53,8 @@ fn permit_channels(user: &User, spec: &Spec, words: &[Bytes]) -> Result<(), Refu
         "psubscribe" => (Topic::Pattern, &words[1..]),
         _ => return Ok(()),
     };
-    names.iter().all(|name| user.may_use(topic, name)).then_some(()).ok_or(Refusal::fixed(
+    names.iter().all(|name| user.may_use(topic, name)).then_some(()).ok_or(Refusal::of(
+        RefusalKind::PermissionDenied,
         "NOPERM this user has no permissions to access one of the channels used as arguments",
     ))
 }

@@ -74,7 +74,7 @@ impl Reply {
         size_of::<Self>()
             + match self {
                 Self::Bulk(bytes) => bytes.len(),
-                Self::Status(text) | Self::Error(Refusal(text)) => text.len(),
+                Self::Status(text) | Self::Error(Refusal { text, .. }) => text.len(),
                 Self::Text(text) | Self::BigNumber(text) => text.len(),
                 Self::Array(items) | Self::Set(items) | Self::Push(items) => {
                     items.iter().map(Self::weight).sum()

@@ -3,7 +3,7 @@
 //! A cluster that is restored from a backup has a new id and a different history from the backup on.
 //! A listing that went on there would silently mix the two histories.
 
-use crate::Refusal;
+use crate::{Refusal, RefusalKind};
 
 const SEPARATOR: char = '~';
 
@@ -32,11 +32,12 @@ impl CursorTag {
         let Some((cursor, tag)) = cursor.rsplit_once(SEPARATOR) else { return Ok(cursor) };
         match u64::from_str_radix(tag, 16) {
             Ok(id) if id == self.cluster_id => Ok(cursor),
-            Ok(_) if self.cluster_id == 0 => {
-                Err(Refusal::fixed("CLUSTERDOWN this node has not joined a cluster yet"))
-            }
+            Ok(_) if self.cluster_id == 0 => Err(Refusal::of(
+                RefusalKind::Unavailable,
+                "CLUSTERDOWN this node has not joined a cluster yet",
+            )),
             Ok(_) => Err(OTHER_CLUSTER),
-            Err(_) => Err(Refusal::fixed("ERR invalid cursor")),
+            Err(_) => Err(Refusal::INVALID_CURSOR),
         }
     }
 }

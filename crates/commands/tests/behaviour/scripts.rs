@@ -71,7 +71,7 @@ fn show(reply: &Reply) -> String {
     let list = |items: Vec<String>| format!("[{}]", items.join(", "));
     match reply {
         Reply::Nil | Reply::NilArray => "nil".to_owned(),
-        Reply::Status(text) | Reply::Error(Refusal(text)) => text.to_string(),
+        Reply::Status(text) | Reply::Error(Refusal { text, .. }) => text.to_string(),
         Reply::Text(text) => text.clone(),
         Reply::Integer(number) => number.to_string(),
         Reply::Bulk(bytes) => format!("\"{}\"", bytes.escape_ascii()),

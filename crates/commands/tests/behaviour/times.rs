@@ -157,7 +157,7 @@ fn an_ambiguous_time_is_refused_with_its_cause() {
         ("2026-04-03 17:04:05 (CEST)", "zone name instead of an offset"),
         ("now-1M", "1m for a minute, or 30d for a month"),
     ] {
-        let refusal = TimeSpec::parse(text.as_bytes()).expect_err(text).0;
+        let refusal = TimeSpec::parse(text.as_bytes()).expect_err(text).text;
         assert!(refusal.contains(cause), "{refusal}");
     }
 }
@@ -175,7 +175,7 @@ fn a_capital_m_that_may_mean_months_is_refused_unless_it_was_stored() {
     let a_minute_ago = Ok(TimeSpec::Ago(Duration::from_secs(60)));
     assert_eq!(TimeSpec::parse(b"-1M"), a_minute_ago);
     assert_eq!(TimeSpec::parse_strictly(b"-1m"), a_minute_ago);
-    assert!(TimeSpec::parse_strictly(b"-1M").unwrap_err().0.contains("ambiguous"));
+    assert!(TimeSpec::parse_strictly(b"-1M").unwrap_err().text.contains("ambiguous"));
 }
 
 #[test]
@@ -191,7 +191,7 @@ fn relative_times_count_back_from_now() {
 
 #[test]
 fn a_time_that_is_not_clear_is_refused_with_an_example() {
-    let refusal = |text: &str| TimeSpec::parse(text.as_bytes()).unwrap_err().0;
+    let refusal = |text: &str| TimeSpec::parse(text.as_bytes()).unwrap_err().text;
     for text in ["03/04/2026", "3.4.2026", "03-04-2026 10:00"] {
         assert!(refusal(text).contains("is ambiguous"), "{text:?}");
     }
@@ -250,7 +250,7 @@ proptest! {
             "(Fri|Apr|GMT|PM|now|2026|15:04|[-+0-9:./, ()é]){0,14}".prop_map(String::into_bytes),
         ]
     ) {
-        let errors = [TimeSpec::parse(&bytes).err().map(|e| e.0.into_owned()), parse_duration(&bytes).err()];
+        let errors = [TimeSpec::parse(&bytes).err().map(|e| e.text.into_owned()), parse_duration(&bytes).err()];
         prop_assert!(errors.iter().flatten().all(|error| !error.contains(char::is_control)));
     }
 }

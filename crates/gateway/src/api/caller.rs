@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use asofkv_cluster::telemetry::SpanIds;
 use asofkv_commands::acl::{DEFAULT_USER, Login};
-use asofkv_commands::{Author, Refusal, limits};
+use asofkv_commands::{Author, Refusal, RefusalKind, limits};
 use axum::http::HeaderMap;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
@@ -70,7 +70,8 @@ fn credentials(authorization: &[u8]) -> Result<Option<Credentials>, Refusal> {
         b"bearer" => Some((DEFAULT_USER.to_vec(), rest.trim_ascii().to_vec())),
         _ => None,
     };
-    found.map(Some).ok_or(Refusal::fixed(
+    found.map(Some).ok_or(Refusal::of(
+        RefusalKind::Unauthenticated,
         "NOAUTH authorization is Basic and user:password in Base64, or Bearer and a password",
     ))
 }
@@ -84,7 +85,10 @@ fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Refusal> {
     let origin = lowercase(headers, "origin");
     let is_own = |(_, page)| page == lowercase(headers, "host");
     if !origin.is_empty() && !origin.split_once("://").is_some_and(is_own) {
-        return Err(Refusal::fixed("NOPERM a web page of another origin may not call this node"));
+        return Err(Refusal::of(
+            RefusalKind::PermissionDenied,
+            "NOPERM a web page of another origin may not call this node",
+        ));
     }
     Ok(())
 }
@@ -97,7 +101,8 @@ fn refuse_dns_rebinding(headers: &HeaderMap) -> Result<(), Refusal> {
     let is_local =
         name.starts_with('[') || name.parse::<IpAddr>().is_ok() || name.ends_with(".localhost");
     if name.contains('.') && !is_local {
-        return Err(Refusal::fixed(
+        return Err(Refusal::of(
+            RefusalKind::PermissionDenied,
             "NOPERM without a password, call a node on loopback by its address or as localhost",
         ));
     }

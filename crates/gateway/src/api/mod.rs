@@ -12,7 +12,7 @@ mod words;
 use std::sync::Arc;
 use std::time::Instant;
 
-use asofkv_commands::{Author, Refusal};
+use asofkv_commands::{Author, Refusal, RefusalKind};
 pub use asofkv_proto::api as pb;
 use axum::http::StatusCode;
 use tonic::Code;
@@ -73,29 +73,26 @@ pub fn name(call: &Call) -> &'static str {
     }
 }
 
-/// The statuses that stand for a refusal.
+/// The gRPC and HTTP statuses for an error.
 pub fn statuses(refusal: &Refusal) -> (Code, StatusCode) {
-    let Refusal(message) = refusal;
-    match refusal.code() {
-        "NOAUTH" | "WRONGPASS" => (Code::Unauthenticated, StatusCode::UNAUTHORIZED),
-        "NOPERM" => (Code::PermissionDenied, StatusCode::FORBIDDEN),
-        "NOTFOUND" => (Code::NotFound, StatusCode::NOT_FOUND),
-        "WRONGCLUSTER" => (Code::FailedPrecondition, StatusCode::PRECONDITION_FAILED),
-        "CONFLICT" => (Code::Aborted, StatusCode::CONFLICT),
-        "COMPACTED" => (Code::OutOfRange, StatusCode::GONE),
-        "OOM" => (Code::ResourceExhausted, StatusCode::INSUFFICIENT_STORAGE),
-        "CLUSTERDOWN" => (Code::Unavailable, StatusCode::SERVICE_UNAVAILABLE),
-        "UNCERTAIN" => (Code::DeadlineExceeded, StatusCode::GATEWAY_TIMEOUT),
-        _ if message.starts_with("ERR the archive is") => {
-            (Code::Unavailable, StatusCode::BAD_GATEWAY)
-        }
-        _ if message.starts_with("ERR the archive's") => (Code::DataLoss, StatusCode::BAD_GATEWAY),
-        _ if *refusal == Refusal::BUG => (Code::Internal, StatusCode::INTERNAL_SERVER_ERROR),
-        _ => (Code::InvalidArgument, StatusCode::BAD_REQUEST),
+    match refusal.kind {
+        RefusalKind::Invalid => (Code::InvalidArgument, StatusCode::BAD_REQUEST),
+        RefusalKind::Unauthenticated => (Code::Unauthenticated, StatusCode::UNAUTHORIZED),
+        RefusalKind::PermissionDenied => (Code::PermissionDenied, StatusCode::FORBIDDEN),
+        RefusalKind::NotFound => (Code::NotFound, StatusCode::NOT_FOUND),
+        RefusalKind::WrongCluster => (Code::FailedPrecondition, StatusCode::PRECONDITION_FAILED),
+        RefusalKind::Conflict => (Code::Aborted, StatusCode::CONFLICT),
+        RefusalKind::Compacted => (Code::OutOfRange, StatusCode::GONE),
+        RefusalKind::Full => (Code::ResourceExhausted, StatusCode::INSUFFICIENT_STORAGE),
+        RefusalKind::Unavailable => (Code::Unavailable, StatusCode::SERVICE_UNAVAILABLE),
+        RefusalKind::Uncertain => (Code::DeadlineExceeded, StatusCode::GATEWAY_TIMEOUT),
+        RefusalKind::ArchiveDown => (Code::Unavailable, StatusCode::BAD_GATEWAY),
+        RefusalKind::ArchiveDamaged => (Code::DataLoss, StatusCode::BAD_GATEWAY),
+        RefusalKind::Internal => (Code::Internal, StatusCode::INTERNAL_SERVER_ERROR),
     }
 }
 
-/// The value of `x-outcome`.
+/// The value of the header `x-outcome`, which tells a client whether it is safe to retry a write.
 pub fn outcome(refusal: &Refusal) -> &'static str {
-    if refusal.0.starts_with("UNCERTAIN") { "unknown" } else { "not-applied" }
+    if refusal.kind == RefusalKind::Uncertain { "unknown" } else { "not-applied" }
 }

@@ -72,7 +72,7 @@ pub fn value(reply: Reply) -> pb::Value {
         Reply::Array(items) => {
             Some(Value::List(List { items: items.into_iter().map(value).collect() }))
         }
-        Reply::Error(Refusal(text)) => Some(Value::Error(text.into_owned())),
+        Reply::Error(Refusal { text, .. }) => Some(Value::Error(text.into_owned())),
         _ => None,
     };
     pb::Value { value }

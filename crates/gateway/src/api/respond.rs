@@ -1,6 +1,6 @@
 //! From the reply to a call's commands to the call's response.
 
-use asofkv_commands::{CursorTag, Refusal, Reply};
+use asofkv_commands::{CursorTag, Refusal, RefusalKind, Reply};
 use bytes::Bytes;
 
 use super::pb::operation::Operation;
@@ -8,7 +8,7 @@ use super::pb::operation_result::Result as Outcome;
 use super::replies::{Read, bulk, integer, items, parts, text, timestamp, value, version};
 use super::{Call, Response, cursor, pages, pb};
 
-pub const NOT_ALIVE: Refusal = Refusal::fixed("NOTFOUND the key is not alive");
+pub const NOT_ALIVE: Refusal = Refusal::of(RefusalKind::NotFound, "NOTFOUND the key is not alive");
 
 pub fn respond(call: &Call, reply: Reply, tag: CursorTag) -> Read<Response> {
     let reply = reply.into_result()?;

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use asofkv_commands::{Author, Refusal};
+use asofkv_commands::{Author, Refusal, RefusalKind};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{HeaderMap, HeaderValue, Request, Response};
@@ -67,14 +67,18 @@ where
 fn check_cluster(headers: &HeaderMap, own: Option<&str>) -> Result<(), Refusal> {
     match (headers.get(CLUSTER_ID_HEADER), own) {
         (Some(wanted), Some(own)) if !wanted.as_bytes().eq_ignore_ascii_case(own.as_bytes()) => {
-            Err(Refusal::new(format!(
-                "WRONGCLUSTER this node belongs to the cluster {own}, not to the one that the client \
+            Err(Refusal::formatted(
+                RefusalKind::WrongCluster,
+                format!(
+                    "WRONGCLUSTER this node belongs to the cluster {own}, not to the one that the client \
                  began with; after a restore, discard what you have read and make a new client"
-            )))
+                ),
+            ))
         }
-        (Some(_), None) => {
-            Err(Refusal::fixed("CLUSTERDOWN this node has not joined a cluster yet"))
-        }
+        (Some(_), None) => Err(Refusal::of(
+            RefusalKind::Unavailable,
+            "CLUSTERDOWN this node has not joined a cluster yet",
+        )),
         _ => Ok(()),
     }
 }

@@ -258,7 +258,7 @@ impl Outbox {
     async fn add(&mut self, id: u64, response: Result<Response, Refusal>) {
         let error = |refusal| pb::reply::Error {
             code: api::statuses(&refusal).0.into(),
-            message: refusal.0.into(),
+            message: refusal.text.into(),
         };
         let reply = pb::Reply {
             id,

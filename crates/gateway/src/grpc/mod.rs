@@ -87,7 +87,7 @@ pub async fn serve(
 }
 
 fn status(refusal: Refusal) -> Status {
-    let mut status = Status::new(api::statuses(&refusal).0, &*refusal.0);
+    let mut status = Status::new(api::statuses(&refusal).0, &*refusal.text);
     status.metadata_mut().insert("x-outcome", MetadataValue::from_static(api::outcome(&refusal)));
     status
 }

@@ -1,6 +1,6 @@
 //! The routes that read and write keys. Each is a call of the gRPC API in other clothes.
 
-use asofkv_commands::Refusal;
+use asofkv_commands::{Refusal, RefusalKind};
 use axum::http::StatusCode;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -131,7 +131,7 @@ pub async fn history(input: Input) -> Answer {
     let diff = pb::DiffRequest { db, key: key.clone(), after: None, through: None, limit, cursor };
     let page: pb::Page = input.call(Call::Diff(diff)).await?;
     if page.versions.is_empty() && is_first_page {
-        return Err(Refusal::fixed("NOTFOUND the key has no history").into());
+        return Err(Refusal::of(RefusalKind::NotFound, "NOTFOUND the key has no history").into());
     }
     let mut listing = json!({ "history": page.versions.iter().map(entry).collect::<Value>() });
     put_bytes(&mut listing, "key", &key);

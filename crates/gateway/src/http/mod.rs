@@ -156,6 +156,6 @@ impl IntoResponse for Failure {
         let challenge = (WWW_AUTHENTICATE, r#"Basic realm="AsofKV", charset="UTF-8""#);
         let challenge = AppendHeaders((self.0 == StatusCode::UNAUTHORIZED).then_some(challenge));
         let outcome = [("x-outcome", api::outcome(&self.1))];
-        (outcome, challenge, Json(self.0, json!({ "error": self.1.0 }))).into_response()
+        (outcome, challenge, Json(self.0, json!({ "error": self.1.text }))).into_response()
     }
 }

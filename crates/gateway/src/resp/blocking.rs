@@ -4,7 +4,7 @@ use std::future::pending;
 use std::io;
 use std::time::Duration;
 
-use asofkv_commands::{Body, Command, Reply, Request, Wait};
+use asofkv_commands::{Body, Command, RefusalKind, Reply, Request, Wait};
 use asofkv_store::Key;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -74,7 +74,7 @@ impl Blocked {
             let request =
                 Request { author: state.author.clone(), body: Body::Single(self.command.clone()) };
             let reply = gateway.node.run(vec![request], state.consistency, None).await.next().await;
-            if matches!(&reply, Reply::Error(refusal) if refusal.code() == "CLUSTERDOWN") {
+            if matches!(&reply, Reply::Error(refusal) if refusal.kind == RefusalKind::Unavailable) {
                 sleep(NO_QUORUM_PAUSE).await;
                 waiter.wake_again();
             } else if let Some(reply) = self.final_reply(reply) {

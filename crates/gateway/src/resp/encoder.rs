@@ -15,7 +15,7 @@ pub fn encode(reply: &Reply, protocol: Protocol, out: &mut BytesMut) {
         Reply::Nil => out.put_slice(b"$-1\r\n"),
         Reply::NilArray | Reply::NotYet(_) => out.put_slice(b"*-1\r\n"),
         Reply::Status(text) => line(b'+', text, out),
-        Reply::Error(Refusal(text)) => line(b'-', text, out),
+        Reply::Error(Refusal { text, .. }) => line(b'-', text, out),
         Reply::Integer(number) => header(b':', *number, out),
         Reply::Double(score) if resp3 => line(b',', &score.to_string(), out),
         Reply::Double(score) => string(b'$', b"", score.to_string().as_bytes(), out),

@@ -54,7 +54,7 @@ impl ConnectionState<'_> {
     fn reject(&mut self, mut refusal: Refusal, is_exec: bool, batch: &mut Batch) {
         if is_exec {
             self.transaction = Transaction::default();
-            let reason = refusal.0.trim_start_matches("ERR ");
+            let reason = refusal.text.trim_start_matches("ERR ");
             refusal = Refusal::new(format!("EXECABORT Transaction discarded because of: {reason}"));
         } else {
             self.transaction.mark_aborted();

@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use asofkv_cluster::Consistency;
 use asofkv_commands::acl::{DEFAULT_USER, Login, PasswordHash};
-use asofkv_commands::{Author, Body, Command, Refusal, Request};
+use asofkv_commands::{Author, Body, Command, Refusal, RefusalKind, Request};
 use asofkv_store::Db;
 use bytes::Bytes;
 
 use super::Gateway;
 
-const WRONG_PASSWORD: Refusal =
-    Refusal::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+const WRONG_PASSWORD: Refusal = Refusal::of(
+    RefusalKind::Unauthenticated,
+    "WRONGPASS invalid username-password pair or user is disabled.",
+);
 
 impl Gateway {
     /// The login of a caller who has shown no credentials.

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_cluster::Node;
-use asofkv_commands::Refusal;
 use asofkv_commands::acl::PasswordHash;
+use asofkv_commands::{Refusal, RefusalKind};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -21,7 +21,7 @@ use self::tls::Tls;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) const STOPPING: Refusal =
-    Refusal::fixed("CLUSTERDOWN this node is stopping; try another");
+    Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN this node is stopping; try another");
 
 pub struct Options {
     /// The default user's, on this node.

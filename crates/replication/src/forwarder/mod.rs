@@ -10,7 +10,7 @@ mod queue;
 
 use std::sync::Arc;
 
-use asofkv_commands::{Refusal, Reply, Request};
+use asofkv_commands::{Refusal, RefusalKind, Reply, Request};
 use asofkv_store::Timestamp;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
@@ -43,13 +43,17 @@ impl WriteOutcome {
     }
 
     pub fn into_reply(self) -> Reply {
-        Reply::Error(Refusal::fixed(match self {
+        Reply::Error(match self {
             Self::Applied(_, reply) => return reply,
-            Self::NotApplied => "CLUSTERDOWN no quorum could be reached; the write was not applied",
-            Self::Uncertain => {
-                "UNCERTAIN no quorum confirmed the write in time; it may or may not be applied"
-            }
-        }))
+            Self::NotApplied => Refusal::of(
+                RefusalKind::Unavailable,
+                "CLUSTERDOWN no quorum could be reached; the write was not applied",
+            ),
+            Self::Uncertain => Refusal::of(
+                RefusalKind::Uncertain,
+                "UNCERTAIN no quorum confirmed the write in time; it may or may not be applied",
+            ),
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use asofkv_commands::{Features, Refusal};
+use asofkv_commands::{Features, Refusal, RefusalKind};
 use asofkv_store::{Archive, SegmentId, Timestamp};
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -33,7 +33,7 @@ impl Host for TestHost {
     }
 
     fn shortage(&self, _: u64) -> Option<Shortage> {
-        let refusal = Refusal::fixed("OOM the test says so");
+        let refusal = Refusal::of(RefusalKind::Full, "OOM the test says so");
         self.is_full.lock().then_some(Shortage { refusal, allows_only_deletes: false })
     }
 

@@ -46,7 +46,7 @@ impl Wire for Settings {
         let mut settings = match parsed {
             Some(parsed) => parsed_from_wire(parsed, changed)?,
             None => parse_text(&changed, users)
-                .map_err(|Refusal(message)| Error::Damaged(message.into_owned()))?,
+                .map_err(|refusal| Error::Damaged(refusal.text.into_owned()))?,
         };
         for pb::settings::Hold { name, prefix, time, expires_at } in holds {
             let (time, expires_at) = (Timestamp(time), Timestamp(expires_at));

@@ -8,7 +8,7 @@ use crate::acl::{Rights, Scope};
 use crate::eval::{Answer, Context, Stop};
 use crate::history::versions::{parse_limit, parse_span};
 use crate::time::format_time;
-use crate::{Args, Pause, Refusal, Reply, limits, printable};
+use crate::{Args, Pause, Refusal, RefusalKind, Reply, limits, printable};
 
 /// A page ends after so many names, changed or not. Other writes wait for one that is applied.
 const APPLIED_NAMES: usize = 4096;
@@ -101,9 +101,12 @@ impl<'a> Page<'a> {
                 } else {
                     "; the other keys can be reverted"
                 };
-                Err(Refusal::new(format!(
-                    "COMPACTED the oldest time that can be read is {time} ({nanos}) under '{under}'{advice}"
-                )))
+                Err(Refusal::formatted(
+                    RefusalKind::Compacted,
+                    format!(
+                        "COMPACTED the oldest time that can be read is {time} ({nanos}) under '{under}'{advice}"
+                    ),
+                ))
             }
             _ => Ok(gone
                 .iter()

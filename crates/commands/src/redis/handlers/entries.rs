@@ -10,7 +10,7 @@ use crate::eval::{Answer, Change, Context, Stop};
 use crate::history::versions::parse_limit;
 use crate::redis::command::spec_for_the_past;
 use crate::time::format_time;
-use crate::{Args, Refusal, Reply, limits, parse_integer};
+use crate::{Args, Refusal, RefusalKind, Reply, limits, parse_integer};
 
 /// `entry key`: the live version of a string, or nil.
 pub fn entry(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
@@ -64,9 +64,11 @@ pub fn cas_at(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, expected) = (args.bytes()?, Timestamp(parse_unsigned(args.bytes()?)?));
     let Some(Version { timestamp, deadline, .. }) = cx.string(name)? else { return Ok(Reply::Nil) };
     if timestamp != expected {
-        return Err(
-            Refusal::new(format!("CONFLICT the current timestamp is {}", timestamp.0)).into()
-        );
+        return Err(Refusal::formatted(
+            RefusalKind::Conflict,
+            format!("CONFLICT the current timestamp is {}", timestamp.0),
+        )
+        .into());
     }
     let new = cx.change(cx.key(name), Change::Value(args.bytes()?, deadline))?;
     Ok(Reply::Integer(new.0 as i64))

@@ -82,7 +82,7 @@ pub fn parse_cursor(text: &[u8]) -> Result<ScanPosition, Refusal> {
         None => text.parse().ok(),
     };
     let position = str::from_utf8(text).ok().and_then(parse).map(ScanPosition);
-    position.ok_or(Refusal::fixed("ERR invalid cursor"))
+    position.ok_or(Refusal::INVALID_CURSOR)
 }
 
 fn add_matching(

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use asofkv_commands::acl::{DEFAULT_USER, PasswordHash};
 use asofkv_commands::{
-    Access, Args, Author, Command, Local, Refusal, Reply, parse_integer, printable,
+    Access, Args, Author, Command, Local, Refusal, RefusalKind, Reply, parse_integer, printable,
 };
 
 use super::client::checked_name;
@@ -69,7 +69,8 @@ pub fn hello(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Repl
     }
 
     if !state.users.is_logged_in(&state.author) {
-        return Err(Refusal::fixed(
+        return Err(Refusal::of(
+            RefusalKind::Unauthenticated,
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
              AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
              protocol version at the same time",

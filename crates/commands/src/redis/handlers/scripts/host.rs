@@ -23,7 +23,7 @@ impl<'a, 'cx> Host<'a, 'cx> {
 
     fn command(&self, words: Vec<Bytes>) -> Result<Command, Refusal> {
         words.iter().try_for_each(|word| limits::check_value(word.len()))?;
-        Command::new(self.db, words).map_err(|refusal| match &*refusal.0 {
+        Command::new(self.db, words).map_err(|refusal| match &*refusal.text {
             text if text.starts_with("ERR unknown") => {
                 Refusal::fixed("ERR Unknown Redis command called from script")
             }
@@ -100,7 +100,7 @@ impl<'a, 'cx> Host<'a, 'cx> {
                 Reply::Text(String::from_utf8_lossy(&text).into_owned())
             }
             Value::Status(text) => Reply::Status(text.into()),
-            Value::Error(text) => Refusal::new(text).into(),
+            Value::Error(text) => Refusal::from_text(text).into(),
             Value::Array(items) => Reply::Array(all(items)?),
             Value::Set(items) => Reply::Set(all(items)?),
             Value::Map(pairs) => {
@@ -122,7 +122,7 @@ impl asofkv_lua::Host for Host<'_, '_> {
         self.cx.db = db;
         match answer {
             Ok(reply) => Ok(to_value(reply, protocol == Protocol::Resp3)),
-            Err(Stop::Refuse(Refusal(text))) => Ok(Value::Error(text.into_owned())),
+            Err(Stop::Refuse(Refusal { text, .. })) => Ok(Value::Error(text.into_owned())),
             Err(stop) => {
                 self.halted_by = Some(stop);
                 Err(Halt)
@@ -147,7 +147,7 @@ fn to_value(reply: Reply, is_resp3: bool) -> Value {
     let all = |items: Vec<Reply>| items.into_iter().map(|item| to_value(item, is_resp3)).collect();
     match reply.into_plain(is_resp3) {
         Reply::Status(text) => Value::Status(text.into_owned()),
-        Reply::Error(Refusal(text)) => Value::Error(text.into_owned()),
+        Reply::Error(Refusal { text, .. }) => Value::Error(text.into_owned()),
         Reply::Integer(number) => Value::Integer(number),
         Reply::Double(score) => Value::Double(score.number()),
         Reply::Bulk(bytes) => Value::Bulk(bytes),
