@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use asofkv_commands::wire::refusal_from_peer;
 use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
 use asofkv_proto::api::{AuditPage, AuditRequest};
@@ -53,7 +54,7 @@ impl Auditor {
         let message = request.encode_to_vec().into();
         let relay = async {
             let mut peer = self.peers.client(id, member, TrafficClass::Snapshot)?;
-            peer.audit(Relayed { message, refusal: String::new() }).await
+            peer.audit(Relayed { message, ..Relayed::default() }).await
         };
         let silent = |_| {
             Refusal::formatted(
@@ -62,7 +63,9 @@ impl Auditor {
             )
         };
         match relay.await.map_err(silent)?.into_inner() {
-            Relayed { refusal, .. } if !refusal.is_empty() => Err(Refusal::new(refusal)),
+            Relayed { refusal, refusal_kind, .. } if !refusal.is_empty() => {
+                Err(refusal_from_peer(refusal_kind, refusal))
+            }
             Relayed { message, .. } => AuditPage::decode(message).map_err(|_| Refusal::BUG),
         }
     }
@@ -79,8 +82,12 @@ impl Auditor {
 
     pub(crate) async fn audit_for_peer(self: &Arc<Self>, request: AuditRequest) -> Relayed {
         match self.audit_own_store(request).await {
-            Ok(page) => Relayed { message: page.encode_to_vec().into(), refusal: String::new() },
-            Err(refusal) => Relayed { message: Bytes::new(), refusal: refusal.text.into() },
+            Ok(page) => Relayed { message: page.encode_to_vec().into(), ..Relayed::default() },
+            Err(refusal) => Relayed {
+                message: Bytes::new(),
+                refusal: refusal.text.into(),
+                refusal_kind: Some(refusal.kind as u32),
+            },
         }
     }
 

@@ -4,7 +4,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
-use asofkv_commands::{Author, Body, Command, RefusalKind, Reply, Request};
+use asofkv_commands::{
+    Author, Body, Command, QueryResult, RefusalKind, Reply, Request, UpdateResult,
+};
 use asofkv_replication::TraceSpan;
 use opentelemetry::global::{self, BoxedSpan, BoxedTracer};
 use opentelemetry::metrics::Histogram;
@@ -93,12 +95,16 @@ impl Counters {
             _ => _ = self.hits.fetch_add(1, Relaxed),
         };
         let note = |command: &Command, reply: &Reply| match (command.spec.name, reply) {
-            ("get" | "entry", found) => count(found),
+            ("get", found) => count(found),
             ("mget", Reply::Array(found)) => found.iter().for_each(count),
             _ => {}
         };
         match (&request.body, reply) {
             (Body::Single(command), reply) => note(command, reply),
+            (Body::Query(_, query), Reply::Query(result)) if query.present_key().is_some() => {
+                let is_miss = matches!(**result, QueryResult::Entry(None));
+                if is_miss { &self.misses } else { &self.hits }.fetch_add(1, Relaxed);
+            }
             (Body::Transaction { commands, .. }, Reply::Array(replies)) => {
                 commands.iter().zip(replies).for_each(|(command, reply)| note(command, reply));
             }
@@ -112,8 +118,8 @@ impl Counters {
         let conflicted = match (&request.body, reply) {
             (Body::Transaction { .. }, Reply::NilArray) => true,
             (Body::Transaction { .. }, Reply::Array(replies)) => replies.iter().any(is_conflict),
-            (Body::Conditional { .. }, Reply::Array(replies)) => {
-                replies.first() == Some(&Reply::flag(false))
+            (_, Reply::Update(result)) => {
+                matches!(&**result, UpdateResult::Txn(txn) if !txn.succeeded)
             }
             (_, reply) => is_conflict(reply),
         };

@@ -59,8 +59,8 @@ impl RefusalKind {
     ];
 
     /// A kind that only a later release knows counts as `Invalid`.
-    pub fn from_number(number: u32) -> Self {
-        Self::ALL.into_iter().find(|kind| *kind as u32 == number).unwrap_or(Self::Invalid)
+    pub fn from_number(number: u64) -> Self {
+        Self::ALL.into_iter().find(|kind| *kind as u64 == number).unwrap_or(Self::Invalid)
     }
 }
 

@@ -37,6 +37,8 @@ features! {
     AnyCommandInAcl = "any-command-in-acl" in version 2,
     /// Page cursors name the cluster that gave them out.
     TaggedCursors = "tagged-cursors" in version 2,
+    /// Nodes send typed operations, results and errors to each other as such, not as Redis words.
+    TypedRequests = "typed-requests" in version 2,
 }
 
 /// A set of features that this release knows.

@@ -1,5 +1,7 @@
 //! The limits that clients can meet. `docs/commands.md` lists them.
 
+use crate::Refusal;
+
 pub const KEY_BYTES: usize = 64 << 10;
 pub const VALUE_BYTES: usize = 16 << 20;
 /// For the arguments of a command or transaction, and again for the versions that it writes.
@@ -33,8 +35,13 @@ pub(crate) const PAGE_BYTES: usize = 1 << 20;
 /// What a version's field names and times add to a reply.
 pub(crate) const VERSION_FIELD_BYTES: usize = 220;
 
-pub(crate) fn check_value(len: usize) -> Result<(), crate::Refusal> {
+pub(crate) fn check_value(len: usize) -> Result<(), Refusal> {
     let message = "ERR string exceeds maximum allowed size (proto-max-bulk-len): \
                    a value is limited to 16 MiB";
-    if len > VALUE_BYTES { Err(crate::Refusal::fixed(message)) } else { Ok(()) }
+    if len > VALUE_BYTES { Err(Refusal::fixed(message)) } else { Ok(()) }
+}
+
+pub fn check_key(name: &[u8]) -> Result<(), Refusal> {
+    let message = "ERR key is longer than the limit of 64 KiB";
+    if name.len() > KEY_BYTES { Err(Refusal::fixed(message)) } else { Ok(()) }
 }

@@ -34,3 +34,14 @@ impl Topic {
         (name.len() <= limits::NAME_BYTES).then_some(()).ok_or_else(too_long)
     }
 }
+
+/// A node's report of how many subscribers it has.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SubscriberCounts {
+    /// The node's id in hexadecimal.
+    pub node: Bytes,
+    /// Whether the report replaces all of the node's counts, or only those that it names.
+    pub is_complete: bool,
+    /// For each channel or pattern, its number of subscribers. Zero removes it.
+    pub counts: Vec<(Topic, Bytes, usize)>,
+}

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use asofkv_commands::wire::refusal_from_peer;
 use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::change_request::Change;
@@ -29,11 +30,14 @@ pub(super) const UNCONFIRMED: Refusal = Refusal::of(
 );
 
 pub fn outcome_to_wire(outcome: Outcome) -> pb::ChangeResponse {
-    pb::ChangeResponse { refusal: outcome.err().map(|no| no.text.into_owned()).unwrap_or_default() }
+    let Err(Refusal { kind, text }) = outcome else { return pb::ChangeResponse::default() };
+    pb::ChangeResponse { refusal: text.into_owned(), refusal_kind: Some(kind as u32) }
 }
 
-pub fn outcome_from_wire(pb::ChangeResponse { refusal }: pb::ChangeResponse) -> Outcome {
-    if refusal.is_empty() { Ok(()) } else { Err(Refusal::new(refusal)) }
+pub fn outcome_from_wire(
+    pb::ChangeResponse { refusal, refusal_kind }: pb::ChangeResponse,
+) -> Outcome {
+    if refusal.is_empty() { Ok(()) } else { Err(refusal_from_peer(refusal_kind, refusal)) }
 }
 
 pub struct MembershipChanges {

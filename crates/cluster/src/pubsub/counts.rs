@@ -4,9 +4,10 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::{Body, Command, Reply, Request, SUBSCRIPTION_LEASE, Topic};
-use asofkv_replication::{Error, Group, NodeId, RETRY_PAUSE, Result, WriteOutcome};
-use asofkv_store::Db;
+use asofkv_commands::operations::Update;
+use asofkv_commands::{Reply, Request, SUBSCRIPTION_LEASE, SubscriberCounts, Topic, UpdateResult};
+use asofkv_replication::{Group, NodeId, RETRY_PAUSE, Result, WriteOutcome};
+
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -52,12 +53,12 @@ pub async fn keep_subscribers_counted(
     let (uncounted, mut is_in_step) = (&subscriptions.uncounted, false);
     uncounted.changed.notified().await;
     loop {
-        let (changes, names, words) = report(&subscriptions, group.node_id(), is_in_step);
-        let command =
-            Command::internal(Db::default(), words).map_err(|no| Error::stopped(no.text))?;
-        let request = Request { author: Arc::default(), body: Body::Single(command) };
+        let (changes, names, counts) = report(&subscriptions, group.node_id(), is_in_step);
+        let request = Request::update(Arc::default(), Update::CountSubscribers(counts));
+        let expected = Reply::from(UpdateResult::Subscriptions(names));
         let written = group.write(vec![request]).await;
-        is_in_step = matches!(&written[..], [WriteOutcome::Applied(_, count)] if *count == Reply::count(names));
+        is_in_step =
+            matches!(&written[..], [WriteOutcome::Applied(_, reply)] if *reply == expected);
         if !is_in_step {
             sleep(RETRY_PAUSE).await;
             continue;
@@ -70,12 +71,12 @@ pub async fn keep_subscribers_counted(
     }
 }
 
-/// How many changes it covers, how many names have subscribers, and the command.
+/// Returns how many changes the report covers, how many names have subscribers, and the report.
 fn report(
     subscriptions: &Subscriptions,
     node_id: NodeId,
     is_in_step: bool,
-) -> (u64, usize, Vec<Bytes>) {
+) -> (u64, usize, SubscriberCounts) {
     let directory = subscriptions.directory.lock();
     let (changes, changed) = &mut *subscriptions.uncounted.changes.lock();
     let (mut names, of) = (std::mem::take(changed), |topic| &directory.mailboxes[topic as usize]);
@@ -84,12 +85,14 @@ fn report(
         let all = Topic::ALL.map(|topic| of(topic).keys().map(move |name| (topic, name.clone())));
         names = all.into_iter().flatten().collect();
     }
-    let id = format!("{node_id:016x}");
-    let mut words =
-        vec!["subscribed".into(), id.into(), if sends_all { "all" } else { "some" }.into()];
-    for (topic, name) in names {
+    let count = |(topic, name)| {
         let count = of(topic).get(&name).map_or(0, |mailboxes| mailboxes.len());
-        words.extend([topic.word().into(), name, count.to_string().into()]);
-    }
-    (*changes, Topic::ALL.map(|topic| of(topic).len()).iter().sum(), words)
+        (topic, name, count)
+    };
+    let counts = SubscriberCounts {
+        node: format!("{node_id:016x}").into(),
+        is_complete: sends_all,
+        counts: names.into_iter().map(count).collect(),
+    };
+    (*changes, Topic::ALL.map(|topic| of(topic).len()).iter().sum(), counts)
 }

@@ -118,8 +118,10 @@ impl Executor {
     /// an earlier release could not say what is wrong.
     pub async fn check_write(&self, request: &Request) -> Result<(), Refusal> {
         self.health.check_data()?;
-        if self.group.features().check(request).is_err() && Box::pin(self.group.catch_up()).await {
-            return self.group.features().check(request);
+        if request.check_features(self.group.features()).is_err()
+            && Box::pin(self.group.catch_up()).await
+        {
+            return request.check_features(self.group.features());
         }
         Ok(())
     }

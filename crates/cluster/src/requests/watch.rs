@@ -4,7 +4,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_commands::{Author, Body, Command, Position, Refusal, RefusalKind, Reply, Request};
+use asofkv_commands::operations::{Events, Query};
+use asofkv_commands::pages::{Event, Position};
+use asofkv_commands::time::TimeArg;
+use asofkv_commands::{Author, QueryResult, Refusal, RefusalKind, Request};
 use asofkv_store::{Db, Timestamp};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
@@ -35,8 +38,8 @@ pub struct WatchSpec {
     pub db: Db,
     pub is_prefix: bool,
     pub name: Bytes,
-    /// In any spelling; `None` for the present.
-    pub after: Option<Bytes>,
+    /// `None` starts the watch at the present.
+    pub after: Option<TimeArg>,
     pub skip: u64,
 }
 
@@ -75,12 +78,9 @@ impl Watches {
         }
         let position = Position { after: Timestamp::ZERO, skip: spec.skip };
         let mut watch = Watch { watches: self, spec, position, gc_pin, last_poll: Instant::now() };
-        let after = watch.spec.after.clone().unwrap_or("now".into());
-        let Reply::Integer(after) = watch.read(["asof".into(), after, "instant".into()]).await?
-        else {
-            return Err(Refusal::BUG);
-        };
-        watch.position.after = Timestamp(after as u64);
+        let resolve = Query::Resolve(watch.spec.after.clone().unwrap_or(TimeArg::NOW));
+        let QueryResult::Time(after) = watch.read(resolve).await? else { return Err(Refusal::BUG) };
+        watch.position.after = after;
         watch.gc_pin.move_to(watch.position.after);
         watch.page(watch.position.after).await?;
         watch.position.skip = watch.spec.skip;
@@ -94,8 +94,8 @@ impl Watch<'_> {
         self.position
     }
 
-    /// The next events, as the command `feed` gives them; none if only time has passed.
-    pub async fn next(&mut self) -> Result<Vec<Reply>, Refusal> {
+    /// Returns the next events. There are none if only time has passed.
+    pub async fn next(&mut self) -> Result<Vec<Event>, Refusal> {
         let (replica, started) = (self.watches.executor.group.replica(), Instant::now());
         loop {
             let after = self.position.after;
@@ -119,38 +119,19 @@ impl Watch<'_> {
         }
     }
 
-    async fn page(&mut self, through: Timestamp) -> Result<Vec<Reply>, Refusal> {
-        let (kind, Position { after, skip }) =
-            (if self.spec.is_prefix { "prefix" } else { "key" }, self.position);
-        let [position, through] =
-            [format!("{}-{skip}", after.0), asofkv_commands::time::format_time(through)];
-        let page = self.read([
-            "feed".into(),
-            kind.into(),
-            self.spec.name.clone(),
-            position.into(),
-            through.into(),
-        ]);
-        let Reply::Array(parts) = page.await? else { return Err(Refusal::BUG) };
-        let Ok([Reply::Integer(after), Reply::Integer(skip), Reply::Array(events)]) =
-            <[_; 3]>::try_from(parts)
-        else {
-            return Err(Refusal::BUG);
-        };
-        self.position = Position { after: Timestamp(after as u64), skip: skip as u64 };
+    async fn page(&mut self, through: Timestamp) -> Result<Vec<Event>, Refusal> {
+        let (name, is_prefix) = (self.spec.name.clone(), self.spec.is_prefix);
+        let events = Query::Events(Events { name, is_prefix, from: self.position, through });
+        let QueryResult::Events(page) = self.read(events).await? else { return Err(Refusal::BUG) };
+        self.position = page.reached;
         self.gc_pin.move_to(self.position.after);
-        Ok(events)
+        Ok(page.events)
     }
 
-    async fn read<const N: usize>(&self, words: [Bytes; N]) -> Result<Reply, Refusal> {
-        let body = Body::Single(Command::internal(self.spec.db, words.into())?);
-        let request = Request { author: self.spec.author.clone(), body };
-        self.watches
-            .executor
-            .run(vec![request], Consistency::Linearizable, None)
-            .await
-            .next()
-            .await
-            .into_result()
+    async fn read(&self, query: Query) -> Result<QueryResult, Refusal> {
+        let request = Request::query(self.spec.author.clone(), self.spec.db, query);
+        let mut pipeline =
+            self.watches.executor.run(vec![request], Consistency::Linearizable, None).await;
+        pipeline.next().await.into_query_result()
     }
 }

@@ -44,7 +44,7 @@ impl Users {
     }
 
     /// The users that [`Users::describe`] describes.
-    pub fn parse(
+    pub fn with(
         described: impl IntoIterator<Item = (Bytes, Vec<Bytes>)>,
         is_command: IsCommand,
     ) -> Result<Self, Refusal> {

@@ -2,7 +2,7 @@
 
 use std::ops::BitOr;
 
-use super::User;
+use super::{Action, User};
 use crate::{Refusal, RefusalKind, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +40,19 @@ pub enum Scope<'a> {
 }
 
 impl User {
+    pub(crate) fn require_action(
+        &self,
+        action: &impl Action,
+        is_past: bool,
+    ) -> Result<(), Refusal> {
+        if self.may_run(action, is_past) {
+            return Ok(());
+        }
+        let message =
+            format!("NOPERM this user has no permissions to run the '{}' command", action.name());
+        Err(Refusal::formatted(RefusalKind::PermissionDenied, message))
+    }
+
     pub(crate) fn require(&self, needed: Rights, scope: Scope<'_>) -> Result<(), Refusal> {
         match scope {
             _ if self.has(needed, scope) => Ok(()),

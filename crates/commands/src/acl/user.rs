@@ -95,7 +95,7 @@ impl User {
     }
 
     /// Any read counts as one of `@history` when it is of the past.
-    pub(crate) fn may_run(&self, action: &impl Action, is_past: bool) -> bool {
+    pub(super) fn may_run(&self, action: &impl Action, is_past: bool) -> bool {
         let fits = |(_, commands): &&(bool, Commands)| match commands {
             Commands::Category(name) => action.is_in(name) || (is_past && name == "history"),
             Commands::Named(name) => {

@@ -73,8 +73,6 @@ pub struct Context<'a> {
     pub reading: Rights,
     /// Whatever runs here needs the right to history.
     pub is_past: bool,
-    /// Listings end early and say so, rather than fail for their size.
-    pub is_paged: bool,
     /// A command that may add data has run.
     pub has_grown: bool,
     pub usage: &'a Usage,
@@ -107,7 +105,7 @@ impl<'a> Context<'a> {
             user: None,
             reading: Rights::READ,
             is_past: false,
-            is_paged: false,
+
             has_grown: false,
             clock,
             may_be_behind: matches!(clock, Clock::Unfenced(None)),
@@ -129,6 +127,13 @@ impl<'a> Context<'a> {
                 Ok(now)
             }
         }
+    }
+
+    /// The current time, once log time has reached it. A client can then read at that instant on any
+    /// node, and will always get the same answer.
+    pub fn committed_now(&self) -> Result<Timestamp, Stop> {
+        let now = self.now()?;
+        self.require_log_time(now).map(|()| now)
     }
 
     pub fn is_writing(&self) -> bool {

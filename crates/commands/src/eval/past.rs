@@ -2,9 +2,9 @@
 
 use asofkv_store::{Timestamp, View};
 
-use super::{Answer, Clock, Context, Sources, Stop};
+use super::{Clock, Context, Sources, Stop};
 use crate::acl::Rights;
-use crate::time::{TimeSpec, format_time};
+use crate::time::{TimeArg, TimeSpec, format_time};
 use crate::{Pause, Refusal, limits};
 
 pub fn in_the_future(time: Timestamp, now: Timestamp) -> Refusal {
@@ -14,8 +14,15 @@ pub fn in_the_future(time: Timestamp, now: Timestamp) -> Refusal {
 
 impl<'a> Context<'a> {
     /// The instant that a client means by a time.
-    pub fn resolve(&self, time: &[u8]) -> Result<Timestamp, Stop> {
-        Ok(match (TimeSpec::parse(time)?, self.clock) {
+    pub fn resolve(&self, time: &TimeArg) -> Result<Timestamp, Stop> {
+        match time {
+            TimeArg::Exact(time) => Ok(*time),
+            TimeArg::Text(text) => self.resolve_text(text),
+        }
+    }
+
+    pub fn resolve_text(&self, text: &[u8]) -> Result<Timestamp, Stop> {
+        Ok(match (TimeSpec::parse(text)?, self.clock) {
             (TimeSpec::Absolute(time), _) => time,
             (TimeSpec::Ago(ago), Clock::Unfenced(Some(clock))) if !ago.is_zero() => {
                 clock.minus(ago)
@@ -24,6 +31,22 @@ impl<'a> Context<'a> {
             (TimeSpec::Ago(ago), Clock::Writing(stamp)) => stamp.previous().minus(ago),
             (TimeSpec::Ago(ago), _) => self.now()?.minus(ago),
         })
+    }
+
+    /// Resolves the two ends of a span, which must be in order.
+    pub fn resolve_span(
+        &self,
+        after: &TimeArg,
+        through: &TimeArg,
+    ) -> Result<(Timestamp, Timestamp), Stop> {
+        let (after, through) = (self.resolve(after)?, self.resolve(through)?);
+        if after > through {
+            let (after, through) = (format_time(after), format_time(through));
+            let message =
+                format!("ERR the first time, {after}, is later than the second, {through}");
+            return Err(Refusal::new(message).into());
+        }
+        Ok((after, through))
     }
 
     /// The store as it was at a time, once no more can be written at or before it.
@@ -48,11 +71,11 @@ impl<'a> Context<'a> {
     }
 
     /// Runs a read as if it were `time`.
-    pub fn in_the_past(
+    pub fn in_the_past<T>(
         &self,
         time: Timestamp,
-        run: impl FnOnce(&mut Context<'_>) -> Answer,
-    ) -> Answer {
+        run: impl FnOnce(&mut Context<'_>) -> Result<T, Stop>,
+    ) -> Result<T, Stop> {
         let view = self.view_at(time)?;
         let (settings, usage) = (&*self.settings, self.usage);
         let sources = Sources { present: &view, latest: &view, pending: &(), settings, usage };

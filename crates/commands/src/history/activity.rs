@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
 
 use asofkv_store::{Keys, Timestamp};
+use bytes::Bytes;
 
-use super::versions::parse_span;
+use crate::Refusal;
 use crate::acl::Scope;
-use crate::eval::{Answer, Context};
-use crate::{Args, Refusal, Reply};
+use crate::eval::{Context, Stop};
+use crate::pages::ActivityPage;
+use crate::time::TimeArg;
 
 const STEPS: u64 = 1000;
 /// A page ends at the first of these.
@@ -16,12 +18,23 @@ const PAGE_WRITERS: usize = 256;
 const PAGE_REQUESTS: usize = 20_000;
 const PAGE_EVENTS: usize = 1_000_000;
 
-/// `activity after through prefix step from`: the span, its watermark, the time to go on after or nil, and for
-/// each writer its counts, as pairs of a step's number and a count.
-pub fn activity(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let ((after, through), prefix) = (parse_span(cx, &mut args)?, args.bytes()?);
-    let step = args.at_least(1, "ERR a step must be longer than no time")? as u64;
-    let from = Timestamp(args.at_least(0, "ERR invalid cursor")? as u64);
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Activity {
+    pub after: TimeArg,
+    pub through: TimeArg,
+    pub prefix: Bytes,
+    pub step_nanos: u64,
+    /// This page counts only the versions that are later than this.
+    pub from: Timestamp,
+}
+
+pub fn count(cx: &Context<'_>, query: &Activity) -> Result<ActivityPage, Stop> {
+    let &Activity { ref prefix, step_nanos: step, from, .. } = query;
+    let (after, through) = cx.resolve_span(&query.after, &query.through)?;
+    if !(1..=i64::MAX.unsigned_abs()).contains(&step) {
+        return Err(Refusal::fixed("ERR a step must be longer than no time").into());
+    }
+    i64::try_from(from.0).map_err(|_| Refusal::INVALID_CURSOR)?;
     cx.require(cx.reading, Scope::Under(prefix))?;
     if (through.0 - after.0).div_ceil(step) > STEPS {
         return Err(Refusal::fixed("ERR a span is limited to 1,000 steps; take longer ones").into());
@@ -33,13 +46,13 @@ pub fn activity(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     // The versions of a request share its timestamp and its writer, so one lookup serves them all.
     let mut requests: Vec<(Timestamp, Vec<u8>, u64)> = Vec::new();
     let mut counts: BTreeMap<Vec<u8>, BTreeMap<u64, u64>> = BTreeMap::new();
-    let (mut events, mut last, mut next, mut failure) = (0, Timestamp::ZERO, Reply::Nil, Ok(()));
+    let (mut events, mut last, mut next, mut failure) = (0, Timestamp::ZERO, None, Ok(()));
     view.events(Keys::Under(prefix), after.max(from).max(watermark), |event| {
         let is_full = counts.len() >= PAGE_WRITERS
             || requests.len() >= PAGE_REQUESTS
             || events >= PAGE_EVENTS;
         if is_full && event.time > last {
-            next = Reply::timestamp(last);
+            next = Some(last);
             return Break(());
         }
         (events, last) = (events + 1, event.time);
@@ -63,10 +76,5 @@ pub fn activity(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         *counts.entry(writer).or_default().entry((time.0 - after.0 - 1) / step).or_default() +=
             versions;
     }
-    let series = counts.into_iter().map(|(writer, steps)| {
-        let pairs = steps.into_iter().flat_map(<[u64; 2]>::from).map(|n| Reply::Integer(n as i64));
-        Reply::Array(vec![Reply::bulk(writer), Reply::Array(pairs.collect())])
-    });
-    let [after, through, watermark] = [after, through, watermark].map(Reply::timestamp);
-    Ok(Reply::Array(vec![after, through, watermark, next, Reply::Array(series.collect())]))
+    Ok(ActivityPage { after, through, watermark, counts, next })
 }

@@ -2,33 +2,94 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
-use asofkv_store::{Event, Keys, Timestamp, View};
+use asofkv_store::{Keys, Timestamp, View};
 use bytes::Bytes;
 
-use super::versions::{parse_limit, parse_span};
 use crate::acl::Scope;
-use crate::eval::{Answer, Context, Stop};
-use crate::{Args, Refusal, Reply, limits};
+use crate::eval::{Context, Stop};
+use crate::pages::{ChangePage, Event, EventPage, Position};
+use crate::time::TimeArg;
+use crate::{Refusal, limits};
 
 /// A page ends after this many events of any key, so that a rare prefix cannot make one slow.
 const PAGE_EVENTS: usize = 1_000_000;
 
-const INVALID_CURSOR: Refusal = Refusal::fixed("ERR invalid cursor");
-
-/// A place among the events of some keys: past all at or before `after`, and past `skip` more.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Position {
-    pub after: Timestamp,
-    pub skip: u64,
+/// Asks for the new versions of the keys under a prefix, in a span of time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Changes {
+    pub after: TimeArg,
+    pub through: TimeArg,
+    pub prefix: Bytes,
+    pub writer: Option<Bytes>,
+    pub limit: usize,
+    /// The cursor from the previous page, which replaces the span. `0` means the first page.
+    pub cursor: Option<Bytes>,
 }
 
-impl Position {
-    fn parse(text: &[u8]) -> Result<Self, Refusal> {
-        let parse = |text: &str| {
-            let (after, skip) = text.split_once('-')?;
-            Some(Self { after: Timestamp(after.parse().ok()?), skip: skip.parse().ok()? })
+impl Changes {
+    pub(crate) fn run(&self, cx: &Context<'_>, page_bytes: usize) -> Result<ChangePage, Stop> {
+        if self.limit == 0 {
+            return Err(Refusal::fixed("ERR LIMIT must be at least 1").into());
+        }
+        // The cursor carries the end of the span, because `now` would move on from page to page.
+        let (start, through) = match self.cursor.as_ref().filter(|cursor| **cursor != "0") {
+            None => {
+                let (after, through) = cx.resolve_span(&self.after, &self.through)?;
+                (Position { after, skip: 0 }, through)
+            }
+            Some(cursor) => {
+                let cursor = str::from_utf8(cursor).map_err(|_| Refusal::INVALID_CURSOR)?;
+                parse_cursor(cx.settings.cursor_tag().strip(cursor)?)
+                    .ok_or(Refusal::INVALID_CURSOR)?
+            }
         };
-        str::from_utf8(text).ok().and_then(parse).ok_or(INVALID_CURSOR)
+        let page = Page {
+            keys: Keys::Under(&self.prefix),
+            writer: self.writer.as_deref(),
+            with_expiries: false,
+            limit: self.limit,
+            bytes: page_bytes,
+        };
+        let mut events = Vec::new();
+        let next = page.fill(cx, &cx.view_at(through)?, start, &mut events)?.map(|next| {
+            let mut cursor = format!("{}-{}-{}", next.after.0, next.skip, through.0);
+            cx.settings.cursor_tag().attach(&mut cursor);
+            cursor
+        });
+        Ok(ChangePage { events, next })
+    }
+}
+
+fn parse_cursor(text: &str) -> Option<(Position, Timestamp)> {
+    let (position, through) = text.rsplit_once('-')?;
+    let (after, skip) = position.split_once('-')?;
+    let position = Position { after: Timestamp(after.parse().ok()?), skip: skip.parse().ok()? };
+    Some((position, Timestamp(through.parse().ok()?)))
+}
+
+/// Asks for the next events of a watch, which include expiries.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Events {
+    /// The name of the watched key, or the prefix of the watched keys.
+    pub name: Bytes,
+    pub is_prefix: bool,
+    pub from: Position,
+    pub through: Timestamp,
+}
+
+impl Events {
+    pub(crate) fn run(&self, cx: &Context<'_>) -> Result<EventPage, Stop> {
+        let keys = if self.is_prefix { Keys::Under(&self.name) } else { Keys::Named(&self.name) };
+        let page = Page {
+            keys,
+            writer: None,
+            with_expiries: true,
+            limit: usize::MAX,
+            bytes: limits::PAGE_BYTES,
+        };
+        let mut events = Vec::new();
+        let next = page.fill(cx, &cx.view_at(self.through)?, self.from, &mut events)?;
+        Ok(EventPage { events, reached: next.unwrap_or(Position { after: self.through, skip: 0 }) })
     }
 }
 
@@ -49,7 +110,7 @@ impl Page<'_> {
         cx: &Context<'_>,
         view: &View<'_>,
         start: Position,
-        items: &mut Vec<Reply>,
+        items: &mut Vec<Event>,
     ) -> Result<Option<Position>, Stop> {
         let scope = match self.keys {
             Keys::Named(name) => Scope::Key(name),
@@ -96,8 +157,8 @@ impl Page<'_> {
     fn item(
         &self,
         view: &View<'_>,
-        event: &Event<'_>,
-    ) -> asofkv_store::Result<Option<(Reply, usize)>> {
+        event: &asofkv_store::Event<'_>,
+    ) -> asofkv_store::Result<Option<(Event, usize)>> {
         if event.expired_after.is_some() && !self.with_expiries {
             return Ok(None);
         }
@@ -106,84 +167,10 @@ impl Page<'_> {
             return Ok(None);
         }
         let size = limits::VERSION_FIELD_BYTES + event.key.name.len() + version.record().len();
-        let keyed = Reply::Keyed(Bytes::copy_from_slice(event.key.name), Box::new(version));
-        let item = match event.expired_after {
-            Some(_) => Reply::Array(vec![Reply::timestamp(event.time), keyed]),
-            None => keyed,
-        };
-        Ok(Some((item, size)))
+        let key = Bytes::copy_from_slice(event.key.name);
+        Ok(Some((
+            Event { key, version, expired_at: event.expired_after.map(|_| event.time) },
+            size,
+        )))
     }
-}
-
-pub fn changes(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let (mut span, mut cursor) = (args, None);
-    args.0 = &args.0[2..];
-    let bytes = if cx.is_paged { limits::PAGE_BYTES } else { limits::REPLY_BYTES / 4 };
-    let mut page = Page {
-        keys: Keys::Under(b""),
-        writer: None,
-        with_expiries: false,
-        limit: usize::MAX,
-        bytes,
-    };
-
-    while !args.is_empty() {
-        match () {
-            () if args.keyword("prefix") => page.keys = Keys::Under(args.bytes()?),
-            () if args.keyword("writer") => page.writer = Some(args.bytes()?),
-            () if args.keyword("limit") => page.limit = parse_limit(&mut args)?,
-            () if args.keyword("cursor") => {
-                cursor = Some(args.bytes()?).filter(|text| **text != "0")
-            }
-            () => return Err(Refusal::SYNTAX.into()),
-        }
-    }
-    if page.limit == 0 {
-        return Err(Refusal::fixed("ERR LIMIT must be at least 1").into());
-    }
-    // The cursor keeps the span's end, as `now` would move on from page to page.
-    let (start, through) = match cursor {
-        None => parse_span(cx, &mut span)
-            .map(|(after, through)| (Position { after, skip: 0 }, through))?,
-        Some(cursor) => {
-            let cursor = str::from_utf8(cursor).map_err(|_| INVALID_CURSOR)?;
-            parse_cursor(cx.settings.cursor_tag().strip(cursor)?).ok_or(INVALID_CURSOR)?
-        }
-    };
-    let mut versions = Vec::new();
-    let next = page.fill(cx, &cx.view_at(through)?, start, &mut versions)?;
-    let cursor = next.map_or("0".to_owned(), |next| {
-        let mut cursor = format!("{}-{}-{}", next.after.0, next.skip, through.0);
-        cx.settings.cursor_tag().attach(&mut cursor);
-        cursor
-    });
-    Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(versions)]))
-}
-
-fn parse_cursor(text: &str) -> Option<(Position, Timestamp)> {
-    let (position, through) = text.rsplit_once('-')?;
-    Some((Position::parse(position.as_bytes()).ok()?, Timestamp(through.parse().ok()?)))
-}
-
-/// `feed (key|prefix) name position through`: the position reached, as two numbers, and the events.
-/// An expiry is a pair of its time and its version.
-pub fn feed(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let is_key = args.choice(&[("key", true), ("prefix", false)]).ok_or(Refusal::SYNTAX)?;
-    let keys = if is_key { Keys::Named(args.bytes()?) } else { Keys::Under(args.bytes()?) };
-    let (start, through) = (Position::parse(args.bytes()?)?, cx.resolve(args.bytes()?)?);
-    let page = Page {
-        keys,
-        writer: None,
-        with_expiries: true,
-        limit: usize::MAX,
-        bytes: limits::PAGE_BYTES,
-    };
-    let mut events = Vec::new();
-    let next = page.fill(cx, &cx.view_at(through)?, start, &mut events)?;
-    let Position { after, skip } = next.unwrap_or(Position { after: through, skip: 0 });
-    Ok(Reply::Array(vec![
-        Reply::Integer(after.0 as i64),
-        Reply::Integer(skip as i64),
-        Reply::Array(events),
-    ]))
 }

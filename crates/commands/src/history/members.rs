@@ -1,11 +1,13 @@
 //! A collection's members at one instant, or those that differ between two.
 
 use asofkv_store::{Collection, Key, Kind, Member, MemberChange, Timestamp};
+use bytes::Bytes;
 
-use super::versions::{is_oldest, parse_limit};
-use crate::eval::{Answer, Context, Stop};
-use crate::reply::member_and_value;
-use crate::{Args, Refusal, Reply, limits};
+use super::versions::is_oldest;
+use crate::eval::{Context, Stop};
+use crate::pages::{MemberPage, MemberState};
+use crate::time::TimeArg;
+use crate::{Refusal, Reply, limits, member_and_value};
 
 /// A page ends after so many members, different or not.
 const PAGE_MEMBERS: usize = 200_000;
@@ -23,12 +25,21 @@ pub fn pairs<'a>(
     present.chain(left.map(|member| (new.get(member.name()).is_none().then_some(member), None)))
 }
 
-/// `contents key at since from limit`: the two instants, the position to go on from or nil, and for each
-/// member its name, its value and its value at `since`. With an empty `since`, every member is new.
-pub fn contents(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let (key, at, since) = (cx.key(args.bytes()?), cx.resolve(args.bytes()?)?, args.bytes()?);
-    let since = (!since.is_empty()).then(|| cx.resolve(since)).transpose()?;
-    let (from, limit) = (args.at_least(0, "ERR invalid cursor")?, parse_limit(&mut args)?);
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Members {
+    pub key: Bytes,
+    pub at: TimeArg,
+    /// The instant to compare with. Without it, every member counts as new.
+    pub since: Option<TimeArg>,
+    /// The position in the sequence of `pairs` at which this page starts.
+    pub from: u64,
+    pub limit: usize,
+}
+
+pub fn list(cx: &Context<'_>, query: &Members) -> Result<MemberPage, Stop> {
+    let (key, at, limit) = (cx.key(&query.key), cx.resolve(&query.at)?, query.limit);
+    let since = query.since.as_ref().map(|since| cx.resolve(since)).transpose()?;
+    let from = i64::try_from(query.from).map_err(|_| Refusal::INVALID_CURSOR)? as usize;
     if since > Some(at) {
         return Err(Refusal::fixed("ERR the time to compare with must be the earlier one").into());
     }
@@ -40,28 +51,27 @@ pub fn contents(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         return Err(Refusal::fixed("WRONGTYPE the key had another type then").into());
     }
 
-    let (mut items, mut bytes, mut next) = (Vec::new(), 0, Reply::Nil);
+    let (mut items, mut bytes, mut next) = (Vec::new(), 0, None);
     for (examined, (before, after)) in pairs(&old, &new, from).enumerate() {
         if items.len() >= limit || bytes >= limits::PAGE_BYTES || examined >= PAGE_MEMBERS {
-            next = Reply::count(from + examined);
+            next = Some((from + examined) as u64);
             break;
         } else if before.map(Member::value) == after.map(Member::value) {
             continue;
         }
         bytes += before.iter().chain(&after).map(|member| member.bytes()).sum::<usize>();
-        let item = |member, value, before| Reply::Array(vec![member, value, before]);
+        let item = |member, value, before| MemberState { member, value, before };
         match (before.map(|member| shown(&old, member)), after.map(|member| shown(&new, member))) {
-            (Some([_, before]), Some([member, value])) if kind != Kind::List => {
+            (Some((_, before)), Some((member, value))) if kind != Kind::List => {
                 items.push(item(member, value, before));
             }
             (before, after) => {
-                items.extend(before.map(|[member, before]| item(member, Reply::Nil, before)));
-                items.extend(after.map(|[member, value]| item(member, value, Reply::Nil)));
+                items.extend(before.map(|(member, before)| item(member, Reply::Nil, before)));
+                items.extend(after.map(|(member, value)| item(member, value, Reply::Nil)));
             }
         }
     }
-    let since = since.map_or(Reply::Nil, Reply::timestamp);
-    Ok(Reply::Array(vec![Reply::timestamp(at), since, next, Reply::Array(items)]))
+    Ok(MemberPage { at, since, members: items, next })
 }
 
 /// The oldest version can be named by its timestamp, though that is below the watermark.
@@ -78,7 +88,7 @@ fn members(cx: &Context<'_>, key: Key<'_>, time: Timestamp) -> Result<Option<Col
     }
 }
 
-fn shown(all: &Collection, member: &Member) -> [Reply; 2] {
+fn shown(all: &Collection, member: &Member) -> (Bytes, Reply) {
     let place = if all.kind() == Kind::List { all.rank(member) as u64 } else { 0 };
     member_and_value(all.kind(), MemberChange { place, ..member.into() })
 }

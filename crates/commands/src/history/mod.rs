@@ -1,8 +1,13 @@
-//! Reads of history, reverts and holds.
+//! What AsofKV adds to Redis: listings of past versions, reverts, holds and compare-and-swap.
+//!
+//! The functions here take typed arguments and return typed results. The Redis commands in
+//! `redis::handlers` and the typed operations in `operations` both call them.
 
 pub mod activity;
 pub mod changes;
+pub mod compare_and_swap;
 pub mod holds;
 pub mod members;
 pub mod revert;
+pub mod scan;
 pub mod versions;

@@ -1,6 +1,7 @@
 use asofkv_store::Db;
 use bytes::Bytes;
 
+use crate::time::TimeArg;
 use crate::{Refusal, parse_integer};
 
 /// The arguments of a command that are still to be read.
@@ -18,6 +19,10 @@ impl<'a> Args<'a> {
 
     pub fn integer(&mut self) -> Result<i64, Refusal> {
         parse_integer(self.bytes()?).ok_or(Refusal::NOT_AN_INTEGER)
+    }
+
+    pub fn time(&mut self) -> Result<TimeArg, Refusal> {
+        self.bytes().cloned().map(TimeArg::Text)
     }
 
     /// An integer that is at least `least`. Redis words the problem anew for each command.

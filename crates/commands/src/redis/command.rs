@@ -21,19 +21,7 @@ impl Command {
         {
             words = vec![Bytes::from_static(b"asof"), time.clone(), get.clone(), key.clone()];
         }
-        let spec = checked_spec(&words, Audience::Clients)?;
-        if spec.name == "asof" {
-            checked_spec(&words[2..], Audience::Clients)?;
-        }
-        Self::with_spec(spec, db, words)
-    }
-
-    /// Like [`Command::new`], with the commands that only gateways can name.
-    pub fn internal(db: Db, words: Vec<Bytes>) -> Result<Self, Refusal> {
-        Self::with_spec(checked_spec(&words, Audience::Gateways)?, db, words)
-    }
-
-    fn with_spec(spec: &'static Spec, db: Db, words: Vec<Bytes>) -> Result<Self, Refusal> {
+        let spec = checked_spec(&words)?;
         if spec.name == "asof" {
             spec_for_the_past(&words[2..])?;
         }
@@ -49,11 +37,16 @@ impl Command {
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
+        let (spec, words) = self.innermost();
+        spec.keys.of(words)
+    }
+
+    /// The table row and the words of the command that `ASOF` runs, or else of this command.
+    pub(crate) fn innermost(&self) -> (&'static Spec, &[Bytes]) {
         let inner = self.words.get(2..).filter(|_| self.spec.name == "asof");
-        match inner.and_then(|words| Some((checked_spec(words, Audience::Gateways).ok()?, words))) {
-            Some((spec, words)) => spec.keys.of(words),
-            None => self.spec.keys.of(&self.words),
-        }
+        inner
+            .and_then(|words| Some((checked_spec(words).ok()?, words)))
+            .unwrap_or((self.spec, &self.words))
     }
 
     /// Refuses the command if it needs a feature that the cluster has not finalized.
@@ -74,18 +67,31 @@ impl Command {
         }
     }
 
+    /// Whether the command may write. `EVAL_RO` counts, because it stores its script.
+    pub(crate) fn needs_leader(&self) -> bool {
+        self.spec.writes() || self.spec.loads_script
+    }
+
+    pub(crate) fn uses_unversioned_state(&self) -> bool {
+        self.spec.is_barrier && (self.spec.admin || self.spec.access == Access::Inspect)
+    }
+
     pub fn bytes(&self) -> usize {
         self.words.iter().map(Bytes::len).sum()
     }
 }
 
-pub(crate) fn wrapped_spec(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
-    checked_spec(words, Audience::Gateways)
+impl PartialEq for Command {
+    fn eq(&self, other: &Self) -> bool {
+        (self.db, &self.words) == (other.db, &other.words)
+    }
 }
+
+impl Eq for Command {}
 
 /// The spec of the command that an `ASOF` wraps.
 pub(crate) fn spec_for_the_past(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
-    let spec = checked_spec(words, Audience::Gateways)?;
+    let spec = checked_spec(words)?;
     match spec.access {
         Access::Read if spec.name == "asof" => Err(Refusal::fixed("ERR ASOF can not be nested")),
         Access::Read => Ok(spec),
@@ -96,17 +102,9 @@ pub(crate) fn spec_for_the_past(words: &[Bytes]) -> Result<&'static Spec, Refusa
     }
 }
 
-#[derive(PartialEq)]
-enum Audience {
-    Clients,
-    Gateways,
-}
-
-fn checked_spec(words: &[Bytes], audience: Audience) -> Result<&'static Spec, Refusal> {
+fn checked_spec(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
     let (name, args) = words.split_first().ok_or(Refusal::SYNTAX)?;
     let spec = table::find(name, None).filter(|spec| !spec.is_subcommand());
-    let spec =
-        spec.or_else(|| table::find_internal(name).filter(|_| audience == Audience::Gateways));
     let refuse = || table::unsupported(name).unwrap_or_else(|| unknown_command(name, args));
     let mut spec = spec.ok_or_else(refuse)?;
     if let Some(subcommand) = args.first()
@@ -123,9 +121,7 @@ fn checked_spec(words: &[Bytes], audience: Audience) -> Result<&'static Spec, Re
     if !spec.accepts(words.len()) {
         return Err(Refusal::wrong_arity(spec.name));
     }
-    if spec.keys.of(words).any(|key| key.len() > limits::KEY_BYTES) {
-        return Err(Refusal::fixed("ERR key is longer than the limit of 64 KiB"));
-    }
+    spec.keys.of(words).try_for_each(|key| limits::check_key(key))?;
     Ok(spec)
 }
 

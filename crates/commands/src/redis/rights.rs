@@ -2,7 +2,6 @@
 
 use bytes::Bytes;
 
-use super::command::wrapped_spec;
 use crate::acl::{Rights, Scope, User, Users};
 use crate::{Access, Author, Command, Refusal, RefusalKind, Spec, Topic, table};
 
@@ -14,36 +13,43 @@ impl Command {
     }
 }
 
-/// Returns the right that the command needs on any range of keys that it goes on to read.
-/// `is_past` is for the calls of a script that runs under `ASOF`.
+/// Checks a command, and the keys and channels that it names. `is_past` is set for the calls of a
+/// script that runs under `ASOF`.
+///
+/// Returns the right that the command needs on any further keys that it reads.
 pub fn permit(user: &User, command: &Command, mut is_past: bool) -> Result<Rights, Refusal> {
-    let (mut spec, mut words) = (command.spec, command.words());
-    while let Some(skipped) = spec.wraps() {
-        is_past |= spec.name == "asof" && !words[1].eq_ignore_ascii_case(b"now");
-        words = &words[skipped..];
-        spec = wrapped_spec(words)?;
-    }
-    let Some(public) = table::public_twin(spec) else { return Ok(Rights::NONE) };
-    // A revert brings the past into the present, where it takes no right to history to read it.
-    let asof = table::find(b"asof", None).filter(|_| is_past || public.name == "revert");
-    if let Some(denied) =
-        asof.into_iter().chain([public]).find(|spec| !user.may_run(*spec, is_past))
-    {
-        return Err(Refusal::formatted(
-            RefusalKind::PermissionDenied,
-            format!("NOPERM this user has no permissions to run the '{}' command", denied.name),
-        ));
-    }
-    // These act on a whole node, so a prefix's admin may not.
-    if public.admin && matches!(public.access, Access::Local(_)) {
-        user.require(Rights::ADMIN, Scope::Under(b""))?;
-    }
-    permit_channels(user, public, words)?;
-    let reading = if is_past || public.reads_history() { Rights::HISTORY } else { Rights::READ };
+    is_past |= command.spec.name == "asof" && !command.words()[1].eq_ignore_ascii_case(b"now");
+    let (spec, words) = command.innermost();
+    let reading = permit_spec(user, spec, is_past)?;
+    permit_channels(user, spec, words)?;
+    // A write that can reveal a value also needs the right to read it.
+    let is_set_get =
+        spec.name == "set" && words[3..].iter().any(|word| word.eq_ignore_ascii_case(b"get"));
     for (index, key) in spec.keys.of(words).enumerate() {
-        user.require(needed_on_key(public, words, index, reading), Scope::Key(key))?;
+        let needed = if is_set_get {
+            Rights::READ | Rights::WRITE
+        } else {
+            needed_on_key(spec, index, reading)
+        };
+        user.require(needed, Scope::Key(key))?;
     }
     Ok(reading)
+}
+
+/// Checks that the user may run a command at all, whatever its arguments. Returns the right that it
+/// needs on the keys that it reads.
+pub fn permit_spec(user: &User, spec: &Spec, is_past: bool) -> Result<Rights, Refusal> {
+    // A revert copies past values into the present, where they can be read without the right to
+    // history. So it needs the same permission as `ASOF`.
+    if is_past || spec.name == "revert" {
+        user.require_action(table::find(b"asof", None).ok_or(Refusal::BUG)?, is_past)?;
+    }
+    user.require_action(spec, is_past)?;
+    // These commands act on a whole node, so it is not enough to administer a prefix.
+    if spec.admin && matches!(spec.access, Access::Local(_)) {
+        user.require(Rights::ADMIN, Scope::Under(b""))?;
+    }
+    Ok(if is_past || spec.reads_history() { Rights::HISTORY } else { Rights::READ })
 }
 
 fn permit_channels(user: &User, spec: &Spec, words: &[Bytes]) -> Result<(), Refusal> {
@@ -59,29 +65,19 @@ fn permit_channels(user: &User, spec: &Spec, words: &[Bytes]) -> Result<(), Refu
     ))
 }
 
-/// A write that can give a value away needs the right to read it too.
-fn needed_on_key(spec: &Spec, words: &[Bytes], index: usize, reading: Rights) -> Rights {
-    let returns_old_value = || words[3..].iter().any(|word| word.eq_ignore_ascii_case(b"get"));
+/// The rights that a command needs on the key at `index` among its keys. A write needs the right to
+/// read too, unless the table marks it as write-only.
+pub fn needed_on_key(spec: &Spec, index: usize, reading: Rights) -> Rights {
     match (spec.name, index) {
         ("temporal|watermark", _) => Rights::NONE,
-        // These name a prefix where a key would be, and check it themselves.
-        ("scan" | "changes", _) => Rights::NONE,
         ("revert", _) => Rights::HISTORY | Rights::WRITE,
         ("copy" | "sort", 0) | ("pfmerge", 1..) => Rights::READ,
         ("copy" | "rename" | "renamenx" | "sort" | "smove", 1) => Rights::WRITE,
         ("lmove" | "blmove" | "rpoplpush" | "brpoplpush", 1) => Rights::WRITE,
         (_, 0) if spec.stores => Rights::WRITE,
         _ if spec.stores => Rights::READ,
-        ("set", _) if returns_old_value() => Rights::READ | Rights::WRITE,
         _ if spec.is_write_only => Rights::WRITE,
         _ if spec.writes() => Rights::READ | Rights::WRITE,
         _ => reading,
-    }
-}
-
-impl Users {
-    /// Like [`Users::parse`], with the commands of this release.
-    pub fn with(described: impl IntoIterator<Item = (Bytes, Vec<Bytes>)>) -> Result<Self, Refusal> {
-        Self::parse(described, table::has)
     }
 }

@@ -205,15 +205,6 @@ impl Spec {
         self.name.contains('|')
     }
 
-    /// For a command that runs another: how many words come before that one's.
-    pub(crate) fn wraps(&self) -> Option<usize> {
-        match self.name {
-            "asof" => Some(2),
-            "paged" => Some(1),
-            _ => None,
-        }
-    }
-
     pub(crate) fn accepts(&self, words: usize) -> bool {
         let needed = self.arity.unsigned_abs() as usize;
         words == needed || (self.arity < 0 && words > needed)

@@ -1,5 +1,7 @@
 //! The reply to a request, independent of the protocol that will carry it.
 
+pub mod pages;
+mod results;
 mod version;
 
 use std::borrow::Cow;
@@ -7,7 +9,8 @@ use std::borrow::Cow;
 use asofkv_store::{Timestamp, Version};
 use bytes::Bytes;
 
-pub(crate) use self::version::member_and_value;
+pub use self::results::{QueryResult, StepResult, TxnResult, UpdateResult};
+pub use self::version::member_and_value;
 use crate::{Refusal, Score};
 
 /// A command's answer, before a protocol gives it a spelling.
@@ -39,6 +42,10 @@ pub enum Reply {
     Version(Box<Version<'static>>),
     /// A version, and the name of its key.
     Keyed(Bytes, Box<Version<'static>>),
+    /// The result of a typed query. A Redis command never gives one.
+    Query(Box<QueryResult>),
+    /// The result of a typed update. A Redis command never gives one.
+    Update(Box<UpdateResult>),
 }
 
 impl Reply {
@@ -85,12 +92,19 @@ impl Reply {
                 Self::NotYet(words) => words.iter().map(Bytes::len).sum(),
                 Self::Version(version) => version.record().len(),
                 Self::Keyed(key, version) => key.len() + version.record().len(),
+                Self::Query(result) => result.weight(),
+                Self::Update(result) => result.weight(),
                 _ => 0,
             }
     }
 
     pub fn into_result(self) -> Result<Self, Refusal> {
         if let Self::Error(refusal) = self { Err(refusal) } else { Ok(self) }
+    }
+
+    /// The result of a request whose body is a query.
+    pub fn into_query_result(self) -> Result<QueryResult, Refusal> {
+        if let Self::Query(result) = self.into_result()? { Ok(*result) } else { Err(Refusal::BUG) }
     }
 
     /// In the types that a version of the protocol has. What it contains is left as it is.
@@ -125,5 +139,17 @@ impl Reply {
 impl From<Refusal> for Reply {
     fn from(refusal: Refusal) -> Self {
         Self::Error(refusal)
+    }
+}
+
+impl From<QueryResult> for Reply {
+    fn from(result: QueryResult) -> Self {
+        Self::Query(Box::new(result))
+    }
+}
+
+impl From<UpdateResult> for Reply {
+    fn from(result: UpdateResult) -> Self {
+        Self::Update(Box::new(result))
     }
 }

@@ -50,25 +50,31 @@ impl Reply {
     /// What a collection's version did: a pair for each member that it changed.
     pub fn changes(version: &Version<'_>) -> Option<Vec<Self>> {
         let anchor = version.anchor()?;
-        let pair = |change| Self::Array(member_and_value(anchor.kind, change).into());
+        let pair = |change| {
+            let (member, value) = member_and_value(anchor.kind, change);
+            Self::Array(vec![Self::Bulk(member), value])
+        };
         Some(anchor.changes().map(pair).collect())
     }
 }
 
 /// A member and its new value, or nil if it was removed. For a list, an element and its new index.
-pub(crate) fn member_and_value(kind: Kind, change: MemberChange<'_>) -> [Reply; 2] {
+pub fn member_and_value(kind: Kind, change: MemberChange<'_>) -> (Bytes, Reply) {
     let MemberChange { is_removal, name, place, value } = change;
-    let (member, value) = match kind {
-        Kind::List => (copy(value), Reply::Integer(place as i64)),
-        Kind::Set => (copy(name), Reply::flag(true)),
-        Kind::SortedSet => (copy(name), Reply::Double(Score::from_value(value))),
-        Kind::Stream => (
-            Reply::bulk(stream_entry::Id::of(name).to_string()),
-            Reply::Array(stream_entry::words(value).map(copy).collect()),
-        ),
-        Kind::Hash | Kind::String => (copy(name), copy(value)),
+    let member = match kind {
+        Kind::List => Bytes::copy_from_slice(value),
+        Kind::Stream => stream_entry::Id::of(name).to_string().into(),
+        _ => Bytes::copy_from_slice(name),
     };
-    [member, if is_removal { Reply::Nil } else { value }]
+    let value = match kind {
+        _ if is_removal => Reply::Nil,
+        Kind::List => Reply::Integer(place as i64),
+        Kind::Set => Reply::flag(true),
+        Kind::SortedSet => Reply::Double(Score::from_value(value)),
+        Kind::Stream => Reply::Array(stream_entry::words(value).map(copy).collect()),
+        Kind::Hash | Kind::String => copy(value),
+    };
+    (member, value)
 }
 
 fn copy(bytes: &[u8]) -> Reply {

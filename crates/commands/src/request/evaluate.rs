@@ -6,7 +6,7 @@ use asofkv_store::{Timestamp, View};
 
 use crate::eval::{Answer, Clock, Context, Sources, Stop, Usage};
 use crate::redis::run::{permit, run};
-use crate::{Body, Command, Moment, Outcome, Pause, Pending, Refusal, Reply, Request, Settings};
+use crate::{Body, Moment, Outcome, Pause, Pending, Reply, Request, Settings};
 
 /// Answers a request that does not write.
 pub fn read(
@@ -71,9 +71,11 @@ fn run_request<'a>(context: &mut Context<'a>, request: &Request, settings: &'a S
     let (commands, watches) = match &request.body {
         Body::Single(command) => return run(context, command),
         Body::Transaction { commands, watches } => (commands, watches),
-        Body::Conditional { commands, tests, then } => {
-            return run_conditional(context, commands, *tests, *then);
+        Body::Query(db, query) => {
+            context.db = *db;
+            return query.run(context).map(Reply::from);
         }
+        Body::Update(update) => return update.run(context).map(Reply::from),
     };
     for watch in watches {
         if context.has_changed(watch.key.as_key(), watch.since)? {
@@ -93,22 +95,4 @@ fn run_request<'a>(context: &mut Context<'a>, request: &Request, settings: &'a S
         }
     });
     replies.collect::<Result<_, _>>().map(Reply::Array)
-}
-
-fn run_conditional(
-    context: &mut Context<'_>,
-    commands: &[Command],
-    tests: usize,
-    then: usize,
-) -> Answer {
-    let (tests, branches) = commands.split_at_checked(tests).ok_or(Refusal::SYNTAX)?;
-    let (then, otherwise) = branches.split_at_checked(then).ok_or(Refusal::SYNTAX)?;
-    let mut holds = true;
-    for test in tests {
-        holds &= run(context, test)? == Reply::flag(true);
-    }
-    let replies = if holds { then } else { otherwise }
-        .iter()
-        .map(|command| Ok(run(context, command)?.into_result()?));
-    [Ok(Reply::flag(holds))].into_iter().chain(replies).collect::<Result<_, _>>().map(Reply::Array)
 }

@@ -1,102 +1,138 @@
+//! The request: the unit of work that is evaluated atomically, under one timestamp.
+
 pub(crate) mod evaluate;
 
 use std::sync::Arc;
 
-use asofkv_store::{Key, OwnedKey, Timestamp};
+use asofkv_store::{Db, Key, OwnedKey, Timestamp};
 
+use crate::operations::{Query, Update};
 use crate::{Access, Author, Command, Features, Refusal};
 
-/// What is evaluated atomically, under one timestamp.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     pub author: Arc<Author>,
     pub body: Body,
 }
 
-#[derive(Clone, Debug)]
+/// The typed bodies are boxed, so that they do not make every Redis request larger.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body {
     Single(Command),
-    /// Answered with an array of replies, or with a nil array if a watched key has changed.
+    /// `MULTI` and `EXEC`. The reply is an array with each command's reply, or a nil array if a
+    /// watched key has changed.
     Transaction {
         commands: Vec<Command>,
         watches: Vec<Watch>,
     },
-    /// Runs the first `tests` commands. If each gives 1 it runs the next `then`, and otherwise the
-    /// rest. Answered with that flag and their replies; any error is the reply, and nothing is
-    /// written.
-    Conditional {
-        commands: Vec<Command>,
-        tests: usize,
-        then: usize,
-    },
+    /// The reply is a [`Reply::Query`](crate::Reply::Query), or an error.
+    Query(Db, Box<Query>),
+    /// The reply is a [`Reply::Update`](crate::Reply::Update), or an error.
+    Update(Box<Update>),
 }
 
-/// A key that must not have been written, nor have expired, after a log time.
-#[derive(Clone, Debug)]
+/// A key under `WATCH`. The transaction fails if the key was written, or expired, after `since`.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Watch {
     pub key: OwnedKey,
     pub since: Timestamp,
 }
 
 impl Request {
-    /// A request that does nothing. Written, it moves log time up to the leader's clock.
+    pub fn query(author: Arc<Author>, db: Db, query: Query) -> Self {
+        Self { author, body: Body::Query(db, Box::new(query)) }
+    }
+
+    pub fn update(author: Arc<Author>, update: Update) -> Self {
+        Self { author, body: Body::Update(Box::new(update)) }
+    }
+
+    /// A request that does nothing. Committing it moves log time up to the leader's clock.
     pub fn tick() -> Self {
         let body = Body::Transaction { commands: Vec::new(), watches: Vec::new() };
         Self { author: Arc::default(), body }
     }
 
+    /// The commands of a Redis request. A typed request has none.
     pub fn commands(&self) -> &[Command] {
         match &self.body {
             Body::Single(command) => std::slice::from_ref(command),
-            Body::Transaction { commands, .. } | Body::Conditional { commands, .. } => commands,
+            Body::Transaction { commands, .. } => commands,
+            Body::Query(..) | Body::Update(_) => &[],
         }
-    }
-
-    pub fn first_key(&self) -> Option<Key<'_>> {
-        let command = self.commands().first()?;
-        Some(Key::new(command.db, command.keys().next()?))
     }
 
     pub fn watches(&self) -> &[Watch] {
+        if let Body::Transaction { watches, .. } = &self.body { watches } else { &[] }
+    }
+
+    /// A key that is worth prefetching.
+    pub fn first_key(&self) -> Option<Key<'_>> {
+        let command = match &self.body {
+            Body::Query(db, query) => return Some(Key::new(*db, query.present_key()?)),
+            Body::Update(update) => match update.as_txn()?.keys().next() {
+                Some(key) => return Some(key),
+                None => update.as_txn()?.commands().next()?,
+            },
+            _ => self.commands().first()?,
+        };
+        Some(Key::new(command.db, command.keys().next()?))
+    }
+
+    /// Whether the request may write, and so must be evaluated by the leader.
+    pub fn writes(&self) -> bool {
         match &self.body {
-            Body::Single(_) | Body::Conditional { .. } => &[],
-            Body::Transaction { watches, .. } => watches,
+            Body::Update(update) => update.writes(),
+            _ => self.commands().iter().any(Command::needs_leader),
         }
     }
 
-    /// `EVAL_RO` counts, as it loads its script.
-    pub fn writes(&self) -> bool {
-        self.commands().iter().any(|command| command.spec.writes() || command.spec.loads_script)
-    }
-
+    /// Whether admission control refuses the request when a node is full.
     pub fn adds_data(&self) -> bool {
-        self.commands().iter().any(|command| command.spec.access == Access::Grow)
+        match &self.body {
+            Body::Update(update) => update.adds_data(),
+            _ => self.commands().iter().any(|command| command.spec.access == Access::Grow),
+        }
     }
 
-    /// Whether [`write`](crate::write) needs every earlier effect applied before this request,
-    /// and this one's applied before the next.
+    /// Whether the leader must apply every earlier request before it evaluates this one, and apply
+    /// this one before it evaluates the next.
     pub fn is_wide(&self) -> bool {
-        self.commands().iter().any(|command| command.spec.is_barrier)
+        match &self.body {
+            Body::Update(update) => update.is_barrier(),
+            _ => self.commands().iter().any(|command| command.spec.is_barrier),
+        }
     }
 
     /// Whether it reads or changes state that has no history: settings, users, holds or watermarks.
     pub fn uses_unversioned_state(&self) -> bool {
-        let mut specs = self.commands().iter().map(|command| command.spec);
-        specs.any(|spec| spec.is_barrier && (spec.admin || spec.access == Access::Inspect))
+        match &self.body {
+            Body::Query(_, query) => query.uses_unversioned_state(),
+            Body::Update(update) => update.uses_unversioned_state(),
+            _ => self.commands().iter().any(Command::uses_unversioned_state),
+        }
     }
 
-    /// About how much memory it holds.
+    /// Refuses the request if it needs a feature that the cluster has not finalized.
+    pub fn check_features(&self, finalized: Features) -> Result<(), Refusal> {
+        let txn = if let Body::Update(update) = &self.body { update.as_txn() } else { None };
+        let in_txn = txn.into_iter().flat_map(|txn| txn.commands());
+        self.commands()
+            .iter()
+            .chain(in_txn)
+            .try_for_each(|command| command.check_feature(finalized))
+    }
+
+    /// Estimates the memory that a write holds while it waits for the leader.
     pub fn bytes(&self) -> usize {
         const OVERHEAD: usize = 32;
+        let (bytes, arguments) =
+            if let Body::Update(update) = &self.body { update.size() } else { (0, 0) };
         let commands = self.commands().iter().map(|c| c.bytes() + OVERHEAD * c.words().len());
         let watches = self.watches().iter().map(|watch| watch.key.as_key().name.len() + OVERHEAD);
-        OVERHEAD + self.author.writer.len() + commands.chain(watches).sum::<usize>()
-    }
-}
-
-impl Features {
-    /// Refuses a request that needs a feature outside this set.
-    pub fn check(self, request: &Request) -> Result<(), Refusal> {
-        request.commands().iter().try_for_each(|command| command.check_feature(self))
+        OVERHEAD * (1 + arguments)
+            + bytes
+            + self.author.writer.len()
+            + commands.chain(watches).sum::<usize>()
     }
 }

@@ -26,6 +26,13 @@ pub struct Hold {
     pub expires_at: Timestamp,
 }
 
+impl Hold {
+    /// `None` if the hold lasts until it is released.
+    pub fn expires_at_unix_ms(&self) -> Option<i64> {
+        (self.expires_at != Timestamp::NEVER).then(|| self.expires_at.unix_ms())
+    }
+}
+
 impl Retention {
     /// Those that have a rule.
     pub fn prefixes(&self) -> impl Iterator<Item = &[u8]> {

@@ -24,9 +24,19 @@ pub fn parse_duration(input: &[u8]) -> Result<Duration, String> {
 /// were written, so what this function accepts must never change its meaning. It also serves
 /// durations that cannot cost data, such as timeouts.
 pub fn parse_stored_duration(input: &[u8]) -> Result<Duration, String> {
-    trim(input).and_then(|text| parse_upper_case(&text.to_ascii_uppercase())).ok_or_else(|| {
-        format!("'{}' is not a duration like 500ms, 90s, 1h30m, 90d or 2w", printable(input))
-    })
+    trim(input)
+        .and_then(|text| parse_upper_case(&text.to_ascii_uppercase()))
+        .ok_or_else(|| not_a_duration(input))
+}
+
+/// Accepts the same range as [`parse_duration`], which is about 584 years.
+pub fn duration_from_millis(millis: u64) -> Result<Duration, String> {
+    let nanos = millis.checked_mul(1_000_000);
+    nanos.map(Duration::from_nanos).ok_or_else(|| not_a_duration(format!("{millis}ms").as_bytes()))
+}
+
+fn not_a_duration(input: &[u8]) -> String {
+    format!("'{}' is not a duration like 500ms, 90s, 1h30m, 90d or 2w", printable(input))
 }
 
 /// Whether the text has a capital `M` that its neighbours do not show to be minutes. They do in

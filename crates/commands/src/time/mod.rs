@@ -6,13 +6,33 @@ mod duration;
 use std::time::Duration;
 
 use asofkv_store::Timestamp;
+use bytes::Bytes;
 
 use self::duration::{NANOS_PER_SECOND, scale};
-pub use self::duration::{parse_duration, parse_stored_duration};
+pub use self::duration::{duration_from_millis, parse_duration, parse_stored_duration};
 use crate::{Refusal, printable};
 
 const MAX_TEXT_BYTES: usize = 128;
 
+/// A time as a request carries it. Text is parsed only when the request is evaluated, so an error in
+/// it comes after the check of the user's rights, and only in the branch that runs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TimeArg {
+    Exact(Timestamp),
+    /// Any spelling that [`TimeSpec::parse`] accepts.
+    Text(Bytes),
+}
+
+impl TimeArg {
+    pub const NOW: Self = Self::Text(Bytes::from_static(b"now"));
+
+    /// A read at any other time needs the right to read history.
+    pub(crate) fn is_now(&self) -> bool {
+        matches!(self, Self::Text(text) if text.eq_ignore_ascii_case(b"now"))
+    }
+}
+
+/// A parsed time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TimeSpec {
     Absolute(Timestamp),

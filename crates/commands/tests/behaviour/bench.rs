@@ -18,7 +18,8 @@ pub struct Bench {
     pub author: Author,
     /// How many times a read had log time moved on.
     pub ticks: usize,
-    settings: Settings,
+
+    pub settings: Settings,
     _dir: TempDir,
 }
 
@@ -33,6 +34,7 @@ impl Bench {
             db: Db::default(),
             author,
             ticks: 0,
+
             settings: Settings { features: Features::SUPPORTED, ..Settings::default() },
             _dir: dir,
         }
@@ -79,8 +81,9 @@ impl Bench {
 
         // A write's reply reaches its client by way of the log.
         let mut encoded = Vec::new();
-        outcome.reply.encode(&mut encoded);
-        Reply::decode(&mut asofkv_store::encoding::Decoder(&encoded)).unwrap()
+        wire::encode_reply(&outcome.reply, wire::Encoding::Typed, &mut encoded);
+        let reply = wire::decode_reply(&mut asofkv_store::encoding::Decoder(&encoded)).unwrap();
+        wire::version_1::typed_reply(request, reply)
     }
 
     /// Leaves in RAM only the heads of live keys.

@@ -6,6 +6,7 @@ mod manual;
 mod model;
 mod scripts;
 mod times;
+mod wire;
 
 /// Seeded, so that a failure comes back the same.
 fn seeded(cases: u32) -> proptest::test_runner::Config {

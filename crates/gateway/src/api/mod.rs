@@ -3,11 +3,12 @@
 
 mod caller;
 mod cursor;
+mod fields;
 mod pages;
 mod plan;
-mod replies;
 mod respond;
-mod words;
+mod txn;
+mod versions;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -17,9 +18,10 @@ pub use asofkv_proto::api as pb;
 use axum::http::StatusCode;
 use tonic::Code;
 
+pub use self::fields::{database, optional_time};
 pub use self::plan::plan;
-pub use self::respond::{NOT_ALIVE, event, respond};
-pub use self::words::{database, time_word};
+pub use self::respond::{NOT_ALIVE, respond};
+pub use self::versions::event;
 use crate::Gateway;
 use crate::server::telemetry::record_latencies;
 

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use asofkv_cluster::{Node, WatchSpec};
-use asofkv_commands::{Author, Refusal};
+use asofkv_commands::{Author, Refusal, limits};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::Status;
 
@@ -42,15 +42,15 @@ async fn send_events(
         Some(Keys::Prefix(prefix)) => (true, prefix),
         None => (true, Default::default()),
     };
-    let (db, after) = (api::database(request.db)?, api::time_word(&request.after)?);
+    let (db, after) = (api::database(request.db)?, api::optional_time(&request.after)?);
+    limits::check_key(&name)?;
     let mut watch =
         node.watch(WatchSpec { author, db, is_prefix, name, after, skip: request.skip }).await?;
     let mut is_first = true;
     // Room first, so that no page is read for a client that is not taking any.
     while let Ok(reserved) = send.reserve().await {
         let page = if std::mem::take(&mut is_first) { Vec::new() } else { watch.next().await? };
-        let (events, position) =
-            (page.into_iter().map(api::event).collect::<Result<_, _>>()?, watch.position());
+        let (events, position) = (page.into_iter().map(api::event).collect(), watch.position());
         reserved.send(Ok(pb::WatchResponse {
             events,
             through: position.after.0,

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use asofkv_cluster::Consistency;
 use asofkv_commands::acl::{DEFAULT_USER, Login, PasswordHash};
-use asofkv_commands::{Author, Body, Command, Refusal, RefusalKind, Request};
+use asofkv_commands::operations::{Permission, Query};
+use asofkv_commands::{Author, Refusal, RefusalKind, Request};
 use asofkv_store::Db;
 use bytes::Bytes;
 
@@ -50,14 +51,13 @@ impl Gateway {
 
     /// For what is no command, like a backup: whether the author has the right to do it.
     pub(crate) async fn require(&self, right: Right, author: &Arc<Author>) -> Result<(), Refusal> {
-        let (words, consistency) = match right {
-            Right::Inspect => (vec!["inspect".into()], Consistency::Linearizable),
-            Right::Audit(prefix) => (vec!["audit".into(), prefix], Consistency::Linearizable),
-            Right::Administer => (vec!["administer".into()], Consistency::Linearizable),
-            Right::AdministerLocally => (vec!["administer".into()], Consistency::Local),
+        let (permission, consistency) = match right {
+            Right::Inspect => (Permission::Inspect, Consistency::Linearizable),
+            Right::Audit(prefix) => (Permission::Audit(prefix), Consistency::Linearizable),
+            Right::Administer => (Permission::Administer, Consistency::Linearizable),
+            Right::AdministerLocally => (Permission::Administer, Consistency::Local),
         };
-        let body = Body::Single(Command::internal(Db::default(), words)?);
-        let request = Request { author: author.clone(), body };
+        let request = Request::query(author.clone(), Db::default(), Query::Check(permission));
         let mut pipeline = self.node.run(vec![request], consistency, None).await;
         pipeline.next().await.into_result().map(drop)
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use asofkv_proto::internal as pb;
+use asofkv_commands::wire::Encoding;
 use asofkv_store::Timestamp;
 use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::mpsc;
@@ -63,7 +63,11 @@ impl LeaderConnector {
         let mut answers = if leader.id.node_id == self.node_id {
             self.intake.connect(outgoing)?.boxed()
         } else {
-            let outgoing = Messages::new(outgoing.map(pb::ForwardedBatch::from));
+            // An upgrade can be finalized while the stream is open, so this asks for each batch.
+            let replica = self.replica.clone();
+            let outgoing = Messages::new(outgoing.map(move |batch: ForwardedBatch| {
+                batch.into_wire(Encoding::of(replica.state().settings.features))
+            }));
             let answers = self
                 .network
                 .peer(leader.id.node_id, &leader.member)

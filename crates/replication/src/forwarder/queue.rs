@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use asofkv_commands::{Reply, Request};
+use asofkv_commands::{Request, wire};
 use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 use asofkv_store::encoding::Decoder;
@@ -166,12 +166,18 @@ impl Queue {
         for sequence in (cached.first_sequence..).take(cached.count as usize) {
             let timestamp = Timestamp(u64::from_be_bytes(replies.array()?));
             let unread_bytes = replies.0.len();
-            let reply = Reply::decode(&mut replies)?;
+            let reply = wire::decode_reply(&mut replies)?;
             // Others were given up, deferred, or answered before a retry.
             let oldest = self.batches.front_mut().filter(|it| it.next_sequence() == sequence);
             let Some(oldest) = oldest else { continue };
             if timestamp != DEFERRED {
                 oldest.reply_bytes += unread_bytes - replies.0.len();
+                let reply = match &oldest.batch.requests
+                    [(sequence - oldest.batch.first_sequence) as usize]
+                {
+                    Ok(request) => wire::version_1::typed_reply(request, reply),
+                    Err(_) => reply,
+                };
                 self.resolve_oldest(WriteOutcome::Applied(timestamp, reply));
             } else if let Some(deferred) = self.pop_oldest() {
                 self.push(deferred.rest(now));
@@ -230,6 +236,9 @@ impl Queue {
 
 #[cfg(test)]
 mod tests {
+    use asofkv_commands::Reply;
+    use asofkv_commands::wire::Encoding;
+
     use super::*;
     use crate::testing::now;
 
@@ -249,7 +258,7 @@ mod tests {
         for sequence in first_sequence..first_sequence + count {
             let timestamp = if sequence < deferred_from { sequence + 1 } else { DEFERRED.0 };
             replies.extend(timestamp.to_be_bytes());
-            Reply::Integer(sequence as i64).encode(&mut replies);
+            wire::encode_reply(&Reply::Integer(sequence as i64), Encoding::Typed, &mut replies);
         }
         pb::CachedReplies { first_sequence, count, replies: replies.into(), ..Default::default() }
     }
@@ -301,7 +310,7 @@ mod tests {
         let _results = push(&mut queue, 1);
         queue.next_to_forward(1, Timestamp::ZERO);
         let mut replies = vec![1; 8];
-        Reply::bulk(vec![0; IDLE_REPLY_BYTES]).encode(&mut replies);
+        wire::encode_reply(&Reply::bulk(vec![0; IDLE_REPLY_BYTES]), Encoding::Typed, &mut replies);
         queue
             .take_replies(&pb::CachedReplies { replies: replies.into(), ..cached(0, 1) }, now())
             .unwrap();

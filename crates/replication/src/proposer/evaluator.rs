@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use asofkv_commands::wire::{self, Encoding};
 use asofkv_commands::{Outcome, Pending, Refusal, Reply, limits};
 use asofkv_store::{Collection, Key, Timestamp, Version, View, Watermarks};
 
@@ -226,7 +227,7 @@ impl Evaluator {
     /// Replies to the rest of an order that it was not evaluated, which uses up its numbers.
     fn defer(&mut self, mut job: Job, entry: &mut PendingEntry) {
         let mut reply = Vec::new();
-        Reply::Nil.encode(&mut reply);
+        wire::encode_reply(&Reply::Nil, Encoding::Version1, &mut reply);
         while job.request().is_some() {
             entry.add_reply(job.origin(), DEFERRED, &reply);
             job.sequence += 1;
@@ -271,7 +272,11 @@ impl Evaluator {
         }
         loop {
             self.reply_buffer.clear();
-            outcome.reply.encode(&mut self.reply_buffer);
+            wire::encode_reply(
+                &outcome.reply,
+                Encoding::of(state.settings.features),
+                &mut self.reply_buffer,
+            );
             if earlier_reply_bytes < BATCH_REPLY_BYTES
                 || self.reply_buffer.len() <= SMALL_REPLY_BYTES
             {

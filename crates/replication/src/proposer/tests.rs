@@ -134,7 +134,8 @@ impl Client {
             let mut replies = Decoder(&cached.replies);
             for _ in 0..cached.count {
                 let timestamp = Timestamp(u64::from_be_bytes(replies.array().unwrap()));
-                results.push((timestamp, Reply::decode(&mut replies).unwrap()));
+                results
+                    .push((timestamp, asofkv_commands::wire::decode_reply(&mut replies).unwrap()));
             }
         }
         results

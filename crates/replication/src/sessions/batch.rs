@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use asofkv_commands::wire::Encoding;
 use asofkv_proto::internal as pb;
 use asofkv_store::Timestamp;
 
@@ -50,15 +51,21 @@ impl From<pb::ForwardedBatch> for ForwardedBatch {
     }
 }
 
-impl From<ForwardedBatch> for pb::ForwardedBatch {
-    fn from(ForwardedBatch { session, acknowledged, batches }: ForwardedBatch) -> Self {
+impl ForwardedBatch {
+    pub fn into_wire(self, encoding: Encoding) -> pb::ForwardedBatch {
+        let Self { session, acknowledged, batches } = self;
         let batches = batches.iter().map(|batch| pb::RequestBatch {
             first_sequence: batch.first_sequence,
             since: batch.since.0,
-            requests: batch.requests.iter().flatten().map(request_to_wire).collect(),
+            requests: batch
+                .requests
+                .iter()
+                .flatten()
+                .map(|it| request_to_wire(it, encoding))
+                .collect(),
             may_be_deferred: batch.may_be_deferred,
             earlier_reply_bytes: batch.earlier_reply_bytes as u64,
         });
-        Self { session, acknowledged, batches: batches.collect() }
+        pb::ForwardedBatch { session, acknowledged, batches: batches.collect() }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::acl::{Commands, PasswordHash, Rights, User, Users};
-use asofkv_commands::{Feature, Hold, Refusal, Settings};
+use asofkv_commands::{Feature, Hold, Refusal, Settings, table};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::parsed_settings::user::{CommandRule, KeyPattern};
 use asofkv_proto::internal::parsed_settings::{self, RetentionRule};
@@ -62,7 +62,7 @@ fn parse_text(
     users: Vec<pb::settings::User>,
 ) -> std::result::Result<Settings, Refusal> {
     let settings = Settings::with(changed.iter().map(|it| (&*it.name, &*it.value)))?;
-    let users = Users::with(users.into_iter().map(|user| (user.name, user.rules)))?;
+    let users = Users::with(users.into_iter().map(|user| (user.name, user.rules)), table::has)?;
     Ok(Settings { users: Arc::new(users), ..settings })
 }
 
@@ -182,7 +182,7 @@ mod tests {
                 .unwrap();
         let rules = "on >secret %RH~a:* ~b:* &news +@all -@admin -keys +config|get";
         let user = ("ann".into(), rules.split(' ').map(Bytes::from).collect());
-        settings.users = Arc::new(Users::with([user]).unwrap());
+        settings.users = Arc::new(Users::with([user], table::has).unwrap());
         let hold = Hold { prefix: "a:".into(), time: Timestamp(5), expires_at: Timestamp::NEVER };
         settings.retention.holds.insert("incident".into(), hold);
         settings

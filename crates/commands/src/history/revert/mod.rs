@@ -5,29 +5,27 @@ pub mod prefix;
 use asofkv_store::{Anchor, Collection, Key, Kind, Member, Version, View};
 
 use super::members::pairs;
-use crate::eval::{Answer, Change, Context, Edit, Stop};
-use crate::{Args, Refusal, Reply, limits};
+use crate::eval::{Change, Context, Edit, Stop};
+use crate::time::TimeArg;
+use crate::{Refusal, limits};
 
-pub fn revert(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let key = cx.key(args.bytes()?);
-    if !args.keyword("at") {
-        return Err(Refusal::SYNTAX.into());
-    }
-    let time = cx.resolve(args.bytes()?)?;
+/// Gives a key the value and deadline that it had at a time. Returns whether that changed the key.
+pub fn revert_key(cx: &mut Context<'_>, name: &[u8], time: &TimeArg) -> Result<bool, Stop> {
+    let (key, time) = (cx.key(name), cx.resolve(time)?);
     if time > cx.view()?.time() {
         cx.require_barrier()?;
     }
     let then = cx.view_at(time)?;
     let target = Target::of(cx, &then, key, then.alive(key)?)?;
     if !target.differs(cx)? {
-        return Ok(Reply::flag(false));
+        return Ok(false);
     }
     let (change, true) = target.change(cx, limits::REQUEST_BYTES)? else {
         let message = "ERR that would write more than the limit of 64 MiB; \
                        `asofkv revert` puts a collection back in steps";
         return Err(Refusal::fixed(message).into());
     };
-    cx.heal(key, change).map(|()| Reply::flag(true))
+    cx.heal(key, change).map(|()| true)
 }
 
 /// What a key is to be again.

@@ -5,10 +5,10 @@ use bytes::Bytes;
 
 use super::Target;
 use crate::acl::{Rights, Scope};
-use crate::eval::{Answer, Context, Stop};
-use crate::history::versions::{parse_limit, parse_span};
-use crate::time::format_time;
-use crate::{Args, Pause, Refusal, RefusalKind, Reply, limits, printable};
+use crate::eval::{Context, Stop};
+use crate::pages::{RevertAction, RevertChange, RevertPage};
+use crate::time::{TimeArg, format_time};
+use crate::{Pause, Refusal, RefusalKind, limits, printable};
 
 /// A page ends after so many names, changed or not. Other writes wait for one that is applied.
 const APPLIED_NAMES: usize = 4096;
@@ -20,80 +20,82 @@ const LISTED_PREFIXES: usize = 100;
 /// A larger collection is put back over several pages, in as many versions.
 const STEP_BYTES: usize = 16 << 20;
 
-/// What a revert does about a key that differs. The numbers are those of the gRPC API.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Action {
-    Restore = 1,
-    Recreate = 2,
-    Remove = 3,
-    SkipChanged = 4,
-    SkipOtherWriter = 5,
-    LeftHalfDone = 6,
+/// Asks for one page of a revert, or of its preview.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RevertPrefix {
+    /// The time to go back to.
+    pub at: TimeArg,
+    /// A key that was written after this time is skipped, unless the previous page wrote it.
+    pub as_of: TimeArg,
+    pub prefix: Bytes,
+    /// The name at which this page starts.
+    pub from: Bytes,
+    /// The previous page's [`RevertPage::unfinished_at`].
+    pub unfinished_at: Timestamp,
+    pub limit: usize,
+    /// If set, a key is reverted only if its newest version is from this writer.
+    pub writer: Option<Bytes>,
+    /// The prefix is the whole name of a single key.
+    pub is_exact: bool,
+    /// Skip the prefixes whose watermark is later than `at`, instead of failing.
+    pub skips_compacted: bool,
 }
 
-/// `at as_of prefix from ours limit [WRITER writer] [EXACT] [SKIPCOMPACTED]`. A key that was written
-/// after `as_of` is left alone, unless it is `from` and the page before did that, at `ours`.
+impl RevertPrefix {
+    /// Reports what [`RevertPrefix::apply`] would have done at `as_of`.
+    pub(crate) fn preview(&self, cx: &Context<'_>) -> Result<RevertPage, Stop> {
+        let page = Page::new(cx, self, Rights::HISTORY)?;
+        let present = cx.view()?;
+        cx.in_the_past(page.as_of, |past| page.run(past, present))
+    }
+
+    pub(crate) fn apply(&self, cx: &mut Context<'_>) -> Result<RevertPage, Stop> {
+        let page = Page::new(cx, self, Rights::HISTORY | Rights::WRITE)?;
+        cx.view_at(page.as_of)?;
+        Page { limit: page.limit.min(APPLIED_KEYS), ..page }.run(cx, cx.view()?)
+    }
+}
+
+/// A request whose times have been resolved and whose rights have been checked.
 struct Page<'a> {
+    request: &'a RevertPrefix,
     at: Timestamp,
     as_of: Timestamp,
-    prefix: &'a [u8],
-    from: &'a [u8],
-    ours: Timestamp,
     limit: usize,
-    writer: Option<&'a [u8]>,
-    /// The prefix is the whole name of the only key.
-    is_exact: bool,
-    skips_compacted: bool,
 }
 
-/// What a page has come to.
+/// The changes of a page so far, and the work that went into them.
 #[derive(Default)]
 struct Progress {
-    items: Vec<Reply>,
+    changes: Vec<RevertChange>,
     names: usize,
     bytes: usize,
 }
 
-/// `revertpreview`: what [`apply`] would have done at `as_of`.
-pub fn preview(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
-    let page = Page::parse(cx, args, Rights::HISTORY)?;
-    let present = cx.view()?;
-    cx.in_the_past(page.as_of, |past| page.run(past, present))
-}
-
-/// `revertprefix`: the two instants, the name to go on from or nil, the next page's `ours`, the compacted
-/// prefixes, and for each key that differs its action, name, newest version and target. As this reply
-/// goes through the log, it has only the header of a newest version that was left alone.
-pub fn apply(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
-    let page = Page::parse(cx, args, Rights::HISTORY | Rights::WRITE)?;
-    cx.view_at(page.as_of)?;
-    Page { limit: page.limit.min(APPLIED_KEYS), ..page }.run(cx, cx.view()?)
-}
-
 impl<'a> Page<'a> {
-    fn parse(cx: &Context<'_>, mut args: Args<'a>, needed: Rights) -> Result<Self, Stop> {
-        // A time in the future should be named as that, not as out of order.
-        cx.view_at(cx.resolve(&args.0[0])?)?;
-        let (at, as_of) = parse_span(cx, &mut args)?;
-        let (prefix, from, ours) =
-            (args.bytes()?, args.bytes()?, Timestamp(args.integer()? as u64));
-        let (limit, writer) =
-            (parse_limit(&mut args)?, args.keyword("writer").then(|| args.bytes()));
-        let writer = writer.transpose()?.map(|writer| &writer[..]);
-        let (is_exact, skips_compacted) = (args.keyword("exact"), args.keyword("skipcompacted"));
-        cx.require(needed, if is_exact { Scope::Key(prefix) } else { Scope::Under(prefix) })?;
-        Ok(Self { at, as_of, prefix, from, ours, limit, writer, is_exact, skips_compacted })
+    fn new(cx: &Context<'_>, request: &'a RevertPrefix, needed: Rights) -> Result<Self, Stop> {
+        // This comes first so that a time in the future is reported as that, not as out of order.
+        cx.view_at(cx.resolve(&request.at)?)?;
+        let (at, as_of) = cx.resolve_span(&request.at, &request.as_of)?;
+        i64::try_from(request.unfinished_at.0).map_err(|_| Refusal::NOT_AN_INTEGER)?;
+        let prefix = &request.prefix;
+        cx.require(
+            needed,
+            if request.is_exact { Scope::Key(prefix) } else { Scope::Under(prefix) },
+        )?;
+        Ok(Self { request, at, as_of, limit: request.limit })
     }
 
     /// The prefixes whose past is gone. Their keys may be too, so none of them can be listed.
-    fn compacted(&self, present: &View<'_>) -> Result<Vec<Reply>, Refusal> {
-        let (watermarks, own) = (present.watermarks(), self.prefix);
-        let longer =
-            watermarks.iter().filter(|(it, _)| !self.is_exact && it.starts_with(own) && *it != own);
+    fn compacted(&self, present: &View<'_>) -> Result<Vec<Bytes>, Refusal> {
+        let (watermarks, own) = (present.watermarks(), &self.request.prefix[..]);
+        let longer = watermarks
+            .iter()
+            .filter(|(it, _)| !self.request.is_exact && it.starts_with(own) && *it != own);
         let all = [(own, watermarks.of(own))].into_iter().chain(longer);
         let gone: Vec<_> = all.filter(|(_, watermark)| *watermark > self.at).collect();
         match gone.iter().max_by_key(|(_, watermark)| watermark) {
-            Some((prefix, watermark)) if !self.skips_compacted => {
+            Some((prefix, watermark)) if !self.request.skips_compacted => {
                 let (time, nanos, under) =
                     (format_time(*watermark), watermark.0, printable(prefix));
                 let advice = if watermarks.of(own) > self.at {
@@ -111,49 +113,42 @@ impl<'a> Page<'a> {
             _ => Ok(gone
                 .iter()
                 .take(LISTED_PREFIXES)
-                .map(|(prefix, _)| Reply::bulk(prefix.to_vec()))
+                .map(|(prefix, _)| Bytes::copy_from_slice(prefix))
                 .collect()),
         }
     }
 
     /// The names are those of the `present`, which no watermark can have passed.
-    fn run(&self, cx: &mut Context<'_>, present: &View<'_>) -> Answer {
+    fn run(&self, cx: &mut Context<'_>, present: &View<'_>) -> Result<RevertPage, Stop> {
         let (now, then, compacted) = (cx.view()?, cx.view_at(self.at)?, self.compacted(present)?);
         // While other writes wait, only the first key may wait for the archive.
         let cached = [now, &then].map(|view| view.rewind(view.time()).without_archive());
         let max_names = if cx.is_writing() { APPLIED_NAMES } else { PREVIEWED_NAMES };
-        let (mut done, mut next, mut ours) = (Progress::default(), Reply::Nil, Timestamp::ZERO);
+        let (mut done, mut next, mut unfinished_at) = (Progress::default(), None, Timestamp::ZERO);
         let mut sweep = present.sweep()?;
-        for key in present.names(cx.db, self.prefix, self.from)? {
+        for key in present.names(cx.db, &self.request.prefix, &self.request.from)? {
             let (key, is_first) = (key?, done.names == 0);
-            if self.is_exact && key.as_key().name != self.prefix {
+            if self.request.is_exact && key.as_key().name != self.request.prefix {
                 break;
             }
             let views = if is_first || !cx.is_writing() { [now, &then] } else { cached.each_ref() };
-            let has_room = done.items.len() < self.limit
+            let has_capacity = done.changes.len() < self.limit
                 && done.names < max_names
                 && done.bytes + cx.write_set.bytes() < limits::PAGE_BYTES;
-            match (has_room || is_first)
+            match (has_capacity || is_first)
                 .then(|| self.visit(cx, views, key.as_key(), &mut sweep, &mut done))
             {
                 Some(Ok(true)) => continue,
-                Some(Ok(false)) => ours = cx.now()?,
+                Some(Ok(false)) => unfinished_at = cx.now()?,
                 Some(Err(Stop::Pause(Pause::Slow(_)))) if cx.is_writing() => {}
                 Some(Err(stop)) => return Err(stop),
                 None => {}
             }
-            next = Reply::Bulk(Bytes::copy_from_slice(key.as_key().name));
+            next = Some(Bytes::copy_from_slice(key.as_key().name));
             break;
         }
-        let [at, as_of, ours] = [self.at, self.as_of, ours].map(Reply::timestamp);
-        Ok(Reply::Array(vec![
-            at,
-            as_of,
-            next,
-            ours,
-            Reply::Array(compacted),
-            Reply::Array(done.items),
-        ]))
+        let Self { at, as_of, .. } = *self;
+        Ok(RevertPage { at, as_of, next, unfinished_at, compacted, changes: done.changes })
     }
 
     /// Returns false if the key needs another page.
@@ -177,20 +172,29 @@ impl<'a> Page<'a> {
             return Ok(true);
         }
 
-        let is_half_done = key.name == self.from && self.ours > Timestamp::ZERO;
-        let goes_on = is_half_done && newest.timestamp == self.ours;
+        let is_half_done =
+            key.name == self.request.from && self.request.unfinished_at > Timestamp::ZERO;
+        let is_continued = is_half_done && newest.timestamp == self.request.unfinished_at;
         let action = match &target.version {
-            _ if goes_on => Action::Restore,
-            _ if is_half_done => Action::LeftHalfDone,
-            _ if newest.timestamp > self.as_of => Action::SkipChanged,
-            _ if self.writer.is_some_and(|only| only != newest.fields().writer) => {
-                Action::SkipOtherWriter
+            _ if is_continued => RevertAction::Restore,
+            _ if is_half_done => RevertAction::LeftHalfDone,
+            _ if newest.timestamp > self.as_of => RevertAction::SkipChanged,
+            _ if self
+                .request
+                .writer
+                .as_ref()
+                .is_some_and(|only| only != newest.fields().writer) =>
+            {
+                RevertAction::SkipOtherWriter
             }
-            None => Action::Remove,
-            Some(_) if newest.is_alive_at(cx.now()?) => Action::Restore,
-            Some(_) => Action::Recreate,
+            None => RevertAction::Remove,
+            Some(_) if newest.is_alive_at(cx.now()?) => RevertAction::Restore,
+            Some(_) => RevertAction::Recreate,
         };
-        let is_skipped = !matches!(action, Action::Restore | Action::Recreate | Action::Remove);
+        let is_skipped = !matches!(
+            action,
+            RevertAction::Restore | RevertAction::Recreate | RevertAction::Remove
+        );
         let mut is_whole = true;
         let shown = match (cx.is_writing(), is_skipped) {
             (false, _) => {
@@ -203,7 +207,7 @@ impl<'a> Page<'a> {
                 cx.heal(key, change).map(|()| [None, None])?
             }
         };
-        if !goes_on {
+        if !is_continued {
             done.add(action, key, shown);
         }
         Ok(is_whole)
@@ -215,12 +219,10 @@ fn without_changes(version: &Version<'_>) -> Version<'static> {
 }
 
 impl Progress {
-    fn add(&mut self, action: Action, key: Key<'_>, versions: [Option<Version<'static>>; 2]) {
+    fn add(&mut self, action: RevertAction, key: Key<'_>, versions: [Option<Version<'static>>; 2]) {
         let records = versions.iter().flatten().map(|version| version.record().len());
         self.bytes += key.name.len() + records.sum::<usize>();
-        let [newest, target] =
-            versions.map(|version| version.map(Box::new).map_or(Reply::Nil, Reply::Version));
-        let name = Reply::Bulk(Bytes::copy_from_slice(key.name));
-        self.items.push(Reply::Array(vec![Reply::Integer(action as i64), name, newest, target]));
+        let ([newest, target], key) = (versions, Bytes::copy_from_slice(key.name));
+        self.changes.push(RevertChange { action, key, newest, target });
     }
 }

@@ -9,22 +9,6 @@ use crate::acl::{Action, CATEGORIES, Rights, Scope, Users, redis_names};
 use crate::eval::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, printable, table};
 
-/// `administer`: OK for a user who may manage the cluster.
-pub fn administer(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
-    users(cx).map(|_| Reply::OK)
-}
-
-/// `audit prefix`: OK for a user who may read that history. A hash gives away a value that can be guessed.
-pub fn audit(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    cx.view()?;
-    cx.require(Rights::HISTORY, Scope::Under(args.bytes()?)).map(|()| Reply::OK)
-}
-
-/// `inspect`: OK for a user who may run `INFO`. It needs no quorum.
-pub fn inspect(_: &mut Context<'_>, _: Args<'_>) -> Answer {
-    Ok(Reply::OK)
-}
-
 /// Whoever manages users can give itself any right, so a prefix's admin may not.
 fn users<'a>(cx: &'a Context<'_>) -> Result<&'a Users, Stop> {
     cx.require(Rights::ADMIN, Scope::Under(b""))?;

@@ -1,29 +1,43 @@
+//! `CONFIG GET` and `CONFIG SET`, which read and change the replicated settings.
+
 use std::collections::BTreeSet;
 
+use bytes::Bytes;
+
 use crate::acl::{Rights, Scope};
-use crate::eval::{Answer, Context};
+use crate::eval::{Answer, Context, Stop};
 use crate::settings::{affected_prefix, canonical_name, lowercase_name, setting_refused};
 use crate::{Args, Refusal, Reply, glob_matches};
 
 pub fn get(cx: &mut Context<'_>, patterns: Args<'_>) -> Answer {
+    let pair = |(name, value): (Bytes, Bytes)| Ok((cx.bulk(&name)?, cx.bulk(&value)?));
+    matching(cx, patterns.0)?.into_iter().map(pair).collect::<Result<_, _>>().map(Reply::Map)
+}
+
+/// The names and values of the settings that match any of the globs.
+pub fn matching(cx: &Context<'_>, globs: &[Bytes]) -> Result<Vec<(Bytes, Bytes)>, Stop> {
+    // This waits for ReadIndex, so that the settings are current.
     cx.now()?;
-    // As it is written, a glob like `*User*` can match within a rule's prefix.
-    let patterns: Vec<_> =
-        patterns.0.iter().flat_map(|glob| [lowercase_name(glob), glob.to_vec()]).collect();
-    let mut found = Vec::new();
-    for (name, value) in cx.settings.all() {
-        if patterns.iter().any(|glob| glob_matches(glob, &name)) {
-            found.push((cx.bulk(&name)?, cx.bulk(&value)?));
-        }
-    }
-    Ok(Reply::Map(found))
+    // Each glob is also tried in its original case, so that `*User*` matches a rule's key prefix.
+    let globs: Vec<_> =
+        globs.iter().flat_map(|glob| [lowercase_name(glob), glob.to_vec()]).collect();
+    let all = cx.settings.all().into_iter();
+    Ok(all.filter(|(name, _)| globs.iter().any(|glob| glob_matches(glob, name))).collect())
 }
 
 pub fn set(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     let (pairs, []) = args.0.as_chunks() else { return Err(Refusal::SYNTAX.into()) };
+    change(cx, pairs.iter().map(|[name, value]| (name, value))).map(|()| Reply::OK)
+}
+
+/// Changes all of the settings, or none if one of them is refused.
+pub fn change<'a>(
+    cx: &mut Context<'_>,
+    pairs: impl Iterator<Item = (&'a Bytes, &'a Bytes)>,
+) -> Result<(), Stop> {
     let mut settings = cx.settings.as_ref().clone();
     let mut seen = BTreeSet::new();
-    for [name, value] in pairs {
+    for (name, value) in pairs {
         cx.require(Rights::ADMIN, Scope::Under(&affected_prefix(name)))?;
         settings.set(name, value)?;
         if !seen.insert(canonical_name(name)) {
@@ -32,5 +46,5 @@ pub fn set(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     }
     settings.retention.check_growth(&cx.settings.retention, cx.view()?.watermarks())?;
     *cx.settings.to_mut() = settings;
-    Ok(Reply::OK)
+    Ok(())
 }

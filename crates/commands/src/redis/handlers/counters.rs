@@ -2,34 +2,36 @@
 
 use asofkv_store::Version;
 
-use crate::eval::{Answer, Change, Context};
+use crate::eval::{Answer, Change, Context, Stop};
 use crate::value::LongDouble;
 use crate::{Args, Refusal, Reply, parse_integer};
 
 pub fn incr(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    add(cx, args.bytes()?, 1)
+    add(cx, args.bytes()?, 1).map(Reply::Integer)
 }
 
 pub fn decr(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    add(cx, args.bytes()?, -1)
+    add(cx, args.bytes()?, -1).map(Reply::Integer)
 }
 
 pub fn incrby(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    add(cx, args.bytes()?, args.integer()?)
+    add(cx, args.bytes()?, args.integer()?).map(Reply::Integer)
 }
 
 pub fn decrby(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, decrement) = (args.bytes()?, args.integer()?);
     add(cx, name, decrement.checked_neg().ok_or(Refusal::fixed("ERR decrement would overflow"))?)
+        .map(Reply::Integer)
 }
 
-fn add(cx: &mut Context<'_>, name: &[u8], increment: i64) -> Answer {
+/// Returns the new value.
+pub fn add(cx: &mut Context<'_>, name: &[u8], increment: i64) -> Result<i64, Stop> {
     let old = cx.string(name)?;
     let number = old.as_ref().and_then(Version::value).map_or(Some(0), parse_integer);
     let sum = add_integers(number.ok_or(Refusal::NOT_AN_INTEGER)?, increment)?;
     let deadline = old.and_then(|old| old.deadline);
     cx.change(cx.key(name), Change::Value(itoa::Buffer::new().format(sum).as_bytes(), deadline))?;
-    Ok(Reply::Integer(sum))
+    Ok(sum)
 }
 
 pub fn incrbyfloat(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {

@@ -41,7 +41,15 @@ impl Unit {
         now: Timestamp,
         command: &str,
     ) -> Result<Deadline, Refusal> {
-        let amount = parse_integer(amount).ok_or(Refusal::NOT_AN_INTEGER)?;
+        self.deadline_of(parse_integer(amount).ok_or(Refusal::NOT_AN_INTEGER)?, now, command)
+    }
+
+    pub fn deadline_of(
+        self,
+        amount: i64,
+        now: Timestamp,
+        command: &str,
+    ) -> Result<Deadline, Refusal> {
         let unix_ms = self.to_unix_ms(amount, now).filter(|_| amount > 0);
         unix_ms.and_then(Deadline::from_unix_ms).ok_or_else(|| invalid_time(command))
     }
@@ -84,16 +92,28 @@ fn expire_in(cx: &mut Context<'_>, mut args: Args<'_>, unit: Unit, command: &str
     let (name, amount) = (args.bytes()?, args.bytes()?);
     let conditions = Conditions::parse(args)?;
     let amount = parse_integer(amount).ok_or(Refusal::NOT_AN_INTEGER)?;
+    expire_key(cx, name, (unit, amount), &conditions, command).map(Reply::flag)
+}
+
+/// Returns whether the key is alive and meets the conditions. `command` is named in an error.
+pub fn expire_key(
+    cx: &mut Context<'_>,
+    name: &[u8],
+    (unit, amount): (Unit, i64),
+    conditions: &Conditions,
+    command: &str,
+) -> Result<bool, Stop> {
     let unix_ms = unit.to_unix_ms(amount, cx.now()?).ok_or_else(|| invalid_time(command))?;
     let allowed = cx.get(name)?.is_some_and(|old| conditions.allow(old.deadline, unix_ms));
     if allowed {
         set_deadline(cx, name, Some(unix_ms))?;
     }
-    Ok(Reply::flag(allowed))
+    Ok(allowed)
 }
 
+/// The options `NX`, `XX`, `GT` and `LT` of `EXPIRE`.
 #[derive(Default)]
-struct Conditions {
+pub struct Conditions {
     if_none: bool,
     if_some: bool,
     if_later: bool,
@@ -140,12 +160,16 @@ impl Conditions {
 }
 
 pub fn persist(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let name = args.bytes()?;
+    remove_deadline(cx, args.bytes()?).map(Reply::flag)
+}
+
+/// Returns whether the key had a deadline.
+pub fn remove_deadline(cx: &mut Context<'_>, name: &[u8]) -> Result<bool, Stop> {
     let has_deadline = cx.get(name)?.is_some_and(|old| old.deadline.is_some());
     if has_deadline {
         set_deadline(cx, name, None)?;
     }
-    Ok(Reply::flag(has_deadline))
+    Ok(has_deadline)
 }
 
 pub fn ttl(cx: &mut Context<'_>, args: Args<'_>) -> Answer {

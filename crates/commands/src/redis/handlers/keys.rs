@@ -11,12 +11,18 @@ const SAME_KEY: Refusal = Refusal::fixed("ERR source and destination objects are
 pub fn del(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
     let mut deleted = 0;
     for name in names.0 {
-        if cx.get(name)?.is_some() {
-            cx.change(cx.key(name), Change::Delete)?;
-            deleted += 1;
-        }
+        deleted += usize::from(delete(cx, name)?);
     }
     Ok(Reply::count(deleted))
+}
+
+/// Returns whether the key was alive.
+pub fn delete(cx: &mut Context<'_>, name: &[u8]) -> Result<bool, Stop> {
+    let is_alive = cx.get(name)?.is_some();
+    if is_alive {
+        cx.change(cx.key(name), Change::Delete)?;
+    }
+    Ok(is_alive)
 }
 
 pub fn exists(cx: &mut Context<'_>, names: Args<'_>) -> Answer {

@@ -11,7 +11,9 @@ use asofkv_store::{Collection, Deadline, Member};
 use bytes::Bytes;
 
 use crate::eval::{Answer, Change, Context, Edit, Stop};
-use crate::{Args, Refusal, Reply, SUBSCRIPTION_LEASE, Topic, glob_matches, parse_integer};
+use crate::{
+    Args, Refusal, Reply, SUBSCRIPTION_LEASE, SubscriberCounts, Topic, glob_matches, parse_integer,
+};
 
 /// A set of the nodes that have had subscribers lately.
 const NODES: &[u8] = b"subscribed nodes";
@@ -81,31 +83,30 @@ pub fn numpat(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     Ok(Reply::count(Topic::Pattern.names(cx)?.len()))
 }
 
-/// `subscribed node (all|some) ((channel|pattern) name count) ...`: sets a node's counts, and renews
-/// its lease. The reply is how many it now has, by which the node can tell that some had lapsed.
-pub fn subscribed(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let node = args.bytes()?;
-    let are_all = args.choice(&[("all", true), ("some", false)]).ok_or(Refusal::SYNTAX)?;
+/// Stores a node's counts and renews its lease. Returns how many counts the node now has.
+pub fn store_counts(cx: &mut Context<'_>, report: &SubscriberCounts) -> Result<usize, Stop> {
+    let node = &report.node;
     let deadline = Deadline::from_unix_ms(cx.now()?.plus(SUBSCRIPTION_LEASE).unix_ms());
     cx.in_system_db(|cx| {
         let mut names = 0;
         for topic in Topic::ALL {
             let key = topic.key_of(node);
-            let mut counts =
-                if are_all { Edit::replacing(Collection::new(Hash)) } else { cx.edit(&key, Hash)? };
-            for [_, name, count] in
-                args.0.as_chunks::<3>().0.iter().filter(|[of, ..]| of == topic.word())
-            {
-                match &count[..] {
-                    b"0" => _ = counts.remove(name),
-                    count => _ = counts.put(Member::new(name, 0, count)),
+            let mut counts = if report.is_complete {
+                Edit::replacing(Collection::new(Hash))
+            } else {
+                cx.edit(&key, Hash)?
+            };
+            for (_, name, count) in report.counts.iter().filter(|(of, ..)| *of == topic) {
+                match count {
+                    0 => _ = counts.remove(name),
+                    count => _ = counts.put(Member::new(name, 0, count.to_string().as_bytes())),
                 }
             }
             (counts.deadline, names) = (deadline, names + counts.len());
             let change = if counts.is_empty() { Change::Delete } else { Change::Members(counts) };
             cx.change(cx.key(&key), change)?;
         }
-        list_nodes(cx, node).map(|()| Reply::count(names))
+        list_nodes(cx, node).map(|()| names)
     })
 }
 

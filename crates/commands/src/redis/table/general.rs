@@ -2,8 +2,9 @@
 
 use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
 use crate::Feature;
-use crate::history::{changes, holds, revert, versions as history};
-use crate::redis::handlers::{acl, config, counters, expiry, keys, lcs, scans, strings};
+use crate::redis::handlers::{
+    acl, config, counters, expiry, history, holds, keys, lcs, scans, strings,
+};
 use crate::redis::spec::Access::{Grow, Inspect, Read, Write};
 use crate::redis::spec::{Group, Local, Spec};
 
@@ -58,10 +59,10 @@ pub static ROWS: &[Spec] = &{
 
     Temporal.data("asof", -3, Read, NO_KEYS, history::asof).barrier().help("time command [argument ...]", "Runs a read command on the state at a past time"),
     Temporal.data("cas", 4, Grow, ONE_KEY, history::cas).write_only().help("key version value", "Writes a value if the key is still at a version"),
-    Temporal.data("changes", -3, Read, NO_KEYS, changes::changes).barrier().help("after through [PREFIX prefix] [WRITER writer] [LIMIT count] [CURSOR cursor]", "Lists every key's versions between two times, oldest first"),
+    Temporal.data("changes", -3, Read, NO_KEYS, history::changes).barrier().help("after through [PREFIX prefix] [WRITER writer] [LIMIT count] [CURSOR cursor]", "Lists every key's versions between two times, oldest first"),
     Temporal.data("diff", -4, Read, ONE_KEY, history::diff).barrier().help("key after through [LIMIT count]", "Lists the versions between two times, oldest first"),
     Temporal.data("history", -2, Read, ONE_KEY, history::history).barrier().help("key [LIMIT count] [BEFORE time]", "Lists versions, newest first"),
-    Temporal.data("revert", 4, Grow, ONE_KEY, revert::revert).help("key AT time", "Gives a key the value and deadline that it had at a past time"),
+    Temporal.data("revert", 4, Grow, ONE_KEY, history::revert).help("key AT time", "Gives a key the value and deadline that it had at a past time"),
     Temporal.container("temporal").help("", "Commands about log time and retention"),
     Temporal.local("temporal|help", 2, Local::Help).help("", "Lists the subcommands"),
     Temporal.data("temporal|hold", -5, Write, NO_KEYS, holds::hold).admin().barrier().help("name AT time [PREFIX prefix] [FOR duration] [SKIPCOMPACTED]", "Keeps history from a time on, whatever the retention"),

@@ -7,10 +7,7 @@ use std::sync::LazyLock;
 
 use ahash::HashMap;
 
-use crate::history::{activity, changes, members as contents, revert, versions as history};
-use crate::redis::handlers::{acl, entries, pubsub};
-use crate::redis::spec::Access::{self, Grow, Inspect, Read, Write};
-use crate::redis::spec::{FeatureGate, Group, Handler, KeyPositions, Local, MovableKeys, Spec};
+use super::spec::{Access, FeatureGate, Group, Handler, KeyPositions, Local, MovableKeys, Spec};
 use crate::{Args, Feature, Refusal, printable};
 
 const NO_KEYS: KeyPositions = between(0, 0, 0);
@@ -59,54 +56,6 @@ pub(crate) fn unsupported(name: &[u8]) -> Option<Refusal> {
 
 pub fn all() -> impl Iterator<Item = &'static Spec> {
     general::ROWS.iter().chain(structures::ROWS)
-}
-
-/// For the other protocols. Each function's comment has its arguments and its reply.
-#[rustfmt::skip]
-static INTERNAL: &[Spec] = &[
-    Group::Temporal.data("activity", 6, Read, NO_KEYS, activity::activity).barrier(),
-    Group::Server.data("administer", 1, Inspect, NO_KEYS, acl::administer).admin(),
-    Group::Temporal.data("audit", 2, Read, NO_KEYS, acl::audit),
-    Group::Temporal.data("casat", 4, Grow, ONE_KEY, entries::cas_at),
-    Group::Generic.data("compare", 5, Read, ONE_KEY, entries::compare),
-    Group::Temporal.data("contents", 6, Read, ONE_KEY, contents::contents).barrier(),
-    Group::Generic.data("entry", 2, Read, ONE_KEY, entries::entry),
-    Group::Generic.data("expireby", 3, Write, ONE_KEY, entries::expire_by),
-    Group::Temporal.data("feed", 5, Read, KEY_OF_SUBCOMMAND, changes::feed).barrier(),
-    Group::Generic.data("header", 2, Read, ONE_KEY, entries::header),
-    Group::Server.data("inspect", 1, Inspect, NO_KEYS, acl::inspect),
-    Group::Temporal.data("instant", 1, Read, NO_KEYS, history::instant),
-    Group::Generic.data("list", 5, Read, ONE_KEY, entries::list).barrier(),
-    Group::Temporal.data("paged", -2, Read, NO_KEYS, entries::paged).barrier(),
-    Group::Temporal.data("retained", 5, Read, ONE_KEY, history::retained).barrier(),
-    Group::Temporal.data("revertprefix", -7, Grow, NO_KEYS, revert::prefix::apply).barrier(),
-    Group::Temporal.data("revertpreview", -7, Read, NO_KEYS, revert::prefix::preview).barrier(),
-    Group::String.data("setuntil", -4, Grow, ONE_KEY, entries::set_until),
-    Group::PubSub.data("subscribed", -3, Write, NO_KEYS, pubsub::subscribed).admin(),
-];
-
-pub(crate) fn find_internal(name: &[u8]) -> Option<&'static Spec> {
-    INTERNAL.iter().find(|spec| spec.name.as_bytes() == name)
-}
-
-/// The command whose rules govern this one. `None` for those that need no right: one gives only the
-/// time, and the other only follows a write of its key.
-pub(crate) fn public_twin(spec: &'static Spec) -> Option<&'static Spec> {
-    let twin = match spec.name {
-        "header" | "instant" => return None,
-        "casat" => "cas",
-        "compare" | "entry" => "get",
-        "expireby" => "pexpireat",
-        "activity" | "audit" | "feed" | "revertpreview" => "changes",
-        "contents" => "history",
-        "inspect" => "info",
-        "list" => "scan",
-        "retained" => "diff",
-        "revertprefix" => "revert",
-        "setuntil" => "set",
-        _ => return Some(spec),
-    };
-    Some(find(twin.as_bytes(), None).unwrap_or(spec))
 }
 
 /// Finds a command or, given its container's name too, a subcommand, in either case.

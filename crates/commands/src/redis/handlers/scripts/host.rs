@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::eval::{Answer, Context, Stop};
 use crate::redis::{rights, run};
-use crate::{Access, Args, Command, Group, Local, Refusal, Reply, Score, limits, printable, table};
+use crate::{Access, Args, Command, Group, Local, Refusal, Reply, Score, limits, printable};
 
 pub struct Host<'a, 'cx> {
     cx: &'a mut Context<'cx>,
@@ -37,17 +37,13 @@ impl<'a, 'cx> Host<'a, 'cx> {
     fn run(&mut self, words: Vec<Bytes>) -> Answer {
         let command = self.command(words)?;
         let (spec, mut args) = (command.spec, command.args());
-        let wrapped = spec.wraps().and_then(|skipped| table::find(&command.words()[skipped], None));
         let is_barred = match spec.access {
             Access::Local(local) => !matches!(local, Local::Ping | Local::Echo | Local::Select),
             // Redis allows only the newer ones, which do not wait there.
             _ if spec.blocks => !matches!(spec.name, "blmpop" | "bzmpop" | "xread"),
             _ => {
                 spec.admin
-                    || matches!(
-                        wrapped.unwrap_or(spec).group,
-                        Group::Scripting | Group::Transactions
-                    )
+                    || matches!(command.innermost().0.group, Group::Scripting | Group::Transactions)
             }
         };
         if is_barred {

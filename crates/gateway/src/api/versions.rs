@@ -1,27 +1,21 @@
-//! The parts of a command's reply, in the API's types.
+//! Converts versions, watch events and Redis replies into the API's messages.
 
-use asofkv_commands::{Refusal, Reply};
+use asofkv_commands::pages::Event;
+use asofkv_commands::{Refusal, Reply, member_and_value};
 use asofkv_store::{Op, Version};
 use bytes::Bytes;
 
 use super::pb;
 
-pub type Read<T> = Result<T, Refusal>;
-
-pub fn versions(key: &Bytes, items: Vec<Reply>) -> Read<Vec<pb::Version>> {
-    items.into_iter().map(|item| version(key, item).ok_or(Refusal::BUG)).collect()
-}
-
-/// `key` is for a version that comes without its own.
-pub fn version(key: &Bytes, reply: Reply) -> Option<pb::Version> {
-    match reply {
-        Reply::Version(version) => Some(to_wire(key.clone(), *version)),
-        Reply::Keyed(key, version) => Some(to_wire(key, *version)),
-        _ => None,
+pub fn event(Event { key, version, expired_at }: Event) -> pb::watch_response::Event {
+    pb::watch_response::Event {
+        timestamp: expired_at.unwrap_or(version.timestamp).0,
+        version: Some(self::version(key, version)),
+        expired: expired_at.is_some(),
     }
 }
 
-fn to_wire(key: Bytes, version: Version<'static>) -> pb::Version {
+pub fn version(key: Bytes, version: Version<'static>) -> pb::Version {
     use pb::version::Op as Wire;
     let fields = version.fields();
     let op = match fields.op {
@@ -51,15 +45,15 @@ fn to_wire(key: Bytes, version: Version<'static>) -> pb::Version {
 
 fn collection(version: &Version<'_>) -> Option<Box<pb::Collection>> {
     let anchor = version.anchor()?;
-    let change = |pair| {
-        let [member, new] = parts(pair).ok()?;
-        Some(pb::collection::Change { member: bulk(&member).ok()?, value: Some(value(new)) })
+    let change = |change| {
+        let (member, new) = member_and_value(anchor.kind, change);
+        pb::collection::Change { member, value: Some(value(new)) }
     };
     Some(Box::new(pb::Collection {
         r#type: anchor.kind.name().to_owned(),
         size: anchor.size as u64,
         replaced: anchor.generation == version.timestamp,
-        changes: Reply::changes(version)?.into_iter().filter_map(change).collect(),
+        changes: anchor.changes().map(change).collect(),
     }))
 }
 
@@ -76,28 +70,4 @@ pub fn value(reply: Reply) -> pb::Value {
         _ => None,
     };
     pb::Value { value }
-}
-
-pub fn items(reply: Reply) -> Read<Vec<Reply>> {
-    if let Reply::Array(items) = reply { Ok(items) } else { Err(Refusal::BUG) }
-}
-
-pub fn parts<const N: usize>(reply: Reply) -> Read<[Reply; N]> {
-    items(reply)?.try_into().map_err(|_| Refusal::BUG)
-}
-
-pub fn integer(reply: &Reply) -> Read<i64> {
-    if let Reply::Integer(number) = reply { Ok(*number) } else { Err(Refusal::BUG) }
-}
-
-pub fn bulk(reply: &Reply) -> Read<Bytes> {
-    if let Reply::Bulk(bytes) = reply { Ok(bytes.clone()) } else { Err(Refusal::BUG) }
-}
-
-pub fn text(reply: &Reply) -> Read<String> {
-    Ok(String::from_utf8_lossy(&bulk(reply)?).into_owned())
-}
-
-pub fn timestamp(reply: &Reply) -> Read<u64> {
-    text(reply)?.parse().map_err(|_| Refusal::BUG)
 }
