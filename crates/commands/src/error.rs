@@ -130,7 +130,7 @@ impl Refusal {
     }
 }
 
-/// The start of what a client sent, made fit to quote in an error or a log.
+/// Makes the first bytes of a client's input safe to quote in an error or a log line.
 pub fn printable(bytes: &[u8]) -> String {
     const MAX_BYTES: usize = 128;
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_BYTES)]);

@@ -22,7 +22,7 @@ macro_rules! features {
                 [$($name,)*][self as usize]
             }
 
-            /// The cluster version that introduced it.
+            /// The cluster version that introduced the feature.
             pub fn version(self) -> u32 {
                 [$($version,)*][self as usize]
             }

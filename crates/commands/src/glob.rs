@@ -1,8 +1,8 @@
 //! Redis's glob patterns: `*`, `?`, `[a-c]`, `[^a]` and `\` to escape.
 
-/// Takes time in proportion to the two lengths multiplied, at worst.
+/// At worst, this takes time in proportion to the product of the two lengths.
 pub fn glob_matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
-    // Where to go on from if the last star must swallow one more byte.
+    // Where to resume if the last star has to match one more byte.
     let mut retry: Option<(&[u8], &[u8])> = None;
     while let Some((&byte, rest)) = text.split_first() {
         if let [b'*', after_star @ ..] = pattern {

@@ -1,15 +1,32 @@
-//! What each command means: state and time in, effects and a reply out.
+//! What each request means. Given the state of the store and a time, this crate computes the
+//! request's reply and its effects.
 //!
-//! Nothing here touches the network, the log or a clock, so a test can put any command at any
-//! instant; only a script's time limit is by the clock. A gateway turns what its client sent into [`Command`]s, checked against the one
-//! [`table`], and wraps them in a [`Request`]: the unit that is atomic and has one timestamp.
+//! Nothing here touches the network, the Raft log or a clock, so a test can run any command at any
+//! instant. The one exception is the time limit of a Lua script.
 //!
-//! - A request that may write goes to the leader, where [`write`] evaluates it once. The
-//!   [`Outcome`] holds finished versions, which every node appends as they are.
-//! - Any other goes to [`read`] on the node that received it. Instead of a reply it may get a
-//!   [`Pause`], which says what the caller must arrange before asking again.
+//! A gateway wraps what its client sent in a [`Request`], which is atomic and has one timestamp.
+//! The request holds either Redis [`Command`]s, or one of the typed [`operations`] of gRPC and
+//! HTTP.
 //!
-//! To add a command, write its function in a file of `families/` and give it a row in the table.
+//! - A request that may write goes to the leader, where [`write()`] evaluates it once. The
+//!   [`Outcome`] holds finished versions, which every node appends unchanged.
+//! - Any other request goes to [`read`] on the node that received it. Instead of a reply it may get
+//!   a [`Pause`], which says what the node must do before it tries again.
+//!
+//! The modules form layers. Each imports only those that come later in this list:
+//!
+//! - `wire` encodes typed updates and replies for other nodes.
+//! - `request` has the request, and the two entry points.
+//! - `operations` has the typed operations.
+//! - `redis` has the command table, and a handler for each Redis command.
+//! - `history` lists past versions, reverts keys and manages holds.
+//! - `eval` has the context through which all of those read and write keys.
+//! - `reply` has the replies and the typed results.
+//! - `settings` and `acl` have the replicated settings and users.
+//! - `value`, `time`, `error` and the other small modules have the basic types.
+//!
+//! To add a Redis command, write its handler in `redis/handlers/` and give it a row in
+//! `redis/table/`.
 
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 

@@ -4,35 +4,41 @@ use crate::Refusal;
 
 pub const KEY_BYTES: usize = 64 << 10;
 pub const VALUE_BYTES: usize = 16 << 20;
-/// For the arguments of a command or transaction, and again for the versions that it writes.
+/// The limit on the arguments of a command or transaction, and separately on the versions that it
+/// writes.
 pub const REQUEST_BYTES: usize = 64 << 20;
 pub const REQUEST_ARGUMENTS: usize = 1_000_000;
 pub const REPLY_BYTES: usize = 64 << 20;
 pub const INLINE_BYTES: usize = 64 << 10;
 pub const CLIENTS: usize = 10_000;
-/// For a writer's name, which is stored in each of its versions; a hold's; a rule's prefix; a channel.
+/// The limit on a hold's name, a retention rule's prefix, a channel, and a writer's name, which is
+/// stored in each of its versions.
 pub const NAME_BYTES: usize = 1 << 10;
 /// How far ahead of the cluster a time may be, and still be waited for.
 pub const FUTURE: std::time::Duration = std::time::Duration::from_secs(1);
-/// For all users with their rules, as they are in the log each time that a setting changes.
+/// The limit on all users with their rules. They are written to the log each time that a setting
+/// changes.
 pub const USERS_BYTES: usize = 1 << 20;
 pub const USER_RULES: usize = 1000;
-/// For a command of a client that has yet to log in.
+/// The limit on a command from a client that has not logged in.
 pub const ANONYMOUS_BYTES: usize = 16 << 10;
 /// Compiling cannot be interrupted, and takes about a second for the worst script of this size.
 pub const SCRIPT_BYTES: usize = 128 << 10;
 pub const LOADED_SCRIPTS_BYTES: usize = 32 << 20;
-/// For all the scripts of a request. Other writes wait meanwhile, and give up after five seconds.
+/// The limit on all the scripts of a request together. Other writes wait meanwhile, and give up
+/// after five seconds.
 pub const SCRIPT_TIME: std::time::Duration = std::time::Duration::from_secs(2);
-/// Members that a command may visit for a union, an intersection and the like: a few seconds' worth.
+/// The most members that a union, an intersection or a similar command may visit. That many take a
+/// few seconds.
 pub const COMMAND_STEPS: usize = 10_000_000;
 pub const RULES: usize = 1000;
 pub const HOLDS: usize = 1000;
-/// Each is in the log every time that they move.
+/// The most prefixes with a watermark of their own. All of them are written to the log each time
+/// that they move.
 pub const WATERMARKS: usize = 4000;
-/// A page of a listing or a watch ends once it has about this much.
+/// A page of a listing or a watch ends once it has about this many bytes.
 pub(crate) const PAGE_BYTES: usize = 1 << 20;
-/// What a version's field names and times add to a reply.
+/// The bytes that a version's field names and times add to a reply.
 pub(crate) const VERSION_FIELD_BYTES: usize = 220;
 
 pub(crate) fn check_value(len: usize) -> Result<(), Refusal> {

@@ -6,10 +6,10 @@ use bytes::Bytes;
 
 use crate::{Refusal, limits};
 
-/// For how long a node's subscribers are counted after it last spoke of them.
+/// How long a node's subscribers are counted after its last report.
 pub const SUBSCRIPTION_LEASE: Duration = Duration::from_secs(15);
 
-/// What `PUBLISH` sends.
+/// A message from `PUBLISH`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub channel: Bytes,

@@ -4,16 +4,17 @@ use bytes::Bytes;
 
 use super::{DEFAULT_USER, PasswordHash};
 
-/// Who a request is from, and so who its versions are credited to.
+/// The sender of a request. The versions that the request writes record its writer and user.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Author {
     pub writer: Bytes,
-    /// Empty for the default user.
+    /// The user's name. It is empty for the default user.
     pub user: Bytes,
-    /// Its versions have the operation `CDC`.
+    /// Whether the sender is a change-data-capture feed. Its versions then have the operation
+    /// `CDC`.
     pub is_feed: bool,
     pub login: Login,
-    /// The ids of a trace and of a span in it, if the request is being followed.
+    /// The trace id and span id, if the request is being traced.
     pub trace: Option<[u8; 24]>,
 }
 
@@ -23,18 +24,18 @@ impl Author {
     }
 }
 
-/// How a caller has shown who it is.
+/// How a caller has authenticated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Login {
     /// The node's own request, which may do anything.
     #[default]
     Node,
-    /// No password, where the node's password file demands one.
+    /// The caller gave no password, although the node's password file requires one.
     Missing,
-    /// No password, which will do for as long as the user needs none.
+    /// The caller gave no password. This is valid for as long as the user needs none.
     Open,
-    /// For as long as the user has this password.
+    /// The caller gave this password. It is valid for as long as the user has it.
     Password(PasswordHash),
-    /// The default user, by the node's password file.
+    /// The caller gave the password in the node's password file, and is the default user.
     PasswordFile,
 }

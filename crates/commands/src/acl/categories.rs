@@ -1,6 +1,6 @@
-//! The `@categories` that rules name.
+//! The command categories, such as `@write`, that ACL rules can name.
 
-/// Redis's, so that its rules can be pasted, and `history`.
+/// These are the categories of Redis, so that its rules can be copied, plus `history`.
 pub const CATEGORIES: [&str; 22] = [
     "keyspace",
     "read",

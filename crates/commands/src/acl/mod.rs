@@ -1,7 +1,8 @@
-//! Users, and what each may do.
+//! Access control: the users, and what each of them may do.
 //!
-//! A gateway only turns credentials into a [`Login`]. Whether that still holds, and what it allows,
-//! is decided here each time that a request is evaluated, whichever protocol it came by.
+//! A gateway only turns credentials into a [`Login`]. Each time a request is evaluated, that login
+//! is checked against the current users. So every protocol gets the same checks, and removing a
+//! user takes effect at once.
 
 mod author;
 mod categories;
@@ -26,7 +27,8 @@ pub const DEFAULT_USER: &[u8] = b"default";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Users {
     by_name: BTreeMap<Bytes, User>,
-    /// The default user needs no password and may do anything. It is asked three times a request.
+    /// Whether the default user needs no password and may do anything. It is cached because each
+    /// request asks three times.
     is_open: bool,
 }
 
@@ -38,12 +40,12 @@ impl Default for Users {
 }
 
 impl Users {
-    /// Each user's name, and the rules of `ACL SETUSER` that make it from nothing.
+    /// Each user's name, with the `ACL SETUSER` rules that would recreate the user.
     pub fn describe(&self) -> impl Iterator<Item = (&Bytes, Vec<Bytes>)> {
         self.by_name.iter().map(|(name, user)| (name, user.rules()))
     }
 
-    /// The users that [`Users::describe`] describes.
+    /// Rebuilds the users from the output of [`Users::describe`].
     pub fn with(
         described: impl IntoIterator<Item = (Bytes, Vec<Bytes>)>,
         is_command: IsCommand,
@@ -98,8 +100,8 @@ impl Users {
         Ok(self.by_name.remove(name).is_some())
     }
 
-    /// Unlike Redis's, these users outlast a restart, so a cluster that locked everyone out would
-    /// stay so.
+    /// Refuses users that are too large, or among whom nobody can run `set_user` (`ACL SETUSER`).
+    /// Users survive a restart here, unlike in Redis, so such a lockout would be permanent.
     pub(crate) fn check(&self, set_user: &impl Action) -> Result<(), Refusal> {
         let bytes = |(name, rules): (&Bytes, Vec<Bytes>)| name.len() + rules.concat().len();
         if self.describe().map(bytes).sum::<usize>() > limits::USERS_BYTES {
@@ -116,7 +118,8 @@ impl Users {
         ))
     }
 
-    /// The user whose rules restrict the author, if any do. Fails unless its login holds.
+    /// Returns the user whose rules restrict the author, or `None` if the author may do anything.
+    /// Fails if the author's login is no longer valid.
     pub(crate) fn of(&self, author: &Author) -> Result<Option<&User>, Refusal> {
         let is_anonymous = author.login == Login::Open && author.user.is_empty();
         if author.login == Login::Node || (is_anonymous && self.is_open) {
@@ -130,12 +133,13 @@ impl Users {
         self.of(author).is_ok()
     }
 
-    /// Whether a user has this very password, as opposed to taking any.
+    /// Whether this is one of the user's passwords. It is false for a user who merely accepts any
+    /// password.
     pub fn has_password(&self, name: &[u8], password: PasswordHash) -> bool {
         self.get(name).is_some_and(|user| user.passwords.contains(&password))
     }
 
-    /// For a subscription that was made under earlier rules.
+    /// Checks an existing subscription again, after the users have changed.
     pub fn may_listen(&self, author: &Author, topic: Topic, name: &[u8]) -> bool {
         self.of(author).is_ok_and(|user| user.is_none_or(|user| user.may_use(topic, name)))
     }

@@ -39,7 +39,7 @@ const COMMANDS: &str = "
     xgroup|delconsumer xgroup|destroy xgroup|help xgroup|setid xidmprecord xinfo xinfo|consumers
     xinfo|groups xinfo|help xinfo|stream xnack xpending xreadgroup";
 
-/// Those of Redis 8 and the modules that come with it.
+/// The categories of Redis 8 and of the modules that come with it.
 const CATEGORIES: &str = "@array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk";
 
 /// `name` is in lower case, and begins with `@` if it is a category.

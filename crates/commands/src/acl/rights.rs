@@ -1,10 +1,11 @@
-//! Which rights a command needs on which keys.
+//! The rights that a user can have on keys, and the checks that require them.
 
 use std::ops::BitOr;
 
 use super::{Action, User};
 use crate::{Refusal, RefusalKind, printable};
 
+/// A set of rights on a key, as bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rights(pub u8);
 
@@ -15,7 +16,7 @@ impl Rights {
     pub const HISTORY: Self = Self(4);
     pub const ADMIN: Self = Self(8);
     pub const ALL: Self = Self(15);
-    /// As `%RW~pattern` spells them.
+    /// The letter for each right in a rule such as `%RW~pattern`.
     pub const LETTERS: [(u8, Self); 4] =
         [(b'R', Self::READ), (b'W', Self::WRITE), (b'H', Self::HISTORY), (b'A', Self::ADMIN)];
 
@@ -32,10 +33,11 @@ impl BitOr for Rights {
     }
 }
 
+/// The keys on which a right is needed.
 #[derive(Clone, Copy)]
 pub enum Scope<'a> {
     Key(&'a [u8]),
-    /// Every key that starts with this.
+    /// Every key that starts with this prefix.
     Under(&'a [u8]),
 }
 

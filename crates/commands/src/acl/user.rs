@@ -8,7 +8,7 @@ use ring::digest::{SHA256, digest};
 use super::{Action, CATEGORIES, IsCommand, Login, Rights, Scope, redis_names};
 use crate::{Refusal, Topic, glob_matches, limits, printable};
 
-/// SHA-256, as in Redis, so that its `#hash` rules carry over.
+/// The SHA-256 hash of a password. Redis uses the same, so its `#hash` rules work here.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct PasswordHash(pub [u8; 32]);
 
@@ -47,9 +47,9 @@ pub struct User {
     pub passwords: Vec<PasswordHash>,
     pub patterns: Vec<(Bytes, Rights)>,
     pub channels: Vec<Bytes>,
-    /// `+@all` or `-@all`, under the other rules.
+    /// Whether the user starts from `+@all` or from `-@all`. The rules in `commands` override it.
     pub has_all_commands: bool,
-    /// The last that fits a command decides.
+    /// Rules that allow (`true`) or forbid commands. The last rule that matches a command decides.
     pub commands: Vec<(bool, Commands)>,
 }
 
@@ -57,7 +57,7 @@ pub struct User {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Commands {
     Category(String),
-    /// With its subcommands.
+    /// A command, including its subcommands.
     Named(String),
 }
 
@@ -94,7 +94,7 @@ impl User {
             }
     }
 
-    /// Any read counts as one of `@history` when it is of the past.
+    /// A read of the past also counts as a member of `@history`.
     pub(super) fn may_run(&self, action: &impl Action, is_past: bool) -> bool {
         let fits = |(_, commands): &&(bool, Commands)| match commands {
             Commands::Category(name) => action.is_in(name) || (is_past && name == "history"),
@@ -111,7 +111,8 @@ impl User {
         let covers = |pattern: &[u8]| match scope {
             _ if pattern == b"*" => true,
             Scope::Key(key) => glob_matches(pattern, key),
-            // After a class or an escape, the last star might be a plain character.
+            // In a pattern with a character class or an escape, the final star might be a literal
+            // character.
             Scope::Under(prefix) => {
                 pattern.ends_with(b"*")
                     && !pattern.iter().any(|byte| br"[\".contains(byte))
@@ -125,7 +126,8 @@ impl User {
                 .any(|(pattern, rights)| rights.include(needed) && covers(pattern))
     }
 
-    /// A pattern must be one of the user's own, as it could otherwise match more than they do.
+    /// A subscription pattern must equal one of the user's patterns. Any other could match channels
+    /// that the user may not read.
     pub(crate) fn may_use(&self, topic: Topic, name: &[u8]) -> bool {
         self.channels.iter().any(|allowed| match topic {
             Topic::Channel => glob_matches(allowed, name),
@@ -136,7 +138,7 @@ impl User {
     pub(super) fn with(mut self, rules: &[Bytes], is_command: IsCommand) -> Result<Self, Refusal> {
         for rule in rules {
             self.apply(rule, is_command).map_err(|problem| {
-                // A write's reply is kept in the Raft log, where no password belongs.
+                // The reply to a write is stored in the Raft log, so it must not quote a password.
                 let is_secret = rule.first().is_some_and(|first| b"><#!".contains(first));
                 let rule = printable(if is_secret { &rule[..1] } else { rule });
                 Refusal::new(format!("ERR Error in ACL SETUSER modifier '{rule}': {problem}"))
@@ -163,7 +165,7 @@ impl User {
             }
             (b"reset", _) => *self = Self::default(),
             (b"" | b"clearselectors" | b"sanitize-payload" | b"skip-sanitize-payload", _) => {}
-            // Every user has every database.
+            // Every user can use every database, so this rule changes nothing.
             (b"alldbs", _) => {}
             (b"resetdbs" | [b'd', b'b', b'=', ..], _) => return Err(NO_DATABASE_RULES),
             (_, [b'>', password @ ..]) => self.add_password(PasswordHash::of(password)),
@@ -283,7 +285,8 @@ fn parse_rights(letters: &[u8]) -> Option<Rights> {
     rights.filter(|&rights| rights != Rights::NONE)
 }
 
-/// `ACL LIST` separates rules by spaces, and users by lines.
+/// Refuses spaces and control characters, because `ACL LIST` separates rules by spaces and users by
+/// lines.
 fn checked_pattern(pattern: &[u8]) -> Result<Bytes, &'static str> {
     if pattern.len() > limits::NAME_BYTES {
         return Err("a pattern is limited to 1 KiB");

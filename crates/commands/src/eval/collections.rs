@@ -1,4 +1,4 @@
-//! A key's contents, for a command that works on one type.
+//! Access to a key's contents, for commands that work on one type of value.
 
 use asofkv_store::{Collection, Key, Kind, Member, Version};
 use bytes::Bytes;
@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::{Answer, Change, Context, Edit, Stop};
 use crate::{Refusal, Reply, limits};
 
-/// The most members that are worth visiting without leaving the network thread.
+/// A read that visits more members than this moves off the network thread.
 const QUICK_MEMBERS: usize = 512;
 
 impl Context<'_> {
@@ -27,7 +27,7 @@ impl Context<'_> {
         Ok(version.as_ref().and_then(Version::anchor).map_or(0, |anchor| anchor.size))
     }
 
-    /// Empty if there is no such key.
+    /// The members of a collection. There are none if the key is not alive.
     pub fn members(&self, name: &[u8], kind: Kind) -> Result<Collection, Stop> {
         match self.get_of_kind(name, kind)? {
             Some(version) => self.members_of(self.key(name), &version),
@@ -35,7 +35,7 @@ impl Context<'_> {
         }
     }
 
-    /// Those of a key's live version.
+    /// The members of a key's live version.
     pub fn members_of(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection, Stop> {
         match self.unapplied_members(key) {
             Some(members) => Ok(members.clone()),
@@ -43,7 +43,8 @@ impl Context<'_> {
         }
     }
 
-    /// In the past, this reads only the one member's chain.
+    /// One member of a collection. For a past time this reads only that member's history, not the
+    /// whole collection.
     pub fn member(&self, name: &[u8], kind: Kind, member: &[u8]) -> Result<Option<Member>, Stop> {
         let Some(version) = self.get_of_kind(name, kind)? else { return Ok(None) };
         match self.unapplied_members(self.key(name)) {
@@ -52,6 +53,7 @@ impl Context<'_> {
         }
     }
 
+    /// Starts an edit of a collection. It takes effect when it is passed to [`Context::save`].
     pub fn edit(&self, name: &[u8], kind: Kind) -> Result<Edit, Stop> {
         let version = self.get_of_kind(name, kind)?;
         let Some((version, anchor)) = version.as_ref().and_then(|v| Some((v, v.anchor()?))) else {
@@ -61,7 +63,7 @@ impl Context<'_> {
         Ok(Edit::continuing(members, anchor.generation).until(version.deadline))
     }
 
-    /// A collection goes with its last member, unless it is a stream.
+    /// Puts an edit in the write set. An empty collection is deleted, unless it is a stream.
     pub fn save(&mut self, name: &[u8], edit: Edit) -> Result<(), Stop> {
         let is_gone = edit.is_empty() && edit.kind() != Kind::Stream;
         if is_gone && self.get(name)?.is_some() {
@@ -72,7 +74,7 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// To be called before a command visits so many members.
+    /// Call this before visiting this many members. A long read then moves off the network thread.
     pub fn before_visiting(&self, members: usize) -> Result<(), Stop> {
         if members > QUICK_MEMBERS {
             self.view()?.allow_slow_work()?;
@@ -80,7 +82,8 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Like [`Context::before_visiting`], for work that the sizes of a command and its reply do not bound.
+    /// Like [`Context::before_visiting`], and it also applies the limit on a command's steps. It is
+    /// for work that the sizes of the command and its reply do not bound.
     pub fn check_work(&self, steps: usize) -> Result<(), Stop> {
         if steps > limits::COMMAND_STEPS {
             let message = "ERR the command would take more than the limit of ten million steps; \
@@ -90,7 +93,8 @@ impl Context<'_> {
         self.before_visiting(steps)
     }
 
-    /// To be called before a glob is held against names, which at worst takes their lengths multiplied.
+    /// Call this before matching a glob against names. At worst, matching costs the product of
+    /// their lengths.
     pub fn before_matching(&self, pattern: &[u8], name_bytes: usize) -> Result<(), Stop> {
         const COMPARISONS_PER_STEP: usize = 64;
         self.check_work(
@@ -107,7 +111,7 @@ impl Context<'_> {
         Ok(Reply::Bulk(Bytes::copy_from_slice(bytes)))
     }
 
-    /// A reply for each of some members.
+    /// Maps members to replies, after moving off the network thread if there are many.
     pub fn each<M, T>(
         &self,
         members: impl IntoIterator<Item = M>,

@@ -1,22 +1,25 @@
-//! A collection that is being changed, and what that comes to as a version.
+//! An edit of a collection: it tracks the changed members, and encodes them as a new version.
 
 use std::ops::{Deref, Range};
 
 use ahash::HashSet;
 use asofkv_store::{Anchor, Collection, Deadline, Kind, Member, MemberChange, Timestamp};
 
-/// What a changed member is taken to cost beside its bytes and its key's name.
+/// The estimated cost of a changed member, besides its own bytes and its key's name.
 const CHANGE_BYTES: usize = 8;
-/// With more changes than this, it may be cheaper to write the members that are left.
+/// With more changes than this, it may be cheaper to write all the remaining members instead.
 const MANY_CHANGES: usize = 1024;
 
-/// A command changes its own copy, so one that fails halfway has changed nothing.
+/// A private copy of a collection. A command edits this copy, so a command that fails halfway has
+/// changed nothing.
 pub struct Edit {
     members: Collection,
     pub deadline: Option<Deadline>,
-    /// `None` if it starts from nothing.
+    /// The time at which the collection was created. It is `None` if this edit creates or replaces
+    /// the collection.
     generation: Option<Timestamp>,
-    /// Each member as it was before a change, and true; or as it was added, and false.
+    /// The changed members. With `true`, the member is the old one from before the change; with
+    /// `false`, it is a new one.
     touched: Vec<(Member, bool)>,
     touched_bytes: usize,
     has_new_counters: bool,
@@ -31,7 +34,7 @@ impl Deref for Edit {
 }
 
 impl Edit {
-    /// In place of whatever a key holds.
+    /// An edit that replaces whatever the key holds.
     pub fn replacing(members: Collection) -> Self {
         let (deadline, generation, touched) = Default::default();
         Self { members, deadline, generation, touched, touched_bytes: 0, has_new_counters: false }
@@ -45,12 +48,12 @@ impl Edit {
         Self { deadline, ..self }
     }
 
-    /// Whether there was no such key.
+    /// Whether the edit starts a new collection.
     pub fn is_new(&self) -> bool {
         self.generation.is_none()
     }
 
-    /// Returns whether it is new.
+    /// Adds or replaces a member. Returns whether the member is new.
     pub fn put(&mut self, member: Member) -> bool {
         let replaced = self.members.insert(member.clone());
         let is_new = replaced.is_none();
@@ -59,7 +62,7 @@ impl Edit {
         is_new
     }
 
-    /// Like [`Edit::put`], with a place that tells the order in which names were added.
+    /// Like [`Edit::put`], and it also records the order in which names were first added.
     pub fn put_in_order(&mut self, name: &[u8], value: &[u8]) -> bool {
         let place = self.get(name).map_or(self.counters[0], Member::place);
         let is_new = self.put(Member::new(name, place, value));
@@ -74,7 +77,7 @@ impl Edit {
         Some(removed)
     }
 
-    /// Returns the members of these ranks, from the lowest or from the highest.
+    /// Removes the members of these ranks, and returns them in ascending or descending order.
     pub fn remove_range(&mut self, ranks: Range<usize>, is_reversed: bool) -> Vec<Member> {
         let removed: Vec<_> = self.range(ranks, is_reversed).cloned().collect();
         removed.iter().for_each(|member| _ = self.remove(member.name()));
@@ -91,12 +94,12 @@ impl Edit {
         (self.members.counters, self.has_new_counters) = (counters, true);
     }
 
-    /// Whether it does more than set the deadline.
+    /// Whether the edit does more than set the deadline.
     pub fn writes_members(&self) -> bool {
         self.is_new() || !self.touched.is_empty() || self.has_new_counters
     }
 
-    /// Takes in any earlier edit of the same request, whose members this one started from.
+    /// Merges in the request's earlier edit of the same key, from whose members this edit started.
     pub fn follow(&mut self, earlier: Option<Self>) {
         if let Some(mut earlier) = earlier.filter(|_| !self.is_new()) {
             earlier.touched.append(&mut self.touched);
@@ -109,7 +112,8 @@ impl Edit {
         }
     }
 
-    /// About what it holds, and will write. The disk has the key's name with each member.
+    /// Estimates the bytes that the edit will write. On disk, each member is stored with its key's
+    /// name.
     pub fn bytes(&self, key_bytes: usize) -> usize {
         let (bytes, members) = match self.generation {
             Some(_) => (self.touched_bytes, self.touched.len()),
@@ -118,12 +122,13 @@ impl Edit {
         bytes + members * (CHANGE_BYTES + key_bytes)
     }
 
-    /// A version's value without its changes, which are worked out only once.
+    /// Encodes the new version's value without its list of changes. That list is computed only
+    /// once, when the request ends.
     pub fn summary(&self, time: Timestamp) -> Vec<u8> {
         Anchor::encode(time, self.generation.unwrap_or(time), self, [])
     }
 
-    /// A version's value; and whether the changes amount to anything.
+    /// Encodes the new version's value. Also returns whether it has any changes.
     pub fn value(&self, time: Timestamp) -> (Vec<u8>, bool) {
         let Some(generation) = self.generation else {
             let mut members: Vec<_> = self.iter().collect();
@@ -144,7 +149,8 @@ impl Edit {
         (value, has_changes)
     }
 
-    /// A list's names mean nothing to a user, so its history has indexes, and the elements that left.
+    /// The names of a list's elements mean nothing to a user. So a list's history records the index
+    /// of each new element, and the value of each removed one.
     fn written<'a>(&self, new: &'a Member, rank: impl Fn() -> usize) -> MemberChange<'a> {
         let place = if self.kind() == Kind::List { rank() as u64 } else { new.place() };
         MemberChange { place, ..new.into() }

@@ -8,7 +8,7 @@ use super::{Change, Context, Stop};
 use crate::{Message, Refusal, limits};
 
 impl Context<'_> {
-    /// The version of a key in the selected database that is alive now.
+    /// The live version of a key in the selected database.
     pub fn get(&self, name: &[u8]) -> Result<Option<Version<'_>>, Stop> {
         self.get_key(self.key(name))
     }
@@ -31,12 +31,13 @@ impl Context<'_> {
         }
     }
 
-    /// Those of a collection that is alive, unless its version is in the store.
+    /// The members of a live collection whose newest version is not yet in the store.
     pub fn unapplied_members(&self, key: Key<'_>) -> Option<&Collection> {
         self.write_set.get(key).map_or_else(|| self.pending.members(key), |write| write.members())
     }
 
-    /// Returns the number of the version that the request will make.
+    /// Records a change in the write set. Returns the number of the version that the request will
+    /// make.
     pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
         let before = match self.write_set.get(key) {
             Some(write) => write.before,
@@ -79,7 +80,8 @@ impl Context<'_> {
             Some(version) => Some(version.into()),
             None => self.present.last_write(key)?,
         };
-        // By the watermark, not by what this node happens to have deleted so far.
+        // A version number continues only from a version that the watermark leaves visible. What
+        // garbage collection has deleted so far differs between nodes, so it must not matter.
         let watermarks = self.pending.watermarks().unwrap_or(self.present.watermarks());
         let is_visible = |last: &LastWrite| {
             last.dies_at > watermarks.highest() || last.dies_at > watermarks.of(key.name)
@@ -93,7 +95,7 @@ impl Context<'_> {
         })
     }
 
-    /// Whether a watched key was written, or expired, after the watch began.
+    /// Whether a key was written, or expired, after `since`.
     pub fn has_changed(&self, key: Key<'_>, since: Timestamp) -> Result<bool, Stop> {
         let now = self.now()?;
         let last = match self.pending.newest(key) {

@@ -1,4 +1,14 @@
-//! The world as one request sees it: the store, under what is pending, under its own write_set.
+//! The [`Context`] in which one request is evaluated.
+//!
+//! A command reads and writes keys only through its context. A read looks at three layers, in this
+//! order:
+//!
+//! - the request's own write set, so that a transaction sees what it has written;
+//! - on the leader, the [`Pending`] effects of earlier requests that are not yet applied;
+//! - a snapshot of the MVCC store.
+//!
+//! A write changes only the write set. If the request succeeds, its write set becomes an
+//! [`Outcome`], which the leader puts in the Raft log.
 
 mod collections;
 mod edit;
@@ -27,34 +37,36 @@ use self::write_set::WriteSet;
 use crate::acl::{Rights, Scope, User};
 use crate::{Author, Refusal, Reply, Settings, limits};
 
-/// When a read takes place.
+/// The time at which a read takes place, and what the node knows about being up to date.
 #[derive(Clone, Copy, Debug)]
 pub enum Moment {
-    /// The store may be behind, so only instants that it has reached can be read. Relative times
-    /// count back from the clock, if one is given.
+    /// No ReadIndex round has confirmed that the store is up to date, so only instants that it has
+    /// already reached can be read. If a clock is given, relative times count back from it.
     Unfenced(Option<Timestamp>),
-    /// The store has every acknowledged write, and this is the cluster's clock.
+    /// The store has every acknowledged write. The value is the cluster's clock.
     Now(Timestamp),
-    /// The node cannot have log time moved on, and the client accepts stale data. Keys expire, and
-    /// relative times count, by this clock.
+    /// The node cannot get log time advanced, and the client accepts stale data. Expiry and
+    /// relative times go by this clock.
     Isolated(Timestamp),
-    /// At this log time, which the store has reached and the caller has kept pinned.
+    /// The read takes place at this log time. The store has reached it, and the caller holds a GC
+    /// pin on it.
     At(Timestamp),
 }
 
-/// What a request has used of its limits.
+/// How much of its limits a request has used.
 #[derive(Default)]
 pub struct Usage {
     pub reply_bytes: Cell<usize>,
     pub script_deadline: OnceCell<Instant>,
 }
 
+/// What "now" means during an evaluation.
 #[derive(Clone, Copy)]
 pub enum Clock {
     Unfenced(Option<Timestamp>),
     /// A read of the present. The clock may be ahead of log time.
     Reading(Timestamp),
-    /// The same, without waiting for log time to reach what the read relies on.
+    /// Like `Reading`, but it never waits for log time to advance.
     Isolated(Timestamp),
     /// A write, under this timestamp.
     Writing(Timestamp),
@@ -67,23 +79,26 @@ pub struct Context<'a> {
     pub settings: Cow<'a, Settings>,
     pub write_set: WriteSet<'a>,
     pub author: &'a Author,
-    /// `None` if nothing restricts the author.
+    /// The user whose rules apply. It is `None` if the author may do anything.
     pub user: Option<&'a User>,
-    /// What the running command needs on a range of keys that it reads.
+    /// The right that the running command needs on keys that it reads without naming them.
     pub reading: Rights,
-    /// Whatever runs here needs the right to history.
+    /// Whether this is a read of the past, so that any command that a script calls needs the right
+    /// to history.
     pub is_past: bool,
-    /// A command that may add data has run.
+    /// Whether a command that may add data has run.
     pub has_grown: bool,
     pub usage: &'a Usage,
     clock: Clock,
     may_be_behind: bool,
     present: &'a View<'a>,
-    /// As far as past reads can go; in a pipeline, later than `present`.
+    /// The newest state, which bounds reads of the past. For a read inside a pipeline it can be
+    /// later than `present`.
     latest: &'a View<'a>,
     pending: &'a dyn Pending,
 }
 
+/// Everything that a context reads from.
 pub struct Sources<'a> {
     pub present: &'a View<'a>,
     pub latest: &'a View<'a>,
@@ -120,6 +135,8 @@ impl<'a> Context<'a> {
         Key::new(self.db, name)
     }
 
+    /// The request's current time. A read that has not been through ReadIndex pauses here, so every
+    /// read of the present must call this.
     pub fn now(&self) -> Result<Timestamp, Stop> {
         match self.clock {
             Clock::Unfenced(_) => Err(Pause::Fence.into()),
@@ -140,6 +157,8 @@ impl<'a> Context<'a> {
         matches!(self.clock, Clock::Writing(_))
     }
 
+    /// Runs a function in the database that holds loaded scripts and subscriber counts. No client
+    /// can select that database.
     pub fn in_system_db<T>(&mut self, run: impl FnOnce(&mut Self) -> T) -> T {
         let selected = std::mem::replace(&mut self.db, Db::SYSTEM);
         let result = run(self);
@@ -147,7 +166,8 @@ impl<'a> Context<'a> {
         result
     }
 
-    /// For a wide command that the request did not announce, as it is in a script.
+    /// Stops the request unless all earlier effects are applied. It is for a barrier command that
+    /// could not be seen in advance, such as one that a script calls.
     pub fn require_barrier(&self) -> Result<(), Stop> {
         if self.pending.is_empty() { Ok(()) } else { Err(Stop::NeedsBarrier) }
     }
@@ -156,18 +176,19 @@ impl<'a> Context<'a> {
         self.user.map_or(Ok(()), |user| user.require(needed, scope)).map_err(|no| self.deny(no))
     }
 
-    /// This node may be behind the change that allows it, so it catches up first if it can.
+    /// Refuses the request. If this node may not yet have applied a change that allows it, the node
+    /// first catches up and tries again.
     pub fn deny(&self, refusal: Refusal) -> Stop {
         if self.may_be_behind { Pause::Fence.into() } else { refusal.into() }
     }
 
-    /// The present without this request's writes.
+    /// The present state of the store, without this request's writes.
     pub fn view(&self) -> Result<&'a View<'a>, Stop> {
         self.now().map(|_| self.present)
     }
 
-    /// Pauses until log time has reached `time`. Otherwise a later leader with a slow clock could
-    /// take back what a read saw, by writing before that time.
+    /// Pauses a read until log time has reached `time`. Otherwise a later leader with a slow clock
+    /// could write before that time, and so contradict the read.
     pub fn require_log_time(&self, time: Timestamp) -> Result<(), Stop> {
         match self.clock {
             Clock::Reading(_) if time > self.latest.time() => Err(Pause::Until(time).into()),
@@ -175,7 +196,8 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Counts bytes against the limit on a request's reply. `advice` says how to stay under it.
+    /// Counts bytes against the limit on a reply's size. `advice` tells the client how to stay
+    /// under the limit.
     pub fn charge_reply(&self, bytes: usize, advice: &str) -> Result<(), Stop> {
         const FRAMING_BYTES: usize = 16;
         let total = self.usage.reply_bytes.get() + bytes + FRAMING_BYTES;
@@ -188,12 +210,13 @@ impl<'a> Context<'a> {
         Ok(())
     }
 
+    /// A string reply, counted against the limit on a reply's size.
     pub fn bulk(&self, value: &[u8]) -> Answer {
         self.charge_reply(value.len(), "ask for fewer values at a time")?;
         Ok(Reply::Bulk(Bytes::copy_from_slice(value)))
     }
 
-    /// A version's value as a reply; nil if there is none.
+    /// A version's value as a reply, or nil if there is none.
     pub fn value_of(&self, version: Option<&Version<'_>>) -> Answer {
         version.and_then(Version::value).map_or(Ok(Reply::Nil), |value| self.bulk(value))
     }

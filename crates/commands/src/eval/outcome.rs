@@ -4,19 +4,20 @@ use asofkv_store::{Collection, Db, OwnedKey, Version};
 
 use crate::{Message, Refusal, Reply, Settings};
 
-/// What a write comes to. Its effects are applied in the order of these fields.
+/// The result of a write. Its effects are applied in the order of these fields.
 #[derive(Debug)]
 pub struct Outcome {
     pub reply: Reply,
     pub versions: Vec<(OwnedKey, Version<'static>)>,
-    /// The members of those versions that are collections.
+    /// The complete members of each new version that is a collection.
     pub collections: Vec<(OwnedKey, Collection)>,
     /// Databases to flush, each with the tombstone for its keys.
     pub flushes: Vec<(Db, Version<'static>)>,
-    /// All the settings, if one changed.
+    /// All of the settings, if any of them changed.
     pub settings: Option<Settings>,
     pub messages: Vec<Message>,
-    /// Like [`Request::adds_data`], with what its scripts called.
+    /// Like [`Request::adds_data`](crate::Request::adds_data), but it also covers the commands that
+    /// scripts called.
     pub adds_data: bool,
 }
 
@@ -30,7 +31,7 @@ impl Outcome {
         Self { reply, versions, collections, flushes, settings: None, messages, adds_data: false }
     }
 
-    /// Whether it puts no value of a client's in the log.
+    /// Whether the write only removes data, and so puts no client's value in the log.
     pub fn only_removes(&self) -> bool {
         let removes = |(key, version): &(OwnedKey, Version<'_>)| match version.anchor() {
             _ if key.as_key().db == Db::SYSTEM => true,

@@ -1,4 +1,4 @@
-//! From a client's time to the store as it was then.
+//! Resolves a client's time to an instant, and reads the store as it was then.
 
 use asofkv_store::{Timestamp, View};
 
@@ -49,7 +49,8 @@ impl<'a> Context<'a> {
         Ok((after, through))
     }
 
-    /// The store as it was at a time, once no more can be written at or before it.
+    /// The store as it was at a time. It pauses or fails unless nothing more can be written at or
+    /// before that time.
     pub fn view_at(&self, time: Timestamp) -> Result<View<'a>, Stop> {
         let settled = match self.clock {
             Clock::Past(_) => true,

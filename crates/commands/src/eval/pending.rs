@@ -1,10 +1,13 @@
+//! The effects that the leader has evaluated but not yet applied.
+
 use asofkv_store::{Collection, Key, Version, Watermarks};
 
-/// The leader's effects that are on their way through the log.
+/// The effects of earlier requests that are still on their way through the Raft log. The leader
+/// evaluates a request on top of them, so it need not wait for each entry to commit.
 pub trait Pending {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>>;
 
-    /// Those of [`Pending::newest`], if it is a collection.
+    /// The members of [`Pending::newest`], if that version is a collection.
     fn members(&self, key: Key<'_>) -> Option<&Collection>;
 
     fn watermarks(&self) -> Option<&Watermarks>;
@@ -12,7 +15,7 @@ pub trait Pending {
     fn is_empty(&self) -> bool;
 }
 
-/// None are.
+/// Nothing is pending. Reads use this.
 impl Pending for () {
     fn newest(&self, _: Key<'_>) -> Option<&Version<'static>> {
         None

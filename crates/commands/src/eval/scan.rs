@@ -6,8 +6,8 @@ use super::{Context, Stop};
 use crate::acl::Scope;
 
 impl Context<'_> {
-    /// A step of a scan of the selected database, with only the keys that start with `prefix`
-    /// and are alive now.
+    /// One step of a scan of the selected database. It returns only live keys that start with
+    /// `prefix`.
     pub fn scan(&self, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page, Stop> {
         self.require(self.reading, Scope::Under(prefix))?;
         let Page { keys: stored, next } = self.view()?.scan(self.db, prefix, from, limit)?;

@@ -1,4 +1,4 @@
-//! How a command can end.
+//! The ways in which a command can end without its ordinary reply.
 
 use asofkv_store::{Error, Reach, Timestamp};
 
@@ -9,23 +9,24 @@ pub type Answer = Result<Reply, Stop>;
 
 /// Why a command ended without its ordinary reply.
 pub enum Stop {
-    /// An error reply to this command, which has changed nothing.
+    /// This command fails and has changed nothing. The other commands of a `MULTI` still run.
     Refuse(Refusal),
-    /// An error reply to the whole request, which is dropped.
+    /// The whole request fails, and all of its writes are dropped.
     Abort(Refusal),
     Pause(Pause),
-    /// The request is to be evaluated again once nothing is pending.
+    /// The request must be evaluated again once all earlier effects are applied.
     NeedsBarrier,
 }
 
 /// What a read needs before it can be answered.
 #[derive(Debug)]
 pub enum Pause {
-    /// It concerns the present, so it needs a [`Moment`] other than `Unfenced`.
+    /// The read concerns the present, so the node must run ReadIndex and pass another
+    /// [`Moment`](super::Moment).
     Fence,
     /// Log time must reach this instant, which is at most a second ahead of the cluster's clock.
     Until(Timestamp),
-    /// It needs a view that may wait for this tier.
+    /// The read needs this storage tier, so it must run on a thread that may block.
     Slow(Reach),
     /// The store is broken.
     Failed(asofkv_store::Error),

@@ -1,4 +1,5 @@
-//! What a request has written so far. However often it writes a key, it makes one version of it.
+//! The write set: what a request has written so far. A request makes one version of a key, however
+//! often it writes that key.
 
 use std::hash::BuildHasherDefault;
 
@@ -9,26 +10,27 @@ use indexmap::IndexMap;
 use super::Edit;
 use crate::{Author, Message, Outcome, Reply};
 
-/// A key as the request found it.
+/// The state of a key before the request.
 #[derive(Clone, Copy)]
 pub struct Before {
     pub next_number: VersionNumber,
-    /// `None` unless it is alive.
+    /// It is `None` unless the key was alive.
     pub created_at: Option<Timestamp>,
     pub deadline: Option<Deadline>,
 }
 
 pub enum Change<'a> {
     Value(&'a [u8], Option<Deadline>),
-    /// The value is the one that the key already has.
+    /// Changes only the deadline. The value given is the key's current one.
     Deadline(&'a [u8], Option<Deadline>),
     Members(Edit),
     Delete,
 }
 
+/// The request's write to one key.
 pub struct KeyWrite {
     pub before: Before,
-    /// A collection's lacks its changes until the request ends.
+    /// For a collection, this version has no list of changes until the request ends.
     pub version: Version<'static>,
     edit: Option<Box<Edit>>,
     value_written: bool,
@@ -56,11 +58,13 @@ impl KeyWrite {
 pub struct WriteSet<'a> {
     author: &'a Author,
     time: Timestamp,
-    /// With the process's random seed, as every read makes one of these too.
+    /// The hasher uses the process-wide random seed. Every read creates a write set too, so seeding
+    /// a new hasher each time would be costly.
     by_key: IndexMap<OwnedKey, KeyWrite, BuildHasherDefault<ahash::AHasher>>,
     flushed: [bool; Db::COUNT + 1],
     messages: Vec<Message>,
     bytes: usize,
+    /// Whether new versions get the operation `HEAL`, which marks a revert.
     pub is_healing: bool,
 }
 

@@ -1,4 +1,5 @@
-//! How many versions each writer made, over time.
+//! Counts the versions that each writer made in each step of a span of time. The console charts
+//! these counts.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
@@ -13,7 +14,7 @@ use crate::pages::ActivityPage;
 use crate::time::TimeArg;
 
 const STEPS: u64 = 1000;
-/// A page ends at the first of these.
+/// A page ends as soon as it reaches one of these three limits.
 const PAGE_WRITERS: usize = 256;
 const PAGE_REQUESTS: usize = 20_000;
 const PAGE_EVENTS: usize = 1_000_000;

@@ -1,4 +1,4 @@
-//! What changed between two times, for `CHANGES` and for watches.
+//! Lists the changes to many keys in the order of time, for `CHANGES` and for watches.
 
 use std::ops::ControlFlow::{Break, Continue};
 
@@ -93,18 +93,20 @@ impl Events {
     }
 }
 
-/// How much a page takes.
+/// Which events a page includes, and how large it may be.
 struct Page<'a> {
     keys: Keys<'a>,
     writer: Option<&'a [u8]>,
     with_expiries: bool,
     limit: usize,
-    /// Past this it ends with the timestamp, and past twice this in the middle of one.
+    /// Past this size, the page ends after the current timestamp. Past twice this size, it ends at
+    /// once.
     bytes: usize,
 }
 
 impl Page<'_> {
-    /// Returns where to go on, unless the view has no more.
+    /// Adds events to `items`. Returns where the next page starts, or `None` if the view has no
+    /// more.
     fn fill(
         &self,
         cx: &Context<'_>,

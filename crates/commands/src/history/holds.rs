@@ -89,7 +89,7 @@ pub fn list(cx: &Context<'_>) -> Result<Vec<(Bytes, Hold)>, Stop> {
     Ok(holds)
 }
 
-/// Whether there is a hold of this name. One that is not the caller's to change is an error.
+/// Whether there is a hold of this name. It fails if there is one that the user may not change.
 fn exists(cx: &Context<'_>, name: &[u8], now: Timestamp) -> Result<bool, Stop> {
     let hold = cx.settings.retention.holds.get(name).filter(|hold| now < hold.expires_at);
     hold.map_or(Ok(false), |hold| {

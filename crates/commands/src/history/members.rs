@@ -1,4 +1,4 @@
-//! A collection's members at one instant, or those that differ between two.
+//! Lists a collection's members at one instant, or those that differ between two instants.
 
 use asofkv_store::{Collection, Key, Kind, Member, MemberChange, Timestamp};
 use bytes::Bytes;
@@ -9,11 +9,14 @@ use crate::pages::{MemberPage, MemberState};
 use crate::time::TimeArg;
 use crate::{Refusal, Reply, limits, member_and_value};
 
-/// A page ends after so many members, different or not.
+/// A page ends after examining this many members, whether or not they differ.
 const PAGE_MEMBERS: usize = 200_000;
 
-/// From a position on: each new member beside its old self, and then each old member alone, or
-/// nothing if it has been paired.
+/// Pairs the members of two collections by name, starting at position `from`.
+///
+/// First comes each member of `new`, with its namesake in `old` if there is one. Then comes one
+/// pair for each member of `old`. That pair is `(None, None)` if the member was already paired, so
+/// that positions stay easy to compute.
 pub fn pairs<'a>(
     old: &'a Collection,
     new: &'a Collection,
@@ -74,7 +77,8 @@ pub fn list(cx: &Context<'_>, query: &Members) -> Result<MemberPage, Stop> {
     Ok(MemberPage { at, since, members: items, next })
 }
 
-/// The oldest version can be named by its timestamp, though that is below the watermark.
+/// The members at a time. The oldest retained version can be read at its own timestamp, even if
+/// that is below the watermark.
 fn members(cx: &Context<'_>, key: Key<'_>, time: Timestamp) -> Result<Option<Collection>, Stop> {
     let mut view = cx.view_at(time)?;
     view.allow_slow_work()?;

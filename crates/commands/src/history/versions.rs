@@ -80,7 +80,8 @@ pub fn retained(
     list.page
 }
 
-/// Whether a key's oldest retained version is from `time`, at or before its watermark.
+/// Whether the version that was alive at the key's watermark has the timestamp `time`. That version
+/// is the oldest retained one.
 pub fn is_oldest(
     cx: &Context<'_>,
     key: Key<'_>,

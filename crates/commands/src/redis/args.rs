@@ -1,3 +1,5 @@
+//! Reads the arguments of a Redis command from left to right.
+
 use asofkv_store::Db;
 use bytes::Bytes;
 
@@ -25,7 +27,8 @@ impl<'a> Args<'a> {
         self.bytes().cloned().map(TimeArg::Text)
     }
 
-    /// An integer that is at least `least`. Redis words the problem anew for each command.
+    /// Takes an integer that is at least `least`. The caller supplies the error, because Redis
+    /// words it differently for each command.
     pub fn at_least(&mut self, least: usize, problem: &'static str) -> Result<usize, Refusal> {
         let number = parse_integer(self.bytes()?).and_then(|number| usize::try_from(number).ok());
         number.filter(|&number| number >= least).ok_or(Refusal::fixed(problem))

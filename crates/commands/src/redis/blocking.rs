@@ -1,5 +1,7 @@
-//! What a blocking command waits for. Evaluating one never waits: it is one try, which answers nil
-//! if there is nothing yet. Outside a transaction or script, the gateway then waits and tries again.
+//! What a blocking command such as `BLPOP` waits for.
+//!
+//! Evaluating such a command never waits. It makes one attempt, and replies nil if there is nothing
+//! to take. Outside a transaction or a script, the gateway then waits and tries again.
 
 use std::time::Duration;
 
@@ -11,15 +13,15 @@ use crate::value::LongDouble;
 use crate::{Command, Group, Refusal};
 
 pub struct Wait {
-    /// One of these must come to have this type.
+    /// The client is woken when one of these keys is written with the type `kind`.
     pub keys: Vec<Bytes>,
     pub kind: Kind,
-    /// `None` for ever.
+    /// `None` means that the client waits for ever.
     pub timeout: Option<Duration>,
 }
 
 impl Command {
-    /// `None` unless it is a well-formed blocking command.
+    /// Returns `None` unless this is a well-formed blocking command.
     pub fn wait(&self) -> Option<Wait> {
         if !self.spec.blocks {
             return None;
@@ -40,7 +42,7 @@ impl Command {
     }
 }
 
-/// In seconds.
+/// Parses a timeout in seconds.
 pub(crate) fn parse_timeout(text: &[u8]) -> Result<Duration, Refusal> {
     let not_a_float = Refusal::fixed("ERR timeout is not a float or out of range");
     let millis = (LongDouble::parse(text).ok_or(not_a_float)?.to_double() * 1000.0).ceil();

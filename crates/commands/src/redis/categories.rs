@@ -50,7 +50,8 @@ impl Action for Spec {
         }
     }
 
-    /// What client libraries send unasked. Every user may, unless a rule other than `-@all` says no.
+    /// The commands that client libraries send by themselves are harmless, so that any user can
+    /// connect.
     fn is_harmless(&self) -> bool {
         let is_local = matches!(self.access, Access::Local(local) if local != Local::Info)
             && self.group != Group::PubSub;

@@ -1,10 +1,13 @@
+//! A Redis command that has been looked up in the table and checked.
+
 use asofkv_store::Db;
 use bytes::Bytes;
 
 use crate::redis::spec::FeatureGate;
 use crate::{Access, Args, Features, Refusal, Spec, limits, printable, table};
 
-/// A command that is in the table, with a fitting number of arguments and keys within the limit.
+/// A command that is in the table, has a valid number of arguments, and names no key that is too
+/// long.
 #[derive(Clone, Debug)]
 pub struct Command {
     pub spec: &'static Spec,
@@ -13,7 +16,8 @@ pub struct Command {
 }
 
 impl Command {
-    /// `words` starts with the command's name.
+    /// `words` starts with the command's name. `GET key AT time` is rewritten as `ASOF time GET
+    /// key`.
     pub fn new(db: Db, mut words: Vec<Bytes>) -> Result<Self, Refusal> {
         if let [get, key, at, time] = &words[..]
             && get.eq_ignore_ascii_case(b"get")
@@ -89,7 +93,7 @@ impl PartialEq for Command {
 
 impl Eq for Command {}
 
-/// The spec of the command that an `ASOF` wraps.
+/// The table row of the command that an `ASOF` runs.
 pub(crate) fn spec_for_the_past(words: &[Bytes]) -> Result<&'static Spec, Refusal> {
     let spec = checked_spec(words)?;
     match spec.access {

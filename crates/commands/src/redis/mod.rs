@@ -1,4 +1,8 @@
 //! The Redis commands.
+//!
+//! The [`table`] has one row for each command, whose type is in [`spec`]. [`command`] looks up what
+//! a client sent. [`run`] checks the user's [`rights`] and calls the function in [`handlers`] that
+//! the row names.
 
 pub mod args;
 pub mod blocking;

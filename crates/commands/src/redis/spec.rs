@@ -1,4 +1,4 @@
-//! What the table says about a command.
+//! A row of the command table: everything that is known about a command before it runs.
 
 use bytes::Bytes;
 
@@ -9,9 +9,9 @@ pub(crate) type Handler = fn(&mut Context<'_>, Args<'_>) -> Answer;
 
 #[derive(Debug)]
 pub struct Spec {
-    /// In lower case; `client|id` for a subcommand.
+    /// The name in lower case. A subcommand is written like `client|id`.
     pub name: &'static str,
-    /// How many words the command has, its name included; at least so many if negative.
+    /// The number of words, including the name. A negative number is a minimum, as in Redis.
     pub arity: i32,
     pub access: Access,
     pub keys: KeyPositions,
@@ -19,14 +19,14 @@ pub struct Spec {
     /// The arguments: `[optional]`, `(this|that)`, `KEYWORD`, `repeated ...`.
     pub syntax: &'static str,
     pub summary: &'static str,
-    /// It reads or changes more than the heads of the keys that it names, so on the leader it
-    /// cannot run on top of effects that are not yet applied.
+    /// The command reads or changes more than the newest versions of the keys that it names. So the
+    /// leader cannot evaluate it on top of effects that are not yet applied.
     pub(crate) is_barrier: bool,
-    /// It is in `@admin`.
+    /// The command is in `@admin`.
     pub(crate) admin: bool,
-    /// It writes without giving any value away, so it needs no right to read.
+    /// The command writes without revealing any value, so it needs no right to read.
     pub(crate) is_write_only: bool,
-    /// It only writes its first key, and only reads the others.
+    /// The command only writes its first key, and only reads the others.
     pub(crate) stores: bool,
     pub blocks: bool,
     pub(crate) loads_script: bool,
@@ -52,12 +52,13 @@ pub enum Access {
     Write,
     /// Writes, and may add data.
     Grow,
-    /// Concerns the connection or the node, so the gateway answers it.
+    /// The command concerns the connection or the node, so the gateway answers it.
     Local(Local),
-    /// Only names a family of subcommands.
+    /// The row only groups subcommands, like `CONFIG`.
     Container,
 }
 
+/// The commands that the gateway answers itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Local {
     Auth,
@@ -139,7 +140,8 @@ impl Group {
     }
 }
 
-/// Which words are keys, as `COMMAND INFO` tells it. A negative `last` counts from the end.
+/// Which words are keys, in the form that `COMMAND INFO` reports. A negative `last` counts from the
+/// end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeyPositions {
     pub first: usize,
@@ -148,14 +150,14 @@ pub struct KeyPositions {
     pub movable: Option<MovableKeys>,
 }
 
-/// Further keys, whose places depend on the other words.
+/// Further keys, whose positions depend on the other words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MovableKeys {
-    /// The word at this index counts those that follow it.
+    /// The word at this index is the number of keys that follow it.
     Counted(usize),
-    /// The first half of what follows `STREAMS`.
+    /// The keys are the first half of the words after `STREAMS`.
     Streams,
-    /// What follows `SORT`'s last `STORE`.
+    /// The key follows the last `STORE` of a `SORT`.
     Stored,
 }
 

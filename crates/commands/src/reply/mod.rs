@@ -13,11 +13,11 @@ pub use self::results::{QueryResult, StepResult, TxnResult, UpdateResult};
 pub use self::version::member_and_value;
 use crate::{Refusal, Score};
 
-/// A command's answer, before a protocol gives it a spelling.
+/// The reply to a request. Most variants are types of RESP3.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reply {
     Nil,
-    /// RESP2 has a second nil, for where an array was expected.
+    /// RESP2 has a second nil, which is used where an array was expected.
     NilArray,
     Status(Cow<'static, str>),
     Error(Refusal),
@@ -35,9 +35,10 @@ pub enum Reply {
     Pairs(Vec<(Reply, Reply)>),
     /// A map in RESP3, and an array of pairs in RESP2.
     Table(Vec<(Reply, Reply)>),
-    /// What a subscriber is sent.
+    /// A message that is pushed to a subscriber.
     Push(Vec<Reply>),
-    /// A nil array from a blocking command, with the words to try again with.
+    /// A blocking command found nothing. A client sees a nil array; the gateway retries with these
+    /// words.
     NotYet(Vec<Bytes>),
     Version(Box<Version<'static>>),
     /// A version, and the name of its key.
@@ -67,7 +68,8 @@ impl Reply {
         Self::Integer(done.into())
     }
 
-    /// As a string: JavaScript and Lua would round an integer this large.
+    /// A timestamp is sent as a string, because JavaScript and Lua would round an integer this
+    /// large.
     pub fn timestamp(time: Timestamp) -> Self {
         Self::bulk(time.0.to_string())
     }
@@ -76,7 +78,7 @@ impl Reply {
         Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
     }
 
-    /// About how much memory it holds.
+    /// Estimates the memory that the reply holds.
     pub fn weight(&self) -> usize {
         size_of::<Self>()
             + match self {
@@ -107,7 +109,7 @@ impl Reply {
         if let Self::Query(result) = self.into_result()? { Ok(*result) } else { Err(Refusal::BUG) }
     }
 
-    /// In the types that a version of the protocol has. What it contains is left as it is.
+    /// Converts the reply to a type that RESP2 or RESP3 has. Nested replies are not converted.
     pub fn into_plain(self, is_resp3: bool) -> Self {
         let nested = |pairs: Vec<(Self, Self)>| {
             Self::Array(

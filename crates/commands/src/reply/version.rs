@@ -47,7 +47,7 @@ impl Reply {
         )
     }
 
-    /// What a collection's version did: a pair for each member that it changed.
+    /// The changes of a collection's version, as one pair for each changed member.
     pub fn changes(version: &Version<'_>) -> Option<Vec<Self>> {
         let anchor = version.anchor()?;
         let pair = |change| {
@@ -58,7 +58,8 @@ impl Reply {
     }
 }
 
-/// A member and its new value, or nil if it was removed. For a list, an element and its new index.
+/// Returns a changed member and its new value, which is nil if the member was removed. For a list,
+/// it returns the element and its new index.
 pub fn member_and_value(kind: Kind, change: MemberChange<'_>) -> (Bytes, Reply) {
     let MemberChange { is_removal, name, place, value } = change;
     let member = match kind {

@@ -1,4 +1,4 @@
-//! Runs a whole request, as a read or as a write.
+//! The two entry points of this crate, which evaluate a whole request as a read or as a write.
 
 use std::borrow::Cow;
 
@@ -36,9 +36,12 @@ pub fn read(
     }
 }
 
-/// Evaluates a request under the timestamp `stamp`, which is later than everything in `view` and
-/// `pending`. The view must be one that may block, and have an archive if the store uses one.
-/// `None` if the request has turned out to be wide, and must wait until nothing is pending.
+/// Evaluates a request under the timestamp `stamp`, which must be later than everything in `view`
+/// and `pending`. The view must be allowed to block, and must have the archive if the store uses
+/// one.
+///
+/// Returns `None` if the request turns out to be a barrier. The caller must then evaluate it again
+/// once nothing is pending.
 pub fn write(
     request: &Request,
     view: &View<'_>,
@@ -62,7 +65,7 @@ pub fn write(
     }
 }
 
-/// The rights are those from before the request, whatever it does to them.
+/// The request runs with the rights that its user had before it, even if it changes them.
 fn run_request<'a>(context: &mut Context<'a>, request: &Request, settings: &'a Settings) -> Answer {
     context.user = settings.users.of(&request.author).map_err(|no| context.deny(no))?;
     if let [_, _, ..] = request.commands() {

@@ -27,7 +27,7 @@ impl CursorTag {
         }
     }
 
-    /// The cursor without its tag. One that has none is accepted as it is.
+    /// Checks and removes a cursor's tag. A cursor without a tag is accepted unchanged.
     pub fn strip(self, cursor: &str) -> Result<&str, Refusal> {
         let Some((cursor, tag)) = cursor.rsplit_once(SEPARATOR) else { return Ok(cursor) };
         match u64::from_str_radix(tag, 16) {

@@ -1,4 +1,7 @@
-//! The cluster's settings, which `CONFIG SET` changes through the log.
+//! The cluster's replicated settings, which `CONFIG SET` changes through the Raft log.
+//!
+//! To add a setting, give it a name constant, a row in `DEFAULTS`, a field in [`Settings`] and an
+//! arm in `Settings::set_with`.
 
 mod cursor_tag;
 pub(crate) mod retention;
@@ -33,7 +36,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     (MAX_OFFSET, "500ms"),
 ];
 
-/// Settings of Redis that tools ask for, with the values that describe AsofKV.
+/// Redis settings that tools ask for, with the values that describe AsofKV. They cannot be changed.
 const FIXED: &[(&str, &str)] = &[
     ("appendfsync", "always"),
     ("appendonly", "yes"),
@@ -50,11 +53,11 @@ type DurationParser = fn(&[u8]) -> Result<Duration, String>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// What has been set, as it was written.
+    /// The settings that have been set, with their values as the client wrote them.
     pub changed: BTreeMap<Bytes, Bytes>,
     /// The features that the cluster has finalized. No command changes them.
     pub features: Features,
-    /// From the node's data directory; 0 until it has joined a cluster.
+    /// The id comes from the node's data directory. It is 0 until the node has joined a cluster.
     pub cluster_id: u64,
     pub retention: Retention,
     pub users: Arc<Users>,
@@ -62,7 +65,7 @@ pub struct Settings {
     pub gc_interval: Duration,
     /// How long a superseded version stays in RAM, memory allowing.
     pub ram_age: Duration,
-    /// How long it stays on disk, if there is an archive.
+    /// How long a superseded version stays on disk, if there is an archive.
     pub archive_age: Duration,
     /// How far apart two clocks may be and still agree.
     pub max_offset: Duration,
@@ -180,33 +183,35 @@ impl Settings {
     }
 }
 
-/// The prefix of the keys that a setting bears on.
+/// The prefix of the keys that a setting affects. Changing the setting takes the admin right on
+/// them.
 pub(crate) fn affected_prefix(name: &[u8]) -> Vec<u8> {
     let name = lowercase_name(name);
     let prefix = name.strip_prefix(PREFIX_RETENTION.as_bytes()).and_then(|p| parse_prefix(p).ok());
     prefix.unwrap_or_default().to_vec()
 }
 
-/// The one spelling of a setting's name.
+/// The canonical spelling of a setting's name.
 pub(crate) fn canonical_name(name: &[u8]) -> Vec<u8> {
     let name = lowercase_name(name);
     name.strip_prefix(PREFIX_RETENTION.as_bytes()).map(rule_name).unwrap_or(name)
 }
 
-/// Without the star that may end a prefix, unless that would make it mean another prefix.
+/// The name of a retention rule. A final star is dropped, unless the name would then mean another
+/// prefix.
 fn rule_name(prefix: &[u8]) -> Vec<u8> {
     let bare = prefix.strip_suffix(b"*").filter(|bare| !bare.ends_with(b"*"));
     [PREFIX_RETENTION.as_bytes(), bare.unwrap_or(prefix)].concat()
 }
 
-/// In lower case up to the first colon. What follows one is part of a key, whose case matters.
+/// Lowercases a name up to its first colon. The rest is a key prefix, whose case matters.
 pub(crate) fn lowercase_name(name: &[u8]) -> Vec<u8> {
     let mut name = name.to_vec();
     name.iter_mut().take_while(|byte| **byte != b':').for_each(u8::make_ascii_lowercase);
     name
 }
 
-/// Without the spaces or byte-order mark that pasting leaves around it.
+/// Removes the spaces or byte-order mark that pasting leaves around a value.
 fn trim_value(value: &[u8]) -> &[u8] {
     let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
     str::from_utf8(value).map_or(value, |text| text.trim_matches(is_padding).as_bytes())

@@ -1,4 +1,5 @@
-//! How long history is kept, and the watermarks that follow from that.
+//! Retention rules and holds, and the watermarks that follow from them. History below a watermark
+//! cannot be read, and is left to garbage collection.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,11 +11,12 @@ use crate::{Refusal, limits};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Retention {
-    /// Without it, every retention is zero.
+    /// If this is false, every retention is zero.
     pub is_enabled: bool,
-    /// By prefix, with the default under the empty one.
+    /// The retention for each prefix. The default is under the empty prefix.
     pub rules: BTreeMap<Vec<u8>, Duration>,
-    /// By name. One that has expired stays here, without effect, until the holds next change.
+    /// The holds by name. An expired hold has no effect, and stays here until the holds next
+    /// change.
     pub holds: BTreeMap<Bytes, Hold>,
 }
 
@@ -34,18 +36,18 @@ impl Hold {
 }
 
 impl Retention {
-    /// Those that have a rule.
+    /// The prefixes that have a rule.
     pub fn prefixes(&self) -> impl Iterator<Item = &[u8]> {
         self.rules.keys().map(Vec::as_slice)
     }
 
-    /// `Duration::MAX` is for ever.
+    /// The retention of a key. `Duration::MAX` means that its history is kept for ever.
     pub fn of(&self, name: &[u8]) -> Duration {
         longest_prefix(&self.rules, name).filter(|_| self.is_enabled).copied().unwrap_or_default()
     }
 
-    /// The watermarks at `now`, for rules that count back from `as_of`: `now`, or when the oldest
-    /// long read began.
+    /// Computes the watermarks at `now`. The rules count back from `as_of`, which is `now` or the
+    /// time of the oldest GC pin.
     pub fn raise(&self, current: &Watermarks, now: Timestamp, as_of: Timestamp) -> Watermarks {
         let holds: Vec<_> = self.holds.values().filter(|hold| now < hold.expires_at).collect();
         let held = holds.iter().map(|hold| &hold.prefix[..]);
@@ -56,7 +58,8 @@ impl Retention {
         })
     }
 
-    /// How far holds, long reads or a lack of a leader have kept the watermarks back, at most.
+    /// The furthest that any watermark lags behind its rule, because of holds, long reads or the
+    /// lack of a leader.
     pub fn lag(&self, current: &Watermarks, now: Timestamp) -> Duration {
         let due = Self { holds: BTreeMap::new(), ..self.clone() }.raise(current, now, now);
         let prefixes = due.iter().chain(current.iter());
@@ -64,7 +67,7 @@ impl Retention {
         lags.max().unwrap_or_default()
     }
 
-    /// Refuses a change that adds to what is already at its limit.
+    /// Refuses a change that would exceed the limit on rules, holds or watermarks.
     pub(crate) fn check_growth(&self, before: &Self, marks: &Watermarks) -> Result<(), Refusal> {
         let is_new = |prefix: &[u8]| {
             !before.rules.contains_key(prefix) && marks.iter().all(|(listed, _)| listed != prefix)
@@ -85,7 +88,7 @@ impl Retention {
     }
 }
 
-/// A prefix as a rule or a hold spells it: `user:*` means `user:`.
+/// Parses the prefix of a rule or a hold, in which `user:*` means `user:`.
 pub(crate) fn parse_prefix(text: &[u8]) -> Result<&[u8], &'static str> {
     match text.strip_suffix(b"*").unwrap_or(text) {
         prefix if prefix.len() <= limits::NAME_BYTES => Ok(prefix),

@@ -12,7 +12,7 @@ use super::TimeError;
 
 const DIGITS_ONLY_FORMATS: [&str; 3] = ["%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S"];
 
-/// File names avoid colons.
+/// The formats found in file names, which avoid colons.
 const FILE_NAME_FORMATS: [&str; 8] = [
     "%F_%H-%M-%S",
     "%F-%H-%M-%S",
@@ -168,14 +168,14 @@ fn without_comment(text: &str) -> &str {
     }
 }
 
-/// Like `CEST`, `(CEST)` or `[EUROPE/PARIS]`.
+/// Recognizes a zone name such as `CEST`, `(CEST)` or `[EUROPE/PARIS]`.
 fn is_zone_name(word: &str) -> bool {
     let name = word.trim_matches(['(', ')', '[', ']']);
     let is_month = ["%b", "%B"].iter().any(|format| strtime::parse(format, name).is_ok());
     name.len() >= 3 && !is_month && name.chars().all(|c| c.is_ascii_uppercase() || "/_".contains(c))
 }
 
-/// Like `+0200`, `-05:30`, `+02` or `GMT+2`.
+/// Parses an offset such as `+0200`, `-05:30`, `+02` or `GMT+2`.
 fn offset(word: &str) -> Option<Offset> {
     let word = word.strip_prefix("GMT").or(word.strip_prefix("UTC")).unwrap_or(word);
     let (sign, digits) = word.split_at_checked(1)?;

@@ -1,4 +1,4 @@
-//! Durations like `1h30m`.
+//! Parses durations such as `1h30m`.
 
 use std::time::Duration;
 
@@ -82,7 +82,8 @@ pub(super) fn parse_upper_case(mut text: &str) -> Option<Duration> {
     }
 }
 
-/// A decimal number of units in nanoseconds, exactly, with any remainder cut off.
+/// Converts a decimal number of units to nanoseconds, without floating point. Fractions of a
+/// nanosecond are dropped.
 pub(super) fn scale(number: &str, unit_nanos: u128) -> Option<u128> {
     let (whole, fraction) = number.split_once('.').unwrap_or((number, "0"));
     let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());

@@ -36,7 +36,7 @@ impl TimeArg {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TimeSpec {
     Absolute(Timestamp),
-    /// `now` is zero ago.
+    /// A time relative to the present. `now` is a duration of zero.
     Ago(Duration),
 }
 
@@ -66,7 +66,7 @@ impl TimeSpec {
         Self::read(input).map_err(|error| refusal(input, error))
     }
 
-    /// For a time that decides which data is kept. Unlike [`TimeSpec::parse`], it refuses `-1M`,
+    /// Parses a time that decides which data is kept. Unlike [`TimeSpec::parse`], it refuses `-1M`,
     /// which may have been meant as a month ago.
     pub fn parse_strictly(input: &[u8]) -> Result<Self, Refusal> {
         match Self::parse(input)? {
@@ -102,7 +102,8 @@ fn refusal(input: &[u8], error: TimeError) -> Refusal {
     ))
 }
 
-/// RFC 3339 in UTC, with all nine fraction digits, so that it reads back as the same instant.
+/// Formats a time as RFC 3339 in UTC. It has all nine fraction digits, so it parses back to the
+/// same instant.
 pub fn format_time(time: Timestamp) -> String {
     let instant = jiff::Timestamp::from_nanosecond(time.0.into()).unwrap_or(jiff::Timestamp::MAX);
     format!("{instant:.9}")
@@ -135,7 +136,8 @@ fn absolute_time(text: &str) -> Result<Timestamp, TimeError> {
     }
 }
 
-/// The size tells the unit: every instant from 1973 to 5138 has its own range in each.
+/// The size of the number tells its unit. For instants from 1973 to 5138, the ranges of the four
+/// units do not overlap.
 fn unix_time(number: &str, whole: u128) -> Result<Timestamp, TimeError> {
     let unit_nanos = match whole {
         ..100_000_000_000 => NANOS_PER_SECOND,

@@ -1,4 +1,5 @@
-//! The 80-bit floats that Redis adds with on x86-64, so that `INCRBYFLOAT` prints the same digits.
+//! The 80-bit floats that Redis uses on x86-64. With them, `INCRBYFLOAT` prints the same digits as
+//! Redis.
 
 use std::fmt::Write;
 
@@ -14,7 +15,8 @@ pub struct LongDouble(X87DoubleExtended);
 impl LongDouble {
     pub const ZERO: Self = Self(X87DoubleExtended::ZERO);
 
-    /// Accepts what C's `strtold` reads to its end, short of NaN and of overflow to 0 or infinity.
+    /// Accepts any text that C's `strtold` reads in full, except NaN and numbers that overflow or
+    /// underflow to zero.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let text = str::from_utf8(text).ok().filter(|text| text.len() < MAX_TEXT_BYTES)?;
         let mut text = text.to_ascii_lowercase();
@@ -57,7 +59,7 @@ impl LongDouble {
         Some((self.0 + other.0).value).filter(|sum| sum.is_finite()).map(Self)
     }
 
-    /// In plain decimals, rounded to 17 places, without trailing zeroes.
+    /// Formats the number without an exponent, rounded to 17 places and without trailing zeroes.
     pub fn format(self) -> String {
         const EXPONENT_BIAS: i32 = 16383 + 63;
         let bits = self.0.to_bits();
@@ -85,7 +87,7 @@ fn halved(mantissa: u64, halvings: u32) -> String {
 
 fn doubled(mantissa: u64, mut doublings: u32) -> String {
     const LIMB: u128 = 10u128.pow(18);
-    // Least significant first.
+    // The limbs are in base 10^18, with the least significant first.
     let mut limbs = vec![u128::from(mantissa) % LIMB, u128::from(mantissa) / LIMB];
     while doublings > 0 {
         let (shift, mut carry) = (doublings.min(32), 0);

@@ -1,4 +1,4 @@
-//! A sorted set's scores, and the other doubles of replies.
+//! The scores of sorted sets. Other doubles in replies use the same type.
 
 use std::fmt;
 
@@ -9,7 +9,7 @@ use crate::value::LongDouble;
 
 const SIGN: u64 = 1 << 63;
 
-/// A double, in bits that sort as the numbers do.
+/// A double, encoded so that the bits sort in numeric order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Score(pub(crate) u64);
 
@@ -24,7 +24,7 @@ impl Score {
         f64::from_bits(if self.0 & SIGN == 0 { !self.0 } else { self.0 & !SIGN })
     }
 
-    /// A set's members count as 1.
+    /// The score of a member. A member of a plain set has the score 1.
     pub(crate) fn of(member: &Member) -> Self {
         Self::from_value(member.value())
     }
@@ -47,7 +47,7 @@ impl Score {
         parse_double(text).filter(is_in_range).map(Self::new).ok_or(Refusal::NOT_A_FLOAT)
     }
 
-    /// As Redis reads the end of a range, or an element to sort by.
+    /// Parses a score as leniently as Redis parses the end of a range, or a weight in `SORT`.
     pub(crate) fn parse_leniently(text: &[u8]) -> Option<Self> {
         let text = text.split(|&byte| byte == 0).next().unwrap_or_default();
         if text.is_empty() { Some(0.0) } else { parse_double(text.trim_ascii_start()) }
@@ -60,7 +60,7 @@ fn parse_double(text: &[u8]) -> Option<f64> {
     decimal.or_else(|| LongDouble::parse(text).map(LongDouble::to_double)).filter(|n| !n.is_nan())
 }
 
-/// As C's `%.17g`.
+/// Formats a score like C's `%.17g`.
 impl fmt::Display for Score {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const DIGITS: i32 = 17;

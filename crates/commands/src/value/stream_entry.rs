@@ -1,4 +1,5 @@
-//! A stream's entry is a member: its name is its id, and its value its fields and their values.
+//! How a stream's entries are stored. Each is a member whose name is the entry's id, and whose
+//! value holds the entry's fields and values.
 
 use std::fmt;
 
@@ -11,7 +12,7 @@ use crate::Refusal;
 const INVALID: Refusal =
     Refusal::fixed("ERR Invalid stream ID specified as stream command argument");
 
-/// Milliseconds in the high half, and a sequence number in the low.
+/// An entry's id. It has milliseconds in the high half, and a sequence number in the low half.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id(pub u128);
 
@@ -30,7 +31,7 @@ impl Id {
         Self(name.first_chunk().copied().map_or(0, u128::from_be_bytes))
     }
 
-    /// The highest that a stream has ever had.
+    /// The highest id that a stream has ever had.
     pub fn last_of(stream: &Collection) -> Self {
         Self::new(stream.counters)
     }
@@ -39,12 +40,12 @@ impl Id {
         self.0.to_be_bytes()
     }
 
-    /// How many of a stream's entries come before it.
+    /// How many of a stream's entries have a lower id.
     pub fn rank_in(self, stream: &Collection) -> usize {
         stream.partition_point(|entry| Self::of(entry.name()) < self)
     }
 
-    /// How many come no later.
+    /// How many of a stream's entries have this id or a lower one.
     pub fn rank_after(self, stream: &Collection) -> usize {
         stream.partition_point(|entry| Self::of(entry.name()) <= self)
     }
@@ -58,7 +59,7 @@ impl Id {
         }))
     }
 
-    /// An end of a range, which may also be `-` or `+`, or exclusive after `(`.
+    /// Parses one end of a range. It may also be `-` or `+`, and a leading `(` makes it exclusive.
     pub fn parse_end(text: &[u8], is_last: bool) -> Result<Self, Refusal> {
         let default_sequence = if is_last { u64::MAX } else { 0 };
         match text {

@@ -1,4 +1,6 @@
-//! The layout in which replies are replicated: a tag byte, then the contents.
+//! The encoding of replies in the Raft log: a tag byte, followed by the contents.
+//!
+//! Redis replies are the same in both encodings. Only errors and typed results differ.
 
 use asofkv_store::encoding::{Decoder, put_bytes, put_varint};
 use asofkv_store::{Error, Timestamp, Version};

@@ -1,4 +1,4 @@
-//! Putting a key back as it was.
+//! Reverts a key: writes a new version with the value and deadline that the key had at a past time.
 
 pub mod prefix;
 
@@ -28,11 +28,11 @@ pub fn revert_key(cx: &mut Context<'_>, name: &[u8], time: &TimeArg) -> Result<b
     cx.heal(key, change).map(|()| true)
 }
 
-/// What a key is to be again.
+/// The past state to which a key is reverted.
 struct Target<'a> {
     key: Key<'a>,
     then: &'a View<'a>,
-    /// `None` if it was not alive then, or its deadline has passed since.
+    /// It is `None` if the key was not alive then, or if its deadline has passed since.
     version: Option<Version<'a>>,
 }
 
@@ -61,7 +61,7 @@ impl<'a> Target<'a> {
         }
         let (present, past) =
             (cx.members_of(self.key, present)?, self.then.members(self.key, past)?);
-        // A list's names only keep its order.
+        // The names of a list's elements only keep them in order, so they are not compared.
         let is_named = past.kind() != Kind::List;
         let differ = |(one, other): (&Member, &Member)| {
             one.value() != other.value() || (is_named && one.name() != other.name())
@@ -69,7 +69,8 @@ impl<'a> Target<'a> {
         Ok(present.iter().zip(past.iter()).any(differ))
     }
 
-    /// Also returns whether that is all, as it stops at about `max_bytes`.
+    /// The change that reverts the key. It stops growing at about `max_bytes`, so this also returns
+    /// whether it is complete.
     fn change(&self, cx: &Context<'_>, max_bytes: usize) -> Result<(Change<'_>, bool), Stop> {
         let Some(past) = &self.version else { return Ok((Change::Delete, true)) };
         if let Some(value) = past.value() {
@@ -93,7 +94,7 @@ impl<'a> Target<'a> {
         Ok((Change::Members(edit), true))
     }
 
-    /// The present collection, unless it takes fewer changes to start from nothing.
+    /// Edits the present collection, unless starting from an empty one takes fewer changes.
     fn start_of_edit(&self, cx: &Context<'_>, wanted: &Collection) -> Result<Edit, Stop> {
         let (kind, len) = (wanted.kind(), wanted.len());
         if cx.get_key(self.key)?.and_then(|present| present.kind()) == Some(kind) {
@@ -106,14 +107,15 @@ impl<'a> Target<'a> {
     }
 }
 
-/// All but the members.
+/// Everything about a version that a revert compares, except a collection's members.
 fn outline<'a>(version: &'a Version<'_>) -> impl PartialEq + 'a {
     let last_id = |anchor: &Anchor<'_>| (anchor.kind == Kind::Stream).then_some(anchor.counters);
     let shape = version.anchor().map(|anchor| (anchor.size, last_id(&anchor)));
     (version.kind(), version.deadline, version.value(), shape)
 }
 
-/// The members to put, and then those to remove. A hash's fields get their order back too.
+/// The members to write, followed by those to remove. For a hash, the order of the fields is
+/// restored too.
 fn edits<'a>(
     present: &'a Collection,
     wanted: &'a Collection,

@@ -1,4 +1,4 @@
-//! Putting back every key under a prefix, or a preview of that, a page at a time.
+//! Reverts every key under a prefix, or previews that revert, one page at a time.
 
 use asofkv_store::{Key, Sweep, Timestamp, Version, View};
 use bytes::Bytes;
@@ -10,14 +10,15 @@ use crate::pages::{RevertAction, RevertChange, RevertPage};
 use crate::time::{TimeArg, format_time};
 use crate::{Pause, Refusal, RefusalKind, limits, printable};
 
-/// A page ends after so many names, changed or not. Other writes wait for one that is applied.
+/// A page ends after examining this many keys, changed or not. The limits for applying are lower,
+/// because other writes wait meanwhile.
 const APPLIED_NAMES: usize = 4096;
 const APPLIED_KEYS: usize = 512;
 const PREVIEWED_NAMES: usize = 50_000;
-/// Comparing so many members counts as one name.
+/// Comparing this many members of a collection counts as examining one key.
 const MEMBERS_PER_NAME: usize = 16;
 const LISTED_PREFIXES: usize = 100;
-/// A larger collection is put back over several pages, in as many versions.
+/// A larger collection is reverted over several pages, with one version for each page.
 const STEP_BYTES: usize = 16 << 20;
 
 /// Asks for one page of a revert, or of its preview.
@@ -86,7 +87,8 @@ impl<'a> Page<'a> {
         Ok(Self { request, at, as_of, limit: request.limit })
     }
 
-    /// The prefixes whose past is gone. Their keys may be too, so none of them can be listed.
+    /// The prefixes whose watermark is later than `at`. Garbage collection may have removed keys
+    /// under them entirely, so those keys cannot be listed.
     fn compacted(&self, present: &View<'_>) -> Result<Vec<Bytes>, Refusal> {
         let (watermarks, own) = (present.watermarks(), &self.request.prefix[..]);
         let longer = watermarks
@@ -118,10 +120,12 @@ impl<'a> Page<'a> {
         }
     }
 
-    /// The names are those of the `present`, which no watermark can have passed.
+    /// Takes the names of the keys from `present`, because a watermark may have passed any earlier
+    /// view.
     fn run(&self, cx: &mut Context<'_>, present: &View<'_>) -> Result<RevertPage, Stop> {
         let (now, then, compacted) = (cx.view()?, cx.view_at(self.at)?, self.compacted(present)?);
-        // While other writes wait, only the first key may wait for the archive.
+        // Other writes wait while a page is applied, so only its first key may wait for the
+        // archive.
         let cached = [now, &then].map(|view| view.rewind(view.time()).without_archive());
         let max_names = if cx.is_writing() { APPLIED_NAMES } else { PREVIEWED_NAMES };
         let (mut done, mut next, mut unfinished_at) = (Progress::default(), None, Timestamp::ZERO);
@@ -151,7 +155,7 @@ impl<'a> Page<'a> {
         Ok(RevertPage { at, as_of, next, unfinished_at, compacted, changes: done.changes })
     }
 
-    /// Returns false if the key needs another page.
+    /// Reverts or previews one key. Returns false if the key needs another page.
     fn visit(
         &self,
         cx: &mut Context<'_>,

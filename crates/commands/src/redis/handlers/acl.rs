@@ -1,4 +1,4 @@
-//! `ACL`: the users, which are replicated with the settings.
+//! The `ACL` subcommands. The users are replicated together with the settings.
 
 use std::sync::Arc;
 
@@ -9,7 +9,8 @@ use crate::acl::{Action, CATEGORIES, Rights, Scope, Users, redis_names};
 use crate::eval::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, printable, table};
 
-/// Whoever manages users can give itself any right, so a prefix's admin may not.
+/// Returns the users to someone who may manage them. That takes the admin right on every key,
+/// because such a user can grant itself any right.
 fn users<'a>(cx: &'a Context<'_>) -> Result<&'a Users, Stop> {
     cx.require(Rights::ADMIN, Scope::Under(b""))?;
     cx.now().map(|_| &*cx.settings.users)

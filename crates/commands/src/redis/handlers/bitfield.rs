@@ -1,4 +1,4 @@
-//! `BITFIELD`: integers of any width, anywhere in a string.
+//! `BITFIELD`, which reads and writes integers of any width at any bit offset in a string.
 
 use super::bitmaps::{bit, change_bits, check_offset, set_bit};
 use super::strings::bytes_of;
@@ -24,7 +24,7 @@ struct Field {
     offset: usize,
 }
 
-/// With no write, a `GET`.
+/// One subcommand of `BITFIELD`. It is a `GET` if it has no write.
 struct Operation(Field, Option<(Write, Overflow)>);
 
 impl Field {

@@ -1,4 +1,4 @@
-//! Strings as arrays of bits, the highest bit of each byte first.
+//! The commands that treat a string as an array of bits. The highest bit of each byte comes first.
 
 use std::ops::Range;
 
@@ -8,12 +8,13 @@ use super::strings::bytes_of;
 use crate::eval::{Answer, Change, Context, Stop};
 use crate::{Args, Refusal, Reply, limits, parse_integer};
 
-/// Going over this many bytes takes about as long as visiting a member.
+/// Scanning this many bytes takes about as long as visiting one member of a collection.
 const BYTES_PER_VISIT: usize = 128;
 
 pub const BAD_OFFSET: Refusal = Refusal::fixed("ERR bit offset is not an integer or out of range");
 
-/// Redis's strings end at 2^32 bits. Only a write meets the lower limit here.
+/// Accepts any offset below 2^32, as Redis does. AsofKV's lower limit on a value's size applies
+/// only to writes.
 pub fn check_offset(offset: Option<i64>) -> Result<usize, Refusal> {
     offset.and_then(|offset| u32::try_from(offset).ok()).map(|at| at as usize).ok_or(BAD_OFFSET)
 }
@@ -27,7 +28,7 @@ pub fn set_bit(bits: &mut [u8], at: usize, is_set: bool) {
     bits[at / 8] = if is_set { bits[at / 8] | mask } else { bits[at / 8] & !mask };
 }
 
-/// Has `change` work on a value that is padded to so many bits, and saves it if it differs.
+/// Pads the value to `bits` bits, lets `change` modify it, and saves it if it differs.
 pub fn change_bits<T>(
     cx: &mut Context<'_>,
     name: &[u8],
@@ -67,7 +68,8 @@ fn bits_per_index(args: &mut Args<'_>) -> Result<i64, Refusal> {
         .ok_or(Refusal::SYNTAX)
 }
 
-/// Unlike a list's, an end before the start of the value counts as its first index.
+/// Converts inclusive indexes to a range of bits. Unlike for a list, an end that is before the
+/// start of the value counts as index 0.
 fn bit_range(start: i64, end: i64, bits_per_index: i64, bytes: usize) -> Range<usize> {
     let len = bytes as i64 * 8 / bits_per_index;
     let [start, end] = [start, end].map(|at| if at < 0 { (at + len).max(0) } else { at });
@@ -122,7 +124,7 @@ pub fn bitpos(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         let matching = mask & if wanted == 1 { byte } else { !byte };
         (matching != 0).then(|| index * 8 + matching.leading_zeros() as usize)
     });
-    // Without an end, the value is taken to go on in zeroes.
+    // If no end was given, Redis treats the value as followed by zeroes.
     let beyond = (wanted == 0 && !has_end && !range.is_empty()).then_some(range.end);
     Ok(found.or(beyond).map_or(Reply::Integer(-1), Reply::count))
 }

@@ -1,4 +1,4 @@
-//! Strings that hold numbers. These commands keep the key's deadline.
+//! The commands on strings that hold numbers, such as `INCR`. They keep the key's deadline.
 
 use asofkv_store::Version;
 

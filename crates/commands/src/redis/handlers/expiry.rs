@@ -1,11 +1,12 @@
-//! Deadlines. A TTL becomes an absolute deadline here, once, so no retry or replay can move it.
+//! The commands that set and read deadlines. The leader turns a TTL into an absolute deadline once,
+//! so no retry or replay can move it.
 
 use asofkv_store::{Deadline, Timestamp};
 
 use crate::eval::{Answer, Change, Context, Stop};
 use crate::{Args, Refusal, Reply, parse_integer, printable};
 
-/// How a number stands for a deadline.
+/// How a number is converted to a deadline.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Unit {
     Seconds,
@@ -34,7 +35,7 @@ impl Unit {
         amount.checked_mul(self.millis())?.checked_add(self.origin_ms(now))
     }
 
-    /// The deadline of `SET` and its kin, whose amount must be positive.
+    /// Parses the deadline of `SET` and similar commands, whose amount must be positive.
     pub fn deadline(
         self,
         amount: &[u8],
@@ -59,7 +60,7 @@ fn invalid_time(command: &str) -> Refusal {
     Refusal::new(format!("ERR invalid expire time in '{command}' command"))
 }
 
-/// Gives a live key a new deadline or none. One that has passed deletes the key.
+/// Sets or removes the deadline of a live key. A deadline that has already passed deletes the key.
 pub fn set_deadline(cx: &mut Context<'_>, name: &[u8], unix_ms: Option<i64>) -> Result<(), Stop> {
     let Some(old) = cx.get(name)? else { return Ok(()) };
     let (old, now_ms) = (old.into_owned(), cx.now()?.unix_ms());
@@ -148,7 +149,7 @@ impl Conditions {
         }
     }
 
-    /// No deadline counts as later than any.
+    /// A key without a deadline counts as expiring later than any time.
     fn allow(&self, old: Option<Deadline>, new_ms: i64) -> bool {
         match old.map(Deadline::unix_ms) {
             None => !self.if_some && !self.if_later,

@@ -1,3 +1,5 @@
+//! The commands on hashes. Each field is a member of the collection.
+
 use asofkv_store::Kind::Hash;
 use asofkv_store::Member;
 

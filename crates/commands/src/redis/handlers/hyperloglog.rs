@@ -15,7 +15,7 @@ use crate::{Args, Refusal, Reply};
 
 const INDEX_BITS: u32 = 14;
 const REGISTERS: usize = 1 << INDEX_BITS;
-/// For a hash whose other bits are all zero.
+/// The rank of a hash whose bits outside the register index are all zero.
 const MAX_RANK: usize = (u64::BITS - INDEX_BITS + 1) as usize;
 
 const HEADER_BYTES: usize = 16;
@@ -86,7 +86,7 @@ impl Registers {
         self.0.chunks(4).flat_map(|four| packed(four).to_le_bytes().into_iter().take(3)).collect()
     }
 
-    /// Returns whether that changed a register.
+    /// Returns whether the element changed a register.
     fn add(&mut self, element: &[u8]) -> bool {
         let hash = murmur64(element);
         let rank = ((hash >> INDEX_BITS).trailing_zeros() as u8 + 1).min(MAX_RANK as u8);
@@ -94,7 +94,8 @@ impl Registers {
         rank > std::mem::replace(register, rank.max(*register))
     }
 
-    /// By Ertl's improved estimator (2017), which needs no correction for small or large counts.
+    /// Estimates the count with Ertl's improved estimator (2017), which needs no correction for
+    /// small or large counts.
     fn count(&self) -> i64 {
         let mut shares = [0.0; 64];
         self.0.iter().for_each(|&rank| shares[usize::from(rank)] += 1.0 / REGISTERS as f64);

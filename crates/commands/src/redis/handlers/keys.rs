@@ -35,9 +35,11 @@ pub fn type_of(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     Ok(Reply::status(kind.map_or("none", Kind::name)))
 }
 
-/// Answers with the log time to watch from, which the gateway keeps for `EXEC`.
+/// Replies with the log time from which the keys are watched. The gateway keeps that time for
+/// `EXEC`.
 pub fn watch(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
-    // Reading the keys puts any expiry that has already happened before that time.
+    // Reading the keys makes log time pass any deadline that has already expired, so that expiry
+    // does not count as a change.
     exists(cx, names)?;
     Ok(Reply::Integer(cx.view()?.time().0 as i64))
 }
@@ -115,7 +117,7 @@ pub fn flushall(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 
 fn flush(cx: &mut Context<'_>, mut args: Args<'_>, dbs: impl IntoIterator<Item = Db>) -> Answer {
     cx.require(Rights::WRITE, Scope::Under(b""))?;
-    // Either way the keys are gone when the reply comes.
+    // Both options are ignored, because the keys are always gone by the time of the reply.
     args.choice(&[("async", ()), ("sync", ())]);
     args.end()?;
     dbs.into_iter().for_each(|db| cx.write_set.flush(db));

@@ -4,11 +4,11 @@ use super::strings::bytes_of;
 use crate::eval::{Answer, Context};
 use crate::{Args, Refusal, Reply};
 
-/// The table of lengths may take 64 MiB.
+/// This limits the table of lengths to 64 MiB.
 const MAX_CELLS: usize = 32 << 20;
 const QUICK_CELLS: usize = 16 << 10;
 
-/// `len` bytes that are the same from `a` in one value and from `b` in the other.
+/// A run of `len` equal bytes, which starts at `a` in the first value and at `b` in the second.
 struct Match {
     a: usize,
     b: usize,

@@ -1,4 +1,4 @@
-//! What the commands on hashes, lists, sets and sorted sets have in common.
+//! The code that the commands on hashes, lists, sets and sorted sets share.
 
 use std::ops::Range;
 
@@ -10,13 +10,14 @@ use super::scans::{ScanOptions, parse_cursor};
 use crate::eval::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, Score, glob_matches, limits, parse_integer};
 
-/// Up to this size Redis keeps a collection in an order, and scans it in one step. Programs come to
-/// rely on that.
+/// Up to this size, Redis keeps a collection in a predictable order and scans it in one step.
+/// Programs rely on that, so AsofKV does the same.
 const SMALL_MEMBERS: usize = 512;
 
 pub const NOT_POSITIVE: &str = "ERR value is out of range, must be positive";
 
-/// All the members: a small hash's in the order of their adding, and a small set of integers sorted.
+/// All the members, in Redis's order. A small hash is in insertion order, and a small set of
+/// integers is sorted.
 pub fn listed(members: &Collection) -> impl Iterator<Item = &Member> {
     let is_small = members.len() <= SMALL_MEMBERS;
     let mut small: Vec<_> = members.iter().take(if is_small { SMALL_MEMBERS } else { 0 }).collect();
@@ -30,7 +31,7 @@ pub fn listed(members: &Collection) -> impl Iterator<Item = &Member> {
     members.range(small.len()..members.len(), false).chain(small)
 }
 
-/// The ranks from one index through another. A negative one counts from the end.
+/// Converts inclusive indexes to a range of ranks. A negative index counts from the end.
 pub fn ranks(start: i64, stop: i64, len: usize) -> Range<usize> {
     let from_start = |index: i64| if index < 0 { index + len as i64 } else { index };
     let end = from_start(stop).saturating_add(1).clamp(0, len as i64);
@@ -41,7 +42,7 @@ pub fn size(cx: &Context<'_>, mut args: Args<'_>, kind: Kind) -> Answer {
     cx.size(args.bytes()?, kind).map(Reply::count)
 }
 
-/// A reply for each of the named members, whether or not it is there.
+/// Replies for each named member, whether or not it exists.
 pub fn look_up(
     cx: &Context<'_>,
     mut args: Args<'_>,
@@ -59,7 +60,7 @@ pub fn remove(cx: &mut Context<'_>, mut args: Args<'_>, kind: Kind) -> Answer {
     cx.save(name, edit).map(|()| Reply::count(removed))
 }
 
-/// `count` different members; or, if it is negative, so many that may repeat.
+/// Picks `count` different members at random. If `count` is negative, members may repeat.
 pub fn sample<'a>(
     cx: &Context<'_>,
     members: &'a Collection,
@@ -79,7 +80,8 @@ pub fn sample<'a>(
     Ok(ranks.into_iter().filter_map(|rank| members.at(rank)).collect())
 }
 
-/// `key [count [with]]`, where the keyword `with` asks for each member's value too.
+/// Handles `HRANDFIELD` and similar commands. The arguments are `key [count [with]]`, where the
+/// keyword `with` also asks for each member's value.
 pub fn random(
     cx: &Context<'_>,
     mut args: Args<'_>,
@@ -112,7 +114,8 @@ pub fn scan(cx: &Context<'_>, mut args: Args<'_>, kind: Kind) -> Answer {
     let ScanOptions { pattern, count, .. } =
         ScanOptions::parse(if members.is_empty() { Args(&[]) } else { args }, false)?;
     let whole = if kind == Kind::SortedSet { SMALL_MEMBERS / 4 } else { SMALL_MEMBERS };
-    // A collection that has shrunk during a scan gives some members twice, which a scan may.
+    // If a collection shrinks to this size during a scan, some members are returned twice. Redis
+    // allows that.
     let (page, next): (Vec<_>, _) = if members.len() <= whole {
         (listed(&members).collect(), None)
     } else {
@@ -171,7 +174,7 @@ impl<'a> MultiPop<'a> {
         Ok(Reply::NilArray)
     }
 
-    /// `key ... timeout`
+    /// Parses `key ... timeout`, the arguments of `BLPOP` and similar commands.
     pub fn of_one(args: Args<'a>, from_the_top: bool) -> Result<Self, Refusal> {
         let (timeout, names) = args.0.split_last().ok_or(Refusal::SYNTAX)?;
         crate::redis::blocking::parse_timeout(timeout).map(|_| Self {
@@ -181,7 +184,7 @@ impl<'a> MultiPop<'a> {
         })
     }
 
-    /// `timeout`, and then the usual.
+    /// Parses a timeout, followed by the arguments that [`MultiPop::parse`] takes.
     pub fn parse_blocking(mut args: Args<'a>, ends: [&str; 2]) -> Result<Self, Refusal> {
         let (timeout, pop) = (args.bytes()?, Self::parse(args, ends)?);
         crate::redis::blocking::parse_timeout(timeout).map(|_| pop)

@@ -1,4 +1,7 @@
-//! The commands themselves. Each checks all of its arguments before it changes anything.
+//! The handlers of the Redis commands, with one module for each family of commands.
+//!
+//! A handler must check all of its arguments before it changes anything. If it fails inside `MULTI`
+//! or a script, the rest of the request still commits.
 
 pub mod acl;
 pub mod bitfield;

@@ -1,8 +1,9 @@
-//! Publishing, and who listens. A message is an effect of its request, which each node hands to its
-//! own subscribers as it applies it.
+//! `PUBLISH` and `PUBSUB`. A message is an effect of its request. Each node delivers it to its own
+//! subscribers when it applies the log entry.
 //!
-//! So that any node can count receivers, each keeps its counts of them in two hashes of the system
-//! database, by channel and by pattern. Those are leased, and so go when their node does.
+//! Any node must be able to count a message's receivers. So each node stores its subscriber counts
+//! in two hashes of the system database, one for channels and one for patterns. The hashes have a
+//! TTL, so the counts of a dead node expire.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +16,7 @@ use crate::{
     Args, Refusal, Reply, SUBSCRIPTION_LEASE, SubscriberCounts, Topic, glob_matches, parse_integer,
 };
 
-/// A set of the nodes that have had subscribers lately.
+/// The key of the set of nodes that have recently had subscribers.
 const NODES: &[u8] = b"subscribed nodes";
 
 impl Topic {
@@ -23,7 +24,7 @@ impl Topic {
         [self.word().as_bytes(), b"s of ", node].concat()
     }
 
-    /// Each node's counts.
+    /// The hash of counts of each node.
     fn counts(self, cx: &mut Context<'_>) -> Result<Vec<Collection>, Stop> {
         cx.in_system_db(|cx| {
             cx.each(cx.members(NODES, Set)?.iter(), |node| {
@@ -110,7 +111,7 @@ pub fn store_counts(cx: &mut Context<'_>, report: &SubscriberCounts) -> Result<u
     })
 }
 
-/// Lists this node if it has counts, and drops any that has none.
+/// Adds this node to the set of nodes if it has counts, and removes every node that has none.
 fn list_nodes(cx: &mut Context<'_>, node: &[u8]) -> Result<(), Stop> {
     let mut nodes = cx.edit(NODES, Set)?;
     let before = nodes.clone();

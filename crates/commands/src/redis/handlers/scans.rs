@@ -6,7 +6,7 @@ use bytes::Bytes;
 use crate::eval::{Answer, Context, Stop};
 use crate::{Args, Refusal, Reply, glob_matches};
 
-/// The most keys that are worth visiting without leaving the network thread.
+/// A read that visits more keys than this moves off the network thread.
 const QUICK_KEYS: usize = 256;
 const MAX_PAGE_KEYS: usize = 100_000;
 
@@ -69,12 +69,13 @@ pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(names)]))
 }
 
-/// What every name that a glob matches starts with, so that only its watermarks apply.
+/// The prefix that all matches of a glob share. Scanning only that prefix means that the watermarks
+/// of other prefixes do not apply.
 fn literal_prefix(glob: &[u8]) -> &[u8] {
     glob.split(|byte| br"*?[\".contains(byte)).next().unwrap_or_default()
 }
 
-/// As lenient as Redis, which reads it with `strtoul`.
+/// Parses a cursor as leniently as Redis, which uses `strtoul`.
 pub fn parse_cursor(text: &[u8]) -> Result<ScanPosition, Refusal> {
     let parse = |text: &str| match text.strip_prefix('-') {
         _ if text.is_empty() => Some(0),
@@ -102,7 +103,7 @@ fn add_matching(
 
 pub fn randomkey(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
     const SAMPLE_KEYS: usize = 16;
-    // Only the leader evaluates a write, so chance cannot make replicas differ.
+    // Only the leader evaluates a write, so randomness cannot make replicas differ.
     let start = ScanPosition::of(&rand::random::<u64>().to_be_bytes());
     for mut next in [Some(start), Some(ScanPosition::default())] {
         while let Some(from) = next {

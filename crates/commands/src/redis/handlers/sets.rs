@@ -1,3 +1,5 @@
+//! The commands on sets, and the set algebra that sorted sets share with them.
+
 use ahash::HashSet;
 use asofkv_store::Kind::Set;
 use asofkv_store::{Collection, Member};
@@ -7,7 +9,7 @@ use super::members::{self, NOT_POSITIVE, listed, sample};
 use crate::eval::{Answer, Context, Edit, Stop};
 use crate::{Args, Refusal, Reply};
 
-/// Returns whether it is new. One that is not makes no version.
+/// Returns whether the member is new. Adding an existing member makes no version.
 fn add(set: &mut Edit, member: &[u8]) -> bool {
     set.get(member).is_none() && set.put(Member::new(member, 0, b""))
 }
@@ -94,7 +96,7 @@ pub enum Algebra {
 }
 
 impl Algebra {
-    /// The members of sets or sorted sets that are in the result. Those of a union may repeat.
+    /// The members of the result. For a union, the same member may come more than once.
     pub fn members<'a>(
         self,
         cx: &Context<'_>,
@@ -103,7 +105,8 @@ impl Algebra {
         let size = |sets: &[Collection]| sets.iter().map(Collection::len).sum::<usize>();
         let smallest =
             sets.iter().min_by_key(|set| set.len()).map_or(&[][..], std::slice::from_ref);
-        // Which sets give members, which are asked for each of them, and which are read through.
+        // `sources` supply the candidates. Each candidate is looked up in the sets `asked`. The
+        // sets `excluded` are read in full instead, where that is cheaper.
         let (sources, asked, excluded) = match (self, sets.split_at(1)) {
             (Self::Union, _) => (sets, &[][..], &[][..]),
             (Self::Intersection, _) => (smallest, sets, &[][..]),
@@ -135,7 +138,7 @@ impl Algebra {
     }
 }
 
-/// In place of whatever the key holds. The reply is the size.
+/// Replaces whatever the key holds, and replies with the new size.
 pub fn store(cx: &mut Context<'_>, name: &[u8], members: Collection) -> Answer {
     let size = Reply::count(members.len());
     cx.save(name, Edit::replacing(members)).map(|()| size)

@@ -1,4 +1,4 @@
-//! `SORT`: a list, set or sorted set, ordered by its elements or by other keys.
+//! `SORT`, which orders a list, set or sorted set by its elements or by the values of other keys.
 
 use std::borrow::Cow;
 
@@ -15,7 +15,7 @@ use crate::{Args, Refusal, Reply, Score};
 #[derive(Default)]
 struct Options<'a> {
     by: Option<&'a [u8]>,
-    /// A `BY` pattern without a star.
+    /// Set by a `BY` pattern without a star, which turns sorting off.
     keeps_order: bool,
     limit: Option<(i64, i64)>,
     gets: Vec<&'a [u8]>,
@@ -67,8 +67,8 @@ impl<'a> Options<'a> {
     }
 }
 
-/// `#` is the element. Otherwise it takes the place of the first `*`, in a key's name that `->field`
-/// may follow.
+/// Evaluates a `BY` or `GET` pattern. `#` stands for the element itself. Otherwise the element
+/// replaces the first `*` to give a key's name, which may be followed by `->field`.
 fn look_up<'e>(
     cx: &Context<'_>,
     pattern: &[u8],

@@ -1,3 +1,5 @@
+//! The commands on strings, such as `GET` and `SET`.
+
 use asofkv_store::{Deadline, Version};
 use bytes::Bytes;
 
@@ -37,7 +39,8 @@ enum Ttl<'a> {
 }
 
 impl<'a> Ttl<'a> {
-    /// Takes one more deadline option. It may repeat the one before, but not contradict it.
+    /// Parses one more deadline option. It may repeat the previous option, but must not contradict
+    /// it.
     fn parse(self, args: &mut Args<'a>, keyword: &str) -> Result<Self, Refusal> {
         match (self, args.choice(&Unit::KEYWORDS)) {
             (Self::Unspecified, Some(unit)) => Ok(Self::Amount(unit, args.bytes()?)),
@@ -155,7 +158,7 @@ pub fn getex(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     Ok(value)
 }
 
-/// The value of a key that may be missing, which counts as empty.
+/// The value of a string. A missing key counts as empty.
 pub fn bytes_of<'a>(version: &'a Option<Version<'_>>) -> &'a [u8] {
     version.as_ref().and_then(Version::value).unwrap_or_default()
 }
@@ -189,7 +192,8 @@ pub fn setrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     overwrite(cx, name, offset, args.bytes()?)
 }
 
-/// Writes a patch into a value, padding with zeroes to reach it, and keeps the deadline.
+/// Overwrites part of a value, and keeps the deadline. A value that is too short is first padded
+/// with zeroes.
 fn overwrite(cx: &mut Context<'_>, name: &[u8], offset: usize, patch: &[u8]) -> Answer {
     let old = cx.string(name)?;
     if patch.is_empty() {

@@ -1,4 +1,4 @@
-//! Strings, keys of any type, history, and the server itself.
+//! The table rows for strings, keys of any type, history, connections and the server.
 
 use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
 use crate::Feature;

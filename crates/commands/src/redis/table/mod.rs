@@ -1,4 +1,8 @@
-//! Every command: its name, arity, access, key positions and one line of help.
+//! The command table. Each row has a command's name, arity, access, key positions, handler and
+//! help.
+//!
+//! ACL categories, `COMMAND` and `docs/command-table.md` are all derived from the rows. The builder
+//! methods at the end of this file set the flags that [`Spec`] describes.
 
 mod general;
 mod structures;
@@ -27,7 +31,7 @@ impl KeyPositions {
     }
 }
 
-/// The features of Redis that are left out, each with its commands.
+/// The features of Redis that AsofKV leaves out, each with its commands.
 #[rustfmt::skip]
 pub static UNSUPPORTED: &[(&str, &[&str])] = &[
     ("geospatial indexes", &["geoadd", "geodist", "geohash", "geopos", "georadius", "georadius_ro", "georadiusbymember", "georadiusbymember_ro", "geosearch", "geosearchstore"]),
@@ -58,7 +62,7 @@ pub fn all() -> impl Iterator<Item = &'static Spec> {
     general::ROWS.iter().chain(structures::ROWS)
 }
 
-/// Finds a command or, given its container's name too, a subcommand, in either case.
+/// Finds a command, or one of its subcommands. Letter case is ignored.
 pub fn find(name: &[u8], subcommand: Option<&[u8]>) -> Option<&'static Spec> {
     static BY_NAME: LazyLock<HashMap<&[u8], &Spec>> =
         LazyLock::new(|| all().map(|spec| (spec.name.as_bytes(), spec)).collect());
@@ -151,7 +155,8 @@ impl Spec {
         Self { loads_script: true, ..self }
     }
 
-    /// For a command that is new as a whole, `applies` is `|_| true`.
+    /// Refuses the command until the feature is finalized, if `applies` is true for its arguments.
+    /// For a command that is new as a whole, pass `|_| true`.
     const fn needs(self, feature: Feature, applies: fn(Args<'_>) -> bool) -> Self {
         Self { gate: Some(FeatureGate { feature, applies }), ..self }
     }

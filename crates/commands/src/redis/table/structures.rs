@@ -1,4 +1,4 @@
-//! The types other than strings, with pub/sub and scripts.
+//! The table rows for bitmaps, HyperLogLogs, collections, pub/sub and scripts.
 
 use super::{ALL_KEYS, NO_KEYS, ONE_KEY, TWO_KEYS, between};
 use crate::redis::handlers::sorted_sets::{self, algebra, ranges};

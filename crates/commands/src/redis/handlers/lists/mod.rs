@@ -1,4 +1,4 @@
-//! Lists. An element is a member whose name is its [`position`].
+//! The commands on lists. Each element is a member whose name encodes its [`position`].
 
 mod position;
 
@@ -10,8 +10,8 @@ use crate::eval::{Answer, Context, Edit, Stop};
 use crate::redis::blocking::parse_timeout;
 use crate::{Args, Refusal, Reply};
 
-/// Thousands of insertions, each into the gap that the last one left, make a name this long. The list
-/// is then written afresh.
+/// A position gets this long only after thousands of insertions, each into the gap that the
+/// previous one left. The whole list is then renumbered.
 const MAX_POSITION_BYTES: usize = 1 << 10;
 
 const ENDS: [&str; 2] = ["left", "right"];

@@ -1,13 +1,15 @@
-//! The names of a list's elements. They sort as the elements do, and there is always another between
-//! two, so no insertion or removal renames its neighbours.
+//! The positions that name a list's elements (fractional indexing).
 //!
-//! A name is a fraction in big-endian digits of 64 bits, of which the last is never zero.
+//! Positions sort in the order of the list, and there is always another position between two. So an
+//! insertion or removal never renames other elements. A position is a fraction in big-endian digits
+//! of 64 bits, and its last digit is never zero.
 
 const MIDDLE: u64 = 1 << 63;
 /// A push leaves this gap. It allows 2^47 pushes at each end before a name needs a second digit.
 const STEP: u64 = 1 << 16;
 
-/// An empty name stands for the list's start, or its end.
+/// Returns a position between two others. An empty `low` is the start of the list, and an empty
+/// `high` is its end.
 pub fn between(low: &[u8], high: &[u8]) -> Vec<u8> {
     let (mut low, mut high, mut name) = (low.as_chunks().0, high.as_chunks().0, Vec::new());
     loop {

@@ -1,4 +1,5 @@
-//! What `redis.call` does, and how replies and Lua's values turn into each other.
+//! Runs the commands that a script calls with `redis.call`, and converts between replies and Lua
+//! values.
 
 use asofkv_lua::{Halt, Protocol, Value};
 use asofkv_store::Db;
@@ -10,7 +11,7 @@ use crate::{Access, Args, Command, Group, Local, Refusal, Reply, Score, limits, 
 
 pub struct Host<'a, 'cx> {
     cx: &'a mut Context<'cx>,
-    /// A script's `SELECT` is its own.
+    /// A script's `SELECT` affects only the script.
     db: Db,
     is_read_only: bool,
     pub halted_by: Option<Stop>,
@@ -39,7 +40,7 @@ impl<'a, 'cx> Host<'a, 'cx> {
         let (spec, mut args) = (command.spec, command.args());
         let is_barred = match spec.access {
             Access::Local(local) => !matches!(local, Local::Ping | Local::Echo | Local::Select),
-            // Redis allows only the newer ones, which do not wait there.
+            // In a script, Redis allows only these blocking commands, and they do not wait.
             _ if spec.blocks => !matches!(spec.name, "blmpop" | "bzmpop" | "xread"),
             _ => {
                 spec.admin
@@ -71,7 +72,8 @@ impl<'a, 'cx> Host<'a, 'cx> {
         Ok(Reply::OK)
     }
 
-    /// Unlike a command's, it may be too large after the script has written, and then takes that back.
+    /// Converts the script's return value. The script may already have written, so a reply that is
+    /// too large aborts the whole request.
     pub fn reply(&self, value: Value) -> Answer {
         let all = |items: Vec<Value>| {
             items.into_iter().map(|item| self.reply(item)).collect::<Result<_, _>>()
@@ -111,7 +113,8 @@ impl<'a, 'cx> Host<'a, 'cx> {
 
 impl asofkv_lua::Host for Host<'_, '_> {
     fn call(&mut self, words: Vec<Bytes>, protocol: Protocol) -> Result<Value, Halt> {
-        // These replies do not leave the script, so they are not added up.
+        // These replies stay inside the script, so they do not count against the size of the
+        // request's reply.
         let (charged, db) = (self.cx.usage.reply_bytes.replace(0), self.cx.db);
         let answer = self.run(words);
         self.cx.usage.reply_bytes.set(charged);
@@ -155,7 +158,7 @@ fn to_value(reply: Reply, is_resp3: bool) -> Value {
                 .map(|(k, v)| (to_value(k, is_resp3), to_value(v, is_resp3)))
                 .collect(),
         ),
-        // No command that a script may call has any of the others.
+        // No command that a script may call gives any other type of reply.
         _ => Value::Nil,
     }
 }

@@ -1,5 +1,5 @@
-//! `EVAL` and `SCRIPT`. A script is part of its request like any command, so it runs once and its
-//! effects are in one entry. The scripts that are loaded are a hash of the system database.
+//! `EVAL` and `SCRIPT`. A script runs once, as a part of its request, and all of its effects are in
+//! one log entry. Loaded scripts are stored in a hash of the system database.
 
 mod host;
 
@@ -53,7 +53,7 @@ pub fn source_of(cx: &mut Context<'_>, sha: &[u8]) -> Result<Member, Stop> {
     Ok(find(cx, sha)?.ok_or(Refusal::fixed("NOSCRIPT No matching script. Please use EVAL."))?)
 }
 
-/// `numkeys key ... argument ...`
+/// Parses `numkeys key ... argument ...`.
 fn split_keys(mut args: Args<'_>) -> Result<(&[Bytes], &[Bytes]), Refusal> {
     let keys = usize::try_from(args.integer()?);
     let keys = keys.map_err(|_| Refusal::fixed("ERR Number of keys can't be negative"))?;
@@ -81,7 +81,7 @@ fn run(
     }
 }
 
-/// Returns when the request's scripts must end.
+/// Returns the deadline for all the scripts of the request.
 #[expect(clippy::disallowed_methods, reason = "a script runs once, so no replica depends on this")]
 fn check_limits(cx: &Context<'_>, source: &[u8]) -> Result<Instant, Stop> {
     let now = Instant::now();
@@ -92,7 +92,8 @@ fn check_limits(cx: &Context<'_>, source: &[u8]) -> Result<Instant, Stop> {
     if now < deadline { Ok(deadline) } else { Err(stop_for(Failure::OutOfTime)) }
 }
 
-/// A script's own error keeps what it wrote before, as in Redis. Passing a limit keeps nothing.
+/// A script that raises an error keeps its earlier writes, as in Redis. A script that exceeds a
+/// limit keeps none.
 fn stop_for(failure: Failure) -> Stop {
     Stop::Abort(Refusal::fixed(match failure {
         Failure::Compile(message) => return Refusal::new(message).into(),
@@ -106,7 +107,8 @@ fn stop_for(failure: Failure) -> Stop {
     }))
 }
 
-/// What a first line like `#!lua flags=no-writes` says, if there is one.
+/// Whether a first line such as `#!lua flags=no-writes` allows writes. It is `None` if there is no
+/// such line.
 fn declares_writes(source: &[u8]) -> Result<Option<bool>, Refusal> {
     const NO_EFFECT: [&[u8]; 5] =
         [b"", b"allow-oom", b"allow-stale", b"no-cluster", b"allow-cross-slot-keys"];
@@ -136,7 +138,8 @@ fn declares_writes(source: &[u8]) -> Result<Option<bool>, Refusal> {
     Ok(Some(writes))
 }
 
-/// Returns its hash. Past the limit others are forgotten, and their clients load them again.
+/// Stores a script and returns its hash. At the size limit, random other scripts are evicted, and
+/// their clients load them again.
 fn load_source(cx: &mut Context<'_>, source: &[u8]) -> Result<String, Stop> {
     let sha = sha1_hex(source);
     if find(cx, sha.as_bytes())?.is_some() {
@@ -174,7 +177,7 @@ pub fn flush(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     Ok(Reply::OK)
 }
 
-/// By the time that this has its turn, any script before it has ended by itself.
+/// There is never a script to kill. Requests run in order, so any earlier script has already ended.
 pub fn kill(_: &mut Context<'_>, _: Args<'_>) -> Answer {
     Err(Refusal::fixed("NOTBUSY No scripts in execution right now.").into())
 }

@@ -14,12 +14,13 @@ type Aggregate = fn(f64, f64) -> f64;
 const AGGREGATES: [(&str, Aggregate); 3] =
     [("sum", |one, other| or_zero(one + other)), ("min", f64::min), ("max", f64::max)];
 
-/// Infinity less infinity, or times zero.
+/// Redis uses 0 where the result would be NaN, as for infinity minus infinity or infinity times
+/// zero.
 fn or_zero(number: f64) -> f64 {
     if number.is_nan() { 0.0 } else { number }
 }
 
-/// `numkeys key ...`
+/// Parses `numkeys key ...`, and reads those keys.
 fn inputs(cx: &Context<'_>, args: &mut Args<'_>, command: &str) -> Result<Vec<Collection>, Stop> {
     let Ok(keys @ 1..) = usize::try_from(args.integer()?) else {
         let message = format!("ERR at least 1 input key is needed for '{command}' command");
@@ -56,7 +57,7 @@ fn combine(
         }
     }
 
-    // Redis adds from the smallest set up, and the order shows in the rounding.
+    // Redis adds scores from the smallest set up, and the order affects the rounding.
     let mut weighed: Vec<_> = sets.iter().zip(weights).collect();
     weighed.sort_by_key(|(set, _)| set.len());
     let members = algebra.members(cx, &sets)?;

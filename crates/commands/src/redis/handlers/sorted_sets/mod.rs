@@ -1,4 +1,4 @@
-//! Sorted sets. A member's value is its [`Score`].
+//! The commands on sorted sets. A member's value is its [`Score`].
 
 pub mod algebra;
 pub mod ranges;
@@ -52,7 +52,7 @@ impl AddOptions {
         }))
     }
 
-    /// The member's score from now on, unless a condition fails.
+    /// The member's new score, or `None` if a condition fails.
     fn new_score(&self, old: Option<Score>, given: Score) -> Result<Option<Score>, Refusal> {
         let Some(old) = old else { return Ok(Some(given).filter(|_| !self.if_present)) };
         let number = given.number() + if self.increments { old.number() } else { 0.0 };
@@ -108,7 +108,7 @@ fn scored(cx: &Context<'_>, member: &Member) -> Result<(Reply, Reply), Stop> {
     Ok((cx.item(member.name())?, Reply::Double(Score::of(member))))
 }
 
-/// The names, with or without their scores.
+/// Replies with the members' names, and optionally their scores.
 fn listing<'a>(
     cx: &Context<'_>,
     members: impl IntoIterator<Item = &'a Member>,

@@ -1,4 +1,5 @@
-//! Ranges of a sorted set. Each comes down to two ranks, which take a logarithmic time to find.
+//! The commands on ranges of a sorted set. Every range is converted to two ranks, in logarithmic
+//! time.
 
 use std::ops::Range;
 
@@ -18,7 +19,7 @@ enum By {
     Name,
 }
 
-/// A place between members: just before or just after a value.
+/// One end of a range. It lies just before or just after a value.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Edge<T> {
     Start,
@@ -60,7 +61,8 @@ impl<'a> Span<'a> {
         })
     }
 
-    /// Indexes count from the top if `is_reversed`; the result never does.
+    /// If `is_reversed` is set, the indexes of the span count from the highest member. The returned
+    /// ranks always count from the lowest.
     fn ranks(&self, set: &Collection, is_reversed: bool) -> Range<usize> {
         let [start, end] = match *self {
             Self::Ranks([start, stop]) => {
@@ -77,7 +79,7 @@ impl<'a> Span<'a> {
     }
 }
 
-/// `key min max`, and options.
+/// The members that `key min max` and its options select.
 struct Selection {
     set: Collection,
     ranks: Range<usize>,
@@ -86,7 +88,8 @@ struct Selection {
 }
 
 impl Selection {
-    /// `fixed` is what the name of an older command says in place of options.
+    /// `fixed` is for older commands such as `ZREVRANGEBYSCORE`, whose names imply the kind and the
+    /// direction of the range.
     fn new(
         cx: &Context<'_>,
         mut args: Args<'_>,

@@ -1,4 +1,4 @@
-//! Streams, without consumer groups.
+//! The commands on streams. Consumer groups are not supported.
 
 mod trim;
 
@@ -15,11 +15,11 @@ use crate::redis::blocking::timeout_of_millis;
 use crate::value::stream_entry::{self, Id};
 use crate::{Args, Refusal, Reply, parse_integer};
 
-/// What `XADD` is told of the new id.
+/// The id that `XADD` is asked to use.
 #[derive(Clone, Copy, PartialEq)]
 enum Wanted {
     Any,
-    /// The first that is free in its millisecond.
+    /// The first free id in this id's millisecond.
     Within(Id),
     Exactly(Id),
 }
@@ -76,7 +76,7 @@ pub fn xadd(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     cx.save(name, stream).map(|()| Reply::bulk(id.to_string()))
 }
 
-/// Runs `change` unless the stream is missing, and answers with its count.
+/// Runs `change` if the stream exists, and replies with the number of removed entries.
 fn remove_some(
     cx: &mut Context<'_>,
     name: &[u8],
@@ -108,7 +108,7 @@ pub fn xdel(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
 pub fn xsetid(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, id) = (args.bytes()?, Id::parse(args.bytes()?, 0)?);
-    // These serve only consumer groups.
+    // These options matter only to consumer groups, so they are ignored.
     while args.0.len() > 1 && args.choice(&[("entriesadded", ()), ("maxdeletedid", ())]).is_some() {
         args.bytes()?;
     }
@@ -228,7 +228,7 @@ pub fn xread(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     if !found.is_empty() || block.is_none() {
         return Ok(if found.is_empty() { Reply::NilArray } else { Reply::Table(found) });
     }
-    // By the next try, `$` would have moved on.
+    // The retry uses explicit ids, because `$` would then mean a later entry.
     let options = args.0[..args.0.len() - ids.len()].iter().cloned();
     let ids = starts.iter().map(|(_, _, after)| after.to_string().into());
     Ok(Reply::NotYet(["xread".into()].into_iter().chain(options).chain(ids).collect()))

@@ -4,7 +4,7 @@ use crate::eval::Edit;
 use crate::value::stream_entry::Id;
 use crate::{Args, Refusal};
 
-/// A trim with `~` removes entries so many at a time, as Redis does by default.
+/// A trim with `~` removes entries in multiples of this number, as Redis does by default.
 const TRIM_STEP: usize = 100;
 
 #[derive(Clone, Copy)]
@@ -22,7 +22,7 @@ pub struct Trim {
 }
 
 impl Trim {
-    /// Returns whether there was one more option.
+    /// Parses the next option, and returns whether there was one.
     pub fn parse_one(&mut self, args: &mut Args<'_>) -> Result<bool, Refusal> {
         if args.0.len() < 2 {
             return Ok(false);
