@@ -1,8 +1,13 @@
-//! The protocols that clients speak. Each turns what it receives into the same
-//! [`Command`](asofkv_commands::Command)s and hands them to the node; none has rules of its own.
+//! The protocols that clients speak: RESP, gRPC and HTTP.
 //!
-//! To follow a RESP request, read `resp/` in this order: `connection` (the socket), `parser`
-//! (frames), `session` (commands and transactions), `encoder` (replies). gRPC and HTTP both go through `api/`.
+//! Each protocol turns what it receives into a [`Request`](asofkv_commands::Request) and hands that
+//! to the node. What a request means, and who may make it, is decided in `asofkv_commands`.
+//!
+//! - `resp` serves Redis clients. Its requests hold Redis commands.
+//! - `grpc` and `http` serve the typed API. Both go through `api`, which converts a call into a
+//!   typed operation, and its result into a response.
+//! - `console` is the web console, which `http` serves.
+//! - `server` has what all of them share: listeners, TLS, logins and telemetry.
 
 mod api;
 mod console;

@@ -1,3 +1,5 @@
+//! The spellings of times and durations that are accepted, and those that are refused.
+
 use std::time::Duration;
 
 use asofkv_commands::time::{TimeSpec, format_time, parse_duration, parse_stored_duration};

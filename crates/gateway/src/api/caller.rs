@@ -1,4 +1,4 @@
-//! Who a call is from, by its headers.
+//! Identifies and authenticates the caller of a gRPC or HTTP call from its headers.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -18,7 +18,8 @@ fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a [u8] {
 }
 
 impl Gateway {
-    /// It reads no body, so a caller who is not logged in cannot make the node hold one.
+    /// This reads only the headers, so a caller who is not logged in cannot make the node buffer a
+    /// body.
     pub(crate) async fn author(
         &self,
         headers: &HeaderMap,
@@ -40,7 +41,7 @@ impl Gateway {
             None => Err(Refusal::NO_LOGIN),
         };
         let mut author = log_in();
-        // The user may have been made a moment ago, through another node.
+        // The user may have been created a moment ago through another node.
         let may_be_new = credentials.is_some() || caller.login == Login::Open;
         if author.is_err() && may_be_new && self.node.catch_up().await {
             author = log_in();
@@ -80,7 +81,8 @@ fn lowercase(headers: &HeaderMap, name: &str) -> String {
     String::from_utf8_lossy(header(headers, name)).to_ascii_lowercase()
 }
 
-/// A browser calls any address that a page tells it to, and then names the page's origin.
+/// Guards against cross-site requests. Any web page can make a browser call this node, and the
+/// browser then names that page in `Origin`.
 fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Refusal> {
     let origin = lowercase(headers, "origin");
     let is_own = |(_, page)| page == lowercase(headers, "host");
@@ -93,8 +95,8 @@ fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// A page can have its own name lead to loopback, where being local may be all that a caller has
-/// to show.
+/// Guards against DNS rebinding. A web page can point its own host name at the loopback address,
+/// where a caller may need no password.
 fn refuse_dns_rebinding(headers: &HeaderMap) -> Result<(), Refusal> {
     let host = lowercase(headers, "host");
     let name = host.rsplit_once(':').map_or(&*host, |(name, _)| name);
@@ -129,7 +131,7 @@ fn is_feed(origin: &[u8]) -> Result<bool, Refusal> {
     }
 }
 
-/// The caller's span, if it is sampled. The W3C's rule for a malformed header is to ignore it.
+/// The caller's span, if it is sampled. A malformed header is ignored, as the W3C specifies.
 fn trace(traceparent: &[u8]) -> Option<SpanIds> {
     let mut fields = str::from_utf8(traceparent).ok()?.split('-').skip(1);
     let mut hex = |digits| {

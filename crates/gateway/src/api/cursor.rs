@@ -1,5 +1,5 @@
-//! A cursor as clients get it: a name in hexadecimal, numbers that each follow an `@`, and the tag
-//! of the cluster.
+//! The format of the API's page cursors: a key name in hexadecimal, then numbers that each follow
+//! an `@`, and then the cluster's tag.
 
 use std::borrow::Cow;
 
@@ -8,7 +8,8 @@ use bytes::Bytes;
 
 use super::{Call, Response};
 
-/// The call, with the tag of its cursor checked and removed. `CHANGES` does that itself.
+/// Returns the call with its cursor's tag checked and removed. `Changes` is left alone, because it
+/// shares its cursor with the Redis command, which does that itself.
 pub fn untagged(call: &Call, tag: CursorTag) -> Result<Cow<'_, Call>, Refusal> {
     macro_rules! strip {
         ($($kind:ident)*) => {
@@ -41,7 +42,7 @@ pub fn encode(name: &[u8], numbers: impl IntoIterator<Item = u64>) -> String {
     name.chain(numbers.into_iter().map(|number| format!("@{number}"))).collect()
 }
 
-/// An empty cursor has neither.
+/// Returns the name and the numbers. Both are empty for an empty cursor.
 pub fn decode(cursor: &str) -> Result<(Bytes, Vec<u64>), Refusal> {
     const MAX_NUMBERS: usize = 3;
     let mut parts = cursor.splitn(1 + MAX_NUMBERS, '@');

@@ -1,5 +1,7 @@
-//! What gRPC and HTTP share: a call of `proto/asofkv/v1` becomes a request of commands (`plan`),
-//! and that request's reply becomes the call's response (`respond`).
+//! The typed API that gRPC and HTTP share. Its calls are the messages of `proto/asofkv/v1`.
+//!
+//! [`plan()`] converts a call into a typed request, the node runs that request, and [`respond()`]
+//! converts the result into the call's response.
 
 mod caller;
 mod cursor;
@@ -45,7 +47,7 @@ impl Gateway {
     }
 }
 
-/// For metrics and traces.
+/// The name of a call in metrics and traces.
 pub fn name(call: &Call) -> &'static str {
     use pb::operation::Operation;
     match call {

@@ -1,4 +1,4 @@
-// Calls the node that served the page. The login is kept for this tab alone.
+// Calls the HTTP API of the node that served the page. The login is stored for this tab only.
 
 import { encode, query } from "./route.js";
 
@@ -21,7 +21,8 @@ export function login() {
 export async function logIn(user, password) {
   const pair = String.fromCharCode(...new TextEncoder().encode(`${user}:${password}`));
   const authorization = `Basic ${btoa(pair)}`;
-  // It needs no quorum, and a refusal for want of rights still proves the password.
+  // This route needs no quorum, and even a refusal for lack of rights proves that the password is
+  // right.
   await call("GET", "cluster", {}, { authorization }).catch((refusal) => {
     if (refusal.status !== 403) throw refusal;
   });
@@ -44,7 +45,7 @@ export async function call(method, route, parameters, { signal, authorization = 
   const headers = { "x-writer": "console", ...(authorization && { authorization }) };
   let response, body;
   try {
-    // With credentials of its own, the browser would answer a 401 with a dialog.
+    // If the browser managed the credentials, it would answer a 401 with its own login dialog.
     response = await fetch(`v1/${route}${query(parameters)}`, { method, headers, signal, credentials: "omit" });
     body = await response.json();
   } catch {
@@ -59,7 +60,7 @@ export async function call(method, route, parameters, { signal, authorization = 
 /** @typedef {(route: string, parameters?: import("./route.js").Parameters) => Promise<any>} Get */
 
 /**
- * Every page of a listing.
+ * Fetches every page of a listing.
  * @type {(fetchPage: (cursor?: string) => Promise<any>) => AsyncGenerator<any>}
  */
 export async function* pages(fetchPage) {

@@ -1,4 +1,4 @@
-// Stacked bars over time, of which a stretch can be chosen by dragging or by keys.
+// A stacked bar chart over time. A range can be selected by dragging or with the keyboard.
 
 import { fill, html, svg } from "./dom.js";
 import { count, fromNanos, stretch, visible } from "./format.js";
@@ -8,7 +8,7 @@ const [LEFT, RIGHT, TOP, BOTTOM] = [52, 24, 10, 26];
 const TIME_LABELS = 8;
 const [SECOND, MINUTE, HOUR, DAY] = [1e3, 6e4, 36e5, 864e5];
 
-/** Lengths of a bar, and of the gap between two labels, in milliseconds. */
+/** The possible lengths of a bar, and of the gap between two labels, in milliseconds. */
 const ROUND_SPANS = [
   ...[1, 10, 100, 500],
   ...[SECOND, MINUTE].flatMap((unit) => [1, 5, 10, 30].map((times) => times * unit)),
@@ -19,7 +19,7 @@ const ROUND_SPANS = [
 /** @typedef {{name: string, counts: number[], colour: string}} Series */
 
 /**
- * The shortest round span of which so many cover `span`.
+ * The shortest round length that covers `span` with the given number of steps.
  * @type {(span: bigint, parts: number) => bigint}
  */
 export function roundSpan(span, parts) {
@@ -33,7 +33,7 @@ function gridStep(highest) {
 }
 
 export class Chart {
-  /** The bar that the choice began at, and the one that it has reached. @type {[number, number] | null} */
+  /** The bars at which the selection starts and ends. @type {[number, number] | null} */
   #chosen = null;
   #isDragging = false;
   /** @type {Series[]} */
@@ -84,7 +84,7 @@ export class Chart {
     const width = (this.#x(1) - this.#x(0)) * 0.82;
     const bars = ({ counts, colour }) =>
       counts.map((versions, bar) => {
-        // Even one version leaves a mark.
+        // A bar stays visible even for a single version.
         const height = Math.max(y(0) - y(versions), 1);
         if (!versions) return null;
         stacked[bar] += height;
@@ -177,7 +177,7 @@ export class Chart {
     if (event.altKey || event.ctrlKey || event.metaKey) {
       return;
     } else if (Object.hasOwn(moves, event.key)) {
-      // An arrow first goes to the highest bar, which is mostly what is wanted.
+      // The first arrow key selects the highest bar, which is usually the one of interest.
       const totals = this.#totals();
       const highest = totals.indexOf(Math.max(...totals));
       const [began, reached] = this.#chosen ?? [highest, highest];

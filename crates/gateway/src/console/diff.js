@@ -1,11 +1,11 @@
-// Two texts, with the words that only one of them has marked.
+// Compares two texts, and marks the words that only one of them has.
 
 import { html } from "./dom.js";
 import { count, visible } from "./format.js";
 
-/** Past this many pairs of words, all between the first difference and the last is marked. */
+/** With more pairs of words than this, everything from the first to the last difference is marked. */
 const COMPARED_PAIRS = 4_000_000;
-/** So many characters are shown from the first difference on, and so many before it. */
+/** How many characters are shown from the first difference on, and how many before it. */
 const [SHOWN, CONTEXT] = [20_000, 400];
 
 /** @type {(text: string) => string[]} */

@@ -1,4 +1,5 @@
-// Elements are only ever made here, and a string only ever becomes a text node.
+// Builds DOM elements. No other module creates any, and a string always becomes a text node, never
+// markup.
 
 /** @typedef {Node | string | number | false | null | undefined | Child[]} Child */
 

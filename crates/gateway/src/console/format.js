@@ -1,24 +1,24 @@
-// Names, values, times and numbers, as people read them.
+// Formats names, values, times and numbers for display.
 
 import { html } from "./dom.js";
 import { decodeBytes, encode, encodeBytes } from "./route.js";
 
-/** Controls, and the marks that hide text or turn it round. */
+/** Control characters, and the Unicode marks that hide or reverse text. */
 const INVISIBLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 const NANOS_PER_MILLI = 1_000_000n;
 
 /**
- * For a string that has a byte in each character.
+ * The argument is a binary string, with one byte in each character.
  * @type {(binary: string) => string}
  */
 function spellBytes(binary) {
   return binary.replace(/[^ -~]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, "0")}`);
 }
 
-/** @typedef {{raw: string, spell: (part: string) => string}} Value Spelling out megabytes takes seconds. */
+/** @typedef {{raw: string, spell: (part: string) => string}} Value Escaping is deferred, because it takes seconds for megabytes. */
 
 /**
- * A field that a node sends as text or, under a longer name, as Base64.
+ * Reads a field that a node sends either as text or, under a name that ends in `Base64`, encoded.
  * @type {(object: any, field: string) => Value}
  */
 export function valueOf(object, field) {
@@ -27,7 +27,7 @@ export function valueOf(object, field) {
 }
 
 /**
- * The start of such a field, and more than any list shows.
+ * The beginning of such a field. It is longer than any list displays.
  * @type {(object: any, field: string) => string}
  */
 export function textOf(object, field) {
@@ -36,7 +36,7 @@ export function textOf(object, field) {
 }
 
 /**
- * The whole of one, as a parameter.
+ * The whole of such a field, encoded as a URL parameter.
  * @type {(object: any, field: string) => string}
  */
 export function parameterOf(object, field) {
@@ -64,7 +64,7 @@ export function visible(text, keepsLines = false) {
 }
 
 /**
- * A user's text, on one line.
+ * Shows text from a user on one line.
  * @type {(text: string, limit?: number) => HTMLElement}
  */
 export function data(text, limit = 160) {
@@ -79,7 +79,7 @@ export function memberValue(member) {
 }
 
 /**
- * What a version holds or, for a collection, what it changed.
+ * Shows a version's value or, for a collection, the members that it changed.
  * @type {(entry?: any) => import("./dom.js").Child}
  */
 export function summary(entry) {
@@ -118,7 +118,7 @@ export function duration(seconds) {
 }
 
 /**
- * A number would round them.
+ * Returns nanoseconds as a `bigint`, because a JavaScript number would round them.
  * @type {(time: string) => bigint}
  */
 export function toNanos(time) {
@@ -132,7 +132,7 @@ export function fromNanos(nanos) {
 }
 
 /**
- * The same instant, without its trailing zeroes.
+ * Removes the trailing zeroes from a time.
  * @type {(time: string) => string}
  */
 export function shortest(time) {
@@ -140,7 +140,7 @@ export function shortest(time) {
 }
 
 /**
- * With the second date only if it is another.
+ * Formats a span of time. The second date is shown only if it differs from the first.
  * @type {(from: string, to: string) => string}
  */
 export function stretch(from, to) {

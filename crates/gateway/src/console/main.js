@@ -1,4 +1,4 @@
-// Shows the view that the URL names.
+// The console's entry point, which shows the view that the URL names.
 
 import { call, logOut, login } from "./api.js";
 import { fill, html } from "./dom.js";

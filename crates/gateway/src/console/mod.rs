@@ -1,4 +1,5 @@
-//! The console: static files that call the routes under `/v1`, with the caller's own login.
+//! Serves the web console. It consists of static files, whose scripts call the routes under `/v1`
+//! with the user's own login.
 
 use axum::Router;
 use axum::http::header::{
@@ -6,7 +7,8 @@ use axum::http::header::{
 };
 use axum::routing::get;
 
-/// Nothing comes from elsewhere, no text can become markup, and no other page can frame a button.
+/// The page loads nothing from other origins, cannot turn text into markup, and cannot be framed by
+/// another page.
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; \
                       frame-ancestors 'none'; require-trusted-types-for 'script'";
 

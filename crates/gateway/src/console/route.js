@@ -1,6 +1,7 @@
-// A view and all that it shows are in the URL's fragment, like `#/keys?prefix=price:&at=-5m`.
+// Routing. The URL's fragment holds the view and its parameters, like
+// `#/keys?prefix=price:&at=-5m`.
 //
-// Keys are bytes, not text. So parameters stay percent-encoded, from the URL through to the node.
+// Keys are bytes rather than text, so parameters stay percent-encoded from the URL to the node.
 
 /** @typedef {Record<string, string | number | undefined>} Parameters */
 
@@ -50,7 +51,7 @@ export function current() {
 }
 
 /**
- * Keeps the URL in step with the page, without drawing that again.
+ * Updates the URL without redrawing the page.
  * @type {(changed: Parameters, state?: unknown) => void}
  */
 export function note(changed, state = history.state) {

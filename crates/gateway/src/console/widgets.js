@@ -1,4 +1,4 @@
-// What the views are made of: forms, panels that load, and tables that page.
+// The building blocks of the views: forms, panels that load their contents, and paged tables.
 
 import { logOut } from "./api.js";
 import { fill, html } from "./dom.js";
@@ -33,7 +33,7 @@ export function problem(error, retry) {
 }
 
 /**
- * Shows what `load` comes to, or why it failed. Of two loads into one element, the later counts.
+ * Shows the result of `load`, or its error. If two loads target one element, the later one wins.
  * @type {(element: HTMLElement, load: () => Promise<Child>) => HTMLElement}
  */
 export function loading(element, load) {
@@ -62,7 +62,7 @@ export function panel(title, ...children) {
 }
 
 /**
- * A heading that ends in `#` is of a column of numbers.
+ * A table. A heading that ends in `#` marks a column of numbers.
  * @type {(headings: string[], rows: Child[][]) => HTMLElement}
  */
 export function table(headings, rows) {
@@ -82,12 +82,13 @@ export function table(headings, rows) {
  * @returns {HTMLElement}
  */
 export function pagedTable({ headings, fetchPage, nothing, parameters }) {
-  // Cursors lead only forward. The way back outlasts a reload, but is not in a pasted URL.
+  // Cursors only lead forward. The earlier cursors survive a reload, but are not part of a shared
+  // URL.
   const wayBack = history.state?.cursors?.at(-1) === parameters?.cursor ? history.state?.cursors : undefined;
   const cursors = parameters?.cursor ? (wayBack ?? [undefined, parameters.cursor]) : [undefined];
   const rows = html("div");
   let next;
-  // Not `disabled`, which would take the focus away on the last page.
+  // The `disabled` attribute is not used, because the button would lose the focus on the last page.
   const button = (label, turn) => {
     const onclick = ({ target }) => target.ariaDisabled === "false" && !rows.ariaBusy && (turn(), show());
     return html("button", { onclick }, label);
@@ -101,7 +102,7 @@ export function pagedTable({ headings, fetchPage, nothing, parameters }) {
     buttons[1].ariaDisabled = "true";
     pager.hidden = cursors.length === 1 && pager.hidden;
     let page = await fetchPage(cursors.at(-1));
-    // A node ends a page after so much work, even if it has found nothing.
+    // A node ends a page after a fixed amount of work, even if the page is empty.
     while (!page.rows.length && page.cursor) page = await fetchPage(encode(page.cursor));
     next = page.cursor && encode(page.cursor);
     buttons[1].ariaDisabled = String(!next);
@@ -116,7 +117,7 @@ export function pagedTable({ headings, fetchPage, nothing, parameters }) {
 }
 
 /**
- * A paged table of items that are all at hand.
+ * A paged table of items that are already loaded.
  * @type {<T>(headings: string[], items: T[], row: (item: T) => Child[], nothing?: string) => HTMLElement}
  */
 export function pagedRows(headings, items, row, nothing) {
@@ -128,7 +129,7 @@ export function pagedRows(headings, items, row, nothing) {
 }
 
 /**
- * A form whose fields are a view's parameters. Each is a name, a label and a hint.
+ * A form for a view's parameters. Each field is given as a name, a label and a hint.
  * @type {(view: string, parameters: Record<string, string>, fields: string[][], action: string) => HTMLFormElement}
  */
 export function form(view, parameters, fields, action) {
@@ -140,7 +141,7 @@ export function form(view, parameters, fields, action) {
   const database = html("select", { name: "db" }, Array.from({ length: 16 }, option));
   const onsubmit = (event) => {
     event.preventDefault();
-    // An input cannot hold every byte, so one that was left alone keeps its parameter.
+    // An input cannot hold arbitrary bytes, so an unchanged input keeps its original parameter.
     const value = (name) => {
       const { value, defaultValue } = event.target.elements[name];
       const isUntouched = value === defaultValue.replace(/[\r\n]/g, "") && name in parameters;
@@ -154,7 +155,8 @@ export function form(view, parameters, fields, action) {
 }
 
 /**
- * Puts absolute times in the place of those like `-1h`, so that the URL shows the same tomorrow.
+ * Replaces relative times such as `-1h` with absolute ones, so that the URL shows the same data
+ * later.
  * @type {(form: HTMLFormElement, parameters: Record<string, string>, times: Record<string, string>) => void}
  */
 export function pin(form, parameters, times) {

@@ -1,4 +1,4 @@
-//! What the node says of the cluster, in the API's messages.
+//! Converts a node's status and the pieces of a backup into the API's messages.
 
 use asofkv_cluster::backup::Piece;
 use asofkv_cluster::{MemberStatus, Status};

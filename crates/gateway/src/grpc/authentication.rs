@@ -1,4 +1,5 @@
-//! Checks that each call is for this cluster, and logs it in, before its message is read.
+//! Middleware that checks that a gRPC call is meant for this cluster, and logs its caller in. Both
+//! happen before the call's message is read.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -83,12 +84,12 @@ fn check_cluster(headers: &HeaderMap, own: Option<&str>) -> Result<(), Refusal> 
     }
 }
 
-/// The caller, as the guard has logged it in.
+/// The caller that [`Authenticated`] has logged in.
 pub fn author<T>(request: &tonic::Request<T>) -> Result<Arc<Author>, Status> {
     request.extensions().get().cloned().ok_or_else(|| status(Refusal::BUG))
 }
 
-/// The request's message, if its caller has this right.
+/// Returns the request's message if its caller has this right.
 pub async fn permitted<T>(
     gateway: &Gateway,
     right: Right,

@@ -1,5 +1,8 @@
-//! An SDK's stream of calls. The reads of a batch share one round of the fence, and its writes go
-//! to the leader together, under the client's own numbers.
+//! The `Session` call: a stream on which an SDK sends batches of calls.
+//!
+//! The reads of a batch share one ReadIndex round. Its writes go to the leader together, under
+//! sequence numbers that the client chose. So the client can retry a write through another node,
+//! and the write is still applied only once.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,14 +20,15 @@ use crate::api::{self, Call, Response, pb};
 use crate::server::telemetry::{Trace, record_latencies};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
-/// No more is read from a client while this much of its calls is unanswered.
+/// The stream is not read while this many bytes of calls are unanswered.
 const WINDOW_BYTES: usize = 16 << 20;
-/// Each batch counts as at least this much, which bounds their number too.
+/// Each batch counts as at least this many bytes, which also bounds the number of batches.
 const MIN_BATCH_BYTES: usize = 64 << 10;
 const REPLY_BATCH_BYTES: usize = 256 << 10;
-/// Batches of reads that run at once. Each may hold a large reply that the client has yet to take.
+/// How many batches of reads may run at once. Each may hold a large reply that the client has not
+/// yet received.
 const READ_BATCHES: usize = 8;
-/// A client that takes no reply for this long is dropped.
+/// A client that receives no reply for this long is disconnected.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Sender = mpsc::Sender<Result<pb::ReplyBatch, Status>>;
@@ -36,7 +40,7 @@ struct Group {
     requests: Vec<Request>,
 }
 
-/// A call that has yet to be answered.
+/// A call that has not been answered yet.
 struct OpenCall {
     id: u64,
     call: Call,
@@ -47,9 +51,10 @@ struct CallStream {
     gateway: Arc<Gateway>,
     author: Arc<Author>,
     replies: Sender,
-    /// From the first write on.
+    /// The client's id for its exactly-once session, and that session. It is opened at the first
+    /// write.
     session: Option<(u64, ClientSession)>,
-    /// The lowest number that the next write may have.
+    /// The lowest sequence number that the next write may have.
     next_sequence: u64,
     read_limit: Arc<Semaphore>,
     tasks: JoinSet<()>,
@@ -87,7 +92,7 @@ pub fn start(
     outgoing
 }
 
-/// Addresses when the client has gone, or stalls.
+/// Sends heartbeats until the client disconnects or stalls.
 async fn send_heartbeats(node: &Node, replies: &Sender) {
     while let Ok(Ok(reserved)) = tokio::time::timeout(STALL_TIMEOUT, replies.reserve()).await {
         let (log_time, leader) = (node.log_time().0, node.leader().unwrap_or_default());
@@ -114,7 +119,8 @@ impl CallStream {
         Ok(())
     }
 
-    /// `reserved` is kept until every call of the batch is answered.
+    /// `reserved` is the batch's share of the window. It is held until every call of the batch is
+    /// answered.
     async fn run(
         &mut self,
         batch: pb::CallBatch,
@@ -197,7 +203,8 @@ impl CallStream {
         Outbox { to, cursor_tag, arrival, names: Vec::new(), replies: Vec::new(), bytes: 0 }
     }
 
-    /// The group for a write: that of the one before it, if their numbers are consecutive.
+    /// Returns the group for a write. It joins the previous write's group if their sequence numbers
+    /// are consecutive.
     fn group_for_write<'a>(
         &mut self,
         writes: &'a mut Vec<(Numbering, Group)>,
@@ -227,7 +234,8 @@ impl CallStream {
     }
 }
 
-/// A client chooses its session's id, and must not reach another user's replies, or a node's, by it.
+/// Mixes the user's name into the session id that the client chose. Otherwise a client could pick
+/// the id of another user or of a node, and read their cached replies.
 fn own_id(chosen: u64, author: &Author) -> u64 {
     let mut id = [0; 8];
     blake3::Hasher::new()

@@ -30,11 +30,11 @@ use crate::server::listener;
 use crate::server::tls::Acceptor;
 
 const HEALTH_INTERVAL: Duration = Duration::from_millis(500);
-/// Frees what a client held that vanished without closing its connection.
+/// Keepalives free the resources of a client that vanished without closing its connection.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
 const STREAMS_PER_CONNECTION: u32 = 2048;
 
-/// Until the gateway has drained.
+/// Serves gRPC until the gateway has drained.
 pub async fn serve(
     listener: TcpListener,
     gateway: Arc<Gateway>,

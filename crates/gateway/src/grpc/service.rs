@@ -1,4 +1,4 @@
-//! Hands each method to the code that all of them share.
+//! The gRPC service `AsofKv`. Most of its methods only wrap their message as a [`Call`].
 
 use std::sync::Arc;
 
@@ -45,7 +45,7 @@ impl Service {
     }
 }
 
-/// A stream may last for days, and is no one step of its caller's trace.
+/// A stream may last for days, so it does not join its caller's trace.
 fn author_of_stream<T>(request: &Request<T>) -> Result<Arc<Author>, Status> {
     Ok(Arc::new(Author { trace: None, ..Arc::unwrap_or_clone(author(request)?) }))
 }

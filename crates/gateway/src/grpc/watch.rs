@@ -1,3 +1,5 @@
+//! The `Watch` call, which streams the events of a key or a prefix to a client.
+
 use std::sync::Arc;
 
 use asofkv_cluster::{Node, WatchSpec};
@@ -47,7 +49,7 @@ async fn send_events(
     let mut watch =
         node.watch(WatchSpec { author, db, is_prefix, name, after, skip: request.skip }).await?;
     let mut is_first = true;
-    // Room first, so that no page is read for a client that is not taking any.
+    // Capacity is reserved first, so that no page is read for a client that is not receiving.
     while let Ok(reserved) = send.reserve().await {
         let page = if std::mem::take(&mut is_first) { Vec::new() } else { watch.next().await? };
         let (events, position) = (page.into_iter().map(api::event).collect(), watch.position());

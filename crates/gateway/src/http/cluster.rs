@@ -16,7 +16,7 @@ use crate::server::login::Right;
 
 const HOLDS: &str = "/v1/admin/holds/";
 
-/// It needs no quorum.
+/// Describes the cluster as this node sees it. It needs no quorum.
 pub async fn status(input: Input) -> Answer {
     input.gateway.require(Right::Inspect, &input.author).await?;
     input.query(&[])?;
@@ -67,7 +67,7 @@ pub async fn status(input: Input) -> Answer {
     Ok(Json(StatusCode::OK, cluster))
 }
 
-/// For whoever may list the holds.
+/// Lists the watermarks and the holds. It needs the same rights as listing the holds.
 pub async fn retention(input: Input) -> Answer {
     input.query(&[])?;
     let pb::Holds { holds } = input.call(Call::ListHolds(pb::Empty {})).await?;

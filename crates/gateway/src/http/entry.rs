@@ -1,4 +1,4 @@
-//! A version as JSON.
+//! Converts versions and members to JSON.
 
 use asofkv_commands::time::{format_time, format_unix_ms};
 use asofkv_store::Timestamp;
@@ -32,7 +32,7 @@ pub fn entry(version: &pb::Version) -> Value {
     entry
 }
 
-/// An entry, and who had logged in to write it.
+/// An entry, with the user who wrote it.
 pub fn with_user(version: &pb::Version) -> Value {
     let mut entry = entry(version);
     entry["user"] = version.user.clone().into();
@@ -53,7 +53,7 @@ pub fn member(name: &[u8], value: Option<&pb::Value>) -> Value {
     object
 }
 
-/// What a member holds, unless it is absent.
+/// A member's value, or `None` if the member is absent.
 pub fn state(value: Option<&pb::Value>) -> Option<Value> {
     let mut object = json!({});
     match value?.value.as_ref()? {
@@ -67,7 +67,7 @@ pub fn state(value: Option<&pb::Value>) -> Option<Value> {
     Some(object)
 }
 
-/// Of a stream's entry.
+/// One field of a stream's entry.
 fn field(pair: &[pb::Value]) -> Value {
     let mut object = json!({});
     for (name, word) in ["name", "value"].into_iter().zip(pair) {
@@ -78,7 +78,8 @@ fn field(pair: &[pb::Value]) -> Value {
     object
 }
 
-/// As text or, if it is not UTF-8, as Base64 under a name that says so.
+/// Adds a field as text. Bytes that are not UTF-8 are added in Base64, and the field's name then
+/// ends in `Base64`.
 pub fn put_bytes(object: &mut Value, name: &str, bytes: &[u8]) {
     match str::from_utf8(bytes) {
         Ok(text) => object[name] = text.into(),
@@ -86,7 +87,7 @@ pub fn put_bytes(object: &mut Value, name: &str, bytes: &[u8]) {
     }
 }
 
-/// `keys`, and `keysBase64` for any that are not UTF-8.
+/// Lists names under `keys`, and those that are not UTF-8 under `keysBase64`.
 pub fn names<'a>(names: impl Iterator<Item = &'a [u8]>) -> Value {
     let (text, binary): (Vec<_>, Vec<_>) = names.partition(|name| str::from_utf8(name).is_ok());
     let mut object =

@@ -1,4 +1,5 @@
-//! The routes that look into the past. Keys are in the query, where a browser leaves `..` alone.
+//! The routes that read history. They take keys in the query string, because a browser would
+//! normalize a `..` in the path.
 
 use asofkv_commands::time::parse_stored_duration;
 use axum::http::StatusCode;

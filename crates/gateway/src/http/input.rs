@@ -1,4 +1,4 @@
-//! The parts of a request: the key in its path, its query and its body.
+//! Parses an HTTP request: the key in its path, its query string and its body.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,8 @@ use super::Failure;
 use crate::Gateway;
 use crate::api::{self, Call, pb};
 
-/// For each part of a body, so that a slow link is served and a silent one is not waited for.
+/// The timeout applies to each chunk of a body, so a slow client is served but a silent one is not
+/// waited for.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The parameters for which an empty value has a meaning: every key, the key whose name is empty,
@@ -69,7 +70,7 @@ impl Input {
         Ok(self.gateway.call("http", &self.author, &call.into()).await?)
     }
 
-    /// The key that is between two fixed parts of the path.
+    /// The key between two fixed parts of the path.
     pub fn key(&self, before: &str, after: &str) -> Result<Bytes, Failure> {
         let key = self.uri.path().strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
         Ok(percent_decode_str(key.ok_or_else(Failure::method_not_allowed)?).collect())
@@ -98,7 +99,8 @@ impl Input {
         Ok(query)
     }
 
-    /// Whatever its `Content-Type`. An empty body counts as an empty object.
+    /// Parses the body as JSON, whatever its `Content-Type`. An empty body counts as an empty
+    /// object.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         let text = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body).trim_ascii();
         if !text.is_empty() && !text.starts_with(b"{") {
@@ -136,7 +138,7 @@ impl Query<'_> {
         }
     }
 
-    /// `None` if it is not given.
+    /// Returns `None` if the parameter is not given.
     pub fn optional(&self, name: &str) -> Option<Bytes> {
         self.raw(name).map(|_| self.bytes(name))
     }
@@ -150,7 +152,7 @@ impl Query<'_> {
         String::from_utf8_lossy(&self.bytes(name)).into_owned()
     }
 
-    /// 0 if it is not given.
+    /// Returns 0 if the parameter is not given.
     pub fn number(&self, name: &str) -> Result<u32, Failure> {
         let parse = |_| {
             self.text(name)
@@ -161,7 +163,8 @@ impl Query<'_> {
         self.raw(name).map_or(Ok(0), parse)
     }
 
-    /// A `+` is a space, as in a form, unless the time makes sense only with the last one kept.
+    /// A `+` means a space, as in a form. If the time does not parse that way, the last `+` is
+    /// taken as the sign of a UTC offset.
     pub fn time(&self, name: &str) -> Option<pb::Time> {
         let raw = self.raw(name)?;
         let spaced = self.text(name);
@@ -173,7 +176,7 @@ impl Query<'_> {
     }
 }
 
-/// A value, from whichever of its two fields was given.
+/// Decodes a value from whichever of its two fields was given.
 pub fn value(text: Option<String>, base64: Option<String>) -> Result<Bytes, Failure> {
     match (text, base64) {
         (Some(text), None) => Ok(text.into()),
@@ -189,7 +192,7 @@ pub fn value(text: Option<String>, base64: Option<String>) -> Result<Bytes, Fail
     }
 }
 
-/// A time in a body: any spelling in a string, or Unix time as a number.
+/// A time in a body. It is a string in any accepted spelling, or a number for Unix time.
 pub struct TimeField(pub String);
 
 impl<'de> serde::Deserialize<'de> for TimeField {

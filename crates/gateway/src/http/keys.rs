@@ -1,4 +1,4 @@
-//! The routes that read and write keys. Each is a call of the gRPC API in other clothes.
+//! The routes that read and write keys. Most of them make one call of the typed API.
 
 use asofkv_commands::{Refusal, RefusalKind};
 use axum::http::StatusCode;
@@ -30,7 +30,8 @@ pub async fn get(input: Input) -> Answer {
     Ok(Json(StatusCode::OK, entry(&found.version.ok_or(NOT_ALIVE)?)))
 }
 
-/// A misspelt TTL must not go unnoticed, but an entry that was read may be sent back as it is.
+/// The body of a `PUT`. Unknown fields are refused, so that a misspelt TTL is noticed. The fields
+/// of an entry are accepted, so that a client can send back what it read.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[expect(dead_code, reason = "an entry's other fields are only tolerated")]
@@ -146,7 +147,8 @@ pub async fn sweep(input: Input) -> Answer {
             "a sweep takes no 'before': it retires the keys that have expired by now",
         ));
     }
-    // It brings log time up to the cluster's clock, and with it every deadline that has passed.
+    // This call advances log time to the cluster's clock, so every deadline that has passed takes
+    // effect.
     let _: pb::TimeResponse = input.call(Call::Now(pb::Empty {})).await?;
     let failed = |error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error);
     let (swept, first_names) = input.gateway.node.sweep(SWEPT_NAMES).await.map_err(failed)?;

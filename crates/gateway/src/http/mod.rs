@@ -1,4 +1,5 @@
-//! HTTP: JSON in and out, and the console that reads it. `openapi.json` describes the routes.
+//! The HTTP server: the JSON API, the console, metrics and health checks. `openapi.json` describes
+//! the routes.
 
 mod cluster;
 
@@ -29,10 +30,11 @@ use crate::server::listener;
 use crate::server::tls::Acceptor;
 use crate::{Gateway, api, console};
 
-/// For a request's head, and so also for how long an idle connection keeps its place.
+/// The timeout for a request's headers. It is therefore also how long an idle connection stays
+/// open.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Until the gateway drains.
+/// Serves HTTP until the gateway drains.
 pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, max_connections: usize) {
     let (tls, routes) = (
         Acceptor::new(gateway.options.tls.as_ref(), Some("http/1.1")),
@@ -58,7 +60,8 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, max_connections
     }
 }
 
-/// Each route under `/v1` takes an `Input`, which demands a login. The others show no user's data.
+/// Each route under `/v1` takes an `Input`, which requires a login. The other routes show no user's
+/// data.
 fn routes() -> Router<Arc<Gateway>> {
     let key = get(keys::get).put(keys::put).post(keys::cas).delete(keys::delete);
     let openapi = ([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
@@ -106,7 +109,7 @@ pub struct Json(StatusCode, Value);
 type Answer = Result<Json, Failure>;
 
 impl Json {
-    /// With the cursor for the next, unless it is the last.
+    /// A page of a listing. It has a `cursor` field unless it is the last page.
     fn page(mut page: Value, cursor: String) -> Self {
         if !cursor.is_empty() {
             page["cursor"] = cursor.into();

@@ -1,4 +1,4 @@
-//! A revert of the keys under a prefix. `GET` is its preview, and `POST` applies a page.
+//! The routes that revert the keys under a prefix. `GET` previews a page, and `POST` applies it.
 
 use serde_json::{Value, json};
 
@@ -12,7 +12,7 @@ pub async fn preview(input: Input) -> Answer {
 }
 
 pub async fn apply(input: Input) -> Answer {
-    // A prefix that went unnoticed there would leave every key to be reverted.
+    // A body is refused. If a prefix in it were silently ignored, every key would be reverted.
     if !input.json::<serde_json::Map<_, _>>()?.is_empty() {
         return Err(Failure::bad("this route takes its parameters in the query, and no body"));
     }

@@ -1,4 +1,5 @@
-//! The commands that arrived together, and what each still needs for its reply.
+//! A batch: the commands of one connection that arrived together, and what each needs for its
+//! reply.
 
 use std::time::Instant;
 
@@ -17,30 +18,32 @@ const BYTES: usize = 1 << 20;
 pub struct Batch {
     pub requests: Vec<Request>,
     pub slots: Vec<Slot>,
-    /// Of the commands that were understood and allowed.
+    /// The names of the commands that were valid and allowed, for metrics.
     pub names: Vec<&'static str>,
     pub consistency: Consistency,
     pub arrival: Instant,
     pub bytes: usize,
-    /// The next command depends on how this batch turns out.
+    /// No more commands may be added, because the next one depends on the result of this batch.
     pub is_sealed: bool,
-    /// It has a `PUBSUB`, which should know of the subscribers that have just left this node.
+    /// The batch has a `PUBSUB` command, so this node must first report any subscribers that have
+    /// just left.
     pub counts_subscribers: bool,
 }
 
-/// The place of one reply.
+/// One command's position among the replies.
 pub struct Slot {
     pub step: Step,
-    /// `None` if the client wants no reply.
+    /// The protocol for the reply. It is `None` if the client has turned replies off.
     pub protocol: Option<Protocol>,
 }
 
 pub enum Step {
     Ready(Reply),
     Request(Trace, FollowUp),
-    /// Put off, so that it reflects the writes before it. It ends its batch, and so sees no later one.
+    /// `INFO` runs late, so that it reflects the writes before it. It also ends its batch, so it
+    /// sees no later write.
     Info(Command),
-    /// It has a reply for each name.
+    /// `SUBSCRIBE` or a similar command, which has one reply for each name.
     Subscription(Command),
 }
 
@@ -48,13 +51,14 @@ pub enum Step {
 pub enum FollowUp {
     Nothing,
     Watch(Vec<OwnedKey>),
-    /// Runs the gateway's own commands in the gaps.
+    /// `EXEC`. The gateway's own commands (`Some`) are run now, and their replies are merged with
+    /// the node's.
     Exec(Vec<Option<Command>>),
-    /// The user has given itself this password, and stays logged in by it.
+    /// The user has set this password for itself, and the connection stays logged in with it.
     Password(PasswordHash),
     /// Adds this node's `maxmemory` to the reply of `CONFIG GET`.
     MaxMemory,
-    /// Waits, if the command has found nothing.
+    /// Blocks the client if the command found nothing.
     Block(Box<Blocked>),
 }
 

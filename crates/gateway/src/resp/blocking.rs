@@ -1,4 +1,5 @@
-//! A client whose blocking command has found nothing yet.
+//! Blocks a client whose command, such as `BLPOP`, found nothing, and retries the command when its
+//! keys change.
 
 use std::future::pending;
 use std::io;
@@ -12,7 +13,8 @@ use super::socket::Socket;
 use super::state::ConnectionState;
 use crate::server::STOPPING;
 
-/// What the client sends meanwhile is read up to here, which is how its leaving is noticed.
+/// A blocked client's input is read up to this size, because reading is how a disconnect is
+/// noticed.
 const WAITING_INPUT_BYTES: usize = 1 << 20;
 const NO_QUORUM_PAUSE: Duration = Duration::from_millis(100);
 
@@ -31,7 +33,7 @@ impl Blocked {
         }))
     }
 
-    /// The reply of a try, unless that is to go on waiting.
+    /// Returns the reply of an attempt, or `None` if the client must keep waiting.
     pub fn final_reply(&mut self, reply: Reply) -> Option<Reply> {
         match reply {
             Reply::Nil | Reply::NilArray => None,
@@ -43,7 +45,8 @@ impl Blocked {
         }
     }
 
-    /// `None` if the client has left. A try is never given up halfway, as it may have taken an element.
+    /// Returns `None` if the client has disconnected. An attempt is never cancelled halfway,
+    /// because it may already have removed an element.
     pub async fn wait(
         &mut self,
         state: &ConnectionState<'_>,

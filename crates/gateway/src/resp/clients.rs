@@ -1,4 +1,4 @@
-//! The connections of a node, as `CLIENT LIST` and `INFO` see them.
+//! The registry of a node's RESP connections, for `CLIENT LIST`, `CLIENT KILL` and `INFO`.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -31,7 +31,7 @@ pub struct Client {
     kill: Notify,
 }
 
-/// What a connection shows of itself. It updates this after each batch.
+/// The part of a connection's state that other connections can see. It is updated after each batch.
 pub struct Activity {
     pub at: Instant,
     pub command: &'static str,
@@ -40,16 +40,16 @@ pub struct Activity {
     pub queued: Option<usize>,
     pub is_read_only: bool,
     pub is_blocked: bool,
-    /// To channels, and to patterns.
+    /// The numbers of subscribed channels and patterns.
     pub subscriptions: [usize; 2],
     pub name: String,
-    /// Empty for the default user.
+    /// The user's name. It is empty for the default user.
     pub user: Bytes,
     pub library_name: String,
     pub library_version: String,
 }
 
-/// A client's place on the list, given up when dropped.
+/// A client's entry in the registry. Dropping it removes the entry.
 pub struct Registration<'a>(&'a Clients, Arc<Client>);
 
 impl Clients {
@@ -115,7 +115,8 @@ impl Clients {
 }
 
 impl Client {
-    /// Without a name, a connection's versions are credited to its IP address.
+    /// The writer that the connection's versions record. It is the connection's name, or else its
+    /// IP address.
     pub fn writer_named(&self, name: &str) -> Bytes {
         if name.is_empty() { self.address.ip().to_canonical().to_string() } else { name.to_owned() }
             .into()
@@ -158,7 +159,7 @@ impl Client {
 }
 
 impl Activity {
-    /// As `CLIENT LIST TYPE` names it.
+    /// The type of the client, as `CLIENT LIST TYPE` names it.
     pub fn kind(&self) -> &'static str {
         if self.subscriptions == [0; 2] { "normal" } else { "pubsub" }
     }

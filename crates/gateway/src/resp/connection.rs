@@ -1,5 +1,5 @@
-//! One client, from its first byte to its last: gathers the commands that have arrived into a
-//! batch, has the node run them together, and writes the replies in order.
+//! The loop of one RESP connection. It gathers the commands that have arrived into a batch, has the
+//! node run them together, and writes the replies in order.
 
 use std::io;
 use std::pin::pin;
@@ -105,7 +105,8 @@ async fn answer(
     record_latencies("resp", &names, arrival);
     state.server.clients.commands_processed.fetch_add(names.len() as u64, Relaxed);
     state.publish_activity();
-    // A client that never runs out of input must not keep the others off this thread.
+    // Yield now and then, so that a client that never stops sending cannot starve the others on
+    // this thread.
     tokio::task::consume_budget().await;
     Ok(pipeline.outage().filter(|_| socket.has_input()))
 }

@@ -1,3 +1,5 @@
+//! Writes a [`Reply`] in RESP2 or RESP3.
+
 use asofkv_commands::{Refusal, Reply};
 use bytes::{BufMut, BytesMut};
 
@@ -61,7 +63,8 @@ fn header(marker: u8, number: impl itoa::Integer, out: &mut BytesMut) {
     out.put_slice(b"\r\n");
 }
 
-/// A line break in the text would let what follows it pass for another reply.
+/// Control characters become spaces. After a line break, the rest of the text would be read as
+/// another reply.
 fn line(marker: u8, text: &str, out: &mut BytesMut) {
     out.put_u8(marker);
     out.extend(text.bytes().map(|byte| if byte.is_ascii_control() { b' ' } else { byte }));

@@ -13,7 +13,8 @@ use super::local;
 use super::state::ConnectionState;
 
 impl ConnectionState<'_> {
-    /// The reply for a slot, and how to spell it, unless the client wants none or must wait for it.
+    /// Returns a slot's reply and its protocol. Returns `None` if the client has turned replies
+    /// off, or is now blocked.
     pub async fn finish(
         &mut self,
         slot: Slot,
@@ -33,7 +34,7 @@ impl ConnectionState<'_> {
                         self.blocked = settled.is_none().then_some((blocked, slot.protocol));
                         settled?
                     }
-                    // Boxed, as few replies need what this holds.
+                    // This future is large and rarely needed, so it is boxed.
                     follow_up => Box::pin(self.run_follow_up(follow_up, reply)).await,
                 }
             }
@@ -81,7 +82,7 @@ impl ConnectionState<'_> {
                 _ if bytes > asofkv_commands::limits::REPLY_BYTES => {
                     Refusal::fixed("ERR the reply would be larger than the limit of 64 MiB").into()
                 }
-                // The user may have changed since it was queued.
+                // The user may have changed since the command was queued.
                 _ if let Err(refusal) = self.permit(&command) => refusal.into(),
                 Access::Local(Local::Info) => local::info(self.server, command.args()).await,
                 _ => local::run(self, &command).unwrap_or_else(Reply::from),

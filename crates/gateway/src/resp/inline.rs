@@ -1,8 +1,8 @@
-//! Inline commands, as typed into `telnet`: words between spaces, quoted the way Redis allows.
+//! Splits an inline command, as typed into `telnet`, into words. Quoting works as in Redis.
 
 use bytes::Bytes;
 
-/// `None` if a quote is not closed, or is closed in the middle of a word.
+/// Returns `None` if a quote is not closed, or is closed in the middle of a word.
 pub fn split_words(line: &[u8]) -> Option<Vec<Bytes>> {
     let (mut words, mut rest) = (Vec::new(), line.trim_ascii_start());
     while !rest.is_empty() {

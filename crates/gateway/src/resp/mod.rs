@@ -1,4 +1,7 @@
 //! The Redis protocol: RESP2, RESP3 and inline commands.
+//!
+//! To follow a command, read these modules in order: `connection` (the loop), `parser` (bytes to
+//! words), `plan` (words to a request), `finish` (the reply) and `encoder` (the reply to bytes).
 
 mod batch;
 mod blocking;
@@ -27,21 +30,22 @@ use crate::Gateway;
 use crate::server::listener;
 use crate::server::tls::Acceptor;
 
-/// The release of Redis whose replies these are. Clients choose their commands by it.
+/// The release of Redis whose replies AsofKV gives. Clients use it to choose which commands to
+/// send.
 const REDIS_VERSION: &str = "7.0.15";
 
-/// What a node's connections share.
+/// The state that a node's RESP connections share.
 struct Server {
     gateway: Arc<Gateway>,
     tls: Acceptor,
     clients: Clients,
     port: u16,
     started: Instant,
-    /// Reply bytes that wait for clients to read them.
+    /// The total bytes of replies that clients have not read yet.
     unsent_bytes: AtomicUsize,
 }
 
-/// Until the gateway drains.
+/// Serves RESP until the gateway drains.
 pub async fn serve(
     listener: TcpListener,
     gateway: Arc<Gateway>,

@@ -1,14 +1,14 @@
-//! Splits a client's bytes into commands, however they are cut into packets.
+//! Splits a client's bytes into commands, however those bytes are divided into packets.
 
 use asofkv_commands::{limits, parse_integer};
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::inline::split_words;
 
-/// Enough for a marker, any 64-bit number and the line's end.
+/// This is enough for a type marker, any 64-bit number and a line ending.
 const HEADER_BYTES: usize = 32;
 
-/// After one of these the stream cannot be trusted, and the connection closes.
+/// After any of these errors the stream cannot be trusted, so the connection is closed.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProtocolError {
     #[error("invalid multibulk length")]
@@ -36,8 +36,8 @@ pub enum ProtocolError {
     Http,
 }
 
-/// The part of an array command that has been taken from the input. It reserves nothing for what
-/// is merely announced.
+/// Holds the words of a command that has only partly arrived. It allocates only for bytes that have
+/// arrived, not for announced sizes.
 #[derive(Default)]
 pub struct Parser {
     pub is_anonymous: bool,
@@ -47,7 +47,8 @@ pub struct Parser {
 }
 
 impl Parser {
-    /// The next command's words, of which there is at least one. `None` until more bytes arrive.
+    /// Returns the next command's words, of which there is at least one. Returns `None` if more
+    /// bytes are needed.
     pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
         while self.words_missing == 0 {
             match input.first() {
@@ -139,7 +140,8 @@ fn inline(input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
     let words = split_words(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line));
     let words = words.ok_or(ProtocolError::UnbalancedQuotes)?;
     let is_http = match &words[..] {
-        // A page chooses its method, so the request line could be a `SET` or a `DEL`.
+        // A web page can choose its HTTP method, so the request line could look like a `SET` or a
+        // `DEL`.
         [_, path, version] if path.starts_with(b"/") && version.starts_with(b"HTTP/1.") => true,
         [name, ..] => name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:"),
         [] => false,

@@ -34,7 +34,7 @@ impl ConnectionState<'_> {
         }
     }
 
-    /// For the command that was put off.
+    /// Plans the command that was deferred, now that the node has caught up.
     pub fn plan_deferred(&mut self, command: Command, batch: &mut Batch) {
         match self.permit(&command) {
             Ok(()) => self.plan_allowed(command, batch),
@@ -42,8 +42,8 @@ impl ConnectionState<'_> {
         }
     }
 
-    /// The node checks each request again. This covers the gateway's own commands, and refuses the
-    /// others before they are queued or logged.
+    /// The node checks the rights again when it evaluates a request. This check covers the
+    /// gateway's own commands, and refuses the others before they are queued or logged.
     pub fn permit(&self, command: &Command) -> Result<(), Refusal> {
         match command.spec.access {
             Access::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset) => Ok(()),

@@ -1,4 +1,4 @@
-//! A connection's subscriptions, and the messages that they bring.
+//! A connection's pub/sub subscriptions, and the delivery of their messages.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -11,7 +11,8 @@ use super::encoder::{Protocol, encode};
 use super::socket::Socket;
 use super::state::ConnectionState;
 
-/// What a command is about, and whether it subscribes; `None` if it is none of the four.
+/// For the four commands that change subscriptions, returns the kind of topic and whether the
+/// command subscribes.
 pub fn change_of(command: &Command) -> Option<(Topic, bool)> {
     match command.spec.access {
         Access::Local(Local::Subscribe) => Some((Topic::Channel, true)),
@@ -23,7 +24,8 @@ pub fn change_of(command: &Command) -> Option<(Topic, bool)> {
 }
 
 impl ConnectionState<'_> {
-    /// RESP2 cannot tell a message from a reply, so it allows a subscriber few commands.
+    /// In RESP2 a message looks like a reply, so a subscribed connection may run only a few
+    /// commands.
     pub fn is_in_subscriber_mode(&self) -> bool {
         self.subscriber.is_some() && self.protocol == Protocol::Resp2
     }
@@ -41,8 +43,9 @@ impl ConnectionState<'_> {
         )))
     }
 
-    /// A subscriber gets exactly the messages that are published between its two commands. For that
-    /// the node first catches up, and then has the change counted before it is confirmed.
+    /// A subscriber must get exactly the messages that are published between its `SUBSCRIBE` and
+    /// its `UNSUBSCRIBE`. So the node first catches up, and reports its new subscriber counts
+    /// before it confirms the change.
     pub async fn change_subscriptions(
         &mut self,
         command: &Command,
@@ -90,10 +93,12 @@ impl ConnectionState<'_> {
         Ok(())
     }
 
-    /// Fails if the subscriber has missed messages, is too far behind, or has lost the right to some.
+    /// Sends the waiting messages. Fails if the subscriber has missed messages, is too far behind,
+    /// or has lost the right to a subscription.
     pub async fn send_messages(&mut self, socket: &mut Socket<'_>) -> io::Result<()> {
         let Some(subscriber) = &self.subscriber else { return Ok(()) };
-        // They are counted before the users are looked at, so none is newer than those.
+        // The messages are taken before the users are read, so no message is newer than the rights
+        // that it is checked against.
         let (waiting, users) = (subscriber.take_waiting(), self.server.gateway.node.users());
         if !Arc::ptr_eq(&users, &self.subscription_users) {
             let may_listen = |topic| {
@@ -110,7 +115,7 @@ impl ConnectionState<'_> {
         for delivery in waiting {
             let Delivery { pattern, message: Message { channel, payload } } =
                 delivery.map_err(|Dropped| ErrorKind::ConnectionAborted)?;
-            // Messages that have moved on to the socket's buffer are still waiting.
+            // Messages in the socket's buffer count against the limit too.
             if socket.unsent_message_bytes > Subscriber::MAX_WAITING_BYTES {
                 return Err(ErrorKind::ConnectionAborted.into());
             }

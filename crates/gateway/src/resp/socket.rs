@@ -1,8 +1,8 @@
 //! A client's socket, with bounded buffers.
 //!
-//! It goes on reading while replies wait, since many clients send a whole pipeline before they
-//! read any of it. A client whose replies pile up past the bound is no longer read from, and one
-//! that then takes none of them is dropped.
+//! The socket keeps reading while replies are unsent, because many clients send a whole pipeline
+//! before they read any reply. Once a client's unsent replies exceed the limit, its input is no
+//! longer read. If it then reads nothing either, it is disconnected.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -20,16 +20,16 @@ use tokio_util::io::poll_read_buf;
 
 use crate::server::tls::MaybeTls;
 
-/// Unsent replies that any client may have.
+/// Every client may have this many bytes of unsent replies.
 const GUARANTEED_BYTES: usize = 64 << 10;
-/// Unsent replies that one client may have, while all together have less than `SHARED_BYTES`.
+/// One client may have this many, as long as all clients together have less than `SHARED_BYTES`.
 const CLIENT_BYTES: usize = 64 << 20;
 const SHARED_BYTES: usize = 256 << 20;
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 
 const MIN_READ_BYTES: usize = 1 << 10;
 const MAX_READ_BYTES: usize = 256 << 10;
-/// How long a refused client may go on sending, so that it gets to read the refusal.
+/// How long a refused client may keep sending, so that it gets to read the error.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Socket<'a> {
@@ -37,11 +37,11 @@ pub struct Socket<'a> {
     pub input: BytesMut,
     pub output: BytesMut,
     last_read_bytes: usize,
-    /// A large request or reply has left a buffer large.
+    /// A large request or reply has grown a buffer, which is freed once it is empty.
     has_large_buffers: bool,
     all_unsent: &'a AtomicUsize,
     counted_unsent: usize,
-    /// How much of `output` is pub/sub messages, at most.
+    /// An upper bound on the bytes of pub/sub messages in `output`.
     pub unsent_message_bytes: usize,
     /// Since when output has been waiting while the client has neither read nor sent anything. It
     /// is kept here because each new message for a subscriber cancels the wait on the socket.
@@ -120,7 +120,8 @@ impl<'a> Socket<'a> {
         .await
     }
 
-    /// Even when the task has had its share of the thread, as it may next wait for seconds.
+    /// Sends as much as the socket accepts now. It ignores tokio's cooperative budget, because the
+    /// task may next wait for seconds.
     pub async fn send_what_fits(&mut self) -> io::Result<()> {
         unconstrained(poll_fn(|cx| Poll::Ready(self.try_send(cx)))).await
     }
@@ -145,7 +146,8 @@ impl<'a> Socket<'a> {
         .await
     }
 
-    /// Sends what the socket takes now. If some is left, the task is woken when it takes more.
+    /// Sends what the socket accepts now. If output is left, the task is woken when the socket
+    /// accepts more.
     fn try_send(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         self.has_large_buffers |= self.output.len() > MAX_READ_BYTES;
         while !self.output.is_empty()

@@ -25,24 +25,25 @@ pub struct ConnectionState<'a> {
     pub replies: Replies,
     pub transaction: Transaction,
     pub is_closing: bool,
-    /// Waits for the node to catch up, as its answer depends on the latest change of the users.
+    /// A login, or a command that seems to be forbidden. It waits for the node to catch up, because
+    /// the users may have just changed.
     pub deferred: Option<Command>,
-    /// As of the batch's start.
+    /// The users as they were at the start of the batch.
     pub users: Arc<Users>,
-    /// With how to spell its reply.
+    /// The command on which the client is blocked, and the protocol for its reply.
     pub blocked: Option<(Box<Blocked>, Option<Protocol>)>,
     pub subscriber: Option<Subscriber<'a>>,
-    /// The users that its subscriptions were last checked against.
+    /// The users against which the subscriptions were last checked.
     pub subscription_users: Arc<Users>,
     pub last_command: &'static str,
 }
 
-/// What `CLIENT REPLY` has chosen.
+/// The mode that `CLIENT REPLY` has set.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Replies {
     On,
     Off,
-    /// None for this many more commands.
+    /// This many more commands get no reply.
     Skip(u8),
 }
 

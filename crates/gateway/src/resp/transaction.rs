@@ -1,4 +1,4 @@
-//! What a connection holds between `WATCH` or `MULTI` and `EXEC`.
+//! The state of a Redis transaction, from `WATCH` or `MULTI` until `EXEC`.
 
 use std::collections::BTreeMap;
 
@@ -13,19 +13,21 @@ const TOO_LARGE: Refusal = Refusal::fixed(
 
 #[derive(Default)]
 pub struct Transaction {
-    /// `Some` after `MULTI`.
+    /// The queued commands. It is `Some` after `MULTI`.
     queue: Option<Vec<Command>>,
     /// A command was refused instead of queued, so none will run.
     is_aborted: bool,
     watches: BTreeMap<OwnedKey, Timestamp>,
-    /// A `WATCH` failed. A client that has not read that yet must not get an unguarded `EXEC`.
+    /// A `WATCH` failed. The client may have sent `EXEC` before reading that error, and that `EXEC`
+    /// must not run unguarded.
     has_failed_watch: bool,
     bytes: usize,
     arguments: usize,
 }
 
 pub enum Exec {
-    /// The request, and for each queued command, that command if it is the gateway's to run.
+    /// The request for the node, and one item for each queued command. An item is `Some` if the
+    /// gateway has to run or complete that command.
     Run(Body, Vec<Option<Command>>),
     WatchFailed,
 }
@@ -81,7 +83,7 @@ impl Transaction {
         if fits { Ok(()) } else { Err(TOO_LARGE) }
     }
 
-    /// Addresses the transaction and the watches. `db` is the one selected before it.
+    /// Ends the transaction and its watches. `db` is the database that was selected before it.
     pub fn exec(&mut self, mut db: Db) -> Result<Exec, Refusal> {
         let Some(queue) = self.queue.take() else {
             return Err(Refusal::fixed("ERR EXEC without MULTI"));

@@ -1,5 +1,7 @@
-//! A listener that keeps to a number of connections. Running out of descriptors would stop the
-//! node, so further clients wait in the backlog. A client that stops reading is dropped.
+//! Accepts gRPC and HTTP connections, up to a limit.
+//!
+//! Running out of file descriptors would stop the node, so further clients wait in the listen
+//! backlog. A client that stops reading is disconnected.
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
@@ -19,7 +21,7 @@ use super::tls::{Acceptor, MaybeTls};
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// The two ends of a connection.
+/// The addresses of the two ends of a connection.
 #[derive(Clone, Copy)]
 pub struct Addresses {
     pub client: SocketAddr,
@@ -29,7 +31,7 @@ pub struct Addresses {
 pub struct Connection {
     stream: MaybeTls<TcpStream>,
     pub addresses: Addresses,
-    /// Runs while the client takes nothing of what is written.
+    /// This timer runs while the client reads none of the pending output.
     stall: Option<Pin<Box<Sleep>>>,
     _permit: OwnedSemaphorePermit,
 }
@@ -66,7 +68,7 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, Addresses) {
         };
         match accept.await {
             Ok(accepted) => return accepted,
-            // Out of descriptors, most likely, which passes as clients leave.
+            // The node is most likely out of file descriptors. That passes as clients leave.
             Err(error) => tracing::warn!("could not accept a connection: {error}"),
         }
         sleep(Duration::from_millis(100)).await;
@@ -129,7 +131,8 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        // Only TLS has anything to flush. With nothing, being ready is no sign that the client reads.
+        // Only TLS has anything to flush. A flush with nothing to do does not show that the client
+        // is reading, so it does not reset the timer.
         let flushed = Pin::new(&mut self.stream).poll_flush(cx);
         if flushed.is_ready() { flushed } else { self.unless_stalled(cx, flushed) }
     }

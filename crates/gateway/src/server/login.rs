@@ -1,4 +1,5 @@
-//! From credentials to a [`Login`]. What that allows is decided where requests are evaluated.
+//! Turns credentials into a [`Login`]. What a login allows is decided when each request is
+//! evaluated.
 
 use std::sync::Arc;
 
@@ -22,7 +23,8 @@ impl Gateway {
         if self.options.password.is_some() { Login::Missing } else { Login::Open }
     }
 
-    /// `caller` as this user, by the users that this node has applied.
+    /// Returns `caller` logged in as `user`. The password is checked against the users that this
+    /// node has applied.
     pub(crate) fn log_in(
         &self,
         caller: &Author,
@@ -33,7 +35,7 @@ impl Gateway {
         let user = if user == DEFAULT_USER { Bytes::new() } else { Bytes::copy_from_slice(user) };
         let login = match self.options.password.filter(|_| user.is_empty()) {
             Some(own) if own == hash => Login::PasswordFile,
-            // The file overrides `nopass`.
+            // A password file overrides the default user's `nopass`.
             Some(_) if !users.has_password(DEFAULT_USER, hash) => Login::Missing,
             _ => Login::Password(hash),
         };
@@ -41,7 +43,8 @@ impl Gateway {
         if users.is_logged_in(&author) { Ok(author) } else { Err(WRONG_PASSWORD) }
     }
 
-    /// A user who needs no password is let in with any, which proves nothing.
+    /// Whether the author gave a real password. A user with `nopass` is let in with any password,
+    /// which proves nothing.
     pub(crate) fn knows_a_password(&self, author: &Author) -> bool {
         match author.login {
             Login::Password(hash) => self.node.users().has_password(author.user_name(), hash),
@@ -49,7 +52,7 @@ impl Gateway {
         }
     }
 
-    /// For what is no command, like a backup: whether the author has the right to do it.
+    /// Checks the author's right to do something that is not a request, such as making a backup.
     pub(crate) async fn require(&self, right: Right, author: &Arc<Author>) -> Result<(), Refusal> {
         let (permission, consistency) = match right {
             Right::Inspect => (Permission::Inspect, Consistency::Linearizable),
@@ -64,12 +67,13 @@ impl Gateway {
 }
 
 pub enum Right {
-    /// What `INFO` needs.
+    /// The right to see a node's status, as `INFO` does.
     Inspect,
-    /// To read the history under a prefix.
+    /// The right to read the history under a prefix.
     Audit(Bytes),
-    /// `@admin`, on every key.
+    /// `@admin`, with the admin right on every key.
     Administer,
-    /// The same by the users that this node has applied, for what must work without a quorum.
+    /// Like `Administer`, but checked against this node's own state, so that it works without a
+    /// quorum.
     AdministerLocally,
 }

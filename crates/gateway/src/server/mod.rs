@@ -17,29 +17,30 @@ use tokio_util::task::TaskTracker;
 use self::telemetry::Sampler;
 use self::tls::Tls;
 
-/// Longer than any request waits for a quorum.
+/// This is longer than any request waits for a quorum.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) const STOPPING: Refusal =
     Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN this node is stopping; try another");
 
 pub struct Options {
-    /// The default user's, on this node.
+    /// The default user's password on this node, from its password file.
     pub password: Option<PasswordHash>,
     pub tls: Option<Tls>,
-    /// For requests that bring no trace of their own. `None` if spans go nowhere.
+    /// How many requests without a trace of their own are sampled each second. It is `None` if
+    /// traces are not exported.
     pub traces_per_second: Option<u32>,
-    /// The body of `/metrics`. It may block.
+    /// Renders the body of `/metrics`. It may block.
     pub render_metrics: Box<dyn Fn() -> String + Send + Sync>,
 }
 
-/// What the three protocols share.
+/// The state that RESP, gRPC and HTTP share.
 pub struct Gateway {
     pub(crate) node: Arc<Node>,
     pub(crate) options: Options,
     pub(crate) sampler: Sampler,
     pub(crate) draining: CancellationToken,
-    /// What a drain waits for.
+    /// The open connections, which a drain waits for.
     pub(crate) connections: TaskTracker,
 }
 
@@ -50,7 +51,8 @@ impl Gateway {
         Arc::new(Self { node, options, sampler, draining, connections })
     }
 
-    /// Takes no more connections, and closes each once it has answered what it has begun.
+    /// Stops accepting connections, and closes each open one once it has answered the requests that
+    /// it has begun.
     pub async fn drain(&self) {
         self.draining.cancel();
         self.connections.close();

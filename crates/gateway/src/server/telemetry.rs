@@ -1,4 +1,5 @@
-//! How long commands take, and which are traced. Nothing here is given a key or a value.
+//! Latency metrics, and the sampling of requests for tracing. No key or value is ever passed to
+//! this module.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -15,13 +16,13 @@ static LATENCY: LazyLock<Histogram<f64>> = LazyLock::new(|| {
     latency_histogram("command_duration_seconds", "From a command's arrival to its reply.")
 });
 
-/// A protocol and a command of it.
+/// The name of a protocol, and the name of one of its commands.
 pub type Name = (&'static str, &'static str);
 
-/// For commands that arrived together and were answered together.
+/// Records the latency of commands that arrived together and were answered together.
 pub fn record_latencies(protocol: &'static str, commands: &[&'static str], arrival: Instant) {
     thread_local! {
-        /// Looking a series up by its labels would cost more than a read does.
+        /// The series are cached, because looking one up by its labels would cost more than a read.
         static SERIES: RefCell<BTreeMap<Name, BoundHistogram<f64>>> = RefCell::default();
     }
     let seconds = arrival.elapsed().as_secs_f64();
@@ -36,11 +37,12 @@ pub fn record_latencies(protocol: &'static str, commands: &[&'static str], arriv
     });
 }
 
-/// Traces every request of a quiet node, and so many a second of a busy one.
+/// A rate limiter for traces. On a quiet node every request is traced, and on a busy one a fixed
+/// number each second.
 pub struct Sampler {
     per_second: Option<u32>,
     started: Instant,
-    /// Nanoseconds after the start, up to which the allowance is spent.
+    /// The time up to which the budget has been spent, in nanoseconds since `started`.
     spent_through: AtomicU64,
 }
 
@@ -49,7 +51,8 @@ impl Sampler {
         Self { per_second, started: Instant::now(), spent_through: AtomicU64::new(0) }
     }
 
-    /// A span if the request is to be traced, which it then carries to the other nodes.
+    /// Starts a span if the request is sampled. The request then carries the span's ids to the
+    /// other nodes.
     pub fn sample(&self, name: Name, request: &mut Request, arrival: Instant) -> Trace {
         let caller = request.author.trace;
         if self.per_second.is_none_or(|allowed| caller.is_none() && !self.take(allowed, arrival)) {

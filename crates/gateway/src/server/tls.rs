@@ -1,4 +1,4 @@
-//! TLS for clients.
+//! TLS for the connections of clients.
 
 use std::io;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ fn provider() -> Arc<CryptoProvider> {
 pub struct Tls(ServerConfig);
 
 impl Tls {
-    /// The error quotes nothing of the key.
+    /// An error never quotes any part of the key.
     pub fn from_pem(certificates: &[u8], key: &[u8]) -> Result<Self, String> {
         let chain = Self::certificates(certificates)?;
         let key = PrivateKeyDer::from_pem_slice(key)
@@ -37,7 +37,7 @@ impl Tls {
         config.map(Self).map_err(|cause| format!("the certificate and key do not serve: {cause}"))
     }
 
-    /// The client's end, which trusts these authorities to certify `host`.
+    /// Connects as a client, trusting the given certificate authorities to certify `host`.
     pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
         stream: S,
         host: &str,
@@ -70,12 +70,12 @@ impl Tls {
     }
 }
 
-/// Lets one listener's connections through, after a handshake if there is TLS.
+/// Accepts the connections of one listener, with a TLS handshake if TLS is configured.
 #[derive(Clone)]
 pub struct Acceptor(Option<TlsAcceptor>);
 
 impl Acceptor {
-    /// `protocol` is the one to agree on by ALPN.
+    /// `protocol` is the one to negotiate with ALPN.
     pub fn new(tls: Option<&Tls>, protocol: Option<&str>) -> Self {
         Self(tls.map(|Tls(config)| {
             let mut config = config.clone();
@@ -89,7 +89,7 @@ impl Acceptor {
         S: AsyncRead + AsyncWrite + Unpin,
     {
         let Some(tls) = &self.0 else { return Ok(Either::Left(stream)) };
-        // Boxed, or every plain connection would hold the memory for a handshake too.
+        // The handshake is boxed so that plain connections do not reserve memory for it.
         let handshake = Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)));
         let secured = handshake.await?;
         secured

@@ -1,4 +1,4 @@
-// Who changed how much over time, and the changes of a chosen stretch.
+// The changes view: a chart of versions by writer over time, and a list for the selected range.
 
 import { pages } from "../api.js";
 import { Chart, roundSpan } from "../chart.js";
@@ -89,7 +89,8 @@ async function explorer(context, axis) {
 }
 
 /**
- * The writers with the highest spikes and the chosen one, each with a colour, and all others as one.
+ * Gives a colour to the selected writer and to those with the highest peaks. All others share one
+ * series.
  * @type {(byWriter: Map<string, number[]>, chosen?: string) => any[]}
  */
 function ranked(byWriter, chosen) {
@@ -111,14 +112,15 @@ function legendItem({ writer, name, total, colour }, parameters) {
   const label = [html("i", { class: colour }), data(name, 40), html("span", { class: "quiet" }, count(total))];
   if (writer === undefined) return html("span", {}, label);
   const isChosen = writer === parameters.writer;
-  // The chosen stretch may change after the link is made.
+  // The selected range may change after the link is created.
   const target = () => link("changes", { ...parameters, cursor: undefined, writer: isChosen ? undefined : writer });
   const refresh = ({ currentTarget }) => (currentTarget.href = target());
   return html("a", { href: target(), "aria-current": isChosen && "true", onclick: refresh, onpointerdown: refresh }, label);
 }
 
 /**
- * Like the chart, a list starts at the watermark, which the refusal names and which moves on.
+ * Like the chart, the list starts at the watermark. The error names the watermark, which keeps
+ * advancing.
  * @type {(get: import("../api.js").Get, which: import("../route.js").Parameters, tries?: number) => Promise<any>}
  */
 function retainedChanges(get, which, tries = 4) {

@@ -1,4 +1,4 @@
-// The members, this node's tiers, and how far back history goes.
+// The cluster view: the members, this node's storage tiers, and how far back history goes.
 
 import { html } from "../dom.js";
 import { badge, count, data, duration, size, textOf, when } from "../format.js";
@@ -12,7 +12,8 @@ const REFRESH_MS = 2000;
 export function clusterView({ get, signal }) {
   const status = html("div", { class: "steady" });
   const refresh = () => loading(status, async () => overview(await get("cluster")));
-  // Drawing it again would take away what someone is copying, or about to press.
+  // Redrawing would remove text that the user is selecting, or a button that is about to be
+  // pressed.
   const isInUse = () => !getSelection().isCollapsed || status.contains(document.activeElement);
   const timer = setInterval(() => document.hidden || status.ariaBusy || isInUse() || refresh(), REFRESH_MS);
   signal.addEventListener("abort", () => clearInterval(timer));

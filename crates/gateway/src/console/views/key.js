@@ -1,4 +1,4 @@
-// One key's timeline, and the difference between two of its versions.
+// The key view: one key's versions, and the difference between two of them.
 
 import { difference } from "../diff.js";
 import { html } from "../dom.js";
@@ -48,7 +48,7 @@ export function keyView(context) {
     const page = await get("versions", { key, limit: PAGE_ROWS, cursor });
     let next = /^\d+$/.test(cursor) ? fromNanos(BigInt(cursor)) : (await get("time")).time;
     const rows = page.entries.flatMap((entry) => {
-      // An expiry writes no version. It has happened if nothing came before the deadline.
+      // An expiry writes no version. The key expired if no later version came before its deadline.
       const expiry = entry.expiresAt <= next && [["", "", "", when(entry.expiresAt), badge("EXPIRED"), "", ""]];
       const ttl = entry.expiresAt && html("div", { class: "quiet" }, "until ", when(entry.expiresAt));
       next = entry.updatedAt;
@@ -68,7 +68,7 @@ export function keyView(context) {
 }
 
 /**
- * The newest version at a time, or of all.
+ * The newest version at a time, or the newest of all if no time is given.
  * @type {(get: import("../api.js").Get, key: string, at?: string) => Promise<any>}
  */
 async function versionAt(get, key, at) {

@@ -1,4 +1,4 @@
-// The keys under a prefix, as they were at one instant.
+// The keys view: the keys under a prefix, as they were at one instant.
 
 import { html } from "../dom.js";
 import { shortest, summary, when } from "../format.js";
@@ -22,7 +22,7 @@ export function keysView({ parameters, get }) {
     entry.expiresAt && when(entry.expiresAt),
   ];
   const fetchPage = async (cursor) => {
-    // The present takes no right to history, so it is not turned into an instant.
+    // Reading the present needs no right to history, so "now" is not replaced with an instant.
     const at = /^(now)?$/i.test(parameters.at ?? "") ? undefined : parameters.at;
     const page = await get("entries", { prefix, at, limit: PAGE_ROWS, cursor });
     if (at) pin(filters, parameters, { at: shortest(page.at) });

@@ -1,3 +1,5 @@
+// The login view: asks for a user and a password.
+
 import { logIn } from "../api.js";
 import { fill, html } from "../dom.js";
 import { problem } from "../widgets.js";

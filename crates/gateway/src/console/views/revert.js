@@ -1,4 +1,5 @@
-// A revert of the keys under a prefix: its preview at one instant, a question, and its progress.
+// The revert view: previews a revert of a prefix at one instant, asks for confirmation, and shows
+// progress.
 
 import { call, pages } from "../api.js";
 import { fill, html } from "../dom.js";
@@ -116,7 +117,8 @@ function apply(revert, keys) {
   const bar = html("progress", { max: keys, value: 0, "aria-label": "Keys reverted" });
   const [status, details] = [html("p", { role: "status", tabindex: -1 }, "Reverting…"), html("div")];
   const [counts, skipped] = [{ restore: 0, recreate: 0, remove: 0, skip: 0 }, []];
-  // As `asofkv revert` names it, so that either can finish what the other began.
+  // The writer's name matches that of `asofkv revert`, so either tool can finish what the other
+  // began.
   const hold = `admin/holds/revert:${prefix.match(/%..|./g)?.slice(0, 200).join("") ?? ""}@${at}%2F${db ?? 0}`;
   let heldAt = 0;
   const keepHolding = async () => {
@@ -127,7 +129,7 @@ function apply(revert, keys) {
       fill(details, html("p", { class: "quiet" }, `There was no hold on this history: ${refusal.message}`));
     });
   };
-  // Not bound to the view: looking at another must not leave the work half done.
+  // The work is not tied to the view, so navigating away does not leave a revert half done.
   const run = async () => {
     for await (const page of pages((cursor) => keepHolding().then(() => call("POST", "revert", { ...revert, cursor })))) {
       tally(counts, page.changes);

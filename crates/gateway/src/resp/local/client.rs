@@ -8,7 +8,8 @@ use asofkv_commands::{
 
 use crate::resp::state::{ConnectionState, Replies};
 
-/// Only visible ASCII, so that a name can pass for nothing else in a list, a log or a terminal.
+/// Allows only visible ASCII, so that a name cannot forge other text in a list, a log or a
+/// terminal.
 pub fn checked_name(name: &[u8]) -> Result<String, Refusal> {
     if !name.iter().all(u8::is_ascii_graphic) {
         Err(Refusal::fixed(
@@ -47,9 +48,10 @@ pub fn is_feed(mut origin: Args<'_>) -> Result<bool, Refusal> {
     is_feed.ok_or(Refusal::fixed("ERR syntax error: the origin is CDC or APP"))
 }
 
-/// Who a transaction's writes are credited to: the author as of its last command on keys, which
-/// `locals` marks with `None`. Client libraries wrap a pipeline in `MULTI` unasked, and its writes
-/// must not lose their label for that.
+/// The author of a transaction's writes. It includes any `CLIENT SETNAME` or `CLIENT ORIGIN` that
+/// is queued before the last command on keys, which `locals` marks with `None`. Client libraries
+/// wrap a pipeline in `MULTI` by themselves, and that must not change how its writes are
+/// attributed.
 pub fn author_of(state: &ConnectionState<'_>, locals: &[Option<Command>]) -> Author {
     let mut author = Author::clone(&state.author);
     let last_on_keys = locals.iter().rposition(Option::is_none).unwrap_or(0);
@@ -139,7 +141,7 @@ pub fn kill(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Reply
     victims.retain(|client| !(spare_self && client.id == state.client.id));
     for victim in &victims {
         if victim.id == state.client.id {
-            // After the reply.
+            // This connection closes after it has sent the reply.
             state.is_closing = true;
         } else {
             victim.kill();

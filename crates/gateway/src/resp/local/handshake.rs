@@ -12,7 +12,8 @@ use crate::resp::REDIS_VERSION;
 use crate::resp::encoder::Protocol;
 use crate::resp::state::ConnectionState;
 
-/// Whether the command logs in by anything but the password file, which is this node's own.
+/// Whether the command is a login that depends on the replicated users. Only a login with this
+/// node's password file does not.
 pub fn names_replicated_user(state: &ConnectionState<'_>, command: &Command) -> bool {
     let password = match command.spec.access {
         Access::Local(Local::Auth) => command.words().last(),
@@ -80,7 +81,7 @@ pub fn hello(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Repl
     if let Some(name) = name {
         state.set_name(name);
     }
-    // Any node takes any command, which to a client is a standalone primary.
+    // Any node accepts any command, so to a client each looks like a standalone primary.
     Ok(Reply::fields([
         ("server", Reply::bulk("redis")),
         ("version", Reply::bulk(REDIS_VERSION)),

@@ -1,4 +1,4 @@
-//! `INFO`: what this node knows of itself. It asks no other, so it works without a quorum.
+//! `INFO`, which describes this node. It contacts no other node, so it works without a quorum.
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
@@ -106,7 +106,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("evicted_keys", &0),
             ]),
         ),
-        // Clients look here for a node that takes writes, which every node does.
+        // Clients look here for a node that accepts writes, and every node does.
         ("Replication", lines(&[("role", &"master"), ("connected_slaves", &0)])),
         ("Cluster", lines(&[("cluster_enabled", &0)])),
         (

@@ -1,4 +1,5 @@
-//! `COMMAND` and `HELP`: the command table, in the shapes that Redis clients read.
+//! `COMMAND` and the `HELP` subcommands, which present the command table in the formats that Redis
+//! clients expect.
 
 use asofkv_commands::table;
 use asofkv_commands::{Access, Args, Command, KeyPositions, Refusal, Reply, Spec, glob_matches};
@@ -6,7 +7,7 @@ use asofkv_store::Db;
 
 use super::syntax;
 
-/// More than there are commands, but few enough that the reply stays small.
+/// This is more than the number of commands, but keeps the reply small.
 const MAX_NAMES: usize = 1000;
 
 fn top_level() -> impl Iterator<Item = &'static Spec> {

@@ -1,4 +1,5 @@
-//! The commands that concern the connection or this node, and so never reach the cluster.
+//! The commands that the gateway answers itself, because they concern only the connection or this
+//! node.
 
 mod client;
 mod config;
@@ -71,7 +72,7 @@ pub fn run(state: &mut ConnectionState<'_>, command: &Command) -> Result<Reply, 
         Local::CommandList => return introspection::list(args),
         Local::Help => return Ok(introspection::help(command.spec)),
 
-        // The state runs these itself, as they have to wait.
+        // These commands have to wait for something, so `plan` and `finish` handle them.
         Local::Exec
         | Local::Info
         | Local::Subscribe

@@ -59,7 +59,7 @@ impl Argument {
         Self { name, kind, token, ..Self::default() }
     }
 
-    /// An only child stands for itself.
+    /// Groups arguments. A group of one argument is just that argument.
     fn parent(kind: &'static str, children: Vec<Self>) -> Self {
         match <[Self; 1]>::try_from(children) {
             Ok([child]) => child,
