@@ -106,7 +106,7 @@ impl Executor {
             later: requests,
             consistency,
             outage: outage.filter(|Outage(at)| at.elapsed() < Outage::HOLDS_FOR),
-            moment: Moment::Unfenced(None),
+            moment: Moment::Unconfirmed(None),
             gc_pin: None,
             read_ahead: VecDeque::new(),
         };
@@ -166,7 +166,7 @@ impl Pipeline<'_> {
         self.gc_pin =
             is_mixed.then(|| executor.gc_pins.pin(&executor.group.replica().state().store));
         self.moment =
-            Moment::Unfenced(executor.group.is_read_index_down().then(|| executor.clock.now()));
+            Moment::Unconfirmed(executor.group.is_read_index_down().then(|| executor.clock.now()));
         if !writes.is_empty() && self.outage.is_none() {
             #[cfg(feature = "planted-bugs")]
             if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
@@ -248,13 +248,15 @@ impl Pipeline<'_> {
                 self.executor.reader.read(&request, self.moment, self.gc_pin.as_ref()).await;
             match (answer, self.moment, self.consistency) {
                 (Ok(reply), ..) => return Ok(reply),
-                (Err(Pause::Fence), _, Consistency::Local) => {
+                (Err(Pause::ReadIndex), _, Consistency::Local) => {
                     self.moment = Moment::Now(self.executor.clock.now())
                 }
-                (Err(Pause::Fence), Moment::Unfenced(Some(_)), _) if self.outage.is_some() => {
+                (Err(Pause::ReadIndex), Moment::Unconfirmed(Some(_)), _)
+                    if self.outage.is_some() =>
+                {
                     return Err(NO_QUORUM);
                 }
-                (Err(Pause::Fence), ..) => self.moment = self.read_index(&mut began).await?,
+                (Err(Pause::ReadIndex), ..) => self.moment = self.read_index(&mut began).await?,
                 (Err(Pause::Until(time)), Moment::Now(clock), Consistency::Local)
                     if time <= clock =>
                 {
@@ -286,7 +288,7 @@ impl Pipeline<'_> {
             return Ok(Moment::Now(executor.clock.now()));
         }
         let Some(confirmed) = self.wait(began, executor.group.read_index()).await else {
-            return Ok(Moment::Unfenced(Some(executor.clock.now())));
+            return Ok(Moment::Unconfirmed(Some(executor.clock.now())));
         };
         let applied =
             executor.group.replica().reached(|progress| progress.index >= Some(confirmed.index));

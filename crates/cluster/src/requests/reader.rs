@@ -129,7 +129,9 @@ impl Reader {
             let view = if tier == SlowTier::Archive { view.with_archive(&reader) } else { view };
             match (evaluate(&request, &state, &view, moment, is_pinned), moment) {
                 // It may have been deleted under a watermark that this node has yet to apply.
-                (_, Moment::Unfenced(_)) if reader.missed_a_segment.get() => Err(Pause::Fence),
+                (_, Moment::Unconfirmed(_)) if reader.missed_a_segment.get() => {
+                    Err(Pause::ReadIndex)
+                }
                 (answer, _) => answer,
             }
         };

@@ -42,7 +42,7 @@ use crate::{Author, Refusal, Reply, Settings, limits};
 pub enum Moment {
     /// No ReadIndex round has confirmed that the store is up to date, so only instants that it has
     /// already reached can be read. If a clock is given, relative times count back from it.
-    Unfenced(Option<Timestamp>),
+    Unconfirmed(Option<Timestamp>),
     /// The store has every acknowledged write. The value is the cluster's clock.
     Now(Timestamp),
     /// The node cannot get log time advanced, and the client accepts stale data. Expiry and
@@ -63,7 +63,7 @@ pub struct Usage {
 /// What "now" means during an evaluation.
 #[derive(Clone, Copy)]
 pub enum Clock {
-    Unfenced(Option<Timestamp>),
+    Unconfirmed(Option<Timestamp>),
     /// A read of the present. The clock may be ahead of log time.
     Reading(Timestamp),
     /// Like `Reading`, but it never waits for log time to advance.
@@ -123,7 +123,7 @@ impl<'a> Context<'a> {
 
             has_grown: false,
             clock,
-            may_be_behind: matches!(clock, Clock::Unfenced(None)),
+            may_be_behind: matches!(clock, Clock::Unconfirmed(None)),
             present,
             latest,
             pending,
@@ -139,7 +139,7 @@ impl<'a> Context<'a> {
     /// read of the present must call this.
     pub fn now(&self) -> Result<Timestamp, Stop> {
         match self.clock {
-            Clock::Unfenced(_) => Err(Pause::Fence.into()),
+            Clock::Unconfirmed(_) => Err(Pause::ReadIndex.into()),
             Clock::Reading(now) | Clock::Isolated(now) | Clock::Writing(now) | Clock::Past(now) => {
                 Ok(now)
             }
@@ -179,7 +179,7 @@ impl<'a> Context<'a> {
     /// Refuses the request. If this node may not yet have applied a change that allows it, the node
     /// first catches up and tries again.
     pub fn deny(&self, refusal: Refusal) -> Stop {
-        if self.may_be_behind { Pause::Fence.into() } else { refusal.into() }
+        if self.may_be_behind { Pause::ReadIndex.into() } else { refusal.into() }
     }
 
     /// The present state of the store, without this request's writes.

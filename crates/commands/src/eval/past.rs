@@ -24,7 +24,7 @@ impl<'a> Context<'a> {
     pub fn resolve_text(&self, text: &[u8]) -> Result<Timestamp, Stop> {
         Ok(match (TimeSpec::parse(text)?, self.clock) {
             (TimeSpec::Absolute(time), _) => time,
-            (TimeSpec::Ago(ago), Clock::Unfenced(Some(clock))) if !ago.is_zero() => {
+            (TimeSpec::Ago(ago), Clock::Unconfirmed(Some(clock))) if !ago.is_zero() => {
                 clock.minus(ago)
             }
             // A transaction's own versions do not exist until it commits.

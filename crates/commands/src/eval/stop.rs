@@ -23,7 +23,7 @@ pub enum Stop {
 pub enum Pause {
     /// The read concerns the present, so the node must run ReadIndex and pass another
     /// [`Moment`](super::Moment).
-    Fence,
+    ReadIndex,
     /// Log time must reach this instant, which is at most a second ahead of the cluster's clock.
     Until(Timestamp),
     /// The read needs this storage tier, so it must run on a thread that may block.

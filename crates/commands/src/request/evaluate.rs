@@ -17,7 +17,7 @@ pub fn read(
 ) -> Result<Reply, Pause> {
     let rewound;
     let (present, clock) = match moment {
-        Moment::Unfenced(clock) => (latest, Clock::Unfenced(clock)),
+        Moment::Unconfirmed(clock) => (latest, Clock::Unconfirmed(clock)),
         Moment::Now(clock) => (latest, Clock::Reading(clock.max(latest.time()))),
         Moment::Isolated(clock) => (latest, Clock::Isolated(clock.max(latest.time()))),
         Moment::At(time) => {

@@ -97,7 +97,7 @@ impl Request {
 
     /// Whether the leader must apply every earlier request before it evaluates this one, and apply
     /// this one before it evaluates the next.
-    pub fn is_wide(&self) -> bool {
+    pub fn is_barrier(&self) -> bool {
         match &self.body {
             Body::Update(update) => update.is_barrier(),
             _ => self.commands().iter().any(|command| command.spec.is_barrier),

@@ -142,7 +142,7 @@ impl Evaluator {
             let is_new = next_sequence.is_some_and(|next| job.sequence >= next);
             #[cfg(feature = "planted-bugs")]
             let is_new = is_new || asofkv_planted::is_planted("no-deduplication");
-            let is_barrier = request.as_ref().is_ok_and(|request| request.is_wide());
+            let is_barrier = request.as_ref().is_ok_and(|request| request.is_barrier());
             let unapplied = Unapplied(&entry, in_flight);
             if (is_barrier || !is_new) && !unapplied.is_empty() {
                 self.wait_for_drain(job);
