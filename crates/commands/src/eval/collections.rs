@@ -24,7 +24,7 @@ impl Context<'_> {
 
     pub fn size(&self, name: &[u8], kind: Kind) -> Result<usize, Stop> {
         let version = self.get_of_kind(name, kind)?;
-        Ok(version.as_ref().and_then(Version::anchor).map_or(0, |anchor| anchor.size))
+        Ok(version.as_ref().and_then(Version::collection_header).map_or(0, |header| header.size))
     }
 
     /// The members of a collection. There are none if the key is not alive.
@@ -56,11 +56,13 @@ impl Context<'_> {
     /// Starts an edit of a collection. It takes effect when it is passed to [`Context::save`].
     pub fn edit(&self, name: &[u8], kind: Kind) -> Result<Edit, Stop> {
         let version = self.get_of_kind(name, kind)?;
-        let Some((version, anchor)) = version.as_ref().and_then(|v| Some((v, v.anchor()?))) else {
+        let Some((version, header)) =
+            version.as_ref().and_then(|v| Some((v, v.collection_header()?)))
+        else {
             return Ok(Edit::replacing(Collection::new(kind)));
         };
         let members = self.members_of(self.key(name), version)?;
-        Ok(Edit::continuing(members, anchor.generation).until(version.deadline))
+        Ok(Edit::continuing(members, header.generation).until(version.deadline))
     }
 
     /// Puts an edit in the write set. An empty collection is deleted, unless it is a stream.

@@ -3,7 +3,7 @@
 use std::ops::{Deref, Range};
 
 use ahash::HashSet;
-use asofkv_store::{Anchor, Collection, Deadline, Kind, Member, MemberChange, Timestamp};
+use asofkv_store::{Collection, CollectionHeader, Deadline, Kind, Member, MemberChange, Timestamp};
 
 /// The estimated cost of a changed member, besides its own bytes and its key's name.
 const CHANGE_BYTES: usize = 8;
@@ -125,7 +125,7 @@ impl Edit {
     /// Encodes the new version's value without its list of changes. That list is computed only
     /// once, when the request ends.
     pub fn summary(&self, time: Timestamp) -> Vec<u8> {
-        Anchor::encode(time, self.generation.unwrap_or(time), self, [])
+        CollectionHeader::encode(time, self.generation.unwrap_or(time), self, [])
     }
 
     /// Encodes the new version's value. Also returns whether it has any changes.
@@ -136,7 +136,7 @@ impl Edit {
                 members.sort_unstable_by_key(|member| member.place());
             }
             let changes = members.into_iter().enumerate().map(|(at, new)| self.written(new, || at));
-            return (Anchor::encode(time, time, self, changes), true);
+            return (CollectionHeader::encode(time, time, self, changes), true);
         };
         let (mut seen, mut has_changes) = (HashSet::default(), self.has_new_counters);
         let first_touches = self.touched.iter().filter(|(member, _)| seen.insert(member.name()));
@@ -145,7 +145,12 @@ impl Edit {
             let has_left = *was_there && (new.is_none() || self.kind() == Kind::List);
             has_left.then(|| self.removed(old)).into_iter().chain(new)
         });
-        let value = Anchor::encode(time, generation, self, changes.inspect(|_| has_changes = true));
+        let value = CollectionHeader::encode(
+            time,
+            generation,
+            self,
+            changes.inspect(|_| has_changes = true),
+        );
         (value, has_changes)
     }
 

@@ -25,7 +25,7 @@ impl Context<'_> {
         };
         match newest {
             Some(dead) if !dead.is_alive_at(now) => {
-                self.require_log_time(dead.dies_at()).map(|()| None)
+                self.require_log_time(dead.end_of_life()).map(|()| None)
             }
             alive => Ok(alive),
         }

@@ -33,9 +33,9 @@ impl Outcome {
 
     /// Whether the write only removes data, and so puts no client's value in the log.
     pub fn only_removes(&self) -> bool {
-        let removes = |(key, version): &(OwnedKey, Version<'_>)| match version.anchor() {
+        let removes = |(key, version): &(OwnedKey, Version<'_>)| match version.collection_header() {
             _ if key.as_key().db == Db::SYSTEM => true,
-            Some(anchor) => anchor.changes().all(|change| change.is_removal),
+            Some(header) => header.changes().all(|change| change.is_removal),
             None => version.is_tombstone(),
         };
         self.messages.is_empty() && self.versions.iter().all(removes)

@@ -1,6 +1,6 @@
 //! The ways in which a command can end without its ordinary reply.
 
-use asofkv_store::{Error, Reach, Timestamp};
+use asofkv_store::{Error, SlowTier, Timestamp};
 
 use crate::time::format_time;
 use crate::{Refusal, RefusalKind, Reply};
@@ -27,7 +27,7 @@ pub enum Pause {
     /// Log time must reach this instant, which is at most a second ahead of the cluster's clock.
     Until(Timestamp),
     /// The read needs this storage tier, so it must run on a thread that may block.
-    Slow(Reach),
+    Slow(SlowTier),
     /// The store is broken.
     Failed(asofkv_store::Error),
 }
@@ -47,7 +47,7 @@ impl From<Pause> for Stop {
 impl From<Error> for Stop {
     fn from(error: Error) -> Self {
         match error {
-            Error::WouldBlock(reach) => Pause::Slow(reach).into(),
+            Error::WouldBlock(tier) => Pause::Slow(tier).into(),
             Error::Compacted(watermark) => {
                 let (time, nanos) = (format_time(watermark), watermark.0);
                 let message =

@@ -11,13 +11,13 @@ use crate::value::stream_entry;
 impl Reply {
     /// A version as the map that RESP clients get.
     pub fn version_fields(key: Option<&Bytes>, version: &Version<'_>) -> Self {
-        let (fields, anchor) = (version.fields(), version.anchor());
+        let (fields, header) = (version.fields(), version.collection_header());
         let value = Self::changes(version).map(Self::Array).or(version.value().map(copy));
-        let of_collection = anchor.into_iter().flat_map(|anchor| {
+        let of_collection = header.into_iter().flat_map(|header| {
             [
-                ("type", Self::bulk(anchor.kind.name())),
-                ("size", Self::count(anchor.size)),
-                ("replaced", Self::flag(anchor.generation == version.timestamp)),
+                ("type", Self::bulk(header.kind.name())),
+                ("size", Self::count(header.size)),
+                ("replaced", Self::flag(header.generation == version.timestamp)),
             ]
         });
         Self::fields(
@@ -49,12 +49,12 @@ impl Reply {
 
     /// The changes of a collection's version, as one pair for each changed member.
     pub fn changes(version: &Version<'_>) -> Option<Vec<Self>> {
-        let anchor = version.anchor()?;
+        let header = version.collection_header()?;
         let pair = |change| {
-            let (member, value) = member_and_value(anchor.kind, change);
+            let (member, value) = member_and_value(header.kind, change);
             Self::Array(vec![Self::Bulk(member), value])
         };
-        Some(anchor.changes().map(pair).collect())
+        Some(header.changes().map(pair).collect())
     }
 }
 

@@ -88,7 +88,7 @@ impl Bench {
 
     /// Leaves in RAM only the heads of live keys.
     pub fn demote(&self) {
-        self.store.cut().write(b"").unwrap();
+        self.store.begin_write_behind().write(b"").unwrap();
         self.store.demote(Duration::ZERO).unwrap();
     }
 
@@ -102,6 +102,6 @@ impl Bench {
     /// Deletes all that the watermarks have hidden.
     pub fn collect(&self) {
         self.demote();
-        while self.store.collect().unwrap() {}
+        while self.store.collect_garbage().unwrap() {}
     }
 }

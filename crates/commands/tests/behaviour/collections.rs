@@ -196,9 +196,9 @@ fn check_history(bench: &mut Bench, states: &[(Timestamp, State)], index: usize)
         let live = state_at(states, version.timestamp)[index].clone();
         times.push(version.timestamp);
         assert_eq!(version.kind(), live.as_ref().map(|live| live.kind));
-        let (Some(anchor), Some(live)) = (version.anchor(), live) else { continue };
+        let (Some(header), Some(live)) = (version.collection_header(), live) else { continue };
         assert_eq!(version.deadline.map(|at| at.unix_ms()), live.deadline_ms);
-        members.retain(|_| anchor.generation < version.timestamp);
+        members.retain(|_| header.generation < version.timestamp);
         for change in Reply::changes(&version).unwrap().into_iter().map(words) {
             let old = members.iter().position(|(name, _)| *name == change[0]);
             old.filter(|_| change.len() == 1 || live.kind != Kind::List)
@@ -210,7 +210,7 @@ fn check_history(bench: &mut Bench, states: &[(Timestamp, State)], index: usize)
                 members.push((change[0].clone(), change[1..].join(" ")));
             }
         }
-        assert_eq!(anchor.size, members.len());
+        assert_eq!(header.size, members.len());
         assert_eq!(sorted(Kind::Set, members.clone()), sorted(Kind::Set, live.members));
     }
     let settled = |state: &State| {
@@ -312,7 +312,7 @@ fn insertions_into_one_gap_and_a_trim_of_most_keep_order_deadline_and_past() {
     let then = bench.store.time().0;
     ask(&mut bench, "LTRIM l 1 2".into());
     let Reply::Array(history) = ask(&mut bench, "HISTORY l".into()) else { panic!() };
-    let is_whole = |version: &&Reply| matches!(version, Reply::Version(v) if v.anchor().unwrap().generation == v.timestamp);
+    let is_whole = |version: &&Reply| matches!(version, Reply::Version(v) if v.collection_header().unwrap().generation == v.timestamp);
     assert_eq!(history.iter().filter(is_whole).count(), 3, "the push, a renumbering and the trim");
     bench.demote();
     assert_eq!(words(ask(&mut bench, "LRANGE l 0 -1".into())), expected[1..3]);

@@ -11,7 +11,7 @@ use std::error::Error;
 
 use asofkv_commands::time::{format_time, parse_duration};
 use asofkv_commands::{Body, Command, Refusal, Reply, Watch};
-use asofkv_store::{Anchor, Db, Key};
+use asofkv_store::{CollectionHeader, Db, Key};
 
 use crate::bench::Bench;
 
@@ -86,7 +86,9 @@ fn show(reply: &Reply) -> String {
             let string = version.value().map(|value| Reply::bulk(value.to_vec()));
             let mut value =
                 show(&Reply::changes(version).map(Reply::Array).or(string).unwrap_or(Reply::Nil));
-            if let Some(Anchor { kind, size, generation, .. }) = version.anchor() {
+            if let Some(CollectionHeader { kind, size, generation, .. }) =
+                version.collection_header()
+            {
                 let new = if generation == version.timestamp { "new " } else { "" };
                 value = format!("{new}{} of {size} {value}", kind.name());
             }

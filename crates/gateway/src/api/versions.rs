@@ -44,16 +44,16 @@ pub fn version(key: Bytes, version: Version<'static>) -> pb::Version {
 }
 
 fn collection(version: &Version<'_>) -> Option<Box<pb::Collection>> {
-    let anchor = version.anchor()?;
+    let header = version.collection_header()?;
     let change = |change| {
-        let (member, new) = member_and_value(anchor.kind, change);
+        let (member, new) = member_and_value(header.kind, change);
         pb::collection::Change { member, value: Some(value(new)) }
     };
     Some(Box::new(pb::Collection {
-        r#type: anchor.kind.name().to_owned(),
-        size: anchor.size as u64,
-        replaced: anchor.generation == version.timestamp,
-        changes: anchor.changes().map(change).collect(),
+        r#type: header.kind.name().to_owned(),
+        size: header.size as u64,
+        replaced: header.generation == version.timestamp,
+        changes: header.changes().map(change).collect(),
     }))
 }
 

@@ -2,7 +2,7 @@
 
 pub mod prefix;
 
-use asofkv_store::{Anchor, Collection, Key, Kind, Member, Version, View};
+use asofkv_store::{Collection, CollectionHeader, Key, Kind, Member, Version, View};
 
 use super::members::pairs;
 use crate::eval::{Change, Context, Edit, Stop};
@@ -109,8 +109,9 @@ impl<'a> Target<'a> {
 
 /// Everything about a version that a revert compares, except a collection's members.
 fn outline<'a>(version: &'a Version<'_>) -> impl PartialEq + 'a {
-    let last_id = |anchor: &Anchor<'_>| (anchor.kind == Kind::Stream).then_some(anchor.counters);
-    let shape = version.anchor().map(|anchor| (anchor.size, last_id(&anchor)));
+    let last_id =
+        |header: &CollectionHeader<'_>| (header.kind == Kind::Stream).then_some(header.counters);
+    let shape = version.collection_header().map(|header| (header.size, last_id(&header)));
     (version.kind(), version.deadline, version.value(), shape)
 }
 

@@ -1,6 +1,6 @@
 //! Reverts every key under a prefix, or previews that revert, one page at a time.
 
-use asofkv_store::{Key, Sweep, Timestamp, Version, View};
+use asofkv_store::{HistoryCursor, Key, Timestamp, Version, View};
 use bytes::Bytes;
 
 use super::Target;
@@ -129,7 +129,7 @@ impl<'a> Page<'a> {
         let cached = [now, &then].map(|view| view.rewind(view.time()).without_archive());
         let max_names = if cx.is_writing() { APPLIED_NAMES } else { PREVIEWED_NAMES };
         let (mut done, mut next, mut unfinished_at) = (Progress::default(), None, Timestamp::ZERO);
-        let mut sweep = present.sweep()?;
+        let mut cursor = present.history_cursor()?;
         for key in present.names(cx.db, &self.request.prefix, &self.request.from)? {
             let (key, is_first) = (key?, done.names == 0);
             if self.request.is_exact && key.as_key().name != self.request.prefix {
@@ -140,7 +140,7 @@ impl<'a> Page<'a> {
                 && done.names < max_names
                 && done.bytes + cx.write_set.bytes() < limits::PAGE_BYTES;
             match (has_capacity || is_first)
-                .then(|| self.visit(cx, views, key.as_key(), &mut sweep, &mut done))
+                .then(|| self.visit(cx, views, key.as_key(), &mut cursor, &mut done))
             {
                 Some(Ok(true)) => continue,
                 Some(Ok(false)) => unfinished_at = cx.now()?,
@@ -161,16 +161,18 @@ impl<'a> Page<'a> {
         cx: &mut Context<'_>,
         [now, then]: [&View<'_>; 2],
         key: Key<'_>,
-        sweep: &mut Sweep<'_>,
+        cursor: &mut HistoryCursor<'_>,
         done: &mut Progress,
     ) -> Result<bool, Stop> {
         done.names += 1;
         let is_compacted = then.watermarks().of(key.name) > self.at;
         let last = if is_compacted { None } else { now.last_write(key)? };
         let Some(last) = last.filter(|last| last.timestamp > self.at) else { return Ok(true) };
-        let target = Target::of(cx, then, key, then.standing(key, sweep)?)?;
-        let newest = now.rewind(last.timestamp).standing(key, sweep)?.ok_or(Refusal::BUG)?;
-        let past_members = target.version.as_ref().and_then(Version::anchor).map(|past| past.size);
+        let target = Target::of(cx, then, key, then.version_with_cursor(key, cursor)?)?;
+        let newest =
+            now.rewind(last.timestamp).version_with_cursor(key, cursor)?.ok_or(Refusal::BUG)?;
+        let past_members =
+            target.version.as_ref().and_then(Version::collection_header).map(|past| past.size);
         done.names += past_members.unwrap_or(0) / MEMBERS_PER_NAME;
         if !target.differs(cx)? {
             return Ok(true);
