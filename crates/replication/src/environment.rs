@@ -1,7 +1,7 @@
 //! Time, randomness and tasks, as a trait.
 //!
-//! A Raft group takes all three from an [`Environment`], so that a test can run it on simulated time
-//! with a seeded generator. `clippy.toml` bans the ambient versions.
+//! A Raft group takes all three from an [`Environment`], so that a test can run it on simulated
+//! time with a seeded generator. `clippy.toml` bans the ambient versions.
 
 use std::io;
 use std::sync::Arc;
@@ -12,8 +12,10 @@ use tokio::sync::oneshot;
 
 use crate::error::{Error, Result};
 
+/// A shared handle to an [`Environment`].
 pub type Env = Arc<dyn Environment>;
 
+/// The source of a group's time, randomness and tasks.
 pub trait Environment: Send + Sync + 'static {
     /// Reads the monotonic clock, which is used only for timeouts and pacing.
     fn now(&self) -> Instant;
@@ -44,7 +46,8 @@ impl dyn Environment {
         self.now().saturating_duration_since(earlier)
     }
 
-    /// The timer is created at the first poll, so a branch that `select!` never polls is free.
+    /// Waits until `deadline`. The timer is created at the first poll, so a branch that `select!`
+    /// never polls costs nothing.
     pub async fn sleep_until(&self, deadline: Instant) {
         self.timer(deadline).await;
     }

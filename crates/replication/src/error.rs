@@ -48,6 +48,7 @@ pub enum Error {
 }
 
 impl Error {
+    /// Returns a function that adds `path` to an I/O error, for use with `map_err`.
     pub fn file(path: &Path) -> impl Fn(io::Error) -> Self {
         move |cause| Self::File { path: path.to_owned(), cause }
     }
@@ -69,7 +70,7 @@ impl Error {
         }
     }
 
-    /// A peer remembers more of this node's log than it has.
+    /// Returns the error for a node whose log is shorter than a peer remembers it.
     pub fn rolled_back() -> Self {
         let problem =
             "is older than a peer remembers it, so the data directory has been rolled back";
@@ -81,7 +82,7 @@ impl Error {
     }
 }
 
-// Not `#[from]`, which would print each cause a second time as the source.
+// These conversions avoid `#[from]`, which would print each cause a second time as the source.
 impl From<asofkv_store::Error> for Error {
     fn from(error: asofkv_store::Error) -> Self {
         Self::Store(error)

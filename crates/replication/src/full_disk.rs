@@ -8,8 +8,8 @@ use crate::error::{Error, Result};
 /// How long a write that found the disk full waits before it tries again.
 const FULL_DISK_PAUSE: Duration = Duration::from_millis(250);
 
-/// Repeats a write for as long as the disk is full, unless told to give up. RocksDB takes writes
-/// again by itself, within seconds of there being space.
+/// Repeats a write while the disk is full, until `give_up` returns true. RocksDB accepts writes
+/// again by itself, within seconds of space being freed.
 pub fn retry_while_disk_is_full(
     env: &Env,
     give_up: impl Fn() -> bool,

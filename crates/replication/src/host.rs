@@ -40,11 +40,11 @@ pub trait Host: Send + Sync + 'static {
     fn archive(&self, deadline: Instant) -> Box<dyn Archive + '_>;
 }
 
-/// Why writes must be refused.
+/// The reason why admission control refuses writes.
 pub struct Shortage {
     pub refusal: Refusal,
-    /// Also refuses `EXPIRE` and `RENAME`. They add a copy of the value to history, and could use up
-    /// the space that is needed to log a delete.
+    /// Also refuses `EXPIRE` and `RENAME`. They add a copy of the value to history, and could use
+    /// up the space that is needed to log a delete.
     pub allows_only_deletes: bool,
 }
 

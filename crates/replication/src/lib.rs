@@ -1,7 +1,8 @@
 //! One Raft group: a store that a replicated log keeps the same on several nodes.
 //!
 //! Consensus is [openraft]'s implementation of [Raft](https://raft.github.io/raft.pdf). This crate
-//! adds the state machine, exactly-once writes and linearizable reads. [`Group`] is the entry point.
+//! adds the state machine, exactly-once writes and linearizable reads. [`Group`] is the entry
+//! point.
 //!
 //! # A write
 //!
@@ -18,16 +19,16 @@
 //!
 //! # A read
 //!
-//! A read of the present first runs ReadIndex (`read_index`), waits until this member has applied that
-//! index, and then reads the local store. A read of an instant that the member has already applied
-//! needs no quorum.
+//! A read of the present first runs ReadIndex (`read_index`), waits until this member has applied
+//! that index, and then reads the local store. A read of an instant that the member has already
+//! applied needs no quorum.
 //!
 //! # What a group is given
 //!
 //! A group has no global state, so one process can run several. It gets time, randomness and tasks
-//! from an [`Environment`], its log from a [`LogStorage`], its peers from a [`Network`], and the rest
-//! from a [`Host`], an [`Observer`] and a [`StoreDirectory`]. Only openraft's own timers and tasks use
-//! the current tokio runtime directly.
+//! from an [`Environment`], its log from a [`LogStorage`], its peers from a [`Network`], and the
+//! rest from a [`Host`], an [`Observer`] and a [`StoreDirectory`]. Only openraft's own timers and
+//! tasks use the current tokio runtime directly.
 
 mod apply;
 mod environment;

@@ -1,7 +1,7 @@
 //! The calls between the members of a Raft group, as traits.
 //!
-//! A node implements [`Peer`] over gRPC. The group implements it too, for the calls that it receives,
-//! so a test can connect groups directly.
+//! A node implements [`Peer`] over gRPC. The group implements it too, for the calls that it
+//! receives, so a test can connect groups directly.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -12,6 +12,7 @@ use futures_util::stream::{BoxStream, Stream, StreamExt};
 
 use crate::types::{Member, NodeId};
 
+/// Connects a group to its other members.
 pub trait Network: Send + Sync + 'static {
     /// Returns a handle for calling a member. It does not connect until the first call.
     fn peer(&self, id: NodeId, member: &Member) -> Box<dyn Peer>;
@@ -65,6 +66,7 @@ impl RpcError {
     }
 }
 
+/// A stream of responses, any of which may be a failure.
 pub type Responses<T> = Messages<RpcResult<T>>;
 
 /// A stream of messages. It is a struct because the compiler cannot prove a future that passes a

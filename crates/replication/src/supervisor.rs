@@ -1,7 +1,7 @@
 //! Runs the background tasks that a node cannot do without, and collects their failures.
 //!
-//! Most failures stop the node. Damage to stored data does not, at first: a node whose log is intact
-//! stops serving but keeps voting, until its cluster can do without it.
+//! Most failures stop the node. Damage to stored data does not, at first: a node whose log is
+//! intact stops serving but keeps voting, until its cluster can do without it.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use crate::environment::Env;
 use crate::error::{Error, Result};
 
+/// Stored data that has been found to be corrupt or lost.
 #[derive(Clone, Debug)]
 pub struct Damage {
     pub cause: String,
@@ -22,6 +23,7 @@ pub struct Damage {
     pub can_vote: bool,
 }
 
+/// A shared handle for starting tasks and reporting failures.
 #[derive(Clone)]
 pub struct Supervisor(Arc<Shared>);
 

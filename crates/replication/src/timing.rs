@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use openraft::SnapshotPolicy;
 
+/// The validated heartbeat interval and election timeout.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
     heartbeat_interval: Duration,
@@ -64,7 +65,7 @@ impl Timing {
             backoff: "25ms 50ms 100ms ...300ms".to_owned(),
             max_payload_entries: 1024,
 
-            // `duties` snapshots and purges by bytes, which openraft cannot count.
+            // `group::log_compaction` snapshots and purges by bytes, which openraft cannot count.
             snapshot_policy: SnapshotPolicy::Never,
             max_in_snapshot_log_to_keep: u64::MAX,
             ..openraft::Config::default()

@@ -30,6 +30,7 @@ pub type MembershipStep = openraft::ChangeMembers<NodeId, Member>;
 pub type StoredMembership = alias::StoredMembershipOf<Types>;
 pub type SnapshotMeta = alias::SnapshotMetaOf<Types>;
 
+/// What the membership records about a node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Member {
     pub name: String,
@@ -73,7 +74,7 @@ pub fn required_by(entry: &Entry) -> Option<Features> {
     }
 }
 
-/// About what an entry costs to keep, however small its payload.
+/// Estimates the memory that an entry takes, including a fixed overhead.
 pub fn entry_bytes(entry: &Entry) -> usize {
     const OVERHEAD_BYTES: usize = 512;
     match &entry.payload {

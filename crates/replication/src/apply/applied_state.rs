@@ -1,3 +1,5 @@
+//! The replicated state that is not in the store's versions, and its encoding.
+
 use asofkv_commands::{Features, Settings};
 use asofkv_proto::internal as pb;
 use asofkv_store::Store;
@@ -9,9 +11,10 @@ use crate::sessions::SessionTable;
 use crate::types::{LogId, SnapshotMeta, StoredMembership};
 use crate::wire::Wire;
 
-/// The replicated state other than versions. The store saves it in the same write as they.
+/// The replicated state other than versions. The store saves it atomically with the versions.
 #[derive(Clone, Default)]
 pub struct AppliedState {
+    /// The last log entry that was applied.
     pub applied: Option<LogId>,
     pub members: Members,
     /// The id of the last batch that was accepted.
@@ -21,6 +24,7 @@ pub struct AppliedState {
 }
 
 impl AppliedState {
+    /// Reads the state that the store's last write-behind batch saved. A new store has the default.
     pub fn saved_in(store: &Store) -> Result<Self> {
         store.saved_state()?.map_or_else(|| Ok(Self::default()), |bytes| Self::decode(&bytes))
     }

@@ -1,7 +1,8 @@
-//! The threads that tend the store: one writes behind, demotes and collects, and one compacts.
+//! Store maintenance, on two threads. One writes new versions behind, moves old ones out of RAM and
+//! collects garbage. The other compacts.
 //!
-//! Collection shares a thread with writing behind so that it keeps pace: when the disk is the
-//! limit, apply waits for both.
+//! Garbage collection shares a thread with write-behind so that it cannot fall behind the writes:
+//! when the disk is the bottleneck, apply waits for both.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,18 +19,20 @@ use crate::supervisor::Supervisor;
 
 /// How long an applied version waits to be written behind.
 const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
-/// A cut costs by the key, not by the version. So with this many keys it waits, up to this long or
-/// until it is full, for them to be written again.
+/// The cost of a write-behind batch depends on its keys, not on its versions. So a batch with this
+/// many keys is delayed for up to this long, or until it is full, in case they are written again.
 const BUSY: (usize, Duration) = (5000, Duration::from_secs(5));
-/// Each compaction starts with a flush, and small flushes make work of their own.
+/// The pause after a compaction. Each one starts with a flush, and small flushes cause more work.
 const COMPACTION_PAUSE: Duration = Duration::from_secs(5);
 
-/// A rest lasts this many times as long as the step before it.
+/// Under load, garbage collection pauses this many times as long as its last step took.
 const COLLECTION_RESTS: u32 = 4;
+/// How many write-behind batches a replay may hold in RAM before they count as a backlog.
 const REPLAY_BATCHES: usize = 2;
 
 impl Replica {
-    /// Apply never refuses an entry, but it waits for the disk rather than outgrow its memory.
+    /// Applies backpressure. Apply cannot refuse an entry, so it waits here while too many versions
+    /// are still unwritten.
     pub(crate) async fn wait_for_write_behind(&self) {
         loop {
             let wrote_behind = self.wrote_behind.notified();
@@ -44,7 +47,8 @@ impl Replica {
         }
     }
 
-    /// In cuts. What a start replays was all in memory before, so that much need not wait.
+    /// Returns the unwritten data, counted in write-behind batches. A replay is allowed more,
+    /// because all that it replays fitted in memory before the restart.
     fn backlog(&self) -> usize {
         let store = &self.state().store;
         if self.is_replaying.load(Relaxed) {
@@ -58,7 +62,8 @@ impl Replica {
         self.is_replaying.store(false, Relaxed);
     }
 
-    /// Writes behind, demotes and collects garbage until the store is found to be damaged. It blocks.
+    /// Writes behind, demotes and collects garbage until the store is found to be damaged. It
+    /// blocks.
     pub(crate) async fn maintain(
         self: Arc<Self>,
         has_archive: bool,
@@ -82,8 +87,8 @@ impl Replica {
         Ok(())
     }
 
-    /// One round, of about a second at most: writes new versions behind, lets old ones leave RAM,
-    /// and collects until there is no garbage or the next round is due.
+    /// Runs one round of about a second. It writes new versions behind, moves old ones out of RAM,
+    /// and collects garbage until there is none or the next round is due.
     async fn maintain_once(&self, has_archive: bool) -> Result<()> {
         let (env, mut due) = (&self.config.env, self.write_behind_due.subscribe());
         let started = env.now();
@@ -105,7 +110,8 @@ impl Replica {
         while unless_full(state.store.demote(ram_age))? && has_time() {}
         let mut step_began = env.now();
         while unless_full(state.store.collect_garbage())? && has_time() {
-            // Its fair share keeps up with the writes. Beyond that it leaves them the processor.
+            // Collection may always take as long as write-behind did, which keeps up with the
+            // writes. After that it pauses between steps, to leave the CPU to them.
             if is_behind && env.now() > fair_share_ends {
                 let rest = env.since(step_began) * COLLECTION_RESTS;
                 env.timeout(rest, due.wait_for(|is_due| *is_due)).await;
@@ -119,7 +125,7 @@ impl Replica {
         Ok(())
     }
 
-    /// One round of giving the space of collected versions back.
+    /// Runs one round of compaction, which frees the disk space of collected versions.
     async fn compact_once(&self, disk_room_bytes: u64) -> Result<()> {
         let store = self.state().store.clone();
         let is_tight = disk_room_bytes <= store.disk_bytes()? / 8;
@@ -140,6 +146,8 @@ impl Replica {
         Ok(applied_state)
     }
 
+    /// Writes all applied versions to RocksDB without syncing, and returns the state saved with
+    /// them.
     pub fn write_behind(&self) -> Result<AppliedState> {
         let (mut written, state) = (self.written.lock(), self.state());
         let (mut batch, applied_state) = {
@@ -155,7 +163,7 @@ impl Replica {
     }
 }
 
-/// For work that the next round takes up again.
+/// Treats a full disk as "nothing was done", for work that the next round tries again.
 fn unless_full(step: asofkv_store::Result<bool>) -> asofkv_store::Result<bool> {
     if let Err(DiskFull(_)) = step { Ok(false) } else { step }
 }

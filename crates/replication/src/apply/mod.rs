@@ -1,4 +1,7 @@
-//! This node's copy of the replicated state: the store, and the ledger that goes with it.
+//! The state machine: applies committed log entries to this node's copy of the data.
+//!
+//! A [`Replica`] owns the store, which holds the versions, and the [`AppliedState`], which holds
+//! the membership, the settings and the sessions.
 
 mod applied_state;
 mod maintenance;
@@ -26,20 +29,22 @@ use crate::limits::BATCH_BYTES;
 use crate::types::{Accepted, Entry, LogId, Proposal, StoredMembership};
 use crate::wire::Wire;
 
+/// This node's copy of the replicated state.
 pub struct Replica {
     config: ReplicaConfig,
-    /// Held while an entry is applied, so the ledger and the store are never seen out of step.
+    /// Locked while an entry is applied, so that it always matches the store.
     pub applied_state: Mutex<AppliedState>,
     state: RwLock<Arc<State>>,
     progress: watch::Sender<Progress>,
-    /// The last entry that RocksDB has been given. Taken before `applied_state`.
+    /// The last entry whose effects have been written to RocksDB. Lock it before `applied_state`.
     written: Mutex<Option<LogId>>,
     write_behind_due: watch::Sender<bool>,
     wrote_behind: Notify,
     is_replaying: AtomicBool,
 }
 
-/// What a command reads. A snapshot, or a change of settings or members, replaces it.
+/// The state that a command reads. It is replaced when a snapshot is installed, and when the
+/// settings or the members change.
 pub struct State {
     pub store: Arc<Store>,
     pub settings: Settings,
@@ -63,14 +68,16 @@ pub struct ReplicaConfig {
 }
 
 impl Replica {
+    /// Opens the store, at the last entry that was written behind. It blocks.
     pub fn open(config: ReplicaConfig) -> Result<Self> {
         let store = Store::open(&config.dir.store()?, config.memory_bytes)?;
         let applied_state = AppliedState::saved_in(&store)?;
         Ok(Self::new(config, store, applied_state))
     }
 
-    /// An empty, temporary store in place of one that does not open, so that Raft can run. The node
-    /// must be marked as damaged, which keeps it from serving, applying or sending any data.
+    /// Opens an empty, temporary store in place of one that does not open, so that Raft can run.
+    /// The node must be marked as damaged, which keeps it from serving, applying or sending any
+    /// data.
     pub fn placeholder(config: ReplicaConfig, applied_state: AppliedState) -> Result<Self> {
         let store = Store::open(&config.dir.temporary_store(), config.memory_bytes)?;
         Ok(Self::new(config, store, applied_state))
@@ -109,7 +116,7 @@ impl Replica {
         *self.progress.borrow()
     }
 
-    /// Runs work that may wait for the disk, on a thread that may too.
+    /// Runs `work` on a blocking thread, where it may wait for the disk.
     pub async fn with_store<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Store) -> asofkv_store::Result<T> + Send + 'static,
@@ -118,12 +125,15 @@ impl Replica {
         self.config.env.run_blocking(move || Ok(work(&store)?)).await
     }
 
+    /// Waits until apply has made enough progress to satisfy `far_enough`.
     pub async fn reached(&self, far_enough: impl Fn(&Progress) -> bool) {
         if !far_enough(&self.progress()) {
             let _ = self.progress.subscribe().wait_for(far_enough).await;
         }
     }
 
+    /// Applies one committed entry. A batch is skipped unless its predecessor is the last accepted
+    /// batch, because it was evaluated on top of that predecessor's effects.
     pub(crate) fn apply(&self, entry: Entry) -> Result<Accepted> {
         let mut applied_state = self.applied_state.lock();
         let store = self.state().store.clone();
@@ -190,7 +200,7 @@ impl Replica {
         Ok(())
     }
 
-    /// Replaces the store. Reads that have begun finish on the old one.
+    /// Replaces the store with a received snapshot. Reads that have begun finish on the old store.
     pub(crate) fn replace_store(&self, temporary: &Path) -> Result<()> {
         let mut written = self.written.lock();
         let (old_store, old_path) = (self.state().store.clone(), self.config.dir.store()?);
@@ -212,7 +222,8 @@ impl Replica {
     }
 }
 
-/// Closes and deletes a store once its last reader has left, so that no reader pays for that.
+/// Closes and deletes a replaced store after its last reader has finished, so that no reader has to
+/// wait for the closing.
 async fn discard(env: Env, store: Arc<Store>, path: PathBuf) {
     while Arc::strong_count(&store) > 1 {
         env.sleep(Duration::from_millis(50)).await;

@@ -1,4 +1,5 @@
-//! A session whose client numbers the requests, for as long as that client uses this node.
+//! A session whose requests are numbered by an SDK client. This node runs it for as long as the
+//! client sends its requests here.
 
 use asofkv_commands::{Reply, Request};
 use asofkv_store::Timestamp;
@@ -12,16 +13,18 @@ use crate::environment::Env;
 
 const QUEUED_BATCHES: usize = 64;
 
-/// Where some consecutive requests stand in their session.
+/// The position of some consecutive requests in their session.
 #[derive(Clone, Copy)]
 pub struct Numbering {
     pub first_sequence: u64,
     /// The client no longer waits for any request before this one.
     pub acknowledged: u64,
-    /// A log time from before the client first sent any of them; `NEVER` if that is now.
+    /// A log time from before the client first sent any of these requests. It is `NEVER` on the
+    /// first attempt.
     pub since: Timestamp,
 }
 
+/// Forwards one client's numbered requests to the leader. Dropping it stops the forwarding.
 pub struct ClientSession {
     batches: mpsc::Sender<PendingBatch>,
     env: Env,
@@ -44,8 +47,8 @@ impl ClientSession {
         Self { batches, env, task }
     }
 
-    /// Queues the requests, whose numbers must be higher than any before. What it returns gives
-    /// their replies.
+    /// Queues the requests, whose numbers must be higher than all earlier ones. Returns a future
+    /// for their replies.
     pub async fn submit(
         &self,
         numbering: Numbering,

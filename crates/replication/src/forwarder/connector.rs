@@ -1,4 +1,4 @@
-//! Finds the leader and opens a link to it, in this process or over the network.
+//! Finds the leader and opens a stream to its proposer, in this process or over the network.
 
 use std::sync::Arc;
 
@@ -20,6 +20,7 @@ use crate::types::NodeId;
 
 const STREAM_BATCHES: usize = 16;
 
+/// Opens a [`LeaderStream`] to whichever node leads.
 #[derive(Clone)]
 pub struct LeaderConnector {
     pub env: Env,
@@ -32,16 +33,18 @@ pub struct LeaderConnector {
     pub timing: Timing,
 }
 
+/// One session's open stream to the leader: requests go out, and answers come back.
 pub struct LeaderStream {
     pub leader: Leader,
     pub forwarded: mpsc::Sender<ForwardedBatch>,
     pub answers: BoxStream<'static, Answer>,
+    /// The log time that the leader reported when it accepted the stream.
     pub log_time: Timestamp,
 }
 
 impl LeaderConnector {
-    /// Waits for a leader that welcomes a link. Nothing is sent before that, so a request that
-    /// times out meanwhile is certainly not applied.
+    /// Waits until a leader accepts a stream. No request is sent before that, so one that times out
+    /// meanwhile has certainly not been applied.
     pub async fn connect(&self) -> LeaderStream {
         let mut leadership = self.leadership.clone();
         loop {

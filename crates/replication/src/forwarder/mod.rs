@@ -1,8 +1,9 @@
-//! This node's side of a write: numbers the requests, gets them to the leader, and sends them
-//! again across elections until they are answered or out of time.
+//! The forwarder, which is the sending side of a write. It numbers the requests and sends them to
+//! the leader. After an election it sends them again, until they are answered or time out.
 //!
-//! A node is one session, so the leader can tell a retry from a new request by its number. An SDK
-//! is one too, and keeps its own numbers, so that it can retry through another node.
+//! All of a node's ordinary clients share one session, in which the leader tells a retry from a new
+//! request by its number. An SDK client has its own session and numbers its own requests, so that
+//! it can retry through another node.
 
 mod client_session;
 mod connector;
@@ -26,14 +27,17 @@ use crate::proposer::Answer;
 use crate::raft::{Leadership, Liveness};
 use crate::supervisor::Supervisor;
 
-/// Beyond this, each caller waits with its one order.
+/// The capacity of the session's queue. When it is full, further callers wait to be added.
 const QUEUED_BATCHES: usize = 1024;
 
 /// What became of a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum WriteOutcome {
+    /// The request was applied at this timestamp, with this reply.
     Applied(Timestamp, Reply),
+    /// The request has not been applied, and never will be.
     NotApplied,
+    /// The request may have been applied, or may still be.
     Uncertain,
 }
 
@@ -57,6 +61,7 @@ impl WriteOutcome {
     }
 }
 
+/// The handle to the node's own session.
 #[derive(Clone)]
 pub struct Forwarder {
     connector: LeaderConnector,
@@ -75,7 +80,7 @@ impl Forwarder {
         ClientSession::start(id, &self.connector)
     }
 
-    /// Has the requests evaluated in order, and returns a result for each.
+    /// Has the leader evaluate the requests in order, and returns an outcome for each.
     pub async fn write(&self, requests: Vec<Request>) -> Vec<WriteOutcome> {
         let count = requests.len();
         let (pending, results) = PendingBatch::new(requests, self.connector.env.now());
@@ -86,6 +91,7 @@ impl Forwarder {
     }
 }
 
+/// The task that runs one session, and reconnects whenever its stream to the leader ends.
 struct SessionTask {
     env: Env,
     id: u64,
@@ -125,7 +131,9 @@ impl SessionTask {
         }
     }
 
-    /// Returns which of the requests that the link leaves unanswered may have been applied.
+    /// Sends requests and takes answers until the stream ends. Returns a sequence number:
+    /// unanswered requests below it may have been applied through this stream, and the others have
+    /// not.
     async fn use_stream(
         &mut self,
         mut stream: LeaderStream,
@@ -155,6 +163,7 @@ impl SessionTask {
         }
     }
 
+    /// Waits for one event: either a new batch arrives and is queued, or the oldest one times out.
     async fn admit_or_expire(&mut self) {
         let deadline = self.queue.oldest_deadline();
         tokio::select! {

@@ -1,4 +1,5 @@
-//! The bookkeeping of a session: what is unanswered, what is sent, and what may have been applied.
+//! A session's queue. It tracks which requests are unanswered, which have been sent, and which may
+//! have been applied.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -15,19 +16,19 @@ use crate::limits::{BATCH_BYTES, WINDOW_BYTES};
 use crate::raft::LONGEST_WAIT;
 use crate::sessions::{DEFERRED, ForwardedBatch, RequestBatch};
 
-/// Every node keeps and saves a reply until a later request acknowledges it. For larger replies
-/// than this, a tick does that at once.
+/// Every node caches and saves a reply until a later request acknowledges it. If an idle session's
+/// last replies are larger than this, it sends a tick to acknowledge them at once.
 const IDLE_REPLY_BYTES: usize = 64 << 10;
 
-/// An order that has not been answered in full.
+/// A batch of requests that has not been answered in full.
 pub struct PendingBatch {
     batch: RequestBatch,
-    /// From a client that numbers its own.
+    /// Set only if the client numbers its own requests.
     acknowledged: Option<u64>,
     bytes: usize,
     arrival: Instant,
     results: Vec<WriteOutcome>,
-    /// How many of the results are from before the order was last deferred.
+    /// How many of the results are from before the batch was last deferred.
     earlier_results: usize,
     reply_bytes: usize,
     done: oneshot::Sender<Vec<WriteOutcome>>,
@@ -76,7 +77,7 @@ impl PendingBatch {
         self.batch.first_sequence + (self.results.len() - self.earlier_results) as u64
     }
 
-    /// The unanswered requests, as an order that has never been sent.
+    /// Returns the unanswered requests as a batch that has never been sent.
     fn rest(self, now: Instant) -> Self {
         let requests = &self.batch.requests[self.results.len() - self.earlier_results..];
         Self {
@@ -94,20 +95,22 @@ impl PendingBatch {
     }
 }
 
-/// The session's unanswered orders, by sequence number. One for each waiting caller.
+/// The session's unanswered batches, in sequence order. There is one for each waiting caller.
 #[derive(Default)]
 pub struct Queue {
     quorum_wait: Duration,
     batches: VecDeque<PendingBatch>,
     next_sequence: u64,
-    /// A client's own session: it may yet ask again for a reply that this node has passed on.
+    /// In a client's own session, the client says what is acknowledged, because it may ask again
+    /// for a reply that this node has already passed on.
     acknowledged_by_client: Option<u64>,
-    /// How many of the orders have been sent on the current link, and their size.
+    /// How many of the batches have been sent on the current stream, and their size.
     sent: usize,
     sent_bytes: usize,
-    /// An earlier link may have caused the requests before this one to be applied.
+    /// Requests below this number may have been applied through an earlier stream.
     uncertain_before: u64,
-    /// When a quorum was last seen at work. A wait behind slow requests is no wait for a quorum.
+    /// When a quorum was last seen working. Timeouts count from here, so that a request does not
+    /// fail merely because it waits behind slow ones.
     last_progress: Option<Instant>,
 }
 
@@ -153,7 +156,8 @@ impl Queue {
         ForwardedBatch { session, acknowledged, batches }
     }
 
-    /// Forgets a link, which may have caused the requests before `end` to be applied.
+    /// Marks every batch as unsent after a stream has ended. Requests below `end` may have been
+    /// applied through that stream.
     pub fn unsend(&mut self, end: u64) {
         let last_sent = self.sent.checked_sub(1).and_then(|last| self.batches.get(last));
         let sent_end = last_sent.map_or(0, |pending| pending.batch.end());
@@ -191,12 +195,15 @@ impl Queue {
         Ok(())
     }
 
+    /// Resolves the requests below `end` as uncertain, because the leader no longer has their
+    /// replies.
     pub fn forget_before(&mut self, end: u64) {
         while self.oldest_sequence().is_some_and(|sequence| sequence < end) {
             self.resolve_oldest(WriteOutcome::Uncertain);
         }
     }
 
+    /// Fails the oldest batch, which has timed out.
     pub fn give_up_oldest(&mut self) {
         let Some(oldest) = self.batches.front() else { return };
         let was_sent = self.sent > 0;
@@ -289,7 +296,7 @@ mod tests {
         let [slow, other] = [3, 1].map(|requests| push(&mut queue, requests));
         queue.next_to_forward(1, Timestamp::ZERO);
         queue.take_replies(&deferring_replies(0, 3, 1), now()).unwrap();
-        // A new leader repeats the receipt.
+        // A new leader repeats the cached replies.
         queue.unsend(u64::MAX);
         queue.take_replies(&deferring_replies(0, 3, 1), now()).unwrap();
 

@@ -30,6 +30,7 @@ const IDLE_TIME: Duration = Duration::from_secs(3);
 /// A log this short is not worth a checkpoint to shorten it.
 const SHORT_LOG_BYTES: u64 = 4 << 20;
 
+/// The task that decides when to checkpoint the store and how far to purge the log.
 pub struct LogCompaction {
     pub env: Env,
     pub raft: Raft,
@@ -56,7 +57,8 @@ impl LogCompaction {
                 (bytes_when_busy, last_busy) = (log.bytes(), env.now());
             }
             let mut purgeable = self.beyond_retention(&metrics);
-            // Once writes pause, what every member has applied only takes space and slows a restart.
+            // Once writes pause, what every member has applied only takes space and slows a
+            // restart.
             if env.since(last_busy) > IDLE_TIME && log.bytes() > SHORT_LOG_BYTES {
                 purgeable = purgeable.max(self.host.applied_by_all());
             }

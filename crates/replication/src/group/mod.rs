@@ -29,6 +29,7 @@ use crate::supervisor::Supervisor;
 use crate::timing::Timing;
 use crate::types::{Member, MembershipStep, NodeId, StoredMembership};
 
+/// This node's member of a Raft group.
 pub struct Group {
     env: Env,
     timing: Timing,
@@ -46,7 +47,8 @@ pub struct Group {
 
 /// Writing and reading.
 impl Group {
-    /// Has the leader evaluate the requests in order, each at most once, and returns their outcomes.
+    /// Has the leader evaluate the requests in order, each at most once, and returns their
+    /// outcomes.
     pub async fn write(&self, requests: Vec<Request>) -> Vec<WriteOutcome> {
         self.forwarder.write(requests).await
     }
@@ -159,8 +161,8 @@ impl Group {
         }
     }
 
-    /// On the leader, changes the membership by joint consensus. With no steps, it finishes a change
-    /// that was cut short. Returns whether the change is known to be committed.
+    /// On the leader, changes the membership by joint consensus. With no steps, it finishes a
+    /// change that was cut short. Returns whether the change is known to be committed.
     pub async fn change_membership(&self, steps: Vec<MembershipStep>) -> bool {
         let change = self.raft.change_membership(MembershipStep::Batch(steps), false);
         matches!(self.liveness.wait_for_leader(change).await, Some(Ok(_)))

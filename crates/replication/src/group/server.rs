@@ -23,6 +23,7 @@ use crate::supervisor::Supervisor;
 use crate::types::{NodeId, SeededRuntime, Types, Vote};
 use crate::wire::Wire;
 
+/// Handles the calls of one other member, `caller`.
 pub struct Server {
     pub caller: NodeId,
     pub raft: Raft,

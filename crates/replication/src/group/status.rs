@@ -9,6 +9,7 @@ use crate::apply::Members;
 use crate::raft::Raft;
 use crate::types::StoredMembership;
 
+/// A member's role in Raft.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Leader,
@@ -24,6 +25,7 @@ impl Role {
     }
 }
 
+/// A member's Raft state at one moment.
 pub struct RaftStatus {
     pub role: Role,
     pub term: u64,

@@ -1,4 +1,5 @@
-//! What is known of the log without reading the disk.
+//! The in-memory index of the Raft log: its marks, the size of each entry, and a cache of the
+//! newest entries.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -22,6 +23,7 @@ pub struct Index {
 }
 
 impl Index {
+    /// Builds the index by reading every entry. Fails if there is a gap in the log.
     pub fn load(storage: &dyn LogStorage, cache_limit: usize) -> Result<Self> {
         let LogMarks { vote, committed, purged } = storage.marks()?;
         let mut index = Self { vote, committed, purged, cache_limit, ..Self::default() };
@@ -48,7 +50,7 @@ impl Index {
         }
     }
 
-    /// How far the entries that are not yet on disk have taken the cache past its limit.
+    /// Returns how far the cache is over its limit, because of entries that are not yet on disk.
     pub fn overflow_bytes(&self) -> usize {
         self.cache_bytes.saturating_sub(self.cache_limit)
     }
@@ -79,7 +81,8 @@ impl Index {
         self.cache_bytes -= cached.map(|(_, entry)| entry_bytes(&entry)).sum::<usize>();
     }
 
-    /// The part of a range that must be read from disk, and the entries after it.
+    /// Splits a range into the indexes that must be read from disk and the cached entries after
+    /// them.
     pub fn find(&self, range: Range<u64>) -> (Range<u64>, Vec<Entry>) {
         let first = self.sizes.range(range.clone()).next().map_or(range.end, |(&first, _)| first);
         let cached: Vec<_> =
@@ -87,7 +90,7 @@ impl Index {
         (first..cached.first().map_or(range.end, |entry| entry.log_id.index), cached)
     }
 
-    /// The start of a range, up to the entry that reaches `max_bytes`.
+    /// Shortens a range so that it ends with the entry at which its size reaches `max_bytes`.
     pub fn limit(&self, range: Range<u64>, max_bytes: usize) -> Range<u64> {
         let mut bytes = 0;
         let full = self.sizes.range(range.clone()).find(|&(_, &size)| {

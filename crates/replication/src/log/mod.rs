@@ -1,7 +1,7 @@
 //! The Raft log as openraft sees it: a cache of the newest entries in front of a [`LogStorage`].
 //!
-//! `append` returns as soon as the entries are in the cache, so the leader replicates them while its
-//! own disk writes them.
+//! `append` returns as soon as the entries are in the cache, so the leader replicates them while
+//! its own disk writes them.
 
 mod index;
 mod storage;
@@ -27,6 +27,7 @@ use crate::types::{Entry, LogId, Types, Vote};
 
 const DAMAGED_READ_PAUSE: Duration = Duration::from_millis(500);
 
+/// A shared handle to a group's Raft log.
 #[derive(Clone)]
 pub struct Log {
     env: Env,
@@ -36,7 +37,7 @@ pub struct Log {
 }
 
 impl Log {
-    /// Reads the whole log to index it, so it blocks.
+    /// Opens the log. It blocks, because it reads every entry to build the index.
     pub fn open(
         env: Env,
         storage: Arc<dyn LogStorage>,
@@ -47,12 +48,12 @@ impl Log {
         Ok(Self { env, storage, index, supervisor })
     }
 
-    /// No other node hears of a vote before this has it.
+    /// Returns this node's vote. It is updated before any other node can hear of the vote.
     pub fn vote(&self) -> Option<Vote> {
         self.index.lock().vote
     }
 
-    /// No entry is applied before this covers it.
+    /// Returns the last committed entry. It is updated before that entry is applied.
     pub fn committed(&self) -> Option<LogId> {
         self.index.lock().committed
     }
@@ -65,7 +66,7 @@ impl Log {
         self.index.lock().bytes
     }
 
-    /// The last index that can go if the newest `keep_bytes` are to stay.
+    /// Returns the last index that can be purged while keeping the newest `keep_bytes`.
     pub fn purge_point(&self, keep_bytes: u64) -> Option<u64> {
         self.index.lock().purge_point(keep_bytes)
     }
@@ -130,7 +131,8 @@ impl RaftLogReader<Types> for Log {
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         match self.read_a_batch(to_range(start..end)).await {
-            // An error would stop Raft. With no entries it tries again, until another node leads.
+            // An error would stop Raft. Given no entries, it retries until another node takes over
+            // as the leader.
             Err(cause) if cause.is_damage() => {
                 self.env.sleep(DAMAGED_READ_PAUSE).await;
                 Ok(Vec::new())
@@ -139,7 +141,8 @@ impl RaftLogReader<Types> for Log {
         }
     }
 
-    /// A batch at a time, so that applying a long stretch of the log does not load all of it.
+    /// Reads one batch at a time, so that applying a long stretch of the log does not load all of
+    /// it.
     async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
@@ -176,8 +179,8 @@ impl RaftLogStorage<Types> for Log {
         Ok(())
     }
 
-    /// Saved without waiting. It lets a node that restarts alone serve the past; safety does not
-    /// depend on it.
+    /// Saves the commit index without waiting. With it, a node that restarts without a quorum can
+    /// serve reads of the past. Safety does not depend on it.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         self.index.lock().committed = committed;
         self.storage.note_committed(committed);
@@ -193,14 +196,16 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
         let entries: Vec<_> = entries.into_iter().collect();
-        // The others can commit without this node's disk, so a leader's entries could pile up.
+        // The other nodes can commit without this node's disk, so on a leader with a slow disk,
+        // unwritten entries could otherwise fill the memory.
         while self.index.lock().overflow_bytes() > MESSAGE_BYTES {
             self.env.sleep(RETRY_PAUSE).await;
         }
         self.index.lock().append(&entries);
         let (index, last) = (self.index.clone(), entries.last().map(|entry| entry.log_id.index));
         let on_durable = move || {
-            // This runs before a later truncation completes, and so before these indexes are reused.
+            // This runs before a later truncation completes, and so before these indexes are
+            // reused.
             last.into_iter().for_each(|last| index.lock().evict(last));
             flushed.io_completed(Ok(()));
         };
@@ -214,8 +219,8 @@ impl RaftLogStorage<Types> for Log {
         Ok(())
     }
 
-    /// Does not wait: entries that a crash brings back are purged again, and later appends
-    /// queue behind this.
+    /// Purges without waiting for the disk. Entries that reappear after a crash are purged again,
+    /// and later appends are queued behind the purge.
     async fn purge(&mut self, through: LogId) -> io::Result<()> {
         self.index.lock().purge(through);
         self.storage.write(LogWrite::Purge(through), Box::new(|| ()));

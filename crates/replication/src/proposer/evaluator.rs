@@ -1,4 +1,5 @@
-//! Turns the requests that reach the leader into drafts of entries, each request exactly once.
+//! The evaluator, which turns the requests that reach the leader into pending log entries. It
+//! evaluates each request at most once, and answers a retry from the cached replies.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -21,34 +22,37 @@ use crate::limits::BATCH_BYTES;
 use crate::sessions::DEFERRED;
 use crate::wire::Forwarded;
 
-/// A pipeline's node holds all of its replies at once. Past this, only small ones are allowed.
+/// The limit on the replies to one request batch, which the client's node holds all at once. Past
+/// it, only replies of up to `SMALL_REPLY_BYTES` are allowed.
 const BATCH_REPLY_BYTES: usize = limits::REPLY_BYTES;
 const SMALL_REPLY_BYTES: usize = 4 << 10;
 
 const REMEMBERED_SESSIONS: usize = 4096;
 
-/// How long finished requests wait for slow ones to join them in an entry.
+/// How long an entry may keep gathering requests, so that slow ones do not delay finished ones.
 const BATCHING_TIME: Duration = Duration::from_millis(20);
 
 /// How long a transaction that reads archived history may hold up every other write.
 const ARCHIVE_WAIT: Duration = Duration::from_secs(1);
 
+/// Builds the entries of one leader epoch.
 pub struct Evaluator {
     env: Env,
     replica: Arc<Replica>,
     host: Arc<dyn Host>,
     pub leader_tasks: LeaderTasks,
     shortage: Option<Shortage>,
-    /// A request is waiting for everything in flight to be applied, which chores must not put off.
+    /// Set while a request waits for all entries in flight to be applied. The leader's own tasks
+    /// must not add an entry then, which would make it wait longer.
     is_draining: bool,
     pub jobs: Jobs,
-    /// For each session met in this reign, the lowest sequence number that it has not used.
+    /// The next unused sequence number of each session that has been seen in this epoch.
     next_sequences: HashMap<u64, u64>,
     last_timestamp: Timestamp,
     reply_buffer: Vec<u8>,
 }
 
-/// When the job that is being evaluated began to add to the draft.
+/// The time and the entry's size at which the current job began to add to the pending entry.
 struct Turn {
     began: Instant,
     entry_bytes: usize,
@@ -59,7 +63,7 @@ impl Turn {
         Self { began: now, entry_bytes: entry.bytes() }
     }
 
-    /// Whether the job has taken the larger part of an entry for itself.
+    /// Whether the job is a barrier, or has used more than half of an entry's bytes or time.
     fn was_slow(&self, entry: &PendingEntry, now: Instant) -> bool {
         entry.is_barrier
             || entry.bytes() - self.entry_bytes > BATCH_BYTES / 2
@@ -67,7 +71,7 @@ impl Turn {
     }
 }
 
-/// The versions of the draft, over those of the entries in flight.
+/// The effects that are not applied yet: those of the pending entry, on top of those in flight.
 struct Unapplied<'a>(&'a PendingEntry, &'a VecDeque<PendingEntry>);
 
 impl Pending for Unapplied<'_> {
@@ -104,12 +108,13 @@ impl Evaluator {
         }
     }
 
+    /// Returns the last timestamp that was assigned.
     pub fn time(&self) -> Timestamp {
         self.last_timestamp
     }
 
-    /// Evaluates what has arrived, up to a full entry. `None` if nothing can be evaluated until
-    /// more arrives or the entries in flight are applied.
+    /// Evaluates waiting requests until an entry is full. Returns `None` if nothing can be
+    /// evaluated until more requests arrive or the entries in flight are applied.
     pub fn next_entry(
         &mut self,
         inbox: &mut Inbox,
@@ -118,7 +123,8 @@ impl Evaluator {
         if in_flight.back().is_some_and(|last| last.is_barrier) {
             return Ok(None);
         }
-        // Clients' sessions come and go. The ledger knows as much of those with nothing in flight.
+        // Client sessions come and go. One with nothing in flight can be forgotten here, because
+        // the applied state has its sequence number.
         if self.next_sequences.len() > REMEMBERED_SESSIONS {
             let in_flight: HashSet<_> =
                 in_flight.iter().flat_map(PendingEntry::sessions).map(|(id, _)| id).collect();
@@ -156,7 +162,8 @@ impl Evaluator {
                     trace.and_then(|parent| self.replica.observer().start_span(parent, "propose"));
                 let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
                 let Some(outcome) = outcome else {
-                    // Scripts that each need an entry of their own must not keep the turn.
+                    // A pipeline of scripts that each need their own entry must not starve the
+                    // other jobs.
                     if entry.bytes() == turn.entry_bytes {
                         self.wait_for_drain(job);
                     } else if let Some(job) = self.jobs.end_turn(job, true, inbox) {
@@ -164,7 +171,7 @@ impl Evaluator {
                     }
                     break;
                 };
-                // A script may have flushed.
+                // A script may have flushed a database, which also makes the entry a barrier.
                 entry.is_barrier = is_barrier || !outcome.flushes.is_empty();
                 request
                     .iter()
@@ -179,7 +186,8 @@ impl Evaluator {
             }
             let is_late = !entry.is_empty() && self.env.since(started) > BATCHING_TIME;
             if is_late || entry.is_barrier || entry.bytes() >= BATCH_BYTES {
-                // After a repeated request, the next ones may have been applied too.
+                // After a retried request, the next ones may have been applied too, so the job must
+                // not be deferred.
                 let was_slow = is_new && turn.was_slow(&entry, self.env.now());
                 if let Some(job) = self.jobs.end_turn(job, was_slow, inbox) {
                     self.defer(job, &mut entry);
@@ -204,7 +212,8 @@ impl Evaluator {
         self.last_timestamp
     }
 
-    /// The settings are the applied ones, as no draft is made behind one that changes them.
+    /// Adds new watermarks and a manifest change, if they are due. The applied settings are current
+    /// here, because no entry is built while one that changes them is in flight.
     fn add_leader_tasks(
         &mut self,
         entry: &mut PendingEntry,
@@ -224,7 +233,7 @@ impl Evaluator {
             self.leader_tasks.take_manifest_change().inspect(|_| _ = self.next_timestamp());
     }
 
-    /// Replies to the rest of an order that it was not evaluated, which uses up its numbers.
+    /// Answers the rest of a batch with [`DEFERRED`], which uses up those sequence numbers.
     fn defer(&mut self, mut job: Job, entry: &mut PendingEntry) {
         let mut reply = Vec::new();
         wire::encode_reply(&Reply::Nil, Encoding::Version1, &mut reply);
@@ -242,8 +251,8 @@ impl Evaluator {
         self.next_sequences.get(&job.session).copied().or_else(applied)
     }
 
-    /// Stamps and evaluates a request, and leaves its encoded reply in the buffer. `None` if it has to
-    /// wait for what is unapplied.
+    /// Gives a request its timestamp, evaluates it, and leaves its encoded reply in `reply_buffer`.
+    /// Returns `None` if the request must wait until the earlier effects have been applied.
     fn evaluate(
         &mut self,
         request: &Forwarded,
@@ -258,7 +267,8 @@ impl Evaluator {
             (Ok(request), Some(short)) if request.adds_data() => {
                 Some(Outcome::refused(short.refusal.clone()))
             }
-            // Retried on each new leader, a request that hits a bug would stop them all.
+            // A panic becomes an error reply. Otherwise the request would be retried on each new
+            // leader, and would stop them all.
             (Ok(request), _) => catch_unwind(AssertUnwindSafe(|| {
                 asofkv_commands::write(request, view, unapplied, &state.settings, timestamp)
             }))

@@ -1,5 +1,7 @@
-//! A link carries one session's requests to the proposer and the answers back, both in order.
-//! It lasts for one reign; whatever it leaves unanswered, the session sends again on a new one.
+//! The proposal intake, where sessions connect to the proposer.
+//!
+//! A stream carries one session's requests to the proposer and the answers back, both in order. It
+//! lasts for one leader epoch. The session sends whatever is unanswered again on a new stream.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,13 +22,15 @@ use crate::types::LeaderId;
 
 const INBOX_BATCHES: usize = 256;
 
-/// Holds at most one answer for each request that the session has sent, which its window bounds.
+/// Sends answers to one session. The channel needs no bound: it holds at most one answer for each
+/// request sent, and the session's window limits those.
 pub type Answers = mpsc::UnboundedSender<Answer>;
 
-/// For each session, the end of the requests that a reign proposed without learning their fate.
+/// For each session, the sequence number after the last request that an epoch proposed without
+/// learning whether it was applied.
 pub type Unresolved = HashMap<u64, u64>;
 
-/// Where links are opened. It is shut unless this node leads and is ready.
+/// Accepts sessions' streams. It is closed unless this node leads and is ready for writes.
 #[derive(Default)]
 pub struct Intake(Mutex<Option<OpenIntake>>);
 
@@ -40,7 +44,7 @@ struct OpenIntake {
     ending: watch::Receiver<Option<Unresolved>>,
 }
 
-/// The proposer's end of all the links of a reign.
+/// The proposer's end of all the streams of an epoch.
 pub struct Inputs {
     pub inbox: mpsc::Receiver<(ForwardedBatch, Answers)>,
     pub manifest_changes: mpsc::Receiver<ManifestRequest>,
@@ -68,25 +72,27 @@ impl Intake {
         inputs.ending.send_replace(Some(unresolved));
     }
 
-    /// As whom this node has opened it.
+    /// Returns this node's leader id while the intake is open.
     pub fn leader(&self) -> Option<LeaderId> {
         self.0.lock().as_ref().map(|open| open.leader)
     }
 
-    /// Tells every link that the leader has its quorum. Followers of release 0.1.0 learn it only so.
+    /// Tells every connected session that the leader still has its quorum. Followers of release
+    /// 0.1.0 have no other way to learn that.
     pub fn announce_quorum(&self) {
         self.0.lock().iter().for_each(|open| open.has_quorum.send_replace(()));
     }
 
-    /// Returns whether the change was applied. If not, it may still be, but no later than any
-    /// change after it.
+    /// Proposes a change of the archive's manifest, and returns whether it was applied. If it was
+    /// not, it still may be, but never after a later change.
     pub async fn change_manifest(&self, change: ManifestChange) -> bool {
         let submit = self.0.lock().as_ref().map(|open| open.manifest_changes.clone());
         let (Some(submit), (done, applied)) = (submit, oneshot::channel()) else { return false };
         submit.send((change, done)).await.is_ok() && applied.await.is_ok()
     }
 
-    /// Links a stream of parcels to the proposer. Dropping the answers ends the link.
+    /// Connects a session's stream of batches to the proposer, and returns the stream of answers.
+    /// Dropping that disconnects the session. Returns `None` if the intake is closed.
     pub fn connect<S>(&self, forwarded: S) -> Option<impl Stream<Item = Answer> + Send + use<S>>
     where
         S: Stream<Item = ForwardedBatch> + Send + 'static,
@@ -110,7 +116,8 @@ impl Intake {
             let mut ending = ending.clone();
             async move { drop(ending.changed().await) }
         };
-        // Ends once the reign has dropped its senders too, so no answer comes after the last.
+        // `answers` ends only when the epoch has dropped its senders too, so no answer can follow
+        // the closing one.
         let deliver = future::select(deliver.boxed(), epoch_ended.boxed()).map(drop);
         let answers = stream::select(
             deliver.into_stream().filter_map(|()| future::ready(None)),

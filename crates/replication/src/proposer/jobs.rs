@@ -1,4 +1,4 @@
-//! The orders that wait to be evaluated, and whose turn is next.
+//! The request batches that wait to be evaluated, and their fair scheduling.
 //!
 //! A session's requests must be evaluated in the order of their numbers, because duplicates are
 //! recognized by a high-water mark. So sessions take turns, and within one nothing overtakes. All
@@ -17,9 +17,10 @@ use super::pending_entry::Origin;
 use crate::sessions::{ForwardedBatch, RequestBatch};
 use crate::wire::Forwarded;
 
+/// The batches that sessions have sent, each with the channel for its answers.
 pub type Inbox = mpsc::Receiver<(ForwardedBatch, Answers)>;
 
-/// An order, partly evaluated.
+/// A request batch, and how far it has been evaluated.
 pub struct Job {
     pub session: u64,
     acknowledged: u64,
@@ -30,6 +31,7 @@ pub struct Job {
     pub reply_bytes: usize,
 }
 
+/// The queue of jobs, in the order in which they will be evaluated.
 #[derive(Default)]
 pub struct Jobs(VecDeque<Job>);
 
@@ -58,7 +60,7 @@ impl Jobs {
         self.0.pop_front()
     }
 
-    /// Returns a job whose turn goes on.
+    /// Puts a job back at the front, so that its turn continues.
     pub fn put_back(&mut self, job: Job) {
         self.0.push_front(job);
     }

@@ -1,6 +1,8 @@
-//! What the leader puts in the log unasked: new watermarks, and changes of the archive's manifest.
-//! They are evaluated in order with the requests, so a rule or a hold that was acknowledged binds
-//! every later watermark.
+//! What the leader adds to the log on its own: new watermarks, and changes of the archive's
+//! manifest.
+//!
+//! These are evaluated in order with the requests, so every watermark respects the retention rules
+//! and holds that were acknowledged before it.
 
 use std::time::{Duration, Instant};
 
@@ -9,20 +11,22 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::environment::Env;
 
+/// Adds a segment to the archive's manifest, removes some, or both.
 pub struct ManifestChange {
-    /// It is dropped unless this node leads in this term.
+    /// The change is dropped unless this node leads in this term.
     pub term: u64,
     pub added: Option<Segment>,
     pub removed: Vec<SegmentId>,
 }
 
-/// With whom to tell once it is applied.
+/// A change, and the channel that is signalled once it has been applied.
 pub type ManifestRequest = (ManifestChange, oneshot::Sender<()>);
 
+/// The tasks that are waiting for the next entry.
 pub struct LeaderTasks {
     env: Env,
     term: u64,
-    /// `None` while they are due to move.
+    /// When the watermarks last moved, or `None` while they are due to move.
     watermarks_moved: Option<Instant>,
     manifest_change: Option<ManifestRequest>,
 }
@@ -32,7 +36,7 @@ impl LeaderTasks {
         Self { env, term, watermarks_moved: None, manifest_change: None }
     }
 
-    /// Waits until there is one more to do.
+    /// Waits until the watermarks are due or a manifest change arrives.
     pub async fn arrival(
         &mut self,
         submissions: &mut mpsc::Receiver<ManifestRequest>,
@@ -51,7 +55,7 @@ impl LeaderTasks {
         }
     }
 
-    /// Whether the watermarks are due to move, which they are then taken to have done.
+    /// Returns whether the watermarks are due to move. If so, it restarts their interval.
     pub fn take_watermarks(&mut self) -> bool {
         let are_due = self.watermarks_moved.is_none();
         self.watermarks_moved.get_or_insert_with(|| self.env.now());

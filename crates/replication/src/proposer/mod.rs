@@ -1,12 +1,13 @@
-//! The leader's side of a write: evaluates requests once, in order, and proposes their effects.
+//! The proposer, which is the leader's side of a write. It evaluates each request once, in order,
+//! and proposes the effects to Raft.
 //!
-//! The proposer works in *reigns*. One begins when this node leads, has compared clocks, and has
-//! applied all that was committed before. Within it, each entry is evaluated on the applied state
-//! plus the entries still in flight, and names the one before it. Any doubt (a rejected or skipped
-//! proposal, a lost quorum) ends the reign and drops its pending effects; the sessions then send
-//! again whatever was not answered.
+//! It works in *leader epochs*. An epoch begins when this node leads, has compared its clock with a
+//! quorum, and has applied everything that was committed before. Each entry of the epoch is
+//! evaluated on the applied state plus the entries still in flight, and names its predecessor. A
+//! rejected or skipped proposal, or a lost quorum, ends the epoch and drops its pending effects.
+//! The sessions then send their unanswered requests again.
 //!
-//! It has a thread to itself, because evaluating may read the disk.
+//! The proposer has its own thread, because evaluating a request may read the disk.
 
 mod evaluator;
 mod intake;
@@ -41,13 +42,15 @@ use crate::supervisor::Supervisor;
 use crate::timing::Timing;
 use crate::types::{Accepted, Proposal, Types};
 
-/// While an entry awaits its fsync, requests gather for the next one. Only behind one this large is
-/// the next proposed at once: below it, a second fsync costs more than the overlap saves.
+/// The next entry is proposed at once only behind an entry of at least this size. Behind a smaller
+/// one, requests gather until it is applied, because a second fsync would cost more than the
+/// overlap saves.
 const OVERLAPPED_BYTES: usize = 64 << 10;
 /// How long a new cluster's first leader waits to hear what the other founding members support.
 const FOUNDERS_WAIT: Duration = Duration::from_secs(3);
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
+/// The task that runs a leader epoch whenever this node leads.
 pub struct Proposer {
     pub env: Env,
     pub raft: Raft,
@@ -60,7 +63,7 @@ pub struct Proposer {
     pub timing: Timing,
 }
 
-/// The entries of a reign that are in flight, oldest first.
+/// The entries that have been proposed but not yet applied, oldest first.
 #[derive(Default)]
 struct InFlight {
     entries: VecDeque<PendingEntry>,
@@ -69,8 +72,10 @@ struct InFlight {
 
 enum EntryOutcome {
     Applied,
-    /// Neither this entry nor, as they name it, any later one of the reign has any effect.
+    /// The entry has no effect. Nor has any later entry of the epoch, since each names its
+    /// predecessor.
     Dropped,
+    /// The entry may or may not be applied.
     Unknown,
 }
 
@@ -112,8 +117,9 @@ impl Proposer {
         applied_state.last_batch == 0 && applied_state.settings.features == Features::NONE
     }
 
-    /// Starts a cluster that has never taken a write at the newest version, unless a founding member
-    /// runs an earlier release. Returns `false` if the leader must try again before it takes writes.
+    /// Starts a cluster that has never taken a write at the newest version, unless a founding
+    /// member runs an earlier release. Returns `false` if the leader must try again before it takes
+    /// writes.
     async fn start_at_newest_version(&self) -> bool {
         let (founders, began) = (self.raft.voter_ids().count(), self.env.now());
         while self.host.supported_features().len() < founders {
@@ -208,7 +214,7 @@ impl InFlight {
         outcome
     }
 
-    /// Returns whether the reign can go on.
+    /// Handles the outcome of the oldest entry. Returns whether the epoch can continue.
     fn settle_oldest(&mut self, outcome: EntryOutcome) -> bool {
         match outcome {
             EntryOutcome::Applied => {
@@ -220,6 +226,7 @@ impl InFlight {
         matches!(outcome, EntryOutcome::Applied)
     }
 
+    /// Returns the requests that may still be applied after the epoch has ended.
     fn unresolved(self) -> Unresolved {
         let mut outcomes =
             self.outcomes.into_iter().map(|outcome| outcome.now_or_never().map(EntryOutcome::of));

@@ -1,4 +1,4 @@
-//! One log entry in the making, and what the leader must remember of it until it is applied.
+//! A log entry that the leader is building, and what it must remember until the entry is applied.
 
 use asofkv_commands::{Message, Outcome, Pending};
 use asofkv_proto::internal as pb;
@@ -13,6 +13,7 @@ use crate::host::TraceSpan;
 use crate::types::Proposal;
 use crate::wire::Wire;
 
+/// The effects and replies of one entry. Later requests are evaluated on top of its effects.
 #[derive(Default)]
 pub struct PendingEntry {
     /// Effects, already encoded as the fields of a batch.
@@ -24,9 +25,9 @@ pub struct PendingEntry {
     collections: IndexMap<OwnedKey, Collection, ahash::RandomState>,
     cached_replies: Vec<SessionReplies>,
     reply_bytes: usize,
-    /// Holds a request that later ones must not be evaluated on top of.
+    /// Whether the entry holds a barrier, so that no request may be evaluated until it is applied.
     pub is_barrier: bool,
-    /// Of the requests that are traced. They last until the entry is applied.
+    /// The spans of the traced requests. They end when the entry is applied.
     pub spans: Vec<Box<dyn TraceSpan>>,
 }
 
@@ -49,7 +50,8 @@ impl PendingEntry {
         self.encoded.len() + self.reply_bytes
     }
 
-    /// `reply` is the outcome's, encoded.
+    /// Adds the effects and the reply of one request. `reply` is the outcome's reply, already
+    /// encoded.
     pub fn add(
         &mut self,
         origin: Origin<'_>,
@@ -88,7 +90,7 @@ impl PendingEntry {
         self.reply_bytes += size_of::<u64>() + reply.len();
     }
 
-    /// Writes a `pb::Effect` straight from the version, which a message would first have to copy.
+    /// Encodes a `pb::Effect` directly from the version, to avoid copying it into a message first.
     fn add_effect(&mut self, kind: pb::effect::Kind, key: Key<'_>, version: &Version<'_>) {
         use prost::encoding::{
             WireType::LengthDelimited, encode_key, encode_varint, encoded_len_varint,
@@ -133,6 +135,7 @@ impl PendingEntry {
         &mut self.cached_replies[last]
     }
 
+    /// Finishes the encoding and returns the proposal. The versions stay here for later requests.
     pub fn encode(&mut self, id: u64, predecessor: u64, time: Timestamp) -> Proposal {
         for cached in &mut self.cached_replies {
             cached.header.replies = Bytes::from(std::mem::take(&mut cached.replies));
@@ -160,13 +163,13 @@ impl PendingEntry {
         Proposal::Batch(encoded.into())
     }
 
-    /// Each session in the entry, with the end of its requests.
+    /// Returns each session in the entry, with the sequence number after its last request.
     pub fn sessions(&self) -> impl Iterator<Item = (u64, u64)> {
         let headers = self.cached_replies.iter().map(|cached| &cached.header);
         headers.map(|header| (header.session, header.first_sequence + header.count))
     }
 
-    /// Sends the replies. Only for an entry that has been applied.
+    /// Sends the replies. Call it only after the entry has been applied.
     pub fn answer(self) {
         for SessionReplies { header, answers, .. } in self.cached_replies {
             let _ = answers.send(Answer::Replies(header));

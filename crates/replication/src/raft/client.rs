@@ -32,24 +32,26 @@ const WINDOW_APPENDS: usize = 64;
 /// A follower that is connected but does not answer must not hold the log back for ever.
 const APPEND_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// How long the mere news of a commit waits to go with the next entry, to a follower with no
-/// clients that could be waiting for it. That halves the messages.
+/// How long an append that carries only a commit index waits for the next entry, if the follower
+/// has no clients that could be waiting for the commit. This halves the number of messages.
 const NOTICE_DELAY: Duration = Duration::from_millis(2);
+/// How long a peer counts as having clients after its last request for one.
 const CLIENTS_MEMORY: Duration = Duration::from_secs(1);
 
 type RaftResult<T> = Result<T, RPCError<Types>>;
 type Append = AppendEntriesRequest<Types>;
 type Appended<'a> = BoxStream<'a, RaftResult<StreamAppendResult<Types>>>;
 
+/// Creates openraft's connections, and holds the state that they share.
 #[derive(Clone)]
 pub struct RaftClient {
     env: Env,
     network: Arc<dyn Network>,
-    /// Snapshots on their way, whose receivers will need the log that follows them.
+    /// The number of snapshots being sent. Their receivers will need the log that follows them.
     pub transfers: Arc<AtomicUsize>,
     /// The highest commit index that any peer has been sent.
     pub announced_commit: Arc<AtomicU64>,
-    /// When each peer last asked something for a client.
+    /// When each peer last forwarded a write or asked for a read index.
     last_clients: Arc<Mutex<HashMap<NodeId, Instant>>>,
 }
 
@@ -59,6 +61,7 @@ impl RaftClient {
         Self { env, network, transfers, announced_commit, last_clients }
     }
 
+    /// Records that a peer has clients, so that it is told of commits without delay.
     pub fn note_clients_of(&self, peer: NodeId) {
         let mut last_clients = self.last_clients.lock();
         if last_clients.insert(peer, self.env.now()).is_none() {
@@ -70,6 +73,7 @@ impl RaftClient {
         self.last_clients.lock().get(&peer).is_some_and(|at| self.env.since(*at) < CLIENTS_MEMORY)
     }
 
+    /// Encodes an append, and records its commit index before any follower can see it.
     fn announce(&self, request: &Append) -> pb::AppendRequest {
         self.announced_commit.fetch_max(request.leader_commit.map_or(0, |id| id.index), Relaxed);
         request.to_wire()
@@ -93,6 +97,7 @@ impl RaftNetworkFactory<Types> for RaftClient {
     }
 }
 
+/// openraft's connection to one member.
 pub struct Connection {
     client: RaftClient,
     node: NodeId,
@@ -131,8 +136,8 @@ impl Connection {
 
     /// Sends appends without waiting for the responses, up to a window of them.
     ///
-    /// The requests are pulled by the returned stream and not by tonic: openraft holds a lock
-    /// inside them, and expects it released the moment that it drops the responses.
+    /// The returned stream polls the requests, and tonic does not. openraft holds a lock inside the
+    /// request stream, and expects it to be released as soon as it drops the responses.
     async fn pipeline(
         &self,
         requests: impl Stream<Item = Append> + Send + Unpin + 'static,
@@ -146,7 +151,7 @@ impl Connection {
         let pump = async move {
             let window = Arc::new(Semaphore::new(WINDOW_BYTES));
             while let Some(mut request) = requests.next().await {
-                // The response to the later request stands for both.
+                // The later request replaces this one, and its response covers both.
                 if request.entries.is_empty()
                     && !client.has_clients(peer)
                     && let Some(Some(later)) =
@@ -253,7 +258,8 @@ impl RaftNetworkV2<Types> for Connection {
         Ok(Ok(()))
     }
 
-    /// Takes as long as it takes: the connection's keep-alive notices a dead receiver.
+    /// Sends a snapshot. There is no timeout, because the connection's keep-alive detects a dead
+    /// receiver.
     async fn full_snapshot(
         &mut self,
         vote: Vote,

@@ -1,4 +1,5 @@
-//! Who leads, as a value that tasks can wait on without borrowing openraft's metrics.
+//! Tracks the current leader, so that tasks can wait for a change without borrowing openraft's
+//! metrics.
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
@@ -9,17 +10,19 @@ use crate::raft::Raft;
 use crate::supervisor::{Damage, Supervisor};
 use crate::types::{LeaderId, Member};
 
+/// A leader, with its term and its address.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Leader {
     pub id: LeaderId,
     pub member: Member,
 }
 
+/// A handle for reading the current leader, and for waiting until it changes.
 #[derive(Clone)]
 pub struct Leadership(watch::Receiver<Option<Leader>>);
 
 impl Leadership {
-    /// Also raises the alarm if Raft stops.
+    /// Starts the task that tracks the leader. That task also tells the supervisor if Raft fails.
     pub fn follow(raft: &Raft, supervisor: &Supervisor) -> Self {
         let (publish, leadership) = watch::channel(None);
         let (raft, supervisor) = (raft.clone(), supervisor.clone());
@@ -40,7 +43,8 @@ impl Leadership {
                 if metrics.changed().await.is_err() {
                     let state = raft.metrics().borrow_watched().running_state.clone();
                     if state == Err(Fatal::Stopped) {
-                        // The node is shutting down, which must not cost a damaged one its vote.
+                        // This is an orderly shutdown, so a damaged node must keep its right to
+                        // vote.
                         return Ok(());
                     } else if let Some(damage) = supervisor.damage() {
                         supervisor.report_damage(Damage { can_vote: false, ..damage });
@@ -58,7 +62,7 @@ impl Leadership {
         self.0.borrow().clone()
     }
 
-    /// Waits until there is a leader that passes a test.
+    /// Waits until there is a leader for which `wanted` returns true.
     pub async fn wait_for(&mut self, wanted: impl Fn(&Leader) -> bool) -> Leader {
         let found = self.0.wait_for(|leader| leader.as_ref().is_some_and(&wanted)).await;
         match found.ok().and_then(|leader| leader.clone()) {

@@ -1,8 +1,9 @@
-//! Tells a busy leader from a lost quorum, so that only the second makes a request fail.
+//! Timeouts that tell a busy leader from a lost quorum. Only a lost quorum makes a request fail.
 //!
-//! In every pulse the leader reports how long ago a quorum last acknowledged it. A waiting request
-//! counts its timeout from the later of that moment and its own start. Pulses are answered apart
-//! from the proposer and the state machine, so a slow command does not delay them.
+//! In every status exchange, the leader reports how long ago a quorum last acknowledged it. A
+//! waiting request counts its timeout from that moment, or from its own start if that is later.
+//! Status requests bypass the proposer and the state machine, so a slow command does not delay
+//! them.
 
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,7 @@ const LONGEST_APPLY: Duration = Duration::from_secs(60);
 /// No request waits for longer than this, however busy the cluster is.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
+/// Remembers the latest signs of a working quorum, and times out waits by them.
 pub struct Liveness {
     env: Env,
     timing: Timing,
@@ -40,7 +42,8 @@ struct Observed {
 struct Counter(Option<(Option<u64>, Instant)>);
 
 impl Counter {
-    /// Returns how long the index has stood still. Time does not count while it `is_idle`.
+    /// Returns how long the index has been unchanged. The count restarts whenever `is_idle` is
+    /// true.
     fn stalled_for(&mut self, index: Option<u64>, is_idle: bool, now: Instant) -> Duration {
         self.0.take_if(|(last, _)| is_idle || *last != index);
         now.saturating_duration_since(self.0.get_or_insert((index, now)).1)
@@ -62,7 +65,8 @@ impl Liveness {
         Self { env, timing, observed: Mutex::default() }
     }
 
-    /// On the leader: how long ago it was last sure of a quorum that also stores its entries.
+    /// On a working leader, returns how long ago it was last sure of a quorum that both
+    /// acknowledges it and stores its entries.
     pub(crate) fn quorum_age(&self, raft: &Raft, applied: Option<u64>) -> Option<Duration> {
         let (committed, last) = {
             let metrics = raft.metrics();
@@ -87,17 +91,18 @@ impl Liveness {
         }
     }
 
+    /// Returns when a leader was last known to have a quorum.
     pub fn last_quorum(&self) -> Option<Instant> {
         self.observed.lock().quorum
     }
 
-    /// Waits for something that the leader must do. `None` if the quorum is in doubt.
+    /// Waits for something that the leader must do. Returns `None` if the quorum is in doubt.
     pub async fn wait_for_leader<T>(&self, event: impl Future<Output = T>) -> Option<T> {
         self.wait(self.env.now(), |observed| observed.quorum, event).await
     }
 
-    /// Waits for something that needs this node to apply the log. `None` if the quorum is in doubt,
-    /// or if this node has fallen behind it.
+    /// Waits for something that needs this node to apply the log. Returns `None` if the quorum is
+    /// in doubt, or if this node has fallen behind the leader.
     pub async fn wait_for_apply<T>(
         &self,
         began: Instant,

@@ -1,4 +1,4 @@
-//! The replica, as openraft sees it.
+//! Adapts a [`Replica`] to openraft's state machine and snapshot traits.
 
 use std::io;
 use std::sync::Arc;
@@ -15,6 +15,7 @@ use crate::snapshot::{self, SnapshotData};
 use crate::supervisor::Supervisor;
 use crate::types::{LogId, SnapshotMeta, StoredMembership, Types};
 
+/// The state machine that openraft drives.
 #[derive(Clone)]
 pub struct StateMachine {
     pub replica: Arc<Replica>,
@@ -22,7 +23,7 @@ pub struct StateMachine {
 }
 
 impl StateMachine {
-    /// Reports a failure with its own cause, before openraft reports that it stopped.
+    /// Reports a failure to the supervisor, which would otherwise learn only that Raft has stopped.
     fn vital<T>(&self, result: Result<T>) -> io::Result<T> {
         Ok(result.inspect_err(|cause| self.supervisor.report(cause))?)
     }
@@ -113,7 +114,8 @@ impl RaftStateMachine<Types> for StateMachine {
 impl RaftSnapshotBuilder<Types> for StateMachine {
     type SnapshotData = SnapshotData;
 
-    /// openraft purges only behind this, so the log always covers what a crash would lose.
+    /// Checkpoints the store. openraft purges the log only up to a checkpoint, so the log always
+    /// covers what a crash would lose.
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
         let applied_state = self.blocking(Replica::checkpoint).await;
         if self.supervisor.is_damaged() {

@@ -1,4 +1,5 @@
-//! ReadIndex: linearizable reads without a log entry (section 6.4 of Ongaro's dissertation on Raft).
+//! ReadIndex: linearizable reads without a log entry (section 6.4 of Ongaro's dissertation on
+//! Raft).
 //!
 //! One round serves all the reads that were waiting when it began. It shows that, at some moment
 //! after it began, a quorum had voted for no later leader. No other leader can then have committed
@@ -6,8 +7,9 @@
 //! client has seen. The proof relies on no clock.
 //!
 //! openraft's own version sends a heartbeat to every follower, through every node's Raft task. Here
-//! the leader asks only as many voters as make a quorum, and they answer from memory. A follower that
-//! asks the leader counts towards the quorum itself, so among three nodes a read costs one round trip.
+//! the leader asks only as many voters as make a quorum, and they answer from memory. A follower
+//! that asks the leader counts towards the quorum itself, so among three nodes a read costs one
+//! round trip.
 
 mod peer_stream;
 mod quorum_check;
@@ -65,6 +67,7 @@ pub struct ReadIndexParts {
     pub network: Arc<dyn Network>,
 }
 
+/// Runs the rounds for this node's reads, and answers those of its peers.
 pub struct ReadIndex {
     parts: ReadIndexParts,
     readers: mpsc::Sender<Reader>,
@@ -182,7 +185,8 @@ impl ReadIndex {
         let stream = rounds.to_leader.get_or_insert_with(|| PeerStream::new(leader.id.node_id));
         let pb::ReadIndexResponse { index, clock, vote } =
             stream.ask(&**network, &leader.member, true).await?;
-        // The leader has counted this node towards its quorum, which holds only if this does.
+        // The leader counted this node towards its quorum. That is valid only if this node has
+        // voted for no later leader.
         let leader = Vote::from_required(vote).ok()?.leader_id;
         supports_leader(log.vote(), leader).then_some(Confirmed {
             index,
@@ -191,8 +195,8 @@ impl ReadIndex {
         })
     }
 
-    /// Returns what the leader knows without asking anyone. Its intake opens only once it has applied
-    /// every entry of earlier terms.
+    /// Returns what the leader knows without asking anyone. Its intake opens only once it has
+    /// applied every entry of earlier terms.
     fn as_leader(&self) -> Option<Confirmed> {
         let ReadIndexParts { client, log, intake, host, .. } = &self.parts;
         let leader = intake.leader().filter(|&leader| supports_leader(log.vote(), leader))?;

@@ -1,4 +1,5 @@
-//! A stream of the fence's questions to one peer. A call for each would cost several times more.
+//! A long-lived stream of ReadIndex requests to one peer. A separate call for each request would
+//! cost several times more.
 
 use asofkv_proto::internal as pb;
 use futures_util::StreamExt;
@@ -10,6 +11,7 @@ use crate::types::{Member, NodeId};
 
 const MAX_UNANSWERED: usize = 16;
 
+/// A stream that opens at the first request, and again after a failure.
 pub struct PeerStream {
     pub to: NodeId,
     open: Option<Open>,
@@ -18,7 +20,8 @@ pub struct PeerStream {
 struct Open {
     requests: mpsc::Sender<pb::ReadIndexRequest>,
     responses: Responses<pb::ReadIndexResponse>,
-    /// Those of rounds that ended without them say nothing about a later one.
+    /// The number of requests without a response. Responses to earlier rounds are skipped, because
+    /// they prove nothing about the current one.
     unanswered: usize,
 }
 
@@ -27,7 +30,8 @@ impl PeerStream {
         Self { to, open: None }
     }
 
-    /// It is safe to cancel.
+    /// Sends a request and waits for its response. Returns `None` on any failure. It is safe to
+    /// cancel.
     pub async fn ask(
         &mut self,
         network: &dyn Network,

@@ -1,4 +1,4 @@
-//! The leader's side of a round: which voters it asks, and when it has heard enough.
+//! The leader's side of a ReadIndex round: asks voters for their votes until a quorum supports it.
 
 use std::time::Duration;
 
@@ -13,10 +13,12 @@ use crate::wire::Wire;
 /// After this long without a quorum, the other voters are asked too.
 const HEDGE: Duration = Duration::from_millis(5);
 
-/// Those that made the last quorum come first.
+/// The streams to the other voters. Those that formed the last quorum come first, and are asked
+/// first.
 #[derive(Default)]
 pub struct QuorumCheck(Vec<PeerStream>);
 
+/// Whether the nodes include a majority of the voters in every configuration of the membership.
 pub fn is_quorum(membership: &StoredMembership, nodes: &[NodeId]) -> bool {
     let configs = membership.get_joint_config();
     !configs.is_empty()
@@ -31,6 +33,7 @@ pub fn supports_leader(vote: Option<Vote>, leader: LeaderId) -> bool {
 }
 
 impl QuorumCheck {
+    /// Returns whether a quorum has voted for no leader later than `leader`.
     pub async fn confirm(
         &mut self,
         env: &Env,

@@ -8,10 +8,11 @@ use asofkv_store::Timestamp;
 
 use crate::wire::{Forwarded, request_from_wire, request_to_wire};
 
-/// In a receipt, the timestamp of a request that was not evaluated, and must be sent again.
+/// The timestamp that marks a cached reply as deferred: the request was not evaluated, and must be
+/// sent again under a new number.
 pub const DEFERRED: Timestamp = Timestamp::ZERO;
 
-/// What a session sends in one go.
+/// One message from a session to the leader.
 pub struct ForwardedBatch {
     pub session: u64,
     /// The session no longer waits for any request before this one.
@@ -23,16 +24,18 @@ pub struct ForwardedBatch {
 #[derive(Clone)]
 pub struct RequestBatch {
     pub first_sequence: u64,
-    /// A log time from before the order was first sent.
+    /// A log time from before the batch was first sent. With it, the leader tells a new session
+    /// from one that it has forgotten.
     pub since: Timestamp,
     pub requests: Arc<[Forwarded]>,
-    /// Its session understands [`DEFERRED`], and lets its other orders go first.
+    /// Whether the session understands [`DEFERRED`], and lets its other batches overtake this one.
     pub may_be_deferred: bool,
-    /// The size of the replies that its client got before the order was deferred.
+    /// The size of the replies that the client got before the batch was deferred.
     pub earlier_reply_bytes: usize,
 }
 
 impl RequestBatch {
+    /// Returns the sequence number after the last request.
     pub fn end(&self) -> u64 {
         self.first_sequence + self.requests.len() as u64
     }

@@ -1,4 +1,5 @@
-//! Which requests each session has had applied, and the replies that it may ask for again.
+//! The session table: each session's next sequence number, and the replies that it may ask for
+//! again.
 //!
 //! Everything here follows from the log, so every node that becomes leader knows the same.
 
@@ -14,10 +15,11 @@ use crate::wire::Wire;
 
 const MAX_SESSIONS: usize = 1024;
 const MAX_REPLY_BYTES: usize = 32 << 20;
-/// Far longer than any retry, in log time.
+/// How long replies are cached, in log time. This is far longer than any retry takes.
 const REPLY_LIFETIME: Duration = Duration::from_secs(60);
 const SESSION_LIFETIME: Duration = Duration::from_secs(600);
 
+/// The replicated record of the sessions, which is limited in size and age.
 #[derive(Clone, Default)]
 pub struct SessionTable {
     by_id: BTreeMap<u64, SessionRecord>,
@@ -37,8 +39,8 @@ fn end_of(cached: &pb::CachedReplies) -> u64 {
 }
 
 impl SessionTable {
-    /// The lowest sequence number that the session has not used. `None` if that cannot be told:
-    /// the session is unknown, but one that was active after `since` has been forgotten.
+    /// Returns the session's next unused sequence number. Returns `None` if the session is unknown
+    /// but may have been evicted, because an evicted session was active after `since`.
     pub fn next_sequence(&self, session: u64, since: Timestamp) -> Option<u64> {
         match self.by_id.get(&session) {
             Some(session) => Some(session.next_sequence),
@@ -46,20 +48,22 @@ impl SessionTable {
         }
     }
 
-    /// The kept receipt that covers a sequence number, or else the first one after it.
+    /// Returns the cached replies that cover a sequence number, or else the first ones after it.
     pub fn replies_from(&self, session: u64, sequence: u64) -> Option<&pb::CachedReplies> {
         let mut cached_replies =
             self.by_id.get(&session)?.cached_replies.iter().map(|(_, cached)| cached);
         cached_replies.find(|cached| sequence < end_of(cached))
     }
 
+    /// Records an applied entry's replies, and evicts what is acknowledged, too old or over a
+    /// limit.
     pub fn record(&mut self, time: Timestamp, cached_replies: Vec<pb::CachedReplies>) {
         for mut cached in cached_replies {
             let session = self.by_id.entry(cached.session).or_default();
             (session.next_sequence, session.last_active) = (end_of(&cached), time);
             let is_acknowledged = |(_, old): &mut (_, _)| end_of(old) <= cached.acknowledged;
             while session.cached_replies.pop_front_if(is_acknowledged).is_some() {}
-            // Or it would keep its whole log entry in memory.
+            // A slice would keep the whole log entry in memory.
             cached.replies = Bytes::copy_from_slice(&cached.replies);
             session.cached_replies.push_back((time, cached));
         }

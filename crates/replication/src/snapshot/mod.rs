@@ -1,4 +1,5 @@
-//! Snapshots. None is ever stored: the store itself is one, streamed when a follower needs it.
+//! Raft snapshots. No snapshot file is ever stored: the store itself is streamed when a follower
+//! needs it.
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -13,18 +14,17 @@ use crate::apply::{AppliedState, Replica};
 use crate::error::{Error, Result};
 use crate::supervisor::Supervisor;
 
+/// The contents of a snapshot, as openraft passes them around.
 pub enum SnapshotData {
     /// Stands for the store as it is on disk, when openraft needs only the snapshot's position.
     InStore,
-    /// Chunks from this node's store, read as they are taken.
-    Outgoing {
-        applied_state: Bytes,
-        chunks: mpsc::Receiver<Bytes>,
-    },
+    /// Chunks of this node's store, which are read as the receiver takes them.
+    Outgoing { applied_state: Bytes, chunks: mpsc::Receiver<Bytes> },
+    /// A snapshot that has been received in full, and is ready to be installed.
     Incoming(Incoming),
 }
 
-/// A snapshot's directory, removed unless it is installed.
+/// The directory of a received snapshot. It is removed on drop, unless it has been installed.
 pub struct Incoming(PathBuf);
 
 impl Incoming {
@@ -39,7 +39,7 @@ impl Drop for Incoming {
     }
 }
 
-/// The store's contents, in the oldest format that can hold them.
+/// Exports the store's contents, in the oldest format that can hold them.
 pub fn export_of(store: &Store) -> Result<Export<'_>> {
     let mut export = store.export();
     let applied_state =
@@ -51,7 +51,8 @@ pub fn export_of(store: &Store) -> Result<Export<'_>> {
     Ok(export)
 }
 
-/// The store as of its last write behind. `None` if there has been none.
+/// Starts streaming the store as of its last write-behind batch. Returns `None` if there has been
+/// none.
 pub async fn export(
     replica: &Replica,
     supervisor: &Supervisor,
@@ -81,8 +82,8 @@ pub async fn export(
     )))
 }
 
-/// Writes a snapshot beside the store. An error of the disk raises the alarm; one of the
-/// stream, or of what it carries, fails only this transfer.
+/// Writes a snapshot into a new directory beside the store. A disk error is reported to the
+/// supervisor. An error in the stream or its contents fails only this transfer.
 pub async fn receive(
     replica: &Replica,
     chunks: impl Stream<Item = Bytes>,

@@ -16,7 +16,7 @@ pub use self::request::{Forwarded, request_from_wire, request_to_wire};
 use crate::error::{Error, Result};
 use crate::types::{Entry, LeaderId, LogId, Member, Membership, Proposal, Types, Vote};
 
-/// The newest format, which only an entry that requires features states.
+/// The newest entry format. Only an entry that requires features uses it.
 const ENTRY_FORMAT: u32 = 2;
 
 /// A type with a protobuf form.
@@ -27,6 +27,7 @@ pub trait Wire: Sized {
 
     fn from_wire(message: Self::Message) -> Result<Self>;
 
+    /// Converts a field that must be present.
     fn from_required(message: Option<Self::Message>) -> Result<Self> {
         Self::from_wire(
             message.ok_or_else(|| Error::Damaged("a message lacks a field".to_owned()))?,

@@ -1,4 +1,4 @@
-//! Settings, holds and users, as the log and the ledger store them.
+//! Settings, holds and users, as the log and the applied state store them.
 //!
 //! At cluster version 1 they are stored as text, which every node parses again. With
 //! [`Feature::ParsedSettings`] they are stored as the leader understood them, so a change to a
