@@ -1,4 +1,4 @@
-//! A page of an audit, from this node's store or from another member's.
+//! Serves audits a page at a time, from this node's store or by relaying to another member.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,6 +25,7 @@ const PAGE_STEPS: usize = 16_384;
 const BEHIND: Refusal =
     Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN it has no quorum, or is still catching up");
 
+/// Reads the pages of audits.
 pub struct Auditor {
     /// This node's name.
     pub name: String,
@@ -41,7 +42,8 @@ impl Auditor {
     /// How many pages may be read at once.
     pub const CONCURRENT_PAGES: usize = 2;
 
-    /// The caller has checked the rights.
+    /// Returns one page from the member that the request names. The caller must have checked the
+    /// user's rights.
     pub async fn audit(self: &Arc<Self>, request: AuditRequest) -> Result<AuditPage, Refusal> {
         if request.member.is_empty() || request.member == self.name {
             return self.audit_own_store(request).await;
@@ -70,7 +72,8 @@ impl Auditor {
         }
     }
 
-    /// Raises the alert for an audit's findings. They are evidence, so they never start a rebuild.
+    /// Counts and logs an audit's findings. They are evidence, so they never start a rebuild, which
+    /// would replace the data.
     pub fn note_audit_findings(&self, count: u32) {
         if count > 0 {
             self.counters.audit_findings.fetch_add(count.into(), Relaxed);
@@ -111,7 +114,7 @@ impl Auditor {
         let store = self.group.replica().state().store.clone();
         let (_gc_pin, pin) = (self.gc_pins.pin(&store), store.pin());
         let time = Timestamp(request.timestamp);
-        // Hashes are made as versions are written behind.
+        // Hashes are computed during write-behind, so the audited versions must have been written.
         let is_written = || store.written_through() >= time.max(pin.watermarks().highest());
         if !is_written() {
             self.group
@@ -136,7 +139,8 @@ impl Auditor {
             }
             Err(cause) => {
                 let refusal = Refusal::new(format!("ERR its store cannot be read: {cause}"));
-                // A record that is whole but wrong is evidence of tampering, and must stay in place.
+                // A record that is intact but wrong is evidence of tampering and must stay in
+                // place, so only disk errors are reported as damage.
                 if let Error::Disk(_) = cause {
                     self.health.report_if_damage(&cause.into());
                 }

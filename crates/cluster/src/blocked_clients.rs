@@ -1,5 +1,6 @@
-//! The commands that are blocked on this node. A wake-up is only a hint to try again: the leader
-//! decides who gets an element.
+//! The clients that wait on this node in a blocking command, such as `BLPOP`.
+//!
+//! A wake-up is only a hint to try again. The leader decides who gets an element.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -10,19 +11,21 @@ use asofkv_store::{Db, Key, Kind, OwnedKey, Timestamp, Version};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+/// The blocked clients, queued by the keys that they wait for.
 #[derive(Default)]
 pub struct Waiters(Mutex<Queues>);
 
 #[derive(Default)]
 struct Queues {
-    /// Each by ticket, so the first has waited longest.
+    /// Each queue is ordered by ticket, so its first client has waited longest.
     by_key: HashMap<(OwnedKey, Kind), BTreeMap<u64, Arc<Notify>>>,
     last_ticket: u64,
     count: usize,
 }
 
 impl Queues {
-    /// Only one of those who would take the element: it wakes the next as it leaves.
+    /// Wakes every reader of a stream. For other types it wakes only the first client, which would
+    /// take the element. That client wakes the next when it leaves the queue.
     fn wake(&self, key: &(OwnedKey, Kind)) {
         let woken = if key.1 == Kind::Stream { usize::MAX } else { 1 };
         let queue = self.by_key.get(key).into_iter().flat_map(BTreeMap::values);
@@ -31,7 +34,7 @@ impl Queues {
 }
 
 impl Waiters {
-    /// For effects that readers can now see.
+    /// Wakes the clients that wait for the keys of these effects, which readers can now see.
     pub fn wake_for(&self, effects: &[pb::Effect]) {
         let queues = self.0.lock();
         let written = |effect: &pb::Effect| {
@@ -52,7 +55,7 @@ impl Waiters {
     }
 }
 
-/// A place in the queues of some keys, given up when dropped.
+/// One client's place in the queues of its keys. Dropping it leaves the queues.
 pub struct Waiter<'a> {
     waiters: &'a Waiters,
     replica: &'a Replica,
@@ -62,7 +65,7 @@ pub struct Waiter<'a> {
 }
 
 impl Waiters {
-    /// For a command that has found nothing in any of these keys.
+    /// Queues a command that has found nothing in any of these keys.
     pub fn wait_for<'a, 'k>(
         &'a self,
         replica: &'a Replica,
@@ -77,7 +80,7 @@ impl Waiters {
         for key in &keys {
             let queue = queues.by_key.entry(key.clone()).or_default();
             queue.insert(ticket, wakeup.clone());
-            // Something may have come since it looked.
+            // An element may have arrived since the command looked.
             if queue.len() == 1 || kind == Kind::Stream {
                 wakeup.notify_one();
             }
@@ -91,7 +94,7 @@ impl Waiters {
 }
 
 impl Waiter<'_> {
-    /// Until another try is worthwhile.
+    /// Waits until one of the keys exists with the right type, so that another try may succeed.
     pub async fn woken(&self) {
         loop {
             self.wakeup.notified().await;
@@ -105,7 +108,7 @@ impl Waiter<'_> {
         }
     }
 
-    /// After a try that did not reach the leader.
+    /// Repeats the wake-up, after a try that did not reach the leader.
     pub fn wake_again(&self) {
         self.wakeup.notify_one();
     }

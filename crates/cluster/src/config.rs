@@ -4,9 +4,10 @@ use std::path::PathBuf;
 
 use crate::{ArchiveUrl, PeerSecurity, Timing};
 
+/// A node's configuration, which comes from the command line.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Fixed at the first start, where it defaults to the peer address.
+    /// The node's name. It is fixed at the first start, where it defaults to the peer address.
     pub name: Option<String>,
     pub data_dir: PathBuf,
     /// The peer addresses of the founding nodes. Empty for a cluster of one.
@@ -16,11 +17,12 @@ pub struct Config {
     pub memory_bytes: usize,
     /// How much of the log to keep for a node that falls behind, before it needs a snapshot.
     pub log_retention_bytes: u64,
-    /// Free space that is kept for deletes and for other programs. By default it follows the disk's size.
+    /// Free space that is kept for deletes and for other programs. The default depends on the
+    /// disk's size.
     pub disk_reserve_bytes: Option<u64>,
     pub archive_url: Option<ArchiveUrl>,
     pub timing: Timing,
-    /// How fast the store is read in the background to find damage; 0 for not at all.
+    /// How fast the store is read in the background to find damage. 0 turns the scrub off.
     pub scrub_bytes_per_second: u64,
     /// Lets a damaged cluster of one start with whatever it can still read.
     pub salvage: bool,

@@ -1,4 +1,5 @@
-//! Pins that keep garbage collection from removing what a long read, a watch or a backup still needs.
+//! Pins that keep garbage collection from removing what a long read, a watch or a backup still
+//! needs.
 //!
 //! Each node reports its oldest pin to the others, and the leader does not move the watermarks past
 //! the oldest in the cluster. Every pin expires, so a stuck reader cannot stop collection.
@@ -10,6 +11,7 @@ use std::time::Duration;
 use asofkv_store::{Pin, Store, Timestamp};
 use parking_lot::Mutex;
 
+/// This node's pins, and the oldest pin that each other node has reported.
 #[derive(Default)]
 pub struct GcPins {
     own: Mutex<OwnPins>,

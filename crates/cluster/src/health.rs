@@ -14,6 +14,7 @@ const REBUILDING: Refusal = Refusal::of(
     "CLUSTERDOWN this node is being rebuilt from its peers; try another",
 );
 
+/// Whether this node's stored data can be served.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DataHealth {
     Healthy,
@@ -37,12 +38,14 @@ impl DataHealth {
     }
 }
 
+/// The node's health, which the request path and the background jobs share.
 pub struct Health {
     supervisor: Supervisor,
     data_dir: PathBuf,
     /// The node has been asked to stop.
     pub is_leaving: AtomicBool,
-    /// The node is damaged and about to stop voting, so no other damaged node may count on its vote.
+    /// The node is damaged and about to stop voting, so no other damaged node may count on its
+    /// vote.
     pub is_departing: AtomicBool,
     /// The node has set its damaged data aside, and does not vote yet under its new id.
     pub is_rebuilding: AtomicBool,

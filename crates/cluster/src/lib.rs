@@ -1,8 +1,8 @@
 //! One node of an AsofKV cluster: everything that a process has once, around its Raft group.
 //!
-//! The group itself, with the write path and ReadIndex, is in [`asofkv_replication`]. This crate gives
-//! it a disk, a network and a clock, and adds what operators and clients need. [`Node`] is the entry
-//! point, and `node/start.rs` shows how the parts are connected.
+//! The group itself, with the write path and ReadIndex, is in [`asofkv_replication`]. This crate
+//! gives it a disk, a network and a clock, and adds what operators and clients need. [`Node`] is
+//! the entry point, and `node/start.rs` shows how the parts are connected.
 //!
 //! | Module | Its job |
 //! |---|---|
@@ -19,9 +19,9 @@
 //! # Failure
 //!
 //! A request that cannot reach a quorum gets `CLUSTERDOWN` if it certainly was not applied, and
-//! `UNCERTAIN` otherwise. When a node cannot go on, [`Node::failure`] gives the cause, and the process
-//! should exit. After [`Error::NeedsRebuild`] it should start again, and the node then replaces its
-//! damaged data with a copy from its peers.
+//! `UNCERTAIN` otherwise. When a node cannot go on, [`Node::failure`] gives the cause, and the
+//! process should exit. After [`Error::NeedsRebuild`] it should start again, and the node then
+//! replaces its damaged data with a copy from its peers.
 
 mod admission;
 mod archive;

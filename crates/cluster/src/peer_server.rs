@@ -1,4 +1,5 @@
-//! The peer port: hands each call to the part of the node that it is for.
+//! The gRPC server on the peer port. It checks each call, and passes it to the part of the node
+//! that handles it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -30,6 +31,7 @@ use crate::transport::{
 
 type Reply<T> = Result<Response<T>, Status>;
 
+/// Implements the `Peer` service of `peer.proto`.
 pub struct PeerService {
     pub security: PeerSecurity,
     pub group: Arc<Group>,
@@ -50,7 +52,7 @@ fn caller<T>(request: &Request<T>) -> NodeId {
     Route::read(request.metadata()).unwrap_or_default().caller
 }
 
-/// The messages of a stream, up to the first that is lost.
+/// Returns the messages of a stream, and ends at the first transport error.
 fn until_broken<T: 'static>(messages: Streaming<T>) -> Messages<T> {
     Messages::new(tokio_stream::StreamExt::map_while(messages, Result::ok))
 }
@@ -83,8 +85,8 @@ impl PeerService {
             .map_err(Error::stopped)
     }
 
-    /// Lets in a call that is for this node. A node that is in no cluster joins the first that
-    /// calls it by its id, which the caller can only have learned by greeting it.
+    /// Accepts a call only if it is meant for this node. A node that is in no cluster joins the
+    /// first cluster that calls it by its id, which the caller can only have learned from `Hello`.
     fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
         let dir = &self.dir;
         let route = Route::read(request.metadata()).filter(|route| route.cluster != 0);
@@ -103,7 +105,8 @@ impl PeerService {
         }
     }
 
-    /// A node whose log has lost acknowledged writes takes no part in Raft, on either side of a call.
+    /// A node whose log has lost acknowledged writes takes no part in Raft, on either side of a
+    /// call.
     fn refuse_the_rolled_back(&self, caller: NodeId, metadata: &MetadataMap) -> Result<(), Status> {
         let ([started_at, remembered], positions) = (log_positions(metadata), &self.positions);
         if remembered.is_some_and(|remembered| positions.is_behind(remembered)) {
@@ -136,7 +139,8 @@ impl Peer for PeerService {
     }
 
     async fn announce(&self, request: Request<pb::Member>) -> Reply<pb::ChangeResponse> {
-        // A survivor of the cluster that this one was restored from knows the same addresses.
+        // If this cluster was restored from a backup, a surviving node of the original cluster may
+        // still call the same addresses.
         let theirs = Route::read(request.metadata()).unwrap_or_default().cluster;
         if theirs != 0 && self.dir.cluster_id().is_some_and(|own| own != theirs) {
             return Err(Status::failed_precondition("this node belongs to another cluster"));

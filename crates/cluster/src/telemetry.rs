@@ -1,5 +1,7 @@
-//! What a node measures as it works. The binary decides where that goes, and must have done so
-//! before the node starts. Nothing here is ever given a key or a value.
+//! A node's metrics and trace spans.
+//!
+//! The binary chooses where they are exported, and must do so before the node starts. Nothing here
+//! ever records a key or a value.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
@@ -18,7 +20,8 @@ pub use asofkv_replication::SpanIds;
 
 static TRACER: LazyLock<BoxedTracer> = LazyLock::new(|| global::tracer("asofkv"));
 
-/// For durations in seconds, from a read in RAM to a wait for a quorum.
+/// Creates a histogram of durations in seconds. Its buckets range from a read in RAM to a wait for
+/// a quorum.
 pub fn latency_histogram(name: &'static str, help: &'static str) -> Histogram<f64> {
     let bounds = [
         5e-5, 1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0,
@@ -33,11 +36,11 @@ pub fn latency_histogram(name: &'static str, help: &'static str) -> Histogram<f6
         .build()
 }
 
-/// It ends when it is dropped.
+/// A span of a trace, which ends when it is dropped.
 pub struct Span(BoxedSpan);
 
 impl Span {
-    /// Where a request enters a node.
+    /// Starts the span in which a request enters a node.
     pub fn entering(caller: Option<SpanIds>, name: String) -> Self {
         let span = TRACER.span_builder(name).with_kind(SpanKind::Server);
         Self(span.start_with_context(&*TRACER, &caller.map(context).unwrap_or_default()))
@@ -47,12 +50,13 @@ impl Span {
         Self(TRACER.start_with_context(name, &context(parent)))
     }
 
-    /// The author of a request that this span follows.
+    /// Returns a copy of `author` that makes its requests part of this span.
     pub fn following(&self, author: &Author) -> Arc<Author> {
         Arc::new(Author { trace: Some(self.ids()), ..author.clone() })
     }
 
-    /// Only the error's first word, as the rest may quote a client's data.
+    /// Marks the span as failed. `code` is only the error's first word, because the rest may quote
+    /// a client's data.
     pub fn fail(&mut self, code: &str) {
         self.0.set_attribute(KeyValue::new("error.type", code.to_owned()));
         self.0.set_status(Status::error(""));
@@ -77,7 +81,7 @@ fn context(ids: SpanIds) -> Context {
     Context::new().with_remote_span_context(parent)
 }
 
-/// Since the node started.
+/// Counts of events since the node started.
 #[derive(Default)]
 pub(crate) struct Counters {
     pub hits: AtomicU64,

@@ -11,10 +11,11 @@ use crate::log_storage::RocksLog;
 
 const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
 const DEFAULT_RESERVE_BYTES: u64 = 256 << 20;
-/// A compaction writes its new files before it deletes the old: all of a small store, and about
-/// this much of a large one.
+/// The free space that compaction needs, because it writes new files before it deletes the old
+/// ones. A small store needs its own size, and a large one about this much.
 const COMPACTION_BYTES: u64 = 2 << 30;
 
+/// The latest measurement of this node's free disk space.
 #[derive(Default)]
 pub struct FreeDisk {
     bytes: AtomicU64,
@@ -22,12 +23,12 @@ pub struct FreeDisk {
 }
 
 impl FreeDisk {
-    /// What this node may still add to its disk.
+    /// Returns how much this node may still add to its disk, without using its reserve.
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
     }
 
-    /// Whether half of the reserve is gone too.
+    /// Whether half of the reserve has been used as well.
     pub fn is_critical(&self) -> bool {
         self.is_critical.load(Relaxed)
     }
@@ -58,13 +59,13 @@ impl DiskGauge {
         }
     }
 
-    /// Returns the room that it found.
+    /// Updates the measurement, and returns the bytes that may still be added.
     pub fn measure(&self) -> Result<u64> {
         let (available, capacity) = space_at(&self.path)?;
         let reserve = self.reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
         let store = &self.replica.state().store;
         let free = available.saturating_sub(store.unflushed_bytes()? + self.log.unflushed_bytes()?);
-        // A flush is never refused, and copies the live keys twice before their space comes back.
+        // `FLUSHALL` is never refused, and copies the live keys twice before their space is freed.
         let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
         let spare = free.saturating_sub(working + reserve / 2);
         let capacity = spare.saturating_sub(reserve / 2);
@@ -77,7 +78,7 @@ impl DiskGauge {
 fn space_at(path: &Path) -> Result<(u64, u64)> {
     let disk = rustix::fs::statvfs(path).map_err(|cause| Error::file(path)(cause.into()))?;
     Ok(match disk.f_blocks {
-        // Some file systems have no size, or do not tell it.
+        // Some file systems have no size, or do not report it.
         0 => (u64::MAX, u64::MAX),
         blocks => (disk.f_bavail * disk.f_frsize, blocks * disk.f_frsize),
     })

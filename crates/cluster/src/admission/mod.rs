@@ -1,5 +1,5 @@
-//! Admission control. Every node reports how much memory and disk it has left, and the leader refuses
-//! writes that add data while any live voter is short of either.
+//! Admission control. Every node reports how much memory and disk it has left, and the leader
+//! refuses writes that add data while any live voter is short of either.
 
 mod disk;
 
@@ -9,23 +9,25 @@ use parking_lot::Mutex;
 
 pub use self::disk::{DiskGauge, FreeDisk};
 
-/// An entry's bytes go to the log's WAL, the log's files, the store, a compaction's output, and a
-/// flush's two copies.
+/// The write amplification. An entry's bytes go to the log's WAL, the log's files, the store, a
+/// compaction's output, and the two copies that a `FLUSHALL` makes.
 const DISK_BYTES_PER_BYTE: u64 = 6;
 
-/// How much of the reserve may be drawn on between two reports.
+/// How much of the disk's reserve may be used between two reports, before only deletes are allowed.
 const OVERDRAFT_BYTES: u64 = 4 << 20;
 
-/// The least of some amount among the live voters, and whose it is.
+/// The smallest value of some limit among the live voters, and the name of the node that has it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Minimum {
     pub bytes: u64,
     pub node: String,
 }
 
+/// The capacity of the fullest live voters, as they last reported it.
 #[derive(Clone, Debug)]
 pub struct Capacity {
-    /// Every node has the same heads, so the leader can hold its own against this.
+    /// The memory for live keys. Every node has the same live keys, so the leader compares its own
+    /// usage with this.
     pub for_heads: Minimum,
     pub on_disk: Minimum,
     pub disk_is_critical: bool,
@@ -51,6 +53,8 @@ impl AdmissionControl {
         self.0.lock().proposed_bytes += bytes;
     }
 
+    /// Returns why writes must be refused, if they must. `head_bytes` is the memory that live keys
+    /// take.
     pub fn shortage(&self, head_bytes: u64) -> Option<Shortage> {
         let observed = self.0.lock();
         observed.capacity.as_ref()?.shortage(head_bytes, observed.proposed_bytes)
@@ -58,7 +62,7 @@ impl AdmissionControl {
 }
 
 impl Capacity {
-    /// `logged_bytes` have gone into the log since this room was reported.
+    /// Checks both limits. `logged_bytes` have gone into the log since this capacity was reported.
     fn shortage(&self, head_bytes: u64, logged_bytes: u64) -> Option<Shortage> {
         let Self { for_heads, on_disk, disk_is_critical } = self;
         let overdraft = (logged_bytes * DISK_BYTES_PER_BYTE).checked_sub(on_disk.bytes);

@@ -1,4 +1,5 @@
-//! Every node's part: reads each committed segment back, and only then drops its own copies.
+//! The adopter, which runs on every node. It reads each committed segment back from the archive,
+//! and only then lets the store drop its local copies of those versions.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +18,8 @@ pub async fn run(archive: Arc<Archive>, replica: Arc<Replica>) -> Result<()> {
         if archive.adopting.note_round(adopt_next(&replica, bucket).await).await? == Some(false) {
             sleep(POLL_INTERVAL).await;
         }
-        // Requests that cannot wait do not ask an archive that is down, so would never find out.
+        // Requests that cannot wait skip an archive that is down, so only this probe would notice
+        // that it is back.
         if archive.reading.cause().is_some() {
             let has_segments = replica.state().store.segments() > 0;
             archive
@@ -43,7 +45,9 @@ async fn adopt_next(replica: &Replica, bucket: &Bucket) -> Result<bool> {
     }
 }
 
-/// A snapshot may have replaced the store, or the segment been removed, since it was fetched.
+/// Adopts the segment if it is still the next one, and returns whether the caller is done with it.
+/// Since it was fetched, a snapshot may have replaced the store, or the segment may have been
+/// removed.
 fn adopt_if_next(store: &Store, segment: Segment, bytes: &[u8]) -> asofkv_store::Result<bool> {
     Ok(store.next_to_adopt()? != Some(segment) || store.adopt(&segment, bytes)?)
 }

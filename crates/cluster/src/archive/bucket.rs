@@ -1,5 +1,7 @@
-//! This cluster's segments in the object store. Every call ends in a bounded time, and a panic in
-//! the object store's client becomes an error like any other outage.
+//! Reads and writes this cluster's segments in the object store.
+//!
+//! Every call has a time limit, and a panic in the object store's client becomes an error like any
+//! other outage.
 
 use std::any::Any;
 use std::io::ErrorKind;
@@ -20,23 +22,25 @@ use tokio::sync::Semaphore;
 use super::ArchiveUrl;
 use crate::data_dir::DataDir;
 
-/// For a whole segment, or a page of the listing.
+/// The time limit for transferring a whole segment, or one page of the listing.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
+/// How many calls to a directory archive may run at once.
 const DIRECTORY_CALLS: usize = 32;
 const MAX_ERROR_CHARS: usize = 400;
 
+/// A client for the folder that holds this cluster's segments.
 #[derive(Clone)]
 pub struct Bucket {
     objects: Arc<dyn ObjectStore>,
     root: Path,
-    /// The same place, if it is a directory.
+    /// The archive's path, if it is a directory rather than an object store.
     directory: Option<PathBuf>,
     data_dir: Arc<DataDir>,
     calls: Arc<Semaphore>,
 }
 
 impl Bucket {
-    /// `is_new` lets it make a directory that is missing.
+    /// Creates the client. A missing directory is created only if `is_new` is true.
     pub fn open(url: &ArchiveUrl, data_dir: Arc<DataDir>, is_new: bool) -> Result<Self> {
         let (objects, root) = url.connect().map_err(down)?;
         let directory =
@@ -66,8 +70,9 @@ impl Bucket {
         self.folder().join(id.to_string())
     }
 
-    /// A call to a directory that hangs cannot be cancelled, and keeps a thread that the whole node
-    /// shares. So it keeps its place among a limited few until it has really ended.
+    /// Runs a call with a time limit. A call to a directory that hangs cannot be cancelled, and
+    /// blocks a thread from the node's shared pool. Such calls therefore need a permit, which they
+    /// keep until they have really ended.
     async fn call<T, F>(&self, time_limit: Duration, call: impl FnOnce(Self) -> F) -> Result<T>
     where
         T: Send + 'static,
@@ -86,7 +91,8 @@ impl Bucket {
         tokio::time::timeout(time_limit, limited).await.map_err(timed_out)?
     }
 
-    /// A directory that has gone, or is no longer mounted, must not be made afresh under it.
+    /// Fails if the archive's directory is gone or no longer mounted. An upload would otherwise
+    /// create it again, on the wrong disk.
     async fn check_directory(&self, has_segments: bool) -> Result<()> {
         let Some(root) = &self.directory else { return Ok(()) };
         let needed = if has_segments { root.join(self.cluster()) } else { root.clone() };
@@ -94,7 +100,7 @@ impl Bucket {
         found.map(drop).map_err(|cause| down(format!("{}: {cause}", needed.display())))
     }
 
-    /// Whether the archive answers at all.
+    /// Checks that the archive answers.
     pub async fn probe(&self, has_segments: bool, time_limit: Duration) -> Result<()> {
         let probe = async move |bucket: Self| {
             bucket.check_directory(has_segments).await?;
@@ -111,7 +117,7 @@ impl Bucket {
         self.call(TRANSFER_TIMEOUT, put).await
     }
 
-    /// All of a segment that should have `len` bytes.
+    /// Reads a whole segment, which should have `len` bytes.
     pub async fn get(&self, id: SegmentId, len: u64) -> Result<Bytes> {
         self.get_range(id, 0..len, TRANSFER_TIMEOUT).await
     }
@@ -149,7 +155,7 @@ impl Bucket {
         self.call(TRANSFER_TIMEOUT, delete).await
     }
 
-    /// This cluster's segments, a page at a time. Other files are left alone.
+    /// Lists this cluster's segments, a page at a time. Other files are ignored.
     pub fn list(&self) -> impl Stream<Item = Result<Vec<SegmentId>>> + Send + use<> {
         const PAGE_OBJECTS: usize = 1000;
         let bucket = self.clone();
@@ -167,8 +173,8 @@ impl Bucket {
         })
     }
 
-    /// Deletes what uploads to a directory left behind when they were killed before `term`.
-    /// `object_store` names those like the segment with `#` and a number, and does not list them.
+    /// Deletes the partial files of uploads to a directory that were killed before `term`.
+    /// `object_store` names each after its segment, plus `#` and a number, and does not list them.
     pub async fn delete_partial_uploads(&self, term: u64) -> Result<()> {
         let Some(folder) = self.directory.as_ref().map(|root| root.join(self.cluster())) else {
             return Ok(());
@@ -206,8 +212,8 @@ fn panicked(panic: Box<dyn Any + Send>) -> Error {
     down(format!("the object store's client panicked: {message}"))
 }
 
-/// This ends up in replies and logs, so it is made one short line. Of a server's XML, which can
-/// quote the access key, only the code is kept.
+/// Builds the error for an unavailable archive. It appears in replies and logs, so it is reduced to
+/// one short line. A server's XML can quote the access key, so only its error code is kept.
 pub fn down(cause: impl ToString) -> Error {
     let text = cause.to_string();
     let (summary, body) = text.split_once('<').unwrap_or((&text, ""));

@@ -1,13 +1,16 @@
+//! Tracks and logs the failures of one archive activity, without flooding the log.
+
 use std::time::{Duration, Instant};
 
 use asofkv_replication::{Error::Store, Result};
 use asofkv_store::Error;
 use parking_lot::Mutex;
 
-/// The pause after a duty has failed.
+/// The pause after a failed round of a background job.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// Why something is failing, logged when that begins and ends, and once a minute between.
+/// Remembers why an activity is failing. It logs when the failure begins, when it ends, and once a
+/// minute in between.
 pub struct FailureLog {
     doing: &'static str,
     cause_and_last_logged: Mutex<Option<(String, Instant)>>,
@@ -24,7 +27,7 @@ impl FailureLog {
         self.cause_and_last_logged.lock().as_ref().map(|(cause, _)| cause.clone())
     }
 
-    /// If it has come up in the last few minutes.
+    /// Returns the cause, if the failure has occurred in the last few minutes.
     pub fn recent_cause(&self) -> Option<String> {
         let state = self.cause_and_last_logged.lock();
         let recent = state.as_ref().filter(|(_, at)| at.elapsed() < 5 * Self::REMINDER_INTERVAL);
@@ -47,8 +50,8 @@ impl FailureLog {
         }
     }
 
-    /// Notes how a round of a duty went, and pauses after a failure. Only an error of the node's
-    /// own store is passed on.
+    /// Records the result of a background job's round, and pauses after a failure. Archive failures
+    /// and a full disk give `None`. Any other error is the node's own, and is returned.
     pub async fn note_round<T>(&self, round: Result<T>) -> Result<Option<T>> {
         match round {
             Ok(outcome) => {

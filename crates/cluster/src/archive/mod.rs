@@ -1,8 +1,8 @@
-//! The archive tier's ties to the world: the object store, and the duties that fill and empty it.
+//! The archive tier: the object store that holds old versions, and the jobs that fill and empty it.
 //!
-//! The leader's *archivist* uploads segments and commits their manifest. Every node's *adopter*
-//! then reads each one back before the node drops its own copies. Whatever goes wrong out there is
-//! tried again, and never stops a node or a write.
+//! The leader's [`uploader`] uploads segments and commits them to the manifest. Every node's
+//! [`adopter`] then reads each segment back before the node drops its own copies. Archive failures
+//! are retried, and never stop a node or a write.
 
 pub mod adopter;
 mod bucket;
@@ -28,20 +28,22 @@ use crate::data_dir::DataDir;
 /// How long a read waits for one block.
 const BLOCK_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// This node's access to the archive, and its record of recent failures.
 pub struct Archive {
     bucket: Option<Bucket>,
     runtime: Handle,
     reading: FailureLog,
     adopting: FailureLog,
     uploading: FailureLog,
-    /// It lasts only while reads keep meeting it, as nothing tells when a file has been restored.
+    /// Damaged segments. A report expires unless reads keep hitting the damage, because nothing
+    /// else shows that a file has been restored.
     damage: FailureLog,
 }
 
-/// How the archive is doing, as far as this node has seen.
+/// The state of the archive, as far as this node has seen.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ArchiveHealth {
-    /// The node was given none.
+    /// The node has no `--archive-url`.
     Absent,
     Working,
     Failing(String),
@@ -71,12 +73,12 @@ impl Archive {
         }
     }
 
-    /// A whole segment, for a backup.
+    /// Reads a whole segment, for a backup.
     pub async fn fetch(&self, segment: &Segment) -> Result<Bytes> {
         self.bucket()?.get(segment.id, segment.bytes).await
     }
 
-    /// Gives a restored cluster a segment, and reads it back.
+    /// Uploads a segment for a restored cluster, and reads it back to check it.
     pub async fn seed(
         url: &ArchiveUrl,
         dir: &Arc<DataDir>,
@@ -92,24 +94,29 @@ impl Archive {
         self.bucket.as_ref().ok_or_else(|| down("this node has no --archive-url"))
     }
 
-    /// For one request, on a thread that may block.
+    /// Returns a reader for one request. It must be used on a thread that may block.
     pub fn reader(&self, time_limit: ArchiveWait) -> Reader<'_> {
         Reader { archive: self, time_limit, missed_a_segment: Cell::new(false) }
     }
 }
 
+/// How long a read may wait for the archive.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ArchiveWait {
+    /// Each block may take up to `BLOCK_TIMEOUT`.
     Full,
-    /// Others are waiting, so an archive that is known to be down is not asked.
+    /// Like `Full`, but fails at once if the archive is known to be down, because other requests
+    /// are waiting.
     UnlessDown,
-    /// Likewise, and all blocks must have come by then.
+    /// Like `UnlessDown`, but all blocks must arrive by this deadline.
     Until(Instant),
 }
 
+/// Reads archived blocks for one request.
 pub struct Reader<'a> {
     archive: &'a Archive,
     time_limit: ArchiveWait,
+    /// Set if a segment was missing or damaged.
     pub missed_a_segment: Cell<bool>,
 }
 
@@ -125,7 +132,7 @@ impl asofkv_store::Archive for Reader<'_> {
             _ => BLOCK_TIMEOUT,
         };
 
-        // Not `block_on`: the proposer's thread is inside one already.
+        // `block_on` cannot be used, because the proposer's thread is already inside one.
         let (send, fetched) = std::sync::mpsc::sync_channel(1);
         runtime.spawn(async move { send.send(bucket.get_range(id, range, time_limit).await).ok() });
         let fetched = fetched.recv().map_err(down)?;

@@ -1,10 +1,11 @@
-//! The leader's part: uploads segments, takes spent ones off the manifest, and deletes whatever
-//! the manifest does not list.
+//! The uploader, which runs on the leader. It uploads segments, removes obsolete ones from the
+//! manifest, and deletes every segment that the manifest does not list.
 //!
-//! An upload can be committed only by the leader that made it. So a leader lists the archive, and
-//! then commits an empty change. That proves that no later leader had uploaded anything, and
-//! settles its own proposals; what was listed and is not in the manifest therefore never will be.
-//! That stays true, so deleting is safe even after the leader has been replaced without knowing.
+//! Deleting is safe for this reason. An upload can be committed only by the leader that made it. A
+//! leader first lists the archive, and then commits an empty change. That commit proves that no
+//! later leader had uploaded anything, and it decides the leader's own earlier proposals. A listed
+//! segment that is not in the manifest then never will be. This stays true even if the leader is
+//! later replaced without knowing it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,9 +20,10 @@ use super::{Archive, BLOCK_TIMEOUT, Bucket};
 use crate::gc_pins::GcPins;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
-/// Finds what a late upload of an earlier leader left.
+/// How often the archive is listed, to find what an earlier leader's late upload left behind.
 const LISTING_INTERVAL: Duration = Duration::from_secs(3600);
-/// For a node that has not yet applied the watermark which made a segment spent.
+/// The shortest delay before a delete. It protects a node that has not yet applied the watermark
+/// that made the segment obsolete.
 const SHORTEST_GRACE: Duration = Duration::from_secs(5);
 const MAX_REMOVALS: usize = 1000;
 const MAX_PENDING_DELETES: usize = 10_000;
@@ -60,9 +62,9 @@ struct Uploader<'a> {
     bucket: &'a Bucket,
     term: u64,
     last_id: &'a mut SegmentId,
-    /// No change of the manifest can commit that the store does not show.
+    /// Whether the store's manifest is up to date, with no earlier change that could still commit.
     is_settled: bool,
-    /// Segments that are not in the manifest, each with a log time at which that was so.
+    /// Segments to delete, each with a log time at which it was known not to be in the manifest.
     pending_deletes: BTreeMap<SegmentId, Timestamp>,
     next_listing: Instant,
     next_obsolete_check: Instant,
@@ -77,11 +79,11 @@ impl Uploader<'_> {
         if !self.remove_obsolete().await? {
             return Ok(false);
         }
-        // Packing is work, and wasted on an archive that is still down.
+        // Packing a segment is expensive, so first check that the archive is back.
         if self.archive.uploading.cause().is_some() {
             self.bucket.probe(self.has_segments(), BLOCK_TIMEOUT).await?;
         }
-        // A lack of the right to delete, say, must not stop the uploads.
+        // A failed delete, for example for lack of permission, must not stop the uploads.
         let deleted = self.delete_unlisted().await;
         let uploaded = self.is_settled && self.upload().await?;
         deleted.map(|()| uploaded)
@@ -115,11 +117,12 @@ impl Uploader<'_> {
             return Ok(false);
         };
 
-        // Unless it is committed, this leaves an orphan.
+        // An upload that is not committed leaves an orphan, so a listing is due until the commit.
         *self.last_id = id;
         let next_listing = std::mem::replace(&mut self.next_listing, Instant::now());
         self.bucket.put(id, bytes, self.has_segments()).await?;
-        // One that cannot be read back would hold up every node's later segments.
+        // Check the upload, because an unreadable segment would block every node from adopting
+        // later ones.
         let stored = self.bucket.get(id, segment.bytes).await?;
         tokio::task::spawn_blocking(move || segment.check(&stored)).await??;
         if self.commit(Some(segment), Vec::new()).await? {
@@ -133,7 +136,7 @@ impl Uploader<'_> {
         if Instant::now() < self.next_obsolete_check {
             return Ok(true);
         }
-        // It reads the whole manifest, so a longer one is read less often.
+        // The check reads the whole manifest, so it runs less often for a longer one.
         let (replica, segments) =
             (self.group.replica(), self.group.replica().state().store.segments());
         self.next_obsolete_check = Instant::now() + Duration::from_millis(1000 + segments);
@@ -176,7 +179,7 @@ impl Uploader<'_> {
             now.minus(self.grace()).min(self.gc_pins.oldest_in_cluster(now).unwrap_or(now));
         let due = self.pending_deletes.iter().filter(|(_, removed_at)| **removed_at < before);
         for id in due.map(|(id, _)| *id).take(MAX_REMOVALS).collect::<Vec<_>>() {
-            // If it fails, the others get their turn first.
+            // If this delete fails, the other segments are tried before it is retried.
             self.pending_deletes.insert(id, now);
             self.bucket.delete(id).await?;
             self.pending_deletes.remove(&id);

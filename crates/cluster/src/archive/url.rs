@@ -1,4 +1,4 @@
-//! Where an archive is, and how to reach it.
+//! Parses `--archive-url`, and builds the object store's client for it.
 
 use std::env::vars_os;
 use std::error::Error;
@@ -16,6 +16,7 @@ use url::Url;
 
 use super::variables::{gcs_builder, s3_builder};
 
+/// The location of an archive.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ArchiveUrl {
     Directory(PathBuf),
@@ -63,9 +64,9 @@ impl ArchiveUrl {
         }
     }
 
-    /// A client, and the path of the archive within it. Nothing is called yet.
+    /// Returns a client, and the archive's path within its store. It makes no request.
     pub(super) fn connect(&self) -> Result<(Arc<dyn ObjectStore>, Path), Box<dyn Error>> {
-        // Fails only if another part of the process has installed one, which then serves.
+        // This fails only if the process already has a crypto provider, which is then used.
         #[expect(
             deprecated,
             reason = "ring lacks post-quantum key exchange, but builds in seconds"
@@ -77,7 +78,8 @@ impl ArchiveUrl {
             retry_timeout: Duration::from_secs(10),
             ..Default::default()
         };
-        // Whoever names an http:// endpoint means it, and needs no certificates for it.
+        // An explicit http:// endpoint is taken as consent to plain HTTP, and needs no
+        // certificates.
         let plain_http = |endpoint: Option<String>| {
             let options = [ClientConfigKey::AllowHttp, ClientConfigKey::NoSystemCertificates];
             endpoint.filter(|url| url.starts_with("http://")).into_iter().flat_map(move |_| options)
@@ -93,7 +95,8 @@ impl ArchiveUrl {
                 {
                     s3 = s3.with_config(AmazonS3ConfigKey::Client(option), "true");
                 }
-                // Not every server that speaks S3 has the bulk delete, and few are needed.
+                // Not every S3-compatible server supports bulk deletes, and there are few deletes
+                // anyway.
                 (Arc::new(s3.with_disable_bulk_delete(true).build()?), prefix.clone())
             }
             Self::Gcs { bucket, prefix } => {

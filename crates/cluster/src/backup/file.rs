@@ -1,4 +1,4 @@
-//! A backup's bytes. Numbers are big-endian.
+//! The format of a backup file. Numbers are big-endian.
 //!
 //! ```text
 //! backup:   "ASOFKVBK" | format: u32 | log time: u64 | frame* | the end frame
@@ -8,7 +8,8 @@
 //! end:      kind 0; nothing
 //! ```
 //!
-//! Each checksum covers the file so far, so no frame is used unless it is sound and in its place.
+//! Each checksum covers the whole file up to that point, so a frame is used only if it is intact
+//! and in its original place.
 
 use std::fmt::Display;
 use std::io::{self, Read, Write};
@@ -23,6 +24,7 @@ const END: u8 = 0;
 const SEGMENT: u8 = 1;
 const STORE: u8 = 2;
 
+/// One part of a backup: an archive segment, or a chunk of the store.
 pub enum Frame {
     Segment(SegmentId, Vec<u8>),
     Store(Vec<u8>),
@@ -66,7 +68,7 @@ pub struct Reader<R> {
     checksum: blake3::Hasher,
 }
 
-/// `problem` completes a sentence that begins with "the backup".
+/// Builds the error for a bad backup. `problem` completes a sentence that begins with "the backup".
 pub fn unusable(problem: impl Display) -> Error {
     Error::stopped(format!("the backup {problem}"))
 }
@@ -94,7 +96,7 @@ impl<R: Read> Reader<R> {
         Ok((reader, Timestamp(u64::from_be_bytes(fields.array()?))))
     }
 
-    /// `None` at the end frame, if nothing follows it.
+    /// Reads the next frame. Returns `None` at the end frame, and fails if anything follows that.
     pub fn next(&mut self) -> Result<Option<Frame>> {
         let head = self.take(5)?;
         let mut fields = Decoder(&head);

@@ -23,24 +23,26 @@ use crate::health::Health;
 
 const CONCURRENT_BACKUPS: usize = 2;
 const PIECE_BYTES: usize = 1 << 20;
-/// A client that takes nothing for this long is given up, as the backup holds space on the disk.
+/// A backup is abandoned if its client reads nothing for this long, because it holds disk space.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// What a backup's client hears: first the one, then the others.
+/// A message to a backup's client. `Start` comes first, and all the others are `Data`.
 pub enum Piece {
     Start { time: Timestamp, estimated_bytes: u64 },
     Data(Bytes),
 }
 
+/// An item of a backup's stream: the next piece, or the error that ends it.
 pub type Sent = std::result::Result<Piece, Refusal>;
 
-/// Reads a whole backup, and returns its log time if it is sound.
+/// Reads a whole backup, and returns its log time if it is intact.
 pub fn verify(input: impl Read) -> Result<Timestamp> {
     let (mut reader, time) = Reader::open(input)?;
     while reader.next()?.is_some() {}
     Ok(time)
 }
 
+/// Streams backups of this node's store.
 pub(crate) struct Backups {
     group: Arc<Group>,
     archive: Arc<Archive>,
@@ -59,8 +61,8 @@ impl Backups {
         Self { group, archive, gc_pins, health, permits: Semaphore::new(CONCURRENT_BACKUPS).into() }
     }
 
-    /// It has every write that was acknowledged before this call. Without `needs_quorum`, it has
-    /// at least what this node has applied.
+    /// Starts a backup that has every write acknowledged before this call. Without `needs_quorum`,
+    /// it may have only what this node has applied.
     pub async fn start(
         self: &Arc<Self>,
         needs_quorum: bool,
@@ -95,7 +97,8 @@ impl Backups {
     }
 
     fn write_backup(&self, client: &mut Client) -> Result<()> {
-        // No segment is deleted meanwhile. The claim lapses in time, so the oldest go first.
+        // The pin keeps segments from being deleted during the backup. It expires eventually, so
+        // the oldest segments are copied first.
         let _gc_pin =
             self.gc_pins.pin_watermarks(self.group.replica().progress().time, Pin::LIFETIME);
         self.group.replica().write_behind()?;

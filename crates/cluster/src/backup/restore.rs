@@ -1,8 +1,8 @@
-//! Makes a backup the data directory of a new cluster's first node.
+//! Restores a backup into the data directory of a new cluster's first node.
 //!
-//! All is built in a draft directory, which is moved into place once the whole file has proved
-//! sound. The store is taken as it is if it can be. To go back in time, or to do without an archive,
-//! its history is replayed into a new one.
+//! Everything is built in a staging directory, which is moved into place once the whole file has
+//! been verified. The backup's store is used unchanged if possible. To restore an earlier time, or
+//! to do without an archive, its history is replayed into a new store.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -30,17 +30,20 @@ use crate::log_storage::RocksLog;
 
 const MEMORY_BYTES: usize = 256 << 20;
 
+/// The options of a restore.
 pub struct Restore {
     pub data_dir: PathBuf,
+    /// The time to restore. By default it is the end of the backup.
     pub at: Option<Timestamp>,
     /// Leaves out the keys whose history does not reach back to `at`, rather than fail.
     pub skips_compacted: bool,
     /// Keeps the history for this long, whatever its retention.
     pub hold: Option<Duration>,
-    /// The new cluster's, which gets the segments.
+    /// The new cluster's archive, to which the backup's segments are uploaded.
     pub archive_url: Option<ArchiveUrl>,
 }
 
+/// The result of a restore.
 pub struct Restored {
     pub time: Timestamp,
     pub versions: u64,
@@ -51,7 +54,8 @@ pub struct Restored {
 struct Segments(PathBuf);
 
 impl Restore {
-    /// It blocks, and needs a runtime to be entered. If it fails, the directory is as it was.
+    /// Restores the backup. It blocks, and must run inside a tokio runtime's context. If it fails,
+    /// the directory is left as it was.
     pub fn run(&self, backup: impl Read) -> Result<Restored> {
         let (mut reader, taken_at) = Reader::open(backup)?;
         let staging = StagingDir::begin(&self.data_dir)?;
@@ -131,8 +135,8 @@ impl Restore {
     }
 }
 
-/// Makes an empty directory that of a new cluster's first node, with what `fill` applies to its store and
-/// the settings that it returns.
+/// Turns an empty directory into the data directory of a new cluster's first node. `fill` writes
+/// the initial data to the store, and returns the settings.
 pub fn seed<E: From<Error>>(
     data_dir: &Path,
     fill: impl FnOnce(&Store) -> std::result::Result<Settings, E>,
@@ -148,8 +152,9 @@ pub fn seed<E: From<Error>>(
     Ok(staging.finish()?)
 }
 
-/// Makes the node the one voter of a new cluster, whose log begins after the backup's. The node
-/// records its own name and address once it runs. Like any new cluster, it has the newest version.
+/// Makes the node the only voter of a new cluster, whose log begins after the backup's. The node
+/// records its own name and address once it runs. Like any new cluster, this one starts at the
+/// newest cluster version.
 fn found(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Result<()> {
     applied_state.settings.features = Features::SUPPORTED;
     dir.require(Features::SUPPORTED)?;

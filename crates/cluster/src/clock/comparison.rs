@@ -1,4 +1,4 @@
-//! Which offset to trust, given one reading of every clock.
+//! Decides which clock offset to trust, given one reading of every voter's clock.
 
 use std::time::Duration;
 
@@ -6,34 +6,39 @@ use asofkv_replication::NodeId;
 
 use super::Offset;
 
-/// A jump that cannot be followed at once is worked off at a tenth of the speed of time.
+/// A jump that cannot be followed at once is slewed, by a tenth of the time that passes.
 const SLEW_DIVISOR: u32 = 10;
-/// A larger jump would take it weeks, and is far more likely a fault than a correction.
+/// Larger jumps are ignored. Slewing one would take weeks, and it is far more likely to be a fault
+/// than a correction.
 const LARGEST_SLEW: Duration = Duration::from_secs(86_400);
 
-/// A node's wall clock. The round trip leaves its offset somewhere between two bounds.
+/// A reading of one node's wall clock. Because of the round trip, its offset is known only to lie
+/// between two bounds.
 #[derive(Clone, Copy)]
 pub struct Reading {
     pub node: NodeId,
     pub earliest: Offset,
     pub latest: Offset,
-    /// The offset that the node goes by, if it has one.
+    /// The offset that the node itself trusts, if it has one.
     pub trusted: Option<Offset>,
 }
 
 /// One round of readings.
 pub struct Comparison<'a> {
+    /// The offset of this node's wall clock.
     pub own: Offset,
-    /// Of the voters that answered, this node among them.
+    /// The readings of the voters that answered, including this node.
     pub readings: &'a [Reading],
     pub voters: usize,
     pub max_offset: Duration,
-    /// Of a clock that would show the newest log time now. No sound clock is behind it.
+    /// The offset of a clock that would show the newest log time now. No correct clock is behind
+    /// it.
     pub log: Offset,
     pub trusted: Option<Offset>,
     pub since_last_round: Duration,
 }
 
+/// What the other clocks say about this node's wall clock.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict {
     /// A majority agrees with this node's clock.
@@ -45,7 +50,7 @@ pub enum Verdict {
 }
 
 impl Comparison<'_> {
-    /// The offset to trust from now on, if any, and what to think of this node's wall clock.
+    /// Returns the offset to trust from now on, if any, and the verdict on this node's wall clock.
     pub fn judge(&self) -> (Option<Offset>, Verdict) {
         let sound = || self.readings.iter().filter(|r| self.has_majority(r.earliest, r.latest));
         let (offset, verdict) = if self.voters == 1 && self.readings.len() == 1 {
@@ -72,15 +77,17 @@ impl Comparison<'_> {
         self.readings.iter().filter(agrees).count() > self.voters / 2
     }
 
-    /// For a node that has just started, among a quorum whose clocks differ: what another already
-    /// goes by, or else the earliest clock. Running late expires and collects nothing early.
+    /// Chooses an offset for a node that has just started, when a quorum answers but disagrees. It
+    /// takes one that another node already trusts, or else the earliest clock, because a clock that
+    /// is behind never expires or collects anything early.
     fn safest(&self) -> Option<Offset> {
         let established = self.readings.iter().filter_map(|reading| reading.trusted).min();
         let earliest = self.readings.iter().map(|reading| reading.earliest).min();
         established.or(earliest).filter(|_| self.readings.len() > self.voters / 2)
     }
 
-    /// Log time cannot go back, and would stand still until such a clock had caught up with it.
+    /// Keeps the offset from falling behind log time. Log time cannot go back, so it would stand
+    /// still until such a clock had caught up.
     fn not_behind_the_log(&self, wanted: Offset) -> Offset {
         let is_behind = |offset: Offset| offset.saturating_add(nanos(self.max_offset)) < self.log;
         match self.trusted.filter(|&trusted| !is_behind(trusted)) {
@@ -90,7 +97,7 @@ impl Comparison<'_> {
         }
     }
 
-    /// One round's step from one offset to another.
+    /// Moves from one offset towards another, as far as one round allows.
     fn approach(&self, from: Offset, to: Offset) -> Offset {
         let (jump, step) = (to.saturating_sub(from), nanos(self.since_last_round / SLEW_DIVISOR));
         match Duration::from_nanos(jump.unsigned_abs()) {

@@ -1,4 +1,5 @@
-//! Sets a node's clock after each round of readings, and complains when the machine's is wrong.
+//! Sets the node's clock after each round of readings, and logs an error while the machine's clock
+//! is wrong.
 
 use std::time::{Duration, Instant};
 
@@ -7,10 +8,11 @@ use asofkv_replication::{NodeId, Replica};
 use super::comparison::{Comparison, Verdict};
 use super::{Clock, Offset, Reading, boot, offset_of};
 
-/// A jump of every clock at once can fall in the middle of one round, but not of two.
+/// If all clocks jump at once, they can seem to disagree for one round, but not for two.
 const ROUNDS_BEFORE_WARNING: u32 = 2;
 const ROUNDS_BETWEEN_REMINDERS: u32 = 240;
 
+/// Remembers for how many rounds the machine's clock has been wrong.
 #[derive(Default)]
 pub struct ClockGuard {
     last_round: Option<Instant>,
@@ -18,7 +20,8 @@ pub struct ClockGuard {
 }
 
 impl ClockGuard {
-    /// If this node is outvoted, returns the nodes whose clocks are sound.
+    /// Sets `clock` from one round of readings. If this node has been outvoted repeatedly, returns
+    /// the nodes whose clocks are right.
     pub fn check(
         &mut self,
         clock: &Clock,
@@ -27,7 +30,8 @@ impl ClockGuard {
         readings: &[Reading],
         voters: usize,
     ) -> Option<Vec<NodeId>> {
-        // From the round, so that a jump since then cannot make the node disagree with itself.
+        // Use the round's own reading, so that a jump since then cannot make the node disagree with
+        // itself.
         let own = readings.iter().find(|reading| reading.node == me)?.earliest;
         let max_offset = replica.state().settings.max_offset;
         let last_round = self.last_round.replace(Instant::now());

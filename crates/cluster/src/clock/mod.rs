@@ -1,8 +1,8 @@
 //! The cluster's clock, as this node knows it.
 //!
-//! A node never stamps with its wall clock directly. It keeps an *offset* from its boot clock,
-//! which cannot jump, and changes that offset only when a comparison with the other nodes allows.
-//! So a jump of the wall clock reaches no version, deadline or watermark.
+//! A node never takes timestamps directly from its wall clock. It keeps an *offset* from its boot
+//! clock, which cannot jump, and changes that offset only when a comparison with the other nodes
+//! allows it. A jump of the wall clock therefore affects no version, deadline or watermark.
 
 mod comparison;
 mod guard;
@@ -21,6 +21,7 @@ pub type Offset = i64;
 
 const UNSET: Offset = Offset::MIN;
 
+/// The cluster's time, kept as a trusted offset from the boot clock.
 pub struct Clock(AtomicI64);
 
 impl Default for Clock {
@@ -30,7 +31,7 @@ impl Default for Clock {
 }
 
 impl Clock {
-    /// `None` until this node has compared clocks with a quorum.
+    /// Returns the trusted offset, or `None` until this node has compared clocks with a quorum.
     pub fn trusted(&self) -> Option<Offset> {
         Some(self.0.load(Relaxed)).filter(|&offset| offset != UNSET)
     }
@@ -39,18 +40,20 @@ impl Clock {
         self.0.store(offset, Relaxed);
     }
 
-    /// The wall clock stands in until an offset is trusted. Nothing is stamped before then.
+    /// Returns the cluster's time. Until an offset is trusted it returns the wall clock, but no
+    /// write gets a timestamp before then.
     pub fn now(&self) -> Timestamp {
         let at = |offset| Timestamp(boot().saturating_add(offset).max(0).cast_unsigned());
         self.trusted().map_or_else(wall, at)
     }
 }
 
+/// Reads this machine's wall clock.
 pub fn wall() -> Timestamp {
     Timestamp::ZERO.plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
 }
 
-/// Nanoseconds since the machine started, asleep or awake.
+/// Returns the nanoseconds since the machine started, including any time that it was suspended.
 pub fn boot() -> i64 {
     #[cfg(target_os = "linux")]
     let now = clock_gettime(ClockId::Boottime);

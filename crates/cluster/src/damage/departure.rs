@@ -1,4 +1,4 @@
-//! When a running node that has found damage stops voting.
+//! Decides when a running node that has found damage may stop voting, in order to be rebuilt.
 //!
 //! A node whose store is damaged still has its log, so its votes and acknowledgements are valid.
 //! It keeps giving them for as long as the cluster would otherwise lose its quorum, for example
@@ -26,6 +26,7 @@ use crate::status_exchange::StatusReporter;
 /// The pause between two checks is random, so that two damaged nodes do not keep colliding.
 const CHECK_INTERVAL_MS: std::ops::Range<u64> = 200..600;
 
+/// The task that takes a damaged node out of its cluster.
 pub struct Departure {
     pub config: Config,
     pub dir: Arc<DataDir>,
@@ -48,7 +49,7 @@ impl Departure {
             peers.retain(|_| !membership.voter_ids().eq([dir.node_id]));
             dir.record_damage(&Damage { cause: cause.clone(), can_vote }, &peers)
         };
-        // A full or failing disk is no reason to take a vote from the cluster.
+        // A failure to record the damage must not cost the cluster this node's vote.
         if let Err(error) = record(can_vote) {
             tracing::warn!("the damage could not be recorded: {error}");
         }
@@ -71,8 +72,8 @@ impl Departure {
         }
     }
 
-    /// Returns whether the cluster no longer needs this node's vote. Healthy voters count only once they
-    /// have applied `committed`.
+    /// Returns whether the cluster no longer needs this node's vote. Healthy voters count only once
+    /// they have applied `committed`.
     async fn try_to_depart(&self, committed: Option<u64>) -> bool {
         let (membership, me) = (self.group.membership(), self.dir.node_id);
         let leader = self.group.leader().map(|leader| leader.id.node_id);
@@ -82,7 +83,8 @@ impl Departure {
             return false;
         };
 
-        // Said before the others are asked. Of two damaged nodes, at least one then sees the other.
+        // Set this before asking the others, so that of two damaged nodes at least one sees that
+        // the other is departing.
         self.health.is_departing.store(true, Relaxed);
         let stays = |report: &NodeStatus| match report.damage() {
             Reported::None => !report.is_leaving && Some(report.applied_index) >= committed,
@@ -99,7 +101,8 @@ impl Departure {
         has_departed
     }
 
-    /// One of two voters has no quorum alone, so the damaged one has itself removed first.
+    /// With two voters, the healthy one is no quorum alone, so the damaged one asks to be removed
+    /// first.
     async fn leave_a_pair(&self, membership: &StoredMembership) -> bool {
         membership.voter_ids().count() == 2
             && self.changes.request(Change::Remove(self.dir.node_id)).await.is_ok()

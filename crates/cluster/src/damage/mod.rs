@@ -1,7 +1,7 @@
 //! What a node does when its stored data is damaged, or older than what it has acknowledged.
 //!
-//! 1. Any part of the node, or the background [`scrub`], reports the damage to the alarm. The node
-//!    stops serving data and applying the log, and hands over leadership if it has it.
+//! 1. Any part of the node, or the background [`scrub`], reports the damage to the supervisor. The
+//!    node stops serving data and applying the log, and hands over leadership if it has it.
 //! 2. If its log is intact, it goes on voting until the other voters can do without it
 //!    ([`departure`]). Otherwise it stops voting at once.
 //! 3. The process restarts. Once a healthy peer answers, the node moves its data aside and joins
@@ -34,7 +34,7 @@ pub fn other_addresses(
     others
 }
 
-/// For a damaged node that has no peer.
+/// Builds the error for a damaged node that has no peer to rebuild from.
 fn cannot_be_rebuilt(config: &Config, cause: &str) -> Error {
     let advice = if config.salvage {
         "--salvage cannot help, because a node cannot start without that data. Restore a backup \

@@ -1,4 +1,4 @@
-//! Starting on a damaged data directory: setting it aside, and joining again as a new member.
+//! Rebuilds a damaged node at its start: sets its data aside, and joins again as a new member.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -56,8 +56,8 @@ pub async fn open_data_dir(
     Ok((dir, true))
 }
 
-/// The error for damage that keeps the node from starting. A cluster of one records nothing, so
-/// that it starts again once the files have been put back.
+/// Returns the error for damage that keeps the node from starting, and records the damage. A
+/// cluster of one records nothing, so that it can start again once its files have been put back.
 pub fn failed_start(config: &Config, dir: &DataDir, peers: &[String], cause: String) -> Error {
     if peers.is_empty() || config.salvage {
         return cannot_be_rebuilt(config, &cause);
@@ -66,8 +66,9 @@ pub fn failed_start(config: &Config, dir: &DataDir, peers: &[String], cause: Str
     dir.record_damage(&damage, peers).err().unwrap_or(Error::NeedsRebuild(damage.cause))
 }
 
-/// For a node whose log is intact but whose store does not open. Its votes are still valid, but the
-/// membership was in the store, so it takes a peer's. `None` if that peer runs release 0.1.0.
+/// Builds the applied state for a node whose log is intact but whose store does not open. Its votes
+/// are still valid, but the membership was in the store, so it uses a peer's. Returns `None` if
+/// that peer runs release 0.1.0.
 ///
 /// The peer's membership is at least as new as the start of this node's log. If it is newer, either
 /// this log has the change too, which then takes precedence, or this node lacks a committed entry
@@ -147,7 +148,7 @@ pub async fn finish(
             health.is_rebuilding.store(false, Relaxed);
             tracing::info!("this node has been rebuilt, and votes again");
         }
-        // A leader shows that a quorum has the data.
+        // If there is a leader, a quorum has the data, so the damaged copy is not the last one.
         if free_disk.bytes() == 0
             && group.leader().is_some()
             && let Some(oldest) = dir.kept_aside().into_iter().next()

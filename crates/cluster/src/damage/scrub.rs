@@ -1,4 +1,5 @@
-//! Reads the whole store again and again, slowly, to find damage before a client or a snapshot does.
+//! The scrub, which slowly and repeatedly reads the whole store, to find damage before a client or
+//! a snapshot does.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -16,6 +16,7 @@ use super::{DataDir, IDENTITY, random_id};
 const RECORD: &str = "damaged";
 const ASIDE_PREFIX: &str = "damaged-";
 
+/// The contents of the `damaged` file.
 pub struct DamageRecord {
     pub node_id: NodeId,
     pub damage: Damage,
@@ -57,8 +58,8 @@ impl DataDir {
         fs::remove_file(&path).and_then(|()| self.handle.sync_all()).map_err(Error::file(&path))
     }
 
-    /// Moves the data into a directory of its own, which it returns, and gives the node a new id and
-    /// no cluster. The id changes last, so after a crash this is simply done again.
+    /// Moves the data into a subdirectory, whose path it returns, and gives the node a new id and
+    /// no cluster. The id changes last, so after a crash the whole step is repeated.
     pub fn set_aside(self) -> Result<PathBuf> {
         let aside = self.path.join(format!("{ASIDE_PREFIX}{:016x}", self.node_id));
         fs::create_dir_all(&aside).map_err(Error::file(&aside))?;

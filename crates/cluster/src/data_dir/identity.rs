@@ -7,6 +7,7 @@ use asofkv_replication::NodeId;
 /// The newest format. A directory states format 1 for as long as it requires no feature.
 const FORMAT: u64 = 2;
 
+/// The contents of the `identity` file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub name: String,
@@ -20,7 +21,7 @@ impl Identity {
         if self.features == Features::NONE { 1 } else { FORMAT }
     }
 
-    /// The error completes a sentence that begins with the directory's path.
+    /// Parses the file. The error completes a sentence that begins with the directory's path.
     pub fn parse(text: &str) -> Result<Self, String> {
         let lines = text.trim_start_matches('\u{feff}').lines();
         let fields: Vec<_> = lines.filter_map(|line| line.trim().split_once(' ')).collect();

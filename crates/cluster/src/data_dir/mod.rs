@@ -1,4 +1,4 @@
-//! The data directory: who the node is, and where its log and store are.
+//! The data directory, which holds the node's identity, its Raft log and its store.
 //!
 //! ```text
 //! identity       format, name, node id, cluster id and required features, as text
@@ -27,12 +27,15 @@ pub use self::staging::StagingDir;
 
 const IDENTITY: &str = "identity";
 const STAGING: &str = "restoring";
-/// Of a restored node until its first start. No node can be given it, as it has a space.
+/// The name of a restored node until its first start. It contains a space, so no real node can have
+/// it.
 const UNNAMED: &str = "(not started)";
 
+/// An open and locked data directory.
 pub struct DataDir {
     path: PathBuf,
-    /// The open directory. Its lock keeps other processes out, and ends with this one.
+    /// The open directory. Its lock keeps other processes out, and is released when this process
+    /// ends.
     handle: File,
     pub name: String,
     pub node_id: NodeId,
@@ -40,7 +43,8 @@ pub struct DataDir {
 }
 
 impl DataDir {
-    /// Changes nothing in a directory that it refuses.
+    /// Opens and locks the directory, and creates it if necessary. A directory that it refuses is
+    /// left unchanged.
     pub fn open(path: &Path, name: Option<&str>, default_name: &str) -> Result<Self> {
         let refuse = |problem: String| Error::DataDir { path: path.to_owned(), problem };
         create_durably(path)?;
@@ -113,7 +117,8 @@ impl DataDir {
         self.identity.lock().format()
     }
 
-    /// Joins this cluster for good, unless the node is in one. Returns the one that it is in.
+    /// Joins this cluster permanently, unless the node is already in one. Returns the id of the
+    /// cluster that the node is in.
     pub fn join(&self, cluster_id: u64) -> Result<u64> {
         match self.cluster_id() {
             Some(joined) => Ok(joined),
@@ -144,7 +149,7 @@ impl DataDir {
         leftovers.try_for_each(|(_, path)| fs::remove_dir_all(&path).map_err(Error::file(&path)))
     }
 
-    /// The entries named by this prefix and a number, in rising order.
+    /// Returns the entries whose names are this prefix and a number, in ascending order.
     fn numbered(&self, prefix: &str) -> Result<Vec<(u64, PathBuf)>> {
         let mut found = Vec::new();
         for entry in fs::read_dir(&self.path).map_err(Error::file(&self.path))? {
@@ -161,7 +166,7 @@ impl DataDir {
         self.path.join(IDENTITY)
     }
 
-    /// Replaces a small file in one step that survives a crash.
+    /// Replaces a small file atomically and durably.
     fn write_file(&self, path: &Path, text: &str) -> Result<()> {
         let temporary = path.with_extension("new");
         File::create(&temporary)
@@ -212,14 +217,15 @@ fn lock(path: &Path) -> Result<File> {
     }
 }
 
-/// RocksDB would open an emptied directory as new, and one without its `.log` files as complete.
+/// Whether a database's files are present. RocksDB itself would open an emptied directory as a new
+/// database, and one without its `.log` files as if it were complete.
 fn holds_a_database(dir: &Path) -> bool {
     let mut files = fs::read_dir(dir).into_iter().flatten().flatten();
     dir.join("CURRENT").exists()
         && files.any(|file| file.path().extension().is_some_and(|end| end == "log"))
 }
 
-/// Syncs each new directory's parent, or a power cut could take the whole of it.
+/// Creates a directory and syncs the parent of each new level, so that a power cut cannot lose it.
 fn create_durably(path: &Path) -> Result<()> {
     let absolute = std::path::absolute(path).map_err(Error::file(path))?;
     let missing: Vec<_> = absolute.ancestors().take_while(|dir| !dir.exists()).collect();
@@ -229,7 +235,7 @@ fn create_durably(path: &Path) -> Result<()> {
     })
 }
 
-/// Never 0, which stands for none.
+/// Returns a random id. It is never 0, which stands for no id.
 pub fn random_id() -> u64 {
     rand::random_range(1..=u64::MAX)
 }

@@ -1,4 +1,4 @@
-//! A data directory in the making, inside the empty one that it is to fill.
+//! The staging directory, in which a restore builds a data directory before moving it into place.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -8,12 +8,13 @@ use asofkv_replication::{Error, Result, StoreDirectory};
 
 use super::{DataDir, STAGING, UNNAMED, create_durably, lock};
 
-/// Dropped before it is finished, it leaves no trace.
+/// A data directory under construction, inside the empty directory that it will fill. Dropping it
+/// before [`Self::finish`] removes everything that it created.
 pub struct StagingDir {
     pub dir: Arc<DataDir>,
     target: PathBuf,
     target_handle: File,
-    /// Those that were missing, deepest first.
+    /// The directories that had to be created, deepest first.
     created: Vec<PathBuf>,
 }
 
@@ -23,7 +24,7 @@ impl StagingDir {
         let created =
             absolute.ancestors().take_while(|dir| !dir.exists()).map(Into::into).collect();
         create_durably(target)?;
-        // A fresh volume has this.
+        // A freshly formatted volume has `lost+found`, and still counts as empty.
         let mut entries = fs::read_dir(target).map_err(Error::file(target))?.flatten();
         if entries.any(|entry| entry.file_name() != "lost+found") {
             let problem = "is not empty; restore into a new one".to_owned();
@@ -40,7 +41,8 @@ impl StagingDir {
         Ok(path)
     }
 
-    /// No node starts on the directory for as long as the draft's is in it, so that goes last.
+    /// Moves the data into the target directory. No node starts there while the staging directory
+    /// exists, so that is removed last.
     pub fn finish(mut self) -> Result<()> {
         let sync = || self.target_handle.sync_all().map_err(Error::file(&self.target));
         for part in [self.dir.store()?, self.dir.log(), self.dir.identity()] {

@@ -1,4 +1,5 @@
-//! The log's layout in RocksDB: entries by index in one column family, a few marks in another.
+//! The Raft log's layout in RocksDB. One column family holds the entries by index. Another holds
+//! the *marks*: the vote, the committed and purged log ids, and the peers' log positions.
 //!
 //! Apart from the marks, each file of entries covers its own range of keys. RocksDB then never
 //! has to rewrite one, and a purge deletes whole files.
@@ -24,6 +25,7 @@ const COMMITTED: &[u8] = b"committed";
 const PURGED: &[u8] = b"purged";
 const PEER_POSITIONS: &[u8] = b"peers";
 
+/// The RocksDB database that holds the log.
 pub struct Disk {
     db: DB,
     sync_mark: SyncMark,
@@ -31,7 +33,7 @@ pub struct Disk {
 }
 
 impl Disk {
-    /// Fails if the log has lost a write that it had synced.
+    /// Opens the log. Fails if it has lost a write that it had synced.
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
         wal::check(dir)?;
         let disk = Self::open_unchecked(dir, memory_bytes)?;
@@ -43,7 +45,7 @@ impl Disk {
         Ok(disk)
     }
 
-    /// Accepts the loss of everything from the first bad record on.
+    /// Opens a damaged log, and accepts the loss of everything from the first bad record on.
     pub fn salvage(dir: &Path, memory_bytes: usize) -> Result<Self> {
         Self::open_unchecked(dir, memory_bytes)
             .inspect(|disk| disk.sync_mark.write(disk.sequence()))
@@ -51,8 +53,8 @@ impl Disk {
 
     /// Recovers the log up to its first bad record.
     fn open_unchecked(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        // The process has one pool of each kind, by default of one thread. The log must not queue
-        // behind the store, or behind a snapshot that is being received.
+        // RocksDB's thread pools are shared by the process, and have one thread each by default.
+        // The log's flushes must not queue behind those of the store, or of an incoming snapshot.
         let mut pools = rocksdb::Env::new().map_err(failed)?;
         pools.set_high_priority_background_threads(3);
         pools.set_low_priority_background_threads(3);
@@ -64,7 +66,7 @@ impl Disk {
         options.set_max_total_wal_size(2 * memory_bytes as u64);
         options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
         options.set_write_buffer_size(memory_bytes / 2);
-        // Entries are soon purged, so effort spent on their files is wasted.
+        // Entries are soon purged, so compressing them would be wasted work.
         options.set_compression_type(DBCompressionType::None);
         options.set_bytes_per_sync(1 << 20);
         options.set_max_open_files(256);
@@ -119,7 +121,7 @@ impl Disk {
         entries.status().map_err(failed)
     }
 
-    /// All or nothing, and durable on return unless `writes` is empty.
+    /// Writes everything in one atomic batch. It is durable on return, unless `writes` is empty.
     pub fn write(
         &self,
         writes: &[LogWrite],
@@ -161,7 +163,8 @@ impl Disk {
                 && writes.iter().all(|write| matches!(write, LogWrite::Append(_))));
         let mut options = WriteOptions::default();
         options.set_sync(syncs);
-        // Not read afterwards, when it could include a later write that is not synced.
+        // This is computed before the write, because afterwards the number could include a later
+        // write that is not synced.
         let sequence = self.sequence() + batch.len() as u64;
         self.db.write_opt(batch, &options).map_err(failed)?;
         if syncs {
@@ -169,7 +172,8 @@ impl Disk {
             self.positions.note_synced(sequence);
         }
 
-        // The mark hides the purged entries; those that share a file with later ones go next time.
+        // The purge mark already hides the entries. Those that share a file with later ones are
+        // deleted by a later purge.
         if let Some(purged) = purged {
             self.db.delete_file_in_range(entry_key(0), entry_key(purged)).map_err(failed)?;
         }
@@ -180,13 +184,14 @@ impl Disk {
         Ok(self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES).map_err(failed)?.unwrap_or(0))
     }
 
-    /// About what the log takes on disk, purged entries included.
+    /// Estimates the log's size on disk, including purged entries.
     pub fn bytes(&self) -> Result<u64> {
         Ok(self.unflushed_bytes()?
             + self.db.property_int_value(LIVE_SST_FILES_SIZE).map_err(failed)?.unwrap_or(0))
     }
 
-    /// Frees the purged entries that share the WAL or a file with later ones. It rewrites those.
+    /// Frees the purged entries that share the WAL or a file with later entries, by rewriting the
+    /// later ones.
     pub fn compact(&self) -> Result<()> {
         let Some(purged) = self.mark::<LogId>(PURGED)? else { return Ok(()) };
         let (start, end, mut batch) =

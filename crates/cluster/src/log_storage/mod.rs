@@ -1,7 +1,8 @@
 //! The Raft log on disk: a RocksDB database of its own, written by one thread with group commit.
 //!
-//! It is the node's only write-ahead log, so it must never lose a synced write unnoticed. [`wal`] and
-//! [`sync_mark`] tell a torn last write from damage, and [`positions`] detects a rolled-back copy.
+//! It is the node's only write-ahead log, so it must never lose a synced write unnoticed. [`wal`]
+//! and [`sync_mark`] tell a torn last write from damage, and [`positions`] detects a rolled-back
+//! copy.
 
 mod disk;
 mod positions;
@@ -26,13 +27,14 @@ use crate::data_dir::DataDir;
 /// Less purged data than this is not worth a compaction.
 const MIN_PURGED_BYTES: u64 = 4 << 20;
 
+/// The [`LogStorage`] of a real node.
 pub struct RocksLog {
     disk: Arc<Disk>,
     writer: Writer,
 }
 
 impl RocksLog {
-    /// With `salvage`, a damaged log is cut short instead of being refused.
+    /// Opens the log. With `salvage`, a damaged log is truncated instead of being refused.
     pub fn open(
         env: Env,
         dir: Arc<DataDir>,
@@ -56,7 +58,8 @@ impl RocksLog {
         &self.disk.positions
     }
 
-    /// Returns the size of the memtables, which will need that much disk space when they are flushed.
+    /// Returns the size of the memtables, which will need that much disk space when they are
+    /// flushed.
     pub fn unflushed_bytes(&self) -> Result<u64> {
         self.disk.unflushed_bytes()
     }

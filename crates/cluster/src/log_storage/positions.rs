@@ -18,6 +18,7 @@ use crate::data_dir::random_id;
 /// The peers' positions change with every entry, but are stored only this often.
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 
+/// This node's log position, and the highest position that it has heard from each peer.
 #[derive(Default)]
 pub struct Positions {
     /// Where the log was when this process started. Its `run` identifies the process.
@@ -59,7 +60,7 @@ impl Positions {
         self.peers.lock().positions.get(&peer).copied()
     }
 
-    /// A peer of release 0.1.0 reports none.
+    /// Records the position that a peer has reported. A peer of release 0.1.0 reports none.
     pub fn note_peer(&self, peer: NodeId, reported: Option<LogPosition>) {
         let (Some(reported), mut peers) = (reported, self.peers.lock()) else { return };
         if peers.positions.get(&peer).is_none_or(|known| known.sequence < reported.sequence) {
@@ -72,7 +73,7 @@ impl Positions {
         self.peers.lock().positions.retain(|peer, _| is_member(peer));
     }
 
-    /// The peers' positions, if it is time to store them again.
+    /// Returns the peers' positions, if it is time to store them again.
     pub fn due_to_be_saved(&self, is_last_chance: bool) -> Option<PeerPositions> {
         let mut peers = self.peers.lock();
         let is_due =

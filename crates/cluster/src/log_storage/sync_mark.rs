@@ -1,8 +1,8 @@
 //! The file `log/SYNCED`: the RocksDB sequence number that the log is known to have synced.
 //!
-//! Damage to the last write looks like a torn write, and a missing end of the WAL like nothing at
-//! all. This file exposes both. It is written after each fsync of the log and is never synced
-//! itself, so after a power cut it may be behind the log, but it is never ahead.
+//! Without this file, damage to the last write would look like a torn write, and a WAL that has
+//! lost its end would look intact. The file is written after each fsync of the log and is never
+//! synced itself. After a power cut it may be behind the log, but it is never ahead.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -19,7 +19,7 @@ impl SyncMark {
         file.map(Self).map_err(Error::file(&path))
     }
 
-    /// `None` if the file is new, or has itself been damaged.
+    /// Returns the sequence number, or `None` if the file is new or has itself been damaged.
     pub fn read(&self) -> Option<u64> {
         let mut bytes = [0; 12];
         self.0.read_exact_at(&mut bytes, 0).ok()?;
@@ -28,7 +28,7 @@ impl SyncMark {
     }
 
     pub fn write(&self, sequence: u64) {
-        // A failure only leaves the mark behind, which is safe.
+        // After a failure the mark lags behind the log, which is safe.
         let _ = self.0.write_all_at(&encode(sequence), 0);
     }
 }

@@ -1,11 +1,12 @@
 //! Tells a torn tail of RocksDB's write-ahead log (WAL) from damage to what had been synced.
 //!
 //! A crash can leave the last write incomplete. That write was never acknowledged, so the node can
-//! start without it. None of RocksDB's recovery modes tells that case from damage: each either drops
-//! all that follows some kinds of bad record, or refuses some torn tails. So the files are checked
-//! here first. A bad record is damage if the start of a later write follows it.
+//! start without it. None of RocksDB's recovery modes tells that case from damage: each either
+//! drops all that follows some kinds of bad record, or refuses some torn tails. So the files are
+//! checked here first. A bad record is damage if the start of a later write follows it.
 //!
-//! The format is described at <https://github.com/facebook/rocksdb/wiki/Write-Ahead-Log-File-Format>.
+//! The format is described at
+//! <https://github.com/facebook/rocksdb/wiki/Write-Ahead-Log-File-Format>.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -21,7 +22,7 @@ const BATCH_HEADER_BYTES: usize = 12;
 /// RocksDB's sequence numbers have 56 bits.
 const SEQUENCE_LIMIT: u64 = 1 << 56;
 
-/// The types of record. A batch that crosses blocks is split into a first, middle and last ones.
+/// The record types. A batch that crosses blocks is split into first, middle and last records.
 const FULL: u8 = 1;
 const FIRST: u8 = 2;
 const LAST: u8 = 4;
@@ -41,7 +42,7 @@ pub fn check(dir: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Oldest first.
+/// Returns the WAL files, oldest first.
 fn wal_files(dir: &Path) -> io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(dir).into_iter().flatten() {
@@ -76,7 +77,7 @@ impl Scan {
                 break;
             }
             let mut at = 0;
-            // Less than a header is padding.
+            // A remainder that is shorter than a header is padding.
             while at + HEADER_BYTES <= block.len() {
                 at += self.step(&block[at..], || {
                     format!("at byte {} of {}", block_start + at, path.display())
@@ -91,7 +92,7 @@ impl Scan {
         if let Some(bad) = &mut self.bad_record {
             match batch_start(bytes) {
                 Some(sequence) if sequence > self.next_sequence => bad.is_damage = true,
-                // A later start has dropped the torn write, and gone on in a new file.
+                // A later process dropped the torn write, and continued in a new file.
                 Some(sequence) if sequence == self.next_sequence && !bad.is_damage => {
                     self.bad_record = None;
                     return 0;
@@ -145,7 +146,8 @@ fn batch_header(bytes: &[u8]) -> Option<(u64, u32)> {
 mod tests {
     use super::*;
 
-    /// A WAL that RocksDB wrote, with some records that span blocks, and where its last write starts.
+    /// A WAL that RocksDB wrote, with some records that span blocks, and where its last write
+    /// starts.
     fn real_wal() -> (Vec<u8>, usize) {
         let dir = tempfile::tempdir().unwrap();
         let db = rocksdb::DB::open_default(dir.path()).unwrap();

@@ -1,4 +1,5 @@
-//! Group commit: the thread that writes the log, in the order in which it was asked to.
+//! The thread that writes the Raft log. It writes everything that is queued in order, with one
+//! fsync (group commit).
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -15,10 +16,11 @@ use super::disk::Disk;
 use crate::data_dir::DataDir;
 use crate::telemetry::latency_histogram;
 
-/// How long the commit mark waits for another write to ride along with.
+/// How long the commit mark waits for another write to share a batch with.
 const COMMIT_MARK_DELAY: Duration = Duration::from_millis(100);
 
-/// Bounded by what a leader keeps in flight to a follower, and by [`Log`](asofkv_replication::Log)'s cache.
+/// The writes that wait for the thread. Their size is bounded by what a leader keeps in flight to a
+/// follower, and by the cache of the [`Log`](asofkv_replication::Log).
 #[derive(Default)]
 struct Queue {
     writes: Vec<LogWrite>,
@@ -33,6 +35,7 @@ struct Shared {
     queued: Condvar,
 }
 
+/// The handle to the writer thread.
 pub struct Writer {
     shared: Arc<Shared>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -72,7 +75,7 @@ impl Writer {
         self.shared.queue.lock().committed = committed;
     }
 
-    /// Finishes what is queued.
+    /// Finishes the queued writes, and waits for the thread to end.
     pub fn stop(&self) {
         self.shared.queue.lock().stopping = true;
         self.shared.queued.notify_one();

@@ -1,4 +1,4 @@
-//! The changes that an operator asks of any node.
+//! The membership commands that an operator can send to any node.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::health::Health;
 /// This is longer than an election takes, in case the chosen node does not stand.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// Passes an operator's commands on to the leader.
 pub struct MembershipAdmin {
     pub group: Arc<Group>,
     pub changes: Arc<MembershipChanges>,
@@ -26,7 +27,8 @@ impl MembershipAdmin {
     /// Makes the cluster require every feature of this release. Doing so again changes nothing.
     pub async fn finalize_upgrade(&self) -> Result<(), Refusal> {
         if self.group.features() != Features::SUPPORTED {
-            // The leader checks too, but a leader of an earlier release could not say what is wrong.
+            // The leader checks too, but a leader of an earlier release could not say what is
+            // wrong.
             self.changes.check_upgrade().await?;
             self.changes.request(Change::Finalize(true)).await?;
             self.group.catch_up().await;
@@ -39,7 +41,8 @@ impl MembershipAdmin {
         self.changes.request(Change::Remove(self.find_member(name_or_id).await?)).await
     }
 
-    /// Hands leadership to this member, or else to the fittest.
+    /// Hands leadership to the named member, or else to the eligible voter that has applied the
+    /// most.
     pub async fn transfer_leadership(&self, name_or_id: Option<&str>) -> Result<(), Refusal> {
         let successor = match name_or_id {
             Some(member) => self.find_member(member).await?,

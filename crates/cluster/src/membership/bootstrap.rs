@@ -1,6 +1,8 @@
-//! How a cluster comes to be. The node that finds itself first on the list founds it, once every
-//! listed peer has answered that it belongs to none. So a node that lost its disk can never found a
-//! second one, as long as it lists another member.
+//! Bootstrap: creates a new cluster.
+//!
+//! The first node in `--peers` creates it, once every listed peer has answered that it belongs to
+//! no cluster. A node that has lost its disk can therefore never create a second cluster, as long
+//! as it lists another member.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +13,8 @@ use asofkv_replication::{Group, Member, NodeId, Result, StoreDirectory};
 use super::discovery::{Probe, absent};
 use crate::data_dir::{DataDir, random_id};
 
-/// For a node of whose peers none has members. Returns what stands in the way, if anything does.
+/// Creates the cluster if that is this node's job. Call it only when no peer has any members.
+/// Returns the problem that prevents the bootstrap, if there is one.
 pub async fn try_to_bootstrap(
     group: &Group,
     dir: &DataDir,
@@ -27,7 +30,7 @@ pub async fn try_to_bootstrap(
     }
 }
 
-/// The members to found a cluster with; `None` if that is another node's to do, or has been done.
+/// Returns the initial members, or `None` if another node must create the cluster or already has.
 fn founders(
     dir: &DataDir,
     peers: &[String],
@@ -35,7 +38,7 @@ fn founders(
 ) -> std::result::Result<Option<BTreeMap<NodeId, Member>>, String> {
     let answered =
         || answers.iter().filter_map(|(address, answer)| Some((*address, answer.as_ref().ok()?)));
-    // This node's own id is from a founding that a crash cut short.
+    // If a peer's cluster id is this node's own, it is from a bootstrap that a crash interrupted.
     if answered().any(|(_, answer)| answer.cluster != 0 && Some(answer.cluster) != dir.cluster_id())
     {
         return Ok(None);

@@ -1,4 +1,4 @@
-//! The changes that are asked of the leader, and the checks that they must pass there.
+//! Membership changes: how they reach the leader, and the checks that they must pass there.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -40,6 +40,7 @@ pub fn outcome_from_wire(
     if refusal.is_empty() { Ok(()) } else { Err(refusal_from_peer(refusal_kind, refusal)) }
 }
 
+/// Sends changes to the leader, and makes them when this node leads.
 pub struct MembershipChanges {
     pub group: Arc<Group>,
     pub peers: Arc<Peers>,
@@ -52,7 +53,8 @@ pub struct MembershipChanges {
 impl MembershipChanges {
     /// Passes a node's announcement of its name and address on to the leader.
     pub async fn announce(&self, member: pb::Member, supported_features: Vec<String>) -> Outcome {
-        // Its old address may be why there is no leader to record the new one.
+        // Use the new address at once. The outdated one may be the reason why there is no leader to
+        // record the change.
         if self
             .group
             .membership()
@@ -70,7 +72,8 @@ impl MembershipChanges {
         upgrade::check_members(&self.group, &self.reporter).await
     }
 
-    /// Asks whichever node leads, again and again. Making a change twice does no harm.
+    /// Sends a change to whichever node leads, and retries until it times out. Making a change
+    /// twice does no harm.
     pub async fn request(&self, change: impl Into<pb::ChangeRequest>) -> Outcome {
         let change = change.into();
         let (deadline, mut failure) = (Instant::now() + self.group.timing().quorum_wait(), NOT_NOW);
@@ -102,7 +105,7 @@ impl MembershipChanges {
         )
     }
 
-    /// On the leader.
+    /// Checks and makes a change. It fails unless this node leads.
     pub async fn make(&self, request: impl Into<pb::ChangeRequest>) -> Outcome {
         let pb::ChangeRequest { change, supported_features } = request.into();
         let change =
@@ -152,7 +155,8 @@ impl MembershipChanges {
         } else if known.is_none() && membership.nodes().count() >= MAX_MEMBERS {
             return Err(Refusal::fixed("ERR a cluster is limited to 32 members; remove one first"));
         }
-        // An old self that has a vote keeps it until the new one can take it over.
+        // A learner with the same name is removed now. A voter with the same name stays until the
+        // new node has caught up and can replace it.
         let stale = membership
             .membership()
             .learner_ids()
@@ -180,7 +184,8 @@ impl MembershipChanges {
             } else if live.len() * 2 <= rest + 1 {
                 return Err(NOT_NOW);
             } else if id == self.group.node_id() {
-                // The next leader does the rest.
+                // The leader does not remove itself. It hands over, and the retry reaches the next
+                // leader.
                 return self.transfer(membership, 0).await.and(Err(NOT_NOW));
             }
             MembershipStep::RemoveVoters([id].into())

@@ -1,4 +1,5 @@
-//! What the leader does about the membership unasked.
+//! The membership controller, which runs on the leader. It promotes learners that have caught up,
+//! and finishes changes that were interrupted.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -35,7 +36,7 @@ impl MembershipController {
         }
     }
 
-    /// A step that fails is taken again in the next round.
+    /// Takes at most one step. A step that fails is tried again in the next round.
     async fn reconcile(&self, membership: &StoredMembership, goal: Option<u64>) {
         if membership.get_joint_config().len() > 1 {
             tracing::info!("finishing a change of the membership that was cut short");
@@ -59,7 +60,7 @@ impl MembershipController {
         }
     }
 
-    /// A learner that is due its vote, and the voters that it replaces.
+    /// Returns a learner that is ready to vote, and the voters with the same name that it replaces.
     fn promotion(
         &self,
         membership: &StoredMembership,

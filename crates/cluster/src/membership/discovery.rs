@@ -1,4 +1,4 @@
-//! How a node finds the others, and lets them know where it is.
+//! Discovery: finds the other nodes, and announces this node's name and address to the cluster.
 
 use std::error::Error as _;
 use std::sync::Arc;
@@ -23,12 +23,14 @@ use crate::transport::Peers;
 const EAGER_INTERVAL: Duration = Duration::from_millis(50);
 const SETTLED_INTERVAL: Duration = Duration::from_secs(1);
 const HELLO_TIMEOUT: Duration = Duration::from_millis(500);
-/// Peers that are started together need no mention for being late.
+/// Problems are not logged for this long after the start, because peers that start together may be
+/// a little late.
 const QUIET_PERIOD: Duration = Duration::from_secs(2);
 
-/// A listed address, and who answers there or why nobody does.
+/// A listed address, with either its answer to `Hello` or the reason why there was none.
 pub type Probe<'a> = (&'a String, std::result::Result<pb::HelloResponse, String>);
 
+/// The task that keeps calling the listed peers, and that bootstraps or joins the cluster.
 pub struct Discovery {
     /// The addresses in `--peers`.
     pub listed_peers: Vec<String>,
@@ -42,11 +44,11 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    /// What this node answers to a greeting.
+    /// Builds this node's answer to `Hello`.
     pub fn hello_response(&self) -> pb::HelloResponse {
         let dir = &self.dir;
         let address = self.advertise_address.clone().unwrap_or_default();
-        // In this order, so that the membership is at least as new as the index.
+        // Read the index first, so that the membership is at least as new as the index.
         let index = self.group.replica().progress().index.unwrap_or(0);
         let members = &self.group.replica().state().members;
         pb::HelloResponse {
@@ -103,7 +105,8 @@ impl Discovery {
         }
     }
 
-    /// Greets the members that no listed address leads to, where the cluster has recorded them.
+    /// Calls the members that no listed address leads to, at the addresses that the cluster has
+    /// recorded for them.
     async fn look_for_the_rest(&self, answers: &[Probe<'_>]) {
         let membership = self.group.membership();
         let unmet = membership.nodes().filter(|&(&id, member)| {
@@ -129,6 +132,7 @@ impl Discovery {
         Ok(answer)
     }
 
+    /// Announces this node to the member at `to`, or to itself if there is no other.
     async fn tell(
         self: Arc<Self>,
         to: Option<String>,
@@ -163,6 +167,7 @@ fn cause(status: &Status) -> String {
     printable(deepest.map_or(status.message().to_owned(), ToString::to_string).as_bytes())
 }
 
+/// Lists the addresses that did not answer, with the reasons. Returns `None` if all answered.
 pub fn absent(answers: &[Probe<'_>]) -> Option<String> {
     let silent = answers
         .iter()
@@ -170,13 +175,14 @@ pub fn absent(answers: &[Probe<'_>]) -> Option<String> {
     Some(silent.collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty())
 }
 
-/// Has the cluster record this node: once at each start, and again if its address changes.
+/// Asks the cluster to record this node, once at each start and again if its address changes.
 struct Announcer<'a> {
     discovery: &'a Arc<Discovery>,
     listener_address: String,
-    /// The address, and whether there was another node to hear it.
+    /// The address that was last announced, and whether there was another node to hear it.
     announced: Option<(String, bool)>,
-    /// Apart from the greetings, which must go on for there to be a leader.
+    /// The announcement in progress. It has its own task, because the `Hello` calls must continue
+    /// for a leader to be elected.
     announcing: Option<JoinHandle<std::result::Result<(String, bool), String>>>,
     obstacle: Option<String>,
 }
@@ -198,7 +204,7 @@ impl Announcer<'_> {
             .unwrap_or_else(|| self.listener_address.clone())
     }
 
-    /// Returns what stands in the way, if anything does.
+    /// Starts an announcement if one is due. Returns a problem to log, if there is one.
     async fn announce(&mut self, answers: &[Probe<'_>]) -> Option<String> {
         if let Some(announcing) = &mut self.announcing
             && let Ok(ended) = timeout(EAGER_INTERVAL, announcing).await

@@ -1,12 +1,13 @@
 //! Discovery and membership: who is in the cluster, and how that changes.
 //!
-//! Every node keeps calling the peers that `--peers` lists ([`discovery`]), which tells it who is at
-//! which address. If they belong to no cluster, the first of them creates one ([`bootstrap`]).
+//! Every node keeps calling the peers that `--peers` lists ([`discovery`]), which tells it who is
+//! at which address. If they belong to no cluster, the first of them creates one ([`bootstrap`]).
 //! Otherwise the node announces itself, and the leader admits it as a learner ([`changes`]).
 //!
-//! The leader's [`controller`] promotes a learner once it has caught up. In the same step it removes
-//! any unreachable voter of the same name, which is the same node from before it lost its disk.
-//! Removals, leadership transfers and finalizing an [`upgrade`] are an operator's ([`admin`]).
+//! The leader's [`controller`] promotes a learner once it has caught up. In the same step it
+//! removes any unreachable voter of the same name, which is the same node from before it lost its
+//! disk. An operator requests removals, leadership transfers and the finalizing of an [`upgrade`]
+//! through [`admin`].
 
 mod admin;
 mod bootstrap;

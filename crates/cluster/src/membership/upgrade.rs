@@ -1,8 +1,9 @@
 //! Rolling upgrades: which features each member supports, and the step that starts using them.
 //!
 //! Every node reports its release and the features that it supports to the others. Finalizing is
-//! one log entry that names the features that the cluster requires from then on. The leader proposes
-//! it only when every member, learners included, has just reported that it supports them all.
+//! one log entry that names the features that the cluster requires from then on. The leader
+//! proposes it only when every member, learners included, has just reported that it supports them
+//! all.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +21,8 @@ use crate::status_exchange::StatusReporter;
 const REMINDER_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 const LEADERSHIP_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// On the leader, which lets no member join meanwhile.
+/// Finalizes an upgrade on the leader. The caller holds the lock on membership changes, so no
+/// member can join meanwhile.
 pub async fn finalize(
     group: &Group,
     reporter: &StatusReporter,
@@ -37,7 +39,8 @@ pub async fn finalize(
     Ok(())
 }
 
-/// Asks every member afresh, as one may have been rolled back a moment ago.
+/// Checks that every member supports every feature of this release. It asks each one now, because
+/// one may have been rolled back a moment ago.
 pub async fn check_members(
     group: &Group,
     reporter: &StatusReporter,

@@ -1,4 +1,4 @@
-//! The node's answers to what its Raft group asks of it.
+//! Implements the traits through which the Raft group reaches the rest of the node.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -18,6 +18,7 @@ use crate::release::build_of;
 use crate::status_exchange::LatestStatuses;
 use crate::telemetry::{Counters, Span};
 
+/// Gives the group the node's clock, GC pins, admission control and archive.
 pub struct NodeHost {
     pub clock: Arc<Clock>,
     pub gc_pins: Arc<GcPins>,

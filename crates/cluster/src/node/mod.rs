@@ -1,4 +1,4 @@
-//! A running node. It only holds the parts together: each method hands on to the one that does the work.
+//! The [`Node`], which owns the parts of a running node. Its methods delegate to those parts.
 
 mod host;
 mod start;
@@ -36,6 +36,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 /// On a full disk, saving the store may wait for space that never comes.
 const FULL_DISK_STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// One running member of a cluster, as the gateways and the binary see it.
 pub struct Node {
     group: Arc<Group>,
     supervisor: Supervisor,
@@ -100,7 +101,8 @@ impl Node {
         self.subscriptions.subscriber()
     }
 
-    /// Waits until the cluster has counted this node's present subscribers, unless there is no quorum.
+    /// Waits until the cluster has counted this node's present subscribers, unless there is no
+    /// quorum.
     pub async fn count_subscribers(&self) {
         self.subscriptions.wait_until_counted(self.group.timing().quorum_wait()).await;
     }
@@ -141,7 +143,8 @@ impl Node {
         self.admin.remove_member(name_or_id).await
     }
 
-    /// Hands leadership to this member, or else to the best placed. Returns the new leader's name.
+    /// Hands leadership to the named member, or else to the eligible voter that has applied the
+    /// most. Returns the new leader's name.
     pub async fn transfer_leadership(&self, name_or_id: Option<&str>) -> Result<String, Refusal> {
         self.admin.transfer_leadership(name_or_id).await?;
         Ok(self.leader().unwrap_or_default())
@@ -152,8 +155,8 @@ impl Node {
         self.admin.finalize_upgrade().await
     }
 
-    /// Streams a backup of every write that was acknowledged before this call. Without `needs_quorum`,
-    /// it may have only what this node has applied.
+    /// Streams a backup of every write that was acknowledged before this call. Without
+    /// `needs_quorum`, it may have only what this node has applied.
     pub async fn backup(&self, needs_quorum: bool) -> Result<mpsc::Receiver<Sent>, Refusal> {
         self.backups.start(needs_quorum).await
     }
@@ -168,8 +171,9 @@ impl Node {
         self.auditor.note_audit_findings(count);
     }
 
-    /// Removes expired keys from memory now, which otherwise happens within seconds. Returns how many
-    /// there were, and the names of the first `limit`. The caller moves log time forward first.
+    /// Removes expired keys from memory now, which otherwise happens within seconds. Returns how
+    /// many there were, and the names of the first `limit`. The caller moves log time forward
+    /// first.
     pub async fn sweep(&self, limit: usize) -> Result<(u64, Vec<Vec<u8>>), Error> {
         let (replica, mut count, mut names) = (self.group.replica().clone(), 0, Vec::new());
         spawn_blocking(move || {
@@ -188,14 +192,14 @@ impl Node {
         self.supervisor.failure().await
     }
 
-    /// Prepares to stop. The node is no longer ready, stands in no election, and hands over leadership
-    /// if it can. It goes on serving.
+    /// Prepares to stop. The node is no longer ready, stands in no election, and hands over
+    /// leadership if it can. It goes on serving.
     pub async fn leave(&self) {
         self.admin.leave().await;
     }
 
-    /// Stops the node and saves its store, so that the next start replays nothing. Skipping this loses
-    /// no write. The process should exit next.
+    /// Stops the node and saves its store, so that the next start replays nothing. Skipping this
+    /// loses no write. The process should exit next.
     pub async fn stop(self: Arc<Self>) -> Result<(), Error> {
         let time_limit =
             if self.free_disk.is_critical() { FULL_DISK_STOP_TIMEOUT } else { STOP_TIMEOUT };

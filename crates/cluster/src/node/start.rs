@@ -1,4 +1,5 @@
-//! Starts a node in two steps: its storage and its Raft group, and then the parts that use the group.
+//! Starts a node in two steps: its storage and its Raft group, and then the parts that use the
+//! group.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -30,7 +31,7 @@ use crate::runtime;
 use crate::status_exchange::{StatusExchange, StatusReporter};
 use crate::transport::{GrpcNetwork, Peers};
 
-/// The result of the first step.
+/// The node's storage and Raft group, on which the second step builds.
 struct Base {
     config: Config,
     supervisor: Supervisor,
@@ -43,8 +44,8 @@ struct Base {
 }
 
 impl Node {
-    /// Opens the data directory, replays the log, and serves peers on the listener. It does not wait
-    /// for a cluster. It needs a multi-threaded runtime.
+    /// Opens the data directory, replays the log, and serves peers on the listener. It does not
+    /// wait for a cluster. It needs a multi-threaded runtime.
     pub async fn start(config: Config, listener: TcpListener) -> Result<Arc<Self>> {
         let address = listener.local_addr().map_err(Error::stopped)?;
         let base = Base::start(config, address).await?;

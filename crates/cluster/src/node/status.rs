@@ -1,4 +1,4 @@
-//! What a node knows of itself, without asking any other.
+//! The node's status for operators, which it builds without calling any other node.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,17 +15,19 @@ use crate::clock;
 use crate::health::DataHealth;
 use crate::release::build_of;
 
+/// One member, as this node sees it.
 pub struct MemberStatus {
     pub id: u64,
     pub name: String,
     pub address: String,
     pub is_voter: bool,
-    /// `None` if it has not answered this node for some seconds.
+    /// `None` if the member has not answered this node for some seconds.
     pub applied_index: Option<u64>,
-    /// `None` in the same case.
+    /// `None` if the member has not answered this node for some seconds.
     pub build: Option<Build>,
 }
 
+/// The state of a node at one moment, for `INFO` and the metrics.
 pub struct Status {
     pub name: String,
     pub cluster_id: Option<u64>,
@@ -47,24 +49,27 @@ pub struct Status {
     /// How far this machine's clock is ahead of the cluster's.
     pub clock_offset_ms: i64,
     pub memory_budget_bytes: usize,
-    /// What the keys in RAM take with only their newest versions, and how much they may.
+    /// The memory that the keys in RAM take with only their newest versions.
     pub head_bytes: u64,
+    /// The limit on `head_bytes`.
     pub head_limit_bytes: u64,
+    /// How much more the node may put on its disk.
     pub disk_room_bytes: u64,
     pub archive: ArchiveHealth,
     pub data: DataHealth,
-    /// How many directories of damaged data it has kept aside.
+    /// How many directories of damaged data the node has set aside.
     pub damaged_directories: usize,
     /// How far the watermarks are behind where the retention rules alone would have them.
     pub watermark_lag: Duration,
-    /// Since the node started: keys that reads of values found and did not find.
+    /// How often a read has found its key since the node started.
     pub hits: u64,
+    /// How often a read has not found its key since the node started.
     pub misses: u64,
     /// Conditional writes that this node, as the leader, found to be out of date.
     pub conflicts: u64,
     /// How often the scrub has read the whole store since the node started.
     pub scrub_passes: u64,
-    /// What audits have found in its store, or reported to it, since it started.
+    /// How many findings audits have made on this node, or reported to it, since it started.
     pub audit_findings: u64,
     pub versions: Stats,
     /// For each database: its live keys, and how many of them have a deadline.
@@ -79,7 +84,8 @@ impl Node {
             .then(|| self.name_of(id.node_id, &member))
     }
 
-    /// A restored node serves a moment before the cluster has recorded its name.
+    /// Returns a member's name. This node's own comes from its data directory, because a restored
+    /// node starts serving just before the cluster records its name.
     fn name_of(&self, id: u64, member: &Member) -> String {
         if id == self.dir.node_id { self.name() } else { &member.name }.to_owned()
     }
@@ -109,7 +115,7 @@ impl Node {
         tokio::task::spawn_blocking(move || node.status_blocking()).await?
     }
 
-    /// It may wait for the disk.
+    /// Builds the status on the calling thread, which may have to wait for the disk.
     pub fn status_blocking(&self) -> Result<Status> {
         let (state, progress, peer_statuses) =
             (self.group.replica().state(), self.group.replica().progress(), self.statuses.get());

@@ -13,11 +13,13 @@ use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
 use crate::log_storage::RocksLog;
 
+/// A node's opened log and store.
 pub struct Storage {
     pub log: Log,
     pub log_storage: Arc<RocksLog>,
     pub replica: Arc<Replica>,
-    /// Where the node could be rebuilt from, as far as is known before the log is replayed.
+    /// The peers that the node could be rebuilt from, as far as is known before the log is
+    /// replayed.
     pub peer_addresses: Vec<String>,
 }
 
@@ -49,7 +51,8 @@ impl Storage {
                 Ok((Log::open(env, storage.clone(), memory_bytes / 2, supervisor)?, storage))
             })
         };
-        // The two open side by side, except that a salvage must first be found to be allowed.
+        // The log and the store open in parallel. A salvage changes the log, so it waits until the
+        // store's membership shows that a salvage is allowed.
         let log = (!config.salvage).then(open_log);
         let replica = (dir.check_store())
             .and_then(|()| dir.remove_leftovers())
@@ -108,7 +111,8 @@ fn leads_to(address: &str, listener: SocketAddr) -> bool {
     })
 }
 
-/// A node that has forgotten writes must not vote with others, so this is for a cluster of one.
+/// Checks that a salvage is allowed, and clears the damage record. A node that has forgotten writes
+/// must not vote with others, so only a cluster of one may be salvaged.
 fn begin_salvage(config: &Config, dir: &DataDir, peer_addresses: &[String]) -> Result<()> {
     let record = dir.damage_record()?;
     if !peer_addresses.is_empty() || record.as_ref().is_some_and(|it| !it.peers.is_empty()) {

@@ -18,13 +18,13 @@ use super::Subscriptions;
 /// With more changes than this, all the counts are sent instead.
 const NOTED_CHANGES: usize = 1024;
 
-/// What the cluster has yet to be told.
+/// The changes to subscriptions that the cluster has not been told about yet.
 #[derive(Default)]
 pub struct Uncounted {
-    /// How many changes there have ever been, and the names that the latest concern.
+    /// The total number of changes so far, and the names that have changed since the last report.
     changes: Mutex<(u64, HashSet<(Topic, Bytes)>)>,
     changed: Notify,
-    /// How many of the changes it has been told.
+    /// How many of the changes the cluster has been told about.
     told: watch::Sender<u64>,
 }
 
@@ -46,6 +46,8 @@ impl Subscriptions {
     }
 }
 
+/// Reports this node's subscriber counts through the log after every change, and renews their
+/// lease.
 pub async fn keep_subscribers_counted(
     subscriptions: Arc<Subscriptions>,
     group: Arc<Group>,

@@ -1,4 +1,4 @@
-//! The messages that one subscriber has yet to take.
+//! The bounded queue of messages that wait for one subscriber.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,7 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// What may wait for any subscriber; and for one, while less than `SHARED_BYTES` waits for all.
+/// A subscriber may always have `ASSURED_BYTES` waiting. It may have up to `SUBSCRIBER_BYTES` while
+/// the total for all subscribers is within `SHARED_BYTES`.
 const ASSURED_BYTES: usize = 64 << 10;
 pub const SUBSCRIBER_BYTES: usize = 32 << 20;
 const SHARED_BYTES: usize = 256 << 20;
@@ -21,7 +22,7 @@ pub struct SharedMessage {
 }
 
 impl SharedMessage {
-    /// It copies, or it would keep its whole log entry in memory.
+    /// Copies the message, because a slice would keep its whole log entry in memory.
     pub fn new(channel: &[u8], payload: &[u8], all_bytes: &Arc<AtomicUsize>) -> Arc<Self> {
         let [channel, payload] = [channel, payload].map(Bytes::copy_from_slice);
         let shared = Self { message: Message { channel, payload }, all_bytes: all_bytes.clone() };
@@ -41,13 +42,15 @@ impl Drop for SharedMessage {
     }
 }
 
+/// A published message, as one subscriber receives it.
 pub struct Delivery {
-    /// The one that matched, unless the subscription is to the channel itself.
+    /// The pattern that matched, or `None` if the subscription is to the channel itself.
     pub pattern: Option<Bytes>,
     pub message: Message,
 }
 
-/// The subscriber has missed messages. Its connection must close, which is how it can tell.
+/// The subscriber has missed messages. Its connection must be closed, because that is the only way
+/// for the client to find out.
 pub struct Dropped;
 
 #[derive(Default)]

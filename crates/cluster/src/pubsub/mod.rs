@@ -1,5 +1,7 @@
-//! This node's clients that wait for the log: blocked commands, and subscribers. Apply tells them
-//! without waiting for any, and as every node applies everything, elections do not concern them.
+//! Pub/sub: delivers published messages to this node's subscribers.
+//!
+//! Messages travel in the Raft log, and apply delivers them without waiting for any subscriber.
+//! Every node applies every entry, so elections do not affect subscribers.
 
 mod counts;
 mod mailbox;

@@ -1,4 +1,4 @@
-//! Who on this node listens to which channels.
+//! This node's subscriptions to channels and patterns.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -12,12 +12,14 @@ use parking_lot::Mutex;
 use super::counts::Uncounted;
 use super::mailbox::{Delivery, Dropped, Mailbox, SUBSCRIBER_BYTES, SharedMessage};
 
-/// So that all of a node's counts fit in one request.
+/// The limit on the names of a node's subscriptions, so that all its counts fit in one request.
 const NAMES_BYTES: usize = 16 << 20;
 const NAME_OVERHEAD_BYTES: usize = 64;
-/// Each message is held against every pattern, on the way of every write.
+/// The limit on patterns. It is low because apply matches every message against every pattern,
+/// which delays writes.
 const PATTERNS_BYTES: usize = 256 << 10;
 
+/// All the subscriptions on this node.
 #[derive(Default)]
 pub struct Subscriptions {
     pub(super) directory: Mutex<Directory>,
@@ -25,13 +27,13 @@ pub struct Subscriptions {
     waiting_bytes: Arc<AtomicUsize>,
 }
 
-/// By topic, by name, and by the mailbox's address.
+/// The mailboxes, indexed by topic, then by name, and then by the mailbox's address in memory.
 #[derive(Default)]
 pub(super) struct Directory {
     pub mailboxes: [HashMap<Bytes, HashMap<usize, Arc<Mailbox>>>; 2],
-    /// Of each subscription's name.
+    /// The total size of the names, counted once for each subscription.
     bytes: usize,
-    /// Of each different pattern.
+    /// The total size of the distinct patterns.
     pattern_bytes: usize,
 }
 
@@ -54,7 +56,7 @@ impl Subscriptions {
         }
     }
 
-    /// For when the node skips part of the log.
+    /// Disconnects every subscriber, because the node has skipped part of the log and its messages.
     pub fn drop_all(&self) {
         let directory = self.directory.lock();
         let mailboxes =
@@ -89,7 +91,8 @@ impl Subscriber<'_> {
         self.names.iter().map(BTreeSet::len).sum()
     }
 
-    /// It gets the messages that this node applies from now on.
+    /// Subscribes to a channel or pattern. The subscriber gets the messages that this node applies
+    /// from now on.
     pub fn add(&mut self, topic: Topic, name: &[u8]) -> Result<(), Refusal> {
         topic.check(name)?;
         let mut directory = self.all.directory.lock();
@@ -134,12 +137,13 @@ impl Subscriber<'_> {
         Arc::as_ptr(&self.mailbox).addr()
     }
 
-    /// Until [`Subscriber::take_waiting`] may have something new.
+    /// Waits until [`Subscriber::take_waiting`] may have something new.
     pub async fn arrival(&self) {
         self.mailbox.arrival.notified().await;
     }
 
-    /// The messages that wait now, one by one, as they count against it until they are taken.
+    /// Takes the messages that are waiting now, one at a time. Each counts against the subscriber's
+    /// limit until it is taken.
     pub fn take_waiting(&self) -> impl Iterator<Item = Result<Delivery, Dropped>> {
         (0..self.mailbox.len().unwrap_or(1)).map(|_| self.mailbox.take())
     }

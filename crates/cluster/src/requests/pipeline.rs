@@ -2,8 +2,8 @@
 //!
 //! The writes go to the leader together. A read among them then runs locally at the timestamp of
 //! the write before it, so `SET a 1, GET a, SET a 2` reads 1 although `a` is 2 by then. That
-//! timestamp was given after the read arrived, so the read is linearizable and needs no fence.
-//! Reads with no write among them share one round of the fence.
+//! timestamp was assigned after the read arrived, so the read is linearizable without ReadIndex.
+//! Reads with no write among them share one ReadIndex round.
 //!
 //! Settings, users and holds have no versions, so they cannot be read at an earlier timestamp. The
 //! requests are therefore split into groups, such that no write can change what an earlier read of
@@ -36,9 +36,11 @@ const BROKEN: Refusal = Refusal::of(
     "CLUSTERDOWN this node cannot read its store; try another",
 );
 
-/// How long a local read waits for an expiry to be committed, before it goes by the clock alone.
+/// How long a local read waits for log time to pass a key's deadline. After that, it decides what
+/// has expired by the clock alone.
 const LOCAL_WAIT: Duration = Duration::from_millis(250);
 
+/// How up to date a read must be.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Consistency {
     #[default]
@@ -47,13 +49,13 @@ pub enum Consistency {
     Local,
 }
 
-/// A wait for a quorum that was in vain. Requests that were queued behind it have waited as long,
-/// so they fail at once, rather than each batch of them waiting again.
+/// Records that a wait for a quorum has failed. The requests that were queued behind it have waited
+/// just as long, so they fail at once instead of each batch waiting again.
 #[derive(Clone, Copy)]
 pub struct Outage(Instant);
 
 impl Outage {
-    /// Short, so that a client who never stops sending finds out when the quorum is back.
+    /// This is short, so that a client that never stops sending notices when the quorum is back.
     const HOLDS_FOR: Duration = Duration::from_millis(500);
 
     fn now() -> Option<Self> {
@@ -61,7 +63,8 @@ impl Outage {
     }
 }
 
-/// Replies that are made one at a time, so that a slow client holds back the large ones.
+/// One client's running requests. Replies are built one at a time, so that large ones do not pile
+/// up for a slow client.
 pub struct Pipeline<'a> {
     executor: &'a Executor,
     steps: std::vec::IntoIter<Step>,
@@ -69,7 +72,7 @@ pub struct Pipeline<'a> {
     later: Vec<Request>,
     consistency: Consistency,
     outage: Option<Outage>,
-    /// When the next read takes place.
+    /// The point in time at which the next read takes place.
     moment: Moment,
     /// Keeps the timestamps of the writes readable for the reads among them.
     gc_pin: Option<GcPin<'a>>,
@@ -114,8 +117,8 @@ impl Executor {
         pipeline
     }
 
-    /// Refuses a request that must not be forwarded. The leader checks features too, but a leader of
-    /// an earlier release could not say what is wrong.
+    /// Refuses a request that must not be forwarded. The leader checks features too, but a leader
+    /// of an earlier release could not say what is wrong.
     pub async fn check_write(&self, request: &Request) -> Result<(), Refusal> {
         self.health.check_data()?;
         if request.check_features(self.group.features()).is_err()
@@ -142,7 +145,7 @@ fn group_len(requests: &[Request]) -> usize {
 }
 
 impl Pipeline<'_> {
-    /// Makes the writes of the next group.
+    /// Sends the next group's writes to the leader, and waits for their outcomes.
     async fn start_group(&mut self) {
         let (executor, mut requests) = (self.executor, std::mem::take(&mut self.later));
         self.later = requests.split_off(group_len(&requests));
@@ -187,7 +190,7 @@ impl Pipeline<'_> {
         self.steps = steps.into_iter();
     }
 
-    /// The reply to the next request; nil past the last.
+    /// Returns the reply to the next request, or nil after the last one.
     pub async fn next(&mut self) -> Reply {
         if self.steps.len() == 0 && !self.later.is_empty() {
             Box::pin(self.start_group()).await;
@@ -203,7 +206,7 @@ impl Pipeline<'_> {
                 written.into_reply()
             }
             Some(Step::Read(request)) => {
-                // Most reads wait for nothing, and need not pay for the future of one that does.
+                // Most reads do not wait, and so avoid allocating the future for one that does.
                 match self.read_ahead.pop_front().or_else(|| self.read_quickly(&request)) {
                     Some(reply) => reply,
                     None => Box::pin(self.read(request)).await.unwrap_or_else(Reply::from),
@@ -234,7 +237,7 @@ impl Pipeline<'_> {
     }
 
     async fn read(&mut self, request: Request) -> Result<Reply, Refusal> {
-        // Set by the first wait: most reads have none.
+        // The first wait sets this. Most reads never wait.
         let mut began = None;
         if let Moment::At(timestamp) = self.moment
             && self.executor.group.replica().progress().time < timestamp
@@ -280,7 +283,8 @@ impl Pipeline<'_> {
         }
     }
 
-    /// Without a quorum, a time like `-5m` can still be read, by this node's own clock.
+    /// Runs ReadIndex, and waits until this node has applied the index. Without a quorum, it
+    /// returns a moment at which a time like `-5m` can still be read, by this node's own clock.
     async fn read_index(&mut self, began: &mut Option<Instant>) -> Result<Moment, Refusal> {
         let executor = self.executor;
         #[cfg(feature = "planted-bugs")]
@@ -341,7 +345,7 @@ async fn reach(group: &Group, time: Timestamp) {
     }
 }
 
-/// For a `SET` with a TTL: the same without, to go first.
+/// For a `SET` with a TTL, returns the same `SET` without it, which the planted bug writes first.
 #[cfg(feature = "planted-bugs")]
 fn planted_ttl_in_second_entry(request: &Request) -> Option<Request> {
     use asofkv_commands::{Body, Command};

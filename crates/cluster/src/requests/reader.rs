@@ -1,4 +1,5 @@
-//! Runs a read on the fastest tier that can answer it, and on a thread that may wait for that one.
+//! Runs a read on the fastest storage tier that can answer it. A read that needs the disk or the
+//! archive moves to a blocking thread.
 
 use std::sync::Arc;
 
@@ -25,13 +26,14 @@ const OVERTAKEN: Refusal = Refusal::of(
     "CLUSTERDOWN this node fell behind, and no longer has the read's instant; try again",
 );
 
+/// Evaluates reads on this node's store, and limits how many wait for a slow tier.
 pub struct Reader {
     replica: Arc<Replica>,
     archive: Arc<Archive>,
     gc_pins: Arc<GcPins>,
     counters: Arc<Counters>,
-    /// The limits are separate, so that reads which wait for the archive hold up none that need only
-    /// the disk.
+    /// The limits are separate, so that reads which wait for the archive hold up none that need
+    /// only the disk.
     disk_reads: Semaphore,
     archive_reads: Semaphore,
 }
@@ -47,8 +49,8 @@ impl Reader {
         Self { replica, archive, gc_pins, counters, disk_reads, archive_reads }
     }
 
-    /// Answers the first of some reads behind the fence, for as long as RAM can and the replies are small.
-    /// They share one view, and their keys are fetched together.
+    /// Answers consecutive reads after ReadIndex, for as long as RAM has the data and the replies
+    /// are small. They share one view, and their keys are prefetched together.
     pub(super) fn read_quickly<'a>(
         &self,
         requests: impl Iterator<Item = &'a Request> + Clone,
@@ -73,7 +75,8 @@ impl Reader {
         }
     }
 
-    /// Reads on the fastest tier that can answer. `gc_pin` is the one that keeps a [`Moment::At`] readable. Never gives [`Pause::Slow`].
+    /// Reads on the fastest tier that can answer, so it never returns [`Pause::Slow`]. `gc_pin` is
+    /// the pin that keeps a [`Moment::At`] readable.
     pub(super) async fn read(
         &self,
         request: &Request,

@@ -1,5 +1,7 @@
-//! A watch reads the change index, a page at a time, as fast as its client takes them. Writers
-//! know nothing of it, and a slow one holds one page.
+//! Watches, which stream the changes to a key or a prefix.
+//!
+//! A watch reads the store's change index a page at a time, as fast as its client takes the pages.
+//! Writers do nothing for it, and a slow watch holds only one page.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,9 +19,9 @@ use super::pipeline::{Consistency, Executor};
 use super::reader::SLOW_READS;
 use crate::gc_pins::WatermarkPin;
 
-/// A watch that is further behind no longer holds the watermarks back.
+/// A watch that is further behind than this no longer holds the watermarks back.
 const PIN_LIFETIME: Duration = Duration::from_secs(60);
-/// Long enough for the leader to have heard of a new claim.
+/// Long enough for the leader to hear of a new GC pin.
 const PIN_DELAY: Duration = Duration::from_millis(800);
 /// A watch, or a watermark, that is closer than this to log time is keeping up with the present.
 const RECENT: Duration = Duration::from_millis(4500);
@@ -33,6 +35,7 @@ const STALLED: Refusal = Refusal::of(
     "CLUSTERDOWN this node hears from no leader; resume the watch on another",
 );
 
+/// What a watch follows, and where it starts.
 pub struct WatchSpec {
     pub author: Arc<Author>,
     pub db: Db,
@@ -43,6 +46,7 @@ pub struct WatchSpec {
     pub skip: u64,
 }
 
+/// An open watch.
 pub struct Watch<'a> {
     watches: &'a Watches,
     spec: WatchSpec,
@@ -89,7 +93,7 @@ impl Watches {
 }
 
 impl Watch<'_> {
-    /// Every event before it has been handed out.
+    /// Returns the watch's position. Every event before it has been returned.
     pub fn position(&self) -> Position {
         self.position
     }

@@ -2,8 +2,8 @@
 //! capacity and its oldest GC pin.
 //!
 //! Followers ask too, so a new leader already has all that it needs. The answers set the cluster's
-//! clock, feed admission control, and make a leader that is unfit hand over leadership. A member that
-//! does not answer is left out of all of these.
+//! clock, feed admission control, and make a leader that is unfit hand over leadership. A member
+//! that does not answer is left out of all of these.
 
 mod reporter;
 mod statuses;
@@ -34,6 +34,7 @@ const FRESH_QUORUM: Duration = Duration::from_millis(400);
 /// The pause between two attempts to hand over leadership.
 const HANDOVER_INTERVAL: Duration = Duration::from_secs(3);
 
+/// The task that runs the exchange.
 pub struct StatusExchange {
     pub reporter: Arc<StatusReporter>,
     pub statuses: Arc<LatestStatuses>,
@@ -134,8 +135,8 @@ impl StatusExchange {
         }
     }
 
-    /// Returns the voter that should lead instead of this node, and the reason. A full disk is one: a
-    /// leader that waits for space applies nothing, not even deletes, yet keeps its followers.
+    /// Returns the voter that should lead instead of this node, and the reason. A full disk is one:
+    /// a leader that waits for space applies nothing, not even deletes, yet keeps its followers.
     fn successor<'a>(
         &self,
         live: &'a [Answer],

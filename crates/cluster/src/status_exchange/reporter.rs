@@ -20,6 +20,7 @@ use crate::transport::{Peers, TrafficClass};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// The source of this node's status, and the client for its peers' statuses.
 pub struct StatusReporter {
     pub group: Arc<Group>,
     pub dir: Arc<DataDir>,
@@ -51,7 +52,8 @@ impl StatusReporter {
         }
     }
 
-    /// Returns how long ago a quorum acknowledged this node, if it leads and is able to take writes.
+    /// Returns how long ago a quorum acknowledged this node, if it leads and is able to take
+    /// writes.
     pub(super) fn quorum_age(&self) -> Option<Duration> {
         let is_able = self.clock.trusted().is_some() && !self.health.is_damaged();
         self.group.quorum_age().filter(|_| is_able)

@@ -7,6 +7,7 @@ use asofkv_proto::internal as pb;
 use asofkv_replication::{NodeId, StoredMembership, is_quorum};
 use parking_lot::RwLock;
 
+/// Which members are live, and what they last reported.
 #[derive(Default)]
 pub struct PeerStatuses {
     /// The members that have answered in the last few seconds, including this node.

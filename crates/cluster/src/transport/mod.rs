@@ -1,4 +1,4 @@
-//! The peer protocol, over gRPC: finding peers, calling them, and answering them.
+//! The connections between nodes: their addresses, their security, and outgoing gRPC calls.
 
 mod network;
 mod peers;

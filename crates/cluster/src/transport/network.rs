@@ -13,6 +13,7 @@ use tonic::{Response, Status, Streaming};
 
 use super::peers::{Client, Peers, TrafficClass};
 
+/// The [`Network`] of a real node.
 pub struct GrpcNetwork(pub Arc<Peers>);
 
 impl Network for GrpcNetwork {

@@ -28,10 +28,11 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const ROUTE_FIELDS: [&str; 4] = ["asofkv-cluster", "asofkv-group", "asofkv-node", "asofkv-caller"];
 const FEATURES_FIELD: &str = "asofkv-features";
 const POSITION_FIELDS: [&str; 2] = ["asofkv-started-at", "asofkv-remembered"];
-/// Addresses come and go with the members.
+/// The limit on cached connections, which would otherwise grow as members' addresses change.
 const MAX_CHANNELS: usize = 256;
 
-/// Each has its own connection, so that a heartbeat never queues behind a large value.
+/// A kind of traffic. Each has its own connection, so that a heartbeat never queues behind a large
+/// value.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum TrafficClass {
     Control,
@@ -42,7 +43,8 @@ pub enum TrafficClass {
 
 pub type Client = PeerClient<InterceptedService<Channel, Envelope>>;
 
-/// Who a call is meant for. An address can come to lead somewhere else.
+/// The intended receiver and the sender of a call. The receiver checks it, because another node may
+/// have taken over the address.
 #[derive(Clone, Copy, Default)]
 pub struct Route {
     pub cluster: u64,
@@ -51,7 +53,7 @@ pub struct Route {
     pub caller: NodeId,
 }
 
-/// What every call carries.
+/// The metadata that every call carries.
 #[derive(Clone, Copy)]
 pub struct Envelope {
     route: Route,
@@ -104,12 +106,13 @@ impl Interceptor for Envelope {
     }
 }
 
+/// The other nodes' addresses, and a cache of connections to them.
 pub struct Peers {
     dir: Arc<DataDir>,
     security: PeerSecurity,
     timing: Timing,
     pub positions: Arc<Positions>,
-    /// Where each node was last said to be, which overrides the address that openraft has for it.
+    /// Each node's most recently learned address, which overrides the one in the membership.
     addresses: Mutex<HashMap<NodeId, String>>,
     channels: Mutex<HashMap<(String, TrafficClass), Channel>>,
 }
@@ -149,7 +152,8 @@ impl Peers {
         self.connect(address, class, route)
     }
 
-    /// A client for greeting whoever listens at an address.
+    /// Returns a client for `Hello` and `Announce`, which go to whichever node listens at an
+    /// address.
     pub fn client_at(&self, address: &str) -> Result<Client, Status> {
         let route = Route { cluster: self.dir.cluster_id().unwrap_or(0), ..Route::default() };
         self.connect(address.to_owned(), TrafficClass::Control, route)

@@ -1,4 +1,4 @@
-//! How peers know each other: by certificates of one authority, by a shared secret, or by both.
+//! Authenticates peers: by certificates from one authority, by a shared secret, or by both.
 
 use std::fmt;
 
@@ -7,6 +7,7 @@ use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 
 pub const TOKEN_FIELD: &str = "asofkv-token";
 
+/// The credentials of the peer port. The default has none.
 #[derive(Clone, Default)]
 pub struct PeerSecurity {
     token: Option<blake3::Hash>,
@@ -19,7 +20,8 @@ impl PeerSecurity {
         Self { token: Some(blake3::derive_key("asofkv peer token 1", secret).into()), ..self }
     }
 
-    /// All in PEM. The certificate serves this node both as a server and as a client.
+    /// Turns on mutual TLS. All three arguments are PEM. The node uses the certificate both as a
+    /// server and as a client.
     #[must_use]
     pub fn with_tls(self, certificate: &[u8], key: &[u8], authority: &[u8]) -> Self {
         Self {
@@ -28,6 +30,7 @@ impl PeerSecurity {
         }
     }
 
+    /// Whether peers are accepted without any authentication.
     pub fn is_open(&self) -> bool {
         self.token.is_none() && self.tls.is_none()
     }
@@ -36,7 +39,7 @@ impl PeerSecurity {
         self.token
     }
 
-    /// Comparing two hashes takes constant time.
+    /// Checks a call's token. The comparison of the two hashes takes constant time.
     pub(crate) fn accepts(&self, metadata: &MetadataMap) -> bool {
         let shown = || blake3::Hash::from_hex(metadata.get(TOKEN_FIELD)?.as_bytes()).ok();
         self.token.is_none() || shown() == self.token
