@@ -75,7 +75,8 @@ impl Waiters {
         let (keys, wakeup): (Vec<_>, Arc<Notify>) =
             (keys.map(|key| (key.into(), kind)).collect(), Arc::default());
         let mut queues = self.0.lock();
-        (queues.last_ticket, queues.count) = (queues.last_ticket + 1, queues.count + 1);
+        queues.last_ticket += 1;
+        queues.count += 1;
         let ticket = queues.last_ticket;
         for key in &keys {
             let queue = queues.by_key.entry(key.clone()).or_default();
@@ -101,7 +102,10 @@ impl Waiter<'_> {
             let state = self.replica.state();
             let view = state.store.view().non_blocking();
             // A live key is always in RAM.
-            let is_there = |(key, kind): &(OwnedKey, Kind)| matches!(view.alive(key.as_key()), Ok(Some(version)) if version.kind() == Some(*kind));
+            let is_there = |(key, kind): &(OwnedKey, Kind)| {
+                let found = view.alive(key.as_key());
+                matches!(found, Ok(Some(version)) if version.kind() == Some(*kind))
+            };
             if self.keys.iter().any(is_there) {
                 return;
             }

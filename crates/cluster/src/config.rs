@@ -2,7 +2,10 @@
 
 use std::path::PathBuf;
 
-use crate::{ArchiveUrl, PeerSecurity, Timing};
+use asofkv_replication::Timing;
+
+use crate::archive::ArchiveUrl;
+use crate::transport::PeerSecurity;
 
 /// A node's configuration, which comes from the command line.
 #[derive(Clone, Debug)]

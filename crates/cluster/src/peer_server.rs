@@ -94,10 +94,10 @@ impl PeerService {
         if route.node != dir.node_id || route.group != 0 {
             return Err(Status::failed_precondition("another node listens at this address now"));
         }
-        self.refuse_the_retired(route.caller)?;
+        self.refuse_if_retired(route.caller)?;
         match dir.join(route.cluster).inspect_err(|cause| self.supervisor.report(cause)) {
             Ok(cluster) if cluster == route.cluster => {
-                self.refuse_the_rolled_back(route.caller, request.metadata())?;
+                self.refuse_if_rolled_back(route.caller, request.metadata())?;
                 Ok(request.into_inner())
             }
             Ok(_) => Err(Status::failed_precondition("this node belongs to another cluster")),
@@ -107,7 +107,7 @@ impl PeerService {
 
     /// A node whose log has lost acknowledged writes takes no part in Raft, on either side of a
     /// call.
-    fn refuse_the_rolled_back(&self, caller: NodeId, metadata: &MetadataMap) -> Result<(), Status> {
+    fn refuse_if_rolled_back(&self, caller: NodeId, metadata: &MetadataMap) -> Result<(), Status> {
         let ([started_at, remembered], positions) = (log_positions(metadata), &self.positions);
         if remembered.is_some_and(|remembered| positions.is_behind(remembered)) {
             self.supervisor.report(&Error::rolled_back());
@@ -120,7 +120,7 @@ impl PeerService {
         Ok(())
     }
 
-    fn refuse_the_retired(&self, caller: NodeId) -> Result<(), Status> {
+    fn refuse_if_retired(&self, caller: NodeId) -> Result<(), Status> {
         if self.group.replica().state().members.retired.contains(&caller) {
             return Err(Status::permission_denied("the caller has been removed from the cluster"));
         }
@@ -147,7 +147,7 @@ impl Peer for PeerService {
         }
         let supported = supported_features(request.metadata());
         let (source, mut member) = (request.remote_addr(), request.into_inner());
-        self.refuse_the_retired(member.id)?;
+        self.refuse_if_retired(member.id)?;
         // A node that listens on every address cannot know which of them the others reach.
         if let (Ok(own), Some(source)) = (member.address.parse::<SocketAddr>(), source)
             && own.ip().is_unspecified()

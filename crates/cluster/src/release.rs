@@ -17,8 +17,8 @@ pub fn own_build() -> pb::Build {
 }
 
 /// The binary that a peer runs.
-pub fn build_of(report: &pb::NodeStatus) -> pb::Build {
-    report.build.clone().unwrap_or_else(|| pb::Build {
+pub fn build_of(status: &pb::NodeStatus) -> pb::Build {
+    status.build.clone().unwrap_or_else(|| pb::Build {
         release: FIRST_RELEASE.to_owned(),
         highest_cluster_version: 1,
         supported_features: Vec::new(),

@@ -101,7 +101,7 @@ impl Supervisor {
             tokio::select! {
                 biased;
                 _ = supervisor.damaged() => Ok(()),
-                ending = task => ending,
+                result = task => result,
             }
         });
     }
@@ -126,14 +126,14 @@ impl Supervisor {
         let (task, handle) = abortable(AssertUnwindSafe(task).catch_unwind());
         self.0.tasks.lock().push(handle);
         Box::pin(async move {
-            if let Ok(ending) = task.await {
-                supervisor.check(name, ending);
+            if let Ok(result) = task.await {
+                supervisor.check(name, result);
             }
         })
     }
 
-    fn check(&self, name: &str, ending: std::thread::Result<Result<()>>) {
-        match ending {
+    fn check(&self, name: &str, result: std::thread::Result<Result<()>>) {
+        match result {
             Ok(Ok(())) => {}
             Ok(Err(cause)) => self.report(&cause),
             Err(_) => self.report(&Error::Stopped(format!("a bug stopped the {name}"))),

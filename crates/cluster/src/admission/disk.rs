@@ -48,13 +48,14 @@ impl DiskGauge {
         let mut was_full = false;
         loop {
             let is_full = self.measure()? == 0;
-            match (std::mem::replace(&mut was_full, is_full), is_full) {
+            match (was_full, is_full) {
                 (false, true) => {
                     tracing::warn!("the disk is nearly full; writes that add data get OOM")
                 }
-                (true, false) => tracing::info!("the disk has room again"),
+                (true, false) => tracing::info!("the disk has free space again"),
                 _ => {}
             }
+            was_full = is_full;
             tokio::time::sleep(MEASURE_INTERVAL).await;
         }
     }
@@ -68,10 +69,10 @@ impl DiskGauge {
         // `FLUSHALL` is never refused, and copies the live keys twice before their space is freed.
         let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
         let spare = free.saturating_sub(working + reserve / 2);
-        let capacity = spare.saturating_sub(reserve / 2);
-        self.free_disk.bytes.store(capacity, Relaxed);
+        let usable = spare.saturating_sub(reserve / 2);
+        self.free_disk.bytes.store(usable, Relaxed);
         self.free_disk.is_critical.store(spare == 0, Relaxed);
-        Ok(capacity)
+        Ok(usable)
     }
 }
 

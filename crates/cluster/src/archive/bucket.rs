@@ -84,8 +84,8 @@ impl Bucket {
             if self.directory.is_none() {
                 return call.await;
             }
-            let place = self.calls.clone().acquire_owned().await.map_err(down)?;
-            tokio::spawn(async move { (call.await, place).0 }).await.map_err(down)?
+            let permit = self.calls.clone().acquire_owned().await.map_err(down)?;
+            tokio::spawn(async move { (call.await, permit).0 }).await.map_err(down)?
         };
         let timed_out = |_| down(format!("no answer within {:.1} s", time_limit.as_secs_f32()));
         tokio::time::timeout(time_limit, limited).await.map_err(timed_out)?

@@ -12,15 +12,15 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// Remembers why an activity is failing. It logs when the failure begins, when it ends, and once a
 /// minute in between.
 pub struct FailureLog {
-    doing: &'static str,
+    activity: &'static str,
     cause_and_last_logged: Mutex<Option<(String, Instant)>>,
 }
 
 impl FailureLog {
     const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
-    pub fn about(doing: &'static str) -> Self {
-        Self { doing, cause_and_last_logged: Mutex::new(None) }
+    pub fn about(activity: &'static str) -> Self {
+        Self { activity, cause_and_last_logged: Mutex::new(None) }
     }
 
     pub fn cause(&self) -> Option<String> {
@@ -39,14 +39,14 @@ impl FailureLog {
         let recently =
             state.take().map(|(_, at)| at).filter(|at| at.elapsed() < Self::REMINDER_INTERVAL);
         if recently.is_none() {
-            tracing::warn!("{} fails: {cause}", self.doing);
+            tracing::warn!("{} fails: {cause}", self.activity);
         }
         *state = Some((cause.to_owned(), recently.unwrap_or_else(Instant::now)));
     }
 
     pub fn end(&self) {
         if self.cause_and_last_logged.lock().take().is_some() {
-            tracing::info!("{} no longer fails", self.doing);
+            tracing::info!("{} no longer fails", self.activity);
         }
     }
 

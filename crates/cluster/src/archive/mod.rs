@@ -95,8 +95,8 @@ impl Archive {
     }
 
     /// Returns a reader for one request. It must be used on a thread that may block.
-    pub fn reader(&self, time_limit: ArchiveWait) -> Reader<'_> {
-        Reader { archive: self, time_limit, missed_a_segment: Cell::new(false) }
+    pub fn reader(&self, wait: ArchiveWait) -> Reader<'_> {
+        Reader { archive: self, wait, missed_a_segment: Cell::new(false) }
     }
 }
 
@@ -115,7 +115,7 @@ pub enum ArchiveWait {
 /// Reads archived blocks for one request.
 pub struct Reader<'a> {
     archive: &'a Archive,
-    time_limit: ArchiveWait,
+    wait: ArchiveWait,
     /// Set if a segment was missing or damaged.
     pub missed_a_segment: Cell<bool>,
 }
@@ -124,10 +124,10 @@ impl asofkv_store::Archive for Reader<'_> {
     fn read(&self, id: SegmentId, range: Range<u64>) -> Result<Vec<u8>> {
         let Archive { runtime, reading, .. } = self.archive;
         let bucket = self.archive.bucket()?.clone();
-        if let Some(cause) = reading.cause().filter(|_| self.time_limit != ArchiveWait::Full) {
+        if let Some(cause) = reading.cause().filter(|_| self.wait != ArchiveWait::Full) {
             return Err(down(cause));
         }
-        let time_limit = match self.time_limit {
+        let time_limit = match self.wait {
             ArchiveWait::Until(deadline) => deadline.saturating_duration_since(Instant::now()),
             _ => BLOCK_TIMEOUT,
         };
@@ -137,7 +137,7 @@ impl asofkv_store::Archive for Reader<'_> {
         runtime.spawn(async move { send.send(bucket.get_range(id, range, time_limit).await).ok() });
         let fetched = fetched.recv().map_err(down)?;
         match &fetched {
-            Err(Error::ArchiveDown(_)) if matches!(self.time_limit, ArchiveWait::Until(at) if at <= Instant::now()) =>
+            Err(Error::ArchiveDown(_)) if matches!(self.wait, ArchiveWait::Until(at) if at <= Instant::now()) =>
             {
                 let cause = "it took too long for a request that writes; read that past first, so that it is cached";
                 reading.begin("a read took too long");

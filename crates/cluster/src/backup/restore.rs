@@ -89,12 +89,13 @@ impl Restore {
             applied_state.sessions = Default::default();
             target
         };
-        if let Some(lasts) = self.hold {
-            let (time, expires_at) = (store.pin().watermarks().lowest(), clock::wall().plus(lasts));
+        if let Some(duration) = self.hold {
+            let (time, expires_at) =
+                (store.pin().watermarks().lowest(), clock::wall().plus(duration));
             let hold = Hold { prefix: Default::default(), time, expires_at };
             applied_state.settings.retention.holds.insert("restored".into(), hold);
         }
-        found(dir, &store, applied_state)?;
+        bootstrap(dir, &store, applied_state)?;
         self.upload(dir, &store, &segments)?;
         let versions = store.stats()?.total_versions;
         drop(store);
@@ -143,7 +144,7 @@ pub fn seed<E: From<Error>>(
 ) -> std::result::Result<(), E> {
     let staging = StagingDir::begin(data_dir)?;
     let store = Store::open(&staging.dir.store()?, MEMORY_BYTES).map_err(Error::from)?;
-    found(
+    bootstrap(
         &staging.dir,
         &store,
         AppliedState { settings: fill(&store)?, ..AppliedState::default() },
@@ -155,7 +156,7 @@ pub fn seed<E: From<Error>>(
 /// Makes the node the only voter of a new cluster, whose log begins after the backup's. The node
 /// records its own name and address once it runs. Like any new cluster, this one starts at the
 /// newest cluster version.
-fn found(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Result<()> {
+fn bootstrap(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Result<()> {
     applied_state.settings.features = Features::SUPPORTED;
     dir.require(Features::SUPPORTED)?;
     let (term, index) = applied_state.applied.map_or((0, 0), |id| (id.leader_id.term, id.index));

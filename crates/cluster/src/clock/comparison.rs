@@ -52,7 +52,7 @@ pub enum Verdict {
 impl Comparison<'_> {
     /// Returns the offset to trust from now on, if any, and the verdict on this node's wall clock.
     pub fn judge(&self) -> (Option<Offset>, Verdict) {
-        let sound = || self.readings.iter().filter(|r| self.has_majority(r.earliest, r.latest));
+        let agreed = || self.readings.iter().filter(|r| self.has_majority(r.earliest, r.latest));
         let (offset, verdict) = if self.voters == 1 && self.readings.len() == 1 {
             (
                 Some(self.trusted.map_or(self.own, |from| self.approach(from, self.own))),
@@ -60,8 +60,8 @@ impl Comparison<'_> {
             )
         } else if self.has_majority(self.own, self.own) {
             (Some(self.own), Verdict::Confirmed)
-        } else if let Some(offset) = sound().map(|reading| reading.earliest).min() {
-            (Some(offset), Verdict::Outvoted(sound().map(|reading| reading.node).collect()))
+        } else if let Some(offset) = agreed().map(|reading| reading.earliest).min() {
+            (Some(offset), Verdict::Outvoted(agreed().map(|reading| reading.node).collect()))
         } else {
             (self.trusted.or_else(|| self.safest()), Verdict::Unconfirmed)
         };

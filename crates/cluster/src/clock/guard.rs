@@ -52,7 +52,7 @@ impl ClockGuard {
             Some(error).filter(|error| Duration::from_nanos(error.unsigned_abs()) > max_offset),
         );
         match verdict {
-            Verdict::Outvoted(sound) if self.rounds_off >= ROUNDS_BEFORE_WARNING => Some(sound),
+            Verdict::Outvoted(agreed) if self.rounds_off >= ROUNDS_BEFORE_WARNING => Some(agreed),
             _ => None,
         }
     }
@@ -62,12 +62,12 @@ impl ClockGuard {
         self.rounds_off = error.map_or(0, |_| before.wrapping_add(1));
         match error {
             Some(error) if self.rounds_off % ROUNDS_BETWEEN_REMINDERS == ROUNDS_BEFORE_WARNING => {
-                let (seconds, way) = (
+                let (seconds, direction) = (
                     error.unsigned_abs() as f64 / 1e9,
                     if error > 0 { "ahead of" } else { "behind" },
                 );
                 tracing::error!(
-                    "this machine's clock has jumped or drifted {seconds:.3} s {way} the cluster's \
+                    "this machine's clock has jumped or drifted {seconds:.3} s {direction} the cluster's \
                      time, which is more than clock.max_offset; it is not used until it is set right"
                 );
             }

@@ -86,16 +86,16 @@ impl Departure {
         // Set this before asking the others, so that of two damaged nodes at least one sees that
         // the other is departing.
         self.health.is_departing.store(true, Relaxed);
-        let stays = |report: &NodeStatus| match report.damage() {
-            Reported::None => !report.is_leaving && Some(report.applied_index) >= committed,
+        let stays = |status: &NodeStatus| match status.damage() {
+            Reported::None => !status.is_leaving && Some(status.applied_index) >= committed,
             damage => damage == Reported::Voting,
         };
         let mut staying = self.reporter.live_voters(&membership).await;
-        staying.retain(|(_, report)| stays(report));
-        let is_led_well =
+        staying.retain(|(_, status)| stays(status));
+        let has_healthy_leader =
             staying.iter().any(|(id, it)| *id == leader && it.damage() == Reported::None);
         let staying: Vec<_> = staying.into_iter().map(|(id, _)| id).collect();
-        let has_departed = is_led_well
+        let has_departed = has_healthy_leader
             && (is_quorum(&membership, &staying) || self.leave_a_pair(&membership).await);
         self.health.is_departing.store(has_departed, Relaxed);
         has_departed

@@ -62,7 +62,8 @@ impl Positions {
 
     /// Records the position that a peer has reported. A peer of release 0.1.0 reports none.
     pub fn note_peer(&self, peer: NodeId, reported: Option<LogPosition>) {
-        let (Some(reported), mut peers) = (reported, self.peers.lock()) else { return };
+        let Some(reported) = reported else { return };
+        let mut peers = self.peers.lock();
         if peers.positions.get(&peer).is_none_or(|known| known.sequence < reported.sequence) {
             peers.positions.insert(peer, reported);
             peers.has_changed = true;

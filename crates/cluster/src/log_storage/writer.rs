@@ -55,7 +55,7 @@ impl Writer {
                 Err(cause) if cause.is_damage() => {
                     Err(Error::LostLog(format!("cannot be written: {cause}")))
                 }
-                ending => ending,
+                result => result,
             }
         };
         let (name, supervisor) = ("log writer", supervisor.clone());

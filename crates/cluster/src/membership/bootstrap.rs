@@ -10,7 +10,7 @@ use asofkv_commands::printable;
 use asofkv_proto::internal as pb;
 use asofkv_replication::{Group, Member, NodeId, Result, StoreDirectory};
 
-use super::discovery::{Probe, absent};
+use super::discovery::{Probe, unanswered};
 use crate::data_dir::{DataDir, random_id};
 
 /// Creates the cluster if that is this node's job. Call it only when no peer has any members.
@@ -23,15 +23,15 @@ pub async fn try_to_bootstrap(
     address: String,
 ) -> Result<Option<String>> {
     let alone = [(dir.node_id, Member { name: dir.name.clone(), address })].into();
-    match if answers.is_empty() { Ok(Some(alone)) } else { founders(dir, peers, answers) } {
-        Ok(Some(members)) => found(group, dir, members).await.map(|()| None),
+    match if answers.is_empty() { Ok(Some(alone)) } else { initial_members(dir, peers, answers) } {
+        Ok(Some(members)) => create_cluster(group, dir, members).await.map(|()| None),
         Ok(None) => Ok(None),
-        Err(obstacle) => Ok(Some(obstacle)),
+        Err(problem) => Ok(Some(problem)),
     }
 }
 
 /// Returns the initial members, or `None` if another node must create the cluster or already has.
-fn founders(
+fn initial_members(
     dir: &DataDir,
     peers: &[String],
     answers: &[Probe<'_>],
@@ -49,8 +49,8 @@ fn founders(
             "--peers must be the same on every node, but {address} has '{theirs}'"
         ));
     }
-    if let Some(absent) = absent(answers) {
-        return Err(format!("waiting for {absent} to found the cluster"));
+    if let Some(unanswered) = unanswered(answers) {
+        return Err(format!("waiting for {unanswered} to create the cluster"));
     }
     let mut members = BTreeMap::new();
     for (listed_address, answer) in answered() {
@@ -67,8 +67,12 @@ fn founders(
     Ok(first.is_some_and(|first| first.id == dir.node_id).then_some(members))
 }
 
-async fn found(group: &Group, dir: &DataDir, members: BTreeMap<NodeId, Member>) -> Result<()> {
+async fn create_cluster(
+    group: &Group,
+    dir: &DataDir,
+    members: BTreeMap<NodeId, Member>,
+) -> Result<()> {
     let cluster = dir.join(random_id())?;
-    tracing::info!("founding cluster {cluster:x} with {} node(s)", members.len());
+    tracing::info!("creating cluster {cluster:x} with {} node(s)", members.len());
     group.initialize(members).await
 }

@@ -161,13 +161,13 @@ impl MembershipChanges {
             .membership()
             .learner_ids()
             .filter(|other| known.is_none() && same_name.contains(other));
-        let news = if known.is_some() { "is now at" } else { "joins as a learner, at" };
-        let news = format!("{} {news} {}", member.name, member.address);
+        let event = if known.is_some() { "is now at" } else { "joins as a learner, at" };
+        let message = format!("{} {event} {}", member.name, member.address);
         let steps = vec![
             MembershipStep::RemoveNodes(stale.collect()),
             MembershipStep::SetNodes([(id, member)].into()),
         ];
-        self.commit(steps).await.map(|()| tracing::info!("{news}"))
+        self.commit(steps).await.map(|()| tracing::info!("{message}"))
     }
 
     async fn remove(&self, membership: &StoredMembership, id: NodeId) -> Outcome {
@@ -202,11 +202,11 @@ impl MembershipChanges {
         }
         let (live, members) =
             (self.reporter.live_voters(membership).await, &self.group.replica().state().members);
-        let fit = live.iter().filter(|(id, report)| {
+        let eligible = live.iter().filter(|(id, status)| {
             let is_wanted = if wanted == 0 { *id != me } else { *id == wanted };
-            is_wanted && members.is_voter(*id) && !report.is_leaving && !report.disk_is_critical
+            is_wanted && members.is_voter(*id) && !status.is_leaving && !status.disk_is_critical
         });
-        let Some(&(successor, _)) = fit.max_by_key(|(_, report)| report.applied_index) else {
+        let Some(&(successor, _)) = eligible.max_by_key(|(_, status)| status.applied_index) else {
             return Err(Refusal::fixed(match wanted {
                 0 => "ERR no other voter is up and able to lead",
                 _ => {

@@ -26,25 +26,29 @@ impl MembershipController {
         loop {
             sleep(INTERVAL).await;
             let _guard = self.changes.lock.lock().await;
-            let (membership, goal) = (self.group.membership(), applied[0]);
+            let (membership, target_index) = (self.group.membership(), applied[0]);
             applied = [applied[1], self.group.replica().progress().index];
             if self.group.is_leader()
                 && self.group.replica().state().members.membership.log_id() == membership.log_id()
             {
-                self.reconcile(&membership, goal).await;
+                self.reconcile(&membership, target_index).await;
             }
         }
     }
 
     /// Takes at most one step. A step that fails is tried again in the next round.
-    async fn reconcile(&self, membership: &StoredMembership, goal: Option<u64>) {
+    async fn reconcile(&self, membership: &StoredMembership, target_index: Option<u64>) {
         if membership.get_joint_config().len() > 1 {
             tracing::info!("finishing a change of the membership that was cut short");
             let _ = self.changes.commit(Vec::new()).await;
         } else if let Some((learner, predecessors)) =
-            goal.and_then(|goal| self.promotion(membership, goal))
+            target_index.and_then(|target_index| self.promotion(membership, target_index))
         {
-            let news = if predecessors.is_empty() { "votes" } else { "has replaced its old self" };
+            let outcome = if predecessors.is_empty() {
+                "votes"
+            } else {
+                "has replaced the voter of the same name"
+            };
             if self
                 .changes
                 .commit(vec![
@@ -55,7 +59,7 @@ impl MembershipController {
                 .is_ok()
                 && let Some(member) = membership.get_node(&learner)
             {
-                tracing::info!("{} has caught up, and {news}", member.name);
+                tracing::info!("{} has caught up, and {outcome}", member.name);
             }
         }
     }
@@ -64,14 +68,14 @@ impl MembershipController {
     fn promotion(
         &self,
         membership: &StoredMembership,
-        goal: u64,
+        target_index: u64,
     ) -> Option<(NodeId, BTreeSet<NodeId>)> {
         let live = &self.statuses.get().live;
-        let goal = goal.max(membership.log_id().as_ref()?.index);
+        let target_index = target_index.max(membership.log_id().as_ref()?.index);
         let name = |id: &NodeId| membership.get_node(id).map(|member| &member.name);
         membership.membership().learner_ids().find_map(|learner| {
             live.get(&learner)
-                .filter(|report| report.applied_index >= goal && !report.is_leaving)?;
+                .filter(|status| status.applied_index >= target_index && !status.is_leaving)?;
             let predecessors: BTreeSet<_> =
                 membership.voter_ids().filter(|voter| name(voter) == name(&learner)).collect();
             (!predecessors.iter().any(|old| live.contains_key(old)))

@@ -66,21 +66,21 @@ impl Discovery {
     }
 
     pub async fn run(self: Arc<Self>, listener_address: String) -> Result<()> {
-        let (started, mut last_obstacle) = (Instant::now(), None);
+        let (started, mut last_problem) = (Instant::now(), None);
         let mut announcer = Announcer {
             discovery: &self,
             listener_address,
             announced: None,
             announcing: None,
-            obstacle: None,
+            problem: None,
         };
         loop {
             let probes = self.listed_peers.iter().map(async |to| (to, self.say_hello(to).await));
             let answers = join_all(probes).await;
-            self.look_for_the_rest(&answers).await;
+            self.probe_unlisted_members(&answers).await;
             let is_in_a_cluster =
                 |(_, answer): &Probe<'_>| answer.as_ref().is_ok_and(|a| !a.members.is_empty());
-            let obstacle = if self.group.membership().nodes().count() > 0
+            let problem = if self.group.membership().nodes().count() > 0
                 || answers.iter().any(is_in_a_cluster)
             {
                 announcer.announce(&answers).await
@@ -96,9 +96,9 @@ impl Discovery {
                 )
                 .await?
             };
-            if obstacle != last_obstacle && started.elapsed() > QUIET_PERIOD {
-                obstacle.iter().for_each(|obstacle| tracing::warn!("{obstacle}"));
-                last_obstacle = obstacle;
+            if problem != last_problem && started.elapsed() > QUIET_PERIOD {
+                problem.iter().for_each(|problem| tracing::warn!("{problem}"));
+                last_problem = problem;
             }
             let is_settled = self.group.leader().is_some() && started.elapsed() > QUIET_PERIOD;
             sleep(if is_settled { SETTLED_INTERVAL } else { EAGER_INTERVAL }).await;
@@ -107,15 +107,15 @@ impl Discovery {
 
     /// Calls the members that no listed address leads to, at the addresses that the cluster has
     /// recorded for them.
-    async fn look_for_the_rest(&self, answers: &[Probe<'_>]) {
+    async fn probe_unlisted_members(&self, answers: &[Probe<'_>]) {
         let membership = self.group.membership();
-        let unmet = membership.nodes().filter(|&(&id, member)| {
+        let unlisted = membership.nodes().filter(|&(&id, member)| {
             id != self.group.node_id()
                 && answers
                     .iter()
                     .all(|probe| *probe.0 != member.address && id_of(probe) != Some(id))
         });
-        join_all(unmet.map(|(_, member)| self.say_hello(&member.address))).await;
+        join_all(unlisted.map(|(_, member)| self.say_hello(&member.address))).await;
     }
 
     async fn say_hello(&self, address: &str) -> std::result::Result<pb::HelloResponse, String> {
@@ -133,7 +133,7 @@ impl Discovery {
     }
 
     /// Announces this node to the member at `to`, or to itself if there is no other.
-    async fn tell(
+    async fn send_announcement(
         self: Arc<Self>,
         to: Option<String>,
         me: pb::Member,
@@ -168,7 +168,7 @@ fn cause(status: &Status) -> String {
 }
 
 /// Lists the addresses that did not answer, with the reasons. Returns `None` if all answered.
-pub fn absent(answers: &[Probe<'_>]) -> Option<String> {
+pub fn unanswered(answers: &[Probe<'_>]) -> Option<String> {
     let silent = answers
         .iter()
         .filter_map(|(address, answer)| Some(format!("{address} ({})", answer.as_ref().err()?)));
@@ -184,7 +184,7 @@ struct Announcer<'a> {
     /// The announcement in progress. It has its own task, because the `Hello` calls must continue
     /// for a leader to be elected.
     announcing: Option<JoinHandle<std::result::Result<(String, bool), String>>>,
-    obstacle: Option<String>,
+    problem: Option<String>,
 }
 
 impl Announcer<'_> {
@@ -211,8 +211,8 @@ impl Announcer<'_> {
         {
             self.announcing = None;
             match ended.unwrap_or_else(|bug| Err(bug.to_string())) {
-                Ok(announced) => (self.announced, self.obstacle) = (Some(announced), None),
-                Err(obstacle) => self.obstacle = Some(obstacle),
+                Ok(announced) => (self.announced, self.problem) = (Some(announced), None),
+                Err(problem) => self.problem = Some(problem),
             }
         }
         let (dir, membership) = (&self.discovery.dir, self.discovery.group.membership());
@@ -222,24 +222,27 @@ impl Announcer<'_> {
         });
         let recorded = membership.nodes().filter(|(id, _)| **id != dir.node_id);
         let others: Vec<_> = listed.chain(recorded.map(|(_, member)| &member.address)).collect();
-        let news = (self.own_address(answers), !others.is_empty());
-        if self.announcing.is_none() && self.announced.as_ref() != Some(&news) {
-            let me =
-                pb::Member { id: dir.node_id, name: dir.name.clone(), address: news.0.clone() };
+        let announcement = (self.own_address(answers), !others.is_empty());
+        if self.announcing.is_none() && self.announced.as_ref() != Some(&announcement) {
+            let me = pb::Member {
+                id: dir.node_id,
+                name: dir.name.clone(),
+                address: announcement.0.clone(),
+            };
             let to = others.choose(&mut rand::rng()).map(|address| (*address).clone());
-            let told = self.discovery.clone().tell(to, me);
-            self.announcing = Some(tokio::spawn(async move { told.await.map(|()| news) }));
+            let sent = self.discovery.clone().send_announcement(to, me);
+            self.announcing = Some(tokio::spawn(async move { sent.await.map(|()| announcement) }));
         }
         let lacks_quorum = self.discovery.group.leader().is_none()
             || !self.discovery.statuses.get().include_a_quorum_of(&membership);
-        let silent = absent(answers).filter(|_| lacks_quorum);
+        let silent = unanswered(answers).filter(|_| lacks_quorum);
         let lists_no_other = answers.iter().all(|probe| self.is_me(probe));
         let hazard = (lists_no_other && membership.nodes().count() > 1).then_some(
             "--peers lists no other member, so with an empty directory this node would found a \
              second cluster",
         );
         (silent.map(|silent| format!("no answer from {silent}")))
-            .or_else(|| self.obstacle.clone())
+            .or_else(|| self.problem.clone())
             .or(hazard.map(str::to_owned))
     }
 }

@@ -46,21 +46,21 @@ pub async fn check_members(
     reporter: &StatusReporter,
 ) -> std::result::Result<(), Refusal> {
     let membership = group.membership();
-    let obstacles = membership.nodes().map(async |(&id, member)| {
+    let problems = membership.nodes().map(async |(&id, member)| {
         let name = &member.name;
-        let Some(report) = reporter.ask(id, member).await else {
+        let Some(status) = reporter.ask(id, member).await else {
             return Some(format!("{name} does not answer, so start it or remove it"));
         };
-        let pb::Build { release, supported_features, .. } = build_of(&report);
+        let pb::Build { release, supported_features, .. } = build_of(&status);
         Features::SUPPORTED.first_missing_from(&supported_features)?;
         Some(format!("{name} runs release {release}, so upgrade it"))
     });
-    let mut obstacles: Vec<_> = join_all(obstacles).await.into_iter().flatten().collect();
-    if obstacles.is_empty() {
+    let mut problems: Vec<_> = join_all(problems).await.into_iter().flatten().collect();
+    if problems.is_empty() {
         return Ok(());
     }
-    obstacles.sort();
-    Err(Refusal::new(format!("ERR the upgrade cannot be finalized: {}", obstacles.join("; "))))
+    problems.sort();
+    Err(Refusal::new(format!("ERR the upgrade cannot be finalized: {}", problems.join("; "))))
 }
 
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.

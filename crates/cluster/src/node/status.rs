@@ -132,7 +132,7 @@ impl Node {
             name: self.name_of(id, member),
             address: member.address.clone(),
             is_voter: membership.voter_ids().any(|voter| voter == id),
-            applied_index: peer_statuses.live.get(&id).map(|report| report.applied_index),
+            applied_index: peer_statuses.live.get(&id).map(|status| status.applied_index),
             build: peer_statuses.live.get(&id).map(build_of),
         };
         let own_offset = clock::offset_of(clock::wall(), clock::boot());
@@ -142,7 +142,7 @@ impl Node {
             cluster_id: self.dir.cluster_id(),
             required_features: state.settings.features,
             can_roll_back: self.dir.format() == 1
-                && peer_statuses.live.values().all(|report| report.data_format <= 1),
+                && peer_statuses.live.values().all(|status| status.data_format <= 1),
             role: raft.role,
             leader: self.leader(),
             hears_a_quorum: peer_statuses.include_a_quorum_of(membership),

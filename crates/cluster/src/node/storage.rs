@@ -77,7 +77,7 @@ impl Storage {
         };
 
         let (log, log_storage) = log.unwrap_or_else(open_log).await?.map_err(fail)?;
-        let replica = match replica.and_then(|replica| check_fit(replica, &log)) {
+        let replica = match replica.and_then(|replica| check_store_reaches_log(replica, &log)) {
             Ok(replica) => replica,
             Err(cause) if cause.is_damage() && !peers.is_empty() && dir.cluster_id().is_some() => {
                 let damage = Damage { cause: cause.to_string(), can_vote: true };
@@ -93,7 +93,7 @@ impl Storage {
     }
 }
 
-fn check_fit(replica: Replica, log: &Log) -> Result<Replica> {
+fn check_store_reaches_log(replica: Replica, log: &Log) -> Result<Replica> {
     if replica.progress().index < log.purged().map(|id| id.index) {
         let problem = "the store is older than the first entry of the Raft log";
         return Err(Error::Damaged(problem.to_owned()));

@@ -69,8 +69,9 @@ struct Queue {
 impl Mailbox {
     pub fn put(&self, pattern: Option<&Bytes>, shared: &Arc<SharedMessage>) {
         let mut queue = self.queue.lock();
-        let is_tight = shared.all_bytes.load(Relaxed) > SHARED_BYTES;
-        if queue.bytes > if is_tight { ASSURED_BYTES } else { SUBSCRIBER_BYTES } {
+        let is_node_full = shared.all_bytes.load(Relaxed) > SHARED_BYTES;
+        let limit = if is_node_full { ASSURED_BYTES } else { SUBSCRIBER_BYTES };
+        if queue.bytes > limit {
             *queue = Queue { is_dropped: true, ..Queue::default() };
         } else if !queue.is_dropped {
             queue.bytes += shared.bytes();

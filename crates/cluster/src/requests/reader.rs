@@ -121,17 +121,18 @@ impl Reader {
         tier: SlowTier,
     ) -> Result<Reply, Pause> {
         let permits = if tier == SlowTier::Disk { &self.disk_reads } else { &self.archive_reads };
-        let time_limit = if permits.available_permits() > 0 {
+        let wait = if permits.available_permits() > 0 {
             ArchiveWait::Full
         } else {
             ArchiveWait::UnlessDown
         };
         let (_permit, archive) = (permits.acquire().await, self.archive.clone());
         let read = move || {
-            let (reader, view) = (archive.reader(time_limit), state.store.view().long_lived());
+            let (reader, view) = (archive.reader(wait), state.store.view().long_lived());
             let view = if tier == SlowTier::Archive { view.with_archive(&reader) } else { view };
             match (evaluate(&request, &state, &view, moment, is_pinned), moment) {
-                // It may have been deleted under a watermark that this node has yet to apply.
+                // The segment may have been deleted under a watermark that this node has not
+                // applied yet.
                 (_, Moment::Unconfirmed(_)) if reader.missed_a_segment.get() => {
                     Err(Pause::ReadIndex)
                 }

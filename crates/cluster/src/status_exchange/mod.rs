@@ -149,7 +149,7 @@ impl StatusExchange {
             None if own.disk_is_critical => "whose disk is not full",
             None => return None,
         };
-        let fit = live.iter().filter(|Answer { id, is_voter, status, .. }| {
+        let eligible = live.iter().filter(|Answer { id, is_voter, status, .. }| {
             let has_good_clock = with_good_clocks.as_ref().is_none_or(|ids| ids.contains(id));
             *id != me
                 && *is_voter
@@ -157,7 +157,7 @@ impl StatusExchange {
                 && !status.disk_is_critical
                 && !status.is_leaving
         });
-        fit.max_by_key(|answer| answer.status.applied_index).map(|answer| (answer, reason))
+        eligible.max_by_key(|answer| answer.status.applied_index).map(|answer| (answer, reason))
     }
 }
 

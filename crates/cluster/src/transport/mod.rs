@@ -4,9 +4,9 @@ mod network;
 mod peers;
 mod security;
 
-pub use network::GrpcNetwork;
-pub use peers::{
+pub use self::network::GrpcNetwork;
+pub use self::peers::{
     FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Peers, Route, TrafficClass, log_positions,
     supported_features,
 };
-pub use security::PeerSecurity;
+pub use self::security::PeerSecurity;

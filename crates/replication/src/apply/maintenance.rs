@@ -20,13 +20,14 @@ use crate::supervisor::Supervisor;
 /// How long an applied version waits to be written behind.
 const WRITE_BEHIND_INTERVAL: Duration = Duration::from_secs(1);
 /// The cost of a write-behind batch depends on its keys, not on its versions. So a batch with this
-/// many keys is delayed for up to this long, or until it is full, in case they are written again.
-const BUSY: (usize, Duration) = (5000, Duration::from_secs(5));
+/// many keys is delayed for up to `BUSY_DELAY`, or until it is full, in case they are written again.
+const BUSY_KEYS: usize = 5000;
+const BUSY_DELAY: Duration = Duration::from_secs(5);
 /// The pause after a compaction. Each one starts with a flush, and small flushes cause more work.
 const COMPACTION_PAUSE: Duration = Duration::from_secs(5);
 
 /// Under load, garbage collection pauses this many times as long as its last step took.
-const COLLECTION_RESTS: u32 = 4;
+const GC_PAUSE_FACTOR: u32 = 4;
 /// How many write-behind batches a replay may hold in RAM before they count as a backlog.
 const REPLAY_BATCHES: usize = 2;
 
@@ -95,7 +96,7 @@ impl Replica {
         let written_index = self.written.lock().map(|id| id.index);
         let is_behind = written_index != self.progress().index && !self.is_replaying.load(Relaxed);
         let (keys, waited) = self.state().store.waiting_keys();
-        if (is_behind && (keys < BUSY.0 || waited > BUSY.1)) || self.backlog() >= 1 {
+        if (is_behind && (keys < BUSY_KEYS || waited > BUSY_DELAY)) || self.backlog() >= 1 {
             self.write_behind()?;
         }
         let (state, fair_share_ends) = (self.state(), env.now() + env.since(started));
@@ -113,8 +114,8 @@ impl Replica {
             // Collection may always take as long as write-behind did, which keeps up with the
             // writes. After that it pauses between steps, to leave the CPU to them.
             if is_behind && env.now() > fair_share_ends {
-                let rest = env.since(step_began) * COLLECTION_RESTS;
-                env.timeout(rest, due.wait_for(|is_due| *is_due)).await;
+                let pause = env.since(step_began) * GC_PAUSE_FACTOR;
+                env.timeout(pause, due.wait_for(|is_due| *is_due)).await;
             }
             step_began = env.now();
         }
@@ -126,10 +127,10 @@ impl Replica {
     }
 
     /// Runs one round of compaction, which frees the disk space of collected versions.
-    async fn compact_once(&self, disk_room_bytes: u64) -> Result<()> {
+    async fn compact_once(&self, free_disk_bytes: u64) -> Result<()> {
         let store = self.state().store.clone();
-        let is_tight = disk_room_bytes <= store.disk_bytes()? / 8;
-        let effort = if is_tight { Effort::DiskNearlyFull } else { Effort::Usual };
+        let is_nearly_full = free_disk_bytes <= store.disk_bytes()? / 8;
+        let effort = if is_nearly_full { Effort::DiskNearlyFull } else { Effort::Usual };
         let compacted = unless_full(store.reclaim_space(effort))?;
         drop(store);
         self.config

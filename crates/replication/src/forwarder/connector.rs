@@ -36,7 +36,7 @@ pub struct LeaderConnector {
 /// One session's open stream to the leader: requests go out, and answers come back.
 pub struct LeaderStream {
     pub leader: Leader,
-    pub forwarded: mpsc::Sender<ForwardedBatch>,
+    pub batches: mpsc::Sender<ForwardedBatch>,
     pub answers: BoxStream<'static, Answer>,
     /// The log time that the leader reported when it accepted the stream.
     pub log_time: Timestamp,
@@ -61,7 +61,7 @@ impl LeaderConnector {
     }
 
     async fn try_connect(&self, leader: &Leader) -> Option<LeaderStream> {
-        let (forwarded, outgoing) = mpsc::channel(STREAM_BATCHES);
+        let (batches, outgoing) = mpsc::channel(STREAM_BATCHES);
         let outgoing = ReceiverStream::new(outgoing);
         let mut answers = if leader.id.node_id == self.node_id {
             self.intake.connect(outgoing)?.boxed()
@@ -82,7 +82,7 @@ impl LeaderConnector {
         let Answer::Welcome(log_time) = answers.next().await? else { return None };
         Some(LeaderStream {
             leader: leader.clone(),
-            forwarded,
+            batches,
             answers,
             log_time: Timestamp(log_time),
         })

@@ -117,11 +117,11 @@ impl SessionTask {
     async fn run(mut self, mut connector: LeaderConnector) -> Result<()> {
         loop {
             let stream = {
-                let mut stream = std::pin::pin!(connector.connect());
+                let mut connecting = std::pin::pin!(connector.connect());
                 loop {
                     tokio::select! {
                         biased;
-                        stream = &mut stream => break stream,
+                        stream = &mut connecting => break stream,
                         () = self.admit_or_expire() => {}
                     }
                 }
@@ -150,7 +150,7 @@ impl SessionTask {
                     Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),
                     Some(Answer::Welcome(_)) | None => return Ok(u64::MAX),
                 },
-                Ok(permit) = stream.forwarded.reserve(), if can_send => {
+                Ok(permit) = stream.batches.reserve(), if can_send => {
                     while let Ok(pending) = self.arrivals.try_recv() {
                         self.queue.push(pending);
                     }

@@ -171,7 +171,8 @@ impl Queue {
             let timestamp = Timestamp(u64::from_be_bytes(replies.array()?));
             let unread_bytes = replies.0.len();
             let reply = wire::decode_reply(&mut replies)?;
-            // Others were given up, deferred, or answered before a retry.
+            // Any other reply is for a request that timed out, was deferred, or was already
+            // answered before a retry.
             let oldest = self.batches.front_mut().filter(|it| it.next_sequence() == sequence);
             let Some(oldest) = oldest else { continue };
             if timestamp != DEFERRED {

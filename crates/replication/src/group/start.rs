@@ -32,6 +32,7 @@ pub struct GroupConfig {
     pub replica: Arc<Replica>,
     pub network: Arc<dyn Network>,
     pub host: Arc<dyn Host>,
+    /// Stopping the group cancels all of its tasks, so no other group may share it.
     pub supervisor: Supervisor,
 }
 

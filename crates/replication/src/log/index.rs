@@ -102,10 +102,10 @@ impl Index {
 
     pub fn purge_point(&self, keep_bytes: u64) -> Option<u64> {
         let mut left = self.bytes;
-        let spare = self.sizes.iter().take_while(|&(_, &size)| {
+        let purgeable = self.sizes.iter().take_while(|&(_, &size)| {
             left -= u64::from(size);
             left >= keep_bytes
         });
-        spare.last().map(|(&index, _)| index)
+        purgeable.last().map(|(&index, _)| index)
     }
 }

@@ -72,23 +72,32 @@ impl Turn {
 }
 
 /// The effects that are not applied yet: those of the pending entry, on top of those in flight.
-struct Unapplied<'a>(&'a PendingEntry, &'a VecDeque<PendingEntry>);
+struct Unapplied<'a> {
+    entry: &'a PendingEntry,
+    in_flight: &'a VecDeque<PendingEntry>,
+}
+
+impl Unapplied<'_> {
+    fn newest_first(&self) -> impl Iterator<Item = &PendingEntry> {
+        self.in_flight.iter().chain([self.entry]).rev()
+    }
+}
 
 impl Pending for Unapplied<'_> {
     fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
-        self.1.iter().chain([self.0]).rev().find_map(|entry| entry.newest(key))
+        self.newest_first().find_map(|entry| entry.newest(key))
     }
 
     fn members(&self, key: Key<'_>) -> Option<&Collection> {
-        self.1.iter().chain([self.0]).rev().find_map(|entry| entry.members(key))
+        self.newest_first().find_map(|entry| entry.members(key))
     }
 
     fn is_empty(&self) -> bool {
-        self.0.is_empty() && self.1.is_empty()
+        self.entry.is_empty() && self.in_flight.is_empty()
     }
 
     fn watermarks(&self) -> Option<&Watermarks> {
-        self.1.iter().chain([self.0]).rev().find_map(PendingEntry::watermarks)
+        self.newest_first().find_map(PendingEntry::watermarks)
     }
 }
 
@@ -149,7 +158,7 @@ impl Evaluator {
             #[cfg(feature = "planted-bugs")]
             let is_new = is_new || asofkv_planted::is_planted("no-deduplication");
             let is_barrier = request.as_ref().is_ok_and(|request| request.is_barrier());
-            let unapplied = Unapplied(&entry, in_flight);
+            let unapplied = Unapplied { entry: &entry, in_flight };
             if (is_barrier || !is_new) && !unapplied.is_empty() {
                 self.wait_for_drain(job);
                 break;
@@ -222,15 +231,17 @@ impl Evaluator {
         view: &View<'_>,
     ) {
         if self.leader_tasks.take_watermarks() {
-            let (now, pending) =
-                (self.next_timestamp(), in_flight.iter().rev().find_map(PendingEntry::watermarks));
-            let (current, as_of) =
-                (pending.unwrap_or(view.watermarks()), self.host.oldest_pin(now));
+            let now = self.next_timestamp();
+            let pending = in_flight.iter().rev().find_map(PendingEntry::watermarks);
+            let current = pending.unwrap_or(view.watermarks());
+            let as_of = self.host.oldest_pin(now);
             let raised = state.settings.retention.raise(current, now, as_of.unwrap_or(now));
             entry.watermarks = Some(raised).filter(|raised| raised != current);
         }
-        entry.manifest_change =
-            self.leader_tasks.take_manifest_change().inspect(|_| _ = self.next_timestamp());
+        entry.manifest_change = self.leader_tasks.take_manifest_change();
+        if entry.manifest_change.is_some() {
+            self.next_timestamp();
+        }
     }
 
     /// Answers the rest of a batch with [`DEFERRED`], which uses up those sequence numbers.

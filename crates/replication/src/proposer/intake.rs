@@ -7,14 +7,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use asofkv_proto::internal as pb;
+pub use asofkv_proto::internal::answer::Answer;
 use asofkv_store::Timestamp;
 use futures_util::stream::{self, Stream, StreamExt};
 use futures_util::{FutureExt, future};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
-
-pub use pb::answer::Answer;
 
 use super::leader_tasks::{ManifestChange, ManifestRequest};
 use crate::sessions::ForwardedBatch;
@@ -87,13 +85,14 @@ impl Intake {
     /// not, it still may be, but never after a later change.
     pub async fn change_manifest(&self, change: ManifestChange) -> bool {
         let submit = self.0.lock().as_ref().map(|open| open.manifest_changes.clone());
-        let (Some(submit), (done, applied)) = (submit, oneshot::channel()) else { return false };
+        let Some(submit) = submit else { return false };
+        let (done, applied) = oneshot::channel();
         submit.send((change, done)).await.is_ok() && applied.await.is_ok()
     }
 
     /// Connects a session's stream of batches to the proposer, and returns the stream of answers.
     /// Dropping that disconnects the session. Returns `None` if the intake is closed.
-    pub fn connect<S>(&self, forwarded: S) -> Option<impl Stream<Item = Answer> + Send + use<S>>
+    pub fn connect<S>(&self, batches: S) -> Option<impl Stream<Item = Answer> + Send + use<S>>
     where
         S: Stream<Item = ForwardedBatch> + Send + 'static,
     {
@@ -104,10 +103,10 @@ impl Intake {
         let deliver = {
             let session = session.clone();
             async move {
-                let mut forwarded = std::pin::pin!(forwarded);
-                while let Some(forwarded) = forwarded.next().await {
-                    session.store(forwarded.session, Relaxed);
-                    inbox.send((forwarded, answers.clone())).await.ok()?;
+                let mut batches = std::pin::pin!(batches);
+                while let Some(batch) = batches.next().await {
+                    session.store(batch.session, Relaxed);
+                    inbox.send((batch, answers.clone())).await.ok()?;
                 }
                 Some(())
             }

@@ -74,7 +74,9 @@ impl Jobs {
         let (session, mut job) = (job.session, Some(job));
         let is_in_the_way = was_slow && self.0.iter().any(|other| other.session == session);
         let deferred = job.take_if(|job| is_in_the_way && job.batch.may_be_deferred);
-        job.into_iter().for_each(|job| self.put_back(job));
+        if let Some(job) = job {
+            self.put_back(job);
+        }
         self.0.make_contiguous().sort_by_key(|job| job.session == session);
         deferred
     }

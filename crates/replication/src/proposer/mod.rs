@@ -47,7 +47,7 @@ use crate::types::{Accepted, Proposal, Types};
 /// overlap saves.
 const OVERLAPPED_BYTES: usize = 64 << 10;
 /// How long a new cluster's first leader waits to hear what the other founding members support.
-const FOUNDERS_WAIT: Duration = Duration::from_secs(3);
+const INITIAL_MEMBERS_WAIT: Duration = Duration::from_secs(3);
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The task that runs a leader epoch whenever this node leads.
@@ -104,9 +104,9 @@ impl Proposer {
             {
                 let mut inputs = self.intake.open_for(leader.id, self.replica.progress().time);
                 let mut in_flight = InFlight::default();
-                let ending = self.run_epoch(&leader, &mut inputs, &mut in_flight).await;
+                let result = self.run_epoch(&leader, &mut inputs, &mut in_flight).await;
                 self.intake.close(inputs, in_flight.unresolved());
-                ending?;
+                result?;
             }
             self.env.sleep(RETRY_PAUSE).await;
         }
@@ -121,9 +121,9 @@ impl Proposer {
     /// member runs an earlier release. Returns `false` if the leader must try again before it takes
     /// writes.
     async fn start_at_newest_version(&self) -> bool {
-        let (founders, began) = (self.raft.voter_ids().count(), self.env.now());
-        while self.host.supported_features().len() < founders {
-            if self.env.since(began) > self.timing.scale(FOUNDERS_WAIT) {
+        let (voters, began) = (self.raft.voter_ids().count(), self.env.now());
+        while self.host.supported_features().len() < voters {
+            if self.env.since(began) > self.timing.scale(INITIAL_MEMBERS_WAIT) {
                 return true;
             }
             self.env.sleep(RETRY_PAUSE).await;
@@ -169,7 +169,7 @@ impl Proposer {
                 proposal.await.map_err(Error::stopped)?;
             }
 
-            let has_capacity = in_flight.has_capacity() && evaluator.jobs.is_empty();
+            let wants_requests = in_flight.has_capacity() && evaluator.jobs.is_empty();
             let gc_interval = self.replica.state().settings.gc_interval;
             tokio::select! {
                 biased;
@@ -179,7 +179,7 @@ impl Proposer {
                     }
                 }
                 () = evaluator.leader_tasks.arrival(&mut inputs.manifest_changes, gc_interval) => {}
-                Some((forwarded, answers)) = inputs.inbox.recv(), if has_capacity => {
+                Some((forwarded, answers)) = inputs.inbox.recv(), if wants_requests => {
                     evaluator.jobs.enqueue(forwarded, answers);
                 }
                 () = self.leadership.ended(leader) => return Ok(()),
@@ -230,11 +230,11 @@ impl InFlight {
     fn unresolved(self) -> Unresolved {
         let mut outcomes =
             self.outcomes.into_iter().map(|outcome| outcome.now_or_never().map(EntryOutcome::of));
-        let possible = self
+        let may_apply = self
             .entries
             .iter()
             .take_while(|_| !matches!(outcomes.next(), Some(Some(EntryOutcome::Dropped))));
-        possible.flat_map(PendingEntry::sessions).collect()
+        may_apply.flat_map(PendingEntry::sessions).collect()
     }
 }
 

@@ -34,9 +34,9 @@ const APPEND_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How long an append that carries only a commit index waits for the next entry, if the follower
 /// has no clients that could be waiting for the commit. This halves the number of messages.
-const NOTICE_DELAY: Duration = Duration::from_millis(2);
+const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(2);
 /// How long a peer counts as having clients after its last request for one.
-const CLIENTS_MEMORY: Duration = Duration::from_secs(1);
+const CLIENT_ACTIVITY_WINDOW: Duration = Duration::from_secs(1);
 
 type RaftResult<T> = Result<T, RPCError<Types>>;
 type Append = AppendEntriesRequest<Types>;
@@ -65,12 +65,15 @@ impl RaftClient {
     pub fn note_clients_of(&self, peer: NodeId) {
         let mut last_clients = self.last_clients.lock();
         if last_clients.insert(peer, self.env.now()).is_none() {
-            last_clients.retain(|_, at| self.env.since(*at) < CLIENTS_MEMORY);
+            last_clients.retain(|_, at| self.env.since(*at) < CLIENT_ACTIVITY_WINDOW);
         }
     }
 
     fn has_clients(&self, peer: NodeId) -> bool {
-        self.last_clients.lock().get(&peer).is_some_and(|at| self.env.since(*at) < CLIENTS_MEMORY)
+        self.last_clients
+            .lock()
+            .get(&peer)
+            .is_some_and(|at| self.env.since(*at) < CLIENT_ACTIVITY_WINDOW)
     }
 
     /// Encodes an append, and records its commit index before any follower can see it.
@@ -155,14 +158,14 @@ impl Connection {
                 if request.entries.is_empty()
                     && !client.has_clients(peer)
                     && let Some(Some(later)) =
-                        client.env.timeout(NOTICE_DELAY, requests.next()).await
+                        client.env.timeout(COMMIT_NOTICE_DELAY, requests.next()).await
                 {
                     request = later;
                 }
                 let bytes =
                     request.entries.iter().map(entry_bytes).sum::<usize>().min(WINDOW_BYTES);
-                let room = window.clone().acquire_many_owned(bytes as u32).await.ok()?;
-                sent.send(room).await.ok()?;
+                let permit = window.clone().acquire_many_owned(bytes as u32).await.ok()?;
+                sent.send(permit).await.ok()?;
                 send.send(client.announce(&request)).await.ok()?;
             }
             Some(())
@@ -170,7 +173,7 @@ impl Connection {
         let state = (unanswered, responses, self.client.env.clone());
         let results = stream::try_unfold(state, move |mut state| async move {
             let (unanswered, responses, env) = &mut state;
-            let Some(_room) = unanswered.recv().await else { return Ok(None) };
+            let Some(_permit) = unanswered.recv().await else { return Ok(None) };
             let response = env.timeout(APPEND_TIMEOUT, responses.next()).await;
             let response = response.ok_or_else(|| unreachable("the follower does not answer"))?;
             let response = response.ok_or_else(|| unreachable("the follower ended the stream"))?;

@@ -26,7 +26,7 @@ impl Leadership {
     pub fn follow(raft: &Raft, supervisor: &Supervisor) -> Self {
         let (publish, leadership) = watch::channel(None);
         let (raft, supervisor) = (raft.clone(), supervisor.clone());
-        supervisor.clone().spawn("watch on leadership", async move {
+        supervisor.clone().spawn("leadership tracker", async move {
             let mut metrics = raft.server_metrics();
             loop {
                 let metrics_now = metrics.borrow_watched().clone();

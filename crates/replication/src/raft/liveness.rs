@@ -33,15 +33,15 @@ struct Observed {
     quorum: Option<Instant>,
     /// The last of those moments at which this node was keeping up with that leader.
     kept_up: Option<Instant>,
-    committed: Counter,
-    applied: Counter,
+    committed: StallTimer,
+    applied: StallTimer,
 }
 
 /// A log index, and when it was last seen to move.
 #[derive(Default)]
-struct Counter(Option<(Option<u64>, Instant)>);
+struct StallTimer(Option<(Option<u64>, Instant)>);
 
-impl Counter {
+impl StallTimer {
     /// Returns how long the index has been unchanged. The count restarts whenever `is_idle` is
     /// true.
     fn stalled_for(&mut self, index: Option<u64>, is_idle: bool, now: Instant) -> Duration {

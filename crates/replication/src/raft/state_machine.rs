@@ -24,13 +24,13 @@ pub struct StateMachine {
 
 impl StateMachine {
     /// Reports a failure to the supervisor, which would otherwise learn only that Raft has stopped.
-    fn vital<T>(&self, result: Result<T>) -> io::Result<T> {
+    fn report_failure<T>(&self, result: Result<T>) -> io::Result<T> {
         Ok(result.inspect_err(|cause| self.supervisor.report(cause))?)
     }
 
-    /// Like [`Self::vital`], but damage gives `None`, so that Raft does not stop.
+    /// Like [`Self::report_failure`], but damage gives `None`, so that Raft does not stop.
     fn unless_damaged<T>(&self, result: Result<T>) -> io::Result<Option<T>> {
-        match self.vital(result) {
+        match self.report_failure(result) {
             Err(_) if self.supervisor.is_damaged() => Ok(None),
             result => result.map(Some),
         }
@@ -41,7 +41,7 @@ impl StateMachine {
         work: impl FnOnce(&Replica) -> Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let replica = self.replica.clone();
-        self.vital(self.replica.env().run_blocking(move || work(&replica)).await)
+        self.report_failure(self.replica.env().run_blocking(move || work(&replica)).await)
     }
 }
 

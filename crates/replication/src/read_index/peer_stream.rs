@@ -52,7 +52,10 @@ impl PeerStream {
 
 impl Open {
     async fn ask(&mut self, request: pb::ReadIndexRequest) -> Option<pb::ReadIndexResponse> {
-        self.requests.try_send(request).ok().filter(|()| self.unanswered < MAX_UNANSWERED)?;
+        self.requests.try_send(request).ok()?;
+        if self.unanswered >= MAX_UNANSWERED {
+            return None;
+        }
         self.unanswered += 1;
         loop {
             let response = self.responses.next().await?.ok()?;

@@ -11,7 +11,7 @@ use crate::types::{LeaderId, NodeId, StoredMembership, Vote};
 use crate::wire::Wire;
 
 /// After this long without a quorum, the other voters are asked too.
-const HEDGE: Duration = Duration::from_millis(5);
+const HEDGE_DELAY: Duration = Duration::from_millis(5);
 
 /// The streams to the other voters. Those that formed the last quorum come first, and are asked
 /// first.
@@ -52,7 +52,7 @@ impl QuorumCheck {
         let needed = self.0.len().div_ceil(2);
         let questions = self.0.iter_mut().enumerate().map(|(rank, stream)| async move {
             if rank >= needed {
-                env.sleep(HEDGE).await;
+                env.sleep(HEDGE_DELAY).await;
             }
             let response = stream.ask(network, membership.get_node(&stream.to)?, false).await?;
             supports_leader(Wire::from_wire(response.vote).ok()?, leader).then_some(stream.to)
