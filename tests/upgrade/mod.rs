@@ -3,3 +3,4 @@
 
 mod fixtures;
 mod rolling;
+mod typed_calls;
