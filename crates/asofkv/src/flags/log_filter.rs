@@ -16,7 +16,13 @@ pub fn parse(text: &str) -> Result<Targets, String> {
     }
     items.into_iter().try_fold(Targets::new(), |filter, item| {
         Ok(match item.split_once('=') {
-            Some((module, name)) => filter.with_target(module.trim(), level(name.trim())?),
+            Some((module, name)) => {
+                let (module, level) = (module.trim(), level(name.trim())?);
+                // In release 0.1.0, this name also covered what is now a crate of its own.
+                let split_off =
+                    (module == "asofkv_cluster").then_some(("asofkv_replication", level));
+                filter.with_target(module, level).with_targets(split_off)
+            }
             None => filter.with_default(level(item)?),
         })
     })
@@ -50,6 +56,7 @@ mod tests {
             ("WARNING", "warn"),
             ("notice, openraft = nothing,\r\n", "info,openraft=off"),
             ("verbose", "debug"),
+            ("asofkv_cluster=warn", "asofkv_cluster=warn,asofkv_replication=warn"),
             ("asofkv_cluster::archive=Trace,3", "info,asofkv_cluster::archive=trace"),
             ("", DEFAULT),
         ] {
