@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use crate::harness::*;
 
@@ -144,4 +144,15 @@ fn dev_runs_its_suggestions_stops_every_node_and_finds_its_data_again() {
     wait_until("the nodes to stop", || {
         dev_addresses(port).all(|address| TcpStream::connect(address).is_err())
     });
+}
+
+/// They would destroy RocksDB's global tables while the node's threads may still be using them.
+#[test]
+fn a_node_exits_without_running_static_destructors() {
+    let cluster = Cluster::plan(1, &[]);
+    let output =
+        cluster[0].command().env("LD_DEBUG", "files").stdin(Stdio::null()).output().unwrap();
+    let trace = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && trace.contains("calling init"), "{trace}");
+    assert!(!trace.contains("calling fini"));
 }

@@ -7,6 +7,7 @@ mod cpu;
 mod credentials;
 mod demo;
 mod dev;
+mod exit;
 mod flag_values;
 mod flags;
 mod restart;
@@ -31,17 +32,16 @@ fn main() -> ExitCode {
     if serves && cpu::check().is_ok() {
         allocator::limit_arenas();
     }
-    match flags::parse().and_then(run) {
-        Ok(()) => ExitCode::SUCCESS,
+    let cli = flags::parse();
+    let runs_a_node = cli.as_ref().is_ok_and(|cli| matches!(cli.subcommand, Subcommand::Serve(_)));
+    let status = match cli.and_then(run) {
+        Ok(()) => 0,
         Err(error) => {
             eprintln!("asofkv: {error:#}");
-            if error.is::<cli::Tampered>() {
-                cli::Tampered::EXIT_CODE.into()
-            } else {
-                ExitCode::FAILURE
-            }
+            if error.is::<cli::Tampered>() { cli::Tampered::EXIT_CODE } else { 1 }
         }
-    }
+    };
+    if runs_a_node { exit::now(status) } else { status.into() }
 }
 
 fn runtime(subcommand: &Subcommand) -> std::io::Result<Runtime> {

@@ -36,7 +36,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
         // Log the final error as JSON, because a log collector would drop a line of plain text.
         if format == LogFormat::Json && tracing::enabled!(tracing::Level::ERROR) {
             tracing::error!("{error:#}");
-            std::process::exit(1);
+            crate::exit::now(1);
         }
     })
 }
