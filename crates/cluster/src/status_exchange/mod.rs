@@ -28,8 +28,9 @@ const INTERVAL: Duration = Duration::from_millis(250);
 const EAGER_INTERVAL: Duration = Duration::from_millis(25);
 /// A member that has been silent for this long is taken to be down.
 const SILENCE: Duration = Duration::from_secs(3);
-/// A leader announces only a quorum that is this recent. A request's wait starts again at each
-/// announcement, and must still end within five seconds of the quorum's loss.
+/// A leader announces only a quorum that is this recent. On a follower of release 0.1.0, a
+/// request's wait starts again at each announcement, and must still end within five seconds of the
+/// quorum's loss.
 const FRESH_QUORUM: Duration = Duration::from_millis(400);
 /// The pause between two attempts to hand over leadership.
 const HANDOVER_INTERVAL: Duration = Duration::from_secs(3);

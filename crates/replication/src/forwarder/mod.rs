@@ -146,7 +146,9 @@ impl SessionTask {
                 answer = stream.answers.next() => match answer {
                     Some(Answer::Replies(cached)) => self.queue.take_replies(&cached, self.env.now()).map_err(Error::stopped)?,
                     Some(Answer::ForgottenBefore(end)) => self.queue.forget_before(end),
-                    Some(Answer::Applying(_)) => self.queue.note_progress(Some(self.env.now())),
+                    Some(Answer::Applying(true)) => self.queue.note_progress(Some(self.env.now())),
+                    // `Liveness` has the exact time of this leader's last quorum.
+                    Some(Answer::Applying(false)) => {}
                     Some(Answer::ClosedUncertainBefore(end)) => return Ok(end),
                     Some(Answer::Welcome(_)) | None => return Ok(u64::MAX),
                 },

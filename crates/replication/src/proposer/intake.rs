@@ -123,7 +123,7 @@ impl Intake {
             stream::poll_fn(move |cx| answered.poll_recv(cx)),
         );
         let notices = stream::unfold(has_quorum.subscribe(), |mut notices| async {
-            notices.changed().await.ok().map(|()| (Answer::Applying(true), notices))
+            notices.changed().await.ok().map(|()| (Answer::Applying(false), notices))
         });
         let answers = stream::select(answers, notices);
         let last = async move {
