@@ -87,6 +87,9 @@ pub trait StoreDirectory: Send + Sync + 'static {
     /// Makes a temporary store the one in use, atomically and durably. Returns its new path.
     fn promote(&self, temporary: &Path) -> Result<PathBuf>;
 
+    /// Deletes a store that is closed and no longer in use, if it exists. It blocks.
+    fn remove(&self, store: &Path);
+
     /// Makes every release that lacks one of these features refuse the directory. It must be called
     /// before anything that needs them is written there.
     fn require(&self, features: Features) -> Result<()>;

@@ -200,6 +200,15 @@ impl StoreDirectory for DataDir {
         self.rename(incoming, &store).map(|()| store)
     }
 
+    fn remove(&self, store: &Path) {
+        match fs::remove_dir_all(store) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                tracing::warn!("could not remove {}: {error}", store.display());
+            }
+            _ => {}
+        }
+    }
+
     fn require(&self, features: Features) -> Result<()> {
         self.update_identity(|identity| identity.features = identity.features.union(features))
     }

@@ -213,7 +213,7 @@ impl Replica {
         self.publish(store.clone(), &applied_state);
         self.progress.send_replace(Progress::of(&applied_state, &store));
         self.config.observer.skipped_entries();
-        self.config.env.spawn(Box::pin(discard(self.config.env.clone(), old_store, old_path)));
+        self.config.env.spawn(Box::pin(discard(self.config.clone(), old_store, old_path)));
         Ok(())
     }
 
@@ -224,15 +224,13 @@ impl Replica {
 
 /// Closes and deletes a replaced store after its last reader has finished, so that no reader has to
 /// wait for the closing.
-async fn discard(env: Env, store: Arc<Store>, path: PathBuf) {
+async fn discard(ReplicaConfig { env, dir, .. }: ReplicaConfig, store: Arc<Store>, path: PathBuf) {
     while Arc::strong_count(&store) > 1 {
         env.sleep(Duration::from_millis(50)).await;
     }
     env.spawn_blocking(Box::new(move || {
         drop(store);
-        if let Err(error) = std::fs::remove_dir_all(&path) {
-            tracing::warn!("could not remove {}: {error}", path.display());
-        }
+        dir.remove(&path);
     }));
 }
 

@@ -3,6 +3,7 @@
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use asofkv_commands::Features;
 use asofkv_store::{Export, Import, Store};
@@ -12,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::apply::{AppliedState, Replica};
 use crate::error::{Error, Result};
+use crate::host::StoreDirectory;
 use crate::supervisor::Supervisor;
 
 /// The contents of a snapshot, as openraft passes them around.
@@ -25,17 +27,20 @@ pub enum SnapshotData {
 }
 
 /// The directory of a received snapshot. It is removed on drop, unless it has been installed.
-pub struct Incoming(PathBuf);
+pub struct Incoming {
+    path: PathBuf,
+    dir: Arc<dyn StoreDirectory>,
+}
 
 impl Incoming {
     pub fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 }
 
 impl Drop for Incoming {
     fn drop(&mut self) {
-        let _ = std::fs::remove_dir_all(&self.0);
+        self.dir.remove(&self.path);
     }
 }
 
@@ -89,11 +94,12 @@ pub async fn receive(
     chunks: impl Stream<Item = Bytes>,
     supervisor: &Supervisor,
 ) -> Result<Incoming> {
-    let incoming = Incoming(replica.config().dir.temporary_store());
+    let dir = replica.config().dir.clone();
+    let incoming = Incoming { path: dir.temporary_store(), dir };
     let memory_bytes = replica.config().memory_bytes;
     let (send_chunk, mut received) = mpsc::channel::<Bytes>(2);
     let import = replica.env().run_blocking(move || {
-        let mut import = Import::create(&incoming.0, memory_bytes)?;
+        let mut import = Import::create(&incoming.path, memory_bytes)?;
         while let Some(chunk) = received.blocking_recv() {
             import.add(&chunk)?;
         }

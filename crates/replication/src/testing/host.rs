@@ -91,6 +91,8 @@ impl StoreDirectory for TempDirectory {
         unreachable!("these tests never purge the log, so they need no snapshot");
     }
 
+    fn remove(&self, _: &Path) {}
+
     fn require(&self, _: Features) -> Result<()> {
         Ok(())
     }
