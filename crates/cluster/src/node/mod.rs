@@ -10,27 +10,22 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_commands::acl::Users;
-use asofkv_commands::{Features, Refusal, Request};
+use asofkv_commands::{CursorTag, Features, Refusal, Request, Retention};
 use asofkv_proto::api::{AuditPage, AuditRequest};
-use asofkv_replication::{ClientSession, Error, Group, Supervisor};
-use asofkv_store::{Key, Kind};
+use asofkv_replication::{ClientSession, Error, Group, StoreDirectory, Supervisor};
+use asofkv_store::{Key, Kind, Timestamp, Watermarks};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
+use self::status::StatusSources;
 pub use self::status::{MemberStatus, Status};
-use crate::admission::FreeDisk;
-use crate::archive::Archive;
 use crate::audit::Auditor;
 use crate::backup::{Backups, Sent};
 use crate::blocked_clients::{Waiter, Waiters};
-use crate::clock::Clock;
-use crate::data_dir::DataDir;
-use crate::health::{DataHealth, Health};
+use crate::health::DataHealth;
 use crate::membership::MembershipAdmin;
 use crate::pubsub::{Subscriber, Subscriptions};
 use crate::requests::{Consistency, Executor, Outage, Pipeline, Watch, WatchSpec, Watches};
-use crate::status_exchange::LatestStatuses;
-use crate::telemetry::Counters;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 /// On a full disk, saving the store may wait for space that never comes.
@@ -40,6 +35,7 @@ const FULL_DISK_STOP_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Node {
     group: Arc<Group>,
     supervisor: Supervisor,
+    sources: StatusSources,
 
     // The parts that serve clients.
     executor: Arc<Executor>,
@@ -49,16 +45,6 @@ pub struct Node {
     admin: MembershipAdmin,
     backups: Arc<Backups>,
     auditor: Arc<Auditor>,
-
-    // The sources of the node's status.
-    memory_bytes: usize,
-    dir: Arc<DataDir>,
-    health: Arc<Health>,
-    clock: Arc<Clock>,
-    statuses: Arc<LatestStatuses>,
-    free_disk: Arc<FreeDisk>,
-    archive: Arc<Archive>,
-    counters: Arc<Counters>,
 }
 
 /// Serving clients.
@@ -123,21 +109,59 @@ impl Node {
     }
 }
 
-/// Administration.
+/// Status.
 impl Node {
     pub fn name(&self) -> &str {
-        &self.dir.name
+        &self.sources.dir.name
     }
 
     /// Whether the node votes, means to stay, and would answer a linearizable read promptly.
     pub async fn is_ready(&self) -> bool {
-        !self.health.is_leaving.load(Relaxed)
-            && self.health.data() == DataHealth::Healthy
+        !self.sources.health.is_leaving.load(Relaxed)
+            && self.sources.health.data() == DataHealth::Healthy
             && self.group.leader().is_some()
             && self.group.catch_up().await
-            && self.group.replica().state().members.is_voter(self.dir.node_id)
+            && self.group.replica().state().members.is_voter(self.sources.dir.node_id)
     }
 
+    /// Returns the leader's name, or `None` if there is none or it has stopped answering.
+    pub fn leader(&self) -> Option<String> {
+        self.sources.leader()
+    }
+
+    pub fn cluster_id(&self) -> Option<u64> {
+        self.sources.dir.cluster_id()
+    }
+
+    pub fn cursor_tag(&self) -> CursorTag {
+        self.group.replica().state().settings.cursor_tag()
+    }
+
+    pub fn log_time(&self) -> Timestamp {
+        self.group.replica().progress().time
+    }
+
+    pub fn retention(&self) -> Retention {
+        self.group.replica().state().settings.retention.clone()
+    }
+
+    pub fn watermarks(&self) -> Watermarks {
+        self.group.replica().state().store.pin().watermarks().clone()
+    }
+
+    pub async fn status(self: &Arc<Self>) -> Result<Status, Error> {
+        let node = self.clone();
+        tokio::task::spawn_blocking(move || node.status_blocking()).await?
+    }
+
+    /// Builds the status on the calling thread, which may have to wait for the disk.
+    pub fn status_blocking(&self) -> Result<Status, Error> {
+        self.sources.read()
+    }
+}
+
+/// Administration.
+impl Node {
     /// Removes a member for good, unless the rest would have no quorum.
     pub async fn remove_member(&self, name_or_id: &str) -> Result<(), Refusal> {
         self.admin.remove_member(name_or_id).await
@@ -201,8 +225,11 @@ impl Node {
     /// Stops the node and saves its store, so that the next start replays nothing. Skipping this
     /// loses no write. The process should exit next.
     pub async fn stop(self: Arc<Self>) -> Result<(), Error> {
-        let time_limit =
-            if self.free_disk.is_critical() { FULL_DISK_STOP_TIMEOUT } else { STOP_TIMEOUT };
+        let time_limit = if self.sources.free_disk.is_critical() {
+            FULL_DISK_STOP_TIMEOUT
+        } else {
+            STOP_TIMEOUT
+        };
         match tokio::time::timeout(time_limit, self.group.stop()).await {
             Ok(stopped) => stopped?,
             Err(_) => tracing::warn!(

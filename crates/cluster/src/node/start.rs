@@ -11,6 +11,7 @@ use tokio::sync::Semaphore;
 
 use super::Node;
 use super::host::{NodeHost, NodeObserver};
+use super::status::StatusSources;
 use super::storage::Storage;
 use crate::admission::{DiskGauge, FreeDisk};
 use crate::archive::{Archive, adopter, uploader};
@@ -78,19 +79,22 @@ impl Node {
                 gc_pins.clone(),
                 health.clone(),
             )),
-            memory_bytes: config.memory_bytes,
-            clock: clock.clone(),
-            statuses: statuses.clone(),
-            free_disk: free_disk.clone(),
-            archive: archive.clone(),
+            sources: StatusSources {
+                memory_bytes: config.memory_bytes,
+                group: group.clone(),
+                clock: clock.clone(),
+                statuses: statuses.clone(),
+                free_disk: free_disk.clone(),
+                archive: archive.clone(),
+                dir,
+                health,
+                counters,
+            },
             group,
             supervisor,
             executor,
             admin,
             auditor,
-            dir,
-            health,
-            counters,
         }))
     }
 }

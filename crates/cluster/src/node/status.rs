@@ -4,16 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use asofkv_commands::{CursorTag, Features, Retention};
+use asofkv_commands::Features;
 use asofkv_proto::internal::Build;
-use asofkv_replication::{Leader, Member, Result, Role, StoreDirectory};
-use asofkv_store::{Db, Stats, Timestamp, Watermarks};
+use asofkv_replication::{Group, Leader, Member, Result, Role, StoreDirectory};
+use asofkv_store::{Db, Stats, Timestamp};
 
-use super::Node;
-use crate::archive::ArchiveHealth;
-use crate::clock;
-use crate::health::DataHealth;
+use crate::admission::FreeDisk;
+use crate::archive::{Archive, ArchiveHealth};
+use crate::clock::{self, Clock};
+use crate::data_dir::DataDir;
+use crate::health::{DataHealth, Health};
 use crate::release::build_of;
+use crate::status_exchange::LatestStatuses;
+use crate::telemetry::Counters;
 
 /// One member, as this node sees it.
 pub struct MemberStatus {
@@ -76,7 +79,20 @@ pub struct Status {
     pub keys: Vec<(Db, usize, usize)>,
 }
 
-impl Node {
+/// Everything that a [`Status`] is read from.
+pub struct StatusSources {
+    pub memory_bytes: usize,
+    pub group: Arc<Group>,
+    pub dir: Arc<DataDir>,
+    pub health: Arc<Health>,
+    pub clock: Arc<Clock>,
+    pub statuses: Arc<LatestStatuses>,
+    pub free_disk: Arc<FreeDisk>,
+    pub archive: Arc<Archive>,
+    pub counters: Arc<Counters>,
+}
+
+impl StatusSources {
     /// The leader's name, as far as this node knows. `None` if that node has stopped answering.
     pub fn leader(&self) -> Option<String> {
         let Leader { id, member } = self.group.leader()?;
@@ -87,36 +103,11 @@ impl Node {
     /// Returns a member's name. This node's own comes from its data directory, because a restored
     /// node starts serving just before the cluster records its name.
     fn name_of(&self, id: u64, member: &Member) -> String {
-        if id == self.dir.node_id { self.name() } else { &member.name }.to_owned()
-    }
-
-    pub fn cluster_id(&self) -> Option<u64> {
-        self.dir.cluster_id()
-    }
-
-    pub fn cursor_tag(&self) -> CursorTag {
-        self.group.replica().state().settings.cursor_tag()
-    }
-
-    pub fn log_time(&self) -> Timestamp {
-        self.group.replica().progress().time
-    }
-
-    pub fn retention(&self) -> Retention {
-        self.group.replica().state().settings.retention.clone()
-    }
-
-    pub fn watermarks(&self) -> Watermarks {
-        self.group.replica().state().store.pin().watermarks().clone()
-    }
-
-    pub async fn status(self: &Arc<Self>) -> Result<Status> {
-        let node = self.clone();
-        tokio::task::spawn_blocking(move || node.status_blocking()).await?
+        if id == self.dir.node_id { &self.dir.name } else { &member.name }.to_owned()
     }
 
     /// Builds the status on the calling thread, which may have to wait for the disk.
-    pub fn status_blocking(&self) -> Result<Status> {
+    pub fn read(&self) -> Result<Status> {
         let (state, progress, peer_statuses) =
             (self.group.replica().state(), self.group.replica().progress(), self.statuses.get());
         let (store, counters) = (&state.store, &self.counters);
@@ -138,7 +129,7 @@ impl Node {
         let own_offset = clock::offset_of(clock::wall(), clock::boot());
         let clock_offset = self.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
         Ok(Status {
-            name: self.name().to_owned(),
+            name: self.dir.name.clone(),
             cluster_id: self.dir.cluster_id(),
             required_features: state.settings.features,
             can_roll_back: self.dir.format() == 1

@@ -5,6 +5,7 @@
 //! clock, feed admission control, and make a leader that is unfit hand over leadership. A member
 //! that does not answer is left out of all of these.
 
+mod handover;
 mod reporter;
 mod statuses;
 
@@ -12,7 +13,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_proto::internal as pb;
-use asofkv_proto::internal::node_status::Damage;
 use asofkv_replication::{Member, NodeId, Result, StoredMembership};
 use asofkv_store::Timestamp;
 use futures_util::future::join_all;
@@ -78,7 +78,8 @@ impl StatusExchange {
             let with_good_clocks = guard.check(clock, group.replica(), me, &readings, voters.len());
             if group.is_leader()
                 && last_handover.is_none_or(|at| at.elapsed() > timing.scale(HANDOVER_INTERVAL))
-                && let Some((successor, reason)) = self.successor(&live, with_good_clocks)
+                && let Some((successor, reason)) =
+                    handover::successor(me, &self.reporter.own_status(), &live, with_good_clocks)
             {
                 tracing::warn!("handing leadership to {}, {reason}", successor.name);
                 group.transfer_leader(successor.id).await?;
@@ -134,31 +135,6 @@ impl StatusExchange {
         if self.reporter.quorum_age().is_some_and(|age| age < FRESH_QUORUM) {
             group.announce_quorum();
         }
-    }
-
-    /// Returns the voter that should lead instead of this node, and the reason. A full disk is one:
-    /// a leader that waits for space applies nothing, not even deletes, yet keeps its followers.
-    fn successor<'a>(
-        &self,
-        live: &'a [Answer],
-        with_good_clocks: Option<Vec<NodeId>>,
-    ) -> Option<(&'a Answer, &'static str)> {
-        let (me, own) = (self.reporter.group.node_id(), self.reporter.own_status());
-        let reason = match with_good_clocks {
-            Some(_) => "whose clock is sound",
-            None if own.damage() != Damage::None => "whose data is not damaged",
-            None if own.disk_is_critical => "whose disk is not full",
-            None => return None,
-        };
-        let eligible = live.iter().filter(|Answer { id, is_voter, status, .. }| {
-            let has_good_clock = with_good_clocks.as_ref().is_none_or(|ids| ids.contains(id));
-            *id != me
-                && *is_voter
-                && has_good_clock
-                && !status.disk_is_critical
-                && !status.is_leaving
-        });
-        eligible.max_by_key(|answer| answer.status.applied_index).map(|answer| (answer, reason))
     }
 }
 
