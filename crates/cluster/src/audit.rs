@@ -22,8 +22,10 @@ use crate::transport::{Peers, TrafficClass};
 
 const PAGE_STEPS: usize = 16_384;
 
-const BEHIND: Refusal =
-    Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN it has no quorum, or is still catching up");
+const BEHIND: Refusal = Refusal::fixed_with_kind(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN it has no quorum, or is still catching up",
+);
 
 /// Reads the pages of audits.
 pub struct Auditor {
@@ -59,7 +61,7 @@ impl Auditor {
             peer.audit(Relayed { message, ..Relayed::default() }).await
         };
         let silent = |_| {
-            Refusal::formatted(
+            Refusal::with_kind(
                 RefusalKind::Unavailable,
                 format!("CLUSTERDOWN it does not answer at {}", member.address),
             )
@@ -135,7 +137,7 @@ impl Auditor {
                 Ok(to_wire(page, pin.watermarks()))
             }
             Err(down @ Error::ArchiveDown(_)) => {
-                Err(Refusal::formatted(RefusalKind::ArchiveDown, format!("ERR {down}")))
+                Err(Refusal::with_kind(RefusalKind::ArchiveDown, format!("ERR {down}")))
             }
             Err(cause) => {
                 let refusal = Refusal::new(format!("ERR its store cannot be read: {cause}"));

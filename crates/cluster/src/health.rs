@@ -7,9 +7,11 @@ use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::internal::node_status::Damage as ReportedDamage;
 use asofkv_replication::{Damage, Error, Supervisor};
 
-const DAMAGED: Refusal =
-    Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN this node's data is damaged; try another");
-const REBUILDING: Refusal = Refusal::of(
+const DAMAGED: Refusal = Refusal::fixed_with_kind(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN this node's data is damaged; try another",
+);
+const REBUILDING: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
     "CLUSTERDOWN this node is being rebuilt from its peers; try another",
 );

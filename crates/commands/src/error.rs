@@ -73,27 +73,27 @@ impl Refusal {
     pub const WRONG_TYPE: Self =
         Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NO_LOGIN: Self =
-        Self::of(RefusalKind::Unauthenticated, "NOAUTH Authentication required.");
-    pub const BUG: Self = Self::of(
+        Self::fixed_with_kind(RefusalKind::Unauthenticated, "NOAUTH Authentication required.");
+    pub const BUG: Self = Self::fixed_with_kind(
         RefusalKind::Internal,
         "ERR the command hit a bug and changed nothing; see the log",
     );
 
     /// An error of the kind [`RefusalKind::Invalid`], with a constant text.
     pub const fn fixed(text: &'static str) -> Self {
-        Self::of(RefusalKind::Invalid, text)
+        Self::fixed_with_kind(RefusalKind::Invalid, text)
     }
 
     /// An error of the kind [`RefusalKind::Invalid`], with a formatted text.
     pub fn new(text: String) -> Self {
-        Self::formatted(RefusalKind::Invalid, text)
+        Self::with_kind(RefusalKind::Invalid, text)
     }
 
-    pub const fn of(kind: RefusalKind, text: &'static str) -> Self {
+    pub const fn fixed_with_kind(kind: RefusalKind, text: &'static str) -> Self {
         Self { kind, text: Cow::Borrowed(text) }
     }
 
-    pub fn formatted(kind: RefusalKind, text: String) -> Self {
+    pub fn with_kind(kind: RefusalKind, text: String) -> Self {
         Self { kind, text: Cow::Owned(text) }
     }
 

@@ -74,13 +74,13 @@ impl Schedule {
 
     pub fn verdict(&self, records: &[FaultRecord]) -> Verdict {
         let effective = records.iter().filter(|record| record.evidence.is_some()).count();
-        let count = format!("{effective} of {} faults bit", records.len());
+        let count = format!("{effective} of {} faults took effect", records.len());
         let ineffective_kinds: Vec<_> =
             self.ineffective_kinds(records).iter().map(variant_name).collect();
         Verdict::Valid(count.clone())
             .unless(
                 (!ineffective_kinds.is_empty())
-                    .then(|| format!("{} never bit", ineffective_kinds.join(", "))),
+                    .then(|| format!("{} never took effect", ineffective_kinds.join(", "))),
             )
             .unless(too_few_took_effect(records).then(|| format!("only {count}")))
     }
@@ -127,17 +127,17 @@ mod tests {
     fn a_run_whose_faults_had_no_effect_does_not_pass() {
         let schedule = Schedule::new(&[Kind::Kill, Kind::Pause], 1, StdRng::seed_from_u64(1));
         let verdict = |effective: &[(Kind, bool)]| {
-            let records = effective.iter().map(|&(kind, bit)| FaultRecord {
+            let records = effective.iter().map(|&(kind, took_effect)| FaultRecord {
                 kind,
                 span: Instant::now()..Instant::now(),
                 what: String::new(),
-                evidence: bit.then(String::new),
+                evidence: took_effect.then(String::new),
             });
             schedule.verdict(&records.collect::<Vec<_>>())
         };
         let [kill, pause, miss] = [(Kind::Kill, true), (Kind::Pause, true), (Kind::Pause, false)];
         assert_eq!(verdict(&[kill, pause, miss]).grade(), Grade::Valid);
-        assert_eq!(verdict(&[kill, kill, miss]).to_string(), "unknown: pause never bit");
-        assert_eq!(verdict(&[kill, pause, miss, miss]).remark(), "only 2 of 4 faults bit");
+        assert_eq!(verdict(&[kill, kill, miss]).to_string(), "unknown: pause never took effect");
+        assert_eq!(verdict(&[kill, pause, miss, miss]).remark(), "only 2 of 4 faults took effect");
     }
 }

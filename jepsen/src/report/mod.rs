@@ -130,7 +130,7 @@ impl Report {
     fn fault_table(&self) -> Markup {
         html! {
             table {
-                tr { th.number { "Seconds" } th { "Fault" } th {} th { "How it bit" } }
+                tr { th.number { "Seconds" } th { "Fault" } th {} th { "Its effect" } }
                 @for record in &self.records {
                     tr {
                         td.number { (seconds(self.span(record), 1)) }

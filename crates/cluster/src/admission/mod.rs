@@ -81,7 +81,7 @@ impl Capacity {
         };
         let allows_only_deletes = *disk_is_critical || overdraft > Some(OVERDRAFT_BYTES);
         Some(Shortage {
-            refusal: Refusal::formatted(RefusalKind::Full, message),
+            refusal: Refusal::with_kind(RefusalKind::Full, message),
             allows_only_deletes,
         })
     }

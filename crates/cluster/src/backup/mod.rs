@@ -73,12 +73,12 @@ impl Backups {
             permit.map_err(|_| Refusal::fixed("ERR this node is already making two backups"))?;
         if needs_quorum {
             let caught_up = self.group.catch_up_unless_down().await.then_some(());
-            caught_up.ok_or(Refusal::of(
+            caught_up.ok_or(Refusal::fixed_with_kind(
                 RefusalKind::Unavailable,
                 "CLUSTERDOWN no quorum could be reached",
             ))?;
         } else if !self.group.catch_up().await && self.group.replica().progress().index.is_none() {
-            return Err(Refusal::of(
+            return Err(Refusal::fixed_with_kind(
                 RefusalKind::Unavailable,
                 "CLUSTERDOWN this node has no data yet; try another",
             ));

@@ -20,11 +20,11 @@ type Outcome = Result<(), Refusal>;
 
 const MAX_MEMBERS: usize = 32;
 /// Nothing has been changed, and another try may find a leader that is ready.
-pub(super) const NOT_NOW: Refusal = Refusal::of(
+pub(super) const NOT_NOW: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
     "CLUSTERDOWN no leader with a quorum could make the change; nothing has changed",
 );
-pub(super) const UNCONFIRMED: Refusal = Refusal::of(
+pub(super) const UNCONFIRMED: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Uncertain,
     "UNCERTAIN the change was not confirmed in time; see `asofkv member list`",
 );

@@ -6,8 +6,8 @@
 //! Reads with no write among them share one ReadIndex round.
 //!
 //! Settings, users and holds have no versions, so they cannot be read at an earlier timestamp. The
-//! requests are therefore split into groups, such that no write can change what an earlier read of
-//! its group sees or may do. A group starts only when the one before it has been answered.
+//! requests are therefore split into stages, such that no write can change what an earlier read of
+//! its stage sees or may do. A stage starts only when the one before it has been answered.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -23,15 +23,15 @@ use crate::clock::Clock;
 use crate::gc_pins::{GcPin, GcPins};
 use crate::health::Health;
 
-const NO_QUORUM: Refusal = Refusal::of(
+const NO_QUORUM: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
     "CLUSTERDOWN no quorum could be reached; only past instants can be read",
 );
-const BEHIND: Refusal = Refusal::of(
+const BEHIND: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
     "CLUSTERDOWN this node is still catching up; try another",
 );
-const BROKEN: Refusal = Refusal::of(
+const BROKEN: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
     "CLUSTERDOWN this node cannot read its store; try another",
 );
@@ -68,7 +68,7 @@ impl Outage {
 pub struct Pipeline<'a> {
     executor: &'a Executor,
     steps: std::vec::IntoIter<Step>,
-    /// The requests of the groups that have not started.
+    /// The requests of the stages that have not started.
     later: Vec<Request>,
     consistency: Consistency,
     outage: Option<Outage>,
@@ -113,7 +113,7 @@ impl Executor {
             gc_pin: None,
             read_ahead: VecDeque::new(),
         };
-        pipeline.start_group().await;
+        pipeline.start_stage().await;
         pipeline
     }
 
@@ -130,8 +130,8 @@ impl Executor {
     }
 }
 
-/// How many of the requests can run as one group.
-fn group_len(requests: &[Request]) -> usize {
+/// How many of the requests can run as one stage.
+fn stage_len(requests: &[Request]) -> usize {
     let (mut has_read, mut has_unversioned_read) = (false, false);
     let must_wait = |request: &Request| {
         if request.writes() {
@@ -145,10 +145,10 @@ fn group_len(requests: &[Request]) -> usize {
 }
 
 impl Pipeline<'_> {
-    /// Sends the next group's writes to the leader, and waits for their outcomes.
-    async fn start_group(&mut self) {
+    /// Sends the next stage's writes to the leader, and waits for their outcomes.
+    async fn start_stage(&mut self) {
         let (executor, mut requests) = (self.executor, std::mem::take(&mut self.later));
-        self.later = requests.split_off(group_len(&requests));
+        self.later = requests.split_off(stage_len(&requests));
         let (mut steps, mut writes) = (Vec::with_capacity(requests.len()), Vec::new());
         let (health, is_upgrading) =
             (executor.health.check_data(), executor.group.features() != Features::SUPPORTED);
@@ -193,7 +193,7 @@ impl Pipeline<'_> {
     /// Returns the reply to the next request, or nil after the last one.
     pub async fn next(&mut self) -> Reply {
         if self.steps.len() == 0 && !self.later.is_empty() {
-            Box::pin(self.start_group()).await;
+            Box::pin(self.start_stage()).await;
         }
         // Reads that never wait would otherwise keep the other clients off this thread.
         tokio::task::consume_budget().await;

@@ -17,11 +17,11 @@ pub(super) const SLOW_READS: usize = 16;
 
 const READ_AHEAD_BYTES: usize = 64 << 10;
 
-const LAPSED: Refusal = Refusal::of(
+const LAPSED: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Compacted,
     "COMPACTED the read took more than ten minutes, and its history may have been collected",
 );
-const OVERTAKEN: Refusal = Refusal::of(
+const OVERTAKEN: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
     "CLUSTERDOWN this node fell behind, and no longer has the read's instant; try again",
 );

@@ -30,7 +30,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// An idle leader ticks every second, so silence means that the node is cut off.
-const STALLED: Refusal = Refusal::of(
+const STALLED: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
     "CLUSTERDOWN this node hears from no leader; resume the watch on another",
 );

@@ -52,17 +52,17 @@ impl User {
         }
         let message =
             format!("NOPERM this user has no permissions to run the '{}' command", action.name());
-        Err(Refusal::formatted(RefusalKind::PermissionDenied, message))
+        Err(Refusal::with_kind(RefusalKind::PermissionDenied, message))
     }
 
     pub(crate) fn require(&self, needed: Rights, scope: Scope<'_>) -> Result<(), Refusal> {
         match scope {
             _ if self.has(needed, scope) => Ok(()),
-            Scope::Key(_) => Err(Refusal::of(
+            Scope::Key(_) => Err(Refusal::fixed_with_kind(
                 RefusalKind::PermissionDenied,
                 "NOPERM this user has no permissions to access one of the keys used as arguments",
             )),
-            Scope::Under(prefix) => Err(Refusal::formatted(
+            Scope::Under(prefix) => Err(Refusal::with_kind(
                 RefusalKind::PermissionDenied,
                 format!(
                     "NOPERM this user lacks the permission on some of the keys '{}*'",

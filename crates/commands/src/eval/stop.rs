@@ -52,13 +52,13 @@ impl From<Error> for Stop {
                 let (time, nanos) = (format_time(watermark), watermark.0);
                 let message =
                     format!("COMPACTED the oldest time that can be read is {time} ({nanos})");
-                Refusal::formatted(RefusalKind::Compacted, message).into()
+                Refusal::with_kind(RefusalKind::Compacted, message).into()
             }
             Error::ArchiveDown(_) => {
-                Refusal::formatted(RefusalKind::ArchiveDown, format!("ERR {error}")).into()
+                Refusal::with_kind(RefusalKind::ArchiveDown, format!("ERR {error}")).into()
             }
             Error::Segment(..) => {
-                Refusal::formatted(RefusalKind::ArchiveDamaged, format!("ERR {error}")).into()
+                Refusal::with_kind(RefusalKind::ArchiveDamaged, format!("ERR {error}")).into()
             }
             error => Pause::Failed(error).into(),
         }

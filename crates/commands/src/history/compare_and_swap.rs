@@ -28,7 +28,7 @@ pub fn compare_and_swap(
     };
     if found != wanted {
         let message = format!("CONFLICT the current {field} is {found}");
-        return Err(Refusal::formatted(RefusalKind::Conflict, message).into());
+        return Err(Refusal::with_kind(RefusalKind::Conflict, message).into());
     }
     cx.change(cx.key(name), Change::Value(value, deadline)).map(Some)
 }

@@ -59,10 +59,12 @@ fn permit_channels(user: &User, spec: &Spec, words: &[Bytes]) -> Result<(), Refu
         "psubscribe" => (Topic::Pattern, &words[1..]),
         _ => return Ok(()),
     };
-    names.iter().all(|name| user.may_use(topic, name)).then_some(()).ok_or(Refusal::of(
-        RefusalKind::PermissionDenied,
-        "NOPERM this user has no permissions to access one of the channels used as arguments",
-    ))
+    names.iter().all(|name| user.may_use(topic, name)).then_some(()).ok_or(
+        Refusal::fixed_with_kind(
+            RefusalKind::PermissionDenied,
+            "NOPERM this user has no permissions to access one of the channels used as arguments",
+        ),
+    )
 }
 
 /// The rights that a command needs on the key at `index` among its keys. A write needs the right to

@@ -32,7 +32,7 @@ impl CursorTag {
         let Some((cursor, tag)) = cursor.rsplit_once(SEPARATOR) else { return Ok(cursor) };
         match u64::from_str_radix(tag, 16) {
             Ok(id) if id == self.cluster_id => Ok(cursor),
-            Ok(_) if self.cluster_id == 0 => Err(Refusal::of(
+            Ok(_) if self.cluster_id == 0 => Err(Refusal::fixed_with_kind(
                 RefusalKind::Unavailable,
                 "CLUSTERDOWN this node has not joined a cluster yet",
             )),

@@ -30,7 +30,7 @@ impl Encoding {
 /// release 0.1.0 sends no kind.
 pub fn refusal_from_peer(kind: Option<u32>, text: String) -> Refusal {
     match kind {
-        Some(kind) => Refusal::formatted(RefusalKind::from_number(kind.into()), text),
+        Some(kind) => Refusal::with_kind(RefusalKind::from_number(kind.into()), text),
         None => version_1::refusal_from_text(text),
     }
 }

@@ -267,6 +267,6 @@ impl Field for Refusal {
 
     fn take(input: &mut Decoder<'_>) -> Option<Self> {
         let (kind, text) = (RefusalKind::take(input)?, input.bytes().ok()?);
-        Some(Self::formatted(kind, String::from_utf8_lossy(text).into_owned()))
+        Some(Self::with_kind(kind, String::from_utf8_lossy(text).into_owned()))
     }
 }

@@ -272,7 +272,7 @@ fn every_kind_of_error_survives_both_encodings() {
             RefusalKind::Internal => "ERR the command hit a bug and changed nothing; see the log",
         };
         let survives = |text, encoding| {
-            let reply = Reply::from(Refusal::of(kind, text));
+            let reply = Reply::from(Refusal::fixed_with_kind(kind, text));
             assert_eq!(through_the_log(&counts(true), &reply, encoding), reply);
         };
         survives(text, Encoding::Version1);

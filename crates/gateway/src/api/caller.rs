@@ -71,7 +71,7 @@ fn credentials(authorization: &[u8]) -> Result<Option<Credentials>, Refusal> {
         b"bearer" => Some((DEFAULT_USER.to_vec(), rest.trim_ascii().to_vec())),
         _ => None,
     };
-    found.map(Some).ok_or(Refusal::of(
+    found.map(Some).ok_or(Refusal::fixed_with_kind(
         RefusalKind::Unauthenticated,
         "NOAUTH authorization is Basic and user:password in Base64, or Bearer and a password",
     ))
@@ -87,7 +87,7 @@ fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Refusal> {
     let origin = lowercase(headers, "origin");
     let is_own = |(_, page)| page == lowercase(headers, "host");
     if !origin.is_empty() && !origin.split_once("://").is_some_and(is_own) {
-        return Err(Refusal::of(
+        return Err(Refusal::fixed_with_kind(
             RefusalKind::PermissionDenied,
             "NOPERM a web page of another origin may not call this node",
         ));
@@ -103,7 +103,7 @@ fn refuse_dns_rebinding(headers: &HeaderMap) -> Result<(), Refusal> {
     let is_local =
         name.starts_with('[') || name.parse::<IpAddr>().is_ok() || name.ends_with(".localhost");
     if name.contains('.') && !is_local {
-        return Err(Refusal::of(
+        return Err(Refusal::fixed_with_kind(
             RefusalKind::PermissionDenied,
             "NOPERM without a password, call a node on loopback by its address or as localhost",
         ));

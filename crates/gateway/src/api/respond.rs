@@ -10,7 +10,8 @@ use super::pb::operation_result::Result as OperationResult;
 use super::versions::{value, version};
 use super::{Call, Response, cursor, pages, pb};
 
-pub const NOT_ALIVE: Refusal = Refusal::of(RefusalKind::NotFound, "NOTFOUND the key is not alive");
+pub const NOT_ALIVE: Refusal =
+    Refusal::fixed_with_kind(RefusalKind::NotFound, "NOTFOUND the key is not alive");
 
 pub fn respond(call: &Call, reply: Reply, tag: CursorTag) -> Result<Response, Refusal> {
     let response = match reply.into_result()? {

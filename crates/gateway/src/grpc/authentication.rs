@@ -68,7 +68,7 @@ where
 fn check_cluster(headers: &HeaderMap, own: Option<&str>) -> Result<(), Refusal> {
     match (headers.get(CLUSTER_ID_HEADER), own) {
         (Some(wanted), Some(own)) if !wanted.as_bytes().eq_ignore_ascii_case(own.as_bytes()) => {
-            Err(Refusal::formatted(
+            Err(Refusal::with_kind(
                 RefusalKind::WrongCluster,
                 format!(
                     "WRONGCLUSTER this node belongs to the cluster {own}, not to the one that the client \
@@ -76,7 +76,7 @@ fn check_cluster(headers: &HeaderMap, own: Option<&str>) -> Result<(), Refusal> 
                 ),
             ))
         }
-        (Some(_), None) => Err(Refusal::of(
+        (Some(_), None) => Err(Refusal::fixed_with_kind(
             RefusalKind::Unavailable,
             "CLUSTERDOWN this node has not joined a cluster yet",
         )),

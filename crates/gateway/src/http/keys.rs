@@ -132,7 +132,11 @@ pub async fn history(input: Input) -> Answer {
     let diff = pb::DiffRequest { db, key: key.clone(), after: None, through: None, limit, cursor };
     let page: pb::Page = input.call(Call::Diff(diff)).await?;
     if page.versions.is_empty() && is_first_page {
-        return Err(Refusal::of(RefusalKind::NotFound, "NOTFOUND the key has no history").into());
+        return Err(Refusal::fixed_with_kind(
+            RefusalKind::NotFound,
+            "NOTFOUND the key has no history",
+        )
+        .into());
     }
     let mut listing = json!({ "history": page.versions.iter().map(entry).collect::<Value>() });
     put_bytes(&mut listing, "key", &key);

@@ -47,14 +47,14 @@ async fn serve_commands(socket: &mut Socket<'_>, mut state: ConnectionState<'_>)
         if state.subscriber.is_some() {
             Box::pin(state.send_messages(socket)).await?;
         }
-        let deferred = state.deferred.take();
-        if deferred.is_some() {
+        let postponed = state.postponed.take();
+        if postponed.is_some() {
             socket.send_what_fits().await?;
             gateway.node.catch_up().await;
         }
         let mut batch = state.begin_batch();
-        if let Some(command) = deferred {
-            state.plan_deferred(command, &mut batch);
+        if let Some(command) = postponed {
+            state.plan_postponed(command, &mut batch);
         }
         while !batch.is_full() && !state.is_closing {
             parser.is_anonymous = state.is_anonymous();
@@ -69,7 +69,7 @@ async fn serve_commands(socket: &mut Socket<'_>, mut state: ConnectionState<'_>)
         }
         if !batch.slots.is_empty() {
             outage = answer(batch, &mut state, socket, outage).await?;
-        } else if state.deferred.is_none() {
+        } else if state.postponed.is_none() {
             state.is_closing = tokio::select! {
                 biased;
                 () = &mut drained => true,

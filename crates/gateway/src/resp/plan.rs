@@ -28,14 +28,14 @@ impl ConnectionState<'_> {
                 Err(refusal) if self.author.login == Login::Missing => {
                     self.reject(refusal, is_exec, batch)
                 }
-                _ => (self.deferred, batch.is_sealed) = (Some(command), true),
+                _ => (self.postponed, batch.is_sealed) = (Some(command), true),
             },
             Err(refusal) => self.reject(refusal, is_exec, batch),
         }
     }
 
-    /// Plans the command that was deferred, now that the node has caught up.
-    pub fn plan_deferred(&mut self, command: Command, batch: &mut Batch) {
+    /// Plans the command that was postponed, now that the node has caught up.
+    pub fn plan_postponed(&mut self, command: Command, batch: &mut Batch) {
         match self.permit(&command) {
             Ok(()) => self.plan_allowed(command, batch),
             Err(refusal) => self.reject(refusal, command.spec.name == "exec", batch),

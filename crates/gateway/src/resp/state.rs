@@ -27,7 +27,7 @@ pub struct ConnectionState<'a> {
     pub is_closing: bool,
     /// A login, or a command that seems to be forbidden. It waits for the node to catch up, because
     /// the users may have just changed.
-    pub deferred: Option<Command>,
+    pub postponed: Option<Command>,
     /// The users as they were at the start of the batch.
     pub users: Arc<Users>,
     /// The command on which the client is blocked, and the protocol for its reply.
@@ -59,7 +59,7 @@ impl<'a> ConnectionState<'a> {
             replies: Replies::On,
             transaction: Transaction::default(),
             is_closing: false,
-            deferred: None,
+            postponed: None,
             users: server.gateway.node.users(),
             blocked: None,
             subscriber: None,

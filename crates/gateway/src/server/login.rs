@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::Gateway;
 
-const WRONG_PASSWORD: Refusal = Refusal::of(
+const WRONG_PASSWORD: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unauthenticated,
     "WRONGPASS invalid username-password pair or user is disabled.",
 );

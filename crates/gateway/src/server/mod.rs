@@ -20,8 +20,10 @@ use self::tls::Tls;
 /// This is longer than any request waits for a quorum.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(crate) const STOPPING: Refusal =
-    Refusal::of(RefusalKind::Unavailable, "CLUSTERDOWN this node is stopping; try another");
+pub(crate) const STOPPING: Refusal = Refusal::fixed_with_kind(
+    RefusalKind::Unavailable,
+    "CLUSTERDOWN this node is stopping; try another",
+);
 
 pub struct Options {
     /// The default user's password on this node, from its password file.

@@ -49,11 +49,11 @@ impl WriteOutcome {
     pub fn into_reply(self) -> Reply {
         Reply::Error(match self {
             Self::Applied(_, reply) => return reply,
-            Self::NotApplied => Refusal::of(
+            Self::NotApplied => Refusal::fixed_with_kind(
                 RefusalKind::Unavailable,
                 "CLUSTERDOWN no quorum could be reached; the write was not applied",
             ),
-            Self::Uncertain => Refusal::of(
+            Self::Uncertain => Refusal::fixed_with_kind(
                 RefusalKind::Uncertain,
                 "UNCERTAIN no quorum confirmed the write in time; it may or may not be applied",
             ),

@@ -33,7 +33,7 @@ impl Host for TestHost {
     }
 
     fn shortage(&self, _: u64) -> Option<Shortage> {
-        let refusal = Refusal::of(RefusalKind::Full, "OOM the test says so");
+        let refusal = Refusal::fixed_with_kind(RefusalKind::Full, "OOM the test says so");
         self.is_full.lock().then_some(Shortage { refusal, allows_only_deletes: false })
     }
 

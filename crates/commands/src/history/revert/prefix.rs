@@ -105,7 +105,7 @@ impl<'a> Page<'a> {
                 } else {
                     "; the other keys can be reverted"
                 };
-                Err(Refusal::formatted(
+                Err(Refusal::with_kind(
                     RefusalKind::Compacted,
                     format!(
                         "COMPACTED the oldest time that can be read is {time} ({nanos}) under '{under}'{advice}"

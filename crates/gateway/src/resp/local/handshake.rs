@@ -70,7 +70,7 @@ pub fn hello(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Repl
     }
 
     if !state.users.is_logged_in(&state.author) {
-        return Err(Refusal::of(
+        return Err(Refusal::fixed_with_kind(
             RefusalKind::Unauthenticated,
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
              AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
