@@ -45,6 +45,9 @@ impl Error {
     }
 
     /// Classifies the gRPC status code and message that a node returned.
+    ///
+    /// gRPC itself uses some of the same status codes, for example for a broken connection. So the API
+    /// defines a message's first word as the node's own error code, which tells the two apart.
     pub(crate) fn of(code: Code, message: String) -> Self {
         match code {
             Code::Unauthenticated | Code::PermissionDenied => Self::Denied(message),

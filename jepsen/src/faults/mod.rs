@@ -1,8 +1,7 @@
 //! The faults, which Jepsen calls the nemesis.
 //!
 //! Each fault is injected, lasts for a while, and is healed. It also collects evidence that it had
-//! an effect, because a fault that did nothing tests nothing. The reports say that such a fault
-//! *bit*.
+//! an effect, because a fault that did nothing tests nothing.
 
 mod clocks;
 mod members;

@@ -1,4 +1,4 @@
-//! Moves data between RAM and RocksDB.
+//! Moves data between RAM and RocksDB. It has nothing to do with `Effect::Flush`, which is `FLUSHDB`.
 //!
 //! A [`WriteBehindBatch`] copies new versions to disk, and the [`Flusher`] tracks how far that has
 //! come. The [`Demoter`] then frees the RAM of superseded versions and dead keys. At startup,

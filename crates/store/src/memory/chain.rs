@@ -1,6 +1,6 @@
 //! A lock-free sequence for readers, which grows at its end and shrinks at its start.
 //!
-//! This is the only `unsafe` code in AsofKV. The crate in `loom/` checks its interleavings.
+//! This is the only `unsafe` code in the store. The crate in `loom/` checks its interleavings.
 //!
 //! ```text
 //!   chain ──► [ dropped | start .. readable .. end | not yet written ]

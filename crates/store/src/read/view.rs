@@ -161,8 +161,8 @@ impl<'a> View<'a> {
         Ok(was_written_later || self.sources.collected_keys.latest_end_of_life(key) > time)
     }
 
-    /// Returns the time after which a version of the key must end in order to be visible. Fails if
-    /// the view's time is before the key's watermark.
+    /// Returns a cutoff for the key: this view cannot see a version whose life ended at or before it.
+    /// Fails if the view's time is before the key's watermark.
     pub(super) fn visibility_floor(&self, key: Key<'_>) -> Result<Timestamp> {
         self.visibility_floor_under(self.watermarks().of(key.name))
     }

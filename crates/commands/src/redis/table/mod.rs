@@ -165,3 +165,18 @@ impl Spec {
         Self { syntax, summary, ..self }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::acl::redis_names;
+
+    /// Without a gate, a leader of that release would answer that the command is unknown.
+    #[test]
+    fn every_write_that_release_0_1_lacks_waits_for_a_feature() {
+        let is_new = |name: &str| redis_names::is_listed(name.as_bytes());
+        assert!(is_new("delifeq") && !is_new("set"));
+        for spec in super::all().filter(|spec| spec.writes() && is_new(spec.name)) {
+            assert!(spec.gate.is_some(), "{} needs `.needs(...)` in its row", spec.name);
+        }
+    }
+}
