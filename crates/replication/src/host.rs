@@ -56,7 +56,8 @@ pub trait Observer: Send + Sync + 'static {
     /// An entry has been applied, and readers can see its effects.
     fn applied(&self, _effects: &[pb::Effect], _messages: &[pb::Message]) {}
 
-    /// A snapshot has replaced the store, so `applied` has missed some entries.
+    /// `applied` is not called for some entries, because a snapshot has replaced the store or the
+    /// store is damaged.
     fn skipped_entries(&self) {}
 
     /// Starts a span of a traced request.

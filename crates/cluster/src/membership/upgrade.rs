@@ -66,6 +66,8 @@ pub async fn check_members(
 /// While an upgrade is not finalized, the leader says so when it first leads, and then daily.
 pub async fn remind_to_finalize(group: Arc<Group>) -> Result<()> {
     while group.features() != Features::SUPPORTED {
+        // The features are read again because a new cluster requires them just before its leader
+        // starts to take writes.
         if !group.is_taking_writes() || group.features() == Features::SUPPORTED {
             sleep(LEADERSHIP_CHECK_INTERVAL).await;
             continue;

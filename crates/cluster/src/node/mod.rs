@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_commands::acl::Users;
-use asofkv_commands::{CursorTag, Features, Refusal, Request, Retention};
+use asofkv_commands::{CursorTag, Refusal, Request, Retention};
 use asofkv_proto::api::{AuditPage, AuditRequest};
 use asofkv_replication::{ClientSession, Error, Group, StoreDirectory, Supervisor};
 use asofkv_store::{Key, Kind, Timestamp, Watermarks};
@@ -96,11 +96,6 @@ impl Node {
     /// Applies every acknowledged write, if that can be done promptly. Returns whether it could.
     pub async fn catch_up(&self) -> bool {
         self.group.catch_up().await
-    }
-
-    /// Returns the features that the cluster requires, as far as this node has applied the log.
-    pub fn features(&self) -> Features {
-        self.group.features()
     }
 
     /// Returns the users, as far as this node has applied the log.

@@ -1,4 +1,4 @@
-//! Runs one client's requests in order, with one round trip for all of them.
+//! Runs one client's requests in order, usually with one round trip for all of them.
 //!
 //! The writes go to the leader together. A read among them then runs locally at the timestamp of
 //! the write before it, so `SET a 1, GET a, SET a 2` reads 1 although `a` is 2 by then. That
