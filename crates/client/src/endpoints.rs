@@ -40,10 +40,11 @@ impl Endpoints {
         addresses: &[String],
         metadata: MetadataMap,
         tls: Option<&ClientTlsConfig>,
+        connect: &dyn Fn(Endpoint) -> Channel,
     ) -> Result<Self> {
         let nodes = addresses
             .iter()
-            .map(|address| Node::at(address.trim(), tls))
+            .map(|address| Node::at(address.trim(), tls, connect))
             .collect::<Result<Vec<_>>>()?;
         if nodes.is_empty() {
             return Err(Error::Invalid("a client needs at least one endpoint".to_owned()));
@@ -82,7 +83,11 @@ impl Endpoints {
 }
 
 impl Node {
-    fn at(address: &str, tls: Option<&ClientTlsConfig>) -> Result<Self> {
+    fn at(
+        address: &str,
+        tls: Option<&ClientTlsConfig>,
+        connect: &dyn Fn(Endpoint) -> Channel,
+    ) -> Result<Self> {
         let scheme = if tls.is_some() { "https://" } else { "http://" };
         if address.starts_with("https://") && tls.is_none() {
             return Err(Error::Invalid(format!(
@@ -111,7 +116,7 @@ impl Node {
             }
             None => endpoint,
         };
-        Ok(Self { address: address.to_owned(), channel: endpoint.connect_lazy() })
+        Ok(Self { address: address.to_owned(), channel: connect(endpoint) })
     }
 
     pub fn client(&self) -> AsofKvClient<Channel> {

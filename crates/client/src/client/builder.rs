@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use tonic::codegen::http::{HeaderMap, HeaderValue};
 use tonic::metadata::MetadataMap;
-use tonic::transport::{Certificate, ClientTlsConfig};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 
 use crate::endpoints::Endpoints;
 use crate::session::SessionHandle;
@@ -60,6 +60,13 @@ impl Builder {
 
     /// Creates the client, which connects on its first call. Must be called within a Tokio runtime.
     pub fn build(self) -> Result<Client> {
+        self.build_with_channels(&|endpoint| endpoint.connect_lazy())
+    }
+
+    /// Like [`Self::build`], but `connect` creates each node's channel. This is how the simulator
+    /// supplies its sockets. It is not a stable part of the SDK, because it exposes tonic's types.
+    #[doc(hidden)]
+    pub fn build_with_channels(self, connect: &dyn Fn(Endpoint) -> Channel) -> Result<Client> {
         let mut headers = HeaderMap::new();
         if let Some(name) = self.writer {
             let is_plain = name.len() <= 1024 && !name.contains(char::is_control);
@@ -74,7 +81,8 @@ impl Builder {
             headers.insert("authorization", credentials);
         }
         let metadata = MetadataMap::from_headers(headers);
-        let endpoints = Arc::new(Endpoints::new(&self.endpoints, metadata, self.tls.as_ref())?);
+        let endpoints =
+            Arc::new(Endpoints::new(&self.endpoints, metadata, self.tls.as_ref(), connect)?);
         Ok(Client {
             session: SessionHandle::start(endpoints.clone()),
             endpoints,
