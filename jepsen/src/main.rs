@@ -4,33 +4,26 @@
 //!  faults ──► cluster of containers ◄── traffic ──► history ──► checkers ──► report
 //! ```
 //!
-//! Each *workload* chooses calls, and makes them through RESP and the SDK on every node. A call
-//! succeeds, definitely fails, or has an unknown outcome. The workload's *checker* then looks for
-//! results that no correct cluster could have returned. A run passes only if every verdict is
-//! valid. A check that had too little evidence gives the verdict unknown, which is not a pass.
+//! The workloads and their checkers are in [`asofkv_workloads`]. A run passes only if every verdict
+//! is valid.
 
-mod checkers;
-mod client;
 mod cluster;
 mod faults;
-mod history;
 mod recovery;
 mod register_file;
 mod report;
 mod run;
 mod suites;
-mod traffic;
-mod verdict;
-mod workloads;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use asofkv_workloads::checkers;
+use asofkv_workloads::verdict::Grade;
 use clap::{Parser, Subcommand};
 
 use crate::run::{Plan, Setting};
-use crate::verdict::Grade;
 
 /// Runs AsofKV in containers under faults, and checks what its clients saw.
 ///

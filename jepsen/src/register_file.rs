@@ -6,11 +6,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use asofkv_workloads::history::{Failure, Operation};
+use asofkv_workloads::workloads::register::Call;
 use serde::Deserialize;
 use serde_json::Value;
-
-use crate::history::{Failure, Operation};
-use crate::workloads::register::Call;
 
 type History = Vec<Operation<Call, Value>>;
 

@@ -1,30 +1,31 @@
 //! One run, from starting its containers to writing its report.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::BufWriter;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
+use asofkv_workloads::cluster_checks::{log_time, same_history, take_writes};
+use asofkv_workloads::start::{configure, spawn};
+use asofkv_workloads::traffic::RunState;
+use asofkv_workloads::verdict::{Anomaly, Grade, Verdict};
+use asofkv_workloads::{variant_name, workloads};
 use clap::{Args, ValueEnum, value_parser};
-use futures_util::future::{FutureExt, try_join_all};
+use futures_util::future::try_join_all;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use tokio::task::JoinHandle;
+use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use crate::client::Resp;
 use crate::cluster::{Cluster, ClusterSpec, Node};
 use crate::faults::schedule::{Schedule, too_few_took_effect};
-use crate::faults::{self, FILLER, FaultRecord, variant_name};
+use crate::faults::{self, FaultRecord};
+use crate::recovery;
 use crate::report::Report;
-use crate::traffic::{Closing, RunState, drive};
-use crate::verdict::{Anomaly, Grade, Verdict};
-use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
-use crate::workloads::{self, append, counter, history, register, sorted_set, ttl, watch};
-use crate::{checkers, recovery};
 
+const LONGEST_CLIENT_PAUSE: Duration = Duration::from_millis(120);
 /// The pause between episodes, in which the clients observe the state that the last one left.
 const PAUSE_BETWEEN_EPISODES: Duration = Duration::from_millis(1500);
 /// How many extra times each kind of fault may run alone at the end, if too few faults had an
@@ -120,23 +121,12 @@ impl Plan {
 
     async fn exercise(&self, cluster: &Cluster, seed: u32, dir: &Path) -> anyhow::Result<Report> {
         cluster.start().await.context("the cluster does not start")?;
-        let start = configure(&cluster.nodes[0]).await?;
+        let start = configure(&cluster.nodes[0].address).await?;
 
         let mut rng = StdRng::seed_from_u64(seed.into());
         let mut schedule =
             Schedule::new(&chosen(&self.faults), self.overlap.into(), StdRng::from_rng(&mut rng));
-        let run_state = Arc::new(RunState {
-            nodes: cluster
-                .nodes
-                .iter()
-                .map(|node| (node.name.clone(), node.address.clone()))
-                .collect(),
-            began: Instant::now(),
-            is_over: false.into(),
-            is_broken: false.into(),
-            processes: 0.into(),
-            dir: dir.to_owned(),
-        });
+        let run_state = RunState::begin(cluster.addresses(), LONGEST_CLIENT_PAUSE);
         let kinds = chosen(&self.workloads);
         let traffic =
             kinds.iter().map(|&kind| spawn(kind, start, &run_state, StdRng::from_rng(&mut rng)));
@@ -151,14 +141,16 @@ impl Plan {
 
         let mut report =
             Report::new(self.arguments(seed), run_state.began, run_state.began.elapsed());
-        let end = log_time(cluster).await;
+        let end = log_time(&run_state.nodes).await;
         for (kind, closing) in kinds.iter().zip(closings) {
-            report.add_workload(variant_name(kind), closing?(end).await?);
+            let (name, check) = (variant_name(kind), closing?(end).await);
+            let mut file = BufWriter::new(File::create(dir.join(format!("{name}.jsonl")))?);
+            report.add_workload(name, spawn_blocking(move || check(&mut file)).await??);
         }
         let agreement = if is_broken {
             Verdict::Unknown("the cluster did not recover".to_owned())
         } else {
-            recovery::same_history(cluster, start, end).await
+            same_history(&run_state.nodes, start, end).await
         };
         let whole_cluster = [
             ("recovery", recovered),
@@ -201,7 +193,7 @@ impl Plan {
             };
             records.extend(episode.play(cluster).await?);
             try_join_all(cluster.nodes.iter().map(Node::restart_if_crashed)).await?;
-            match recovery::take_writes(cluster, recovery::LIMIT).await {
+            match take_writes(&cluster.addresses(), recovery::LIMIT).await {
                 Ok(took) => slowest = slowest.max(took),
                 Err(problem) => {
                     return Ok(Verdict::Invalid(vec![Anomaly::of_the_cluster(problem)]));
@@ -209,68 +201,4 @@ impl Plan {
             }
         }
     }
-}
-
-/// Configures the cluster so that every storage tier is used within seconds. Returns a log time
-/// that precedes all the workloads' writes.
-async fn configure(node: &Node) -> anyhow::Result<u64> {
-    let settings = format!(
-        "CONFIG SET temporal.retention.default forever temporal.retention.prefix:{FILLER} 0 \
-         temporal.retention.prefix:{BRIEF} {}s temporal.gc_interval_ms 200 \
-         temporal.tier.ram_age 1s temporal.tier.archive_age 3s",
-        BRIEF_RETENTION.as_secs()
-    );
-    let start = Resp::to(&node.address).pipeline(&[&settings, "TEMPORAL NOW"]).await;
-    start.map_err(|failure| anyhow!("the cluster cannot be configured: {}", failure.cause()))
-}
-
-async fn log_time(cluster: &Cluster) -> Option<u64> {
-    for node in cluster.nodes.iter().cycle().take(2 * cluster.nodes.len()) {
-        let mut resp = Resp::to(&node.address);
-        if let Ok(Ok(time)) = tokio::time::timeout(recovery::LIMIT, resp.call("TEMPORAL NOW")).await
-        {
-            return Some(time);
-        }
-    }
-    None
-}
-
-/// Starts a workload, paired with the checker for its history.
-fn spawn(
-    kind: workloads::Kind,
-    start: u64,
-    run_state: &Arc<RunState>,
-    rng: StdRng,
-) -> JoinHandle<anyhow::Result<Closing>> {
-    use workloads::Kind::*;
-    let (name, run_state) = (variant_name(&kind), run_state.clone());
-    tokio::spawn(match kind {
-        Register => drive(
-            register::Register::default(),
-            |operations| checkers::register(operations, checkers::SEARCH_TIMEOUT),
-            name,
-            run_state,
-            rng,
-        )
-        .boxed(),
-        Append => {
-            drive(append::Append::to_strings(), checkers::append, name, run_state, rng).boxed()
-        }
-        List => drive(append::Append::to_lists(), checkers::append, name, run_state, rng).boxed(),
-        SortedSet => {
-            drive(sorted_set::SortedSet::default(), checkers::sorted_set, name, run_state, rng)
-                .boxed()
-        }
-        Counter => {
-            drive(counter::Counter::default(), checkers::counter, name, run_state, rng).boxed()
-        }
-        Ttl => drive(ttl::Ttl::default(), checkers::ttl, name, run_state, rng).boxed(),
-        History => {
-            drive(history::History::starting_at(start), checkers::history, name, run_state, rng)
-                .boxed()
-        }
-        Watch => {
-            drive(watch::Watch::starting_at(start), checkers::watch, name, run_state, rng).boxed()
-        }
-    })
 }

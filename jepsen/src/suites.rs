@@ -4,13 +4,13 @@ use std::fs;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use asofkv_workloads::traffic::UNEXPECTED;
+use asofkv_workloads::verdict::Grade;
 use clap::ValueEnum;
 
 use crate::faults::Kind::{self, *};
 use crate::report::Report;
 use crate::run::{Plan, Setting};
-use crate::traffic::UNEXPECTED;
-use crate::verdict::Grade;
 
 /// Each planted bug, the faults that expose it, and the checkers that must all detect it.
 const PLANTED: [(&str, &[Kind], &[&str]); 5] = [

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use asofkv_workloads::client::Address;
 use futures_util::future::{join_all, try_join_all};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
@@ -104,6 +105,11 @@ impl Cluster {
         ensure!(!first.is_ready().await, "{} is ready with no other node running", first.name);
         try_join_all(rest.iter().map(Node::start)).await?;
         try_join_all(self.nodes.iter().map(Node::wait_until_ready)).await.map(drop)
+    }
+
+    /// Returns the name and the client address of each node that is not a spare.
+    pub fn addresses(&self) -> Vec<(String, Address)> {
+        self.nodes.iter().map(|node| (node.name.clone(), node.address.clone())).collect()
     }
 
     pub fn nodes_and_spares(&self) -> impl Iterator<Item = &Node> {

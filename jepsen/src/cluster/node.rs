@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, ensure};
+use asofkv_workloads::client::{Access, Address, Resp};
 use rand::rngs::StdRng;
 use testcontainers::core::ExecCommand;
 use testcontainers::runners::AsyncRunner;
@@ -16,7 +17,6 @@ use super::manifest::Probe;
 use super::sandbox::Sandbox;
 use super::site::Site;
 use super::{disk, eventually};
-use crate::client::{Access, Address, Resp};
 
 const INFO_TIMEOUT: Duration = Duration::from_millis(500);
 const EXIT_TIMEOUT: Duration = Duration::from_secs(30);

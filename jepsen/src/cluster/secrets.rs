@@ -6,11 +6,11 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::Path;
 
 use anyhow::bail;
+use asofkv_workloads::client::Access;
 use rand::distr::{Alphanumeric, SampleString};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 
 use super::manifest::Manifest;
-use crate::client::Access;
 
 /// A certificate authority. Its certificates are valid for thousands of years, so no clock fault
 /// invalidates them.

@@ -17,7 +17,6 @@ use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
-pub use self::snapshot::FILLER;
 use crate::cluster::{Cluster, Node};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -63,11 +62,6 @@ struct Injection<'a> {
     cluster: &'a Cluster,
     rng: StdRng,
     lasts: Duration,
-}
-
-/// Returns an enum variant's name as it is written on the command line.
-pub fn variant_name(variant: &impl ValueEnum) -> String {
-    variant.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
 fn names(nodes: &[&Node]) -> String {

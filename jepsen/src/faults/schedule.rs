@@ -3,15 +3,16 @@
 
 use std::time::Duration;
 
+use asofkv_workloads::variant_name;
+use asofkv_workloads::verdict::Verdict;
 use futures_util::future::try_join_all;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use tokio::time::sleep;
 
-use super::{FaultRecord, Injection, Kind, variant_name};
+use super::{FaultRecord, Injection, Kind};
 use crate::cluster::Cluster;
-use crate::verdict::Verdict;
 
 /// Fault durations range from too short for an election to longer than a request waits for a
 /// quorum.
@@ -108,7 +109,7 @@ mod tests {
     use clap::ValueEnum;
 
     use super::*;
-    use crate::verdict::Grade;
+    use asofkv_workloads::verdict::Grade;
 
     #[test]
     fn a_seed_gives_one_schedule_with_every_kind_in_it() {

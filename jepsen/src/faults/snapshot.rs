@@ -3,17 +3,16 @@
 
 use std::time::{Duration, Instant};
 
+use asofkv_workloads::client::Resp;
+use asofkv_workloads::start::FILLER;
 use futures_util::future::join_all;
 use rand::Rng;
 use tokio::time::{sleep, timeout};
 
 use super::network::{Firewall, separate};
 use super::{FaultRecord, Injection};
-use crate::client::Resp;
 use crate::cluster::Node;
 
-/// The key prefix of the filler writes. It is configured to keep no history.
-pub const FILLER: &str = "ballast:";
 const FILLER_BYTES: usize = 256 << 10;
 /// Both waits are limited, because overlapping faults can prevent the purge or the snapshot.
 const PURGE_WAIT: Duration = Duration::from_secs(9);

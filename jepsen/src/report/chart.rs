@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use asofkv_workloads::history::Ending;
+use asofkv_workloads::traffic::Sample;
 use maud::{Markup, html};
-
-use crate::history::Ending;
-use crate::traffic::Sample;
 
 const WIDTH: f64 = 1100.0;
 const LEFT: f64 = 56.0;

@@ -6,13 +6,14 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use asofkv_workloads::history::Ending;
+use asofkv_workloads::traffic::{Sample, Summary};
+use asofkv_workloads::variant_name;
+use asofkv_workloads::verdict::{Anomaly, Grade, Verdict};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde_json::json;
 
-use crate::faults::{FaultRecord, variant_name};
-use crate::history::Ending;
-use crate::traffic::{Sample, Summary};
-use crate::verdict::{Anomaly, Grade, Verdict};
+use crate::faults::FaultRecord;
 
 pub struct Report {
     arguments: String,
@@ -178,7 +179,7 @@ fn anomaly_table(Anomaly { summary, operations }: &Anomaly) -> Markup {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::history::at;
+    use asofkv_workloads::history::at;
 
     #[test]
     fn the_worst_verdict_counts_and_what_a_node_said_stays_text() {

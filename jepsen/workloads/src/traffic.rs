@@ -1,8 +1,7 @@
 //! Runs the clients of one workload, and then saves and checks their history.
 
 use std::collections::BTreeMap;
-
-use std::path::PathBuf;
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -22,7 +21,6 @@ use crate::workloads::Workload;
 
 pub const UNEXPECTED: &str = "an answer that this call cannot get";
 
-const LONGEST_PAUSE: Duration = Duration::from_millis(120);
 /// Half of the calls use the short timeout, so that a partitioned node still receives many calls.
 const TIMEOUTS: [Duration; 2] =
     [Duration::from_secs(1), SDK_TIMEOUT.saturating_add(Duration::from_secs(1))];
@@ -39,8 +37,18 @@ pub struct RunState {
     pub is_over: AtomicBool,
     /// Set if the cluster did not recover. The closing calls then use a short timeout.
     pub is_broken: AtomicBool,
-    pub processes: AtomicU64,
-    pub dir: PathBuf,
+    /// Each client pauses for a random time up to this between two calls.
+    longest_pause: Duration,
+    processes: AtomicU64,
+}
+
+impl RunState {
+    /// Starts the run's clock.
+    pub fn begin(nodes: Vec<(String, Address)>, longest_pause: Duration) -> Arc<Self> {
+        let (is_over, is_broken, processes) = Default::default();
+        let began = Instant::now();
+        Arc::new(Self { nodes, began, is_over, is_broken, longest_pause, processes })
+    }
 }
 
 pub struct Summary {
@@ -54,10 +62,12 @@ pub struct Sample {
     pub ending: Ending,
 }
 
-/// Makes a workload's closing calls and checks its history. The argument is a log time by which
-/// every client had stopped, if one could be read.
-pub type Closing =
-    Box<dyn FnOnce(Option<u64>) -> BoxFuture<'static, anyhow::Result<Summary>> + Send>;
+/// Makes a workload's closing calls. The argument is a log time by which every client had stopped,
+/// if one could be read.
+pub type Closing = Box<dyn FnOnce(Option<u64>) -> BoxFuture<'static, FinishedHistory> + Send>;
+
+/// Saves a workload's history to the writer, and checks it. It blocks.
+pub type FinishedHistory = Box<dyn FnOnce(&mut dyn Write) -> io::Result<Summary> + Send>;
 
 /// The function that checks the history of the workload `W`.
 pub type Checker<W> = fn(&[Operation<<W as Workload>::Call, <W as Workload>::Answer>]) -> Verdict;
@@ -76,7 +86,6 @@ struct Client<W: Workload> {
 pub async fn drive<W: Workload>(
     workload: W,
     check: Checker<W>,
-    name: String,
     run_state: Arc<RunState>,
     mut rng: StdRng,
 ) -> anyhow::Result<Closing> {
@@ -95,8 +104,7 @@ pub async fn drive<W: Workload>(
     });
     let clients = try_join_all(clients.collect::<Vec<_>>()).await?;
     let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), run_state.began.elapsed());
-    let path = run_state.dir.join(format!("{name}.jsonl"));
-    Ok(Box::new(move |end| close(clients, check, end, shortfall, path).boxed()))
+    Ok(Box::new(move |end| close(clients, check, end, shortfall).boxed()))
 }
 
 /// Returns one connection for each client: RESP and the SDK to each node, and one SDK client that
@@ -116,7 +124,7 @@ impl<W: Workload> Client<W> {
         while !self.run_state.is_over.load(Relaxed) {
             let call = self.workload.choose(&self.memory, &mut rng);
             self.make(call, TIMEOUTS[rng.random_range(0..TIMEOUTS.len())]).await;
-            sleep(LONGEST_PAUSE.mul_f64(rng.random())).await;
+            sleep(self.run_state.longest_pause.mul_f64(rng.random())).await;
         }
         self
     }
@@ -172,16 +180,15 @@ async fn close<W: Workload>(
     check: Checker<W>,
     end: Option<u64>,
     shortfall: Option<String>,
-    path: PathBuf,
-) -> anyhow::Result<Summary> {
+) -> FinishedHistory {
     let is_closed = match end {
         Some(end) => make_closing_calls(&mut clients, end).await,
         None => false,
     };
     let operations: Vec<_> = clients.into_iter().flat_map(|client| client.operations).collect();
 
-    tokio::task::spawn_blocking(move || {
-        history::save(&operations, &path)?;
+    Box::new(move |file| {
+        history::save(&operations, file)?;
         let verdict = match (check(&operations), unexpected(&operations)) {
             (verdict @ Verdict::Invalid(_), _) => verdict,
             (_, anomalies) if !anomalies.is_empty() => Verdict::Invalid(anomalies),
@@ -195,7 +202,6 @@ async fn close<W: Workload>(
         });
         Ok(Summary { verdict: verdict.unless(shortfall.or(unclosed)), samples: samples.collect() })
     })
-    .await?
 }
 
 fn unexpected<C: Serialize, A: Serialize>(operations: &[Operation<C, A>]) -> Vec<Anomaly> {

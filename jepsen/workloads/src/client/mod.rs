@@ -1,6 +1,7 @@
 //! A connection that uses either RESP or the SDK, and the calls that both support.
 
 mod address;
+mod network;
 mod resp;
 
 use std::time::Duration;
@@ -9,6 +10,7 @@ use asofkv_client::{Client, Error, Timestamp, Value};
 use serde::Serialize;
 
 pub use self::address::{Access, Address};
+pub use self::network::{Network, Socket};
 pub use self::resp::Resp;
 use crate::history::Failure;
 
@@ -93,7 +95,8 @@ impl Connection {
             (nodes.iter().map(|node| format!("{}:7379", node.ip)), &nodes[0].access);
         let builder = Client::builder(endpoints).credentials("default", &access.password);
         let builder = if access.uses_tls { builder.tls(&access.authority_pem) } else { builder };
-        Ok(Self::Sdk(builder.build()?.with_timeout(SDK_TIMEOUT)))
+        let client = builder.build_with_channels(&|endpoint| access.network.channel(endpoint))?;
+        Ok(Self::Sdk(client.with_timeout(SDK_TIMEOUT)))
     }
 
     pub async fn get(&mut self, key: &str) -> Result<Option<String>, Failure> {

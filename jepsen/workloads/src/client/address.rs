@@ -1,17 +1,18 @@
 //! A node's client address, and the password and TLS settings needed to connect to it.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 use tokio_util::either::Either;
+
+use super::network::{Network, Socket, Tcp};
 
 #[derive(Clone)]
 pub struct Address {
@@ -23,20 +24,29 @@ pub struct Access {
     pub password: String,
     pub authority_pem: String,
     pub uses_tls: bool,
+    pub network: Box<dyn Network>,
     connector: TlsConnector,
 }
 
 impl Access {
     pub fn new(password: String, authority_pem: String, uses_tls: bool) -> anyhow::Result<Self> {
         let mut roots = RootCertStore::empty();
-        roots.add(CertificateDer::from_pem_slice(authority_pem.as_bytes())?)?;
+        for authority in CertificateDer::pem_slice_iter(authority_pem.as_bytes()) {
+            roots.add(authority?)?;
+        }
         #[expect(deprecated, reason = "the nodes use ring too")]
         let provider = Arc::new(crypto::ring::default_provider());
         let config = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)
             .with_no_client_auth();
-        Ok(Self { password, authority_pem, uses_tls, connector: Arc::new(config).into() })
+        let (network, connector) = (Box::new(Tcp), Arc::new(config).into());
+        Ok(Self { password, authority_pem, uses_tls, network, connector })
+    }
+
+    #[must_use]
+    pub fn through(self, network: impl Network) -> Self {
+        Self { network: Box::new(network), ..self }
     }
 }
 
@@ -45,9 +55,8 @@ impl Address {
         &self,
         port: u16,
         uses_tls: bool,
-    ) -> io::Result<Either<TcpStream, TlsStream<TcpStream>>> {
-        let stream = TcpStream::connect((self.ip, port)).await?;
-        stream.set_nodelay(true)?;
+    ) -> io::Result<Either<Box<dyn Socket>, TlsStream<Box<dyn Socket>>>> {
+        let stream = self.access.network.connect(SocketAddr::new(self.ip, port)).await?;
         if !uses_tls {
             return Ok(Either::Left(stream));
         }

@@ -1,8 +1,6 @@
 //! The history of a run: each client operation with its timing and outcome, and how to save them.
 
-use std::fs::File;
-use std::io::{BufWriter, Write};
-use std::path::Path;
+use std::io::{self, Write};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -87,9 +85,8 @@ pub fn events<C, A>(operations: &[Operation<C, A>]) -> Vec<(&Operation<C, A>, bo
 /// goes into `value`, or into `answer` if the call already has a value.
 pub fn save<C: Serialize, A: Serialize>(
     operations: &[Operation<C, A>],
-    path: &Path,
-) -> anyhow::Result<()> {
-    let mut file = BufWriter::new(File::create(path)?);
+    file: &mut dyn Write,
+) -> io::Result<()> {
     for (operation, is_completion) in events(operations) {
         let mut event = json!(operation.call);
         let time = if is_completion { operation.completed } else { operation.invoked };
@@ -105,11 +102,10 @@ pub fn save<C: Serialize, A: Serialize>(
         }
         writeln!(file, "{event}")?;
     }
-    Ok(file.flush()?)
+    file.flush()
 }
 
-/// Builds an operation between two times in milliseconds, for the checkers' tests.
-#[cfg(test)]
+/// Builds an operation between two times in milliseconds, for tests.
 pub fn at<C, A>(
     span: std::ops::Range<u64>,
     call: C,
