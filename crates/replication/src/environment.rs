@@ -82,7 +82,25 @@ impl dyn Environment {
     {
         let (send, result) = oneshot::channel();
         self.spawn_blocking(Box::new(move || drop(send.send(work()))));
-        async { result.await.map_err(|_| Error::stopped("a bug stopped a background job"))? }
+        outcome_of(result)
+    }
+
+    /// Starts a task that may block between its awaits, and returns a future for its result.
+    pub fn run_on_thread<T, F>(
+        &self,
+        name: &str,
+        task: F,
+    ) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let (send, result) = oneshot::channel();
+        let started = self.spawn_on_thread(name, Box::pin(async { drop(send.send(task.await)) }));
+        async {
+            started.map_err(Error::stopped)?;
+            outcome_of(result).await
+        }
     }
 
     /// Calls [`Environment::block_in_place`] for work that has a result.
@@ -91,4 +109,8 @@ impl dyn Environment {
         self.block_in_place(&mut || result = work.take().map(|work| work()));
         result.expect("an environment runs the work exactly once")
     }
+}
+
+async fn outcome_of<T>(job: oneshot::Receiver<Result<T>>) -> Result<T> {
+    job.await.map_err(|_| Error::stopped("a bug stopped a background job"))?
 }

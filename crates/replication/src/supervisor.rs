@@ -116,20 +116,20 @@ impl Supervisor {
         self.check(name, catch_unwind(AssertUnwindSafe(work)));
     }
 
+    /// Like [`Self::run`], for a task that ends by itself.
+    pub async fn report_failure_of(self, name: &'static str, task: impl Task) {
+        self.check(name, AssertUnwindSafe(task).catch_unwind().await);
+    }
+
     /// Ends every task at its next await.
     pub fn cancel_tasks(&self) {
         self.0.tasks.lock().drain(..).for_each(|task| task.abort());
     }
 
     fn supervise(&self, name: &'static str, task: impl Task) -> BoxFuture<'static, ()> {
-        let supervisor = self.clone();
-        let (task, handle) = abortable(AssertUnwindSafe(task).catch_unwind());
+        let (task, handle) = abortable(self.clone().report_failure_of(name, task));
         self.0.tasks.lock().push(handle);
-        Box::pin(async move {
-            if let Ok(result) = task.await {
-                supervisor.check(name, result);
-            }
-        })
+        Box::pin(task.map(drop))
     }
 
     fn check(&self, name: &str, result: std::thread::Result<Result<()>>) {

@@ -1,7 +1,6 @@
 //! Raft snapshots. No snapshot file is ever stored: the store itself is streamed when a follower
 //! needs it.
 
-use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -65,19 +64,22 @@ pub async fn export(
     let store = replica.state().store.clone();
     let (send_state, applied_state) = oneshot::channel();
     let (send_chunk, chunks) = mpsc::channel(2);
-    let read = move || {
+    let read = async move {
         let export = match export_of(&store) {
             Ok(export) => export,
             Err(cause) => return Ok(_ = send_state.send(Err(cause))),
         };
         let _ = send_state.send(export.saved_state().map_err(Error::from));
-        Ok(export.stream(|chunk| match send_chunk.blocking_send(chunk.into()) {
-            Ok(()) => ControlFlow::Continue(()),
-            Err(_) => ControlFlow::Break(()),
-        })?)
+        for chunk in export.chunks() {
+            if send_chunk.send(chunk?.into()).await.is_err() {
+                break;
+            }
+        }
+        Ok(())
     };
-    let supervisor = supervisor.clone();
-    replica.env().spawn_blocking(Box::new(move || supervisor.run("snapshot reader", read)));
+    let name = "snapshot reader";
+    let read = supervisor.clone().report_failure_of(name, read);
+    replica.env().spawn_on_thread(name, Box::pin(read)).map_err(Error::stopped)?;
     let Some(applied_state) = applied_state.await.map_err(Error::stopped)?? else {
         return Ok(None);
     };
@@ -98,9 +100,9 @@ pub async fn receive(
     let incoming = Incoming { path: dir.temporary_store(), dir };
     let memory_bytes = replica.config().memory_bytes;
     let (send_chunk, mut received) = mpsc::channel::<Bytes>(2);
-    let import = replica.env().run_blocking(move || {
+    let import = replica.env().run_on_thread("snapshot writer", async move {
         let mut import = Import::create(&incoming.path, memory_bytes)?;
-        while let Some(chunk) = received.blocking_recv() {
+        while let Some(chunk) = received.recv().await {
             import.add(&chunk)?;
         }
         Ok(import.finish().map(|()| incoming)?)

@@ -9,7 +9,7 @@
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use rocksdb::{IteratorMode, ReadOptions, Snapshot};
+use rocksdb::{DBRawIterator, IteratorMode, ReadOptions, Snapshot};
 
 use super::Disk;
 use super::layout::{ManifestEntry, StoreState, Table};
@@ -63,33 +63,69 @@ impl<'a> Export<'a> {
 
     /// Passes each chunk to `send`, until the stream ends or `send` breaks.
     pub fn stream(&self, mut send: impl FnMut(Vec<u8>) -> ControlFlow<()>) -> Result<()> {
-        let mut checksum = blake3::Hasher::new();
-        let mut chunk = Vec::new();
-        put_varint(&mut chunk, self.format);
-        for table in Table::ALL {
-            let mut options = ReadOptions::default();
-            options.fill_cache(false);
-            let mut records = self.snapshot.raw_iterator_cf_opt(self.disk.table(table)?, options);
-            records.seek_to_first();
+        for chunk in self.chunks() {
+            if send(chunk?).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the stream's chunks, each of which is read when it is asked for. An error ends it.
+    pub fn chunks(&self) -> impl Iterator<Item = Result<Vec<u8>>> + Send {
+        let checksum = blake3::Hasher::new();
+        let mut cursor =
+            Some(Cursor { export: self, tables: &Table::ALL, records: None, checksum });
+        std::iter::from_fn(move || {
+            let chunk = cursor.as_mut()?.next_chunk();
+            cursor.take_if(|cursor| cursor.tables.is_empty() || chunk.is_err());
+            Some(chunk)
+        })
+    }
+}
+
+/// How far the stream of an [`Export`] has been read.
+struct Cursor<'a> {
+    export: &'a Export<'a>,
+    /// The tables that have not been read to their end.
+    tables: &'static [Table],
+    /// The position in the first of those, once it has been opened.
+    records: Option<DBRawIterator<'a>>,
+    checksum: blake3::Hasher,
+}
+
+impl Cursor<'_> {
+    fn next_chunk(&mut self) -> Result<Vec<u8>> {
+        let (Export { disk, snapshot, format }, mut chunk) = (self.export, Vec::new());
+        if self.checksum.count() == 0 {
+            put_varint(&mut chunk, *format);
+        }
+        while let [table, later_tables @ ..] = self.tables {
+            let family = disk.table(*table)?;
+            let records = self.records.get_or_insert_with(|| {
+                let mut options = ReadOptions::default();
+                options.fill_cache(false);
+                let mut records = snapshot.raw_iterator_cf_opt(family, options);
+                records.seek_to_first();
+                records
+            });
             while let Some((key, value)) = records.item() {
-                chunk.push(table as u8);
+                chunk.push(*table as u8);
                 put_bytes(&mut chunk, key);
                 put_bytes(&mut chunk, value);
-                if chunk.len() >= CHUNK_BYTES {
-                    checksum.update(&chunk);
-                    if send(std::mem::take(&mut chunk)).is_break() {
-                        return Ok(());
-                    }
-                }
                 records.next();
+                if chunk.len() >= CHUNK_BYTES {
+                    self.checksum.update(&chunk);
+                    return Ok(chunk);
+                }
             }
             records.status()?;
+            (self.tables, self.records) = (later_tables, None);
         }
         chunk.push(END);
-        let checksum = checksum.update(&chunk).finalize();
+        let checksum = self.checksum.update(&chunk).finalize();
         chunk.extend(checksum.as_bytes());
-        let _ = send(chunk);
-        Ok(())
+        Ok(chunk)
     }
 }
 
