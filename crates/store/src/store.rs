@@ -17,6 +17,7 @@ use crate::flush::{Demoter, Flusher, WriteBehindBatch, load_heads, move_ended_ge
 use crate::gc::{Effort, GarbageCollector, compact_garbage};
 use crate::memory::{Applier, Pin, Ram, Visibility};
 use crate::model::{Db, Effect, Key, Result, Segment, SegmentId, Timestamp};
+use crate::options::StoreOptions;
 use crate::read::{CollectionCache, ReadSources, View};
 use crate::stats::Stats;
 
@@ -39,8 +40,12 @@ pub struct Store {
 impl Store {
     /// Opens or creates a store that aims to use `memory_bytes`, RocksDB's buffers included.
     pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        let budget = MemoryBudget(memory_bytes);
-        let disk = Disk::open(dir, budget)?;
+        Self::open_with(dir, StoreOptions::new(memory_bytes))
+    }
+
+    /// Like [`Store::open`], with all the options.
+    pub fn open_with(dir: &Path, options: StoreOptions) -> Result<Self> {
+        let (disk, budget) = (Disk::open(dir, options)?, options.budget);
         let state = disk.state()?.unwrap_or_default();
         let (ram, expiry_index) = load_heads(&disk, &state)?;
         let collector = GarbageCollector::new(disk.collected()?, state.watermarks.highest());

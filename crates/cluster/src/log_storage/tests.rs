@@ -40,7 +40,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
                 env,
                 dir,
                 observer: Arc::new(Builder),
-                memory_bytes: 16 << 20,
+                store_options: asofkv_store::StoreOptions::new(16 << 20),
             })
             .unwrap(),
         );

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use asofkv_replication::{
     Damage, Env, Error, Log, Observer, Replica, ReplicaConfig, Result, StoreDirectory, Supervisor,
 };
+use asofkv_store::StoreOptions;
 use tokio::task::spawn_blocking;
 
 use crate::config::Config;
@@ -32,9 +33,9 @@ impl Storage {
         supervisor: &Supervisor,
         observer: Arc<dyn Observer>,
     ) -> Result<Self> {
-        let memory_bytes = config.store_memory_bytes();
+        let store_options = StoreOptions::new(config.store_memory_bytes());
         let replica_config =
-            ReplicaConfig { env: env.clone(), dir: dir.clone(), observer, memory_bytes };
+            ReplicaConfig { env: env.clone(), dir: dir.clone(), observer, store_options };
         let open_log = || {
             let (env, dir, supervisor) = (env.clone(), dir.clone(), supervisor.clone());
             let (memory_bytes, salvage) = (config.log_memory_bytes(), config.salvage);

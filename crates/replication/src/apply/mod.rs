@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use asofkv_commands::Settings;
 use asofkv_proto::internal as pb;
-use asofkv_store::{Db, Effect, Key, Store, Timestamp, Version};
+use asofkv_store::{Db, Effect, Key, Store, StoreOptions, Timestamp, Version};
 use openraft::EntryPayload;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
@@ -64,13 +64,13 @@ pub struct ReplicaConfig {
     pub env: Env,
     pub dir: Arc<dyn StoreDirectory>,
     pub observer: Arc<dyn Observer>,
-    pub memory_bytes: usize,
+    pub store_options: StoreOptions,
 }
 
 impl Replica {
     /// Opens the store, at the last entry that was written behind. It blocks.
     pub fn open(config: ReplicaConfig) -> Result<Self> {
-        let store = Store::open(&config.dir.store()?, config.memory_bytes)?;
+        let store = Store::open_with(&config.dir.store()?, config.store_options)?;
         let applied_state = AppliedState::saved_in(&store)?;
         Ok(Self::new(config, store, applied_state))
     }
@@ -79,7 +79,7 @@ impl Replica {
     /// The node must be marked as damaged, which keeps it from serving, applying or sending any
     /// data.
     pub fn placeholder(config: ReplicaConfig, applied_state: AppliedState) -> Result<Self> {
-        let store = Store::open(&config.dir.temporary_store(), config.memory_bytes)?;
+        let store = Store::open_with(&config.dir.temporary_store(), config.store_options)?;
         Ok(Self::new(config, store, applied_state))
     }
 
@@ -204,8 +204,10 @@ impl Replica {
     pub(crate) fn replace_store(&self, temporary: &Path) -> Result<()> {
         let mut written = self.written.lock();
         let (old_store, old_path) = (self.state().store.clone(), self.config.dir.store()?);
-        let store =
-            Arc::new(Store::open(&self.config.dir.promote(temporary)?, self.config.memory_bytes)?);
+        let store = Arc::new(Store::open_with(
+            &self.config.dir.promote(temporary)?,
+            self.config.store_options,
+        )?);
         let installed = AppliedState::saved_in(&store)?;
 
         let mut applied_state = self.applied_state.lock();

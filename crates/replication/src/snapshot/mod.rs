@@ -98,10 +98,10 @@ pub async fn receive(
 ) -> Result<Incoming> {
     let dir = replica.config().dir.clone();
     let incoming = Incoming { path: dir.temporary_store(), dir };
-    let memory_bytes = replica.config().memory_bytes;
+    let store_options = replica.config().store_options;
     let (send_chunk, mut received) = mpsc::channel::<Bytes>(2);
     let import = replica.env().run_on_thread("snapshot writer", async move {
-        let mut import = Import::create(&incoming.path, memory_bytes)?;
+        let mut import = Import::create_with(&incoming.path, store_options)?;
         while let Some(chunk) = received.recv().await {
             import.add(&chunk)?;
         }

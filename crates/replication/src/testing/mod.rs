@@ -8,7 +8,7 @@ mod network;
 use std::sync::Arc;
 
 use asofkv_commands::{Body, Command, Request};
-use asofkv_store::{Db, Key};
+use asofkv_store::{Db, Key, StoreOptions};
 use bytes::Bytes;
 
 pub use self::environment::{TestEnvironment, now};
@@ -21,7 +21,8 @@ use crate::environment::Env;
 /// Opens a replica on a new temporary directory.
 pub fn replica(env: Env) -> Arc<Replica> {
     let (dir, observer) = (Arc::new(TempDirectory::new()), Arc::new(TestHost::default()));
-    Arc::new(Replica::open(ReplicaConfig { env, dir, observer, memory_bytes: 16 << 20 }).unwrap())
+    let store_options = StoreOptions::new(16 << 20);
+    Arc::new(Replica::open(ReplicaConfig { env, dir, observer, store_options }).unwrap())
 }
 
 /// Parses a command whose words are separated by spaces.

@@ -13,9 +13,9 @@ use rocksdb::{DBRawIterator, IteratorMode, ReadOptions, Snapshot};
 
 use super::Disk;
 use super::layout::{ManifestEntry, StoreState, Table};
-use crate::budget::MemoryBudget;
 use crate::model::encoding::{Decoder, put_bytes, put_varint};
 use crate::model::{Error, Result, Segment, Timestamp};
+use crate::options::StoreOptions;
 
 /// The newest format. It differs from format 1 only in what the caller's state may hold.
 const FORMAT: u64 = 2;
@@ -139,7 +139,12 @@ pub struct Import {
 impl Import {
     /// Starts an import into `dir`, which must not hold a store.
     pub fn create(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        let disk = Disk::open(dir, MemoryBudget(memory_bytes))?;
+        Self::create_with(dir, StoreOptions::new(memory_bytes))
+    }
+
+    /// Like [`Import::create`], with all the options.
+    pub fn create_with(dir: &Path, options: StoreOptions) -> Result<Self> {
+        let disk = Disk::open(dir, options)?;
         Ok(Self { disk, checksum: blake3::Hasher::new(), complete: false })
     }
 

@@ -33,8 +33,8 @@ pub use self::read::advance;
 pub use self::snapshot::DiskSnapshot;
 pub use self::staged::StagedBatch;
 pub use self::timeline::{IndexKind, IndexPosition};
-use crate::budget::MemoryBudget;
 use crate::model::{Error, Result};
+use crate::options::StoreOptions;
 
 /// How many level-0 files the two busiest tables collect before they are compacted.
 const UNMERGED_FLUSHES: i32 = 16;
@@ -51,13 +51,13 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub fn open(dir: &Path, budget: MemoryBudget) -> Result<Self> {
+    pub fn open(dir: &Path, store_options: StoreOptions) -> Result<Self> {
         let mut options = Options::default();
         check_format(dir, &options)?;
         options.create_if_missing(true);
         options.create_missing_column_families(true);
         options.set_atomic_flush(true);
-        options.set_db_write_buffer_size(budget.write_buffers());
+        options.set_db_write_buffer_size(store_options.write_buffer_bytes());
         options.set_max_open_files(512);
         // This much is read ahead for each input of a compaction, and there can be dozens.
         options.set_compaction_readahead_size(256 << 10);
@@ -67,8 +67,8 @@ impl Disk {
         // Syncing large files gradually keeps the Raft log's fsyncs from queueing behind them.
         options.set_bytes_per_sync(1 << 20);
 
-        let cache = Cache::new_lru_cache(budget.disk_cache());
-        let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, budget)));
+        let cache = Cache::new_lru_cache(store_options.budget.disk_cache());
+        let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, store_options)));
         let db = DB::open_cf_with_opts(&options, dir, tables)?;
         let disk = Self { db, counters: Mutex::default(), staging: Mutex::default() };
         // Reading the state refuses an unknown format before anything is written.
@@ -139,7 +139,7 @@ fn check_format(dir: &Path, options: &Options) -> Result<()> {
     state.map_or(Ok(()), |state| StoreState::check_format(&state))
 }
 
-fn table_options(table: Table, cache: &Cache, budget: MemoryBudget) -> Options {
+fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Options {
     let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(cache);
     blocks.set_block_size(16 << 10);
@@ -154,7 +154,8 @@ fn table_options(table: Table, cache: &Cache, budget: MemoryBudget) -> Options {
     let mut options = Options::default();
     options.set_block_based_table_factory(&blocks);
     options.set_compression_type(DBCompressionType::Lz4);
-    options.set_write_buffer_size(budget.write_buffers() * 2 / 3);
+    options.set_write_buffer_size(store_options.write_buffer_bytes() * 2 / 3);
+    options.set_disable_auto_compactions(!store_options.has_background_work);
     if matches!(table, Table::Heads | Table::Versions) {
         // Each memtable flush spans all keys, so compacting it rewrites the whole level below.
         // Compacting many at once costs a historical read a few more seeks, and a read of the

@@ -1,0 +1,31 @@
+//! The options with which a store is opened.
+
+use crate::budget::MemoryBudget;
+
+/// How to open a [`Store`](crate::Store), or to create one by an [`Import`](crate::Import).
+#[derive(Clone, Copy)]
+pub struct StoreOptions {
+    pub(crate) budget: MemoryBudget,
+    pub(crate) has_background_work: bool,
+}
+
+impl StoreOptions {
+    /// The store aims to use `memory_bytes`, RocksDB's buffers included.
+    pub fn new(memory_bytes: usize) -> Self {
+        Self { budget: MemoryBudget(memory_bytes), has_background_work: true }
+    }
+
+    /// Keeps RocksDB from flushing or compacting unless it is asked to. What a crash loses then
+    /// depends only on the calls that were made, which a deterministic simulation needs. RocksDB's
+    /// buffers no longer respect the memory budget.
+    #[must_use]
+    pub fn without_background_work(self) -> Self {
+        Self { has_background_work: false, ..self }
+    }
+
+    /// Returns the total size of RocksDB's memtables, which it flushes by itself once they are full.
+    pub(crate) fn write_buffer_bytes(self) -> usize {
+        const NEVER_FULL_BYTES: usize = 1 << 30;
+        if self.has_background_work { self.budget.write_buffers() } else { NEVER_FULL_BYTES }
+    }
+}
