@@ -51,7 +51,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
 
     let open = async |address: &str, flag: &str| {
         let address = resolve(address, flag).await?;
-        credentials.check_exposure(flag, address).and_then(|()| listen(address, flag))
+        credentials.check_exposure(flag, address).and_then(|()| listen(address, flag)).map(Box::new)
     };
     let resp_listener = open(&flags.resp_addr, "--resp-addr").await?;
     let grpc_listener = open(&flags.grpc_addr, "--grpc-addr").await?;

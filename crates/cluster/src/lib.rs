@@ -56,4 +56,4 @@ pub use node::{MemberStatus, Node, Status};
 pub use pubsub::{Delivery, Dropped, Subscriber};
 pub use release::own_build;
 pub use requests::{Consistency, Outage, Pipeline, Watch, WatchSpec};
-pub use transport::PeerSecurity;
+pub use transport::{Addresses, Listener, PeerSecurity, Socket};

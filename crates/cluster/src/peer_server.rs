@@ -10,12 +10,10 @@ use asofkv_replication::{
     Error, Group, MESSAGE_BYTES, Messages, NodeId, Peer as _, Result as NodeResult, StoreDirectory,
     Supervisor, WINDOW_BYTES,
 };
-use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
-use tokio::net::TcpListener;
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tonic::metadata::MetadataMap;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::audit::Auditor;
@@ -25,8 +23,8 @@ use crate::membership::{Discovery, MembershipChanges, outcome_to_wire};
 use crate::release::check_support;
 use crate::status_exchange::StatusReporter;
 use crate::transport::{
-    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, PeerSecurity, Route, log_positions,
-    supported_features,
+    FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Listener, PeerSecurity, Route,
+    log_positions, supported_features,
 };
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -58,7 +56,7 @@ fn until_broken<T: 'static>(messages: Streaming<T>) -> Messages<T> {
 }
 
 impl PeerService {
-    pub async fn serve(self, listener: TcpListener) -> NodeResult<()> {
+    pub async fn serve(self, listener: Box<dyn Listener>) -> NodeResult<()> {
         let (security, mut server) = (self.security.clone(), Server::builder());
         if let Some(tls) = security.server_tls() {
             server = server.tls_config(tls).map_err(Error::stopped)?;
@@ -73,6 +71,9 @@ impl PeerService {
             Ok(call)
         };
         let service = PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES);
+        let connections = stream::unfold(listener, |listener| async {
+            Some((listener.accept().await.map(|(socket, _)| socket), listener))
+        });
         server
             .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
             .http2_keepalive_timeout(Some(timing.scale(KEEPALIVE_TIMEOUT)))
@@ -80,7 +81,7 @@ impl PeerService {
             .initial_connection_window_size(WINDOW_BYTES as u32)
             .max_frame_size(FRAME_BYTES)
             .add_service(InterceptedService::new(service, guard))
-            .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
+            .serve_with_incoming(connections)
             .await
             .map_err(Error::stopped)
     }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use asofkv_commands::time::format_time;
 use asofkv_replication::{Error, Group, GroupConfig, Result, Supervisor};
-use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use super::Node;
@@ -30,7 +29,7 @@ use crate::pubsub::keep_subscribers_counted;
 use crate::requests::{Executor, Reader, Watches};
 use crate::runtime;
 use crate::status_exchange::{StatusExchange, StatusReporter};
-use crate::transport::{GrpcNetwork, Peers};
+use crate::transport::{GrpcNetwork, Listener, Peers};
 
 /// The node's storage and Raft group, on which the second step builds.
 struct Base {
@@ -47,8 +46,8 @@ struct Base {
 impl Node {
     /// Opens the data directory, replays the log, and serves peers on the listener. It does not
     /// wait for a cluster. It needs a multi-threaded runtime.
-    pub async fn start(config: Config, listener: TcpListener) -> Result<Arc<Self>> {
-        let address = listener.local_addr().map_err(Error::stopped)?;
+    pub async fn start(config: Config, listener: Box<dyn Listener>) -> Result<Arc<Self>> {
+        let address = listener.address().map_err(Error::stopped)?;
         let base = Base::start(config, address).await?;
         let auditor = base.auditor();
         let admin = base.start_peer_services(listener, address, auditor.clone());
@@ -183,7 +182,7 @@ impl Base {
     /// Starts everything that talks to the other nodes, apart from the Raft group itself.
     fn start_peer_services(
         &self,
-        listener: TcpListener,
+        listener: Box<dyn Listener>,
         address: SocketAddr,
         auditor: Arc<Auditor>,
     ) -> MembershipAdmin {

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use asofkv_cluster::Addresses;
 use asofkv_cluster::telemetry::SpanIds;
 use asofkv_commands::acl::{DEFAULT_USER, Login};
 use asofkv_commands::{Author, Refusal, RefusalKind, limits};
@@ -11,7 +12,6 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 
 use crate::Gateway;
-use crate::server::listener::Addresses;
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a [u8] {
     headers.get(name).map_or(b"", |value| value.as_bytes().trim_ascii())

@@ -11,9 +11,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_cluster::Listener;
 use asofkv_commands::{Refusal, limits};
 use futures_util::StreamExt;
-use tokio::net::TcpListener;
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 use tonic::transport::Server;
@@ -36,7 +36,7 @@ const STREAMS_PER_CONNECTION: u32 = 2048;
 
 /// Serves gRPC until the gateway has drained.
 pub async fn serve(
-    listener: TcpListener,
+    listener: Box<dyn Listener>,
     gateway: Arc<Gateway>,
     max_connections: usize,
 ) -> io::Result<()> {

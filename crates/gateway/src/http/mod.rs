@@ -13,6 +13,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_cluster::Listener;
 use asofkv_commands::Refusal;
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -24,7 +25,6 @@ use futures_util::StreamExt;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
 
 use crate::server::listener;
 use crate::server::tls::Acceptor;
@@ -35,7 +35,7 @@ use crate::{Gateway, api, console};
 const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Serves HTTP until the gateway drains.
-pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, max_connections: usize) {
+pub async fn serve(listener: Box<dyn Listener>, gateway: Arc<Gateway>, max_connections: usize) {
     let (tls, routes) = (
         Acceptor::new(gateway.options.tls.as_ref(), Some("http/1.1")),
         routes().with_state(gateway.clone()),

@@ -6,20 +6,18 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use asofkv_cluster::Outage;
+use asofkv_cluster::{Addresses, Outage};
 use asofkv_commands::{Refusal, Reply};
-use tokio::net::TcpStream;
 
 use super::Server;
 use super::batch::{Batch, Step};
 use super::encoder::{Protocol, encode};
 use super::parser::Parser;
-use super::socket::Socket;
+use super::socket::{Socket, Stream};
 use super::state::ConnectionState;
-use crate::server::listener::Addresses;
 use crate::server::telemetry::record_latencies;
 
-pub async fn run(server: Arc<Server>, stream: TcpStream, addresses: Addresses) -> io::Result<()> {
+pub async fn run(server: Arc<Server>, stream: Stream, addresses: Addresses) -> io::Result<()> {
     let admitted = server.clients.admit(addresses.client, addresses.own);
     let mut socket = Socket::new(server.tls.accept(stream).await?, &server.unsent_bytes);
     match admitted {

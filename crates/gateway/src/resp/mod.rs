@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
-use tokio::net::TcpListener;
+use asofkv_cluster::Listener;
 
 use self::clients::Clients;
 use crate::Gateway;
@@ -47,7 +47,7 @@ struct Server {
 
 /// Serves RESP until the gateway drains.
 pub async fn serve(
-    listener: TcpListener,
+    listener: Box<dyn Listener>,
     gateway: Arc<Gateway>,
     max_clients: usize,
 ) -> io::Result<()> {
@@ -55,12 +55,12 @@ pub async fn serve(
         gateway: gateway.clone(),
         tls: Acceptor::new(gateway.options.tls.as_ref(), None),
         clients: Clients::new(max_clients),
-        port: listener.local_addr()?.port(),
+        port: listener.address()?.port(),
         started: Instant::now(),
         unsent_bytes: AtomicUsize::new(0),
     });
     while let Some((stream, addresses)) =
-        gateway.draining.run_until_cancelled(listener::accept(&listener)).await
+        gateway.draining.run_until_cancelled(listener::accept(&*listener)).await
     {
         gateway.connections.spawn(connection::run(server.clone(), stream, addresses));
     }

@@ -13,12 +13,13 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::io::poll_read_buf;
 
 use crate::server::tls::MaybeTls;
+
+pub type Stream = Box<dyn asofkv_cluster::Socket>;
 
 /// Every client may have this many bytes of unsent replies.
 const GUARANTEED_BYTES: usize = 64 << 10;
@@ -33,7 +34,7 @@ const MAX_READ_BYTES: usize = 256 << 10;
 const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Socket<'a> {
-    stream: MaybeTls<TcpStream>,
+    stream: MaybeTls<Stream>,
     pub input: BytesMut,
     pub output: BytesMut,
     last_read_bytes: usize,
@@ -49,7 +50,7 @@ pub struct Socket<'a> {
 }
 
 impl<'a> Socket<'a> {
-    pub fn new(stream: MaybeTls<TcpStream>, all_unsent: &'a AtomicUsize) -> Self {
+    pub fn new(stream: MaybeTls<Stream>, all_unsent: &'a AtomicUsize) -> Self {
         let (input, output) = Default::default();
         Self {
             stream,

@@ -4,15 +4,14 @@
 //! backlog. A client that stops reading is disconnected.
 
 use std::io::{self, IoSlice};
-use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use asofkv_cluster::{Addresses, Listener, Socket};
 use futures_util::{Stream, StreamExt, stream};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep};
 use tonic::transport::server::Connected;
@@ -21,15 +20,8 @@ use super::tls::{Acceptor, MaybeTls};
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// The addresses of the two ends of a connection.
-#[derive(Clone, Copy)]
-pub struct Addresses {
-    pub client: SocketAddr,
-    pub own: SocketAddr,
-}
-
 pub struct Connection {
-    stream: MaybeTls<TcpStream>,
+    stream: MaybeTls<Box<dyn Socket>>,
     pub addresses: Addresses,
     /// This timer runs while the client reads none of the pending output.
     stall: Option<Pin<Box<Sleep>>>,
@@ -37,13 +29,13 @@ pub struct Connection {
 }
 
 pub fn connections(
-    listener: TcpListener,
+    listener: Box<dyn Listener>,
     tls: Acceptor,
     limit: usize,
 ) -> impl Stream<Item = Connection> {
     let arrivals = stream::unfold((listener, Arc::new(Semaphore::new(limit))), async |state| {
         let permit = state.1.clone().acquire_owned().await.ok()?;
-        Some(((accept(&state.0).await, permit), state))
+        Some(((accept(&*state.0).await, permit), state))
     });
     let handshakes = arrivals.map(move |((stream, addresses), _permit)| {
         let tls = tls.clone();
@@ -59,14 +51,9 @@ pub fn connections(
     handshakes.buffer_unordered(limit).filter_map(std::future::ready)
 }
 
-pub async fn accept(listener: &TcpListener) -> (TcpStream, Addresses) {
+pub async fn accept(listener: &dyn Listener) -> (Box<dyn Socket>, Addresses) {
     loop {
-        let accept = async {
-            let (stream, client) = listener.accept().await?;
-            let addresses = Addresses { client, own: stream.local_addr()? };
-            stream.set_nodelay(true).map(|()| (stream, addresses))
-        };
-        match accept.await {
+        match listener.accept().await {
             Ok(accepted) => return accepted,
             // The node is most likely out of file descriptors. That passes as clients leave.
             Err(error) => tracing::warn!("could not accept a connection: {error}"),
