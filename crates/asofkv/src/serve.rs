@@ -2,9 +2,10 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
-use asofkv_cluster::{Config, Error, Node, Timing};
+use asofkv_cluster::{Config, Error, Node, RealMachine, Timing};
 use asofkv_commands::limits;
 use asofkv_gateway::{Gateway, Options, grpc, http, resp};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -85,7 +86,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     // A damaged node may wait here for a long time, until a peer answers.
     let node = tokio::select! {
         biased;
-        node = Node::start(config, peer_listener) => node?,
+        node = Node::start(Arc::new(RealMachine), config, peer_listener) => node?,
         () = &mut stop_requested => return Ok(()),
     };
     telemetry::observe(node.clone());

@@ -109,7 +109,12 @@ impl Auditor {
         }
         let auditor = self.clone();
         let read = move || (auditor.read_audit_page(&request), permit).0;
-        tokio::task::spawn_blocking(read).await.unwrap_or(Err(Refusal::BUG))
+        self.group
+            .replica()
+            .env()
+            .run_blocking(move || Ok(read()))
+            .await
+            .unwrap_or(Err(Refusal::BUG))
     }
 
     fn read_audit_page(&self, request: &AuditRequest) -> Result<AuditPage, Refusal> {

@@ -12,6 +12,7 @@
 //! | `membership` | Finds peers, creates the cluster, and adds and removes members. |
 //! | `status_exchange` | Collects every member's clock, free capacity and GC pins. |
 //! | `clock`, `admission`, `gc_pins` | Turn those into timestamps, `OOM` errors and a limit on watermarks. |
+//! | `machine` | Gives the node its clocks, sockets, disks and tasks, which are real or simulated. |
 //! | `data_dir`, `log_storage` | The files of a node, and its Raft log in RocksDB. |
 //! | `health`, `damage` | Take a damaged node out of service, and rebuild it from its peers. |
 //! | `archive`, [`backup`], `audit` | Move history to an object store, copy it, and verify it. |
@@ -35,23 +36,26 @@ mod data_dir;
 mod gc_pins;
 mod health;
 mod log_storage;
+mod machine;
 mod membership;
 mod node;
 mod peer_server;
 mod pubsub;
 mod release;
 mod requests;
-mod runtime;
 mod status_exchange;
 pub mod telemetry;
 mod transport;
 
-pub use archive::{ArchiveHealth, ArchiveUrl};
+pub use archive::{ArchiveHealth, ArchiveUrl, ObjectClient};
 pub use asofkv_proto::internal::Build;
 pub use asofkv_replication::{ClientSession, Error, Numbering, Role, Timing};
 pub use blocked_clients::Waiter;
 pub use config::Config;
+pub use data_dir::DataDir;
 pub use health::DataHealth;
+pub use log_storage::{LogConfig, NodeLog, Positions};
+pub use machine::{DiskSpace, Machine, RealMachine};
 pub use node::{MemberStatus, Node, Status};
 pub use pubsub::{Delivery, Dropped, Subscriber};
 pub use release::own_build;

@@ -31,6 +31,12 @@ pub trait Environment: Send + Sync + 'static {
     /// Starts a task that never blocks.
     fn spawn(&self, task: BoxFuture<'static, ()>);
 
+    /// Like [`Self::spawn`], but the calling thread blocks next, until the task ends or is dropped.
+    /// An environment with only one thread must therefore finish or drop it before it returns.
+    fn spawn_for_blocked_caller(&self, task: BoxFuture<'static, ()>) {
+        self.spawn(task);
+    }
+
     /// Starts a long-lived task that may block between its awaits.
     fn spawn_on_thread(&self, name: &str, task: BoxFuture<'static, ()>) -> io::Result<()>;
 
@@ -101,6 +107,17 @@ impl dyn Environment {
             started.map_err(Error::stopped)?;
             outcome_of(result).await
         }
+    }
+
+    /// Blocks the calling thread until `task` has ended, even inside another task. Returns `None`
+    /// if the task was dropped.
+    pub fn wait_blocking<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> Option<T> {
+        let (send, output) = std::sync::mpsc::sync_channel(1);
+        self.spawn_for_blocked_caller(Box::pin(async move { drop(send.send(task.await)) }));
+        output.recv().ok()
     }
 
     /// Calls [`Environment::block_in_place`] for work that has a result.

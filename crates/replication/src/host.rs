@@ -53,6 +53,9 @@ pub trait Observer: Send + Sync + 'static {
     /// The leader has evaluated a request.
     fn evaluated(&self, _request: &Request, _reply: &Reply) {}
 
+    /// The batch at this log index follows its predecessor, and is about to be applied.
+    fn accepted(&self, _index: u64, _batch: &pb::Batch) {}
+
     /// An entry has been applied, and readers can see its effects.
     fn applied(&self, _effects: &[pb::Effect], _messages: &[pb::Message]) {}
 

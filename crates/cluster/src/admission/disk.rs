@@ -1,13 +1,14 @@
 //! Measures how much more this node may put on its disk.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use asofkv_replication::{Error, Replica, Result};
+use asofkv_replication::{Replica, Result};
 
-use crate::log_storage::RocksLog;
+use crate::log_storage::NodeLog;
+use crate::machine::{DiskSpace, Machine};
 
 const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
 const DEFAULT_RESERVE_BYTES: u64 = 256 << 20;
@@ -36,10 +37,11 @@ impl FreeDisk {
 
 /// Keeps a [`FreeDisk`] up to date.
 pub struct DiskGauge {
+    pub machine: Arc<dyn Machine>,
     pub path: PathBuf,
     pub reserve_bytes: Option<u64>,
     pub replica: Arc<Replica>,
-    pub log: Arc<RocksLog>,
+    pub log: Arc<dyn NodeLog>,
     pub free_disk: Arc<FreeDisk>,
 }
 
@@ -62,10 +64,11 @@ impl DiskGauge {
 
     /// Updates the measurement, and returns the bytes that may still be added.
     pub fn measure(&self) -> Result<u64> {
-        let (available, capacity) = space_at(&self.path)?;
-        let reserve = self.reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity / 8));
+        let DiskSpace { available_bytes, capacity_bytes } = self.machine.disk_space(&self.path)?;
+        let reserve = self.reserve_bytes.unwrap_or(DEFAULT_RESERVE_BYTES.min(capacity_bytes / 8));
         let store = &self.replica.state().store;
-        let free = available.saturating_sub(store.unflushed_bytes()? + self.log.unflushed_bytes()?);
+        let free =
+            available_bytes.saturating_sub(store.unflushed_bytes()? + self.log.unflushed_bytes()?);
         // `FLUSHALL` is never refused, and copies the live keys twice before their space is freed.
         let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
         let spare = free.saturating_sub(working + reserve / 2);
@@ -74,13 +77,4 @@ impl DiskGauge {
         self.free_disk.is_critical.store(spare == 0, Relaxed);
         Ok(usable)
     }
-}
-
-fn space_at(path: &Path) -> Result<(u64, u64)> {
-    let disk = rustix::fs::statvfs(path).map_err(|cause| Error::file(path)(cause.into()))?;
-    Ok(match disk.f_blocks {
-        // Some file systems have no size, or do not report it.
-        0 => (u64::MAX, u64::MAX),
-        blocks => (disk.f_bavail * disk.f_frsize, blocks * disk.f_frsize),
-    })
 }

@@ -28,34 +28,41 @@ const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
 const DIRECTORY_CALLS: usize = 32;
 const MAX_ERROR_CHARS: usize = 400;
 
-/// A client for the folder that holds this cluster's segments.
+/// A client for an object store, and the archive's place in it.
+#[derive(Clone)]
+pub struct ObjectClient {
+    pub objects: Arc<dyn ObjectStore>,
+    pub root: Path,
+    /// The archive's path, if it is a directory rather than an object store.
+    pub directory: Option<PathBuf>,
+}
+
+impl ObjectClient {
+    /// Creates the client. It makes no request.
+    pub(crate) fn to(url: &ArchiveUrl) -> Result<Self> {
+        let (objects, root) = url.connect().map_err(down)?;
+        let directory =
+            if let ArchiveUrl::Directory(path) = url { Some(path.clone()) } else { None };
+        Ok(Self { objects, root, directory })
+    }
+}
+
+/// The folder that holds this cluster's segments.
 #[derive(Clone)]
 pub struct Bucket {
-    objects: Arc<dyn ObjectStore>,
-    root: Path,
-    /// The archive's path, if it is a directory rather than an object store.
-    directory: Option<PathBuf>,
+    client: ObjectClient,
     data_dir: Arc<DataDir>,
     calls: Arc<Semaphore>,
 }
 
 impl Bucket {
-    /// Creates the client. A missing directory is created only if `is_new` is true.
-    pub fn open(url: &ArchiveUrl, data_dir: Arc<DataDir>, is_new: bool) -> Result<Self> {
-        let (objects, root) = url.connect().map_err(down)?;
-        let directory =
-            if let ArchiveUrl::Directory(path) = url { Some(path.clone()) } else { None };
-        if let Some(Err(cause)) = directory.as_ref().filter(|_| is_new).map(std::fs::create_dir_all)
-        {
+    /// A missing directory is created only if `is_new` is true.
+    pub fn open(client: ObjectClient, data_dir: Arc<DataDir>, is_new: bool) -> Self {
+        let new_directory = client.directory.as_ref().filter(|_| is_new);
+        if let Some(Err(cause)) = new_directory.map(std::fs::create_dir_all) {
             tracing::warn!("cannot make the archive's directory: {cause}");
         }
-        Ok(Self {
-            objects,
-            root,
-            directory,
-            data_dir,
-            calls: Semaphore::new(DIRECTORY_CALLS).into(),
-        })
+        Self { client, data_dir, calls: Semaphore::new(DIRECTORY_CALLS).into() }
     }
 
     fn cluster(&self) -> String {
@@ -63,7 +70,7 @@ impl Bucket {
     }
 
     fn folder(&self) -> Path {
-        self.root.clone().join(self.cluster())
+        self.client.root.clone().join(self.cluster())
     }
 
     fn path(&self, id: SegmentId) -> Path {
@@ -81,7 +88,7 @@ impl Bucket {
         let call = AssertUnwindSafe(call(self.clone())).catch_unwind();
         let call = call.map(|outcome| outcome.map_err(panicked)?);
         let limited = async {
-            if self.directory.is_none() {
+            if self.client.directory.is_none() {
                 return call.await;
             }
             let permit = self.calls.clone().acquire_owned().await.map_err(down)?;
@@ -94,7 +101,7 @@ impl Bucket {
     /// Fails if the archive's directory is gone or no longer mounted. An upload would otherwise
     /// create it again, on the wrong disk.
     async fn check_directory(&self, has_segments: bool) -> Result<()> {
-        let Some(root) = &self.directory else { return Ok(()) };
+        let Some(root) = &self.client.directory else { return Ok(()) };
         let needed = if has_segments { root.join(self.cluster()) } else { root.clone() };
         let found = tokio::fs::metadata(&needed).await;
         found.map(drop).map_err(|cause| down(format!("{}: {cause}", needed.display())))
@@ -104,7 +111,7 @@ impl Bucket {
     pub async fn probe(&self, has_segments: bool, time_limit: Duration) -> Result<()> {
         let probe = async move |bucket: Self| {
             bucket.check_directory(has_segments).await?;
-            unless_not_found(bucket.objects.head(&bucket.path(SegmentId::default())).await)
+            unless_not_found(bucket.client.objects.head(&bucket.path(SegmentId::default())).await)
         };
         self.call(time_limit, probe).await
     }
@@ -112,7 +119,7 @@ impl Bucket {
     pub async fn put(&self, id: SegmentId, bytes: Vec<u8>, has_segments: bool) -> Result<()> {
         let put = async move |bucket: Self| {
             bucket.check_directory(has_segments).await?;
-            bucket.objects.put(&bucket.path(id), bytes.into()).await.map(drop).map_err(down)
+            bucket.client.objects.put(&bucket.path(id), bytes.into()).await.map(drop).map_err(down)
         };
         self.call(TRANSFER_TIMEOUT, put).await
     }
@@ -130,14 +137,14 @@ impl Bucket {
     ) -> Result<Bytes> {
         let get = async move |bucket: Self| {
             let (path, end) = (bucket.path(id), range.end);
-            match bucket.objects.get_range(&path, range).await {
+            match bucket.client.objects.get_range(&path, range).await {
                 Ok(bytes) => Ok(bytes),
                 Err(object_store::Error::NotFound { .. }) => {
                     bucket.check_directory(true).await?;
                     Err(Error::Segment(id, "is missing".to_owned()))
                 }
                 // A range past the end fails in a different way on each kind of server.
-                Err(cause) => Err(match bucket.objects.head(&path).await {
+                Err(cause) => Err(match bucket.client.objects.head(&path).await {
                     Ok(found) if found.size < end => {
                         Error::Segment(id, "is damaged: it is cut short".into())
                     }
@@ -150,7 +157,7 @@ impl Bucket {
 
     pub async fn delete(&self, id: SegmentId) -> Result<()> {
         let delete = async move |bucket: Self| {
-            unless_not_found(bucket.objects.delete(&bucket.path(id)).await)
+            unless_not_found(bucket.client.objects.delete(&bucket.path(id)).await)
         };
         self.call(TRANSFER_TIMEOUT, delete).await
     }
@@ -159,7 +166,8 @@ impl Bucket {
     pub fn list(&self) -> impl Stream<Item = Result<Vec<SegmentId>>> + Send + use<> {
         const PAGE_OBJECTS: usize = 1000;
         let bucket = self.clone();
-        let objects = stream::once(async move { bucket.objects.list(Some(&bucket.folder())) });
+        let objects =
+            stream::once(async move { bucket.client.objects.list(Some(&bucket.folder())) });
         let objects = AssertUnwindSafe(objects.flatten()).catch_unwind();
         let objects = objects.map(|object| object.map_err(panicked)?.map_err(down));
         let pages = objects.try_ready_chunks(PAGE_OBJECTS);
@@ -176,7 +184,8 @@ impl Bucket {
     /// Deletes the partial files of uploads to a directory that were killed before `term`.
     /// `object_store` names each after its segment, plus `#` and a number, and does not list them.
     pub async fn delete_partial_uploads(&self, term: u64) -> Result<()> {
-        let Some(folder) = self.directory.as_ref().map(|root| root.join(self.cluster())) else {
+        let Some(folder) = self.client.directory.as_ref().map(|root| root.join(self.cluster()))
+        else {
             return Ok(());
         };
         let delete = move || {

@@ -16,10 +16,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use asofkv_replication::Env;
 use asofkv_store::{Error, Result, Segment, SegmentId, Store};
 use bytes::Bytes;
-use tokio::runtime::Handle;
 
+pub use self::bucket::ObjectClient;
 use self::bucket::{Bucket, down};
 use self::failure_log::FailureLog;
 pub use self::url::ArchiveUrl;
@@ -31,7 +32,7 @@ const BLOCK_TIMEOUT: Duration = Duration::from_secs(3);
 /// This node's access to the archive, and its record of recent failures.
 pub struct Archive {
     bucket: Option<Bucket>,
-    runtime: Handle,
+    env: Env,
     reading: FailureLog,
     adopting: FailureLog,
     uploading: FailureLog,
@@ -50,16 +51,15 @@ pub enum ArchiveHealth {
 }
 
 impl Archive {
-    pub fn open(url: Option<&ArchiveUrl>, data_dir: &Arc<DataDir>, store: &Store) -> Result<Self> {
-        let bucket = url.map(|url| Bucket::open(url, data_dir.clone(), store.segments() == 0));
-        Ok(Self {
-            bucket: bucket.transpose()?,
-            runtime: Handle::current(),
+    pub fn open(env: Env, client: Option<ObjectClient>, dir: &Arc<DataDir>, store: &Store) -> Self {
+        Self {
+            bucket: client.map(|client| Bucket::open(client, dir.clone(), store.segments() == 0)),
+            env,
             reading: FailureLog::about("reading from the archive"),
             adopting: FailureLog::about("reading a new segment back"),
             uploading: FailureLog::about("writing to the archive"),
             damage: FailureLog::about("reading a segment"),
-        })
+        }
     }
 
     pub fn health(&self) -> ArchiveHealth {
@@ -85,7 +85,7 @@ impl Archive {
         segment: &Segment,
         bytes: Vec<u8>,
     ) -> Result<()> {
-        let bucket = Bucket::open(url, dir.clone(), true)?;
+        let bucket = Bucket::open(ObjectClient::to(url)?, dir.clone(), true);
         bucket.put(segment.id, bytes, false).await?;
         segment.check(&bucket.get(segment.id, segment.bytes).await?)
     }
@@ -122,7 +122,7 @@ pub struct Reader<'a> {
 
 impl asofkv_store::Archive for Reader<'_> {
     fn read(&self, id: SegmentId, range: Range<u64>) -> Result<Vec<u8>> {
-        let Archive { runtime, reading, .. } = self.archive;
+        let Archive { env, reading, .. } = self.archive;
         let bucket = self.archive.bucket()?.clone();
         if let Some(cause) = reading.cause().filter(|_| self.wait != ArchiveWait::Full) {
             return Err(down(cause));
@@ -132,10 +132,9 @@ impl asofkv_store::Archive for Reader<'_> {
             _ => BLOCK_TIMEOUT,
         };
 
-        // `block_on` cannot be used, because the proposer's thread is already inside one.
-        let (send, fetched) = std::sync::mpsc::sync_channel(1);
-        runtime.spawn(async move { send.send(bucket.get_range(id, range, time_limit).await).ok() });
-        let fetched = fetched.recv().map_err(down)?;
+        let fetch = async move { bucket.get_range(id, range, time_limit).await };
+        let fetched =
+            env.wait_blocking(fetch).unwrap_or_else(|| Err(down("the read was given up")));
         match &fetched {
             Err(Error::ArchiveDown(_)) if matches!(self.wait, ArchiveWait::Until(at) if at <= Instant::now()) =>
             {

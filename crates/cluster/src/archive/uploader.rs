@@ -94,7 +94,7 @@ impl Uploader<'_> {
         self.is_settled = false;
         if self.group.change_manifest(ManifestChange { term: self.term, added, removed }).await {
             let replica = self.group.replica().clone();
-            tokio::task::spawn_blocking(move || replica.write_behind()).await??;
+            self.group.replica().env().run_blocking(move || replica.write_behind()).await?;
             self.is_settled = true;
         }
         Ok(self.is_settled)
@@ -124,7 +124,7 @@ impl Uploader<'_> {
         // Check the upload, because an unreadable segment would block every node from adopting
         // later ones.
         let stored = self.bucket.get(id, segment.bytes).await?;
-        tokio::task::spawn_blocking(move || segment.check(&stored)).await??;
+        replica.env().run_blocking(move || Ok(segment.check(&stored)?)).await?;
         if self.commit(Some(segment), Vec::new()).await? {
             self.next_listing = next_listing;
         }

@@ -24,9 +24,9 @@ use tokio::runtime::Handle;
 
 use super::file::{Frame, Reader, unusable};
 use crate::archive::{Archive, ArchiveUrl};
-use crate::clock;
 use crate::data_dir::{DataDir, StagingDir, random_id};
 use crate::log_storage::RocksLog;
+use crate::machine::{Machine, RealMachine};
 
 const MEMORY_BYTES: usize = 256 << 20;
 
@@ -91,7 +91,7 @@ impl Restore {
         };
         if let Some(duration) = self.hold {
             let (time, expires_at) =
-                (store.pin().watermarks().lowest(), clock::wall().plus(duration));
+                (store.pin().watermarks().lowest(), RealMachine.wall_clock().plus(duration));
             let hold = Hold { prefix: Default::default(), time, expires_at };
             applied_state.settings.retention.holds.insert("restored".into(), hold);
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use asofkv_replication::{NodeId, Replica};
 
 use super::comparison::{Comparison, Verdict};
-use super::{Clock, Offset, Reading, boot, offset_of};
+use super::{Clock, Offset, Reading, offset_of};
 
 /// If all clocks jump at once, they can seem to disagree for one round, but not for two.
 const ROUNDS_BEFORE_WARNING: u32 = 2;
@@ -40,7 +40,7 @@ impl ClockGuard {
             readings,
             voters,
             max_offset,
-            log: offset_of(replica.progress().time, boot()),
+            log: offset_of(replica.progress().time, clock.boot()),
             trusted: clock.trusted(),
             since_last_round: last_round.map_or(Duration::ZERO, |at| at.elapsed()),
         };

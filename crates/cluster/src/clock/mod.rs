@@ -7,14 +7,14 @@
 mod comparison;
 mod guard;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::time::SystemTime;
 
 use asofkv_store::Timestamp;
-use rustix::time::{ClockId, clock_gettime};
 
 pub use self::comparison::Reading;
 pub use self::guard::ClockGuard;
+use crate::machine::Machine;
 
 /// Nanoseconds that a wall clock is ahead of this machine's boot clock.
 pub type Offset = i64;
@@ -22,44 +22,39 @@ pub type Offset = i64;
 const UNSET: Offset = Offset::MIN;
 
 /// The cluster's time, kept as a trusted offset from the boot clock.
-pub struct Clock(AtomicI64);
-
-impl Default for Clock {
-    fn default() -> Self {
-        Self(AtomicI64::new(UNSET))
-    }
+pub struct Clock {
+    machine: Arc<dyn Machine>,
+    offset: AtomicI64,
 }
 
 impl Clock {
+    pub fn new(machine: Arc<dyn Machine>) -> Self {
+        Self { machine, offset: AtomicI64::new(UNSET) }
+    }
+
     /// Returns the trusted offset, or `None` until this node has compared clocks with a quorum.
     pub fn trusted(&self) -> Option<Offset> {
-        Some(self.0.load(Relaxed)).filter(|&offset| offset != UNSET)
+        Some(self.offset.load(Relaxed)).filter(|&offset| offset != UNSET)
     }
 
     pub fn trust(&self, offset: Offset) {
-        self.0.store(offset, Relaxed);
+        self.offset.store(offset, Relaxed);
     }
 
     /// Returns the cluster's time. Until an offset is trusted it returns the wall clock, but no
     /// write gets a timestamp before then.
     pub fn now(&self) -> Timestamp {
-        let at = |offset| Timestamp(boot().saturating_add(offset).max(0).cast_unsigned());
-        self.trusted().map_or_else(wall, at)
+        let at = |offset| Timestamp(self.boot().saturating_add(offset).max(0).cast_unsigned());
+        self.trusted().map_or_else(|| self.wall(), at)
     }
-}
 
-/// Reads this machine's wall clock.
-pub fn wall() -> Timestamp {
-    Timestamp::ZERO.plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
-}
+    pub fn wall(&self) -> Timestamp {
+        self.machine.wall_clock()
+    }
 
-/// Returns the nanoseconds since the machine started, including any time that it was suspended.
-pub fn boot() -> i64 {
-    #[cfg(target_os = "linux")]
-    let now = clock_gettime(ClockId::Boottime);
-    #[cfg(not(target_os = "linux"))]
-    let now = clock_gettime(ClockId::Monotonic);
-    now.tv_sec * 1_000_000_000 + now.tv_nsec
+    pub fn boot(&self) -> i64 {
+        self.machine.boot_clock()
+    }
 }
 
 /// The offset of a clock that showed `time` when the boot clock showed `boot`.

@@ -10,7 +10,6 @@ use asofkv_replication::{
     StoredMembership, Supervisor, Wire,
 };
 use futures_util::future::join_all;
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cannot_be_rebuilt;
@@ -18,6 +17,7 @@ use crate::admission::FreeDisk;
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::health::Health;
+use crate::machine::Machine;
 use crate::transport::Peers;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -27,6 +27,7 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 /// Opens the data directory, and acts on any damage that an earlier run has recorded. Also returns
 /// whether the node is being rebuilt, in which case its old peers are added to `config`.
 pub async fn open_data_dir(
+    machine: &Arc<dyn Machine>,
     config: &mut Config,
     listener_address: &str,
     supervisor: &Supervisor,
@@ -47,7 +48,7 @@ pub async fn open_data_dir(
         } else if peers.is_empty() {
             return Err(cannot_be_rebuilt(config, &record.damage.cause));
         }
-        wait_for_a_healthy_peer(config, &dir, &peers, &record.damage.cause, 0).await;
+        wait_for_a_healthy_peer(machine, config, &dir, &peers, &record.damage.cause, 0).await;
         let aside = Arc::into_inner(dir).expect("nothing else has the directory").set_aside()?;
         tracing::warn!("rebuilding from the peers; the old data is kept in {}", aside.display());
         dir = Arc::new(open()?);
@@ -74,6 +75,7 @@ pub fn failed_start(config: &Config, dir: &DataDir, peers: &[String], cause: Str
 /// this log has the change too, which then takes precedence, or this node lacks a committed entry
 /// and cannot win an election.
 pub async fn state_for_voting(
+    machine: &Arc<dyn Machine>,
     config: &Config,
     dir: &Arc<DataDir>,
     peers: &[String],
@@ -82,7 +84,7 @@ pub async fn state_for_voting(
 ) -> Result<Option<AppliedState>> {
     let (purged, mut applied_state) = (log.purged(), AppliedState::default());
     if let Some(LogId { index, .. }) = purged {
-        let peer = wait_for_a_healthy_peer(config, dir, peers, &damage.cause, index).await;
+        let peer = wait_for_a_healthy_peer(machine, config, dir, peers, &damage.cause, index).await;
         let Some(applied) = peer.applied else { return Ok(None) };
         applied_state.applied = purged;
         applied_state.members = Members {
@@ -97,17 +99,18 @@ pub async fn state_for_voting(
 /// Returns the answer of a healthy peer that has applied `index`. Until there is one, the damaged
 /// data may be the best that is left, so it stays where it is.
 async fn wait_for_a_healthy_peer(
+    machine: &Arc<dyn Machine>,
     config: &Config,
     dir: &Arc<DataDir>,
     addresses: &[String],
     cause: &str,
     index: u64,
 ) -> HelloResponse {
-    let peers =
-        Peers::new(dir.clone(), config.peer_security.clone(), config.timing, Arc::default());
+    let (security, timing) = (config.peer_security.clone(), config.timing);
+    let peers = Peers::new(machine.clone(), dir.clone(), security, timing, Arc::default());
     let ask = async |address: &String| {
         let mut client = peers.client_at(address).ok()?;
-        let answer = timeout(config.timing.scale(HELLO_TIMEOUT), client.hello(HelloRequest {}));
+        let answer = timeout(timing.scale(HELLO_TIMEOUT), client.hello(HelloRequest {}));
         let answer = answer.await.ok()?.ok()?.into_inner();
         let is_ours = dir.cluster_id().is_none_or(|own| own == answer.cluster);
         let is_current = answer.applied.as_ref().is_none_or(|applied| applied.index >= index);
@@ -155,7 +158,7 @@ pub async fn finish(
         {
             tracing::warn!("deleting {}, because the disk is nearly full", oldest.display());
             let remove = move || std::fs::remove_dir_all(&oldest).map_err(Error::file(&oldest));
-            spawn_blocking(remove).await??;
+            group.replica().env().run_blocking(remove).await?;
         }
     }
     Ok(())

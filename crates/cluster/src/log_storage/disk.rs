@@ -156,11 +156,7 @@ impl Disk {
         if let Some(positions) = peer_positions {
             batch.put_cf(marks, PEER_POSITIONS, positions.encode_to_vec());
         }
-        let syncs = !writes.is_empty();
-        #[cfg(feature = "planted-bugs")]
-        let syncs = syncs
-            && !(asofkv_planted::is_planted("ack-before-fsync")
-                && writes.iter().all(|write| matches!(write, LogWrite::Append(_))));
+        let syncs = LogWrite::need_sync(writes);
         let mut options = WriteOptions::default();
         options.set_sync(syncs);
         // This is computed before the write, because afterwards the number could include a later

@@ -27,24 +27,36 @@ use crate::data_dir::DataDir;
 /// Less purged data than this is not worth a compaction.
 const MIN_PURGED_BYTES: u64 = 4 << 20;
 
-/// The [`LogStorage`] of a real node.
+/// What a node's log is opened with.
+pub struct LogConfig {
+    pub env: Env,
+    pub dir: Arc<DataDir>,
+    pub memory_bytes: usize,
+    /// Truncates a damaged log instead of refusing it.
+    pub salvage: bool,
+    pub supervisor: Supervisor,
+}
+
+/// What a node needs from its log, beyond what the Raft group does.
+pub trait NodeLog: LogStorage {
+    fn positions(&self) -> &Arc<Positions>;
+
+    /// Returns how much more disk space the log will need for what it has already been given.
+    fn unflushed_bytes(&self) -> Result<u64>;
+}
+
+/// The log of a real node.
 pub struct RocksLog {
     disk: Arc<Disk>,
     writer: Writer,
 }
 
 impl RocksLog {
-    /// Opens the log. With `salvage`, a damaged log is truncated instead of being refused.
-    pub fn open(
-        env: Env,
-        dir: Arc<DataDir>,
-        memory_bytes: usize,
-        salvage: bool,
-        supervisor: &Supervisor,
-    ) -> Result<Self> {
+    pub fn open(config: LogConfig) -> Result<Self> {
+        let LogConfig { env, dir, memory_bytes, salvage, supervisor } = config;
         let open = if salvage { Disk::salvage } else { Disk::open };
         let disk = Arc::new(open(&dir.log(), memory_bytes)?);
-        Ok(Self { writer: Writer::start(env, dir, disk.clone(), supervisor)?, disk })
+        Ok(Self { writer: Writer::start(env, dir, disk.clone(), &supervisor)?, disk })
     }
 
     /// Creates a log in which everything up to `last` has been committed and purged.
@@ -53,14 +65,14 @@ impl RocksLog {
         let writes = [LogWrite::Vote(vote), LogWrite::Purge(last)];
         Disk::open(dir, BATCH_BYTES)?.write(&writes, Some(last), None)
     }
+}
 
-    pub fn positions(&self) -> &Arc<Positions> {
+impl NodeLog for RocksLog {
+    fn positions(&self) -> &Arc<Positions> {
         &self.disk.positions
     }
 
-    /// Returns the size of the memtables, which will need that much disk space when they are
-    /// flushed.
-    pub fn unflushed_bytes(&self) -> Result<u64> {
+    fn unflushed_bytes(&self) -> Result<u64> {
         self.disk.unflushed_bytes()
     }
 }

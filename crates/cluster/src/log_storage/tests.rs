@@ -9,8 +9,9 @@ use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
 
-use super::RocksLog;
+use super::{LogConfig, RocksLog};
 use crate::data_dir::DataDir;
+use crate::machine::{Machine, RealMachine};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.
 const LOG_MEMORY_BYTES: usize = 1 << 10;
@@ -23,11 +24,16 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
     async fn build(
         &self,
     ) -> std::result::Result<(TempDir, Log, StateMachine), StorageError<Types>> {
-        let (temp, env) = (TempDir::new().unwrap(), crate::runtime::current());
+        let (temp, env) = (TempDir::new().unwrap(), RealMachine.env());
         let supervisor = Supervisor::new(env.clone(), false);
         let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
-        let storage =
-            RocksLog::open(env.clone(), dir.clone(), LOG_MEMORY_BYTES, false, &supervisor);
+        let storage = RocksLog::open(LogConfig {
+            env: env.clone(),
+            dir: dir.clone(),
+            memory_bytes: LOG_MEMORY_BYTES,
+            salvage: false,
+            supervisor: supervisor.clone(),
+        });
         let log = Log::open(
             env.clone(),
             Arc::new(storage.unwrap()),

@@ -13,6 +13,7 @@ use crate::archive::{Archive, ArchiveWait};
 use crate::blocked_clients::Waiters;
 use crate::clock::Clock;
 use crate::gc_pins::GcPins;
+use crate::machine::Machine;
 use crate::pubsub::Subscriptions;
 use crate::release::build_of;
 use crate::status_exchange::LatestStatuses;
@@ -68,16 +69,27 @@ impl Host for NodeHost {
 }
 
 /// Passes what the group applies on to this node's waiting clients and its telemetry.
-#[derive(Default)]
 pub struct NodeObserver {
+    machine: Arc<dyn Machine>,
     pub waiters: Arc<Waiters>,
     pub subscriptions: Arc<Subscriptions>,
     pub counters: Arc<Counters>,
 }
 
+impl NodeObserver {
+    pub fn new(machine: Arc<dyn Machine>) -> Self {
+        let (waiters, subscriptions, counters) = Default::default();
+        Self { machine, waiters, subscriptions, counters }
+    }
+}
+
 impl Observer for NodeObserver {
     fn evaluated(&self, request: &Request, reply: &Reply) {
         self.counters.note_write(request, reply);
+    }
+
+    fn accepted(&self, index: u64, batch: &pb::Batch) {
+        self.machine.inspect_batch(index, batch);
     }
 
     fn applied(&self, effects: &[pb::Effect], messages: &[pb::Message]) {

@@ -15,7 +15,6 @@ use asofkv_proto::api::{AuditPage, AuditRequest};
 use asofkv_replication::{ClientSession, Error, Group, StoreDirectory, Supervisor};
 use asofkv_store::{Key, Kind, Timestamp, Watermarks};
 use tokio::sync::mpsc;
-use tokio::task::spawn_blocking;
 
 use self::status::StatusSources;
 pub use self::status::{MemberStatus, Status};
@@ -128,6 +127,11 @@ impl Node {
         self.sources.dir.cluster_id()
     }
 
+    /// Returns the node's Raft group, so that a test can check its invariants.
+    pub fn group(&self) -> &Arc<Group> {
+        &self.group
+    }
+
     pub fn cursor_tag(&self) -> CursorTag {
         self.group.replica().state().settings.cursor_tag()
     }
@@ -146,7 +150,7 @@ impl Node {
 
     pub async fn status(self: &Arc<Self>) -> Result<Status, Error> {
         let node = self.clone();
-        tokio::task::spawn_blocking(move || node.status_blocking()).await?
+        self.group.replica().env().run_blocking(move || node.status_blocking()).await
     }
 
     /// Builds the status on the calling thread, which may have to wait for the disk.
@@ -195,15 +199,15 @@ impl Node {
     /// first.
     pub async fn sweep(&self, limit: usize) -> Result<(u64, Vec<Vec<u8>>), Error> {
         let (replica, mut count, mut names) = (self.group.replica().clone(), 0, Vec::new());
-        spawn_blocking(move || {
+        let sweep = move || {
             replica.write_behind()?;
             replica.state().store.retire_dead(|key| {
                 count += 1;
                 names.extend((names.len() < limit).then(|| key.name.to_vec()));
             })?;
             Ok((count, names))
-        })
-        .await?
+        };
+        self.group.replica().env().run_blocking(sweep).await
     }
 
     /// Waits until the node cannot go on, and returns the reason.

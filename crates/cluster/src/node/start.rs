@@ -16,18 +16,19 @@ use crate::admission::{DiskGauge, FreeDisk};
 use crate::archive::{Archive, adopter, uploader};
 use crate::audit::Auditor;
 use crate::backup::Backups;
+use crate::clock::Clock;
 use crate::config::Config;
 use crate::damage::departure::Departure;
 use crate::damage::{rebuild, scrub};
 use crate::data_dir::DataDir;
 use crate::health::Health;
+use crate::machine::Machine;
 use crate::membership::{
     Discovery, MembershipAdmin, MembershipChanges, MembershipController, remind_to_finalize,
 };
 use crate::peer_server::PeerService;
 use crate::pubsub::keep_subscribers_counted;
 use crate::requests::{Executor, Reader, Watches};
-use crate::runtime;
 use crate::status_exchange::{StatusExchange, StatusReporter};
 use crate::transport::{GrpcNetwork, Listener, Peers};
 
@@ -45,10 +46,14 @@ struct Base {
 
 impl Node {
     /// Opens the data directory, replays the log, and serves peers on the listener. It does not
-    /// wait for a cluster. It needs a multi-threaded runtime.
-    pub async fn start(config: Config, listener: Box<dyn Listener>) -> Result<Arc<Self>> {
+    /// wait for a cluster.
+    pub async fn start(
+        machine: Arc<dyn Machine>,
+        config: Config,
+        listener: Box<dyn Listener>,
+    ) -> Result<Arc<Self>> {
         let address = listener.address().map_err(Error::stopped)?;
-        let base = Base::start(config, address).await?;
+        let base = Base::start(machine, config, address).await?;
         let auditor = base.auditor();
         let admin = base.start_peer_services(listener, address, auditor.clone());
         base.start_background_jobs();
@@ -99,17 +104,23 @@ impl Node {
 }
 
 impl Base {
-    async fn start(mut config: Config, address: SocketAddr) -> Result<Self> {
-        let env = runtime::current();
+    async fn start(
+        machine: Arc<dyn Machine>,
+        mut config: Config,
+        address: SocketAddr,
+    ) -> Result<Self> {
+        let env = machine.env();
         let supervisor = Supervisor::new(env.clone(), config.salvage);
         let (dir, is_rebuilding) =
-            rebuild::open_data_dir(&mut config, &address.to_string(), &supervisor).await?;
-        let observer = Arc::<NodeObserver>::default();
+            rebuild::open_data_dir(&machine, &mut config, &address.to_string(), &supervisor)
+                .await?;
+        let observer = Arc::new(NodeObserver::new(machine.clone()));
         let Storage { log, log_storage, replica, peer_addresses } =
-            Storage::open(&env, &config, &dir, address, &supervisor, observer.clone()).await?;
+            Storage::open(&machine, &config, &dir, address, &supervisor, observer.clone()).await?;
 
         let free_disk = Arc::<FreeDisk>::default();
         let gauge = DiskGauge {
+            machine: machine.clone(),
             path: config.data_dir.clone(),
             reserve_bytes: config.disk_reserve_bytes,
             replica: replica.clone(),
@@ -119,10 +130,12 @@ impl Base {
         gauge.measure()?;
         supervisor.spawn_on_thread("disk gauge", gauge.run())?;
 
-        let archive = Archive::open(config.archive_url.as_ref(), &dir, &replica.state().store)?;
-        let (clock, gc_pins, statuses, admission) = Default::default();
+        let client =
+            config.archive_url.as_ref().map(|url| machine.object_client(url)).transpose()?;
+        let archive = Archive::open(env.clone(), client, &dir, &replica.state().store);
+        let (gc_pins, statuses, admission) = Default::default();
         let host = Arc::new(NodeHost {
-            clock,
+            clock: Arc::new(Clock::new(machine.clone())),
             gc_pins,
             statuses,
             admission,
@@ -131,6 +144,7 @@ impl Base {
         });
         let positions = log_storage.positions().clone();
         let peers = Arc::new(Peers::new(
+            machine,
             dir.clone(),
             config.peer_security.clone(),
             config.timing,

@@ -126,7 +126,7 @@ impl StatusSources {
             applied_index: peer_statuses.live.get(&id).map(|status| status.applied_index),
             build: peer_statuses.live.get(&id).map(build_of),
         };
-        let own_offset = clock::offset_of(clock::wall(), clock::boot());
+        let own_offset = clock::offset_of(self.clock.wall(), self.clock.boot());
         let clock_offset = self.clock.trusted().map(|trusted| own_offset.saturating_sub(trusted));
         Ok(Status {
             name: self.dir.name.clone(),

@@ -4,20 +4,19 @@ use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
 
 use asofkv_replication::{
-    Damage, Env, Error, Log, Observer, Replica, ReplicaConfig, Result, StoreDirectory, Supervisor,
+    Damage, Error, Log, Observer, Replica, ReplicaConfig, Result, StoreDirectory, Supervisor,
 };
-use asofkv_store::StoreOptions;
-use tokio::task::spawn_blocking;
 
 use crate::config::Config;
 use crate::damage::{other_addresses, rebuild};
 use crate::data_dir::DataDir;
-use crate::log_storage::RocksLog;
+use crate::log_storage::{LogConfig, NodeLog};
+use crate::machine::Machine;
 
 /// A node's opened log and store.
 pub struct Storage {
     pub log: Log,
-    pub log_storage: Arc<RocksLog>,
+    pub log_storage: Arc<dyn NodeLog>,
     pub replica: Arc<Replica>,
     /// The peers that the node could be rebuilt from, as far as is known before the log is
     /// replayed.
@@ -26,30 +25,26 @@ pub struct Storage {
 
 impl Storage {
     pub async fn open(
-        env: &Env,
+        machine: &Arc<dyn Machine>,
         config: &Config,
         dir: &Arc<DataDir>,
         listener_address: SocketAddr,
         supervisor: &Supervisor,
         observer: Arc<dyn Observer>,
     ) -> Result<Self> {
-        let store_options = StoreOptions::new(config.store_memory_bytes());
+        let (env, store_options) =
+            (machine.env(), machine.store_options(config.store_memory_bytes()));
         let replica_config =
             ReplicaConfig { env: env.clone(), dir: dir.clone(), observer, store_options };
         let open_log = || {
-            let (env, dir, supervisor) = (env.clone(), dir.clone(), supervisor.clone());
-            let (memory_bytes, salvage) = (config.log_memory_bytes(), config.salvage);
-            spawn_blocking(move || {
-                dir.check_log()?;
-                // Half of the log's memory is for RocksDB, and half for the cache of its tail.
-                let storage = Arc::new(RocksLog::open(
-                    env.clone(),
-                    dir,
-                    memory_bytes / 2,
-                    salvage,
-                    &supervisor,
-                )?);
-                Ok((Log::open(env, storage.clone(), memory_bytes / 2, supervisor)?, storage))
+            // Half of the log's memory is for its storage, and half for the cache of its tail.
+            let (memory_bytes, salvage) = (config.log_memory_bytes() / 2, config.salvage);
+            let (machine, dir, supervisor) = (machine.clone(), dir.clone(), supervisor.clone());
+            let log_config = LogConfig { env: env.clone(), dir, memory_bytes, salvage, supervisor };
+            env.run_blocking(move || {
+                let (env, supervisor) = (log_config.env.clone(), log_config.supervisor.clone());
+                let storage = machine.open_log(log_config)?;
+                Ok((Log::open(env, storage.clone(), memory_bytes, supervisor)?, storage))
             })
         };
         // The log and the store open in parallel. A salvage changes the log, so it waits until the
@@ -77,13 +72,13 @@ impl Storage {
             false => cause,
         };
 
-        let (log, log_storage) = log.unwrap_or_else(open_log).await?.map_err(fail)?;
+        let (log, log_storage) = log.unwrap_or_else(open_log).await.map_err(fail)?;
         let replica = match replica.and_then(|replica| check_store_reaches_log(replica, &log)) {
             Ok(replica) => replica,
             Err(cause) if cause.is_damage() && !peers.is_empty() && dir.cluster_id().is_some() => {
                 let damage = Damage { cause: cause.to_string(), can_vote: true };
                 let applied_state =
-                    rebuild::state_for_voting(config, dir, &peers, &damage, &log).await?;
+                    rebuild::state_for_voting(machine, config, dir, &peers, &damage, &log).await?;
                 let applied_state = applied_state.ok_or_else(|| fail(cause))?;
                 supervisor.report_damage(damage);
                 Replica::placeholder(replica_config, applied_state)?

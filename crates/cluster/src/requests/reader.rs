@@ -139,7 +139,7 @@ impl Reader {
                 (answer, _) => answer,
             }
         };
-        tokio::task::spawn_blocking(read).await.unwrap_or(Ok(Refusal::BUG.into()))
+        self.replica.env().run_blocking(move || Ok(read())).await.unwrap_or(Ok(Refusal::BUG.into()))
     }
 }
 

@@ -93,8 +93,8 @@ impl StatusExchange {
 
     /// Asks one member, and notes any sign of a quorum in its answer.
     async fn ask(&self, id: NodeId, member: &Member, is_voter: bool) -> Option<Answer> {
-        let StatusReporter { group, health, .. } = &*self.reporter;
-        let (sent, asked_at) = (clock::boot(), Instant::now());
+        let StatusReporter { group, health, clock, .. } = &*self.reporter;
+        let (sent, asked_at) = (clock.boot(), Instant::now());
         let status = self.reporter.ask(id, member).await?;
         let quorum_age = status.quorum_age_ms.map(|ms| Duration::from_millis(ms.into()));
         if let Some(at) = quorum_age.and_then(|age| asked_at.checked_sub(age)) {
@@ -103,9 +103,9 @@ impl StatusExchange {
             group.liveness().note_quorum(at, has_its_entries, group.replica().progress().index);
         }
         let [earliest, latest] =
-            [clock::boot(), sent].map(|at| clock::offset_of(Timestamp(status.clock), at));
+            [clock.boot(), sent].map(|at| clock::offset_of(Timestamp(status.clock), at));
         let trusted =
-            status.cluster_time.map(|time| clock::offset_of(Timestamp(time), clock::boot()));
+            status.cluster_time.map(|time| clock::offset_of(Timestamp(time), clock.boot()));
         let reading = Reading { node: id, earliest, latest, trusted };
         Some(Answer {
             id,

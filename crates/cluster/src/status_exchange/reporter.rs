@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tonic::Code;
 
 use crate::admission::FreeDisk;
-use crate::clock::{self, Clock};
+use crate::clock::Clock;
 use crate::data_dir::DataDir;
 use crate::gc_pins::GcPins;
 use crate::health::Health;
@@ -45,7 +45,7 @@ impl StatusReporter {
             is_leaving: self.health.is_leaving.load(Relaxed) || self.health.is_damaged(),
             position: Some(self.peers.positions.own()),
             damage: self.health.reported_damage().into(),
-            clock: clock::wall().0,
+            clock: self.clock.wall().0,
             build: Some(own_build()),
             data_format: self.dir.format() as u32,
             quorum_age_ms: self.quorum_age().and_then(|age| age.as_millis().try_into().ok()),

@@ -18,6 +18,7 @@ use tonic::{Request, Status};
 use super::security::{PeerSecurity, TOKEN_FIELD};
 use crate::data_dir::DataDir;
 use crate::log_storage::Positions;
+use crate::machine::Machine;
 
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// A connection to a frozen or unreachable peer is given up after this.
@@ -108,6 +109,7 @@ impl Interceptor for Envelope {
 
 /// The other nodes' addresses, and a cache of connections to them.
 pub struct Peers {
+    machine: Arc<dyn Machine>,
     dir: Arc<DataDir>,
     security: PeerSecurity,
     timing: Timing,
@@ -119,12 +121,14 @@ pub struct Peers {
 
 impl Peers {
     pub fn new(
+        machine: Arc<dyn Machine>,
         dir: Arc<DataDir>,
         security: PeerSecurity,
         timing: Timing,
         positions: Arc<Positions>,
     ) -> Self {
         Self {
+            machine,
             dir,
             security,
             timing,
@@ -180,7 +184,7 @@ impl Peers {
                 .initial_stream_window_size(WINDOW_BYTES as u32)
                 .initial_connection_window_size(WINDOW_BYTES as u32)
                 .max_frame_size(FRAME_BYTES);
-            channels.insert(key.clone(), endpoint.connect_lazy());
+            channels.insert(key.clone(), self.machine.channel(endpoint));
         }
         let positions = [Some(self.positions.at_start()), self.positions.of_peer(route.node)];
         let envelope = Envelope { route, token: self.security.token(), positions };

@@ -100,7 +100,7 @@ impl Replica {
         &self.config
     }
 
-    pub(crate) fn env(&self) -> &Env {
+    pub fn env(&self) -> &Env {
         &self.config.env
     }
 
@@ -154,6 +154,9 @@ impl Replica {
                 let is_large = encoded.len() > 2 * BATCH_BYTES;
                 let batch = pb::Batch::decode(encoded)?;
                 accepted = batch.predecessor == applied_state.last_batch;
+                if accepted {
+                    self.config.observer.accepted(entry.log_id.index, &batch);
+                }
                 let flushes = batch.effects.iter().any(|e| e.kind() == pb::effect::Kind::Flush);
                 if accepted && (is_large || flushes) {
                     self.config

@@ -15,6 +15,17 @@ pub enum LogWrite {
     Purge(LogId),
 }
 
+impl LogWrite {
+    /// Whether a storage must sync this group of writes before it calls them durable.
+    pub fn need_sync(writes: &[Self]) -> bool {
+        #[cfg(feature = "planted-bugs")]
+        if asofkv_planted::is_planted("ack-before-fsync") {
+            return writes.iter().any(|write| !matches!(write, Self::Append(_)));
+        }
+        !writes.is_empty()
+    }
+}
+
 /// What the log stores besides its entries.
 #[derive(Clone, Copy, Default)]
 pub struct LogMarks {
