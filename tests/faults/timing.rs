@@ -1,6 +1,7 @@
-//! Tests of clusters with long round-trip times between their nodes.
+//! Tests of timeouts and retries between nodes.
 
-use std::time::Duration;
+use std::net::TcpListener;
+use std::time::{Duration, Instant};
 
 use crate::harness::*;
 
@@ -44,4 +45,21 @@ fn an_election_timeout_that_is_too_short_for_the_heartbeat_is_refused() {
     let cluster = Cluster::plan(1, &["--election-timeout", "500ms"]);
     let error = refusal(&mut cluster[0].command());
     assert!(error.contains("at least three times --heartbeat-interval (300ms)"), "{error}");
+}
+
+#[test]
+fn the_leader_backs_off_from_a_follower_that_it_cannot_reach() {
+    const CONNECTIONS: u32 = 200;
+    // The backoff, the heartbeats, the status exchange and discovery together stay well below this.
+    const MOST_A_SECOND: f64 = 150.0;
+    let mut cluster = Cluster::start(3);
+    let (leader, followers) = cluster.roles();
+    cluster[followers[0]].kill();
+    let listener = TcpListener::bind(cluster[followers[0]].peer_address()).unwrap();
+    assert_eq!(cluster[leader].client().call("SET k v"), "+OK");
+
+    let began = Instant::now();
+    (0..CONNECTIONS).for_each(|_| drop(listener.accept().unwrap()));
+    let rate = f64::from(CONNECTIONS) / began.elapsed().as_secs_f64();
+    assert!(rate < MOST_A_SECOND, "{rate:.0} connections a second");
 }

@@ -145,12 +145,18 @@ impl Connection {
         &self,
         requests: impl Stream<Item = Append> + Send + Unpin + 'static,
     ) -> RaftResult<Appended<'static>> {
+        // After a failure, openraft backs off before it yields a request. Opening the stream any
+        // earlier would call an unreachable follower again and again without a pause.
+        let mut requests = requests.fuse();
+        let Some(first) = requests.next().await else { return Ok(stream::empty().boxed()) };
+        let mut requests = stream::iter([first]).chain(requests);
+
         let (send, outgoing) = mpsc::channel(WINDOW_APPENDS);
         let responses = self.peer.append(Messages::new(ReceiverStream::new(outgoing))).await;
         let responses = responses.map_err(unreachable)?;
 
         let (sent, unanswered) = mpsc::channel(WINDOW_APPENDS);
-        let (client, peer, mut requests) = (self.client.clone(), self.node, requests.fuse());
+        let (client, peer) = (self.client.clone(), self.node);
         let pump = async move {
             let window = Arc::new(Semaphore::new(WINDOW_BYTES));
             while let Some(mut request) = requests.next().await {
