@@ -58,21 +58,48 @@ impl Leadership {
         Self(leadership)
     }
 
+    /// Returns the leader. There is none once Raft has stopped.
     pub fn current(&self) -> Option<Leader> {
-        self.0.borrow().clone()
+        self.0.borrow().clone().filter(|_| !self.has_stopped())
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.0.has_changed().is_err()
     }
 
     /// Waits until there is a leader for which `wanted` returns true.
     pub async fn wait_for(&mut self, wanted: impl Fn(&Leader) -> bool) -> Leader {
         let found = self.0.wait_for(|leader| leader.as_ref().is_some_and(&wanted)).await;
-        match found.ok().and_then(|leader| leader.clone()) {
-            Some(leader) => leader,
-            None => std::future::pending().await,
+        let found = found.ok().and_then(|leader| leader.clone());
+        match found {
+            Some(leader) if !self.has_stopped() => leader,
+            _ => std::future::pending().await,
         }
     }
 
     /// Waits until this leader no longer leads, as far as this node knows.
     pub async fn ended(&mut self, leader: &Leader) {
         let _ = self.0.wait_for(|now| now.as_ref() != Some(leader)).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    /// Otherwise a task that reconnects whenever a leader has ended would loop without a pause.
+    #[test]
+    fn once_raft_has_stopped_the_last_leader_has_ended_and_none_follows() {
+        let leader = Leader { id: LeaderId { term: 1, node_id: 1 }, member: Member::default() };
+        let (publish, receiver) = watch::channel(Some(leader.clone()));
+        let mut leadership = Leadership(receiver);
+        assert_eq!(leadership.wait_for(|_| true).now_or_never(), Some(leader.clone()));
+
+        drop(publish);
+        assert_eq!(leadership.ended(&leader).now_or_never(), Some(()));
+        assert_eq!(leadership.wait_for(|_| true).now_or_never(), None);
+        assert_eq!(leadership.current(), None);
     }
 }
