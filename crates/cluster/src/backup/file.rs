@@ -23,6 +23,8 @@ const FORMAT: u32 = 1;
 const END: u8 = 0;
 const SEGMENT: u8 = 1;
 const STORE: u8 = 2;
+/// One byte of LZ4 adds at most this much to the length of a match.
+const MAX_LZ4_EXPANSION: usize = 255;
 
 /// One part of a backup: an archive segment, or a chunk of the store.
 pub enum Frame {
@@ -77,6 +79,15 @@ fn damaged() -> Error {
     unusable("is damaged: it does not match its checksum")
 }
 
+/// Checks the stated length first, because that much memory is allocated.
+fn decompress(payload: &[u8]) -> Option<Vec<u8>> {
+    let (len, compressed) = lz4_flex::block::uncompressed_size(payload).ok()?;
+    if len > MESSAGE_BYTES.min(MAX_LZ4_EXPANSION * compressed.len()) {
+        return None;
+    }
+    lz4_flex::decompress(compressed, len).ok().filter(|chunk| chunk.len() == len)
+}
+
 impl<R: Read> Reader<R> {
     pub fn open(input: R) -> Result<(Self, Timestamp)> {
         let mut reader = Self { input, checksum: blake3::Hasher::new() };
@@ -114,9 +125,7 @@ impl<R: Read> Reader<R> {
                 let [term, serial] = [fields.array()?, fields.array()?].map(u64::from_be_bytes);
                 Frame::Segment(SegmentId { term, serial }, fields.0.to_vec())
             }
-            STORE if u32::from_le_bytes(fields.array()?) as usize <= MESSAGE_BYTES => {
-                Frame::Store(lz4_flex::decompress_size_prepended(&payload).map_err(|_| damaged())?)
-            }
+            STORE => Frame::Store(decompress(&payload).ok_or_else(damaged)?),
             _ => return Err(damaged()),
         }))
     }
@@ -158,5 +167,20 @@ mod tests {
             assert!(verify(&bytes[..at]).unwrap_err().to_string().contains("truncated"));
         }
         assert!(verify(&[&bytes[..], b"\n"].concat()[..]).is_err());
+    }
+
+    #[test]
+    fn a_chunk_that_states_a_wrong_length_is_damaged() {
+        let zeroes = vec![0; 1 << 20];
+        let mut payload = lz4_flex::compress_prepend_size(&zeroes);
+        assert!(decompress(&payload).unwrap() == zeroes);
+        for len in [zeroes.len() - 1, zeroes.len() + 1, MESSAGE_BYTES] {
+            payload[..4].copy_from_slice(&(len as u32).to_le_bytes());
+            let mut bytes = Vec::new();
+            let mut writer = Writer::start(&mut bytes, Timestamp(7)).unwrap();
+            writer.write(STORE, &payload).unwrap();
+            writer.finish().unwrap();
+            assert!(verify(&bytes[..]).unwrap_err().to_string().contains("is damaged"), "{len}");
+        }
     }
 }

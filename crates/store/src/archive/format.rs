@@ -14,6 +14,8 @@ use crate::model::{ChainId, Error, Hash, Result, Segment, SegmentId, Timestamp, 
 
 const MAGIC: &[u8; 8] = b"ASOFKVSG";
 const FORMAT: u64 = 1;
+/// One byte of LZ4 adds at most this much to the length of a match.
+const MAX_LZ4_EXPANSION: usize = 255;
 
 /// The size of an archive block before compression, unless a single version is larger. A point read
 /// fetches one block.
@@ -98,8 +100,16 @@ pub fn decode_block(location: BlockLocation, stored: &[u8]) -> Result<Vec<u8>> {
     let intact = stored.split_last_chunk().filter(|(compressed, checksum)| {
         block_checksum(location.segment, location.offset, compressed) == **checksum
     });
-    let block = intact.and_then(|(block, _)| lz4_flex::decompress_size_prepended(block).ok());
-    block.ok_or_else(|| damaged_segment(location.segment))
+    intact.and_then(|(block, _)| decompress(block)).ok_or_else(|| damaged_segment(location.segment))
+}
+
+/// Checks the stated length first, because that much memory is allocated.
+fn decompress(block: &[u8]) -> Option<Vec<u8>> {
+    let (len, compressed) = lz4_flex::block::uncompressed_size(block).ok()?;
+    if len > MAX_LZ4_EXPANSION * compressed.len() {
+        return None;
+    }
+    lz4_flex::decompress(compressed, len).ok().filter(|bytes| bytes.len() == len)
 }
 
 pub fn block_entries(block: &[u8]) -> impl Iterator<Item = Result<SegmentEntry<'_>>> {
@@ -129,4 +139,31 @@ pub fn find_version_block<'a>(
         }
     }
     Err(Error::Damaged("an archive pointer names a block that lacks its key"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decode(compressed: &[u8]) -> Result<Vec<u8>> {
+        let location = BlockLocation { segment: SegmentId::default(), offset: 0, len: 0 };
+        let checksum = block_checksum(location.segment, location.offset, compressed);
+        decode_block(location, &[compressed, checksum.as_bytes()].concat())
+    }
+
+    #[test]
+    fn a_block_that_states_a_wrong_length_is_damaged() {
+        let mut compressed = lz4_flex::compress_prepend_size(b"entries");
+        assert_eq!(decode(&compressed).unwrap(), b"entries");
+        for len in [6, 8, u32::MAX] {
+            compressed[..4].copy_from_slice(&len.to_le_bytes());
+            assert!(matches!(decode(&compressed), Err(Error::Segment(..))), "{len}");
+        }
+    }
+
+    #[test]
+    fn the_most_compressible_block_is_read() {
+        let zeroes = vec![0; 16 << 20];
+        assert!(decode(&lz4_flex::compress_prepend_size(&zeroes)).unwrap() == zeroes);
+    }
 }
