@@ -144,3 +144,26 @@ impl Users {
         self.of(author).is_ok_and(|user| user.is_none_or(|user| user.may_use(topic, name)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn user(rules: &[Bytes]) -> User {
+        User::default().with(rules, |_| false).unwrap()
+    }
+
+    #[test]
+    fn rights_that_add_up_to_all_keys_replace_the_earlier_patterns() {
+        for (rules, expected) in [
+            ("~a %RW~* %HA~* ~b", "~* ~b"),
+            ("~a %RW~* %H~*", "~a %RWH~*"),
+            ("~* ~b %R~*", "~* ~b"),
+            ("~* ~b ~*", "~*"),
+        ] {
+            let parsed = user(&Vec::from_iter(rules.split(' ').map(Bytes::from)));
+            assert_eq!(parsed.key_rules().join(&b' '), expected.as_bytes());
+            assert_eq!(user(&parsed.rules()), parsed);
+        }
+    }
+}

@@ -206,10 +206,13 @@ impl User {
     }
 
     fn add_pattern(&mut self, pattern: &[u8], rights: Rights) -> Result<(), &'static str> {
-        match self.patterns.iter_mut().find(|(known, _)| known == pattern) {
-            _ if pattern == b"*" && rights == Rights::ALL => {
-                self.patterns = vec![("*".into(), rights)]
-            }
+        let known = self.patterns.iter_mut().find(|(known, _)| known == pattern);
+        let had = known.as_ref().map_or(Rights::NONE, |(_, had)| *had);
+        // `~*` replaces the earlier patterns, also when several rules add up to it.
+        let completes =
+            rights == Rights::ALL || (had != Rights::ALL && had | rights == Rights::ALL);
+        match known {
+            _ if pattern == b"*" && completes => self.patterns = vec![("*".into(), Rights::ALL)],
             Some((_, known)) => *known = *known | rights,
             None => self.patterns.push((checked_pattern(pattern)?, rights)),
         }
