@@ -58,40 +58,118 @@ pub fn parse(text: &[u8]) -> Result<Digest> {
         "the digest has been cut short or edited, as it does not match its fingerprint; \
          that says nothing of the cluster"
     );
-    let mut digest =
-        Digest { cluster_id: String::new(), time: Timestamp(0), scopes: BTreeMap::new() };
-    for (index, line) in lines.iter().enumerate().skip(1) {
-        add_line(&mut digest, line)
-            .with_context(|| format!("line {} is not understood", index + 1))?;
+    let line = |index: usize| lines.get(index).map_or("", String::as_str);
+    let not_understood = |index: usize| format!("line {} is not understood", index + 1);
+    let cluster_id = word_after("cluster ", line(1)).with_context(|| not_understood(1))?.to_owned();
+    let time =
+        word_after("time ", line(2)).and_then(parse_time).with_context(|| not_understood(2))?;
+    let mut digest = Digest { cluster_id, time, scopes: BTreeMap::new() };
+    // The fingerprint's line is included, because it ends the last scope.
+    for index in 3..=lines.len() {
+        let is_sketch_due = line(index - 1).starts_with("group ");
+        let added = match Vec::from_iter(line(index).split(' '))[..] {
+            ["group", ref fields @ ..] if !line(index - 1).starts_with("sketch ") => {
+                add_group(&mut digest, fields)
+            }
+            ["sketch", cells] if is_sketch_due => add_sketch(&mut digest, cells),
+            ["scope", prefix] if !is_sketch_due => add_scope(&mut digest, prefix),
+            _ => (index == lines.len() && !is_sketch_due).then_some(()),
+        };
+        added.with_context(|| not_understood(index))?;
     }
     ensure!(!digest.scopes.is_empty(), "the digest has no scope");
+    let mut groups = digest.scopes.values().flat_map(|scope| scope.groups.values());
+    let versions = groups.try_fold(0u64, |sum, group| sum.checked_add(group.versions));
+    ensure!(versions.is_some(), "the digest counts more versions than there can be");
     Ok(digest)
 }
 
-fn add_line(digest: &mut Digest, line: &str) -> Option<()> {
-    let scope = digest.scopes.values_mut().next_back();
-    match Vec::from_iter(line.split(' '))[..] {
-        ["cluster", id] => digest.cluster_id = id.to_owned(),
-        ["time", time] => match TimeSpec::parse(time.as_bytes()) {
-            Ok(TimeSpec::Absolute(time)) if time.0 < u64::MAX => digest.time = Timestamp(time.0),
-            _ => return None,
-        },
-        ["scope", prefix] => {
-            let prefix = percent_decode_str(prefix.strip_suffix('*')?).collect();
-            digest.scopes.insert(prefix, Scope::empty());
-        }
-        ["group", class, versions, first, last, hash] => {
-            let ends = [first.parse().ok()?, last.parse().ok()?].map(Timestamp);
-            let (versions, hash) =
-                (versions.parse().ok()?, blake3::Hash::from_hex(hash).ok()?.into());
-            scope?.groups.insert(class.parse().ok()?, Group { versions, ends, hash });
-        }
-        ["sketch", cells] => {
-            let cells =
-                BASE64_STANDARD.decode(cells).ok().filter(|it| it.len() == 4 * SKETCH_CELLS)?;
-            scope?.sketch = cells.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
-        }
-        _ => return None,
+fn word_after<'a>(start: &str, line: &'a str) -> Option<&'a str> {
+    line.strip_prefix(start).filter(|word| !word.contains(' '))
+}
+
+fn parse_time(text: &str) -> Option<Timestamp> {
+    match TimeSpec::parse(text.as_bytes()) {
+        Ok(TimeSpec::Absolute(time)) if time.0 < u64::MAX => Some(Timestamp(time.0)),
+        _ => None,
     }
-    Some(())
+}
+
+/// An audit reads only the keys under the first scope, and the lines that follow go to the last. So
+/// a scope must lie within the first, and sort after the last.
+fn add_scope(digest: &mut Digest, prefix: &str) -> Option<()> {
+    let prefix = Vec::from_iter(percent_decode_str(prefix.strip_suffix('*')?));
+    let is_last = digest.scopes.keys().next_back().is_none_or(|last| *last < prefix);
+    let is_in_place = is_last && prefix.starts_with(&digest.prefix());
+    is_in_place.then(|| _ = digest.scopes.insert(prefix, Scope::empty()))
+}
+
+fn add_group(digest: &mut Digest, fields: &[&str]) -> Option<()> {
+    let [class, versions, first, last, hash] = fields else { return None };
+    let ends = [first.parse().ok()?, last.parse().ok()?].map(Timestamp);
+    let hash = blake3::Hash::from_hex(hash).ok()?.into();
+    let group = Group { versions: versions.parse().ok()?, ends, hash };
+    let groups = &mut digest.scopes.values_mut().next_back()?.groups;
+    groups.insert(class.parse().ok()?, group).is_none().then_some(())
+}
+
+fn add_sketch(digest: &mut Digest, cells: &str) -> Option<()> {
+    let cells = BASE64_STANDARD.decode(cells).ok().filter(|it| it.len() == 4 * SKETCH_CELLS)?;
+    let sketch = cells.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
+    digest.scopes.values_mut().next_back().map(|scope| scope.sketch = sketch)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Builds a file with a correct fingerprint. A group is given as its class and its versions.
+    fn file(outline: &str) -> String {
+        let line = |short: &str| match short.split(' ').next() {
+            Some("cluster") => "cluster 48012c75ddd5f851".to_owned(),
+            Some("time") => "time 2026-04-03T15:04:05.000000000Z".to_owned(),
+            Some("group") => format!("{short} 5 6 {}", blake3::hash(b"")),
+            Some("sketch") => format!("sketch {}", BASE64_STANDARD.encode([7; 4 * SKETCH_CELLS])),
+            _ => short.to_owned(),
+        };
+        let lines =
+            Vec::from_iter(["asofkv digest 1"].into_iter().chain(outline.split(", ")).map(line));
+        format!("{}\nfingerprint {}\n", lines.join("\n"), fingerprint(&lines))
+    }
+
+    #[test]
+    fn a_digest_is_written_again_as_it_was_read() {
+        let text =
+            file("cluster, time, scope a*, scope a:*, group 0 2, group 5 1, sketch, scope ab*");
+        assert_eq!(format(&parse(text.as_bytes()).unwrap()).0, text);
+    }
+
+    #[test]
+    fn a_line_that_is_missing_repeated_or_out_of_place_is_refused() {
+        for (outline, line) in [
+            ("time, scope *", 2),
+            ("cluster, scope *", 3),
+            ("cluster, time, scope *, time", 5),
+            ("cluster, time, scope *, scope *", 5),
+            ("cluster, time, scope *, scope b*, scope a*", 6),
+            ("cluster, time, scope a*, scope b*", 5),
+            ("cluster, time, group 0 1, sketch", 4),
+            ("cluster, time, scope *, group 0 1, group 0 2, sketch", 6),
+            ("cluster, time, scope *, group 0 1, sketch, group 1 1, sketch", 7),
+            ("cluster, time, scope *, group 0 1, scope a*", 6),
+            ("cluster, time, scope *, group 0 1", 6),
+            ("cluster, time, scope *, sketch", 5),
+        ] {
+            let error = parse(file(outline).as_bytes()).err().expect(outline);
+            assert_eq!(error.to_string(), format!("line {line} is not understood"), "{outline}");
+        }
+    }
+
+    #[test]
+    fn a_count_of_versions_that_overflows_is_refused() {
+        let text =
+            file(&format!("cluster, time, scope *, group 0 {}, group 1 1, sketch", u64::MAX));
+        let error = parse(text.as_bytes()).err().unwrap();
+        assert_eq!(error.to_string(), "the digest counts more versions than there can be");
+    }
 }
