@@ -95,6 +95,8 @@
 mod archive;
 mod audit;
 mod budget;
+#[cfg(test)]
+mod damage_tests;
 mod deprecated;
 mod disk;
 mod flush;

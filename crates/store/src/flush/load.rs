@@ -17,7 +17,9 @@ const KEYS_PER_THREAD: u64 = 10_000;
 
 /// Builds the RAM tier and the expiry index from the disk.
 pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)> {
-    let ram = Ram::with_capacity(state.resident_keys as usize);
+    // The stored count is only a hint. Each head has a hash, which cannot be compressed.
+    let most_keys = (disk.bytes()? + disk.unflushed_bytes()?) / size_of::<Hash>() as u64;
+    let ram = Ram::with_capacity(state.resident_keys.min(most_keys) as usize);
     ram.note_retirements_through(state.time);
     let expiry_index = Mutex::new(ExpiryIndex::starting_at(state.time));
 
