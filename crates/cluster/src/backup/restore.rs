@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -182,10 +182,32 @@ impl Segments {
 
 impl asofkv_store::Archive for Segments {
     fn read(&self, id: SegmentId, range: Range<u64>) -> asofkv_store::Result<Vec<u8>> {
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        let read =
-            File::open(self.path(id)).and_then(|file| file.read_exact_at(&mut bytes, range.start));
-        read.map(|()| bytes)
-            .map_err(|cause| asofkv_store::Error::Segment(id, format!("cannot be read: {cause}")))
+        let read = File::open(self.path(id)).and_then(|file| {
+            // The range comes from the backup, so it is checked before that much is allocated.
+            if range.end > file.metadata()?.len() {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+            let mut bytes = vec![0; (range.end - range.start) as usize];
+            file.read_exact_at(&mut bytes, range.start).map(|()| bytes)
+        });
+        read.map_err(|cause| asofkv_store::Error::Segment(id, format!("cannot be read: {cause}")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use asofkv_store::Archive;
+
+    use super::*;
+
+    #[test]
+    fn a_range_beyond_the_end_of_a_segment_is_not_allocated() {
+        let (dir, id) = (tempfile::tempdir().unwrap(), SegmentId::default());
+        let segments = Segments(dir.path().into());
+        fs::write(segments.path(id), b"segment").unwrap();
+        assert_eq!(segments.read(id, 3..7).unwrap(), b"ment");
+        for end in [8, 1 << 50, u64::MAX] {
+            assert!(matches!(segments.read(id, 3..end), Err(asofkv_store::Error::Segment(..))));
+        }
     }
 }

@@ -207,7 +207,26 @@ impl ArchivePointer {
 
     fn decode(bytes: &[u8]) -> Result<Self> {
         let [starts_at, number, term, serial, offset, len] = Decoder(bytes).varints()?;
+        if offset.checked_add(len).is_none() {
+            return Err(Error::Damaged("an archive pointer has an impossible byte range"));
+        }
         let block = BlockLocation { segment: SegmentId { term, serial }, offset, len };
         Ok(Self { starts_at: Timestamp(starts_at), first_number: VersionNumber(number), block })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pointer_whose_byte_range_overflows_is_damaged() {
+        let encoded = |len| {
+            let block = BlockLocation { segment: SegmentId::default(), offset: 10, len };
+            let first_number = VersionNumber::FIRST;
+            ArchivePointer { starts_at: Timestamp(1), first_number, block }.encode()
+        };
+        assert!(matches!(Extent::decode(&encoded(u64::MAX - 10)), Ok(Extent::Pointer(_))));
+        assert!(matches!(Extent::decode(&encoded(u64::MAX - 9)), Err(Error::Damaged(_))));
     }
 }
