@@ -3,11 +3,15 @@
 //! RocksDB's checksums keep such records from arising by accident. A restore accepts them from a
 //! backup that was altered and given new checksums.
 
+use std::ops::ControlFlow::Continue;
+
 use tempfile::TempDir;
 
-use crate::disk::{Batch, Disk, StoreState, Table};
-use crate::model::{Db, Effect, Fields, Key, Timestamp, Version, VersionNumber};
+use crate::disk::{Batch, Disk, IndexKind, StoreState, Table, VersionBlock};
+use crate::model::{Db, Effect, Error, Fields, Hash, IndexBlocks, Key, Timestamp, Version};
+use crate::model::{Segment, SegmentId, VersionNumber};
 use crate::options::StoreOptions;
+use crate::read::Keys;
 use crate::store::Store;
 
 const MEMORY_BYTES: usize = 16 << 20;
@@ -47,4 +51,70 @@ fn an_impossible_number_of_keys_is_not_allocated() {
         let (store, _dir) = altered(|_, state| state.resident_keys = keys);
         assert_eq!(store.view().alive(key()).unwrap(), Some(version(20, 2)));
     }
+}
+
+fn index<const N: usize>(batch: &mut Batch<'_>, kind: IndexKind, details: [u64; N]) {
+    let mut entries = IndexBlocks::default();
+    entries.push(Timestamp(15), key().into(), details);
+    batch.put_index_block(kind, Timestamp(15), &entries.blocks[0].1);
+}
+
+fn segment(serial: u64) -> Segment {
+    let id = SegmentId { term: 1, serial };
+    Segment { id, bytes: u64::MAX, through: Timestamp(20), hash: Hash::default() }
+}
+
+/// Writes a third version, and collects the other two.
+fn write_and_collect(store: &Store) {
+    let watermarks = [(Vec::new(), Timestamp(30))].into_iter().collect();
+    let effects = [Effect::Put(key(), version(30, 3)), Effect::Watermarks(watermarks)];
+    store.apply(Timestamp(30), effects).unwrap();
+    store.begin_write_behind().write(b"").unwrap();
+    while store.collect_garbage().unwrap() {}
+    assert_eq!(store.view().stored_hashes(key()).unwrap().len(), 1);
+}
+
+#[test]
+fn counters_at_their_maximum_stay_there() {
+    let (store, _dir) = altered(|batch, state| {
+        let counters = &mut batch.counters;
+        counters.collected_versions = u64::MAX;
+        counters.history_bytes = u64::MAX;
+        counters.history_garbage_bytes = u64::MAX;
+        counters.next_serial = u64::MAX;
+        state.appended_versions = u64::MAX;
+        [1, 2].into_iter().for_each(|serial| batch.add_segment(segment(serial)));
+    });
+    write_and_collect(&store);
+    let stats = store.stats().unwrap();
+    assert_eq!((stats.collected_versions, stats.archived_bytes), (u64::MAX, u64::MAX));
+    assert_eq!((stats.total_versions, stats.disk_versions), (0, 0));
+}
+
+#[test]
+fn index_entries_that_disagree_with_the_counters_are_collected() {
+    let (store, _dir) = altered(|batch, _| {
+        batch.add_segment(segment(1));
+        index(batch, IndexKind::ArchivePointers, [5, 100, 1, 1]);
+        batch.counters.next_serial = u64::MAX - 1;
+        (0..2).for_each(|_| index(batch, IndexKind::VersionBlocks, [u64::MAX; 3]));
+    });
+    write_and_collect(&store);
+    assert_eq!(store.stats().unwrap().archived_versions, 0);
+}
+
+#[test]
+fn an_expiry_before_time_zero_is_damage() {
+    let (store, _dir) = altered(|batch, _| index(batch, IndexKind::Changes, [16]));
+    let events = store.view().events(Keys::Under(b""), Timestamp::ZERO, |_| Continue(()));
+    assert!(matches!(events, Err(Error::Damaged(_))));
+}
+
+#[test]
+fn version_numbers_that_go_backwards_are_damage() {
+    let (store, _dir) = altered(|batch, _| {
+        let block = VersionBlock::encode(Hash::default(), &[(version(10, 9), Hash::default())]);
+        batch.put_extent(key().into(), Timestamp(20), &block);
+    });
+    assert!(matches!(store.view().count_versions(key()), Err(Error::Damaged(_))));
 }

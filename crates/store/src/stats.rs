@@ -36,11 +36,13 @@ impl Stats {
     ) -> Result<Self> {
         let counters = disk.counters();
         let ApplyCounts { appended_versions, expired_keys, ram_versions } = applier.counts(ram);
-        let total_versions = appended_versions - counters.collected_versions;
+        let total_versions = appended_versions.saturating_sub(counters.collected_versions);
         Ok(Self {
             total_versions,
             ram_versions,
-            disk_versions: total_versions - ram_versions - counters.archived_versions,
+            disk_versions: total_versions
+                .saturating_sub(ram_versions)
+                .saturating_sub(counters.archived_versions),
             archived_versions: counters.archived_versions,
             collected_versions: counters.collected_versions,
             expired_keys,

@@ -159,8 +159,7 @@ pub fn seed<E: From<Error>>(
 fn bootstrap(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Result<()> {
     applied_state.settings.features = Features::SUPPORTED;
     dir.require(Features::SUPPORTED)?;
-    let (term, index) = applied_state.applied.map_or((0, 0), |id| (id.leader_id.term, id.index));
-    let applied = LogId::new(LeaderId { term: term + 1, node_id: dir.node_id }, index + 1);
+    let applied = log_id_after(applied_state.applied, dir.node_id)?;
     let member = Member { name: dir.name.clone(), address: String::new() };
     let alone =
         Membership::new(vec![[dir.node_id].into()], BTreeMap::from([(dir.node_id, member)]));
@@ -172,6 +171,15 @@ fn bootstrap(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> R
     store.sync()?;
     RocksLog::create_after(&dir.log(), applied)?;
     dir.join(random_id()).map(drop)
+}
+
+/// Raft counts on from this id, so the term and the index must be far from overflowing.
+fn log_id_after(applied: Option<LogId>, node_id: u64) -> Result<LogId> {
+    let (term, index) = applied.map_or((0, 0), |id| (id.leader_id.term, id.index));
+    if term.max(index) > u64::MAX / 2 {
+        return Err(unusable("is damaged: its position in the log is out of range"));
+    }
+    Ok(LogId::new(LeaderId { term: term + 1, node_id }, index + 1))
 }
 
 impl Segments {
@@ -199,6 +207,15 @@ mod tests {
     use asofkv_store::Archive;
 
     use super::*;
+
+    #[test]
+    fn a_log_position_that_would_overflow_is_refused() {
+        let id = |term, index| LogId::new(LeaderId { term, node_id: 7 }, index);
+        assert_eq!(log_id_after(Some(id(2, 30)), 7).unwrap(), id(3, 31));
+        for last in [id(u64::MAX, 30), id(2, u64::MAX)] {
+            assert!(log_id_after(Some(last), 7).unwrap_err().to_string().contains("is damaged"));
+        }
+    }
 
     #[test]
     fn a_range_beyond_the_end_of_a_segment_is_not_allocated() {

@@ -52,7 +52,7 @@ impl ArchiveCandidates {
         let pin = visibility.pin();
         let aged = visibility.time().minus(age);
         let mut selected = Self { blocks: Vec::new(), through: Timestamp::ZERO };
-        let mut bytes = 0;
+        let mut bytes = 0usize;
         let mut oldest = None;
         for found in disk.index_blocks(IndexKind::VersionBlocks, IndexPosition::default(), aged)? {
             let (position, index_block) = found?;
@@ -62,7 +62,7 @@ impl ArchiveCandidates {
                     let [_duration, _versions, block_bytes] = entry.details()?;
                     selected.blocks.push(((key.into(), member.into()), entry.time));
                     selected.through = position.time;
-                    bytes += block_bytes as usize;
+                    bytes = bytes.saturating_add(block_bytes as usize);
                     oldest = oldest.or(Some(position.time));
                 }
                 if bytes >= segment_bytes {

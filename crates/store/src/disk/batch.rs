@@ -102,7 +102,8 @@ impl Batch<'_> {
         version_block: &[u8],
     ) {
         let bytes = self.put_extent(chain, span.end, version_block);
-        self.version_blocks.push(span.end, chain, [span.end.0 - span.start.0, versions, bytes]);
+        let duration = span.end.0.saturating_sub(span.start.0);
+        self.version_blocks.push(span.end, chain, [duration, versions, bytes]);
     }
 
     pub fn put_archive_pointer(
@@ -115,10 +116,10 @@ impl Batch<'_> {
         let bytes = self.put_extent(chain, until, &pointer.encode());
         let segment = pointer.block.segment;
         self.pointers.push(until, chain, [versions, bytes, segment.term, segment.serial]);
-        self.counters.archived_versions += versions;
+        self.counters.archived_versions = self.counters.archived_versions.saturating_add(versions);
         self.counters.adopted_until = self.counters.adopted_until.max(until);
         if let Some(listed) = self.manifest_entry(segment)? {
-            listed.pointers += 1;
+            listed.pointers = listed.pointers.saturating_add(1);
         }
         Ok(())
     }
@@ -126,7 +127,7 @@ impl Batch<'_> {
     /// Stores an extent without indexing it. Returns the bytes that it adds to the counters.
     pub fn put_extent(&mut self, chain: ChainId<'_>, until: Timestamp, extent: &[u8]) -> u64 {
         self.put(Table::Versions, &Extent::key(chain, until), extent);
-        self.counters.history_bytes += extent_bytes(chain, extent);
+        self.counters.add_history(extent_bytes(chain, extent));
         extent_bytes(chain, extent)
     }
 
@@ -181,14 +182,14 @@ impl Batch<'_> {
 
     pub fn add_segment(&mut self, segment: Segment) {
         self.manifest_entries.insert(segment.id, Some(ManifestEntry { segment, pointers: 0 }));
-        self.counters.segments += 1;
-        self.counters.segment_bytes += segment.bytes;
+        self.counters.segments = self.counters.segments.saturating_add(1);
+        self.counters.segment_bytes = self.counters.segment_bytes.saturating_add(segment.bytes);
     }
 
     pub fn remove_segment(&mut self, id: SegmentId) -> Result<()> {
         if let Some(ManifestEntry { segment, .. }) = self.manifest_entry(id)?.take() {
-            self.counters.segments -= 1;
-            self.counters.segment_bytes -= segment.bytes;
+            self.counters.segments = self.counters.segments.saturating_sub(1);
+            self.counters.segment_bytes = self.counters.segment_bytes.saturating_sub(segment.bytes);
         }
         Ok(())
     }
@@ -196,8 +197,8 @@ impl Batch<'_> {
     pub fn put_index_block(&mut self, index_kind: IndexKind, time: Timestamp, block: &[u8]) {
         let position = IndexPosition { time, serial: self.counters.next_serial };
         self.put(Table::Timeline, &position.key(index_kind), block);
-        self.counters.next_serial += 1;
-        self.counters.history_bytes += block.len() as u64;
+        self.counters.next_serial = position.serial.wrapping_add(1);
+        self.counters.add_history(block.len() as u64);
     }
 
     /// Rewrites an index block with only the `kept` entries, or deletes it if there are none.
@@ -213,7 +214,7 @@ impl Batch<'_> {
             return self.delete(Table::Timeline, &position.key(index_kind));
         }
         let trimmed = IndexBlocks::encode(kept);
-        self.counters.history_bytes += trimmed.len() as u64;
+        self.counters.add_history(trimmed.len() as u64);
         self.put(Table::Timeline, &position.key(index_kind), &trimmed);
     }
 

@@ -97,7 +97,8 @@ impl StoreState {
 }
 
 /// The totals and progress of this store's own garbage collection and archiving. They are saved
-/// with every batch that changes them.
+/// with every batch that changes them. Arithmetic on them saturates, because stored totals need
+/// not agree with the records that they count.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct DiskCounters {
     pub collected_versions: u64,
@@ -152,10 +153,22 @@ impl DiskCounters {
         Ok(counters)
     }
 
+    pub fn add_history(&mut self, bytes: u64) {
+        self.history_bytes = self.history_bytes.saturating_add(bytes);
+    }
+
+    pub fn add_collected(&mut self, versions: u64) {
+        self.collected_versions = self.collected_versions.saturating_add(versions);
+    }
+
+    pub fn add_head_garbage(&mut self, bytes: usize) {
+        self.head_garbage_bytes = self.head_garbage_bytes.saturating_add(bytes as u64);
+    }
+
     /// Counts bytes of history as garbage.
     pub fn discard(&mut self, bytes: u64) {
         self.history_bytes = self.history_bytes.saturating_sub(bytes);
-        self.history_garbage_bytes += bytes;
+        self.history_garbage_bytes = self.history_garbage_bytes.saturating_add(bytes);
     }
 }
 

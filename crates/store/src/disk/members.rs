@@ -98,7 +98,7 @@ impl Batch<'_> {
 
     pub fn delete_member(&mut self, table_key: &[u8], member: &Member) {
         self.delete(Table::Members, table_key);
-        self.counters.head_garbage_bytes += (table_key.len() + member.bytes()) as u64;
+        self.counters.add_head_garbage(table_key.len() + member.bytes());
     }
 }
 

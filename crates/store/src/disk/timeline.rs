@@ -48,7 +48,9 @@ impl IndexPosition {
     }
 
     pub fn next(self) -> Self {
-        Self { serial: self.serial + 1, ..self }
+        self.serial
+            .checked_add(1)
+            .map_or(Self::first_after(self.time), |serial| Self { serial, ..self })
     }
 
     pub fn key(self, index_kind: IndexKind) -> Vec<u8> {

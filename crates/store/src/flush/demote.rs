@@ -117,7 +117,7 @@ impl Demoter<'_> {
             let version = head.version()?;
             if version.end_of_life() <= time {
                 batch.retire(key.as_key(), *resident.hash_before_stored_head.lock(), &version)?;
-                batch.counters.head_garbage_bytes += (key_bytes(key) + head.record.len()) as u64;
+                batch.counters.add_head_garbage(key_bytes(key) + head.record.len());
                 end_members(&mut batch, key.as_key(), head)?;
                 retiring.push((key, resident, head.timestamp, version.end_of_life()));
             }

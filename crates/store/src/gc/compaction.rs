@@ -30,7 +30,7 @@ pub(crate) fn compact_garbage(
     };
     let history = worth_freeing(before.history_garbage_bytes, before.history_bytes);
     let heads = worth_freeing(before.head_garbage_bytes, head_bytes);
-    if history + heads == 0 {
+    if history == 0 && heads == 0 {
         return Ok(false);
     }
     disk.sync()?;
@@ -38,7 +38,7 @@ pub(crate) fn compact_garbage(
         let garbage = match table {
             Table::Heads | Table::Members => heads,
             // This table is small, except for the deleted chunks of staged batches.
-            Table::State => heads + history,
+            Table::State => heads.max(history),
             _ => history,
         };
         if garbage > 0 && !disk.compact(table)? {

@@ -74,14 +74,14 @@ impl Deleter<'_> {
         }
         let [duration, mut versions, mut bytes] = entry.details()?;
         // Some or all of the block may have been archived since it was indexed.
-        if Timestamp(until.0 - duration) < batch.counters.adopted_until {
+        if Timestamp(until.0.saturating_sub(duration)) < batch.counters.adopted_until {
             let Some(extent) = self.disk.extent(chain, until)? else { return Ok(()) };
             let Extent::Block(block) = Extent::decode(&extent)? else { return Ok(()) };
             versions = chain.counted(block.versions.len());
             bytes = extent_bytes(chain, &extent);
         }
         batch.delete_extent(chain, until, bytes);
-        batch.counters.collected_versions += versions;
+        batch.counters.add_collected(versions);
         Ok(())
     }
 
@@ -104,10 +104,10 @@ impl Deleter<'_> {
 fn delete_archive_pointer(batch: &mut Batch<'_>, entry: &IndexEntry<'_>) -> Result<()> {
     let [versions, bytes, term, serial] = entry.details()?;
     batch.delete_extent(entry.chain, entry.time, bytes);
-    batch.counters.collected_versions += versions;
-    batch.counters.archived_versions -= versions;
+    batch.counters.add_collected(versions);
+    batch.counters.archived_versions = batch.counters.archived_versions.saturating_sub(versions);
     if let Some(listed) = batch.manifest_entry(SegmentId { term, serial })? {
-        listed.pointers -= 1;
+        listed.pointers = listed.pointers.saturating_sub(1);
     }
     Ok(())
 }

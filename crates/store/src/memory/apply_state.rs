@@ -105,7 +105,7 @@ impl ApplyState {
             // The version was written with a deadline that had already passed.
             self.backlog.add_expiry(time, &key.into(), time);
         }
-        self.appended_versions += 1;
+        self.appended_versions = self.appended_versions.saturating_add(1);
         Ok(())
     }
 

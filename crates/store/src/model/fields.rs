@@ -33,7 +33,7 @@ impl VersionNumber {
     pub const FIRST: Self = Self(1);
 
     pub fn next(self) -> Self {
-        Self(self.0 + 1)
+        Self(self.0.saturating_add(1))
     }
 }
 

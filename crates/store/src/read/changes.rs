@@ -39,7 +39,11 @@ pub struct Event<'a> {
 impl<'a> Event<'a> {
     fn of(entry: IndexEntry<'a>) -> Result<Self> {
         let before = entry.has_details().then(|| entry.details()).transpose()?;
-        let expired_after = before.map(|[nanos]| Timestamp(entry.time.0 - nanos));
+        let earlier = |[nanos]: [u64; 1]| {
+            let time = entry.time.0.checked_sub(nanos).map(Timestamp);
+            time.ok_or(Error::Damaged("a version expired before time zero"))
+        };
+        let expired_after = before.map(earlier).transpose()?;
         Ok(Self { time: entry.time, key: entry.chain.key, expired_after })
     }
 }

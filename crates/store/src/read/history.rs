@@ -107,7 +107,9 @@ impl View<'_> {
             return Ok(0);
         };
         let oldest = self.oldest_number(key, floor)?.unwrap_or(last.number);
-        Ok(last.number.0 - oldest.0 + 1)
+        let later = last.number.0.checked_sub(oldest.0);
+        let count = later.and_then(|later| later.checked_add(1));
+        count.ok_or(Error::Damaged("a key's version numbers are out of order"))
     }
 
     /// Returns the number of the key's oldest visible version.
