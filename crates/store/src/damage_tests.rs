@@ -4,10 +4,15 @@
 //! backup that was altered and given new checksums.
 
 use std::ops::ControlFlow::Continue;
+use std::ops::Range;
 
 use tempfile::TempDir;
 
-use crate::disk::{Batch, Disk, IndexKind, StoreState, Table, VersionBlock};
+use crate::archive::Archive;
+use crate::audit::Audit;
+use crate::disk::{Batch, Disk, Generation, IndexKind, ManifestEntry};
+use crate::disk::{StoreState, Table, VersionBlock};
+use crate::model::{ChainId, Collection, CollectionHeader, Kind, Member, Result};
 use crate::model::{Db, Effect, Error, Fields, Hash, IndexBlocks, Key, Timestamp, Version};
 use crate::model::{Segment, SegmentId, VersionNumber};
 use crate::options::StoreOptions;
@@ -117,4 +122,64 @@ fn version_numbers_that_go_backwards_are_damage() {
         batch.put_extent(key().into(), Timestamp(20), &block);
     });
     assert!(matches!(store.view().count_versions(key()), Err(Error::Damaged(_))));
+}
+
+struct EmptyArchive;
+
+impl Archive for EmptyArchive {
+    fn read(&self, id: SegmentId, _: Range<u64>) -> Result<Vec<u8>> {
+        Err(Error::Segment(id, "is missing".to_owned()))
+    }
+}
+
+/// Returns how many flaws an audit finds. It panics if the audit does not end.
+fn count_flaws(store: &Store) -> Result<usize> {
+    let (time, pin) = (store.time(), &store.pin());
+    let audit = Audit { prefix: b"", time, pin, archive: &EmptyArchive, page_steps: 100 };
+    let (mut cursor, mut flaws) = (Vec::new(), 0);
+    for _ in 0..100 {
+        let page = store.audit(&audit, &cursor)?;
+        (cursor, flaws) = (page.cursor, flaws + page.flaws.len());
+        if cursor.is_empty() {
+            return Ok(flaws);
+        }
+    }
+    panic!("the audit does not end");
+}
+
+#[test]
+fn a_manifest_entry_under_another_id_ends_an_audit() {
+    let (store, _dir) = altered(|batch, _| {
+        let entry = ManifestEntry { segment: segment(1), pointers: 0 };
+        batch.put(Table::Segments, &ManifestEntry::key(segment(9).id), &entry.encode());
+    });
+    assert!(matches!(count_flaws(&store), Err(Error::Damaged(_))));
+}
+
+#[test]
+fn the_highest_serial_number_is_audited_and_adopted_once() {
+    let (store, _dir) = altered(|batch, _| {
+        batch.add_segment(segment(u64::MAX));
+        batch.counters.adopted = segment(u64::MAX).id;
+    });
+    assert_eq!(count_flaws(&store).unwrap(), 1);
+    assert_eq!(store.next_to_adopt().unwrap(), None);
+}
+
+#[test]
+fn a_past_member_that_never_ends_is_damage() {
+    let began = Timestamp(10);
+    let mut members = Collection::new(Kind::Set);
+    members.insert(Member::new(b"a", 0, b""));
+    let (store, _dir) = altered(|batch, _| {
+        let member = &Generation { key: key(), began }.member_id(Kind::Set, b"a");
+        for until in [Timestamp(20), Timestamp::NEVER] {
+            let past = Member::written(began, b"a", 0, b"");
+            batch.put_past_members(ChainId { key: key(), member }, &[(past, until)]);
+        }
+    });
+    let header = CollectionHeader::encode(began, began, &members, []);
+    let fields = Fields { kind: Kind::Set, value: Some(&header), ..Fields::default() };
+    let read = store.view().members(key(), &Version::new(began, fields));
+    assert!(matches!(read, Err(Error::Damaged(_))));
 }

@@ -29,8 +29,7 @@ impl Manifest<'_> {
 
     /// Returns the oldest segment that this store has not adopted.
     pub fn next_to_adopt(&self) -> Result<Option<Segment>> {
-        let adopted = self.disk.counters().adopted;
-        let next = SegmentId { serial: adopted.serial + 1, ..adopted };
+        let Some(next) = self.disk.counters().adopted.next() else { return Ok(None) };
         let entry = self.disk.manifest_entries(next)?.next().transpose()?;
         Ok(entry.map(|entry| entry.segment))
     }

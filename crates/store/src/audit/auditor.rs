@@ -180,8 +180,11 @@ impl Auditor<'_> {
     /// Runs the third stage for one segment.
     fn segment(&self, from: SegmentId) -> Result<Option<Cursor>> {
         let next = self.tables.records(Table::Segments, b"", &ManifestEntry::key(from))?.next();
-        let Some((_, manifest_entry)) = next.transpose()? else { return Ok(None) };
+        let Some((db_key, manifest_entry)) = next.transpose()? else { return Ok(None) };
         let ManifestEntry { segment, .. } = ManifestEntry::decode(&manifest_entry)?;
+        if *db_key != ManifestEntry::key(segment.id) {
+            return Err(Error::Damaged("the manifest lists a segment under another's id"));
+        }
         match self.check_segment(&segment) {
             Err(damage @ Error::Segment(..)) if self.manifest.still_lists(segment.id)? => {
                 self.audit.archive.note_damage(&damage);
@@ -191,7 +194,7 @@ impl Auditor<'_> {
             Err(Error::Segment(..)) => {}
             checked => checked?,
         }
-        Ok(Some(Cursor::Segments(SegmentId { serial: segment.id.serial + 1, ..segment.id })))
+        Ok(segment.id.next().map(Cursor::Segments))
     }
 
     fn check_segment(&self, segment: &Segment) -> Result<()> {

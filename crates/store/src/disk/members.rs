@@ -184,9 +184,13 @@ impl Disk {
         while let Some((db_key, extent)) = extents.item() {
             let member = db_key[prefix_len..db_key.len() - size_of::<Timestamp>()].to_vec();
             let chain = ChainId { key, member: &member };
-            if member == visited {
+            let until = Extent::end_in(db_key)?;
+            if until == Timestamp::NEVER {
+                // Neither of the seeks below could get past it.
+                return Err(Error::Damaged("a member's past value never ends"));
+            } else if member == visited {
                 extents.seek(Extent::key(chain, Timestamp::NEVER));
-            } else if Extent::end_in(db_key)? <= time {
+            } else if until <= time {
                 extents.seek(Extent::key(chain, time.next()));
             } else {
                 let extent = Extent::decode(extent)?;

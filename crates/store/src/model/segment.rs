@@ -16,6 +16,14 @@ pub struct SegmentId {
 }
 
 impl SegmentId {
+    /// Returns the lowest id that is higher than this one, if there is any.
+    pub(crate) fn next(self) -> Option<Self> {
+        match self.serial.checked_add(1) {
+            Some(serial) => Some(Self { serial, ..self }),
+            None => self.term.checked_add(1).map(|term| Self { term, serial: 0 }),
+        }
+    }
+
     pub fn from_file_name(name: &str) -> Option<Self> {
         let (term, serial) = name.strip_suffix(".seg")?.split_once('-')?;
         let id = Self { term: term.parse().ok()?, serial: serial.parse().ok()? };
