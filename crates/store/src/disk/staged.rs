@@ -102,8 +102,8 @@ mod tests {
     use rocksdb::IteratorMode;
 
     use super::*;
-    use crate::budget::MemoryBudget;
     use crate::disk::Table;
+    use crate::options::StoreOptions;
 
     const CHUNKS: u8 = 3;
 
@@ -116,7 +116,7 @@ mod tests {
     fn a_crash_after_any_step_leaves_a_whole_staged_batch_or_none() {
         for steps in 0..=2 * CHUNKS {
             let dir = tempfile::tempdir().unwrap();
-            let open = || Disk::open(dir.path(), MemoryBudget(16 << 20)).unwrap();
+            let open = || Disk::open(dir.path(), StoreOptions::new(16 << 20)).unwrap();
             let disk = open();
             let mut staged = StagedBatch::new(&disk);
             for number in 0..steps.min(CHUNKS) {
