@@ -1,6 +1,6 @@
 //! The clients and checkers that the fault harness and the simulator share.
 //!
-//! Each *workload* chooses calls, and makes them through RESP and the SDK on every node. A call
+//! Each *workload* chooses calls, and makes them through RESP, the SDK and HTTP on every node. A call
 //! succeeds, definitely fails, or has an unknown outcome. The workload's *checker* then looks for
 //! results that no correct cluster could have returned. A check that had too little evidence gives
 //! the verdict unknown, which is not a pass.

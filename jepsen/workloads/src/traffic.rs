@@ -14,7 +14,7 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
-use crate::client::{Address, Connection, Resp, SDK_TIMEOUT};
+use crate::client::{Address, Connection, Http, Protocol, Resp, SDK_TIMEOUT};
 use crate::history::{self, Ending, Failure, Operation};
 use crate::verdict::{Anomaly, Verdict};
 use crate::workloads::Workload;
@@ -90,7 +90,7 @@ pub async fn drive<W: Workload>(
     mut rng: StdRng,
 ) -> anyhow::Result<Closing> {
     let workload = Arc::new(workload);
-    let clients = routes(&run_state.nodes)?.into_iter().map(|(route, connection)| {
+    let clients = routes(&run_state.nodes, W::PROTOCOLS)?.into_iter().map(|(route, connection)| {
         let client = Client {
             workload: workload.clone(),
             run_state: run_state.clone(),
@@ -107,14 +107,25 @@ pub async fn drive<W: Workload>(
     Ok(Box::new(move |end| close(clients, check, end, shortfall).boxed()))
 }
 
-/// Returns one connection for each client: RESP and the SDK to each node, and one SDK client that
-/// may use any node.
-fn routes(nodes: &[(String, Address)]) -> anyhow::Result<Vec<(String, Connection)>> {
-    let all: Vec<_> = nodes.iter().map(|(_, address)| address).collect();
-    let mut routes = vec![("SDK any".to_owned(), Connection::sdk(&all)?)];
+/// Returns one connection for each client: each protocol to each node, and one SDK client that may
+/// use any node.
+fn routes(
+    nodes: &[(String, Address)],
+    protocols: &[Protocol],
+) -> anyhow::Result<Vec<(String, Connection)>> {
+    let mut routes = Vec::new();
+    if protocols.contains(&Protocol::Sdk) {
+        let all: Vec<_> = nodes.iter().map(|(_, address)| address).collect();
+        routes.push(("SDK any".to_owned(), Connection::sdk(&all)?));
+    }
     for (name, address) in nodes {
-        routes.push((format!("RESP {name}"), Connection::Resp(Resp::to(address))));
-        routes.push((format!("SDK {name}"), Connection::sdk(&[address])?));
+        for protocol in protocols {
+            routes.push(match protocol {
+                Protocol::Resp => (format!("RESP {name}"), Connection::Resp(Resp::to(address))),
+                Protocol::Sdk => (format!("SDK {name}"), Connection::sdk(&[address])?),
+                Protocol::Http => (format!("HTTP {name}"), Connection::Http(Http::to(address))),
+            });
+        }
     }
     Ok(routes)
 }
@@ -123,6 +134,9 @@ impl<W: Workload> Client<W> {
     async fn work(mut self, mut rng: StdRng) -> Self {
         while !self.run_state.is_over.load(Relaxed) {
             let call = self.workload.choose(&self.memory, &mut rng);
+            if matches!(self.connection, Connection::Http(_)) && !W::has_http_route(&call) {
+                continue;
+            }
             self.make(call, TIMEOUTS[rng.random_range(0..TIMEOUTS.len())]).await;
             sleep(self.run_state.longest_pause.mul_f64(rng.random())).await;
         }

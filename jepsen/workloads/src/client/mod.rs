@@ -1,6 +1,7 @@
-//! A connection that uses either RESP or the SDK, and the calls that both support.
+//! A connection that uses RESP, the SDK or HTTP, and the calls that all of them support.
 
 mod address;
+mod http;
 mod network;
 mod resp;
 
@@ -10,16 +11,30 @@ use asofkv_client::{Client, Error, Timestamp, Value};
 use serde::Serialize;
 
 pub use self::address::{Access, Address};
+pub use self::http::Http;
 pub use self::network::{Network, Socket};
 pub use self::resp::Resp;
 use crate::history::Failure;
 
 /// This is longer than a node waits for a quorum, so that the SDK's retries are exercised.
 pub const SDK_TIMEOUT: Duration = Duration::from_secs(7);
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(900);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Resp,
+    Sdk,
+    Http,
+}
+
+impl Protocol {
+    pub const ALL: &[Self] = &[Self::Resp, Self::Sdk, Self::Http];
+}
 
 pub enum Connection {
     Resp(Resp),
     Sdk(Client),
+    Http(Http),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -62,10 +77,10 @@ impl From<Error> for Failure {
     }
 }
 
-/// Classifies any other error as unexpected, except an archive timeout. A node that was paused in
-/// the middle of a read legitimately reports that.
+/// Classifies any other error as unexpected, except the two that faults can cause: an archive that
+/// fails or does not answer in time, and a full disk.
 fn other_refusal(text: String) -> Failure {
-    if text.contains("the archive is unavailable") {
+    if text.contains("the archive is unavailable") || text.contains("OOM the disk of") {
         Failure::NotApplied(text)
     } else {
         Failure::Unexpected(text)
@@ -103,6 +118,7 @@ impl Connection {
         match self {
             Self::Resp(resp) => resp.call(&format!("GET {key}")).await,
             Self::Sdk(sdk) => Ok(value_of(sdk.get(key).await?)),
+            Self::Http(http) => Ok(http.get(key, None).await?.and_then(|found| found.value)),
         }
     }
 
@@ -110,6 +126,7 @@ impl Connection {
         match self {
             Self::Resp(resp) => resp.call(&format!("GET {key} AT {time}")).await,
             Self::Sdk(sdk) => Ok(value_of(sdk.get_at(key, Timestamp(time)).await?)),
+            Self::Http(http) => Ok(http.get(key, Some(time)).await?.and_then(|found| found.value)),
         }
     }
 
@@ -118,6 +135,7 @@ impl Connection {
         match self {
             Self::Resp(resp) => resp.call("TEMPORAL NOW").await,
             Self::Sdk(sdk) => Ok(sdk.snapshot().await?.timestamp().0),
+            Self::Http(http) => http.now().await,
         }
     }
 
@@ -126,6 +144,7 @@ impl Connection {
         let mut versions = Vec::new();
         match self {
             Self::Resp(resp) => versions = resp.history(key, limit).await?,
+            Self::Http(http) => versions = http.history(key, limit).await?,
             Self::Sdk(sdk) => {
                 let mut listing = sdk.history(key).page_size(limit.min(1000) as u32);
                 while versions.len() < limit

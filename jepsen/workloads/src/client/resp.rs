@@ -2,16 +2,14 @@
 
 use std::collections::HashMap;
 
-use std::time::Duration;
-
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisConnectionInfo, Value};
 use tokio::time::timeout;
 
-use super::{Address, Version};
+use super::{Address, CONNECT_TIMEOUT, Version};
 use crate::history::Failure;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_millis(900);
+pub(super) const PORT: u16 = 6379;
 const PAGE: usize = 1000;
 
 pub struct Resp {
@@ -26,6 +24,10 @@ impl Resp {
     /// cancelled.
     pub fn to(address: &Address) -> Self {
         Self { address: address.clone(), connection: None }
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
     }
 
     /// Sends one command, whose words are separated by spaces.
@@ -43,33 +45,56 @@ impl Resp {
         self.pipeline(&commands).await
     }
 
+    /// Sends one command, whose words may contain spaces.
+    pub async fn words<T: FromRedisValue>(
+        &mut self,
+        words: &[impl AsRef<str>],
+    ) -> Result<T, Failure> {
+        let command = words.iter().map(AsRef::as_ref).collect();
+        parse(self.send(vec![command]).await?.pop().unwrap_or(Value::Nil))
+    }
+
     /// Sends a pipeline and returns its last reply, or its first error. At most one of the commands
     /// may write.
     pub async fn pipeline<T: FromRedisValue>(&mut self, commands: &[&str]) -> Result<T, Failure> {
+        let commands = commands.iter().map(|command| command.split(' ').collect());
+        let mut replies = self.send(commands.collect()).await?;
+        replies.iter().try_for_each(refusal)?;
+        parse(replies.pop().unwrap_or(Value::Nil))
+    }
+
+    /// Sends a pipeline of independent commands, and returns the outcome of each.
+    pub async fn each<T: FromRedisValue>(
+        &mut self,
+        commands: &[String],
+    ) -> Vec<Result<T, Failure>> {
+        let words = commands.iter().map(|command| command.split(' ').collect());
+        match self.send(words.collect()).await {
+            Ok(replies) => replies.into_iter().map(parse).collect(),
+            Err(failure) => commands.iter().map(|_| Err(failure.clone())).collect(),
+        }
+    }
+
+    async fn send(&mut self, commands: Vec<Vec<&str>>) -> Result<Vec<Value>, Failure> {
         let mut pipeline = redis::pipe();
-        for command in commands {
-            pipeline.add_command(redis::Cmd::new()).arg(command.split(' ').collect::<Vec<_>>());
+        for words in &commands {
+            pipeline.add_command(redis::Cmd::new()).arg(words);
         }
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
             None => self.connect().await.map_err(|e| Failure::NotApplied(e.to_string()))?,
         };
         let replies = connection.req_packed_commands(&pipeline, 0, commands.len()).await;
-        let mut replies = replies.map_err(|error| Failure::Unknown(error.to_string()))?;
+        let replies = replies.map_err(|error| Failure::Unknown(error.to_string()))?;
         self.connection = Some(connection);
-
-        replies.iter().try_for_each(refusal)?;
-        T::from_redis_value(replies.pop().unwrap_or(Value::Nil))
-            .map_err(|error| Failure::Unexpected(error.to_string()))
+        Ok(replies)
     }
 
     async fn connect(&self) -> anyhow::Result<MultiplexedConnection> {
-        let access = &self.address.access;
-        let login =
-            RedisConnectionInfo::default().set_password(&access.password).set_skip_set_lib_name();
+        let (access, login) = (&self.address.access, login(&self.address));
         let config = AsyncConnectionConfig::new().set_response_timeout(None);
         let connect = async {
-            let stream = self.address.dial(6379, access.uses_tls).await?;
+            let stream = self.address.dial(PORT, access.uses_tls).await?;
             MultiplexedConnection::new_with_config(&login, stream, config).await
         };
         let (connection, driver) = timeout(CONNECT_TIMEOUT, connect).await??;
@@ -78,7 +103,7 @@ impl Resp {
     }
 
     pub async fn info(&mut self) -> Result<HashMap<String, String>, Failure> {
-        let text: String = self.call("INFO server raft temporal").await?;
+        let text: String = self.call("INFO server persistence raft temporal").await?;
         let fields = text.lines().filter_map(|line| line.split_once(':'));
         Ok(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
     }
@@ -123,6 +148,15 @@ impl Resp {
             cursor = next;
         }
     }
+}
+
+pub(super) fn login(address: &Address) -> RedisConnectionInfo {
+    RedisConnectionInfo::default().set_password(&address.access.password).set_skip_set_lib_name()
+}
+
+fn parse<T: FromRedisValue>(reply: Value) -> Result<T, Failure> {
+    refusal(&reply)?;
+    T::from_redis_value(reply).map_err(|error| Failure::Unexpected(error.to_string()))
 }
 
 fn refusal(reply: &Value) -> Result<(), Failure> {

@@ -36,20 +36,30 @@ pub type Lists = Vec<Vec<i64>>;
 
 pub struct Append {
     ids: UniqueIds,
+    prefix: &'static str,
     has_lists: bool,
 }
 
 impl Append {
     pub fn to_strings() -> Self {
-        Self { ids: UniqueIds::default(), has_lists: false }
+        Self::to_strings_under("append:")
+    }
+
+    pub fn to_strings_under(prefix: &'static str) -> Self {
+        Self { ids: UniqueIds::default(), prefix, has_lists: false }
     }
 
     pub fn to_lists() -> Self {
-        Self { ids: UniqueIds::default(), has_lists: true }
+        Self { ids: UniqueIds::default(), prefix: "list:", has_lists: true }
+    }
+
+    /// Returns every key that a call may have used so far.
+    pub fn keys(&self) -> impl Iterator<Item = String> {
+        (0..self.ids.taken() / STEPS_BEFORE_SLIDING + KEYS_AT_A_TIME).map(|key| self.key(key))
     }
 
     fn key(&self, number: u64) -> String {
-        format!("{}:{number}", if self.has_lists { "list" } else { "append" })
+        format!("{}{number}", self.prefix)
     }
 
     fn command(&self, step: &Step) -> String {
@@ -99,6 +109,7 @@ impl Workload for Append {
             Connection::Sdk(sdk) => {
                 optimistically(sdk, steps).await?.into_iter().map(Vec::from_iter).collect()
             }
+            Connection::Http(_) => unreachable!("HTTP has no transactions"),
         };
         if replies.len() != steps.len() {
             return Err(Failure::Unexpected(format!("{replies:?} has not one reply a step")));
@@ -110,8 +121,7 @@ impl Workload for Append {
     }
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
-        let keys = 0..self.ids.taken() / STEPS_BEFORE_SLIDING + KEYS_AT_A_TIME;
-        keys.map(|key| Call { value: vec![Step::Read(self.key(key))] }).collect()
+        self.keys().map(|key| Call { value: vec![Step::Read(key)] }).collect()
     }
 }
 

@@ -58,6 +58,7 @@ impl Workload for Counter {
             (Call::Add { key, place }, Connection::Sdk(sdk)) => {
                 Ok(sdk.increment(key, 1 << (2 * place)).await?)
             }
+            (Call::Add { .. }, Connection::Http(_)) => unreachable!("HTTP has no increments"),
         }
     }
 

@@ -12,7 +12,7 @@ use rand::seq::IndexedRandom;
 
 use super::versioned::{self, Answer, Call, Write};
 use super::{UniqueIds, Workload};
-use crate::client::Connection;
+use crate::client::{Connection, Protocol};
 use crate::history::Failure;
 
 pub const KEPT: &str = "history:kept:";
@@ -60,6 +60,8 @@ impl Workload for History {
     type Answer = Answer;
     type Memory = ();
 
+    const PROTOCOLS: &[Protocol] = Protocol::ALL;
+
     fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
         let keys = twins(rng);
         match rng.random_range(0..10) {
@@ -79,6 +81,10 @@ impl Workload for History {
                 Call::ReadAt { key, at: self.time_to_read(rng) }
             }
         }
+    }
+
+    fn has_http_route(call: &Call) -> bool {
+        versioned::has_http_route(call)
     }
 
     async fn perform(

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use rand::rngs::StdRng;
 use serde::Serialize;
 
-use crate::client::Connection;
+use crate::client::{Connection, Protocol};
 use crate::history::Failure;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -36,7 +36,15 @@ pub trait Workload: Send + Sync + 'static {
     /// The state that one client keeps between its calls.
     type Memory: Default + Send;
 
+    /// The workload has a client for each of these protocols on every node.
+    const PROTOCOLS: &[Protocol] = &[Protocol::Resp, Protocol::Sdk];
+
     fn choose(&self, memory: &Self::Memory, rng: &mut StdRng) -> Self::Call;
+
+    /// Whether HTTP has a route for this call. An HTTP client chooses again if it has none.
+    fn has_http_route(_call: &Self::Call) -> bool {
+        true
+    }
 
     /// Performs a call. The future is dropped if the call times out.
     fn perform(

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{UniqueIds, Workload};
-use crate::client::{Connection, Resp, number};
+use crate::client::{Connection, Protocol, Resp, number};
 use crate::history::Failure;
 
 /// The search for a linearization is exponential, so the clients keep moving to a new key.
@@ -56,6 +56,8 @@ impl Workload for Register {
     type Answer = Value;
     type Memory = ();
 
+    const PROTOCOLS: &[Protocol] = Protocol::ALL;
+
     fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
         let id = self.ids.take();
         let replace = || self.last_written.swap(id.cast_signed(), Relaxed);
@@ -84,6 +86,17 @@ impl Workload for Register {
             }
             (Call::Write { key, value }, Connection::Sdk(sdk)) => {
                 sdk.write(Put::new(key, value.to_string())).await.map(|_| true)?
+            }
+            (Call::Write { key, value }, Connection::Http(http)) => {
+                http.put(key, &value.to_string(), None).await.map(|_| true)?
+            }
+            (Call::Cas { key, value: (from, to) }, Connection::Http(http)) => {
+                match http.get(key, None).await.map_err(Failure::before_the_write)? {
+                    Some(head) if head.value == Some(from.to_string()) => {
+                        http.swap(key, head.number, &to.to_string()).await.map(|()| true)?
+                    }
+                    _ => false,
+                }
             }
             (Call::Cas { key, value: (from, to) }, Connection::Resp(resp)) => {
                 if to.as_u64().is_some_and(|id| id % 2 == 0) {

@@ -67,6 +67,7 @@ impl Workload for SortedSet {
                 Value::Integer(count) => vec![count.to_string()],
                 reply => texts(reply),
             },
+            Connection::Http(_) => unreachable!("HTTP cannot change a sorted set"),
         };
         if matches!(call, Call::Add { .. }) && words != ["1"] {
             return Err(Failure::Unexpected(format!("a new member counted as {words:?}")));

@@ -6,7 +6,7 @@ use rand::rngs::StdRng;
 
 use super::versioned::{self, Answer, Call, Write};
 use super::{UniqueIds, Workload};
-use crate::client::Connection;
+use crate::client::{Connection, Protocol};
 use crate::history::Failure;
 
 const KEYS: u64 = 8;
@@ -18,6 +18,8 @@ impl Workload for Ttl {
     type Call = Call;
     type Answer = Answer;
     type Memory = ();
+
+    const PROTOCOLS: &[Protocol] = Protocol::ALL;
 
     fn choose(&self, (): &(), rng: &mut StdRng) -> Call {
         let key = format!("ttl:{}", rng.random_range(0..KEYS));

@@ -81,6 +81,11 @@ pub struct Update {
 
 pub const NEWEST: usize = 5;
 
+/// HTTP has no transactions, so it can write only one key at a time.
+pub fn has_http_route(call: &Call) -> bool {
+    !matches!(call, Call::Write(write) if write.keys.len() + write.deletes.len() > 1)
+}
+
 /// Performs any call except [`Call::Follow`].
 pub async fn perform(call: &Call, connection: &mut Connection) -> Result<Answer, Failure> {
     Ok(match call {
@@ -119,6 +124,10 @@ async fn read(key: &str, connection: &mut Connection) -> Result<Found, Failure> 
             let found = sdk.get(key).await?.map(Version::from);
             found.map_or((None, None), |version| (version.value, version.deadline_ms))
         }
+        Connection::Http(http) => {
+            let found = http.get(key, None).await?;
+            found.map_or((None, None), |version| (version.value, version.deadline_ms))
+        }
     };
     Ok(Found { value, deadline_ms, between: None })
 }
@@ -154,6 +163,7 @@ impl Write {
                 };
                 Ok(outcome.and_then(|outcome| Some(outcome.version?.timestamp.0)))
             }
+            Connection::Http(http) => Ok(Some(http.put(&keys[0], value, *ttl_ms).await?.timestamp)),
         }
     }
 }

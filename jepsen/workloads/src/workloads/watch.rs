@@ -1,5 +1,5 @@
 //! The watch workload. Every client writes keys and also follows their changes, either with an SDK
-//! watch or by paging through `CHANGES`.
+//! watch or by paging through `CHANGES` or its HTTP route.
 
 use asofkv_client::{Client, Event, Timestamp};
 use futures_util::FutureExt;
@@ -9,7 +9,7 @@ use rand::seq::IteratorRandom;
 
 use super::versioned::{self, Answer, Call, Update, Write};
 use super::{UniqueIds, Workload};
-use crate::client::{Connection, Resp};
+use crate::client::{Connection, Protocol};
 use crate::history::Failure;
 
 const PREFIX: &str = "watch:";
@@ -17,7 +17,7 @@ const KEYS: u64 = 12;
 /// How far a watcher sometimes rewinds. It is far enough to read from the archive.
 const REWIND_NANOS: u64 = 8_000_000_000;
 /// The number of closing replays. It is enough for each protocol and node to replay the whole run.
-const REPLAYS: usize = 11;
+const REPLAYS: usize = 16;
 
 pub struct Watch {
     ids: UniqueIds,
@@ -46,6 +46,8 @@ impl Workload for Watch {
     type Answer = Answer;
     type Memory = Watcher;
 
+    const PROTOCOLS: &[Protocol] = Protocol::ALL;
+
     fn choose(&self, watcher: &Watcher, rng: &mut StdRng) -> Call {
         if rng.random_bool(0.6) {
             let rewind = if rng.random_bool(0.003) { REWIND_NANOS } else { 0 };
@@ -62,6 +64,10 @@ impl Workload for Watch {
         })
     }
 
+    fn has_http_route(call: &Call) -> bool {
+        versioned::has_http_route(call)
+    }
+
     async fn perform(
         &self,
         call: &Call,
@@ -72,8 +78,8 @@ impl Workload for Watch {
             return versioned::perform(call, connection).await;
         };
         let (updates, has_expiries) = match connection {
-            Connection::Resp(resp) => (watcher.page(resp, after, through).await?, false),
             Connection::Sdk(sdk) => (watcher.receive(sdk, after, through).await?, true),
+            _ => (watcher.page(connection, after, through).await?, false),
         };
         Ok(Answer::Updates { updates, has_expiries })
     }
@@ -93,15 +99,19 @@ impl Workload for Watch {
 impl Watcher {
     async fn page(
         &mut self,
-        resp: &mut Resp,
+        connection: &mut Connection,
         after: u64,
         through: Option<u64>,
     ) -> Result<Vec<Update>, Failure> {
         let through = match through {
             Some(through) => through,
-            None => resp.call("TEMPORAL NOW").await?,
+            None => connection.now().await?,
         };
-        let versions = resp.changes(PREFIX, after, through).await?;
+        let versions = match connection {
+            Connection::Resp(resp) => resp.changes(PREFIX, after, through).await?,
+            Connection::Http(http) => http.changes(PREFIX, after, through).await?,
+            Connection::Sdk(_) => unreachable!("the SDK has watches"),
+        };
         let updates = versions.chunk_by(|a, b| a.timestamp == b.timestamp).map(|written| Update {
             timestamp: written[0].timestamp,
             written: written.to_vec(),
