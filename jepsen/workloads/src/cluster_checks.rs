@@ -19,8 +19,8 @@ const ATTEMPT: Duration = Duration::from_secs(1);
 const LISTING_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The prefixes whose whole history is retained.
-const PREFIXES: [&str; 8] =
-    ["register:", "append:", "list:", "zset:", "counter:", "ttl:", KEPT, "watch:"];
+const PREFIXES: [&str; 9] =
+    ["register:", "append:", "list:", "zset:", "counter:", "ttl:", KEPT, "watch:", "script:"];
 
 /// Measures how long it takes until every node has accepted and applied a write. The error names a
 /// node that did not do so within the limit.

@@ -11,7 +11,9 @@ use crate::checkers;
 use crate::client::{Address, Resp};
 use crate::traffic::{Closing, RunState, drive};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
-use crate::workloads::{self, append, counter, history, register, sorted_set, ttl, watch};
+use crate::workloads::{
+    self, append, counter, history, register, script, sorted_set, ttl, watch,
+};
 
 /// The prefix of the keys that are written only to fill the log. They keep no history.
 pub const FILLER: &str = "ballast:";
@@ -57,5 +59,6 @@ pub fn spawn(
             drive(history::History::starting_at(start), checkers::history, run_state, rng).boxed()
         }
         Watch => drive(watch::Watch::starting_at(start), checkers::watch, run_state, rng).boxed(),
+        Script => drive(script::Script::default(), checkers::script, run_state, rng).boxed(),
     })
 }

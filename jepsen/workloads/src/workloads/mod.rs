@@ -5,6 +5,7 @@ pub mod append;
 pub mod counter;
 pub mod history;
 pub mod register;
+pub mod script;
 pub mod sorted_set;
 pub mod ttl;
 pub mod versioned;
@@ -28,6 +29,7 @@ pub enum Kind {
     Ttl,
     History,
     Watch,
+    Script,
 }
 
 pub trait Workload: Send + Sync + 'static {
