@@ -6,6 +6,7 @@
 mod append;
 mod counter;
 mod history;
+mod pubsub;
 mod record;
 mod register;
 mod script;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub use append::check as append;
 pub use counter::check as counter;
 pub use history::check as history;
+pub use pubsub::check as pubsub;
 pub use register::check as register;
 pub use script::check as script;
 pub use sorted_set::check as sorted_set;

@@ -4,6 +4,7 @@ mod address;
 mod http;
 mod network;
 mod resp;
+mod subscription;
 
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ pub use self::address::{Access, Address};
 pub use self::http::Http;
 pub use self::network::{Network, Socket};
 pub use self::resp::Resp;
+pub use self::subscription::Subscription;
 use crate::history::Failure;
 
 /// This is longer than a node waits for a quorum, so that the SDK's retries are exercised.

@@ -4,6 +4,7 @@
 pub mod append;
 pub mod counter;
 pub mod history;
+pub mod pubsub;
 pub mod register;
 pub mod script;
 pub mod sorted_set;
@@ -30,6 +31,7 @@ pub enum Kind {
     History,
     Watch,
     Script,
+    Pubsub,
 }
 
 pub trait Workload: Send + Sync + 'static {
