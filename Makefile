@@ -6,7 +6,7 @@ BUILD_PACKAGES := g++ libclang-dev
 PROTOC := protobuf-compiler libprotobuf-dev
 TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus chromium
 TEST_PACKAGES += iproute2 qemu-user
-JEPSEN_PACKAGES := libfaketime nftables
+JEPSEN_PACKAGES := libfaketime nftables iproute2 procps e2fsprogs vde-switch vde-wirefilter
 BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)

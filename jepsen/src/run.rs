@@ -102,6 +102,7 @@ impl Plan {
             uses_tls: self.tls,
             image: setting.image.as_deref(),
             planted_bug: self.plant.as_deref(),
+            previous_release: None,
             nodes: self.nodes,
             spares: if chosen(&self.faults).contains(&faults::Kind::Scale) { 2 } else { 0 },
         };
@@ -115,7 +116,7 @@ impl Plan {
         let mut report = report.with_context(|| format!("the nodes' logs are in {dir:?}"))?;
         report.verdicts.push(("nodes".to_owned(), recovery::no_crashes(&cluster, &logs)));
         report.save(dir)?;
-        cluster.remove(report.grade() != Grade::Valid)?;
+        cluster.remove(report.grade() != Grade::Valid).await?;
         Ok(report)
     }
 

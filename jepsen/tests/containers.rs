@@ -21,12 +21,14 @@ fn docker(arguments: &str) -> String {
     run(Command::new("docker").args(arguments.split(' ')))
 }
 
-/// Counts a run's containers and networks.
-fn resource_counts(run: &Child) -> [usize; 2] {
-    ["ps --all", "network ls"].map(|list| {
+/// Counts a run's containers, networks and mounted volumes.
+fn resource_counts(run: &Child) -> [usize; 3] {
+    let [containers, networks] = ["ps --all", "network ls"].map(|list| {
         let labels = docker(&format!("{list} --format {{{{.Labels}}}}"));
         labels.matches(&format!("asofkv.jepsen.owner={}-", run.id())).count()
-    })
+    });
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
+    [containers, networks, mounts.matches(&format!("/asofkv-jepsen/{}-", run.id())).count()]
 }
 
 fn wait_until(what: &str, condition: impl Fn() -> bool) {
@@ -39,9 +41,12 @@ fn wait_until(what: &str, condition: impl Fn() -> bool) {
 
 fn start_a_run(out: &tempfile::TempDir) -> Child {
     let mut command = Command::new(HARNESS);
-    command.args(["run", "--faults", "pause", "--out"]).arg(out.path()).stdout(Stdio::null());
+    command
+        .args(["run", "--faults", "pause", "--out"])
+        .arg(out.path())
+        .stdout(Stdio::null());
     let run = command.current_dir(PROJECT).spawn().unwrap();
-    wait_until("a run starts", || resource_counts(&run) == [6, 2]);
+    wait_until("a run starts", || resource_counts(&run) == [6, 2, 3]);
     run
 }
 
@@ -53,17 +58,17 @@ fn a_killed_run_leaves_nothing_behind_and_a_living_one_is_left_alone() {
 
     first.kill().unwrap();
     first.wait().unwrap();
-    wait_until("the reaper cleans up", || resource_counts(&first) == [0, 0]);
-    assert_eq!(resource_counts(&second), [6, 2]);
+    wait_until("the reaper cleans up", || resource_counts(&first) == [0, 0, 0]);
+    assert_eq!(resource_counts(&second), [6, 2, 3]);
 
     let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", second.id()));
     let reaper = children.unwrap().split(' ').next().unwrap().parse().unwrap();
     kill_process(Pid::from_raw(reaper).unwrap(), Signal::KILL).unwrap();
     second.kill().unwrap();
     second.wait().unwrap();
-    assert_eq!(resource_counts(&second), [6, 2]);
+    assert_eq!(resource_counts(&second), [6, 2, 3]);
     assert!(Command::new(HARNESS).arg("clean").status().unwrap().success());
-    assert_eq!(resource_counts(&second), [0, 0]);
+    assert_eq!(resource_counts(&second), [0, 0, 0]);
 }
 
 #[test]

@@ -7,17 +7,11 @@
 use std::fs::{self, File};
 use std::path::Path;
 
-use anyhow::Context;
 use rand::Rng;
 use rand::rngs::StdRng;
 use rustix::fs::{XattrFlags, getxattr, setxattr};
 
 const SYNCED: &str = "user.synced";
-
-pub fn check_support(dir: &Path) -> anyhow::Result<()> {
-    setxattr(dir, SYNCED, &[], XattrFlags::empty())
-        .with_context(|| format!("{dir:?} takes no extended attributes; choose another --out"))
-}
 
 /// Truncates the files under `dir`. Most lose all their unsynced data, and the rest are cut at a
 /// random point within it. Returns how many bytes were lost.

@@ -5,10 +5,12 @@ mod disk;
 mod manifest;
 mod node;
 mod owner;
+mod program;
 mod sandbox;
 mod secrets;
 mod site;
 mod tools;
+mod volume;
 
 use std::fs;
 use std::path::Path;
@@ -25,8 +27,10 @@ use self::manifest::Manifest;
 pub use self::node::Node;
 use self::owner::Owner;
 pub use self::owner::clean;
+pub use self::sandbox::packet_count;
 use self::secrets::Secrets;
 use self::site::Site;
+pub use self::tools::Release;
 
 pub const PEER_PORT: u16 = 9379;
 
@@ -41,6 +45,8 @@ pub struct ClusterSpec<'a> {
     /// Overrides the image that the manifest names.
     pub image: Option<&'a str>,
     pub planted_bug: Option<&'a str>,
+    /// The previous release's server, if the nodes are to start on that. Spares never do.
+    pub previous_release: Option<&'a Path>,
     pub nodes: u8,
     pub spares: u8,
 }
@@ -52,15 +58,17 @@ pub struct Cluster {
     /// Held for the whole of a membership change, because losing a second volume during one would
     /// lose the quorum.
     pub membership_lock: Mutex<()>,
+    /// Held while a fault disturbs the archive.
+    pub archive_lock: Mutex<()>,
     site: Arc<Site>,
-    _owner: Owner,
+    owner: Owner,
 }
 
 impl Cluster {
     /// Creates the networks, secrets and volumes under `dir`, without starting any node.
     pub async fn prepare(spec: ClusterSpec<'_>, dir: &Path) -> anyhow::Result<Self> {
         let is_root = rustix::process::geteuid().is_root();
-        ensure!(is_root, "run it as root: it enters the nodes' networks, and cuts their files");
+        ensure!(is_root, "run it as root: it enters the nodes' networks, and mounts their volumes");
         let overlay = if spec.uses_tls { "kubernetes-tls" } else { "kubernetes" };
         let (docker, manifest) =
             (owner::docker().await?, Manifest::render(&spec.deploy.join(overlay))?);
@@ -76,24 +84,28 @@ impl Cluster {
             manifest,
             image,
             planted_bug: spec.planted_bug.map(str::to_owned),
+            has_two_releases: spec.previous_release.is_some(),
             owner: owner.id.clone(),
             dir: std::path::absolute(dir)?,
             subnet: [10, rand::random_range(128..=255), rand::random()],
         });
-        tools::install(&site.tools())?;
-        disk::check_support(&site.dir)?;
-        site.format(&site.archive())?;
-        site.create_networks().await?;
+        volume::make_empty(&site.archive(), site.group())?;
+        let tools = site.tools();
+        tokio::try_join!(tools::install(&tools, spec.previous_release), site.create_networks())?;
 
         let secrets = Secrets::new()?;
         let access = Arc::new(secrets.access(spec.uses_tls)?);
-        let ordinals = 0..spec.nodes + spec.spares;
-        let mut nodes =
-            try_join_all(ordinals.map(|ordinal| Node::prepare(&site, ordinal, &access))).await?;
+        let nodes = (0..spec.nodes + spec.spares).map(|ordinal| {
+            let is_previous = site.has_two_releases && ordinal < spec.nodes;
+            let release = if is_previous { Release::Previous } else { Release::Current };
+            Node::prepare(&site, ordinal, &access, release)
+        });
+        let mut nodes = try_join_all(nodes).await?;
         let ips: Vec<_> = nodes.iter().map(|node| node.address.ip).collect();
         secrets.write(&site.manifest, &site.secrets(), &ips)?;
         let spares = nodes.split_off(spec.nodes.into());
-        Ok(Self { nodes, spares, membership_lock: Mutex::default(), site, _owner: owner })
+        let (membership_lock, archive_lock) = Default::default();
+        Ok(Self { nodes, spares, membership_lock, archive_lock, site, owner })
     }
 
     /// Starts the nodes. The first starts alone, to check that a pod without a quorum passes its
@@ -126,11 +138,17 @@ impl Cluster {
         leaders.max_by_key(|&(_, term)| term).map(|(node, _)| node)
     }
 
-    /// Removes the containers and, unless `keeps_files` is set, the nodes' files.
-    pub fn remove(self, keeps_files: bool) -> anyhow::Result<()> {
-        let dir = self.site.dir.clone();
-        drop(self);
-        Ok(if keeps_files { Ok(()) } else { fs::remove_dir_all(dir) }?)
+    /// Removes the containers and the volumes. If `keeps_files` is set, the archive and a copy of
+    /// each volume stay in the run's directory.
+    pub async fn remove(self, keeps_files: bool) -> anyhow::Result<()> {
+        owner::remove_containers(&self.site.docker, |owner| owner == self.owner.id).await?;
+        if !keeps_files {
+            return Ok(fs::remove_dir_all(&self.site.dir)?);
+        }
+        for node in self.nodes_and_spares() {
+            node.volume.copy_to(&self.site.dir.join(&node.name)).await?;
+        }
+        Ok(())
     }
 }
 

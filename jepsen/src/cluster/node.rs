@@ -16,6 +16,8 @@ use tokio::time::{sleep, timeout};
 use super::manifest::Probe;
 use super::sandbox::Sandbox;
 use super::site::Site;
+use super::tools::{Controls, Release};
+use super::volume::Volume;
 use super::{disk, eventually};
 
 const INFO_TIMEOUT: Duration = Duration::from_millis(500);
@@ -24,9 +26,12 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Node {
     pub name: String,
     pub address: Address,
-    /// A fault holds the first lock while it kills or pauses the process, and the second while it
-    /// skews the clock.
+    /// Held while the node's data is damaged, during which the process may restart itself, and by
+    /// the faults that cannot allow that. It is taken before `process_lock`.
+    pub damage_lock: Mutex<()>,
+    /// Held while a fault stops, kills or pauses the process.
     pub process_lock: Mutex<()>,
+    /// Held while a fault skews the clock.
     pub clock_lock: Mutex<()>,
     /// The exit status and the last log line of each unexpected exit.
     pub crashes: parking_lot::Mutex<Vec<String>>,
@@ -34,6 +39,8 @@ pub struct Node {
     /// The container is created at the node's first start.
     container: OnceCell<ContainerAsync<GenericImage>>,
     pub sandbox: Sandbox,
+    pub volume: Volume,
+    pub controls: Controls,
 }
 
 impl Node {
@@ -42,20 +49,26 @@ impl Node {
         site: &Arc<Site>,
         ordinal: u8,
         access: &Arc<Access>,
+        release: Release,
     ) -> anyhow::Result<Self> {
         let name = format!("{}-{ordinal}", site.manifest.name);
         let sandbox = Sandbox::start(site, &name, ordinal).await?;
-        site.format(&site.volume(&name))?;
-        site.set_clock(&name, 0.0)?;
+        let volume = Volume::mount(&site.dir, &site.owner, &name, site.group()).await?;
+        let controls = Controls { dir: site.tools(), pod: name.clone() };
+        controls.set_clock(0.0)?;
+        controls.set_release(release)?;
         Ok(Self {
             name,
             address: Address { ip: sandbox.client_ip, access: access.clone() },
+            damage_lock: Mutex::default(),
             process_lock: Mutex::default(),
             clock_lock: Mutex::default(),
             crashes: Default::default(),
             site: site.clone(),
             container: OnceCell::new(),
             sandbox,
+            volume,
+            controls,
         })
     }
 
@@ -66,9 +79,11 @@ impl Node {
     pub async fn start(&self) -> anyhow::Result<()> {
         match self.container.get() {
             Some(container) => container.start().await?,
-            None => self
-                .container
-                .set(self.site.container(&self.name, self.sandbox.id())?.start().await?)?,
+            None => {
+                let request =
+                    self.site.container(&self.controls, &self.volume, self.sandbox.id())?;
+                self.container.set(request.start().await?)?;
+            }
         }
         Ok(())
     }
@@ -130,22 +145,12 @@ impl Node {
 
     /// Simulates power loss on a node that has been killed. Returns how many bytes were lost.
     pub fn lose_unsynced_writes(&self, rng: &mut StdRng) -> anyhow::Result<u64> {
-        disk::lose_unsynced(&self.site.volume(&self.name), rng)
+        disk::lose_unsynced(&self.volume.data(), rng)
     }
 
-    /// Replaces the volume of a stopped node with an empty one.
-    pub fn lose_volume(&self) -> anyhow::Result<()> {
-        self.site.format(&self.site.volume(&self.name))
-    }
-
-    /// Sets the node's wall clock this far ahead of the real time. It takes about a second to
-    /// apply.
-    pub fn set_clock(&self, seconds: f64) -> anyhow::Result<()> {
-        self.site.set_clock(&self.name, seconds)
-    }
-
-    pub fn set_slow_disk(&self, is_slow: bool) -> anyhow::Result<()> {
-        self.site.set_slow_disk(&self.name, is_slow)
+    /// How many of the node's calls on the archive have been delayed or failed so far.
+    pub fn disturbed_archive_calls(&self) -> u64 {
+        self.site.archive_hits(&self.name).metadata().map_or(0, |file| file.len())
     }
 
     /// Measures how far ahead the node's wall clock is. Returns `None` if the node answers too

@@ -1,16 +1,19 @@
-//! Cleans up after a run. Every container and network is labelled with the process that created it,
-//! and is removed when that process ends.
+//! Cleans up after a run. Every container, network and volume is marked with the process that
+//! created it, and is removed when that process ends.
 
 use std::collections::HashMap;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
 use anyhow::Context;
+use futures_util::future::try_join_all;
 use testcontainers::bollard::Docker;
 use testcontainers::bollard::query_parameters::{
     ListContainersOptionsBuilder, ListNetworksOptionsBuilder, RemoveContainerOptionsBuilder,
 };
 use testcontainers::core::client::docker_client_instance;
+
+use super::volume;
 
 pub const LABEL: &str = "asofkv.jepsen.owner";
 
@@ -55,34 +58,54 @@ pub async fn docker() -> anyhow::Result<Docker> {
     connect.await.context("cannot reach Docker")
 }
 
-/// Removes the containers and networks of owners that have died. With `after`, it first waits for
-/// standard input to close, and also removes those of that owner.
+/// Removes the containers, networks and volumes of owners that have died. With `after`, it first
+/// waits for standard input to close, and also removes those of that owner.
 pub async fn clean(after: Option<String>) -> anyhow::Result<()> {
     if after.is_some() {
         tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await?;
     }
-    let is_left = |labels: &Option<HashMap<String, String>>| {
-        labels.as_ref().and_then(|labels| labels.get(LABEL)).is_some_and(|owner| {
-            let living = owner.split_once('-').and_then(|(pid, _)| id_of(pid));
-            living.as_ref() != Some(owner) || after.as_ref() == Some(owner)
-        })
+    let is_gone = |owner: &str| {
+        let living = owner.split_once('-').and_then(|(pid, _)| id_of(pid));
+        living.as_deref() != Some(owner) || after.as_deref() == Some(owner)
     };
-    let (docker, ours) = (docker().await?, HashMap::from([("label", vec![LABEL])]));
+    let docker = docker().await?;
+    remove_containers(&docker, is_gone).await?;
 
-    let listing = ListContainersOptionsBuilder::new().all(true).filters(&ours).build();
-    for container in docker.list_containers(Some(listing)).await? {
-        if let Some(id) = container.id.filter(|_| is_left(&container.labels)) {
-            let force = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
-            ignore_concurrent_removal(docker.remove_container(&id, Some(force)).await)?;
-        }
-    }
-    let listing = ListNetworksOptionsBuilder::new().filters(&ours).build();
+    let listing = ListNetworksOptionsBuilder::new().filters(&labelled()).build();
     for network in docker.list_networks(Some(listing)).await? {
-        if let Some(id) = network.id.filter(|_| is_left(&network.labels)) {
+        if let Some(id) = network.id.filter(|_| owner_in(&network.labels).is_some_and(is_gone)) {
             ignore_concurrent_removal(docker.remove_network(&id).await)?;
         }
     }
+    for mounts in std::fs::read_dir(volume::MOUNTS).into_iter().flatten().flatten() {
+        if mounts.file_name().to_str().is_some_and(is_gone) {
+            volume::unmount_all(&mounts.path()).await?;
+        }
+    }
     Ok(())
+}
+
+/// Removes the containers of the chosen owners, all at once.
+pub async fn remove_containers(
+    docker: &Docker,
+    is_chosen: impl Fn(&str) -> bool,
+) -> anyhow::Result<()> {
+    let listing = ListContainersOptionsBuilder::new().all(true).filters(&labelled()).build();
+    let containers = docker.list_containers(Some(listing)).await?;
+    let chosen = containers.iter().filter(|one| owner_in(&one.labels).is_some_and(&is_chosen));
+    let removals = chosen.filter_map(|container| container.id.as_ref()).map(async |id| {
+        let force = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
+        ignore_concurrent_removal(docker.remove_container(id, Some(force)).await)
+    });
+    try_join_all(removals).await.map(drop)
+}
+
+fn labelled() -> HashMap<&'static str, Vec<&'static str>> {
+    HashMap::from([("label", vec![LABEL])])
+}
+
+fn owner_in(labels: &Option<HashMap<String, String>>) -> Option<&str> {
+    Some(labels.as_ref()?.get(LABEL)?)
 }
 
 /// Ignores the errors that come from another run cleaning up at the same time. Docker returns 403

@@ -1,8 +1,6 @@
 //! The Docker networks and directories that a run's nodes share, and the translation of a pod's
 //! spec into a container.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use testcontainers::bollard::Docker;
@@ -12,12 +10,13 @@ use testcontainers::{ContainerRequest, GenericImage, ImageExt};
 
 use super::manifest::{Manifest, expand};
 use super::owner::LABEL;
-use super::tools;
+use super::tools::{self, Controls};
+use super::volume::Volume;
 
 /// Both limits are small, so that a node that is away for a few seconds needs a snapshot, and so
 /// that versions are evicted from RAM. The pod's memory budget is a share of the memory limit, and
 /// the pod is killed if it reaches the limit.
-const LOG_RETENTION: &str = "2MiB";
+const LOG_RETENTION: &str = "4MiB";
 const MEMORY_LIMIT_BYTES: i64 = 256 << 20;
 
 pub struct Site {
@@ -25,6 +24,8 @@ pub struct Site {
     pub manifest: Manifest,
     pub image: String,
     pub planted_bug: Option<String>,
+    /// Whether the pods start through a link, which chooses their release.
+    pub has_two_releases: bool,
     pub owner: String,
     pub dir: PathBuf,
     /// The first three bytes of the addresses at which the pods reach each other.
@@ -40,6 +41,11 @@ impl Site {
         format!("asofkv-jepsen-{}-peers", self.owner)
     }
 
+    pub fn peer_subnet(&self) -> String {
+        let [a, b, c] = self.subnet;
+        format!("{a}.{b}.{c}.0/24")
+    }
+
     /// Creates the client and peer networks, both without outside access. The host has no address
     /// on the peer network, so its subnet cannot conflict with anything.
     pub async fn create_networks(&self) -> anyhow::Result<()> {
@@ -49,8 +55,7 @@ impl Site {
             labels: Some([(LABEL.to_owned(), self.owner.clone())].into()),
             ..Default::default()
         };
-        let [a, b, c] = self.subnet;
-        let subnet = IpamConfig { subnet: Some(format!("{a}.{b}.{c}.0/24")), ..Default::default() };
+        let subnet = IpamConfig { subnet: Some(self.peer_subnet()), ..Default::default() };
         let peers = NetworkCreateRequest {
             ipam: Some(Ipam { config: Some(vec![subnet]), ..Default::default() }),
             options: Some(
@@ -93,42 +98,40 @@ impl Site {
     /// archive, and lowers the memory limit.
     pub fn container(
         &self,
-        pod: &str,
+        controls: &Controls,
+        data: &Volume,
         sandbox_id: &str,
     ) -> anyhow::Result<ContainerRequest<GenericImage>> {
+        let (pod, server) = (&controls.pod, self.has_two_releases.then(|| controls.server()));
         let (spec, identity) = (self.manifest.container(), &self.manifest.pod.security_context);
         let (environment, confinement) = (spec.environment(pod)?, &spec.security_context);
         let (namespace, group) = (format!("container:{sandbox_id}"), identity.fs_group.to_string());
         let dropped = confinement.capabilities.get("drop").cloned();
-        let mut request = (self.request(None).with_mount(mount(&self.archive(), "/archive")))
-            .with_cmd(spec.args.iter().map(|argument| expand(argument, &environment)))
-            .with_user(format!("{}:{}", identity.run_as_user, identity.run_as_group))
-            .with_readonly_rootfs(confinement.read_only_root_filesystem)
-            .with_security_opt(format!(
-                "no-new-privileges={}",
-                !confinement.allow_privilege_escalation
-            ))
-            .with_env_var("ASOFKV_ARCHIVE_URL", "file:///archive")
-            .with_env_var("ASOFKV_LOG_RETENTION", LOG_RETENTION)
-            .with_env_var("FAKETIME_TIMESTAMP_FILE", format!("{}/{pod}.clock", tools::MOUNT))
-            .with_env_var("SLOW_DISK_FILE", format!("{}/{pod}.slow", tools::MOUNT))
-            .with_host_config_modifier(move |host| {
-                (host.network_mode, host.publish_all_ports) =
-                    (Some(namespace.clone()), Some(false));
-                (host.group_add, host.cap_drop) = (Some(vec![group.clone()]), dropped.clone());
-                (host.memory, host.memory_swap) =
-                    (Some(MEMORY_LIMIT_BYTES), Some(MEMORY_LIMIT_BYTES));
-            });
+        let mut request = (self
+            .request(server.as_deref())
+            .with_mount(mount(&self.archive(), "/archive")))
+        .with_cmd(spec.args.iter().map(|argument| expand(argument, &environment)))
+        .with_user(format!("{}:{}", identity.run_as_user, identity.run_as_group))
+        .with_readonly_rootfs(confinement.read_only_root_filesystem)
+        .with_security_opt(format!("no-new-privileges={}", !confinement.allow_privilege_escalation))
+        .with_env_var("ASOFKV_ARCHIVE_URL", "file:///archive")
+        .with_env_var("ASOFKV_LOG_RETENTION", LOG_RETENTION)
+        .with_env_var("ARCHIVE_HITS_FILE", format!("/archive/{pod}.hits"))
+        .with_host_config_modifier(move |host| {
+            (host.network_mode, host.publish_all_ports) = (Some(namespace.clone()), Some(false));
+            (host.group_add, host.cap_drop) = (Some(vec![group.clone()]), dropped.clone());
+            (host.memory, host.memory_swap) = (Some(MEMORY_LIMIT_BYTES), Some(MEMORY_LIMIT_BYTES));
+        });
         for volume in &spec.volume_mounts {
             request = request.with_mount(match self.manifest.claims.contains(&volume.name) {
-                true => mount(&self.volume(pod), &volume.mount_path),
+                true => mount(&data.data(), &volume.mount_path),
                 false => mount(&self.secrets().join(&volume.name), &volume.mount_path)
                     .with_access_mode(AccessMode::ReadOnly),
             });
         }
-        let bug = self.planted_bug.as_deref().map(|bug| ("ASOFKV_PLANTED_BUG", bug));
-        let given = environment.iter().map(|(name, value)| (name.as_str(), value.as_str()));
-        let variables = given.chain(tools::ENVIRONMENT).chain(bug);
+        let bug = self.planted_bug.clone().map(|bug| ("ASOFKV_PLANTED_BUG", bug));
+        let given = environment.iter().map(|(name, value)| (name.as_str(), value.clone()));
+        let variables = given.chain(controls.environment()).chain(bug);
         Ok(variables.fold(request, |request, (name, value)| request.with_env_var(name, value)))
     }
 
@@ -144,30 +147,14 @@ impl Site {
         self.dir.join("archive")
     }
 
-    pub fn volume(&self, pod: &str) -> PathBuf {
-        self.dir.join(pod)
+    /// The file that grows by a byte whenever a fault affects one of a pod's calls on the archive.
+    pub fn archive_hits(&self, pod: &str) -> PathBuf {
+        self.archive().join(format!("{pod}.hits"))
     }
 
-    /// Resets a directory to the state in which Kubernetes provides a new ext4 volume.
-    pub fn format(&self, volume: &Path) -> anyhow::Result<()> {
-        if volume.exists() {
-            fs::remove_dir_all(volume)?;
-        }
-        fs::create_dir_all(volume.join("lost+found"))?;
-        chown(volume, None, Some(self.manifest.pod.security_context.fs_group))?;
-        Ok(fs::set_permissions(volume, Permissions::from_mode(0o2775))?)
-    }
-
-    pub fn set_clock(&self, pod: &str, seconds: f64) -> anyhow::Result<()> {
-        let [temporary, clock] =
-            ["temporary", "clock"].map(|end| self.tools().join(format!("{pod}.{end}")));
-        fs::write(&temporary, format!("{seconds:+.3}\n"))?;
-        Ok(fs::rename(temporary, clock)?)
-    }
-
-    pub fn set_slow_disk(&self, pod: &str, is_slow: bool) -> anyhow::Result<()> {
-        let flag = self.tools().join(format!("{pod}.slow"));
-        Ok(if is_slow { fs::write(flag, "") } else { fs::remove_file(flag) }?)
+    /// The group that owns the volumes.
+    pub fn group(&self) -> u32 {
+        self.manifest.pod.security_context.fs_group
     }
 }
 

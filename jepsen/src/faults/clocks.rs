@@ -70,11 +70,11 @@ impl Skew {
         let (began, mut shown) = (Instant::now(), None);
         while began.elapsed() < lasts {
             let set = self.lead + self.gain * began.elapsed().as_secs_f64();
-            node.set_clock(set)?;
+            node.controls.set_clock(set)?;
             sleep(STEP).await;
             let is_ours = |lead: &f64| lead.abs() > TOLERANCE && (lead - set).abs() < TOLERANCE;
             shown = node.clock_lead().await.filter(is_ours).or(shown);
         }
-        node.set_clock(0.0).map(|()| shown)
+        node.controls.set_clock(0.0).map(|()| shown)
     }
 }

@@ -1,7 +1,7 @@
 //! Membership faults, as they happen to a StatefulSet: a rollout, a lost volume, and scaling. Each
 //! follows the documented procedure, and waits for the pods' readiness probes between steps.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use rand::Rng;
@@ -11,15 +11,21 @@ use tokio::time::sleep;
 use super::{FaultRecord, Injection, names};
 use crate::cluster::{Node, eventually};
 
+/// About how long a new node takes to become a voter.
+const JOINING_TIME: Duration = Duration::from_millis(1500);
+/// Other faults, or the load, can make a transfer of leadership time out.
+const TRANSFER_ATTEMPTS: usize = 3;
+
 impl Injection<'_> {
     pub(super) async fn roll_out(self) -> anyhow::Result<FaultRecord> {
         let (began, mut stopped) = (Instant::now(), 0);
         for node in self.cluster.nodes.iter().rev() {
-            let guard = node.process_lock.lock().await;
+            // Kubernetes does not go on with a rollout while a pod is rebuilding itself.
+            let guards = (node.damage_lock.lock().await, node.process_lock.lock().await);
             stopped += usize::from(node.stop().await?);
             node.sandbox.change_peer_address().await?;
             node.start().await?;
-            drop(guard);
+            drop(guards);
             node.wait_until_ready().await?;
         }
         let evidence = (stopped > 0).then(|| format!("{stopped} ended by SIGTERM"));
@@ -32,7 +38,7 @@ impl Injection<'_> {
         let (guard, began) = (node.process_lock.lock().await, Instant::now());
         let replacements_before = self.replacements(node).await?;
         node.kill().await?;
-        node.lose_volume()?;
+        node.volume.erase()?;
         node.sandbox.change_peer_address().await?;
         sleep(self.lasts.mul_f64(self.rng.random_range(0.0..0.5))).await;
         node.start().await?;
@@ -54,26 +60,40 @@ impl Injection<'_> {
     }
 
     /// Adds the spare nodes and removes them again. One of them is made the leader in between, so
-    /// that the clients depend on the data that was copied to it.
+    /// that the clients depend on the data that was copied to it. Sometimes that one loses
+    /// power, while it joins or while it leads.
     pub(super) async fn scale(mut self) -> anyhow::Result<FaultRecord> {
         let _guard = self.cluster.membership_lock.lock().await;
         let (spares, began): (Vec<_>, _) = (self.cluster.spares.iter().collect(), Instant::now());
         try_join_all(spares.iter().map(|spare| spare.start())).await?;
+        let chosen = spares[self.rng.random_range(0..spares.len())];
+        let mut what = format!("{} added, then removed", names(&spares));
+        if self.rng.random_bool(0.3) {
+            sleep(JOINING_TIME.mul_f64(self.rng.random())).await;
+            self.cut_power(chosen).await?;
+            what += &format!("; {} loses power as it joins", chosen.name);
+        }
         try_join_all(spares.iter().map(|spare| spare.wait_until_ready())).await?;
 
-        let chosen = spares[self.rng.random_range(0..spares.len())];
-        let has_led =
-            chosen.asofkv(&format!("leader transfer {}", chosen.name)).await?.ends_with(" leads\n");
+        let (transfer, mut has_led) = (format!("leader transfer {}", chosen.name), false);
+        for _ in 0..TRANSFER_ATTEMPTS {
+            has_led = has_led || chosen.asofkv(&transfer).await?.ends_with(" leads\n");
+        }
         sleep(self.lasts / 2).await;
+        if has_led && self.rng.random_bool(0.3) {
+            self.cut_power(chosen).await?;
+            chosen.wait_until_ready().await?;
+            what += &format!("; {} loses power as the leader", chosen.name);
+        }
 
         for spare in spares.iter().rev() {
             spare.stop().await?;
             self.remove(spare).await?;
-            spare.lose_volume()?;
+            spare.volume.erase()?;
         }
         self.wait_for_voters(self.cluster.nodes.len()).await?;
         let evidence = has_led.then(|| format!("{} led meanwhile", chosen.name));
-        Ok(self.record(began, format!("{} added, then removed", names(&spares)), evidence))
+        Ok(self.record(began, what, evidence))
     }
 
     async fn remove(&mut self, spare: &Node) -> anyhow::Result<()> {
@@ -86,7 +106,7 @@ impl Injection<'_> {
         eventually(&format!("`asofkv {command}` succeeds"), is_gone).await
     }
 
-    async fn wait_for_voters(&self, count: usize) -> anyhow::Result<()> {
+    pub(super) async fn wait_for_voters(&self, count: usize) -> anyhow::Result<()> {
         for node in &self.cluster.nodes {
             let agrees = async || node.info_number("raft_voters").await == Some(count as u64);
             eventually(&format!("{} counts {count} voters", node.name), agrees).await?;

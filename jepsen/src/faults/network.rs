@@ -9,7 +9,7 @@ use rand::Rng;
 use tokio::time::sleep;
 
 use super::{FaultRecord, Injection, Kind, names};
-use crate::cluster::{Node, PEER_PORT};
+use crate::cluster::{Node, PEER_PORT, packet_count};
 
 /// A node, and an nftables expression that matches the packets it must drop.
 type Rule<'a> = (&'a Node, String);
@@ -38,8 +38,7 @@ impl<'a> Firewall<'a> {
         let counts = self.nodes.iter().map(|node| async {
             let (listing, _) =
                 (node.sandbox.firewall(&list).await?, node.sandbox.firewall(&delete).await?);
-            let count = listing.split_whitespace().skip_while(|word| *word != "packets").nth(1);
-            anyhow::Ok(count.unwrap_or_default().parse::<u64>()?)
+            packet_count(&listing)
         });
         Ok(try_join_all(counts).await?.into_iter().sum())
     }

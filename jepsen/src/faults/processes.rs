@@ -14,7 +14,7 @@ use crate::cluster::Node;
 /// data to lose.
 const SLOW_DISK_PERIOD: Duration = Duration::from_millis(150);
 
-async fn lock_processes<'a>(victims: &[&'a Node]) -> Vec<MutexGuard<'a, ()>> {
+pub(super) async fn lock_processes<'a>(victims: &[&'a Node]) -> Vec<MutexGuard<'a, ()>> {
     let mut guards = Vec::new();
     for node in victims {
         guards.push(node.process_lock.lock().await);
@@ -34,13 +34,13 @@ impl Injection<'_> {
 
         let began = Instant::now();
         if loses_power {
-            victims.iter().try_for_each(|node| node.set_slow_disk(true))?;
+            victims.iter().try_for_each(|node| node.controls.set_slow_disk(true))?;
             sleep(SLOW_DISK_PERIOD).await;
         }
         let were_killed = try_join_all(victims.iter().map(|node| node.kill())).await?;
         let mut evidence = were_killed.contains(&true).then(|| "ended by SIGKILL".to_owned());
         if loses_power {
-            victims.iter().try_for_each(|node| node.set_slow_disk(false))?;
+            victims.iter().try_for_each(|node| node.controls.set_slow_disk(false))?;
             let lost = victims.iter().map(|node| node.lose_unsynced_writes(&mut self.rng));
             let lost = lost.sum::<anyhow::Result<u64>>()?;
             evidence = (lost > 0).then(|| format!("{lost} unsynced bytes lost"));
@@ -56,6 +56,14 @@ impl Injection<'_> {
         });
         try_join_all(restarts.collect::<Vec<_>>()).await?;
         Ok(self.record(began, names(&victims), evidence))
+    }
+
+    /// Cuts one node's power, and starts the node again at once.
+    pub(super) async fn cut_power(&mut self, node: &Node) -> anyhow::Result<()> {
+        let _guard = node.process_lock.lock().await;
+        node.kill().await?;
+        node.lose_unsynced_writes(&mut self.rng)?;
+        node.start().await
     }
 
     pub(super) async fn pause(mut self) -> anyhow::Result<FaultRecord> {

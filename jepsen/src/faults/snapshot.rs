@@ -13,7 +13,7 @@ use super::network::{Firewall, separate};
 use super::{FaultRecord, Injection};
 use crate::cluster::Node;
 
-const FILLER_BYTES: usize = 256 << 10;
+const FILLER_BYTES: usize = 512 << 10;
 /// Both waits are limited, because overlapping faults can prevent the purge or the snapshot.
 const PURGE_WAIT: Duration = Duration::from_secs(9);
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(4);
@@ -42,10 +42,7 @@ impl Injection<'_> {
         }
         let mut what = format!("{} kept away", follower.name);
         if evidence.is_some() && self.rng.random_bool(0.3) {
-            let _guard = follower.process_lock.lock().await;
-            follower.kill().await?;
-            follower.lose_unsynced_writes(&mut self.rng)?;
-            follower.start().await?;
+            self.cut_power(follower).await?;
             what += ", and its power cut as the snapshot came";
         }
         Ok(self.record(began, what, evidence))
