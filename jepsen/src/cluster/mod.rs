@@ -1,6 +1,7 @@
 //! The cluster under test: containers that are created from the Kubernetes manifests, on isolated
 //! Docker networks.
 
+mod delay_line;
 mod disk;
 mod manifest;
 mod node;
@@ -23,6 +24,7 @@ use futures_util::future::{join_all, try_join_all};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 
+pub use self::delay_line::{Delay, DelayLine};
 use self::manifest::Manifest;
 pub use self::node::Node;
 use self::owner::Owner;

@@ -4,6 +4,7 @@
 //! an effect, because a fault that did nothing tests nothing.
 
 mod clocks;
+mod delay;
 mod members;
 mod network;
 mod processes;
@@ -30,6 +31,8 @@ pub enum Kind {
     /// A node can call the others and not be called, or the other way round
     OneWay,
     PacketLoss,
+    /// Packets arrive late, and sometimes out of order
+    Delay,
     Kill,
     KillAll,
     Pause,
@@ -74,6 +77,7 @@ impl<'a> Injection<'a> {
             Kind::LeaderAlone | Kind::Halves | Kind::Bridge => self.partition().await,
             Kind::OneWay => self.one_way().await,
             Kind::PacketLoss => self.packet_loss().await,
+            Kind::Delay => self.delay().await,
             Kind::Kill | Kind::KillAll | Kind::PowerLoss => self.kill().await,
             Kind::Pause => self.pause().await,
             Kind::ClockJump | Kind::ClockDrift => self.skew_clocks().await,
