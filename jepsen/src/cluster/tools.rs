@@ -47,7 +47,8 @@ pub async fn install(dir: &Path, previous_release: Option<&Path>) -> anyhow::Res
     fs::copy(faketime.context("libfaketime is not installed")?, dir.join("faketime.so"))?;
 
     fs::write(dir.join("disk.c"), include_str!("disk.c"))?;
-    let arguments = ["-shared", "-fPIC", "-O1", "disk.c", "-o", "faults.so"];
+    fs::write(dir.join("archive.c"), include_str!("archive.c"))?;
+    let arguments = ["-shared", "-fPIC", "-O1", "disk.c", "archive.c", "-o", "faults.so"];
     program::run(Command::new("cc").args(arguments).current_dir(dir)).await.map(drop)
 }
 

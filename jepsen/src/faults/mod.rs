@@ -3,6 +3,7 @@
 //! Each fault is injected, lasts for a while, and is healed. It also collects evidence that it had
 //! an effect, because a fault that did nothing tests nothing.
 
+mod archive;
 mod clocks;
 mod delay;
 mod members;
@@ -48,6 +49,8 @@ pub enum Kind {
     Wipe,
     /// Two nodes join, one of them leads, and both are removed
     Scale,
+    FailingArchive,
+    SlowArchive,
 }
 
 /// The record of a fault that has been injected and healed.
@@ -85,6 +88,7 @@ impl<'a> Injection<'a> {
             Kind::Rollout => self.roll_out().await,
             Kind::Wipe => self.wipe().await,
             Kind::Scale => self.scale().await,
+            Kind::FailingArchive | Kind::SlowArchive => self.disturb_archive().await,
         }
     }
 
