@@ -6,6 +6,7 @@
 mod archive;
 mod clocks;
 mod delay;
+mod full_disk;
 mod members;
 mod network;
 mod processes;
@@ -49,6 +50,8 @@ pub enum Kind {
     Wipe,
     /// Two nodes join, one of them leads, and both are removed
     Scale,
+    /// Another file takes all the space of some volumes, or nearly all
+    FullDisk,
     FailingArchive,
     SlowArchive,
 }
@@ -88,6 +91,7 @@ impl<'a> Injection<'a> {
             Kind::Rollout => self.roll_out().await,
             Kind::Wipe => self.wipe().await,
             Kind::Scale => self.scale().await,
+            Kind::FullDisk => self.fill_disks().await,
             Kind::FailingArchive | Kind::SlowArchive => self.disturb_archive().await,
         }
     }
