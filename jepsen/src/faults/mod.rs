@@ -5,6 +5,7 @@
 
 mod archive;
 mod clocks;
+mod damage;
 mod delay;
 mod full_disk;
 mod members;
@@ -15,11 +16,13 @@ mod snapshot;
 
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use clap::ValueEnum;
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
+use self::damage::VolumeSnapshot;
 use crate::cluster::{Cluster, Node};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -50,6 +53,10 @@ pub enum Kind {
     Wipe,
     /// Two nodes join, one of them leads, and both are removed
     Scale,
+    /// One bit of a node's store or Raft log changes
+    BitFlip,
+    /// A node's data directory is replaced by an older copy
+    Rollback,
     /// Another file takes all the space of some volumes, or nearly all
     FullDisk,
     FailingArchive,
@@ -78,7 +85,12 @@ fn names(nodes: &[&Node]) -> String {
 }
 
 impl<'a> Injection<'a> {
-    async fn run(self) -> anyhow::Result<FaultRecord> {
+    /// Does what a fault must do while the cluster is still healthy, before its episode begins.
+    async fn prepare(&mut self) -> anyhow::Result<Option<VolumeSnapshot<'a>>> {
+        if self.kind == Kind::Rollback { self.take_snapshot().await.map(Some) } else { Ok(None) }
+    }
+
+    async fn run(self, prepared: Option<VolumeSnapshot<'a>>) -> anyhow::Result<FaultRecord> {
         match self.kind {
             Kind::LeaderAlone | Kind::Halves | Kind::Bridge => self.partition().await,
             Kind::OneWay => self.one_way().await,
@@ -91,6 +103,8 @@ impl<'a> Injection<'a> {
             Kind::Rollout => self.roll_out().await,
             Kind::Wipe => self.wipe().await,
             Kind::Scale => self.scale().await,
+            Kind::BitFlip => self.flip_bit().await,
+            Kind::Rollback => self.roll_back(prepared.context("there is no snapshot")?).await,
             Kind::FullDisk => self.fill_disks().await,
             Kind::FailingArchive | Kind::SlowArchive => self.disturb_archive().await,
         }

@@ -53,7 +53,9 @@ impl Schedule {
             }
             self.deck.pop()
         });
-        let kinds: Vec<_> = kinds.collect();
+        let mut kinds: Vec<_> = kinds.collect();
+        // A rollback holds the membership lock from before its episode begins.
+        kinds.dedup_by(|a, b| [*a, *b] == [Kind::Rollback; 2]);
         self.episode_of(&kinds)
     }
 
@@ -93,11 +95,16 @@ pub fn too_few_took_effect(records: &[FaultRecord]) -> bool {
 
 impl Episode {
     pub async fn play(self, cluster: &Cluster) -> anyhow::Result<Vec<FaultRecord>> {
-        let injections =
-            self.0.into_iter().map(|Planned { kind, after, lasts, seed }| async move {
+        let mut injections = Vec::new();
+        for Planned { kind, after, lasts, seed } in self.0 {
+            let mut injection =
+                Injection { kind, cluster, rng: StdRng::seed_from_u64(seed), lasts };
+            let prepared = injection.prepare().await?;
+            injections.push(async move {
                 sleep(after).await;
-                Injection { kind, cluster, rng: StdRng::seed_from_u64(seed), lasts }.run().await
+                injection.run(prepared).await
             });
+        }
         try_join_all(injections).await
     }
 }
