@@ -102,7 +102,8 @@ impl Plan {
             uses_tls: self.tls,
             image: setting.image.as_deref(),
             planted_bug: self.plant.as_deref(),
-            previous_release: None,
+            previous_release: (chosen(&self.faults).contains(&faults::Kind::Upgrade))
+                .then_some(Path::new("target/previous-release/asofkv")),
             nodes: self.nodes,
             spares: if chosen(&self.faults).contains(&faults::Kind::Scale) { 2 } else { 0 },
         };
@@ -126,7 +127,7 @@ impl Plan {
 
         let mut rng = StdRng::seed_from_u64(seed.into());
         let mut schedule =
-            Schedule::new(&chosen(&self.faults), self.overlap.into(), StdRng::from_rng(&mut rng));
+            Schedule::new(&chosen(&self.faults), self.overlap.into(), self.nodes.into(), StdRng::from_rng(&mut rng));
         let run_state = RunState::begin(cluster.addresses(), LONGEST_CLIENT_PAUSE);
         let kinds = chosen(&self.workloads);
         let traffic =
@@ -182,7 +183,7 @@ impl Plan {
             sleep(PAUSE_BETWEEN_EPISODES).await;
             let (ineffective_kinds, too_few_took_effect) =
                 (schedule.ineffective_kinds(records), too_few_took_effect(records));
-            let episode = if began.elapsed().as_secs() < self.seconds {
+            let episode = if began.elapsed().as_secs() < self.seconds || !schedule.is_complete() {
                 schedule.deal()
             } else if let Some(kind) =
                 extra_attempts.find(|kind| ineffective_kinds.contains(kind) || too_few_took_effect)

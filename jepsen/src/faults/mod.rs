@@ -13,6 +13,7 @@ mod network;
 mod processes;
 pub mod schedule;
 mod snapshot;
+mod upgrade;
 
 use std::time::{Duration, Instant};
 
@@ -61,6 +62,20 @@ pub enum Kind {
     FullDisk,
     FailingArchive,
     SlowArchive,
+    /// The nodes start on the previous release, and each episode takes one step of the upgrade
+    Upgrade,
+}
+
+impl Kind {
+    /// Returns every kind except the upgrade, which changes the cluster that a run starts with.
+    pub fn usual() -> Vec<Self> {
+        Self::value_variants().iter().copied().filter(|&kind| kind != Self::Upgrade).collect()
+    }
+
+    /// Whether the previous release lacks the means to survive this fault.
+    fn needs_current_release(self) -> bool {
+        matches!(self, Self::BitFlip | Self::Rollback)
+    }
 }
 
 /// The record of a fault that has been injected and healed.
@@ -107,6 +122,7 @@ impl<'a> Injection<'a> {
             Kind::Rollback => self.roll_back(prepared.context("there is no snapshot")?).await,
             Kind::FullDisk => self.fill_disks().await,
             Kind::FailingArchive | Kind::SlowArchive => self.disturb_archive().await,
+            Kind::Upgrade => self.upgrade().await,
         }
     }
 

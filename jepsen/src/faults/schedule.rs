@@ -22,8 +22,11 @@ const LONGEST_STAGGER: Duration = Duration::from_secs(3);
 /// Draws the kinds of fault from a shuffled deck, so that each occurs before any occurs twice.
 pub struct Schedule {
     kinds: Vec<Kind>,
+    undealt: Vec<Kind>,
     deck: Vec<Kind>,
     most_at_once: usize,
+    /// How many more episodes take a step of the upgrade, besides their other faults.
+    upgrade_steps: usize,
     rng: StdRng,
 }
 
@@ -40,23 +43,45 @@ struct Planned {
 }
 
 impl Schedule {
-    pub fn new(kinds: &[Kind], most_at_once: usize, rng: StdRng) -> Self {
-        Self { kinds: kinds.to_vec(), deck: Vec::new(), most_at_once, rng }
+    pub fn new(kinds: &[Kind], most_at_once: usize, nodes: usize, rng: StdRng) -> Self {
+        let upgrade_steps = if kinds.contains(&Kind::Upgrade) { nodes + 1 } else { 0 };
+        let (kinds, undealt) = (kinds.to_vec(), kinds.to_vec());
+        Self { kinds, undealt, deck: Vec::new(), most_at_once, upgrade_steps, rng }
+    }
+
+    /// Whether every kind has been dealt, and an upgrade has been finalized.
+    pub fn is_complete(&self) -> bool {
+        self.undealt.is_empty() && self.upgrade_steps == 0
     }
 
     pub fn deal(&mut self) -> Episode {
-        let count = self.rng.random_range(1..=self.most_at_once);
-        let kinds = (0..count).filter_map(|_| {
-            if self.deck.is_empty() {
-                self.deck.clone_from(&self.kinds);
-                self.deck.shuffle(&mut self.rng);
-            }
-            self.deck.pop()
-        });
-        let mut kinds: Vec<_> = kinds.collect();
-        // A rollback holds the membership lock from before its episode begins.
-        kinds.dedup_by(|a, b| [*a, *b] == [Kind::Rollback; 2]);
+        let mut kinds = Vec::new();
+        for _ in 0..self.rng.random_range(1..=self.most_at_once) {
+            kinds.extend(self.draw(&kinds));
+        }
+        if self.upgrade_steps > 0 {
+            self.upgrade_steps -= 1;
+            kinds.push(Kind::Upgrade);
+        }
+        self.undealt.retain(|kind| !kinds.contains(kind));
         self.episode_of(&kinds)
+    }
+
+    /// Takes the top card that can join the faults `beside` it. The others stay in the deck.
+    fn draw(&mut self, beside: &[Kind]) -> Option<Kind> {
+        let fits = |kind: &Kind| match kind {
+            _ if self.upgrade_steps > 0 && kind.needs_current_release() => false,
+            // A rollback holds the membership lock from before its episode begins.
+            Kind::Rollback => !beside.contains(kind),
+            _ => *kind != Kind::Upgrade,
+        };
+        if !self.deck.iter().any(fits) {
+            let mut next_deck = self.kinds.clone();
+            next_deck.retain(|kind| *kind != Kind::Upgrade && !self.deck.contains(kind));
+            next_deck.shuffle(&mut self.rng);
+            self.deck.splice(0..0, next_deck);
+        }
+        Some(self.deck.remove(self.deck.iter().rposition(fits)?))
     }
 
     pub fn episode_of(&mut self, kinds: &[Kind]) -> Episode {
@@ -122,7 +147,7 @@ mod tests {
     fn a_seed_gives_one_schedule_with_every_kind_in_it() {
         let episodes = |seed| {
             let mut schedule =
-                Schedule::new(Kind::value_variants(), 3, StdRng::seed_from_u64(seed));
+                Schedule::new(Kind::value_variants(), 3, 3, StdRng::seed_from_u64(seed));
             Kind::value_variants().iter().map(|_| schedule.deal()).collect::<Vec<_>>()
         };
         assert_eq!(episodes(1), episodes(1));
@@ -132,8 +157,24 @@ mod tests {
     }
 
     #[test]
+    fn an_upgrade_takes_a_step_in_each_episode_and_damage_waits_for_its_end() {
+        let kinds = [Kind::Kill, Kind::BitFlip, Kind::Rollback, Kind::Upgrade];
+        let mut schedule = Schedule::new(&kinds, 3, 5, StdRng::seed_from_u64(1));
+        for index in 0..30 {
+            assert!(index > 6 || !schedule.is_complete());
+            let Episode(planned) = schedule.deal();
+            let count = |kind| planned.iter().filter(|one| one.kind == kind).count();
+            let is_upgrading = index < 6;
+            assert_eq!(count(Kind::Upgrade), usize::from(is_upgrading));
+            assert!(count(Kind::Rollback) <= usize::from(!is_upgrading));
+            assert!(!is_upgrading || (count(Kind::BitFlip) == 0 && count(Kind::Kill) > 0));
+        }
+        assert!(schedule.is_complete());
+    }
+
+    #[test]
     fn a_run_whose_faults_had_no_effect_does_not_pass() {
-        let schedule = Schedule::new(&[Kind::Kill, Kind::Pause], 1, StdRng::seed_from_u64(1));
+        let schedule = Schedule::new(&[Kind::Kill, Kind::Pause], 1, 3, StdRng::seed_from_u64(1));
         let verdict = |effective: &[(Kind, bool)]| {
             let records = effective.iter().map(|&(kind, took_effect)| FaultRecord {
                 kind,
