@@ -9,6 +9,8 @@
 
 mod cluster;
 mod faults;
+mod load;
+mod plan;
 mod recovery;
 mod register_file;
 mod report;
@@ -23,7 +25,7 @@ use asofkv_workloads::checkers;
 use asofkv_workloads::verdict::Grade;
 use clap::{Parser, Subcommand};
 
-use crate::run::{Plan, Setting};
+use crate::plan::{Plan, Setting};
 
 /// Runs AsofKV in containers under faults, and checks what its clients saw.
 ///

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::BufWriter;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -12,8 +12,7 @@ use asofkv_workloads::start::{configure, spawn};
 use asofkv_workloads::traffic::RunState;
 use asofkv_workloads::verdict::{Anomaly, Grade, Verdict};
 use asofkv_workloads::{variant_name, workloads};
-use clap::{Args, ValueEnum, value_parser};
-use futures_util::future::try_join_all;
+use futures_util::future::{OptionFuture, join_all, try_join_all};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::task::spawn_blocking;
@@ -22,6 +21,8 @@ use tokio::time::sleep;
 use crate::cluster::{Cluster, ClusterSpec, Node};
 use crate::faults::schedule::{Schedule, too_few_took_effect};
 use crate::faults::{self, FaultRecord};
+use crate::load::Load;
+use crate::plan::{Plan, Setting};
 use crate::recovery;
 use crate::report::Report;
 
@@ -31,81 +32,22 @@ const PAUSE_BETWEEN_EPISODES: Duration = Duration::from_millis(1500);
 /// How many extra times each kind of fault may run alone at the end, if too few faults had an
 /// effect.
 const EXTRA_ATTEMPTS: usize = 8;
-
-#[derive(Args, Clone)]
-pub struct Plan {
-    /// How many nodes
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(3..=9))]
-    pub nodes: u8,
-    /// For how long to go on with faults
-    #[arg(long, default_value_t = 60, value_parser = value_parser!(u64).range(1..=3600))]
-    pub seconds: u64,
-    /// Which faults, with commas between them [default: all]
-    #[arg(long, value_delimiter = ',', ignore_case = true)]
-    pub faults: Vec<faults::Kind>,
-    /// How many faults may overlap
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..=9))]
-    pub overlap: u8,
-    /// Which workloads, with commas between them [default: all]
-    #[arg(long, value_delimiter = ',', ignore_case = true)]
-    pub workloads: Vec<workloads::Kind>,
-    /// Start the nodes from the TLS overlay of the manifests
-    #[arg(long)]
-    pub tls: bool,
-
-    /// Switch on a bug, in an image with the feature `planted-bugs`
-    #[arg(long, value_name = "BUG")]
-    pub plant: Option<String>,
-}
-
-#[derive(Args)]
-pub struct Setting {
-    /// The seed of the first run; each next run has the next [default: a random one]
-    #[arg(long)]
-    pub seed: Option<u32>,
-    /// The nodes' image, built on this machine [default: the manifests']
-    #[arg(long)]
-    pub image: Option<String>,
-
-    /// Where the manifests are, in `kubernetes` and `kubernetes-tls`
-    #[arg(long, value_name = "DIR", default_value = "deploy")]
-    pub deploy: PathBuf,
-
-    /// Where each run leaves a directory with its histories, logs and report
-    #[arg(long, value_name = "DIR", default_value = "target/jepsen")]
-    pub out: PathBuf,
-}
-
-/// Returns the variants that were named, or all of them if none was.
-fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
-    let all = T::value_variants().iter();
-    all.filter(|kind| named.is_empty() || named.contains(kind)).cloned().collect()
-}
+/// How long the next episode waits for the background load to make up for an outage, and how long
+/// the end of the run does.
+const CATCH_UP_LIMIT: Duration = Duration::from_secs(5);
+const LAST_CATCH_UP_LIMIT: Duration = Duration::from_secs(45);
 
 impl Plan {
-    /// Returns the command-line arguments that repeat this run.
-    pub fn arguments(&self, seed: u32) -> String {
-        let list = |flag: &str, names: Vec<String>| {
-            if names.is_empty() { String::new() } else { format!(" --{flag} {}", names.join(",")) }
-        };
-        let Self { nodes, seconds, overlap, .. } = self;
-        format!("run --seed {seed} --nodes {nodes} --seconds {seconds} --overlap {overlap}")
-            + &list("faults", self.faults.iter().map(variant_name).collect())
-            + &list("workloads", self.workloads.iter().map(variant_name).collect())
-            + &list("plant", self.plant.iter().cloned().collect())
-            + if self.tls { " --tls" } else { "" }
-    }
-
     pub async fn run(&self, seed: u32, setting: &Setting, dir: &Path) -> anyhow::Result<Report> {
+        let has = |kind| self.chosen_faults().contains(&kind);
         let spec = ClusterSpec {
             deploy: &setting.deploy,
             uses_tls: self.tls,
             image: setting.image.as_deref(),
             planted_bug: self.plant.as_deref(),
-            previous_release: (chosen(&self.faults).contains(&faults::Kind::Upgrade))
-                .then_some(Path::new("target/previous-release/asofkv")),
+            previous_release: has(faults::Kind::Upgrade).then_some(&setting.previous_release),
             nodes: self.nodes,
-            spares: if chosen(&self.faults).contains(&faults::Kind::Scale) { 2 } else { 0 },
+            spares: if has(faults::Kind::Scale) { 2 } else { 0 },
         };
         let cluster = Cluster::prepare(spec, &dir.join("nodes")).await?;
         let report = self.exercise(&cluster, seed, dir).await;
@@ -114,11 +56,12 @@ impl Plan {
         for (node, log) in cluster.nodes_and_spares().zip(&logs) {
             fs::write(dir.join(format!("{}.log", node.name)), log)?;
         }
-        let mut report = report.with_context(|| format!("the nodes' logs are in {dir:?}"))?;
-        report.verdicts.push(("nodes".to_owned(), recovery::no_crashes(&cluster, &logs)));
-        report.save(dir)?;
-        cluster.remove(report.grade() != Grade::Valid).await?;
-        Ok(report)
+        let report = report.and_then(|mut report| {
+            report.verdicts.push(("nodes".to_owned(), recovery::no_crashes(&cluster, &logs)));
+            report.save(dir).map(|()| report)
+        });
+        cluster.remove(!report.as_ref().is_ok_and(|it| it.grade() == Grade::Valid)).await?;
+        report.with_context(|| format!("the nodes' logs are in {dir:?}"))
     }
 
     async fn exercise(&self, cluster: &Cluster, seed: u32, dir: &Path) -> anyhow::Result<Report> {
@@ -126,28 +69,42 @@ impl Plan {
         let start = configure(&cluster.nodes[0].address).await?;
 
         let mut rng = StdRng::seed_from_u64(seed.into());
+        let (overlap, nodes) = (self.overlap.into(), self.nodes.into());
         let mut schedule =
-            Schedule::new(&chosen(&self.faults), self.overlap.into(), self.nodes.into(), StdRng::from_rng(&mut rng));
+            Schedule::new(&self.chosen_faults(), overlap, nodes, StdRng::from_rng(&mut rng));
+        let load = if self.load > 0 { Some(Load::start(cluster, self.load).await?) } else { None };
         let run_state = RunState::begin(cluster.addresses(), LONGEST_CLIENT_PAUSE);
-        let kinds = chosen(&self.workloads);
+        let kinds = self.chosen_workloads();
         let traffic =
             kinds.iter().map(|&kind| spawn(kind, start, &run_state, StdRng::from_rng(&mut rng)));
         let traffic: Vec<_> = traffic.collect();
         let mut records = Vec::new();
-        let recovered = (self.inject_faults(cluster, &mut schedule, &mut records).await)
-            .unwrap_or_else(|error| Verdict::Unknown(format!("the harness failed: {error:#}")));
+        let recovered =
+            (self.inject_faults(cluster, &mut schedule, load.as_ref(), &mut records).await)
+                .unwrap_or_else(|error| Verdict::Unknown(format!("the harness failed: {error:#}")));
         let is_broken = recovered.grade() == Grade::Invalid;
         run_state.is_broken.store(is_broken, Relaxed);
+        if let Some(load) = load.as_ref().filter(|_| recovered.grade() == Grade::Valid) {
+            load.catch_up(LAST_CATCH_UP_LIMIT).await;
+        }
         run_state.is_over.store(true, Relaxed);
+        let load = OptionFuture::from(load.map(|load| load.finish(cluster))).await.transpose()?;
         let closings = try_join_all(traffic).await?;
 
         let mut report =
             Report::new(self.arguments(seed), run_state.began, run_state.began.elapsed());
         let end = log_time(&run_state.nodes).await;
-        for (kind, closing) in kinds.iter().zip(closings) {
-            let (name, check) = (variant_name(kind), closing?(end).await);
+        let closings = closings.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let checks = join_all(closings.into_iter().map(|closing| closing(end))).await;
+        for (kind, check) in kinds.iter().zip(checks) {
+            let name = variant_name(kind);
             let mut file = BufWriter::new(File::create(dir.join(format!("{name}.jsonl")))?);
             report.add_workload(name, spawn_blocking(move || check(&mut file)).await??);
+        }
+        if let Some(load) = load {
+            report.load_writes = load.writes();
+            report.verdicts.push(("load".to_owned(), load.verdict(&records)));
+            report.verdicts.push(("activity".to_owned(), load.activity(&records)));
         }
         let agreement = if is_broken {
             Verdict::Unknown("the cluster did not recover".to_owned())
@@ -175,12 +132,15 @@ impl Plan {
         &self,
         cluster: &Cluster,
         schedule: &mut Schedule,
+        load: Option<&Load>,
         records: &mut Vec<FaultRecord>,
     ) -> anyhow::Result<Verdict> {
         let (began, mut slowest) = (Instant::now(), Duration::ZERO);
-        let mut extra_attempts = chosen(&self.faults).repeat(EXTRA_ATTEMPTS).into_iter();
+        let extra_attempts = self.chosen_faults().repeat(EXTRA_ATTEMPTS).into_iter();
+        let mut extra_attempts = extra_attempts.filter(|&kind| kind != faults::Kind::Upgrade);
         loop {
-            sleep(PAUSE_BETWEEN_EPISODES).await;
+            let caught_up = OptionFuture::from(load.map(|load| load.catch_up(CATCH_UP_LIMIT)));
+            tokio::join!(sleep(PAUSE_BETWEEN_EPISODES), caught_up);
             let (ineffective_kinds, too_few_took_effect) =
                 (schedule.ineffective_kinds(records), too_few_took_effect(records));
             let episode = if began.elapsed().as_secs() < self.seconds || !schedule.is_complete() {

@@ -9,8 +9,8 @@ use asofkv_workloads::verdict::Grade;
 use clap::ValueEnum;
 
 use crate::faults::Kind::{self, *};
+use crate::plan::{Plan, Setting};
 use crate::report::Report;
-use crate::run::{Plan, Setting};
 
 /// Each planted bug, the faults that expose it, and the checkers that must all detect it.
 const PLANTED: [(&str, &[Kind], &[&str]); 5] = [
@@ -30,6 +30,7 @@ fn plan(nodes: u8, seconds: u64, faults: &[Kind], overlap: u8) -> Plan {
         faults: faults.to_vec(),
         overlap,
         workloads: Vec::new(),
+        load: 0,
         tls: false,
         plant: None,
     }

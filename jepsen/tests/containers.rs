@@ -42,7 +42,7 @@ fn wait_until(what: &str, condition: impl Fn() -> bool) {
 fn start_a_run(out: &tempfile::TempDir) -> Child {
     let mut command = Command::new(HARNESS);
     command
-        .args(["run", "--faults", "pause", "--out"])
+        .args(["run", "--faults", "pause", "--load", "0", "--out"])
         .arg(out.path())
         .stdout(Stdio::null());
     let run = command.current_dir(PROJECT).spawn().unwrap();

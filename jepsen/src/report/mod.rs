@@ -20,6 +20,7 @@ pub struct Report {
     began: Instant,
     /// How long the clients ran.
     pub length: Duration,
+    pub load_writes: u64,
     pub verdicts: Vec<(String, Verdict)>,
     samples: Vec<(String, Vec<Sample>)>,
     pub records: Vec<FaultRecord>,
@@ -27,7 +28,15 @@ pub struct Report {
 
 impl Report {
     pub fn new(arguments: String, began: Instant, length: Duration) -> Self {
-        Self { arguments, began, length, verdicts: vec![], samples: vec![], records: vec![] }
+        Self {
+            arguments,
+            began,
+            length,
+            load_writes: 0,
+            verdicts: vec![],
+            samples: vec![],
+            records: vec![],
+        }
     }
 
     pub fn add_workload(&mut self, name: String, Summary { verdict, samples }: Summary) {
