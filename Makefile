@@ -42,18 +42,23 @@ image: server
 
 jepsen: build image
 	@.build/packages.sh $(JEPSEN_PACKAGES)
+	@.build/previous-release.sh
 	$(JEPSEN) quick
 
-# This reuses the debug build of `make test`, which saves CI a release build.
+# This reuses the debug build of `make test`, which saves CI a release build. That build is
+# slower, so its background load is lighter.
 jepsen-dev: rocksdb
 	@.build/packages.sh $(JEPSEN_PACKAGES)
+	@.build/previous-release.sh
 	$(DEV_BUILD)
 	@deploy/image/build.sh target/debug/asofkv asofkv:latest
-	$(DEV_JEPSEN) quick
+	$(DEV_JEPSEN) quick --load 1000
 
+# RUNS=3,7-9 makes only those runs, and RUNS=20- resumes at that one. SEED repeats a suite.
 jepsen-full: build image
 	@.build/packages.sh $(JEPSEN_PACKAGES)
-	$(JEPSEN) full
+	@.build/previous-release.sh
+	$(JEPSEN) full $(if $(RUNS),--runs $(RUNS)) $(if $(SEED),--seed $(SEED))
 
 jepsen-planted: rocksdb
 	@.build/packages.sh $(JEPSEN_PACKAGES)

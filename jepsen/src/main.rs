@@ -26,6 +26,7 @@ use asofkv_workloads::verdict::Grade;
 use clap::{Parser, Subcommand};
 
 use crate::plan::{Plan, Setting};
+use crate::suites::Selection;
 
 /// Runs AsofKV in containers under faults, and checks what its clients saw.
 ///
@@ -46,10 +47,10 @@ enum Task {
         #[command(flatten)]
         setting: Setting,
     },
-    /// Mix all faults, on three nodes and on five
-    Quick(Setting),
+    /// Mix all faults, on three nodes during an upgrade and on five
+    Quick(Selection),
     /// Run every workload under each fault alone, then under mixes, on three nodes and on five
-    Full(Setting),
+    Full(Selection),
     /// Show that each planted bug is caught; needs an image with the feature `planted-bugs`
     Planted(Setting),
     /// Check a register's history, in JSON lines, for linearizability
@@ -59,7 +60,7 @@ enum Task {
         #[arg(long, value_name = "SECONDS", default_value_t = 60)]
         timeout: u32,
     },
-    /// Remove the containers and networks of runs that have died
+    /// Remove the containers, networks and volumes of runs that have died
     Clean {
         /// Wait for standard input to close, then remove this owner's
         #[arg(long, hide = true)]
@@ -70,9 +71,9 @@ enum Task {
 #[tokio::main]
 async fn main() -> ExitCode {
     let grade = match Cli::parse().task {
-        Task::Run { plan, setting } => suites::run_all(vec![plan], &setting).await,
-        Task::Quick(setting) => suites::run_all(suites::quick(), &setting).await,
-        Task::Full(setting) => suites::run_all(suites::full(), &setting).await,
+        Task::Run { plan, setting } => suites::run_all(&[(1, plan)], &setting).await,
+        Task::Quick(selection) => selection.run(suites::quick()).await,
+        Task::Full(selection) => selection.run(suites::full()).await,
         Task::Planted(setting) => suites::catch_planted_bugs(&setting).await,
         Task::Check { file, timeout } => register_file::read(&file).map(|operations| {
             let verdict = checkers::register(&operations, Duration::from_secs(timeout.into()));
