@@ -32,6 +32,8 @@ const PAUSE_BETWEEN_EPISODES: Duration = Duration::from_millis(1500);
 /// How many extra times each kind of fault may run alone at the end, if too few faults had an
 /// effect.
 const EXTRA_ATTEMPTS: usize = 8;
+/// How much longer the faults may go on, while some client has had few successful calls.
+const OVERTIME_SECONDS: u64 = 60;
 /// How long the next episode waits for the background load to make up for an outage, and how long
 /// the end of the run does.
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(5);
@@ -79,9 +81,10 @@ impl Plan {
             kinds.iter().map(|&kind| spawn(kind, start, &run_state, StdRng::from_rng(&mut rng)));
         let traffic: Vec<_> = traffic.collect();
         let mut records = Vec::new();
-        let recovered =
-            (self.inject_faults(cluster, &mut schedule, load.as_ref(), &mut records).await)
-                .unwrap_or_else(|error| Verdict::Unknown(format!("the harness failed: {error:#}")));
+        let recovered = (self
+            .inject_faults(cluster, &mut schedule, &run_state, load.as_ref(), &mut records)
+            .await)
+            .unwrap_or_else(|error| Verdict::Unknown(format!("the harness failed: {error:#}")));
         let is_broken = recovered.grade() == Grade::Invalid;
         run_state.is_broken.store(is_broken, Relaxed);
         if let Some(load) = load.as_ref().filter(|_| recovered.grade() == Grade::Valid) {
@@ -132,6 +135,7 @@ impl Plan {
         &self,
         cluster: &Cluster,
         schedule: &mut Schedule,
+        run_state: &RunState,
         load: Option<&Load>,
         records: &mut Vec<FaultRecord>,
     ) -> anyhow::Result<Verdict> {
@@ -143,7 +147,9 @@ impl Plan {
             tokio::join!(sleep(PAUSE_BETWEEN_EPISODES), caught_up);
             let (ineffective_kinds, too_few_took_effect) =
                 (schedule.ineffective_kinds(records), too_few_took_effect(records));
-            let episode = if began.elapsed().as_secs() < self.seconds || !schedule.is_complete() {
+            let overtime = if run_state.has_ample_successes() { 0 } else { OVERTIME_SECONDS };
+            let has_time = began.elapsed().as_secs() < self.seconds + overtime;
+            let episode = if has_time || !schedule.is_complete() {
                 schedule.deal()
             } else if let Some(kind) =
                 extra_attempts.find(|kind| ineffective_kinds.contains(kind) || too_few_took_effect)

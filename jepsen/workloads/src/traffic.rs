@@ -29,6 +29,8 @@ const CLOSING_TRIES: usize = 3;
 /// The verdict is unknown if any kind of call, or any route, has fewer successes than this.
 const MIN_SUCCESSES: usize = 10;
 const MIN_SUCCESSES_A_SECOND: u64 = 5;
+/// Once each client has this many successes, the rarer kinds of call have had enough too.
+const AMPLE_SUCCESSES: usize = 2 * MIN_SUCCESSES;
 
 /// The state that all the workloads of a run share.
 pub struct RunState {
@@ -40,14 +42,28 @@ pub struct RunState {
     /// Each client pauses for a random time up to this between two calls.
     longest_pause: Duration,
     processes: AtomicU64,
+    clients_short_of_successes: AtomicU64,
 }
 
 impl RunState {
     /// Starts the run's clock.
     pub fn begin(nodes: Vec<(String, Address)>, longest_pause: Duration) -> Arc<Self> {
-        let (is_over, is_broken, processes) = Default::default();
+        let (is_over, is_broken, processes, clients_short_of_successes) = Default::default();
         let began = Instant::now();
-        Arc::new(Self { nodes, began, is_over, is_broken, longest_pause, processes })
+        Arc::new(Self {
+            nodes,
+            began,
+            is_over,
+            is_broken,
+            longest_pause,
+            processes,
+            clients_short_of_successes,
+        })
+    }
+
+    /// Whether every client has had so many successes that the run could end.
+    pub fn has_ample_successes(&self) -> bool {
+        self.clients_short_of_successes.load(Relaxed) == 0
     }
 }
 
@@ -132,12 +148,19 @@ fn routes(
 
 impl<W: Workload> Client<W> {
     async fn work(mut self, mut rng: StdRng) -> Self {
+        let mut successes = 0;
+        self.run_state.clients_short_of_successes.fetch_add(1, Relaxed);
         while !self.run_state.is_over.load(Relaxed) {
             let call = self.workload.choose(&self.memory, &mut rng);
             if matches!(self.connection, Connection::Http(_)) && !W::has_http_route(&call) {
                 continue;
             }
-            self.make(call, TIMEOUTS[rng.random_range(0..TIMEOUTS.len())]).await;
+            if self.make(call, TIMEOUTS[rng.random_range(0..TIMEOUTS.len())]).await {
+                successes += 1;
+                if successes == AMPLE_SUCCESSES {
+                    self.run_state.clients_short_of_successes.fetch_sub(1, Relaxed);
+                }
+            }
             sleep(self.run_state.longest_pause.mul_f64(rng.random())).await;
         }
         self
