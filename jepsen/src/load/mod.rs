@@ -40,8 +40,8 @@ const PIPELINE_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_PIPELINE: u64 = 50;
 /// The load's versions live long enough to be written behind, and are then garbage to compact.
 const RETENTION: &str = "2s";
-/// A store counts as busy when a fault strikes if it finished some work this shortly before. A fault
-/// that kills every node leaves none to finish any during it.
+/// A store counts as busy when a fault strikes if it finished some work this shortly before. A
+/// fault that kills every node leaves none to finish any during it.
 const JUST_BEFORE: Duration = Duration::from_secs(1);
 
 pub struct Load {

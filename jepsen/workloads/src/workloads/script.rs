@@ -1,8 +1,8 @@
 //! The script workload: the list-append workload's transactions, as Lua scripts.
 //!
 //! A script is sent whole or called by its digest, and may end in one of the two kinds of failure.
-//! One that exceeds a limit must lose its writes. One that raises an error must keep them over RESP,
-//! as in Redis, and lose them over gRPC, where no call that fails writes anything.
+//! One that exceeds a limit must lose its writes. One that raises an error must keep them over
+//! RESP, as in Redis, and lose them over gRPC, where no call that fails writes anything.
 
 use parking_lot::Mutex;
 use rand::Rng;
