@@ -170,3 +170,23 @@ fn a_leader_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a
     cluster[others[1]].kill();
     wait_until_writable(&mut client);
 }
+
+#[test]
+fn a_node_whose_disk_fills_before_it_creates_or_joins_the_cluster_waits_for_space() {
+    for (full, other) in [(0, 1), (1, 0)] {
+        let mut cluster = Cluster::plan(2, &["--memory-budget", "16MiB"]);
+        cluster[full].disk_mib = Some(64);
+        cluster[full].start();
+        cluster[full].wait_for_log("serves RESP");
+        let ballast = cluster[full].dir_as_seen_by_it().join("ballast");
+        let mut file = File::create(&ballast).unwrap();
+        while file.write_all(&[0; 4096]).is_ok() {}
+
+        cluster[other].start();
+        let new_identity = ballast.with_file_name("identity.new");
+        wait_until("an attempt to record the cluster's id", || new_identity.exists());
+        drop(file);
+        fs::remove_file(ballast).unwrap();
+        wait_until("a write", || cluster[full].client().call("SET k v") == "+OK");
+    }
+}

@@ -96,13 +96,18 @@ impl PeerService {
             return Err(Status::failed_precondition("another node listens at this address now"));
         }
         self.refuse_if_retired(route.caller)?;
-        match dir.join(route.cluster).inspect_err(|cause| self.supervisor.report(cause)) {
+        match dir.join(route.cluster) {
             Ok(cluster) if cluster == route.cluster => {
                 self.refuse_if_rolled_back(route.caller, request.metadata())?;
                 Ok(request.into_inner())
             }
             Ok(_) => Err(Status::failed_precondition("this node belongs to another cluster")),
-            Err(cause) => Err(unavailable(cause)),
+            // The caller tries again, so a full disk only delays the node's joining.
+            Err(cause) if cause.is_lack_of_space() => Err(unavailable(cause)),
+            Err(cause) => {
+                self.supervisor.report(&cause);
+                Err(unavailable(cause))
+            }
         }
     }
 

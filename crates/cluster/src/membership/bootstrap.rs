@@ -24,7 +24,12 @@ pub async fn try_to_bootstrap(
 ) -> Result<Option<String>> {
     let alone = [(dir.node_id, Member { name: dir.name.clone(), address })].into();
     match if answers.is_empty() { Ok(Some(alone)) } else { initial_members(dir, peers, answers) } {
-        Ok(Some(members)) => create_cluster(group, dir, members).await.map(|()| None),
+        Ok(Some(members)) => match create_cluster(group, dir, members).await {
+            Err(cause) if cause.is_lack_of_space() => {
+                Ok(Some(format!("waiting for room on the disk, as {cause}")))
+            }
+            created => created.map(|()| None),
+        },
         Ok(None) => Ok(None),
         Err(problem) => Ok(Some(problem)),
     }

@@ -24,6 +24,7 @@ pub use self::applied_state::AppliedState;
 pub use self::members::Members;
 use crate::environment::Env;
 use crate::error::{Error, Result};
+use crate::full_disk::retry_while_disk_is_full;
 use crate::host::{Observer, StoreDirectory};
 use crate::limits::BATCH_BYTES;
 use crate::types::{Accepted, Entry, LogId, Proposal, StoredMembership};
@@ -207,10 +208,9 @@ impl Replica {
     pub(crate) fn replace_store(&self, temporary: &Path) -> Result<()> {
         let mut written = self.written.lock();
         let (old_store, old_path) = (self.state().store.clone(), self.config.dir.store()?);
-        let store = Arc::new(Store::open_with(
-            &self.config.dir.promote(temporary)?,
-            self.config.store_options,
-        )?);
+        let path = self.config.dir.promote(temporary)?;
+        let open = || Ok(Store::open_with(&path, self.config.store_options)?);
+        let store = Arc::new(retry_while_disk_is_full(&self.config.env, || false, open)?);
         let installed = AppliedState::saved_in(&store)?;
 
         let mut applied_state = self.applied_state.lock();
