@@ -143,6 +143,10 @@ impl Replica {
     /// Makes everything applied so far survive a crash without the log.
     pub fn checkpoint(&self) -> Result<AppliedState> {
         let applied_state = self.write_behind()?;
+        #[cfg(feature = "planted-bugs")]
+        if asofkv_planted::is_planted("purge-before-sync") {
+            return Ok(applied_state);
+        }
         retry_while_disk_is_full(&self.config.env, || false, || Ok(self.state().store.sync()?))?;
         Ok(applied_state)
     }

@@ -155,6 +155,10 @@ impl Replica {
                 let is_large = encoded.len() > 2 * BATCH_BYTES;
                 let batch = pb::Batch::decode(encoded)?;
                 accepted = batch.predecessor == applied_state.last_batch;
+                #[cfg(feature = "planted-bugs")]
+                if asofkv_planted::is_planted("apply-without-predecessor") {
+                    accepted = true;
+                }
                 if accepted {
                     self.config.observer.accepted(entry.log_id.index, &batch);
                 }

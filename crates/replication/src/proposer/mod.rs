@@ -98,8 +98,7 @@ impl Proposer {
             if self.supervisor.is_damaged() {
                 return Ok(());
             } else if self.host.is_clock_synchronized()
-                && let Ok(settled) = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await
-                && settled.log_id().leader_id == leader.id
+                && self.catch_up(&leader).await
                 && (!self.is_new_cluster() || self.start_at_newest_version().await)
             {
                 let mut inputs = self.intake.open_for(leader.id, self.replica.progress().time);
@@ -110,6 +109,17 @@ impl Proposer {
             }
             self.env.sleep(RETRY_PAUSE).await;
         }
+    }
+
+    /// Confirms this leader with a quorum, and applies all that is committed. Returns whether it
+    /// could.
+    async fn catch_up(&self, leader: &Leader) -> bool {
+        #[cfg(feature = "planted-bugs")]
+        if asofkv_planted::is_planted("lead-before-catching-up") {
+            return true;
+        }
+        let settled = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await;
+        settled.is_ok_and(|settled| settled.log_id().leader_id == leader.id)
     }
 
     fn is_new_cluster(&self) -> bool {
