@@ -10,7 +10,7 @@ type Imports = BTreeMap<String, BTreeMap<String, PathBuf>>;
 #[test]
 fn no_crate_has_an_import_cycle_between_its_top_level_modules() {
     let project = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap();
-    let others = ["jepsen", "jepsen/workloads"].map(|dir| project.join(dir));
+    let others = ["jepsen", "jepsen/workloads", "sim"].map(|dir| project.join(dir));
     let crates = entries(&project.join("crates")).into_iter().chain(others);
     let mut cycles = Vec::new();
     for source in crates.map(|dir| dir.join("src")) {
