@@ -15,8 +15,11 @@ DEV_JEPSEN := $(AS_ROOT) target/debug/asofkv-jepsen
 # Building the examples too gives dependencies the same features as in `make test`, so that its
 # build is reused.
 DEV_BUILD := cargo build --locked --workspace --bin asofkv --bin asofkv-jepsen --examples
+DEV_SIM := --locked --workspace --features asofkv-sim/simulator --bin asofkv-sim
+SIM := ASOFKV_PLANTED_BUG=$(BUG) target/sim/asofkv-sim
 
 .PHONY: build server run demo test lint image jepsen jepsen-dev jepsen-full jepsen-planted bench bench-store capacity rocksdb
+.PHONY: simulator sim sim-planted sim-dev fuzz
 
 # The harness is built separately, so that its dependencies enable no features in the server.
 build: server
@@ -66,6 +69,32 @@ jepsen-planted: rocksdb
 	@deploy/image/build.sh target/debug/asofkv asofkv:planted
 	$(DEV_JEPSEN) planted --image asofkv:planted
 
+simulator: rocksdb
+	@cargo build --locked --profile sim -p asofkv-sim --features simulator
+
+# SEED=n runs one seed, for which LOG=info prints the faults and the nodes' logs, and HISTORIES=dir
+# saves what the clients saw. Otherwise SEEDS seeds run, from FIRST_SEED or from a random one.
+# BUG=name switches a planted bug on.
+sim: simulator
+ifdef SEED
+	@$(SIM) run $(SEED) $(if $(LOG),--log $(LOG)) $(if $(HISTORIES),--histories $(HISTORIES))
+else
+	@$(SIM) many $(if $(SEEDS),--count $(SEEDS)) $(if $(FIRST_SEED),--first $(FIRST_SEED))
+endif
+
+sim-planted: simulator
+	@$(SIM) planted --first 1 --count 1000
+
+# The debug build shares many dependencies with `make test`, and has openraft's assertions.
+sim-dev: rocksdb
+	cargo test $(DEV_SIM)
+	cargo build $(DEV_SIM) --examples
+	target/debug/asofkv-sim many --first 1 --count 40
+
+# Each target runs for SECONDS_EACH, which is 60 by default. TARGETS="resp acl" selects some.
+fuzz: rocksdb
+	@fuzz/run.sh
+
 # BASELINE=path/to/another/asofkv adds a comparison with that build.
 bench: server
 	@.build/packages.sh $(BENCH_PACKAGES)
@@ -81,6 +110,7 @@ lint: rocksdb
 	@.build/packages.sh $(PROTOC)
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	fuzz/run.sh lint
 	@.build/python.sh
 	target/python/bin/ruff check --no-cache tests
 	target/python/bin/ruff format --no-cache --check tests
