@@ -43,6 +43,9 @@ const RETENTION: &str = "2s";
 /// A store counts as busy when a fault strikes if it finished some work this shortly before. A
 /// fault that kills every node leaves none to finish any during it.
 const JUST_BEFORE: Duration = Duration::from_secs(1);
+/// At least one fault in this many must strike at the full rate. Many cannot, because they strike
+/// while another fault of their episode has stopped the writes.
+const FAULTS_PER_LOADED_FAULT: usize = 4;
 
 pub struct Load {
     progress: Arc<Progress>,
@@ -163,15 +166,25 @@ impl Outcome {
         let mean = self.writes() as f64 / (self.span.end - self.span.start).as_secs_f64();
         let under_faults = self.acknowledged.iter().filter(|(time, _)| is_in_fault(*time, faults));
         let under_faults = under_faults.map(|(_, count)| count).sum::<u64>() as f64;
+        let under_load = faults.iter().filter(|fault| self.is_loaded_at(fault.span.start)).count();
         let remark = format!(
             "{} writes were acknowledged: {mean:.0} a second over the whole run, and {:.0} a \
-             second while faults were active",
+             second while faults were active; {under_load} of {} faults struck at the full rate",
             self.writes(),
             under_faults / time_in_faults(faults).as_secs_f64().max(f64::EPSILON),
+            faults.len(),
         );
         let shortfall = format!("fewer than {} writes a second; {remark}", self.rate);
         let anomalies = self.problems.iter().cloned().map(Anomaly::of_the_cluster).collect();
-        Verdict::of(anomalies, remark).unless((mean < self.rate).then_some(shortfall))
+        let is_short = mean < self.rate || under_load * FAULTS_PER_LOADED_FAULT < faults.len();
+        Verdict::of(anomalies, remark).unless(is_short.then_some(shortfall))
+    }
+
+    /// Whether the writes that were acknowledged just before this time reach the rate.
+    fn is_loaded_at(&self, time: Instant) -> bool {
+        let recent =
+            self.acknowledged.iter().filter(|(at, _)| *at <= time && time < *at + JUST_BEFORE);
+        recent.map(|(_, count)| count).sum::<u64>() as f64 >= self.rate * JUST_BEFORE.as_secs_f64()
     }
 
     /// The verdict on whether the load had its purpose. More writes than log entries prove that
@@ -260,6 +273,16 @@ mod tests {
         assert_eq!(outcome.verdict(&faults).grade(), Grade::Unknown);
         outcome.problems.push("a write is lost".to_owned());
         assert_eq!(outcome.verdict(&faults).grade(), Grade::Invalid);
+    }
+
+    #[test]
+    fn a_load_that_catches_up_only_after_the_faults_does_not_pass() {
+        let (mut outcome, faults) = run();
+        assert!(
+            outcome.verdict(&faults).remark().ends_with("1 of 3 faults struck at the full rate")
+        );
+        outcome.acknowledged[1].0 = outcome.span.end;
+        assert_eq!(outcome.verdict(&faults).grade(), Grade::Unknown);
     }
 
     #[test]
