@@ -20,6 +20,8 @@ pub enum Condition {
     Dropping,
     /// They wait, in both directions, as they would for TCP to retransmit them.
     Holding,
+    /// Like `Holding`, but the fault delivers them itself, in an order of its choice.
+    Shuffling,
     /// Each takes a random time up to this, in both directions.
     Delaying(Duration),
 }
@@ -52,6 +54,14 @@ impl Links {
         output
     }
 
+    /// Whether some fault holds the packets between these two hosts.
+    pub fn is_holding(&self, (a, b): Link) -> bool {
+        let all = self.conditions.borrow();
+        let mut conditions =
+            [(a, b), (b, a)].into_iter().filter_map(|link| all.get(&link)).flatten();
+        conditions.any(|&condition| condition == Condition::Holding)
+    }
+
     async fn change(&self, links: &[Link], change: impl Fn(&mut Vec<Condition>)) {
         let pairs: Vec<_> = {
             let mut all = self.conditions.borrow_mut();
@@ -68,7 +78,7 @@ impl Links {
     }
 }
 
-/// Sets both directions between two hosts. turmoil has one state for each, and holding wins.
+/// Sets both directions between two hosts. turmoil has one state for each, and dropping wins.
 fn configure(sim: &Sim<'_>, directions: &[(Link, Vec<Condition>); 2], usual_latency: Duration) {
     let ((a, b), either) = (directions[0].0, || directions.iter().flat_map(|(_, all)| all));
     let delays = either().filter_map(|condition| match condition {
@@ -76,10 +86,11 @@ fn configure(sim: &Sim<'_>, directions: &[(Link, Vec<Condition>); 2], usual_late
         _ => None,
     });
     sim.set_link_max_message_latency(a, b, delays.fold(usual_latency, Duration::max));
-    if either().any(|&condition| condition == Condition::Holding) {
-        return sim.hold(a, b);
+    if either().any(|condition| matches!(condition, Condition::Holding | Condition::Shuffling)) {
+        sim.hold(a, b);
+    } else {
+        sim.release(a, b);
     }
-    sim.release(a, b);
     for ((from, to), conditions) in directions {
         if conditions.contains(&Condition::Dropping) {
             sim.partition_oneway(*from, *to);

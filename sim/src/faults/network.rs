@@ -1,6 +1,6 @@
 //! Faults of the network: delay, reordering, loss and partitions.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use rand::Rng;
@@ -62,11 +62,12 @@ impl Injection<'_> {
         let shuffle = async {
             while Instant::now() < end {
                 sleep(interval).await;
-                let links = links.clone();
+                let mut links = links.clone();
+                links.retain(|&link| !self.cluster.links.is_holding(link));
                 overtakes += self.cluster.control.run(move |sim| deliver_some(sim, &links)).await;
             }
         };
-        self.impose(Condition::Holding, &links, shuffle).await;
+        self.impose(Condition::Shuffling, &links, shuffle).await;
         Outcome::counted(&victims, overtakes, "packets overtook another")
     }
 
@@ -112,19 +113,23 @@ impl Injection<'_> {
     }
 }
 
-/// Delivers a random half of the packets on some links. Returns how many overtook another.
+/// Delivers a random half of the packets on some links. Returns how many overtook a packet of
+/// another connection from the same host.
 fn deliver_some(sim: &Sim<'_>, links: &[Link]) -> u64 {
     let mut overtakes = 0;
     sim.links(|all| {
         for link in all.filter(|link| links.contains(&link.pair())) {
-            let mut waiting_senders = Vec::new();
+            let mut waiting = Vec::new();
             for packet in link {
-                let sender = packet.pair().0.ip();
+                let connection = packet.pair();
                 if rand::random() {
-                    overtakes += u64::from(waiting_senders.contains(&sender));
+                    let is_overtaken = |other: &(SocketAddr, _)| {
+                        *other != connection && other.0.ip() == connection.0.ip()
+                    };
+                    overtakes += u64::from(waiting.iter().any(is_overtaken));
                     packet.deliver();
                 } else {
-                    waiting_senders.push(sender);
+                    waiting.push(connection);
                 }
             }
         }
