@@ -65,7 +65,7 @@ impl Injection<'_> {
         set(Some(Outage { loss, latency }));
         sleep(self.lasts).await;
         let effect =
-            format!("archive messages took up to {latency:.0?}, and {loss} of them were lost");
+            format!("archive messages lost or delayed, with loss {loss} and up to {latency:.0?}");
         Outcome::counted(&victims, set(None), &effect)
     }
 }

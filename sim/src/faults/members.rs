@@ -52,8 +52,8 @@ impl Injection<'_> {
     pub(super) async fn hand_over(mut self) -> Outcome {
         let (operator, mut successors) = (self.operator(), Vec::new());
         for server in self.shuffled(0.0).into_iter().take(3) {
-            let leads = self.cluster.leader().is_some_and(|leader| leader.name == server.name);
-            if !leads && operator.transfer_leader(Some(&server.name)).await.is_ok() {
+            let leads = || self.cluster.leader().is_some_and(|leader| leader.name == server.name);
+            if !leads() && operator.transfer_leader(Some(&server.name)).await.is_ok() && leads() {
                 successors.push(server);
             }
             sleep(self.lasts.mul_f64(self.rng.random_range(0.0..0.3))).await;

@@ -46,7 +46,7 @@ impl ArchiveClient {
         Self { objects, state: Arc::default() }
     }
 
-    /// Starts or ends an outage. Returns how many requests and responses the previous one affected.
+    /// Starts or ends an outage. Returns how many messages the previous one lost or clearly delayed.
     pub fn set_outage(&self, outage: Option<Outage>) -> u64 {
         let mut state = self.state.lock();
         state.outage = outage;
@@ -56,16 +56,14 @@ impl ArchiveClient {
     /// Carries a request or a response. For a blocked caller no time can pass, so a healthy store
     /// answers at once, and a slow one not at all.
     async fn transmit(&self) -> Result<()> {
-        let outage = {
-            let mut state = self.state.lock();
-            state.affected_messages += u64::from(state.outage.is_some());
-            state.outage
-        };
+        let outage = self.state.lock().outage;
         let latency = outage.map_or(USUAL_LATENCY, |it| it.latency).mul_f64(rand::random());
+        let is_lost = outage.is_some_and(|outage| rand::random_bool(outage.loss));
+        self.state.lock().affected_messages += u64::from(is_lost || latency > 10 * USUAL_LATENCY);
         if !is_caller_blocked() || latency > USUAL_LATENCY {
             sleep(latency).await;
         }
-        match outage.is_some_and(|outage| rand::random_bool(outage.loss)) {
+        match is_lost {
             true => Err(Error::Generic { store: "simulated", source: "503 Slow Down".into() }),
             false => Ok(()),
         }

@@ -7,6 +7,9 @@ use parking_lot::Mutex;
 
 use crate::determinism::{EPOCH, elapsed};
 
+/// A reading counts as skewed once it is off by this many seconds, which no healthy clock is.
+const CLEAR_SKEW: f64 = 0.2;
+
 /// How a wall clock differs from the true time, in seconds.
 #[derive(Clone, Copy, Default)]
 pub struct Skew {
@@ -28,7 +31,7 @@ struct State {
     skew: Skew,
     skewed_at: Duration,
     booted_at: Duration,
-    /// How often the wall clock has been read since the skew was set.
+    /// How often the wall clock has shown a clearly wrong time since the skew was set.
     readings: u64,
 }
 
@@ -39,8 +42,8 @@ impl SimClock {
 
     pub fn wall(&self) -> Timestamp {
         let (mut state, now) = (self.state.lock(), elapsed());
-        state.readings += 1;
         let gained = state.skew.gain * now.saturating_sub(state.skewed_at).as_secs_f64();
+        state.readings += u64::from((state.skew.lead + gained).abs() > CLEAR_SKEW);
         let lead_nanos = (self.usual_lead + state.skew.lead + gained) * 1e9;
         Timestamp(((EPOCH + now).as_nanos() as u64).saturating_add_signed(lead_nanos as i64))
     }
@@ -54,7 +57,7 @@ impl SimClock {
         self.state.lock().booted_at = elapsed();
     }
 
-    /// Sets the skew, and returns how often the clock was read under the previous one.
+    /// Sets the skew, and returns how many readings the previous one made clearly wrong.
     pub fn set_skew(&self, skew: Skew) -> u64 {
         let mut state = self.state.lock();
         (state.skew, state.skewed_at) = (skew, elapsed());
