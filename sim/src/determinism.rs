@@ -28,8 +28,8 @@ struct Time {
     /// The simulated time between two steps, when no host's clock applies.
     between_steps: Duration,
     /// The runtime whose every reading of the clock is a nanosecond later than the one before.
-    strict_runtime: Option<runtime::Id>,
-    strict_readings: u64,
+    counted_runtime: Option<runtime::Id>,
+    readings: u64,
 }
 
 thread_local! {
@@ -47,8 +47,8 @@ impl Simulated {
         let time = Time {
             origin: None,
             between_steps: Duration::ZERO,
-            strict_runtime: None,
-            strict_readings: 0,
+            counted_runtime: None,
+            readings: 0,
         };
         TIME.set(Some(time));
         TIME.set(Some(Time { origin: Some(Instant::now()), ..time }));
@@ -80,8 +80,8 @@ impl RandomSource for FixedSource {
 /// Makes the running host's clock advance between any two readings, so that its clients' calls are
 /// ordered even within a millisecond. No node may do this, because RocksDB reads the clock a varying
 /// number of times.
-pub fn make_clock_strict() {
-    TIME.set(TIME.get().map(|time| Time { strict_runtime: Some(Handle::current().id()), ..time }));
+pub fn make_readings_distinct() {
+    TIME.set(TIME.get().map(|time| Time { counted_runtime: Some(Handle::current().id()), ..time }));
 }
 
 /// Returns the simulated time since the start, as the running host sees it.
@@ -111,9 +111,9 @@ unsafe extern "C" fn clock_gettime(clock: libc::clockid_t, reading: *mut libc::t
         return unsafe { libc::syscall(libc::SYS_clock_gettime, clock, reading) } as c_int;
     };
     let mut now = EPOCH + elapsed();
-    if Handle::try_current().is_ok_and(|runtime| Some(runtime.id()) == time.strict_runtime) {
-        time.strict_readings += 1;
-        now += Duration::from_nanos(time.strict_readings);
+    if Handle::try_current().is_ok_and(|runtime| Some(runtime.id()) == time.counted_runtime) {
+        time.readings += 1;
+        now += Duration::from_nanos(time.readings);
         TIME.set(Some(time));
     }
     let now = libc::timespec { tv_sec: now.as_secs() as _, tv_nsec: now.subsec_nanos().into() };

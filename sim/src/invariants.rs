@@ -37,6 +37,8 @@ pub struct Invariants {
     pub committed_versions: usize,
     /// How often a state was compared with an earlier one at the same index.
     pub comparisons: u64,
+    /// How many of those comparisons included the keys.
+    pub key_comparisons: u64,
 }
 
 impl ReplicaState {
@@ -128,6 +130,7 @@ impl Invariants {
     ) -> Result<(), String> {
         if let Some((known, other)) = self.states.get(&index) {
             self.comparisons += 1;
+            self.key_comparisons += u64::from(state.keys.is_some());
             return match known.first_difference(&state) {
                 None => Ok(()),
                 Some(part) => {

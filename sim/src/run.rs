@@ -19,9 +19,10 @@ use tokio::time::sleep;
 use turmoil::Sim;
 
 use crate::cluster::{CLIENT_HOST, Cluster};
-use crate::determinism::{Simulated, make_clock_strict};
+use crate::determinism::{Simulated, make_readings_distinct};
 use crate::faults::schedule::{RECOVERY_LIMIT, Schedule};
 use crate::filler::write_large_values;
+use crate::invariants::Invariants;
 use crate::monitor::Monitor;
 use crate::report::{Histories, Report};
 use crate::scenario::Scenario;
@@ -80,10 +81,25 @@ fn report_panics_to(monitor: Arc<Monitor>) {
 
 fn invariants_verdict(monitor: &Monitor) -> Verdict {
     let invariants = monitor.invariants.lock();
-    let (versions, comparisons) = (invariants.committed_versions, invariants.comparisons);
-    let remark = format!("{versions} versions committed; replicas compared {comparisons} times");
+    let Invariants { committed_versions: versions, comparisons, key_comparisons, .. } = *invariants;
+    let remark = format!(
+        "{versions} versions committed; replicas compared {comparisons} times, {key_comparisons} \
+         of them with all keys"
+    );
     Verdict::of(Vec::from_iter(monitor.violation().map(Anomaly::of_the_cluster)), remark.clone())
-        .unless((versions < MIN_VERSIONS || comparisons == 0).then(|| format!("only {remark}")))
+        .unless((versions < MIN_VERSIONS || key_comparisons == 0).then(|| format!("only {remark}")))
+}
+
+/// The verdict is unknown unless the nodes archived versions, as reads of the past then proved little.
+fn tiers_verdict(cluster: &Cluster) -> anyhow::Result<Verdict> {
+    let (mut archived, mut collected) = (0, 0);
+    for node in cluster.servers.iter().filter_map(|server| server.node()) {
+        let stats = node.group().replica().state().store.stats()?;
+        archived = archived.max(stats.archived_versions);
+        collected = collected.max(stats.collected_versions);
+    }
+    let remark = format!("{archived} versions archived, and {collected} collected");
+    Ok(Verdict::Valid(remark.clone()).unless((archived == 0).then_some(remark)))
 }
 
 /// Steps the simulation until it ends or violates an invariant. Also returns the simulated time.
@@ -129,7 +145,7 @@ async fn exercise(
     scenario: &Scenario,
     mut rng: StdRng,
 ) -> anyhow::Result<Finished> {
-    make_clock_strict();
+    make_readings_distinct();
     let nodes = cluster.addresses();
     join_all(cluster.servers.iter().map(|server| server.start())).await;
     let started = take_writes(&nodes, RECOVERY_LIMIT).await;
@@ -157,7 +173,11 @@ async fn exercise(
         histories.push((variant_name(kind), closing(last_time).await));
     }
     let agreement = same_history(&nodes, first_time, last_time).await;
-    let verdicts = [("agreement", agreement), ("faults", schedule.verdict())];
+    let verdicts = [
+        ("agreement", agreement),
+        ("tiers", tiers_verdict(cluster)?),
+        ("faults", schedule.verdict()),
+    ];
     Ok(Finished {
         histories,
         verdicts: verdicts.map(|(name, verdict)| (name.to_owned(), verdict)).into(),
