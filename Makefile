@@ -16,7 +16,9 @@ DEV_JEPSEN := $(AS_ROOT) target/debug/asofkv-jepsen
 # build is reused.
 DEV_BUILD := cargo build --locked --workspace --bin asofkv --bin asofkv-jepsen --examples
 DEV_SIM := --locked --workspace --features asofkv-sim/simulator --bin asofkv-sim
-SIM := ASOFKV_PLANTED_BUG=$(BUG) target/sim/asofkv-sim
+SIM_BUG := ASOFKV_PLANTED_BUG=$(BUG)
+ONE_SEED := run $(SEED) $(if $(LOG),--log $(LOG)) $(if $(HISTORIES),--histories $(HISTORIES))
+MANY_SEEDS := many $(if $(SEEDS),--count $(SEEDS)) $(if $(FIRST_SEED),--first $(FIRST_SEED))
 
 .PHONY: build server run demo test lint image jepsen jepsen-dev jepsen-full jepsen-planted bench bench-store capacity rocksdb
 .PHONY: simulator sim sim-planted sim-dev fuzz
@@ -55,7 +57,7 @@ jepsen-dev: rocksdb
 	@.build/previous-release.sh
 	$(DEV_BUILD)
 	@deploy/image/build.sh target/debug/asofkv asofkv:latest
-	$(DEV_JEPSEN) quick --load 1000
+	$(DEV_JEPSEN) quick --load 1000 --seed 1
 
 # RUNS=3,7-9 makes only those runs, and RUNS=20- resumes at that one. SEED repeats a suite.
 jepsen-full: build image
@@ -76,20 +78,16 @@ simulator: rocksdb
 # saves what the clients saw. Otherwise SEEDS seeds run, from FIRST_SEED or from a random one.
 # BUG=name switches a planted bug on.
 sim: simulator
-ifdef SEED
-	@$(SIM) run $(SEED) $(if $(LOG),--log $(LOG)) $(if $(HISTORIES),--histories $(HISTORIES))
-else
-	@$(SIM) many $(if $(SEEDS),--count $(SEEDS)) $(if $(FIRST_SEED),--first $(FIRST_SEED))
-endif
+	@$(SIM_BUG) target/sim/asofkv-sim $(if $(SEED),$(ONE_SEED),$(MANY_SEEDS))
 
 sim-planted: simulator
-	@$(SIM) planted --first 1 --count 1000
+	@$(SIM_BUG) target/sim/asofkv-sim planted --first 1 --count 1000
 
 # The debug build shares many dependencies with `make test`, and has openraft's assertions.
 sim-dev: rocksdb
 	cargo test $(DEV_SIM)
 	cargo build $(DEV_SIM) --examples
-	target/debug/asofkv-sim many --first 1 --count 40
+	$(SIM_BUG) target/debug/asofkv-sim $(if $(SEED),$(ONE_SEED),many --first 1 --count 40)
 
 # Each target runs for SECONDS_EACH, which is 60 by default. TARGETS="resp acl" selects some.
 fuzz: rocksdb

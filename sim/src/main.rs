@@ -63,7 +63,7 @@ enum Task {
         #[arg(long, hide = true)]
         json: bool,
     },
-    /// Run many seeds, and check that the first replays exactly
+    /// Run many seeds, and check that every tenth replays exactly
     Many(Seeds),
     /// Show that each planted bug makes one of the seeds fail
     Planted(Seeds),
@@ -132,8 +132,7 @@ fn run_one(
     });
     let histories = histories.transpose()?;
     log.into_iter().for_each(start_log);
-    // The stores' fsyncs cost nothing in a file system that is in memory.
-    let scratch = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())?;
+    let scratch = scratch_directory()?;
     env::set_current_dir(&scratch)?;
 
     // A new thread has not yet drawn the keys of its hash maps.
@@ -155,6 +154,14 @@ fn run_one(
         println!("{details}\n{headline}");
     }
     Ok(grade)
+}
+
+/// Prefers a file system in memory, where fsyncs cost nothing, if it has plenty of room.
+fn scratch_directory() -> std::io::Result<tempfile::TempDir> {
+    const IN_MEMORY: &str = "/dev/shm";
+    let has_room =
+        rustix::fs::statvfs(IN_MEMORY).is_ok_and(|it| it.f_bavail * it.f_frsize > 1 << 30);
+    if has_room { tempfile::tempdir_in(IN_MEMORY) } else { tempfile::tempdir() }
 }
 
 /// Prints log events with the simulated time and the host that they come from.
