@@ -16,7 +16,7 @@ use crate::workloads::{
 };
 
 /// The prefix of the keys that are written only to fill the log. They keep no history.
-pub const FILLER: &str = "ballast:";
+pub const FILLER: &str = "filler:";
 
 /// Configures the cluster so that every storage tier is used within seconds. Returns a log time
 /// that precedes all the workloads' writes.

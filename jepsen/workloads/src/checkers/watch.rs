@@ -35,7 +35,7 @@ pub fn check(operations: &[Op]) -> Verdict {
             anomalies.extend(problem.map(|problem| Anomaly::new(problem, [follow])));
         }
     }
-    let checked = format!("followers got {written} versions and {expired} expiries");
+    let checked = format!("watchers got {written} versions and {expired} expiries");
     let is_idle = written == 0 || expired == 0;
     Verdict::of(anomalies, checked.clone()).unless(is_idle.then_some(checked))
 }
@@ -69,7 +69,7 @@ fn first_difference<'a>(due: impl Iterator<Item = &'a Update>, got: &[Update]) -
         match (due.next(), got.next()) {
             (None, None) => return None,
             (due, got) if due == got => {}
-            (due, got) => return Some(format!("a follower got {got:?} in place of {due:?}")),
+            (due, got) => return Some(format!("a watcher got {got:?} in place of {due:?}")),
         }
     }
 }

@@ -64,7 +64,7 @@ pub fn parse(text: &[u8]) -> Result<Digest> {
     let time =
         word_after("time ", line(2)).and_then(parse_time).with_context(|| not_understood(2))?;
     let mut digest = Digest { cluster_id, time, scopes: BTreeMap::new() };
-    // The fingerprint's line is included, because it ends the last scope.
+    // The loop goes one past the last line, to check that the last scope does not lack its sketch.
     for index in 3..=lines.len() {
         let is_sketch_due = line(index - 1).starts_with("group ");
         let added = match Vec::from_iter(line(index).split(' '))[..] {
