@@ -122,7 +122,10 @@ fn simulate(
     let finished = Rc::new(RefCell::new(None));
     sim.client(CLIENT_HOST, {
         let (cluster, finished) = (cluster.clone(), finished.clone());
-        async move { Ok(drop(finished.replace(Some(exercise(&cluster, &scenario, rng).await?)))) }
+        async move {
+            finished.replace(Some(exercise(&cluster, &scenario, rng).await?));
+            Ok(())
+        }
     });
 
     while finished.borrow().is_none() && monitor.violation().is_none() {
