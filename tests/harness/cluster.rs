@@ -4,6 +4,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::ops::{Index, IndexMut};
+use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 
@@ -271,11 +272,15 @@ impl Node {
         self.process.as_ref().unwrap().signal(signal);
     }
 
-    /// Sends SIGTERM, and asserts that the node exits cleanly.
+    /// Sends SIGTERM, and asserts that the node exits cleanly. Release 0.1.0 may crash instead,
+    /// because it destroys RocksDB's global state while threads still use it.
     #[track_caller]
     pub fn stop(&mut self) {
         self.signal(Signal::TERM);
-        assert!(self.wait_for_exit().success());
+        let status = self.wait_for_exit();
+        let crash_signals = [Signal::ABORT, Signal::SEGV].map(|signal| Some(signal.as_raw()));
+        let is_known_crash = self.is_previous_release && crash_signals.contains(&status.signal());
+        assert!(status.success() || is_known_crash, "{} ended with {status}", self.name);
     }
 
     pub fn wait_for_exit(&mut self) -> ExitStatus {

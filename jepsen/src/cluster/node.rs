@@ -23,6 +23,11 @@ use super::{disk, eventually};
 const INFO_TIMEOUT: Duration = Duration::from_millis(500);
 const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
 
+// A container that a signal ended has the exit status 128 plus the signal's number.
+const ABORTED: i64 = 128 + 6;
+const KILLED: i64 = 128 + 9;
+const SEGMENTATION_FAULT: i64 = 128 + 11;
+
 pub struct Node {
     pub name: String,
     pub address: Address,
@@ -92,7 +97,7 @@ impl Node {
     pub async fn kill(&self) -> anyhow::Result<bool> {
         // This fails if the process has already stopped, which the exit code then shows.
         let signalled = self.site.docker.kill_container(self.container()?.id(), None).await;
-        Ok(self.ends_with(128 + 9).await? && signalled.is_ok())
+        Ok(self.wait_for_exit(&[KILLED]).await? == KILLED && signalled.is_ok())
     }
 
     /// Sends SIGTERM, and SIGKILL after the grace period. Returns whether SIGTERM was enough.
@@ -103,21 +108,28 @@ impl Node {
         self.wait_until_alive().await?;
         let grace = self.site.manifest.pod.termination_grace_period_seconds;
         self.container()?.stop_with_timeout(Some(grace)).await?;
-        self.ends_with(0).await
+        // Release 0.1.0 can crash as it exits, because it destroys RocksDB's global state while
+        // threads still use it. That cannot be fixed in a released binary.
+        let allowed: &[i64] = match self.controls.release() {
+            Release::Previous => &[0, ABORTED, SEGMENTATION_FAULT],
+            Release::Current => &[0],
+        };
+        Ok(self.wait_for_exit(allowed).await? == 0)
     }
 
-    /// Waits for the process to exit. Any exit code other than `expected` is recorded as a crash.
-    async fn ends_with(&self, expected: i64) -> anyhow::Result<bool> {
+    /// Returns the process's exit status. One that is not `allowed` is recorded as a crash.
+    async fn wait_for_exit(&self, allowed: &[i64]) -> anyhow::Result<i64> {
         let (container, began) = (self.container()?, Instant::now());
         while container.is_running().await? {
             ensure!(began.elapsed() < EXIT_TIMEOUT, "{} does not die", self.name);
             sleep(Duration::from_millis(20)).await;
         }
-        let is_expected = container.exit_code().await? == Some(expected);
-        if !is_expected {
+        let status = container.exit_code().await?;
+        let status = status.with_context(|| format!("{} has no exit status", self.name))?;
+        if !allowed.contains(&status) {
             self.note_crash().await?;
         }
-        Ok(is_expected)
+        Ok(status)
     }
 
     pub async fn restart_if_crashed(&self) -> anyhow::Result<()> {
