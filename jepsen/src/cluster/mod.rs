@@ -82,6 +82,7 @@ impl Cluster {
         clean(None).await?;
         let owner = Owner::new()?;
         let site = Arc::new(Site {
+            id: rand::random(),
             docker,
             manifest,
             image,

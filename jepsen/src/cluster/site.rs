@@ -20,6 +20,9 @@ const LOG_RETENTION: &str = "4MiB";
 const MEMORY_LIMIT_BYTES: i64 = 256 << 20;
 
 pub struct Site {
+    /// A random number that gives each run its own network names. Docker sometimes refuses to
+    /// remove an empty network, and a later run must not collide with that one.
+    pub id: u64,
     pub docker: Docker,
     pub manifest: Manifest,
     pub image: String,
@@ -34,11 +37,11 @@ pub struct Site {
 
 impl Site {
     pub fn client_network(&self) -> String {
-        format!("asofkv-jepsen-{}-clients", self.owner)
+        format!("asofkv-jepsen-{:016x}-clients", self.id)
     }
 
     pub fn peer_network(&self) -> String {
-        format!("asofkv-jepsen-{}-peers", self.owner)
+        format!("asofkv-jepsen-{:016x}-peers", self.id)
     }
 
     pub fn peer_subnet(&self) -> String {
