@@ -65,9 +65,13 @@ jepsen-full: build image
 	@.build/previous-release.sh
 	$(JEPSEN) full $(if $(RUNS),--runs $(RUNS)) $(if $(SEED),--seed $(SEED))
 
+# openraft's debug assertions are off. They would stop a node that has lost committed entries, and
+# leave the checkers with no history to read.
 jepsen-planted: rocksdb
 	@.build/packages.sh $(JEPSEN_PACKAGES)
-	$(DEV_BUILD) --features asofkv/planted-bugs
+	$(DEV_BUILD) --features asofkv/planted-bugs \
+		--config profile.dev.package.openraft.debug-assertions=false \
+		--config profile.dev.package.validit.debug-assertions=false
 	@deploy/image/build.sh target/debug/asofkv asofkv:planted
 	$(DEV_JEPSEN) planted --image asofkv:planted
 
