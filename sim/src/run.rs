@@ -90,7 +90,8 @@ fn invariants_verdict(monitor: &Monitor) -> Verdict {
         .unless((versions < MIN_VERSIONS || key_comparisons == 0).then(|| format!("only {remark}")))
 }
 
-/// The verdict is unknown unless the nodes archived versions, as reads of the past then proved little.
+/// Checks that some node archived versions. If none did, reads of the past never reached the
+/// archive, so the verdict is unknown.
 fn tiers_verdict(cluster: &Cluster) -> anyhow::Result<Verdict> {
     let (mut archived, mut collected) = (0, 0);
     for node in cluster.servers.iter().filter_map(|server| server.node()) {

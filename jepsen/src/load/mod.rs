@@ -174,10 +174,15 @@ impl Outcome {
             under_faults / time_in_faults(faults).as_secs_f64().max(f64::EPSILON),
             faults.len(),
         );
-        let shortfall = format!("fewer than {} writes a second; {remark}", self.rate);
+        let shortfall = if mean < self.rate {
+            Some(format!("fewer than {} writes a second; {remark}", self.rate))
+        } else if under_load * FAULTS_PER_LOADED_FAULT < faults.len() {
+            Some(format!("too few faults struck at {} writes a second; {remark}", self.rate))
+        } else {
+            None
+        };
         let anomalies = self.problems.iter().cloned().map(Anomaly::of_the_cluster).collect();
-        let is_short = mean < self.rate || under_load * FAULTS_PER_LOADED_FAULT < faults.len();
-        Verdict::of(anomalies, remark).unless(is_short.then_some(shortfall))
+        Verdict::of(anomalies, remark).unless(shortfall)
     }
 
     /// Whether the writes that were acknowledged just before this time reach the rate.
