@@ -172,6 +172,35 @@ fn a_leader_whose_disk_another_program_fills_to_the_last_byte_recovers_without_a
 }
 
 #[test]
+fn a_checkpoint_that_finds_the_disk_full_finishes_once_there_is_space() {
+    let mut cluster = Cluster::plan(1, &["--memory-budget", "256MiB"]);
+    cluster[0].disk_mib = Some(128);
+    cluster.start_all();
+    let (node, mut client) = (&cluster[0], cluster[0].client());
+    let ballast = node.dir_as_seen_by_it().join("ballast");
+    let is_waiting = || node.log().contains("waiting for room on the disk, as the store failed");
+
+    // A few seconds after writes pause, the node checkpoints its store and purges a log this long.
+    let mut last_index = 0;
+    wait_until("a checkpoint that comes after the disk is full", || {
+        let _ = fs::remove_file(&ballast);
+        wait_until_writable(&mut client);
+        client.pipeline((0..1200).map(|key| format!("SET k{key} {}", noise(4000))));
+        last_index = node.info_number("raft_last_log_index");
+        let mut file = File::create(&ballast).unwrap();
+        wait_until("the checkpoint", || {
+            while file.write_all(&[0; 4096]).is_ok() {}
+            is_waiting() || node.info_number("raft_log_bytes") < 1 << 20
+        });
+        is_waiting()
+    });
+
+    fs::remove_file(ballast).unwrap();
+    wait_until("the purge", || node.info_number("raft_purged_index") >= last_index);
+    wait_until_writable(&mut client);
+}
+
+#[test]
 fn a_node_whose_disk_fills_before_it_creates_or_joins_the_cluster_waits_for_space() {
     for (full, other) in [(0, 1), (1, 0)] {
         let mut cluster = Cluster::plan(2, &["--memory-budget", "16MiB"]);

@@ -99,6 +99,10 @@ impl Disk {
 
     /// Flushes all memtables. Without a write-ahead log, that is what makes writes durable.
     pub fn sync(&self) -> Result<()> {
+        // After a full disk, RocksDB resumes only once no flush is queued, and it discards one
+        // queued flush each second. A caller that retried more often would keep it stopped for ever.
+        // An empty write returns the same error without queueing anything.
+        self.write(WriteBatch::default())?;
         let tables = Table::ALL.iter().map(|&t| self.table(t)).collect::<Result<Vec<_>>>()?;
         Ok(self.db.flush_cfs_opt(&tables, &rocksdb::FlushOptions::default())?)
     }
