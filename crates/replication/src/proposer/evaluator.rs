@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_commands::wire::{self, Encoding};
-use asofkv_commands::{Outcome, Pending, Refusal, Reply, limits};
-use asofkv_store::{Collection, Key, Timestamp, Version, View, Watermarks};
+use asofkv_commands::{Outcome, Pending, Refusal, Reply, Request, limits};
+use asofkv_store::{Collection, Key, PREFETCH_KEYS, Timestamp, Version, View, Watermarks};
 
 use super::intake::Answer;
 use super::jobs::{Inbox, Job, Jobs};
@@ -50,6 +50,8 @@ pub struct Evaluator {
     next_sequences: HashMap<u64, u64>,
     last_timestamp: Timestamp,
     reply_buffer: Vec<u8>,
+    /// The average for the last entry that had requests.
+    bytes_per_request: usize,
 }
 
 /// The time and the entry's size at which the current job began to add to the pending entry.
@@ -111,6 +113,7 @@ impl Evaluator {
             next_sequences: HashMap::new(),
             last_timestamp: replica.progress().time,
             reply_buffer: Vec::new(),
+            bytes_per_request: 0,
             env,
             replica,
             host,
@@ -139,7 +142,10 @@ impl Evaluator {
                 in_flight.iter().flat_map(PendingEntry::sessions).map(|(id, _)| id).collect();
             self.next_sequences.retain(|session, _| in_flight.contains(session));
         }
-        let (mut entry, started) = (PendingEntry::default(), self.env.now());
+        if self.jobs.is_empty() {
+            self.jobs.receive(inbox);
+        }
+        let (mut entry, started) = (self.empty_entry(), self.env.now());
         let (state, host) = (self.replica.state(), self.host.clone());
         let archive = host.archive(started + ARCHIVE_WAIT);
         let view = state.store.view().with_archive(&*archive);
@@ -147,7 +153,7 @@ impl Evaluator {
             self.add_leader_tasks(&mut entry, in_flight, &state, &view);
         }
         self.shortage = host.shortage(state.store.head_bytes());
-        let mut turn = Turn::begin(&entry, self.env.now());
+        let (mut turn, mut evaluated) = (Turn::begin(&entry, self.env.now()), 0usize);
         while let Some(mut job) = self.jobs.take(inbox) {
             let Some(request) = job.request() else {
                 turn = Turn::begin(&entry, self.env.now());
@@ -165,7 +171,12 @@ impl Evaluator {
             }
 
             if is_new {
-                job.prefetch(&view);
+                if evaluated.is_multiple_of(PREFETCH_KEYS) {
+                    let upcoming = job.remaining().iter().chain(self.jobs.requests());
+                    let upcoming = upcoming.take(PREFETCH_KEYS).flatten();
+                    view.prefetch(upcoming.filter_map(Request::first_key));
+                }
+                evaluated += 1;
                 let trace = request.as_ref().ok().and_then(|request| request.author.trace);
                 let span =
                     trace.and_then(|parent| self.replica.observer().start_span(parent, "propose"));
@@ -208,7 +219,16 @@ impl Evaluator {
         self.reply_buffer.clear();
         self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
         host.note_proposed(entry.bytes() as u64);
+        self.bytes_per_request =
+            entry.bytes().checked_div(evaluated).unwrap_or(self.bytes_per_request);
         Ok((!entry.is_empty()).then_some(entry))
+    }
+
+    /// Makes an entry with room for the waiting requests, if they are like the last entry's.
+    fn empty_entry(&self) -> PendingEntry {
+        let bytes_each = self.bytes_per_request + self.bytes_per_request / 16 + 1;
+        let requests = self.jobs.count_requests().min(BATCH_BYTES / bytes_each + 1);
+        PendingEntry::with_capacity(requests, (requests * bytes_each).min(2 * BATCH_BYTES))
     }
 
     fn wait_for_drain(&mut self, job: Job) {

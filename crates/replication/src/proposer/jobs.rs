@@ -8,8 +8,6 @@
 
 use std::collections::VecDeque;
 
-use asofkv_commands::Request;
-use asofkv_store::{PREFETCH_KEYS, View};
 use tokio::sync::mpsc;
 
 use super::intake::Answers;
@@ -51,6 +49,22 @@ impl Jobs {
         }));
     }
 
+    /// Queues all the batches that have arrived.
+    pub fn receive(&mut self, inbox: &mut Inbox) {
+        while let Ok((forwarded, answers)) = inbox.try_recv() {
+            self.enqueue(forwarded, answers);
+        }
+    }
+
+    /// Iterates over the requests that have yet to be evaluated, in order.
+    pub fn requests(&self) -> impl Iterator<Item = &Forwarded> {
+        self.0.iter().flat_map(Job::remaining)
+    }
+
+    pub fn count_requests(&self) -> usize {
+        self.0.iter().map(|job| job.remaining().len()).sum()
+    }
+
     /// Takes the job whose turn it is.
     pub fn take(&mut self, inbox: &mut Inbox) -> Option<Job> {
         while self.0.is_empty() {
@@ -68,9 +82,7 @@ impl Jobs {
     /// Ends the turn of a job's session, which goes behind all the others. If the job `was_slow`
     /// and holds up other clients of its session, it is returned to be deferred.
     pub fn end_turn(&mut self, job: Job, was_slow: bool, inbox: &mut Inbox) -> Option<Job> {
-        while let Ok((forwarded, answers)) = inbox.try_recv() {
-            self.enqueue(forwarded, answers);
-        }
+        self.receive(inbox);
         let (session, mut job) = (job.session, Some(job));
         let is_in_the_way = was_slow && self.0.iter().any(|other| other.session == session);
         let deferred = job.take_if(|job| is_in_the_way && job.batch.may_be_deferred);
@@ -84,17 +96,12 @@ impl Jobs {
 
 impl Job {
     pub fn request(&self) -> Option<&Forwarded> {
-        self.batch.requests.get((self.sequence - self.batch.first_sequence) as usize)
+        self.remaining().first()
     }
 
-    /// Prefetches the keys of the next few requests.
-    pub fn prefetch(&self, view: &View<'_>) {
+    pub fn remaining(&self) -> &[Forwarded] {
         let done = (self.sequence - self.batch.first_sequence) as usize;
-        if done.is_multiple_of(PREFETCH_KEYS)
-            && let rest @ [_, _, ..] = &self.batch.requests[done..]
-        {
-            view.prefetch(rest.iter().take(PREFETCH_KEYS).flatten().filter_map(Request::first_key));
-        }
+        self.batch.requests.get(done..).unwrap_or_default()
     }
 
     pub fn origin(&self) -> Origin<'_> {

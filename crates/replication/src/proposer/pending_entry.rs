@@ -18,13 +18,14 @@ use crate::wire::Wire;
 pub struct PendingEntry {
     /// Effects, already encoded as the fields of a batch.
     encoded: Vec<u8>,
+    /// The size of the effects and the replies.
+    bytes: usize,
     settings: Option<pb::Settings>,
     pub watermarks: Option<Watermarks>,
     pub manifest_change: Option<ManifestRequest>,
     versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
     collections: IndexMap<OwnedKey, Collection, ahash::RandomState>,
     cached_replies: Vec<SessionReplies>,
-    reply_bytes: usize,
     /// Whether the entry holds a barrier, so that no request may be evaluated until it is applied.
     pub is_barrier: bool,
     /// The spans of the traced requests. They end when the entry is applied.
@@ -46,8 +47,18 @@ pub struct Origin<'a> {
 }
 
 impl PendingEntry {
+    /// Makes an empty entry that has room for the effects of about this many requests and bytes.
+    pub fn with_capacity(requests: usize, bytes: usize) -> Self {
+        let versions = IndexMap::with_capacity_and_hasher(requests, Default::default());
+        Self { encoded: Vec::with_capacity(bytes), versions, ..Self::default() }
+    }
+
     pub fn bytes(&self) -> usize {
-        self.encoded.len() + self.reply_bytes
+        self.bytes
+    }
+
+    pub fn requests(&self) -> usize {
+        self.cached_replies.iter().map(|cached| cached.header.count as usize).sum()
     }
 
     /// Adds the effects and the reply of one request. `reply` is the outcome's reply, already
@@ -59,6 +70,7 @@ impl PendingEntry {
         outcome: Outcome,
         reply: &[u8],
     ) {
+        let encoded_before = self.encoded.len();
         for (key, version) in outcome.versions {
             self.add_effect(pb::effect::Kind::Put, key.as_key(), &version);
             self.versions.insert(key, version);
@@ -78,6 +90,7 @@ impl PendingEntry {
         if let Some(settings) = outcome.settings {
             self.settings = Some(settings.to_wire());
         }
+        self.bytes += self.encoded.len() - encoded_before;
         self.add_reply(origin, timestamp, reply);
     }
 
@@ -87,7 +100,7 @@ impl PendingEntry {
         cached.header.acknowledged = origin.acknowledged;
         cached.replies.extend(timestamp.0.to_be_bytes());
         cached.replies.extend(reply);
-        self.reply_bytes += size_of::<u64>() + reply.len();
+        self.bytes += size_of::<u64>() + reply.len();
     }
 
     /// Encodes a `pb::Effect` directly from the version, to avoid copying it into a message first.

@@ -312,3 +312,14 @@ fn an_epoch_that_ends_reports_as_uncertain_only_what_may_still_be_applied() {
     assert!(!in_flight.settle_oldest(EntryOutcome::Unknown));
     assert_eq!(in_flight.unresolved().len(), 2);
 }
+
+#[test]
+fn a_second_entry_may_be_proposed_only_behind_a_large_one() {
+    for (value_bytes, may_overlap) in [(100, false), (OVERLAPPED_BYTES, true)] {
+        let (mut bench, client) = (Bench::new(), Client::new(1));
+        bench.send(&client, 0, &[&format!("SET k {}", "v".repeat(value_bytes))]);
+        assert!(bench.propose());
+        let in_flight = InFlight { entries: bench.in_flight, ..InFlight::default() };
+        assert_eq!(in_flight.has_capacity(), may_overlap);
+    }
+}
