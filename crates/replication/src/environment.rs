@@ -75,6 +75,17 @@ impl dyn Environment {
         self.timeout_at(self.now() + limit, future).await
     }
 
+    /// Waits until the runtime has polled its sockets, and has run the tasks that were ready then.
+    /// Unlike a plain yield, this also works in a task that has a thread of its own.
+    pub async fn ready_tasks_have_run(&self) {
+        let (send, has_run) = oneshot::channel::<()>();
+        self.spawn(Box::pin(async move {
+            tokio::task::yield_now().await;
+            drop(send);
+        }));
+        let _ = has_run.await;
+    }
+
     /// Returns a random id. It is never 0, which stands for no id.
     pub fn random_id(&self) -> u64 {
         self.random().max(1)

@@ -30,6 +30,7 @@ use tokio::sync::oneshot;
 use self::evaluator::Evaluator;
 pub use self::intake::{Answer, Intake};
 use self::intake::{Inputs, Unresolved};
+use self::jobs::{Inbox, Jobs};
 pub use self::leader_tasks::ManifestChange;
 use self::pending_entry::PendingEntry;
 use crate::apply::Replica;
@@ -46,6 +47,8 @@ use crate::types::{Accepted, Proposal, Types};
 /// one, requests gather until it is applied, because a second fsync would cost more than the
 /// overlap saves.
 const OVERLAPPED_BYTES: usize = 64 << 10;
+/// How often the network threads may bring more requests before an entry is proposed.
+const GATHERING_ROUNDS: usize = 8;
 /// How long a new cluster's first leader waits to hear what the other founding members support.
 const INITIAL_MEMBERS_WAIT: Duration = Duration::from_secs(3);
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -144,6 +147,25 @@ impl Proposer {
             || require_all_features(&self.raft, &self.liveness).await
     }
 
+    /// Lets the clients that have just been answered add their next requests to the waiting ones.
+    ///
+    /// Otherwise busy clients split into groups that take turns, and each group pays for an entry of
+    /// its own. This never waits for a client. It returns as soon as the network threads have
+    /// nothing more to bring.
+    async fn gather(&self, jobs: &mut Jobs, inbox: &mut Inbox, answered: usize) {
+        jobs.receive(inbox);
+        let mut waiting = jobs.count_requests();
+        let expected = waiting + answered;
+        for _ in 0..GATHERING_ROUNDS {
+            self.env.ready_tasks_have_run().await;
+            jobs.receive(inbox);
+            let before = std::mem::replace(&mut waiting, jobs.count_requests());
+            if waiting == before || waiting >= expected {
+                return;
+            }
+        }
+    }
+
     async fn run_epoch(
         &mut self,
         leader: &Leader,
@@ -184,8 +206,12 @@ impl Proposer {
             tokio::select! {
                 biased;
                 outcome = in_flight.oldest_outcome() => {
+                    let answered = in_flight.entries.front().map_or(0, PendingEntry::requests);
                     if !in_flight.settle_oldest(outcome) {
                         return Ok(());
+                    }
+                    if answered > 1 && in_flight.entries.is_empty() {
+                        self.gather(&mut evaluator.jobs, &mut inputs.inbox, answered).await;
                     }
                 }
                 () = evaluator.leader_tasks.arrival(&mut inputs.manifest_changes, gc_interval) => {}

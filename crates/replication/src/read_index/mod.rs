@@ -40,6 +40,9 @@ use crate::wire::Wire;
 
 /// The capacity of the queue of readers. When it is full, further readers wait to be added.
 const QUEUED_READERS: usize = 1024;
+/// On a busy node, a round yields to the other tasks for as long as they bring more readers, but at
+/// most this often.
+const GATHERING_YIELDS: usize = 4;
 /// A round that takes longer is started again on a new stream, in case the old one hangs.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -143,8 +146,12 @@ impl ReadIndex {
         let (mut readers, mut rounds, mut failing_since) = (Vec::new(), Rounds::default(), None);
         while !readers.is_empty() || arrivals.recv_many(&mut readers, QUEUED_READERS).await > 0 {
             // Commands that have already arrived would otherwise miss this round by microseconds.
-            if rounds.was_shared {
+            for _ in 0..if rounds.was_shared { GATHERING_YIELDS } else { 0 } {
                 tokio::task::yield_now().await;
+                if arrivals.is_empty() {
+                    break;
+                }
+                readers.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
             }
             readers.extend(std::iter::from_fn(|| arrivals.try_recv().ok()));
             rounds.was_shared = readers.len() > 1;
