@@ -53,6 +53,7 @@ const COUNTERS: &[Metric<u64>] = &[
     ("keyspace_misses", "Keys that reads did not find.", |s| s.misses),
     ("expired_keys", "Deadlines that have passed.", |s| s.versions.expired_keys),
     ("cas_conflicts", "Conditional writes that this node, as the leader, found out of date.", |s| s.conflicts),
+    ("allocations", "Memory allocations, not counting those of RocksDB.", |_| crate::allocator::allocations()),
     ("scrub_passes", "Times that the whole store has been read and found sound.", |s| s.scrub_passes),
     ("audit_findings", "Signs of altered history that audits found on this node, or reported to it.", |s| s.audit_findings),
     ("temporal_collected_versions", "Versions deleted behind the watermarks.", |s| s.versions.collected_versions),

@@ -1,12 +1,16 @@
 //! Memory allocator tuning. Rust code allocates from mimalloc, and RocksDB from the C library.
 
+#[allow(unsafe_code)]
+mod global;
+
 use std::os::unix::process::CommandExt;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+pub use self::global::allocations;
 
 const ARENAS: &str = "MALLOC_ARENA_MAX";
-const HUGE_PAGES_BUDGET: u64 = 1 << 30;
+/// From this budget on, a node spends tens of megabytes on faster allocation.
+const LARGE_BUDGET_BYTES: u64 = 1 << 30;
+const PURGE_DELAY_MILLISECONDS: std::ffi::c_long = 3000;
 
 /// Limits glibc to one malloc arena.
 ///
@@ -23,10 +27,15 @@ pub fn limit_arenas() {
     }
 }
 
-/// Disables transparent huge pages if the memory budget is small. They make writes a sixth faster,
-/// but add tens of megabytes regardless of the budget.
+/// Trades memory for speed, unless the memory budget is small.
+///
+/// Transparent huge pages make writes a sixth faster. Keeping freed pages for a few seconds saves
+/// a fifth of their CPU time, because the kernel need not zero those pages again. Each adds tens of
+/// megabytes, regardless of the budget.
 pub fn fit_pages_to(budget_bytes: u64) {
-    if budget_bytes < HUGE_PAGES_BUDGET {
+    if budget_bytes >= LARGE_BUDGET_BYTES {
+        global::set_purge_delay(PURGE_DELAY_MILLISECONDS);
+    } else {
         #[cfg(target_os = "linux")]
         let _ = rustix::thread::disable_transparent_huge_pages(true);
     }
