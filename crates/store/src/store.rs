@@ -47,12 +47,12 @@ impl Store {
     pub fn open_with(dir: &Path, options: StoreOptions) -> Result<Self> {
         let (disk, budget) = (Disk::open(dir, options)?, options.budget);
         let state = disk.state()?.unwrap_or_default();
-        let (ram, expiry_index) = load_heads(&disk, &state)?;
+        let (ram, expiry_index, previous_hashes) = load_heads(&disk, &state)?;
         let collector = GarbageCollector::new(disk.collected()?, state.watermarks.highest());
         let visibility = Visibility::new(state.time, state.watermarks);
         Ok(Self {
             applier: Applier::new(expiry_index, state.time, state.appended_versions),
-            flusher: Flusher::new(state.time, visibility.newest_watermarks()),
+            flusher: Flusher::new(state.time, visibility.newest_watermarks(), previous_hashes),
             block_cache: BlockCache::new(budget.archive_cache()),
             collection_cache: CollectionCache::default(),
             ram,
@@ -148,7 +148,7 @@ impl Store {
     ) -> (WriteBehindBatch<'_>, T) {
         let flushed = self.flusher.lock();
         let locked = lock_state();
-        let unwritten = self.applier.take_backlog(&self.visibility);
+        let unwritten = self.applier.take_backlog(&self.ram, &self.visibility);
         (WriteBehindBatch::new(&self.ram, &self.disk, self.budget, flushed, unwritten), locked)
     }
 

@@ -185,7 +185,7 @@ impl Walk<'_> {
         let ram = self.auditor.ram.pin();
         let slots = ram.slots_of(self.key);
         let slot = slots[..count_through(slots, stored.timestamp)].last()?;
-        let differs = slot.timestamp != stored.timestamp || *slot.record != *stored.record();
+        let differs = slot.timestamp != stored.timestamp || slot.record() != stored.record();
         differs.then_some("differs from what this node has in RAM")
     }
 

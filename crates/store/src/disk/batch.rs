@@ -8,7 +8,7 @@ use rocksdb::{ColumnFamily, WriteBatch};
 
 use super::Disk;
 use super::extent::{ArchivePointer, Extent, VersionBlock};
-use super::layout::{DeadKeyRecord, DiskCounters, ManifestEntry, Table, scan_key, scan_key_of};
+use super::layout::{DeadKeyRecord, DiskCounters, ManifestEntry, Table, put_scan_key, scan_key_of};
 use super::timeline::{IndexKind, IndexPosition};
 use crate::model::{ChainId, Hash, IndexBlocks, IndexEntry, Key, Result, ScanPosition, Segment};
 use crate::model::{SegmentId, Timestamp, Version};
@@ -29,6 +29,7 @@ pub struct Batch<'a> {
     ended_generations: IndexBlocks,
     /// The manifest entries that this batch changes. `None` stands for one that is removed.
     manifest_entries: BTreeMap<SegmentId, Option<ManifestEntry>>,
+    key_buffer: Vec<u8>,
     block_buffer: Vec<u8>,
 }
 
@@ -44,6 +45,7 @@ impl Disk {
             dead_keys: IndexBlocks::default(),
             ended_generations: IndexBlocks::default(),
             manifest_entries: BTreeMap::new(),
+            key_buffer: Vec::new(),
             block_buffer: Vec::new(),
         })
     }
@@ -126,7 +128,9 @@ impl Batch<'_> {
 
     /// Stores an extent without indexing it. Returns the bytes that it adds to the counters.
     pub fn put_extent(&mut self, chain: ChainId<'_>, until: Timestamp, extent: &[u8]) -> u64 {
-        self.put(Table::Versions, &Extent::key(chain, until), extent);
+        self.key_buffer.clear();
+        Extent::put_key(&mut self.key_buffer, chain, until);
+        self.writes.put_cf(self.tables[Table::Versions as usize], &self.key_buffer, extent);
         self.counters.add_history(extent_bytes(chain, extent));
         extent_bytes(chain, extent)
     }
@@ -146,9 +150,11 @@ impl Batch<'_> {
     ) {
         VersionBlock::start(&mut self.block_buffer, previous_hash);
         VersionBlock::push(&mut self.block_buffer, head, hash);
+        self.key_buffer.clear();
+        put_scan_key(&mut self.key_buffer, position, key);
         self.writes.put_cf(
             self.tables[Table::Heads as usize],
-            scan_key(position, key),
+            &self.key_buffer,
             &self.block_buffer,
         );
     }

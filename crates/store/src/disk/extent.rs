@@ -28,17 +28,19 @@ pub enum Extent<'a> {
 impl<'a> Extent<'a> {
     /// Returns the RocksDB key of the chain's extent that ends at `until`.
     pub fn key(chain: ChainId<'_>, until: Timestamp) -> Vec<u8> {
-        let mut out = Self::chain_prefix(chain);
-        out.extend(until.0.to_be_bytes());
+        let mut out = Vec::with_capacity(chain.key.name.len() + chain.member.len() + 16);
+        Self::put_key(&mut out, chain, until);
         out
     }
 
+    pub fn put_key(out: &mut Vec<u8>, chain: ChainId<'_>, until: Timestamp) {
+        put_chain_prefix(out, chain);
+        out.extend(until.0.to_be_bytes());
+    }
+
     pub fn chain_prefix(chain: ChainId<'_>) -> Vec<u8> {
-        let mut out = Self::prefix(
-            chain.key,
-            if chain.is_key_chain() { CHAIN_OF_KEY } else { CHAIN_OF_MEMBER },
-        );
-        out.extend_from_slice(chain.member);
+        let mut out = Vec::new();
+        put_chain_prefix(&mut out, chain);
         out
     }
 
@@ -52,22 +54,16 @@ impl<'a> Extent<'a> {
     }
 
     fn prefix(key: Key<'_>, chain: u8) -> Vec<u8> {
-        let mut out = Self::escaped(key);
-        out.extend([0, 1, chain]);
+        let mut out = Vec::new();
+        put_prefix(&mut out, key, chain);
         out
     }
 
     /// Encodes a key with the zero bytes of its name escaped. Chains then sort in the order of
     /// their names, and no chain's prefix is a prefix of another's.
     pub fn escaped(key: Key<'_>) -> Vec<u8> {
-        let mut out = Vec::with_capacity(key.name.len() + 16);
-        out.push(key.db.number());
-        for part in key.name.split_inclusive(|&byte| byte == 0) {
-            out.extend_from_slice(part);
-            if part.ends_with(&[0]) {
-                out.push(0xff);
-            }
-        }
+        let mut out = Vec::new();
+        put_escaped(&mut out, key);
         out
     }
 
@@ -106,6 +102,26 @@ impl<'a> Extent<'a> {
         match self {
             Self::Block(version_block) => version_block.first().timestamp,
             Self::Pointer(pointer) => pointer.starts_at,
+        }
+    }
+}
+
+fn put_chain_prefix(out: &mut Vec<u8>, chain: ChainId<'_>) {
+    put_prefix(out, chain.key, if chain.is_key_chain() { CHAIN_OF_KEY } else { CHAIN_OF_MEMBER });
+    out.extend_from_slice(chain.member);
+}
+
+fn put_prefix(out: &mut Vec<u8>, key: Key<'_>, chain: u8) {
+    put_escaped(out, key);
+    out.extend([0, 1, chain]);
+}
+
+fn put_escaped(out: &mut Vec<u8>, key: Key<'_>) {
+    out.push(key.db.number());
+    for part in key.name.split_inclusive(|&byte| byte == 0) {
+        out.extend_from_slice(part);
+        if part.ends_with(&[0]) {
+            out.push(0xff);
         }
     }
 }

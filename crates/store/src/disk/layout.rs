@@ -59,7 +59,7 @@ pub const COLLECTED_KEY: &[u8] = b"collected";
 pub struct StoreState {
     pub time: Timestamp,
     pub appended_versions: u64,
-    /// This is only a hint for sizing the hash table at startup.
+    /// This is only a hint for how many threads should load the keys at startup.
     pub resident_keys: u64,
     pub watermarks: Watermarks,
     pub caller_state: Vec<u8>,
@@ -174,7 +174,15 @@ impl DiskCounters {
 
 /// Encodes a RocksDB key of [`Table::Heads`] or [`Table::Retired`].
 pub fn scan_key(position: ScanPosition, key: Key<'_>) -> Vec<u8> {
-    [&[key.db.number()][..], &position.0.to_be_bytes(), key.name].concat()
+    let mut out = Vec::with_capacity(1 + size_of::<u64>() + key.name.len());
+    put_scan_key(&mut out, position, key);
+    out
+}
+
+pub fn put_scan_key(out: &mut Vec<u8>, position: ScanPosition, key: Key<'_>) {
+    out.push(key.db.number());
+    out.extend_from_slice(&position.0.to_be_bytes());
+    out.extend_from_slice(key.name);
 }
 
 pub fn scan_key_of(key: Key<'_>) -> Vec<u8> {
@@ -182,10 +190,14 @@ pub fn scan_key_of(key: Key<'_>) -> Vec<u8> {
 }
 
 pub fn decode_scan_key(bytes: &[u8]) -> Result<(ScanPosition, OwnedKey)> {
+    split_scan_key(bytes).map(|(position, key)| (position, key.into()))
+}
+
+pub fn split_scan_key(bytes: &[u8]) -> Result<(ScanPosition, Key<'_>)> {
     let mut fields = Decoder(bytes);
     let db = Db::decode(fields.byte()?)?;
     let position = ScanPosition(u64::from_be_bytes(fields.array()?));
-    Ok((position, Key::new(db, fields.0).into()))
+    Ok((position, Key::new(db, fields.0)))
 }
 
 /// Describes the last version of a key that has left RAM. If the key is written again, its version

@@ -7,7 +7,7 @@ use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 use super::Disk;
 use super::extent::Extent;
 use super::layout::{COLLECTED_KEY, DeadKeyRecord, ManifestEntry, StoreState, Table};
-use super::layout::{decode_scan_key, scan_key, scan_key_of};
+use super::layout::{decode_scan_key, scan_key, scan_key_of, split_scan_key};
 use super::timeline::{IndexKind, IndexPosition};
 use crate::model::Watermarks;
 use crate::model::encoding::Decoder;
@@ -29,7 +29,7 @@ impl Disk {
         &self,
         db: Db,
         positions: Range<ScanPosition>,
-        mut visit: impl FnMut(ScanPosition, OwnedKey, &[u8]) -> Result<()>,
+        mut visit: impl FnMut(ScanPosition, Key<'_>, &[u8]) -> Result<()>,
     ) -> Result<()> {
         let mut options = read_once();
         let nameless = Key::new(db, b"");
@@ -39,7 +39,7 @@ impl Disk {
         let mut heads = self.db.raw_iterator_cf_opt(self.table(Table::Heads)?, options);
         heads.seek_to_first();
         while let Some((key, version_block)) = heads.item() {
-            let (position, key) = decode_scan_key(key)?;
+            let (position, key) = split_scan_key(key)?;
             visit(position, key, version_block)?;
             heads.next();
         }

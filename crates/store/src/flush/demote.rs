@@ -9,8 +9,8 @@ use super::flusher::{FlushState, Flusher};
 use super::members::end_members;
 use crate::budget::MemoryBudget;
 use crate::disk::Disk;
-use crate::memory::{Applier, PREFETCH_KEYS, Ram, Visibility, key_bytes};
-use crate::model::{Db, Key, OwnedKey, Result, Timestamp};
+use crate::memory::{Applier, KeyId, PREFETCH_KEYS, Ram, Visibility, key_bytes};
+use crate::model::{Db, Key, Result, Timestamp};
 
 /// How long a dead key stays in RAM. Reads of the present then need not ask the disk, and a key
 /// that is deleted and recreated often, such as a lock, is not fetched back each time.
@@ -75,18 +75,16 @@ impl Demoter<'_> {
     }
 
     fn is_short_of_memory(&self, flushed: &FlushState) -> bool {
-        let bytes = self.ram.bytes() + flushed.superseded_keys * size_of::<OwnedKey>();
+        let bytes = self.ram.bytes() + flushed.superseded_keys * size_of::<KeyId>();
         bytes > self.budget.chains()
             || bytes.saturating_sub(self.ram.head_bytes()) > self.budget.superseded()
     }
 
-    fn drop_superseded(&self, keys: &[OwnedKey], time: Timestamp) {
+    fn drop_superseded(&self, keys: &[KeyId], time: Timestamp) {
         for step in keys.chunks(PREFETCH_KEYS) {
             let ram = self.ram.pin();
-            let found = ram.prefetch(step.iter().map(OwnedKey::as_key), 0);
-            for (_, resident) in found.into_iter().flatten() {
-                ram.drop_superseded(resident, time);
-            }
+            ram.prefetch_ids(step, 1, 0);
+            step.iter().for_each(|&id| ram.drop_superseded(id, time));
             ram.reclaim();
         }
     }
@@ -98,8 +96,8 @@ impl Demoter<'_> {
         time: Timestamp,
         expired: &mut dyn FnMut(Key<'_>),
     ) -> Result<bool> {
-        let keys: Vec<OwnedKey> =
-            self.applier.pause().expiry_index().dead_by(time).take(STEP_KEYS).cloned().collect();
+        let keys: Vec<KeyId> =
+            self.applier.pause().expiry_index().dead_by(time).take(STEP_KEYS).collect();
         if keys.is_empty() {
             return Ok(false);
         }
@@ -108,34 +106,36 @@ impl Demoter<'_> {
         let ram = self.ram.pin();
         let mut batch = self.disk.batch(0)?;
         let mut retiring = Vec::with_capacity(keys.len());
-        for key in &keys {
+        for id in keys {
             if batch.bytes() > self.budget.staged_chunk() {
                 break;
             }
-            let Some((_, resident)) = ram.resident(key.as_key()) else { continue };
-            let head = ram.head(resident);
+            let Some(resident) = ram.by_id(id) else { continue };
+            let (key, head) = (resident.key(), resident.head());
             let version = head.version()?;
             if version.end_of_life() <= time {
-                batch.retire(key.as_key(), *resident.hash_before_stored_head.lock(), &version)?;
-                batch.counters.add_head_garbage(key_bytes(key) + head.record.len());
-                end_members(&mut batch, key.as_key(), head)?;
-                retiring.push((key, resident, head.timestamp, version.end_of_life()));
+                batch.retire(key, flushed.previous_hashes.get(id), &version)?;
+                batch.counters.add_head_garbage(key_bytes(key) + head.record().len());
+                end_members(&mut batch, key, head)?;
+                retiring.push((id, version));
             }
         }
         batch.commit_under(flushed.through.next())?;
 
         let mut paused = self.applier.pause();
-        for (key, resident, head_time, end_of_life) in retiring {
-            if ram.head(resident).timestamp == head_time {
-                if !ram.head(resident).version()?.is_tombstone() && key.as_key().db != Db::SYSTEM {
-                    expired(key.as_key());
+        for (id, last) in retiring {
+            let Some(resident) = ram.by_id(id) else { continue };
+            let key = resident.key();
+            if resident.head().timestamp == last.timestamp {
+                if !last.is_tombstone() && key.db != Db::SYSTEM {
+                    expired(key);
                 }
-                self.ram.note_retirements_through(end_of_life);
-                paused.expiry_index().retire(key, end_of_life);
-                ram.remove(key);
+                self.ram.note_retirements_through(last.end_of_life());
+                paused.expiry_index().retire(key.db, id, last.end_of_life());
+                ram.remove(resident);
             } else {
                 // The key was written meanwhile. It continues as if it had left RAM and come back.
-                ram.drop_before(key.as_key(), head_time.next());
+                ram.drop_before(key, last.timestamp.next());
             }
         }
         drop(paused);

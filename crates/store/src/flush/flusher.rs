@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::previous_hashes::PreviousHashes;
 use crate::disk::IndexPosition;
-use crate::memory::{NumberedWatermarks, Visibility};
-use crate::model::{OwnedKey, Timestamp, Watermarks};
+use crate::memory::{KeyId, NumberedWatermarks, Visibility};
+use crate::model::{Timestamp, Watermarks};
 
 /// Owns the progress of write-behind.
 ///
@@ -26,21 +27,28 @@ pub(crate) struct FlushState {
     /// watermark and keep the deletions that it caused.
     pub(super) watermarks: NumberedWatermarks,
     /// What demotion can drop from RAM. For each batch, oldest first, this has its log time and the
-    /// keys that had a version superseded in it.
-    pub(super) superseded: VecDeque<(Timestamp, Vec<OwnedKey>)>,
+    /// keys that had a version superseded in it. If one of those ids has since passed to another
+    /// key, that key has no version as old as the batch.
+    pub(super) superseded: VecDeque<(Timestamp, Vec<KeyId>)>,
     /// The total number of keys in `superseded`.
     pub(super) superseded_keys: usize,
+    pub(super) previous_hashes: PreviousHashes,
     /// The index of ended generations has no entry before this position.
     pub(super) ended_generations_from: IndexPosition,
 }
 
 impl Flusher {
-    pub fn new(through: Timestamp, watermarks: NumberedWatermarks) -> Self {
+    pub fn new(
+        through: Timestamp,
+        watermarks: NumberedWatermarks,
+        previous_hashes: PreviousHashes,
+    ) -> Self {
         let state = FlushState {
             through,
             watermarks,
             superseded: VecDeque::new(),
             superseded_keys: 0,
+            previous_hashes,
             ended_generations_from: IndexPosition::default(),
         };
         Self { state: Mutex::new(state) }

@@ -4,69 +4,69 @@
 //! one version block with the superseded versions, and the head.
 
 use super::members::put_members;
+use super::previous_hashes::PreviousHashes;
 use crate::disk::{Batch, Disk, Table};
-use crate::memory::{PREFETCH_KEYS, PinnedRam, ResidentKey, Slot, count_through, prefetch_bytes};
-use crate::model::{Hash, Key, OwnedKey, Result, ScanPosition, Timestamp, Version, VersionNumber};
+use crate::memory::{
+    KeyId, PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, ResidentKey, count_through, prefetch,
+    prefetch_bytes,
+};
+use crate::model::{Hash, Key, Result, ScanPosition, Timestamp, Version, VersionNumber};
 
-/// How much of a record is prefetched. The processor fetches the rest of a longer one by itself.
-const PREFETCH_BYTES: usize = 384;
+/// How many of a key's newest versions are prefetched. A batch seldom reads more.
+const PREFETCH_VERSIONS: usize = 3;
 
 /// Writes the versions that are later than `after`, up to and including `through`.
 pub(super) struct KeyWriter<'a> {
     pub disk: &'a Disk,
+    pub previous_hashes: &'a PreviousHashes,
     pub after: Timestamp,
     pub through: Timestamp,
 }
 
 /// A key's newest version in a write-behind batch.
 pub(super) struct NewHead<'a> {
+    pub id: KeyId,
     key: Key<'a>,
-    pub owned: &'a OwnedKey,
-    pub resident: &'a ResidentKey,
+    position: ScanPosition,
     timestamp: Timestamp,
     record: &'a [u8],
     pub previous_hash: Hash,
     hash: Hash,
-    /// Whether the disk had no head for the key.
-    pub is_new: bool,
     /// Whether the batch supersedes any version of the key.
     pub supersedes: bool,
 }
 
 impl KeyWriter<'_> {
-    /// Puts the versions of the leading `keys`, which are sorted, until the batch passes `limit`
-    /// bytes. Returns one head for each key that it put.
+    /// Puts the versions of the leading `keys`, which are sorted by name, until the batch passes
+    /// `limit` bytes. Returns one head for each key that it put.
     pub fn put_keys<'k>(
         &self,
         batch: &mut Batch<'_>,
         ram: &'k PinnedRam<'_>,
-        keys: &[Key<'k>],
+        keys: &[KeyId],
         limit: usize,
     ) -> Result<Vec<NewHead<'k>>> {
         // RocksDB inserts sorted keys much faster. Superseded versions are stored in the order of
         // names and heads in scan order, so each table gets its own loop.
         let mut heads = Vec::with_capacity(keys.len().min(limit / size_of::<NewHead<'_>>()));
         let mut head_bytes = 0;
-        let residents = keys
-            .chunks(PREFETCH_KEYS)
-            .flat_map(|keys| ram.prefetch(keys.iter().copied(), PREFETCH_BYTES));
-        for (found, &key) in residents.zip(keys) {
-            let Some((owned, resident)) = found else {
-                unreachable!("a key is retired only once its versions are written");
-            };
-            let head = self.put_superseded(batch, key, owned, resident, ram.slots(resident))?;
-            head_bytes += size_of::<NewHead<'_>>() + key.name.len() + head.record.len();
+        for &id in keys.chunks(PREFETCH_KEYS).flat_map(|step| self.prefetched(ram, step)) {
+            let head = self.put_superseded(batch, unwritten_key(ram, id))?;
+            head_bytes += size_of::<NewHead<'_>>() + head.key.name.len() + head.record.len();
             heads.push(head);
             if batch.bytes() + head_bytes >= limit {
                 break;
             }
         }
 
-        let mut scan_order: Vec<_> =
-            heads.iter().map(|head| (ScanPosition::of(head.key.name), head)).collect();
+        let mut scan_order: Vec<_> = heads.iter().map(|head| (head.position, head)).collect();
         scan_order.sort_unstable_by_key(|&(position, _)| position);
         for step in scan_order.chunks(PREFETCH_KEYS) {
-            prefetch_bytes(step.iter().map(|(_, head)| head.record), PREFETCH_BYTES);
+            step.iter().for_each(|&(_, head)| prefetch(head));
+            for (_, head) in step {
+                prefetch_bytes(head.key.name, 1);
+                prefetch_bytes(head.record, PREFETCH_BYTES);
+            }
             for &(position, head) in step {
                 let version = Version::decode(head.timestamp, head.record)?;
                 batch.put_head(position, head.key, head.previous_hash, &version, head.hash);
@@ -75,16 +75,20 @@ impl KeyWriter<'_> {
         Ok(heads)
     }
 
+    fn prefetched<'i>(&self, ram: &PinnedRam<'_>, ids: &'i [KeyId]) -> &'i [KeyId] {
+        ids.iter().for_each(|&id| self.previous_hashes.prefetch(id));
+        ram.prefetch_ids(ids, PREFETCH_VERSIONS, PREFETCH_BYTES);
+        ids
+    }
+
     /// Puts a key's superseded versions and its members. Returns the new head, which the caller
     /// still has to put.
     fn put_superseded<'k>(
         &self,
         batch: &mut Batch<'_>,
-        key: Key<'k>,
-        owned: &'k OwnedKey,
-        resident: &'k ResidentKey,
-        slots: &'k [Slot],
+        resident: ResidentKey<'k>,
     ) -> Result<NewHead<'k>> {
+        let (id, key, slots) = (resident.id, resident.key(), resident.slots);
         let already_written = count_through(slots, self.after);
         let is_new = already_written == 0;
         // The head that the disk has now is included, because it moves to a version block.
@@ -97,33 +101,52 @@ impl KeyWriter<'_> {
             // Only a head that shrinks a lot counts as garbage. RocksDB's own compactions keep up
             // with heads that are replaced by ones of a similar size.
             batch.counters.head_garbage_bytes +=
-                slots[0].record.len().saturating_sub(2 * head.record.len()) as u64;
+                slots[0].record().len().saturating_sub(2 * head.record().len()) as u64;
         }
         put_members(batch, key, slots, self.after)?;
         let hash_before_slots = if !is_new {
-            *resident.hash_before_stored_head.lock()
+            self.previous_hashes.get(id)
         } else if slots[0].version()?.number == VersionNumber::FIRST {
             Hash::default()
         } else {
             // The key was retired and has come back, so its hash chain continues.
             self.disk.dead_key_record(key)?.map_or(Hash::default(), |dead_key| dead_key.hash)
         };
-        let records = superseded.iter().map(|slot| (slot.timestamp, &*slot.record));
+        let records = superseded.iter().map(|slot| (slot.timestamp, slot.record()));
         let previous_hash = batch.put_versions(key, hash_before_slots, records, head.timestamp)?;
         let hash = previous_hash.followed_by(key, &head.version()?);
         if is_new {
-            batch.put(Table::Names, owned.as_bytes(), b"");
+            batch.put(Table::Names, resident.key_bytes(), b"");
         }
         Ok(NewHead {
+            id,
             key,
-            owned,
-            resident,
+            position: resident.position(),
             timestamp: head.timestamp,
-            record: &head.record,
+            record: head.record(),
             previous_hash,
             hash,
-            is_new,
             supersedes: !superseded.is_empty(),
         })
     }
+}
+
+/// Sorts the keys of a backlog by name.
+pub(super) fn sort_by_name(ram: &PinnedRam<'_>, ids: &mut [KeyId]) {
+    // The names are copied next to each other, so that comparing them causes few cache misses.
+    let (mut names, mut copies) = (Vec::new(), Vec::with_capacity(ids.len()));
+    for step in ids.chunks(PREFETCH_KEYS) {
+        ram.prefetch_ids(step, 0, 0);
+        for &id in step {
+            let start = names.len();
+            names.extend_from_slice(unwritten_key(ram, id).key_bytes());
+            copies.push((start..names.len(), id));
+        }
+    }
+    copies.sort_unstable_by_key(|(name, _)| &names[name.clone()]);
+    ids.iter_mut().zip(copies).for_each(|(id, (_, sorted))| *id = sorted);
+}
+
+fn unwritten_key<'k>(ram: &'k PinnedRam<'_>, id: KeyId) -> ResidentKey<'k> {
+    ram.by_id(id).unwrap_or_else(|| unreachable!("a key is retired only once it is written behind"))
 }

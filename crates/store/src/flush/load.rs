@@ -4,6 +4,7 @@ use std::num::NonZero;
 
 use parking_lot::Mutex;
 
+use super::previous_hashes::PreviousHashes;
 use crate::disk::{Disk, StoreState, VersionBlock};
 use crate::memory::{ExpiryIndex, Ram, Slot};
 use crate::model::{Db, Hash, Result, ScanPosition, Timestamp};
@@ -15,13 +16,11 @@ const THREADS_PER_CORE: u64 = 4;
 /// Fewer keys than this are not worth a thread.
 const KEYS_PER_THREAD: u64 = 10_000;
 
-/// Builds the RAM tier and the expiry index from the disk.
-pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)> {
-    // The stored count is only a hint. Each head has a hash, which cannot be compressed.
-    let most_keys = (disk.bytes()? + disk.unflushed_bytes()?) / size_of::<Hash>() as u64;
-    let ram = Ram::with_capacity(state.resident_keys.min(most_keys) as usize);
+/// Builds the RAM tier from the disk, along with what is kept for each of its keys.
+pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex, PreviousHashes)> {
+    let ram = Ram::default();
     ram.note_retirements_through(state.time);
-    let expiry_index = Mutex::new(ExpiryIndex::starting_at(state.time));
+    let by_id = Mutex::new((ExpiryIndex::starting_at(state.time), PreviousHashes::default()));
 
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
     let threads = (cores * THREADS_PER_CORE).min(MAX_THREADS);
@@ -33,19 +32,14 @@ pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)>
         Db::stored().try_for_each(|db| {
             disk.for_each_head(db, start_of(share)..start_of(share + 1), |position, key, block| {
                 let block = VersionBlock::decode(block)?;
-                expiry_index.lock().record(
-                    Timestamp::ZERO,
-                    &key,
-                    None,
-                    block.first().end_of_life(),
-                );
-                let slot = Slot::loaded(block.first(), |header| {
-                    members.load(position, key.as_key(), header)
-                })?;
-                let is_intact = block.previous_hash.followed_by(key.as_key(), block.first())
-                    == block.last_hash();
-                let previous_hash = if is_intact { block.previous_hash } else { Hash::TAINTED };
-                ram.pin().insert(position, key, slot, previous_hash);
+                let head = block.first();
+                let slot = Slot::loaded(head, |header| members.load(position, key, header))?;
+                let is_intact = block.previous_hash.followed_by(key, head) == block.last_hash();
+                let id = ram.pin().insert(position, key, slot);
+                let (expiry_index, previous_hashes) = &mut *by_id.lock();
+                expiry_index.record(Timestamp::ZERO, db, id, None, head.end_of_life());
+                previous_hashes
+                    .set(id, if is_intact { block.previous_hash } else { Hash::TAINTED });
                 Ok(())
             })
         })
@@ -58,5 +52,6 @@ pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex)>
             thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })
     })?;
-    Ok((ram, expiry_index.into_inner()))
+    let (expiry_index, previous_hashes) = by_id.into_inner();
+    Ok((ram, expiry_index, previous_hashes))
 }

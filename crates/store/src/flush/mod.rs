@@ -10,6 +10,7 @@ mod flusher;
 mod keys;
 mod load;
 mod members;
+mod previous_hashes;
 mod write_behind;
 
 pub(crate) use self::demote::Demoter;

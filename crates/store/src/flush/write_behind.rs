@@ -5,11 +5,11 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::flusher::FlushState;
-use super::keys::KeyWriter;
+use super::keys::{KeyWriter, sort_by_name};
 use crate::budget::MemoryBudget;
 use crate::disk::{Batch, Disk, IndexKind, StagedBatch, StoreState, Table};
-use crate::memory::{Backlog, Ram, Unwritten};
-use crate::model::{Key, OwnedKey, Result, Watermarks};
+use crate::memory::{Backlog, KeyId, Ram, Unwritten};
+use crate::model::{Result, Watermarks};
 
 /// Everything that was applied up to one log time, on its way to RocksDB.
 ///
@@ -37,9 +37,7 @@ struct Progress {
     change_blocks: usize,
     is_complete: bool,
     /// The keys that had a version superseded.
-    superseded: Vec<OwnedKey>,
-    /// The keys for which the disk had no head.
-    new: Vec<OwnedKey>,
+    superseded: Vec<KeyId>,
 }
 
 impl<'a> WriteBehindBatch<'a> {
@@ -71,19 +69,16 @@ impl<'a> WriteBehindBatch<'a> {
     /// Atomically writes the versions, their hashes and index entries, and the caller's state.
     /// After [`Error::DiskFull`](crate::Error::DiskFull), call it again until it succeeds.
     pub fn write(&mut self, caller_state: &[u8]) -> Result<()> {
-        let mut names = Vec::new();
-        let keys = sorted_copies(&self.unwritten.backlog.keys, &mut names);
+        sort_by_name(&self.ram.pin(), &mut self.unwritten.backlog.keys);
         while !self.progress.is_complete {
-            self.write_chunk(&keys, caller_state)?;
+            self.write_chunk(caller_state)?;
         }
         if let Some(staging) = &self.staging {
             staging.batch.finish()?;
         }
 
-        let Progress { mut superseded, new, .. } = std::mem::take(&mut self.progress);
-        for key in &new {
-            self.ram.unwritten_names.remove(key);
-        }
+        let mut superseded = std::mem::take(&mut self.progress).superseded;
+        self.ram.new_keys.forget_before(self.unwritten.next_new_key);
         let time = self.unwritten.time;
         self.unwritten.backlog = Backlog::after(time);
         self.unwritten.changes = Arc::default();
@@ -99,14 +94,16 @@ impl<'a> WriteBehindBatch<'a> {
     }
 
     /// Writes the whole batch or, if it is staged, its next chunk. A key never spans two chunks.
-    fn write_chunk(&mut self, keys: &[Key<'_>], caller_state: &[u8]) -> Result<()> {
+    fn write_chunk(&mut self, caller_state: &[u8]) -> Result<()> {
         let Unwritten { backlog, changes, time, .. } = &self.unwritten;
         let (mut batch, limit) = match &self.staging {
             Some(Staging { batch, chunk_bytes }) => (batch.batch(2 * chunk_bytes)?, *chunk_bytes),
             None => (self.disk.batch(backlog.batch_bytes())?, usize::MAX),
         };
-        let ram = self.ram.pin();
-        let writer = KeyWriter { disk: self.disk, after: backlog.after, through: *time };
+        let (ram, keys) = (self.ram.pin(), &backlog.keys);
+        let previous_hashes = &self.flushed.previous_hashes;
+        let writer =
+            KeyWriter { disk: self.disk, previous_hashes, after: backlog.after, through: *time };
         let heads = writer.put_keys(&mut batch, &ram, &keys[self.progress.keys..], limit)?;
         let keys_put = self.progress.keys + heads.len();
         let mut blocks_put = self.progress.change_blocks;
@@ -134,12 +131,9 @@ impl<'a> WriteBehindBatch<'a> {
         self.progress.change_blocks = blocks_put;
         self.progress.is_complete = is_last;
         for head in heads {
-            *head.resident.hash_before_stored_head.lock() = head.previous_hash;
-            if head.is_new {
-                self.progress.new.push(head.owned.clone());
-            }
+            self.flushed.previous_hashes.set(head.id, head.previous_hash);
             if head.supersedes {
-                self.progress.superseded.push(head.owned.clone());
+                self.progress.superseded.push(head.id);
             }
         }
         Ok(())
@@ -159,15 +153,4 @@ impl<'a> WriteBehindBatch<'a> {
         batch.put(Table::State, StoreState::KEY, &state.encode());
         Ok(())
     }
-}
-
-/// Sorts copies of the keys. The copies are contiguous in `names`, so comparing them causes few
-/// cache misses.
-fn sorted_copies<'a>(keys: &[OwnedKey], names: &'a mut Vec<u8>) -> Vec<Key<'a>> {
-    keys.iter().for_each(|key| names.extend_from_slice(key.as_bytes()));
-    let mut names = &names[..];
-    let copies = keys.iter().filter_map(|key| names.split_off(..key.as_bytes().len()));
-    let mut copies: Vec<_> = copies.map(Key::of_bytes).collect();
-    copies.sort_unstable();
-    copies
 }

@@ -30,6 +30,8 @@ pub(crate) struct Unwritten {
     pub watermarks: NumberedWatermarks,
     /// The number of versions appended since the store was created.
     pub appended_versions: u64,
+    /// The number of the first key in [`Ram::new_keys`] that the backlog does not cover.
+    pub next_new_key: usize,
 }
 
 /// Counts that were all taken between the same two applies.
@@ -71,7 +73,7 @@ impl Applier {
                     return Err(Error::Damaged("a version is out of time order"));
                 }
                 earliest = version.timestamp;
-                state.record_expiries_through(earliest);
+                state.record_expiries_through(&pinned, earliest);
             }
             match effect {
                 Effect::Put(key, version) => state.append(&pinned, key, &version)?,
@@ -84,17 +86,19 @@ impl Applier {
                 Effect::RemoveSegment(id) => state.backlog.removed_segments.push(id),
             }
         }
-        state.record_expiries_through(time);
+        state.record_expiries_through(&pinned, time);
         visibility.publish(time, watermarks)
     }
 
     /// Hands the backlog over to a write-behind batch, and starts an empty one.
-    pub fn take_backlog(&self, visibility: &Visibility) -> Unwritten {
+    pub fn take_backlog(&self, ram: &Ram, visibility: &Visibility) -> Unwritten {
         let mut state = self.state.lock();
         let time = visibility.time();
         let watermarks = visibility.newest_watermarks();
         let (backlog, changes) = state.take_backlog(time);
-        Unwritten { backlog, changes, time, watermarks, appended_versions: state.appended_versions }
+        let (appended_versions, next_new_key) =
+            (state.appended_versions, ram.new_keys.next_number());
+        Unwritten { backlog, changes, time, watermarks, appended_versions, next_new_key }
     }
 
     /// Calls `inspect` on the backlog between two applies.

@@ -6,10 +6,7 @@ use super::backlog::Backlog;
 use super::expiry_index::ExpiryIndex;
 use super::ram::{PinnedRam, Ram};
 use super::slot::Slot;
-use crate::model::Version;
-use crate::model::{
-    Db, Error, Fields, IndexBlocks, Key, OwnedKey, Result, ScanPosition, Timestamp,
-};
+use crate::model::{Db, Error, Fields, IndexBlocks, Key, Result, ScanPosition, Timestamp, Version};
 
 /// The state behind the [`Applier`](super::Applier)'s lock.
 pub(super) struct ApplyState {
@@ -57,12 +54,16 @@ impl ApplyState {
     ///
     /// An expiry writes no version. It cannot be recorded in advance, because another write may
     /// replace the version before log time reaches its deadline.
-    pub fn record_expiries_through(&mut self, time: Timestamp) {
+    pub fn record_expiries_through(&mut self, ram: &PinnedRam<'_>, time: Timestamp) {
         if time >= self.next_expiry {
             let (expired, next) =
                 self.expiry_index.ends_between(self.expiries_recorded_through, time);
             self.next_expiry = next;
             self.expired_keys += expired.len() as u64;
+            // Ids differ between stores, so the events are ordered by name.
+            let named = |(deadline, id)| Some((deadline, ram.by_id(id)?.key()));
+            let mut expired = Vec::from_iter(expired.into_iter().filter_map(named));
+            expired.sort_unstable();
             for (deadline, key) in expired {
                 self.backlog.add_expiry(deadline, key, deadline.previous());
             }
@@ -79,22 +80,25 @@ impl ApplyState {
     ) -> Result<()> {
         let time = version.timestamp;
         let end_of_life = version.end_of_life();
-        if let Some((key, resident)) = ram.resident(key) {
-            let old_slot = ram.head(resident);
+        if let Some(resident) = ram.resident(key) {
+            let (id, old_slot) = (resident.id, resident.head());
             let old_head = old_slot.version()?;
             if old_head.timestamp >= time {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
             let slot = Slot::after(Some(old_slot), version)?;
-            self.expiry_index.record(time, key, Some(old_head.end_of_life()), end_of_life);
-            self.backlog.add(key, &slot, Some(old_slot));
+            self.expiry_index.record(time, key.db, id, Some(old_head.end_of_life()), end_of_life);
+            self.backlog.add_version(key, &slot);
+            if old_slot.timestamp <= self.backlog.after {
+                self.backlog.add_key(key, id, old_slot.record().len());
+            }
             ram.push(resident, slot);
         } else {
-            let key = OwnedKey::from(key);
             let slot = Slot::after(None, version)?;
-            self.expiry_index.record(time, &key, None, end_of_life);
-            self.backlog.add(&key, &slot, None);
-            ram.insert_new(key, slot);
+            self.backlog.add_version(key, &slot);
+            let id = ram.insert_new(key, slot);
+            self.expiry_index.record(time, key.db, id, None, end_of_life);
+            self.backlog.add_key(key, id, 0);
         }
         // On disk, the key's name is repeated with each changed member.
         let changes = version.collection_header().map_or(0, |header| header.changes().count());
@@ -103,7 +107,7 @@ impl ApplyState {
             self.next_expiry = self.next_expiry.min(end_of_life);
         } else if !version.is_tombstone() {
             // The version was written with a deadline that had already passed.
-            self.backlog.add_expiry(time, &key.into(), time);
+            self.backlog.add_expiry(time, key, time);
         }
         self.appended_versions = self.appended_versions.saturating_add(1);
         Ok(())
@@ -119,8 +123,8 @@ impl ApplyState {
     ) -> Result<()> {
         let time = tombstone.timestamp;
         for (_, key) in ram.scan(db, ScanPosition::default()) {
-            let Some((_, resident)) = pinned.resident(key.as_key()) else { continue };
-            let head = pinned.head(resident).version()?;
+            let Some(resident) = pinned.resident(key.as_key()) else { continue };
+            let head = resident.head().version()?;
             if head.timestamp < time && head.is_alive_at(time) {
                 let fields = Fields {
                     number: head.number.next(),

@@ -1,8 +1,9 @@
 //! The backlog: what has been applied since the last write-behind batch, and its size.
 
+use super::key_id::KeyId;
 use super::slot::Slot;
 use crate::budget::MemoryBudget;
-use crate::model::{IndexBlocks, OwnedKey, Segment, SegmentId, Timestamp};
+use crate::model::{IndexBlocks, Key, Segment, SegmentId, Timestamp};
 
 /// What a batch needs for each key besides its records: hashes, timestamps and RocksDB keys.
 const KEY_OVERHEAD_BYTES: usize = 200;
@@ -12,8 +13,8 @@ const KEY_OVERHEAD_BYTES: usize = 200;
 pub(crate) struct Backlog {
     /// The log time of the previous batch. Everything in the backlog is later.
     pub after: Timestamp,
-    /// Each key that has a new version, listed once.
-    pub keys: Vec<OwnedKey>,
+    /// Each key that has a new version, listed once. It stays resident until that is written.
+    pub keys: Vec<KeyId>,
     /// An index entry for each new version and each expiry.
     pub changes: IndexBlocks,
     pub added_segments: Vec<Segment>,
@@ -30,22 +31,22 @@ impl Backlog {
         Self { after: time, ..Self::default() }
     }
 
-    pub fn add(&mut self, key: &OwnedKey, slot: &Slot, old_head: Option<&Slot>) {
-        if old_head.is_none_or(|old| old.timestamp <= self.after) {
-            self.keys.push(key.clone());
-            self.key_bytes += KEY_OVERHEAD_BYTES
-                + 2 * key.as_bytes().len()
-                + old_head.map_or(0, |old| old.record.len());
-        }
-        self.changes.push(slot.timestamp, key.as_key().into(), []);
-        self.bytes += slot.bytes() + key.as_bytes().len();
+    /// Lists a key when it gets its first version since the previous batch.
+    pub fn add_key(&mut self, key: Key<'_>, id: KeyId, old_head_bytes: usize) {
+        self.keys.push(id);
+        self.key_bytes += KEY_OVERHEAD_BYTES + 2 * key.name.len() + old_head_bytes;
+    }
+
+    pub fn add_version(&mut self, key: Key<'_>, slot: &Slot) {
+        self.changes.push(slot.timestamp, key.into(), []);
+        self.bytes += slot.bytes() + key.name.len();
     }
 
     /// Records that a key expired at `time`. `last_newest` is the last instant at which a read
     /// finds the expired version as the newest.
-    pub fn add_expiry(&mut self, time: Timestamp, key: &OwnedKey, last_newest: Timestamp) {
-        self.changes.push(time, key.as_key().into(), [time.0 - last_newest.0]);
-        self.bytes += key.as_bytes().len();
+    pub fn add_expiry(&mut self, time: Timestamp, key: Key<'_>, last_newest: Timestamp) {
+        self.changes.push(time, key.into(), [time.0 - last_newest.0]);
+        self.bytes += key.name.len();
     }
 
     pub fn batch_bytes(&self) -> usize {

@@ -2,9 +2,10 @@
 //!
 //! It counts live keys for `DBSIZE`, and finds expired and deleted keys, without a full scan.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 
-use crate::model::{Db, OwnedKey, Timestamp};
+use super::key_id::KeyId;
+use crate::model::{Db, Timestamp};
 
 /// How many recent changes can be undone, to count keys for a view that is slightly behind.
 const JOURNAL_LEN: usize = 8192;
@@ -22,9 +23,8 @@ pub struct ExpiryIndex {
 struct DbIndex {
     /// The number of keys in RAM, alive or dead.
     resident: usize,
-    /// The resident keys whose head is a tombstone or has a TTL. Ties are broken by the key's
-    /// address, which can be compared without fetching its name.
-    by_end_of_life: BTreeMap<(Timestamp, usize), OwnedKey>,
+    /// The resident keys whose head is a tombstone or has a TTL.
+    by_end_of_life: BTreeSet<(Timestamp, KeyId)>,
 }
 
 /// A change to a key's end of life.
@@ -36,8 +36,8 @@ struct Change {
 }
 
 impl DbIndex {
-    fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
-        self.by_end_of_life.range(..=(time, usize::MAX)).map(|(_, key)| key)
+    fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = KeyId> {
+        self.by_end_of_life.range(..=(time, KeyId::MAX)).map(|&(_, id)| id)
     }
 }
 
@@ -47,27 +47,25 @@ impl ExpiryIndex {
     }
 
     /// Records a key's new head. `old_end` is `None` if the key was not resident.
-    ///
-    /// `key` must be the one stored in RAM, or a clone of it, because the index uses its address.
     pub fn record(
         &mut self,
         at: Timestamp,
-        key: &OwnedKey,
+        db: Db,
+        id: KeyId,
         old_end: Option<Timestamp>,
         new_end: Timestamp,
     ) {
         if old_end == Some(new_end) {
             return;
         }
-        let db = key.as_key().db;
         let index = &mut self.dbs[db.index()];
         match old_end {
             None => index.resident += 1,
             Some(Timestamp::NEVER) => {}
-            Some(end_of_life) => drop(index.by_end_of_life.remove(&(end_of_life, key.address()))),
+            Some(end_of_life) => _ = index.by_end_of_life.remove(&(end_of_life, id)),
         }
         if new_end != Timestamp::NEVER {
-            index.by_end_of_life.insert((new_end, key.address()), key.clone());
+            index.by_end_of_life.insert((new_end, id));
         }
 
         let old_end = old_end.unwrap_or(Timestamp::ZERO);
@@ -80,36 +78,35 @@ impl ExpiryIndex {
     }
 
     /// Removes a dead key that is leaving RAM.
-    pub fn retire(&mut self, key: &OwnedKey, end_of_life: Timestamp) {
-        let index = &mut self.dbs[key.as_key().db.index()];
+    pub fn retire(&mut self, db: Db, id: KeyId, end_of_life: Timestamp) {
+        let index = &mut self.dbs[db.index()];
         index.resident -= 1;
-        index.by_end_of_life.remove(&(end_of_life, key.address()));
+        index.by_end_of_life.remove(&(end_of_life, id));
         self.floor = self.floor.max(end_of_life);
     }
 
-    pub fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = &OwnedKey> {
+    pub fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = KeyId> {
         self.dbs.iter().flat_map(move |index| index.dead_by(time))
     }
 
-    /// Returns the keys whose end of life is later than `after` and no later than `through`, in an
-    /// order that is the same on every store. Also returns the next end of life after those.
+    /// Returns the keys whose end of life is later than `after` and no later than `through`, in
+    /// no particular order. Also returns the next end of life after those.
     pub fn ends_between(
         &self,
         after: Timestamp,
         through: Timestamp,
-    ) -> (Vec<(Timestamp, &OwnedKey)>, Timestamp) {
+    ) -> (Vec<(Timestamp, KeyId)>, Timestamp) {
         let mut due = Vec::new();
         let mut next = Timestamp::NEVER;
         for index in &self.dbs {
-            for (&(time, _), key) in index.by_end_of_life.range((after.next(), 0)..) {
+            for &(time, id) in index.by_end_of_life.range((after.next(), KeyId(0))..) {
                 if time > through {
                     next = next.min(time);
                     break;
                 }
-                due.push((time, key));
+                due.push((time, id));
             }
         }
-        due.sort_unstable();
         (due, next)
     }
 

@@ -5,27 +5,43 @@
 //! and records in a [`Backlog`] what is still to be written to disk. It then publishes the new log
 //! time through [`Visibility`], which also tracks the readers' GC pins.
 //!
+//! Each resident key has a [`KeyId`], by which the indexes and the backlog refer to it:
+//!
+//! ```text
+//!   name_index ───┐
+//!   scan_index ───┼── id ──► chains: [ name | slot | slot | … ] ──► each version's record
+//!   expiry_index ─┘
+//! ```
+//!
 //! Nothing in this module touches the disk.
 
 mod applier;
 mod apply_state;
 mod backlog;
+mod chains;
 #[allow(unsafe_code)]
-mod chain;
+mod epoch_vecs;
 #[cfg(test)]
-mod chain_tests;
+mod epoch_vecs_tests;
 mod expiry_index;
+mod key_id;
+mod name_index;
+mod new_keys;
 mod pins;
 mod ram;
+mod scan_index;
 mod slot;
 mod visibility;
 
 pub(crate) use self::applier::{Applier, ApplyCounts, Unwritten};
 pub(crate) use self::apply_state::RecentChanges;
 pub(crate) use self::backlog::Backlog;
+pub use self::chains::ResidentKey;
+pub use self::epoch_vecs::prefetch;
 pub use self::expiry_index::ExpiryIndex;
+pub use self::key_id::KeyId;
 pub(crate) use self::pins::NumberedWatermarks;
 pub use self::pins::Pin;
-pub use self::ram::{PREFETCH_KEYS, PinnedRam, Ram, ResidentKey, key_bytes, prefetch_bytes};
+pub use self::ram::{PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, Ram, key_bytes, prefetch_bytes};
 pub use self::slot::{Slot, count_through};
 pub(crate) use self::visibility::Visibility;

@@ -7,35 +7,35 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use crossbeam_skiplist::SkipSet;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
-use super::chain::{Chain, EpochGuard};
+use super::chains::{Chains, ResidentKey};
+use super::epoch_vecs::{CACHE_LINE_BYTES, EpochGuard, prefetch};
+use super::key_id::KeyId;
+use super::name_index::{NameHash, NameIndex};
+use super::new_keys::NewKeys;
+use super::scan_index::ScanIndex;
 use super::slot::{Contents, Slot, bytes_together, count_through};
-use crate::model::{Db, Hash, Key, OwnedKey, ScanPosition, Timestamp};
+use crate::model::{Db, Key, OwnedKey, ScanPosition, Timestamp};
 
 /// How many keys are prefetched together. The chains of this many fit in the L1 cache.
 pub const PREFETCH_KEYS: usize = 32;
-const CACHE_LINE_BYTES: usize = 64;
+/// How much of a record is prefetched if all of it will be read. The processor fetches the rest of
+/// a longer one by itself.
+pub const PREFETCH_BYTES: usize = 384;
+/// How many keys a scan reads each time that it locks the scan index.
+const SCAN_STEP_KEYS: usize = 16;
 
-/// What a resident key costs besides its name and versions: its entries in the two indexes, its
-/// chain, and its hash.
-const KEY_OVERHEAD_BYTES: usize = 240;
-
-pub struct ResidentKey {
-    chain: Chain<Slot>,
-    /// The hash that precedes the newest version on disk. Keeping it here saves a disk read when
-    /// the next version is hashed.
-    pub hash_before_stored_head: Mutex<Hash>,
-}
+/// What a resident key costs besides its name and versions: its entries in the indexes, its chain's
+/// header, and the hash that precedes its head.
+const KEY_OVERHEAD_BYTES: usize = 96;
 
 #[derive(Default)]
 pub struct Ram {
-    residents: papaya::HashMap<OwnedKey, ResidentKey, ahash::RandomState>,
-    scan_order: SkipSet<(Db, ScanPosition, Option<OwnedKey>)>,
-    /// The keys that may not yet be in the disk's index of names. Scans by prefix merge the two, so
-    /// RAM needs no third index over all keys.
-    pub unwritten_names: SkipSet<OwnedKey>,
+    chains: Chains,
+    by_name: NameIndex,
+    by_position: [RwLock<ScanIndex>; Db::COUNT + 1],
+    pub new_keys: NewKeys,
     /// Every key that has been retired from RAM was dead by this time.
     retired_through: AtomicU64,
     versions: AtomicUsize,
@@ -48,17 +48,13 @@ pub struct Ram {
 }
 
 impl Ram {
-    pub fn with_capacity(keys: usize) -> Self {
-        let residents = papaya::HashMap::with_capacity_and_hasher(keys, Default::default());
-        Self { residents, ..Self::default() }
+    pub fn keys(&self) -> usize {
+        self.chains.len()
     }
 
-    pub fn keys(&self) -> usize {
-        self.residents.len()
-    }
     /// Gives access to the chains. This is an epoch guard, and not a GC [`Pin`](crate::Pin).
     pub fn pin(&self) -> PinnedRam<'_> {
-        PinnedRam { ram: self, residents: self.residents.guard(), chains: EpochGuard::new() }
+        PinnedRam { ram: self, guard: EpochGuard::new() }
     }
 
     pub fn versions(&self) -> usize {
@@ -90,10 +86,30 @@ impl Ram {
         db: Db,
         from: ScanPosition,
     ) -> impl Iterator<Item = (ScanPosition, OwnedKey)> {
-        self.scan_order.range((db, from, None)..).map_while(move |entry| match entry.value() {
-            (key_db, position, Some(key)) if *key_db == db => Some((*position, key.clone())),
-            _ => None,
-        })
+        let mut next = Some(from);
+        let steps = std::iter::from_fn(move || {
+            // While the index is locked, none of its ids can pass to another key.
+            let (index, ram) = (self.by_position[db.index()].read(), self.pin());
+            let ids;
+            (ids, next) = index.page(next?, SCAN_STEP_KEYS);
+            let keys = ids.into_iter().filter_map(|id| ram.by_id(id));
+            let keys = keys.filter(|resident| resident.position() >= from);
+            let mut keys = Vec::from_iter(keys.map(|it| (it.position(), OwnedKey::from(it.key()))));
+            keys.sort_unstable();
+            Some(keys)
+        });
+        steps.flatten()
+    }
+
+    /// Returns, in order, the wanted keys whose names may not have been written behind yet.
+    pub fn unwritten_names(&self, is_wanted: impl Fn(Key<'_>) -> bool) -> Vec<OwnedKey> {
+        let (ram, mut names) = (self.pin(), Vec::new());
+        self.new_keys.for_each(|id| {
+            let key = ram.by_id(id).map(ResidentKey::key);
+            names.extend(key.filter(|&key| is_wanted(key)).map(OwnedKey::from));
+        });
+        names.sort_unstable();
+        names
     }
 
     fn add(&self, versions: usize, bytes: usize) {
@@ -128,125 +144,126 @@ impl Ram {
 /// only briefly.
 pub struct PinnedRam<'a> {
     ram: &'a Ram,
-    residents: papaya::LocalGuard<'a>,
-    chains: EpochGuard,
+    guard: EpochGuard,
 }
 
 impl PinnedRam<'_> {
-    pub fn resident(&self, key: Key<'_>) -> Option<(&OwnedKey, &ResidentKey)> {
-        self.ram.residents.get_key_value(&key, &self.residents)
+    #[inline]
+    pub fn resident(&self, key: Key<'_>) -> Option<ResidentKey<'_>> {
+        let with_that_name = |id| self.by_id(id).filter(|resident| resident.key() == key);
+        self.ram.by_name.find(self.ram.by_name.hash(key), &self.guard, with_that_name)
     }
 
-    /// Looks up at most [`PREFETCH_KEYS`] keys, and loads the first `bytes` of their newest
-    /// versions into the CPU cache.
-    ///
-    /// Reading one key takes several cache misses, each of which waits for the previous one. Doing
-    /// each step for many keys at once lets the misses overlap.
-    pub fn prefetch<'k>(
-        &self,
-        keys: impl Iterator<Item = Key<'k>>,
-        bytes: usize,
-    ) -> Vec<Option<(&OwnedKey, &ResidentKey)>> {
-        let found: Vec<_> = keys.map(|key| self.resident(key)).collect();
-        let mut chains = [&[][..]; PREFETCH_KEYS];
-        for (chain, (_, resident)) in chains.iter_mut().zip(found.iter().flatten()) {
-            *chain = self.slots(resident);
-        }
-        let mut records = [&[][..]; PREFETCH_KEYS];
-        // Write-behind, which asks for several cache lines, also reads the previous version.
-        let depth = if bytes > CACHE_LINE_BYTES { 2 } else { 1 };
-        for back in 1..=depth {
-            for (record, chain) in records.iter_mut().zip(chains) {
-                *record = chain.len().checked_sub(back).map_or(&[], |at| &chain[at].record);
-            }
-            prefetch_bytes(records.into_iter(), bytes);
-        }
-        found
-    }
-
-    pub fn slots<'a>(&'a self, resident: &'a ResidentKey) -> &'a [Slot] {
-        resident.chain.items(&self.chains)
+    #[inline]
+    pub fn by_id(&self, id: KeyId) -> Option<ResidentKey<'_>> {
+        self.ram.chains.get(id, &self.guard)
     }
 
     /// Returns the key's whole chain, which is empty if the key is not resident.
+    #[inline]
     pub fn slots_of(&self, key: Key<'_>) -> &[Slot] {
-        self.resident(key).map_or(&[], |(_, resident)| self.slots(resident))
+        self.resident(key).map_or(&[], |resident| resident.slots)
     }
 
-    pub fn head<'a>(&'a self, resident: &'a ResidentKey) -> &'a Slot {
-        let slots = self.slots(resident);
-        &slots[slots.len() - 1]
+    /// Loads at most [`PREFETCH_KEYS`] keys into the CPU cache, with the first `bytes` of their
+    /// heads.
+    ///
+    /// Reading one key takes several cache misses, each of which waits for the previous one. Doing
+    /// each step for many keys at once lets the misses overlap.
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = Key<'k>>, bytes: usize) {
+        let (index, mut hashes) = (&self.ram.by_name, [NameHash::default(); PREFETCH_KEYS]);
+        let count = hashes.iter_mut().zip(keys).map(|(hash, key)| *hash = index.hash(key)).count();
+        hashes[..count].iter().for_each(|&hash| index.prefetch(hash, &self.guard));
+        let mut ids = [KeyId::MAX; PREFETCH_KEYS];
+        for (id, &hash) in ids.iter_mut().zip(&hashes[..count]) {
+            *id = index.find(hash, &self.guard, Some).unwrap_or(KeyId::MAX);
+        }
+        self.prefetch_ids(&ids[..count], 1, bytes);
     }
 
-    pub fn insert(&self, position: ScanPosition, key: OwnedKey, first: Slot, previous_hash: Hash) {
-        self.ram.add(1, first.bytes_alone() + key_bytes(&key));
-        self.ram.head_bytes.fetch_add(first.bytes_alone() + key_bytes(&key), Relaxed);
-        self.ram.scan_order.insert((key.as_key().db, position, Some(key.clone())));
-        let resident =
-            ResidentKey { chain: Chain::new(first), hash_before_stored_head: previous_hash.into() };
-        self.ram.residents.insert(key, resident, &self.residents);
+    /// Like [`PinnedRam::prefetch`], for each key's newest `versions`.
+    pub fn prefetch_ids(&self, ids: &[KeyId], versions: usize, bytes: usize) {
+        self.ram.chains.prefetch(ids);
+        let mut newest = [&[][..]; PREFETCH_KEYS];
+        for (newest, &id) in newest.iter_mut().zip(ids) {
+            let slots = self.by_id(id).map_or(&[][..], |resident| resident.slots);
+            *newest = &slots[slots.len().saturating_sub(versions)..];
+            newest.iter().for_each(|slot| prefetch(slot));
+        }
+        for slot in newest[..ids.len()].iter().copied().flatten() {
+            prefetch_bytes(slot.record(), bytes);
+        }
+    }
+
+    pub fn insert(&self, position: ScanPosition, key: Key<'_>, first: Slot) -> KeyId {
+        self.ram.add(1, first.bytes_alone() + key_bytes(key));
+        self.ram.head_bytes.fetch_add(first.bytes_alone() + key_bytes(key), Relaxed);
+        let id = self.ram.chains.insert(position, key, first, &self.guard);
+        self.ram.by_position[key.db.index()].write().insert(position, id);
+        self.ram.by_name.insert(self.ram.by_name.hash(key), id, &self.guard);
+        id
     }
 
     /// Inserts a key for which the disk has no head.
-    pub fn insert_new(&self, key: OwnedKey, first: Slot) {
-        self.ram.unwritten_names.insert(key.clone());
-        self.insert(ScanPosition::of(key.as_key().name), key, first, Hash::default());
+    pub fn insert_new(&self, key: Key<'_>, first: Slot) -> KeyId {
+        let id = self.insert(ScanPosition::of(key.name), key, first);
+        self.ram.new_keys.push(id);
+        id
     }
 
-    pub fn push(&self, resident: &ResidentKey, slot: Slot) {
+    pub fn push(&self, resident: ResidentKey<'_>, slot: Slot) {
         self.ram.add(1, slot.bytes());
-        let growth = slot.bytes_alone().wrapping_sub(self.head(resident).bytes_alone());
-        self.ram.head_bytes.fetch_add(growth, Relaxed);
-        resident.chain.push(slot, &self.chains);
+        let growth = slot.bytes_alone().wrapping_sub(resident.head().bytes_alone());
+        if growth != 0 {
+            self.ram.head_bytes.fetch_add(growth, Relaxed);
+        }
+        self.ram.chains.write(resident.id, &self.guard).push(slot);
     }
 
-    /// Drops the versions that had been superseded by `time`.
-    pub fn drop_superseded(&self, resident: &ResidentKey, time: Timestamp) {
-        self.drop_oldest(resident, count_through(self.slots(resident), time).saturating_sub(1));
+    /// Drops the key's versions that had been superseded by `time`.
+    pub fn drop_superseded(&self, id: KeyId, time: Timestamp) {
+        if let Some(resident) = self.by_id(id) {
+            self.drop_oldest(resident, count_through(resident.slots, time).saturating_sub(1));
+        }
     }
 
     /// Drops the key's versions from before `time`, but never its head.
     pub fn drop_before(&self, key: Key<'_>, time: Timestamp) {
-        if let Some((_, resident)) = self.resident(key) {
-            let slots = self.slots(resident);
+        if let Some(resident @ ResidentKey { slots, .. }) = self.resident(key) {
             self.drop_oldest(resident, count_through(slots, time.previous()).min(slots.len() - 1));
         }
     }
 
-    fn drop_oldest(&self, resident: &ResidentKey, count: usize) {
+    fn drop_oldest(&self, resident: ResidentKey<'_>, count: usize) {
         if count > 0 {
-            self.ram.subtract(self.slots(resident), count, 0);
-            resident.chain.drop_oldest(count, &self.chains);
+            self.ram.subtract(resident.slots, count, 0);
+            self.ram.chains.write(resident.id, &self.guard).drop_oldest(count);
         }
     }
 
-    pub fn remove(&self, key: &OwnedKey) {
-        let Key { db, name } = key.as_key();
-        self.ram.scan_order.remove(&(db, ScanPosition::of(name), Some(key.clone())));
-        if let Some(resident) = self.ram.residents.remove(key, &self.residents) {
-            let head_bytes = self.head(resident).bytes_alone() + key_bytes(key);
-            self.ram.head_bytes.fetch_sub(head_bytes, Relaxed);
-            let slots = self.slots(resident);
-            self.ram.subtract(slots, slots.len(), key_bytes(key));
-        }
+    pub fn remove(&self, resident: ResidentKey<'_>) {
+        let (key, id) = (resident.key(), resident.id);
+        self.ram.by_name.remove(self.ram.by_name.hash(key), id, &self.guard);
+        self.ram.by_position[key.db.index()].write().remove(resident.position(), id);
+        self.ram.chains.remove(id, &self.guard);
+        self.ram.head_bytes.fetch_sub(resident.head().bytes_alone() + key_bytes(key), Relaxed);
+        self.ram.subtract(resident.slots, resident.slots.len(), key_bytes(key));
     }
 
     /// Queues what was dropped for freeing, and frees what no reader can see any more.
     pub fn reclaim(self) {
-        papaya::Guard::flush(&self.residents);
-        self.chains.reclaim();
+        self.guard.reclaim();
     }
 }
 
 /// Returns the memory that a resident key takes besides its versions.
-pub fn key_bytes(key: &OwnedKey) -> usize {
-    KEY_OVERHEAD_BYTES + key.as_bytes().len()
+pub fn key_bytes(key: Key<'_>) -> usize {
+    KEY_OVERHEAD_BYTES + key.name.len()
 }
 
-/// Reads one byte of each cache line in the first `bytes` of each record, which prefetches them
-/// without `unsafe`.
-pub fn prefetch_bytes<'a>(records: impl Iterator<Item = &'a [u8]>, bytes: usize) {
-    let lines = records
-        .flat_map(|record| record[..bytes.min(record.len())].iter().step_by(CACHE_LINE_BYTES));
-    std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
+/// Starts to load the first `count` bytes into the CPU cache.
+#[inline]
+pub fn prefetch_bytes(bytes: &[u8], count: usize) {
+    let bytes = &bytes[..count.min(bytes.len())];
+    bytes.iter().step_by(CACHE_LINE_BYTES).chain(bytes.last()).for_each(|byte| prefetch(byte));
 }

@@ -6,20 +6,26 @@ use std::sync::Arc;
 use crate::model::{Collection, CollectionHeader, Result, Timestamp, Version};
 
 /// The size of a slot, plus its share of the chain's spare capacity and the allocator's rounding.
-const VERSION_OVERHEAD_BYTES: usize = 56;
-const CONTENTS_BYTES: usize = 96;
+const VERSION_OVERHEAD_BYTES: usize = 48;
+const CONTENTS_BYTES: usize = 112;
 /// A collection with this many members counts as large. Freeing it takes about a millisecond.
 const LARGE_MEMBERS: usize = 10_000;
 
 pub struct Slot {
     pub timestamp: Timestamp,
-    pub record: Box<[u8]>,
-    /// This is `None` unless the version is a collection.
-    contents: Option<Arc<Contents>>,
+    stored: Stored,
 }
 
-/// The whole collection as of one version.
+/// This takes no more space than its first variant.
+enum Stored {
+    /// The record of a string or a tombstone.
+    Record(Box<[u8]>),
+    Collection(Arc<Contents>),
+}
+
+/// A version of a collection, with the whole collection as of that version.
 pub struct Contents {
+    record: Box<[u8]>,
     members: Collection,
     generation: Timestamp,
     /// The memory that it does not share with the previous version.
@@ -31,13 +37,13 @@ impl Slot {
     /// resident.
     pub fn after(previous: Option<&Self>, version: &Version<'_>) -> Result<Self> {
         let Some(header) = version.collection_header_in(version.record())? else {
-            return Ok(Self::of(version, None));
+            return Ok(Self::plain(version));
         };
         let continued = previous.filter(|slot| slot.generation() == Some(header.generation));
         let mut members =
             continued.and_then(Self::members).cloned().unwrap_or(Collection::new(header.kind));
         let new_bytes = members.apply(version.timestamp, &header)?;
-        Ok(Self::of(version, Some(Contents { members, generation: header.generation, new_bytes })))
+        Ok(Self::with_members(version, members, header.generation, new_bytes))
     }
 
     /// Makes the slot for a head that was read from disk. For a collection, `load` reads the
@@ -46,37 +52,56 @@ impl Slot {
         version: &Version<'_>,
         load: impl FnOnce(&CollectionHeader<'_>) -> Result<Collection>,
     ) -> Result<Self> {
-        let contents = version.collection_header_in(version.record())?.map(|header| {
-            let generation = header.generation;
-            load(&header).map(|members| Contents { members, generation, new_bytes: 0 })
-        });
-        Ok(Self::of(version, contents.transpose()?))
+        Ok(match version.collection_header_in(version.record())? {
+            Some(header) => Self::with_members(version, load(&header)?, header.generation, 0),
+            None => Self::plain(version),
+        })
     }
 
-    fn of(version: &Version<'_>, contents: Option<Contents>) -> Self {
-        let timestamp = version.timestamp;
-        let record = version.record().into();
-        Self { timestamp, record, contents: contents.map(Arc::new) }
+    fn plain(version: &Version<'_>) -> Self {
+        Self { timestamp: version.timestamp, stored: Stored::Record(version.record().into()) }
+    }
+
+    fn with_members(
+        version: &Version<'_>,
+        members: Collection,
+        generation: Timestamp,
+        new_bytes: usize,
+    ) -> Self {
+        let contents = Contents { record: version.record().into(), members, generation, new_bytes };
+        Self { timestamp: version.timestamp, stored: Stored::Collection(Arc::new(contents)) }
+    }
+
+    #[inline]
+    pub fn record(&self) -> &[u8] {
+        match &self.stored {
+            Stored::Record(record) => record,
+            Stored::Collection(contents) => &contents.record,
+        }
+    }
+
+    fn contents(&self) -> Option<&Arc<Contents>> {
+        if let Stored::Collection(contents) = &self.stored { Some(contents) } else { None }
     }
 
     pub fn version(&self) -> Result<Version<'_>> {
-        Version::decode(self.timestamp, &self.record)
+        Version::decode(self.timestamp, self.record())
     }
 
     pub fn collection_header(&self) -> Result<Option<CollectionHeader<'_>>> {
-        self.version()?.collection_header_in(&self.record)
+        self.version()?.collection_header_in(self.record())
     }
 
     pub fn members(&self) -> Option<&Collection> {
-        self.contents.as_ref().map(|contents| &contents.members)
+        self.contents().map(|contents| &contents.members)
     }
 
     pub fn generation(&self) -> Option<Timestamp> {
-        self.contents.as_ref().map(|contents| contents.generation)
+        self.contents().map(|contents| contents.generation)
     }
 
     pub fn large_contents(&self) -> Option<&Arc<Contents>> {
-        self.contents.as_ref().filter(|contents| contents.members.len() >= LARGE_MEMBERS)
+        self.contents().filter(|contents| contents.members.len() >= LARGE_MEMBERS)
     }
 
     /// Returns the memory that this slot takes in addition to the previous one.
@@ -90,8 +115,8 @@ impl Slot {
     }
 
     fn bytes_with(&self, of: impl Fn(&Contents) -> usize) -> usize {
-        let contents = self.contents.as_deref().map_or(0, |contents| CONTENTS_BYTES + of(contents));
-        VERSION_OVERHEAD_BYTES + self.record.len() + contents
+        let contents = self.contents().map_or(0, |contents| CONTENTS_BYTES + of(contents));
+        VERSION_OVERHEAD_BYTES + self.record().len() + contents
     }
 }
 
@@ -145,6 +170,11 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_slot_is_three_words() {
+        assert_eq!(size_of::<Slot>(), size_of::<Timestamp>() + size_of::<Box<[u8]>>());
+    }
+
+    #[test]
     fn a_search_by_time_is_exact_however_the_writes_are_spaced() {
         let spacings: [fn(u64) -> u64; 4] =
             [|n| 2 * n, |n| n * n * n, |n| n + ((n / 100) << 60), |n| u64::MAX - (1001 - n).pow(4)];
@@ -153,7 +183,7 @@ mod tests {
         {
             let times = Vec::from_iter((1..=len).map(spacing));
             let slot =
-                |&time| Slot { timestamp: Timestamp(time), record: Box::default(), contents: None };
+                |&time| Slot { timestamp: Timestamp(time), stored: Stored::Record(Box::default()) };
             let slots = Vec::from_iter(times.iter().map(slot));
             for time in times.iter().flat_map(|&time| [time - 1, time, time + 1]).chain([0]) {
                 let expected = times.iter().filter(|&&written| written <= time).count();

@@ -75,11 +75,6 @@ impl OwnedKey {
     pub(crate) fn as_bytes(&self) -> &[u8] {
         &self.0
     }
-
-    /// Returns the address of the key's bytes, which all its clones share.
-    pub(crate) fn address(&self) -> usize {
-        self.0.as_ptr().addr()
-    }
 }
 
 impl From<Key<'_>> for OwnedKey {
@@ -94,7 +89,7 @@ impl Hash for OwnedKey {
     }
 }
 
-impl papaya::Equivalent<OwnedKey> for Key<'_> {
+impl equivalent::Equivalent<OwnedKey> for Key<'_> {
     fn equivalent(&self, other: &OwnedKey) -> bool {
         *self == other.as_key()
     }
@@ -107,7 +102,7 @@ pub struct ScanPosition(pub u64);
 
 impl ScanPosition {
     /// Some clients keep a cursor in a floating-point number, which holds this many bits exactly.
-    const BITS: u32 = 48;
+    pub(crate) const BITS: u32 = 48;
     /// A position after every key.
     pub(crate) const END: Self = Self(1 << Self::BITS);
 

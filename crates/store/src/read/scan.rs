@@ -47,19 +47,14 @@ impl View<'_> {
         self.check_readable(prefix)?;
         let [prefix, from] =
             [prefix, from.max(prefix)].map(|name| OwnedKey::from(Key::new(db, name)));
-        // RAM is read first, so a name that leaves this set meanwhile is on disk by then. The size
-        // of a write-behind batch bounds how many names there are.
-        let unwritten_names = self
-            .sources
-            .ram
-            .unwritten_names
-            .range(from.clone()..)
-            .map(|entry| entry.value().clone());
         self.allow_slow_work()?;
-        let unwritten_names: Vec<_> = unwritten_names
-            .take_while(|key| key.as_bytes().starts_with(prefix.as_bytes()))
-            .collect();
-        let mut unwritten_names = unwritten_names.into_iter().peekable();
+        // RAM is read first, so a name that leaves this list meanwhile is on disk by then. The size
+        // of a write-behind batch bounds how many names there are.
+        let is_wanted = |key: Key<'_>| {
+            key.db == db && key.name.starts_with(prefix.as_key().name) && key >= from.as_key()
+        };
+        let mut unwritten_names =
+            self.sources.ram.unwritten_names(is_wanted).into_iter().peekable();
         let mut listed = self.disk()?.names(&from, &prefix)?.peekable();
         Ok(std::iter::from_fn(move || match (unwritten_names.peek(), listed.peek()) {
             (Some(new), Some(Ok(old))) if new == old => unwritten_names.next().and(listed.next()),

@@ -6,7 +6,9 @@ use super::collection_cache::CollectionCache;
 use crate::archive::{Archive, BlockCache, find_version_block};
 use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock};
 use crate::gc::CollectedKeys;
-use crate::memory::{Applier, PREFETCH_KEYS, Pin, PinnedRam, Ram, Slot, Visibility, count_through};
+use crate::memory::{
+    Applier, PREFETCH_BYTES, Pin, PinnedRam, Ram, Slot, Visibility, count_through,
+};
 use crate::model::{ChainId, Error, Key, LastWrite, Result, SlowTier, Timestamp, Version};
 use crate::model::{VersionNumber, Watermarks};
 
@@ -105,10 +107,22 @@ impl<'a> View<'a> {
         if self.may_block { Ok(()) } else { Err(Error::WouldBlock(SlowTier::Disk)) }
     }
 
-    /// Loads the first [`PREFETCH_KEYS`] of these keys into the CPU cache together, which speeds up
-    /// the reads that follow.
+    /// Loads the first [`PREFETCH_KEYS`](crate::PREFETCH_KEYS) of these keys into the CPU cache
+    /// together, which speeds up the reads that follow.
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
-        self.sources.ram.pin().prefetch(keys.take(PREFETCH_KEYS), 1);
+        self.prefetch_versions(keys, 1);
+    }
+
+    /// Like [`View::prefetch`], for a caller that will read the values too.
+    pub fn prefetch_values<'k>(&self, keys: impl Iterator<Item = Key<'k>>) {
+        self.prefetch_versions(keys, PREFETCH_BYTES);
+    }
+
+    fn prefetch_versions<'k>(&self, keys: impl Iterator<Item = Key<'k>>, bytes: usize) {
+        match &self.ram {
+            Some(ram) => ram.prefetch(keys, bytes),
+            None => self.sources.ram.pin().prefetch(keys, bytes),
+        }
     }
 
     /// Returns the key's version that is alive at the view's time. This is the read behind `GET`

@@ -1,17 +1,17 @@
-//! Checks the store's lock-free chain with loom.
+//! Checks the store's lock-free vectors with loom.
 //!
 //! This is a crate of its own, because `--cfg crossbeam_loom` would break the store's other
 //! dependencies.
 
 #![cfg(crossbeam_loom)]
 
-#[allow(unsafe_code)]
-#[path = "../src/memory/chain.rs"]
-mod chain;
+#[allow(unsafe_code, dead_code)]
+#[path = "../src/memory/epoch_vecs.rs"]
+mod epoch_vecs;
 
 use std::sync::Arc;
 
-use chain::{Chain, EpochGuard};
+use epoch_vecs::{CellWriter, EpochGuard, EpochVecs};
 use loom::cell::Cell;
 
 /// Loom fails the test if a read of the cell is not ordered after its creation and before its drop.
@@ -36,36 +36,40 @@ fn item(number: usize) -> Item {
     item
 }
 
-fn read(chain: &Chain<Item>) -> Vec<usize> {
+const LABEL: &[u8] = b"label";
+
+fn read(vecs: &EpochVecs<Item>) -> Vec<usize> {
     let guard = EpochGuard::new();
-    let numbers: Vec<_> = chain.items(&guard).iter().map(|item| item.number.get()).collect();
-    assert!(!numbers.is_empty());
+    let Some((label, items)) = vecs.get(0, &guard) else { return Vec::new() };
+    let numbers: Vec<_> = items.iter().map(|item| item.number.get()).collect();
+    assert!(label == LABEL && !numbers.is_empty());
     assert!(numbers.windows(2).all(|pair| pair[0] + 1 == pair[1]), "a gap in {numbers:?}");
     numbers
 }
 
-/// Races `write` against a reader, on a chain that starts with the items `0..len`.
+/// Races `write` against a reader, on a vector that starts with the items `0..len`.
 ///
 /// The epoch guard is created before the write's item. Otherwise the guard's memory fence would
 /// hide a missing release.
-fn race(len: usize, write: fn(&Chain<Item>, &EpochGuard), end: &'static [usize]) {
+fn race(len: usize, write: fn(CellWriter<'_, Item>), end: &'static [usize]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(2);
     model.max_branches = 100_000;
     model.check(move || {
-        let chain = Arc::new(Chain::new(item(0)));
-        (1..len).for_each(|number| chain.push(item(number), &EpochGuard::new()));
+        let vecs = Arc::new(EpochVecs::new(1));
+        vecs.write(0, &EpochGuard::new()).set(&[LABEL], [item(0)].into_iter());
+        (1..len).for_each(|number| vecs.write(0, &EpochGuard::new()).push(item(number)));
 
         let reader = loom::thread::spawn({
-            let chain = chain.clone();
-            move || read(&chain)
+            let vecs = vecs.clone();
+            move || read(&vecs)
         });
-        write(&chain, &EpochGuard::new());
+        write(vecs.write(0, &EpochGuard::new()));
         reclaim();
         reader.join().unwrap();
 
         loom::stop_exploring();
-        assert_eq!(read(&chain), end);
+        assert_eq!(read(&vecs), end);
     });
 }
 
@@ -76,20 +80,30 @@ fn reclaim() {
 
 #[test]
 fn a_reader_races_a_push_into_a_free_slot() {
-    race(3, |chain, guard| chain.push(item(3), guard), &[0, 1, 2, 3]);
+    race(3, |mut cell| cell.push(item(3)), &[0, 1, 2, 3]);
 }
 
 #[test]
 fn a_reader_races_a_push_that_moves_the_items() {
-    race(2, |chain, guard| chain.push(item(2), guard), &[0, 1, 2]);
+    race(2, |mut cell| cell.push(item(2)), &[0, 1, 2]);
 }
 
 #[test]
 fn a_reader_races_the_dropping_of_old_items() {
-    race(2, |chain, guard| chain.drop_oldest(1, guard), &[1]);
+    race(3, |mut cell| cell.drop_oldest(1), &[1, 2]);
 }
 
 #[test]
 fn a_reader_races_a_drop_that_moves_the_rest() {
-    race(4, |chain, guard| chain.drop_oldest(9, guard), &[3]);
+    race(4, |mut cell| cell.drop_oldest(9), &[3]);
+}
+
+#[test]
+fn a_reader_races_the_replacement_of_a_vector() {
+    race(2, |mut cell| cell.set(&[LABEL], [7, 8].into_iter().map(item)), &[7, 8]);
+}
+
+#[test]
+fn a_reader_races_the_removal_of_a_vector() {
+    race(2, |mut cell| cell.clear(), &[]);
 }
