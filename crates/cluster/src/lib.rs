@@ -59,5 +59,5 @@ pub use machine::{DiskSpace, Machine, RealMachine};
 pub use node::{MemberStatus, Node, Status};
 pub use pubsub::{Delivery, Dropped, Subscriber};
 pub use release::own_build;
-pub use requests::{Consistency, Outage, Pipeline, Watch, WatchSpec};
+pub use requests::{Consistency, Outage, Pipeline, Reads, Watch, WatchSpec};
 pub use transport::{Addresses, Listener, PeerSecurity, Socket};

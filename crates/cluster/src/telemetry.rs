@@ -116,6 +116,11 @@ impl Counters {
         }
     }
 
+    pub fn note_gets(&self, hits: usize, misses: usize) {
+        self.hits.fetch_add(hits as u64, Relaxed);
+        self.misses.fetch_add(misses as u64, Relaxed);
+    }
+
     pub fn note_write(&self, request: &Request, reply: &Reply) {
         let is_conflict =
             |reply: &Reply| matches!(reply, Reply::Error(no) if no.kind == RefusalKind::Conflict);

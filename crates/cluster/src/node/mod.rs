@@ -24,7 +24,7 @@ use crate::blocked_clients::{Waiter, Waiters};
 use crate::health::DataHealth;
 use crate::membership::MembershipAdmin;
 use crate::pubsub::{Subscriber, Subscriptions};
-use crate::requests::{Consistency, Executor, Outage, Pipeline, Watch, WatchSpec, Watches};
+use crate::requests::{Consistency, Executor, Outage, Pipeline, Reads, Watch, WatchSpec, Watches};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 /// On a full disk, saving the store may wait for space that never comes.
@@ -55,7 +55,12 @@ impl Node {
         consistency: Consistency,
         outage: Option<Outage>,
     ) -> impl Future<Output = Pipeline<'_>> {
-        self.executor.run(requests, consistency, outage)
+        Pipeline::start(self.reads(consistency, outage), requests)
+    }
+
+    /// Starts a series of reads that have no write among them.
+    pub fn reads(&self, consistency: Consistency, outage: Option<Outage>) -> Reads<'_> {
+        Reads::new(&self.executor, consistency, outage)
     }
 
     /// Refuses a write that must not be forwarded to the leader.

@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use asofkv_commands::{Moment, Pause, Refusal, RefusalKind, Reply, Request};
+use asofkv_commands::{Author, Moment, Pause, Refusal, RefusalKind, Reply, Request};
 use asofkv_replication::{Replica, State};
-use asofkv_store::{PREFETCH_KEYS, SlowTier, View};
+use asofkv_store::{Db, Key, PREFETCH_KEYS, SlowTier, Timestamp, Version, View};
 use tokio::sync::Semaphore;
 
 use crate::archive::{Archive, ArchiveWait};
@@ -73,6 +73,40 @@ impl Reader {
                 return;
             }
         }
+    }
+
+    /// Like [`Reader::read_quickly`], for plain `GET`s. The values are not copied, and are valid only
+    /// during the call of `answer`. Returns how many names were answered.
+    pub(super) fn get_quickly(
+        &self,
+        author: &Author,
+        db: Db,
+        names: &[&[u8]],
+        clock: Timestamp,
+        mut answer: impl FnMut(Option<&[u8]>),
+    ) -> usize {
+        let state = self.replica.state();
+        if !state.settings.users.is_unrestricted(author) {
+            return 0;
+        }
+        let view = state.store.view().non_blocking();
+        let keys = names.iter().take(PREFETCH_KEYS).map(|name| Key::new(db, name));
+        if keys.len() > 1 {
+            view.prefetch_values(keys.clone());
+        }
+        let (mut hits, mut misses, mut bytes) = (0, 0, 0);
+        for key in keys {
+            let Some(found) = asofkv_commands::plain_get(&view, key, clock) else { break };
+            let value = found.as_ref().and_then(Version::value);
+            *if value.is_some() { &mut hits } else { &mut misses } += 1;
+            bytes += value.map_or(0, <[u8]>::len);
+            answer(value);
+            if bytes >= READ_AHEAD_BYTES {
+                break;
+            }
+        }
+        self.counters.note_gets(hits, misses);
+        hits + misses
     }
 
     /// Reads on the fastest tier that can answer, so it never returns [`Pause::Slow`]. `gc_pin` is

@@ -15,8 +15,10 @@ use bytes::Bytes;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::pipeline::{Consistency, Executor};
+use super::executor::Executor;
+use super::pipeline::Pipeline;
 use super::reader::SLOW_READS;
+use super::reads::{Consistency, Reads};
 use crate::gc_pins::WatermarkPin;
 
 /// A watch that is further behind than this no longer holds the watermarks back.
@@ -134,8 +136,11 @@ impl Watch<'_> {
 
     async fn read(&self, query: Query) -> Result<QueryResult, Refusal> {
         let request = Request::query(self.spec.author.clone(), self.spec.db, query);
-        let mut pipeline =
-            self.watches.executor.run(vec![request], Consistency::Linearizable, None).await;
+        let mut pipeline = Pipeline::start(
+            Reads::new(&self.watches.executor, Consistency::Linearizable, None),
+            vec![request],
+        )
+        .await;
         pipeline.next().await.into_query_result()
     }
 }

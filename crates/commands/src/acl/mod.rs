@@ -129,6 +129,11 @@ impl Users {
         Ok(Some(user.ok_or(Refusal::NO_LOGIN)?).filter(|user| !user.may_do_anything()))
     }
 
+    /// Whether the author is logged in, and may run any command on any key.
+    pub fn is_unrestricted(&self, author: &Author) -> bool {
+        matches!(self.of(author), Ok(None))
+    }
+
     pub fn is_logged_in(&self, author: &Author) -> bool {
         self.of(author).is_ok()
     }

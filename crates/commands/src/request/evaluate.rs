@@ -1,8 +1,8 @@
-//! The two entry points of this crate, which evaluate a whole request as a read or as a write.
+//! The entry points of this crate, which evaluate a whole request as a read or as a write.
 
 use std::borrow::Cow;
 
-use asofkv_store::{Timestamp, View};
+use asofkv_store::{Key, Timestamp, Version, View};
 
 use crate::eval::{Answer, Clock, Context, Sources, Stop, Usage};
 use crate::redis::run::{permit, run};
@@ -34,6 +34,21 @@ pub fn read(
         Err(Stop::Pause(pause)) => Err(pause),
         Err(Stop::NeedsBarrier) => unreachable!("nothing is pending for a read"),
     }
+}
+
+/// Answers a `GET` at [`Moment::Now`] for an unrestricted user, without building a request. The
+/// inner value is the string that is alive, if there is one.
+///
+/// Returns `None` if anything about the key is unusual, such as another type or a deadline that log
+/// time has yet to reach. The caller must then use [`read`].
+#[inline]
+pub fn plain_get<'v>(
+    view: &'v View<'_>,
+    key: Key<'_>,
+    clock: Timestamp,
+) -> Option<Option<Version<'v>>> {
+    let is_usual = |version: &Version<'_>| version.value().is_some() && version.is_alive_at(clock);
+    view.alive(key).ok().filter(|found| found.as_ref().is_none_or(is_usual))
 }
 
 /// Evaluates a request under the timestamp `stamp`, which must be later than everything in `view`
