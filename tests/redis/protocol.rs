@@ -27,6 +27,39 @@ fn a_malformed_frame_closes_only_its_own_connection() {
 }
 
 #[test]
+fn a_pipeline_of_only_gets_has_the_replies_of_any_other() {
+    let cluster = Cluster::start(1);
+    let mut client = cluster[0].client();
+    let large = format!("SET large {}", "x".repeat(100_000));
+    client.pipeline(["SET a 1", "HSET hash f v", "SET brief 1 PX 1", &large, "SET gone 1"]);
+    client.pipeline(["DEL gone", "ACL SETUSER ann on nopass ~a +get +ping"]);
+    wait_until("the expiry", || client.call("EXISTS brief").number() == 0);
+    let too_long = format!("GET {}", "k".repeat((64 << 10) + 1));
+    let gets = ["get a", "GET hash", "GeT brief", "GET large", "GET gone", "GET never", "GET a"];
+    let pipelines = [gets.to_vec(), gets.repeat(20), vec!["GET a", &too_long], vec!["GET hash"]];
+
+    for setup in ["PING", "HELLO 3", "SELECT 1", "READONLY", "AUTH ann x"] {
+        let mut client = cluster[0].client();
+        client.call(setup);
+        for gets in &pipelines {
+            let counts =
+                || ["keyspace_hits", "keyspace_misses"].map(|it| cluster[0].info_number(it));
+            let mut run = |first: &[&str]| {
+                let before = counts();
+                let replies = client.pipeline(first.iter().chain(gets));
+                let replies =
+                    Vec::from_iter(replies.items()[first.len()..].iter().map(Value::to_string));
+                (replies, [0, 1].map(|at| counts()[at] - before[at]))
+            };
+            assert!(run(&[]) == run(&["PING"]), "after {setup}");
+        }
+    }
+    assert_eq!(client.pipeline(["GET a", "GET never"]), "[1 nil]");
+    client.call("GET hash").assert_error("WRONGTYPE");
+    assert_eq!(["MULTI", "GET a", "EXEC"].map(|line| client.call(line)), ["+OK", "+QUEUED", "[1]"]);
+}
+
+#[test]
 fn what_a_client_sent_cannot_forge_a_reply() {
     let cluster = Cluster::start(1);
     let mut client = cluster[0].client();

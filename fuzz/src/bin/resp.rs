@@ -15,7 +15,7 @@ use asofkv_fuzz::{within_memory, write_seeds};
 use bytes::{Bytes, BytesMut};
 use libfuzzer_sys::fuzz_target;
 
-use self::resp::parser::{Parser, ProtocolError};
+use self::resp::parser::{Parser, ProtocolError, split_get};
 
 /// The densest command takes two bytes of input, and a vector with room for four words.
 const MEMORY_PER_BYTE: usize = 128;
@@ -95,6 +95,13 @@ fn check(client: &Client) {
         assert_eq!(parse(is_anonymous, bytes.chunks(1)), whole);
     }
 
+    if let Some((key, rest)) = split_get(bytes) {
+        let (mut parser, mut input) = (Parser::default(), BytesMut::from(&bytes[..]));
+        let words = parser.next(&mut input).unwrap().unwrap();
+        assert!(words[0].eq_ignore_ascii_case(b"get") && words[1..] == [key]);
+        assert!(parser.is_between_commands() && input == rest);
+    }
+
     for words in whole.0 {
         assert!(!words.is_empty());
         assert!(!is_anonymous || words.iter().map(Bytes::len).sum::<usize>() <= ANONYMOUS_BYTES);
@@ -112,6 +119,7 @@ fn seeds() -> Vec<Vec<u8>> {
         [as_inline(&set), b"\r\nGET 'it\\'s'\n".into()].concat(),
         "\u{feff}PING\r\nGET / HTTP/1.1\r\nHost: a\r\n".into(),
         format!("*1\r\n${ANONYMOUS_BYTES}\r\nx\r\n").into(),
+        as_array(&["GET", "price"].map(Bytes::from)).repeat(2),
         "*1000000\r\n$16777216\r\n".into(),
     ];
     let with_flags =

@@ -12,7 +12,7 @@ use super::blocking::Blocked;
 use super::encoder::Protocol;
 use crate::server::telemetry::Trace;
 
-const COMMANDS: usize = 1024;
+pub const COMMANDS: usize = 1024;
 const BYTES: usize = 1 << 20;
 
 pub struct Batch {

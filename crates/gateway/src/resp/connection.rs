@@ -4,7 +4,6 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use asofkv_cluster::{Addresses, Outage};
 use asofkv_commands::{Refusal, Reply};
@@ -53,6 +52,11 @@ async fn serve_commands(socket: &mut Socket<'_>, mut state: ConnectionState<'_>)
         let mut batch = state.begin_batch();
         if let Some(command) = postponed {
             state.plan_postponed(command, &mut batch);
+        } else if parser.is_between_commands()
+            && let Some(gets) = state.take_gets(&mut socket.input)
+        {
+            outage = state.answer_gets(gets, socket, outage).await?;
+            continue;
         }
         while !batch.is_full() && !state.is_closing {
             parser.is_anonymous = state.is_anonymous();
@@ -101,8 +105,7 @@ async fn answer(
         }
     }
     record_latencies("resp", &names, arrival);
-    state.server.clients.commands_processed.fetch_add(names.len() as u64, Relaxed);
-    state.publish_activity();
+    state.note_commands(names.len());
     // Yield now and then, so that a client that never stops sending cannot starve the others on
     // this thread.
     tokio::task::consume_budget().await;

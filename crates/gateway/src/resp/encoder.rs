@@ -57,6 +57,15 @@ pub fn encode(reply: &Reply, protocol: Protocol, out: &mut BytesMut) {
     }
 }
 
+/// Writes the reply of a `GET`.
+#[inline]
+pub fn encode_value(value: Option<&[u8]>, protocol: Protocol, out: &mut BytesMut) {
+    match value {
+        Some(value) => string(b'$', b"", value, out),
+        None => encode(&Reply::Nil, protocol, out),
+    }
+}
+
 fn header(marker: u8, number: impl itoa::Integer, out: &mut BytesMut) {
     out.put_u8(marker);
     out.put_slice(itoa::Buffer::new().format(number).as_bytes());

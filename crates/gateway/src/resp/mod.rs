@@ -2,6 +2,7 @@
 //!
 //! To follow a command, read these modules in order: `connection` (the loop), `parser` (bytes to
 //! words), `plan` (words to a request), `finish` (the reply) and `encoder` (the reply to bytes).
+//! `gets` is a shorter path for the most common input.
 
 mod batch;
 mod blocking;
@@ -9,6 +10,7 @@ mod clients;
 mod connection;
 mod encoder;
 mod finish;
+mod gets;
 mod inline;
 mod local;
 mod parser;

@@ -83,6 +83,11 @@ impl Parser {
         Ok(Some(std::mem::take(&mut self.words)))
     }
 
+    /// Whether the next byte of input starts a command.
+    pub fn is_between_commands(&self) -> bool {
+        self.words_missing == 0
+    }
+
     fn start(&mut self, count: usize) -> Result<(), ProtocolError> {
         if count > limits::REQUEST_ARGUMENTS {
             return Err(ProtocolError::TooManyArguments);
@@ -119,6 +124,19 @@ impl Parser {
             Some(_) => Err(ProtocolError::Unterminated),
         }
     }
+}
+
+/// If the input starts with a complete and valid `GET key`, in the form that client libraries send,
+/// returns the key and the rest of the input.
+#[inline]
+pub fn split_get(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (name, rest) = input.strip_prefix(b"*2\r\n$3\r\n")?.split_first_chunk::<3>()?;
+    let rest = rest.strip_prefix(b"\r\n").filter(|_| name.eq_ignore_ascii_case(b"get"))?;
+    let rest = Some(rest).filter(|rest| rest.starts_with(b"$"))?;
+    let (len, header_len) = header(rest, ProtocolError::BadLength).ok()??;
+    let len = usize::try_from(len).ok().filter(|&len| len <= limits::KEY_BYTES)?;
+    let (key, rest) = rest[header_len..].split_at_checked(len)?;
+    Some((key, rest.strip_prefix(b"\r\n")?))
 }
 
 /// The number in a line like `$5\r\n`, and the length of that line.
@@ -214,6 +232,22 @@ mod tests {
             let whole = parse_in_packets(&bytes, usize::MAX);
             prop_assert!(whole.0.iter().all(|words| !words.is_empty()));
             prop_assert_eq!(parse_in_packets(&bytes, cut), whole);
+        }
+
+        #[test]
+        fn the_short_path_takes_exactly_the_gets_that_the_parser_would(
+            name in "[gG][eE][tT]|set",
+            key in "[a\r\n]{0,3}",
+            length in "0?[0-3]|-1",
+            ending in "\r\n|\r|xx",
+            rest in nearly_resp(),
+        ) {
+            let start = format!("*2\r\n$3\r\n{name}\r\n${length}\r\n{key}{ending}");
+            let bytes = [start.as_bytes(), &rest].concat();
+            let mut input = BytesMut::from(&bytes[..]);
+            let words = Parser::default().next(&mut input).ok().flatten().filter(|_| name != "set");
+            let expected = words.as_ref().map(|words| (&words[1][..], &input[..]));
+            prop_assert_eq!(split_get(&bytes), expected);
         }
 
         #[test]

@@ -1,6 +1,7 @@
 //! The state of one RESP connection: its user, database, protocol, transaction and subscriptions.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use asofkv_cluster::{Consistency, Subscriber};
@@ -87,6 +88,12 @@ impl<'a> ConnectionState<'a> {
         activity.subscriptions = Topic::ALL
             .map(|topic| self.subscriber.as_ref().map_or(0, |all| all.names(topic).len()));
         activity.is_read_only = self.consistency == Consistency::Local;
+    }
+
+    /// Records that this many commands have been answered.
+    pub fn note_commands(&mut self, count: usize) {
+        self.server.clients.commands_processed.fetch_add(count as u64, Relaxed);
+        self.publish_activity();
     }
 
     pub fn close_with(&mut self, reply: Reply, batch: &mut Batch) {

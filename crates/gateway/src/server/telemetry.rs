@@ -21,19 +21,22 @@ pub type Name = (&'static str, &'static str);
 
 /// Records the latency of commands that arrived together and were answered together.
 pub fn record_latencies(protocol: &'static str, commands: &[&'static str], arrival: Instant) {
+    for alike in commands.chunk_by(|one, next| one == next) {
+        record_latency((protocol, alike[0]), alike.len(), arrival);
+    }
+}
+
+/// Like [`record_latencies`], for `count` commands that have the same name.
+pub fn record_latency(name @ (protocol, command): Name, count: usize, arrival: Instant) {
     thread_local! {
         /// The series are cached, because looking one up by its labels would cost more than a read.
         static SERIES: RefCell<BTreeMap<Name, BoundHistogram<f64>>> = RefCell::default();
     }
     let seconds = arrival.elapsed().as_secs_f64();
     SERIES.with_borrow_mut(|series| {
-        for alike in commands.chunk_by(|one, next| one == next) {
-            let labels =
-                || [KeyValue::new("protocol", protocol), KeyValue::new("command", alike[0])];
-            let series =
-                series.entry((protocol, alike[0])).or_insert_with(|| LATENCY.bind(&labels()));
-            alike.iter().for_each(|_| series.record(seconds));
-        }
+        let labels = || [KeyValue::new("protocol", protocol), KeyValue::new("command", command)];
+        let series = series.entry(name).or_insert_with(|| LATENCY.bind(&labels()));
+        (0..count).for_each(|_| series.record(seconds));
     });
 }
 
@@ -63,12 +66,23 @@ impl Sampler {
         Trace(Some(Box::new(span)))
     }
 
+    /// Whether a request that arrives now would be sampled.
+    pub fn wants_a_trace(&self, now: Instant) -> bool {
+        let spent = self.spent_through.load(Relaxed);
+        self.per_second.is_some_and(|allowed| self.spend(spent, allowed, now).is_some())
+    }
+
     fn take(&self, per_second: u32, now: Instant) -> bool {
-        const SECOND: u64 = 1_000_000_000;
-        let Some(cost) = SECOND.checked_div(per_second.into()) else { return false };
-        let now = now.saturating_duration_since(self.started).as_nanos() as u64;
-        let spend = |spent: u64| Some(spent.max(now) + cost).filter(|&end| end <= now + SECOND);
+        let spend = |spent| self.spend(spent, per_second, now);
         self.spent_through.fetch_update(Relaxed, Relaxed, spend).is_ok()
+    }
+
+    /// Returns what `spent_through` becomes with one more trace, if the budget allows one.
+    fn spend(&self, spent: u64, per_second: u32, now: Instant) -> Option<u64> {
+        const SECOND: u64 = 1_000_000_000;
+        let cost = SECOND.checked_div(per_second.into())?;
+        let now = now.saturating_duration_since(self.started).as_nanos() as u64;
+        Some(spent.max(now) + cost).filter(|&end| end <= now + SECOND)
     }
 }
 
