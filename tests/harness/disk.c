@@ -19,6 +19,12 @@ static int matches(const char *variable, const char *path) {
     return readlink(getenv(variable), part, sizeof part - 1) > 0 && strstr(path, part);
 }
 
+static int note(const char *event, long long offset, const struct stat *file) {
+    int journal = open(getenv("DISK_JOURNAL"), O_WRONLY | O_APPEND | O_CREAT, 0600);
+    dprintf(journal, "%s %lld %llu\n", event, offset, (unsigned long long)file->st_ino);
+    return close(journal);
+}
+
 static int sync_and_note(long call, int fd) {
     char link[64], path[PATH_MAX] = {0};
     struct stat before;
@@ -32,10 +38,15 @@ static int sync_and_note(long call, int fd) {
     // Widens the window in which an early acknowledgement would be lost.
     usleep(2000);
     if (syscall(call, fd) < 0) return -1;
+    return note("synced", before.st_size, &before);
+}
 
-    int journal = open(getenv("DISK_JOURNAL"), O_WRONLY | O_APPEND | O_CREAT, 0600);
-    dprintf(journal, "%lld %s\n", (long long)before.st_size, path);
-    return close(journal);
+// The Raft log overwrites its files from start to end. So a write makes everything from its offset on
+// count as unsynced.
+ssize_t pwrite64(int fd, const void *bytes, size_t count, off64_t offset) {
+    struct stat file;
+    if (fstat(fd, &file) < 0 || note("written", offset, &file) < 0) return -1;
+    return syscall(SYS_pwrite64, fd, bytes, count, offset);
 }
 
 int fsync(int fd) { return sync_and_note(SYS_fsync, fd); }

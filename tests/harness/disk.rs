@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -51,17 +52,20 @@ impl FaultyDisk {
     /// Truncates a killed node's Raft log to what it had synced.
     pub fn lose_unsynced_writes(&self) {
         let journal = fs::read_to_string(&self.journal).unwrap();
-        let lines = journal.lines().filter_map(|line| line.split_once(' '));
-        let synced: HashMap<_, u64> =
-            lines.map(|(len, path)| (path, len.parse().unwrap())).collect();
-        let files = fs::read_dir(&self.log_dir)
-            .unwrap()
-            .map(|file| file.unwrap().path().canonicalize().unwrap());
-        let logs: Vec<_> =
-            files.filter(|path| path.extension().is_some_and(|end| end == "log")).collect();
-        assert!(!logs.is_empty(), "RocksDB keeps its write-ahead log elsewhere");
+        let mut synced = HashMap::<u64, u64>::new();
+        for line in journal.lines() {
+            let [event, offset, inode] = line.split(' ').collect::<Vec<_>>()[..] else { continue };
+            let (offset, len) =
+                (offset.parse().unwrap(), synced.entry(inode.parse().unwrap()).or_default());
+            *len = if event == "synced" { offset } else { offset.min(*len) };
+        }
+        let files = fs::read_dir(&self.log_dir).unwrap().map(|file| file.unwrap().path());
+        let logs: Vec<_> = files
+            .filter(|path| path.extension().is_some_and(|end| end == "raft" || end == "log"))
+            .collect();
+        assert!(!logs.is_empty(), "the Raft log keeps its files elsewhere");
         for path in logs {
-            let len = synced.get(path.to_str().unwrap()).copied().unwrap_or(0);
+            let len = synced.get(&path.metadata().unwrap().ino()).copied().unwrap_or(0);
             File::options().write(true).open(path).unwrap().set_len(len).unwrap();
         }
     }

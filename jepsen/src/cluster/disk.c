@@ -29,6 +29,17 @@ static int sync_and_note(long call, int fd) {
     return result;
 }
 
+// The Raft log overwrites its files from start to end. So a write makes everything from its offset on
+// count as unsynced.
+ssize_t pwrite64(int fd, const void *bytes, size_t count, off64_t offset) {
+    uint64_t noted = 0, synced = offset;
+    pthread_mutex_lock(&noting);
+    fgetxattr(fd, "user.synced", &noted, sizeof noted);
+    int result = synced < noted ? fsetxattr(fd, "user.synced", &synced, sizeof synced, 0) : 0;
+    pthread_mutex_unlock(&noting);
+    return result < 0 ? -1 : syscall(SYS_pwrite64, fd, bytes, count, offset);
+}
+
 int fsync(int fd) { return sync_and_note(SYS_fsync, fd); }
 
 int fdatasync(int fd) { return sync_and_note(SYS_fdatasync, fd); }

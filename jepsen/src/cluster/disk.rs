@@ -2,7 +2,7 @@
 //!
 //! A killed process loses nothing that it wrote, because the kernel still has the data. So after a
 //! kill, the harness truncates each file towards the length that `disk.c` recorded as synced. That
-//! is enough because nodes only append to files.
+//! is enough because nodes write each file from start to end, even when they write over an old one.
 
 use std::fs::{self, File};
 use std::path::Path;
