@@ -13,7 +13,7 @@
 //! | `status_exchange` | Collects every member's clock, free capacity and GC pins. |
 //! | `clock`, `admission`, `gc_pins` | Turn those into timestamps, `OOM` errors and a limit on watermarks. |
 //! | `machine` | Gives the node its clocks, sockets, disks and tasks, which are real or simulated. |
-//! | `data_dir`, `log_storage` | The files of a node, and its Raft log in RocksDB. |
+//! | `data_dir`, `log_storage` | The files of a node, and its Raft log. |
 //! | `health`, `damage` | Take a damaged node out of service, and rebuild it from its peers. |
 //! | `archive`, [`backup`], `audit` | Move history to an object store, copy it, and verify it. |
 //!

@@ -39,6 +39,8 @@ features! {
     TaggedCursors = "tagged-cursors" in version 2,
     /// Nodes send typed operations, results and errors to each other as such, not as Redis words.
     TypedRequests = "typed-requests" in version 2,
+    /// A node keeps its Raft log in plain files, instead of in RocksDB.
+    FileLog = "file-log" in version 2,
 }
 
 /// A set of features that this release knows.

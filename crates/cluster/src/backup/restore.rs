@@ -25,7 +25,7 @@ use tokio::runtime::Handle;
 use super::file::{Frame, Reader, unusable};
 use crate::archive::{Archive, ArchiveUrl};
 use crate::data_dir::{DataDir, StagingDir, random_id};
-use crate::log_storage::RocksLog;
+use crate::log_storage::DiskLog;
 use crate::machine::{Machine, RealMachine};
 
 const MEMORY_BYTES: usize = 256 << 20;
@@ -169,7 +169,7 @@ fn bootstrap(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> R
         .begin_write_behind()
         .write(&AppliedState { applied: Some(applied), members, ..applied_state }.encode())?;
     store.sync()?;
-    RocksLog::create_after(&dir.log(), applied)?;
+    DiskLog::create_after(&dir.log(), applied)?;
     dir.join(random_id()).map(drop)
 }
 

@@ -91,20 +91,10 @@ impl DataDir {
         Ok(dir)
     }
 
-    /// Fails if a member has lost its log. RocksDB would create an empty one, and a voter that has
-    /// forgotten its log could help elect a leader that lacks a write.
-    pub fn check_log(&self) -> Result<()> {
-        self.check_database(&self.log(), "log")
-    }
-
     /// Fails if a member has lost its store.
     pub fn check_store(&self) -> Result<()> {
-        self.check_database(&self.store()?, "store")
-    }
-
-    fn check_database(&self, path: &Path, name: &str) -> Result<()> {
-        if self.cluster_id().is_some() && !holds_a_database(path) {
-            return Err(Error::Damaged(format!("the node has lost its {name}")));
+        if self.cluster_id().is_some() && !holds_a_database(&self.store()?) {
+            return Err(Error::Damaged("the node has lost its store".to_owned()));
         }
         Ok(())
     }
@@ -228,7 +218,7 @@ fn lock(path: &Path) -> Result<File> {
 
 /// Whether a database's files are present. RocksDB itself would open an emptied directory as a new
 /// database, and one without its `.log` files as if it were complete.
-fn holds_a_database(dir: &Path) -> bool {
+pub fn holds_a_database(dir: &Path) -> bool {
     let mut files = fs::read_dir(dir).into_iter().flatten().flatten();
     dir.join("CURRENT").exists()
         && files.any(|file| file.path().extension().is_some_and(|end| end == "log"))

@@ -1,217 +1,99 @@
-//! The Raft log's layout in RocksDB. One column family holds the entries by index. Another holds
-//! the *marks*: the vote, the committed and purged log ids, and the peers' log positions.
+//! The log's directory. It opens whichever engine wrote it, and converts from one to the other.
 //!
-//! Apart from the marks, each file of entries covers its own range of keys. RocksDB then never
-//! has to rewrite one, and a purge deletes whole files.
+//! Release 0.1.0 knows only RocksDB, so every log starts there. Once the cluster has the feature
+//! `file-log`, the entries are copied to the first log file. Renaming that file into place is the
+//! atomic step: a directory with a log file belongs to the file engine, whatever else is in it.
 
-use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use asofkv_proto::internal::PeerPositions;
-use asofkv_replication::{Entry, Error, LogId, LogMarks, LogWrite, Result, Wire};
-use prost::Message;
-use rocksdb::properties::{CUR_SIZE_ALL_MEM_TABLES, LIVE_SST_FILES_SIZE};
-use rocksdb::{ColumnFamily, DB, DBCompressionType, DBRecoveryMode};
-use rocksdb::{Options, ReadOptions, WriteBatch, WriteOptions};
+use asofkv_replication::{Error, Result};
+use parking_lot::{RwLock, RwLockReadGuard};
 
+use super::engine::{Engine, WriteGroup};
+use super::files::{FileLog, has_log_files};
 use super::positions::Positions;
+use super::rocks::RocksLog;
 use super::sync_mark::SyncMark;
-use super::wal;
+use crate::data_dir::holds_a_database;
 
-const MARKS: &str = "marks";
-const VOTE: &[u8] = b"vote";
-const COMMITTED: &[u8] = b"committed";
-const PURGED: &[u8] = b"purged";
-const PEER_POSITIONS: &[u8] = b"peers";
+/// What to do about damage when a log is opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnDamage {
+    Refuse,
+    /// Accepts the loss of everything from the first bad record on.
+    Salvage,
+}
 
-/// The RocksDB database that holds the log.
 pub struct Disk {
-    db: DB,
+    dir: PathBuf,
+    /// This is locked for writing only to replace the engine.
+    engine: RwLock<Box<dyn Engine>>,
+    is_in_rocksdb: AtomicBool,
     sync_mark: SyncMark,
     pub positions: Arc<Positions>,
 }
 
 impl Disk {
-    /// Opens the log. Fails if it has lost a write that it had synced.
-    pub fn open(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        wal::check(dir)?;
-        let disk = Self::open_unchecked(dir, memory_bytes)?;
-        if disk.sync_mark.read() > Some(disk.sequence()) {
-            return Err(Error::LostLog(
-                "has lost its last writes, which had been synced".to_owned(),
-            ));
+    /// Whether the directory has a log. Opening one that has none creates an empty log.
+    pub fn exists(dir: &Path) -> Result<bool> {
+        Ok(has_log_files(dir)? || holds_a_database(dir))
+    }
+
+    /// Opens the log. Unless it is salvaged, this fails if it has lost a write that it had synced.
+    pub fn open(dir: &Path, memory_bytes: usize, on_damage: OnDamage) -> Result<Self> {
+        let synced = SyncMark::read(dir).filter(|_| on_damage == OnDamage::Refuse);
+        let check_sequence = |sequence| match synced > Some(sequence) {
+            true => Err(Error::LostLog("has lost its last writes, which had been synced".into())),
+            false => Ok(()),
+        };
+        let is_in_rocksdb = !has_log_files(dir)?;
+        let engine: Box<dyn Engine> = if is_in_rocksdb {
+            let log = RocksLog::open(dir, memory_bytes, on_damage)?;
+            check_sequence(log.sequence())?;
+            Box::new(log)
+        } else {
+            let log = FileLog::open(dir, on_damage, check_sequence)?;
+            RocksLog::remove_files(dir)?;
+            Box::new(log)
+        };
+        let sync_mark = SyncMark::open(dir)?;
+        if on_damage == OnDamage::Salvage {
+            sync_mark.write(engine.sequence());
         }
-        Ok(disk)
-    }
-
-    /// Opens a damaged log, and accepts the loss of everything from the first bad record on.
-    pub fn salvage(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        Self::open_unchecked(dir, memory_bytes)
-            .inspect(|disk| disk.sync_mark.write(disk.sequence()))
-    }
-
-    /// Recovers the log up to its first bad record.
-    fn open_unchecked(dir: &Path, memory_bytes: usize) -> Result<Self> {
-        // RocksDB's thread pools are shared by the process, and have one thread each by default.
-        // The log's flushes must not queue behind those of the store, or of an incoming snapshot.
-        let mut pools = rocksdb::Env::new().map_err(failed)?;
-        pools.set_high_priority_background_threads(3);
-        pools.set_low_priority_background_threads(3);
-
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        options.create_missing_column_families(true);
-        // The marks never fill a buffer, and would otherwise keep every old WAL file alive.
-        options.set_max_total_wal_size(2 * memory_bytes as u64);
-        options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
-        options.set_write_buffer_size(memory_bytes / 2);
-        // Entries are soon purged, so compressing them would be wasted work.
-        options.set_compression_type(DBCompressionType::None);
-        options.set_bytes_per_sync(1 << 20);
-        options.set_max_open_files(256);
-        options.set_keep_log_file_num(2);
-        options.set_max_log_file_size(1 << 20);
-        options.set_max_manifest_file_size(4 << 20);
-        let families =
-            [(rocksdb::DEFAULT_COLUMN_FAMILY_NAME, options.clone()), (MARKS, options.clone())];
-        let db = DB::open_cf_with_opts(&options, dir, families).map_err(failed)?;
-        let mut disk = Self { db, sync_mark: SyncMark::open(dir)?, positions: Arc::default() };
-        let saved = disk
-            .db
-            .get_cf(disk.marks_family()?, PEER_POSITIONS)
-            .map_err(failed)?
-            .unwrap_or_default();
-        disk.positions = Arc::new(Positions::new(disk.sequence(), PeerPositions::decode(&*saved)?));
-        Ok(disk)
-    }
-
-    /// RocksDB's count of the operations that have ever been written to this log.
-    pub fn sequence(&self) -> u64 {
-        self.db.latest_sequence_number()
-    }
-
-    fn marks_family(&self) -> Result<&ColumnFamily> {
-        self.db.cf_handle(MARKS).ok_or_else(|| Error::Damaged("the log has no marks".to_owned()))
-    }
-
-    pub fn marks(&self) -> Result<LogMarks> {
-        Ok(LogMarks {
-            vote: self.mark(VOTE)?,
-            committed: self.mark(COMMITTED)?,
-            purged: self.mark(PURGED)?,
+        Ok(Self {
+            dir: dir.to_owned(),
+            positions: Arc::new(Positions::new(engine.sequence(), engine.peer_positions()?)),
+            engine: RwLock::new(engine),
+            is_in_rocksdb: is_in_rocksdb.into(),
+            sync_mark,
         })
     }
 
-    fn mark<T: Wire<Message: Message + Default>>(&self, name: &[u8]) -> Result<Option<T>> {
-        let bytes = self.db.get_cf(self.marks_family()?, name).map_err(failed)?;
-        bytes.map(|bytes| T::from_wire(Message::decode(&*bytes)?)).transpose()
+    pub fn engine(&self) -> RwLockReadGuard<'_, Box<dyn Engine>> {
+        self.engine.read()
     }
 
-    pub fn for_each(&self, range: Range<u64>, mut visit: impl FnMut(Entry)) -> Result<()> {
-        let mut options = ReadOptions::default();
-        options.fill_cache(false);
-        options.set_iterate_upper_bound(entry_key(range.end));
-        let mut entries = self.db.raw_iterator_opt(options);
-        entries.seek(entry_key(range.start));
-        while let Some(entry) = entries.value() {
-            visit(Entry::from_wire(Message::decode(entry)?)?);
-            entries.next();
-        }
-        entries.status().map_err(failed)
-    }
-
-    /// Writes everything in one atomic batch. It is durable on return, unless `writes` is empty.
-    pub fn write(
-        &self,
-        writes: &[LogWrite],
-        committed: Option<LogId>,
-        peer_positions: Option<&PeerPositions>,
-    ) -> Result<()> {
-        let mut batch = WriteBatch::default();
-        let (marks, mut buffer, mut purged) = (self.marks_family()?, Vec::new(), None);
-        for write in writes {
-            match write {
-                LogWrite::Append(entries) => {
-                    for entry in entries {
-                        buffer.clear();
-                        entry.to_wire().encode_raw(&mut buffer);
-                        batch.put(entry_key(entry.log_id.index), &buffer);
-                    }
-                }
-                LogWrite::Vote(vote) => batch.put_cf(marks, VOTE, vote.to_wire().encode_to_vec()),
-                LogWrite::TruncateAfter(last) => {
-                    let first = last.map_or(0, |last| last.index + 1);
-                    batch.delete_range(entry_key(first), entry_key(u64::MAX));
-                }
-                LogWrite::Purge(last) => {
-                    batch.put_cf(marks, PURGED, last.to_wire().encode_to_vec());
-                    purged = Some(last.index);
-                }
-            }
-        }
-        if let Some(committed) = committed {
-            batch.put_cf(marks, COMMITTED, committed.to_wire().encode_to_vec());
-        }
-        if let Some(positions) = peer_positions {
-            batch.put_cf(marks, PEER_POSITIONS, positions.encode_to_vec());
-        }
-        let syncs = LogWrite::need_sync(writes);
-        let mut options = WriteOptions::default();
-        options.set_sync(syncs);
-        // This is computed before the write, because afterwards the number could include a later
-        // write that is not synced.
-        let sequence = self.sequence() + batch.len() as u64;
-        self.db.write_opt(batch, &options).map_err(failed)?;
-        if syncs {
+    pub fn write(&self, group: WriteGroup<'_>) -> Result<()> {
+        if let Some(sequence) = self.engine().write(group)? {
             self.sync_mark.write(sequence);
             self.positions.note_synced(sequence);
         }
-
-        // The purge mark already hides the entries. Those that share a file with later ones are
-        // deleted by a later purge.
-        if let Some(purged) = purged {
-            self.db.delete_file_in_range(entry_key(0), entry_key(purged)).map_err(failed)?;
-        }
         Ok(())
     }
 
-    pub fn unflushed_bytes(&self) -> Result<u64> {
-        Ok(self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES).map_err(failed)?.unwrap_or(0))
+    pub fn is_in_rocksdb(&self) -> bool {
+        self.is_in_rocksdb.load(Relaxed)
     }
 
-    /// Estimates the log's size on disk, including purged entries.
-    pub fn bytes(&self) -> Result<u64> {
-        Ok(self.unflushed_bytes()?
-            + self.db.property_int_value(LIVE_SST_FILES_SIZE).map_err(failed)?.unwrap_or(0))
-    }
-
-    /// Frees the purged entries that share the WAL or a file with later entries, by rewriting the
-    /// later ones.
-    pub fn compact(&self) -> Result<()> {
-        let Some(purged) = self.mark::<LogId>(PURGED)? else { return Ok(()) };
-        let (start, end, mut batch) =
-            (entry_key(0), entry_key(purged.index + 1), WriteBatch::default());
-        batch.delete_range(start, end);
-        self.db.write(batch).map_err(failed)?;
-        self.db.flush_cf(self.marks_family()?).map_err(failed)?;
-        self.db.compact_range(Some(start), Some(end));
-        Ok(())
-    }
-
-    pub fn close(&self) {
-        self.db.cancel_all_background_work(true);
-    }
-}
-
-fn entry_key(index: u64) -> [u8; 8] {
-    index.to_be_bytes()
-}
-
-fn failed(cause: rocksdb::Error) -> Error {
-    Error::Log {
-        is_lack_of_space: asofkv_store::Error::is_lack_of_space(&cause),
-        is_damage: asofkv_store::Error::is_corruption(&cause),
-        cause: cause.into_string(),
+    /// Moves the log from RocksDB to log files. Only the thread that writes may call this. If it
+    /// fails for lack of space, the log is still in RocksDB.
+    pub fn convert_to_files(&self) -> Result<()> {
+        let files = FileLog::create_from(&self.dir, &**self.engine())?;
+        let rocks = std::mem::replace(&mut *self.engine.write(), Box::new(files));
+        self.is_in_rocksdb.store(false, Relaxed);
+        drop(rocks);
+        RocksLog::remove_files(&self.dir)
     }
 }

@@ -1,13 +1,17 @@
-//! The Raft log on disk: a RocksDB database of its own, written by one thread with group commit.
+//! The Raft log on disk, which one thread writes with group commit.
 //!
-//! It is the node's only write-ahead log, so it must never lose a synced write unnoticed. [`wal`]
-//! and [`sync_mark`] tell a torn last write from damage, and [`positions`] detects a rolled-back
-//! copy.
+//! Its engine is a set of plain [`files`], or [`rocks`] while the cluster is at version 1.
+//!
+//! It is the node's only write-ahead log, so it must never lose a synced write unnoticed. Each
+//! engine tells a torn last write from damage, with the help of the [`sync_mark`], and [`positions`]
+//! detects a rolled-back copy.
 
 mod disk;
+mod engine;
+mod files;
 mod positions;
+mod rocks;
 mod sync_mark;
-mod wal;
 mod writer;
 
 use std::ops::Range;
@@ -15,17 +19,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use asofkv_replication::{
-    BATCH_BYTES, Entry, Env, LogId, LogMarks, LogStorage, LogWrite, OnDurable, Result, Supervisor,
-    Vote,
+    BATCH_BYTES, Entry, Env, Error, LogId, LogMarks, LogStorage, LogWrite, OnDurable, Result,
+    StoreDirectory, Supervisor, Vote,
 };
 
-use self::disk::Disk;
+use self::disk::{Disk, OnDamage};
+use self::engine::WriteGroup;
 pub use self::positions::Positions;
 use self::writer::Writer;
 use crate::data_dir::DataDir;
-
-/// Less purged data than this is not worth a compaction.
-const MIN_PURGED_BYTES: u64 = 4 << 20;
 
 /// What a node's log is opened with.
 pub struct LogConfig {
@@ -46,16 +48,20 @@ pub trait NodeLog: LogStorage {
 }
 
 /// The log of a real node.
-pub struct RocksLog {
+pub struct DiskLog {
     disk: Arc<Disk>,
     writer: Writer,
 }
 
-impl RocksLog {
+impl DiskLog {
     pub fn open(config: LogConfig) -> Result<Self> {
         let LogConfig { env, dir, memory_bytes, salvage, supervisor } = config;
-        let open = if salvage { Disk::salvage } else { Disk::open };
-        let disk = Arc::new(open(&dir.log(), memory_bytes)?);
+        // A voter that had forgotten its log could help elect a leader that lacks a write.
+        if dir.cluster_id().is_some() && !Disk::exists(&dir.log())? {
+            return Err(Error::Damaged("the node has lost its log".to_owned()));
+        }
+        let on_damage = if salvage { OnDamage::Salvage } else { OnDamage::Refuse };
+        let disk = Arc::new(Disk::open(&dir.log(), memory_bytes, on_damage)?);
         Ok(Self { writer: Writer::start(env, dir, disk.clone(), &supervisor)?, disk })
     }
 
@@ -63,27 +69,31 @@ impl RocksLog {
     pub fn create_after(dir: &Path, last: LogId) -> Result<()> {
         let vote = Vote::new(last.leader_id.term, last.leader_id.node_id);
         let writes = [LogWrite::Vote(vote), LogWrite::Purge(last)];
-        Disk::open(dir, BATCH_BYTES)?.write(&writes, Some(last), None)
+        let group = WriteGroup { writes: &writes, committed: Some(last), peer_positions: None };
+        Disk::open(dir, BATCH_BYTES, OnDamage::Refuse)?.write(group)
     }
 }
 
-impl NodeLog for RocksLog {
+impl NodeLog for DiskLog {
     fn positions(&self) -> &Arc<Positions> {
         &self.disk.positions
     }
 
     fn unflushed_bytes(&self) -> Result<u64> {
-        self.disk.unflushed_bytes()
+        self.disk.engine().unflushed_bytes()
     }
 }
 
-impl LogStorage for RocksLog {
+impl LogStorage for DiskLog {
     fn marks(&self) -> Result<LogMarks> {
-        self.disk.marks()
+        self.disk.engine().marks()
     }
 
     fn read(&self, range: Range<u64>, visit: &mut dyn FnMut(Entry)) -> Result<()> {
-        self.disk.for_each(range, visit)
+        self.disk.engine().for_each(range, &mut |entry| {
+            visit(entry);
+            Ok(())
+        })
     }
 
     fn write(&self, write: LogWrite, on_durable: OnDurable) {
@@ -95,18 +105,15 @@ impl LogStorage for RocksLog {
     }
 
     fn reclaim_space(&self, live_bytes: u64) -> Result<()> {
-        if self.disk.bytes()? < 3 * live_bytes + MIN_PURGED_BYTES {
-            return Ok(());
-        }
-        match self.disk.compact() {
+        match self.disk.engine().reclaim_space(live_bytes) {
             Err(error) if error.is_lack_of_space() => Ok(()),
-            compacted => compacted,
+            reclaimed => reclaimed,
         }
     }
 
     fn close(&self) {
         self.writer.stop();
-        self.disk.close();
+        self.disk.engine().close();
     }
 }
 

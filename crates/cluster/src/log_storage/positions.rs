@@ -2,7 +2,7 @@
 //!
 //! Such a directory is consistent in itself, but its node has forgotten votes and entries that it
 //! acknowledged. Only its peers can tell. So every node reports how far it has synced its log, as a
-//! RocksDB sequence number, and its peers store the highest number that they have heard. Each call
+//! sequence number, and its peers store the highest number that they have heard. Each call
 //! carries that number back. A node that was started with less has been rolled back.
 
 use std::collections::BTreeMap;

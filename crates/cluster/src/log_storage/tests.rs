@@ -1,22 +1,25 @@
-//! openraft's own tests of a log and a state machine, on RocksDB.
+//! openraft's own tests of a log and a state machine, on both engines of the log.
 
 use std::sync::Arc;
 
+use asofkv_commands::Features;
 use asofkv_replication::{
-    Log, Observer, Replica, ReplicaConfig, SeededRuntime, StateMachine, Supervisor, Types,
+    Log, Observer, Replica, ReplicaConfig, SeededRuntime, StateMachine, StoreDirectory, Supervisor,
+    Types,
 };
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
 
-use super::{LogConfig, RocksLog};
+use super::{DiskLog, LogConfig};
 use crate::data_dir::DataDir;
 use crate::machine::{Machine, RealMachine};
 
 /// So small that the log's cache holds two entries, and the rest are read from disk.
 const LOG_MEMORY_BYTES: usize = 1 << 10;
 
-struct Builder;
+/// The features decide which engine the log has.
+struct Builder(Features);
 
 impl Observer for Builder {}
 
@@ -27,7 +30,8 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
         let (temp, env) = (TempDir::new().unwrap(), RealMachine.env());
         let supervisor = Supervisor::new(env.clone(), false);
         let dir = Arc::new(DataDir::open(temp.path(), None, "test").unwrap());
-        let storage = RocksLog::open(LogConfig {
+        dir.require(self.0).unwrap();
+        let storage = DiskLog::open(LogConfig {
             env: env.clone(),
             dir: dir.clone(),
             memory_bytes: LOG_MEMORY_BYTES,
@@ -45,7 +49,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
             Replica::open(ReplicaConfig {
                 env,
                 dir,
-                observer: Arc::new(Builder),
+                observer: Arc::new(Self(self.0)),
                 store_options: asofkv_store::StoreOptions::new(16 << 20),
             })
             .unwrap(),
@@ -56,5 +60,7 @@ impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn openrafts_storage_suite_passes() {
-    SeededRuntime::scope(1, Suite::test_all(Builder)).await.unwrap();
+    for features in [Features::NONE, Features::SUPPORTED] {
+        SeededRuntime::scope(1, Suite::test_all(Builder(features))).await.unwrap();
+    }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use asofkv_commands::Features;
+use asofkv_commands::{Feature, Features};
 use asofkv_replication::{
     Env, Error, LogId, LogWrite, OnDurable, Result, StoreDirectory, Supervisor, required_by,
     retry_while_disk_is_full,
@@ -13,11 +13,14 @@ use asofkv_replication::{
 use parking_lot::{Condvar, Mutex};
 
 use super::disk::Disk;
+use super::engine::WriteGroup;
 use crate::data_dir::DataDir;
 use crate::telemetry::latency_histogram;
 
 /// How long the commit mark waits for another write to share a batch with.
 const COMMIT_MARK_DELAY: Duration = Duration::from_millis(100);
+/// How long a conversion of the log that found the disk full waits before it is tried again.
+const CONVERSION_PAUSE: Duration = Duration::from_secs(60);
 
 /// The writes that wait for the thread. Their size is bounded by what a leader keeps in flight to a
 /// follower, and by the cache of the [`Log`](asofkv_replication::Log).
@@ -98,7 +101,15 @@ impl Shared {
             "Writing a group of log entries, and its fsync.",
         )
         .bind(&[]);
+        let mut next_conversion = Instant::now();
         loop {
+            if disk.is_in_rocksdb()
+                && dir.features().has(Feature::FileLog)
+                && Instant::now() >= next_conversion
+            {
+                convert_if_there_is_room(disk)?;
+                next_conversion = Instant::now() + CONVERSION_PAUSE;
+            }
             let Queue { writes, done, committed, stopping } = {
                 let mut queue = self.queue.lock();
                 if queue.writes.is_empty() && !queue.stopping {
@@ -112,7 +123,8 @@ impl Shared {
                 let began = Instant::now();
                 retry_while_disk_is_full(env, is_stopping, || {
                     required_features(&writes).try_for_each(|features| dir.require(features))?;
-                    disk.write(&writes, committed, peer_positions.as_ref())
+                    let peer_positions = peer_positions.as_ref();
+                    disk.write(WriteGroup { writes: &writes, committed, peer_positions })
                 })?;
                 if !writes.is_empty() {
                     fsyncs.record(began.elapsed().as_secs_f64());
@@ -123,6 +135,16 @@ impl Shared {
                 return Ok(());
             }
         }
+    }
+}
+
+fn convert_if_there_is_room(disk: &Disk) -> Result<()> {
+    match disk.convert_to_files() {
+        Err(cause) if cause.is_lack_of_space() => {
+            tracing::warn!("the Raft log stays in RocksDB until there is room to copy it: {cause}");
+            Ok(())
+        }
+        converted => converted,
     }
 }
 

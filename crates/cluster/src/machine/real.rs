@@ -14,7 +14,7 @@ use tonic::transport::{Channel, Endpoint};
 
 use super::{DiskSpace, Machine};
 use crate::archive::{ArchiveUrl, ObjectClient};
-use crate::log_storage::{LogConfig, NodeLog, RocksLog};
+use crate::log_storage::{DiskLog, LogConfig, NodeLog};
 
 /// The machine that this process runs on. It needs a multi-threaded tokio runtime.
 pub struct RealMachine;
@@ -41,8 +41,7 @@ impl Machine for RealMachine {
     }
 
     fn open_log(&self, config: LogConfig) -> Result<Arc<dyn NodeLog>> {
-        config.dir.check_log()?;
-        Ok(Arc::new(RocksLog::open(config)?))
+        Ok(Arc::new(DiskLog::open(config)?))
     }
 
     fn store_options(&self, memory_bytes: usize) -> StoreOptions {
