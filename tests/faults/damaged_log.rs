@@ -7,15 +7,33 @@ use crate::harness::*;
 
 const KEYS: usize = 100;
 
+/// What has written a log.
+#[derive(Clone, Copy, PartialEq)]
+enum Writer {
+    PreviousRelease,
+    /// This release keeps the log in RocksDB until the upgrade is finalized.
+    Version1,
+    Version2,
+}
+
+const THIS_RELEASE: [Writer; 2] = [Writer::Version1, Writer::Version2];
+
 /// Returns a single-node cluster that was killed while its keys were only in its log.
-fn killed_after_writes(is_previous_release: bool) -> Cluster {
+fn killed_after_writes(writer: Writer) -> Cluster {
     let mut cluster = Cluster::plan(1, &[]);
-    cluster[0].is_previous_release = is_previous_release;
+    cluster[0].is_previous_release = writer != Writer::Version2;
     cluster.start_all();
+    if writer == Writer::Version1 {
+        assert_eq!(cluster[0].client().call("DEL key:0").number(), 0);
+        cluster.kill_all();
+        cluster[0].is_previous_release = false;
+        cluster.start_all();
+    }
     let mut client = cluster[0].client();
     (0..KEYS).for_each(|key| assert_eq!(client.call(&format!("SET key:{key} {key:0500}")), "+OK"));
     cluster.kill_all();
     cluster[0].is_previous_release = false;
+    assert_eq!(cluster[0].has_log_files(), writer == Writer::Version2);
     cluster
 }
 
@@ -47,9 +65,9 @@ fn damage_in_the_middle_of_the_log_is_refused_rather_than_cut_short() {
         |node, record| flip_bit(&node.wal(), record + 20, 0),
         |node, record| overwrite(&node.wal(), record, &[0; 7]),
     ];
-    for is_previous_release in [false, true] {
+    for writer in [Writer::PreviousRelease, Writer::Version1, Writer::Version2] {
         for corrupt in corruptions {
-            let cluster = killed_after_writes(is_previous_release);
+            let cluster = killed_after_writes(writer);
             let record = cluster[0].wal_records()[50];
             corrupt(&cluster[0], record);
             assert_refused(&cluster, &format!("the Raft log is damaged at byte {record} of"));
@@ -64,18 +82,25 @@ fn the_loss_of_the_last_acknowledged_writes_is_refused() {
         |node| cut_wal(node, last_write(node) + 20),
         |node| flip_bit(&node.wal(), last_write(node) + 20, 0),
     ];
-    for corrupt in corruptions {
-        let cluster = killed_after_writes(false);
-        corrupt(&cluster[0]);
-        assert_refused(&cluster, "the Raft log ");
+    for writer in THIS_RELEASE {
+        for corrupt in corruptions {
+            let cluster = killed_after_writes(writer);
+            corrupt(&cluster[0]);
+            assert_refused(&cluster, "the Raft log ");
+        }
     }
 }
 
 #[test]
 fn a_torn_last_write_is_dropped() {
-    for (written, padding) in [(0, 4096), (3, 0), (40, 0), (40, 4096), (40, 100_000)] {
-        let mut cluster = killed_after_writes(false);
-        let (mut wal, record) = (fs::read(cluster[0].wal()).unwrap(), cluster[0].wal_records()[50]);
+    let tears = [(0, 4096), (3, 0), (40, 0), (40, 4096), (40, 100_000)];
+    for (writer, (written, padding)) in
+        THIS_RELEASE.into_iter().flat_map(|it| tears.map(|tear| (it, tear)))
+    {
+        let mut cluster = killed_after_writes(writer);
+        let (mut wal, records) = (fs::read(cluster[0].wal()).unwrap(), cluster[0].wal_records());
+        let record = records[50];
+        wal.truncate(records[records.len() - 1]);
         wal.extend_from_within(record..record + written);
         wal.extend(vec![0; padding]);
         fs::write(cluster[0].wal(), wal).unwrap();
@@ -91,7 +116,11 @@ fn a_torn_last_write_is_dropped() {
 
 #[test]
 fn a_salvage_starts_with_the_writes_before_the_damage() {
-    let mut cluster = killed_after_writes(false);
+    THIS_RELEASE.into_iter().for_each(salvage);
+}
+
+fn salvage(writer: Writer) {
+    let mut cluster = killed_after_writes(writer);
     flip_bit(&cluster[0].wal(), last_write(&cluster[0]) + 20, 0);
     assert_refused(&cluster, "--salvage");
     for flags in [vec!["--salvage".to_owned()], vec![]] {

@@ -9,22 +9,22 @@ use super::{Node, files_under, wait_until};
 const WAL_BLOCK_BYTES: usize = 32 << 10;
 
 impl Node {
-    /// Returns the newest RocksDB write-ahead log file of the node's Raft log.
+    /// Returns the file that the node's Raft log was last written to. At cluster version 1, that is
+    /// a write-ahead log file of RocksDB.
     pub fn wal(&self) -> PathBuf {
-        files_ending(&self.dir.join("log"), "log").max().unwrap()
+        let newest = |end| files_ending(&self.dir.join("log"), end).max();
+        newest("raft").or_else(|| newest("log")).unwrap()
     }
 
-    /// Returns the offset of each record's header in that file.
+    /// Returns the offset of each record's header in that file, and then the end of the last.
     pub fn wal_records(&self) -> Vec<usize> {
-        let (bytes, mut offsets, mut at) = (fs::read(self.wal()).unwrap(), Vec::new(), 0);
-        while at + 7 <= bytes.len() {
-            offsets.push(at);
-            at += 7 + usize::from(u16::from_le_bytes([bytes[at + 4], bytes[at + 5]]));
-            if at % WAL_BLOCK_BYTES + 7 > WAL_BLOCK_BYTES {
-                at = at.next_multiple_of(WAL_BLOCK_BYTES);
-            }
-        }
-        offsets
+        let (bytes, is_rocksdb) = (fs::read(self.wal()).unwrap(), !self.has_log_files());
+        let end_of = if is_rocksdb { end_of_rocksdb_record } else { end_of_frame };
+        std::iter::successors(Some(0), |&start| end_of(&bytes, start)).collect()
+    }
+
+    pub fn has_log_files(&self) -> bool {
+        files_ending(&self.dir.join("log"), "raft").next().is_some()
     }
 
     /// Flips a bit in the largest SST file of the node's store.
@@ -55,6 +55,20 @@ impl Node {
         let aside = self.dir.join(format!("damaged-{old_id}"));
         assert!(aside.join("identity").exists() && !self.dir.join("damaged").exists());
     }
+}
+
+fn end_of_rocksdb_record(file: &[u8], start: usize) -> Option<usize> {
+    let &[.., low, high, _] = file.get(start..)?.first_chunk::<7>()?;
+    let end = start + 7 + usize::from(u16::from_le_bytes([low, high]));
+    let has_room_for_a_header = end % WAL_BLOCK_BYTES + 7 <= WAL_BLOCK_BYTES;
+    Some(if has_room_for_a_header { end } else { end.next_multiple_of(WAL_BLOCK_BYTES) })
+}
+
+fn end_of_frame(file: &[u8], start: usize) -> Option<usize> {
+    let header = file.get(start..)?.first_chunk::<32>()?;
+    let has_the_files_salt = header[4..12] == file[4..12];
+    let length = u32::from_be_bytes(*header.last_chunk()?) as usize;
+    has_the_files_salt.then_some(start + header.len() + length)
 }
 
 fn files_ending(dir: &Path, end: &'static str) -> impl Iterator<Item = PathBuf> + use<> {

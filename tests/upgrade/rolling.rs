@@ -123,8 +123,10 @@ fn a_cluster_is_upgraded_rolled_back_upgraded_again_and_finalized_under_load() {
         old_command(&cluster, &format!("audit verify {digest}")).unwrap();
     }
     assert_eq!(cluster.column("upgrade status", "rollback_possible"), json!([true, true, true]));
+    assert!(!cluster.running().any(Node::has_log_files));
     let count = under_load(&mut cluster, &|it| _ = it.run("upgrade finalize").unwrap(), 0);
     cluster.wait_for_info("cluster_version", 2);
+    wait_until("the logs to leave RocksDB", || cluster.running().all(Node::has_log_files));
     assert_eq!(cluster.column("upgrade status", "rollback_possible"), json!([false, false, false]));
     let rounds = write_more(&cluster[0]);
 

@@ -155,7 +155,21 @@ fn tables(node: &Node) -> Vec<(PathBuf, u64)> {
 }
 
 fn newest_wal(node: &Node) -> Vec<(PathBuf, u64)> {
-    files_in(&node.volume.data().join("log"), "log").into_iter().max().into_iter().collect()
+    let dir = node.volume.data().join("log");
+    let newest = |extension| files_in(&dir, extension).into_iter().max();
+    let log_file = newest("raft").map(|(path, _)| {
+        let bytes = written_bytes(&fs::read(&path).unwrap_or_default());
+        (path, bytes)
+    });
+    let log_file = log_file.filter(|(_, bytes)| *bytes >= SMALLEST_FILE_BYTES);
+    log_file.or_else(|| newest("log")).into_iter().collect()
+}
+
+/// Returns where the last frame of a Raft log file starts. Zeroes or stale frames may follow it, so
+/// this looks for the salt that all its frames have, as `docs/formats.md` describes.
+fn written_bytes(file: &[u8]) -> u64 {
+    let last = file.get(4..12).and_then(|salt| file.windows(8).rposition(|bytes| bytes == salt));
+    last.map_or(0, |offset| offset as u64)
 }
 
 /// Flips a bit in the first half of one of the files, in place. Returns the file and the offset, or

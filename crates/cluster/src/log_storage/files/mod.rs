@@ -12,6 +12,8 @@ mod file;
 mod frame;
 mod recovery;
 mod tail;
+#[cfg(test)]
+mod tests;
 
 use std::iter::once;
 use std::ops::Range;
