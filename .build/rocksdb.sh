@@ -24,7 +24,7 @@ unused+='|secondary_index|simulator|sorted_run|types_util))'
 unused+='|^utilities/transactions/(lock|optimistic|pessimistic|transaction_|write_)'
 unused+='|^db/repair|^table/(sst_file_dumper|adaptive)|^util/build_version'
 # Option parsing, and features that AsofKV leaves off, get -Og. Everything else gets -O1.
-cold='^(utilities|test_util|trace_replay|options|db/blob|db/wide|table/(plain|cuckoo))/'
+cold='^(utilities|test_util|trace_replay|options|db/wide|table/(plain|cuckoo))/'
 cold+='|^db/db_impl/(compacted|.*_(debug|experimental|follower|readonly|secondary))'
 cold+='|^db/(c\.|experimental|forward_iterator|external_sst|import_column|transaction_log|multi_scan|compaction/compaction_(service_job|picker_(fifo|universal)))'
 cold+='|^cache/(clock_cache|.*secondary_cache)|^memtable/(hash_|vectorrep|wbwi)|^table/(external_table|sst_file)'

@@ -41,6 +41,8 @@ features! {
     TypedRequests = "typed-requests" in version 2,
     /// A node keeps its Raft log in plain files, instead of in RocksDB.
     FileLog = "file-log" in version 2,
+    /// A store may keep version blocks in RocksDB's blob files.
+    BlobFiles = "blob-files" in version 2,
 }
 
 /// A set of features that this release knows.

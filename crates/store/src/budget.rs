@@ -28,6 +28,11 @@ impl MemoryBudget {
         (self.0 / 16).max(1)
     }
 
+    /// A batch of this size shows that writes are heavy enough to fill RocksDB's memtables.
+    pub fn heavy_write_behind_batch(self) -> usize {
+        self.write_behind_batch() / 4
+    }
+
     /// A larger write-behind batch is staged. Only a request that changes a lot at once, such as
     /// `FLUSHALL`, produces one.
     pub fn max_unstaged_batch(self) -> usize {

@@ -152,6 +152,12 @@ impl Store {
         (WriteBehindBatch::new(&self.ram, &self.disk, self.budget, flushed, unwritten), locked)
     }
 
+    /// Lets RocksDB keep history in blob files until the store is closed, which makes compactions
+    /// much cheaper. Release 0.1.0 would neither count those files nor compact them.
+    pub fn allow_blob_files(&self) {
+        self.disk.allow_blob_files();
+    }
+
     /// Makes every write-behind batch written so far survive a crash.
     pub fn sync(&self) -> Result<()> {
         self.disk.sync()
@@ -282,7 +288,7 @@ impl Store {
         self.budget.heads() as u64
     }
 
-    /// Returns the size of RocksDB's live SST files.
+    /// Returns the size of RocksDB's live table and blob files.
     pub fn disk_bytes(&self) -> Result<u64> {
         self.disk.bytes()
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use asofkv_commands::Feature;
 use asofkv_store::Effort;
 use asofkv_store::Error::DiskFull;
 
@@ -155,6 +156,9 @@ impl Replica {
     /// them.
     pub fn write_behind(&self) -> Result<AppliedState> {
         let (mut written, state) = (self.written.lock(), self.state());
+        if state.settings.features.has(Feature::BlobFiles) {
+            state.store.allow_blob_files();
+        }
         let (mut batch, applied_state) = {
             let (batch, applied_state) =
                 state.store.begin_write_behind_with(|| self.applied_state.lock());

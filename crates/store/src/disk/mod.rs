@@ -4,6 +4,7 @@
 //! state after some complete [`Batch`].
 
 mod batch;
+mod blobs;
 mod export;
 mod extent;
 mod layout;
@@ -14,6 +15,7 @@ mod staged;
 mod timeline;
 
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use rocksdb::properties::{
@@ -23,6 +25,7 @@ use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily,
 use rocksdb::{DB, DBCompressionType, Options, Snapshot, WriteBatch, WriteOptions};
 
 pub use self::batch::{Batch, extent_bytes};
+pub use self::blobs::BlobPolicy;
 pub use self::export::{Export, Import};
 pub use self::extent::{ArchivePointer, BlockLocation, Extent, VersionBlock};
 use self::layout::DiskCounters;
@@ -48,6 +51,8 @@ pub struct Disk {
     /// This lock is held while a [`StagedBatch`] may be partly applied, so that no snapshot sees
     /// that.
     staging: Mutex<()>,
+    allows_blob_files: AtomicBool,
+    blob_policy: Mutex<Option<BlobPolicy>>,
 }
 
 impl Disk {
@@ -70,7 +75,8 @@ impl Disk {
         let cache = Cache::new_lru_cache(store_options.budget.disk_cache());
         let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, store_options)));
         let db = DB::open_cf_with_opts(&options, dir, tables)?;
-        let disk = Self { db, counters: Mutex::default(), staging: Mutex::default() };
+        let (counters, staging, allows_blob_files, blob_policy) = Default::default();
+        let disk = Self { db, counters, staging, allows_blob_files, blob_policy };
         // Reading the state refuses an unknown format before anything is written.
         disk.state()?;
         disk.apply_or_drop_staged()?;
@@ -118,7 +124,7 @@ impl Disk {
     }
 
     pub fn bytes(&self) -> Result<u64> {
-        self.sum(LIVE_SST_FILES_SIZE)
+        Ok(self.sum(LIVE_SST_FILES_SIZE)? + self.blob_bytes()?.0)
     }
 
     pub fn unflushed_bytes(&self) -> Result<u64> {
@@ -158,6 +164,7 @@ fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Op
     let mut options = Options::default();
     options.set_block_based_table_factory(&blocks);
     options.set_compression_type(DBCompressionType::Lz4);
+    options.set_blob_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(store_options.write_buffer_bytes() * 2 / 3);
     options.set_disable_auto_compactions(!store_options.has_background_work);
     if matches!(table, Table::Heads | Table::Versions) {

@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 use super::flusher::FlushState;
 use super::keys::{KeyWriter, sort_by_name};
 use crate::budget::MemoryBudget;
-use crate::disk::{Batch, Disk, IndexKind, StagedBatch, StoreState, Table};
+use crate::disk::{Batch, BlobPolicy, Disk, IndexKind, StagedBatch, StoreState, Table};
 use crate::memory::{Backlog, KeyId, Ram, Unwritten};
 use crate::model::{Result, Watermarks};
 
@@ -22,6 +22,7 @@ pub struct WriteBehindBatch<'a> {
     unwritten: Unwritten,
     /// `None` if everything goes into one RocksDB batch.
     staging: Option<Staging<'a>>,
+    blob_policy: BlobPolicy,
     progress: Progress,
 }
 
@@ -49,8 +50,10 @@ impl<'a> WriteBehindBatch<'a> {
         unwritten: Unwritten,
     ) -> Self {
         let is_large = unwritten.backlog.batch_bytes() > budget.max_unstaged_batch();
+        let is_heavy = unwritten.backlog.bytes >= budget.heavy_write_behind_batch();
+        let blob_policy = if is_heavy { BlobPolicy::HeavyLoad } else { BlobPolicy::LightLoad };
         let progress = Progress::default();
-        let batch = Self { ram, disk, flushed, unwritten, staging: None, progress };
+        let batch = Self { ram, disk, flushed, unwritten, staging: None, blob_policy, progress };
         if is_large { batch.staged(budget.staged_chunk()) } else { batch }
     }
 
@@ -69,6 +72,7 @@ impl<'a> WriteBehindBatch<'a> {
     /// Atomically writes the versions, their hashes and index entries, and the caller's state.
     /// After [`Error::DiskFull`](crate::Error::DiskFull), call it again until it succeeds.
     pub fn write(&mut self, caller_state: &[u8]) -> Result<()> {
+        self.disk.set_blob_policy(self.blob_policy)?;
         sort_by_name(&self.ram.pin(), &mut self.unwritten.backlog.keys);
         while !self.progress.is_complete {
             self.write_chunk(caller_state)?;

@@ -45,6 +45,13 @@ pub(crate) fn compact_garbage(
             return Ok(true);
         }
     }
+    // That has deleted the blob files that held only garbage. The others are rewritten sooner than
+    // the tables would be, because their garbage is about to leave the count.
+    let (blob_bytes, blob_garbage) = disk.blob_bytes()?;
+    let live_blobs = blob_bytes.saturating_sub(blob_garbage);
+    if history > 0 && worth_freeing(blob_garbage, live_blobs / 4) > 0 && !disk.compact_blobs()? {
+        return Ok(true);
+    }
 
     let _disk_writes = flusher.lock();
     let mut batch = disk.batch(0)?;

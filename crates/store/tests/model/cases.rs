@@ -113,6 +113,46 @@ fn large_values_that_are_replaced_by_small_ones_give_their_space_back() {
 }
 
 #[test]
+fn blob_files_are_counted_and_give_their_space_back_even_if_some_of_their_history_stays() {
+    let dir = TempDir::new().unwrap();
+    let blob_bytes = || {
+        let files = std::fs::read_dir(dir.path()).unwrap().map(|file| file.unwrap().path());
+        let blobs = files.filter(|path| path.extension().is_some_and(|end| end == "blob"));
+        blobs.map(|path| path.metadata().map_or(0, |file| file.len())).sum::<u64>()
+    };
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    let write_all = |number| {
+        let names = (0..100).map(|n| if n == 0 { "kept".to_owned() } else { format!("brief{n}") });
+        write(&store, names, number, MEMORY_BYTES / 1000);
+        store.sync().unwrap();
+    };
+    (1..=2).for_each(write_all);
+    assert_eq!(blob_bytes(), 0, "release 0.1.0 must be able to take the store over");
+    store.allow_blob_files();
+    (3..=10).for_each(write_all);
+    let full_bytes = blob_bytes();
+    assert!(full_bytes > MEMORY_BYTES as u64 / 2 && store.disk_bytes().unwrap() > full_bytes);
+
+    let time = store.time().next();
+    let watermarks = [(b"".to_vec(), Timestamp::ZERO), (b"brief".to_vec(), time)];
+    store.apply(time, [Effect::Watermarks(watermarks.into_iter().collect())]).unwrap();
+    store.begin_write_behind().write(b"").unwrap();
+    collect_all(&store);
+    assert!(store.reclaim_space(Effort::Usual).unwrap());
+    assert!(blob_bytes() < full_bytes / 20, "{} of {full_bytes}", blob_bytes());
+
+    drop(store);
+    let (store, mut versions) = (Store::open(dir.path(), MEMORY_BYTES).unwrap(), 0);
+    let check = |version: &Version<'_>| {
+        assert_eq!(version.value().unwrap(), noise(version.timestamp.0, MEMORY_BYTES / 1000));
+        versions += 1;
+        std::ops::ControlFlow::Continue(())
+    };
+    store.view().history(Key::new(Db::default(), b"kept"), check).unwrap();
+    assert_eq!(versions, 10);
+}
+
+#[test]
 fn tombstones_of_large_values_make_a_batch_due_though_they_take_little_ram() {
     let dir = TempDir::new().unwrap();
     let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();

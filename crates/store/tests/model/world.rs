@@ -88,6 +88,7 @@ pub struct Node {
 impl Node {
     fn open(dir: TempDir) -> Self {
         let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+        store.allow_blob_files();
         Self { store, pin: None, dir }
     }
 }
