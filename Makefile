@@ -97,9 +97,10 @@ sim-dev: rocksdb
 fuzz: rocksdb
 	@fuzz/run.sh
 
-# BASELINE=path/to/another/asofkv adds a comparison with that build.
+# BASELINE=path/to/another/asofkv adds a comparison with that build. ROUNDS is 3 by default.
 bench: server
 	@.build/packages.sh $(BENCH_PACKAGES)
+	@.build/peers.sh
 	cargo run --release --locked -p asofkv-speed -- $(PARTS)
 
 bench-store: rocksdb

@@ -6,16 +6,18 @@ use anyhow::{Result, ensure};
 use asofkv_load::{Mix, Report, fill, run};
 
 use crate::callers::resp;
-use crate::mix;
-use crate::peers::{measure, milliseconds};
+use crate::costs::Usage;
 use crate::servers::{Servers, wait_until};
 use crate::table::Figure::{self, PerSecond};
-use crate::table::Table;
 use crate::table::Target::{self, AtLeast, AtMost};
+use crate::table::{Table, milliseconds};
+use crate::{measure, mix};
 
 /// This is long enough that every measurement includes its share of RocksDB's flushes and
 /// compactions.
 const WRITING: Duration = Duration::from_secs(15);
+
+const SUSTAINED: &str = "SET, pipeline 16, sustained";
 
 /// Starts a cluster that holds `keys` keys with `versions` versions each.
 async fn holding(keys: u64, versions: usize) -> Result<Servers> {
@@ -89,24 +91,33 @@ pub async fn during_maintenance(table: &mut Table) -> Result<()> {
     Ok(())
 }
 
-pub async fn five_minutes(table: &mut Table) -> Result<()> {
-    let minute = async |servers: &Servers| {
-        run(resp(servers, servers.leader, 64).await?, &mix(0.0), 16, Duration::from_secs(60)).await
-    };
-    let redis = minute(&Servers::redis().await?).await?;
-    let (servers, mut minutes) = (Servers::asofkv().await?, Vec::new());
-    for _ in 0..5 {
-        minutes.push(minute(&servers).await?);
+/// Runs pipelined `SET`s of values that do not compress. Returns the system's name, the mean rate,
+/// and the report of the last minute.
+async fn for_minutes(
+    servers: Servers,
+    minutes: u32,
+    table: &mut Table,
+) -> Result<(&'static str, Figure, Report)> {
+    const MINUTE: Duration = Duration::from_secs(60);
+    let minute =
+        async || run(resp(&servers, servers.leader, 64).await?, &mix(0.0), 16, MINUTE).await;
+    let (before, mut last) = (Usage::of(&servers)?, minute().await?);
+    let (mut requests, mut elapsed) = (last.requests(), last.elapsed);
+    for _ in 1..minutes {
+        last = minute().await?;
+        (requests, elapsed) = (requests + last.requests(), elapsed + last.elapsed);
     }
-    let (all, last) = (minutes.iter().map(Report::per_second).sum::<f64>() / 5.0, &minutes[4]);
-    let baseline = ("Redis", PerSecond(redis.per_second()));
-    table.add("SET, pipeline 16, for five minutes", PerSecond(all), baseline, Target::None);
-    table.add("The fifth minute", PerSecond(last.per_second()), baseline, Target::None);
-    table.add(
-        "The fifth minute, p99",
-        milliseconds(last, 99.0),
-        ("Redis", milliseconds(&redis, 99.0)),
-        Target::None,
-    );
+    table.costs.add(SUSTAINED, &servers, [before, Usage::of(&servers)?], requests);
+    Ok((servers.name, PerSecond(requests as f64 / elapsed.as_secs_f64()), last))
+}
+
+/// Valkey keeps no history, so its first minute is like any other.
+pub async fn five_minutes(table: &mut Table) -> Result<()> {
+    let (valkey, theirs, their_minute) = for_minutes(Servers::valkey().await?, 1, table).await?;
+    let (_, ours, last) = for_minutes(Servers::asofkv().await?, 5, table).await?;
+    table.add(SUSTAINED, ours, (valkey, theirs), AtLeast(0.9));
+    table.add("The fifth minute", PerSecond(last.per_second()), (valkey, theirs), Target::None);
+    let [our_p99, their_p99] = [&last, &their_minute].map(|report| milliseconds(report, 99.0));
+    table.add("The fifth minute, p99", our_p99, (valkey, their_p99), AtMost(2.0));
     Ok(())
 }

@@ -1,26 +1,29 @@
 //! The benchmark behind `docs/performance.md`. `make bench` runs all its parts, and
 //! `make bench PARTS="redis etcd"` runs some. The part `baseline` needs another build in
-//! `$BASELINE`.
+//! `$BASELINE`, and `$ROUNDS` sets how often each part is repeated.
 
 mod baseline;
 mod callers;
+mod costs;
+mod etcd;
 mod growth;
-mod peers;
+mod resp;
 mod servers;
 mod table;
 mod types;
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use asofkv_load::Mix;
+use anyhow::{Context, Result, ensure};
+use asofkv_load::{Caller, Mix, Report, run};
 
 use crate::table::Table;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 8] = ["redis", "etcd", "types", "change", "size", "upkeep", "long", "baseline"];
+const PARTS: [&str; 9] =
+    ["redis", "types", "long", "etcd", "mixed", "change", "size", "upkeep", "baseline"];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
 const MEASUREMENT_TIME: Duration = Duration::from_secs(3);
@@ -37,12 +40,20 @@ fn mix(share_of_reads: f64) -> Mix {
     }
 }
 
+async fn measure(callers: Vec<impl Caller>, mix: &Mix, pipeline: usize) -> Result<Report> {
+    let report = run(callers, mix, pipeline, MEASUREMENT_TIME).await?;
+    ensure!(report.misses == 0, "{} reads found nothing", report.misses);
+    Ok(report)
+}
+
 /// The load generator uses one thread, like `redis-benchmark`, to leave the other cores to the
 /// servers.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let asked: Vec<_> = std::env::args().skip(1).collect();
     ensure!(asked.iter().all(|part| PARTS.contains(&&**part)), "the parts are {PARTS:?}");
+    let rounds = std::env::var("ROUNDS").map_or(Ok(ROUNDS), |text| text.trim().parse());
+    let rounds = rounds.ok().filter(|&rounds| rounds > 0).context("ROUNDS must be 1 or more")?;
     std::fs::create_dir_all(OUT)?;
     println!("{}", servers::versions()?);
 
@@ -52,16 +63,17 @@ async fn main() -> Result<()> {
         |&part: &&str| asked.iter().any(|one| one == part) || (asked.is_empty() && is_usual(part));
     let mut table = Table::default();
     for part in PARTS.into_iter().filter(is_wanted) {
-        for round in 1..=if part == "long" { 1 } else { ROUNDS } {
+        for round in 1..=if part == "long" { 1 } else { rounds } {
             eprintln!("{part}, round {round} ...");
             match part {
-                "redis" => peers::against_redis(&mut table).await?,
-                "etcd" => peers::against_etcd(&mut table).await?,
-                "types" => {
-                    types::against_redis(&mut table).await?;
+                "redis" => resp::strings(&mut table).await?,
+                "types" => types::against_valkey(&mut table).await?,
+                "etcd" => etcd::compare(&mut table).await?,
+                "mixed" => resp::caches_and_followers(&mut table).await?,
+                "change" => {
+                    types::one_change(&mut table).await?;
                     types::large_against_small(&mut table).await?;
                 }
-                "change" => types::one_change(&mut table).await?,
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_maintenance(&mut table).await?,
@@ -69,7 +81,7 @@ async fn main() -> Result<()> {
             }
         }
     }
-    println!("\n{table}");
+    println!("\n{table}\n{}", table.costs);
     std::fs::write(format!("{OUT}/performance.svg"), table.chart())?;
     println!("The chart is {OUT}/performance.svg.");
     Ok(())

@@ -1,7 +1,9 @@
-//! Starts three nodes of AsofKV, Redis or etcd on loopback, with their data on the project's disk.
+//! Starts three nodes of AsofKV or of a peer on loopback, with their data on the project's disk.
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -9,10 +11,15 @@ use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 const ASOFKV: &str = "target/release/asofkv";
+/// `.build/peers.sh` installs these two if it can.
+const VALKEY: &str = "target/peers/bin/valkey-server";
+const KVROCKS: &str = "target/peers/bin/kvrocks";
 
 pub struct Servers {
+    /// The system's name in the tables.
+    pub name: &'static str,
     pub hosts: [String; 3],
-    /// The index of the leader, or of Redis's primary.
+    /// The index of the leader, or of the primary.
     pub leader: usize,
 
     commands: Vec<Command>,
@@ -22,6 +29,7 @@ pub struct Servers {
 
 pub const RESP_PORT: u16 = 16379;
 pub const GRPC_PORT: u16 = 17379;
+const HTTP_PORT: u16 = 18379;
 const PEER_PORT: u16 = 19379;
 
 pub fn output(command: &mut Command) -> Result<String> {
@@ -33,11 +41,14 @@ pub fn output(command: &mut Command) -> Result<String> {
 pub fn versions() -> Result<String> {
     let first_line =
         |program| Ok(output(Command::new(program).arg("--version"))?.lines().take(1).collect());
-    Ok([ASOFKV, "redis-server", "etcd"]
-        .map(first_line)
-        .into_iter()
-        .collect::<Result<Vec<String>>>()?
-        .join("\n"))
+    let kvrocks = Path::new(KVROCKS).exists().then_some(KVROCKS);
+    let programs = [ASOFKV, valkey_or_redis().1, "etcd"].into_iter().chain(kvrocks);
+    Ok(programs.map(first_line).collect::<Result<Vec<String>>>()?.join("\n"))
+}
+
+/// Returns the name and the program of Valkey, or of the system's Redis if Valkey is not installed.
+fn valkey_or_redis() -> (&'static str, &'static str) {
+    if Path::new(VALKEY).exists() { ("Valkey", VALKEY) } else { ("Redis", "redis-server") }
 }
 
 pub async fn wait_until(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Result<()> {
@@ -50,12 +61,19 @@ pub async fn wait_until(what: &str, mut holds: impl AsyncFnMut() -> bool) -> Res
 }
 
 impl Servers {
-    fn start(program: &str, arguments: impl Fn(&Self, usize) -> String) -> Result<Self> {
+    pub const ASOFKV: &str = "AsofKV";
+
+    /// The arguments are separated by spaces. A tab stands for a space within one.
+    fn start(
+        name: &'static str,
+        program: &str,
+        arguments: impl Fn(&Self, usize) -> String,
+    ) -> Result<Self> {
         let subnet = rand::random_range(2..250);
         let hosts = [1, 2, 3].map(|host| format!("127.{subnet}.0.{host}"));
         let dir = tempfile::tempdir_in(std::path::absolute(crate::OUT)?)?;
         let mut servers =
-            Self { hosts, leader: 0, commands: Vec::new(), processes: Vec::new(), dir };
+            Self { name, hosts, leader: 0, commands: Vec::new(), processes: Vec::new(), dir };
         for node in 0..3 {
             std::fs::create_dir(servers.data(node))?;
             let (log, mut command) =
@@ -63,11 +81,9 @@ impl Servers {
             let arguments = arguments(&servers, node);
             let [data, archive] = [servers.data(node), servers.dir.path().join("archive")]
                 .map(|dir| dir.display().to_string());
-            command.args(
-                arguments
-                    .split(' ')
-                    .map(|word| word.replace("DATA", &data).replace("ARCHIVE", &archive)),
-            );
+            command.args(arguments.split(' ').map(|word| {
+                word.replace('\t', " ").replace("DATA", &data).replace("ARCHIVE", &archive)
+            }));
             command.env_clear().envs(std::env::var("PATH").map(|path| ("PATH", path)));
             servers.processes.push(command.stdout(log.try_clone()?).stderr(log).spawn()?);
             servers.commands.push(command);
@@ -84,14 +100,14 @@ impl Servers {
     }
 
     pub async fn of_build(program: &str) -> Result<Self> {
-        let mut servers = Self::start(program, |servers, node| {
+        let mut servers = Self::start(Self::ASOFKV, program, |servers, node| {
             let (host, peers) = (
                 &servers.hosts[node],
                 servers.hosts.each_ref().map(|host| format!("{host}:{PEER_PORT}")),
             );
             format!(
                 "serve --name n{node} --data-dir DATA --peers {} --peer-addr {host}:{PEER_PORT} \
-                 --resp-addr {host}:{RESP_PORT} --grpc-addr {host}:{GRPC_PORT} --http-addr {host}:18379 \
+                 --resp-addr {host}:{RESP_PORT} --grpc-addr {host}:{GRPC_PORT} --http-addr {host}:{HTTP_PORT} \
                  --archive-url file://ARCHIVE",
                 peers.join(",")
             )
@@ -108,28 +124,42 @@ impl Servers {
         Ok(())
     }
 
-    pub async fn redis() -> Result<Self> {
-        let servers = Self::start("redis-server", |servers, node| {
+    pub async fn valkey() -> Result<Self> {
+        // The two spaces after `--save` pass an empty argument, which disables snapshots.
+        let options = "--protected-mode no --save  --appendonly yes --appendfsync always \
+                       --repl-diskless-sync-delay 0";
+        Self::primary_with_replicas(valkey_or_redis(), options).await
+    }
+
+    /// Returns `None` if Kvrocks is not installed.
+    pub async fn kvrocks() -> Result<Option<Self>> {
+        if !Path::new(KVROCKS).exists() {
+            return Ok(None);
+        }
+        let options = "--rocksdb.write_options.sync yes --log-dir stdout";
+        Self::primary_with_replicas(("Kvrocks", KVROCKS), options).await.map(Some)
+    }
+
+    async fn primary_with_replicas(
+        (name, program): (&'static str, &str),
+        options: &str,
+    ) -> Result<Self> {
+        let servers = Self::start(name, program, |servers, node| {
             let (host, primary) = (&servers.hosts[node], &servers.hosts[0]);
-            let replica = if node > 0 {
-                format!(" --replicaof {primary} {RESP_PORT}")
-            } else {
-                String::new()
-            };
-            // The two spaces after `--save` pass an empty argument, which disables snapshots.
+            let role = (node > 0).then(|| format!(" --slaveof {primary}\t{RESP_PORT}"));
             format!(
-                "--bind {host} --port {RESP_PORT} --dir DATA --protected-mode no --save  \
-                 --appendonly yes --appendfsync always --repl-diskless-sync-delay 0{replica}"
+                "--bind {host} --port {RESP_PORT} --dir DATA {options}{}",
+                role.unwrap_or_default()
             )
         })?;
         let replicate = async || {
             (1..3).all(|node| servers.says(node, "INFO replication", "master_link_status:up"))
         };
-        wait_until("Redis's replicas", replicate).await.map(|()| servers)
+        wait_until("the replicas", replicate).await.map(|()| servers)
     }
 
     pub async fn etcd() -> Result<Self> {
-        let mut servers = Self::start("etcd", |servers, node| {
+        let mut servers = Self::start("etcd", "etcd", |servers, node| {
             let peer = |node: usize| format!("http://{}:{PEER_PORT}", servers.hosts[node]);
             let (own, clients) = (peer(node), format!("http://{}", servers.grpc(node)));
             format!(
@@ -171,6 +201,20 @@ impl Servers {
 
     pub fn says(&self, node: usize, command: &str, text: &str) -> bool {
         self.redis_tool("redis-cli", node, command).is_ok_and(|reply| reply.contains(text))
+    }
+
+    pub fn pids(&self) -> impl Iterator<Item = u32> {
+        self.processes.iter().map(Child::id)
+    }
+
+    /// Returns one of a node's Prometheus metrics, if it has that metric.
+    pub fn metric(&self, node: usize, name: &str) -> Option<u64> {
+        let mut http = TcpStream::connect((&*self.hosts[node], HTTP_PORT)).ok()?;
+        let mut response = String::new();
+        http.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").ok()?;
+        http.read_to_string(&mut response).ok()?;
+        let line = response.lines().find(|line| !line.starts_with('#') && line.contains(name))?;
+        line.rsplit(' ').next()?.parse().ok()
     }
 
     pub fn log(&self, node: usize) -> String {

@@ -2,6 +2,10 @@
 
 use std::fmt::{self, Write};
 
+use asofkv_load::Report;
+
+use crate::costs::Costs;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
     AtLeast(f64),
@@ -13,6 +17,11 @@ pub enum Target {
 pub enum Figure {
     PerSecond(f64),
     Milliseconds(f64),
+    PercentOfCore(f64),
+}
+
+pub fn milliseconds(report: &Report, percentile: f64) -> Figure {
+    Figure::Milliseconds(report.percentile(percentile).as_secs_f64() * 1e3)
 }
 
 struct Row {
@@ -24,11 +33,15 @@ struct Row {
 }
 
 #[derive(Default)]
-pub struct Table(Vec<Row>);
+pub struct Table {
+    rows: Vec<Row>,
+    pub costs: Costs,
+}
 
 impl Figure {
     fn value(self) -> f64 {
-        let (Self::PerSecond(value) | Self::Milliseconds(value)) = self;
+        let (Self::PerSecond(value) | Self::Milliseconds(value) | Self::PercentOfCore(value)) =
+            self;
         value
     }
 }
@@ -38,6 +51,7 @@ impl fmt::Display for Figure {
         match self {
             Self::PerSecond(rate) => write!(f, "{:.1}k/s", rate / 1e3),
             Self::Milliseconds(time) => write!(f, "{time:.*} ms", if *time < 10.0 { 2 } else { 0 }),
+            Self::PercentOfCore(percent) => write!(f, "{percent:.1}% of a core"),
         }
     }
 }
@@ -83,9 +97,9 @@ impl Table {
         target: Target,
     ) {
         eprintln!("  {work}: {ours}; {baseline}: {theirs}");
-        match self.0.iter_mut().find(|row| row.work == work) {
+        match self.rows.iter_mut().find(|row| row.work == work && row.baseline == baseline) {
             Some(row) => row.rounds.push((ours, theirs)),
-            None => self.0.push(Row {
+            None => self.rows.push(Row {
                 work: work.to_owned(),
                 baseline,
                 target,
@@ -100,7 +114,7 @@ impl Table {
         const LINE: f64 = 440.0;
         const DOUBLING: f64 = 70.0;
         let (mut bars, mut y) = (String::new(), 40);
-        for (row, margin) in self.0.iter().filter_map(|row| Some((row, row.margin()?))) {
+        for (row, margin) in self.rows.iter().filter_map(|row| Some((row, row.margin()?))) {
             let length = (margin.log2() * DOUBLING).clamp(-2.0 * DOUBLING, 2.0 * DOUBLING);
             let (colour, ratio) =
                 (if margin >= 1.0 { "#2a7f62" } else { "#c2452d" }, row.ratios().0[1]);
@@ -132,7 +146,7 @@ impl fmt::Display for Table {
             f,
             "| Work | AsofKV | Against | Ratio | Of all rounds | Target |\n|---|--:|--:|--:|--:|---|"
         )?;
-        for row @ Row { work, baseline, target, .. } in &self.0 {
+        for row @ Row { work, baseline, target, .. } in &self.rows {
             let ([lowest, ratio, highest], (ours, theirs)) = row.ratios();
             let spread = if row.rounds.len() > 1 {
                 format!("{lowest:.2} to {highest:.2}")

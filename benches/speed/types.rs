@@ -1,19 +1,16 @@
-//! Benchmarks collections and scripts against Redis, and large collections against small ones.
+//! Benchmarks collections and scripts against Valkey, and large collections against small ones.
 
 use anyhow::{Result, ensure};
 
-use crate::peers::benchmark;
+use crate::resp::{Workload, benchmark, rates};
 use crate::servers::Servers;
 use crate::table::{Figure, Table, Target};
 
-const AGAINST_REDIS: [(&str, &str); 4] = [
-    ("HSET", "-r 100000 -n 60000 HSET h f:__rand_int__ value"),
-    ("ZADD", "-r 100000 -n 60000 ZADD z __rand_int__ m:__rand_int__"),
-    ("LPUSH", "-n 60000 LPUSH l element"),
-    (
-        "EVAL of one INCR",
-        "-r 100000 -n 60000 EVAL return(redis.call('incr',KEYS[1])) 1 n:__rand_int__",
-    ),
+const AGAINST_VALKEY: [(&str, &str); 4] = [
+    ("HSET", "HSET h f:__rand_int__ value"),
+    ("ZADD", "ZADD z __rand_int__ m:__rand_int__"),
+    ("LPUSH", "LPUSH l element"),
+    ("EVAL of one INCR", "EVAL return(redis.call('incr',KEYS[1])) 1 n:__rand_int__"),
 ];
 
 /// Each `#` is replaced by the collection's size, so each size has its own key.
@@ -26,16 +23,18 @@ const BY_SIZE: [(&str, &str); 4] = [
 
 const MILLION: usize = 1_000_000;
 
-pub async fn against_redis(table: &mut Table) -> Result<()> {
-    let rates = |servers: Servers| -> Result<Vec<_>> {
-        AGAINST_REDIS
-            .iter()
-            .map(|(_, arguments)| benchmark(&servers, servers.leader, arguments))
-            .collect()
-    };
-    let (theirs, ours) = (rates(Servers::redis().await?)?, rates(Servers::asofkv().await?)?);
-    for (((work, _), ours), theirs) in AGAINST_REDIS.into_iter().zip(ours).zip(theirs) {
-        table.add(work, ours, ("Redis", theirs), Target::None);
+pub async fn against_valkey(table: &mut Table) -> Result<()> {
+    let workloads = AGAINST_VALKEY.map(|(name, command)| Workload {
+        name,
+        command,
+        requests: 100_000,
+        target: 0.8,
+    });
+    let ours = rates(&Servers::asofkv().await?, &workloads, table).await?;
+    let valkey = Servers::valkey().await?;
+    let theirs = rates(&valkey, &workloads, table).await?;
+    for ((workload, ours), theirs) in workloads.iter().zip(ours).zip(theirs) {
+        table.add(workload.name, ours, (valkey.name, theirs), Target::AtLeast(workload.target));
     }
     Ok(())
 }

@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# Installs the servers that the benchmark compares AsofKV with into target/peers. If that fails, the
+# benchmark uses the system's Redis in place of Valkey, and leaves Kvrocks out.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+[[ ! -x target/peers/bin/valkey-server ]] || exit 0
+for installer in micromamba mamba conda; do
+    command -v "$installer" >/dev/null || continue
+    echo "Installing Valkey and Kvrocks into target/peers ..."
+    if "$installer" create --yes --quiet --prefix "$PWD/target/peers" --channel conda-forge \
+        "valkey-server=9.1" kvrocks >/dev/null; then
+        exit 0
+    fi
+done
+echo "Valkey and Kvrocks could not be installed, which needs micromamba, mamba or conda." >&2
