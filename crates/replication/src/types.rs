@@ -4,7 +4,10 @@ use std::fmt;
 
 use asofkv_commands::Features;
 use bytes::Bytes;
+use openraft::raft::responder::Responder;
 use openraft::type_config::alias;
+use openraft::vote::RaftLeaderId;
+use openraft::{OptionalSend, impls};
 use openraft_rt::deterministic_rng::DeterministicRng;
 use openraft_rt_tokio::TokioRuntime;
 
@@ -12,13 +15,25 @@ use openraft_rt_tokio::TokioRuntime;
 /// comes from a task-local seed, so calls that start its tasks need `SeededRuntime::scope`.
 pub type SeededRuntime = DeterministicRng<TokioRuntime>;
 
-openraft::declare_raft_types!(
-    pub Types:
-        D = Proposal,
-        R = Accepted,
-        Node = Member,
-        AsyncRuntime = SeededRuntime,
-);
+/// `declare_raft_types!` cannot set the responder, so this lists openraft's defaults too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Types {}
+
+impl openraft::RaftTypeConfig for Types {
+    type D = Proposal;
+    type R = Accepted;
+    type NodeId = NodeId;
+    type Node = Member;
+    type Term = u64;
+    type LeaderId = impls::leader_id_adv::LeaderId<u64, NodeId>;
+    type Vote = impls::Vote<Self::LeaderId>;
+    type Payload = openraft::EntryPayload<Proposal, NodeId, Member>;
+    type Entry = openraft::Entry<<Self::LeaderId as RaftLeaderId>::Committed, Self::Payload>;
+    type AsyncRuntime = SeededRuntime;
+    type Responder<T: OptionalSend + 'static> = Callback<T>;
+    type Batch<T: OptionalSend + 'static> = impls::InlineBatch<T>;
+    type ErrorSource = impls::BoxedErrorSource;
+}
 
 pub type NodeId = u64;
 pub type Entry = alias::EntryOf<Types>;
@@ -40,6 +55,16 @@ pub struct Member {
 /// Whether an entry took effect, or was skipped because its predecessor did not.
 #[derive(Debug)]
 pub struct Accepted(pub bool);
+
+/// Is called with the result of a proposal, in the task that has applied or rejected it. It must not
+/// wait.
+pub struct Callback<T>(pub Box<dyn FnOnce(T) + Send>);
+
+impl<T: 'static> Responder<Types, T> for Callback<T> {
+    fn on_complete(self, result: T) {
+        self.0(result);
+    }
+}
 
 /// The payload of a log entry that is not one of Raft's own.
 #[derive(Clone)]

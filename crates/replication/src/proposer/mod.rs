@@ -23,7 +23,6 @@ use asofkv_commands::Features;
 use futures_util::FutureExt;
 use openraft::ReadPolicy;
 use openraft::errors::ClientWriteError;
-use openraft::impls::ProgressResponder;
 use openraft::raft::ClientWriteResult;
 use tokio::sync::oneshot;
 
@@ -41,7 +40,7 @@ use crate::limits::RETRY_PAUSE;
 use crate::raft::{Leader, Leadership, Liveness, Raft, quorum_silence};
 use crate::supervisor::Supervisor;
 use crate::timing::Timing;
-use crate::types::{Accepted, Proposal, Types};
+use crate::types::{Accepted, Callback, Proposal, Types};
 
 /// The next entry is proposed at once only behind an entry of at least this size. Behind a smaller
 /// one, requests gather until it is applied, because a second fsync would cost more than the
@@ -52,6 +51,8 @@ const GATHERING_ROUNDS: usize = 8;
 /// How long a new cluster's first leader waits to hear what the other founding members support.
 const INITIAL_MEMBERS_WAIT: Duration = Duration::from_secs(3);
 const QUORUM_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+
+type WriteResult = ClientWriteResult<Types>;
 
 /// The task that runs a leader epoch whenever this node leads.
 pub struct Proposer {
@@ -70,7 +71,7 @@ pub struct Proposer {
 #[derive(Default)]
 struct InFlight {
     entries: VecDeque<PendingEntry>,
-    outcomes: VecDeque<oneshot::Receiver<ClientWriteResult<Types>>>,
+    outcomes: VecDeque<oneshot::Receiver<WriteResult>>,
 }
 
 enum EntryOutcome {
@@ -83,7 +84,7 @@ enum EntryOutcome {
 }
 
 impl EntryOutcome {
-    fn of<E>(result: std::result::Result<ClientWriteResult<Types>, E>) -> Self {
+    fn of<E>(result: std::result::Result<WriteResult, E>) -> Self {
         match result.map(|written| written.map(|written| written.data)) {
             Ok(Ok(Accepted(true))) => Self::Applied,
             Ok(Ok(Accepted(false)) | Err(ClientWriteError::ForwardToLeader(_))) => Self::Dropped,
@@ -194,7 +195,7 @@ impl Proposer {
                 let id = self.env.random_id();
                 let batch = entry.encode(id, predecessor, evaluator.time());
                 predecessor = id;
-                let (responder, outcome) = ProgressResponder::complete_only();
+                let (responder, outcome) = responder_for(&entry);
                 in_flight.entries.push_back(entry);
                 in_flight.outcomes.push_back(outcome);
                 let proposal = self.raft.write(batch).with_leader(leader.id).responder(responder);
@@ -232,6 +233,20 @@ impl Proposer {
     }
 }
 
+/// Returns the callback for an entry's result, and a receiver to which it passes that on.
+///
+/// The callback sends the replies itself, so that they need not wait for the proposer's thread.
+fn responder_for(entry: &PendingEntry) -> (Callback<WriteResult>, oneshot::Receiver<WriteResult>) {
+    let (send_replies, (pass_on, outcome)) = (entry.replier(), oneshot::channel());
+    let respond = move |result: WriteResult| {
+        if result.as_ref().is_ok_and(|written| written.data.0) {
+            send_replies();
+        }
+        let _ = pass_on.send(result);
+    };
+    (Callback(Box::new(respond)), outcome)
+}
+
 /// Proposes the entry that finalizes an upgrade. Returns whether it is known to have been applied.
 pub async fn require_all_features(raft: &Raft, liveness: &Liveness) -> bool {
     let written = raft.client_write(Proposal::RequireFeatures(Features::SUPPORTED));
@@ -254,7 +269,7 @@ impl InFlight {
     fn settle_oldest(&mut self, outcome: EntryOutcome) -> bool {
         match outcome {
             EntryOutcome::Applied => {
-                self.entries.pop_front().into_iter().for_each(PendingEntry::answer)
+                self.entries.pop_front().into_iter().for_each(PendingEntry::finish)
             }
             EntryOutcome::Dropped => self.entries.clear(),
             EntryOutcome::Unknown => self.outcomes.clear(),

@@ -1,5 +1,7 @@
 //! A log entry that the leader is building, and what it must remember until the entry is applied.
 
+use std::sync::Arc;
+
 use asofkv_commands::{Message, Outcome, Pending};
 use asofkv_proto::internal as pb;
 use asofkv_store::{Collection, Key, OwnedKey, Timestamp, Version, Watermarks};
@@ -25,7 +27,9 @@ pub struct PendingEntry {
     pub manifest_change: Option<ManifestRequest>,
     versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
     collections: IndexMap<OwnedKey, Collection, ahash::RandomState>,
-    cached_replies: Vec<SessionReplies>,
+    /// The replies so far. They move to `encoded_replies` when the entry is encoded.
+    growing_replies: Vec<SessionReplies>,
+    encoded_replies: Arc<[SessionReplies]>,
     /// Whether the entry holds a barrier, so that no request may be evaluated until it is applied.
     pub is_barrier: bool,
     /// The spans of the traced requests. They end when the entry is applied.
@@ -57,8 +61,9 @@ impl PendingEntry {
         self.bytes
     }
 
+    /// Returns the number of requests in an encoded entry.
     pub fn requests(&self) -> usize {
-        self.cached_replies.iter().map(|cached| cached.header.count as usize).sum()
+        self.encoded_replies.iter().map(|cached| cached.header.count as usize).sum()
     }
 
     /// Adds the effects and the reply of one request. `reply` is the outcome's reply, already
@@ -130,31 +135,33 @@ impl PendingEntry {
     }
 
     fn replies_for(&mut self, origin: &Origin<'_>) -> &mut SessionReplies {
-        let continues =
-            self.cached_replies.last().is_some_and(|SessionReplies { header, answers, .. }| {
+        let continues = self.growing_replies.last().is_some_and(
+            |SessionReplies { header, answers, .. }| {
                 answers.same_channel(origin.answers)
                     && header.first_sequence + header.count == origin.sequence
-            });
+            },
+        );
         if !continues {
             let (session, first_sequence) = (origin.session, origin.sequence);
             let header = pb::CachedReplies { session, first_sequence, ..Default::default() };
-            self.cached_replies.push(SessionReplies {
+            self.growing_replies.push(SessionReplies {
                 header,
                 replies: Vec::new(),
                 answers: origin.answers.clone(),
             });
         }
-        let last = self.cached_replies.len() - 1;
-        &mut self.cached_replies[last]
+        let last = self.growing_replies.len() - 1;
+        &mut self.growing_replies[last]
     }
 
     /// Finishes the encoding and returns the proposal. The versions stay here for later requests.
     pub fn encode(&mut self, id: u64, predecessor: u64, time: Timestamp) -> Proposal {
-        for cached in &mut self.cached_replies {
+        for cached in &mut self.growing_replies {
             cached.header.replies = Bytes::from(std::mem::take(&mut cached.replies));
         }
+        self.encoded_replies = std::mem::take(&mut self.growing_replies).into();
         let cached_replies =
-            self.cached_replies.iter().map(|cached| cached.header.clone()).collect();
+            self.encoded_replies.iter().map(|cached| cached.header.clone()).collect();
         let change = self.manifest_change.as_ref().map(|(change, _)| change);
         let rest = pb::Batch {
             id,
@@ -176,17 +183,31 @@ impl PendingEntry {
         Proposal::Batch(encoded.into())
     }
 
-    /// Returns each session in the entry, with the sequence number after its last request.
+    /// Returns each session in an encoded entry, with the sequence number after its last request.
     pub fn sessions(&self) -> impl Iterator<Item = (u64, u64)> {
-        let headers = self.cached_replies.iter().map(|cached| &cached.header);
+        let headers = self.encoded_replies.iter().map(|cached| &cached.header);
         headers.map(|header| (header.session, header.first_sequence + header.count))
     }
 
-    /// Sends the replies. Call it only after the entry has been applied.
-    pub fn answer(self) {
-        for SessionReplies { header, answers, .. } in self.cached_replies {
-            let _ = answers.send(Answer::Replies(header));
+    /// Returns the function that sends an encoded entry's replies. Call that only after the entry
+    /// has been applied.
+    ///
+    /// It holds the replies weakly. openraft may keep it without ever calling it, and a strong
+    /// reference would then keep the sessions' streams open.
+    pub fn replier(&self) -> impl FnOnce() + Send + use<> {
+        let replies = Arc::downgrade(&self.encoded_replies);
+        move || {
+            for SessionReplies { header, answers, .. } in
+                replies.upgrade().iter().flat_map(|all| &**all)
+            {
+                let _ = answers.send(Answer::Replies(header.clone()));
+            }
         }
+    }
+
+    /// Reports the entry's change of the manifest, if any. Call it only after the entry has been
+    /// applied.
+    pub fn finish(self) {
         if let Some((_, done)) = self.manifest_change {
             let _ = done.send(());
         }
@@ -207,7 +228,8 @@ impl Pending for PendingEntry {
     }
 
     fn is_empty(&self) -> bool {
-        self.cached_replies.is_empty()
+        self.growing_replies.is_empty()
+            && self.encoded_replies.is_empty()
             && self.watermarks.is_none()
             && self.manifest_change.is_none()
     }

@@ -99,7 +99,7 @@ impl Bench {
                     .unwrap()
                     .0
             );
-            entry.answer();
+            entry.replier()();
         }
     }
 
