@@ -6,21 +6,27 @@
 use std::collections::BTreeMap;
 
 use crate::disk::{Batch, Generation, Table};
-use crate::memory::Slot;
-use crate::model::{ChainId, Collection, Key, Member, Result, Timestamp};
+use crate::memory::{CollectionVersion, Slot};
+use crate::model::{ChainId, Key, Member, MemberChange, Result, Timestamp};
 
 /// When a generation of up to this size ends, its members move to the history in the same batch. A
 /// larger one is left to [`move_ended_generation`](super::move_ended_generation).
 const SMALL_BYTES: usize = 64 << 10;
 
-/// The values of a member that have been replaced or removed, each with the time at which it ended.
-type Past = Vec<(Member, Timestamp)>;
+/// What one batch does to one member.
+#[derive(Default)]
+struct ChangedMember<'a> {
+    /// The last change, with its timestamp, unless that is a removal.
+    newest: Option<(Timestamp, MemberChange<'a>)>,
+    /// The values that have been replaced or removed, each with the time at which it ended.
+    past: Vec<(Member, Timestamp)>,
+}
 
 /// What one batch does to the members of one generation.
 struct Changes<'a> {
     generation: Generation<'a>,
-    /// The name and the past values of each changed member, by its id.
-    members: BTreeMap<Vec<u8>, (&'a [u8], Past)>,
+    /// The changed members, by id.
+    members: BTreeMap<Vec<u8>, ChangedMember<'a>>,
     /// The disk already has the members that were written up to this time.
     stored_through: Timestamp,
 }
@@ -42,7 +48,7 @@ pub fn put_members(
             if slot.timestamp > stored_through {
                 changes.add_version(before, slot)?;
             }
-            before = slot.members();
+            before = slot.collection().map(|collection| &**collection);
         }
         changes.put(batch, &same[same.len() - 1], rest.first().map(|next| next.timestamp))?;
     }
@@ -61,16 +67,20 @@ impl<'a> Changes<'a> {
         Some(Self { generation, members: BTreeMap::new(), stored_through })
     }
 
-    /// Records the values that a version replaces or removes. `before` is the collection before it.
-    fn add_version(&mut self, before: Option<&Collection>, slot: &'a Slot) -> Result<()> {
+    /// Records a version's changes, and the values that they replace. `before` is the version
+    /// before it.
+    fn add_version(&mut self, before: Option<&CollectionVersion>, slot: &'a Slot) -> Result<()> {
         let Some(header) = slot.collection_header()? else { return Ok(()) };
         for change in header.changes() {
             let id = self.generation.member_id(header.kind, change.name);
-            let (_, past) = self.members.entry(id).or_insert((change.name, Vec::new()));
+            let ChangedMember { newest, past } = self.members.entry(id).or_default();
+            *newest = (!change.is_removal).then_some((slot.timestamp, change));
             // A version may remove a member and write it again, but the old value ends only once.
             let is_noted = past.last().is_some_and(|(_, end)| *end == slot.timestamp);
-            if !is_noted && let Some(old) = before.and_then(|before| before.get(change.name)) {
-                past.push((old.clone(), slot.timestamp));
+            if !is_noted
+                && let Some(old) = before.and_then(|it| it.member_before_change(change.name))
+            {
+                past.push((old, slot.timestamp));
             }
         }
         Ok(())
@@ -81,34 +91,45 @@ impl<'a> Changes<'a> {
     fn put(
         mut self,
         batch: &mut Batch<'_>,
-        last: &'a Slot,
+        last: &Slot,
         successor: Option<Timestamp>,
     ) -> Result<()> {
-        let Generation { key, began } = self.generation;
-        let mut remaining = last.members();
         if let Some(successor) = successor {
-            let end = last.version()?.valid_until(successor);
-            let bytes =
-                |members: &Collection| members.member_bytes() + members.len() * key.name.len();
-            match remaining.take_if(|members| bytes(members) <= SMALL_BYTES) {
-                None => batch.index_ended_generation(key, began, end),
-                Some(members) => members.iter().for_each(|member| {
-                    let id = self.generation.member_id(members.kind(), member.name());
-                    let (_, past) = self.members.entry(id).or_insert((member.name(), Vec::new()));
-                    past.push((member.clone(), end));
-                }),
-            }
+            self.end_generation(batch, last, last.version()?.valid_until(successor))?;
         }
-        let heads = self.generation.member_keys();
-        for (id, (name, past)) in &self.members {
-            match (remaining.and_then(|members| members.get(name)), past.first()) {
-                (Some(newest), _) => batch.put(Table::Members, &heads.key(id), newest.as_bytes()),
+        let (key, heads) = (self.generation.key, self.generation.member_keys());
+        for (id, ChangedMember { newest, past }) in &self.members {
+            match (*newest, past.first()) {
+                (Some((since, MemberChange { name, place, value, .. })), _) => {
+                    let newest = Member::written(since, name, place, value);
+                    batch.put(Table::Members, &heads.key(id), newest.as_bytes());
+                }
                 (None, Some((stored, _))) if stored.since() <= self.stored_through => {
                     batch.delete_member(&heads.key(id), stored);
                 }
                 (None, _) => {}
             }
             batch.put_past_members(ChainId { key, member: id }, past);
+        }
+        Ok(())
+    }
+
+    /// Ends all the members of a small generation at `end`, and indexes a large one for later.
+    fn end_generation(&mut self, batch: &mut Batch<'_>, last: &Slot, end: Timestamp) -> Result<()> {
+        let Generation { key, began } = self.generation;
+        // `last` is in RAM, and so is any later version that its members depend on.
+        let members = last.collection().map(|it| it.members(|| Ok(()))).transpose()?.flatten();
+        let small =
+            members.filter(|it| it.member_bytes() + it.len() * key.name.len() <= SMALL_BYTES);
+        let Some(members) = small else {
+            batch.index_ended_generation(key, began, end);
+            return Ok(());
+        };
+        for member in members.iter() {
+            let id = self.generation.member_id(members.kind(), member.name());
+            let ChangedMember { newest, past } = self.members.entry(id).or_default();
+            *newest = None;
+            past.push((member.clone(), end));
         }
         Ok(())
     }

@@ -19,6 +19,9 @@ mod applier;
 mod apply_state;
 mod backlog;
 mod chains;
+mod collection_version;
+#[cfg(test)]
+mod collection_version_tests;
 #[allow(unsafe_code)]
 mod epoch_vecs;
 #[cfg(test)]
@@ -37,6 +40,7 @@ pub(crate) use self::applier::{Applier, ApplyCounts, Unwritten};
 pub(crate) use self::apply_state::RecentChanges;
 pub(crate) use self::backlog::Backlog;
 pub use self::chains::ResidentKey;
+pub use self::collection_version::CollectionVersion;
 pub use self::epoch_vecs::prefetch;
 pub use self::expiry_index::ExpiryIndex;
 pub use self::key_id::KeyId;

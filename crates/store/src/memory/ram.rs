@@ -10,12 +10,13 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use parking_lot::{Mutex, RwLock};
 
 use super::chains::{Chains, ResidentKey};
+use super::collection_version::CollectionVersion;
 use super::epoch_vecs::{CACHE_LINE_BYTES, EpochGuard, prefetch};
 use super::key_id::KeyId;
 use super::name_index::{NameHash, NameIndex};
 use super::new_keys::NewKeys;
 use super::scan_index::ScanIndex;
-use super::slot::{Contents, Slot, bytes_together, count_through};
+use super::slot::{Slot, bytes_together, count_through};
 use crate::model::{Db, Key, OwnedKey, ScanPosition, Timestamp};
 
 /// How many keys are prefetched together. The chains of this many fit in the L1 cache.
@@ -44,7 +45,7 @@ pub struct Ram {
     head_bytes: AtomicUsize,
     /// Large collections that have left their chains, kept here for demotion to free. Otherwise the
     /// last reader of one would have to free it, perhaps on a network thread.
-    dropped: Mutex<Vec<Arc<Contents>>>,
+    dropped: Mutex<Vec<Arc<CollectionVersion>>>,
 }
 
 impl Ram {
@@ -125,7 +126,7 @@ impl Ram {
         self.versions.fetch_sub(count, Relaxed);
         self.bytes.fetch_sub(bytes + other_bytes, Relaxed);
         for (index, slot) in slots[..count].iter().enumerate() {
-            if let Some(large) = slot.large_contents()
+            if let Some(large) = slot.collection().filter(|collection| collection.is_large)
                 && slots.get(index + 1).is_none_or(|next| next.generation() != slot.generation())
             {
                 self.dropped.lock().push(large.clone());
@@ -134,7 +135,7 @@ impl Ram {
     }
 
     pub fn free_dropped_collections(&self) {
-        let is_unread = |contents: &mut Arc<Contents>| Arc::strong_count(contents) == 1;
+        let is_unread = |dropped: &mut Arc<CollectionVersion>| Arc::strong_count(dropped) == 1;
         let unread: Vec<_> = self.dropped.lock().extract_if(.., is_unread).collect();
         drop(unread);
     }

@@ -3,13 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::collection_version::CollectionVersion;
 use crate::model::{Collection, CollectionHeader, Result, Timestamp, Version};
 
 /// The size of a slot, plus its share of the chain's spare capacity and the allocator's rounding.
 const VERSION_OVERHEAD_BYTES: usize = 48;
-const CONTENTS_BYTES: usize = 112;
-/// A collection with this many members counts as large. Freeing it takes about a millisecond.
-const LARGE_MEMBERS: usize = 10_000;
 
 pub struct Slot {
     pub timestamp: Timestamp,
@@ -20,30 +18,22 @@ pub struct Slot {
 enum Stored {
     /// The record of a string or a tombstone.
     Record(Box<[u8]>),
-    Collection(Arc<Contents>),
-}
-
-/// A version of a collection, with the whole collection as of that version.
-pub struct Contents {
-    record: Box<[u8]>,
-    members: Collection,
-    generation: Timestamp,
-    /// The memory that it does not share with the previous version.
-    new_bytes: usize,
+    Collection(Arc<CollectionVersion>),
 }
 
 impl Slot {
     /// Makes the slot for a new version. `previous` is the key's head, or `None` if the key is not
-    /// resident.
+    /// resident. The caller must add the slot to the chain.
     pub fn after(previous: Option<&Self>, version: &Version<'_>) -> Result<Self> {
         let Some(header) = version.collection_header_in(version.record())? else {
             return Ok(Self::plain(version));
         };
-        let continued = previous.filter(|slot| slot.generation() == Some(header.generation));
-        let mut members =
-            continued.and_then(Self::members).cloned().unwrap_or(Collection::new(header.kind));
-        let new_bytes = members.apply(version.timestamp, &header)?;
-        Ok(Self::with_members(version, members, header.generation, new_bytes))
+        let previous = previous.and_then(Self::collection);
+        let collection = match previous.filter(|it| it.generation == header.generation) {
+            Some(previous) => previous.followed_by(version, &header)?,
+            None => CollectionVersion::applied_to(Collection::new(header.kind), version, &header)?,
+        };
+        Ok(Self { timestamp: version.timestamp, stored: Stored::Collection(collection) })
     }
 
     /// Makes the slot for a head that was read from disk. For a collection, `load` reads the
@@ -52,36 +42,27 @@ impl Slot {
         version: &Version<'_>,
         load: impl FnOnce(&CollectionHeader<'_>) -> Result<Collection>,
     ) -> Result<Self> {
-        Ok(match version.collection_header_in(version.record())? {
-            Some(header) => Self::with_members(version, load(&header)?, header.generation, 0),
-            None => Self::plain(version),
-        })
+        let Some(header) = version.collection_header_in(version.record())? else {
+            return Ok(Self::plain(version));
+        };
+        let collection = CollectionVersion::new(version, header.generation, load(&header)?, 0);
+        Ok(Self { timestamp: version.timestamp, stored: Stored::Collection(collection) })
     }
 
     fn plain(version: &Version<'_>) -> Self {
         Self { timestamp: version.timestamp, stored: Stored::Record(version.record().into()) }
     }
 
-    fn with_members(
-        version: &Version<'_>,
-        members: Collection,
-        generation: Timestamp,
-        new_bytes: usize,
-    ) -> Self {
-        let contents = Contents { record: version.record().into(), members, generation, new_bytes };
-        Self { timestamp: version.timestamp, stored: Stored::Collection(Arc::new(contents)) }
-    }
-
     #[inline]
     pub fn record(&self) -> &[u8] {
         match &self.stored {
             Stored::Record(record) => record,
-            Stored::Collection(contents) => &contents.record,
+            Stored::Collection(collection) => collection.record(),
         }
     }
 
-    fn contents(&self) -> Option<&Arc<Contents>> {
-        if let Stored::Collection(contents) = &self.stored { Some(contents) } else { None }
+    pub fn collection(&self) -> Option<&Arc<CollectionVersion>> {
+        if let Stored::Collection(collection) = &self.stored { Some(collection) } else { None }
     }
 
     pub fn version(&self) -> Result<Version<'_>> {
@@ -92,31 +73,22 @@ impl Slot {
         self.version()?.collection_header_in(self.record())
     }
 
-    pub fn members(&self) -> Option<&Collection> {
-        self.contents().map(|contents| &contents.members)
-    }
-
     pub fn generation(&self) -> Option<Timestamp> {
-        self.contents().map(|contents| contents.generation)
-    }
-
-    pub fn large_contents(&self) -> Option<&Arc<Contents>> {
-        self.contents().filter(|contents| contents.members.len() >= LARGE_MEMBERS)
+        self.collection().map(|collection| collection.generation)
     }
 
     /// Returns the memory that this slot takes in addition to the previous one.
     pub fn bytes(&self) -> usize {
-        self.bytes_with(|contents| contents.new_bytes)
+        self.record_bytes() + self.collection().map_or(0, |collection| collection.new_bytes)
     }
 
     /// Returns the memory that this slot takes if it shares nothing.
     pub fn bytes_alone(&self) -> usize {
-        self.bytes_with(|contents| contents.members.ram_bytes())
+        self.record_bytes() + self.collection().map_or(0, |collection| collection.bytes_alone)
     }
 
-    fn bytes_with(&self, of: impl Fn(&Contents) -> usize) -> usize {
-        let contents = self.contents().map_or(0, |contents| CONTENTS_BYTES + of(contents));
-        VERSION_OVERHEAD_BYTES + self.record().len() + contents
+    fn record_bytes(&self) -> usize {
+        VERSION_OVERHEAD_BYTES + self.record().len()
     }
 }
 

@@ -1,13 +1,13 @@
 //! Reads the members of a version of a collection.
 //!
-//! While the version is in RAM, so is the whole collection. After that, the collection is gathered
-//! from its members' chains on disk.
+//! While the version is in RAM, the whole collection is there too, or follows from undoing later
+//! versions. After that, the collection is gathered from its members' chains on disk.
 
 use std::ops::ControlFlow::Break;
 
 use super::view::View;
 use crate::disk::{Extent, Generation, member_at};
-use crate::memory::count_through;
+use crate::memory::{Slot, count_through};
 use crate::model::Version;
 use crate::model::{ChainId, Collection, CollectionHeader, Error, Key, Member, Result, Timestamp};
 
@@ -17,7 +17,7 @@ const SMALL_MEMBERS: usize = 1024;
 impl View<'_> {
     /// Returns the members of a version that was read from this view.
     pub fn members(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection> {
-        if let Some(members) = self.members_in_ram(key, version.timestamp) {
+        if let Some(members) = self.members_in_ram(key, version.timestamp)? {
             return Ok(members);
         }
         self.allow_slow_work()?;
@@ -38,7 +38,7 @@ impl View<'_> {
         name: &[u8],
     ) -> Result<Option<Member>> {
         let time = version.timestamp;
-        if let Some(members) = self.members_in_ram(key, time) {
+        if let Some(members) = self.members_in_ram(key, time)? {
             return Ok(members.get(name).cloned());
         }
         let header = header_of(version)?;
@@ -63,11 +63,18 @@ impl View<'_> {
         self.with_version_block(chain, extent, |block| member_at(&block, time))?
     }
 
-    fn members_in_ram(&self, key: Key<'_>, timestamp: Timestamp) -> Option<Collection> {
-        let ram = self.sources.ram.pin();
-        let chain = ram.slots_of(key);
-        let slot = chain[..count_through(chain, timestamp)].last();
-        slot.filter(|slot| slot.timestamp == timestamp)?.members().cloned()
+    fn members_in_ram(&self, key: Key<'_>, timestamp: Timestamp) -> Result<Option<Collection>> {
+        let collection = {
+            let ram = self.sources.ram.pin();
+            let chain = ram.slots_of(key);
+            let (through, later) = chain.split_at(count_through(chain, timestamp));
+            if let Some(head) = later.last().and_then(Slot::collection) {
+                head.note_read_of_the_past();
+            }
+            let slot = through.last().filter(|slot| slot.timestamp == timestamp);
+            slot.and_then(Slot::collection).cloned()
+        };
+        collection.map_or(Ok(None), |collection| collection.members(|| self.allow_slow_work()))
     }
 
     fn gather_members(

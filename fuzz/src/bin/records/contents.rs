@@ -36,7 +36,7 @@ fn collection(header: &CollectionHeader<'_>) -> Result<()> {
     }
     let mut members = Collection::new(header.kind);
     // A wrong size is reported only after the changes have been made.
-    assert_eq!(members.apply(NOW, header).is_ok(), header.size == expected.len());
+    assert_eq!(members.apply(NOW, header, drop).is_ok(), header.size == expected.len());
     let found = members.iter().map(|member| (member.name(), MemberChange::from(member)));
     assert_eq!(BTreeMap::from_iter(found), expected);
     assert_eq!(members.scan(ScanPosition(0), usize::MAX).0.count(), expected.len());

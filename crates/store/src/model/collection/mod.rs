@@ -2,8 +2,8 @@
 //! of named members.
 //!
 //! A version of a collection holds a [`CollectionHeader`], which lists only the members that
-//! changed. In RAM, each such version also has the whole [`Collection`], which shares its unchanged
-//! members with the previous version. On disk, each member has a chain of its own.
+//! changed. A version in RAM can also produce the whole [`Collection`]. On disk, each member has a
+//! chain of its own.
 
 mod header;
 mod member;
@@ -121,7 +121,7 @@ impl Collection {
     }
 
     pub fn at(&self, rank: usize) -> Option<&Member> {
-        self.range(rank..rank.saturating_add(1), false).next()
+        self.ranked().at(rank)
     }
 
     /// Returns the rank of a member of this collection.
@@ -163,25 +163,28 @@ impl Collection {
         [0, self.len().saturating_sub(1)].map(order)
     }
 
-    /// Applies a version's changes. Returns roughly how much memory the result does not share with
-    /// a clone made beforehand.
+    /// Applies a version's changes, and passes each earlier member that they replace or remove to
+    /// `replaced`. Returns roughly how much memory the result would not share with a clone made
+    /// beforehand.
     pub(crate) fn apply(
         &mut self,
         timestamp: Timestamp,
         header: &CollectionHeader<'_>,
+        mut replaced: impl FnMut(Member),
     ) -> Result<usize> {
         let mut changes = 0;
         let mut new_bytes = 0;
         let old_len = self.len();
         for change in header.checked_changes() {
             let MemberChange { is_removal, name, place, value } = change?;
-            if is_removal {
-                self.remove(name);
+            let old = if is_removal {
+                self.remove(name)
             } else {
                 let member = Member::written(timestamp, name, place, value);
                 new_bytes += member.bytes() + self.overhead_per_member();
-                self.insert(member);
-            }
+                self.insert(member)
+            };
+            old.filter(|old| old.since() < timestamp).into_iter().for_each(&mut replaced);
             changes += 1;
         }
         self.counters = header.counters;
@@ -190,6 +193,18 @@ impl Collection {
         }
         let copied_nodes = old_len.min(changes * (old_len.max(1).ilog2() as usize + 1));
         Ok(new_bytes + copied_nodes * self.node_bytes())
+    }
+
+    /// Reverses [`Collection::apply`], given the members that it replaced and the earlier counters.
+    pub(crate) fn undo(
+        &mut self,
+        header: &CollectionHeader<'_>,
+        replaced: &[Member],
+        counters: [u64; 2],
+    ) {
+        header.changes().for_each(|change| _ = self.remove(change.name));
+        replaced.iter().for_each(|old| _ = self.insert(old.clone()));
+        self.counters = counters;
     }
 
     /// Returns the memory that the collection takes if it shares nothing.

@@ -1,8 +1,7 @@
 //! A persistent weight-balanced tree of members, with lookup by name and by rank.
 //!
-//! A change copies the path from the root, except for nodes that no other tree shares. So every
-//! version in RAM can have a whole collection for the cost of its changes, and a bulk load copies
-//! nothing.
+//! A change copies the path from the root, except for nodes that no other tree shares. So a snapshot
+//! costs only the changes that follow it, and a tree without snapshots is changed in place.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -37,8 +36,8 @@ struct Node {
 
 impl Node {
     /// Returns on which side of this node a member belongs, or `None` if it is this node's member.
-    fn side_of(&self, order: u64, name: &[u8]) -> Option<usize> {
-        match order.cmp(&self.order).then_with(|| name.cmp(self.member.name())) {
+    fn side_of<'n>(&self, order: u64, name: impl FnOnce() -> &'n [u8]) -> Option<usize> {
+        match order.cmp(&self.order).then_with(|| name().cmp(self.member.name())) {
             Ordering::Less => Some(LOW),
             Ordering::Equal => None,
             Ordering::Greater => Some(HIGH),
@@ -57,10 +56,25 @@ impl Tree {
 
     pub fn get(&self, order: u64, name: &[u8]) -> Option<&Member> {
         let mut node = self.0.as_deref()?;
-        while let Some(side) = node.side_of(order, name) {
+        while let Some(side) = node.side_of(order, || name) {
             node = node.children[side].0.as_deref()?;
         }
         Some(&node.member)
+    }
+
+    pub fn at(&self, mut rank: usize) -> Option<&Member> {
+        let mut node = self.0.as_deref()?;
+        loop {
+            let side = match rank.checked_sub(node.children[LOW].len()) {
+                None => LOW,
+                Some(0) => return Some(&node.member),
+                Some(beyond) => {
+                    rank = beyond - 1;
+                    HIGH
+                }
+            };
+            node = node.children[side].0.as_deref()?;
+        }
     }
 
     /// Returns the rank of the first member for which `is_before` is false.
@@ -84,7 +98,7 @@ impl Tree {
             self.0 = Some(Arc::new(Node { order, member, len: 1, children: Default::default() }));
             return None;
         };
-        let replaced = match root.side_of(order, member.name()) {
+        let replaced = match root.side_of(order, || member.name()) {
             Some(side) => root.children[side].insert(order, member),
             None => Some(std::mem::replace(&mut root.member, member)),
         };
@@ -97,7 +111,7 @@ impl Tree {
 
     pub fn remove(&mut self, order: u64, name: &[u8]) -> Option<Member> {
         let root = self.root_mut()?;
-        let removed = match root.side_of(order, name) {
+        let removed = match root.side_of(order, || name) {
             Some(side) => root.children[side].remove(order, name)?,
             None => match root.children[HIGH].remove_first() {
                 Some((order, successor)) => {
@@ -271,6 +285,7 @@ mod tests {
                 let places = |is_reversed| Vec::from_iter(tree.range(start..end, is_reversed).map(Member::place));
                 prop_assert_eq!(&places(false), &expected);
                 prop_assert!(places(true).iter().rev().eq(&expected));
+                prop_assert_eq!(tree.at(start).map(Member::place), map.values().nth(start).copied());
                 let before = map.range(..(start as u64, 0)).count();
                 prop_assert_eq!(tree.partition_point(|order, _| order < start as u64), before);
             }

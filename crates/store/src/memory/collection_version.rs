@@ -1,0 +1,191 @@
+//! A version of a collection in RAM.
+//!
+//! Keeping a persistent tree for every version would make each change copy a path of that tree. So a
+//! new version takes over its predecessor's tree and changes it in place. The predecessor keeps only
+//! the members that were replaced, which serve as an undo record.
+//!
+//! ```text
+//!   version 1 ──► version 2 ──► version 3
+//!   undo record   undo record   tree
+//! ```
+//!
+//! A read of an older version undoes the later ones on a clone of the tree. Each version that it
+//! passes keeps the resulting tree, so no change is undone twice. Undoing costs more than copying a
+//! path, so for a minute after such a read, new versions leave their predecessors' trees alone. So
+//! does a version with many changes. The last version of a generation always has a tree.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::model::{Collection, CollectionHeader, Error, Member, Result, Timestamp, Version};
+
+/// The size of a [`CollectionVersion`] with its reference counts, as the allocator rounds it.
+const OWN_BYTES: usize = 160;
+/// A collection with this many members counts as large. Freeing it takes about a millisecond.
+const LARGE_MEMBERS: usize = 10_000;
+/// Readers wait while a tree is changed in place, so a version with more changes, or with more
+/// bytes of them, is applied to a clone.
+const IN_PLACE_CHANGES: usize = 64;
+const IN_PLACE_BYTES: usize = 64 << 10;
+/// Undoing more changes than this counts as slow work.
+const QUICK_UNDO_CHANGES: usize = 512;
+/// For how long, in log time, versions keep their trees after an older one has been read.
+const KEEP_TREES_FOR: Duration = Duration::from_secs(60);
+
+pub struct CollectionVersion {
+    timestamp: Timestamp,
+    record: Box<[u8]>,
+    pub generation: Timestamp,
+    members: Mutex<Members>,
+    /// Versions before this timestamp are applied to a clone. Each passes it on to the next.
+    keeps_trees_until: AtomicU64,
+    /// The memory that the version takes if it shares nothing.
+    pub bytes_alone: usize,
+    /// The memory that it takes in addition to its predecessor. This assumes that both have a tree,
+    /// because a read can give them one at any time.
+    pub new_bytes: usize,
+    pub is_large: bool,
+}
+
+#[derive(Clone)]
+enum Members {
+    Tree(Collection),
+    Undo(UndoRecord),
+}
+
+#[derive(Clone)]
+struct UndoRecord {
+    /// A chain drops its oldest versions first, so this is gone only once both have left RAM.
+    successor: Weak<CollectionVersion>,
+    /// The members that the successor replaced or removed.
+    replaced: Box<[Member]>,
+}
+
+impl CollectionVersion {
+    pub fn new(
+        version: &Version<'_>,
+        generation: Timestamp,
+        members: Collection,
+        new_bytes: usize,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            timestamp: version.timestamp,
+            record: version.record().into(),
+            generation,
+            bytes_alone: OWN_BYTES + members.ram_bytes(),
+            new_bytes: OWN_BYTES + new_bytes,
+            is_large: members.len() >= LARGE_MEMBERS,
+            members: Mutex::new(Members::Tree(members)),
+            keeps_trees_until: AtomicU64::default(),
+        })
+    }
+
+    /// Makes the version that results from applying its changes to `members`.
+    pub fn applied_to(
+        mut members: Collection,
+        version: &Version<'_>,
+        header: &CollectionHeader<'_>,
+    ) -> Result<Arc<Self>> {
+        let new_bytes = members.apply(version.timestamp, header, drop)?;
+        Ok(Self::new(version, header.generation, members, new_bytes))
+    }
+
+    /// Makes the next version of this one, which must be its key's head. The caller must add the
+    /// result to the chain, because this version may now depend on it.
+    pub fn followed_by(
+        &self,
+        version: &Version<'_>,
+        header: &CollectionHeader<'_>,
+    ) -> Result<Arc<Self>> {
+        let mut own = self.members.lock();
+        let Members::Tree(members) = &mut *own else {
+            unreachable!("only a version with a successor gives up its tree");
+        };
+        let keeps_trees_until = self.keeps_trees_until.load(Relaxed);
+        if version.timestamp.0 < keeps_trees_until || !can_apply_in_place(header) {
+            let members = members.clone();
+            drop(own);
+            let successor = Self::applied_to(members, version, header)?;
+            successor.keeps_trees_until.store(keeps_trees_until, Relaxed);
+            return Ok(successor);
+        }
+
+        let (counters, mut replaced) = (members.counters, Vec::new());
+        let applied = members.apply(version.timestamp, header, |old| replaced.push(old));
+        let new_bytes = applied.inspect_err(|_| members.undo(header, &replaced, counters))?;
+        let successor = Self::new(version, header.generation, members.clone(), new_bytes);
+        let (weak, replaced) = (Arc::downgrade(&successor), replaced.into());
+        *own = Members::Undo(UndoRecord { successor: weak, replaced });
+        Ok(successor)
+    }
+
+    /// Tells a key's head that one of the versions before it has been read.
+    pub fn note_read_of_the_past(&self) {
+        self.keeps_trees_until.store(self.timestamp.plus(KEEP_TREES_FOR).0, Relaxed);
+    }
+
+    #[inline]
+    pub fn record(&self) -> &[u8] {
+        &self.record
+    }
+
+    fn header(&self) -> Result<CollectionHeader<'_>> {
+        let version = Version::decode(self.timestamp, &self.record)?;
+        let header = version.collection_header_in(&self.record)?;
+        header.ok_or(Error::Damaged("a version has no members"))
+    }
+
+    /// Returns this version's value of a member that the next version changes.
+    pub fn member_before_change(&self, name: &[u8]) -> Option<Member> {
+        match &*self.members.lock() {
+            Members::Tree(members) => members.get(name).cloned(),
+            Members::Undo(undo) => undo.replaced.iter().find(|old| old.name() == name).cloned(),
+        }
+    }
+
+    /// Returns all the members, or `None` if the version has just left RAM. Before it undoes many
+    /// changes, it calls `allow_slow_work` and returns any error from that.
+    pub fn members(
+        self: &Arc<Self>,
+        allow_slow_work: impl Fn() -> Result<()>,
+    ) -> Result<Option<Collection>> {
+        let (mut newer, mut older, mut changes) = (self.clone(), Vec::new(), 0);
+        let mut members = loop {
+            let UndoRecord { successor, replaced } = match newer.members.lock().clone() {
+                Members::Tree(members) => break members,
+                Members::Undo(undo) => undo,
+            };
+            let Some(successor) = successor.upgrade() else { return Ok(None) };
+            changes += successor.header()?.changes().count().max(1);
+            if changes > QUICK_UNDO_CHANGES {
+                allow_slow_work()?;
+            }
+            older.push((std::mem::replace(&mut newer, successor), replaced));
+        };
+        while let Some((version, replaced)) = older.pop() {
+            // If another reader was first, this one goes on with that reader's tree. Consecutive
+            // versions then still share their nodes.
+            let mut own = version.members.lock();
+            if let Members::Tree(kept) = &*own {
+                members = kept.clone();
+            } else {
+                members.undo(&newer.header()?, &replaced, version.header()?.counters);
+                *own = Members::Tree(members.clone());
+            }
+            drop(own);
+            newer = version;
+        }
+        Ok(Some(members))
+    }
+}
+
+/// A header with a damaged change is never applied in place, because it could not be undone.
+fn can_apply_in_place(header: &CollectionHeader<'_>) -> bool {
+    let mut changes = header.checked_changes();
+    header.changes_bytes() <= IN_PLACE_BYTES
+        && changes.by_ref().take(IN_PLACE_CHANGES).all(|change| change.is_ok())
+        && changes.next().is_none()
+}
