@@ -1,6 +1,6 @@
 //! The interpreter: one Lua state for each thread, with a cache of compiled scripts.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::Instant;
@@ -8,11 +8,9 @@ use std::time::Instant;
 use bytes::Bytes;
 use mlua::{Error, Function, Lua, LuaOptions, RegistryKey, StdLib, Table, Value as LuaValue};
 
-use crate::call::Call;
-use crate::library::{self, redis};
 use crate::run_state::{RunState, ScriptOptions};
 use crate::sandbox::{self, Sandbox};
-use crate::{Failure, Host, Script, Value, errors, reply};
+use crate::{Failure, Host, Script, Value, current_host, errors, library, reply};
 
 const CACHED_SCRIPTS: usize = 512;
 /// A state that uses more memory than this after a run is dropped, so that idle threads stay small.
@@ -112,16 +110,10 @@ impl Interpreter {
         args: &[Bytes],
         host: &mut dyn Host,
     ) -> mlua::Result<Value> {
-        let (lua, run, host) = (&self.lua, &*self.run, &RefCell::new(host));
-        let (succeeded, result): (bool, LuaValue) = lua.scope(|scope| {
-            let bind = |function: fn(&Call<'_>, &mut dyn Host) -> mlua::Result<LuaValue>| {
-                scope.create_function(move |lua, args| {
-                    Call::serve(lua, run, args, |call| function(call, *host.borrow_mut()))
-                })
-            };
-            let to_host = (bind(redis::call)?, bind(redis::pcall)?, bind(redis::acl_check_cmd)?);
-            self.sandbox.enter.call((function, self.list(keys)?, self.list(args)?, to_host))
-        })?;
+        let (lua, run) = (&self.lua, &*self.run);
+        let inputs = (function, self.list(keys)?, self.list(args)?);
+        let (succeeded, result): (bool, LuaValue) =
+            current_host::set(host, || self.sandbox.enter.call(inputs))?;
         if succeeded {
             return reply::from_lua(&result, run);
         }

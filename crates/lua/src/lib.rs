@@ -13,6 +13,7 @@
 
 mod budget;
 mod call;
+mod current_host;
 mod errors;
 mod interpreter;
 mod library;

@@ -1,6 +1,6 @@
 -- Sets up the sandbox. `private` holds the Rust functions that scripts cannot see.
 local private = ...
-local globals, redis = _G, redis
+local globals = _G
 local error, rawget, type = error, rawget, type
 local caught = private.caught
 
@@ -92,9 +92,8 @@ local function note_line(raised)
   return raised
 end
 
-local function enter(script, keys, args, call, protected_call, acl_check_cmd)
+local function enter(script, keys, args)
   visible.KEYS, visible.ARGV = keys, args
-  redis.call, redis.pcall, redis.acl_check_cmd = call, protected_call, acl_check_cmd
   local succeeded, result = raw_xpcall(script, note_line)
   visible.KEYS, visible.ARGV = false, false
   return succeeded, result

@@ -8,8 +8,8 @@ use crate::errors;
 pub const READ_ONLY: &str = "Attempt to modify a readonly table";
 
 pub struct Sandbox {
-    /// Runs a script, given `KEYS`, `ARGV` and the functions that call the host. It returns a
-    /// success flag and a result, like `pcall`.
+    /// Runs a script, given `KEYS` and `ARGV`. It returns a success flag and a result, like
+    /// `pcall`.
     pub enter: Function,
 }
 

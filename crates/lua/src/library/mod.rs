@@ -10,7 +10,7 @@ mod msgpack;
 mod pattern;
 mod random;
 mod records;
-pub mod redis;
+mod redis;
 mod strings;
 mod tables;
 

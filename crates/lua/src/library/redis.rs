@@ -6,7 +6,7 @@ use mlua::{Error, Result, Value as LuaValue};
 use super::Library;
 use crate::call::Call;
 use crate::reply::{self, tagged};
-use crate::{Failure, Halt, Host, Protocol, Value, errors, number, sha1_hex};
+use crate::{Failure, Halt, Protocol, Value, current_host, errors, number, sha1_hex};
 
 const CONSTANTS: [(&str, i32); 10] = [
     ("LOG_DEBUG", 0),
@@ -22,15 +22,16 @@ const CONSTANTS: [(&str, i32); 10] = [
 ];
 const BAD_HELPER_CALL: &str = "ERR wrong number or type of arguments";
 
-/// Installs everything but `call`, `pcall` and `acl_check_cmd`. Those borrow the host, so each run
-/// adds them.
 pub(super) fn install(redis: &Library<'_>) -> Result<()> {
     CONSTANTS.into_iter().try_for_each(|(name, value)| redis.table.set(name, value))?;
     redis.table.set("REDIS_VERSION", "7.0.15")?;
+    redis.add("acl_check_cmd", acl_check_cmd)?;
     redis.add("breakpoint", |_| Ok(false))?;
+    redis.add("call", call)?;
     redis.add("debug", |_| Ok(()))?;
     redis.add("error_reply", error_reply)?;
     redis.add("log", log)?;
+    redis.add("pcall", pcall)?;
     redis.add("replicate_commands", |_| Ok(true))?;
     redis.add("set_repl", set_repl)?;
     redis.add("setresp", set_resp)?;
@@ -38,26 +39,27 @@ pub(super) fn install(redis: &Library<'_>) -> Result<()> {
     redis.add("status_reply", status_reply)
 }
 
-pub fn call(call: &Call<'_>, host: &mut dyn Host) -> Result<LuaValue> {
-    match command(call, host)? {
+fn call(call: &Call<'_>) -> Result<LuaValue> {
+    match command(call)? {
         Value::Error(text) => Err(raise(call, &text)),
         reply => reply::to_lua(call.lua, call.run, reply),
     }
 }
 
-pub fn pcall(call: &Call<'_>, host: &mut dyn Host) -> Result<LuaValue> {
-    reply::to_lua(call.lua, call.run, command(call, host)?)
+fn pcall(call: &Call<'_>) -> Result<LuaValue> {
+    reply::to_lua(call.lua, call.run, command(call)?)
 }
 
-pub fn acl_check_cmd(call: &Call<'_>, host: &mut dyn Host) -> Result<LuaValue> {
-    let permitted = words(call)?.map_err(String::from).and_then(|words| host.permits(words));
+fn acl_check_cmd(call: &Call<'_>) -> Result<LuaValue> {
+    let permitted = words(call)?
+        .map_err(String::from)
+        .and_then(|words| current_host::with(|host| host.permits(words)));
     permitted.map(LuaValue::Boolean).map_err(|text| raise(call, &text))
 }
 
-fn command(call: &Call<'_>, host: &mut dyn Host) -> Result<Value> {
+fn command(call: &Call<'_>) -> Result<Value> {
     match words(call)? {
-        Ok(words) => host
-            .call(words, call.run.options.get().protocol)
+        Ok(words) => current_host::with(|host| host.call(words, call.run.options.get().protocol))
             .map_err(|Halt| call.run.budget.fail(Failure::Halted)),
         Err(text) => Ok(Value::Error(text.into())),
     }
