@@ -23,7 +23,6 @@ use asofkv_store::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 
 use self::peer_stream::PeerStream;
-pub use self::quorum_check::is_quorum;
 use self::quorum_check::{QuorumCheck, supports_leader};
 use crate::environment::Env;
 use crate::error::Result;
@@ -32,6 +31,7 @@ use crate::limits::RETRY_PAUSE;
 use crate::log::Log;
 use crate::network::Network;
 use crate::proposer::Intake;
+use crate::quorum::is_quorum;
 use crate::raft::{Leader, Leadership, Raft, RaftClient, latest_membership};
 use crate::supervisor::Supervisor;
 use crate::timing::Timing;

@@ -7,7 +7,8 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use super::peer_stream::PeerStream;
 use crate::environment::Env;
 use crate::network::Network;
-use crate::types::{LeaderId, NodeId, StoredMembership, Vote};
+use crate::quorum::is_quorum;
+use crate::types::{LeaderId, StoredMembership, Vote};
 use crate::wire::Wire;
 
 /// After this long without a quorum, the other voters are asked too.
@@ -17,15 +18,6 @@ const HEDGE_DELAY: Duration = Duration::from_millis(5);
 /// first.
 #[derive(Default)]
 pub struct QuorumCheck(Vec<PeerStream>);
-
-/// Whether the nodes include a majority of the voters in every configuration of the membership.
-pub fn is_quorum(membership: &StoredMembership, nodes: &[NodeId]) -> bool {
-    let configs = membership.get_joint_config();
-    !configs.is_empty()
-        && configs.iter().all(|voters| {
-            2 * voters.iter().filter(|voter| nodes.contains(voter)).count() > voters.len()
-        })
-}
 
 /// Whether a node that has cast this vote has voted for no later leader.
 pub fn supports_leader(vote: Option<Vote>, leader: LeaderId) -> bool {
@@ -70,28 +62,7 @@ impl QuorumCheck {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use super::*;
-    use crate::types::Membership;
-
-    #[test]
-    fn a_quorum_is_a_majority_of_the_voters_of_each_configuration() {
-        let of = |configs: &[&[NodeId]]| {
-            let configs = configs.iter().map(|voters| BTreeSet::from_iter(voters.iter().copied()));
-            StoredMembership::new(None, Membership::new_with_defaults(configs.collect(), [9]))
-        };
-        let (four, joint) = (of(&[&[1, 2, 3, 4]]), of(&[&[1, 2, 3], &[1, 3, 4]]));
-        assert_eq!(
-            [&[1, 2, 3][..], &[1, 2, 9], &[1, 1, 2]].map(|nodes| is_quorum(&four, nodes)),
-            [true, false, false]
-        );
-        assert_eq!(
-            [[1, 3], [1, 2], [3, 4]].map(|nodes| is_quorum(&joint, &nodes)),
-            [true, false, false]
-        );
-        assert!(!is_quorum(&StoredMembership::default(), &[1]));
-    }
 
     #[test]
     fn a_vote_for_a_later_leader_supports_nobody_even_in_the_same_term() {
