@@ -89,6 +89,11 @@ impl Waiters {
         Waiter { waiters: self, replica, keys, ticket, wakeup }
     }
 
+    /// Whether a client may be blocked. This does not wait for a wake-up to end.
+    pub fn may_have_any(&self) -> bool {
+        self.0.try_lock().is_none_or(|queues| queues.count > 0)
+    }
+
     pub fn count(&self) -> usize {
         self.0.lock().count
     }

@@ -63,6 +63,11 @@ pub trait Observer: Send + Sync + 'static {
     /// store is damaged.
     fn skipped_entries(&self) {}
 
+    /// Whether any client of this node is blocked or subscribed.
+    fn has_waiting_clients(&self) -> bool {
+        false
+    }
+
     /// Starts a span of a traced request.
     fn start_span(&self, _parent: SpanIds, _name: &'static str) -> Option<Box<dyn TraceSpan>> {
         None

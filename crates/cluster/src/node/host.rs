@@ -102,6 +102,10 @@ impl Observer for NodeObserver {
         self.subscriptions.drop_all();
     }
 
+    fn has_waiting_clients(&self) -> bool {
+        self.waiters.may_have_any() || self.subscriptions.may_have_any()
+    }
+
     fn start_span(&self, parent: SpanIds, name: &'static str) -> Option<Box<dyn TraceSpan>> {
         Some(Box::new(Span::under(parent, name)))
     }

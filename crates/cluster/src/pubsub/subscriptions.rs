@@ -56,6 +56,11 @@ impl Subscriptions {
         }
     }
 
+    /// Whether there may be a subscription. This does not wait for a delivery to end.
+    pub fn may_have_any(&self) -> bool {
+        self.directory.try_lock().is_none_or(|directory| directory.bytes > 0)
+    }
+
     /// Disconnects every subscriber, because the node has skipped part of the log and its messages.
     pub fn drop_all(&self) {
         let directory = self.directory.lock();

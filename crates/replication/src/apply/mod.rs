@@ -133,6 +133,11 @@ impl Replica {
         }
     }
 
+    /// Whether any client of this node would notice if entries were applied late.
+    pub(crate) fn has_waiting_clients(&self) -> bool {
+        self.progress.receiver_count() > 0 || self.config.observer.has_waiting_clients()
+    }
+
     /// Applies one committed entry. A batch is skipped unless its predecessor is the last accepted
     /// batch, because it was evaluated on top of that predecessor's effects.
     pub(crate) fn apply(&self, entry: Entry) -> Result<Accepted> {

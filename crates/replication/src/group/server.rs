@@ -14,7 +14,7 @@ use openraft::raft::{
 use crate::apply::{AppliedState, Replica};
 use crate::error::Error;
 use crate::network::{Messages, Peer, Responses, RpcError, RpcResult};
-use crate::proposer::Intake;
+use crate::proposer::{Answer, Intake};
 use crate::raft::{Raft, RaftClient};
 use crate::read_index::ReadIndex;
 use crate::sessions::ForwardedBatch;
@@ -80,9 +80,11 @@ impl Peer for Server {
         });
         let results = async { self.raft.stream_append(requests) };
         let results = SeededRuntime::scope(self.replica.env().random(), results).await;
-        Ok(Messages::new(results.map(|result| {
+        let replica = self.replica.clone();
+        Ok(Messages::new(results.map(move |result| {
             let result: StreamAppendResult<Types> = result.map_err(RpcError::new)?;
-            Ok(result.to_wire())
+            let has_waiting_clients = replica.has_waiting_clients();
+            Ok(pb::AppendResponse { has_waiting_clients, ..result.to_wire() })
         })))
     }
 
@@ -123,7 +125,14 @@ impl Peer for Server {
             batches.map(ForwardedBatch::from).inspect(move |_| client.note_clients_of(caller));
         let answers = self.intake.connect(batches);
         let answers = answers.ok_or_else(|| RpcError::new("this node does not lead"))?;
-        Ok(Messages::new(answers.map(|answer| Ok(pb::Answer { answer: Some(answer) }))))
+        let client = self.client.clone();
+        Ok(Messages::new(answers.map(move |answer| {
+            // A client may read right after its write, and then waits for the commit index.
+            if let Answer::Replies(_) = answer {
+                client.note_clients_of(caller);
+            }
+            Ok(pb::Answer { answer: Some(answer) })
+        })))
     }
 
     async fn read_index(

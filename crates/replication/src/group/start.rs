@@ -45,7 +45,7 @@ impl Group {
         let maintenance = replica.clone().maintain(config.has_archive, supervisor.clone());
         supervisor.spawn_on_thread("maintenance", maintenance)?;
 
-        let client = RaftClient::new(env.clone(), network.clone());
+        let client = RaftClient::new(*node_id, network.clone(), log.clone(), replica.clone());
         let machine = StateMachine { replica: replica.clone(), supervisor: supervisor.clone() };
         let raft_config = Arc::new(timing.raft_config().validate().map_err(Error::stopped)?);
         let raft = Raft::new(*node_id, raft_config, client.clone(), log.clone(), machine);

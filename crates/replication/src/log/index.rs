@@ -14,6 +14,8 @@ pub struct Index {
     pub committed: Option<LogId>,
     pub purged: Option<LogId>,
     pub last: Option<LogId>,
+    /// The disk has every entry before this index that was appended since the log was opened.
+    pub synced_before: u64,
     pub bytes: u64,
     sizes: BTreeMap<u64, u32>,
     /// The newest entries, including all that are not yet on disk.
@@ -55,8 +57,9 @@ impl Index {
         self.cache_bytes.saturating_sub(self.cache_limit)
     }
 
-    /// Shrinks the cache to its limit, now that the disk has the entries up to `written`.
-    pub fn evict(&mut self, written: u64) {
+    /// Records that the disk has the entries up to `written`, and shrinks the cache to its limit.
+    pub fn note_synced(&mut self, written: u64) {
+        self.synced_before = written + 1;
         while self.cache_bytes > self.cache_limit
             && let Some(oldest) = self.cache.first_entry().filter(|oldest| *oldest.key() <= written)
         {
@@ -65,7 +68,9 @@ impl Index {
     }
 
     pub fn truncate_after(&mut self, last: Option<LogId>) {
-        self.forget(last.map_or(0, |last| last.index + 1)..u64::MAX);
+        let end = last.map_or(0, |last| last.index + 1);
+        self.forget(end..u64::MAX);
+        self.synced_before = self.synced_before.min(end);
         self.last = self.last.min(last);
     }
 

@@ -58,6 +58,11 @@ impl Log {
         self.index.lock().committed
     }
 
+    /// Whether the entry at this index is known to have reached this node's disk.
+    pub fn has_synced(&self, index: u64) -> bool {
+        index < self.index.lock().synced_before
+    }
+
     pub fn purged(&self) -> Option<LogId> {
         self.index.lock().purged
     }
@@ -206,7 +211,7 @@ impl RaftLogStorage<Types> for Log {
         let on_durable = move || {
             // This runs before a later truncation completes, and so before these indexes are
             // reused.
-            last.into_iter().for_each(|last| index.lock().evict(last));
+            last.into_iter().for_each(|last| index.lock().note_synced(last));
             flushed.io_completed(Ok(()));
         };
         self.storage.write(LogWrite::Append(entries), Box::new(on_durable));

@@ -1,9 +1,8 @@
 //! openraft's network: its calls to the other members, made through a [`Network`].
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use asofkv_proto::internal as pb;
 use futures_util::stream::{self, Stream, StreamExt};
@@ -20,8 +19,12 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
+use super::follower_clients::FollowerClients;
+use super::pacing::{PACED_INTERVAL, Pacing, UNPACED_BYTES};
+use crate::apply::Replica;
 use crate::environment::Env;
 use crate::limits::WINDOW_BYTES;
+use crate::log::Log;
 use crate::network::{Messages, Network, Peer};
 use crate::snapshot::SnapshotData;
 use crate::types::{Member, NodeId, Types, Vote, entry_bytes};
@@ -35,8 +38,6 @@ const APPEND_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an append that carries only a commit index waits for the next entry, if the follower
 /// has no clients that could be waiting for the commit. This halves the number of messages.
 const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(2);
-/// How long a peer counts as having clients after its last request for one.
-const CLIENT_ACTIVITY_WINDOW: Duration = Duration::from_secs(1);
 
 type RaftResult<T> = Result<T, RPCError<Types>>;
 type Append = AppendEntriesRequest<Types>;
@@ -46,34 +47,69 @@ type Appended<'a> = BoxStream<'a, RaftResult<StreamAppendResult<Types>>>;
 #[derive(Clone)]
 pub struct RaftClient {
     env: Env,
+    node_id: NodeId,
     network: Arc<dyn Network>,
+    log: Log,
+    replica: Arc<Replica>,
+    pacing: Arc<Mutex<Pacing>>,
     /// The number of snapshots being sent. Their receivers will need the log that follows them.
     pub transfers: Arc<AtomicUsize>,
     /// The highest commit index that any peer has been sent.
     pub announced_commit: Arc<AtomicU64>,
-    /// When each peer last forwarded a write or asked for a read index.
-    last_clients: Arc<Mutex<HashMap<NodeId, Instant>>>,
+    follower_clients: Arc<FollowerClients>,
 }
 
 impl RaftClient {
-    pub fn new(env: Env, network: Arc<dyn Network>) -> Self {
-        let (transfers, announced_commit, last_clients) = Default::default();
-        Self { env, network, transfers, announced_commit, last_clients }
-    }
-
-    /// Records that a peer has clients, so that it is told of commits without delay.
-    pub fn note_clients_of(&self, peer: NodeId) {
-        let mut last_clients = self.last_clients.lock();
-        if last_clients.insert(peer, self.env.now()).is_none() {
-            last_clients.retain(|_, at| self.env.since(*at) < CLIENT_ACTIVITY_WINDOW);
+    pub fn new(
+        node_id: NodeId,
+        network: Arc<dyn Network>,
+        log: Log,
+        replica: Arc<Replica>,
+    ) -> Self {
+        let (pacing, transfers, announced_commit) = Default::default();
+        let env = replica.env().clone();
+        let follower_clients = Arc::new(FollowerClients::new(env.clone()));
+        Self {
+            env,
+            node_id,
+            network,
+            log,
+            replica,
+            pacing,
+            transfers,
+            announced_commit,
+            follower_clients,
         }
     }
 
-    fn has_clients(&self, peer: NodeId) -> bool {
-        self.last_clients
-            .lock()
-            .get(&peer)
-            .is_some_and(|at| self.env.since(*at) < CLIENT_ACTIVITY_WINDOW)
+    /// Records that a peer has clients, so that it is sent entries and commits without delay.
+    pub fn note_clients_of(&self, peer: NodeId) {
+        self.follower_clients.note_activity(peer);
+    }
+
+    /// Decodes the response to an append, and records what it says about the follower.
+    fn receive(
+        &self,
+        peer: NodeId,
+        response: pb::AppendResponse,
+    ) -> RaftResult<StreamAppendResult<Types>> {
+        if response.has_waiting_clients {
+            self.note_clients_of(peer);
+        }
+        let result = StreamAppendResult::<Types>::from_wire(response).map_err(unreachable)?;
+        if let Ok(Some(stored)) = &result {
+            let membership = &self.replica.state().members.membership;
+            let synced_leader = self.log.has_synced(stored.index).then_some(self.node_id);
+            self.pacing.lock().acknowledge(membership, synced_leader, peer, stored.index);
+        }
+        Ok(result)
+    }
+
+    /// Waits after an append of this size, if the peer is [paced](super::pacing).
+    async fn pace(&self, peer: NodeId, bytes: usize) {
+        if bytes < UNPACED_BYTES && self.pacing.lock().is_paced(peer) {
+            self.follower_clients.sleep_unless_active(peer, PACED_INTERVAL).await;
+        }
     }
 
     /// Encodes an append, and records its commit index before any follower can see it.
@@ -157,34 +193,37 @@ impl Connection {
 
         let (sent, unanswered) = mpsc::channel(WINDOW_APPENDS);
         let (client, peer) = (self.client.clone(), self.node);
+        client.pacing.lock().forget(peer);
         let pump = async move {
             let window = Arc::new(Semaphore::new(WINDOW_BYTES));
             while let Some(mut request) = requests.next().await {
-                // The later request replaces this one, and its response covers both.
-                if request.entries.is_empty()
-                    && !client.has_clients(peer)
-                    && let Some(Some(later)) =
-                        client.env.timeout(COMMIT_NOTICE_DELAY, requests.next()).await
-                {
-                    request = later;
+                if request.entries.is_empty() {
+                    let clients = &client.follower_clients;
+                    tokio::select! {
+                        biased;
+                        // The later request replaces this one, and its response covers both.
+                        later = requests.next() => request = later.unwrap_or(request),
+                        () = clients.sleep_unless_active(peer, COMMIT_NOTICE_DELAY) => {}
+                    }
                 }
                 let bytes =
                     request.entries.iter().map(entry_bytes).sum::<usize>().min(WINDOW_BYTES);
                 let permit = window.clone().acquire_many_owned(bytes as u32).await.ok()?;
                 sent.send(permit).await.ok()?;
                 send.send(client.announce(&request)).await.ok()?;
+                client.pace(peer, bytes).await;
             }
             Some(())
         };
-        let state = (unanswered, responses, self.client.env.clone());
+        let state = (unanswered, responses, self.client.clone());
         let results = stream::try_unfold(state, move |mut state| async move {
-            let (unanswered, responses, env) = &mut state;
+            let (unanswered, responses, client) = &mut state;
             let Some(_permit) = unanswered.recv().await else { return Ok(None) };
-            let response = env.timeout(APPEND_TIMEOUT, responses.next()).await;
+            let response = client.env.timeout(APPEND_TIMEOUT, responses.next()).await;
             let response = response.ok_or_else(|| unreachable("the follower does not answer"))?;
             let response = response.ok_or_else(|| unreachable("the follower ended the stream"))?;
-            let response = response.map_err(unreachable)?;
-            Ok(Some((Wire::from_wire(response).map_err(unreachable)?, state)))
+            let result = client.receive(peer, response.map_err(unreachable)?)?;
+            Ok(Some((result, state)))
         });
         let pump = pump.into_stream().filter_map(|_| future::ready(None));
         Ok(stream::select(pump, results).boxed())

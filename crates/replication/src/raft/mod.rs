@@ -1,8 +1,10 @@
 //! The adapters between openraft and the rest of the group.
 
 mod client;
+mod follower_clients;
 mod leadership;
 mod liveness;
+mod pacing;
 mod state_machine;
 
 use std::sync::Arc;

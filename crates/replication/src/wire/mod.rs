@@ -167,7 +167,7 @@ impl Wire for StreamAppendResult<Types> {
             Err(StreamAppendError::Conflict(id)) => Some(Conflict(id.to_wire())),
             Err(StreamAppendError::HigherVote(vote)) => Some(HigherVote(vote.to_wire())),
         };
-        pb::AppendResponse { result, position: None }
+        pb::AppendResponse { result, ..Default::default() }
     }
 
     fn from_wire(response: pb::AppendResponse) -> Result<Self> {
