@@ -17,8 +17,6 @@ use crate::{measure, mix};
 /// compactions.
 const WRITING: Duration = Duration::from_secs(15);
 
-const SUSTAINED: &str = "SET, pipeline 16, sustained";
-
 /// Starts a cluster that holds `keys` keys with `versions` versions each.
 async fn holding(keys: u64, versions: usize) -> Result<Servers> {
     let servers = Servers::asofkv().await?;
@@ -96,28 +94,39 @@ pub async fn during_maintenance(table: &mut Table) -> Result<()> {
 async fn for_minutes(
     servers: Servers,
     minutes: u32,
+    (work, keys): (&str, u64),
     table: &mut Table,
 ) -> Result<(&'static str, Figure, Report)> {
     const MINUTE: Duration = Duration::from_secs(60);
-    let minute =
-        async || run(resp(&servers, servers.leader, 64).await?, &mix(0.0), 16, MINUTE).await;
+    let mix = Mix { keys, ..mix(0.0) };
+    let minute = async || run(resp(&servers, servers.leader, 64).await?, &mix, 16, MINUTE).await;
     let (before, mut last) = (Usage::of(&servers)?, minute().await?);
     let (mut requests, mut elapsed) = (last.requests(), last.elapsed);
     for _ in 1..minutes {
         last = minute().await?;
         (requests, elapsed) = (requests + last.requests(), elapsed + last.elapsed);
     }
-    table.costs.add(SUSTAINED, &servers, [before, Usage::of(&servers)?], requests);
+    table.costs.add(work, &servers, [before, Usage::of(&servers)?], requests);
     Ok((servers.name, PerSecond(requests as f64 / elapsed.as_secs_f64()), last))
 }
 
 /// Valkey keeps no history, so its first minute is like any other.
 pub async fn five_minutes(table: &mut Table) -> Result<()> {
-    let (valkey, theirs, their_minute) = for_minutes(Servers::valkey().await?, 1, table).await?;
-    let (_, ours, last) = for_minutes(Servers::asofkv().await?, 5, table).await?;
-    table.add(SUSTAINED, ours, (valkey, theirs), AtLeast(0.9));
+    let load = ("SET, pipeline 16, sustained", 100_000);
+    let (valkey, theirs, their_minute) =
+        for_minutes(Servers::valkey().await?, 1, load, table).await?;
+    let (_, ours, last) = for_minutes(Servers::asofkv().await?, 5, load, table).await?;
+    table.add(load.0, ours, (valkey, theirs), AtLeast(0.9));
     table.add("The fifth minute", PerSecond(last.per_second()), (valkey, theirs), Target::None);
     let [our_p99, their_p99] = [&last, &their_minute].map(|report| milliseconds(report, 99.0));
     table.add("The fifth minute, p99", our_p99, (valkey, their_p99), AtMost(2.0));
+    Ok(())
+}
+
+pub async fn five_minutes_on_a_million_keys(table: &mut Table) -> Result<()> {
+    let load = ("SET, pipeline 16, sustained, a million keys", 1_000_000);
+    let (valkey, theirs, _) = for_minutes(Servers::valkey().await?, 1, load, table).await?;
+    let (_, ours, _) = for_minutes(Servers::asofkv().await?, 5, load, table).await?;
+    table.add(load.0, ours, (valkey, theirs), Target::None);
     Ok(())
 }

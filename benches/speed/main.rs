@@ -22,8 +22,8 @@ use crate::table::Table;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 9] =
-    ["redis", "types", "long", "etcd", "mixed", "change", "size", "upkeep", "baseline"];
+const PARTS: [&str; 10] =
+    ["redis", "types", "long", "million", "etcd", "mixed", "change", "size", "upkeep", "baseline"];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
 const MEASUREMENT_TIME: Duration = Duration::from_secs(3);
@@ -63,7 +63,7 @@ async fn main() -> Result<()> {
         |&part: &&str| asked.iter().any(|one| one == part) || (asked.is_empty() && is_usual(part));
     let mut table = Table::default();
     for part in PARTS.into_iter().filter(is_wanted) {
-        for round in 1..=if part == "long" { 1 } else { rounds } {
+        for round in 1..=if matches!(part, "long" | "million") { 1 } else { rounds } {
             eprintln!("{part}, round {round} ...");
             match part {
                 "redis" => resp::strings(&mut table).await?,
@@ -77,6 +77,7 @@ async fn main() -> Result<()> {
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_maintenance(&mut table).await?,
+                "million" => growth::five_minutes_on_a_million_keys(&mut table).await?,
                 _ => growth::five_minutes(&mut table).await?,
             }
         }
