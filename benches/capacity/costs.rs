@@ -40,17 +40,17 @@ pub fn sizes() {
     println!("Names have {NAME_BYTES} bytes, and values {VALUE_BYTES} that do not compress.");
     let value = VALUE_BYTES as i64;
     let mut cluster = Cluster::start(1);
-    let idle = cluster[0].resident_bytes();
     write(&cluster[0], 0..MILLION, MILLION, VALUE_BYTES);
-
     restart(&mut cluster);
     report("a key in RAM, as counted", cluster[0].info_number("ram_bytes"), NAME_BYTES + value);
-    report(
-        "a key in RAM, as resident",
-        settled(|| cluster[0].resident_bytes()) - idle,
-        NAME_BYTES + value,
-    );
     report("a key on disk", settled(|| cluster[0].info_number("disk_bytes")), NAME_BYTES + value);
+
+    // Comparing two sizes leaves out the buffers and the partly used pages that any node has.
+    let with_one_million = settled(|| cluster[0].resident_bytes());
+    write(&cluster[0], MILLION..2 * MILLION, 2 * MILLION, VALUE_BYTES);
+    restart(&mut cluster);
+    let growth = settled(|| cluster[0].resident_bytes()) - with_one_million;
+    report("a key in RAM, as resident", growth, NAME_BYTES + value);
 
     // A key's versions share their overhead if they are written within a second of each other.
     for (keys, kind) in [(1000, "a busy key"), (MILLION / 4, "a quiet key")] {
