@@ -20,7 +20,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::Features;
-use futures_util::FutureExt;
 use openraft::ReadPolicy;
 use openraft::errors::ClientWriteError;
 use openraft::raft::ClientWriteResult;
@@ -71,9 +70,10 @@ pub struct Proposer {
 #[derive(Default)]
 struct InFlight {
     entries: VecDeque<PendingEntry>,
-    outcomes: VecDeque<oneshot::Receiver<WriteResult>>,
+    outcomes: VecDeque<oneshot::Receiver<EntryOutcome>>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
 enum EntryOutcome {
     Applied,
     /// The entry has no effect. Nor has any later entry of the epoch, since each names its
@@ -84,10 +84,10 @@ enum EntryOutcome {
 }
 
 impl EntryOutcome {
-    fn of<E>(result: std::result::Result<WriteResult, E>) -> Self {
-        match result.map(|written| written.map(|written| written.data)) {
-            Ok(Ok(Accepted(true))) => Self::Applied,
-            Ok(Ok(Accepted(false)) | Err(ClientWriteError::ForwardToLeader(_))) => Self::Dropped,
+    fn of(result: WriteResult) -> Self {
+        match result.map(|written| written.data) {
+            Ok(Accepted(true)) => Self::Applied,
+            Ok(Accepted(false)) | Err(ClientWriteError::ForwardToLeader(_)) => Self::Dropped,
             // An entry that this node discarded may still be committed by another.
             _ => Self::Unknown,
         }
@@ -156,12 +156,13 @@ impl Proposer {
     async fn gather(&self, jobs: &mut Jobs, inbox: &mut Inbox, answered: usize) {
         jobs.receive(inbox);
         let mut waiting = jobs.count_requests();
-        let expected = waiting + answered;
+        // Some of the answered clients may be waiting already, so this is an upper bound.
+        let most_expected = waiting + answered;
         for _ in 0..GATHERING_ROUNDS {
             self.env.ready_tasks_have_run().await;
             jobs.receive(inbox);
             let before = std::mem::replace(&mut waiting, jobs.count_requests());
-            if waiting == before || waiting >= expected {
+            if waiting == before || waiting >= most_expected {
                 return;
             }
         }
@@ -233,18 +234,19 @@ impl Proposer {
     }
 }
 
-/// Returns the callback for an entry's result, and a receiver to which it passes that on.
+/// Returns the callback for an entry's result, and a receiver to which it passes the outcome.
 ///
 /// The callback sends the replies itself, so that they need not wait for the proposer's thread.
-fn responder_for(entry: &PendingEntry) -> (Callback<WriteResult>, oneshot::Receiver<WriteResult>) {
-    let (send_replies, (pass_on, outcome)) = (entry.replier(), oneshot::channel());
+fn responder_for(entry: &PendingEntry) -> (Callback<WriteResult>, oneshot::Receiver<EntryOutcome>) {
+    let (send_replies, (sender, receiver)) = (entry.replier(), oneshot::channel());
     let respond = move |result: WriteResult| {
-        if result.as_ref().is_ok_and(|written| written.data.0) {
+        let outcome = EntryOutcome::of(result);
+        if outcome == EntryOutcome::Applied {
             send_replies();
         }
-        let _ = pass_on.send(result);
+        let _ = sender.send(outcome);
     };
-    (Callback(Box::new(respond)), outcome)
+    (Callback(Box::new(respond)), receiver)
 }
 
 /// Proposes the entry that finalizes an upgrade. Returns whether it is known to have been applied.
@@ -260,7 +262,7 @@ impl InFlight {
 
     async fn oldest_outcome(&mut self) -> EntryOutcome {
         let Some(oldest) = self.outcomes.front_mut() else { return std::future::pending().await };
-        let outcome = EntryOutcome::of(oldest.await);
+        let outcome = oldest.await.unwrap_or(EntryOutcome::Unknown);
         self.outcomes.pop_front();
         outcome
     }
@@ -274,17 +276,14 @@ impl InFlight {
             EntryOutcome::Dropped => self.entries.clear(),
             EntryOutcome::Unknown => self.outcomes.clear(),
         }
-        matches!(outcome, EntryOutcome::Applied)
+        outcome == EntryOutcome::Applied
     }
 
     /// Returns the requests that may still be applied after the epoch has ended.
     fn unresolved(self) -> Unresolved {
-        let mut outcomes =
-            self.outcomes.into_iter().map(|outcome| outcome.now_or_never().map(EntryOutcome::of));
-        let may_apply = self
-            .entries
-            .iter()
-            .take_while(|_| !matches!(outcomes.next(), Some(Some(EntryOutcome::Dropped))));
+        let mut outcomes = self.outcomes.into_iter().map(|mut outcome| outcome.try_recv());
+        let may_apply =
+            self.entries.iter().take_while(|_| outcomes.next() != Some(Ok(EntryOutcome::Dropped)));
         may_apply.flat_map(PendingEntry::sessions).collect()
     }
 }

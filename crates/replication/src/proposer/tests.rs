@@ -301,7 +301,7 @@ fn an_epoch_that_ends_reports_as_uncertain_only_what_may_still_be_applied() {
     assert_eq!(in_flight.unresolved(), [(1, 1), (2, 1)].into());
 
     let (in_flight, _first, second) = two_entries_in_flight();
-    assert!(second.send(Err(ForwardToLeader::empty().into())).is_ok());
+    assert!(second.send(EntryOutcome::of(Err(ForwardToLeader::empty().into()))).is_ok());
     assert_eq!(in_flight.unresolved(), [(1, 1)].into(), "the second was rejected");
 
     let (mut in_flight, ..) = two_entries_in_flight();
