@@ -194,7 +194,7 @@ impl Group {
         Server {
             caller,
             raft: self.raft.clone(),
-            client: self.client.clone(),
+            pacer: self.client.pacer.clone(),
             replica: self.replica.clone(),
             intake: self.intake.clone(),
             read_index: self.read_index.clone(),

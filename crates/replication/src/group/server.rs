@@ -15,7 +15,7 @@ use crate::apply::{AppliedState, Replica};
 use crate::error::Error;
 use crate::network::{Messages, Peer, Responses, RpcError, RpcResult};
 use crate::proposer::{Answer, Intake};
-use crate::raft::{Raft, RaftClient};
+use crate::raft::{Pacer, Raft};
 use crate::read_index::ReadIndex;
 use crate::sessions::ForwardedBatch;
 use crate::snapshot::{self, SnapshotData};
@@ -27,7 +27,7 @@ use crate::wire::Wire;
 pub struct Server {
     pub caller: NodeId,
     pub raft: Raft,
-    pub client: RaftClient,
+    pub pacer: Arc<Pacer>,
     pub replica: Arc<Replica>,
     pub intake: Arc<Intake>,
     pub read_index: Arc<ReadIndex>,
@@ -120,16 +120,16 @@ impl Peer for Server {
         &self,
         batches: Messages<pb::ForwardedBatch>,
     ) -> RpcResult<Responses<pb::Answer>> {
-        let (client, caller) = (self.client.clone(), self.caller);
+        let (pacer, caller) = (self.pacer.clone(), self.caller);
         let batches =
-            batches.map(ForwardedBatch::from).inspect(move |_| client.note_clients_of(caller));
+            batches.map(ForwardedBatch::from).inspect(move |_| pacer.note_clients_of(caller));
         let answers = self.intake.connect(batches);
         let answers = answers.ok_or_else(|| RpcError::new("this node does not lead"))?;
-        let client = self.client.clone();
+        let pacer = self.pacer.clone();
         Ok(Messages::new(answers.map(move |answer| {
             // A client may read right after its write, and then waits for the commit index.
             if let Answer::Replies(_) = answer {
-                client.note_clients_of(caller);
+                pacer.note_clients_of(caller);
             }
             Ok(pb::Answer { answer: Some(answer) })
         })))

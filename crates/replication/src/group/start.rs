@@ -12,7 +12,7 @@ use crate::host::Host;
 use crate::log::Log;
 use crate::network::Network;
 use crate::proposer::{Intake, Proposer};
-use crate::raft::{Leadership, Liveness, Raft, RaftClient, StateMachine};
+use crate::raft::{Leadership, Liveness, Pacer, Raft, RaftClient, StateMachine};
 use crate::read_index::{ReadIndex, ReadIndexParts};
 use crate::supervisor::Supervisor;
 use crate::timing::Timing;
@@ -45,7 +45,8 @@ impl Group {
         let maintenance = replica.clone().maintain(config.has_archive, supervisor.clone());
         supervisor.spawn_on_thread("maintenance", maintenance)?;
 
-        let client = RaftClient::new(*node_id, network.clone(), log.clone(), replica.clone());
+        let pacer = Pacer::new(*node_id, log.clone(), replica.clone());
+        let client = RaftClient::new(env.clone(), network.clone(), pacer);
         let machine = StateMachine { replica: replica.clone(), supervisor: supervisor.clone() };
         let raft_config = Arc::new(timing.raft_config().validate().map_err(Error::stopped)?);
         let raft = Raft::new(*node_id, raft_config, client.clone(), log.clone(), machine);

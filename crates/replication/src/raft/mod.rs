@@ -1,10 +1,9 @@
 //! The adapters between openraft and the rest of the group.
 
 mod client;
-mod follower_clients;
 mod leadership;
 mod liveness;
-mod pacing;
+mod pacer;
 mod state_machine;
 
 use std::sync::Arc;
@@ -14,6 +13,7 @@ use openraft::async_runtime::WatchReceiver;
 pub use self::client::RaftClient;
 pub use self::leadership::{Leader, Leadership};
 pub use self::liveness::{LONGEST_WAIT, Liveness, quorum_silence};
+pub use self::pacer::Pacer;
 pub use self::state_machine::StateMachine;
 use crate::types::{StoredMembership, Types};
 

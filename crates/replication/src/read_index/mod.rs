@@ -127,7 +127,7 @@ impl ReadIndex {
                 ..Default::default()
             });
         }
-        client.note_clients_of(caller);
+        client.pacer.note_clients_of(caller);
         let mut confirmed = self.as_leader()?;
         if !is_quorum(&latest_membership(raft), &[caller, confirmed.leader.node_id]) {
             confirmed = env.timeout(timing.quorum_wait(), self.confirm()).await?;

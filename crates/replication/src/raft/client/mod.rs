@@ -15,16 +15,12 @@ use openraft::raft::{StreamAppendResult, VoteRequest, VoteResponse};
 use openraft::raft::{TransferLeaderRequest, TransferLeaderResponse};
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
-use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::follower_clients::FollowerClients;
-use super::pacing::{PACED_INTERVAL, Pacing, UNPACED_BYTES};
-use crate::apply::Replica;
+use super::pacer::Pacer;
 use crate::environment::Env;
 use crate::limits::WINDOW_BYTES;
-use crate::log::Log;
 use crate::network::{Messages, Network, Peer};
 use crate::snapshot::SnapshotData;
 use crate::types::{Member, NodeId, Types, Vote, entry_bytes};
@@ -35,10 +31,6 @@ const WINDOW_APPENDS: usize = 64;
 /// A follower that is connected but does not answer must not hold the log back for ever.
 const APPEND_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// How long an append that carries only a commit index waits for the next entry, if the follower
-/// has no clients that could be waiting for the commit. This halves the number of messages.
-const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(2);
-
 type RaftResult<T> = Result<T, RPCError<Types>>;
 type Append = AppendEntriesRequest<Types>;
 type Appended<'a> = BoxStream<'a, RaftResult<StreamAppendResult<Types>>>;
@@ -47,44 +39,18 @@ type Appended<'a> = BoxStream<'a, RaftResult<StreamAppendResult<Types>>>;
 #[derive(Clone)]
 pub struct RaftClient {
     env: Env,
-    node_id: NodeId,
     network: Arc<dyn Network>,
-    log: Log,
-    replica: Arc<Replica>,
-    pacing: Arc<Mutex<Pacing>>,
+    pub pacer: Arc<Pacer>,
     /// The number of snapshots being sent. Their receivers will need the log that follows them.
     pub transfers: Arc<AtomicUsize>,
     /// The highest commit index that any peer has been sent.
     pub announced_commit: Arc<AtomicU64>,
-    follower_clients: Arc<FollowerClients>,
 }
 
 impl RaftClient {
-    pub fn new(
-        node_id: NodeId,
-        network: Arc<dyn Network>,
-        log: Log,
-        replica: Arc<Replica>,
-    ) -> Self {
-        let (pacing, transfers, announced_commit) = Default::default();
-        let env = replica.env().clone();
-        let follower_clients = Arc::new(FollowerClients::new(env.clone()));
-        Self {
-            env,
-            node_id,
-            network,
-            log,
-            replica,
-            pacing,
-            transfers,
-            announced_commit,
-            follower_clients,
-        }
-    }
-
-    /// Records that a peer has clients, so that it is sent entries and commits without delay.
-    pub fn note_clients_of(&self, peer: NodeId) {
-        self.follower_clients.note_activity(peer);
+    pub fn new(env: Env, network: Arc<dyn Network>, pacer: Pacer) -> Self {
+        let (transfers, announced_commit) = Default::default();
+        Self { env, network, pacer: Arc::new(pacer), transfers, announced_commit }
     }
 
     /// Decodes the response to an append, and records what it says about the follower.
@@ -94,22 +60,13 @@ impl RaftClient {
         response: pb::AppendResponse,
     ) -> RaftResult<StreamAppendResult<Types>> {
         if response.has_waiting_clients {
-            self.note_clients_of(peer);
+            self.pacer.note_clients_of(peer);
         }
         let result = StreamAppendResult::<Types>::from_wire(response).map_err(unreachable)?;
         if let Ok(Some(stored)) = &result {
-            let membership = &self.replica.state().members.membership;
-            let synced_leader = self.log.has_synced(stored.index).then_some(self.node_id);
-            self.pacing.lock().acknowledge(membership, synced_leader, peer, stored.index);
+            self.pacer.note_stored(peer, stored.index);
         }
         Ok(result)
-    }
-
-    /// Waits after an append of this size, if the peer is [paced](super::pacing).
-    async fn pace(&self, peer: NodeId, bytes: usize) {
-        if bytes < UNPACED_BYTES && self.pacing.lock().is_paced(peer) {
-            self.follower_clients.sleep_unless_active(peer, PACED_INTERVAL).await;
-        }
     }
 
     /// Encodes an append, and records its commit index before any follower can see it.
@@ -193,17 +150,16 @@ impl Connection {
 
         let (sent, unanswered) = mpsc::channel(WINDOW_APPENDS);
         let (client, peer) = (self.client.clone(), self.node);
-        client.pacing.lock().forget(peer);
+        client.pacer.note_new_stream(peer);
         let pump = async move {
             let window = Arc::new(Semaphore::new(WINDOW_BYTES));
             while let Some(mut request) = requests.next().await {
                 if request.entries.is_empty() {
-                    let clients = &client.follower_clients;
                     tokio::select! {
                         biased;
                         // The later request replaces this one, and its response covers both.
                         later = requests.next() => request = later.unwrap_or(request),
-                        () = clients.sleep_unless_active(peer, COMMIT_NOTICE_DELAY) => {}
+                        () = client.pacer.delay_commit_notice(peer) => {}
                     }
                 }
                 let bytes =
@@ -211,7 +167,7 @@ impl Connection {
                 let permit = window.clone().acquire_many_owned(bytes as u32).await.ok()?;
                 sent.send(permit).await.ok()?;
                 send.send(client.announce(&request)).await.ok()?;
-                client.pace(peer, bytes).await;
+                client.pacer.pause_after_append(peer, bytes).await;
             }
             Some(())
         };
@@ -327,3 +283,6 @@ impl RaftNetworkV2<Types> for Connection {
         result
     }
 }
+
+#[cfg(test)]
+mod tests;

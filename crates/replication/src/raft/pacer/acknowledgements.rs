@@ -1,19 +1,9 @@
-//! Sends larger and fewer appends to the followers that no commit is waiting for.
-//!
-//! An append costs a follower an fsync and several wake-ups, however little it holds. A commit needs
-//! only the quickest followers, so each of the others is *paced*: it gets at most one small append in
-//! each [`PACED_INTERVAL`]. If one of the quick nodes stalls, a commit is therefore late by at most that
-//! interval, and the paced follower that completes it is no longer paced.
+//! Decides which followers are paced, from the order in which they acknowledge entries.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use crate::quorum::is_quorum;
 use crate::types::{NodeId, StoredMembership};
-
-pub const PACED_INTERVAL: Duration = Duration::from_millis(5);
-/// An append of this size is already worth its fixed cost, and may be part of catching up.
-pub const UNPACED_BYTES: usize = 128 << 10;
 
 /// A follower is paced after this many late acknowledgements in a row.
 const LATE_ACKS_TO_START: u32 = 2;
@@ -21,10 +11,9 @@ const LATE_ACKS_TO_START: u32 = 2;
 /// as the others, which shows whether it has become the quicker one.
 const LATE_ACKS_TO_RETRY: u32 = 256;
 
-/// What each follower has acknowledged. It decides only when appends are sent, so no guarantee
-/// depends on it.
+/// What each follower has acknowledged.
 #[derive(Default)]
-pub struct Pacing(BTreeMap<NodeId, Follower>);
+pub struct Acknowledgements(BTreeMap<NodeId, Follower>);
 
 #[derive(Default)]
 struct Follower {
@@ -33,10 +22,10 @@ struct Follower {
     late_acks: u32,
 }
 
-impl Pacing {
+impl Acknowledgements {
     /// Records that a follower has stored the log up to `index`. `synced_leader` is the leader, if
     /// it has stored that much too.
-    pub fn acknowledge(
+    pub fn record(
         &mut self,
         membership: &StoredMembership,
         synced_leader: Option<NodeId>,
@@ -60,7 +49,7 @@ impl Pacing {
         self.0.get(&follower).is_some_and(|own| own.late_acks >= LATE_ACKS_TO_START)
     }
 
-    /// Forgets a follower when a new stream to it starts, because its log may have been truncated.
+    /// Forgets what a follower has acknowledged.
     pub fn forget(&mut self, follower: NodeId) {
         self.0.remove(&follower);
     }
@@ -76,7 +65,7 @@ mod tests {
 
     struct Leader {
         membership: StoredMembership,
-        pacing: Pacing,
+        acks: Acknowledgements,
         last_index: u64,
         has_slow_disk: bool,
     }
@@ -85,7 +74,12 @@ mod tests {
         fn of(voters: u64) -> Self {
             let membership = Membership::new_with_defaults(vec![(1..=voters).collect()], [LEARNER]);
             let membership = StoredMembership::new(None, membership);
-            Self { membership, pacing: Pacing::default(), last_index: 0, has_slow_disk: false }
+            Self {
+                membership,
+                acks: Acknowledgements::default(),
+                last_index: 0,
+                has_slow_disk: false,
+            }
         }
 
         /// Appends entries that the followers acknowledge in this order. Returns the paced ones.
@@ -95,10 +89,10 @@ mod tests {
                 self.last_index += 1;
                 // The second acknowledgement answers an append that has only a commit index.
                 for &follower in order.iter().chain(order) {
-                    self.pacing.acknowledge(&self.membership, leader, follower, self.last_index);
+                    self.acks.record(&self.membership, leader, follower, self.last_index);
                 }
             }
-            (1..=LEARNER).filter(|&node| self.pacing.is_paced(node)).collect()
+            (1..=LEARNER).filter(|&node| self.acks.is_paced(node)).collect()
         }
     }
 
