@@ -110,23 +110,20 @@ async fn for_minutes(
     Ok((servers.name, PerSecond(requests as f64 / elapsed.as_secs_f64()), last))
 }
 
-/// Valkey keeps no history, so its first minute is like any other.
-pub async fn five_minutes(table: &mut Table) -> Result<()> {
-    let load = ("SET, pipeline 16, sustained", 100_000);
+/// Sustains pipelined `SET`s for five minutes. Valkey keeps no history, so its first minute is like
+/// any other. The targets are for 100,000 keys.
+pub async fn five_minutes(table: &mut Table, keys: u64) -> Result<()> {
+    let of_keys = format!("{}k keys", keys / 1000);
+    let work = format!("SET, pipeline 16, sustained, {of_keys}");
     let (valkey, theirs, their_minute) =
-        for_minutes(Servers::valkey().await?, 1, load, table).await?;
-    let (_, ours, last) = for_minutes(Servers::asofkv().await?, 5, load, table).await?;
-    table.add(load.0, ours, (valkey, theirs), AtLeast(0.9));
-    table.add("The fifth minute", PerSecond(last.per_second()), (valkey, theirs), Target::None);
-    let [our_p99, their_p99] = [&last, &their_minute].map(|report| milliseconds(report, 99.0));
-    table.add("The fifth minute, p99", our_p99, (valkey, their_p99), AtMost(2.0));
-    Ok(())
-}
+        for_minutes(Servers::valkey().await?, 1, (&work, keys), table).await?;
+    let (_, ours, last) = for_minutes(Servers::asofkv().await?, 5, (&work, keys), table).await?;
 
-pub async fn five_minutes_on_a_million_keys(table: &mut Table) -> Result<()> {
-    let load = ("SET, pipeline 16, sustained, a million keys", 1_000_000);
-    let (valkey, theirs, _) = for_minutes(Servers::valkey().await?, 1, load, table).await?;
-    let (_, ours, _) = for_minutes(Servers::asofkv().await?, 5, load, table).await?;
-    table.add(load.0, ours, (valkey, theirs), Target::None);
+    let target = |target| if keys == mix(0.0).keys { target } else { Target::None };
+    table.add(&work, ours, (valkey, theirs), target(AtLeast(0.9)));
+    let fifth = format!("The fifth minute, {of_keys}");
+    table.add(&fifth, PerSecond(last.per_second()), (valkey, theirs), Target::None);
+    let [our_p99, their_p99] = [&last, &their_minute].map(|report| milliseconds(report, 99.0));
+    table.add(&format!("{fifth}, p99"), our_p99, (valkey, their_p99), target(AtMost(2.0)));
     Ok(())
 }

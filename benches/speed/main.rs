@@ -77,8 +77,8 @@ async fn main() -> Result<()> {
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_maintenance(&mut table).await?,
-                "million" => growth::five_minutes_on_a_million_keys(&mut table).await?,
-                _ => growth::five_minutes(&mut table).await?,
+                "million" => growth::five_minutes(&mut table, 1_000_000).await?,
+                _ => growth::five_minutes(&mut table, 100_000).await?,
             }
         }
     }
