@@ -8,7 +8,7 @@ use asofkv_load::{Mix, fill};
 
 use crate::callers::resp;
 use crate::costs::Usage;
-use crate::servers::Servers;
+use crate::servers::{Servers, wait_until};
 use crate::table::Figure::{self, PerSecond, PercentOfCore};
 use crate::table::Table;
 use crate::table::Target::{self, AtLeast};
@@ -85,6 +85,9 @@ async fn strings_on(
     table: &mut Table,
 ) -> Result<(&'static str, Vec<Figure>, Figure)> {
     let servers = filled(servers).await?;
+    // AsofKV's first scrub starts ten seconds after the node. Later ones run a tenth of the time.
+    let has_scrubbed = |node| servers.metric(node, "scrub_passes") != Some(0);
+    wait_until("the first scrub", async || (0..3).all(has_scrubbed)).await?;
     let before = Usage::of(&servers)?;
     tokio::time::sleep(IDLE_TIME).await;
     let idle = Usage::of(&servers)?.cpu_since(&before).div_duration_f64(IDLE_TIME);
