@@ -3,10 +3,11 @@
 //! Moving a dead key out of RAM is called *retiring* it. Its head becomes a version block, and a
 //! dead-key record keeps what the key's next version needs in order to continue the chain.
 
+use std::slice::from_ref;
 use std::time::Duration;
 
 use super::flusher::{FlushState, Flusher};
-use super::members::end_members;
+use super::members::MemberWriter;
 use crate::budget::MemoryBudget;
 use crate::disk::Disk;
 use crate::memory::{Applier, KeyId, PREFETCH_KEYS, Ram, Visibility, key_bytes};
@@ -116,7 +117,8 @@ impl Demoter<'_> {
             if version.end_of_life() <= time {
                 batch.retire(key, flushed.previous_hashes.get(id), &version)?;
                 batch.counters.add_head_garbage(key_bytes(key) + head.record().len());
-                end_members(&mut batch, key, head)?;
+                let (members, head) = (MemberWriter { key, stored_through: time }, from_ref(head));
+                members.put_generation(&mut batch, head, Some(Timestamp::NEVER))?;
                 retiring.push((id, version));
             }
         }

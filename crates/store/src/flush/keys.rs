@@ -3,23 +3,23 @@
 //! RocksDB's cost is mostly per put, so a key usually gets two, however many new versions it has:
 //! one version block with the superseded versions, and the head.
 
-use super::members::put_members;
+use super::chunks::OpenChunk;
+use super::members::MemberWriter;
 use super::previous_hashes::PreviousHashes;
 use crate::disk::{Batch, Disk, Table};
 use crate::memory::{
-    KeyId, PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, ResidentKey, count_through, prefetch,
-    prefetch_bytes,
+    Backlog, KeyId, PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, ResidentKey, Slot, count_through,
+    prefetch, prefetch_bytes,
 };
 use crate::model::{Hash, Key, Result, ScanPosition, Timestamp, Version, VersionNumber};
 
 /// How many of a key's newest versions are prefetched. A batch seldom reads more.
 const PREFETCH_VERSIONS: usize = 3;
 
-/// Writes the versions that are later than `after`, up to and including `through`.
+/// Writes the versions of a backlog, which ends at `through`.
 pub(super) struct KeyWriter<'a> {
     pub disk: &'a Disk,
-    pub previous_hashes: &'a PreviousHashes,
-    pub after: Timestamp,
+    pub backlog: &'a Backlog,
     pub through: Timestamp,
 }
 
@@ -37,12 +37,37 @@ pub(super) struct NewHead<'a> {
 }
 
 impl KeyWriter<'_> {
+    /// Puts the members of the keys that changed too many for one chunk.
+    pub fn put_members_of_large_keys(
+        &self,
+        chunk: &mut OpenChunk<'_, '_>,
+        ram: &PinnedRam<'_>,
+    ) -> Result<()> {
+        for &id in &self.backlog.large_keys {
+            let resident = unwritten_key(ram, id);
+            self.members_of(resident.key()).put(chunk, self.slots_to_write(resident))?;
+        }
+        Ok(())
+    }
+
+    fn members_of<'k>(&'k self, key: Key<'k>) -> MemberWriter<'k> {
+        MemberWriter { key, stored_through: self.backlog.after }
+    }
+
+    /// Returns the key's new versions. The head that the disk has now comes before them, because it
+    /// moves to a version block.
+    fn slots_to_write<'k>(&self, ResidentKey { slots, .. }: ResidentKey<'k>) -> &'k [Slot] {
+        let already_written = count_through(slots, self.backlog.after);
+        &slots[already_written.saturating_sub(1)..count_through(slots, self.through)]
+    }
+
     /// Puts the versions of the leading `keys`, which are sorted by name, until the batch passes
     /// `limit` bytes. Returns one head for each key that it put.
     pub fn put_keys<'k>(
         &self,
         batch: &mut Batch<'_>,
         ram: &'k PinnedRam<'_>,
+        previous_hashes: &PreviousHashes,
         keys: &[KeyId],
         limit: usize,
     ) -> Result<Vec<NewHead<'k>>> {
@@ -50,8 +75,12 @@ impl KeyWriter<'_> {
         // names and heads in scan order, so each table gets its own loop.
         let mut heads = Vec::with_capacity(keys.len().min(limit / size_of::<NewHead<'_>>()));
         let mut head_bytes = 0;
-        for &id in keys.chunks(PREFETCH_KEYS).flat_map(|step| self.prefetched(ram, step)) {
-            let head = self.put_superseded(batch, unwritten_key(ram, id))?;
+        let prefetch_step = |ids: &&[KeyId]| {
+            ids.iter().for_each(|&id| previous_hashes.prefetch(id));
+            ram.prefetch_ids(ids, PREFETCH_VERSIONS, PREFETCH_BYTES);
+        };
+        for &id in keys.chunks(PREFETCH_KEYS).inspect(prefetch_step).flatten() {
+            let head = self.put_superseded(batch, unwritten_key(ram, id), previous_hashes)?;
             head_bytes += size_of::<NewHead<'_>>() + head.key.name.len() + head.record.len();
             heads.push(head);
             if batch.bytes() + head_bytes >= limit {
@@ -75,24 +104,16 @@ impl KeyWriter<'_> {
         Ok(heads)
     }
 
-    fn prefetched<'i>(&self, ram: &PinnedRam<'_>, ids: &'i [KeyId]) -> &'i [KeyId] {
-        ids.iter().for_each(|&id| self.previous_hashes.prefetch(id));
-        ram.prefetch_ids(ids, PREFETCH_VERSIONS, PREFETCH_BYTES);
-        ids
-    }
-
     /// Puts a key's superseded versions and its members. Returns the new head, which the caller
     /// still has to put.
     fn put_superseded<'k>(
         &self,
         batch: &mut Batch<'_>,
         resident: ResidentKey<'k>,
+        previous_hashes: &PreviousHashes,
     ) -> Result<NewHead<'k>> {
-        let (id, key, slots) = (resident.id, resident.key(), resident.slots);
-        let already_written = count_through(slots, self.after);
-        let is_new = already_written == 0;
-        // The head that the disk has now is included, because it moves to a version block.
-        let slots = &slots[already_written.saturating_sub(1)..count_through(slots, self.through)];
+        let (id, key, slots) = (resident.id, resident.key(), self.slots_to_write(resident));
+        let is_new = slots[0].timestamp > self.backlog.after;
         let Some((head, superseded)) = slots.split_last() else {
             unreachable!("a key is in the backlog because it has a new version");
         };
@@ -103,9 +124,11 @@ impl KeyWriter<'_> {
             batch.counters.head_garbage_bytes +=
                 slots[0].record().len().saturating_sub(2 * head.record().len()) as u64;
         }
-        put_members(batch, key, slots, self.after)?;
+        if !self.backlog.large_keys.contains(&id) {
+            self.members_of(key).put(batch, slots)?;
+        }
         let hash_before_slots = if !is_new {
-            self.previous_hashes.get(id)
+            previous_hashes.get(id)
         } else if slots[0].version()?.number == VersionNumber::FIRST {
             Hash::default()
         } else {

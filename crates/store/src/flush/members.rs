@@ -1,136 +1,180 @@
-//! Adds the changed members of collections to a RocksDB batch.
+//! Writes the changed members of collections.
 //!
 //! A member's newest value goes to [`Table::Members`], and the values that it replaces go to the
 //! member's chain in the history.
 
-use std::collections::BTreeMap;
-
-use crate::disk::{Batch, Generation, Table};
-use crate::memory::{CollectionVersion, Slot};
-use crate::model::{ChainId, Key, Member, MemberChange, Result, Timestamp};
+use super::chunks::Sink;
+use crate::disk::{Batch, Generation, MemberKeys, Table};
+use crate::memory::Slot;
+use crate::model::{ChainId, CollectionHeader, Key, Kind, Member, MemberChange, Result, Timestamp};
 
 /// When a generation of up to this size ends, its members move to the history in the same batch. A
 /// larger one is left to [`move_ended_generation`](super::move_ended_generation).
 const SMALL_BYTES: usize = 64 << 10;
 
-/// What one batch does to one member.
-#[derive(Default)]
-struct ChangedMember<'a> {
-    /// The last change, with its timestamp, unless that is a removal.
-    newest: Option<(Timestamp, MemberChange<'a>)>,
-    /// The values that have been replaced or removed, each with the time at which it ended.
-    past: Vec<(Member, Timestamp)>,
+/// Writes the members of one key.
+#[derive(Clone, Copy)]
+pub(super) struct MemberWriter<'a> {
+    pub key: Key<'a>,
+    /// The disk already has the members that were written up to this time.
+    pub stored_through: Timestamp,
 }
 
 /// What one batch does to the members of one generation.
-struct Changes<'a> {
+struct GenerationWriter<'a> {
     generation: Generation<'a>,
-    /// The changed members, by id.
-    members: BTreeMap<Vec<u8>, ChangedMember<'a>>,
-    /// The disk already has the members that were written up to this time.
+    kind: Kind,
+    member_keys: MemberKeys,
+    /// The generation's versions, beginning with the head that the disk has if that is one of them.
+    versions: Vec<(&'a Slot, CollectionHeader<'a>)>,
     stored_through: Timestamp,
 }
 
-/// Puts the member changes of a key's versions that are later than `stored_through`. `slots` must
-/// start with the head that the disk has, if there is one.
-pub fn put_members(
-    batch: &mut Batch<'_>,
-    key: Key<'_>,
-    slots: &[Slot],
-    stored_through: Timestamp,
-) -> Result<()> {
-    let mut rest = slots;
-    for same in slots.chunk_by(|one, next| one.generation() == next.generation()) {
-        rest = &rest[same.len()..];
-        let Some(mut changes) = Changes::of(key, &same[0], stored_through) else { continue };
-        let mut before = None;
-        for slot in same {
-            if slot.timestamp > stored_through {
-                changes.add_version(before, slot)?;
-            }
-            before = slot.collection().map(|collection| &**collection);
-        }
-        changes.put(batch, &same[same.len() - 1], rest.first().map(|next| next.timestamp))?;
-    }
-    Ok(())
+/// Where a change is in the headers of a [`GenerationWriter`]. It is small, because one version can
+/// have millions of changes.
+#[derive(Clone, Copy)]
+struct ChangePlace {
+    order: u64,
+    version: u32,
+    offset: u32,
 }
 
-/// Ends the generation of a collection that has expired and is being retired from RAM.
-pub fn end_members(batch: &mut Batch<'_>, key: Key<'_>, head: &Slot) -> Result<()> {
-    let changes = Changes::of(key, head, head.timestamp);
-    changes.map_or(Ok(()), |changes| changes.put(batch, head, Some(Timestamp::NEVER)))
-}
-
-impl<'a> Changes<'a> {
-    fn of(key: Key<'a>, slot: &Slot, stored_through: Timestamp) -> Option<Self> {
-        let generation = Generation { key, began: slot.generation()? };
-        Some(Self { generation, members: BTreeMap::new(), stored_through })
-    }
-
-    /// Records a version's changes, and the values that they replace. `before` is the version
-    /// before it.
-    fn add_version(&mut self, before: Option<&CollectionVersion>, slot: &'a Slot) -> Result<()> {
-        let Some(header) = slot.collection_header()? else { return Ok(()) };
-        for change in header.changes() {
-            let id = self.generation.member_id(header.kind, change.name);
-            let ChangedMember { newest, past } = self.members.entry(id).or_default();
-            *newest = (!change.is_removal).then_some((slot.timestamp, change));
-            // A version may remove a member and write it again, but the old value ends only once.
-            let is_noted = past.last().is_some_and(|(_, end)| *end == slot.timestamp);
-            if !is_noted
-                && let Some(old) = before.and_then(|it| it.member_before_change(change.name))
-            {
-                past.push((old, slot.timestamp));
-            }
+impl MemberWriter<'_> {
+    /// Puts the member changes of the versions that are later than `stored_through`. `slots` must
+    /// start with the head that the disk has, if there is one.
+    pub fn put<'b>(self, sink: &mut impl Sink<'b>, slots: &[Slot]) -> Result<()> {
+        let mut rest = slots;
+        for same in slots.chunk_by(|one, next| one.generation() == next.generation()) {
+            rest = &rest[same.len()..];
+            self.put_generation(sink, same, rest.first().map(|next| next.timestamp))?;
         }
         Ok(())
     }
 
-    /// Puts the changes. `last` is the generation's last version in this batch. If another version
-    /// ends the generation, `successor` is its timestamp.
-    fn put(
-        mut self,
-        batch: &mut Batch<'_>,
-        last: &Slot,
+    /// Puts the changes of consecutive versions of one generation. If a later version ends the
+    /// generation, or if the key is being retired, `successor` says when.
+    pub fn put_generation<'b>(
+        self,
+        sink: &mut impl Sink<'b>,
+        slots: &[Slot],
         successor: Option<Timestamp>,
     ) -> Result<()> {
-        if let Some(successor) = successor {
-            self.end_generation(batch, last, last.version()?.valid_until(successor))?;
+        let Some(began) = slots[0].generation() else { return Ok(()) };
+        let mut versions = Vec::with_capacity(slots.len());
+        for slot in slots {
+            versions.extend(slot.collection_header()?.map(|header| (slot, header)));
         }
-        let (key, heads) = (self.generation.key, self.generation.member_keys());
-        for (id, ChangedMember { newest, past }) in &self.members {
-            match (*newest, past.first()) {
-                (Some((since, MemberChange { name, place, value, .. })), _) => {
-                    let newest = Member::written(since, name, place, value);
-                    batch.put(Table::Members, &heads.key(id), newest.as_bytes());
+        let generation = Generation { key: self.key, began };
+        let (kind, member_keys) = (versions[0].1.kind, generation.member_keys());
+        let stored_through = self.stored_through;
+        GenerationWriter { generation, kind, member_keys, versions, stored_through }
+            .put(sink, successor)
+    }
+}
+
+impl<'a> GenerationWriter<'a> {
+    fn put<'b>(&self, sink: &mut impl Sink<'b>, successor: Option<Timestamp>) -> Result<()> {
+        let places = self.sorted_changes();
+        let mut end = None;
+        if let Some(successor) = successor {
+            let ends_at = self.last().version()?.valid_until(successor);
+            if let Some(unchanged) = self.unchanged_members_if_few()? {
+                end = Some(ends_at);
+                for member in unchanged {
+                    sink.add(|batch| self.put_member(batch, Some(member), &[], end))?;
                 }
-                (None, Some((stored, _))) if stored.since() <= self.stored_through => {
-                    batch.delete_member(&heads.key(id), stored);
-                }
-                (None, _) => {}
+            } else {
+                let Generation { key, began } = self.generation;
+                sink.add(|batch| {
+                    batch.index_ended_generation(key, began, ends_at);
+                    Ok(())
+                })?;
             }
-            batch.put_past_members(ChainId { key, member: id }, past);
+        }
+        for changes in places.chunk_by(|one, next| self.compare(one, next).is_eq()) {
+            sink.add(|batch| self.put_member(batch, self.stored_value(changes[0]), changes, end))?;
         }
         Ok(())
     }
 
-    /// Ends all the members of a small generation at `end`, and indexes a large one for later.
-    fn end_generation(&mut self, batch: &mut Batch<'_>, last: &Slot, end: Timestamp) -> Result<()> {
-        let Generation { key, began } = self.generation;
-        // `last` is in RAM, and so is any later version that its members depend on.
-        let members = last.collection().map(|it| it.members(|| Ok(()))).transpose()?.flatten();
-        let small =
-            members.filter(|it| it.member_bytes() + it.len() * key.name.len() <= SMALL_BYTES);
-        let Some(members) = small else {
-            batch.index_ended_generation(key, began, end);
-            return Ok(());
-        };
-        for member in members.iter() {
-            let id = self.generation.member_id(members.kind(), member.name());
-            let ChangedMember { newest, past } = self.members.entry(id).or_default();
-            *newest = None;
-            past.push((member.clone(), end));
+    fn last(&self) -> &'a Slot {
+        self.versions[self.versions.len() - 1].0
+    }
+
+    fn change(&self, place: &ChangePlace) -> MemberChange<'a> {
+        self.versions[place.version as usize].1.change_at(place.offset as usize)
+    }
+
+    fn compare(&self, one: &ChangePlace, other: &ChangePlace) -> std::cmp::Ordering {
+        let by_name = || self.change(one).name.cmp(self.change(other).name);
+        one.order.cmp(&other.order).then_with(by_name)
+    }
+
+    /// Returns the unwritten changes, sorted by member and then by time.
+    fn sorted_changes(&self) -> Vec<ChangePlace> {
+        let mut places = Vec::new();
+        for (version, (slot, header)) in (0..).zip(&self.versions) {
+            if slot.timestamp > self.stored_through {
+                places.extend(header.changes_with_offsets().map(|(offset, change)| {
+                    let order = self.kind.order_of(change.name);
+                    ChangePlace { order, version, offset: offset as u32 }
+                }));
+            }
         }
+        let age = |place: &ChangePlace| (place.version, place.offset);
+        places.sort_unstable_by(|one, other| {
+            self.compare(one, other).then(age(one).cmp(&age(other)))
+        });
+        places
+    }
+
+    /// Returns the value that the disk has for a member, given the batch's first change to it.
+    fn stored_value(&self, first: ChangePlace) -> Option<Member> {
+        let (before, _) = self.versions[(first.version as usize).checked_sub(1)?];
+        before.collection()?.member_before_change(self.change(&first).name)
+    }
+
+    /// Returns the stored members that this batch does not change, unless the generation is large.
+    fn unchanged_members_if_few(&self) -> Result<Option<Vec<Member>>> {
+        // The last version is in RAM, and so is any later one that its members depend on.
+        let members = self.last().collection().map(|it| it.members(|| Ok(()))).transpose()?;
+        let name_bytes = self.generation.key.name.len();
+        let few =
+            members.flatten().filter(|it| it.member_bytes() + it.len() * name_bytes <= SMALL_BYTES);
+        let is_unchanged = |member: &&Member| member.since() <= self.stored_through;
+        Ok(few.map(|members| members.iter().filter(is_unchanged).cloned().collect()))
+    }
+
+    /// Puts one member, given its stored value and its changes. `end` ends its last value.
+    fn put_member(
+        &self,
+        batch: &mut Batch<'_>,
+        stored: Option<Member>,
+        changes: &[ChangePlace],
+        end: Option<Timestamp>,
+    ) -> Result<()> {
+        let changed_name = || changes.first().map(|first| self.change(first).name);
+        let name = stored.as_ref().map(Member::name).or_else(changed_name).unwrap_or_default();
+        let id = self.generation.member_id(self.kind, name);
+        let (mut newest, mut past) = (stored.clone(), Vec::new());
+        for place in changes {
+            let (slot, header) = &self.versions[place.version as usize];
+            // A version may remove a member and write it again, but the old value ends only once.
+            let old = newest.filter(|old| old.since() < slot.timestamp);
+            past.extend(old.map(|old| (old, slot.timestamp)));
+            newest = header.member_after(slot.timestamp, self.change(place));
+        }
+        if let Some(end) = end {
+            past.extend(newest.take().map(|last| (last, end)));
+        }
+        match (newest, stored) {
+            (Some(newest), _) => {
+                batch.put(Table::Members, &self.member_keys.key(&id), newest.as_bytes());
+            }
+            (None, Some(stored)) => batch.delete_member(&self.member_keys.key(&id), &stored),
+            (None, None) => {}
+        }
+        batch.put_past_members(ChainId { key: self.generation.key, member: &id }, &past);
         Ok(())
     }
 }

@@ -4,6 +4,7 @@
 //! come. The [`Demoter`] then frees the RAM of superseded versions and dead keys. At startup,
 //! [`load_heads`] brings the newest version of each key back into RAM.
 
+mod chunks;
 mod demote;
 mod ended_generations;
 mod flusher;

@@ -80,7 +80,7 @@ impl ApplyState {
     ) -> Result<()> {
         let time = version.timestamp;
         let end_of_life = version.end_of_life();
-        if let Some(resident) = ram.resident(key) {
+        let id = if let Some(resident) = ram.resident(key) {
             let (id, old_slot) = (resident.id, resident.head());
             let old_head = old_slot.version()?;
             if old_head.timestamp >= time {
@@ -93,16 +93,18 @@ impl ApplyState {
                 self.backlog.add_key(key, id, old_slot.record().len());
             }
             ram.push(resident, slot);
+            id
         } else {
             let slot = Slot::after(None, version)?;
             self.backlog.add_version(key, &slot);
             let id = ram.insert_new(key, slot);
             self.expiry_index.record(time, key.db, id, None, end_of_life);
             self.backlog.add_key(key, id, 0);
+            id
+        };
+        if let Some(header) = version.collection_header() {
+            self.backlog.add_members(key, id, header.changes().count());
         }
-        // On disk, the key's name is repeated with each changed member.
-        let changes = version.collection_header().map_or(0, |header| header.changes().count());
-        self.backlog.bytes += changes * key.name.len();
         if end_of_life > time {
             self.next_expiry = self.next_expiry.min(end_of_life);
         } else if !version.is_tombstone() {

@@ -1,5 +1,7 @@
 //! The backlog: what has been applied since the last write-behind batch, and its size.
 
+use std::collections::BTreeSet;
+
 use super::key_id::KeyId;
 use super::slot::Slot;
 use crate::budget::MemoryBudget;
@@ -7,6 +9,8 @@ use crate::model::{IndexBlocks, Key, Segment, SegmentId, Timestamp};
 
 /// What a batch needs for each key besides its records: hashes, timestamps and RocksDB keys.
 const KEY_OVERHEAD_BYTES: usize = 200;
+/// A version with more changed members than this makes its key a large one.
+const MANY_CHANGES: usize = 8192;
 
 /// The contents of the next write-behind batch. The versions themselves stay in their chains.
 #[derive(Default)]
@@ -15,6 +19,8 @@ pub(crate) struct Backlog {
     pub after: Timestamp,
     /// Each key that has a new version, listed once. It stays resident until that is written.
     pub keys: Vec<KeyId>,
+    /// Those of the keys that have a version with very many changes.
+    pub large_keys: BTreeSet<KeyId>,
     /// An index entry for each new version and each expiry.
     pub changes: IndexBlocks,
     pub added_segments: Vec<Segment>,
@@ -40,6 +46,14 @@ impl Backlog {
     pub fn add_version(&mut self, key: Key<'_>, slot: &Slot) {
         self.changes.push(slot.timestamp, key.into(), []);
         self.bytes += slot.bytes() + key.name.len();
+    }
+
+    /// Counts the members that a new version changes. On disk, the key's name is repeated with each.
+    pub fn add_members(&mut self, key: Key<'_>, id: KeyId, changes: usize) {
+        self.bytes += changes * key.name.len();
+        if changes > MANY_CHANGES {
+            self.large_keys.insert(id);
+        }
     }
 
     /// Records that a key expired at `time`. `last_newest` is the last instant at which a read

@@ -91,19 +91,41 @@ impl<'a> CollectionHeader<'a> {
         &self,
     ) -> impl Iterator<Item = Result<MemberChange<'a>>> + use<'a> {
         let mut fields = Decoder(self.changes);
+        std::iter::from_fn(move || (!fields.is_empty()).then(|| decode_change(&mut fields)))
+    }
+
+    /// Like [`CollectionHeader::changes`], with the offsets for [`CollectionHeader::change_at`].
+    pub(crate) fn changes_with_offsets(&self) -> impl Iterator<Item = (usize, MemberChange<'a>)> {
+        let mut fields = Decoder(self.changes);
         std::iter::from_fn(move || {
-            (!fields.is_empty()).then(|| {
-                Ok(MemberChange {
-                    is_removal: fields.byte()? != 0,
-                    name: fields.bytes()?,
-                    place: fields.varint()?,
-                    value: fields.bytes()?,
-                })
-            })
+            Some((self.changes.len() - fields.0.len(), decode_change(&mut fields).ok()?))
         })
+    }
+
+    pub(crate) fn change_at(&self, offset: usize) -> MemberChange<'a> {
+        decode_change(&mut Decoder(&self.changes[offset..]))
+            .unwrap_or_else(|_| unreachable!("the change at this offset was decoded before"))
+    }
+
+    /// Returns the member as one of these changes leaves it. `timestamp` is the version's.
+    pub(crate) fn member_after(
+        &self,
+        timestamp: Timestamp,
+        MemberChange { is_removal, name, place, value }: MemberChange<'_>,
+    ) -> Option<Member> {
+        (!is_removal).then(|| Member::written(timestamp, name, place, value))
     }
 
     pub(crate) fn changes_bytes(&self) -> usize {
         self.changes.len()
     }
+}
+
+fn decode_change<'a>(fields: &mut Decoder<'a>) -> Result<MemberChange<'a>> {
+    Ok(MemberChange {
+        is_removal: fields.byte()? != 0,
+        name: fields.bytes()?,
+        place: fields.varint()?,
+        value: fields.bytes()?,
+    })
 }

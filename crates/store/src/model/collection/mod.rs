@@ -176,13 +176,13 @@ impl Collection {
         let mut new_bytes = 0;
         let old_len = self.len();
         for change in header.checked_changes() {
-            let MemberChange { is_removal, name, place, value } = change?;
-            let old = if is_removal {
-                self.remove(name)
-            } else {
-                let member = Member::written(timestamp, name, place, value);
-                new_bytes += member.bytes() + self.overhead_per_member();
-                self.insert(member)
+            let change = change?;
+            let old = match header.member_after(timestamp, change) {
+                None => self.remove(change.name),
+                Some(member) => {
+                    new_bytes += member.bytes() + self.overhead_per_member();
+                    self.insert(member)
+                }
             };
             old.filter(|old| old.since() < timestamp).into_iter().for_each(&mut replaced);
             changes += 1;
