@@ -2,8 +2,9 @@
 
 use crate::archive::BlockCache;
 use crate::disk::Disk;
-use crate::memory::{Applier, ApplyCounts, Ram, Visibility};
+use crate::memory::{Applier, ApplyCounts, Ram};
 use crate::model::{Result, Timestamp};
+use crate::read::View;
 
 /// The number and size of the versions in each tier. A version counts towards the fastest tier that
 /// has it, until it is deleted from all of them.
@@ -32,10 +33,10 @@ impl Stats {
         disk: &Disk,
         applier: &Applier,
         block_cache: &BlockCache,
-        visibility: &Visibility,
+        view: &View<'_>,
     ) -> Result<Self> {
         let counters = disk.counters();
-        let ApplyCounts { appended_versions, expired_keys, ram_versions } = applier.counts(ram);
+        let ApplyCounts { appended_versions, ram_versions } = applier.counts(ram);
         let total_versions = appended_versions.saturating_sub(counters.collected_versions);
         Ok(Self {
             total_versions,
@@ -45,13 +46,13 @@ impl Stats {
                 .saturating_sub(counters.archived_versions),
             archived_versions: counters.archived_versions,
             collected_versions: counters.collected_versions,
-            expired_keys,
+            expired_keys: view.count_expired_keys()?,
             ram_bytes: ram.bytes() as u64,
             disk_bytes: disk.bytes()?,
             archived_bytes: counters.segment_bytes,
             archive_cache_bytes: block_cache.cached_bytes(),
             segments: counters.segments,
-            watermark: visibility.pin().watermarks().highest(),
+            watermark: view.watermarks().highest(),
         })
     }
 }

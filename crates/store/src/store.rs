@@ -47,11 +47,11 @@ impl Store {
     pub fn open_with(dir: &Path, options: StoreOptions) -> Result<Self> {
         let (disk, budget) = (Disk::open(dir, options)?, options.budget);
         let state = disk.state()?.unwrap_or_default();
-        let (ram, expiry_index, previous_hashes) = load_heads(&disk, &state)?;
+        let (ram, expiry, previous_hashes) = load_heads(&disk, &state)?;
         let collector = GarbageCollector::new(disk.collected()?, state.watermarks.highest());
         let visibility = Visibility::new(state.time, state.watermarks);
         Ok(Self {
-            applier: Applier::new(expiry_index, state.time, state.appended_versions),
+            applier: Applier::new(expiry, state.time, state.appended_versions),
             flusher: Flusher::new(state.time, visibility.newest_watermarks(), previous_hashes),
             block_cache: BlockCache::new(budget.archive_cache()),
             collection_cache: CollectionCache::default(),
@@ -103,9 +103,12 @@ impl Store {
         self.visibility.pin()
     }
 
-    /// Returns how many keys of `db` are alive, and how many of those have a TTL.
+    /// Returns how many keys of `db` are alive, and how many of those have a TTL. In a store that
+    /// may evict keys, this reads the disk, and returns zeroes if that fails.
     pub fn alive_and_expiring(&self, db: Db) -> (usize, usize) {
-        self.applier.alive_and_expiring(db, &self.visibility)
+        let (paused, view) = (self.applier.pause(), self.view());
+        let count = view.count_by_index(paused, db, view.time()).ok().flatten().unwrap_or_default();
+        (count.alive as usize, count.expiring as usize)
     }
 }
 
@@ -149,13 +152,22 @@ impl Store {
         let flushed = self.flusher.lock();
         let locked = lock_state();
         let unwritten = self.applier.take_backlog(&self.ram, &self.visibility);
-        (WriteBehindBatch::new(&self.ram, &self.disk, self.budget, flushed, unwritten), locked)
+        let Self { ram, disk, applier, budget, .. } = self;
+        (WriteBehindBatch::new(ram, disk, applier, *budget, flushed, unwritten), locked)
     }
 
     /// Lets RocksDB keep history in blob files until the store is closed, which makes compactions
     /// much cheaper. Release 0.1.0 would neither count those files nor compact them.
     pub fn allow_blob_files(&self) {
         self.disk.allow_blob_files();
+    }
+
+    /// Moves the expiry index to the disk, so that live keys need not be in RAM.
+    ///
+    /// The next write-behind batch makes this permanent, and changes the store to format 2, which
+    /// release 0.1.0 cannot open.
+    pub fn allow_eviction(&self) {
+        self.applier.move_expiry_to_disk(&self.ram, &self.visibility);
     }
 
     /// Makes every write-behind batch written so far survive a crash.
@@ -273,7 +285,7 @@ impl Store {
 impl Store {
     /// Returns the number and size of the versions in each tier.
     pub fn stats(&self) -> Result<Stats> {
-        Stats::gather(&self.ram, &self.disk, &self.applier, &self.block_cache, &self.visibility)
+        Stats::gather(&self.ram, &self.disk, &self.applier, &self.block_cache, &self.view())
     }
 
     /// Returns the memory that the keys in RAM would take with only their newest versions. This

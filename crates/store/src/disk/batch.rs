@@ -27,6 +27,7 @@ pub struct Batch<'a> {
     pointers: IndexBlocks,
     dead_keys: IndexBlocks,
     ended_generations: IndexBlocks,
+    dead_heads: IndexBlocks,
     /// The manifest entries that this batch changes. `None` stands for one that is removed.
     manifest_entries: BTreeMap<SegmentId, Option<ManifestEntry>>,
     key_buffer: Vec<u8>,
@@ -44,6 +45,7 @@ impl Disk {
             pointers: IndexBlocks::default(),
             dead_keys: IndexBlocks::default(),
             ended_generations: IndexBlocks::default(),
+            dead_heads: IndexBlocks::default(),
             manifest_entries: BTreeMap::new(),
             key_buffer: Vec::new(),
             block_buffer: Vec::new(),
@@ -174,6 +176,10 @@ impl Batch<'_> {
         self.ended_generations.push(end, key.into(), [began.0]);
     }
 
+    pub fn index_dead_head(&mut self, key: Key<'_>, end_of_life: Timestamp) {
+        self.dead_heads.push(end_of_life, key.into(), []);
+    }
+
     pub fn delete_dead_key_record(&mut self, key: Key<'_>) {
         self.delete(Table::Retired, &scan_key_of(key));
     }
@@ -239,6 +245,7 @@ impl Batch<'_> {
             (IndexKind::ArchivePointers, take(&mut self.pointers)),
             (IndexKind::DeadKeys, take(&mut self.dead_keys)),
             (IndexKind::EndedGenerations, take(&mut self.ended_generations)),
+            (IndexKind::DeadHeads, take(&mut self.dead_heads)),
         ];
         for (index_kind, entries) in pending {
             for (_, block) in &entries.blocks {

@@ -1,11 +1,12 @@
 //! The disk tier's tables, and the encodings of its small records. `docs/formats.md` lists the
 //! bytes.
 
-use crate::model::encoding::{Decoder, put_bytes, put_varints};
+use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
 use crate::model::{Db, Error, Hash, Key, LastWrite, OwnedKey, Result, ScanPosition, Segment};
-use crate::model::{SegmentId, Timestamp, VersionNumber, Watermarks};
+use crate::model::{KeyCount, KeyCounts, SegmentId, Timestamp, VersionNumber, Watermarks};
 
-const FORMAT: u64 = 1;
+/// The newest format, which only a store that may evict keys has.
+const FORMAT: u64 = 2;
 
 /// The column families. The discriminants are part of the snapshot format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +64,38 @@ pub struct StoreState {
     pub resident_keys: u64,
     pub watermarks: Watermarks,
     pub caller_state: Vec<u8>,
+    /// This is `None` in format 1.
+    pub eviction: Option<EvictionState>,
+}
+
+/// The further state of a store that may evict keys.
+pub struct EvictionState {
+    /// The time from which the expiry index is on disk.
+    pub since: Timestamp,
+    pub counts: KeyCounts,
+}
+
+impl EvictionState {
+    fn encode(&self, out: &mut Vec<u8>) {
+        let mut counts = Vec::new();
+        for (db, &KeyCount { alive, expiring }) in Db::stored().zip(&self.counts) {
+            if alive > 0 {
+                put_varints(&mut counts, [db.number().into(), alive, expiring]);
+            }
+        }
+        put_varints(out, [self.since.0]);
+        put_bytes(out, &counts);
+    }
+
+    fn decode(fields: &mut Decoder<'_>) -> Result<Self> {
+        let mut state = Self { since: Timestamp(fields.varint()?), counts: KeyCounts::default() };
+        let mut counts = Decoder(fields.bytes()?);
+        while !counts.is_empty() {
+            let [db, alive, expiring] = counts.varints()?;
+            state.counts[Db::decode(db)?.index()] = KeyCount { alive, expiring };
+        }
+        Ok(state)
+    }
 }
 
 impl StoreState {
@@ -70,9 +103,11 @@ impl StoreState {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        put_varints(&mut out, [FORMAT, self.time.0, self.appended_versions, self.resident_keys]);
+        let format = if self.eviction.is_some() { FORMAT } else { 1 };
+        put_varints(&mut out, [format, self.time.0, self.appended_versions, self.resident_keys]);
         put_bytes(&mut out, &self.watermarks.encode());
         put_bytes(&mut out, &self.caller_state);
+        self.eviction.iter().for_each(|eviction| eviction.encode(&mut out));
         out
     }
 
@@ -83,7 +118,7 @@ impl StoreState {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         Self::check_format(bytes)?;
         let mut fields = Decoder(bytes);
-        let [_, time, appended_versions, resident_keys] = fields.varints()?;
+        let [format, time, appended_versions, resident_keys] = fields.varints()?;
         let watermarks = Watermarks::decode(fields.bytes()?)?;
         let caller_state = fields.bytes()?.into();
         Ok(Self {
@@ -92,6 +127,7 @@ impl StoreState {
             resident_keys,
             watermarks,
             caller_state,
+            eviction: (format == FORMAT).then(|| EvictionState::decode(&mut fields)).transpose()?,
         })
     }
 }
@@ -117,12 +153,17 @@ pub struct DiskCounters {
     pub adopted: SegmentId,
     /// No adoption has touched a version block that starts at or after this time.
     pub adopted_until: Timestamp,
+    /// Every key whose deadline in the expiry index is at or before this time has been retired, or
+    /// written again.
+    pub expired_through: Timestamp,
 }
 
 impl DiskCounters {
     pub const KEY: &[u8] = b"tally";
+    /// Format 1 has only this many of the fields. The others are left out while they are zero.
+    const FIRST_FIELDS: usize = 11;
 
-    fn fields(&mut self) -> [&mut u64; 11] {
+    fn fields(&mut self) -> [&mut u64; 12] {
         [
             &mut self.collected_versions,
             &mut self.archived_versions,
@@ -135,20 +176,27 @@ impl DiskCounters {
             &mut self.adopted.term,
             &mut self.adopted.serial,
             &mut self.adopted_until.0,
+            &mut self.expired_through.0,
         ]
     }
 
     pub fn encode(mut self) -> Vec<u8> {
         let mut out = Vec::new();
-        put_varints(&mut out, self.fields().map(|field| *field));
+        let fields = self.fields().map(|field| *field);
+        let used = fields.iter().rposition(|&field| field > 0).map_or(0, |last| last + 1);
+        fields[..used.max(Self::FIRST_FIELDS)]
+            .iter()
+            .for_each(|&field| put_varint(&mut out, field));
         out
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut counters = Self::default();
         let mut numbers = Decoder(bytes);
-        for field in counters.fields() {
-            *field = numbers.varint()?;
+        for (index, field) in counters.fields().into_iter().enumerate() {
+            if index < Self::FIRST_FIELDS || !numbers.is_empty() {
+                *field = numbers.varint()?;
+            }
         }
         Ok(counters)
     }

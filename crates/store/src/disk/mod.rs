@@ -5,6 +5,7 @@
 
 mod batch;
 mod blobs;
+mod deadlines;
 mod export;
 mod extent;
 mod layout;
@@ -26,10 +27,13 @@ use rocksdb::{DB, DBCompressionType, Options, Snapshot, WriteBatch, WriteOptions
 
 pub use self::batch::{Batch, extent_bytes};
 pub use self::blobs::BlobPolicy;
+pub use self::deadlines::{DeadlineRow, DeadlineSpan};
 pub use self::export::{Export, Import};
 pub use self::extent::{ArchivePointer, BlockLocation, Extent, VersionBlock};
 use self::layout::DiskCounters;
-pub use self::layout::{COLLECTED_KEY, DeadKeyRecord, ManifestEntry, StoreState, Table};
+pub use self::layout::{
+    COLLECTED_KEY, DeadKeyRecord, EvictionState, ManifestEntry, StoreState, Table,
+};
 pub use self::layout::{decode_scan_key, scan_key_of};
 pub use self::members::{Generation, MemberKeys, member_at, member_version};
 pub use self::read::advance;

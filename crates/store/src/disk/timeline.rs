@@ -26,13 +26,28 @@ pub enum IndexKind {
     /// end. The chain names the next member to move, and the detail is when the generation began.
     /// Garbage collection ignores these entries.
     EndedGenerations = 4,
+    /// The rows of the expiry index. They are not packed into blocks, because a write may have to
+    /// delete one. This kind and the next two exist only in a store that may evict keys.
+    Deadlines = 5,
+    /// An entry for each head that is known to be dead, until its key is retired. Garbage
+    /// collection ignores these entries.
+    DeadHeads = 6,
+    /// An entry for each instant after which a database's number of live keys changes. The detail
+    /// is the number until then.
+    KeyCounts = 7,
 }
 
 impl IndexKind {
     /// The kinds that garbage collection handles, in the order in which it does. A dead-key record
     /// must outlast the key's versions.
-    pub const ALL: [Self; 4] =
-        [Self::Changes, Self::ArchivePointers, Self::VersionBlocks, Self::DeadKeys];
+    pub const ALL: [Self; 6] = [
+        Self::Changes,
+        Self::ArchivePointers,
+        Self::VersionBlocks,
+        Self::DeadKeys,
+        Self::Deadlines,
+        Self::KeyCounts,
+    ];
 }
 
 /// The position of an index block among those of its kind.

@@ -1,24 +1,18 @@
 //! Demotion: frees the RAM of superseded versions and dead keys, once RocksDB has them.
-//!
-//! Moving a dead key out of RAM is called *retiring* it. Its head becomes a version block, and a
-//! dead-key record keeps what the key's next version needs in order to continue the chain.
 
-use std::slice::from_ref;
 use std::time::Duration;
 
 use super::flusher::{FlushState, Flusher};
-use super::members::MemberWriter;
+use super::retire::Retirer;
 use crate::budget::MemoryBudget;
 use crate::disk::Disk;
-use crate::memory::{Applier, KeyId, PREFETCH_KEYS, Ram, Visibility, key_bytes};
-use crate::model::{Db, Key, Result, Timestamp};
+use crate::memory::{Applier, KeyId, PREFETCH_KEYS, Ram, Visibility};
+use crate::model::{Key, Result, Timestamp};
 
 /// How long a dead key stays in RAM. Reads of the present then need not ask the disk, and a key
 /// that is deleted and recreated often, such as a lock, is not fetched back each time.
 const DEAD_KEY_GRACE: Duration = Duration::from_secs(5);
 
-/// How many keys are retired in one step, under one epoch guard and one pause of the applier.
-const STEP_KEYS: usize = 256;
 /// The most steps in one call, so that a million keys that expire together do not delay the next
 /// write-behind batch.
 const RETIRE_STEPS: usize = 64;
@@ -50,10 +44,9 @@ impl Demoter<'_> {
 
         let is_short = self.is_short_of_memory(&flushed);
         let grace = if is_short { Duration::ZERO } else { DEAD_KEY_GRACE.min(ram_age) };
-        // A key's end of life must have been written behind, or a crash could undo it.
         let dead_by = self.visibility.time().minus(grace).min(flushed.through);
-        let mut steps = 0;
-        while steps < RETIRE_STEPS && self.retire_some(&flushed, dead_by, &mut |_| ())? {
+        let (mut steps, mut ignore) = (0, |_: Key<'_>| ());
+        while steps < RETIRE_STEPS && self.retirer(dead_by, &mut ignore).step(&mut flushed)? {
             steps += 1;
         }
 
@@ -66,13 +59,18 @@ impl Demoter<'_> {
 
     /// Retires every key that was dead at the last write-behind batch.
     pub fn retire_all(&self, expired: &mut dyn FnMut(Key<'_>)) -> Result<()> {
-        let dead_by = self.flusher.written_through();
-        loop {
-            let flushed = self.flusher.lock();
-            if !self.retire_some(&flushed, dead_by, expired)? {
-                return Ok(());
-            }
-        }
+        let mut retirer = self.retirer(self.flusher.written_through(), expired);
+        while retirer.step(&mut self.flusher.lock())? {}
+        Ok(())
+    }
+
+    fn retirer<'r>(
+        &'r self,
+        dead_by: Timestamp,
+        expired: &'r mut dyn FnMut(Key<'_>),
+    ) -> Retirer<'r> {
+        let Self { ram, disk, applier, budget, .. } = *self;
+        Retirer { ram, disk, applier, budget, dead_by, expired }
     }
 
     fn is_short_of_memory(&self, flushed: &FlushState) -> bool {
@@ -88,60 +86,5 @@ impl Demoter<'_> {
             step.iter().for_each(|&id| ram.drop_superseded(id, time));
             ram.reclaim();
         }
-    }
-
-    /// Retires some keys that were dead by `time`. Returns whether there were any.
-    fn retire_some(
-        &self,
-        flushed: &FlushState,
-        time: Timestamp,
-        expired: &mut dyn FnMut(Key<'_>),
-    ) -> Result<bool> {
-        let keys: Vec<KeyId> =
-            self.applier.pause().expiry_index().dead_by(time).take(STEP_KEYS).collect();
-        if keys.is_empty() {
-            return Ok(false);
-        }
-
-        // The disk is written first, because a reader that misses a key in RAM must find it there.
-        let ram = self.ram.pin();
-        let mut batch = self.disk.batch(0)?;
-        let mut retiring = Vec::with_capacity(keys.len());
-        for id in keys {
-            if batch.bytes() > self.budget.staged_chunk() {
-                break;
-            }
-            let Some(resident) = ram.by_id(id) else { continue };
-            let (key, head) = (resident.key(), resident.head());
-            let version = head.version()?;
-            if version.end_of_life() <= time {
-                batch.retire(key, flushed.previous_hashes.get(id), &version)?;
-                batch.counters.add_head_garbage(key_bytes(key) + head.record().len());
-                let (members, head) = (MemberWriter { key, stored_through: time }, from_ref(head));
-                members.put_generation(&mut batch, head, Some(Timestamp::NEVER))?;
-                retiring.push((id, version));
-            }
-        }
-        batch.commit_under(flushed.through.next())?;
-
-        let mut paused = self.applier.pause();
-        for (id, last) in retiring {
-            let Some(resident) = ram.by_id(id) else { continue };
-            let key = resident.key();
-            if resident.head().timestamp == last.timestamp {
-                if !last.is_tombstone() && key.db != Db::SYSTEM {
-                    expired(key);
-                }
-                self.ram.note_retirements_through(last.end_of_life());
-                paused.expiry_index().retire(key.db, id, last.end_of_life());
-                ram.remove(resident);
-            } else {
-                // The key was written meanwhile. It continues as if it had left RAM and come back.
-                ram.drop_before(key, last.timestamp.next());
-            }
-        }
-        drop(paused);
-        ram.reclaim();
-        Ok(true)
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::previous_hashes::PreviousHashes;
+use super::retire::RetireProgress;
 use crate::disk::IndexPosition;
 use crate::memory::{KeyId, NumberedWatermarks, Visibility};
 use crate::model::{Timestamp, Watermarks};
@@ -22,7 +23,7 @@ pub(crate) struct Flusher {
 /// What has been written to RocksDB, though perhaps not yet synced.
 pub(crate) struct FlushState {
     /// The log time of the last write-behind batch.
-    pub(super) through: Timestamp,
+    pub through: Timestamp,
     /// The watermarks of that batch. Garbage collection goes no further, so a crash cannot undo a
     /// watermark and keep the deletions that it caused.
     pub(super) watermarks: NumberedWatermarks,
@@ -35,6 +36,7 @@ pub(crate) struct FlushState {
     pub(super) previous_hashes: PreviousHashes,
     /// The index of ended generations has no entry before this position.
     pub(super) ended_generations_from: IndexPosition,
+    pub(super) retired: RetireProgress,
 }
 
 impl Flusher {
@@ -50,6 +52,7 @@ impl Flusher {
             superseded_keys: 0,
             previous_hashes,
             ended_generations_from: IndexPosition::default(),
+            retired: RetireProgress::default(),
         };
         Self { state: Mutex::new(state) }
     }

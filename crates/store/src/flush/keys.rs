@@ -44,7 +44,7 @@ impl KeyWriter<'_> {
         ram: &PinnedRam<'_>,
     ) -> Result<()> {
         for &id in &self.backlog.large_keys {
-            let resident = unwritten_key(ram, id);
+            let resident = ram.unwritten_key(id);
             self.members_of(resident.key()).put(chunk, self.slots_to_write(resident))?;
         }
         Ok(())
@@ -80,7 +80,7 @@ impl KeyWriter<'_> {
             ram.prefetch_ids(ids, PREFETCH_VERSIONS, PREFETCH_BYTES);
         };
         for &id in keys.chunks(PREFETCH_KEYS).inspect(prefetch_step).flatten() {
-            let head = self.put_superseded(batch, unwritten_key(ram, id), previous_hashes)?;
+            let head = self.put_superseded(batch, ram.unwritten_key(id), previous_hashes)?;
             head_bytes += size_of::<NewHead<'_>>() + head.key.name.len() + head.record.len();
             heads.push(head);
             if batch.bytes() + head_bytes >= limit {
@@ -162,14 +162,10 @@ pub(super) fn sort_by_name(ram: &PinnedRam<'_>, ids: &mut [KeyId]) {
         ram.prefetch_ids(step, 0, 0);
         for &id in step {
             let start = names.len();
-            names.extend_from_slice(unwritten_key(ram, id).key_bytes());
+            names.extend_from_slice(ram.unwritten_key(id).key_bytes());
             copies.push((start..names.len(), id));
         }
     }
     copies.sort_unstable_by_key(|(name, _)| &names[name.clone()]);
     ids.iter_mut().zip(copies).for_each(|(id, (_, sorted))| *id = sorted);
-}
-
-fn unwritten_key<'k>(ram: &'k PinnedRam<'_>, id: KeyId) -> ResidentKey<'k> {
-    ram.by_id(id).unwrap_or_else(|| unreachable!("a key is retired only once it is written behind"))
 }

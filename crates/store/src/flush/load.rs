@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::previous_hashes::PreviousHashes;
 use crate::disk::{Disk, StoreState, VersionBlock};
-use crate::memory::{ExpiryIndex, Ram, Slot};
+use crate::memory::{Expiry, ExpiryIndex, Ram, Slot, UnwrittenExpiry};
 use crate::model::{Db, Hash, Result, ScanPosition, Timestamp};
 
 const MAX_THREADS: u64 = 8;
@@ -17,7 +17,7 @@ const THREADS_PER_CORE: u64 = 4;
 const KEYS_PER_THREAD: u64 = 10_000;
 
 /// Builds the RAM tier from the disk, along with what is kept for each of its keys.
-pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex, PreviousHashes)> {
+pub(crate) fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, Expiry, PreviousHashes)> {
     let ram = Ram::default();
     ram.note_retirements_through(state.time);
     let by_id = Mutex::new((ExpiryIndex::starting_at(state.time), PreviousHashes::default()));
@@ -53,5 +53,9 @@ pub fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, ExpiryIndex, 
         })
     })?;
     let (expiry_index, previous_hashes) = by_id.into_inner();
-    Ok((ram, expiry_index, previous_hashes))
+    let expiry = match &state.eviction {
+        Some(it) => Expiry::OnDisk(UnwrittenExpiry::new(it.since, it.counts, state.time).into()),
+        None => Expiry::InRam(expiry_index.into()),
+    };
+    Ok((ram, expiry, previous_hashes))
 }

@@ -7,15 +7,17 @@
 mod chunks;
 mod demote;
 mod ended_generations;
+mod expiry;
 mod flusher;
 mod keys;
 mod load;
 mod members;
 mod previous_hashes;
+mod retire;
 mod write_behind;
 
 pub(crate) use self::demote::Demoter;
 pub(crate) use self::ended_generations::move_ended_generation;
 pub(crate) use self::flusher::Flusher;
-pub use self::load::load_heads;
+pub(crate) use self::load::load_heads;
 pub use self::write_behind::WriteBehindBatch;

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::chunks::{Chunks, Sink};
+use super::expiry::{Counted, ExpiryWriter};
 use super::flusher::FlushState;
 use super::keys::{KeyWriter, sort_by_name};
 use crate::budget::MemoryBudget;
-use crate::disk::{Batch, BlobPolicy, Disk, IndexKind, StoreState, Table};
-use crate::memory::{Backlog, KeyId, Ram, Unwritten};
-use crate::model::{Result, Watermarks};
+use crate::disk::{Batch, BlobPolicy, Disk, EvictionState, IndexKind, StoreState, Table};
+use crate::memory::{Applier, Backlog, ExpiryDelta, KeyId, Ram, Unwritten};
+use crate::model::{KeyCounts, Result, Watermarks};
 
 /// Everything that was applied up to one log time, on its way to RocksDB.
 ///
@@ -19,6 +20,7 @@ use crate::model::{Result, Watermarks};
 pub struct WriteBehindBatch<'a> {
     ram: &'a Ram,
     disk: &'a Disk,
+    applier: &'a Applier,
     flushed: MutexGuard<'a, FlushState>,
     unwritten: Unwritten,
     chunks: Chunks<'a>,
@@ -31,6 +33,7 @@ pub struct WriteBehindBatch<'a> {
 struct Progress {
     keys: usize,
     is_complete: bool,
+    counted: Counted,
     /// The keys that had a version superseded.
     superseded: Vec<KeyId>,
 }
@@ -39,6 +42,7 @@ impl<'a> WriteBehindBatch<'a> {
     pub(crate) fn new(
         ram: &'a Ram,
         disk: &'a Disk,
+        applier: &'a Applier,
         budget: MemoryBudget,
         flushed: MutexGuard<'a, FlushState>,
         unwritten: Unwritten,
@@ -51,7 +55,8 @@ impl<'a> WriteBehindBatch<'a> {
         }
         let is_heavy = unwritten.backlog.bytes >= budget.heavy_write_behind_batch();
         let blob_policy = if is_heavy { BlobPolicy::HeavyLoad } else { BlobPolicy::LightLoad };
-        Self { ram, disk, flushed, unwritten, chunks, blob_policy, progress: Progress::default() }
+        let progress = Progress::default();
+        Self { ram, disk, applier, flushed, unwritten, chunks, blob_policy, progress }
     }
 
     /// Makes this a staged batch, which is written in chunks of about `chunk_bytes`. That saves
@@ -71,7 +76,12 @@ impl<'a> WriteBehindBatch<'a> {
         }
         self.chunks.finish()?;
 
-        let mut superseded = std::mem::take(&mut self.progress).superseded;
+        let Progress { mut superseded, counted, .. } = std::mem::take(&mut self.progress);
+        if let Some(expiry) = &mut self.unwritten.expiry {
+            self.applier.finish_batch(counted.counts, counted.expired_keys);
+            (expiry.counts_before, expiry.delta) =
+                (counted.counts, Arc::new(ExpiryDelta::after(self.unwritten.time)));
+        }
         self.ram.new_keys.forget_before(self.unwritten.next_new_key);
         let time = self.unwritten.time;
         self.unwritten.backlog = Backlog::after(time);
@@ -103,6 +113,11 @@ impl<'a> WriteBehindBatch<'a> {
                 Ok(())
             })?;
         }
+        if let Some(expiry) = &unwritten.expiry {
+            let writer =
+                ExpiryWriter { disk, ram: ram.pin(), delta: &expiry.delta, through: *time };
+            progress.counted = writer.put(&mut chunk, expiry.counts_before)?;
+        }
         while !progress.is_complete {
             let (pinned, keys, limit) = (ram.pin(), &backlog.keys[progress.keys..], chunk.limit());
             let heads = writer.put_keys(
@@ -114,7 +129,8 @@ impl<'a> WriteBehindBatch<'a> {
             )?;
             let is_last = heads.len() == keys.len();
             if is_last {
-                put_manifest_and_state(&mut chunk.batch, ram, unwritten, caller_state)?;
+                let counts = progress.counted.counts;
+                put_manifest_and_state(&mut chunk.batch, ram, unwritten, counts, caller_state)?;
             }
             chunk.store(is_last)?;
 
@@ -135,6 +151,7 @@ fn put_manifest_and_state(
     batch: &mut Batch<'_>,
     ram: &Ram,
     unwritten: &Unwritten,
+    counts: KeyCounts,
     caller_state: &[u8],
 ) -> Result<()> {
     let Unwritten { backlog, time, watermarks, appended_versions, .. } = unwritten;
@@ -146,6 +163,7 @@ fn put_manifest_and_state(
         resident_keys: ram.keys() as u64,
         watermarks: Watermarks::clone(&watermarks.watermarks),
         caller_state: caller_state.to_vec(),
+        eviction: unwritten.expiry.as_ref().map(|it| EvictionState { since: it.since, counts }),
     };
     batch.put(Table::State, StoreState::KEY, &state.encode());
     Ok(())

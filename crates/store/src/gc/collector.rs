@@ -71,7 +71,7 @@ impl GarbageCollector {
         let mut batch = disk.batch(0)?;
         let deleter = Deleter { ram, disk, collected_keys: &self.collected_keys };
         let rest = match pass.ranges.last() {
-            Some(&range) => deleter.delete_some(&mut batch, range, &pass.target)?,
+            Some(range) => deleter.delete_some(&mut batch, range.clone(), &pass.target)?,
             None => None,
         };
         let ends_the_pass = rest.is_none() && pass.ranges.len() <= 1;
@@ -80,7 +80,7 @@ impl GarbageCollector {
             let reached = schedule.passes.get(1).map_or(&schedule.target, |next| &next.start);
             batch.put(Table::State, COLLECTED_KEY, &reached.encode());
         }
-        batch.commit()?;
+        batch.commit_under(flushed.through)?;
         MutexGuard::unlock_fair(flushed);
 
         schedule.steps += 1;
@@ -106,6 +106,7 @@ impl Schedule {
                 kind,
                 from: IndexPosition::first_after(from),
                 through,
+                next_deadline: None,
             })
         });
         self.passes.push_back(Pass { start, target, ranges: ranges.rev().collect() });

@@ -1,19 +1,24 @@
 //! One step of garbage collection: reads index blocks, and deletes what their entries name.
 
 use super::collected_keys::CollectedKeys;
-use crate::disk::{Batch, Disk, Extent, IndexKind, IndexPosition, Table, extent_bytes};
+use crate::disk::{
+    Batch, DeadlineRow, DeadlineSpan, Disk, Extent, IndexKind, IndexPosition, Table, extent_bytes,
+};
 use crate::memory::{PREFETCH_KEYS, Ram};
 use crate::model::{IndexBlocks, IndexEntry, OwnedKey, Result, SegmentId, Timestamp, Watermarks};
 
 /// How many index blocks one step reads. Each has up to about a thousand entries.
 const STEP_BLOCKS: usize = 2;
+const STEP_DEADLINES: usize = 2000;
 
 /// The index blocks of one kind, from a position up to and including a time.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct IndexRange {
     pub kind: IndexKind,
     pub from: IndexPosition,
     pub through: Timestamp,
+    /// Deadlines are not in blocks, so a range of them resumes at this row.
+    pub next_deadline: Option<DeadlineRow>,
 }
 
 /// The parts of the store from which garbage is deleted.
@@ -32,6 +37,9 @@ impl Deleter<'_> {
         range: IndexRange,
         target: &Watermarks,
     ) -> Result<Option<IndexRange>> {
+        if range.kind == IndexKind::Deadlines {
+            return self.delete_deadlines(batch, range, target);
+        }
         let blocks = self.disk.index_blocks(range.kind, range.from, range.through)?;
         let blocks = blocks.take(STEP_BLOCKS).collect::<Result<Vec<_>>>()?;
         for (position, block) in &blocks {
@@ -51,19 +59,43 @@ impl Deleter<'_> {
         Ok(blocks.get(STEP_BLOCKS - 1).map(|(last, _)| IndexRange { from: last.next(), ..range }))
     }
 
+    fn delete_deadlines(
+        &self,
+        batch: &mut Batch<'_>,
+        range: IndexRange,
+        target: &Watermarks,
+    ) -> Result<Option<IndexRange>> {
+        let span = DeadlineSpan { after: range.from.time.previous(), through: range.through };
+        let (rows, next) =
+            self.disk.page_of_deadlines(span, range.next_deadline.as_ref(), STEP_DEADLINES)?;
+        for (deadline, key) in rows.iter().map(|(deadline, key)| (*deadline, key.as_key())) {
+            if deadline <= target.of(key.name) {
+                batch.delete_deadline(deadline, key);
+                // Retirement may not have come to this row yet.
+                if deadline > batch.counters.expired_through {
+                    batch.index_dead_head(key, deadline);
+                }
+            }
+        }
+        Ok(next.map(|next| IndexRange { next_deadline: Some(next), ..range }))
+    }
+
     fn delete(&self, batch: &mut Batch<'_>, kind: IndexKind, entry: &IndexEntry<'_>) -> Result<()> {
         #[cfg(feature = "planted-bugs")]
-        if asofkv_planted::is_planted("collect-at-watermark") && kind != IndexKind::Changes {
+        if asofkv_planted::is_planted("collect-at-watermark")
+            && !matches!(kind, IndexKind::Changes | IndexKind::KeyCounts)
+        {
             let first = |end, _: &[u8]| Ok(std::ops::ControlFlow::Break(end));
             if let Some(end) = self.disk.extents_after(entry.chain, entry.time, first)? {
                 batch.delete_extent(entry.chain, end, 0);
             }
         }
         match kind {
-            IndexKind::Changes | IndexKind::EndedGenerations => Ok(()),
             IndexKind::VersionBlocks => self.delete_version_block(batch, entry),
             IndexKind::ArchivePointers => delete_archive_pointer(batch, entry),
             IndexKind::DeadKeys => self.delete_dead_key(batch, entry),
+            // The other entries name nothing that has to go with them.
+            _ => Ok(()),
         }
     }
 

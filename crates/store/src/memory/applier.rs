@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::apply_state::{ApplyState, RecentChanges};
+use super::apply_state::{ApplyState, Expiry, RecentChanges};
 use super::backlog::Backlog;
-use super::expiry_index::ExpiryIndex;
 use super::pins::NumberedWatermarks;
 use super::ram::{PREFETCH_KEYS, Ram};
+use super::unwritten_expiry::ExpiryDelta;
 use super::visibility::Visibility;
-use crate::model::{Db, Effect, Error, IndexBlocks, Result, Timestamp};
+use crate::model::{Effect, Error, IndexBlocks, KeyCounts, Result, Timestamp};
 
 /// The store's single writer.
 ///
@@ -32,12 +32,21 @@ pub(crate) struct Unwritten {
     pub appended_versions: u64,
     /// The number of the first key in [`Ram::new_keys`] that the backlog does not cover.
     pub next_new_key: usize,
+    /// This is `None` if the expiry index is in RAM.
+    pub expiry: Option<ExpiryChanges>,
+}
+
+/// What a write-behind batch changes in the expiry index on disk.
+pub(crate) struct ExpiryChanges {
+    /// The time from which the index exists.
+    pub since: Timestamp,
+    pub counts_before: KeyCounts,
+    pub delta: Arc<ExpiryDelta>,
 }
 
 /// Counts that were all taken between the same two applies.
 pub(crate) struct ApplyCounts {
     pub appended_versions: u64,
-    pub expired_keys: u64,
     pub ram_versions: u64,
 }
 
@@ -45,8 +54,8 @@ pub(crate) struct ApplyCounts {
 pub(crate) struct PausedApplier<'a>(MutexGuard<'a, ApplyState>);
 
 impl Applier {
-    pub fn new(expiry_index: ExpiryIndex, time: Timestamp, appended_versions: u64) -> Self {
-        Self { state: Mutex::new(ApplyState::new(expiry_index, time, appended_versions)) }
+    pub fn new(expiry: Expiry, time: Timestamp, appended_versions: u64) -> Self {
+        Self { state: Mutex::new(ApplyState::new(expiry, time, appended_versions)) }
     }
 
     /// Implements [`Store::apply`](crate::Store::apply).
@@ -98,7 +107,31 @@ impl Applier {
         let (backlog, changes) = state.take_backlog(time);
         let (appended_versions, next_new_key) =
             (state.appended_versions, ram.new_keys.next_number());
-        Unwritten { backlog, changes, time, watermarks, appended_versions, next_new_key }
+        let expiry = match &mut state.expiry {
+            Expiry::InRam(_) => None,
+            Expiry::OnDisk(unwritten) => {
+                let (delta, counts_before) = unwritten.take_backlog(time);
+                Some(ExpiryChanges { since: unwritten.since, counts_before, delta })
+            }
+        };
+        Unwritten { backlog, changes, time, watermarks, appended_versions, next_new_key, expiry }
+    }
+
+    /// Takes over the key counts of a batch that has been written to the expiry index on disk.
+    pub fn finish_batch(&self, counts: KeyCounts, expired_keys: u64) {
+        let mut state = self.state.lock();
+        state.expired_keys += expired_keys;
+        if let Expiry::OnDisk(unwritten) = &mut state.expiry {
+            unwritten.finish_batch(counts);
+        }
+    }
+
+    /// Has the next write-behind batch move the expiry index to the disk, unless it is there.
+    pub fn move_expiry_to_disk(&self, ram: &Ram, visibility: &Visibility) {
+        let mut state = self.state.lock();
+        if let Expiry::InRam(index) = &state.expiry {
+            state.expiry = Expiry::OnDisk(index.to_unwritten(&ram.pin(), visibility.time()).into());
+        }
     }
 
     /// Calls `inspect` on the backlog between two applies.
@@ -120,15 +153,8 @@ impl Applier {
         let state = self.state.lock();
         ApplyCounts {
             appended_versions: state.appended_versions,
-            expired_keys: state.expired_keys,
             ram_versions: ram.versions() as u64,
         }
-    }
-
-    /// Returns how many keys of `db` are alive, and how many of those have a TTL.
-    pub fn alive_and_expiring(&self, db: Db, visibility: &Visibility) -> (usize, usize) {
-        let state = self.state.lock();
-        state.expiry_index.alive_and_expiring(db, visibility.time())
     }
 
     /// Waits for a running apply to finish, and keeps the next one out.
@@ -143,7 +169,12 @@ impl Applier {
 }
 
 impl PausedApplier<'_> {
-    pub fn expiry_index(&mut self) -> &mut ExpiryIndex {
-        &mut self.0.expiry_index
+    pub fn expiry(&mut self) -> &mut Expiry {
+        &mut self.0.expiry
+    }
+
+    /// Returns how many expiries have been counted since the store was opened.
+    pub fn expired_keys(&self) -> u64 {
+        self.0.expired_keys
     }
 }

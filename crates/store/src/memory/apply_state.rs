@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use super::backlog::Backlog;
 use super::expiry_index::ExpiryIndex;
+use super::key_id::KeyId;
 use super::ram::{PinnedRam, Ram};
 use super::slot::Slot;
+use super::unwritten_expiry::UnwrittenExpiry;
 use crate::model::{Db, Error, Fields, IndexBlocks, Key, Result, ScanPosition, Timestamp, Version};
 
 /// The state behind the [`Applier`](super::Applier)'s lock.
 pub(super) struct ApplyState {
-    pub expiry_index: ExpiryIndex,
+    pub expiry: Expiry,
     pub backlog: Backlog,
     /// The number of versions appended since the store was created.
     pub appended_versions: u64,
@@ -27,6 +29,14 @@ pub(super) struct ApplyState {
     next_expiry: Timestamp,
 }
 
+/// Where the expiry index is.
+pub(crate) enum Expiry {
+    /// Every live key is resident, and each expiry is recorded among the changes when it happens.
+    InRam(Box<ExpiryIndex>),
+    /// Keys may be evicted.
+    OnDisk(Box<UnwrittenExpiry>),
+}
+
 /// Where to find the changes that are later than some time.
 pub(crate) enum RecentChanges {
     /// These index blocks have them all.
@@ -36,9 +46,9 @@ pub(crate) enum RecentChanges {
 }
 
 impl ApplyState {
-    pub fn new(expiry_index: ExpiryIndex, time: Timestamp, appended_versions: u64) -> Self {
+    pub fn new(expiry: Expiry, time: Timestamp, appended_versions: u64) -> Self {
         Self {
-            expiry_index,
+            expiry,
             backlog: Backlog::after(time),
             appended_versions,
             expired_keys: 0,
@@ -55,9 +65,10 @@ impl ApplyState {
     /// An expiry writes no version. It cannot be recorded in advance, because another write may
     /// replace the version before log time reaches its deadline.
     pub fn record_expiries_through(&mut self, ram: &PinnedRam<'_>, time: Timestamp) {
-        if time >= self.next_expiry {
-            let (expired, next) =
-                self.expiry_index.ends_between(self.expiries_recorded_through, time);
+        if time >= self.next_expiry
+            && let Expiry::InRam(index) = &self.expiry
+        {
+            let (expired, next) = index.ends_between(self.expiries_recorded_through, time);
             self.next_expiry = next;
             self.expired_keys += expired.len() as u64;
             // Ids differ between stores, so the events are ordered by name.
@@ -87,7 +98,7 @@ impl ApplyState {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
             let slot = Slot::after(Some(old_slot), version)?;
-            self.expiry_index.record(time, key.db, id, Some(old_head.end_of_life()), end_of_life);
+            self.expiry.record(time, key, id, Some(old_head.end_of_life()), end_of_life);
             self.backlog.add_version(key, &slot);
             if old_slot.timestamp <= self.backlog.after {
                 self.backlog.add_key(key, id, old_slot.record().len());
@@ -98,7 +109,7 @@ impl ApplyState {
             let slot = Slot::after(None, version)?;
             self.backlog.add_version(key, &slot);
             let id = ram.insert_new(key, slot);
-            self.expiry_index.record(time, key.db, id, None, end_of_life);
+            self.expiry.record(time, key, id, None, end_of_life);
             self.backlog.add_key(key, id, 0);
             id
         };
@@ -155,5 +166,24 @@ impl ApplyState {
         let blocks = self.last_batch_changes.blocks.iter().chain(&self.backlog.changes.blocks);
         let later = blocks.filter(|(last, _)| *last > after);
         RecentChanges::InRam(later.map(|(_, block)| block.clone()).collect())
+    }
+}
+
+impl Expiry {
+    /// Records a key's new head. `old_end` is `None` if the key had no head.
+    fn record(
+        &mut self,
+        at: Timestamp,
+        key: Key<'_>,
+        id: KeyId,
+        old_end: Option<Timestamp>,
+        new_end: Timestamp,
+    ) {
+        match self {
+            Self::InRam(index) => index.record(at, key.db, id, old_end, new_end),
+            Self::OnDisk(unwritten) => {
+                unwritten.record(at, key, id, [old_end.unwrap_or_default(), new_end]);
+            }
+        }
     }
 }

@@ -1,11 +1,14 @@
-//! The expiry index: resident keys ordered by their end of life.
+//! The expiry index of a store that has all its live keys in RAM, ordered by their end of life.
 //!
-//! It counts live keys for `DBSIZE`, and finds expired and deleted keys, without a full scan.
+//! It counts live keys for `DBSIZE`, and finds expired and deleted keys, without a full scan. A
+//! store that may evict keys has its index on disk instead.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use super::key_id::KeyId;
-use crate::model::{Db, Timestamp};
+use super::ram::PinnedRam;
+use super::unwritten_expiry::UnwrittenExpiry;
+use crate::model::{Db, KeyCount, KeyCounts, Timestamp};
 
 /// How many recent changes can be undone, to count keys for a view that is slightly behind.
 const JOURNAL_LEN: usize = 8192;
@@ -38,6 +41,13 @@ struct Change {
 impl DbIndex {
     fn dead_by(&self, time: Timestamp) -> impl Iterator<Item = KeyId> {
         self.by_end_of_life.range(..=(time, KeyId::MAX)).map(|&(_, id)| id)
+    }
+
+    fn count(&self, time: Timestamp) -> KeyCount {
+        let dead = self.dead_by(time).count();
+        let [alive, expiring] =
+            [self.resident, self.by_end_of_life.len()].map(|n| (n - dead) as u64);
+        KeyCount { alive, expiring }
     }
 }
 
@@ -112,25 +122,27 @@ impl ExpiryIndex {
 
     /// Counts the keys that, as they stood at `written`, are alive at `alive_at`, which must not be
     /// earlier. Returns `None` if the journal does not reach back to `written`.
-    pub fn count(&self, db: Db, written: Timestamp, alive_at: Timestamp) -> Option<usize> {
+    pub fn count(&self, db: Db, written: Timestamp, alive_at: Timestamp) -> Option<KeyCount> {
         if written < self.floor {
             return None;
         }
-        let index = &self.dbs[db.index()];
-        let mut count = index.resident - index.dead_by(alive_at).count();
+        let mut count = self.dbs[db.index()].count(alive_at);
         let newer = self.journal.iter().rev().take_while(|change| change.at > written);
         for change in newer.filter(|change| change.db == db) {
-            count += usize::from(alive_at < change.old_end);
-            count -= usize::from(alive_at < change.new_end);
+            count.alive += u64::from(alive_at < change.old_end);
+            count.alive -= u64::from(alive_at < change.new_end);
         }
         Some(count)
     }
 
-    /// Returns how many keys are alive at `time`, which must be the newest log time, and how many
-    /// of those have a TTL.
-    pub fn alive_and_expiring(&self, db: Db, time: Timestamp) -> (usize, usize) {
-        let index = &self.dbs[db.index()];
-        let dead = index.dead_by(time).count();
-        (index.resident - dead, index.by_end_of_life.len() - dead)
+    /// Converts the index to changes that the next write-behind batch will write. `time` must be the
+    /// newest log time.
+    pub(crate) fn to_unwritten(&self, ram: &PinnedRam<'_>, time: Timestamp) -> UnwrittenExpiry {
+        let counts: KeyCounts = self.dbs.each_ref().map(|index| index.count(time));
+        let mut unwritten = UnwrittenExpiry::new(time, counts, time);
+        for &(end_of_life, id) in self.dbs.iter().flat_map(|index| &index.by_end_of_life) {
+            ram.by_id(id).into_iter().for_each(|it| unwritten.adopt(it.key(), id, end_of_life));
+        }
+        unwritten
     }
 }

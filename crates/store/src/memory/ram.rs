@@ -160,6 +160,11 @@ impl PinnedRam<'_> {
         self.ram.chains.get(id, &self.guard)
     }
 
+    /// Returns a key that has something to be written behind, and so cannot have left RAM.
+    pub fn unwritten_key(&self, id: KeyId) -> ResidentKey<'_> {
+        self.by_id(id).unwrap_or_else(|| unreachable!("a key leaves RAM only once it is written"))
+    }
+
     /// Returns the key's whole chain, which is empty if the key is not resident.
     #[inline]
     pub fn slots_of(&self, key: Key<'_>) -> &[Slot] {

@@ -54,7 +54,38 @@ impl View<'_> {
     pub fn events(
         &self,
         keys: Keys<'_>,
-        mut after: Timestamp,
+        after: Timestamp,
+        visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.events_of(Db::stored(), keys, after, visit)
+    }
+
+    /// Like [`View::events`], for a caller that wants one database. It may leave out events of the
+    /// others. It also leaves out the first `skip` events of these keys at the instant after
+    /// `after`, which lets a caller resume in the middle of that instant.
+    pub fn events_in(
+        &self,
+        db: Db,
+        keys: Keys<'_>,
+        (after, mut skip): (Timestamp, u64),
+        mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.events_of([db].into_iter(), keys, after, |event| {
+            let is_wanted = || event.key.db == db && keys.includes(event.key.name);
+            if skip > 0 && event.time == after.next() && is_wanted() {
+                skip -= 1;
+                return Continue(());
+            }
+            visit(event)
+        })
+    }
+
+    /// Merges the index of changes with the expiries of these databases.
+    fn events_of(
+        &self,
+        dbs: impl Iterator<Item = Db>,
+        keys: Keys<'_>,
+        after: Timestamp,
         mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
         let watermark = match keys {
@@ -64,13 +95,30 @@ impl View<'_> {
         if after < watermark {
             return Err(Error::Compacted(watermark));
         }
+        let mut expiries = self.expiries(dbs, after)?;
+        let walked = self.changes(after, |entry| {
+            if expiries.visit_through(entry.time, &mut visit)?.is_break() {
+                return Ok(Break(()));
+            }
+            Ok(visit(Event::of(entry)?))
+        })?;
+        if walked.is_continue() {
+            _ = expiries.visit_through(self.time, &mut visit)?;
+        }
+        Ok(())
+    }
+
+    /// Visits the entries of the index of changes that are later than `after`.
+    fn changes(
+        &self,
+        mut after: Timestamp,
+        mut visit: impl FnMut(IndexEntry<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
         let disk = self.disk()?;
         let mut visit_block = |block: &[u8], after, through| -> Result<ControlFlow<()>> {
-            for entry in IndexBlocks::decode(block)?.into_iter().filter(|entry| entry.time > after)
-            {
-                if entry.time > through {
-                    break;
-                } else if visit(Event::of(entry)?).is_break() {
+            let later = IndexBlocks::decode(block)?.into_iter().filter(|entry| entry.time > after);
+            for entry in later.take_while(|entry| entry.time <= through) {
+                if visit(entry)?.is_break() {
                     return Ok(Break(()));
                 }
             }
@@ -82,10 +130,10 @@ impl View<'_> {
                 RecentChanges::InRam(blocks) => {
                     for block in blocks {
                         if visit_block(&block, after, self.time)?.is_break() {
-                            break;
+                            return Ok(Break(()));
                         }
                     }
-                    return Ok(());
+                    break;
                 }
                 RecentChanges::OnDiskThrough(time) => time.min(self.time),
             };
@@ -96,14 +144,14 @@ impl View<'_> {
             )? {
                 let (position, block) = block?;
                 if visit_block(&block, after, through)?.is_break() {
-                    return Ok(());
+                    return Ok(Break(()));
                 } else if position.time > through {
                     break;
                 }
             }
             after = through;
         }
-        Ok(())
+        Ok(Continue(()))
     }
 
     /// Returns the version that an event wrote or expired.

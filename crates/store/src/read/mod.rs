@@ -5,7 +5,9 @@
 
 mod changes;
 mod collection_cache;
+mod count;
 mod cursor;
+mod expiries;
 mod history;
 mod members;
 mod scan;

@@ -1,9 +1,9 @@
-//! Lists and counts the keys of a database at one instant.
+//! Lists the keys of a database at one instant.
 
 use std::collections::BTreeSet;
 
 use super::view::View;
-use crate::model::{Db, Error, Key, OwnedKey, Result, ScanPosition, SlowTier, Timestamp};
+use crate::model::{Db, Key, OwnedKey, Result, ScanPosition};
 
 /// One page of a scan.
 pub struct Page {
@@ -62,36 +62,6 @@ impl View<'_> {
             (_, Some(_)) => listed.next(),
             (_, None) => unwritten_names.next().map(Ok),
         }))
-    }
-
-    /// Counts the keys that are alive in the view and will not have expired by `time`, which must
-    /// not be earlier than the view's time.
-    pub fn count_alive_at(&self, db: Db, time: Timestamp) -> Result<usize> {
-        const PAGE_KEYS: usize = 1024;
-        self.visibility_floor_under(self.watermarks().highest())?;
-        let mut paused = if self.may_block {
-            self.sources.applier.pause()
-        } else {
-            self.sources.applier.try_pause().ok_or(Error::WouldBlock(SlowTier::Disk))?
-        };
-        if let Some(count) = paused.expiry_index().count(db, self.time, time) {
-            return Ok(count);
-        }
-        drop(paused);
-
-        // The view is too old for the expiry index, so every key has to be read.
-        self.allow_slow_work()?;
-        let mut count = 0;
-        let mut next = Some(ScanPosition::default());
-        while let Some(from) = next {
-            let page = self.scan(db, b"", from, PAGE_KEYS)?;
-            for key in &page.keys {
-                let version = self.alive(key.as_key())?;
-                count += usize::from(version.is_some_and(|version| version.is_alive_at(time)));
-            }
-            next = page.next;
-        }
-        Ok(count)
     }
 }
 

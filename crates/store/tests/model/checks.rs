@@ -127,6 +127,15 @@ fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {
     }
 }
 
+pub fn check_counts(model: &Model, store: &Store) {
+    for db in Db::all().take(2) {
+        let own = keys().into_iter().filter(|key| key.db == db);
+        let alive = Vec::from_iter(own.filter_map(|key| model.alive(key, store.time())));
+        let expiring = alive.iter().filter(|version| version.deadline.is_some()).count();
+        assert_eq!(store.alive_and_expiring(db), (alive.len(), expiring));
+    }
+}
+
 /// Checks that each visible version has its hash and its index entry. Everything must have been
 /// written behind.
 pub fn check_what_is_stored(model: &Model, store: &Store, archive: &dyn Archive) {

@@ -13,7 +13,7 @@ use asofkv_store::{Db, Timestamp};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::checks::{check_view, check_what_is_stored};
+use crate::checks::{check_counts, check_view, check_what_is_stored};
 use crate::naive::{MEMBERS, NAMES, keys};
 use crate::world::{Action, STEP, World, go_on};
 
@@ -60,6 +60,7 @@ impl World {
         let (node, view) =
             (&self.nodes[on], self.nodes[on].store.view().with_archive(&self.archive));
         let view = if on == 0 { view } else { view.long_lived() };
+        check_counts(&self.model, &node.store);
         check_view(&self.model, &view, false);
         check_view(&self.model, &view.rewind(self.now.minus(STEP * steps_back)), false);
         if let Some((_, time)) = node.pin {
@@ -70,7 +71,7 @@ impl World {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 64,
+        cases: 96,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..ProptestConfig::default()
@@ -79,9 +80,13 @@ proptest! {
     #[test]
     fn two_stores_agree_with_a_naive_model(
         actions in proptest::collection::vec((0..2usize, action(), 0..60u32), 1..250),
+        evicts_from in prop_oneof![2 => Just(0), 2 => 0..100usize, 1 => Just(usize::MAX)],
     ) {
         let mut world = World::new();
-        for (on, action, steps_back) in &actions {
+        for (step, (on, action, steps_back)) in actions.iter().enumerate() {
+            if step == evicts_from {
+                world.act(*on, &Action::AllowEviction);
+            }
             world.act(*on, action);
             world.check(*on, *steps_back);
         }

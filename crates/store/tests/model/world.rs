@@ -59,6 +59,8 @@ pub enum Action {
         steps_back: u32,
         page_steps: usize,
     },
+    /// Lets both stores evict keys from now on.
+    AllowEviction,
     Restart,
     /// Replaces the other store with a copy of this one.
     Snapshot,
@@ -208,6 +210,7 @@ impl World {
                         )
                 );
             }
+            Action::AllowEviction => self.nodes.iter().for_each(|node| node.store.allow_eviction()),
             Action::Restart => {
                 store.begin_write_behind().write(b"restart").unwrap();
                 store.sync().unwrap();

@@ -1,0 +1,187 @@
+//! Retires dead keys, which takes them out of RAM and out of the table of heads.
+//!
+//! A retired key's head becomes a version block. A dead-key record keeps what the key's next version
+//! needs in order to continue the chain.
+
+use std::slice::from_ref;
+
+use super::flusher::FlushState;
+use super::members::MemberWriter;
+use crate::budget::MemoryBudget;
+use crate::disk::{Batch, DeadlineRow, DeadlineSpan, Disk, IndexKind, IndexPosition};
+use crate::memory::{Applier, Expiry, Ram, Slot, key_bytes};
+use crate::model::{Db, Hash, IndexBlocks, Key, OwnedKey, Result, Timestamp};
+
+/// How many keys are examined in one step, under one epoch guard and one pause of the applier.
+const STEP_KEYS: usize = 256;
+
+/// The parts of the store that retirement uses.
+pub(super) struct Retirer<'a> {
+    pub ram: &'a Ram,
+    pub disk: &'a Disk,
+    pub applier: &'a Applier,
+    pub budget: MemoryBudget,
+    /// Keys that were dead by this time are retired. It must have been written behind, or a crash
+    /// could undo a key's end of life.
+    pub dead_by: Timestamp,
+    /// Is called for each key that expired, as opposed to being deleted.
+    pub expired: &'a mut dyn FnMut(Key<'_>),
+}
+
+/// How far retirement has read the indexes on disk.
+#[derive(Default)]
+pub(super) struct RetireProgress {
+    /// The index of dead heads has no entry before this position.
+    dead_heads_from: IndexPosition,
+    /// The end of the span of deadlines that is being read, and the next row in it.
+    next_deadline: Option<(Timestamp, DeadlineRow)>,
+}
+
+/// A RocksDB batch that retires keys.
+struct Retirements<'a> {
+    batch: Batch<'a>,
+    keys: Vec<RetiredKey>,
+}
+
+struct RetiredKey {
+    key: OwnedKey,
+    /// The timestamp of its last version.
+    last: Timestamp,
+    end_of_life: Timestamp,
+    has_expired: bool,
+}
+
+impl Retirer<'_> {
+    /// Takes one short step. Returns whether there may be more to do.
+    pub fn step(&mut self, flushed: &mut FlushState) -> Result<bool> {
+        let resident = match self.applier.pause().expiry() {
+            Expiry::OnDisk(_) => None,
+            Expiry::InRam(index) => {
+                let (ram, ids) = (self.ram.pin(), index.dead_by(self.dead_by).take(STEP_KEYS));
+                Some(Vec::from_iter(
+                    ids.filter_map(|id| Some(OwnedKey::from(ram.by_id(id)?.key()))),
+                ))
+            }
+        };
+        match resident {
+            Some(keys) if keys.is_empty() => Ok(false),
+            Some(keys) => {
+                let (retirements, _) = self.examine(flushed, keys.iter().map(OwnedKey::as_key))?;
+                self.commit(flushed, retirements).map(|()| true)
+            }
+            None => Ok(self.retire_deleted(flushed)? | self.retire_expired(flushed)?),
+        }
+    }
+
+    /// Retires keys from the index of dead heads.
+    fn retire_deleted(&mut self, flushed: &mut FlushState) -> Result<bool> {
+        let from = flushed.retired.dead_heads_from;
+        let next = self.disk.index_blocks(IndexKind::DeadHeads, from, self.dead_by)?.next();
+        let Some((position, block)) = next.transpose()? else { return Ok(false) };
+        let entries = IndexBlocks::decode(&block)?;
+        let (mut retirements, examined) =
+            self.examine(flushed, entries.iter().map(|entry| entry.chain.key))?;
+        let rest = &entries[examined..];
+        retirements.batch.trim_index_block(IndexKind::DeadHeads, position, &block, rest);
+        self.commit(flushed, retirements)?;
+        flushed.retired.dead_heads_from = position;
+        Ok(true)
+    }
+
+    /// Retires keys from the index of deadlines.
+    fn retire_expired(&mut self, flushed: &mut FlushState) -> Result<bool> {
+        let (through, from) = flushed.retired.next_deadline.clone().unzip();
+        let after = self.disk.counters().expired_through;
+        let span = DeadlineSpan { after, through: through.unwrap_or(self.dead_by) };
+        if span.through <= after || span.through > self.dead_by {
+            return Ok(false);
+        }
+        let (rows, next) = self.disk.page_of_deadlines(span, from.as_ref(), STEP_KEYS)?;
+        let (mut retirements, examined) =
+            self.examine(flushed, rows.iter().map(|(_, key)| key.as_key()))?;
+        let next = rows.get(examined).cloned().or(next);
+        if next.is_none() {
+            retirements.batch.counters.expired_through = span.through;
+        }
+        self.commit(flushed, retirements)?;
+        flushed.retired.next_deadline = next.map(|next| (span.through, next));
+        Ok(flushed.retired.next_deadline.is_some() || span.through < self.dead_by)
+    }
+
+    /// Builds a batch that retires those of the keys that are dead. It stops when the batch is full,
+    /// and so also returns how many keys it has examined.
+    fn examine<'d, 'k>(
+        &self,
+        flushed: &FlushState,
+        keys: impl Iterator<Item = Key<'k>>,
+    ) -> Result<(Retirements<'d>, usize)>
+    where
+        Self: 'd,
+    {
+        let mut retirements = Retirements { batch: self.disk.batch(0)?, keys: Vec::new() };
+        let (ram, mut seen, mut examined) = (self.ram.pin(), ahash::HashSet::default(), 0);
+        for key in keys {
+            if retirements.batch.bytes() > self.budget.staged_chunk() {
+                break;
+            }
+            examined += 1;
+            if seen.insert(key)
+                && let Some(resident) = ram.resident(key)
+                && resident.head().version()?.end_of_life() <= self.dead_by
+            {
+                retirements.add(key, resident.head(), flushed.previous_hashes.get(resident.id))?;
+            }
+        }
+        Ok((retirements, examined))
+    }
+
+    /// Writes the batch, and then removes its keys from RAM. A reader that misses a key in RAM must
+    /// find it on disk.
+    fn commit(&mut self, flushed: &FlushState, retirements: Retirements<'_>) -> Result<()> {
+        let Retirements { batch, keys } = retirements;
+        keys.iter().for_each(|retired| self.ram.note_retirements_through(retired.end_of_life));
+        batch.commit_under(flushed.through.next())?;
+
+        let (ram, mut paused) = (self.ram.pin(), self.applier.pause());
+        for RetiredKey { key, last, end_of_life, has_expired } in keys {
+            let key = key.as_key();
+            match ram.resident(key) {
+                // The key was written meanwhile. It continues as if it had left RAM and come back.
+                Some(resident) if resident.head().timestamp > last => {
+                    ram.drop_before(key, last.next());
+                    continue;
+                }
+                Some(resident) => {
+                    if let Expiry::InRam(index) = paused.expiry() {
+                        index.retire(key.db, resident.id, end_of_life);
+                    }
+                    ram.remove(resident);
+                }
+                None => {}
+            }
+            if has_expired && key.db != Db::SYSTEM {
+                (self.expired)(key);
+            }
+        }
+        drop(paused);
+        ram.reclaim();
+        Ok(())
+    }
+}
+
+impl Retirements<'_> {
+    fn add(&mut self, key: Key<'_>, head: &Slot, previous_hash: Hash) -> Result<()> {
+        let last = head.version()?;
+        self.batch.retire(key, previous_hash, &last)?;
+        self.batch.counters.add_head_garbage(key_bytes(key) + head.record().len());
+        let members = MemberWriter { key, stored_through: head.timestamp };
+        members.put_generation(&mut self.batch, from_ref(head), Some(Timestamp::NEVER))?;
+        self.keys.push(RetiredKey {
+            key: key.into(),
+            last: last.timestamp,
+            end_of_life: last.end_of_life(),
+            has_expired: !last.is_tombstone(),
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! The changes to deadlines and key counts that the disk does not have yet.
+//!
+//! A store that may evict keys keeps its expiry index on disk, with a row for each deadline. RAM has
+//! only what changed since the last write-behind batch, and readers lay that over the rows. Nothing
+//! happens at the moment when a key expires: its row stays, and is the record of the expiry.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::sync::Arc;
+
+use super::key_id::KeyId;
+use super::ram::PinnedRam;
+use crate::model::{Db, IndexBlocks, Key, KeyCount, KeyCounts, OwnedKey, Timestamp};
+
+/// The part of the expiry index that is in RAM.
+pub(crate) struct UnwrittenExpiry {
+    /// The index on disk has the deadlines, and the key counts, from this time on.
+    pub since: Timestamp,
+    /// The key counts at `counted_at`, which is the time of the last batch that was written.
+    counts: KeyCounts,
+    pub counted_at: Timestamp,
+    last_batch: Arc<ExpiryDelta>,
+    is_last_batch_written: bool,
+    backlog: ExpiryDelta,
+}
+
+/// What one write-behind batch changes in the expiry index.
+#[derive(Default)]
+pub(crate) struct ExpiryDelta {
+    /// Everything in the delta is later than this.
+    pub after: Timestamp,
+    pub dbs: [DbDelta; Db::COUNT + 1],
+    /// The keys that got a version which was dead at once, such as a tombstone.
+    pub dead_heads: IndexBlocks,
+}
+
+#[derive(Default)]
+pub(crate) struct DbDelta {
+    /// The rows to add, marked `true`, and the rows to delete. Their keys have unwritten versions,
+    /// so they stay resident and keep their ids.
+    pub deadlines: BTreeMap<(Timestamp, KeyId), bool>,
+    /// The changes that affect the key count, oldest first.
+    pub changes: Vec<LifeChange>,
+}
+
+/// A change to a key's end of life. [`Timestamp::ZERO`] stands for a key that is not alive.
+#[derive(Clone, Copy)]
+pub(crate) struct LifeChange {
+    pub at: Timestamp,
+    old_end: Timestamp,
+    new_end: Timestamp,
+}
+
+/// The unwritten changes to the rows of one database, within a span of time.
+#[derive(Default)]
+pub(crate) struct DeadlineOverlay {
+    /// The rows that are added, marked `true`, and those that are deleted.
+    pub rows: BTreeMap<(Timestamp, OwnedKey), bool>,
+}
+
+impl UnwrittenExpiry {
+    pub fn new(since: Timestamp, counts: KeyCounts, counted_at: Timestamp) -> Self {
+        let backlog = ExpiryDelta::after(counted_at);
+        let last_batch = Arc::new(ExpiryDelta::after(counted_at));
+        Self { since, counts, counted_at, last_batch, is_last_batch_written: true, backlog }
+    }
+
+    /// Adds a key that is already in the counts, and that has an end of life.
+    pub fn adopt(&mut self, key: Key<'_>, id: KeyId, end_of_life: Timestamp) {
+        if end_of_life <= self.since {
+            self.backlog.dead_heads.push(end_of_life, key.into(), []);
+        } else {
+            self.backlog.dbs[key.db.index()].change_row(end_of_life, id, true);
+        }
+    }
+
+    /// Records a version that was written `at` some time, given the end of life of its predecessor
+    /// and its own.
+    pub fn record(&mut self, at: Timestamp, key: Key<'_>, id: KeyId, ends: [Timestamp; 2]) {
+        let [old_end, new_end] = ends.map(|end| if end > at { end } else { Timestamp::ZERO });
+        if new_end == Timestamp::ZERO {
+            self.backlog.dead_heads.push(at, key.into(), []);
+        }
+        if old_end != new_end {
+            let delta = &mut self.backlog.dbs[key.db.index()];
+            delta.changes.push(LifeChange { at, old_end, new_end });
+            for (end, is_added) in [(old_end, false), (new_end, true)] {
+                if is_deadline(end) {
+                    delta.change_row(end, id, is_added);
+                }
+            }
+        }
+    }
+
+    /// Hands the delta over to a write-behind batch, along with the counts at its start.
+    pub fn take_backlog(&mut self, time: Timestamp) -> (Arc<ExpiryDelta>, KeyCounts) {
+        self.last_batch = Arc::new(std::mem::replace(&mut self.backlog, ExpiryDelta::after(time)));
+        self.is_last_batch_written = false;
+        (self.last_batch.clone(), self.counts)
+    }
+
+    /// Notes that the last batch is on disk, and that it ended with these counts.
+    pub fn finish_batch(&mut self, counts: KeyCounts) {
+        (self.counts, self.counted_at) = (counts, self.backlog.after);
+        self.is_last_batch_written = true;
+    }
+
+    fn unwritten(&self, db: Db) -> impl Iterator<Item = &DbDelta> {
+        let last_batch = (!self.is_last_batch_written).then_some(&*self.last_batch);
+        last_batch.into_iter().chain([&self.backlog]).map(move |delta| &delta.dbs[db.index()])
+    }
+
+    /// Returns the changes to the deadlines that are later than `after`, up to and including
+    /// `through`.
+    pub fn overlay(
+        &self,
+        ram: &PinnedRam<'_>,
+        db: Db,
+        after: Timestamp,
+        through: Timestamp,
+    ) -> DeadlineOverlay {
+        let mut overlay = DeadlineOverlay::default();
+        self.unwritten(db).for_each(|delta| overlay.add(delta, ram, after, through));
+        overlay
+    }
+
+    /// Counts the keys as the unwritten changes up to `time` leave them. Also returns a time after
+    /// which the count takes no account of expiries.
+    pub fn count_without_expiries(&self, db: Db, time: Timestamp) -> (KeyCount, Timestamp) {
+        let mut count = self.counts[db.index()];
+        let changes = self.unwritten(db).flat_map(|delta| &delta.changes);
+        changes.take_while(|change| change.at <= time).for_each(|it| it.apply_to(&mut count));
+        (count, self.counted_at)
+    }
+
+    /// Returns how many more deadlines up to `through` the index has now than it had at `time`, or
+    /// `None` if that is no longer known.
+    pub fn deadlines_added_since(
+        &self,
+        db: Db,
+        time: Timestamp,
+        through: Timestamp,
+    ) -> Option<i64> {
+        if time < self.last_batch.after && time < through {
+            return None;
+        }
+        let deltas = [&*self.last_batch, &self.backlog].map(|delta| &delta.dbs[db.index()]);
+        let newest_first = deltas.into_iter().flat_map(|delta| &delta.changes).rev();
+        let counts = |end: Timestamp| i64::from(is_deadline(end) && end <= through);
+        let later = newest_first.take_while(|change| change.at > time && time < through);
+        Some(later.map(|change| counts(change.new_end) - counts(change.old_end)).sum())
+    }
+}
+
+impl ExpiryDelta {
+    pub fn after(time: Timestamp) -> Self {
+        Self { after: time, ..Self::default() }
+    }
+}
+
+impl DbDelta {
+    /// Adds or deletes a row. That cancels an unwritten change that does the opposite.
+    fn change_row(&mut self, deadline: Timestamp, id: KeyId, is_added: bool) {
+        match self.deadlines.entry((deadline, id)) {
+            Entry::Occupied(opposite) if *opposite.get() != is_added => _ = opposite.remove(),
+            entry => _ = entry.or_insert(is_added),
+        }
+    }
+}
+
+impl LifeChange {
+    pub fn apply_to(self, count: &mut KeyCount) {
+        let step = |has: fn(Timestamp) -> bool| {
+            i64::from(has(self.new_end)) - i64::from(has(self.old_end))
+        };
+        count.alive = count.alive.saturating_add_signed(step(|end| end > Timestamp::ZERO));
+        count.expiring = count.expiring.saturating_add_signed(step(is_deadline));
+    }
+}
+
+impl DeadlineOverlay {
+    /// Lays a later delta over this overlay.
+    pub fn add(
+        &mut self,
+        delta: &DbDelta,
+        ram: &PinnedRam<'_>,
+        after: Timestamp,
+        through: Timestamp,
+    ) {
+        let later = delta.deadlines.range((after.next(), KeyId(0))..);
+        for (&(deadline, id), &is_added) in later.take_while(|((at, _), _)| *at <= through) {
+            self.rows.insert((deadline, ram.unwritten_key(id).key().into()), is_added);
+        }
+    }
+}
+
+fn is_deadline(end_of_life: Timestamp) -> bool {
+    Timestamp::ZERO < end_of_life && end_of_life < Timestamp::NEVER
+}
