@@ -45,13 +45,14 @@ impl KeyWriter<'_> {
     ) -> Result<()> {
         for &id in &self.backlog.large_keys {
             let resident = ram.unwritten_key(id);
-            self.members_of(resident.key()).put(chunk, self.slots_to_write(resident))?;
+            self.members_of(resident.key())
+                .put(chunk, &Vec::from_iter(self.slots_to_write(resident)))?;
         }
         Ok(())
     }
 
     fn members_of<'k>(&'k self, key: Key<'k>) -> MemberWriter<'k> {
-        MemberWriter { key, stored_through: self.backlog.after }
+        MemberWriter { disk: self.disk, key, stored_through: self.backlog.after }
     }
 
     /// Returns the key's new versions. The head that the disk has now comes before them, because it
@@ -125,7 +126,7 @@ impl KeyWriter<'_> {
                 slots[0].record().len().saturating_sub(2 * head.record().len()) as u64;
         }
         if !self.backlog.large_keys.contains(&id) {
-            self.members_of(key).put(batch, slots)?;
+            self.members_of(key).put(batch, &Vec::from_iter(slots))?;
         }
         let hash_before_slots = if !is_new {
             previous_hashes.get(id)

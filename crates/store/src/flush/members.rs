@@ -3,18 +3,22 @@
 //! A member's newest value goes to [`Table::Members`], and the values that it replaces go to the
 //! member's chain in the history.
 
+use std::ops::ControlFlow::{Break, Continue};
+
 use super::chunks::Sink;
-use crate::disk::{Batch, Generation, MemberKeys, Table};
+use crate::disk::{Batch, Disk, Generation, MemberKeys, Table};
 use crate::memory::Slot;
 use crate::model::{ChainId, CollectionHeader, Key, Kind, Member, MemberChange, Result, Timestamp};
 
 /// When a generation of up to this size ends, its members move to the history in the same batch. A
 /// larger one is left to [`move_ended_generation`](super::move_ended_generation).
 const SMALL_BYTES: usize = 64 << 10;
+const SMALL_MEMBERS: usize = 4096;
 
 /// Writes the members of one key.
 #[derive(Clone, Copy)]
 pub(super) struct MemberWriter<'a> {
+    pub disk: &'a Disk,
     pub key: Key<'a>,
     /// The disk already has the members that were written up to this time.
     pub stored_through: Timestamp,
@@ -22,6 +26,7 @@ pub(super) struct MemberWriter<'a> {
 
 /// What one batch does to the members of one generation.
 struct GenerationWriter<'a> {
+    disk: &'a Disk,
     generation: Generation<'a>,
     kind: Kind,
     member_keys: MemberKeys,
@@ -42,7 +47,7 @@ struct ChangePlace {
 impl MemberWriter<'_> {
     /// Puts the member changes of the versions that are later than `stored_through`. `slots` must
     /// start with the head that the disk has, if there is one.
-    pub fn put<'b>(self, sink: &mut impl Sink<'b>, slots: &[Slot]) -> Result<()> {
+    pub fn put<'b>(self, sink: &mut impl Sink<'b>, slots: &[&Slot]) -> Result<()> {
         let mut rest = slots;
         for same in slots.chunk_by(|one, next| one.generation() == next.generation()) {
             rest = &rest[same.len()..];
@@ -56,18 +61,18 @@ impl MemberWriter<'_> {
     pub fn put_generation<'b>(
         self,
         sink: &mut impl Sink<'b>,
-        slots: &[Slot],
+        slots: &[&Slot],
         successor: Option<Timestamp>,
     ) -> Result<()> {
         let Some(began) = slots[0].generation() else { return Ok(()) };
         let mut versions = Vec::with_capacity(slots.len());
-        for slot in slots {
+        for &slot in slots {
             versions.extend(slot.collection_header()?.map(|header| (slot, header)));
         }
         let generation = Generation { key: self.key, began };
         let (kind, member_keys) = (versions[0].1.kind, generation.member_keys());
-        let stored_through = self.stored_through;
-        GenerationWriter { generation, kind, member_keys, versions, stored_through }
+        let Self { disk, stored_through, .. } = self;
+        GenerationWriter { disk, generation, kind, member_keys, versions, stored_through }
             .put(sink, successor)
     }
 }
@@ -78,7 +83,7 @@ impl<'a> GenerationWriter<'a> {
         let mut end = None;
         if let Some(successor) = successor {
             let ends_at = self.last().version()?.valid_until(successor);
-            if let Some(unchanged) = self.unchanged_members_if_few()? {
+            if let Some(unchanged) = self.unchanged_members_if_few(&places)? {
                 end = Some(ends_at);
                 for member in unchanged {
                     sink.add(|batch| self.put_member(batch, Some(member), &[], end))?;
@@ -92,7 +97,7 @@ impl<'a> GenerationWriter<'a> {
             }
         }
         for changes in places.chunk_by(|one, next| self.compare(one, next).is_eq()) {
-            sink.add(|batch| self.put_member(batch, self.stored_value(changes[0]), changes, end))?;
+            sink.add(|batch| self.put_member(batch, self.stored_value(changes[0])?, changes, end))?;
         }
         Ok(())
     }
@@ -129,20 +134,47 @@ impl<'a> GenerationWriter<'a> {
     }
 
     /// Returns the value that the disk has for a member, given the batch's first change to it.
-    fn stored_value(&self, first: ChangePlace) -> Option<Member> {
-        let (before, _) = self.versions[(first.version as usize).checked_sub(1)?];
-        before.collection()?.member_before_change(self.change(&first).name)
+    fn stored_value(&self, first: ChangePlace) -> Result<Option<Member>> {
+        let Some(before) = (first.version as usize).checked_sub(1) else { return Ok(None) };
+        let name = self.change(&first).name;
+        match self.versions[before].0.collection().and_then(|it| it.member_before_change(name)) {
+            Some(in_ram) => Ok(in_ram),
+            None if self.generation.began > self.stored_through => Ok(None),
+            None => {
+                self.disk.member_head(self.generation, &self.generation.member_id(self.kind, name))
+            }
+        }
     }
 
-    /// Returns the stored members that this batch does not change, unless the generation is large.
-    fn unchanged_members_if_few(&self) -> Result<Option<Vec<Member>>> {
+    /// Returns the stored members that none of the sorted `changes` touches, unless the generation
+    /// is large.
+    fn unchanged_members_if_few(&self, changes: &[ChangePlace]) -> Result<Option<Vec<Member>>> {
+        let (last, header) = self.versions[self.versions.len() - 1];
+        if header.size > SMALL_MEMBERS {
+            return Ok(None);
+        }
+        let (mut unchanged, mut bytes) = (Vec::new(), 0);
+        let mut add = |member: Member| {
+            bytes += member.bytes() + self.generation.key.name.len();
+            unchanged.push(member);
+            if bytes <= SMALL_BYTES { Continue(()) } else { Break(()) }
+        };
         // The last version is in RAM, and so is any later one that its members depend on.
-        let members = self.last().collection().map(|it| it.members(|| Ok(()))).transpose()?;
-        let name_bytes = self.generation.key.name.len();
-        let few =
-            members.flatten().filter(|it| it.member_bytes() + it.len() * name_bytes <= SMALL_BYTES);
-        let is_unchanged = |member: &&Member| member.since() <= self.stored_through;
-        Ok(few.map(|members| members.iter().filter(is_unchanged).cloned().collect()))
+        if let Some(members) =
+            last.collection().map(|it| it.members(|| Ok(()))).transpose()?.flatten()
+        {
+            let stored = members.iter().filter(|member| member.since() <= self.stored_through);
+            _ = stored.cloned().try_for_each(add);
+        } else if self.generation.began <= self.stored_through {
+            let first_id = self.generation.began.0.to_be_bytes();
+            self.disk.member_heads(self.generation, &first_id, |_, member| {
+                let sought = (self.kind.order_of(member.name()), member.name());
+                let change =
+                    changes.binary_search_by(|it| (it.order, self.change(it).name).cmp(&sought));
+                if change.is_ok() { Continue(()) } else { add(member) }
+            })?;
+        }
+        Ok((bytes <= SMALL_BYTES).then_some(unchanged))
     }
 
     /// Puts one member, given its stored value and its changes. `end` ends its last value.

@@ -3,8 +3,6 @@
 //! A retired key's head becomes a version block. A dead-key record keeps what the key's next version
 //! needs in order to continue the chain.
 
-use std::slice::from_ref;
-
 use super::flusher::FlushState;
 use super::members::MemberWriter;
 use crate::budget::MemoryBudget;
@@ -39,6 +37,7 @@ pub(super) struct RetireProgress {
 
 /// A RocksDB batch that retires keys.
 struct Retirements<'a> {
+    disk: &'a Disk,
     batch: Batch<'a>,
     keys: Vec<RetiredKey>,
 }
@@ -118,7 +117,8 @@ impl Retirer<'_> {
     where
         Self: 'd,
     {
-        let mut retirements = Retirements { batch: self.disk.batch(0)?, keys: Vec::new() };
+        let disk = self.disk;
+        let mut retirements = Retirements { disk, batch: disk.batch(0)?, keys: Vec::new() };
         let (ram, mut seen, mut examined) = (self.ram.pin(), ahash::HashSet::default(), 0);
         for key in keys {
             if retirements.batch.bytes() > self.budget.staged_chunk() {
@@ -138,7 +138,7 @@ impl Retirer<'_> {
     /// Writes the batch, and then removes its keys from RAM. A reader that misses a key in RAM must
     /// find it on disk.
     fn commit(&mut self, flushed: &FlushState, retirements: Retirements<'_>) -> Result<()> {
-        let Retirements { batch, keys } = retirements;
+        let Retirements { batch, keys, .. } = retirements;
         keys.iter().for_each(|retired| self.ram.note_retirements_through(retired.end_of_life));
         batch.commit_under(flushed.through.next())?;
 
@@ -174,8 +174,8 @@ impl Retirements<'_> {
         let last = head.version()?;
         self.batch.retire(key, previous_hash, &last)?;
         self.batch.counters.add_head_garbage(key_bytes(key) + head.record().len());
-        let members = MemberWriter { key, stored_through: head.timestamp };
-        members.put_generation(&mut self.batch, from_ref(head), Some(Timestamp::NEVER))?;
+        let members = MemberWriter { disk: self.disk, key, stored_through: head.timestamp };
+        members.put_generation(&mut self.batch, &[head], Some(Timestamp::NEVER))?;
         self.keys.push(RetiredKey {
             key: key.into(),
             last: last.timestamp,

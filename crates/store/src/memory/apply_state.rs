@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::backlog::Backlog;
+use super::backlog::{Backlog, MANY_CHANGES};
 use super::expiry_index::ExpiryIndex;
 use super::key_id::KeyId;
 use super::ram::{PinnedRam, Ram};
@@ -91,13 +91,21 @@ impl ApplyState {
     ) -> Result<()> {
         let time = version.timestamp;
         let end_of_life = version.end_of_life();
+        let changes = version.collection_header().map_or(0, |header| header.changes().count());
+        // Making so many changes to a tree would hold up every other write. They are left to the
+        // first reader.
+        let is_large = changes > MANY_CHANGES && matches!(self.expiry, Expiry::OnDisk(_));
+        let new_slot = |previous| match is_large {
+            true => Slot::without_members(version),
+            false => Slot::after(previous, version),
+        };
         let id = if let Some(resident) = ram.resident(key) {
             let (id, old_slot) = (resident.id, resident.head());
             let old_head = old_slot.version()?;
             if old_head.timestamp >= time {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
-            let slot = Slot::after(Some(old_slot), version)?;
+            let slot = new_slot(Some(old_slot))?;
             self.expiry.record(time, key, id, Some(old_head.end_of_life()), end_of_life);
             self.backlog.add_version(key, &slot);
             if old_slot.timestamp <= self.backlog.after {
@@ -106,16 +114,14 @@ impl ApplyState {
             ram.push(resident, slot);
             id
         } else {
-            let slot = Slot::after(None, version)?;
+            let slot = new_slot(None)?;
             self.backlog.add_version(key, &slot);
             let id = ram.insert_new(key, slot);
             self.expiry.record(time, key, id, None, end_of_life);
             self.backlog.add_key(key, id, 0);
             id
         };
-        if let Some(header) = version.collection_header() {
-            self.backlog.add_members(key, id, header.changes().count());
-        }
+        self.backlog.add_members(key, id, changes);
         if end_of_life > time {
             self.next_expiry = self.next_expiry.min(end_of_life);
         } else if !version.is_tombstone() {

@@ -12,9 +12,13 @@
 //! A read of an older version undoes the later ones on a clone of the tree. Each version that it
 //! passes keeps the resulting tree, so no change is undone twice. Undoing costs more than copying a
 //! path, so for a minute after such a read, new versions leave their predecessors' trees alone. So
-//! does a version with many changes. The last version of a generation always has a tree.
+//! does a version with many changes. The last version of a generation never has an undo record.
+//!
+//! In a store that may evict keys, a version can also be *not loaded*: RAM has its changes, but not
+//! the members that they were made to. So is every version that follows it, until a reader has the
+//! members of the head loaded.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -36,17 +40,14 @@ const QUICK_UNDO_CHANGES: usize = 512;
 const KEEP_TREES_FOR: Duration = Duration::from_secs(60);
 
 pub struct CollectionVersion {
-    timestamp: Timestamp,
+    pub timestamp: Timestamp,
     record: Box<[u8]>,
     pub generation: Timestamp,
     members: Mutex<Members>,
     /// Versions before this timestamp are applied to a clone. Each passes it on to the next.
     keeps_trees_until: AtomicU64,
-    /// The memory that the version takes if it shares nothing.
-    pub bytes_alone: usize,
-    /// The memory that it takes in addition to its predecessor. This assumes that both have a tree,
-    /// because a read can give them one at any time.
-    pub new_bytes: usize,
+    bytes_alone: AtomicUsize,
+    new_bytes: AtomicUsize,
     pub is_large: bool,
 }
 
@@ -54,6 +55,7 @@ pub struct CollectionVersion {
 enum Members {
     Tree(Collection),
     Undo(UndoRecord),
+    NotLoaded,
 }
 
 #[derive(Clone)]
@@ -71,16 +73,55 @@ impl CollectionVersion {
         members: Collection,
         new_bytes: usize,
     ) -> Arc<Self> {
+        let (len, bytes_alone) = (members.len(), members.ram_bytes());
+        Self::with(version, generation, len, Members::Tree(members), [bytes_alone, new_bytes])
+    }
+
+    pub fn not_loaded(version: &Version<'_>, header: &CollectionHeader<'_>) -> Arc<Self> {
+        Self::with(version, header.generation, header.size, Members::NotLoaded, [0; 2])
+    }
+
+    fn with(
+        version: &Version<'_>,
+        generation: Timestamp,
+        len: usize,
+        members: Members,
+        [bytes_alone, new_bytes]: [usize; 2],
+    ) -> Arc<Self> {
         Arc::new(Self {
             timestamp: version.timestamp,
             record: version.record().into(),
             generation,
-            bytes_alone: OWN_BYTES + members.ram_bytes(),
-            new_bytes: OWN_BYTES + new_bytes,
-            is_large: members.len() >= LARGE_MEMBERS,
-            members: Mutex::new(Members::Tree(members)),
+            bytes_alone: (OWN_BYTES + bytes_alone).into(),
+            new_bytes: (OWN_BYTES + new_bytes).into(),
+            is_large: len >= LARGE_MEMBERS,
+            members: Mutex::new(members),
             keeps_trees_until: AtomicU64::default(),
         })
+    }
+
+    /// Returns the memory that the version takes if it shares nothing.
+    pub fn bytes_alone(&self) -> usize {
+        self.bytes_alone.load(Relaxed)
+    }
+
+    /// Returns the memory that the version takes in addition to its predecessor. This assumes that
+    /// both have a tree, because a read can give them one at any time.
+    pub fn new_bytes(&self) -> usize {
+        self.new_bytes.load(Relaxed)
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        !matches!(*self.members.lock(), Members::NotLoaded)
+    }
+
+    /// Gives its members to a head that is not loaded. Returns how much more memory it now takes.
+    pub(super) fn load(&self, members: Collection) -> usize {
+        let bytes = members.ram_bytes();
+        *self.members.lock() = Members::Tree(members);
+        self.bytes_alone.fetch_add(bytes, Relaxed);
+        self.new_bytes.fetch_add(bytes, Relaxed);
+        bytes
     }
 
     /// Makes the version that results from applying its changes to `members`.
@@ -101,8 +142,10 @@ impl CollectionVersion {
         header: &CollectionHeader<'_>,
     ) -> Result<Arc<Self>> {
         let mut own = self.members.lock();
-        let Members::Tree(members) = &mut *own else {
-            unreachable!("only a version with a successor gives up its tree");
+        let members = match &mut *own {
+            Members::Tree(members) => members,
+            Members::NotLoaded => return Ok(Self::not_loaded(version, header)),
+            Members::Undo(_) => unreachable!("only a version with a successor gives up its tree"),
         };
         let keeps_trees_until = self.keeps_trees_until.load(Relaxed);
         if version.timestamp.0 < keeps_trees_until || !can_apply_in_place(header) {
@@ -132,22 +175,24 @@ impl CollectionVersion {
         &self.record
     }
 
-    fn header(&self) -> Result<CollectionHeader<'_>> {
+    pub fn header(&self) -> Result<CollectionHeader<'_>> {
         let version = Version::decode(self.timestamp, &self.record)?;
         let header = version.collection_header_in(&self.record)?;
         header.ok_or(Error::Damaged("a version has no members"))
     }
 
-    /// Returns this version's value of a member that the next version changes.
-    pub fn member_before_change(&self, name: &[u8]) -> Option<Member> {
-        match &*self.members.lock() {
+    /// Returns this version's value of a member that the next version changes, or `None` if this
+    /// version is not loaded.
+    pub fn member_before_change(&self, name: &[u8]) -> Option<Option<Member>> {
+        Some(match &*self.members.lock() {
             Members::Tree(members) => members.get(name).cloned(),
             Members::Undo(undo) => undo.replaced.iter().find(|old| old.name() == name).cloned(),
-        }
+            Members::NotLoaded => return None,
+        })
     }
 
-    /// Returns all the members, or `None` if the version has just left RAM. Before it undoes many
-    /// changes, it calls `allow_slow_work` and returns any error from that.
+    /// Returns all the members, or `None` if the version is not loaded or has just left RAM. Before
+    /// it undoes many changes, it calls `allow_slow_work` and returns any error from that.
     pub fn members(
         self: &Arc<Self>,
         allow_slow_work: impl Fn() -> Result<()>,
@@ -157,6 +202,7 @@ impl CollectionVersion {
             let UndoRecord { successor, replaced } = match newer.members.lock().clone() {
                 Members::Tree(members) => break members,
                 Members::Undo(undo) => undo,
+                Members::NotLoaded => return Ok(None),
             };
             let Some(successor) = successor.upgrade() else { return Ok(None) };
             changes += successor.header()?.changes().count().max(1);

@@ -41,6 +41,7 @@ pub(crate) use self::applier::{Applier, ApplyCounts, PausedApplier, Unwritten};
 pub(crate) use self::apply_state::{Expiry, RecentChanges};
 pub(crate) use self::backlog::Backlog;
 pub use self::chains::ResidentKey;
+pub use self::collection_version::CollectionVersion;
 pub use self::epoch_vecs::prefetch;
 pub use self::expiry_index::ExpiryIndex;
 pub use self::key_id::KeyId;

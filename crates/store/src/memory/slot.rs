@@ -36,6 +36,15 @@ impl Slot {
         Ok(Self { timestamp: version.timestamp, stored: Stored::Collection(collection) })
     }
 
+    /// Makes a slot that has a collection's changes, but not its members.
+    pub fn without_members(version: &Version<'_>) -> Result<Self> {
+        let Some(header) = version.collection_header_in(version.record())? else {
+            return Ok(Self::plain(version));
+        };
+        let collection = CollectionVersion::not_loaded(version, &header);
+        Ok(Self { timestamp: version.timestamp, stored: Stored::Collection(collection) })
+    }
+
     /// Makes the slot for a head that was read from disk. For a collection, `load` reads the
     /// members.
     pub fn loaded(
@@ -79,12 +88,12 @@ impl Slot {
 
     /// Returns the memory that this slot takes in addition to the previous one.
     pub fn bytes(&self) -> usize {
-        self.record_bytes() + self.collection().map_or(0, |collection| collection.new_bytes)
+        self.record_bytes() + self.collection().map_or(0, |collection| collection.new_bytes())
     }
 
     /// Returns the memory that this slot takes if it shares nothing.
     pub fn bytes_alone(&self) -> usize {
-        self.record_bytes() + self.collection().map_or(0, |collection| collection.bytes_alone)
+        self.record_bytes() + self.collection().map_or(0, |collection| collection.bytes_alone())
     }
 
     fn record_bytes(&self) -> usize {
