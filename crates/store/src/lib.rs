@@ -64,7 +64,7 @@
 //! tiers and collects garbage:
 //!
 //! ```text
-//!   apply ──► RAM: every live key's head, and recent versions    lock-free reads
+//!   apply ──► RAM: live keys' heads, and recent versions         lock-free reads
 //!              │  Store::begin_write_behind copies, then Store::demote frees
 //!              ▼
 //!             RocksDB: heads, older versions with their hashes, and an index by time
@@ -72,6 +72,10 @@
 //!              ▼
 //!             Archive: the oldest versions, in immutable segments
 //! ```
+//!
+//! Every live key is in RAM, unless the caller has called [`Store::allow_eviction`]. From then on,
+//! [`Store::demote`] also evicts keys when memory is short. Views read those *cold* keys from the
+//! disk, and [`Store::load`] brings them back.
 //!
 //! # Source layout
 //!
@@ -82,10 +86,11 @@
 //! | `model`, `budget` | Keys, versions, watermarks and errors; the memory budget. |
 //! | `memory` | The RAM tier, and applying effects to it. |
 //! | `disk` | The RocksDB tables, and snapshots of them. |
-//! | `flush` | Write-behind, demotion, and loading at startup. |
+//! | `flush` | Write-behind and demotion. |
 //! | `gc` | Garbage collection and compaction. |
 //! | `archive` | Packing, adopting and reading segments. |
 //! | `read` | Views. |
+//! | `load` | Loading keys into RAM. |
 //! | `audit` | Verifying hashes and checksums. |
 //! | `stats`, `store` | Statistics, and the [`Store`] that owns all the parts. |
 //! | `replay`, `deprecated` | Point-in-time restore, and aliases for former names. |
@@ -101,6 +106,7 @@ mod deprecated;
 mod disk;
 mod flush;
 mod gc;
+mod load;
 mod memory;
 mod model;
 mod options;
@@ -119,7 +125,7 @@ pub use gc::Effort;
 pub use memory::{PREFETCH_KEYS, Pin};
 pub use model::{Collection, CollectionHeader, Member, MemberChange, Members};
 pub use model::{Db, Deadline, Key, OwnedKey, ScanPosition, Timestamp};
-pub use model::{Effect, LastWrite, Segment, SegmentId, SlowTier};
+pub use model::{Effect, LastWrite, Mutation, Segment, SegmentId, SlowTier};
 pub use model::{Error, Result, Watermarks, encoding, longest_prefix};
 pub use model::{Fields, Hash, Kind, Op, Version, VersionNumber};
 pub use options::StoreOptions;

@@ -12,7 +12,14 @@ pub struct StoreOptions {
 impl StoreOptions {
     /// The store aims to use `memory_bytes`, RocksDB's buffers included.
     pub fn new(memory_bytes: usize) -> Self {
-        Self { budget: MemoryBudget(memory_bytes), has_background_work: true }
+        Self { budget: MemoryBudget::new(memory_bytes), has_background_work: true }
+    }
+
+    /// Sets how much memory live keys may take before a store that may evict them does so. The
+    /// default is half of the budget.
+    #[must_use]
+    pub fn with_resident_bytes(self, bytes: usize) -> Self {
+        Self { budget: self.budget.with_resident_heads(bytes), ..self }
     }
 
     /// Keeps RocksDB from flushing or compacting unless it is asked to. What a crash loses then

@@ -9,14 +9,17 @@
 use std::path::Path;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use crate::archive::{Adopter, ArchiveCandidates, BlockCache, Manifest, PackedSegment};
 use crate::audit::{Audit, AuditPage, Scrub};
 use crate::budget::MemoryBudget;
-use crate::disk::{Disk, Export};
-use crate::flush::{Demoter, Flusher, WriteBehindBatch, load_heads, move_ended_generation};
+use crate::disk::{Disk, Export, Wait};
+use crate::flush::{Demoter, Flusher, WriteBehindBatch, move_ended_generation};
 use crate::gc::{Effort, GarbageCollector, compact_garbage};
+use crate::load::{Loader, WarmUp, load_at_startup};
 use crate::memory::{Applier, Pin, Ram, Visibility};
-use crate::model::{Db, Effect, Key, Result, Segment, SegmentId, Timestamp};
+use crate::model::{Db, Effect, Key, Mutation, Result, Segment, SegmentId, Timestamp};
 use crate::options::StoreOptions;
 use crate::read::{CollectionCache, ReadSources, View};
 use crate::stats::Stats;
@@ -34,6 +37,8 @@ pub struct Store {
     flusher: Flusher,
     collector: GarbageCollector,
     collection_cache: CollectionCache,
+    warm_up: WarmUp,
+    large_loads: Mutex<()>,
 }
 
 /// Opening, writing and reading.
@@ -47,7 +52,7 @@ impl Store {
     pub fn open_with(dir: &Path, options: StoreOptions) -> Result<Self> {
         let (disk, budget) = (Disk::open(dir, options)?, options.budget);
         let state = disk.state()?.unwrap_or_default();
-        let (ram, expiry, previous_hashes) = load_heads(&disk, &state)?;
+        let (ram, expiry, previous_hashes) = load_at_startup(&disk, &state)?;
         let collector = GarbageCollector::new(disk.collected()?, state.watermarks.highest());
         let visibility = Visibility::new(state.time, state.watermarks);
         Ok(Self {
@@ -55,6 +60,8 @@ impl Store {
             flusher: Flusher::new(state.time, visibility.newest_watermarks(), previous_hashes),
             block_cache: BlockCache::new(budget.archive_cache()),
             collection_cache: CollectionCache::default(),
+            warm_up: WarmUp::default(),
+            large_loads: Mutex::default(),
             ram,
             disk,
             budget,
@@ -76,13 +83,38 @@ impl Store {
     /// Applies effects, which must be in timestamp order, and then publishes them all at once with
     /// `time` as the new log time.
     ///
-    /// This never touches the disk. After an error, the store must not be used again.
+    /// This never touches the disk, unless it writes a key that has been evicted. After an error,
+    /// the store must not be used again.
     pub fn apply<'a>(
         &self,
         time: Timestamp,
         effects: impl IntoIterator<Item = Effect<'a>>,
     ) -> Result<()> {
-        self.applier.apply(&self.ram, &self.visibility, time, Vec::from_iter(effects))
+        self.apply_mutations(time, effects.into_iter().map(Mutation::from).collect())
+    }
+
+    /// Like [`Store::apply`], for all the kinds of [`Mutation`].
+    pub fn apply_mutations(&self, time: Timestamp, mutations: Vec<Mutation<'_>>) -> Result<()> {
+        let stored_end = |key: Key<'_>| {
+            let head = self.disk.head_version(key, Wait::Allowed)?;
+            Ok(head.map_or(Timestamp::ZERO, |head| head.end_of_life()))
+        };
+        self.applier.apply(&self.ram, &self.visibility, time, mutations, stored_end)
+    }
+
+    /// Reads these keys from the disk, so that a [non-blocking](View::non_blocking) view is likely
+    /// to answer for them. That is not certain, because other keys may evict them at once.
+    ///
+    /// The members of a large collection are loaded only if its key was in RAM already, so they take
+    /// a second call. Many commands do not need them.
+    pub fn load(&self, keys: &[Key<'_>]) -> Result<()> {
+        self.loader().load(keys)
+    }
+
+    fn loader(&self) -> Loader<'_> {
+        let Self { ram, disk, applier, flusher, visibility, large_loads, .. } = self;
+        let (budget, view) = (self.budget, self.view().long_lived());
+        Loader { ram, disk, applier, flusher, visibility, budget, view, large_loads }
     }
 
     /// Returns an MVCC snapshot at the published log time.
@@ -152,8 +184,8 @@ impl Store {
         let flushed = self.flusher.lock();
         let locked = lock_state();
         let unwritten = self.applier.take_backlog(&self.ram, &self.visibility);
-        let Self { ram, disk, applier, budget, .. } = self;
-        (WriteBehindBatch::new(ram, disk, applier, *budget, flushed, unwritten), locked)
+        let Self { ram, disk, applier, flusher, budget, .. } = self;
+        (WriteBehindBatch::new(ram, disk, applier, flusher, *budget, flushed, unwritten), locked)
     }
 
     /// Lets RocksDB keep history in blob files until the store is closed, which makes compactions
@@ -162,7 +194,8 @@ impl Store {
         self.disk.allow_blob_files();
     }
 
-    /// Moves the expiry index to the disk, so that live keys need not be in RAM.
+    /// Lets the store hold more live keys than fit in memory. It then evicts keys that are seldom
+    /// read, and loads none when it is opened.
     ///
     /// The next write-behind batch makes this permanent, and changes the store to format 2, which
     /// release 0.1.0 cannot open.
@@ -176,13 +209,14 @@ impl Store {
     }
 
     /// Drops dead keys from RAM, and versions that were superseded more than `ram_age` ago. While
-    /// memory is short, it drops younger versions too. Returns whether work is left for another
+    /// memory is short, it drops younger versions too, and evicts keys if that is allowed. While there
+    /// is room for every key, it loads cold ones instead. Returns whether work is left for another
     /// call.
     pub fn demote(&self, ram_age: Duration) -> Result<bool> {
         let moved_members = move_ended_generation(&self.disk, &self.flusher, &self.visibility)?;
         let has_more_keys = self.demoter().demote(ram_age)?;
         self.collection_cache.evict_if_unused(self.time());
-        Ok(has_more_keys || moved_members)
+        Ok(has_more_keys || self.warm_up.step(&self.loader())? || moved_members)
     }
 
     /// Moves every key that was dead at the last write-behind batch out of RAM now. Calls `expired`
@@ -207,7 +241,9 @@ impl Store {
     /// Compacts the tables that have enough garbage, and returns whether there were any. This takes
     /// a long time, but blocks nothing else.
     pub fn reclaim_space(&self, effort: Effort) -> Result<bool> {
-        compact_garbage(&self.disk, &self.flusher, self.head_bytes(), effort)
+        let cold_bytes =
+            if self.ram.residency.is_complete() { 0 } else { self.disk.head_bytes()? };
+        compact_garbage(&self.disk, &self.flusher, self.head_bytes().max(cold_bytes), effort)
     }
 }
 
@@ -295,9 +331,19 @@ impl Store {
     }
 
     /// Returns the largest [`Store::head_bytes`] that leaves enough memory for the rest of the
-    /// store.
+    /// store. One that may evict keys stays well below it.
     pub fn head_limit_bytes(&self) -> u64 {
         self.budget.heads() as u64
+    }
+
+    /// Returns how many keys are in RAM, including dead ones that have yet to be retired.
+    pub fn resident_keys(&self) -> u64 {
+        self.ram.keys() as u64
+    }
+
+    /// Returns how many keys have been evicted since the store was opened.
+    pub fn evictions(&self) -> u64 {
+        self.ram.residency.evictions()
     }
 
     /// Returns the size of RocksDB's live table and blob files.

@@ -14,13 +14,12 @@ pub enum Table {
     /// The [`StoreState`], the [`DiskCounters`], the watermarks that garbage collection has
     /// reached, and the chunks of a staged batch.
     State = 0,
-    /// The newest version of each resident key, in scan order. A restart loads these and no
-    /// history.
+    /// The newest version of each key that has not been retired, in scan order.
     Heads = 1,
     /// The history: every other version, in [`Extent`](super::Extent)s, sorted by key and then by
     /// time.
     Versions = 2,
-    /// A [`DeadKeyRecord`] for each key that has left RAM and is not yet garbage collected, in scan
+    /// A [`DeadKeyRecord`] for each key that has been retired and is not yet garbage collected, in scan
     /// order.
     Retired = 3,
     /// The index by time, in blocks of [`IndexEntry`](crate::model::IndexEntry) values.
@@ -248,7 +247,7 @@ pub fn split_scan_key(bytes: &[u8]) -> Result<(ScanPosition, Key<'_>)> {
     Ok((position, Key::new(db, fields.0)))
 }
 
-/// Describes the last version of a key that has left RAM. If the key is written again, its version
+/// Describes the last version of a key that has been retired. If the key is written again, its version
 /// numbers and its hash chain continue from here.
 pub struct DeadKeyRecord {
     pub last: LastWrite,

@@ -8,6 +8,7 @@ mod blobs;
 mod deadlines;
 mod export;
 mod extent;
+mod heads;
 mod layout;
 mod members;
 mod read;
@@ -30,6 +31,7 @@ pub use self::blobs::BlobPolicy;
 pub use self::deadlines::{DeadlineRow, DeadlineSpan};
 pub use self::export::{Export, Import};
 pub use self::extent::{ArchivePointer, BlockLocation, Extent, VersionBlock};
+pub use self::heads::{StoredHead, Wait};
 use self::layout::DiskCounters;
 pub use self::layout::{
     COLLECTED_KEY, DeadKeyRecord, EvictionState, ManifestEntry, StoreState, Table,
@@ -55,6 +57,7 @@ pub struct Disk {
     /// This lock is held while a [`StagedBatch`] may be partly applied, so that no snapshot sees
     /// that.
     staging: Mutex<()>,
+    has_background_work: bool,
     allows_blob_files: AtomicBool,
     blob_policy: Mutex<Option<BlobPolicy>>,
 }
@@ -80,7 +83,9 @@ impl Disk {
         let tables = Table::ALL.map(|t| (t.name(), table_options(t, &cache, store_options)));
         let db = DB::open_cf_with_opts(&options, dir, tables)?;
         let (counters, staging, allows_blob_files, blob_policy) = Default::default();
-        let disk = Self { db, counters, staging, allows_blob_files, blob_policy };
+        let has_background_work = store_options.has_background_work;
+        let disk =
+            Self { db, counters, staging, has_background_work, allows_blob_files, blob_policy };
         // Reading the state refuses an unknown format before anything is written.
         disk.state()?;
         disk.apply_or_drop_staged()?;
@@ -128,15 +133,20 @@ impl Disk {
     }
 
     pub fn bytes(&self) -> Result<u64> {
-        Ok(self.sum(LIVE_SST_FILES_SIZE)? + self.blob_bytes()?.0)
+        Ok(self.sum(&Table::ALL, LIVE_SST_FILES_SIZE)? + self.blob_bytes()?.0)
+    }
+
+    /// Returns the size of the files that hold the heads and their members.
+    pub fn head_bytes(&self) -> Result<u64> {
+        self.sum(&[Table::Heads, Table::Members], LIVE_SST_FILES_SIZE)
     }
 
     pub fn unflushed_bytes(&self) -> Result<u64> {
-        self.sum(CUR_SIZE_ALL_MEM_TABLES)
+        self.sum(&Table::ALL, CUR_SIZE_ALL_MEM_TABLES)
     }
 
-    fn sum(&self, property: &PropName) -> Result<u64> {
-        Table::ALL.iter().try_fold(0, |sum, &table| {
+    fn sum(&self, tables: &[Table], property: &PropName) -> Result<u64> {
+        tables.iter().try_fold(0, |sum, &table| {
             Ok(sum + self.db.property_int_value_cf(self.table(table)?, property)?.unwrap_or(0))
         })
     }
@@ -156,11 +166,13 @@ fn check_format(dir: &Path, options: &Options) -> Result<()> {
 fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Options {
     let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(cache);
-    blocks.set_block_size(16 << 10);
+    // A cold key is read with the rest of its block.
+    blocks.set_block_size(if table == Table::Heads { 4 << 10 } else { 16 << 10 });
     // RocksDB's indexes grow with the history, so they are paged through the cache like data.
     blocks.set_cache_index_and_filter_blocks(true);
     blocks.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
-    if table == Table::Retired {
+    if matches!(table, Table::Heads | Table::Retired) {
+        blocks.set_index_block_restart_interval(16);
         blocks.set_bloom_filter(10.0, false);
         blocks.set_partition_filters(true);
     }
@@ -173,8 +185,8 @@ fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Op
     options.set_disable_auto_compactions(!store_options.has_background_work);
     if matches!(table, Table::Heads | Table::Versions) {
         // Each memtable flush spans all keys, so compacting it rewrites the whole level below.
-        // Compacting many at once costs a historical read a few more seeks, and a read of the
-        // present nothing.
+        // Compacting many at once costs a historical read a few more seeks, and a read of a
+        // cold key a few more filters.
         options.set_level_zero_file_num_compaction_trigger(UNMERGED_FLUSHES);
         options.set_level_zero_slowdown_writes_trigger(3 * UNMERGED_FLUSHES);
         options.set_level_zero_stop_writes_trigger(4 * UNMERGED_FLUSHES);

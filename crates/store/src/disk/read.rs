@@ -1,13 +1,13 @@
 //! Point lookups and range scans of the disk tier's tables.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::ControlFlow;
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
 use super::Disk;
 use super::extent::Extent;
-use super::layout::{COLLECTED_KEY, DeadKeyRecord, ManifestEntry, StoreState, Table};
-use super::layout::{decode_scan_key, scan_key, scan_key_of, split_scan_key};
+use super::layout::{COLLECTED_KEY, ManifestEntry, StoreState, Table};
+use super::layout::{decode_scan_key, scan_key};
 use super::timeline::{IndexKind, IndexPosition};
 use crate::model::Watermarks;
 use crate::model::encoding::Decoder;
@@ -21,38 +21,6 @@ impl Disk {
     /// Returns the watermarks below which no garbage is left.
     pub fn collected(&self) -> Result<Watermarks> {
         Watermarks::decode(self.db.get_pinned(COLLECTED_KEY)?.as_deref().unwrap_or_default())
-    }
-
-    /// Visits the keys in a range of scan positions, each with the encoded version block that holds
-    /// its head.
-    pub fn for_each_head(
-        &self,
-        db: Db,
-        positions: Range<ScanPosition>,
-        mut visit: impl FnMut(ScanPosition, Key<'_>, &[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut options = read_once();
-        let nameless = Key::new(db, b"");
-        options.set_iterate_range(
-            scan_key(positions.start, nameless)..scan_key(positions.end, nameless),
-        );
-        let mut heads = self.db.raw_iterator_cf_opt(self.table(Table::Heads)?, options);
-        heads.seek_to_first();
-        while let Some((key, version_block)) = heads.item() {
-            let (position, key) = split_scan_key(key)?;
-            visit(position, key, version_block)?;
-            heads.next();
-        }
-        Ok(heads.status()?)
-    }
-
-    pub fn head(&self, key: Key<'_>) -> Result<Option<Vec<u8>>> {
-        Ok(self.db.get_cf(self.table(Table::Heads)?, scan_key_of(key))?)
-    }
-
-    pub fn dead_key_record(&self, key: Key<'_>) -> Result<Option<DeadKeyRecord>> {
-        let bytes = self.db.get_pinned_cf(self.table(Table::Retired)?, scan_key_of(key))?;
-        bytes.map(|bytes| DeadKeyRecord::decode(&bytes)).transpose()
     }
 
     /// Iterates in scan order over the keys of `db` that have a dead-key record.

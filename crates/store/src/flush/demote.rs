@@ -1,4 +1,5 @@
-//! Demotion: frees the RAM of superseded versions and dead keys, once RocksDB has them.
+//! Demotion: frees the RAM of superseded versions and dead keys, once RocksDB has them. If
+//! that is not enough, it evicts live keys.
 
 use std::time::Duration;
 
@@ -6,7 +7,7 @@ use super::flusher::{FlushState, Flusher};
 use super::retire::Retirer;
 use crate::budget::MemoryBudget;
 use crate::disk::Disk;
-use crate::memory::{Applier, KeyId, PREFETCH_KEYS, Ram, Visibility};
+use crate::memory::{Applier, KeyId, PREFETCH_KEYS, Ram, Visibility, evict};
 use crate::model::{Key, Result, Timestamp};
 
 /// How long a dead key stays in RAM. Reads of the present then need not ask the disk, and a key
@@ -50,6 +51,8 @@ impl Demoter<'_> {
             steps += 1;
         }
 
+        evict(self.ram, self.applier, self.budget.resident_heads());
+
         // Dropped memory is freed two epochs later. On an idle store, only this advances the epoch.
         (0..3).for_each(|_| self.ram.pin().reclaim());
         drop(flushed);
@@ -69,8 +72,8 @@ impl Demoter<'_> {
         dead_by: Timestamp,
         expired: &'r mut dyn FnMut(Key<'_>),
     ) -> Retirer<'r> {
-        let Self { ram, disk, applier, budget, .. } = *self;
-        Retirer { ram, disk, applier, budget, dead_by, expired }
+        let Self { ram, disk, applier, flusher, budget, .. } = *self;
+        Retirer { ram, disk, applier, flusher, budget, dead_by, expired }
     }
 
     fn is_short_of_memory(&self, flushed: &FlushState) -> bool {

@@ -18,6 +18,8 @@ use crate::model::{Timestamp, Watermarks};
 /// them back.
 pub(crate) struct Flusher {
     state: Mutex<FlushState>,
+    /// This has its own lock, so that a key can be loaded while a batch is being written.
+    previous_hashes: Mutex<PreviousHashes>,
 }
 
 /// What has been written to RocksDB, though perhaps not yet synced.
@@ -28,12 +30,11 @@ pub(crate) struct FlushState {
     /// watermark and keep the deletions that it caused.
     pub(super) watermarks: NumberedWatermarks,
     /// What demotion can drop from RAM. For each batch, oldest first, this has its log time and the
-    /// keys that had a version superseded in it. If one of those ids has since passed to another
-    /// key, that key has no version as old as the batch.
+    /// keys that had a version superseded in it. It does no harm if one of those ids has since
+    /// passed to another key, because the disk has every version up to that time.
     pub(super) superseded: VecDeque<(Timestamp, Vec<KeyId>)>,
     /// The total number of keys in `superseded`.
     pub(super) superseded_keys: usize,
-    pub(super) previous_hashes: PreviousHashes,
     /// The index of ended generations has no entry before this position.
     pub(super) ended_generations_from: IndexPosition,
     pub(super) retired: RetireProgress,
@@ -50,16 +51,20 @@ impl Flusher {
             watermarks,
             superseded: VecDeque::new(),
             superseded_keys: 0,
-            previous_hashes,
             ended_generations_from: IndexPosition::default(),
             retired: RetireProgress::default(),
         };
-        Self { state: Mutex::new(state) }
+        Self { state: Mutex::new(state), previous_hashes: Mutex::new(previous_hashes) }
     }
 
     /// Takes the disk write lock. Take it before the applier's lock, never after.
     pub fn lock(&self) -> MutexGuard<'_, FlushState> {
         self.state.lock()
+    }
+
+    /// Take no other lock while this one is held.
+    pub fn previous_hashes(&self) -> MutexGuard<'_, PreviousHashes> {
+        self.previous_hashes.lock()
     }
 
     /// Returns the log time of the last write-behind batch that was written.

@@ -4,13 +4,11 @@
 //! one version block with the superseded versions, and the head.
 
 use super::chunks::OpenChunk;
+use super::flusher::Flusher;
 use super::members::MemberWriter;
-use super::previous_hashes::PreviousHashes;
-use crate::disk::{Batch, Disk, Table};
-use crate::memory::{
-    Backlog, KeyId, PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, ResidentKey, Slot, count_through,
-    prefetch, prefetch_bytes,
-};
+use crate::disk::{Batch, Disk, Table, Wait};
+use crate::memory::{Backlog, KeyId, PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, ResidentKey, Slot};
+use crate::memory::{count_through, prefetch, prefetch_bytes};
 use crate::model::{Hash, Key, Result, ScanPosition, Timestamp, Version, VersionNumber};
 
 /// How many of a key's newest versions are prefetched. A batch seldom reads more.
@@ -19,8 +17,29 @@ const PREFETCH_VERSIONS: usize = 3;
 /// Writes the versions of a backlog, which ends at `through`.
 pub(super) struct KeyWriter<'a> {
     pub disk: &'a Disk,
+    pub flusher: &'a Flusher,
     pub backlog: &'a Backlog,
     pub through: Timestamp,
+}
+
+/// What a batch has to write for one key.
+struct UnwrittenKey<'a> {
+    resident: ResidentKey<'a>,
+    /// The key's new versions. The head that the disk has now comes before them if it is in RAM,
+    /// because it moves to a version block.
+    in_ram: &'a [Slot],
+    /// The versions that go with those, but are not in RAM: the old head of a key that was cold.
+    not_in_ram: Vec<Slot>,
+    /// The hash before the head that the disk has now, or `None` if it has no head.
+    previous_hash: Option<Hash>,
+}
+
+impl UnwrittenKey<'_> {
+    /// Fills `all` with the versions, oldest first.
+    fn list_versions<'s>(&'s self, all: &mut Vec<&'s Slot>) {
+        all.clear();
+        all.extend(self.not_in_ram.iter().chain(self.in_ram));
+    }
 }
 
 /// A key's newest version in a write-behind batch.
@@ -32,7 +51,7 @@ pub(super) struct NewHead<'a> {
     record: &'a [u8],
     pub previous_hash: Hash,
     hash: Hash,
-    /// Whether the batch supersedes any version of the key.
+    /// Whether the batch supersedes any of the key's versions in RAM.
     pub supersedes: bool,
 }
 
@@ -44,9 +63,11 @@ impl KeyWriter<'_> {
         ram: &PinnedRam<'_>,
     ) -> Result<()> {
         for &id in &self.backlog.large_keys {
-            let resident = ram.unwritten_key(id);
-            self.members_of(resident.key())
-                .put(chunk, &Vec::from_iter(self.slots_to_write(resident)))?;
+            for key in self.gather(ram, &[id])? {
+                let mut versions = Vec::new();
+                key.list_versions(&mut versions);
+                self.members_of(key.resident.key()).put(chunk, &versions)?;
+            }
         }
         Ok(())
     }
@@ -55,11 +76,33 @@ impl KeyWriter<'_> {
         MemberWriter { disk: self.disk, key, stored_through: self.backlog.after }
     }
 
-    /// Returns the key's new versions. The head that the disk has now comes before them, because it
-    /// moves to a version block.
-    fn slots_to_write<'k>(&self, ResidentKey { slots, .. }: ResidentKey<'k>) -> &'k [Slot] {
-        let already_written = count_through(slots, self.backlog.after);
-        &slots[already_written.saturating_sub(1)..count_through(slots, self.through)]
+    /// Finds the versions of at most [`PREFETCH_KEYS`] keys.
+    fn gather<'k>(&self, ram: &'k PinnedRam<'_>, ids: &[KeyId]) -> Result<Vec<UnwrittenKey<'k>>> {
+        let previous_hashes = self.flusher.previous_hashes();
+        ids.iter().for_each(|&id| previous_hashes.prefetch(id));
+        ram.prefetch_ids(ids, PREFETCH_VERSIONS, PREFETCH_BYTES);
+        let mut keys = Vec::from_iter(ids.iter().map(|&id| {
+            let resident @ ResidentKey { slots, .. } = ram.unwritten_key(id);
+            let written = count_through(slots, self.backlog.after);
+            let in_ram = &slots[written.saturating_sub(1)..count_through(slots, self.through)];
+            let previous_hash = (written > 0).then(|| previous_hashes.get(id));
+            UnwrittenKey { resident, in_ram, not_in_ram: Vec::new(), previous_hash }
+        }));
+        drop(previous_hashes);
+
+        if !ram.residency().is_complete() {
+            let mut unknown =
+                Vec::from_iter(keys.iter_mut().filter(|it| it.previous_hash.is_none()));
+            let heads =
+                self.disk.heads(&Vec::from_iter(unknown.iter().map(|it| it.resident.key())))?;
+            for (key, head) in unknown.iter_mut().zip(heads) {
+                if let Some(head) = head {
+                    key.not_in_ram.push(Slot::without_members(&head.version)?);
+                    key.previous_hash = Some(head.previous_hash);
+                }
+            }
+        }
+        Ok(keys)
     }
 
     /// Puts the versions of the leading `keys`, which are sorted by name, until the batch passes
@@ -68,7 +111,6 @@ impl KeyWriter<'_> {
         &self,
         batch: &mut Batch<'_>,
         ram: &'k PinnedRam<'_>,
-        previous_hashes: &PreviousHashes,
         keys: &[KeyId],
         limit: usize,
     ) -> Result<Vec<NewHead<'k>>> {
@@ -76,16 +118,16 @@ impl KeyWriter<'_> {
         // names and heads in scan order, so each table gets its own loop.
         let mut heads = Vec::with_capacity(keys.len().min(limit / size_of::<NewHead<'_>>()));
         let mut head_bytes = 0;
-        let prefetch_step = |ids: &&[KeyId]| {
-            ids.iter().for_each(|&id| previous_hashes.prefetch(id));
-            ram.prefetch_ids(ids, PREFETCH_VERSIONS, PREFETCH_BYTES);
-        };
-        for &id in keys.chunks(PREFETCH_KEYS).inspect(prefetch_step).flatten() {
-            let head = self.put_superseded(batch, ram.unwritten_key(id), previous_hashes)?;
-            head_bytes += size_of::<NewHead<'_>>() + head.key.name.len() + head.record.len();
-            heads.push(head);
-            if batch.bytes() + head_bytes >= limit {
-                break;
+        'keys: for step in keys.chunks(PREFETCH_KEYS) {
+            let (step, mut versions) = (self.gather(ram, step)?, Vec::new());
+            for key in &step {
+                key.list_versions(&mut versions);
+                let head = self.put_superseded(batch, key, &versions)?;
+                head_bytes += size_of::<NewHead<'_>>() + head.key.name.len() + head.record.len();
+                heads.push(head);
+                if batch.bytes() + head_bytes >= limit {
+                    break 'keys;
+                }
             }
         }
 
@@ -110,12 +152,12 @@ impl KeyWriter<'_> {
     fn put_superseded<'k>(
         &self,
         batch: &mut Batch<'_>,
-        resident: ResidentKey<'k>,
-        previous_hashes: &PreviousHashes,
+        unwritten: &UnwrittenKey<'k>,
+        versions: &[&Slot],
     ) -> Result<NewHead<'k>> {
-        let (id, key, slots) = (resident.id, resident.key(), self.slots_to_write(resident));
-        let is_new = slots[0].timestamp > self.backlog.after;
-        let Some((head, superseded)) = slots.split_last() else {
+        let &UnwrittenKey { resident, in_ram, previous_hash, .. } = unwritten;
+        let (id, key, is_new) = (resident.id, resident.key(), previous_hash.is_none());
+        let (Some(head), [superseded @ .., _]) = (in_ram.last(), versions) else {
             unreachable!("a key is in the backlog because it has a new version");
         };
 
@@ -123,18 +165,18 @@ impl KeyWriter<'_> {
             // Only a head that shrinks a lot counts as garbage. RocksDB's own compactions keep up
             // with heads that are replaced by ones of a similar size.
             batch.counters.head_garbage_bytes +=
-                slots[0].record().len().saturating_sub(2 * head.record().len()) as u64;
+                versions[0].record().len().saturating_sub(2 * head.record().len()) as u64;
         }
         if !self.backlog.large_keys.contains(&id) {
-            self.members_of(key).put(batch, &Vec::from_iter(slots))?;
+            self.members_of(key).put(batch, versions)?;
         }
-        let hash_before_slots = if !is_new {
-            previous_hashes.get(id)
-        } else if slots[0].version()?.number == VersionNumber::FIRST {
-            Hash::default()
-        } else {
+        let hash_before_slots = match previous_hash {
+            Some(hash) => hash,
+            None if versions[0].version()?.number == VersionNumber::FIRST => Hash::default(),
             // The key was retired and has come back, so its hash chain continues.
-            self.disk.dead_key_record(key)?.map_or(Hash::default(), |dead_key| dead_key.hash)
+            None => {
+                self.disk.dead_key_record(key, Wait::Allowed)?.map_or(Hash::default(), |it| it.hash)
+            }
         };
         let records = superseded.iter().map(|slot| (slot.timestamp, slot.record()));
         let previous_hash = batch.put_versions(key, hash_before_slots, records, head.timestamp)?;
@@ -150,7 +192,7 @@ impl KeyWriter<'_> {
             record: head.record(),
             previous_hash,
             hash,
-            supersedes: !superseded.is_empty(),
+            supersedes: in_ram.len() > 1,
         })
     }
 }

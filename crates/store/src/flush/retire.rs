@@ -3,11 +3,11 @@
 //! A retired key's head becomes a version block. A dead-key record keeps what the key's next version
 //! needs in order to continue the chain.
 
-use super::flusher::FlushState;
+use super::flusher::{FlushState, Flusher};
 use super::members::MemberWriter;
 use crate::budget::MemoryBudget;
 use crate::disk::{Batch, DeadlineRow, DeadlineSpan, Disk, IndexKind, IndexPosition};
-use crate::memory::{Applier, Expiry, Ram, Slot, key_bytes};
+use crate::memory::{Applier, Expiry, PREFETCH_KEYS, Ram, Slot, key_bytes};
 use crate::model::{Db, Hash, IndexBlocks, Key, OwnedKey, Result, Timestamp};
 
 /// How many keys are examined in one step, under one epoch guard and one pause of the applier.
@@ -18,6 +18,7 @@ pub(super) struct Retirer<'a> {
     pub ram: &'a Ram,
     pub disk: &'a Disk,
     pub applier: &'a Applier,
+    pub flusher: &'a Flusher,
     pub budget: MemoryBudget,
     /// Keys that were dead by this time are retired. It must have been written behind, or a crash
     /// could undo a key's end of life.
@@ -65,7 +66,7 @@ impl Retirer<'_> {
         match resident {
             Some(keys) if keys.is_empty() => Ok(false),
             Some(keys) => {
-                let (retirements, _) = self.examine(flushed, keys.iter().map(OwnedKey::as_key))?;
+                let (retirements, _) = self.examine(keys.iter().map(OwnedKey::as_key))?;
                 self.commit(flushed, retirements).map(|()| true)
             }
             None => Ok(self.retire_deleted(flushed)? | self.retire_expired(flushed)?),
@@ -79,7 +80,7 @@ impl Retirer<'_> {
         let Some((position, block)) = next.transpose()? else { return Ok(false) };
         let entries = IndexBlocks::decode(&block)?;
         let (mut retirements, examined) =
-            self.examine(flushed, entries.iter().map(|entry| entry.chain.key))?;
+            self.examine(entries.iter().map(|entry| entry.chain.key))?;
         let rest = &entries[examined..];
         retirements.batch.trim_index_block(IndexKind::DeadHeads, position, &block, rest);
         self.commit(flushed, retirements)?;
@@ -96,8 +97,7 @@ impl Retirer<'_> {
             return Ok(false);
         }
         let (rows, next) = self.disk.page_of_deadlines(span, from.as_ref(), STEP_KEYS)?;
-        let (mut retirements, examined) =
-            self.examine(flushed, rows.iter().map(|(_, key)| key.as_key()))?;
+        let (mut retirements, examined) = self.examine(rows.iter().map(|(_, key)| key.as_key()))?;
         let next = rows.get(examined).cloned().or(next);
         if next.is_none() {
             retirements.batch.counters.expired_through = span.through;
@@ -111,7 +111,6 @@ impl Retirer<'_> {
     /// and so also returns how many keys it has examined.
     fn examine<'d, 'k>(
         &self,
-        flushed: &FlushState,
         keys: impl Iterator<Item = Key<'k>>,
     ) -> Result<(Retirements<'d>, usize)>
     where
@@ -119,17 +118,29 @@ impl Retirer<'_> {
     {
         let disk = self.disk;
         let mut retirements = Retirements { disk, batch: disk.batch(0)?, keys: Vec::new() };
-        let (ram, mut seen, mut examined) = (self.ram.pin(), ahash::HashSet::default(), 0);
-        for key in keys {
+        let (keys, mut seen, mut examined) = (Vec::from_iter(keys), ahash::HashSet::default(), 0);
+        for step in keys.chunks(PREFETCH_KEYS) {
+            let (ram, mut cold) = (self.ram.pin(), Vec::new());
+            for &key in step.iter().filter(|&&key| seen.insert(key)) {
+                // The hash is read under its lock, so that the id cannot have passed to a key that
+                // was loaded meanwhile.
+                let previous_hashes = self.flusher.previous_hashes();
+                let resident = ram.resident(key).map(|it| (it.head(), previous_hashes.get(it.id)));
+                drop(previous_hashes);
+                match resident {
+                    Some((head, hash)) => retirements.add_if_dead(key, head, hash, self.dead_by)?,
+                    None if self.ram.residency.is_complete() => {}
+                    None => cold.push(key),
+                }
+            }
+            for (&key, stored) in cold.iter().zip(disk.heads(&cold)?) {
+                let Some(stored) = stored else { continue };
+                let head = Slot::without_members(&stored.version)?;
+                retirements.add_if_dead(key, &head, stored.previous_hash, self.dead_by)?;
+            }
+            examined += step.len();
             if retirements.batch.bytes() > self.budget.staged_chunk() {
                 break;
-            }
-            examined += 1;
-            if seen.insert(key)
-                && let Some(resident) = ram.resident(key)
-                && resident.head().version()?.end_of_life() <= self.dead_by
-            {
-                retirements.add(key, resident.head(), flushed.previous_hashes.get(resident.id))?;
             }
         }
         Ok((retirements, examined))
@@ -170,8 +181,17 @@ impl Retirer<'_> {
 }
 
 impl Retirements<'_> {
-    fn add(&mut self, key: Key<'_>, head: &Slot, previous_hash: Hash) -> Result<()> {
+    fn add_if_dead(
+        &mut self,
+        key: Key<'_>,
+        head: &Slot,
+        previous_hash: Hash,
+        time: Timestamp,
+    ) -> Result<()> {
         let last = head.version()?;
+        if last.is_alive_at(time) {
+            return Ok(());
+        }
         self.batch.retire(key, previous_hash, &last)?;
         self.batch.counters.add_head_garbage(key_bytes(key) + head.record().len());
         let members = MemberWriter { disk: self.disk, key, stored_through: head.timestamp };

@@ -6,12 +6,14 @@ use parking_lot::MutexGuard;
 
 use super::chunks::{Chunks, Sink};
 use super::expiry::{Counted, ExpiryWriter};
-use super::flusher::FlushState;
+use super::flusher::{FlushState, Flusher};
 use super::keys::{KeyWriter, sort_by_name};
 use crate::budget::MemoryBudget;
 use crate::disk::{Batch, BlobPolicy, Disk, EvictionState, IndexKind, StoreState, Table};
 use crate::memory::{Applier, Backlog, ExpiryDelta, KeyId, Ram, Unwritten};
 use crate::model::{KeyCounts, Result, Watermarks};
+
+const HASHES_PER_LOCK: usize = 1024;
 
 /// Everything that was applied up to one log time, on its way to RocksDB.
 ///
@@ -21,6 +23,7 @@ pub struct WriteBehindBatch<'a> {
     ram: &'a Ram,
     disk: &'a Disk,
     applier: &'a Applier,
+    flusher: &'a Flusher,
     flushed: MutexGuard<'a, FlushState>,
     unwritten: Unwritten,
     chunks: Chunks<'a>,
@@ -43,6 +46,7 @@ impl<'a> WriteBehindBatch<'a> {
         ram: &'a Ram,
         disk: &'a Disk,
         applier: &'a Applier,
+        flusher: &'a Flusher,
         budget: MemoryBudget,
         flushed: MutexGuard<'a, FlushState>,
         unwritten: Unwritten,
@@ -56,7 +60,7 @@ impl<'a> WriteBehindBatch<'a> {
         let is_heavy = unwritten.backlog.bytes >= budget.heavy_write_behind_batch();
         let blob_policy = if is_heavy { BlobPolicy::HeavyLoad } else { BlobPolicy::LightLoad };
         let progress = Progress::default();
-        Self { ram, disk, applier, flushed, unwritten, chunks, blob_policy, progress }
+        Self { ram, disk, applier, flusher, flushed, unwritten, chunks, blob_policy, progress }
     }
 
     /// Makes this a staged batch, which is written in chunks of about `chunk_bytes`. That saves
@@ -87,6 +91,9 @@ impl<'a> WriteBehindBatch<'a> {
         self.unwritten.backlog = Backlog::after(time);
         self.unwritten.changes = Arc::default();
         self.flushed.through = time;
+        if self.unwritten.expiry.is_some() {
+            self.ram.residency.set_evictable_through(time);
+        }
         self.flushed.watermarks = self.unwritten.watermarks.clone();
         if !superseded.is_empty() {
             superseded.shrink_to_fit();
@@ -99,11 +106,11 @@ impl<'a> WriteBehindBatch<'a> {
     /// Stores what is left of the batch. Nothing in RAM changes until a chunk has been stored, so a
     /// failed call can be repeated.
     fn store_chunks(&mut self, caller_state: &[u8]) -> Result<()> {
-        let Self { ram, disk, flushed, unwritten, chunks, progress, .. } = self;
+        let Self { ram, disk, flusher, unwritten, chunks, progress, .. } = self;
         sort_by_name(&ram.pin(), &mut unwritten.backlog.keys);
         let Unwritten { backlog, changes, time, .. } = &*unwritten;
         let mut chunk = chunks.open(backlog.batch_bytes())?;
-        let writer = KeyWriter { disk, backlog, through: *time };
+        let writer = KeyWriter { disk, flusher, backlog, through: *time };
 
         // A key's head comes last, so that a reader who finds it also finds its members.
         writer.put_members_of_large_keys(&mut chunk, &ram.pin())?;
@@ -120,13 +127,7 @@ impl<'a> WriteBehindBatch<'a> {
         }
         while !progress.is_complete {
             let (pinned, keys, limit) = (ram.pin(), &backlog.keys[progress.keys..], chunk.limit());
-            let heads = writer.put_keys(
-                &mut chunk.batch,
-                &pinned,
-                &flushed.previous_hashes,
-                keys,
-                limit,
-            )?;
+            let heads = writer.put_keys(&mut chunk.batch, &pinned, keys, limit)?;
             let is_last = heads.len() == keys.len();
             if is_last {
                 let counts = progress.counted.counts;
@@ -136,12 +137,11 @@ impl<'a> WriteBehindBatch<'a> {
 
             progress.keys += heads.len();
             progress.is_complete = is_last;
-            for head in heads {
-                flushed.previous_hashes.set(head.id, head.previous_hash);
-                if head.supersedes {
-                    progress.superseded.push(head.id);
-                }
+            for step in heads.chunks(HASHES_PER_LOCK) {
+                let mut previous_hashes = flusher.previous_hashes();
+                step.iter().for_each(|head| previous_hashes.set(head.id, head.previous_hash));
             }
+            progress.superseded.extend(heads.iter().filter(|it| it.supersedes).map(|it| it.id));
         }
         Ok(())
     }

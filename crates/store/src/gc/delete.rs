@@ -2,7 +2,8 @@
 
 use super::collected_keys::CollectedKeys;
 use crate::disk::{
-    Batch, DeadlineRow, DeadlineSpan, Disk, Extent, IndexKind, IndexPosition, Table, extent_bytes,
+    Batch, DeadlineRow, DeadlineSpan, Disk, Extent, IndexKind, IndexPosition, Table, Wait,
+    extent_bytes,
 };
 use crate::memory::{PREFETCH_KEYS, Ram};
 use crate::model::{IndexBlocks, IndexEntry, OwnedKey, Result, SegmentId, Timestamp, Watermarks};
@@ -119,14 +120,15 @@ impl Deleter<'_> {
 
     fn delete_dead_key(&self, batch: &mut Batch<'_>, entry: &IndexEntry<'_>) -> Result<()> {
         let key = entry.chain.key;
-        let Some(dead_key) = self.disk.dead_key_record(key)? else { return Ok(()) };
+        let Some(dead_key) = self.disk.dead_key_record(key, Wait::Allowed)? else { return Ok(()) };
         if dead_key.last.timestamp >= entry.time {
             // The key has been written and retired again, so a later entry covers this record.
             return Ok(());
         }
         self.collected_keys.record(key, dead_key.last.dies_at);
         batch.delete_dead_key_record(key);
-        if self.ram.pin().resident(key).is_none() {
+        let is_resident = self.ram.pin().resident(key).is_some();
+        if !is_resident && (self.ram.residency.is_complete() || self.disk.head(key)?.is_none()) {
             batch.delete(Table::Names, OwnedKey::from(key).as_bytes());
         }
         Ok(())

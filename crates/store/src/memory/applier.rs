@@ -10,7 +10,7 @@ use super::pins::NumberedWatermarks;
 use super::ram::{PREFETCH_KEYS, Ram};
 use super::unwritten_expiry::ExpiryDelta;
 use super::visibility::Visibility;
-use crate::model::{Effect, Error, IndexBlocks, KeyCounts, Result, Timestamp};
+use crate::model::{Effect, Error, IndexBlocks, Key, KeyCounts, Mutation, Result, Timestamp};
 
 /// The store's single writer.
 ///
@@ -58,13 +58,15 @@ impl Applier {
         Self { state: Mutex::new(ApplyState::new(expiry, time, appended_versions)) }
     }
 
-    /// Implements [`Store::apply`](crate::Store::apply).
+    /// Implements [`Store::apply_mutations`](crate::Store::apply_mutations). `stored_end` reads the
+    /// end of life of a cold key's head, for an effect that does not say it.
     pub fn apply(
         &self,
         ram: &Ram,
         visibility: &Visibility,
         time: Timestamp,
-        effects: Vec<Effect<'_>>,
+        effects: Vec<Mutation<'_>>,
+        stored_end: impl Fn(Key<'_>) -> Result<Timestamp>,
     ) -> Result<()> {
         let mut effects = effects.into_iter();
         let mut state = self.state.lock();
@@ -74,18 +76,27 @@ impl Applier {
         for index in 0..effects.len() {
             if index % PREFETCH_KEYS == 0 && effects.len() > 1 {
                 let upcoming = effects.as_slice().iter().take(PREFETCH_KEYS);
-                pinned.prefetch(upcoming.filter_map(Effect::key), 1);
+                pinned.prefetch(upcoming.filter_map(Mutation::key), 1);
             }
             let Some(effect) = effects.next() else { break };
-            if let Effect::Put(_, version) | Effect::Flush(_, version) = &effect {
-                if !(earliest..=time).contains(&version.timestamp) {
+            if let Some(timestamp) = effect.timestamp() {
+                if !(earliest..=time).contains(&timestamp) {
                     return Err(Error::Damaged("a version is out of time order"));
                 }
-                earliest = version.timestamp;
+                earliest = timestamp;
                 state.record_expiries_through(&pinned, earliest);
             }
+            let effect = match effect {
+                Mutation::Effect(effect) => effect,
+                Mutation::Put { key, version, previous_end } => {
+                    state.append(&pinned, key, &version, || Ok(previous_end))?;
+                    continue;
+                }
+            };
             match effect {
-                Effect::Put(key, version) => state.append(&pinned, key, &version)?,
+                Effect::Put(key, version) => {
+                    state.append(&pinned, key, &version, || stored_end(key))?
+                }
                 Effect::Flush(db, tombstone) => state.delete_all(ram, &pinned, db, &tombstone)?,
                 Effect::Watermarks(raised) => watermarks = Some(raised),
                 Effect::AddSegment(segment) => {

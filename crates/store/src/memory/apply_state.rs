@@ -83,11 +83,13 @@ impl ApplyState {
     }
 
     /// Appends a version to its key's chain, and records it in the expiry index and the backlog.
+    /// `cold_end` is asked for the end of life of the key's head if the key may be cold.
     pub fn append(
         &mut self,
         ram: &PinnedRam<'_>,
         key: Key<'_>,
         version: &Version<'_>,
+        cold_end: impl FnOnce() -> Result<Timestamp>,
     ) -> Result<()> {
         let time = version.timestamp;
         let end_of_life = version.end_of_life();
@@ -114,10 +116,14 @@ impl ApplyState {
             ram.push(resident, slot);
             id
         } else {
-            let slot = new_slot(None)?;
+            let old_end = if ram.residency().is_complete() { None } else { Some(cold_end()?) };
+            let edits_cold_key = old_end > Some(time)
+                && version.collection_header().is_some_and(|header| header.generation < time);
+            let slot =
+                if edits_cold_key { Slot::without_members(version)? } else { new_slot(None)? };
             self.backlog.add_version(key, &slot);
             let id = ram.insert_new(key, slot);
-            self.expiry.record(time, key, id, None, end_of_life);
+            self.expiry.record(time, key, id, old_end, end_of_life);
             self.backlog.add_key(key, id, 0);
             id
         };
@@ -150,7 +156,7 @@ impl ApplyState {
                     created_at: Some(head.created_at),
                     ..tombstone.fields()
                 };
-                self.append(pinned, key.as_key(), &Version::new(time, fields))?;
+                self.append(pinned, key.as_key(), &Version::new(time, fields), || Ok(time))?;
             }
         }
         Ok(())

@@ -66,6 +66,11 @@ impl Chains {
         ids.next as usize - ids.free.len()
     }
 
+    /// Returns a number that is above every id.
+    pub fn id_count(&self) -> u32 {
+        self.ids.lock().next
+    }
+
     #[inline]
     pub fn get<'a>(&'a self, id: KeyId, guard: &'a EpochGuard) -> Option<ResidentKey<'a>> {
         let (page, index) = id.page_and_index(PAGE_LEN);
@@ -100,8 +105,8 @@ impl Chains {
         id
     }
 
-    pub fn remove(&self, id: KeyId, guard: &EpochGuard) {
-        self.write(id, guard).clear();
+    /// Gives an id whose cell has been cleared to a later key.
+    pub fn release(&self, id: KeyId) {
         self.ids.lock().free.push(id);
     }
 

@@ -1,7 +1,8 @@
 //! The keys in RAM: a chain of versions for each, found by name or visited in scan order.
 //!
-//! A key in RAM is called *resident*, and the newest version in its chain is its *head*. Every live
-//! key is resident.
+//! A key in RAM is called *resident*, and the newest version in its chain is its *head*. Keys come and
+//! go only while the applier is paused, or in the applier itself. Old versions can be dropped at any
+//! time, so whoever changes the size of a chain's older part reads the chain under its write lock.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -12,12 +13,14 @@ use parking_lot::{Mutex, RwLock};
 use super::chains::{Chains, ResidentKey};
 use super::collection_version::CollectionVersion;
 use super::epoch_vecs::{CACHE_LINE_BYTES, EpochGuard, prefetch};
+use super::eviction::Clock;
 use super::key_id::KeyId;
 use super::name_index::{NameHash, NameIndex};
 use super::new_keys::NewKeys;
+use super::residency::Residency;
 use super::scan_index::ScanIndex;
 use super::slot::{Slot, bytes_together, count_through};
-use crate::model::{Db, Key, OwnedKey, ScanPosition, Timestamp};
+use crate::model::{Collection, Db, Key, OwnedKey, ScanPosition, Timestamp};
 
 /// How many keys are prefetched together. The chains of this many fit in the L1 cache.
 pub const PREFETCH_KEYS: usize = 32;
@@ -37,7 +40,9 @@ pub struct Ram {
     by_name: NameIndex,
     by_position: [RwLock<ScanIndex>; Db::COUNT + 1],
     pub new_keys: NewKeys,
-    /// Every key that has been retired from RAM was dead by this time.
+    pub residency: Residency,
+    pub clock: Clock,
+    /// Every key that has been retired was dead by this time.
     retired_through: AtomicU64,
     versions: AtomicUsize,
     bytes: AtomicUsize,
@@ -51,6 +56,10 @@ pub struct Ram {
 impl Ram {
     pub fn keys(&self) -> usize {
         self.chains.len()
+    }
+
+    pub(super) fn id_count(&self) -> u32 {
+        self.chains.id_count()
     }
 
     /// Gives access to the chains. This is an epoch guard, and not a GC [`Pin`](crate::Pin).
@@ -70,8 +79,7 @@ impl Ram {
         self.head_bytes.load(Relaxed)
     }
 
-    /// Returns whether a key that was just found to be absent from RAM may have been alive at
-    /// `time`.
+    /// Returns whether a key that was just found to have no head may have been alive at `time`.
     pub fn may_have_retired_since(&self, time: Timestamp) -> bool {
         time.0 < self.retired_through.load(SeqCst)
     }
@@ -149,6 +157,10 @@ pub struct PinnedRam<'a> {
 }
 
 impl PinnedRam<'_> {
+    pub fn residency(&self) -> &Residency {
+        &self.ram.residency
+    }
+
     #[inline]
     pub fn resident(&self, key: Key<'_>) -> Option<ResidentKey<'_>> {
         let with_that_name = |id| self.by_id(id).filter(|resident| resident.key() == key);
@@ -169,6 +181,16 @@ impl PinnedRam<'_> {
     #[inline]
     pub fn slots_of(&self, key: Key<'_>) -> &[Slot] {
         self.resident(key).map_or(&[], |resident| resident.slots)
+    }
+
+    /// Like [`PinnedRam::slots_of`]. If it `is_use` of the key, it counts against eviction.
+    #[inline]
+    pub fn read(&self, key: Key<'_>, is_use: bool) -> &[Slot] {
+        let Some(resident) = self.resident(key) else { return &[] };
+        if is_use && !self.ram.residency.is_complete() {
+            self.ram.clock.note_use(resident.id);
+        }
+        resident.slots
     }
 
     /// Loads at most [`PREFETCH_KEYS`] keys into the CPU cache, with the first `bytes` of their
@@ -205,12 +227,13 @@ impl PinnedRam<'_> {
         self.ram.add(1, first.bytes_alone() + key_bytes(key));
         self.ram.head_bytes.fetch_add(first.bytes_alone() + key_bytes(key), Relaxed);
         let id = self.ram.chains.insert(position, key, first, &self.guard);
+        self.ram.clock.admit(id);
         self.ram.by_position[key.db.index()].write().insert(position, id);
         self.ram.by_name.insert(self.ram.by_name.hash(key), id, &self.guard);
         id
     }
 
-    /// Inserts a key for which the disk has no head.
+    /// Inserts a key whose name the disk may not have.
     pub fn insert_new(&self, key: Key<'_>, first: Slot) -> KeyId {
         let id = self.insert(ScanPosition::of(key.name), key, first);
         self.ram.new_keys.push(id);
@@ -226,34 +249,54 @@ impl PinnedRam<'_> {
         self.ram.chains.write(resident.id, &self.guard).push(slot);
     }
 
+    /// Gives its members to a head that is not loaded.
+    pub fn load_members(&self, resident: ResidentKey<'_>, members: Collection) {
+        let _chain = self.ram.chains.write(resident.id, &self.guard);
+        let bytes = resident.head().collection().map_or(0, |head| head.load(members));
+        self.ram.add(0, bytes);
+        self.ram.head_bytes.fetch_add(bytes, Relaxed);
+    }
+
     /// Drops the key's versions that had been superseded by `time`.
     pub fn drop_superseded(&self, id: KeyId, time: Timestamp) {
-        if let Some(resident) = self.by_id(id) {
-            self.drop_oldest(resident, count_through(resident.slots, time).saturating_sub(1));
+        if !self.ram.residency.is_loading(id) {
+            self.drop_oldest(id, |resident| count_through(resident.slots, time).saturating_sub(1));
         }
     }
 
     /// Drops the key's versions from before `time`, but never its head.
     pub fn drop_before(&self, key: Key<'_>, time: Timestamp) {
-        if let Some(resident @ ResidentKey { slots, .. }) = self.resident(key) {
-            self.drop_oldest(resident, count_through(slots, time.previous()).min(slots.len() - 1));
+        let count = |resident: ResidentKey<'_>| match resident.key() == key {
+            true => count_through(resident.slots, time.previous()).min(resident.slots.len() - 1),
+            false => 0,
+        };
+        if let Some(resident) = self.resident(key).filter(|&resident| count(resident) > 0) {
+            self.drop_oldest(resident.id, count);
         }
     }
 
-    fn drop_oldest(&self, resident: ResidentKey<'_>, count: usize) {
-        if count > 0 {
+    fn drop_oldest(&self, id: KeyId, count: impl Fn(ResidentKey<'_>) -> usize) {
+        let mut chain = self.ram.chains.write(id, &self.guard);
+        if let Some(resident) = self.by_id(id)
+            && let count @ 1.. = count(resident)
+        {
             self.ram.subtract(resident.slots, count, 0);
-            self.ram.chains.write(resident.id, &self.guard).drop_oldest(count);
+            chain.drop_oldest(count);
         }
     }
 
     pub fn remove(&self, resident: ResidentKey<'_>) {
         let (key, id) = (resident.key(), resident.id);
+        self.ram.residency.note_departure(resident.head().timestamp);
         self.ram.by_name.remove(self.ram.by_name.hash(key), id, &self.guard);
         self.ram.by_position[key.db.index()].write().remove(resident.position(), id);
-        self.ram.chains.remove(id, &self.guard);
+        let mut chain = self.ram.chains.write(id, &self.guard);
+        let slots = self.by_id(id).unwrap_or(resident).slots;
         self.ram.head_bytes.fetch_sub(resident.head().bytes_alone() + key_bytes(key), Relaxed);
-        self.ram.subtract(resident.slots, resident.slots.len(), key_bytes(key));
+        self.ram.subtract(slots, slots.len(), key_bytes(key));
+        chain.clear();
+        drop(chain);
+        self.ram.chains.release(id);
     }
 
     /// Queues what was dropped for freeing, and frees what no reader can see any more.

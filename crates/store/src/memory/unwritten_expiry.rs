@@ -105,6 +105,11 @@ impl UnwrittenExpiry {
         self.is_last_batch_written = true;
     }
 
+    /// Returns how many keys were alive, in all databases, at the last batch that was written.
+    pub fn counted_keys(&self) -> u64 {
+        self.counts.iter().fold(0, |sum, count| sum.saturating_add(count.alive))
+    }
+
     fn unwritten(&self, db: Db) -> impl Iterator<Item = &DbDelta> {
         let last_batch = (!self.is_last_batch_written).then_some(&*self.last_batch);
         last_batch.into_iter().chain([&self.backlog]).map(move |delta| &delta.dbs[db.index()])

@@ -2,6 +2,7 @@
 
 use super::key::{Db, Key};
 use super::segment::{Segment, SegmentId};
+use super::time::Timestamp;
 use super::version::Version;
 use super::watermarks::Watermarks;
 
@@ -22,8 +23,42 @@ pub enum Effect<'a> {
     RemoveSegment(SegmentId),
 }
 
-impl<'a> Effect<'a> {
+/// An [`Effect`], or a change that only a store that may evict keys needs.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Mutation<'a> {
+    Effect(Effect<'a>),
+    /// Like [`Effect::Put`], with all that the store needs to know about the key's previous
+    /// version. So it never reads the disk, even if the key is cold.
+    Put {
+        key: Key<'a>,
+        version: Version<'a>,
+        /// The [end of life](Version::end_of_life) of the previous version. If the key is not
+        /// alive, it may be any time in the past.
+        previous_end: Timestamp,
+    },
+}
+
+impl<'a> From<Effect<'a>> for Mutation<'a> {
+    fn from(effect: Effect<'a>) -> Self {
+        Self::Effect(effect)
+    }
+}
+
+impl<'a> Mutation<'a> {
     pub(crate) fn key(&self) -> Option<Key<'a>> {
-        if let Self::Put(key, _) = self { Some(*key) } else { None }
+        match self {
+            Self::Effect(Effect::Put(key, _)) | Self::Put { key, .. } => Some(*key),
+            _ => None,
+        }
+    }
+
+    /// Returns the timestamp of the versions that it makes, if it makes any.
+    pub(crate) fn timestamp(&self) -> Option<Timestamp> {
+        match self {
+            Self::Effect(Effect::Put(_, version) | Effect::Flush(_, version))
+            | Self::Put { version, .. } => Some(version.timestamp),
+            _ => None,
+        }
     }
 }

@@ -10,8 +10,8 @@ use super::version::Version;
 pub struct Hash(pub [u8; 32]);
 
 impl Hash {
-    /// Stands in for the previous hash of a head that did not match its own hash at startup. A head
-    /// is hashed again when it is superseded. Without this marker, that would give a forged head a
+    /// Stands in for the previous hash of a head that did not match its own hash when it was read. A
+    /// head is hashed again when it is superseded. Without this marker, that would give a forged head a
     /// valid hash.
     pub(crate) const TAINTED: Self = Self([0xff; 32]);
 

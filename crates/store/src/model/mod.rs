@@ -20,7 +20,7 @@ mod watermarks;
 
 pub use self::chain_id::ChainId;
 pub use self::collection::{Collection, CollectionHeader, Member, MemberChange, Members};
-pub use self::effect::Effect;
+pub use self::effect::{Effect, Mutation};
 pub use self::error::{Error, Result, SlowTier};
 pub use self::fields::{Fields, Kind, Op, VersionNumber};
 pub use self::hash::Hash;

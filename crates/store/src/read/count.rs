@@ -62,7 +62,7 @@ impl View<'_> {
         while let Some(from) = next {
             let page = self.scan(db, b"", from, PAGE_KEYS)?;
             for key in &page.keys {
-                let version = self.alive(key.as_key())?;
+                let version = self.find_alive(key.as_key(), false)?;
                 count += usize::from(version.is_some_and(|version| version.is_alive_at(time)));
             }
             next = page.next;

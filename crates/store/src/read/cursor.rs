@@ -50,7 +50,7 @@ impl<'a> View<'a> {
         let own = extents.item().filter(|(found, _)| found.starts_with(chain));
         match own.map(|(_, extent)| Extent::decode(extent)).transpose()? {
             Some(extent) if extent.starts_at() <= self.time => self.newest_in_extent(key, extent),
-            _ => self.newest_on_disk(key),
+            _ => self.newest_below_ram(key, false),
         }
     }
 }

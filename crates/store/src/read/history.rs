@@ -1,7 +1,7 @@
 //! Walks one key's visible versions, across all tiers.
 //!
 //! A walk never holds its guard on RAM while it reads a slower tier, so versions can move
-//! meanwhile. They only ever move to slower tiers, however. So the walk notes where the chain in
+//! meanwhile. None ever leaves the disk for RAM, however. So the walk notes where the chain in
 //! RAM began, and asks the disk for exactly what lies before that.
 
 use std::collections::BTreeMap;
@@ -46,6 +46,10 @@ impl View<'_> {
             self.before_ram(key, chain)?
         };
         let Some(through) = through else { return Ok(()) };
+        let (head, through) = self.cold_head_through(key, through)?;
+        if head.is_some_and(|head| visit(&head).is_break()) {
+            return Ok(());
+        }
         self.disk()?.extents_back(key, floor, through, |extent| {
             self.with_version_block(key.into(), extent, |block| {
                 let versions = block.versions.iter().rev().map(|(version, _)| version);
@@ -79,20 +83,22 @@ impl View<'_> {
             };
             drop(ram);
 
+            let (head, before_head) = self.cold_head_through(key, through)?;
             // The outer `Break` ends the walk of the disk. The inner value is from `visit`.
             let walked = self.disk()?.extents_after(key.into(), after.next(), |_, extent| {
                 let extent = Extent::decode(extent)?;
-                if extent.starts_at() > through {
+                if extent.starts_at() > before_head {
                     return Ok(Break(Continue(())));
                 }
                 self.with_version_block(key.into(), extent, |block| {
                     let versions = block.versions.iter().map(|(version, _)| version);
                     let mut wanted =
-                        versions.filter(|v| after < v.timestamp && v.timestamp <= through);
+                        versions.filter(|v| after < v.timestamp && v.timestamp <= before_head);
                     wanted.try_for_each(&mut visit).map_break(Break)
                 })
             })?;
-            if walked == Some(Break(())) {
+            let head = head.filter(|head| after < head.timestamp);
+            if walked == Some(Break(())) || head.is_some_and(|head| visit(&head).is_break()) {
                 return Ok(());
             }
             after = through;
@@ -123,6 +129,7 @@ impl View<'_> {
         };
         let Some(through) = through.filter(|&through| through >= floor) else { return Ok(in_ram) };
 
+        let (head, through) = self.cold_head_through(key, through)?;
         let on_disk = self.disk()?.extents_after(key.into(), floor, |_, extent| {
             match Extent::decode(extent)? {
                 extent if extent.starts_at() > through => Ok(Break(None)),
@@ -136,7 +143,19 @@ impl View<'_> {
                 }),
             }
         })?;
-        Ok(on_disk.flatten().or(in_ram))
+        Ok(on_disk.flatten().or(first_visible(head.iter(), floor)).or(in_ram))
+    }
+
+    /// Returns a cold key's head unless it is later than `through`, and the time up to which the
+    /// extents must then be read.
+    fn cold_head_through(
+        &self,
+        key: Key<'_>,
+        through: Timestamp,
+    ) -> Result<(Option<Version<'static>>, Timestamp)> {
+        let head = self.cold_head(key)?.filter(|head| head.timestamp <= through);
+        let before_head = head.as_ref().map_or(through, |head| head.timestamp.previous());
+        Ok((head, before_head))
     }
 
     /// Returns the time up to which the disk must be asked for versions older than `chain`, or

@@ -16,6 +16,7 @@ mod view;
 pub use self::changes::{Event, Keys};
 pub(crate) use self::collection_cache::CollectionCache;
 pub use self::cursor::HistoryCursor;
+pub(crate) use self::members::SMALL_MEMBERS;
 pub use self::scan::Page;
 pub(crate) use self::view::ReadSources;
 pub use self::view::View;

@@ -1,9 +1,19 @@
 //! Lists the keys of a database at one instant.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::ops::ControlFlow::{Break, Continue};
 
 use super::view::View;
+use crate::disk::VersionBlock;
 use crate::model::{Db, Key, OwnedKey, Result, ScanPosition};
+
+/// Skipping more dead keys than this is slow work.
+const QUICK_DEAD_KEYS: usize = 512;
+/// A page of live keys ends once it has skipped this many dead ones.
+const MAX_DEAD_KEYS: usize = 1 << 20;
+
+/// The keys in a range of scan positions, each with whether it is alive, if that is known.
+type Found = BTreeMap<(ScanPosition, OwnedKey), Option<bool>>;
 
 /// One page of a scan.
 pub struct Page {
@@ -24,16 +34,79 @@ impl View<'_> {
     /// exactly once.
     pub fn scan(&self, db: Db, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page> {
         self.check_readable(prefix)?;
+        let (found, next) = self.examine(db, from, limit)?;
+        let keys = found.into_keys().map(|(_, key)| key);
+        Ok(Page { keys: keys.filter(|key| key.as_key().name.starts_with(prefix)).collect(), next })
+    }
+
+    /// Like [`View::scan`], but returns only live keys, and dead ones do not count towards `limit`.
+    /// It has no effect on which keys stay in RAM.
+    pub fn scan_alive(
+        &self,
+        db: Db,
+        prefix: &[u8],
+        from: ScanPosition,
+        limit: usize,
+    ) -> Result<Page> {
+        self.check_readable(prefix)?;
+        let (mut keys, mut next, mut last) = (Vec::new(), Some(from), from);
+        let (mut counted, mut dead) = (0, 0);
+        while let Some(from) = next.filter(|_| counted < limit && dead < MAX_DEAD_KEYS) {
+            if dead > QUICK_DEAD_KEYS {
+                self.allow_slow_work()?;
+            }
+            let found;
+            (found, next) = self.examine(db, from, (limit - counted).max(dead.min(4096)))?;
+            for ((position, key), is_alive) in found {
+                if counted >= limit && position > last {
+                    return Ok(Page { keys, next: Some(position) });
+                }
+                last = position;
+                // A key under another prefix may be beyond its watermark, so it is not read.
+                let is_wanted = key.as_key().name.starts_with(prefix);
+                let is_alive = match is_alive {
+                    None if is_wanted => self.find_alive(key.as_key(), false)?.is_some(),
+                    known => known.unwrap_or(true),
+                };
+                *if is_alive { &mut counted } else { &mut dead } += 1;
+                keys.extend((is_alive && is_wanted).then_some(key));
+            }
+        }
+        Ok(Page { keys, next })
+    }
+
+    /// Finds about `limit` keys that may be alive, and the position of the next.
+    fn examine(
+        &self,
+        db: Db,
+        from: ScanPosition,
+        limit: usize,
+    ) -> Result<(Found, Option<ScanPosition>)> {
+        // The tiers are read in the order in which keys move through them, so none is missed.
         let (mut found, mut next) = take_page(self.sources.ram.scan(db, from).map(Ok), limit)?;
-        // RAM was read first, so a key that has been retired meanwhile is on disk by now.
+        if self.may_have_cold_keys() {
+            let (mut heads, mut last, end) = (0, from, next.unwrap_or(ScanPosition::END));
+            self.disk()?.for_each_head(db, from..end, |position, key, block| {
+                if heads >= limit.max(1) && position > last {
+                    next = Some(position);
+                    return Ok(Break(()));
+                }
+                (heads, last) = (heads + 1, position);
+                let block = VersionBlock::decode(block)?;
+                let head = Some(block.first()).filter(|head| head.timestamp <= self.time);
+                found
+                    .entry((position, key.into()))
+                    .or_insert(head.map(|it| it.is_alive_at(self.time)));
+                Ok(Continue(()))
+            })?;
+        }
         if self.sources.ram.may_have_retired_since(self.time) {
             let (retired, next_retired) = take_page(self.disk()?.retired(db, from)?, limit)?;
-            found.extend(retired);
+            retired.into_keys().for_each(|key| _ = found.entry(key).or_default());
             next = next.into_iter().chain(next_retired).min();
         }
-        let page = found.into_iter().filter(|(at, _)| next.is_none_or(|next| *at < next));
-        let keys = page.map(|(_, key)| key).filter(|key| key.as_key().name.starts_with(prefix));
-        Ok(Page { keys: keys.collect(), next })
+        found.retain(|(position, _), _| next.is_none_or(|next| *position < next));
+        Ok((found, next))
     }
 
     /// Iterates in byte order over the keys of `db` that start with `prefix`, starting at the name
@@ -65,8 +138,6 @@ impl View<'_> {
     }
 }
 
-type Found = BTreeSet<(ScanPosition, OwnedKey)>;
-
 /// Takes `limit` keys, plus any more that share the last one's position, because a cursor could not
 /// tell them apart. Also returns the position of the first key that is left.
 fn take_page(
@@ -76,10 +147,12 @@ fn take_page(
     let mut found = Found::new();
     for key in keys {
         let (position, key) = key?;
-        if found.len() >= limit && found.last().is_some_and(|(last, _)| *last < position) {
+        if found.len() >= limit
+            && found.last_key_value().is_some_and(|((last, _), _)| *last < position)
+        {
             return Ok((found, Some(position)));
         }
-        found.insert((position, key));
+        found.insert((position, key), None);
     }
     Ok((found, None))
 }

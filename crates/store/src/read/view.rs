@@ -4,7 +4,7 @@ use std::ops::ControlFlow::Break;
 
 use super::collection_cache::CollectionCache;
 use crate::archive::{Archive, BlockCache, find_version_block};
-use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock};
+use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock, Wait};
 use crate::gc::CollectedKeys;
 use crate::memory::{
     Applier, PREFETCH_BYTES, Pin, PinnedRam, Ram, Slot, Visibility, count_through,
@@ -125,22 +125,37 @@ impl<'a> View<'a> {
         }
     }
 
+    /// Returns whether [`Store::load`](crate::Store::load) may help a read of this key that fails
+    /// with [`Error::WouldBlock`].
+    pub fn needs_loading(&self, key: Key<'_>) -> bool {
+        let ram = self.sources.ram.pin();
+        ram.slots_of(key)
+            .last()
+            .is_none_or(|head| head.collection().is_some_and(|it| !it.is_loaded()))
+    }
+
     /// Returns the key's version that is alive at the view's time. This is the read behind `GET`
     /// and `GET … AT`.
     pub fn alive(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
+        self.find_alive(key, true)
+    }
+
+    /// Like [`View::alive`]. A read that `is_use` of the key helps to keep it in RAM.
+    #[inline]
+    pub(super) fn find_alive(&self, key: Key<'_>, is_use: bool) -> Result<Option<Version<'_>>> {
         if self.time < self.watermarks().highest() {
             // This fails if the key's own watermark is later than the view's time.
             self.visibility_floor(key)?;
         }
         let in_ram = match &self.ram {
-            Some(ram) => self.newest_in(key, ram.slots_of(key))?,
-            None => self.newest_in(key, self.sources.ram.pin().slots_of(key))?.into_owned(),
+            Some(ram) => self.newest_in(key, ram.read(key, is_use))?,
+            None => self.newest_in(key, self.sources.ram.pin().read(key, is_use))?.into_owned(),
         };
         let newest = match in_ram {
             InRam::Newest(version) => Some(version),
             InRam::NeverWritten => None,
-            InRam::Absent if !self.sources.ram.may_have_retired_since(self.time) => None,
-            InRam::Absent | InRam::OnlyLater => self.newest_on_disk(key)?,
+            InRam::Absent => self.newest_below_ram(key, true)?,
+            InRam::OnlyLater => self.newest_below_ram(key, false)?,
         };
         Ok(newest.filter(|version| version.is_alive_at(self.time)))
     }
@@ -154,9 +169,11 @@ impl<'a> View<'a> {
             in_ram => matches!(in_ram, InRam::Absent),
         };
         if is_absent {
-            // Dead-key records have a Bloom filter, so looking up a key that never existed is
-            // cheap.
-            let last = self.disk()?.dead_key_record(key)?.map(|dead_key| dead_key.last);
+            // Both tables have Bloom filters, so looking up a key that never existed is cheap.
+            let last = match self.cold_head(key)? {
+                Some(head) => Some((&head).into()),
+                None => self.sources.disk.dead_key_record(key, self.wait())?.map(|it| it.last),
+            };
             if last.is_none_or(|last| last.timestamp <= self.time) {
                 return Ok(last);
             }
@@ -171,7 +188,8 @@ impl<'a> View<'a> {
             return Ok(false);
         }
         let was_written_later = self.sources.ram.pin().resident(key).is_some()
-            || self.disk()?.dead_key_record(key)?.is_some();
+            || self.cold_head(key)?.is_some()
+            || self.sources.disk.dead_key_record(key, self.wait())?.is_some();
         Ok(was_written_later || self.sources.collected_keys.latest_end_of_life(key) > time)
     }
 
@@ -191,6 +209,43 @@ impl<'a> View<'a> {
     /// Returns the disk tier, or fails if the view is non-blocking.
     pub(super) fn disk(&self) -> Result<&Disk> {
         self.allow_slow_work().map(|()| self.sources.disk)
+    }
+
+    fn wait(&self) -> Wait {
+        if self.may_block { Wait::Allowed } else { Wait::Forbidden }
+    }
+
+    /// Returns whether RAM, as it was just read, may have lacked a key's head.
+    pub(super) fn may_have_cold_keys(&self) -> bool {
+        !self.sources.ram.residency.is_complete_since(self.taken_at)
+    }
+
+    /// Returns the head that the disk has, if RAM may lack it. Read it after RAM and before the
+    /// history, because versions move in that direction.
+    pub(super) fn cold_head(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
+        if !self.may_have_cold_keys() {
+            return Ok(None);
+        }
+        let head = self.sources.disk.head_version(key, self.wait())?;
+        // RocksDB's cache may have a live key, but the caller should load it all the same.
+        if head.as_ref().is_some_and(|head| head.is_alive_at(self.time)) {
+            self.allow_slow_work()?;
+        }
+        Ok(head)
+    }
+
+    /// Returns the newest version at the view's time, of a key for which RAM has none so early. It
+    /// may return `None` instead of a dead version.
+    pub(super) fn newest_below_ram(
+        &self,
+        key: Key<'_>,
+        is_absent: bool,
+    ) -> Result<Option<Version<'static>>> {
+        match self.cold_head(key)? {
+            Some(head) if head.timestamp <= self.time => Ok(Some(head)),
+            None if is_absent && !self.sources.ram.may_have_retired_since(self.time) => Ok(None),
+            _ => self.newest_in_history(key),
+        }
     }
 
     pub(super) fn newest_in<'s>(&self, key: Key<'_>, chain: &'s [Slot]) -> Result<InRam<'s>> {
@@ -215,8 +270,8 @@ impl<'a> View<'a> {
             && (slot.timestamp <= self.time || self.watermarks().of(key.name) <= self.time))
     }
 
-    /// Returns the newest version on disk at the view's time, unless its extent has ended by then.
-    pub(super) fn newest_on_disk(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
+    /// Returns the newest version in an extent at the view's time, unless that has ended by then.
+    fn newest_in_history(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
         let found = self.disk()?.extents_after(key.into(), self.time, |_, extent| {
             let extent = Extent::decode(extent)?;
             if extent.starts_at() > self.time {

@@ -50,6 +50,10 @@ pub fn check_view(model: &Model, view: &View<'_>, is_pinned: bool) {
 fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
     let (time, visible) = (view.time(), model.visible(key, view.time()));
     assert_eq!(view.alive(key).unwrap(), model.alive(key, time), "{key:?} at {time:?}");
+    match view.rewind(time).non_blocking().alive(key) {
+        Err(Error::WouldBlock(_)) => {}
+        found => assert_eq!(found.unwrap(), model.alive(key, time)),
+    }
     assert_eq!(view.count_versions(key).unwrap(), visible.len() as u64, "{key:?} at {time:?}");
     let mut seen = Vec::new();
     view.history(key, |v| go_on(|| seen.insert(0, v.borrowed().into_owned()))).unwrap();
@@ -116,6 +120,15 @@ fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {
         next = page.next;
     }
     assert!(alive.iter().all(|(key, _)| met.contains(&OwnedKey::from(*key))));
+    let (mut met_alive, mut next) = (Vec::new(), Some(ScanPosition::default()));
+    while let Some(from) = next {
+        let page = view.scan_alive(db, prefix, from, 2).unwrap();
+        assert!(page.keys.len() <= 2);
+        met_alive.extend(page.keys);
+        next = page.next;
+    }
+    met_alive.sort();
+    assert!(met_alive.iter().map(OwnedKey::as_key).eq(alive.iter().map(|(key, _)| *key)));
     let named: Vec<_> = view.names(db, prefix, b"").unwrap().map(Result::unwrap).collect();
     assert!(named.is_sorted_by(|one, next| one < next));
     assert!(alive.iter().all(|(key, _)| named.contains(&OwnedKey::from(*key))));

@@ -50,6 +50,7 @@ fn action() -> impl Strategy<Value = Action> {
         2 => Just(Action::Pin),
         3 => Just(Action::Unpin),
         4 => (0..3usize, 0..20u32, 1..40usize).prop_map(|(prefix, steps_back, page_steps)| Action::Audit { prefix, steps_back, page_steps }),
+        8 => (0..keys().len()).prop_map(|key| Action::Load { key }),
         1 => Just(Action::Restart),
         1 => Just(Action::Snapshot),
     ]
@@ -106,7 +107,9 @@ proptest! {
         let alive = keys().into_iter().filter_map(|key| world.model.alive(key, world.now)).count();
         for node in &world.nodes {
             let stats = node.store.stats().unwrap();
-            assert_eq!((stats.total_versions, stats.ram_versions), (alive as u64, alive as u64));
+            assert_eq!(stats.total_versions, alive as u64);
+            assert_eq!(stats.ram_versions, node.store.resident_keys());
+            assert!(stats.ram_versions == alive as u64 || evicts_from < actions.len());
             assert_eq!((stats.segments, stats.archived_bytes), (0, 0));
             let view = node.store.view();
             assert_eq!(view.stored_changes(Timestamp::ZERO).unwrap(), []);

@@ -61,6 +61,9 @@ pub enum Action {
     },
     /// Lets both stores evict keys from now on.
     AllowEviction,
+    Load {
+        key: usize,
+    },
     Restart,
     /// Replaces the other store with a copy of this one.
     Snapshot,
@@ -88,8 +91,10 @@ pub struct Node {
 }
 
 impl Node {
-    fn open(dir: TempDir) -> Self {
-        let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    /// Once they may, the first store evicts every key, and the second only some of the time.
+    fn open(number: usize, dir: TempDir) -> Self {
+        let options = StoreOptions::new(MEMORY_BYTES).with_resident_bytes(number * 100_000);
+        let store = Store::open_with(dir.path(), options).unwrap();
         store.allow_blob_files();
         Self { store, pin: None, dir }
     }
@@ -111,13 +116,22 @@ pub fn go_on(step: impl FnOnce()) -> ControlFlow<()> {
 impl World {
     pub fn new() -> Self {
         let archive = MemoryArchive::default();
-        let nodes = (0..2).map(|_| Node::open(TempDir::new().unwrap())).collect();
+        let nodes = (0..2).map(|number| Node::open(number, TempDir::new().unwrap())).collect();
         let now = Timestamp::ZERO.plus(Duration::from_secs(1));
         Self { nodes, archive, now, model: Model::default() }
     }
 
     fn apply<'a>(&self, effect: impl Fn() -> Effect<'a>) {
         self.nodes.iter().for_each(|node| node.store.apply(self.now, [effect()]).unwrap());
+    }
+
+    /// Puts the newest version of the model. Only one store is told about the version before it.
+    fn put(&self, key: Key<'static>, version: &Version<'_>) {
+        let previous = self.model.all(key).iter().rev().nth(1);
+        let previous_end = previous.map_or(Timestamp::ZERO, Version::end_of_life);
+        let told = Mutation::Put { key, version: version.clone(), previous_end };
+        self.nodes[0].store.apply_mutations(self.now, vec![told]).unwrap();
+        self.nodes[1].store.apply(self.now, [Effect::Put(key, version.clone())]).unwrap();
     }
 
     pub fn act(&mut self, on: usize, action: &Action) {
@@ -129,12 +143,12 @@ impl World {
                 let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
                 let fields = Fields { value: value.as_deref(), deadline, ..Fields::default() };
                 let version = self.model.add(keys()[key], now, fields);
-                self.apply(|| Effect::Put(keys()[key], version.clone()));
+                self.put(keys()[key], &version);
             }
             Action::Edit { key, starts_anew, ref changes, ttl_ms } => {
                 let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
                 let version = self.model.edit(keys()[key], now, starts_anew, changes, deadline);
-                self.apply(|| Effect::Put(keys()[key], version.clone()));
+                self.put(keys()[key], &version);
             }
             Action::Flush { db } => {
                 let db = Db::new(db).unwrap();
@@ -211,12 +225,13 @@ impl World {
                 );
             }
             Action::AllowEviction => self.nodes.iter().for_each(|node| node.store.allow_eviction()),
+            Action::Load { key } => store.load(&keys()[key..(key + 2).min(keys().len())]).unwrap(),
             Action::Restart => {
                 store.begin_write_behind().write(b"restart").unwrap();
                 store.sync().unwrap();
                 let Node { store, dir, .. } = self.nodes.remove(on);
                 drop(store);
-                self.nodes.insert(on, Node::open(dir));
+                self.nodes.insert(on, Node::open(on, dir));
                 assert_eq!(self.nodes[on].store.saved_state().unwrap().unwrap(), b"restart");
             }
             Action::Snapshot => {
@@ -225,7 +240,7 @@ impl World {
                 let mut import = Import::create(dir.path(), MEMORY_BYTES).unwrap();
                 store.export().stream(|chunk| go_on(|| import.add(&chunk).unwrap())).unwrap();
                 import.finish().unwrap();
-                self.nodes[1 - on] = Node::open(dir);
+                self.nodes[1 - on] = Node::open(1 - on, dir);
             }
         }
     }

@@ -1,13 +1,14 @@
-//! Loads each key's head, with its members, into RAM at startup. No history is read.
+//! Builds the RAM tier at startup. No history is read.
 
 use std::num::NonZero;
+use std::ops::ControlFlow::Continue;
 
 use parking_lot::Mutex;
 
-use super::previous_hashes::PreviousHashes;
-use crate::disk::{Disk, StoreState, VersionBlock};
+use crate::disk::{Disk, StoreState, StoredHead};
+use crate::flush::PreviousHashes;
 use crate::memory::{Expiry, ExpiryIndex, Ram, Slot, UnwrittenExpiry};
-use crate::model::{Db, Hash, Result, ScanPosition, Timestamp};
+use crate::model::{Db, Result, ScanPosition, Timestamp};
 
 const MAX_THREADS: u64 = 8;
 /// The threads mostly wait for the disk. They also share the cores with any compactions that were
@@ -16,10 +17,28 @@ const THREADS_PER_CORE: u64 = 4;
 /// Fewer keys than this are not worth a thread.
 const KEYS_PER_THREAD: u64 = 10_000;
 
-/// Builds the RAM tier from the disk, along with what is kept for each of its keys.
-pub(crate) fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, Expiry, PreviousHashes)> {
+/// Returns the RAM tier, along with what is kept for each of its keys.
+pub(crate) fn load_at_startup(
+    disk: &Disk,
+    state: &StoreState,
+) -> Result<(Ram, Expiry, PreviousHashes)> {
     let ram = Ram::default();
     ram.note_retirements_through(state.time);
+    let Some(eviction) = &state.eviction else {
+        let (expiry_index, previous_hashes) = load_all_heads(disk, state, &ram)?;
+        return Ok((ram, Expiry::InRam(expiry_index.into()), previous_hashes));
+    };
+    ram.residency.set_complete_from(Timestamp::NEVER);
+    ram.residency.set_evictable_through(state.time);
+    let unwritten = UnwrittenExpiry::new(eviction.since, eviction.counts, state.time);
+    Ok((ram, Expiry::OnDisk(unwritten.into()), PreviousHashes::default()))
+}
+
+fn load_all_heads(
+    disk: &Disk,
+    state: &StoreState,
+    ram: &Ram,
+) -> Result<(ExpiryIndex, PreviousHashes)> {
     let by_id = Mutex::new((ExpiryIndex::starting_at(state.time), PreviousHashes::default()));
 
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get) as u64;
@@ -31,16 +50,13 @@ pub(crate) fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, Expiry
         let mut members = disk.member_loader()?;
         Db::stored().try_for_each(|db| {
             disk.for_each_head(db, start_of(share)..start_of(share + 1), |position, key, block| {
-                let block = VersionBlock::decode(block)?;
-                let head = block.first();
-                let slot = Slot::loaded(head, |header| members.load(position, key, header))?;
-                let is_intact = block.previous_hash.followed_by(key, head) == block.last_hash();
+                let StoredHead { version: head, previous_hash } = StoredHead::decode(key, block)?;
+                let slot = Slot::loaded(&head, |header| members.load(position, key, header))?;
                 let id = ram.pin().insert(position, key, slot);
                 let (expiry_index, previous_hashes) = &mut *by_id.lock();
                 expiry_index.record(Timestamp::ZERO, db, id, None, head.end_of_life());
-                previous_hashes
-                    .set(id, if is_intact { block.previous_hash } else { Hash::TAINTED });
-                Ok(())
+                previous_hashes.set(id, previous_hash);
+                Ok(Continue(()))
             })
         })
     };
@@ -52,10 +68,5 @@ pub(crate) fn load_heads(disk: &Disk, state: &StoreState) -> Result<(Ram, Expiry
             thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })
     })?;
-    let (expiry_index, previous_hashes) = by_id.into_inner();
-    let expiry = match &state.eviction {
-        Some(it) => Expiry::OnDisk(UnwrittenExpiry::new(it.since, it.counts, state.time).into()),
-        None => Expiry::InRam(expiry_index.into()),
-    };
-    Ok((ram, expiry, previous_hashes))
+    Ok(by_id.into_inner())
 }
