@@ -21,8 +21,11 @@ use crate::load::{Loader, WarmUp, load_at_startup};
 use crate::memory::{Applier, Pin, Ram, Visibility};
 use crate::model::{Db, Effect, Key, Mutation, Result, Segment, SegmentId, Timestamp};
 use crate::options::StoreOptions;
-use crate::read::{CollectionCache, ReadSources, View};
+use crate::read::{CollectionCache, FlushListings, ReadSources, View};
 use crate::stats::Stats;
+
+/// This many flushes with unwritten tombstones count as a full backlog, which bounds their number.
+const FLUSHES_PER_BATCH: usize = 4096;
 
 /// An MVCC key-value store that keeps versions in RAM, in RocksDB and in an archive.
 ///
@@ -37,6 +40,7 @@ pub struct Store {
     flusher: Flusher,
     collector: GarbageCollector,
     collection_cache: CollectionCache,
+    flush_listings: FlushListings,
     warm_up: WarmUp,
     large_loads: Mutex<()>,
 }
@@ -54,12 +58,14 @@ impl Store {
         let state = disk.state()?.unwrap_or_default();
         let (ram, expiry, previous_hashes) = load_at_startup(&disk, &state)?;
         let collector = GarbageCollector::new(disk.collected()?, state.watermarks.highest());
-        let visibility = Visibility::new(state.time, state.watermarks);
+        let flushes = state.eviction.map(|it| it.flushes).unwrap_or_default();
+        let visibility = Visibility::new(state.time, state.watermarks, flushes);
         Ok(Self {
             applier: Applier::new(expiry, state.time, state.appended_versions),
             flusher: Flusher::new(state.time, visibility.newest_watermarks(), previous_hashes),
             block_cache: BlockCache::new(budget.archive_cache()),
             collection_cache: CollectionCache::default(),
+            flush_listings: FlushListings::default(),
             warm_up: WarmUp::default(),
             large_loads: Mutex::default(),
             ram,
@@ -96,8 +102,12 @@ impl Store {
     /// Like [`Store::apply`], for all the kinds of [`Mutation`].
     pub fn apply_mutations(&self, time: Timestamp, mutations: Vec<Mutation<'_>>) -> Result<()> {
         let stored_end = |key: Key<'_>| {
-            let head = self.disk.head_version(key, Wait::Allowed)?;
-            Ok(head.map_or(Timestamp::ZERO, |head| head.end_of_life()))
+            // The flushes are read first, because a head outlasts no marker that deletes it.
+            let (flushes, head) =
+                (self.visibility.flushes(), self.disk.head_version(key, Wait::Allowed)?);
+            let unflushed =
+                head.filter(|head| flushes.tombstone(key.db, head, Timestamp::NEVER).is_none());
+            Ok(unflushed.map_or(Timestamp::ZERO, |head| head.end_of_life()))
         };
         self.applier.apply(&self.ram, &self.visibility, time, mutations, stored_end)
     }
@@ -113,8 +123,19 @@ impl Store {
 
     fn loader(&self) -> Loader<'_> {
         let Self { ram, disk, applier, flusher, visibility, large_loads, .. } = self;
+        let written_through = ram.residency.evictable_through();
         let (budget, view) = (self.budget, self.view().long_lived());
-        Loader { ram, disk, applier, flusher, visibility, budget, view, large_loads }
+        Loader {
+            ram,
+            disk,
+            applier,
+            flusher,
+            visibility,
+            budget,
+            written_through,
+            view,
+            large_loads,
+        }
     }
 
     /// Returns an MVCC snapshot at the published log time.
@@ -126,6 +147,7 @@ impl Store {
             applier: &self.applier,
             block_cache: &self.block_cache,
             collection_cache: &self.collection_cache,
+            flush_listings: &self.flush_listings,
             collected_keys: self.collector.collected_keys(),
         })
     }
@@ -149,7 +171,8 @@ impl Store {
     /// Returns how many full write-behind batches are waiting. At 1, a batch is due. A caller that
     /// keeps applying well past that exceeds the memory budget.
     pub fn backlog(&self) -> usize {
-        self.applier.with_backlog(|backlog| backlog.batches_due(self.budget))
+        let pending_flushes = self.visibility.flushes().len() / FLUSHES_PER_BATCH;
+        self.applier.with_backlog(|backlog| backlog.batches_due(self.budget)).max(pending_flushes)
     }
 
     /// Like [`Store::backlog`], but measures the memory that the waiting versions occupy, and not
@@ -302,7 +325,12 @@ impl Store {
 impl Store {
     /// Returns the page of an audit that starts at `cursor`, which is empty for the first page.
     pub fn audit(&self, audit: &Audit<'_>, cursor: &[u8]) -> Result<AuditPage> {
-        audit.page(cursor, &self.ram, &self.disk, &self.block_cache, self.manifest())
+        // An audit lists what is stored, so the tombstones of its flushes have to be stored first.
+        if !self.demoter().finish_flushes(audit.time.max(audit.pin.watermarks().highest()))? {
+            return AuditPage::empty(cursor);
+        }
+        let Self { ram, disk, visibility, block_cache, .. } = self;
+        audit.page(cursor, ram, disk, visibility, block_cache, self.manifest())
     }
 
     /// Reads about `max_bytes` more of the store's files, and returns how many bytes it read. If it

@@ -11,9 +11,9 @@ use super::{Attested, Audit, AuditPage, Flaw};
 use crate::archive::{BlockCache, Manifest, find_version_block};
 use crate::disk::{ArchivePointer, Disk, DiskSnapshot, Extent, ManifestEntry, StoreState, Table};
 use crate::disk::{VersionBlock, advance, decode_scan_key};
-use crate::memory::Ram;
+use crate::memory::{Ram, Visibility};
 use crate::model::{ChainId, Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Segment};
-use crate::model::{SegmentId, Timestamp, Watermarks};
+use crate::model::{PendingFlushes, SegmentId, Timestamp, Watermarks};
 
 /// Reading or listing this many bytes counts as one lookup towards the size of a page.
 const STEP_BYTES: usize = 512;
@@ -31,6 +31,8 @@ pub(super) struct Auditor<'a> {
     pub(super) tables: DiskSnapshot<'a>,
     /// The log time of the last write-behind batch in `tables`.
     pub(super) written_through: Timestamp,
+    /// RAM may lack the tombstones of these.
+    pub(super) flushes: PendingFlushes,
     pub(super) ended_generations: OnceCell<Vec<EndedGeneration>>,
     page: RefCell<AuditPage>,
     steps: Cell<usize>,
@@ -43,6 +45,7 @@ impl Audit<'_> {
         cursor: &[u8],
         ram: &Ram,
         disk: &Disk,
+        visibility: &Visibility,
         block_cache: &BlockCache,
         manifest: Manifest<'_>,
     ) -> Result<AuditPage> {
@@ -68,6 +71,7 @@ impl Audit<'_> {
             watermarks,
             tables,
             written_through,
+            flushes: visibility.flushes(),
             ended_generations: OnceCell::new(),
             page: RefCell::default(),
             steps: Cell::new(0),
@@ -79,6 +83,13 @@ impl Audit<'_> {
         };
         let cursor = next.map_or(Vec::new(), |next| next.encode());
         Ok(AuditPage { cursor, ..auditor.page.into_inner() })
+    }
+}
+
+impl AuditPage {
+    /// Returns a page with nothing on it, after which the audit goes on at `cursor`.
+    pub(crate) fn empty(cursor: &[u8]) -> Result<Self> {
+        Ok(Self { cursor: Cursor::decode(cursor)?.encode(), ..Self::default() })
     }
 }
 

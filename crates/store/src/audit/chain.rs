@@ -185,6 +185,15 @@ impl Walk<'_> {
         let ram = self.auditor.ram.pin();
         let slots = ram.slots_of(self.key);
         let slot = slots[..count_through(slots, stored.timestamp)].last()?;
+        if self
+            .auditor
+            .flushes
+            .tombstone(self.key.db, &slot.version().ok()?, stored.timestamp)
+            .as_ref()
+            == Some(stored)
+        {
+            return None;
+        }
         let differs = slot.timestamp != stored.timestamp || slot.record() != stored.record();
         differs.then_some("differs from what this node has in RAM")
     }

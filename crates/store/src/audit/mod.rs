@@ -7,7 +7,7 @@
 //! 1. It lists every visible version and every value of a member, ordered by key, member and time.
 //!    Stores that were given the same effects produce the same list, however far each has come with
 //!    write-behind, archiving and garbage collection.
-//! 2. It checks the heads. The first stage finds keys through the index of names, but startup loads
+//! 2. It checks the heads. The first stage finds keys through the index of names, but reads find
 //!    heads without that index.
 //! 3. It checks the archive's segments against the manifest.
 //!

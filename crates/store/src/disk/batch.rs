@@ -66,6 +66,10 @@ impl Batch<'_> {
         self.writes.delete_cf(self.tables[table as usize], key);
     }
 
+    pub fn delete_range(&mut self, table: Table, start: &[u8], end: &[u8]) {
+        self.writes.delete_range_cf(self.tables[table as usize], start, end);
+    }
+
     /// Hashes consecutive versions of a key, and stores them as version blocks. `hash` is that of
     /// the version before them, and `next` is the timestamp of the version after them. Returns the
     /// hash of the last.
@@ -161,10 +165,19 @@ impl Batch<'_> {
         );
     }
 
-    /// Moves a dead key's head to a version block, and stores a dead-key record.
-    pub fn retire(&mut self, key: Key<'_>, previous_hash: Hash, last: &Version<'_>) -> Result<()> {
-        let records = std::iter::once((last.timestamp, last.record()));
+    /// Moves a dead key's head to a version block, and stores a dead-key record. If a flush has
+    /// deleted the key, its tombstone follows the head.
+    pub fn retire(
+        &mut self,
+        key: Key<'_>,
+        previous_hash: Hash,
+        head: &Version<'_>,
+        tombstone: Option<&Version<'_>>,
+    ) -> Result<()> {
+        let last = tombstone.unwrap_or(head);
+        let records = [head].into_iter().chain(tombstone).map(|it| (it.timestamp, it.record()));
         let hash = self.put_versions(key, previous_hash, records, Timestamp::NEVER)?;
+        self.counters.add_flush_tombstones(tombstone.iter().len());
         let db_key = scan_key_of(key);
         self.put(Table::Retired, &db_key, &DeadKeyRecord { last: last.into(), hash }.encode());
         self.dead_keys.push(last.valid_until(Timestamp::NEVER), key.into(), []);

@@ -44,6 +44,11 @@ impl Batch<'_> {
     pub fn delete_deadline(&mut self, deadline: Timestamp, key: Key<'_>) {
         self.delete(Table::Timeline, &row_key(deadline, key));
     }
+
+    pub fn delete_deadlines_after(&mut self, db: Db, time: Timestamp) {
+        let [start, end] = [time.next(), Timestamp::NEVER].map(|at| row_key(at, Key::new(db, b"")));
+        self.delete_range(Table::Timeline, &start, &end);
+    }
 }
 
 impl Disk {
@@ -55,6 +60,8 @@ impl Disk {
         span: DeadlineSpan,
         overlay: DeadlineOverlay,
     ) -> Result<impl Iterator<Item = Result<DeadlineRow>> + use<'_>> {
+        let through = overlay.flushed_at.map_or(span.through, |at| at.min(span.through));
+        let span = DeadlineSpan { through, ..span };
         let mut stored = self.stored_deadlines(Key::new(db, b""), span)?.peekable();
         let mut changes = overlay.rows.into_iter().peekable();
         Ok(std::iter::from_fn(move || {

@@ -3,7 +3,9 @@
 
 use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
 use crate::model::{Db, Error, Hash, Key, LastWrite, OwnedKey, Result, ScanPosition, Segment};
-use crate::model::{KeyCount, KeyCounts, SegmentId, Timestamp, VersionNumber, Watermarks};
+use crate::model::{
+    KeyCount, KeyCounts, PendingFlushes, SegmentId, Timestamp, VersionNumber, Watermarks,
+};
 
 /// The newest format, which only a store that may evict keys has.
 const FORMAT: u64 = 2;
@@ -72,6 +74,7 @@ pub struct EvictionState {
     /// The time from which the expiry index is on disk.
     pub since: Timestamp,
     pub counts: KeyCounts,
+    pub flushes: PendingFlushes,
 }
 
 impl EvictionState {
@@ -84,16 +87,17 @@ impl EvictionState {
         }
         put_varints(out, [self.since.0]);
         put_bytes(out, &counts);
+        put_bytes(out, &self.flushes.encode());
     }
 
     fn decode(fields: &mut Decoder<'_>) -> Result<Self> {
-        let mut state = Self { since: Timestamp(fields.varint()?), counts: KeyCounts::default() };
-        let mut counts = Decoder(fields.bytes()?);
-        while !counts.is_empty() {
-            let [db, alive, expiring] = counts.varints()?;
-            state.counts[Db::decode(db)?.index()] = KeyCount { alive, expiring };
+        let (since, mut counts) = (Timestamp(fields.varint()?), KeyCounts::default());
+        let mut listed = Decoder(fields.bytes()?);
+        while !listed.is_empty() {
+            let [db, alive, expiring] = listed.varints()?;
+            counts[Db::decode(db)?.index()] = KeyCount { alive, expiring };
         }
-        Ok(state)
+        Ok(Self { since, counts, flushes: PendingFlushes::decode(fields.bytes()?)? })
     }
 }
 
@@ -155,6 +159,8 @@ pub struct DiskCounters {
     /// Every key whose deadline in the expiry index is at or before this time has been retired, or
     /// written again.
     pub expired_through: Timestamp,
+    /// How many tombstones have been written for pending flushes. Apply has not counted these.
+    pub flush_tombstones: u64,
 }
 
 impl DiskCounters {
@@ -162,7 +168,7 @@ impl DiskCounters {
     /// Format 1 has only this many of the fields. The others are left out while they are zero.
     const FIRST_FIELDS: usize = 11;
 
-    fn fields(&mut self) -> [&mut u64; 12] {
+    fn fields(&mut self) -> [&mut u64; 13] {
         [
             &mut self.collected_versions,
             &mut self.archived_versions,
@@ -176,6 +182,7 @@ impl DiskCounters {
             &mut self.adopted.serial,
             &mut self.adopted_until.0,
             &mut self.expired_through.0,
+            &mut self.flush_tombstones,
         ]
     }
 
@@ -206,6 +213,10 @@ impl DiskCounters {
 
     pub fn add_collected(&mut self, versions: u64) {
         self.collected_versions = self.collected_versions.saturating_add(versions);
+    }
+
+    pub fn add_flush_tombstones(&mut self, count: usize) {
+        self.flush_tombstones = self.flush_tombstones.saturating_add(count as u64);
     }
 
     pub fn add_head_garbage(&mut self, bytes: usize) {

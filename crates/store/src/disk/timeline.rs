@@ -12,7 +12,9 @@ use crate::model::{Error, Result, Timestamp};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IndexKind {
     /// An entry for each version, at its timestamp, and for each expiry. Only an expiry has a
-    /// detail: how long before the entry's time the expired version was last the newest.
+    /// detail: how long before the entry's time the expired version was last the newest. In a
+    /// store that may evict keys, a flush has one entry for all its tombstones, and only a version
+    /// that was expired when it was written has an entry for its expiry.
     Changes = 0,
     /// An entry for each version block, at its end. The details are its duration, its number of
     /// versions and its size.

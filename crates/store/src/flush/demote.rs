@@ -67,13 +67,24 @@ impl Demoter<'_> {
         Ok(())
     }
 
+    /// Stores some tombstones of the flushes up to `time`, which must have been written behind.
+    /// Returns whether all of them were stored already.
+    pub fn finish_flushes(&self, time: Timestamp) -> Result<bool> {
+        let is_pending = || self.visibility.flushes().iter().any(|(_, at)| at <= time);
+        let (was_pending, mut ignore) = (is_pending(), |_: Key<'_>| ());
+        for _ in (0..RETIRE_STEPS).take_while(|_| is_pending()) {
+            self.retirer(time, &mut ignore).retire_flushed(&mut self.flusher.lock())?;
+        }
+        Ok(!was_pending)
+    }
+
     fn retirer<'r>(
         &'r self,
         dead_by: Timestamp,
         expired: &'r mut dyn FnMut(Key<'_>),
     ) -> Retirer<'r> {
-        let Self { ram, disk, applier, flusher, budget, .. } = *self;
-        Retirer { ram, disk, applier, flusher, budget, dead_by, expired }
+        let Self { ram, disk, applier, visibility, flusher, budget } = *self;
+        Retirer { ram, disk, applier, visibility, flusher, budget, dead_by, expired }
     }
 
     fn is_short_of_memory(&self, flushed: &FlushState) -> bool {

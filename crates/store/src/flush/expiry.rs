@@ -28,6 +28,12 @@ impl ExpiryWriter<'_> {
             (Counted { counts, expired_keys: 0 }, IndexBlocks::default());
         for (db, delta) in Db::stored().zip(&self.delta.dbs) {
             let count = &mut counted.counts[db.index()];
+            if let Some(time) = delta.flushed_at.filter(|_| count.expiring > 0) {
+                sink.add(|batch| {
+                    batch.delete_deadlines_after(db, time);
+                    Ok(())
+                })?;
+            }
             counted.expired_keys += self.count(db, delta, count, &mut history)?;
             self.put_deadlines(sink, delta)?;
         }

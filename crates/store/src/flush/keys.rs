@@ -9,7 +9,9 @@ use super::members::MemberWriter;
 use crate::disk::{Batch, Disk, Table, Wait};
 use crate::memory::{Backlog, KeyId, PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, ResidentKey, Slot};
 use crate::memory::{count_through, prefetch, prefetch_bytes};
-use crate::model::{Hash, Key, Result, ScanPosition, Timestamp, Version, VersionNumber};
+use crate::model::{
+    Hash, Key, PendingFlushes, Result, ScanPosition, Timestamp, Version, VersionNumber,
+};
 
 /// How many of a key's newest versions are prefetched. A batch seldom reads more.
 const PREFETCH_VERSIONS: usize = 3;
@@ -20,6 +22,7 @@ pub(super) struct KeyWriter<'a> {
     pub flusher: &'a Flusher,
     pub backlog: &'a Backlog,
     pub through: Timestamp,
+    pub flushes: &'a PendingFlushes,
 }
 
 /// What a batch has to write for one key.
@@ -28,8 +31,10 @@ struct UnwrittenKey<'a> {
     /// The key's new versions. The head that the disk has now comes before them if it is in RAM,
     /// because it moves to a version block.
     in_ram: &'a [Slot],
-    /// The versions that go with those, but are not in RAM: the old head of a key that was cold.
+    /// The versions that go with those, but are not in RAM: the old head of a key that was cold,
+    /// and the tombstones of pending flushes.
     not_in_ram: Vec<Slot>,
+    flush_tombstones: usize,
     /// The hash before the head that the disk has now, or `None` if it has no head.
     previous_hash: Option<Hash>,
 }
@@ -39,6 +44,24 @@ impl UnwrittenKey<'_> {
     fn list_versions<'s>(&'s self, all: &mut Vec<&'s Slot>) {
         all.clear();
         all.extend(self.not_in_ram.iter().chain(self.in_ram));
+        if self.flush_tombstones > 0 {
+            all.sort_unstable_by_key(|slot| slot.timestamp);
+        }
+    }
+
+    /// Adds the tombstones of the flushes that fall between two of the versions.
+    fn add_flush_tombstones(&mut self, flushes: &PendingFlushes) -> Result<()> {
+        let (mut versions, mut tombstones) = (Vec::new(), Vec::new());
+        self.list_versions(&mut versions);
+        for pair in versions.windows(2) {
+            let (db, before_next) = (self.resident.key().db, pair[1].timestamp.previous());
+            if let Some(tombstone) = flushes.tombstone(db, &pair[0].version()?, before_next) {
+                tombstones.push(Slot::after(None, &tombstone)?);
+            }
+        }
+        self.flush_tombstones = tombstones.len();
+        self.not_in_ram.append(&mut tombstones);
+        Ok(())
     }
 }
 
@@ -53,6 +76,8 @@ pub(super) struct NewHead<'a> {
     hash: Hash,
     /// Whether the batch supersedes any of the key's versions in RAM.
     pub supersedes: bool,
+    /// The time of the last tombstone that the batch has for the key, and RAM does not.
+    pub flushed_at: Option<Timestamp>,
 }
 
 impl KeyWriter<'_> {
@@ -86,7 +111,13 @@ impl KeyWriter<'_> {
             let written = count_through(slots, self.backlog.after);
             let in_ram = &slots[written.saturating_sub(1)..count_through(slots, self.through)];
             let previous_hash = (written > 0).then(|| previous_hashes.get(id));
-            UnwrittenKey { resident, in_ram, not_in_ram: Vec::new(), previous_hash }
+            UnwrittenKey {
+                resident,
+                in_ram,
+                not_in_ram: Vec::new(),
+                flush_tombstones: 0,
+                previous_hash,
+            }
         }));
         drop(previous_hashes);
 
@@ -101,6 +132,9 @@ impl KeyWriter<'_> {
                     key.previous_hash = Some(head.previous_hash);
                 }
             }
+        }
+        if !self.flushes.is_empty() {
+            keys.iter_mut().try_for_each(|key| key.add_flush_tombstones(self.flushes))?;
         }
         Ok(keys)
     }
@@ -184,6 +218,8 @@ impl KeyWriter<'_> {
         if is_new {
             batch.put(Table::Names, resident.key_bytes(), b"");
         }
+        batch.counters.add_flush_tombstones(unwritten.flush_tombstones);
+        let last_extra = unwritten.not_in_ram.last();
         Ok(NewHead {
             id,
             key,
@@ -193,6 +229,9 @@ impl KeyWriter<'_> {
             previous_hash,
             hash,
             supersedes: in_ram.len() > 1,
+            flushed_at: last_extra
+                .filter(|_| unwritten.flush_tombstones > 0)
+                .map(|it| it.timestamp),
         })
     }
 }

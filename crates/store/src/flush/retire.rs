@@ -3,15 +3,21 @@
 //! A retired key's head becomes a version block. A dead-key record keeps what the key's next version
 //! needs in order to continue the chain.
 
+use std::ops::ControlFlow::{Break, Continue};
+
 use super::flusher::{FlushState, Flusher};
 use super::members::MemberWriter;
 use crate::budget::MemoryBudget;
-use crate::disk::{Batch, DeadlineRow, DeadlineSpan, Disk, IndexKind, IndexPosition};
-use crate::memory::{Applier, Expiry, PREFETCH_KEYS, Ram, Slot, key_bytes};
-use crate::model::{Db, Hash, IndexBlocks, Key, OwnedKey, Result, Timestamp};
+use crate::disk::{Batch, DeadlineRow, DeadlineSpan, Disk, IndexKind, IndexPosition, StoredHead};
+use crate::memory::{Applier, Expiry, PREFETCH_KEYS, Ram, Slot, Visibility, key_bytes};
+use crate::model::{
+    Db, Hash, IndexBlocks, Key, OwnedKey, PendingFlushes, Result, ScanPosition, Timestamp,
+};
 
 /// How many keys are examined in one step, under one epoch guard and one pause of the applier.
 const STEP_KEYS: usize = 256;
+/// The same for the keys of a flushed database, which are cheaper because they are read in order.
+const STEP_FLUSHED_KEYS: usize = 1024;
 
 /// The parts of the store that retirement uses.
 pub(super) struct Retirer<'a> {
@@ -19,6 +25,7 @@ pub(super) struct Retirer<'a> {
     pub disk: &'a Disk,
     pub applier: &'a Applier,
     pub flusher: &'a Flusher,
+    pub visibility: &'a Visibility,
     pub budget: MemoryBudget,
     /// Keys that were dead by this time are retired. It must have been written behind, or a crash
     /// could undo a key's end of life.
@@ -34,12 +41,24 @@ pub(super) struct RetireProgress {
     dead_heads_from: IndexPosition,
     /// The end of the span of deadlines that is being read, and the next row in it.
     next_deadline: Option<(Timestamp, DeadlineRow)>,
+    flush_pass: Option<FlushPass>,
+}
+
+/// A pass over a database's heads, which retires those that its flushes have deleted.
+#[derive(Clone, Copy)]
+struct FlushPass {
+    db: Db,
+    /// The flushes up to this time were written behind when the pass began, so it completes them.
+    through: Timestamp,
+    next: ScanPosition,
 }
 
 /// A RocksDB batch that retires keys.
 struct Retirements<'a> {
     disk: &'a Disk,
     batch: Batch<'a>,
+    flushes: PendingFlushes,
+    written_through: Timestamp,
     keys: Vec<RetiredKey>,
 }
 
@@ -51,7 +70,7 @@ struct RetiredKey {
     has_expired: bool,
 }
 
-impl Retirer<'_> {
+impl<'a> Retirer<'a> {
     /// Takes one short step. Returns whether there may be more to do.
     pub fn step(&mut self, flushed: &mut FlushState) -> Result<bool> {
         let resident = match self.applier.pause().expiry() {
@@ -66,11 +85,58 @@ impl Retirer<'_> {
         match resident {
             Some(keys) if keys.is_empty() => Ok(false),
             Some(keys) => {
-                let (retirements, _) = self.examine(keys.iter().map(OwnedKey::as_key))?;
+                let (retirements, _) = self.examine(flushed, keys.iter().map(OwnedKey::as_key))?;
                 self.commit(flushed, retirements).map(|()| true)
             }
-            None => Ok(self.retire_deleted(flushed)? | self.retire_expired(flushed)?),
+            None => Ok(self.retire_flushed(flushed)?
+                | self.retire_deleted(flushed)?
+                | self.retire_expired(flushed)?),
         }
+    }
+
+    /// Retires keys that a pending flush has deleted. Returns whether any flush that has been written
+    /// behind was pending.
+    pub fn retire_flushed(&mut self, flushed: &mut FlushState) -> Result<bool> {
+        let (flushes, through) = (self.visibility.flushes(), flushed.through);
+        let new_pass = || {
+            let (db, _) = flushes.iter().find(|&(_, time)| time <= through)?;
+            Some(FlushPass { db, through, next: ScanPosition::default() })
+        };
+        let Some(pass) = flushed.retired.flush_pass.or_else(new_pass) else { return Ok(false) };
+        let (mut retirements, mut examined, mut next) = (self.begin(flushed)?, 0, None);
+        self.disk.for_each_head(
+            pass.db,
+            pass.next..ScanPosition::END,
+            |position, key, block| {
+                let is_full = examined >= STEP_FLUSHED_KEYS
+                    || retirements.batch.bytes() > self.budget.staged_chunk();
+                if is_full && position > pass.next {
+                    next = Some(position);
+                    return Ok(Break(()));
+                }
+                examined += 1;
+                let stored = StoredHead::decode(key, block)?;
+                let head = Slot::without_members(&stored.version)?;
+                retirements
+                    .add_if_dead(key, &head, stored.previous_hash, Timestamp::ZERO)
+                    .map(Continue)
+            },
+        )?;
+        self.commit(flushed, retirements)?;
+
+        flushed.retired.flush_pass = next.map(|next| FlushPass { next, ..pass });
+        if next.is_none() {
+            // A load that began before the flush must not bring a deleted key back.
+            self.ram.residency.note_departure(pass.through);
+            self.visibility.change_flushes(|flushes| flushes.without(pass.db, pass.through));
+        }
+        Ok(true)
+    }
+
+    fn begin(&self, flushed: &FlushState) -> Result<Retirements<'a>> {
+        let (disk, flushes, written_through) =
+            (self.disk, self.visibility.flushes(), flushed.through);
+        Ok(Retirements { disk, batch: disk.batch(0)?, flushes, written_through, keys: Vec::new() })
     }
 
     /// Retires keys from the index of dead heads.
@@ -80,7 +146,7 @@ impl Retirer<'_> {
         let Some((position, block)) = next.transpose()? else { return Ok(false) };
         let entries = IndexBlocks::decode(&block)?;
         let (mut retirements, examined) =
-            self.examine(entries.iter().map(|entry| entry.chain.key))?;
+            self.examine(flushed, entries.iter().map(|entry| entry.chain.key))?;
         let rest = &entries[examined..];
         retirements.batch.trim_index_block(IndexKind::DeadHeads, position, &block, rest);
         self.commit(flushed, retirements)?;
@@ -97,7 +163,8 @@ impl Retirer<'_> {
             return Ok(false);
         }
         let (rows, next) = self.disk.page_of_deadlines(span, from.as_ref(), STEP_KEYS)?;
-        let (mut retirements, examined) = self.examine(rows.iter().map(|(_, key)| key.as_key()))?;
+        let (mut retirements, examined) =
+            self.examine(flushed, rows.iter().map(|(_, key)| key.as_key()))?;
         let next = rows.get(examined).cloned().or(next);
         if next.is_none() {
             retirements.batch.counters.expired_through = span.through;
@@ -109,15 +176,12 @@ impl Retirer<'_> {
 
     /// Builds a batch that retires those of the keys that are dead. It stops when the batch is full,
     /// and so also returns how many keys it has examined.
-    fn examine<'d, 'k>(
+    fn examine<'k>(
         &self,
+        flushed: &FlushState,
         keys: impl Iterator<Item = Key<'k>>,
-    ) -> Result<(Retirements<'d>, usize)>
-    where
-        Self: 'd,
-    {
-        let disk = self.disk;
-        let mut retirements = Retirements { disk, batch: disk.batch(0)?, keys: Vec::new() };
+    ) -> Result<(Retirements<'a>, usize)> {
+        let (disk, mut retirements) = (self.disk, self.begin(flushed)?);
         let (keys, mut seen, mut examined) = (Vec::from_iter(keys), ahash::HashSet::default(), 0);
         for step in keys.chunks(PREFETCH_KEYS) {
             let (ram, mut cold) = (self.ram.pin(), Vec::new());
@@ -188,14 +252,17 @@ impl Retirements<'_> {
         previous_hash: Hash,
         time: Timestamp,
     ) -> Result<()> {
-        let last = head.version()?;
-        if last.is_alive_at(time) {
+        let version = head.version()?;
+        let tombstone = self.flushes.tombstone(key.db, &version, self.written_through);
+        if tombstone.is_none() && version.is_alive_at(time) {
             return Ok(());
         }
-        self.batch.retire(key, previous_hash, &last)?;
+        self.batch.retire(key, previous_hash, &version, tombstone.as_ref())?;
         self.batch.counters.add_head_garbage(key_bytes(key) + head.record().len());
         let members = MemberWriter { disk: self.disk, key, stored_through: head.timestamp };
-        members.put_generation(&mut self.batch, &[head], Some(Timestamp::NEVER))?;
+        let flushed_at = tombstone.as_ref().map_or(Timestamp::NEVER, |it| it.timestamp);
+        members.put_generation(&mut self.batch, &[head], Some(flushed_at))?;
+        let last = tombstone.as_ref().unwrap_or(&version);
         self.keys.push(RetiredKey {
             key: key.into(),
             last: last.timestamp,

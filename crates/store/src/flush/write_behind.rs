@@ -11,7 +11,7 @@ use super::keys::{KeyWriter, sort_by_name};
 use crate::budget::MemoryBudget;
 use crate::disk::{Batch, BlobPolicy, Disk, EvictionState, IndexKind, StoreState, Table};
 use crate::memory::{Applier, Backlog, ExpiryDelta, KeyId, Ram, Unwritten};
-use crate::model::{KeyCounts, Result, Watermarks};
+use crate::model::{KeyCounts, Result, Timestamp, Watermarks};
 
 const HASHES_PER_LOCK: usize = 1024;
 
@@ -39,6 +39,8 @@ struct Progress {
     counted: Counted,
     /// The keys that had a version superseded.
     superseded: Vec<KeyId>,
+    /// The keys that got the tombstone of a flush, each with the time of its last.
+    flushed: Vec<(KeyId, Timestamp)>,
 }
 
 impl<'a> WriteBehindBatch<'a> {
@@ -80,7 +82,12 @@ impl<'a> WriteBehindBatch<'a> {
         }
         self.chunks.finish()?;
 
-        let Progress { mut superseded, counted, .. } = std::mem::take(&mut self.progress);
+        let Progress { mut superseded, flushed, counted, .. } = std::mem::take(&mut self.progress);
+        // Once a flush's marker is dropped, no chain in RAM may skip its tombstone.
+        for (id, time) in flushed {
+            let ram = self.ram.pin();
+            ram.drop_before(ram.unwritten_key(id).key(), time);
+        }
         if let Some(expiry) = &mut self.unwritten.expiry {
             self.applier.finish_batch(counted.counts, counted.expired_keys);
             (expiry.counts_before, expiry.delta) =
@@ -110,7 +117,8 @@ impl<'a> WriteBehindBatch<'a> {
         sort_by_name(&ram.pin(), &mut unwritten.backlog.keys);
         let Unwritten { backlog, changes, time, .. } = &*unwritten;
         let mut chunk = chunks.open(backlog.batch_bytes())?;
-        let writer = KeyWriter { disk, flusher, backlog, through: *time };
+        let flushes = &unwritten.expiry.as_ref().map(|it| it.flushes.clone()).unwrap_or_default();
+        let writer = KeyWriter { disk, flusher, backlog, through: *time, flushes };
 
         // A key's head comes last, so that a reader who finds it also finds its members.
         writer.put_members_of_large_keys(&mut chunk, &ram.pin())?;
@@ -141,6 +149,7 @@ impl<'a> WriteBehindBatch<'a> {
                 let mut previous_hashes = flusher.previous_hashes();
                 step.iter().for_each(|head| previous_hashes.set(head.id, head.previous_hash));
             }
+            progress.flushed.extend(heads.iter().filter_map(|it| Some((it.id, it.flushed_at?))));
             progress.superseded.extend(heads.iter().filter(|it| it.supersedes).map(|it| it.id));
         }
         Ok(())
@@ -163,7 +172,11 @@ fn put_manifest_and_state(
         resident_keys: ram.keys() as u64,
         watermarks: Watermarks::clone(&watermarks.watermarks),
         caller_state: caller_state.to_vec(),
-        eviction: unwritten.expiry.as_ref().map(|it| EvictionState { since: it.since, counts }),
+        eviction: unwritten.expiry.as_ref().map(|it| EvictionState {
+            since: it.since,
+            counts,
+            flushes: it.flushes.clone(),
+        }),
     };
     batch.put(Table::State, StoreState::KEY, &state.encode());
     Ok(())

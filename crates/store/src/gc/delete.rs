@@ -44,7 +44,13 @@ impl Deleter<'_> {
         let blocks = self.disk.index_blocks(range.kind, range.from, range.through)?;
         let blocks = blocks.take(STEP_BLOCKS).collect::<Result<Vec<_>>>()?;
         for (position, block) in &blocks {
-            let is_due = |entry: &IndexEntry<'_>| position.time <= target.of(entry.chain.key.name);
+            let is_due = |entry: &IndexEntry<'_>| match range.kind {
+                // This entry stands for a flush, so it is needed for every key.
+                IndexKind::Changes if !entry.chain.is_key_chain() => {
+                    position.time <= target.lowest()
+                }
+                _ => position.time <= target.of(entry.chain.key.name),
+            };
             let (due, kept): (Vec<_>, Vec<_>) =
                 IndexBlocks::decode(block)?.into_iter().partition(is_due);
             for entries in due.chunks(PREFETCH_KEYS) {

@@ -21,6 +21,8 @@ pub(crate) struct Loader<'a> {
     pub flusher: &'a Flusher,
     pub visibility: &'a Visibility,
     pub budget: MemoryBudget,
+    /// The disk had everything up to this time before the view was taken.
+    pub written_through: Timestamp,
     /// Its pin protects the members of the heads that are read.
     pub view: View<'a>,
     /// Large collections are loaded one at a time, which bounds the memory that they take.
@@ -52,7 +54,6 @@ impl Loader<'_> {
 
     /// Returns the size of what it has read.
     fn load_heads(&self, keys: &[Key<'_>]) -> Result<usize> {
-        let written_through = self.ram.residency.evictable_through();
         let heads = match self.ram.residency.is_complete() {
             true => Vec::from_iter(keys.iter().map(|_| None)),
             false => self.disk.heads(keys)?,
@@ -72,7 +73,7 @@ impl Loader<'_> {
         }
         if !fetched.is_empty() {
             self.make_room(bytes);
-            self.install(fetched, written_through)?;
+            self.install(fetched)?;
         }
         Ok(bytes)
     }
@@ -80,7 +81,7 @@ impl Loader<'_> {
     fn fetch<'k>(&self, key: Key<'k>, stored: StoredHead) -> Result<Option<Fetched<'k>>> {
         let StoredHead { version, previous_hash } = stored;
         // The view's pin protects only what was alive at its time.
-        if !version.is_alive_at(self.view.time()) || self.ram.pin().resident(key).is_some() {
+        if !self.view.is_alive(key, &version) || self.ram.pin().resident(key).is_some() {
             return Ok(None);
         }
         let head = match version.collection_header() {
@@ -90,15 +91,15 @@ impl Loader<'_> {
         Ok(Some(Fetched { key, head, previous_hash }))
     }
 
-    /// Puts heads in RAM. The disk had everything up to `written_through` when they were read.
-    fn install(&self, fetched: Vec<Fetched<'_>>, written_through: Timestamp) -> Result<()> {
+    /// Puts heads in RAM, unless they may have been replaced or retired since they were read.
+    fn install(&self, fetched: Vec<Fetched<'_>>) -> Result<()> {
         let (ram, _paused) = (self.ram.pin(), self.applier.pause());
-        if self.ram.residency.has_departures_after(written_through) {
+        let (time, flushes) = (self.visibility.time(), self.visibility.flushes());
+        if self.ram.residency.has_departures_after(self.written_through) {
             return Ok(());
         }
         for Fetched { key, head, previous_hash } in fetched {
-            // A dead key may have been retired since it was read.
-            if ram.resident(key).is_none() && head.version()?.is_alive_at(self.visibility.time()) {
+            if ram.resident(key).is_none() && flushes.is_alive(key.db, &head.version()?, time) {
                 let id = ram.insert(ScanPosition::of(key.name), key, head);
                 self.flusher.previous_hashes().set(id, previous_hash);
             }
@@ -133,7 +134,7 @@ impl Loader<'_> {
     fn build_and_attach(&self, key: Key<'_>) -> Result<()> {
         let head = self.ram.pin().slots_of(key).last().and_then(Slot::collection).cloned();
         let Some(head) = head.filter(|head| !head.is_loaded()) else { return Ok(()) };
-        if !Version::decode(head.timestamp, head.record())?.is_alive_at(self.view.time()) {
+        if !self.view.is_alive(key, &Version::decode(head.timestamp, head.record())?) {
             return Ok(());
         }
         let mut members = self.view.build_members(key, &head.header()?, head.timestamp)?;

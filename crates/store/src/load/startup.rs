@@ -30,7 +30,8 @@ pub(crate) fn load_at_startup(
     };
     ram.residency.set_complete_from(Timestamp::NEVER);
     ram.residency.set_evictable_through(state.time);
-    let unwritten = UnwrittenExpiry::new(eviction.since, eviction.counts, state.time);
+    let mut unwritten = UnwrittenExpiry::new(eviction.since, eviction.counts, state.time);
+    eviction.flushes.iter().for_each(|(db, time)| unwritten.note_flush(db, time));
     Ok((ram, Expiry::OnDisk(unwritten.into()), PreviousHashes::default()))
 }
 

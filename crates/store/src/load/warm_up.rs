@@ -39,7 +39,7 @@ impl WarmUp {
     /// Takes one short step. Returns whether another can follow at once.
     pub fn step(&self, loader: &Loader<'_>) -> Result<bool> {
         let residency = &loader.ram.residency;
-        if residency.is_complete() {
+        if residency.is_complete() || !loader.visibility.flushes().is_empty() {
             return Ok(false);
         }
         let mut pass = self.0.lock();

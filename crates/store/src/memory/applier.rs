@@ -10,7 +10,9 @@ use super::pins::NumberedWatermarks;
 use super::ram::{PREFETCH_KEYS, Ram};
 use super::unwritten_expiry::ExpiryDelta;
 use super::visibility::Visibility;
-use crate::model::{Effect, Error, IndexBlocks, Key, KeyCounts, Mutation, Result, Timestamp};
+use crate::model::{
+    Effect, Error, IndexBlocks, Key, KeyCounts, Mutation, PendingFlushes, Result, Timestamp,
+};
 
 /// The store's single writer.
 ///
@@ -42,6 +44,7 @@ pub(crate) struct ExpiryChanges {
     pub since: Timestamp,
     pub counts_before: KeyCounts,
     pub delta: Arc<ExpiryDelta>,
+    pub flushes: PendingFlushes,
 }
 
 /// Counts that were all taken between the same two applies.
@@ -68,6 +71,11 @@ impl Applier {
         effects: Vec<Mutation<'_>>,
         stored_end: impl Fn(Key<'_>) -> Result<Timestamp>,
     ) -> Result<()> {
+        let flushes = effects.iter().filter_map(|effect| match effect {
+            Mutation::Effect(Effect::Flush(db, tombstone)) => Some((*db, tombstone.clone())),
+            _ => None,
+        });
+        let mut flushes = Vec::from_iter(flushes).into_iter().peekable();
         let mut effects = effects.into_iter();
         let mut state = self.state.lock();
         let pinned = ram.pin();
@@ -85,6 +93,11 @@ impl Applier {
                 }
                 earliest = timestamp;
                 state.record_expiries_through(&pinned, earliest);
+                while let Some((db, tombstone)) =
+                    flushes.next_if(|(_, it)| it.timestamp <= timestamp)
+                {
+                    state.mark_flush(visibility, db, &tombstone);
+                }
             }
             let effect = match effect {
                 Mutation::Effect(effect) => effect,
@@ -122,7 +135,8 @@ impl Applier {
             Expiry::InRam(_) => None,
             Expiry::OnDisk(unwritten) => {
                 let (delta, counts_before) = unwritten.take_backlog(time);
-                Some(ExpiryChanges { since: unwritten.since, counts_before, delta })
+                let (since, flushes) = (unwritten.since, visibility.flushes());
+                Some(ExpiryChanges { since, counts_before, delta, flushes })
             }
         };
         Unwritten { backlog, changes, time, watermarks, appended_versions, next_new_key, expiry }

@@ -8,7 +8,9 @@ use super::key_id::KeyId;
 use super::ram::{PinnedRam, Ram};
 use super::slot::Slot;
 use super::unwritten_expiry::UnwrittenExpiry;
-use crate::model::{Db, Error, Fields, IndexBlocks, Key, Result, ScanPosition, Timestamp, Version};
+use super::visibility::Visibility;
+use crate::model::{ChainId, Db, Error, IndexBlocks, Key, Result, ScanPosition, Timestamp};
+use crate::model::{Version, flush_tombstone};
 
 /// The state behind the [`Applier`](super::Applier)'s lock.
 pub(super) struct ApplyState {
@@ -108,7 +110,9 @@ impl ApplyState {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
             let slot = new_slot(Some(old_slot))?;
-            self.expiry.record(time, key, id, Some(old_head.end_of_life()), end_of_life);
+            let is_flushed = old_head.timestamp < self.expiry.last_flush(key.db);
+            let old_end = if is_flushed { time } else { old_head.end_of_life() };
+            self.expiry.record(time, key, id, Some(old_end), end_of_life);
             self.backlog.add_version(key, &slot);
             if old_slot.timestamp <= self.backlog.after {
                 self.backlog.add_key(key, id, old_slot.record().len());
@@ -116,7 +120,9 @@ impl ApplyState {
             ram.push(resident, slot);
             id
         } else {
-            let old_end = if ram.residency().is_complete() { None } else { Some(cold_end()?) };
+            let may_be_alive =
+                !ram.residency().is_complete() && self.expiry.last_flush(key.db) < time;
+            let old_end = may_be_alive.then(cold_end).transpose()?;
             let edits_cold_key = old_end > Some(time)
                 && version.collection_header().is_some_and(|header| header.generation < time);
             let slot =
@@ -138,7 +144,18 @@ impl ApplyState {
         Ok(())
     }
 
-    /// Implements [`Effect::Flush`](crate::Effect::Flush): appends a tombstone to each live key.
+    /// In a store that may evict keys, adds the marker for a flush. That must come before any other
+    /// effect of the same instant, because the flush leaves the keys of those alone.
+    pub fn mark_flush(&mut self, visibility: &Visibility, db: Db, tombstone: &Version<'_>) {
+        if let Expiry::OnDisk(unwritten) = &mut self.expiry
+            && unwritten.flush(db, tombstone.timestamp)
+        {
+            visibility.change_flushes(|flushes| flushes.with(db, tombstone));
+        }
+    }
+
+    /// Implements [`Effect::Flush`](crate::Effect::Flush). Unless the flush has a marker, this
+    /// appends a tombstone to each live key.
     pub fn delete_all(
         &mut self,
         ram: &Ram,
@@ -147,16 +164,17 @@ impl ApplyState {
         tombstone: &Version<'_>,
     ) -> Result<()> {
         let time = tombstone.timestamp;
+        if let Expiry::OnDisk(unwritten) = &self.expiry {
+            if unwritten.last_flush(db) == time {
+                self.backlog.changes.push(time, ChainId::whole(db), []);
+            }
+            return Ok(());
+        }
         for (_, key) in ram.scan(db, ScanPosition::default()) {
             let Some(resident) = pinned.resident(key.as_key()) else { continue };
             let head = resident.head().version()?;
             if head.timestamp < time && head.is_alive_at(time) {
-                let fields = Fields {
-                    number: head.number.next(),
-                    created_at: Some(head.created_at),
-                    ..tombstone.fields()
-                };
-                self.append(pinned, key.as_key(), &Version::new(time, fields), || Ok(time))?;
+                self.append(pinned, key.as_key(), &flush_tombstone(tombstone, &head), || Ok(time))?;
             }
         }
         Ok(())
@@ -182,6 +200,11 @@ impl ApplyState {
 }
 
 impl Expiry {
+    /// Returns the time of the database's last flush that has a marker.
+    fn last_flush(&self, db: Db) -> Timestamp {
+        if let Self::OnDisk(unwritten) = self { unwritten.last_flush(db) } else { Timestamp::ZERO }
+    }
+
     /// Records a key's new head. `old_end` is `None` if the key had no head.
     fn record(
         &mut self,

@@ -22,6 +22,8 @@ pub(crate) struct UnwrittenExpiry {
     last_batch: Arc<ExpiryDelta>,
     is_last_batch_written: bool,
     backlog: ExpiryDelta,
+    /// The time of each database's last flush, as far as a head from before it may be left.
+    last_flushes: [Timestamp; Db::COUNT + 1],
 }
 
 /// What one write-behind batch changes in the expiry index.
@@ -39,6 +41,8 @@ pub(crate) struct DbDelta {
     /// The rows to add, marked `true`, and the rows to delete. Their keys have unwritten versions,
     /// so they stay resident and keep their ids.
     pub deadlines: BTreeMap<(Timestamp, KeyId), bool>,
+    /// The time of the first flush. It deletes the stored rows that are later.
+    pub flushed_at: Option<Timestamp>,
     /// The changes that affect the key count, oldest first.
     pub changes: Vec<LifeChange>,
 }
@@ -49,6 +53,8 @@ pub(crate) struct LifeChange {
     pub at: Timestamp,
     old_end: Timestamp,
     new_end: Timestamp,
+    /// Whether this is a flush instead, which ends the life of every key.
+    is_flush: bool,
 }
 
 /// The unwritten changes to the rows of one database, within a span of time.
@@ -56,13 +62,16 @@ pub(crate) struct LifeChange {
 pub(crate) struct DeadlineOverlay {
     /// The rows that are added, marked `true`, and those that are deleted.
     pub rows: BTreeMap<(Timestamp, OwnedKey), bool>,
+    /// The stored rows that are later than this are deleted too.
+    pub flushed_at: Option<Timestamp>,
 }
 
 impl UnwrittenExpiry {
     pub fn new(since: Timestamp, counts: KeyCounts, counted_at: Timestamp) -> Self {
         let backlog = ExpiryDelta::after(counted_at);
         let last_batch = Arc::new(ExpiryDelta::after(counted_at));
-        Self { since, counts, counted_at, last_batch, is_last_batch_written: true, backlog }
+        let (is_last_batch_written, last_flushes) = (true, Default::default());
+        Self { since, counts, counted_at, last_batch, is_last_batch_written, backlog, last_flushes }
     }
 
     /// Adds a key that is already in the counts, and that has an end of life.
@@ -83,13 +92,35 @@ impl UnwrittenExpiry {
         }
         if old_end != new_end {
             let delta = &mut self.backlog.dbs[key.db.index()];
-            delta.changes.push(LifeChange { at, old_end, new_end });
+            delta.changes.push(LifeChange { at, old_end, new_end, is_flush: false });
             for (end, is_added) in [(old_end, false), (new_end, true)] {
                 if is_deadline(end) {
                     delta.change_row(end, id, is_added);
                 }
             }
         }
+    }
+
+    /// Records a flush, unless the database has no live keys. Returns whether it did.
+    pub fn flush(&mut self, db: Db, at: Timestamp) -> bool {
+        if self.count_without_expiries(db, at).0.alive == 0 {
+            return false;
+        }
+        self.note_flush(db, at);
+        let delta = &mut self.backlog.dbs[db.index()];
+        delta.deadlines.split_off(&(at.next(), KeyId(0)));
+        delta.flushed_at.get_or_insert(at);
+        let [old_end, new_end] = [Timestamp::ZERO; 2];
+        delta.changes.push(LifeChange { at, old_end, new_end, is_flush: true });
+        true
+    }
+
+    pub fn note_flush(&mut self, db: Db, at: Timestamp) {
+        self.last_flushes[db.index()] = at;
+    }
+
+    pub fn last_flush(&self, db: Db) -> Timestamp {
+        self.last_flushes[db.index()]
     }
 
     /// Hands the delta over to a write-behind batch, along with the counts at its start.
@@ -132,10 +163,13 @@ impl UnwrittenExpiry {
     /// Counts the keys as the unwritten changes up to `time` leave them. Also returns a time after
     /// which the count takes no account of expiries.
     pub fn count_without_expiries(&self, db: Db, time: Timestamp) -> (KeyCount, Timestamp) {
-        let mut count = self.counts[db.index()];
+        let (mut count, mut since) = (self.counts[db.index()], self.counted_at);
         let changes = self.unwritten(db).flat_map(|delta| &delta.changes);
-        changes.take_while(|change| change.at <= time).for_each(|it| it.apply_to(&mut count));
-        (count, self.counted_at)
+        for change in changes.take_while(|change| change.at <= time) {
+            change.apply_to(&mut count);
+            since = if change.is_flush { change.at } else { since };
+        }
+        (count, since)
     }
 
     /// Returns how many more deadlines up to `through` the index has now than it had at `time`, or
@@ -153,7 +187,11 @@ impl UnwrittenExpiry {
         let newest_first = deltas.into_iter().flat_map(|delta| &delta.changes).rev();
         let counts = |end: Timestamp| i64::from(is_deadline(end) && end <= through);
         let later = newest_first.take_while(|change| change.at > time && time < through);
-        Some(later.map(|change| counts(change.new_end) - counts(change.old_end)).sum())
+        let added = |change: &LifeChange| {
+            let is_known = !change.is_flush || change.at >= through;
+            is_known.then(|| counts(change.new_end) - counts(change.old_end))
+        };
+        later.map(added).sum()
     }
 }
 
@@ -175,6 +213,9 @@ impl DbDelta {
 
 impl LifeChange {
     pub fn apply_to(self, count: &mut KeyCount) {
+        if self.is_flush {
+            *count = KeyCount::default();
+        }
         let step = |has: fn(Timestamp) -> bool| {
             i64::from(has(self.new_end)) - i64::from(has(self.old_end))
         };
@@ -192,6 +233,10 @@ impl DeadlineOverlay {
         after: Timestamp,
         through: Timestamp,
     ) {
+        if let Some(flushed_at) = delta.flushed_at {
+            self.flushed_at.get_or_insert(flushed_at);
+            self.rows.retain(|(deadline, _), _| *deadline <= flushed_at);
+        }
         let later = delta.deadlines.range((after.next(), KeyId(0))..);
         for (&(deadline, id), &is_added) in later.take_while(|((at, _), _)| *at <= through) {
             self.rows.insert((deadline, ram.unwritten_key(id).key().into()), is_added);

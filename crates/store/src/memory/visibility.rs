@@ -7,19 +7,25 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use parking_lot::RwLock;
 
 use super::pins::{NumberedWatermarks, Pin, WatermarkEpochs};
-use crate::model::{Error, Result, Timestamp, Watermarks};
+use crate::model::{Error, PendingFlushes, Result, Timestamp, Watermarks};
 
 /// The published log time, the watermarks, and the GC pins that readers hold on them.
 pub(crate) struct Visibility {
     log_time: AtomicU64,
-    /// This is locked for writing only to publish new watermarks together with their log time.
-    epochs: RwLock<WatermarkEpochs>,
+    /// This is locked for writing only to publish new watermarks together with their log time, and
+    /// to change the flushes.
+    shared: RwLock<Shared>,
+}
+
+struct Shared {
+    epochs: WatermarkEpochs,
+    flushes: PendingFlushes,
 }
 
 impl Visibility {
-    pub fn new(time: Timestamp, watermarks: Watermarks) -> Self {
-        let epochs = RwLock::new(WatermarkEpochs::starting_with(watermarks));
-        Self { log_time: AtomicU64::new(time.0), epochs }
+    pub fn new(time: Timestamp, watermarks: Watermarks, flushes: PendingFlushes) -> Self {
+        let shared = Shared { epochs: WatermarkEpochs::starting_with(watermarks), flushes };
+        Self { log_time: AtomicU64::new(time.0), shared: RwLock::new(shared) }
     }
 
     /// Returns the published log time. No version will be added at or before it.
@@ -28,22 +34,31 @@ impl Visibility {
     }
 
     pub fn pin(&self) -> Pin {
-        self.epochs.read().current.clone()
+        self.shared.read().epochs.current.clone()
     }
 
-    /// Returns a pin, and a log time at which that pin's watermarks were current.
-    pub fn pin_with_time(&self) -> (Pin, Timestamp) {
-        let epochs = self.epochs.read();
-        (epochs.current.clone(), self.time())
+    /// Returns a log time, along with a pin and the pending flushes that were current then.
+    pub fn snapshot(&self) -> (Timestamp, Pin, PendingFlushes) {
+        let shared = self.shared.read();
+        (self.time(), shared.epochs.current.clone(), shared.flushes.clone())
+    }
+
+    pub fn flushes(&self) -> PendingFlushes {
+        self.shared.read().flushes.clone()
+    }
+
+    pub fn change_flushes(&self, change: impl FnOnce(&PendingFlushes) -> PendingFlushes) {
+        let mut shared = self.shared.write();
+        shared.flushes = change(&shared.flushes);
     }
 
     pub fn newest_watermarks(&self) -> NumberedWatermarks {
-        self.epochs.read().newest()
+        self.shared.read().epochs.newest()
     }
 
     /// Returns the watermarks of `limit`, or older ones if a reader has pinned them.
     pub fn oldest_pinned(&self, limit: &NumberedWatermarks) -> Arc<Watermarks> {
-        self.epochs.read().oldest_held(limit)
+        self.shared.read().epochs.oldest_held(limit)
     }
 
     /// Makes everything up to `time` visible, together with new watermarks if there are any.
@@ -57,8 +72,8 @@ impl Visibility {
             return Err(Error::Damaged("a watermark goes back, or into the future"));
         }
         // The time changes under the lock, so no view pairs the new watermarks with the old time.
-        let mut epochs = self.epochs.write();
-        epochs.begin(time, raised);
+        let mut shared = self.shared.write();
+        shared.epochs.begin(time, raised);
         self.log_time.fetch_max(time.0, Release);
         Ok(())
     }

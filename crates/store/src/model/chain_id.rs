@@ -22,6 +22,11 @@ impl<'a> From<Key<'a>> for ChainId<'a> {
 }
 
 impl<'a> ChainId<'a> {
+    /// Returns what stands for all of a database's keys in the index entry of a flush.
+    pub fn whole(db: Db) -> Self {
+        Self { key: Key::new(db, b""), member: b"*" }
+    }
+
     pub fn is_key_chain(self) -> bool {
         self.member.is_empty()
     }

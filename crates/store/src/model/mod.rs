@@ -9,6 +9,7 @@ mod effect;
 pub mod encoding;
 mod error;
 mod fields;
+mod flushes;
 mod hash;
 mod index_entry;
 mod key;
@@ -23,6 +24,7 @@ pub use self::collection::{Collection, CollectionHeader, Member, MemberChange, M
 pub use self::effect::{Effect, Mutation};
 pub use self::error::{Error, Result, SlowTier};
 pub use self::fields::{Fields, Kind, Op, VersionNumber};
+pub use self::flushes::{PendingFlushes, flush_tombstone};
 pub use self::hash::Hash;
 pub use self::index_entry::{IndexBlocks, IndexEntry};
 pub use self::key::{Db, Key, OwnedKey, ScanPosition};

@@ -51,13 +51,15 @@ impl<'a> Event<'a> {
 impl View<'_> {
     /// Visits the events that are later than `after`, for all keys. `keys` only decides which
     /// watermarks apply. The caller filters the events itself, which also lets it bound the work.
+    ///
+    /// In a store that may evict keys, the deletions by a flush are visited only for `keys`.
     pub fn events(
         &self,
         keys: Keys<'_>,
         after: Timestamp,
         visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.events_of(Db::stored(), keys, after, visit)
+        self.events_of(None, keys, (after, 0), visit)
     }
 
     /// Like [`View::events`], for a caller that wants one database. It may leave out events of the
@@ -67,25 +69,18 @@ impl View<'_> {
         &self,
         db: Db,
         keys: Keys<'_>,
-        (after, mut skip): (Timestamp, u64),
-        mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
+        (after, skip): (Timestamp, u64),
+        visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.events_of([db].into_iter(), keys, after, |event| {
-            let is_wanted = || event.key.db == db && keys.includes(event.key.name);
-            if skip > 0 && event.time == after.next() && is_wanted() {
-                skip -= 1;
-                return Continue(());
-            }
-            visit(event)
-        })
+        self.events_of(Some(db), keys, (after, skip), visit)
     }
 
-    /// Merges the index of changes with the expiries of these databases.
+    /// Merges the index of changes with the expiries and flushes of one database, or of all.
     fn events_of(
         &self,
-        dbs: impl Iterator<Item = Db>,
+        only: Option<Db>,
         keys: Keys<'_>,
-        after: Timestamp,
+        (after, mut skip): (Timestamp, u64),
         mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
         let watermark = match keys {
@@ -95,21 +90,37 @@ impl View<'_> {
         if after < watermark {
             return Err(Error::Compacted(watermark));
         }
-        let mut expiries = self.expiries(dbs, after)?;
-        let walked = self.changes(after, |entry| {
-            if expiries.visit_through(entry.time, &mut visit)?.is_break() {
-                return Ok(Break(()));
+        let is_wanted = |db| only.is_none_or(|only| only == db);
+        let mut offer = |event: Event<'_>, skip: &mut u64| {
+            let is_first_instant = *skip > 0 && event.time == after.next();
+            if is_first_instant && is_wanted(event.key.db) && keys.includes(event.key.name) {
+                *skip -= 1;
+                return Continue(());
             }
-            Ok(visit(Event::of(entry)?))
+            visit(event)
+        };
+        let mut expiries = self.expiries(Db::stored().filter(|&db| is_wanted(db)), after)?;
+        let walked = self.changes(after, |entry| {
+            let (db, time) = (entry.chain.key.db, entry.time);
+            if expiries.visit_through(time, &mut |event| offer(event, &mut skip))?.is_break() {
+                Ok(Break(()))
+            } else if entry.chain.is_key_chain() {
+                Ok(offer(Event::of(entry)?, &mut skip))
+            } else if is_wanted(db) {
+                let skip = if time == after.next() { &mut skip } else { &mut 0 };
+                self.flush_events((db, time), keys, skip, &mut |event| offer(event, &mut 0))
+            } else {
+                Ok(Continue(()))
+            }
         })?;
         if walked.is_continue() {
-            _ = expiries.visit_through(self.time, &mut visit)?;
+            _ = expiries.visit_through(self.time, &mut |event| offer(event, &mut skip))?;
         }
         Ok(())
     }
 
     /// Visits the entries of the index of changes that are later than `after`.
-    fn changes(
+    pub(super) fn changes(
         &self,
         mut after: Timestamp,
         mut visit: impl FnMut(IndexEntry<'_>) -> Result<ControlFlow<()>>,
@@ -180,12 +191,21 @@ impl View<'_> {
             self.time,
         )? {
             let (_, block) = block?;
-            let written =
-                IndexBlocks::decode(&block)?.into_iter().filter(|entry| !entry.has_details());
-            changes.extend(
-                written
-                    .map(|entry| (entry.time, entry.chain.key.db, entry.chain.key.name.to_vec())),
-            );
+            for entry in IndexBlocks::decode(&block)?.into_iter().filter(|it| !it.has_details()) {
+                let mut add = |Event { time, key, .. }: Event<'_>| {
+                    changes.push((time, key.db, key.name.to_vec()));
+                    Continue(())
+                };
+                _ = match entry.chain.is_key_chain() {
+                    true => add(Event::of(entry)?),
+                    false => self.flush_events(
+                        (entry.chain.key.db, entry.time),
+                        Keys::Under(b""),
+                        &mut 0,
+                        &mut add,
+                    )?,
+                };
+            }
         }
         Ok(changes)
     }

@@ -32,6 +32,14 @@ impl<'a> View<'a> {
         key: Key<'_>,
         cursor: &mut HistoryCursor<'_>,
     ) -> Result<Option<Version<'static>>> {
+        Ok(self.stored_version(key, cursor)?.map(|stored| self.or_flushed(key, stored)))
+    }
+
+    fn stored_version(
+        &self,
+        key: Key<'_>,
+        cursor: &mut HistoryCursor<'_>,
+    ) -> Result<Option<Version<'static>>> {
         self.visibility_floor(key)?;
         match self.newest_in(key, self.sources.ram.pin().slots_of(key))? {
             InRam::Newest(version) => return Ok(Some(version.into_owned())),

@@ -34,6 +34,12 @@ impl View<'_> {
             }
             Break(())
         };
+        let mut before_next = self.time;
+        let mut visit = |stored: &Version<'_>| {
+            let time = std::mem::replace(&mut before_next, stored.timestamp.previous());
+            self.flushes.tombstone(key.db, stored, time).iter().try_for_each(&mut visit)?;
+            visit(stored)
+        };
 
         let through = {
             let ram = self.sources.ram.pin();
@@ -62,12 +68,35 @@ impl View<'_> {
     pub fn history_after(
         &self,
         key: Key<'_>,
-        mut after: Timestamp,
+        after: Timestamp,
         mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
         if after < self.visibility_floor(key)? {
             return Err(Error::Compacted(self.watermarks().of(key.name)));
+        } else if self.flushes.is_empty() || after >= self.time {
+            return self.stored_history_after(key, after, visit);
         }
+        // A flush's tombstone is visited once it is clear that no stored version comes first.
+        let tombstone_of =
+            |version: &Version<'_>| self.flushes.tombstone(key.db, version, self.time);
+        let mut tombstone =
+            self.rewind(after).find_alive(key, false)?.as_ref().and_then(tombstone_of);
+        self.stored_history_after(key, after, |stored| {
+            let earlier = tombstone.take().filter(|it| it.timestamp < stored.timestamp);
+            earlier.iter().chain([stored]).try_for_each(&mut visit)?;
+            tombstone = tombstone_of(stored);
+            Continue(())
+        })?;
+        _ = tombstone.iter().try_for_each(visit);
+        Ok(())
+    }
+
+    fn stored_history_after(
+        &self,
+        key: Key<'_>,
+        mut after: Timestamp,
+        mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
         loop {
             let ram = self.sources.ram.pin();
             let chain = ram.slots_of(key);
@@ -125,7 +154,7 @@ impl View<'_> {
             let chain = ram.slots_of(key);
             let around = chain.iter().skip(count_through(chain, floor).saturating_sub(1)).take(2);
             let around = around.map(Slot::version).collect::<Result<Vec<_>>>()?;
-            (first_visible(around.iter(), floor), self.before_ram(key, chain)?)
+            (self.first_visible(key, around.iter(), floor), self.before_ram(key, chain)?)
         };
         let Some(through) = through.filter(|&through| through >= floor) else { return Ok(in_ram) };
 
@@ -137,13 +166,16 @@ impl View<'_> {
                     Ok(Break(Some(pointer.first_number)))
                 }
                 extent => self.with_version_block(key.into(), extent, |block| {
-                    let found =
-                        first_visible(block.versions.iter().map(|(version, _)| version), floor);
+                    let found = self.first_visible(
+                        key,
+                        block.versions.iter().map(|(version, _)| version),
+                        floor,
+                    );
                     if found.is_some() { Break(found) } else { Continue(()) }
                 }),
             }
         })?;
-        Ok(on_disk.flatten().or(first_visible(head.iter(), floor)).or(in_ram))
+        Ok(on_disk.flatten().or(self.first_visible(key, head.iter(), floor)).or(in_ram))
     }
 
     /// Returns a cold key's head unless it is later than `through`, and the time up to which the
@@ -185,20 +217,23 @@ impl View<'_> {
         })?;
         Ok(hashes.into_iter().take_while(|(time, _)| *time <= self.time).collect())
     }
-}
 
-/// Returns the number of the first visible one among consecutive versions. The last of them must
-/// not have been superseded by `floor`.
-fn first_visible<'v>(
-    versions: impl Iterator<Item = &'v Version<'v>>,
-    floor: Timestamp,
-) -> Option<VersionNumber> {
-    let mut alive_at_floor = None;
-    for version in versions {
-        if version.timestamp > floor {
-            return alive_at_floor.or(Some(version.number));
+    /// Returns the number of the first visible one among consecutive versions. The last of them must
+    /// not have been superseded by `floor`.
+    fn first_visible<'v>(
+        &self,
+        key: Key<'_>,
+        versions: impl Iterator<Item = &'v Version<'v>>,
+        floor: Timestamp,
+    ) -> Option<VersionNumber> {
+        let mut alive_at_floor = None;
+        for version in versions {
+            if version.timestamp > floor {
+                return alive_at_floor.or(Some(version.number));
+            }
+            alive_at_floor =
+                self.flushes.is_alive(key.db, version, floor).then_some(version.number);
         }
-        alive_at_floor = version.is_alive_at(floor).then_some(version.number);
+        alive_at_floor
     }
-    alive_at_floor
 }

@@ -96,7 +96,7 @@ impl View<'_> {
                 let head = Some(block.first()).filter(|head| head.timestamp <= self.time);
                 found
                     .entry((position, key.into()))
-                    .or_insert(head.map(|it| it.is_alive_at(self.time)));
+                    .or_insert(head.map(|it| self.is_alive(key, it)));
                 Ok(Continue(()))
             })?;
         }
@@ -120,11 +120,22 @@ impl View<'_> {
         self.check_readable(prefix)?;
         let [prefix, from] =
             [prefix, from.max(prefix)].map(|name| OwnedKey::from(Key::new(db, name)));
+        self.all_names(prefix, from)
+    }
+
+    /// Like [`View::names`], whatever the watermarks are.
+    pub(super) fn all_names(
+        &self,
+        prefix: OwnedKey,
+        from: OwnedKey,
+    ) -> Result<impl Iterator<Item = Result<OwnedKey>> + use<'_>> {
         self.allow_slow_work()?;
         // RAM is read first, so a name that leaves this list meanwhile is on disk by then. The size
         // of a write-behind batch bounds how many names there are.
         let is_wanted = |key: Key<'_>| {
-            key.db == db && key.name.starts_with(prefix.as_key().name) && key >= from.as_key()
+            key.db == prefix.as_key().db
+                && key.name.starts_with(prefix.as_key().name)
+                && key >= from.as_key()
         };
         let mut unwritten_names =
             self.sources.ram.unwritten_names(is_wanted).into_iter().peekable();

@@ -3,6 +3,7 @@
 use std::ops::ControlFlow::Break;
 
 use super::collection_cache::CollectionCache;
+use super::flushed::FlushListings;
 use crate::archive::{Archive, BlockCache, find_version_block};
 use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock, Wait};
 use crate::gc::CollectedKeys;
@@ -10,7 +11,7 @@ use crate::memory::{
     Applier, PREFETCH_BYTES, Pin, PinnedRam, Ram, Slot, Visibility, count_through,
 };
 use crate::model::{ChainId, Error, Key, LastWrite, Result, SlowTier, Timestamp, Version};
-use crate::model::{VersionNumber, Watermarks};
+use crate::model::{PendingFlushes, VersionNumber, Watermarks};
 
 /// An MVCC snapshot: the store as it was at one instant. It holds a GC [`Pin`], so nothing that it
 /// can see is garbage collected while it exists.
@@ -20,6 +21,7 @@ pub struct View<'a> {
     /// It is `None` in a long-lived view.
     ram: Option<PinnedRam<'a>>,
     pub(super) pin: Pin,
+    pub(super) flushes: PendingFlushes,
     /// The log time when the pin was taken.
     taken_at: Timestamp,
     /// The instant that the view reads.
@@ -41,16 +43,18 @@ pub(crate) struct ReadSources<'a> {
     pub applier: &'a Applier,
     pub block_cache: &'a BlockCache,
     pub collection_cache: &'a CollectionCache,
+    pub flush_listings: &'a FlushListings,
     pub collected_keys: &'a CollectedKeys,
 }
 
 impl<'a> View<'a> {
     pub(crate) fn new(sources: ReadSources<'a>) -> Self {
-        let (pin, time) = sources.visibility.pin_with_time();
+        let (time, pin, flushes) = sources.visibility.snapshot();
         Self {
             sources,
             ram: Some(sources.ram.pin()),
             pin,
+            flushes,
             taken_at: time,
             time,
             pinned_time: time,
@@ -63,7 +67,13 @@ impl<'a> View<'a> {
     /// watermark is later than `time` fails with [`Error::Compacted`].
     pub fn rewind(&self, time: Timestamp) -> Self {
         let ram = self.ram.as_ref().map(|_| self.sources.ram.pin());
-        Self { ram, pin: self.pin.clone(), time: time.min(self.time), ..*self }
+        Self {
+            ram,
+            pin: self.pin.clone(),
+            flushes: self.flushes.clone(),
+            time: time.min(self.time),
+            ..*self
+        }
     }
 
     /// Like [`View::rewind`], for a caller that holds a [`Pin`] on this store from `time` or
@@ -157,21 +167,32 @@ impl<'a> View<'a> {
             InRam::Absent => self.newest_below_ram(key, true)?,
             InRam::OnlyLater => self.newest_below_ram(key, false)?,
         };
-        Ok(newest.filter(|version| version.is_alive_at(self.time)))
+        Ok(newest.filter(|version| self.is_alive(key, version)))
+    }
+
+    /// Returns whether a key is alive, given its newest stored version.
+    #[inline]
+    pub(crate) fn is_alive(&self, key: Key<'_>, version: &Version<'_>) -> bool {
+        self.flushes.is_alive(key.db, version, self.time)
+    }
+
+    /// Returns a key's newest version, given its newest stored one.
+    pub(super) fn or_flushed<'v>(&self, key: Key<'_>, stored: Version<'v>) -> Version<'v> {
+        self.flushes.tombstone(key.db, &stored, self.time).unwrap_or(stored)
     }
 
     /// Describes the key's newest version, alive or dead. A version that is no longer visible may
     /// or may not be found.
     pub fn last_write(&self, key: Key<'_>) -> Result<Option<LastWrite>> {
         let is_absent = match self.newest_in(key, self.sources.ram.pin().slots_of(key))? {
-            InRam::Newest(version) => return Ok(Some((&version).into())),
+            InRam::Newest(version) => return Ok(Some((&self.or_flushed(key, version)).into())),
             InRam::NeverWritten => return Ok(None),
             in_ram => matches!(in_ram, InRam::Absent),
         };
         if is_absent {
             // Both tables have Bloom filters, so looking up a key that never existed is cheap.
             let last = match self.cold_head(key)? {
-                Some(head) => Some((&head).into()),
+                Some(head) => Some((&self.or_flushed(key, head)).into()),
                 None => self.sources.disk.dead_key_record(key, self.wait())?.map(|it| it.last),
             };
             if last.is_none_or(|last| last.timestamp <= self.time) {
@@ -228,7 +249,7 @@ impl<'a> View<'a> {
         }
         let head = self.sources.disk.head_version(key, self.wait())?;
         // RocksDB's cache may have a live key, but the caller should load it all the same.
-        if head.as_ref().is_some_and(|head| head.is_alive_at(self.time)) {
+        if head.as_ref().is_some_and(|head| self.is_alive(key, head)) {
             self.allow_slow_work()?;
         }
         Ok(head)

@@ -1,6 +1,7 @@
 //! Compares a store's answers with the model's.
 
 use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 
 use asofkv_store::*;
 
@@ -41,7 +42,12 @@ pub fn check_view(model: &Model, view: &View<'_>, is_pinned: bool) {
     for (db, prefix) in Db::all().zip([NAMES[0], NAMES[3]]) {
         let under = NAMES.into_iter().filter(|name| name.starts_with(prefix));
         match under.map(|name| model.watermark(name)).max().unwrap() {
-            watermark if is_readable(watermark) => check_scan(model, view, db, prefix),
+            watermark if is_readable(watermark) => {
+                check_scan(model, view, db, prefix);
+                if watermark < view.time() {
+                    check_resumed_events(view, db, prefix, watermark);
+                }
+            }
             watermark => assert_compacted(view.scan(db, prefix, ScanPosition(0), 1), watermark),
         }
     }
@@ -96,6 +102,29 @@ fn check_key(model: &Model, view: &View<'_>, key: Key<'static>) {
             assert!(visible.iter().map(|v| v.timestamp).filter(|&at| at > after).eq(seen));
         }
     }
+}
+
+/// Checks that reading three events at a time gives the same as reading them all.
+fn check_resumed_events(view: &View<'_>, db: Db, prefix: &[u8], watermark: Timestamp) {
+    let (keys, after) = (Keys::Under(prefix), watermark.max(view.time().minus(20 * STEP)));
+    let wanted = |event: Event<'_>| {
+        let is_wanted = event.key.db == db && keys.includes(event.key.name);
+        is_wanted.then(|| (event.time, OwnedKey::from(event.key), event.expired_after))
+    };
+    let (mut all, mut paged) = (Vec::new(), Vec::new());
+    view.events(keys, after, |event| go_on(|| all.extend(wanted(event)))).unwrap();
+    assert!(all.is_sorted_by_key(|(time, ..)| *time));
+    for start in (0..=all.len()).step_by(3) {
+        let last = start.checked_sub(1).map(|last| all[last].0);
+        let skip = all[..start].iter().filter(|(time, ..)| Some(*time) == last).count();
+        let position = (last.map_or(after, Timestamp::previous), skip as u64);
+        let take_three = |event: Event<'_>| match wanted(event) {
+            Some(_) if paged.len() == start + 3 => ControlFlow::Break(()),
+            event => go_on(|| paged.extend(event)),
+        };
+        view.events_in(db, keys, position, take_three).unwrap();
+    }
+    assert_eq!(paged, all);
 }
 
 fn check_members(model: &Model, view: &View<'_>, key: Key<'static>, version: &Version<'_>) {

@@ -33,11 +33,13 @@ fn action() -> impl Strategy<Value = Action> {
         changes,
         proptest::option::weighted(0.2, 1..12i64),
     );
+    let survivor =
+        proptest::option::weighted(0.3, (0..NAMES.len(), proptest::option::of(1..12i64)));
     let raise = (0..NAMES.len(), prop_oneof![0..4u32, 0..80u32]);
     prop_oneof![
         50 => put.prop_map(|(key, value_bytes, ttl_ms)| Action::Put { key, value_bytes, ttl_ms }),
         40 => edit.prop_map(|(key, starts_anew, changes, ttl_ms)| Action::Edit { key, starts_anew, changes, ttl_ms }),
-        1 => (0..2u8).prop_map(|db| Action::Flush { db }),
+        3 => (0..2u8, survivor).prop_map(|(db, survivor)| Action::Flush { db, survivor }),
         2 => Just(Action::Tick),
         5 => raise.prop_map(|(prefix, steps_back)| Action::Raise { prefix, steps_back }),
         12 => Just(Action::WriteBehind),
@@ -119,7 +121,7 @@ proptest! {
         assert!(world.archive.segments.lock().unwrap().is_empty());
 
         // Once those are deleted too, no member, index entry or byte of RAM may be left.
-        (0..2).for_each(|db| world.act(0, &Action::Flush { db }));
+        (0..2).for_each(|db| world.act(0, &Action::Flush { db, survivor: None }));
         for _ in 0..2 {
             world.settle(false);
             world.act(0, &Action::Raise { prefix: 0, steps_back: 0 });

@@ -29,8 +29,10 @@ pub enum Action {
         changes: Vec<(u8, Option<usize>)>,
         ttl_ms: Option<i64>,
     },
+    /// Flushes a database. The same request may write one of its keys, which then survives.
     Flush {
         db: u8,
+        survivor: Option<(usize, Option<i64>)>,
     },
     Tick,
     Raise {
@@ -150,10 +152,25 @@ impl World {
                 let version = self.model.edit(keys()[key], now, starts_anew, changes, deadline);
                 self.put(keys()[key], &version);
             }
-            Action::Flush { db } => {
+            Action::Flush { db, survivor } => {
                 let db = Db::new(db).unwrap();
+                let put = survivor.map(|(name, ttl_ms)| {
+                    let key = Key::new(db, NAMES[name]);
+                    let kept = self.model.alive(key, now).and_then(|old| old.deadline);
+                    let deadline =
+                        ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
+                    let fields = Fields {
+                        value: Some(b"kept"),
+                        deadline: kept.or(deadline),
+                        ..Fields::default()
+                    };
+                    (key, self.model.add(key, now, fields))
+                });
                 let tombstone = Fields { op: Op::Del, writer: b"flusher", ..Fields::default() };
                 for key in keys().into_iter().filter(|key| key.db == db) {
+                    if put.as_ref().is_some_and(|(written, _)| *written == key) {
+                        continue;
+                    }
                     if let Some(Version { created_at, .. }) = self.model.alive(key, now) {
                         self.model.add(
                             key,
@@ -162,7 +179,11 @@ impl World {
                         );
                     }
                 }
-                self.apply(|| Effect::Flush(db, Version::new(now, tombstone)));
+                for node in &self.nodes {
+                    let put = put.clone().map(|(key, version)| Effect::Put(key, version));
+                    let flush = Effect::Flush(db, Version::new(now, tombstone));
+                    node.store.apply(now, put.into_iter().chain([flush])).unwrap();
+                }
             }
             Action::Tick => self.nodes.iter().for_each(|node| node.store.apply(now, []).unwrap()),
             Action::Raise { prefix, steps_back } => {
