@@ -37,7 +37,8 @@
 //!
 //! A version holds either a string or a [`CollectionHeader`], which lists the members of a
 //! [`Collection`] that the version changed. [`View::members`] returns all the members as of a
-//! version.
+//! version. A large string can be stored in [`chunks`] that its versions share. Views return it like
+//! any other string.
 //!
 //! The store reads no clock. [`Store::apply`] appends versions that already have their timestamps,
 //! and then publishes a new *log time*. A [`View`] is a snapshot at that time or an earlier one.
@@ -125,8 +126,8 @@ pub use gc::Effort;
 pub use memory::{PREFETCH_KEYS, Pin};
 pub use model::{Collection, CollectionHeader, Member, MemberChange, Members};
 pub use model::{Db, Deadline, Key, OwnedKey, ScanPosition, Timestamp};
-pub use model::{Effect, LastWrite, Mutation, Segment, SegmentId, SlowTier};
-pub use model::{Error, Result, Watermarks, encoding, longest_prefix};
+pub use model::{Effect, LastWrite, Mutation, Put, Segment, SegmentId, SlowTier};
+pub use model::{Error, Result, Watermarks, chunks, encoding, longest_prefix};
 pub use model::{Fields, Hash, Kind, Op, Version, VersionNumber};
 pub use options::StoreOptions;
 pub use read::{Event, HistoryCursor, Keys, Page, View};

@@ -5,17 +5,27 @@
 //! its index entry. So the versions are gathered key by key, and a scratch RocksDB sorts them by
 //! time.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow::{Break, Continue};
 use std::path::Path;
 use std::time::Duration;
 
 use rocksdb::{DB, DBCompressionType, IteratorMode, Options, WriteOptions};
 
-use crate::model::encoding::Decoder;
-use crate::model::{CollectionHeader, Db, Effect, Error, Fields, Key, MemberChange, OwnedKey};
-use crate::model::{Result, Timestamp, Version};
+use crate::model::encoding::{Decoder, put_bytes};
+use crate::model::{CollectionHeader, Db, Effect, Error, Fields, Key, MemberChange, Mutation};
+use crate::model::{OwnedKey, Put, Result, Timestamp, Version, chunks};
 use crate::read::View;
 use crate::store::Store;
+
+/// The changes of one timestamp.
+#[derive(Default)]
+struct Instant {
+    time: Timestamp,
+    /// Each version has the new members of a chunked string with it.
+    versions: Vec<(OwnedKey, Version<'static>, Vec<u8>)>,
+    flushes: Vec<(Db, Version<'static>)>,
+}
 
 impl View<'_> {
     /// Applies every visible version up to `time` to `target`, which must be empty. The target ends
@@ -29,18 +39,32 @@ impl View<'_> {
         let sorted = DB::open(&options, scratch)?;
         let left_out = self.gather(time, &sorted)?;
 
-        let mut same_time: Vec<(OwnedKey, Version<'static>)> = Vec::new();
+        let flushes = if self.may_evict() {
+            target.allow_eviction();
+            self.flush_times()?
+        } else {
+            BTreeSet::new()
+        };
+
+        let mut instant = Instant::default();
         for record in sorted.iterator(IteratorMode::Start) {
             let (place, record) = record?;
-            let mut place = Decoder(&place);
-            let timestamp = Timestamp(u64::from_be_bytes(place.array()?));
-            if same_time.first().is_some_and(|(_, first)| first.timestamp < timestamp) {
-                apply(target, &mut same_time)?;
+            let (mut place, mut record) = (Decoder(&place), Decoder(&record));
+            let time = Timestamp(u64::from_be_bytes(place.array()?));
+            if instant.time < time {
+                std::mem::replace(&mut instant, Instant { time, ..Instant::default() })
+                    .apply(target)?;
             }
-            let key = Key::new(Db::decode(place.byte()?)?, place.0).into();
-            same_time.push((key, Version::decode(timestamp, &record)?.into_owned()));
+            let db = Db::decode(place.byte()?)?;
+            let version = Version::decode(time, record.bytes()?)?.into_owned();
+            // A flush is replayed as one, because its tombstones may not fit in memory together.
+            if !version.is_tombstone() || !flushes.contains(&(db, time)) {
+                instant.versions.push((Key::new(db, place.0).into(), version, record.0.to_vec()));
+            } else if instant.flushes.last().is_none_or(|(last, _)| *last != db) {
+                instant.flushes.push((db, version));
+            }
         }
-        apply(target, &mut same_time)?;
+        instant.apply(target)?;
         let watermarks =
             self.watermarks().iter().map(|(prefix, at)| (prefix.to_vec(), at.min(time)));
         target.apply(time, [Effect::Watermarks(watermarks.collect())]).map(|()| left_out)
@@ -57,21 +81,28 @@ impl View<'_> {
                 let key = key?;
                 let mut stored = Ok(());
                 let mut oldest = None;
-                let put = |version: &Version<'_>| {
+                let put = |version: &Version<'_>| -> Result<()> {
                     let place =
                         [&version.timestamp.0.to_be_bytes()[..], &[db.number()], key.as_key().name];
-                    sorted.put_opt(place.concat(), version.record(), &options)
+                    let mut value = Vec::new();
+                    put_bytes(&mut value, version.record());
+                    if let Some(header) = version.members_header().filter(|_| version.is_chunked())
+                    {
+                        let member = |name: &[u8]| past.member(key.as_key(), version, name);
+                        chunks::encode_new(&header, &mut value, member)?;
+                    }
+                    Ok(sorted.put_opt(place.concat(), value, &options)?)
                 };
-                let walked = past.history(key.as_key(), |version| {
+                let walked = past.unassembled_history(key.as_key(), |version| {
                     stored = put(version);
-                    oldest = Some(version.header());
+                    oldest = Some(version.borrowed().into_owned());
                     if stored.is_ok() { Continue(()) } else { Break(()) }
                 });
                 if let Err(Error::Compacted(_)) = walked {
                     left_out += 1;
                     continue;
                 }
-                walked.and(stored.map_err(Into::into))?;
+                walked.and(stored)?;
                 if let Some(oldest) = oldest
                     && let Some(whole) = past.with_all_members(key.as_key(), &oldest)?
                 {
@@ -91,7 +122,7 @@ impl View<'_> {
         version: &Version<'_>,
     ) -> Result<Option<Version<'static>>> {
         let time = version.timestamp;
-        let Some(header) = version.collection_header().filter(|header| header.generation < time)
+        let Some(header) = version.members_header().filter(|header| header.generation < time)
         else {
             return Ok(None);
         };
@@ -102,21 +133,22 @@ impl View<'_> {
             &members,
             members.iter().map(MemberChange::from),
         );
-        Ok(Some(Version::new(time, Fields { value: Some(&value), ..version.fields() })))
+        Ok(Some(Version::with_members(time, Fields { value: Some(&value), ..version.fields() })))
     }
 }
 
-/// Applies and clears versions that share one timestamp, and writes behind when a batch is due.
-fn apply(target: &Store, same_time: &mut Vec<(OwnedKey, Version<'static>)>) -> Result<()> {
-    if let Some((_, first)) = same_time.first() {
-        let puts =
-            same_time.iter().map(|(key, version)| Effect::Put(key.as_key(), version.borrowed()));
-        target.apply(first.timestamp, puts)?;
+impl Instant {
+    /// Applies the changes, and writes behind when a batch is due.
+    fn apply(self, target: &Store) -> Result<()> {
+        let puts = self.versions.iter().map(|(key, version, chunks)| {
+            Mutation::Put(Put { chunks, ..Put::new(key.as_key(), version.borrowed()) })
+        });
+        let flushes = self.flushes.iter().map(|(db, it)| Effect::Flush(*db, it.borrowed()).into());
+        target.apply_mutations(self.time, puts.chain(flushes).collect())?;
+        if target.backlog() > 0 {
+            target.begin_write_behind().write(b"")?;
+            while target.demote(Duration::ZERO)? {}
+        }
+        Ok(())
     }
-    same_time.clear();
-    if target.backlog() > 0 {
-        target.begin_write_behind().write(b"")?;
-        while target.demote(Duration::ZERO)? {}
-    }
-    Ok(())
 }

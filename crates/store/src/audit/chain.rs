@@ -140,7 +140,7 @@ impl Walk<'_> {
             *self.has_members = true;
             return Ok(Break(Stop::PastTheAudit));
         }
-        if let Some(header) = version.collection_header_in(version.record())? {
+        if let Some(header) = version.members_header_in(version.record())? {
             *self.has_members = true;
             auditor.check_changes(self.key, timestamp, &header)?;
         }

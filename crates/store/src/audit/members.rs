@@ -45,7 +45,7 @@ impl Auditor<'_> {
             match self.stored_member(generation, &generation.member_id(header.kind, name), time) {
                 // The walk through the members' chains reports this damage.
                 Err(Error::Damaged(_) | Error::Segment(..)) => {}
-                stored => wrong += usize::from(stored? != expected),
+                stored => wrong += usize::from(stored?.map(|it| header.as_listed(it)) != expected),
             }
         }
         if wrong > 0 {
@@ -124,7 +124,7 @@ impl Auditor<'_> {
         let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? else { return Ok(()) };
         let block = VersionBlock::decode(&head)?;
         let time = block.first().timestamp;
-        let Some(header) = block.first().collection_header() else { return Ok(()) };
+        let Some(header) = block.first().members_header() else { return Ok(()) };
         let generation = Generation { key, began: header.generation };
         let mut count = 0;
         let mut fit = 0;
@@ -218,7 +218,7 @@ impl Auditor<'_> {
             let block = VersionBlock::decode(&head)?;
             let end = block.first().valid_until(Timestamp::NEVER);
             generations
-                .extend(block.first().collection_header().map(|header| (header.generation, end)));
+                .extend(block.first().members_header().map(|header| (header.generation, end)));
         }
         for ended in self.ended_generations()? {
             if ended.key.as_key() == key {

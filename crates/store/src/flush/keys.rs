@@ -56,7 +56,7 @@ impl UnwrittenKey<'_> {
         for pair in versions.windows(2) {
             let (db, before_next) = (self.resident.key().db, pair[1].timestamp.previous());
             if let Some(tombstone) = flushes.tombstone(db, &pair[0].version()?, before_next) {
-                tombstones.push(Slot::after(None, &tombstone)?);
+                tombstones.push(Slot::plain(&tombstone));
             }
         }
         self.flush_tombstones = tombstones.len();
@@ -128,7 +128,7 @@ impl KeyWriter<'_> {
                 self.disk.heads(&Vec::from_iter(unknown.iter().map(|it| it.resident.key())))?;
             for (key, head) in unknown.iter_mut().zip(heads) {
                 if let Some(head) = head {
-                    key.not_in_ram.push(Slot::without_members(&head.version)?);
+                    key.not_in_ram.push(Slot::without_members(&head.version, &[])?);
                     key.previous_hash = Some(head.previous_hash);
                 }
             }

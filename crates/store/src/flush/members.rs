@@ -67,7 +67,7 @@ impl MemberWriter<'_> {
         let Some(began) = slots[0].generation() else { return Ok(()) };
         let mut versions = Vec::with_capacity(slots.len());
         for &slot in slots {
-            versions.extend(slot.collection_header()?.map(|header| (slot, header)));
+            versions.extend(slot.members_header()?.map(|header| (slot, header)));
         }
         let generation = Generation { key: self.key, began };
         let (kind, member_keys) = (versions[0].1.kind, generation.member_keys());
@@ -153,11 +153,13 @@ impl<'a> GenerationWriter<'a> {
         if header.size > SMALL_MEMBERS {
             return Ok(None);
         }
+        // Strings are replaced often, and a plain one would move in the same batch too.
+        let max_bytes = if self.kind == Kind::String { usize::MAX } else { SMALL_BYTES };
         let (mut unchanged, mut bytes) = (Vec::new(), 0);
         let mut add = |member: Member| {
             bytes += member.bytes() + self.generation.key.name.len();
             unchanged.push(member);
-            if bytes <= SMALL_BYTES { Continue(()) } else { Break(()) }
+            if bytes <= max_bytes { Continue(()) } else { Break(()) }
         };
         // The last version is in RAM, and so is any later one that its members depend on.
         if let Some(members) =
@@ -174,7 +176,7 @@ impl<'a> GenerationWriter<'a> {
                 if change.is_ok() { Continue(()) } else { add(member) }
             })?;
         }
-        Ok((bytes <= SMALL_BYTES).then_some(unchanged))
+        Ok((bytes <= max_bytes).then_some(unchanged))
     }
 
     /// Puts one member, given its stored value and its changes. `end` ends its last value.

@@ -84,8 +84,8 @@ impl Loader<'_> {
         if !self.view.is_alive(key, &version) || self.ram.pin().resident(key).is_some() {
             return Ok(None);
         }
-        let head = match version.collection_header() {
-            Some(header) if header.size > SMALL_MEMBERS => Slot::without_members(&version)?,
+        let head = match version.members_header() {
+            Some(header) if header.size > SMALL_MEMBERS => Slot::without_members(&version, &[])?,
             _ => Slot::loaded(&version, |it| self.view.build_members(key, it, version.timestamp))?,
         };
         Ok(Some(Fetched { key, head, previous_hash }))

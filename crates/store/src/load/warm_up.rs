@@ -99,8 +99,8 @@ impl Loader<'_> {
             examined += 1;
             if ram.resident(key).is_none() {
                 let StoredHead { version, previous_hash } = StoredHead::decode(key, block)?;
-                let head = match version.collection_header() {
-                    Some(it) if it.size > SMALL_MEMBERS => Slot::without_members(&version)?,
+                let head = match version.members_header() {
+                    Some(it) if it.size > SMALL_MEMBERS => Slot::without_members(&version, &[])?,
                     _ => Slot::loaded(&version, |header| members.load(position, key, header))?,
                 };
                 bytes += head.bytes_alone();

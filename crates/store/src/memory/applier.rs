@@ -11,7 +11,7 @@ use super::ram::{PREFETCH_KEYS, Ram};
 use super::unwritten_expiry::ExpiryDelta;
 use super::visibility::Visibility;
 use crate::model::{
-    Effect, Error, IndexBlocks, Key, KeyCounts, Mutation, PendingFlushes, Result, Timestamp,
+    Effect, Error, IndexBlocks, Key, KeyCounts, Mutation, PendingFlushes, Put, Result, Timestamp,
 };
 
 /// The store's single writer.
@@ -101,14 +101,14 @@ impl Applier {
             }
             let effect = match effect {
                 Mutation::Effect(effect) => effect,
-                Mutation::Put { key, version, previous_end } => {
-                    state.append(&pinned, key, &version, || Ok(previous_end))?;
+                Mutation::Put(put) => {
+                    state.append(&pinned, put, &stored_end)?;
                     continue;
                 }
             };
             match effect {
                 Effect::Put(key, version) => {
-                    state.append(&pinned, key, &version, || stored_end(key))?
+                    state.append(&pinned, Put::new(key, version), &stored_end)?
                 }
                 Effect::Flush(db, tombstone) => state.delete_all(ram, &pinned, db, &tombstone)?,
                 Effect::Watermarks(raised) => watermarks = Some(raised),

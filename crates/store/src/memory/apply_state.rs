@@ -10,7 +10,7 @@ use super::slot::Slot;
 use super::unwritten_expiry::UnwrittenExpiry;
 use super::visibility::Visibility;
 use crate::model::{ChainId, Db, Error, IndexBlocks, Key, Result, ScanPosition, Timestamp};
-use crate::model::{Version, flush_tombstone};
+use crate::model::{Put, Version, chunks::decode_new, flush_tombstone};
 
 /// The state behind the [`Applier`](super::Applier)'s lock.
 pub(super) struct ApplyState {
@@ -85,23 +85,27 @@ impl ApplyState {
     }
 
     /// Appends a version to its key's chain, and records it in the expiry index and the backlog.
-    /// `cold_end` is asked for the end of life of the key's head if the key may be cold.
+    /// `stored_end` reads the end of life of a cold key's head.
     pub fn append(
         &mut self,
         ram: &PinnedRam<'_>,
-        key: Key<'_>,
-        version: &Version<'_>,
-        cold_end: impl FnOnce() -> Result<Timestamp>,
+        Put { key, version, previous_end, chunks }: Put<'_>,
+        stored_end: impl FnOnce(Key<'_>) -> Result<Timestamp>,
     ) -> Result<()> {
-        let time = version.timestamp;
-        let end_of_life = version.end_of_life();
-        let changes = version.collection_header().map_or(0, |header| header.changes().count());
+        let (time, end_of_life, is_tombstone) =
+            (version.timestamp, version.end_of_life(), version.is_tombstone());
+        let header = version.members_header();
+        let chunked = header.filter(|_| version.is_chunked());
+        let chunks =
+            chunked.map(|it| decode_new(&it, time, chunks)).transpose()?.unwrap_or_default();
+        let changes = header.map_or(0, |header| header.changes().count());
+        let is_edit = header.is_some_and(|header| header.generation < time);
         // Making so many changes to a tree would hold up every other write. They are left to the
         // first reader.
         let is_large = changes > MANY_CHANGES && matches!(self.expiry, Expiry::OnDisk(_));
-        let new_slot = |previous| match is_large {
-            true => Slot::without_members(version),
-            false => Slot::after(previous, version),
+        let new_slot = |previous, edits_cold_key| match is_large || edits_cold_key {
+            true => Slot::without_members(&version, &chunks),
+            false => Slot::after(previous, &version, &chunks),
         };
         let id = if let Some(resident) = ram.resident(key) {
             let (id, old_slot) = (resident.id, resident.head());
@@ -109,7 +113,7 @@ impl ApplyState {
             if old_head.timestamp >= time {
                 return Err(Error::Damaged("a key has two versions at one timestamp"));
             }
-            let slot = new_slot(Some(old_slot))?;
+            let slot = new_slot(Some(old_slot), false)?;
             let is_flushed = old_head.timestamp < self.expiry.last_flush(key.db);
             let old_end = if is_flushed { time } else { old_head.end_of_life() };
             self.expiry.record(time, key, id, Some(old_end), end_of_life);
@@ -122,11 +126,9 @@ impl ApplyState {
         } else {
             let may_be_alive =
                 !ram.residency().is_complete() && self.expiry.last_flush(key.db) < time;
+            let cold_end = || previous_end.map_or_else(|| stored_end(key), Ok);
             let old_end = may_be_alive.then(cold_end).transpose()?;
-            let edits_cold_key = old_end > Some(time)
-                && version.collection_header().is_some_and(|header| header.generation < time);
-            let slot =
-                if edits_cold_key { Slot::without_members(version)? } else { new_slot(None)? };
+            let slot = new_slot(None, is_edit && old_end > Some(time))?;
             self.backlog.add_version(key, &slot);
             let id = ram.insert_new(key, slot);
             self.expiry.record(time, key, id, old_end, end_of_life);
@@ -136,7 +138,7 @@ impl ApplyState {
         self.backlog.add_members(key, id, changes);
         if end_of_life > time {
             self.next_expiry = self.next_expiry.min(end_of_life);
-        } else if !version.is_tombstone() {
+        } else if !is_tombstone {
             // The version was written with a deadline that had already passed.
             self.backlog.add_expiry(time, key, time);
         }
@@ -174,7 +176,8 @@ impl ApplyState {
             let Some(resident) = pinned.resident(key.as_key()) else { continue };
             let head = resident.head().version()?;
             if head.timestamp < time && head.is_alive_at(time) {
-                self.append(pinned, key.as_key(), &flush_tombstone(tombstone, &head), || Ok(time))?;
+                let put = Put::new(key.as_key(), flush_tombstone(tombstone, &head));
+                self.append(pinned, put, |_| Ok(time))?;
             }
         }
         Ok(())

@@ -27,7 +27,7 @@ use parking_lot::Mutex;
 use crate::model::{Collection, CollectionHeader, Error, Member, Result, Timestamp, Version};
 
 /// The size of a [`CollectionVersion`] with its reference counts, as the allocator rounds it.
-const OWN_BYTES: usize = 160;
+const OWN_BYTES: usize = 192;
 /// A collection with this many members counts as large. Freeing it takes about a millisecond.
 const LARGE_MEMBERS: usize = 10_000;
 /// Readers wait while a tree is changed in place, so a version with more changes, or with more
@@ -42,6 +42,8 @@ const KEEP_TREES_FOR: Duration = Duration::from_secs(60);
 pub struct CollectionVersion {
     pub timestamp: Timestamp,
     record: Box<[u8]>,
+    /// The new members of a chunked string, whose bytes are not in the record.
+    chunks: Box<[Member]>,
     pub generation: Timestamp,
     members: Mutex<Members>,
     /// Versions before this timestamp are applied to a clone. Each passes it on to the next.
@@ -69,32 +71,46 @@ struct UndoRecord {
 impl CollectionVersion {
     pub fn new(
         version: &Version<'_>,
-        generation: Timestamp,
+        header: &CollectionHeader<'_>,
         members: Collection,
         new_bytes: usize,
     ) -> Arc<Self> {
-        let (len, bytes_alone) = (members.len(), members.ram_bytes());
-        Self::with(version, generation, len, Members::Tree(members), [bytes_alone, new_bytes])
+        let bytes = [members.ram_bytes(), new_bytes];
+        Self::with(
+            version.timestamp,
+            version.record().into(),
+            header,
+            Members::Tree(members),
+            bytes,
+        )
     }
 
     pub fn not_loaded(version: &Version<'_>, header: &CollectionHeader<'_>) -> Arc<Self> {
-        Self::with(version, header.generation, header.size, Members::NotLoaded, [0; 2])
+        let bytes = header.chunks.iter().map(Member::bytes).sum();
+        Self::with(
+            version.timestamp,
+            version.record().into(),
+            header,
+            Members::NotLoaded,
+            [bytes; 2],
+        )
     }
 
     fn with(
-        version: &Version<'_>,
-        generation: Timestamp,
-        len: usize,
+        timestamp: Timestamp,
+        record: Box<[u8]>,
+        header: &CollectionHeader<'_>,
         members: Members,
         [bytes_alone, new_bytes]: [usize; 2],
     ) -> Arc<Self> {
         Arc::new(Self {
-            timestamp: version.timestamp,
-            record: version.record().into(),
-            generation,
+            timestamp,
+            record,
+            chunks: header.chunks.into(),
+            generation: header.generation,
             bytes_alone: (OWN_BYTES + bytes_alone).into(),
             new_bytes: (OWN_BYTES + new_bytes).into(),
-            is_large: len >= LARGE_MEMBERS,
+            is_large: header.size >= LARGE_MEMBERS,
             members: Mutex::new(members),
             keeps_trees_until: AtomicU64::default(),
         })
@@ -131,7 +147,7 @@ impl CollectionVersion {
         header: &CollectionHeader<'_>,
     ) -> Result<Arc<Self>> {
         let new_bytes = members.apply(version.timestamp, header, drop)?;
-        Ok(Self::new(version, header.generation, members, new_bytes))
+        Ok(Self::new(version, header, members, new_bytes))
     }
 
     /// Makes the next version of this one, which must be its key's head. The caller must add the
@@ -159,7 +175,7 @@ impl CollectionVersion {
         let (counters, mut replaced) = (members.counters, Vec::new());
         let applied = members.apply(version.timestamp, header, |old| replaced.push(old));
         let new_bytes = applied.inspect_err(|_| members.undo(header, &replaced, counters))?;
-        let successor = Self::new(version, header.generation, members.clone(), new_bytes);
+        let successor = Self::new(version, header, members.clone(), new_bytes);
         let (weak, replaced) = (Arc::downgrade(&successor), replaced.into());
         *own = Members::Undo(UndoRecord { successor: weak, replaced });
         Ok(successor)
@@ -177,8 +193,8 @@ impl CollectionVersion {
 
     pub fn header(&self) -> Result<CollectionHeader<'_>> {
         let version = Version::decode(self.timestamp, &self.record)?;
-        let header = version.collection_header_in(&self.record)?;
-        header.ok_or(Error::Damaged("a version has no members"))
+        let header = version.members_header_in(&self.record)?;
+        Ok(header.ok_or(Error::Damaged("a version has no members"))?.with_chunks(&self.chunks))
     }
 
     /// Returns this version's value of a member that the next version changes, or `None` if this

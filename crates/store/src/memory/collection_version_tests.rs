@@ -20,7 +20,10 @@ impl Chain {
     fn new() -> Self {
         let empty = Collection::new(Kind::SortedSet);
         let first = version(GENERATION, &empty, &[]);
-        Self(vec![(CollectionVersion::new(&first, GENERATION, empty.clone(), 0), empty)])
+        Self(vec![(
+            CollectionVersion::new(&first, &first.collection_header().unwrap(), empty.clone(), 0),
+            empty,
+        )])
     }
 
     fn push(&mut self, changes: &[Change]) {
@@ -134,7 +137,7 @@ proptest! {
             let (before, expected) = &chain.0[chain.0.len() - 2];
             for (name, _) in changes {
                 let old = before.member_before_change(&[name]);
-                prop_assert_eq!(old.as_ref(), expected.get(&[name]));
+                prop_assert_eq!(old.unwrap().as_ref(), expected.get(&[name]));
             }
         }
         (0..chain.0.len()).for_each(|index| chain.check(index));

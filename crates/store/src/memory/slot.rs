@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::collection_version::CollectionVersion;
-use crate::model::{Collection, CollectionHeader, Result, Timestamp, Version};
+use crate::model::{Collection, CollectionHeader, Member, Result, Timestamp, Version};
 
 /// The size of a slot, plus its share of the chain's spare capacity and the allocator's rounding.
 const VERSION_OVERHEAD_BYTES: usize = 48;
@@ -23,11 +23,17 @@ enum Stored {
 
 impl Slot {
     /// Makes the slot for a new version. `previous` is the key's head, or `None` if the key is not
-    /// resident. The caller must add the slot to the chain.
-    pub fn after(previous: Option<&Self>, version: &Version<'_>) -> Result<Self> {
-        let Some(header) = version.collection_header_in(version.record())? else {
+    /// resident. `chunks` are the new members of a chunked string. The caller must add the slot to
+    /// the chain.
+    pub fn after(
+        previous: Option<&Self>,
+        version: &Version<'_>,
+        chunks: &[Member],
+    ) -> Result<Self> {
+        let Some(header) = version.members_header_in(version.record())? else {
             return Ok(Self::plain(version));
         };
+        let header = header.with_chunks(chunks);
         let previous = previous.and_then(Self::collection);
         let collection = match previous.filter(|it| it.generation == header.generation) {
             Some(previous) => previous.followed_by(version, &header)?,
@@ -37,11 +43,11 @@ impl Slot {
     }
 
     /// Makes a slot that has a collection's changes, but not its members.
-    pub fn without_members(version: &Version<'_>) -> Result<Self> {
-        let Some(header) = version.collection_header_in(version.record())? else {
+    pub fn without_members(version: &Version<'_>, chunks: &[Member]) -> Result<Self> {
+        let Some(header) = version.members_header_in(version.record())? else {
             return Ok(Self::plain(version));
         };
-        let collection = CollectionVersion::not_loaded(version, &header);
+        let collection = CollectionVersion::not_loaded(version, &header.with_chunks(chunks));
         Ok(Self { timestamp: version.timestamp, stored: Stored::Collection(collection) })
     }
 
@@ -51,14 +57,14 @@ impl Slot {
         version: &Version<'_>,
         load: impl FnOnce(&CollectionHeader<'_>) -> Result<Collection>,
     ) -> Result<Self> {
-        let Some(header) = version.collection_header_in(version.record())? else {
+        let Some(header) = version.members_header_in(version.record())? else {
             return Ok(Self::plain(version));
         };
-        let collection = CollectionVersion::new(version, header.generation, load(&header)?, 0);
+        let collection = CollectionVersion::new(version, &header, load(&header)?, 0);
         Ok(Self { timestamp: version.timestamp, stored: Stored::Collection(collection) })
     }
 
-    fn plain(version: &Version<'_>) -> Self {
+    pub fn plain(version: &Version<'_>) -> Self {
         Self { timestamp: version.timestamp, stored: Stored::Record(version.record().into()) }
     }
 
@@ -78,8 +84,8 @@ impl Slot {
         Version::decode(self.timestamp, self.record())
     }
 
-    pub fn collection_header(&self) -> Result<Option<CollectionHeader<'_>>> {
-        self.version()?.collection_header_in(self.record())
+    pub fn members_header(&self) -> Result<Option<CollectionHeader<'_>>> {
+        self.collection().map(|collection| collection.header()).transpose()
     }
 
     pub fn generation(&self) -> Option<Timestamp> {

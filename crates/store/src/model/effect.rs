@@ -28,15 +28,26 @@ pub enum Effect<'a> {
 #[non_exhaustive]
 pub enum Mutation<'a> {
     Effect(Effect<'a>),
-    /// Like [`Effect::Put`], with all that the store needs to know about the key's previous
-    /// version. So it never reads the disk, even if the key is cold.
-    Put {
-        key: Key<'a>,
-        version: Version<'a>,
-        /// The [end of life](Version::end_of_life) of the previous version. If the key is not
-        /// alive, it may be any time in the past.
-        previous_end: Timestamp,
-    },
+    Put(Put<'a>),
+}
+
+/// Like [`Effect::Put`], with more than the version.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Put<'a> {
+    pub key: Key<'a>,
+    pub version: Version<'a>,
+    /// The [end of life](Version::end_of_life) of the key's previous version, or any time in the
+    /// past if the key is not alive. Without it, the store has to read the disk if the key is cold.
+    pub previous_end: Option<Timestamp>,
+    /// The [new members](crate::chunks::encode_new) of a chunked string.
+    pub chunks: &'a [u8],
+}
+
+impl<'a> Put<'a> {
+    pub fn new(key: Key<'a>, version: Version<'a>) -> Self {
+        Self { key, version, previous_end: None, chunks: &[] }
+    }
 }
 
 impl<'a> From<Effect<'a>> for Mutation<'a> {
@@ -48,7 +59,7 @@ impl<'a> From<Effect<'a>> for Mutation<'a> {
 impl<'a> Mutation<'a> {
     pub(crate) fn key(&self) -> Option<Key<'a>> {
         match self {
-            Self::Effect(Effect::Put(key, _)) | Self::Put { key, .. } => Some(*key),
+            Self::Effect(Effect::Put(key, _)) | Self::Put(Put { key, .. }) => Some(*key),
             _ => None,
         }
     }
@@ -57,7 +68,7 @@ impl<'a> Mutation<'a> {
     pub(crate) fn timestamp(&self) -> Option<Timestamp> {
         match self {
             Self::Effect(Effect::Put(_, version) | Effect::Flush(_, version))
-            | Self::Put { version, .. } => Some(version.timestamp),
+            | Self::Put(Put { version, .. }) => Some(version.timestamp),
             _ => None,
         }
     }

@@ -20,8 +20,8 @@ mod version;
 mod watermarks;
 
 pub use self::chain_id::ChainId;
-pub use self::collection::{Collection, CollectionHeader, Member, MemberChange, Members};
-pub use self::effect::{Effect, Mutation};
+pub use self::collection::{Collection, CollectionHeader, Member, MemberChange, Members, chunks};
+pub use self::effect::{Effect, Mutation, Put};
 pub use self::error::{Error, Result, SlowTier};
 pub use self::fields::{Fields, Kind, Op, VersionNumber};
 pub use self::flushes::{PendingFlushes, flush_tombstone};

@@ -11,13 +11,15 @@
 
 use std::borrow::Cow;
 
-use super::collection::CollectionHeader;
+use super::collection::{Collection, CollectionHeader, chunks};
 use super::encoding::{Decoder, put_bytes, put_varint};
 use super::error::{Error, Result};
 use super::fields::{Fields, Kind, Op, VersionNumber};
 use super::time::{Deadline, Timestamp};
 
 const KIND_TOMBSTONE: u8 = 0;
+/// The other kinds are the discriminants of [`Kind`].
+const KIND_CHUNKED: u8 = 7;
 
 /// One MVCC version of a key. It borrows its record from RAM, or owns one that was read from disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,13 +74,23 @@ impl Version<'static> {
         record.extend_from_slice(value);
         Self { timestamp, number, op, deadline, created_at, record: record.into(), writer, user }
     }
+
+    /// Makes a version whose value is an encoded [`CollectionHeader`]. If the kind is a string, it
+    /// is a [chunked](chunks) one, which release 0.1.0 cannot read.
+    pub fn with_members(timestamp: Timestamp, fields: Fields<'_>) -> Self {
+        let mut version = Self::new(timestamp, fields);
+        if version.value().is_some() {
+            version.record.to_mut()[0] = KIND_CHUNKED;
+        }
+        version
+    }
 }
 
 impl<'a> Version<'a> {
     pub fn decode(timestamp: Timestamp, record: &'a [u8]) -> Result<Self> {
         let mut header = Decoder(record);
         let [kind, op] = header.array()?;
-        if usize::from(kind) > Kind::ALL.len() {
+        if kind > KIND_CHUNKED {
             return Err(Error::Damaged("a version has an unknown type"));
         }
         let Some(&op) = Op::BY_NUMBER.get(usize::from(op)) else {
@@ -128,7 +140,27 @@ impl<'a> Version<'a> {
     /// Returns the type of the value, or `None` for a tombstone.
     #[inline]
     pub fn kind(&self) -> Option<Kind> {
-        Kind::ALL.get(usize::from(self.record[0]).checked_sub(1)?).copied()
+        let index = usize::from(self.record[0]).checked_sub(1)?;
+        Some(Kind::ALL.get(index).copied().unwrap_or(Kind::String))
+    }
+
+    /// Returns whether this is a [chunked](chunks) string as it is stored, without its value. Of a
+    /// view's reads, only [`View::alive_as_stored`](crate::View::alive_as_stored) returns those.
+    #[inline]
+    pub fn is_chunked(&self) -> bool {
+        self.record[0] == KIND_CHUNKED
+    }
+
+    /// Returns a chunked string as a plain one, given its members.
+    pub fn assembled(&self, members: &Collection) -> Version<'static> {
+        let value = chunks::read(members, 0..usize::MAX);
+        Version::new(self.timestamp, Fields { value: Some(&value), ..self.fields() })
+    }
+
+    /// Returns the length of a string, even if it is chunked.
+    pub fn string_len(&self) -> Option<usize> {
+        let chunked = || self.members_header().filter(|_| self.is_chunked());
+        self.value().map(<[u8]>::len).or_else(|| Some(chunked()?.counters[0] as usize))
     }
 
     /// Returns the value if it is a string.
@@ -139,18 +171,22 @@ impl<'a> Version<'a> {
 
     /// Returns the collection header if the value is a collection.
     pub fn collection_header(&self) -> Option<CollectionHeader<'_>> {
-        self.collection_header_in(&self.record).ok()?
+        self.members_header().filter(|_| !self.is_chunked())
     }
 
-    /// Like [`Version::collection_header`], but borrows from `record`, which is a longer-lived copy
-    /// of this version's record.
-    pub(crate) fn collection_header_in<'r>(
+    /// Like [`Version::collection_header`], for a chunked string too.
+    pub fn members_header(&self) -> Option<CollectionHeader<'_>> {
+        self.members_header_in(&self.record).ok()?
+    }
+
+    /// Like [`Version::members_header`], but borrows from `record`, which is a longer-lived copy of
+    /// this version's record.
+    pub(crate) fn members_header_in<'r>(
         &self,
         record: &'r [u8],
     ) -> Result<Option<CollectionHeader<'r>>> {
-        let kind = self.kind();
         let value = &record[self.user.end as usize..];
-        let kind = kind.filter(|&kind| kind != Kind::String);
+        let kind = self.kind().filter(|_| self.value().is_none());
         kind.map(|kind| CollectionHeader::decode(kind, self.timestamp, value)).transpose()
     }
 
@@ -158,7 +194,11 @@ impl<'a> Version<'a> {
     pub fn header(&self) -> Version<'static> {
         let dropped =
             self.collection_header().map_or(self.contents().len(), |header| header.changes_bytes());
-        Version { record: self.record[..self.record.len() - dropped].to_vec().into(), ..*self }
+        let mut record = self.record[..self.record.len() - dropped].to_vec();
+        if self.is_chunked() {
+            record[0] = Kind::String as u8;
+        }
+        Version { record: record.into(), ..*self }
     }
 
     #[inline]

@@ -168,13 +168,13 @@ impl View<'_> {
     /// Returns the version that an event wrote or expired.
     pub fn version_of(&self, event: &Event<'_>) -> Result<Version<'static>> {
         let found = self.rewind(event.expired_after.unwrap_or(event.time)).newest(event.key)?;
-        found.ok_or(Error::Damaged("a change has no version"))
+        self.assemble(event.key, found.ok_or(Error::Damaged("a change has no version"))?)
     }
 
     /// Returns the newest visible version, alive or dead.
     pub(super) fn newest(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
         let mut newest = None;
-        self.history(key, |version| {
+        self.unassembled_history(key, |version| {
             newest = Some(version.borrowed().into_owned());
             Break(())
         })?;

@@ -32,6 +32,14 @@ impl<'a> View<'a> {
         key: Key<'_>,
         cursor: &mut HistoryCursor<'_>,
     ) -> Result<Option<Version<'static>>> {
+        self.unassembled_version(key, cursor)?.map(|it| self.assemble(key, it)).transpose()
+    }
+
+    pub(super) fn unassembled_version(
+        &self,
+        key: Key<'_>,
+        cursor: &mut HistoryCursor<'_>,
+    ) -> Result<Option<Version<'static>>> {
         Ok(self.stored_version(key, cursor)?.map(|stored| self.or_flushed(key, stored)))
     }
 

@@ -3,13 +3,14 @@
 //! They are derived from the keys' own versions, in the order of their names. That takes a read for
 //! each key, so the store remembers where recent listings stopped.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use parking_lot::Mutex;
 
 use super::changes::{Event, Keys};
 use super::view::View;
+use crate::memory::Expiry;
 use crate::model::{Db, Error, Key, OwnedKey, Result, Timestamp};
 
 const REMEMBERED_STOPS: usize = 256;
@@ -45,6 +46,22 @@ impl FlushListings {
 }
 
 impl View<'_> {
+    /// Returns whether the store may evict keys.
+    pub(crate) fn may_evict(&self) -> bool {
+        matches!(self.sources.applier.pause().expiry(), Expiry::OnDisk(_))
+    }
+
+    /// Returns the flushes that have an entry in the index of changes.
+    pub(crate) fn flush_times(&self) -> Result<BTreeSet<(Db, Timestamp)>> {
+        let mut flushes = BTreeSet::new();
+        _ = self.changes(Timestamp::ZERO, |entry| {
+            flushes
+                .extend((!entry.chain.is_key_chain()).then_some((entry.chain.key.db, entry.time)));
+            Ok(Continue(()))
+        })?;
+        Ok(flushes)
+    }
+
     /// Visits the deletions of these keys by the flush at `time`. It leaves out the first `skip`,
     /// and takes as many from `skip` as it has left out.
     pub(super) fn flush_events(
@@ -71,7 +88,7 @@ impl View<'_> {
         for key in self.all_names(prefix.into(), from)?.take(if is_prefix { usize::MAX } else { 1 })
         {
             let key = key?;
-            let is_deleted = match then.version_with_cursor(key.as_key(), &mut cursor) {
+            let is_deleted = match then.unassembled_version(key.as_key(), &mut cursor) {
                 Err(Error::Compacted(_)) => false,
                 newest => newest?.is_some_and(|it| it.timestamp == time) && !written.contains(&key),
             };

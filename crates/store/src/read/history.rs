@@ -17,6 +17,14 @@ impl View<'_> {
     pub fn history(
         &self,
         key: Key<'_>,
+        visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.assembling(key, visit, |visit| self.unassembled_history(key, visit))
+    }
+
+    pub(crate) fn unassembled_history(
+        &self,
+        key: Key<'_>,
         mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
         let floor = self.visibility_floor(key)?;
@@ -66,6 +74,15 @@ impl View<'_> {
 
     /// Visits the key's versions that are later than `after`, oldest first.
     pub fn history_after(
+        &self,
+        key: Key<'_>,
+        after: Timestamp,
+        visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.assembling(key, visit, |visit| self.unassembled_history_after(key, after, visit))
+    }
+
+    fn unassembled_history_after(
         &self,
         key: Key<'_>,
         after: Timestamp,

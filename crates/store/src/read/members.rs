@@ -108,6 +108,9 @@ impl View<'_> {
             if version.is_loaded() {
                 found.base = Some(version.clone());
                 break;
+            } else if !version.header().is_ok_and(|header| header.has_new_members()) {
+                // This head was read from disk, so the disk has its members too.
+                break;
             }
             found.newest_first.push(version.clone());
         }
@@ -195,5 +198,5 @@ impl View<'_> {
 }
 
 fn header_of<'a>(version: &'a Version<'_>) -> Result<CollectionHeader<'a>> {
-    version.collection_header().ok_or(Error::Damaged("a version has no members"))
+    version.members_header().ok_or(Error::Damaged("a version has no members"))
 }

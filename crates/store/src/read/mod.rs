@@ -12,6 +12,7 @@ mod flushed;
 mod history;
 mod members;
 mod scan;
+mod strings;
 mod view;
 
 pub use self::changes::{Event, Keys};

@@ -147,10 +147,16 @@ impl<'a> View<'a> {
     /// Returns the key's version that is alive at the view's time. This is the read behind `GET`
     /// and `GET … AT`.
     pub fn alive(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
+        self.find_alive(key, true)?.map(|version| self.assemble(key, version)).transpose()
+    }
+
+    /// Like [`View::alive`], but leaves a [chunked](Version::is_chunked) string as it is stored.
+    /// [`View::members`] returns its chunks.
+    pub fn alive_as_stored(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
         self.find_alive(key, true)
     }
 
-    /// Like [`View::alive`]. A read that `is_use` of the key helps to keep it in RAM.
+    /// Like [`View::alive_as_stored`]. A read that `is_use` of the key helps to keep it in RAM.
     #[inline]
     pub(super) fn find_alive(&self, key: Key<'_>, is_use: bool) -> Result<Option<Version<'_>>> {
         if self.time < self.watermarks().highest() {

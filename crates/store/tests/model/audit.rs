@@ -45,7 +45,7 @@ pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now
             .partition(|it| it.member.is_empty());
         let (all, visible, mut hash) = (model.all(key), model.visible(key, now), Hash::default());
         let expected = all.iter().enumerate().filter_map(|(index, version)| {
-            hash = hash.followed_by(key, version);
+            hash = hash.followed_by(key, model.stored(key, version).0);
             let next = all.get(index + 1).map_or(now.next(), |next| next.timestamp);
             let is_listed = version.timestamp <= time && visible.contains(version);
             is_listed.then(|| (version.timestamp, version.end_of_life().min(next), hash))
@@ -56,15 +56,21 @@ pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now
         );
 
         // Members are listed even if every version up to `time` has been collected.
-        let head = model.alive(key, now).filter(|head| head.collection_header().is_some());
-        let names = head.iter().flat_map(|head| model.members(key, head).keys());
-        let writes = |name: &[u8], version: &Version<'_>| {
-            version
-                .collection_header()
-                .is_some_and(|header| header.changes().any(|change| change.name == name))
+        let head = model.alive(key, now);
+        let names: Vec<&[u8]> = match head.as_ref().map(|head| model.stored(key, head)) {
+            Some((_, Some(chunks))) => chunks.iter().map(Member::name).collect(),
+            Some((head, _)) if head.collection_header().is_some() => {
+                model.members(key, head).keys().map(Vec::as_slice).collect()
+            }
+            _ => Vec::new(),
         };
-        let unchanged =
-            names.filter(|name| !all.iter().any(|it| it.timestamp > time && writes(name, it)));
+        let writes = |name: &[u8], version| {
+            let header = model.stored(key, version).0.members_header();
+            header.is_some_and(|header| header.changes().any(|change| change.name == name))
+        };
+        let unchanged = names
+            .iter()
+            .filter(|name| !all.iter().any(|it| it.timestamp > time && writes(name, it)));
         assert_eq!(members.iter().filter(|it| it.end > now).count(), unchanged.count(), "{key:?}");
 
         for version in visible.iter().filter(|version| version.timestamp <= time) {
@@ -73,7 +79,7 @@ pub fn check_audit(model: &Model, listed: &[Attested], prefix: &[u8], [time, now
                 members.iter().filter(|it| it.timestamp <= version.timestamp && at < it.end);
             assert_eq!(
                 found.count(),
-                version.collection_header().map_or(0, |header| header.size),
+                model.stored(key, version).0.members_header().map_or(0, |header| header.size),
                 "{key:?} at {at:?}"
             );
         }

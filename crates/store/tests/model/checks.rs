@@ -127,7 +127,7 @@ fn check_resumed_events(view: &View<'_>, db: Db, prefix: &[u8], watermark: Times
     assert_eq!(paged, all);
 }
 
-fn check_members(model: &Model, view: &View<'_>, key: Key<'static>, version: &Version<'_>) {
+pub fn check_members(model: &Model, view: &View<'_>, key: Key<'static>, version: &Version<'_>) {
     let Some(expected) = version.collection_header().map(|_| model.members(key, version)) else {
         return;
     };
@@ -188,7 +188,7 @@ pub fn check_what_is_stored(model: &Model, store: &Store, archive: &dyn Archive)
     let mut stored_versions = 0;
     for key in keys() {
         let hashes = model.all(key).iter().scan(Hash::default(), |hash, version| {
-            *hash = hash.followed_by(key, version);
+            *hash = hash.followed_by(key, model.stored(key, version).0);
             Some((version.timestamp, *hash))
         });
         let (hashes, stored): (Vec<_>, _) = (hashes.collect(), view.stored_hashes(key).unwrap());

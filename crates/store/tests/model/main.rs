@@ -9,13 +9,13 @@ mod checks;
 mod naive;
 mod world;
 
-use asofkv_store::{Db, Timestamp};
+use asofkv_store::{Db, Store, StoreOptions, Timestamp, Version};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::checks::{check_counts, check_view, check_what_is_stored};
+use crate::checks::{check_counts, check_members, check_view, check_what_is_stored};
 use crate::naive::{MEMBERS, NAMES, keys};
-use crate::world::{Action, STEP, World, go_on};
+use crate::world::{Action, MEMORY_BYTES, STEP, World, go_on};
 
 fn action() -> impl Strategy<Value = Action> {
     let value_bytes = proptest::option::weighted(0.8, prop_oneof![0..20usize, 3000..9000usize]);
@@ -35,11 +35,18 @@ fn action() -> impl Strategy<Value = Action> {
     );
     let survivor =
         proptest::option::weighted(0.3, (0..NAMES.len(), proptest::option::of(1..12i64)));
+    let patch = (
+        2..5usize,
+        0..5000usize,
+        prop_oneof![0..3usize, 0..5000usize],
+        proptest::option::weighted(0.2, 1..12i64),
+    );
     let raise = (0..NAMES.len(), prop_oneof![0..4u32, 0..80u32]);
     prop_oneof![
         50 => put.prop_map(|(key, value_bytes, ttl_ms)| Action::Put { key, value_bytes, ttl_ms }),
         40 => edit.prop_map(|(key, starts_anew, changes, ttl_ms)| Action::Edit { key, starts_anew, changes, ttl_ms }),
         3 => (0..2u8, survivor).prop_map(|(db, survivor)| Action::Flush { db, survivor }),
+        20 => patch.prop_map(|(key, at, len, ttl_ms)| Action::Patch { key, part: at..at + len, ttl_ms }),
         2 => Just(Action::Tick),
         5 => raise.prop_map(|(prefix, steps_back)| Action::Raise { prefix, steps_back }),
         12 => Just(Action::WriteBehind),
@@ -72,6 +79,25 @@ impl World {
     }
 }
 
+/// Checks that replaying a store's history into a new one gives the same keys.
+fn check_replay(world: &World) {
+    let [dir, scratch] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let options = StoreOptions::new(MEMORY_BYTES / 64).with_resident_bytes(0);
+    let target = Store::open_with(dir.path(), options).unwrap();
+    let source = world.nodes[0].store.view().with_archive(&world.archive);
+    assert_eq!(source.replay(source.time(), &target, scratch.path()).unwrap(), 0);
+    target.begin_write_behind().write(b"").unwrap();
+    for key in keys() {
+        for version in world.model.visible(key, source.time()) {
+            let view = target.view().rewind(version.timestamp.max(world.model.watermark(key.name)));
+            let (found, expected) = (view.alive(key).unwrap(), world.model.alive(key, view.time()));
+            assert_eq!(found.as_ref().map(Version::header), expected.as_ref().map(Version::header));
+            assert!(found.as_ref().map(Version::value) == expected.as_ref().map(Version::value));
+            found.iter().for_each(|found| check_members(&world.model, &view, key, found));
+        }
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 96,
@@ -100,6 +126,8 @@ proptest! {
             world.check(on, 150);
             check_what_is_stored(&world.model, &node.store, &world.archive);
         }
+
+        check_replay(&world);
 
         // With the watermark at the present, only live heads are left, in any tier or index.
         world.act(0, &Action::Raise { prefix: 0, steps_back: 0 });

@@ -26,6 +26,8 @@ pub type Members = BTreeMap<Vec<u8>, Vec<u8>>;
 pub struct Model {
     versions: BTreeMap<Key<'static>, Vec<Version<'static>>>,
     members: BTreeMap<(Key<'static>, Timestamp), Members>,
+    /// The chunked strings as they are stored. `versions` has them as they are read.
+    chunked: BTreeMap<(Key<'static>, Timestamp), (Version<'static>, Collection)>,
     watermarks: BTreeMap<&'static [u8], Timestamp>,
 }
 
@@ -116,6 +118,51 @@ impl Model {
         let value = CollectionHeader::encode(time, generation, &whole, changes);
         self.members.insert((key, time), members);
         self.add(key, time, Fields { kind, value: Some(&value), deadline, ..Fields::default() })
+    }
+
+    /// Returns a version as it is stored, with its chunks if it is a chunked string.
+    pub fn stored<'a>(
+        &'a self,
+        key: Key<'static>,
+        version: &'a Version<'static>,
+    ) -> (&'a Version<'static>, Option<&'a Collection>) {
+        let chunked = self.chunked.get(&(key, version.timestamp));
+        chunked.map_or((version, None), |(stored, chunks)| (stored, Some(chunks)))
+    }
+
+    /// Overwrites part of a string, which is chunked from then on.
+    pub fn patch(
+        &mut self,
+        key: Key<'static>,
+        time: Timestamp,
+        part: std::ops::Range<usize>,
+        deadline: Option<Deadline>,
+    ) -> Version<'static> {
+        let (old, patch) = (self.alive(key, time), vec![time.unix_ms() as u8; part.len()]);
+        let mut value = old.as_ref().and_then(Version::value).unwrap_or_default().to_vec();
+        let (generation, before) = match old.and_then(|old| self.chunked.get(&(key, old.timestamp)))
+        {
+            Some((stored, chunks)) => (stored.members_header().unwrap().generation, chunks.clone()),
+            None => (time, Collection::new(Kind::String)),
+        };
+        let mut after = if generation == time { chunks::whole(&value) } else { before.clone() };
+        value.resize(value.len().max(part.end), 0);
+        value[part.clone()].copy_from_slice(&patch);
+        chunks::patched(&after, part.start, &patch).into_iter().for_each(|it| _ = after.insert(it));
+        after.counters = chunks::counters_for(value.len());
+        chunks::replaced_base(&after).into_iter().for_each(|base| _ = after.remove(base));
+
+        let removed = before.iter().filter(|old| after.get(old.name()).is_none());
+        let removed =
+            removed.map(|old| MemberChange { is_removal: true, value: b"", ..old.into() });
+        let new = after.iter().filter(|new| before.get(new.name()) != Some(new));
+        let header =
+            CollectionHeader::encode(time, generation, &after, removed.chain(new.map(Into::into)));
+        let read =
+            self.add(key, time, Fields { value: Some(&value), deadline, ..Fields::default() });
+        let stored = Version::with_members(time, Fields { value: Some(&header), ..read.fields() });
+        self.chunked.insert((key, time), (stored, after));
+        read
     }
 
     pub fn add(

@@ -29,6 +29,12 @@ pub enum Action {
         changes: Vec<(u8, Option<usize>)>,
         ttl_ms: Option<i64>,
     },
+    /// Overwrites part of a chunked string.
+    Patch {
+        key: usize,
+        part: Range<usize>,
+        ttl_ms: Option<i64>,
+    },
     /// Flushes a database. The same request may write one of its keys, which then survives.
     Flush {
         db: u8,
@@ -128,12 +134,18 @@ impl World {
     }
 
     /// Puts the newest version of the model. Only one store is told about the version before it.
-    fn put(&self, key: Key<'static>, version: &Version<'_>) {
+    fn put(&self, key: Key<'static>, version: &Version<'static>) {
         let previous = self.model.all(key).iter().rev().nth(1);
         let previous_end = previous.map_or(Timestamp::ZERO, Version::end_of_life);
-        let told = Mutation::Put { key, version: version.clone(), previous_end };
-        self.nodes[0].store.apply_mutations(self.now, vec![told]).unwrap();
-        self.nodes[1].store.apply(self.now, [Effect::Put(key, version.clone())]).unwrap();
+        let ((version, all_chunks), mut new_chunks) = (self.model.stored(key, version), Vec::new());
+        if let Some((header, all)) = version.members_header().zip(all_chunks) {
+            chunks::encode_new(&header, &mut new_chunks, |name| Ok(all.get(name))).unwrap();
+        }
+        for (node, previous_end) in self.nodes.iter().zip([Some(previous_end), None]) {
+            let mut put = Put::new(key, version.clone());
+            (put.previous_end, put.chunks) = (previous_end, &new_chunks);
+            node.store.apply_mutations(self.now, vec![Mutation::Put(put)]).unwrap();
+        }
     }
 
     pub fn act(&mut self, on: usize, action: &Action) {
@@ -150,6 +162,11 @@ impl World {
             Action::Edit { key, starts_anew, ref changes, ttl_ms } => {
                 let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
                 let version = self.model.edit(keys()[key], now, starts_anew, changes, deadline);
+                self.put(keys()[key], &version);
+            }
+            Action::Patch { key, ref part, ttl_ms } => {
+                let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
+                let version = self.model.patch(keys()[key], now, part.clone(), deadline);
                 self.put(keys()[key], &version);
             }
             Action::Flush { db, survivor } => {

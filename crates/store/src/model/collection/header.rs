@@ -5,7 +5,7 @@
 //! change:  is removal: u8 | name: bytes | place: varint | value: bytes
 //! ```
 
-use super::{Collection, Member};
+use super::{Collection, Member, chunks};
 use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
 use crate::model::{Error, Kind, Result, Timestamp};
 
@@ -23,6 +23,9 @@ pub struct CollectionHeader<'a> {
     /// everything that had already been popped.
     pub(crate) span: [u64; 2],
     changes: &'a [u8],
+    /// For a chunked string, the new members, sorted by name. The changes have only their hashes.
+    /// This is empty in a header that was read from disk.
+    pub(crate) chunks: &'a [Member],
 }
 
 /// One version's change to one member.
@@ -60,7 +63,10 @@ impl<'a> CollectionHeader<'a> {
             out.push(is_removal.into());
             put_bytes(&mut out, name);
             put_varint(&mut out, place);
-            put_bytes(&mut out, value);
+            match members.kind() {
+                Kind::String if !is_removal => put_bytes(&mut out, blake3::hash(value).as_bytes()),
+                _ => put_bytes(&mut out, value),
+            }
         }
         out
     }
@@ -69,6 +75,9 @@ impl<'a> CollectionHeader<'a> {
         let mut fields = Decoder(value);
         let [age, size, first, width] = fields.varints()?;
         let counters = fields.varints()?;
+        if kind == Kind::String && counters[0] > chunks::MAX_BYTES as u64 {
+            return Err(Error::Damaged("a string is impossibly long"));
+        }
         let generation = timestamp.0.checked_sub(age).map(Timestamp);
         Ok(Self {
             kind,
@@ -78,6 +87,7 @@ impl<'a> CollectionHeader<'a> {
             counters,
             span: [first, first.wrapping_add(width).wrapping_sub(1)],
             changes: fields.0,
+            chunks: &[],
         })
     }
 
@@ -113,7 +123,29 @@ impl<'a> CollectionHeader<'a> {
         timestamp: Timestamp,
         MemberChange { is_removal, name, place, value }: MemberChange<'_>,
     ) -> Option<Member> {
-        (!is_removal).then(|| Member::written(timestamp, name, place, value))
+        match self.chunks.binary_search_by(|chunk| chunk.name().cmp(name)) {
+            _ if is_removal => None,
+            Ok(found) => Some(self.chunks[found].clone()),
+            Err(_) => Some(Member::written(timestamp, name, place, value)),
+        }
+    }
+
+    pub(crate) fn with_chunks(self, chunks: &'a [Member]) -> Self {
+        Self { chunks, ..self }
+    }
+
+    /// Returns whether [`CollectionHeader::member_after`] knows the new members.
+    pub(crate) fn has_new_members(&self) -> bool {
+        self.kind != Kind::String || !self.chunks.is_empty() || self.changes.is_empty()
+    }
+
+    /// Returns a member as this header's changes would list it.
+    pub(crate) fn as_listed(&self, member: Member) -> Member {
+        if self.kind != Kind::String {
+            return member;
+        }
+        let hash = blake3::hash(member.value());
+        Member::written(member.since(), member.name(), member.place(), hash.as_bytes())
     }
 
     pub(crate) fn changes_bytes(&self) -> usize {

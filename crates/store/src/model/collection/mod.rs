@@ -5,6 +5,7 @@
 //! changed. A version in RAM can also produce the whole [`Collection`]. On disk, each member has a
 //! chain of its own.
 
+pub mod chunks;
 mod header;
 mod member;
 mod tree;
@@ -45,7 +46,7 @@ impl Kind {
     }
 
     fn is_sequence(self) -> bool {
-        matches!(self, Self::List | Self::Stream)
+        matches!(self, Self::List | Self::Stream | Self::String)
     }
 }
 

@@ -1,0 +1,37 @@
+//! Assembles chunked strings, so that a reader gets them like any other string.
+
+use std::ops::ControlFlow::{self, Break};
+
+use super::view::View;
+use crate::model::{Key, Result, Version};
+
+impl View<'_> {
+    /// Gives a chunked string that was read from this view its value. Any other version stays as it
+    /// is.
+    #[inline]
+    pub fn assemble<'v>(&self, key: Key<'_>, version: Version<'v>) -> Result<Version<'v>> {
+        if version.is_chunked() {
+            Ok(version.assembled(&self.members(key, &version)?))
+        } else {
+            Ok(version)
+        }
+    }
+
+    /// Runs a walk over a key's versions, and assembles each before `visit` sees it.
+    pub(super) fn assembling(
+        &self,
+        key: Key<'_>,
+        mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
+        walk: impl FnOnce(&mut dyn FnMut(&Version<'_>) -> ControlFlow<()>) -> Result<()>,
+    ) -> Result<()> {
+        let mut assembled = Ok(());
+        walk(&mut |stored| match self.assemble(key, stored.borrowed()) {
+            Ok(version) => visit(&version),
+            Err(error) => {
+                assembled = Err(error);
+                Break(())
+            }
+        })?;
+        assembled
+    }
+}
