@@ -61,7 +61,12 @@ impl Store {
         let flushes = state.eviction.map(|it| it.flushes).unwrap_or_default();
         let visibility = Visibility::new(state.time, state.watermarks, flushes);
         Ok(Self {
-            applier: Applier::new(expiry, state.time, state.appended_versions),
+            applier: Applier::new(
+                expiry,
+                disk.staged_changes()?,
+                state.time,
+                state.appended_versions,
+            ),
             flusher: Flusher::new(state.time, visibility.newest_watermarks(), previous_hashes),
             block_cache: BlockCache::new(budget.archive_cache()),
             collection_cache: CollectionCache::default(),
@@ -110,6 +115,11 @@ impl Store {
             Ok(unflushed.map_or(Timestamp::ZERO, |head| head.end_of_life()))
         };
         self.applier.apply(&self.ram, &self.visibility, time, mutations, stored_end)
+    }
+
+    /// Returns whether there are [staged changes](Mutation::Stage) that have not been discarded.
+    pub fn has_staged_changes(&self) -> bool {
+        self.applier.has_staged_changes()
     }
 
     /// Reads these keys from the disk, so that a [non-blocking](View::non_blocking) view is likely

@@ -14,7 +14,7 @@ const FORMAT: u64 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
     /// The [`StoreState`], the [`DiskCounters`], the watermarks that garbage collection has
-    /// reached, and the chunks of a staged batch.
+    /// reached, the chunks of a staged batch, and the staged changes of a large version.
     State = 0,
     /// The newest version of each key that has not been retired, in scan order.
     Heads = 1,

@@ -14,6 +14,7 @@ mod members;
 mod read;
 mod snapshot;
 mod staged;
+mod staged_changes;
 mod timeline;
 
 use std::path::Path;

@@ -128,7 +128,7 @@ impl KeyWriter<'_> {
                 self.disk.heads(&Vec::from_iter(unknown.iter().map(|it| it.resident.key())))?;
             for (key, head) in unknown.iter_mut().zip(heads) {
                 if let Some(head) = head {
-                    key.not_in_ram.push(Slot::without_members(&head.version, &[])?);
+                    key.not_in_ram.push(Slot::without_members(head.version, &[])?);
                     key.previous_hash = Some(head.previous_hash);
                 }
             }

@@ -116,7 +116,7 @@ impl<'a> Retirer<'a> {
                 }
                 examined += 1;
                 let stored = StoredHead::decode(key, block)?;
-                let head = Slot::without_members(&stored.version, &[])?;
+                let head = Slot::without_members(stored.version, &[])?;
                 retirements
                     .add_if_dead(key, &head, stored.previous_hash, Timestamp::ZERO)
                     .map(Continue)
@@ -199,7 +199,7 @@ impl<'a> Retirer<'a> {
             }
             for (&key, stored) in cold.iter().zip(disk.heads(&cold)?) {
                 let Some(stored) = stored else { continue };
-                let head = Slot::without_members(&stored.version, &[])?;
+                let head = Slot::without_members(stored.version, &[])?;
                 retirements.add_if_dead(key, &head, stored.previous_hash, self.dead_by)?;
             }
             examined += step.len();

@@ -128,6 +128,7 @@ impl<'a> WriteBehindBatch<'a> {
                 Ok(())
             })?;
         }
+        put_staged_changes(&mut chunk, backlog)?;
         if let Some(expiry) = &unwritten.expiry {
             let writer =
                 ExpiryWriter { disk, ram: ram.pin(), delta: &expiry.delta, through: *time };
@@ -154,6 +155,23 @@ impl<'a> WriteBehindBatch<'a> {
         }
         Ok(())
     }
+}
+
+fn put_staged_changes<'b>(sink: &mut impl Sink<'b>, backlog: &Backlog) -> Result<()> {
+    if backlog.discards_staged {
+        sink.add(|batch| {
+            batch.delete_staged_pieces();
+            Ok(())
+        })?;
+    }
+    backlog.staged_pieces.iter().try_for_each(|piece| {
+        sink.add(|batch| {
+            batch.put_staged_piece(piece);
+            // Like a deleted head, the piece is soon garbage that only a compaction frees.
+            batch.counters.add_head_garbage(piece.bytes.len());
+            Ok(())
+        })
+    })
 }
 
 fn put_manifest_and_state(

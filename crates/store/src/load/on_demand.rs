@@ -85,7 +85,7 @@ impl Loader<'_> {
             return Ok(None);
         }
         let head = match version.members_header() {
-            Some(header) if header.size > SMALL_MEMBERS => Slot::without_members(&version, &[])?,
+            Some(header) if header.size > SMALL_MEMBERS => Slot::without_members(version, &[])?,
             _ => Slot::loaded(&version, |it| self.view.build_members(key, it, version.timestamp))?,
         };
         Ok(Some(Fetched { key, head, previous_hash }))

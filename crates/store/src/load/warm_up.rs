@@ -100,7 +100,7 @@ impl Loader<'_> {
             if ram.resident(key).is_none() {
                 let StoredHead { version, previous_hash } = StoredHead::decode(key, block)?;
                 let head = match version.members_header() {
-                    Some(it) if it.size > SMALL_MEMBERS => Slot::without_members(&version, &[])?,
+                    Some(it) if it.size > SMALL_MEMBERS => Slot::without_members(version, &[])?,
                     _ => Slot::loaded(&version, |header| members.load(position, key, header))?,
                 };
                 bytes += head.bytes_alone();

@@ -8,6 +8,7 @@ use super::apply_state::{ApplyState, Expiry, RecentChanges};
 use super::backlog::Backlog;
 use super::pins::NumberedWatermarks;
 use super::ram::{PREFETCH_KEYS, Ram};
+use super::staging::Staging;
 use super::unwritten_expiry::ExpiryDelta;
 use super::visibility::Visibility;
 use crate::model::{
@@ -57,8 +58,8 @@ pub(crate) struct ApplyCounts {
 pub(crate) struct PausedApplier<'a>(MutexGuard<'a, ApplyState>);
 
 impl Applier {
-    pub fn new(expiry: Expiry, time: Timestamp, appended_versions: u64) -> Self {
-        Self { state: Mutex::new(ApplyState::new(expiry, time, appended_versions)) }
+    pub fn new(expiry: Expiry, staging: Staging, time: Timestamp, appended_versions: u64) -> Self {
+        Self { state: Mutex::new(ApplyState::new(expiry, staging, time, appended_versions)) }
     }
 
     /// Implements [`Store::apply_mutations`](crate::Store::apply_mutations). `stored_end` reads the
@@ -99,24 +100,24 @@ impl Applier {
                     state.mark_flush(visibility, db, &tombstone);
                 }
             }
-            let effect = match effect {
-                Mutation::Effect(effect) => effect,
-                Mutation::Put(put) => {
-                    state.append(&pinned, put, &stored_end)?;
-                    continue;
-                }
-            };
             match effect {
-                Effect::Put(key, version) => {
-                    state.append(&pinned, Put::new(key, version), &stored_end)?
-                }
-                Effect::Flush(db, tombstone) => state.delete_all(ram, &pinned, db, &tombstone)?,
-                Effect::Watermarks(raised) => watermarks = Some(raised),
-                Effect::AddSegment(segment) => {
-                    state.backlog.added_segments.push(segment);
-                    state.last_segment_added = time;
-                }
-                Effect::RemoveSegment(id) => state.backlog.removed_segments.push(id),
+                Mutation::Put(put) => state.append(&pinned, put, &stored_end)?,
+                Mutation::Stage { part, bytes } => state.stage(part, bytes)?,
+                Mutation::DiscardStaged => state.discard_staged(),
+                Mutation::Effect(effect) => match effect {
+                    Effect::Put(key, version) => {
+                        state.append(&pinned, Put::new(key, version), &stored_end)?
+                    }
+                    Effect::Flush(db, tombstone) => {
+                        state.delete_all(ram, &pinned, db, &tombstone)?
+                    }
+                    Effect::Watermarks(raised) => watermarks = Some(raised),
+                    Effect::AddSegment(segment) => {
+                        state.backlog.added_segments.push(segment);
+                        state.last_segment_added = time;
+                    }
+                    Effect::RemoveSegment(id) => state.backlog.removed_segments.push(id),
+                },
             }
         }
         state.record_expiries_through(&pinned, time);
@@ -172,6 +173,10 @@ impl Applier {
     /// Returns the log time of the last [`Effect::AddSegment`] since the store was opened.
     pub fn last_segment_added(&self) -> Timestamp {
         self.state.lock().last_segment_added
+    }
+
+    pub fn has_staged_changes(&self) -> bool {
+        !self.state.lock().staging.is_empty()
     }
 
     pub fn counts(&self, ram: &Ram) -> ApplyCounts {

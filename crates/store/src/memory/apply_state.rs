@@ -7,6 +7,7 @@ use super::expiry_index::ExpiryIndex;
 use super::key_id::KeyId;
 use super::ram::{PinnedRam, Ram};
 use super::slot::Slot;
+use super::staging::{StagedPiece, Staging};
 use super::unwritten_expiry::UnwrittenExpiry;
 use super::visibility::Visibility;
 use crate::model::{ChainId, Db, Error, IndexBlocks, Key, Result, ScanPosition, Timestamp};
@@ -16,6 +17,7 @@ use crate::model::{Put, Version, chunks::decode_new, flush_tombstone};
 pub(super) struct ApplyState {
     pub expiry: Expiry,
     pub backlog: Backlog,
+    pub staging: Staging,
     /// The number of versions appended since the store was created.
     pub appended_versions: u64,
     /// The number of deadlines that have passed since the store was opened.
@@ -48,9 +50,10 @@ pub(crate) enum RecentChanges {
 }
 
 impl ApplyState {
-    pub fn new(expiry: Expiry, time: Timestamp, appended_versions: u64) -> Self {
+    pub fn new(expiry: Expiry, staging: Staging, time: Timestamp, appended_versions: u64) -> Self {
         Self {
             expiry,
+            staging,
             backlog: Backlog::after(time),
             appended_versions,
             expired_keys: 0,
@@ -89,11 +92,15 @@ impl ApplyState {
     pub fn append(
         &mut self,
         ram: &PinnedRam<'_>,
-        Put { key, version, previous_end, chunks }: Put<'_>,
+        Put { key, version, previous_end, chunks, staged_part }: Put<'_>,
         stored_end: impl FnOnce(Key<'_>) -> Result<Timestamp>,
     ) -> Result<()> {
         let (time, end_of_life, is_tombstone) =
             (version.timestamp, version.end_of_life(), version.is_tombstone());
+        let version = match staged_part {
+            Some(part) => version.with_changes(self.staging.take(part)?),
+            None => version,
+        };
         let header = version.members_header();
         let chunked = header.filter(|_| version.is_chunked());
         let chunks =
@@ -102,9 +109,10 @@ impl ApplyState {
         let is_edit = header.is_some_and(|header| header.generation < time);
         // Making so many changes to a tree would hold up every other write. They are left to the
         // first reader.
-        let is_large = changes > MANY_CHANGES && matches!(self.expiry, Expiry::OnDisk(_));
+        let is_large = (changes > MANY_CHANGES || staged_part.is_some())
+            && matches!(self.expiry, Expiry::OnDisk(_));
         let new_slot = |previous, edits_cold_key| match is_large || edits_cold_key {
-            true => Slot::without_members(&version, &chunks),
+            true => Slot::without_members(version, &chunks),
             false => Slot::after(previous, &version, &chunks),
         };
         let id = if let Some(resident) = ram.resident(key) {
@@ -135,7 +143,7 @@ impl ApplyState {
             self.backlog.add_key(key, id, 0);
             id
         };
-        self.backlog.add_members(key, id, changes);
+        self.backlog.add_members(key, id, changes, staged_part.is_some());
         if end_of_life > time {
             self.next_expiry = self.next_expiry.min(end_of_life);
         } else if !is_tombstone {
@@ -144,6 +152,20 @@ impl ApplyState {
         }
         self.appended_versions = self.appended_versions.saturating_add(1);
         Ok(())
+    }
+
+    pub fn stage(&mut self, part: u64, bytes: &[u8]) -> Result<()> {
+        let offset = self.staging.append(part, bytes)?;
+        self.backlog.staged_pieces.push(StagedPiece { part, offset, bytes: bytes.into() });
+        self.backlog.bytes += bytes.len();
+        Ok(())
+    }
+
+    pub fn discard_staged(&mut self) {
+        if !std::mem::take(&mut self.staging).is_empty() {
+            self.backlog.staged_pieces.clear();
+            self.backlog.discards_staged = true;
+        }
     }
 
     /// In a store that may evict keys, adds the marker for a flush. That must come before any other

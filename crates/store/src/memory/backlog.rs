@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::key_id::KeyId;
 use super::slot::Slot;
+use super::staging::StagedPiece;
 use crate::budget::MemoryBudget;
 use crate::model::{IndexBlocks, Key, Segment, SegmentId, Timestamp};
 
@@ -25,6 +26,9 @@ pub(crate) struct Backlog {
     pub changes: IndexBlocks,
     pub added_segments: Vec<Segment>,
     pub removed_segments: Vec<SegmentId>,
+    /// Whether the staged changes on disk are to be deleted, before these pieces are added.
+    pub discards_staged: bool,
+    pub staged_pieces: Vec<StagedPiece>,
     /// The size of the new versions.
     pub bytes: usize,
     /// The size of what a batch writes once for each key. That includes the key's old head, which
@@ -49,9 +53,9 @@ impl Backlog {
     }
 
     /// Counts the members that a new version changes. On disk, the key's name is repeated with each.
-    pub fn add_members(&mut self, key: Key<'_>, id: KeyId, changes: usize) {
+    pub fn add_members(&mut self, key: Key<'_>, id: KeyId, changes: usize, was_staged: bool) {
         self.bytes += changes * key.name.len();
-        if changes > MANY_CHANGES {
+        if changes > MANY_CHANGES || was_staged {
             self.large_keys.insert(id);
         }
     }

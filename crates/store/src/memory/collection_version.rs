@@ -39,6 +39,8 @@ const QUICK_UNDO_CHANGES: usize = 512;
 /// For how long, in log time, versions keep their trees after an older one has been read.
 const KEEP_TREES_FOR: Duration = Duration::from_secs(60);
 
+const NO_MEMBERS: Error = Error::Damaged("a version has no members");
+
 pub struct CollectionVersion {
     pub timestamp: Timestamp,
     record: Box<[u8]>,
@@ -75,45 +77,35 @@ impl CollectionVersion {
         members: Collection,
         new_bytes: usize,
     ) -> Arc<Self> {
-        let bytes = [members.ram_bytes(), new_bytes];
-        Self::with(
-            version.timestamp,
-            version.record().into(),
-            header,
-            Members::Tree(members),
-            bytes,
-        )
-    }
-
-    pub fn not_loaded(version: &Version<'_>, header: &CollectionHeader<'_>) -> Arc<Self> {
-        let bytes = header.chunks.iter().map(Member::bytes).sum();
-        Self::with(
-            version.timestamp,
-            version.record().into(),
-            header,
-            Members::NotLoaded,
-            [bytes; 2],
-        )
-    }
-
-    fn with(
-        timestamp: Timestamp,
-        record: Box<[u8]>,
-        header: &CollectionHeader<'_>,
-        members: Members,
-        [bytes_alone, new_bytes]: [usize; 2],
-    ) -> Arc<Self> {
         Arc::new(Self {
+            record: version.record().into(),
+            bytes_alone: (OWN_BYTES + members.ram_bytes()).into(),
+            new_bytes: (OWN_BYTES + new_bytes).into(),
+            members: Mutex::new(Members::Tree(members)),
+            ..Self::without_record(version.timestamp, header)
+        })
+    }
+
+    /// This takes over the version's record if that is owned, since it may be very large.
+    pub fn not_loaded(version: Version<'_>, chunks: &[Member]) -> Result<Arc<Self>> {
+        let header = version.members_header_in(version.record())?.ok_or(NO_MEMBERS)?;
+        let rest = Self::without_record(version.timestamp, &header.with_chunks(chunks));
+        Ok(Arc::new(Self { record: version.into_record().into(), ..rest }))
+    }
+
+    fn without_record(timestamp: Timestamp, header: &CollectionHeader<'_>) -> Self {
+        let bytes = OWN_BYTES + header.chunks.iter().map(Member::bytes).sum::<usize>();
+        Self {
             timestamp,
-            record,
+            record: Box::default(),
             chunks: header.chunks.into(),
             generation: header.generation,
-            bytes_alone: (OWN_BYTES + bytes_alone).into(),
-            new_bytes: (OWN_BYTES + new_bytes).into(),
+            bytes_alone: bytes.into(),
+            new_bytes: bytes.into(),
             is_large: header.size >= LARGE_MEMBERS,
-            members: Mutex::new(members),
+            members: Mutex::new(Members::NotLoaded),
             keeps_trees_until: AtomicU64::default(),
-        })
+        }
     }
 
     /// Returns the memory that the version takes if it shares nothing.
@@ -160,7 +152,7 @@ impl CollectionVersion {
         let mut own = self.members.lock();
         let members = match &mut *own {
             Members::Tree(members) => members,
-            Members::NotLoaded => return Ok(Self::not_loaded(version, header)),
+            Members::NotLoaded => return Self::not_loaded(version.borrowed(), header.chunks),
             Members::Undo(_) => unreachable!("only a version with a successor gives up its tree"),
         };
         let keeps_trees_until = self.keeps_trees_until.load(Relaxed);
@@ -194,7 +186,7 @@ impl CollectionVersion {
     pub fn header(&self) -> Result<CollectionHeader<'_>> {
         let version = Version::decode(self.timestamp, &self.record)?;
         let header = version.members_header_in(&self.record)?;
-        Ok(header.ok_or(Error::Damaged("a version has no members"))?.with_chunks(&self.chunks))
+        Ok(header.ok_or(NO_MEMBERS)?.with_chunks(&self.chunks))
     }
 
     /// Returns this version's value of a member that the next version changes, or `None` if this

@@ -36,6 +36,7 @@ mod ram;
 mod residency;
 mod scan_index;
 mod slot;
+mod staging;
 mod unwritten_expiry;
 mod visibility;
 
@@ -52,5 +53,6 @@ pub(crate) use self::pins::NumberedWatermarks;
 pub use self::pins::Pin;
 pub use self::ram::{PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, Ram, key_bytes, prefetch_bytes};
 pub use self::slot::{Slot, count_through};
+pub(crate) use self::staging::{StagedPiece, Staging};
 pub(crate) use self::unwritten_expiry::{DbDelta, DeadlineOverlay, ExpiryDelta, UnwrittenExpiry};
 pub(crate) use self::visibility::Visibility;

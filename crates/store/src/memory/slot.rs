@@ -43,12 +43,15 @@ impl Slot {
     }
 
     /// Makes a slot that has a collection's changes, but not its members.
-    pub fn without_members(version: &Version<'_>, chunks: &[Member]) -> Result<Self> {
-        let Some(header) = version.members_header_in(version.record())? else {
-            return Ok(Self::plain(version));
-        };
-        let collection = CollectionVersion::not_loaded(version, &header.with_chunks(chunks));
-        Ok(Self { timestamp: version.timestamp, stored: Stored::Collection(collection) })
+    pub fn without_members(version: Version<'_>, chunks: &[Member]) -> Result<Self> {
+        if version.members_header_in(version.record())?.is_none() {
+            return Ok(Self::plain(&version));
+        }
+        let timestamp = version.timestamp;
+        Ok(Self {
+            timestamp,
+            stored: Stored::Collection(CollectionVersion::not_loaded(version, chunks)?),
+        })
     }
 
     /// Makes the slot for a head that was read from disk. For a collection, `load` reads the

@@ -29,6 +29,14 @@ pub enum Effect<'a> {
 pub enum Mutation<'a> {
     Effect(Effect<'a>),
     Put(Put<'a>),
+    /// Adds bytes to a part of the *staged changes*, or starts the next part. Parts are numbered
+    /// from zero. They are invisible, but are written behind and exported like versions.
+    Stage {
+        part: u64,
+        bytes: &'a [u8],
+    },
+    /// Drops all the staged changes, whether or not they were used.
+    DiscardStaged,
 }
 
 /// Like [`Effect::Put`], with more than the version.
@@ -42,11 +50,14 @@ pub struct Put<'a> {
     pub previous_end: Option<Timestamp>,
     /// The [new members](crate::chunks::encode_new) of a chunked string.
     pub chunks: &'a [u8],
+    /// The part of the staged changes with which the version's record continues. That lets a
+    /// version with very many changes be applied in short steps.
+    pub staged_part: Option<u64>,
 }
 
 impl<'a> Put<'a> {
     pub fn new(key: Key<'a>, version: Version<'a>) -> Self {
-        Self { key, version, previous_end: None, chunks: &[] }
+        Self { key, version, previous_end: None, chunks: &[], staged_part: None }
     }
 }
 

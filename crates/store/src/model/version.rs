@@ -201,6 +201,32 @@ impl<'a> Version<'a> {
         Version { record: record.into(), ..*self }
     }
 
+    /// Splits a collection's version into its [header](Version::header) and its encoded changes.
+    pub fn split_changes(self) -> (Version<'static>, Vec<u8>) {
+        let (header, mut changes) = (self.header(), self.record.into_owned());
+        changes.drain(..header.record.len());
+        (header, changes)
+    }
+
+    /// Reverses [`Version::split_changes`]. It reuses the memory of the changes.
+    pub(crate) fn with_changes(&self, mut changes: Vec<u8>) -> Version<'static> {
+        changes.splice(..0, self.record.iter().copied());
+        Version { record: changes.into(), ..*self }
+    }
+
+    /// Returns the same version with a later timestamp. If it creates the key, or begins a
+    /// generation, it then does so at that time.
+    pub fn postponed(&self, timestamp: Timestamp) -> Version<'static> {
+        let postpone = |time| if time == self.timestamp { timestamp } else { time };
+        let fields = Fields { created_at: Some(postpone(self.created_at)), ..self.fields() };
+        let Some(header) = self.members_header() else { return Version::new(timestamp, fields) };
+        let value = CollectionHeader::with_age(
+            self.contents(),
+            timestamp.0 - postpone(header.generation).0,
+        );
+        Version::with_members(timestamp, Fields { value: Some(&value), ..fields })
+    }
+
     #[inline]
     fn contents(&self) -> &[u8] {
         &self.record[self.user.end as usize..]

@@ -27,6 +27,8 @@ fn action() -> impl Strategy<Value = Action> {
     let bytes = prop_oneof![12 => 0..20usize, 1 => 70_000..140_000usize];
     let changes =
         proptest::collection::vec((0..MEMBERS, proptest::option::weighted(0.7, bytes)), 0..5);
+    let between = prop_oneof![4 => Just(Action::WriteBehind), 1 => Just(Action::Restart), 1 => Just(Action::Snapshot)];
+    let staged = (1..4usize, changes.clone(), between);
     let edit = (
         1..4usize,
         proptest::bool::weighted(0.1),
@@ -47,6 +49,7 @@ fn action() -> impl Strategy<Value = Action> {
         40 => edit.prop_map(|(key, starts_anew, changes, ttl_ms)| Action::Edit { key, starts_anew, changes, ttl_ms }),
         3 => (0..2u8, survivor).prop_map(|(db, survivor)| Action::Flush { db, survivor }),
         20 => patch.prop_map(|(key, at, len, ttl_ms)| Action::Patch { key, part: at..at + len, ttl_ms }),
+        3 => staged.prop_map(|(key, changes, between)| Action::StagedEdit { key, changes, between: between.into() }),
         2 => Just(Action::Tick),
         5 => raise.prop_map(|(prefix, steps_back)| Action::Raise { prefix, steps_back }),
         12 => Just(Action::WriteBehind),

@@ -22,7 +22,7 @@ pub fn member_name(number: u8) -> Vec<u8> {
 
 pub type Members = BTreeMap<Vec<u8>, Vec<u8>>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Model {
     versions: BTreeMap<Key<'static>, Vec<Version<'static>>>,
     members: BTreeMap<(Key<'static>, Timestamp), Members>,

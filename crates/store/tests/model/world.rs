@@ -29,6 +29,12 @@ pub enum Action {
         changes: Vec<(u8, Option<usize>)>,
         ttl_ms: Option<i64>,
     },
+    /// Replaces a collection through staged changes, with some maintenance in the middle.
+    StagedEdit {
+        key: usize,
+        changes: Vec<(u8, Option<usize>)>,
+        between: Box<Action>,
+    },
     /// Overwrites part of a chunked string.
     Patch {
         key: usize,
@@ -133,6 +139,10 @@ impl World {
         self.nodes.iter().for_each(|node| node.store.apply(self.now, [effect()]).unwrap());
     }
 
+    fn mutate<'a>(&self, mutations: impl Fn() -> Vec<Mutation<'a>>) {
+        self.nodes.iter().for_each(|it| it.store.apply_mutations(self.now, mutations()).unwrap());
+    }
+
     /// Puts the newest version of the model. Only one store is told about the version before it.
     fn put(&self, key: Key<'static>, version: &Version<'static>) {
         let previous = self.model.all(key).iter().rev().nth(1);
@@ -163,6 +173,26 @@ impl World {
                 let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));
                 let version = self.model.edit(keys()[key], now, starts_anew, changes, deadline);
                 self.put(keys()[key], &version);
+            }
+            Action::StagedEdit { key, ref changes, ref between } => {
+                // The changes do not depend on the timestamp, so they can be staged in advance.
+                let (key, time) = (keys()[key], now.plus(3 * STEP));
+                let version = self.model.clone().edit(key, time, true, changes, None);
+                let (header, staged) = version.split_changes();
+                let (first, second) = staged.split_at(staged.len() / 2);
+                self.mutate(|| {
+                    vec![Mutation::DiscardStaged, Mutation::Stage { part: 0, bytes: first }]
+                });
+                self.act(on, between);
+                self.now = self.now.plus(STEP);
+                self.mutate(|| vec![Mutation::Stage { part: 0, bytes: second }]);
+                self.now = time;
+                self.model.edit(key, time, true, changes, None);
+                self.mutate(|| {
+                    let mut put = Put::new(key, header.clone());
+                    put.staged_part = Some(0);
+                    vec![Mutation::Put(put), Mutation::DiscardStaged]
+                });
             }
             Action::Patch { key, ref part, ttl_ms } => {
                 let deadline = ttl_ms.and_then(|ttl| Deadline::from_unix_ms(now.unix_ms() + ttl));

@@ -71,6 +71,15 @@ impl<'a> CollectionHeader<'a> {
         out
     }
 
+    /// Returns an encoded header with another age for its generation.
+    pub(crate) fn with_age(encoded: &[u8], age: u64) -> Vec<u8> {
+        let (mut rest, mut out) = (Decoder(encoded), Vec::new());
+        _ = rest.varint();
+        put_varint(&mut out, age);
+        out.extend_from_slice(rest.0);
+        out
+    }
+
     pub(crate) fn decode(kind: Kind, timestamp: Timestamp, value: &'a [u8]) -> Result<Self> {
         let mut fields = Decoder(value);
         let [age, size, first, width] = fields.varints()?;

@@ -209,7 +209,7 @@ impl Collection {
     }
 
     /// Returns the memory that the collection takes if it shares nothing.
-    pub(crate) fn ram_bytes(&self) -> usize {
+    pub fn ram_bytes(&self) -> usize {
         self.member_bytes + self.len() * self.overhead_per_member()
     }
 
