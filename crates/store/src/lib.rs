@@ -130,6 +130,6 @@ pub use model::{Effect, LastWrite, Mutation, Put, Segment, SegmentId, SlowTier};
 pub use model::{Error, Result, Watermarks, chunks, encoding, longest_prefix};
 pub use model::{Fields, Hash, Kind, Op, Version, VersionNumber};
 pub use options::StoreOptions;
-pub use read::{Event, HistoryCursor, Keys, Page, View};
+pub use read::{Event, HistoryCursor, Keys, Lack, LiveKey, LivePage, Page, View};
 pub use stats::Stats;
 pub use store::Store;

@@ -125,10 +125,14 @@ impl Store {
     /// Reads these keys from the disk, so that a [non-blocking](View::non_blocking) view is likely
     /// to answer for them. That is not certain, because other keys may evict them at once.
     ///
-    /// The members of a large collection are loaded only if its key was in RAM already, so they take
-    /// a second call. Many commands do not need them.
+    /// It leaves out the members of large collections, which many commands do not need.
     pub fn load(&self, keys: &[Key<'_>]) -> Result<()> {
         self.loader().load(keys)
+    }
+
+    /// Loads the members of large collections whose keys are in RAM. Each may take seconds.
+    pub fn load_large(&self, keys: &[Key<'_>]) -> Result<()> {
+        keys.iter().try_for_each(|&key| self.loader().load_large(key))
     }
 
     fn loader(&self) -> Loader<'_> {

@@ -7,7 +7,7 @@ use super::flusher::{FlushState, Flusher};
 use super::retire::Retirer;
 use crate::budget::MemoryBudget;
 use crate::disk::Disk;
-use crate::memory::{Applier, KeyId, PREFETCH_KEYS, Ram, Visibility, evict};
+use crate::memory::{Applier, HugeKeys, KeyId, PREFETCH_KEYS, Ram, Visibility, evict};
 use crate::model::{Key, Result, Timestamp};
 
 /// How long a dead key stays in RAM. Reads of the present then need not ask the disk, and a key
@@ -51,7 +51,7 @@ impl Demoter<'_> {
             steps += 1;
         }
 
-        evict(self.ram, self.applier, self.budget.resident_heads());
+        evict(self.ram, self.applier, self.budget.resident_heads(), HugeKeys::Age);
 
         // Dropped memory is freed two epochs later. On an idle store, only this advances the epoch.
         (0..3).for_each(|_| self.ram.pin().reclaim());

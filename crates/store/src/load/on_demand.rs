@@ -9,9 +9,11 @@ use parking_lot::Mutex;
 use crate::budget::MemoryBudget;
 use crate::disk::{Disk, StoredHead, Wait};
 use crate::flush::Flusher;
-use crate::memory::{Applier, PREFETCH_KEYS, Ram, Slot, Visibility, count_through, evict};
+use crate::memory::{
+    Applier, HugeKeys, PREFETCH_KEYS, Ram, Slot, Visibility, count_through, evict,
+};
 use crate::model::{Hash, Key, Result, ScanPosition, Timestamp, Version};
-use crate::read::{SMALL_MEMBERS, View};
+use crate::read::{Lack, SMALL_MEMBERS, View};
 
 /// The parts of the store that loading uses.
 pub(crate) struct Loader<'a> {
@@ -49,7 +51,9 @@ impl Loader<'_> {
                 loaded_bytes += self.load_heads(step)?;
             }
         }
-        resident.into_iter().try_for_each(|key| self.load_members(key))
+        let mut small =
+            resident.into_iter().filter(|&key| self.view.lacks(key) == Some(Lack::Members));
+        small.try_for_each(|key| self.load_members(key))
     }
 
     /// Returns the size of what it has read.
@@ -109,29 +113,28 @@ impl Loader<'_> {
 
     fn make_room(&self, bytes: usize) {
         let limit = self.budget.resident_heads().saturating_sub(bytes);
+        let huge_keys = if bytes > self.budget.load() { HugeKeys::Evict } else { HugeKeys::Keep };
         if self.ram.head_bytes() > limit {
-            evict(self.ram, self.applier, limit.saturating_sub(self.budget.eviction_step()));
+            evict(
+                self.ram,
+                self.applier,
+                limit.saturating_sub(self.budget.eviction_step()),
+                huge_keys,
+            );
         }
     }
 
-    /// Loads the members of a resident key's head, if it lacks them.
-    fn load_members(&self, key: Key<'_>) -> Result<()> {
-        let not_loaded = self.ram.pin().resident(key).and_then(|resident| {
-            let head = resident.head().collection().filter(|head| !head.is_loaded())?;
-            Some((resident.id, head.is_large))
-        });
-        let Some((id, is_large)) = not_loaded else { return Ok(()) };
-        if !is_large {
-            return self.build_and_attach(key);
-        }
+    /// Implements [`Store::load_large`](crate::Store::load_large).
+    pub fn load_large(&self, key: Key<'_>) -> Result<()> {
         let _one_at_a_time = self.large_loads.lock();
-        self.ram.residency.set_loading(Some(id));
-        let result = self.build_and_attach(key);
+        self.ram.residency.set_loading(self.ram.pin().resident(key).map(|resident| resident.id));
+        let result = self.load_members(key);
         self.ram.residency.set_loading(None);
         result
     }
 
-    fn build_and_attach(&self, key: Key<'_>) -> Result<()> {
+    /// Loads the members of a resident key's head, if it lacks them.
+    fn load_members(&self, key: Key<'_>) -> Result<()> {
         let head = self.ram.pin().slots_of(key).last().and_then(Slot::collection).cloned();
         let Some(head) = head.filter(|head| !head.is_loaded()) else { return Ok(()) };
         if !self.view.is_alive(key, &Version::decode(head.timestamp, head.record())?) {

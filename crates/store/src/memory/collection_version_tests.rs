@@ -136,8 +136,8 @@ proptest! {
             read.into_iter().for_each(|read| chain.check(read.index(chain.0.len())));
             let (before, expected) = &chain.0[chain.0.len() - 2];
             for (name, _) in changes {
-                let old = before.member_before_change(&[name]);
-                prop_assert_eq!(old.unwrap().as_ref(), expected.get(&[name]));
+                let old = before.member_before_change(&[name]).unwrap();
+                prop_assert_eq!(old.as_ref(), expected.get(&[name]));
             }
         }
         (0..chain.0.len()).for_each(|index| chain.check(index));

@@ -12,6 +12,7 @@ use super::key_id::KeyId;
 use super::ram::Ram;
 
 const PAGE_LEN: usize = 4096;
+const MIN_HUGE_BYTES: usize = 1 << 20;
 const MAX_USES: u8 = 3;
 /// How many ids the hand passes in one pause of the applier.
 const STEP_IDS: usize = 512;
@@ -62,8 +63,19 @@ impl Clock {
     }
 }
 
+/// What to do about a key that takes more than half of the limit. The hand passes such a key very
+/// often, because few others fit beside it, and loading it again takes seconds.
+#[derive(Clone, Copy)]
+pub(crate) enum HugeKeys {
+    Keep,
+    /// Lowers its counter at most once.
+    Age,
+    /// Treats it like any other key.
+    Evict,
+}
+
 /// Evicts keys until the heads in RAM take at most `limit_bytes`, or none is left that may go.
-pub(crate) fn evict(ram: &Ram, applier: &Applier, limit_bytes: usize) {
+pub(crate) fn evict(ram: &Ram, applier: &Applier, limit_bytes: usize, mut huge_keys: HugeKeys) {
     let (ids, written) = (ram.id_count(), ram.residency.evictable_through());
     // Readers may keep raising the counters, so after this many laps those no longer count.
     let (mut chances, mut passed_in_vain) = (u64::from(ids) * u64::from(MAX_USES), 0);
@@ -76,6 +88,16 @@ pub(crate) fn evict(ram: &Ram, applier: &Applier, limit_bytes: usize) {
                 && resident.head().timestamp <= written
                 && !ram.residency.is_loading(id)
             {
+                if resident.head().bytes_alone() > MIN_HUGE_BYTES.max(limit_bytes / 2) {
+                    match huge_keys {
+                        HugeKeys::Keep => continue,
+                        HugeKeys::Age if ram.clock.spare(id) => {
+                            huge_keys = HugeKeys::Keep;
+                            continue;
+                        }
+                        HugeKeys::Age | HugeKeys::Evict => {}
+                    }
+                }
                 passed_in_vain = 0;
                 if chances == 0 || !ram.clock.spare(id) {
                     ram.residency.note_eviction();

@@ -46,7 +46,7 @@ pub(crate) use self::backlog::Backlog;
 pub use self::chains::ResidentKey;
 pub use self::collection_version::CollectionVersion;
 pub use self::epoch_vecs::prefetch;
-pub(crate) use self::eviction::evict;
+pub(crate) use self::eviction::{HugeKeys, evict};
 pub use self::expiry_index::ExpiryIndex;
 pub use self::key_id::KeyId;
 pub(crate) use self::pins::NumberedWatermarks;

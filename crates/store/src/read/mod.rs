@@ -20,6 +20,6 @@ pub(crate) use self::collection_cache::CollectionCache;
 pub use self::cursor::HistoryCursor;
 pub(crate) use self::flushed::FlushListings;
 pub(crate) use self::members::SMALL_MEMBERS;
-pub use self::scan::Page;
+pub use self::scan::{LiveKey, LivePage, Page};
 pub(crate) use self::view::ReadSources;
-pub use self::view::View;
+pub use self::view::{Lack, View};

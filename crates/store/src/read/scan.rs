@@ -5,15 +5,45 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use super::view::View;
 use crate::disk::VersionBlock;
-use crate::model::{Db, Key, OwnedKey, Result, ScanPosition};
+use crate::model::{Db, Key, Kind, OwnedKey, Result, ScanPosition, Timestamp, Version};
 
 /// Skipping more dead keys than this is slow work.
 const QUICK_DEAD_KEYS: usize = 512;
 /// A page of live keys ends once it has skipped this many dead ones.
 const MAX_DEAD_KEYS: usize = 1 << 20;
 
-/// The keys in a range of scan positions, each with whether it is alive, if that is known.
-type Found = BTreeMap<(ScanPosition, OwnedKey), Option<bool>>;
+/// The keys in a range of scan positions.
+type Found = BTreeMap<(ScanPosition, OwnedKey), State>;
+
+/// What is known about a key at the view's time.
+#[derive(Clone, Copy, Default)]
+enum State {
+    #[default]
+    Unread,
+    Dead,
+    /// The key has this type and end of life.
+    Alive(Kind, Timestamp),
+}
+
+impl State {
+    fn of(alive: Option<&Version<'_>>) -> Self {
+        alive.map_or(Self::Dead, |it| Self::Alive(it.kind().unwrap_or_default(), it.end_of_life()))
+    }
+}
+
+/// One page of [`View::scan_alive`].
+pub struct LivePage {
+    pub keys: Vec<LiveKey>,
+    /// Where the next page starts, or `None` after the last page.
+    pub next: Option<ScanPosition>,
+}
+
+/// A key that is alive in a view.
+pub struct LiveKey {
+    pub key: OwnedKey,
+    pub kind: Kind,
+    pub end_of_life: Timestamp,
+}
 
 /// One page of a scan.
 pub struct Page {
@@ -47,7 +77,7 @@ impl View<'_> {
         prefix: &[u8],
         from: ScanPosition,
         limit: usize,
-    ) -> Result<Page> {
+    ) -> Result<LivePage> {
         self.check_readable(prefix)?;
         let (mut keys, mut next, mut last) = (Vec::new(), Some(from), from);
         let (mut counted, mut dead) = (0, 0);
@@ -57,22 +87,26 @@ impl View<'_> {
             }
             let found;
             (found, next) = self.examine(db, from, (limit - counted).max(dead.min(4096)))?;
-            for ((position, key), is_alive) in found {
+            for ((position, key), state) in found {
                 if counted >= limit && position > last {
-                    return Ok(Page { keys, next: Some(position) });
+                    return Ok(LivePage { keys, next: Some(position) });
                 }
                 last = position;
                 // A key under another prefix may be beyond its watermark, so it is not read.
                 let is_wanted = key.as_key().name.starts_with(prefix);
-                let is_alive = match is_alive {
-                    None if is_wanted => self.find_alive(key.as_key(), false)?.is_some(),
-                    known => known.unwrap_or(true),
+                let state = match state {
+                    State::Unread if is_wanted => {
+                        State::of(self.find_alive(key.as_key(), false)?.as_ref())
+                    }
+                    known => known,
                 };
-                *if is_alive { &mut counted } else { &mut dead } += 1;
-                keys.extend((is_alive && is_wanted).then_some(key));
+                *if let State::Dead = state { &mut dead } else { &mut counted } += 1;
+                if is_wanted && let State::Alive(kind, end_of_life) = state {
+                    keys.push(LiveKey { key, kind, end_of_life });
+                }
             }
         }
-        Ok(Page { keys, next })
+        Ok(LivePage { keys, next })
     }
 
     /// Finds about `limit` keys that may be alive, and the position of the next.
@@ -93,10 +127,11 @@ impl View<'_> {
                 }
                 (heads, last) = (heads + 1, position);
                 let block = VersionBlock::decode(block)?;
-                let head = Some(block.first()).filter(|head| head.timestamp <= self.time);
-                found
-                    .entry((position, key.into()))
-                    .or_insert(head.map(|it| self.is_alive(key, it)));
+                let state = match block.first() {
+                    later if later.timestamp > self.time => State::Unread,
+                    head => State::of(Some(head).filter(|head| self.is_alive(key, head))),
+                };
+                found.entry((position, key.into())).or_insert(state);
                 Ok(Continue(()))
             })?;
         }
@@ -163,7 +198,7 @@ fn take_page(
         {
             return Ok((found, Some(position)));
         }
-        found.insert((position, key), None);
+        found.insert((position, key), State::Unread);
     }
     Ok((found, None))
 }

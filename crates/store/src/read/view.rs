@@ -4,6 +4,7 @@ use std::ops::ControlFlow::Break;
 
 use super::collection_cache::CollectionCache;
 use super::flushed::FlushListings;
+use super::members::SMALL_MEMBERS;
 use crate::archive::{Archive, BlockCache, find_version_block};
 use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock, Wait};
 use crate::gc::CollectedKeys;
@@ -31,6 +32,17 @@ pub struct View<'a> {
     pinned_time: Timestamp,
     pub(super) may_block: bool,
     archive: Option<&'a dyn Archive>,
+}
+
+/// What has to be loaded before RAM can answer for a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lack {
+    /// The key is cold, or does not exist. [`Store::load`](crate::Store::load) finds out.
+    Key,
+    /// The members of a small collection, which [`Store::load`](crate::Store::load) loads.
+    Members,
+    /// The members of a large one, which [`Store::load_large`](crate::Store::load_large) loads.
+    ManyMembers,
 }
 
 /// The parts of the store that reads use.
@@ -135,13 +147,13 @@ impl<'a> View<'a> {
         }
     }
 
-    /// Returns whether [`Store::load`](crate::Store::load) may help a read of this key that fails
-    /// with [`Error::WouldBlock`].
-    pub fn needs_loading(&self, key: Key<'_>) -> bool {
+    /// Returns what RAM lacks of a key's newest version. If that is nothing, loading the key cannot
+    /// help a read that fails with [`Error::WouldBlock`].
+    pub fn lacks(&self, key: Key<'_>) -> Option<Lack> {
         let ram = self.sources.ram.pin();
-        ram.slots_of(key)
-            .last()
-            .is_none_or(|head| head.collection().is_some_and(|it| !it.is_loaded()))
+        let Some(head) = ram.slots_of(key).last() else { return Some(Lack::Key) };
+        let size = head.collection().filter(|it| !it.is_loaded())?.header().ok()?.size;
+        Some(if size > SMALL_MEMBERS { Lack::ManyMembers } else { Lack::Members })
     }
 
     /// Returns the key's version that is alive at the view's time. This is the read behind `GET`

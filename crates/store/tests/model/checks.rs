@@ -153,7 +153,7 @@ fn check_scan(model: &Model, view: &View<'_>, db: Db, prefix: &[u8]) {
     while let Some(from) = next {
         let page = view.scan_alive(db, prefix, from, 2).unwrap();
         assert!(page.keys.len() <= 2);
-        met_alive.extend(page.keys);
+        met_alive.extend(page.keys.into_iter().map(|it| it.key));
         next = page.next;
     }
     met_alive.sort();

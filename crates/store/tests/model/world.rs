@@ -293,7 +293,10 @@ impl World {
                 );
             }
             Action::AllowEviction => self.nodes.iter().for_each(|node| node.store.allow_eviction()),
-            Action::Load { key } => store.load(&keys()[key..(key + 2).min(keys().len())]).unwrap(),
+            Action::Load { key } => store
+                .load(&keys()[key..(key + 2).min(keys().len())])
+                .and(store.load_large(&keys()[..key / 4]))
+                .unwrap(),
             Action::Restart => {
                 store.begin_write_behind().write(b"restart").unwrap();
                 store.sync().unwrap();
