@@ -11,7 +11,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use asofkv_commands::time::format_time;
 use asofkv_commands::{Author, Body, Command, Request, Settings};
-use asofkv_store::{Db, Effect, Store, Timestamp};
+use asofkv_store::{Db, Store, Timestamp};
 
 /// The name of the file that marks a cluster's directory as a demo.
 const MARKER: &str = "DEMO";
@@ -145,11 +145,9 @@ fn play(story: Story, deploy: Timestamp, store: &Store) -> Result<Settings> {
         let author = Arc::new(Author { writer: writer.into(), ..Author::default() });
         let request = Request { author, body: Body::Single(command) };
         let outcome = asofkv_commands::write(&request, &store.view(), &(), &settings, stamp)?;
-        let outcome = outcome.filter(|outcome| outcome.reply.clone().into_result().is_ok());
+        let outcome = outcome.ok().filter(|outcome| outcome.reply.clone().into_result().is_ok());
         let outcome = outcome.with_context(|| format!("the demo's {line} failed"))?;
-        let puts =
-            outcome.versions.iter().map(|(key, new)| Effect::Put(key.as_key(), new.borrowed()));
-        store.apply(stamp, puts)?;
+        store.apply_mutations(stamp, outcome.mutations())?;
         settings = outcome.settings.unwrap_or(settings);
     }
     Ok(settings)

@@ -106,10 +106,11 @@ impl Waiter<'_> {
             self.wakeup.notified().await;
             let state = self.replica.state();
             let view = state.store.view().non_blocking();
-            // A live key is always in RAM.
-            let is_there = |(key, kind): &(OwnedKey, Kind)| {
-                let found = view.alive(key.as_key());
-                matches!(found, Ok(Some(version)) if version.kind() == Some(*kind))
+            let is_there = |(key, kind): &(OwnedKey, Kind)| match view.alive_as_stored(key.as_key())
+            {
+                Ok(found) => found.is_some_and(|version| version.kind() == Some(*kind)),
+                // The key may be cold. The leader will find out.
+                Err(_) => true,
             };
             if self.keys.iter().any(is_there) {
                 return;

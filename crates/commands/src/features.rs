@@ -43,6 +43,8 @@ features! {
     FileLog = "file-log" in version 2,
     /// A store may keep version blocks in RocksDB's blob files.
     BlobFiles = "blob-files" in version 2,
+    /// A store evicts keys from RAM, keeps its expiry index on disk, and applies a flush as a marker.
+    ColdKeys = "cold-keys" in version 2,
 }
 
 /// A set of features that this release knows.

@@ -49,7 +49,7 @@ pub mod wire;
 
 pub use acl::Author;
 pub use error::{Refusal, RefusalKind, printable};
-pub use eval::{Moment, Outcome, Pause, Pending};
+pub use eval::{Moment, NewVersion, Obstacle, Outcome, Pause, Pending};
 pub use features::{Feature, Features, UnknownFeature};
 pub use glob::glob_matches;
 

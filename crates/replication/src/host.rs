@@ -21,8 +21,12 @@ pub trait Host: Send + Sync + 'static {
     /// Returns when the oldest long read on any live node began. The watermarks must not pass it.
     fn oldest_pin(&self, now: Timestamp) -> Option<Timestamp>;
 
-    /// Admission control: says why writes must be refused, given the memory that live keys take.
+    /// Admission control: says why writes must be refused, given the memory that live keys take
+    /// and that cannot be freed by evicting them.
     fn shortage(&self, head_bytes: u64) -> Option<Shortage>;
+
+    /// Refuses a collection of this size if it would not fit in some node's memory.
+    fn check_collection(&self, bytes: u64) -> std::result::Result<(), Refusal>;
 
     /// Tells admission control that the leader has added this much to the log.
     fn note_proposed(&self, bytes: u64);

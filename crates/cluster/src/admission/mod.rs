@@ -1,5 +1,8 @@
 //! Admission control. Every node reports how much memory and disk it has left, and the leader
-//! refuses writes that add data while any live voter is short of either.
+//! refuses writes that add data while any live voter is short of disk space.
+//!
+//! Memory limits only the size of one collection. But until an upgrade is finalized, nodes cannot
+//! evict keys, and it limits all the live keys together.
 
 mod disk;
 
@@ -26,8 +29,7 @@ pub struct Minimum {
 /// The capacity of the fullest live voters, as they last reported it.
 #[derive(Clone, Debug)]
 pub struct Capacity {
-    /// The memory for live keys. Every node has the same live keys, so the leader compares its own
-    /// usage with this.
+    /// The memory for live keys. Every node would need as much for them as the leader does.
     pub for_heads: Minimum,
     pub on_disk: Minimum,
     pub disk_is_critical: bool,
@@ -58,6 +60,19 @@ impl AdmissionControl {
     pub fn shortage(&self, head_bytes: u64) -> Option<Shortage> {
         let observed = self.0.lock();
         observed.capacity.as_ref()?.shortage(head_bytes, observed.proposed_bytes)
+    }
+
+    /// Refuses a collection that takes more memory than some node has for live keys.
+    pub fn check_collection(&self, bytes: u64) -> Result<(), Refusal> {
+        let observed = self.0.lock();
+        let too_small =
+            observed.capacity.as_ref().map(|it| &it.for_heads).filter(|it| it.bytes < bytes);
+        let Some(Minimum { node, .. }) = too_small else { return Ok(()) };
+        let message = format!(
+            "OOM this collection would not fit in the memory of {node}; split it, or raise that \
+             node's --memory-budget"
+        );
+        Err(Refusal::with_kind(RefusalKind::Full, message))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use asofkv_commands::{Reply, Request};
+use asofkv_commands::{Refusal, Reply, Request};
 use asofkv_proto::internal as pb;
 use asofkv_replication::{Host, Observer, Shortage, SpanIds, TraceSpan};
 use asofkv_store::Timestamp;
@@ -44,6 +44,10 @@ impl Host for NodeHost {
 
     fn shortage(&self, head_bytes: u64) -> Option<Shortage> {
         self.admission.shortage(head_bytes)
+    }
+
+    fn check_collection(&self, bytes: u64) -> Result<(), Refusal> {
+        self.admission.check_collection(bytes)
     }
 
     fn note_proposed(&self, bytes: u64) {

@@ -17,6 +17,8 @@ use asofkv_store::PREFETCH_KEYS;
 
 use super::reads::{Outage, Reads};
 
+const READS_LOADED_AHEAD: usize = 64;
+
 /// One client's running requests. Replies are built one at a time, so that large ones do not pile
 /// up for a slow client.
 pub struct Pipeline<'a> {
@@ -121,11 +123,25 @@ impl<'a> Pipeline<'a> {
                 // Most reads do not wait, and so avoid allocating the future for one that does.
                 match self.read_ahead.pop_front().or_else(|| self.read_quickly(&request)) {
                     Some(reply) => reply,
-                    None => Box::pin(self.reads.read(&request)).await,
+                    None => Box::pin(self.read_slowly(&request)).await,
                 }
             }
             None => Reply::Nil,
         }
+    }
+
+    async fn read_slowly(&mut self, next: &Request) -> Reply {
+        // If this read needs a cold key, the next ones probably do too.
+        if self.steps.len() > 0 && self.reads.executor.reader.has_cold_key(next) {
+            let later = self.steps.as_slice().iter().take(READS_LOADED_AHEAD);
+            let later = later
+                .filter_map(|step| if let Step::Read(read) = step { Some(read) } else { None });
+            let keys = Vec::from_iter(
+                [next].into_iter().chain(later).filter_map(|it| it.present_keys().next()),
+            );
+            self.reads.executor.reader.load(keys.into_iter(), None).await;
+        }
+        self.reads.read(next).await
     }
 
     fn read_quickly(&mut self, next: &Request) -> Option<Reply> {

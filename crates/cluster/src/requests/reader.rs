@@ -1,11 +1,12 @@
-//! Runs a read on the fastest storage tier that can answer it. A read that needs the disk or the
-//! archive moves to a blocking thread.
+//! Runs a read on the fastest storage tier that can answer it. A read of a cold key waits until the
+//! key has been loaded into RAM. Any other read that needs the disk or the archive moves to a
+//! blocking thread.
 
 use std::sync::Arc;
 
 use asofkv_commands::{Author, Moment, Pause, Refusal, RefusalKind, Reply, Request};
 use asofkv_replication::{Replica, State};
-use asofkv_store::{Db, Key, PREFETCH_KEYS, SlowTier, Timestamp, Version, View};
+use asofkv_store::{Db, Key, OwnedKey, PREFETCH_KEYS, SlowTier, Timestamp, Version, View};
 use tokio::sync::Semaphore;
 
 use crate::archive::{Archive, ArchiveWait};
@@ -16,6 +17,11 @@ use crate::telemetry::Counters;
 pub(super) const SLOW_READS: usize = 16;
 
 const READ_AHEAD_BYTES: usize = 64 << 10;
+/// How many of a client's next keys are loaded together.
+const LOADED_KEYS: usize = 256;
+/// How often one read has keys loaded, before it reads the disk by itself. A large collection takes
+/// two loads.
+const MAX_LOADS: usize = 4;
 
 const LAPSED: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Compacted,
@@ -109,6 +115,36 @@ impl Reader {
         hits + misses
     }
 
+    /// Returns whether the first key of a read has to be looked up on disk.
+    pub(super) fn has_cold_key(&self, request: &Request) -> bool {
+        let state = self.replica.state();
+        let view = state.store.view().non_blocking();
+        request.present_keys().next().is_some_and(|key| view.alive_as_stored(key).is_err())
+    }
+
+    /// Loads those of the leading keys that are not in RAM, and a key that a read has `missed`.
+    /// Returns whether there were any.
+    pub(super) async fn load<'k>(
+        &self,
+        keys: impl Iterator<Item = Key<'k>>,
+        missed: Option<OwnedKey>,
+    ) -> bool {
+        let (keys, missed) = {
+            let state = self.replica.state();
+            let view = state.store.view();
+            let keys = keys.take(LOADED_KEYS).filter(|&key| view.lacks(key).is_some());
+            (
+                Vec::from_iter(keys.map(OwnedKey::from)),
+                missed.filter(|it| view.lacks(it.as_key()).is_some()),
+            )
+        };
+        let is_needed = !keys.is_empty() || missed.is_some();
+        if is_needed {
+            self.replica.load(keys, missed).await;
+        }
+        is_needed
+    }
+
     /// Reads on the fastest tier that can answer, so it never returns [`Pause::Slow`]. `gc_pin` is
     /// the pin that keeps a [`Moment::At`] readable.
     pub(super) async fn read(
@@ -130,8 +166,15 @@ impl Reader {
         let state = self.replica.state();
         let is_pinned =
             gc_pin.is_some_and(|gc_pin| gc_pin.is_on(&state.store) && !gc_pin.has_lapsed());
-        let mut answer =
-            evaluate(request, &state, &state.store.view().non_blocking(), moment, is_pinned);
+        let try_ram =
+            || evaluate(request, &state, &state.store.view().non_blocking(), moment, is_pinned);
+        let (mut answer, mut loads) = (try_ram(), 0);
+        while let Err(Pause::Cold(key)) = answer {
+            loads += 1;
+            let has_loaded =
+                loads <= MAX_LOADS && self.load(request.present_keys(), Some(key)).await;
+            answer = if has_loaded { try_ram() } else { Err(Pause::Slow(SlowTier::Disk)) };
+        }
         if !matches!(answer, Err(Pause::Slow(_))) {
             return answer;
         }

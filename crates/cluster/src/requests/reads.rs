@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use asofkv_commands::{Author, Moment, Pause, Refusal, RefusalKind, Reply, Request};
 use asofkv_replication::{Group, WriteOutcome};
-use asofkv_store::{Db, Timestamp};
+use asofkv_store::{Db, Key, Timestamp};
 use tokio::time::{sleep, timeout};
 
 use super::executor::Executor;
@@ -99,6 +99,12 @@ impl<'a> Reads<'a> {
         self.executor.reader.get_quickly(author, db, names, clock, answer)
     }
 
+    /// Loads those of the leading keys that are not in RAM, if the present has been confirmed.
+    /// Returns whether there were any.
+    pub async fn load<'k>(&self, keys: impl Iterator<Item = Key<'k>>) -> bool {
+        matches!(self.moment, Moment::Now(_)) && self.executor.reader.load(keys, None).await
+    }
+
     pub async fn read(&mut self, request: &Request) -> Reply {
         self.try_read(request).await.unwrap_or_else(Reply::from)
     }
@@ -143,7 +149,7 @@ impl<'a> Reads<'a> {
                     self.executor.health.report(&cause.into());
                     return Err(BROKEN);
                 }
-                (Err(Pause::Slow(_)), ..) => {
+                (Err(Pause::Slow(_) | Pause::Cold(_)), ..) => {
                     unreachable!("a slow read is run again where it may block")
                 }
             }

@@ -8,6 +8,8 @@ use crate::{Refusal, Reply, limits};
 
 /// A read that visits more members than this moves off the network thread.
 const QUICK_MEMBERS: usize = 512;
+/// A write that visits more than this is too slow for the proposer.
+const QUICK_MEMBERS_IN_WRITE: usize = 20_000;
 
 impl Context<'_> {
     /// The live version, which must be of this type.
@@ -39,7 +41,7 @@ impl Context<'_> {
     pub fn members_of(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection, Stop> {
         match self.unapplied_members(key) {
             Some(members) => Ok(members.clone()),
-            None => Ok(self.view()?.members(key, version)?),
+            None => self.stored(key, self.view()?.members(key, version)),
         }
     }
 
@@ -49,7 +51,9 @@ impl Context<'_> {
         let Some(version) = self.get_of_kind(name, kind)? else { return Ok(None) };
         match self.unapplied_members(self.key(name)) {
             Some(members) => Ok(members.get(member).cloned()),
-            None => Ok(self.view()?.member(self.key(name), &version, member)?),
+            None => {
+                self.stored(self.key(name), self.view()?.member(self.key(name), &version, member))
+            }
         }
     }
 
@@ -78,7 +82,7 @@ impl Context<'_> {
 
     /// Call this before visiting this many members. A long read then moves off the network thread.
     pub fn before_visiting(&self, members: usize) -> Result<(), Stop> {
-        if members > QUICK_MEMBERS {
+        if members > if self.is_writing() { QUICK_MEMBERS_IN_WRITE } else { QUICK_MEMBERS } {
             self.view()?.allow_slow_work()?;
         }
         Ok(())

@@ -1,10 +1,12 @@
 //! Reads and writes of single keys.
 
-use asofkv_store::{Collection, Key, LastWrite, Timestamp, Version, VersionNumber};
+use asofkv_store::{
+    Collection, Error, Key, LastWrite, SlowTier, Timestamp, Version, VersionNumber,
+};
 use bytes::Bytes;
 
 use super::write_set::Before;
-use super::{Change, Context, Stop};
+use super::{Change, Clock, Context, Pause, Stop};
 use crate::{Message, Refusal, limits};
 
 impl Context<'_> {
@@ -20,7 +22,7 @@ impl Context<'_> {
             None if self.write_set.is_flushed(key.db) => None,
             None => match self.pending.newest(key) {
                 Some(version) => Some(version.borrowed()),
-                None => self.present.alive(key)?,
+                None => self.stored(key, self.present.alive(key))?,
             },
         };
         match newest {
@@ -29,6 +31,17 @@ impl Context<'_> {
             }
             alive => Ok(alive),
         }
+    }
+
+    /// Passes on what the store says about a key. If the present has to be read from the disk, the
+    /// error names the key, so that the caller can load it.
+    #[inline]
+    pub(super) fn stored<T>(&self, key: Key<'_>, read: Result<T, Error>) -> Result<T, Stop> {
+        read.map_err(|error| match (error, self.clock) {
+            (error, Clock::Past(_)) => error.into(),
+            (Error::WouldBlock(SlowTier::Disk), _) => Pause::Cold(key.into()).into(),
+            (error, _) => error.into(),
+        })
     }
 
     /// The members of a live collection whose newest version is not yet in the store.
@@ -74,11 +87,11 @@ impl Context<'_> {
     fn before(&self, key: Key<'_>) -> Result<Before, Stop> {
         let newest = match self.pending.newest(key) {
             Some(version) => Some(version.borrowed()),
-            None => self.present.alive(key)?,
+            None => self.stored(key, self.present.alive(key))?,
         };
         let last = match &newest {
             Some(version) => Some(version.into()),
-            None => self.present.last_write(key)?,
+            None => self.stored(key, self.present.last_write(key))?,
         };
         // A version number continues only from a version that the watermark leaves visible. What
         // garbage collection has deleted so far differs between nodes, so it must not matter.
@@ -100,10 +113,10 @@ impl Context<'_> {
         let now = self.now()?;
         let last = match self.pending.newest(key) {
             Some(version) => Some(version.into()),
-            None => self.present.last_write(key)?,
+            None => self.stored(key, self.present.last_write(key))?,
         };
         let Some(last) = last else {
-            return Ok(self.present.may_have_collected_since(key, since)?);
+            return self.stored(key, self.present.may_have_collected_since(key, since));
         };
         let died_since = since < last.dies_at && last.dies_at <= now;
         if died_since {

@@ -28,10 +28,10 @@ use asofkv_store::{Db, Key, Timestamp, Version, View};
 use bytes::Bytes;
 
 pub use self::edit::Edit;
-pub use self::outcome::Outcome;
+pub use self::outcome::{NewVersion, Outcome};
 pub use self::past::in_the_future;
 pub use self::pending::Pending;
-pub use self::stop::{Answer, Pause, Stop};
+pub use self::stop::{Answer, Obstacle, Pause, Stop};
 pub use self::write_set::Change;
 use self::write_set::WriteSet;
 use crate::acl::{Rights, Scope, User};
@@ -166,10 +166,11 @@ impl<'a> Context<'a> {
         result
     }
 
-    /// Stops the request unless all earlier effects are applied. It is for a barrier command that
-    /// could not be seen in advance, such as one that a script calls.
+    /// Stops the request unless all earlier effects are applied, and it may wait for the disk. It is
+    /// for a barrier command that could not be seen in advance, such as one that a script calls.
     pub fn require_barrier(&self) -> Result<(), Stop> {
-        if self.pending.is_empty() { Ok(()) } else { Err(Stop::NeedsBarrier) }
+        let may_wait = !self.is_writing() || self.present.allow_slow_work().is_ok();
+        if self.pending.is_empty() && may_wait { Ok(()) } else { Err(Stop::NeedsBarrier) }
     }
 
     pub fn require(&self, needed: Rights, scope: Scope<'_>) -> Result<(), Stop> {

@@ -1,6 +1,6 @@
 //! The result of evaluating a write: its reply, and the effects that go into the Raft log.
 
-use asofkv_store::{Collection, Db, OwnedKey, Version};
+use asofkv_store::{Collection, Db, Effect, Mutation, OwnedKey, Put, Timestamp, Version};
 
 use crate::{Message, Refusal, Reply, Settings};
 
@@ -8,7 +8,7 @@ use crate::{Message, Refusal, Reply, Settings};
 #[derive(Debug)]
 pub struct Outcome {
     pub reply: Reply,
-    pub versions: Vec<(OwnedKey, Version<'static>)>,
+    pub versions: Vec<NewVersion>,
     /// The complete members of each new version that is a collection.
     pub collections: Vec<(OwnedKey, Collection)>,
     /// Databases to flush, each with the tombstone for its keys.
@@ -19,6 +19,17 @@ pub struct Outcome {
     /// Like [`Request::adds_data`](crate::Request::adds_data), but it also covers the commands that
     /// scripts called.
     pub adds_data: bool,
+    /// The memory that the largest of the collections takes.
+    pub largest_collection_bytes: usize,
+}
+
+/// A version that a write has made, with what else a store needs in order to apply it.
+#[derive(Debug)]
+pub struct NewVersion {
+    pub key: OwnedKey,
+    pub version: Version<'static>,
+    /// The end of life of the key's previous version, or zero if the key was not alive.
+    pub previous_end: Timestamp,
 }
 
 impl Outcome {
@@ -28,16 +39,37 @@ impl Outcome {
 
     pub(crate) fn only(reply: Reply) -> Self {
         let (versions, collections, flushes, messages) = Default::default();
-        Self { reply, versions, collections, flushes, settings: None, messages, adds_data: false }
+        Self {
+            reply,
+            versions,
+            collections,
+            flushes,
+            settings: None,
+            messages,
+            adds_data: false,
+            largest_collection_bytes: 0,
+        }
+    }
+
+    /// The changes to the keys, for a caller that applies them to a store itself.
+    pub fn mutations(&self) -> Vec<Mutation<'_>> {
+        let puts = self.versions.iter().map(|new| {
+            let mut put = Put::new(new.key.as_key(), new.version.borrowed());
+            put.previous_end = Some(new.previous_end);
+            Mutation::Put(put)
+        });
+        let flushes = self.flushes.iter().map(|(db, it)| Effect::Flush(*db, it.borrowed()).into());
+        puts.chain(flushes).collect()
     }
 
     /// Whether the write only removes data, and so puts no client's value in the log.
     pub fn only_removes(&self) -> bool {
-        let removes = |(key, version): &(OwnedKey, Version<'_>)| match version.collection_header() {
-            _ if key.as_key().db == Db::SYSTEM => true,
-            Some(header) => header.changes().all(|change| change.is_removal),
-            None => version.is_tombstone(),
-        };
+        let removes =
+            |NewVersion { key, version, .. }: &NewVersion| match version.collection_header() {
+                _ if key.as_key().db == Db::SYSTEM => true,
+                Some(header) => header.changes().all(|change| change.is_removal),
+                None => version.is_tombstone(),
+            };
         self.messages.is_empty() && self.versions.iter().all(removes)
     }
 }

@@ -1,6 +1,6 @@
 //! Scans and counts the keys of a whole database, including the request's own writes.
 
-use asofkv_store::{OwnedKey, Page, ScanPosition};
+use asofkv_store::{LiveKey, LivePage, ScanPosition};
 
 use super::{Context, Stop};
 use crate::acl::Scope;
@@ -8,23 +8,31 @@ use crate::acl::Scope;
 impl Context<'_> {
     /// One step of a scan of the selected database. It returns only live keys that start with
     /// `prefix`.
-    pub fn scan(&self, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<Page, Stop> {
+    pub fn scan(&self, prefix: &[u8], from: ScanPosition, limit: usize) -> Result<LivePage, Stop> {
         self.require(self.reading, Scope::Under(prefix))?;
-        let Page { keys: stored, next } = self.view()?.scan(self.db, prefix, from, limit)?;
-        let stored = stored.iter().filter(|key| self.write_set.get(key.as_key()).is_none());
-        let written = self.write_set.in_db(self.db).map(|(key, _)| key).filter(|key| {
+        let LivePage { keys: stored, next } =
+            self.view()?.scan_alive(self.db, prefix, from, limit)?;
+        let is_unwritten = |it: &LiveKey| {
+            !self.write_set.is_flushed(self.db) && self.write_set.get(it.key.as_key()).is_none()
+        };
+        let written = self.write_set.in_db(self.db).filter_map(|(key, write)| {
             let position = ScanPosition::of(key.as_key().name);
-            key.as_key().name.starts_with(prefix)
-                && from <= position
-                && next.is_none_or(|next| position < next)
+            let is_in_page = from <= position && next.is_none_or(|next| position < next);
+            let kind = write
+                .version
+                .kind()
+                .filter(|_| is_in_page && key.as_key().name.starts_with(prefix))?;
+            Some(LiveKey { key: key.clone(), kind, end_of_life: write.version.end_of_life() })
         });
-        let mut keys: Vec<OwnedKey> = Vec::new();
-        for key in stored.chain(written) {
-            if self.get_key(key.as_key())?.is_some() {
-                keys.push(key.clone());
+        let (now, mut keys) = (self.now()?, Vec::new());
+        for key in stored.into_iter().filter(is_unwritten).chain(written) {
+            if key.end_of_life > now {
+                keys.push(key);
+            } else {
+                self.require_log_time(key.end_of_life)?;
             }
         }
-        Ok(Page { keys, next })
+        Ok(LivePage { keys, next })
     }
 
     /// How many keys of the selected database are alive now.

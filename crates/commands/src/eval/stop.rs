@@ -1,6 +1,6 @@
 //! The ways in which a command can end without its ordinary reply.
 
-use asofkv_store::{Error, SlowTier, Timestamp};
+use asofkv_store::{Error, OwnedKey, SlowTier, Timestamp};
 
 use crate::time::format_time;
 use crate::{Refusal, RefusalKind, Reply};
@@ -28,8 +28,22 @@ pub enum Pause {
     Until(Timestamp),
     /// The read needs this storage tier, so it must run on a thread that may block.
     Slow(SlowTier),
+    /// The read needs the present state of this key from the disk. It can be tried again once the
+    /// key has been loaded, or be treated as [`Pause::Slow`].
+    Cold(OwnedKey),
     /// The store is broken.
     Failed(asofkv_store::Error),
+}
+
+/// Why a write has no outcome yet. Its evaluation has changed nothing.
+#[derive(Debug)]
+pub enum Obstacle {
+    /// It is a barrier. Evaluate it again once nothing is pending, on a view that may block.
+    Barrier,
+    /// It needs this key from the disk, and the view may not block.
+    Cold(OwnedKey),
+    /// It needs other slow work, and the view may not block.
+    Slow,
 }
 
 impl From<Refusal> for Stop {

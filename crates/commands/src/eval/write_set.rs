@@ -8,7 +8,7 @@ use asofkv_store::{Version, VersionNumber};
 use indexmap::IndexMap;
 
 use super::Edit;
-use crate::{Author, Message, Outcome, Reply};
+use crate::{Author, Message, NewVersion, Outcome, Reply};
 
 /// The state of a key before the request.
 #[derive(Clone, Copy)]
@@ -17,6 +17,13 @@ pub struct Before {
     /// It is `None` unless the key was alive.
     pub created_at: Option<Timestamp>,
     pub deadline: Option<Deadline>,
+}
+
+impl Before {
+    fn end_of_life(self) -> Timestamp {
+        let if_alive = self.deadline.map_or(Timestamp::NEVER, Deadline::timestamp);
+        if self.created_at.is_some() { if_alive } else { Timestamp::ZERO }
+    }
 }
 
 pub enum Change<'a> {
@@ -159,9 +166,18 @@ impl<'a> WriteSet<'a> {
                     Version::new(self.time, Fields { op, value: Some(&value), ..version.fields() });
                 collections.push((key.clone(), Collection::clone(&edit)));
             }
-            versions.push((key, version));
+            versions.push(NewVersion { key, version, previous_end: before.end_of_life() });
         }
-        Outcome { versions, collections, flushes, messages: self.messages, ..Outcome::only(reply) }
+        let largest = collections.iter().map(|(_, members)| members.ram_bytes()).max();
+        let (messages, largest_collection_bytes) = (self.messages, largest.unwrap_or(0));
+        Outcome {
+            versions,
+            collections,
+            flushes,
+            messages,
+            largest_collection_bytes,
+            ..Outcome::only(reply)
+        }
     }
 
     fn version(&self, fields: Fields<'_>) -> Version<'static> {

@@ -48,7 +48,7 @@ pub fn count(cx: &Context<'_>, query: &Activity) -> Result<ActivityPage, Stop> {
     let mut requests: Vec<(Timestamp, Vec<u8>, u64)> = Vec::new();
     let mut counts: BTreeMap<Vec<u8>, BTreeMap<u64, u64>> = BTreeMap::new();
     let (mut events, mut last, mut next, mut failure) = (0, Timestamp::ZERO, None, Ok(()));
-    view.events(Keys::Under(prefix), after.max(from).max(watermark), |event| {
+    view.events_in(cx.db, Keys::Under(prefix), (after.max(from).max(watermark), 0), |event| {
         let is_full = counts.len() >= PAGE_WRITERS
             || requests.len() >= PAGE_REQUESTS
             || events >= PAGE_EVENTS;

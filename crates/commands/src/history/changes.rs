@@ -119,9 +119,9 @@ impl Page<'_> {
             Keys::Under(prefix) => Scope::Under(prefix),
         };
         cx.require(cx.reading, scope)?;
-        let (mut at, mut next, mut failure) = (Position { skip: 0, ..start }, None, None);
+        let (mut at, mut next, mut failure) = (start, None, None);
         let (mut bytes, mut events) = (0, 0);
-        view.events(self.keys, start.after, |event| {
+        view.events_in(cx.db, self.keys, (start.after, start.skip), |event| {
             if event.time > at.after.next() {
                 at = Position { after: event.time.previous(), skip: 0 };
                 if bytes >= self.bytes || events >= PAGE_EVENTS {
@@ -133,20 +133,18 @@ impl Page<'_> {
             if event.key.db != cx.db || !self.keys.includes(event.key.name) {
                 return Continue(());
             }
-            if at.after > start.after || at.skip >= start.skip {
-                match self.item(view, &event) {
-                    Ok(Some(_)) if items.len() >= self.limit || bytes >= 2 * self.bytes => {
-                        next = Some(at);
-                        return Break(());
-                    }
-                    Ok(item) => item.into_iter().for_each(|(item, size)| {
-                        items.push(item);
-                        bytes += size;
-                    }),
-                    Err(error) => {
-                        failure = Some(error);
-                        return Break(());
-                    }
+            match self.item(view, &event) {
+                Ok(Some(_)) if items.len() >= self.limit || bytes >= 2 * self.bytes => {
+                    next = Some(at);
+                    return Break(());
+                }
+                Ok(item) => item.into_iter().for_each(|(item, size)| {
+                    items.push(item);
+                    bytes += size;
+                }),
+                Err(error) => {
+                    failure = Some(error);
+                    return Break(());
                 }
             }
             at.skip += 1;

@@ -6,7 +6,7 @@ use asofkv_store::{Key, Timestamp, Version, View};
 
 use crate::eval::{Answer, Clock, Context, Sources, Stop, Usage};
 use crate::redis::run::{permit, run};
-use crate::{Body, Moment, Outcome, Pause, Pending, Reply, Request, Settings};
+use crate::{Body, Moment, Obstacle, Outcome, Pause, Pending, Reply, Request, Settings};
 
 /// Answers a request that does not write.
 pub fn read(
@@ -52,29 +52,27 @@ pub fn plain_get<'v>(
 }
 
 /// Evaluates a request under the timestamp `stamp`, which must be later than everything in `view`
-/// and `pending`. The view must be allowed to block, and must have the archive if the store uses
-/// one.
-///
-/// Returns `None` if the request turns out to be a barrier. The caller must then evaluate it again
-/// once nothing is pending.
+/// and `pending`. The view must have the archive if the store uses one.
 pub fn write(
     request: &Request,
     view: &View<'_>,
     pending: &dyn Pending,
     settings: &Settings,
     stamp: Timestamp,
-) -> Result<Option<Outcome>, asofkv_store::Error> {
+) -> Result<Result<Outcome, Obstacle>, asofkv_store::Error> {
     let usage = &Usage::default();
     let sources = Sources { present: view, latest: view, pending, settings, usage };
     let mut context = Context::new(sources, Clock::Writing(stamp), &request.author);
     match run_request(&mut context, request, settings) {
-        Ok(reply) => Ok(Some(Outcome {
+        Ok(reply) => Ok(Ok(Outcome {
             adds_data: context.has_grown,
             settings: if let Cow::Owned(changed) = context.settings { Some(changed) } else { None },
             ..context.write_set.into_outcome(reply)
         })),
-        Err(Stop::NeedsBarrier) => Ok(None),
-        Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(Some(Outcome::refused(refusal))),
+        Err(Stop::NeedsBarrier) => Ok(Err(Obstacle::Barrier)),
+        Err(Stop::Pause(Pause::Cold(key))) => Ok(Err(Obstacle::Cold(key))),
+        Err(Stop::Pause(Pause::Slow(_))) => Ok(Err(Obstacle::Slow)),
+        Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(Ok(Outcome::refused(refusal))),
         Err(Stop::Pause(Pause::Failed(error))) => Err(error),
         Err(Stop::Pause(pause)) => unreachable!("a write has its own time, yet it needs {pause:?}"),
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use asofkv_store::{Db, Key, OwnedKey, Timestamp};
 
 use crate::operations::{Query, Update};
-use crate::{Access, Author, Command, Features, Refusal};
+use crate::{Access, Author, Command, Features, Group, Refusal};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
@@ -77,6 +77,22 @@ impl Request {
             _ => self.commands().first()?,
         };
         Some(Key::new(command.db, command.keys().next()?))
+    }
+
+    /// The keys that the request names, except those of which it reads only the past. A script or a
+    /// pattern of `SORT` can use others too.
+    pub fn present_keys(&self) -> impl Iterator<Item = Key<'_>> {
+        let (txn, queried) = match &self.body {
+            Body::Query(db, query) => (None, query.present_key().map(|name| Key::new(*db, name))),
+            Body::Update(update) => (update.as_txn(), None),
+            _ => (None, None),
+        };
+        let commands = self.commands().iter().chain(txn.into_iter().flat_map(|txn| txn.commands()));
+        let of_the_present =
+            commands.filter(|it| it.spec.writes() || it.spec.group != Group::Temporal);
+        let named = of_the_present.flat_map(|it| it.keys().map(|name| Key::new(it.db, name)));
+        let watched = self.watches().iter().map(|watch| watch.key.as_key());
+        named.chain(watched).chain(txn.into_iter().flat_map(|txn| txn.keys())).chain(queried)
     }
 
     /// Whether the request may write, and so must be evaluated by the leader.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::*;
-use asofkv_store::{Db, Effect, Store, Timestamp};
+use asofkv_store::{Db, Effect, Store, StoreOptions, Timestamp};
 use bytes::Bytes;
 use tempfile::TempDir;
 
@@ -26,7 +26,9 @@ pub struct Bench {
 impl Bench {
     pub fn new() -> Self {
         let dir = TempDir::new().unwrap();
-        let store = Store::open(dir.path(), 64 << 20).unwrap();
+        let options = StoreOptions::new(64 << 20).with_resident_bytes(0);
+        let store = Store::open_with(dir.path(), options).unwrap();
+        store.allow_eviction();
         let author = Author { writer: "test".into(), ..Author::default() };
         Self {
             store,
@@ -70,13 +72,7 @@ impl Bench {
         let stamp = self.clock.max(self.store.time().next());
         let outcome =
             write(request, &self.store.view(), &(), &self.settings, stamp).unwrap().unwrap();
-        let puts = outcome
-            .versions
-            .iter()
-            .map(|(key, version)| Effect::Put(key.as_key(), version.borrowed()));
-        let flushes =
-            outcome.flushes.iter().map(|(db, version)| Effect::Flush(*db, version.borrowed()));
-        self.store.apply(stamp, puts.chain(flushes)).unwrap();
+        self.store.apply_mutations(stamp, outcome.mutations()).unwrap();
         self.settings = outcome.settings.unwrap_or(self.settings.clone());
 
         // A write's reply reaches its client by way of the log.
@@ -86,7 +82,7 @@ impl Bench {
         wire::version_1::typed_reply(request, reply)
     }
 
-    /// Leaves in RAM only the heads of live keys.
+    /// Moves everything out of RAM.
     pub fn demote(&self) {
         self.store.begin_write_behind().write(b"").unwrap();
         self.store.demote(Duration::ZERO).unwrap();

@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use asofkv_cluster::Outage;
 use asofkv_commands::{Body, Command, Reply, Request};
+use asofkv_store::Key;
 use bytes::{Bytes, BytesMut};
 
 use super::batch::COMMANDS;
@@ -63,12 +64,18 @@ impl ConnectionState<'_> {
         let mut names = Vec::with_capacity(count);
         let commands = std::iter::successors(split_get(&input), |(_, rest)| split_get(rest));
         names.extend(commands.map(|(name, _)| name));
-        let mut rest = &names[..];
+        let (mut rest, mut has_loaded) = (&names[..], false);
         while let Some(next) = rest.first() {
             let output = &mut socket.output;
             let answer = |value: Option<&[u8]>| encode_value(value, self.protocol, output);
             let answered = reads.get_quickly(&self.author, self.db, rest, answer);
-            if answered == 0 {
+            // A key that is still not at hand after it has been loaded takes the usual path.
+            has_loaded = answered == 0
+                && !has_loaded
+                && Box::pin(reads.load(rest.iter().map(|name| Key::new(self.db, name)))).await;
+            if has_loaded {
+                continue;
+            } else if answered == 0 {
                 let words = vec![Bytes::from_static(b"get"), input.slice_ref(next)];
                 let reply = match confirmed.clone().and_then(|()| Command::new(self.db, words)) {
                     Ok(get) => {

@@ -60,7 +60,13 @@ impl Drop for Completion {
 impl KeyLoader {
     pub fn new(env: &Env) -> Self {
         let lane = |max_threads, batch_keys, load| {
-            Arc::new(Lane { env: env.clone(), max_threads, batch_keys, load, queue: Mutex::default() })
+            Arc::new(Lane {
+                env: env.clone(),
+                max_threads,
+                batch_keys,
+                load,
+                queue: Mutex::default(),
+            })
         };
         Self {
             keys: lane(MAX_THREADS, BATCH_KEYS, Store::load),
@@ -92,7 +98,8 @@ impl Lane {
         let mut queue = self.queue.lock();
         queue.loads.extend(loads);
         let keys_each = if queue.time_per_key > SLOW_KEY { 1 } else { self.batch_keys };
-        let wanted = queue.loads.len().div_ceil(keys_each) + usize::from(keys_each == 1) * queue.threads;
+        let wanted =
+            queue.loads.len().div_ceil(keys_each) + usize::from(keys_each == 1) * queue.threads;
         let more = wanted.min(self.max_threads).saturating_sub(queue.threads);
         queue.threads += more;
         drop(queue);
@@ -104,7 +111,8 @@ impl Lane {
     fn work(&self) {
         let mut time_per_key = None;
         while let Some(batch) = self.next_batch(time_per_key) {
-            let (began, keys) = (self.env.now(), Vec::from_iter(batch.iter().map(|it| it.key.as_key())));
+            let (began, keys) =
+                (self.env.now(), Vec::from_iter(batch.iter().map(|it| it.key.as_key())));
             let load = std::panic::AssertUnwindSafe(|| (self.load)(&batch[0].store, &keys));
             drop(std::panic::catch_unwind(load));
             time_per_key = Some(self.env.since(began) / keys.len() as u32);

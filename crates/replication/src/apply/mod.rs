@@ -4,6 +4,7 @@
 //! the membership, the settings and the sessions.
 
 mod applied_state;
+mod loader;
 mod maintenance;
 mod members;
 
@@ -12,15 +13,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use asofkv_commands::Settings;
+use asofkv_commands::{Feature, Settings};
 use asofkv_proto::internal as pb;
-use asofkv_store::{Db, Effect, Key, Store, StoreOptions, Timestamp, Version};
+use asofkv_store::{Db, Effect, Key, Lack, Mutation, OwnedKey, Put, Store, StoreOptions};
+use asofkv_store::{Timestamp, Version};
 use openraft::EntryPayload;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, oneshot, watch};
 
 pub use self::applied_state::AppliedState;
+use self::loader::KeyLoader;
 pub use self::members::Members;
 use crate::environment::Env;
 use crate::error::{Error, Result};
@@ -42,6 +45,7 @@ pub struct Replica {
     write_behind_due: watch::Sender<bool>,
     wrote_behind: Notify,
     is_replaying: AtomicBool,
+    loader: KeyLoader,
 }
 
 /// The state that a command reads. It is replaced when a snapshot is installed, and when the
@@ -93,6 +97,7 @@ impl Replica {
             write_behind_due: Default::default(),
             wrote_behind: Notify::new(),
             is_replaying: AtomicBool::new(true),
+            loader: KeyLoader::new(&config.env),
             config,
         }
     }
@@ -126,6 +131,28 @@ impl Replica {
         self.config.env.run_blocking(move || Ok(work(&store)?)).await
     }
 
+    /// Starts to load cold keys into RAM, and calls `done` afterwards. `missed` is a key without
+    /// which a request could not go on, so its members are loaded however many there are.
+    pub(crate) fn start_loading(
+        &self,
+        mut keys: Vec<OwnedKey>,
+        missed: Option<OwnedKey>,
+        done: impl FnOnce() + Send + Sync + 'static,
+    ) {
+        let store = &self.state().store;
+        let is_large = |key: &OwnedKey| store.view().lacks(key.as_key()) == Some(Lack::ManyMembers);
+        let large = missed.clone().filter(is_large);
+        keys.extend(missed.filter(|missed| large.is_none() && !keys.contains(missed)));
+        self.loader.start(store, keys, large, done);
+    }
+
+    /// Like [`Replica::start_loading`], but waits.
+    pub async fn load(&self, keys: Vec<OwnedKey>, missed: Option<OwnedKey>) {
+        let (done, loaded) = oneshot::channel::<()>();
+        self.start_loading(keys, missed, move || drop(done));
+        let _ = loaded.await;
+    }
+
     /// Waits until apply has made enough progress to satisfy `far_enough`.
     pub async fn reached(&self, far_enough: impl Fn(&Progress) -> bool) {
         if !far_enough(&self.progress()) {
@@ -154,7 +181,7 @@ impl Replica {
             }
             EntryPayload::Normal(Proposal::RequireFeatures(features)) => {
                 applied_state.settings.features = applied_state.settings.features.union(features);
-                self.publish(store.clone(), &applied_state);
+                self.config.env.run_in_place(|| self.publish(store.clone(), &applied_state));
             }
             EntryPayload::Normal(Proposal::Batch(encoded)) => {
                 let is_large = encoded.len() > 2 * BATCH_BYTES;
@@ -195,18 +222,20 @@ impl Replica {
             .collect();
         let mut effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
         if !batch.watermarks.is_empty() {
-            effects.push(Effect::Watermarks(Wire::from_wire(batch.watermarks)?));
+            effects.push(Effect::Watermarks(Wire::from_wire(batch.watermarks)?).into());
         }
-        effects.extend(Option::from_wire(batch.added_segment)?.map(Effect::AddSegment));
+        effects.extend(
+            Option::from_wire(batch.added_segment)?.map(|it| Effect::AddSegment(it).into()),
+        );
         for id in batch.removed_segments {
-            effects.push(Effect::RemoveSegment(Wire::from_wire(id)?));
+            effects.push(Effect::RemoveSegment(Wire::from_wire(id)?).into());
         }
         if let Some(settings) = batch.settings {
             let features = applied_state.settings.features;
             applied_state.settings = Settings { features, ..Settings::from_wire(settings)? };
             self.publish(store.clone(), applied_state);
         }
-        store.apply(time, effects)?;
+        store.apply_mutations(time, effects)?;
         self.config.observer.applied(&batch.effects, &batch.messages);
         applied_state.sessions.record(time, batch.cached_replies);
         applied_state.last_batch = batch.id;
@@ -250,6 +279,10 @@ async fn discard(ReplicaConfig { env, dir, .. }: ReplicaConfig, store: Arc<Store
 
 impl State {
     fn of(store: Arc<Store>, applied_state: &AppliedState, dir: &dyn StoreDirectory) -> Self {
+        // Every node passes here at the same log entry, and from then on orders events alike.
+        if applied_state.settings.features.has(Feature::ColdKeys) {
+            store.allow_eviction();
+        }
         let cluster_id = dir.cluster_id().unwrap_or(0);
         Self {
             store,
@@ -265,12 +298,21 @@ impl Progress {
     }
 }
 
-fn decode_effect(effect: &pb::Effect) -> Result<Effect<'_>> {
+fn decode_effect(effect: &pb::Effect) -> Result<Mutation<'_>> {
     let db = Db::decode(effect.db)?;
     let version = Version::decode(Timestamp(effect.timestamp), &effect.record)?;
     match pb::effect::Kind::try_from(effect.kind) {
-        Ok(pb::effect::Kind::Put) => Ok(Effect::Put(Key::new(db, &effect.key), version)),
-        Ok(pb::effect::Kind::Flush) => Ok(Effect::Flush(db, version)),
+        Ok(pb::effect::Kind::Put) => {
+            let mut put = Put::new(Key::new(db, &effect.key), version);
+            put.previous_end = match (effect.previous(), effect.previous_deadline) {
+                (pb::effect::Previous::Unknown, _) => None,
+                (pb::effect::Previous::Dead, _) => Some(Timestamp::ZERO),
+                (pb::effect::Previous::Alive, 0) => Some(Timestamp::NEVER),
+                (pb::effect::Previous::Alive, deadline) => Some(Timestamp(deadline)),
+            };
+            Ok(Mutation::Put(put))
+        }
+        Ok(pb::effect::Kind::Flush) => Ok(Effect::Flush(db, version).into()),
         Err(_) => Err(Error::Damaged("a log entry has an unknown effect".to_owned())),
     }
 }

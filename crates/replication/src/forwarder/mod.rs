@@ -165,9 +165,10 @@ impl SessionTask {
         }
     }
 
-    /// Waits for one event: either a new batch arrives and is queued, or the oldest one times out.
+    /// Waits for one event: a batch arrives or ends its pause, and is queued, or the oldest one
+    /// times out.
     async fn admit_or_expire(&mut self) {
-        let deadline = self.queue.oldest_deadline();
+        let (deadline, pause_end) = (self.queue.oldest_deadline(), self.queue.next_pause_end());
         tokio::select! {
             biased;
             () = self.env.sleep_until(deadline.unwrap_or_else(|| self.env.now())), if deadline.is_some() => {
@@ -175,6 +176,9 @@ impl SessionTask {
                 if self.queue.oldest_deadline() == deadline {
                     self.queue.give_up_oldest();
                 }
+            }
+            () = self.env.sleep_until(pause_end.unwrap_or_else(|| self.env.now())), if pause_end.is_some() => {
+                self.queue.resume(self.env.now());
             }
             Some(pending) = self.arrivals.recv() => self.queue.push(pending),
             else => std::future::pending().await,

@@ -20,6 +20,12 @@ use crate::sessions::{DEFERRED, ForwardedBatch, RequestBatch};
 /// last replies are larger than this, it sends a tick to acknowledge them at once.
 const IDLE_REPLY_BYTES: usize = 64 << 10;
 
+/// A batch that is deferred again, without any progress, is waiting for something slow. It is sent
+/// again only after a pause, which doubles up to this.
+const LONGEST_PAUSE: Duration = Duration::from_millis(32);
+/// Sending a large batch takes time too, so each of its bytes adds this much to the pause.
+const PAUSE_PER_BYTE: Duration = Duration::from_nanos(20);
+
 /// A batch of requests that has not been answered in full.
 pub struct PendingBatch {
     batch: RequestBatch,
@@ -30,6 +36,8 @@ pub struct PendingBatch {
     results: Vec<WriteOutcome>,
     /// How many of the results are from before the batch was last deferred.
     earlier_results: usize,
+    /// How often the batch has been deferred since it last got a result.
+    deferrals: u32,
     reply_bytes: usize,
     done: oneshot::Sender<Vec<WriteOutcome>>,
 }
@@ -58,6 +66,7 @@ impl PendingBatch {
                 arrival: now,
                 results,
                 earlier_results: 0,
+                deferrals: 0,
                 reply_bytes: 0,
                 done,
             },
@@ -77,6 +86,11 @@ impl PendingBatch {
         self.batch.first_sequence + (self.results.len() - self.earlier_results) as u64
     }
 
+    fn pause_before_sending(&self) -> Option<Duration> {
+        let doubled = Duration::from_millis(1 << self.deferrals.checked_sub(2)?.min(10));
+        Some(doubled.min(LONGEST_PAUSE) + PAUSE_PER_BYTE * self.bytes as u32)
+    }
+
     /// Returns the unanswered requests as a batch that has never been sent.
     fn rest(self, now: Instant) -> Self {
         let requests = &self.batch.requests[self.results.len() - self.earlier_results..];
@@ -89,6 +103,11 @@ impl PendingBatch {
                 ..self.batch
             },
             arrival: now,
+            deferrals: if self.results.len() > self.earlier_results {
+                0
+            } else {
+                self.deferrals + 1
+            },
             earlier_results: self.results.len(),
             ..self
         }
@@ -100,6 +119,8 @@ impl PendingBatch {
 pub struct Queue {
     quorum_wait: Duration,
     batches: VecDeque<PendingBatch>,
+    /// Deferred batches that have no numbers yet, each with the time at which it gets them.
+    paused: Vec<(Instant, PendingBatch)>,
     next_sequence: u64,
     /// In a client's own session, the client says what is acknowledged, because it may ask again
     /// for a reply that this node has already passed on.
@@ -126,6 +147,17 @@ impl Queue {
         }
         self.next_sequence = pending.batch.end();
         self.batches.push_back(pending);
+    }
+
+    pub fn next_pause_end(&self) -> Option<Instant> {
+        self.paused.iter().map(|(end, _)| *end).min()
+    }
+
+    /// Queues the deferred batches whose pause has ended.
+    pub fn resume(&mut self, now: Instant) {
+        let due: Vec<_> = self.paused.extract_if(.., |(end, _)| *end <= now).collect();
+        due.into_iter()
+            .for_each(|(_, pending)| self.push(PendingBatch { arrival: now, ..pending }));
     }
 
     pub fn oldest_deadline(&self) -> Option<Instant> {
@@ -185,7 +217,11 @@ impl Queue {
                 };
                 self.resolve_oldest(WriteOutcome::Applied(timestamp, reply));
             } else if let Some(deferred) = self.pop_oldest() {
-                self.push(deferred.rest(now));
+                let rest = deferred.rest(now);
+                match rest.pause_before_sending() {
+                    Some(pause) => self.paused.push((now + pause, rest)),
+                    None => self.push(rest),
+                }
             }
         }
         self.note_progress(Some(now));
@@ -310,6 +346,23 @@ mod tests {
         queue.take_replies(&cached(3, 3), now()).unwrap();
         assert_eq!(other(), [applied(3)]);
         assert_eq!(slow(), [applied(0), applied(4), applied(5)]);
+    }
+
+    #[test]
+    fn a_batch_that_is_deferred_again_and_again_pauses_before_it_is_sent() {
+        let (mut queue, now) = (Queue::default(), now());
+        let waiting = push(&mut queue, 1);
+        for sequence in 0..2 {
+            assert!(queue.can_send());
+            queue.next_to_forward(1, Timestamp::ZERO);
+            queue.take_replies(&deferring_replies(sequence, 1, 0), now).unwrap();
+        }
+        queue.resume(now);
+        assert!(!queue.can_send());
+        queue.resume(queue.next_pause_end().unwrap());
+        queue.next_to_forward(1, Timestamp::ZERO);
+        queue.take_replies(&cached(2, 1), now).unwrap();
+        assert_eq!(waiting(), [applied(2)]);
     }
 
     #[test]

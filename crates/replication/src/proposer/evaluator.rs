@@ -7,20 +7,25 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_commands::wire::{self, Encoding};
-use asofkv_commands::{Outcome, Pending, Refusal, Reply, Request, limits};
-use asofkv_store::{Collection, Key, PREFETCH_KEYS, Timestamp, Version, View, Watermarks};
+use asofkv_commands::{
+    Feature, Features, Obstacle, Outcome, Pending, Refusal, Reply, Request, limits,
+};
+use asofkv_store::{
+    Collection, Key, OwnedKey, PREFETCH_KEYS, Timestamp, Version, View, Watermarks,
+};
+use tokio::sync::Notify;
 
 use super::intake::Answer;
 use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
 use super::pending_entry::PendingEntry;
+use super::waiting::{PATIENCE, Prefetcher};
 use crate::apply::{Replica, State};
 use crate::environment::Env;
 use crate::error::Result;
 use crate::host::{Host, Shortage};
 use crate::limits::BATCH_BYTES;
 use crate::sessions::DEFERRED;
-use crate::wire::Forwarded;
 
 /// The limit on the replies to one request batch, which the client's node holds all at once. Past
 /// it, only replies of up to `SMALL_REPLY_BYTES` are allowed.
@@ -35,6 +40,9 @@ const BATCHING_TIME: Duration = Duration::from_millis(20);
 /// How long a transaction that reads archived history may hold up every other write.
 const ARCHIVE_WAIT: Duration = Duration::from_secs(1);
 
+/// Smaller collections fit on any node, so admission control is not asked about them.
+const SMALL_COLLECTION_BYTES: usize = 256 << 10;
+
 /// Builds the entries of one leader epoch.
 pub struct Evaluator {
     env: Env,
@@ -46,6 +54,9 @@ pub struct Evaluator {
     /// must not add an entry then, which would make it wait longer.
     is_draining: bool,
     pub jobs: Jobs,
+    prefetcher: Prefetcher,
+    /// When a job that is set aside will have kept others waiting for long enough to be deferred.
+    patience_ends: Option<Instant>,
     /// The next unused sequence number of each session that has been seen in this epoch.
     next_sequences: HashMap<u64, u64>,
     last_timestamp: Timestamp,
@@ -71,6 +82,23 @@ impl Turn {
             || entry.bytes() - self.entry_bytes > BATCH_BYTES / 2
             || now - self.began > BATCHING_TIME / 2
     }
+}
+
+/// What became of an attempt to evaluate a request.
+enum Evaluation {
+    Done(Outcome),
+    /// It must wait until the earlier effects have been applied.
+    NeedsDrain,
+    /// It must wait until this key has been loaded.
+    Cold(OwnedKey),
+}
+
+/// What the requests of one entry are evaluated on, besides the effects that are not applied yet.
+struct Snapshot<'a> {
+    state: &'a State,
+    blocking: View<'a>,
+    /// This is `None` until the cluster has the feature that lets a request wait.
+    non_blocking: Option<View<'a>>,
 }
 
 /// The effects that are not applied yet: those of the pending entry, on top of those in flight.
@@ -110,6 +138,8 @@ impl Evaluator {
             shortage: None,
             is_draining: false,
             jobs: Jobs::default(),
+            prefetcher: Prefetcher { replica: replica.clone(), wakeup: Arc::new(Notify::new()) },
+            patience_ends: None,
             next_sequences: HashMap::new(),
             last_timestamp: replica.progress().time,
             reply_buffer: Vec::new(),
@@ -125,13 +155,26 @@ impl Evaluator {
         self.last_timestamp
     }
 
+    /// Returns a future that ends when a job that was set aside should be looked at again.
+    pub fn wait_ends(&self) -> impl Future<Output = ()> + use<> {
+        let (env, wakeup, deadline) =
+            (self.env.clone(), self.prefetcher.wakeup.clone(), self.patience_ends);
+        async move {
+            match deadline {
+                Some(deadline) => _ = env.timeout_at(deadline, wakeup.notified()).await,
+                None => wakeup.notified().await,
+            }
+        }
+    }
+
     /// Evaluates waiting requests until an entry is full. Returns `None` if nothing can be
-    /// evaluated until more requests arrive or the entries in flight are applied.
+    /// evaluated until more requests arrive, a wait ends, or the entries in flight are applied.
     pub fn next_entry(
         &mut self,
         inbox: &mut Inbox,
         in_flight: &VecDeque<PendingEntry>,
     ) -> Result<Option<PendingEntry>> {
+        self.patience_ends = None;
         if in_flight.back().is_some_and(|last| last.is_barrier) {
             return Ok(None);
         }
@@ -145,26 +188,57 @@ impl Evaluator {
         if self.jobs.is_empty() {
             self.jobs.receive(inbox);
         }
-        let (mut entry, started) = (self.empty_entry(), self.env.now());
-        let (state, host) = (self.replica.state(), self.host.clone());
-        let archive = host.archive(started + ARCHIVE_WAIT);
-        let view = state.store.view().with_archive(&*archive);
-        if !std::mem::take(&mut self.is_draining) {
-            self.add_leader_tasks(&mut entry, in_flight, &state, &view);
+        let (state, host, started) = (self.replica.state(), self.host.clone(), self.env.now());
+        let (archive, features) = (host.archive(started + ARCHIVE_WAIT), state.settings.features);
+        let blocking = state.store.view().with_archive(&*archive);
+        let may_evict = features.has(Feature::ColdKeys);
+        let non_blocking = may_evict.then(|| blocking.rewind(blocking.time()).non_blocking());
+        let snapshot = Snapshot { state: &state, blocking, non_blocking };
+        if self.jobs.bring_back()
+            && let Some(view) = &snapshot.non_blocking
+        {
+            self.prefetcher.prefetch(self.jobs.iter_mut(), view);
         }
-        self.shortage = host.shortage(state.store.head_bytes());
-        let (mut turn, mut evaluated) = (Turn::begin(&entry, self.env.now()), 0usize);
+
+        let mut entry = self.empty_entry(features);
+        if !std::mem::take(&mut self.is_draining) {
+            self.add_leader_tasks(&mut entry, in_flight, &state, &snapshot.blocking);
+        }
+        self.shortage = host.shortage(if may_evict { 0 } else { state.store.head_bytes() });
+        let evaluated = self.fill(&mut entry, inbox, in_flight, &snapshot, started)?;
+        self.reply_buffer.clear();
+        self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
+        host.note_proposed(entry.bytes() as u64);
+        self.bytes_per_request =
+            entry.bytes().checked_div(evaluated).unwrap_or(self.bytes_per_request);
+        Ok((!entry.is_empty()).then_some(entry))
+    }
+
+    /// Adds requests to an entry that was `started` at some time. Returns how many it evaluated.
+    fn fill(
+        &mut self,
+        entry: &mut PendingEntry,
+        inbox: &mut Inbox,
+        in_flight: &VecDeque<PendingEntry>,
+        snapshot: &Snapshot<'_>,
+        started: Instant,
+    ) -> Result<usize> {
+        let (mut turn, mut evaluated) = (Turn::begin(entry, self.env.now()), 0usize);
         while let Some(mut job) = self.jobs.take(inbox) {
             let Some(request) = job.request() else {
-                turn = Turn::begin(&entry, self.env.now());
+                turn = Turn::begin(entry, self.env.now());
                 continue;
             };
             let next_sequence = self.next_sequence(&job);
             let is_new = next_sequence.is_some_and(|next| job.sequence >= next);
             #[cfg(feature = "planted-bugs")]
             let is_new = is_new || asofkv_planted::is_planted("no-deduplication");
+            if is_new && self.is_waiting(&job) {
+                self.step_aside(job, entry);
+                continue;
+            }
             let is_barrier = request.as_ref().is_ok_and(|request| request.is_barrier());
-            let unapplied = Unapplied { entry: &entry, in_flight };
+            let unapplied = Unapplied { entry, in_flight };
             if (is_barrier || !is_new) && !unapplied.is_empty() {
                 self.wait_for_drain(job);
                 break;
@@ -174,33 +248,35 @@ impl Evaluator {
                 if evaluated.is_multiple_of(PREFETCH_KEYS) {
                     let upcoming = job.remaining().iter().chain(self.jobs.requests());
                     let upcoming = upcoming.take(PREFETCH_KEYS).flatten();
-                    view.prefetch(upcoming.filter_map(Request::first_key));
+                    snapshot.blocking.prefetch(upcoming.filter_map(Request::first_key));
                 }
                 evaluated += 1;
                 let trace = request.as_ref().ok().and_then(|request| request.author.trace);
                 let span =
                     trace.and_then(|parent| self.replica.observer().start_span(parent, "propose"));
-                let outcome = self.evaluate(request, job.reply_bytes, &state, &view, &unapplied)?;
-                let Some(outcome) = outcome else {
+                match self.evaluate(&job, is_barrier, snapshot, &unapplied)? {
+                    Evaluation::Done(outcome) => {
+                        // A script may have flushed a database, which also makes a barrier.
+                        entry.is_barrier = is_barrier || !outcome.flushes.is_empty();
+                        entry.spans.extend(span);
+                        self.add_outcome(&mut job, outcome, entry);
+                    }
+                    Evaluation::Cold(key) => {
+                        self.load(&mut job, key, inbox, snapshot);
+                        self.step_aside(job, entry);
+                        continue;
+                    }
                     // A pipeline of scripts that each need their own entry must not starve the
                     // other jobs.
-                    if entry.bytes() == turn.entry_bytes {
-                        self.wait_for_drain(job);
-                    } else if let Some(job) = self.jobs.end_turn(job, true, inbox) {
-                        self.defer(job, &mut entry);
+                    Evaluation::NeedsDrain => {
+                        if entry.bytes() == turn.entry_bytes {
+                            self.wait_for_drain(job);
+                        } else if let Some(job) = self.jobs.end_turn(job, true, inbox) {
+                            self.defer(job, entry);
+                        }
+                        break;
                     }
-                    break;
-                };
-                // A script may have flushed a database, which also makes the entry a barrier.
-                entry.is_barrier = is_barrier || !outcome.flushes.is_empty();
-                request
-                    .iter()
-                    .for_each(|request| self.replica.observer().evaluated(request, &outcome.reply));
-                entry.spans.extend(span);
-                entry.add(job.origin(), self.last_timestamp, outcome, &self.reply_buffer);
-                job.reply_bytes += self.reply_buffer.len();
-                job.sequence += 1;
-                self.next_sequences.insert(job.session, job.sequence);
+                }
             } else {
                 self.answer_again(&mut job, next_sequence);
             }
@@ -208,27 +284,70 @@ impl Evaluator {
             if is_late || entry.is_barrier || entry.bytes() >= BATCH_BYTES {
                 // After a retried request, the next ones may have been applied too, so the job must
                 // not be deferred.
-                let was_slow = is_new && turn.was_slow(&entry, self.env.now());
+                let was_slow = is_new && turn.was_slow(entry, self.env.now());
                 if let Some(job) = self.jobs.end_turn(job, was_slow, inbox) {
-                    self.defer(job, &mut entry);
+                    self.defer(job, entry);
                 }
                 break;
             }
             self.jobs.put_back(job);
         }
-        self.reply_buffer.clear();
-        self.reply_buffer.shrink_to(SMALL_REPLY_BYTES);
-        host.note_proposed(entry.bytes() as u64);
-        self.bytes_per_request =
-            entry.bytes().checked_div(evaluated).unwrap_or(self.bytes_per_request);
-        Ok((!entry.is_empty()).then_some(entry))
+        Ok(evaluated)
+    }
+
+    /// Adds the outcome of a job's next request, whose reply is in `reply_buffer`.
+    fn add_outcome(&mut self, job: &mut Job, outcome: Outcome, entry: &mut PendingEntry) {
+        if let Some(Ok(request)) = job.request() {
+            self.replica.observer().evaluated(request, &outcome.reply);
+        }
+        entry.add(job.origin(), self.last_timestamp, outcome, &self.reply_buffer);
+        job.reply_bytes += self.reply_buffer.len();
+        job.sequence += 1;
+        job.waiting.note_progress();
+        self.next_sequences.insert(job.session, job.sequence);
+    }
+
+    fn is_waiting(&self, job: &Job) -> bool {
+        job.waiting.is_loading()
+    }
+
+    /// Loads a key that a job has missed. The requests behind it are likely to miss some too.
+    fn load(&mut self, job: &mut Job, key: OwnedKey, inbox: &mut Inbox, snapshot: &Snapshot<'_>) {
+        if let Some(view) = &snapshot.non_blocking {
+            self.prefetcher.load_missed(job, key, view);
+            self.jobs.receive(inbox);
+            self.prefetcher.prefetch(self.jobs.iter_mut(), view);
+        }
+    }
+
+    /// Takes a job that has to wait out of the way of the others. Its next request must be new.
+    fn step_aside(&mut self, mut job: Job, entry: &mut PendingEntry) {
+        if job.batch.may_be_deferred
+            && self.jobs.has_ready_job(job.session, |it| !self.is_waiting(it))
+        {
+            let now = self.env.now();
+            let patience_ends = *job.waiting.in_the_way_since.get_or_insert(now) + PATIENCE;
+            if now >= patience_ends {
+                return self.defer(job, entry);
+            }
+            self.patience_ends.get_or_insert(patience_ends);
+            // The jobs that wait behind this one are in the way just as long.
+            for later in self.jobs.iter_mut().filter(|it| it.session == job.session) {
+                later.waiting.in_the_way_since.get_or_insert(now);
+            }
+        }
+        self.jobs.set_aside(job);
     }
 
     /// Makes an entry with room for the waiting requests, if they are like the last entry's.
-    fn empty_entry(&self) -> PendingEntry {
+    fn empty_entry(&self, features: Features) -> PendingEntry {
         let bytes_each = self.bytes_per_request + self.bytes_per_request / 16 + 1;
         let requests = self.jobs.count_requests().min(BATCH_BYTES / bytes_each + 1);
-        PendingEntry::with_capacity(requests, (requests * bytes_each).min(2 * BATCH_BYTES))
+        PendingEntry::with_capacity(
+            features,
+            requests,
+            (requests * bytes_each).min(2 * BATCH_BYTES),
+        )
     }
 
     fn wait_for_drain(&mut self, job: Job) {
@@ -282,46 +401,69 @@ impl Evaluator {
         self.next_sequences.get(&job.session).copied().or_else(applied)
     }
 
-    /// Gives a request its timestamp, evaluates it, and leaves its encoded reply in `reply_buffer`.
-    /// Returns `None` if the request must wait until the earlier effects have been applied.
+    /// Gives a job's next request its timestamp, and evaluates it. If that has an outcome, it leaves
+    /// the encoded reply in `reply_buffer`.
     fn evaluate(
         &mut self,
-        request: &Forwarded,
-        earlier_reply_bytes: usize,
-        state: &State,
-        view: &View<'_>,
+        job: &Job,
+        is_barrier: bool,
+        Snapshot { state, blocking, non_blocking }: &Snapshot<'_>,
         unapplied: &Unapplied<'_>,
-    ) -> Result<Option<Outcome>> {
+    ) -> Result<Evaluation> {
         let timestamp = self.next_timestamp();
-        let outcome = match (request, &self.shortage) {
-            (Err(refusal), _) => Some(Outcome::refused(refusal.clone())),
+        let outcome = match (job.request().unwrap_or(&Err(Refusal::BUG)), &self.shortage) {
+            (Err(refusal), _) => Outcome::refused(refusal.clone()),
             (Ok(request), Some(short)) if request.adds_data() => {
-                Some(Outcome::refused(short.refusal.clone()))
+                Outcome::refused(short.refusal.clone())
             }
-            // A panic becomes an error reply. Otherwise the request would be retried on each new
-            // leader, and would stop them all.
-            (Ok(request), _) => catch_unwind(AssertUnwindSafe(|| {
-                asofkv_commands::write(request, view, unapplied, &state.settings, timestamp)
-            }))
-            .unwrap_or(Ok(Some(Outcome::refused(Refusal::BUG))))?,
+            (Ok(request), _) => {
+                let mut view = non_blocking.as_ref().filter(|_| !is_barrier).unwrap_or(blocking);
+                loop {
+                    match write(request, view, unapplied, state, timestamp)? {
+                        Ok(outcome) => break outcome,
+                        Err(Obstacle::Barrier) if !unapplied.is_empty() => {
+                            return Ok(Evaluation::NeedsDrain);
+                        }
+                        Err(Obstacle::Cold(key)) if job.waiting.may_load_again() => {
+                            return Ok(Evaluation::Cold(key));
+                        }
+                        Err(_) if std::ptr::eq(view, blocking) => {
+                            break Outcome::refused(Refusal::BUG);
+                        }
+                        Err(_) => view = blocking,
+                    }
+                }
+            }
         };
-        let Some(mut outcome) = outcome else { return Ok(None) };
+        Ok(Evaluation::Done(self.admit(outcome, job.reply_bytes, state.settings.features)))
+    }
+
+    /// Returns the outcome, or a refusal if the cluster cannot take it. Leaves the encoded reply in
+    /// `reply_buffer`.
+    fn admit(
+        &mut self,
+        mut outcome: Outcome,
+        earlier_reply_bytes: usize,
+        features: Features,
+    ) -> Outcome {
         if let Some(Shortage { refusal, allows_only_deletes }) = &self.shortage
             && (outcome.adds_data || (*allows_only_deletes && !outcome.only_removes()))
         {
             outcome = Outcome::refused(refusal.clone());
+        } else if outcome.adds_data
+            && outcome.largest_collection_bytes > SMALL_COLLECTION_BYTES
+            && let Err(refusal) =
+                self.host.check_collection(outcome.largest_collection_bytes as u64)
+        {
+            outcome = Outcome::refused(refusal);
         }
         loop {
             self.reply_buffer.clear();
-            wire::encode_reply(
-                &outcome.reply,
-                Encoding::of(state.settings.features),
-                &mut self.reply_buffer,
-            );
+            wire::encode_reply(&outcome.reply, Encoding::of(features), &mut self.reply_buffer);
             if earlier_reply_bytes < BATCH_REPLY_BYTES
                 || self.reply_buffer.len() <= SMALL_REPLY_BYTES
             {
-                return Ok(Some(outcome));
+                return outcome;
             }
             outcome = Outcome::refused(Refusal::fixed(
                 "ERR the replies to a pipeline's writes are limited to 64 MiB; send fewer at a time",
@@ -345,4 +487,17 @@ impl Evaluator {
         };
         let _ = job.answers.send(answer);
     }
+}
+
+/// A panic becomes an error reply. Otherwise the request would be retried on each new leader, and
+/// would stop them all.
+fn write(
+    request: &Request,
+    view: &View<'_>,
+    unapplied: &Unapplied<'_>,
+    state: &State,
+    timestamp: Timestamp,
+) -> Result<std::result::Result<Outcome, Obstacle>> {
+    let write = || asofkv_commands::write(request, view, unapplied, &state.settings, timestamp);
+    Ok(catch_unwind(AssertUnwindSafe(write)).unwrap_or(Ok(Ok(Outcome::refused(Refusal::BUG))))?)
 }

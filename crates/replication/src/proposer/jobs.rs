@@ -5,6 +5,9 @@
 //! the Redis clients of a node share its session, however. When one of them has a slow pipeline,
 //! the rest of that pipeline is *deferred*: a committed reply says that it was not evaluated, and
 //! the node sends it again under new numbers, behind its other clients.
+//!
+//! A job that has to wait, such as for a key from the disk, is *set aside* with the rest of its
+//! session, and the other sessions go on. It too is deferred if it keeps other clients waiting.
 
 use std::collections::VecDeque;
 
@@ -12,6 +15,7 @@ use tokio::sync::mpsc;
 
 use super::intake::Answers;
 use super::pending_entry::Origin;
+use super::waiting::Waiting;
 use crate::sessions::{ForwardedBatch, RequestBatch};
 use crate::wire::Forwarded;
 
@@ -27,15 +31,21 @@ pub struct Job {
     /// The number of the next request.
     pub sequence: u64,
     pub reply_bytes: usize,
+    pub waiting: Waiting,
 }
 
 /// The queue of jobs, in the order in which they will be evaluated.
 #[derive(Default)]
-pub struct Jobs(VecDeque<Job>);
+pub struct Jobs {
+    queue: VecDeque<Job>,
+    /// The jobs of the sessions that cannot go on in the entry that is being built, in order.
+    aside: Vec<Job>,
+}
 
 impl Jobs {
+    /// Whether there are no jobs, apart from those that are set aside.
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.queue.is_empty()
     }
 
     pub fn enqueue(
@@ -43,9 +53,10 @@ impl Jobs {
         ForwardedBatch { session, acknowledged, batches }: ForwardedBatch,
         answers: Answers,
     ) {
-        self.0.extend(batches.into_iter().map(|batch| {
+        self.queue.extend(batches.into_iter().map(|batch| {
             let (sequence, reply_bytes) = (batch.first_sequence, batch.earlier_reply_bytes);
-            Job { session, acknowledged, batch, answers: answers.clone(), sequence, reply_bytes }
+            let (answers, waiting) = (answers.clone(), Waiting::default());
+            Job { session, acknowledged, batch, answers, sequence, reply_bytes, waiting }
         }));
     }
 
@@ -58,25 +69,52 @@ impl Jobs {
 
     /// Iterates over the requests that have yet to be evaluated, in order.
     pub fn requests(&self) -> impl Iterator<Item = &Forwarded> {
-        self.0.iter().flat_map(Job::remaining)
+        self.queue.iter().flat_map(Job::remaining)
     }
 
     pub fn count_requests(&self) -> usize {
-        self.0.iter().map(|job| job.remaining().len()).sum()
+        self.queue.iter().map(|job| job.remaining().len()).sum()
     }
 
     /// Takes the job whose turn it is.
     pub fn take(&mut self, inbox: &mut Inbox) -> Option<Job> {
-        while self.0.is_empty() {
-            let (forwarded, answers) = inbox.try_recv().ok()?;
-            self.enqueue(forwarded, answers);
+        loop {
+            while self.queue.is_empty() {
+                let (forwarded, answers) = inbox.try_recv().ok()?;
+                self.enqueue(forwarded, answers);
+            }
+            let job = self.queue.pop_front()?;
+            if !self.aside.iter().rev().any(|other| other.session == job.session) {
+                return Some(job);
+            }
+            self.aside.push(job);
         }
-        self.0.pop_front()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Job> {
+        self.queue.iter_mut()
+    }
+
+    /// Whether a job that could be evaluated now is queued in this session.
+    pub fn has_ready_job(&self, session: u64, is_ready: impl Fn(&Job) -> bool) -> bool {
+        self.queue.iter().any(|job| job.session == session && is_ready(job))
+    }
+
+    /// Sets a job aside, and the rest of its session with it.
+    pub fn set_aside(&mut self, job: Job) {
+        self.aside.push(job);
+    }
+
+    /// Puts the jobs that were set aside back at the front. Returns whether there were any.
+    pub fn bring_back(&mut self) -> bool {
+        let were_any = !self.aside.is_empty();
+        self.aside.drain(..).rev().for_each(|job| self.queue.push_front(job));
+        were_any
     }
 
     /// Puts a job back at the front, so that its turn continues.
     pub fn put_back(&mut self, job: Job) {
-        self.0.push_front(job);
+        self.queue.push_front(job);
     }
 
     /// Ends the turn of a job's session, which goes behind all the others. If the job `was_slow`
@@ -84,12 +122,12 @@ impl Jobs {
     pub fn end_turn(&mut self, job: Job, was_slow: bool, inbox: &mut Inbox) -> Option<Job> {
         self.receive(inbox);
         let (session, mut job) = (job.session, Some(job));
-        let is_in_the_way = was_slow && self.0.iter().any(|other| other.session == session);
+        let is_in_the_way = was_slow && self.queue.iter().any(|other| other.session == session);
         let deferred = job.take_if(|job| is_in_the_way && job.batch.may_be_deferred);
         if let Some(job) = job {
             self.put_back(job);
         }
-        self.0.make_contiguous().sort_by_key(|job| job.session == session);
+        self.queue.make_contiguous().sort_by_key(|job| job.session == session);
         deferred
     }
 }

@@ -7,13 +7,15 @@
 //! rejected or skipped proposal, or a lost quorum, ends the epoch and drops its pending effects.
 //! The sessions then send their unanswered requests again.
 //!
-//! The proposer has its own thread, because evaluating a request may read the disk.
+//! The proposer has its own thread, because evaluating a barrier may read the disk. Any other
+//! request waits for the disk without holding up the rest.
 
 mod evaluator;
 mod intake;
 mod jobs;
 mod leader_tasks;
 mod pending_entry;
+mod waiting;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -205,6 +207,7 @@ impl Proposer {
 
             let wants_requests = in_flight.has_capacity() && evaluator.jobs.is_empty();
             let gc_interval = self.replica.state().settings.gc_interval;
+            let wait_ends = evaluator.wait_ends();
             tokio::select! {
                 biased;
                 outcome = in_flight.oldest_outcome() => {
@@ -220,6 +223,7 @@ impl Proposer {
                 Some((forwarded, answers)) = inputs.inbox.recv(), if wants_requests => {
                     evaluator.jobs.enqueue(forwarded, answers);
                 }
+                () = wait_ends, if in_flight.has_capacity() => {}
                 () = self.leadership.ended(leader) => return Ok(()),
                 _ = self.supervisor.damaged() => return Ok(()),
                 () = &mut quorum_check, if !in_flight.entries.is_empty() => {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use asofkv_commands::{Message, Outcome, Pending};
+use asofkv_commands::{Feature, Features, Message, NewVersion, Outcome, Pending};
 use asofkv_proto::internal as pb;
 use asofkv_store::{Collection, Key, OwnedKey, Timestamp, Version, Watermarks};
 use bytes::Bytes;
@@ -20,6 +20,8 @@ use crate::wire::Wire;
 pub struct PendingEntry {
     /// Effects, already encoded as the fields of a batch.
     encoded: Vec<u8>,
+    /// What the entry may use.
+    features: Features,
     /// The size of the effects and the replies.
     bytes: usize,
     settings: Option<pb::Settings>,
@@ -52,9 +54,9 @@ pub struct Origin<'a> {
 
 impl PendingEntry {
     /// Makes an empty entry that has room for the effects of about this many requests and bytes.
-    pub fn with_capacity(requests: usize, bytes: usize) -> Self {
+    pub fn with_capacity(features: Features, requests: usize, bytes: usize) -> Self {
         let versions = IndexMap::with_capacity_and_hasher(requests, Default::default());
-        Self { encoded: Vec::with_capacity(bytes), versions, ..Self::default() }
+        Self { encoded: Vec::with_capacity(bytes), features, versions, ..Self::default() }
     }
 
     pub fn bytes(&self) -> usize {
@@ -76,8 +78,16 @@ impl PendingEntry {
         reply: &[u8],
     ) {
         let encoded_before = self.encoded.len();
-        for (key, version) in outcome.versions {
-            self.add_effect(pb::effect::Kind::Put, key.as_key(), &version);
+        for NewVersion { key, version, previous_end } in outcome.versions {
+            let (previous, previous_deadline) = match previous_end {
+                _ if !self.features.has(Feature::ColdKeys) => (pb::effect::Previous::Unknown, 0),
+                Timestamp::ZERO => (pb::effect::Previous::Dead, 0),
+                Timestamp::NEVER => (pb::effect::Previous::Alive, 0),
+                deadline => (pb::effect::Previous::Alive, deadline.0),
+            };
+            let put =
+                pb::Effect { previous: previous.into(), previous_deadline, ..Default::default() };
+            self.add_effect(put, key.as_key(), &version);
             self.versions.insert(key, version);
         }
         self.collections.extend(outcome.collections);
@@ -90,7 +100,8 @@ impl PendingEntry {
             );
         }
         for (db, tombstone) in outcome.flushes {
-            self.add_effect(pb::effect::Kind::Flush, Key::new(db, b""), &tombstone);
+            let flush = pb::Effect { kind: pb::effect::Kind::Flush.into(), ..Default::default() };
+            self.add_effect(flush, Key::new(db, b""), &tombstone);
         }
         if let Some(settings) = outcome.settings {
             self.settings = Some(settings.to_wire());
@@ -109,7 +120,8 @@ impl PendingEntry {
     }
 
     /// Encodes a `pb::Effect` directly from the version, to avoid copying it into a message first.
-    fn add_effect(&mut self, kind: pb::effect::Kind, key: Key<'_>, version: &Version<'_>) {
+    /// `rest` has the other fields.
+    fn add_effect(&mut self, rest: pb::Effect, key: Key<'_>, version: &Version<'_>) {
         use prost::encoding::{
             WireType::LengthDelimited, encode_key, encode_varint, encoded_len_varint,
         };
@@ -118,7 +130,7 @@ impl PendingEntry {
         const EFFECT_RECORD: u32 = 5;
 
         let (timestamp, db) = (version.timestamp.0, key.db.number().into());
-        let numbers = pb::Effect { kind: kind.into(), timestamp, db, ..Default::default() };
+        let numbers = pb::Effect { timestamp, db, ..rest };
         let strings = [(EFFECT_KEY, key.name), (EFFECT_RECORD, version.record())];
         let lengths =
             strings.map(|(_, bytes)| 1 + encoded_len_varint(bytes.len() as u64) + bytes.len());

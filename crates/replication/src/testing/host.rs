@@ -37,6 +37,10 @@ impl Host for TestHost {
         self.is_full.lock().then_some(Shortage { refusal, allows_only_deletes: false })
     }
 
+    fn check_collection(&self, _: u64) -> std::result::Result<(), Refusal> {
+        Ok(())
+    }
+
     fn note_proposed(&self, _: u64) {}
 
     fn free_disk_bytes(&self) -> u64 {

@@ -1,6 +1,6 @@
 //! Commands on a whole database.
 
-use asofkv_store::{Kind, OwnedKey, ScanPosition};
+use asofkv_store::{LiveKey, ScanPosition};
 use bytes::Bytes;
 
 use crate::eval::{Answer, Context, Stop};
@@ -57,14 +57,10 @@ pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         cx.view()?.allow_slow_work()?;
     }
 
-    let (page, mut names) = (cx.scan(literal_prefix(pattern), from, count)?, Vec::new());
-    for key in page.keys.chunks(1) {
-        let found = kind.map(|_| cx.get_key(key[0].as_key())).transpose()?.flatten();
-        let found = found.and_then(|version| version.kind()).map_or("", Kind::name);
-        if kind.is_none_or(|kind| kind.eq_ignore_ascii_case(found.as_bytes())) {
-            add_matching(cx, &mut names, key, pattern, "use a smaller COUNT")?;
-        }
-    }
+    let (mut page, mut names) = (cx.scan(literal_prefix(pattern), from, count)?, Vec::new());
+    page.keys
+        .retain(|it| kind.is_none_or(|kind| kind.eq_ignore_ascii_case(it.kind.name().as_bytes())));
+    add_matching(cx, &mut names, &page.keys, pattern, "use a smaller COUNT")?;
     let cursor = page.next.unwrap_or_default().0.to_string();
     Ok(Reply::Array(vec![Reply::bulk(cursor), Reply::Array(names)]))
 }
@@ -89,11 +85,12 @@ pub fn parse_cursor(text: &[u8]) -> Result<ScanPosition, Refusal> {
 fn add_matching(
     cx: &Context<'_>,
     names: &mut Vec<Reply>,
-    keys: &[OwnedKey],
+    keys: &[LiveKey],
     pattern: &[u8],
     advice: &str,
 ) -> Result<(), Stop> {
-    for name in keys.iter().map(|key| key.as_key().name).filter(|name| glob_matches(pattern, name))
+    for name in
+        keys.iter().map(|it| it.key.as_key().name).filter(|name| glob_matches(pattern, name))
     {
         cx.charge_reply(name.len(), advice)?;
         names.push(Reply::Bulk(Bytes::copy_from_slice(name)));
@@ -109,7 +106,7 @@ pub fn randomkey(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
         while let Some(from) = next {
             let page = cx.scan(b"", from, SAMPLE_KEYS)?;
             if !page.keys.is_empty() {
-                return cx.bulk(page.keys[start.0 as usize % page.keys.len()].as_key().name);
+                return cx.bulk(page.keys[start.0 as usize % page.keys.len()].key.as_key().name);
             }
             next = page.next;
             if next.is_some() {
