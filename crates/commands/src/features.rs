@@ -45,6 +45,8 @@ features! {
     BlobFiles = "blob-files" in version 2,
     /// A store evicts keys from RAM, keeps its expiry index on disk, and applies a flush as a marker.
     ColdKeys = "cold-keys" in version 2,
+    /// A large string is stored in chunks that its versions share.
+    ChunkedStrings = "chunked-strings" in version 2,
 }
 
 /// A set of features that this release knows.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use asofkv_commands::{Author, Moment, Pause, Refusal, RefusalKind, Reply, Request};
 use asofkv_replication::{Replica, State};
-use asofkv_store::{Db, Key, OwnedKey, PREFETCH_KEYS, SlowTier, Timestamp, Version, View};
+use asofkv_store::{Db, Key, OwnedKey, PREFETCH_KEYS, SlowTier, Timestamp, View};
 use tokio::sync::Semaphore;
 
 use crate::archive::{Archive, ArchiveWait};
@@ -102,11 +102,14 @@ impl Reader {
         }
         let (mut hits, mut misses, mut bytes) = (0, 0, 0);
         for key in keys {
-            let Some(found) = asofkv_commands::plain_get(&view, key, clock) else { break };
-            let value = found.as_ref().and_then(Version::value);
-            *if value.is_some() { &mut hits } else { &mut misses } += 1;
-            bytes += value.map_or(0, <[u8]>::len);
-            answer(value);
+            let count_and_answer = |value: Option<&[u8]>| {
+                *if value.is_some() { &mut hits } else { &mut misses } += 1;
+                bytes += value.map_or(0, <[u8]>::len);
+                answer(value);
+            };
+            let Some(()) = asofkv_commands::plain_get(&view, key, clock, count_and_answer) else {
+                break;
+            };
             if bytes >= READ_AHEAD_BYTES {
                 break;
             }

@@ -20,10 +20,6 @@ impl Context<'_> {
         }
     }
 
-    pub fn string(&self, name: &[u8]) -> Result<Option<Version<'_>>, Stop> {
-        self.get_of_kind(name, Kind::String)
-    }
-
     pub fn size(&self, name: &[u8], kind: Kind) -> Result<usize, Stop> {
         let version = self.get_of_kind(name, kind)?;
         Ok(version.as_ref().and_then(Version::collection_header).map_or(0, |header| header.size))
@@ -60,8 +56,7 @@ impl Context<'_> {
     /// Starts an edit of a collection. It takes effect when it is passed to [`Context::save`].
     pub fn edit(&self, name: &[u8], kind: Kind) -> Result<Edit, Stop> {
         let version = self.get_of_kind(name, kind)?;
-        let Some((version, header)) =
-            version.as_ref().and_then(|v| Some((v, v.collection_header()?)))
+        let Some((version, header)) = version.as_ref().and_then(|v| Some((v, v.members_header()?)))
         else {
             return Ok(Edit::replacing(Collection::new(kind)));
         };

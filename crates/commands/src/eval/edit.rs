@@ -23,6 +23,8 @@ pub struct Edit {
     touched: Vec<(Member, bool)>,
     touched_bytes: usize,
     has_new_counters: bool,
+    /// Whether the edit only stores a string in another form.
+    keeps_value: bool,
 }
 
 impl Deref for Edit {
@@ -37,7 +39,16 @@ impl Edit {
     /// An edit that replaces whatever the key holds.
     pub fn replacing(members: Collection) -> Self {
         let (deadline, generation, touched) = Default::default();
-        Self { members, deadline, generation, touched, touched_bytes: 0, has_new_counters: false }
+        let (touched_bytes, has_new_counters, keeps_value) = Default::default();
+        Self {
+            members,
+            deadline,
+            generation,
+            touched,
+            touched_bytes,
+            has_new_counters,
+            keeps_value,
+        }
     }
 
     pub fn continuing(members: Collection, generation: Timestamp) -> Self {
@@ -46,6 +57,11 @@ impl Edit {
 
     pub fn until(self, deadline: Option<Deadline>) -> Self {
         Self { deadline, ..self }
+    }
+
+    /// Marks an edit whose members are the chunks of the value that the key already has.
+    pub fn of_the_same_value(self) -> Self {
+        Self { keeps_value: true, ..self }
     }
 
     /// Whether the edit starts a new collection.
@@ -96,12 +112,13 @@ impl Edit {
 
     /// Whether the edit does more than set the deadline.
     pub fn writes_members(&self) -> bool {
-        self.is_new() || !self.touched.is_empty() || self.has_new_counters
+        (self.is_new() && !self.keeps_value) || !self.touched.is_empty() || self.has_new_counters
     }
 
     /// Merges in the request's earlier edit of the same key, from whose members this edit started.
     pub fn follow(&mut self, earlier: Option<Self>) {
         if let Some(mut earlier) = earlier.filter(|_| !self.is_new()) {
+            self.keeps_value = earlier.keeps_value && !self.writes_members();
             earlier.touched.append(&mut self.touched);
             (self.generation, self.touched) = (earlier.generation, earlier.touched);
             self.touched_bytes += earlier.touched_bytes;
@@ -136,7 +153,7 @@ impl Edit {
                 members.sort_unstable_by_key(|member| member.place());
             }
             let changes = members.into_iter().enumerate().map(|(at, new)| self.written(new, || at));
-            return (CollectionHeader::encode(time, time, self, changes), true);
+            return (CollectionHeader::encode(time, time, self, changes), !self.keeps_value);
         };
         let (mut seen, mut has_changes) = (HashSet::default(), self.has_new_counters);
         let first_touches = self.touched.iter().filter(|(member, _)| seen.insert(member.name()));

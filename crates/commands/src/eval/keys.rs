@@ -10,7 +10,8 @@ use super::{Change, Clock, Context, Pause, Stop};
 use crate::{Message, Refusal, limits};
 
 impl Context<'_> {
-    /// The live version of a key in the selected database.
+    /// The live version of a key in the selected database. A large string comes without its value,
+    /// which [`Context::with_value`] adds.
     pub fn get(&self, name: &[u8]) -> Result<Option<Version<'_>>, Stop> {
         self.get_key(self.key(name))
     }
@@ -22,7 +23,7 @@ impl Context<'_> {
             None if self.write_set.is_flushed(key.db) => None,
             None => match self.pending.newest(key) {
                 Some(version) => Some(version.borrowed()),
-                None => self.stored(key, self.present.alive(key))?,
+                None => self.stored(key, self.present.alive_as_stored(key))?,
             },
         };
         match newest {
@@ -59,6 +60,7 @@ impl Context<'_> {
         if let Change::Value(value, _) = change {
             limits::check_value(value.len())?;
         }
+        let change = self.chunked_if_large(change);
         self.write_set.set(key, before, change);
         self.check_write_size().map(|()| before.next_number)
     }
@@ -87,7 +89,7 @@ impl Context<'_> {
     fn before(&self, key: Key<'_>) -> Result<Before, Stop> {
         let newest = match self.pending.newest(key) {
             Some(version) => Some(version.borrowed()),
-            None => self.stored(key, self.present.alive(key))?,
+            None => self.stored(key, self.present.alive_as_stored(key))?,
         };
         let last = match &newest {
             Some(version) => Some(version.into()),

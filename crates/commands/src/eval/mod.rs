@@ -18,13 +18,14 @@ mod past;
 mod pending;
 mod scan;
 mod stop;
+mod strings;
 mod write_set;
 
 use std::borrow::Cow;
 use std::cell::{Cell, OnceCell};
 use std::time::Instant;
 
-use asofkv_store::{Db, Key, Timestamp, Version, View};
+use asofkv_store::{Db, Key, Timestamp, View};
 use bytes::Bytes;
 
 pub use self::edit::Edit;
@@ -32,6 +33,7 @@ pub use self::outcome::{NewVersion, Outcome};
 pub use self::past::in_the_future;
 pub use self::pending::Pending;
 pub use self::stop::{Answer, Obstacle, Pause, Stop};
+pub use self::strings::{StringEdit, StringValue};
 pub use self::write_set::Change;
 use self::write_set::WriteSet;
 use crate::acl::{Rights, Scope, User};
@@ -217,8 +219,8 @@ impl<'a> Context<'a> {
         Ok(Reply::Bulk(Bytes::copy_from_slice(value)))
     }
 
-    /// A version's value as a reply, or nil if there is none.
-    pub fn value_of(&self, version: Option<&Version<'_>>) -> Answer {
-        version.and_then(Version::value).map_or(Ok(Reply::Nil), |value| self.bulk(value))
+    /// A string's value as a reply, or nil if there is none.
+    pub fn value_of(&self, value: Option<StringValue<'_>>) -> Answer {
+        value.map_or(Ok(Reply::Nil), |value| self.bulk(&value.read_all()))
     }
 }

@@ -30,6 +30,8 @@ pub struct NewVersion {
     pub version: Version<'static>,
     /// The end of life of the key's previous version, or zero if the key was not alive.
     pub previous_end: Timestamp,
+    /// The bytes of a chunked string's new members.
+    pub chunks: Vec<u8>,
 }
 
 impl Outcome {
@@ -55,7 +57,7 @@ impl Outcome {
     pub fn mutations(&self) -> Vec<Mutation<'_>> {
         let puts = self.versions.iter().map(|new| {
             let mut put = Put::new(new.key.as_key(), new.version.borrowed());
-            put.previous_end = Some(new.previous_end);
+            (put.previous_end, put.chunks) = (Some(new.previous_end), &new.chunks);
             Mutation::Put(put)
         });
         let flushes = self.flushes.iter().map(|(db, it)| Effect::Flush(*db, it.borrowed()).into());

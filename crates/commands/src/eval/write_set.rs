@@ -4,7 +4,7 @@
 use std::hash::BuildHasherDefault;
 
 use asofkv_store::{Collection, Db, Deadline, Fields, Key, Op, OwnedKey, Timestamp};
-use asofkv_store::{Version, VersionNumber};
+use asofkv_store::{Version, VersionNumber, chunks};
 use indexmap::IndexMap;
 
 use super::Edit;
@@ -115,15 +115,19 @@ impl<'a> WriteSet<'a> {
                 (Some(&summary.insert(edit.summary(self.time))[..]), edit.deadline)
             }
         };
-        let version = self.version(Fields {
-            number: before.next_number,
-            created_at: before.created_at,
-            op: if value.is_some() { op_for(value_written, deadline) } else { Op::Del },
-            kind: edit.as_ref().map(|edit| edit.kind()).unwrap_or_default(),
-            value,
-            deadline,
-            ..Fields::default()
-        });
+        let new = if edit.is_some() { Version::with_members } else { Version::new };
+        let version = self.version(
+            new,
+            Fields {
+                number: before.next_number,
+                created_at: before.created_at,
+                op: if value.is_some() { op_for(value_written, deadline) } else { Op::Del },
+                kind: edit.as_ref().map(|edit| edit.kind()).unwrap_or_default(),
+                value,
+                deadline,
+                ..Fields::default()
+            },
+        );
         let write = KeyWrite { before, version, edit, value_written };
         if write.changes_anything() {
             self.bytes += write.bytes(key);
@@ -147,12 +151,13 @@ impl<'a> WriteSet<'a> {
         }
     }
 
-    pub fn into_outcome(self, reply: Reply) -> Outcome {
-        let tombstone = || self.version(Fields { op: Op::Del, ..Fields::default() });
+    pub fn into_outcome(self, reply: Reply) -> asofkv_store::Result<Outcome> {
+        let tombstone = || self.version(Version::new, Fields { op: Op::Del, ..Fields::default() });
         let flushed = Db::all().filter(|&db| self.is_flushed(db));
         let flushes = flushed.map(|db| (db, tombstone())).collect();
         let (mut versions, mut collections) = (Vec::with_capacity(self.by_key.len()), Vec::new());
         for (key, KeyWrite { before, mut version, edit, .. }) in self.by_key {
+            let mut chunks = Vec::new();
             if let Some(edit) = edit {
                 let (value, has_changes) = edit.value(self.time);
                 if !has_changes && edit.deadline == before.deadline {
@@ -162,32 +167,41 @@ impl<'a> WriteSet<'a> {
                     Op::Cdc | Op::Heal => version.op,
                     _ => op_for(has_changes, edit.deadline),
                 };
-                version =
-                    Version::new(self.time, Fields { op, value: Some(&value), ..version.fields() });
+                version = Version::with_members(
+                    self.time,
+                    Fields { op, value: Some(&value), ..version.fields() },
+                );
+                if let Some(header) = version.members_header().filter(|_| version.is_chunked()) {
+                    chunks::encode_new(&header, &mut chunks, |name| Ok(edit.get(name)))?;
+                }
                 collections.push((key.clone(), Collection::clone(&edit)));
             }
-            versions.push(NewVersion { key, version, previous_end: before.end_of_life() });
+            versions.push(NewVersion { key, version, previous_end: before.end_of_life(), chunks });
         }
         let largest = collections.iter().map(|(_, members)| members.ram_bytes()).max();
         let (messages, largest_collection_bytes) = (self.messages, largest.unwrap_or(0));
-        Outcome {
+        Ok(Outcome {
             versions,
             collections,
             flushes,
             messages,
             largest_collection_bytes,
             ..Outcome::only(reply)
-        }
+        })
     }
 
-    fn version(&self, fields: Fields<'_>) -> Version<'static> {
+    fn version(
+        &self,
+        new: fn(Timestamp, Fields<'_>) -> Version<'static>,
+        fields: Fields<'_>,
+    ) -> Version<'static> {
         let Author { writer, user, is_feed, .. } = self.author;
         let op = match () {
             () if self.is_healing => Op::Heal,
             () if *is_feed => Op::Cdc,
             () => fields.op,
         };
-        Version::new(self.time, Fields { op, writer, user, ..fields })
+        new(self.time, Fields { op, writer, user, ..fields })
     }
 }
 

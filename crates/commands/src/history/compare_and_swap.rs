@@ -1,6 +1,6 @@
 //! Writes a string only if the key is still at the version that the client has seen.
 
-use asofkv_store::{Timestamp, Version, VersionNumber};
+use asofkv_store::{Kind, Timestamp, Version, VersionNumber};
 
 use crate::eval::{Change, Context, Stop};
 use crate::{Refusal, RefusalKind};
@@ -19,7 +19,8 @@ pub fn compare_and_swap(
     expected: Expected,
     value: &[u8],
 ) -> Result<Option<VersionNumber>, Stop> {
-    let Some(Version { number, timestamp, deadline, .. }) = cx.string(name)? else {
+    let Some(Version { number, timestamp, deadline, .. }) = cx.get_of_kind(name, Kind::String)?
+    else {
         return Ok(None);
     };
     let (field, found, wanted) = match expected {

@@ -86,8 +86,8 @@ fn members(cx: &Context<'_>, key: Key<'_>, time: Timestamp) -> Result<Option<Col
     if time < watermark && is_oldest(cx, key, time, watermark)? {
         view = cx.view_at(watermark)?;
     }
-    match view.alive(key)? {
-        Some(string) if string.value().is_some() => Err(Refusal::WRONG_TYPE.into()),
+    match view.alive_as_stored(key)? {
+        Some(string) if string.kind() == Some(Kind::String) => Err(Refusal::WRONG_TYPE.into()),
         version => Ok(version.map(|version| view.members(key, &version)).transpose()?),
     }
 }

@@ -40,8 +40,8 @@ impl Scan {
                 next = Some(name());
                 break;
             } else if let Some(version) = alive {
-                let version = if self.with_values && version.value().is_some() {
-                    version.into_owned()
+                let version = if self.with_values && version.string_len().is_some() {
+                    cx.with_value(key.as_key(), version)?.into_owned()
                 } else {
                     version.header()
                 };

@@ -88,7 +88,7 @@ pub fn is_oldest(
     time: Timestamp,
     watermark: Timestamp,
 ) -> Result<bool, Stop> {
-    Ok(cx.view_at(watermark)?.alive(key)?.is_some_and(|oldest| oldest.timestamp == time))
+    Ok(cx.view_at(watermark)?.alive_as_stored(key)?.is_some_and(|oldest| oldest.timestamp == time))
 }
 
 /// Collects versions until it reaches its limit or fails.

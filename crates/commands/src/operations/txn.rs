@@ -153,7 +153,11 @@ impl Txn {
 
 impl Comparison {
     fn holds(&self, cx: &Context<'_>) -> Result<bool, Stop> {
-        let version = cx.get_key(Key::new(self.db, &self.key))?;
+        let key = Key::new(self.db, &self.key);
+        let mut version = cx.get_key(key)?;
+        if let Operand::Value(_) = self.operand {
+            version = version.map(|version| cx.with_value(key, version)).transpose()?;
+        }
         let version = version.as_ref();
         let order = match &self.operand {
             Operand::Version(number) => Some(version.map_or(0, |it| it.number.0).cmp(number)),

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use asofkv_store::{Key, Timestamp, Version, View};
+use asofkv_store::{Key, Timestamp, View, chunks};
 
 use crate::eval::{Answer, Clock, Context, Sources, Stop, Usage};
 use crate::redis::run::{permit, run};
@@ -36,19 +36,27 @@ pub fn read(
     }
 }
 
-/// Answers a `GET` at [`Moment::Now`] for an unrestricted user, without building a request. The
-/// inner value is the string that is alive, if there is one.
+/// Answers a `GET` at [`Moment::Now`] for an unrestricted user, without building a request. It calls
+/// `answer` with the string that is alive, if there is one.
 ///
 /// Returns `None` if anything about the key is unusual, such as another type or a deadline that log
 /// time has yet to reach. The caller must then use [`read`].
 #[inline]
-pub fn plain_get<'v>(
-    view: &'v View<'_>,
+pub fn plain_get<T>(
+    view: &View<'_>,
     key: Key<'_>,
     clock: Timestamp,
-) -> Option<Option<Version<'v>>> {
-    let is_usual = |version: &Version<'_>| version.value().is_some() && version.is_alive_at(clock);
-    view.alive(key).ok().filter(|found| found.as_ref().is_none_or(is_usual))
+    answer: impl FnOnce(Option<&[u8]>) -> T,
+) -> Option<T> {
+    match view.alive_as_stored(key).ok()? {
+        None => Some(answer(None)),
+        Some(version) if !version.is_alive_at(clock) => None,
+        Some(version) if version.is_chunked() => {
+            let string = view.members(key, &version).ok()?;
+            Some(answer(Some(&chunks::read(&string, 0..usize::MAX))))
+        }
+        Some(version) => version.value().map(|value| answer(Some(value))),
+    }
 }
 
 /// Evaluates a request under the timestamp `stamp`, which must be later than everything in `view`
@@ -67,7 +75,7 @@ pub fn write(
         Ok(reply) => Ok(Ok(Outcome {
             adds_data: context.has_grown,
             settings: if let Cow::Owned(changed) = context.settings { Some(changed) } else { None },
-            ..context.write_set.into_outcome(reply)
+            ..context.write_set.into_outcome(reply)?
         })),
         Err(Stop::NeedsBarrier) => Ok(Err(Obstacle::Barrier)),
         Err(Stop::Pause(Pause::Cold(key))) => Ok(Err(Obstacle::Cold(key))),

@@ -304,6 +304,7 @@ fn decode_effect(effect: &pb::Effect) -> Result<Mutation<'_>> {
     match pb::effect::Kind::try_from(effect.kind) {
         Ok(pb::effect::Kind::Put) => {
             let mut put = Put::new(Key::new(db, &effect.key), version);
+            put.chunks = &effect.chunks;
             put.previous_end = match (effect.previous(), effect.previous_deadline) {
                 (pb::effect::Previous::Unknown, _) => None,
                 (pb::effect::Previous::Dead, _) => Some(Timestamp::ZERO),

@@ -78,15 +78,19 @@ impl PendingEntry {
         reply: &[u8],
     ) {
         let encoded_before = self.encoded.len();
-        for NewVersion { key, version, previous_end } in outcome.versions {
+        for NewVersion { key, version, previous_end, chunks } in outcome.versions {
             let (previous, previous_deadline) = match previous_end {
                 _ if !self.features.has(Feature::ColdKeys) => (pb::effect::Previous::Unknown, 0),
                 Timestamp::ZERO => (pb::effect::Previous::Dead, 0),
                 Timestamp::NEVER => (pb::effect::Previous::Alive, 0),
                 deadline => (pb::effect::Previous::Alive, deadline.0),
             };
-            let put =
-                pb::Effect { previous: previous.into(), previous_deadline, ..Default::default() };
+            let put = pb::Effect {
+                previous: previous.into(),
+                previous_deadline,
+                chunks: chunks.into(),
+                ..Default::default()
+            };
             self.add_effect(put, key.as_key(), &version);
             self.versions.insert(key, version);
         }

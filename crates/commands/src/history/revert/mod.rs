@@ -48,7 +48,7 @@ impl<'a> Target<'a> {
     }
 
     fn differs(&self, cx: &Context<'_>) -> Result<bool, Stop> {
-        let present = cx.get_key(self.key)?;
+        let present = cx.get_key(self.key)?.map(|it| cx.with_value(self.key, it)).transpose()?;
         let (Some(present), Some(past)) = (&present, &self.version) else {
             return Ok(present.is_some() != self.version.is_some());
         };

@@ -1,8 +1,9 @@
 //! `BITFIELD`, which reads and writes integers of any width at any bit offset in a string.
 
-use super::bitmaps::{bit, change_bits, check_offset, set_bit};
-use super::strings::bytes_of;
-use crate::eval::{Answer, Context};
+use std::ops::Range;
+
+use super::bitmaps::{bit, bytes_with, change_bits, check_offset, set_bit};
+use crate::eval::{Answer, Context, StringEdit};
 use crate::{Args, Refusal, Reply, parse_integer};
 
 #[derive(Clone, Copy)]
@@ -53,14 +54,21 @@ impl Field {
         (number - self.least()).rem_euclid(1 << self.width) + self.least()
     }
 
-    fn get(&self, bits: &[u8]) -> i128 {
-        let places = self.offset..self.offset + self.width;
-        self.wrapped(places.fold(0, |number, at| number << 1 | i128::from(bit(bits, at))))
+    /// The bytes of the string that the field touches.
+    fn bytes(&self) -> Range<usize> {
+        bytes_with(&(self.offset..self.offset + self.width))
+    }
+
+    /// Reads the field from [those bytes](Self::bytes). Any that are missing count as zero.
+    fn get(&self, bytes: &[u8]) -> i128 {
+        let places = self.offset % 8..self.offset % 8 + self.width;
+        self.wrapped(places.fold(0, |number, at| number << 1 | i128::from(bit(bytes, at))))
     }
 
     /// Returns the old number for a `SET`, and the new for an `INCRBY`.
-    fn write(&self, bits: &mut [u8], write: Write, overflow: Overflow) -> Option<i128> {
-        let old = self.get(bits);
+    fn write(&self, value: &mut StringEdit, write: Write, overflow: Overflow) -> Option<i128> {
+        let mut bytes = value.read(self.bytes()).into_owned();
+        let old = self.get(&bytes);
         let wanted = match write {
             Write::Set(number) if self.is_signed => number.into(),
             Write::Set(number) => number.cast_unsigned().into(),
@@ -72,8 +80,9 @@ impl Field {
             Overflow::Fail => Some(wanted).filter(|&wanted| self.wrapped(wanted) == wanted)?,
         };
         for place in 0..self.width {
-            set_bit(bits, self.offset + place, new >> (self.width - 1 - place) & 1 == 1);
+            set_bit(&mut bytes, self.offset % 8 + place, new >> (self.width - 1 - place) & 1 == 1);
         }
+        value.write(self.bytes().start, &bytes);
         Some(if let Write::Set(_) = write { old } else { new })
     }
 }
@@ -106,10 +115,10 @@ pub fn bitfield(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, operations) = (args.bytes()?, parse(args)?);
     let written = operations.iter().filter(|Operation(_, write)| write.is_some());
     let end = written.map(|Operation(field, _)| field.offset + field.width).max();
-    change_bits(cx, name, end.unwrap_or(0), |bits| {
+    change_bits(cx, name, end.unwrap_or(0), |value| {
         replies(operations.iter().map(|Operation(field, write)| match *write {
-            None => Some(field.get(bits)),
-            Some((write, overflow)) => field.write(bits, write, overflow),
+            None => Some(field.get(&value.read(field.bytes()))),
+            Some((write, overflow)) => field.write(value, write, overflow),
         }))
     })
 }
@@ -120,6 +129,8 @@ pub fn bitfield_ro(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         return Err(Refusal::fixed("ERR BITFIELD_RO only supports the GET subcommand").into());
     }
     cx.before_visiting(operations.len())?;
-    let version = cx.string(name)?;
-    Ok(replies(operations.iter().map(|Operation(field, _)| Some(field.get(bytes_of(&version))))))
+    let value = cx.string_value(name)?;
+    let bytes =
+        |field: &Field| value.as_ref().map(|value| value.read(field.bytes())).unwrap_or_default();
+    Ok(replies(operations.iter().map(|Operation(field, _)| Some(field.get(&bytes(field))))))
 }

@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 
-use asofkv_store::Version;
-
 use super::strings::bytes_of;
-use crate::eval::{Answer, Change, Context, Stop};
-use crate::{Args, Refusal, Reply, limits, parse_integer};
+use crate::eval::{Answer, Change, Context, Stop, StringEdit};
+use crate::{Args, Refusal, Reply, parse_integer};
 
 /// Scanning this many bytes takes about as long as visiting one member of a collection.
 const BYTES_PER_VISIT: usize = 128;
@@ -33,34 +31,38 @@ pub fn change_bits<T>(
     cx: &mut Context<'_>,
     name: &[u8],
     bits: usize,
-    change: impl FnOnce(&mut [u8]) -> T,
+    change: impl FnOnce(&mut StringEdit) -> T,
 ) -> Result<T, Stop> {
-    let old = cx.string(name)?;
-    limits::check_value(bits.div_ceil(8))?;
-    let mut value = bytes_of(&old).to_vec();
-    value.resize(value.len().max(bits.div_ceil(8)), 0);
+    let mut value = cx.edit_string(name, bits.div_ceil(8))?;
     let result = change(&mut value);
-    if value != bytes_of(&old) {
-        let deadline = old.and_then(|old| old.deadline);
-        cx.change(cx.key(name), Change::Value(&value, deadline))?;
+    if value.is_changed {
+        cx.save_string(name, value)?;
     }
     Ok(result)
+}
+
+/// The bytes that a range of bits touches.
+pub fn bytes_with(bits: &Range<usize>) -> Range<usize> {
+    bits.start / 8..bits.end.div_ceil(8)
 }
 
 pub fn setbit(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, at) = (args.bytes()?, check_offset(parse_integer(args.bytes()?))?);
     let is_set = args.choice(&[("0", false), ("1", true)]);
     let is_set = is_set.ok_or(Refusal::fixed("ERR bit is not an integer or out of range"))?;
-    change_bits(cx, name, at + 1, |bits| {
-        let old = Reply::flag(bit(bits, at));
-        set_bit(bits, at, is_set);
+    change_bits(cx, name, at + 1, |value| {
+        let mut byte = [value.read(at / 8..at / 8 + 1)[0]];
+        let old = Reply::flag(bit(&byte, at % 8));
+        set_bit(&mut byte, at % 8, is_set);
+        value.write(at / 8, &byte);
         old
     })
 }
 
 pub fn getbit(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, at) = (args.bytes()?, check_offset(parse_integer(args.bytes()?))?);
-    Ok(Reply::flag(bit(bytes_of(&cx.string(name)?), at)))
+    let value = cx.string_value(name)?;
+    Ok(Reply::flag(value.is_some_and(|value| bit(&value.read(at / 8..at / 8 + 1), at % 8))))
 }
 
 fn bits_per_index(args: &mut Args<'_>) -> Result<i64, Refusal> {
@@ -77,17 +79,16 @@ fn bit_range(start: i64, end: i64, bits_per_index: i64, bytes: usize) -> Range<u
     (start.min(end) * bits_per_index) as usize..(end * bits_per_index) as usize
 }
 
-/// Each byte that a range of bits touches, with its index and a mask of the bits within.
-fn masked(bits: &[u8], range: Range<usize>) -> impl Iterator<Item = (usize, u8, u8)> {
-    (range.start / 8..range.end.div_ceil(8)).map(move |index| {
+/// Each of the bytes that a range of bits touches, with its index and a mask of the bits within.
+fn masked(bytes: &[u8], range: Range<usize>) -> impl Iterator<Item = (usize, u8, u8)> {
+    bytes_with(&range).zip(bytes).map(move |(index, &byte)| {
         let from = |at: usize| (0xff_u16 >> at.saturating_sub(index * 8).min(8)) as u8;
-        (index, bits[index], from(range.start) & !from(range.end))
+        (index, byte, from(range.start) & !from(range.end))
     })
 }
 
 pub fn bitcount(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let version = cx.string(args.bytes()?)?;
-    let Some(bits) = version.as_ref().and_then(Version::value) else { return Ok(Reply::count(0)) };
+    let Some(bits) = cx.string_value(args.bytes()?)? else { return Ok(Reply::count(0)) };
     let range = match args.0.len() {
         0 => 0..bits.len() * 8,
         2 | 3 => match (args.integer()?, args.integer()?) {
@@ -97,7 +98,8 @@ pub fn bitcount(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         _ => return Err(Refusal::SYNTAX.into()),
     };
     cx.before_visiting(range.len() / 8 / BYTES_PER_VISIT)?;
-    let ones = masked(bits, range).map(|(_, byte, mask)| (byte & mask).count_ones() as usize);
+    let bytes = bits.read(bytes_with(&range));
+    let ones = masked(&bytes, range).map(|(_, byte, mask)| (byte & mask).count_ones() as usize);
     Ok(Reply::count(ones.sum()))
 }
 
@@ -105,10 +107,7 @@ pub fn bitpos(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, wanted @ (0 | 1)) = (args.bytes()?, args.integer()?) else {
         return Err(Refusal::fixed("ERR The bit argument must be 1 or 0.").into());
     };
-    let version = cx.string(name)?;
-    let Some(bits) = version.as_ref().and_then(Version::value) else {
-        return Ok(Reply::Integer(-wanted));
-    };
+    let Some(bits) = cx.string_value(name)? else { return Ok(Reply::Integer(-wanted)) };
     let has_end = args.0.len() > 1;
     let range = match args.0.len() {
         0 => 0..bits.len() * 8,
@@ -120,7 +119,8 @@ pub fn bitpos(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         _ => return Err(Refusal::SYNTAX.into()),
     };
     cx.before_visiting(range.len() / 8 / BYTES_PER_VISIT)?;
-    let found = masked(bits, range.clone()).find_map(|(index, byte, mask)| {
+    let bytes = bits.read(bytes_with(&range));
+    let found = masked(&bytes, range.clone()).find_map(|(index, byte, mask)| {
         let matching = mask & if wanted == 1 { byte } else { !byte };
         (matching != 0).then(|| index * 8 + matching.leading_zeros() as usize)
     });

@@ -7,7 +7,6 @@
 //! sparse:  00nnnnnn or 01nnnnnn nnnnnnnn for n + 1 zeroes; 1vvvvvnn for n + 1 of the value v + 1
 //! ```
 
-use asofkv_store::Version;
 use bytes::Bytes;
 
 use crate::eval::{Answer, Change, Context, Stop};
@@ -136,8 +135,8 @@ fn union(cx: &Context<'_>, names: &[Bytes]) -> Result<Registers, Stop> {
     let mut all = Registers(vec![0; REGISTERS]);
     cx.check_work(names.len() * 128)?;
     for name in names {
-        if let Some(value) = cx.string(name)?.as_ref().and_then(Version::value) {
-            let Registers(ranks) = Registers::decode(value)?;
+        if let Some(value) = cx.string_value(name)? {
+            let Registers(ranks) = Registers::decode(&value.read_all())?;
             all.0.iter_mut().zip(ranks).for_each(|(highest, rank)| *highest = rank.max(*highest));
         }
     }
@@ -145,8 +144,15 @@ fn union(cx: &Context<'_>, names: &[Bytes]) -> Result<Registers, Stop> {
 }
 
 fn save(cx: &mut Context<'_>, name: &[u8], registers: &Registers) -> Result<(), Stop> {
-    let deadline = cx.get(name)?.and_then(|old| old.deadline);
-    cx.change(cx.key(name), Change::Value(&registers.encode(), deadline)).map(drop)
+    let (old, encoded) = (cx.get(name)?, registers.encode());
+    if old.as_ref().and_then(|old| old.string_len()) != Some(encoded.len()) {
+        let deadline = old.and_then(|old| old.deadline);
+        return cx.change(cx.key(name), Change::Value(&encoded, deadline)).map(drop);
+    }
+    // In the dense form, only the chunks with changed registers are stored.
+    let mut value = cx.edit_string(name, 0)?;
+    value.write(0, &encoded);
+    cx.save_string(name, value)
 }
 
 pub fn pfadd(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {

@@ -96,7 +96,7 @@ fn copy_key(cx: &mut Context<'_>, from: Key<'_>, to: Key<'_>, replace: bool) -> 
     if !replace && cx.get_key(to)?.is_some() {
         return Ok(false);
     }
-    let source = source.into_owned();
+    let source = cx.with_value(from, source)?.into_owned();
     let change = match source.value() {
         Some(value) => Change::Value(value, source.deadline),
         None => {

@@ -16,7 +16,8 @@ struct Match {
 }
 
 pub fn lcs(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let (a, b) = (cx.get(args.bytes()?)?, cx.get(args.bytes()?)?);
+    let get = |name| cx.get(name)?.map(|version| cx.with_value(cx.key(name), version)).transpose();
+    let (a, b) = (get(args.bytes()?)?, get(args.bytes()?)?);
     if a.iter().chain(&b).any(|version| version.value().is_none()) {
         return Err(Refusal::fixed("ERR The specified keys must contain string values").into());
     }

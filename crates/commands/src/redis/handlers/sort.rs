@@ -83,7 +83,7 @@ fn look_up<'e>(
     cx.require(cx.reading, Scope::Key(&name))?;
     let Some(version) = cx.get(&name)? else { return Ok(None) };
     let value = match arrow {
-        None => version.value().map(<[u8]>::to_vec),
+        None => cx.with_value(cx.key(&name), version)?.value().map(<[u8]>::to_vec),
         Some(_) if version.kind() != Some(Kind::Hash) => None,
         Some(at) => {
             cx.member(&name, Kind::Hash, &rest[at + 2..])?.map(|field| field.value().to_vec())

@@ -1,6 +1,6 @@
 //! The commands on strings, such as `GET` and `SET`.
 
-use asofkv_store::{Deadline, Version};
+use asofkv_store::{Deadline, Kind, Version};
 use bytes::Bytes;
 
 use super::expiry::{Unit, set_deadline};
@@ -12,12 +12,15 @@ pub fn get(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 pub fn mget(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
-    let values = names.0.iter().map(|name| cx.value_of(cx.get(name)?.as_ref()));
+    let values = names.0.iter().map(|name| {
+        let string = cx.get(name)?.filter(|version| version.kind() == Some(Kind::String));
+        cx.value_of(string.map(|version| cx.value_in(name, version)).transpose()?)
+    });
     values.collect::<Result<_, _>>().map(Reply::Array)
 }
 
 fn value(cx: &Context<'_>, name: &[u8]) -> Answer {
-    cx.value_of(cx.string(name)?.as_ref())
+    cx.value_of(cx.string_value(name)?)
 }
 
 fn put(
@@ -164,26 +167,27 @@ pub fn bytes_of<'a>(version: &'a Option<Version<'_>>) -> &'a [u8] {
 }
 
 pub fn strlen(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    Ok(Reply::count(bytes_of(&cx.string(args.bytes()?)?).len()))
+    Ok(Reply::count(len_of(cx, args.bytes()?)?.unwrap_or(0)))
+}
+
+fn len_of(cx: &Context<'_>, name: &[u8]) -> Result<Option<usize>, Stop> {
+    Ok(cx.get_of_kind(name, Kind::String)?.and_then(|version| version.string_len()))
 }
 
 pub fn getrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, start, end) = (args.bytes()?, args.integer()?, args.integer()?);
-    let version = cx.string(name)?;
-    let value = bytes_of(&version);
-    let index = |at: i64| if at < 0 { (at + value.len() as i64).max(0) } else { at } as usize;
-    let range = index(start)..(index(end) + 1).min(value.len());
     let backwards = start < 0 && end < start;
-    cx.bulk(value.get(range).filter(|_| !backwards).unwrap_or_default())
+    let Some(value) = cx.string_value(name)?.filter(|_| !backwards) else { return cx.bulk(b"") };
+    let index = |at: i64| if at < 0 { (at + value.len() as i64).max(0) } else { at } as usize;
+    cx.bulk(&value.read(index(start)..index(end) + 1))
 }
 
 pub fn append(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, suffix) = (args.bytes()?, args.bytes()?);
-    let Some(old) = cx.string(name)? else {
-        return put(cx, name, suffix, None).map(|()| Reply::count(suffix.len()));
-    };
-    let len = old.value().map_or(0, <[u8]>::len);
-    overwrite(cx, name, len, suffix)
+    match len_of(cx, name)? {
+        Some(len) => overwrite(cx, name, len, suffix),
+        None => put(cx, name, suffix, None).map(|()| Reply::count(suffix.len())),
+    }
 }
 
 pub fn setrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
@@ -195,15 +199,11 @@ pub fn setrange(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 /// Overwrites part of a value, and keeps the deadline. A value that is too short is first padded
 /// with zeroes.
 fn overwrite(cx: &mut Context<'_>, name: &[u8], offset: usize, patch: &[u8]) -> Answer {
-    let old = cx.string(name)?;
     if patch.is_empty() {
-        return Ok(Reply::count(bytes_of(&old).len()));
+        return Ok(Reply::count(len_of(cx, name)?.unwrap_or(0)));
     }
-    let end = offset.saturating_add(patch.len());
-    limits::check_value(end)?;
-    let mut value = bytes_of(&old).to_vec();
-    value.resize(value.len().max(end), 0);
-    value[offset..end].copy_from_slice(patch);
-    let deadline = old.and_then(|old| old.deadline);
-    put(cx, name, &value, deadline).map(|()| Reply::count(value.len()))
+    let mut value = cx.edit_string(name, offset.saturating_add(patch.len()))?;
+    value.write(offset, patch);
+    let len = Reply::count(value.len());
+    cx.save_string(name, value).map(|()| len)
 }
