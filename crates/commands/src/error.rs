@@ -70,6 +70,8 @@ impl Refusal {
     pub const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
     pub const INVALID_CURSOR: Self = Self::fixed("ERR invalid cursor");
+    pub(crate) const WRITES_TOO_MUCH: Self =
+        Self::fixed("ERR the request would write more than the limit of 64 MiB");
     pub const WRONG_TYPE: Self =
         Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NO_LOGIN: Self =

@@ -44,6 +44,7 @@ features! {
     /// A store may keep version blocks in RocksDB's blob files.
     BlobFiles = "blob-files" in version 2,
     /// A store evicts keys from RAM, keeps its expiry index on disk, and applies a flush as a marker.
+    /// The changes of a large request are staged through the log.
     ColdKeys = "cold-keys" in version 2,
     /// A large string is stored in chunks that its versions share.
     ChunkedStrings = "chunked-strings" in version 2,

@@ -61,6 +61,7 @@ pub use redis::spec::{Access, Group, KeyPositions, Local, MovableKeys, Spec};
 pub use redis::table;
 pub use reply::{QueryResult, Reply, StepResult, TxnResult, UpdateResult, member_and_value, pages};
 pub use request::evaluate::{plain_get, read, write};
+pub use request::prepare::{Prepared, prepare};
 pub use request::{Body, Request, Watch};
 pub use settings::{CursorTag, Hold, Retention, Settings};
 pub use value::{Score, parse_integer};

@@ -7,6 +7,9 @@ pub const VALUE_BYTES: usize = 16 << 20;
 /// The limit on the arguments of a command or transaction, and separately on the versions that it
 /// writes.
 pub const REQUEST_BYTES: usize = 64 << 20;
+/// The limit on the versions that a request writes, if the excess is in large collections. A version
+/// must fit in one message of a snapshot.
+pub const STAGED_BYTES: usize = 200 << 20;
 pub const REQUEST_ARGUMENTS: usize = 1_000_000;
 pub const REPLY_BYTES: usize = 64 << 20;
 pub const INLINE_BYTES: usize = 64 << 10;

@@ -110,6 +110,11 @@ impl Edit {
         (self.members.counters, self.has_new_counters) = (counters, true);
     }
 
+    /// Roughly how many changes the new version will list.
+    pub fn count_changes(&self) -> usize {
+        if self.is_new() { self.len() } else { self.touched.len() }
+    }
+
     /// Whether the edit does more than set the deadline.
     pub fn writes_members(&self) -> bool {
         (self.is_new() && !self.keeps_value) || !self.touched.is_empty() || self.has_new_counters

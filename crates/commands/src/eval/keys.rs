@@ -26,12 +26,25 @@ impl Context<'_> {
                 None => self.stored(key, self.present.alive_as_stored(key))?,
             },
         };
+        self.note_use(key, newest.as_ref().map(Version::end_of_life))?;
         match newest {
             Some(dead) if !dead.is_alive_at(now) => {
                 self.require_log_time(dead.end_of_life()).map(|()| None)
             }
             alive => Ok(alive),
         }
+    }
+
+    /// Adds a key to the footprint of a prepared write.
+    #[inline]
+    fn note_use(&self, key: Key<'_>, end_of_life: Option<Timestamp>) -> Result<(), Stop> {
+        if let Some(footprint) = &self.usage.footprint {
+            let now = self.now()?;
+            // A deadline that the request has set itself does not depend on anything.
+            let is_stored = self.is_writing() && self.write_set.get(key).is_none();
+            footprint.borrow_mut().add(key, end_of_life.filter(|&end| is_stored && end > now));
+        }
+        Ok(())
     }
 
     /// Passes on what the store says about a key. If the present has to be read from the disk, the
@@ -55,10 +68,14 @@ impl Context<'_> {
     pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
         let before = match self.write_set.get(key) {
             Some(write) => write.before,
+            None if self.pending.is_locked(key) => return Err(Stop::Locked),
             None => self.before(key)?,
         };
         if let Change::Value(value, _) = change {
             limits::check_value(value.len())?;
+        }
+        if let Change::Members(edit) = &change {
+            self.before_visiting(edit.count_changes())?;
         }
         let change = self.chunked_if_large(change);
         self.write_set.set(key, before, change);
@@ -79,11 +96,20 @@ impl Context<'_> {
     }
 
     fn check_write_size(&self) -> Result<(), Stop> {
-        if self.write_set.bytes() > limits::REQUEST_BYTES {
-            let message = "ERR the request would write more than the limit of 64 MiB";
-            return Err(Stop::Abort(Refusal::fixed(message)));
+        let is_prepared = self.usage.footprint.is_some();
+        match self.write_set.bytes() {
+            ..=limits::REQUEST_BYTES => Ok(()),
+            ..=limits::STAGED_BYTES if is_prepared => Ok(()),
+            _ if is_prepared => Err(Stop::Abort(Refusal::fixed(
+                "ERR the request would write more than the limit of 200 MiB for collections",
+            ))),
+            // The request may still fit if it is prepared.
+            _ => self
+                .present
+                .allow_slow_work()
+                .map_err(Stop::from)
+                .and(Err(Stop::Abort(Refusal::WRITES_TOO_MUCH))),
         }
-        Ok(())
     }
 
     fn before(&self, key: Key<'_>) -> Result<Before, Stop> {
@@ -103,8 +129,13 @@ impl Context<'_> {
         };
         let now = self.now()?;
         let alive = newest.filter(|version| version.is_alive_at(now));
+        let last = last.filter(is_visible);
+        self.note_use(key, alive.as_ref().map(Version::end_of_life))?;
+        if let (Some(footprint), Some(dead), None) = (&self.usage.footprint, last, &alive) {
+            footprint.borrow_mut().add_revived(key, dead.dies_at);
+        }
         Ok(Before {
-            next_number: last.filter(is_visible).map_or(VersionNumber::FIRST, |l| l.number.next()),
+            next_number: last.map_or(VersionNumber::FIRST, |l| l.number.next()),
             created_at: alive.as_ref().map(|version| version.created_at),
             deadline: alive.and_then(|version| version.deadline),
         })
@@ -117,6 +148,7 @@ impl Context<'_> {
             Some(version) => Some(version.into()),
             None => self.stored(key, self.present.last_write(key))?,
         };
+        self.note_use(key, last.map(|last: LastWrite| last.dies_at))?;
         let Some(last) = last else {
             return self.stored(key, self.present.may_have_collected_since(key, since));
         };

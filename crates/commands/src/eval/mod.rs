@@ -12,6 +12,7 @@
 
 mod collections;
 mod edit;
+mod footprint;
 mod keys;
 mod outcome;
 mod past;
@@ -22,13 +23,14 @@ mod strings;
 mod write_set;
 
 use std::borrow::Cow;
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::time::Instant;
 
 use asofkv_store::{Db, Key, Timestamp, View};
 use bytes::Bytes;
 
 pub use self::edit::Edit;
+pub use self::footprint::Footprint;
 pub use self::outcome::{NewVersion, Outcome};
 pub use self::past::in_the_future;
 pub use self::pending::Pending;
@@ -60,6 +62,8 @@ pub enum Moment {
 pub struct Usage {
     pub reply_bytes: Cell<usize>,
     pub script_deadline: OnceCell<Instant>,
+    /// Only a [prepared](crate::Prepared) write has this.
+    pub footprint: Option<RefCell<Footprint>>,
 }
 
 /// What "now" means during an evaluation.

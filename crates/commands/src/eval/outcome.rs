@@ -32,6 +32,8 @@ pub struct NewVersion {
     pub previous_end: Timestamp,
     /// The bytes of a chunked string's new members.
     pub chunks: Vec<u8>,
+    /// Which of a [prepared](crate::Prepared) write's staged parts has the version's changes.
+    pub staged_part: Option<u64>,
 }
 
 impl Outcome {
@@ -58,6 +60,7 @@ impl Outcome {
         let puts = self.versions.iter().map(|new| {
             let mut put = Put::new(new.key.as_key(), new.version.borrowed());
             (put.previous_end, put.chunks) = (Some(new.previous_end), &new.chunks);
+            put.staged_part = new.staged_part;
             Mutation::Put(put)
         });
         let flushes = self.flushes.iter().map(|(db, it)| Effect::Flush(*db, it.borrowed()).into());
@@ -66,12 +69,14 @@ impl Outcome {
 
     /// Whether the write only removes data, and so puts no client's value in the log.
     pub fn only_removes(&self) -> bool {
-        let removes =
-            |NewVersion { key, version, .. }: &NewVersion| match version.collection_header() {
-                _ if key.as_key().db == Db::SYSTEM => true,
-                Some(header) => header.changes().all(|change| change.is_removal),
-                None => version.is_tombstone(),
-            };
+        let removes = |NewVersion { key, version, staged_part, .. }: &NewVersion| match version
+            .collection_header()
+        {
+            _ if key.as_key().db == Db::SYSTEM => true,
+            Some(_) if staged_part.is_some() => false,
+            Some(header) => header.changes().all(|change| change.is_removal),
+            None => version.is_tombstone(),
+        };
         self.messages.is_empty() && self.versions.iter().all(removes)
     }
 }

@@ -13,6 +13,11 @@ pub trait Pending {
     fn watermarks(&self) -> Option<&Watermarks>;
 
     fn is_empty(&self) -> bool;
+
+    /// Whether a [prepared](crate::Prepared) write has used the key, so that no other may write it.
+    fn is_locked(&self, _: Key<'_>) -> bool {
+        false
+    }
 }
 
 /// Nothing is pending. Reads use this.

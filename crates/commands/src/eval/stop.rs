@@ -16,6 +16,8 @@ pub enum Stop {
     Pause(Pause),
     /// The request must be evaluated again once all earlier effects are applied.
     NeedsBarrier,
+    /// The request must be evaluated again once a key that it writes has been unlocked.
+    Locked,
 }
 
 /// What a read needs before it can be answered.
@@ -44,6 +46,8 @@ pub enum Obstacle {
     Cold(OwnedKey),
     /// It needs other slow work, and the view may not block.
     Slow,
+    /// It writes a key that [`Pending::is_locked`](super::Pending::is_locked).
+    Locked,
 }
 
 impl From<Refusal> for Stop {

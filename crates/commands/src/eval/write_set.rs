@@ -176,7 +176,13 @@ impl<'a> WriteSet<'a> {
                 }
                 collections.push((key.clone(), Collection::clone(&edit)));
             }
-            versions.push(NewVersion { key, version, previous_end: before.end_of_life(), chunks });
+            versions.push(NewVersion {
+                key,
+                version,
+                previous_end: before.end_of_life(),
+                chunks,
+                staged_part: None,
+            });
         }
         let largest = collections.iter().map(|(_, members)| members.ram_bytes()).max();
         let (messages, largest_collection_bytes) = (self.messages, largest.unwrap_or(0));

@@ -162,7 +162,7 @@ impl Page<'_> {
         if event.expired_after.is_some() && !self.with_expiries {
             return Ok(None);
         }
-        let version = view.version_of(event)?;
+        let version = super::versions::small_enough(view.version_of(event)?).into_owned();
         if self.writer.is_some_and(|writer| writer != version.fields().writer) {
             return Ok(None);
         }

@@ -91,6 +91,13 @@ pub fn is_oldest(
     Ok(cx.view_at(watermark)?.alive_as_stored(key)?.is_some_and(|oldest| oldest.timestamp == time))
 }
 
+/// Leaves out the changes of a version that has more than any reply can hold. Otherwise no listing
+/// and no watch could get past it.
+pub fn small_enough(version: Version<'_>) -> Version<'_> {
+    let is_too_large = version.record().len() > limits::REPLY_BYTES - 2 * limits::PAGE_BYTES;
+    if is_too_large { version.header() } else { version }
+}
+
 /// Collects versions until it reaches its limit or fails.
 struct Listing<'a> {
     cx: &'a Context<'a>,
@@ -120,6 +127,7 @@ impl<'a> Listing<'a> {
             *has_more = true;
             return ControlFlow::Break(());
         }
+        let version = small_enough(version.borrowed());
         self.bytes += version.record().len();
         if versions.len() < limit {
             let mut allowed = self
@@ -132,7 +140,7 @@ impl<'a> Listing<'a> {
                 self.page = Err(stop);
                 return ControlFlow::Break(());
             }
-            versions.push(version.borrowed().into_owned());
+            versions.push(version.into_owned());
         }
         // A full page looks at one more version, to learn whether it is the last page.
         let wants_more = versions.len() < limit || is_paged;

@@ -32,7 +32,7 @@ pub fn read(
         Ok(reply) => Ok(reply),
         Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(refusal.into()),
         Err(Stop::Pause(pause)) => Err(pause),
-        Err(Stop::NeedsBarrier) => unreachable!("nothing is pending for a read"),
+        Err(Stop::NeedsBarrier | Stop::Locked) => unreachable!("nothing is pending for a read"),
     }
 }
 
@@ -68,7 +68,17 @@ pub fn write(
     settings: &Settings,
     stamp: Timestamp,
 ) -> Result<Result<Outcome, Obstacle>, asofkv_store::Error> {
-    let usage = &Usage::default();
+    write_with(&Usage::default(), request, view, pending, settings, stamp)
+}
+
+pub(super) fn write_with(
+    usage: &Usage,
+    request: &Request,
+    view: &View<'_>,
+    pending: &dyn Pending,
+    settings: &Settings,
+    stamp: Timestamp,
+) -> Result<Result<Outcome, Obstacle>, asofkv_store::Error> {
     let sources = Sources { present: view, latest: view, pending, settings, usage };
     let mut context = Context::new(sources, Clock::Writing(stamp), &request.author);
     match run_request(&mut context, request, settings) {
@@ -78,6 +88,7 @@ pub fn write(
             ..context.write_set.into_outcome(reply)?
         })),
         Err(Stop::NeedsBarrier) => Ok(Err(Obstacle::Barrier)),
+        Err(Stop::Locked) => Ok(Err(Obstacle::Locked)),
         Err(Stop::Pause(Pause::Cold(key))) => Ok(Err(Obstacle::Cold(key))),
         Err(Stop::Pause(Pause::Slow(_))) => Ok(Err(Obstacle::Slow)),
         Err(Stop::Refuse(refusal) | Stop::Abort(refusal)) => Ok(Ok(Outcome::refused(refusal))),
@@ -89,6 +100,9 @@ pub fn write(
 /// The request runs with the rights that its user had before it, even if it changes them.
 fn run_request<'a>(context: &mut Context<'a>, request: &Request, settings: &'a Settings) -> Answer {
     context.user = settings.users.of(&request.author).map_err(|no| context.deny(no))?;
+    if context.is_writing() {
+        context.before_visiting(request.commands().iter().map(|it| it.words().len()).sum())?;
+    }
     if let [_, _, ..] = request.commands() {
         request.commands().iter().try_for_each(|command| permit(context, command))?;
     }

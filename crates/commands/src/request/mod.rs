@@ -1,6 +1,7 @@
 //! The request: the unit of work that is evaluated atomically, under one timestamp.
 
 pub(crate) mod evaluate;
+pub(crate) mod prepare;
 
 use std::sync::Arc;
 

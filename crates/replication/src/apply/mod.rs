@@ -194,8 +194,10 @@ impl Replica {
                 if accepted {
                     self.config.observer.accepted(entry.log_id.index, &batch);
                 }
-                let flushes = batch.effects.iter().any(|e| e.kind() == pb::effect::Kind::Flush);
-                if accepted && (is_large || flushes) {
+                let is_slow = |it: &pb::Effect| {
+                    it.kind() == pb::effect::Kind::Flush || it.staged_part.is_some()
+                };
+                if accepted && (is_large || batch.effects.iter().any(is_slow)) {
                     self.config
                         .env
                         .run_in_place(|| self.apply_batch(&mut applied_state, &store, batch))?;
@@ -220,7 +222,14 @@ impl Replica {
         let _spans: Vec<_> = traces
             .filter_map(|ids| self.config.observer.start_span(ids[..].try_into().ok()?, "apply"))
             .collect();
-        let mut effects = batch.effects.iter().map(decode_effect).collect::<Result<Vec<_>>>()?;
+        let mut effects = Vec::with_capacity(batch.effects.len());
+        effects.extend(batch.discards_staged.then_some(Mutation::DiscardStaged));
+        if let Some(pb::StagedPiece { part, bytes }) = &batch.staged_piece {
+            effects.push(Mutation::Stage { part: *part, bytes });
+        }
+        for effect in &batch.effects {
+            effects.push(decode_effect(effect)?);
+        }
         if !batch.watermarks.is_empty() {
             effects.push(Effect::Watermarks(Wire::from_wire(batch.watermarks)?).into());
         }
@@ -304,7 +313,7 @@ fn decode_effect(effect: &pb::Effect) -> Result<Mutation<'_>> {
     match pb::effect::Kind::try_from(effect.kind) {
         Ok(pb::effect::Kind::Put) => {
             let mut put = Put::new(Key::new(db, &effect.key), version);
-            put.chunks = &effect.chunks;
+            (put.chunks, put.staged_part) = (&effect.chunks, effect.staged_part);
             put.previous_end = match (effect.previous(), effect.previous_deadline) {
                 (pb::effect::Previous::Unknown, _) => None,
                 (pb::effect::Previous::Dead, _) => Some(Timestamp::ZERO),

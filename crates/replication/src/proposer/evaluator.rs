@@ -15,6 +15,7 @@ use asofkv_store::{
 };
 use tokio::sync::Notify;
 
+use super::background::{Background, Claim};
 use super::intake::Answer;
 use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
@@ -55,6 +56,7 @@ pub struct Evaluator {
     is_draining: bool,
     pub jobs: Jobs,
     prefetcher: Prefetcher,
+    background: Background,
     /// When a job that is set aside will have kept others waiting for long enough to be deferred.
     patience_ends: Option<Instant>,
     /// The next unused sequence number of each session that has been seen in this epoch.
@@ -91,6 +93,10 @@ enum Evaluation {
     NeedsDrain,
     /// It must wait until this key has been loaded.
     Cold(OwnedKey),
+    /// It must wait for the background write: its own, or one that has locked a key.
+    Background,
+    /// This is the outcome of the background write, on top of which nothing can be evaluated.
+    Prepared(Outcome),
 }
 
 /// What the requests of one entry are evaluated on, besides the effects that are not applied yet.
@@ -106,6 +112,9 @@ struct Unapplied<'a> {
     entry: &'a PendingEntry,
     in_flight: &'a VecDeque<PendingEntry>,
 }
+
+/// The same, with the locks of the background write.
+struct WithLocks<'a>(&'a Unapplied<'a>, &'a Background);
 
 impl Unapplied<'_> {
     fn newest_first(&self) -> impl Iterator<Item = &PendingEntry> {
@@ -131,14 +140,38 @@ impl Pending for Unapplied<'_> {
     }
 }
 
+impl Pending for WithLocks<'_> {
+    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
+        self.0.newest(key)
+    }
+
+    fn members(&self, key: Key<'_>) -> Option<&Collection> {
+        self.0.members(key)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn watermarks(&self) -> Option<&Watermarks> {
+        self.0.watermarks()
+    }
+
+    fn is_locked(&self, key: Key<'_>) -> bool {
+        self.1.is_locked(key)
+    }
+}
+
 impl Evaluator {
     pub fn new(env: Env, replica: Arc<Replica>, host: Arc<dyn Host>, term: u64) -> Self {
+        let wakeup = Arc::new(Notify::new());
         Self {
             leader_tasks: LeaderTasks::new(env.clone(), term),
             shortage: None,
             is_draining: false,
             jobs: Jobs::default(),
-            prefetcher: Prefetcher { replica: replica.clone(), wakeup: Arc::new(Notify::new()) },
+            background: Background::new(replica.clone(), host.clone(), wakeup.clone()),
+            prefetcher: Prefetcher { replica: replica.clone(), wakeup },
             patience_ends: None,
             next_sequences: HashMap::new(),
             last_timestamp: replica.progress().time,
@@ -203,6 +236,8 @@ impl Evaluator {
         let mut entry = self.empty_entry(features);
         if !std::mem::take(&mut self.is_draining) {
             self.add_leader_tasks(&mut entry, in_flight, &state, &snapshot.blocking);
+            let is_queued = |own: &Request| self.jobs.requests().flatten().any(|it| it == own);
+            self.background.advance(&mut entry, is_queued);
         }
         self.shortage = host.shortage(if may_evict { 0 } else { state.store.head_bytes() });
         let evaluated = self.fill(&mut entry, inbox, in_flight, &snapshot, started)?;
@@ -211,7 +246,7 @@ impl Evaluator {
         host.note_proposed(entry.bytes() as u64);
         self.bytes_per_request =
             entry.bytes().checked_div(evaluated).unwrap_or(self.bytes_per_request);
-        Ok((!entry.is_empty()).then_some(entry))
+        Ok((!entry.is_blank()).then_some(entry))
     }
 
     /// Adds requests to an entry that was `started` at some time. Returns how many it evaluated.
@@ -261,6 +296,16 @@ impl Evaluator {
                         entry.spans.extend(span);
                         self.add_outcome(&mut job, outcome, entry);
                     }
+                    Evaluation::Prepared(outcome) => {
+                        entry.is_barrier = true;
+                        entry.spans.extend(span);
+                        self.add_outcome(&mut job, outcome, entry);
+                    }
+                    Evaluation::Background => {
+                        job.waiting.background_round = Some(self.background.round());
+                        self.step_aside(job, entry);
+                        continue;
+                    }
                     Evaluation::Cold(key) => {
                         self.load(&mut job, key, inbox, snapshot);
                         self.step_aside(job, entry);
@@ -300,6 +345,7 @@ impl Evaluator {
         if let Some(Ok(request)) = job.request() {
             self.replica.observer().evaluated(request, &outcome.reply);
         }
+        self.background.note_outcome(self.last_timestamp, &outcome);
         entry.add(job.origin(), self.last_timestamp, outcome, &self.reply_buffer);
         job.reply_bytes += self.reply_buffer.len();
         job.sequence += 1;
@@ -308,7 +354,7 @@ impl Evaluator {
     }
 
     fn is_waiting(&self, job: &Job) -> bool {
-        job.waiting.is_loading()
+        job.waiting.is_loading() || job.waiting.background_round == Some(self.background.round())
     }
 
     /// Loads a key that a job has missed. The requests behind it are likely to miss some too.
@@ -410,32 +456,46 @@ impl Evaluator {
         Snapshot { state, blocking, non_blocking }: &Snapshot<'_>,
         unapplied: &Unapplied<'_>,
     ) -> Result<Evaluation> {
-        let timestamp = self.next_timestamp();
-        let outcome = match (job.request().unwrap_or(&Err(Refusal::BUG)), &self.shortage) {
-            (Err(refusal), _) => Outcome::refused(refusal.clone()),
-            (Ok(request), Some(short)) if request.adds_data() => {
-                Outcome::refused(short.refusal.clone())
+        let (timestamp, features) = (self.next_timestamp(), state.settings.features);
+        let done = |this: &mut Self, outcome| this.admit(outcome, job.reply_bytes, features);
+        let request = match job.request() {
+            Some(Ok(request)) => request,
+            unreadable => {
+                let refusal = unreadable.and_then(|it| it.clone().err()).unwrap_or(Refusal::BUG);
+                return Ok(Evaluation::Done(done(self, Outcome::refused(refusal))));
             }
-            (Ok(request), _) => {
-                let mut view = non_blocking.as_ref().filter(|_| !is_barrier).unwrap_or(blocking);
-                loop {
-                    match write(request, view, unapplied, state, timestamp)? {
-                        Ok(outcome) => break outcome,
-                        Err(Obstacle::Barrier) if !unapplied.is_empty() => {
-                            return Ok(Evaluation::NeedsDrain);
-                        }
-                        Err(Obstacle::Cold(key)) if job.waiting.may_load_again() => {
-                            return Ok(Evaluation::Cold(key));
-                        }
-                        Err(_) if std::ptr::eq(view, blocking) => {
-                            break Outcome::refused(Refusal::BUG);
-                        }
-                        Err(_) => view = blocking,
-                    }
+        };
+        let mut view = non_blocking.as_ref().filter(|_| !is_barrier).unwrap_or(blocking);
+        let watermarks = unapplied.watermarks().unwrap_or(blocking.watermarks());
+        match self.background.claim(job.session, request, timestamp, watermarks) {
+            Claim::Nothing => {}
+            Claim::NotYet => return Ok(Evaluation::Background),
+            Claim::Outcome(outcome) => return Ok(Evaluation::Prepared(done(self, outcome))),
+            Claim::Failed => view = blocking,
+        }
+        if let Some(shortage) = self.shortage.as_ref().filter(|_| request.adds_data()) {
+            let refused = Outcome::refused(shortage.refusal.clone());
+            return Ok(Evaluation::Done(done(self, refused)));
+        }
+        let outcome = loop {
+            match write(request, view, &WithLocks(unapplied, &self.background), state, timestamp)? {
+                Ok(outcome) => break outcome,
+                Err(Obstacle::Locked) => return Ok(Evaluation::Background),
+                Err(Obstacle::Barrier) if !unapplied.is_empty() => {
+                    return Ok(Evaluation::NeedsDrain);
+                }
+                Err(_) if std::ptr::eq(view, blocking) => break Outcome::refused(Refusal::BUG),
+                Err(Obstacle::Barrier) => view = blocking,
+                Err(Obstacle::Cold(key)) if job.waiting.may_load_again() => {
+                    return Ok(Evaluation::Cold(key));
+                }
+                Err(Obstacle::Cold(_) | Obstacle::Slow) => {
+                    self.background.start(job.session, request);
+                    return Ok(Evaluation::Background);
                 }
             }
         };
-        Ok(Evaluation::Done(self.admit(outcome, job.reply_bytes, state.settings.features)))
+        Ok(Evaluation::Done(done(self, outcome)))
     }
 
     /// Returns the outcome, or a refusal if the cluster cannot take it. Leaves the encoded reply in
@@ -494,7 +554,7 @@ impl Evaluator {
 fn write(
     request: &Request,
     view: &View<'_>,
-    unapplied: &Unapplied<'_>,
+    unapplied: &dyn Pending,
     state: &State,
     timestamp: Timestamp,
 ) -> Result<std::result::Result<Outcome, Obstacle>> {

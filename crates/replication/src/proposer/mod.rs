@@ -10,6 +10,7 @@
 //! The proposer has its own thread, because evaluating a barrier may read the disk. Any other
 //! request waits for the disk without holding up the rest.
 
+mod background;
 mod evaluator;
 mod intake;
 mod jobs;

@@ -27,6 +27,8 @@ pub struct PendingEntry {
     settings: Option<pb::Settings>,
     pub watermarks: Option<Watermarks>,
     pub manifest_change: Option<ManifestRequest>,
+    pub discards_staged: bool,
+    staged_piece: Option<pb::StagedPiece>,
     versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
     collections: IndexMap<OwnedKey, Collection, ahash::RandomState>,
     /// The replies so far. They move to `encoded_replies` when the entry is encoded.
@@ -78,7 +80,7 @@ impl PendingEntry {
         reply: &[u8],
     ) {
         let encoded_before = self.encoded.len();
-        for NewVersion { key, version, previous_end, chunks } in outcome.versions {
+        for NewVersion { key, version, previous_end, chunks, staged_part } in outcome.versions {
             let (previous, previous_deadline) = match previous_end {
                 _ if !self.features.has(Feature::ColdKeys) => (pb::effect::Previous::Unknown, 0),
                 Timestamp::ZERO => (pb::effect::Previous::Dead, 0),
@@ -89,6 +91,7 @@ impl PendingEntry {
                 previous: previous.into(),
                 previous_deadline,
                 chunks: chunks.into(),
+                staged_part,
                 ..Default::default()
             };
             self.add_effect(put, key.as_key(), &version);
@@ -112,6 +115,16 @@ impl PendingEntry {
         }
         self.bytes += self.encoded.len() - encoded_before;
         self.add_reply(origin, timestamp, reply);
+    }
+
+    pub fn add_staged_piece(&mut self, piece: pb::StagedPiece) {
+        self.bytes += piece.bytes.len();
+        self.staged_piece = Some(piece);
+    }
+
+    /// Whether there is nothing in the entry that has to be proposed.
+    pub fn is_blank(&self) -> bool {
+        self.is_empty() && !self.discards_staged && self.staged_piece.is_none()
     }
 
     pub fn add_reply(&mut self, origin: Origin<'_>, timestamp: Timestamp, reply: &[u8]) {
@@ -188,6 +201,8 @@ impl PendingEntry {
             traces: self.spans.iter().map(|span| Bytes::from_owner(span.ids())).collect(),
             cached_replies,
             settings: self.settings.take(),
+            discards_staged: self.discards_staged,
+            staged_piece: self.staged_piece.take(),
             watermarks: self.watermarks.to_wire().unwrap_or_default(),
             added_segment: change.and_then(|change| change.added.to_wire()),
             removed_segments: change.iter().flat_map(|c| &c.removed).map(Wire::to_wire).collect(),

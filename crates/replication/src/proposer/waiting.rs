@@ -29,6 +29,8 @@ pub const PATIENCE: Duration = Duration::from_millis(1);
 pub struct Waiting {
     /// This is set once the job's keys have been loaded.
     load: Option<Arc<AtomicBool>>,
+    /// The job waits for the background write, until that has left this round.
+    pub background_round: Option<u64>,
     is_prefetched: bool,
     /// How many loads the job's next request has waited for.
     loads: u8,

@@ -166,6 +166,7 @@ impl<'a> MultiPop<'a> {
         for name in self.names {
             let mut edit = cx.edit(name, kind)?;
             if !edit.is_empty() {
+                cx.before_visiting(self.count.min(edit.len()))?;
                 let mut items = reply(cx, &edit.pop(self.count, self.from_the_top))?;
                 items.insert(0, cx.item(name)?);
                 return cx.save(name, edit).map(|()| Reply::Array(items));

@@ -96,7 +96,9 @@ pub fn lrem(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let mut list = cx.edit(name, List)?;
     let (before, limit) = (list.clone(), if count == 0 { u64::MAX } else { count.unsigned_abs() });
     let equal = before.range(0..before.len(), count < 0).filter(|element| element.value() == value);
-    let removed = equal.take(limit as usize).filter_map(|found| list.remove(found.name())).count();
+    let found: Vec<_> = equal.take(limit as usize).collect();
+    cx.before_visiting(found.len())?;
+    let removed = found.into_iter().filter_map(|found| list.remove(found.name())).count();
     cx.save(name, list).map(|()| Reply::count(removed))
 }
 
@@ -104,6 +106,7 @@ pub fn ltrim(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, start, stop) = (args.bytes()?, args.integer()?, args.integer()?);
     let mut list = cx.edit(name, List)?;
     let kept = ranks(start, stop, list.len());
+    cx.before_visiting(list.len() - kept.len())?;
     list.remove_range(kept.end..list.len(), false);
     list.remove_range(0..kept.start, false);
     cx.save(name, list).map(|()| Reply::OK)
@@ -125,6 +128,7 @@ fn pop(cx: &mut Context<'_>, mut args: Args<'_>, end: bool, command: &str) -> An
         _ => return Err(Refusal::wrong_arity(command).into()),
     };
     let mut list = cx.edit(name, List)?;
+    cx.before_visiting(count.unwrap_or(1).min(list.len()))?;
     let mut popped = values(cx, &list.pop(count.unwrap_or(1), end))?;
     let reply = match count {
         None => popped.pop().unwrap_or(Reply::Nil),

@@ -146,6 +146,7 @@ fn pop(cx: &mut Context<'_>, mut args: Args<'_>, from_the_top: bool) -> Answer {
         _ => return Err(Refusal::SYNTAX.into()),
     };
     let mut set = cx.edit(name, SortedSet)?;
+    cx.before_visiting(count.unwrap_or(1).min(set.len()))?;
     let popped = set.pop(count.unwrap_or(1), from_the_top);
     let reply = if count.is_some() {
         listing(cx, &popped, true)?

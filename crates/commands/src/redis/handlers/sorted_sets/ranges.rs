@@ -193,6 +193,8 @@ pub fn zremrangebylex(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 fn remove(cx: &mut Context<'_>, mut args: Args<'_>, by: By) -> Answer {
     let (name, span) = (args.bytes()?, Span::parse(by, args.bytes()?, args.bytes()?)?);
     let mut set = cx.edit(name, SortedSet)?;
-    let removed = set.remove_range(span.ranks(&set, false), false).len();
+    let ranks = span.ranks(&set, false);
+    cx.before_visiting(ranks.len())?;
+    let removed = set.remove_range(ranks, false).len();
     cx.save(name, set).map(|()| Reply::count(removed))
 }

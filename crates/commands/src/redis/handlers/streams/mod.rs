@@ -72,7 +72,7 @@ pub fn xadd(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let id = wanted.after(Id::last_of(&stream), cx.now()?)?;
     stream.put(id.entry(args.0));
     stream.set_counters(id.parts());
-    trim.apply(&mut stream);
+    trim.apply(cx, &mut stream)?;
     cx.save(name, stream).map(|()| Reply::bulk(id.to_string()))
 }
 
@@ -80,13 +80,13 @@ pub fn xadd(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 fn remove_some(
     cx: &mut Context<'_>,
     name: &[u8],
-    change: impl Fn(&mut Edit) -> Result<usize, Refusal>,
+    change: impl Fn(&Context<'_>, &mut Edit) -> Result<usize, Stop>,
 ) -> Answer {
     let mut stream = cx.edit(name, Stream)?;
     if stream.is_new() {
         return Ok(Reply::count(0));
     }
-    let removed = change(&mut stream)?;
+    let removed = change(cx, &mut stream)?;
     cx.save(name, stream).map(|()| Reply::count(removed))
 }
 
@@ -94,11 +94,11 @@ pub fn xtrim(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, mut trim) = (args.bytes()?, Trim::default());
     while trim.parse_one(&mut args)? {}
     args.end().and(trim.check(true))?;
-    remove_some(cx, name, |stream| Ok(trim.apply(stream)))
+    remove_some(cx, name, |cx, stream| trim.apply(cx, stream))
 }
 
 pub fn xdel(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    remove_some(cx, args.bytes()?, |stream| {
+    remove_some(cx, args.bytes()?, |_, stream| {
         args.0
             .iter()
             .map(|id| Ok(usize::from(stream.remove(&Id::parse(id, 0)?.name()).is_some())))

@@ -1,6 +1,6 @@
 //! The options with which `XADD` and `XTRIM` remove the oldest entries of a stream.
 
-use crate::eval::Edit;
+use crate::eval::{Context, Edit, Stop};
 use crate::value::stream_entry::Id;
 use crate::{Args, Refusal};
 
@@ -62,7 +62,7 @@ impl Trim {
         }))
     }
 
-    pub fn apply(&self, stream: &mut Edit) -> usize {
+    pub fn apply(&self, cx: &Context<'_>, stream: &mut Edit) -> Result<usize, Stop> {
         let mut excess = match self.keep {
             None => 0,
             Some(Keep::Newest(count)) => stream.len().saturating_sub(count),
@@ -73,7 +73,8 @@ impl Trim {
             excess = excess.min(limit.unwrap_or(usize::MAX));
             excess -= if excess < stream.len() { excess % TRIM_STEP } else { 0 };
         }
-        stream.pop(excess, false).len()
+        cx.before_visiting(excess)?;
+        Ok(stream.pop(excess, false).len())
     }
 }
 
