@@ -51,6 +51,8 @@ pub struct Scenario {
     pub longest_disk_latency: Duration,
     pub timing: Timing,
     pub memory_bytes: usize,
+    /// With a small one, most keys are cold.
+    pub key_cache_bytes: Option<usize>,
     pub log_retention_bytes: u64,
 }
 
@@ -79,6 +81,7 @@ impl Scenario {
             timing: Timing::new(ms(heartbeat), ms(election)).expect("these timings are valid"),
             memory_bytes: one_of([2 << 20, 8 << 20, 64 << 20], rng),
             log_retention_bytes: one_of([16 << 10, 128 << 10, 1 << 20], rng),
+            key_cache_bytes: one_of([None, None, Some(0), Some(2 << 10)], rng),
         }
     }
 }
@@ -88,6 +91,7 @@ impl fmt::Display for Scenario {
         let workloads = Vec::from_iter(self.workloads.iter().map(variant_name)).join(", ");
         let faults = Vec::from_iter(self.faults.iter().map(variant_name)).join(", ");
         let large_values = if self.has_large_values { ", large values" } else { "" };
-        write!(f, "{} nodes; workloads {workloads}{large_values}; faults {faults}", self.nodes)
+        let (nodes, cold_keys) = (self.nodes, self.key_cache_bytes.map_or("", |_| ", cold keys"));
+        write!(f, "{nodes} nodes; workloads {workloads}{large_values}{cold_keys}; faults {faults}")
     }
 }

@@ -76,6 +76,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         advertise_address: flags.advertise_addr,
         peer_security: credentials.peers,
         memory_bytes: usize::try_from(flags.memory_budget)?,
+        key_cache_bytes: flags.key_cache.map(usize::try_from).transpose()?,
         log_retention_bytes: flags.log_retention,
         disk_reserve_bytes: flags.disk_reserve,
         archive_url,

@@ -18,6 +18,8 @@ pub struct Config {
     pub advertise_address: Option<String>,
     pub peer_security: PeerSecurity,
     pub memory_bytes: usize,
+    /// Lowers the share of that memory which live keys may take before some are evicted.
+    pub key_cache_bytes: Option<usize>,
     /// How much of the log to keep for a node that falls behind, before it needs a snapshot.
     pub log_retention_bytes: u64,
     /// Free space that is kept for deletes and for other programs. The default depends on the

@@ -12,8 +12,8 @@ impl MemoryBudget {
         Self { total, resident_heads: total / 2 }
     }
 
-    pub fn with_resident_heads(self, resident_heads: usize) -> Self {
-        Self { resident_heads, ..self }
+    pub fn with_resident_heads(self, bytes: usize) -> Self {
+        Self { resident_heads: bytes.min(self.chains()), ..self }
     }
 
     /// The limit for all chains in RAM. Above it, superseded versions and dead keys are demoted

@@ -15,8 +15,8 @@ impl StoreOptions {
         Self { budget: MemoryBudget::new(memory_bytes), has_background_work: true }
     }
 
-    /// Sets how much memory live keys may take before a store that may evict them does so. The
-    /// default is half of the budget.
+    /// Lowers how much memory live keys may take before a store that may evict them does so. The
+    /// default, and the most, is half of the budget.
     #[must_use]
     pub fn with_resident_bytes(self, bytes: usize) -> Self {
         Self { budget: self.budget.with_resident_heads(bytes), ..self }

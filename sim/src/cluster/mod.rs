@@ -80,6 +80,7 @@ impl Cluster {
                 advertise_address: Some(address(name)),
                 peer_security: Default::default(),
                 memory_bytes: scenario.memory_bytes,
+                key_cache_bytes: scenario.key_cache_bytes,
                 log_retention_bytes: scenario.log_retention_bytes,
                 disk_reserve_bytes: None,
                 // The machine's own client takes the place of whatever this names.

@@ -88,6 +88,10 @@ pub struct Serve {
     #[arg(long, env = "ASOFKV_MEMORY_BUDGET", value_name = "SIZE", default_value = "1GiB", value_parser = memory_size)]
     pub memory_budget: u64,
 
+    /// How much of the budget live keys may take, before those that are seldom read stay only on disk [default: 7/16 of it, which is also the most]
+    #[arg(long, env = "ASOFKV_KEY_CACHE", value_name = "SIZE", value_parser = size)]
+    pub key_cache: Option<u64>,
+
     /// How much log to keep for a node that falls behind, before it needs a snapshot
     #[arg(long, env = "ASOFKV_LOG_RETENTION", value_name = "SIZE", default_value = "128MiB", value_parser = size)]
     pub log_retention: u64,

@@ -69,7 +69,8 @@ impl DiskGauge {
         let store = &self.replica.state().store;
         let free =
             available_bytes.saturating_sub(store.unflushed_bytes()? + self.log.unflushed_bytes()?);
-        // `FLUSHALL` is never refused, and copies the live keys twice before their space is freed.
+        // `FLUSHALL` is never refused. At cluster version 1 it copies the live keys twice before their
+        // space is freed. Later it moves them in steps, while compactions free their old space.
         let working = store.disk_bytes()?.min(COMPACTION_BYTES) + 2 * store.head_bytes();
         let spare = free.saturating_sub(working + reserve / 2);
         let usable = spare.saturating_sub(reserve / 2);

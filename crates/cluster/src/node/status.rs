@@ -54,8 +54,11 @@ pub struct Status {
     pub memory_budget_bytes: usize,
     /// The memory that the keys in RAM take with only their newest versions.
     pub head_bytes: u64,
-    /// The limit on `head_bytes`.
+    /// The limit on one collection and, until keys may be evicted, on `head_bytes`.
     pub head_limit_bytes: u64,
+    pub resident_keys: u64,
+    /// How many live keys have left RAM since the store was opened.
+    pub key_cache_evictions: u64,
     /// How much more the node may put on its disk.
     pub disk_room_bytes: u64,
     pub archive: ArchiveHealth,
@@ -150,6 +153,8 @@ impl StatusSources {
             memory_budget_bytes: self.memory_bytes,
             head_bytes: store.head_bytes(),
             head_limit_bytes: store.head_limit_bytes(),
+            resident_keys: store.resident_keys(),
+            key_cache_evictions: store.evictions(),
             disk_room_bytes: self.free_disk.bytes(),
             archive: self.archive.health(),
             data: self.health.data(),

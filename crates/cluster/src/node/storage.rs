@@ -34,6 +34,8 @@ impl Storage {
     ) -> Result<Self> {
         let (env, store_options) =
             (machine.env(), machine.store_options(config.store_memory_bytes()));
+        let store_options =
+            store_options.with_resident_bytes(config.key_cache_bytes.unwrap_or(usize::MAX));
         let replica_config =
             ReplicaConfig { env: env.clone(), dir: dir.clone(), observer, store_options };
         let open_log = || {

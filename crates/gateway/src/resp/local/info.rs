@@ -27,9 +27,10 @@ fn lines(fields: &[(&str, &dyn Display)]) -> String {
     fields.iter().map(|(name, value)| format!("{name}:{value}\r\n")).collect()
 }
 
-/// The part of the memory budget that live keys account for. They may fill only a fixed share of
-/// the budget, as the rest is for history, caches and buffers. Their size is scaled up by that
-/// share, so that writes get `OOM` when this figure reaches `maxmemory`, as they do in Redis.
+/// The part of the memory budget that the live keys in RAM account for. They may fill only a fixed
+/// share of the budget, as the rest is for history, caches and buffers. Their size is scaled up by
+/// that share, so that writes get `OOM` when this figure reaches `maxmemory`, as they do in Redis.
+/// A node that evicts keys stays below that.
 fn used_memory(status: &Status) -> u64 {
     let scaled = u128::from(status.head_bytes) * status.memory_budget_bytes as u128;
     (scaled / u128::from(status.head_limit_bytes.max(1))) as u64
@@ -139,6 +140,8 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("archived_bytes", &versions.archived_bytes),
                 ("live_key_bytes", &status.head_bytes),
                 ("live_key_limit_bytes", &status.head_limit_bytes),
+                ("resident_keys", &status.resident_keys),
+                ("key_cache_evictions", &status.key_cache_evictions),
                 ("disk_room_bytes", &status.disk_room_bytes),
                 ("archive_segments", &versions.segments),
                 ("archive_cache_bytes", &versions.archive_cache_bytes),
