@@ -38,6 +38,9 @@ pub struct Plan {
     /// Start the nodes from the TLS overlay of the manifests
     #[arg(long)]
     pub tls: bool,
+    /// Give the nodes so small a key cache that most keys are only on disk
+    #[arg(long)]
+    pub cold_keys: bool,
 
     /// Switch on a bug, in an image with the feature `planted-bugs`
     #[arg(long, value_name = "BUG")]
@@ -93,5 +96,6 @@ impl Plan {
             + &list("workloads", self.workloads.iter().map(variant_name).collect())
             + &list("plant", self.plant.iter().cloned().collect())
             + if self.tls { " --tls" } else { "" }
+            + if self.cold_keys { " --cold-keys" } else { "" }
     }
 }

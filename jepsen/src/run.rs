@@ -46,6 +46,7 @@ impl Plan {
             deploy: &setting.deploy,
             uses_tls: self.tls,
             image: setting.image.as_deref(),
+            has_cold_keys: self.cold_keys,
             planted_bug: self.plant.as_deref(),
             previous_release: has(faults::Kind::Upgrade).then_some(&setting.previous_release),
             nodes: self.nodes,

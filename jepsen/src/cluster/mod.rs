@@ -46,6 +46,7 @@ pub struct ClusterSpec<'a> {
     pub uses_tls: bool,
     /// Overrides the image that the manifest names.
     pub image: Option<&'a str>,
+    pub has_cold_keys: bool,
     pub planted_bug: Option<&'a str>,
     /// The previous release's server, if the nodes are to start on that. Spares never do.
     pub previous_release: Option<&'a Path>,
@@ -86,6 +87,7 @@ impl Cluster {
             docker,
             manifest,
             image,
+            has_cold_keys: spec.has_cold_keys,
             planted_bug: spec.planted_bug.map(str::to_owned),
             has_two_releases: spec.previous_release.is_some(),
             owner: owner.id.clone(),

@@ -26,6 +26,7 @@ pub struct Site {
     pub docker: Docker,
     pub manifest: Manifest,
     pub image: String,
+    pub has_cold_keys: bool,
     pub planted_bug: Option<String>,
     /// Whether the pods start through a link, which chooses their release.
     pub has_two_releases: bool,
@@ -133,8 +134,9 @@ impl Site {
             });
         }
         let bug = self.planted_bug.clone().map(|bug| ("ASOFKV_PLANTED_BUG", bug));
+        let key_cache = self.has_cold_keys.then(|| ("ASOFKV_KEY_CACHE", "2KiB".to_owned()));
         let given = environment.iter().map(|(name, value)| (name.as_str(), value.clone()));
-        let variables = given.chain(controls.environment()).chain(bug);
+        let variables = given.chain(controls.environment()).chain(bug).chain(key_cache);
         Ok(variables.fold(request, |request, (name, value)| request.with_env_var(name, value)))
     }
 
