@@ -1,21 +1,21 @@
 //! The evaluator, which turns the requests that reach the leader into pending log entries. It
 //! evaluates each request at most once, and answers a retry from the cached replies.
 
+mod request;
+mod unapplied;
+
 use std::collections::{HashMap, HashSet, VecDeque};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use asofkv_commands::wire::{self, Encoding};
-use asofkv_commands::{
-    Feature, Features, Obstacle, Outcome, Pending, Refusal, Reply, Request, limits,
-};
-use asofkv_store::{
-    Collection, Key, OwnedKey, PREFETCH_KEYS, Timestamp, Version, View, Watermarks,
-};
+use asofkv_commands::{Feature, Features, Outcome, Pending, Reply, Request};
+use asofkv_store::{OwnedKey, PREFETCH_KEYS, Timestamp, View};
 use tokio::sync::Notify;
 
-use super::background::{Background, Claim};
+use self::request::{Evaluation, SMALL_REPLY_BYTES};
+use self::unapplied::Unapplied;
+use super::background::Background;
 use super::intake::Answer;
 use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
@@ -28,11 +28,6 @@ use crate::host::{Host, Shortage};
 use crate::limits::BATCH_BYTES;
 use crate::sessions::DEFERRED;
 
-/// The limit on the replies to one request batch, which the client's node holds all at once. Past
-/// it, only replies of up to `SMALL_REPLY_BYTES` are allowed.
-const BATCH_REPLY_BYTES: usize = limits::REPLY_BYTES;
-const SMALL_REPLY_BYTES: usize = 4 << 10;
-
 const REMEMBERED_SESSIONS: usize = 4096;
 
 /// How long an entry may keep gathering requests, so that slow ones do not delay finished ones.
@@ -40,9 +35,6 @@ const BATCHING_TIME: Duration = Duration::from_millis(20);
 
 /// How long a transaction that reads archived history may hold up every other write.
 const ARCHIVE_WAIT: Duration = Duration::from_secs(1);
-
-/// Smaller collections fit on any node, so admission control is not asked about them.
-const SMALL_COLLECTION_BYTES: usize = 256 << 10;
 
 /// Builds the entries of one leader epoch.
 pub struct Evaluator {
@@ -86,80 +78,12 @@ impl Turn {
     }
 }
 
-/// What became of an attempt to evaluate a request.
-enum Evaluation {
-    Done(Outcome),
-    /// It must wait until the earlier effects have been applied.
-    NeedsDrain,
-    /// It must wait until this key has been loaded.
-    Cold(OwnedKey),
-    /// It must wait for the background write: its own, or one that has locked a key.
-    Background,
-    /// This is the outcome of the background write, on top of which nothing can be evaluated.
-    Prepared(Outcome),
-}
-
 /// What the requests of one entry are evaluated on, besides the effects that are not applied yet.
 struct Snapshot<'a> {
     state: &'a State,
     blocking: View<'a>,
     /// This is `None` until the cluster has the feature that lets a request wait.
     non_blocking: Option<View<'a>>,
-}
-
-/// The effects that are not applied yet: those of the pending entry, on top of those in flight.
-struct Unapplied<'a> {
-    entry: &'a PendingEntry,
-    in_flight: &'a VecDeque<PendingEntry>,
-}
-
-/// The same, with the locks of the background write.
-struct WithLocks<'a>(&'a Unapplied<'a>, &'a Background);
-
-impl Unapplied<'_> {
-    fn newest_first(&self) -> impl Iterator<Item = &PendingEntry> {
-        self.in_flight.iter().chain([self.entry]).rev()
-    }
-}
-
-impl Pending for Unapplied<'_> {
-    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
-        self.newest_first().find_map(|entry| entry.newest(key))
-    }
-
-    fn members(&self, key: Key<'_>) -> Option<&Collection> {
-        self.newest_first().find_map(|entry| entry.members(key))
-    }
-
-    fn is_empty(&self) -> bool {
-        self.entry.is_empty() && self.in_flight.is_empty()
-    }
-
-    fn watermarks(&self) -> Option<&Watermarks> {
-        self.newest_first().find_map(PendingEntry::watermarks)
-    }
-}
-
-impl Pending for WithLocks<'_> {
-    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>> {
-        self.0.newest(key)
-    }
-
-    fn members(&self, key: Key<'_>) -> Option<&Collection> {
-        self.0.members(key)
-    }
-
-    fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    fn watermarks(&self) -> Option<&Watermarks> {
-        self.0.watermarks()
-    }
-
-    fn is_locked(&self, key: Key<'_>) -> bool {
-        self.1.is_locked(key)
-    }
 }
 
 impl Evaluator {
@@ -447,90 +371,6 @@ impl Evaluator {
         self.next_sequences.get(&job.session).copied().or_else(applied)
     }
 
-    /// Gives a job's next request its timestamp, and evaluates it. If that has an outcome, it leaves
-    /// the encoded reply in `reply_buffer`.
-    fn evaluate(
-        &mut self,
-        job: &Job,
-        is_barrier: bool,
-        Snapshot { state, blocking, non_blocking }: &Snapshot<'_>,
-        unapplied: &Unapplied<'_>,
-    ) -> Result<Evaluation> {
-        let (timestamp, features) = (self.next_timestamp(), state.settings.features);
-        let done = |this: &mut Self, outcome| this.admit(outcome, job.reply_bytes, features);
-        let request = match job.request() {
-            Some(Ok(request)) => request,
-            unreadable => {
-                let refusal = unreadable.and_then(|it| it.clone().err()).unwrap_or(Refusal::BUG);
-                return Ok(Evaluation::Done(done(self, Outcome::refused(refusal))));
-            }
-        };
-        let mut view = non_blocking.as_ref().filter(|_| !is_barrier).unwrap_or(blocking);
-        let watermarks = unapplied.watermarks().unwrap_or(blocking.watermarks());
-        match self.background.claim(job.session, request, timestamp, watermarks) {
-            Claim::Nothing => {}
-            Claim::NotYet => return Ok(Evaluation::Background),
-            Claim::Outcome(outcome) => return Ok(Evaluation::Prepared(done(self, outcome))),
-            Claim::Failed => view = blocking,
-        }
-        if let Some(shortage) = self.shortage.as_ref().filter(|_| request.adds_data()) {
-            let refused = Outcome::refused(shortage.refusal.clone());
-            return Ok(Evaluation::Done(done(self, refused)));
-        }
-        let outcome = loop {
-            match write(request, view, &WithLocks(unapplied, &self.background), state, timestamp)? {
-                Ok(outcome) => break outcome,
-                Err(Obstacle::Locked) => return Ok(Evaluation::Background),
-                Err(Obstacle::Barrier) if !unapplied.is_empty() => {
-                    return Ok(Evaluation::NeedsDrain);
-                }
-                Err(_) if std::ptr::eq(view, blocking) => break Outcome::refused(Refusal::BUG),
-                Err(Obstacle::Barrier) => view = blocking,
-                Err(Obstacle::Cold(key)) if job.waiting.may_load_again() => {
-                    return Ok(Evaluation::Cold(key));
-                }
-                Err(Obstacle::Cold(_) | Obstacle::Slow) => {
-                    self.background.start(job.session, request);
-                    return Ok(Evaluation::Background);
-                }
-            }
-        };
-        Ok(Evaluation::Done(done(self, outcome)))
-    }
-
-    /// Returns the outcome, or a refusal if the cluster cannot take it. Leaves the encoded reply in
-    /// `reply_buffer`.
-    fn admit(
-        &mut self,
-        mut outcome: Outcome,
-        earlier_reply_bytes: usize,
-        features: Features,
-    ) -> Outcome {
-        if let Some(Shortage { refusal, allows_only_deletes }) = &self.shortage
-            && (outcome.adds_data || (*allows_only_deletes && !outcome.only_removes()))
-        {
-            outcome = Outcome::refused(refusal.clone());
-        } else if outcome.adds_data
-            && outcome.largest_collection_bytes > SMALL_COLLECTION_BYTES
-            && let Err(refusal) =
-                self.host.check_collection(outcome.largest_collection_bytes as u64)
-        {
-            outcome = Outcome::refused(refusal);
-        }
-        loop {
-            self.reply_buffer.clear();
-            wire::encode_reply(&outcome.reply, Encoding::of(features), &mut self.reply_buffer);
-            if earlier_reply_bytes < BATCH_REPLY_BYTES
-                || self.reply_buffer.len() <= SMALL_REPLY_BYTES
-            {
-                return outcome;
-            }
-            outcome = Outcome::refused(Refusal::fixed(
-                "ERR the replies to a pipeline's writes are limited to 64 MiB; send fewer at a time",
-            ));
-        }
-    }
-
     /// Answers a request that was, or may have been, applied before.
     fn answer_again(&self, job: &mut Job, next_sequence: Option<u64>) {
         let applied_state = self.replica.applied_state.lock();
@@ -547,17 +387,4 @@ impl Evaluator {
         };
         let _ = job.answers.send(answer);
     }
-}
-
-/// A panic becomes an error reply. Otherwise the request would be retried on each new leader, and
-/// would stop them all.
-fn write(
-    request: &Request,
-    view: &View<'_>,
-    unapplied: &dyn Pending,
-    state: &State,
-    timestamp: Timestamp,
-) -> Result<std::result::Result<Outcome, Obstacle>> {
-    let write = || asofkv_commands::write(request, view, unapplied, &state.settings, timestamp);
-    Ok(catch_unwind(AssertUnwindSafe(write)).unwrap_or(Ok(Ok(Outcome::refused(Refusal::BUG))))?)
 }

@@ -1,0 +1,135 @@
+//! Evaluates one request, and applies admission control to its outcome.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use asofkv_commands::wire::{self, Encoding};
+use asofkv_commands::{Features, Obstacle, Outcome, Pending, Refusal, Request, limits};
+use asofkv_store::{OwnedKey, Timestamp, View};
+
+use super::unapplied::{Unapplied, WithLocks};
+use super::{Evaluator, Snapshot};
+use crate::apply::State;
+use crate::error::Result;
+use crate::host::Shortage;
+use crate::proposer::background::Claim;
+use crate::proposer::jobs::Job;
+
+/// The limit on the replies to one request batch, which the client's node holds all at once. Past
+/// it, only replies of up to `SMALL_REPLY_BYTES` are allowed.
+const BATCH_REPLY_BYTES: usize = limits::REPLY_BYTES;
+pub const SMALL_REPLY_BYTES: usize = 4 << 10;
+
+/// Smaller collections fit on any node, so admission control is not asked about them.
+const SMALL_COLLECTION_BYTES: usize = 256 << 10;
+
+/// What became of an attempt to evaluate a request.
+pub enum Evaluation {
+    Done(Outcome),
+    /// It must wait until the earlier effects have been applied.
+    NeedsDrain,
+    /// It must wait until this key has been loaded.
+    Cold(OwnedKey),
+    /// It must wait for the background write: its own, or one that has locked a key.
+    Background,
+    /// This is the outcome of the background write, on top of which nothing can be evaluated.
+    Prepared(Outcome),
+}
+
+impl Evaluator {
+    /// Gives a job's next request its timestamp, and evaluates it. If that has an outcome, it leaves
+    /// the encoded reply in `reply_buffer`.
+    pub(super) fn evaluate(
+        &mut self,
+        job: &Job,
+        is_barrier: bool,
+        Snapshot { state, blocking, non_blocking }: &Snapshot<'_>,
+        unapplied: &Unapplied<'_>,
+    ) -> Result<Evaluation> {
+        let (timestamp, features) = (self.next_timestamp(), state.settings.features);
+        let done = |this: &mut Self, outcome| this.admit(outcome, job.reply_bytes, features);
+        let request = match job.request() {
+            Some(Ok(request)) => request,
+            unreadable => {
+                let refusal = unreadable.and_then(|it| it.clone().err()).unwrap_or(Refusal::BUG);
+                return Ok(Evaluation::Done(done(self, Outcome::refused(refusal))));
+            }
+        };
+        let mut view = non_blocking.as_ref().filter(|_| !is_barrier).unwrap_or(blocking);
+        let watermarks = unapplied.watermarks().unwrap_or(blocking.watermarks());
+        match self.background.claim(job.session, request, timestamp, watermarks) {
+            Claim::Nothing => {}
+            Claim::NotYet => return Ok(Evaluation::Background),
+            Claim::Outcome(outcome) => return Ok(Evaluation::Prepared(done(self, outcome))),
+            Claim::Failed => view = blocking,
+        }
+        if let Some(shortage) = self.shortage.as_ref().filter(|_| request.adds_data()) {
+            let refused = Outcome::refused(shortage.refusal.clone());
+            return Ok(Evaluation::Done(done(self, refused)));
+        }
+        let outcome = loop {
+            match write(request, view, &WithLocks(unapplied, &self.background), state, timestamp)? {
+                Ok(outcome) => break outcome,
+                Err(Obstacle::Locked) => return Ok(Evaluation::Background),
+                Err(Obstacle::Barrier) if !unapplied.is_empty() => {
+                    return Ok(Evaluation::NeedsDrain);
+                }
+                Err(_) if std::ptr::eq(view, blocking) => break Outcome::refused(Refusal::BUG),
+                Err(Obstacle::Barrier) => view = blocking,
+                Err(Obstacle::Cold(key)) if job.waiting.may_load_again() => {
+                    return Ok(Evaluation::Cold(key));
+                }
+                Err(Obstacle::Cold(_) | Obstacle::Slow) => {
+                    self.background.start(job.session, request);
+                    return Ok(Evaluation::Background);
+                }
+            }
+        };
+        Ok(Evaluation::Done(done(self, outcome)))
+    }
+
+    /// Returns the outcome, or a refusal if the cluster cannot take it. Leaves the encoded reply in
+    /// `reply_buffer`.
+    fn admit(
+        &mut self,
+        mut outcome: Outcome,
+        earlier_reply_bytes: usize,
+        features: Features,
+    ) -> Outcome {
+        if let Some(Shortage { refusal, allows_only_deletes }) = &self.shortage
+            && (outcome.adds_data || (*allows_only_deletes && !outcome.only_removes()))
+        {
+            outcome = Outcome::refused(refusal.clone());
+        } else if outcome.adds_data
+            && outcome.largest_collection_bytes > SMALL_COLLECTION_BYTES
+            && let Err(refusal) =
+                self.host.check_collection(outcome.largest_collection_bytes as u64)
+        {
+            outcome = Outcome::refused(refusal);
+        }
+        loop {
+            self.reply_buffer.clear();
+            wire::encode_reply(&outcome.reply, Encoding::of(features), &mut self.reply_buffer);
+            if earlier_reply_bytes < BATCH_REPLY_BYTES
+                || self.reply_buffer.len() <= SMALL_REPLY_BYTES
+            {
+                return outcome;
+            }
+            outcome = Outcome::refused(Refusal::fixed(
+                "ERR the replies to a pipeline's writes are limited to 64 MiB; send fewer at a time",
+            ));
+        }
+    }
+}
+
+/// A panic becomes an error reply. Otherwise the request would be retried on each new leader, and
+/// would stop them all.
+fn write(
+    request: &Request,
+    view: &View<'_>,
+    unapplied: &dyn Pending,
+    state: &State,
+    timestamp: Timestamp,
+) -> Result<std::result::Result<Outcome, Obstacle>> {
+    let write = || asofkv_commands::write(request, view, unapplied, &state.settings, timestamp);
+    Ok(catch_unwind(AssertUnwindSafe(write)).unwrap_or(Ok(Ok(Outcome::refused(Refusal::BUG))))?)
+}
