@@ -11,13 +11,17 @@
 
 use std::collections::VecDeque;
 
-use asofkv_commands::{Features, Moment, Refusal, Reply, Request};
+use asofkv_commands::{Features, Moment, Refusal, RefusalKind, Reply, Request};
 use asofkv_replication::WriteOutcome;
-use asofkv_store::PREFETCH_KEYS;
+use asofkv_store::{PREFETCH_KEYS, Timestamp};
 
 use super::reads::{Outage, Reads};
 
 const READS_LOADED_AHEAD: usize = 64;
+const VALUE_UNREAD: Refusal = Refusal::fixed_with_kind(
+    RefusalKind::Uncertain,
+    "UNCERTAIN the write was applied, but this node could not read the value for its reply",
+);
 
 /// One client's running requests. Replies are built one at a time, so that large ones do not pile
 /// up for a slow client.
@@ -32,7 +36,8 @@ pub struct Pipeline<'a> {
 
 enum Step {
     Read(Request),
-    Write(WriteOutcome),
+    /// A write, with the read that completes its reply if that is [`Reply::PreviousValue`].
+    Write(WriteOutcome, Option<Box<Request>>),
     Refused(Refusal),
 }
 
@@ -74,12 +79,14 @@ impl<'a> Pipeline<'a> {
             } else if is_upgrading && let Err(refusal) = executor.check_write(&request).await {
                 steps.push(Step::Refused(refusal));
             } else {
+                let read = request.read_of_previous_value().map(Box::new);
                 writes.push(request);
-                steps.push(Step::Write(WriteOutcome::NotApplied));
+                steps.push(Step::Write(WriteOutcome::NotApplied, read));
             }
         }
 
-        let is_mixed = !writes.is_empty() && writes.len() < steps.len();
+        let is_mixed =
+            !writes.is_empty() && steps.iter().any(|step| !matches!(step, Step::Write(_, None)));
         self.reads.gc_pin =
             is_mixed.then(|| executor.gc_pins.pin(&executor.group.replica().state().store));
         self.reads.moment =
@@ -98,8 +105,10 @@ impl<'a> Pipeline<'a> {
             if !results.iter().all(WriteOutcome::is_applied) {
                 self.reads.outage = Outage::now();
             }
-            let slots = steps.iter_mut().filter(|step| matches!(step, Step::Write(_)));
-            slots.zip(results).for_each(|(slot, result)| *slot = Step::Write(result));
+            let slots = steps
+                .iter_mut()
+                .filter_map(|step| if let Step::Write(slot, _) = step { Some(slot) } else { None });
+            slots.zip(results).for_each(|(slot, result)| *slot = result);
         }
         self.steps = steps.into_iter();
     }
@@ -113,7 +122,11 @@ impl<'a> Pipeline<'a> {
         tokio::task::consume_budget().await;
         match self.steps.next() {
             Some(Step::Refused(refusal)) => refusal.into(),
-            Some(Step::Write(written)) => {
+            Some(Step::Write(
+                WriteOutcome::Applied(timestamp, Reply::PreviousValue),
+                Some(read),
+            )) => Box::pin(self.read_previous_value(timestamp, &read)).await,
+            Some(Step::Write(written, _)) => {
                 if let WriteOutcome::Applied(timestamp, _) = written {
                     self.reads.moment = Moment::At(timestamp);
                 }
@@ -128,6 +141,13 @@ impl<'a> Pipeline<'a> {
             }
             None => Reply::Nil,
         }
+    }
+
+    async fn read_previous_value(&mut self, written_at: Timestamp, read: &Request) -> Reply {
+        self.reads.moment = Moment::At(written_at.previous());
+        let reply = self.reads.read(read).await;
+        self.reads.moment = Moment::At(written_at);
+        reply.into_result().unwrap_or(VALUE_UNREAD.into())
     }
 
     async fn read_slowly(&mut self, next: &Request) -> Reply {

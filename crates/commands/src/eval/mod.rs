@@ -94,6 +94,8 @@ pub struct Context<'a> {
     pub is_past: bool,
     /// Whether a command that may add data has run.
     pub has_grown: bool,
+    /// Whether the command's reply is the request's, and may be [`Reply::PreviousValue`].
+    pub may_refer_to_previous_value: bool,
     pub usage: &'a Usage,
     clock: Clock,
     may_be_behind: bool,
@@ -128,6 +130,7 @@ impl<'a> Context<'a> {
             is_past: false,
 
             has_grown: false,
+            may_refer_to_previous_value: false,
             clock,
             may_be_behind: matches!(clock, Clock::Unconfirmed(None)),
             present,

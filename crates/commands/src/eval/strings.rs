@@ -171,7 +171,7 @@ impl Context<'_> {
         }
     }
 
-    fn is_worth_chunking(&self, len: usize) -> bool {
+    pub fn is_worth_chunking(&self, len: usize) -> bool {
         len > chunks::MAX_PLAIN_BYTES && self.settings.features.has(Feature::ChunkedStrings)
     }
 }

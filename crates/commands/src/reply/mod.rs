@@ -40,6 +40,10 @@ pub enum Reply {
     /// A blocking command found nothing. A client sees a nil array; the gateway retries with these
     /// words.
     NotYet(Vec<Bytes>),
+    /// Stands for the large value that a write's key had just before it. The client's node reads
+    /// that from its own store, so that it need not go through the log. See
+    /// [`Request::read_of_previous_value`](crate::Request::read_of_previous_value).
+    PreviousValue,
     Version(Box<Version<'static>>),
     /// A version, and the name of its key.
     Keyed(Bytes, Box<Version<'static>>),

@@ -81,6 +81,7 @@ pub(super) fn write_with(
 ) -> Result<Result<Outcome, Obstacle>, asofkv_store::Error> {
     let sources = Sources { present: view, latest: view, pending, settings, usage };
     let mut context = Context::new(sources, Clock::Writing(stamp), &request.author);
+    context.may_refer_to_previous_value = request.may_refer_to_previous_value();
     match run_request(&mut context, request, settings) {
         Ok(reply) => Ok(Ok(Outcome {
             adds_data: context.has_grown,

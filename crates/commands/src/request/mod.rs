@@ -67,6 +67,19 @@ impl Request {
         if let Body::Transaction { watches, .. } = &self.body { watches } else { &[] }
     }
 
+    /// Whether the reply may be [`Reply::PreviousValue`](crate::Reply::PreviousValue).
+    pub fn may_refer_to_previous_value(&self) -> bool {
+        matches!(&self.body, Body::Single(command) if command.spec.name == "getex")
+    }
+
+    /// Returns the read that gives that value, one nanosecond before the request's timestamp. It is
+    /// the node's own, because the leader has checked the client's rights.
+    pub fn read_of_previous_value(&self) -> Option<Self> {
+        let key = self.may_refer_to_previous_value().then(|| self.first_key())??;
+        let get = Command::new(key.db, vec!["get".into(), key.name.to_vec().into()]).ok()?;
+        Some(Self { author: Arc::default(), body: Body::Single(get) })
+    }
+
     /// A key that is worth prefetching.
     pub fn first_key(&self) -> Option<Key<'_>> {
         let command = match &self.body {

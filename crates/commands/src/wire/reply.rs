@@ -18,6 +18,7 @@ pub fn encode_reply(reply: &Reply, encoding: Encoding, out: &mut Vec<u8>) {
     match reply {
         Reply::Nil => out.push(b'_'),
         Reply::NilArray | Reply::NotYet(_) => out.push(b'0'),
+        Reply::PreviousValue => out.push(b'V'),
         ok if *ok == Reply::OK => out.push(b'k'),
         Reply::Status(text) => string(b'+', text.as_bytes()),
         Reply::Error(refusal) if encoding == Encoding::Typed => {
@@ -80,6 +81,7 @@ pub fn decode_reply(input: &mut Decoder<'_>) -> Result<Reply, Error> {
     Ok(match input.byte()? {
         b'_' => Reply::Nil,
         b'0' => Reply::NilArray,
+        b'V' => Reply::PreviousValue,
         b'k' => Reply::OK,
         b'+' => Reply::Status(text(input)?.into()),
         b'-' => version_1::refusal_from_text(text(input)?).into(),

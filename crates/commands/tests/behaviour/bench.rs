@@ -79,7 +79,13 @@ impl Bench {
         let mut encoded = Vec::new();
         wire::encode_reply(&outcome.reply, wire::Encoding::Typed, &mut encoded);
         let reply = wire::decode_reply(&mut asofkv_store::encoding::Decoder(&encoded)).unwrap();
-        wire::version_1::typed_reply(request, reply)
+        match request.read_of_previous_value().filter(|_| reply == Reply::PreviousValue) {
+            Some(get) => {
+                read(&get, &self.store.view(), &self.settings, Moment::At(stamp.previous()))
+                    .unwrap()
+            }
+            None => wire::version_1::typed_reply(request, reply),
+        }
     }
 
     /// Moves everything out of RAM.

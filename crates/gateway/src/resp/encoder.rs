@@ -48,8 +48,10 @@ pub fn encode(reply: &Reply, protocol: Protocol, out: &mut BytesMut) {
             header(marker, count, out);
             pairs.iter().flat_map(|(k, v)| [k, v]).for_each(|item| encode(item, protocol, out));
         }
-        // A RESP connection sends no typed requests.
-        Reply::Query(_) | Reply::Update(_) => encode(&Refusal::BUG.into(), protocol, out),
+        // A RESP connection sends no typed requests, and its pipeline reads a previous value.
+        Reply::Query(_) | Reply::Update(_) | Reply::PreviousValue => {
+            encode(&Refusal::BUG.into(), protocol, out)
+        }
         Reply::Version(version) => encode(&Reply::version_fields(None, version), protocol, out),
         Reply::Keyed(key, version) => {
             encode(&Reply::version_fields(Some(key), version), protocol, out)

@@ -148,7 +148,12 @@ pub fn getex(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     while !args.is_empty() {
         ttl = ttl.parse(&mut args, "persist")?;
     }
-    let value = value(cx, name)?;
+    let is_large = len_of(cx, name)?.is_some_and(|len| cx.is_worth_chunking(len));
+    let value = if is_large && cx.may_refer_to_previous_value {
+        Reply::PreviousValue
+    } else {
+        value(cx, name)?
+    };
     match ttl {
         _ if value == Reply::Nil => {}
         Ttl::Unspecified => {}
