@@ -35,6 +35,8 @@ struct Walk<'a> {
     listed_through: Option<Timestamp>,
     before: Before,
     has_members: &'a mut bool,
+    /// One iterator serves all the lookups of members, because it keeps each file's current block.
+    member_extents: Option<DBRawIterator<'a>>,
 }
 
 /// Why a walk ends before it reaches the head.
@@ -55,8 +57,15 @@ impl Auditor<'_> {
     ) -> Result<ControlFlow<Timestamp>> {
         let watermark = self.watermarks.of(key.name);
         let before = Before::Nothing;
-        let mut walk =
-            Walk { auditor: self, key, watermark, listed_through: after, before, has_members };
+        let mut walk = Walk {
+            auditor: self,
+            key,
+            watermark,
+            listed_through: after,
+            before,
+            has_members,
+            member_extents: None,
+        };
         advance(extents, &Extent::key(key.into(), after.unwrap_or_default().max(watermark).next()));
         let chain = Extent::chain_prefix(key.into());
         let extents = std::iter::from_fn(|| {
@@ -142,7 +151,15 @@ impl Walk<'_> {
         }
         if let Some(header) = version.members_header_in(version.record())? {
             *self.has_members = true;
-            auditor.check_changes(self.key, timestamp, &header)?;
+            let open =
+                || auditor.tables.raw_iterator(Table::Versions, &Extent::members_prefix(self.key));
+            let extents = self.member_extents.take().map_or_else(open, Ok)?;
+            auditor.check_changes(
+                self.key,
+                timestamp,
+                &header,
+                self.member_extents.insert(extents),
+            )?;
         }
         auditor.list_version(self.key.into(), timestamp, end, computed);
         Ok(if auditor.is_full() { Break(Stop::PageIsFull(timestamp)) } else { Continue(()) })

@@ -23,11 +23,14 @@ pub struct ChainPosition {
     pub member: Vec<u8>,
     /// The timestamp of the last version of this chain that has been listed.
     pub after: Option<Timestamp>,
+    /// The table of members has none from `member` up to this id. A queue leaves many deleted rows
+    /// there, which RocksDB would otherwise step over for every page.
+    pub next_newest: Vec<u8>,
 }
 
 impl ChainPosition {
     pub fn before(key: Key<'_>) -> Self {
-        Self { key: key.into(), member: Vec::new(), after: None }
+        Self { key: key.into(), member: Vec::new(), after: None, next_newest: Vec::new() }
     }
 }
 
@@ -35,10 +38,11 @@ impl Cursor {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         match self {
-            Self::Chains(ChainPosition { key, member, after }) => {
+            Self::Chains(ChainPosition { key, member, after, next_newest }) => {
                 out.push(CHAINS);
                 ChainId { key: key.as_key(), member }.encode(&mut out);
                 after.iter().for_each(|after| put_varint(&mut out, after.0));
+                out.extend(next_newest);
             }
             Self::Heads(key) => out = [&[HEADS], &key[..]].concat(),
             Self::Segments(SegmentId { term, serial }) => {
@@ -62,6 +66,7 @@ impl Cursor {
                     key: key.into(),
                     member: member.to_vec(),
                     after,
+                    next_newest: fields.0.to_vec(),
                 }))
             }
             Some(HEADS) => Some(Self::Heads(fields.0.to_vec())),

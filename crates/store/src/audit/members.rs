@@ -7,6 +7,8 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use rocksdb::DBRawIterator;
+
 use super::auditor::Auditor;
 use super::cursor::ChainPosition;
 use crate::disk::scan_key_of;
@@ -15,6 +17,9 @@ use crate::model::{
     ChainId, CollectionHeader, Error, Hash, IndexBlocks, Key, Member, MemberChange,
 };
 use crate::model::{OwnedKey, Result, Timestamp, Version};
+
+/// This sorts after every member's id, which starts with a timestamp.
+const BEYOND_IDS: &[u8] = &[0xff; 9];
 
 /// A large generation that has ended, and whose members have yet to move to the history.
 pub struct EndedGeneration {
@@ -27,12 +32,14 @@ pub struct EndedGeneration {
 type Generations = Vec<(Timestamp, Timestamp)>;
 
 impl Auditor<'_> {
-    /// Checks that the members are stored as the version at `time` left them.
+    /// Checks that the members are stored as the version at `time` left them. `extents` iterates
+    /// over the history of the key's members.
     pub(super) fn check_changes(
         &self,
         key: Key<'_>,
         time: Timestamp,
         header: &CollectionHeader<'_>,
+        extents: &mut DBRawIterator<'_>,
     ) -> Result<()> {
         let generation = Generation { key, began: header.generation };
         let mut changes = header.changes().peekable();
@@ -42,7 +49,12 @@ impl Auditor<'_> {
                 continue;
             }
             let expected = (!is_removal).then(|| Member::written(time, name, place, value));
-            match self.stored_member(generation, &generation.member_id(header.kind, name), time) {
+            match self.stored_member(
+                generation,
+                &generation.member_id(header.kind, name),
+                time,
+                extents,
+            ) {
                 // The walk through the members' chains reports this damage.
                 Err(Error::Damaged(_) | Error::Segment(..)) => {}
                 stored => wrong += usize::from(stored?.map(|it| header.as_listed(it)) != expected),
@@ -61,6 +73,7 @@ impl Auditor<'_> {
         generation: Generation<'_>,
         id: &[u8],
         time: Timestamp,
+        extents: &mut DBRawIterator<'_>,
     ) -> Result<Option<Member>> {
         self.spend(1, 0);
         let head = self.tables.get(Table::Members, &generation.member_keys().key(id))?;
@@ -69,12 +82,12 @@ impl Auditor<'_> {
             return Ok(Some(head));
         }
         let chain = ChainId { key: generation.key, member: id };
-        let prefix = Extent::chain_prefix(chain);
-        let from = Extent::key(chain, time.next());
-        match self.tables.records(Table::Versions, &prefix, &from)?.next().transpose()? {
-            Some((_, extent)) if Extent::decode(&extent)?.starts_at() <= time => self
-                .with_version_block(chain, &extent, |block, _| member_at(&block, time))
-                .map(Some),
+        extents.seek(Extent::key(chain, time.next()));
+        extents.status()?;
+        match extents.item().filter(|(place, _)| place.starts_with(&Extent::chain_prefix(chain))) {
+            Some((_, extent)) if Extent::decode(extent)?.starts_at() <= time => {
+                self.with_version_block(chain, extent, |block, _| member_at(&block, time)).map(Some)
+            }
             _ => Ok(None),
         }
     }
@@ -95,7 +108,7 @@ impl Auditor<'_> {
         let mut extents = self.tables.raw_iterator(Table::Versions, &extents_prefix)?;
         let mut heads = self.tables.raw_iterator(Table::Members, &heads_prefix)?;
         extents.seek([&extents_prefix[..], &from.member, after].concat());
-        heads.seek([&heads_prefix[..], &from.member].concat());
+        heads.seek([&heads_prefix[..], (&from.member).max(&from.next_newest)].concat());
         loop {
             let extent = extents.item().map(|(place, extent)| {
                 let id = place[extents_prefix.len()..].split_last_chunk::<8>().map(|(id, _)| id);
@@ -112,13 +125,14 @@ impl Auditor<'_> {
                 _ => return Ok(extents.status().and(heads.status()).map(Continue)?),
             };
             if let Some(Break(place)) = self.unless_damaged(key, walked)? {
-                return Ok(Break(place));
+                let next_newest = head.map_or(BEYOND_IDS, |(id, _)| id).to_vec();
+                return Ok(Break(ChainPosition { next_newest, ..place }));
             }
             if is_extent { extents.next() } else { heads.next() }
         }
     }
 
-    /// Checks the members of the head's generation. Startup loads them all, whatever their
+    /// Checks the members of the head's generation. A load reads them all, whatever their
     /// timestamps are.
     fn check_newest(&self, key: Key<'_>) -> Result<()> {
         let Some(head) = self.tables.get(Table::Heads, &scan_key_of(key))? else { return Ok(()) };
@@ -209,7 +223,11 @@ impl Auditor<'_> {
         if !self.is_full() {
             return Continue(());
         }
-        Break(ChainPosition { key: key.into(), member: member.to_vec(), after: Some(since) })
+        Break(ChainPosition {
+            member: member.to_vec(),
+            after: Some(since),
+            ..ChainPosition::before(key)
+        })
     }
 
     fn generations(&self, key: Key<'_>) -> Result<Generations> {
