@@ -140,3 +140,110 @@ fn a_past_read_that_races_collection_gets_its_whole_answer_or_compacted() {
         assert!(collected() >= WRITES);
     });
 }
+
+/// A history in which the key `time % KEYS` is written at each time, except for a flush now and then.
+mod round_robin {
+    pub const KEYS: u64 = 40;
+    const FLUSH_INTERVAL: u64 = 1009;
+
+    pub fn is_flush(time: u64) -> bool {
+        time.is_multiple_of(FLUSH_INTERVAL)
+    }
+
+    /// Returns when the version that is alive at `time` was written, if there is one.
+    pub fn written_at(key: u64, time: u64) -> Option<u64> {
+        let last = time.checked_sub((time + KEYS - key) % KEYS)?;
+        (last > time - time % FLUSH_INTERVAL).then_some(last)
+    }
+}
+
+struct NoArchive;
+
+impl Archive for NoArchive {
+    fn read(&self, _: SegmentId, _: std::ops::Range<u64>) -> Result<Vec<u8>> {
+        unreachable!("nothing is archived")
+    }
+}
+
+#[test]
+fn readers_see_every_key_while_keys_are_evicted_loaded_and_flushed() {
+    use round_robin::*;
+    let (dir, done) = (tempfile::tempdir().unwrap(), AtomicBool::new(false));
+    let options = StoreOptions::new(16 << 20).with_resident_bytes(1000);
+    let store = Store::open_with(dir.path(), options).unwrap();
+    store.allow_eviction();
+    let names = Vec::from_iter((0..KEYS).map(u64::to_be_bytes));
+    let keys = Vec::from_iter(names.iter().map(|name| Key::new(Db::default(), name)));
+    let check = |view: &View<'_>| {
+        let time = view.time().0;
+        for (number, &key) in (0..).zip(&keys) {
+            let found = view.alive(key).unwrap().map(|version| version.timestamp.0);
+            assert_eq!(found, written_at(number, time), "key {number} at {time}");
+        }
+        let alive = (0..KEYS).filter_map(|key| written_at(key, time)).count();
+        assert_eq!(view.count_alive_at(Db::default(), view.time()).unwrap(), alive, "at {time}");
+        let page = view.scan_alive(Db::default(), b"", ScanPosition::default(), 1000).unwrap();
+        assert_eq!((page.keys.len(), page.next), (alive, None), "at {time}");
+    };
+    let write_behind = || store.begin_write_behind().write(b"").unwrap();
+    let tasks: [&(dyn Fn() + Sync); 4] = [
+        &|| {
+            write_behind();
+            store.demote(Duration::ZERO).unwrap();
+        },
+        &|| keys.chunks(3).for_each(|some| store.load(some).unwrap()),
+        &|| check(&store.view()),
+        &|| check(&store.view().rewind(Timestamp(store.time().0.saturating_sub(30)))),
+    ];
+    std::thread::scope(|threads| {
+        for (task, done) in tasks.map(|task| (task, &done)) {
+            threads.spawn(move || {
+                while !done.load(Relaxed) {
+                    task()
+                }
+            });
+        }
+        let mut numbers = [0; KEYS as usize];
+        for time in
+            (1..10 * WRITES).take_while(|&time| time < WRITES || store.evictions() < WRITES / 4)
+        {
+            let (key, now) = (time % KEYS, Timestamp(time));
+            let effect = if is_flush(time) {
+                let flushed = (0..KEYS).filter(|&key| written_at(key, time - 1).is_some());
+                flushed.for_each(|key| numbers[key as usize] += 1);
+                Effect::Flush(
+                    Db::default(),
+                    Version::new(now, Fields { op: Op::Del, ..Fields::default() }),
+                )
+            } else {
+                numbers[key as usize] += 1;
+                let number = VersionNumber(numbers[key as usize]);
+                Effect::Put(
+                    keys[key as usize],
+                    Version::new(now, Fields { number, value: Some(b"v"), ..Fields::default() }),
+                )
+            };
+            store.apply(now, [effect]).unwrap();
+            if time % 20 == 0 {
+                std::thread::yield_now();
+            }
+        }
+        done.store(true, Relaxed);
+    });
+    assert!(store.evictions() > 100);
+
+    // Each version's hash continues from the one before it, wherever that was at the time.
+    write_behind();
+    let audit = Audit {
+        prefix: b"",
+        time: store.time(),
+        pin: &store.pin(),
+        archive: &NoArchive,
+        page_steps: 10_000,
+    };
+    let mut page = store.audit(&audit, b"").unwrap();
+    while page.flaws.is_empty() && !page.cursor.is_empty() {
+        page = store.audit(&audit, &page.cursor).unwrap();
+    }
+    assert_eq!(page.flaws, []);
+}

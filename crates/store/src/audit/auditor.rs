@@ -33,6 +33,8 @@ pub(super) struct Auditor<'a> {
     pub(super) written_through: Timestamp,
     /// RAM may lack the tombstones of these.
     pub(super) flushes: PendingFlushes,
+    /// `tables` may lack the tombstones of these.
+    flushes_in_tables: PendingFlushes,
     pub(super) ended_generations: OnceCell<Vec<EndedGeneration>>,
     page: RefCell<AuditPage>,
     steps: Cell<usize>,
@@ -55,10 +57,9 @@ impl Audit<'_> {
         }
         let tables = disk.table_snapshot();
         let watermarks = self.pin.watermarks();
-        let written_through = match tables.get(Table::State, StoreState::KEY)? {
-            Some(state) => StoreState::decode(&state)?.time,
-            None => Timestamp::ZERO,
-        };
+        let state = tables.get(Table::State, StoreState::KEY)?;
+        let state = state.as_deref().map(StoreState::decode).transpose()?.unwrap_or_default();
+        let written_through = state.time;
         assert!(
             written_through >= self.time.max(watermarks.highest()),
             "an audit is ahead of the disk"
@@ -72,6 +73,7 @@ impl Audit<'_> {
             tables,
             written_through,
             flushes: visibility.flushes(),
+            flushes_in_tables: state.eviction.map(|it| it.flushes).unwrap_or_default(),
             ended_generations: OnceCell::new(),
             page: RefCell::default(),
             steps: Cell::new(0),
@@ -274,7 +276,12 @@ impl Auditor<'_> {
             (&last.key, &last.member, last.timestamp) < (&key, &member, timestamp)
         };
         if page.versions.last().is_none_or(is_earlier) {
-            let end = end.min(self.written_through.next());
+            let later_flushes = self
+                .flushes_in_tables
+                .iter()
+                .filter(|&(db, at)| db == chain.key.db && at > timestamp);
+            let end = later_flushes
+                .fold(end.min(self.written_through.next()), |end, (_, at)| end.min(at));
             page.versions.push(Attested { key, member, timestamp, end, hash });
         } else {
             drop(page);
