@@ -167,8 +167,12 @@ fn check_format(dir: &Path, options: &Options) -> Result<()> {
 fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Options {
     let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(cache);
-    // A cold key is read with the rest of its block.
-    blocks.set_block_size(if table == Table::Heads { 4 << 10 } else { 16 << 10 });
+    // These tables are read a key at a time, each with the rest of its block.
+    blocks.set_block_size(if matches!(table, Table::Heads | Table::Retired) {
+        4 << 10
+    } else {
+        16 << 10
+    });
     // RocksDB's indexes grow with the history, so they are paged through the cache like data.
     blocks.set_cache_index_and_filter_blocks(true);
     blocks.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);

@@ -110,10 +110,15 @@ impl Ram {
         steps.flatten()
     }
 
-    /// Returns, in order, the wanted keys whose names may not have been written behind yet.
-    pub fn unwritten_names(&self, is_wanted: impl Fn(Key<'_>) -> bool) -> Vec<OwnedKey> {
+    /// Returns, in order, the wanted keys whose names may not have been written behind yet. No key
+    /// before `from` is wanted.
+    pub fn unwritten_names(
+        &self,
+        from: Key<'_>,
+        is_wanted: impl Fn(Key<'_>) -> bool,
+    ) -> Vec<OwnedKey> {
         let (ram, mut names) = (self.pin(), Vec::new());
-        self.new_keys.for_each(|id| {
+        self.new_keys.for_each(from, |id| {
             let key = ram.by_id(id).map(ResidentKey::key);
             names.extend(key.filter(|&key| is_wanted(key)).map(OwnedKey::from));
         });
@@ -236,7 +241,7 @@ impl PinnedRam<'_> {
     /// Inserts a key whose name the disk may not have.
     pub fn insert_new(&self, key: Key<'_>, first: Slot) -> KeyId {
         let id = self.insert(ScanPosition::of(key.name), key, first);
-        self.ram.new_keys.push(id);
+        self.ram.new_keys.push(key, id);
         id
     }
 

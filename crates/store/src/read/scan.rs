@@ -173,7 +173,7 @@ impl View<'_> {
                 && key >= from.as_key()
         };
         let mut unwritten_names =
-            self.sources.ram.unwritten_names(is_wanted).into_iter().peekable();
+            self.sources.ram.unwritten_names(from.as_key(), is_wanted).into_iter().peekable();
         let mut listed = self.disk()?.names(&from, &prefix)?.peekable();
         Ok(std::iter::from_fn(move || match (unwritten_names.peek(), listed.peek()) {
             (Some(new), Some(Ok(old))) if new == old => unwritten_names.next().and(listed.next()),
