@@ -180,6 +180,8 @@ fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Op
         blocks.set_index_block_restart_interval(16);
         blocks.set_bloom_filter(10.0, false);
         blocks.set_partition_filters(true);
+        // Every lookup asks the filter of each file in level 0, whose size the budget bounds.
+        blocks.set_pin_l0_filter_and_index_blocks_in_cache(true);
     }
 
     let mut options = Options::default();
