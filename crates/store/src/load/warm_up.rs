@@ -19,7 +19,15 @@ const SAMPLE_KEYS: usize = 1000;
 
 /// The progress of the pass over all heads. Its lock is taken before the flusher's.
 #[derive(Default)]
-pub(crate) struct WarmUp(Mutex<Option<Pass>>);
+pub(crate) struct WarmUp(Mutex<Progress>);
+
+#[derive(Default)]
+struct Progress {
+    pass: Option<Pass>,
+    /// How many keys were alive when an eviction last ended a pass. The estimate of their size was
+    /// too low then, so the next pass waits until a quarter of them have gone.
+    keys_that_did_not_fit: Option<usize>,
+}
 
 struct Pass {
     /// The number of evictions at the start. After any other, the pass has to begin again.
@@ -42,15 +50,22 @@ impl WarmUp {
         if residency.is_complete() || !loader.visibility.flushes().is_empty() {
             return Ok(false);
         }
-        let mut pass = self.0.lock();
+        let Progress { pass, keys_that_did_not_fit } = &mut *self.0.lock();
         // With the flusher's lock, the disk does not change.
         let flushed = loader.flusher.lock();
-        let evictions = residency.evictions();
-        pass.take_if(|pass| pass.evictions != evictions);
+        let (evictions, alive) = (residency.evictions(), loader.count_alive());
+        if pass.take_if(|pass| pass.evictions != evictions).is_some() {
+            *keys_that_did_not_fit = Some(alive);
+        }
+        let may_fit = loader.do_all_keys_fit(alive)
+            && keys_that_did_not_fit.is_none_or(|before| alive * 4 <= before * 3);
+        if pass.is_none() && !may_fit {
+            return Ok(false);
+        }
         let start = Stage::Reading(Db::default(), ScanPosition::default());
         let Pass { stage, .. } = pass.get_or_insert(Pass { evictions, stage: start });
         match *stage {
-            Stage::Reading(db, from) if loader.do_all_keys_fit() => {
+            Stage::Reading(db, from) if may_fit => {
                 let next_db = || Db::stored().nth(db.index() + 1).map(|db| (db, ScanPosition(0)));
                 *stage = match loader.load_page(db, from)?.map(|next| (db, next)).or_else(next_db) {
                     Some((db, next)) => Stage::Reading(db, next),
@@ -76,12 +91,15 @@ impl Loader<'_> {
         self.visibility.time()
     }
 
-    /// Estimates that from the keys in RAM. It leaves a margin, so that a warm-up evicts nothing.
-    fn do_all_keys_fit(&self) -> bool {
-        let alive = match self.applier.pause().expiry() {
+    fn count_alive(&self) -> usize {
+        match self.applier.pause().expiry() {
             Expiry::OnDisk(unwritten) => unwritten.counted_keys() as usize,
             Expiry::InRam(_) => 0,
-        };
+        }
+    }
+
+    /// Estimates that from the keys in RAM. It leaves a margin, so that a warm-up evicts nothing.
+    fn do_all_keys_fit(&self, alive: usize) -> bool {
         let (keys, bytes) = (self.ram.keys(), self.ram.head_bytes());
         let expected = (bytes / keys.max(SAMPLE_KEYS)).saturating_mul(alive);
         expected.max(bytes) < self.budget.resident_heads() / 10 * 9
