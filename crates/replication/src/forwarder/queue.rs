@@ -36,8 +36,6 @@ pub struct PendingBatch {
     results: Vec<WriteOutcome>,
     /// How many of the results are from before the batch was last deferred.
     earlier_results: usize,
-    /// How often the batch has been deferred since it last got a result.
-    deferrals: u32,
     reply_bytes: usize,
     done: oneshot::Sender<Vec<WriteOutcome>>,
 }
@@ -56,6 +54,7 @@ impl PendingBatch {
             requests,
             may_be_deferred: true,
             earlier_reply_bytes: 0,
+            deferrals: 0,
         };
         let (done, answered) = oneshot::channel();
         (
@@ -66,7 +65,6 @@ impl PendingBatch {
                 arrival: now,
                 results,
                 earlier_results: 0,
-                deferrals: 0,
                 reply_bytes: 0,
                 done,
             },
@@ -87,7 +85,7 @@ impl PendingBatch {
     }
 
     fn pause_before_sending(&self) -> Option<Duration> {
-        let doubled = Duration::from_millis(1 << self.deferrals.checked_sub(2)?.min(10));
+        let doubled = Duration::from_millis(1 << self.batch.deferrals.checked_sub(2)?.min(10));
         Some(doubled.min(LONGEST_PAUSE) + PAUSE_PER_BYTE * self.bytes as u32)
     }
 
@@ -100,14 +98,14 @@ impl PendingBatch {
                 since: Timestamp::NEVER,
                 requests: requests.into(),
                 earlier_reply_bytes: self.reply_bytes,
+                deferrals: if self.results.len() > self.earlier_results {
+                    0
+                } else {
+                    self.batch.deferrals.saturating_add(1)
+                },
                 ..self.batch
             },
             arrival: now,
-            deferrals: if self.results.len() > self.earlier_results {
-                0
-            } else {
-                self.deferrals + 1
-            },
             earlier_results: self.results.len(),
             ..self
         }

@@ -55,7 +55,7 @@ impl Jobs {
     ) {
         self.queue.extend(batches.into_iter().map(|batch| {
             let (sequence, reply_bytes) = (batch.first_sequence, batch.earlier_reply_bytes);
-            let (answers, waiting) = (answers.clone(), Waiting::default());
+            let (answers, waiting) = (answers.clone(), Waiting::after_deferrals(batch.deferrals));
             Job { session, acknowledged, batch, answers, sequence, reply_bytes, waiting }
         }));
     }

@@ -117,6 +117,7 @@ fn batch(first_sequence: u64, lines: &[&str]) -> RequestBatch {
         requests: lines.iter().map(|line| Ok(request(line))).collect(),
         may_be_deferred: false,
         earlier_reply_bytes: 0,
+        deferrals: 0,
     }
 }
 

@@ -19,7 +19,7 @@ use crate::apply::Replica;
 const PREFETCHED_KEYS: usize = 1024;
 /// How often one request may have keys loaded. It may use keys that it does not name, or more than
 /// fit in memory together.
-const MAX_LOADS: u8 = 8;
+const MAX_LOADS: u32 = 8;
 /// How long a job may keep other clients of its session waiting before it is deferred. Most loads
 /// take less, and deferring costs a round trip through the log.
 pub const PATIENCE: Duration = Duration::from_millis(1);
@@ -33,12 +33,18 @@ pub struct Waiting {
     pub background_round: Option<u64>,
     is_prefetched: bool,
     /// How many loads the job's next request has waited for.
-    loads: u8,
+    loads: u32,
     /// When the job was first seen to keep another waiting.
     pub in_the_way_since: Option<Instant>,
 }
 
 impl Waiting {
+    /// Each deferral counts as a load. Otherwise a request that is deferred during every load would
+    /// never reach the limit.
+    pub fn after_deferrals(deferrals: u32) -> Self {
+        Self { loads: deferrals, ..Self::default() }
+    }
+
     pub fn is_loading(&self) -> bool {
         self.load.as_ref().is_some_and(|is_done| !is_done.load(Acquire))
     }

@@ -32,6 +32,8 @@ pub struct RequestBatch {
     pub may_be_deferred: bool,
     /// The size of the replies that the client got before the batch was deferred.
     pub earlier_reply_bytes: usize,
+    /// How often the batch has been deferred since it last got a result.
+    pub deferrals: u32,
 }
 
 impl RequestBatch {
@@ -49,6 +51,7 @@ impl From<pb::ForwardedBatch> for ForwardedBatch {
             requests: batch.requests.into_iter().map(request_from_wire).collect(),
             may_be_deferred: batch.may_be_deferred,
             earlier_reply_bytes: batch.earlier_reply_bytes as usize,
+            deferrals: batch.deferrals,
         });
         Self { session, acknowledged, batches: batches.collect() }
     }
@@ -68,6 +71,7 @@ impl ForwardedBatch {
                 .collect(),
             may_be_deferred: batch.may_be_deferred,
             earlier_reply_bytes: batch.earlier_reply_bytes as u64,
+            deferrals: batch.deferrals,
         });
         pb::ForwardedBatch { session, acknowledged, batches: batches.collect() }
     }
