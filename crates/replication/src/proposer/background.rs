@@ -72,7 +72,8 @@ pub enum Claim {
     Nothing,
     NotYet,
     Outcome(Outcome),
-    /// The request has to be evaluated on the proposer after all.
+    /// The request has to be evaluated on the proposer after all. The task stays, without its
+    /// locks, until [`Background::end`] is called.
     Failed,
 }
 
@@ -139,18 +140,23 @@ impl Background {
     /// change of rights, so after those the task has to start again.
     pub fn note_outcome(&mut self, timestamp: Timestamp, outcome: &Outcome) {
         self.last_written = timestamp;
-        if !outcome.flushes.is_empty() || outcome.settings.is_some() {
+        let has_failed = matches!(self.task, Some(Task { stage: Stage::Done(None, _), .. }));
+        if (!outcome.flushes.is_empty() || outcome.settings.is_some()) && !has_failed {
             self.retry();
         }
     }
 
     /// Takes the task's next step, and adds what that needs to an entry. `is_queued` says whether a
-    /// request is among the jobs.
-    pub fn advance(&mut self, entry: &mut PendingEntry, is_queued: impl FnOnce(&Request) -> bool) {
+    /// session's request is among the jobs.
+    pub fn advance(
+        &mut self,
+        entry: &mut PendingEntry,
+        is_queued: impl FnOnce(u64, &Request) -> bool,
+    ) {
         let now = self.replica.env().now();
         let is_abandoned = |task: &mut Task| {
             matches!(task.stage, Stage::Done(_, since) if now > since + CLAIM_WAIT)
-                && !is_queued(&task.request)
+                && !is_queued(task.session, &task.request)
         };
         self.round += u64::from(self.task.take_if(is_abandoned).is_some());
         let stage = self.task.as_ref().map(|task| &task.stage);
@@ -214,17 +220,26 @@ impl Background {
         let is_own = |task: &&mut Task| task.session == session && *task.request == *request;
         let Some(task) = self.task.as_mut().filter(is_own) else { return Claim::Nothing };
         let Stage::Done(prepared, _) = &mut task.stage else { return Claim::NotYet };
-        let claim = match prepared.take().map(|prepared| prepared.finish(at, watermarks)) {
-            Some(Some(outcome)) => Claim::Outcome(outcome),
-            None => Claim::Failed,
+        match prepared.take().map(|prepared| prepared.finish(at, watermarks)) {
+            Some(Some(outcome)) => {
+                self.end();
+                Claim::Outcome(outcome)
+            }
             Some(None) => {
                 self.retry();
                 self.wakeup.notify_one();
-                return Claim::NotYet;
+                Claim::NotYet
             }
-        };
+            None => {
+                task.locked.clear();
+                Claim::Failed
+            }
+        }
+    }
+
+    /// Ends the task, whose request has its outcome.
+    pub fn end(&mut self) {
         self.task = None;
         self.round += 1;
-        claim
     }
 }

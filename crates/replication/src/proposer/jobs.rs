@@ -11,6 +11,7 @@
 
 use std::collections::VecDeque;
 
+use asofkv_commands::Request;
 use tokio::sync::mpsc;
 
 use super::intake::Answers;
@@ -70,6 +71,12 @@ impl Jobs {
     /// Iterates over the requests that have yet to be evaluated, in order.
     pub fn requests(&self) -> impl Iterator<Item = &Forwarded> {
         self.queue.iter().flat_map(Job::remaining)
+    }
+
+    /// Whether a session has queued this request.
+    pub fn has(&self, session: u64, request: &Request) -> bool {
+        let jobs = self.queue.iter().filter(|job| job.session == session);
+        jobs.flat_map(Job::remaining).flatten().any(|queued| queued == request)
     }
 
     pub fn count_requests(&self) -> usize {

@@ -160,8 +160,10 @@ impl Evaluator {
         let mut entry = self.empty_entry(features);
         if !std::mem::take(&mut self.is_draining) {
             self.add_leader_tasks(&mut entry, in_flight, &state, &snapshot.blocking);
-            let is_queued = |own: &Request| self.jobs.requests().flatten().any(|it| it == own);
-            self.background.advance(&mut entry, is_queued);
+            self.background.advance(&mut entry, |session, request| self.jobs.has(session, request));
+        } else if in_flight.is_empty() {
+            // The background write may have a step to take, and this entry may turn out blank.
+            self.prefetcher.wakeup.notify_one();
         }
         self.shortage = host.shortage(if may_evict { 0 } else { state.store.head_bytes() });
         let evaluated = self.fill(&mut entry, inbox, in_flight, &snapshot, started)?;

@@ -46,27 +46,33 @@ impl Evaluator {
         unapplied: &Unapplied<'_>,
     ) -> Result<Evaluation> {
         let (timestamp, features) = (self.next_timestamp(), state.settings.features);
-        let done = |this: &mut Self, outcome| this.admit(outcome, job.reply_bytes, features);
         let request = match job.request() {
             Some(Ok(request)) => request,
             unreadable => {
                 let refusal = unreadable.and_then(|it| it.clone().err()).unwrap_or(Refusal::BUG);
-                return Ok(Evaluation::Done(done(self, Outcome::refused(refusal))));
+                return Ok(Evaluation::Done(self.admit(
+                    Outcome::refused(refusal),
+                    job.reply_bytes,
+                    features,
+                )));
             }
         };
-        let mut view = non_blocking.as_ref().filter(|_| !is_barrier).unwrap_or(blocking);
         let watermarks = unapplied.watermarks().unwrap_or(blocking.watermarks());
-        match self.background.claim(job.session, request, timestamp, watermarks) {
-            Claim::Nothing => {}
-            Claim::NotYet => return Ok(Evaluation::Background),
-            Claim::Outcome(outcome) => return Ok(Evaluation::Prepared(done(self, outcome))),
-            Claim::Failed => view = blocking,
-        }
-        if let Some(shortage) = self.shortage.as_ref().filter(|_| request.adds_data()) {
-            let refused = Outcome::refused(shortage.refusal.clone());
-            return Ok(Evaluation::Done(done(self, refused)));
-        }
+        let has_failed_in_background =
+            match self.background.claim(job.session, request, timestamp, watermarks) {
+                Claim::Nothing => false,
+                Claim::Failed => true,
+                Claim::NotYet => return Ok(Evaluation::Background),
+                Claim::Outcome(outcome) => {
+                    return Ok(Evaluation::Prepared(self.admit(outcome, job.reply_bytes, features)));
+                }
+            };
+        let must_block = is_barrier || has_failed_in_background;
+        let mut view = non_blocking.as_ref().filter(|_| !must_block).unwrap_or(blocking);
         let outcome = loop {
+            if let Some(shortage) = self.shortage.as_ref().filter(|_| request.adds_data()) {
+                break Outcome::refused(shortage.refusal.clone());
+            }
             match write(request, view, &WithLocks(unapplied, &self.background), state, timestamp)? {
                 Ok(outcome) => break outcome,
                 Err(Obstacle::Locked) => return Ok(Evaluation::Background),
@@ -84,7 +90,10 @@ impl Evaluator {
                 }
             }
         };
-        Ok(Evaluation::Done(done(self, outcome)))
+        if has_failed_in_background {
+            self.background.end();
+        }
+        Ok(Evaluation::Done(self.admit(outcome, job.reply_bytes, features)))
     }
 
     /// Returns the outcome, or a refusal if the cluster cannot take it. Leaves the encoded reply in
