@@ -8,6 +8,8 @@ use asofkv_store::{Key, OwnedKey, Timestamp, Watermarks};
 pub struct Footprint {
     /// The keys that the write has read or written.
     pub keys: BTreeSet<OwnedKey>,
+    /// The deadlines that it has computed from TTLs, in Unix milliseconds.
+    pub relative_deadlines: BTreeSet<i64>,
     /// The first deadline among those that were alive.
     first_expiry: Option<Timestamp>,
     /// The dead keys whose version numbers the write continues, each with its end of life.

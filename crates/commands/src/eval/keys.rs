@@ -47,6 +47,13 @@ impl Context<'_> {
         Ok(())
     }
 
+    /// Notes a deadline that was given as a TTL, and so counts from the write's timestamp.
+    pub fn note_relative_deadline(&self, unix_ms: i64) {
+        if let Some(footprint) = &self.usage.footprint {
+            footprint.borrow_mut().relative_deadlines.insert(unix_ms);
+        }
+    }
+
     /// Passes on what the store says about a key. If the present has to be read from the disk, the
     /// error names the key, so that the caller can load it.
     #[inline]

@@ -142,7 +142,7 @@ fn put(
         Ttl::Clear => None,
         Ttl::Keep => cx.get(key)?.and_then(|old| old.deadline),
         Ttl::Set(Expiry::AfterMillis(millis)) => {
-            Some(Unit::Millis.deadline_of(signed(*millis)?, now, "set")?)
+            Some(Unit::Millis.deadline_of(cx, signed(*millis)?, "set")?)
         }
         Ttl::Set(Expiry::At(time)) => {
             let time = resolve_deadline(cx, time)?;
@@ -152,7 +152,7 @@ fn put(
                     format!("ERR the deadline {time} is not after the cluster's time, {now}");
                 return Err(Refusal::new(message).into());
             }
-            Some(Unit::UnixMillis.deadline_of(time.unix_ms(), now, "set")?)
+            Some(Unit::UnixMillis.deadline_of(cx, time.unix_ms(), "set")?)
         }
     };
     if let Some(must_exist) = must_exist

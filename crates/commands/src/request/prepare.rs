@@ -4,7 +4,7 @@
 //! nobody writes the keys that it has used, which the caller ensures by locking them. It gets its
 //! real timestamp when it is [finished](Prepared::finish).
 
-use asofkv_store::{Collection, Key, OwnedKey, Timestamp, Version, View, Watermarks};
+use asofkv_store::{Collection, Deadline, Key, OwnedKey, Timestamp, Version, View, Watermarks};
 
 use super::evaluate::write_with;
 use crate::eval::{Footprint, Usage};
@@ -85,8 +85,8 @@ impl Prepared {
         self.footprint.keys.iter()
     }
 
-    /// Gives the write its timestamp, at which these are the watermarks. Returns `None` if time
-    /// alone has made the result wrong.
+    /// Gives the write its timestamp, at which these are the watermarks. Its TTLs count from then.
+    /// Returns `None` if time alone has made the result wrong.
     ///
     /// No request may be evaluated on top of the outcome, because it lacks its collections.
     pub fn finish(self, stamp: Timestamp, watermarks: &Watermarks) -> Option<Outcome> {
@@ -106,7 +106,14 @@ impl Prepared {
             }));
         }
         for version in versions.into_iter().filter(|it| it.timestamp == evaluated_at) {
-            *version = version.postponed(stamp);
+            let delay_ms = stamp.unix_ms() - evaluated_at.unix_ms();
+            let relative = version
+                .deadline
+                .map(Deadline::unix_ms)
+                .filter(|ms| footprint.relative_deadlines.contains(ms));
+            let delayed =
+                relative.and_then(|ms| Deadline::from_unix_ms(ms.saturating_add(delay_ms)));
+            *version = version.postponed(stamp, delayed.or(version.deadline));
         }
         Some(outcome)
     }

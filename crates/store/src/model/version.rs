@@ -214,11 +214,12 @@ impl<'a> Version<'a> {
         Version { record: changes.into(), ..*self }
     }
 
-    /// Returns the same version with a later timestamp. If it creates the key, or begins a
+    /// Returns the same version with a later timestamp and this deadline. If it creates the key, or begins a
     /// generation, it then does so at that time.
-    pub fn postponed(&self, timestamp: Timestamp) -> Version<'static> {
+    pub fn postponed(&self, timestamp: Timestamp, deadline: Option<Deadline>) -> Version<'static> {
         let postpone = |time| if time == self.timestamp { timestamp } else { time };
-        let fields = Fields { created_at: Some(postpone(self.created_at)), ..self.fields() };
+        let fields =
+            Fields { created_at: Some(postpone(self.created_at)), deadline, ..self.fields() };
         let Some(header) = self.members_header() else { return Version::new(timestamp, fields) };
         let value = CollectionHeader::with_age(
             self.contents(),

@@ -31,28 +31,34 @@ impl Unit {
         if matches!(self, Self::Seconds | Self::Millis) { now.unix_ms() } else { 0 }
     }
 
-    fn to_unix_ms(self, amount: i64, now: Timestamp) -> Option<i64> {
-        amount.checked_mul(self.millis())?.checked_add(self.origin_ms(now))
+    fn to_unix_ms(self, cx: &Context<'_>, amount: i64, command: &str) -> Result<i64, Stop> {
+        let origin_ms = self.origin_ms(cx.now()?);
+        let unix_ms = amount.checked_mul(self.millis()).and_then(|ms| ms.checked_add(origin_ms));
+        let unix_ms = unix_ms.ok_or_else(|| invalid_time(command))?;
+        if matches!(self, Self::Seconds | Self::Millis) {
+            cx.note_relative_deadline(unix_ms);
+        }
+        Ok(unix_ms)
     }
 
     /// Parses the deadline of `SET` and similar commands, whose amount must be positive.
     pub fn deadline(
         self,
+        cx: &Context<'_>,
         amount: &[u8],
-        now: Timestamp,
         command: &str,
-    ) -> Result<Deadline, Refusal> {
-        self.deadline_of(parse_integer(amount).ok_or(Refusal::NOT_AN_INTEGER)?, now, command)
+    ) -> Result<Deadline, Stop> {
+        self.deadline_of(cx, parse_integer(amount).ok_or(Refusal::NOT_AN_INTEGER)?, command)
     }
 
     pub fn deadline_of(
         self,
+        cx: &Context<'_>,
         amount: i64,
-        now: Timestamp,
         command: &str,
-    ) -> Result<Deadline, Refusal> {
-        let unix_ms = self.to_unix_ms(amount, now).filter(|_| amount > 0);
-        unix_ms.and_then(Deadline::from_unix_ms).ok_or_else(|| invalid_time(command))
+    ) -> Result<Deadline, Stop> {
+        let deadline = Deadline::from_unix_ms(self.to_unix_ms(cx, amount, command)?);
+        Ok(deadline.filter(|_| amount > 0).ok_or_else(|| invalid_time(command))?)
     }
 }
 
@@ -104,7 +110,7 @@ pub fn expire_key(
     conditions: &Conditions,
     command: &str,
 ) -> Result<bool, Stop> {
-    let unix_ms = unit.to_unix_ms(amount, cx.now()?).ok_or_else(|| invalid_time(command))?;
+    let unix_ms = unit.to_unix_ms(cx, amount, command)?;
     let allowed = cx.get(name)?.is_some_and(|old| conditions.allow(old.deadline, unix_ms));
     if allowed {
         set_deadline(cx, name, Some(unix_ms))?;

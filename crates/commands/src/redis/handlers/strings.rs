@@ -73,7 +73,7 @@ pub fn set(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let deadline = match ttl {
         Ttl::Unspecified => None,
         Ttl::Keyword => cx.get(name)?.and_then(|old| old.deadline),
-        Ttl::Amount(unit, amount) => Some(unit.deadline(amount, cx.now()?, "set")?),
+        Ttl::Amount(unit, amount) => Some(unit.deadline(cx, amount, "set")?),
     };
     let allowed = match must_exist {
         Some(exist) => cx.get(name)?.is_some() == exist,
@@ -96,7 +96,7 @@ pub fn psetex(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 }
 
 fn set_with_ttl(cx: &mut Context<'_>, mut args: Args<'_>, unit: Unit, command: &str) -> Answer {
-    let (name, deadline) = (args.bytes()?, unit.deadline(args.bytes()?, cx.now()?, command)?);
+    let (name, deadline) = (args.bytes()?, unit.deadline(cx, args.bytes()?, command)?);
     put(cx, name, args.bytes()?, Some(deadline)).map(|()| Reply::OK)
 }
 
@@ -159,7 +159,7 @@ pub fn getex(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         Ttl::Unspecified => {}
         Ttl::Keyword => set_deadline(cx, name, None)?,
         Ttl::Amount(unit, amount) => {
-            let deadline = unit.deadline(amount, cx.now()?, "getex")?;
+            let deadline = unit.deadline(cx, amount, "getex")?;
             set_deadline(cx, name, Some(deadline.unix_ms()))?;
         }
     }

@@ -64,7 +64,11 @@ impl Evaluator {
                 Claim::Failed => true,
                 Claim::NotYet => return Ok(Evaluation::Background),
                 Claim::Outcome(outcome) => {
-                    return Ok(Evaluation::Prepared(self.admit(outcome, job.reply_bytes, features)));
+                    return Ok(Evaluation::Prepared(self.admit(
+                        outcome,
+                        job.reply_bytes,
+                        features,
+                    )));
                 }
             };
         let must_block = is_barrier || has_failed_in_background;
