@@ -169,10 +169,15 @@ impl Auditor<'_> {
     /// Runs the second stage, which checks that each head is in its place and in the index of
     /// names.
     fn heads(&self, from: &[u8]) -> Result<Option<Cursor>> {
+        // Segments mix all prefixes, so only a full audit checks them. The first stage has already
+        // read this prefix's archive blocks.
+        let mut next = self.audit.prefix.is_empty().then(|| Cursor::Segments(SegmentId::default()));
+        let mut keys = Vec::new();
         for head in self.tables.records(Table::Heads, b"", from)? {
             let (place, version_block) = head?;
             if self.is_full() {
-                return Ok(Some(Cursor::Heads(place.into())));
+                next = Some(Cursor::Heads(place.into()));
+                break;
             }
             self.spend(1, version_block.len());
             let (position, owned) = decode_scan_key(&place)?;
@@ -181,13 +186,25 @@ impl Auditor<'_> {
                 continue;
             } else if position != ScanPosition::of(key.name) {
                 self.flaw(key, None, "it has a current version that is filed out of place");
-            } else if self.tables.get(Table::Names, owned.as_bytes())?.is_none() {
-                self.flaw(key, None, "it has a current version, but is not in the index of names");
+            } else {
+                keys.push(owned);
             }
         }
-        // Segments mix all prefixes, so only a full audit checks them. The first stage has already
-        // read this prefix's archive blocks.
-        Ok(self.audit.prefix.is_empty().then(|| Cursor::Segments(SegmentId::default())))
+        // Looking the names up in order reads each block of their index only once.
+        keys.sort_unstable();
+        let mut names = self.tables.raw_iterator(Table::Names, b"")?;
+        for key in keys {
+            names.seek(key.as_bytes());
+            names.status()?;
+            if names.key() != Some(key.as_bytes()) {
+                self.flaw(
+                    key.as_key(),
+                    None,
+                    "it has a current version, but is not in the index of names",
+                );
+            }
+        }
+        Ok(next)
     }
 
     /// Runs the third stage for one segment.
