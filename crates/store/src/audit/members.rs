@@ -11,8 +11,8 @@ use rocksdb::DBRawIterator;
 
 use super::auditor::Auditor;
 use super::cursor::ChainPosition;
-use crate::disk::scan_key_of;
 use crate::disk::{Extent, Generation, IndexKind, Table, VersionBlock, member_at, member_version};
+use crate::disk::{advance, scan_key_of};
 use crate::model::{
     ChainId, CollectionHeader, Error, Hash, IndexBlocks, Key, Member, MemberChange,
 };
@@ -42,19 +42,17 @@ impl Auditor<'_> {
         extents: &mut DBRawIterator<'_>,
     ) -> Result<()> {
         let generation = Generation { key, began: header.generation };
-        let mut changes = header.changes().peekable();
-        let mut wrong = 0;
-        while let Some(MemberChange { is_removal, name, place, value }) = changes.next() {
-            if changes.peek().is_some_and(|next| next.name == name) {
-                continue;
-            }
+        let id = |change: &MemberChange<'_>| generation.member_id(header.kind, change.name);
+        let mut changes =
+            Vec::from_iter(header.changes_with_offsets().map(|(at, it)| (id(&it), at)));
+        // In this order the iterator seldom has to seek, which reads a block of every file.
+        changes.sort_unstable();
+        let (mut wrong, mut is_positioned) = (0, false);
+        for same in changes.chunk_by(|(one, _), (next, _)| one == next) {
+            let (id, offset) = &same[same.len() - 1];
+            let MemberChange { is_removal, name, place, value } = header.change_at(*offset);
             let expected = (!is_removal).then(|| Member::written(time, name, place, value));
-            match self.stored_member(
-                generation,
-                &generation.member_id(header.kind, name),
-                time,
-                extents,
-            ) {
+            match self.stored_member(generation, id, time, extents, &mut is_positioned) {
                 // The walk through the members' chains reports this damage.
                 Err(Error::Damaged(_) | Error::Segment(..)) => {}
                 stored => wrong += usize::from(stored?.map(|it| header.as_listed(it)) != expected),
@@ -68,12 +66,14 @@ impl Auditor<'_> {
         Ok(())
     }
 
+    /// If `extents` `is_positioned`, it is not beyond this member.
     fn stored_member(
         &self,
         generation: Generation<'_>,
         id: &[u8],
         time: Timestamp,
         extents: &mut DBRawIterator<'_>,
+        is_positioned: &mut bool,
     ) -> Result<Option<Member>> {
         self.spend(1, 0);
         let head = self.tables.get(Table::Members, &generation.member_keys().key(id))?;
@@ -82,7 +82,12 @@ impl Auditor<'_> {
             return Ok(Some(head));
         }
         let chain = ChainId { key: generation.key, member: id };
-        extents.seek(Extent::key(chain, time.next()));
+        let place = Extent::key(chain, time.next());
+        if std::mem::replace(is_positioned, true) {
+            advance(extents, &place)
+        } else {
+            extents.seek(place)
+        }
         extents.status()?;
         match extents.item().filter(|(place, _)| place.starts_with(&Extent::chain_prefix(chain))) {
             Some((_, extent)) if Extent::decode(extent)?.starts_at() <= time => {
