@@ -37,7 +37,8 @@ impl Stats {
     ) -> Result<Self> {
         let counters = disk.counters();
         let ApplyCounts { appended_versions, ram_versions } = applier.counts(ram);
-        let appended_versions = appended_versions.saturating_add(counters.flush_tombstones);
+        let flush_tombstones = counters.flush_tombstones.max(view.final_flush_tombstones());
+        let appended_versions = appended_versions.saturating_add(flush_tombstones);
         let total_versions = appended_versions.saturating_sub(counters.collected_versions);
         Ok(Self {
             total_versions,

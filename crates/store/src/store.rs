@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use crate::archive::{Adopter, ArchiveCandidates, BlockCache, Manifest, PackedSegment};
 use crate::audit::{Audit, AuditPage, Scrub};
 use crate::budget::MemoryBudget;
-use crate::disk::{Disk, Export, Wait};
+use crate::disk::{Disk, Export};
 use crate::flush::{Demoter, Flusher, WriteBehindBatch, move_ended_generation};
 use crate::gc::{Effort, GarbageCollector, compact_garbage};
-use crate::load::{Loader, WarmUp, load_at_startup};
+use crate::load::{Loader, StoredOnDisk, WarmUp, load_at_startup};
 use crate::memory::{Applier, Pin, Ram, Visibility};
 use crate::model::{Db, Effect, Key, Mutation, Result, Segment, SegmentId, Timestamp};
 use crate::options::StoreOptions;
@@ -94,7 +94,8 @@ impl Store {
     /// Applies effects, which must be in timestamp order, and then publishes them all at once with
     /// `time` as the new log time.
     ///
-    /// This never touches the disk, unless it writes a key that has been evicted. After an error,
+    /// This never touches the disk, unless keys may be evicted: then a flush reads the deadlines that
+    /// have just passed, and an effect on a cold key reads its head. After an error,
     /// the store must not be used again.
     pub fn apply<'a>(
         &self,
@@ -106,15 +107,8 @@ impl Store {
 
     /// Like [`Store::apply`], for all the kinds of [`Mutation`].
     pub fn apply_mutations(&self, time: Timestamp, mutations: Vec<Mutation<'_>>) -> Result<()> {
-        let stored_end = |key: Key<'_>| {
-            // The flushes are read first, because a head outlasts no marker that deletes it.
-            let (flushes, head) =
-                (self.visibility.flushes(), self.disk.head_version(key, Wait::Allowed)?);
-            let unflushed =
-                head.filter(|head| flushes.tombstone(key.db, head, Timestamp::NEVER).is_none());
-            Ok(unflushed.map_or(Timestamp::ZERO, |head| head.end_of_life()))
-        };
-        self.applier.apply(&self.ram, &self.visibility, time, mutations, stored_end)
+        let Self { ram, disk, visibility, .. } = self;
+        self.applier.apply(ram, visibility, time, mutations, StoredOnDisk { disk, visibility })
     }
 
     /// Returns whether there are [staged changes](Mutation::Stage) that have not been discarded.

@@ -4,10 +4,12 @@
 //! for, and [`WarmUp`] fetches the rest if they all fit. Any other store loads every head at
 //! startup.
 
+mod for_apply;
 mod on_demand;
 mod startup;
 mod warm_up;
 
+pub(crate) use self::for_apply::StoredOnDisk;
 pub(crate) use self::on_demand::Loader;
 pub(crate) use self::startup::load_at_startup;
 pub(crate) use self::warm_up::WarmUp;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::apply_state::{ApplyState, Expiry, RecentChanges};
+use super::apply_state::{ApplyState, Expiry, RecentChanges, Stored};
 use super::backlog::Backlog;
 use super::pins::NumberedWatermarks;
 use super::ram::{PREFETCH_KEYS, Ram};
@@ -62,16 +62,16 @@ impl Applier {
         Self { state: Mutex::new(ApplyState::new(expiry, staging, time, appended_versions)) }
     }
 
-    /// Implements [`Store::apply_mutations`](crate::Store::apply_mutations). `stored_end` reads the
-    /// end of life of a cold key's head, for an effect that does not say it.
+    /// Implements [`Store::apply_mutations`](crate::Store::apply_mutations).
     pub fn apply(
         &self,
         ram: &Ram,
         visibility: &Visibility,
         time: Timestamp,
         effects: Vec<Mutation<'_>>,
-        stored_end: impl Fn(Key<'_>) -> Result<Timestamp>,
+        stored: impl Stored,
     ) -> Result<()> {
+        let stored_end = |key: Key<'_>| stored.end_of_life(key);
         let flushes = effects.iter().filter_map(|effect| match effect {
             Mutation::Effect(Effect::Flush(db, tombstone)) => Some((*db, tombstone.clone())),
             _ => None,
@@ -94,19 +94,17 @@ impl Applier {
                 }
                 earliest = timestamp;
                 state.record_expiries_through(&pinned, earliest);
-                while let Some((db, tombstone)) =
-                    flushes.next_if(|(_, it)| it.timestamp <= timestamp)
-                {
-                    state.mark_flush(visibility, db, &tombstone);
+                while let Some(flush) = flushes.next_if(|(_, it)| it.timestamp <= timestamp) {
+                    state.mark_flush(&pinned, visibility, &stored, flush)?;
                 }
             }
             match effect {
-                Mutation::Put(put) => state.append(&pinned, put, &stored_end)?,
+                Mutation::Put(put) => state.append(&pinned, put, stored_end)?,
                 Mutation::Stage { part, bytes } => state.stage(part, bytes)?,
                 Mutation::DiscardStaged => state.discard_staged(),
                 Mutation::Effect(effect) => match effect {
                     Effect::Put(key, version) => {
-                        state.append(&pinned, Put::new(key, version), &stored_end)?
+                        state.append(&pinned, Put::new(key, version), stored_end)?
                     }
                     Effect::Flush(db, tombstone) => {
                         state.delete_all(ram, &pinned, db, &tombstone)?

@@ -8,7 +8,7 @@ use super::key_id::KeyId;
 use super::ram::{PinnedRam, Ram};
 use super::slot::Slot;
 use super::staging::{StagedPiece, Staging};
-use super::unwritten_expiry::UnwrittenExpiry;
+use super::unwritten_expiry::{DeadlineOverlay, UnwrittenExpiry};
 use super::visibility::Visibility;
 use crate::model::{ChainId, Db, Error, IndexBlocks, Key, Result, ScanPosition, Timestamp};
 use crate::model::{Put, Version, chunks::decode_new, flush_tombstone};
@@ -31,6 +31,23 @@ pub(super) struct ApplyState {
     expiries_recorded_through: Timestamp,
     /// No unrecorded expiry comes before this time, so most applies need not search the index.
     next_expiry: Timestamp,
+}
+
+/// What an apply can ask of the disk.
+pub(crate) trait Stored {
+    /// Returns the end of life of a cold key's head, for an effect that does not say it.
+    fn end_of_life(&self, key: Key<'_>) -> Result<Timestamp>;
+
+    /// Counts the deadlines after the first time, up to and including the second.
+    fn count_deadlines(
+        &self,
+        db: Db,
+        span: [Timestamp; 2],
+        overlay: DeadlineOverlay,
+    ) -> Result<u64>;
+
+    /// Returns how many tombstones have been written for flushes.
+    fn flush_tombstones(&self) -> u64;
 }
 
 /// Where the expiry index is.
@@ -170,12 +187,30 @@ impl ApplyState {
 
     /// In a store that may evict keys, adds the marker for a flush. That must come before any other
     /// effect of the same instant, because the flush leaves the keys of those alone.
-    pub fn mark_flush(&mut self, visibility: &Visibility, db: Db, tombstone: &Version<'_>) {
-        if let Expiry::OnDisk(unwritten) = &mut self.expiry
-            && unwritten.flush(db, tombstone.timestamp)
-        {
-            visibility.change_flushes(|flushes| flushes.with(db, tombstone));
+    pub fn mark_flush(
+        &mut self,
+        ram: &PinnedRam<'_>,
+        visibility: &Visibility,
+        stored: &impl Stored,
+        (db, tombstone): (Db, Version<'_>),
+    ) -> Result<()> {
+        let (Expiry::OnDisk(unwritten), at) = (&mut self.expiry, tombstone.timestamp) else {
+            return Ok(());
+        };
+        let (mut count, since) = unwritten.count_without_expiries(db, at);
+        if count.alive > 0 {
+            count.expire(stored.count_deadlines(
+                db,
+                [since, at],
+                unwritten.overlay(ram, db, since, at),
+            )?);
+            unwritten.flush(db, at);
+            visibility.change_flushes(|flushes| {
+                let earlier = flushes.final_tombstones().max(stored.flush_tombstones());
+                flushes.with(db, &tombstone, earlier.saturating_add(count.alive))
+            });
         }
+        Ok(())
     }
 
     /// Implements [`Effect::Flush`](crate::Effect::Flush). Unless the flush has a marker, this

@@ -41,7 +41,7 @@ mod unwritten_expiry;
 mod visibility;
 
 pub(crate) use self::applier::{Applier, ApplyCounts, PausedApplier, Unwritten};
-pub(crate) use self::apply_state::{Expiry, RecentChanges};
+pub(crate) use self::apply_state::{Expiry, RecentChanges, Stored};
 pub(crate) use self::backlog::Backlog;
 pub use self::chains::ResidentKey;
 pub use self::collection_version::CollectionVersion;

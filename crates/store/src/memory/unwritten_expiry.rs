@@ -101,18 +101,13 @@ impl UnwrittenExpiry {
         }
     }
 
-    /// Records a flush, unless the database has no live keys. Returns whether it did.
-    pub fn flush(&mut self, db: Db, at: Timestamp) -> bool {
-        if self.count_without_expiries(db, at).0.alive == 0 {
-            return false;
-        }
+    pub fn flush(&mut self, db: Db, at: Timestamp) {
         self.note_flush(db, at);
         let delta = &mut self.backlog.dbs[db.index()];
         delta.deadlines.split_off(&(at.next(), KeyId(0)));
         delta.flushed_at.get_or_insert(at);
         let [old_end, new_end] = [Timestamp::ZERO; 2];
         delta.changes.push(LifeChange { at, old_end, new_end, is_flush: true });
-        true
     }
 
     pub fn note_flush(&mut self, db: Db, at: Timestamp) {

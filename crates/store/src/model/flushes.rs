@@ -14,8 +14,9 @@ use super::key::Db;
 use super::time::Timestamp;
 use super::version::Version;
 
-/// A database, and the model for the tombstones of its keys.
-type Marker = (Db, Arc<Version<'static>>);
+/// A database, the model for the tombstones of its keys, and [`PendingFlushes::final_tombstones`] as
+/// of this flush.
+type Marker = (Db, Arc<Version<'static>>, u64);
 
 /// The markers, sorted by database and then by time. Cloning is free if there are none.
 #[derive(Clone, Default)]
@@ -40,14 +41,20 @@ impl PendingFlushes {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Db, Timestamp)> {
-        self.markers().iter().map(|(db, model)| (*db, model.timestamp))
+        self.markers().iter().map(|(db, model, _)| (*db, model.timestamp))
+    }
+
+    /// Returns about how many tombstones the store will have written for all its flushes, once these
+    /// are complete. It also counts a key that the flushing request itself has written again.
+    pub fn final_tombstones(&self) -> u64 {
+        self.markers().iter().map(|marker| marker.2).max().unwrap_or(0)
     }
 
     /// Returns a copy with a further flush, which must be the database's latest.
-    pub fn with(&self, db: Db, tombstone: &Version<'_>) -> Self {
+    pub fn with(&self, db: Db, tombstone: &Version<'_>, final_tombstones: u64) -> Self {
         let mut markers = self.markers().to_vec();
-        let place = markers.partition_point(|(other, _)| *other <= db);
-        markers.insert(place, (db, tombstone.borrowed().into_owned().into()));
+        let place = markers.partition_point(|(other, ..)| *other <= db);
+        markers.insert(place, (db, tombstone.borrowed().into_owned().into(), final_tombstones));
         Self::of(markers)
     }
 
@@ -62,7 +69,7 @@ impl PendingFlushes {
     fn ending(&self, db: Db, version: &Version<'_>, time: Timestamp) -> Option<&Version<'static>> {
         let markers = self.0.as_deref()?;
         let next = markers.partition_point(|it| (it.0, it.1.timestamp) <= (db, version.timestamp));
-        let (flushed, model) = markers.get(next)?;
+        let (flushed, model, _) = markers.get(next)?;
         let deletes =
             *flushed == db && model.timestamp <= time && version.is_alive_at(model.timestamp);
         deletes.then_some(model)
@@ -86,8 +93,8 @@ impl PendingFlushes {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        for (db, model) in self.markers() {
-            put_varints(&mut out, [db.number().into(), model.timestamp.0]);
+        for (db, model, final_tombstones) in self.markers() {
+            put_varints(&mut out, [db.number().into(), model.timestamp.0, *final_tombstones]);
             put_bytes(&mut out, model.record());
         }
         out
@@ -96,9 +103,9 @@ impl PendingFlushes {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let (mut fields, mut markers) = (Decoder(bytes), Vec::new());
         while !fields.is_empty() {
-            let [db, time] = fields.varints()?;
+            let [db, time, final_tombstones] = fields.varints()?;
             let model = Version::decode(Timestamp(time), fields.bytes()?)?.into_owned();
-            markers.push((Db::decode(db)?, Arc::new(model)));
+            markers.push((Db::decode(db)?, Arc::new(model), final_tombstones));
         }
         Ok(Self::of(markers))
     }

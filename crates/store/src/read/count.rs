@@ -70,6 +70,10 @@ impl View<'_> {
         Ok(count)
     }
 
+    pub(crate) fn final_flush_tombstones(&self) -> u64 {
+        self.flushes.final_tombstones()
+    }
+
     /// Returns how many keys have expired since the store was opened.
     pub(crate) fn count_expired_keys(&self) -> Result<u64> {
         let mut paused = self.sources.applier.pause();
