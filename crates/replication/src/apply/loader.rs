@@ -103,7 +103,8 @@ impl Lane {
         let more = wanted.min(self.max_threads).saturating_sub(queue.threads);
         queue.threads += more;
         drop(queue);
-        for lane in std::iter::repeat_n(self, more).cloned() {
+        for _ in 0..more {
+            let lane = self.clone();
             self.env.spawn_blocking(Box::new(move || lane.work()));
         }
     }

@@ -71,7 +71,7 @@ pub enum Claim {
     /// The request is not the one that it is running.
     Nothing,
     NotYet,
-    Outcome(Outcome),
+    Outcome(Box<Outcome>),
     /// The request has to be evaluated on the proposer after all. The task stays, without its
     /// locks, until [`Background::end`] is called.
     Failed,
@@ -223,7 +223,7 @@ impl Background {
         match prepared.take().map(|prepared| prepared.finish(at, watermarks)) {
             Some(Some(outcome)) => {
                 self.end();
-                Claim::Outcome(outcome)
+                Claim::Outcome(outcome.into())
             }
             Some(None) => {
                 self.retry();

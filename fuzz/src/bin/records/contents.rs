@@ -14,6 +14,10 @@ const NOW: Timestamp = Timestamp(1 << 61);
 
 pub fn version(record: &[u8]) -> Result<()> {
     let version = Version::decode(NOW, record)?;
+    if let Some(header) = version.members_header_in(record)?.filter(|_| version.is_chunked()) {
+        // Its changes list hashes in place of values, so they do not survive encoding again.
+        return header.checked_changes().try_for_each(|change| change.map(drop));
+    }
     let encoded = Version::new(NOW, version.fields());
     assert_eq!(encoded.fields(), version.fields());
     assert_eq!(Version::decode(NOW, encoded.record()).unwrap(), encoded);
@@ -22,7 +26,7 @@ pub fn version(record: &[u8]) -> Result<()> {
     let header = version.header();
     assert!(record.starts_with(header.record()));
     assert_eq!((header.kind(), header.fields().user), (version.kind(), version.fields().user));
-    version.collection_header_in(record)?.map_or(Ok(()), |header| collection(&header))
+    version.members_header_in(record)?.map_or(Ok(()), |header| collection(&header))
 }
 
 /// Applies a header's changes to a collection, and compares that with a plain map.

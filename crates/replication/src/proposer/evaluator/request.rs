@@ -65,7 +65,7 @@ impl Evaluator {
                 Claim::NotYet => return Ok(Evaluation::Background),
                 Claim::Outcome(outcome) => {
                     return Ok(Evaluation::Prepared(self.admit(
-                        outcome,
+                        *outcome,
                         job.reply_bytes,
                         features,
                     )));
