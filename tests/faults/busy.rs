@@ -81,7 +81,7 @@ fn send_slow_pipeline(node: &Node) -> Client {
     let setup =
         ["CONFIG SET temporal.enabled false".to_owned(), format!("SET map {}", noise(1 << 20))];
     assert_eq!(client.pipeline(setup), "[+OK +OK]");
-    let pair = |bit| [format!("SETBIT map {bit} 1"), "INCR bits".to_owned()];
+    let pair = |_| ["BITOP NOT map map", "INCR bits"];
     let lines =
         (0..500).flat_map(pair).map(|line| Client::encode(&Vec::from_iter(line.split(' '))));
     client.send(&lines.collect::<Vec<_>>().concat()).unwrap();
@@ -91,7 +91,7 @@ fn send_slow_pipeline(node: &Node) -> Client {
 #[track_caller]
 fn assert_slow_pipeline_ran_once_and_in_order(mut client: Client) {
     for count in 1..=500 {
-        assert!((0..=1).contains(&client.receive().unwrap().number()));
+        assert_eq!(client.receive().unwrap().number(), 1 << 20);
         assert_eq!(client.receive().unwrap().number(), count);
     }
 }

@@ -145,7 +145,7 @@ fn what_a_restart_replayed_is_not_purged_before_it_is_flushed() {
 }
 
 #[test]
-fn a_flush_in_a_staged_batch_is_atomic_across_a_kill() {
+fn a_flush_is_atomic_across_a_kill_while_its_tombstones_are_stored() {
     const KEYS: usize = 12_000;
     let mut cluster = Cluster::start_with(1, &["--memory-budget", "32MiB"]);
     for round in 1..=3 {
@@ -158,7 +158,7 @@ fn a_flush_in_a_staged_batch_is_atomic_across_a_kill() {
         cluster[0].stop();
         cluster.start_all();
 
-        // The staged batch is several times the size of RocksDB's buffers. Each round waits for
+        // The flushed keys are several times the size of RocksDB's buffers. Each round waits for
         // more SST files, and so kills the node further into it.
         let table_files = |node: &Node| {
             let store = std::fs::read_dir(node.dir.join("store-0")).unwrap();
@@ -180,5 +180,6 @@ fn a_flush_in_a_staged_batch_is_atomic_across_a_kill() {
         assert_eq!(cluster.agreed(&format!("ASOF {before} DBSIZE")).number(), KEYS as i64);
         assert_eq!(cluster[0].info_number("total_versions"), (2 * round * KEYS) as u64);
         cluster.run("audit verify").unwrap();
+        assert_eq!(cluster[0].info_number("total_versions"), (2 * round * KEYS) as u64);
     }
 }

@@ -21,9 +21,45 @@ fn wait_until_writable(client: &mut Client) {
     wait_until("a write to be admitted", || client.call("SET fits again") == "+OK");
 }
 
+/// Starts a cluster that stays at version 1, where keys cannot be evicted. `flags` are for the
+/// nodes' second start, on this release.
+fn at_version_1(size: usize, flags: &[&str]) -> Cluster {
+    let mut cluster = Cluster::plan(size, &[]);
+    cluster.nodes.iter_mut().for_each(|node| node.is_previous_release = true);
+    cluster.start_all();
+    cluster.kill_all();
+    for node in &mut cluster.nodes {
+        node.is_previous_release = false;
+        node.add_flags(flags);
+    }
+    cluster.start_all();
+    cluster
+}
+
 #[test]
-fn live_keys_that_fill_the_smallest_nodes_memory_get_oom_until_some_are_deleted() {
+fn a_collection_that_fills_the_smallest_nodes_memory_gets_oom() {
     let mut cluster = Cluster::start(3);
+    let (leader, followers) = cluster.roles();
+    let smallest = followers[0];
+    cluster[smallest].kill();
+    cluster[smallest].flags = vec!["--memory-budget=16MiB".to_owned()];
+    cluster.start_all();
+    let (mut client, value) = (cluster[leader].client(), "v".repeat(4000));
+
+    let (written, refusal) = fill(&mut client, |n| format!("HMSET hash f{n} {value}"));
+    let expected = format!("-OOM this collection would not fit in the memory of n{smallest}");
+    assert!(refusal.starts_with(&expected), "{refusal}");
+    assert!((8 << 20..16 << 20).contains(&(written * value.len())), "{written}");
+    assert_eq!(cluster.agreed("HLEN hash").number(), written as i64);
+
+    let others = ["SET other 1".into(), format!("HSET second f {value}"), "HDEL hash f0 f1".into()];
+    assert_eq!(client.pipeline(others), "[+OK :1 :2]");
+    assert_eq!(client.call(&format!("HSET hash f0 {value}")), ":1");
+}
+
+#[test]
+fn before_an_upgrade_is_finalized_live_keys_that_fill_the_smallest_nodes_memory_get_oom() {
+    let mut cluster = at_version_1(3, &[]);
     let (leader, followers) = cluster.roles();
     let smallest = followers[0];
     cluster[smallest].kill();
@@ -67,7 +103,7 @@ fn live_keys_that_fill_the_smallest_nodes_memory_get_oom_until_some_are_deleted(
 
 #[test]
 fn used_memory_reaches_maxmemory_when_writes_start_to_get_oom() {
-    let cluster = Cluster::start_with(1, &["--memory-budget", "64MiB"]);
+    let cluster = at_version_1(1, &["--memory-budget", "64MiB"]);
     let (node, mut client, value) = (&cluster[0], cluster[0].client(), "v".repeat(4000));
     let share = || node.info_number("used_memory") as f64 / node.info_number("maxmemory") as f64;
     let setting = format!("maxmemory {}", node.info("maxmemory"));
@@ -85,6 +121,13 @@ fn used_memory_reaches_maxmemory_when_writes_start_to_get_oom() {
     client.pipeline((0..written / 2).map(|n| format!("DEL k{n}")));
     assert!((0.45..0.6).contains(&share()), "{}", share());
     assert_eq!(client.call("SET fits again"), "+OK");
+
+    // Finalizing the upgrade lifts the limit.
+    fill(&mut client, |n| format!("SET more{n} {value}"));
+    cluster.run("upgrade finalize").unwrap();
+    let replies = client.pipeline((0..2 * written).map(|n| format!("SET last{n} {value}")));
+    assert!(replies.items().iter().all(|reply| *reply == "+OK"));
+    wait_until("keys to be evicted", || share() < 0.8);
 }
 
 #[test]

@@ -172,8 +172,9 @@ fn a_large_collection_is_scanned_once_over_in_the_present_and_in_the_past_and_fi
 
     let mut batches = 4..;
     wait_until("OOM", || add(&mut client, batches.next().unwrap()) != ":5000");
-    add(&mut client, 0).assert_error("OOM");
-    client.call("EVAL redis.call('sadd','s','new') 0").assert_error("OOM");
+    add(&mut client, batches.next().unwrap()).assert_error("OOM");
+    let script = "for n=1,6000 do redis.call('sadd','s','member'..n) end";
+    client.call_words(&["EVAL", script, "0"]).assert_error("OOM");
     assert_eq!(client.call("EVAL return(redis.call('del','s')) 0"), ":1");
     client.call("CONFIG SET temporal.tier.ram_age 0");
     wait_until("the set to leave RAM", || cluster[0].info_number("ram_bytes") < 1 << 20);

@@ -108,7 +108,9 @@ fn large_replies_to_a_pipelines_writes_are_bounded() {
     let cluster = Cluster::start(1);
     let mut client = cluster[0].client();
     client.call(&format!("SET big {}", "x".repeat(16 * MIB)));
-    let replies = client.pipeline(["GETEX big"; 5].into_iter().chain(["GETDEL big", "INCR small"]));
+    let read_in_a_write = "EVAL return(redis.call('getex','big')) 0";
+    let replies =
+        client.pipeline([read_in_a_write; 5].into_iter().chain(["GETDEL big", "INCR small"]));
     replies.items()[5].assert_error("ERR the replies to a pipeline's writes are limited to 64 MiB");
     assert_eq!(replies.items()[6], ":1");
     assert_eq!(client.call("EXISTS big"), ":1");
