@@ -1,6 +1,7 @@
 //! Differential tests: they send the same commands to a follower and to a real `redis-server`, and
 //! compare the replies.
 
+mod cold_and_large;
 mod structures;
 
 use rand::prelude::*;
@@ -70,16 +71,21 @@ const CONVERSATIONS: &[&str] = &[
 struct Pair {
     ours: Client,
     redis: Client,
-    _servers: (Cluster, Redis),
+    cluster: Cluster,
+    _server: Redis,
 }
 
 impl Pair {
     fn start() -> Self {
-        let (server, cluster) = (Redis::start(&[]), Cluster::start(3));
+        Self::start_with(&[])
+    }
+
+    fn start_with(flags: &[&str]) -> Self {
+        let (server, cluster) = (Redis::start(&[]), Cluster::start_with(3, flags));
         let mut redis = server.client();
         let version = redis.info("redis_version").unwrap();
         assert!(version.starts_with("7.0."), "these tests compare with Redis 7.0, not {version}");
-        Self { ours: cluster[cluster.roles().1[0]].client(), redis, _servers: (cluster, server) }
+        Self { ours: cluster[cluster.roles().1[0]].client(), redis, cluster, _server: server }
     }
 
     fn converse(&mut self, conversations: &[&str]) {

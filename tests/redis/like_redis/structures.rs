@@ -7,7 +7,7 @@ use super::{Pair, fill};
 /// Command templates, which are filled in from [`choices`]. No reply depends on chance or on the
 /// time.
 #[rustfmt::skip]
-const TEMPLATES: &[&str] = &[
+pub const TEMPLATES: &[&str] = &[
     "HSET %h %m %V", "HSET %h %m %V %m %V %m %V", "HSET %h %m %V %m", "HMSET %h %m %V", "HSETNX %h %m %V", "HDEL %h %m %m",
     "HGET %h %m", "HMGET %h %m %m", "HGETALL %h", "HKEYS %h", "HVALS %h", "HLEN %h", "HEXISTS %h %m", "HSTRLEN %h %m",
     "HINCRBY %h %m %I", "HINCRBYFLOAT %h %m %f", "HRANDFIELD %h %c", "HRANDFIELD %h %c WITHVALUES", "HRANDFIELD %h 9 x",
