@@ -2,6 +2,7 @@
 //! them as a client would.
 
 mod api;
+mod capacity;
 mod faults;
 mod harness;
 mod history;
