@@ -17,6 +17,8 @@ fn restart(cluster: &mut Cluster) {
     cluster[0].signal(Signal::TERM);
     cluster[0].wait_for_exit();
     cluster.start_all();
+    let keys = cluster[0].client().call("DBSIZE").number() as u64;
+    wait_until("the keys to be loaded", || cluster[0].info_number("resident_keys") >= keys);
 }
 
 /// Waits until a measurement has been stable for longer than the pauses between compactions. Small
@@ -39,7 +41,7 @@ fn report(what: &str, bytes: u64, besides: i64) {
 pub fn sizes() {
     println!("Names have {NAME_BYTES} bytes, and values {VALUE_BYTES} that do not compress.");
     let value = VALUE_BYTES as i64;
-    let mut cluster = Cluster::start(1);
+    let mut cluster = Cluster::start_with(1, &["--memory-budget", "2GiB"]);
     write(&cluster[0], 0..MILLION, MILLION, VALUE_BYTES);
     restart(&mut cluster);
     report("a key in RAM, as counted", cluster[0].info_number("ram_bytes"), NAME_BYTES + value);
@@ -86,9 +88,10 @@ pub fn sizes() {
 
 pub fn members() {
     println!("One collection has a million members, with names of {NAME_BYTES} bytes.");
-    for (kind, add, besides) in
-        [("hash", "HSET k NAME VALUE", VALUE_BYTES as i64), ("sorted set", "ZADD k SCORE NAME", 0)]
-    {
+    for (kind, add, load, besides) in [
+        ("hash", "HSET k NAME VALUE", "HSCAN k 0", VALUE_BYTES as i64),
+        ("sorted set", "ZADD k SCORE NAME", "ZSCAN k 0", 0),
+    ] {
         let write_all = |cluster: &Cluster| {
             let line = |n| {
                 let named = add.replace("NAME", &format!("key:{n:012}"));
@@ -105,6 +108,7 @@ pub fn members() {
         let idle = cluster[0].resident_bytes();
         write_all(&cluster);
         restart(&mut cluster);
+        cluster[0].client().call(load);
         let (counted, disk) =
             (cluster[0].info_number("ram_bytes"), cluster[0].info_number("disk_bytes"));
         report(&format!("a member of a {kind} in RAM, as counted"), counted, NAME_BYTES + besides);

@@ -91,6 +91,8 @@ pub fn restart() {
 }
 
 pub fn revert() {
+    /// 1.25 times the default budget, plus 64 MiB.
+    const CAP_MIB: u64 = 1344;
     const KEYS: u64 = 1_000_000;
     let mut cluster = Cluster::start(3);
     write(&cluster[0], 0..KEYS, KEYS, 100);
@@ -104,7 +106,7 @@ pub fn revert() {
         std::thread::sleep(Duration::from_secs(1));
     }
     println!("FLUSHALL: peak of {} MiB", peak(&cluster));
-    assert!(peak(&cluster) < 1536);
+    assert!(peak(&cluster) < CAP_MIB);
     // Restart the nodes, so that the peaks below do not include the flush.
     cluster.nodes.iter_mut().for_each(Node::stop);
     cluster.start_all();
@@ -119,7 +121,7 @@ pub fn revert() {
             own_peak = process.memory_bytes("VmHWM:").map_or(own_peak, mebibytes);
             std::thread::sleep(Duration::from_millis(50));
         }
-        assert!(process.wait().success() && own_peak < 64 && peak(&cluster) < 1536);
+        assert!(process.wait().success() && own_peak < 64 && peak(&cluster) < CAP_MIB);
         let (name, seconds) = (line.split(" --").next().unwrap(), started.elapsed().as_secs());
         println!(
             "{name}: {seconds} s; peak of {own_peak} MiB, and {} MiB in a node",

@@ -22,7 +22,7 @@ const INTERVALS: usize = 48;
 
 pub async fn compare(table: &mut Table) -> Result<()> {
     let program = std::env::var(VARIABLE).context("BASELINE must name another build of asofkv")?;
-    let both = [Servers::asofkv().await?, Servers::of_build(&program).await?];
+    let both = [Servers::asofkv().await?, Servers::of_build(&program, "").await?];
     for servers in &both {
         fill(resp(servers, servers.leader, 64).await?, &mix(0.0)).await?;
     }

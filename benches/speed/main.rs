@@ -4,9 +4,11 @@
 
 mod baseline;
 mod callers;
+mod cold;
 mod costs;
 mod etcd;
 mod growth;
+mod large;
 mod resp;
 mod servers;
 mod table;
@@ -22,8 +24,10 @@ use crate::table::Table;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 10] =
-    ["redis", "types", "long", "million", "etcd", "mixed", "change", "size", "upkeep", "baseline"];
+const PARTS: [&str; 13] = [
+    "redis", "types", "long", "million", "etcd", "mixed", "change", "size", "upkeep", "cold",
+    "values", "requests", "baseline",
+];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
 const MEASUREMENT_TIME: Duration = Duration::from_secs(3);
@@ -63,7 +67,7 @@ async fn main() -> Result<()> {
         |&part: &&str| asked.iter().any(|one| one == part) || (asked.is_empty() && is_usual(part));
     let mut table = Table::default();
     for part in PARTS.into_iter().filter(is_wanted) {
-        for round in 1..=if matches!(part, "long" | "million") { 1 } else { rounds } {
+        for round in 1..=if matches!(part, "long" | "million" | "cold") { 1 } else { rounds } {
             eprintln!("{part}, round {round} ...");
             match part {
                 "redis" => resp::strings(&mut table).await?,
@@ -74,6 +78,9 @@ async fn main() -> Result<()> {
                     types::one_change(&mut table).await?;
                     types::large_against_small(&mut table).await?;
                 }
+                "cold" => cold::ten_times_the_budget(&mut table).await?,
+                "values" => large::small_changes(&mut table).await?,
+                "requests" => large::large_requests(&mut table).await?,
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_maintenance(&mut table).await?,

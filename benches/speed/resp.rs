@@ -101,7 +101,7 @@ pub async fn strings(table: &mut Table) -> Result<()> {
         table.add(workload.name, ours, (valkey, theirs), AtLeast(workload.target));
     }
     table.add("CPU while idle", our_idle, (valkey, their_idle), Target::None);
-    if let Some(servers) = Servers::kvrocks().await? {
+    if let Some(servers) = Servers::kvrocks_with("").await? {
         let (kvrocks, theirs, _) = strings_on(servers, table).await?;
         for ((workload, &ours), theirs) in STRINGS.iter().zip(&ours).zip(theirs) {
             table.add(workload.name, ours, (kvrocks, theirs), Target::None);

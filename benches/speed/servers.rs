@@ -81,7 +81,7 @@ impl Servers {
             let arguments = arguments(&servers, node);
             let [data, archive] = [servers.data(node), servers.dir.path().join("archive")]
                 .map(|dir| dir.display().to_string());
-            command.args(arguments.split(' ').map(|word| {
+            command.args(arguments.trim_end().split(' ').map(|word| {
                 word.replace('\t', " ").replace("DATA", &data).replace("ARCHIVE", &archive)
             }));
             command.env_clear().envs(std::env::var("PATH").map(|path| ("PATH", path)));
@@ -96,10 +96,14 @@ impl Servers {
     }
 
     pub async fn asofkv() -> Result<Self> {
-        Self::of_build(ASOFKV).await
+        Self::asofkv_with("").await
     }
 
-    pub async fn of_build(program: &str) -> Result<Self> {
+    pub async fn asofkv_with(flags: &str) -> Result<Self> {
+        Self::of_build(ASOFKV, flags).await
+    }
+
+    pub async fn of_build(program: &str, flags: &str) -> Result<Self> {
         let mut servers = Self::start(Self::ASOFKV, program, |servers, node| {
             let (host, peers) = (
                 &servers.hosts[node],
@@ -108,7 +112,7 @@ impl Servers {
             format!(
                 "serve --name n{node} --data-dir DATA --peers {} --peer-addr {host}:{PEER_PORT} \
                  --resp-addr {host}:{RESP_PORT} --grpc-addr {host}:{GRPC_PORT} --http-addr {host}:{HTTP_PORT} \
-                 --archive-url file://ARCHIVE",
+                 --archive-url file://ARCHIVE {flags}",
                 peers.join(",")
             )
         })?;
@@ -132,12 +136,12 @@ impl Servers {
     }
 
     /// Returns `None` if Kvrocks is not installed.
-    pub async fn kvrocks() -> Result<Option<Self>> {
+    pub async fn kvrocks_with(options: &str) -> Result<Option<Self>> {
         if !Path::new(KVROCKS).exists() {
             return Ok(None);
         }
-        let options = "--rocksdb.write_options.sync yes --log-dir stdout";
-        Self::primary_with_replicas(("Kvrocks", KVROCKS), options).await.map(Some)
+        let options = format!("--rocksdb.write_options.sync yes --log-dir stdout {options}");
+        Self::primary_with_replicas(("Kvrocks", KVROCKS), options.trim_end()).await.map(Some)
     }
 
     async fn primary_with_replicas(
@@ -221,10 +225,33 @@ impl Servers {
         std::fs::read_to_string(self.data(node).with_extension("log")).unwrap_or_default()
     }
 
+    /// Returns the highest peak of resident memory among the nodes.
+    pub fn peak_bytes(&self) -> Result<u64> {
+        let peak = |pid| {
+            let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+            let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+            Some(line.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+        };
+        self.pids().filter_map(peak).max().context("no node is running")
+    }
+
+    /// Kills a node, and starts it again.
+    pub fn restart(&mut self, node: usize) -> Result<()> {
+        self.restart_after(node, |_| Ok(()))
+    }
+
     pub fn restart_empty(&mut self, node: usize) -> Result<()> {
+        self.restart_after(node, std::fs::remove_dir_all)
+    }
+
+    fn restart_after(
+        &mut self,
+        node: usize,
+        change_data: fn(PathBuf) -> std::io::Result<()>,
+    ) -> Result<()> {
         self.processes[node].kill()?;
         self.processes[node].wait()?;
-        std::fs::remove_dir_all(self.data(node))?;
+        change_data(self.data(node))?;
         self.processes[node] = self.commands[node].spawn()?;
         Ok(())
     }

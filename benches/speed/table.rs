@@ -1,6 +1,7 @@
 //! Collects the results of all rounds, and prints them as a table of medians and as a chart.
 
 use std::fmt::{self, Write};
+use std::time::Duration;
 
 use asofkv_load::Report;
 
@@ -21,7 +22,7 @@ pub enum Figure {
 }
 
 pub fn milliseconds(report: &Report, percentile: f64) -> Figure {
-    Figure::Milliseconds(report.percentile(percentile).as_secs_f64() * 1e3)
+    Figure::of_time(report.percentile(percentile))
 }
 
 struct Row {
@@ -39,6 +40,10 @@ pub struct Table {
 }
 
 impl Figure {
+    pub fn of_time(time: Duration) -> Self {
+        Self::Milliseconds(time.as_secs_f64() * 1e3)
+    }
+
     fn value(self) -> f64 {
         let (Self::PerSecond(value) | Self::Milliseconds(value) | Self::PercentOfCore(value)) =
             self;

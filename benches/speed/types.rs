@@ -21,7 +21,7 @@ const BY_SIZE: [(&str, &str); 4] = [
     ("ZRANGE of three", "-n 400000 ZRANGE z# __rand_int__ +inf BYSCORE LIMIT 0 3"),
 ];
 
-const MILLION: usize = 1_000_000;
+pub const MILLION: usize = 1_000_000;
 
 pub async fn against_valkey(table: &mut Table) -> Result<()> {
     let workloads = AGAINST_VALKEY.map(|(name, command)| Workload {
@@ -41,7 +41,7 @@ pub async fn against_valkey(table: &mut Table) -> Result<()> {
 
 /// Runs a Lua statement for each `n` below `count`. The variable `name` is `n` padded to twelve
 /// digits.
-fn repeat(servers: &Servers, count: usize, statement: &str) -> Result<()> {
+pub fn repeat(servers: &Servers, count: usize, statement: &str) -> Result<()> {
     const STEP: usize = 20_000;
     for first in (0..count).step_by(STEP) {
         let last = count.min(first + STEP) - 1;
