@@ -88,7 +88,7 @@ pub struct Serve {
     #[arg(long, env = "ASOFKV_MEMORY_BUDGET", value_name = "SIZE", default_value = "1GiB", value_parser = memory_size)]
     pub memory_budget: u64,
 
-    /// How much of the budget live keys may take, before those that are seldom read stay only on disk [default: 7/16 of it, which is also the most]
+    /// Memory for live keys, beyond which those that are seldom read stay only on disk [default and maximum: 7/16 of the budget]
     #[arg(long, env = "ASOFKV_KEY_CACHE", value_name = "SIZE", value_parser = size)]
     pub key_cache: Option<u64>,
 
