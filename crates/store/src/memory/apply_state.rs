@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::backlog::{Backlog, MANY_CHANGES};
+use super::backlog::Backlog;
 use super::expiry_index::ExpiryIndex;
 use super::key_id::KeyId;
 use super::ram::{PinnedRam, Ram};
@@ -12,6 +12,11 @@ use super::unwritten_expiry::{DeadlineOverlay, UnwrittenExpiry};
 use super::visibility::Visibility;
 use crate::model::{ChainId, Db, Error, IndexBlocks, Key, Result, ScanPosition, Timestamp};
 use crate::model::{Put, Version, chunks::decode_new, flush_tombstone};
+
+/// A larger version is not applied to its collection's tree, which then has to be loaded again. The
+/// limits are high, because that would make filling a collection in such steps take quadratic time.
+const QUICK_CHANGES: usize = 1 << 16;
+const QUICK_BYTES: usize = 32 << 20;
 
 /// The state behind the [`Applier`](super::Applier)'s lock.
 pub(super) struct ApplyState {
@@ -126,7 +131,7 @@ impl ApplyState {
         let is_edit = header.is_some_and(|header| header.generation < time);
         // Making so many changes to a tree would hold up every other write. They are left to the
         // first reader.
-        let is_large = (changes > MANY_CHANGES || staged_part.is_some())
+        let is_large = (changes > QUICK_CHANGES || version.record().len() > QUICK_BYTES)
             && matches!(self.expiry, Expiry::OnDisk(_));
         let new_slot = |previous, edits_cold_key| match is_large || edits_cold_key {
             true => Slot::without_members(version, &chunks),

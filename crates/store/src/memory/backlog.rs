@@ -11,7 +11,7 @@ use crate::model::{IndexBlocks, Key, Segment, SegmentId, Timestamp};
 /// What a batch needs for each key besides its records: hashes, timestamps and RocksDB keys.
 const KEY_OVERHEAD_BYTES: usize = 200;
 /// A version with more changed members than this makes its key a large one.
-pub(super) const MANY_CHANGES: usize = 8192;
+const MANY_CHANGES: usize = 8192;
 
 /// The contents of the next write-behind batch. The versions themselves stay in their chains.
 #[derive(Default)]
