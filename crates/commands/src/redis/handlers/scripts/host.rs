@@ -14,12 +14,13 @@ pub struct Host<'a, 'cx> {
     /// A script's `SELECT` affects only the script.
     db: Db,
     is_read_only: bool,
+    calls: usize,
     pub halted_by: Option<Stop>,
 }
 
 impl<'a, 'cx> Host<'a, 'cx> {
     pub fn new(cx: &'a mut Context<'cx>, is_read_only: bool) -> Self {
-        Self { db: cx.db, cx, is_read_only, halted_by: None }
+        Self { db: cx.db, cx, is_read_only, calls: 0, halted_by: None }
     }
 
     fn command(&self, words: Vec<Bytes>) -> Result<Command, Refusal> {
@@ -36,6 +37,8 @@ impl<'a, 'cx> Host<'a, 'cx> {
     }
 
     fn run(&mut self, words: Vec<Bytes>) -> Answer {
+        self.calls += 1;
+        self.cx.before_visiting(self.calls)?;
         let command = self.command(words)?;
         let (spec, mut args) = (command.spec, command.args());
         let is_barred = match spec.access {

@@ -67,7 +67,11 @@ fn run(
     (keys, args): (&[Bytes], &[Bytes]),
     is_read_only: bool,
 ) -> Answer {
-    cx.view()?.allow_slow_work()?;
+    // Nothing says how long a script will run. One that reads leaves the network thread at once,
+    // whereas one that writes leaves the proposer only when it has called many commands.
+    if !cx.is_writing() {
+        cx.view()?.allow_slow_work()?;
+    }
     let declares_writes = declares_writes(script.source)?;
     if is_read_only && declares_writes == Some(true) {
         let message = "ERR Can not execute a script with write flag using *_ro command.";
