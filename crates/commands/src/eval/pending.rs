@@ -5,12 +5,18 @@ use asofkv_store::{Collection, Key, Version, Watermarks};
 /// The effects of earlier requests that are still on their way through the Raft log. The leader
 /// evaluates a request on top of them, so it need not wait for each entry to commit.
 pub trait Pending {
-    fn newest(&self, key: Key<'_>) -> Option<&Version<'static>>;
+    fn newest(&self, _: Key<'_>) -> Option<&Version<'static>> {
+        None
+    }
 
     /// The members of [`Pending::newest`], if that version is a collection.
-    fn members(&self, key: Key<'_>) -> Option<&Collection>;
+    fn members(&self, _: Key<'_>) -> Option<&Collection> {
+        None
+    }
 
-    fn watermarks(&self) -> Option<&Watermarks>;
+    fn watermarks(&self) -> Option<&Watermarks> {
+        None
+    }
 
     fn is_empty(&self) -> bool;
 
@@ -22,18 +28,6 @@ pub trait Pending {
 
 /// Nothing is pending. Reads use this.
 impl Pending for () {
-    fn newest(&self, _: Key<'_>) -> Option<&Version<'static>> {
-        None
-    }
-
-    fn members(&self, _: Key<'_>) -> Option<&Collection> {
-        None
-    }
-
-    fn watermarks(&self) -> Option<&Watermarks> {
-        None
-    }
-
     fn is_empty(&self) -> bool {
         true
     }

@@ -4,7 +4,7 @@
 //! nobody writes the keys that it has used, which the caller ensures by locking them. It gets its
 //! real timestamp when it is [finished](Prepared::finish).
 
-use asofkv_store::{Collection, Deadline, Key, OwnedKey, Timestamp, Version, View, Watermarks};
+use asofkv_store::{Deadline, OwnedKey, Timestamp, View, Watermarks};
 
 use super::evaluate::write_with;
 use crate::eval::{Footprint, Usage};
@@ -29,18 +29,6 @@ pub struct Prepared {
 struct OtherWrites;
 
 impl Pending for OtherWrites {
-    fn newest(&self, _: Key<'_>) -> Option<&Version<'static>> {
-        None
-    }
-
-    fn members(&self, _: Key<'_>) -> Option<&Collection> {
-        None
-    }
-
-    fn watermarks(&self) -> Option<&Watermarks> {
-        None
-    }
-
     fn is_empty(&self) -> bool {
         false
     }
