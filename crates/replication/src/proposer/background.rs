@@ -7,9 +7,12 @@
 //!
 //! Other writes to those keys wait, and everything else goes on. The request itself waits in its
 //! session, or is deferred and sent again, until it finds its result ready. The locks exist only in
-//! this leader epoch, so the next leader discards what was staged. One write runs at a time.
+//! this leader epoch, so the next leader discards what was staged.
+//!
+//! One write runs at a time, and the others are queued in the order of their arrival. A write keeps
+//! its place while it is deferred, or else the sessions that are never deferred would starve it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,6 +32,8 @@ const PIECE_BYTES: usize = 512 << 10;
 /// How often a write is evaluated in the background. It has to start again if it used keys that it
 /// did not name, or if one of its keys expired or was flushed meanwhile.
 const MAX_ATTEMPTS: u8 = 4;
+/// How many writes may be queued. Any further one tries again whenever a write has ended.
+const MAX_QUEUED: usize = 64;
 /// How long a result waits for its request, whose node may have gone away.
 const CLAIM_WAIT: Duration = Duration::from_secs(5);
 /// How long the write may wait for the archive, as it could on the proposer.
@@ -41,6 +46,8 @@ pub struct Background {
     /// Is notified when an evaluation ends.
     wakeup: Arc<Notify>,
     task: Option<Task>,
+    /// The requests that wait to become the task, each with its session.
+    queue: VecDeque<(u64, Arc<Request>)>,
     /// Counts the moments at which a job that waits for the task should be looked at again.
     round: u64,
     /// Whether the stores may have staged changes, once the proposed entries are applied.
@@ -68,7 +75,7 @@ enum Stage {
 
 /// What the background has for a request.
 pub enum Claim {
-    /// The request is not the one that it is running.
+    /// The request is neither running nor queued.
     Nothing,
     NotYet,
     Outcome(Box<Outcome>),
@@ -80,8 +87,8 @@ pub enum Claim {
 impl Background {
     pub fn new(replica: Arc<Replica>, host: Arc<dyn Host>, wakeup: Arc<Notify>) -> Self {
         let may_have_staged = replica.state().store.has_staged_changes();
-        let (task, round, last_written) = Default::default();
-        Self { replica, host, wakeup, task, round, may_have_staged, last_written }
+        let (task, queue, round, last_written) = Default::default();
+        Self { replica, host, wakeup, task, queue, round, may_have_staged, last_written }
     }
 
     pub fn round(&self) -> u64 {
@@ -92,11 +99,26 @@ impl Background {
         self.task.as_ref().is_some_and(|task| task.locked.contains(&key.into()))
     }
 
-    /// Starts a request, unless another is running.
-    pub fn start(&mut self, session: u64, request: &Request) {
-        if self.task.is_none() {
+    /// Returns when the task's result will be given up unless it is claimed, if that is yet to come.
+    pub fn claim_deadline(&self) -> Option<Instant> {
+        let Stage::Done(_, since) = self.task.as_ref()?.stage else { return None };
+        Some(since + CLAIM_WAIT).filter(|&deadline| deadline > self.replica.env().now())
+    }
+
+    /// Queues a request for which [`Background::claim`] has nothing.
+    pub fn enqueue(&mut self, session: u64, request: &Request) {
+        if self.queue.len() < MAX_QUEUED {
+            self.queue.push_back((session, Arc::new(request.clone())));
+        }
+        self.start_next();
+    }
+
+    /// Every outcome that has been added to an entry must have been noted before this is called.
+    fn start_next(&mut self) {
+        if self.task.is_none()
+            && let Some((session, request)) = self.queue.pop_front()
+        {
             let locked = request.present_keys().map(OwnedKey::from).collect();
-            let request = Arc::new(request.clone());
             let stage = self.evaluate(request.clone());
             self.task = Some(Task { session, request, locked, attempts: 1, stage });
         }
@@ -146,19 +168,24 @@ impl Background {
         }
     }
 
-    /// Takes the task's next step, and adds what that needs to an entry. `is_queued` says whether a
-    /// session's request is among the jobs.
+    /// Takes the task's next step, and adds what that needs to an entry. `is_job` says whether a
+    /// session's request is among the proposer's jobs.
     pub fn advance(
         &mut self,
         entry: &mut PendingEntry,
-        is_queued: impl FnOnce(u64, &Request) -> bool,
+        is_job: impl FnOnce(u64, &Request) -> bool,
     ) {
         let now = self.replica.env().now();
         let is_abandoned = |task: &mut Task| {
-            matches!(task.stage, Stage::Done(_, since) if now > since + CLAIM_WAIT)
-                && !is_queued(task.session, &task.request)
+            matches!(task.stage, Stage::Done(_, since) if now >= since + CLAIM_WAIT)
+                && !is_job(task.session, &task.request)
         };
-        self.round += u64::from(self.task.take_if(is_abandoned).is_some());
+        if let Some(abandoned) = self.task.take_if(is_abandoned) {
+            // Its node has probably gone away. If not, its other requests are queued again.
+            self.queue.retain(|(session, _)| *session != abandoned.session);
+            self.round += 1;
+        }
+        self.start_next();
         let stage = self.task.as_ref().map(|task| &task.stage);
         if !matches!(stage, Some(Stage::Staging(..) | Stage::Done(Some(_), _))) {
             entry.discards_staged = std::mem::take(&mut self.may_have_staged);
@@ -218,7 +245,10 @@ impl Background {
         watermarks: &Watermarks,
     ) -> Claim {
         let is_own = |task: &&mut Task| task.session == session && *task.request == *request;
-        let Some(task) = self.task.as_mut().filter(is_own) else { return Claim::Nothing };
+        let Some(task) = self.task.as_mut().filter(is_own) else {
+            let is_queued = self.queue.iter().any(|(id, it)| *id == session && **it == *request);
+            return if is_queued { Claim::NotYet } else { Claim::Nothing };
+        };
         let Stage::Done(prepared, _) = &mut task.stage else { return Claim::NotYet };
         match prepared.take().map(|prepared| prepared.finish(at, watermarks)) {
             Some(Some(outcome)) => {

@@ -83,10 +83,11 @@ impl Jobs {
         self.queue.iter().map(|job| job.remaining().len()).sum()
     }
 
-    /// Takes the job whose turn it is.
+    /// Takes the job whose turn it is. While any job is set aside, new arrivals stay in the inbox.
+    /// They then start another entry, for which it is decided again whether that job is in the way.
     pub fn take(&mut self, inbox: &mut Inbox) -> Option<Job> {
         loop {
-            while self.queue.is_empty() {
+            while self.queue.is_empty() && self.aside.is_empty() {
                 let (forwarded, answers) = inbox.try_recv().ok()?;
                 self.enqueue(forwarded, answers);
             }

@@ -1,5 +1,7 @@
 //! The proposer's evaluator and its bookkeeping, on a real replica but without Raft or a clock.
 
+mod background;
+
 use asofkv_commands::Reply;
 use asofkv_store::Timestamp;
 use asofkv_store::encoding::Decoder;
@@ -19,6 +21,7 @@ const START: Timestamp = Timestamp(1 << 60);
 
 /// A leader whose entries are evaluated and committed only when the test says so.
 struct Bench {
+    env: Arc<TestEnvironment>,
     replica: Arc<Replica>,
     host: Arc<TestHost>,
     evaluator: Evaluator,
@@ -38,14 +41,16 @@ struct Client {
 impl Bench {
     fn new() -> Self {
         let host = Arc::new(TestHost { clock: START.into(), ..TestHost::default() });
-        Self::on(testing::replica(TestEnvironment::frozen()), host)
+        let env = TestEnvironment::frozen();
+        Self::on(env.clone(), testing::replica(env), host)
     }
 
-    fn on(replica: Arc<Replica>, host: Arc<TestHost>) -> Self {
+    fn on(env: Arc<TestEnvironment>, replica: Arc<Replica>, host: Arc<TestHost>) -> Self {
         let last_batch = replica.applied_state.lock().last_batch;
-        let evaluator = Evaluator::new(TestEnvironment::frozen(), replica.clone(), host.clone(), 1);
+        let evaluator = Evaluator::new(env.clone(), replica.clone(), host.clone(), 1);
         let (in_flight, proposals) = Default::default();
         Self {
+            env,
             replica,
             host,
             evaluator,
@@ -58,7 +63,7 @@ impl Bench {
 
     /// Begins another leader epoch, which loses whatever is in flight.
     fn next_epoch(self) -> Self {
-        Self::on(self.replica, self.host)
+        Self::on(self.env, self.replica, self.host)
     }
 
     fn send(&self, client: &Client, first_sequence: u64, lines: &[&str]) {
@@ -91,14 +96,7 @@ impl Bench {
     /// Applies and answers everything in flight.
     fn commit(&mut self) {
         for (proposal, entry) in self.proposals.drain(..).zip(self.in_flight.drain(..)) {
-            let index = self.replica.progress().index.map_or(0, |last| last + 1);
-            let log_id = LogId::new(LeaderId { term: 1, node_id: 1 }, index);
-            assert!(
-                self.replica
-                    .apply(Entry { log_id, payload: EntryPayload::Normal(proposal) })
-                    .unwrap()
-                    .0
-            );
+            apply(&self.replica, proposal);
             entry.replier()();
         }
     }
@@ -108,6 +106,12 @@ impl Bench {
             self.commit();
         }
     }
+}
+
+fn apply(replica: &Replica, proposal: Proposal) {
+    let index = replica.progress().index.map_or(0, |last| last + 1);
+    let log_id = LogId::new(LeaderId { term: 1, node_id: 1 }, index);
+    assert!(replica.apply(Entry { log_id, payload: EntryPayload::Normal(proposal) }).unwrap().0);
 }
 
 fn batch(first_sequence: u64, lines: &[&str]) -> RequestBatch {

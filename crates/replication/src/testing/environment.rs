@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 
 use crate::environment::{Env, Environment};
 
@@ -16,7 +17,7 @@ pub fn now() -> Instant {
 }
 
 pub struct TestEnvironment {
-    frozen_at: Option<Instant>,
+    frozen_at: Option<Mutex<Instant>>,
     last_random: AtomicU64,
 }
 
@@ -26,15 +27,20 @@ impl TestEnvironment {
         Arc::new(Self { frozen_at: None, last_random: seed.into() })
     }
 
-    /// Time never passes, so no result depends on the speed of the machine.
-    pub fn frozen() -> Env {
-        Arc::new(Self { frozen_at: Some(now()), last_random: 0.into() })
+    /// Time passes only when the test says so, so no result depends on the speed of the machine.
+    pub fn frozen() -> Arc<Self> {
+        Arc::new(Self { frozen_at: Some(now().into()), last_random: 0.into() })
+    }
+
+    /// Moves a frozen clock forward. Its timers still do not fire.
+    pub fn advance(&self, time: Duration) {
+        *self.frozen_at.as_ref().unwrap().lock() += time;
     }
 }
 
 impl Environment for TestEnvironment {
     fn now(&self) -> Instant {
-        self.frozen_at.unwrap_or_else(now)
+        self.frozen_at.as_ref().map_or_else(now, |at| *at.lock())
     }
 
     fn timer(&self, deadline: Instant) -> BoxFuture<'static, ()> {

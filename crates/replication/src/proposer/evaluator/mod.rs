@@ -114,8 +114,8 @@ impl Evaluator {
 
     /// Returns a future that ends when a job that was set aside should be looked at again.
     pub fn wait_ends(&self) -> impl Future<Output = ()> + use<> {
-        let (env, wakeup, deadline) =
-            (self.env.clone(), self.prefetcher.wakeup.clone(), self.patience_ends);
+        let (env, wakeup) = (self.env.clone(), self.prefetcher.wakeup.clone());
+        let deadline = self.patience_ends.or_else(|| self.background.claim_deadline());
         async move {
             match deadline {
                 Some(deadline) => _ = env.timeout_at(deadline, wakeup.notified()).await,
@@ -195,7 +195,7 @@ impl Evaluator {
             #[cfg(feature = "planted-bugs")]
             let is_new = is_new || asofkv_planted::is_planted("no-deduplication");
             if is_new && self.is_waiting(&job) {
-                self.step_aside(job, entry);
+                self.step_aside(job, entry, inbox);
                 continue;
             }
             let is_barrier = request.as_ref().is_ok_and(|request| request.is_barrier());
@@ -216,25 +216,19 @@ impl Evaluator {
                 let span =
                     trace.and_then(|parent| self.replica.observer().start_span(parent, "propose"));
                 match self.evaluate(&job, is_barrier, snapshot, &unapplied)? {
-                    Evaluation::Done(outcome) => {
-                        // A script may have flushed a database, which also makes a barrier.
-                        entry.is_barrier = is_barrier || !outcome.flushes.is_empty();
-                        entry.spans.extend(span);
-                        self.add_outcome(&mut job, outcome, entry);
-                    }
-                    Evaluation::Prepared(outcome) => {
-                        entry.is_barrier = true;
+                    Evaluation::Done { outcome, is_barrier } => {
+                        entry.is_barrier = is_barrier;
                         entry.spans.extend(span);
                         self.add_outcome(&mut job, outcome, entry);
                     }
                     Evaluation::Background => {
                         job.waiting.background_round = Some(self.background.round());
-                        self.step_aside(job, entry);
+                        self.step_aside(job, entry, inbox);
                         continue;
                     }
                     Evaluation::Cold(key) => {
                         self.load(&mut job, key, inbox, snapshot);
-                        self.step_aside(job, entry);
+                        self.step_aside(job, entry, inbox);
                         continue;
                     }
                     // A pipeline of scripts that each need their own entry must not starve the
@@ -293,7 +287,8 @@ impl Evaluator {
     }
 
     /// Takes a job that has to wait out of the way of the others. Its next request must be new.
-    fn step_aside(&mut self, mut job: Job, entry: &mut PendingEntry) {
+    fn step_aside(&mut self, mut job: Job, entry: &mut PendingEntry, inbox: &mut Inbox) {
+        self.jobs.receive(inbox);
         if job.batch.may_be_deferred
             && self.jobs.has_ready_job(job.session, |it| !self.is_waiting(it))
         {

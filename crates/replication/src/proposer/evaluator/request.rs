@@ -23,16 +23,16 @@ pub const SMALL_REPLY_BYTES: usize = 4 << 10;
 const SMALL_COLLECTION_BYTES: usize = 256 << 10;
 
 /// What became of an attempt to evaluate a request.
+#[expect(clippy::large_enum_variant, reason = "nearly every request is done at once")]
 pub enum Evaluation {
-    Done(Outcome),
+    /// After a barrier, nothing is evaluated until its entry has been applied.
+    Done { outcome: Outcome, is_barrier: bool },
     /// It must wait until the earlier effects have been applied.
     NeedsDrain,
     /// It must wait until this key has been loaded.
     Cold(OwnedKey),
     /// It must wait for the background write: its own, or one that has locked a key.
     Background,
-    /// This is the outcome of the background write, on top of which nothing can be evaluated.
-    Prepared(Outcome),
 }
 
 impl Evaluator {
@@ -42,19 +42,29 @@ impl Evaluator {
         &mut self,
         job: &Job,
         is_barrier: bool,
+        snapshot: &Snapshot<'_>,
+        unapplied: &Unapplied<'_>,
+    ) -> Result<Evaluation> {
+        let mut evaluation = self.attempt(job, is_barrier, snapshot, unapplied)?;
+        if let Evaluation::Done { outcome, .. } = &mut evaluation {
+            self.admit(outcome, job.reply_bytes, snapshot.state.settings.features);
+        }
+        Ok(evaluation)
+    }
+
+    fn attempt(
+        &mut self,
+        job: &Job,
+        is_barrier: bool,
         Snapshot { state, blocking, non_blocking }: &Snapshot<'_>,
         unapplied: &Unapplied<'_>,
     ) -> Result<Evaluation> {
-        let (timestamp, features) = (self.next_timestamp(), state.settings.features);
+        let timestamp = self.next_timestamp();
         let request = match job.request() {
             Some(Ok(request)) => request,
             unreadable => {
                 let refusal = unreadable.and_then(|it| it.clone().err()).unwrap_or(Refusal::BUG);
-                return Ok(Evaluation::Done(self.admit(
-                    Outcome::refused(refusal),
-                    job.reply_bytes,
-                    features,
-                )));
+                return Ok(Evaluation::Done { outcome: Outcome::refused(refusal), is_barrier });
             }
         };
         let watermarks = unapplied.watermarks().unwrap_or(blocking.watermarks());
@@ -63,12 +73,9 @@ impl Evaluator {
                 Claim::Nothing => false,
                 Claim::Failed => true,
                 Claim::NotYet => return Ok(Evaluation::Background),
+                // It lacks its collections, so nothing can be evaluated on top of it.
                 Claim::Outcome(outcome) => {
-                    return Ok(Evaluation::Prepared(self.admit(
-                        *outcome,
-                        job.reply_bytes,
-                        features,
-                    )));
+                    return Ok(Evaluation::Done { outcome: *outcome, is_barrier: true });
                 }
             };
         let must_block = is_barrier || has_failed_in_background;
@@ -89,7 +96,7 @@ impl Evaluator {
                     return Ok(Evaluation::Cold(key));
                 }
                 Err(Obstacle::Cold(_) | Obstacle::Slow) => {
-                    self.background.start(job.session, request);
+                    self.background.enqueue(job.session, request);
                     return Ok(Evaluation::Background);
                 }
             }
@@ -97,27 +104,23 @@ impl Evaluator {
         if has_failed_in_background {
             self.background.end();
         }
-        Ok(Evaluation::Done(self.admit(outcome, job.reply_bytes, features)))
+        // A script may have flushed a database, which also makes a barrier.
+        Ok(Evaluation::Done { is_barrier: is_barrier || !outcome.flushes.is_empty(), outcome })
     }
 
-    /// Returns the outcome, or a refusal if the cluster cannot take it. Leaves the encoded reply in
-    /// `reply_buffer`.
-    fn admit(
-        &mut self,
-        mut outcome: Outcome,
-        earlier_reply_bytes: usize,
-        features: Features,
-    ) -> Outcome {
+    /// Replaces the outcome with a refusal if the cluster cannot take it. Leaves the encoded reply
+    /// in `reply_buffer`.
+    fn admit(&mut self, outcome: &mut Outcome, earlier_reply_bytes: usize, features: Features) {
         if let Some(Shortage { refusal, allows_only_deletes }) = &self.shortage
             && (outcome.adds_data || (*allows_only_deletes && !outcome.only_removes()))
         {
-            outcome = Outcome::refused(refusal.clone());
+            *outcome = Outcome::refused(refusal.clone());
         } else if outcome.adds_data
             && outcome.largest_collection_bytes > SMALL_COLLECTION_BYTES
             && let Err(refusal) =
                 self.host.check_collection(outcome.largest_collection_bytes as u64)
         {
-            outcome = Outcome::refused(refusal);
+            *outcome = Outcome::refused(refusal);
         }
         loop {
             self.reply_buffer.clear();
@@ -125,9 +128,9 @@ impl Evaluator {
             if earlier_reply_bytes < BATCH_REPLY_BYTES
                 || self.reply_buffer.len() <= SMALL_REPLY_BYTES
             {
-                return outcome;
+                return;
             }
-            outcome = Outcome::refused(Refusal::fixed(
+            *outcome = Outcome::refused(Refusal::fixed(
                 "ERR the replies to a pipeline's writes are limited to 64 MiB; send fewer at a time",
             ));
         }

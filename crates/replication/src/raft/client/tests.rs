@@ -80,7 +80,7 @@ fn append_of(index: u64) -> Append {
 
 /// Returns the leader's client for a group of three voters and a learner.
 fn client() -> RaftClient {
-    let env = TestEnvironment::frozen();
+    let env: Env = TestEnvironment::frozen();
     let (replica, supervisor) =
         (testing::replica(env.clone()), Supervisor::new(env.clone(), false));
     let membership = Membership::new_with_defaults(vec![[1, 2, 3].into()], [LEARNER]);
