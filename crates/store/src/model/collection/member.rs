@@ -23,11 +23,12 @@ impl Member {
 
     pub(crate) fn written(since: Timestamp, name: &[u8], place: u64, value: &[u8]) -> Self {
         const MAX_FIXED_BYTES: usize = 28;
-        let mut start = Vec::with_capacity(MAX_FIXED_BYTES + name.len());
-        start.extend(since.0.to_be_bytes());
-        put_bytes(&mut start, name);
-        put_varint(&mut start, place);
-        Self(start.iter().chain(value).copied().collect())
+        let mut bytes = Vec::with_capacity(MAX_FIXED_BYTES + name.len() + value.len());
+        bytes.extend(since.0.to_be_bytes());
+        put_bytes(&mut bytes, name);
+        put_varint(&mut bytes, place);
+        bytes.extend_from_slice(value);
+        Self(bytes.into())
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
