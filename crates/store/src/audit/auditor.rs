@@ -290,7 +290,8 @@ impl Auditor<'_> {
         self.spend(1, key.as_bytes().len());
         let mut page = self.page.borrow_mut();
         let is_earlier = |last: &Attested| {
-            (&last.key, &last.member, last.timestamp) < (&key, &member, timestamp)
+            (&last.key, unless_empty(&last.member), last.timestamp)
+                < (&key, unless_empty(&member), timestamp)
         };
         if page.versions.last().is_none_or(is_earlier) {
             let later_flushes = self
@@ -325,4 +326,9 @@ impl Auditor<'_> {
     pub(super) fn is_full(&self) -> bool {
         self.steps.get() >= self.audit.page_steps.max(1)
     }
+}
+
+/// Keeps the order, but avoids calling `memcmp` on empty vectors, which is slow on some processors.
+fn unless_empty(member: &[u8]) -> Option<&[u8]> {
+    (!member.is_empty()).then_some(member)
 }

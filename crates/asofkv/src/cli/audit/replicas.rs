@@ -175,7 +175,7 @@ impl Replicas {
                 continue;
             }
             let own = own.map(|own| Attested { end: own.end.min(self.time.0 + 1), ..own });
-            match variants.iter_mut().find(|(version, _)| *version == own) {
+            match variants.iter_mut().find(|(version, _)| contents(version) == contents(&own)) {
                 Some((_, members)) => members.push(list.member),
                 None => variants.push((own, vec![list.member])),
             }
@@ -200,8 +200,15 @@ impl List<'_> {
     }
 }
 
-fn sort_key(version: &Attested) -> (u32, &[u8], &[u8], u64) {
-    (version.db, &version.key, &version.member, version.timestamp)
+/// An empty member is `None`, because `memcmp` is slow for empty slices on some processors.
+fn sort_key(version: &Attested) -> (u32, &[u8], Option<&[u8]>, u64) {
+    let member = (!version.member.is_empty()).then_some(&version.member[..]);
+    (version.db, &version.key, member, version.timestamp)
+}
+
+/// Returns what can differ between two copies of one version.
+fn contents(version: &Option<Attested>) -> Option<(u64, &[u8])> {
+    version.as_ref().map(|version| (version.end, &version.hash[..]))
 }
 
 fn finding(member: &str, Flaw { db, key, timestamp, problem }: Flaw) -> Finding {
