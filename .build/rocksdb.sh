@@ -15,7 +15,8 @@ fi
 # Code that runs for every key or block gets -O2.
 hot='^(memtable/skiplistrep|memory/(concurrent_)?arena|db/(memtable|write_batch|dbformat|db_iter|log_writer)'
 hot+='|db/compaction/compaction_iterator|table/(compaction_)?merging_iterator|table/format'
-hot+='|table/block_based/(block|block_builder|block_based_table_(builder|iterator)|filter_policy)'
+hot+='|table/block_based/(block|block_builder|block_based_table_(builder|iterator|reader)|filter_policy)'
+hot+='|table/block_based/(full_filter_block|partitioned_index_iterator)|cache/lru_cache'
 hot+='|util/(coding|comparator|crc32c|hash|xxhash))\.cc'
 # Add-ons that AsofKV does not use are left out, so using one causes a link error.
 unused='^(tools/|test_util/transaction|utilities/(agg_merge|backup|blob_db|cache_dump|cassandra|checkpoint'
@@ -34,7 +35,7 @@ cxx=${CXX:-g++}
 flags=(
     -std=c++20 -fPIC -fno-semantic-interposition -ffunction-sections -fdata-sections
     -w -pipe -include cstdint --param=ggc-min-heapsize=786432
-    -DNDEBUG=1 -DLZ4=1 -DHAVE_ALIGNED_NEW -DHAVE_UINT128_EXTENSION -DOS_LINUX
+    -DNDEBUG=1 -DNPERF_CONTEXT -DNIOSTATS_CONTEXT -DLZ4=1 -DHAVE_ALIGNED_NEW -DHAVE_UINT128_EXTENSION -DOS_LINUX
     -DROCKSDB_PLATFORM_POSIX -DROCKSDB_LIB_IO_POSIX -DROCKSDB_SCHED_GETCPU_PRESENT
     -DROCKSDB_AUXV_GETAUXVAL_PRESENT -DROCKSDB_FALLOCATE_PRESENT -DROCKSDB_RANGESYNC_PRESENT
 )

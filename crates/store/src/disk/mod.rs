@@ -173,14 +173,15 @@ fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Op
     } else {
         16 << 10
     });
-    // RocksDB's indexes grow with the history, so they are paged through the cache like data.
-    blocks.set_cache_index_and_filter_blocks(true);
+    // RocksDB's indexes and filters grow with the history, so they are paged through the cache like
+    // data. Only the filters of the heads stay in memory, since every cold key's lookup asks them.
+    blocks.set_cache_index_and_filter_blocks(table != Table::Heads);
     blocks.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
     if matches!(table, Table::Heads | Table::Retired) {
         blocks.set_index_block_restart_interval(16);
         blocks.set_bloom_filter(10.0, false);
-        blocks.set_partition_filters(true);
-        // Every lookup asks the filter of each file in level 0, whose size the budget bounds.
+        blocks.set_partition_filters(table != Table::Heads);
+        // Every lookup visits each file in level 0, whose size the budget bounds.
         blocks.set_pin_l0_filter_and_index_blocks_in_cache(true);
     }
 
