@@ -160,9 +160,11 @@ impl ApplyState {
             let old_end = may_be_alive.then(cold_end).transpose()?;
             let slot = new_slot(None, is_edit && old_end > Some(time))?;
             self.backlog.add_version(key, &slot);
+            // The batch will move a cold head too, which is probably about as large as this one.
+            let old_head_bytes = if old_end > Some(time) { slot.record().len() } else { 0 };
             let id = ram.insert_new(key, slot);
             self.expiry.record(time, key, id, old_end, end_of_life);
-            self.backlog.add_key(key, id, 0);
+            self.backlog.add_key(key, id, old_head_bytes);
             id
         };
         self.backlog.add_members(key, id, changes, staged_part.is_some());
