@@ -18,6 +18,9 @@ const MAX_THREADS: usize = 16;
 /// A key that takes longer than this was not in the page cache, so further threads would not merely
 /// compete for the CPU.
 const SLOW_KEY: Duration = Duration::from_micros(100);
+/// The disk counts as slow if most of about this many recent batches were. An average would not do,
+/// because a thread that is preempted now and then would raise it.
+const RECENT_BATCHES: u8 = 16;
 
 /// Each caller waits for its load, so the number of clients bounds the queues.
 pub struct KeyLoader {
@@ -38,8 +41,8 @@ struct Lane {
 struct Queue {
     loads: VecDeque<Load>,
     threads: usize,
-    /// A moving average.
-    time_per_key: Duration,
+    /// Rises with each slow batch, up to [`RECENT_BATCHES`], and falls with each quick one.
+    slowness: u8,
 }
 
 struct Load {
@@ -97,7 +100,7 @@ impl Lane {
         }
         let mut queue = self.queue.lock();
         queue.loads.extend(loads);
-        let keys_each = if queue.time_per_key > SLOW_KEY { 1 } else { self.batch_keys };
+        let keys_each = if queue.slowness > RECENT_BATCHES / 2 { 1 } else { self.batch_keys };
         let wanted =
             queue.loads.len().div_ceil(keys_each) + usize::from(keys_each == 1) * queue.threads;
         let more = wanted.min(self.max_threads).saturating_sub(queue.threads);
@@ -123,9 +126,11 @@ impl Lane {
     /// Takes this thread's share of the queue. If it returns `None`, the thread must end.
     fn next_batch(&self, last_time_per_key: Option<Duration>) -> Option<Vec<Load>> {
         let mut queue = self.queue.lock();
-        if let Some(latest) = last_time_per_key {
-            queue.time_per_key = (queue.time_per_key * 15 + latest) / 16;
-        }
+        queue.slowness = match last_time_per_key {
+            Some(time) if time > SLOW_KEY => RECENT_BATCHES.min(queue.slowness + 1),
+            Some(_) => queue.slowness.saturating_sub(1),
+            None => queue.slowness,
+        };
         let Some(first) = queue.loads.front() else {
             queue.threads -= 1;
             return None;
