@@ -5,21 +5,29 @@
 pub(crate) struct MemoryBudget {
     total: usize,
     resident_heads: usize,
+    /// How much of the chains' share they may not use at the moment.
+    withheld: usize,
 }
 
 impl MemoryBudget {
     pub fn new(total: usize) -> Self {
-        Self { total, resident_heads: total / 2 }
+        Self { total, resident_heads: total / 2, withheld: 0 }
     }
 
     pub fn with_resident_heads(self, bytes: usize) -> Self {
         Self { resident_heads: bytes.min(self.chains()), ..self }
     }
 
+    /// Takes up to three quarters of their share away from the chains.
+    pub fn withholding(self, bytes: usize) -> Self {
+        let smaller = Self { withheld: bytes.min(self.total / 8 * 3), ..self };
+        smaller.with_resident_heads(self.resident_heads)
+    }
+
     /// The limit for all chains in RAM. Above it, superseded versions and dead keys are demoted
     /// however young they are.
     pub fn chains(self) -> usize {
-        self.total / 2
+        self.total / 2 - self.withheld
     }
 
     /// The same kind of limit for superseded versions alone. They are allocated and freed quickly,
@@ -37,6 +45,12 @@ impl MemoryBudget {
     /// The limit for heads in any other store, above which keys are evicted.
     pub fn resident_heads(self) -> usize {
         self.resident_heads
+    }
+
+    /// The limit that a load enforces. With a smaller one, concurrent loads would evict each other's
+    /// keys before those were used. The next demotion evicts the excess.
+    pub fn heads_while_loading(self) -> usize {
+        self.resident_heads.max(self.load())
     }
 
     /// How far below that limit an eviction goes, so that the next few keys fit without another.

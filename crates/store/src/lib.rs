@@ -107,6 +107,8 @@ mod deprecated;
 mod disk;
 mod flush;
 mod gc;
+#[cfg(test)]
+mod key_cache_tests;
 mod load;
 mod memory;
 mod model;

@@ -7,6 +7,7 @@
 //! the one around the watermarks. Point reads take only the last, briefly and shared.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -35,6 +36,7 @@ pub struct Store {
     disk: Disk,
     block_cache: BlockCache,
     budget: MemoryBudget,
+    withheld_bytes: AtomicUsize,
     visibility: Visibility,
     applier: Applier,
     flusher: Flusher,
@@ -73,6 +75,7 @@ impl Store {
             flush_listings: FlushListings::default(),
             warm_up: WarmUp::default(),
             large_loads: Mutex::default(),
+            withheld_bytes: AtomicUsize::new(0),
             ram,
             disk,
             budget,
@@ -124,6 +127,11 @@ impl Store {
         self.loader().load(keys)
     }
 
+    /// Returns whether the keys that RAM has lacked lately were all cold, rather than missing.
+    pub fn are_absent_keys_cold(&self) -> bool {
+        !self.ram.residency.is_complete() && self.ram.residency.are_absent_keys_cold()
+    }
+
     /// Loads the members of large collections whose keys are in RAM. Each may take seconds.
     pub fn load_large(&self, keys: &[Key<'_>]) -> Result<()> {
         keys.iter().try_for_each(|&key| self.loader().load_large(key))
@@ -132,7 +140,7 @@ impl Store {
     fn loader(&self) -> Loader<'_> {
         let Self { ram, disk, applier, flusher, visibility, large_loads, .. } = self;
         let written_through = ram.residency.evictable_through();
-        let (budget, view) = (self.budget, self.view().long_lived());
+        let (budget, view) = (self.current_budget(), self.view().long_lived());
         Loader {
             ram,
             disk,
@@ -257,8 +265,18 @@ impl Store {
     }
 
     fn demoter(&self) -> Demoter<'_> {
-        let Self { ram, disk, applier, visibility, flusher, budget, .. } = self;
-        Demoter { ram, disk, applier, visibility, flusher, budget: *budget }
+        let Self { ram, disk, applier, visibility, flusher, .. } = self;
+        Demoter { ram, disk, applier, visibility, flusher, budget: self.current_budget() }
+    }
+
+    /// Has the next loads and demotions keep this much less in RAM than the budget allows, until it
+    /// is called again. It is for a caller that finds the process to use more memory than expected.
+    pub fn withhold_memory(&self, bytes: usize) {
+        self.withheld_bytes.store(bytes, Relaxed);
+    }
+
+    fn current_budget(&self) -> MemoryBudget {
+        self.budget.withholding(self.withheld_bytes.load(Relaxed))
     }
 }
 

@@ -103,6 +103,10 @@ impl Jobs {
         self.queue.iter_mut()
     }
 
+    pub fn is_any_loading(&self) -> bool {
+        self.queue.iter().any(|job| job.waiting.is_loading())
+    }
+
     /// Whether a job that could be evaluated now is queued in this session.
     pub fn has_ready_job(&self, session: u64, is_ready: impl Fn(&Job) -> bool) -> bool {
         self.queue.iter().any(|job| job.session == session && is_ready(job))

@@ -23,6 +23,9 @@ const MAX_LOADS: u32 = 8;
 /// How long a job may keep other clients of its session waiting before it is deferred. Most loads
 /// take less, and deferring costs a round trip through the log.
 pub const PATIENCE: Duration = Duration::from_millis(1);
+/// How long an entry is held back for keys that are being prefetched. Without that, their requests
+/// would need an entry of their own, whose fixed cost is that of dozens of loads.
+pub const PREFETCH_WAIT: Duration = Duration::from_millis(2);
 
 /// What a job is waiting for, if anything.
 #[derive(Default)]
@@ -76,7 +79,8 @@ impl Prefetcher {
     }
 
     /// Loads the keys of the jobs that have not been looked at yet. The view must not block.
-    pub fn prefetch<'j>(&self, jobs: impl Iterator<Item = &'j mut Job>, view: &View<'_>) {
+    /// Returns whether there were any to load.
+    pub fn prefetch<'j>(&self, jobs: impl Iterator<Item = &'j mut Job>, view: &View<'_>) -> bool {
         let (mut keys, mut waiting) = (Vec::new(), Vec::new());
         for job in jobs.filter(|job| !job.waiting.is_prefetched) {
             job.waiting.is_prefetched = true;
@@ -84,10 +88,12 @@ impl Prefetcher {
             waiting.extend((!own.is_empty()).then_some(job));
             keys.extend(own);
         }
-        if !keys.is_empty() {
+        let is_needed = !keys.is_empty();
+        if is_needed {
             let load = self.start(keys, None);
             waiting.into_iter().for_each(|job| job.waiting.load = Some(load.clone()));
         }
+        is_needed
     }
 
     fn start(&self, keys: Vec<OwnedKey>, missed: Option<OwnedKey>) -> Arc<AtomicBool> {

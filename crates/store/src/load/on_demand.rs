@@ -64,6 +64,8 @@ impl Loader<'_> {
         };
         let (mut fetched, mut bytes) = (Vec::new(), 0);
         for (&key, head) in keys.iter().zip(heads) {
+            let is_alive = head.as_ref().is_some_and(|it| self.view.is_alive(key, &it.version));
+            self.ram.residency.note_load(is_alive);
             match head {
                 Some(head) if bytes < self.budget.load() => {
                     fetched.extend(
@@ -112,7 +114,7 @@ impl Loader<'_> {
     }
 
     fn make_room(&self, bytes: usize) {
-        let limit = self.budget.resident_heads().saturating_sub(bytes);
+        let limit = self.budget.heads_while_loading().saturating_sub(bytes);
         let huge_keys = if bytes > self.budget.load() { HugeKeys::Evict } else { HugeKeys::Keep };
         if self.ram.head_bytes() > limit {
             evict(

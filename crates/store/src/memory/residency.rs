@@ -4,10 +4,13 @@
 //! RAM says nothing about it.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use super::key_id::KeyId;
 use crate::model::Timestamp;
+
+/// After this many loads in a row have found their keys, a key that RAM lacks is assumed to be cold.
+const CONVINCING_LOADS: usize = 256;
 
 pub struct Residency {
     /// A view that was taken at this log time or later finds every head in RAM.
@@ -17,6 +20,8 @@ pub struct Residency {
     /// No key has left RAM with a head that is later than this.
     departed_through: AtomicU64,
     evictions: AtomicU64,
+    /// How many keys have been loaded since one turned out not to be alive.
+    found_in_a_row: AtomicUsize,
     /// The key whose members are being loaded. It keeps all its versions meanwhile.
     loading: AtomicU32,
 }
@@ -24,8 +29,15 @@ pub struct Residency {
 impl Default for Residency {
     fn default() -> Self {
         let [complete_from, evictable_through, departed_through, evictions] = Default::default();
-        let loading = KeyId::MAX.0.into();
-        Self { complete_from, evictable_through, departed_through, evictions, loading }
+        let (found_in_a_row, loading) = (0.into(), KeyId::MAX.0.into());
+        Self {
+            complete_from,
+            evictable_through,
+            departed_through,
+            evictions,
+            found_in_a_row,
+            loading,
+        }
     }
 }
 
@@ -63,6 +75,21 @@ impl Residency {
     /// Returns how many keys have been evicted since the store was opened.
     pub fn evictions(&self) -> u64 {
         self.evictions.load(SeqCst)
+    }
+
+    /// Notes that a load has looked for a key, and whether that was alive.
+    pub fn note_load(&self, was_alive: bool) {
+        if !was_alive {
+            self.found_in_a_row.store(0, SeqCst);
+        } else if !self.are_absent_keys_cold() {
+            self.found_in_a_row.fetch_add(1, SeqCst);
+        }
+    }
+
+    /// Returns whether a key that RAM lacks is likely to be alive. A lookup that may not wait would
+    /// then be in vain. A load of a key that is not alive ends this, so that key's reader can go on.
+    pub fn are_absent_keys_cold(&self) -> bool {
+        self.found_in_a_row.load(SeqCst) >= CONVINCING_LOADS
     }
 
     pub fn note_departure(&self, head: Timestamp) {

@@ -264,6 +264,8 @@ impl<'a> View<'a> {
     pub(super) fn cold_head(&self, key: Key<'_>) -> Result<Option<Version<'static>>> {
         if !self.may_have_cold_keys() {
             return Ok(None);
+        } else if self.sources.ram.residency.are_absent_keys_cold() {
+            self.allow_slow_work()?;
         }
         let head = self.sources.disk.head_version(key, self.wait())?;
         // RocksDB's cache may have a live key, but the caller should load it all the same.

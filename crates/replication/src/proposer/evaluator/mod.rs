@@ -20,7 +20,7 @@ use super::intake::Answer;
 use super::jobs::{Inbox, Job, Jobs};
 use super::leader_tasks::LeaderTasks;
 use super::pending_entry::PendingEntry;
-use super::waiting::{PATIENCE, Prefetcher};
+use super::waiting::{PATIENCE, PREFETCH_WAIT, Prefetcher};
 use crate::apply::{Replica, State};
 use crate::environment::Env;
 use crate::error::Result;
@@ -51,6 +51,8 @@ pub struct Evaluator {
     background: Background,
     /// When a job that is set aside will have kept others waiting for long enough to be deferred.
     patience_ends: Option<Instant>,
+    /// Until when the next entry waits for keys that are being prefetched.
+    prefetch_wait_ends: Option<Instant>,
     /// The next unused sequence number of each session that has been seen in this epoch.
     next_sequences: HashMap<u64, u64>,
     last_timestamp: Timestamp,
@@ -97,6 +99,7 @@ impl Evaluator {
             background: Background::new(replica.clone(), host.clone(), wakeup.clone()),
             prefetcher: Prefetcher { replica: replica.clone(), wakeup },
             patience_ends: None,
+            prefetch_wait_ends: None,
             next_sequences: HashMap::new(),
             last_timestamp: replica.progress().time,
             reply_buffer: Vec::new(),
@@ -115,7 +118,8 @@ impl Evaluator {
     /// Returns a future that ends when a job that was set aside should be looked at again.
     pub fn wait_ends(&self) -> impl Future<Output = ()> + use<> {
         let (env, wakeup) = (self.env.clone(), self.prefetcher.wakeup.clone());
-        let deadline = self.patience_ends.or_else(|| self.background.claim_deadline());
+        let deadline = (self.prefetch_wait_ends.or(self.patience_ends))
+            .or_else(|| self.background.claim_deadline());
         async move {
             match deadline {
                 Some(deadline) => _ = env.timeout_at(deadline, wakeup.notified()).await,
@@ -151,11 +155,18 @@ impl Evaluator {
         let may_evict = features.has(Feature::ColdKeys);
         let non_blocking = may_evict.then(|| blocking.rewind(blocking.time()).non_blocking());
         let snapshot = Snapshot { state: &state, blocking, non_blocking };
-        if self.jobs.bring_back()
+        if (self.jobs.bring_back() || state.store.are_absent_keys_cold())
             && let Some(view) = &snapshot.non_blocking
         {
-            self.prefetcher.prefetch(self.jobs.iter_mut(), view);
+            self.jobs.receive(inbox);
+            if self.prefetcher.prefetch(self.jobs.iter_mut(), view) {
+                self.prefetch_wait_ends.get_or_insert(started + PREFETCH_WAIT);
+            }
         }
+        if self.prefetch_wait_ends.is_some_and(|end| started < end) && self.jobs.is_any_loading() {
+            return Ok(None);
+        }
+        self.prefetch_wait_ends = None;
 
         let mut entry = self.empty_entry(features);
         if !std::mem::take(&mut self.is_draining) {
