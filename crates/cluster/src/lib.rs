@@ -12,6 +12,7 @@
 //! | `membership` | Finds peers, creates the cluster, and adds and removes members. |
 //! | `status_exchange` | Collects every member's clock, free capacity and GC pins. |
 //! | `clock`, `admission`, `gc_pins` | Turn those into timestamps, `OOM` errors and a limit on watermarks. |
+//! | `memory_guard` | Shrinks the key cache when the process nears its memory cap. |
 //! | `machine` | Gives the node its clocks, sockets, disks and tasks, which are real or simulated. |
 //! | `data_dir`, `log_storage` | The files of a node, and its Raft log. |
 //! | `health`, `damage` | Take a damaged node out of service, and rebuild it from its peers. |
@@ -38,6 +39,7 @@ mod health;
 mod log_storage;
 mod machine;
 mod membership;
+mod memory_guard;
 mod node;
 mod peer_server;
 mod pubsub;

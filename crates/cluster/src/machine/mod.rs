@@ -36,6 +36,11 @@ pub trait Machine: Send + Sync + 'static {
 
     fn store_options(&self, memory_bytes: usize) -> StoreOptions;
 
+    /// Returns the process's resident memory without its mapped files, if the system reports that.
+    fn anonymous_memory_bytes(&self) -> Option<usize> {
+        None
+    }
+
     /// Measures the file system that holds `path`.
     fn disk_space(&self, path: &Path) -> Result<DiskSpace>;
 

@@ -48,6 +48,13 @@ impl Machine for RealMachine {
         StoreOptions::new(memory_bytes)
     }
 
+    fn anonymous_memory_bytes(&self) -> Option<usize> {
+        let statm = std::fs::read_to_string("/proc/self/statm").ok()?;
+        let mut pages = statm.split(' ').skip(1).map(str::parse::<usize>);
+        let (resident, of_files) = (pages.next()?.ok()?, pages.next()?.ok()?);
+        Some(resident.saturating_sub(of_files) * rustix::param::page_size())
+    }
+
     fn disk_space(&self, path: &Path) -> Result<DiskSpace> {
         let disk = rustix::fs::statvfs(path).map_err(|cause| Error::file(path)(cause.into()))?;
         let (available_bytes, capacity_bytes) = match disk.f_blocks {

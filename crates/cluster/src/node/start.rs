@@ -26,6 +26,7 @@ use crate::machine::Machine;
 use crate::membership::{
     Discovery, MembershipAdmin, MembershipChanges, MembershipController, remind_to_finalize,
 };
+use crate::memory_guard;
 use crate::peer_server::PeerService;
 use crate::pubsub::keep_subscribers_counted;
 use crate::requests::{Executor, Reader, Watches};
@@ -129,6 +130,8 @@ impl Base {
         };
         gauge.measure()?;
         supervisor.spawn_on_thread("disk gauge", gauge.run())?;
+        let guard = memory_guard::run(machine.clone(), replica.clone(), config.memory_bytes);
+        supervisor.spawn("memory guard", guard);
 
         let client =
             config.archive_url.as_ref().map(|url| machine.object_client(url)).transpose()?;
