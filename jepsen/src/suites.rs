@@ -45,7 +45,7 @@ fn upgrade_mix(nodes: u8, seconds: u64) -> Plan {
 }
 
 pub fn quick() -> Vec<Plan> {
-    vec![Plan { tls: true, ..upgrade_mix(3, 60) }, plan(5, 60, &[], 3)]
+    vec![Plan { tls: true, ..upgrade_mix(3, 60) }, Plan { cold_keys: true, ..plan(5, 60, &[], 3) }]
 }
 
 pub fn full() -> Vec<Plan> {
@@ -56,6 +56,7 @@ pub fn full() -> Vec<Plan> {
         plan(5, 150, &[], 3),
         upgrade_mix(3, 60),
         Plan { tls: true, ..upgrade_mix(5, 60) },
+        Plan { cold_keys: true, ..plan(3, 150, &[], 3) },
     ];
     alone.chain(mixes).collect()
 }
