@@ -7,27 +7,39 @@ use anyhow::Result;
 use asofkv_load::{Mix, Report, fill, run};
 
 use crate::callers::resp;
+use crate::costs::Usage;
 use crate::servers::{Servers, wait_until};
 use crate::table::Figure::{self, PerSecond};
 use crate::table::Target::{AtLeast, AtMost};
 use crate::table::{Table, milliseconds};
 
-const BUDGET_MIB: u64 = 128;
+const BUDGET_MIB: u64 = 64;
 const VALUE_BYTES: usize = 1024;
 const KEYS: u64 = 10 * (BUDGET_MIB << 20) / VALUE_BYTES as u64;
 /// A budget in which all the keys fit.
-const LARGE_BUDGET_MIB: u64 = 4096;
+const LARGE_BUDGET_MIB: u64 = 2048;
 
-const WARM_UP_TIME: Duration = Duration::from_secs(10);
-const MEASUREMENT_TIME: Duration = Duration::from_secs(15);
+const WARM_UP_TIME: Duration = Duration::from_secs(5);
+const MEASUREMENT_TIME: Duration = Duration::from_secs(10);
+const IDLE_CPU_A_SECOND: Duration = Duration::from_millis(250);
 const RESTART_TARGET: Duration = Duration::from_secs(5);
 
 fn uniform(share_of_reads: f64) -> Mix {
     Mix { keys: KEYS, value_bytes: VALUE_BYTES, ..crate::mix(share_of_reads) }
 }
 
+/// Writes all the keys, and waits for the compactions that follow.
 async fn filled(servers: Servers) -> Result<Servers> {
-    fill(resp(&servers, servers.leader, 64).await?, &uniform(0.0)).await.map(|_| servers)
+    fill(resp(&servers, servers.leader, 64).await?, &uniform(0.0)).await?;
+    let mut before = Usage::after_writes(&servers).await?;
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let after = Usage::of(&servers)?;
+        if after.cpu_since(&before) < IDLE_CPU_A_SECOND {
+            return Ok(servers);
+        }
+        before = after;
+    }
 }
 
 async fn with_budget(mebibytes: u64) -> Result<Servers> {

@@ -65,9 +65,14 @@ async fn rates_of_changes(servers: Servers) -> Result<(&'static str, Vec<Figure>
     for (_, change, value_bytes) in CHANGES {
         let mix = Mix { keys: 100, value_bytes, ..mix(0.0) };
         fill(resp(&servers, servers.leader, 1).await?, &mix).await?;
-        let clients = resp(&servers, servers.leader, 64).await?;
-        let changers = clients.into_iter().map(|client| Changer(client, change)).collect();
-        rates.push(PerSecond(measure(changers, &mix, 1).await?.per_second()));
+        let rate = async || {
+            let clients = resp(&servers, servers.leader, 64).await?;
+            let changers = clients.into_iter().map(|client| Changer(client, change)).collect();
+            anyhow::Ok(PerSecond(measure(changers, &mix, 1).await?.per_second()))
+        };
+        // The first run warms up. The second includes the write-behind that the first has left.
+        rate().await?;
+        rates.push(rate().await?);
     }
     Ok((servers.name, rates))
 }
