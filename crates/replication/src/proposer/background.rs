@@ -9,8 +9,9 @@
 //! session, or is deferred and sent again, until it finds its result ready. The locks exist only in
 //! this leader epoch, so the next leader discards what was staged.
 //!
-//! One write runs at a time, and the others are queued in the order of their arrival. A write keeps
-//! its place while it is deferred, or else the sessions that are never deferred would starve it.
+//! One write runs at a time, and the others are queued. A write keeps its place while it is deferred,
+//! or else the sessions that are never deferred would starve it. After a write whose locks have held
+//! up others, the next one pauses, so that a series of slow writes cannot starve those either.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -34,6 +35,9 @@ const PIECE_BYTES: usize = 512 << 10;
 const MAX_ATTEMPTS: u8 = 4;
 /// How many writes may be queued. Any further one tries again whenever a write has ended.
 const MAX_QUEUED: usize = 64;
+/// How long no task starts after one has held up other writes. A node sends a deferred request again
+/// well within this time.
+const PAUSE_FOR_OTHERS: Duration = Duration::from_millis(50);
 /// How long a result waits for its request, whose node may have gone away.
 const CLAIM_WAIT: Duration = Duration::from_secs(5);
 /// How long the write may wait for the archive, as it could on the proposer.
@@ -48,6 +52,11 @@ pub struct Background {
     task: Option<Task>,
     /// The requests that wait to become the task, each with its session.
     queue: VecDeque<(u64, Arc<Request>)>,
+    /// Whether a write has had to wait for the locks of the current or the last task.
+    has_held_up_others: bool,
+    pause_ends: Option<Instant>,
+    /// When the deadlines were last checked.
+    checked_at: Instant,
     /// Counts the moments at which a job that waits for the task should be looked at again.
     round: u64,
     /// Whether the stores may have staged changes, once the proposed entries are applied.
@@ -87,8 +96,21 @@ pub enum Claim {
 impl Background {
     pub fn new(replica: Arc<Replica>, host: Arc<dyn Host>, wakeup: Arc<Notify>) -> Self {
         let may_have_staged = replica.state().store.has_staged_changes();
-        let (task, queue, round, last_written) = Default::default();
-        Self { replica, host, wakeup, task, queue, round, may_have_staged, last_written }
+        let checked_at = replica.env().now();
+        let (task, queue, has_held_up_others, pause_ends, round, last_written) = Default::default();
+        Self {
+            replica,
+            host,
+            wakeup,
+            task,
+            queue,
+            has_held_up_others,
+            pause_ends,
+            checked_at,
+            round,
+            may_have_staged,
+            last_written,
+        }
     }
 
     pub fn round(&self) -> u64 {
@@ -99,10 +121,19 @@ impl Background {
         self.task.as_ref().is_some_and(|task| task.locked.contains(&key.into()))
     }
 
-    /// Returns when the task's result will be given up unless it is claimed, if that is yet to come.
-    pub fn claim_deadline(&self) -> Option<Instant> {
-        let Stage::Done(_, since) = self.task.as_ref()?.stage else { return None };
-        Some(since + CLAIM_WAIT).filter(|&deadline| deadline > self.replica.env().now())
+    /// Notes that a write has to wait for one of the locked keys.
+    pub fn note_locked_out(&mut self) {
+        self.has_held_up_others = true;
+    }
+
+    /// Returns the next time at which [`Background::advance`] has something to do by itself.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        let deadline = match &self.task {
+            Some(Task { stage: Stage::Done(_, since), .. }) => Some(*since + CLAIM_WAIT),
+            Some(_) => None,
+            None => self.pause_ends.filter(|_| !self.queue.is_empty()),
+        };
+        deadline.filter(|&deadline| deadline > self.checked_at)
     }
 
     /// Queues a request for which [`Background::claim`] has nothing.
@@ -115,7 +146,12 @@ impl Background {
 
     /// Every outcome that has been added to an entry must have been noted before this is called.
     fn start_next(&mut self) {
-        if self.task.is_none()
+        if self.task.is_some() {
+            return;
+        } else if std::mem::take(&mut self.has_held_up_others) {
+            self.pause_ends = Some(self.checked_at + PAUSE_FOR_OTHERS);
+        }
+        if self.pause_ends.is_none_or(|end| end <= self.checked_at)
             && let Some((session, request)) = self.queue.pop_front()
         {
             let locked = request.present_keys().map(OwnedKey::from).collect();
@@ -176,6 +212,7 @@ impl Background {
         is_job: impl FnOnce(u64, &Request) -> bool,
     ) {
         let now = self.replica.env().now();
+        self.checked_at = now;
         let is_abandoned = |task: &mut Task| {
             matches!(task.stage, Stage::Done(_, since) if now >= since + CLAIM_WAIT)
                 && !is_job(task.session, &task.request)

@@ -7,8 +7,9 @@
 //! rejected or skipped proposal, or a lost quorum, ends the epoch and drops its pending effects.
 //! The sessions then send their unanswered requests again.
 //!
-//! The proposer has its own thread, because evaluating a barrier may read the disk. Any other
-//! request waits for the disk without holding up the rest.
+//! The proposer has its own thread, because evaluating a barrier may read the disk. So may a write
+//! that has failed in the background. Any other request waits for the disk without holding up the
+//! rest.
 
 mod background;
 mod evaluator;

@@ -86,8 +86,8 @@ impl Residency {
         }
     }
 
-    /// Returns whether a key that RAM lacks is likely to be alive. A lookup that may not wait would
-    /// then be in vain. A load of a key that is not alive ends this, so that key's reader can go on.
+    /// Returns whether a key that RAM lacks is likely to be alive. A lookup that may not wait is
+    /// then skipped. Loading a missing key resets the count, so its reader's next lookup is made.
     pub fn are_absent_keys_cold(&self) -> bool {
         self.found_in_a_row.load(SeqCst) >= CONVINCING_LOADS
     }

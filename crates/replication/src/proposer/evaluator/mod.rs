@@ -49,8 +49,9 @@ pub struct Evaluator {
     pub jobs: Jobs,
     prefetcher: Prefetcher,
     background: Background,
-    /// When a job that is set aside will have kept others waiting for long enough to be deferred.
-    patience_ends: Option<Instant>,
+    /// When a job that is set aside will have kept others waiting for long enough to be deferred, or
+    /// else when the background write has a deadline.
+    look_again_at: Option<Instant>,
     /// Until when the next entry waits for keys that are being prefetched.
     prefetch_wait_ends: Option<Instant>,
     /// The next unused sequence number of each session that has been seen in this epoch.
@@ -98,7 +99,7 @@ impl Evaluator {
             jobs: Jobs::default(),
             background: Background::new(replica.clone(), host.clone(), wakeup.clone()),
             prefetcher: Prefetcher { replica: replica.clone(), wakeup },
-            patience_ends: None,
+            look_again_at: None,
             prefetch_wait_ends: None,
             next_sequences: HashMap::new(),
             last_timestamp: replica.progress().time,
@@ -118,8 +119,7 @@ impl Evaluator {
     /// Returns a future that ends when a job that was set aside should be looked at again.
     pub fn wait_ends(&self) -> impl Future<Output = ()> + use<> {
         let (env, wakeup) = (self.env.clone(), self.prefetcher.wakeup.clone());
-        let deadline = (self.prefetch_wait_ends.or(self.patience_ends))
-            .or_else(|| self.background.claim_deadline());
+        let deadline = self.prefetch_wait_ends.or(self.look_again_at);
         async move {
             match deadline {
                 Some(deadline) => _ = env.timeout_at(deadline, wakeup.notified()).await,
@@ -135,7 +135,7 @@ impl Evaluator {
         inbox: &mut Inbox,
         in_flight: &VecDeque<PendingEntry>,
     ) -> Result<Option<PendingEntry>> {
-        self.patience_ends = None;
+        self.look_again_at = None;
         if in_flight.back().is_some_and(|last| last.is_barrier) {
             return Ok(None);
         }
@@ -183,6 +183,10 @@ impl Evaluator {
         host.note_proposed(entry.bytes() as u64);
         self.bytes_per_request =
             entry.bytes().checked_div(evaluated).unwrap_or(self.bytes_per_request);
+        // An entry in flight leads to another call anyway.
+        if in_flight.is_empty() {
+            self.look_again_at = self.look_again_at.or_else(|| self.background.next_deadline());
+        }
         Ok((!entry.is_blank()).then_some(entry))
     }
 
@@ -308,7 +312,7 @@ impl Evaluator {
             if now >= patience_ends {
                 return self.defer(job, entry);
             }
-            self.patience_ends.get_or_insert(patience_ends);
+            self.look_again_at.get_or_insert(patience_ends);
             // The jobs that wait behind this one are in the way just as long.
             for later in self.jobs.iter_mut().filter(|it| it.session == job.session) {
                 later.waiting.in_the_way_since.get_or_insert(now);

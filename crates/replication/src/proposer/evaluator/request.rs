@@ -73,7 +73,7 @@ impl Evaluator {
                 Claim::Nothing => false,
                 Claim::Failed => true,
                 Claim::NotYet => return Ok(Evaluation::Background),
-                // It lacks its collections, so nothing can be evaluated on top of it.
+                // A prepared outcome has dropped its collections, so no request can build on it.
                 Claim::Outcome(outcome) => {
                     return Ok(Evaluation::Done { outcome: *outcome, is_barrier: true });
                 }
@@ -86,7 +86,10 @@ impl Evaluator {
             }
             match write(request, view, &WithLocks(unapplied, &self.background), state, timestamp)? {
                 Ok(outcome) => break outcome,
-                Err(Obstacle::Locked) => return Ok(Evaluation::Background),
+                Err(Obstacle::Locked) => {
+                    self.background.note_locked_out();
+                    return Ok(Evaluation::Background);
+                }
                 Err(Obstacle::Barrier) if !unapplied.is_empty() => {
                     return Ok(Evaluation::NeedsDrain);
                 }

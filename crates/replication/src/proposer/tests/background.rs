@@ -87,3 +87,16 @@ async fn a_slow_write_that_turns_out_to_be_a_barrier_runs_once_on_the_proposer()
     bench.send(&client, 1, &[&flushing, "INCR n"]);
     assert_eq!(bench.wait_for(&mut client, Duration::ZERO).await, [Some(1), Some(2)]);
 }
+
+#[tokio::test]
+async fn a_write_that_waits_for_a_lock_goes_before_the_next_slow_write() {
+    let mut bench = Bench::with_all_features();
+    let [mut first, mut second, mut quick] = [1, 2, 3].map(Client::new);
+    bench.send(&first, 0, &[SLOW_SCRIPT]);
+    bench.send(&second, 0, &[SLOW_SCRIPT]);
+    bench.send(&quick, 0, &["INCR n"]);
+
+    assert_eq!(bench.wait_for(&mut first, Duration::ZERO).await, [Some(1)]);
+    assert_eq!(bench.wait_for(&mut quick, Duration::ZERO).await, [Some(2)]);
+    assert_eq!(bench.wait_for(&mut second, Duration::from_millis(1)).await, [Some(3)]);
+}
