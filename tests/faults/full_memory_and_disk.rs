@@ -36,14 +36,20 @@ fn at_version_1(size: usize, flags: &[&str]) -> Cluster {
     cluster
 }
 
+/// Restarts a follower with a memory budget of 16 MiB. Returns the leader and that follower.
+fn shrink_a_follower(cluster: &mut Cluster) -> (usize, usize) {
+    let (leader, followers) = cluster.roles();
+    let follower = followers[0];
+    cluster[follower].kill();
+    cluster[follower].flags = vec!["--memory-budget=16MiB".to_owned()];
+    cluster.start_all();
+    (leader, follower)
+}
+
 #[test]
 fn a_collection_that_fills_the_smallest_nodes_memory_gets_oom() {
     let mut cluster = Cluster::start(3);
-    let (leader, followers) = cluster.roles();
-    let smallest = followers[0];
-    cluster[smallest].kill();
-    cluster[smallest].flags = vec!["--memory-budget=16MiB".to_owned()];
-    cluster.start_all();
+    let (leader, smallest) = shrink_a_follower(&mut cluster);
     let (mut client, value) = (cluster[leader].client(), "v".repeat(4000));
 
     let (written, refusal) = fill(&mut client, |n| format!("HMSET hash f{n} {value}"));
@@ -60,11 +66,7 @@ fn a_collection_that_fills_the_smallest_nodes_memory_gets_oom() {
 #[test]
 fn before_an_upgrade_is_finalized_live_keys_that_fill_the_smallest_nodes_memory_get_oom() {
     let mut cluster = at_version_1(3, &[]);
-    let (leader, followers) = cluster.roles();
-    let smallest = followers[0];
-    cluster[smallest].kill();
-    cluster[smallest].flags = vec!["--memory-budget=16MiB".to_owned()];
-    cluster.start_all();
+    let (leader, smallest) = shrink_a_follower(&mut cluster);
     let (mut client, value) = (cluster[leader].client(), "v".repeat(4000));
 
     // History alone does not fill memory, because it can be evicted.
