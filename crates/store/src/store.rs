@@ -269,8 +269,8 @@ impl Store {
         Demoter { ram, disk, applier, visibility, flusher, budget: self.current_budget() }
     }
 
-    /// Has the next loads and demotions keep this much less in RAM than the budget allows, until it
-    /// is called again. It is for a caller that finds the process to use more memory than expected.
+    /// Lowers the limit on the keys in RAM by this much, until the next call. Call it when the process
+    /// uses more memory than expected. The next load or demotion evicts the excess.
     pub fn withhold_memory(&self, bytes: usize) {
         self.withheld_bytes.store(bytes, Relaxed);
     }

@@ -19,8 +19,8 @@ use super::time::Timestamp;
 
 /// Returns the value of the longest key in `map` that is a prefix of `name`.
 pub fn longest_prefix<'a, T>(map: &'a BTreeMap<Vec<u8>, T>, mut name: &[u8]) -> Option<&'a T> {
-    // This is the usual case. It is also slow otherwise, because `memcmp` takes hundreds of cycles
-    // on some processors if it is given the dangling pointer of an empty vector.
+    // Usually the map has only the empty prefix. The search below would pass that to `memcmp`, which
+    // is slow on some processors if it is given the dangling pointer of an empty vector.
     if let (1, Some((only, value))) = (map.len(), map.first_key_value())
         && only.is_empty()
     {
