@@ -60,28 +60,26 @@ impl Caller for Changer {
     }
 }
 
-async fn rates_of_changes(servers: Servers) -> Result<(&'static str, Vec<Figure>)> {
-    let mut rates = Vec::new();
-    for (_, change, value_bytes) in CHANGES {
-        let mix = Mix { keys: 100, value_bytes, ..mix(0.0) };
-        fill(resp(&servers, servers.leader, 1).await?, &mix).await?;
-        let rate = async || {
-            let clients = resp(&servers, servers.leader, 64).await?;
-            let changers = clients.into_iter().map(|client| Changer(client, change)).collect();
-            anyhow::Ok(PerSecond(measure(changers, &mix, 1).await?.per_second()))
-        };
-        // The first run warms up. The second includes the write-behind that the first has left.
-        rate().await?;
-        rates.push(rate().await?);
-    }
-    Ok((servers.name, rates))
+async fn rate_of(change: Change, value_bytes: usize, servers: Servers) -> Result<Figure> {
+    let mix = Mix { keys: 100, value_bytes, ..mix(0.0) };
+    fill(resp(&servers, servers.leader, 1).await?, &mix).await?;
+    let rate = async || {
+        let clients = resp(&servers, servers.leader, 64).await?;
+        let changers = clients.into_iter().map(|client| Changer(client, change)).collect();
+        anyhow::Ok(PerSecond(measure(changers, &mix, 1).await?.per_second()))
+    };
+    // The first run warms up. The second includes the write-behind that the first has left.
+    rate().await?;
+    rate().await
 }
 
+/// Each change gets new servers, so that none pays for the background work of the one before it.
 pub async fn small_changes(table: &mut Table) -> Result<()> {
-    let (_, ours) = rates_of_changes(Servers::asofkv().await?).await?;
-    let (valkey, theirs) = rates_of_changes(Servers::valkey().await?).await?;
-    for (((work, ..), ours), theirs) in CHANGES.into_iter().zip(ours).zip(theirs) {
-        table.add(work, ours, (valkey, theirs), AtLeast(0.5));
+    for (work, change, value_bytes) in CHANGES {
+        let ours = rate_of(change, value_bytes, Servers::asofkv().await?).await?;
+        let valkey = Servers::valkey().await?;
+        let theirs = (valkey.name, rate_of(change, value_bytes, valkey).await?);
+        table.add(work, ours, theirs, AtLeast(0.5));
     }
     Ok(())
 }
