@@ -87,6 +87,16 @@ impl Disk {
         self.look_up(Table::Retired, key, wait)?.as_deref().map(DeadKeyRecord::decode).transpose()
     }
 
+    /// Reads the records of several keys with one MultiGet.
+    pub fn dead_key_records(&self, keys: &[Key<'_>]) -> Result<Vec<Option<DeadKeyRecord>>> {
+        let db_keys = Vec::from_iter(keys.iter().map(|&key| scan_key_of(key)));
+        let records = self.db.batched_multi_get_cf(self.table(Table::Retired)?, &db_keys, false);
+        records
+            .into_iter()
+            .map(|it| it?.as_deref().map(DeadKeyRecord::decode).transpose())
+            .collect()
+    }
+
     fn look_up(
         &self,
         table: Table,

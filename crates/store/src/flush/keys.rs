@@ -6,7 +6,8 @@
 use super::chunks::OpenChunk;
 use super::flusher::Flusher;
 use super::members::MemberWriter;
-use crate::disk::{Batch, Disk, Table, Wait};
+use super::revived_keys::RevivedKeys;
+use crate::disk::{Batch, Disk, Table};
 use crate::memory::{Backlog, KeyId, PREFETCH_BYTES, PREFETCH_KEYS, PinnedRam, ResidentKey, Slot};
 use crate::memory::{count_through, prefetch, prefetch_bytes};
 use crate::model::{
@@ -23,6 +24,7 @@ pub(super) struct KeyWriter<'a> {
     pub backlog: &'a Backlog,
     pub through: Timestamp,
     pub flushes: &'a PendingFlushes,
+    pub revived: RevivedKeys,
 }
 
 /// What a batch has to write for one key.
@@ -208,9 +210,7 @@ impl KeyWriter<'_> {
             Some(hash) => hash,
             None if versions[0].version()?.number == VersionNumber::FIRST => Hash::default(),
             // The key was retired and has come back, so its hash chain continues.
-            None => {
-                self.disk.dead_key_record(key, Wait::Allowed)?.map_or(Hash::default(), |it| it.hash)
-            }
+            None => self.revived.last_hash(self.disk, resident)?,
         };
         let records = superseded.iter().map(|slot| (slot.timestamp, slot.record()));
         let previous_hash = batch.put_versions(key, hash_before_slots, records, head.timestamp)?;

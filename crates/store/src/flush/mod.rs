@@ -13,6 +13,7 @@ mod keys;
 mod members;
 mod previous_hashes;
 mod retire;
+mod revived_keys;
 mod write_behind;
 
 pub(crate) use self::demote::Demoter;

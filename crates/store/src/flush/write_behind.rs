@@ -8,6 +8,7 @@ use super::chunks::{Chunks, Sink};
 use super::expiry::{Counted, ExpiryWriter};
 use super::flusher::{FlushState, Flusher};
 use super::keys::{KeyWriter, sort_by_name};
+use super::revived_keys::RevivedKeys;
 use crate::budget::MemoryBudget;
 use crate::disk::{Batch, BlobPolicy, Disk, EvictionState, IndexKind, StoreState, Table};
 use crate::memory::{Applier, Backlog, ExpiryDelta, KeyId, Ram, Unwritten};
@@ -118,7 +119,8 @@ impl<'a> WriteBehindBatch<'a> {
         let Unwritten { backlog, changes, time, .. } = &*unwritten;
         let mut chunk = chunks.open(backlog.batch_bytes())?;
         let flushes = &unwritten.expiry.as_ref().map(|it| it.flushes.clone()).unwrap_or_default();
-        let writer = KeyWriter { disk, flusher, backlog, through: *time, flushes };
+        let revived = RevivedKeys::read(ram, disk)?;
+        let writer = KeyWriter { disk, flusher, backlog, through: *time, flushes, revived };
 
         // A key's head comes last, so that a reader who finds it also finds its members.
         writer.put_members_of_large_keys(&mut chunk, &ram.pin())?;

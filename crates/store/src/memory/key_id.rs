@@ -4,7 +4,7 @@
 ///
 /// Ids are dense, so they can index arrays. They mean nothing outside this process, and the id of
 /// a key that has left RAM is given to a later key.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyId(pub u32);
 
 impl KeyId {
