@@ -73,10 +73,19 @@ impl Context<'_> {
     /// Records a change in the write set. Returns the number of the version that the request will
     /// make.
     pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
+        self.change_after(key, None, change)
+    }
+
+    fn change_after(
+        &mut self,
+        key: Key<'_>,
+        last_stored: Option<LastWrite>,
+        change: Change<'_>,
+    ) -> Result<VersionNumber, Stop> {
         let before = match self.write_set.get(key) {
             Some(write) => write.before,
             None if self.pending.is_locked(key) => return Err(Stop::Locked),
-            None => self.before(key)?,
+            None => self.before(key, last_stored)?,
         };
         if let Change::Value(value, _) = change {
             limits::check_value(value.len())?;
@@ -89,10 +98,16 @@ impl Context<'_> {
         self.check_write_size().map(|()| before.next_number)
     }
 
-    /// Like [`Context::change`], for a version whose operation is `HEAL`.
-    pub fn heal(&mut self, key: Key<'_>, change: Change<'_>) -> Result<(), Stop> {
+    /// Like [`Context::change`], for a version whose operation is `HEAL`. A caller that has
+    /// just read the key's last write from the store can pass it, which saves reading it again.
+    pub fn heal(
+        &mut self,
+        key: Key<'_>,
+        last_stored: Option<LastWrite>,
+        change: Change<'_>,
+    ) -> Result<(), Stop> {
         self.write_set.is_healing = true;
-        let changed = self.change(key, change);
+        let changed = self.change_after(key, last_stored, change);
         self.write_set.is_healing = false;
         changed.map(drop)
     }
@@ -119,12 +134,13 @@ impl Context<'_> {
         }
     }
 
-    fn before(&self, key: Key<'_>) -> Result<Before, Stop> {
+    fn before(&self, key: Key<'_>, last_stored: Option<LastWrite>) -> Result<Before, Stop> {
         let newest = match self.pending.newest(key) {
             Some(version) => Some(version.borrowed()),
             None => self.stored(key, self.present.alive_as_stored(key))?,
         };
         let last = match &newest {
+            None if last_stored.is_some() => last_stored,
             Some(version) => Some(version.into()),
             None => self.stored(key, self.present.last_write(key))?,
         };

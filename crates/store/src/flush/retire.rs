@@ -215,7 +215,7 @@ impl<'a> Retirer<'a> {
     fn commit(&mut self, flushed: &FlushState, retirements: Retirements<'_>) -> Result<()> {
         let Retirements { batch, keys, .. } = retirements;
         keys.iter().for_each(|retired| self.ram.note_retirements_through(retired.end_of_life));
-        batch.commit_under(flushed.through.next())?;
+        self.ram.while_retiring(|| batch.commit_under(flushed.through.next()))?;
 
         let (ram, mut paused) = (self.ram.pin(), self.applier.pause());
         for RetiredKey { key, last, end_of_life, has_expired } in keys {

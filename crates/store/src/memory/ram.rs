@@ -44,6 +44,8 @@ pub struct Ram {
     pub clock: Clock,
     /// Every key that has been retired was dead by this time.
     retired_through: AtomicU64,
+    /// Rises before and after each batch of retirements is written, so it is odd during one.
+    retirement_steps: AtomicU64,
     versions: AtomicUsize,
     bytes: AtomicUsize,
     /// The part of `bytes` that demotion cannot free while the keys are alive.
@@ -86,6 +88,19 @@ impl Ram {
 
     pub fn note_retirements_through(&self, time: Timestamp) {
         self.retired_through.fetch_max(time.0, SeqCst);
+    }
+
+    /// Writes a batch of retirements to the disk. The caller must hold the flusher's lock.
+    pub fn while_retiring<T>(&self, write: impl FnOnce() -> T) -> T {
+        self.retirement_steps.fetch_add(1, SeqCst);
+        let written = write();
+        self.retirement_steps.fetch_add(1, SeqCst);
+        written
+    }
+
+    /// Returns a number that changes whenever keys are retired, or `None` while some are.
+    pub fn retirement_count(&self) -> Option<u64> {
+        Some(self.retirement_steps.load(SeqCst)).filter(|steps| steps.is_multiple_of(2))
     }
 
     /// Iterates in scan order over the resident keys of `db`, including dead ones, starting at

@@ -202,6 +202,15 @@ impl<'a> View<'a> {
     /// Describes the key's newest version, alive or dead. A version that is no longer visible may
     /// or may not be found.
     pub fn last_write(&self, key: Key<'_>) -> Result<Option<LastWrite>> {
+        self.last_write_unless_known(key, || Ok(None))
+    }
+
+    /// For a key without a head, `known` may supply what its dead-key record says.
+    pub(super) fn last_write_unless_known(
+        &self,
+        key: Key<'_>,
+        known: impl FnOnce() -> Result<Option<LastWrite>>,
+    ) -> Result<Option<LastWrite>> {
         let is_absent = match self.newest_in(key, self.sources.ram.pin().slots_of(key))? {
             InRam::Newest(version) => return Ok(Some((&self.or_flushed(key, version)).into())),
             InRam::NeverWritten => return Ok(None),
@@ -211,7 +220,10 @@ impl<'a> View<'a> {
             // Both tables have Bloom filters, so looking up a key that never existed is cheap.
             let last = match self.cold_head(key)? {
                 Some(head) => Some((&self.or_flushed(key, head)).into()),
-                None => self.sources.disk.dead_key_record(key, self.wait())?.map(|it| it.last),
+                None => match known()? {
+                    None => self.sources.disk.dead_key_record(key, self.wait())?.map(|it| it.last),
+                    known => known,
+                },
             };
             if last.is_none_or(|last| last.timestamp <= self.time) {
                 return Ok(last);

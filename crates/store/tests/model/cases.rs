@@ -341,3 +341,24 @@ fn a_damaged_or_truncated_snapshot_is_refused() {
     assert!(import(&whole[..whole.len() - 33]).unwrap_err().contains("ends too early"));
     assert!(import(&changed(0, 3)).unwrap_err().contains("has format 3"));
 }
+
+#[test]
+fn a_cursor_does_not_hide_a_write_that_was_retired_after_the_cursor_was_made() {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path(), MEMORY_BYTES).unwrap();
+    let key = Key::new(Db::default(), b"lock");
+    let write_and_delete = |number| {
+        write(&store, ["lock".to_owned()], number, 1);
+        let (time, number) = (store.time().next(), VersionNumber(number + 1));
+        let tombstone = Version::new(time, Fields { number, op: Op::Del, ..Fields::default() });
+        store.apply(time, [Effect::Put(key, tombstone)]).unwrap();
+        store.begin_write_behind().write(b"").unwrap();
+        store.retire_dead(|_| ()).unwrap();
+        assert_eq!(store.resident_keys(), 0);
+    };
+    write_and_delete(1);
+    let mut cursor = store.view().history_cursor().unwrap();
+    write_and_delete(3);
+    let last = store.view().last_write_with_cursor(key, &mut cursor).unwrap();
+    assert_eq!(last.unwrap().number, VersionNumber(4));
+}

@@ -20,6 +20,8 @@ pub fn check_view(model: &Model, view: &View<'_>, is_pinned: bool) {
         let watermark = model.watermark(key.name);
         if is_readable(watermark) {
             check_key(model, view, key);
+            let last = view.last_write_with_cursor(key, &mut cursor).unwrap();
+            assert_eq!(last, view.last_write(key).unwrap());
             let found = view.version_with_cursor(key, &mut cursor).unwrap();
             assert_eq!(
                 found.filter(|it| it.is_alive_at(view.time())),

@@ -25,7 +25,7 @@ pub fn revert_key(cx: &mut Context<'_>, name: &[u8], time: &TimeArg) -> Result<b
                        `asofkv revert` puts a collection back in steps";
         return Err(Refusal::fixed(message).into());
     };
-    cx.heal(key, change).map(|()| true)
+    cx.heal(key, None, change).map(|()| true)
 }
 
 /// The past state to which a key is reverted.

@@ -166,7 +166,7 @@ impl<'a> Page<'a> {
     ) -> Result<bool, Stop> {
         done.names += 1;
         let is_compacted = then.watermarks().of(key.name) > self.at;
-        let last = if is_compacted { None } else { now.last_write(key)? };
+        let last = if is_compacted { None } else { now.last_write_with_cursor(key, cursor)? };
         let Some(last) = last.filter(|last| last.timestamp > self.at) else { return Ok(true) };
         let target = Target::of(cx, then, key, then.version_with_cursor(key, cursor)?)?;
         let newest =
@@ -210,7 +210,7 @@ impl<'a> Page<'a> {
             (true, false) => {
                 let change;
                 (change, is_whole) = target.change(cx, STEP_BYTES)?;
-                cx.heal(key, change).map(|()| [None, None])?
+                cx.heal(key, Some(last), change).map(|()| [None, None])?
             }
         };
         if !is_continued {
