@@ -6,11 +6,12 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use rocksdb::DBRawIterator;
 
 use super::cursor::{ChainPosition, Cursor};
+use super::listed_keys::ListedKeys;
 use super::members::EndedGeneration;
 use super::{Attested, Audit, AuditPage, Flaw};
 use crate::archive::{BlockCache, Manifest, find_version_block};
 use crate::disk::{ArchivePointer, Disk, DiskSnapshot, Extent, ManifestEntry, StoreState, Table};
-use crate::disk::{VersionBlock, advance, decode_scan_key};
+use crate::disk::{VersionBlock, advance, decode_scan_key, scan_key_of};
 use crate::memory::{Ram, Visibility};
 use crate::model::{ChainId, Db, Error, Hash, Key, OwnedKey, Result, ScanPosition, Segment};
 use crate::model::{PendingFlushes, SegmentId, Timestamp, Watermarks};
@@ -116,32 +117,33 @@ impl Auditor<'_> {
         start: &OwnedKey,
         from: &ChainPosition,
     ) -> Result<ControlFlow<ChainPosition>> {
-        let mut names =
-            self.tables.raw_iterator(Table::Names, OwnedKey::from(prefix).as_bytes())?;
+        let mut listed = ListedKeys::new(self.ram, &self.tables, prefix, start)?;
         let mut extents = self.tables.raw_iterator(Table::Versions, &Extent::escaped(prefix))?;
-        names.seek(start.as_bytes());
         extents.seek(Extent::escaped(start.as_key()));
         loop {
-            let listed = names.key().map(|name| name[1..].to_vec());
             let in_history = extents.key().map(Extent::name_in).transpose()?;
-            names.status().and(extents.status())?;
-            let Some(name) = listed.iter().chain(&in_history).min() else {
-                return Ok(Continue(()));
+            extents.status()?;
+            let (name, is_listed) = match (listed.next_name()?, in_history) {
+                (Some(listed), Some(other)) if *other < *listed => (other, false),
+                (Some(listed), _) => (listed.to_vec(), true),
+                (None, Some(other)) => (other, false),
+                (None, None) => return Ok(Continue(())),
             };
-            let key = Key::new(prefix.db, name);
-            let is_listed = listed.as_ref() == Some(name);
+            let key = Key::new(prefix.db, &name);
             let place =
                 if key == from.key.as_key() { from.clone() } else { ChainPosition::before(key) };
             if self.is_full() {
                 return Ok(Break(place));
             }
             let versions_before = self.page.borrow().versions.len();
-            if let Break(place) = self.key(place, &mut extents)? {
+            let head = match is_listed {
+                true => listed.take_head(),
+                false => self.tables.get_all(Table::Heads, &[scan_key_of(key)])?.pop().flatten(),
+            };
+            if let Break(place) = self.key(place, head.as_deref(), &mut extents)? {
                 return Ok(Break(place));
             }
-            if is_listed {
-                names.next();
-            } else if self.page.borrow().versions.len() > versions_before {
+            if !is_listed && self.page.borrow().versions.len() > versions_before {
                 self.flaw(key, None, "it has versions, but is not in the index of names");
             }
             advance(&mut extents, &Extent::beyond(key));
@@ -152,6 +154,7 @@ impl Auditor<'_> {
     fn key(
         &self,
         from: ChainPosition,
+        head: Option<&[u8]>,
         extents: &mut DBRawIterator<'_>,
     ) -> Result<ControlFlow<ChainPosition>> {
         let key = from.key.as_key();
@@ -160,7 +163,9 @@ impl Auditor<'_> {
         let mut has_members = from.after.is_some();
         if !from.member.is_empty() {
             return self.member_chains(&from);
-        } else if let Break(after) = self.key_chain(key, from.after, extents, &mut has_members)? {
+        } else if let Break(after) =
+            self.key_chain(key, from.after, head, extents, &mut has_members)?
+        {
             return Ok(Break(ChainPosition { after: Some(after), ..from }));
         }
         if has_members { self.member_chains(&ChainPosition::before(key)) } else { Ok(Continue(())) }
@@ -197,11 +202,8 @@ impl Auditor<'_> {
             names.seek(key.as_bytes());
             names.status()?;
             if names.key() != Some(key.as_bytes()) {
-                self.flaw(
-                    key.as_key(),
-                    None,
-                    "it has a current version, but is not in the index of names",
-                );
+                let problem = "it has a current version, but is not in the index of names";
+                self.flaw(key.as_key(), None, problem);
             }
         }
         Ok(next)

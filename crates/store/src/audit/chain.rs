@@ -52,6 +52,7 @@ impl Auditor<'_> {
         &self,
         key: Key<'_>,
         after: Option<Timestamp>,
+        head: Option<&[u8]>,
         extents: &mut DBRawIterator<'_>,
         has_members: &mut bool,
     ) -> Result<ControlFlow<Timestamp>> {
@@ -68,20 +69,15 @@ impl Auditor<'_> {
         };
         advance(extents, &Extent::key(key.into(), after.unwrap_or_default().max(watermark).next()));
         let chain = Extent::chain_prefix(key.into());
-        let extents = std::iter::from_fn(|| {
-            let Some((db_key, extent)) =
-                extents.item().filter(|(db_key, _)| db_key.starts_with(&chain))
-            else {
-                return extents.status().err().map(|failure| Err(failure.into()));
+        loop {
+            let own = extents.item().filter(|(db_key, _)| db_key.starts_with(&chain));
+            extents.status()?;
+            let (until, extent) = match (own, head) {
+                (Some((db_key, extent)), _) => (Some(Extent::end_in(db_key)?), extent),
+                (None, Some(head)) => (None, head),
+                (None, None) => break,
             };
-            let found = Extent::end_in(db_key).map(|until| (Some(until), extent.to_vec()));
-            extents.next();
-            Some(found)
-        });
-        let head = self.tables.get(Table::Heads, &scan_key_of(key))?;
-        for extent in extents.chain(head.map(|head| Ok((None, head)))) {
-            let (until, extent) = extent?;
-            let walked = self.with_version_block(key.into(), &extent, |block, segment| {
+            let walked = self.with_version_block(key.into(), extent, |block, segment| {
                 walk.check_block(&block, until, segment)
             });
             match self.unless_damaged(key, walked)? {
@@ -89,6 +85,10 @@ impl Auditor<'_> {
                 Some(Break(Stop::PastTheAudit)) => return Ok(Continue(())),
                 Some(Continue(())) => {}
                 None => walk.before = Before::Unreadable,
+            }
+            match until {
+                Some(_) => extents.next(),
+                None => break,
             }
         }
         self.unless_damaged(key, walk.check_the_end()).map(|_| Continue(()))
@@ -135,12 +135,12 @@ impl Walk<'_> {
             return Ok(Continue(()));
         }
 
-        let tier = segment.map_or("on disk".to_owned(), |id| format!("in the segment {id}"));
         let altered = (computed != hash || previous_hash == Hash::TAINTED)
             .then_some("does not match its hash");
         for problem in
             altered.into_iter().chain(ordering_problem).chain(self.difference_in_ram(version))
         {
+            let tier = segment.map_or("on disk".to_owned(), |id| format!("in the segment {id}"));
             let problem = format!("version {}, {tier}, {problem}", version.number.0);
             auditor.flaw(self.key, Some(timestamp), problem);
         }

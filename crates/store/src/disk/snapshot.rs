@@ -1,6 +1,7 @@
 //! A RocksDB snapshot of all tables, for reads that must be consistent with each other.
 
-use rocksdb::{DBRawIterator, Direction, IteratorMode, PrefixRange, ReadOptions, Snapshot};
+use rocksdb::{DBPinnableSlice, DBRawIterator, Direction, IteratorMode, PrefixRange};
+use rocksdb::{ReadOptions, Snapshot};
 
 use super::Disk;
 use super::layout::Table;
@@ -24,6 +25,18 @@ impl Disk {
 impl DiskSnapshot<'_> {
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.snapshot.get_cf(self.disk.table(table)?, key)?)
+    }
+
+    /// Reads several records with one MultiGet.
+    pub fn get_all(
+        &self,
+        table: Table,
+        keys: &[Vec<u8>],
+    ) -> Result<Vec<Option<DBPinnableSlice<'_>>>> {
+        let (mut options, table) = (ReadOptions::default(), self.disk.table(table)?);
+        options.set_snapshot(&self.snapshot);
+        let found = self.disk.db.batched_multi_get_cf_opt(table, keys, false, &options);
+        found.into_iter().map(|record| Ok(record?)).collect()
     }
 
     /// Iterates over the records whose keys start with `prefix`, starting at `from`.

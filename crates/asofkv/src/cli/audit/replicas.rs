@@ -1,7 +1,8 @@
-//! Compares the version lists of all voters by merging them. Each list is sorted, so only one page
-//! of each is held in memory.
+//! Compares the version lists of all voters by merging them. Each list is sorted, so only two pages
+//! of each are held in memory: the one that is being compared, and the one that is being fetched.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,7 +10,7 @@ use asofkv_client::audit_page::{Attested, Flaw};
 use asofkv_client::{AuditPage, Auditor, Error, Timestamp};
 use asofkv_store::Watermarks;
 use bytes::Bytes;
-use futures_util::future::join_all;
+use tokio::task::JoinHandle;
 
 use super::report::{Finding, Report};
 use crate::cli::Connection;
@@ -20,7 +21,7 @@ use crate::cli::progress::Progress;
 const PAGE_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Replicas {
-    auditor: Auditor,
+    auditor: Arc<Auditor>,
     pub prefix: Vec<u8>,
     pub time: Timestamp,
 }
@@ -39,8 +40,8 @@ struct List<'a> {
     page: VecDeque<Attested>,
     /// The watermarks under which the current page was read.
     watermarks: Watermarks,
-    /// The cursor for the next page, or `None` after the last page.
-    cursor: Option<Bytes>,
+    /// This is `None` after the last page.
+    next_page: Option<JoinHandle<Result<AuditPage, Error>>>,
 }
 
 /// One variant of a version, and the members that have that variant. It is `None` for the members
@@ -63,7 +64,7 @@ impl Replicas {
         let client = connection.client(None)?;
         let time = client.snapshot().await?.timestamp();
         let auditor = client.with_timeout(connection.timeout.max(PAGE_TIMEOUT)).auditor().await?;
-        Ok(Self { auditor, prefix, time })
+        Ok(Self { auditor: Arc::new(auditor), prefix, time })
     }
 
     pub fn cluster_id(&self) -> &str {
@@ -71,19 +72,29 @@ impl Replicas {
     }
 
     pub fn members(&self) -> usize {
-        self.lists().len()
+        self.voters().len()
     }
 
-    fn lists(&self) -> Vec<List<'_>> {
+    fn voters(&self) -> Vec<&str> {
         let voters = self.auditor.status.members.iter().filter(|member| member.is_voter);
         let mut names: Vec<_> = voters.map(|member| &*member.name).collect();
         names.sort_unstable();
         names.dedup();
+        names
+    }
+
+    fn lists(&self) -> Vec<List<'_>> {
         let list = |member| {
             let (page, watermarks) = Default::default();
-            List { member, page, watermarks, cursor: Some(Bytes::new()) }
+            List { member, page, watermarks, next_page: Some(self.fetch(member, Bytes::new())) }
         };
-        names.into_iter().map(list).collect()
+        self.voters().into_iter().map(list).collect()
+    }
+
+    fn fetch(&self, member: &str, cursor: Bytes) -> JoinHandle<Result<AuditPage, Error>> {
+        let (auditor, member) = (self.auditor.clone(), member.to_owned());
+        let (prefix, time) = (self.prefix.clone(), self.time);
+        tokio::spawn(async move { auditor.page(&member, &prefix, time, cursor).await })
     }
 
     /// Reports flaws and differences. For each version, calls `visit` with the variant that most
@@ -128,7 +139,7 @@ impl Replicas {
         Ok(Walked { members, versions, watermarks })
     }
 
-    /// Fetches the next page of each list that has run out. A member that fails is left out of the
+    /// Waits for the next page of each list that has run out. A member that fails is left out of the
     /// rest of the audit.
     async fn fetch_pages(
         &self,
@@ -136,15 +147,16 @@ impl Replicas {
         report: &mut Report<'_>,
         progress: &Progress,
     ) -> Result<()> {
-        let fetch = async |list: &List<'_>| {
-            let cursor = list.cursor.clone().filter(|_| list.needs_a_page())?;
-            Some(self.auditor.page(list.member, &self.prefix, self.time, cursor).await)
-        };
-        let pages = join_all(lists.iter().map(fetch)).await;
-        for (mut list, page) in std::mem::take(lists).into_iter().zip(pages) {
-            match page.transpose() {
+        for mut list in std::mem::take(lists) {
+            let Some(fetch) = list.next_page.take_if(|_| list.page.is_empty()) else {
+                lists.push(list);
+                continue;
+            };
+            match fetch.await? {
                 Ok(page) => {
-                    for flaw in page.map_or(Vec::new(), |page| list.load_page(page)) {
+                    let cursor = Some(page.cursor.clone()).filter(|cursor| !cursor.is_empty());
+                    list.next_page = cursor.map(|cursor| self.fetch(list.member, cursor));
+                    for flaw in list.load_page(page) {
                         progress.suspend(|| report.add(finding(list.member, flaw)))?;
                     }
                     lists.push(list);
@@ -186,7 +198,7 @@ impl Replicas {
 
 impl List<'_> {
     fn needs_a_page(&self) -> bool {
-        self.page.is_empty() && self.cursor.is_some()
+        self.page.is_empty() && self.next_page.is_some()
     }
 
     fn load_page(&mut self, page: AuditPage) -> Vec<Flaw> {
@@ -194,7 +206,6 @@ impl List<'_> {
         self.watermarks = watermarks
             .map(|it| (it.prefix.to_vec(), asofkv_store::Timestamp(it.timestamp)))
             .collect();
-        self.cursor = Some(page.cursor).filter(|cursor| !cursor.is_empty());
         self.page = page.versions.into();
         page.flaws
     }
