@@ -14,7 +14,7 @@ use crate::machine::Machine;
 const INTERVAL: Duration = Duration::from_millis(250);
 /// The cap is 1.25 times the budget plus 64 MiB. The guard begins to act at 1.125 times the budget
 /// plus this, which leaves room for the program's code and for growth between two measurements.
-const ALLOWANCE_BYTES: usize = 24 << 20;
+const ALLOWANCE_BYTES: usize = 20 << 20;
 /// Evicting keys frees only some of their pages, so the cache shrinks by a multiple of the excess.
 const GAIN: usize = 4;
 

@@ -46,9 +46,10 @@ pub use self::timeline::{IndexKind, IndexPosition};
 use crate::model::{Error, Result};
 use crate::options::StoreOptions;
 
-/// How many level-0 files the two busiest tables collect before they are compacted.
+/// How many level-0 files the history collects before they are compacted.
 const UNMERGED_FLUSHES: i32 = 16;
-/// The size of the base level, which is about as much as that many files hold.
+/// The size of the base level. Level 0 is compacted too when it is this large, which is about
+/// [`UNMERGED_FLUSHES`] files with the default memory budget.
 const BASE_LEVEL_BYTES: u64 = 768 << 20;
 
 pub struct Disk {
@@ -73,7 +74,7 @@ impl Disk {
         options.set_db_write_buffer_size(store_options.write_buffer_bytes());
         options.set_max_open_files(512);
         // This much is read ahead for each input of a compaction, and there can be dozens.
-        options.set_compaction_readahead_size(256 << 10);
+        options.set_compaction_readahead_size(64 << 10);
         options.set_keep_log_file_num(2);
         options.set_max_log_file_size(1 << 20);
         options.set_max_manifest_file_size(4 << 20);
@@ -178,7 +179,10 @@ fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Op
     blocks.set_cache_index_and_filter_blocks(table != Table::Heads);
     blocks.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
     if matches!(table, Table::Heads | Table::Retired) {
-        blocks.set_index_block_restart_interval(16);
+        // A lookup scans from the nearest restart point. These keys begin with a hash, so longer
+        // runs would save little space.
+        blocks.set_block_restart_interval(4);
+        blocks.set_index_block_restart_interval(4);
         blocks.set_bloom_filter(10.0, false);
         blocks.set_partition_filters(table != Table::Heads);
         // Every lookup visits each file in level 0, whose size the budget bounds.
@@ -194,10 +198,11 @@ fn table_options(table: Table, cache: &Cache, store_options: StoreOptions) -> Op
     if matches!(table, Table::Heads | Table::Versions) {
         // Each memtable flush spans all keys, so compacting it rewrites the whole level below.
         // Compacting many at once costs a historical read a few more seeks, and a read of a
-        // cold key a few more filters.
-        options.set_level_zero_file_num_compaction_trigger(UNMERGED_FLUSHES);
-        options.set_level_zero_slowdown_writes_trigger(3 * UNMERGED_FLUSHES);
-        options.set_level_zero_stop_writes_trigger(4 * UNMERGED_FLUSHES);
+        // cold key a few more filters. The heads have no blob files, so they gain the most.
+        let files = if table == Table::Heads { 3 * UNMERGED_FLUSHES } else { UNMERGED_FLUSHES };
+        options.set_level_zero_file_num_compaction_trigger(files);
+        options.set_level_zero_slowdown_writes_trigger(files + 2 * UNMERGED_FLUSHES);
+        options.set_level_zero_stop_writes_trigger(files + 3 * UNMERGED_FLUSHES);
         options.set_max_bytes_for_level_base(BASE_LEVEL_BYTES);
     }
     options
