@@ -9,6 +9,7 @@ use crate::budget::Budget;
 use crate::{Failure, reply};
 
 pub const SCRIPT_CHUNK: &str = "@user_script";
+pub const FUNCTION_CHUNK: &str = "@user_function";
 pub const SANDBOX_CHUNK: &str = "=sandbox";
 /// The registry key that holds a raised value between `throw` and `caught`.
 const THROWN: &str = "thrown";
@@ -55,27 +56,24 @@ pub fn position(lua: &Lua) -> String {
     (1..=2).find_map(outside_sandbox).flatten().unwrap_or_default()
 }
 
-/// Returns the line that the user's script is executing.
-pub fn script_line(lua: &Lua) -> Option<usize> {
+/// Returns the line that the user's code in `chunk` is executing.
+pub fn current_line(lua: &Lua, chunk: &str) -> Option<usize> {
     let line_at = |level| {
         lua.inspect_stack(level, |frame| {
-            frame.current_line().filter(|_| frame.source().source.as_deref() == Some(SCRIPT_CHUNK))
+            frame.current_line().filter(|_| frame.source().source.as_deref() == Some(chunk))
         })?
     };
     (1..32).find_map(line_at)
 }
 
-/// Builds the error reply for a script that raised `error`.
-pub fn describe(error: &LuaValue, sha: &str, line: Option<usize>) -> Result<String> {
-    let text = match error {
+/// Returns the text of a raised value, starting with its error code.
+pub fn message(error: &LuaValue) -> Result<String> {
+    Ok(match error {
         LuaValue::Table(table) => match table.raw_get("err")? {
             LuaValue::String(text) => reply::one_line(&text.as_bytes()),
             _ => "ERR unknown error".into(),
         },
         LuaValue::String(text) => format!("ERR {}", reply::one_line(&text.as_bytes())),
         other => format!("ERR {}", other.to_string()?),
-    };
-    // The line is unknown after a tail call into `sandbox.lua`, which leaves no frame of the
-    // script.
-    Ok(format!("{text} script: {sha}, on {SCRIPT_CHUNK}:{}.", line.unwrap_or(1)))
+    })
 }

@@ -1,10 +1,18 @@
-//! Runs the scripts of Redis 7.0's `EVAL` in Lua 5.1, with limits on time and memory.
+//! Runs the scripts of Redis 7's `EVAL` and the functions of its `FCALL` in Lua 5.1, with limits on
+//! time and memory.
 //!
 //! This crate knows nothing about commands or the store: [`run`] passes each `redis.call` to a
 //! [`Host`]. Every thread reuses one interpreter, so a short script costs microseconds. Everything
 //! that outlives a run is read-only, so one script cannot affect the next.
 //!
-//! - `interpreter` compiles, caches and runs scripts, and `sandbox` decides what they can see.
+//! A function library is checked with [`inspect_library`] and used with [`call_function`]. Its
+//! local variables are the one thing that a run can change for a later one. Only that library sees
+//! them, each thread has its own copy, and they may be reset between any two calls.
+//!
+//! - `interpreter/` compiles, caches and runs scripts and function libraries, and `sandbox` decides
+//!   what they can see.
+//! - `metadata` parses the first line of a function library, and `registrations` holds the
+//!   functions that it registers.
 //! - `budget` ends a script that is out of time or memory. No `pcall` can prevent that.
 //! - `library/` holds what Redis adds to Lua. It also replaces the standard functions that could
 //!   run for a long time without checking the deadline.
@@ -17,7 +25,9 @@ mod current_host;
 mod errors;
 mod interpreter;
 mod library;
+mod metadata;
 mod number;
+mod registrations;
 mod reply;
 mod run_state;
 mod sandbox;
@@ -83,10 +93,29 @@ pub struct Script<'a> {
     pub source: &'a [u8],
 }
 
+/// What loading a library's source has registered.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Library {
+    pub name: String,
+    /// The functions in the order of their registration. There is at least one. As in Redis, two
+    /// names may differ only in case.
+    pub functions: Vec<Function>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Function {
+    pub name: String,
+    pub description: Option<Bytes>,
+    /// Flags such as `no-writes`, in the order in which Redis lists them. The host is responsible
+    /// for enforcing them.
+    pub flags: Vec<&'static str>,
+}
+
 /// Why a script did not produce a reply.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// The script does not compile. This holds the full text of the error reply.
+    /// The script does not compile, or the library does not load. This holds the full text of the
+    /// error reply.
     Compile(String),
     Halted,
     OutOfTime,
@@ -113,4 +142,27 @@ pub fn run(
     host: &mut dyn Host,
 ) -> Result<Value, Failure> {
     interpreter::with(|interpreter| interpreter.run(script, keys, args, deadline, host))
+}
+
+/// Parses the `#!lua name=...` line, and runs the source with `redis.register_function`. Every
+/// error of the library is a [`Failure::Compile`]. Exceeding a limit is the same failure as for a
+/// script.
+pub fn inspect_library(source: &[u8], deadline: Instant) -> Result<Library, Failure> {
+    let name = metadata::library_name(source).map_err(Failure::Compile)?;
+    let functions = interpreter::with(|interpreter| interpreter.inspect(source, deadline))?;
+    Ok(Library { name, functions })
+}
+
+/// Calls the function with exactly this `name` in a library that [`inspect_library`] has accepted.
+/// If this thread has not cached the library, it is loaded first, within the same deadline. An
+/// error that the function raises and does not catch is `Ok(Value::Error(..))`.
+pub fn call_function(
+    library: Script<'_>,
+    name: &str,
+    keys: &[Bytes],
+    args: &[Bytes],
+    deadline: Instant,
+    host: &mut dyn Host,
+) -> Result<Value, Failure> {
+    interpreter::with(|interpreter| interpreter.call(library, name, keys, args, deadline, host))
 }

@@ -68,9 +68,15 @@ string.gfind = string.gmatch
 -- Scripts see shared tables only through empty, read-only proxy tables.
 
 local function read_only(shared)
-  return setmetatable({}, {
+  local metatable = {
     __index = shared, __newindex = private.refuse_write, __metatable = false, __readonly = true,
-  })
+  }
+  return setmetatable({}, metatable), metatable
+end
+
+-- Reading a missing field of a strict table is an error.
+local function strict(fields)
+  return setmetatable(fields, { __index = private.refuse_read })
 end
 
 local visible = {}
@@ -80,10 +86,13 @@ for name in string.gmatch([[
 ]], "%S+") do
   visible[name] = globals[name]
 end
-for name in string.gmatch("bit cjson cmsgpack coroutine math redis string struct table", "%S+") do
+for name in string.gmatch([[
+  bit cjson cmsgpack coroutine math os redis string struct table
+]], "%S+") do
   visible[name] = read_only(globals[name])
 end
-visible._G = read_only(setmetatable(visible, { __index = private.refuse_read }))
+local environment, environment_metatable = read_only(strict(visible))
+visible._G = environment
 string.dump = nil
 getmetatable("").__metatable = read_only({ __index = visible.string })
 
@@ -99,4 +108,46 @@ local function enter(script, keys, args)
   return succeeded, result
 end
 
-return enter, visible._G
+-- A function library sees one set of globals while it loads, and another while its functions run.
+
+local function copy(original)
+  local fields = {}
+  for name, value in pairs(original) do fields[name] = value end
+  return fields
+end
+
+local loading_redis = { register_function = private.register_function }
+for name in string.gmatch([[
+  log LOG_DEBUG LOG_VERBOSE LOG_NOTICE LOG_WARNING REDIS_VERSION REDIS_VERSION_NUM
+]], "%S+") do
+  loading_redis[name] = redis[name]
+end
+local loading_globals = strict({ redis = (read_only(strict(loading_redis))) })
+
+local function_redis = copy(redis)
+function_redis.breakpoint, function_redis.debug, function_redis.replicate_commands = nil, nil, nil
+local function_globals = strict(copy(visible))
+function_globals.redis = read_only(function_redis)
+
+local function note_function_line(raised)
+  private.note_function_line()
+  return raised
+end
+
+-- Only a fatal error can skip the step that restores the globals, and the state is then discarded.
+local function run_with(other_globals, body)
+  environment_metatable.__index = other_globals
+  local succeeded, result = raw_xpcall(body, note_function_line)
+  environment_metatable.__index = visible
+  return succeeded, result
+end
+
+local function enter_function(callback, keys, args)
+  return run_with(function_globals, function() return callback(keys, args) end)
+end
+
+local function enter_library(source)
+  return run_with(loading_globals, source)
+end
+
+return enter, enter_function, enter_library, environment

@@ -11,6 +11,10 @@ pub struct Sandbox {
     /// Runs a script, given `KEYS` and `ARGV`. It returns a success flag and a result, like
     /// `pcall`.
     pub enter: Function,
+    /// Runs a library's function in the same way, given its keys and arguments.
+    pub enter_function: Function,
+    /// Runs a library's source in the same way, with only the globals that exist during loading.
+    pub enter_library: Function,
 }
 
 impl Sandbox {
@@ -18,9 +22,10 @@ impl Sandbox {
     pub fn new(lua: &Lua, private: Table) -> Result<Self> {
         lua.set_named_registry_value("pcall", lua.globals().get::<Function>("pcall")?)?;
         let source = lua.load(include_str!("sandbox.lua")).set_name(errors::SANDBOX_CHUNK);
-        let (enter, environment): (Function, Table) = source.call(private)?;
+        let (enter, enter_function, enter_library, environment): (_, _, _, Table) =
+            source.call(private)?;
         lua.set_named_registry_value("environment", environment)?;
-        Ok(Self { enter })
+        Ok(Self { enter, enter_function, enter_library })
     }
 }
 

@@ -1,12 +1,15 @@
-//! Checks that every script in `scripts.txt`, and many random patterns, give the same reply here as
-//! in a real Redis.
+//! Checks that every script in `scripts.txt`, every library in `libraries.txt`, and many random
+//! patterns give the same reply here as in a real Redis.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use asofkv_lua::{Failure, Halt, Host, Protocol, Script, Value, run, sha1_hex};
+use asofkv_lua::{
+    Failure, Function, Halt, Host, Protocol, Script, Value, call_function, inspect_library, run,
+    sha1_hex,
+};
 use bytes::Bytes;
 
 struct Server(Child);
@@ -95,6 +98,72 @@ impl Redis {
         (actual != expected)
             .then(|| format!("{source} {args:?}\n  Redis: {expected:?}\n  here:  {actual:?}\n"))
     }
+
+    /// Loads a library and calls its functions, both here and in Redis. Returns a description of
+    /// the first difference.
+    fn compare_library(&mut self, source: &str) -> Option<String> {
+        let differ = |expected: Value, actual: Value| {
+            (actual != expected)
+                .then(|| format!("{source}\n  Redis: {expected:?}\n  here:  {actual:?}\n"))
+        };
+        self.send(&["HELLO", "3"]);
+        self.send(&["FUNCTION", "FLUSH"]);
+        let loaded = self.send(&["FUNCTION", "LOAD", source]);
+        let deadline = Instant::now() + Duration::from_secs(60);
+        let mut library = match inspect_library(source.as_bytes(), deadline) {
+            Err(Failure::Compile(text)) => return differ(loaded, Value::Error(text)),
+            other => other.unwrap(),
+        };
+        library.functions.sort_by(|a, b| a.name.cmp(&b.name));
+        let listed = Value::Array(library.functions.iter().map(listing).collect());
+        let difference =
+            differ(loaded, bulk(&library.name)).or_else(|| differ(self.functions(), listed));
+        let script = Script { sha: &sha1_hex(source.as_bytes()), source: source.as_bytes() };
+        difference.or_else(|| {
+            library.functions.iter().find_map(|Function { name, .. }| {
+                self.send(&["HELLO", "3"]);
+                self.send(&["FLUSHALL"]);
+                let expected = self.send(&["FCALL", name, "1", "key", "7", "b"]);
+                self.send(&["FLUSHALL"]);
+                let (keys, args) = (["key".into()], ["7".into(), "b".into()]);
+                differ(expected, call_function(script, name, &keys, &args, deadline, self).unwrap())
+            })
+        })
+    }
+
+    /// Returns the functions of the only library in `FUNCTION LIST`, sorted by name.
+    fn functions(&mut self) -> Value {
+        let Value::Array(mut libraries) = self.send(&["FUNCTION", "LIST"]) else { panic!() };
+        let Some(Value::Map(mut fields)) = libraries.pop() else { panic!() };
+        let Some((_, Value::Array(mut functions))) = fields.pop() else { panic!() };
+        functions.sort_by_key(|function| format!("{function:?}"));
+        Value::Array(functions)
+    }
+}
+
+fn bulk(text: &str) -> Value {
+    Value::Bulk(Bytes::copy_from_slice(text.as_bytes()))
+}
+
+/// Describes a function as `FUNCTION LIST` does.
+fn listing(function: &Function) -> Value {
+    let flags = function.flags.iter().map(|&flag| Value::Status(flag.into()));
+    Value::Map(vec![
+        (bulk("name"), bulk(&function.name)),
+        (bulk("description"), function.description.clone().map_or(Value::Nil, Value::Bulk)),
+        (bulk("flags"), Value::Set(flags.collect())),
+    ])
+}
+
+/// Expands the abbreviations that `libraries.txt` explains.
+fn expand(line: &str) -> String {
+    let function = |body| format!("LIB REG('f', function(keys, args, ...) {body} end)");
+    line.strip_prefix("RUN ")
+        .map_or(line.into(), function)
+        .replace("ONE", "REG('f', function() return 1 end)¶")
+        .replace("REG", "redis.register_function")
+        .replace("LIB", "#!lua name=lib¶")
+        .replace('¶', "\n")
 }
 
 impl Host for Redis {
@@ -117,6 +186,36 @@ fn scripts_agree() {
     let differences: String =
         scripts.filter_map(|line| redis.compare(&line.replace('¶', "\n"), ["7", "b"])).collect();
     assert!(differences.is_empty(), "{differences}");
+}
+
+#[test]
+fn libraries_agree() {
+    let mut redis = Redis::start();
+    let lines = include_str!("libraries.txt").lines();
+    let libraries = lines.filter(|line| !line.is_empty() && !line.starts_with("--"));
+    let differences: String = libraries
+        .chain(["#!lua name=a\r¶ONE", "#!lua name=a\0b¶ONE", "#!lua\t\x0b'name=a'\x0c¶ONE"])
+        .filter_map(|line| redis.compare_library(&expand(line)))
+        .collect();
+    assert!(differences.is_empty(), "{differences}");
+}
+
+#[test]
+fn libraries_see_the_same_globals() {
+    let globals = "_G _VERSION assert bit cjson cmsgpack collectgarbage coroutine error gcinfo \
+        getmetatable ipairs load loadstring math next pairs pcall rawequal rawget rawset redis \
+        select setmetatable string struct table tonumber tostring type unpack xpcall KEYS ARGV \
+        debug dofile getfenv io loadfile newproxy print require setfenv";
+    let members = "acl_check_cmd breakpoint call debug error_reply log pcall register_function \
+        replicate_commands set_repl setresp sha1hex status_reply LOG_DEBUG LOG_VERBOSE LOG_NOTICE \
+        LOG_WARNING REDIS_VERSION REDIS_VERSION_NUM REPL_ALL REPL_AOF REPL_REPLICA REPL_SLAVE";
+    let members = members.split(' ').map(|member| format!("redis.{member}"));
+    let mut redis = Redis::start();
+    for name in globals.split(' ').map(String::from).chain(members) {
+        for line in [format!("LIB local _ = {name} ONE"), format!("RUN return type({name})")] {
+            assert_eq!(redis.compare_library(&expand(&line)), None);
+        }
+    }
 }
 
 #[test]

@@ -1,9 +1,12 @@
-//! Checks that no script can exceed its deadline or memory limit, or affect anything outside its
-//! own run.
+//! Checks that no script or function library can exceed its deadline or memory limit, or affect any
+//! other.
 
 use std::time::{Duration, Instant};
 
-use asofkv_lua::{Failure, Halt, Host, Protocol, Script, Value, check, run, sha1_hex};
+use asofkv_lua::{
+    Failure, Halt, Host, Protocol, Script, Value, call_function, check, inspect_library, run,
+    sha1_hex,
+};
 use bytes::Bytes;
 
 /// A host that ends the script at `HALT`, and answers any other command with its number of words.
@@ -169,12 +172,14 @@ fn a_script_leaves_nothing_for_the_next() {
 
 #[test]
 fn there_are_no_files_no_system_and_no_bytecode() {
-    for name in "os io debug package require module dofile loadfile print newproxy setfenv getfenv"
-        .split(' ')
+    for name in
+        "io debug package require module dofile loadfile print newproxy setfenv getfenv".split(' ')
     {
         assert_error(&format!("return {name}"), "nonexistent global");
         assert_error(&format!("return loadstring('return {name}')()"), "nonexistent global");
     }
+    assert_eq!(eval("return os.execute or os.exit or os.getenv or os.remove"), Ok(Value::Nil));
+    assert_eq!(eval("local start = os.clock() return os.clock() >= start"), Ok(Value::Integer(1)));
     assert_eq!(eval("return string.dump or ('').dump"), Ok(Value::Nil));
     assert_error("assert(loadstring('\\27LuaQ'))", "binary chunk");
     assert!(matches!(check(b"\x1bLuaQ"), Err(Failure::Compile(text)) if text.contains("binary")));
@@ -185,4 +190,121 @@ fn more_scripts_than_the_cache_holds() {
     for n in (0..1200).chain(0..10) {
         assert_eq!(eval(&format!("return {n}")), Ok(Value::Integer(n)));
     }
+}
+
+/// Builds a library that runs `setup` when it loads, and has a function `f` with this `body`.
+fn library(setup: &str, body: &str) -> String {
+    format!("#!lua name=lib\n{setup} redis.register_function('f', function() {body} end)")
+}
+
+fn fcall_within(source: &str, time: Duration) -> Result<Value, Failure> {
+    let library = Script { sha: &sha1_hex(source.as_bytes()), source: source.as_bytes() };
+    call_function(library, "f", &[], &[], Instant::now() + time, &mut Counter::default())
+}
+
+fn fcall(source: &str) -> Result<Value, Failure> {
+    fcall_within(source, Duration::from_secs(60))
+}
+
+#[test]
+fn libraries_are_bounded_while_loading_and_while_running() {
+    for (code, failure, milliseconds) in [
+        ("while true do end", Failure::OutOfTime, 40),
+        ("local _ = ('a'):rep(200):find(('a*'):rep(40) .. 'b')", Failure::OutOfTime, 40),
+        ("local s = 'a' while true do s = s .. s end", Failure::OutOfMemory, 60_000),
+        ("local s = ('a'):rep(1e9)", Failure::OutOfMemory, 60_000),
+    ] {
+        let (time, failure) = (Duration::from_millis(milliseconds), Some(failure));
+        let source = library(code, "");
+        assert_eq!(inspect_library(source.as_bytes(), Instant::now() + time).err(), failure);
+        assert_eq!(fcall_within(&source, time).err(), failure, "{code}");
+        let caught = library("", &format!("pcall(function() {code} end)"));
+        assert_eq!(fcall_within(&caught, time).err(), failure, "{code}");
+        assert_eq!(eval("return #KEYS"), Ok(Value::Integer(0)));
+    }
+    assert_eq!(fcall(&library("", "pcall(redis.pcall, 'HALT')")), Err(Failure::Halted));
+}
+
+#[test]
+fn registrations_count_against_the_memory_limit() {
+    let inspect = |count: usize, description_bytes: usize| {
+        let setup = format!(
+            "local f, text = redis.log, ('a'):rep({description_bytes}) for i = 1, {count} do
+                redis.register_function{{function_name = i, callback = f, description = text}}
+            end"
+        );
+        let deadline = Instant::now() + Duration::from_secs(60);
+        inspect_library(library(&setup, "").as_bytes(), deadline).map(|all| all.functions.len())
+    };
+    assert_eq!(inspect(20_000, 1), Ok(20_001));
+    assert_eq!(inspect(5000, 1 << 20), Err(Failure::OutOfMemory));
+}
+
+#[test]
+fn a_coroutine_from_an_earlier_call_ends_at_the_deadline() {
+    let body =
+        "resume = resume or coroutine.wrap(function() coroutine.yield() while true do end end)
+        resume()";
+    let source = library("local resume", body);
+    assert_eq!(fcall(&source), Ok(Value::Nil));
+    assert_eq!(fcall_within(&source, Duration::from_millis(40)), Err(Failure::OutOfTime));
+}
+
+#[test]
+fn a_library_keeps_only_its_own_variables() {
+    let counter = library("local n = 0", "n = n + 1 return n");
+    assert_eq!(fcall(&counter), Ok(Value::Integer(1)));
+    assert_eq!(fcall(&format!("{counter} ")), Ok(Value::Integer(1)));
+    assert_eq!(fcall(&counter), Ok(Value::Integer(2)));
+    assert_eq!(std::thread::spawn(move || fcall(&counter)).join().unwrap(), Ok(Value::Integer(1)));
+
+    for shared in ["_G", "redis", "loading", "os", "string", "getmetatable('').__index"] {
+        for write in ["T.left = 1", "rawset(T, 'left', 1)", "setmetatable(T, nil)"] {
+            let source = library("local loading = redis", &format!("local T = {shared} {write}"));
+            let Ok(Value::Error(text)) = fcall(&source) else { panic!("{source}") };
+            assert!(text.contains("readonly table") || text.contains("protected"), "{text}");
+        }
+    }
+
+    let observe = "return {cjson.encode(1 / 3), #KEYS, true, redis.replicate_commands()}";
+    let before = eval(observe);
+    let change = library("", "cjson.encode_number_precision(2) redis.setresp(3) error()");
+    assert!(matches!(fcall(&change), Ok(Value::Error(_))));
+    assert_eq!(eval(observe), before);
+}
+
+#[test]
+fn a_script_and_a_library_can_have_the_same_source() {
+    let source = library("", "return 1");
+    for _ in 0..2 {
+        assert_error(&source, "attempt to call field 'register_function'");
+        assert_eq!(fcall(&source), Ok(Value::Integer(1)));
+    }
+}
+
+#[test]
+fn more_libraries_than_the_cache_holds() {
+    for n in (0..1200).chain(0..10) {
+        assert_eq!(fcall(&library("", &format!("return {n}"))), Ok(Value::Integer(n)));
+    }
+}
+
+#[test]
+fn an_unknown_function_is_an_error() {
+    let source = "#!lua name=lib\nredis.register_function('F', function() end)";
+    assert_eq!(fcall(source), Ok(Value::Error("ERR Function not found".into())));
+}
+
+#[test]
+fn a_callback_can_be_written_in_rust() {
+    let reply = fcall("#!lua name=lib\nredis.register_function('f', redis.log)");
+    assert!(matches!(reply, Ok(Value::Error(text)) if text.contains("must be a number")));
+}
+
+#[test]
+fn the_version_is_the_one_that_the_server_reports() {
+    let versions = "return {redis.REDIS_VERSION, redis.REDIS_VERSION_NUM}";
+    let expected = Ok(Value::Array(vec![Value::Bulk("7.4.0".into()), Value::Integer(0x07_04_00)]));
+    assert_eq!(eval(versions), expected);
+    assert_eq!(fcall(&library("", versions)), expected);
 }

@@ -22,13 +22,16 @@ pub(super) fn install(globals: &Library<'_>, private: &Library<'_>) -> Result<()
     })?;
     globals.add("rawset", raw_set)?;
     private.add("caught", |call| call.caught(call.arg(1).clone()))?;
-    private.add("note_line", |call| {
-        call.run.failed_line.set(errors::script_line(call.lua));
-        Ok(())
-    })?;
+    private.add("note_line", |call| note_line(call, errors::SCRIPT_CHUNK))?;
+    private.add("note_function_line", |call| note_line(call, errors::FUNCTION_CHUNK))?;
     private.add("refuse_read", |call| Err::<(), _>(unknown_global(call)))?;
     private.add("refuse_write", |call| Err::<(), _>(call.error(READ_ONLY)))?;
     private.add("unpack", unpack_range)
+}
+
+fn note_line(call: &Call<'_>, chunk: &str) -> Result<()> {
+    call.run.failed_line.set(errors::current_line(call.lua, chunk));
+    Ok(())
 }
 
 fn unknown_global(call: &Call<'_>) -> Error {

@@ -7,10 +7,12 @@ mod base;
 mod bit;
 mod json;
 mod msgpack;
+mod os;
 mod pattern;
 mod random;
 mod records;
 mod redis;
+mod register;
 mod strings;
 mod tables;
 
@@ -33,9 +35,11 @@ pub fn install(lua: &Lua, run: &Rc<RunState>) -> Result<Table> {
     bit::install(&open("bit")?)?;
     json::install(&open("cjson")?)?;
     msgpack::install(&open("cmsgpack")?)?;
+    os::install(&open("os")?)?;
     random::install(&open("math")?)?;
     records::install(&open("struct")?)?;
     redis::install(&open("redis")?)?;
+    register::install(&private)?;
     strings::install(&open("string")?, &private)?;
     tables::install(&open("table")?)?;
     Ok(private.table)

@@ -18,13 +18,13 @@ const CONSTANTS: [(&str, i32); 10] = [
     ("REPL_SLAVE", 2),
     ("REPL_REPLICA", 2),
     ("REPL_ALL", 3),
-    ("REDIS_VERSION_NUM", 0x07_00_0f),
+    ("REDIS_VERSION_NUM", 0x07_04_00),
 ];
 const BAD_HELPER_CALL: &str = "ERR wrong number or type of arguments";
 
 pub(super) fn install(redis: &Library<'_>) -> Result<()> {
     CONSTANTS.into_iter().try_for_each(|(name, value)| redis.table.set(name, value))?;
-    redis.table.set("REDIS_VERSION", "7.0.15")?;
+    redis.table.set("REDIS_VERSION", "7.4.0")?;
     redis.add("acl_check_cmd", acl_check_cmd)?;
     redis.add("breakpoint", |_| Ok(false))?;
     redis.add("call", call)?;
@@ -81,7 +81,7 @@ fn words(call: &Call<'_>) -> Result<std::result::Result<Vec<Bytes>, &'static str
     Ok(words.ok_or("ERR Lua redis lib command arguments must be strings or integers"))
 }
 
-fn raise(call: &Call<'_>, text: &str) -> Error {
+pub(super) fn raise(call: &Call<'_>, text: &str) -> Error {
     tagged(call.lua, "err", text).map_or_else(|error| error, |table| errors::throw(call.lua, table))
 }
 
