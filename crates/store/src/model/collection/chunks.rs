@@ -25,7 +25,7 @@ use crate::model::{Error, Kind, Result, Timestamp};
 pub const MAX_PLAIN_BYTES: usize = 4 << 10;
 /// The size limit of a chunked string.
 pub const MAX_BYTES: usize = 64 << 20;
-pub const CHUNK_BYTES: usize = 1 << 10;
+pub const CHUNK_BYTES: usize = 256;
 
 /// A member's name is its number: zero for the base, and then one more than the chunk's index.
 const BASE: [u8; 8] = [0; 8];
@@ -63,7 +63,7 @@ pub fn len(string: &Collection) -> usize {
 pub fn read(string: &Collection, range: Range<usize>) -> Cow<'_, [u8]> {
     let end = range.end.min(len(string));
     let start = range.start.min(end);
-    let rank_of = |index| string.partition_point(|member| member.name() < &name_of(index)[..]);
+    let rank_of = |index| string.by_name.partition_point(|number, _| number <= index as u64);
     let chunks =
         string.range(rank_of(start / CHUNK_BYTES)..rank_of(end.div_ceil(CHUNK_BYTES)), false);
     let base = string.get(&BASE);
