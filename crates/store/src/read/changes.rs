@@ -3,7 +3,7 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::view::View;
-use crate::disk::{IndexKind, IndexPosition};
+use crate::disk::{DeadlineSpan, IndexKind, IndexPosition};
 use crate::memory::RecentChanges;
 use crate::model::{Db, Error, IndexBlocks, IndexEntry, Key, Result, Timestamp, Version};
 
@@ -99,7 +99,8 @@ impl View<'_> {
             }
             visit(event)
         };
-        let mut expiries = self.expiries(Db::stored().filter(|&db| is_wanted(db)), after)?;
+        let span = DeadlineSpan { after, through: self.time };
+        let mut expiries = self.expiries(Db::stored().filter(|&db| is_wanted(db)), span)?;
         let walked = self.changes(after, |entry| {
             let (db, time) = (entry.chain.key.db, entry.time);
             if expiries.visit_through(time, &mut |event| offer(event, &mut skip))?.is_break() {

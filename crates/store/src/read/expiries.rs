@@ -15,20 +15,37 @@ type Rows<'a> = Box<dyn Iterator<Item = Result<DeadlineRow>> + 'a>;
 pub(super) struct Expiries<'a>(Vec<Peekable<Rows<'a>>>);
 
 impl View<'_> {
-    /// Returns the expiries that are later than `after`. There are none if the expiry index is in
+    /// Visits the expiries in the clients' databases that are later than `after`, in time order. One
+    /// that is later than the view's time happens only if its key is not written before then.
+    ///
+    /// It finds none unless the store [may evict keys](crate::Store::allow_eviction).
+    pub fn expiries_between(
+        &self,
+        after: Timestamp,
+        through: Timestamp,
+        mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let mut expiries = self.expiries(Db::all(), DeadlineSpan { after, through })?;
+        expiries.visit_through(through, &mut visit).map(drop)
+    }
+
+    /// Returns the expiries in a span. There are none if the expiry index is in
     /// RAM, because they are then in the index of changes.
     pub(super) fn expiries(
         &self,
         dbs: impl Iterator<Item = Db>,
-        after: Timestamp,
+        span: DeadlineSpan,
     ) -> Result<Expiries<'_>> {
-        let (disk, span) = (self.disk()?, DeadlineSpan { after, through: self.time });
+        let disk = self.disk()?;
         let (ram, mut paused, mut all) =
             (self.sources.ram.pin(), self.sources.applier.pause(), Vec::new());
         if let Expiry::OnDisk(unwritten) = paused.expiry() {
             for db in dbs {
-                let rows =
-                    disk.deadlines(db, span, unwritten.overlay(&ram, db, after, self.time))?;
+                let rows = disk.deadlines(
+                    db,
+                    span,
+                    unwritten.overlay(&ram, db, span.after, span.through),
+                )?;
                 all.push((Box::new(rows) as Rows<'_>).peekable());
             }
         }

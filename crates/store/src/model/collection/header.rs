@@ -7,7 +7,7 @@
 
 use super::{Collection, Member, chunks};
 use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
-use crate::model::{Error, Kind, Result, Timestamp};
+use crate::model::{Deadline, Error, Kind, Result, Timestamp};
 
 /// Describes a collection after one version, and lists the members that the version changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +37,13 @@ pub struct MemberChange<'a> {
     pub place: u64,
     /// The new value. In a removal, the value serves only readers of the history.
     pub value: &'a [u8],
+}
+
+impl MemberChange<'_> {
+    /// See [`Member::with_deadline`].
+    pub fn deadline(&self) -> Option<Deadline> {
+        Member::deadline_in(self.place)
+    }
 }
 
 impl<'a> From<&'a Member> for MemberChange<'a> {

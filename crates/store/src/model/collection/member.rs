@@ -7,18 +7,26 @@
 use std::sync::Arc;
 
 use crate::model::encoding::{Decoder, put_bytes, put_varint};
-use crate::model::{Result, Timestamp};
+use crate::model::{Deadline, Result, Timestamp};
 
 const SINCE_BYTES: usize = size_of::<u64>();
+/// If a place has this bit, the rest of it is a deadline in Unix milliseconds.
+const HAS_DEADLINE: u64 = 1 << 63;
 
 /// A member of a collection: a name that is unique in it, and a value. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member(Arc<[u8]>);
 
 impl Member {
-    /// Creates a member. The store does not interpret `place`.
+    /// Creates a member. The store does not interpret a `place` below 2⁶³.
     pub fn new(name: &[u8], place: u64, value: &[u8]) -> Self {
         Self::written(Timestamp::ZERO, name, place, value)
+    }
+
+    /// Creates a field of a hash that has a deadline instead of a place. The store keeps such fields
+    /// [in order](super::Collection::by_deadline), but it is the caller who hides and removes them.
+    pub fn with_deadline(name: &[u8], deadline: Deadline, value: &[u8]) -> Self {
+        Self::new(name, HAS_DEADLINE | deadline.unix_ms() as u64, value)
     }
 
     pub(crate) fn written(since: Timestamp, name: &[u8], place: u64, value: &[u8]) -> Self {
@@ -54,6 +62,14 @@ impl Member {
     /// Returns the number that the caller stored with the member, such as its index in a list.
     pub fn place(&self) -> u64 {
         self.fields().1
+    }
+
+    pub fn deadline(&self) -> Option<Deadline> {
+        Self::deadline_in(self.place())
+    }
+
+    pub(super) fn deadline_in(place: u64) -> Option<Deadline> {
+        Deadline::from_unix_ms(place.checked_sub(HAS_DEADLINE)? as i64)
     }
 
     pub fn value(&self) -> &[u8] {

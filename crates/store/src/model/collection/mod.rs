@@ -31,7 +31,7 @@ const MEMBER_OVERHEAD_BYTES: usize = 24;
 pub struct Collection {
     kind: Kind,
     by_name: Tree,
-    /// This tree is empty unless the collection is a sorted set.
+    /// The members of a sorted set by their scores, or the fields of a hash by their deadlines.
     by_score: Tree,
     member_bytes: usize,
     /// Two numbers for the caller's use, which are stored in each collection header.
@@ -93,10 +93,24 @@ impl Collection {
             self.forget(replaced);
         }
         self.member_bytes += member.bytes();
-        if self.kind == Kind::SortedSet {
-            self.by_score.insert(leading_number(member.value()), member);
+        if let Some(score) = self.score_of(&member) {
+            self.by_score.insert(score, member);
         }
         replaced
+    }
+
+    /// Returns a member's order in the second tree, if it belongs there.
+    fn score_of(&self, member: &Member) -> Option<u64> {
+        match self.kind {
+            Kind::SortedSet => Some(leading_number(member.value())),
+            Kind::Hash => member.deadline().map(|deadline| deadline.unix_ms() as u64),
+            _ => None,
+        }
+    }
+
+    /// Iterates over the fields of a hash that have a deadline, earliest first.
+    pub fn by_deadline(&self) -> Members<'_> {
+        self.by_score.range(0..if self.kind == Kind::Hash { usize::MAX } else { 0 }, false)
     }
 
     pub fn remove(&mut self, name: &[u8]) -> Option<Member> {
@@ -105,7 +119,9 @@ impl Collection {
 
     fn forget(&mut self, member: &Member) {
         self.member_bytes -= member.bytes();
-        self.by_score.remove(leading_number(member.value()), member.name());
+        if let Some(score) = self.score_of(member) {
+            self.by_score.remove(score, member.name());
+        }
     }
 
     fn ranked(&self) -> &Tree {
@@ -210,7 +226,8 @@ impl Collection {
 
     /// Returns the memory that the collection takes if it shares nothing.
     pub fn ram_bytes(&self) -> usize {
-        self.member_bytes + self.len() * self.overhead_per_member()
+        let deadlines = if self.kind == Kind::Hash { self.by_score.len() } else { 0 };
+        self.member_bytes + self.len() * self.overhead_per_member() + deadlines * NODE_BYTES
     }
 
     fn overhead_per_member(&self) -> usize {
