@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Installs the servers that the benchmark compares AsofKV with into target/peers. If that fails, the
-# benchmark uses the system's Redis in place of Valkey, and leaves Kvrocks out.
+# Installs the servers that AsofKV is compared with into target/peers. If that fails, the benchmark
+# uses the system's Redis in place of Valkey and leaves Kvrocks out, and the tests that need Valkey
+# are skipped.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -184,16 +184,7 @@ fn a_large_collection_is_scanned_once_over_in_the_present_and_in_the_past_and_fi
 #[test]
 fn what_is_left_out_says_so() {
     let cluster = Cluster::start(1);
-    let lines = [
-        "GEOADD k 1 2 m",
-        "FUNCTION LIST",
-        "XGROUP CREATE k g $",
-        "dump k",
-        "SWAPDB 0 1",
-        "SSUBSCRIBE c",
-        "PUBSUB SHARDNUMSUB",
-        "CLUSTER SLOTS",
-    ];
+    let lines = ["migrate host 1 k 0 5", "SCRIPT DEBUG YES", "CLUSTER SLOTS"];
     for reply in cluster[0].client().pipeline(lines).items() {
         assert!(
             reply.to_string().starts_with("-ERR") && reply.to_string().contains("is not supported"),

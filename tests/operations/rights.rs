@@ -67,7 +67,8 @@ fn every_command_as_nobody_and_as_a_reader() {
             let named = if spec.name == "asof" { "asof -1s get 1" } else { spec.name };
             let mut line: Vec<_> = named.split(['|', ' ']).collect();
             line.resize(line.len().max(spec.arity.unsigned_abs() as usize), "1");
-            !resp(&cluster[0], user).call_words(&line).to_string().contains(refusal)
+            let reply = resp(&cluster[0], user).call_words(&line).to_string();
+            !(reply.starts_with('-') && reply.contains(refusal))
         });
         allowed.map(|spec| spec.name.to_owned()).collect()
     };
@@ -83,7 +84,13 @@ fn every_command_as_nobody_and_as_a_reader() {
         discard exec multi unwatch watch auth echo hello ping quit readonly readwrite reset select \
         client|getname client|id client|info client|origin client|reply client|setinfo client|setname \
         acl|cat acl|genpass acl|whoami command command|count command|docs command|getkeys \
-        command|info command|list acl|help client|help command|help config|help temporal|help";
+        command|info command|list acl|help client|help command|help config|help temporal|help \
+        dump object|encoding object|freq object|help object|idletime object|refcount \
+        geodist geohash geopos georadius_ro georadiusbymember_ro geosearch \
+        hexpiretime hpexpiretime hpttl httl xinfo|consumers xinfo|groups xinfo|help xinfo|stream xpending \
+        xgroup|help function|help latency|help memory|help module|help slowlog|help memory|stats memory|usage \
+        role wait waitaof command|getkeysandflags \
+        client|caching client|getredir client|no-touch client|tracking client|trackinginfo";
     assert_eq!(let_through(Some("reader"), "NOPERM"), words(expected));
     assert_eq!(state(&cluster), before);
 }

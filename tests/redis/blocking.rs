@@ -6,7 +6,7 @@ use std::thread;
 use crate::harness::*;
 
 /// Sends a blocking command, and returns its client once the node reports it as blocked.
-fn blocked(node: &Node, line: &str) -> Client {
+pub fn blocked(node: &Node, line: &str) -> Client {
     let (mut client, before) = (node.client(), node.info_number("blocked_clients"));
     client.send_line(line);
     wait_until("the client to block", || node.info_number("blocked_clients") > before);
@@ -99,4 +99,55 @@ fn a_client_that_has_left_or_timed_out_takes_nothing_and_a_pipeline_waits_its_tu
     let mut at_the_end = blocked(node, "BLPOP l 0");
     cluster[0].stop();
     at_the_end.receive().unwrap().assert_error("CLUSTERDOWN");
+}
+
+#[test]
+fn workers_on_different_nodes_get_equal_shares() {
+    const JOBS: usize = 150;
+    let cluster = Cluster::start(3);
+    let work = |mut client: Client| {
+        let jobs = std::iter::repeat_with(|| client.call("BRPOP jobs 0").items()[1].to_string());
+        jobs.take_while(|job| job != "end").count()
+    };
+    let clients = Vec::from_iter(cluster.running().map(Node::client));
+    let workers =
+        Vec::from_iter(clients.into_iter().map(|client| thread::spawn(move || work(client))));
+    let mut producer = cluster[cluster.leader()].client();
+    for job in 0..JOBS {
+        cluster.wait_for_info("blocked_clients", 1);
+        producer.call(&format!("LPUSH jobs {job}"));
+        wait_until("the job to be taken", || producer.call("EXISTS jobs") == ":0");
+    }
+    producer.call("LPUSH jobs end end end");
+    let shares = Vec::from_iter(workers.into_iter().map(|worker| worker.join().unwrap()));
+    assert_eq!(shares.iter().sum::<usize>(), JOBS);
+    assert!(shares.iter().all(|share| (35..=65).contains(share)), "{shares:?}");
+}
+
+#[test]
+fn one_push_serves_many_clients_in_order_with_few_log_entries() {
+    const CLIENTS: u64 = 500;
+    let cluster = Cluster::start(1);
+    let node = &cluster[0];
+    let clients = Vec::from_iter((0..CLIENTS).map(|_| blocked(node, "BLPOP jobs 0")));
+    let before = node.info_number("raft_applied_index");
+    node.client().call(&format!(
+        "RPUSH jobs {}",
+        Vec::from_iter((0..CLIENTS).map(|n| n.to_string())).join(" ")
+    ));
+    for (number, mut client) in clients.into_iter().enumerate() {
+        assert_eq!(client.receive().unwrap(), &*format!("[jobs {number}]"));
+    }
+    assert!(node.info_number("raft_applied_index") - before < CLIENTS / 2);
+}
+
+#[test]
+fn the_clients_of_a_dead_node_keep_no_element_from_the_others() {
+    let mut cluster = Cluster::start(3);
+    let [doomed, other] = cluster.roles().1[..] else { unreachable!() };
+    let _earlier = [(); 3].map(|()| blocked(&cluster[doomed], "BLPOP l 0"));
+    let mut later = blocked(&cluster[other], "BLPOP l 0");
+    cluster[doomed].kill();
+    cluster[other].client().call("RPUSH l a");
+    assert_eq!(later.receive().unwrap(), "[l a]");
 }

@@ -114,3 +114,16 @@ fn a_user_has_only_its_own_channels_and_loses_them_with_its_rights() {
     admin.pipeline(["ACL SETUSER ann resetchannels", "PUBLISH news.a secret"]);
     assert!(ann.receive().is_err());
 }
+
+#[test]
+fn shard_channels_reach_every_node_and_are_separate_from_other_channels() {
+    let cluster = Cluster::start(3);
+    let mut sharded = subscribed(&cluster[0], &["SSUBSCRIBE c"]);
+    let mut plain = subscribed(&cluster[1], &["SUBSCRIBE c", "PSUBSCRIBE *"]);
+    assert_eq!(cluster.agreed("PUBSUB SHARDNUMSUB c d"), "[c :1 d :0]");
+    assert_eq!(cluster.agreed("PUBSUB SHARDCHANNELS"), "[c]");
+    let lines = ["SPUBLISH c 1", "PUBLISH c 2", "SPUBLISH c 3"];
+    assert_eq!(cluster[2].client().pipeline(lines), "[:1 :2 :1]");
+    assert_eq!([(); 2].map(|()| sharded.receive().unwrap()), ["[smessage c 1]", "[smessage c 3]"]);
+    assert_eq!(plain.receive().unwrap(), "[message c 2]");
+}

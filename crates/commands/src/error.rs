@@ -103,6 +103,16 @@ impl Refusal {
         Self::new(format!("ERR wrong number of arguments for '{command}' command"))
     }
 
+    /// Redis's error for a subcommand whose arguments are wrong. `name` is like `xgroup|create`, and
+    /// `given` is the subcommand as the client spelled it.
+    pub fn subcommand_syntax(name: &str, given: &[u8]) -> Self {
+        let container = name.split('|').next().unwrap_or_default().to_uppercase();
+        Self::new(format!(
+            "ERR unknown subcommand or wrong number of arguments for '{}'. Try {container} HELP.",
+            printable(given)
+        ))
+    }
+
     /// The first word of the text.
     pub fn code(&self) -> &str {
         self.text.split(' ').next().unwrap_or_default()

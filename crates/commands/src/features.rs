@@ -7,6 +7,8 @@
 //! To add a feature, give it a row below. Then either mark the commands that need it with
 //! `Spec::needs` in the command table, or test [`Features::has`] where the new format is written.
 
+use crate::Refusal;
+
 macro_rules! features {
     ($($(#[$doc:meta])* $variant:ident = $name:literal in version $version:literal,)*) => {
         /// A feature's name is stored and sent between nodes, so it must never change.
@@ -48,6 +50,9 @@ features! {
     ColdKeys = "cold-keys" in version 2,
     /// A large string is stored in chunks that its versions share.
     ChunkedStrings = "chunked-strings" in version 2,
+    /// The commands and settings of Redis 7.4 that release 0.1.0 lacks, with the state that they
+    /// keep and the messages that they put in the log.
+    Redis74 = "redis-7.4" in version 2,
 }
 
 /// A set of features that this release knows.
@@ -66,6 +71,24 @@ impl Features {
 
     pub fn has(self, feature: Feature) -> bool {
         self.0 & (1 << feature as u32) != 0
+    }
+
+    /// The release of Redis whose commands the cluster has. Clients use it to choose which to send.
+    pub fn redis_version(self) -> &'static str {
+        if self.has(Feature::Redis74) { "7.4.0" } else { "7.0.15" }
+    }
+
+    /// Refuses a use of the command or setting `name` unless the set has the feature.
+    pub fn require(self, feature: Feature, name: &str) -> Result<(), Refusal> {
+        if self.has(feature) {
+            return Ok(());
+        }
+        Err(Refusal::new(format!(
+            "ERR this use of '{name}' needs cluster version {} (the feature {}); upgrade every \
+             node, then run `asofkv upgrade finalize`",
+            feature.version(),
+            feature.name()
+        )))
     }
 
     #[must_use]

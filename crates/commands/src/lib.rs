@@ -23,7 +23,7 @@
 //! - `eval` has the context through which all of those read and write keys.
 //! - `reply` has the replies and the typed results.
 //! - `settings` and `acl` have the replicated settings and users.
-//! - `value`, `time`, `error` and the other small modules have the basic types.
+//! - `system_keys`, `value`, `time`, `error` and the other small modules have the basic types.
 //!
 //! To add a Redis command, write its handler in `redis/handlers/` and give it a row in
 //! `redis/table/`.
@@ -43,6 +43,7 @@ mod redis;
 mod reply;
 mod request;
 mod settings;
+pub mod system_keys;
 pub mod time;
 mod value;
 pub mod wire;
@@ -53,15 +54,17 @@ pub use eval::{Moment, NewVersion, Obstacle, Outcome, Pause, Pending};
 pub use features::{Feature, Features, UnknownFeature};
 pub use glob::glob_matches;
 
-pub use pubsub::{Message, SUBSCRIPTION_LEASE, SubscriberCounts, Topic};
+pub use pubsub::{Message, MessageKind, SUBSCRIPTION_LEASE, SubscriberCounts, Topic};
 pub use redis::args::Args;
-pub use redis::blocking::Wait;
+pub use redis::blocking::{Wait, Wanted};
 pub use redis::command::Command;
+pub use redis::key_specs::{KeySearch, KeySpec};
+pub use redis::rights::Denial;
 pub use redis::spec::{Access, Group, KeyPositions, Local, MovableKeys, Spec};
 pub use redis::table;
 pub use reply::{QueryResult, Reply, StepResult, TxnResult, UpdateResult, member_and_value, pages};
 pub use request::evaluate::{plain_get, read, write};
 pub use request::prepare::{Prepared, prepare};
 pub use request::{Body, Request, Watch};
-pub use settings::{CursorTag, Hold, Retention, Settings};
+pub use settings::{CursorTag, Diagnostics, EventClass, Hold, Notifications, Retention, Settings};
 pub use value::{Score, parse_integer};

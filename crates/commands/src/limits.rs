@@ -14,8 +14,8 @@ pub const REQUEST_ARGUMENTS: usize = 1_000_000;
 pub const REPLY_BYTES: usize = 64 << 20;
 pub const INLINE_BYTES: usize = 64 << 10;
 pub const CLIENTS: usize = 10_000;
-/// The limit on a hold's name, a retention rule's prefix, a channel, and a writer's name, which is
-/// stored in each of its versions.
+/// The limit on a hold's name, a retention rule's prefix, a channel, a consumer group, a consumer,
+/// and a writer's name, which is stored in each of its versions.
 pub const NAME_BYTES: usize = 1 << 10;
 /// How far ahead of the cluster a time may be, and still be waited for.
 pub const FUTURE: std::time::Duration = std::time::Duration::from_secs(1);
@@ -34,6 +34,9 @@ pub const SCRIPT_TIME: std::time::Duration = std::time::Duration::from_secs(2);
 /// The most members that a union, an intersection or a similar command may visit. That many take a
 /// few seconds.
 pub const COMMAND_STEPS: usize = 10_000_000;
+/// The limit on the keys of two databases that `SWAPDB` exchanges. Each gets new versions, and other
+/// writes wait meanwhile.
+pub const SWAPPED_KEYS: usize = 100_000;
 pub const RULES: usize = 1000;
 pub const HOLDS: usize = 1000;
 /// The most prefixes with a watermark of their own. All of them are written to the log each time

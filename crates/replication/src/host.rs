@@ -67,7 +67,7 @@ pub trait Observer: Send + Sync + 'static {
     /// store is damaged.
     fn skipped_entries(&self) {}
 
-    /// Whether any client of this node is blocked or subscribed.
+    /// Whether any client of this node is blocked, subscribed or tracking keys.
     fn has_waiting_clients(&self) -> bool {
         false
     }

@@ -1,7 +1,11 @@
-//! Differential tests: they send the same commands to a follower and to a real `redis-server`, and
-//! compare the replies.
+//! Differential tests: they send the same commands to a follower and to a real server, and compare
+//! the replies. That server is Redis 7.0, or Valkey for what Redis has added or changed since.
 
 mod cold_and_large;
+mod dumps;
+mod events;
+mod geo;
+mod newer;
 mod structures;
 
 use rand::prelude::*;
@@ -20,7 +24,7 @@ const TEMPLATES: &[&str] = &[
     "EXPIRE %K %T", "EXPIRE %K %T %C", "PEXPIRE %K %M %C %C", "EXPIREAT %K %A %C", "PEXPIREAT %K %A000",
     "EXPIRE %K %Z %C", "PERSIST %K", "TTL %K", "PTTL %K", "EXPIRETIME %K", "PEXPIRETIME %K",
     "DEL %K %K", "UNLINK %K", "EXISTS %K %K %K", "TOUCH %K %K", "TYPE %K", "RENAME %K %K", "RENAMENX %K %K",
-    "COPY %K %K", "COPY %K %K REPLACE", "COPY %K %K DB %D REPLACE", "MOVE %K %D", "SELECT %D",
+    "COPY %K %K", "COPY %K %K REPLACE", "COPY %K %K DB %D REPLACE", "MOVE %K %D", "SELECT %D", "SWAPDB %D %D",
     "KEYS %G", "SCAN 0 COUNT 1000 MATCH %G", "SCAN 0 COUNT 1000 TYPE %Y", "DBSIZE", "PING", "ECHO %V",
 ];
 const RARE: &[&str] =
@@ -55,6 +59,13 @@ const CONVERSATIONS: &[&str] = &[
     "client list type x; client list id x; client list x; client kill 127.0.0.1:1; client kill id 0; client kill id 99999; client kill user x",
     "config; config nonsense; config get; config set a; config set a b; config set databases 3; config get databases; config get nonsense; config resetstat",
     "command nonsense; command count x; command info nonsense; command docs nonsense; command getkeys mset a 1 b 2; command getkeys ping a; command getkeys nonsense a; command getkeys get a b; command list filterby pattern getr*",
+    "command getkeys eval s 0; command getkeysandflags lmove a b left left; command getkeysandflags set a 1; command getkeysandflags set a 1 get; command getkeysandflags zunionstore d 2 a b; command getkeys georadius a 1 1 1 m store b",
+    "client getredir; client trackinginfo; client caching yes; client tracking x; client tracking on x; client tracking on prefix a; client tracking on optin optout; client tracking on bcast optin; client tracking on redirect 999; client tracking on bcast prefix a prefix ab",
+    "client tracking on optin noloop; client caching no; client caching yes; client trackinginfo; ping; client trackinginfo; client tracking on optout; client tracking on bcast; client tracking off; client tracking on bcast prefix b prefix a; client tracking on bcast prefix ab; client trackinginfo; client getredir",
+    "client unblock 99999 x; client unblock x; client unblock 99999; client pause x; client pause -1; client pause 1 x; client pause 1 write; client unpause",
+    "slowlog get x; slowlog get -2; slowlog reset; latency history x; latency graph x; module list; latency reset x; latency histogram nonsense; acl log x; acl log reset; acl log; acl dryrun x get a; acl dryrun default x y; acl dryrun default get; acl dryrun default get a",
+    "config set notify-keyspace-events KEq; config set notify-keyspace-events Kt$m; config get notify-keyspace-events; config set notify-keyspace-events KEA; config get notify-keyspace-events; config set slowlog-max-len -1; config set slowlog-max-len x; config set acllog-max-len 5; config get acllog-max-len",
+    "object encoding a; set a 1; object encoding a; object refcount none; object freq a; set a x; object encoding a; object idletime a; hset h a 1; object encoding h; sadd s 1; object encoding s; zadd z 1 a; object encoding z; object x; memory usage none; memory usage a samples -1; memory usage a x; wait x 0; wait 0 -1",
     "info nonsense; scan x; scan 0 count 0; scan 0 match; scan 0 count x; randomkey; set a 1; randomkey",
     "exec; discard; multi; multi; watch a; set a 1; exec; multi; exec",
     "multi; set a 1; nonsense; get; set b 1; exec; exists a b; multi; set a 1; discard; get a",
@@ -81,10 +92,14 @@ impl Pair {
     }
 
     fn start_with(flags: &[&str]) -> Self {
-        let (server, cluster) = (Redis::start(&[]), Cluster::start_with(3, flags));
-        let mut redis = server.client();
-        let version = redis.info("redis_version").unwrap();
+        let server = Redis::start(&[]);
+        let version = server.client().info("redis_version").unwrap();
         assert!(version.starts_with("7.0."), "these tests compare with Redis 7.0, not {version}");
+        Self::against(server, flags)
+    }
+
+    fn against(server: Redis, flags: &[&str]) -> Self {
+        let (redis, cluster) = (server.client(), Cluster::start_with(3, flags));
         Self { ours: cluster[cluster.roles().1[0]].client(), redis, cluster, _server: server }
     }
 
@@ -92,6 +107,25 @@ impl Pair {
         for (conversation, protocol) in conversations.iter().flat_map(|c| [(c, 2), (c, 3)]) {
             let lines = format!("reset; flushall; hello {protocol}; {conversation}");
             self.compare(&lines.split("; ").map(str::to_owned).collect::<Vec<_>>());
+        }
+    }
+
+    /// Compares rounds of random commands, sent by themselves, in a transaction or from a script.
+    fn compare_random(&mut self, rounds: usize, mut command: impl FnMut(&mut StdRng) -> String) {
+        let random = &mut StdRng::seed_from_u64(1);
+        for _ in 0..rounds {
+            let mut lines =
+                Vec::from_iter((0..random.random_range(1..30)).map(|_| command(random)));
+            match random.random_range(0..20) {
+                0..4 => lines = [vec!["MULTI".to_owned()], lines, vec!["EXEC".to_owned()]].concat(),
+                4..6 => lines.iter_mut().for_each(|line| {
+                    line.insert_str(0, "EVAL return(redis.pcall(unpack(ARGV))) 0 ");
+                }),
+                6 => lines.push(format!("HELLO {}", random.random_range(2..=3))),
+                7 => lines.push("FLUSHALL".to_owned()),
+                _ => {}
+            }
+            self.compare(&lines);
         }
     }
 
@@ -143,9 +177,8 @@ fn alike(line: &str, ours: &Value, theirs: &Value) -> bool {
         }
         ("HELLO", Value::List(a, _), Value::List(b, _)) => {
             a == b
-                && ["server", "proto", "mode", "role", "modules"]
-                    .iter()
-                    .all(|f| ours.field(f) == theirs.field(f))
+                && ["proto", "mode", "role"].iter().all(|f| ours.field(f) == theirs.field(f))
+                && *ours.field("modules") == "[]"
         }
         (
             name @ ("TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME"),
@@ -161,11 +194,22 @@ fn alike(line: &str, ours: &Value, theirs: &Value) -> bool {
             };
             ours.number().abs_diff(theirs.number()) <= slack
         }
+        (name @ ("XINFO" | "XPENDING" | "HTTL" | "HPTTL"), ..) => {
+            newer::without_times(name, ours) == newer::without_times(name, theirs)
+        }
         _ => ours == theirs,
     }
 }
 
 fn fill(template: &str, random: &mut StdRng) -> String {
+    fill_from(choices, template, random)
+}
+
+fn fill_from(
+    choices: fn(char) -> &'static [&'static str],
+    template: &str,
+    random: &mut StdRng,
+) -> String {
     let Some((before, after)) = template.split_once('%') else { return template.to_owned() };
     // TTLs are far apart, so that timing cannot affect which of two ends later.
     let seconds = random.random_range(1..10_000_000u64) * 100;
@@ -174,7 +218,7 @@ fn fill(template: &str, random: &mut StdRng) -> String {
         'M' => format!("{seconds}000"),
         placeholder => (*choices(placeholder).choose(random).unwrap()).to_owned(),
     };
-    fill(&format!("{before}{filling}{}", &after[1..]), random)
+    fill_from(choices, &format!("{before}{filling}{}", &after[1..]), random)
 }
 
 #[test]
@@ -223,39 +267,37 @@ fn inline_commands_are_split_as_in_redis() {
     }
 }
 
+/// Returns what clients rely on in a reply of `COMMAND INFO`.
+fn shape(info: &Value) -> impl PartialEq + std::fmt::Debug + use<> {
+    let flag = |flag: &str| info.items()[2].items().iter().any(|found| *found == flag);
+    let key_spec =
+        |spec: &Value| ["flags", "begin_search", "find_keys"].map(|it| spec.field(it).clone());
+    (
+        [0, 1, 3, 4, 5].map(|field| info.items()[field].clone()),
+        ["+readonly", "+denyoom", "+movablekeys"].map(flag),
+        Vec::from_iter(info.items()[8].items().iter().map(key_spec)),
+    )
+}
+
 #[test]
-fn every_command_that_redis_has_has_its_arity_and_key_positions() {
-    let mut pair = Pair::start();
-    let mut ours_alone = Vec::new();
-    for name in pair.ours.call("COMMAND LIST").items() {
-        let [ours, theirs] = [&mut pair.ours, &mut pair.redis]
-            .map(|c| c.call(&format!("COMMAND INFO {name}")).items()[0].clone());
-        if theirs == "nil" {
-            ours_alone.push(name.to_string());
-            continue;
+fn every_command_that_redis_has_has_its_arity_and_key_specifications() {
+    const CHANGED_SINCE_7_0: [&str; 4] =
+        ["zrank", "zrevrank", "command|getkeys", "command|getkeysandflags"];
+    let (mut pair, Some(valkey)) = (Pair::start(), Redis::valkey()) else { return };
+    let (mut valkey, mut ours_alone) = (valkey.client(), Vec::new());
+    let names = Vec::from_iter(pair.ours.call("COMMAND LIST").items().iter().map(Value::to_string));
+    for name in names {
+        let [ours, of_redis, of_valkey] = [&mut pair.ours, &mut pair.redis, &mut valkey]
+            .map(|client| client.call(&format!("COMMAND INFO {name}")).items()[0].clone());
+        let is_newer = of_redis == "nil" || CHANGED_SINCE_7_0.contains(&&*name);
+        match if is_newer { of_valkey } else { of_redis } {
+            theirs if theirs == "nil" => ours_alone.push(name),
+            theirs => assert_eq!(shape(&ours), shape(&theirs)),
         }
-        let shape = |info: &Value| {
-            let flag = |flag: &str| info.items()[2].items().iter().any(|found| *found == flag);
-            (
-                [0, 1, 3, 4, 5].map(|field| info.items()[field].clone()),
-                flag("+readonly"),
-                flag("+denyoom"),
-            )
-        };
-        assert_eq!(shape(&ours), shape(&theirs));
     }
-    let ours_alone = ours_alone.iter().filter(|name| !name.starts_with("temporal|"));
-    let expected = [
-        "asof",
-        "cas",
-        "changes",
-        "diff",
-        "history",
-        "revert",
-        "temporal",
-        "versions",
-        "client|origin",
-        "client|setinfo",
-    ];
-    assert_eq!(ours_alone.collect::<Vec<_>>(), expected);
+    ours_alone.retain(|name| !name.starts_with("temporal|"));
+    assert_eq!(
+        ours_alone.join(" "),
+        "asof cas changes diff history revert temporal versions client|origin"
+    );
 }

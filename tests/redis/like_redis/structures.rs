@@ -39,7 +39,7 @@ pub const TEMPLATES: &[&str] = &[
 
     "XADD %y %d %m %V", "XADD %y %j-* %m %V %m %V", "XADD %y %j-* a b", "XADD %y %q %j-* a b", "XADD %y %q %q %d a b", "XADD %y 9-* a b c", "XLEN %y",
     "XRANGE %y - +", "XRANGE %y %d %d", "XREVRANGE %y %d %d COUNT %i", "XRANGE %y - + COUNT", "XDEL %y %d %d", "XTRIM %y %q", "XTRIM %y %q %q",
-    "XREAD STREAMS %y %y %d %d", "XREAD COUNT %i STREAMS %y 0", "XREAD STREAMS %y %y 0", "XREAD COUNT 1 %y 0", "XSETID %y 9-99",
+    "XREAD STREAMS %y %y %Q %Q", "XREAD COUNT %i STREAMS %y 0", "XREAD STREAMS %y %y 0", "XREAD COUNT 1 %y 0", "XSETID %y 9-99",
 
     "SETBIT %a %k %v", "GETBIT %a %k", "BITCOUNT %a", "BITCOUNT %a %I %I", "BITCOUNT %a %i %k %U", "BITCOUNT %a 1", "BITPOS %a %v", "BITPOS %a %v %i",
     "BITPOS %a %v %i %I", "BITPOS %a %v %i %k %U", "BITOP %B %a %a", "BITOP %B %a %a %a", "SET %a %V", "GET %a",
@@ -54,7 +54,7 @@ pub const TEMPLATES: &[&str] = &[
 #[rustfmt::skip]
 const BLOCKING: &[&str] = &[
     "BLPOP %l %l %S", "BRPOP %l %S", "BLMOVE %l %l %e %e %S", "BRPOPLPUSH %l %l %S", "BLMPOP %S %n %l %l %e",
-    "BZPOPMIN %z %z %S", "BZPOPMAX %z %S", "BZMPOP %S 1 %z MIN COUNT %i", "XREAD BLOCK %i STREAMS %y %d",
+    "BZPOPMIN %z %z %S", "BZPOPMAX %z %S", "BZMPOP %S 1 %z MIN COUNT %i", "XREAD BLOCK %i STREAMS %y %Q",
 ];
 
 #[rustfmt::skip]
@@ -87,6 +87,8 @@ pub fn choices(placeholder: char) -> &'static [&'static str] {
         't' => &["DESC", "ASC", "LIMIT %i %i", "GET #", "GET w*", "GET h*->a", "GET none", "STORE l2", "GET"],
         'S' => &["0", "0.5", "1", "1", "-1", "x"],
         'j' => &["0", "1", "2", "3", "4", "5", "6", "7", "8"],
+        // Redis 7.0 has no `XREAD` from `+`.
+        'Q' => &["%j", "%j", "%j-%j", "%j-%j", "%j-0", "(%j", "(%j-0", "-", "$", "x", "1-x"],
         'd' => &["%j", "%j", "%j-%j", "%j-%j", "%j-0", "(%j", "(%j-0", "-", "+", "$", "x", "1-x"],
         'q' => &["MAXLEN %i", "MAXLEN = 2", "MAXLEN ~ 1", "MINID %d", "NOMKSTREAM", "LIMIT %i"],
         'k' => &["0", "1", "7", "8", "13", "31", "70", "-1", "-9", "4294967296", "x"],
@@ -117,6 +119,10 @@ const CONVERSATIONS: &[&str] = &[
     "eval #!lua\nreturn(1) 0; eval #!x\nreturn(1) 0; eval #!lua 0; eval_ro #!lua\nreturn(1) 0; eval #!lua\tflags=no-writes\nreturn(redis.call('del','a')) 0; eval #!lua\tflags=x\nreturn(1) 0; eval #!lua\tx\nreturn(1) 0",
     "eval return(1) 0; evalsha 930269f31393d0be681588b6ab08dccee7d6bb67 0; flushall; eval_ro return(2) 0; script flush; multi; eval return(redis.call('incr','a')) 0; eval return(redis.call('keys','*')) 0; exec",
     "unsubscribe; punsubscribe a; subscribe a; psubscribe a*; ping; ping x; subscribe a; unsubscribe; punsubscribe; get a; pubsub channels; pubsub numsub a; pubsub numpat; pubsub x",
+    "eval return(redis.call('info','REPLICATION'):match('role:%a+')) 0; eval return(redis.call('info'):match('redis_version:%d')) 0; eval return(redis.call('info','x')) 0",
+    "sunsubscribe; ssubscribe a; subscribe a; ssubscribe b; sunsubscribe a; unsubscribe; sunsubscribe; pubsub shardchannels; pubsub shardnumsub a; spublish a 1",
+    "function flush; function load #!lua\tname=a; function load x y; function load #!lua\tname=lib\nredis.register_function('f',function(k,a)return{redis.call('incr',k[1]),a[1]}end); fcall f 1 a x; fcall F 1 a; fcall_ro f 1 a; fcall f x; fcall f -1; fcall f 2 a; fcall g 0; function list; function list withcode libraryname L*; function list x; function stats; function kill",
+    "function load #!lua\tname=lib\nredis.register_function('g',function()end); function load #!lua\tname=two\nredis.register_function('F',function()end); function load replace #!lua\tname=lib\nredis.register_function{function_name='g',flags={'no-writes'},description='d',callback=function(k)return(redis.call('del',k[1]))end}; fcall f 0; fcall g 1 a; fcall_ro g 1 a; function list; function delete x; function flush x; function restore x; function restore x y; function load replace #!lua\tname=lib\nredis.register_function('f',function()end)",
     "subscribe a; get a; multi; discard; reset; get a; pubsub numsub a b",
 ];
 

@@ -18,6 +18,7 @@ use crate::pubsub::Subscriptions;
 use crate::release::build_of;
 use crate::status_exchange::LatestStatuses;
 use crate::telemetry::{Counters, Span};
+use crate::tracking::Tracking;
 
 /// Gives the group the node's clock, GC pins, admission control and archive.
 pub struct NodeHost {
@@ -77,13 +78,14 @@ pub struct NodeObserver {
     machine: Arc<dyn Machine>,
     pub waiters: Arc<Waiters>,
     pub subscriptions: Arc<Subscriptions>,
+    pub tracking: Arc<Tracking>,
     pub counters: Arc<Counters>,
 }
 
 impl NodeObserver {
     pub fn new(machine: Arc<dyn Machine>) -> Self {
-        let (waiters, subscriptions, counters) = Default::default();
-        Self { machine, waiters, subscriptions, counters }
+        let (waiters, subscriptions, tracking, counters) = Default::default();
+        Self { machine, waiters, subscriptions, tracking, counters }
     }
 }
 
@@ -97,17 +99,21 @@ impl Observer for NodeObserver {
     }
 
     fn applied(&self, effects: &[pb::Effect], messages: &[pb::Message]) {
-        self.waiters.wake_for(effects);
+        self.tracking.invalidate_for(effects);
+        self.waiters.wake_for(effects, messages);
         self.subscriptions.deliver(messages);
     }
 
     fn skipped_entries(&self) {
-        self.waiters.wake_all();
+        self.tracking.invalidate_all();
+        self.waiters.start_over();
         self.subscriptions.drop_all();
     }
 
     fn has_waiting_clients(&self) -> bool {
-        self.waiters.may_have_any() || self.subscriptions.may_have_any()
+        self.waiters.may_have_any()
+            || self.subscriptions.may_have_any()
+            || self.tracking.is_active()
     }
 
     fn start_span(&self, parent: SpanIds, name: &'static str) -> Option<Box<dyn TraceSpan>> {

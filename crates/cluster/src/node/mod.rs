@@ -10,10 +10,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_commands::acl::Users;
-use asofkv_commands::{CursorTag, Refusal, Request, Retention};
+use asofkv_commands::{CursorTag, Diagnostics, Features, Refusal, Request, Retention, Wait};
 use asofkv_proto::api::{AuditPage, AuditRequest};
 use asofkv_replication::{ClientSession, Error, Group, StoreDirectory, Supervisor};
-use asofkv_store::{Key, Kind, Timestamp, Watermarks};
+use asofkv_store::{Db, Timestamp, Watermarks};
 use tokio::sync::mpsc;
 
 use self::status::StatusSources;
@@ -25,6 +25,7 @@ use crate::health::DataHealth;
 use crate::membership::MembershipAdmin;
 use crate::pubsub::{Subscriber, Subscriptions};
 use crate::requests::{Consistency, Executor, Outage, Pipeline, Reads, Watch, WatchSpec, Watches};
+use crate::tracking::{Tracker, Tracking};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 /// On a full disk, saving the store may wait for space that never comes.
@@ -41,6 +42,7 @@ pub struct Node {
     watches: Watches,
     waiters: Arc<Waiters>,
     subscriptions: Arc<Subscriptions>,
+    tracking: Arc<Tracking>,
     admin: MembershipAdmin,
     backups: Arc<Backups>,
     auditor: Arc<Auditor>,
@@ -78,9 +80,37 @@ impl Node {
         self.watches.open(spec).await
     }
 
-    /// Registers a blocking command that has found nothing in any of these keys.
-    pub fn wait_for<'k>(&self, keys: impl Iterator<Item = Key<'k>>, kind: Kind) -> Waiter<'_> {
-        self.waiters.wait_for(self.group.replica(), keys, kind)
+    /// Registers a blocking command that has found nothing.
+    pub fn wait_for(&self, db: Db, wait: &Wait) -> Waiter<'_> {
+        let arrival = (self.group.node_id(), self.executor.clock.now());
+        self.waiters.wait_for(self.group.replica(), arrival, db, wait)
+    }
+
+    pub fn tracker(&self) -> Tracker<'_> {
+        self.tracking.tracker(self.log_time())
+    }
+
+    pub fn tracking(&self) -> &Tracking {
+        &self.tracking
+    }
+
+    /// Waits until this node has applied the write with this timestamp, unless there is no quorum.
+    pub async fn apply_through(&self, time: Timestamp) {
+        let applied = self.group.replica().reached(|progress| progress.time >= time);
+        self.group.liveness().wait_for_apply(std::time::Instant::now(), applied).await;
+    }
+
+    pub fn applied_index(&self) -> u64 {
+        self.group.replica().progress().index.unwrap_or(0)
+    }
+
+    /// Counts the other nodes that are known to have the log up to a committed index. A majority of
+    /// the voters has it, whatever they have last reported.
+    pub fn replicas_with(&self, index: u64) -> usize {
+        let statuses = self.sources.statuses.get();
+        let others = statuses.live.iter().filter(|(id, _)| **id != self.group.node_id());
+        let reported = others.filter(|(_, status)| status.applied_index >= index).count();
+        reported.max(self.group.membership().voter_ids().count() / 2)
     }
 
     pub fn blocked_clients(&self) -> usize {
@@ -100,6 +130,14 @@ impl Node {
     /// Applies every acknowledged write, if that can be done promptly. Returns whether it could.
     pub async fn catch_up(&self) -> bool {
         self.group.catch_up().await
+    }
+
+    pub fn features(&self) -> Features {
+        self.group.features()
+    }
+
+    pub fn diagnostics(&self) -> Diagnostics {
+        self.group.replica().state().settings.diagnostics
     }
 
     /// Returns the users, as far as this node has applied the log.

@@ -16,6 +16,7 @@ use crate::admission::{DiskGauge, FreeDisk};
 use crate::archive::{Archive, adopter, uploader};
 use crate::audit::Auditor;
 use crate::backup::Backups;
+use crate::blocked_clients::announce_blocked_clients;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::damage::departure::Departure;
@@ -31,7 +32,9 @@ use crate::peer_server::PeerService;
 use crate::pubsub::keep_subscribers_counted;
 use crate::requests::{Executor, Reader, Watches};
 use crate::status_exchange::{StatusExchange, StatusReporter};
+use crate::tracking::invalidate_without_writes;
 use crate::transport::{GrpcNetwork, Listener, Peers};
+use crate::upkeep;
 
 /// The node's storage and Raft group, on which the second step builds.
 struct Base {
@@ -78,6 +81,7 @@ impl Node {
             watches: Watches::new(executor.clone()),
             waiters: observer.waiters.clone(),
             subscriptions: observer.subscriptions.clone(),
+            tracking: observer.tracking.clone(),
             backups: Arc::new(Backups::new(
                 group.clone(),
                 archive.clone(),
@@ -273,7 +277,7 @@ impl Base {
 
     fn start_background_jobs(&self) {
         let Self { config, supervisor, dir, health, host, observer, group, .. } = self;
-        let NodeHost { archive, gc_pins, free_disk, .. } = &**host;
+        let NodeHost { archive, clock, gc_pins, free_disk, .. } = &**host;
         let replica = group.replica();
         supervisor.spawn("reminder to finalize", remind_to_finalize(group.clone()));
 
@@ -291,5 +295,11 @@ impl Base {
         );
         let counter = keep_subscribers_counted(observer.subscriptions.clone(), group.clone());
         supervisor.spawn_until_damaged("count of subscribers", counter);
+        let announcer = announce_blocked_clients(observer.waiters.clone(), group.clone());
+        supervisor.spawn_until_damaged("announcer of blocked clients", announcer);
+        let invalidator =
+            invalidate_without_writes(observer.tracking.clone(), group.clone(), clock.clone());
+        supervisor.spawn_until_damaged("tracking of expiries", invalidator);
+        supervisor.spawn_until_damaged("upkeep", upkeep::run(group.clone(), clock.clone()));
     }
 }

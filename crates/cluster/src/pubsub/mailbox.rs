@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use asofkv_commands::Message;
+use asofkv_commands::{Message, MessageKind};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -23,9 +23,15 @@ pub struct SharedMessage {
 
 impl SharedMessage {
     /// Copies the message, because a slice would keep its whole log entry in memory.
-    pub fn new(channel: &[u8], payload: &[u8], all_bytes: &Arc<AtomicUsize>) -> Arc<Self> {
+    pub fn new(
+        kind: MessageKind,
+        channel: &[u8],
+        payload: &[u8],
+        all_bytes: &Arc<AtomicUsize>,
+    ) -> Arc<Self> {
         let [channel, payload] = [channel, payload].map(Bytes::copy_from_slice);
-        let shared = Self { message: Message { channel, payload }, all_bytes: all_bytes.clone() };
+        let shared =
+            Self { message: Message { kind, channel, payload }, all_bytes: all_bytes.clone() };
         all_bytes.fetch_add(shared.bytes(), Relaxed);
         Arc::new(shared)
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use asofkv_commands::{Refusal, Topic, glob_matches};
+use asofkv_commands::{MessageKind, Refusal, Topic, glob_matches};
 use asofkv_proto::internal as pb;
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -30,7 +30,7 @@ pub struct Subscriptions {
 /// The mailboxes, indexed by topic, then by name, and then by the mailbox's address in memory.
 #[derive(Default)]
 pub(super) struct Directory {
-    pub mailboxes: [HashMap<Bytes, HashMap<usize, Arc<Mailbox>>>; 2],
+    pub mailboxes: [HashMap<Bytes, HashMap<usize, Arc<Mailbox>>>; Topic::ALL.len()],
     /// The total size of the names, counted once for each subscription.
     bytes: usize,
     /// The total size of the distinct patterns.
@@ -39,17 +39,26 @@ pub(super) struct Directory {
 
 impl Subscriptions {
     pub fn deliver(&self, messages: &[pb::Message]) {
+        if messages.is_empty() {
+            return;
+        }
         let directory = self.directory.lock();
-        let [channels, patterns] = &directory.mailboxes;
-        for pb::Message { channel, payload } in messages {
-            let matching = patterns.iter().filter(|(pattern, _)| glob_matches(pattern, channel));
+        let [channels, patterns, shards] = &directory.mailboxes;
+        for pb::Message { kind, channel, payload } in messages {
+            let (kind, exact, patterns) = match MessageKind::from_number(*kind) {
+                Some(kind @ MessageKind::Sharded) => (kind, shards, None),
+                Some(MessageKind::BlockedClients) | None => continue,
+                Some(kind) => (kind, channels, Some(patterns)),
+            };
+            let matching =
+                patterns.into_iter().flatten().filter(|(it, _)| glob_matches(it, channel));
             let matching = matching.map(|(pattern, mailboxes)| (Some(pattern), mailboxes));
             let mut shared = None;
             for (pattern, mailboxes) in
-                channels.get(channel).map(|all| (None, all)).into_iter().chain(matching)
+                exact.get(channel).map(|all| (None, all)).into_iter().chain(matching)
             {
                 let shared = shared.get_or_insert_with(|| {
-                    SharedMessage::new(channel, payload, &self.waiting_bytes)
+                    SharedMessage::new(kind, channel, payload, &self.waiting_bytes)
                 });
                 mailboxes.values().for_each(|mailbox| mailbox.put(pattern, shared));
             }
@@ -74,7 +83,7 @@ impl Subscriptions {
 pub struct Subscriber<'a> {
     all: &'a Subscriptions,
     mailbox: Arc<Mailbox>,
-    names: [BTreeSet<Bytes>; 2],
+    names: [BTreeSet<Bytes>; Topic::ALL.len()],
 }
 
 impl Subscriptions {
@@ -92,8 +101,16 @@ impl Subscriber<'_> {
         &self.names[topic as usize]
     }
 
-    pub fn count(&self) -> usize {
-        self.names.iter().map(BTreeSet::len).sum()
+    pub fn is_empty(&self) -> bool {
+        self.names.iter().all(BTreeSet::is_empty)
+    }
+
+    /// The number that confirms a change to this kind of subscription. Shard channels are counted
+    /// by themselves.
+    pub fn count(&self, topic: Topic) -> usize {
+        let alike =
+            Topic::ALL.into_iter().filter(|&it| (it == Topic::Shard) == (topic == Topic::Shard));
+        alike.map(|topic| self.names(topic).len()).sum()
     }
 
     /// Subscribes to a channel or pattern. The subscriber gets the messages that this node applies

@@ -32,6 +32,7 @@ pub struct Pipeline<'a> {
     later: Vec<Request>,
     /// The replies to the next steps, which are reads.
     read_ahead: VecDeque<Reply>,
+    last_write: Option<Timestamp>,
 }
 
 enum Step {
@@ -59,7 +60,7 @@ impl<'a> Pipeline<'a> {
     /// Starts the requests. The replies follow from [`Pipeline::next`].
     pub(crate) async fn start(reads: Reads<'a>, requests: Vec<Request>) -> Self {
         let (steps, read_ahead) = Default::default();
-        let mut pipeline = Self { reads, steps, later: requests, read_ahead };
+        let mut pipeline = Self { reads, steps, later: requests, read_ahead, last_write: None };
         pipeline.start_stage().await;
         pipeline
     }
@@ -120,6 +121,9 @@ impl<'a> Pipeline<'a> {
         }
         // Reads that never wait would otherwise keep the other clients off this thread.
         tokio::task::consume_budget().await;
+        if let [Step::Write(WriteOutcome::Applied(timestamp, _), _), ..] = self.steps.as_slice() {
+            self.last_write = Some(*timestamp);
+        }
         match self.steps.next() {
             Some(Step::Refused(refusal)) => refusal.into(),
             Some(Step::Write(
@@ -180,6 +184,11 @@ impl<'a> Pipeline<'a> {
             },
         );
         first
+    }
+
+    /// Takes the timestamp of the last write whose reply has been returned.
+    pub fn take_last_write(&mut self) -> Option<Timestamp> {
+        self.last_write.take()
     }
 
     pub fn outage(&self) -> Option<Outage> {

@@ -144,6 +144,11 @@ impl Users {
         self.get(name).is_some_and(|user| user.passwords.contains(&password))
     }
 
+    pub fn may_read(&self, author: &Author, key: &[u8]) -> bool {
+        self.of(author)
+            .is_ok_and(|user| user.is_none_or(|it| it.has(Rights::READ, Scope::Key(key))))
+    }
+
     /// Checks an existing subscription again, after the users have changed.
     pub fn may_listen(&self, author: &Author, topic: Topic, name: &[u8]) -> bool {
         self.of(author).is_ok_and(|user| user.is_none_or(|user| user.may_use(topic, name)))

@@ -130,7 +130,7 @@ impl User {
     /// that the user may not read.
     pub(crate) fn may_use(&self, topic: Topic, name: &[u8]) -> bool {
         self.channels.iter().any(|allowed| match topic {
-            Topic::Channel => glob_matches(allowed, name),
+            Topic::Channel | Topic::Shard => glob_matches(allowed, name),
             Topic::Pattern => allowed == "*" || allowed == name,
         })
     }

@@ -22,7 +22,10 @@ impl Context<'_> {
 
     pub fn size(&self, name: &[u8], kind: Kind) -> Result<usize, Stop> {
         let version = self.get_of_kind(name, kind)?;
-        Ok(version.as_ref().and_then(Version::collection_header).map_or(0, |header| header.size))
+        match version {
+            Some(hash) if self.has_expired_fields(&hash)? => Ok(self.members(name, kind)?.len()),
+            _ => Ok(version.as_ref().and_then(Version::collection_header).map_or(0, |it| it.size)),
+        }
     }
 
     /// The members of a collection. There are none if the key is not alive.
@@ -33,8 +36,12 @@ impl Context<'_> {
         }
     }
 
-    /// The members of a key's live version.
+    /// The members of a key's live version, without the fields that have expired.
     pub fn members_of(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection, Stop> {
+        self.without_expired_fields(version, self.stored_members(key, version)?)
+    }
+
+    fn stored_members(&self, key: Key<'_>, version: &Version<'_>) -> Result<Collection, Stop> {
         match self.unapplied_members(key) {
             Some(members) => Ok(members.clone()),
             None => self.stored(key, self.view()?.members(key, version)),
@@ -45,12 +52,13 @@ impl Context<'_> {
     /// whole collection.
     pub fn member(&self, name: &[u8], kind: Kind, member: &[u8]) -> Result<Option<Member>, Stop> {
         let Some(version) = self.get_of_kind(name, kind)? else { return Ok(None) };
-        match self.unapplied_members(self.key(name)) {
-            Some(members) => Ok(members.get(member).cloned()),
-            None => {
-                self.stored(self.key(name), self.view()?.member(self.key(name), &version, member))
-            }
-        }
+        let key = self.key(name);
+        let stored = match self.unapplied_members(key) {
+            Some(members) => members.get(member).cloned(),
+            None => self.stored(key, self.view()?.member(key, &version, member))?,
+        };
+        let deadline = stored.as_ref().filter(|_| kind == Kind::Hash).and_then(Member::deadline);
+        Ok(if self.has_passed(deadline)? { None } else { stored })
     }
 
     /// Starts an edit of a collection. It takes effect when it is passed to [`Context::save`].
@@ -60,8 +68,13 @@ impl Context<'_> {
         else {
             return Ok(Edit::replacing(Collection::new(kind)));
         };
-        let members = self.members_of(self.key(name), version)?;
-        Ok(Edit::continuing(members, header.generation).until(version.deadline))
+        let members = self.stored_members(self.key(name), version)?;
+        let mut edit = Edit::continuing(members, header.generation).until(version.deadline);
+        if self.has_expired_fields(version)? {
+            self.expired_fields(&edit)?.iter().for_each(|field| _ = edit.remove(field.name()));
+            edit.has_removed_expired_fields = true;
+        }
+        Ok(edit)
     }
 
     /// Puts an edit in the write set. An empty collection is deleted, unless it is a stream.

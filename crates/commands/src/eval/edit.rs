@@ -25,6 +25,7 @@ pub struct Edit {
     has_new_counters: bool,
     /// Whether the edit only stores a string in another form.
     keeps_value: bool,
+    pub(super) has_removed_expired_fields: bool,
 }
 
 impl Deref for Edit {
@@ -39,15 +40,25 @@ impl Edit {
     /// An edit that replaces whatever the key holds.
     pub fn replacing(members: Collection) -> Self {
         let (deadline, generation, touched) = Default::default();
-        let (touched_bytes, has_new_counters, keeps_value) = Default::default();
-        Self {
+        let mut edit = Self {
             members,
             deadline,
             generation,
             touched,
-            touched_bytes,
-            has_new_counters,
-            keeps_value,
+            touched_bytes: 0,
+            has_new_counters: false,
+            keeps_value: false,
+            has_removed_expired_fields: false,
+        };
+        edit.note_earliest_deadline();
+        edit
+    }
+
+    /// Keeps a hash's second counter equal to the earliest deadline of its fields.
+    fn note_earliest_deadline(&mut self) {
+        if self.kind() == Kind::Hash {
+            let earliest = self.by_deadline().next().and_then(Member::deadline);
+            self.members.counters[1] = earliest.map_or(0, |it| it.unix_ms() as u64);
         }
     }
 
@@ -75,21 +86,27 @@ impl Edit {
         let is_new = replaced.is_none();
         self.touched_bytes += member.bytes();
         self.touched.push((replaced.unwrap_or(member), !is_new));
+        self.note_earliest_deadline();
         is_new
     }
 
-    /// Like [`Edit::put`], and it also records the order in which names were first added.
-    pub fn put_in_order(&mut self, name: &[u8], value: &[u8]) -> bool {
-        let place = self.get(name).map_or(self.counters[0], Member::place);
-        let is_new = self.put(Member::new(name, place, value));
-        self.members.counters[0] += u64::from(is_new);
-        is_new
+    /// Like [`Edit::put`], for a field of a hash. A field without a deadline records the order in
+    /// which such fields were first added.
+    pub fn put_field(&mut self, name: &[u8], value: &[u8], deadline: Option<Deadline>) -> bool {
+        if let Some(deadline) = deadline {
+            return self.put(Member::with_deadline(name, deadline, value));
+        }
+        let old_place = self.get(name).filter(|old| old.deadline().is_none()).map(Member::place);
+        let place = old_place.unwrap_or(self.counters[0]);
+        self.members.counters[0] += u64::from(old_place.is_none());
+        self.put(Member::new(name, place, value))
     }
 
     pub fn remove(&mut self, name: &[u8]) -> Option<Member> {
         let removed = self.members.remove(name)?;
         self.touched_bytes += removed.bytes();
         self.touched.push((removed.clone(), true));
+        self.note_earliest_deadline();
         Some(removed)
     }
 
@@ -108,6 +125,7 @@ impl Edit {
 
     pub fn set_counters(&mut self, counters: [u64; 2]) {
         (self.members.counters, self.has_new_counters) = (counters, true);
+        self.note_earliest_deadline();
     }
 
     /// Roughly how many changes the new version will list.

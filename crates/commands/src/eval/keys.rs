@@ -1,13 +1,14 @@
 //! Reads and writes of single keys.
 
 use asofkv_store::{
-    Collection, Error, Key, LastWrite, SlowTier, Timestamp, Version, VersionNumber,
+    Collection, Db, Error, Key, Kind, LastWrite, SlowTier, Timestamp, Version, VersionNumber,
 };
 use bytes::Bytes;
 
 use super::write_set::Before;
-use super::{Change, Clock, Context, Pause, Stop};
-use crate::{Message, Refusal, limits};
+use super::{Change, Clock, Context, Edit, Pause, Stop};
+use crate::system_keys::state_of_stream;
+use crate::{Feature, Message, MessageKind, Refusal, limits};
 
 impl Context<'_> {
     /// The live version of a key in the selected database. A large string comes without its value,
@@ -17,6 +18,22 @@ impl Context<'_> {
     }
 
     pub fn get_key(&self, key: Key<'_>) -> Result<Option<Version<'_>>, Stop> {
+        match self.get_with_expired_fields(key)? {
+            Some(hash)
+                if self.has_expired_fields(&hash)? && self.members_of(key, &hash)?.is_empty() =>
+            {
+                Ok(None)
+            }
+            version => Ok(version),
+        }
+    }
+
+    /// Like [`Context::get_key`], but also returns a hash whose fields have all expired.
+    #[inline]
+    pub(super) fn get_with_expired_fields(
+        &self,
+        key: Key<'_>,
+    ) -> Result<Option<Version<'_>>, Stop> {
         let now = self.now()?;
         let newest = match self.write_set.get(key) {
             Some(write) => Some(write.version.borrowed()),
@@ -92,10 +109,43 @@ impl Context<'_> {
         }
         if let Change::Members(edit) = &change {
             self.before_visiting(edit.count_changes())?;
+            self.update_system_keys(key, edit)?;
+        }
+        if self.records_events_of(key) {
+            self.note_change(key, &change)?;
         }
         let change = self.chunked_if_large(change);
         self.write_set.set(key, before, change);
         self.check_write_size().map(|()| before.next_number)
+    }
+
+    /// Keeps the [system keys](crate::system_keys) of a collection in step with it.
+    fn update_system_keys(&mut self, key: Key<'_>, edit: &Edit) -> Result<(), Stop> {
+        match edit.kind() {
+            _ if key.db == Db::SYSTEM || !self.settings.features.has(Feature::Redis74) => Ok(()),
+            Kind::Hash => self.remind_of_earlier_deadline(key, edit),
+            // The state of a deleted stream stays until the leader tidies up. A new stream of the
+            // same name must not inherit it.
+            Kind::Stream if edit.is_new() && !self.write_set.is_healing => {
+                self.set_stream_state(key, None)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns a copy of the state that goes with a stream, which holds its consumer groups.
+    pub fn stream_state(&self, stream: Key<'_>) -> Result<Option<Collection>, Stop> {
+        let key = state_of_stream(stream);
+        self.get_key(key.as_key())?.map(|state| self.members_of(key.as_key(), &state)).transpose()
+    }
+
+    pub fn set_stream_state(
+        &mut self,
+        stream: Key<'_>,
+        state: Option<Collection>,
+    ) -> Result<(), Stop> {
+        let change = state.map_or(Change::Delete, |state| Change::Members(Edit::replacing(state)));
+        self.change(state_of_stream(stream).as_key(), change).map(drop)
     }
 
     /// Like [`Context::change`], for a version whose operation is `HEAL`. A caller that has
@@ -112,8 +162,13 @@ impl Context<'_> {
         changed.map(drop)
     }
 
-    pub fn publish(&mut self, channel: Bytes, payload: Bytes) -> Result<(), Stop> {
-        self.write_set.publish(Message { channel, payload });
+    pub fn publish(
+        &mut self,
+        kind: MessageKind,
+        channel: Bytes,
+        payload: Bytes,
+    ) -> Result<(), Stop> {
+        self.write_set.publish(Message { kind, channel, payload });
         self.check_write_size()
     }
 
@@ -164,15 +219,19 @@ impl Context<'_> {
         })
     }
 
-    /// Whether a key was written, or expired, after `since`.
-    pub fn has_changed(&self, key: Key<'_>, since: Timestamp) -> Result<bool, Stop> {
-        let now = self.now()?;
+    /// Describes a key's newest version from before this request, alive or dead.
+    pub fn last_write(&self, key: Key<'_>) -> Result<Option<LastWrite>, Stop> {
         let last = match self.pending.newest(key) {
             Some(version) => Some(version.into()),
             None => self.stored(key, self.present.last_write(key))?,
         };
-        self.note_use(key, last.map(|last: LastWrite| last.dies_at))?;
-        let Some(last) = last else {
+        self.note_use(key, last.map(|last: LastWrite| last.dies_at)).map(|()| last)
+    }
+
+    /// Whether a key was written, or expired, after `since`.
+    pub fn has_changed(&self, key: Key<'_>, since: Timestamp) -> Result<bool, Stop> {
+        let now = self.now()?;
+        let Some(last) = self.last_write(key)? else {
             return self.stored(key, self.present.may_have_collected_since(key, since));
         };
         let died_since = since < last.dies_at && last.dies_at <= now;

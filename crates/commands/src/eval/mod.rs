@@ -12,6 +12,8 @@
 
 mod collections;
 mod edit;
+mod events;
+mod field_deadlines;
 mod footprint;
 mod keys;
 mod outcome;
@@ -30,6 +32,7 @@ use asofkv_store::{Db, Key, Timestamp, View};
 use bytes::Bytes;
 
 pub use self::edit::Edit;
+pub use self::events::{Event, KeyChange};
 pub use self::footprint::Footprint;
 pub use self::outcome::{NewVersion, Outcome};
 pub use self::past::in_the_future;
@@ -97,6 +100,8 @@ pub struct Context<'a> {
     /// Whether the command's reply is the request's, and may be [`Reply::PreviousValue`].
     pub may_refer_to_previous_value: bool,
     pub usage: &'a Usage,
+    /// What the running command has done so far, if keyspace notifications are on.
+    events: Vec<Event>,
     clock: Clock,
     may_be_behind: bool,
     present: &'a View<'a>,
@@ -131,6 +136,7 @@ impl<'a> Context<'a> {
 
             has_grown: false,
             may_refer_to_previous_value: false,
+            events: Vec::new(),
             clock,
             may_be_behind: matches!(clock, Clock::Unconfirmed(None)),
             present,
@@ -166,8 +172,8 @@ impl<'a> Context<'a> {
         matches!(self.clock, Clock::Writing(_))
     }
 
-    /// Runs a function in the database that holds loaded scripts and subscriber counts. No client
-    /// can select that database.
+    /// Runs a function in the database that holds the server's own state, such as loaded scripts. No
+    /// client can select that database.
     pub fn in_system_db<T>(&mut self, run: impl FnOnce(&mut Self) -> T) -> T {
         let selected = std::mem::replace(&mut self.db, Db::SYSTEM);
         let result = run(self);

@@ -2,7 +2,7 @@
 
 use asofkv_store::{Collection, Db, Effect, Mutation, OwnedKey, Put, Timestamp, Version};
 
-use crate::{Message, Refusal, Reply, Settings};
+use crate::{Message, MessageKind, Refusal, Reply, Settings};
 
 /// The result of a write. Its effects are applied in the order of these fields.
 #[derive(Debug)]
@@ -77,6 +77,7 @@ impl Outcome {
             Some(header) => header.changes().all(|change| change.is_removal),
             None => version.is_tombstone(),
         };
-        self.messages.is_empty() && self.versions.iter().all(removes)
+        let is_notification = |message: &Message| message.kind == MessageKind::Notification;
+        self.messages.iter().all(is_notification) && self.versions.iter().all(removes)
     }
 }

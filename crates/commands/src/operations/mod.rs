@@ -11,12 +11,14 @@ mod query;
 mod rights;
 mod txn;
 mod update;
+mod upkeep;
 mod write;
 
 pub use self::query::Query;
 pub use self::rights::Permission;
 pub use self::txn::{Comparison, Get, Operand, Relation, Step, Txn};
 pub use self::update::{PlaceHold, Update};
+pub use self::upkeep::Upkeep;
 pub use self::write::{Expiry, Ttl, Write};
 pub use crate::history::activity::Activity;
 pub use crate::history::changes::{Changes, Events};

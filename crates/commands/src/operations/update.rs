@@ -1,13 +1,14 @@
 //! The typed operations that may write.
 
-use asofkv_store::{Db, Timestamp};
+use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 
 use super::rights::permit_like;
-use super::{Permission, RevertPrefix, Txn};
+use super::{Permission, RevertPrefix, Txn, Upkeep};
 use crate::eval::{Context, Stop};
 use crate::history::holds;
 use crate::redis::handlers::{config, pubsub};
+use crate::redis::notifications;
 use crate::time::{TimeArg, duration_from_millis};
 use crate::{Command, Hold, Refusal, SubscriberCounts, UpdateResult, limits};
 
@@ -25,6 +26,7 @@ pub enum Update {
     },
     /// A node sends this for itself.
     CountSubscribers(SubscriberCounts),
+    Upkeep(Upkeep),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,11 +70,17 @@ impl Update {
             Self::CountSubscribers(SubscriberCounts { counts, .. }) => {
                 (counts.iter().map(|(_, name, _)| name.len()).sum(), 3 + 3 * counts.len())
             }
+            Self::Upkeep(upkeep) => upkeep.size(),
         }
     }
 
     pub(crate) fn as_txn(&self) -> Option<&Txn> {
         if let Self::Txn(txn) = self { Some(txn) } else { None }
+    }
+
+    /// The keys that a node's own write uses.
+    pub(crate) fn upkeep_keys(&self) -> Vec<Key<'_>> {
+        if let Self::Upkeep(upkeep) = self { upkeep.keys() } else { Vec::new() }
     }
 
     /// A transaction that only reads is answered like a query, without the leader.
@@ -91,7 +99,7 @@ impl Update {
             | Self::SetSettings(_)
             | Self::PlaceHold(_)
             | Self::ReleaseHold { .. } => true,
-            Self::CountSubscribers(_) => false,
+            Self::CountSubscribers(_) | Self::Upkeep(_) => false,
         }
     }
 
@@ -99,7 +107,7 @@ impl Update {
         match self {
             Self::Txn(txn) => txn.commands().any(Command::uses_unversioned_state),
             Self::SetSettings(_) | Self::PlaceHold(_) | Self::ReleaseHold { .. } => true,
-            Self::RevertPrefix(..) | Self::CountSubscribers(_) => false,
+            Self::RevertPrefix(..) | Self::CountSubscribers(_) | Self::Upkeep(_) => false,
         }
     }
 
@@ -109,7 +117,8 @@ impl Update {
             Self::RevertPrefix(db, revert) => {
                 permit_like(cx, "revert", None, false)?;
                 (cx.db, cx.has_grown) = (*db, true);
-                revert.apply(cx).map(UpdateResult::Revert)
+                let page = revert.apply(cx)?;
+                notifications::publish(cx, "revert", &[]).map(|()| UpdateResult::Revert(page))
             }
             Self::SetSettings(pairs) => {
                 permit_like(cx, "config|set", None, false)?;
@@ -127,6 +136,10 @@ impl Update {
             Self::CountSubscribers(report) => {
                 Permission::Administer.check(cx)?;
                 pubsub::store_counts(cx, report).map(UpdateResult::Subscriptions)
+            }
+            Self::Upkeep(upkeep) => {
+                Permission::Administer.check(cx)?;
+                upkeep.run(cx).map(|()| UpdateResult::Done)
             }
         }
     }

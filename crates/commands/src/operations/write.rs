@@ -9,6 +9,7 @@ use crate::history::compare_and_swap::compare_and_swap;
 use crate::history::revert::revert_key;
 use crate::redis::handlers::expiry::{self, Conditions, Unit};
 use crate::redis::handlers::{counters, keys};
+use crate::redis::notifications;
 use crate::time::{TimeArg, format_time};
 use crate::{Refusal, StepResult};
 
@@ -83,6 +84,16 @@ impl Write {
     }
 
     pub(super) fn run(&self, cx: &mut Context<'_>, key: &[u8]) -> Result<StepResult, Stop> {
+        let result = self.write(cx, key)?;
+        if cx.has_events() {
+            // To the notifications, `GETSET` is a `SET` that cannot set a deadline.
+            let keeps_ttl = matches!(self, Self::Put { ttl: Ttl::Keep, .. });
+            notifications::publish(cx, if keeps_ttl { "getset" } else { self.command() }, &[])?;
+        }
+        Ok(result)
+    }
+
+    fn write(&self, cx: &mut Context<'_>, key: &[u8]) -> Result<StepResult, Stop> {
         let applied = match self {
             Self::Put { value, ttl, must_exist } => put(cx, key, value, ttl, *must_exist)?,
             Self::Delete => keys::delete(cx, key)?,

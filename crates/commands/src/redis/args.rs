@@ -1,5 +1,7 @@
 //! Reads the arguments of a Redis command from left to right.
 
+use std::time::Duration;
+
 use asofkv_store::Db;
 use bytes::Bytes;
 
@@ -21,6 +23,19 @@ impl<'a> Args<'a> {
 
     pub fn integer(&mut self) -> Result<i64, Refusal> {
         parse_integer(self.bytes()?).ok_or(Refusal::NOT_AN_INTEGER)
+    }
+
+    /// Like [`Args::integer`], with another error for a word that is not one.
+    pub fn integer_or(&mut self, problem: &'static str) -> Result<i64, Refusal> {
+        parse_integer(self.bytes()?).ok_or(Refusal::fixed(problem))
+    }
+
+    /// Takes a timeout in milliseconds.
+    pub fn timeout(&mut self) -> Result<Duration, Refusal> {
+        let millis = self.integer_or("ERR timeout is not an integer or out of range")?;
+        let millis =
+            u64::try_from(millis).map_err(|_| Refusal::fixed("ERR timeout is negative"))?;
+        Ok(Duration::from_millis(millis))
     }
 
     pub fn time(&mut self) -> Result<TimeArg, Refusal> {

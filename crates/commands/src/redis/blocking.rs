@@ -5,19 +5,77 @@
 
 use std::time::Duration;
 
-use asofkv_store::Kind;
+use asofkv_store::{Key, Kind, Version, View};
 use bytes::Bytes;
 
-use crate::redis::handlers::streams::XRead;
+use crate::redis::handlers::streams::read::XRead;
+use crate::redis::handlers::streams::state::State;
+use crate::system_keys::state_of_stream;
 use crate::value::LongDouble;
 use crate::{Command, Group, Refusal};
 
 pub struct Wait {
-    /// The client is woken when one of these keys is written with the type `kind`.
+    /// The client is woken when one of these keys gets what it wants.
     pub keys: Vec<Bytes>,
-    pub kind: Kind,
+    pub wanted: Wanted,
     /// `None` means that the client waits for ever.
     pub timeout: Option<Duration>,
+}
+
+/// What a blocked client wants from a key. Clients that want the same from a key form one queue.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Wanted {
+    ListElement,
+    SortedSetMember,
+    /// Any new entry of a stream. Every such client gets it.
+    StreamEntry,
+    /// An entry that this consumer group has not been given yet.
+    GroupEntry(Bytes),
+}
+
+impl Wanted {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::ListElement => Kind::List,
+            Self::SortedSetMember => Kind::SortedSet,
+            Self::StreamEntry | Self::GroupEntry(_) => Kind::Stream,
+        }
+    }
+
+    /// Estimates how many of the waiting clients would get a reply if they tried again now.
+    pub fn available(&self, view: &View<'_>, key: Key<'_>) -> usize {
+        // The key may be cold. One client has to try, and the leader will find out.
+        self.count_available(view, key).unwrap_or(1)
+    }
+
+    fn count_available(&self, view: &View<'_>, key: Key<'_>) -> asofkv_store::Result<usize> {
+        const ALL: usize = usize::MAX;
+        let version = view.alive_as_stored(key)?.filter(|it| it.kind() == Some(self.kind()));
+        let size = version.as_ref().and_then(Version::collection_header).map_or(0, |it| it.size);
+        Ok(match (self, version) {
+            (Self::ListElement | Self::SortedSetMember, _) => size,
+            (Self::StreamEntry, _) => {
+                if size > 0 {
+                    ALL
+                } else {
+                    0
+                }
+            }
+            // The consumers of a stream or a group that has gone get an error.
+            (Self::GroupEntry(_), None) => ALL,
+            (Self::GroupEntry(group), Some(stream)) => {
+                let state_key = state_of_stream(key);
+                let state = view.alive_as_stored(state_key.as_key())?;
+                let state = state.map(|it| view.members(state_key.as_key(), &it)).transpose()?;
+                match State::new(state).group(group) {
+                    Some(group) => {
+                        size - group.last_delivered.rank_after(&view.members(key, &stream)?)
+                    }
+                    None => ALL,
+                }
+            }
+        })
+    }
 }
 
 impl Command {
@@ -27,18 +85,25 @@ impl Command {
             return None;
         }
         let args = self.args().0;
-        let (kind, timeout) = match self.spec.group {
-            Group::Stream => (Kind::Stream, XRead::parse(self.args()).ok()?.block?),
+        let (wanted, timeout) = match self.spec.group {
+            Group::Stream => {
+                let XRead { group, block, .. } =
+                    XRead::parse(self.args(), self.spec.writes()).ok()?;
+                let of_group =
+                    |[name, _]: [&[u8]; 2]| Wanted::GroupEntry(Bytes::copy_from_slice(name));
+                (group.map_or(Wanted::StreamEntry, of_group), block?)
+            }
             group => {
                 let timeout =
                     if self.spec.name.ends_with("mpop") { args.first() } else { args.last() };
-                let kind = if group == Group::List { Kind::List } else { Kind::SortedSet };
-                (kind, parse_timeout(timeout?).ok()?)
+                let is_list = group == Group::List;
+                let wanted = if is_list { Wanted::ListElement } else { Wanted::SortedSetMember };
+                (wanted, parse_timeout(timeout?).ok()?)
             }
         };
         let is_move = matches!(self.spec.name, "blmove" | "brpoplpush");
         let keys = self.keys().take(if is_move { 1 } else { usize::MAX }).cloned().collect();
-        Some(Wait { keys, kind, timeout: Some(timeout).filter(|timeout| !timeout.is_zero()) })
+        Some(Wait { keys, wanted, timeout: Some(timeout).filter(|timeout| !timeout.is_zero()) })
     }
 }
 
@@ -49,10 +114,7 @@ pub(crate) fn parse_timeout(text: &[u8]) -> Result<Duration, Refusal> {
     if millis >= i64::MAX as f64 {
         return Err(Refusal::fixed("ERR timeout is out of range"));
     }
-    timeout_of_millis(millis as i64)
-}
-
-pub(crate) fn timeout_of_millis(millis: i64) -> Result<Duration, Refusal> {
-    let millis = u64::try_from(millis).map_err(|_| Refusal::fixed("ERR timeout is negative"))?;
+    let millis =
+        u64::try_from(millis as i64).map_err(|_| Refusal::fixed("ERR timeout is negative"))?;
     Ok(Duration::from_millis(millis))
 }

@@ -1,7 +1,7 @@
 //! Assigns each command to its ACL categories, based on its row in the command table.
 
 use crate::acl::{Action, CATEGORIES};
-use crate::{Access, Group, Local, Spec};
+use crate::{Access, Group, Spec};
 
 impl Spec {
     pub fn categories(&self) -> impl Iterator<Item = &'static str> {
@@ -29,21 +29,25 @@ impl Action for Spec {
             "read" => {
                 (self.access == Access::Read && !self.reads_history())
                     || (is_clock && self.group != Group::Connection)
-                    || self.access == Access::Local(Local::Info)
+                    || matches!(self.access, Access::Local(it) if it.describes_the_node())
             }
+            "write" if self.name.starts_with("function|") => self.writes(),
             "write" => self.writes() && !self.admin && !is_without_keys,
             "blocking" => self.blocks,
             "dangerous" => {
                 self.admin
-                    || ["flushall", "flushdb", "info", "keys", "sort", "sort_ro"]
-                        .contains(&self.name)
+                    || [
+                        "flushall", "flushdb", "info", "keys", "restore", "role", "sort",
+                        "sort_ro", "swapdb",
+                    ]
+                    .contains(&self.name)
             }
             "fast" => !self.is_barrier,
             "slow" => self.is_barrier,
             "sortedset" => self.group == Group::SortedSet,
             "keyspace" => {
                 self.group == Group::Generic
-                    || ["dbsize", "flushall", "flushdb"].contains(&self.name)
+                    || ["dbsize", "flushall", "flushdb", "swapdb"].contains(&self.name)
             }
             "transaction" => self.group == Group::Transactions,
             group => self.group.name() == group,
@@ -53,7 +57,7 @@ impl Action for Spec {
     /// The commands that client libraries send by themselves are harmless, so that any user can
     /// connect.
     fn is_harmless(&self) -> bool {
-        let is_local = matches!(self.access, Access::Local(local) if local != Local::Info)
+        let is_local = matches!(self.access, Access::Local(local) if !local.describes_the_node())
             && self.group != Group::PubSub;
         let is_of_the_connection = matches!(self.group, Group::Connection | Group::Transactions);
         !self.admin && (is_local || is_of_the_connection || self.name.starts_with("acl|"))

@@ -54,18 +54,12 @@ impl Command {
     }
 
     /// Refuses the command if it needs a feature that the cluster has not finalized.
-    pub(crate) fn check_feature(&self, finalized: Features) -> Result<(), Refusal> {
+    pub fn check_feature(&self, finalized: Features) -> Result<(), Refusal> {
         match self.spec.gate {
             Some(FeatureGate { feature, applies })
                 if !finalized.has(feature) && applies(self.args()) =>
             {
-                Err(Refusal::new(format!(
-                    "ERR this use of '{}' needs cluster version {} (the feature {}); upgrade every \
-                     node, then run `asofkv upgrade finalize`",
-                    self.spec.name,
-                    feature.version(),
-                    feature.name()
-                )))
+                finalized.require(feature, self.spec.name)
             }
             _ => Ok(()),
         }
@@ -80,6 +74,14 @@ impl Command {
         self.spec.is_barrier && (self.spec.admin || self.spec.access == Access::Inspect)
     }
 
+    /// The words for a log or a monitor, with any password or password hash replaced.
+    pub fn redacted_words(&self) -> impl Iterator<Item = &[u8]> {
+        let first_secret = first_secret(self.spec.name, &self.words);
+        let is_secret = move |index| first_secret.is_some_and(|first| index >= first);
+        let words = self.words.iter().enumerate();
+        words.map(move |(index, word)| if is_secret(index) { &b"(redacted)"[..] } else { word })
+    }
+
     pub fn bytes(&self) -> usize {
         self.words.iter().map(Bytes::len).sum()
     }
@@ -92,6 +94,22 @@ impl PartialEq for Command {
 }
 
 impl Eq for Command {}
+
+/// Returns the index from which a command's words may be passwords. It allows for a command that
+/// will be refused, such as an `ACL SETUSER` without the user's name.
+fn first_secret(name: &str, words: &[Bytes]) -> Option<usize> {
+    let after = |is_marker: &dyn Fn(&[u8]) -> bool| {
+        words.iter().position(|word| is_marker(&word.to_ascii_lowercase())).map(|index| index + 1)
+    };
+    match name {
+        "auth" => Some(1),
+        "hello" => after(&|word| word == b"auth"),
+        "acl|setuser" if words[2].first().is_some_and(|first| b"><#!".contains(first)) => Some(2),
+        "acl|setuser" | "acl|dryrun" | "command|getkeys" | "command|getkeysandflags" => Some(3),
+        "config|set" => after(&|word| word.ends_with(b"pass") || word.ends_with(b"auth")),
+        _ => None,
+    }
+}
 
 /// The table row of the command that an `ASOF` runs.
 pub(crate) fn spec_for_the_past(words: &[Bytes]) -> Result<&'static Spec, Refusal> {

@@ -9,6 +9,8 @@ pub mod blocking;
 mod categories;
 pub mod command;
 pub mod handlers;
+pub mod key_specs;
+pub mod notifications;
 pub mod rights;
 pub mod run;
 pub mod spec;

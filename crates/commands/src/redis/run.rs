@@ -1,6 +1,6 @@
 //! Runs one Redis command, after checking that the cluster and the user allow it.
 
-use super::rights;
+use super::{notifications, rights};
 use crate::eval::{Answer, Context, Stop};
 use crate::{Access, Command, Refusal};
 
@@ -12,7 +12,11 @@ pub(crate) fn run(context: &mut Context<'_>, command: &Command) -> Answer {
     permit(context, command)?;
     context.db = command.db;
     context.has_grown |= command.spec.access == Access::Grow;
-    handler(context, command.args())
+    let answer = handler(context, command.args());
+    if context.has_events() {
+        notifications::publish(context, command.spec.name, command.args().0)?;
+    }
+    answer
 }
 
 pub(crate) fn permit(context: &mut Context<'_>, command: &Command) -> Result<(), Stop> {

@@ -61,21 +61,31 @@ pub enum Access {
 /// The commands that the gateway answers itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Local {
+    AclLog,
     Auth,
+    ClientCaching,
     ClientGetName,
+    ClientGetRedir,
     ClientId,
     ClientInfo,
     ClientKill,
     ClientList,
     ClientNoEvict,
+    ClientNoTouch,
     ClientOrigin,
+    ClientPause,
     ClientReply,
     ClientSetInfo,
     ClientSetName,
+    ClientTracking,
+    ClientTrackingInfo,
+    ClientUnblock,
+    ClientUnpause,
     CommandAll,
     CommandCount,
     CommandDocs,
     CommandGetKeys,
+    CommandGetKeysAndFlags,
     CommandInfo,
     CommandList,
     ConfigResetStat,
@@ -85,6 +95,15 @@ pub enum Local {
     Hello,
     Help,
     Info,
+    LatencyDoctor,
+    LatencyGraph,
+    LatencyHistogram,
+    LatencyHistory,
+    LatencyLatest,
+    LatencyReset,
+    MemoryStats,
+    ModuleList,
+    Monitor,
     Multi,
     Ping,
     PSubscribe,
@@ -93,10 +112,25 @@ pub enum Local {
     ReadOnly,
     ReadWrite,
     Reset,
+    Role,
     Select,
+    SlowLogGet,
+    SlowLogLen,
+    SlowLogReset,
+    SSubscribe,
     Subscribe,
+    SUnsubscribe,
     Unsubscribe,
     Unwatch,
+    Wait,
+    WaitAof,
+}
+
+impl Local {
+    /// Whether the command describes the node, and so needs the same rights as `INFO`.
+    pub fn describes_the_node(self) -> bool {
+        matches!(self, Self::Info | Self::MemoryStats | Self::Role)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,6 +143,7 @@ pub enum Group {
     Set,
     SortedSet,
     Stream,
+    Geo,
     PubSub,
     Scripting,
     Generic,
@@ -129,6 +164,7 @@ impl Group {
             Self::Set => "set",
             Self::SortedSet => "sorted-set",
             Self::Stream => "stream",
+            Self::Geo => "geo",
             Self::PubSub => "pubsub",
             Self::Scripting => "scripting",
             Self::Generic => "generic",
@@ -159,9 +195,23 @@ pub enum MovableKeys {
     Streams,
     /// The key follows the last `STORE` of a `SORT`.
     Stored,
+    /// The key follows the last `STORE` or `STOREDIST` among the options, which start at this index.
+    GeoStored(usize),
 }
 
 impl MovableKeys {
+    /// Iterates over the keywords in the arguments of `XREAD` or `XREADGROUP`, up to and including
+    /// `STREAMS`. It skips their values, because a group may have a name such as `streams`.
+    pub(crate) fn stream_options(args: &[Bytes]) -> impl Iterator<Item = (usize, &Bytes)> {
+        let at = |index: usize| Some((index, args.get(index)?));
+        std::iter::successors(at(0), move |&(index, word)| match &word.to_ascii_lowercase()[..] {
+            b"streams" => None,
+            b"group" => at(index + 3),
+            b"count" | b"block" => at(index + 2),
+            _ => at(index + 1),
+        })
+    }
+
     fn of(self, words: &[Bytes]) -> Option<&[Bytes]> {
         let is = |word: &Bytes, keyword: &str| word.eq_ignore_ascii_case(keyword.as_bytes());
         match self {
@@ -170,20 +220,32 @@ impl MovableKeys {
                 words[at + 1..].get(..count)
             }
             Self::Streams => {
-                let rest = &words[words.iter().position(|word| is(word, "streams"))? + 1..];
+                let (index, _) =
+                    Self::stream_options(&words[1..]).find(|(_, word)| is(word, "streams"))?;
+                let rest = &words[index + 2..];
                 Some(&rest[..rest.len() / 2])
             }
-            Self::Stored => {
-                let (mut rest, mut stored) = (words.get(2..)?, None);
-                while let [option, argument, ..] = rest {
-                    stored = is(option, "store").then(|| std::slice::from_ref(argument)).or(stored);
-                    let has_argument = ["store", "by", "get"].iter().any(|known| is(option, known));
-                    rest = &rest[1 + usize::from(has_argument)..];
-                }
-                stored
-            }
+            Self::Stored => last_stored(words.get(2..)?, &["store"], &["by", "get"]),
+            Self::GeoStored(at) => last_stored(words.get(at..)?, &["store", "storedist"], &[]),
         }
     }
+}
+
+/// Finds the word after the last of the options that `store`. The `others` have an argument too,
+/// which is never an option itself.
+fn last_stored<'a>(
+    mut options: &'a [Bytes],
+    store: &[&str],
+    others: &[&str],
+) -> Option<&'a [Bytes]> {
+    let is_among =
+        |word: &Bytes, all: &[&str]| all.iter().any(|it| word.eq_ignore_ascii_case(it.as_bytes()));
+    let mut stored = None;
+    while let [option, argument, ..] = options {
+        stored = is_among(option, store).then(|| std::slice::from_ref(argument)).or(stored);
+        options = &options[1 + usize::from(is_among(option, store) || is_among(option, others))..];
+    }
+    stored
 }
 
 impl KeyPositions {

@@ -23,6 +23,8 @@ pub enum Reply {
     Error(Refusal),
     Integer(i64),
     Double(Score),
+    /// A double that is sent with exactly these digits.
+    Decimal(String),
     Boolean(bool),
     BigNumber(String),
     Bulk(Bytes),
@@ -88,7 +90,7 @@ impl Reply {
             + match self {
                 Self::Bulk(bytes) => bytes.len(),
                 Self::Status(text) | Self::Error(Refusal { text, .. }) => text.len(),
-                Self::Text(text) | Self::BigNumber(text) => text.len(),
+                Self::Text(text) | Self::BigNumber(text) | Self::Decimal(text) => text.len(),
                 Self::Array(items) | Self::Set(items) | Self::Push(items) => {
                     items.iter().map(Self::weight).sum()
                 }
@@ -136,7 +138,7 @@ impl Reply {
             Self::Set(items) | Self::Push(items) => Self::Array(items),
             Self::Double(score) => Self::bulk(score.to_string()),
             Self::Boolean(truth) => Self::flag(truth),
-            Self::Text(text) | Self::BigNumber(text) => Self::bulk(text),
+            Self::Text(text) | Self::BigNumber(text) | Self::Decimal(text) => Self::bulk(text),
             plain => plain,
         }
     }

@@ -43,7 +43,8 @@ impl Reply {
                         fields.deadline.map_or(Self::Nil, |at| Self::Integer(at.unix_ms())),
                     ),
                 ])
-                .chain(of_collection),
+                .chain(of_collection)
+                .chain(field_deadlines(version).map(|all| ("field_expires_at", all))),
         )
     }
 
@@ -56,6 +57,16 @@ impl Reply {
         };
         Some(header.changes().map(pair).collect())
     }
+}
+
+/// The deadlines of the fields that a version of a hash has written, if any has one.
+fn field_deadlines(version: &Version<'_>) -> Option<Reply> {
+    let header = version.collection_header().filter(|header| header.kind == Kind::Hash)?;
+    let pair = |change: MemberChange<'_>| {
+        Some(Reply::Array(vec![copy(change.name), Reply::Integer(change.deadline()?.unix_ms())]))
+    };
+    let pairs = Vec::from_iter(header.changes().filter_map(pair));
+    (!pairs.is_empty()).then_some(Reply::Array(pairs))
 }
 
 /// Returns a changed member and its new value, which is nil if the member was removed. For a list,

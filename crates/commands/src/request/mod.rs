@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use asofkv_store::{Db, Key, OwnedKey, Timestamp};
 
-use crate::operations::{Query, Update};
+use crate::operations::{Query, Update, Upkeep};
 use crate::{Access, Author, Command, Features, Group, Refusal};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,6 +46,12 @@ impl Request {
 
     pub fn update(author: Arc<Author>, update: Update) -> Self {
         Self { author, body: Body::Update(Box::new(update)) }
+    }
+
+    /// A write that a node sends for itself. It needs [`Feature::Redis74`](crate::Feature::Redis74).
+    pub fn upkeep(upkeep: Upkeep) -> Self {
+        let author = Author { writer: "asofkv".into(), ..Author::default() };
+        Self::update(Arc::new(author), Update::Upkeep(upkeep))
     }
 
     /// A request that does nothing. Committing it moves log time up to the leader's clock.
@@ -106,7 +112,10 @@ impl Request {
             commands.filter(|it| it.spec.writes() || it.spec.group != Group::Temporal);
         let named = of_the_present.flat_map(|it| it.keys().map(|name| Key::new(it.db, name)));
         let watched = self.watches().iter().map(|watch| watch.key.as_key());
-        named.chain(watched).chain(txn.into_iter().flat_map(|txn| txn.keys())).chain(queried)
+        let of_upkeep =
+            if let Body::Update(it) = &self.body { it.upkeep_keys() } else { Vec::new() };
+        let of_txn = txn.into_iter().flat_map(|txn| txn.keys());
+        named.chain(watched).chain(of_txn).chain(queried).chain(of_upkeep)
     }
 
     /// Whether the request may write, and so must be evaluated by the leader.

@@ -4,6 +4,8 @@
 //! arm in `Settings::set_with`.
 
 mod cursor_tag;
+mod diagnostics;
+mod notifications;
 pub(crate) mod retention;
 
 use std::collections::BTreeMap;
@@ -13,6 +15,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 pub use self::cursor_tag::CursorTag;
+pub use self::diagnostics::Diagnostics;
+pub use self::notifications::{EventClass, Notifications};
 use self::retention::parse_prefix;
 pub use self::retention::{Hold, Retention};
 use crate::acl::Users;
@@ -26,6 +30,7 @@ const GC_INTERVAL: &str = "temporal.gc_interval_ms";
 const RAM_AGE: &str = "temporal.tier.ram_age";
 const ARCHIVE_AGE: &str = "temporal.tier.archive_age";
 const MAX_OFFSET: &str = "clock.max_offset";
+const NOTIFICATIONS: &str = "notify-keyspace-events";
 
 const DEFAULTS: &[(&str, &str)] = &[
     (ENABLED, "true"),
@@ -43,7 +48,6 @@ const FIXED: &[(&str, &str)] = &[
     ("databases", "16"),
     ("maxclients", "10000"),
     ("maxmemory-policy", "noeviction"),
-    ("notify-keyspace-events", ""),
     ("proto-max-bulk-len", "16777216"),
     ("save", ""),
     ("timeout", "0"),
@@ -53,7 +57,8 @@ type DurationParser = fn(&[u8]) -> Result<Duration, String>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// The settings that have been set, with their values as the client wrote them.
+    /// The settings that have been set, with their values as the client wrote them. Those that
+    /// are Redis's own are not among them, because release 0.1.0 would refuse their names.
     pub changed: BTreeMap<Bytes, Bytes>,
     /// The features that the cluster has finalized. No command changes them.
     pub features: Features,
@@ -69,6 +74,8 @@ pub struct Settings {
     pub archive_age: Duration,
     /// How far apart two clocks may be and still agree.
     pub max_offset: Duration,
+    pub notifications: Notifications,
+    pub diagnostics: Diagnostics,
 }
 
 impl Default for Settings {
@@ -85,6 +92,8 @@ impl Default for Settings {
             ram_age,
             archive_age,
             max_offset,
+            notifications: Notifications::default(),
+            diagnostics: Diagnostics::default(),
         };
         for (name, value) in DEFAULTS {
             assert!(settings.set(name.as_bytes(), value.as_bytes()).is_ok());
@@ -117,7 +126,10 @@ impl Settings {
     pub fn all(&self) -> BTreeMap<Bytes, Bytes> {
         let built_in =
             FIXED.iter().chain(DEFAULTS).map(|&(name, value)| (name.into(), value.into()));
-        built_in.chain(self.changed.clone()).collect()
+        let of_redis = [(NOTIFICATIONS, self.notifications.to_string())];
+        let of_redis = of_redis.into_iter().chain(self.diagnostics.all());
+        let of_redis = of_redis.map(|(name, value)| (name.into(), value.into()));
+        built_in.chain(of_redis).chain(self.changed.clone()).collect()
     }
 
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> Result<(), Refusal> {
@@ -136,6 +148,9 @@ impl Settings {
             return self.set_rule(prefix, value, parse).map_err(refuse);
         }
         let known = str::from_utf8(&name).unwrap_or_default();
+        if let Some(result) = self.diagnostics.set(known, value) {
+            return result.map_err(refuse);
+        }
         match (known, FIXED.iter().find(|(fixed, _)| *fixed == known)) {
             (ENABLED, _) => {
                 self.retention.is_enabled = parse_switch(value).map_err(refuse)?;
@@ -143,6 +158,10 @@ impl Settings {
             }
             (DEFAULT_RETENTION, _) => {
                 self.retention.rules.insert(Vec::new(), parse_age(value, parse).map_err(refuse)?);
+            }
+            (NOTIFICATIONS, _) => {
+                self.notifications = Notifications::parse(value).map_err(refuse)?;
+                return Ok(());
             }
             (GC_INTERVAL, _) => self.gc_interval = parse_interval(value).map_err(refuse)?,
             (RAM_AGE, _) => self.ram_age = parse_age(value, parse).map_err(refuse)?,

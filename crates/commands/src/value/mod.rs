@@ -1,5 +1,6 @@
-//! The formats of the values that commands compute with: numbers, scores and stream entries.
+//! The formats of the values that commands compute with: numbers, scores, positions and stream entries.
 
+pub mod geohash;
 mod long_double;
 mod score;
 pub mod stream_entry;

@@ -5,7 +5,6 @@ use std::fmt;
 
 use asofkv_store::encoding::{Decoder, put_bytes};
 use asofkv_store::{Collection, Member};
-use bytes::Bytes;
 
 use crate::Refusal;
 
@@ -29,6 +28,11 @@ impl Id {
 
     pub fn of(name: &[u8]) -> Self {
         Self(name.first_chunk().copied().map_or(0, u128::from_be_bytes))
+    }
+
+    /// The id of a stream's first entry, or `0-0` if it has none.
+    pub fn first_of(stream: &Collection) -> Self {
+        stream.at(0).map_or(Self(0), |entry| Self::of(entry.name()))
     }
 
     /// The highest id that a stream has ever had.
@@ -75,10 +79,11 @@ impl Id {
         }
     }
 
-    pub fn entry(self, fields: &[Bytes]) -> Member {
+    /// `place` is how many entries the stream has had with this one, or 0 if that is not recorded.
+    pub fn entry(self, place: u64, fields: &[impl AsRef<[u8]>]) -> Member {
         let mut value = Vec::new();
-        fields.iter().for_each(|word| put_bytes(&mut value, word));
-        Member::new(&self.name(), 0, &value)
+        fields.iter().for_each(|word| put_bytes(&mut value, word.as_ref()));
+        Member::new(&self.name(), place, &value)
     }
 }
 

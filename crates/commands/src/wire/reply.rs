@@ -36,6 +36,7 @@ pub fn encode_reply(reply: &Reply, encoding: Encoding, out: &mut Vec<u8>) {
         Reply::Bulk(bytes) => string(b'$', bytes),
         Reply::Text(text) => string(b'=', text.as_bytes()),
         Reply::BigNumber(digits) => string(b'(', digits.as_bytes()),
+        Reply::Decimal(digits) => string(b'.', digits.as_bytes()),
         Reply::Boolean(truth) => out.push(if *truth { b't' } else { b'f' }),
         Reply::Double(Score(bits)) => put_number(out, b',', *bits),
         Reply::Integer(number) => put_number(out, b':', *number as u64),
@@ -98,6 +99,7 @@ pub fn decode_reply(input: &mut Decoder<'_>) -> Result<Reply, Error> {
         b'p' => Reply::Pairs(pairs(input)?),
         b'T' => Reply::Table(pairs(input)?),
         b'(' => Reply::BigNumber(text(input)?),
+        b'.' => Reply::Decimal(text(input)?),
         truth @ (b't' | b'f') => Reply::Boolean(truth == b't'),
         b',' => Reply::Double(Score(input.varint()?)),
         b'K' => match (Bytes::copy_from_slice(input.bytes()?), decode_reply(input)?) {

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::{Encoding, decode_reply, encode_reply};
 use crate::operations::{
     Comparison, Expected, Expiry, Get, Operand, PlaceHold, Relation, RevertPrefix, Step, Ttl, Txn,
-    Update, Write,
+    Update, Upkeep, Write,
 };
 use crate::pages::{RevertAction, RevertChange, RevertPage};
 use crate::time::TimeArg;
@@ -123,6 +123,13 @@ enums! {
         3 => PlaceHold(hold),
         4 => ReleaseHold { name },
         5 => CountSubscribers(report),
+        6 => Upkeep(upkeep),
+    }
+    Upkeep {
+        0 => RemoveExpiredFields(reminders),
+        1 => RemoveStreamStates(states),
+        2 => AnnounceExpiries { keys, through },
+        3 => AnnounceBlockedClients(payload),
     }
     Step { 0 => Get(db, get), 1 => Write(db, key, write), 2 => Command(command), }
     Write {
@@ -140,7 +147,7 @@ enums! {
     Relation { 0 => Equal, 1 => NotEqual, 2 => Less, 3 => Greater, }
     Operand { 0 => Version(number), 1 => Timestamp(time), 2 => CreatedAt(time), 3 => Value(value), }
     TimeArg { 0 => Exact(time), 1 => Text(text), }
-    Topic { 0 => Channel, 1 => Pattern, }
+    Topic { 0 => Channel, 1 => Pattern, 2 => Shard, }
 
     UpdateResult {
         0 => Txn(txn),

@@ -28,6 +28,8 @@ pub struct Batch {
     /// The batch has a `PUBSUB` command, so this node must first report any subscribers that have
     /// just left.
     pub counts_subscribers: bool,
+    /// The batch is only a `CLIENT UNPAUSE`, which a pause does not hold back.
+    pub ends_pause: bool,
 }
 
 /// One command's position among the replies.
@@ -35,14 +37,25 @@ pub struct Slot {
     pub step: Step,
     /// The protocol for the reply. It is `None` if the client has turned replies off.
     pub protocol: Option<Protocol>,
+    /// It is `None` if the command was refused at once, or only queued.
+    pub counted: Option<Counted>,
+}
+
+/// A command, for the statistics and the slow log.
+pub struct Counted {
+    pub command: Command,
+    /// For an `EXEC`, the names of the commands that it runs.
+    pub queued: Box<[&'static str]>,
 }
 
 pub enum Step {
     Ready(Reply),
     Request(Trace, FollowUp),
-    /// `INFO` runs late, so that it reflects the writes before it. It also ends its batch, so it
-    /// sees no later write.
-    Info(Command),
+    /// `INFO` and similar commands run late, so that they reflect the commands before them. They
+    /// also end their batch, so they see no later one.
+    Late(Command),
+    /// `WAIT` or `WAITAOF`, which ends its batch too.
+    Wait(Command),
     /// `SUBSCRIBE` or a similar command, which has one reply for each name.
     Subscription(Command),
 }
@@ -74,6 +87,7 @@ impl Batch {
             bytes: 0,
             is_sealed: false,
             counts_subscribers: false,
+            ends_pause: false,
         }
     }
 

@@ -3,10 +3,12 @@
 
 use std::future::pending;
 use std::io;
+use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use asofkv_commands::{Body, Command, RefusalKind, Reply, Request, Wait};
-use asofkv_store::Key;
+use futures_util::poll;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::socket::Socket;
@@ -15,7 +17,7 @@ use crate::server::STOPPING;
 
 /// A blocked client's input is read up to this size, because reading is how a disconnect is
 /// noticed.
-const WAITING_INPUT_BYTES: usize = 1 << 20;
+pub const WAITING_INPUT_BYTES: usize = 1 << 20;
 const NO_QUORUM_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Blocked {
@@ -49,19 +51,28 @@ impl Blocked {
     /// because it may already have removed an element.
     pub async fn wait(
         &mut self,
-        state: &ConnectionState<'_>,
+        state: &mut ConnectionState<'_>,
         socket: &mut Socket<'_>,
     ) -> io::Result<Option<Reply>> {
-        let (gateway, command) = (&state.server.gateway, &self.command);
-        let keys = self.wait.keys.iter().map(|name| Key::new(command.db, name));
-        let waiter = gateway.node.wait_for(keys, self.wait.kind);
+        let (server, gateway) = (state.server, &state.server.gateway);
+        let waiter = gateway.node.wait_for(self.command.db, &self.wait);
         let deadline = self.wait.timeout.and_then(|timeout| self.began.checked_add(timeout));
+        let mut is_woken = false;
         loop {
             let timed_out = async {
                 if let Some(deadline) = deadline {
                     sleep_until(deadline).await
                 } else {
                     pending().await
+                }
+            };
+            let may_try = async {
+                if !is_woken {
+                    waiter.woken().await;
+                    is_woken = true;
+                }
+                if server.pause.may_be_paused() {
+                    server.pause.wait(self.command.spec.writes()).await;
                 }
             };
             tokio::select! {
@@ -72,17 +83,28 @@ impl Blocked {
                 },
                 () = gateway.draining.cancelled() => return Ok(Some(STOPPING.into())),
                 () = timed_out => return Ok(Some(Reply::NilArray)),
-                () = waiter.woken() => {}
+                reply = state.client.unblocked() => return Ok(Some(reply)),
+                () = state.push_arrival() => {
+                    state.send_pushes(socket).await?;
+                    continue;
+                }
+                () = may_try => {}
             }
+            is_woken = false;
             let request =
                 Request { author: state.author.clone(), body: Body::Single(self.command.clone()) };
-            let reply = gateway.node.run(vec![request], state.consistency, None).await.next().await;
+            let mut attempt = pin!(async {
+                gateway.node.run(vec![request], state.consistency, None).await.next().await
+            });
+            let started = poll!(&mut attempt);
+            waiter.pass_on();
+            let reply = if let Poll::Ready(reply) = started { reply } else { attempt.await };
             if matches!(&reply, Reply::Error(refusal) if refusal.kind == RefusalKind::Unavailable) {
                 sleep(NO_QUORUM_PAUSE).await;
-                waiter.wake_again();
             } else if let Some(reply) = self.final_reply(reply) {
                 return Ok(Some(reply));
             }
+            waiter.keep_waiting();
         }
     }
 }

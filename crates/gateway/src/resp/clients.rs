@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use asofkv_commands::Refusal;
 use asofkv_commands::acl::DEFAULT_USER;
+use asofkv_commands::{Refusal, Reply, Topic};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+
+use super::pushes::Pushes;
 
 pub struct Clients {
     pub limit: usize,
@@ -26,9 +28,11 @@ pub struct Client {
     pub id: u64,
     pub address: SocketAddr,
     pub local_address: SocketAddr,
-    connected: Instant,
+    pub connected: Instant,
     pub activity: Mutex<Activity>,
+    pub pushes: Pushes,
     kill: Notify,
+    unblock: Notify,
 }
 
 /// The part of a connection's state that other connections can see. It is updated after each batch.
@@ -40,8 +44,16 @@ pub struct Activity {
     pub queued: Option<usize>,
     pub is_read_only: bool,
     pub is_blocked: bool,
-    /// The numbers of subscribed channels and patterns.
-    pub subscriptions: [usize; 2],
+    /// The reply that `CLIENT UNBLOCK` has chosen for the blocked command.
+    unblocked_with: Option<Reply>,
+    pub is_monitor: bool,
+    pub is_no_evict: bool,
+    pub is_no_touch: bool,
+    /// The id that `CLIENT GETREDIR` gives.
+    pub redirect: i64,
+    pub is_broadcasting: bool,
+    /// The number of subscriptions of each kind.
+    pub subscriptions: [usize; Topic::ALL.len()],
     pub name: String,
     /// The user's name. It is empty for the default user.
     pub user: Bytes,
@@ -53,8 +65,11 @@ pub struct Activity {
 pub struct Registration<'a>(&'a Clients, Arc<Client>);
 
 impl Clients {
-    pub fn new(limit: usize) -> Self {
-        let (by_id, last_id, connections_received, connections_rejected, commands_processed) =
+    /// The ids of each node start elsewhere, so that an id which is sent to the wrong node does not
+    /// name another client there. They stay below 2⁵³, which a double can hold.
+    pub fn new(limit: usize, node_id: u64) -> Self {
+        let last_id = AtomicU64::new((node_id % (1 << 16)) << 36);
+        let (by_id, connections_received, connections_rejected, commands_processed) =
             Default::default();
         Self {
             limit,
@@ -86,19 +101,30 @@ impl Clients {
             queued: None,
             is_read_only: false,
             is_blocked: false,
-            subscriptions: [0; 2],
+            unblocked_with: None,
+            is_monitor: false,
+            is_no_evict: false,
+            is_no_touch: false,
+            redirect: -1,
+            is_broadcasting: false,
+            subscriptions: Default::default(),
             name: String::new(),
             user: Bytes::new(),
             library_name: String::new(),
             library_version: String::new(),
         });
+        let (pushes, kill, unblock) = Default::default();
         let client =
-            Client { id, address, local_address, connected, activity, kill: Notify::new() };
+            Client { id, address, local_address, connected, activity, pushes, kill, unblock };
         Ok(Registration(self, by_id.entry(id).or_insert(Arc::new(client)).clone()))
     }
 
     pub fn all(&self) -> Vec<Arc<Client>> {
         self.by_id.lock().values().cloned().collect()
+    }
+
+    pub fn get(&self, id: i64) -> Option<Arc<Client>> {
+        self.by_id.lock().get(&u64::try_from(id).ok()?).cloned()
     }
 
     pub fn count(&self) -> usize {
@@ -130,6 +156,25 @@ impl Client {
         self.kill.notified().await;
     }
 
+    /// Ends the client's wait with this reply. Returns false if it is not blocked.
+    pub fn unblock(&self, reply: Reply) -> bool {
+        let mut activity = self.activity.lock();
+        if activity.is_blocked {
+            activity.unblocked_with = Some(reply);
+            self.unblock.notify_one();
+        }
+        activity.is_blocked
+    }
+
+    pub async fn unblocked(&self) -> Reply {
+        loop {
+            self.unblock.notified().await;
+            if let Some(reply) = self.activity.lock().unblocked_with.take() {
+                return reply;
+            }
+        }
+    }
+
     /// A line of `CLIENT LIST`. It has all of Redis's fields, since clients parse it strictly.
     pub fn describe(&self) -> String {
         let Self { id, address, local_address, .. } = self;
@@ -139,21 +184,26 @@ impl Client {
         let (age, idle) = (self.connected.elapsed().as_secs(), activity.at.elapsed().as_secs());
         let user = String::from_utf8_lossy(activity.user_name());
         let multi = activity.queued.map_or(-1, |queued| queued as i64);
-        let [channels, patterns] = activity.subscriptions;
+        let ([channels, patterns, shards], redirect) = (activity.subscriptions, activity.redirect);
         let flags = [
-            (channels + patterns > 0, 'P'),
+            (activity.is_monitor, 'O'),
+            (activity.kind() == "pubsub", 'P'),
             (activity.queued.is_some(), 'x'),
             (activity.is_blocked, 'b'),
+            (redirect >= 0, 't'),
+            (activity.is_broadcasting, 'B'),
             (activity.is_read_only, 'r'),
+            (activity.is_no_evict, 'e'),
+            (activity.is_no_touch, 'T'),
         ];
         let flags =
             String::from_iter(flags.iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| flag));
         let flags = if flags.is_empty() { "N" } else { &flags };
         format!(
             "id={id} addr={address} laddr={local_address} fd=-1 name={name} age={age} idle={idle} \
-             flags={flags} db={db} sub={channels} psub={patterns} ssub=0 multi={multi} qbuf=0 qbuf-free=0 argv-mem=0 \
+             flags={flags} db={db} sub={channels} psub={patterns} ssub={shards} multi={multi} qbuf=0 qbuf-free=0 argv-mem=0 \
              multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem=0 tot-mem=0 events=r cmd={command} \
-             user={user} redir=-1 resp={protocol} lib-name={library_name} lib-ver={library_version}\n"
+             user={user} redir={redirect} resp={protocol} lib-name={library_name} lib-ver={library_version}\n"
         )
     }
 }
@@ -161,7 +211,12 @@ impl Client {
 impl Activity {
     /// The type of the client, as `CLIENT LIST TYPE` names it.
     pub fn kind(&self) -> &'static str {
-        if self.subscriptions == [0; 2] { "normal" } else { "pubsub" }
+        if self.subscriptions.iter().all(|&count| count == 0) { "normal" } else { "pubsub" }
+    }
+
+    pub fn set_blocked(&mut self, is_blocked: bool) {
+        self.is_blocked = is_blocked;
+        self.unblocked_with.take_if(|_| !is_blocked);
     }
 
     pub fn user_name(&self) -> &[u8] {

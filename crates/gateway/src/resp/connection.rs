@@ -4,12 +4,14 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Instant;
 
 use asofkv_cluster::{Addresses, Outage};
-use asofkv_commands::{Refusal, Reply};
+use asofkv_commands::{Refusal, Reply, Request};
 
 use super::Server;
 use super::batch::{Batch, Step};
+use super::blocking::WAITING_INPUT_BYTES;
 use super::encoder::{Protocol, encode};
 use super::parser::Parser;
 use super::socket::{Socket, Stream};
@@ -18,7 +20,7 @@ use crate::server::telemetry::record_latencies;
 
 pub async fn run(server: Arc<Server>, stream: Stream, addresses: Addresses) -> io::Result<()> {
     let admitted = server.clients.admit(addresses.client, addresses.own);
-    let mut socket = Socket::new(server.tls.accept(stream).await?, &server.unsent_bytes);
+    let mut socket = Socket::new(server.tls.accept(stream).await?, &server.traffic);
     match admitted {
         Ok(client) => tokio::select! {
             biased;
@@ -37,9 +39,12 @@ async fn serve_commands(socket: &mut Socket<'_>, mut state: ConnectionState<'_>)
     let mut drained = pin!(draining.cancelled());
     while !state.is_closing {
         if let Some((mut blocked, protocol)) = state.blocked.take() {
-            let Some(reply) = Box::pin(blocked.wait(&state, socket)).await? else { break };
+            let Some(reply) = Box::pin(blocked.wait(&mut state, socket)).await? else { break };
             protocol.into_iter().for_each(|protocol| encode(&reply, protocol, &mut socket.output));
             state.publish_activity();
+        }
+        if state.may_have_pushes() {
+            Box::pin(state.send_pushes(socket)).await?;
         }
         if state.subscriber.is_some() {
             Box::pin(state.send_messages(socket)).await?;
@@ -77,6 +82,7 @@ async fn serve_commands(socket: &mut Socket<'_>, mut state: ConnectionState<'_>)
                 () = &mut drained => true,
                 has_more = socket.receive() => !has_more?,
                 () = state.message_arrival() => false,
+                () = state.push_arrival() => false,
             };
         }
     }
@@ -90,16 +96,37 @@ async fn answer(
     outage: Option<Outage>,
 ) -> io::Result<Option<Outage>> {
     let Batch { requests, slots, names, consistency, arrival, counts_subscribers, .. } = batch;
-    let node = &state.server.gateway.node;
+    let (server, node, mut began) = (state.server, &state.server.gateway.node, arrival);
     socket.send_what_fits().await?;
+    if server.pause.may_be_paused() && !batch.ends_pause {
+        Box::pin(wait_out_pause(server, requests.iter().any(Request::writes), socket)).await?;
+        began = Instant::now();
+    }
     if counts_subscribers && outage.is_none() {
         Box::pin(node.count_subscribers()).await;
     }
-    let mut pipeline = node.run(requests, consistency, outage).await;
-    for slot in slots {
-        if let Step::Subscription(command) = &slot.step {
-            Box::pin(state.change_subscriptions(command, socket)).await?;
-        } else if let Some((reply, protocol)) = state.finish(slot, &mut pipeline).await {
+    let (mut pipeline, settings) =
+        (node.run(requests, consistency, outage).await, node.diagnostics());
+    for mut slot in slots {
+        let counted = slot.counted.take();
+        let reply = match &slot.step {
+            Step::Subscription(command) => {
+                Box::pin(state.change_subscriptions(command, socket)).await.map(|()| None)?
+            }
+            Step::Wait(command) => {
+                let reply = Box::pin(state.wait_for_replicas(command, socket)).await?;
+                // Waiting is what the command is for, so it does not count as slow.
+                began = Instant::now();
+                slot.protocol.map(|protocol| (reply, protocol))
+            }
+            _ => state.finish(slot, &mut pipeline).await,
+        };
+        let ended = Instant::now();
+        if let Some(counted) = &counted {
+            state.note_result(counted, reply.as_ref().map(|(it, _)| it), ended - began, &settings);
+        }
+        began = ended;
+        if let Some((reply, protocol)) = reply {
             encode(&reply, protocol, &mut socket.output);
             socket.wait_for_capacity().await?;
         }
@@ -110,4 +137,18 @@ async fn answer(
     // this thread.
     tokio::task::consume_budget().await;
     Ok(pipeline.outage().filter(|_| socket.has_input()))
+}
+
+/// Fails if the client leaves meanwhile, because its commands must then not run.
+async fn wait_out_pause(server: &Server, writes: bool, socket: &mut Socket<'_>) -> io::Result<()> {
+    loop {
+        tokio::select! {
+            biased;
+            () = server.pause.wait(writes) => return Ok(()),
+            () = server.gateway.draining.cancelled() => return Ok(()),
+            has_more = socket.receive(), if socket.input.len() < WAITING_INPUT_BYTES => if !has_more? {
+                return Err(io::ErrorKind::ConnectionAborted.into());
+            },
+        }
+    }
 }

@@ -26,7 +26,10 @@ pub fn encode(reply: &Reply, protocol: Protocol, out: &mut BytesMut) {
         Reply::BigNumber(digits) if resp3 => line(b'(', digits, out),
         Reply::Bulk(bytes) => string(b'$', b"", bytes, out),
         Reply::Text(text) if resp3 => string(b'=', b"txt:", text.as_bytes(), out),
-        Reply::Text(text) | Reply::BigNumber(text) => string(b'$', b"", text.as_bytes(), out),
+        Reply::Decimal(digits) if resp3 => line(b',', digits, out),
+        Reply::Text(text) | Reply::BigNumber(text) | Reply::Decimal(text) => {
+            string(b'$', b"", text.as_bytes(), out)
+        }
         Reply::Array(items) | Reply::Set(items) | Reply::Push(items) => {
             let marker = match reply {
                 Reply::Set(_) if resp3 => b'~',

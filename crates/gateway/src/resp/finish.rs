@@ -1,13 +1,14 @@
 //! The second step of a RESP command: produces its reply once its batch has run.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use asofkv_cluster::Pipeline;
 use asofkv_commands::acl::Login;
-use asofkv_commands::{Access, Command, Local, Refusal, Reply};
+use asofkv_commands::{Command, Denial, Group, Refusal, RefusalKind, Reply};
 use asofkv_store::Timestamp;
 
-use super::batch::{FollowUp, Slot, Step};
+use super::batch::{Counted, FollowUp, Slot, Step};
 use super::encoder::Protocol;
 use super::local;
 use super::state::ConnectionState;
@@ -22,11 +23,14 @@ impl ConnectionState<'_> {
     ) -> Option<(Reply, Protocol)> {
         let reply = match slot.step {
             Step::Ready(reply) => reply,
-            Step::Info(command) => local::info(self.server, command.args()).await,
-            Step::Subscription(_) => Refusal::BUG.into(),
+            Step::Late(command) => Box::pin(local::run_late(self, &command)).await,
+            Step::Subscription(_) | Step::Wait(_) => Refusal::BUG.into(),
             Step::Request(trace, follow_up) => {
                 let reply = pipeline.next().await;
                 trace.end(&reply);
+                if let Some(tracking) = &mut self.tracking {
+                    tracking.own_writes.extend(pipeline.take_last_write());
+                }
                 match follow_up {
                     FollowUp::Nothing => reply,
                     FollowUp::Block(mut blocked) => {
@@ -40,6 +44,39 @@ impl ConnectionState<'_> {
             }
         };
         Some((reply, slot.protocol?))
+    }
+
+    /// Records a command that has run, for the statistics and logs.
+    #[inline]
+    pub fn note_result(
+        &self,
+        Counted { command, queued }: &Counted,
+        reply: Option<&Reply>,
+        duration: Duration,
+        settings: &asofkv_commands::Diagnostics,
+    ) {
+        let (diagnostics, name) = (&self.server.diagnostics, command.spec.name);
+        diagnostics.commands.note_calls(name, 1, duration);
+        diagnostics.note_duration(settings, self.client, duration, || command.redacted_words());
+        if let Some(Reply::Array(replies)) = reply {
+            for (name, reply) in queued.iter().zip(replies) {
+                diagnostics.commands.note_calls(name, 1, duration / queued.len() as u32);
+                if let Reply::Error(refusal) = reply {
+                    diagnostics.commands.note_failure(name, refusal);
+                }
+            }
+        }
+        let Some(Reply::Error(refusal)) = reply else { return };
+        diagnostics.commands.note_failure(name, refusal);
+        // The node has found that the command needs more rights than its arguments showed.
+        if refusal.kind == RefusalKind::PermissionDenied {
+            let denial = Denial { reason: "command", object: name.as_bytes() };
+            self.log_denial(
+                denial,
+                self.author.user_name(),
+                command.spec.group == Group::Scripting,
+            );
+        }
     }
 
     async fn run_follow_up(&mut self, follow_up: FollowUp, reply: Reply) -> Reply {
@@ -74,18 +111,17 @@ impl ConnectionState<'_> {
                 replies.extend(from_the_node.next());
                 continue;
             };
-            let reply = match command.spec.access {
-                _ if local::asks_for_maxmemory(&command) => {
+            let reply = match () {
+                () if local::asks_for_maxmemory(&command) => {
                     let reply = from_the_node.next().unwrap_or_else(|| Refusal::BUG.into());
                     local::with_maxmemory(self.server, reply).await
                 }
-                _ if bytes > asofkv_commands::limits::REPLY_BYTES => {
+                () if bytes > asofkv_commands::limits::REPLY_BYTES => {
                     Refusal::fixed("ERR the reply would be larger than the limit of 64 MiB").into()
                 }
                 // The user may have changed since the command was queued.
-                _ if let Err(refusal) = self.permit(&command) => refusal.into(),
-                Access::Local(Local::Info) => local::info(self.server, command.args()).await,
-                _ => local::run(self, &command).unwrap_or_else(Reply::from),
+                () if let Err(refusal) = self.permit(&command) => refusal.into(),
+                () => local::run_late(self, &command).await,
             };
             bytes += reply.weight();
             replies.push(reply);

@@ -46,6 +46,9 @@ impl ConnectionState<'_> {
         let is_plain = self.replies == Replies::On
             && self.transaction.queued().is_none()
             && self.subscriber.is_none()
+            && self.tracking.is_none()
+            && !self.server.diagnostics.monitors.has_any()
+            && !self.server.pause.may_be_paused()
             && self.users.is_unrestricted(&self.author)
             && !self.server.gateway.sampler.wants_a_trace(arrival);
         is_plain.then(|| Gets { input: input.split_to(bytes).freeze(), count, arrival })
@@ -85,6 +88,9 @@ impl ConnectionState<'_> {
                     }
                     Err(refusal) => Reply::from(refusal),
                 };
+                if let Reply::Error(refusal) = &reply {
+                    self.server.diagnostics.commands.note_failure("get", refusal);
+                }
                 encode(&reply, self.protocol, &mut socket.output);
             }
             rest = &rest[answered.max(1)..];
@@ -92,6 +98,11 @@ impl ConnectionState<'_> {
             tokio::task::consume_budget().await;
         }
         record_latency(("resp", "get"), count, arrival);
+        let (diagnostics, duration) = (&self.server.diagnostics, arrival.elapsed());
+        diagnostics.commands.note_calls("get", count, duration);
+        let settings = self.server.gateway.node.diagnostics();
+        diagnostics
+            .note_duration(&settings, self.client, duration, || [b"GET", names[0]].into_iter());
         self.last_command = "get";
         self.note_commands(count);
         Ok(reads.outage().filter(|_| socket.has_input()))

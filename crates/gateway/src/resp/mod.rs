@@ -8,33 +8,36 @@ mod batch;
 mod blocking;
 mod clients;
 mod connection;
+mod diagnostics;
 mod encoder;
 mod finish;
 mod gets;
 mod inline;
 mod local;
 mod parser;
+mod pause;
 mod plan;
 mod pubsub;
+mod pushes;
+mod replicas;
 mod socket;
 mod state;
+mod tracking;
 mod transaction;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
 use asofkv_cluster::Listener;
 
 use self::clients::Clients;
+use self::diagnostics::Diagnostics;
+use self::pause::Pause;
+use self::socket::Traffic;
 use crate::Gateway;
 use crate::server::listener;
 use crate::server::tls::Acceptor;
-
-/// The release of Redis whose replies AsofKV gives. Clients use it to choose which commands to
-/// send.
-const REDIS_VERSION: &str = "7.0.15";
 
 /// The state that a node's RESP connections share.
 struct Server {
@@ -43,8 +46,15 @@ struct Server {
     clients: Clients,
     port: u16,
     started: Instant,
-    /// The total bytes of replies that clients have not read yet.
-    unsent_bytes: AtomicUsize,
+    traffic: Traffic,
+    diagnostics: Diagnostics,
+    pause: Pause,
+}
+
+impl Server {
+    fn redis_version(&self) -> &'static str {
+        self.gateway.node.features().redis_version()
+    }
 }
 
 /// Serves RESP until the gateway drains.
@@ -56,10 +66,12 @@ pub async fn serve(
     let server = Arc::new(Server {
         gateway: gateway.clone(),
         tls: Acceptor::new(gateway.options.tls.as_ref(), None),
-        clients: Clients::new(max_clients),
+        clients: Clients::new(max_clients, gateway.node.group().node_id()),
         port: listener.address()?.port(),
         started: Instant::now(),
-        unsent_bytes: AtomicUsize::new(0),
+        traffic: Traffic::default(),
+        diagnostics: Diagnostics::default(),
+        pause: Pause::default(),
     });
     while let Some((stream, addresses)) =
         gateway.draining.run_until_cancelled(listener::accept(&*listener)).await

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use asofkv_commands::acl::{Login, PasswordHash};
-use asofkv_commands::{Access, Body, Command, Group, Local, Refusal, Reply, Request};
+use asofkv_commands::{Access, Body, Command, Group, Local, Refusal, Reply, Request, Spec, table};
 use asofkv_store::Key;
 use bytes::Bytes;
 
-use super::batch::{Batch, FollowUp, Slot, Step};
+use super::batch::{Batch, Counted, FollowUp, Slot, Step};
 use super::blocking::Blocked;
 use super::state::{ConnectionState, Replies};
 use super::transaction::{Exec, Transaction};
@@ -19,18 +19,18 @@ use super::{local, pubsub};
 impl ConnectionState<'_> {
     pub fn plan(&mut self, words: Vec<Bytes>, batch: &mut Batch) {
         batch.bytes += words.iter().map(Bytes::len).sum::<usize>();
-        let is_exec = words[0].eq_ignore_ascii_case(b"exec");
+        let name = words[0].clone();
         match Command::new(self.db, words) {
             Ok(command) => match self.permit(&command) {
                 Ok(()) if !local::names_replicated_user(self, &command) => {
                     self.plan_allowed(command, batch)
                 }
                 Err(refusal) if self.author.login == Login::Missing => {
-                    self.reject(refusal, is_exec, batch)
+                    self.reject(refusal, Some(command.spec), batch)
                 }
                 _ => (self.postponed, batch.is_sealed) = (Some(command), true),
             },
-            Err(refusal) => self.reject(refusal, is_exec, batch),
+            Err(refusal) => self.reject(refusal, table::find(&name, None), batch),
         }
     }
 
@@ -38,7 +38,12 @@ impl ConnectionState<'_> {
     pub fn plan_postponed(&mut self, command: Command, batch: &mut Batch) {
         match self.permit(&command) {
             Ok(()) => self.plan_allowed(command, batch),
-            Err(refusal) => self.reject(refusal, command.spec.name == "exec", batch),
+            Err(refusal) => {
+                if let Some(denial) = command.denial(&self.users, &self.author) {
+                    self.log_denial(denial, self.author.user_name(), false);
+                }
+                self.reject(refusal, Some(command.spec), batch)
+            }
         }
     }
 
@@ -47,33 +52,56 @@ impl ConnectionState<'_> {
     pub fn permit(&self, command: &Command) -> Result<(), Refusal> {
         match command.spec.access {
             Access::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset) => Ok(()),
+            Access::Local(_) => {
+                command.check_rights(&self.users, &self.author)?;
+                command.check_feature(self.server.gateway.node.features())
+            }
             _ => command.check_rights(&self.users, &self.author),
         }
     }
 
-    fn reject(&mut self, mut refusal: Refusal, is_exec: bool, batch: &mut Batch) {
-        if is_exec {
+    fn reject(&mut self, mut refusal: Refusal, spec: Option<&Spec>, batch: &mut Batch) {
+        let name = spec.map(|spec| spec.name);
+        self.server.diagnostics.commands.note_rejection(name, &refusal);
+        if name == Some("exec") {
             self.transaction = Transaction::default();
             let reason = refusal.text.trim_start_matches("ERR ");
             refusal = Refusal::new(format!("EXECABORT Transaction discarded because of: {reason}"));
         } else {
             self.transaction.mark_aborted();
         }
-        self.add_slot(Step::Ready(refusal.into()), batch);
+        self.add_slot(Step::Ready(refusal.into()), None, batch);
     }
 
     fn plan_allowed(&mut self, command: Command, batch: &mut Batch) {
         self.last_command = command.spec.name;
         batch.names.push(command.spec.name);
-        let step =
-            self.step_for(command, batch).unwrap_or_else(|refusal| Step::Ready(refusal.into()));
-        self.add_slot(step, batch);
+        // A queued command is shown and counted with its `EXEC`, because it may never run.
+        let is_exec = command.spec.access == Access::Local(Local::Exec);
+        let queued = if is_exec { self.transaction.commands() } else { &[] };
+        let monitors = &self.server.diagnostics.monitors;
+        if monitors.has_any() && !self.queues(&command) {
+            queued.iter().chain([&command]).for_each(|shown| monitors.show(self.client, shown));
+        }
+        let queued = queued.iter().map(|queued| queued.spec.name).collect();
+        let counted = (!self.queues(&command)).then(|| command.clone());
+        let name = command.spec.name;
+        let step = self.step_for(command, batch).unwrap_or_else(|it| Step::Ready(it.into()));
+        if let (Some(tracking), None) = (&mut self.tracking, self.transaction.queued()) {
+            tracking.has_exception &= name.starts_with("client|");
+        }
+        self.add_slot(step, counted.map(|command| Counted { command, queued }), batch);
     }
 
-    fn add_slot(&mut self, step: Step, batch: &mut Batch) {
-        batch
-            .slots
-            .push(Slot { step, protocol: (self.replies == Replies::On).then_some(self.protocol) });
+    fn queues(&self, command: &Command) -> bool {
+        use Local::{Discard, Exec, Multi, Quit, Reset};
+        self.transaction.queued().is_some()
+            && !matches!(command.spec.access, Access::Local(Exec | Multi | Discard | Quit | Reset))
+    }
+
+    fn add_slot(&mut self, step: Step, counted: Option<Counted>, batch: &mut Batch) {
+        let protocol = (self.replies == Replies::On).then_some(self.protocol);
+        batch.slots.push(Slot { step, protocol, counted });
         batch.is_sealed |= batch.consistency != self.consistency;
         if let Replies::Skip(left) = self.replies {
             self.replies = if left > 1 { Replies::Skip(left - 1) } else { Replies::On };
@@ -114,9 +142,14 @@ impl ConnectionState<'_> {
                     .push(command)
                     .map(|()| Step::Ready(Reply::status("QUEUED")));
             }
-            Access::Local(Local::Info) => {
+            Access::Local(Local::Wait | Local::WaitAof) => {
                 batch.is_sealed = true;
-                return Ok(Step::Info(command));
+                return Ok(Step::Wait(command));
+            }
+            Access::Local(local) if local::runs_late(local) => {
+                batch.is_sealed = true;
+                batch.ends_pause = local == Local::ClientUnpause && batch.slots.is_empty();
+                return Ok(Step::Late(command));
             }
             Access::Local(_) => return self.run_local(&command, batch),
             _ => {
@@ -130,6 +163,9 @@ impl ConnectionState<'_> {
             _ => self.author.clone(),
         };
         let mut request = Request { author, body };
+        if let Some(tracking) = &self.tracking {
+            tracking.before_running(request.commands());
+        }
         let trace = self.server.gateway.sampler.sample(("resp", name), &mut request, batch.arrival);
         batch.requests.push(request);
         Ok(Step::Request(trace, follow_up))

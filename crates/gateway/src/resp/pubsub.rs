@@ -4,14 +4,14 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use asofkv_cluster::{Delivery, Dropped, Subscriber};
-use asofkv_commands::{Access, Command, Local, Message, Refusal, Reply, Topic};
+use asofkv_commands::{Access, Command, Local, Message, MessageKind, Refusal, Reply, Topic};
 use bytes::Bytes;
 
 use super::encoder::{Protocol, encode};
 use super::socket::Socket;
 use super::state::ConnectionState;
 
-/// For the four commands that change subscriptions, returns the kind of topic and whether the
+/// For the commands that change subscriptions, returns the kind of topic and whether the
 /// command subscribes.
 pub fn change_of(command: &Command) -> Option<(Topic, bool)> {
     match command.spec.access {
@@ -19,6 +19,8 @@ pub fn change_of(command: &Command) -> Option<(Topic, bool)> {
         Access::Local(Local::Unsubscribe) => Some((Topic::Channel, false)),
         Access::Local(Local::PSubscribe) => Some((Topic::Pattern, true)),
         Access::Local(Local::PUnsubscribe) => Some((Topic::Pattern, false)),
+        Access::Local(Local::SSubscribe) => Some((Topic::Shard, true)),
+        Access::Local(Local::SUnsubscribe) => Some((Topic::Shard, false)),
         _ => None,
     }
 }
@@ -65,7 +67,7 @@ impl ConnectionState<'_> {
             Reply::Push(vec![Reply::bulk(command.spec.name), name, Reply::count(count)])
         };
         let mut replies =
-            Vec::from_iter(names.is_empty().then(|| confirm(Reply::Nil, subscriber.count())));
+            Vec::from_iter(names.is_empty().then(|| confirm(Reply::Nil, subscriber.count(topic))));
         if subscribes {
             self.send_messages(socket).await?;
         }
@@ -77,12 +79,12 @@ impl ConnectionState<'_> {
                 replies.push(refusal.into());
                 break;
             }
-            replies.push(confirm(Reply::Bulk(name), subscriber.count()));
+            replies.push(confirm(Reply::Bulk(name), subscriber.count(topic)));
         }
         if !subscribes {
             self.send_messages(socket).await?;
         }
-        self.subscriber.take_if(|subscriber| subscriber.count() == 0);
+        self.subscriber.take_if(|subscriber| subscriber.is_empty());
         if is_current {
             node.count_subscribers().await;
         }
@@ -113,14 +115,18 @@ impl ConnectionState<'_> {
             self.subscription_users = users;
         }
         for delivery in waiting {
-            let Delivery { pattern, message: Message { channel, payload } } =
+            let Delivery { pattern, message: Message { kind, channel, payload } } =
                 delivery.map_err(|Dropped| ErrorKind::ConnectionAborted)?;
             // Messages in the socket's buffer count against the limit too.
             if socket.unsent_message_bytes > Subscriber::MAX_WAITING_BYTES {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
             let unsent_before = socket.output.len();
-            let kind = Bytes::from(if pattern.is_some() { "pmessage" } else { "message" });
+            let kind = Bytes::from(match kind {
+                _ if pattern.is_some() => "pmessage",
+                MessageKind::Sharded => "smessage",
+                _ => "message",
+            });
             let words = [kind].into_iter().chain(pattern).chain([channel, payload]);
             encode(
                 &Reply::Push(words.map(Reply::Bulk).collect()),

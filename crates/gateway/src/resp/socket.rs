@@ -7,7 +7,7 @@
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -33,6 +33,15 @@ const MAX_READ_BYTES: usize = 256 << 10;
 /// How long a refused client may keep sending, so that it gets to read the error.
 const LINGER: Duration = Duration::from_secs(2);
 
+/// The totals of all of a node's RESP sockets.
+#[derive(Default)]
+pub struct Traffic {
+    /// The bytes of replies that clients have not read yet.
+    pub unsent_bytes: AtomicUsize,
+    pub received_bytes: AtomicU64,
+    pub sent_bytes: AtomicU64,
+}
+
 pub struct Socket<'a> {
     stream: MaybeTls<Stream>,
     pub input: BytesMut,
@@ -40,7 +49,7 @@ pub struct Socket<'a> {
     last_read_bytes: usize,
     /// A large request or reply has grown a buffer, which is freed once it is empty.
     has_large_buffers: bool,
-    all_unsent: &'a AtomicUsize,
+    traffic: &'a Traffic,
     counted_unsent: usize,
     /// An upper bound on the bytes of pub/sub messages in `output`.
     pub unsent_message_bytes: usize,
@@ -50,7 +59,7 @@ pub struct Socket<'a> {
 }
 
 impl<'a> Socket<'a> {
-    pub fn new(stream: MaybeTls<Stream>, all_unsent: &'a AtomicUsize) -> Self {
+    pub fn new(stream: MaybeTls<Stream>, traffic: &'a Traffic) -> Self {
         let (input, output) = Default::default();
         Self {
             stream,
@@ -58,7 +67,7 @@ impl<'a> Socket<'a> {
             output,
             last_read_bytes: 0,
             has_large_buffers: false,
-            all_unsent,
+            traffic,
             counted_unsent: 0,
             unsent_message_bytes: 0,
             stalled_since: None,
@@ -89,13 +98,16 @@ impl<'a> Socket<'a> {
     }
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input)
+        poll_read_buf(Pin::new(&mut self.stream), cx, &mut self.input).map_ok(|bytes| {
+            self.traffic.received_bytes.fetch_add(bytes as u64, Relaxed);
+            bytes
+        })
     }
 
     /// Waits for the client to read, if too many replies are unsent.
     pub async fn wait_for_capacity(&mut self) -> io::Result<()> {
         if self.output.len() > GUARANTEED_BYTES {
-            self.send_down_to(|socket| match socket.all_unsent.load(Relaxed) {
+            self.send_down_to(|socket| match socket.traffic.unsent_bytes.load(Relaxed) {
                 ..SHARED_BYTES => CLIENT_BYTES,
                 _ => GUARANTEED_BYTES,
             })
@@ -156,6 +168,7 @@ impl<'a> Socket<'a> {
         {
             self.output
                 .advance(Some(written).filter(|&bytes| bytes > 0).ok_or(ErrorKind::WriteZero)?);
+            self.traffic.sent_bytes.fetch_add(written as u64, Relaxed);
             self.stalled_since = None;
         }
         self.count_unsent(self.output.len());
@@ -170,7 +183,7 @@ impl<'a> Socket<'a> {
 
     fn count_unsent(&mut self, bytes: usize) {
         if bytes != self.counted_unsent {
-            self.all_unsent.fetch_add(bytes.wrapping_sub(self.counted_unsent), Relaxed);
+            self.traffic.unsent_bytes.fetch_add(bytes.wrapping_sub(self.counted_unsent), Relaxed);
             self.counted_unsent = bytes;
         }
     }

@@ -13,7 +13,9 @@ use super::Server;
 use super::batch::{Batch, Slot, Step};
 use super::blocking::Blocked;
 use super::clients::Client;
+use super::diagnostics::monitor::Monitor;
 use super::encoder::Protocol;
+use super::tracking::Tracking;
 use super::transaction::Transaction;
 
 pub struct ConnectionState<'a> {
@@ -37,6 +39,8 @@ pub struct ConnectionState<'a> {
     /// The users against which the subscriptions were last checked.
     pub subscription_users: Arc<Users>,
     pub last_command: &'static str,
+    pub tracking: Option<Box<Tracking<'a>>>,
+    pub monitor: Option<Box<Monitor<'a>>>,
 }
 
 /// The mode that `CLIENT REPLY` has set.
@@ -66,8 +70,12 @@ impl<'a> ConnectionState<'a> {
             subscriber: None,
             subscription_users: server.gateway.node.users(),
             last_command: "NULL",
+            tracking: None,
+            monitor: None,
         };
-        client.activity.lock().user.clear();
+        let mut activity = client.activity.lock();
+        (activity.user, activity.is_no_evict, activity.is_no_touch) = Default::default();
+        drop(activity);
         state.set_name(String::new());
         state
     }
@@ -84,7 +92,10 @@ impl<'a> ConnectionState<'a> {
         activity.db = self.db.number();
         activity.protocol = self.protocol as u8;
         activity.queued = self.transaction.queued();
-        activity.is_blocked = self.blocked.is_some();
+        activity.set_blocked(self.blocked.is_some());
+        activity.is_monitor = self.monitor.is_some();
+        activity.redirect = self.tracking.as_ref().map_or(-1, |tracking| tracking.redirect());
+        activity.is_broadcasting = self.tracking.as_ref().is_some_and(|it| it.is_broadcasting());
         activity.subscriptions = Topic::ALL
             .map(|topic| self.subscriber.as_ref().map_or(0, |all| all.names(topic).len()));
         activity.is_read_only = self.consistency == Consistency::Local;
@@ -97,7 +108,11 @@ impl<'a> ConnectionState<'a> {
     }
 
     pub fn close_with(&mut self, reply: Reply, batch: &mut Batch) {
-        batch.slots.push(Slot { step: Step::Ready(reply), protocol: Some(self.protocol) });
+        batch.slots.push(Slot {
+            step: Step::Ready(reply),
+            protocol: Some(self.protocol),
+            counted: None,
+        });
         self.is_closing = true;
     }
 

@@ -37,6 +37,11 @@ impl Transaction {
         self.queue.as_ref().map(Vec::len)
     }
 
+    /// The commands that `EXEC` would send.
+    pub fn commands(&self) -> &[Command] {
+        self.queue.as_deref().filter(|_| !self.has_failed_watch).unwrap_or_default()
+    }
+
     pub fn begin(&mut self) -> Result<(), Refusal> {
         if self.queue.is_some() {
             return Err(Refusal::fixed("ERR MULTI calls can not be nested"));

@@ -98,11 +98,11 @@ impl PendingEntry {
             self.versions.insert(key, version);
         }
         self.collections.extend(outcome.collections);
-        for Message { channel, payload } in outcome.messages {
+        for Message { kind, channel, payload } in outcome.messages {
             const BATCH_MESSAGES: u32 = 11;
             prost::encoding::message::encode(
                 BATCH_MESSAGES,
-                &pb::Message { channel, payload },
+                &pb::Message { channel, payload, kind: kind as u32 },
                 &mut self.encoded,
             );
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::acl::{Commands, PasswordHash, Rights, User, Users};
-use asofkv_commands::{Feature, Hold, Refusal, Settings, table};
+use asofkv_commands::{Diagnostics, Feature, Hold, Notifications, Refusal, Settings, table};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::parsed_settings::user::{CommandRule, KeyPattern};
 use asofkv_proto::internal::parsed_settings::{self, RetentionRule};
@@ -71,7 +71,20 @@ fn parsed_to_wire(settings: &Settings) -> pb::ParsedSettings {
         prefix: Bytes::copy_from_slice(prefix),
         duration: to_nanos(kept),
     });
+    let Diagnostics {
+        slow_log_micros,
+        slow_log_entries,
+        latency_threshold_millis,
+        acl_log_entries,
+    } = settings.diagnostics;
     pb::ParsedSettings {
+        notifications: settings.notifications.0,
+        diagnostics: Some(parsed_settings::Diagnostics {
+            slow_log_micros,
+            slow_log_entries,
+            latency_threshold_millis,
+            acl_log_entries,
+        }),
         history_is_enabled: settings.retention.is_enabled,
         retention_rules: rules.collect(),
         gc_interval: to_nanos(settings.gc_interval),
@@ -97,12 +110,23 @@ fn parsed_from_wire(
         ram_age: from_nanos(parsed.ram_age),
         archive_age: from_nanos(parsed.archive_age),
         max_offset: from_nanos(parsed.max_clock_offset),
+        notifications: Notifications(parsed.notifications),
+        diagnostics: parsed.diagnostics.map(diagnostics_from_wire).unwrap_or_default(),
         ..Settings::default()
     };
     let rule = |rule: &RetentionRule| (rule.prefix.to_vec(), from_nanos(rule.duration));
     settings.retention.rules = parsed.retention_rules.iter().map(rule).collect();
     settings.retention.is_enabled = parsed.history_is_enabled;
     Ok(settings)
+}
+
+fn diagnostics_from_wire(message: parsed_settings::Diagnostics) -> Diagnostics {
+    Diagnostics {
+        slow_log_micros: message.slow_log_micros,
+        slow_log_entries: message.slow_log_entries,
+        latency_threshold_millis: message.latency_threshold_millis,
+        acl_log_entries: message.acl_log_entries,
+    }
 }
 
 fn user_to_wire(name: &Bytes, user: &User) -> parsed_settings::User {

@@ -2,11 +2,16 @@
 
 pub mod prefix;
 
-use asofkv_store::{Collection, CollectionHeader, Key, Kind, Member, Version, View};
+use asofkv_store::{
+    Collection, CollectionHeader, Error, Key, Kind, LastWrite, Member, Version, View,
+};
 
 use super::members::pairs;
 use crate::eval::{Change, Context, Edit, Stop};
+use crate::redis::handlers::streams::state::StateEdit;
+use crate::system_keys::state_of_stream;
 use crate::time::TimeArg;
+use crate::value::stream_entry::Id;
 use crate::{Refusal, limits};
 
 /// Gives a key the value and deadline that it had at a time. Returns whether that changed the key.
@@ -25,7 +30,7 @@ pub fn revert_key(cx: &mut Context<'_>, name: &[u8], time: &TimeArg) -> Result<b
                        `asofkv revert` puts a collection back in steps";
         return Err(Refusal::fixed(message).into());
     };
-    cx.heal(key, None, change).map(|()| true)
+    target.heal(cx, None, change).map(|()| true)
 }
 
 /// The past state to which a key is reverted.
@@ -44,7 +49,19 @@ impl<'a> Target<'a> {
         past: Option<Version<'a>>,
     ) -> Result<Self, Stop> {
         let now = cx.now()?;
-        Ok(Self { key, then, version: past.filter(|past| past.is_alive_at(now)) })
+        let mut target = Self { key, then, version: past.filter(|past| past.is_alive_at(now)) };
+        if let Some(past) = &target.version
+            && cx.has_expired_fields(past)?
+            && target.members(cx, past)?.is_empty()
+        {
+            target.version = None;
+        }
+        Ok(target)
+    }
+
+    /// The past members, without the fields that have expired since.
+    fn members(&self, cx: &Context<'_>, past: &Version<'_>) -> Result<Collection, Stop> {
+        cx.without_expired_fields(past, self.then.members(self.key, past)?)
     }
 
     fn differs(&self, cx: &Context<'_>) -> Result<bool, Stop> {
@@ -54,19 +71,49 @@ impl<'a> Target<'a> {
         };
         if present.timestamp == past.timestamp {
             return Ok(false);
-        } else if outline(present) != outline(past) {
+        }
+        let has_exact_sizes = !cx.has_expired_fields(present)? && !cx.has_expired_fields(past)?;
+        if outline(present, has_exact_sizes) != outline(past, has_exact_sizes) {
             return Ok(true);
         } else if past.value().is_some() {
             return Ok(false);
         }
-        let (present, past) =
-            (cx.members_of(self.key, present)?, self.then.members(self.key, past)?);
+        let (present, past) = (cx.members_of(self.key, present)?, self.members(cx, past)?);
         // The names of a list's elements only keep them in order, so they are not compared.
         let is_named = past.kind() != Kind::List;
         let differ = |(one, other): (&Member, &Member)| {
-            one.value() != other.value() || (is_named && one.name() != other.name())
+            (one.value(), one.deadline()) != (other.value(), other.deadline())
+                || (is_named && one.name() != other.name())
         };
-        Ok(present.iter().zip(past.iter()).any(differ))
+        Ok(present.len() != past.len() || present.iter().zip(past.iter()).any(differ))
+    }
+
+    fn heal(
+        &self,
+        cx: &mut Context<'_>,
+        last: Option<LastWrite>,
+        change: Change<'_>,
+    ) -> Result<(), Stop> {
+        let header = self.version.as_ref().and_then(Version::collection_header);
+        if let Some(stream) = header.filter(|header| header.kind == Kind::Stream) {
+            self.heal_groups(cx, Id::new(stream.counters))?;
+        }
+        cx.heal(self.key, last, change)
+    }
+
+    /// Gives a stream the consumer groups that it had. If those are no longer retained, it keeps its
+    /// present groups, and any that has read beyond its old last id goes back to that id.
+    fn heal_groups(&self, cx: &mut Context<'_>, last_id: Id) -> Result<(), Stop> {
+        let key = state_of_stream(self.key);
+        let is_stream = cx.get_key(self.key)?.and_then(|it| it.kind()) == Some(Kind::Stream);
+        let state = match self.then.alive(key.as_key()) {
+            Err(Error::Compacted(_)) => match cx.stream_state(self.key)?.filter(|_| is_stream) {
+                Some(present) => StateEdit::rewound(cx, present, last_id)?.into_members(),
+                None => None,
+            },
+            past => past?.map(|past| self.then.members(key.as_key(), &past)).transpose()?,
+        };
+        cx.set_stream_state(self.key, state)
     }
 
     /// The change that reverts the key. It stops growing at about `max_bytes`, so this also returns
@@ -76,7 +123,7 @@ impl<'a> Target<'a> {
         if let Some(value) = past.value() {
             return Ok((Change::Value(value, past.deadline), true));
         }
-        let wanted = self.then.members(self.key, past)?;
+        let wanted = self.members(cx, past)?;
         let mut edit = self.start_of_edit(cx, &wanted)?.until(past.deadline);
         if edit.counters != wanted.counters {
             edit.set_counters(wanted.counters);
@@ -108,10 +155,10 @@ impl<'a> Target<'a> {
 }
 
 /// Everything about a version that a revert compares, except a collection's members.
-fn outline<'a>(version: &'a Version<'_>) -> impl PartialEq + 'a {
+fn outline<'a>(version: &'a Version<'_>, with_size: bool) -> impl PartialEq + 'a {
     let last_id =
         |header: &CollectionHeader<'_>| (header.kind == Kind::Stream).then_some(header.counters);
-    let shape = version.collection_header().map(|header| (header.size, last_id(&header)));
+    let shape = version.collection_header().map(|it| (with_size.then_some(it.size), last_id(&it)));
     (version.kind(), version.deadline, version.value(), shape)
 }
 

@@ -210,7 +210,7 @@ impl<'a> Page<'a> {
             (true, false) => {
                 let change;
                 (change, is_whole) = target.change(cx, STEP_BYTES)?;
-                cx.heal(key, Some(last), change).map(|()| [None, None])?
+                target.heal(cx, Some(last), change).map(|()| [None, None])?
             }
         };
         if !is_continued {

@@ -7,7 +7,8 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::acl::{Action, CATEGORIES, Rights, Scope, Users, redis_names};
 use crate::eval::{Answer, Context, Stop};
-use crate::{Args, Refusal, Reply, printable, table};
+use crate::redis::rights::denial;
+use crate::{Args, Command, Denial, Refusal, Reply, printable, table};
 
 /// Returns the users to someone who may manage them. That takes the admin right on every key,
 /// because such a user can grant itself any right.
@@ -66,6 +67,20 @@ pub fn getuser(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         ("channels", cx.bulk(&user.channel_rules().join(&b' '))?),
         ("selectors", Reply::Array(Vec::new())),
     ]))
+}
+
+pub fn dryrun(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let name = args.bytes()?;
+    let no_user = || Refusal::new(format!("ERR User '{}' not found", printable(name)));
+    let user = users(cx)?.get(name).ok_or_else(no_user)?;
+    let command = Command::new(cx.db, args.0.to_vec()).map_err(|refusal| {
+        let unknown = || Refusal::new(format!("ERR Command '{}' not found", printable(&args.0[0])));
+        if refusal.text.starts_with("ERR unknown") { unknown() } else { refusal }
+    })?;
+    let Some(Denial { reason, object }) = denial(user, &command) else { return Ok(Reply::OK) };
+    let verb = if reason == "command" { "run" } else { "access" };
+    let [name, object] = [name, object].map(printable);
+    cx.bulk(format!("User {name} has no permissions to {verb} the '{object}' {reason}").as_bytes())
 }
 
 pub fn whoami(cx: &mut Context<'_>, _: Args<'_>) -> Answer {

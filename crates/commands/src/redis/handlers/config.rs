@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::acl::{Rights, Scope};
 use crate::eval::{Answer, Context, Stop};
 use crate::settings::{affected_prefix, canonical_name, lowercase_name, setting_refused};
-use crate::{Args, Refusal, Reply, glob_matches};
+use crate::{Args, EventClass, Feature, Refusal, Reply, Settings, glob_matches, printable};
 
 pub fn get(cx: &mut Context<'_>, patterns: Args<'_>) -> Answer {
     let pair = |(name, value): (Bytes, Bytes)| Ok((cx.bulk(&name)?, cx.bulk(&value)?));
@@ -40,11 +40,18 @@ pub fn change<'a>(
     for (name, value) in pairs {
         cx.require(Rights::ADMIN, Scope::Under(&affected_prefix(name)))?;
         settings.set(name, value)?;
+        if (settings.notifications, settings.diagnostics) != Default::default() {
+            settings.features.require(Feature::Redis74, &printable(name))?;
+        }
         if !seen.insert(canonical_name(name)) {
             return Err(setting_refused(name, "duplicate parameter").into());
         }
     }
     settings.retention.check_growth(&cx.settings.retention, cx.view()?.watermarks())?;
+    let sends_expiries = |it: &Settings| it.notifications.sends(EventClass::Expired);
+    if sends_expiries(&settings) && !sends_expiries(&cx.settings) {
+        cx.set_expiries_announced_through(cx.now()?)?;
+    }
     *cx.settings.to_mut() = settings;
     Ok(())
 }

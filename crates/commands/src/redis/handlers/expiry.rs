@@ -2,6 +2,7 @@
 //! so no retry or replay can move it.
 
 use asofkv_store::{Deadline, Timestamp};
+use bytes::Bytes;
 
 use crate::eval::{Answer, Change, Context, Stop};
 use crate::{Args, Refusal, Reply, parse_integer, printable};
@@ -31,7 +32,13 @@ impl Unit {
         if matches!(self, Self::Seconds | Self::Millis) { now.unix_ms() } else { 0 }
     }
 
-    fn to_unix_ms(self, cx: &Context<'_>, amount: i64, command: &str) -> Result<i64, Stop> {
+    /// Expresses a deadline in this unit, rounded to the nearest whole one.
+    pub fn amount_until(self, deadline: Deadline, now: Timestamp) -> i64 {
+        let (ms, per_unit) = (deadline.unix_ms() - self.origin_ms(now), self.millis());
+        ms / per_unit + i64::from(ms % per_unit * 2 >= per_unit)
+    }
+
+    pub fn to_unix_ms(self, cx: &Context<'_>, amount: i64, command: &str) -> Result<i64, Stop> {
         let origin_ms = self.origin_ms(cx.now()?);
         let unix_ms = amount.checked_mul(self.millis()).and_then(|ms| ms.checked_add(origin_ms));
         let unix_ms = unix_ms.ok_or_else(|| invalid_time(command))?;
@@ -62,8 +69,32 @@ impl Unit {
     }
 }
 
-fn invalid_time(command: &str) -> Refusal {
+pub fn invalid_time(command: &str) -> Refusal {
     Refusal::new(format!("ERR invalid expire time in '{command}' command"))
+}
+
+/// The deadline option of `SET`, `GETEX` and similar commands.
+#[derive(Clone, Copy)]
+pub enum Ttl<'a> {
+    Unspecified,
+    /// `KEEPTTL` or `PERSIST`.
+    Keyword,
+    Amount(Unit, &'a Bytes),
+}
+
+impl<'a> Ttl<'a> {
+    /// Parses one more deadline option. It may repeat the previous option, but must not contradict
+    /// it.
+    pub fn parse(self, args: &mut Args<'a>, keyword: &str) -> Result<Self, Refusal> {
+        match (self, args.choice(&Unit::KEYWORDS)) {
+            (Self::Unspecified, Some(unit)) => Ok(Self::Amount(unit, args.bytes()?)),
+            (Self::Amount(old, _), Some(unit)) if old == unit => {
+                Ok(Self::Amount(unit, args.bytes()?))
+            }
+            (Self::Unspecified | Self::Keyword, None) if args.keyword(keyword) => Ok(Self::Keyword),
+            _ => Err(Refusal::SYNTAX),
+        }
+    }
 }
 
 /// Sets or removes the deadline of a live key. A deadline that has already passed deletes the key.
@@ -128,7 +159,7 @@ pub struct Conditions {
 }
 
 impl Conditions {
-    fn parse(mut args: Args<'_>) -> Result<Self, Refusal> {
+    pub fn parse(mut args: Args<'_>) -> Result<Self, Refusal> {
         let mut only = Self::default();
         while let Some(word) = args.0.first() {
             *match () {
@@ -156,7 +187,7 @@ impl Conditions {
     }
 
     /// A key without a deadline counts as expiring later than any time.
-    fn allow(&self, old: Option<Deadline>, new_ms: i64) -> bool {
+    pub fn allow(&self, old: Option<Deadline>, new_ms: i64) -> bool {
         match old.map(Deadline::unix_ms) {
             None => !self.if_some && !self.if_later,
             Some(old_ms) if self.if_later => new_ms > old_ms,
@@ -201,9 +232,6 @@ fn read_deadline(cx: &mut Context<'_>, mut args: Args<'_>, unit: Unit) -> Answer
     Ok(Reply::Integer(match cx.get(args.bytes()?)?.map(|version| version.deadline) {
         None => NO_KEY,
         Some(None) => NO_DEADLINE,
-        Some(Some(deadline)) => {
-            let (ms, per_unit) = (deadline.unix_ms() - unit.origin_ms(cx.now()?), unit.millis());
-            ms / per_unit + i64::from(ms % per_unit * 2 >= per_unit)
-        }
+        Some(Some(deadline)) => unit.amount_until(deadline, cx.now()?),
     }))
 }

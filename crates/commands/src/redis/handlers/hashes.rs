@@ -23,7 +23,7 @@ fn put_pairs(cx: &mut Context<'_>, mut args: Args<'_>, command: &str) -> Result<
     let (pairs, []) = args.0.as_chunks() else { return Err(Refusal::wrong_arity(command).into()) };
     pairs.iter().try_for_each(|[_, value]| limits::check_value(value.len()))?;
     let mut hash = cx.edit(name, Hash)?;
-    let added = pairs.iter().filter(|[field, value]| hash.put_in_order(field, value)).count();
+    let added = pairs.iter().filter(|[field, value]| hash.put_field(field, value, None)).count();
     cx.save(name, hash).map(|()| added)
 }
 
@@ -44,7 +44,8 @@ pub fn hincrby(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let old = hash.get(field).map_or(Some(0), |old| parse_integer(old.value()));
     let sum =
         add_integers(old.ok_or(Refusal::fixed("ERR hash value is not an integer"))?, increment)?;
-    hash.put_in_order(field, itoa::Buffer::new().format(sum).as_bytes());
+    let deadline = hash.get(field).and_then(Member::deadline);
+    hash.put_field(field, itoa::Buffer::new().format(sum).as_bytes(), deadline);
     cx.save(name, hash).map(|()| Reply::Integer(sum))
 }
 
@@ -58,7 +59,8 @@ pub fn hincrbyfloat(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let old = hash.get(field).map_or(Some(LongDouble::ZERO), |old| LongDouble::parse(old.value()));
     let sum = add_floats(old.ok_or(Refusal::fixed("ERR hash value is not a float"))?, increment)?;
     let reply = cx.bulk(sum.as_bytes())?;
-    hash.put_in_order(field, sum.as_bytes());
+    let deadline = hash.get(field).and_then(Member::deadline);
+    hash.put_field(field, sum.as_bytes(), deadline);
     cx.save(name, hash).map(|()| reply)
 }
 
@@ -66,7 +68,7 @@ fn field(cx: &Context<'_>, mut args: Args<'_>) -> Result<Option<Member>, Stop> {
     cx.member(args.bytes()?, Hash, args.bytes()?)
 }
 
-fn value_of(cx: &Context<'_>, field: Option<Member>) -> Answer {
+pub(super) fn value_of(cx: &Context<'_>, field: Option<Member>) -> Answer {
     field.map_or(Ok(Reply::Nil), |field| cx.bulk(field.value()))
 }
 

@@ -23,7 +23,9 @@ pub fn asof(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         return cx.in_the_past(time, |past| scripts::eval_ro(past, Args(&args)));
     }
     let handler = spec.handler.ok_or(Refusal::SYNTAX)?;
-    cx.in_the_past(time, |past| handler(past, Args(&args.0[1..])))
+    cx.in_the_past(time, |past| {
+        handler(past, Args(&args.0[1 + usize::from(spec.is_subcommand())..]))
+    })
 }
 
 pub fn history(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {

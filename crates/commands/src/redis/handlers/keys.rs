@@ -1,10 +1,13 @@
 //! Commands on keys of any type.
 
-use asofkv_store::{Db, Key, Kind};
+use std::collections::BTreeSet;
 
+use asofkv_store::{Db, Key, Kind, ScanPosition};
+
+use super::contents::Contents;
 use crate::acl::{Rights, Scope};
-use crate::eval::{Answer, Change, Context, Edit, Stop};
-use crate::{Args, Refusal, Reply};
+use crate::eval::{Answer, Change, Context, Stop};
+use crate::{Args, Refusal, Reply, limits};
 
 const SAME_KEY: Refusal = Refusal::fixed("ERR source and destination objects are the same");
 
@@ -92,18 +95,62 @@ fn move_key(cx: &mut Context<'_>, from: Key<'_>, to: Key<'_>, replace: bool) -> 
 }
 
 fn copy_key(cx: &mut Context<'_>, from: Key<'_>, to: Key<'_>, replace: bool) -> Result<bool, Stop> {
-    let Some(source) = cx.get_key(from)? else { return Ok(false) };
-    if !replace && cx.get_key(to)?.is_some() {
+    if cx.get_key(from)?.is_none() || (!replace && cx.get_key(to)?.is_some()) {
         return Ok(false);
     }
-    let source = cx.with_value(from, source)?.into_owned();
-    let change = match source.value() {
-        Some(value) => Change::Value(value, source.deadline),
-        None => {
-            Change::Members(Edit::replacing(cx.members_of(from, &source)?).until(source.deadline))
-        }
+    let contents = Contents::of(cx, from)?;
+    Contents::put(cx, to, contents).map(|()| true)
+}
+
+/// Gives every key of two databases the contents of its namesake in the other. Their histories stay
+/// where they are.
+pub fn swapdb(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let mut number = |problem| {
+        let number = i32::try_from(args.integer_or(problem)?);
+        number.map_err(|_| Refusal::fixed(problem))
     };
-    cx.change(to, change).map(|_| true)
+    let numbers = [number("ERR invalid first DB index")?, number("ERR invalid second DB index")?];
+    let [Some(one), Some(other)] = numbers.map(Db::new) else {
+        return Err(Refusal::fixed("ERR DB index is out of range").into());
+    };
+    cx.require(Rights::READ | Rights::WRITE, Scope::Under(b""))?;
+    let (selected, mut names, mut count) = (cx.db, BTreeSet::new(), 0);
+    for db in [one, other].into_iter().filter(|_| one != other) {
+        cx.db = db;
+        let listed = list_keys(cx, &mut count, &mut names);
+        cx.db = selected;
+        listed?;
+    }
+    for name in &names {
+        let keys = [one, other].map(|db| Key::new(db, name));
+        let [first, second] = keys.map(|key| Contents::of(cx, key));
+        Contents::put(cx, keys[0], second?)?;
+        Contents::put(cx, keys[1], first?)?;
+    }
+    // Redis sends no notifications for a swap.
+    cx.take_events();
+    Ok(Reply::OK)
+}
+
+fn list_keys(
+    cx: &Context<'_>,
+    count: &mut usize,
+    names: &mut BTreeSet<Vec<u8>>,
+) -> Result<(), Stop> {
+    const PAGE_KEYS: usize = 1024;
+    *count += cx.count()?;
+    if *count > limits::SWAPPED_KEYS {
+        return Err(
+            Refusal::fixed("ERR SWAPDB is limited to 100,000 keys in both databases").into()
+        );
+    }
+    let mut next = Some(ScanPosition::default());
+    while let Some(from) = next {
+        let page = cx.scan(b"", from, PAGE_KEYS)?;
+        names.extend(page.keys.iter().map(|live| live.key.as_key().name.to_vec()));
+        next = page.next;
+    }
+    Ok(())
 }
 
 pub fn flushdb(cx: &mut Context<'_>, args: Args<'_>) -> Answer {

@@ -111,8 +111,8 @@ pub fn random(
 pub fn scan(cx: &Context<'_>, mut args: Args<'_>, kind: Kind) -> Answer {
     let (name, from) = (args.bytes()?, parse_cursor(args.bytes()?)?);
     let members = cx.members(name, kind)?;
-    let ScanOptions { pattern, count, .. } =
-        ScanOptions::parse(if members.is_empty() { Args(&[]) } else { args }, false)?;
+    let ScanOptions { pattern, count, has_values, .. } =
+        ScanOptions::parse(if members.is_empty() { Args(&[]) } else { args }, Some(kind))?;
     let whole = if kind == Kind::SortedSet { SMALL_MEMBERS / 4 } else { SMALL_MEMBERS };
     // If a collection shrinks to this size during a scan, some members are returned twice. Redis
     // allows that.
@@ -128,7 +128,7 @@ pub fn scan(cx: &Context<'_>, mut args: Args<'_>, kind: Kind) -> Answer {
     for member in page.into_iter().filter(|member| glob_matches(pattern, member.name())) {
         items.push(cx.item(member.name())?);
         match kind {
-            Kind::Hash => items.push(cx.item(member.value())?),
+            Kind::Hash if has_values => items.push(cx.item(member.value())?),
             Kind::SortedSet => items.push(cx.item(Score::of(member).to_string().as_bytes())?),
             _ => {}
         }

@@ -2,8 +2,8 @@
 //! subscribers when it applies the log entry.
 //!
 //! Any node must be able to count a message's receivers. So each node stores its subscriber counts
-//! in two hashes of the system database, one for channels and one for patterns. The hashes have a
-//! TTL, so the counts of a dead node expire.
+//! in the system database, with one hash for each [`Topic`]. The hashes have a TTL, so the counts of
+//! a dead node expire.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,8 @@ use bytes::Bytes;
 
 use crate::eval::{Answer, Change, Context, Edit, Stop};
 use crate::{
-    Args, Refusal, Reply, SUBSCRIPTION_LEASE, SubscriberCounts, Topic, glob_matches, parse_integer,
+    Args, MessageKind, Refusal, Reply, SUBSCRIPTION_LEASE, SubscriberCounts, Topic, glob_matches,
+    parse_integer,
 };
 
 /// The key of the set of nodes that have recently had subscribers.
@@ -55,26 +56,48 @@ pub fn publish(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (channels, patterns) = (Topic::Channel.counts(cx)?, Topic::Pattern.counts(cx)?);
     let patterns = patterns.iter().flat_map(Collection::iter);
     let by_pattern = total(patterns.filter(|pattern| glob_matches(pattern.name(), channel)));
-    cx.publish(channel.clone(), payload.clone())?;
+    cx.publish(MessageKind::Published, channel.clone(), payload.clone())?;
     Ok(Reply::Integer(subscribers(&channels, channel) + by_pattern))
 }
 
+pub fn spublish(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let (channel, payload) = (args.bytes()?, args.bytes()?);
+    Topic::Shard.check(channel)?;
+    let counts = Topic::Shard.counts(cx)?;
+    cx.publish(MessageKind::Sharded, channel.clone(), payload.clone())?;
+    Ok(Reply::Integer(subscribers(&counts, channel)))
+}
+
 pub fn channels(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    list_channels(cx, args, Topic::Channel, b"channels")
+}
+
+pub fn shardchannels(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
+    list_channels(cx, args, Topic::Shard, b"shardchannels")
+}
+
+fn list_channels(cx: &mut Context<'_>, args: Args<'_>, topic: Topic, subcommand: &[u8]) -> Answer {
     let pattern = match args.0 {
         [] => &b"*"[..],
         [pattern] => pattern,
-        _ => Err(Refusal::fixed(
-            "ERR unknown subcommand or wrong number of arguments for 'channels'. Try PUBSUB HELP.",
-        ))?,
+        _ => Err(Refusal::subcommand_syntax("pubsub", subcommand))?,
     };
-    let names = Topic::Channel.names(cx)?;
+    let names = topic.names(cx)?;
     cx.before_matching(pattern, names.iter().map(Bytes::len).sum())?;
     let matching = names.into_iter().filter(|name| glob_matches(pattern, name));
     cx.each(matching, |name| cx.bulk(&name)).map(Reply::Array)
 }
 
 pub fn numsub(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
-    let counts = Topic::Channel.counts(cx)?;
+    count_subscribers(cx, names, Topic::Channel)
+}
+
+pub fn shardnumsub(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
+    count_subscribers(cx, names, Topic::Shard)
+}
+
+fn count_subscribers(cx: &mut Context<'_>, names: Args<'_>, topic: Topic) -> Answer {
+    let counts = topic.counts(cx)?;
     let pairs =
         cx.each(names.0, |name| Ok([cx.bulk(name)?, Reply::Integer(subscribers(&counts, name))]));
     Ok(Reply::Array(pairs?.into_flattened()))
@@ -116,8 +139,8 @@ fn list_nodes(cx: &mut Context<'_>, node: &[u8]) -> Result<(), Stop> {
     let mut nodes = cx.edit(NODES, Set)?;
     let before = nodes.clone();
     for node in before.iter().map(Member::name).chain([node]) {
-        let [channels, patterns] = Topic::ALL.map(|topic| cx.size(&topic.key_of(node), Hash));
-        if channels? + patterns? == 0 {
+        let sizes = Topic::ALL.map(|topic| cx.size(&topic.key_of(node), Hash));
+        if sizes.into_iter().sum::<Result<usize, _>>()? == 0 {
             nodes.remove(node);
         } else if nodes.get(node).is_none() {
             nodes.put(Member::new(node, 0, b""));

@@ -1,6 +1,6 @@
 //! Commands on a whole database.
 
-use asofkv_store::{LiveKey, ScanPosition};
+use asofkv_store::{Kind, LiveKey, ScanPosition};
 use bytes::Bytes;
 
 use crate::eval::{Answer, Context, Stop};
@@ -29,16 +29,22 @@ pub fn keys(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 pub struct ScanOptions<'a> {
     pub pattern: &'a [u8],
     pub count: usize,
+    pub has_values: bool,
     kind: Option<&'a [u8]>,
 }
 
 impl<'a> ScanOptions<'a> {
-    pub fn parse(mut args: Args<'a>, is_of_keys: bool) -> Result<Self, Refusal> {
-        let mut options = Self { pattern: b"*", count: 10, kind: None };
+    /// `of` is the type of the collection that is scanned, or `None` for a scan of keys.
+    pub fn parse(mut args: Args<'a>, of: Option<Kind>) -> Result<Self, Refusal> {
+        let mut options = Self { pattern: b"*", count: 10, has_values: true, kind: None };
         while !args.is_empty() {
             match () {
                 () if args.keyword("match") => options.pattern = args.bytes()?,
-                () if is_of_keys && args.keyword("type") => options.kind = Some(args.bytes()?),
+                () if args.keyword("novalues") => match of {
+                    Some(Kind::Hash) => options.has_values = false,
+                    _ => Err(Refusal::fixed("ERR NOVALUES option can only be used in HSCAN"))?,
+                },
+                () if of.is_none() && args.keyword("type") => options.kind = Some(args.bytes()?),
                 () if args.keyword("count") => match usize::try_from(args.integer()?) {
                     Ok(asked @ 1..) => options.count = asked.min(MAX_PAGE_KEYS),
                     _ => return Err(Refusal::SYNTAX),
@@ -51,8 +57,8 @@ impl<'a> ScanOptions<'a> {
 }
 
 pub fn scan(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let (from, ScanOptions { pattern, count, kind }) =
-        (parse_cursor(args.bytes()?)?, ScanOptions::parse(args, true)?);
+    let (from, ScanOptions { pattern, count, kind, .. }) =
+        (parse_cursor(args.bytes()?)?, ScanOptions::parse(args, None)?);
     if count.max(pattern.len()) > QUICK_KEYS {
         cx.view()?.allow_slow_work()?;
     }

@@ -3,7 +3,7 @@
 use asofkv_store::{Deadline, Kind, Version};
 use bytes::Bytes;
 
-use super::expiry::{Unit, set_deadline};
+use super::expiry::{Ttl, Unit, set_deadline};
 use crate::eval::{Answer, Change, Context, Stop};
 use crate::{Args, Refusal, Reply, limits};
 
@@ -32,38 +32,17 @@ fn put(
     cx.change(cx.key(name), Change::Value(value, deadline)).map(drop)
 }
 
-/// The deadline option of `SET` or `GETEX`.
-#[derive(Clone, Copy)]
-enum Ttl<'a> {
-    Unspecified,
-    /// `KEEPTTL` or `PERSIST`.
-    Keyword,
-    Amount(Unit, &'a Bytes),
-}
-
-impl<'a> Ttl<'a> {
-    /// Parses one more deadline option. It may repeat the previous option, but must not contradict
-    /// it.
-    fn parse(self, args: &mut Args<'a>, keyword: &str) -> Result<Self, Refusal> {
-        match (self, args.choice(&Unit::KEYWORDS)) {
-            (Self::Unspecified, Some(unit)) => Ok(Self::Amount(unit, args.bytes()?)),
-            (Self::Amount(old, _), Some(unit)) if old == unit => {
-                Ok(Self::Amount(unit, args.bytes()?))
-            }
-            (Self::Unspecified | Self::Keyword, None) if args.keyword(keyword) => Ok(Self::Keyword),
-            _ => Err(Refusal::SYNTAX),
-        }
-    }
-}
-
 pub fn set(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, value) = (args.bytes()?, args.bytes()?);
     let (mut must_exist, mut return_old, mut ttl) = (None, false, Ttl::Unspecified);
+    let mut must_equal = None;
     while !args.is_empty() {
         if let Some(exist) = args.choice(&[("nx", false), ("xx", true)]) {
-            if must_exist.replace(exist) == Some(!exist) {
+            if must_exist.replace(exist) == Some(!exist) || must_equal.is_some() {
                 return Err(Refusal::SYNTAX.into());
             }
+        } else if (must_exist, must_equal) == (None, None) && args.keyword("ifeq") {
+            must_equal = Some(args.bytes()?);
         } else if args.keyword("get") {
             return_old = true;
         } else {
@@ -75,9 +54,10 @@ pub fn set(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         Ttl::Keyword => cx.get(name)?.and_then(|old| old.deadline),
         Ttl::Amount(unit, amount) => Some(unit.deadline(cx, amount, "set")?),
     };
-    let allowed = match must_exist {
-        Some(exist) => cx.get(name)?.is_some() == exist,
-        None => true,
+    let allowed = match (must_exist, must_equal) {
+        (Some(exist), _) => cx.get(name)?.is_some() == exist,
+        (_, Some(expected)) => equals(cx, name, expected)?,
+        (None, None) => true,
     };
 
     let old_value = return_old.then(|| self::value(cx, name)).transpose()?;
@@ -85,6 +65,21 @@ pub fn set(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         put(cx, name, value, deadline)?;
     }
     Ok(old_value.unwrap_or(if allowed { Reply::OK } else { Reply::Nil }))
+}
+
+/// Whether a `SET` has the option `IFEQ`.
+pub fn is_conditional_on_value(args: Args<'_>) -> bool {
+    args.0.iter().skip(2).any(|word| word.eq_ignore_ascii_case(b"ifeq"))
+}
+
+fn equals(cx: &Context<'_>, name: &[u8], expected: &[u8]) -> Result<bool, Stop> {
+    let value = cx.string_value(name)?;
+    Ok(value.is_some_and(|it| it.len() == expected.len() && it.read_all() == expected))
+}
+
+pub fn delifeq(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let name = args.bytes()?;
+    Ok(Reply::flag(equals(cx, name, args.bytes()?)? && super::keys::delete(cx, name)?))
 }
 
 pub fn setex(cx: &mut Context<'_>, args: Args<'_>) -> Answer {

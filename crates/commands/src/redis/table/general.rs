@@ -1,20 +1,21 @@
-//! The table rows for strings, keys of any type, history, connections and the server.
+//! The table rows for strings, keys of any type, history and transactions.
 
 use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
 use crate::Feature;
 use crate::redis::handlers::{
-    acl, config, counters, expiry, history, holds, keys, lcs, scans, strings,
+    counters, dump, expiry, history, holds, keys, lcs, object, scans, strings,
 };
 use crate::redis::spec::Access::{Grow, Inspect, Read, Write};
 use crate::redis::spec::{Group, Local, Spec};
 
 #[rustfmt::skip]
 pub static ROWS: &[Spec] = &{
-    use Group::{Connection, Generic, Server, String, Temporal, Transactions};
+    use Group::{Generic, String, Temporal, Transactions};
     [
     String.data("append", 3, Grow, ONE_KEY, strings::append).write_only().help("key value", "Adds to the end of a value"),
     String.data("decr", 2, Grow, ONE_KEY, counters::decr).help("key", "Subtracts one"),
     String.data("decrby", 3, Grow, ONE_KEY, counters::decrby).help("key decrement", "Subtracts an integer"),
+    String.data("delifeq", 3, Write, ONE_KEY, strings::delifeq).since_0_2().help("key value", "Deletes a key if it has this value"),
     String.data("get", 2, Read, ONE_KEY, strings::get).help("key [AT time]", "Reads a value, now or at a past time"),
     String.data("getdel", 2, Write, ONE_KEY, strings::getdel).help("key", "Reads a value and deletes its key"),
     String.data("getex", -2, Write, ONE_KEY, strings::getex).help("key [EX seconds|PX ms|EXAT unix-seconds|PXAT unix-ms|PERSIST]", "Reads a value and changes its deadline"),
@@ -28,7 +29,7 @@ pub static ROWS: &[Spec] = &{
     String.data("mset", -3, Grow, PAIRS, strings::mset).write_only().help("(key value) ...", "Writes several values at one instant"),
     String.data("msetnx", -3, Grow, PAIRS, strings::msetnx).write_only().help("(key value) ...", "Writes several values if none of the keys exists"),
     String.data("psetex", 4, Grow, ONE_KEY, strings::psetex).write_only().help("key ms value", "Writes a value with a TTL in milliseconds"),
-    String.data("set", -3, Grow, ONE_KEY, strings::set).write_only().help("key value [NX|XX] [GET] [EX seconds|PX ms|EXAT unix-seconds|PXAT unix-ms|KEEPTTL]", "Writes a value"),
+    String.data("set", -3, Grow, ONE_KEY, strings::set).write_only().needs(Feature::Redis74, strings::is_conditional_on_value).help("key value [NX|XX|IFEQ value] [GET] [EX seconds|PX ms|EXAT unix-seconds|PXAT unix-ms|KEEPTTL]", "Writes a value"),
     String.data("setex", 4, Grow, ONE_KEY, strings::setex).write_only().help("key seconds value", "Writes a value with a TTL in seconds"),
     String.data("setnx", 3, Grow, ONE_KEY, strings::setnx).write_only().help("key value", "Writes a value if the key does not exist"),
     String.data("setrange", 4, Grow, ONE_KEY, strings::setrange).write_only().help("key offset value", "Overwrites part of a value"),
@@ -37,12 +38,19 @@ pub static ROWS: &[Spec] = &{
 
     Generic.data("copy", -3, Grow, TWO_KEYS, keys::copy).help("source destination [DB db] [REPLACE]", "Copies a value and its deadline"),
     Generic.data("del", -2, Write, ALL_KEYS, keys::del).write_only().help("key ...", "Deletes keys; their history stays"),
+    Generic.data("dump", 2, Read, ONE_KEY, dump::dump).help("key", "Serializes a value, in the format of Redis"),
     Generic.data("exists", -2, Read, ALL_KEYS, keys::exists).help("key ...", "Counts the given keys that are alive"),
     Generic.data("expire", -3, Write, ONE_KEY, expiry::expire).write_only().help("key seconds [NX|XX|GT|LT]", "Sets a TTL in seconds"),
     Generic.data("expireat", -3, Write, ONE_KEY, expiry::expireat).write_only().help("key unix-seconds [NX|XX|GT|LT]", "Sets a deadline in Unix seconds"),
     Generic.data("expiretime", 2, Read, ONE_KEY, expiry::expiretime).help("key", "Reads a deadline in Unix seconds"),
     Generic.data("keys", 2, Read, NO_KEYS, scans::keys).barrier().help("pattern", "Lists all keys that match a glob"),
     Generic.data("move", 3, Write, ONE_KEY, keys::move_to_db).help("key db", "Moves a key to another database"),
+    Generic.container("object").help("", "Commands that describe how a key is kept"),
+    Generic.data("object|encoding", 3, Read, KEY_OF_SUBCOMMAND, object::encoding).help("key", "Names the encoding that Redis would give the value"),
+    Generic.data("object|freq", 3, Read, KEY_OF_SUBCOMMAND, object::freq).help("key", "Fails, because no frequency of use is kept"),
+    Generic.local("object|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Generic.data("object|idletime", 3, Read, KEY_OF_SUBCOMMAND, object::idletime).help("key", "Counts the seconds since the last write"),
+    Generic.data("object|refcount", 3, Read, KEY_OF_SUBCOMMAND, object::refcount).help("key", "Gives 1, because keys share no values"),
     Generic.data("persist", 2, Write, ONE_KEY, expiry::persist).write_only().help("key", "Removes a deadline"),
     Generic.data("pexpire", -3, Write, ONE_KEY, expiry::pexpire).write_only().help("key ms [NX|XX|GT|LT]", "Sets a TTL in milliseconds"),
     Generic.data("pexpireat", -3, Write, ONE_KEY, expiry::pexpireat).write_only().help("key unix-ms [NX|XX|GT|LT]", "Sets a deadline in Unix milliseconds"),
@@ -51,6 +59,7 @@ pub static ROWS: &[Spec] = &{
     Generic.data("randomkey", 1, Read, NO_KEYS, scans::randomkey).barrier().help("", "Names some key"),
     Generic.data("rename", 3, Write, TWO_KEYS, keys::rename).help("key newkey", "Renames a key; its history stays under the old name"),
     Generic.data("renamenx", 3, Write, TWO_KEYS, keys::renamenx).help("key newkey", "Renames a key if the new name is free"),
+    Generic.data("restore", -4, Grow, ONE_KEY, dump::restore).write_only().since_0_2().help("key ms serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", "Writes a value that DUMP has serialized"),
     Generic.data("scan", -2, Read, NO_KEYS, scans::scan).barrier().help("cursor [MATCH pattern] [COUNT count] [TYPE type]", "Lists keys a page at a time"),
     Generic.data("touch", -2, Read, ALL_KEYS, keys::exists).help("key ...", "Counts the given keys that are alive"),
     Generic.data("ttl", 2, Read, ONE_KEY, expiry::ttl).help("key", "Reads the TTL left, in seconds"),
@@ -77,55 +86,5 @@ pub static ROWS: &[Spec] = &{
     Transactions.local("multi", 1, Local::Multi).help("", "Starts to queue commands"),
     Transactions.local("unwatch", 1, Local::Unwatch).help("", "Forgets the watched keys"),
     Transactions.data("watch", -2, Inspect, ALL_KEYS, keys::watch).help("key ...", "Makes the next EXEC fail if one of these keys changes"),
-
-    Connection.local("auth", -2, Local::Auth).help("[user] password", "Logs in"),
-    Connection.container("client").help("", "Commands about this node's connections"),
-    Connection.local("client|getname", 2, Local::ClientGetName).help("", "Gives the connection's name"),
-    Connection.local("client|help", 2, Local::Help).help("", "Lists the subcommands"),
-    Connection.local("client|id", 2, Local::ClientId).help("", "Gives the connection's number"),
-    Connection.local("client|info", 2, Local::ClientInfo).help("", "Describes the connection"),
-    Connection.local("client|kill", -3, Local::ClientKill).admin().help("[address] [ID id] [ADDR address] [LADDR address] [USER user] [TYPE type] [SKIPME yes-or-no]", "Closes connections to this node"),
-    Connection.local("client|list", -2, Local::ClientList).admin().help("[TYPE type|ID id ...]", "Describes the connections to this node"),
-    Connection.local("client|no-evict", 3, Local::ClientNoEvict).admin().help("(ON|OFF)", "Does nothing: no client is evicted"),
-    Connection.local("client|origin", 3, Local::ClientOrigin).help("(CDC|APP)", "Marks the connection's writes as a feed's, or not"),
-    Connection.local("client|reply", 3, Local::ClientReply).help("(ON|OFF|SKIP)", "Turns replies on or off"),
-    Connection.local("client|setinfo", 4, Local::ClientSetInfo).help("(LIB-NAME name|LIB-VER version)", "Names the client library"),
-    Connection.local("client|setname", 3, Local::ClientSetName).help("name", "Names the connection, and so the writer of its versions"),
-    Connection.local("echo", 2, Local::Echo).help("message", "Returns its argument"),
-    Connection.local("hello", -1, Local::Hello).help("[protocol [AUTH user password] [SETNAME name]]", "Chooses RESP2 or RESP3"),
-    Connection.local("ping", -1, Local::Ping).help("[message]", "Checks the connection; needs no quorum"),
-    Connection.local("quit", -1, Local::Quit).help("", "Closes the connection"),
-    Connection.local("readonly", 1, Local::ReadOnly).help("", "Makes the connection's reads local, so they may lag"),
-    Connection.local("readwrite", 1, Local::ReadWrite).help("", "Makes the connection's reads linearizable again"),
-    Connection.local("reset", 1, Local::Reset).help("", "Puts the connection back as it started"),
-    Connection.local("select", 2, Local::Select).help("db", "Chooses one of 16 databases"),
-
-    Server.container("acl").help("", "Commands about users and their rights"),
-    Server.data("acl|cat", -2, Inspect, NO_KEYS, acl::cat).help("[category]", "Lists the categories, or the commands of one"),
-    Server.data("acl|deluser", -3, Write, NO_KEYS, acl::deluser).admin().barrier().help("user ...", "Removes users, on every node"),
-    Server.data("acl|genpass", -2, Inspect, NO_KEYS, acl::genpass).help("[bits]", "Makes up a strong password"),
-    Server.data("acl|getuser", 3, Inspect, NO_KEYS, acl::getuser).admin().barrier().help("user", "Describes a user"),
-    Server.local("acl|help", 2, Local::Help).help("", "Lists the subcommands"),
-    Server.data("acl|list", 2, Inspect, NO_KEYS, acl::list).admin().barrier().help("", "Lists the users with their rules"),
-    Server.data("acl|setuser", -3, Write, NO_KEYS, acl::setuser).admin().barrier().needs(Feature::AnyCommandInAcl, acl::names_later_command).help("user [rule ...]", "Makes or changes a user, on every node"),
-    Server.data("acl|users", 2, Inspect, NO_KEYS, acl::names).admin().barrier().help("", "Names the users"),
-    Server.data("acl|whoami", 2, Inspect, NO_KEYS, acl::whoami).help("", "Names the connection's user"),
-    Server.local("command", -1, Local::CommandAll).help("", "Describes every command"),
-    Server.local("command|count", 2, Local::CommandCount).help("", "Counts the commands"),
-    Server.local("command|docs", -2, Local::CommandDocs).help("[command ...]", "Gives the help for commands"),
-    Server.local("command|getkeys", -4, Local::CommandGetKeys).help("command argument ...", "Picks the keys out of a command"),
-    Server.local("command|help", 2, Local::Help).help("", "Lists the subcommands"),
-    Server.local("command|info", -2, Local::CommandInfo).help("[command ...]", "Gives the arity, flags and key positions of commands"),
-    Server.local("command|list", -2, Local::CommandList).help("[FILTERBY (MODULE name|ACLCAT category|PATTERN pattern)]", "Names the commands"),
-    Server.container("config").help("", "Commands about the cluster's settings"),
-    Server.data("config|get", -3, Inspect, NO_KEYS, config::get).admin().barrier().help("pattern ...", "Reads the settings that match globs"),
-    Server.local("config|help", 2, Local::Help).help("", "Lists the subcommands"),
-    Server.local("config|resetstat", 2, Local::ConfigResetStat).admin().help("", "Zeroes this node's counters in INFO"),
-    Server.data("config|set", -4, Write, NO_KEYS, config::set).admin().barrier().help("(name value) ...", "Changes settings on every node, for good"),
-    Server.data("dbsize", 1, Read, NO_KEYS, scans::dbsize).barrier().help("", "Counts the keys that are alive"),
-    Server.data("flushall", -1, Write, NO_KEYS, keys::flushall).barrier().help("[ASYNC|SYNC]", "Deletes every key; history stays"),
-    Server.data("flushdb", -1, Write, NO_KEYS, keys::flushdb).barrier().help("[ASYNC|SYNC]", "Deletes this database's keys; history stays"),
-    Server.local("info", -1, Local::Info).help("[section ...]", "Describes this node; needs no quorum"),
-    Server.data("time", 1, Inspect, NO_KEYS, history::time).help("", "Reads the cluster's clock"),
     ]
 };

@@ -5,6 +5,7 @@
 //! methods at the end of this file set the flags that [`Spec`] describes.
 
 mod general;
+mod server;
 mod structures;
 
 use std::sync::LazyLock;
@@ -34,13 +35,8 @@ impl KeyPositions {
 /// The features of Redis that AsofKV leaves out, each with its commands.
 #[rustfmt::skip]
 pub static UNSUPPORTED: &[(&str, &[&str])] = &[
-    ("geospatial indexes", &["geoadd", "geodist", "geohash", "geopos", "georadius", "georadius_ro", "georadiusbymember", "georadiusbymember_ro", "geosearch", "geosearchstore"]),
-    ("functions", &["fcall", "fcall_ro", "function"]),
-    ("consumer groups", &["xack", "xautoclaim", "xclaim", "xgroup", "xpending", "xreadgroup"]),
-    ("description of streams", &["xinfo"]),
-    ("serialized values", &["dump", "migrate", "restore"]),
-    ("swapping of databases", &["swapdb"]),
-    ("sharded pub/sub", &["pubsub|shardchannels", "pubsub|shardnumsub", "spublish", "ssubscribe", "sunsubscribe"]),
+    ("migration of keys to another server", &["migrate"]),
+    ("modules", &["module|load", "module|loadex", "module|unload"]),
     ("Redis Cluster", &["asking", "cluster"]),
     ("script debugger", &["script|debug"]),
 ];
@@ -59,7 +55,7 @@ pub(crate) fn unsupported(name: &[u8]) -> Option<Refusal> {
 }
 
 pub fn all() -> impl Iterator<Item = &'static Spec> {
-    general::ROWS.iter().chain(structures::ROWS)
+    general::ROWS.iter().chain(server::ROWS).chain(structures::ROWS)
 }
 
 /// Finds a command, or one of its subcommands. Letter case is ignored.
@@ -156,9 +152,13 @@ impl Spec {
     }
 
     /// Refuses the command until the feature is finalized, if `applies` is true for its arguments.
-    /// For a command that is new as a whole, pass `|_| true`.
     const fn needs(self, feature: Feature, applies: fn(Args<'_>) -> bool) -> Self {
         Self { gate: Some(FeatureGate { feature, applies }), ..self }
+    }
+
+    /// Refuses the whole command until [`Feature::Redis74`] is finalized.
+    const fn since_0_2(self) -> Self {
+        self.needs(Feature::Redis74, |_| true)
     }
 
     const fn help(self, syntax: &'static str, summary: &'static str) -> Self {

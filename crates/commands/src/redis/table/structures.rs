@@ -1,19 +1,22 @@
-//! The table rows for bitmaps, HyperLogLogs, collections, pub/sub and scripts.
+//! The table rows for bitmaps, HyperLogLogs, collections, geospatial indexes, pub/sub and scripts.
 
-use super::{ALL_KEYS, NO_KEYS, ONE_KEY, TWO_KEYS, between};
+use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, TWO_KEYS, between};
+use crate::redis::handlers::geo::{self, search};
+use crate::redis::handlers::scripts::{self, functions};
 use crate::redis::handlers::sorted_sets::{self, algebra, ranges};
+use crate::redis::handlers::streams::{self, consuming, groups, info, read};
 use crate::redis::handlers::{
-    bitfield, bitmaps, hashes, hyperloglog, lists, pubsub, scripts, sets, sort, streams,
+    bitfield, bitmaps, field_expiry, hashes, hyperloglog, lists, pubsub, sets, sort,
 };
 use crate::redis::spec::Access::{Grow, Inspect, Read, Write};
-use crate::redis::spec::MovableKeys::{Counted, Stored, Streams};
+use crate::redis::spec::MovableKeys::{Counted, GeoStored, Stored, Streams};
 use crate::redis::spec::{Group, KeyPositions, Local, Spec};
 
 const BEFORE_TIMEOUT: KeyPositions = between(1, -2, 1);
 
 #[rustfmt::skip]
 pub static ROWS: &[Spec] = &{
-    use Group::{Bitmap, Generic, Hash, HyperLogLog, List, PubSub, Scripting, Set, SortedSet, Stream};
+    use Group::{Bitmap, Generic, Geo, Hash, HyperLogLog, List, PubSub, Scripting, Set, SortedSet, Stream};
     [
     Bitmap.data("bitcount", -2, Read, ONE_KEY, bitmaps::bitcount).help("key [start end [BYTE|BIT]]", "Counts the bits that are set"),
     Bitmap.data("bitfield", -2, Grow, ONE_KEY, bitfield::bitfield).help("key [GET type offset|SET type offset value|INCRBY type offset increment|OVERFLOW (WRAP|SAT|FAIL)] ...", "Reads and writes integers of any width"),
@@ -29,19 +32,31 @@ pub static ROWS: &[Spec] = &{
 
     Hash.data("hdel", -3, Write, ONE_KEY, hashes::hdel).write_only().help("key field ...", "Removes fields"),
     Hash.data("hexists", 3, Read, ONE_KEY, hashes::hexists).help("key field", "Tells whether a field is there"),
+    Hash.data("hexpire", -6, Write, ONE_KEY, field_expiry::hexpire).write_only().since_0_2().help("key seconds [NX|XX|GT|LT] FIELDS numfields field ...", "Gives fields a TTL in seconds"),
+    Hash.data("hexpireat", -6, Write, ONE_KEY, field_expiry::hexpireat).write_only().since_0_2().help("key unix-seconds [NX|XX|GT|LT] FIELDS numfields field ...", "Gives fields a deadline in Unix seconds"),
+    Hash.data("hexpiretime", -5, Read, ONE_KEY, field_expiry::hexpiretime).help("key FIELDS numfields field ...", "Reads the deadlines of fields in Unix seconds"),
     Hash.data("hget", 3, Read, ONE_KEY, hashes::hget).help("key field", "Reads a field"),
     Hash.data("hgetall", 2, Read, ONE_KEY, hashes::hgetall).help("key", "Reads all fields and their values"),
+    Hash.data("hgetdel", -5, Write, ONE_KEY, field_expiry::hgetdel).since_0_2().help("key FIELDS numfields field ...", "Reads fields and removes them"),
+    Hash.data("hgetex", -5, Write, ONE_KEY, field_expiry::hgetex).since_0_2().help("key [EX seconds|PX ms|EXAT unix-seconds|PXAT unix-ms|PERSIST] FIELDS numfields field ...", "Reads fields and changes their deadlines"),
     Hash.data("hincrby", 4, Grow, ONE_KEY, hashes::hincrby).help("key field increment", "Adds an integer to a field"),
     Hash.data("hincrbyfloat", 4, Grow, ONE_KEY, hashes::hincrbyfloat).help("key field increment", "Adds a number with a fraction to a field"),
     Hash.data("hkeys", 2, Read, ONE_KEY, hashes::hkeys).help("key", "Lists the fields"),
     Hash.data("hlen", 2, Read, ONE_KEY, hashes::hlen).help("key", "Counts the fields"),
     Hash.data("hmget", -3, Read, ONE_KEY, hashes::hmget).help("key field ...", "Reads several fields"),
     Hash.data("hmset", -4, Grow, ONE_KEY, hashes::hmset).write_only().help("key (field value) ...", "The old name of HSET"),
+    Hash.data("hpersist", -5, Write, ONE_KEY, field_expiry::hpersist).write_only().since_0_2().help("key FIELDS numfields field ...", "Removes the deadlines of fields"),
+    Hash.data("hpexpire", -6, Write, ONE_KEY, field_expiry::hpexpire).write_only().since_0_2().help("key ms [NX|XX|GT|LT] FIELDS numfields field ...", "Gives fields a TTL in milliseconds"),
+    Hash.data("hpexpireat", -6, Write, ONE_KEY, field_expiry::hpexpireat).write_only().since_0_2().help("key unix-ms [NX|XX|GT|LT] FIELDS numfields field ...", "Gives fields a deadline in Unix milliseconds"),
+    Hash.data("hpexpiretime", -5, Read, ONE_KEY, field_expiry::hpexpiretime).help("key FIELDS numfields field ...", "Reads the deadlines of fields in Unix milliseconds"),
+    Hash.data("hpttl", -5, Read, ONE_KEY, field_expiry::hpttl).help("key FIELDS numfields field ...", "Reads the TTLs of fields in milliseconds"),
     Hash.data("hrandfield", -2, Read, ONE_KEY, hashes::hrandfield).help("key [count [WITHVALUES]]", "Picks fields at random"),
-    Hash.data("hscan", -3, Read, ONE_KEY, hashes::hscan).help("key cursor [MATCH pattern] [COUNT count]", "Lists fields a page at a time"),
+    Hash.data("hscan", -3, Read, ONE_KEY, hashes::hscan).help("key cursor [MATCH pattern] [COUNT count] [NOVALUES]", "Lists fields a page at a time"),
     Hash.data("hset", -4, Grow, ONE_KEY, hashes::hset).write_only().help("key (field value) ...", "Writes fields"),
+    Hash.data("hsetex", -6, Grow, ONE_KEY, field_expiry::hsetex).write_only().since_0_2().help("key [NX|XX] [FNX|FXX] [EX seconds|PX ms|EXAT unix-seconds|PXAT unix-ms|KEEPTTL] FIELDS numfields (field value) ...", "Writes fields with a deadline"),
     Hash.data("hsetnx", 4, Grow, ONE_KEY, hashes::hsetnx).write_only().help("key field value", "Writes a field if it is not there"),
     Hash.data("hstrlen", 3, Read, ONE_KEY, hashes::hstrlen).help("key field", "Measures a field's value in bytes"),
+    Hash.data("httl", -5, Read, ONE_KEY, field_expiry::httl).help("key FIELDS numfields field ...", "Reads the TTLs of fields in seconds"),
     Hash.data("hvals", 2, Read, ONE_KEY, hashes::hvals).help("key", "Lists the values"),
 
     List.data("blmove", 6, Grow, TWO_KEYS, lists::lmove).blocks().help("source destination (LEFT|RIGHT) (LEFT|RIGHT) timeout", "Like LMOVE, and waits for an element"),
@@ -107,7 +122,7 @@ pub static ROWS: &[Spec] = &{
     SortedSet.data("zrangebylex", -4, Read, ONE_KEY, ranges::zrangebylex).help("key min max [LIMIT offset count]", "Lists the members between two names"),
     SortedSet.data("zrangebyscore", -4, Read, ONE_KEY, ranges::zrangebyscore).help("key min max [WITHSCORES] [LIMIT offset count]", "Lists the members between two scores"),
     SortedSet.data("zrangestore", -5, Grow, TWO_KEYS, ranges::zrangestore).stores().help("destination source min max [BYSCORE|BYLEX] [REV] [LIMIT offset count]", "Stores the result of ZRANGE"),
-    SortedSet.data("zrank", 3, Read, ONE_KEY, sorted_sets::zrank).help("key member", "Counts the members below one"),
+    SortedSet.data("zrank", -3, Read, ONE_KEY, sorted_sets::zrank).help("key member [WITHSCORE]", "Counts the members below one"),
     SortedSet.data("zrem", -3, Write, ONE_KEY, sorted_sets::zrem).write_only().help("key member ...", "Removes members"),
     SortedSet.data("zremrangebylex", 4, Write, ONE_KEY, ranges::zremrangebylex).write_only().help("key min max", "Removes the members between two names"),
     SortedSet.data("zremrangebyrank", 4, Write, ONE_KEY, ranges::zremrangebyrank).write_only().help("key start stop", "Removes the members between two ranks"),
@@ -115,20 +130,48 @@ pub static ROWS: &[Spec] = &{
     SortedSet.data("zrevrange", -4, Read, ONE_KEY, ranges::zrevrange).help("key start stop [WITHSCORES]", "Lists a range of members from the top"),
     SortedSet.data("zrevrangebylex", -4, Read, ONE_KEY, ranges::zrevrangebylex).help("key max min [LIMIT offset count]", "Like ZRANGEBYLEX, from the top"),
     SortedSet.data("zrevrangebyscore", -4, Read, ONE_KEY, ranges::zrevrangebyscore).help("key max min [WITHSCORES] [LIMIT offset count]", "Like ZRANGEBYSCORE, from the top"),
-    SortedSet.data("zrevrank", 3, Read, ONE_KEY, sorted_sets::zrevrank).help("key member", "Counts the members above one"),
+    SortedSet.data("zrevrank", -3, Read, ONE_KEY, sorted_sets::zrevrank).help("key member [WITHSCORE]", "Counts the members above one"),
     SortedSet.data("zscan", -3, Read, ONE_KEY, sorted_sets::zscan).help("key cursor [MATCH pattern] [COUNT count]", "Lists members a page at a time"),
     SortedSet.data("zscore", 3, Read, ONE_KEY, sorted_sets::zscore).help("key member", "Reads a score"),
     SortedSet.data("zunion", -3, Read, NO_KEYS.and(Counted(1)), algebra::zunion).help("numkeys key ... [WEIGHTS weight ...] [AGGREGATE (SUM|MIN|MAX)] [WITHSCORES]", "Lists the members that any set has"),
     SortedSet.data("zunionstore", -4, Grow, ONE_KEY.and(Counted(2)), algebra::zunionstore).stores().help("destination numkeys key ... [WEIGHTS weight ...] [AGGREGATE (SUM|MIN|MAX)]", "Stores the result of ZUNION"),
 
+    Stream.data("xack", -4, Write, ONE_KEY, consuming::xack).write_only().since_0_2().help("key group id ...", "Acknowledges entries, so that they are no longer pending"),
     Stream.data("xadd", -5, Grow, ONE_KEY, streams::xadd).write_only().help("key [NOMKSTREAM] [(MAXLEN|MINID) [=|~] threshold [LIMIT count]] id (field value) ...", "Appends an entry"),
+    Stream.data("xautoclaim", -6, Write, ONE_KEY, consuming::xautoclaim).since_0_2().help("key group consumer min-idle-ms start [COUNT count] [JUSTID]", "Takes over the entries that have been pending for long enough"),
+    Stream.data("xclaim", -6, Write, ONE_KEY, consuming::xclaim).since_0_2().help("key group consumer min-idle-ms id ... [IDLE ms] [TIME unix-ms] [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]", "Takes over pending entries from other consumers"),
     Stream.data("xdel", -3, Write, ONE_KEY, streams::xdel).write_only().help("key id ...", "Removes entries"),
+    Stream.container("xgroup").help("", "Commands that manage consumer groups"),
+    Stream.data("xgroup|create", -5, Grow, KEY_OF_SUBCOMMAND, groups::create).write_only().since_0_2().help("key group id [MKSTREAM] [ENTRIESREAD count]", "Creates a group that starts after an id"),
+    Stream.data("xgroup|createconsumer", 5, Grow, KEY_OF_SUBCOMMAND, groups::createconsumer).write_only().since_0_2().help("key group consumer", "Adds a consumer to a group"),
+    Stream.data("xgroup|delconsumer", 5, Write, KEY_OF_SUBCOMMAND, groups::delconsumer).write_only().since_0_2().help("key group consumer", "Removes a consumer and what is pending for it"),
+    Stream.data("xgroup|destroy", 4, Write, KEY_OF_SUBCOMMAND, groups::destroy).write_only().since_0_2().help("key group", "Removes a group"),
+    Stream.local("xgroup|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Stream.data("xgroup|setid", -5, Write, KEY_OF_SUBCOMMAND, groups::setid).write_only().since_0_2().help("key group id [ENTRIESREAD count]", "Makes a group go on after another id"),
+    Stream.container("xinfo").help("", "Commands that describe streams"),
+    Stream.data("xinfo|consumers", 4, Read, KEY_OF_SUBCOMMAND, info::consumers).help("key group", "Describes a group's consumers"),
+    Stream.data("xinfo|groups", 3, Read, KEY_OF_SUBCOMMAND, info::groups).help("key", "Describes a stream's groups"),
+    Stream.local("xinfo|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Stream.data("xinfo|stream", -3, Read, KEY_OF_SUBCOMMAND, info::stream).help("key [FULL [COUNT count]]", "Describes a stream"),
     Stream.data("xlen", 2, Read, ONE_KEY, streams::xlen).help("key", "Counts the entries"),
+    Stream.data("xpending", -3, Read, ONE_KEY, consuming::xpending).help("key group [[IDLE min-idle-ms] start end count [consumer]]", "Sums up or lists the entries that are not yet acknowledged"),
     Stream.data("xrange", -4, Read, ONE_KEY, streams::xrange).help("key start end [COUNT count]", "Lists the entries between two ids"),
-    Stream.data("xread", -4, Read, NO_KEYS.and(Streams), streams::xread).blocks().help("[COUNT count] [BLOCK ms] STREAMS key ... id ...", "Lists the entries after an id in each stream, and may wait for one"),
+    Stream.data("xread", -4, Read, NO_KEYS.and(Streams), read::xread).blocks().help("[COUNT count] [BLOCK ms] STREAMS key ... id ...", "Lists the entries after an id in each stream, and may wait for one"),
+    Stream.data("xreadgroup", -7, Write, NO_KEYS.and(Streams), consuming::xreadgroup).blocks().since_0_2().help("GROUP group consumer [COUNT count] [BLOCK ms] [NOACK] STREAMS key ... id ...", "Gives a consumer new entries or its pending ones, and may wait"),
     Stream.data("xrevrange", -4, Read, ONE_KEY, streams::xrevrange).help("key end start [COUNT count]", "Like XRANGE, newest first"),
     Stream.data("xsetid", -3, Grow, ONE_KEY, streams::xsetid).write_only().help("key id [ENTRIESADDED count] [MAXDELETEDID id]", "Sets the id that new entries must come after"),
     Stream.data("xtrim", -4, Write, ONE_KEY, streams::xtrim).write_only().help("key (MAXLEN|MINID) [=|~] threshold [LIMIT count]", "Removes the oldest entries"),
+
+    Geo.data("geoadd", -5, Grow, ONE_KEY, geo::geoadd).write_only().since_0_2().help("key [NX|XX] [CH] (longitude latitude member) ...", "Adds members, or moves them"),
+    Geo.data("geodist", -4, Read, ONE_KEY, geo::geodist).help("key member1 member2 [M|KM|FT|MI]", "Measures the distance between two members"),
+    Geo.data("geohash", -2, Read, ONE_KEY, geo::geohash).help("key [member ...]", "Gives the geohashes of members"),
+    Geo.data("geopos", -2, Read, ONE_KEY, geo::geopos).help("key [member ...]", "Gives the positions of members"),
+    Geo.data("georadius", -6, Grow, ONE_KEY.and(GeoStored(6)), search::georadius).since_0_2().help("key longitude latitude radius (M|KM|FT|MI) [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] [STORE key|STOREDIST key]", "Finds the members near a position"),
+    Geo.data("georadius_ro", -6, Read, ONE_KEY, search::georadius_ro).help("key longitude latitude radius (M|KM|FT|MI) [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]", "Like GEORADIUS, without STORE"),
+    Geo.data("georadiusbymember", -5, Grow, ONE_KEY.and(GeoStored(5)), search::georadiusbymember).since_0_2().help("key member radius (M|KM|FT|MI) [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] [STORE key|STOREDIST key]", "Finds the members near another"),
+    Geo.data("georadiusbymember_ro", -5, Read, ONE_KEY, search::georadiusbymember_ro).help("key member radius (M|KM|FT|MI) [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]", "Like GEORADIUSBYMEMBER, without STORE"),
+    Geo.data("geosearch", -7, Read, ONE_KEY, search::geosearch).help("key (FROMMEMBER member|FROMLONLAT longitude latitude) (BYRADIUS radius (M|KM|FT|MI)|BYBOX width height (M|KM|FT|MI)) [COUNT count [ANY]] [ASC|DESC] [WITHCOORD] [WITHDIST] [WITHHASH]", "Finds the members within a circle or a box"),
+    Geo.data("geosearchstore", -8, Grow, TWO_KEYS, search::geosearchstore).stores().since_0_2().help("destination source (FROMMEMBER member|FROMLONLAT longitude latitude) (BYRADIUS radius (M|KM|FT|MI)|BYBOX width height (M|KM|FT|MI)) [COUNT count [ANY]] [ASC|DESC] [STOREDIST]", "Stores the result of GEOSEARCH"),
 
     Generic.data("sort", -2, Grow, ONE_KEY.and(Stored), sort::sort).help("key [BY pattern] [LIMIT offset count] [GET pattern] ... [ASC|DESC] [ALPHA] [STORE destination]", "Sorts a list, set or sorted set"),
     Generic.data("sort_ro", -2, Read, ONE_KEY, sort::sort_ro).help("key [BY pattern] [LIMIT offset count] [GET pattern] ... [ASC|DESC] [ALPHA]", "Like SORT, without STORE"),
@@ -140,14 +183,31 @@ pub static ROWS: &[Spec] = &{
     PubSub.local("pubsub|help", 2, Local::Help).help("", "Lists the subcommands"),
     PubSub.data("pubsub|numpat", 2, Inspect, NO_KEYS, pubsub::numpat).help("", "Counts the patterns that have subscribers"),
     PubSub.data("pubsub|numsub", -2, Inspect, NO_KEYS, pubsub::numsub).help("[channel ...]", "Counts the subscribers of channels"),
+    PubSub.data("pubsub|shardchannels", -2, Inspect, NO_KEYS, pubsub::shardchannels).help("[pattern]", "Lists the shard channels that have subscribers"),
+    PubSub.data("pubsub|shardnumsub", -2, Inspect, NO_KEYS, pubsub::shardnumsub).help("[channel ...]", "Counts the subscribers of shard channels"),
     PubSub.local("punsubscribe", -1, Local::PUnsubscribe).help("[pattern ...]", "Stops listening to patterns"),
+    PubSub.data("spublish", 3, Write, NO_KEYS, pubsub::spublish).since_0_2().help("channel message", "Sends a message to the subscribers of a shard channel"),
+    PubSub.local("ssubscribe", -2, Local::SSubscribe).since_0_2().help("channel ...", "Listens to shard channels"),
     PubSub.local("subscribe", -2, Local::Subscribe).help("channel ...", "Listens to channels"),
+    PubSub.local("sunsubscribe", -1, Local::SUnsubscribe).help("[channel ...]", "Stops listening to shard channels"),
     PubSub.local("unsubscribe", -1, Local::Unsubscribe).help("[channel ...]", "Stops listening to channels"),
 
     Scripting.data("eval", -3, Write, NO_KEYS.and(Counted(2)), scripts::eval).help("script numkeys [key ...] [argument ...]", "Runs a Lua script, at one timestamp"),
     Scripting.data("eval_ro", -3, Read, NO_KEYS.and(Counted(2)), scripts::eval_ro).loads_script().help("script numkeys [key ...] [argument ...]", "Runs a script that may not write"),
     Scripting.data("evalsha", -3, Write, NO_KEYS.and(Counted(2)), scripts::evalsha).help("sha1 numkeys [key ...] [argument ...]", "Runs a script that is loaded"),
     Scripting.data("evalsha_ro", -3, Read, NO_KEYS.and(Counted(2)), scripts::evalsha_ro).help("sha1 numkeys [key ...] [argument ...]", "Runs a loaded script that may not write, on this node"),
+    Scripting.data("fcall", -3, Write, NO_KEYS.and(Counted(2)), functions::fcall).since_0_2().help("function numkeys [key ...] [argument ...]", "Calls a function of a library, at one timestamp"),
+    Scripting.data("fcall_ro", -3, Read, NO_KEYS.and(Counted(2)), functions::fcall_ro).help("function numkeys [key ...] [argument ...]", "Calls a function that may not write, on this node"),
+    Scripting.container("function").help("", "Commands about the libraries of functions"),
+    Scripting.data("function|delete", 3, Write, NO_KEYS, functions::delete).since_0_2().help("library", "Removes a library"),
+    Scripting.data("function|dump", 2, Inspect, NO_KEYS, functions::dump).help("", "Serializes all libraries, in the format of Redis"),
+    Scripting.data("function|flush", -2, Write, NO_KEYS, functions::flush).since_0_2().help("[ASYNC|SYNC]", "Removes all libraries"),
+    Scripting.local("function|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Scripting.data("function|kill", 2, Inspect, NO_KEYS, scripts::kill).help("", "Does nothing: a function ends by itself at its time limit"),
+    Scripting.data("function|list", -2, Inspect, NO_KEYS, functions::list).help("[LIBRARYNAME pattern] [WITHCODE]", "Describes the libraries"),
+    Scripting.data("function|load", -3, Grow, NO_KEYS, functions::load).since_0_2().help("[REPLACE] source", "Loads a library on every node, for good"),
+    Scripting.data("function|restore", -3, Grow, NO_KEYS, functions::restore).since_0_2().help("serialized-value [FLUSH|APPEND|REPLACE]", "Loads the libraries that FUNCTION DUMP has serialized"),
+    Scripting.data("function|stats", 2, Inspect, NO_KEYS, functions::stats).help("", "Counts the libraries and functions"),
     Scripting.container("script").help("", "Commands about the loaded scripts"),
     Scripting.data("script|exists", -3, Inspect, NO_KEYS, scripts::exists).help("sha1 ...", "Tells which scripts are loaded"),
     Scripting.data("script|flush", -2, Write, NO_KEYS, scripts::flush).help("[ASYNC|SYNC]", "Forgets all scripts, on every node"),

@@ -66,6 +66,7 @@ pub fn typed_reply(request: &Request, reply: Reply) -> Reply {
         (Update::ReleaseHold { .. }, reply) => {
             Some(UpdateResult::Released(reply == Reply::flag(true)))
         }
+        (Update::Upkeep(_), _) => None,
         (Update::CountSubscribers(_), reply) => {
             integer(reply).map(|count| UpdateResult::Subscriptions(count as usize))
         }

@@ -43,6 +43,26 @@ pub fn set_info(state: &ConnectionState<'_>, mut args: Args<'_>) -> Result<(), R
     Ok(())
 }
 
+pub fn switch(mut args: Args<'_>) -> Result<bool, Refusal> {
+    args.choice(&[("on", true), ("off", false)]).ok_or(Refusal::SYNTAX)
+}
+
+pub fn unblock(state: &ConnectionState<'_>, mut args: Args<'_>) -> Result<Reply, Refusal> {
+    let mut reason = Args(&args.0[1..]);
+    if reason.0.len() > 1 {
+        return Err(Refusal::subcommand_syntax("client", b"UNBLOCK"));
+    }
+    let reply = match reason.choice(&[("timeout", false), ("error", true)]) {
+        Some(true) => Refusal::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK").into(),
+        _ => Reply::NilArray,
+    };
+    reason
+        .end()
+        .map_err(|_| Refusal::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?;
+    let client = state.server.clients.get(args.integer()?);
+    Ok(Reply::flag(client.is_some_and(|client| client.unblock(reply))))
+}
+
 pub fn is_feed(mut origin: Args<'_>) -> Result<bool, Refusal> {
     let is_feed = origin.choice(&[("cdc", true), ("app", false)]);
     is_feed.ok_or(Refusal::fixed("ERR syntax error: the origin is CDC or APP"))
@@ -131,6 +151,11 @@ pub fn kill(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Reply
                 return Err(Refusal::new(format!("ERR No such user '{}'", printable(user))));
             }
             victims.retain(|client| client.activity.lock().user_name() == user);
+        } else if args.keyword("maxage") {
+            let seconds = args.integer_or("ERR maxage is not an integer or out of range")?;
+            let seconds = u64::try_from(seconds).ok().filter(|&seconds| seconds > 0);
+            let seconds = seconds.ok_or(Refusal::fixed("ERR maxage should be greater than 0"))?;
+            victims.retain(|client| client.connected.elapsed().as_secs() >= seconds);
         } else if args.keyword("skipme") {
             spare_self = args.choice(&[("yes", true), ("no", false)]).ok_or(Refusal::SYNTAX)?;
         } else {

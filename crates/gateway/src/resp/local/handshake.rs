@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use asofkv_commands::acl::{DEFAULT_USER, PasswordHash};
 use asofkv_commands::{
-    Access, Args, Author, Command, Local, Refusal, RefusalKind, Reply, parse_integer, printable,
+    Access, Args, Author, Command, Denial, Local, Refusal, RefusalKind, Reply, parse_integer,
+    printable,
 };
 
 use super::client::checked_name;
-use crate::resp::REDIS_VERSION;
 use crate::resp::encoder::Protocol;
 use crate::resp::state::ConnectionState;
 
@@ -40,7 +40,12 @@ pub fn auth(state: &mut ConnectionState<'_>, args: Args<'_>) -> Result<Reply, Re
 }
 
 fn log_in(state: &mut ConnectionState<'_>, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
-    state.author = Arc::new(state.server.gateway.log_in(&state.author, user, password)?);
+    let author = state.server.gateway.log_in(&state.author, user, password).inspect_err(|_| {
+        // A name that is no user's may be a password that was sent in the wrong place.
+        let user = if state.users.contains(user) { user } else { b"(unknown)" };
+        state.log_denial(Denial { reason: "auth", object: b"AUTH" }, user, false);
+    })?;
+    state.author = Arc::new(author);
     state.client.activity.lock().user = state.author.user.clone();
     Ok(())
 }
@@ -84,7 +89,7 @@ pub fn hello(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Repl
     // Any node accepts any command, so to a client each looks like a standalone primary.
     Ok(Reply::fields([
         ("server", Reply::bulk("redis")),
-        ("version", Reply::bulk(REDIS_VERSION)),
+        ("version", Reply::bulk(state.server.redis_version())),
         ("proto", Reply::Integer(protocol as i64)),
         ("id", Reply::Integer(state.client.id as i64)),
         ("mode", Reply::bulk("standalone")),

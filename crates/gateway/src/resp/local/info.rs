@@ -7,20 +7,46 @@ use std::time::UNIX_EPOCH;
 use asofkv_cluster::{ArchiveHealth, Status};
 use asofkv_commands::{Args, Refusal, Reply};
 
-use crate::resp::{REDIS_VERSION, Server};
+use super::process;
+use crate::resp::Server;
 
-pub async fn info(server: &Server, wanted: Args<'_>) -> Reply {
-    let status = match server.gateway.node.status().await {
-        Ok(status) => status,
-        Err(error) => return Refusal::new(format!("ERR {error}")).into(),
-    };
+async fn status(server: &Server) -> Result<Status, Refusal> {
+    server.gateway.node.status().await.map_err(|error| Refusal::new(format!("ERR {error}")))
+}
+
+pub async fn info(server: &Server, wanted: Args<'_>) -> Result<Reply, Refusal> {
+    let status = status(server).await?;
     let asks_for =
         |name: &str| wanted.0.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-    let wants_all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(asks_for);
-    let sections = sections(server, &status).into_iter();
-    let sections = sections.filter(|(title, _)| wants_all || asks_for(title));
+    let wants_all = asks_for("all") || asks_for("everything");
+    let wants_default = wanted.is_empty() || asks_for("default");
+    let is_wanted =
+        |title| wants_all || asks_for(title) || (wants_default && title != "Commandstats");
+    let sections = sections(server, &status).into_iter().filter(|(title, _)| is_wanted(title));
     let sections: Vec<_> = sections.map(|(title, lines)| format!("# {title}\r\n{lines}")).collect();
-    Reply::Text(sections.join("\r\n"))
+    Ok(Reply::Text(sections.join("\r\n")))
+}
+
+/// It has only those of Redis's fields that AsofKV has a figure for.
+pub async fn memory_stats(server: &Server) -> Result<Reply, Refusal> {
+    let status = status(server).await?;
+    let of_process = process::resident_bytes()
+        .map(|[now, peak]| [("peak.allocated", peak), ("total.allocated", now)]);
+    let fields = of_process.into_iter().flatten().chain([
+        ("clients.normal", server.traffic.unsent_bytes.load(Relaxed) as u64),
+        ("keys.count", status.keys.iter().map(|(_, keys, _)| *keys as u64).sum()),
+        ("keys.resident", status.resident_keys),
+        ("dataset.bytes", status.head_bytes),
+        ("history.bytes", status.versions.ram_bytes.saturating_sub(status.head_bytes)),
+    ]);
+    Ok(Reply::fields(fields.map(|(name, number)| (name, Reply::Integer(number as i64)))))
+}
+
+pub fn reset_counters(server: &Server) {
+    server.clients.reset_counters();
+    server.diagnostics.commands.reset();
+    server.traffic.received_bytes.store(0, Relaxed);
+    server.traffic.sent_bytes.store(0, Relaxed);
 }
 
 fn lines(fields: &[(&str, &dyn Display)]) -> String {
@@ -36,7 +62,7 @@ fn used_memory(status: &Status) -> u64 {
     (scaled / u128::from(status.head_limit_bytes.max(1))) as u64
 }
 
-fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
+fn sections(server: &Server, status: &Status) -> [(&'static str, String); 13] {
     let (clients, versions, uptime) = (&server.clients, &status.versions, server.started.elapsed());
     let keyspace =
         status.keys.iter().filter(|(_, keys, _)| *keys > 0).map(|(db, keys, expiring)| {
@@ -47,12 +73,18 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
         ArchiveHealth::Working => ("ok", ""),
         ArchiveHealth::Failing(cause) => ("failing", cause.as_str()),
     };
+    let (tracking, commands) = (server.gateway.node.tracking(), &server.diagnostics.commands);
+    let resident = process::resident_bytes().map(|[now, _]| lines(&[("used_memory_rss", &now)]));
+    let cpu = process::cpu_seconds().map(|seconds| {
+        let [user, system] = seconds.map(|seconds| format!("{seconds:.6}"));
+        lines(&[("used_cpu_sys", &system), ("used_cpu_user", &user)])
+    });
     let mebibytes = |bytes: u64| format!("{:.2}M", bytes as f64 / f64::from(1 << 20));
     [
         (
             "Server",
             lines(&[
-                ("redis_version", &REDIS_VERSION),
+                ("redis_version", &server.redis_version()),
                 ("asofkv_version", &env!("CARGO_PKG_VERSION")),
                 ("cluster_version", &status.required_features.cluster_version()),
                 ("redis_mode", &"standalone"),
@@ -71,6 +103,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("connected_clients", &clients.count()),
                 ("maxclients", &clients.limit),
                 ("blocked_clients", &server.gateway.node.blocked_clients()),
+                ("tracking_clients", &tracking.clients()),
             ]),
         ),
         (
@@ -81,7 +114,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
                 ("maxmemory", &status.memory_budget_bytes),
                 ("maxmemory_human", &mebibytes(status.memory_budget_bytes as u64)),
                 ("maxmemory_policy", &"noeviction"),
-            ]),
+            ]) + &resident.unwrap_or_default(),
         ),
         (
             "Persistence",
@@ -100,15 +133,22 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 10] {
             lines(&[
                 ("total_connections_received", &clients.connections_received.load(Relaxed)),
                 ("total_commands_processed", &clients.commands_processed.load(Relaxed)),
+                ("total_net_input_bytes", &server.traffic.received_bytes.load(Relaxed)),
+                ("total_net_output_bytes", &server.traffic.sent_bytes.load(Relaxed)),
                 ("rejected_connections", &clients.connections_rejected.load(Relaxed)),
                 ("keyspace_hits", &status.hits),
                 ("keyspace_misses", &status.misses),
                 ("expired_keys", &versions.expired_keys),
                 ("evicted_keys", &0),
+                ("tracking_total_keys", &tracking.tracked_keys()),
+                ("total_error_replies", &commands.total_errors()),
             ]),
         ),
         // Clients look here for a node that accepts writes, and every node does.
         ("Replication", lines(&[("role", &"master"), ("connected_slaves", &0)])),
+        ("CPU", cpu.unwrap_or_default()),
+        ("Commandstats", commands.command_lines()),
+        ("Errorstats", commands.error_lines()),
         ("Cluster", lines(&[("cluster_enabled", &0)])),
         (
             "Raft",

@@ -2,7 +2,10 @@
 //! clients expect.
 
 use asofkv_commands::table;
-use asofkv_commands::{Access, Args, Command, KeyPositions, Refusal, Reply, Spec, glob_matches};
+use asofkv_commands::{
+    Access, Args, Command, Group, KeyPositions, KeySearch, KeySpec, Refusal, Reply, Spec,
+    glob_matches,
+};
 use asofkv_store::Db;
 
 use super::syntax;
@@ -41,8 +44,16 @@ fn describe(spec: &Spec) -> Reply {
         Access::Local(_) => &["loading", "stale"],
         Access::Inspect | Access::Container => &[],
     };
-    let more = [spec.blocks.then_some("blocking"), spec.keys.movable.map(|_| "movablekeys")];
-    let KeyPositions { first, last, step, .. } = spec.keys;
+    let is_in = |category| spec.categories().find(|&it| it == category);
+    let key_specs = spec.key_specs();
+    let is_movable = key_specs.iter().any(|it| !matches!(it.search, KeySearch::Range { .. }));
+    let more = [
+        is_in("admin"),
+        is_in("pubsub"),
+        spec.blocks.then_some("blocking"),
+        is_movable.then_some("movablekeys"),
+    ];
+    let KeyPositions { first, last, step, .. } = spec.routing_positions();
     Reply::Array(vec![
         Reply::bulk(spec.name),
         Reply::Integer(spec.arity.into()),
@@ -56,24 +67,39 @@ fn describe(spec: &Spec) -> Reply {
             spec.categories().map(|name| Reply::Status(format!("@{name}").into())).collect(),
         ),
         Reply::Set(Vec::new()),
-        Reply::Set((first > 0).then(|| key_spec(spec)).into_iter().collect()),
+        Reply::Set(key_specs.into_iter().map(key_spec).collect()),
         Reply::Set(table::subcommands(spec.name).map(describe).collect()),
     ])
 }
 
-fn key_spec(spec: &Spec) -> Reply {
-    let KeyPositions { first, last, step, .. } = spec.keys;
-    let search = |kind, fields| Reply::fields([("type", Reply::bulk(kind)), ("spec", fields)]);
-    let last = if last < 0 { last } else { last - first as isize };
-    let range = [("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)];
-    Reply::fields([
-        ("flags", Reply::Set(vec![Reply::status(if spec.writes() { "RW" } else { "RO" })])),
-        ("begin_search", search("index", Reply::fields([("index", Reply::count(first))]))),
-        (
-            "find_keys",
-            search("range", Reply::fields(range.map(|(name, n)| (name, Reply::Integer(n))))),
+fn key_flags(flags: &'static str) -> Reply {
+    Reply::Set(flags.split(' ').map(Reply::status).collect())
+}
+
+fn key_spec(KeySpec { flags, search }: KeySpec) -> Reply {
+    let step = |kind, fields: &[(&'static str, Reply)]| {
+        Reply::fields([("type", Reply::bulk(kind)), ("spec", Reply::fields(fields.to_vec()))])
+    };
+    let at = |index| step("index", &[("index", Reply::count(index))]);
+    let numbers = |kind, names: [&'static str; 3], values: [i64; 3]| {
+        step(kind, &Vec::from_iter(names.into_iter().zip(values.map(Reply::Integer))))
+    };
+    let range = |values| numbers("range", ["lastkey", "keystep", "limit"], values);
+    let (begin, find) = match search {
+        KeySearch::Range { first, last, step } => (at(first), range([last as i64, step as i64, 0])),
+        KeySearch::Counted(index) => {
+            (at(index), numbers("keynum", ["keynumidx", "firstkey", "keystep"], [0, 1, 1]))
+        }
+        KeySearch::AfterKeyword { keyword, from, is_half } => (
+            step(
+                "keyword",
+                &[("keyword", Reply::bulk(keyword)), ("startfrom", Reply::count(from))],
+            ),
+            range(if is_half { [-1, 1, 2] } else { [0, 1, 0] }),
         ),
-    ])
+        KeySearch::Unknown => (step("unknown", &[]), step("unknown", &[])),
+    };
+    Reply::fields([("flags", key_flags(flags)), ("begin_search", begin), ("find_keys", find)])
 }
 
 pub fn docs(names: Args<'_>) -> Result<Reply, Refusal> {
@@ -98,15 +124,19 @@ fn document(specs: Vec<&'static Spec>) -> Reply {
     }))
 }
 
-pub fn keys(words: Args<'_>) -> Result<Reply, Refusal> {
+pub fn keys(words: Args<'_>, with_flags: bool) -> Result<Reply, Refusal> {
     let command = Command::new(Db::default(), words.0.to_vec()).map_err(|_| {
         Refusal::fixed(match table::find(&words.0[0], None) {
             None => "ERR Invalid command specified",
             Some(_) => "ERR Invalid number of arguments specified for command",
         })
     })?;
-    let keys: Vec<_> = command.keys().cloned().map(Reply::Bulk).collect();
-    if keys.is_empty() {
+    let keys = Vec::from_iter(command.keys_and_flags().map(|(key, flags)| match with_flags {
+        true => Reply::Array(vec![Reply::Bulk(key.clone()), key_flags(flags)]),
+        false => Reply::Bulk(key.clone()),
+    }));
+    let is_script = command.spec.group == Group::Scripting && command.spec.keys.movable.is_some();
+    if keys.is_empty() && !is_script {
         return Err(Refusal::fixed("ERR The command has no key arguments"));
     }
     Ok(Reply::Array(keys))

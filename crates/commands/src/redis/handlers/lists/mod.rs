@@ -8,7 +8,7 @@ use asofkv_store::{Collection, Member};
 use super::members::{self, MultiPop, NOT_POSITIVE, ranks};
 use crate::eval::{Answer, Context, Edit, Stop};
 use crate::redis::blocking::parse_timeout;
-use crate::{Args, Refusal, Reply};
+use crate::{Args, EventClass, Refusal, Reply};
 
 /// A position gets this long only after thousands of insertions, each into the gap that the
 /// previous one left. The whole list is then renumbered.
@@ -184,12 +184,19 @@ fn move_element(
     let mut list = cx.edit(from, List)?;
     let Some(element) = list.pop(1, from_end).pop() else { return Ok(Reply::Nil) };
     let reply = cx.item(element.value())?;
+    let is_emptied = list.is_empty() && from != to;
     if from != to {
         let source = std::mem::replace(&mut list, cx.edit(to, List)?);
         cx.save(from, source)?;
     }
     push(&mut list, to_end, element.value());
-    cx.save(to, list).map(|()| reply)
+    cx.save(to, list)?;
+    cx.note_event(EventClass::List, if to_end == LEFT { "lpush" } else { "rpush" }, cx.key(to));
+    cx.note_event(EventClass::List, if from_end == LEFT { "lpop" } else { "rpop" }, cx.key(from));
+    if is_emptied {
+        cx.note_event(EventClass::Generic, "del", cx.key(from));
+    }
+    Ok(reply)
 }
 
 pub fn llen(cx: &mut Context<'_>, args: Args<'_>) -> Answer {

@@ -7,7 +7,9 @@ use bytes::Bytes;
 
 use crate::eval::{Answer, Context, Stop};
 use crate::redis::{rights, run};
-use crate::{Access, Args, Command, Group, Local, Refusal, Reply, Score, limits, printable};
+use crate::{
+    Access, Args, Command, Group, Local, MovableKeys, Refusal, Reply, Score, limits, printable,
+};
 
 pub struct Host<'a, 'cx> {
     cx: &'a mut Context<'cx>,
@@ -42,9 +44,11 @@ impl<'a, 'cx> Host<'a, 'cx> {
         let command = self.command(words)?;
         let (spec, mut args) = (command.spec, command.args());
         let is_barred = match spec.access {
-            Access::Local(local) => !matches!(local, Local::Ping | Local::Echo | Local::Select),
+            Access::Local(local) => {
+                !matches!(local, Local::Ping | Local::Echo | Local::Select | Local::Info)
+            }
             // In a script, Redis allows only these blocking commands, and they do not wait.
-            _ if spec.blocks => !matches!(spec.name, "blmpop" | "bzmpop" | "xread"),
+            _ if spec.blocks => !matches!(spec.name, "blmpop" | "bzmpop" | "xread" | "xreadgroup"),
             _ => {
                 spec.admin
                     || matches!(command.innermost().0.group, Group::Scripting | Group::Transactions)
@@ -57,7 +61,7 @@ impl<'a, 'cx> Host<'a, 'cx> {
                 "ERR Write commands are not allowed from read-only scripts.",
             )
             .into());
-        } else if spec.name == "xread" && has_block_option(args) {
+        } else if spec.blocks && spec.group == Group::Stream && has_block_option(args) {
             let name = printable(&command.words()[0]);
             let message =
                 format!("ERR {name} command is not allowed with BLOCK option from scripts");
@@ -68,11 +72,28 @@ impl<'a, 'cx> Host<'a, 'cx> {
         run::permit(self.cx, &command)?;
         match (spec.access, args) {
             (Access::Local(Local::Select), _) => self.db = args.db()?,
+            (Access::Local(Local::Info), _) => return Ok(self.info(args)),
             (Access::Local(_), Args([])) => return Ok(Reply::status("PONG")),
             (Access::Local(_), _) => return Ok(Reply::Bulk(args.bytes()?.clone())),
             _ => return run::run(self.cx, &command),
         }
         Ok(Reply::OK)
+    }
+
+    /// A script may run on any node, so its `INFO` has only what is the same on all of them.
+    fn info(&self, Args(wanted): Args<'_>) -> Reply {
+        let version = self.cx.settings.features.redis_version();
+        let sections = [
+            ("Server", format!("redis_version:{version}\r\nredis_mode:standalone")),
+            ("Replication", "role:master".to_owned()),
+        ];
+        let is_named =
+            |name: &str| wanted.iter().any(|it| it.eq_ignore_ascii_case(name.as_bytes()));
+        let wants_all =
+            wanted.is_empty() || ["all", "default", "everything"].into_iter().any(is_named);
+        let sections = sections.into_iter().filter(|(title, _)| wants_all || is_named(title));
+        let texts = sections.map(|(title, fields)| format!("# {title}\r\n{fields}\r\n"));
+        Reply::Text(Vec::from_iter(texts).join("\r\n"))
     }
 
     /// Converts the script's return value. The script may already have written, so a reply that is
@@ -140,9 +161,7 @@ impl asofkv_lua::Host for Host<'_, '_> {
 }
 
 fn has_block_option(Args(words): Args<'_>) -> bool {
-    let mut options =
-        words.iter().step_by(2).take_while(|word| !word.eq_ignore_ascii_case(b"streams"));
-    options.any(|word| word.eq_ignore_ascii_case(b"block"))
+    MovableKeys::stream_options(words).any(|(_, word)| word.eq_ignore_ascii_case(b"block"))
 }
 
 fn to_value(reply: Reply, is_resp3: bool) -> Value {
@@ -152,7 +171,9 @@ fn to_value(reply: Reply, is_resp3: bool) -> Value {
         Reply::Error(Refusal { text, .. }) => Value::Error(text.into_owned()),
         Reply::Integer(number) => Value::Integer(number),
         Reply::Double(score) => Value::Double(score.number()),
+        Reply::Decimal(digits) => digits.parse().map_or(Value::Nil, Value::Double),
         Reply::Bulk(bytes) => Value::Bulk(bytes),
+        Reply::Text(text) => Value::Verbatim { format: *b"txt", text: text.into() },
         Reply::Array(items) => Value::Array(all(items)),
         Reply::Set(items) => Value::Set(all(items)),
         Reply::Map(pairs) => Value::Map(

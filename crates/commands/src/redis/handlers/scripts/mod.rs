@@ -1,11 +1,12 @@
 //! `EVAL` and `SCRIPT`. A script runs once, as a part of its request, and all of its effects are in
 //! one log entry. Loaded scripts are stored in a hash of the system database.
 
+pub mod functions;
 mod host;
 
 use std::time::Instant;
 
-use asofkv_lua::{Failure, Script, sha1_hex};
+use asofkv_lua::{Failure, Script, Value, sha1_hex};
 use asofkv_store::Kind::Hash;
 use asofkv_store::{Collection, Member};
 use bytes::Bytes;
@@ -67,19 +68,32 @@ fn run(
     (keys, args): (&[Bytes], &[Bytes]),
     is_read_only: bool,
 ) -> Answer {
+    let declares_writes = declares_writes(script.source)?;
+    run_lua(cx, script.source, is_read_only, declares_writes, |deadline, host| {
+        asofkv_lua::run(script, keys, args, deadline, host)
+    })
+}
+
+/// Runs a script or a function. `declares_writes` is `None` if its source has no flags.
+fn run_lua(
+    cx: &mut Context<'_>,
+    source: &[u8],
+    is_read_only: bool,
+    declares_writes: Option<bool>,
+    run: impl FnOnce(Instant, &mut Host<'_, '_>) -> Result<Value, Failure>,
+) -> Answer {
     // Nothing says how long a script will run. One that reads leaves the network thread at once,
     // whereas one that writes leaves the proposer only when it has called many commands.
     if !cx.is_writing() {
         cx.view()?.allow_slow_work()?;
     }
-    let declares_writes = declares_writes(script.source)?;
     if is_read_only && declares_writes == Some(true) {
         let message = "ERR Can not execute a script with write flag using *_ro command.";
         return Err(Refusal::fixed(message).into());
     }
-    let deadline = check_limits(cx, script.source)?;
+    let deadline = check_limits(cx, source)?;
     let mut host = Host::new(cx, is_read_only || declares_writes == Some(false));
-    match asofkv_lua::run(script, keys, args, deadline, &mut host) {
+    match run(deadline, &mut host) {
         Ok(value) => host.reply(value),
         Err(failure) => Err(host.halted_by.unwrap_or_else(|| stop_for(failure))),
     }

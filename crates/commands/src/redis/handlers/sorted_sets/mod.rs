@@ -189,19 +189,26 @@ pub fn zmscore(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
 }
 
 pub fn zrank(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
-    rank(cx, args, false)
+    rank(cx, args, false, "zrank")
 }
 
 pub fn zrevrank(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
-    rank(cx, args, true)
+    rank(cx, args, true, "zrevrank")
 }
 
-fn rank(cx: &Context<'_>, mut args: Args<'_>, is_reversed: bool) -> Answer {
-    let set = cx.members(args.bytes()?, SortedSet)?;
-    let Some(rank) = set.get(args.bytes()?).map(|member| set.rank(member)) else {
-        return Ok(Reply::Nil);
+fn rank(cx: &Context<'_>, mut args: Args<'_>, is_reversed: bool, command: &str) -> Answer {
+    if args.0.len() > 3 {
+        return Err(Refusal::wrong_arity(command).into());
+    }
+    let (name, member, with_score) = (args.bytes()?, args.bytes()?, args.keyword("withscore"));
+    args.end()?;
+    let set = cx.members(name, SortedSet)?;
+    let Some(member) = set.get(member) else {
+        return Ok(if with_score { Reply::NilArray } else { Reply::Nil });
     };
-    Ok(Reply::count(if is_reversed { set.len() - 1 - rank } else { rank }))
+    let rank = set.rank(member);
+    let rank = Reply::count(if is_reversed { set.len() - 1 - rank } else { rank });
+    Ok(if with_score { Reply::Array(vec![rank, Reply::Double(Score::of(member))]) } else { rank })
 }
 
 pub fn zrandmember(cx: &mut Context<'_>, args: Args<'_>) -> Answer {

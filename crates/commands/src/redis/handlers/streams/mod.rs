@@ -1,19 +1,23 @@
-//! The commands on streams. Consumer groups are not supported.
+//! The commands on streams. This file has those that add, remove and list entries.
 
+pub mod consuming;
+pub mod groups;
+pub mod info;
+mod progress;
+pub mod read;
+pub mod serialized;
+pub mod state;
 mod trim;
-
-use std::time::Duration;
 
 use asofkv_store::Kind::Stream;
 use asofkv_store::{Member, Timestamp};
-use bytes::Bytes;
 
+use self::state::{State, StateEdit, Totals, entries_added_by_place};
 use self::trim::Trim;
 use super::members;
 use crate::eval::{Answer, Context, Edit, Stop};
-use crate::redis::blocking::timeout_of_millis;
 use crate::value::stream_entry::{self, Id};
-use crate::{Args, Refusal, Reply, parse_integer};
+use crate::{Args, EventClass, Feature, Refusal, Reply};
 
 /// The id that `XADD` is asked to use.
 #[derive(Clone, Copy, PartialEq)]
@@ -70,74 +74,131 @@ pub fn xadd(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         return Ok(Reply::Nil);
     }
     let id = wanted.after(Id::last_of(&stream), cx.now()?)?;
-    stream.put(id.entry(args.0));
+    let added = entries_added(cx, name, &stream)?.saturating_add(1);
+    let place = if cx.settings.features.has(Feature::Redis74) { added } else { 0 };
+    stream.put(id.entry(place, args.0));
     stream.set_counters(id.parts());
-    trim.apply(cx, &mut stream)?;
-    cx.save(name, stream).map(|()| Reply::bulk(id.to_string()))
+    let trimmed = trim.apply(cx, &mut stream)?;
+    save(cx, name, stream, added, None)?;
+    if trimmed > 0 {
+        cx.note_event(EventClass::Stream, "xtrim", cx.key(name));
+    }
+    Ok(Reply::bulk(id.to_string()))
 }
 
-/// Runs `change` if the stream exists, and replies with the number of removed entries.
-fn remove_some(
+fn entries_added(cx: &Context<'_>, name: &[u8], stream: &Edit) -> Result<u64, Stop> {
+    match entries_added_by_place(stream) {
+        Some(added) => Ok(added),
+        None if stream.is_new() => Ok(0),
+        None => Ok(State::of(cx, name)?.totals(stream).entries_added),
+    }
+}
+
+/// Saves a stream, and its totals if they do not follow from its entries. `max_deleted` is `None`
+/// if it stays as it is.
+fn save(
     cx: &mut Context<'_>,
     name: &[u8],
-    change: impl Fn(&Context<'_>, &mut Edit) -> Result<usize, Stop>,
-) -> Answer {
-    let mut stream = cx.edit(name, Stream)?;
-    if stream.is_new() {
-        return Ok(Reply::count(0));
-    }
-    let removed = change(cx, &mut stream)?;
-    cx.save(name, stream).map(|()| Reply::count(removed))
+    stream: Edit,
+    entries_added: u64,
+    max_deleted: Option<Id>,
+) -> Result<(), Stop> {
+    let is_implied =
+        max_deleted.is_none() && entries_added_by_place(&stream) == Some(entries_added);
+    let entries = (!is_implied).then(|| stream.clone());
+    cx.save(name, stream)?;
+    let Some(entries) = entries else { return Ok(()) };
+    let mut state = StateEdit::begin(cx, name)?;
+    let max_deleted = max_deleted.unwrap_or(state.totals(&entries).max_deleted);
+    state.set_totals(&entries, Totals { entries_added, max_deleted });
+    state.save(cx, name)
 }
 
 pub fn xtrim(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, mut trim) = (args.bytes()?, Trim::default());
     while trim.parse_one(&mut args)? {}
     args.end().and(trim.check(true))?;
-    remove_some(cx, name, |cx, stream| trim.apply(cx, stream))
+    let mut stream = cx.edit(name, Stream)?;
+    let (added, removed) = (entries_added(cx, name, &stream)?, trim.apply(cx, &mut stream)?);
+    if removed > 0 {
+        save(cx, name, stream, added, None)?;
+    }
+    Ok(Reply::count(removed))
 }
 
 pub fn xdel(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    remove_some(cx, args.bytes()?, |_, stream| {
-        args.0
-            .iter()
-            .map(|id| Ok(usize::from(stream.remove(&Id::parse(id, 0)?.name()).is_some())))
-            .sum()
-    })
+    let name = args.bytes()?;
+    let mut stream = cx.edit(name, Stream)?;
+    if stream.is_new() {
+        return Ok(Reply::count(0));
+    }
+    let totals = State::of(cx, name)?.totals(&stream);
+    let mut removed = args.0.iter().map(|id| Id::parse(id, 0)).collect::<Result<Vec<_>, _>>()?;
+    removed.retain(|id| stream.remove(&id.name()).is_some());
+    if let Some(&highest) = removed.iter().max() {
+        save(cx, name, stream, totals.entries_added, Some(highest.max(totals.max_deleted)))?;
+    }
+    Ok(Reply::count(removed.len()))
 }
 
 pub fn xsetid(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
+    let refuse = |message| Err(Refusal::fixed(message).into());
     let (name, id) = (args.bytes()?, Id::parse(args.bytes()?, 0)?);
-    // These options matter only to consumer groups, so they are ignored.
-    while args.0.len() > 1 && args.choice(&[("entriesadded", ()), ("maxdeletedid", ())]).is_some() {
-        args.bytes()?;
+    let (mut added, mut max_deleted) = (None, None);
+    while args.0.len() > 1 {
+        if args.keyword("entriesadded") {
+            let count = u64::try_from(args.integer()?);
+            added = Some(count.map_err(|_| Refusal::fixed("ERR entries_added must be positive"))?);
+        } else if !args.keyword("maxdeletedid") {
+            break;
+        } else if id < *max_deleted.insert(Id::parse(args.bytes()?, 0)?) {
+            return refuse(
+                "ERR The ID specified in XSETID is smaller than the provided max_deleted_entry_id",
+            );
+        }
     }
     args.end()?;
     let mut stream = cx.edit(name, Stream)?;
     if stream.is_new() {
         return Err(Refusal::NO_SUCH_KEY.into());
+    }
+    let totals = State::of(cx, name)?.totals(&stream);
+    let added = added.unwrap_or(totals.entries_added);
+    if id < totals.max_deleted {
+        return refuse(
+            "ERR The ID specified in XSETID is smaller than current max_deleted_entry_id",
+        );
     } else if id.rank_after(&stream) < stream.len() {
-        let message = "ERR The ID specified in XSETID is smaller than the target stream top item";
-        return Err(Refusal::fixed(message).into());
+        return refuse("ERR The ID specified in XSETID is smaller than the target stream top item");
+    } else if added < stream.len() as u64 {
+        return refuse(
+            "ERR The entries_added specified in XSETID is smaller than the target stream length",
+        );
     }
     stream.set_counters(id.parts());
-    cx.save(name, stream).map(|()| Reply::OK)
+    if let Some(last) = stream.get(&id.name()).filter(|last| ![0, added].contains(&last.place())) {
+        stream.put(Member::new(last.name(), added, last.value()));
+    }
+    save(cx, name, stream, added, max_deleted.filter(|&id| id != Id(0))).map(|()| Reply::OK)
 }
 
 pub fn xlen(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     members::size(cx, args, Stream)
 }
 
-fn listing<'a>(cx: &Context<'_>, entries: impl Iterator<Item = &'a Member>) -> Answer {
+fn id_reply(cx: &Context<'_>, id: Id) -> Answer {
     const ID_BYTES: usize = 48;
-    let entry = |entry: &Member| {
-        cx.charge_reply(ID_BYTES, "use a COUNT")?;
-        let fields = stream_entry::words(entry.value())
-            .map(|word| cx.item(word))
-            .collect::<Result<_, _>>()?;
-        Ok(Reply::Array(vec![Reply::bulk(Id::of(entry.name()).to_string()), Reply::Array(fields)]))
-    };
-    cx.each(entries, entry).map(Reply::Array)
+    cx.charge_reply(ID_BYTES, "use a COUNT").map(|()| Reply::bulk(id.to_string()))
+}
+
+fn entry_reply(cx: &Context<'_>, entry: &Member) -> Answer {
+    let id = id_reply(cx, Id::of(entry.name()))?;
+    let fields = stream_entry::words(entry.value()).map(|word| cx.item(word));
+    Ok(Reply::Array(vec![id, Reply::Array(fields.collect::<Result<_, _>>()?)]))
+}
+
+fn listing<'a>(cx: &Context<'_>, entries: impl Iterator<Item = &'a Member>) -> Answer {
+    cx.each(entries, |entry| entry_reply(cx, entry)).map(Reply::Array)
 }
 
 pub fn xrange(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
@@ -165,71 +226,4 @@ fn range(cx: &Context<'_>, mut args: Args<'_>, is_reversed: bool) -> Answer {
         cx,
         stream.range(first.rank_in(&stream)..last.rank_after(&stream), is_reversed).take(count),
     )
-}
-
-pub struct XRead<'a> {
-    count: usize,
-    pub block: Option<Duration>,
-    names: &'a [Bytes],
-    ids: &'a [Bytes],
-}
-
-impl<'a> XRead<'a> {
-    pub fn parse(mut args: Args<'a>) -> Result<Self, Refusal> {
-        let (mut count, mut block) = (usize::MAX, None);
-        loop {
-            match () {
-                () if args.0.len() < 2 => return Err(Refusal::SYNTAX),
-                () if args.keyword("streams") => break,
-                () if args.keyword("count") => {
-                    count = usize::try_from(args.integer()?)
-                        .ok()
-                        .filter(|&n| n > 0)
-                        .unwrap_or(usize::MAX);
-                }
-                () if args.keyword("block") => {
-                    let unfit = Refusal::fixed("ERR timeout is not an integer or out of range");
-                    block = Some(timeout_of_millis(parse_integer(args.bytes()?).ok_or(unfit)?)?);
-                }
-                () => return Err(Refusal::SYNTAX),
-            }
-        }
-        if !args.0.len().is_multiple_of(2) {
-            return Err(Refusal::fixed(
-                "ERR Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified.",
-            ));
-        }
-        let (names, ids) = args.0.split_at(args.0.len() / 2);
-        Ok(Self { count, block, names, ids })
-    }
-}
-
-pub fn xread(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
-    let XRead { count, block, names, ids } = XRead::parse(args)?;
-    let starts = cx.each(names.iter().zip(ids), |(name, id)| -> Result<_, Stop> {
-        let stream = cx.members(name, Stream)?;
-        let after = match &id[..] {
-            b"$" => Id::last_of(&stream),
-            b">" => Err(Refusal::fixed(
-                "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> \
-                 <consumer> option.",
-            ))?,
-            id => Id::parse(id, 0)?,
-        };
-        Ok((name, stream, after))
-    })?;
-    let mut found = Vec::new();
-    for (name, stream, after) in &starts {
-        let entries = stream.range(after.rank_after(stream)..stream.len(), false).take(count);
-        if entries.len() > 0 {
-            found.push((cx.item(name)?, listing(cx, entries)?));
-        }
-    }
-    if !found.is_empty() || block.is_none() {
-        return Ok(if found.is_empty() { Reply::NilArray } else { Reply::Table(found) });
-    }
-    // The retry uses explicit ids, because `$` would then mean a later entry.
-    let options = args.0[..args.0.len() - ids.len()].iter().cloned();
-    let ids = starts.iter().map(|(_, _, after)| after.to_string().into());
-    Ok(Reply::NotYet(["xread".into()].into_iter().chain(options).chain(ids).collect()))
 }
