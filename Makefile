@@ -5,7 +5,7 @@ BUILD_PACKAGES := g++ libclang-dev
 # For etcd's client, in the benchmark.
 PROTOC := protobuf-compiler libprotobuf-dev
 TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus chromium
-TEST_PACKAGES += iproute2 qemu-user
+TEST_PACKAGES += iproute2 qemu-user ruby-sidekiq prometheus-redis-exporter
 JEPSEN_PACKAGES := libfaketime nftables iproute2 procps e2fsprogs vde-switch vde-wirefilter
 BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
@@ -38,6 +38,7 @@ run demo: server
 test: rocksdb
 	@.build/packages.sh $(TEST_PACKAGES)
 	@.build/python.sh
+	@.build/peers.sh
 	@.build/previous-release.sh
 	cargo test --locked --workspace
 	RUSTFLAGS="--cfg crossbeam_loom" cargo test --locked -p asofkv-chain-loom --target-dir target/loom

@@ -16,6 +16,7 @@ fn leave_behind(cluster: &mut Cluster) -> (usize, Load) {
     cluster[followers[0]].kill();
     let missed = ["DEL gone", "SET kept 2", "CONFIG SET temporal.tier.ram_age 0"];
     assert_eq!(client.pipeline(missed), "[:1 +OK +OK]");
+    side_state::write(&mut client);
 
     let missed = cluster[leader].info_number("raft_last_log_index");
     let load = Load::start(cluster.running().chain(cluster.running()), overwrite);
@@ -36,6 +37,7 @@ fn assert_caught_up(cluster: &Cluster, node: usize) {
     assert_eq!(cluster.agreed("HISTORY gone").items().len(), 2);
     assert_eq!(cluster.agreed("MGET gone kept"), "[nil 2]");
     assert_eq!(cluster.agreed("CONFIG GET temporal.tier.ram_age").items()[1], "0");
+    side_state::assert_present(cluster);
     for key in cluster.agreed("KEYS *").items() {
         assert!(!cluster.agreed(&format!("HISTORY {key}")).items().is_empty());
     }

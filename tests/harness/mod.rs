@@ -14,6 +14,7 @@ mod load;
 mod proxy;
 mod redis;
 mod s3;
+pub mod side_state;
 
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};

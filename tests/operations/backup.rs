@@ -37,6 +37,7 @@ fn a_backup_under_load_is_consistent_and_seeds_a_cluster_with_all_that_the_old_o
         "TEMPORAL HOLD audit AT now",
         "ACL SETUSER ann on >secret ~a* +@read",
     ]);
+    side_state::write(&mut old[0].client());
     let load = Load::start(old.running(), |client, count| {
         format!("MSET left {client}.{count} right {client}.{count}")
     });
@@ -50,6 +51,7 @@ fn a_backup_under_load_is_consistent_and_seeds_a_cluster_with_all_that_the_old_o
     {
         assert_eq!(new.agreed(line), old.agreed(line), "{line}");
     }
+    side_state::assert_present(&new);
     assert_eq!(new.agreed("GET left"), new.agreed("GET right"));
     assert!(new.agreed("VERSIONS left").number() >= acknowledged);
 
@@ -66,9 +68,11 @@ fn a_restore_goes_back_to_a_past_time_with_its_archived_history() {
     old.start_all();
     let mut client = old[0].client();
     client.pipeline(["CONFIG SET temporal.tier.archive_age 0", "SET k 1", "SET k 2", "SET gone 1"]);
+    side_state::write(&mut client);
     let (then, history_then) = (client.call("TEMPORAL NOW").to_string(), client.call("HISTORY k"));
     client.pipeline(["SET k poisoned", "SET k worse", "DEL gone", "SET later 1"]);
-    old.wait_for_info("archived_versions", 4);
+    // The consumer group has had one earlier version.
+    old.wait_for_info("archived_versions", 5);
     let (file, history) = (back_up(&old), client.call("HISTORY k"));
     old.kill_all();
     fs::remove_dir_all(archive).unwrap();
@@ -76,6 +80,7 @@ fn a_restore_goes_back_to_a_past_time_with_its_archived_history() {
     let past = restored(&file, 1, &["--at", &then]);
     assert_eq!(past.agreed("MGET k gone later"), "[2 1 nil]");
     assert_eq!(past.agreed("HISTORY k"), history_then);
+    side_state::assert_present(&past);
     assert_eq!(restored(&file, 1, &[]).agreed("HISTORY k"), history);
 
     let mut archiving = Cluster::plan(1, &[]);
@@ -85,7 +90,7 @@ fn a_restore_goes_back_to_a_past_time_with_its_archived_history() {
     archiving.start_all();
     assert_eq!(
         (archiving.agreed("HISTORY k"), archiving[0].info_number("archived_versions")),
-        (history, 4)
+        (history, 5)
     );
 }
 

@@ -1,6 +1,8 @@
 //! Tests with real Redis clients and tools, in their default configuration.
 
-use std::process::Command;
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
 
 use redis::Commands;
 
@@ -39,6 +41,42 @@ fn redis_cli_and_redis_benchmark_work() {
 }
 
 #[test]
+fn memkeys_and_the_prometheus_exporter_give_true_figures() {
+    let cluster = Cluster::start(1);
+    let (node, value) = (&cluster[0], noise(100_000));
+    let mut client = node.client();
+    client.pipeline([
+        &*format!("SET large {value}"),
+        "SET small 1 EX 900",
+        "GET small",
+        "INCR large",
+    ]);
+    let bytes = client.call("MEMORY USAGE large").number();
+    assert!((100_000..110_000).contains(&bytes), "{bytes}");
+    let sizes = tool("redis-cli", node, "--memkeys");
+    assert!(sizes.contains(&format!("found '\"large\"' has {bytes} bytes")), "{sizes}");
+
+    let address = format!("{}:19121", node.host);
+    let mut exporter = isolated("prometheus-redis-exporter");
+    exporter.args(["-redis.addr", &node.address(), "-web.listen-address", &address]);
+    let _exporter = Process(exporter.stderr(Stdio::null()).spawn().unwrap());
+    let mut page = wait_for("the exporter", || TcpStream::connect(&address).ok());
+    page.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    let metrics = io::read_to_string(page).unwrap();
+    for line in [
+        "redis_up 1",
+        "redis_exporter_last_scrape_error{err=\"\"} 0",
+        "redis_db_keys{db=\"db0\"} 2",
+        "redis_db_keys_expiring{db=\"db0\"} 1",
+        "redis_commands_total{cmd=\"set\"} 2",
+        "redis_commands_failed_calls_total{cmd=\"incr\"} 1",
+        "redis_errors_total{err=\"ERR\"} 1",
+    ] {
+        assert!(metrics.lines().any(|found| found == line), "no {line} in {metrics}");
+    }
+}
+
+#[test]
 fn redis_cli_builds_its_help_from_the_command_docs() {
     let cluster = Cluster::start(1);
     // redis-cli fetches the docs only on a terminal, which this variable simulates.
@@ -46,7 +84,7 @@ fn redis_cli_builds_its_help_from_the_command_docs() {
         format!("echo help set | FAKETTY_WITH_PROMPT=1 redis-cli -h {} -p 16379", cluster[0].host);
     let help =
         output_of(Command::new("sh").args(["-c", &script]).env("REDISCLI_HISTFILE", "/dev/null"));
-    assert!(help.contains("key value [NX|XX] [GET] [EX seconds|PX ms|"), "{help}");
+    assert!(help.contains("key value [NX|XX|IFEQ value] [GET] [EX seconds|PX ms|"), "{help}");
 }
 
 #[test]

@@ -3,11 +3,17 @@
 mod applications;
 mod blocking;
 mod clients;
+mod consumer_groups;
+mod field_expiry;
+mod functions;
 mod import;
 mod like_redis;
 mod limits;
+mod notifications;
+mod on_call;
 mod ordering;
 mod protocol;
 mod pubsub;
 mod scripts;
+mod tracking;
 mod transactions;

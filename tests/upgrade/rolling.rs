@@ -282,6 +282,40 @@ fn a_command_that_needs_the_new_version_says_to_finalize() {
     assert_eq!(*cluster.agreed("ACL GETUSER u").field("commands"), "+@all -debug");
 }
 
+#[test]
+fn new_kinds_of_state_wait_for_the_finalized_upgrade_and_then_work_on_old_keys() {
+    let cluster = upgraded();
+    let mut client = cluster[0].client();
+    client.pipeline(["XADD x 1 a b", "XADD x 2 a b", "HSET h a 1 b 2"]);
+    let lines = [
+        "XGROUP CREATE x g 0",
+        "HEXPIRE h 1000 FIELDS 1 a",
+        "EVAL return(redis.call('HPEXPIRE','h',999999,'FIELDS',1,'b')) 0",
+        "SET k w IFEQ v",
+        "GEOADD g 1 2 m",
+        "FUNCTION FLUSH",
+        "SPUBLISH channel text",
+        "CONFIG SET notify-keyspace-events KEA",
+        "CONFIG SET slowlog-max-len 5",
+        "CLIENT TRACKING ON",
+    ];
+    for line in lines {
+        let reply = client.call(line).to_string();
+        assert!(reply.contains("asofkv upgrade finalize"), "{line}: {reply}");
+    }
+    assert_eq!(cluster[0].info("redis_version"), "7.0.15");
+
+    cluster.run("upgrade finalize").unwrap();
+    cluster.wait_for_info("cluster_version", 2);
+    for line in lines {
+        let reply = client.call(line).to_string();
+        assert!(!reply.starts_with('-'), "{line}: {reply}");
+    }
+    assert_eq!(cluster[0].info("redis_version"), "7.4.0");
+    client.pipeline(["XADD x 3 a b", "XREADGROUP GROUP g c COUNT 1 STREAMS x >"]);
+    assert_eq!(cluster.agreed("XINFO GROUPS x").items()[0].field("lag"), &":2");
+}
+
 /// The test itself acts as the leader of a later release.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_is_sent_a_feature_it_lacks_stops_and_names_it() {
