@@ -3,6 +3,7 @@
 import contextlib
 import os
 import select
+import signal
 import subprocess
 import sys
 import time
@@ -30,14 +31,18 @@ def wait_until(condition):
 
 
 @contextlib.contextmanager
-def worker(*arguments):
-    """Runs a worker that must survive the block, and then stop cleanly."""
+def worker(*arguments, stops_cleanly=True):
+    """Runs a worker that must survive the block."""
     command = [sys.executable, "-B", "-m", *arguments]
-    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr)
+    process = subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=sys.stderr, start_new_session=True
+    )
     try:
         yield
         assert process.poll() is None, "the worker has died"
-        process.terminate()
-        assert process.wait(50) == 0
+        if stops_cleanly:
+            process.terminate()
+            assert process.wait(50) == 0
     finally:
-        process.kill()
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
