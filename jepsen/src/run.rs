@@ -34,6 +34,9 @@ const PAUSE_BETWEEN_EPISODES: Duration = Duration::from_millis(1500);
 const EXTRA_ATTEMPTS: usize = 8;
 /// How much longer the faults may go on, while some client has had few successful calls.
 const OVERTIME_SECONDS: u64 = 60;
+/// How long the faults go on after an upgrade, for the workloads that start only when it is
+/// finalized.
+const SECONDS_AFTER_UPGRADE: u64 = 20;
 /// How long the next episode waits for the background load to make up for an outage, and how long
 /// the end of the run does.
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(5);
@@ -149,7 +152,12 @@ impl Plan {
             let (ineffective_kinds, too_few_took_effect) =
                 (schedule.ineffective_kinds(records), too_few_took_effect(records));
             let overtime = if run_state.has_ample_successes() { 0 } else { OVERTIME_SECONDS };
-            let has_time = began.elapsed().as_secs() < self.seconds + overtime;
+            let is_recent_upgrade = |record: &FaultRecord| {
+                record.kind == faults::Kind::Upgrade
+                    && record.span.end.elapsed().as_secs() < SECONDS_AFTER_UPGRADE + overtime
+            };
+            let has_time = began.elapsed().as_secs() < self.seconds + overtime
+                || records.iter().any(is_recent_upgrade);
             let episode = if has_time || !schedule.is_complete() {
                 schedule.deal()
             } else if let Some(kind) =

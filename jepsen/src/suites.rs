@@ -122,7 +122,7 @@ async fn run_one(plan: &Plan, seed: u32, setting: &Setting) -> anyhow::Result<Re
     let report = plan.run(seed, setting, &dir).await;
     let report = report.inspect_err(|_| _ = fs::remove_dir(&dir))?;
     for (name, verdict) in &report.verdicts {
-        println!("  {name:<10} {verdict}");
+        println!("  {name:<14} {verdict}");
     }
     let (grade, page) = (report.grade().name(), dir.join("report.html"));
     println!("  {grade}, in {} s: {}\n", began.elapsed().as_secs(), page.display());

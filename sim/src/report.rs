@@ -53,7 +53,7 @@ impl fmt::Display for Report {
             self.totals.simulated_time.as_secs_f64(),
             self.setup
         )?;
-        self.verdicts.iter().try_for_each(|(name, verdict)| write!(f, "\n  {name:<10} {verdict}"))
+        self.verdicts.iter().try_for_each(|(name, verdict)| write!(f, "\n  {name:<14} {verdict}"))
     }
 }
 

@@ -10,6 +10,7 @@ use crate::client::{Address, Resp, Version};
 use crate::history::Failure;
 use crate::verdict::{Anomaly, Verdict};
 use crate::workloads::history::KEPT;
+use crate::workloads::{consumer_group, tracking};
 
 /// Each node's name and address.
 type Nodes = [(String, Address)];
@@ -19,8 +20,19 @@ const ATTEMPT: Duration = Duration::from_secs(1);
 const LISTING_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The prefixes whose whole history is retained.
-const PREFIXES: [&str; 9] =
-    ["register:", "append:", "list:", "zset:", "counter:", "ttl:", KEPT, "watch:", "script:"];
+const PREFIXES: [&str; 11] = [
+    "register:",
+    "append:",
+    "list:",
+    "zset:",
+    "counter:",
+    "ttl:",
+    KEPT,
+    "watch:",
+    "script:",
+    consumer_group::PREFIX,
+    tracking::PREFIX,
+];
 
 /// Measures how long it takes until every node has accepted and applied a write. The error names a
 /// node that did not do so within the limit.

@@ -12,7 +12,8 @@ use crate::client::{Address, Resp};
 use crate::traffic::{Closing, RunState, drive};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
 use crate::workloads::{
-    self, append, counter, history, pubsub, register, script, sorted_set, ttl, watch,
+    self, append, consumer_group, counter, history, pubsub, register, script, sorted_set, tracking,
+    ttl, watch,
 };
 
 /// The prefix of the keys that are written only to fill the log. They keep no history.
@@ -61,5 +62,12 @@ pub fn spawn(
         Watch => drive(watch::Watch::starting_at(start), checkers::watch, run_state, rng).boxed(),
         Script => drive(script::Script::default(), checkers::script, run_state, rng).boxed(),
         Pubsub => drive(pubsub::PubSub::default(), checkers::pubsub, run_state, rng).boxed(),
+        ConsumerGroup => {
+            let workload = consumer_group::ConsumerGroup::default();
+            drive(workload, checkers::consumer_group, run_state, rng).boxed()
+        }
+        Tracking => {
+            drive(tracking::Tracking::default(), checkers::tracking, run_state, rng).boxed()
+        }
     })
 }

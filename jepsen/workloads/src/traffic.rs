@@ -26,6 +26,7 @@ const TIMEOUTS: [Duration; 2] =
     [Duration::from_secs(1), SDK_TIMEOUT.saturating_add(Duration::from_secs(1))];
 const CLOSING_TIMEOUT: Duration = Duration::from_secs(60);
 const CLOSING_TRIES: usize = 3;
+const VERSION_POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// The verdict is unknown if any kind of call, or any route, has fewer successes than this.
 const MIN_SUCCESSES: usize = 10;
 const MIN_SUCCESSES_A_SECOND: u64 = 5;
@@ -64,6 +65,20 @@ impl RunState {
     /// Whether every client has had so many successes that the run could end.
     pub fn has_ample_successes(&self) -> bool {
         self.clients_short_of_successes.load(Relaxed) == 0
+    }
+
+    /// Waits until some node reports this cluster version, or until the run is over. Every node
+    /// then runs a release that has the version.
+    async fn wait_for_version(&self, wanted: u32) {
+        for (_, address) in self.nodes.iter().cycle().take_while(|_| !self.is_over.load(Relaxed)) {
+            let info = timeout(TIMEOUTS[0], Resp::to(address).info()).await;
+            let version =
+                info.ok().and_then(|info| info.ok()?.get("cluster_version")?.parse().ok());
+            if version >= Some(wanted) {
+                return;
+            }
+            sleep(VERSION_POLL_INTERVAL).await;
+        }
     }
 }
 
@@ -105,7 +120,10 @@ pub async fn drive<W: Workload>(
     run_state: Arc<RunState>,
     mut rng: StdRng,
 ) -> anyhow::Result<Closing> {
-    let workload = Arc::new(workload);
+    if W::CLUSTER_VERSION > 1 {
+        run_state.wait_for_version(W::CLUSTER_VERSION).await;
+    }
+    let (workload, began) = (Arc::new(workload), Instant::now());
     let clients = routes(&run_state.nodes, W::PROTOCOLS)?.into_iter().map(|(route, connection)| {
         let client = Client {
             workload: workload.clone(),
@@ -119,7 +137,7 @@ pub async fn drive<W: Workload>(
         tokio::spawn(client.work(StdRng::from_rng(&mut rng)))
     });
     let clients = try_join_all(clients.collect::<Vec<_>>()).await?;
-    let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), run_state.began.elapsed());
+    let shortfall = too_few(clients.iter().flat_map(|c| &c.operations), began.elapsed());
     Ok(Box::new(move |end| close(clients, check, end, shortfall).boxed()))
 }
 

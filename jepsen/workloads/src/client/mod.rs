@@ -1,6 +1,8 @@
 //! A connection that uses RESP, the SDK or HTTP, and the calls that all of them support.
 
 mod address;
+mod cache;
+mod frames;
 mod http;
 mod network;
 mod resp;
@@ -12,6 +14,7 @@ use asofkv_client::{Client, Error, Timestamp, Value};
 use serde::Serialize;
 
 pub use self::address::{Access, Address};
+pub use self::cache::{Cache, Cached};
 pub use self::http::Http;
 pub use self::network::{Network, Socket};
 pub use self::resp::Resp;

@@ -154,7 +154,7 @@ pub(super) fn login(address: &Address) -> RedisConnectionInfo {
     RedisConnectionInfo::default().set_password(&address.access.password).set_skip_set_lib_name()
 }
 
-fn parse<T: FromRedisValue>(reply: Value) -> Result<T, Failure> {
+pub(super) fn parse<T: FromRedisValue>(reply: Value) -> Result<T, Failure> {
     refusal(&reply)?;
     T::from_redis_value(reply).map_err(|error| Failure::Unexpected(error.to_string()))
 }

@@ -2,12 +2,14 @@
 //! them can share a cluster.
 
 pub mod append;
+pub mod consumer_group;
 pub mod counter;
 pub mod history;
 pub mod pubsub;
 pub mod register;
 pub mod script;
 pub mod sorted_set;
+pub mod tracking;
 pub mod ttl;
 pub mod versioned;
 pub mod watch;
@@ -32,6 +34,8 @@ pub enum Kind {
     Watch,
     Script,
     Pubsub,
+    ConsumerGroup,
+    Tracking,
 }
 
 pub trait Workload: Send + Sync + 'static {
@@ -42,6 +46,8 @@ pub trait Workload: Send + Sync + 'static {
 
     /// The workload has a client for each of these protocols on every node.
     const PROTOCOLS: &[Protocol] = &[Protocol::Resp, Protocol::Sdk];
+    /// The clients start only once the cluster has this version, which an upgrade may delay.
+    const CLUSTER_VERSION: u32 = 1;
 
     fn choose(&self, memory: &Self::Memory, rng: &mut StdRng) -> Self::Call;
 
