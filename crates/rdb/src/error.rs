@@ -17,6 +17,18 @@ pub enum Error {
     Malformed(&'static str),
 }
 
+impl Error {
+    /// Describes the error without calling its subject a payload.
+    pub(crate) fn cause(self) -> String {
+        match self {
+            Self::Unsupported(what) => format!("it holds {what}, which AsofKV does not support"),
+            Self::TooLarge => "it is too large".to_owned(),
+            Self::Malformed(problem) => problem.to_owned(),
+            Self::Footer => self.to_string(),
+        }
+    }
+}
+
 /// Fails with [`Error::Malformed`] unless `condition` holds.
 pub fn ensure(condition: bool, problem: &'static str) -> Result<(), Error> {
     if condition { Ok(()) } else { Err(Error::Malformed(problem)) }

@@ -2,11 +2,12 @@
 
 /// The version that this crate writes whenever it can, because every later server reads it.
 pub const REDIS_7_0: u16 = 10;
+pub const REDIS_7_2: u16 = 11;
 /// The version that introduced deadlines for hash fields.
 pub const REDIS_7_4: u16 = 12;
 const REDIS_8_8: u16 = 14;
 /// Valkey shares the versions up to 11 with Redis, and leaves those from 12 to 79 to it.
-const VALKEY_9_0: u16 = 80;
+pub const VALKEY_9_0: u16 = 80;
 
 /// Whose format a version belongs to. The two give different meanings to type codes from 22 on.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,6 +58,21 @@ pub mod code {
     pub const REDIS_ARRAY: u8 = 28;
     pub const REDIS_KEY_METADATA: u8 = 243;
     pub const LIBRARY: u8 = 245;
+}
+
+/// The first byte of a file's record, where it is not one of the [codes](code).
+pub mod opcode {
+    pub const VALKEY_SLOT_IMPORT: u8 = 243;
+    pub const SLOT_SIZES: u8 = 244;
+    pub const MODULE_DATA: u8 = 247;
+    pub const IDLE_TIME: u8 = 248;
+    pub const FREQUENCY: u8 = 249;
+    pub const ATTRIBUTE: u8 = 250;
+    pub const DATABASE_SIZES: u8 = 251;
+    pub const DEADLINE_MS: u8 = 252;
+    pub const DEADLINE_SECONDS: u8 = 253;
+    pub const SELECT_DATABASE: u8 = 254;
+    pub const END: u8 = 255;
 }
 
 /// The first byte of a length or of a string, where it is not part of a 6-bit or 14-bit length.

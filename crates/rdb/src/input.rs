@@ -5,26 +5,29 @@ use crate::Error;
 const TRUNCATED: Error = Error::Malformed("the data ends too early");
 
 #[derive(Clone)]
-pub struct Input<'a>(&'a [u8]);
+pub struct Input<'a> {
+    rest: &'a [u8],
+    /// Whether a read has failed because it needed more bytes.
+    pub has_run_out: bool,
+}
 
 impl<'a> Input<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self(bytes)
+        Self { rest: bytes, has_run_out: false }
     }
 
     pub fn rest(&self) -> &'a [u8] {
-        self.0
+        self.rest
     }
 
     pub fn take(&mut self, length: u64) -> Result<&'a [u8], Error> {
-        let length = usize::try_from(length).map_err(|_| TRUNCATED)?;
-        self.0.split_off(..length).ok_or(TRUNCATED)
+        let taken = usize::try_from(length).ok().and_then(|length| self.rest.split_off(..length));
+        self.has_run_out |= taken.is_none();
+        taken.ok_or(TRUNCATED)
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
-        let (array, rest) = self.0.split_first_chunk().ok_or(TRUNCATED)?;
-        self.0 = rest;
-        Ok(*array)
+        self.take(N as u64)?.try_into().map_err(|_| TRUNCATED)
     }
 
     pub fn byte(&mut self) -> Result<u8, Error> {

@@ -1,28 +1,38 @@
-//! Encodes and decodes Redis's serialized values, which are the payloads of `DUMP`, `RESTORE`,
-//! `FUNCTION DUMP` and `FUNCTION RESTORE`.
+//! Encodes and decodes Redis's formats: the payloads of `DUMP` and `FUNCTION DUMP`, RDB files, and
+//! the stream of commands that a master sends to its replicas.
 //!
-//! This crate knows nothing about commands or the store. It writes the format of Redis 7.0, and
-//! reads those of Redis 6.2 to 8.8 and of Valkey 9.1. It trusts nothing in a payload.
+//! This crate knows nothing about commands or the store. It reads the formats of Redis 6.0 to 8.8
+//! and of Valkey 9.1, and writes those of a [`Target`]. It trusts nothing in its input. The `rdb`
+//! crate lacks the newer of these formats, and cannot write.
 //!
-//! - `read/` and `write/` handle one value, which is laid out as in an RDB file.
+//! - `read/` and `write/` handle one value.
 //! - `packed/` and `lzf` handle the containers and the compression inside a value.
 //! - `footer` handles the version and the checksum that make a value a payload.
+//! - `file/` handles the records around the values of a file.
+//! - `replication` splits a replication stream into commands.
 
 #![deny(clippy::unwrap_used, clippy::expect_used)]
 
 mod budget;
 mod error;
+mod file;
 mod footer;
 mod format;
 mod input;
 mod lzf;
 mod packed;
 mod read;
+mod replication;
+mod target;
 mod value;
 mod write;
 
 pub use error::Error;
+pub use file::{Checksum, Entry, FileError, FileReader, FileWriter, Record};
+pub use replication::ReplicatedCommand;
+pub use target::Target;
 pub use value::{Consumer, Field, Group, Pending, Stream, Value};
+pub use write::Part;
 
 use error::ensure;
 use format::{REDIS_7_0, code};
@@ -39,11 +49,16 @@ use write::Writer;
 ///   suits every server. This writes Redis 7.0's. Redis 8.8 and Valkey 9.1 refuse that with
 ///   `sanitize-dump-payload yes`, and otherwise abort when they read the entry.
 pub fn dump(value: &Value) -> Vec<u8> {
-    let (code, version) = write::code_and_version(value);
-    let mut writer = Writer::default();
-    writer.raw(&[code]);
-    write::value(&mut writer, value);
-    footer::append(writer.finish(), version)
+    let has_deadlines = Part::whole(value).earliest_deadline_ms.is_some();
+    dump_for(value, if has_deadlines { Target::Redis7_4 } else { Target::Redis7_0 })
+}
+
+/// Like [`dump`], in the format of another server. It leaves out what that server cannot hold.
+pub fn dump_for(value: &Value, target: Target) -> Vec<u8> {
+    let (mut writer, whole) = (Writer::default(), Part::whole(value));
+    writer.raw(&[write::code(value, &whole, target)]);
+    write::value(&mut writer, value, &whole, target);
+    footer::append(writer.finish(), target.version())
 }
 
 /// Decodes the payload of `RESTORE`.
@@ -55,6 +70,8 @@ pub fn restore(payload: &[u8], max_bytes: usize) -> Result<Value, Error> {
     let mut reader = Reader::new(body, max_bytes);
     let code = reader.input.byte()?;
     let value = read::value(&mut reader, code, dialect)?;
+    reader.omitted.map_or(Ok(()), |what| Err(Error::Unsupported(what)))?;
+    read::check(&value)?;
     ensure(reader.input.rest().is_empty(), "there are bytes after the value")?;
     Ok(value)
 }

@@ -14,6 +14,19 @@ pub enum Value {
     Stream(Stream),
 }
 
+impl Value {
+    /// Returns the number of a collection's members, or 0 for a string.
+    pub fn members(&self) -> usize {
+        match self {
+            Self::String(_) => 0,
+            Self::List(members) | Self::Set(members) => members.len(),
+            Self::SortedSet(members) => members.len(),
+            Self::Hash(fields) => fields.len(),
+            Self::Stream(stream) => stream.entries.len(),
+        }
+    }
+}
+
 /// A field of a hash.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Field {

@@ -28,8 +28,9 @@ pub fn read(reader: &mut Reader, layout: Layout) -> Result<Group, Error> {
         ensure(unowned.insert(id, pending).is_none(), "a group lists a pending entry twice")?;
     }
     let consumers = reader.sequence(|reader| read_consumer(reader, layout, &mut unowned))?;
-    if layout >= Layout::Redis8_8 && reader.length()? > 0 {
-        return Err(Error::Unsupported("a pending entry that XNACK has released"));
+    for _ in 0..if layout >= Layout::Redis8_8 { reader.length()? } else { 0 } {
+        reader.omitted = Some("a pending entry that XNACK has released");
+        unowned.remove(&u128::from_be_bytes(reader.input.array()?));
     }
     ensure(unowned.is_empty(), "a pending entry has no consumer")?;
     Ok(Group { name, last_id, entries_read, consumers })

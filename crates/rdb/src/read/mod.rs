@@ -9,6 +9,7 @@ mod stream;
 mod stream_node;
 
 pub use reader::Reader;
+pub use rules::check;
 
 use crate::format::{Dialect, code};
 use crate::packed::{Intset, Listpack, Ziplist};
@@ -16,10 +17,10 @@ use crate::{Error, Value};
 use collections::{members, scored_members};
 use stream::Layout;
 
-/// Reads a value in the layout that `code` names, and checks that a server could hold it.
+/// Reads the value that follows `code`. Use [`check`] to find out whether a server could hold it.
 pub fn value(reader: &mut Reader, code: u8, dialect: Dialect) -> Result<Value, Error> {
     let redis = dialect == Dialect::Redis;
-    let value = match code {
+    Ok(match code {
         code::STRING => Value::String(reader.string()?),
 
         code::LIST => Value::List(reader.sequence(Reader::string)?),
@@ -64,7 +65,5 @@ pub fn value(reader: &mut Reader, code: u8, dialect: Dialect) -> Result<Value, E
             return Err(Error::Unsupported("an encoding from before Redis 4.0"));
         }
         _ => return Err(Error::Malformed("the type is unknown")),
-    };
-    rules::check(&value)?;
-    Ok(value)
+    })
 }

@@ -11,11 +11,13 @@ use crate::{Error, lzf};
 pub struct Reader<'a> {
     pub input: Input<'a>,
     pub budget: Budget,
+    /// Something in the value that AsofKV cannot hold, and that has been left out.
+    pub omitted: Option<&'static str>,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(bytes: &'a [u8], max_bytes: usize) -> Self {
-        Self { input: Input::new(bytes), budget: Budget::new(max_bytes) }
+        Self { input: Input::new(bytes), budget: Budget::new(max_bytes), omitted: None }
     }
 
     /// Reads the variable-length integer that the format uses for lengths, counts and more.

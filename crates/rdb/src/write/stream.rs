@@ -1,9 +1,9 @@
-//! Encodes a stream in Redis 7.0's layout, which the modules of `read` describe.
+//! Encodes a stream in the layout of Redis 7.0 or 7.2, which the modules of `read` describe.
 
-use super::Writer;
+use super::{Part, Writer};
 use crate::format::{UNKNOWN_ENTRIES_READ, entry_flag, split_id};
 use crate::packed::ListpackWriter;
-use crate::{Group, Stream};
+use crate::{Group, Stream, Target};
 
 /// Redis keeps the nodes as they arrive, so these are its own default limits.
 const NODE_ENTRIES: usize = 100;
@@ -11,14 +11,30 @@ const NODE_BYTES: usize = 4096;
 
 type Entry = (u128, Vec<Vec<u8>>);
 
-pub fn write(writer: &mut Writer, stream: &Stream) {
-    writer.sequence(&split_into_nodes(&stream.entries), |writer, node| write_node(writer, node));
-    writer.length(stream.entries.len() as u64);
-    writer.id(stream.last_id);
-    writer.id(stream.entries.first().map_or(0, |(id, _)| *id));
-    writer.id(stream.max_deleted_id);
-    writer.length(stream.entries_added);
-    writer.sequence(&stream.groups, write_group);
+impl Part {
+    /// Chooses [`Part::node_entries`] for a stream whose entries have this average size.
+    pub fn node_entries_for(entry_bytes: usize) -> usize {
+        (NODE_BYTES / entry_bytes.max(1)).clamp(1, NODE_ENTRIES)
+    }
+}
+
+pub fn write(writer: &mut Writer, stream: &Stream, part: &Part, target: Target) {
+    let nodes = match part.node_entries {
+        Some(count) => stream.entries.chunks(count).collect(),
+        None => split_into_nodes(&stream.entries),
+    };
+    if part.start == 0 {
+        writer.length(part.node_entries.map_or(nodes.len(), |it| part.total.div_ceil(it)) as u64);
+    }
+    nodes.iter().for_each(|node| write_node(writer, node));
+    if part.start + stream.entries.len() == part.total {
+        writer.length(part.total as u64);
+        writer.id(stream.last_id);
+        writer.id(part.first_id);
+        writer.id(stream.max_deleted_id);
+        writer.length(stream.entries_added);
+        writer.sequence(&stream.groups, |writer, group| write_group(writer, group, target));
+    }
 }
 
 /// Returns runs of at least one entry each.
@@ -68,7 +84,7 @@ fn fields(contents: &[Vec<u8>]) -> impl Iterator<Item = &Vec<u8>> {
     contents.iter().step_by(2)
 }
 
-fn write_group(writer: &mut Writer, group: &Group) {
+fn write_group(writer: &mut Writer, group: &Group, target: Target) {
     writer.string(&group.name);
     writer.id(group.last_id);
     writer.length(group.entries_read.unwrap_or(UNKNOWN_ENTRIES_READ));
@@ -83,6 +99,9 @@ fn write_group(writer: &mut Writer, group: &Group) {
     writer.sequence(&group.consumers, |writer, consumer| {
         writer.string(&consumer.name);
         writer.time(consumer.seen_ms);
+        if target >= Target::Redis7_2 {
+            writer.time(consumer.active_ms.unwrap_or(-1));
+        }
         writer.sequence(&consumer.pending, |writer, entry| writer.raw(&entry.id.to_be_bytes()));
     });
 }

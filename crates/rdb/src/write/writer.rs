@@ -11,6 +11,10 @@ impl Writer {
         self.0
     }
 
+    pub fn written_bytes(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn raw(&mut self, bytes: &[u8]) {
         self.0.extend_from_slice(bytes);
     }

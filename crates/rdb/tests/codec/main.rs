@@ -1,6 +1,7 @@
 //! Tests of the codec through its public functions.
 
 mod against_redis;
+mod files;
 mod properties;
 mod random;
 mod recorded;
