@@ -51,45 +51,59 @@ impl Put {
 /// [`Txn`].
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct Operation(Kind);
+pub struct Operation {
+    kind: Kind,
+    /// The database, if it is not the client's.
+    db: Option<u32>,
+}
 
 impl From<Put> for Operation {
     fn from(Put(put): Put) -> Self {
-        Self(Kind::Put(put))
+        Self::new(Kind::Put(put))
     }
 }
 
 impl Operation {
+    fn new(kind: Kind) -> Self {
+        Self { kind, db: None }
+    }
+
+    /// Runs the operation in this database instead of the client's, so that one transaction can
+    /// change several databases.
+    pub fn with_db(self, db: u32) -> Self {
+        Self { db: Some(db), ..self }
+    }
+
     /// Reads the key. In a transaction, the read sees the writes of earlier operations.
     pub fn get(key: impl AsRef<[u8]>) -> Self {
-        Self(Kind::Get(pb::GetRequest { key: bytes(key), ..Default::default() }))
+        Self::new(Kind::Get(pb::GetRequest { key: bytes(key), ..Default::default() }))
     }
 
     /// Deletes the key. Its history stays.
     pub fn delete(key: impl AsRef<[u8]>) -> Self {
-        Self(Kind::Delete(pb::KeyRequest { db: 0, key: bytes(key) }))
+        Self::new(Kind::Delete(pb::KeyRequest { db: 0, key: bytes(key) }))
     }
 
     /// Gives the key a new TTL. A TTL of zero deletes the key.
     pub fn expire(key: impl AsRef<[u8]>, ttl: Duration) -> Self {
         let ttl = Some(pb::expire_request::Ttl::TtlMs(millis(ttl)));
-        Self(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
+        Self::new(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
     }
 
     /// Gives the key a new deadline. A deadline in the past deletes the key.
     pub fn expire_at(key: impl AsRef<[u8]>, time: impl Into<Time>) -> Self {
         let ttl = Some(pb::expire_request::Ttl::ExpiresAt(time.into().into()));
-        Self(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
+        Self::new(Kind::Expire(pb::ExpireRequest { db: 0, key: bytes(key), ttl }))
     }
 
     /// Removes the key's deadline.
     pub fn persist(key: impl AsRef<[u8]>) -> Self {
-        Self(Kind::Persist(pb::KeyRequest { db: 0, key: bytes(key) }))
+        Self::new(Kind::Persist(pb::KeyRequest { db: 0, key: bytes(key) }))
     }
 
     /// Adds to a decimal integer. A missing key counts as 0. The key keeps its deadline.
     pub fn increment(key: impl AsRef<[u8]>, by: i64) -> Self {
-        Self(Kind::Increment(pb::IncrementRequest { db: 0, key: bytes(key), by }))
+        Self::new(Kind::Increment(pb::IncrementRequest { db: 0, key: bytes(key), by }))
     }
 
     /// Writes a value if the live version is the expected one. The key keeps its deadline.
@@ -103,7 +117,7 @@ impl Operation {
             Expected::Number(number) => Wire::Version(number),
             Expected::Timestamp(Timestamp(nanos)) => Wire::Timestamp(nanos),
         });
-        Self(Kind::CompareAndSwap(pb::CompareAndSwapRequest {
+        Self::new(Kind::CompareAndSwap(pb::CompareAndSwapRequest {
             db: 0,
             key: bytes(key),
             value: bytes(value),
@@ -114,7 +128,7 @@ impl Operation {
     /// Restores the value and deadline that a key of any type had at `time`. It deletes the key if
     /// the key was not alive then, or if that deadline has since passed.
     pub fn revert(key: impl AsRef<[u8]>, time: impl Into<Time>) -> Self {
-        Self(Kind::Revert(pb::RevertRequest {
+        Self::new(Kind::Revert(pb::RevertRequest {
             db: 0,
             key: bytes(key),
             at: Some(time.into().into()),
@@ -124,7 +138,7 @@ impl Operation {
     /// Runs any Redis command on keys, such as `["HSET", "user:1", "name", "Ada"]`. A blocking
     /// command returns at once instead of waiting.
     pub fn command(words: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        Self(Kind::Command(pb::CommandRequest {
+        Self::new(Kind::Command(pb::CommandRequest {
             db: 0,
             words: words.into_iter().map(bytes).collect(),
         }))
@@ -139,9 +153,9 @@ impl Operation {
         | Kind::Increment(pb::IncrementRequest { db, .. })
         | Kind::Revert(pb::RevertRequest { db, .. })
         | Kind::Command(pb::CommandRequest { db, .. })
-        | Kind::CompareAndSwap(pb::CompareAndSwapRequest { db, .. })) = &mut self.0;
-        *db = number;
-        self.0.into()
+        | Kind::CompareAndSwap(pb::CompareAndSwapRequest { db, .. })) = &mut self.kind;
+        *db = self.db.unwrap_or(number);
+        self.kind.into()
     }
 }
 
