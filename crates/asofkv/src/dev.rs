@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
 use tokio::time::{sleep, timeout};
 
-use crate::flags::Dev;
+use crate::flags::{Dev, Discovery};
 use crate::{demo, serve, stop};
 
 /// Each listener's flag, and the offset of its port from the RESP port.
@@ -44,7 +44,10 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
     let view = flags.demo.then(|| demo::prepare(&flags.data_dir, &first_node)).transpose()?;
 
     let peers: Vec<_> = addresses.iter().map(|[.., peer]| peer.as_str()).collect();
-    let start = |(index, own)| DevNode::start(&flags.data_dir, index + 1, own, &peers.join(","));
+    let start = |(index, own)| {
+        let more = discovery_arguments(&flags.discovery, index as u16)?;
+        DevNode::start(&flags.data_dir, index + 1, own, &peers.join(","), more)
+    };
     let mut nodes = addresses.iter().enumerate().map(start).collect::<anyhow::Result<Vec<_>>>()?;
     let outcome = tokio::select! {
         // Ctrl-C also reaches the nodes. Check for it first, so that their exit is not an error.
@@ -60,6 +63,26 @@ pub async fn run(flags: Dev) -> anyhow::Result<()> {
         }
     }
     outcome.map(|()| say(&format!("Stopped. The data stays in {}.", flags.data_dir.display())))
+}
+
+/// Returns the flags for the node with this index, whose ports are that much higher.
+fn discovery_arguments(flags: &Discovery, index: u16) -> anyhow::Result<Vec<String>> {
+    let shifted = |address: &String| {
+        let (host, port) = address.rsplit_once(':')?;
+        Some(format!("{host}:{}", port.parse::<u16>().ok()?.checked_add(index)?))
+    };
+    let [sentinel, cluster] = [&flags.sentinel_addr, &flags.cluster_addr].map(|address| {
+        let too_high = "each node takes the next port, so give a lower one";
+        address.as_ref().map(|address| shifted(address).context(too_high)).transpose()
+    });
+    let values = [
+        ("--sentinel-name", flags.sentinel_addr.as_ref().map(|_| flags.sentinel_name.clone())),
+        ("--sentinel-addr", sentinel?),
+        ("--cluster-addr", cluster?),
+        ("--advertise-host", flags.advertise_host.clone()),
+        ("--proxy-protocol", flags.proxy_protocol.clone()),
+    ];
+    Ok(values.into_iter().filter_map(|(flag, value)| Some(format!("{flag}={}", value?))).collect())
 }
 
 /// Creates the nodes' directories. An existing cluster must keep its size, because fewer nodes
@@ -115,6 +138,14 @@ fn welcome(nodes: &[DevNode], flags: &Dev, view: &str) -> String {
     for DevNode { name, addresses: [resp, grpc, http, _], child, .. } in nodes {
         text += &row(name, &child.id().unwrap_or_default().to_string(), [resp, grpc, http]);
     }
+    let Discovery { sentinel_addr, cluster_addr, .. } = &flags.discovery;
+    for (kind, address) in [("Sentinel", sentinel_addr), ("Cluster", cluster_addr)] {
+        if let Some(address) = address {
+            text += &format!(
+                "\n{kind} clients connect to {address}, and the next port of each further node.\n"
+            );
+        }
+    }
     let port = |node: u16| flags.port + node % flags.nodes;
     let [_, grpc, http, _] = &nodes[0].addresses;
     let suggestions = if flags.demo {
@@ -149,6 +180,7 @@ impl DevNode {
         number: usize,
         addresses: &[String; 4],
         peers: &str,
+        more_arguments: Vec<String>,
     ) -> anyhow::Result<Self> {
         let name = format!("node{number}");
         let (dir, log) = (data_dir.join(&name), data_dir.join(format!("{name}.log")));
@@ -157,7 +189,8 @@ impl DevNode {
         arguments.extend(
             LISTENERS.iter().zip(addresses).flat_map(|((flag, _), address)| [*flag, address]),
         );
-        let arguments: Vec<_> = arguments.into_iter().map(str::to_owned).collect();
+        let arguments: Vec<_> =
+            arguments.into_iter().map(str::to_owned).chain(more_arguments).collect();
 
         let log_file = File::options().create(true).append(true).open(&log);
         let child = Command::new(std::env::current_exe()?)

@@ -1,11 +1,13 @@
 //! Parsers for the values of flags: names, addresses, sizes, times and durations.
 
 use std::ffi::OsString;
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
 use asofkv_cluster::ArchiveUrl;
 use asofkv_commands::time::{TimeSpec, parse_duration, parse_stored_duration};
+use asofkv_gateway::Proxies;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 const MIN_MEMORY_BYTES: u64 = 8 << 20;
@@ -33,6 +35,22 @@ pub fn address(text: &str) -> Result<String, String> {
         }
         _ => Err(format!("{text:?} is not HOST:PORT, like 127.0.0.1:9379")),
     }
+}
+
+/// Parses a host name or an IP address. An IPv6 address loses its brackets.
+pub fn host(text: &str) -> Result<String, String> {
+    let host = text.trim().trim_matches(['[', ']']).to_ascii_lowercase();
+    let is_name = !host.contains(':') && address(&format!("{host}:1")).is_ok();
+    match host.parse::<IpAddr>() {
+        Ok(ip) if !ip.is_unspecified() => Ok(host),
+        Err(_) if is_name => Ok(host),
+        _ => Err(format!("{text:?} is not a host that clients can reach; give it without a port")),
+    }
+}
+
+/// Checks a list of networks, and returns it without spaces.
+pub fn networks(text: &str) -> Result<String, String> {
+    text.parse::<Proxies>().map(|_| Vec::from_iter(text.split_whitespace()).join(","))
 }
 
 pub fn addresses(text: &str) -> Result<Addresses, String> {

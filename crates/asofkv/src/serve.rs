@@ -5,14 +5,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
-use asofkv_cluster::{Config, Error, Node, RealMachine, Timing};
+use asofkv_cluster::{
+    Address, ClientAddresses, Config, Error, Listener, Node, RealMachine, Timing,
+};
 use asofkv_commands::limits;
+use asofkv_gateway::resp::DiscoveryPorts;
 use asofkv_gateway::{Gateway, Options, grpc, http, resp};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
 use crate::credentials::Credentials;
-use crate::flags::{LogFormat, Serve};
+use crate::flags::{Discovery, LogFormat, Serve};
 use crate::telemetry::{self, Exporters};
 use crate::{allocator, flag_values, restart, small_file, stop};
 
@@ -58,7 +61,29 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     let grpc_listener = open(&flags.grpc_addr, "--grpc-addr").await?;
     let http_listener = open(&flags.http_addr, "--http-addr").await?;
     let peer_listener = open(&flags.peer_addr, "--peer-addr").await?;
-    let addresses = format!(
+    let Discovery { sentinel_addr, sentinel_name, cluster_addr, advertise_host, proxy_protocol } =
+        flags.discovery;
+    let open_if = async |address: Option<String>, flag| match address {
+        Some(address) => open(&address, flag).await.map(Some),
+        None => Ok(None),
+    };
+    let cluster = open_if(cluster_addr, "--cluster-addr").await?;
+    let sentinel = open_if(sentinel_addr, "--sentinel-addr").await?;
+    let advertised = |listener: Option<&TcpListener>| advertised(listener?, advertise_host.clone());
+    let client_addresses = ClientAddresses {
+        resp: advertised(Some(&resp_listener)),
+        cluster: advertised(cluster.as_deref()),
+        sentinel: advertised(sentinel.as_deref()),
+    };
+    let mut addresses = String::new();
+    for (name, listener) in [("Sentinel", &sentinel), ("Redis Cluster", &cluster)] {
+        if let Some(listener) = listener {
+            addresses += &format!("{name} on {}, ", listener.local_addr()?);
+        }
+    }
+    let [cluster, sentinel] = [cluster, sentinel].map(|it| it.map(|it| it as Box<dyn Listener>));
+    let discovery = DiscoveryPorts { cluster, sentinel, sentinel_name };
+    addresses += &format!(
         "RESP on {}, gRPC on {}, HTTP on {} and peers on {}",
         resp_listener.local_addr()?,
         grpc_listener.local_addr()?,
@@ -74,6 +99,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         data_dir: flags.data_dir,
         peers: flags.peers.unwrap_or_default().0,
         advertise_address: flags.advertise_addr,
+        client_addresses,
         peer_security: credentials.peers,
         memory_bytes: usize::try_from(flags.memory_budget)?,
         key_cache_bytes: flags.key_cache.map(usize::try_from).transpose()?,
@@ -94,6 +120,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     let options = Options {
         password: credentials.password,
         tls: credentials.tls,
+        proxies: proxy_protocol.unwrap_or_default().parse().map_err(anyhow::Error::msg)?,
         traces_per_second: exporters.sends_traces().then_some(flags.telemetry.traces_per_second),
         render_metrics: exporters.scraper(),
     };
@@ -102,7 +129,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
 
     tokio::select! {
     cause = node.failure() => return Err(anyhow!(cause).context("the node has stopped")),
-    ended = tokio::spawn(resp::serve(resp_listener, gateway.clone(), max_clients)) => ended?.context("RESP")?,
+    ended = tokio::spawn(resp::serve(resp_listener, discovery, gateway.clone(), max_clients)) => ended?.context("RESP")?,
     ended = tokio::spawn(grpc::serve(grpc_listener, gateway.clone(), max_others)) => ended?.context("gRPC")?,
     ended = tokio::spawn(http::serve(http_listener, gateway.clone(), max_others)) => ended.context("HTTP")?,
     () = stop_requested => tracing::info!("stopping"),
@@ -111,6 +138,14 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     gateway.drain().await;
     let (stopped, ()) = tokio::join!(node.stop(), exporters.flush());
     Ok(stopped?)
+}
+
+/// For a listener on every interface the host is left empty, which stands for that of the peer
+/// address.
+fn advertised(listener: &TcpListener, host: Option<String>) -> Option<Address> {
+    let bound = listener.local_addr().ok()?;
+    let own = Some(bound.ip()).filter(|ip| !ip.is_unspecified()).map(|ip| ip.to_string());
+    Some(Address { host: host.or(own).unwrap_or_default(), port: bound.port().into() })
 }
 
 async fn resolve(address: &str, flag: &str) -> anyhow::Result<SocketAddr> {

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use asofkv_proto::internal::ClientAddresses;
 use asofkv_replication::Timing;
 
 use crate::archive::ArchiveUrl;
@@ -16,6 +17,8 @@ pub struct Config {
     /// The peer addresses of the founding nodes. Empty for a cluster of one.
     pub peers: Vec<String>,
     pub advertise_address: Option<String>,
+    /// What the Sentinel and Cluster ports of all nodes give out for this one.
+    pub client_addresses: ClientAddresses,
     pub peer_security: PeerSecurity,
     pub memory_bytes: usize,
     /// Lowers the share of that memory which live keys may take before some are evicted.

@@ -14,6 +14,16 @@ pub const FIELD_DEADLINE: &[u8] = b"field deadline ";
 /// The key holds the log time up to which `expired` notifications have been sent.
 pub const EXPIRIES_ANNOUNCED: &[u8] = b"expiries announced";
 
+/// A hash with the position of each import that follows another server.
+pub const IMPORT_POSITIONS: &[u8] = b"import positions";
+/// Precedes a key's database and name. The key expires at once. Its timestamp says that an import
+/// has dealt with the expiry of that key's versions before then.
+const EXPIRY_SETTLED: &[u8] = b"expiry settled ";
+
+pub fn expiry_settled(key: Key<'_>) -> OwnedKey {
+    Key::new(Db::SYSTEM, &[EXPIRY_SETTLED, &[key.db.number()], key.name].concat()).into()
+}
+
 /// Reads the value of [`EXPIRIES_ANNOUNCED`].
 pub fn time_in(version: Option<&Version<'_>>) -> Timestamp {
     let bytes = version.and_then(|version| version.value()?.first_chunk().copied());

@@ -16,5 +16,6 @@ pub mod http;
 pub mod resp;
 mod server;
 
+pub use server::proxy::Proxies;
 pub use server::tls::Tls;
 pub use server::{Gateway, Options};

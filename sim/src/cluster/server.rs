@@ -208,6 +208,7 @@ impl Server {
         let options = Options {
             password: Some(PasswordHash::of(PASSWORD.as_bytes())),
             tls: None,
+            proxies: Default::default(),
             traces_per_second: None,
             render_metrics: Box::new(String::new),
         };
@@ -215,7 +216,7 @@ impl Server {
         tokio::select! {
             cause = node.failure() => return Err(cause.into()),
             cause = flush_at_random_times(&node) => return Err(cause.into()),
-            ended = tokio::spawn(resp::serve(resp, gateway.clone(), MAX_CONNECTIONS)) => ended?.context("RESP")?,
+            ended = tokio::spawn(resp::serve(resp, Default::default(), gateway.clone(), MAX_CONNECTIONS)) => ended?.context("RESP")?,
             ended = tokio::spawn(grpc::serve(grpc, gateway.clone(), MAX_CONNECTIONS)) => ended?.context("gRPC")?,
             ended = tokio::spawn(http::serve(http, gateway.clone(), MAX_CONNECTIONS)) => ended.context("HTTP")?,
             () = stop_requested.notified() => {}

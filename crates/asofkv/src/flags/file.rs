@@ -127,7 +127,7 @@ fn as_flag(serve: &Command, arg: &Arg, value: &Value) -> anyhow::Result<Option<S
     let text = match value {
         Value::String(text) => Some(text.clone()),
         Value::Integer(number) => Some(number.to_string()),
-        Value::Array(items) if name == "peers" => {
+        Value::Array(items) if matches!(name, "peers" | "proxy-protocol") => {
             items.iter().map(Value::as_str).collect::<Option<Vec<_>>>().map(|all| all.join(","))
         }
         _ => None,

@@ -64,6 +64,9 @@ pub struct Dev {
     /// Start with a made-up incident to investigate and repair
     #[arg(long, env = "ASOFKV_DEMO", value_parser = BoolishValueParser::new())]
     pub demo: bool,
+
+    #[command(flatten)]
+    pub discovery: Discovery,
 }
 
 #[derive(Args)]
@@ -141,6 +144,9 @@ pub struct Serve {
     pub salvage: bool,
 
     #[command(flatten)]
+    pub discovery: Discovery,
+
+    #[command(flatten)]
     pub security: Security,
 
     #[command(flatten)]
@@ -149,6 +155,30 @@ pub struct Serve {
     /// Stop when standard input closes, so that the node cannot outlive what started it
     #[arg(long, env = "ASOFKV_STOP_WITH_STDIN", help_heading = None, value_parser = BoolishValueParser::new())]
     pub stop_with_stdin: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Failover for Redis clients")]
+pub struct Discovery {
+    /// Where Sentinel clients ask for the leader; in `dev`, each further node takes the next port
+    #[arg(long, env = "ASOFKV_SENTINEL_ADDR", value_name = "HOST:PORT", value_parser = address)]
+    pub sentinel_addr: Option<String>,
+
+    /// The name of the master that they ask for; the same on each node
+    #[arg(long, env = "ASOFKV_SENTINEL_NAME", value_name = "NAME", default_value = "mymaster", value_parser = name)]
+    pub sentinel_name: String,
+
+    /// Where Redis Cluster clients connect; in `dev`, each further node takes the next port
+    #[arg(long, env = "ASOFKV_CLUSTER_ADDR", value_name = "HOST:PORT", value_parser = address)]
+    pub cluster_addr: Option<String>,
+
+    /// The host that those ports give out for this node [default: the one it listens on, or else that of its peer address]
+    #[arg(long, env = "ASOFKV_ADVERTISE_HOST", value_name = "HOST", value_parser = flag_values::host)]
+    pub advertise_host: Option<String>,
+
+    /// The load balancers, whose connections begin with a PROXY header that names the real client
+    #[arg(long, env = "ASOFKV_PROXY_PROTOCOL", value_name = "CIDR,...", value_parser = flag_values::networks)]
+    pub proxy_protocol: Option<String>,
 }
 
 #[derive(Args)]

@@ -4,6 +4,7 @@ mod host;
 mod start;
 mod status;
 mod storage;
+mod topology;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,9 +19,11 @@ use tokio::sync::mpsc;
 
 use self::status::StatusSources;
 pub use self::status::{MemberStatus, Status};
+pub use self::topology::{NodeAddresses, Topology};
 use crate::audit::Auditor;
 use crate::backup::{Backups, Sent};
 use crate::blocked_clients::{Waiter, Waiters};
+use crate::gc_pins::WatermarkPin;
 use crate::health::DataHealth;
 use crate::membership::MembershipAdmin;
 use crate::pubsub::{Subscriber, Subscriptions};
@@ -78,6 +81,11 @@ impl Node {
     /// Opens a watch. It fails at once if its start is below the watermark or in the future.
     pub async fn watch(&self, spec: WatchSpec) -> Result<Watch<'_>, Refusal> {
         self.watches.open(spec).await
+    }
+
+    /// Keeps a log time readable until the pin is dropped, for at most `lifetime`.
+    pub fn pin_watermarks(&self, time: Timestamp, lifetime: Duration) -> WatermarkPin<'_> {
+        self.executor.gc_pins.pin_watermarks(time, lifetime)
     }
 
     /// Registers a blocking command that has found nothing.
@@ -164,6 +172,11 @@ impl Node {
     /// Returns the leader's name, or `None` if there is none or it has stopped answering.
     pub fn leader(&self) -> Option<String> {
         self.sources.leader()
+    }
+
+    /// Returns `None` if clients should not use this node. See [`StatusSources::topology`].
+    pub fn topology(&self, previous: Option<&Topology>) -> Option<Topology> {
+        self.sources.topology(previous)
     }
 
     pub fn cluster_id(&self) -> Option<u64> {

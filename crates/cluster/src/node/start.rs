@@ -217,6 +217,7 @@ impl Base {
             clock: host.clock.clone(),
             gc_pins: host.gc_pins.clone(),
             free_disk: host.free_disk.clone(),
+            client_addresses: config.client_addresses.clone(),
         });
         let changes = Arc::new(MembershipChanges {
             group: group.clone(),

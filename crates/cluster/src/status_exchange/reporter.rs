@@ -29,6 +29,7 @@ pub struct StatusReporter {
     pub clock: Arc<Clock>,
     pub gc_pins: Arc<GcPins>,
     pub free_disk: Arc<FreeDisk>,
+    pub client_addresses: pb::ClientAddresses,
 }
 
 impl StatusReporter {
@@ -46,6 +47,7 @@ impl StatusReporter {
             position: Some(self.peers.positions.own()),
             damage: self.health.reported_damage().into(),
             clock: self.clock.wall().0,
+            client_addresses: Some(self.client_addresses.clone()),
             build: Some(own_build()),
             data_format: self.dir.format() as u32,
             quorum_age_ms: self.quorum_age().and_then(|age| age.as_millis().try_into().ok()),

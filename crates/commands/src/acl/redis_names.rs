@@ -39,11 +39,16 @@ const COMMANDS: &str = "
     xgroup|delconsumer xgroup|destroy xgroup|help xgroup|setid xidmprecord xinfo xinfo|consumers
     xinfo|groups xinfo|help xinfo|stream xnack xpending xreadgroup";
 
+/// The commands that AsofKV has added since release 0.1.0, and that neither of those has.
+const OWN_COMMANDS: &str =
+    "import import|advance import|apply import|help import|position temporal|export";
+
 /// The categories of Redis 8 and of the modules that come with it.
 const CATEGORIES: &str = "@array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk";
 
 /// `name` is in lower case, and begins with `@` if it is a category.
 pub fn is_listed(name: &[u8]) -> bool {
-    let mut listed = COMMANDS.split_whitespace().chain(CATEGORIES.split(' '));
+    let mut listed =
+        [COMMANDS, OWN_COMMANDS, CATEGORIES].into_iter().flat_map(str::split_whitespace);
     listed.any(|listed| listed.as_bytes() == name)
 }

@@ -20,7 +20,9 @@ impl Context<'_> {
     /// Returns whether a deadline has passed. A read then waits until log time has passed it too.
     pub(super) fn has_passed(&self, deadline: Option<Deadline>) -> Result<bool, Stop> {
         match deadline.map(Deadline::timestamp) {
-            Some(time) if time <= self.now()? => self.require_log_time(time).map(|()| true),
+            Some(time) if time <= self.now()? && !self.is_replaying => {
+                self.require_log_time(time).map(|()| true)
+            }
             _ => Ok(false),
         }
     }

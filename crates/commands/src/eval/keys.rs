@@ -71,6 +71,18 @@ impl Context<'_> {
         }
     }
 
+    /// In a replayed command, replaces a deadline that has passed with the next millisecond. The key
+    /// or field is then stored and expires, so a later command can still extend its life.
+    #[inline]
+    pub fn replayed_deadline(&self, unix_ms: i64) -> Result<i64, Stop> {
+        if !self.is_replaying || unix_ms > self.now()?.unix_ms() {
+            return Ok(unix_ms);
+        }
+        let soonest = self.now()?.unix_ms() + 1;
+        self.note_relative_deadline(soonest);
+        Ok(soonest)
+    }
+
     /// Passes on what the store says about a key. If the present has to be read from the disk, the
     /// error names the key, so that the caller can load it.
     #[inline]

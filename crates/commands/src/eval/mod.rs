@@ -99,6 +99,8 @@ pub struct Context<'a> {
     pub has_grown: bool,
     /// Whether the command's reply is the request's, and may be [`Reply::PreviousValue`].
     pub may_refer_to_previous_value: bool,
+    /// Whether the running command is replayed from another server, which decides what has expired.
+    pub is_replaying: bool,
     pub usage: &'a Usage,
     /// What the running command has done so far, if keyspace notifications are on.
     events: Vec<Event>,
@@ -136,6 +138,7 @@ impl<'a> Context<'a> {
 
             has_grown: false,
             may_refer_to_previous_value: false,
+            is_replaying: false,
             events: Vec::new(),
             clock,
             may_be_behind: matches!(clock, Clock::Unconfirmed(None)),

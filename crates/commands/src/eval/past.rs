@@ -80,9 +80,9 @@ impl<'a> Context<'a> {
         let view = self.view_at(time)?;
         let (settings, usage) = (&*self.settings, self.usage);
         let sources = Sources { present: &view, latest: &view, pending: &(), settings, usage };
-        let Self { db, user, reading, may_be_behind, .. } = *self;
+        let Self { db, user, reading, may_be_behind, is_replaying, .. } = *self;
         let past = Context::new(sources, Clock::Past(time), self.author);
         let is_past = reading == Rights::HISTORY;
-        run(&mut Context { db, user, reading, is_past, may_be_behind, ..past })
+        run(&mut Context { db, user, reading, is_past, may_be_behind, is_replaying, ..past })
     }
 }

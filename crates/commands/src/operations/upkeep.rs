@@ -4,6 +4,7 @@ use asofkv_store::{Db, Key, Kind, Timestamp};
 use bytes::Bytes;
 
 use crate::eval::{Change, Context, Event, Stop};
+use crate::redis::handlers::import;
 use crate::system_keys::{parse_field_reminder, stream_of_state};
 use crate::{EventClass, MessageKind, Refusal};
 
@@ -56,6 +57,8 @@ impl Upkeep {
 
     pub(super) fn run(&self, cx: &mut Context<'_>) -> Result<(), Stop> {
         match self {
+            // The reminders stay, and the leader finds them again later.
+            Self::RemoveExpiredFields(_) if import::is_following(cx)? => Ok(()),
             Self::RemoveExpiredFields(names) => {
                 names.iter().try_for_each(|it| remove_fields(cx, it))
             }
@@ -76,6 +79,9 @@ fn remove_fields(cx: &mut Context<'_>, reminder: &[u8]) -> Result<(), Stop> {
     cx.change(Key::new(Db::SYSTEM, reminder), Change::Delete)?;
     cx.db = hash.db;
     let is_deleted = cx.remove_expired_fields(hash.name)?;
+    if cx.write_set.get(hash).is_some() {
+        import::forget_positions(cx)?;
+    }
     if is_deleted || cx.take_events().iter().any(|event| matches!(event, Event::Changed(_))) {
         cx.notify(EventClass::Hash, "hexpired", hash)?;
     }

@@ -45,9 +45,14 @@ impl Command {
         spec.keys.of(words)
     }
 
-    /// The table row and the words of the command that `ASOF` runs, or else of this command.
+    /// The table row and the words of the command that `ASOF` or `IMPORT APPLY` runs, or else of this
+    /// command.
     pub(crate) fn innermost(&self) -> (&'static Spec, &[Bytes]) {
-        let inner = self.words.get(2..).filter(|_| self.spec.name == "asof");
+        let inner = match self.spec.name {
+            "asof" => self.words.get(2..),
+            "import|apply" => self.words.get(3..),
+            _ => None,
+        };
         inner
             .and_then(|words| Some((checked_spec(words).ok()?, words)))
             .unwrap_or((self.spec, &self.words))

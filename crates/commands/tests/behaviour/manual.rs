@@ -10,7 +10,8 @@ const INTRODUCTION: &str = "# Every command
 
 This page is generated from `crates/commands/src/redis/table`, by `UPDATE_GOLDENFILES=1 cargo test --workspace --test behaviour`.
 [`ASOF`](commands.md#history) can run those that are marked as reading.
-[Commands](commands.md#differences-from-redis-70) lists the differences from Redis.
+[Commands](commands.md#differences-from-redis) lists the differences from Redis. `ASKING`, `CLUSTER` and `SENTINEL` work on
+[ports of their own](failover.md).
 ";
 
 fn page() -> Result<String, std::fmt::Error> {

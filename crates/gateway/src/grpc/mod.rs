@@ -64,7 +64,9 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let tls = Acceptor::new(gateway.options.tls.as_ref(), Some("h2"));
-    let connections = listener::connections(listener, tls, max_connections).map(io::Result::Ok);
+    let connections =
+        listener::connections(listener, gateway.options.proxies.clone(), tls, max_connections)
+            .map(io::Result::Ok);
     let service = AsofKvServer::new(Service::new(gateway.clone()))
         .max_decoding_message_size(pb::MESSAGE_BYTES);
     let cluster = ClusterServer::new(ClusterService(gateway.clone()))

@@ -43,7 +43,8 @@ pub async fn serve(listener: Box<dyn Listener>, gateway: Arc<Gateway>, max_conne
     let mut server = hyper::server::conn::http1::Builder::new();
     server.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).half_close(true);
 
-    let connections = listener::connections(listener, tls, max_connections);
+    let connections =
+        listener::connections(listener, gateway.options.proxies.clone(), tls, max_connections);
     let mut connections = pin!(connections.take_until(gateway.draining.cancelled()));
     while let Some(connection) = connections.next().await {
         let service = tower_layer::Layer::layer(&Extension(connection.addresses), routes.clone());

@@ -56,6 +56,8 @@ pub enum Step {
     Late(Command),
     /// `WAIT` or `WAITAOF`, which ends its batch too.
     Wait(Command),
+    /// `SYNC`, which ends the connection.
+    DumpFile,
     /// `SUBSCRIBE` or a similar command, which has one reply for each name.
     Subscription(Command),
 }

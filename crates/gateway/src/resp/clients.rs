@@ -7,16 +7,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
+use asofkv_cluster::Addresses;
 use asofkv_commands::acl::DEFAULT_USER;
 use asofkv_commands::{Refusal, Reply, Topic};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
+use super::discovery::Port;
 use super::pushes::Pushes;
 
 pub struct Clients {
     pub limit: usize,
+    places: Semaphore,
     by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
     pub connections_received: AtomicU64,
@@ -26,6 +29,7 @@ pub struct Clients {
 
 pub struct Client {
     pub id: u64,
+    pub port: Port,
     pub address: SocketAddr,
     pub local_address: SocketAddr,
     pub connected: Instant,
@@ -62,7 +66,11 @@ pub struct Activity {
 }
 
 /// A client's entry in the registry. Dropping it removes the entry.
-pub struct Registration<'a>(&'a Clients, Arc<Client>);
+pub struct Registration<'a> {
+    all: &'a Clients,
+    client: Arc<Client>,
+    _place: SemaphorePermit<'a>,
+}
 
 impl Clients {
     /// The ids of each node start elsewhere, so that an id which is sent to the wrong node does not
@@ -73,6 +81,7 @@ impl Clients {
             Default::default();
         Self {
             limit,
+            places: Semaphore::new(limit),
             by_id,
             last_id,
             connections_received,
@@ -81,16 +90,20 @@ impl Clients {
         }
     }
 
-    pub fn admit(
-        &self,
-        address: SocketAddr,
-        local_address: SocketAddr,
-    ) -> Result<Registration<'_>, Refusal> {
-        let mut by_id = self.by_id.lock();
-        if by_id.len() >= self.limit {
+    /// Takes one of the places that the limit allows.
+    pub fn reserve(&self) -> Result<SemaphorePermit<'_>, Refusal> {
+        self.places.try_acquire().map_err(|_| {
             self.connections_rejected.fetch_add(1, Relaxed);
-            return Err(Refusal::fixed("ERR max number of clients reached"));
-        }
+            Refusal::fixed("ERR max number of clients reached")
+        })
+    }
+
+    pub fn admit<'a>(
+        &'a self,
+        place: SemaphorePermit<'a>,
+        port: Port,
+        Addresses { client: address, own: local_address }: Addresses,
+    ) -> Registration<'a> {
         self.connections_received.fetch_add(1, Relaxed);
         let (id, connected) = (self.last_id.fetch_add(1, Relaxed) + 1, Instant::now());
         let activity = Mutex::new(Activity {
@@ -114,9 +127,19 @@ impl Clients {
             library_version: String::new(),
         });
         let (pushes, kill, unblock) = Default::default();
-        let client =
-            Client { id, address, local_address, connected, activity, pushes, kill, unblock };
-        Ok(Registration(self, by_id.entry(id).or_insert(Arc::new(client)).clone()))
+        let client = Arc::new(Client {
+            id,
+            port,
+            address,
+            local_address,
+            connected,
+            activity,
+            pushes,
+            kill,
+            unblock,
+        });
+        self.by_id.lock().insert(id, client.clone());
+        Registration { all: self, client, _place: place }
     }
 
     pub fn all(&self) -> Vec<Arc<Client>> {
@@ -228,12 +251,12 @@ impl Deref for Registration<'_> {
     type Target = Client;
 
     fn deref(&self) -> &Client {
-        &self.1
+        &self.client
     }
 }
 
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        self.0.by_id.lock().remove(&self.id);
+        self.all.by_id.lock().remove(&self.id);
     }
 }

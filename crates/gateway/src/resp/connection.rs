@@ -12,16 +12,41 @@ use asofkv_commands::{Refusal, Reply, Request};
 use super::Server;
 use super::batch::{Batch, Step};
 use super::blocking::WAITING_INPUT_BYTES;
+use super::discovery::{Port, sentinel};
 use super::encoder::{Protocol, encode};
 use super::parser::Parser;
 use super::socket::{Socket, Stream};
 use super::state::ConnectionState;
+use crate::server::proxy::Accepted;
 use crate::server::telemetry::record_latencies;
 
-pub async fn run(server: Arc<Server>, stream: Stream, addresses: Addresses) -> io::Result<()> {
-    let admitted = server.clients.admit(addresses.client, addresses.own);
+const NO_PROXY_HEADER: Refusal = Refusal::fixed(
+    "ERR a connection from this address must begin with a PROXY header, because of --proxy-protocol",
+);
+
+pub async fn run(
+    server: Arc<Server>,
+    port: Port,
+    stream: Stream,
+    addresses: Addresses,
+) -> io::Result<()> {
+    // The connection counts against the limit while its header is awaited.
+    let place = server.clients.reserve();
+    let Accepted { stream, addresses, lacks_header } =
+        server.gateway.options.proxies.accept(stream, addresses).await?;
+    let place = place.and_then(|place| if lacks_header { Err(NO_PROXY_HEADER) } else { Ok(place) });
+    let admitted = place.map(|place| server.clients.admit(place, port, addresses));
+    // Without a reply, because some clients try the next node only after a connection error.
+    if port != Port::Ordinary && server.discovery.topology().is_none() {
+        return Ok(());
+    }
     let mut socket = Socket::new(server.tls.accept(stream).await?, &server.traffic);
     match admitted {
+        Ok(client) if port == Port::Sentinel => tokio::select! {
+            biased;
+            served = Box::pin(sentinel::serve(&mut socket, ConnectionState::new(&server, &client))) => served?,
+            () = client.killed() => return Ok(()),
+        },
         Ok(client) => tokio::select! {
             biased;
             served = serve_commands(&mut socket, ConnectionState::new(&server, &client)) => served?,
@@ -113,6 +138,7 @@ async fn answer(
             Step::Subscription(command) => {
                 Box::pin(state.change_subscriptions(command, socket)).await.map(|()| None)?
             }
+            Step::DumpFile => Box::pin(state.send_dump_file(socket)).await?.zip(slot.protocol),
             Step::Wait(command) => {
                 let reply = Box::pin(state.wait_for_replicas(command, socket)).await?;
                 // Waiting is what the command is for, so it does not count as slow.

@@ -24,7 +24,7 @@ impl ConnectionState<'_> {
         let reply = match slot.step {
             Step::Ready(reply) => reply,
             Step::Late(command) => Box::pin(local::run_late(self, &command)).await,
-            Step::Subscription(_) | Step::Wait(_) => Refusal::BUG.into(),
+            Step::Subscription(_) | Step::Wait(_) | Step::DumpFile => Refusal::BUG.into(),
             Step::Request(trace, follow_up) => {
                 let reply = pipeline.next().await;
                 trace.end(&reply);

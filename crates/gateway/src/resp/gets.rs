@@ -47,6 +47,7 @@ impl ConnectionState<'_> {
             && self.transaction.queued().is_none()
             && self.subscriber.is_none()
             && self.tracking.is_none()
+            && self.redirect_to().is_none()
             && !self.server.diagnostics.monitors.has_any()
             && !self.server.pause.may_be_paused()
             && self.users.is_unrestricted(&self.author)

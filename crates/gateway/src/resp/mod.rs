@@ -2,13 +2,16 @@
 //!
 //! To follow a command, read these modules in order: `connection` (the loop), `parser` (bytes to
 //! words), `plan` (words to a request), `finish` (the reply) and `encoder` (the reply to bytes).
-//! `gets` is a shorter path for the most common input.
+//! `gets` is a shorter path for the most common input. `discovery` has the two further ports, on
+//! which clients find the leader.
 
 mod batch;
 mod blocking;
 mod clients;
 mod connection;
 mod diagnostics;
+mod discovery;
+mod dump_file;
 mod encoder;
 mod finish;
 mod gets;
@@ -30,9 +33,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use asofkv_cluster::Listener;
+use futures_util::future::{OptionFuture, join, join_all};
 
 use self::clients::Clients;
 use self::diagnostics::Diagnostics;
+pub use self::discovery::DiscoveryPorts;
+use self::discovery::{Discovery, Port};
 use self::pause::Pause;
 use self::socket::Traffic;
 use crate::Gateway;
@@ -49,6 +55,7 @@ struct Server {
     traffic: Traffic,
     diagnostics: Diagnostics,
     pause: Pause,
+    discovery: Discovery,
 }
 
 impl Server {
@@ -60,6 +67,7 @@ impl Server {
 /// Serves RESP until the gateway drains.
 pub async fn serve(
     listener: Box<dyn Listener>,
+    DiscoveryPorts { cluster, sentinel, sentinel_name }: DiscoveryPorts,
     gateway: Arc<Gateway>,
     max_clients: usize,
 ) -> io::Result<()> {
@@ -72,11 +80,21 @@ pub async fn serve(
         traffic: Traffic::default(),
         diagnostics: Diagnostics::default(),
         pause: Pause::default(),
+        discovery: Discovery::new(sentinel_name),
     });
-    while let Some((stream, addresses)) =
-        gateway.draining.run_until_cancelled(listener::accept(&*listener)).await
-    {
-        gateway.connections.spawn(connection::run(server.clone(), stream, addresses));
-    }
+    let follow_topology = (cluster.is_some() || sentinel.is_some())
+        .then(|| discovery::follow_topology(&server, sentinel.is_some()));
+    let ports =
+        [(Port::Ordinary, Some(listener)), (Port::Cluster, cluster), (Port::Sentinel, sentinel)];
+    let accepting = ports.into_iter().filter_map(|(port, it)| Some(accept(&server, port, it?)));
+    let serving = join(join_all(accepting), OptionFuture::from(follow_topology));
+    gateway.draining.run_until_cancelled(serving).await;
     Ok(())
+}
+
+async fn accept(server: &Arc<Server>, port: Port, listener: Box<dyn Listener>) {
+    loop {
+        let (stream, addresses) = listener::accept(&*listener).await;
+        server.gateway.connections.spawn(connection::run(server.clone(), port, stream, addresses));
+    }
 }

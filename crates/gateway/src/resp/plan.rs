@@ -12,6 +12,7 @@ use bytes::Bytes;
 
 use super::batch::{Batch, Counted, FollowUp, Slot, Step};
 use super::blocking::Blocked;
+use super::discovery::{Port, cluster};
 use super::state::{ConnectionState, Replies};
 use super::transaction::{Exec, Transaction};
 use super::{local, pubsub};
@@ -20,6 +21,15 @@ impl ConnectionState<'_> {
     pub fn plan(&mut self, words: Vec<Bytes>, batch: &mut Batch) {
         batch.bytes += words.iter().map(Bytes::len).sum::<usize>();
         let name = words[0].clone();
+        if self.client.port == Port::Cluster && cluster::is_its_command(&name) {
+            return match cluster::run(self, &words) {
+                Ok(reply) => {
+                    batch.bytes += reply.weight();
+                    self.add_slot(Step::Ready(reply), None, batch)
+                }
+                Err(refusal) => self.reject(refusal, None, batch),
+            };
+        }
         match Command::new(self.db, words) {
             Ok(command) => match self.permit(&command) {
                 Ok(()) if !local::names_replicated_user(self, &command) => {
@@ -74,6 +84,9 @@ impl ConnectionState<'_> {
     }
 
     fn plan_allowed(&mut self, command: Command, batch: &mut Batch) {
+        if let Some(moved) = self.redirection_of(&command) {
+            return self.reject(moved, Some(command.spec), batch);
+        }
         self.last_command = command.spec.name;
         batch.names.push(command.spec.name);
         // A queued command is shown and counted with its `EXEC`, because it may never run.
@@ -128,13 +141,19 @@ impl ConnectionState<'_> {
             _ if is_queueing && name == "watch" => {
                 return Err(Refusal::fixed("ERR WATCH inside MULTI is not allowed"));
             }
-            Access::Local(_) if pubsub::change_of(&command).is_some() => {
+            Access::Local(local)
+                if local == Local::Sync || pubsub::change_of(&command).is_some() =>
+            {
                 if is_queueing {
                     self.transaction.mark_aborted();
                     return Err(Refusal::fixed("ERR Command not allowed inside a transaction"));
                 }
                 batch.is_sealed = true;
-                return Ok(Step::Subscription(command));
+                return Ok(if local == Local::Sync {
+                    Step::DumpFile
+                } else {
+                    Step::Subscription(command)
+                });
             }
             _ if is_queueing => {
                 return self

@@ -125,7 +125,8 @@ impl<'a> Socket<'a> {
         Ok(())
     }
 
-    async fn send_down_to(&mut self, limit: impl Fn(&Self) -> usize) -> io::Result<()> {
+    /// Waits until no more than `limit` bytes are unsent.
+    pub async fn send_down_to(&mut self, limit: impl Fn(&Self) -> usize) -> io::Result<()> {
         self.send_until(|socket, _| match socket.output.len() <= limit(socket) {
             true => Poll::Ready(()),
             false => Poll::Pending,

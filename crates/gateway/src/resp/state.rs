@@ -41,6 +41,8 @@ pub struct ConnectionState<'a> {
     pub last_command: &'static str,
     pub tracking: Option<Box<Tracking<'a>>>,
     pub monitor: Option<Box<Monitor<'a>>>,
+    /// Whether the client has said that its `SYNC` is only for a file.
+    pub wants_dump_file: bool,
 }
 
 /// The mode that `CLIENT REPLY` has set.
@@ -72,6 +74,7 @@ impl<'a> ConnectionState<'a> {
             last_command: "NULL",
             tracking: None,
             monitor: None,
+            wants_dump_file: false,
         };
         let mut activity = client.activity.lock();
         (activity.user, activity.is_no_evict, activity.is_no_touch) = Default::default();

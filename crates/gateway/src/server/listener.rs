@@ -16,6 +16,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep};
 use tonic::transport::server::Connected;
 
+use super::proxy::{Accepted, Proxies};
 use super::tls::{Acceptor, MaybeTls};
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
@@ -30,6 +31,7 @@ pub struct Connection {
 
 pub fn connections(
     listener: Box<dyn Listener>,
+    proxies: Proxies,
     tls: Acceptor,
     limit: usize,
 ) -> impl Stream<Item = Connection> {
@@ -38,8 +40,11 @@ pub fn connections(
         Some(((accept(&*state.0).await, permit), state))
     });
     let handshakes = arrivals.map(move |((stream, addresses), _permit)| {
-        let tls = tls.clone();
+        let (proxies, tls) = (proxies.clone(), tls.clone());
         async move {
+            // The header is optional, so that probes and the command line work from a proxy's host.
+            let Accepted { stream, addresses, .. } =
+                proxies.accept(stream, addresses).await.ok()?;
             Some(Connection {
                 stream: tls.accept(stream).await.ok()?,
                 addresses,

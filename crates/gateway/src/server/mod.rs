@@ -2,6 +2,7 @@
 
 pub mod listener;
 pub mod login;
+pub mod proxy;
 pub mod telemetry;
 pub mod tls;
 
@@ -14,6 +15,7 @@ use asofkv_commands::{Refusal, RefusalKind};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::proxy::Proxies;
 use self::telemetry::Sampler;
 use self::tls::Tls;
 
@@ -29,6 +31,7 @@ pub struct Options {
     /// The default user's password on this node, from its password file.
     pub password: Option<PasswordHash>,
     pub tls: Option<Tls>,
+    pub proxies: Proxies,
     /// How many requests without a trace of their own are sampled each second. It is `None` if
     /// traces are not exported.
     pub traces_per_second: Option<u32>,

@@ -24,14 +24,18 @@ pub fn dump(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
             if bytes > limits::STAGED_BYTES {
                 return Err(Refusal::fixed("ERR the value is too large for DUMP").into());
             }
-            serialized(&members, state)
+            serialized(&members, listed(&members), state)
         }
     };
     cx.bulk(&rdb::dump(&value))
 }
 
-fn serialized(members: &Collection, state: Option<Collection>) -> rdb::Value {
-    let all = listed(members);
+/// Converts `all`, which are some or all of a collection's members.
+pub(super) fn serialized<'a>(
+    members: &Collection,
+    all: impl Iterator<Item = &'a Member>,
+    state: Option<Collection>,
+) -> rdb::Value {
     match members.kind() {
         Kind::String | Kind::List => rdb::Value::List(all.map(|it| it.value().to_vec()).collect()),
         Kind::Set => rdb::Value::Set(all.map(|it| it.name().to_vec()).collect()),
@@ -46,7 +50,7 @@ fn serialized(members: &Collection, state: Option<Collection>) -> rdb::Value {
             };
             rdb::Value::Hash(all.map(field).collect())
         }
-        Kind::Stream => rdb::Value::Stream(streams::serialized::export(members, state)),
+        Kind::Stream => rdb::Value::Stream(streams::serialized::export(members, all, state)),
     }
 }
 
@@ -60,7 +64,7 @@ pub fn restore(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let unix_ms = match ttl.integer()? {
         ..0 => return Err(Refusal::fixed("ERR Invalid TTL value, must be >= 0").into()),
         0 => None,
-        unix_ms if is_absolute => Some(unix_ms),
+        unix_ms if is_absolute => Some(cx.replayed_deadline(unix_ms)?),
         millis => {
             cx.note_relative_deadline(now_ms.saturating_add(millis));
             Some(now_ms.saturating_add(millis))
@@ -69,7 +73,7 @@ pub fn restore(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     // A payload may be compressed, so it is charged as if it were several times as large.
     cx.before_visiting(payload.len() / 4)?;
     let value = rdb::restore(payload, limits::REQUEST_BYTES).map_err(refusal_for)?;
-    match parsed(value, now_ms)?.filter(|_| unix_ms.is_none_or(|unix_ms| unix_ms > now_ms)) {
+    match parsed(cx, value, now_ms)?.filter(|_| unix_ms.is_none_or(|unix_ms| unix_ms > now_ms)) {
         None => _ = keys::delete(cx, name)?,
         Some(value) => {
             let deadline = unix_ms.and_then(Deadline::from_unix_ms);
@@ -91,7 +95,7 @@ pub fn refusal_for(error: rdb::Error) -> Refusal {
 }
 
 /// Returns `None` for a hash whose fields have all expired.
-fn parsed(value: rdb::Value, now_ms: i64) -> Result<Option<Value>, Stop> {
+fn parsed(cx: &Context<'_>, value: rdb::Value, now_ms: i64) -> Result<Option<Value>, Stop> {
     let collect = |kind, members: &mut dyn Iterator<Item = Member>| {
         let mut collection = Collection::new(kind);
         members.for_each(|member| _ = collection.insert(member));
@@ -113,10 +117,12 @@ fn parsed(value: rdb::Value, now_ms: i64) -> Result<Option<Value>, Stop> {
         }
         rdb::Value::Hash(fields) => {
             let mut hash = Edit::replacing(Collection::new(Kind::Hash));
-            for field in fields.iter().filter(|it| it.deadline_ms.is_none_or(|ms| ms > now_ms)) {
-                limits::check_value(field.value.len())?;
-                let deadline = field.deadline_ms.and_then(Deadline::from_unix_ms);
-                hash.put_field(&field.name, &field.value, deadline);
+            for rdb::Field { name, value, deadline_ms } in &fields {
+                limits::check_value(value.len())?;
+                let deadline_ms = deadline_ms.map(|ms| cx.replayed_deadline(ms)).transpose()?;
+                if deadline_ms.is_none_or(|ms| ms > now_ms) {
+                    hash.put_field(name, value, deadline_ms.and_then(Deadline::from_unix_ms));
+                }
             }
             Collection::clone(&hash)
         }

@@ -45,7 +45,7 @@ impl Unit {
         if matches!(self, Self::Seconds | Self::Millis) {
             cx.note_relative_deadline(unix_ms);
         }
-        Ok(unix_ms)
+        cx.replayed_deadline(unix_ms)
     }
 
     /// Parses the deadline of `SET` and similar commands, whose amount must be positive.

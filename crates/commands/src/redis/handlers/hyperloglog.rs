@@ -106,6 +106,12 @@ impl Registers {
 }
 
 /// x + Σ x^(2^k) 2^(k-1), whose terms have vanished by the 64th unless x is 1.
+/// Encodes a HyperLogLog again, so that two with the same registers have the same bytes. Returns
+/// `None` for any other string.
+pub fn canonical_hyperloglog(value: &[u8]) -> Option<Vec<u8>> {
+    value.starts_with(b"HYLL").then(|| Some(Registers::decode(value).ok()?.encode()))?
+}
+
 fn sigma(x: f64) -> f64 {
     x + (1..64).map(|k| x.powf(f64::from(k).exp2()) * f64::from(k - 1).exp2()).sum::<f64>()
 }

@@ -3,7 +3,7 @@
 use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
 use crate::Feature;
 use crate::redis::handlers::{
-    counters, dump, expiry, history, holds, keys, lcs, object, scans, strings,
+    counters, dump, expiry, export, history, holds, keys, lcs, object, scans, strings,
 };
 use crate::redis::spec::Access::{Grow, Inspect, Read, Write};
 use crate::redis::spec::{Group, Local, Spec};
@@ -73,6 +73,7 @@ pub static ROWS: &[Spec] = &{
     Temporal.data("history", -2, Read, ONE_KEY, history::history).barrier().help("key [LIMIT count] [BEFORE time]", "Lists versions, newest first"),
     Temporal.data("revert", 4, Grow, ONE_KEY, history::revert).help("key AT time", "Gives a key the value and deadline that it had at a past time"),
     Temporal.container("temporal").help("", "Commands about log time and retention"),
+    Temporal.data("temporal|export", -4, Read, NO_KEYS, export::export).barrier().help("time cursor [PREFIX prefix] [TARGET server]", "Gives a page of an RDB file of all databases at a time"),
     Temporal.local("temporal|help", 2, Local::Help).help("", "Lists the subcommands"),
     Temporal.data("temporal|hold", -5, Write, NO_KEYS, holds::hold).admin().barrier().help("name AT time [PREFIX prefix] [FOR duration] [SKIPCOMPACTED]", "Keeps history from a time on, whatever the retention"),
     Temporal.data("temporal|holds", 2, Inspect, NO_KEYS, holds::holds).admin().barrier().help("", "Lists the holds"),

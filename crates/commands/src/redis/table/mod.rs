@@ -38,6 +38,7 @@ pub static UNSUPPORTED: &[(&str, &[&str])] = &[
     ("migration of keys to another server", &["migrate"]),
     ("modules", &["module|load", "module|loadex", "module|unload"]),
     ("Redis Cluster", &["asking", "cluster"]),
+    ("Redis replicas", &["psync"]),
     ("script debugger", &["script|debug"]),
 ];
 

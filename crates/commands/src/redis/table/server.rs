@@ -2,8 +2,8 @@
 
 use super::{KEY_OF_SUBCOMMAND, NO_KEYS};
 use crate::Feature;
-use crate::redis::handlers::{acl, config, history, keys, object, scans};
-use crate::redis::spec::Access::{Inspect, Read, Write};
+use crate::redis::handlers::{acl, config, history, import, keys, object, scans};
+use crate::redis::spec::Access::{Grow, Inspect, Read, Write};
 use crate::redis::spec::{Group, Local, Spec};
 
 #[rustfmt::skip]
@@ -70,6 +70,11 @@ pub static ROWS: &[Spec] = &{
     Server.data("dbsize", 1, Read, NO_KEYS, scans::dbsize).barrier().help("", "Counts the keys that are alive"),
     Server.data("flushall", -1, Write, NO_KEYS, keys::flushall).barrier().help("[ASYNC|SYNC]", "Deletes every key; history stays"),
     Server.data("flushdb", -1, Write, NO_KEYS, keys::flushdb).barrier().help("[ASYNC|SYNC]", "Deletes this database's keys; history stays"),
+    Server.container("import").help("", "Commands that `asofkv import --follow` uses"),
+    Server.data("import|advance", -5, Write, NO_KEYS, import::advance).since_0_2().help("name old new [STOPPED]", "Stores an import's position, if it is still the old one"),
+    Server.data("import|apply", -4, Grow, NO_KEYS, import::apply).since_0_2().help("time command [argument ...]", "Runs a command as a replica would, to which no key has expired yet"),
+    Server.local("import|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Server.data("import|position", 3, Inspect, NO_KEYS, import::position).since_0_2().help("name", "Gives an import's position, or an empty string"),
     Server.local("info", -1, Local::Info).help("[section ...]", "Describes this node; needs no quorum"),
     Server.container("latency").help("", "Commands about the latency of this node's commands"),
     Server.local("latency|doctor", 2, Local::LatencyDoctor).admin().help("", "Sums up the latency spikes"),
@@ -87,6 +92,7 @@ pub static ROWS: &[Spec] = &{
     Server.local("module|help", 2, Local::Help).help("", "Lists the subcommands"),
     Server.local("module|list", 2, Local::ModuleList).admin().help("", "Gives an empty list"),
     Server.local("monitor", 1, Local::Monitor).admin().help("", "Streams the commands that this node receives"),
+    Server.local("replconf", -1, Local::ReplConf).admin().help("[option value] ...", "Takes the options that `redis-cli --rdb` sends before SYNC"),
     Server.local("role", 1, Local::Role).help("", "Says that this node is a master, as every node accepts writes"),
     Server.container("slowlog").help("", "Commands about this node's slow commands"),
     Server.local("slowlog|get", -2, Local::SlowLogGet).admin().help("[count]", "Lists the latest slow commands"),
@@ -94,6 +100,7 @@ pub static ROWS: &[Spec] = &{
     Server.local("slowlog|len", 2, Local::SlowLogLen).admin().help("", "Counts the slow commands"),
     Server.local("slowlog|reset", 2, Local::SlowLogReset).admin().help("", "Forgets the slow commands"),
     Server.data("swapdb", 3, Write, NO_KEYS, keys::swapdb).barrier().since_0_2().help("db1 db2", "Exchanges the values of two databases; their history stays"),
+    Server.local("sync", 1, Local::Sync).admin().help("", "Sends an RDB file to `redis-cli --rdb`"),
     Server.data("time", 1, Inspect, NO_KEYS, history::time).help("", "Reads the cluster's clock"),
     ]
 };

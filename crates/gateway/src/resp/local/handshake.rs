@@ -86,14 +86,14 @@ pub fn hello(state: &mut ConnectionState<'_>, mut args: Args<'_>) -> Result<Repl
     if let Some(name) = name {
         state.set_name(name);
     }
-    // Any node accepts any command, so to a client each looks like a standalone primary.
+    let port = state.client.port;
     Ok(Reply::fields([
         ("server", Reply::bulk("redis")),
         ("version", Reply::bulk(state.server.redis_version())),
         ("proto", Reply::Integer(protocol as i64)),
         ("id", Reply::Integer(state.client.id as i64)),
-        ("mode", Reply::bulk("standalone")),
-        ("role", Reply::bulk("master")),
+        ("mode", Reply::bulk(port.mode())),
+        ("role", Reply::bulk(state.server.role(port).name())),
         ("modules", Reply::Array(Vec::new())),
     ]))
 }

@@ -9,12 +9,13 @@ use asofkv_commands::{Args, Refusal, Reply};
 
 use super::process;
 use crate::resp::Server;
+use crate::resp::discovery::Port;
 
 async fn status(server: &Server) -> Result<Status, Refusal> {
     server.gateway.node.status().await.map_err(|error| Refusal::new(format!("ERR {error}")))
 }
 
-pub async fn info(server: &Server, wanted: Args<'_>) -> Result<Reply, Refusal> {
+pub async fn info(server: &Server, port: Port, wanted: Args<'_>) -> Result<Reply, Refusal> {
     let status = status(server).await?;
     let asks_for =
         |name: &str| wanted.0.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
@@ -22,7 +23,8 @@ pub async fn info(server: &Server, wanted: Args<'_>) -> Result<Reply, Refusal> {
     let wants_default = wanted.is_empty() || asks_for("default");
     let is_wanted =
         |title| wants_all || asks_for(title) || (wants_default && title != "Commandstats");
-    let sections = sections(server, &status).into_iter().filter(|(title, _)| is_wanted(title));
+    let sections =
+        sections(server, port, &status).into_iter().filter(|(title, _)| is_wanted(title));
     let sections: Vec<_> = sections.map(|(title, lines)| format!("# {title}\r\n{lines}")).collect();
     Ok(Reply::Text(sections.join("\r\n")))
 }
@@ -62,7 +64,7 @@ fn used_memory(status: &Status) -> u64 {
     (scaled / u128::from(status.head_limit_bytes.max(1))) as u64
 }
 
-fn sections(server: &Server, status: &Status) -> [(&'static str, String); 13] {
+fn sections(server: &Server, port: Port, status: &Status) -> [(&'static str, String); 13] {
     let (clients, versions, uptime) = (&server.clients, &status.versions, server.started.elapsed());
     let keyspace =
         status.keys.iter().filter(|(_, keys, _)| *keys > 0).map(|(db, keys, expiring)| {
@@ -87,7 +89,7 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 13] {
                 ("redis_version", &server.redis_version()),
                 ("asofkv_version", &env!("CARGO_PKG_VERSION")),
                 ("cluster_version", &status.required_features.cluster_version()),
-                ("redis_mode", &"standalone"),
+                ("redis_mode", &port.mode()),
                 ("os", &std::env::consts::OS),
                 ("arch_bits", &usize::BITS),
                 ("process_id", &std::process::id()),
@@ -144,12 +146,11 @@ fn sections(server: &Server, status: &Status) -> [(&'static str, String); 13] {
                 ("total_error_replies", &commands.total_errors()),
             ]),
         ),
-        // Clients look here for a node that accepts writes, and every node does.
-        ("Replication", lines(&[("role", &"master"), ("connected_slaves", &0)])),
+        server.role(port).info_section(),
         ("CPU", cpu.unwrap_or_default()),
         ("Commandstats", commands.command_lines()),
         ("Errorstats", commands.error_lines()),
-        ("Cluster", lines(&[("cluster_enabled", &0)])),
+        ("Cluster", lines(&[("cluster_enabled", &u8::from(port == Port::Cluster))])),
         (
             "Raft",
             lines(&[

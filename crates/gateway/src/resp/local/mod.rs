@@ -49,7 +49,9 @@ pub fn runs_late(local: Local) -> bool {
 /// Like [`run`], but can also run the commands that wait for the node.
 pub async fn run_late(state: &mut ConnectionState<'_>, command: &Command) -> Reply {
     let reply = match command.spec.access {
-        Access::Local(Local::Info) => info::info(state.server, command.args()).await,
+        Access::Local(Local::Info) => {
+            info::info(state.server, state.client.port, command.args()).await
+        }
         Access::Local(Local::MemoryStats) => info::memory_stats(state.server).await,
         Access::Local(Local::Wait | Local::WaitAof) => state.count_replicas(command).await,
         // Writes that have already been acknowledged must cause no invalidation.
@@ -135,10 +137,8 @@ pub fn run(state: &mut ConnectionState<'_>, command: &Command) -> Result<Reply, 
             let client = server.clients.get(state.client.id as i64).ok_or(Refusal::BUG)?;
             state.monitor = Some(Box::new(diagnostics.monitors.add(client, command.clone())));
         }
-        Local::Role => {
-            let offset = Reply::Integer(server.gateway.node.applied_index() as i64);
-            return Ok(Reply::Array(vec![Reply::bulk("master"), offset, Reply::Array(Vec::new())]));
-        }
+        Local::ReplConf => state.configure_sync(args)?,
+        Local::Role => return Ok(server.role(state.client.port).reply()),
         Local::SlowLogGet => return diagnostics.slow_log.get(args),
         Local::SlowLogLen => return Ok(Reply::count(diagnostics.slow_log.len())),
         Local::SlowLogReset => diagnostics.slow_log.reset(),
@@ -155,6 +155,7 @@ pub fn run(state: &mut ConnectionState<'_>, command: &Command) -> Result<Reply, 
         Local::Exec
         | Local::Info
         | Local::MemoryStats
+        | Local::Sync
         | Local::Wait
         | Local::WaitAof
         | Local::SSubscribe

@@ -134,6 +134,11 @@ fn stored(cx: &mut Context<'_>, key: &[u8]) -> Result<Collection, Stop> {
     cx.in_system_db(|cx| cx.members(key, Hash))
 }
 
+/// Returns each library's name and source.
+pub fn sources(cx: &mut Context<'_>) -> Result<Collection, Stop> {
+    stored(cx, LIBRARIES)
+}
+
 pub fn fcall(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     call(cx, args, false)
 }
@@ -192,7 +197,7 @@ pub fn flush(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 pub fn dump(cx: &mut Context<'_>, _: Args<'_>) -> Answer {
-    let sources = stored(cx, LIBRARIES)?;
+    let sources = sources(cx)?;
     cx.bulk(&asofkv_rdb::dump_libraries(sources.iter().map(Member::value)))
 }
 
@@ -233,7 +238,7 @@ pub fn list(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
             return Err(Refusal::new(format!("ERR Unknown argument {}", printable(word))).into());
         }
     }
-    let (sources, functions) = (stored(cx, LIBRARIES)?, stored(cx, FUNCTIONS)?);
+    let (sources, functions) = (sources(cx)?, stored(cx, FUNCTIONS)?);
     let pattern = pattern.unwrap_or(b"*".into());
     cx.before_matching(&pattern, sources.iter().map(|source| source.name().len()).sum())?;
     cx.check_work(sources.len() * functions.len())?;

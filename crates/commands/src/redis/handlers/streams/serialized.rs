@@ -1,16 +1,21 @@
 //! Converts a stream with its consumer groups to and from the form that `DUMP` serializes.
 
 use asofkv_rdb as rdb;
-use asofkv_store::{Collection, Kind};
+use asofkv_store::{Collection, Kind, Member};
 
 use super::state::{Consumer, Delivery, Group, State, StateEdit, Totals, check_name};
 use crate::Refusal;
 use crate::value::stream_entry::{self, Id};
 
-pub fn export(stream: &Collection, state: Option<Collection>) -> rdb::Stream {
+/// `entries` are some or all of the stream's.
+pub fn export<'a>(
+    stream: &Collection,
+    entries: impl Iterator<Item = &'a Member>,
+    state: Option<Collection>,
+) -> rdb::Stream {
     let state = State::new(state);
     let Totals { entries_added, max_deleted } = state.totals(stream);
-    let entries = stream.iter().map(|entry| {
+    let entries = entries.map(|entry| {
         (Id::of(entry.name()).0, stream_entry::words(entry.value()).map(Vec::from).collect())
     });
     let groups = state.groups().map(|(group, Group { last_delivered, entries_read })| {
