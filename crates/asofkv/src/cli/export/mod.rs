@@ -1,15 +1,17 @@
 //! `asofkv export`: prints keys or versions as JSON lines or CSV. A collection gets one row for
-//! each member, so no row is larger than a single value.
+//! each member, so no row is larger than a single value. `rdb` writes a dump for Redis instead.
 
 mod csv;
+pub mod rdb;
 
 use std::ffi::OsString;
 use std::pin::pin;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use asofkv_client::{Changes, Client, Listing, Snapshot, Value, Version};
+use asofkv_rdb::Target;
 use bytes::Bytes;
-use clap::{ArgGroup, Args, ValueEnum};
+use clap::{Args, ValueEnum};
 use futures_util::stream::{self, TryStreamExt};
 
 use self::csv::Csv;
@@ -22,22 +24,33 @@ use super::output::{Cell, Output, Row, deadline};
 const FETCHED_AHEAD: usize = 32;
 
 #[derive(Args)]
-#[command(group(ArgGroup::new("when").required(true).args(["at", "from"])))]
 pub struct Export {
     /// Only the keys that start with this
     #[arg(long)]
     prefix: Option<OsString>,
-    /// The keys that were alive then, in order
+    /// The keys that were alive then, in order [default: now]
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     at: Option<String>,
     /// The versions that were written after this time, oldest first
-    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true, conflicts_with = "at")]
     from: Option<String>,
     /// Up to and including this time [default: now]
-    #[arg(long, value_name = "TIME", allow_hyphen_values = true, conflicts_with = "at")]
+    #[arg(
+        long,
+        value_name = "TIME",
+        allow_hyphen_values = true,
+        conflicts_with = "at",
+        requires = "from"
+    )]
     to: Option<String>,
     #[arg(long, default_value = "jsonl", ignore_case = true)]
     format: Format,
+    /// For rdb: the server that must read it, like redis-7.2, redis-8 or valkey-9 [default: redis-7.0, which all later ones read]
+    #[arg(long, value_name = "SERVER")]
+    target: Option<Target>,
+    /// For rdb: leave out the deadlines of fields if the target cannot hold them, rather than fail
+    #[arg(long)]
+    lossy: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -47,6 +60,8 @@ enum Format {
     Jsonl,
     /// With a ' before any cell that a spreadsheet would run
     Csv,
+    /// A dump of all databases, for Redis or Valkey
+    Rdb,
 }
 
 type Print<'a> = dyn FnMut(Row) -> std::io::Result<()> + 'a;
@@ -54,6 +69,15 @@ type Print<'a> = dyn FnMut(Row) -> std::io::Result<()> + 'a;
 impl Export {
     pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
         let client = connection.client(None)?;
+        if let Format::Rdb = self.format {
+            ensure!(self.from.is_none(), "a dump holds one instant, so it takes --at, not --from");
+            ensure!(connection.db == 0, "a dump holds all databases, so it takes no --db");
+            let (at, target) =
+                (self.at.as_deref().unwrap_or("now"), self.target.unwrap_or(Target::Redis7_0));
+            return rdb::export(&client, at, prefix_of(self.prefix.clone()), target, self.lossy)
+                .await;
+        }
+        ensure!(self.target.is_none() && !self.lossy, "--target and --lossy need --format rdb");
         if let Format::Jsonl = self.format {
             output.is_json = true;
             return self.export(&client, &mut |row| output.row(row)).await;
