@@ -175,7 +175,7 @@ pub enum Request {
     },
     /// Put the keys under a prefix back as they were, after a preview
     Revert(super::revert::Revert),
-    /// Print the keys at one time, or their versions between two, as JSON lines or CSV
+    /// Print the keys at one time, or their versions between two, as JSON lines or CSV; or write an RDB file
     Export(super::export::Export),
     /// Check that the stored history has not been changed
     #[command(subcommand)]
@@ -205,7 +205,7 @@ pub enum Request {
         #[arg(long)]
         without_quorum: bool,
     },
-    /// Copy the keys of a running Redis, with their TTLs
+    /// Copy or follow a Redis server or cluster, or load an RDB file
     Import(super::import::Import),
     /// Put load on the cluster, and print its throughput and latencies
     Bench(super::bench::Bench),

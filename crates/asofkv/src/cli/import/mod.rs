@@ -1,55 +1,71 @@
-//! `asofkv import`: copies the keys of a running Redis.
+//! `asofkv import`: copies the keys of a Redis server, a Redis Cluster or an RDB file.
+//!
+//! There are three ways to read: `scan` uses ordinary commands, `file` reads a dump, and `follow` acts
+//! as a replica. Each produces the records of [`asofkv_rdb`] in `batches`, which `loader` writes.
+//! `verify` compares the same records with the cluster instead.
 
+mod batches;
+mod file;
+mod follow;
+mod lacking;
+mod loader;
+mod report;
+mod scan;
 mod source;
+mod verify;
 mod writes;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use asofkv_client::{Client, Error, Txn};
-use asofkv_commands::limits;
-use asofkv_store::Db;
-use clap::Args;
-use futures_util::future::join_all;
-use tokio::task::block_in_place;
+use clap::{ArgGroup, Args};
 
-use self::source::{Found, Kind, Part, Source, Word};
+use self::loader::Loader;
+use self::report::Report;
+use self::source::{Layout, Server, TlsFiles};
 use super::flags::Connection;
 use super::keys::raw;
-use super::output::{Cell, Output, escape, quoted};
-use super::progress::Progress;
+use super::output::Output;
 use crate::small_file;
 
-/// A collection with more members than this is read in pages, so as not to block the source.
-const PAGE_MEMBERS: usize = 10_000;
-/// When keys are batched, a string counts as one member for each this many bytes.
-const MEMBER_BYTES: usize = 1 << 10;
+/// One call may write a large collection, or wait for an election.
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
+#[command(group(ArgGroup::new("mode").args(["follow", "verify", "check"])))]
 pub struct Import {
-    /// redis://[user:password@]host[:port][/db], or rediss:// for TLS. Without a db, all of them
-    #[arg(value_name = "URL")]
+    /// redis://[user:password@]host[:port][/db], or rediss:// for TLS; without a db, all of them. Or an RDB file, where - is standard input
+    #[arg(value_name = "URL|FILE")]
     source: String,
+    /// Copy a snapshot and then every write, as a replica, until SIGINT or SIGTERM
+    #[arg(long, conflicts_with = "pattern")]
+    follow: bool,
+    /// Write nothing; compare the two sides, and fail if they differ
+    #[arg(long)]
+    verify: bool,
+    /// Write nothing; list the commands in use on the source that AsofKV lacks, and fail if there are any
+    #[arg(long)]
+    check: bool,
     /// Only the keys that match this glob
     #[arg(long = "match", value_name = "PATTERN", default_value = "*")]
     pattern: OsString,
     /// Holds the source's password, which in the URL would show in the list of processes
     #[arg(long, value_name = "FILE")]
     source_password_file: Option<PathBuf>,
-    /// Whom to credit the versions to
+    /// The authority that has certified the source [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    source_tls_ca: Option<PathBuf>,
+    /// A client certificate to show to the source
+    #[arg(long, value_name = "FILE", requires = "source_tls_key")]
+    source_tls_cert: Option<PathBuf>,
+    /// The key of --source-tls-cert
+    #[arg(long, value_name = "FILE", requires = "source_tls_cert")]
+    source_tls_key: Option<PathBuf>,
+    /// Whom to credit the versions to; with --follow, each source needs its own
     #[arg(long, env = "ASOFKV_WRITER", value_name = "NAME", default_value = "import")]
     writer: String,
-}
-
-struct Copier<'a> {
-    source: Source,
-    client: Client,
-    db: u32,
-    output: &'a mut Output,
-    progress: Progress,
-    imported: u64,
-    skipped: u64,
 }
 
 impl Import {
@@ -58,183 +74,61 @@ impl Import {
             connection.db == 0,
             "keys keep their database's number; to copy only one, end the URL in /N"
         );
-        let password = self.source_password_file.as_ref();
-        let password = password
-            .map(|path| small_file::password("--source-password-file", path))
-            .transpose()?;
-        let mut source = block_in_place(|| Source::open(&self.source, password))?;
-        let (databases, is_cluster) =
-            block_in_place(|| anyhow::Ok((source.databases()?, source.is_cluster()?)))?;
         let client = connection.finish(connection.builder()?.writer(&self.writer).feed())?;
-        let keys = databases.iter().map(|(_, keys)| keys).sum();
-        let progress = Progress::new("Importing", "keys", Some(keys));
-        let mut copier =
-            Copier { source, client, db: 0, output, progress, imported: 0, skipped: 0 };
-        if is_cluster {
-            copier.skip(None, "the keys of this Redis Cluster's other nodes; import from each")?;
+        let client = client.with_timeout(connection.timeout.max(CALL_TIMEOUT));
+        let (report, pattern) = (Report::new(output), raw(self.pattern.clone()));
+        let loader = Loader::new(&client, &report);
+        if let Some(path) = self.path() {
+            ensure!(
+                !self.follow && !self.verify && !self.check,
+                "--follow, --verify and --check need a server's URL, not a file"
+            );
+            connection.reach(&client).await?;
+            file::import(path, pattern, &loader).await?;
+            return report.finish();
         }
-        for (db, _) in databases {
-            (copier.db, copier.client) = (db, copier.client.with_db(db));
-            if Db::new(db).is_none() {
-                copier.skip(None, "all of it, as there are only 16 databases")?;
-            } else {
-                copier.copy_db(&raw(self.pattern.clone())).await?;
-            }
+
+        let layout = Layout::of(&self.server()?).await?;
+        if self.check {
+            return lacking::check(&layout, &report).await;
         }
-        let Copier { imported, skipped, progress, .. } = copier;
-        drop(progress);
-        let row = vec![("imported", Cell::Number(imported)), ("skipped", Cell::Number(skipped))];
-        Ok(output.result(row, &format!("Imported {imported} keys, and skipped {skipped}."))?)
+        connection.reach(&client).await?;
+        if self.verify {
+            return verify::run(&layout, pattern, &client, &report).await;
+        }
+        lacking::warn(&layout, &report).await?;
+        match self.follow {
+            true => follow::run(layout, &self.writer, &client, &report).await,
+            false => scan::import(&layout, pattern, &loader).await.and_then(|()| report.finish()),
+        }
+    }
+
+    /// A source without a scheme is a host, unless it exists or looks like a path.
+    fn path(&self) -> Option<&Path> {
+        let (text, path) = (&*self.source, Path::new(&self.source));
+        let looks_like_one =
+            text == "-" || text.starts_with(['/', '.']) || text.to_lowercase().ends_with(".rdb");
+        (!text.contains("://") && (looks_like_one || path.is_file())).then_some(path)
+    }
+
+    fn server(&self) -> Result<Server> {
+        let password = self.source_password_file.as_deref();
+        let password = password.map(|path| small_file::password("--source-password-file", path));
+        let read = |flag, path: &Option<PathBuf>| {
+            path.as_deref().map(|path| small_file::read_for(flag, path)).transpose()
+        };
+        let tls = TlsFiles {
+            authority: read("--source-tls-ca", &self.source_tls_ca)?,
+            identity: read("--source-tls-cert", &self.source_tls_cert)?
+                .zip(read("--source-tls-key", &self.source_tls_key)?),
+        };
+        Server::parse(&self.source, password.transpose()?, tls)
     }
 }
 
-impl Found {
-    fn members(&self) -> usize {
-        if self.kind == Kind::String { self.size / MEMBER_BYTES } else { self.size }
+impl Connection {
+    /// Fails within `--timeout` if the cluster cannot be reached, which is before the source is read.
+    async fn reach(&self, client: &asofkv_client::Client) -> Result<()> {
+        Ok(client.with_timeout(self.timeout).snapshot_at("now").await.map(drop)?)
     }
-}
-
-impl Copier<'_> {
-    async fn copy_db(&mut self, pattern: &[u8]) -> Result<()> {
-        block_in_place(|| self.source.select(self.db))?;
-        let mut cursor = 0;
-        loop {
-            let (next, keys) = block_in_place(|| self.source.scan(cursor, pattern))?;
-            self.copy_keys(keys).await?;
-            if next == 0 {
-                return Ok(());
-            }
-            cursor = next;
-        }
-    }
-
-    async fn copy_keys(&mut self, keys: Vec<Word>) -> Result<()> {
-        let (mut group, mut members) = (Vec::new(), 0);
-        for found in block_in_place(|| self.source.measure(keys))? {
-            match found {
-                Err((key, reason)) => self.skip(Some(&key), &reason)?,
-                Ok(string) if string.kind == Kind::String && string.size > limits::VALUE_BYTES => {
-                    self.skip(Some(&string.key), "a value is limited to 16 MiB")?;
-                }
-                Ok(large) if large.kind != Kind::String && large.size > PAGE_MEMBERS => {
-                    self.copy_in_pages(&large).await?;
-                }
-                Ok(found) => {
-                    members += found.members();
-                    group.push(found);
-                }
-            }
-            if members >= PAGE_MEMBERS {
-                self.copy_whole(&std::mem::take(&mut group)).await?;
-                members = 0;
-            }
-        }
-        self.copy_whole(&group).await
-    }
-
-    async fn copy_whole(&mut self, keys: &[Found]) -> Result<()> {
-        let mut planned = Vec::new();
-        for (found, part) in keys.iter().zip(block_in_place(|| self.source.read(keys))?) {
-            match part {
-                Ok(Some(part)) => planned.push((found, self.plan(found, part, true, true)?)),
-                Ok(None) => {}
-                Err(cause) => self.skip(Some(&found.key), &cause.to_string())?,
-            }
-        }
-        let client = &self.client;
-        let writes =
-            planned.into_iter().map(async |(found, txns)| (found, write(client, txns).await));
-        for (found, (begun, result)) in join_all(writes).await {
-            self.conclude(found, begun, result).await?;
-        }
-        Ok(())
-    }
-
-    async fn copy_in_pages(&mut self, found: &Found) -> Result<()> {
-        let (mut place, mut has_begun) = (Some(String::new()), false);
-        while place.is_some() {
-            let (begun, result) = match block_in_place(|| {
-                self.source.read_page(found, &mut place, PAGE_MEMBERS)
-            })? {
-                Ok(Some(part)) => {
-                    let txns = self.plan(found, part, !has_begun, place.is_none())?;
-                    write(&self.client, txns).await
-                }
-                Ok(None) => (false, Err(Error::Invalid("it was deleted while it was read".into()))),
-                Err(cause) => (false, Err(Error::Invalid(cause.to_string()))),
-            };
-            has_begun |= begun;
-            if result.is_err() {
-                return self.conclude(found, has_begun, result).await;
-            }
-            self.progress.add(0);
-        }
-        self.conclude(found, has_begun, Ok(())).await
-    }
-
-    fn plan(
-        &mut self,
-        found: &Found,
-        part: Part,
-        is_first: bool,
-        is_last: bool,
-    ) -> Result<Vec<Txn>> {
-        let is_whole_stream = found.kind == Kind::Stream && is_last;
-        let info = is_whole_stream.then(|| block_in_place(|| self.source.stream_info(&found.key)));
-        let info = info.transpose()?.flatten();
-        if info.as_ref().is_some_and(|info| info.groups > 0) {
-            self.skip(Some(&found.key), "its consumer groups; its entries are imported")?;
-        }
-        Ok(writes::plan(found, part, is_first, info.map(|info| info.last_id)))
-    }
-
-    /// Records the result of copying one key. If the cluster refused the key, it is skipped, and
-    /// any part of it that was already written is deleted.
-    async fn conclude(
-        &mut self,
-        found: &Found,
-        has_begun: bool,
-        result: Result<(), Error>,
-    ) -> Result<()> {
-        match result {
-            Ok(()) => self.imported += 1,
-            Err(Error::Invalid(mut reason)) => {
-                if has_begun {
-                    self.client.delete(&found.key).await?;
-                    reason += "; it had begun to replace any key of that name, and is deleted";
-                }
-                self.skip(Some(&found.key), reason.trim_start_matches("ERR "))?;
-            }
-            Err(error) => return Err(error.into()),
-        }
-        self.progress.add(1);
-        Ok(())
-    }
-
-    fn skip(&mut self, key: Option<&[u8]>, reason: &str) -> Result<()> {
-        self.skipped += 1;
-        let quoted = key.map(|key| format!(" {}", quoted(key)));
-        let line = format!(
-            "Skipped{} in db {}: {}",
-            quoted.unwrap_or_default(),
-            self.db,
-            escape(reason.as_bytes())
-        );
-        let row = vec![
-            ("db", Cell::Number(self.db.into())),
-            ("key", key.map_or(Cell::Missing, Cell::bytes)),
-            ("reason", Cell::Text(reason.to_owned())),
-        ];
-        self.progress.suspend(|| self.output.announce(row, &line))
-    }
-}
-
-/// Runs the transactions in order until one fails. The flag says whether any was applied.
-async fn write(client: &Client, txns: Vec<Txn>) -> (bool, Result<(), Error>) {
-    for (done, txn) in txns.into_iter().enumerate() {
-        if let Err(error) = client.txn(txn).await {
-            return (done > 0, Err(error));
-        }
-    }
-    (true, Ok(()))
 }

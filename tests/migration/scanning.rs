@@ -1,9 +1,10 @@
-//! Tests of `asofkv import` from a real Redis.
+//! Tests of `asofkv import` from a running server, without `--follow`.
 
 use std::collections::BTreeSet;
 
 use serde_json::json;
 
+use super::{assert_same, fill};
 use crate::harness::*;
 
 fn many(start: &str, member: impl Fn(usize) -> String) -> String {
@@ -49,12 +50,11 @@ fn every_type_is_copied_with_its_deadline_and_the_rest_is_listed() {
     let rows = cluster.run(&format!("import redis://{} --json", redis.address)).unwrap();
     let mut rows: Vec<serde_json::Value> =
         rows.lines().map(|row| serde_json::from_str(row).unwrap()).collect();
-    assert_eq!(rows.pop().unwrap(), json!({"imported": 25_017, "skipped": 4}));
+    assert_eq!(rows.pop().unwrap(), json!({"imported": 25_017, "skipped": 3}));
     let skipped = rows.iter().map(|row| format!("{} {} {}", row["db"], row["key"], row["reason"]));
     assert_eq!(
         Vec::from_iter(BTreeSet::from_iter(skipped)),
         [
-            r#"0 "grouped" "its consumer groups; its entries are imported""#,
             r#"0 "huge" "a value is limited to 16 MiB""#,
             r#"0 "wide" "a value is limited to 16 MiB""#,
             r#"18 null "all of it, as there are only 16 databases""#,
@@ -90,7 +90,7 @@ fn a_source_with_a_password_is_copied_in_part_while_it_is_written() {
     let file = cluster.file("password", "\u{feff}p@ss\r\n");
     let mut import = cluster
         .command(&format!("import {}/2 --match a:* --source-password-file {file}", redis.address));
-    let import = std::thread::spawn(move || outcome(&mut import));
+    let import = std::thread::spawn(move || import.output().unwrap());
     while !import.is_finished() {
         theirs.pipeline([
             "RPUSH a:changing 1",
@@ -99,7 +99,9 @@ fn a_source_with_a_password_is_copied_in_part_while_it_is_written() {
             "DEL a:changing",
         ]);
     }
-    assert!(import.join().unwrap().unwrap().contains("Imported 2500"));
+    let output = import.join().unwrap();
+    let [result, warning] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+    assert!(result.contains("Imported 2500") && warning.contains("has changed"), "{warning}");
     let replies = cluster[0].client().pipeline(["DBSIZE", "SELECT 2", "MGET a:0 a:24999 b"]);
     assert_eq!(replies, "[:0 +OK [0 24999 nil]]");
 
@@ -125,4 +127,102 @@ fn a_terminal_is_shown_progress() {
     redis.client().call(&many("MSET", |n| format!("k{n} {n}")));
     let shown = on_a_terminal(&cluster.command(&format!("import redis://{}", redis.address)));
     assert!(shown.contains("of 25,000 keys") && shown.contains("Imported 25000 keys"), "{shown}");
+}
+
+#[test]
+fn groups_functions_and_the_deadlines_of_fields_are_copied_from_every_server() {
+    for release in [Release::Redis6, Release::Redis7, Release::Redis8, Release::Valkey] {
+        let Some(redis) = Redis::of(release, &[]) else { continue };
+        let cluster = Cluster::start(1);
+        fill(&redis, release);
+        let output = cluster.command(&format!("import {}", redis.url())).output().unwrap();
+        assert!(
+            output.stdout.ends_with(b"and skipped 0.\n") && output.stderr.is_empty(),
+            "{output:?}"
+        );
+        assert_same(&mut redis.client(), &mut cluster[0].client(), release);
+        cluster.run(&format!("import {} --verify", redis.url())).unwrap();
+    }
+}
+
+#[test]
+fn verify_names_each_kind_of_difference() {
+    let (cluster, redis) = (Cluster::start(1), Redis::start(&[]));
+    let (mut ours, mut theirs) = (cluster[0].client(), redis.client());
+    let keys = [
+        "MSET same 1 missing 1 value 1 type 1 deadline 1",
+        "XADD groups 1 a b",
+        "PFADD same:hll a",
+    ];
+    theirs.pipeline(keys.into_iter().chain(["PFCOUNT same:hll", "XGROUP CREATE groups g 0"]));
+    ours.pipeline(keys.into_iter().chain([
+        "DEL missing type",
+        "SADD type 1",
+        "MSET value 2 extra 1",
+    ]));
+    ours.pipeline(["EXPIRE deadline 9000", super::LIBRARY]);
+    let output = cluster.command(&format!("import {} --verify", redis.url())).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert_eq!(
+        Vec::from_iter(str::from_utf8(&output.stdout).unwrap().lines()),
+        [
+            "Difference: the library `#!lua\\tname=lib` is not on the source",
+            "Difference for 'deadline' in db 0: the two sides disagree on its deadline",
+            "Difference for 'extra' in db 0: the source does not have it",
+            "Difference for 'groups' in db 0: the two sides disagree on its consumer groups",
+            "Difference for 'missing' in db 0: it is missing here",
+            "Difference for 'type' in db 0: the two sides disagree on its type",
+            "Difference for 'value' in db 0: the two sides disagree on its value",
+            "Compared 7 keys, and found 7 differences.",
+        ]
+    );
+    cluster.run(&format!("import {} --verify --match same*", redis.url())).unwrap();
+}
+
+#[test]
+fn the_commands_that_asofkv_lacks_are_reported() {
+    let (cluster, redis) = (Cluster::start(1), Redis::start(&[]));
+    redis.client().pipeline(["SET a 1", "LASTSAVE", "LASTSAVE", "MEMORY DOCTOR", "MEMORY USAGE a"]);
+    let output = asofkv().args(["import", &redis.url(), "--check"]).output().unwrap();
+    assert_eq!(
+        (output.status.code(), str::from_utf8(&output.stdout).unwrap()),
+        (
+            Some(1),
+            "The source has had 2 calls of LASTSAVE, which AsofKV lacks.\n\
+             The source has had 1 call of MEMORY DOCTOR, which AsofKV lacks.\n"
+        )
+    );
+    let output = cluster.command(&format!("import {}", redis.url())).output().unwrap();
+    assert!(
+        output.status.success() && String::from_utf8(output.stderr).unwrap().contains("LASTSAVE")
+    );
+}
+
+#[test]
+fn a_cluster_that_is_not_finalized_gets_what_it_can_hold() {
+    let (mut cluster, redis) = (Cluster::plan(1, &[]), Redis::start(&[]));
+    cluster[0].is_previous_release = true;
+    cluster.start_all();
+    cluster[0].kill();
+    cluster[0].is_previous_release = false;
+    cluster.start_all();
+    redis.client().pipeline([
+        "SET a 1",
+        "XADD x 1 a b",
+        "XADD x MAXLEN 1 2 c d",
+        "XGROUP CREATE x g 0",
+    ]);
+    let report = cluster.run(&format!("import {}", redis.url())).unwrap();
+    assert!(
+        report.contains("'x' in db 0: its consumer groups, until")
+            && report.contains("Imported 2 keys"),
+        "{report}"
+    );
+    assert_eq!(cluster.agreed("XRANGE x - +"), "[[2-0 [c d]]]");
+    assert!(
+        cluster
+            .run(&format!("import {} --follow", redis.url()))
+            .unwrap_err()
+            .contains("upgrade finalize")
+    );
 }
