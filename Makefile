@@ -5,7 +5,7 @@ BUILD_PACKAGES := g++ libclang-dev
 # For etcd's client, in the benchmark.
 PROTOC := protobuf-compiler libprotobuf-dev
 TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus chromium
-TEST_PACKAGES += iproute2 qemu-user ruby-sidekiq prometheus-redis-exporter
+TEST_PACKAGES += iproute2 qemu-user ruby-sidekiq prometheus-redis-exporter haproxy
 JEPSEN_PACKAGES := libfaketime nftables iproute2 procps e2fsprogs vde-switch vde-wirefilter
 BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 

@@ -28,7 +28,7 @@ fi
 # Debian starts the servers that it installs, and Redis would take the port that `make run` needs.
 # Disable them, because the tests and benchmarks start their own.
 for package in "${missing[@]}"; do
-    if [[ $package =~ ^(redis-server|etcd-server|prometheus.*)$ && -d /run/systemd/system ]]; then
+    if [[ $package =~ ^(redis-server|etcd-server|prometheus.*|haproxy)$ && -d /run/systemd/system ]]; then
         "${as_root[@]}" systemctl disable --quiet --now "${package/etcd-server/etcd}"
     fi
 done

@@ -10,6 +10,7 @@ packages=(
     "opentelemetry-proto==1.46.2" "kubernetes-validate==1.37.0"
     "django==5.2.20" "flask-session==0.8.0" "redis==8.2.1" "limits==5.8.0" "rq==3.1.0" "celery==5.7.0"
     "taskiq==0.13.0" "taskiq-redis==1.2.4" "faststream==0.7.8" "bullmq==3.4.4"
+    "valkey-glide-sync==2.6.0"
     "playwright==1.66.1" # drives Debian's Chromium
     "ruff==0.17.8"
 )

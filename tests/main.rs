@@ -6,6 +6,7 @@ mod capacity;
 mod faults;
 mod harness;
 mod history;
+mod migration;
 mod operations;
 mod redis;
 mod upgrade;

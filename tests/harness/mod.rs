@@ -1,6 +1,7 @@
 //! The harness for the end-to-end tests. It starts clusters of real processes, talks to them, and
 //! injects faults. This file has the helpers for waiting and for running processes.
 
+mod certificates;
 mod client;
 mod clock;
 mod cluster;
@@ -21,7 +22,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
-pub use self::redis::Redis;
+pub use self::redis::{Redis, Release};
+pub use certificates::certify;
 pub use client::{Client, Value};
 pub use clock::{FakeClock, TEN_YEARS};
 pub use cluster::{Cluster, Node};

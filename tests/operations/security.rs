@@ -4,28 +4,6 @@ use std::io::ErrorKind;
 
 use crate::harness::*;
 
-/// Writes `NAME.crt` and `NAME.key`. Without an `authority`, the certificate is a self-signed CA.
-fn certify(cluster: &Cluster, name: &str, authority: Option<&str>) -> [String; 2] {
-    let files = |name: &str| ["crt", "key"].map(|end| cluster.path(&format!("{name}.{end}")));
-    let ([certificate, key], mut openssl) = (files(name), isolated("openssl"));
-    openssl.args([
-        "req",
-        "-x509",
-        "-newkey",
-        "rsa:2048",
-        "-noenc",
-        "-subj",
-        &format!("/CN={name}"),
-    ]);
-    if let Some([certificate, key]) = authority.map(files) {
-        let hosts: Vec<_> = cluster.nodes.iter().map(|node| format!("IP:{}", node.host)).collect();
-        openssl.args(["-CA", &certificate, "-CAkey", &key, "-addext", "basicConstraints=CA:false"]);
-        openssl.args(["-addext", &format!("subjectAltName={}", hosts.join(","))]);
-    }
-    outcome(openssl.args(["-out", &certificate, "-keyout", &key])).unwrap();
-    [certificate, key]
-}
-
 #[test]
 fn no_port_opens_beyond_loopback_without_credentials_or_the_flag() {
     let cluster = Cluster::plan(1, &[]);
@@ -41,6 +19,8 @@ fn no_port_opens_beyond_loopback_without_credentials_or_the_flag() {
         ("--resp-addr", "--password-file", "--peer-secret-file"),
         ("--grpc-addr", "--password-file", "--peer-secret-file"),
         ("--http-addr", "--password-file", "--peer-secret-file"),
+        ("--sentinel-addr", "--password-file", "--peer-secret-file"),
+        ("--cluster-addr", "--password-file", "--peer-secret-file"),
         ("--peer-addr", "--peer-secret-file", "--password-file"),
     ] {
         let error = serve(&[flag, "0.0.0.0:7000", no_remedy, &secret]).unwrap_err();
