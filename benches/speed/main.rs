@@ -3,11 +3,13 @@
 //! `$BASELINE`, and `$ROUNDS` sets how often each part is repeated.
 
 mod baseline;
+mod blocked;
 mod callers;
 mod cold;
 mod costs;
 mod etcd;
 mod growth;
+mod import;
 mod large;
 mod resp;
 mod servers;
@@ -24,9 +26,9 @@ use crate::table::Table;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 13] = [
+const PARTS: [&str; 15] = [
     "redis", "types", "long", "million", "etcd", "mixed", "change", "size", "upkeep", "cold",
-    "values", "requests", "baseline",
+    "values", "requests", "blocked", "import", "baseline",
 ];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
@@ -81,6 +83,8 @@ async fn main() -> Result<()> {
                 "cold" => cold::ten_times_the_budget(&mut table).await?,
                 "values" => large::small_changes(&mut table).await?,
                 "requests" => large::large_requests(&mut table).await?,
+                "blocked" => blocked::one_push(&mut table).await?,
+                "import" => import::a_million_keys(&mut table).await?,
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_maintenance(&mut table).await?,

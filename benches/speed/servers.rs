@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
-const ASOFKV: &str = "target/release/asofkv";
+pub const ASOFKV: &str = "target/release/asofkv";
 /// `.build/peers.sh` installs these two if it can.
 const VALKEY: &str = "target/peers/bin/valkey-server";
 const KVROCKS: &str = "target/peers/bin/kvrocks";
@@ -91,7 +91,7 @@ impl Servers {
         Ok(servers)
     }
 
-    fn data(&self, node: usize) -> PathBuf {
+    pub fn data(&self, node: usize) -> PathBuf {
         self.dir.path().join(format!("n{node}"))
     }
 
@@ -133,6 +133,16 @@ impl Servers {
         let options = "--protected-mode no --save  --appendonly yes --appendfsync always \
                        --repl-diskless-sync-delay 0";
         Self::primary_with_replicas(valkey_or_redis(), options).await
+    }
+
+    /// Starts three separate servers that keep nothing on disk by themselves, to import from.
+    pub async fn sources() -> Result<Self> {
+        let (name, program) = valkey_or_redis();
+        let options = "--protected-mode no --save  --repl-diskless-sync-delay 0 --dir DATA";
+        let servers = Self::start(name, program, |servers, node| {
+            format!("--bind {} --port {RESP_PORT} {options}", servers.hosts[node])
+        })?;
+        wait_until("the source", async || servers.says(0, "PING", "PONG")).await.map(|()| servers)
     }
 
     /// Returns `None` if Kvrocks is not installed.
@@ -192,6 +202,11 @@ impl Servers {
 
     pub fn grpc(&self, node: usize) -> String {
         format!("{}:{GRPC_PORT}", self.hosts[node])
+    }
+
+    pub fn connect(&self, node: usize) -> Result<TcpStream> {
+        let stream = TcpStream::connect((&*self.hosts[node], RESP_PORT))?;
+        Ok(stream.set_nodelay(true).map(|()| stream)?)
     }
 
     pub fn redis_tool(&self, program: &str, node: usize, arguments: &str) -> Result<String> {
