@@ -74,11 +74,12 @@ fn a_lifetime_that_the_source_extends_just_in_time_goes_on_here() {
         ours.call("CONFIG SET temporal.retention.default 0");
         theirs.call(super::LIBRARY);
         let follower = Follower::start(&cluster, &redis.url());
-        let keys = ["string", "list", "stream", "counter", "renamed", "recreated"];
+        let keys = ["string", "list", "stream", "counter", "renamed", "recreated", "replaced"];
         theirs.pipeline([
             "MSET string s counter 5 renamed r",
             "RPUSH list a",
             "RPUSH recreated old",
+            "RPUSH replaced old",
         ]);
         theirs.pipeline([
             "XADD stream 1 a b",
@@ -102,6 +103,7 @@ fn a_lifetime_that_the_source_extends_just_in_time_goes_on_here() {
             "SET late 1 PX 500",
             "PERSIST late",
         ]);
+        theirs.transaction::<3>(["SET replaced 1", "DEL replaced", "RPUSH replaced new"]);
         assert_eq!(extended, "[:1 :2 :1 :1 :6 :1 +OK :1 :1 +OK :1]");
         assert_eq!(theirs.call("HPERSIST hash FIELDS 1 a") == "[:1]", has_field_deadlines(release));
         wait_until("the expiry", || {
@@ -173,7 +175,7 @@ fn what_cannot_be_applied_is_listed_and_the_rest_goes_on() {
         "Skipped 'array' in db 0: its type, array, is not supported",
         "Left part out of 'x' in db 0: a pending entry that XNACK has released",
         "Imported 2 keys, and skipped 2.",
-        "Skipped a command on 'array' in db 0: ARSET: AsofKV lacks it",
+        "Skipped a command in db 0: ARSET: AsofKV lacks it",
         "Skipped a command on 'huge' in db 0: SETRANGE: string exceeds",
         "Skipped a command on 'beyond' in db 18: SET: there are only 16 databases",
         "Applied 2 commands, and skipped 3.",
@@ -244,4 +246,55 @@ fn an_import_that_cannot_be_sure_of_having_everything_fails() {
     redis.kill();
     second.process.signal(Signal::INT);
     assert!(!second.process.wait().success() && second.output().contains("cannot tell whether"));
+}
+
+#[test]
+fn the_options_of_redis_8_that_the_source_has_settled_are_dropped() {
+    let Some(redis) = Redis::of(Release::Redis8, &[]) else { return };
+    let (cluster, mut theirs) = (Cluster::start(1), redis.client());
+    let mut follower = Follower::start(&cluster, &redis.url());
+    theirs.pipeline([
+        super::LIBRARY,
+        "SET k ifeq",
+        "SET k new IFNE old KEEPTTL",
+        "XADD x IDMP p 1 * idmp keepref",
+    ]);
+    theirs.pipeline([
+        "XADD x IDMPAUTO p * f v",
+        "XADD x KEEPREF MAXLEN ~ 5 * f v",
+        "XTRIM x MAXLEN 9 KEEPREF",
+    ]);
+    assert!(follower.stop(Signal::INT).ends_with("Applied 7 commands, and skipped 0.\n"));
+    assert_same(&mut theirs, &mut cluster[0].client(), Release::Redis8);
+}
+
+#[test]
+fn a_flush_of_the_cluster_or_the_flag_causes_a_new_snapshot() {
+    let (cluster, redis) = (Cluster::start(1), Redis::start(&[]));
+    let (mut ours, mut theirs) = (cluster[0].client(), redis.client());
+    theirs.call("SET n 10");
+    let mut follower = Follower::start(&cluster, &redis.url());
+    ours.call("FLUSHALL");
+    theirs.call("INCR n");
+    follower.stop(Signal::INT);
+    assert_eq!(ours.pipeline(["GET n", "MSET n rehearsal own 1"]), "[11 +OK]");
+
+    let output = Follower::start(&cluster, &format!("{} --resync", redis.url())).stop(Signal::INT);
+    assert!(
+        ours.call("GET n") == "11" && output.contains("also has 1 key of other writers"),
+        "{output}"
+    );
+}
+
+#[test]
+fn the_lag_grows_while_the_cluster_takes_no_writes() {
+    let (cluster, redis) = (Cluster::start(1), Redis::start(&[]));
+    let mut follower = Follower::start(&cluster, &redis.url());
+    cluster[0].signal(Signal::STOP);
+    redis.client().call("INCR n");
+    let lags = ["2", "3", "4"].map(|seconds| format!("lag of {seconds}."));
+    wait_until("the lag to grow", || lags.iter().any(|lag| follower.output().contains(lag)));
+    cluster[0].signal(Signal::CONT);
+    follower.stop(Signal::INT);
+    assert_eq!(cluster.agreed("GET n"), "1");
 }

@@ -188,7 +188,7 @@ fn the_commands_that_asofkv_lacks_are_reported() {
         (output.status.code(), str::from_utf8(&output.stdout).unwrap()),
         (
             Some(1),
-            "The source has had 2 calls of LASTSAVE, which AsofKV lacks.\n\
+            "The source has had 2 calls of LASTSAVE, which AsofKV does not need.\n\
              The source has had 1 call of MEMORY DOCTOR, which AsofKV lacks.\n"
         )
     );
@@ -214,7 +214,7 @@ fn a_cluster_that_is_not_finalized_gets_what_it_can_hold() {
     ]);
     let report = cluster.run(&format!("import {}", redis.url())).unwrap();
     assert!(
-        report.contains("'x' in db 0: its consumer groups, until")
+        report.contains("'x' in db 0: its consumer groups, because")
             && report.contains("Imported 2 keys"),
         "{report}"
     );
@@ -225,4 +225,16 @@ fn a_cluster_that_is_not_finalized_gets_what_it_can_hold() {
             .unwrap_err()
             .contains("upgrade finalize")
     );
+}
+
+#[test]
+fn a_source_that_refuses_a_needed_command_ends_the_import_without_showing_the_password() {
+    let cluster = Cluster::start(1);
+    for (command, cause) in [("AUTH", "it has no AUTH command"), ("MULTI", "has refused MULTI")] {
+        let redis = Redis::start(&["--rename-command", command, ""]);
+        redis.client().call("SET a 1");
+        let error =
+            cluster.run(&format!("import redis://default:hunter2@{}", redis.address)).unwrap_err();
+        assert!(error.contains(cause) && !error.contains("hunter2"), "{error}");
+    }
 }

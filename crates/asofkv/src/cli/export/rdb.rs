@@ -1,12 +1,15 @@
 //! `export --format rdb`: writes a dump that Redis or Valkey can load.
 
+use std::fs::File;
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use asofkv_client::{Client, Error, Timestamp, Value};
 use asofkv_rdb::{Checksum, Target};
 use bytes::Bytes;
+use tokio::task::spawn_blocking;
 
 use crate::cli::output::{cannot_write, counted, escape, quoted};
 use crate::cli::progress_bar;
@@ -109,6 +112,7 @@ pub async fn export(
 /// file cannot be loaded by mistake. It goes on in order to name the other such keys.
 async fn write(mut pages: Pages, is_lossy: bool) -> Result<()> {
     let (bar, target, mut lossy_keys) = (progress_bar("Exporting", None), pages.target.name(), 0);
+    let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     while let Some(Page { bytes, lossy }) = pages.next().await? {
         for (db, name) in lossy {
             lossy_keys += 1;
@@ -119,7 +123,9 @@ async fn write(mut pages: Pages, is_lossy: bool) -> Result<()> {
             }
         }
         if is_lossy || lossy_keys == 0 {
-            io::stdout().write_all(&bytes).map_err(cannot_write)?;
+            // Another thread writes, so that a signal is noticed even if nobody reads the output.
+            let (bytes, mut file) = (bytes.clone(), output.try_clone()?);
+            spawn_blocking(move || file.write_all(&bytes)).await?.map_err(cannot_write)?;
         }
         bar.inc(bytes.len() as u64);
     }
@@ -135,5 +141,5 @@ async fn write(mut pages: Pages, is_lossy: bool) -> Result<()> {
             "Warning: the fields of {keys} have lost their deadlines, which {target} cannot hold."
         );
     }
-    io::stdout().flush().map_err(cannot_write)
+    Ok(())
 }

@@ -14,6 +14,18 @@ use crate::cli::output::{Cell, counted, escape};
 const BETWEEN_SERVERS: [&str; 7] =
     ["asking", "cluster", "psync", "replicaof", "restore-asking", "sentinel", "slaveof"];
 
+/// An operator or a backup job sends these, so they are listed but are no reason to fail.
+const OF_OPERATORS: [&str; 8] = [
+    "ACL LOAD",
+    "ACL SAVE",
+    "BGREWRITEAOF",
+    "BGSAVE",
+    "CONFIG REWRITE",
+    "FAILOVER",
+    "LASTSAVE",
+    "SAVE",
+];
+
 /// Returns the number of calls of each such command, or else why the source does not tell.
 async fn find(layout: &Layout) -> Result<Result<BTreeMap<String, u64>, String>> {
     let mut lacking = BTreeMap::new();
@@ -38,12 +50,13 @@ fn calls_in(line: &str) -> Option<(&str, u64)> {
 }
 
 fn describe(name: &str, calls: u64) -> String {
-    format!("The source has had {} of {name}, which AsofKV lacks.", counted(calls, "call"))
+    let verdict = if OF_OPERATORS.contains(&name) { "does not need" } else { "lacks" };
+    format!("The source has had {} of {name}, which AsofKV {verdict}.", counted(calls, "call"))
 }
 
 pub async fn warn(layout: &Layout, report: &Report<'_>) -> Result<()> {
     for (name, calls) in find(layout).await?.unwrap_or_default() {
-        report.note(&format!("Warning: {}", describe(&name, calls).replacen('T', "t", 1)));
+        report.note(&describe(&name, calls));
     }
     Ok(())
 }
@@ -59,12 +72,10 @@ pub async fn check(layout: &Layout, report: &Report<'_>) -> Result<()> {
         let row = vec![("command", Cell::Text(name.clone())), ("calls", Cell::Number(calls))];
         report.announce(row, &escape(describe(name, calls).as_bytes()))?;
     }
-    ensure!(
-        lacking.is_empty(),
-        "AsofKV lacks {} that the source has had",
-        counted(lacking.len() as u64, "command")
-    );
+    let needed =
+        lacking.keys().filter(|name| !OF_OPERATORS.contains(&name.as_str())).count() as u64;
+    ensure!(needed == 0, "AsofKV lacks {} that the source has had", counted(needed, "command"));
     let line =
-        "AsofKV has every command that the source has had since its statistics were last reset.";
+        "AsofKV lacks no command that the source has had since its statistics were last reset.";
     report.announce(vec![("lacking", Cell::Number(0))], line)
 }

@@ -135,11 +135,14 @@ impl<'a, 'o> Loader<'a, 'o> {
             Ok(())
         };
         let mut written = write(Support::Everything).await;
-        if matches!(&written, Err(Error::Invalid(cause)) if cause.contains("asofkv upgrade finalize"))
+        // The cluster may be in the middle of an upgrade, or the user may lack a newer command.
+        let left_out = writes::beyond_plain(value);
+        if let Err(Error::Invalid(cause) | Error::Denied(cause)) = written.clone()
+            && (left_out.is_some() || matches!(value, Value::Stream(_)))
         {
             written = write(Support::Plain).await;
-            if let (Ok(()), Some(what)) = (&written, writes::beyond_plain(value)) {
-                let reason = format!("{what}, until `asofkv upgrade finalize` has been run");
+            if let (Ok(()), Some(what)) = (&written, left_out) {
+                let reason = format!("{what}, because {}", cause.trim_start_matches("ERR "));
                 self.report.list("Left part out of", Some(db), Some(name), &reason)?;
             }
         }

@@ -42,6 +42,9 @@ pub struct Import {
     /// Copy a snapshot and then every write, as a replica, until SIGINT or SIGTERM
     #[arg(long, conflicts_with = "pattern")]
     follow: bool,
+    /// Take a new snapshot, even if an earlier --follow could be resumed
+    #[arg(long, requires = "follow")]
+    resync: bool,
     /// Write nothing; compare the two sides, and fail if they differ
     #[arg(long)]
     verify: bool,
@@ -98,7 +101,7 @@ impl Import {
         }
         lacking::warn(&layout, &report).await?;
         match self.follow {
-            true => follow::run(layout, &self.writer, &client, &report).await,
+            true => follow::run(layout, &self.writer, self.resync, &client, &report).await,
             false => scan::import(&layout, pattern, &loader).await.and_then(|()| report.finish()),
         }
     }

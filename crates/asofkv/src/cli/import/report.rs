@@ -100,7 +100,10 @@ impl<'a> Report<'a> {
             [&self.imported, &self.skipped, &self.expired].map(Counter::take);
         let mut row =
             vec![("imported", Cell::Number(imported)), ("skipped", Cell::Number(skipped))];
-        let mut line = format!("Imported {imported} keys, and skipped {skipped}.");
+        let mut line = format!(
+            "Imported {imported} key{}, and skipped {skipped}.",
+            if imported == 1 { "" } else { "s" }
+        );
         if expired > 0 {
             row.push(("expired", Cell::Number(expired)));
             line += &format!(" Another {expired} had expired.");

@@ -22,7 +22,7 @@ pub fn word<'a>(text: impl ToString) -> Word<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Support {
     Everything,
-    /// Until an upgrade is finalized there are no groups, deadlines of fields or counts of entries.
+    /// What release 0.1.0 holds. It has no groups, deadlines of fields or counts of entries.
     Plain,
 }
 

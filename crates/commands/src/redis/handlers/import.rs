@@ -12,7 +12,7 @@
 //! - An expired field is still stored, because the leader removes none while an import is following.
 
 use asofkv_store::Kind::Hash;
-use asofkv_store::{Deadline, Key, Member, Timestamp};
+use asofkv_store::{Db, Deadline, Key, Member, Timestamp};
 
 use super::contents::Contents;
 use crate::acl::{Rights, Scope};
@@ -67,10 +67,14 @@ pub fn is_following(cx: &mut Context<'_>) -> Result<bool, Stop> {
     Ok(positions.iter().any(|position| position.place() > now_ms))
 }
 
-/// Makes the imports that have stopped start over with a snapshot. Call it after removing an expired
-/// field, which the rest of their streams might have kept alive.
+/// Makes every import start over with a snapshot. Call it after removing something that the rest of
+/// their streams may build on.
 pub fn forget_positions(cx: &mut Context<'_>) -> Result<(), Stop> {
-    cx.in_system_db(|cx| cx.change(cx.key(IMPORT_POSITIONS), Change::Delete).map(drop))
+    let key = Key::new(Db::SYSTEM, IMPORT_POSITIONS);
+    if cx.get_key(key)?.is_some() {
+        cx.change(key, Change::Delete)?;
+    }
+    Ok(())
 }
 
 /// The time is that of the import's last snapshot or flush. No earlier version is brought back.
@@ -90,17 +94,18 @@ pub fn apply(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 fn replay(cx: &mut Context<'_>, command: &Command, since: Timestamp) -> Result<(), Stop> {
-    let overwrites = match (command.spec.name, command.words()) {
+    let replaces = match (command.spec.name, command.words()) {
         ("set", [_, _, _, option, _]) => option.eq_ignore_ascii_case(b"pxat"),
-        ("set", [_, _, _]) | ("mset" | "restore", _) => true,
+        ("set", [_, _, _]) | ("mset" | "restore" | "del" | "unlink", _) => true,
         _ => false,
     };
-    for name in command.keys().filter(|_| !overwrites) {
+    for name in command.keys() {
         let key = cx.key(name);
         if let Some(end_of_life) = unsettled_expiry(cx, key, since)? {
+            // The key may get no new version, if a later command of this request deletes it.
             let soonest = Deadline::from_unix_ms(cx.replayed_deadline(0)?);
             cx.change(expiry_settled(key).as_key(), Change::Value(b"", soonest))?;
-            if !matches!(command.spec.name, "del" | "unlink") {
+            if !replaces {
                 revive(cx, key, end_of_life, soonest)?;
             }
         }

@@ -167,6 +167,7 @@ fn flush(cx: &mut Context<'_>, mut args: Args<'_>, dbs: impl IntoIterator<Item =
     // Both options are ignored, because the keys are always gone by the time of the reply.
     args.choice(&[("async", ()), ("sync", ())]);
     args.end()?;
+    super::import::forget_positions(cx)?;
     dbs.into_iter().for_each(|db| cx.write_set.flush(db));
     Ok(Reply::OK)
 }

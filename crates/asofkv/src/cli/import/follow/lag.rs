@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_SAMPLES: usize = 10_000;
 
 #[derive(Default)]
@@ -35,10 +36,12 @@ impl Lag {
         self.complete_at.is_some() || !self.waiting.is_empty()
     }
 
-    /// Returns the lag in time and in bytes, once there has been a sample.
+    /// Returns the lag in time and in bytes, once there has been a sample. If a sample is overdue, the
+    /// source may have gone on unseen, so the time grows.
     pub fn behind(&self) -> Option<(Duration, u64)> {
-        let time = self.waiting.front().map(|(at, _)| at.elapsed());
+        let unseen = self.complete_at.map(|at| at.elapsed().saturating_sub(SAMPLE_INTERVAL));
+        let time = self.waiting.front().map(|(at, _)| at.elapsed()).or(unseen)?;
         let bytes = self.waiting.back().map(|(_, offset)| offset.saturating_sub(self.applied));
-        self.is_known().then(|| (time.unwrap_or_default(), bytes.unwrap_or(0)))
+        Some((time, bytes.unwrap_or(0)))
     }
 }

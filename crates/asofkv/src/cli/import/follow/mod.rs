@@ -17,7 +17,7 @@ use std::cell::{Cell as Shared, RefCell};
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use asofkv_client::{Client, Error};
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
@@ -43,6 +43,8 @@ enum Break {
     Transient(anyhow::Error),
     /// Keys have moved between shards, whose streams are in no order with each other.
     Resharded,
+    /// The cluster no longer has the position that this import stored last.
+    LostPosition,
     Fatal(anyhow::Error),
 }
 
@@ -58,9 +60,7 @@ impl From<Error> for Break {
             Error::Unavailable(_) | Error::Uncertain(_) | Error::Full(_) => {
                 Self::Transient(error.into())
             }
-            Error::Conflict(_) => Self::Fatal(anyhow!(
-                "another import with the same --writer has taken over; give each source its own"
-            )),
+            Error::Conflict(_) => Self::LostPosition,
             error => Self::Fatal(error.into()),
         }
     }
@@ -79,7 +79,13 @@ struct Following<'a, 'o> {
     loading: Shared<usize>,
 }
 
-pub async fn run(layout: Layout, writer: &str, client: &Client, report: &Report<'_>) -> Result<()> {
+pub async fn run(
+    layout: Layout,
+    writer: &str,
+    starts_over: bool,
+    client: &Client,
+    report: &Report<'_>,
+) -> Result<()> {
     let (stop_requested, applied_commands, skipped_commands, loading) = Default::default();
     let layout = layout.into();
     let all = Following {
@@ -92,6 +98,9 @@ pub async fn run(layout: Layout, writer: &str, client: &Client, report: &Report<
         skipped_commands,
         loading,
     };
+    if starts_over {
+        all.forget_positions().await?;
+    }
     let first_signal = stop::requested(false)?;
     let signals = async {
         first_signal.await;
@@ -106,6 +115,10 @@ pub async fn run(layout: Layout, writer: &str, client: &Client, report: &Report<
         interrupted = signals => return interrupted,
     }
     let (applied, skipped) = (all.applied_commands.get(), all.skipped_commands.get());
+    if skipped > 0 {
+        report
+            .note("Warning: the keys of the skipped commands are wrong here. --verify lists them.");
+    }
     let row = vec![
         ("applied_commands", Cell::Number(applied)),
         ("skipped_commands", Cell::Number(skipped)),
@@ -132,7 +145,12 @@ impl Following<'_, '_> {
             };
             match ended {
                 Ok(_) => return Ok(()),
-                Err(Break::Resharded) => self.start_over(lags.len()).await?,
+                Err(Break::Resharded) => self.start_over().await?,
+                Err(Break::LostPosition) => {
+                    bail!(
+                        "another import with the same --writer has taken over; give each source its own"
+                    )
+                }
                 Err(Break::Fatal(error) | Break::Transient(error)) => return Err(error),
             }
         }
@@ -144,6 +162,9 @@ impl Following<'_, '_> {
         loop {
             let error = match Session::run(self, index, lag).await {
                 Err(Break::Transient(error)) => error,
+                Err(Break::LostPosition) if Target::open(self, index).await?.is_empty() => {
+                    anyhow!("the cluster has been flushed, or has removed expired fields")
+                }
                 ended => return ended,
             };
             match lag.take() {
@@ -180,13 +201,19 @@ impl Following<'_, '_> {
         found
     }
 
-    /// Drops the positions, and waits until no slot is moving.
-    async fn start_over(&self, shards: usize) -> Result<()> {
-        self.report.note("The source is moving keys between its shards. They are all copied again once it has finished.");
-        self.loading.set(0);
+    async fn forget_positions(&self) -> Result<(), Error> {
+        let shards = self.layout.borrow().shards.len();
         for index in 0..shards {
             Target::open(self, index).await?.forget().await?;
         }
+        Ok(())
+    }
+
+    /// Drops the positions, and waits until no slot is moving.
+    async fn start_over(&self) -> Result<()> {
+        self.report.note("The source is moving keys between its shards. They are all copied again once it has finished.");
+        self.loading.set(0);
+        self.forget_positions().await?;
         loop {
             sleep(4 * RETRY_PAUSE).await;
             let Ok(layout) = self.read_layout().await else { continue };

@@ -9,14 +9,13 @@ use anyhow::{Context, Result, anyhow};
 use asofkv_client::{Operation, Timestamp};
 use asofkv_commands::Command;
 use asofkv_rdb::{Entry, ReplicatedCommand};
-use bytes::Bytes;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::lag::Lag;
+use super::lag::{Lag, SAMPLE_INTERVAL};
 use super::master::{self, Commands, Start};
 use super::position::Position;
-use super::target::Target;
-use super::translate::{Action, copied_dbs, translate};
+use super::target::{Swept, Target};
+use super::translate::{Action, Skipped, copied_dbs, translate};
 use super::{Break, Following};
 use crate::cli::escape;
 use crate::cli::import::file::Dump;
@@ -24,7 +23,6 @@ use crate::cli::import::loader::{Loader, Replica, replayed};
 use crate::cli::import::source::{Layout, Link, Shard, field_of};
 use crate::cli::output::counted;
 
-const SAMPLE_INTERVAL: Duration = Duration::from_millis(200);
 const SAMPLE_TIMEOUT: Duration = Duration::from_secs(2);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(30);
 /// How far the source's clock may be behind the cluster's.
@@ -134,7 +132,16 @@ impl<'a, 'o> Session<'a, 'o> {
         }
         loader.load(dump.into_batches()).await?;
         for db in used_dbs {
-            if let removed @ 1.. = self.target.remove_keys(&self.shard, db, now).await? {
+            let Swept { removed, of_others } =
+                self.target.remove_keys(&self.shard, db, now).await?;
+            if of_others > 0 {
+                report.note(&format!(
+                    "Warning: db {db} also has {} of other writers. If the source creates a key of the \
+                     same name, its commands are applied to what is there.",
+                    counted(of_others, "key")
+                ));
+            }
+            if removed > 0 {
                 let keys = counted(removed, "imported key");
                 report.note(&format!("Removed {keys} from db {db} that the source no longer has."));
             }
@@ -224,7 +231,7 @@ impl<'a, 'o> Session<'a, 'o> {
                 Action::Apply(command) => steps.push(Step { command, end: (offset, db) }),
                 Action::Ignore => {}
                 Action::Select(selected) => db = selected,
-                Action::Skip(words, reason) => self.skip(db, &words, &reason)?,
+                Action::Skip(skipped) => self.skip(db, skipped)?,
                 Action::Flush(dbs) => {
                     self.commit(&std::mem::take(&mut steps), start).await?;
                     self.flush(dbs).await?;
@@ -269,7 +276,7 @@ impl<'a, 'o> Session<'a, 'o> {
                 (Err(reason), [Step { command, end: (_, db) }]) => {
                     // Each shard of a cluster deletes the same library.
                     if command.spec.name != "function|delete" {
-                        self.skip(*db, command.words(), &reason)?;
+                        self.skip(*db, Skipped::of(command, reason))?;
                     }
                     waiting.push((&[], end));
                 }
@@ -287,14 +294,13 @@ impl<'a, 'o> Session<'a, 'o> {
         replayed(self.position.since(db.into()), words).with_db(db.into())
     }
 
-    fn skip(&self, db: u64, words: &[Bytes], reason: &str) -> Result<(), Break> {
+    fn skip(&self, db: u64, Skipped { name, key, reason }: Skipped) -> Result<(), Break> {
         self.all.skipped_commands.update(|count| count + 1);
         if self.all.skipped_commands.get() > LISTED_COMMANDS {
             return Ok(());
         }
-        let name = words.first().map(|name| asofkv_commands::printable(name).to_uppercase());
-        let reason = format!("{}: {}", name.unwrap_or_default(), reason.trim_start_matches("ERR "));
-        let key = words.get(1).map(|key| &key[..]);
-        self.all.report.list("Skipped a command on", Some(db), key, &reason).map_err(Break::Fatal)
+        let start = if key.is_some() { "Skipped a command on" } else { "Skipped a command" };
+        let reason = format!("{name}: {}", reason.trim_start_matches("ERR "));
+        self.all.report.list(start, Some(db), key.as_deref(), &reason).map_err(Break::Fatal)
     }
 }

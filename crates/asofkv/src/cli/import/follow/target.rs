@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use asofkv_client::{Client, Error, Operation, Timestamp, Txn, Value, Version};
 use bytes::Bytes;
 use tokio::time::sleep;
@@ -17,6 +17,13 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const DELETED_TOGETHER: usize = 1000;
 /// The writer of the versions with which the leader removes expired fields.
 const UPKEEP_WRITER: &str = "asofkv";
+
+#[derive(Default)]
+pub struct Swept {
+    pub removed: u64,
+    /// The keys that stay because someone else wrote them last.
+    pub of_others: u64,
+}
 
 pub struct Target<'a, 'o> {
     all: &'a Following<'a, 'o>,
@@ -40,6 +47,10 @@ impl<'a, 'o> Target<'a, 'o> {
             Value::Text(text) => Ok(text),
             _ => Ok(Bytes::new()),
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.stored.is_empty()
     }
 
     pub fn position(&self) -> Option<Position> {
@@ -71,14 +82,8 @@ impl<'a, 'o> Target<'a, 'o> {
             match self.client.txn(txn).await {
                 Ok(_) => break,
                 Err(Error::Invalid(reason)) => return Ok(Err(reason)),
-                Err(conflict @ Error::Conflict(_)) => match self.read_position().await? {
-                    // An earlier attempt has been applied.
-                    stored if stored == new => break,
-                    stored if stored.is_empty() => {
-                        Err(anyhow!("the cluster has dropped the import's position"))?
-                    }
-                    _ => Err(conflict)?,
-                },
+                // An earlier attempt has been applied.
+                Err(Error::Conflict(_)) if self.read_position().await? == new => break,
                 Err(error) => match Break::from(error) {
                     Break::Transient(cause) if !has_failed => {
                         self.all.report.note(&format!("Waiting for the cluster: {cause}"));
@@ -131,25 +136,24 @@ impl<'a, 'o> Target<'a, 'o> {
         Ok(self.client.with_db(db as u32).command(["DBSIZE"]).await? != Value::Integer(0))
     }
 
-    /// Deletes the shard's keys that this import last wrote at or before a time. Returns their number.
-    pub async fn remove_keys(&self, shard: &Shard, db: u64, through: u64) -> Result<u64, Error> {
+    /// Deletes the shard's keys that this import last wrote at or before a time.
+    pub async fn remove_keys(&self, shard: &Shard, db: u64, through: u64) -> Result<Swept, Error> {
         let client = self.client.with_db(db as u32);
-        let (mut keys, mut names, mut count) = (client.keys(""), Vec::new(), 0);
+        let (mut keys, mut names, mut swept) = (client.keys(""), Vec::new(), Swept::default());
         loop {
             let next = keys.next().await?;
-            if let Some(version) =
-                next.as_ref().filter(|it| it.timestamp.0 <= through && shard.has(db, &it.key))
-                && self.is_imported(&client, version).await?
-            {
-                names.push(version.key.clone());
+            match next.as_ref().filter(|it| it.timestamp.0 <= through && shard.has(db, &it.key)) {
+                Some(old) if self.is_imported(&client, old).await? => names.push(old.key.clone()),
+                Some(_) => swept.of_others += 1,
+                None => {}
             }
             if names.len() == DELETED_TOGETHER || (next.is_none() && !names.is_empty()) {
-                count += names.len() as u64;
+                swept.removed += names.len() as u64;
                 let delete = Operation::command(["DEL".into()].into_iter().chain(names.drain(..)));
                 client.txn(Txn::new().then(self.fence()).then(delete)).await?;
             }
             if next.is_none() {
-                return Ok(count);
+                return Ok(swept);
             }
         }
     }

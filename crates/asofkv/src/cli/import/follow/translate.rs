@@ -1,6 +1,6 @@
 //! Decides what a command of the replication stream means for the cluster.
 
-use asofkv_commands::{Command, parse_integer};
+use asofkv_commands::{Command, parse_integer, printable, table};
 use asofkv_rdb::ReplicatedCommand;
 use asofkv_store::Db;
 use bytes::Bytes;
@@ -15,8 +15,22 @@ pub enum Action {
     Resynchronize(&'static str),
     /// The source is moving a key between its shards.
     Resharded,
-    /// The command cannot be applied. This has its first words, and the reason.
-    Skip(Vec<Bytes>, String),
+    Skip(Skipped),
+}
+
+/// A command that cannot be applied.
+pub struct Skipped {
+    pub name: String,
+    /// Its first key, if that is known.
+    pub key: Option<Bytes>,
+    pub reason: String,
+}
+
+impl Skipped {
+    pub fn of(command: &Command, reason: String) -> Self {
+        let name = command.spec.name.to_uppercase().replace('|', " ");
+        Self { name, key: command.keys().next().cloned(), reason }
+    }
 }
 
 /// Iterates over the databases that are copied. `only` is the one that the URL names.
@@ -67,7 +81,7 @@ pub fn translate(command: ReplicatedCommand, db: u64, only_db: Option<u64>) -> A
             );
         }
         _ if !is_copied(db) && only_db.is_none() => {
-            return skip(words, "there are only 16 databases".to_owned());
+            return skip(&words, "there are only 16 databases");
         }
         (b"move", [_, key, _]) if is_copied(db) && !is_copied(destination) => {
             words = vec!["DEL".into(), key.clone()]
@@ -76,19 +90,46 @@ pub fn translate(command: ReplicatedCommand, db: u64, only_db: Option<u64>) -> A
         _ => {}
     }
     if command.is_too_large {
-        return skip(words, "a command is limited to 64 MiB".to_owned());
+        return skip(&words, "a command is limited to 64 MiB");
     }
-    let start = words[..words.len().min(2)].to_vec();
+    remove_settled_options(&name, &mut words);
+    let start = words[..words.len().min(3)].to_vec();
     match Command::new(Db::new(db).unwrap_or_default(), words) {
         Ok(command) => Action::Apply(command),
         Err(refusal) if refusal.text.starts_with("ERR unknown command") => {
-            skip(start, "AsofKV lacks it".to_owned())
+            skip(&start, "AsofKV lacks it")
         }
-        Err(refusal) => skip(start, refusal.text.into_owned()),
+        Err(refusal) => skip(&start, &refusal.text),
     }
 }
 
-fn skip(mut words: Vec<Bytes>, reason: String) -> Action {
-    words.truncate(2);
-    Action::Skip(words, reason)
+fn skip(words: &[Bytes], reason: &str) -> Action {
+    let name = words.first().cloned().unwrap_or_default();
+    let key = table::find(&name, None).and_then(|spec| spec.keys.of(words).next().cloned());
+    Action::Skip(Skipped { name: printable(&name).to_uppercase(), key, reason: reason.to_owned() })
+}
+
+/// Removes the options of Redis 8 that make no difference once the source has run the command: the
+/// conditions that it has found to hold, and `KEEPREF`, which is the default.
+fn remove_settled_options(name: &[u8], words: &mut Vec<Bytes>) {
+    let mut index = match name {
+        b"set" => 3,
+        b"xadd" | b"xtrim" => 2,
+        _ => return,
+    };
+    while let Some(word) = words.get(index) {
+        let (removed, kept) = match &word.to_ascii_lowercase()[..] {
+            b"keepref" => (1, 0),
+            b"ifeq" | b"ifne" | b"ifdeq" | b"ifdne" | b"idmpauto" => (2, 0),
+            b"idmp" => (3, 0),
+            b"maxlen" | b"minid" | b"limit" => {
+                (0, 2 + usize::from(words.get(index + 1).is_some_and(|it| it == "=" || it == "~")))
+            }
+            // This is the entry's id. Its fields follow.
+            other if name == b"xadd" && other != b"nomkstream" => return,
+            _ => (0, 1),
+        };
+        words.drain(index..words.len().min(index + removed));
+        index += kept;
+    }
 }

@@ -26,7 +26,10 @@ impl Link {
             let mut link =
                 Self(BufReader::with_capacity(BUFFER_BYTES, server.open_stream().await?));
             for words in server.login().into_iter().chain([vec!["PING"]]) {
-                link.call(&words).await?.map_err(|refusal| anyhow!(escape(refusal.as_bytes())))?;
+                let Err(refusal) = link.call(&words).await? else { continue };
+                // This reply quotes the arguments, and so the password.
+                ensure!(!refusal.contains("unknown command"), "it has no {} command", words[0]);
+                bail!(escape(refusal.as_bytes()));
             }
             Ok(link)
         };

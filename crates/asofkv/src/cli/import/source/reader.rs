@@ -248,6 +248,8 @@ impl Reader {
         });
         let mut results = Vec::new();
         for transaction in self.ask(Vec::from_iter(commands))?.chunks_mut(2 * per_transaction + 2) {
+            let began = transaction.first().cloned().unwrap_or_default().extract_error();
+            began.context("the source has refused MULTI")?;
             match transaction.last_mut().map(std::mem::take) {
                 Some(Value::Array(replies)) => results.extend(replies),
                 // Each command that could not be queued has its own error.

@@ -77,10 +77,7 @@ pub async fn run(
         vec![("compared", Cell::Number(compared)), ("differences", Cell::Number(differences))];
     let [keys, found] = [counted(compared, "key"), counted(differences, "difference")];
     report.announce(row, &format!("Compared {keys}, and found {found}."))?;
-    ensure!(
-        differences == 0,
-        "the two sides differ; a key that is written all the time can do so until its writes stop"
-    );
+    ensure!(differences == 0, "the two sides differ");
     Ok(())
 }
 
