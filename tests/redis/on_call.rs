@@ -30,6 +30,8 @@ fn the_slow_log_and_the_latency_monitor_record_slow_commands_without_passwords()
     assert_eq!(admin.call("LATENCY RESET"), ":1");
 
     admin.call("CONFIG SET slowlog-log-slower-than 0 slowlog-max-len 6");
+    client.pipeline([format!("EXISTS{}", " k".repeat(40)), "RESET".to_owned()]);
+    assert!(admin.call("SLOWLOG GET").to_string().contains(" k ... (10 more arguments)]"));
     client.call("GET quick");
     client.pipeline(WITH_PASSWORDS);
     let log = admin.call("SLOWLOG GET").to_string();

@@ -80,7 +80,7 @@ impl Command {
     }
 
     /// The words for a log or a monitor, with any password or password hash replaced.
-    pub fn redacted_words(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn redacted_words(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         let first_secret = first_secret(self.spec.name, &self.words);
         let is_secret = move |index| first_secret.is_some_and(|first| index >= first);
         let words = self.words.iter().enumerate();

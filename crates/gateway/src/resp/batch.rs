@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use asofkv_cluster::Consistency;
 use asofkv_commands::acl::PasswordHash;
-use asofkv_commands::{Command, Reply, Request};
+use asofkv_commands::{Command, Reply, Request, Spec};
 use asofkv_store::OwnedKey;
 
 use super::blocking::Blocked;
+use super::diagnostics::slow_log::Excerpt;
 use super::encoder::Protocol;
 use crate::server::telemetry::Trace;
 
@@ -43,7 +44,8 @@ pub struct Slot {
 
 /// A command, for the statistics and the slow log.
 pub struct Counted {
-    pub command: Command,
+    pub spec: &'static Spec,
+    pub excerpt: Excerpt,
     /// For an `EXEC`, the names of the commands that it runs.
     pub queued: Box<[&'static str]>,
 }

@@ -159,6 +159,7 @@ async fn answer(
     }
     record_latencies("resp", &names, arrival);
     state.note_commands(names.len());
+    state.excerpts.clear();
     // Yield now and then, so that a client that never stops sending cannot starve the others on
     // this thread.
     tokio::task::consume_budget().await;

@@ -50,14 +50,14 @@ impl ConnectionState<'_> {
     #[inline]
     pub fn note_result(
         &self,
-        Counted { command, queued }: &Counted,
+        Counted { spec, excerpt, queued }: &Counted,
         reply: Option<&Reply>,
         duration: Duration,
         settings: &asofkv_commands::Diagnostics,
     ) {
-        let (diagnostics, name) = (&self.server.diagnostics, command.spec.name);
+        let (diagnostics, name) = (&self.server.diagnostics, spec.name);
         diagnostics.commands.note_calls(name, 1, duration);
-        diagnostics.note_duration(settings, self.client, duration, || command.redacted_words());
+        diagnostics.note_duration(settings, self.client, duration, || self.excerpts.get(*excerpt));
         if let Some(Reply::Array(replies)) = reply {
             for (name, reply) in queued.iter().zip(replies) {
                 diagnostics.commands.note_calls(name, 1, duration / queued.len() as u32);
@@ -71,11 +71,7 @@ impl ConnectionState<'_> {
         // The node has found that the command needs more rights than its arguments showed.
         if refusal.kind == RefusalKind::PermissionDenied {
             let denial = Denial { reason: "command", object: name.as_bytes() };
-            self.log_denial(
-                denial,
-                self.author.user_name(),
-                command.spec.group == Group::Scripting,
-            );
+            self.log_denial(denial, self.author.user_name(), spec.group == Group::Scripting);
         }
     }
 

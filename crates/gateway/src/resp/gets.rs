@@ -13,6 +13,7 @@ use asofkv_store::Key;
 use bytes::{Bytes, BytesMut};
 
 use super::batch::COMMANDS;
+use super::diagnostics::slow_log::Excerpts;
 use super::encoder::{encode, encode_value};
 use super::parser::split_get;
 use super::socket::Socket;
@@ -102,8 +103,11 @@ impl ConnectionState<'_> {
         let (diagnostics, duration) = (&self.server.diagnostics, arrival.elapsed());
         diagnostics.commands.note_calls("get", count, duration);
         let settings = self.server.gateway.node.diagnostics();
-        diagnostics
-            .note_duration(&settings, self.client, duration, || [b"GET", names[0]].into_iter());
+        diagnostics.note_duration(&settings, self.client, duration, || {
+            let mut excerpts = Excerpts::default();
+            let first = excerpts.add([b"GET", names[0]].into_iter());
+            excerpts.get(first)
+        });
         self.last_command = "get";
         self.note_commands(count);
         Ok(reads.outage().filter(|_| socket.has_input()))

@@ -97,13 +97,13 @@ impl ConnectionState<'_> {
             queued.iter().chain([&command]).for_each(|shown| monitors.show(self.client, shown));
         }
         let queued = queued.iter().map(|queued| queued.spec.name).collect();
-        let counted = (!self.queues(&command)).then(|| command.clone());
-        let name = command.spec.name;
+        let spec = command.spec;
+        let excerpt = (!self.queues(&command)).then(|| self.excerpts.add(command.redacted_words()));
         let step = self.step_for(command, batch).unwrap_or_else(|it| Step::Ready(it.into()));
         if let (Some(tracking), None) = (&mut self.tracking, self.transaction.queued()) {
-            tracking.has_exception &= name.starts_with("client|");
+            tracking.has_exception &= spec.name.starts_with("client|");
         }
-        self.add_slot(step, counted.map(|command| Counted { command, queued }), batch);
+        self.add_slot(step, excerpt.map(|excerpt| Counted { spec, excerpt, queued }), batch);
     }
 
     fn queues(&self, command: &Command) -> bool {

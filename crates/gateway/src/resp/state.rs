@@ -14,6 +14,7 @@ use super::batch::{Batch, Slot, Step};
 use super::blocking::Blocked;
 use super::clients::Client;
 use super::diagnostics::monitor::Monitor;
+use super::diagnostics::slow_log::Excerpts;
 use super::encoder::Protocol;
 use super::tracking::Tracking;
 use super::transaction::Transaction;
@@ -43,6 +44,7 @@ pub struct ConnectionState<'a> {
     pub monitor: Option<Box<Monitor<'a>>>,
     /// Whether the client has said that its `SYNC` is only for a file.
     pub wants_dump_file: bool,
+    pub excerpts: Excerpts,
 }
 
 /// The mode that `CLIENT REPLY` has set.
@@ -75,6 +77,7 @@ impl<'a> ConnectionState<'a> {
             tracking: None,
             monitor: None,
             wants_dump_file: false,
+            excerpts: Excerpts::default(),
         };
         let mut activity = client.activity.lock();
         (activity.user, activity.is_no_evict, activity.is_no_touch) = Default::default();

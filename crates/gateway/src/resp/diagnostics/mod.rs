@@ -13,7 +13,7 @@ pub mod slow_log;
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use asofkv_commands::{Args, Refusal};
+use asofkv_commands::{Args, Refusal, Reply};
 
 use self::acl_log::AclLog;
 use self::command_stats::CommandStats;
@@ -37,12 +37,12 @@ pub struct Diagnostics {
 impl Diagnostics {
     /// Records a command in the slow log and as a latency spike, if it took long enough.
     #[inline]
-    pub fn note_duration<'w, W: Iterator<Item = &'w [u8]>>(
+    pub fn note_duration(
         &self,
         settings: &asofkv_commands::Diagnostics,
         client: &Client,
         duration: Duration,
-        words: impl FnOnce() -> W,
+        words: impl FnOnce() -> Vec<Reply>,
     ) {
         let micros = duration.as_micros() as i64;
         if (0..=micros).contains(&settings.slow_log_micros) {

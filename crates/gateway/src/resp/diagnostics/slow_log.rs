@@ -22,31 +22,64 @@ struct Entries {
     next_id: i64,
 }
 
-fn shortened(word: &[u8]) -> Reply {
-    Reply::bulk(match word.split_at_checked(MAX_WORD_BYTES) {
-        Some((start, rest @ [_, ..])) => {
-            [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat()
+/// What the log would show of each command in a batch. A command has gone to the leader by the time
+/// that it is known to be slow, and copying its start here costs less than cloning it.
+#[derive(Default)]
+pub struct Excerpts {
+    bytes: Vec<u8>,
+    /// Each word's start in `bytes`, and its full length.
+    words: Vec<(usize, usize)>,
+}
+
+/// One command among the [`Excerpts`].
+#[derive(Clone, Copy)]
+pub struct Excerpt {
+    first_word: usize,
+    words: usize,
+}
+
+impl Excerpts {
+    #[inline]
+    pub fn add<'w>(&mut self, words: impl ExactSizeIterator<Item = &'w [u8]>) -> Excerpt {
+        let excerpt = Excerpt { first_word: self.words.len(), words: words.len() };
+        for word in words.take(MAX_WORDS) {
+            self.words.push((self.bytes.len(), word.len()));
+            self.bytes.extend_from_slice(&word[..word.len().min(MAX_WORD_BYTES)]);
         }
-        _ => word.to_vec(),
-    })
+        excerpt
+    }
+
+    /// Keeps enough memory for an ordinary batch.
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(MAX_WORDS * MAX_WORD_BYTES);
+        self.words.clear();
+        self.words.shrink_to(2 * MAX_WORDS);
+    }
+
+    pub fn get(&self, Excerpt { first_word, words }: Excerpt) -> Vec<Reply> {
+        let shortened = |&(start, len): &(usize, usize)| {
+            let more = len.checked_sub(MAX_WORD_BYTES).filter(|&more| more > 0);
+            let more = more.map(|more| format!("... ({more} more bytes)")).unwrap_or_default();
+            Reply::bulk([&self.bytes[start..][..len.min(MAX_WORD_BYTES)], more.as_bytes()].concat())
+        };
+        let mut kept =
+            Vec::from_iter(self.words[first_word..][..words.min(MAX_WORDS)].iter().map(shortened));
+        if words > MAX_WORDS {
+            kept[MAX_WORDS - 1] =
+                Reply::bulk(format!("... ({} more arguments)", words - MAX_WORDS + 1));
+        }
+        kept
+    }
 }
 
 impl SlowLog {
-    pub fn add<'w>(
-        &self,
-        client: &Client,
-        micros: i64,
-        mut words: impl Iterator<Item = &'w [u8]>,
-        capacity: usize,
-    ) {
-        let mut kept = Vec::from_iter(words.by_ref().take(MAX_WORDS).map(shortened));
-        if let more @ 1.. = words.count() {
-            kept[MAX_WORDS - 1] = Reply::bulk(format!("... ({} more arguments)", more + 1));
-        }
+    pub fn add(&self, client: &Client, micros: i64, words: Vec<Reply>, capacity: usize) {
         let name = client.activity.lock().name.clone();
         let mut entries = self.0.lock();
         let numbers = [entries.next_id, unix_time().as_secs() as i64, micros].map(Reply::Integer);
-        let rest = [Reply::Array(kept), Reply::bulk(client.address.to_string()), Reply::bulk(name)];
+        let rest =
+            [Reply::Array(words), Reply::bulk(client.address.to_string()), Reply::bulk(name)];
         entries.next_id += 1;
         entries.newest_first.push_front(Reply::Array([numbers, rest].concat()));
         entries.newest_first.truncate(capacity);

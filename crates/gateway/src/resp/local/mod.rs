@@ -83,7 +83,10 @@ pub fn run(state: &mut ConnectionState<'_>, command: &Command) -> Result<Reply, 
             };
         }
         Local::Reset => {
-            *state = ConnectionState::new(state.server, state.client);
+            // The commands before this one in its batch are still to be counted.
+            let excerpts = std::mem::take(&mut state.excerpts);
+            *state =
+                ConnectionState { excerpts, ..ConnectionState::new(state.server, state.client) };
             return Ok(Reply::status("RESET"));
         }
         Local::Quit => state.is_closing = true,
