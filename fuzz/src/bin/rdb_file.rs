@@ -31,7 +31,8 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
         let byte = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
         let value = Vec::from_iter((0..hex.len() - 20).step_by(2).map(byte));
         let header = format!("REDIS{:04}", byte(hex.len() - 20));
-        [header.as_bytes(), b"\xfe\0", &value[..1], b"\x01k", &value[1..], b"\xff", &[0; 8]].concat()
+        [header.as_bytes(), b"\xfe\0", &value[..1], b"\x01k", &value[1..], b"\xff", &[0; 8]]
+            .concat()
     });
     files.chain([b"*2\r\n$3\r\nDEL\r\n$1\r\nk\r\n".to_vec()])
 }
