@@ -89,6 +89,10 @@ fn a_lifetime_that_the_source_extends_just_in_time_goes_on_here() {
         theirs.pipeline(keys.map(|key| format!("PEXPIRE {key} 2000")));
         assert_eq!(theirs.call("WAIT 1 0"), ":1");
         drop(follower);
+        let versions_written = || {
+            cluster[0].info_number("total_versions") + cluster[0].info_number("collected_versions")
+        };
+        let written_before_expiry = versions_written();
 
         let extended = theirs.pipeline([
             "EXPIRE string 9000",
@@ -112,8 +116,7 @@ fn a_lifetime_that_the_source_extends_just_in_time_goes_on_here() {
         });
         theirs.call("RPUSH recreated new");
         // The leader removes the groups of an expired stream.
-        let versions = cluster[0].info_number("total_versions");
-        wait_until("the groups to go", || cluster[0].info_number("total_versions") > versions);
+        wait_until("the groups to go", || versions_written() > written_before_expiry);
 
         let output = Follower::start(&cluster, &redis.url()).stop(Signal::INT);
         assert!(output.contains("Resuming"), "{output}");
@@ -257,12 +260,12 @@ fn the_options_of_redis_8_that_the_source_has_settled_are_dropped() {
         super::LIBRARY,
         "SET k ifeq",
         "SET k new IFNE old KEEPTTL",
-        "XADD x IDMP p 1 * idmp keepref",
+        "XADD x IDMPAUTO p * f v",
     ]);
     theirs.pipeline([
-        "XADD x IDMPAUTO p * f v",
+        "XADD x IDMP p 1 * idmp keepref",
         "XADD x KEEPREF MAXLEN ~ 5 * f v",
-        "XTRIM x MAXLEN 9 KEEPREF",
+        "XTRIM x MAXLEN 2 KEEPREF",
     ]);
     assert!(follower.stop(Signal::INT).ends_with("Applied 7 commands, and skipped 0.\n"));
     assert_same(&mut theirs, &mut cluster[0].client(), Release::Redis8);
