@@ -36,6 +36,8 @@ tests:
       - { series: 'temporal_watermark_lag_seconds{job="asofkv",instance="ill"}', values: 700000x90 }
       - { series: 'temporal_archive_failing{job="asofkv",instance="well"}', values: 0x90 }
       - { series: 'temporal_archive_failing{job="asofkv",instance="ill"}', values: 1x90 }
+      - { series: 'credentials_reload_failing{job="asofkv",instance="well"}', values: 0x90 }
+      - { series: 'credentials_reload_failing{job="asofkv",instance="ill"}', values: 1x90 }
       - { series: 'data_damaged{job="asofkv",instance="well"}', values: 0x90 }
       - { series: 'data_damaged{job="asofkv",instance="ill"}', values: 1x90 }
       - { series: 'damaged_directories{job="asofkv",instance="well"}', values: 0x90 }
@@ -46,4 +48,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 80m
         exp_samples:
-          - { labels: '{instance="ill"}', value: 14 }
+          - { labels: '{instance="ill"}', value: 15 }

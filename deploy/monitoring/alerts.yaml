@@ -89,6 +89,14 @@ groups:
           summary: "{{ $labels.instance }} cannot use the archive"
           runbook: history-piles-up
 
+      - alert: AsofKVCredentialsNotReloaded
+        expr: credentials_reload_failing{job="asofkv"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its new password, certificate or secret"
+          runbook: credentials-are-not-reloaded
+
       - alert: AsofKVDataDamaged
         expr: data_damaged{job="asofkv"} == 1
         labels: { severity: critical }

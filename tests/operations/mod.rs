@@ -7,6 +7,7 @@ mod input;
 mod membership;
 mod restored;
 mod rights;
+mod rotation;
 mod security;
 mod starting;
 mod telemetry;

@@ -49,7 +49,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     let archive_url = flag_values::archive_url(flags.archive_url.as_deref())?;
     let timing = Timing::new(flags.heartbeat_interval, flags.election_timeout)
         .map_err(anyhow::Error::msg)?;
-    let credentials = Credentials::read(&flags.security)?;
+    let credentials = Credentials::read(flags.security)?;
     let mut stop_requested = std::pin::pin!(stop::requested(flags.stop_with_stdin)?);
     let (max_clients, max_others) = raise_open_file_limit();
 
@@ -94,13 +94,15 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     let instance =
         flags.name.as_ref().or(flags.advertise_addr.as_ref()).unwrap_or(&flags.peer_addr);
     let exporters = Exporters::start(&flags.telemetry, instance)?;
+    let (security, peer_security) = (credentials.clients.clone(), credentials.peers.clone());
+    credentials.reload_in_background()?;
     let config = Config {
         name: flags.name,
         data_dir: flags.data_dir,
         peers: flags.peers.unwrap_or_default().0,
         advertise_address: flags.advertise_addr,
         client_addresses,
-        peer_security: credentials.peers,
+        peer_security,
         memory_bytes: usize::try_from(flags.memory_budget)?,
         key_cache_bytes: flags.key_cache.map(usize::try_from).transpose()?,
         log_retention_bytes: flags.log_retention,
@@ -118,8 +120,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     };
     telemetry::observe(node.clone());
     let options = Options {
-        password: credentials.password,
-        tls: credentials.tls,
+        security,
         proxies: proxy_protocol.unwrap_or_default().parse().map_err(anyhow::Error::msg)?,
         traces_per_second: exporters.sends_traces().then_some(flags.telemetry.traces_per_second),
         render_metrics: exporters.scraper(),

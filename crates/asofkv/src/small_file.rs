@@ -21,8 +21,9 @@ pub fn can_be_read_again() -> bool {
 /// PowerShell writes, the contents are converted to UTF-8.
 pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    HAS_READ_A_PIPE.fetch_or(!path.is_file(), Relaxed);
-    File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    let file = File::open(path)?;
+    HAS_READ_A_PIPE.fetch_or(!file.metadata()?.is_file(), Relaxed);
+    file.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than 1 MiB");
     let from_utf16 = |text: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = text.as_chunks().0.iter().copied().map(unit).collect();

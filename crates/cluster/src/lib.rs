@@ -68,4 +68,4 @@ pub use pubsub::{Delivery, Dropped, Subscriber};
 pub use release::own_build;
 pub use requests::{Consistency, Outage, Pipeline, Reads, Watch, WatchSpec};
 pub use tracking::{Invalidation, Tracker, Tracking};
-pub use transport::{Addresses, Listener, PeerSecurity, Socket};
+pub use transport::{Addresses, Listener, PeerSecurity, PeerTls, Socket};

@@ -57,10 +57,7 @@ fn until_broken<T: 'static>(messages: Streaming<T>) -> Messages<T> {
 
 impl PeerService {
     pub async fn serve(self, listener: Box<dyn Listener>) -> NodeResult<()> {
-        let (security, mut server) = (self.security.clone(), Server::builder());
-        if let Some(tls) = security.server_tls() {
-            server = server.tls_config(tls).map_err(Error::stopped)?;
-        }
+        let (security, mut tls) = (self.security.clone(), self.security.watch_tls());
         let (group, timing) = (self.group.clone(), self.group.timing());
         let guard = move |call: Request<()>| {
             if !security.accepts(call.metadata()) {
@@ -71,19 +68,30 @@ impl PeerService {
             Ok(call)
         };
         let service = PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES);
-        let connections = stream::unfold(listener, |listener| async {
-            Some((listener.accept().await.map(|(socket, _)| socket), listener))
-        });
-        server
-            .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
-            .http2_keepalive_timeout(Some(timing.scale(KEEPALIVE_TIMEOUT)))
-            .initial_stream_window_size(WINDOW_BYTES as u32)
-            .initial_connection_window_size(WINDOW_BYTES as u32)
-            .max_frame_size(FRAME_BYTES)
-            .add_service(InterceptedService::new(service, guard))
-            .serve_with_incoming(connections)
-            .await
-            .map_err(Error::stopped)
+        let service = InterceptedService::new(service, guard);
+        let listener = Arc::<dyn Listener>::from(listener);
+        // A server's certificates are fixed, so a new server takes over the listener when they
+        // change. The old one's connections have tasks of their own, and stay open.
+        loop {
+            let mut server = Server::builder()
+                .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
+                .http2_keepalive_timeout(Some(timing.scale(KEEPALIVE_TIMEOUT)))
+                .initial_stream_window_size(WINDOW_BYTES as u32)
+                .initial_connection_window_size(WINDOW_BYTES as u32)
+                .max_frame_size(FRAME_BYTES);
+            if let Some(tls) = tls.borrow_and_update().clone() {
+                server = server.tls_config(tls.for_server()).map_err(Error::stopped)?;
+            }
+            let connections = stream::unfold(listener.clone(), |listener| async {
+                Some((listener.accept().await.map(|(socket, _)| socket), listener))
+            });
+            let serving = server.add_service(service.clone()).serve_with_incoming(connections);
+            tokio::select! {
+                biased;
+                ended = serving => return ended.map_err(Error::stopped),
+                Ok(()) = tls.changed() => {}
+            }
+        }
     }
 
     /// Accepts a call only if it is meant for this node. A node that is in no cluster joins the

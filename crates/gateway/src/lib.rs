@@ -17,5 +17,6 @@ pub mod resp;
 mod server;
 
 pub use server::proxy::Proxies;
+pub use server::security::ClientSecurity;
 pub use server::tls::Tls;
 pub use server::{Gateway, Options};

@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::Context;
 use asofkv_cluster::{Config, Error, Node};
 use asofkv_commands::acl::PasswordHash;
-use asofkv_gateway::{Gateway, Options, grpc, http, resp};
+use asofkv_gateway::{ClientSecurity, Gateway, Options, grpc, http, resp};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::sleep;
 use turmoil::Sim;
@@ -205,9 +205,10 @@ impl Server {
         let node =
             Node::start(self.machine.clone(), config, network.listen(PEER_PORT).await?).await?;
         self.node.replace(Some(node.clone()));
+        let security = Arc::new(ClientSecurity::default());
+        security.set_password(PasswordHash::of(PASSWORD.as_bytes()));
         let options = Options {
-            password: Some(PasswordHash::of(PASSWORD.as_bytes())),
-            tls: None,
+            security,
             proxies: Default::default(),
             traces_per_second: None,
             render_metrics: Box::new(String::new),

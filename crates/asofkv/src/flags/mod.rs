@@ -200,6 +200,10 @@ pub struct Security {
     #[arg(long, env = "ASOFKV_PEER_SECRET_FILE", value_name = "FILE")]
     pub peer_secret_file: Option<PathBuf>,
 
+    /// How long the old secret stays valid after --peer-secret-file changes
+    #[arg(long, env = "ASOFKV_PEER_SECRET_OVERLAP", value_name = "DURATION", default_value = "10m", value_parser = flag_values::timeout)]
+    pub peer_secret_overlap: Duration,
+
     /// Use mutual TLS between nodes, with this certificate chain in PEM
     #[arg(long, env = "ASOFKV_PEER_TLS_CERT", value_name = "FILE")]
     pub peer_tls_cert: Option<PathBuf>,

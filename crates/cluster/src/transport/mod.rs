@@ -11,4 +11,4 @@ pub use self::peers::{
     FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, Peers, Route, TrafficClass, log_positions,
     supported_features,
 };
-pub use self::security::PeerSecurity;
+pub use self::security::{PeerSecurity, PeerTls};

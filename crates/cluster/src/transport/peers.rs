@@ -9,13 +9,14 @@ use asofkv_proto::internal::LogPosition;
 use asofkv_proto::internal::peer_client::PeerClient;
 use asofkv_replication::{MESSAGE_BYTES, Member, NodeId, StoreDirectory, Timing, WINDOW_BYTES};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Status};
 
-use super::security::{PeerSecurity, TOKEN_FIELD};
+use super::security::{PeerSecurity, PeerTls, TOKEN_FIELD, Tokens};
 use crate::data_dir::DataDir;
 use crate::log_storage::Positions;
 use crate::machine::Machine;
@@ -55,10 +56,10 @@ pub struct Route {
 }
 
 /// The metadata that every call carries.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Envelope {
     route: Route,
-    token: Option<blake3::Hash>,
+    tokens: Tokens,
     positions: [Option<LogPosition>; 2],
 }
 
@@ -87,21 +88,21 @@ pub fn log_positions(metadata: &MetadataMap) -> [Option<LogPosition>; 2] {
 
 impl Interceptor for Envelope {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        let Self { route: Route { cluster, group, node, caller }, token, positions } = *self;
+        let Self { route: Route { cluster, group, node, caller }, ref tokens, positions } = *self;
         let ids = [cluster, group, node, caller].map(|id| format!("{id:x}"));
-        let token = token.map(|token| (TOKEN_FIELD, token.to_string()));
+        let tokens = tokens.iter().map(|token| (TOKEN_FIELD, token.to_string()));
         let features = (FEATURES_FIELD, Features::SUPPORTED.names().join(","));
         let positions =
             POSITION_FIELDS.into_iter().zip(positions).filter_map(|(name, position)| {
                 position
                     .map(|LogPosition { run, sequence }| (name, format!("{run:x}-{sequence:x}")))
             });
-        let fields = ROUTE_FIELDS.into_iter().zip(ids).chain(token).chain([features]);
+        let fields = ROUTE_FIELDS.into_iter().zip(ids).chain(tokens).chain([features]);
         for (name, value) in fields.chain(positions) {
             let value = MetadataValue::try_from(value);
             let mut value = value.map_err(|error| Status::internal(error.to_string()))?;
             value.set_sensitive(name == TOKEN_FIELD);
-            request.metadata_mut().insert(name, value);
+            request.metadata_mut().append(name, value);
         }
         Ok(request)
     }
@@ -116,7 +117,14 @@ pub struct Peers {
     pub positions: Arc<Positions>,
     /// Each node's most recently learned address, which overrides the one in the membership.
     addresses: Mutex<HashMap<NodeId, String>>,
-    channels: Mutex<HashMap<(String, TrafficClass), Channel>>,
+    channels: Mutex<Channels>,
+}
+
+struct Channels {
+    open: HashMap<(String, TrafficClass), Channel>,
+    /// A channel reconnects with the certificates that it was made with, so it is dropped when
+    /// they change.
+    tls: watch::Receiver<Option<PeerTls>>,
 }
 
 impl Peers {
@@ -127,15 +135,8 @@ impl Peers {
         timing: Timing,
         positions: Arc<Positions>,
     ) -> Self {
-        Self {
-            machine,
-            dir,
-            security,
-            timing,
-            positions,
-            addresses: Mutex::default(),
-            channels: Mutex::default(),
-        }
+        let channels = Mutex::new(Channels { open: HashMap::new(), tls: security.watch_tls() });
+        Self { machine, dir, security, timing, positions, addresses: Mutex::default(), channels }
     }
 
     pub fn note_address(&self, node: NodeId, address: &str) {
@@ -169,14 +170,17 @@ impl Peers {
         class: TrafficClass,
         route: Route,
     ) -> Result<Client, Status> {
-        let mut channels = self.channels.lock();
+        let Channels { open: channels, tls } = &mut *self.channels.lock();
+        let tls = tls.borrow_and_update();
+        if tls.has_changed() {
+            channels.clear();
+        }
         let key = (address, class);
         if !channels.contains_key(&key) {
             if channels.len() >= MAX_CHANNELS {
                 channels.clear();
             }
-            let endpoint = self
-                .endpoint(&key.0)
+            let endpoint = endpoint(&key.0, tls.clone())
                 .map_err(|_| Status::invalid_argument(format!("{:?} is not an address", key.0)))?
                 .connect_timeout(self.timing.scale(CONNECT_TIMEOUT))
                 .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
@@ -187,16 +191,17 @@ impl Peers {
             channels.insert(key.clone(), self.machine.channel(endpoint));
         }
         let positions = [Some(self.positions.at_start()), self.positions.of_peer(route.node)];
-        let envelope = Envelope { route, token: self.security.token(), positions };
+        let envelope = Envelope { route, tokens: self.security.tokens(), positions };
         let client = PeerClient::with_interceptor(channels[&key].clone(), envelope);
         Ok(client.max_decoding_message_size(MESSAGE_BYTES))
     }
+}
 
-    fn endpoint(&self, address: &str) -> Result<Endpoint, tonic::transport::Error> {
-        match self.security.client_tls() {
-            Some(tls) => Endpoint::from_shared(format!("https://{address}"))?
-                .tls_config(tls.timeout(KEEPALIVE_TIMEOUT)),
-            None => Endpoint::from_shared(format!("http://{address}")),
+fn endpoint(address: &str, tls: Option<PeerTls>) -> Result<Endpoint, tonic::transport::Error> {
+    match tls {
+        Some(tls) => {
+            Endpoint::from_shared(format!("https://{address}"))?.tls_config(tls.for_client())
         }
+        None => Endpoint::from_shared(format!("http://{address}")),
     }
 }

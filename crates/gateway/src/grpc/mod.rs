@@ -63,7 +63,7 @@ pub async fn serve(
             .register_encoded_file_descriptor_set(pb::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let tls = Acceptor::new(gateway.options.tls.as_ref(), Some("h2"));
+    let tls = Acceptor::new(gateway.options.security.clone(), Some("h2"));
     let connections =
         listener::connections(listener, gateway.options.proxies.clone(), tls, max_connections)
             .map(io::Result::Ok);

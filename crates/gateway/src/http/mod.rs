@@ -37,7 +37,7 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(60);
 /// Serves HTTP until the gateway drains.
 pub async fn serve(listener: Box<dyn Listener>, gateway: Arc<Gateway>, max_connections: usize) {
     let (tls, routes) = (
-        Acceptor::new(gateway.options.tls.as_ref(), Some("http/1.1")),
+        Acceptor::new(gateway.options.security.clone(), Some("http/1.1")),
         routes().with_state(gateway.clone()),
     );
     let mut server = hyper::server::conn::http1::Builder::new();

@@ -73,7 +73,7 @@ pub async fn serve(
 ) -> io::Result<()> {
     let server = Arc::new(Server {
         gateway: gateway.clone(),
-        tls: Acceptor::new(gateway.options.tls.as_ref(), None),
+        tls: Acceptor::new(gateway.options.security.clone(), None),
         clients: Clients::new(max_clients, gateway.node.group().node_id()),
         port: listener.address()?.port(),
         started: Instant::now(),

@@ -20,7 +20,7 @@ const WRONG_PASSWORD: Refusal = Refusal::fixed_with_kind(
 impl Gateway {
     /// The login of a caller who has shown no credentials.
     pub(crate) fn anonymous(&self) -> Login {
-        if self.options.password.is_some() { Login::Missing } else { Login::Open }
+        if self.options.security.password().is_some() { Login::Missing } else { Login::Open }
     }
 
     /// Returns `caller` logged in as `user`. The password is checked against the users that this
@@ -33,7 +33,7 @@ impl Gateway {
     ) -> Result<Author, Refusal> {
         let (users, hash) = (self.node.users(), PasswordHash::of(password));
         let user = if user == DEFAULT_USER { Bytes::new() } else { Bytes::copy_from_slice(user) };
-        let login = match self.options.password.filter(|_| user.is_empty()) {
+        let login = match self.options.security.password().filter(|_| user.is_empty()) {
             Some(own) if own == hash => Login::PasswordFile,
             // A password file overrides the default user's `nopass`.
             Some(_) if !users.has_password(DEFAULT_USER, hash) => Login::Missing,

@@ -3,6 +3,7 @@
 pub mod listener;
 pub mod login;
 pub mod proxy;
+pub mod security;
 pub mod telemetry;
 pub mod tls;
 
@@ -10,14 +11,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_cluster::Node;
-use asofkv_commands::acl::PasswordHash;
 use asofkv_commands::{Refusal, RefusalKind};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::proxy::Proxies;
+use self::security::ClientSecurity;
 use self::telemetry::Sampler;
-use self::tls::Tls;
 
 /// This is longer than any request waits for a quorum.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -28,9 +28,7 @@ pub(crate) const STOPPING: Refusal = Refusal::fixed_with_kind(
 );
 
 pub struct Options {
-    /// The default user's password on this node, from its password file.
-    pub password: Option<PasswordHash>,
-    pub tls: Option<Tls>,
+    pub security: Arc<ClientSecurity>,
     pub proxies: Proxies,
     /// How many requests without a trace of their own are sampled each second. It is `None` if
     /// traces are not exported.

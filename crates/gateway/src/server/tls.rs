@@ -13,6 +13,8 @@ use tokio_rustls::server::TlsStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 use tokio_util::either::Either;
 
+use super::security::ClientSecurity;
+
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub type MaybeTls<S> = Either<S, Box<TlsStream<S>>>;
@@ -23,6 +25,7 @@ fn provider() -> Arc<CryptoProvider> {
 }
 
 /// A certificate and its key.
+#[derive(Clone)]
 pub struct Tls(ServerConfig);
 
 impl Tls {
@@ -72,23 +75,29 @@ impl Tls {
 
 /// Accepts the connections of one listener, with a TLS handshake if TLS is configured.
 #[derive(Clone)]
-pub struct Acceptor(Option<TlsAcceptor>);
+pub struct Acceptor {
+    security: Arc<ClientSecurity>,
+    protocol: Option<&'static str>,
+}
 
 impl Acceptor {
     /// `protocol` is the one to negotiate with ALPN.
-    pub fn new(tls: Option<&Tls>, protocol: Option<&str>) -> Self {
-        Self(tls.map(|Tls(config)| {
-            let mut config = config.clone();
-            config.alpn_protocols.extend(protocol.map(Vec::from));
-            Arc::new(config).into()
-        }))
+    pub fn new(security: Arc<ClientSecurity>, protocol: Option<&'static str>) -> Self {
+        Self { security, protocol }
+    }
+
+    /// Returns an acceptor with the current certificate.
+    fn tls(&self) -> Option<TlsAcceptor> {
+        let Tls(mut config) = self.security.tls()?;
+        config.alpn_protocols.extend(self.protocol.map(Vec::from));
+        Some(Arc::new(config).into())
     }
 
     pub async fn accept<S>(&self, stream: S) -> io::Result<MaybeTls<S>>
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let Some(tls) = &self.0 else { return Ok(Either::Left(stream)) };
+        let Some(tls) = self.tls() else { return Ok(Either::Left(stream)) };
         // The handshake is boxed so that plain connections do not reserve memory for it.
         let handshake = Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)));
         let secured = handshake.await?;

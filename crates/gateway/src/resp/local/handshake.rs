@@ -22,8 +22,8 @@ pub fn names_replicated_user(state: &ConnectionState<'_>, command: &Command) -> 
         }
         _ => None,
     };
-    password
-        .is_some_and(|given| Some(PasswordHash::of(given)) != state.server.gateway.options.password)
+    let security = &state.server.gateway.options.security;
+    password.is_some_and(|given| Some(PasswordHash::of(given)) != security.password())
 }
 
 pub fn auth(state: &mut ConnectionState<'_>, args: Args<'_>) -> Result<Reply, Refusal> {
