@@ -5,7 +5,7 @@ BUILD_PACKAGES := g++ libclang-dev
 # For etcd's client, in the benchmark.
 PROTOC := protobuf-compiler libprotobuf-dev
 TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus chromium
-TEST_PACKAGES += iproute2 qemu-user ruby-sidekiq prometheus-redis-exporter haproxy
+TEST_PACKAGES += iproute2 qemu-user ruby-sidekiq prometheus-redis-exporter haproxy dpkg-dev
 JEPSEN_PACKAGES := libfaketime nftables iproute2 procps e2fsprogs vde-switch vde-wirefilter
 BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
@@ -20,7 +20,7 @@ SIM_BUG := ASOFKV_PLANTED_BUG=$(BUG)
 ONE_SEED := run $(SEED) $(if $(LOG),--log $(LOG)) $(if $(HISTORIES),--histories $(HISTORIES))
 MANY_SEEDS := many $(if $(SEEDS),--count $(SEEDS)) $(if $(FIRST_SEED),--first $(FIRST_SEED))
 
-.PHONY: build server run demo test lint image jepsen jepsen-dev jepsen-full jepsen-planted bench bench-store capacity rocksdb
+.PHONY: build server run demo test lint dist image jepsen jepsen-dev jepsen-full jepsen-planted bench bench-store capacity rocksdb
 .PHONY: simulator sim sim-planted sim-dev fuzz
 
 # The harness is built separately, so that its dependencies enable no features in the server.
@@ -42,6 +42,10 @@ test: rocksdb
 	@.build/previous-release.sh
 	cargo test --locked --workspace
 	RUSTFLAGS="--cfg crossbeam_loom" cargo test --locked -p asofkv-chain-loom --target-dir target/loom
+
+dist: server
+	@.build/packages.sh dpkg-dev || true
+	@deploy/package/build.sh target/release/asofkv target/dist
 
 image: server
 	@deploy/image/build.sh target/release/asofkv asofkv:latest

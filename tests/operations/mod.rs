@@ -5,6 +5,7 @@ mod ci;
 mod config_file;
 mod input;
 mod membership;
+mod packages;
 mod restored;
 mod rights;
 mod rotation;

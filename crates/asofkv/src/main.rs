@@ -20,6 +20,7 @@ mod telemetry;
 use std::io::Write;
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::CommandFactory;
 use tokio::runtime::{Builder, Runtime};
 
@@ -77,5 +78,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Cli::command(), "asofkv", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
+        Subcommand::ManualPages { dir } => clap_mangen::generate_to(Cli::command(), &dir)
+            .with_context(|| format!("cannot write into {}", dir.display())),
     }
 }

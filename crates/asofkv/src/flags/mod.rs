@@ -39,6 +39,9 @@ pub enum Subcommand {
     Restore(Restore),
     /// Print a shell's completions, to be sourced from its start-up file
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a directory
+    #[command(hide = true)]
+    ManualPages { dir: PathBuf },
 }
 
 #[derive(Args)]
