@@ -93,9 +93,11 @@ fn a_past_read_that_races_collection_gets_its_whole_answer_or_compacted() {
     let dir = tempfile::tempdir().unwrap();
     let (store, done) = (Store::open(dir.path(), 16 << 20).unwrap(), AtomicBool::new(false));
     let key = Key::new(Db::default(), b"counter");
+    let (answered, compacted) = (AtomicBool::new(false), AtomicBool::new(false));
     let read = || {
-        let (mut answered, mut compacted) = (0, 0);
-        for back in (KEPT - 200..KEPT + 200).cycle().take_while(|_| !done.load(Relaxed)) {
+        // The stride makes even a reader that seldom runs visit both sides of the watermark.
+        let distances = (KEPT - 200..KEPT + 200).cycle().step_by(151);
+        for back in distances.take_while(|_| !done.load(Relaxed)) {
             let view = store.view().long_lived();
             let past = view.rewind(Timestamp(view.time().0.saturating_sub(back)));
             let (time, floor, mut numbers) =
@@ -105,15 +107,14 @@ fn a_past_read_that_races_collection_gets_its_whole_answer_or_compacted() {
                 numbers.push(version.number.0);
                 Continue(())
             }) {
-                Err(Error::Compacted(_)) if time < floor => compacted += 1,
+                Err(Error::Compacted(_)) if time < floor => compacted.store(true, Relaxed),
                 result => {
                     result.unwrap();
                     assert!((floor.max(1)..=time).rev().eq(numbers), "from {floor} to {time}");
-                    answered += 1;
+                    answered.store(true, Relaxed);
                 }
             }
         }
-        assert!(answered > 0 && compacted > 0);
     };
     std::thread::scope(|threads| {
         threads.spawn(read);
@@ -125,7 +126,9 @@ fn a_past_read_that_races_collection_gets_its_whole_answer_or_compacted() {
             }
         });
         let collected = || store.stats().unwrap().collected_versions;
-        for time in (1..100 * WRITES).take_while(|time| time % 1000 > 0 || collected() < WRITES) {
+        let has_covered_all =
+            || collected() >= WRITES && answered.load(Relaxed) && compacted.load(Relaxed);
+        for time in (1..100 * WRITES).take_while(|time| time % 1000 > 0 || !has_covered_all()) {
             let fields =
                 Fields { number: VersionNumber(time), value: Some(b"v"), ..Fields::default() };
             let watermarks =
@@ -137,7 +140,7 @@ fn a_past_read_that_races_collection_gets_its_whole_answer_or_compacted() {
             }
         }
         done.store(true, Relaxed);
-        assert!(collected() >= WRITES);
+        assert!(has_covered_all());
     });
 }
 
