@@ -65,7 +65,11 @@ impl Redis {
         self.address.trim_end_matches(":16379")
     }
 
+    /// If the server has been started, this waits until it answers.
     pub fn url(&self) -> String {
+        if self.process.is_some() {
+            self.client();
+        }
         format!("redis://{}", self.address)
     }
 

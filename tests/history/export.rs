@@ -58,8 +58,11 @@ fn an_instant_has_every_member_and_a_span_has_every_change() {
             ["p:s", "EXPIRE", null, null, false],
         ])
     );
+    assert_eq!(
+        cluster.run("export --prefix p:").unwrap(),
+        cluster.run("export --prefix p: --at now").unwrap()
+    );
     for (flags, cause) in [
-        ("--prefix p:", "--at"),
         ("--at now --from -1h", "cannot be used with"),
         ("--at now --to now", "cannot be used with"),
         ("--at -2d --format csv", "COMPACTED"),

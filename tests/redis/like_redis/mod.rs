@@ -295,9 +295,9 @@ fn every_command_that_redis_has_has_its_arity_and_key_specifications() {
             theirs => assert_eq!(shape(&ours), shape(&theirs)),
         }
     }
-    ours_alone.retain(|name| !name.starts_with("temporal|"));
+    ours_alone.retain(|name| !name.starts_with("temporal|") && !name.starts_with("import|"));
     assert_eq!(
         ours_alone.join(" "),
-        "asof cas changes diff history revert temporal versions client|origin"
+        "asof cas changes diff history revert temporal versions client|origin import"
     );
 }
