@@ -21,6 +21,7 @@ mod past;
 mod pending;
 mod scan;
 mod stop;
+pub mod stream_state;
 mod strings;
 mod write_set;
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 use asofkv_store::{Key, Kind, Version, View};
 use bytes::Bytes;
 
+use crate::eval::stream_state::State;
 use crate::redis::handlers::streams::read::XRead;
-use crate::redis::handlers::streams::state::State;
 use crate::system_keys::state_of_stream;
 use crate::value::LongDouble;
 use crate::{Command, Group, Refusal};

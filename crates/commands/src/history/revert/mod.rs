@@ -7,8 +7,8 @@ use asofkv_store::{
 };
 
 use super::members::pairs;
+use crate::eval::stream_state::StateEdit;
 use crate::eval::{Change, Context, Edit, Stop};
-use crate::redis::handlers::streams::state::StateEdit;
 use crate::system_keys::state_of_stream;
 use crate::time::TimeArg;
 use crate::value::stream_entry::Id;

@@ -9,8 +9,8 @@ use bytes::Bytes;
 
 use super::progress::Progress;
 use super::read::XRead;
-use super::state::{Consumer, Delivery, Group, State, StateEdit, check_name};
 use super::{entry_reply, id_reply};
+use crate::eval::stream_state::{Consumer, Delivery, Group, State, StateEdit, check_name};
 use crate::eval::{Answer, Context, Stop};
 use crate::value::stream_entry::Id;
 use crate::{Args, EventClass, Refusal, Reply, printable};

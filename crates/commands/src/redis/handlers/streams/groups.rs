@@ -3,7 +3,7 @@
 use asofkv_store::Collection;
 use asofkv_store::Kind::Stream;
 
-use super::state::{Consumer, Group, StateEdit, check_name};
+use crate::eval::stream_state::{Consumer, Group, StateEdit, check_name};
 use crate::eval::{Answer, Context, Stop};
 use crate::value::stream_entry::Id;
 use crate::{Args, EventClass, Refusal, Reply, printable};

@@ -5,8 +5,8 @@ use asofkv_store::Kind::Stream;
 
 use super::groups::no_such_group;
 use super::progress::Progress;
-use super::state::{Group, State};
 use super::{entry_reply, id_reply, listing};
+use crate::eval::stream_state::{Group, State};
 use crate::eval::{Answer, Context, Stop};
 use crate::value::stream_entry::Id;
 use crate::{Args, Refusal, Reply};

@@ -6,15 +6,14 @@ pub mod info;
 mod progress;
 pub mod read;
 pub mod serialized;
-pub mod state;
 mod trim;
 
 use asofkv_store::Kind::Stream;
 use asofkv_store::{Member, Timestamp};
 
-use self::state::{State, StateEdit, Totals, entries_added_by_place};
 use self::trim::Trim;
 use super::members;
+use crate::eval::stream_state::{State, StateEdit, Totals, entries_added_by_place};
 use crate::eval::{Answer, Context, Edit, Stop};
 use crate::value::stream_entry::{self, Id};
 use crate::{Args, EventClass, Feature, Refusal, Reply};

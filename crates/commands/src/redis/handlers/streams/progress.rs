@@ -5,7 +5,7 @@
 
 use asofkv_store::Collection;
 
-use super::state::{Group, Totals};
+use crate::eval::stream_state::{Group, Totals};
 use crate::value::stream_entry::Id;
 
 pub struct Progress {

@@ -3,8 +3,8 @@
 use asofkv_rdb as rdb;
 use asofkv_store::{Collection, Kind, Member};
 
-use super::state::{Consumer, Delivery, Group, State, StateEdit, Totals, check_name};
 use crate::Refusal;
+use crate::eval::stream_state::{Consumer, Delivery, Group, State, StateEdit, Totals, check_name};
 use crate::value::stream_entry::{self, Id};
 
 /// `entries` are some or all of the stream's.

@@ -20,7 +20,7 @@ use std::ops::{Deref, Range};
 use asofkv_store::encoding::{Decoder, put_varints};
 use asofkv_store::{Collection, Key, Kind, Member};
 
-use crate::eval::{Context, Edit, Stop};
+use super::{Context, Edit, Stop};
 use crate::system_keys::state_of_stream;
 use crate::value::stream_entry::Id;
 use crate::{Feature, Refusal, limits};
