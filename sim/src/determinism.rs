@@ -1,12 +1,13 @@
-//! Closes the two ways in which libraries leak nondeterminism: the system's clocks and its entropy.
+//! Closes the ways in which nondeterminism leaks in: the system's clocks, its entropy and the
+//! process id.
 //!
 //! turmoil simulates only tokio's clock and its own sockets. But h2 and hyper read
 //! `std::time::Instant`, and `HashMap`, `rand` and tokio's `select!` seed themselves from the
-//! operating system. This module therefore defines `clock_gettime` and `getrandom`, which take the
-//! place of the C library's. They answer from the simulation on its thread, and ask the kernel on
-//! every other, such as RocksDB's.
+//! operating system. This module therefore defines `clock_gettime`, `getrandom` and `getpid`, which
+//! take the place of the C library's. They answer from the simulation on its thread, and ask the
+//! kernel on every other, such as RocksDB's.
 
-#![expect(unsafe_code, reason = "it replaces two functions of the C library")]
+#![expect(unsafe_code, reason = "it replaces functions of the C library")]
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_uint, c_void};
@@ -140,4 +141,15 @@ unsafe extern "C" fn getrandom(buffer: *mut c_void, len: usize, flags: c_uint) -
         }
     }
     len as isize
+}
+
+/// `INFO` shows the process id, so the number of its digits would change the size of a packet. The
+/// simulated id is larger than any that Linux assigns.
+#[unsafe(no_mangle)]
+extern "C" fn getpid() -> libc::pid_t {
+    if TIME.get().is_some() {
+        return libc::pid_t::MAX;
+    }
+    // SAFETY: this system call has no arguments.
+    unsafe { libc::syscall(libc::SYS_getpid) as libc::pid_t }
 }
