@@ -26,10 +26,12 @@ pub fn dev(dir: &Path, port: u16) -> Command {
 
 /// Starts `asofkv dev` and waits until it is ready. Returns the process and its startup message.
 pub fn start_dev(dir: &Path, port: u16, flags: &[&str]) -> (Process, String) {
-    let output = dir.join(format!("{port}.out"));
-    let process = Process(
-        dev(dir, port).args(flags).stdout(fs::File::create(&output).unwrap()).spawn().unwrap(),
-    );
-    let welcome = || fs::read_to_string(&output).ok().filter(|text| text.contains("Ctrl-C"));
+    spawn_dev(dev(dir, port).args(flags), &dir.join(format!("{port}.out")))
+}
+
+/// Like [`start_dev`], for any command that runs `asofkv dev`. Its output goes to a file.
+pub fn spawn_dev(command: &mut Command, output: &Path) -> (Process, String) {
+    let process = Process(command.stdout(fs::File::create(output).unwrap()).spawn().unwrap());
+    let welcome = || fs::read_to_string(output).ok().filter(|text| text.contains("Ctrl-C"));
     (process, wait_for("the welcome", welcome))
 }

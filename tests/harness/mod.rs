@@ -29,7 +29,7 @@ pub use clock::{FakeClock, TEN_YEARS};
 pub use cluster::{Cluster, Node};
 pub use command_line::{in_chromium, on_a_terminal, outcome, refusal};
 pub use damage::{flip_bit, overwrite};
-pub use dev::{dev, dev_addresses, free_dev_port, start_dev};
+pub use dev::{dev, dev_addresses, free_dev_port, spawn_dev, start_dev};
 pub use disk::FaultyDisk;
 pub use http::request_for;
 pub use load::Load;

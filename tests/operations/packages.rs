@@ -41,11 +41,10 @@ fn each_package_is_complete_and_runs_the_readmes_example() {
 }
 
 fn run_the_readmes_example(prefix: &Path) {
-    let (port, output) = (free_dev_port(), prefix.join("output"));
+    let port = free_dev_port();
     let mut dev = isolated(prefix.join("bin/asofkv").to_str().unwrap());
     dev.args(["dev", "--port", &port.to_string()]).current_dir(prefix);
-    let mut dev = Process(dev.stdout(fs::File::create(&output).unwrap()).spawn().unwrap());
-    wait_until("the welcome", || fs::read_to_string(&output).unwrap().contains("Ctrl-C"));
+    let (mut dev, _) = spawn_dev(&mut dev, &prefix.join("output"));
 
     let call = |node: u16, line: &str| {
         let mut cli = isolated("redis-cli");
