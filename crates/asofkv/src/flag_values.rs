@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use asofkv_cluster::ArchiveUrl;
+use asofkv_cluster::StorageUrl;
 use asofkv_commands::time::{TimeSpec, parse_duration, parse_stored_duration};
 use asofkv_gateway::Proxies;
 use clap::builder::{OsStringValueParser, TypedValueParser};
@@ -121,12 +121,12 @@ fn memory_limit(root: &Path) -> Option<u64> {
     limits.into_iter().min()
 }
 
-/// Parses `--archive-url`, where an empty value means no archive. It is not a clap parser, because
-/// clap's error would print the URL, which may contain a secret.
-pub fn archive_url(text: Option<&str>) -> anyhow::Result<Option<ArchiveUrl>> {
+/// Parses the URL of an archive or of backups, where an empty value means none. It is not a clap
+/// parser, because clap's error would print the URL, which may contain a secret.
+pub fn storage_url(flag: &str, text: Option<&str>) -> anyhow::Result<Option<StorageUrl>> {
     let Some(text) = text.filter(|url| !url.trim().is_empty()) else { return Ok(None) };
-    let url = text.parse().and_then(|url: ArchiveUrl| url.check_variables().map(|()| Some(url)));
-    url.map_err(|problem| anyhow::anyhow!("--archive-url: {problem}"))
+    let url = text.parse().and_then(|url: StorageUrl| url.check_variables().map(|()| Some(url)));
+    url.map_err(|problem| anyhow::anyhow!("{flag}: {problem}"))
 }
 
 /// Parses a time strictly, for flags where it decides which data is kept.

@@ -33,7 +33,7 @@ pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
         at,
         skips_compacted: flags.skip_compacted,
         hold: flags.hold,
-        archive_url: flag_values::archive_url(flags.archive_url.as_deref())?,
+        archive_url: flag_values::storage_url("--archive-url", flags.archive_url.as_deref())?,
     };
 
     let bar = progress_bar("Restoring", bytes);

@@ -46,7 +46,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
 }
 
 async fn serve(flags: Serve) -> anyhow::Result<()> {
-    let archive_url = flag_values::archive_url(flags.archive_url.as_deref())?;
+    let archive_url = flag_values::storage_url("--archive-url", flags.archive_url.as_deref())?;
     let timing = Timing::new(flags.heartbeat_interval, flags.election_timeout)
         .map_err(anyhow::Error::msg)?;
     let credentials = Credentials::read(flags.security)?;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use asofkv_proto::internal::ClientAddresses;
 use asofkv_replication::Timing;
 
-use crate::archive::ArchiveUrl;
+use crate::object_storage::StorageUrl;
 use crate::transport::PeerSecurity;
 
 /// A node's configuration, which comes from the command line.
@@ -28,7 +28,7 @@ pub struct Config {
     /// Free space that is kept for deletes and for other programs. The default depends on the
     /// disk's size.
     pub disk_reserve_bytes: Option<u64>,
-    pub archive_url: Option<ArchiveUrl>,
+    pub archive_url: Option<StorageUrl>,
     pub timing: Timing,
     /// How fast the store is read in the background to find damage. 0 turns the scrub off.
     pub scrub_bytes_per_second: u64,

@@ -17,6 +17,7 @@
 //! | `data_dir`, `log_storage` | The files of a node, and its Raft log. |
 //! | `health`, `damage` | Take a damaged node out of service, and rebuild it from its peers. |
 //! | `archive`, [`backup`], `audit` | Move history to an object store, copy it, and verify it. |
+//! | `object_storage` | Calls S3, GCS or a directory for the archive and the backups. |
 //!
 //! # Failure
 //!
@@ -42,6 +43,7 @@ mod machine;
 mod membership;
 mod memory_guard;
 mod node;
+mod object_storage;
 mod peer_server;
 mod pubsub;
 mod release;
@@ -52,7 +54,7 @@ mod tracking;
 mod transport;
 mod upkeep;
 
-pub use archive::{ArchiveHealth, ArchiveUrl, ObjectClient};
+pub use archive::ArchiveHealth;
 pub use asofkv_proto::internal::client_addresses::Address;
 pub use asofkv_proto::internal::{Build, ClientAddresses};
 pub use asofkv_replication::{ClientSession, Error, Numbering, Role, Timing};
@@ -64,6 +66,7 @@ pub use health::DataHealth;
 pub use log_storage::{LogConfig, NodeLog, Positions};
 pub use machine::{DiskSpace, Machine, RealMachine};
 pub use node::{MemberStatus, Node, NodeAddresses, Status, Topology};
+pub use object_storage::{ObjectClient, StorageUrl};
 pub use pubsub::{Delivery, Dropped, Subscriber};
 pub use release::own_build;
 pub use requests::{Consistency, Outage, Pipeline, Reads, Watch, WatchSpec};

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_cluster::{ArchiveUrl, Config};
+use asofkv_cluster::{Config, StorageUrl};
 use asofkv_workloads::client::{Access, Address};
 use object_store::memory::InMemory;
 use rand::Rng;
@@ -85,7 +85,7 @@ impl Cluster {
                 log_retention_bytes: scenario.log_retention_bytes,
                 disk_reserve_bytes: None,
                 // The machine's own client takes the place of whatever this names.
-                archive_url: Some(ArchiveUrl::Directory("archive".into())),
+                archive_url: Some(StorageUrl::Directory("archive".into())),
                 timing: scenario.timing,
                 scrub_bytes_per_second: 4 << 20,
                 salvage: false,

@@ -10,7 +10,7 @@ pub mod network;
 use std::path::Path;
 use std::sync::Arc;
 
-use asofkv_cluster::{ArchiveUrl, DiskSpace, LogConfig, Machine, NodeLog, ObjectClient};
+use asofkv_cluster::{DiskSpace, LogConfig, Machine, NodeLog, ObjectClient, StorageUrl};
 use asofkv_proto::internal as pb;
 use asofkv_replication::{Env, Result};
 use asofkv_store::{StoreOptions, Timestamp};
@@ -65,7 +65,7 @@ impl Machine for SimMachine {
         Ok(DiskSpace { available_bytes: DISK_BYTES * 3 / 4, capacity_bytes: DISK_BYTES })
     }
 
-    fn object_client(&self, _: &ArchiveUrl) -> asofkv_store::Result<ObjectClient> {
+    fn object_client(&self, _: &StorageUrl) -> asofkv_store::Result<ObjectClient> {
         let objects = Arc::new(self.archive.clone());
         Ok(ObjectClient { objects, root: Default::default(), directory: None })
     }

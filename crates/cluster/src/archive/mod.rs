@@ -6,10 +6,7 @@
 
 pub mod adopter;
 mod bucket;
-mod failure_log;
 pub mod uploader;
-mod url;
-mod variables;
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -20,11 +17,9 @@ use asofkv_replication::Env;
 use asofkv_store::{Error, Result, Segment, SegmentId, Store};
 use bytes::Bytes;
 
-pub use self::bucket::ObjectClient;
 use self::bucket::{Bucket, down};
-use self::failure_log::FailureLog;
-pub use self::url::ArchiveUrl;
 use crate::data_dir::DataDir;
+use crate::object_storage::{FailureLog, ObjectClient, StorageUrl};
 
 /// How long a read waits for one block.
 const BLOCK_TIMEOUT: Duration = Duration::from_secs(3);
@@ -80,7 +75,7 @@ impl Archive {
 
     /// Uploads a segment for a restored cluster, and reads it back to check it.
     pub async fn seed(
-        url: &ArchiveUrl,
+        url: &StorageUrl,
         dir: &Arc<DataDir>,
         segment: &Segment,
         bytes: Vec<u8>,

@@ -23,10 +23,11 @@ use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
 use super::file::{Frame, Reader, unusable};
-use crate::archive::{Archive, ArchiveUrl};
+use crate::archive::Archive;
 use crate::data_dir::{DataDir, StagingDir, random_id};
 use crate::log_storage::DiskLog;
 use crate::machine::{Machine, RealMachine};
+use crate::object_storage::StorageUrl;
 
 const MEMORY_BYTES: usize = 256 << 20;
 
@@ -40,7 +41,7 @@ pub struct Restore {
     /// Keeps the history for this long, whatever its retention.
     pub hold: Option<Duration>,
     /// The new cluster's archive, to which the backup's segments are uploaded.
-    pub archive_url: Option<ArchiveUrl>,
+    pub archive_url: Option<StorageUrl>,
 }
 
 /// The result of a restore.

@@ -14,8 +14,8 @@ use asofkv_store::{StoreOptions, Timestamp};
 use tonic::transport::{Channel, Endpoint};
 
 pub use self::real::RealMachine;
-use crate::archive::{ArchiveUrl, ObjectClient};
 use crate::log_storage::{LogConfig, NodeLog};
+use crate::object_storage::{ObjectClient, StorageUrl};
 
 /// Everything outside a node that can be slow, wrong or lost.
 pub trait Machine: Send + Sync + 'static {
@@ -44,8 +44,8 @@ pub trait Machine: Send + Sync + 'static {
     /// Measures the file system that holds `path`.
     fn disk_space(&self, path: &Path) -> Result<DiskSpace>;
 
-    /// Returns a client for the archive. It makes no request.
-    fn object_client(&self, url: &ArchiveUrl) -> asofkv_store::Result<ObjectClient>;
+    /// Returns a client for the archive or the backups. It makes no request.
+    fn object_client(&self, url: &StorageUrl) -> asofkv_store::Result<ObjectClient>;
 
     /// Is shown each batch that the node is about to apply, so that a test can check invariants.
     fn inspect_batch(&self, _index: u64, _batch: &pb::Batch) {}

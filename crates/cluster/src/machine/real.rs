@@ -13,8 +13,8 @@ use tokio::runtime::Handle;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{DiskSpace, Machine};
-use crate::archive::{ArchiveUrl, ObjectClient};
 use crate::log_storage::{DiskLog, LogConfig, NodeLog};
+use crate::object_storage::{ObjectClient, StorageUrl};
 
 /// The machine that this process runs on. It needs a multi-threaded tokio runtime.
 pub struct RealMachine;
@@ -65,8 +65,8 @@ impl Machine for RealMachine {
         Ok(DiskSpace { available_bytes, capacity_bytes })
     }
 
-    fn object_client(&self, url: &ArchiveUrl) -> asofkv_store::Result<ObjectClient> {
-        ObjectClient::to(url)
+    fn object_client(&self, url: &StorageUrl) -> asofkv_store::Result<ObjectClient> {
+        Ok(ObjectClient::to(url)?)
     }
 }
 

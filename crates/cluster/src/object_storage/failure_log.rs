@@ -1,4 +1,4 @@
-//! Tracks and logs the failures of one archive activity, without flooding the log.
+//! Tracks and logs the failures of one activity that uses an object store, without flooding the log.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-//! Parses `--archive-url`, and builds the object store's client for it.
+//! Parses `--archive-url` and `--backup-url`, and builds the object store's client for them.
 
 use std::env::vars_os;
 use std::error::Error;
@@ -16,20 +16,20 @@ use url::Url;
 
 use super::variables::{gcs_builder, s3_builder};
 
-/// The location of an archive.
+/// The location of an archive, or of backups.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ArchiveUrl {
+pub enum StorageUrl {
     Directory(PathBuf),
     S3 { bucket: String, prefix: Path },
     Gcs { bucket: String, prefix: Path },
 }
 
-impl FromStr for ArchiveUrl {
+impl FromStr for StorageUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         const FORMS: &str =
-            "write it like file:///mnt/archive, s3://bucket/prefix or gs://bucket/prefix";
+            "write it like file:///mnt/dir, s3://bucket/prefix or gs://bucket/prefix";
         let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
         if text.starts_with('/') {
             return Ok(Self::Directory(text.into()));
@@ -54,8 +54,8 @@ impl FromStr for ArchiveUrl {
     }
 }
 
-impl ArchiveUrl {
-    /// Checks the `AWS_*` or `GOOGLE_*` variables that this archive would use, without any request.
+impl StorageUrl {
+    /// Checks the `AWS_*` or `GOOGLE_*` variables that this URL would use, without any request.
     pub fn check_variables(&self) -> Result<(), String> {
         match self {
             Self::Directory(_) => Ok(()),
@@ -64,7 +64,7 @@ impl ArchiveUrl {
         }
     }
 
-    /// Returns a client, and the archive's path within its store. It makes no request.
+    /// Returns a client, and the URL's path within its store. It makes no request.
     pub(super) fn connect(&self) -> Result<(Arc<dyn ObjectStore>, Path), Box<dyn Error>> {
         // This fails only if the process already has a crypto provider, which is then used.
         #[expect(
@@ -117,15 +117,15 @@ mod tests {
     #[test]
     fn urls_are_read_in_their_usual_spellings() {
         for text in ["file:///mnt/old data", "FILE:///mnt/old%20data/", "/mnt/old data\r\n"] {
-            assert_eq!(text.parse(), Ok(ArchiveUrl::Directory("/mnt/old data".into())), "{text:?}");
+            assert_eq!(text.parse(), Ok(StorageUrl::Directory("/mnt/old data".into())), "{text:?}");
         }
         for text in ["s3://b/x/y", " S3://b/x/y/ "] {
             assert_eq!(
                 text.parse(),
-                Ok(ArchiveUrl::S3 { bucket: "b".into(), prefix: "x/y".into() })
+                Ok(StorageUrl::S3 { bucket: "b".into(), prefix: "x/y".into() })
             );
         }
-        assert_eq!("gs://b".parse(), Ok(ArchiveUrl::Gcs { bucket: "b".into(), prefix: "".into() }));
+        assert_eq!("gs://b".parse(), Ok(StorageUrl::Gcs { bucket: "b".into(), prefix: "".into() }));
         for text in [
             "archive",
             "file://archive/x",
@@ -134,7 +134,7 @@ mod tests {
             "s3://b?region=x",
             "https://b",
         ] {
-            assert!(text.parse::<ArchiveUrl>().unwrap_err().contains("write it like"), "{text:?}");
+            assert!(text.parse::<StorageUrl>().unwrap_err().contains("write it like"), "{text:?}");
         }
     }
 }
