@@ -10,7 +10,7 @@ use asofkv_commands::time::{TimeSpec, format_time};
 use asofkv_store::Timestamp;
 
 use crate::cli::{Cell, Output, progress_bar};
-use crate::{flag_values, flags};
+use crate::{flag_values, flags, small_file};
 
 pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
     let (input, bytes): (Box<dyn Read>, _) = if flags.file.as_os_str() == "-" {
@@ -34,6 +34,7 @@ pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
         skips_compacted: flags.skip_compacted,
         hold: flags.hold,
         archive_url: flag_values::storage_url("--archive-url", flags.archive_url.as_deref())?,
+        keys: small_file::encryption_keys(flags.encryption_key_file.as_deref())?,
     };
 
     let bar = progress_bar("Restoring", bytes);

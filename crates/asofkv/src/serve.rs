@@ -95,6 +95,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         flags.name.as_ref().or(flags.advertise_addr.as_ref()).unwrap_or(&flags.peer_addr);
     let exporters = Exporters::start(&flags.telemetry, instance)?;
     let (security, peer_security) = (credentials.clients.clone(), credentials.peers.clone());
+    let encryption_keys = credentials.encryption_keys.clone();
     credentials.reload_in_background()?;
     let config = Config {
         name: flags.name,
@@ -108,6 +109,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         log_retention_bytes: flags.log_retention,
         disk_reserve_bytes: flags.disk_reserve,
         archive_url,
+        encryption_keys,
         timing,
         scrub_bytes_per_second: flags.scrub_rate,
         salvage: flags.salvage,

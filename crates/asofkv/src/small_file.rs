@@ -6,7 +6,8 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
+use asofkv_cluster::encryption::Keyring;
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -57,6 +58,14 @@ pub fn password(flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {
         contents.truncate(end);
     }
     secret_from(contents, flag, path)
+}
+
+/// Reads the file of `--encryption-key-file`. Without a path, there are no keys.
+pub fn encryption_keys(path: Option<&Path>) -> anyhow::Result<Keyring> {
+    const FLAG: &str = "--encryption-key-file";
+    let Some(path) = path else { return Ok(Keyring::default()) };
+    let keys = Keyring::parse(&String::from_utf8_lossy(&read_for(FLAG, path)?));
+    keys.map_err(|problem| anyhow!("{FLAG} {}: {problem}", path.display()))
 }
 
 fn secret_from(mut secret: Vec<u8>, flag: &str, path: &Path) -> anyhow::Result<Vec<u8>> {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use asofkv_proto::internal::ClientAddresses;
 use asofkv_replication::Timing;
 
+use crate::encryption::Keyring;
 use crate::object_storage::StorageUrl;
 use crate::transport::PeerSecurity;
 
@@ -29,6 +30,8 @@ pub struct Config {
     /// disk's size.
     pub disk_reserve_bytes: Option<u64>,
     pub archive_url: Option<StorageUrl>,
+    /// Encrypts archive segments and continuous backups, unless it is empty.
+    pub encryption_keys: Keyring,
     pub timing: Timing,
     /// How fast the store is read in the background to find damage. 0 turns the scrub off.
     pub scrub_bytes_per_second: u64,

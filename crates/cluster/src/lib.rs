@@ -17,7 +17,7 @@
 //! | `data_dir`, `log_storage` | The files of a node, and its Raft log. |
 //! | `health`, `damage` | Take a damaged node out of service, and rebuild it from its peers. |
 //! | `archive`, [`backup`], `audit` | Move history to an object store, copy it, and verify it. |
-//! | `object_storage` | Calls S3, GCS or a directory for the archive and the backups. |
+//! | `object_storage`, [`encryption`] | Call S3, GCS or a directory, and encrypt what goes there. |
 //!
 //! # Failure
 //!
@@ -35,6 +35,7 @@ mod clock;
 mod config;
 mod damage;
 mod data_dir;
+pub mod encryption;
 mod expiry_feed;
 mod gc_pins;
 mod health;

@@ -53,6 +53,8 @@ features! {
     /// The commands and settings of Redis 7.4 that release 0.1.0 lacks, with the state that they
     /// keep and the messages that they put in the log.
     Redis74 = "redis-7.4" in version 2,
+    /// Archive segments may be encrypted.
+    Encryption = "encryption" in version 2,
 }
 
 /// A set of features that this release knows.

@@ -2,24 +2,48 @@
 //! is complete.
 
 use std::io::{self, IsTerminal, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::pin::{Pin, pin};
 
 use anyhow::{Result, anyhow, ensure};
-use asofkv_client::{Backup, Client, Error};
+use asofkv_client::{Client, Error};
+use asofkv_cluster::backup::{ENCRYPTION_CONTEXT, verify};
+use asofkv_cluster::encryption::{Encryptor, Keyring};
 use asofkv_commands::time::format_time;
+use clap::Args;
 use indicatif::{HumanBytes, ProgressBar};
 use tokio::runtime::Handle;
 
+use super::Connection;
 use super::destination::Destination;
-use super::output::{Cell, Output};
+use super::output::{Cell, Output, cannot_write};
 use super::progress::progress_bar;
-use crate::stop;
+use crate::{small_file, stop};
 
-pub async fn run(
+#[derive(Args)]
+pub struct Backup {
+    /// It is replaced only by a whole backup; - is standard output
+    file: PathBuf,
+    /// With no quorum, copy what the furthest endpoint has, which may lack acknowledged writes
+    #[arg(long)]
+    without_quorum: bool,
+    /// Encrypt the backup with the first key in this file
+    #[arg(long, env = "ASOFKV_ENCRYPTION_KEY_FILE", value_name = "FILE")]
+    encryption_key_file: Option<PathBuf>,
+}
+
+impl Backup {
+    pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
+        let keys = small_file::encryption_keys(self.encryption_key_file.as_deref())?;
+        take(&connection.client(None)?, &self.file, self.without_quorum, &keys, output).await
+    }
+}
+
+async fn take(
     client: &Client,
     path: &Path,
     without_quorum: bool,
+    keys: &Keyring,
     output: &mut Output,
 ) -> Result<()> {
     let start = async || match without_quorum {
@@ -37,7 +61,11 @@ pub async fn run(
         !(is_piped && io::stdout().is_terminal()),
         "a backup is no text; send it to a file or a pipe"
     );
-    let (time, bytes) = copy(start().await?, file.writer())?;
+    let backup = start().await?;
+    let mut out =
+        Encryptor::start(keys, ENCRYPTION_CONTEXT, file.writer()).map_err(cannot_write)?;
+    let (time, bytes) = copy(backup, &mut out)?;
+    out.finish().map_err(cannot_write)?;
     file.finish()?;
     if is_piped {
         eprintln!("{}", summary(&time, bytes));
@@ -52,12 +80,12 @@ fn summary(time: &str, bytes: u64) -> String {
 }
 
 /// Streams the backup to `out` while verifying it. Returns the backup's time and size.
-fn copy(backup: Backup, out: &mut dyn Write) -> Result<(String, u64)> {
+fn copy(backup: asofkv_client::Backup, out: &mut dyn Write) -> Result<(String, u64)> {
     let bar = progress_bar("Backing up", Some(backup.estimated_bytes));
     let interrupted = pin!(stop::requested(false)?);
     let mut tee =
         Tee { backup, interrupted, out, bar, piece: io::Cursor::default(), failure: None };
-    let verified = tokio::task::block_in_place(|| asofkv_cluster::backup::verify(&mut tee));
+    let verified = tokio::task::block_in_place(|| verify(&mut tee, &Keyring::default()));
     let bytes = tee.bar.position();
     tee.bar.finish_and_clear();
     let time = verified.map_err(|unsound| tee.failure.take().unwrap_or(unsound.into()))?;
@@ -66,7 +94,7 @@ fn copy(backup: Backup, out: &mut dyn Write) -> Result<(String, u64)> {
 
 /// A reader over the backup stream that also writes everything it reads to `out`.
 struct Tee<'a> {
-    backup: Backup,
+    backup: asofkv_client::Backup,
     interrupted: Pin<&'a mut dyn Future<Output = ()>>,
     out: &'a mut dyn Write,
     bar: ProgressBar,

@@ -198,13 +198,7 @@ pub enum Request {
     #[command(subcommand)]
     Upgrade(super::upgrade::Upgrade),
     /// Copy the whole cluster, history included, into one file
-    Backup {
-        /// It is replaced only by a whole backup; - is standard output
-        file: PathBuf,
-        /// With no quorum, copy what the furthest endpoint has, which may lack acknowledged writes
-        #[arg(long)]
-        without_quorum: bool,
-    },
+    Backup(super::backup::Backup),
     /// Copy or follow a Redis server or cluster, or load an RDB file
     Import(super::import::Import),
     /// Put load on the cluster, and print its throughput and latencies

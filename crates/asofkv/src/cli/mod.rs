@@ -35,6 +35,7 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
             Request::Revert(revert) => return revert.run(&connection, &mut output).await,
             Request::Export(export) => return export.run(&connection, &mut output).await,
             Request::Audit(audit) => return audit.run(&connection, &mut output).await,
+            Request::Backup(backup) => return backup.run(&connection, &mut output).await,
             Request::Set { writer, .. }
             | Request::Del { writer, .. }
             | Request::Expire { writer, .. } => connection.client(writer.writer.as_deref())?,
@@ -47,9 +48,6 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
             Request::Member(request) => admin::member(&client, request, &mut output).await,
             Request::Leader(request) => admin::leader(&client, request, &mut output).await,
             Request::Upgrade(request) => request.run(&client, &mut output).await,
-            Request::Backup { file, without_quorum } => {
-                backup::run(&client, &file, without_quorum, &mut output).await
-            }
             request => keys::run(&client, request, &mut output).await,
         }
     };

@@ -1,21 +1,24 @@
-//! Reads and checks the files that hold a node's password, certificates and peer secret.
+//! Reads and checks the files that hold a node's password, certificates, peer secret and
+//! encryption keys.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use asofkv_cluster::PeerTls;
+use asofkv_cluster::encryption::Keyring;
 use asofkv_commands::acl::PasswordHash;
 use asofkv_gateway::Tls;
 
 use crate::flags::Security;
 use crate::small_file;
 
-/// What the files hold. Each part is `None` if its flags are not given.
+/// What the files hold. Each part is absent or empty if its flags are not given.
 pub struct Contents {
     pub password: Option<PasswordHash>,
     pub tls: Option<Tls>,
     pub peer_secret: Option<Vec<u8>>,
     pub peer_tls: Option<PeerTls>,
+    pub keys: Keyring,
 }
 
 /// A hash of each file, or `None` for a file that cannot be read.
@@ -28,6 +31,7 @@ pub fn read(flags: &Security) -> anyhow::Result<Contents> {
         tls: client_tls(flags)?,
         peer_secret: flags.peer_secret_file.as_deref().map(peer_secret).transpose()?,
         peer_tls: peer_tls(flags)?,
+        keys: small_file::encryption_keys(flags.encryption_key_file.as_deref())?,
     })
 }
 
@@ -41,6 +45,7 @@ pub fn fingerprint(flags: &Security) -> Option<Fingerprint> {
         &flags.peer_tls_cert,
         &flags.peer_tls_key,
         &flags.peer_tls_ca,
+        &flags.encryption_key_file,
     ];
     let hash = |path: &PathBuf| {
         let is_pipe = path.metadata().is_ok_and(|file| !file.is_file());

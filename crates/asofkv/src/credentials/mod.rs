@@ -1,5 +1,5 @@
-//! Loads a node's password, TLS certificates and peer secret, reloads them when their files change,
-//! and refuses to expose an unprotected port.
+//! Loads a node's password, TLS certificates, peer secret and encryption keys, reloads them when
+//! their files change, and refuses to expose an unprotected port.
 
 mod files;
 mod peer_secrets;
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use asofkv_cluster::PeerSecurity;
+use asofkv_cluster::encryption::Keyring;
 use asofkv_gateway::ClientSecurity;
 
 use self::files::{Contents, Fingerprint};
@@ -23,6 +24,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Credentials {
     pub clients: Arc<ClientSecurity>,
     pub peers: PeerSecurity,
+    pub encryption_keys: Keyring,
     flags: Security,
     peer_secrets: PeerSecrets,
     /// The files as they were at the last attempt to load them. It is `None` if one is a pipe.
@@ -34,8 +36,9 @@ impl Credentials {
         // The fingerprint comes first, so that a change during the read is noticed later.
         let (attempted, contents) = (files::fingerprint(&flags), files::read(&flags)?);
         let peer_secrets = PeerSecrets::new(flags.peer_secret_overlap);
-        let (clients, peers) = Default::default();
-        let mut credentials = Self { clients, peers, flags, peer_secrets, attempted };
+        let (clients, peers, encryption_keys) = Default::default();
+        let mut credentials =
+            Self { clients, peers, encryption_keys, flags, peer_secrets, attempted };
         credentials.apply(contents);
         Ok(credentials)
     }
@@ -82,7 +85,11 @@ impl Credentials {
         }
     }
 
-    fn apply(&mut self, Contents { password, tls, peer_secret, peer_tls }: Contents) {
+    fn apply(&mut self, Contents { password, tls, peer_secret, peer_tls, keys }: Contents) {
+        if keys.ids() != self.encryption_keys.ids() {
+            tracing::info!("the encryption keys have the ids {}", keys.ids().join(", "));
+            self.encryption_keys.replace_with(&keys);
+        }
         if let Some(password) = password {
             self.clients.set_password(password);
         }

@@ -219,6 +219,10 @@ pub struct Security {
     #[arg(long, env = "ASOFKV_PEER_TLS_CA", value_name = "FILE")]
     pub peer_tls_ca: Option<PathBuf>,
 
+    /// Encrypt archive segments and backups. One key of 64 hex digits a line; the first encrypts, and all decrypt
+    #[arg(long, env = "ASOFKV_ENCRYPTION_KEY_FILE", value_name = "FILE")]
+    pub encryption_key_file: Option<PathBuf>,
+
     /// Allow listening beyond loopback without credentials
     #[arg(long, env = "ASOFKV_INSECURE", value_parser = BoolishValueParser::new())]
     pub insecure: bool,
@@ -286,4 +290,8 @@ pub struct Restore {
     /// The new cluster's archive; without one, archived versions go to its disk
     #[arg(long, env = "ASOFKV_ARCHIVE_URL", value_name = "URL", hide_env_values = true)]
     pub archive_url: Option<String>,
+
+    /// The keys of an encrypted backup; the first also encrypts what goes to --archive-url
+    #[arg(long, env = "ASOFKV_ENCRYPTION_KEY_FILE", value_name = "FILE")]
+    pub encryption_key_file: Option<PathBuf>,
 }

@@ -1,5 +1,7 @@
-//! Reads and writes this cluster's segments in the object store.
+//! Reads and writes this cluster's segments in the object store, and encrypts them if the node has
+//! keys. Ranges and hashes always refer to a segment's plaintext.
 
+use std::io::Write;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,25 +12,47 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
+use quick_cache::sync::Cache;
 
 use crate::data_dir::DataDir;
+use crate::encryption::{
+    DecryptionError, Encryptor, FileCipher, HEADER_BYTES, Keyring, is_encrypted,
+};
 use crate::object_storage::{ObjectClient, ObjectStorage, Unavailable, unless_not_found};
+
+const CACHED_HEADERS: usize = 8192;
 
 /// The folder that holds this cluster's segments.
 #[derive(Clone)]
 pub struct Bucket {
     storage: ObjectStorage,
     data_dir: Arc<DataDir>,
+    keys: Keyring,
+    /// The first bytes of recently read segments, which say whether and how each is encrypted.
+    headers: Arc<Cache<SegmentId, Box<[u8]>, quick_cache::UnitWeighter, ahash::RandomState>>,
 }
 
 impl Bucket {
     /// A missing directory is created only if `is_new` is true.
-    pub fn open(client: ObjectClient, data_dir: Arc<DataDir>, is_new: bool) -> Self {
+    pub fn open(client: ObjectClient, data_dir: Arc<DataDir>, keys: Keyring, is_new: bool) -> Self {
         let storage = ObjectStorage::new(client);
         if is_new {
             storage.create_directory();
         }
-        Self { storage, data_dir }
+        let (weighter, hasher, lifecycle) =
+            (quick_cache::UnitWeighter, Default::default(), Default::default());
+        let headers =
+            Cache::with(CACHED_HEADERS, CACHED_HEADERS as u64, weighter, hasher, lifecycle);
+        Self { storage, data_dir, keys, headers: headers.into() }
+    }
+
+    pub fn encrypts(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    /// Makes later reads fetch the segments' headers again, in case a cached one was damaged.
+    pub fn forget_headers(&self) {
+        self.headers.clear();
     }
 
     fn cluster(&self) -> String {
@@ -68,14 +92,22 @@ impl Bucket {
     pub async fn put(&self, id: SegmentId, bytes: Vec<u8>, has_segments: bool) -> Result<()> {
         let put = async move |bucket: Self| {
             bucket.check_directory(has_segments).await?;
+            let bytes =
+                if bucket.encrypts() { bucket.encrypt(id, &bytes).map_err(down)? } else { bytes };
             let stored = bucket.storage.client.objects.put(&bucket.path(id), bytes.into()).await;
             stored.map(drop).map_err(down)
         };
         self.call(ObjectStorage::TRANSFER_TIMEOUT, put).await
     }
 
+    fn encrypt(&self, id: SegmentId, plain: &[u8]) -> std::io::Result<Vec<u8>> {
+        let mut encryptor = Encryptor::start(&self.keys, id.to_string().as_bytes(), Vec::new())?;
+        encryptor.write_all(plain).and_then(|()| encryptor.finish())
+    }
+
     /// Reads a whole segment, which should have `len` bytes.
     pub async fn get(&self, id: SegmentId, len: u64) -> Result<Bytes> {
+        self.headers.remove(&id);
         self.get_range(id, 0..len, ObjectStorage::TRANSFER_TIMEOUT).await
     }
 
@@ -85,7 +117,34 @@ impl Bucket {
         range: Range<u64>,
         time_limit: Duration,
     ) -> Result<Bytes> {
-        self.call(time_limit, async move |bucket| bucket.stored_range(id, range).await).await
+        let read = self.call(time_limit, async move |bucket| bucket.plain_range(id, range).await);
+        read.await.inspect_err(|_| drop(self.headers.remove(&id)))
+    }
+
+    /// A segment that is not encrypted is accepted, because it may be older than the first key.
+    async fn plain_range(&self, id: SegmentId, range: Range<u64>) -> Result<Bytes> {
+        let header = match self.headers.get(&id) {
+            Some(header) => header,
+            None => {
+                let header = Box::from(&*self.stored_range(id, 0..HEADER_BYTES as u64).await?);
+                self.headers.insert(id, Box::clone(&header));
+                header
+            }
+        };
+        if !is_encrypted(&header) {
+            return self.stored_range(id, range).await;
+        }
+        let refused = |problem| match problem {
+            // A missing key is no sign of tampering, so an audit must not report it as a finding.
+            DecryptionError::NoKeys | DecryptionError::UnknownKey(_) => {
+                down(format!("the segment {id} {problem}"))
+            }
+            _ => Error::Segment(id, problem.to_string()),
+        };
+        let cipher =
+            FileCipher::open(&self.keys, &header, id.to_string().as_bytes()).map_err(refused)?;
+        let stored = self.stored_range(id, FileCipher::stored_range(&range)).await?;
+        cipher.decrypt_range(&range, &stored).map(Bytes::from).map_err(refused)
     }
 
     /// Reads bytes of a segment's file. The result is shorter if the file ends within the range.

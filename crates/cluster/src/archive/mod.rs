@@ -19,6 +19,7 @@ use bytes::Bytes;
 
 use self::bucket::{Bucket, down};
 use crate::data_dir::DataDir;
+use crate::encryption::Keyring;
 use crate::object_storage::{FailureLog, ObjectClient, StorageUrl};
 
 /// How long a read waits for one block.
@@ -46,9 +47,17 @@ pub enum ArchiveHealth {
 }
 
 impl Archive {
-    pub fn open(env: Env, client: Option<ObjectClient>, dir: &Arc<DataDir>, store: &Store) -> Self {
+    pub fn open(
+        env: Env,
+        client: Option<ObjectClient>,
+        keys: &Keyring,
+        dir: &Arc<DataDir>,
+        store: &Store,
+    ) -> Self {
         Self {
-            bucket: client.map(|client| Bucket::open(client, dir.clone(), store.segments() == 0)),
+            bucket: client.map(|client| {
+                Bucket::open(client, dir.clone(), keys.clone(), store.segments() == 0)
+            }),
             env,
             reading: FailureLog::about("reading from the archive"),
             adopting: FailureLog::about("reading a new segment back"),
@@ -76,11 +85,12 @@ impl Archive {
     /// Uploads a segment for a restored cluster, and reads it back to check it.
     pub async fn seed(
         url: &StorageUrl,
+        keys: &Keyring,
         dir: &Arc<DataDir>,
         segment: &Segment,
         bytes: Vec<u8>,
     ) -> Result<()> {
-        let bucket = Bucket::open(ObjectClient::to(url)?, dir.clone(), true);
+        let bucket = Bucket::open(ObjectClient::to(url)?, dir.clone(), keys.clone(), true);
         bucket.put(segment.id, bytes, false).await?;
         segment.check(&bucket.get(segment.id, segment.bytes).await?)
     }
@@ -148,6 +158,7 @@ impl asofkv_store::Archive for Reader<'_> {
     }
 
     fn note_damage(&self, damage: &Error) {
+        self.archive.bucket.iter().for_each(Bucket::forget_headers);
         self.archive.damage.begin(&damage.to_string());
     }
 }

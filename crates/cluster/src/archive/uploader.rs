@@ -11,12 +11,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_commands::Feature;
 use asofkv_replication::{Group, ManifestChange, Result};
 use asofkv_store::{PackedSegment, Pin, Segment, SegmentId, Store, Timestamp};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
-use super::{Archive, BLOCK_TIMEOUT, Bucket};
+use super::{Archive, BLOCK_TIMEOUT, Bucket, down};
 use crate::gc_pins::GcPins;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -105,6 +106,9 @@ impl Uploader<'_> {
     }
 
     async fn upload(&mut self) -> Result<bool> {
+        if self.bucket.encrypts() && !self.group.features().has(Feature::Encryption) {
+            return Err(down("segments cannot be encrypted until the upgrade is finalized").into());
+        }
         let (replica, age) =
             (self.group.replica(), self.group.replica().state().settings.archive_age);
         let serial = replica.progress().time.0.max(self.last_id.serial + 1);

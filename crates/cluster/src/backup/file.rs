@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Each checksum covers the whole file up to that point, so a frame is used only if it is intact
-//! and in its original place.
+//! and in its original place. The whole file may then be encrypted.
 
 use std::fmt::Display;
 use std::io::{self, Read, Write};
@@ -73,6 +73,14 @@ pub struct Reader<R> {
 /// Builds the error for a bad backup. `problem` completes a sentence that begins with "the backup".
 pub fn unusable(problem: impl Display) -> Error {
     Error::stopped(format!("the backup {problem}"))
+}
+
+/// A reader that decrypts reports bad input as `InvalidData`, with a text that says what is wrong.
+pub fn unreadable(cause: io::Error) -> Error {
+    match cause.kind() {
+        io::ErrorKind::InvalidData => unusable(cause),
+        _ => unusable(format!("cannot be read: {cause}")),
+    }
 }
 
 fn damaged() -> Error {
@@ -142,14 +150,17 @@ impl<R: Read> Reader<R> {
     fn read_up_to(&mut self, length: usize) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let read = self.input.by_ref().take(length as u64).read_to_end(&mut bytes);
-        read.map(|_| bytes).map_err(|cause| unusable(format!("cannot be read: {cause}")))
+        read.map(|_| bytes).map_err(unreadable)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::backup::verify;
+
+    fn verify(file: &[u8]) -> Result<Timestamp> {
+        crate::backup::verify(file, &Default::default())
+    }
 
     #[test]
     fn any_changed_missing_or_added_byte_is_noticed() {

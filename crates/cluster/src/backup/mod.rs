@@ -18,9 +18,12 @@ use tokio::sync::{Semaphore, mpsc};
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};
 use crate::archive::Archive;
+use crate::encryption::{Decryptor, Keyring};
 use crate::gc_pins::GcPins;
 use crate::health::Health;
 
+/// The context with which a backup file is encrypted.
+pub const ENCRYPTION_CONTEXT: &[u8] = b"backup";
 const CONCURRENT_BACKUPS: usize = 2;
 const PIECE_BYTES: usize = 1 << 20;
 /// A backup is abandoned if its client reads nothing for this long, because it holds disk space.
@@ -36,10 +39,14 @@ pub enum Piece {
 pub type Sent = std::result::Result<Piece, Refusal>;
 
 /// Reads a whole backup, and returns its log time if it is intact.
-pub fn verify(input: impl Read) -> Result<Timestamp> {
-    let (mut reader, time) = Reader::open(input)?;
+pub fn verify(input: impl Read, keys: &Keyring) -> Result<Timestamp> {
+    let (mut reader, time) = open(input, keys)?;
     while reader.next()?.is_some() {}
     Ok(time)
+}
+
+fn open<R: Read>(input: R, keys: &Keyring) -> Result<(Reader<Decryptor<R>>, Timestamp)> {
+    Reader::open(Decryptor::open(keys, ENCRYPTION_CONTEXT, input).map_err(file::unreadable)?)
 }
 
 /// Streams backups of this node's store.

@@ -22,9 +22,10 @@ use asofkv_replication::{
 use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
-use super::file::{Frame, Reader, unusable};
+use super::file::{Frame, unusable};
 use crate::archive::Archive;
 use crate::data_dir::{DataDir, StagingDir, random_id};
+use crate::encryption::Keyring;
 use crate::log_storage::DiskLog;
 use crate::machine::{Machine, RealMachine};
 use crate::object_storage::StorageUrl;
@@ -42,6 +43,8 @@ pub struct Restore {
     pub hold: Option<Duration>,
     /// The new cluster's archive, to which the backup's segments are uploaded.
     pub archive_url: Option<StorageUrl>,
+    /// Decrypts the backup, and encrypts the segments that are uploaded.
+    pub keys: Keyring,
 }
 
 /// The result of a restore.
@@ -58,7 +61,7 @@ impl Restore {
     /// Restores the backup. It blocks, and must run inside a tokio runtime's context. If it fails,
     /// the directory is left as it was.
     pub fn run(&self, backup: impl Read) -> Result<Restored> {
-        let (mut reader, taken_at) = Reader::open(backup)?;
+        let (mut reader, taken_at) = super::open(backup, &self.keys)?;
         let staging = StagingDir::begin(&self.data_dir)?;
         let (imported, segments) =
             (staging.scratch("imported")?, Segments(staging.scratch("segments")?));
@@ -132,7 +135,7 @@ impl Restore {
         let Some(url) = &self.archive_url else { return Ok(()) };
         store.export().segments()?.iter().try_for_each(|segment| {
             let bytes = fs::read(segments.path(segment.id)).map_err(Error::file(&segments.0))?;
-            Ok(Handle::current().block_on(Archive::seed(url, dir, segment, bytes))?)
+            Ok(Handle::current().block_on(Archive::seed(url, &self.keys, dir, segment, bytes))?)
         })
     }
 }

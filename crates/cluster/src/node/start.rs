@@ -139,7 +139,13 @@ impl Base {
 
         let client =
             config.archive_url.as_ref().map(|url| machine.object_client(url)).transpose()?;
-        let archive = Archive::open(env.clone(), client, &dir, &replica.state().store);
+        let archive = Archive::open(
+            env.clone(),
+            client,
+            &config.encryption_keys,
+            &dir,
+            &replica.state().store,
+        );
         let (gc_pins, statuses, admission) = Default::default();
         let host = Arc::new(NodeHost {
             clock: Arc::new(Clock::new(machine.clone())),

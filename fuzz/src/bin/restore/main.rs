@@ -58,6 +58,7 @@ fn restore(options: u8, snapshot: &[u8], dir: &Path) -> Result<Restored> {
         skips_compacted: true,
         hold: has(HAS_HOLD).then_some(Duration::from_secs(60)),
         archive_url: has(HAS_ARCHIVE).then(|| archive_url.parse().unwrap()),
+        keys: Default::default(),
     };
     let _context = RUNTIME.enter();
     within_memory(MEMORY_BYTES, || restore.run(&backup_of(snapshot)[..]))
