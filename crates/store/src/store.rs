@@ -12,7 +12,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::archive::{Adopter, ArchiveCandidates, BlockCache, Manifest, PackedSegment};
+use crate::archive::{
+    Adopter, Archive, ArchiveCandidates, BlockCache, Manifest, PackedSegment, Recaller,
+};
 use crate::audit::{Audit, AuditPage, Scrub};
 use crate::budget::MemoryBudget;
 use crate::disk::{Disk, Export};
@@ -330,6 +332,14 @@ impl Store {
     pub fn adopt(&self, segment: &Segment, bytes: &[u8]) -> Result<bool> {
         let Self { ram, disk, flusher, visibility, .. } = self;
         Adopter { ram, disk, flusher, visibility }.adopt(segment, bytes)
+    }
+
+    /// Copies all archived versions back to the disk with their hashes, and empties the manifest.
+    /// It is for a restored store that is not in use yet, and whose writes have all been written
+    /// behind.
+    pub fn recall_archive(&self, archive: &dyn Archive) -> Result<()> {
+        let Self { disk, flusher, block_cache, .. } = self;
+        Recaller { disk, flusher, block_cache, archive }.recall_all()
     }
 
     /// Returns whether the manifest, as far as it has been written behind, lists a segment.

@@ -1,8 +1,8 @@
 //! Restores a backup into the data directory of a new cluster's first node.
 //!
 //! Everything is built in a staging directory, which is moved into place once the whole file has
-//! been verified. The backup's store is used unchanged if possible. To restore an earlier time, or
-//! to do without an archive, its history is replayed into a new store.
+//! been verified. The backup's store is used unchanged if possible. To restore an earlier time, its
+//! history is replayed into a new store.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -79,7 +79,11 @@ impl Restore {
         let source = Store::open(&imported, MEMORY_BYTES)?;
         let (dir, mut applied_state) = (&staging.dir, AppliedState::saved_in(&source)?);
         let (time, mut skipped_keys) = (self.at.unwrap_or(taken_at), 0);
-        let store = if self.at.is_none() && (source.segments() == 0 || self.archive_url.is_some()) {
+        let store = if self.at.is_none() {
+            if self.archive_url.is_none() {
+                source.recall_archive(&segments)?;
+                source.sync()?;
+            }
             drop(source);
             Store::open(&dir.promote(&imported)?, MEMORY_BYTES)?
         } else {

@@ -9,6 +9,7 @@ mod cache;
 mod format;
 mod manifest;
 mod pack;
+mod recall;
 
 use std::ops::Range;
 
@@ -17,6 +18,7 @@ pub(crate) use self::cache::BlockCache;
 pub use self::format::find_version_block;
 pub(crate) use self::manifest::Manifest;
 pub use self::pack::{ArchiveCandidates, PackedSegment};
+pub(crate) use self::recall::Recaller;
 use crate::model::{Error, Result, SegmentId};
 
 /// The storage that holds the segments, such as an object store. The store only reads from it.
