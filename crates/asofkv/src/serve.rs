@@ -47,6 +47,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
 
 async fn serve(flags: Serve) -> anyhow::Result<()> {
     let archive_url = flag_values::storage_url("--archive-url", flags.archive_url.as_deref())?;
+    let backup_url = flag_values::storage_url("--backup-url", flags.backup_url.as_deref())?;
     let timing = Timing::new(flags.heartbeat_interval, flags.election_timeout)
         .map_err(anyhow::Error::msg)?;
     let credentials = Credentials::read(flags.security)?;
@@ -109,6 +110,8 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         log_retention_bytes: flags.log_retention,
         disk_reserve_bytes: flags.disk_reserve,
         archive_url,
+        backup_url,
+        backup_backlog_bytes: flags.backup_backlog,
         encryption_keys,
         timing,
         scrub_bytes_per_second: flags.scrub_rate,

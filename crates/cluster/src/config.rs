@@ -30,6 +30,10 @@ pub struct Config {
     /// disk's size.
     pub disk_reserve_bytes: Option<u64>,
     pub archive_url: Option<StorageUrl>,
+    /// Where the continuous backup goes.
+    pub backup_url: Option<StorageUrl>,
+    /// How much of the log to keep while that backup is behind, before it gets a gap.
+    pub backup_backlog_bytes: u64,
     /// Encrypts archive segments and continuous backups, unless it is empty.
     pub encryption_keys: Keyring,
     pub timing: Timing,

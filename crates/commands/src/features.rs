@@ -55,6 +55,8 @@ features! {
     Redis74 = "redis-7.4" in version 2,
     /// Archive segments may be encrypted.
     Encryption = "encryption" in version 2,
+    /// The log and the applied state carry the continuous backup's position and settings.
+    ContinuousBackup = "continuous-backup" in version 2,
 }
 
 /// A set of features that this release knows.

@@ -68,6 +68,8 @@ pub use reply::{QueryResult, Reply, StepResult, TxnResult, UpdateResult, member_
 pub use request::evaluate::{plain_get, read, write};
 pub use request::prepare::{Prepared, prepare};
 pub use request::{Body, Request, Watch};
-pub use settings::{CursorTag, Diagnostics, EventClass, Hold, Notifications, Retention, Settings};
+pub use settings::{
+    BackupSettings, CursorTag, Diagnostics, EventClass, Hold, Notifications, Retention, Settings,
+};
 pub use slot::{SLOTS, key_slot};
 pub use value::{Score, parse_integer};

@@ -63,7 +63,7 @@ pub use host::{Host, Observer, Shortage, SpanIds, StoreDirectory, TraceSpan};
 pub use limits::{BATCH_BYTES, MESSAGE_BYTES, RETRY_PAUSE, WINDOW_BYTES};
 pub use log::{Log, LogMarks, LogStorage, LogWrite, OnDurable};
 pub use network::{Messages, Network, Peer, Responses, RpcError, RpcResult};
-pub use proposer::ManifestChange;
+pub use proposer::LeaderChange;
 pub use quorum::is_quorum;
 pub use raft::{Leader, Leadership, Liveness, StateMachine};
 pub use read_index::Confirmed;

@@ -86,6 +86,8 @@ impl Cluster {
                 disk_reserve_bytes: None,
                 // The machine's own client takes the place of whatever this names.
                 archive_url: Some(StorageUrl::Directory("archive".into())),
+                backup_url: None,
+                backup_backlog_bytes: 0,
                 encryption_keys: Default::default(),
                 timing: scenario.timing,
                 scrub_bytes_per_second: 4 << 20,

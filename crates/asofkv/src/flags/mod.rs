@@ -110,6 +110,14 @@ pub struct Serve {
     #[arg(long, env = "ASOFKV_ARCHIVE_URL", value_name = "URL", hide_env_values = true)]
     pub archive_url: Option<String>,
 
+    /// Where the leader sends full backups and every change: a URL as for --archive-url; the same on each node
+    #[arg(long, env = "ASOFKV_BACKUP_URL", value_name = "URL", hide_env_values = true)]
+    pub backup_url: Option<String>,
+
+    /// How much log to keep while --backup-url cannot be reached, before the backup gets a gap
+    #[arg(long, env = "ASOFKV_BACKUP_BACKLOG", value_name = "SIZE", default_value = "1GiB", value_parser = size)]
+    pub backup_backlog: u64,
+
     /// Where Redis clients connect
     #[arg(long, env = "ASOFKV_RESP_ADDR", value_name = "HOST:PORT", default_value = "127.0.0.1:6379", value_parser = address)]
     pub resp_addr: String,

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::Feature;
-use asofkv_replication::{Group, ManifestChange, Result};
+use asofkv_replication::{Group, LeaderChange, Result};
 use asofkv_store::{PackedSegment, Pin, Segment, SegmentId, Store, Timestamp};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
@@ -93,7 +93,7 @@ impl Uploader<'_> {
     /// Returns whether the change is known to have been applied.
     async fn commit(&mut self, added: Option<Segment>, removed: Vec<SegmentId>) -> Result<bool> {
         self.is_settled = false;
-        if self.group.change_manifest(ManifestChange { term: self.term, added, removed }).await {
+        if self.group.commit(self.term, LeaderChange::Manifest { added, removed }).await {
             let replica = self.group.replica().clone();
             self.group.replica().env().run_blocking(move || replica.write_behind()).await?;
             self.is_settled = true;

@@ -167,6 +167,10 @@ impl Base {
             node_id: dir.node_id,
             timing: config.timing,
             log_retention_bytes: config.log_retention_bytes,
+            backup_backlog_bytes: config
+                .backup_url
+                .as_ref()
+                .map_or(0, |_| config.backup_backlog_bytes),
             has_archive: config.archive_url.is_some(),
             env,
             log,

@@ -30,6 +30,9 @@ const GC_INTERVAL: &str = "temporal.gc_interval_ms";
 const RAM_AGE: &str = "temporal.tier.ram_age";
 const ARCHIVE_AGE: &str = "temporal.tier.archive_age";
 const MAX_OFFSET: &str = "clock.max_offset";
+const BACKUP_INTERVAL: &str = "backup.interval";
+const BACKUP_MAX_LAG: &str = "backup.max_lag";
+const BACKUP_RETENTION: &str = "backup.retention";
 const NOTIFICATIONS: &str = "notify-keyspace-events";
 
 const DEFAULTS: &[(&str, &str)] = &[
@@ -39,6 +42,9 @@ const DEFAULTS: &[(&str, &str)] = &[
     (RAM_AGE, "10m"),
     (ARCHIVE_AGE, "7d"),
     (MAX_OFFSET, "500ms"),
+    (BACKUP_INTERVAL, "24h"),
+    (BACKUP_MAX_LAG, "10s"),
+    (BACKUP_RETENTION, "7d"),
 ];
 
 /// Redis settings that tools ask for, with the values that describe AsofKV. They cannot be changed.
@@ -76,6 +82,18 @@ pub struct Settings {
     pub max_offset: Duration,
     pub notifications: Notifications,
     pub diagnostics: Diagnostics,
+    pub backup: BackupSettings,
+}
+
+/// The schedule of the continuous backup.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BackupSettings {
+    /// The time between two full backups.
+    pub interval: Duration,
+    /// The age that a change may reach before it is in the backup.
+    pub max_lag: Duration,
+    /// How far back a restore can go.
+    pub retention: Duration,
 }
 
 impl Default for Settings {
@@ -94,6 +112,7 @@ impl Default for Settings {
             max_offset,
             notifications: Notifications::default(),
             diagnostics: Diagnostics::default(),
+            backup: BackupSettings::default(),
         };
         for (name, value) in DEFAULTS {
             assert!(settings.set(name.as_bytes(), value.as_bytes()).is_ok());
@@ -167,6 +186,17 @@ impl Settings {
             (RAM_AGE, _) => self.ram_age = parse_age(value, parse).map_err(refuse)?,
             (ARCHIVE_AGE, _) => self.archive_age = parse_age(value, parse).map_err(refuse)?,
             (MAX_OFFSET, _) => self.max_offset = parse(value).map_err(refuse)?,
+            (BACKUP_INTERVAL, _) => {
+                self.backup.interval =
+                    parse_at_least(value, Duration::from_secs(1)).map_err(refuse)?;
+            }
+            (BACKUP_MAX_LAG, _) => {
+                self.backup.max_lag =
+                    parse_at_least(value, Duration::from_millis(200)).map_err(refuse)?;
+            }
+            (BACKUP_RETENTION, _) => {
+                self.backup.retention = parse_age(value, parse).map_err(refuse)?
+            }
             (_, Some((_, fixed))) if value.eq_ignore_ascii_case(fixed.as_bytes()) => return Ok(()),
             (_, Some(_)) => return Err(refuse("can't set immutable config".to_owned())),
             (_, None) => {
@@ -210,6 +240,11 @@ pub(crate) fn affected_prefix(name: &[u8]) -> Vec<u8> {
     prefix.unwrap_or_default().to_vec()
 }
 
+/// The feature without which a setting cannot be stored, because release 0.1.0 refuses its name.
+pub(crate) fn required_feature(name: &[u8]) -> Option<Feature> {
+    lowercase_name(name).starts_with(b"backup.").then_some(Feature::ContinuousBackup)
+}
+
 /// The canonical spelling of a setting's name.
 pub(crate) fn canonical_name(name: &[u8]) -> Vec<u8> {
     let name = lowercase_name(name);
@@ -250,6 +285,11 @@ fn parse_age(value: &[u8], parse: DurationParser) -> Result<Duration, String> {
     }
     parse_stored_duration(value).map_err(|problem| problem + ", or forever")?;
     parse(value)
+}
+
+fn parse_at_least(value: &[u8], least: Duration) -> Result<Duration, String> {
+    let duration = Some(parse_duration(value)?).filter(|duration| *duration >= least);
+    duration.ok_or_else(|| format!("it must be at least {least:?}"))
 }
 
 fn parse_interval(value: &[u8]) -> Result<Duration, String> {

@@ -21,6 +21,7 @@ pub struct AppliedState {
     pub last_batch: u64,
     pub settings: Settings,
     pub sessions: SessionTable,
+    pub backup_position: Option<pb::BackupPosition>,
 }
 
 impl AppliedState {
@@ -45,6 +46,7 @@ impl AppliedState {
             settings: Some(self.settings.to_wire()),
             sessions,
             evicted_through,
+            backup_position: self.backup_position,
             retired: self.members.retired.iter().copied().collect(),
         };
         if self.settings.features == Features::NONE {
@@ -69,6 +71,7 @@ impl AppliedState {
                 retired: applied_state.retired.into_iter().collect(),
             },
             last_batch: applied_state.last_batch,
+            backup_position: applied_state.backup_position,
             settings: Settings { features, ..settings },
             sessions: Wire::from_wire((applied_state.sessions, applied_state.evicted_through))?,
         })

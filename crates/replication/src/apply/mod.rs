@@ -48,12 +48,13 @@ pub struct Replica {
     loader: KeyLoader,
 }
 
-/// The state that a command reads. It is replaced when a snapshot is installed, and when the
-/// settings or the members change.
+/// The state that a command reads. It is replaced when a snapshot is installed, and when
+/// anything else in it changes.
 pub struct State {
     pub store: Arc<Store>,
     pub settings: Settings,
     pub members: Members,
+    pub backup_position: Option<pb::BackupPosition>,
 }
 
 /// How far the log has been applied.
@@ -244,6 +245,10 @@ impl Replica {
             applied_state.settings = Settings { features, ..Settings::from_wire(settings)? };
             self.publish(store.clone(), applied_state);
         }
+        if batch.backup_position.is_some() {
+            applied_state.backup_position = batch.backup_position;
+            self.publish(store.clone(), applied_state);
+        }
         store.apply_mutations(time, effects)?;
         self.config.observer.applied(&batch.effects, &batch.messages);
         applied_state.sessions.record(time, batch.cached_replies);
@@ -297,6 +302,7 @@ impl State {
             store,
             settings: Settings { cluster_id, ..applied_state.settings.clone() },
             members: applied_state.members.clone(),
+            backup_position: applied_state.backup_position,
         }
     }
 }

@@ -38,6 +38,7 @@ pub struct LogCompaction {
     pub log: Log,
     pub host: Arc<dyn Host>,
     pub retention_bytes: u64,
+    pub backup_backlog_bytes: u64,
 }
 
 impl LogCompaction {
@@ -45,7 +46,8 @@ impl LogCompaction {
         let Self { env, raft, log, .. } = &self;
         // openraft takes whatever was written behind during the start for a snapshot, and would let
         // the log be purged up to there. So that must be durable first.
-        env.run_blocking(move || replica.checkpoint()).await?;
+        let starting = replica.clone();
+        env.run_blocking(move || starting.checkpoint()).await?;
 
         let mut last_checkpoint = env.now();
         let (mut bytes_when_busy, mut last_busy) = (0, env.now());
@@ -61,6 +63,9 @@ impl LogCompaction {
             // restart.
             if env.since(last_busy) > IDLE_TIME && log.bytes() > SHORT_LOG_BYTES {
                 purgeable = purgeable.max(self.host.applied_by_all());
+            }
+            if let Some(shipped) = self.held_for_backup(&replica) {
+                purgeable = purgeable.min(Some(shipped));
             }
 
             let is_due = purgeable > checkpoint || env.since(last_checkpoint) > CHECKPOINT_INTERVAL;
@@ -85,6 +90,17 @@ impl LogCompaction {
             (bytes > keep_bytes + keep_bytes / 2).then(|| self.log.purge_point(keep_bytes))?;
         let may_wait = bytes < keep_bytes + CATCH_UP_BYTES && free_bytes > 0;
         if may_wait { last.min(self.replicated_to_live_followers(metrics)) } else { last }
+    }
+
+    /// Returns the last index that the continuous backup has, while the later entries are to be kept
+    /// for it. Followers keep them too, because any of them may lead next. The log never takes so
+    /// much of the disk that writes would be refused.
+    fn held_for_backup(&self, replica: &Replica) -> Option<u64> {
+        let shipped = replica.state().backup_position?.shipped?.index;
+        let is_whole = self.log.purged().is_none_or(|purged| purged.index <= shipped);
+        let limit = self.backup_backlog_bytes.min(self.host.free_disk_bytes());
+        (is_whole && limit > 0 && !self.log.has_grown_by(shipped, limit as usize))
+            .then_some(shipped)
     }
 
     /// Returns the last index that no live follower still needs. Purging past it would force a

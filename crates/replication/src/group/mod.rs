@@ -22,12 +22,12 @@ use crate::error::{Error, Result};
 use crate::forwarder::{ClientSession, Forwarder, WriteOutcome};
 use crate::log::Log;
 use crate::network::Peer;
-use crate::proposer::{Intake, ManifestChange, require_all_features};
+use crate::proposer::{Intake, LeaderChange, require_all_features};
 use crate::raft::{Leader, Leadership, Liveness, Raft, RaftClient, latest_membership};
 use crate::read_index::{Confirmed, ReadIndex};
 use crate::supervisor::Supervisor;
 use crate::timing::Timing;
-use crate::types::{Member, MembershipStep, NodeId, StoredMembership};
+use crate::types::{Entry, Member, MembershipStep, NodeId, StoredMembership};
 
 /// This node's member of a Raft group.
 pub struct Group {
@@ -81,6 +81,18 @@ impl Group {
     async fn caught_up(&self) {
         let index = self.read_index().await.index;
         self.replica.reached(|progress| progress.index >= Some(index)).await;
+    }
+
+    /// Reads the entries that follow the index `after` and that this member has applied, up to the
+    /// index `through` or about `max_bytes`. Returns `None` if the log no longer has the first.
+    pub async fn applied_entries(
+        &self,
+        after: u64,
+        through: u64,
+        max_bytes: usize,
+    ) -> Result<Option<Vec<Entry>>> {
+        let through = through.min(self.replica.progress().index.unwrap_or(0));
+        self.log.read_whole(after.saturating_add(1)..through + 1, max_bytes).await
     }
 
     /// Returns this member's copy of the data.
@@ -183,10 +195,10 @@ impl Group {
         require_all_features(&self.raft, &self.liveness).await
     }
 
-    /// On the leader, changes the archive's manifest. Returns whether the change was applied. If it
-    /// was not, it still may be, but never after a later change.
-    pub async fn change_manifest(&self, change: ManifestChange) -> bool {
-        self.intake.change_manifest(change).await
+    /// Makes a change if this member leads in `term`, and returns whether it was applied. If it was
+    /// not, it still may be, but never after a later change.
+    pub async fn commit(&self, term: u64, change: LeaderChange) -> bool {
+        self.intake.commit(term, change).await
     }
 
     /// Returns the handler for the calls that `caller` makes to this member.

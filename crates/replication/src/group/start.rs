@@ -25,6 +25,8 @@ pub struct GroupConfig {
     pub timing: Timing,
     /// How much of the log to keep for a member that falls behind, before it needs a snapshot.
     pub log_retention_bytes: u64,
+    /// How much of the log to keep for a continuous backup that falls behind. It is 0 without one.
+    pub backup_backlog_bytes: u64,
     /// Whether old history moves on from the disk to an archive.
     pub has_archive: bool,
     pub env: Env,
@@ -123,6 +125,7 @@ impl Group {
             log,
             host,
             retention_bytes: config.log_retention_bytes,
+            backup_backlog_bytes: config.backup_backlog_bytes,
         };
         supervisor.spawn_until_damaged("log compaction", log_compaction.run(replica));
         Ok(())

@@ -25,6 +25,7 @@ async fn start_group(seed: u64, clock: Timestamp) -> Vec<Arc<Group>> {
             node_id,
             timing: Timing::new(Duration::from_millis(100), Duration::from_secs(1)).unwrap(),
             log_retention_bytes: 1 << 30,
+            backup_backlog_bytes: 0,
             has_archive: false,
             log: log.unwrap(),
             replica: testing::replica(env.clone()),

@@ -85,6 +85,27 @@ impl Log {
         self.storage.close();
     }
 
+    /// Whether the entries after this index take at least `bytes`.
+    pub fn has_grown_by(&self, after: u64, bytes: usize) -> bool {
+        let index = self.index.lock();
+        index.bytes >= bytes as u64 && index.limit(after + 1..u64::MAX, bytes).end < u64::MAX
+    }
+
+    /// Reads the start of a range, up to about `max_bytes`. Returns `None` if any of that has been
+    /// purged, which may also happen during the read.
+    pub(crate) async fn read_whole(
+        &self,
+        range: Range<u64>,
+        max_bytes: usize,
+    ) -> Result<Option<Vec<Entry>>> {
+        let range = self.index.lock().limit(to_range(range), max_bytes);
+        if self.purged().is_some_and(|purged| purged.index >= range.start) {
+            return Ok(None);
+        }
+        let entries = self.read(range.clone()).await?;
+        Ok(entries.iter().map(|entry| entry.log_id.index).eq(range).then_some(entries))
+    }
+
     async fn read(&self, range: Range<u64>) -> Result<Vec<Entry>> {
         let (on_disk, cached) = self.index.lock().find(range);
         if on_disk.is_empty() {

@@ -14,7 +14,7 @@ use futures_util::{FutureExt, future};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::leader_tasks::{ManifestChange, ManifestRequest};
+use super::leader_tasks::{LeaderChange, SubmittedChange};
 use crate::sessions::ForwardedBatch;
 use crate::types::LeaderId;
 
@@ -37,7 +37,7 @@ struct OpenIntake {
     leader: LeaderId,
     log_time: Timestamp,
     inbox: mpsc::Sender<(ForwardedBatch, Answers)>,
-    manifest_changes: mpsc::Sender<ManifestRequest>,
+    leader_changes: mpsc::Sender<SubmittedChange>,
     has_quorum: Arc<watch::Sender<()>>,
     ending: watch::Receiver<Option<Unresolved>>,
 }
@@ -45,24 +45,24 @@ struct OpenIntake {
 /// The proposer's end of all the streams of an epoch.
 pub struct Inputs {
     pub inbox: mpsc::Receiver<(ForwardedBatch, Answers)>,
-    pub manifest_changes: mpsc::Receiver<ManifestRequest>,
+    pub leader_changes: mpsc::Receiver<SubmittedChange>,
     ending: watch::Sender<Option<Unresolved>>,
 }
 
 impl Intake {
     pub(super) fn open_for(&self, leader: LeaderId, log_time: Timestamp) -> Inputs {
         let (send, inbox) = mpsc::channel(INBOX_BATCHES);
-        let (submit, manifest_changes) = mpsc::channel(1);
+        let (submit, leader_changes) = mpsc::channel(1);
         let ending = watch::Sender::new(None);
         *self.0.lock() = Some(OpenIntake {
             leader,
             log_time,
             inbox: send,
-            manifest_changes: submit,
+            leader_changes: submit,
             has_quorum: Arc::default(),
             ending: ending.subscribe(),
         });
-        Inputs { inbox, manifest_changes, ending }
+        Inputs { inbox, leader_changes, ending }
     }
 
     pub(super) fn close(&self, inputs: Inputs, unresolved: Unresolved) {
@@ -81,13 +81,13 @@ impl Intake {
         self.0.lock().iter().for_each(|open| open.has_quorum.send_replace(()));
     }
 
-    /// Proposes a change of the archive's manifest, and returns whether it was applied. If it was
-    /// not, it still may be, but never after a later change.
-    pub async fn change_manifest(&self, change: ManifestChange) -> bool {
-        let submit = self.0.lock().as_ref().map(|open| open.manifest_changes.clone());
+    /// Proposes a change, and returns whether it was applied. If it was not, it still may be, but
+    /// never after a later change.
+    pub async fn commit(&self, term: u64, change: LeaderChange) -> bool {
+        let submit = self.0.lock().as_ref().map(|open| open.leader_changes.clone());
         let Some(submit) = submit else { return false };
         let (done, applied) = oneshot::channel();
-        submit.send((change, done)).await.is_ok() && applied.await.is_ok()
+        submit.send(SubmittedChange { change, term, done }).await.is_ok() && applied.await.is_ok()
     }
 
     /// Connects a session's stream of batches to the proposer, and returns the stream of answers.

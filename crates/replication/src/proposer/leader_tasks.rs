@@ -1,26 +1,51 @@
-//! What the leader adds to the log on its own: new watermarks, and changes of the archive's
-//! manifest.
+//! What the leader adds to the log on its own: new watermarks, and the changes that its
+//! background jobs make to the replicated state.
 //!
 //! These are evaluated in order with the requests, so every watermark respects the retention rules
 //! and holds that were acknowledged before it.
 
 use std::time::{Duration, Instant};
 
+use asofkv_proto::internal as pb;
 use asofkv_store::{Segment, SegmentId};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::environment::Env;
+use crate::wire::Wire;
 
-/// Adds a segment to the archive's manifest, removes some, or both.
-pub struct ManifestChange {
-    /// The change is dropped unless this node leads in this term.
-    pub term: u64,
-    pub added: Option<Segment>,
-    pub removed: Vec<SegmentId>,
+/// A change that one of the leader's background jobs makes.
+pub enum LeaderChange {
+    /// Committing this proves that the node still leads, and decides its earlier proposals.
+    Nothing,
+    /// Adds a segment to the archive's manifest, removes some, or both.
+    Manifest {
+        added: Option<Segment>,
+        removed: Vec<SegmentId>,
+    },
+    BackupPosition(pb::BackupPosition),
 }
 
-/// A change, and the channel that is signalled once it has been applied.
-pub type ManifestRequest = (ManifestChange, oneshot::Sender<()>);
+/// A change that waits to be applied.
+pub struct SubmittedChange {
+    pub change: LeaderChange,
+    /// The change is dropped unless this node leads in this term.
+    pub term: u64,
+    /// Is signalled once the change has been applied.
+    pub done: oneshot::Sender<()>,
+}
+
+impl LeaderChange {
+    pub(super) fn add_to(&self, batch: &mut pb::Batch) {
+        match self {
+            Self::Nothing => {}
+            Self::Manifest { added, removed } => {
+                batch.added_segment = added.to_wire();
+                batch.removed_segments = removed.iter().map(Wire::to_wire).collect();
+            }
+            Self::BackupPosition(position) => batch.backup_position = Some(*position),
+        }
+    }
+}
 
 /// The tasks that are waiting for the next entry.
 pub struct LeaderTasks {
@@ -28,18 +53,18 @@ pub struct LeaderTasks {
     term: u64,
     /// When the watermarks last moved, or `None` while they are due to move.
     watermarks_moved: Option<Instant>,
-    manifest_change: Option<ManifestRequest>,
+    leader_change: Option<SubmittedChange>,
 }
 
 impl LeaderTasks {
     pub fn new(env: Env, term: u64) -> Self {
-        Self { env, term, watermarks_moved: None, manifest_change: None }
+        Self { env, term, watermarks_moved: None, leader_change: None }
     }
 
-    /// Waits until the watermarks are due or a manifest change arrives.
+    /// Waits until the watermarks are due or a change arrives.
     pub async fn arrival(
         &mut self,
-        submissions: &mut mpsc::Receiver<ManifestRequest>,
+        submissions: &mut mpsc::Receiver<SubmittedChange>,
         gc_interval: Duration,
     ) {
         let due = self.watermarks_moved.map(|at| at + gc_interval);
@@ -48,8 +73,8 @@ impl LeaderTasks {
             () = self.env.sleep_until(due.unwrap_or_else(|| self.env.now())), if due.is_some() => {
                 self.watermarks_moved = None;
             }
-            Some(submitted) = submissions.recv(), if self.manifest_change.is_none() => {
-                self.manifest_change = Some(submitted).filter(|(change, _)| change.term == self.term);
+            Some(submitted) = submissions.recv(), if self.leader_change.is_none() => {
+                self.leader_change = Some(submitted).filter(|it| it.term == self.term);
             }
             else => std::future::pending().await,
         }
@@ -62,7 +87,7 @@ impl LeaderTasks {
         are_due
     }
 
-    pub fn take_manifest_change(&mut self) -> Option<ManifestRequest> {
-        self.manifest_change.take()
+    pub fn take_leader_change(&mut self) -> Option<SubmittedChange> {
+        self.leader_change.take()
     }
 }

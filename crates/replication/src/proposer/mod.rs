@@ -33,7 +33,7 @@ use self::evaluator::Evaluator;
 pub use self::intake::{Answer, Intake};
 use self::intake::{Inputs, Unresolved};
 use self::jobs::{Inbox, Jobs};
-pub use self::leader_tasks::ManifestChange;
+pub use self::leader_tasks::LeaderChange;
 use self::pending_entry::PendingEntry;
 use crate::apply::Replica;
 use crate::environment::Env;
@@ -221,7 +221,7 @@ impl Proposer {
                         self.gather(&mut evaluator.jobs, &mut inputs.inbox, answered).await;
                     }
                 }
-                () = evaluator.leader_tasks.arrival(&mut inputs.manifest_changes, gc_interval) => {}
+                () = evaluator.leader_tasks.arrival(&mut inputs.leader_changes, gc_interval) => {}
                 Some((forwarded, answers)) = inputs.inbox.recv(), if wants_requests => {
                     evaluator.jobs.enqueue(forwarded, answers);
                 }

@@ -10,7 +10,7 @@ use indexmap::IndexMap;
 use prost::Message as _;
 
 use super::intake::{Answer, Answers};
-use super::leader_tasks::ManifestRequest;
+use super::leader_tasks::SubmittedChange;
 use crate::host::TraceSpan;
 use crate::types::Proposal;
 use crate::wire::Wire;
@@ -26,7 +26,7 @@ pub struct PendingEntry {
     bytes: usize,
     settings: Option<pb::Settings>,
     pub watermarks: Option<Watermarks>,
-    pub manifest_change: Option<ManifestRequest>,
+    pub leader_change: Option<SubmittedChange>,
     pub discards_staged: bool,
     staged_piece: Option<pb::StagedPiece>,
     versions: IndexMap<OwnedKey, Version<'static>, ahash::RandomState>,
@@ -191,22 +191,19 @@ impl PendingEntry {
         self.encoded_replies = std::mem::take(&mut self.growing_replies).into();
         let cached_replies =
             self.encoded_replies.iter().map(|cached| cached.header.clone()).collect();
-        let change = self.manifest_change.as_ref().map(|(change, _)| change);
-        let rest = pb::Batch {
+        let mut rest = pb::Batch {
             id,
             predecessor,
             time: time.0,
-            effects: Vec::new(),
-            messages: Vec::new(),
             traces: self.spans.iter().map(|span| Bytes::from_owner(span.ids())).collect(),
             cached_replies,
             settings: self.settings.take(),
             discards_staged: self.discards_staged,
             staged_piece: self.staged_piece.take(),
             watermarks: self.watermarks.to_wire().unwrap_or_default(),
-            added_segment: change.and_then(|change| change.added.to_wire()),
-            removed_segments: change.iter().flat_map(|c| &c.removed).map(Wire::to_wire).collect(),
+            ..Default::default()
         };
+        self.leader_change.iter().for_each(|submitted| submitted.change.add_to(&mut rest));
         let mut encoded = std::mem::take(&mut self.encoded);
         rest.encode_raw(&mut encoded);
         // The log's cache counts an entry's length, not its capacity.
@@ -236,10 +233,10 @@ impl PendingEntry {
         }
     }
 
-    /// Reports the entry's change of the manifest, if any. Call it only after the entry has been
+    /// Reports the entry's leader change, if any. Call it only after the entry has been
     /// applied.
     pub fn finish(self) {
-        if let Some((_, done)) = self.manifest_change {
+        if let Some(SubmittedChange { done, .. }) = self.leader_change {
             let _ = done.send(());
         }
     }
@@ -262,6 +259,6 @@ impl Pending for PendingEntry {
         self.growing_replies.is_empty()
             && self.encoded_replies.is_empty()
             && self.watermarks.is_none()
-            && self.manifest_change.is_none()
+            && self.leader_change.is_none()
     }
 }

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asofkv_commands::acl::{Commands, PasswordHash, Rights, User, Users};
-use asofkv_commands::{Diagnostics, Feature, Hold, Notifications, Refusal, Settings, table};
+use asofkv_commands::{
+    BackupSettings, Diagnostics, Feature, Hold, Notifications, Refusal, Settings, table,
+};
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::parsed_settings::user::{CommandRule, KeyPattern};
 use asofkv_proto::internal::parsed_settings::{self, RetentionRule};
@@ -85,6 +87,11 @@ fn parsed_to_wire(settings: &Settings) -> pb::ParsedSettings {
             latency_threshold_millis,
             acl_log_entries,
         }),
+        backup: Some(parsed_settings::Backup {
+            interval: to_nanos(settings.backup.interval),
+            max_lag: to_nanos(settings.backup.max_lag),
+            retention: to_nanos(settings.backup.retention),
+        }),
         history_is_enabled: settings.retention.is_enabled,
         retention_rules: rules.collect(),
         gc_interval: to_nanos(settings.gc_interval),
@@ -114,6 +121,10 @@ fn parsed_from_wire(
         diagnostics: parsed.diagnostics.map(diagnostics_from_wire).unwrap_or_default(),
         ..Settings::default()
     };
+    if let Some(parsed_settings::Backup { interval, max_lag, retention }) = parsed.backup {
+        let [interval, max_lag, retention] = [interval, max_lag, retention].map(from_nanos);
+        settings.backup = BackupSettings { interval, max_lag, retention };
+    }
     let rule = |rule: &RetentionRule| (rule.prefix.to_vec(), from_nanos(rule.duration));
     settings.retention.rules = parsed.retention_rules.iter().map(rule).collect();
     settings.retention.is_enabled = parsed.history_is_enabled;

@@ -6,7 +6,9 @@ use bytes::Bytes;
 
 use crate::acl::{Rights, Scope};
 use crate::eval::{Answer, Context, Stop};
-use crate::settings::{affected_prefix, canonical_name, lowercase_name, setting_refused};
+use crate::settings::{
+    affected_prefix, canonical_name, lowercase_name, required_feature, setting_refused,
+};
 use crate::{Args, EventClass, Feature, Refusal, Reply, Settings, glob_matches, printable};
 
 pub fn get(cx: &mut Context<'_>, patterns: Args<'_>) -> Answer {
@@ -40,6 +42,9 @@ pub fn change<'a>(
     for (name, value) in pairs {
         cx.require(Rights::ADMIN, Scope::Under(&affected_prefix(name)))?;
         settings.set(name, value)?;
+        if let Some(feature) = required_feature(name) {
+            settings.features.require(feature, &printable(name))?;
+        }
         if (settings.notifications, settings.diagnostics) != Default::default() {
             settings.features.require(Feature::Redis74, &printable(name))?;
         }

@@ -342,7 +342,7 @@ impl Evaluator {
         self.last_timestamp
     }
 
-    /// Adds new watermarks and a manifest change, if they are due. The applied settings are current
+    /// Adds new watermarks and a leader change, if they are due. The applied settings are current
     /// here, because no entry is built while one that changes them is in flight.
     fn add_leader_tasks(
         &mut self,
@@ -359,8 +359,8 @@ impl Evaluator {
             let raised = state.settings.retention.raise(current, now, as_of.unwrap_or(now));
             entry.watermarks = Some(raised).filter(|raised| raised != current);
         }
-        entry.manifest_change = self.leader_tasks.take_manifest_change();
-        if entry.manifest_change.is_some() {
+        entry.leader_change = self.leader_tasks.take_leader_change();
+        if entry.leader_change.is_some() {
             self.next_timestamp();
         }
     }
