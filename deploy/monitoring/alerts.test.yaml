@@ -38,6 +38,12 @@ tests:
       - { series: 'temporal_archive_failing{job="asofkv",instance="ill"}', values: 1x90 }
       - { series: 'credentials_reload_failing{job="asofkv",instance="well"}', values: 0x90 }
       - { series: 'credentials_reload_failing{job="asofkv",instance="ill"}', values: 1x90 }
+      - { series: 'backup_age_seconds{job="asofkv",instance="well"}', values: 8x90 }
+      - { series: 'backup_age_seconds{job="asofkv",instance="ill"}', values: 8+60x90 }
+      - { series: 'backup_max_lag_seconds{job="asofkv",instance="well"}', values: 10x90 }
+      - { series: 'backup_max_lag_seconds{job="asofkv",instance="ill"}', values: 10x90 }
+      - { series: 'backup_failing{job="asofkv",instance="well"}', values: 0x90 }
+      - { series: 'backup_failing{job="asofkv",instance="ill"}', values: 1x90 }
       - { series: 'data_damaged{job="asofkv",instance="well"}', values: 0x90 }
       - { series: 'data_damaged{job="asofkv",instance="ill"}', values: 1x90 }
       - { series: 'damaged_directories{job="asofkv",instance="well"}', values: 0x90 }
@@ -48,4 +54,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 80m
         exp_samples:
-          - { labels: '{instance="ill"}', value: 15 }
+          - { labels: '{instance="ill"}', value: 17 }

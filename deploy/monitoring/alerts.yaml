@@ -89,6 +89,22 @@ groups:
           summary: "{{ $labels.instance }} cannot use the archive"
           runbook: history-piles-up
 
+      - alert: AsofKVBackupTooOld
+        expr: backup_age_seconds{job="asofkv"} > backup_max_lag_seconds + 60
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "A restore would lose the last {{ $value | humanizeDuration }}"
+          runbook: the-backup-is-behind
+
+      - alert: AsofKVBackupFailing
+        expr: backup_failing{job="asofkv"} == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot store or prune backups"
+          runbook: the-backup-is-behind
+
       - alert: AsofKVCredentialsNotReloaded
         expr: credentials_reload_failing{job="asofkv"} == 1
         for: 5m

@@ -8,7 +8,7 @@ use asofkv_proto::internal as pb;
 use asofkv_proto::internal::peer_server::{Peer, PeerServer};
 use asofkv_replication::{
     Error, Group, MESSAGE_BYTES, Messages, NodeId, Peer as _, Result as NodeResult, StoreDirectory,
-    Supervisor, WINDOW_BYTES,
+    Supervisor, WINDOW_BYTES, Wire,
 };
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tonic::metadata::MetadataMap;
@@ -17,6 +17,7 @@ use tonic::transport::Server;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::audit::Auditor;
+use crate::backup;
 use crate::data_dir::DataDir;
 use crate::log_storage::Positions;
 use crate::membership::{Discovery, MembershipChanges, outcome_to_wire};
@@ -238,6 +239,13 @@ impl Peer for PeerService {
     async fn audit(&self, request: Request<pb::Relayed>) -> Reply<pb::Relayed> {
         let request = prost::Message::decode(self.admit(request)?.message);
         Ok(Response::new(self.auditor.audit_for_peer(request.map_err(unavailable)?).await))
+    }
+
+    async fn read_log(&self, request: Request<pb::LogRange>) -> Reply<pb::LogEntries> {
+        let pb::LogRange { after, through } = self.admit(request)?;
+        let entries = self.group.applied_entries(after, through, backup::FILE_BYTES).await;
+        let entries = entries.map_err(unavailable)?.iter().flatten().map(Wire::to_wire).collect();
+        Ok(Response::new(pb::LogEntries { entries }))
     }
 
     async fn forward(

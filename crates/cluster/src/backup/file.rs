@@ -88,7 +88,7 @@ fn damaged() -> Error {
 }
 
 /// Checks the stated length first, because that much memory is allocated.
-fn decompress(payload: &[u8]) -> Option<Vec<u8>> {
+pub fn decompress(payload: &[u8]) -> Option<Vec<u8>> {
     let (len, compressed) = lz4_flex::block::uncompressed_size(payload).ok()?;
     if len > MESSAGE_BYTES.min(MAX_LZ4_EXPANSION * compressed.len()) {
         return None;

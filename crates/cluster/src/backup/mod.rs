@@ -1,5 +1,7 @@
-//! Backups: a node's whole store at one instant, with the archive's segments, in one file.
+//! Backups: a node's whole store at one instant, with the archive's segments, in one file. The
+//! [`continuous`] backup stores such files on a schedule, and the changes between them.
 
+mod continuous;
 mod file;
 mod restore;
 
@@ -10,11 +12,13 @@ use std::time::Duration;
 
 use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_replication::{Error, Group, Result, export_of};
-use asofkv_store::{Pin, Timestamp};
+use asofkv_store::{Export, Pin, Timestamp};
 use bytes::Bytes;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 
+pub use self::continuous::BackupStatus;
+pub(crate) use self::continuous::{ContinuousBackup, FILE_BYTES};
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};
 use crate::archive::Archive;
@@ -92,8 +96,12 @@ impl Backups {
         }
         let (backups, (send, pieces)) = (self.clone(), mpsc::channel(2));
         tokio::task::spawn_blocking(move || {
-            let mut client = Client(send);
-            if let Err(cause) = backups.write_backup(&mut client) {
+            let client = Client(send);
+            let begin = |export: &Export<'_>, estimated_bytes| {
+                let start = Piece::Start { time: export.time()?, estimated_bytes };
+                client.send(Ok(start)).map(|()| &client).map_err(Error::stopped)
+            };
+            if let Err(cause) = backups.write_backup(begin) {
                 tracing::warn!("a backup failed: {cause}");
                 backups.health.report_if_damage(&cause);
                 let _ = client.send(Err(Refusal::new(format!("ERR the backup failed: {cause}"))));
@@ -103,7 +111,12 @@ impl Backups {
         Ok(pieces)
     }
 
-    fn write_backup(&self, client: &mut Client) -> Result<()> {
+    /// Writes a backup to what `begin` returns, which is given the store and its estimated size. It
+    /// blocks.
+    fn write_backup<W: Write>(
+        &self,
+        begin: impl FnOnce(&Export<'_>, u64) -> Result<W>,
+    ) -> Result<W> {
         // The pin keeps segments from being deleted during the backup. It expires eventually, so
         // the oldest segments are copied first.
         let _gc_pin =
@@ -114,9 +127,9 @@ impl Backups {
         let (time, segments) = (export.time()?, export.segments()?);
         let archived: u64 = segments.iter().map(|segment| segment.bytes).sum();
         let estimated_bytes = archived + store.disk_bytes()? + store.unflushed_bytes()? / 2;
-        client.send(Ok(Piece::Start { time, estimated_bytes })).map_err(Error::stopped)?;
+        let mut out = begin(&export, estimated_bytes)?;
 
-        let mut file = Writer::start(client, time).map_err(Error::stopped)?;
+        let mut file = Writer::start(&mut out, time).map_err(Error::stopped)?;
         for segment in segments {
             let bytes = Handle::current().block_on(self.archive.fetch(&segment))?;
             segment.check(&bytes)?;
@@ -127,7 +140,7 @@ impl Backups {
             added = file.add(&Frame::Store(chunk));
             if added.is_ok() { Continue(()) } else { Break(()) }
         })?;
-        added.and_then(|()| file.finish()).map_err(Error::stopped)
+        added.and_then(|()| file.finish()).map(|()| out).map_err(Error::stopped)
     }
 }
 
@@ -140,7 +153,7 @@ impl Client {
     }
 }
 
-impl Write for Client {
+impl Write for &Client {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let piece = &bytes[..bytes.len().min(PIECE_BYTES)];
         self.send(Ok(Piece::Data(Bytes::copy_from_slice(piece)))).map(|()| piece.len())

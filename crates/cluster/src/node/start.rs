@@ -15,7 +15,7 @@ use super::storage::Storage;
 use crate::admission::{DiskGauge, FreeDisk};
 use crate::archive::{Archive, adopter, uploader};
 use crate::audit::Auditor;
-use crate::backup::Backups;
+use crate::backup::{Backups, ContinuousBackup};
 use crate::blocked_clients::announce_blocked_clients;
 use crate::clock::Clock;
 use crate::config::Config;
@@ -28,6 +28,7 @@ use crate::membership::{
     Discovery, MembershipAdmin, MembershipChanges, MembershipController, remind_to_finalize,
 };
 use crate::memory_guard;
+use crate::object_storage::ObjectClient;
 use crate::peer_server::PeerService;
 use crate::pubsub::keep_subscribers_counted;
 use crate::requests::{Executor, Reader, Watches};
@@ -57,10 +58,15 @@ impl Node {
         listener: Box<dyn Listener>,
     ) -> Result<Arc<Self>> {
         let address = listener.address().map_err(Error::stopped)?;
+        let backup_client = config.backup_url.as_ref().map(|url| machine.object_client(url));
+        let backup_client = backup_client
+            .transpose()
+            .map_err(|it| Error::stopped(format!("--backup-url: {it}")))?;
         let base = Base::start(machine, config, address).await?;
         let auditor = base.auditor();
         let admin = base.start_peer_services(listener, address, auditor.clone());
         base.start_background_jobs();
+        let (backups, continuous_backup) = base.start_backups(backup_client);
 
         let Base { config, supervisor, dir, health, host, observer, group, .. } = base;
         let NodeHost { clock, gc_pins, statuses, free_disk, archive, .. } = &*host;
@@ -82,12 +88,7 @@ impl Node {
             waiters: observer.waiters.clone(),
             subscriptions: observer.subscriptions.clone(),
             tracking: observer.tracking.clone(),
-            backups: Arc::new(Backups::new(
-                group.clone(),
-                archive.clone(),
-                gc_pins.clone(),
-                health.clone(),
-            )),
+            backups,
             sources: StatusSources {
                 memory_bytes: config.memory_bytes,
                 group: group.clone(),
@@ -95,6 +96,7 @@ impl Node {
                 statuses: statuses.clone(),
                 free_disk: free_disk.clone(),
                 archive: archive.clone(),
+                continuous_backup,
                 dir,
                 health,
                 counters,
@@ -284,6 +286,29 @@ impl Base {
         supervisor.spawn("status exchange", exchange.run());
         supervisor.spawn_until_damaged("membership controller", controller.run());
         MembershipAdmin { group: group.clone(), changes, health: health.clone() }
+    }
+
+    fn start_backups(
+        &self,
+        client: Option<ObjectClient>,
+    ) -> (Arc<Backups>, Option<Arc<ContinuousBackup>>) {
+        let Self { config, supervisor, dir, health, peers, host, group, .. } = self;
+        let (archive, gc_pins) = (host.archive.clone(), host.gc_pins.clone());
+        let backups = Arc::new(Backups::new(group.clone(), archive, gc_pins, health.clone()));
+        let continuous = client.map(|client| {
+            let (keys, clock) = (config.encryption_keys.clone(), host.clock.clone());
+            let job = Arc::new(ContinuousBackup::new(
+                client,
+                keys,
+                backups.clone(),
+                dir.clone(),
+                peers.clone(),
+                clock,
+            ));
+            supervisor.spawn_until_damaged("continuous backup", job.clone().run());
+            job
+        });
+        (backups, continuous)
     }
 
     fn start_background_jobs(&self) {

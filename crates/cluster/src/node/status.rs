@@ -11,6 +11,7 @@ use asofkv_store::{Db, Stats, Timestamp};
 
 use crate::admission::FreeDisk;
 use crate::archive::{Archive, ArchiveHealth};
+use crate::backup::{BackupStatus, ContinuousBackup};
 use crate::clock::{self, Clock};
 use crate::data_dir::DataDir;
 use crate::health::{DataHealth, Health};
@@ -62,6 +63,8 @@ pub struct Status {
     /// How much more the node may put on its disk.
     pub disk_room_bytes: u64,
     pub archive: ArchiveHealth,
+    /// `None` if the node has no `--backup-url`.
+    pub backup: Option<BackupStatus>,
     pub data: DataHealth,
     /// How many directories of damaged data the node has set aside.
     pub damaged_directories: usize,
@@ -92,6 +95,7 @@ pub struct StatusSources {
     pub statuses: Arc<LatestStatuses>,
     pub free_disk: Arc<FreeDisk>,
     pub archive: Arc<Archive>,
+    pub continuous_backup: Option<Arc<ContinuousBackup>>,
     pub counters: Arc<Counters>,
 }
 
@@ -157,6 +161,7 @@ impl StatusSources {
             key_cache_evictions: store.evictions(),
             disk_room_bytes: self.free_disk.bytes(),
             archive: self.archive.health(),
+            backup: self.continuous_backup.as_ref().map(|job| job.status()),
             data: self.health.data(),
             damaged_directories: self.dir.kept_aside().len(),
             watermark_lag: state.settings.retention.lag(store.pin().watermarks(), progress.time),

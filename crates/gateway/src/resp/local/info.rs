@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::UNIX_EPOCH;
 
+use asofkv_cluster::backup::BackupStatus;
 use asofkv_cluster::{ArchiveHealth, Status};
 use asofkv_commands::{Args, Refusal, Reply};
 
@@ -62,6 +63,23 @@ fn lines(fields: &[(&str, &dyn Display)]) -> String {
 fn used_memory(status: &Status) -> u64 {
     let scaled = u128::from(status.head_bytes) * status.memory_budget_bytes as u128;
     (scaled / u128::from(status.head_limit_bytes.max(1))) as u64
+}
+
+fn backup_lines(backup: Option<&BackupStatus>) -> String {
+    let Some(BackupStatus { restorable_through, age, failure, .. }) = backup else {
+        return lines(&[("backup_status", &"none")]);
+    };
+    let status = match (failure, restorable_through) {
+        (Some(_), _) => "failing",
+        (None, None) => "starting",
+        (None, Some(_)) => "ok",
+    };
+    lines(&[
+        ("backup_status", &status),
+        ("backup_error", &failure.as_deref().unwrap_or_default().replace(char::is_control, " ")),
+        ("backup_restorable_through", &restorable_through.unwrap_or_default().0),
+        ("backup_age_ms", &age.as_millis()),
+    ])
 }
 
 fn sections(server: &Server, port: Port, status: &Status) -> [(&'static str, String); 13] {
@@ -128,7 +146,7 @@ fn sections(server: &Server, port: Port, status: &Status) -> [(&'static str, Str
                 ("damaged_directories", &status.damaged_directories),
                 ("scrub_passes", &status.scrub_passes),
                 ("audit_findings", &status.audit_findings),
-            ]),
+            ]) + &backup_lines(status.backup.as_ref()),
         ),
         (
             "Stats",
