@@ -129,6 +129,16 @@ pub fn storage_url(flag: &str, text: Option<&str>) -> anyhow::Result<Option<Stor
     url.map_err(|problem| anyhow::anyhow!("{flag}: {problem}"))
 }
 
+/// Returns the location of a continuous backup if the argument is a URL or a directory, and `None` if
+/// it is a file.
+pub fn backup_location(argument: &Path) -> anyhow::Result<Option<StorageUrl>> {
+    match argument.to_str() {
+        Some(text) if text.contains("://") => storage_url("the backup's URL", Some(text)),
+        _ if argument.is_dir() => Ok(Some(StorageUrl::Directory(argument.canonicalize()?))),
+        _ => Ok(None),
+    }
+}
+
 /// Parses a time strictly, for flags where it decides which data is kept.
 pub fn time(text: &str) -> Result<TimeSpec, String> {
     TimeSpec::parse_strictly(text.as_bytes())

@@ -1,26 +1,16 @@
-//! `asofkv restore`: turns a backup file into a data directory. It needs no running cluster.
+//! `asofkv restore`: turns a backup file, or a continuous backup, into a data directory. It needs no
+//! running cluster.
 
-use std::fs::File;
-use std::io::{self, BufReader, IsTerminal, Read};
 use std::time::UNIX_EPOCH;
 
-use anyhow::{Context, ensure};
 use asofkv_cluster::backup::{Restore, Restored};
 use asofkv_commands::time::{TimeSpec, format_time};
 use asofkv_store::Timestamp;
 
-use crate::cli::{Cell, Output, progress_bar};
+use crate::cli::{Cell, Output, progress_bar, read_backup};
 use crate::{flag_values, flags, small_file};
 
 pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
-    let (input, bytes): (Box<dyn Read>, _) = if flags.file.as_os_str() == "-" {
-        ensure!(!io::stdin().is_terminal(), "pipe a backup in, or name its file");
-        (Box::new(io::stdin()), None)
-    } else {
-        let file = File::open(&flags.file).with_context(|| format!("{}", flags.file.display()))?;
-        let bytes = file.metadata()?.len();
-        (Box::new(BufReader::new(file)), Some(bytes))
-    };
     let at = match flags.at {
         None => None,
         Some(TimeSpec::Absolute(time)) => Some(time),
@@ -37,10 +27,19 @@ pub fn run(flags: flags::Restore, is_json: bool) -> anyhow::Result<()> {
         keys: small_file::encryption_keys(flags.encryption_key_file.as_deref())?,
     };
 
-    let bar = progress_bar("Restoring", bytes);
-    let restored = restore.run(bar.wrap_read(input));
-    bar.finish_and_clear();
-    let Restored { time, versions, skipped_keys } = restored?;
+    let Restored { time, versions, skipped_keys, warnings } =
+        match flag_values::backup_location(&flags.file)? {
+            Some(url) => {
+                let bar = progress_bar("Restoring", None);
+                let restored = restore.run_continuous(&url, &|bytes| bar.inc(bytes));
+                bar.finish_and_clear();
+                restored?
+            }
+            None => read_backup("Restoring", &flags.file, |input| restore.run(input))?,
+        };
+    for warning in warnings {
+        eprintln!("asofkv: warning: {warning}; an earlier full backup was used instead");
+    }
 
     let (time, dir) = (format_time(time), restore.data_dir.display());
     let mut report = format!("Restored {versions} versions, up to {time}, into {dir}.\n");

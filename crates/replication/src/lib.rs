@@ -53,7 +53,7 @@ mod timing;
 mod types;
 mod wire;
 
-pub use apply::{AppliedState, Members, Progress, Replica, ReplicaConfig, State};
+pub use apply::{AppliedState, LogReplay, Members, Progress, Replica, ReplicaConfig, State};
 pub use environment::{Env, Environment};
 pub use error::{Error, RELEASE, Result};
 pub use forwarder::{ClientSession, Numbering, WriteOutcome};

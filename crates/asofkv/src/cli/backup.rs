@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use std::pin::{Pin, pin};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use asofkv_client::{Client, Error};
 use asofkv_cluster::backup::{ENCRYPTION_CONTEXT, verify};
 use asofkv_cluster::encryption::{Encryptor, Keyring};
@@ -14,28 +14,51 @@ use clap::Args;
 use indicatif::{HumanBytes, ProgressBar};
 use tokio::runtime::Handle;
 
-use super::Connection;
 use super::destination::Destination;
 use super::output::{Cell, Output, cannot_write};
 use super::progress::progress_bar;
+use super::{Connection, backup_list};
 use crate::{small_file, stop};
 
+/// `list` and `verify` are not clap's subcommands, because either word alone is a valid file name.
 #[derive(Args)]
+#[command(override_usage = "asofkv backup [OPTIONS] <FILE>
+       asofkv backup list <URL>       Show what a continuous backup can restore
+       asofkv backup verify <FILE>    Check that a backup file is intact")]
 pub struct Backup {
     /// It is replaced only by a whole backup; - is standard output
     file: PathBuf,
+    /// The argument of `list` or `verify`
+    #[arg(hide = true)]
+    subject: Option<PathBuf>,
     /// With no quorum, copy what the furthest endpoint has, which may lack acknowledged writes
     #[arg(long)]
     without_quorum: bool,
-    /// Encrypt the backup with the first key in this file
+    /// Encrypt the backup with the first key in this file, or verify it with any of them
     #[arg(long, env = "ASOFKV_ENCRYPTION_KEY_FILE", value_name = "FILE")]
     encryption_key_file: Option<PathBuf>,
 }
 
 impl Backup {
     pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
-        let keys = small_file::encryption_keys(self.encryption_key_file.as_deref())?;
-        take(&connection.client(None)?, &self.file, self.without_quorum, &keys, output).await
+        let keys = || small_file::encryption_keys(self.encryption_key_file.as_deref());
+        match (self.file.to_str(), &self.subject) {
+            (Some("list"), Some(url)) => backup_list::list(url, output).await,
+            (Some("verify"), Some(file)) => backup_list::verify(file, &keys()?, output),
+            (_, Some(_)) => bail!("give one file, or `list URL`, or `verify FILE`"),
+            (Some(url), None) if url.contains("://") => {
+                bail!("this writes a file; to back up to a URL, start the nodes with --backup-url")
+            }
+            (name, None) => {
+                if let Some(word @ ("list" | "verify")) = name {
+                    eprintln!(
+                        "asofkv: warning: without a further argument, '{word}' is the file to write"
+                    );
+                }
+                take(&connection.client(None)?, &self.file, self.without_quorum, &keys()?, output)
+                    .await
+            }
+        }
     }
 }
 

@@ -197,7 +197,7 @@ pub enum Request {
     /// Check or finish a rolling upgrade
     #[command(subcommand)]
     Upgrade(super::upgrade::Upgrade),
-    /// Copy the whole cluster, history included, into one file
+    /// Copy the whole cluster, history included, into one file; or examine backups
     Backup(super::backup::Backup),
     /// Copy or follow a Redis server or cluster, or load an RDB file
     Import(super::import::Import),

@@ -3,6 +3,7 @@
 mod admin;
 mod audit;
 mod backup;
+mod backup_list;
 mod bench;
 mod changes;
 mod destination;
@@ -21,6 +22,7 @@ use anyhow::{anyhow, ensure};
 use asofkv_client::{Builder, Client, Error};
 
 pub use self::audit::Tampered;
+pub use self::backup_list::read_backup;
 pub use self::flags::{Connection, Request};
 pub use self::output::{Cell, Output, escape};
 pub use self::progress::progress_bar;

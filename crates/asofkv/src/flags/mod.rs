@@ -276,7 +276,8 @@ pub enum LogFormat {
 
 #[derive(Args)]
 pub struct Restore {
-    /// What `asofkv backup` wrote; - is standard input
+    /// What `asofkv backup` wrote, - for standard input, or the --backup-url of a cluster
+    #[arg(value_name = "FILE|URL")]
     pub file: PathBuf,
 
     /// An empty or missing directory

@@ -17,7 +17,7 @@ use bytes::Bytes;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 
-pub use self::continuous::BackupStatus;
+pub use self::continuous::{BackupStatus, Span, list};
 pub(crate) use self::continuous::{ContinuousBackup, FILE_BYTES};
 use self::file::{Frame, Reader, Writer};
 pub use self::restore::{Restore, Restored, seed};

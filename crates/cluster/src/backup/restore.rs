@@ -1,8 +1,9 @@
 //! Restores a backup into the data directory of a new cluster's first node.
 //!
 //! Everything is built in a staging directory, which is moved into place once the whole file has
-//! been verified. The backup's store is used unchanged if possible. To restore an earlier time, its
-//! history is replayed into a new store.
+//! been verified. The backup's store is used unchanged if possible. To restore an earlier time from a
+//! file, its history is replayed into a new store. A continuous backup instead has the log entries
+//! that bring an earlier store forward.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -22,6 +23,7 @@ use asofkv_replication::{
 use asofkv_store::{Import, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
+use super::continuous::RestorePlan;
 use super::file::{Frame, unusable};
 use crate::archive::Archive;
 use crate::data_dir::{DataDir, StagingDir, random_id};
@@ -52,20 +54,69 @@ pub struct Restored {
     pub time: Timestamp,
     pub versions: u64,
     pub skipped_keys: u64,
+    /// Why newer full backups of a continuous backup could not be used.
+    pub warnings: Vec<String>,
 }
 
 /// The backup's segments, each in a file.
 struct Segments(PathBuf);
 
+/// A backup file that has been verified, and unpacked in the staging directory.
+struct Unpacked {
+    store: PathBuf,
+    segments: Segments,
+    staging: StagingDir,
+}
+
+/// Both ways to restore block, and must run inside a tokio runtime's context. If they fail, the
+/// directory is left as it was.
 impl Restore {
-    /// Restores the backup. It blocks, and must run inside a tokio runtime's context. If it fails,
-    /// the directory is left as it was.
+    /// Restores a backup file.
     pub fn run(&self, backup: impl Read) -> Result<Restored> {
-        let (mut reader, taken_at) = super::open(backup, &self.keys)?;
+        let unpacked = self.unpack(backup)?;
+        let Some(time) = self.at else {
+            let store = Store::open(&unpacked.staging.dir.promote(&unpacked.store)?, MEMORY_BYTES)?;
+            let applied_state = AppliedState::saved_in(&store)?;
+            return self.finish(unpacked, store, applied_state);
+        };
+        let Unpacked { store: source, segments, staging } = &unpacked;
+        let source = Store::open(source, MEMORY_BYTES)?;
+        self.check_time(time, &source)?;
+        let target = Store::open(&staging.dir.store()?, MEMORY_BYTES)?;
+        let view = source.view().long_lived().with_archive(segments);
+        let skipped_keys = view.replay(time, &target, &staging.scratch("sorted")?)?;
+        let applied_state =
+            AppliedState { sessions: Default::default(), ..AppliedState::saved_in(&source)? };
+        drop(view);
+        drop(source);
+        self.finish(unpacked, target, applied_state).map(|it| Restored { skipped_keys, ..it })
+    }
+
+    /// Restores a continuous backup. `progress` is told how many more bytes have been read.
+    pub fn run_continuous(&self, url: &StorageUrl, progress: &dyn Fn(u64)) -> Result<Restored> {
+        drop(StagingDir::begin(&self.data_dir)?);
+        let (plan, mut problems) = (RestorePlan::find(url, self.at)?, Vec::new());
+        for (id, input) in plan.full_backups() {
+            match self.unpack(Counted { input, progress }) {
+                Err(problem) => problems.push(format!("{id}: {problem}")),
+                Ok(unpacked) => {
+                    let store =
+                        Store::open(&unpacked.staging.dir.promote(&unpacked.store)?, MEMORY_BYTES)?;
+                    let applied_state = plan.replay(id, &store, &self.keys, progress)?;
+                    let restored = self.finish(unpacked, store, applied_state)?;
+                    return Ok(Restored { warnings: problems, ..restored });
+                }
+            }
+        }
+        Err(Error::stopped(problems.into_iter().next().unwrap_or_default()))
+    }
+
+    fn unpack(&self, backup: impl Read) -> Result<Unpacked> {
+        let (mut reader, _) = super::open(backup, &self.keys)?;
         let staging = StagingDir::begin(&self.data_dir)?;
-        let (imported, segments) =
+        let (store, segments) =
             (staging.scratch("imported")?, Segments(staging.scratch("segments")?));
-        let mut import = Import::create(&imported, MEMORY_BYTES)?;
+        let mut import = Import::create(&store, MEMORY_BYTES)?;
         while let Some(frame) = reader.next()? {
             match frame {
                 Frame::Store(chunk) => import.add(&chunk)?,
@@ -75,39 +126,35 @@ impl Restore {
             }
         }
         import.finish()?;
+        Ok(Unpacked { store, segments, staging })
+    }
 
-        let source = Store::open(&imported, MEMORY_BYTES)?;
-        let (dir, mut applied_state) = (&staging.dir, AppliedState::saved_in(&source)?);
-        let (time, mut skipped_keys) = (self.at.unwrap_or(taken_at), 0);
-        let store = if self.at.is_none() {
-            if self.archive_url.is_none() {
-                source.recall_archive(&segments)?;
-                source.sync()?;
-            }
-            drop(source);
-            Store::open(&dir.promote(&imported)?, MEMORY_BYTES)?
-        } else {
-            self.check_time(time, &source)?;
-            let (target, view) = (Store::open(&dir.store()?, MEMORY_BYTES)?, source.view());
-            skipped_keys = view.long_lived().with_archive(&segments).replay(
-                time,
-                &target,
-                &staging.scratch("sorted")?,
-            )?;
-            applied_state.sessions = Default::default();
-            target
-        };
+    fn finish(
+        &self,
+        unpacked: Unpacked,
+        store: Store,
+        mut applied_state: AppliedState,
+    ) -> Result<Restored> {
+        let Unpacked { segments, staging, .. } = &unpacked;
+        if self.archive_url.is_none() && store.segments() > 0 {
+            store.recall_archive(segments)?;
+        }
         if let Some(duration) = self.hold {
             let (time, expires_at) =
                 (store.pin().watermarks().lowest(), RealMachine.wall_clock().plus(duration));
             let hold = Hold { prefix: Default::default(), time, expires_at };
             applied_state.settings.retention.holds.insert("restored".into(), hold);
         }
-        bootstrap(dir, &store, applied_state)?;
-        self.upload(dir, &store, &segments)?;
-        let versions = store.stats()?.total_versions;
+        bootstrap(&staging.dir, &store, applied_state)?;
+        self.upload(&staging.dir, &store, segments)?;
+        let (time, versions) = (store.time(), store.stats()?.total_versions);
         drop(store);
-        staging.finish().map(|()| Restored { time, versions, skipped_keys })
+        unpacked.staging.finish().map(|()| Restored {
+            time,
+            versions,
+            skipped_keys: 0,
+            warnings: Vec::new(),
+        })
     }
 
     fn check_time(&self, time: Timestamp, source: &Store) -> Result<()> {
@@ -141,6 +188,18 @@ impl Restore {
             let bytes = fs::read(segments.path(segment.id)).map_err(Error::file(&segments.0))?;
             Ok(Handle::current().block_on(Archive::seed(url, &self.keys, dir, segment, bytes))?)
         })
+    }
+}
+
+/// A reader that reports how much it reads.
+struct Counted<'a, R> {
+    input: R,
+    progress: &'a dyn Fn(u64),
+}
+
+impl<R: Read> Read for Counted<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        self.input.read(buffer).inspect(|&len| (self.progress)(len as u64))
     }
 }
 

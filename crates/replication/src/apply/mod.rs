@@ -4,9 +4,11 @@
 //! the membership, the settings and the sessions.
 
 mod applied_state;
+mod effects;
 mod loader;
 mod maintenance;
 mod members;
+mod replay;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,18 +17,19 @@ use std::time::Duration;
 
 use asofkv_commands::{Feature, Settings};
 use asofkv_proto::internal as pb;
-use asofkv_store::{Db, Effect, Key, Lack, Mutation, OwnedKey, Put, Store, StoreOptions};
-use asofkv_store::{Timestamp, Version};
+use asofkv_store::{Lack, OwnedKey, Store, StoreOptions, Timestamp};
 use openraft::EntryPayload;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::sync::{Notify, oneshot, watch};
 
 pub use self::applied_state::AppliedState;
+use self::effects::mutations_of;
 use self::loader::KeyLoader;
 pub use self::members::Members;
+pub use self::replay::LogReplay;
 use crate::environment::Env;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::full_disk::retry_while_disk_is_full;
 use crate::host::{Observer, StoreDirectory};
 use crate::limits::BATCH_BYTES;
@@ -216,31 +219,14 @@ impl Replica {
         &self,
         applied_state: &mut AppliedState,
         store: &Arc<Store>,
-        batch: pb::Batch,
+        mut batch: pb::Batch,
     ) -> Result<()> {
         let time = Timestamp(batch.time);
         let traces = batch.traces.iter().filter(|_| !self.is_replaying.load(Relaxed));
         let _spans: Vec<_> = traces
             .filter_map(|ids| self.config.observer.start_span(ids[..].try_into().ok()?, "apply"))
             .collect();
-        let mut effects = Vec::with_capacity(batch.effects.len());
-        effects.extend(batch.discards_staged.then_some(Mutation::DiscardStaged));
-        if let Some(pb::StagedPiece { part, bytes }) = &batch.staged_piece {
-            effects.push(Mutation::Stage { part: *part, bytes });
-        }
-        for effect in &batch.effects {
-            effects.push(decode_effect(effect)?);
-        }
-        if !batch.watermarks.is_empty() {
-            effects.push(Effect::Watermarks(Wire::from_wire(batch.watermarks)?).into());
-        }
-        effects.extend(
-            Option::from_wire(batch.added_segment)?.map(|it| Effect::AddSegment(it).into()),
-        );
-        for id in batch.removed_segments {
-            effects.push(Effect::RemoveSegment(Wire::from_wire(id)?).into());
-        }
-        if let Some(settings) = batch.settings {
+        if let Some(settings) = batch.settings.take() {
             let features = applied_state.settings.features;
             applied_state.settings = Settings { features, ..Settings::from_wire(settings)? };
             self.publish(store.clone(), applied_state);
@@ -249,7 +235,7 @@ impl Replica {
             applied_state.backup_position = batch.backup_position;
             self.publish(store.clone(), applied_state);
         }
-        store.apply_mutations(time, effects)?;
+        store.apply_mutations(time, mutations_of(&batch)?)?;
         self.config.observer.applied(&batch.effects, &batch.messages);
         applied_state.sessions.record(time, batch.cached_replies);
         applied_state.last_batch = batch.id;
@@ -310,26 +296,6 @@ impl State {
 impl Progress {
     fn of(applied_state: &AppliedState, store: &Store) -> Self {
         Self { index: applied_state.applied.map(|id| id.index), time: store.time() }
-    }
-}
-
-fn decode_effect(effect: &pb::Effect) -> Result<Mutation<'_>> {
-    let db = Db::decode(effect.db)?;
-    let version = Version::decode(Timestamp(effect.timestamp), &effect.record)?;
-    match pb::effect::Kind::try_from(effect.kind) {
-        Ok(pb::effect::Kind::Put) => {
-            let mut put = Put::new(Key::new(db, &effect.key), version);
-            (put.chunks, put.staged_part) = (&effect.chunks, effect.staged_part);
-            put.previous_end = match (effect.previous(), effect.previous_deadline) {
-                (pb::effect::Previous::Unknown, _) => None,
-                (pb::effect::Previous::Dead, _) => Some(Timestamp::ZERO),
-                (pb::effect::Previous::Alive, 0) => Some(Timestamp::NEVER),
-                (pb::effect::Previous::Alive, deadline) => Some(Timestamp(deadline)),
-            };
-            Ok(Mutation::Put(put))
-        }
-        Ok(pb::effect::Kind::Flush) => Ok(Effect::Flush(db, version).into()),
-        Err(_) => Err(Error::Damaged("a log entry has an unknown effect".to_owned())),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Tests of applying entries.
 
-use asofkv_store::Fields;
+use asofkv_store::{Db, Fields, Key, Version};
 
 use super::*;
 use crate::testing::{self, TestEnvironment};

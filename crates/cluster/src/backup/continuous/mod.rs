@@ -18,6 +18,7 @@ mod change_file;
 mod full_backup;
 mod names;
 mod repository;
+mod restore_plan;
 mod scheduler;
 mod shipper;
 
@@ -30,7 +31,9 @@ use asofkv_store::Timestamp;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
+pub use self::catalog::Span;
 use self::repository::Repository;
+pub use self::restore_plan::{RestorePlan, list};
 use self::scheduler::Scheduler;
 pub use self::shipper::FILE_BYTES;
 use self::shipper::Shipper;
