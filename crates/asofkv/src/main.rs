@@ -78,6 +78,10 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Cli::command(), "asofkv", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
+        Subcommand::Idle => runtime.block_on(async {
+            stop::requested(false)?.await;
+            Ok(())
+        }),
         Subcommand::ManualPages { dir } => clap_mangen::generate_to(Cli::command(), &dir)
             .with_context(|| format!("cannot write into {}", dir.display())),
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use asofkv_cluster::{
-    Address, ClientAddresses, Config, Error, Listener, Node, RealMachine, Timing,
+    Address, ClientAddresses, Config, Error, Listener, Node, RealMachine, StatefulSet, Timing,
 };
 use asofkv_commands::limits;
 use asofkv_gateway::resp::DiscoveryPorts;
@@ -48,6 +48,7 @@ pub async fn run(flags: Serve) -> anyhow::Result<()> {
 async fn serve(flags: Serve) -> anyhow::Result<()> {
     let archive_url = flag_values::storage_url("--archive-url", flags.archive_url.as_deref())?;
     let backup_url = flag_values::storage_url("--backup-url", flags.backup_url.as_deref())?;
+    let stateful_set = stateful_set(&flags)?;
     let timing = Timing::new(flags.heartbeat_interval, flags.election_timeout)
         .map_err(anyhow::Error::msg)?;
     let credentials = Credentials::read(flags.security)?;
@@ -103,6 +104,7 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
         data_dir: flags.data_dir,
         peers: flags.peers.unwrap_or_default().0,
         advertise_address: flags.advertise_addr,
+        stateful_set,
         client_addresses,
         peer_security,
         memory_bytes: usize::try_from(flags.memory_budget)?,
@@ -140,10 +142,19 @@ async fn serve(flags: Serve) -> anyhow::Result<()> {
     ended = tokio::spawn(http::serve(http_listener, gateway.clone(), max_others)) => ended.context("HTTP")?,
     () = stop_requested => tracing::info!("stopping"),
     }
-    node.leave().await;
-    gateway.drain().await;
+    node.leave(gateway.drain()).await;
     let (stopped, ()) = tokio::join!(node.stop(), exporters.flush());
     Ok(stopped?)
+}
+
+fn stateful_set(flags: &Serve) -> anyhow::Result<Option<Arc<StatefulSet>>> {
+    let Some(name) = &flags.statefulset else { return Ok(None) };
+    let set = StatefulSet::from_environment(name, &flags.service_account_dir);
+    let set = set.map_err(|problem| anyhow!("--statefulset: {problem}"))?;
+    if set.is_none() {
+        tracing::warn!("--statefulset has no effect, because this is not a Kubernetes pod");
+    }
+    Ok(set.map(Arc::new))
 }
 
 /// For a listener on every interface the host is left empty, which stands for that of the peer

@@ -1,11 +1,13 @@
 //! What a node is started with.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use asofkv_proto::internal::ClientAddresses;
 use asofkv_replication::Timing;
 
 use crate::encryption::Keyring;
+use crate::kubernetes::StatefulSet;
 use crate::object_storage::StorageUrl;
 use crate::transport::PeerSecurity;
 
@@ -18,6 +20,8 @@ pub struct Config {
     /// The peer addresses of the founding nodes. Empty for a cluster of one.
     pub peers: Vec<String>,
     pub advertise_address: Option<String>,
+    /// If this is set, the membership follows its number of replicas.
+    pub stateful_set: Option<Arc<StatefulSet>>,
     /// What the Sentinel and Cluster ports of all nodes give out for this one.
     pub client_addresses: ClientAddresses,
     pub peer_security: PeerSecurity,

@@ -1,11 +1,13 @@
 //! Whether this node can serve data, and whether it means to stay in the cluster.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::internal::node_status::Damage as ReportedDamage;
 use asofkv_replication::{Damage, Error, Supervisor};
+
+use crate::data_dir::DataDir;
 
 const DAMAGED: Refusal = Refusal::fixed_with_kind(
     RefusalKind::Unavailable,
@@ -43,7 +45,10 @@ impl DataHealth {
 /// The node's health, which the request path and the background jobs share.
 pub struct Health {
     supervisor: Supervisor,
-    data_dir: PathBuf,
+    dir: Arc<DataDir>,
+    /// Whether the node joins again as a new member if it has been removed, as a pod does whose
+    /// volume has outlived a scale-down.
+    rejoins: bool,
     /// The node has been asked to stop.
     pub is_leaving: AtomicBool,
     /// The node is damaged and about to stop voting, so no other damaged node may count on its
@@ -54,9 +59,21 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(supervisor: Supervisor, data_dir: PathBuf, is_rebuilding: bool) -> Self {
+    pub fn new(
+        supervisor: Supervisor,
+        dir: Arc<DataDir>,
+        is_rebuilding: bool,
+        rejoins: bool,
+    ) -> Self {
         let (is_leaving, is_departing) = Default::default();
-        Self { supervisor, data_dir, is_leaving, is_departing, is_rebuilding: is_rebuilding.into() }
+        Self {
+            supervisor,
+            dir,
+            rejoins,
+            is_leaving,
+            is_departing,
+            is_rebuilding: is_rebuilding.into(),
+        }
     }
 
     pub fn data(&self) -> DataHealth {
@@ -100,9 +117,17 @@ impl Health {
         {
             return self.supervisor.report_damage(Damage { can_vote: false, ..damage });
         }
+        if self.rejoins {
+            let cause = "this node has been removed from its cluster".to_owned();
+            return self
+                .report(&self.dir.record_removal().err().unwrap_or(Error::NeedsRebuild(cause)));
+        }
         let problem = "belongs to a node that has been removed from its cluster; \
                        to join again, start with an empty one";
-        self.report(&Error::DataDir { path: self.data_dir.clone(), problem: problem.to_owned() });
+        self.report(&Error::DataDir {
+            path: self.dir.path().to_owned(),
+            problem: problem.to_owned(),
+        });
     }
 
     /// Returns the damage as this node reports it to its peers.

@@ -10,6 +10,7 @@
 //! | `pubsub`, `blocked_clients` | Wake the clients that wait for a message or an element. |
 //! | `transport`, `peer_server` | Make and answer calls between nodes, over gRPC. |
 //! | `membership` | Finds peers, creates the cluster, and adds and removes members. |
+//! | `kubernetes` | Reads the StatefulSet's number of replicas, and its pods' addresses. |
 //! | `status_exchange` | Collects every member's clock, free capacity and GC pins. |
 //! | `clock`, `admission`, `gc_pins` | Turn those into timestamps, `OOM` errors and a limit on watermarks. |
 //! | `memory_guard` | Shrinks the key cache when the process nears its memory cap. |
@@ -39,6 +40,7 @@ pub mod encryption;
 mod expiry_feed;
 mod gc_pins;
 mod health;
+mod kubernetes;
 mod log_storage;
 mod machine;
 mod membership;
@@ -64,6 +66,7 @@ pub use config::Config;
 pub use data_dir::DataDir;
 pub use gc_pins::WatermarkPin;
 pub use health::DataHealth;
+pub use kubernetes::StatefulSet;
 pub use log_storage::{LogConfig, NodeLog, Positions};
 pub use machine::{DiskSpace, Machine, RealMachine};
 pub use node::{MemberStatus, Node, NodeAddresses, Status, Topology};

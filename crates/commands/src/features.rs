@@ -57,6 +57,8 @@ features! {
     Encryption = "encryption" in version 2,
     /// The log and the applied state carry the continuous backup's position and settings.
     ContinuousBackup = "continuous-backup" in version 2,
+    /// The log and the applied state say whether a new cluster has had all its voters.
+    FormedMark = "formed-mark" in version 2,
 }
 
 /// A set of features that this release knows.

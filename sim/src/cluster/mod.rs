@@ -78,6 +78,7 @@ impl Cluster {
                 data_dir: name.into(),
                 peers: names[..scenario.nodes].iter().map(address).collect(),
                 advertise_address: Some(address(name)),
+                stateful_set: None,
                 client_addresses: Default::default(),
                 peer_security: Default::default(),
                 memory_bytes: scenario.memory_bytes,

@@ -222,8 +222,7 @@ impl Server {
             ended = tokio::spawn(http::serve(http, gateway.clone(), MAX_CONNECTIONS)) => ended.context("HTTP")?,
             () = stop_requested.notified() => {}
         }
-        node.leave().await;
-        gateway.drain().await;
+        node.leave(gateway.drain()).await;
         Ok(node.stop().await?)
     }
 }

@@ -39,6 +39,9 @@ pub enum Subcommand {
     Restore(Restore),
     /// Print a shell's completions, to be sourced from its start-up file
     Completions { shell: clap_complete::Shell },
+    /// Wait for SIGTERM; keeps a pod alive for `kubectl exec`, as the image has no shell
+    #[command(hide = true)]
+    Idle,
     /// Write the manual pages into a directory
     #[command(hide = true)]
     ManualPages { dir: PathBuf },
@@ -137,6 +140,19 @@ pub struct Serve {
     /// The peer address to record in the membership [default: this node's entry in --peers]
     #[arg(long, env = "ASOFKV_ADVERTISE_ADDR", value_name = "HOST:PORT", value_parser = address)]
     pub advertise_addr: Option<String>,
+
+    /// The Kubernetes StatefulSet that this node is a pod of; the cluster then follows its number of replicas
+    #[arg(long, env = "ASOFKV_STATEFULSET", value_name = "NAME", value_parser = flag_values::host)]
+    pub statefulset: Option<String>,
+
+    /// Where Kubernetes mounts the pod's service account
+    #[arg(
+        long,
+        env = "ASOFKV_SERVICE_ACCOUNT_DIR",
+        value_name = "DIR",
+        default_value = "/var/run/secrets/kubernetes.io/serviceaccount"
+    )]
+    pub service_account_dir: PathBuf,
 
     /// How often the leader calls each follower; must exceed the round trip between nodes
     #[arg(long, env = "ASOFKV_HEARTBEAT_INTERVAL", value_name = "DURATION", default_value = "300ms", value_parser = flag_values::timeout)]

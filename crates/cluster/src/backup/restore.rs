@@ -225,7 +225,7 @@ pub fn seed<E: From<Error>>(
 /// newest cluster version.
 fn bootstrap(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Result<()> {
     applied_state.settings.features = Features::SUPPORTED;
-    applied_state.backup_position = None;
+    (applied_state.backup_position, applied_state.has_formed) = (None, false);
     dir.require(Features::SUPPORTED)?;
     let applied = log_id_after(applied_state.applied, dir.node_id)?;
     let member = Member { name: dir.name.clone(), address: String::new() };

@@ -24,8 +24,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const HELLO_TIMEOUT: Duration = Duration::from_secs(2);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Opens the data directory, and acts on any damage that an earlier run has recorded. Also returns
-/// whether the node is being rebuilt, in which case its old peers are added to `config`.
+/// Opens the data directory, and acts on any damage or removal that an earlier run has recorded. Also
+/// returns whether the node is being rebuilt, in which case its old peers are added to `config`.
 pub async fn open_data_dir(
     machine: &Arc<dyn Machine>,
     config: &mut Config,
@@ -35,6 +35,16 @@ pub async fn open_data_dir(
     let default_name = config.advertise_address.as_deref().unwrap_or(listener_address);
     let open = || DataDir::open(&config.data_dir, config.name.as_deref(), default_name);
     let mut dir = Arc::new(open()?);
+    if let Some(removed) = dir.removed_node() {
+        if removed == dir.node_id {
+            let cause = "this node has been removed from its cluster";
+            wait_for_a_healthy_peer(machine, config, &dir, &config.peers, cause, 0).await;
+            tracing::info!("{cause}; discarding its data, to join as a new member");
+            Arc::into_inner(dir).expect("nothing else has the directory").set_aside()?;
+            dir = Arc::new(open()?);
+        }
+        dir.delete_removed_data(removed)?;
+    }
     let Some(record) = dir.damage_record()? else { return Ok((dir, false)) };
     let mut peers = config.peers.clone();
     peers.extend(record.peers.into_iter().filter(|peer| !config.peers.contains(peer)));
@@ -107,7 +117,14 @@ async fn wait_for_a_healthy_peer(
     index: u64,
 ) -> HelloResponse {
     let (security, timing) = (config.peer_security.clone(), config.timing);
-    let peers = Peers::new(machine.clone(), dir.clone(), security, timing, Arc::default());
+    let peers = Peers::new(
+        machine.clone(),
+        dir.clone(),
+        security,
+        timing,
+        config.stateful_set.clone(),
+        Arc::default(),
+    );
     let ask = async |address: &String| {
         let mut client = peers.client_at(address).ok()?;
         let answer = timeout(timing.scale(HELLO_TIMEOUT), client.hello(HelloRequest {}));

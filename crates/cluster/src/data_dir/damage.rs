@@ -61,7 +61,7 @@ impl DataDir {
     /// Moves the data into a subdirectory, whose path it returns, and gives the node a new id and
     /// no cluster. The id changes last, so after a crash the whole step is repeated.
     pub fn set_aside(self) -> Result<PathBuf> {
-        let aside = self.path.join(format!("{ASIDE_PREFIX}{:016x}", self.node_id));
+        let aside = self.aside_path(self.node_id);
         fs::create_dir_all(&aside).map_err(Error::file(&aside))?;
         let identity = self.identity.lock().clone();
         self.write_file(&aside.join(IDENTITY), &identity.to_text())?;
@@ -72,6 +72,10 @@ impl DataDir {
         let (node_id, cluster_id, features) = (random_id(), None, Features::NONE);
         let identity = Identity { node_id, cluster_id, features, ..identity };
         self.write_file(&self.identity(), &identity.to_text()).map(|()| aside)
+    }
+
+    pub(super) fn aside_path(&self, node_id: NodeId) -> PathBuf {
+        self.path.join(format!("{ASIDE_PREFIX}{node_id:016x}"))
     }
 
     /// The directories with damaged data, oldest first.

@@ -8,10 +8,12 @@
 //! restoring/     a restore that has not finished
 //! damaged        why the node must be rebuilt, until it has been
 //! damaged-ID/    the data that it had before
+//! removed        the id of a removed node, whose data the next start discards
 //! ```
 
 mod damage;
 mod identity;
+mod removal;
 mod staging;
 
 use std::fs::{self, File, TryLockError};
@@ -125,6 +127,10 @@ impl DataDir {
             *stored = changed;
         }
         Ok(result)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn log(&self) -> PathBuf {

@@ -11,6 +11,7 @@ use asofkv_replication::{Group, NodeId};
 use tokio::time::timeout;
 
 use super::changes::{MembershipChanges, NOT_NOW};
+use super::scaling::Scaling;
 use crate::health::Health;
 
 /// This is longer than an election takes, in case the chosen node does not stand.
@@ -21,6 +22,7 @@ pub struct MembershipAdmin {
     pub group: Arc<Group>,
     pub changes: Arc<MembershipChanges>,
     pub health: Arc<Health>,
+    pub scaling: Option<Arc<Scaling>>,
 }
 
 impl MembershipAdmin {

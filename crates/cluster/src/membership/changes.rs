@@ -144,6 +144,11 @@ impl MembershipChanges {
         } else if self.group.replica().state().members.retired.contains(&id) {
             return Err(Refusal::fixed("ERR this node has been removed from the cluster"));
         }
+        // A restored leader records its own name first, so that no new member shows it without one.
+        let me = self.group.node_id();
+        if id != me && membership.get_node(&me).is_some_and(|own| own.address.is_empty()) {
+            return Err(NOT_NOW);
+        }
         let same_name =
             membership.nodes().filter(|&(&other, one)| other != id && one.name == member.name);
         let same_name: BTreeSet<_> = same_name.map(|(&other, _)| other).collect();

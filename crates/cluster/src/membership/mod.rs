@@ -7,17 +7,20 @@
 //! The leader's [`controller`] promotes a learner once it has caught up. In the same step it
 //! removes any unreachable voter of the same name, which is the same node from before it lost its
 //! disk. An operator requests removals, leadership transfers and the finalizing of an [`upgrade`]
-//! through [`admin`].
+//! through [`admin`]. On Kubernetes, [`scaling`] also removes the members that the StatefulSet no
+//! longer has.
 
 mod admin;
 mod bootstrap;
 mod changes;
 mod controller;
 mod discovery;
+mod scaling;
 mod upgrade;
 
 pub use self::admin::MembershipAdmin;
 pub use self::changes::{MembershipChanges, outcome_to_wire};
 pub use self::controller::MembershipController;
 pub use self::discovery::Discovery;
+pub use self::scaling::{Scaling, Turn};
 pub use self::upgrade::remind_to_finalize;

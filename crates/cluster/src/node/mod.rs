@@ -25,7 +25,7 @@ use crate::backup::{Backups, Sent};
 use crate::blocked_clients::{Waiter, Waiters};
 use crate::gc_pins::WatermarkPin;
 use crate::health::DataHealth;
-use crate::membership::MembershipAdmin;
+use crate::membership::{MembershipAdmin, Turn};
 use crate::pubsub::{Subscriber, Subscriptions};
 use crate::requests::{Consistency, Executor, Outage, Pipeline, Reads, Watch, WatchSpec, Watches};
 use crate::tracking::{Tracker, Tracking};
@@ -160,13 +160,18 @@ impl Node {
         &self.sources.dir.name
     }
 
-    /// Whether the node votes, means to stay, and would answer a linearizable read promptly.
+    /// Whether the node votes, means to stay, and would answer a linearizable read promptly. In a
+    /// StatefulSet, a new cluster must also have all its voters.
     pub async fn is_ready(&self) -> bool {
         !self.sources.health.is_leaving.load(Relaxed)
             && self.sources.health.data() == DataHealth::Healthy
             && self.group.leader().is_some()
             && self.group.catch_up().await
             && self.group.replica().state().members.is_voter(self.sources.dir.node_id)
+            && match &self.admin.scaling {
+                Some(scaling) => scaling.has_formed().await,
+                None => true,
+            }
     }
 
     /// Returns the leader's name, or `None` if there is none or it has stopped answering.
@@ -271,10 +276,28 @@ impl Node {
         self.supervisor.failure().await
     }
 
-    /// Prepares to stop. The node is no longer ready, stands in no election, and hands over
-    /// leadership if it can. It goes on serving.
-    pub async fn leave(&self) {
+    /// Prepares to stop. The node stops being ready, hands over leadership if it can, and then waits
+    /// for `drain` to finish its clients' requests.
+    ///
+    /// A pod of a StatefulSet first serves on until no other voter is down. If the StatefulSet has
+    /// been scaled down, the pod leaves the cluster at the end.
+    pub async fn leave(&self, drain: impl Future<Output = ()>) {
+        let turn = match &self.admin.scaling {
+            Some(scaling) => self.unless_failed(scaling.wait_for_turn()).await,
+            None => None,
+        };
         self.admin.leave().await;
+        drain.await;
+        if let (Some(Turn::Leave), Some(scaling)) = (turn, &self.admin.scaling) {
+            self.unless_failed(scaling.leave_the_cluster()).await;
+        }
+    }
+
+    async fn unless_failed<T>(&self, wait: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            outcome = wait => Some(outcome),
+            _ = self.failure() => None,
+        }
     }
 
     /// Stops the node and saves its store, so that the next start replays nothing. Skipping this

@@ -25,7 +25,8 @@ use crate::data_dir::DataDir;
 use crate::health::Health;
 use crate::machine::Machine;
 use crate::membership::{
-    Discovery, MembershipAdmin, MembershipChanges, MembershipController, remind_to_finalize,
+    Discovery, MembershipAdmin, MembershipChanges, MembershipController, Scaling,
+    remind_to_finalize,
 };
 use crate::memory_guard;
 use crate::object_storage::ObjectClient;
@@ -40,6 +41,8 @@ use crate::upkeep;
 /// The node's storage and Raft group, on which the second step builds.
 struct Base {
     config: Config,
+    /// The number of nodes in `--peers`, to which a rebuild adds others in `config`.
+    founders: usize,
     supervisor: Supervisor,
     dir: Arc<DataDir>,
     health: Arc<Health>,
@@ -116,7 +119,7 @@ impl Base {
         mut config: Config,
         address: SocketAddr,
     ) -> Result<Self> {
-        let env = machine.env();
+        let (env, founders) = (machine.env(), config.peers.len());
         let supervisor = Supervisor::new(env.clone(), config.salvage);
         let (dir, is_rebuilding) =
             rebuild::open_data_dir(&machine, &mut config, &address.to_string(), &supervisor)
@@ -163,6 +166,7 @@ impl Base {
             dir.clone(),
             config.peer_security.clone(),
             config.timing,
+            config.stateful_set.clone(),
             positions,
         ));
         let group = Group::start(GroupConfig {
@@ -194,9 +198,9 @@ impl Base {
             let time = format_time(group.replica().progress().time);
             tracing::warn!("the salvaged data reaches {time}; later writes may be missing");
         }
-        let health =
-            Arc::new(Health::new(supervisor.clone(), config.data_dir.clone(), is_rebuilding));
-        Ok(Self { config, supervisor, dir, health, peers, host, observer, group })
+        let rejoins = config.stateful_set.is_some();
+        let health = Arc::new(Health::new(supervisor.clone(), dir.clone(), is_rebuilding, rejoins));
+        Ok(Self { config, founders, supervisor, dir, health, peers, host, observer, group })
     }
 
     fn auditor(&self) -> Arc<Auditor> {
@@ -219,7 +223,7 @@ impl Base {
         address: SocketAddr,
         auditor: Arc<Auditor>,
     ) -> MembershipAdmin {
-        let Self { config, supervisor, dir, health, peers, host, observer, group } = self;
+        let Self { config, supervisor, dir, health, peers, host, observer, group, .. } = self;
         let statuses = &host.statuses;
         let reporter = Arc::new(StatusReporter {
             group: group.clone(),
@@ -285,7 +289,21 @@ impl Base {
         supervisor.spawn("handling of damage", departure.run());
         supervisor.spawn("status exchange", exchange.run());
         supervisor.spawn_until_damaged("membership controller", controller.run());
-        MembershipAdmin { group: group.clone(), changes, health: health.clone() }
+        let scaling = self.start_scaling(&changes);
+        MembershipAdmin { group: group.clone(), changes, health: health.clone(), scaling }
+    }
+
+    fn start_scaling(&self, changes: &Arc<MembershipChanges>) -> Option<Arc<Scaling>> {
+        let scaling = Arc::new(Scaling {
+            set: self.config.stateful_set.clone()?,
+            name: self.dir.name.clone(),
+            founders: self.founders,
+            group: self.group.clone(),
+            changes: changes.clone(),
+            health: self.health.clone(),
+        });
+        self.supervisor.spawn_until_damaged("scaling", scaling.clone().run());
+        Some(scaling)
     }
 
     fn start_backups(

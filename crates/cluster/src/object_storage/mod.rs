@@ -7,4 +7,4 @@ mod variables;
 
 pub use self::client::{ObjectClient, ObjectStorage, Unavailable, unless_not_found};
 pub use self::failure_log::FailureLog;
-pub use self::url::StorageUrl;
+pub use self::url::{StorageUrl, install_crypto_provider};

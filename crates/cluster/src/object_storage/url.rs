@@ -66,12 +66,7 @@ impl StorageUrl {
 
     /// Returns a client, and the URL's path within its store. It makes no request.
     pub(super) fn connect(&self) -> Result<(Arc<dyn ObjectStore>, Path), Box<dyn Error>> {
-        // This fails only if the process already has a crypto provider, which is then used.
-        #[expect(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds in seconds"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        install_crypto_provider();
         // The callers try again themselves, and a read should fail within seconds.
         let retry = RetryConfig {
             max_retries: 2,
@@ -108,6 +103,13 @@ impl StorageUrl {
             }
         })
     }
+}
+
+/// reqwest needs a default provider before it builds a client.
+pub fn install_crypto_provider() {
+    // This fails only if the process already has a provider, which is then used.
+    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
 }
 
 #[cfg(test)]

@@ -8,16 +8,18 @@ use asofkv_commands::Features;
 use asofkv_proto::internal::LogPosition;
 use asofkv_proto::internal::peer_client::PeerClient;
 use asofkv_replication::{MESSAGE_BYTES, Member, NodeId, StoreDirectory, Timing, WINDOW_BYTES};
+use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, Endpoint, Uri};
 use tonic::{Request, Status};
 
 use super::security::{PeerSecurity, PeerTls, TOKEN_FIELD, Tokens};
 use crate::data_dir::DataDir;
+use crate::kubernetes::StatefulSet;
 use crate::log_storage::Positions;
 use crate::machine::Machine;
 
@@ -114,6 +116,7 @@ pub struct Peers {
     dir: Arc<DataDir>,
     security: PeerSecurity,
     timing: Timing,
+    stateful_set: Option<Arc<StatefulSet>>,
     pub positions: Arc<Positions>,
     /// Each node's most recently learned address, which overrides the one in the membership.
     addresses: Mutex<HashMap<NodeId, String>>,
@@ -133,10 +136,20 @@ impl Peers {
         dir: Arc<DataDir>,
         security: PeerSecurity,
         timing: Timing,
+        stateful_set: Option<Arc<StatefulSet>>,
         positions: Arc<Positions>,
     ) -> Self {
         let channels = Mutex::new(Channels { open: HashMap::new(), tls: security.watch_tls() });
-        Self { machine, dir, security, timing, positions, addresses: Mutex::default(), channels }
+        Self {
+            machine,
+            dir,
+            security,
+            timing,
+            stateful_set,
+            positions,
+            addresses: Mutex::default(),
+            channels,
+        }
     }
 
     pub fn note_address(&self, node: NodeId, address: &str) {
@@ -188,13 +201,27 @@ impl Peers {
                 .initial_stream_window_size(WINDOW_BYTES as u32)
                 .initial_connection_window_size(WINDOW_BYTES as u32)
                 .max_frame_size(FRAME_BYTES);
-            channels.insert(key.clone(), self.machine.channel(endpoint));
+            let channel = match self.stateful_set.clone() {
+                Some(set) => channel_to_pod(set, &endpoint),
+                None => self.machine.channel(endpoint),
+            };
+            channels.insert(key.clone(), channel);
         }
         let positions = [Some(self.positions.at_start()), self.positions.of_peer(route.node)];
         let envelope = Envelope { route, tokens: self.security.tokens(), positions };
         let client = PeerClient::with_interceptor(channels[&key].clone(), envelope);
         Ok(client.max_decoding_message_size(MESSAGE_BYTES))
     }
+}
+
+fn channel_to_pod(set: Arc<StatefulSet>, endpoint: &Endpoint) -> Channel {
+    endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: Uri| {
+        let set = set.clone();
+        async move {
+            let (host, port) = (uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(0));
+            set.connect(host, port).await.map(TokioIo::new)
+        }
+    }))
 }
 
 fn endpoint(address: &str, tls: Option<PeerTls>) -> Result<Endpoint, tonic::transport::Error> {

@@ -95,7 +95,7 @@ async fn readiness(State(gateway): State<Arc<Gateway>>) -> (StatusCode, &'static
     if gateway.node.is_ready().await {
         (StatusCode::OK, "ready\n")
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "no quorum, still catching up, or stopping\n")
+        (StatusCode::SERVICE_UNAVAILABLE, "no quorum, still catching up or forming, or stopping\n")
     }
 }
 

@@ -22,6 +22,8 @@ pub struct AppliedState {
     pub settings: Settings,
     pub sessions: SessionTable,
     pub backup_position: Option<pb::BackupPosition>,
+    /// Whether the cluster has had all its voters. It is recorded only on Kubernetes.
+    pub has_formed: bool,
 }
 
 impl AppliedState {
@@ -47,6 +49,7 @@ impl AppliedState {
             sessions,
             evicted_through,
             backup_position: self.backup_position,
+            has_formed: self.has_formed,
             retired: self.members.retired.iter().copied().collect(),
         };
         if self.settings.features == Features::NONE {
@@ -72,6 +75,7 @@ impl AppliedState {
             },
             last_batch: applied_state.last_batch,
             backup_position: applied_state.backup_position,
+            has_formed: applied_state.has_formed,
             settings: Settings { features, ..settings },
             sessions: Wire::from_wire((applied_state.sessions, applied_state.evicted_through))?,
         })

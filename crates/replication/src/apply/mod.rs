@@ -58,6 +58,7 @@ pub struct State {
     pub settings: Settings,
     pub members: Members,
     pub backup_position: Option<pb::BackupPosition>,
+    pub has_formed: bool,
 }
 
 /// How far the log has been applied.
@@ -231,8 +232,9 @@ impl Replica {
             applied_state.settings = Settings { features, ..Settings::from_wire(settings)? };
             self.publish(store.clone(), applied_state);
         }
-        if batch.backup_position.is_some() {
-            applied_state.backup_position = batch.backup_position;
+        if batch.backup_position.is_some() || batch.has_formed {
+            applied_state.backup_position = batch.backup_position.or(applied_state.backup_position);
+            applied_state.has_formed |= batch.has_formed;
             self.publish(store.clone(), applied_state);
         }
         store.apply_mutations(time, mutations_of(&batch)?)?;
@@ -289,6 +291,7 @@ impl State {
             settings: Settings { cluster_id, ..applied_state.settings.clone() },
             members: applied_state.members.clone(),
             backup_position: applied_state.backup_position,
+            has_formed: applied_state.has_formed,
         }
     }
 }

@@ -23,6 +23,8 @@ pub enum LeaderChange {
         removed: Vec<SegmentId>,
     },
     BackupPosition(pb::BackupPosition),
+    /// Records that a new cluster has all its voters.
+    Formed,
 }
 
 /// A change that waits to be applied.
@@ -43,6 +45,7 @@ impl LeaderChange {
                 batch.removed_segments = removed.iter().map(Wire::to_wire).collect();
             }
             Self::BackupPosition(position) => batch.backup_position = Some(*position),
+            Self::Formed => batch.has_formed = true,
         }
     }
 }
