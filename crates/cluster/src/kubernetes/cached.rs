@@ -55,12 +55,12 @@ impl Cached {
     }
 
     async fn fetch(self: Arc<Self>) {
+        let asked_at = Instant::now();
         let answer = self.api.get(&self.path).await.map(Arc::new);
         match &answer {
             Ok(_) => self.failures.end(),
             Err(cause) => self.failures.begin(&cause.to_string()),
         }
-        self.state
-            .send_replace(State { latest: Some((Instant::now(), answer)), is_fetching: false });
+        self.state.send_replace(State { latest: Some((asked_at, answer)), is_fetching: false });
     }
 }

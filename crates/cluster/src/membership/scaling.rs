@@ -20,8 +20,9 @@ use crate::health::{DataHealth, Health};
 use crate::kubernetes::{Desired, StatefulSet};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// The pause of a pod that waits to stop is random, so that two such pods do not keep colliding.
-const TURN_INTERVAL_MS: std::ops::Range<u64> = 200..800;
+/// The pause of a pod that waits to stop is random, so that two such pods do not keep colliding. It
+/// is longer than an answer of the API is cached, so that the count is from after the signal.
+const TURN_INTERVAL_MS: std::ops::Range<u64> = 550..1100;
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Scaling {
