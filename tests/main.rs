@@ -2,6 +2,7 @@
 //! them as a client would.
 
 mod api;
+mod backups;
 mod capacity;
 mod faults;
 mod harness;

@@ -205,7 +205,7 @@ fn a_digest_verifies_after_a_restore_of_collected_and_archived_history() {
     old.run(&format!("audit digest --output {digest}")).unwrap();
 
     let new = restored(&back_up(&old), 1, &[]);
-    new.run(&format!("audit verify --digest {digest}")).unwrap();
+    new.run(&format!("audit verify {digest}")).unwrap();
     assert_eq!(["archive_segments", "total_versions"].map(|it| new[0].info_number(it)), [0, 4]);
     new[0].client().call("CONFIG SET temporal.retention.default 0");
     new.wait_for_info("total_versions", 2);

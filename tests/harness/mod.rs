@@ -15,6 +15,7 @@ mod load;
 mod proxy;
 mod redis;
 mod s3;
+mod seaweedfs;
 pub mod side_state;
 
 use std::net::TcpListener;
@@ -36,6 +37,7 @@ pub use load::Load;
 pub use proxy::Network;
 pub use rustix::process::Signal;
 pub use s3::{Fault, S3};
+pub use seaweedfs::SeaweedFs;
 
 /// The timeout for every wait. Only a failing test reaches it, so it can be generous.
 pub const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -89,6 +91,14 @@ pub fn bytes_under(dir: &Path) -> u64 {
 pub fn files_under(dir: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
+}
+
+/// Returns the files under a directory that contain a text. Files may be deleted while it runs.
+pub fn files_with(dir: &Path, text: &str) -> Vec<PathBuf> {
+    let mut grep = isolated("grep");
+    let found =
+        grep.args(["--recursive", "--files-with-matches", "--fixed-strings", text]).arg(dir);
+    String::from_utf8(found.output().unwrap().stdout).unwrap().lines().map(Into::into).collect()
 }
 
 /// The binary under test.

@@ -58,20 +58,14 @@ impl S3 {
 
     /// Makes the nodes archive to this server from their next start. `scheme` is `s3` or `gs`.
     pub fn serve(&self, cluster: &mut Cluster, scheme: &str) {
-        let endpoint = format!("http://{}", self.proxy_address);
-        // Static keys keep the nodes from asking a metadata service for credentials.
-        let account =
-            r#"{"private_key":"","private_key_id":"","client_email":"","disable_oauth":true}"#;
-        let env = [
-            ("ASOFKV_ARCHIVE_URL", &*format!("{scheme}://history/old")),
-            ("AWS_ENDPOINT_URL", &endpoint),
-            ("AWS_ACCESS_KEY_ID", "test-key"),
-            ("AWS_SECRET_ACCESS_KEY", "test-secret"),
-            ("GOOGLE_BASE_URL", &endpoint),
-            ("GOOGLE_SERVICE_ACCOUNT_KEY", account),
-        ]
-        .map(|(name, value)| (name.to_owned(), value.to_owned()));
-        cluster.nodes.iter_mut().for_each(|node| node.env.extend(env.clone()));
+        let url = ("ASOFKV_ARCHIVE_URL".to_owned(), format!("{scheme}://history/old"));
+        for node in &mut cluster.nodes {
+            node.env.extend(self.variables().into_iter().chain([url.clone()]));
+        }
+    }
+
+    pub fn variables(&self) -> Vec<(String, String)> {
+        storage_variables(&self.proxy_address)
     }
 
     pub fn fail(&self, fault: Fault) {
@@ -108,6 +102,22 @@ impl S3 {
         write!(stream, "{line} HTTP/1.0\r\n{headers}\r\n\r\n")?;
         stream.read_to_string(&mut reply).map(|_| reply)
     }
+}
+
+/// The variables that send S3 and GCS requests to a local server.
+pub fn storage_variables(address: &str) -> Vec<(String, String)> {
+    let endpoint = format!("http://{address}");
+    // Static keys keep the nodes from asking a metadata service for credentials.
+    let account =
+        r#"{"private_key":"","private_key_id":"","client_email":"","disable_oauth":true}"#;
+    let variables = [
+        ("AWS_ENDPOINT_URL", &*endpoint),
+        ("AWS_ACCESS_KEY_ID", "test-key"),
+        ("AWS_SECRET_ACCESS_KEY", "test-secret"),
+        ("GOOGLE_BASE_URL", &endpoint),
+        ("GOOGLE_SERVICE_ACCOUNT_KEY", account),
+    ];
+    variables.map(|(name, value)| (name.to_owned(), value.to_owned())).into()
 }
 
 fn proxy(listener: &TcpListener, target: &str, traffic: &Weak<Mutex<Traffic>>) {

@@ -1,14 +1,13 @@
-//! Tests of operating a cluster: configuration, membership, backups, security and telemetry.
+//! Tests of operating a cluster: configuration, membership, packages, security and telemetry.
 
-mod backup;
 mod ci;
 mod config_file;
 mod input;
 mod membership;
 mod packages;
-mod restored;
 mod rights;
 mod rotation;
 mod security;
 mod starting;
+mod stateful_set;
 mod telemetry;

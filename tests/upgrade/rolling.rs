@@ -401,3 +401,29 @@ fn the_previous_command_line_and_sdk_work_against_a_finalized_cluster() {
     }
     outcome(previous_release("lock").args(cluster.endpoints())).unwrap();
 }
+
+#[test]
+fn the_continuous_backup_and_encrypted_segments_wait_until_the_upgrade_is_finalized() {
+    let (mut cluster, storage) = (mixed(&[0, 1, 2], &[]), crate::backups::Storage::directory());
+    let (keys, archive) = (cluster.file("keys", "a".repeat(64)), cluster.path("archive"));
+    let flags =
+        ["--backup-url", &storage.url, "--archive-url", &archive, "--encryption-key-file", &keys];
+    for node in 0..3 {
+        cluster[node].add_flags(&flags);
+        restart_on(&mut cluster, node, NEW);
+    }
+    let (leader, mut client) = (&cluster[cluster.leader()], cluster[0].client());
+    client.pipeline(["SET k 1", "SET k 2", "CONFIG SET temporal.tier.archive_age 0"]);
+    client
+        .call("CONFIG SET backup.max_lag 1s")
+        .assert_error("ERR this use of 'backup.max_lag' needs");
+    for field in ["backup_error", "archive_error"] {
+        wait_until(field, || leader.info(field).contains("finalize"));
+    }
+    assert_eq!(bytes_under(archive.as_ref()), 0);
+
+    cluster.run("upgrade finalize").unwrap();
+    cluster.wait_for_info("archived_versions", 1);
+    crate::backups::backed_up(&cluster);
+    assert_eq!(storage.restored(&["--encryption-key-file", &keys]).agreed("VERSIONS k"), ":2");
+}
