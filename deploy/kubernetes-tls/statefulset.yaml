@@ -11,6 +11,11 @@ spec:
       containers:
         - name: asofkv
           env:
+            # A patch puts these first, and a value can refer only to the variables before it.
+            - { name: ASOFKV_NAME }
+            - { name: NAMESPACE }
+            - { name: DOMAIN }
+            - { name: ASOFKV_ENDPOINTS, value: "$(ASOFKV_NAME).$(DOMAIN):7379" }
             - { name: ASOFKV_TLS_CERT, value: /etc/asofkv/tls/tls.crt }
             - { name: ASOFKV_TLS_KEY, value: /etc/asofkv/tls/tls.key }
             - { name: ASOFKV_TLS_CA, value: /etc/asofkv/tls/ca.crt }

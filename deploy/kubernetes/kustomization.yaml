@@ -3,14 +3,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 resources:
-  - statefulset.yaml
-  - services.yaml
-  - disruption-budget.yaml
-
-labels:
-  - pairs:
-      app.kubernetes.io/name: asofkv
-    includeSelectors: true
+  - asofkv.yaml
 
 images:
   - name: asofkv
@@ -19,4 +12,4 @@ images:
 
 replicas:
   - name: asofkv
-    count: 3 # At least 3. Before you lower it, read "Scale" in docs/kubernetes.md.
+    count: 3 # An odd number of at least 3.

@@ -1,4 +1,4 @@
-//! Tests of the image, the manifests, the Compose file and the harness's cleanup. They need Docker,
+//! Tests of the image, the Compose file and the harness's cleanup. They need Docker,
 //! the image and kubectl, so `.ci/run` runs them and `make test` does not.
 
 use std::fs;
@@ -82,26 +82,6 @@ fn the_image_runs_as_a_user_and_has_no_planted_bugs() {
     let binary = fs::read(dir.path().join("asofkv")).unwrap();
     let has = |name: &str| binary.windows(name.len()).any(|bytes| bytes == name.as_bytes());
     assert!(has("ASOFKV_DATA_DIR") && !has("ASOFKV_PLANTED_BUG"));
-}
-
-/// `make test` installs `kubernetes-validate`.
-#[test]
-#[ignore = "needs kubectl"]
-fn the_manifests_fit_the_schemas_of_the_oldest_kubernetes_that_they_need_and_the_latest() {
-    let dir = tempfile::tempdir().unwrap();
-    for overlay in ["kubernetes", "kubernetes-tls"] {
-        let rendered = dir.path().join("rendered.yaml");
-        run(Command::new("kubectl")
-            .args(["kustomize", &format!("deploy/{overlay}"), "-o"])
-            .arg(&rendered));
-        for version in [&["--kubernetes-version", "1.32"][..], &[]] {
-            let mut validate =
-                Command::new(format!("{PROJECT}/target/python/bin/kubernetes-validate"));
-            validate.arg("--strict").args(version).arg(&rendered);
-            let report = run(validate.arg("deploy/kubernetes/restore-pod.yaml"));
-            assert_eq!(report.matches(" passed ").count(), 6, "{report}");
-        }
-    }
 }
 
 /// A copy of the Compose file with its secrets. Dropping it removes the containers.

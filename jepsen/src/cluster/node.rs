@@ -106,7 +106,8 @@ impl Node {
         // signal handlers yet.
         self.restart_if_crashed().await?;
         self.wait_until_alive().await?;
-        let grace = self.site.manifest.pod.termination_grace_period_seconds;
+        // The pods' long grace period is for waiting on each other, which they do only on Kubernetes.
+        let grace = self.site.manifest.pod.termination_grace_period_seconds.min(40);
         self.container()?.stop_with_timeout(Some(grace)).await?;
         // Release 0.1.0 can crash as it exits, because it destroys RocksDB's global state while
         // threads still use it. That cannot be fixed in a released binary.
