@@ -26,9 +26,9 @@ use crate::table::Table;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 15] = [
+const PARTS: [&str; 16] = [
     "redis", "types", "long", "million", "etcd", "mixed", "change", "size", "upkeep", "cold",
-    "values", "requests", "blocked", "import", "baseline",
+    "values", "requests", "blocked", "import", "backup", "baseline",
 ];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
@@ -85,6 +85,7 @@ async fn main() -> Result<()> {
                 "requests" => large::large_requests(&mut table).await?,
                 "blocked" => blocked::one_push(&mut table).await?,
                 "import" => import::a_million_keys(&mut table).await?,
+                "backup" => baseline::continuous_backup(&mut table).await?,
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_maintenance(&mut table).await?,
