@@ -7,7 +7,8 @@ use protox::prost::Message;
 const PEER_PROTOCOL: &str = "asofkv/peer/v1/peer.proto";
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let (root, version_1) = ("../../proto", "version-1");
+    // `current` links to the project's `proto/`, so that `cargo package` includes those files.
+    let (root, version_1) = ("current", "version-1");
     println!("cargo:rerun-if-changed={root}");
     println!("cargo:rerun-if-changed={version_1}");
     let out_dir = PathBuf::from(std::env::var("OUT_DIR")?);
