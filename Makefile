@@ -5,8 +5,9 @@ BUILD_PACKAGES := g++ libclang-dev
 # For etcd's client, in the benchmark.
 PROTOC := protobuf-compiler libprotobuf-dev
 TEST_PACKAGES := redis-server redis-tools python3-redis libfaketime openssl prometheus chromium
-TEST_PACKAGES += iproute2 qemu-user ruby-sidekiq prometheus-redis-exporter haproxy dpkg-dev
+TEST_PACKAGES += iproute2 qemu-user ruby-sidekiq prometheus-redis-exporter haproxy dpkg-dev curl
 JEPSEN_PACKAGES := libfaketime nftables iproute2 procps e2fsprogs vde-switch vde-wirefilter
+KUBERNETES_PACKAGES := containernetworking-plugins conntrack nftables iproute2 openssl curl
 BENCH_PACKAGES := redis-server redis-tools etcd-server $(PROTOC)
 
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
@@ -21,7 +22,7 @@ ONE_SEED := run $(SEED) $(if $(LOG),--log $(LOG)) $(if $(HISTORIES),--histories 
 MANY_SEEDS := many $(if $(SEEDS),--count $(SEEDS)) $(if $(FIRST_SEED),--first $(FIRST_SEED))
 
 .PHONY: build server run demo test lint dist image jepsen jepsen-dev jepsen-full jepsen-planted bench bench-store capacity rocksdb
-.PHONY: simulator sim sim-planted sim-dev fuzz
+.PHONY: simulator sim sim-planted sim-dev fuzz manifests test-kubernetes
 
 # The harness is built separately, so that its dependencies enable no features in the server.
 build: server
@@ -49,6 +50,20 @@ dist: server
 
 image: server
 	@deploy/image/build.sh target/release/asofkv asofkv:latest
+
+# Renders the plain manifests from the Helm chart.
+manifests:
+	@.build/peers.sh
+	@PATH="$(CURDIR)/target/helm/bin:$$PATH" deploy/helm/render.sh deploy
+
+# Runs docs/kubernetes.md on a Kubernetes of its own. SCENARIOS="helm kustomize" selects some.
+test-kubernetes: rocksdb
+	@.build/packages.sh $(KUBERNETES_PACKAGES)
+	@.build/python.sh
+	@.build/peers.sh kubernetes
+	@.build/previous-release.sh
+	$(DEV_BUILD)
+	$(AS_ROOT) tests/kubernetes/run.sh target/debug/asofkv $(SCENARIOS)
 
 jepsen: build image
 	@.build/packages.sh $(JEPSEN_PACKAGES)
