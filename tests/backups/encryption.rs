@@ -103,6 +103,22 @@ fn turning_encryption_on_starts_a_new_series_and_keeps_old_segments_readable() {
 }
 
 #[test]
+fn a_leader_without_the_key_stores_nothing() {
+    let storage = Storage::directory();
+    let keys = key_file(&storage, "keys", "a");
+    let mut cluster = storage.plan_cluster(1, &[]);
+    cluster[0].env.push(("ASOFKV_ENCRYPTION_KEY_FILE".to_owned(), keys));
+    cluster.start_all();
+    cluster[0].client().pipeline(["CONFIG SET backup.max_lag 400ms", &format!("SET k {SECRET}")]);
+    backed_up(&cluster);
+    cluster[0].stop();
+    cluster[0].env.pop();
+    cluster.start_all();
+    wait_until("the refusal", || cluster[0].info("backup_error").contains("is encrypted, but"));
+    assert!(files_with(storage.dir.path(), SECRET).is_empty());
+}
+
+#[test]
 fn a_backup_file_is_encrypted_by_the_command_line() {
     let (storage, old, mut new) = (Storage::directory(), Cluster::start(1), Cluster::plan(1, &[]));
     let [keys, wrong] =

@@ -57,28 +57,20 @@ fn a_copy_of_the_data_directory_leaves_the_originals_backup_alone() {
 fn a_restored_cluster_has_a_folder_of_its_own_under_the_same_url() {
     let mut storage = Storage::directory();
     let mut original = storage.start_cluster(1, &[]);
-    let restore_and_back_up = |storage: &Storage, value: &str| {
-        let mut cluster = storage.restore(&[]).unwrap();
-        storage.configure(&mut cluster[0]);
-        cluster.start_all();
-        cluster[0].client().pipeline([&format!("SET k {value}"), "CONFIG SET backup.retention 0"]);
-        backed_up(&cluster);
-        cluster
-    };
     original[0].client().call("SET k original");
     let (then, id) = (backed_up(&original), storage.listed("cluster").remove(0));
     original.kill_all();
     let files = storage.files(&id);
 
-    // A cluster that replaces the original is simply the later one.
-    let successor = restore_and_back_up(&storage, "successor");
-    assert_eq!(storage.restored(&[]).agreed("GET k"), "successor");
+    let mut successor = storage.restore(&[]).unwrap();
+    storage.configure(&mut successor[0]);
+    successor.start_all();
+    successor[0].client().pipeline(["SET k successor", "CONFIG SET backup.retention 0"]);
+    backed_up(&successor);
+    storage.assert_refused(&[], "several clusters were backed up there");
     assert_eq!(storage.restored(&["--at", &then]).agreed("GET k"), "original");
     assert_eq!(storage.files(&id), files);
 
-    let _rehearsal = restore_and_back_up(&storage, "rehearsal");
-    backed_up(&successor);
-    storage.assert_refused(&[], "choose one by adding its id to the URL");
     storage.url += &format!("/{id}");
     assert_eq!(storage.restored(&[]).agreed("GET k"), "original");
 }

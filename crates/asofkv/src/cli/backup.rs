@@ -44,6 +44,9 @@ impl Backup {
         let keys = || small_file::encryption_keys(self.encryption_key_file.as_deref());
         match (self.file.to_str(), &self.subject) {
             (Some("list"), Some(url)) => backup_list::list(url, output).await,
+            (Some("verify"), Some(url)) if url.to_string_lossy().contains("://") => {
+                bail!("this verifies a file; to check a continuous backup, restore it")
+            }
             (Some("verify"), Some(file)) => backup_list::verify(file, &keys()?, output),
             (_, Some(_)) => bail!("give one file, or `list URL`, or `verify FILE`"),
             (Some(url), None) if url.contains("://") => {

@@ -1,5 +1,6 @@
 //! Finds what a restore from a continuous backup has to read, and reads it.
 
+use std::collections::BTreeMap;
 use std::io::Read;
 
 use asofkv_commands::time::format_time;
@@ -104,8 +105,8 @@ impl RestorePlan {
     }
 }
 
-/// Several clusters may share a URL. One that has replaced another is simply later, but if two ran at
-/// the same time, only the operator knows which is meant.
+/// Several clusters may share a URL, and only the operator knows which is meant. The latest may be an
+/// empty one that the nodes founded after they had lost their disks.
 fn choose(spans: &[Span], at: Option<Timestamp>) -> Result<&Span> {
     let has_time = |span: &&Span| at.is_none_or(|at| (span.from..=span.through).contains(&at));
     let Some(span) = spans.iter().filter(has_time).max_by_key(|span| span.through) else {
@@ -118,13 +119,14 @@ fn choose(spans: &[Span], at: Option<Timestamp>) -> Result<&Span> {
             latest.join(", and ")
         )));
     };
-    let began = spans.iter().filter(|it| it.cluster == span.cluster).map(|it| it.from).min();
-    let mut others = spans.iter().filter(has_time).filter(|it| it.cluster != span.cluster);
-    if let Some(other) = others.find(|other| Some(other.through) >= began) {
+    if spans.iter().filter(has_time).any(|other| other.cluster != span.cluster) {
+        let ends =
+            BTreeMap::from_iter(spans.iter().filter(has_time).map(|it| (&it.cluster, it.through)));
+        let describe = |(cluster, end)| format!("{cluster} (until {})", format_time(end));
         return Err(Error::stopped(format!(
-            "the clusters {0} and {1} were both backed up there at that time; choose one by adding its \
-             id to the URL, as in URL/{0}",
-            span.cluster, other.cluster
+            "several clusters were backed up there: {}. Choose one by adding its id to the URL, as in \
+             URL/ID. See `asofkv backup list`",
+            Vec::from_iter(ends.into_iter().map(describe)).join(", ")
         )));
     }
     if at.is_none() && span.ends_at_a_lost_file {

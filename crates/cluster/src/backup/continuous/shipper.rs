@@ -63,6 +63,12 @@ impl<'a> Shipper<'a> {
         let mut position = match self.position() {
             // A restore that is given a key accepts no file without encryption.
             Some(position) if position.is_encrypted == is_encrypted => position,
+            Some(_) if !is_encrypted && self.leader.repository.has_file_after(None).await? => {
+                return Err(Error::stopped(
+                    "the backup is encrypted, but this node has no --encryption-key-file; to stop \
+                     encrypting, give the nodes another --backup-url",
+                ));
+            }
             _ => self.begin_series().await?,
         };
         let entries = match self.next_entries(&position).await? {
