@@ -111,8 +111,8 @@ spec:
       labels:
         app.kubernetes.io/name: asofkv
       annotations:
-        prometheus.io/scrape: "true"
         prometheus.io/port: "8379"
+        prometheus.io/scrape: "true"
     spec:
       serviceAccountName: asofkv
       automountServiceAccountToken: true
@@ -192,11 +192,14 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 900 # Half an hour, to replay the log.
+            terminationGracePeriodSeconds: 40
           livenessProbe:
             httpGet: { path: /healthz, port: http, scheme: HTTP }
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
+            # A process that hangs must not get the pod's own, long grace period.
+            terminationGracePeriodSeconds: 40
           # A pod is ready once it has caught up and votes, and a new cluster has all its voters.
           readinessProbe:
             httpGet: { path: /readyz, port: http, scheme: HTTP }

@@ -127,7 +127,9 @@ def start_the_control_plane():
         --service-account-signing-key-file apiserver.key""")
     wait_for("the API", lambda: sh("kubectl get --raw /readyz", check=False))
     client = "--kubeconfig system.kubeconfig --leader-elect=false --secure-port 0"
-    spawn(f"kube-controller-manager {client} --root-ca-file ca.crt")
+    # With the pods' long grace period, only the periodic sync finishes deleting a namespace.
+    sync = "--namespace-sync-period 5s"
+    spawn(f"kube-controller-manager {client} --root-ca-file ca.crt {sync}")
     spawn(f"kube-scheduler {client}")
 
 

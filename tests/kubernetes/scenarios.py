@@ -100,6 +100,7 @@ def helm():
 
     scale(space)
     roll_out_while_a_pod_is_down(space)
+    end_the_wait_of_a_pod(space)
     lose_the_quorum(space)
     rotate_the_credentials(space)
 
@@ -148,6 +149,19 @@ def roll_out_while_a_pod_is_down(space):
     space.passed("roll out while a pod is down", longest_pause=NO_OUTAGE + 10)
 
 
+def end_the_wait_of_a_pod(space):
+    sh("kubectl cordon test && kubectl delete pod asofkv-1")
+    before = get("pod asofkv-2")["metadata"]["uid"]
+    sh("kubectl delete pod asofkv-2 --wait=false")
+    wait_for("the pod to wait", lambda: "not stopping" in sh("kubectl logs asofkv-2"))
+    manual.run("Restarts and evictions", 0)
+    wait_for("the pod to stop", lambda: before not in pod_ids())
+    manual.run("Restarts and evictions", 1)
+    sh("kubectl uncordon test")
+    wait_until_ready(3)
+    space.passed("end the wait of a pod", longest_pause=None)
+
+
 def lose_the_quorum(space):
     client = space.load.client()
     client.set("price", "10")
@@ -157,7 +171,9 @@ def lose_the_quorum(space):
         connect(get("pod asofkv-0")["status"]["podIP"], current_password()).get("price")
         == "12"
     )
-    sh("kubectl cordon test && kubectl delete pod asofkv-1 asofkv-2 --grace-period=1 --wait=false")
+    sh(
+        "kubectl cordon test && kubectl delete pod asofkv-1 asofkv-2 --grace-period=1 --wait=false"
+    )
     wait_for(
         "no pod to be ready",
         lambda: "true" not in sh(f"kubectl get {PODS} -o jsonpath='{{..ready}}'"),

@@ -18,6 +18,7 @@ use tokio::net::TcpStream;
 use self::api::{Api, ApiError};
 use self::cached::Cached;
 
+const STOP_AT_ONCE: &str = "asofkv/stop-at-once";
 const PATIENCE: Duration = Duration::from_secs(1);
 /// This leaves most of a connection's time limit for DNS, if the API does not answer.
 const ADDRESS_PATIENCE: Duration = Duration::from_millis(400);
@@ -81,6 +82,13 @@ impl StatefulSet {
             },
             _ => Desired::Unknown,
         }
+    }
+
+    /// Whether the operator wants pods to stop without waiting for each other. Deleting a pod again
+    /// cannot say that, because the kubelet keeps the first grace period.
+    pub(crate) async fn skips_waiting(&self) -> bool {
+        let is_annotated = |set: &Value| set["metadata"]["annotations"][STOP_AT_ONCE] == "true";
+        matches!(self.object.get(PATIENCE).await, Some(Ok(set)) if is_annotated(&set))
     }
 
     /// Kubernetes deletes a namespace's pods before its StatefulSets.

@@ -113,7 +113,7 @@ impl Scaling {
         loop {
             let applied = self.group.replica().progress().index.unwrap_or(0);
             sleep(Duration::from_millis(rand::random_range(TURN_INTERVAL_MS))).await;
-            if !self.is_needed().await {
+            if !self.is_needed().await || self.set.skips_waiting().await {
                 return Turn::Stop;
             } else if self.is_surplus(&self.name).await {
                 return Turn::Leave;
@@ -129,10 +129,14 @@ impl Scaling {
                 self.health.is_leaving.store(false, Relaxed);
             }
             if Instant::now() >= next_reminder {
-                tracing::warn!(
-                    "not stopping yet, because {} must be back first",
-                    missing.join(" and ")
-                );
+                let advice = match self.set.desired().await {
+                    Desired::Replicas(replicas) if replicas < self.founders => {
+                        format!("; the StatefulSet needs at least {} replicas", self.founders)
+                    }
+                    _ => String::new(),
+                };
+                let missing = missing.join(" and ");
+                tracing::warn!("not stopping yet, because {missing} must be back first{advice}");
                 next_reminder = Instant::now() + REMINDER_INTERVAL;
             }
         }

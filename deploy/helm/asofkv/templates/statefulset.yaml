@@ -20,12 +20,9 @@ spec:
       labels:
         {{ include "asofkv.label" . }}
       annotations:
-        prometheus.io/scrape: "true"
-        prometheus.io/port: "8379"
-        {{- if .Values.tls.enabled }}
-        prometheus.io/scheme: https
-        {{- end }}
-        {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+        {{- $annotations := dict "prometheus.io/scrape" "true" "prometheus.io/port" "8379" }}
+        {{- if .Values.tls.enabled }}{{ $_ := set $annotations "prometheus.io/scheme" "https" }}{{ end }}
+        {{- toYaml (mergeOverwrite $annotations .Values.podAnnotations) | nindent 8 }}
     spec:
       {{- include "asofkv.pod" . | nindent 6 }}
       # A pod stops within seconds, unless it has to wait because another voter is down.
@@ -106,11 +103,14 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 900 # Half an hour, to replay the log.
+            terminationGracePeriodSeconds: 40
           livenessProbe:
             httpGet: { path: /healthz, port: http, scheme: {{ $scheme }} }
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
+            # A process that hangs must not get the pod's own, long grace period.
+            terminationGracePeriodSeconds: 40
           # A pod is ready once it has caught up and votes, and a new cluster has all its voters.
           readinessProbe:
             httpGet: { path: /readyz, port: http, scheme: {{ $scheme }} }
