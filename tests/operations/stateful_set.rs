@@ -31,7 +31,8 @@ impl Api {
         (3..5).for_each(|_| _ = cluster.add_node());
         certify(&cluster, "ca", None);
         let (host, root) = (cluster[0].host.clone(), PathBuf::from(cluster.path("api")));
-        [("token", "secret"), ("namespace", "test")].map(|(name, text)| cluster.file(name, text));
+        cluster.file("token", "secret");
+        cluster.file("namespace", "test");
         fs::create_dir(&root).unwrap();
         let mut server = python();
         server.args(["-c", FILE_SERVER, &host]).args(certify(&cluster, "api", Some("ca")));

@@ -59,6 +59,14 @@ features! {
     ContinuousBackup = "continuous-backup" in version 2,
     /// The log and the applied state say whether a new cluster has had all its voters.
     FormedMark = "formed-mark" in version 2,
+    /// A version has a salt, and records how it follows from the previous one. Undo needs that.
+    VersionMarks = "version-marks" in version 2,
+    /// The history of a key can be erased.
+    Erasure = "erasure" in version 2,
+    /// The settings have sampling rules, and the watermarks have the spans that are sampled.
+    Sampling = "sampling" in version 2,
+    /// The settings have change feeds.
+    Feeds = "feeds" in version 2,
 }
 
 /// A set of features that this release knows.

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::archive::Archive;
 use crate::audit::Audit;
-use crate::disk::{Batch, Disk, Generation, IndexKind, ManifestEntry};
+use crate::disk::{Batch, Disk, IndexKind, ManifestEntry, MemberIds};
 use crate::disk::{StoreState, Table, VersionBlock};
 use crate::model::{ChainId, Collection, CollectionHeader, Kind, Member, Result};
 use crate::model::{Db, Effect, Error, Fields, Hash, IndexBlocks, Key, Timestamp, Version};
@@ -172,9 +172,11 @@ fn a_past_member_that_never_ends_is_damage() {
     let mut members = Collection::new(Kind::Set);
     members.insert(Member::new(b"a", 0, b""));
     let (store, _dir) = altered(|batch, _| {
-        let member = &Generation { key: key(), began }.member_id(Kind::Set, b"a");
+        let header = CollectionHeader::encode(began, began, &members, []);
+        let header = CollectionHeader::decode(Kind::Set, began, None, &header).unwrap();
+        let member = &MemberIds::of(&header).id(b"a");
         for until in [Timestamp(20), Timestamp::NEVER] {
-            let past = Member::written(began, b"a", 0, b"");
+            let past = Member::written(began, None, b"a", 0, b"");
             batch.put_past_members(ChainId { key: key(), member }, &[(past, until)]);
         }
     });

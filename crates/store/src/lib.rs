@@ -130,7 +130,7 @@ pub use model::{Collection, CollectionHeader, Member, MemberChange, Members};
 pub use model::{Db, Deadline, Key, OwnedKey, ScanPosition, Timestamp};
 pub use model::{Effect, LastWrite, Mutation, Put, Segment, SegmentId, SlowTier};
 pub use model::{Error, Result, Watermarks, chunks, encoding, longest_prefix};
-pub use model::{Fields, Hash, Kind, Op, Version, VersionNumber};
+pub use model::{Fields, Hash, Kind, Marks, Method, Op, Salt, Version, VersionNumber};
 pub use options::StoreOptions;
 pub use read::{Event, HistoryCursor, Keys, Lack, LiveKey, LivePage, Page, View};
 pub use stats::Stats;

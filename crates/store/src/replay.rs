@@ -133,7 +133,8 @@ impl View<'_> {
             &members,
             members.iter().map(MemberChange::from),
         );
-        Ok(Some(Version::with_members(time, Fields { value: Some(&value), ..version.fields() })))
+        let fields = Fields { value: Some(&value), ..version.fields() };
+        Ok(Some(Version::with_members(time, fields, version.marks())))
     }
 }
 

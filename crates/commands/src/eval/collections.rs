@@ -3,7 +3,7 @@
 use asofkv_store::{Collection, Key, Kind, Member, Version};
 use bytes::Bytes;
 
-use super::{Answer, Change, Context, Edit, Stop};
+use super::{Answer, Change, Context, Edit, Manner, Stop};
 use crate::{Refusal, Reply, limits};
 
 /// A read that visits more members than this moves off the network thread.
@@ -66,10 +66,11 @@ impl Context<'_> {
         let version = self.get_of_kind(name, kind)?;
         let Some((version, header)) = version.as_ref().and_then(|v| Some((v, v.members_header()?)))
         else {
-            return Ok(Edit::replacing(Collection::new(kind)));
+            return Ok(Edit::creating(kind));
         };
         let members = self.stored_members(self.key(name), version)?;
-        let mut edit = Edit::continuing(members, header.generation).until(version.deadline);
+        let mut edit = Edit::continuing(members, header.generation, version.marks().salt)
+            .until(version.deadline);
         if self.has_expired_fields(version)? {
             self.expired_fields(&edit)?.iter().for_each(|field| _ = edit.remove(field.name()));
             edit.has_removed_expired_fields = true;
@@ -81,7 +82,8 @@ impl Context<'_> {
     pub fn save(&mut self, name: &[u8], edit: Edit) -> Result<(), Stop> {
         let is_gone = edit.is_empty() && edit.kind() != Kind::Stream;
         if is_gone && self.get(name)?.is_some() {
-            self.change(self.key(name), Change::Delete)?;
+            let manner = Manner::of(&Change::Members(edit));
+            self.change_as(self.key(name), Change::Delete, manner)?;
         } else if !is_gone && edit.writes_members() {
             self.change(self.key(name), Change::Members(edit))?;
         }

@@ -4,6 +4,7 @@ use std::ops::{Deref, Range};
 
 use ahash::HashSet;
 use asofkv_store::{Collection, CollectionHeader, Deadline, Kind, Member, MemberChange, Timestamp};
+use asofkv_store::{Method, Salt};
 
 /// The estimated cost of a changed member, besides its own bytes and its key's name.
 const CHANGE_BYTES: usize = 8;
@@ -18,14 +19,26 @@ pub struct Edit {
     /// The time at which the collection was created. It is `None` if this edit creates or replaces
     /// the collection.
     generation: Option<Timestamp>,
-    /// The changed members. With `true`, the member is the old one from before the change; with
-    /// `false`, it is a new one.
-    touched: Vec<(Member, bool)>,
+    /// The salt of that generation.
+    pub(super) salt: Option<Salt>,
+    /// How the result follows from what the key held.
+    pub method: Method,
+    touched: Vec<Touch>,
+    /// Whether `touched` was cleared to save memory, so that no increment is known to be pure.
+    has_forgotten_touches: bool,
     touched_bytes: usize,
     has_new_counters: bool,
     /// Whether the edit only stores a string in another form.
     keeps_value: bool,
     pub(super) has_removed_expired_fields: bool,
+}
+
+/// One change to a member.
+struct Touch {
+    /// The member from before the change if there was one, and otherwise the new one.
+    member: Member,
+    was_there: bool,
+    is_increment: bool,
 }
 
 impl Deref for Edit {
@@ -44,7 +57,10 @@ impl Edit {
             members,
             deadline,
             generation,
+            salt: None,
+            method: Method::Replace,
             touched,
+            has_forgotten_touches: false,
             touched_bytes: 0,
             has_new_counters: false,
             keeps_value: false,
@@ -62,8 +78,18 @@ impl Edit {
         }
     }
 
-    pub fn continuing(members: Collection, generation: Timestamp) -> Self {
-        Self { generation: Some(generation), ..Self::replacing(members) }
+    /// An edit that adds members to a key that is not alive.
+    pub fn creating(kind: Kind) -> Self {
+        Self { method: Method::Edit, ..Self::replacing(Collection::new(kind)) }
+    }
+
+    pub fn continuing(members: Collection, generation: Timestamp, salt: Option<Salt>) -> Self {
+        Self {
+            generation: Some(generation),
+            salt,
+            method: Method::Edit,
+            ..Self::replacing(members)
+        }
     }
 
     pub fn until(self, deadline: Option<Deadline>) -> Self {
@@ -85,7 +111,8 @@ impl Edit {
         let replaced = self.members.insert(member.clone());
         let is_new = replaced.is_none();
         self.touched_bytes += member.bytes();
-        self.touched.push((replaced.unwrap_or(member), !is_new));
+        let member = replaced.unwrap_or(member);
+        self.touched.push(Touch { member, was_there: !is_new, is_increment: false });
         self.note_earliest_deadline();
         is_new
     }
@@ -102,10 +129,15 @@ impl Edit {
         self.put(Member::new(name, place, value))
     }
 
+    /// Records that the last member that was put is the sum of its old value and another number.
+    pub fn mark_as_increment(&mut self) {
+        self.touched.last_mut().into_iter().for_each(|touch| touch.is_increment = true);
+    }
+
     pub fn remove(&mut self, name: &[u8]) -> Option<Member> {
         let removed = self.members.remove(name)?;
         self.touched_bytes += removed.bytes();
-        self.touched.push((removed.clone(), true));
+        self.touched.push(Touch { member: removed.clone(), was_there: true, is_increment: false });
         self.note_earliest_deadline();
         Some(removed)
     }
@@ -146,9 +178,11 @@ impl Edit {
             (self.generation, self.touched) = (earlier.generation, earlier.touched);
             self.touched_bytes += earlier.touched_bytes;
             self.has_new_counters |= earlier.has_new_counters;
+            self.has_forgotten_touches = earlier.has_forgotten_touches;
         }
-        if self.is_new() || self.touched.len() > MANY_CHANGES.max(2 * self.len()) {
+        if self.touched.len() > MANY_CHANGES.max(if self.is_new() { 0 } else { 2 * self.len() }) {
             (self.generation, self.touched, self.touched_bytes) = Default::default();
+            self.has_forgotten_touches = true;
         }
     }
 
@@ -169,29 +203,45 @@ impl Edit {
     }
 
     /// Encodes the new version's value. Also returns whether it has any changes.
-    pub fn value(&self, time: Timestamp) -> (Vec<u8>, bool) {
+    pub fn value(&self, time: Timestamp, marks_increments: bool) -> (Vec<u8>, bool) {
+        let incremented =
+            if marks_increments { self.only_incremented() } else { Default::default() };
+        let marked = |change| {
+            let MemberChange { name, .. } = change;
+            (change, !incremented.is_empty() && incremented.contains(name))
+        };
         let Some(generation) = self.generation else {
             let mut members: Vec<_> = self.iter().collect();
             if self.kind() == Kind::Hash {
                 members.sort_unstable_by_key(|member| member.place());
             }
             let changes = members.into_iter().enumerate().map(|(at, new)| self.written(new, || at));
-            return (CollectionHeader::encode(time, time, self, changes), !self.keeps_value);
+            let value =
+                CollectionHeader::encode_with_increments(time, time, self, changes.map(marked));
+            return (value, !self.keeps_value);
         };
         let (mut seen, mut has_changes) = (HashSet::default(), self.has_new_counters);
-        let first_touches = self.touched.iter().filter(|(member, _)| seen.insert(member.name()));
-        let changes = first_touches.flat_map(|(old, was_there)| {
+        let first_touches = self.touched.iter().filter(|touch| seen.insert(touch.member.name()));
+        let changes = first_touches.flat_map(|Touch { member: old, was_there, .. }| {
             let new = self.get(old.name()).map(|new| self.written(new, || self.rank(new)));
             let has_left = *was_there && (new.is_none() || self.kind() == Kind::List);
             has_left.then(|| self.removed(old)).into_iter().chain(new)
         });
-        let value = CollectionHeader::encode(
-            time,
-            generation,
-            self,
-            changes.inspect(|_| has_changes = true),
-        );
-        (value, has_changes)
+        let changes = changes.inspect(|_| has_changes = true).map(marked);
+        (CollectionHeader::encode_with_increments(time, generation, self, changes), has_changes)
+    }
+
+    /// The names of the members that the request has changed by increments alone.
+    fn only_incremented(&self) -> HashSet<&[u8]> {
+        let names = |is_increment| {
+            let touches = self.touched.iter().filter(move |it| it.is_increment == is_increment);
+            touches.map(|touch| touch.member.name())
+        };
+        let mut pure = HashSet::from_iter(names(true).filter(|_| !self.has_forgotten_touches));
+        if !pure.is_empty() {
+            names(false).for_each(|name| _ = pure.remove(name));
+        }
+        pure
     }
 
     /// The names of a list's elements mean nothing to a user. So a list's history records the index

@@ -9,7 +9,7 @@
 
 use asofkv_store::{Collection, Deadline, Key, Kind, Member, Version};
 
-use super::{Change, Context, Edit, Stop};
+use super::{Change, Context, Edit, Manner, Stop};
 use crate::system_keys::field_reminder;
 
 fn earliest(kind: Kind, counters: [u64; 2]) -> Option<Deadline> {
@@ -93,7 +93,7 @@ impl Context<'_> {
         }
         let hash = self.edit(name, Kind::Hash)?;
         if hash.is_empty() {
-            return self.change(key, Change::Delete).map(|_| true);
+            return self.change_as(key, Change::Delete, Manner::EDIT).map(|_| true);
         } else if let Some(next) = earliest(Kind::Hash, hash.counters) {
             self.set_reminder(key, next)?;
         }

@@ -1,12 +1,13 @@
 //! Reads and writes of single keys.
 
 use asofkv_store::{
-    Collection, Db, Error, Key, Kind, LastWrite, SlowTier, Timestamp, Version, VersionNumber,
+    Collection, Db, Error, Key, Kind, LastWrite, Method, SlowTier, Timestamp, Version,
+    VersionNumber,
 };
 use bytes::Bytes;
 
 use super::write_set::Before;
-use super::{Change, Clock, Context, Edit, Pause, Stop};
+use super::{Change, Clock, Context, Edit, Manner, Pause, Stop};
 use crate::system_keys::state_of_stream;
 use crate::{Feature, Message, MessageKind, Refusal, limits};
 
@@ -102,7 +103,18 @@ impl Context<'_> {
     /// Records a change in the write set. Returns the number of the version that the request will
     /// make.
     pub fn change(&mut self, key: Key<'_>, change: Change<'_>) -> Result<VersionNumber, Stop> {
-        self.change_after(key, None, change)
+        let manner = Manner::of(&change);
+        self.change_after(key, None, change, manner)
+    }
+
+    /// Like [`Context::change`], for a change that depends on what the key held.
+    pub fn change_as(
+        &mut self,
+        key: Key<'_>,
+        change: Change<'_>,
+        manner: Manner,
+    ) -> Result<VersionNumber, Stop> {
+        self.change_after(key, None, change, manner)
     }
 
     fn change_after(
@@ -110,6 +122,7 @@ impl Context<'_> {
         key: Key<'_>,
         last_stored: Option<LastWrite>,
         change: Change<'_>,
+        manner: Manner,
     ) -> Result<VersionNumber, Stop> {
         let before = match self.write_set.get(key) {
             Some(write) => write.before,
@@ -127,7 +140,7 @@ impl Context<'_> {
             self.note_change(key, &change)?;
         }
         let change = self.chunked_if_large(change);
-        self.write_set.set(key, before, change);
+        self.write_set.set(key, before, change, manner);
         self.check_write_size().map(|()| before.next_number)
     }
 
@@ -169,7 +182,10 @@ impl Context<'_> {
         change: Change<'_>,
     ) -> Result<(), Stop> {
         self.write_set.is_healing = true;
-        let changed = self.change_after(key, last_stored, change);
+        let is_undo = !self.write_set.undo_note.is_empty();
+        let method = Some(if is_undo { Method::Undo } else { Method::Replace });
+        let manner = Manner { method, ..Manner::REPLACE };
+        let changed = self.change_after(key, last_stored, change, manner);
         self.write_set.is_healing = false;
         changed.map(drop)
     }

@@ -16,6 +16,7 @@ mod events;
 mod field_deadlines;
 mod footprint;
 mod keys;
+mod manner;
 mod outcome;
 mod past;
 mod pending;
@@ -35,6 +36,7 @@ use bytes::Bytes;
 pub use self::edit::Edit;
 pub use self::events::{Event, KeyChange};
 pub use self::footprint::Footprint;
+pub use self::manner::Manner;
 pub use self::outcome::{NewVersion, Outcome};
 pub use self::past::in_the_future;
 pub use self::pending::Pending;
@@ -43,7 +45,7 @@ pub use self::strings::{StringEdit, StringValue};
 pub use self::write_set::Change;
 use self::write_set::WriteSet;
 use crate::acl::{Rights, Scope, User};
-use crate::{Author, Refusal, Reply, Settings, limits};
+use crate::{Author, Feature, Refusal, Reply, Settings, limits};
 
 /// The time at which a read takes place, and what the node knows about being up to date.
 #[derive(Clone, Copy, Debug)]
@@ -127,7 +129,8 @@ impl<'a> Context<'a> {
     pub fn new(sources: Sources<'a>, clock: Clock, author: &'a Author) -> Self {
         let Sources { present, latest, pending, settings, usage } = sources;
         let stamp = if let Clock::Writing(stamp) = clock { stamp } else { Timestamp::ZERO };
-        let (settings, write_set) = (Cow::Borrowed(settings), WriteSet::new(author, stamp));
+        let write_set = WriteSet::new(author, stamp, settings.features.has(Feature::VersionMarks));
+        let settings = Cow::Borrowed(settings);
         Self {
             db: Db::default(),
             settings,

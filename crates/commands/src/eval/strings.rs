@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use asofkv_store::{Collection, Deadline, Key, Kind, Version, chunks};
 
-use super::{Change, Context, Edit, Stop};
+use super::{Change, Context, Edit, Manner, Stop};
 use crate::{Feature, limits};
 
 /// The value of a string.
@@ -145,13 +145,16 @@ impl Context<'_> {
 
     /// Puts an edit in the write set. It keeps the key's deadline.
     pub fn save_string(&mut self, name: &[u8], edit: StringEdit) -> Result<(), Stop> {
-        let changed = match edit.form {
-            Form::Plain(bytes) => self.change(self.key(name), Change::Value(&bytes, edit.deadline)),
+        let (key, StringEdit { form, deadline, .. }) = (self.key(name), edit);
+        let changed = match form {
+            Form::Plain(bytes) => {
+                self.change_as(key, Change::Value(&bytes, deadline), Manner::EDIT)
+            }
             Form::Chunked(mut chunked) => {
                 chunks::replaced_base(&chunked)
                     .into_iter()
                     .for_each(|base| _ = chunked.remove(base));
-                self.change(self.key(name), Change::Members(chunked.until(edit.deadline)))
+                self.change_as(key, Change::Members(chunked.until(deadline)), Manner::EDIT)
             }
         };
         changed.map(drop)

@@ -4,10 +4,10 @@
 use std::hash::BuildHasherDefault;
 
 use asofkv_store::{Collection, Db, Deadline, Fields, Key, Op, OwnedKey, Timestamp};
-use asofkv_store::{Version, VersionNumber, chunks};
+use asofkv_store::{Marks, Method, Salt, Version, VersionNumber, chunks};
 use indexmap::IndexMap;
 
-use super::Edit;
+use super::{Edit, Manner};
 use crate::{Author, Message, NewVersion, Outcome, Reply};
 
 /// The state of a key before the request.
@@ -41,6 +41,7 @@ pub struct KeyWrite {
     pub version: Version<'static>,
     edit: Option<Box<Edit>>,
     value_written: bool,
+    manner: Manner,
 }
 
 impl KeyWrite {
@@ -55,7 +56,7 @@ impl KeyWrite {
 
     fn changes_anything(&self) -> bool {
         if self.version.is_tombstone() {
-            self.before.created_at.is_some()
+            self.before.created_at.is_some() || self.manner.method == Some(Method::Erasure)
         } else {
             self.value_written || self.version.deadline != self.before.deadline
         }
@@ -73,12 +74,16 @@ pub struct WriteSet<'a> {
     bytes: usize,
     /// Whether new versions get the operation `HEAL`, which marks a revert.
     pub is_healing: bool,
+    /// The note for the versions of an undo.
+    pub undo_note: Vec<u8>,
+    /// Whether the versions of clients' keys get [`Marks`].
+    has_marks: bool,
 }
 
 impl<'a> WriteSet<'a> {
-    pub fn new(author: &'a Author, time: Timestamp) -> Self {
-        let (by_key, flushed, messages) = Default::default();
-        Self { author, time, by_key, flushed, messages, bytes: 0, is_healing: false }
+    pub fn new(author: &'a Author, time: Timestamp, has_marks: bool) -> Self {
+        let (by_key, flushed, messages, bytes, is_healing, undo_note) = Default::default();
+        Self { author, time, by_key, flushed, messages, bytes, is_healing, undo_note, has_marks }
     }
 
     pub fn get(&self, key: Key<'_>) -> Option<&KeyWrite> {
@@ -97,11 +102,12 @@ impl<'a> WriteSet<'a> {
         self.bytes
     }
 
-    pub fn set(&mut self, key: Key<'_>, before: Before, change: Change<'_>) {
+    pub fn set(&mut self, key: Key<'_>, before: Before, change: Change<'_>, mut manner: Manner) {
         let (mut earlier_edit, mut value_written) = (None, false);
         if let Some(earlier) = self.by_key.get_mut(&key) {
             self.bytes -= earlier.bytes(key);
             (earlier_edit, value_written) = (earlier.edit.take(), earlier.value_written);
+            manner = earlier.manner.followed_by(manner);
         }
         value_written |= matches!(change, Change::Value(..));
         let (mut summary, mut edit) = (None, None);
@@ -115,7 +121,7 @@ impl<'a> WriteSet<'a> {
                 (Some(&summary.insert(edit.summary(self.time))[..]), edit.deadline)
             }
         };
-        let new = if edit.is_some() { Version::with_members } else { Version::new };
+        let new = if edit.is_some() { Version::with_members } else { Version::marked };
         let version = self.version(
             new,
             Fields {
@@ -127,13 +133,27 @@ impl<'a> WriteSet<'a> {
                 deadline,
                 ..Fields::default()
             },
+            self.marks(key, manner, edit.as_deref()),
         );
-        let write = KeyWrite { before, version, edit, value_written };
+        let write = KeyWrite { before, version, edit, value_written, manner };
         if write.changes_anything() {
             self.bytes += write.bytes(key);
             self.by_key.insert(key.into(), write);
         } else {
             self.by_key.swap_remove(&key);
+        }
+    }
+
+    fn marks(&self, key: Key<'_>, manner: Manner, edit: Option<&Edit>) -> Marks<'_> {
+        if !self.has_marks || key.db == Db::SYSTEM {
+            return Marks::default();
+        }
+        let continued = edit.filter(|edit| !edit.is_new());
+        Marks {
+            method: manner.method.unwrap_or(Method::Edit),
+            sets_deadline: manner.sets_deadline,
+            salt: continued.map_or_else(|| Some(Salt(rand::random())), |edit| edit.salt),
+            note: &self.undo_note,
         }
     }
 
@@ -147,19 +167,20 @@ impl<'a> WriteSet<'a> {
         let alive = self.in_db(db).filter(|(_, write)| !write.version.is_tombstone());
         let alive: Vec<_> = alive.map(|(key, write)| (key.clone(), write.before)).collect();
         for (key, before) in alive {
-            self.set(key.as_key(), before, Change::Delete);
+            self.set(key.as_key(), before, Change::Delete, Manner::REPLACE);
         }
     }
 
     pub fn into_outcome(self, reply: Reply) -> asofkv_store::Result<Outcome> {
-        let tombstone = || self.version(Version::new, Fields { op: Op::Del, ..Fields::default() });
+        let deletion = Fields { op: Op::Del, ..Fields::default() };
+        let tombstone = || self.version(Version::marked, deletion, Marks::default());
         let flushed = Db::all().filter(|&db| self.is_flushed(db));
         let flushes = flushed.map(|db| (db, tombstone())).collect();
         let (mut versions, mut collections) = (Vec::with_capacity(self.by_key.len()), Vec::new());
         for (key, KeyWrite { before, mut version, edit, .. }) in self.by_key {
             let mut chunks = Vec::new();
             if let Some(edit) = edit {
-                let (value, has_changes) = edit.value(self.time);
+                let (value, has_changes) = edit.value(self.time, self.has_marks);
                 if !has_changes && edit.deadline == before.deadline {
                     continue;
                 }
@@ -170,6 +191,7 @@ impl<'a> WriteSet<'a> {
                 version = Version::with_members(
                     self.time,
                     Fields { op, value: Some(&value), ..version.fields() },
+                    version.marks(),
                 );
                 if let Some(header) = version.members_header().filter(|_| version.is_chunked()) {
                     chunks::encode_new(&header, &mut chunks, |name| Ok(edit.get(name)))?;
@@ -198,16 +220,17 @@ impl<'a> WriteSet<'a> {
 
     fn version(
         &self,
-        new: fn(Timestamp, Fields<'_>) -> Version<'static>,
+        new: fn(Timestamp, Fields<'_>, Marks<'_>) -> Version<'static>,
         fields: Fields<'_>,
+        marks: Marks<'_>,
     ) -> Version<'static> {
         let Author { writer, user, is_feed, .. } = self.author;
         let op = match () {
             () if self.is_healing => Op::Heal,
-            () if *is_feed => Op::Cdc,
+            () if *is_feed && marks.method != Method::Erasure => Op::Cdc,
             () => fields.op,
         };
-        new(self.time, Fields { op, writer, user, ..fields })
+        new(self.time, Fields { op, writer, user, ..fields }, marks)
     }
 }
 

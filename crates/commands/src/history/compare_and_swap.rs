@@ -2,7 +2,7 @@
 
 use asofkv_store::{Kind, Timestamp, Version, VersionNumber};
 
-use crate::eval::{Change, Context, Stop};
+use crate::eval::{Change, Context, Manner, Stop};
 use crate::{Refusal, RefusalKind};
 
 /// The version that a key must have.
@@ -31,5 +31,5 @@ pub fn compare_and_swap(
         let message = format!("CONFLICT the current {field} is {found}");
         return Err(Refusal::with_kind(RefusalKind::Conflict, message).into());
     }
-    cx.change(cx.key(name), Change::Value(value, deadline)).map(Some)
+    cx.change_as(cx.key(name), Change::Value(value, deadline), Manner::REPLACE_VALUE).map(Some)
 }

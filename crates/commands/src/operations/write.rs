@@ -4,7 +4,7 @@ use asofkv_store::{Timestamp, Version};
 use bytes::Bytes;
 
 use super::Expected;
-use crate::eval::{Change, Context, Stop};
+use crate::eval::{Change, Context, Manner, Stop};
 use crate::history::compare_and_swap::compare_and_swap;
 use crate::history::revert::revert_key;
 use crate::redis::handlers::expiry::{self, Conditions, Unit};
@@ -171,7 +171,8 @@ fn put(
     {
         return Ok(false);
     }
-    cx.change(cx.key(key), Change::Value(value, deadline)).map(|_| true)
+    let manner = if *ttl == Ttl::Keep { Manner::REPLACE_VALUE } else { Manner::REPLACE };
+    cx.change_as(cx.key(key), Change::Value(value, deadline), manner).map(|_| true)
 }
 
 /// The version that this request has made, or else the live one, without its value.

@@ -12,7 +12,7 @@ use rocksdb::DBRawIterator;
 use super::auditor::Auditor;
 use super::cursor::ChainPosition;
 use crate::disk::{Extent, Generation, IndexKind, Table, VersionBlock, member_at, member_version};
-use crate::disk::{advance, scan_key_of};
+use crate::disk::{MemberIds, advance, scan_key_of};
 use crate::model::{
     ChainId, CollectionHeader, Error, Hash, IndexBlocks, Key, Member, MemberChange,
 };
@@ -42,19 +42,20 @@ impl Auditor<'_> {
         extents: &mut DBRawIterator<'_>,
     ) -> Result<()> {
         let generation = Generation { key, began: header.generation };
-        let id = |change: &MemberChange<'_>| generation.member_id(header.kind, change.name);
+        let ids = MemberIds::of(header);
         let mut changes =
-            Vec::from_iter(header.changes_with_offsets().map(|(at, it)| (id(&it), at)));
+            Vec::from_iter(header.changes_with_offsets().map(|(at, it)| (ids.id(it.name), at)));
         // In this order the iterator seldom has to seek, which reads a block of every file.
         changes.sort_unstable();
         let (mut wrong, mut is_positioned) = (0, false);
         for same in changes.chunk_by(|(one, _), (next, _)| one == next) {
             let (id, offset) = &same[same.len() - 1];
             let MemberChange { is_removal, name, place, value } = header.change_at(*offset);
-            let expected = (!is_removal).then(|| Member::written(time, name, place, value));
+            let expected =
+                (!is_removal).then(|| Member::written(time, header.salt, name, place, value));
             match self.stored_member(generation, id, time, extents, &mut is_positioned) {
-                // The walk through the members' chains reports this damage.
-                Err(Error::Damaged(_) | Error::Segment(..)) => {}
+                // The walk through the members' chains reports this damage, or this erasure.
+                Err(Error::Damaged(_) | Error::Segment(..) | Error::Compacted(_)) => {}
                 stored => wrong += usize::from(stored?.map(|it| header.as_listed(it)) != expected),
             }
         }
@@ -147,13 +148,12 @@ impl Auditor<'_> {
         let generation = Generation { key, began: header.generation };
         let mut count = 0;
         let mut fit = 0;
-        let heads = generation.member_keys();
+        let (heads, ids) = (generation.member_keys(), MemberIds::of(&header));
         let prefix = heads.key(&header.generation.0.to_be_bytes());
         for record in self.tables.records(Table::Members, &prefix, b"")? {
             let (place, member) = record?;
             let member = Member::decode(&member)?;
-            let is_in_place =
-                *place == heads.key(&generation.member_id(header.kind, member.name()));
+            let is_in_place = *place == heads.key(&ids.id(member.name()));
             count += 1;
             fit += usize::from(is_in_place && (header.generation..=time).contains(&member.since()));
         }

@@ -19,7 +19,7 @@ use super::layout::Table;
 use super::read::read_once;
 use crate::model::encoding::put_bytes;
 use crate::model::{ChainId, Collection, CollectionHeader, Error, Fields, Hash, Key, Kind, Member};
-use crate::model::{Result, ScanPosition, Timestamp, Version};
+use crate::model::{Result, Salt, ScanPosition, Timestamp, Version};
 
 /// The longest name that appears as it is in a member's id. A longer name is replaced by its
 /// 32-byte hash, so the two forms cannot collide.
@@ -33,18 +33,49 @@ pub struct Generation<'a> {
     pub began: Timestamp,
 }
 
-impl Generation<'_> {
-    /// Returns a member's id, which is the same for all its versions. The ids of a list's members
-    /// sort in the order of the list.
-    pub fn member_id(self, kind: Kind, name: &[u8]) -> Vec<u8> {
-        let mut id = self.id_prefix(kind.order_of(name));
-        match name.len() {
-            ..=PLAIN_NAME_BYTES => put_bytes(&mut id, name),
-            _ => put_bytes(&mut id, blake3::hash(name).as_bytes()),
-        }
-        id
+/// Gives the members of one generation their ids. An id is the same for all the versions of a member.
+pub struct MemberIds {
+    began: Timestamp,
+    kind: Kind,
+    /// If the names are users' data and the generation has a salt, they are hashed under this key. So
+    /// nothing in an id has to be erased.
+    hash_key: Option<[u8; 32]>,
+}
+
+impl MemberIds {
+    pub fn of(header: &CollectionHeader<'_>) -> Self {
+        let padded = |Salt(salt)| std::array::from_fn(|at| salt.get(at).copied().unwrap_or(0));
+        let hash_key = header.salt.filter(|_| !header.kind.is_sequence()).map(padded);
+        Self { began: header.generation, kind: header.kind, hash_key }
     }
 
+    /// Returns the first two numbers of a name's keyed hash.
+    fn hashed(&self, name: &[u8]) -> Option<[[u8; 8]; 2]> {
+        let hash = blake3::keyed_hash(self.hash_key.as_ref()?, name);
+        hash.as_bytes().as_chunks().0.first_chunk().copied()
+    }
+
+    /// Returns the number by which a member's id sorts. For a list, that is the order of the list.
+    pub fn order(&self, name: &[u8]) -> u64 {
+        self.hashed(name).map_or_else(|| self.kind.order_of(name), |[it, _]| u64::from_be_bytes(it))
+    }
+
+    pub fn id(&self, name: &[u8]) -> Vec<u8> {
+        let id = |order: [u8; 8], rest: &[u8]| {
+            let mut id = [self.began.0.to_be_bytes(), order].concat();
+            put_bytes(&mut id, rest);
+            id
+        };
+        let order = || self.kind.order_of(name).to_be_bytes();
+        match self.hashed(name) {
+            Some([order, rest]) => id(order, &rest),
+            None if name.len() <= PLAIN_NAME_BYTES => id(order(), name),
+            None => id(order(), blake3::hash(name).as_bytes()),
+        }
+    }
+}
+
+impl Generation<'_> {
     fn id_prefix(self, order: u64) -> Vec<u8> {
         [self.began.0.to_be_bytes(), order.to_be_bytes()].concat()
     }
@@ -110,6 +141,10 @@ pub fn member_version(member: &Member) -> Version<'static> {
 /// Returns a member's value at `time`, from a version block of its chain.
 pub fn member_at(block: &VersionBlock<'_>, time: Timestamp) -> Result<Member> {
     let newest = block.versions.iter().rfind(|(version, _)| version.timestamp <= time);
+    // A read can get here only if it began before the erasure.
+    if newest.is_some_and(|(version, _)| version.is_erased()) {
+        return Err(Error::Compacted(time.next()));
+    }
     let value = newest.and_then(|(version, _)| version.value());
     Member::decode(value.ok_or(Error::Damaged("a member's version block starts too late"))?)
 }

@@ -38,7 +38,7 @@ pub use self::layout::{
     COLLECTED_KEY, DeadKeyRecord, EvictionState, ManifestEntry, StoreState, Table,
 };
 pub use self::layout::{decode_scan_key, scan_key_of};
-pub use self::members::{Generation, MemberKeys, member_at, member_version};
+pub use self::members::{Generation, MemberIds, MemberKeys, member_at, member_version};
 pub use self::read::advance;
 pub use self::snapshot::DiskSnapshot;
 pub use self::staged::StagedBatch;

@@ -6,7 +6,7 @@
 use std::ops::ControlFlow::{Break, Continue};
 
 use super::chunks::Sink;
-use crate::disk::{Batch, Disk, Generation, MemberKeys, Table};
+use crate::disk::{Batch, Disk, Generation, MemberIds, MemberKeys, Table};
 use crate::memory::Slot;
 use crate::model::{ChainId, CollectionHeader, Key, Kind, Member, MemberChange, Result, Timestamp};
 
@@ -29,6 +29,7 @@ struct GenerationWriter<'a> {
     disk: &'a Disk,
     generation: Generation<'a>,
     kind: Kind,
+    ids: MemberIds,
     member_keys: MemberKeys,
     /// The generation's versions, beginning with the head that the disk has if that is one of them.
     versions: Vec<(&'a Slot, CollectionHeader<'a>)>,
@@ -71,8 +72,8 @@ impl MemberWriter<'_> {
         }
         let generation = Generation { key: self.key, began };
         let (kind, member_keys) = (versions[0].1.kind, generation.member_keys());
-        let Self { disk, stored_through, .. } = self;
-        GenerationWriter { disk, generation, kind, member_keys, versions, stored_through }
+        let (Self { disk, stored_through, .. }, ids) = (self, MemberIds::of(&versions[0].1));
+        GenerationWriter { disk, generation, kind, ids, member_keys, versions, stored_through }
             .put(sink, successor)
     }
 }
@@ -121,7 +122,7 @@ impl<'a> GenerationWriter<'a> {
         for (version, (slot, header)) in (0..).zip(&self.versions) {
             if slot.timestamp > self.stored_through {
                 places.extend(header.changes_with_offsets().map(|(offset, change)| {
-                    let order = self.kind.order_of(change.name);
+                    let order = self.ids.order(change.name);
                     ChangePlace { order, version, offset: offset as u32 }
                 }));
             }
@@ -140,9 +141,7 @@ impl<'a> GenerationWriter<'a> {
         match self.versions[before].0.collection().and_then(|it| it.member_before_change(name)) {
             Some(in_ram) => Ok(in_ram),
             None if self.generation.began > self.stored_through => Ok(None),
-            None => {
-                self.disk.member_head(self.generation, &self.generation.member_id(self.kind, name))
-            }
+            None => self.disk.member_head(self.generation, &self.ids.id(name)),
         }
     }
 
@@ -170,7 +169,7 @@ impl<'a> GenerationWriter<'a> {
         } else if self.generation.began <= self.stored_through {
             let first_id = self.generation.began.0.to_be_bytes();
             self.disk.member_heads(self.generation, &first_id, |_, member| {
-                let sought = (self.kind.order_of(member.name()), member.name());
+                let sought = (self.ids.order(member.name()), member.name());
                 let change =
                     changes.binary_search_by(|it| (it.order, self.change(it).name).cmp(&sought));
                 if change.is_ok() { Continue(()) } else { add(member) }
@@ -189,7 +188,7 @@ impl<'a> GenerationWriter<'a> {
     ) -> Result<()> {
         let changed_name = || changes.first().map(|first| self.change(first).name);
         let name = stored.as_ref().map(Member::name).or_else(changed_name).unwrap_or_default();
-        let id = self.generation.member_id(self.kind, name);
+        let id = self.ids.id(name);
         let (mut newest, mut past) = (stored.clone(), Vec::new());
         for place in changes {
             let (slot, header) = &self.versions[place.version as usize];

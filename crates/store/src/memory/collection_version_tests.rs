@@ -31,7 +31,9 @@ impl Chain {
         let mut expected = self.0.last().unwrap().1.clone();
         for &(name, score) in changes {
             match score {
-                Some(score) => expected.insert(Member::written(time, &[name], 0, &[score; 8])),
+                Some(score) => {
+                    expected.insert(Member::written(time, None, &[name], 0, &[score; 8]))
+                }
                 None => expected.remove(&[name]),
             };
         }

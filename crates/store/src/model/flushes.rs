@@ -114,5 +114,5 @@ impl PendingFlushes {
 /// Returns the tombstone with which a flush follows a key's live version.
 pub fn flush_tombstone(model: &Version<'_>, previous: &Version<'_>) -> Version<'static> {
     let (number, created_at) = (previous.number.next(), Some(previous.created_at));
-    Version::new(model.timestamp, Fields { number, created_at, ..model.fields() })
+    Version::marked(model.timestamp, Fields { number, created_at, ..model.fields() }, model.marks())
 }

@@ -3,11 +3,12 @@
 //! The log, RAM, the disk and the hashes all use the same bytes:
 //!
 //! ```text
-//! kind: u8 | op: u8 | deadline ms, number, age ns: varints | writer: bytes | user: bytes | value
+//! kind: u8 | op and marks: u8 | deadline ms, number, age ns: varints | writer: bytes | user: bytes
+//!          | salt: [u8; 8] | note: bytes | value
 //! ```
 //!
-//! Every field is always present, with a deadline of 0 for none. So decoding never has to inspect
-//! the bytes of a value.
+//! A deadline of 0 stands for none, and the marks say whether there is a salt and a note. So decoding
+//! never has to inspect the bytes of a value.
 
 use std::borrow::Cow;
 
@@ -15,11 +16,14 @@ use super::collection::{Collection, CollectionHeader, chunks};
 use super::encoding::{Decoder, put_bytes, put_varint};
 use super::error::{Error, Result};
 use super::fields::{Fields, Kind, Op, VersionNumber};
+use super::marks::{HAS_SALT, Marks, Method, OP_BITS, Salt};
 use super::time::{Deadline, Timestamp};
 
 const KIND_TOMBSTONE: u8 = 0;
 /// The other kinds are the discriminants of [`Kind`].
 const KIND_CHUNKED: u8 = 7;
+const KIND_ERASED: u8 = 8;
+const KIND_DROPPED: u8 = 9;
 
 /// One MVCC version of a key. It borrows its record from RAM, or owns one that was read from disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,6 +38,7 @@ pub struct Version<'a> {
     record: Cow<'a, [u8]>,
     writer: Span,
     user: Span,
+    value_start: u32,
 }
 
 /// The byte range of a field within a record.
@@ -55,7 +60,11 @@ impl Span {
 
 impl Version<'static> {
     pub fn new(timestamp: Timestamp, fields: Fields<'_>) -> Self {
-        const MAX_FIXED_BYTES: usize = 40;
+        Self::marked(timestamp, fields, Marks::default())
+    }
+
+    pub fn marked(timestamp: Timestamp, fields: Fields<'_>, marks: Marks<'_>) -> Self {
+        const MAX_FIXED_BYTES: usize = 48;
         let Fields { number, op, deadline, created_at, writer, user, kind, value } = fields;
         let created_at = created_at.unwrap_or(timestamp).min(timestamp);
         let kind = if value.is_some() { kind as u8 } else { KIND_TOMBSTONE };
@@ -63,7 +72,7 @@ impl Version<'static> {
 
         let mut record =
             Vec::with_capacity(MAX_FIXED_BYTES + writer.len() + user.len() + value.len());
-        record.extend([kind, op as u8]);
+        record.extend([kind, op as u8 | marks.bits()]);
         put_varint(&mut record, deadline.map_or(0, |deadline| deadline.unix_ms() as u64));
         put_varint(&mut record, number.0);
         put_varint(&mut record, timestamp.0 - created_at.0);
@@ -71,14 +80,22 @@ impl Version<'static> {
         let writer = Span::ending_at(record.len(), writer);
         put_bytes(&mut record, user);
         let user = Span::ending_at(record.len(), user);
+        if let Some(Salt(salt)) = marks.salt {
+            record.extend(salt);
+        }
+        if marks.method == Method::Undo {
+            put_bytes(&mut record, marks.note);
+        }
+        let value_start = record.len() as u32;
         record.extend_from_slice(value);
-        Self { timestamp, number, op, deadline, created_at, record: record.into(), writer, user }
+        let record = record.into();
+        Self { timestamp, number, op, deadline, created_at, record, writer, user, value_start }
     }
 
     /// Makes a version whose value is an encoded [`CollectionHeader`]. If the kind is a string, it
     /// is a [chunked](chunks) one, which release 0.1.0 cannot read.
-    pub fn with_members(timestamp: Timestamp, fields: Fields<'_>) -> Self {
-        let mut version = Self::new(timestamp, fields);
+    pub fn with_members(timestamp: Timestamp, fields: Fields<'_>, marks: Marks<'_>) -> Self {
+        let mut version = Self::marked(timestamp, fields, marks);
         if version.value().is_some() {
             version.record.to_mut()[0] = KIND_CHUNKED;
         }
@@ -89,11 +106,11 @@ impl Version<'static> {
 impl<'a> Version<'a> {
     pub fn decode(timestamp: Timestamp, record: &'a [u8]) -> Result<Self> {
         let mut header = Decoder(record);
-        let [kind, op] = header.array()?;
-        if kind > KIND_CHUNKED {
+        let [kind, bits] = header.array()?;
+        if kind > KIND_DROPPED {
             return Err(Error::Damaged("a version has an unknown type"));
         }
-        let Some(&op) = Op::BY_NUMBER.get(usize::from(op)) else {
+        let Some(&op) = Op::BY_NUMBER.get(usize::from(bits & OP_BITS)) else {
             return Err(Error::Damaged("a version has an unknown operation"));
         };
         let deadline = Deadline::from_unix_ms(header.varint()? as i64);
@@ -105,6 +122,12 @@ impl<'a> Version<'a> {
         };
         let writer = span()?;
         let user = span()?;
+        if bits & HAS_SALT != 0 {
+            header.array::<{ size_of::<Salt>() }>()?;
+        }
+        if Method::in_bits(bits) == Method::Undo {
+            header.bytes()?;
+        }
         Ok(Self {
             timestamp,
             number,
@@ -114,6 +137,7 @@ impl<'a> Version<'a> {
             record: record.into(),
             writer,
             user,
+            value_start: (record.len() - header.0.len()) as u32,
         })
     }
 
@@ -137,6 +161,40 @@ impl<'a> Version<'a> {
         self.record[0] == KIND_TOMBSTONE
     }
 
+    pub fn method(&self) -> Method {
+        Method::in_bits(self.record[1])
+    }
+
+    fn salt(&self) -> Option<Salt> {
+        let after_user = &self.record[self.user.end as usize..];
+        after_user.first_chunk().copied().filter(|_| self.record[1] & HAS_SALT != 0).map(Salt)
+    }
+
+    pub fn marks(&self) -> Marks<'_> {
+        let salt = self.salt();
+        let note = self.user.end as usize + salt.map_or(0, |salt| salt.0.len());
+        let note = Decoder(&self.record[note..self.value_start as usize]).bytes();
+        Marks::from_bits(self.record[1], salt, note.unwrap_or_default())
+    }
+
+    /// Returns whether this only stands for a version that was [erased](Version::is_erased) or
+    /// [dropped](Version::is_dropped). It counts as a string, but has no value.
+    #[inline]
+    pub fn is_blank(&self) -> bool {
+        self.record[0] >= KIND_ERASED || self.method() == Method::Blank
+    }
+
+    /// Returns whether an [`Erasure`](crate::Erasure) has removed the value and the authorship.
+    pub fn is_erased(&self) -> bool {
+        self.is_blank() && !self.is_dropped()
+    }
+
+    /// Returns whether this stands for one or more versions that [sampling](crate::SampledSpan) has
+    /// dropped.
+    pub fn is_dropped(&self) -> bool {
+        self.record[0] == KIND_DROPPED
+    }
+
     /// Returns the type of the value, or `None` for a tombstone.
     #[inline]
     pub fn kind(&self) -> Option<Kind> {
@@ -154,7 +212,11 @@ impl<'a> Version<'a> {
     /// Returns a chunked string as a plain one, given its members.
     pub fn assembled(&self, members: &Collection) -> Version<'static> {
         let value = chunks::read(members, 0..usize::MAX);
-        Version::new(self.timestamp, Fields { value: Some(&value), ..self.fields() })
+        Version::marked(
+            self.timestamp,
+            Fields { value: Some(&value), ..self.fields() },
+            self.marks(),
+        )
     }
 
     /// Returns the length of a string, even if it is chunked.
@@ -185,9 +247,10 @@ impl<'a> Version<'a> {
         &self,
         record: &'r [u8],
     ) -> Result<Option<CollectionHeader<'r>>> {
-        let value = &record[self.user.end as usize..];
-        let kind = self.kind().filter(|_| self.value().is_none());
-        kind.map(|kind| CollectionHeader::decode(kind, self.timestamp, value)).transpose()
+        let value = &record[self.value_start as usize..];
+        let kind = self.kind().filter(|_| self.value().is_none() && self.record[0] < KIND_ERASED);
+        kind.map(|kind| CollectionHeader::decode(kind, self.timestamp, self.salt(), value))
+            .transpose()
     }
 
     /// Returns a copy without a string's bytes or a collection's changes.
@@ -220,17 +283,19 @@ impl<'a> Version<'a> {
         let postpone = |time| if time == self.timestamp { timestamp } else { time };
         let fields =
             Fields { created_at: Some(postpone(self.created_at)), deadline, ..self.fields() };
-        let Some(header) = self.members_header() else { return Version::new(timestamp, fields) };
+        let Some(header) = self.members_header() else {
+            return Version::marked(timestamp, fields, self.marks());
+        };
         let value = CollectionHeader::with_age(
             self.contents(),
             timestamp.0 - postpone(header.generation).0,
         );
-        Version::with_members(timestamp, Fields { value: Some(&value), ..fields })
+        Version::with_members(timestamp, Fields { value: Some(&value), ..fields }, self.marks())
     }
 
     #[inline]
     fn contents(&self) -> &[u8] {
-        &self.record[self.user.end as usize..]
+        &self.record[self.value_start as usize..]
     }
 
     pub fn fields(&self) -> Fields<'_> {

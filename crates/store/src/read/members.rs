@@ -8,7 +8,7 @@ use std::ops::ControlFlow::Break;
 use std::sync::Arc;
 
 use super::view::View;
-use crate::disk::{Extent, Generation, VersionBlock, member_at};
+use crate::disk::{Extent, Generation, MemberIds, VersionBlock, member_at};
 use crate::memory::{CollectionVersion, Slot, count_through};
 use crate::model::Version;
 use crate::model::{ChainId, Collection, CollectionHeader, Error, Key, Member, Result, Timestamp};
@@ -64,7 +64,7 @@ impl View<'_> {
             return Ok(members.get(name).cloned());
         }
         let generation = Generation { key, began: header.generation };
-        let chain = ChainId { key, member: &generation.member_id(header.kind, name) };
+        let chain = ChainId { key, member: &MemberIds::of(&header).id(name) };
         // The newest value is read first. If it is replaced meanwhile, it will be among the
         // extents.
         if let Some(head) = disk.member_head(generation, chain.member)?

@@ -160,7 +160,11 @@ impl Model {
             CollectionHeader::encode(time, generation, &after, removed.chain(new.map(Into::into)));
         let read =
             self.add(key, time, Fields { value: Some(&value), deadline, ..Fields::default() });
-        let stored = Version::with_members(time, Fields { value: Some(&header), ..read.fields() });
+        let stored = Version::with_members(
+            time,
+            Fields { value: Some(&header), ..read.fields() },
+            read.marks(),
+        );
         self.chunked.insert((key, time), (stored, after));
         read
     }

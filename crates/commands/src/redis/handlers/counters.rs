@@ -1,8 +1,8 @@
 //! The commands on strings that hold numbers, such as `INCR`. They keep the key's deadline.
 
-use asofkv_store::Version;
+use asofkv_store::{Deadline, Version};
 
-use crate::eval::{Answer, Change, Context, Stop};
+use crate::eval::{Answer, Change, Context, Manner, Stop};
 use crate::value::LongDouble;
 use crate::{Args, Refusal, Reply, parse_integer};
 
@@ -30,7 +30,7 @@ pub fn add(cx: &mut Context<'_>, name: &[u8], increment: i64) -> Result<i64, Sto
     let number = old.as_ref().and_then(Version::value).map_or(Some(0), parse_integer);
     let sum = add_integers(number.ok_or(Refusal::NOT_AN_INTEGER)?, increment)?;
     let deadline = old.and_then(|old| old.deadline);
-    cx.change(cx.key(name), Change::Value(itoa::Buffer::new().format(sum).as_bytes(), deadline))?;
+    store_sum(cx, name, itoa::Buffer::new().format(sum), deadline)?;
     Ok(sum)
 }
 
@@ -41,8 +41,17 @@ pub fn incrbyfloat(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let number = old.as_ref().and_then(Version::value).map_or(Ok(LongDouble::ZERO), parse)?;
     let sum = add_floats(number, parse(args.bytes()?)?)?;
     let (reply, deadline) = (cx.bulk(sum.as_bytes())?, old.and_then(|old| old.deadline));
-    cx.change(cx.key(name), Change::Value(sum.as_bytes(), deadline))?;
+    store_sum(cx, name, &sum, deadline)?;
     Ok(reply)
+}
+
+fn store_sum(
+    cx: &mut Context<'_>,
+    name: &[u8],
+    sum: &str,
+    deadline: Option<Deadline>,
+) -> Result<(), Stop> {
+    cx.change_as(cx.key(name), Change::Value(sum.as_bytes(), deadline), Manner::INCREMENT).map(drop)
 }
 
 pub fn add_integers(number: i64, increment: i64) -> Result<i64, Refusal> {

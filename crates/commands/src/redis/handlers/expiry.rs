@@ -4,7 +4,7 @@
 use asofkv_store::{Deadline, Timestamp};
 use bytes::Bytes;
 
-use crate::eval::{Answer, Change, Context, Stop};
+use crate::eval::{Answer, Change, Context, Manner, Stop};
 use crate::{Args, Refusal, Reply, parse_integer, printable};
 
 /// How a number is converted to a deadline.
@@ -107,7 +107,8 @@ pub fn set_deadline(cx: &mut Context<'_>, name: &[u8], unix_ms: Option<i64>) -> 
         (Some(value), _) => Change::Deadline(value, deadline),
         (None, kind) => Change::Members(cx.edit(name, kind.unwrap_or_default())?.until(deadline)),
     };
-    cx.change(cx.key(name), change).map(drop)
+    let manner = if matches!(change, Change::Delete) { Manner::REPLACE } else { Manner::DEADLINE };
+    cx.change_as(cx.key(name), change, manner).map(drop)
 }
 
 pub fn expire(cx: &mut Context<'_>, args: Args<'_>) -> Answer {

@@ -46,6 +46,7 @@ pub fn hincrby(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         add_integers(old.ok_or(Refusal::fixed("ERR hash value is not an integer"))?, increment)?;
     let deadline = hash.get(field).and_then(Member::deadline);
     hash.put_field(field, itoa::Buffer::new().format(sum).as_bytes(), deadline);
+    hash.mark_as_increment();
     cx.save(name, hash).map(|()| Reply::Integer(sum))
 }
 
@@ -61,6 +62,7 @@ pub fn hincrbyfloat(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let reply = cx.bulk(sum.as_bytes())?;
     let deadline = hash.get(field).and_then(Member::deadline);
     hash.put_field(field, sum.as_bytes(), deadline);
+    hash.mark_as_increment();
     cx.save(name, hash).map(|()| reply)
 }
 

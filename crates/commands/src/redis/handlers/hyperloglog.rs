@@ -9,7 +9,7 @@
 
 use bytes::Bytes;
 
-use crate::eval::{Answer, Change, Context, Stop};
+use crate::eval::{Answer, Change, Context, Manner, Stop};
 use crate::{Args, Refusal, Reply};
 
 const INDEX_BITS: u32 = 14;
@@ -153,7 +153,9 @@ fn save(cx: &mut Context<'_>, name: &[u8], registers: &Registers) -> Result<(), 
     let (old, encoded) = (cx.get(name)?, registers.encode());
     if old.as_ref().and_then(|old| old.string_len()) != Some(encoded.len()) {
         let deadline = old.and_then(|old| old.deadline);
-        return cx.change(cx.key(name), Change::Value(&encoded, deadline)).map(drop);
+        return cx
+            .change_as(cx.key(name), Change::Value(&encoded, deadline), Manner::EDIT)
+            .map(drop);
     }
     // In the dense form, only the chunks with changed registers are stored.
     let mut value = cx.edit_string(name, 0)?;

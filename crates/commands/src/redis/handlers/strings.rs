@@ -4,7 +4,7 @@ use asofkv_store::{Deadline, Kind, Version};
 use bytes::Bytes;
 
 use super::expiry::{Ttl, Unit, set_deadline};
-use crate::eval::{Answer, Change, Context, Stop};
+use crate::eval::{Answer, Change, Context, Manner, Stop};
 use crate::{Args, Refusal, Reply, limits};
 
 pub fn get(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
@@ -49,6 +49,7 @@ pub fn set(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
             ttl = ttl.parse(&mut args, "keepttl")?;
         }
     }
+    let manner = if matches!(ttl, Ttl::Keyword) { Manner::REPLACE_VALUE } else { Manner::REPLACE };
     let deadline = match ttl {
         Ttl::Unspecified => None,
         Ttl::Keyword => cx.get(name)?.and_then(|old| old.deadline),
@@ -62,7 +63,7 @@ pub fn set(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
     let old_value = return_old.then(|| self::value(cx, name)).transpose()?;
     if allowed {
-        put(cx, name, value, deadline)?;
+        cx.change_as(cx.key(name), Change::Value(value, deadline), manner)?;
     }
     Ok(old_value.unwrap_or(if allowed { Reply::OK } else { Reply::Nil }))
 }

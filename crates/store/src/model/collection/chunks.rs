@@ -130,7 +130,13 @@ pub(crate) fn decode_new(
 ) -> Result<Vec<Member>> {
     let (mut fields, mut members) = (Decoder(encoded), Vec::new());
     for change in header.changes().filter(|change| !change.is_removal) {
-        members.push(Member::written(timestamp, change.name, change.place, fields.bytes()?));
+        members.push(Member::written(
+            timestamp,
+            header.salt,
+            change.name,
+            change.place,
+            fields.bytes()?,
+        ));
     }
     members.sort_unstable_by(|one, other| one.name().cmp(other.name()));
     Ok(members)

@@ -2,12 +2,16 @@
 //!
 //! ```text
 //! header:  generation's age, size, span (2), counters (2): varints | change*
-//! change:  is removal: u8 | name: bytes | place: varint | value: bytes
+//! change:  flag: u8 | name: bytes | place: varint | value: bytes
 //! ```
 
 use super::{Collection, Member, chunks};
 use crate::model::encoding::{Decoder, put_bytes, put_varint, put_varints};
-use crate::model::{Deadline, Error, Kind, Result, Timestamp};
+use crate::model::{Deadline, Error, Kind, Result, Salt, Timestamp};
+
+/// The flags of a change. Any other is a plain write.
+const REMOVAL: u8 = 1;
+const INCREMENT: u8 = 2;
 
 /// Describes a collection after one version, and lists the members that the version changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +26,8 @@ pub struct CollectionHeader<'a> {
     /// The orders of the first and last members. They let a historical read of a queue skip
     /// everything that had already been popped.
     pub(crate) span: [u64; 2],
+    /// The salt of the version, and so of its whole generation.
+    pub(crate) salt: Option<Salt>,
     changes: &'a [u8],
     /// For a chunked string, the new members, sorted by name. The changes have only their hashes.
     /// This is empty in a header that was read from disk.
@@ -61,13 +67,25 @@ impl<'a> CollectionHeader<'a> {
         members: &Collection,
         changes: impl IntoIterator<Item = MemberChange<'c>>,
     ) -> Vec<u8> {
+        let changes = changes.into_iter().map(|change| (change, false));
+        Self::encode_with_increments(timestamp, generation, members, changes)
+    }
+
+    /// Like [`CollectionHeader::encode`], and records for each change whether it only added a number
+    /// to the member. Release 0.1.0 would misread such a change.
+    pub fn encode_with_increments<'c>(
+        timestamp: Timestamp,
+        generation: Timestamp,
+        members: &Collection,
+        changes: impl IntoIterator<Item = (MemberChange<'c>, bool)>,
+    ) -> Vec<u8> {
         let [first, last] = members.span();
         let mut out = Vec::new();
         put_varints(&mut out, [timestamp.0 - generation.0, members.len() as u64]);
         put_varints(&mut out, [first, last.wrapping_sub(first).wrapping_add(1)]);
         put_varints(&mut out, members.counters);
-        for MemberChange { is_removal, name, place, value } in changes {
-            out.push(is_removal.into());
+        for (MemberChange { is_removal, name, place, value }, is_increment) in changes {
+            out.push(if is_removal { REMOVAL } else { u8::from(is_increment) * INCREMENT });
             put_bytes(&mut out, name);
             put_varint(&mut out, place);
             match members.kind() {
@@ -87,7 +105,12 @@ impl<'a> CollectionHeader<'a> {
         out
     }
 
-    pub(crate) fn decode(kind: Kind, timestamp: Timestamp, value: &'a [u8]) -> Result<Self> {
+    pub(crate) fn decode(
+        kind: Kind,
+        timestamp: Timestamp,
+        salt: Option<Salt>,
+        value: &'a [u8],
+    ) -> Result<Self> {
         let mut fields = Decoder(value);
         let [age, size, first, width] = fields.varints()?;
         let counters = fields.varints()?;
@@ -102,6 +125,7 @@ impl<'a> CollectionHeader<'a> {
             size: size as usize,
             counters,
             span: [first, first.wrapping_add(width).wrapping_sub(1)],
+            salt,
             changes: fields.0,
             chunks: &[],
         })
@@ -111,6 +135,11 @@ impl<'a> CollectionHeader<'a> {
     /// version would already have reported.
     pub fn changes(&self) -> impl Iterator<Item = MemberChange<'a>> + use<'a> {
         self.checked_changes().map_while(Result::ok)
+    }
+
+    /// Like [`CollectionHeader::changes`], and says for each whether it is known to be an increment.
+    pub fn changes_with_increments(&self) -> impl Iterator<Item = (MemberChange<'a>, bool)> {
+        self.changes_with_offsets().map(|(offset, it)| (it, self.changes[offset] == INCREMENT))
     }
 
     pub(crate) fn checked_changes(
@@ -142,7 +171,7 @@ impl<'a> CollectionHeader<'a> {
         match self.chunks.binary_search_by(|chunk| chunk.name().cmp(name)) {
             _ if is_removal => None,
             Ok(found) => Some(self.chunks[found].clone()),
-            Err(_) => Some(Member::written(timestamp, name, place, value)),
+            Err(_) => Some(Member::written(timestamp, self.salt, name, place, value)),
         }
     }
 
@@ -161,7 +190,7 @@ impl<'a> CollectionHeader<'a> {
             return member;
         }
         let hash = blake3::hash(member.value());
-        Member::written(member.since(), member.name(), member.place(), hash.as_bytes())
+        Member::written(member.since(), self.salt, member.name(), member.place(), hash.as_bytes())
     }
 
     pub(crate) fn changes_bytes(&self) -> usize {
@@ -171,7 +200,7 @@ impl<'a> CollectionHeader<'a> {
 
 fn decode_change<'a>(fields: &mut Decoder<'a>) -> Result<MemberChange<'a>> {
     Ok(MemberChange {
-        is_removal: fields.byte()? != 0,
+        is_removal: fields.byte()? == REMOVAL,
         name: fields.bytes()?,
         place: fields.varint()?,
         value: fields.bytes()?,

@@ -1,15 +1,18 @@
 //! One member of a collection. It has the same bytes in RAM and on disk:
 //!
 //! ```text
-//! since: u64 | name: bytes | place: varint | value
+//! since: u64 | salt: [u8; 8] | name: bytes | place: varint | value
 //! ```
+//!
+//! The top bit of `since` says whether there is a salt.
 
 use std::sync::Arc;
 
 use crate::model::encoding::{Decoder, put_bytes, put_varint};
-use crate::model::{Deadline, Result, Timestamp};
+use crate::model::{Deadline, Result, Salt, Timestamp};
 
 const SINCE_BYTES: usize = size_of::<u64>();
+const HAS_SALT: u64 = 1 << 63;
 /// If a place has this bit, the rest of it is a deadline in Unix milliseconds.
 const HAS_DEADLINE: u64 = 1 << 63;
 
@@ -20,7 +23,7 @@ pub struct Member(Arc<[u8]>);
 impl Member {
     /// Creates a member. The store does not interpret a `place` below 2⁶³.
     pub fn new(name: &[u8], place: u64, value: &[u8]) -> Self {
-        Self::written(Timestamp::ZERO, name, place, value)
+        Self::written(Timestamp::ZERO, None, name, place, value)
     }
 
     /// Creates a field of a hash that has a deadline instead of a place. The store keeps such fields
@@ -29,10 +32,19 @@ impl Member {
         Self::new(name, HAS_DEADLINE | deadline.unix_ms() as u64, value)
     }
 
-    pub(crate) fn written(since: Timestamp, name: &[u8], place: u64, value: &[u8]) -> Self {
-        const MAX_FIXED_BYTES: usize = 28;
+    pub(crate) fn written(
+        since: Timestamp,
+        salt: Option<Salt>,
+        name: &[u8],
+        place: u64,
+        value: &[u8],
+    ) -> Self {
+        const MAX_FIXED_BYTES: usize = 36;
         let mut bytes = Vec::with_capacity(MAX_FIXED_BYTES + name.len() + value.len());
-        bytes.extend(since.0.to_be_bytes());
+        bytes.extend((since.0 | salt.map_or(0, |_| HAS_SALT)).to_be_bytes());
+        if let Some(Salt(salt)) = salt {
+            bytes.extend(salt);
+        }
         put_bytes(&mut bytes, name);
         put_varint(&mut bytes, place);
         bytes.extend_from_slice(value);
@@ -41,7 +53,9 @@ impl Member {
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
         let mut fields = Decoder(bytes);
-        fields.array::<SINCE_BYTES>()?;
+        if u64::from_be_bytes(fields.array()?) & HAS_SALT != 0 {
+            fields.array::<{ size_of::<Salt>() }>()?;
+        }
         fields.bytes()?;
         fields.varint().map(|_| Self(bytes.into()))
     }
@@ -52,7 +66,7 @@ impl Member {
 
     /// Returns the timestamp of the version that wrote this member.
     pub(crate) fn since(&self) -> Timestamp {
-        Timestamp(self.0.first_chunk().copied().map_or(0, u64::from_be_bytes))
+        Timestamp(self.0.first_chunk().copied().map_or(0, u64::from_be_bytes) & !HAS_SALT)
     }
 
     pub fn name(&self) -> &[u8] {
@@ -83,7 +97,8 @@ impl Member {
 
     fn fields(&self) -> (&[u8], u64, &[u8]) {
         // Decoding cannot fail, because the bytes were checked when the member was created.
-        let mut fields = Decoder(&self.0[SINCE_BYTES..]);
+        let salt_bytes = usize::from(self.0[0] >> 7) * size_of::<Salt>();
+        let mut fields = Decoder(&self.0[SINCE_BYTES + salt_bytes..]);
         (fields.bytes().unwrap_or_default(), fields.varint().unwrap_or_default(), fields.0)
     }
 }

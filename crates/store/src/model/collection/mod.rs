@@ -45,7 +45,7 @@ impl Kind {
         if self.is_sequence() { leading_number(name) } else { ScanPosition::of(name).0 }
     }
 
-    fn is_sequence(self) -> bool {
+    pub(crate) fn is_sequence(self) -> bool {
         matches!(self, Self::List | Self::Stream | Self::String)
     }
 }

@@ -3,7 +3,7 @@
 mod position;
 
 use asofkv_store::Kind::List;
-use asofkv_store::{Collection, Member};
+use asofkv_store::{Collection, Member, Method};
 
 use super::members::{self, MultiPop, NOT_POSITIVE, ranks};
 use crate::eval::{Answer, Context, Edit, Stop};
@@ -26,6 +26,9 @@ fn new_element(list: &Collection, index: usize, value: &[u8]) -> Member {
 
 fn push(list: &mut Edit, at_the_right: bool, value: &[u8]) {
     list.put(new_element(list, if at_the_right { list.len() } else { 0 }, value));
+    if !at_the_right {
+        list.method = Method::Prepend;
+    }
 }
 
 pub fn list_of<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Collection {
@@ -69,6 +72,9 @@ pub fn linsert(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     };
     let element = new_element(&list, index + offset, value);
     list.put(element.clone());
+    if offset == 1 {
+        list.method = Method::Prepend;
+    }
     if element.name().len() > MAX_POSITION_BYTES {
         list = Edit::replacing(list_of(list.iter().map(Member::value))).until(list.deadline);
     }

@@ -88,6 +88,9 @@ fn add(cx: &mut Context<'_>, mut args: Args<'_>, increments: bool) -> Answer {
         last = options.new_score(old, score)?;
         if let Some(new) = last.filter(|&new| old != Some(new)) {
             counted += usize::from(set.put(new.member(member)) || options.counts_changes);
+            if options.increments {
+                set.mark_as_increment();
+            }
         }
     }
     cx.save(name, set)?;
