@@ -236,7 +236,7 @@ def restore(space, block, promised, step):
     assert "Restored" in manual.run("Restore", block)
     manual.run("Restore", 3)
     assert up_by_voter() == [True] * 3
-    space.load.acknowledged = {n: space.load.acknowledged[n] for n in promised}
+    space.load.acknowledged = dict.fromkeys(promised, 0)
     space.load.start()
     space.passed(step)
 
