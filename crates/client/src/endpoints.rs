@@ -5,9 +5,9 @@ use std::error::Error as _;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use asofkv_proto::api::asof_kv_client::AsofKvClient;
-use asofkv_proto::api::cluster_client::ClusterClient;
-use asofkv_proto::api::{CLUSTER_ID_HEADER, MESSAGE_BYTES};
+use asofkv_proto::current::asof_kv_client::AsofKvClient;
+use asofkv_proto::current::cluster_client::ClusterClient;
+use asofkv_proto::current::{CLUSTER_ID_HEADER, MESSAGE_BYTES};
 use tonic::metadata::{AsciiMetadataValue, MetadataMap};
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Response, Status};

@@ -42,7 +42,8 @@ mod session;
 mod types;
 
 pub use asofkv_proto::api::StatusResponse as Status;
-pub use asofkv_proto::api::{AuditPage, ClusterDescription, audit_page, cluster_description};
+pub use asofkv_proto::api::{AuditPage, audit_page};
+pub use asofkv_proto::current::{ClusterDescription, cluster_description};
 pub use client::{
     Auditor, Backup, Builder, Changes, Client, Event, Listing, Members, Revert, RevertAction,
     RevertChange, Reverting, Snapshot, Update, Watch,

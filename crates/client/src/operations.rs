@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use asofkv_proto::api as pb;
 use asofkv_proto::api::comparison::{Operand, Relation};
 use asofkv_proto::api::operation::Operation as Kind;
 use asofkv_proto::api::put_request::{Condition, Ttl};
+use asofkv_proto::current as pb;
 
 use crate::types::{bytes, millis};
 use crate::{Expected, Outcome, Time, Timestamp};

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use asofkv_proto::api as pb;
 pub use asofkv_proto::api::version::Op;
+use asofkv_proto::current as pb;
 use bytes::Bytes;
 
 /// A point in the cluster's time, in Unix nanoseconds.
@@ -215,4 +215,20 @@ pub(crate) fn bytes(bytes: impl AsRef<[u8]>) -> Bytes {
 /// Converts to milliseconds, rounding up so that a very short TTL does not become zero.
 pub(crate) fn millis(duration: Duration) -> u64 {
     duration.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
+}
+
+/// Programs that call the generated client of [`asofkv_proto::api`] get its types.
+macro_rules! from_released {
+    ($($message:ident => $own:ident,)*) => {$(
+        impl From<asofkv_proto::api::$message> for $own {
+            fn from(message: asofkv_proto::api::$message) -> Self {
+                asofkv_proto::convert::<pb::$message>(&message).into()
+            }
+        }
+    )*};
+}
+
+from_released! {
+    Version => Version,
+    OperationResult => Outcome,
 }

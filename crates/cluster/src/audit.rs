@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use asofkv_commands::wire::refusal_from_peer;
 use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
-use asofkv_proto::api::{AuditPage, AuditRequest};
+use asofkv_proto::current::{AuditPage, AuditRequest};
 use asofkv_proto::internal::Relayed;
 use asofkv_replication::Group;
 use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};

@@ -12,7 +12,8 @@ use tonic::Status;
 use tonic::codec::{Codec, DecodeBuf, Decoder};
 use tonic_prost::{ProstCodec, ProstDecoder, ProstEncoder};
 
-use crate::api::{CallBatch, MESSAGE_ITEMS, Settings, TxnRequest};
+use crate::api;
+use crate::current::{CallBatch, MESSAGE_ITEMS, Settings, TxnRequest};
 
 /// Lists, by field number, the fields of a message whose own fields must be counted too.
 struct Nested(&'static [(u32, Nested)]);
@@ -48,7 +49,9 @@ impl<U: Message + Default + 'static> Decoder for BoundedDecoder<U> {
     fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
         let nested = match TypeId::of::<U>() {
             _ if message.remaining() <= MESSAGE_ITEMS => None,
-            id if id == TypeId::of::<CallBatch>() => Some(CALL_BATCH),
+            id if [TypeId::of::<CallBatch>(), TypeId::of::<api::CallBatch>()].contains(&id) => {
+                Some(CALL_BATCH)
+            }
             id => {
                 [TypeId::of::<TxnRequest>(), TypeId::of::<Settings>()].contains(&id).then_some(FLAT)
             }

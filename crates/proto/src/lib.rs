@@ -14,7 +14,7 @@ pub mod peer {
 /// with each cluster version, so they are not part of this crate's stable interface.
 #[doc(hidden)]
 pub mod internal {
-    tonic::include_proto!("internal/asofkv.peer.v1");
+    tonic::include_proto!("current/asofkv.peer.v1");
 
     impl From<change_request::Change> for ChangeRequest {
         fn from(change: change_request::Change) -> Self {
@@ -23,7 +23,17 @@ pub mod internal {
     }
 }
 
-/// The public gRPC API.
+/// The public gRPC API of this release. Later releases may add fields and variants to its types, so
+/// build messages with `..Default::default()`.
+#[allow(clippy::large_enum_variant, reason = "a box would cost an allocation for each call")]
+pub mod current {
+    pub use crate::api::*;
+
+    tonic::include_proto!("current/asofkv.v1");
+}
+
+/// The public gRPC API as release 0.1.0 defined it. These types never change, and work with every
+/// later release. [`current`] has the calls and fields that were added since.
 #[allow(clippy::large_enum_variant, reason = "a box would cost an allocation for each call")]
 pub mod api {
     tonic::include_proto!("asofkv.v1");
@@ -40,4 +50,9 @@ pub mod api {
     /// The limit on the number of items in a request. Calls, operations, settings and their fields
     /// all count.
     pub const MESSAGE_ITEMS: usize = 500_000;
+}
+
+/// Converts a message between [`api`] and [`current`]. Fields that the result lacks are dropped.
+pub fn convert<T: prost::Message + Default>(message: &impl prost::Message) -> T {
+    T::decode(&*message.encode_to_vec()).unwrap_or_default()
 }

@@ -2,8 +2,8 @@
 //!
 //! Each goes directly to one node. They bypass the session, so they are not retried.
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::asof_kv_client::AsofKvClient;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::asof_kv_client::AsofKvClient;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::time::timeout;
@@ -11,7 +11,7 @@ use tonic::transport::Channel;
 use tonic::{Response, Streaming};
 
 use crate::endpoints::Node;
-use crate::{Client, Error, Result, Status, Timestamp};
+use crate::{AuditPage, Client, Error, Result, Status, Timestamp};
 
 /// A backup file that is being streamed from a node.
 pub struct Backup {
@@ -44,6 +44,19 @@ impl Auditor {
     /// Returns one page of the hashes of a member's versions, up to a time and across all
     /// databases. Pass an empty cursor for the first page.
     pub async fn page(
+        &self,
+        member: &str,
+        prefix: &[u8],
+        Timestamp(timestamp): Timestamp,
+        cursor: Bytes,
+    ) -> Result<AuditPage> {
+        let page = self.detailed_page(member, prefix, Timestamp(timestamp), cursor).await?;
+        Ok(asofkv_proto::convert(&page))
+    }
+
+    /// Like [`Auditor::page`], and also says which versions could not be checked, because they were
+    /// erased or sampled.
+    pub async fn detailed_page(
         &self,
         member: &str,
         prefix: &[u8],

@@ -1,7 +1,7 @@
 //! Listings of versions, which are fetched one page at a time.
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::call::Request;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::call::Request;
 
 use crate::types::bytes;
 use crate::{Client, Result, Time, Version};

@@ -15,10 +15,10 @@ mod watch;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::call::Request;
-use asofkv_proto::api::reply::Response;
 use asofkv_proto::api::watch_request::Keys;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::call::Request;
+use asofkv_proto::current::reply::Response;
 use bytes::Bytes;
 
 pub use self::admin::{Auditor, Backup};

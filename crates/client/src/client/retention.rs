@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::call::Request;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::call::Request;
 use bytes::Bytes;
 
 use crate::types::{bytes, millis};

@@ -1,8 +1,8 @@
 //! Reverting every key under a prefix to an earlier time, and previewing such a revert.
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::call::Request;
 pub use asofkv_proto::api::revert_page::Action as RevertAction;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::call::Request;
 use bytes::Bytes;
 
 use crate::types::bytes;

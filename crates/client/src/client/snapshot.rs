@@ -1,7 +1,7 @@
 //! Snapshots: consistent reads of many keys at one timestamp.
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::call::Request;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::call::Request;
 use bytes::Bytes;
 use futures_util::future::join_all;
 

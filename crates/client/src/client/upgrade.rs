@@ -1,7 +1,7 @@
 //! The calls for a rolling upgrade: asking which release each member runs, and finalizing.
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::cluster_description::{Build, Member};
+use asofkv_proto::current as pb;
+use asofkv_proto::current::cluster_description::{Build, Member};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 use tonic::Code;

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use asofkv_proto::api as pb;
 use asofkv_proto::api::watch_request::Keys;
+use asofkv_proto::current as pb;
 use prost::Message;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Streaming;

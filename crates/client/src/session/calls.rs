@@ -6,10 +6,10 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::call::Request;
 use asofkv_proto::api::operation::Operation;
-use asofkv_proto::api::reply::Response;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::call::Request;
+use asofkv_proto::current::reply::Response;
 use tokio::sync::oneshot;
 
 use crate::{Error, Result};

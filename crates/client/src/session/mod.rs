@@ -9,10 +9,10 @@ mod calls;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use asofkv_proto::api as pb;
-use asofkv_proto::api::call::Request;
-use asofkv_proto::api::reply::Response;
-use asofkv_proto::api::reply_batch::Heartbeat;
+use asofkv_proto::current as pb;
+use asofkv_proto::current::call::Request;
+use asofkv_proto::current::reply::Response;
+use asofkv_proto::current::reply_batch::Heartbeat;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout, timeout_at};

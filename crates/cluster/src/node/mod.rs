@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use asofkv_commands::acl::Users;
 use asofkv_commands::{CursorTag, Diagnostics, Features, Refusal, Request, Retention, Wait};
-use asofkv_proto::api::{AuditPage, AuditRequest};
+use asofkv_proto::current::{AuditPage, AuditRequest};
 use asofkv_replication::{ClientSession, Error, Group, StoreDirectory, Supervisor};
 use asofkv_store::{Db, Timestamp, Watermarks};
 use tokio::sync::mpsc;

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use asofkv_commands::{Author, Refusal, RefusalKind};
-pub use asofkv_proto::api as pb;
+pub use asofkv_proto::current as pb;
 use axum::http::StatusCode;
 use tonic::Code;
 

@@ -16,7 +16,7 @@ pub fn event(Event { key, version, expired_at }: Event) -> pb::watch_response::E
 }
 
 pub fn version(key: Bytes, version: Version<'static>) -> pb::Version {
-    use pb::version::Op as Wire;
+    use asofkv_proto::api::version::Op as Wire;
     let fields = version.fields();
     let op = match fields.op {
         Op::Set => Wire::Set,
