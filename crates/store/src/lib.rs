@@ -46,7 +46,8 @@
 //!
 //! # Guarantees
 //!
-//! - **Snapshot reads.** A view sees all of an `apply` or none of it, and its answers never change.
+//! - **Snapshot reads.** A view sees all of an `apply` or none of it, and its answers never change,
+//!   unless an [`Erasure`] covers them.
 //! - **Determinism.** What a view can see depends only on the applied effects, which include the
 //!   watermarks. Two stores that were given the same effects give the same answers, however far
 //!   their maintenance has come.
@@ -92,6 +93,7 @@
 //! | `archive` | Packing, adopting and reading segments. |
 //! | `read` | Views. |
 //! | `load` | Loading keys into RAM. |
+//! | `erase` | Overwriting erased versions. |
 //! | `audit` | Verifying hashes and checksums. |
 //! | `stats`, `store` | Statistics, and the [`Store`] that owns all the parts. |
 //! | `replay`, `deprecated` | Point-in-time restore, and aliases for former names. |
@@ -105,6 +107,7 @@ mod budget;
 mod damage_tests;
 mod deprecated;
 mod disk;
+mod erase;
 mod flush;
 mod gc;
 #[cfg(test)]
@@ -128,7 +131,7 @@ pub use gc::Effort;
 pub use memory::{PREFETCH_KEYS, Pin};
 pub use model::{Collection, CollectionHeader, Member, MemberChange, Members};
 pub use model::{Db, Deadline, Key, OwnedKey, ScanPosition, Timestamp};
-pub use model::{Effect, LastWrite, Mutation, Put, Segment, SegmentId, SlowTier};
+pub use model::{Effect, Erasure, LastWrite, Mutation, Put, Segment, SegmentId, SlowTier};
 pub use model::{Error, Result, Watermarks, chunks, encoding, longest_prefix};
 pub use model::{Fields, Hash, Kind, Marks, Method, Op, Salt, Version, VersionNumber};
 pub use options::StoreOptions;

@@ -14,9 +14,11 @@ use rocksdb::{DB, DBCompressionType, IteratorMode, Options, WriteOptions};
 
 use crate::model::encoding::{Decoder, put_bytes};
 use crate::model::{CollectionHeader, Db, Effect, Error, Fields, Key, MemberChange, Mutation};
-use crate::model::{OwnedKey, Put, Result, Timestamp, Version, chunks};
+use crate::model::{Erasure, OwnedKey, Put, Result, Timestamp, Version, chunks};
 use crate::read::View;
 use crate::store::Store;
+
+const ERASURES_AT_ONCE: usize = 10_000;
 
 /// The changes of one timestamp.
 #[derive(Default)]
@@ -29,7 +31,8 @@ struct Instant {
 
 impl View<'_> {
     /// Applies every visible version up to `time` to `target`, which must be empty. The target ends
-    /// at that log time, and the caller must write its last write-behind batch.
+    /// at that log time, or just after it if a later erasure has to be recorded. The caller must
+    /// write its last write-behind batch.
     ///
     /// Keys whose watermark is later than `time` are left out. Returns how many there were.
     pub fn replay(&self, time: Timestamp, target: &Store, scratch: &Path) -> Result<u64> {
@@ -37,7 +40,7 @@ impl View<'_> {
         options.create_if_missing(true);
         options.set_compression_type(DBCompressionType::Lz4);
         let sorted = DB::open(&options, scratch)?;
-        let left_out = self.gather(time, &sorted)?;
+        let (left_out, later_erasures) = self.gather(time, &sorted)?;
 
         let flushes = if self.may_evict() {
             target.allow_eviction();
@@ -67,20 +70,26 @@ impl View<'_> {
         instant.apply(target)?;
         let watermarks =
             self.watermarks().iter().map(|(prefix, at)| (prefix.to_vec(), at.min(time)));
-        target.apply(time, [Effect::Watermarks(watermarks.collect())]).map(|()| left_out)
+        target.apply(time, [Effect::Watermarks(watermarks.collect())])?;
+        target.count_stored_markers()?;
+        later_erasures
+            .chunks(ERASURES_AT_ONCE)
+            .try_for_each(|it| target.begin_later_erasures(it))?;
+        Ok(left_out)
     }
 
-    /// Writes the versions to `sorted`, keyed by timestamp. Returns how many keys were left out.
-    fn gather(&self, time: Timestamp, sorted: &DB) -> Result<u64> {
+    /// Writes the versions to `sorted`, keyed by timestamp. Returns how many keys were left out, and
+    /// the erasures after `time` that cover any of the versions.
+    fn gather(&self, time: Timestamp, sorted: &DB) -> Result<(u64, Vec<Erasure>)> {
         let past = self.rewind(time);
-        let mut left_out = 0;
+        let (mut left_out, mut later_erasures) = (0, Vec::new());
         let mut options = WriteOptions::default();
         options.disable_wal(true);
         for db in Db::stored() {
             for key in self.names(db, b"", b"")? {
                 let key = key?;
                 let mut stored = Ok(());
-                let mut oldest = None;
+                let (mut oldest, mut is_newest_erased) = (None, None);
                 let put = |version: &Version<'_>| -> Result<()> {
                     let place =
                         [&version.timestamp.0.to_be_bytes()[..], &[db.number()], key.as_key().name];
@@ -93,9 +102,12 @@ impl View<'_> {
                     }
                     Ok(sorted.put_opt(place.concat(), value, &options)?)
                 };
+                let blanks = past.blanks_of(key.as_key())?;
                 let walked = past.unassembled_history(key.as_key(), |version| {
-                    stored = put(version);
-                    oldest = Some(version.borrowed().into_owned());
+                    let version = blanks.apply(version.borrowed());
+                    is_newest_erased.get_or_insert(version.is_erased());
+                    stored = put(&version);
+                    oldest = Some(version.into_owned());
                     if stored.is_ok() { Continue(()) } else { Break(()) }
                 });
                 if let Err(Error::Compacted(_)) = walked {
@@ -103,6 +115,10 @@ impl View<'_> {
                     continue;
                 }
                 walked.and(stored)?;
+                if is_newest_erased == Some(true) {
+                    let mut erasures = self.erasures_of(key.as_key())?.into_iter();
+                    later_erasures.extend(erasures.find(|erasure| erasure.timestamp > time));
+                }
                 if let Some(oldest) = oldest
                     && let Some(whole) = past.with_all_members(key.as_key(), &oldest)?
                 {
@@ -110,7 +126,7 @@ impl View<'_> {
                 }
             }
         }
-        Ok(left_out)
+        Ok((left_out, later_erasures))
     }
 
     /// Rewrites a collection's oldest visible version so that it lists every member. That is needed

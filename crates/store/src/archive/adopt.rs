@@ -76,13 +76,19 @@ impl Adopter<'_> {
             return Ok(false);
         }
 
+        let first_number = archived.first().number;
+        let pointer = ArchivePointer { starts_at, first_number, block: location };
         let mut versions = 0;
         let mut last_hash = None;
         for (local_until, extent) in &local {
             let block = match Extent::decode(extent)? {
                 Extent::Block(block) => block,
                 // An earlier attempt adopted this entry, so the pointer is its only extent.
-                Extent::Pointer(pointer) if pointer.block == location => return Ok(true),
+                Extent::Pointer(old) if old.block == location => return Ok(true),
+                // The segment is a rewritten copy. The old pointer's index entry counts the versions.
+                Extent::Pointer(old) if (old.starts_at, *local_until) == (starts_at, until) => {
+                    return batch.put_archive_pointer(chain, until, 0, &pointer).map(|()| true);
+                }
                 Extent::Pointer(_) => {
                     return Err(Error::Segment(location.segment, "overlaps another".into()));
                 }
@@ -112,8 +118,6 @@ impl Adopter<'_> {
         if chain.is_key_chain() {
             self.ram.pin().drop_before(chain.key, until);
         }
-        let first_number = archived.first().number;
-        let pointer = ArchivePointer { starts_at, first_number, block: location };
         batch.put_archive_pointer(chain, until, versions, &pointer).map(|()| true)
     }
 }

@@ -29,9 +29,13 @@ impl Manifest<'_> {
 
     /// Returns the oldest segment that this store has not adopted.
     pub fn next_to_adopt(&self) -> Result<Option<Segment>> {
-        let Some(next) = self.disk.counters().adopted.next() else { return Ok(None) };
-        let entry = self.disk.manifest_entries(next)?.next().transpose()?;
-        Ok(entry.map(|entry| entry.segment))
+        self.first_after(self.disk.counters().adopted)
+    }
+
+    /// Returns the first segment whose id is higher than `id`.
+    pub fn first_after(&self, id: SegmentId) -> Result<Option<Segment>> {
+        let Some(from) = id.next() else { return Ok(None) };
+        Ok(self.disk.manifest_entries(from)?.next().transpose()?.map(|entry| entry.segment))
     }
 
     /// Returns whether any segment has been applied and not yet adopted.

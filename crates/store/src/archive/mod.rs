@@ -10,6 +10,7 @@ mod format;
 mod manifest;
 mod pack;
 mod recall;
+mod rewrite;
 
 use std::ops::Range;
 
@@ -19,6 +20,7 @@ pub use self::format::find_version_block;
 pub(crate) use self::manifest::Manifest;
 pub use self::pack::{ArchiveCandidates, PackedSegment};
 pub(crate) use self::recall::Recaller;
+pub(crate) use self::rewrite::without_erased;
 use crate::model::{Error, Result, SegmentId};
 
 /// The storage that holds the segments, such as an object store. The store only reads from it.

@@ -4,7 +4,7 @@ use super::format::find_version_block;
 use super::{Archive, BlockCache};
 use crate::disk::{Batch, Disk, Extent, IndexKind, IndexPosition, VersionBlock};
 use crate::flush::Flusher;
-use crate::model::{IndexBlocks, IndexEntry, Result, SegmentId, Timestamp};
+use crate::model::{IndexBlocks, IndexEntry, Key, Result, SegmentId, Timestamp};
 
 /// The parts of the store that a recall uses.
 pub(crate) struct Recaller<'a> {
@@ -12,6 +12,8 @@ pub(crate) struct Recaller<'a> {
     pub flusher: &'a Flusher,
     pub block_cache: &'a BlockCache,
     pub archive: &'a dyn Archive,
+    /// Gives the time of a key's last erasure, if the archive may still have what it covers.
+    pub erased_at: &'a dyn Fn(Key<'_>) -> Result<Option<Timestamp>>,
 }
 
 impl Recaller<'_> {
@@ -62,7 +64,10 @@ impl Recaller<'_> {
         batch.counters.discard(bytes);
         batch.counters.archived_versions =
             batch.counters.archived_versions.saturating_sub(versions);
-        let encoded = VersionBlock::encode(previous_hash, recalled);
+        let mut encoded = VersionBlock::encode(previous_hash, recalled);
+        if let Some(time) = (self.erased_at)(chain.key)? {
+            encoded = VersionBlock::decode(&encoded)?.erased_at(time).unwrap_or(encoded);
+        }
         batch.put_version_block(chain, recalled[0].0.timestamp..until, versions, &encoded);
         Ok(true)
     }

@@ -6,6 +6,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use rocksdb::DBRawIterator;
 
 use super::cursor::{ChainPosition, Cursor};
+use super::erasures::ErasedKeys;
 use super::listed_keys::ListedKeys;
 use super::members::EndedGeneration;
 use super::{Attested, Audit, AuditPage, Flaw};
@@ -37,6 +38,7 @@ pub(super) struct Auditor<'a> {
     /// `tables` may lack the tombstones of these.
     flushes_in_tables: PendingFlushes,
     pub(super) ended_generations: OnceCell<Vec<EndedGeneration>>,
+    pub(super) erased_keys: RefCell<ErasedKeys>,
     page: RefCell<AuditPage>,
     steps: Cell<usize>,
 }
@@ -51,7 +53,7 @@ impl Audit<'_> {
         visibility: &Visibility,
         block_cache: &BlockCache,
         manifest: Manifest<'_>,
-    ) -> Result<AuditPage> {
+    ) -> Result<(AuditPage, ErasedKeys)> {
         if cursor.is_empty() {
             // A cached block proves nothing about what the archive has now.
             block_cache.clear();
@@ -76,6 +78,7 @@ impl Audit<'_> {
             flushes: visibility.flushes(),
             flushes_in_tables: state.eviction.map(|it| it.flushes).unwrap_or_default(),
             ended_generations: OnceCell::new(),
+            erased_keys: RefCell::default(),
             page: RefCell::default(),
             steps: Cell::new(0),
         };
@@ -85,7 +88,7 @@ impl Audit<'_> {
             Cursor::Segments(from) => auditor.segment(from)?,
         };
         let cursor = next.map_or(Vec::new(), |next| next.encode());
-        Ok(AuditPage { cursor, ..auditor.page.into_inner() })
+        Ok((AuditPage { cursor, ..auditor.page.into_inner() }, auditor.erased_keys.into_inner()))
     }
 }
 

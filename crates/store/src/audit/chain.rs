@@ -7,7 +7,8 @@ use rocksdb::DBRawIterator;
 use super::auditor::Auditor;
 use crate::disk::{DeadKeyRecord, Extent, Table, VersionBlock, advance, scan_key_of};
 use crate::memory::count_through;
-use crate::model::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version, VersionNumber};
+use crate::model::{Hash, Key, LastWrite, Result, SegmentId, Timestamp, Version};
+use crate::model::{Method, VersionNumber};
 
 /// A stored version, with what is stored around it.
 #[derive(Clone, Copy)]
@@ -121,7 +122,9 @@ impl Walk<'_> {
         let auditor = self.auditor;
         let timestamp = version.timestamp;
         let end = version.end_of_life().min(until.unwrap_or(Timestamp::NEVER));
-        let computed = previous_hash.followed_by(self.key, version);
+        // An erased version cannot be checked, but its hash still vouches for the ones after it.
+        let computed =
+            if version.is_erased() { hash } else { previous_hash.followed_by(self.key, version) };
         // A hidden version is skipped only if its hash matches, because an altered one may merely
         // appear to have ended.
         if end <= self.watermark && matches!(self.before, Before::Nothing) && computed == hash {
@@ -148,6 +151,11 @@ impl Walk<'_> {
             // Members can be older than every collection header that is left.
             *self.has_members = true;
             return Ok(Break(Stop::PastTheAudit));
+        }
+        if version.is_erased() || version.method() == Method::Erasure {
+            let blank = version.is_erased().then_some([timestamp, end]);
+            auditor.erased_keys.borrow_mut().add(self.key, blank);
+            *self.has_members = true;
         }
         if let Some(header) = version.members_header_in(version.record())? {
             *self.has_members = true;

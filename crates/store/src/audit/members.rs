@@ -220,7 +220,11 @@ impl Auditor<'_> {
         if is_listed || since > self.audit.time || end <= self.watermarks.of(key.name) {
             return Continue(());
         }
-        let hash = Hash::default().followed_by(key, state);
+        let kept_hash = stored_hash.filter(|_| state.is_erased());
+        if kept_hash.is_some() {
+            self.erased_keys.borrow_mut().add(key, Some([since, end]));
+        }
+        let hash = kept_hash.unwrap_or_else(|| Hash::default().followed_by(key, state));
         if stored_hash.is_some_and(|stored| stored != hash) {
             self.flaw(key, Some(since), "a member that was written then does not match its hash");
         }

@@ -19,6 +19,7 @@
 mod auditor;
 mod chain;
 mod cursor;
+mod erasures;
 mod listed_keys;
 mod members;
 mod scrub;

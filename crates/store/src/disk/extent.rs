@@ -48,6 +48,11 @@ impl<'a> Extent<'a> {
         Self::prefix(key, CHAIN_OF_MEMBER)
     }
 
+    /// Returns the range of the RocksDB keys of this key's extents, including those of its members.
+    pub fn all_of(key: Key<'_>) -> std::ops::Range<Vec<u8>> {
+        Self::prefix(key, CHAIN_OF_KEY)..Self::beyond(key)
+    }
+
     /// Returns a RocksDB key that sorts after all of this key's extents, and before the next key's.
     pub fn beyond(key: Key<'_>) -> Vec<u8> {
         Self::prefix(key, u8::MAX)
@@ -182,6 +187,19 @@ impl<'a> VersionBlock<'a> {
             self.previous_hash = hash;
         }
         Some(self)
+    }
+
+    /// Encodes what an erasure at `time` leaves of the block, unless it leaves it as it is. The hashes
+    /// stay.
+    pub fn erased_at(&self, time: Timestamp) -> Option<Vec<u8>> {
+        let (mut out, mut has_changed) = (Vec::new(), false);
+        Self::start(&mut out, self.previous_hash);
+        for (version, hash) in &self.versions {
+            let blank = version.erased_at(time);
+            has_changed |= blank.is_some();
+            Self::push(&mut out, blank.as_ref().unwrap_or(version), *hash);
+        }
+        has_changed.then_some(out)
     }
 
     /// Returns, for each version, the timestamp of the next one, and `until` for the last.

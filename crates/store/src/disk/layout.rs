@@ -154,13 +154,15 @@ pub struct DiskCounters {
     pub segment_bytes: u64,
     /// The last segment that was adopted. Segments are adopted in order.
     pub adopted: SegmentId,
-    /// No adoption has touched a version block that starts at or after this time.
+    /// A version block that starts at or after this time is still as its index entry describes it.
     pub adopted_until: Timestamp,
     /// Every key whose deadline in the expiry index is at or before this time has been retired, or
     /// written again.
     pub expired_through: Timestamp,
     /// How many tombstones have been written for pending flushes. Apply has not counted these.
     pub flush_tombstones: u64,
+    /// No file of this store has what the erasures up to this time have removed.
+    pub erased_through: Timestamp,
 }
 
 impl DiskCounters {
@@ -168,7 +170,7 @@ impl DiskCounters {
     /// Format 1 has only this many of the fields. The others are left out while they are zero.
     const FIRST_FIELDS: usize = 11;
 
-    fn fields(&mut self) -> [&mut u64; 13] {
+    fn fields(&mut self) -> [&mut u64; 14] {
         [
             &mut self.collected_versions,
             &mut self.archived_versions,
@@ -183,6 +185,7 @@ impl DiskCounters {
             &mut self.adopted_until.0,
             &mut self.expired_through.0,
             &mut self.flush_tombstones,
+            &mut self.erased_through.0,
         ]
     }
 

@@ -11,6 +11,7 @@ mod extent;
 mod heads;
 mod layout;
 mod members;
+mod purge;
 mod read;
 mod snapshot;
 mod staged;
@@ -39,6 +40,7 @@ pub use self::layout::{
 };
 pub use self::layout::{decode_scan_key, scan_key_of};
 pub use self::members::{Generation, MemberIds, MemberKeys, member_at, member_version};
+pub use self::purge::Purge;
 pub use self::read::advance;
 pub use self::snapshot::DiskSnapshot;
 pub use self::staged::StagedBatch;

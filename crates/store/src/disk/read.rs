@@ -1,6 +1,6 @@
 //! Point lookups and range scans of the disk tier's tables.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
@@ -8,6 +8,7 @@ use super::Disk;
 use super::extent::Extent;
 use super::layout::{COLLECTED_KEY, ManifestEntry, StoreState, Table};
 use super::layout::{decode_scan_key, scan_key};
+use super::snapshot::Record;
 use super::timeline::{IndexKind, IndexPosition};
 use crate::model::Watermarks;
 use crate::model::encoding::Decoder;
@@ -108,6 +109,17 @@ impl Disk {
             Extent::key(chain, after.next())..Extent::key(chain, Timestamp::NEVER),
         );
         Ok(self.db.raw_iterator_cf_opt(self.table(Table::Versions)?, options))
+    }
+
+    /// Iterates over the extents in a range of RocksDB keys.
+    pub fn extents_in(
+        &self,
+        range: Range<Vec<u8>>,
+    ) -> Result<impl Iterator<Item = Result<Record>> + use<'_>> {
+        let mut options = read_once();
+        options.set_iterate_range(range);
+        let history = self.table(Table::Versions)?;
+        Ok(self.db.iterator_cf_opt(history, options, IteratorMode::Start).map(|it| Ok(it?)))
     }
 
     /// Iterates over the index blocks of one kind, from a position up to and including the time

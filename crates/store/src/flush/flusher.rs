@@ -36,7 +36,7 @@ pub(crate) struct FlushState {
     /// The total number of keys in `superseded`.
     pub(super) superseded_keys: usize,
     /// The index of ended generations has no entry before this position.
-    pub(super) ended_generations_from: IndexPosition,
+    pub ended_generations_from: IndexPosition,
     pub(super) retired: RetireProgress,
 }
 

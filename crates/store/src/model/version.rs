@@ -101,6 +101,18 @@ impl Version<'static> {
         }
         version
     }
+
+    /// Makes a version that has no value and no authorship.
+    fn blank(kind: u8, timestamp: Timestamp, like: &Version<'_>) -> Self {
+        let Version { number, deadline, created_at, .. } = *like;
+        let op = if kind == KIND_TOMBSTONE { Op::Del } else { Op::Set };
+        let fields =
+            Fields { number, op, deadline, created_at: Some(created_at), ..Fields::default() };
+        let marks = Marks { method: Method::Blank, ..Marks::default() };
+        let mut version = Self::marked(timestamp, fields, marks);
+        version.record.to_mut()[0] = kind;
+        version
+    }
 }
 
 impl<'a> Version<'a> {
@@ -193,6 +205,14 @@ impl<'a> Version<'a> {
     /// dropped.
     pub fn is_dropped(&self) -> bool {
         self.record[0] == KIND_DROPPED
+    }
+
+    /// Returns what an erasure at `time` leaves of this version, or `None` if it leaves it as it is.
+    pub(crate) fn erased_at(&self, time: Timestamp) -> Option<Version<'static>> {
+        let is_affected =
+            self.timestamp < time && !self.is_blank() && self.method() != Method::Erasure;
+        let kind = if self.is_tombstone() { KIND_TOMBSTONE } else { KIND_ERASED };
+        is_affected.then(|| Version::blank(kind, self.timestamp, self))
     }
 
     /// Returns the type of the value, or `None` for a tombstone.

@@ -168,8 +168,9 @@ impl View<'_> {
 
     /// Returns the version that an event wrote or expired.
     pub fn version_of(&self, event: &Event<'_>) -> Result<Version<'static>> {
-        let found = self.rewind(event.expired_after.unwrap_or(event.time)).newest(event.key)?;
-        self.assemble(event.key, found.ok_or(Error::Damaged("a change has no version"))?)
+        let then = self.rewind(event.expired_after.unwrap_or(event.time));
+        let found = then.newest(event.key)?.ok_or(Error::Damaged("a change has no version"))?;
+        self.assemble(event.key, then.unless_blank(event.key, found)?)
     }
 
     /// Returns the newest visible version, alive or dead.

@@ -51,6 +51,10 @@ impl CollectionCache {
         Ok(members)
     }
 
+    pub fn clear(&self) {
+        *self.entry.lock() = None;
+    }
+
     /// Drops the cached collection if it has been idle for long. This never waits for a load.
     pub fn evict_if_unused(&self, log_time: Timestamp) {
         if let Some(mut entry) = self.entry.try_lock() {

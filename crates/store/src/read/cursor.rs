@@ -92,7 +92,8 @@ impl<'a> View<'a> {
         key: Key<'_>,
         cursor: &mut HistoryCursor<'_>,
     ) -> Result<Option<Version<'static>>> {
-        self.unassembled_version(key, cursor)?.map(|it| self.assemble(key, it)).transpose()
+        let stored = self.unassembled_version(key, cursor)?;
+        stored.map(|it| self.assemble(key, self.unless_blank(key, it)?)).transpose()
     }
 
     pub(super) fn unassembled_version(

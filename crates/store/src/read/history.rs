@@ -82,7 +82,7 @@ impl View<'_> {
         self.assembling(key, visit, |visit| self.unassembled_history_after(key, after, visit))
     }
 
-    fn unassembled_history_after(
+    pub(super) fn unassembled_history_after(
         &self,
         key: Key<'_>,
         after: Timestamp,
@@ -151,13 +151,22 @@ impl View<'_> {
         }
     }
 
-    /// Returns how many versions of the key are visible. Their numbers are consecutive, so they
-    /// need not all be read.
+    /// Returns how many versions of the key are visible and not blank. Their numbers are
+    /// consecutive, so they seldom have to be read.
     pub fn count_versions(&self, key: Key<'_>) -> Result<u64> {
         let floor = self.visibility_floor(key)?;
         let Some(last) = self.last_write(key)?.filter(|last| last.dies_at > floor) else {
             return Ok(0);
         };
+        if self.may_have_blanks(key, floor)? {
+            let (mut count, blanks) = (0, self.blanks_of(key)?);
+            self.allow_slow_work()?;
+            self.unassembled_history(key, |stored| {
+                count += u64::from(!blanks.apply(stored.borrowed()).is_blank());
+                Continue(())
+            })?;
+            return Ok(count);
+        }
         let oldest = self.oldest_number(key, floor)?.unwrap_or(last.number);
         let later = last.number.0.checked_sub(oldest.0);
         let count = later.and_then(|later| later.checked_add(1));

@@ -3,6 +3,7 @@
 //! A read looks in RAM first, then in RocksDB, and then follows an archive pointer if it finds one.
 //! `view.rs` has the point reads, and the other files add history, collections, scans and events.
 
+mod blanks;
 mod changes;
 mod collection_cache;
 mod count;

@@ -17,15 +17,15 @@ impl View<'_> {
         }
     }
 
-    /// Runs a walk over a key's versions, and assembles each before `visit` sees it.
+    /// Runs a walk over a key's versions, and assembles each, or blanks it, before `visit` sees it.
     pub(super) fn assembling(
         &self,
         key: Key<'_>,
         mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
         walk: impl FnOnce(&mut dyn FnMut(&Version<'_>) -> ControlFlow<()>) -> Result<()>,
     ) -> Result<()> {
-        let mut assembled = Ok(());
-        walk(&mut |stored| match self.assemble(key, stored.borrowed()) {
+        let (mut assembled, blanks) = (Ok(()), self.blanks_of(key)?);
+        walk(&mut |stored| match self.assemble(key, blanks.apply(stored.borrowed())) {
             Ok(version) => visit(&version),
             Err(error) => {
                 assembled = Err(error);

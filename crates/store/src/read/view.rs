@@ -1,6 +1,7 @@
 //! [`View`], the MVCC snapshot, and its point reads.
 
 use std::ops::ControlFlow::Break;
+use std::sync::atomic::AtomicU64;
 
 use super::collection_cache::CollectionCache;
 use super::flushed::FlushListings;
@@ -57,6 +58,8 @@ pub(crate) struct ReadSources<'a> {
     pub collection_cache: &'a CollectionCache,
     pub flush_listings: &'a FlushListings,
     pub collected_keys: &'a CollectedKeys,
+    /// At least the number of live [markers](crate::Erasure).
+    pub erasure_markers: &'a AtomicU64,
 }
 
 impl<'a> View<'a> {
@@ -92,6 +95,16 @@ impl<'a> View<'a> {
     /// earlier. The view can read that instant even if the watermarks have passed it since.
     pub fn rewind_pinned(&self, time: Timestamp) -> Self {
         Self { pinned_time: time.min(self.time), ..self.rewind(time) }
+    }
+
+    /// Returns the view from which this one was rewound.
+    pub(super) fn present(&self) -> Self {
+        Self { time: self.pinned_time, ..self.rewind(self.time) }
+    }
+
+    #[inline]
+    pub(super) fn is_present(&self) -> bool {
+        self.time >= self.pinned_time
     }
 
     /// Makes the view fail with [`Error::WouldBlock`] instead of doing slow work.
@@ -157,15 +170,15 @@ impl<'a> View<'a> {
     }
 
     /// Returns the key's version that is alive at the view's time. This is the read behind `GET`
-    /// and `GET … AT`.
+    /// and `GET … AT`. In the past, the version may be [blank](Version::is_blank).
     pub fn alive(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
-        self.find_alive(key, true)?.map(|version| self.assemble(key, version)).transpose()
+        self.alive_as_stored(key)?.map(|version| self.assemble(key, version)).transpose()
     }
 
     /// Like [`View::alive`], but leaves a [chunked](Version::is_chunked) string as it is stored.
     /// [`View::members`] returns its chunks.
     pub fn alive_as_stored(&self, key: Key<'_>) -> Result<Option<Version<'_>>> {
-        self.find_alive(key, true)
+        self.find_alive(key, true)?.map(|stored| self.unless_blank(key, stored)).transpose()
     }
 
     /// Like [`View::alive_as_stored`]. A read that `is_use` of the key helps to keep it in RAM.

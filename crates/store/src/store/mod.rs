@@ -6,23 +6,25 @@
 //! Locks are taken in this order: the garbage collector's, the flusher's, the applier's, and last
 //! the one around the watermarks. Point reads take only the last, briefly and shared.
 
+mod archiving;
+mod erasing;
+
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::archive::{
-    Adopter, Archive, ArchiveCandidates, BlockCache, Manifest, PackedSegment, Recaller,
-};
+use crate::archive::BlockCache;
 use crate::audit::{Audit, AuditPage, Scrub};
 use crate::budget::MemoryBudget;
 use crate::disk::{Disk, Export};
+use crate::erase::ErasureProgress;
 use crate::flush::{Demoter, Flusher, WriteBehindBatch, move_ended_generation};
 use crate::gc::{Effort, GarbageCollector, compact_garbage};
 use crate::load::{Loader, StoredOnDisk, WarmUp, load_at_startup};
 use crate::memory::{Applier, Pin, Ram, Visibility};
-use crate::model::{Db, Effect, Key, Mutation, Result, Segment, SegmentId, Timestamp};
+use crate::model::{Db, Effect, Erasure, Key, Mutation, Result, Timestamp};
 use crate::options::StoreOptions;
 use crate::read::{CollectionCache, FlushListings, ReadSources, View};
 use crate::stats::Stats;
@@ -47,6 +49,8 @@ pub struct Store {
     flush_listings: FlushListings,
     warm_up: WarmUp,
     large_loads: Mutex<()>,
+    erasure_markers: AtomicU64,
+    erasure_progress: ErasureProgress,
 }
 
 /// Opening, writing and reading.
@@ -64,7 +68,7 @@ impl Store {
         let collector = GarbageCollector::new(disk.collected()?, state.watermarks.highest());
         let flushes = state.eviction.map(|it| it.flushes).unwrap_or_default();
         let visibility = Visibility::new(state.time, state.watermarks, flushes);
-        Ok(Self {
+        let store = Self {
             applier: Applier::new(
                 expiry,
                 disk.staged_changes()?,
@@ -77,13 +81,16 @@ impl Store {
             flush_listings: FlushListings::default(),
             warm_up: WarmUp::default(),
             large_loads: Mutex::default(),
+            erasure_markers: AtomicU64::new(0),
+            erasure_progress: ErasureProgress::default(),
             withheld_bytes: AtomicUsize::new(0),
             ram,
             disk,
             budget,
             visibility,
             collector,
-        })
+        };
+        store.count_stored_markers().map(|()| store)
     }
 
     /// Returns what the caller passed to the newest [`WriteBehindBatch::write`] that is stored.
@@ -113,7 +120,9 @@ impl Store {
     /// Like [`Store::apply`], for all the kinds of [`Mutation`].
     pub fn apply_mutations(&self, time: Timestamp, mutations: Vec<Mutation<'_>>) -> Result<()> {
         let Self { ram, disk, visibility, .. } = self;
-        self.applier.apply(ram, visibility, time, mutations, StoredOnDisk { disk, visibility })
+        self.counting_markers(mutations, |mutations| {
+            self.applier.apply(ram, visibility, time, mutations, StoredOnDisk { disk, visibility })
+        })
     }
 
     /// Returns whether there are [staged changes](Mutation::Stage) that have not been discarded.
@@ -167,6 +176,7 @@ impl Store {
             collection_cache: &self.collection_cache,
             flush_listings: &self.flush_listings,
             collected_keys: self.collector.collected_keys(),
+            erasure_markers: &self.erasure_markers,
         })
     }
 
@@ -298,75 +308,29 @@ impl Store {
     }
 }
 
-/// Archiving. [`Archive`](crate::Archive) shows the order of these calls.
-impl Store {
-    /// Selects the version blocks that ended at least `age` ago, if they fill a segment or have
-    /// waited long enough for more. Nothing is selected until every applied segment is adopted.
-    pub fn due_for_archive(&self, age: Duration) -> Result<Option<ArchiveCandidates>> {
-        if self.manifest().has_unadopted_segments()? {
-            return Ok(None);
-        }
-        ArchiveCandidates::select(&self.disk, &self.visibility, age, self.budget.segment())
-    }
-
-    /// Builds a segment. Returns `None` if the candidates have all been archived or garbage
-    /// collected since they were indexed.
-    pub fn pack(
-        &self,
-        id: SegmentId,
-        candidates: ArchiveCandidates,
-    ) -> Result<Option<PackedSegment>> {
-        candidates.pack(id, &self.disk, &self.flusher, &self.pin())
-    }
-
-    /// Returns the oldest segment in the manifest that this store has not adopted.
-    pub fn next_to_adopt(&self) -> Result<Option<Segment>> {
-        self.manifest().next_to_adopt()
-    }
-
-    /// Replaces the local copies of a segment's versions with archive pointers. `bytes` must have
-    /// been read back from the archive, which proves that the archive has them.
-    ///
-    /// Returns false if some of the versions have yet to be written behind, or their keys have yet
-    /// to be retired. Call it again after that.
-    pub fn adopt(&self, segment: &Segment, bytes: &[u8]) -> Result<bool> {
-        let Self { ram, disk, flusher, visibility, .. } = self;
-        Adopter { ram, disk, flusher, visibility }.adopt(segment, bytes)
-    }
-
-    /// Copies all archived versions back to the disk with their hashes, and empties the manifest.
-    /// It is for a restored store that is not in use yet, and whose writes have all been written
-    /// behind.
-    pub fn recall_archive(&self, archive: &dyn Archive) -> Result<()> {
-        let Self { disk, flusher, block_cache, .. } = self;
-        Recaller { disk, flusher, block_cache, archive }.recall_all()
-    }
-
-    /// Returns whether the manifest, as far as it has been written behind, lists a segment.
-    pub fn has_segment(&self, id: SegmentId) -> Result<bool> {
-        self.manifest().lists_on_disk(id)
-    }
-
-    /// Returns up to `limit` segments in which no version is visible any more.
-    pub fn obsolete_segments(&self, limit: usize) -> Result<Vec<SegmentId>> {
-        self.manifest().obsolete_segments(self.pin().watermarks().lowest(), limit)
-    }
-
-    fn manifest(&self) -> Manifest<'_> {
-        Manifest { disk: &self.disk, flusher: &self.flusher, applier: &self.applier }
-    }
-}
-
 /// Verifying and copying.
 impl Store {
     /// Returns the page of an audit that starts at `cursor`, which is empty for the first page.
     pub fn audit(&self, audit: &Audit<'_>, cursor: &[u8]) -> Result<AuditPage> {
+        self.audit_with_erasures(audit, cursor).map(|(page, _)| page)
+    }
+
+    /// Like [`Store::audit`], and also returns the erasures of the page's keys. A version from before
+    /// one of those is listed with the hash that it had, and has not been checked.
+    pub fn audit_with_erasures(
+        &self,
+        audit: &Audit<'_>,
+        cursor: &[u8],
+    ) -> Result<(AuditPage, Vec<Erasure>)> {
         // An audit lists what is stored, so the tombstones of its flushes have to be stored first.
         if !self.demoter().finish_flushes(audit.time.max(audit.pin.watermarks().highest()))? {
-            return AuditPage::empty(cursor);
+            return Ok((AuditPage::empty(cursor)?, Vec::new()));
         }
         let Self { ram, disk, visibility, block_cache, .. } = self;
-        audit.page(cursor, ram, disk, visibility, block_cache, self.manifest())
+        let (mut page, erased_keys) =
+            audit.page(cursor, ram, disk, visibility, block_cache, self.manifest())?;
+        let view = self.view().long_lived().with_archive(audit.archive);
+        erased_keys.explain(&mut page, &view).map(|erasures| (page, erasures))
     }
 
     /// Reads about `max_bytes` more of the store's files, and returns how many bytes it read. If it
