@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use asofkv_commands::wire::refusal_from_peer;
 use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
-use asofkv_proto::current::{AuditPage, AuditRequest};
+use asofkv_proto::current::{AuditPage, AuditRequest, audit_page};
 use asofkv_proto::internal::Relayed;
 use asofkv_replication::Group;
-use asofkv_store::{Audit, Error, Key, Timestamp, Watermarks};
+use asofkv_store::{Audit, Erasure, Error, Key, Timestamp, Watermarks};
 use bytes::Bytes;
 use prost::Message;
 use tokio::sync::Semaphore;
@@ -135,11 +135,11 @@ impl Auditor {
         let archive = &self.archive.reader(ArchiveWait::Full);
         let audit =
             Audit { prefix: &request.prefix, time, pin: &pin, archive, page_steps: PAGE_STEPS };
-        match store.audit(&audit, &request.cursor) {
+        match store.audit_with_erasures(&audit, &request.cursor) {
             _ if pin.has_lapsed() => Err(Refusal::fixed("ERR a page took more than ten minutes")),
-            Ok(page) => {
+            Ok((page, erasures)) => {
                 self.note_audit_findings(page.flaws.len() as u32);
-                Ok(to_wire(page, pin.watermarks()))
+                Ok(to_wire(page, erasures, pin.watermarks()))
             }
             Err(down @ Error::ArchiveDown(_)) => {
                 Err(Refusal::with_kind(RefusalKind::ArchiveDown, format!("ERR {down}")))
@@ -157,7 +157,11 @@ impl Auditor {
     }
 }
 
-fn to_wire(page: asofkv_store::AuditPage, watermarks: &Watermarks) -> AuditPage {
+fn to_wire(
+    page: asofkv_store::AuditPage,
+    erasures: Vec<Erasure>,
+    watermarks: &Watermarks,
+) -> AuditPage {
     let parts = |Key { db, name }: Key<'_>| (db.number().into(), Bytes::copy_from_slice(name));
     let versions = page.versions.into_iter().map(|version| {
         let (db, key) = parts(version.key.as_key());
@@ -170,6 +174,11 @@ fn to_wire(page: asofkv_store::AuditPage, watermarks: &Watermarks) -> AuditPage 
         let timestamp = flaw.timestamp.map(|time| time.0);
         Flaw { db: db.unwrap_or_default(), key, timestamp, problem: flaw.problem }
     });
+    let erasures = erasures.into_iter().map(|Erasure { key, timestamp, writer, user }| {
+        let ((db, key), user) = (parts(key.as_key()), String::from_utf8_lossy(&user).into_owned());
+        let user = if user.is_empty() { "default".to_owned() } else { user };
+        audit_page::Erasure { db, key, timestamp: timestamp.0, writer: writer.into(), user }
+    });
     let watermark = |(prefix, Timestamp(timestamp))| Watermark {
         prefix: Bytes::copy_from_slice(prefix),
         timestamp,
@@ -177,6 +186,7 @@ fn to_wire(page: asofkv_store::AuditPage, watermarks: &Watermarks) -> AuditPage 
     AuditPage {
         versions: versions.collect(),
         flaws: flaws.collect(),
+        erasures: erasures.collect(),
         watermarks: watermarks.iter().map(watermark).collect(),
         cursor: page.cursor.into(),
     }

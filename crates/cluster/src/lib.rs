@@ -37,6 +37,7 @@ mod config;
 mod damage;
 mod data_dir;
 pub mod encryption;
+mod erasure;
 mod expiry_feed;
 mod gc_pins;
 mod health;

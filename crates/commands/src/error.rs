@@ -39,10 +39,14 @@ pub enum RefusalKind {
     ArchiveDamaged = 11,
     /// The request hit a bug.
     Internal = 12,
+    /// The version has been erased (`ERASED`).
+    Erased = 13,
+    /// Sampling has dropped the version (`SAMPLED`).
+    Sampled = 14,
 }
 
 impl RefusalKind {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 15] = [
         Self::Invalid,
         Self::Unauthenticated,
         Self::PermissionDenied,
@@ -56,6 +60,8 @@ impl RefusalKind {
         Self::ArchiveDown,
         Self::ArchiveDamaged,
         Self::Internal,
+        Self::Erased,
+        Self::Sampled,
     ];
 
     /// A kind that only a later release knows counts as `Invalid`.
@@ -130,6 +136,8 @@ impl Refusal {
             "WRONGCLUSTER" => RefusalKind::WrongCluster,
             "CONFLICT" => RefusalKind::Conflict,
             "COMPACTED" => RefusalKind::Compacted,
+            "ERASED" => RefusalKind::Erased,
+            "SAMPLED" => RefusalKind::Sampled,
             "OOM" => RefusalKind::Full,
             "CLUSTERDOWN" => RefusalKind::Unavailable,
             "UNCERTAIN" => RefusalKind::Uncertain,

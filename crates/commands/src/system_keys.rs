@@ -14,6 +14,9 @@ pub const FIELD_DEADLINE: &[u8] = b"field deadline ";
 /// The key holds the log time up to which `expired` notifications have been sent.
 pub const EXPIRIES_ANNOUNCED: &[u8] = b"expiries announced";
 
+/// The key holds the log time up to which every erasure is finished.
+pub const ERASURES_FINISHED: &[u8] = b"erasures finished";
+
 /// A hash with the position of each import that follows another server.
 pub const IMPORT_POSITIONS: &[u8] = b"import positions";
 /// Precedes a key's database and name. The key expires at once. Its timestamp says that an import
@@ -24,7 +27,7 @@ pub fn expiry_settled(key: Key<'_>) -> OwnedKey {
     Key::new(Db::SYSTEM, &[EXPIRY_SETTLED, &[key.db.number()], key.name].concat()).into()
 }
 
-/// Reads the value of [`EXPIRIES_ANNOUNCED`].
+/// Reads the value of [`EXPIRIES_ANNOUNCED`] or [`ERASURES_FINISHED`].
 pub fn time_in(version: Option<&Version<'_>>) -> Timestamp {
     let bytes = version.and_then(|version| version.value()?.first_chunk().copied());
     Timestamp(bytes.map_or(0, u64::from_be_bytes))

@@ -13,14 +13,15 @@ use tonic::codec::{Codec, DecodeBuf, Decoder};
 use tonic_prost::{ProstCodec, ProstDecoder, ProstEncoder};
 
 use crate::api;
-use crate::current::{CallBatch, MESSAGE_ITEMS, Settings, TxnRequest};
+use crate::current::{CallBatch, EraseRequest, MESSAGE_ITEMS, Settings, TxnRequest};
 
 /// Lists, by field number, the fields of a message whose own fields must be counted too.
 struct Nested(&'static [(u32, Nested)]);
 
 const FLAT: Nested = Nested(&[]);
-/// Field 3 of a `CallBatch` is `calls`. Fields 5 and 14 of a `Call` are `txn` and `set_settings`.
-const CALL_BATCH: Nested = Nested(&[(3, Nested(&[(5, FLAT), (14, FLAT)]))]);
+/// Field 3 of a `CallBatch` is `calls`. Fields 5, 14 and 22 of a `Call` are `txn`, `set_settings`
+/// and `erase`.
+const CALL_BATCH: Nested = Nested(&[(3, Nested(&[(5, FLAT), (14, FLAT), (22, FLAT)]))]);
 
 #[derive(Default)]
 pub struct Bounded<T, U>(ProstCodec<T, U>);
@@ -53,7 +54,9 @@ impl<U: Message + Default + 'static> Decoder for BoundedDecoder<U> {
                 Some(CALL_BATCH)
             }
             id => {
-                [TypeId::of::<TxnRequest>(), TypeId::of::<Settings>()].contains(&id).then_some(FLAT)
+                [TypeId::of::<TxnRequest>(), TypeId::of::<Settings>(), TypeId::of::<EraseRequest>()]
+                    .contains(&id)
+                    .then_some(FLAT)
             }
         };
         if nested.is_some_and(|nested| count_fields(message.chunk(), &nested) > MESSAGE_ITEMS) {

@@ -64,4 +64,7 @@ mod current {
     use crate::current as pb;
 
     common_conversions!();
+    unwraps! {
+        ErasePage: it in Response::ErasePage(it),
+    }
 }

@@ -186,6 +186,11 @@ impl LogStorage for SimLog {
         self.queue.lock().0.committed = committed;
     }
 
+    /// This log has no files, so a purge leaves nothing behind.
+    fn destroy_through(&self, index: u64) -> Result<bool> {
+        Ok(self.marks()?.purged.is_some_and(|purged| purged.index >= index))
+    }
+
     fn reclaim_space(&self, _: u64) -> Result<()> {
         Ok(())
     }

@@ -40,6 +40,7 @@ const GAUGES: &[Metric<f64>] = &[
     ("disk_room_bytes", "Writes get OOM once no room is left.", |s| s.disk_room_bytes as f64),
     ("data_damaged", "Whether this node serves no data, because it is damaged or being rebuilt.", |s| (s.data != DataHealth::Healthy).into()),
     ("damaged_directories", "Directories of damaged data that rebuilds have kept aside.", |s| s.damaged_directories as f64),
+    ("unfinished_erasures", "Keys whose erasure has not yet reached every node and the archive.", |s| s.unfinished_erasures as f64),
 ];
 
 const TIERS: [&str; 3] = ["ram", "disk", "archive"];

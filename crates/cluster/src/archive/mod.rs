@@ -11,10 +11,11 @@ pub mod uploader;
 use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use asofkv_replication::Env;
-use asofkv_store::{Error, Result, Segment, SegmentId, Store};
+use asofkv_store::{Error, Result, Segment, SegmentId, Store, Timestamp};
 use bytes::Bytes;
 
 use self::bucket::{Bucket, down};
@@ -35,6 +36,8 @@ pub struct Archive {
     /// Damaged segments. A report expires unless reads keep hitting the damage, because nothing
     /// else shows that a file has been restored.
     damage: FailureLog,
+    /// The time up to which this node, as the leader, has carried out erasures in the archive.
+    erased_through: AtomicU64,
 }
 
 /// The state of the archive, as far as this node has seen.
@@ -63,6 +66,7 @@ impl Archive {
             adopting: FailureLog::about("reading a new segment back"),
             uploading: FailureLog::about("writing to the archive"),
             damage: FailureLog::about("reading a segment"),
+            erased_through: AtomicU64::new(0),
         }
     }
 
@@ -74,6 +78,14 @@ impl Archive {
             _ if self.bucket.is_none() => ArchiveHealth::Absent,
             Some(cause) => ArchiveHealth::Failing(cause),
             None => ArchiveHealth::Working,
+        }
+    }
+
+    /// Returns the time up to which no segment is known to have an erased value.
+    pub fn erased_through(&self, has_segments: bool) -> Timestamp {
+        match self.bucket.is_some() || has_segments {
+            true => Timestamp(self.erased_through.load(Relaxed)),
+            false => Timestamp::NEVER,
         }
     }
 

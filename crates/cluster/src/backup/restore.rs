@@ -20,7 +20,7 @@ use asofkv_replication::{
     AppliedState, Error, LeaderId, LogId, Member, Members, Membership, Result, StoreDirectory,
     StoredMembership,
 };
-use asofkv_store::{Import, SegmentId, Store, Timestamp};
+use asofkv_store::{Import, Mutation, SegmentId, Store, Timestamp};
 use tokio::runtime::Handle;
 
 use super::continuous::RestorePlan;
@@ -33,6 +33,8 @@ use crate::machine::{Machine, RealMachine};
 use crate::object_storage::StorageUrl;
 
 const MEMORY_BYTES: usize = 256 << 20;
+const ERASURES_AT_ONCE: usize = 10_000;
+const ERASE_ATTEMPTS: usize = 1000;
 
 /// The options of a restore.
 pub struct Restore {
@@ -89,7 +91,7 @@ impl Restore {
             AppliedState { sessions: Default::default(), ..AppliedState::saved_in(&source)? };
         drop(view);
         drop(source);
-        self.finish(unpacked, target, applied_state).map(|it| Restored { skipped_keys, ..it })
+        self.finish(unpacked, target, applied_state).map(|it| Restored { time, skipped_keys, ..it })
     }
 
     /// Restores a continuous backup. `progress` is told how many more bytes have been read.
@@ -103,8 +105,14 @@ impl Restore {
                     let store =
                         Store::open(&unpacked.staging.dir.promote(&unpacked.store)?, MEMORY_BYTES)?;
                     let applied_state = plan.replay(id, &store, &self.keys, progress)?;
+                    let time = store.time();
+                    for erasures in plan.erasures_after(time, &self.keys)?.chunks(ERASURES_AT_ONCE)
+                    {
+                        store.begin_later_erasures(erasures)?;
+                        store.begin_write_behind().write(b"")?;
+                    }
                     let restored = self.finish(unpacked, store, applied_state)?;
-                    return Ok(Restored { warnings: problems, ..restored });
+                    return Ok(Restored { time, warnings: problems, ..restored });
                 }
             }
         }
@@ -145,7 +153,11 @@ impl Restore {
             let hold = Hold { prefix: Default::default(), time, expires_at };
             applied_state.settings.retention.holds.insert("restored".into(), hold);
         }
+        if store.unfinished_erasures() > 0 {
+            applied_state.sessions = Default::default();
+        }
         bootstrap(&staging.dir, &store, applied_state)?;
+        erase(&store)?;
         self.upload(&staging.dir, &store, segments)?;
         let (time, versions) = (store.time(), store.stats()?.total_versions);
         drop(store);
@@ -191,6 +203,16 @@ impl Restore {
     }
 }
 
+/// Carries out the unfinished erasures in the store. The new cluster does so in its archive.
+fn erase(store: &Store) -> Result<()> {
+    for _ in 0..ERASE_ATTEMPTS {
+        if store.unfinished_erasures() == 0 || store.erase(store.time())? {
+            return Ok(());
+        }
+    }
+    Err(Error::stopped("the erased values could not be removed from the restored files"))
+}
+
 /// A reader that reports how much it reads.
 struct Counted<'a, R> {
     input: R,
@@ -226,6 +248,9 @@ pub fn seed<E: From<Error>>(
 fn bootstrap(dir: &DataDir, store: &Store, mut applied_state: AppliedState) -> Result<()> {
     applied_state.settings.features = Features::SUPPORTED;
     (applied_state.backup_position, applied_state.has_formed) = (None, false);
+    applied_state.erasure_round = None;
+    // The request for which these were staged is lost with the old cluster.
+    store.apply_mutations(store.time(), vec![Mutation::DiscardStaged])?;
     dir.require(Features::SUPPORTED)?;
     let applied = log_id_after(applied_state.applied, dir.node_id)?;
     let member = Member { name: dir.name.clone(), address: String::new() };

@@ -145,6 +145,11 @@ impl DataDir {
         leftovers.try_for_each(|(_, path)| fs::remove_dir_all(&path).map_err(Error::file(&path)))
     }
 
+    /// Whether there is a replaced store, or a snapshot that is being received.
+    pub fn has_other_stores(&self) -> Result<bool> {
+        Ok(self.numbered("store-")?.len() + self.numbered("incoming-")?.len() > 1)
+    }
+
     /// Returns the entries whose names are this prefix and a number, in ascending order.
     fn numbered(&self, prefix: &str) -> Result<Vec<(u64, PathBuf)>> {
         let mut found = Vec::new();

@@ -38,6 +38,9 @@ pub trait Engine: Send + Sync {
     /// Frees the space of purged entries, if that is worthwhile. The others take `live_bytes`.
     fn reclaim_space(&self, live_bytes: u64) -> Result<()>;
 
+    /// Implements [`LogStorage::destroy_through`](asofkv_replication::LogStorage::destroy_through).
+    fn destroy_through(&self, index: u64) -> Result<bool>;
+
     /// Stops any background work.
     fn close(&self);
 }

@@ -104,6 +104,13 @@ impl LogStorage for DiskLog {
         self.writer.note_committed(committed);
     }
 
+    fn destroy_through(&self, index: u64) -> Result<bool> {
+        match self.disk.engine().destroy_through(index) {
+            Err(error) if error.is_lack_of_space() => Ok(false),
+            destroyed => destroyed,
+        }
+    }
+
     fn reclaim_space(&self, live_bytes: u64) -> Result<()> {
         match self.disk.engine().reclaim_space(live_bytes) {
             Err(error) if error.is_lack_of_space() => Ok(()),

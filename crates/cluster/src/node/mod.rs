@@ -167,6 +167,7 @@ impl Node {
             && self.sources.health.data() == DataHealth::Healthy
             && self.group.leader().is_some()
             && self.group.catch_up().await
+            && self.executor.eraser.has_erased_what_it_missed()
             && self.group.replica().state().members.is_voter(self.sources.dir.node_id)
             && match &self.admin.scaling {
                 Some(scaling) => scaling.has_formed().await,

@@ -22,6 +22,8 @@ use crate::config::Config;
 use crate::damage::departure::Departure;
 use crate::damage::{rebuild, scrub};
 use crate::data_dir::DataDir;
+use crate::erasure::Eraser;
+use crate::erasure::coordinator::Coordinator;
 use crate::health::Health;
 use crate::machine::Machine;
 use crate::membership::{
@@ -50,6 +52,7 @@ struct Base {
     host: Arc<NodeHost>,
     observer: Arc<NodeObserver>,
     group: Arc<Group>,
+    eraser: Arc<Eraser>,
 }
 
 impl Node {
@@ -70,8 +73,9 @@ impl Node {
         let admin = base.start_peer_services(listener, address, auditor.clone());
         base.start_background_jobs();
         let (backups, continuous_backup) = base.start_backups(backup_client);
+        base.start_erasure(continuous_backup.clone());
 
-        let Base { config, supervisor, dir, health, host, observer, group, .. } = base;
+        let Base { config, supervisor, dir, health, host, observer, group, eraser, .. } = base;
         let NodeHost { clock, gc_pins, statuses, free_disk, archive, .. } = &*host;
         let counters = observer.counters.clone();
         let executor = Arc::new(Executor {
@@ -85,6 +89,7 @@ impl Node {
             health: health.clone(),
             clock: clock.clone(),
             gc_pins: gc_pins.clone(),
+            eraser,
         });
         Ok(Arc::new(Self {
             watches: Watches::new(executor.clone()),
@@ -200,7 +205,8 @@ impl Base {
         }
         let rejoins = config.stateful_set.is_some();
         let health = Arc::new(Health::new(supervisor.clone(), dir.clone(), is_rebuilding, rejoins));
-        Ok(Self { config, founders, supervisor, dir, health, peers, host, observer, group })
+        let eraser = Arc::new(Eraser::new(group.clone(), dir.clone(), health.clone()));
+        Ok(Self { config, founders, supervisor, dir, health, peers, host, observer, group, eraser })
     }
 
     fn auditor(&self) -> Arc<Auditor> {
@@ -232,6 +238,7 @@ impl Base {
             health: health.clone(),
             clock: host.clock.clone(),
             gc_pins: host.gc_pins.clone(),
+            eraser: self.eraser.clone(),
             free_disk: host.free_disk.clone(),
             client_addresses: config.client_addresses.clone(),
         });
@@ -329,6 +336,15 @@ impl Base {
         (backups, continuous)
     }
 
+    fn start_erasure(&self, backup: Option<Arc<ContinuousBackup>>) {
+        let Self { supervisor, host, group, eraser, .. } = self;
+        let (statuses, archive) = (host.statuses.clone(), host.archive.clone());
+        let coordinator = Coordinator { group: group.clone(), statuses, archive, backup };
+        supervisor.spawn("first catch-up", eraser.clone().catch_up_before_serving());
+        supervisor.spawn_until_damaged("eraser", eraser.clone().run());
+        supervisor.spawn_until_damaged("coordinator of erasures", coordinator.run());
+    }
+
     fn start_background_jobs(&self) {
         let Self { config, supervisor, dir, health, host, observer, group, .. } = self;
         let NodeHost { archive, clock, gc_pins, free_disk, .. } = &**host;
@@ -341,7 +357,8 @@ impl Base {
         let scrub =
             scrub::run(replica.clone(), config.scrub_bytes_per_second, observer.counters.clone());
         supervisor.spawn_until_damaged("scrub", scrub);
-        let uploader = uploader::run(archive.clone(), group.clone(), gc_pins.clone());
+        let uploader =
+            uploader::run(archive.clone(), group.clone(), gc_pins.clone(), host.statuses.clone());
         supervisor.spawn_until_damaged("uploader of segments", uploader);
         supervisor.spawn_until_damaged(
             "adopter of segments",

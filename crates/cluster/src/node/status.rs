@@ -62,6 +62,8 @@ pub struct Status {
     pub key_cache_evictions: u64,
     /// How much more the node may put on its disk.
     pub disk_room_bytes: u64,
+    /// How many keys have an erasure that has not yet reached every node and the archive.
+    pub unfinished_erasures: u64,
     pub archive: ArchiveHealth,
     /// `None` if the node has no `--backup-url`.
     pub backup: Option<BackupStatus>,
@@ -159,6 +161,7 @@ impl StatusSources {
             head_limit_bytes: store.head_limit_bytes(),
             resident_keys: store.resident_keys(),
             key_cache_evictions: store.evictions(),
+            unfinished_erasures: self.group.replica().state().store.unfinished_erasures(),
             disk_room_bytes: self.free_disk.bytes(),
             archive: self.archive.health(),
             backup: self.continuous_backup.as_ref().map(|job| job.status()),

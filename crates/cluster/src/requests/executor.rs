@@ -7,6 +7,7 @@ use asofkv_replication::Group;
 
 use super::reader::Reader;
 use crate::clock::Clock;
+use crate::erasure::Eraser;
 use crate::gc_pins::GcPins;
 use crate::health::Health;
 
@@ -16,6 +17,7 @@ pub struct Executor {
     pub health: Arc<Health>,
     pub clock: Arc<Clock>,
     pub gc_pins: Arc<GcPins>,
+    pub eraser: Arc<Eraser>,
 }
 
 impl Executor {

@@ -79,6 +79,7 @@ impl<'a> Reads<'a> {
     /// Waits until the present can be read. [`Reads::read`] does that by itself when it must.
     pub async fn confirm_present(&mut self) -> Result<(), Refusal> {
         self.executor.health.check_data()?;
+        self.wait_for_missed_erasures(&mut None).await?;
         self.moment = match self.consistency {
             Consistency::Local => Moment::Now(self.executor.clock.now()),
             Consistency::Linearizable => self.read_index(&mut None).await?,
@@ -112,6 +113,7 @@ impl<'a> Reads<'a> {
     async fn try_read(&mut self, request: &Request) -> Result<Reply, Refusal> {
         // The first wait sets this. Most reads never wait.
         let mut began = None;
+        self.wait_for_missed_erasures(&mut began).await?;
         if let Moment::At(timestamp) = self.moment
             && self.executor.group.replica().progress().time < timestamp
         {
@@ -154,6 +156,17 @@ impl<'a> Reads<'a> {
                 }
             }
         }
+    }
+
+    async fn wait_for_missed_erasures(
+        &mut self,
+        began: &mut Option<Instant>,
+    ) -> Result<(), Refusal> {
+        let eraser = &self.executor.eraser;
+        if !eraser.may_serve() {
+            Box::pin(self.wait(began, eraser.wait_until_it_may_serve())).await;
+        }
+        eraser.may_serve().then_some(()).ok_or(BEHIND)
     }
 
     /// Runs ReadIndex, and waits until this node has applied the index. Without a quorum, it

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_proto::internal as pb;
-use asofkv_replication::{Error, Group, Member, NodeId, StoredMembership};
+use asofkv_replication::{Error, Group, Member, NodeId, StoredMembership, Wire};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 use tonic::Code;
@@ -13,6 +13,7 @@ use tonic::Code;
 use crate::admission::FreeDisk;
 use crate::clock::Clock;
 use crate::data_dir::DataDir;
+use crate::erasure::Eraser;
 use crate::gc_pins::GcPins;
 use crate::health::Health;
 use crate::release::own_build;
@@ -28,6 +29,7 @@ pub struct StatusReporter {
     pub health: Arc<Health>,
     pub clock: Arc<Clock>,
     pub gc_pins: Arc<GcPins>,
+    pub eraser: Arc<Eraser>,
     pub free_disk: Arc<FreeDisk>,
     pub client_addresses: pb::ClientAddresses,
 }
@@ -48,6 +50,8 @@ impl StatusReporter {
             damage: self.health.reported_damage().into(),
             clock: self.clock.wall().0,
             client_addresses: Some(self.client_addresses.clone()),
+            erased_through: self.eraser.erased_through().0,
+            adopted_segment: Some(replica.state().store.last_adopted().to_wire()),
             build: Some(own_build()),
             data_format: self.dir.format() as u32,
             quorum_age_ms: self.quorum_age().and_then(|age| age.as_millis().try_into().ok()),

@@ -41,7 +41,7 @@ const COMMANDS: &str = "
 
 /// The commands that AsofKV has added since release 0.1.0, and that neither of those has.
 const OWN_COMMANDS: &str =
-    "import import|advance import|apply import|help import|position temporal|export";
+    "erase import import|advance import|apply import|help import|position temporal|export";
 
 /// The categories of Redis 8 and of the modules that come with it.
 const CATEGORIES: &str = "@array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk";

@@ -6,6 +6,7 @@ use asofkv_store::{
 };
 use bytes::Bytes;
 
+use super::blanks::check_readable;
 use super::write_set::Before;
 use super::{Change, Clock, Context, Edit, Manner, Pause, Stop};
 use crate::system_keys::state_of_stream;
@@ -49,7 +50,8 @@ impl Context<'_> {
             Some(dead) if !dead.is_alive_at(now) => {
                 self.require_log_time(dead.end_of_life()).map(|()| None)
             }
-            alive => Ok(alive),
+            Some(alive) => check_readable(self.present, key, &alive).map(|()| Some(alive)),
+            None => Ok(None),
         }
     }
 
@@ -125,6 +127,10 @@ impl Context<'_> {
         manner: Manner,
     ) -> Result<VersionNumber, Stop> {
         let before = match self.write_set.get(key) {
+            Some(write) if write.version.method() == Method::Erasure => {
+                let message = "ERR a request cannot write a key after it has erased it";
+                return Err(Stop::Abort(Refusal::fixed(message)));
+            }
             Some(write) => write.before,
             None if self.pending.is_locked(key) => return Err(Stop::Locked),
             None => self.before(key, last_stored)?,

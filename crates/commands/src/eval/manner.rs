@@ -15,6 +15,7 @@ pub struct Manner {
 impl Manner {
     pub const REPLACE: Self = Self { method: Some(Method::Replace), sets_deadline: true };
     pub const DEADLINE: Self = Self { method: None, sets_deadline: true };
+    pub const ERASE: Self = Self { method: Some(Method::Erasure), ..Self::REPLACE };
     pub const EDIT: Self = Self::keeping_deadline(Method::Edit);
     pub const INCREMENT: Self = Self::keeping_deadline(Method::Increment);
     pub const REPLACE_VALUE: Self = Self::keeping_deadline(Method::Replace);

@@ -10,6 +10,7 @@
 //! A write changes only the write set. If the request succeeds, its write set becomes an
 //! [`Outcome`], which the leader puts in the Raft log.
 
+pub mod blanks;
 mod collections;
 mod edit;
 mod events;

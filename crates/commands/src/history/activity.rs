@@ -62,6 +62,7 @@ pub fn count(cx: &Context<'_>, query: &Activity) -> Result<ActivityPage, Stop> {
             _ if !is_wanted || event.expired_after.is_some() => {}
             Some((time, _, versions)) if *time == event.time => *versions += 1,
             _ => match view.version_of(&event) {
+                Ok(version) if version.is_blank() => {}
                 Ok(version) => {
                     counts.entry(version.fields().writer.to_vec()).or_default();
                     requests.push((event.time, version.fields().writer.to_vec(), 1));

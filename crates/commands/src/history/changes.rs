@@ -163,7 +163,8 @@ impl Page<'_> {
             return Ok(None);
         }
         let version = super::versions::small_enough(view.version_of(event)?).into_owned();
-        if self.writer.is_some_and(|writer| writer != version.fields().writer) {
+        if version.is_blank() || self.writer.is_some_and(|writer| writer != version.fields().writer)
+        {
             return Ok(None);
         }
         let size = limits::VERSION_FIELD_BYTES + event.key.name.len() + version.record().len();

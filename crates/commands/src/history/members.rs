@@ -4,6 +4,7 @@ use asofkv_store::{Collection, Key, Kind, Member, MemberChange, Timestamp};
 use bytes::Bytes;
 
 use super::versions::is_oldest;
+use crate::eval::blanks::check_readable;
 use crate::eval::{Context, Stop};
 use crate::pages::{MemberPage, MemberState};
 use crate::time::TimeArg;
@@ -86,7 +87,9 @@ fn members(cx: &Context<'_>, key: Key<'_>, time: Timestamp) -> Result<Option<Col
     if time < watermark && is_oldest(cx, key, time, watermark)? {
         view = cx.view_at(watermark)?;
     }
-    match view.alive_as_stored(key)? {
+    let version = view.alive_as_stored(key)?;
+    version.iter().try_for_each(|version| check_readable(&view, key, version))?;
+    match version {
         Some(string) if string.kind() == Some(Kind::String) => Err(Refusal::WRONG_TYPE.into()),
         version => Ok(version.map(|version| view.members(key, &version)).transpose()?),
     }

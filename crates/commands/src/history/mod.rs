@@ -1,4 +1,4 @@
-//! What AsofKV adds to Redis: listings of past versions, reverts, holds and compare-and-swap.
+//! What AsofKV adds to Redis: listings of past versions, reverts, erasure, holds and compare-and-swap.
 //!
 //! The functions here take typed arguments and return typed results. The Redis commands in
 //! `redis::handlers` and the typed operations in `operations` both call them.
@@ -6,6 +6,7 @@
 pub mod activity;
 pub mod changes;
 pub mod compare_and_swap;
+pub mod erase;
 pub mod holds;
 pub mod members;
 pub mod revert;

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use crate::acl::Scope;
+use crate::eval::blanks::unless_erased;
 use crate::eval::{Context, Stop};
 use crate::limits;
 use crate::pages::KeyPage;
@@ -33,8 +34,10 @@ impl Scan {
         let (view, mut entries, mut bytes, mut next) = (cx.view()?, Vec::new(), 0, None);
         for (examined, key) in view.names(cx.db, &self.prefix, &self.from)?.enumerate() {
             let key = key?;
-            let (name, alive) =
-                (|| Bytes::copy_from_slice(key.as_key().name), cx.get_key(key.as_key())?);
+            let (name, alive) = (
+                || Bytes::copy_from_slice(key.as_key().name),
+                unless_erased(cx.get_key(key.as_key()))?,
+            );
             let is_full = entries.len() >= self.limit || bytes >= limits::PAGE_BYTES;
             if examined >= PAGE_NAMES || (is_full && alive.is_some()) {
                 next = Some(name());

@@ -98,7 +98,7 @@ pub fn small_enough(version: Version<'_>) -> Version<'_> {
     if is_too_large { version.header() } else { version }
 }
 
-/// Collects versions until it reaches its limit or fails.
+/// Collects the versions that are not blank, until it reaches its limit or fails.
 struct Listing<'a> {
     cx: &'a Context<'a>,
     view: &'a View<'a>,
@@ -121,6 +121,9 @@ impl<'a> Listing<'a> {
         let Ok(VersionPage { versions, has_more }) = &mut self.page else {
             return ControlFlow::Break(());
         };
+        if version.is_blank() {
+            return ControlFlow::Continue(());
+        }
         let (Limit::Count(limit) | Limit::Page(limit)) = self.limit;
         let is_paged = matches!(self.limit, Limit::Page(_));
         if is_paged && (versions.len() >= limit || self.bytes >= limits::PAGE_BYTES) {

@@ -23,6 +23,7 @@ pub use self::write::{Expiry, Ttl, Write};
 pub use crate::history::activity::Activity;
 pub use crate::history::changes::{Changes, Events};
 pub use crate::history::compare_and_swap::Expected;
+pub use crate::history::erase::Erase;
 pub use crate::history::members::Members;
 pub use crate::history::revert::prefix::RevertPrefix;
 pub use crate::history::scan::Scan;

@@ -3,10 +3,10 @@
 use bytes::Bytes;
 
 use super::rights::permit_like;
-use super::{Activity, Changes, Events, Get, Members, Permission, RevertPrefix, Scan};
+use super::{Activity, Changes, Erase, Events, Get, Members, Permission, RevertPrefix, Scan};
 use crate::eval::{Context, Stop};
 use crate::history::versions::{self, Limit};
-use crate::history::{activity, holds, members};
+use crate::history::{activity, erase, holds, members};
 use crate::redis::handlers::config;
 use crate::time::TimeArg;
 use crate::{QueryResult, limits};
@@ -35,6 +35,9 @@ pub enum Query {
     Changes(Changes),
     Events(Events),
     PreviewRevert(RevertPrefix),
+    PreviewErase(Erase),
+    /// The time up to which every erasure is finished.
+    ErasedThrough,
     Members(Members),
     Activity(Activity),
     /// A log time at or after every acknowledged write.
@@ -80,6 +83,7 @@ impl Query {
             Self::Changes(_) | Self::Events(_) | Self::PreviewRevert(_) | Self::Activity(_) => {
                 ("changes", None)
             }
+            Self::PreviewErase(_) | Self::ErasedThrough => ("erase", None),
             Self::Now => ("temporal|now", None),
             Self::Watermark { .. } => ("temporal|watermark", None),
             Self::Settings { .. } => ("config|get", None),
@@ -108,6 +112,8 @@ impl Query {
             Self::Changes(changes) => QueryResult::Changes(changes.run(cx, limits::PAGE_BYTES)?),
             Self::Events(events) => QueryResult::Events(events.run(cx)?),
             Self::PreviewRevert(revert) => QueryResult::Revert(revert.preview(cx)?),
+            Self::PreviewErase(erase) => QueryResult::Erase(erase.run(cx)?),
+            Self::ErasedThrough => QueryResult::Time(erase::erased_through(cx)?),
             Self::Members(query) => QueryResult::Members(members::list(cx, query)?),
             Self::Activity(query) => QueryResult::Activity(activity::count(cx, query)?),
             Self::Now => QueryResult::Time(cx.committed_now()?),

@@ -4,13 +4,13 @@ use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 
 use super::rights::permit_like;
-use super::{Permission, RevertPrefix, Txn, Upkeep};
+use super::{Erase, Permission, RevertPrefix, Txn, Upkeep};
 use crate::eval::{Context, Stop};
 use crate::history::holds;
 use crate::redis::handlers::{config, pubsub};
 use crate::redis::notifications;
 use crate::time::{TimeArg, duration_from_millis};
-use crate::{Command, Hold, Refusal, SubscriberCounts, UpdateResult, limits};
+use crate::{Command, Feature, Features, Hold, Refusal, SubscriberCounts, UpdateResult, limits};
 
 /// A typed operation that may write. Its method `run` shows which variant of [`UpdateResult`] each
 /// one gives.
@@ -27,6 +27,7 @@ pub enum Update {
     /// A node sends this for itself.
     CountSubscribers(SubscriberCounts),
     Upkeep(Upkeep),
+    Erase(Db, Erase),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,6 +72,17 @@ impl Update {
                 (counts.iter().map(|(_, name, _)| name.len()).sum(), 3 + 3 * counts.len())
             }
             Self::Upkeep(upkeep) => upkeep.size(),
+            Self::Erase(_, Erase::Keys(names)) => (names.iter().map(Bytes::len).sum(), names.len()),
+            Self::Erase(_, Erase::Under { prefix, from }) => (prefix.len() + from.len(), 2),
+        }
+    }
+
+    /// Refuses an update that needs a feature that the cluster has not finalized.
+    pub(crate) fn check_features(&self, finalized: Features) -> Result<(), Refusal> {
+        match self {
+            Self::Txn(txn) => txn.commands().try_for_each(|it| it.check_feature(finalized)),
+            Self::Erase(..) => finalized.require(Feature::Erasure, "erase"),
+            _ => Ok(()),
         }
     }
 
@@ -96,6 +108,7 @@ impl Update {
         match self {
             Self::Txn(txn) => txn.is_barrier(),
             Self::RevertPrefix(..)
+            | Self::Erase(..)
             | Self::SetSettings(_)
             | Self::PlaceHold(_)
             | Self::ReleaseHold { .. } => true,
@@ -107,6 +120,7 @@ impl Update {
         match self {
             Self::Txn(txn) => txn.commands().any(Command::uses_unversioned_state),
             Self::SetSettings(_) | Self::PlaceHold(_) | Self::ReleaseHold { .. } => true,
+            Self::Erase(..) => true,
             Self::RevertPrefix(..) | Self::CountSubscribers(_) | Self::Upkeep(_) => false,
         }
     }
@@ -119,6 +133,13 @@ impl Update {
                 (cx.db, cx.has_grown) = (*db, true);
                 let page = revert.apply(cx)?;
                 notifications::publish(cx, "revert", &[]).map(|()| UpdateResult::Revert(page))
+            }
+            Self::Erase(db, erase) => {
+                self.check_features(cx.settings.features)?;
+                permit_like(cx, "erase", None, false)?;
+                cx.db = *db;
+                let page = erase.run(cx)?;
+                notifications::publish(cx, "erase", &[]).map(|()| UpdateResult::Erase(page))
             }
             Self::SetSettings(pairs) => {
                 permit_like(cx, "config|set", None, false)?;

@@ -4,6 +4,7 @@ use asofkv_store::{Db, Key, Kind, Timestamp};
 use bytes::Bytes;
 
 use crate::eval::{Change, Context, Event, Stop};
+use crate::history::erase;
 use crate::redis::handlers::import;
 use crate::system_keys::{parse_field_reminder, stream_of_state};
 use crate::{EventClass, MessageKind, Refusal};
@@ -21,6 +22,8 @@ pub enum Upkeep {
     AnnounceExpiries { keys: Vec<(Db, Bytes, Timestamp)>, through: Timestamp },
     /// Passes a [`MessageKind::BlockedClients`] on to every node.
     AnnounceBlockedClients(Bytes),
+    /// Records that all erasures up to `through` are finished, and deletes these keys' markers.
+    FinishErasures { keys: Vec<(Db, Bytes)>, through: Timestamp },
 }
 
 impl Upkeep {
@@ -34,6 +37,9 @@ impl Upkeep {
                 (keys.iter().map(|(_, name, _)| name.len()).sum(), 3 * keys.len())
             }
             Self::AnnounceBlockedClients(payload) => (payload.len(), 1),
+            Self::FinishErasures { keys, .. } => {
+                (keys.iter().map(|(_, name)| name.len()).sum(), 2 * keys.len())
+            }
         }
     }
 
@@ -51,7 +57,7 @@ impl Upkeep {
             Self::AnnounceExpiries { keys, .. } => {
                 keys.iter().map(|(db, name, _)| Key::new(*db, name)).collect()
             }
-            Self::AnnounceBlockedClients(_) => Vec::new(),
+            Self::AnnounceBlockedClients(_) | Self::FinishErasures { .. } => Vec::new(),
         }
     }
 
@@ -64,6 +70,7 @@ impl Upkeep {
             }
             Self::RemoveStreamStates(names) => names.iter().try_for_each(|it| remove_state(cx, it)),
             Self::AnnounceExpiries { keys, through } => announce_expiries(cx, keys, *through),
+            Self::FinishErasures { keys, through } => erase::finish(cx, keys, *through),
             Self::AnnounceBlockedClients(payload) => {
                 cx.publish(MessageKind::BlockedClients, Bytes::new(), payload.clone())
             }

@@ -106,6 +106,7 @@ fn forbidden_channel<'a>(user: &User, spec: &Spec, words: &'a [Bytes]) -> Option
 pub fn needed_on_key(spec: &Spec, index: usize, reading: Rights) -> Rights {
     match (spec.name, index) {
         ("temporal|watermark", _) => Rights::NONE,
+        ("erase", _) => Rights::ADMIN,
         ("revert", _) => Rights::HISTORY | Rights::WRITE,
         ("copy" | "sort" | "georadius" | "georadiusbymember", 0) | ("pfmerge", 1..) => Rights::READ,
         ("georadius" | "georadiusbymember", 1) => Rights::WRITE,

@@ -139,3 +139,11 @@ impl RevertAction {
         Self::ALL.into_iter().find(|action| *action as u64 == number)
     }
 }
+
+/// The keys that one request has erased, or that it would.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ErasePage {
+    pub keys: u64,
+    pub timestamp: Timestamp,
+    pub next: Option<Bytes>,
+}

@@ -5,7 +5,7 @@ use bytes::Bytes;
 
 use super::Reply;
 use super::pages::{
-    ActivityPage, ChangePage, EventPage, KeyPage, MemberPage, RevertPage, VersionPage,
+    ActivityPage, ChangePage, ErasePage, EventPage, KeyPage, MemberPage, RevertPage, VersionPage,
 };
 use crate::{Hold, limits};
 
@@ -20,6 +20,7 @@ pub enum QueryResult {
     Changes(ChangePage),
     Events(EventPage),
     Revert(RevertPage),
+    Erase(ErasePage),
     Members(MemberPage),
     Activity(ActivityPage),
     Time(Timestamp),
@@ -41,6 +42,7 @@ pub enum UpdateResult {
     /// The number of channels and patterns for which the node now has counts. A node compares it
     /// with its own number to detect that its lease had expired.
     Subscriptions(usize),
+    Erase(ErasePage),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,7 +90,7 @@ impl UpdateResult {
         match self {
             Self::Txn(txn) => txn.results.iter().map(of_step).sum(),
             Self::Revert(_) => limits::PAGE_BYTES,
-            Self::Done | Self::Released(_) | Self::Subscriptions(_) => 0,
+            Self::Done | Self::Released(_) | Self::Subscriptions(_) | Self::Erase(_) => 0,
         }
     }
 }

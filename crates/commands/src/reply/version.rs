@@ -1,6 +1,6 @@
 //! How a stored version and the members of a collection appear in a reply.
 
-use asofkv_store::{Kind, MemberChange, Version};
+use asofkv_store::{Kind, MemberChange, Method, Version};
 use bytes::Bytes;
 
 use super::Reply;
@@ -44,6 +44,7 @@ impl Reply {
                     ),
                 ])
                 .chain(of_collection)
+                .chain((version.method() == Method::Erasure).then(|| ("erased", Self::flag(true))))
                 .chain(field_deadlines(version).map(|all| ("field_expires_at", all))),
         )
     }

@@ -154,12 +154,10 @@ impl Request {
 
     /// Refuses the request if it needs a feature that the cluster has not finalized.
     pub fn check_features(&self, finalized: Features) -> Result<(), Refusal> {
-        let txn = if let Body::Update(update) = &self.body { update.as_txn() } else { None };
-        let in_txn = txn.into_iter().flat_map(|txn| txn.commands());
-        self.commands()
-            .iter()
-            .chain(in_txn)
-            .try_for_each(|command| command.check_feature(finalized))
+        match &self.body {
+            Body::Update(update) => update.check_features(finalized),
+            _ => self.commands().iter().try_for_each(|command| command.check_feature(finalized)),
+        }
     }
 
     /// Estimates the memory that a write holds while it waits for the leader.

@@ -10,10 +10,10 @@ use bytes::Bytes;
 
 use super::{Encoding, decode_reply, encode_reply};
 use crate::operations::{
-    Comparison, Expected, Expiry, Get, Operand, PlaceHold, Relation, RevertPrefix, Step, Ttl, Txn,
-    Update, Upkeep, Write,
+    Comparison, Erase, Expected, Expiry, Get, Operand, PlaceHold, Relation, RevertPrefix, Step,
+    Ttl, Txn, Update, Upkeep, Write,
 };
-use crate::pages::{RevertAction, RevertChange, RevertPage};
+use crate::pages::{ErasePage, RevertAction, RevertChange, RevertPage};
 use crate::time::TimeArg;
 use crate::{
     Command, Refusal, RefusalKind, Reply, StepResult, SubscriberCounts, Topic, TxnResult,
@@ -112,6 +112,7 @@ structs! {
 
     TxnResult { succeeded, results }
     RevertPage { at, as_of, next, unfinished_at, compacted, changes }
+    ErasePage { keys, timestamp, next }
     RevertChange { action, key, newest, target }
 }
 
@@ -124,12 +125,15 @@ enums! {
         4 => ReleaseHold { name },
         5 => CountSubscribers(report),
         6 => Upkeep(upkeep),
+        7 => Erase(db, erase),
     }
+    Erase { 0 => Keys(names), 1 => Under { prefix, from }, }
     Upkeep {
         0 => RemoveExpiredFields(reminders),
         1 => RemoveStreamStates(states),
         2 => AnnounceExpiries { keys, through },
         3 => AnnounceBlockedClients(payload),
+        4 => FinishErasures { keys, through },
     }
     Step { 0 => Get(db, get), 1 => Write(db, key, write), 2 => Command(command), }
     Write {
@@ -155,6 +159,7 @@ enums! {
         2 => Done,
         3 => Released(was_held),
         4 => Subscriptions(count),
+        5 => Erase(page),
     }
     StepResult {
         0 => Read(version),

@@ -23,13 +23,14 @@ pub fn untagged(call: &Call, tag: CursorTag) -> Result<Cow<'_, Call>, Refusal> {
             }
         };
     }
-    Ok(strip!(Scan History Diff RevertPrefix Members Activity))
+    Ok(strip!(Scan History Diff RevertPrefix Erase Members Activity))
 }
 
 pub fn tagged(call: &Call, mut response: Response, tag: CursorTag) -> Response {
     match &mut response {
         Response::Page(page) if !matches!(call, Call::Changes(_)) => tag.attach(&mut page.cursor),
         Response::RevertPage(page) => tag.attach(&mut page.cursor),
+        Response::ErasePage(page) => tag.attach(&mut page.cursor),
         Response::Members(page) => tag.attach(&mut page.cursor),
         Response::Activity(page) => tag.attach(&mut page.cursor),
         _ => {}

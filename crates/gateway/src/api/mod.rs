@@ -69,6 +69,7 @@ pub fn name(call: &Call) -> &'static str {
         Call::Versions(_) => "versions",
         Call::Changes(_) => "changes",
         Call::RevertPrefix(_) => "revert",
+        Call::Erase(_) | Call::ErasedThrough(_) => "erase",
         Call::Members(_) => "members",
         Call::Activity(_) => "activity",
         Call::Now(_) | Call::Resolve(_) | Call::Watermark(_) => "time",
@@ -86,7 +87,9 @@ pub fn statuses(refusal: &Refusal) -> (Code, StatusCode) {
         RefusalKind::NotFound => (Code::NotFound, StatusCode::NOT_FOUND),
         RefusalKind::WrongCluster => (Code::FailedPrecondition, StatusCode::PRECONDITION_FAILED),
         RefusalKind::Conflict => (Code::Aborted, StatusCode::CONFLICT),
-        RefusalKind::Compacted => (Code::OutOfRange, StatusCode::GONE),
+        RefusalKind::Compacted | RefusalKind::Erased | RefusalKind::Sampled => {
+            (Code::OutOfRange, StatusCode::GONE)
+        }
         RefusalKind::Full => (Code::ResourceExhausted, StatusCode::INSUFFICIENT_STORAGE),
         RefusalKind::Unavailable => (Code::Unavailable, StatusCode::SERVICE_UNAVAILABLE),
         RefusalKind::Uncertain => (Code::DeadlineExceeded, StatusCode::GATEWAY_TIMEOUT),

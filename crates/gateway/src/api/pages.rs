@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 
 use asofkv_commands::pages::{
-    ActivityPage, ChangePage, KeyPage, MemberPage, MemberState, RevertChange, RevertPage,
-    VersionPage,
+    ActivityPage, ChangePage, ErasePage, KeyPage, MemberPage, MemberState, RevertChange,
+    RevertPage, VersionPage,
 };
 use bytes::Bytes;
 
@@ -47,6 +47,11 @@ pub fn revert(page: RevertPage) -> pb::RevertPage {
         as_of,
         compacted: page.compacted,
     }
+}
+
+pub fn erase(ErasePage { keys, timestamp, next }: ErasePage) -> pb::ErasePage {
+    let cursor = next.map(|name| cursor::encode(&name, [])).unwrap_or_default();
+    pb::ErasePage { keys, timestamp: timestamp.0, cursor }
 }
 
 pub fn members(page: MemberPage) -> pb::MembersPage {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use asofkv_cluster::Consistency;
 use asofkv_commands::operations::{
-    Activity, Changes, Members, PlaceHold, Query, RevertPrefix, Scan, Update,
+    Activity, Changes, Erase, Members, PlaceHold, Query, RevertPrefix, Scan, Update,
 };
 use asofkv_commands::time::TimeArg;
 use asofkv_commands::{Author, Body, CursorTag, Refusal, Request};
@@ -38,6 +38,9 @@ pub fn plan(
             update(Update::RevertPrefix(database(call.db)?, revert))
         }
         Call::RevertPrefix(call) => query(call.db, Query::PreviewRevert(revert_prefix(call)?)),
+        Call::Erase(call) if call.apply => update(Update::Erase(database(call.db)?, erase(call)?)),
+        Call::Erase(call) => query(call.db, Query::PreviewErase(erase(call)?)),
+        Call::ErasedThrough(_) => query(0, Query::ErasedThrough),
         Call::Members(call) => query(call.db, members(call)?),
         Call::Activity(call) => query(call.db, activity(call)?),
         Call::Now(_) => query(0, Query::Now),
@@ -127,6 +130,17 @@ fn revert_prefix(call: &pb::RevertPrefixRequest) -> Result<RevertPrefix, Refusal
         is_exact: call.exact,
         skips_compacted: call.skip_compacted,
     })
+}
+
+/// The cursor has the next name.
+fn erase(call: &pb::EraseRequest) -> Result<Erase, Refusal> {
+    match (&call.keys[..], &call.prefix) {
+        ([], Some(prefix)) => {
+            Ok(Erase::Under { prefix: key(prefix)?, from: cursor::decode(&call.cursor)?.0 })
+        }
+        (keys @ [_, ..], None) => keys.iter().map(key).collect::<Result<_, _>>().map(Erase::Keys),
+        _ => Err(Refusal::fixed("ERR give either the keys to erase, or a prefix")),
+    }
 }
 
 /// The cursor has a position among the members, and the two instants.

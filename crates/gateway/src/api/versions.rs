@@ -2,7 +2,7 @@
 
 use asofkv_commands::pages::Event;
 use asofkv_commands::{Refusal, Reply, member_and_value};
-use asofkv_store::{Op, Version};
+use asofkv_store::{Method, Op, Version};
 use bytes::Bytes;
 
 use super::pb;
@@ -32,6 +32,7 @@ pub fn version(key: Bytes, version: Version<'static>) -> pb::Version {
         key,
         collection: collection(&version),
         deleted: version.is_tombstone(),
+        erased: version.method() == Method::Erasure,
         version: version.number.0,
         timestamp: version.timestamp.0,
         created_at: version.created_at.0,

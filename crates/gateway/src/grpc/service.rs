@@ -101,6 +101,14 @@ impl AsofKv for Service {
         self.call(request, Call::RevertPrefix).await
     }
 
+    async fn erase(&self, request: Request<pb::EraseRequest>) -> Answer<pb::ErasePage> {
+        self.call(request, Call::Erase).await
+    }
+
+    async fn erased_through(&self, request: Request<pb::Empty>) -> Answer<pb::TimeResponse> {
+        self.call(request, Call::ErasedThrough).await
+    }
+
     async fn txn(&self, request: Request<pb::TxnRequest>) -> Answer<pb::TxnResponse> {
         self.call(request, Call::Txn).await
     }

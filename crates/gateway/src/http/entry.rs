@@ -26,6 +26,9 @@ pub fn entry(version: &pb::Version) -> Value {
     } else if !version.deleted {
         put_bytes(&mut entry, "value", &version.value);
     }
+    if version.erased {
+        entry["erased"] = true.into();
+    }
     if let Some(unix_ms) = version.expires_at_unix_ms {
         entry["expiresAt"] = format_unix_ms(unix_ms).into();
     }

@@ -220,3 +220,14 @@ impl Visitor<'_> for TimeField {
         Ok(Self(number.to_string()))
     }
 }
+
+impl Input {
+    /// For routes that change many keys. If a parameter in the body were silently ignored, they would
+    /// change more than was meant.
+    pub fn refuse_a_body(&self) -> Result<(), Failure> {
+        match self.json::<serde_json::Map<_, _>>()?.is_empty() {
+            true => Ok(()),
+            false => Err(Failure::bad("this route takes its parameters in the query, and no body")),
+        }
+    }
+}

@@ -4,6 +4,7 @@
 mod cluster;
 
 mod entry;
+mod erase;
 mod history;
 mod input;
 mod keys;
@@ -81,6 +82,7 @@ fn routes() -> Router<Arc<Gateway>> {
         .route("/v1/admin/retention", get(cluster::retention))
         .route("/v1/admin/holds/{name}", put(cluster::hold).delete(cluster::release))
         .route("/v1/admin/history/{*key}", get(keys::history))
+        .route("/v1/admin/erase", get(erase::progress).post(erase::apply))
         .route("/v1/admin/sweep", post(keys::sweep))
         .route("/openapi.json", get(openapi))
         .route("/metrics", get(metrics))

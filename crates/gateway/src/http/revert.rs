@@ -12,10 +12,7 @@ pub async fn preview(input: Input) -> Answer {
 }
 
 pub async fn apply(input: Input) -> Answer {
-    // A body is refused. If a prefix in it were silently ignored, every key would be reverted.
-    if !input.json::<serde_json::Map<_, _>>()?.is_empty() {
-        return Err(Failure::bad("this route takes its parameters in the query, and no body"));
-    }
+    input.refuse_a_body()?;
     page(input, true).await
 }
 

@@ -24,6 +24,7 @@ pub struct AppliedState {
     pub backup_position: Option<pb::BackupPosition>,
     /// Whether the cluster has had all its voters. It is recorded only on Kubernetes.
     pub has_formed: bool,
+    pub erasure_round: Option<pb::ErasureRound>,
 }
 
 impl AppliedState {
@@ -50,6 +51,7 @@ impl AppliedState {
             evicted_through,
             backup_position: self.backup_position,
             has_formed: self.has_formed,
+            erasure_round: self.erasure_round,
             retired: self.members.retired.iter().copied().collect(),
         };
         if self.settings.features == Features::NONE {
@@ -76,6 +78,7 @@ impl AppliedState {
             last_batch: applied_state.last_batch,
             backup_position: applied_state.backup_position,
             has_formed: applied_state.has_formed,
+            erasure_round: applied_state.erasure_round,
             settings: Settings { features, ..settings },
             sessions: Wire::from_wire((applied_state.sessions, applied_state.evicted_through))?,
         })

@@ -59,6 +59,7 @@ pub struct State {
     pub members: Members,
     pub backup_position: Option<pb::BackupPosition>,
     pub has_formed: bool,
+    pub erasure_round: Option<pb::ErasureRound>,
 }
 
 /// How far the log has been applied.
@@ -199,6 +200,12 @@ impl Replica {
                 if accepted {
                     self.config.observer.accepted(entry.log_id.index, &batch);
                 }
+                if accepted && batch.erase_through > 0 {
+                    let (through, index) = (batch.erase_through, entry.log_id.index);
+                    applied_state.erasure_round = Some(pb::ErasureRound { through, index });
+                    applied_state.sessions.forget_replies_through(Timestamp(through));
+                    self.publish(store.clone(), &applied_state);
+                }
                 let is_slow = |it: &pb::Effect| {
                     it.kind() == pb::effect::Kind::Flush || it.staged_part.is_some()
                 };
@@ -292,6 +299,7 @@ impl State {
             members: applied_state.members.clone(),
             backup_position: applied_state.backup_position,
             has_formed: applied_state.has_formed,
+            erasure_round: applied_state.erasure_round,
         }
     }
 }

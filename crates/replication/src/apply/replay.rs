@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use asofkv_commands::Settings;
 use asofkv_proto::internal as pb;
-use asofkv_store::{Store, Timestamp};
+use asofkv_store::{Db, Erasure, Key, Store, Timestamp, Version};
 use openraft::EntryPayload;
 use prost::Message;
 
@@ -57,6 +57,14 @@ impl<'a> LogReplay<'a> {
         }
         self.applied_state.last_batch = batch.id;
         (batch.added_segment, batch.removed_segments) = (None, Vec::new());
+        // The old cluster may have finished an erasure, but this store has yet to carry it out.
+        let finishes_erasure = |effect: &pb::Effect| {
+            Db::decode(effect.db)
+                .is_ok_and(|db| Erasure::key_of(Key::new(db, &effect.key)).is_some())
+                && Version::decode(Timestamp::ZERO, &effect.record)
+                    .is_ok_and(|it| it.is_tombstone())
+        };
+        batch.effects.retain(|effect| !finishes_erasure(effect));
         if batch.time > self.until.0 {
             // The effects of one request share a timestamp, so no transaction is split here.
             batch.effects.retain(|effect| effect.timestamp <= self.until.0);

@@ -64,6 +64,8 @@ impl LogCompaction {
             if env.since(last_busy) > IDLE_TIME && log.bytes() > SHORT_LOG_BYTES {
                 purgeable = purgeable.max(self.host.applied_by_all());
             }
+            let erased = self.awaiting_erasure(&replica);
+            purgeable = purgeable.max(erased.min(self.replicated_to_live_followers(&metrics)));
             if let Some(shipped) = self.held_for_backup(&replica) {
                 purgeable = purgeable.min(Some(shipped));
             }
@@ -77,8 +79,19 @@ impl LogCompaction {
                 raft.trigger().purge_log(index).await.map_err(Error::stopped)?;
             }
             let log = log.clone();
-            env.run_blocking(move || log.reclaim_space()).await?;
+            let reclaim = move || {
+                erased.map_or(Ok(()), |index| log.destroy_through(index))?;
+                log.reclaim_space()
+            };
+            env.run_blocking(reclaim).await?;
         }
+    }
+
+    /// Returns the last index that an unfinished erasure needs to be gone, unless it is.
+    fn awaiting_erasure(&self, replica: &Replica) -> Option<u64> {
+        let state = replica.state();
+        let index = state.erasure_round.filter(|_| state.store.unfinished_erasures() > 0)?.index;
+        (self.log.destroyed_through() < index).then_some(index)
     }
 
     /// Returns the last index that is beyond the log's retention, which a full disk shortens.

@@ -10,6 +10,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
@@ -33,6 +34,7 @@ pub struct Log {
     env: Env,
     storage: Arc<dyn LogStorage>,
     index: Arc<Mutex<Index>>,
+    destroyed_through: Arc<AtomicU64>,
     supervisor: Supervisor,
 }
 
@@ -45,7 +47,7 @@ impl Log {
         supervisor: Supervisor,
     ) -> Result<Self> {
         let index = Arc::new(Mutex::new(Index::load(&*storage, cache_bytes)?));
-        Ok(Self { env, storage, index, supervisor })
+        Ok(Self { env, storage, index, destroyed_through: Arc::default(), supervisor })
     }
 
     /// Returns this node's vote. It is updated before any other node can hear of the vote.
@@ -79,6 +81,19 @@ impl Log {
     /// Frees the space of purged entries. It may block for a while.
     pub fn reclaim_space(&self) -> Result<()> {
         self.storage.reclaim_space(self.bytes())
+    }
+
+    /// Tries to remove every trace of the purged entries up to this index. It may block for a while.
+    pub(crate) fn destroy_through(&self, index: u64) -> Result<()> {
+        if self.storage.destroy_through(index)? {
+            self.destroyed_through.fetch_max(index, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Returns an index up to which no file has any entry, or a part of one.
+    pub fn destroyed_through(&self) -> u64 {
+        self.destroyed_through.load(Relaxed)
     }
 
     pub fn close(&self) {

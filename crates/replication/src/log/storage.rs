@@ -53,6 +53,10 @@ pub trait LogStorage: Send + Sync + 'static {
     /// Frees the space of purged entries, if that is worthwhile. The others take `live_bytes`.
     fn reclaim_space(&self, live_bytes: u64) -> Result<()>;
 
+    /// Removes every trace of the entries up to this index from the disk. Returns false if it cannot
+    /// do that yet, for example because they have not been purged.
+    fn destroy_through(&self, index: u64) -> Result<bool>;
+
     /// Finishes the queued writes, and accepts no more.
     fn close(&self);
 }

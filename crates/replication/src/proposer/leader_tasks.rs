@@ -7,7 +7,7 @@
 use std::time::{Duration, Instant};
 
 use asofkv_proto::internal as pb;
-use asofkv_store::{Segment, SegmentId};
+use asofkv_store::{Segment, SegmentId, Timestamp};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::environment::Env;
@@ -25,6 +25,8 @@ pub enum LeaderChange {
     BackupPosition(pb::BackupPosition),
     /// Records that a new cluster has all its voters.
     Formed,
+    /// Begins a round of erasure that covers the erasures up to this time.
+    EraseThrough(Timestamp),
 }
 
 /// A change that waits to be applied.
@@ -46,6 +48,7 @@ impl LeaderChange {
             }
             Self::BackupPosition(position) => batch.backup_position = Some(*position),
             Self::Formed => batch.has_formed = true,
+            Self::EraseThrough(time) => batch.erase_through = time.0,
         }
     }
 }

@@ -71,6 +71,15 @@ impl SessionTable {
         self.evict_replies(time);
     }
 
+    /// Drops the replies that may have a value that was erased by `time`.
+    pub fn forget_replies_through(&mut self, time: Timestamp) {
+        // The entry that has an erasure may have a slightly later time than the erasure itself.
+        let time = time.plus(Duration::from_secs(1));
+        for session in self.by_id.values_mut() {
+            session.cached_replies.retain(|(kept_at, _)| *kept_at > time);
+        }
+    }
+
     fn evict_sessions(&mut self, time: Timestamp) {
         while let Some((&id, idlest)) =
             self.by_id.iter().min_by_key(|(_, session)| session.last_active)

@@ -46,6 +46,11 @@ impl LogStorage for MemoryLog {
         self.marks.lock().committed = committed;
     }
 
+    /// This log has no files, so a purge leaves nothing behind.
+    fn destroy_through(&self, index: u64) -> Result<bool> {
+        Ok(self.marks()?.purged.is_some_and(|purged| purged.index >= index))
+    }
+
     fn reclaim_space(&self, _: u64) -> Result<()> {
         Ok(())
     }

@@ -7,6 +7,8 @@
 //! segment that is not in the manifest then never will be. This stays true even if the leader is
 //! later replaced without knowing it.
 
+mod erasure;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,8 +19,10 @@ use asofkv_store::{PackedSegment, Pin, Segment, SegmentId, Store, Timestamp};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
+use self::erasure::Rewrite;
 use super::{Archive, BLOCK_TIMEOUT, Bucket, down};
 use crate::gc_pins::GcPins;
+use crate::status_exchange::LatestStatuses;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How often the archive is listed, to find what an earlier leader's late upload left behind.
@@ -29,7 +33,12 @@ const SHORTEST_GRACE: Duration = Duration::from_secs(5);
 const MAX_REMOVALS: usize = 1000;
 const MAX_PENDING_DELETES: usize = 10_000;
 
-pub async fn run(archive: Arc<Archive>, group: Arc<Group>, gc_pins: Arc<GcPins>) -> Result<()> {
+pub async fn run(
+    archive: Arc<Archive>,
+    group: Arc<Group>,
+    gc_pins: Arc<GcPins>,
+    statuses: Arc<LatestStatuses>,
+) -> Result<()> {
     let Some(bucket) = &archive.bucket else { return Ok(()) };
     let (me, mut leadership) = (group.node_id(), group.leadership());
     let mut last_id = SegmentId::default();
@@ -39,6 +48,8 @@ pub async fn run(archive: Arc<Archive>, group: Arc<Group>, gc_pins: Arc<GcPins>)
             archive: &archive,
             group: &group,
             gc_pins: &gc_pins,
+            statuses: &statuses,
+            rewrite: None,
             bucket,
             term: leader.id.term,
             last_id: &mut last_id,
@@ -60,6 +71,9 @@ struct Uploader<'a> {
     archive: &'a Archive,
     group: &'a Group,
     gc_pins: &'a GcPins,
+    statuses: &'a LatestStatuses,
+    /// The erasures that are being carried out in the archive.
+    rewrite: Option<Rewrite>,
     bucket: &'a Bucket,
     term: u64,
     last_id: &'a mut SegmentId,
@@ -86,8 +100,9 @@ impl Uploader<'_> {
         }
         // A failed delete, for example for lack of permission, must not stop the uploads.
         let deleted = self.delete_unlisted().await;
+        let erased = self.erase().await;
         let uploaded = self.is_settled && self.upload().await?;
-        deleted.map(|()| uploaded)
+        deleted.and(erased).map(|has_more| has_more || uploaded)
     }
 
     /// Returns whether the change is known to have been applied.
@@ -105,22 +120,29 @@ impl Uploader<'_> {
         self.group.replica().state().store.segments() > 0
     }
 
+    fn next_id(&self) -> SegmentId {
+        let serial = self.group.replica().progress().time.0.max(self.last_id.serial + 1);
+        SegmentId { term: self.term, serial }
+    }
+
     async fn upload(&mut self) -> Result<bool> {
         if self.bucket.encrypts() && !self.group.features().has(Feature::Encryption) {
             return Err(down("segments cannot be encrypted until the upgrade is finalized").into());
         }
-        let (replica, age) =
-            (self.group.replica(), self.group.replica().state().settings.archive_age);
-        let serial = replica.progress().time.0.max(self.last_id.serial + 1);
-        let id = SegmentId { term: self.term, serial };
+        let (id, age) = (self.next_id(), self.group.replica().state().settings.archive_age);
         let pack = move |store: &Store| match store.due_for_archive(age)? {
             Some(due) => store.pack(id, due),
             None => Ok(None),
         };
-        let Some(PackedSegment { segment, bytes }) = replica.with_store(pack).await? else {
-            return Ok(false);
-        };
+        match self.group.replica().with_store(pack).await? {
+            Some(packed) => self.add(packed).await,
+            None => Ok(false),
+        }
+    }
 
+    /// Uploads a segment, and returns whether it is known to be in the manifest.
+    async fn add(&mut self, PackedSegment { segment, bytes }: PackedSegment) -> Result<bool> {
+        let (replica, id) = (self.group.replica(), segment.id);
         // An upload that is not committed leaves an orphan, so a listing is due until the commit.
         *self.last_id = id;
         let next_listing = std::mem::replace(&mut self.next_listing, Instant::now());
@@ -168,6 +190,9 @@ impl Uploader<'_> {
     }
 
     fn grace(&self) -> Duration {
+        if self.rewrite.is_some() {
+            return SHORTEST_GRACE;
+        }
         (self.group.replica().state().settings.archive_age / 10)
             .clamp(SHORTEST_GRACE, Pin::LIFETIME)
     }

@@ -19,6 +19,8 @@ pub struct Catalog {
     /// The change files, with their sizes.
     pub files: BTreeMap<FileId, u64>,
     pub full_backups: BTreeMap<FullId, FullBackup>,
+    /// The time and the part of each list of erasures.
+    pub erasures: BTreeSet<(Timestamp, u64)>,
 }
 
 /// The objects of a full backup, which may be incomplete.
@@ -45,6 +47,8 @@ pub struct Span {
     pub(super) full_backups: Vec<(FullId, u64)>,
     /// Whether the series has later files, so that the one at the end of `files` has been lost.
     pub(super) ends_at_a_lost_file: bool,
+    /// The cluster's lists of erasures from the start of the span on.
+    pub(super) erasures: Vec<(Timestamp, u64)>,
 }
 
 impl Span {
@@ -79,6 +83,7 @@ impl Catalog {
     fn add(&mut self, name: Name, bytes: u64) {
         match name {
             Name::Changes(id) => _ = self.files.insert(id, bytes),
+            Name::Erasures(time, part) => _ = self.erasures.insert((time, part)),
             Name::Done(id, parts) => self.full_backups.entry(id).or_default().done = Some(parts),
             Name::Part(id, part) => {
                 let backup = self.full_backups.entry(id).or_default();
@@ -138,6 +143,7 @@ impl Catalog {
             series,
             files: number..number.saturating_add(count),
             full_backups: Vec::new(),
+            erasures: self.erasures.range((time, 0)..).copied().collect(),
             ends_at_a_lost_file: in_series().nth(count as usize).is_some(),
         }
     }

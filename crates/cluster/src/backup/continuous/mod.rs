@@ -15,6 +15,7 @@
 
 mod catalog;
 mod change_file;
+mod erasures;
 mod full_backup;
 mod names;
 mod repository;
@@ -23,6 +24,7 @@ mod scheduler;
 mod shipper;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use asofkv_commands::Feature;
@@ -58,6 +60,8 @@ pub struct ContinuousBackup {
     started: Instant,
     shipping: FailureLog,
     scheduling: FailureLog,
+    listing_erasures: FailureLog,
+    erasures_stored_through: AtomicU64,
 }
 
 /// The state of the continuous backup, as one node knows it.
@@ -105,6 +109,8 @@ impl ContinuousBackup {
             started: Instant::now(),
             shipping: FailureLog::about("backing up changes"),
             scheduling: FailureLog::about("taking or pruning full backups"),
+            listing_erasures: FailureLog::about("recording erasures in the backup"),
+            erasures_stored_through: AtomicU64::new(0),
         }
     }
 
@@ -116,8 +122,17 @@ impl ContinuousBackup {
             restorable_through: through,
             age: through.map_or(self.started.elapsed(), |time| self.clock.now().since(time)),
             max_lag: state.settings.backup.max_lag,
-            failure: self.shipping.cause().or_else(|| self.scheduling.cause()),
+            failure: self.failures().into_iter().find_map(FailureLog::cause),
         }
+    }
+
+    fn failures(&self) -> [&FailureLog; 3] {
+        [&self.shipping, &self.scheduling, &self.listing_erasures]
+    }
+
+    /// Returns the time up to which this node knows that the backup has a record of every erasure.
+    pub fn erasures_stored_through(&self) -> Timestamp {
+        Timestamp(self.erasures_stored_through.load(Relaxed))
     }
 
     pub async fn run(self: Arc<Self>) -> Result<()> {
@@ -129,8 +144,7 @@ impl ContinuousBackup {
                 () = leadership.ended(&leader) => {}
                 failed = self.lead(leader.id.term) => return failed,
             }
-            self.shipping.end();
-            self.scheduling.end();
+            self.failures().into_iter().for_each(FailureLog::end);
         }
     }
 
@@ -153,6 +167,7 @@ impl ContinuousBackup {
             biased;
             failed = Shipper::new(&leader).run() => failed,
             failed = Scheduler::new(&leader).run() => failed,
+            failed = erasures::keep_storing(&leader) => failed,
         }
     }
 }

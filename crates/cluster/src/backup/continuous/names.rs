@@ -5,6 +5,7 @@
 //! changes/SERIES-NUMBER                 a change file
 //! full/SERIES-NUMBER-TIME.PART          a part of a full backup, which change file NUMBER continues
 //! full/SERIES-NUMBER-TIME.done-PARTS    empty; written once all the parts are stored
+//! erasures/TIME.PART                    a list of erasures, which was begun at that time
 //! ```
 
 use std::fmt;
@@ -13,6 +14,7 @@ use asofkv_store::Timestamp;
 
 pub const CHANGES: &str = "changes";
 pub const FULL: &str = "full";
+pub const ERASURES: &str = "erasures";
 
 /// Identifies a change file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,6 +37,7 @@ pub enum Name {
     Part(FullId, u64),
     /// Holds the number of parts.
     Done(FullId, u64),
+    Erasures(Timestamp, u64),
 }
 
 impl Name {
@@ -43,6 +46,7 @@ impl Name {
         let (stem, suffix) = file.split_once('.').unwrap_or((file, ""));
         let numbers: Vec<u64> = stem.split('-').map(str::parse).collect::<Result<_, _>>().ok()?;
         let name = match numbers[..] {
+            [time] => Self::Erasures(Timestamp(time), suffix.parse().ok()?),
             [series, number] => Self::Changes(FileId { series, number }),
             [series, number, time] => {
                 let id = FullId { next_file: FileId { series, number }, time: Timestamp(time) };
@@ -62,6 +66,7 @@ impl fmt::Display for Name {
         match self {
             Self::Changes(id) => write!(f, "{CHANGES}/{id}"),
             Self::Part(id, part) => write!(f, "{id}.{part:06}"),
+            Self::Erasures(time, part) => write!(f, "{ERASURES}/{:020}.{part:06}", time.0),
             Self::Done(id, parts) => write!(f, "{id}.done-{parts}"),
         }
     }

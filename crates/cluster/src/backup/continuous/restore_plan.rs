@@ -5,12 +5,13 @@ use std::io::Read;
 
 use asofkv_commands::time::format_time;
 use asofkv_replication::{AppliedState, Entry, Error, LogReplay, Result, Wire};
-use asofkv_store::{Store, Timestamp};
+use asofkv_store::{Erasure, Store, Timestamp};
 use futures_util::{StreamExt, stream};
 use tokio::runtime::Handle;
 
 use super::catalog::{Catalog, Span};
 use super::change_file::{self, unusable};
+use super::erasures;
 use super::full_backup::PartReader;
 use super::names::{FileId, FullId, Name};
 use super::repository::Repository;
@@ -102,6 +103,18 @@ impl RestorePlan {
             }
             _ => replay.finish(),
         }
+    }
+
+    /// Returns the last erasure of each key that was erased after `time`.
+    pub fn erasures_after(&self, time: Timestamp, keys: &Keyring) -> Result<Vec<Erasure>> {
+        let mut by_key = BTreeMap::new();
+        for &(listed_at, part) in self.span.erasures.iter().filter(|(at, _)| *at > time) {
+            let name = Name::Erasures(listed_at, part);
+            let file = Handle::current().block_on(self.repository.get(name, None))?;
+            let erasures = erasures::decode(name, &file.unwrap_or_default(), keys)?.into_iter();
+            by_key.extend(erasures.filter(|it| it.timestamp > time).map(|it| (it.key.clone(), it)));
+        }
+        Ok(by_key.into_values().collect())
     }
 }
 

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::catalog::{Catalog, Span};
 use super::full_backup::{self, PartReader};
-use super::names::{CHANGES, FULL, FullId, Name};
+use super::names::{CHANGES, ERASURES, FULL, FullId, Name};
 use super::{Leader, POLL_INTERVAL, note_round};
 use crate::backup::verify;
 use crate::encryption::{HEADER_BYTES, Keyring, is_encrypted};
@@ -154,10 +154,14 @@ impl<'a> Scheduler<'a> {
             catalog.files.range(..oldest.next_file).map(|(id, _)| Name::Changes(*id)).collect(),
         )
         .await?;
-        for folder in [CHANGES, FULL] {
+        // A full backup has the erasures from before its own time.
+        let erasures = catalog.erasures.iter().filter(|(time, _)| *time < oldest.time);
+        self.delete(erasures.map(|&(time, part)| Name::Erasures(time, part)).collect()).await?;
+        for folder in [CHANGES, FULL, ERASURES] {
             let is_older = move |name| match name {
                 Name::Changes(id) => id < oldest.next_file,
                 Name::Part(id, _) | Name::Done(id, _) => id < oldest,
+                Name::Erasures(time, _) => time < oldest.time,
             };
             self.leader.repository.delete_partial_uploads(folder, is_older).await?;
         }

@@ -226,5 +226,18 @@ impl Engine for FileLog {
         Ok(())
     }
 
+    /// A reused file has old frames beyond its end, so the entries that are left go to a new file.
+    fn destroy_through(&self, index: u64) -> Result<bool> {
+        if self.marks()?.purged.is_none_or(|purged| purged.index < index) {
+            return Ok(false);
+        }
+        self.directory.shrink_to(0)?;
+        self.compact()?;
+        let copy = self.tail.lock().file.number;
+        self.directory.release_unused()?;
+        self.directory.shrink_to(0)?;
+        Ok(self.directory.list()?.iter().all(|(number, _)| *number >= copy))
+    }
+
     fn close(&self) {}
 }

@@ -194,6 +194,11 @@ impl Engine for RocksLog {
         Ok(self.db.property_int_value(CUR_SIZE_ALL_MEM_TABLES).map_err(failed)?.unwrap_or(0))
     }
 
+    /// A cluster that allows erasure converts its logs to files.
+    fn destroy_through(&self, _: u64) -> Result<bool> {
+        Ok(false)
+    }
+
     fn reclaim_space(&self, live_bytes: u64) -> Result<()> {
         if self.bytes()? < allowed_bytes(live_bytes) { Ok(()) } else { self.compact() }
     }

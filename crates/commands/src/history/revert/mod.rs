@@ -7,6 +7,7 @@ use asofkv_store::{
 };
 
 use super::members::pairs;
+use crate::eval::blanks::check_readable;
 use crate::eval::stream_state::StateEdit;
 use crate::eval::{Change, Context, Edit, Stop};
 use crate::system_keys::state_of_stream;
@@ -50,6 +51,7 @@ impl<'a> Target<'a> {
     ) -> Result<Self, Stop> {
         let now = cx.now()?;
         let mut target = Self { key, then, version: past.filter(|past| past.is_alive_at(now)) };
+        target.version.iter().try_for_each(|past| check_readable(then, key, past))?;
         if let Some(past) = &target.version
             && cx.has_expired_fields(past)?
             && target.members(cx, past)?.is_empty()

@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use super::Target;
 use crate::acl::{Rights, Scope};
+use crate::eval::blanks::unless_erased;
 use crate::eval::{Context, Stop};
 use crate::pages::{RevertAction, RevertChange, RevertPage};
 use crate::time::{TimeArg, format_time};
@@ -168,13 +169,14 @@ impl<'a> Page<'a> {
         let is_compacted = then.watermarks().of(key.name) > self.at;
         let last = if is_compacted { None } else { now.last_write_with_cursor(key, cursor)? };
         let Some(last) = last.filter(|last| last.timestamp > self.at) else { return Ok(true) };
-        let target = Target::of(cx, then, key, then.version_with_cursor(key, cursor)?)?;
+        let target = Target::of(cx, then, key, then.version_with_cursor(key, cursor)?);
+        let Some(target) = unless_erased(target.map(Some))? else { return Ok(true) };
         let newest =
             now.rewind(last.timestamp).version_with_cursor(key, cursor)?.ok_or(Refusal::BUG)?;
         let past_members =
             target.version.as_ref().and_then(Version::collection_header).map(|past| past.size);
         done.names += past_members.unwrap_or(0) / MEMBERS_PER_NAME;
-        if !target.differs(cx)? {
+        if newest.is_erased() || !target.differs(cx)? {
             return Ok(true);
         }
 

@@ -11,6 +11,7 @@ use super::dump::serialized;
 use super::members::listed;
 use super::scripts::functions;
 use crate::acl::Scope;
+use crate::eval::blanks::unless_erased;
 use crate::eval::{Answer, Context, Stop};
 use crate::system_keys::FIELD_DEADLINE;
 use crate::value::stream_entry::Id;
@@ -117,7 +118,7 @@ impl Page {
                 let (key, is_full) = (key.as_key(), self.file.written_bytes() >= PAGE_BYTES);
                 examined += 1;
                 let ends_here = is_full || examined > PAGE_NAMES;
-                if !ends_here && let Some(version) = cx.get_key(key)? {
+                if !ends_here && let Some(version) = unless_erased(cx.get_key(key))? {
                     if !std::mem::replace(&mut is_selected, true) {
                         self.file.select_database(db.number());
                     }

@@ -7,6 +7,7 @@ use super::scripts;
 use crate::eval::{Answer, Context};
 use crate::history::changes::Changes;
 use crate::history::compare_and_swap::{Expected, compare_and_swap};
+use crate::history::erase::erase_keys;
 use crate::history::revert::revert_key;
 use crate::history::versions::{self, Limit};
 use crate::pages::{Event, VersionPage};
@@ -96,6 +97,10 @@ pub fn revert(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         return Err(Refusal::SYNTAX.into());
     }
     revert_key(cx, name, &args.time()?).map(Reply::flag)
+}
+
+pub fn erase(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
+    erase_keys(cx, names.0).map(|count| Reply::Integer(count as i64))
 }
 
 pub fn now(cx: &mut Context<'_>, _: Args<'_>) -> Answer {

@@ -11,7 +11,8 @@ pub fn result_to_reply(result: &UpdateResult) -> Reply {
     match result {
         UpdateResult::Txn(txn) => txn_to_reply(txn),
         UpdateResult::Revert(page) => revert_to_reply(page),
-        UpdateResult::Done => Reply::OK,
+        // The cluster has the typed encoding before it allows an erasure.
+        UpdateResult::Done | UpdateResult::Erase(_) => Reply::OK,
         UpdateResult::Released(was_held) => Reply::flag(*was_held),
         UpdateResult::Subscriptions(count) => Reply::count(*count),
     }
@@ -66,7 +67,7 @@ pub fn typed_reply(request: &Request, reply: Reply) -> Reply {
         (Update::ReleaseHold { .. }, reply) => {
             Some(UpdateResult::Released(reply == Reply::flag(true)))
         }
-        (Update::Upkeep(_), _) => None,
+        (Update::Upkeep(_) | Update::Erase(..), _) => None,
         (Update::CountSubscribers(_), reply) => {
             integer(reply).map(|count| UpdateResult::Subscriptions(count as usize))
         }

@@ -54,7 +54,7 @@ pub fn update_to_words(update: &Update) -> Words {
             (Db::default(), words)
         }
         // No node sends this at cluster version 1.
-        Update::Upkeep(_) => (Db::default(), words!["upkeep"]),
+        Update::Upkeep(_) | Update::Erase(..) => (Db::default(), words!["upkeep"]),
         Update::ReleaseHold { name } => (Db::default(), words!["temporal", "release", name]),
         Update::CountSubscribers(SubscriberCounts { node, is_complete, counts }) => {
             let mut words = words!["subscribed", node, if *is_complete { "all" } else { "some" }];

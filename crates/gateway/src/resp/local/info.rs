@@ -202,6 +202,7 @@ fn sections(server: &Server, port: Port, status: &Status) -> [(&'static str, Str
                 ("resident_keys", &status.resident_keys),
                 ("key_cache_evictions", &status.key_cache_evictions),
                 ("disk_room_bytes", &status.disk_room_bytes),
+                ("unfinished_erasures", &status.unfinished_erasures),
                 ("archive_segments", &versions.segments),
                 ("archive_cache_bytes", &versions.archive_cache_bytes),
                 ("archive_status", &archive_status),
