@@ -22,6 +22,12 @@ pub enum Error {
     /// The time is below the watermark, so its history is no longer retained. Read at a later time.
     #[error("{0}")]
     Compacted(String),
+    /// The version has been erased, and can never be read again.
+    #[error("{0}")]
+    Erased(String),
+    /// Sampling has dropped the version. The message names the nearest times that can be read.
+    #[error("{0}")]
+    Sampled(String),
     /// A node's memory or disk is full. Free some space before you retry.
     #[error("{0}")]
     Full(String),
@@ -56,6 +62,8 @@ impl Error {
             }
             Code::Aborted | Code::NotFound => Self::Conflict(message),
             Code::OutOfRange if message.starts_with("COMPACTED") => Self::Compacted(message),
+            Code::OutOfRange if message.starts_with("ERASED") => Self::Erased(message),
+            Code::OutOfRange if message.starts_with("SAMPLED") => Self::Sampled(message),
             Code::InvalidArgument | Code::OutOfRange => Self::Invalid(message),
             Code::ResourceExhausted if message.starts_with("OOM") => Self::Full(message),
             Code::DeadlineExceeded if message.starts_with("UNCERTAIN") => Self::Uncertain(message),

@@ -43,10 +43,12 @@ mod types;
 
 pub use asofkv_proto::api::StatusResponse as Status;
 pub use asofkv_proto::api::{AuditPage, audit_page};
+pub use asofkv_proto::current::AuditPage as DetailedAuditPage;
+pub use asofkv_proto::current::audit_page::Erasure;
 pub use asofkv_proto::current::{ClusterDescription, cluster_description};
 pub use client::{
-    Auditor, Backup, Builder, Changes, Client, Event, Listing, Members, Revert, RevertAction,
-    RevertChange, Reverting, Snapshot, Update, Watch,
+    Auditor, Backup, Builder, Changes, Client, Erase, Erased, Event, Listing, Members, Revert,
+    RevertAction, RevertChange, Reverting, Snapshot, Update, Watch,
 };
 pub use error::{Error, Result};
 pub use operations::{Compare, Operation, Put, Txn, TxnOutcome};

@@ -78,6 +78,8 @@ pub struct Version {
     pub writer: String,
     /// The user that the writer had logged in as.
     pub user: String,
+    /// Whether this deletion has erased the key's earlier versions.
+    pub erased: bool,
 }
 
 impl From<pb::Version> for Version {
@@ -93,6 +95,7 @@ impl From<pb::Version> for Version {
             expires_at_unix_ms: version.expires_at_unix_ms,
             writer: String::from_utf8_lossy(&version.writer).into_owned(),
             user: version.user,
+            erased: version.erased,
         }
     }
 }

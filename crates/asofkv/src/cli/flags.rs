@@ -175,6 +175,8 @@ pub enum Request {
     },
     /// Put the keys under a prefix back as they were, after a preview
     Revert(super::revert::Revert),
+    /// Delete keys, and destroy the values in all their history
+    Erase(super::erase::Erase),
     /// Print the keys at one time, or their versions between two, as JSON lines or CSV; or write an RDB file
     Export(super::export::Export),
     /// Check that the stored history has not been changed

@@ -6,7 +6,9 @@ mod backup;
 mod backup_list;
 mod bench;
 mod changes;
+mod confirm;
 mod destination;
+mod erase;
 mod export;
 mod flags;
 mod import;
@@ -35,6 +37,7 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
             Request::Bench(bench) => return bench.run(&connection, &mut output).await,
             Request::Import(import) => return import.run(&connection, &mut output).await,
             Request::Revert(revert) => return revert.run(&connection, &mut output).await,
+            Request::Erase(erase) => return erase.run(&connection, &mut output).await,
             Request::Export(export) => return export.run(&connection, &mut output).await,
             Request::Audit(audit) => return audit.run(&connection, &mut output).await,
             Request::Backup(backup) => return backup.run(&connection, &mut output).await,

@@ -100,6 +100,7 @@ pub fn version_row(version: &Version) -> Row {
     let value =
         version.collection.clone().map(Cell::Changes).or(version.value.as_ref().map(Cell::bytes));
     row.push(("value", value.unwrap_or(Cell::Missing)));
+    row.extend(version.erased.then_some(("_erased", Cell::Flag(true))));
     row
 }
 

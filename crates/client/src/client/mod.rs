@@ -5,6 +5,7 @@
 
 mod admin;
 mod builder;
+mod erase;
 mod listing;
 mod retention;
 mod revert;
@@ -23,6 +24,7 @@ use bytes::Bytes;
 
 pub use self::admin::{Auditor, Backup};
 pub use self::builder::Builder;
+pub use self::erase::{Erase, Erased};
 pub use self::listing::{Changes, Listing};
 pub use self::revert::{Revert, RevertAction, RevertChange, Reverting};
 pub use self::snapshot::{Members, Snapshot};

@@ -82,6 +82,7 @@ impl Call {
 /// Counts the items in a request. A node limits the number of items in each batch.
 pub fn items(request: &Request) -> usize {
     match request {
+        Request::Erase(erase) => 1 + erase.keys.len(),
         Request::Txn(txn) => 1 + txn.comparisons.len() + txn.then.len() + txn.otherwise.len(),
         _ => 1,
     }
@@ -93,6 +94,7 @@ pub fn writes(request: &Request) -> bool {
         Request::Operation(operation) => writes(operation),
         Request::Txn(txn) => txn.then.iter().chain(&txn.otherwise).any(writes),
         Request::RevertPrefix(revert) => revert.apply,
+        Request::Erase(erase) => erase.apply,
         Request::SetSettings(_) | Request::PlaceHold(_) | Request::ReleaseHold(_) => true,
         _ => false,
     }

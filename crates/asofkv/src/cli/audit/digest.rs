@@ -9,8 +9,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use asofkv_client::Timestamp;
 use asofkv_client::audit_page::Attested;
+use asofkv_client::{Erasure, Timestamp};
 use asofkv_store::{Watermarks, longest_prefix};
 
 use crate::cli::output::{counted, quoted, time};
@@ -39,6 +39,8 @@ pub struct Scope<H = [u8; 32]> {
     /// cell in each row. A key is a suspect if all its cells differ. This only helps to guess which
     /// keys changed, and proves nothing.
     pub sketch: Vec<u32>,
+    /// How many versions of each group were added with only their hashes. The file does not have this.
+    erased: BTreeMap<u8, u64>,
 }
 
 #[derive(PartialEq, Eq)]
@@ -78,7 +80,7 @@ pub struct Collected {
 
 impl<H> Scope<H> {
     pub fn empty() -> Self {
-        Self { groups: BTreeMap::new(), sketch: vec![0; SKETCH_CELLS] }
+        Self { groups: BTreeMap::new(), sketch: vec![0; SKETCH_CELLS], erased: BTreeMap::new() }
     }
 }
 
@@ -101,9 +103,11 @@ impl Digester {
     }
 
     /// Adds a version. Versions must be added in the order in which an audit lists them.
-    pub fn add(&mut self, version: &Attested) {
+    /// Returns whether the digest covers it, which it does not if it was erased by the digest's time.
+    pub fn add(&mut self, version: &Attested, erasure: Option<&Erasure>) -> bool {
+        let lifetime = version.timestamp..erasure.map_or(u64::MAX, |erasure| erasure.timestamp);
         let index = longest_prefix(&self.indexes, &version.key);
-        let Some(&index) = index.filter(|_| version.timestamp <= self.time.0) else { return };
+        let Some(&index) = index.filter(|_| lifetime.contains(&self.time.0)) else { return false };
         let (scope, end) = (&mut self.scopes[index], Timestamp(version.end.min(self.time.0 + 1)));
         let class = age_class(end, self.time);
         let group = scope.groups.entry(class).or_insert_with(|| Group {
@@ -112,6 +116,7 @@ impl Digester {
             hash: blake3::Hasher::new(),
         });
         group.versions += 1;
+        *scope.erased.entry(class).or_default() += u64::from(erasure.is_some());
         group.ends = [group.ends[0].min(end), group.ends[1].max(end)];
         // The version's own hash already covers the database, the key and the timestamp.
         group.hash.update(&version.hash).update(&end.0.to_be_bytes());
@@ -121,14 +126,15 @@ impl Digester {
             cells(version)
                 .for_each(|cell| scope.sketch[cell] = scope.sketch[cell].wrapping_add(summand));
         }
+        true
     }
 
     pub fn finish(self, cluster_id: &str) -> Digest {
-        let finish = |Scope { groups, sketch }: Scope<blake3::Hasher>| {
+        let finish = |Scope { groups, sketch, erased }: Scope<blake3::Hasher>| {
             let groups = groups.into_iter().map(|(class, Group { versions, ends, hash })| {
                 (class, Group { versions, ends, hash: hash.finalize().into() })
             });
-            Scope { groups: groups.collect(), sketch }
+            Scope { groups: groups.collect(), sketch, erased }
         };
         let scopes = self.indexes.into_keys().zip(self.scopes.into_iter().map(finish)).collect();
         Digest { cluster_id: cluster_id.to_owned(), time: self.time, scopes }
@@ -173,7 +179,7 @@ impl Digest {
                 let [was, is] = [expected, found].map(|scope| scope.groups.get(class));
                 let [had, has] = [was, is].map(|group| group.map_or(0, |group| group.versions));
                 if was == is {
-                    verdict.matching += had;
+                    verdict.matching += had - found.erased.get(class).unwrap_or(&0);
                 } else if has < had && was.is_some_and(|was| was.ends[0] <= watermark) {
                     compacted += had;
                 } else if let Some(Group { ends, .. }) = was.or(is) {

@@ -23,7 +23,7 @@ pub fn format(digest: &Digest) -> (String, String) {
         format!("cluster {}", digest.cluster_id),
         format!("time {}", time(digest.time)),
     ];
-    for (prefix, Scope { groups, sketch }) in &digest.scopes {
+    for (prefix, Scope { groups, sketch, .. }) in &digest.scopes {
         lines.push(format!("scope {}*", percent_encode(prefix, ENCODED)));
         for (class, Group { versions, ends: [first, last], hash }) in groups {
             let hash = blake3::Hash::from_bytes(*hash);

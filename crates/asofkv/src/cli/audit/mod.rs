@@ -5,6 +5,7 @@
 
 mod digest;
 mod digest_file;
+mod erasures;
 mod replicas;
 mod report;
 
@@ -17,6 +18,7 @@ use clap::Subcommand;
 use indicatif::HumanCount;
 
 use self::digest::{Collected, Digest, Digester, Verdict};
+use self::erasures::Erasures;
 use self::replicas::{Replicas, Walked};
 use self::report::{Finding, Report};
 use super::destination::Destination;
@@ -46,13 +48,20 @@ pub enum Audit {
         /// Only keys that start with this; a digest has its own
         #[arg(long, conflicts_with = "file")]
         prefix: Option<OsString>,
+        /// Check the rest of a digest that covers erased versions, instead of failing
+        #[arg(long)]
+        accept_erasures: bool,
     },
 }
 
-/// The error for stored history that differs from what was written. It holds the number of
-/// findings.
+/// The error for stored history that differs from what was written.
 #[derive(Debug)]
-pub struct Tampered(u64);
+pub enum Tampered {
+    /// The number of findings.
+    Findings(u64),
+    /// The number of the digest's versions that have been erased.
+    Erased(u64),
+}
 
 impl Tampered {
     /// This differs from exit code 1, which means that the audit could not be done.
@@ -61,11 +70,18 @@ impl Tampered {
 
 impl std::fmt::Display for Tampered {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "the history has been tampered with, or is damaged: {}",
-            counted(self.0, "finding")
-        )
+        match *self {
+            Self::Findings(count) => {
+                let findings = counted(count, "finding");
+                write!(f, "the history has been tampered with, or is damaged: {findings}")
+            }
+            Self::Erased(count) => write!(
+                f,
+                "the digest covers {} that can no longer be checked; if the erasures above are \
+                 right, verify with --accept-erasures",
+                counted(count, "erased version")
+            ),
+        }
     }
 }
 
@@ -77,7 +93,7 @@ impl Audit {
             Self::Digest { output: path, prefix } => {
                 digest(connection, prefix_of(prefix.clone()), path, output).await
             }
-            Self::Verify { file, prefix } => {
+            Self::Verify { file, prefix, accept_erasures } => {
                 let read = |path: &PathBuf| {
                     let digest = small_file::read(path).and_then(|text| digest_file::parse(&text));
                     digest.with_context(|| path.display().to_string())
@@ -85,7 +101,8 @@ impl Audit {
                 let digest = file.as_ref().map(read).transpose()?;
                 let prefix =
                     digest.as_ref().map_or_else(|| prefix_of(prefix.clone()), Digest::prefix);
-                verify(Replicas::of(connection, prefix).await?, digest, Report::new(output)).await
+                let replicas = Replicas::of(connection, prefix).await?;
+                verify(replicas, digest, *accept_erasures, Report::new(output)).await
             }
         }
     }
@@ -103,8 +120,8 @@ async fn digest(
     report.uses_stderr = file.is_standard_output();
     let begin =
         |watermarks: &_| Digester::by_retention(replicas.time, &replicas.prefix, watermarks);
-    let walked = replicas.walk(&mut report, |version, watermarks| {
-        digester.get_or_insert_with(|| begin(watermarks)).add(version);
+    let walked = replicas.walk(&mut report, |version, erasure, watermarks| {
+        digester.get_or_insert_with(|| begin(watermarks)).add(version, erasure);
     });
     let Walked { members, watermarks, .. } = walked.await?;
     replicas.raise_alert(report.findings()).await;
@@ -132,12 +149,20 @@ async fn digest(
     report.say(row, &line)
 }
 
-async fn verify(replicas: Replicas, digest: Option<Digest>, mut report: Report<'_>) -> Result<()> {
-    let mut digester = digest.as_ref().map(Digester::like);
-    let walked = replicas.walk(&mut report, |version, _| {
-        digester.iter_mut().for_each(|digester| digester.add(version));
+async fn verify(
+    replicas: Replicas,
+    digest: Option<Digest>,
+    accepts_erasures: bool,
+    mut report: Report<'_>,
+) -> Result<()> {
+    let (mut digester, mut erasures) = (digest.as_ref().map(Digester::like), Erasures::default());
+    let walked = replicas.walk(&mut report, |version, erasure, _| {
+        let is_in_digest = digester.as_mut().is_some_and(|it| it.add(version, erasure));
+        erasure.into_iter().for_each(|erasure| erasures.add(erasure, is_in_digest));
     });
     let Walked { members, versions, watermarks } = walked.await?;
+    erasures.report(&mut report)?;
+    let erased = erasures.versions_in_digest();
     let mut lines = vec![format!(
         "Checked {} up to {} on {}.",
         counted(versions, "version"),
@@ -164,17 +189,22 @@ async fn verify(replicas: Replicas, digest: Option<Digest>, mut report: Report<'
             ("fingerprint", Cell::Text(fingerprint)),
             ("matching", Cell::Number(matching)),
             ("compacted", Cell::Number(compacted)),
+            ("erased", Cell::Number(erased)),
         ]);
         is_too_old = matching == 0 && compacted > 0;
     }
     let is_whole = members.len() == replicas.members();
-    let is_sound = report.findings() == 0 && is_whole && !is_too_old;
+    let is_accepted = erased == 0 || accepts_erasures;
+    let is_sound = report.findings() == 0 && is_whole && !is_too_old && is_accepted;
     lines.extend(is_sound.then(|| "Nothing differs.".to_owned()));
     row.extend([("findings", Cell::Number(report.findings())), ("ok", Cell::Flag(is_sound))]);
     report.say(row, &lines.join("\n"))?;
     replicas.raise_alert(if is_foreign { own_findings } else { report.findings() }).await;
     report.conclude()?;
     ensure!(is_whole, "not every member could be checked");
+    if !is_accepted {
+        return Err(Tampered::Erased(erased).into());
+    }
     if is_too_old {
         bail!(
             "the digest cannot be checked, as its history is compacted; a hold or a backup keeps that"
@@ -212,7 +242,7 @@ async fn explain(
         eprintln!("The digest is of another cluster, or of one that this was restored from.");
     } else if verdict.has_suspects() {
         let (mut suspects, mut silent) = (BTreeSet::new(), Report::silent());
-        let walked = replicas.walk(&mut silent, |version, _| {
+        let walked = replicas.walk(&mut silent, |version, _, _| {
             if suspects.len() <= NAMED_KEYS && verdict.suspects(digest, version) {
                 suspects.insert((version.db, version.key.clone()));
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use asofkv_client::audit_page::{Attested, Flaw};
-use asofkv_client::{AuditPage, Auditor, Error, Timestamp};
+use asofkv_client::{Auditor, DetailedAuditPage as AuditPage, Erasure, Error, Timestamp};
 use asofkv_store::Watermarks;
 use bytes::Bytes;
 use tokio::task::JoinHandle;
@@ -29,6 +29,7 @@ pub struct Replicas {
 pub struct Walked {
     /// The names of the members that were read to the end, escaped for a terminal.
     pub members: Vec<String>,
+    /// How many versions were checked, which leaves out the erased ones.
     pub versions: u64,
     /// For each prefix, the highest watermark that any of those members used.
     pub watermarks: Watermarks,
@@ -40,6 +41,8 @@ struct List<'a> {
     page: VecDeque<Attested>,
     /// The watermarks under which the current page was read.
     watermarks: Watermarks,
+    /// The erasures of the current page's keys, sorted by key and then by time.
+    erasures: Vec<Erasure>,
     /// This is `None` after the last page.
     next_page: Option<JoinHandle<Result<AuditPage, Error>>>,
 }
@@ -85,8 +88,14 @@ impl Replicas {
 
     fn lists(&self) -> Vec<List<'_>> {
         let list = |member| {
-            let (page, watermarks) = Default::default();
-            List { member, page, watermarks, next_page: Some(self.fetch(member, Bytes::new())) }
+            let (page, watermarks, erasures) = Default::default();
+            List {
+                member,
+                page,
+                watermarks,
+                erasures,
+                next_page: Some(self.fetch(member, Bytes::new())),
+            }
         };
         self.voters().into_iter().map(list).collect()
     }
@@ -94,15 +103,15 @@ impl Replicas {
     fn fetch(&self, member: &str, cursor: Bytes) -> JoinHandle<Result<AuditPage, Error>> {
         let (auditor, member) = (self.auditor.clone(), member.to_owned());
         let (prefix, time) = (self.prefix.clone(), self.time);
-        tokio::spawn(async move { auditor.page(&member, &prefix, time, cursor).await })
+        tokio::spawn(async move { auditor.detailed_page(&member, &prefix, time, cursor).await })
     }
 
     /// Reports flaws and differences. For each version, calls `visit` with the variant that most
-    /// members have.
+    /// members have, and with the erasure that covers it, if there is one.
     pub async fn walk(
         &self,
         report: &mut Report<'_>,
-        mut visit: impl FnMut(&Attested, &Watermarks),
+        mut visit: impl FnMut(&Attested, Option<&Erasure>, &Watermarks),
     ) -> Result<Walked> {
         let (mut lists, mut progress) = (self.lists(), Progress::new("Hashing", "versions", None));
         let (mut versions, mut last_reported) = (0, None);
@@ -126,8 +135,9 @@ impl Replicas {
                 progress.suspend(|| report.add(finding))?;
             }
             if let Some((Some(agreed), _)) = variants.last() {
-                visit(agreed, &lists[0].watermarks);
-                versions += 1;
+                let erasure = lists.iter().find_map(|list| list.erasure_of(agreed));
+                visit(agreed, erasure, &lists[0].watermarks);
+                versions += u64::from(erasure.is_none());
                 progress.add(1);
             }
         }
@@ -201,12 +211,20 @@ impl List<'_> {
         self.page.is_empty() && self.next_page.is_some()
     }
 
+    /// Returns the first erasure after a version, unless the version records an erasure itself.
+    fn erasure_of(&self, version: &Attested) -> Option<&Erasure> {
+        let place = (version.db, &version.key, version.timestamp);
+        let next = self.erasures.partition_point(|it| (it.db, &it.key, it.timestamp) < place);
+        let is_of_the_key = |it: &&Erasure| (it.db, &it.key) == (version.db, &version.key);
+        self.erasures.get(next).filter(is_of_the_key).filter(|it| it.timestamp > version.timestamp)
+    }
+
     fn load_page(&mut self, page: AuditPage) -> Vec<Flaw> {
         let watermarks = page.watermarks.into_iter();
         self.watermarks = watermarks
             .map(|it| (it.prefix.to_vec(), asofkv_store::Timestamp(it.timestamp)))
             .collect();
-        self.page = page.versions.into();
+        (self.page, self.erasures) = (page.versions.into(), page.erasures);
         page.flaws
     }
 }

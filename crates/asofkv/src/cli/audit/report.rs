@@ -91,6 +91,6 @@ impl<'a> Report<'a> {
     }
 
     pub fn conclude(&self) -> Result<(), Tampered> {
-        if self.findings > 0 { Err(Tampered(self.findings)) } else { Ok(()) }
+        if self.findings > 0 { Err(Tampered::Findings(self.findings)) } else { Ok(()) }
     }
 }

@@ -8,11 +8,10 @@ mod rows;
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::io::{BufRead, IsTerminal, Read};
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use asofkv_client::{self as sdk, Client, Error, RevertChange, Timestamp};
 use asofkv_store::Db;
 use bytes::Bytes;
@@ -20,6 +19,7 @@ use clap::Args;
 use indicatif::HumanCount;
 
 use self::rows::{Counts, left_alone, row};
+use super::confirm::confirm;
 use super::flags::Connection;
 use super::keys::{prefix_of, raw};
 use super::output::{Output, cannot_write, counted, escape, quoted, time};
@@ -128,8 +128,8 @@ impl Job<'_> {
         } else {
             output.announce(Vec::new(), &plan)?;
         }
-        if planned.changed() > 0 && !self.flags.yes && !confirmed(planned.changed()).await? {
-            bail!("nothing was changed; answer y, or give --yes");
+        if planned.changed() > 0 && !self.flags.yes {
+            confirm(&format!("Revert {}?", counted(planned.changed(), "key"))).await?;
         }
 
         let done = self.apply(&revert, planned.changed(), output).await?;
@@ -273,18 +273,4 @@ impl Job<'_> {
             ),
         }
     }
-}
-
-async fn confirmed(keys: u64) -> Result<bool> {
-    const ANSWER_BYTES: u64 = 64;
-    eprint!("Revert {}? [y/N] ", counted(keys, "key"));
-    let read = || {
-        let mut answer = Vec::new();
-        std::io::stdin().lock().take(ANSWER_BYTES).read_until(b'\n', &mut answer).map(|_| answer)
-    };
-    let answer = tokio::task::spawn_blocking(read).await??.to_ascii_lowercase();
-    if !answer.ends_with(b"\n") || !std::io::stdin().is_terminal() {
-        eprintln!();
-    }
-    Ok(matches!(answer.trim_ascii(), b"y" | b"yes"))
 }
