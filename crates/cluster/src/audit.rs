@@ -183,11 +183,14 @@ fn to_wire(
         prefix: Bytes::copy_from_slice(prefix),
         timestamp,
     };
+    let spans = watermarks.sampled_spans().iter();
+    let sampled = spans.filter(|span| span.through > watermarks.of(&span.prefix));
     AuditPage {
+        sampled: sampled.map(|span| Bytes::copy_from_slice(&span.prefix)).collect(),
         versions: versions.collect(),
         flaws: flaws.collect(),
         erasures: erasures.collect(),
-        watermarks: watermarks.iter().map(watermark).collect(),
+        watermarks: watermarks.past_sampled_spans().iter().map(watermark).collect(),
         cursor: page.cursor.into(),
     }
 }

@@ -69,7 +69,8 @@ pub use request::evaluate::{plain_get, read, write};
 pub use request::prepare::{Prepared, prepare};
 pub use request::{Body, Request, Watch};
 pub use settings::{
-    BackupSettings, CursorTag, Diagnostics, EventClass, Hold, Notifications, Retention, Settings,
+    BackupSettings, CursorTag, Diagnostics, EventClass, Hold, Notifications, Retention, Sampling,
+    SamplingRule, Settings,
 };
 pub use slot::{SLOTS, key_slot};
 pub use value::{Score, parse_integer};

@@ -93,7 +93,7 @@
 //! | `archive` | Packing, adopting and reading segments. |
 //! | `read` | Views. |
 //! | `load` | Loading keys into RAM. |
-//! | `erase` | Overwriting erased versions. |
+//! | `erase`, `sample` | Overwriting erased versions, and removing those that sampling drops. |
 //! | `audit` | Verifying hashes and checksums. |
 //! | `stats`, `store` | Statistics, and the [`Store`] that owns all the parts. |
 //! | `replay`, `deprecated` | Point-in-time restore, and aliases for former names. |
@@ -118,6 +118,7 @@ mod model;
 mod options;
 mod read;
 mod replay;
+mod sample;
 mod stats;
 mod store;
 
@@ -132,7 +133,7 @@ pub use memory::{PREFETCH_KEYS, Pin};
 pub use model::{Collection, CollectionHeader, Member, MemberChange, Members};
 pub use model::{Db, Deadline, Key, OwnedKey, ScanPosition, Timestamp};
 pub use model::{Effect, Erasure, LastWrite, Mutation, Put, Segment, SegmentId, SlowTier};
-pub use model::{Error, Result, Watermarks, chunks, encoding, longest_prefix};
+pub use model::{Error, Result, SampledSpan, Watermarks, chunks, encoding, longest_prefix};
 pub use model::{Fields, Hash, Kind, Marks, Method, Op, Salt, Version, VersionNumber};
 pub use options::StoreOptions;
 pub use read::{Event, HistoryCursor, Keys, Lack, LiveKey, LivePage, Page, View};

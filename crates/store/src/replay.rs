@@ -15,6 +15,7 @@ use rocksdb::{DB, DBCompressionType, IteratorMode, Options, WriteOptions};
 use crate::model::encoding::{Decoder, put_bytes};
 use crate::model::{CollectionHeader, Db, Effect, Error, Fields, Key, MemberChange, Mutation};
 use crate::model::{Erasure, OwnedKey, Put, Result, Timestamp, Version, chunks};
+use crate::model::{SampledSpan, Watermarks};
 use crate::read::View;
 use crate::store::Store;
 
@@ -34,7 +35,8 @@ impl View<'_> {
     /// at that log time, or just after it if a later erasure has to be recorded. The caller must
     /// write its last write-behind batch.
     ///
-    /// Keys whose watermark is later than `time` are left out. Returns how many there were.
+    /// Keys whose watermark is later than `time`, or whose version at that time was dropped by
+    /// sampling, are left out. Returns how many there were.
     pub fn replay(&self, time: Timestamp, target: &Store, scratch: &Path) -> Result<u64> {
         let mut options = Options::default();
         options.create_if_missing(true);
@@ -70,7 +72,10 @@ impl View<'_> {
         instant.apply(target)?;
         let watermarks =
             self.watermarks().iter().map(|(prefix, at)| (prefix.to_vec(), at.min(time)));
-        target.apply(time, [Effect::Watermarks(watermarks.collect())])?;
+        let spans = self.watermarks().sampled_spans().iter();
+        let spans = spans.map(|it| SampledSpan { through: it.through.min(time), ..it.clone() });
+        let watermarks = Watermarks::from_iter(watermarks).with_sampled_spans(spans.collect());
+        target.apply(time, [Effect::Watermarks(watermarks)])?;
         target.count_stored_markers()?;
         later_erasures
             .chunks(ERASURES_AT_ONCE)
@@ -88,6 +93,10 @@ impl View<'_> {
         for db in Db::stored() {
             for key in self.names(db, b"", b"")? {
                 let key = key?;
+                if past.is_newest_dropped(key.as_key())? {
+                    left_out += 1;
+                    continue;
+                }
                 let mut stored = Ok(());
                 let (mut oldest, mut is_newest_erased) = (None, None);
                 let put = |version: &Version<'_>| -> Result<()> {
@@ -102,7 +111,7 @@ impl View<'_> {
                     }
                     Ok(sorted.put_opt(place.concat(), value, &options)?)
                 };
-                let blanks = past.blanks_of(key.as_key())?;
+                let blanks = past.blanks_of(key.as_key(), Timestamp::ZERO)?;
                 let walked = past.unassembled_history(key.as_key(), |version| {
                     let version = blanks.apply(version.borrowed());
                     is_newest_erased.get_or_insert(version.is_erased());
@@ -127,6 +136,17 @@ impl View<'_> {
             }
         }
         Ok((left_out, later_erasures))
+    }
+
+    fn is_newest_dropped(&self, key: Key<'_>) -> Result<bool> {
+        let (watermarks, mut is_dropped) = (self.watermarks(), false);
+        if (watermarks.of(key.name)..watermarks.sampled_through(key.name)).contains(&self.time()) {
+            self.history(key, |newest| {
+                is_dropped = newest.is_dropped();
+                Break(())
+            })?;
+        }
+        Ok(is_dropped)
     }
 
     /// Rewrites a collection's oldest visible version so that it lists every member. That is needed

@@ -172,6 +172,7 @@ impl Restore {
     fn check_time(&self, time: Timestamp, source: &Store) -> Result<()> {
         let pin = source.pin();
         let (watermarks, at) = (pin.watermarks(), format_time(time));
+        let complete_from = watermarks.past_sampled_spans().highest();
         let problem = if time > source.time() {
             format!(
                 "ends at {}, before {at}; leave out --at for all of it",
@@ -182,11 +183,11 @@ impl Restore {
                 "has no history from before {}, and so none of {at}",
                 format_time(watermarks.lowest())
             )
-        } else if time < watermarks.highest() && !self.skips_compacted {
+        } else if time < complete_from && !self.skips_compacted {
             format!(
                 "has every key's history only from {} on, and not of {at}; \
                  --skip-compacted leaves out the keys that lack it",
-                format_time(watermarks.highest())
+                format_time(complete_from)
             )
         } else {
             return Ok(());

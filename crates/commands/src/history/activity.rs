@@ -42,7 +42,8 @@ pub fn count(cx: &Context<'_>, query: &Activity) -> Result<ActivityPage, Stop> {
     }
     let view = cx.view_at(through)?;
     view.check_readable(prefix)?;
-    let watermark = view.watermarks().highest_under(prefix);
+    let watermarks = view.watermarks();
+    let watermark = watermarks.highest_under(prefix).max(watermarks.sampled_under(prefix));
 
     // The versions of a request share its timestamp and its writer, so one lookup serves them all.
     let mut requests: Vec<(Timestamp, Vec<u8>, u64)> = Vec::new();

@@ -6,6 +6,7 @@ use asofkv_store::{Keys, Timestamp, View};
 use bytes::Bytes;
 
 use crate::acl::Scope;
+use crate::eval::blanks::check_unsampled;
 use crate::eval::{Context, Stop};
 use crate::pages::{ChangePage, Event, EventPage, Position};
 use crate::time::TimeArg;
@@ -119,6 +120,7 @@ impl Page<'_> {
             Keys::Under(prefix) => Scope::Under(prefix),
         };
         cx.require(cx.reading, scope)?;
+        check_unsampled(view, self.keys, start.after)?;
         let (mut at, mut next, mut failure) = (start, None, None);
         let (mut bytes, mut events) = (0, 0);
         view.events_in(cx.db, self.keys, (start.after, start.skip), |event| {

@@ -7,11 +7,13 @@ mod cursor_tag;
 mod diagnostics;
 mod notifications;
 pub(crate) mod retention;
+mod sampling;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asofkv_store::{Timestamp, Watermarks};
 use bytes::Bytes;
 
 pub use self::cursor_tag::CursorTag;
@@ -19,6 +21,7 @@ pub use self::diagnostics::Diagnostics;
 pub use self::notifications::{EventClass, Notifications};
 use self::retention::parse_prefix;
 pub use self::retention::{Hold, Retention};
+pub use self::sampling::{Sampling, SamplingRule};
 use crate::acl::Users;
 use crate::time::{parse_duration, parse_stored_duration};
 use crate::{Feature, Features, Refusal, printable};
@@ -26,6 +29,7 @@ use crate::{Feature, Features, Refusal, printable};
 const ENABLED: &str = "temporal.enabled";
 const DEFAULT_RETENTION: &str = "temporal.retention.default";
 const PREFIX_RETENTION: &str = "temporal.retention.prefix:";
+const PREFIX_SAMPLING: &str = "temporal.sample.prefix:";
 const GC_INTERVAL: &str = "temporal.gc_interval_ms";
 const RAM_AGE: &str = "temporal.tier.ram_age";
 const ARCHIVE_AGE: &str = "temporal.tier.archive_age";
@@ -71,6 +75,7 @@ pub struct Settings {
     /// The id comes from the node's data directory. It is 0 until the node has joined a cluster.
     pub cluster_id: u64,
     pub retention: Retention,
+    pub sampling: Sampling,
     pub users: Arc<Users>,
     /// How often the watermarks move.
     pub gc_interval: Duration,
@@ -110,6 +115,7 @@ impl Default for Settings {
             ram_age,
             archive_age,
             max_offset,
+            sampling: Sampling::default(),
             notifications: Notifications::default(),
             diagnostics: Diagnostics::default(),
             backup: BackupSettings::default(),
@@ -133,6 +139,20 @@ impl Settings {
             settings.set_with(name, value, parse_stored_duration)?;
         }
         Ok(settings)
+    }
+
+    /// Computes the watermarks and the sampled spans at `now`. The rules count back from `as_of`, which
+    /// is `now` or the time of the oldest GC pin.
+    pub fn raise_watermarks(
+        &self,
+        current: &Watermarks,
+        now: Timestamp,
+        as_of: Timestamp,
+    ) -> Watermarks {
+        let holds = self.retention.holds.values().filter(|hold| now < hold.expires_at);
+        let holds = Vec::from_iter(holds.map(|hold| (&hold.prefix[..], hold.time)));
+        let raised = self.retention.raise(current, now, as_of);
+        self.sampling.extend(raised, as_of.min(now), &holds)
     }
 
     pub fn cursor_tag(&self) -> CursorTag {
@@ -163,8 +183,8 @@ impl Settings {
     ) -> Result<(), Refusal> {
         let refuse = |problem: String| setting_refused(name, &problem);
         let (name, mut value) = (lowercase_name(name), trim_value(value));
-        if let Some(prefix) = name.strip_prefix(PREFIX_RETENTION.as_bytes()) {
-            return self.set_rule(prefix, value, parse).map_err(refuse);
+        if let Some((kind, prefix)) = split_rule(&name) {
+            return self.set_rule(kind, prefix, value, parse).map_err(refuse);
         }
         let known = str::from_utf8(&name).unwrap_or_default();
         if let Some(result) = self.diagnostics.set(known, value) {
@@ -213,49 +233,61 @@ impl Settings {
     /// An empty value removes the rule.
     fn set_rule(
         &mut self,
+        kind: &str,
         prefix: &[u8],
         value: &[u8],
         parse: DurationParser,
     ) -> Result<(), String> {
-        let name = rule_name(prefix);
-        let prefix = parse_prefix(prefix)?;
-        if prefix.is_empty() {
-            return Err(format!("the prefix is empty; for all keys, set {DEFAULT_RETENTION}"));
-        } else if value.is_empty() {
-            self.retention.rules.remove(prefix);
-            self.changed.remove(&name[..]);
-        } else {
-            self.retention.rules.insert(prefix.to_vec(), parse_age(value, parse)?);
-            self.changed.insert(name.into(), Bytes::copy_from_slice(value));
+        let (name, prefix) = (Bytes::from(rule_name(kind, prefix)), parse_prefix(prefix)?);
+        match (kind, prefix, value) {
+            (PREFIX_SAMPLING, [], _) => return Err("the prefix is empty".to_owned()),
+            (PREFIX_SAMPLING, ..) => self.sampling.set(prefix, value)?,
+            (_, [], _) => {
+                return Err(format!("the prefix is empty; for all keys, set {DEFAULT_RETENTION}"));
+            }
+            (_, _, []) => _ = self.retention.rules.remove(prefix),
+            _ => _ = self.retention.rules.insert(prefix.to_vec(), parse_age(value, parse)?),
         }
+        match value {
+            [] => self.changed.remove(&name),
+            _ => self.changed.insert(name, Bytes::copy_from_slice(value)),
+        };
         Ok(())
     }
+}
+
+/// Splits the name of a rule for a prefix into the kind of rule and that prefix.
+fn split_rule(name: &[u8]) -> Option<(&'static str, &[u8])> {
+    let split = |kind: &'static str| Some((kind, name.strip_prefix(kind.as_bytes())?));
+    [PREFIX_RETENTION, PREFIX_SAMPLING].into_iter().find_map(split)
 }
 
 /// The prefix of the keys that a setting affects. Changing the setting takes the admin right on
 /// them.
 pub(crate) fn affected_prefix(name: &[u8]) -> Vec<u8> {
     let name = lowercase_name(name);
-    let prefix = name.strip_prefix(PREFIX_RETENTION.as_bytes()).and_then(|p| parse_prefix(p).ok());
+    let prefix = split_rule(&name).and_then(|(_, prefix)| parse_prefix(prefix).ok());
     prefix.unwrap_or_default().to_vec()
 }
 
 /// The feature without which a setting cannot be stored, because release 0.1.0 refuses its name.
 pub(crate) fn required_feature(name: &[u8]) -> Option<Feature> {
-    lowercase_name(name).starts_with(b"backup.").then_some(Feature::ContinuousBackup)
+    let gated = [("backup.", Feature::ContinuousBackup), (PREFIX_SAMPLING, Feature::Sampling)];
+    let name = lowercase_name(name);
+    gated.into_iter().find(|(start, _)| name.starts_with(start.as_bytes())).map(|(_, it)| it)
 }
 
 /// The canonical spelling of a setting's name.
 pub(crate) fn canonical_name(name: &[u8]) -> Vec<u8> {
     let name = lowercase_name(name);
-    name.strip_prefix(PREFIX_RETENTION.as_bytes()).map(rule_name).unwrap_or(name)
+    split_rule(&name).map(|(kind, prefix)| rule_name(kind, prefix)).unwrap_or(name)
 }
 
-/// The name of a retention rule. A final star is dropped, unless the name would then mean another
+/// The name of a rule. A final star is dropped, unless the name would then mean another
 /// prefix.
-fn rule_name(prefix: &[u8]) -> Vec<u8> {
+fn rule_name(kind: &str, prefix: &[u8]) -> Vec<u8> {
     let bare = prefix.strip_suffix(b"*").filter(|bare| !bare.ends_with(b"*"));
-    [PREFIX_RETENTION.as_bytes(), bare.unwrap_or(prefix)].concat()
+    [kind.as_bytes(), bare.unwrap_or(prefix)].concat()
 }
 
 /// Lowercases a name up to its first colon. The rest is a key prefix, whose case matters.

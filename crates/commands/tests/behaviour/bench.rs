@@ -97,7 +97,7 @@ impl Bench {
     /// Moves the watermarks as a leader would now.
     pub fn raise_watermarks(&self) {
         let now = self.clock.max(self.store.time().next());
-        let raised = self.settings.retention.raise(self.store.pin().watermarks(), now, now);
+        let raised = self.settings.raise_watermarks(self.store.pin().watermarks(), now, now);
         self.store.apply(now, [Effect::Watermarks(raised)]).unwrap();
     }
 

@@ -264,6 +264,8 @@ fn every_kind_of_error_survives_both_encodings() {
             RefusalKind::WrongCluster => "WRONGCLUSTER no",
             RefusalKind::Conflict => "CONFLICT no",
             RefusalKind::Compacted => "COMPACTED no",
+            RefusalKind::Erased => "ERASED no",
+            RefusalKind::Sampled => "SAMPLED no",
             RefusalKind::Full => "OOM no",
             RefusalKind::Unavailable => "CLUSTERDOWN no",
             RefusalKind::Uncertain => "UNCERTAIN no",

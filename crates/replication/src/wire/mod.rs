@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use asofkv_commands::Features;
 use asofkv_proto::internal as pb;
-use asofkv_store::{Hash, Segment, SegmentId, Timestamp, Watermarks};
+use asofkv_store::{Hash, SampledSpan, Segment, SegmentId, Timestamp, Watermarks};
 use bytes::Bytes;
 use openraft::EntryPayload;
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, StreamAppendResult};
@@ -185,18 +185,30 @@ impl Wire for Watermarks {
     type Message = Vec<pb::Watermark>;
 
     fn to_wire(&self) -> Self::Message {
-        let to_wire = |(prefix, Timestamp(time))| pb::Watermark {
+        let watermark = |(prefix, Timestamp(time))| pb::Watermark {
             prefix: Bytes::copy_from_slice(prefix),
             time,
+            ..Default::default()
         };
-        self.iter().map(to_wire).collect()
+        let spans = self.sampled_spans().iter().map(|span| pb::Watermark {
+            sampled_every: span.every,
+            sampled_after: span.after.0,
+            ..watermark((&span.prefix[..], span.through))
+        });
+        self.iter().map(watermark).chain(spans).collect()
     }
 
-    fn from_wire(watermarks: Self::Message) -> Result<Self> {
-        Ok(watermarks
-            .into_iter()
-            .map(|mark| (mark.prefix.to_vec(), Timestamp(mark.time)))
-            .collect())
+    fn from_wire(all: Self::Message) -> Result<Self> {
+        let (watermarks, spans): (Vec<_>, Vec<_>) =
+            all.iter().partition(|it| it.sampled_every == 0);
+        let spans = spans.into_iter().map(|span| SampledSpan {
+            prefix: span.prefix.to_vec(),
+            every: span.sampled_every,
+            after: Timestamp(span.sampled_after),
+            through: Timestamp(span.time),
+        });
+        let watermarks = watermarks.into_iter().map(|it| (it.prefix.to_vec(), Timestamp(it.time)));
+        Ok(Self::from_iter(watermarks).with_sampled_spans(spans.collect()))
     }
 }
 

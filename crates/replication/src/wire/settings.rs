@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use asofkv_commands::acl::{Commands, PasswordHash, Rights, User, Users};
 use asofkv_commands::{
-    BackupSettings, Diagnostics, Feature, Hold, Notifications, Refusal, Settings, table,
+    BackupSettings, Diagnostics, Feature, Hold, Notifications, Refusal, SamplingRule, Settings,
+    table,
 };
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::parsed_settings::user::{CommandRule, KeyPattern};
@@ -73,6 +74,11 @@ fn parsed_to_wire(settings: &Settings) -> pb::ParsedSettings {
         prefix: Bytes::copy_from_slice(prefix),
         duration: to_nanos(kept),
     });
+    let sampling = settings.sampling.0.iter().map(|(prefix, rule)| parsed_settings::SamplingRule {
+        prefix: Bytes::copy_from_slice(prefix),
+        every: rule.every,
+        age: to_nanos(rule.age),
+    });
     let Diagnostics {
         slow_log_micros,
         slow_log_entries,
@@ -94,6 +100,7 @@ fn parsed_to_wire(settings: &Settings) -> pb::ParsedSettings {
         }),
         history_is_enabled: settings.retention.is_enabled,
         retention_rules: rules.collect(),
+        sampling_rules: sampling.collect(),
         gc_interval: to_nanos(settings.gc_interval),
         ram_age: to_nanos(settings.ram_age),
         archive_age: to_nanos(settings.archive_age),
@@ -127,6 +134,9 @@ fn parsed_from_wire(
     }
     let rule = |rule: &RetentionRule| (rule.prefix.to_vec(), from_nanos(rule.duration));
     settings.retention.rules = parsed.retention_rules.iter().map(rule).collect();
+    for parsed_settings::SamplingRule { prefix, every, age } in parsed.sampling_rules {
+        settings.sampling.0.insert(prefix.to_vec(), SamplingRule { every, age: from_nanos(age) });
+    }
     settings.retention.is_enabled = parsed.history_is_enabled;
     Ok(settings)
 }

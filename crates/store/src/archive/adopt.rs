@@ -103,14 +103,22 @@ impl Adopter<'_> {
                 batch.put_version_block(chain, span, chain.counted(older.len()), &encoded);
             }
             last_hash = taken.last().map(|(_, hash)| *hash);
+            // The entry may end within a run of dropped versions, which this store has joined.
+            let next = newer.first().map_or(*local_until, |(next, _)| next.timestamp);
+            let run = taken.last().or(older.last());
+            let run = run.filter(|(last, _)| last.is_dropped() && last.valid_until(next) > until);
+            let rest_of_run = run.map(|(last, hash)| (last.dropped_from(until), *hash));
+            let newer = Vec::from_iter(rest_of_run.into_iter().chain(newer.iter().cloned()));
             if !newer.is_empty() {
                 // The remainder has the same end as before, so its index entry still applies.
-                let encoded = VersionBlock::encode(archived.last_hash(), newer);
+                let encoded = VersionBlock::encode(archived.last_hash(), &newer);
                 batch.put_extent(chain, *local_until, &encoded);
             }
             versions += chain.counted(taken.len());
         }
-        if last_hash != Some(archived.last_hash()) {
+        let is_sampled =
+            self.visibility.pin().watermarks().sampled_through(chain.key.name) >= until;
+        if last_hash != Some(archived.last_hash()) && !is_sampled {
             let problem = "differs from this node's copy of its versions".to_owned();
             return Err(Error::Segment(location.segment, problem));
         }

@@ -67,6 +67,7 @@ impl Audit<'_> {
             written_through >= self.time.max(watermarks.highest()),
             "an audit is ahead of the disk"
         );
+        let watermarks = &watermarks.past_sampled_spans();
         let auditor = Auditor {
             ram,
             block_cache,

@@ -126,8 +126,10 @@ impl Walk<'_> {
         let computed =
             if version.is_erased() { hash } else { previous_hash.followed_by(self.key, version) };
         // A hidden version is skipped only if its hash matches, because an altered one may merely
-        // appear to have ended.
-        if end <= self.watermark && matches!(self.before, Before::Nothing) && computed == hash {
+        // appear to have ended. In a sampled span, hashes cannot be checked.
+        let is_intact =
+            computed == hash || end <= auditor.watermarks.sampled_through(self.key.name);
+        if end <= self.watermark && matches!(self.before, Before::Nothing) && is_intact {
             return Ok(Continue(()));
         }
         let listed_through = self.listed_through.filter(|&listed| timestamp <= listed);

@@ -14,7 +14,7 @@ use crate::model::{ChainId, Hash, IndexBlocks, IndexEntry, Key, Result, ScanPosi
 use crate::model::{SegmentId, Timestamp, Version};
 
 /// A point read decodes a whole version block, so blocks end at about this size.
-pub(super) const VERSION_BLOCK_BYTES: usize = 8 << 10;
+pub const VERSION_BLOCK_BYTES: usize = 8 << 10;
 
 /// Writes that reach the disk atomically, with their index entries and counters. Only one may be
 /// open at a time, which the flusher's lock ensures.

@@ -56,6 +56,9 @@ impl Table {
 /// The key in [`Table::State`] of the watermarks below which no garbage is left.
 pub const COLLECTED_KEY: &[u8] = b"collected";
 
+/// The key in [`Table::State`] of the sampled spans whose space has been freed.
+pub const SAMPLED_KEY: &[u8] = b"sampled";
+
 /// The state of the store as of the last write-behind batch.
 #[derive(Default)]
 pub struct StoreState {

@@ -28,7 +28,7 @@ use rocksdb::properties::{
 use rocksdb::{BlockBasedOptions, BottommostLevelCompaction, Cache, ColumnFamily, CompactOptions};
 use rocksdb::{DB, DBCompressionType, Options, Snapshot, WriteBatch, WriteOptions};
 
-pub use self::batch::{Batch, extent_bytes};
+pub use self::batch::{Batch, VERSION_BLOCK_BYTES, extent_bytes};
 pub use self::blobs::BlobPolicy;
 pub use self::deadlines::{DeadlineRow, DeadlineSpan};
 pub use self::export::{Export, Import};
@@ -36,7 +36,7 @@ pub use self::extent::{ArchivePointer, BlockLocation, Extent, VersionBlock};
 pub use self::heads::{StoredHead, Wait};
 use self::layout::DiskCounters;
 pub use self::layout::{
-    COLLECTED_KEY, DeadKeyRecord, EvictionState, ManifestEntry, StoreState, Table,
+    COLLECTED_KEY, DeadKeyRecord, EvictionState, ManifestEntry, SAMPLED_KEY, StoreState, Table,
 };
 pub use self::layout::{decode_scan_key, scan_key_of};
 pub use self::members::{Generation, MemberIds, MemberKeys, member_at, member_version};

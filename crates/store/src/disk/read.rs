@@ -6,7 +6,7 @@ use rocksdb::{DBRawIterator, Direction, IteratorMode, ReadOptions};
 
 use super::Disk;
 use super::extent::Extent;
-use super::layout::{COLLECTED_KEY, ManifestEntry, StoreState, Table};
+use super::layout::{COLLECTED_KEY, ManifestEntry, SAMPLED_KEY, StoreState, Table};
 use super::layout::{decode_scan_key, scan_key};
 use super::snapshot::Record;
 use super::timeline::{IndexKind, IndexPosition};
@@ -22,6 +22,11 @@ impl Disk {
     /// Returns the watermarks below which no garbage is left.
     pub fn collected(&self) -> Result<Watermarks> {
         Watermarks::decode(self.db.get_pinned(COLLECTED_KEY)?.as_deref().unwrap_or_default())
+    }
+
+    /// Returns watermarks that have only the sampled spans whose space has been freed.
+    pub fn sampled(&self) -> Result<Watermarks> {
+        Watermarks::decode(self.db.get_pinned(SAMPLED_KEY)?.as_deref().unwrap_or_default())
     }
 
     /// Iterates in scan order over the keys of `db` that have a dead-key record.

@@ -215,6 +215,11 @@ impl<'a> Version<'a> {
         is_affected.then(|| Version::blank(kind, self.timestamp, self))
     }
 
+    /// Returns what stands for the dropped versions from `start` through this one.
+    pub(crate) fn dropped_from(&self, start: Timestamp) -> Version<'static> {
+        Version::blank(KIND_DROPPED, start, self)
+    }
+
     /// Returns the type of the value, or `None` for a tombstone.
     #[inline]
     pub fn kind(&self) -> Option<Kind> {

@@ -15,7 +15,11 @@ use std::ops::Bound::{Included, Unbounded};
 
 use super::encoding::{Decoder, put_bytes, put_varint};
 use super::error::Result;
+use super::sampling::SampledSpan;
 use super::time::Timestamp;
+
+/// This encodes the empty prefix with the time zero, which is never listed.
+const BEFORE_SPANS: [u8; 2] = [0, 0];
 
 /// Returns the value of the longest key in `map` that is a prefix of `name`.
 pub fn longest_prefix<'a, T>(map: &'a BTreeMap<Vec<u8>, T>, mut name: &[u8]) -> Option<&'a T> {
@@ -41,6 +45,7 @@ pub fn longest_prefix<'a, T>(map: &'a BTreeMap<Vec<u8>, T>, mut name: &[u8]) -> 
 pub struct Watermarks {
     by_prefix: BTreeMap<Vec<u8>, Timestamp>,
     highest: Timestamp,
+    sampled: Vec<SampledSpan>,
 }
 
 impl Watermarks {
@@ -55,14 +60,53 @@ impl Watermarks {
 
     /// Returns the time from which every key that starts with `prefix` can be read.
     pub fn highest_under(&self, prefix: &[u8]) -> Timestamp {
-        let from_prefix = self.by_prefix.range::<[u8], _>((Included(prefix), Unbounded));
-        let under = from_prefix.take_while(|(longer, _)| longer.starts_with(prefix));
-        under.map(|(_, &time)| time).fold(self.of(prefix), Timestamp::max)
+        self.under(prefix).fold(self.of(prefix), Timestamp::max)
     }
 
     /// Returns the time before which no key can be read.
     pub fn lowest(&self) -> Timestamp {
         self.by_prefix.values().copied().fold(self.of(b""), Timestamp::min)
+    }
+
+    /// Returns the time before which no key that starts with `prefix` can be read.
+    pub fn lowest_under(&self, prefix: &[u8]) -> Timestamp {
+        self.under(prefix).fold(self.of(prefix), Timestamp::min)
+    }
+
+    fn under(&self, prefix: &[u8]) -> impl Iterator<Item = Timestamp> {
+        let from_prefix = self.by_prefix.range::<[u8], _>((Included(prefix), Unbounded));
+        from_prefix.take_while(move |(longer, _)| longer.starts_with(prefix)).map(|(_, &time)| time)
+    }
+
+    pub fn sampled_spans(&self) -> &[SampledSpan] {
+        &self.sampled
+    }
+
+    #[must_use]
+    pub fn with_sampled_spans(self, sampled: Vec<SampledSpan>) -> Self {
+        Self { sampled, ..self }
+    }
+
+    pub(crate) fn spans_of(&self, name: &[u8]) -> impl Iterator<Item = &SampledSpan> {
+        self.sampled.iter().filter(move |span| name.starts_with(&span.prefix))
+    }
+
+    /// Returns the time up to which sampling may have dropped versions of a key.
+    pub fn sampled_through(&self, name: &[u8]) -> Timestamp {
+        self.spans_of(name).map(|span| span.through).max().unwrap_or_default()
+    }
+
+    /// Like [`Watermarks::sampled_through`], for any key that starts with `prefix`.
+    pub fn sampled_under(&self, prefix: &[u8]) -> Timestamp {
+        let longer = self.sampled.iter().filter(|span| span.prefix.starts_with(prefix));
+        longer.map(|span| span.through).fold(self.sampled_through(prefix), Timestamp::max)
+    }
+
+    /// Returns a copy that also hides the sampled spans. An audit can check nothing before these.
+    #[must_use]
+    pub fn past_sampled_spans(&self) -> Self {
+        let prefixes = self.sampled.iter().map(|span| &span.prefix[..]);
+        self.raised(prefixes, |prefix| self.sampled_through(prefix))
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], Timestamp)> {
@@ -79,7 +123,8 @@ impl Watermarks {
         target: impl Fn(&[u8]) -> Timestamp,
     ) -> Self {
         let prefixes = self.iter().map(|(prefix, _)| prefix).chain(named).chain([&b""[..]]);
-        prefixes.map(|prefix| (prefix.to_vec(), self.of(prefix).max(target(prefix)))).collect()
+        let raised = prefixes.map(|prefix| (prefix.to_vec(), self.of(prefix).max(target(prefix))));
+        Self::from_iter(raised).with_sampled_spans(self.sampled.clone())
     }
 
     /// Returns the old and the new watermark of each prefix whose watermark differs in `later`.
@@ -95,16 +140,24 @@ impl Watermarks {
             put_bytes(&mut out, prefix);
             put_varint(&mut out, time.0);
         }
+        if !self.sampled.is_empty() {
+            out.extend(BEFORE_SPANS);
+            self.sampled.iter().for_each(|span| span.encode(&mut out));
+        }
         out
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
         let mut fields = Decoder(bytes);
-        let mut pairs = Vec::new();
-        while !fields.is_empty() {
+        let (mut pairs, mut sampled) = (Vec::new(), Vec::new());
+        while !fields.is_empty() && !fields.0.starts_with(&BEFORE_SPANS) {
             pairs.push((fields.bytes()?.to_vec(), Timestamp(fields.varint()?)));
         }
-        Ok(pairs.into_iter().collect())
+        fields.0 = fields.0.strip_prefix(&BEFORE_SPANS).unwrap_or_default();
+        while !fields.is_empty() {
+            sampled.push(SampledSpan::decode(&mut fields)?);
+        }
+        Ok(Self::from_iter(pairs).with_sampled_spans(sampled))
     }
 }
 

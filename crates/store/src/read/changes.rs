@@ -5,6 +5,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::view::View;
 use crate::disk::{DeadlineSpan, IndexKind, IndexPosition};
 use crate::memory::RecentChanges;
+use crate::model::Watermarks;
 use crate::model::{Db, Error, IndexBlocks, IndexEntry, Key, Result, Timestamp, Version};
 
 /// Selects keys within a database.
@@ -21,6 +22,22 @@ impl Keys<'_> {
         match self {
             Self::Named(only) => name == only,
             Self::Under(prefix) => name.starts_with(prefix),
+        }
+    }
+
+    /// Returns the time from which all of these keys can be read.
+    pub fn watermark(self, watermarks: &Watermarks) -> Timestamp {
+        match self {
+            Self::Named(name) => watermarks.of(name),
+            Self::Under(prefix) => watermarks.highest_under(prefix),
+        }
+    }
+
+    /// Returns the time up to which sampling may have dropped events of these keys.
+    pub fn sampled_through(self, watermarks: &Watermarks) -> Timestamp {
+        match self {
+            Self::Named(name) => watermarks.sampled_through(name),
+            Self::Under(prefix) => watermarks.sampled_under(prefix),
         }
     }
 }
@@ -51,6 +68,8 @@ impl<'a> Event<'a> {
 impl View<'_> {
     /// Visits the events that are later than `after`, for all keys. `keys` only decides which
     /// watermarks apply. The caller filters the events itself, which also lets it bound the work.
+    ///
+    /// It fails with [`Error::Compacted`] if `after` is before the end of a sampled span too.
     ///
     /// In a store that may evict keys, the deletions by a flush are visited only for `keys`.
     pub fn events(
@@ -83,10 +102,8 @@ impl View<'_> {
         (after, mut skip): (Timestamp, u64),
         mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let watermark = match keys {
-            Keys::Named(name) => self.watermarks().of(name),
-            Keys::Under(prefix) => self.watermarks().highest_under(prefix),
-        };
+        let watermark =
+            keys.watermark(self.watermarks()).max(keys.sampled_through(self.watermarks()));
         if after < watermark {
             return Err(Error::Compacted(watermark));
         }

@@ -19,7 +19,7 @@ impl View<'_> {
         key: Key<'_>,
         visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.assembling(key, visit, |visit| self.unassembled_history(key, visit))
+        self.assembling((key, Timestamp::ZERO), visit, |visit| self.unassembled_history(key, visit))
     }
 
     pub(crate) fn unassembled_history(
@@ -79,7 +79,9 @@ impl View<'_> {
         after: Timestamp,
         visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.assembling(key, visit, |visit| self.unassembled_history_after(key, after, visit))
+        self.assembling((key, after), visit, |visit| {
+            self.unassembled_history_after(key, after, visit)
+        })
     }
 
     pub(super) fn unassembled_history_after(
@@ -159,7 +161,7 @@ impl View<'_> {
             return Ok(0);
         };
         if self.may_have_blanks(key, floor)? {
-            let (mut count, blanks) = (0, self.blanks_of(key)?);
+            let (mut count, blanks) = (0, self.blanks_of(key, floor)?);
             self.allow_slow_work()?;
             self.unassembled_history(key, |stored| {
                 count += u64::from(!blanks.apply(stored.borrowed()).is_blank());

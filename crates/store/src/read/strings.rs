@@ -3,7 +3,7 @@
 use std::ops::ControlFlow::{self, Break};
 
 use super::view::View;
-use crate::model::{Key, Result, Version};
+use crate::model::{Key, Result, Timestamp, Version};
 
 impl View<'_> {
     /// Gives a chunked string that was read from this view its value. Any other version stays as it
@@ -20,11 +20,11 @@ impl View<'_> {
     /// Runs a walk over a key's versions, and assembles each, or blanks it, before `visit` sees it.
     pub(super) fn assembling(
         &self,
-        key: Key<'_>,
+        (key, since): (Key<'_>, Timestamp),
         mut visit: impl FnMut(&Version<'_>) -> ControlFlow<()>,
         walk: impl FnOnce(&mut dyn FnMut(&Version<'_>) -> ControlFlow<()>) -> Result<()>,
     ) -> Result<()> {
-        let (mut assembled, blanks) = (Ok(()), self.blanks_of(key)?);
+        let (mut assembled, blanks) = (Ok(()), self.blanks_of(key, since)?);
         walk(&mut |stored| match self.assemble(key, blanks.apply(stored.borrowed())) {
             Ok(version) => visit(&version),
             Err(error) => {

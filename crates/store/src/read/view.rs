@@ -97,9 +97,14 @@ impl<'a> View<'a> {
         Self { pinned_time: time.min(self.time), ..self.rewind(time) }
     }
 
-    /// Returns the view from which this one was rewound.
+    /// Returns the view that was rewound to make this one, or else this one.
     pub(super) fn present(&self) -> Self {
         Self { time: self.pinned_time, ..self.rewind(self.time) }
+    }
+
+    /// Returns a view of the log time that this view's watermarks belong to.
+    pub(super) fn latest(&self) -> Self {
+        Self { time: self.taken_at, ..self.rewind(self.time) }
     }
 
     #[inline]

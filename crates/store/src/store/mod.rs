@@ -27,6 +27,7 @@ use crate::memory::{Applier, Pin, Ram, Visibility};
 use crate::model::{Db, Effect, Erasure, Key, Mutation, Result, Timestamp};
 use crate::options::StoreOptions;
 use crate::read::{CollectionCache, FlushListings, ReadSources, View};
+use crate::sample::{Sampler, SamplingProgress};
 use crate::stats::Stats;
 
 /// This many flushes with unwritten tombstones count as a full backlog, which bounds their number.
@@ -51,6 +52,7 @@ pub struct Store {
     large_loads: Mutex<()>,
     erasure_markers: AtomicU64,
     erasure_progress: ErasureProgress,
+    sampling_progress: SamplingProgress,
 }
 
 /// Opening, writing and reading.
@@ -83,6 +85,7 @@ impl Store {
             large_loads: Mutex::default(),
             erasure_markers: AtomicU64::new(0),
             erasure_progress: ErasureProgress::default(),
+            sampling_progress: SamplingProgress::default(),
             withheld_bytes: AtomicUsize::new(0),
             ram,
             disk,
@@ -294,9 +297,13 @@ impl Store {
 
 /// Garbage collection.
 impl Store {
-    /// Takes one short step of garbage collection. Returns whether there is more to do.
+    /// Takes one short step of garbage collection, and one of freeing what sampling has dropped.
+    /// Returns whether there is more to do.
     pub fn collect_garbage(&self) -> Result<bool> {
-        self.collector.step(&self.ram, &self.disk, &self.flusher, &self.visibility)
+        let Self { ram, disk, flusher, visibility, sampling_progress: progress, .. } = self;
+        let has_more = self.collector.step(ram, disk, flusher, visibility)?;
+        let view = self.view().long_lived();
+        Ok(Sampler { disk, flusher, visibility, progress, view }.step()? || has_more)
     }
 
     /// Compacts the tables that have enough garbage, and returns whether there were any. This takes

@@ -14,6 +14,8 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use asofkv_client::Timestamp;
+use bytes::Bytes;
 use clap::Subcommand;
 use indicatif::HumanCount;
 
@@ -160,7 +162,10 @@ async fn verify(
         let is_in_digest = digester.as_mut().is_some_and(|it| it.add(version, erasure));
         erasure.into_iter().for_each(|erasure| erasures.add(erasure, is_in_digest));
     });
-    let Walked { members, versions, watermarks } = walked.await?;
+    let Walked { members, versions, watermarks, sampled } = walked.await?;
+    for prefix in &sampled {
+        report.sampled(prefix, Timestamp(watermarks.of(prefix).0))?;
+    }
     erasures.report(&mut report)?;
     let erased = erasures.versions_in_digest();
     let mut lines = vec![format!(
@@ -176,7 +181,7 @@ async fn verify(
     let (own_findings, mut is_too_old) = (report.findings(), false);
     if let Some((digest, digester)) = digest.zip(digester) {
         let verdict = digest.compare(&digester.finish(replicas.cluster_id()), &watermarks);
-        explain(&replicas, &digest, &verdict, &mut report).await?;
+        explain(&replicas, &digest, &verdict, &sampled, &mut report).await?;
         let Verdict { matching, compacted, .. } = verdict;
         let fingerprint = digest_file::format(&digest).1;
         lines.push(format!(
@@ -217,11 +222,17 @@ async fn explain(
     replicas: &Replicas,
     digest: &Digest,
     verdict: &Verdict,
+    sampled: &BTreeSet<Bytes>,
     report: &mut Report<'_>,
 ) -> Result<()> {
     for Collected { scope, versions, cause, watermark } in &verdict.collected {
+        let removal = if sampled.contains(&cause[..]) {
+            "sampling has thinned"
+        } else {
+            "retention has removed"
+        };
         let line = format!(
-            "Compacted: {} under {} cannot be checked, as retention has removed the history of {} up to {}.",
+            "Compacted: {} under {} cannot be checked, as {removal} the history of {} up to {}.",
             counted(*versions, "version"),
             quoted(scope),
             quoted(cause),

@@ -1,7 +1,7 @@
 //! Compares the version lists of all voters by merging them. Each list is sorted, so only two pages
 //! of each are held in memory: the one that is being compared, and the one that is being fetched.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,6 +33,8 @@ pub struct Walked {
     pub versions: u64,
     /// For each prefix, the highest watermark that any of those members used.
     pub watermarks: Watermarks,
+    /// The prefixes whose watermark is the end of a sampled span.
+    pub sampled: BTreeSet<Bytes>,
 }
 
 /// The position in one member's list of versions.
@@ -43,6 +45,7 @@ struct List<'a> {
     watermarks: Watermarks,
     /// The erasures of the current page's keys, sorted by key and then by time.
     erasures: Vec<Erasure>,
+    sampled: Vec<Bytes>,
     /// This is `None` after the last page.
     next_page: Option<JoinHandle<Result<AuditPage, Error>>>,
 }
@@ -88,12 +91,13 @@ impl Replicas {
 
     fn lists(&self) -> Vec<List<'_>> {
         let list = |member| {
-            let (page, watermarks, erasures) = Default::default();
+            let (page, watermarks, erasures, sampled) = Default::default();
             List {
                 member,
                 page,
                 watermarks,
                 erasures,
+                sampled,
                 next_page: Some(self.fetch(member, Bytes::new())),
             }
         };
@@ -146,7 +150,10 @@ impl Replicas {
         let highest = |prefix: &[u8]| all().map(|marks| marks.of(prefix)).max().unwrap_or_default();
         let watermarks = prefixes.map(|prefix| (prefix.to_vec(), highest(prefix))).collect();
         let members = lists.iter().map(|list| escape(list.member.as_bytes())).collect();
-        Ok(Walked { members, versions, watermarks })
+        let sampled = lists.iter().flat_map(|list| list.sampled.clone());
+        let sampled =
+            sampled.filter(|it| it.starts_with(&self.prefix) || self.prefix.starts_with(it));
+        Ok(Walked { members, versions, watermarks, sampled: sampled.collect() })
     }
 
     /// Waits for the next page of each list that has run out. A member that fails is left out of the
@@ -224,7 +231,8 @@ impl List<'_> {
         self.watermarks = watermarks
             .map(|it| (it.prefix.to_vec(), asofkv_store::Timestamp(it.timestamp)))
             .collect();
-        (self.page, self.erasures) = (page.versions.into(), page.erasures);
+        (self.page, self.erasures, self.sampled) =
+            (page.versions.into(), page.erasures, page.sampled);
         page.flaws
     }
 }

@@ -80,6 +80,20 @@ impl<'a> Report<'a> {
         self.say(row, &line)
     }
 
+    pub fn sampled(&mut self, prefix: &[u8], through: Timestamp) -> Result<()> {
+        let line = format!(
+            "Sampled: the history under {} cannot be checked up to {}.",
+            quoted(prefix),
+            time(through)
+        );
+        let row = vec![
+            ("found", Cell::Text("sampled".to_owned())),
+            ("prefix", Cell::bytes(prefix)),
+            ("watermark", Cell::time(through)),
+        ];
+        self.say(row, &line)
+    }
+
     pub fn unread(&mut self, member: &str, cause: &Error) -> Result<()> {
         let line = format!("Not checked: {}", escape(format!("{member}: {cause}").as_bytes()));
         let row = vec![
