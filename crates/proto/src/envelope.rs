@@ -66,5 +66,6 @@ mod current {
     common_conversions!();
     unwraps! {
         ErasePage: it in Response::ErasePage(it),
+        UndoPage: it in Response::UndoPage(it),
     }
 }

@@ -5,6 +5,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use asofkv_store::{Keys, Timestamp, View};
 use bytes::Bytes;
 
+use super::authors::is_from;
 use crate::acl::Scope;
 use crate::eval::blanks::check_unsampled;
 use crate::eval::{Context, Stop};
@@ -21,7 +22,10 @@ pub struct Changes {
     pub after: TimeArg,
     pub through: TimeArg,
     pub prefix: Bytes,
+    /// The prefix is the whole name of a single key.
+    pub is_exact: bool,
     pub writer: Option<Bytes>,
+    pub user: Option<Bytes>,
     pub limit: usize,
     /// The cursor from the previous page, which replaces the span. `0` means the first page.
     pub cursor: Option<Bytes>,
@@ -45,8 +49,9 @@ impl Changes {
             }
         };
         let page = Page {
-            keys: Keys::Under(&self.prefix),
+            keys: if self.is_exact { Keys::Named(&self.prefix) } else { Keys::Under(&self.prefix) },
             writer: self.writer.as_deref(),
+            user: self.user.as_deref(),
             with_expiries: false,
             limit: self.limit,
             bytes: page_bytes,
@@ -84,6 +89,7 @@ impl Events {
         let page = Page {
             keys,
             writer: None,
+            user: None,
             with_expiries: true,
             limit: usize::MAX,
             bytes: limits::PAGE_BYTES,
@@ -98,6 +104,7 @@ impl Events {
 struct Page<'a> {
     keys: Keys<'a>,
     writer: Option<&'a [u8]>,
+    user: Option<&'a [u8]>,
     with_expiries: bool,
     limit: usize,
     /// Past this size, the page ends after the current timestamp. Past twice this size, it ends at
@@ -165,8 +172,7 @@ impl Page<'_> {
             return Ok(None);
         }
         let version = super::versions::small_enough(view.version_of(event)?).into_owned();
-        if version.is_blank() || self.writer.is_some_and(|writer| writer != version.fields().writer)
-        {
+        if version.is_blank() || !is_from(&version, self.writer, self.user) {
             return Ok(None);
         }
         let size = limits::VERSION_FIELD_BYTES + event.key.name.len() + version.record().len();

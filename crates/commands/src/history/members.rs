@@ -95,7 +95,8 @@ fn members(cx: &Context<'_>, key: Key<'_>, time: Timestamp) -> Result<Option<Col
     }
 }
 
-fn shown(all: &Collection, member: &Member) -> (Bytes, Reply) {
+/// Returns a member's name and value as a client sees them.
+pub fn shown(all: &Collection, member: &Member) -> (Bytes, Reply) {
     let place = if all.kind() == Kind::List { all.rank(member) as u64 } else { 0 };
     member_and_value(all.kind(), MemberChange { place, ..member.into() })
 }

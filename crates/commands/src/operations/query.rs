@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::rights::permit_like;
-use super::{Activity, Changes, Erase, Events, Get, Members, Permission, RevertPrefix, Scan};
+use super::{Activity, Changes, Erase, Events, Get, Members, Permission, RevertPrefix, Scan, Undo};
 use crate::eval::{Context, Stop};
 use crate::history::versions::{self, Limit};
 use crate::history::{activity, erase, holds, members};
@@ -35,6 +35,7 @@ pub enum Query {
     Changes(Changes),
     Events(Events),
     PreviewRevert(RevertPrefix),
+    PreviewUndo(Undo),
     PreviewErase(Erase),
     /// The time up to which every erasure is finished.
     ErasedThrough,
@@ -80,9 +81,11 @@ impl Query {
             Self::Diff { key, .. } => ("diff", Some(key)),
             Self::CountVersions { key } => ("versions", Some(key)),
             // These check the right to their range of keys when they run.
-            Self::Changes(_) | Self::Events(_) | Self::PreviewRevert(_) | Self::Activity(_) => {
-                ("changes", None)
-            }
+            Self::Changes(_)
+            | Self::Events(_)
+            | Self::PreviewRevert(_)
+            | Self::PreviewUndo(_)
+            | Self::Activity(_) => ("changes", None),
             Self::PreviewErase(_) | Self::ErasedThrough => ("erase", None),
             Self::Now => ("temporal|now", None),
             Self::Watermark { .. } => ("temporal|watermark", None),
@@ -112,6 +115,7 @@ impl Query {
             Self::Changes(changes) => QueryResult::Changes(changes.run(cx, limits::PAGE_BYTES)?),
             Self::Events(events) => QueryResult::Events(events.run(cx)?),
             Self::PreviewRevert(revert) => QueryResult::Revert(revert.preview(cx)?),
+            Self::PreviewUndo(undo) => QueryResult::Undo(undo.run(cx)?),
             Self::PreviewErase(erase) => QueryResult::Erase(erase.run(cx)?),
             Self::ErasedThrough => QueryResult::Time(erase::erased_through(cx)?),
             Self::Members(query) => QueryResult::Members(members::list(cx, query)?),

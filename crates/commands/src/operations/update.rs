@@ -4,7 +4,7 @@ use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 
 use super::rights::permit_like;
-use super::{Erase, Permission, RevertPrefix, Txn, Upkeep};
+use super::{By, Erase, Permission, RevertPrefix, Txn, Undo, Upkeep};
 use crate::eval::{Context, Stop};
 use crate::history::holds;
 use crate::redis::handlers::{config, pubsub};
@@ -28,6 +28,7 @@ pub enum Update {
     CountSubscribers(SubscriberCounts),
     Upkeep(Upkeep),
     Erase(Db, Erase),
+    Undo(Db, Undo),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,8 +60,11 @@ impl Update {
     pub(crate) fn size(&self) -> (usize, usize) {
         match self {
             Self::Txn(txn) => txn.size(),
-            Self::RevertPrefix(_, RevertPrefix { prefix, from, writer, .. }) => {
-                (prefix.len() + from.len() + writer.as_ref().map_or(0, Bytes::len), 7)
+            Self::RevertPrefix(_, RevertPrefix { prefix, from, writer, user, .. }) => {
+                (writer.iter().chain(user).chain([prefix, from]).map(Bytes::len).sum(), 7)
+            }
+            Self::Undo(_, Undo { by: By::Writer(name) | By::User(name), prefix, from, .. }) => {
+                (name.len() + prefix.len() + from.len(), 7)
             }
             Self::SetSettings(pairs) => (
                 pairs.iter().map(|(name, value)| name.len() + value.len()).sum(),
@@ -82,6 +86,10 @@ impl Update {
         match self {
             Self::Txn(txn) => txn.commands().try_for_each(|it| it.check_feature(finalized)),
             Self::Erase(..) => finalized.require(Feature::Erasure, "erase"),
+            Self::Undo(..) => finalized.require(Feature::VersionMarks, "undo"),
+            Self::RevertPrefix(_, RevertPrefix { user: Some(_), .. }) => {
+                finalized.require(Feature::VersionMarks, "a revert by user")
+            }
             _ => Ok(()),
         }
     }
@@ -101,7 +109,8 @@ impl Update {
     }
 
     pub(crate) fn adds_data(&self) -> bool {
-        matches!(self, Self::RevertPrefix(..)) || self.as_txn().is_some_and(Txn::adds_data)
+        matches!(self, Self::RevertPrefix(..) | Self::Undo(..))
+            || self.as_txn().is_some_and(Txn::adds_data)
     }
 
     pub(crate) fn is_barrier(&self) -> bool {
@@ -112,7 +121,7 @@ impl Update {
             | Self::SetSettings(_)
             | Self::PlaceHold(_)
             | Self::ReleaseHold { .. } => true,
-            Self::CountSubscribers(_) | Self::Upkeep(_) => false,
+            Self::Undo(..) | Self::CountSubscribers(_) | Self::Upkeep(_) => false,
         }
     }
 
@@ -121,7 +130,10 @@ impl Update {
             Self::Txn(txn) => txn.commands().any(Command::uses_unversioned_state),
             Self::SetSettings(_) | Self::PlaceHold(_) | Self::ReleaseHold { .. } => true,
             Self::Erase(..) => true,
-            Self::RevertPrefix(..) | Self::CountSubscribers(_) | Self::Upkeep(_) => false,
+            Self::RevertPrefix(..)
+            | Self::Undo(..)
+            | Self::CountSubscribers(_)
+            | Self::Upkeep(_) => false,
         }
     }
 
@@ -133,6 +145,13 @@ impl Update {
                 (cx.db, cx.has_grown) = (*db, true);
                 let page = revert.apply(cx)?;
                 notifications::publish(cx, "revert", &[]).map(|()| UpdateResult::Revert(page))
+            }
+            Self::Undo(db, undo) => {
+                self.check_features(cx.settings.features)?;
+                permit_like(cx, "revert", None, false)?;
+                (cx.db, cx.has_grown) = (*db, true);
+                let page = undo.run(cx)?;
+                notifications::publish(cx, "revert", &[]).map(|()| UpdateResult::Undo(page))
             }
             Self::Erase(db, erase) => {
                 self.check_features(cx.settings.features)?;

@@ -11,6 +11,7 @@ use bytes::Bytes;
 
 pub use self::results::{QueryResult, StepResult, TxnResult, UpdateResult};
 pub use self::version::member_and_value;
+pub(crate) use self::version::user_of;
 use crate::{Refusal, Score};
 
 /// The reply to a request. Most variants are types of RESP3.

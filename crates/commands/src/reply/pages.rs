@@ -3,10 +3,10 @@
 
 use std::collections::BTreeMap;
 
-use asofkv_store::{Timestamp, Version};
+use asofkv_store::{Kind, Timestamp, Version};
 use bytes::Bytes;
 
-use super::Reply;
+use super::{Reply, user_of};
 
 /// Live keys in the order of their names.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -109,6 +109,8 @@ pub struct RevertChange {
     pub key: Bytes,
     pub newest: Option<Version<'static>>,
     pub target: Option<Version<'static>>,
+    /// In a preview, some of the other writers whose changes the revert would take back too.
+    pub other_writers: Vec<Bytes>,
 }
 
 /// What a revert does with a key. The numbers are those of the gRPC API.
@@ -137,6 +139,63 @@ impl RevertAction {
 
     pub(crate) fn from_number(number: u64) -> Option<Self> {
         Self::ALL.into_iter().find(|action| *action as u64 == number)
+    }
+}
+
+/// What an undo has changed and left alone, or what it would.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct UndoPage {
+    pub after: Timestamp,
+    pub through: Timestamp,
+    pub as_of: Timestamp,
+    /// The next key, and how many of its items have been listed.
+    pub next: Option<(Bytes, usize)>,
+    /// These count the keys that begin on this page, with all their items.
+    pub keys: u64,
+    pub changes: u64,
+    pub conflicts: u64,
+    /// An applied page lists only the conflicts that are later than `as_of`.
+    pub items: Vec<UndoItem>,
+}
+
+/// A part of a key that an undo changes or, if there is a conflict, leaves alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct UndoItem {
+    pub key: Bytes,
+    pub kind: Kind,
+    /// It is `None` for a string, and for the key as a whole.
+    pub member: Option<Bytes>,
+    /// Whether `now` and `after` are deadlines in Unix milliseconds, and not values.
+    pub is_deadline: bool,
+    pub now: Reply,
+    pub after: Reply,
+    pub conflict: Option<Conflict>,
+}
+
+/// Another client's write, because of which an undo leaves something alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Conflict {
+    pub reason: ConflictReason,
+    pub writer: Bytes,
+    pub user: Bytes,
+    pub timestamp: Timestamp,
+}
+
+/// The numbers are those of the gRPC API.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ConflictReason {
+    /// The write has replaced or removed what the undo would have changed.
+    Overwritten = 1,
+    /// The write has made a new value from what the undo would have changed.
+    BuiltOn = 2,
+    /// The write came after the preview and would have been lost, so the whole key is left alone.
+    ChangedSince = 3,
+}
+
+impl Conflict {
+    pub(crate) fn new(reason: ConflictReason, write: &Version<'_>) -> Self {
+        let [writer, user] = [write.fields().writer, user_of(write)].map(Bytes::copy_from_slice);
+        Self { reason, writer, user, timestamp: write.timestamp }
     }
 }
 

@@ -5,7 +5,8 @@ use bytes::Bytes;
 
 use super::Reply;
 use super::pages::{
-    ActivityPage, ChangePage, ErasePage, EventPage, KeyPage, MemberPage, RevertPage, VersionPage,
+    ActivityPage, ChangePage, ErasePage, EventPage, KeyPage, MemberPage, RevertPage, UndoPage,
+    VersionPage,
 };
 use crate::{Hold, limits};
 
@@ -20,6 +21,7 @@ pub enum QueryResult {
     Changes(ChangePage),
     Events(EventPage),
     Revert(RevertPage),
+    Undo(UndoPage),
     Erase(ErasePage),
     Members(MemberPage),
     Activity(ActivityPage),
@@ -36,6 +38,7 @@ pub enum QueryResult {
 pub enum UpdateResult {
     Txn(TxnResult),
     Revert(RevertPage),
+    Undo(UndoPage),
     Done,
     /// Whether there was such a hold.
     Released(bool),
@@ -89,7 +92,7 @@ impl UpdateResult {
         };
         match self {
             Self::Txn(txn) => txn.results.iter().map(of_step).sum(),
-            Self::Revert(_) => limits::PAGE_BYTES,
+            Self::Revert(_) | Self::Undo(_) => limits::PAGE_BYTES,
             Self::Done | Self::Released(_) | Self::Subscriptions(_) | Self::Erase(_) => 0,
         }
     }

@@ -29,14 +29,7 @@ impl Reply {
                     ("time", Self::bulk(format_time(version.timestamp))),
                     ("op", Self::bulk(fields.op.name())),
                     ("writer", copy(fields.writer)),
-                    (
-                        "user",
-                        if fields.user.is_empty() {
-                            Self::bulk("default")
-                        } else {
-                            copy(fields.user)
-                        },
-                    ),
+                    ("user", copy(user_of(version))),
                     ("value", value.unwrap_or(Self::Nil)),
                     (
                         "expires_at",
@@ -58,6 +51,11 @@ impl Reply {
         };
         Some(header.changes().map(pair).collect())
     }
+}
+
+/// The default user is stored as an empty name.
+pub fn user_of<'a>(version: &'a Version<'_>) -> &'a [u8] {
+    Some(version.fields().user).filter(|user| !user.is_empty()).unwrap_or(b"default")
 }
 
 /// The deadlines of the fields that a version of a hash has written, if any has one.

@@ -1,6 +1,7 @@
 //! The formats of the values that commands compute with: numbers, scores, positions and stream entries.
 
 pub mod geohash;
+pub mod list_position;
 mod long_double;
 mod score;
 pub mod stream_entry;

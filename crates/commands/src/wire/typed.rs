@@ -5,15 +5,17 @@
 //! new tag, and needs a cluster feature.
 
 use asofkv_store::encoding::{Decoder, put_bytes, put_varint};
-use asofkv_store::{Db, Timestamp, Version};
+use asofkv_store::{Db, Kind, Timestamp, Version};
 use bytes::Bytes;
 
 use super::{Encoding, decode_reply, encode_reply};
 use crate::operations::{
-    Comparison, Erase, Expected, Expiry, Get, Operand, PlaceHold, Relation, RevertPrefix, Step,
-    Ttl, Txn, Update, Upkeep, Write,
+    By, Comparison, Erase, Expected, Expiry, Get, Operand, PlaceHold, Relation, RevertPrefix, Step,
+    Ttl, Txn, Undo, Update, Upkeep, Write,
 };
-use crate::pages::{ErasePage, RevertAction, RevertChange, RevertPage};
+use crate::pages::{
+    Conflict, ConflictReason, ErasePage, RevertAction, RevertChange, RevertPage, UndoItem, UndoPage,
+};
 use crate::time::TimeArg;
 use crate::{
     Command, Refusal, RefusalKind, Reply, StepResult, SubscriberCounts, Topic, TxnResult,
@@ -106,14 +108,20 @@ structs! {
     Txn { comparisons, then, otherwise }
     Comparison { db, key, relation, operand }
     Get { key, at }
-    RevertPrefix { at, as_of, prefix, from, unfinished_at, limit, writer, is_exact, skips_compacted }
+    RevertPrefix {
+        at, as_of, prefix, from, unfinished_at, limit, writer, user, is_exact, skips_compacted
+    }
+    Undo { by, after, through, as_of, prefix, is_exact, from, skip, limit }
     PlaceHold { name, at, prefix, for_millis, skips_compacted }
     SubscriberCounts { node, is_complete, counts }
 
     TxnResult { succeeded, results }
     RevertPage { at, as_of, next, unfinished_at, compacted, changes }
     ErasePage { keys, timestamp, next }
-    RevertChange { action, key, newest, target }
+    RevertChange { action, key, newest, target, other_writers }
+    UndoPage { after, through, as_of, next, keys, changes, conflicts, items }
+    UndoItem { key, kind, member, is_deadline, now, after, conflict }
+    Conflict { reason, writer, user, timestamp }
 }
 
 enums! {
@@ -126,7 +134,9 @@ enums! {
         5 => CountSubscribers(report),
         6 => Upkeep(upkeep),
         7 => Erase(db, erase),
+        8 => Undo(db, undo),
     }
+    By { 0 => Writer(name), 1 => User(name), }
     Erase { 0 => Keys(names), 1 => Under { prefix, from }, }
     Upkeep {
         0 => RemoveExpiredFields(reminders),
@@ -160,7 +170,9 @@ enums! {
         3 => Released(was_held),
         4 => Subscriptions(count),
         5 => Erase(page),
+        6 => Undo(page),
     }
+    ConflictReason { 1 => Overwritten, 2 => BuiltOn, 3 => ChangedSince, }
     StepResult {
         0 => Read(version),
         1 => Written { applied, version },
@@ -176,6 +188,7 @@ integers! {
     bool: u64::from, |number| Some(number != 0);
     Timestamp: |time| time.0, |nanos| Some(Timestamp(nanos));
     Db: |db| db.number().into(), Db::new;
+    Kind: |kind| kind as u64, |number| Kind::ALL.into_iter().find(|it| *it as u64 == number);
     RevertAction: |action| action as u64, RevertAction::from_number;
     RefusalKind: |kind| kind as u64, |number| Some(RefusalKind::from_number(number));
 }

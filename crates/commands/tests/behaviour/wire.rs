@@ -44,6 +44,7 @@ fn revert_prefix(writer: Option<Bytes>, has_flags: bool) -> Update {
     let revert = RevertPrefix {
         at: time("-1h"),
         as_of: TimeArg::NOW,
+        user: None,
         prefix: "p".into(),
         from: "p1".into(),
         unfinished_at: Timestamp(7),
@@ -208,8 +209,13 @@ fn every_result_survives_both_encodings() {
     .into_iter()
     .unzip();
     let ran = |succeeded| UpdateResult::Txn(TxnResult { succeeded, results: results.clone() });
-    let change =
-        |action| RevertChange { action, key: "k".into(), newest: version.clone(), target: None };
+    let change = |action| RevertChange {
+        action,
+        key: "k".into(),
+        newest: version.clone(),
+        target: None,
+        other_writers: Vec::new(),
+    };
     let page = |next| {
         UpdateResult::Revert(RevertPage {
             at: START,

@@ -23,13 +23,14 @@ pub fn untagged(call: &Call, tag: CursorTag) -> Result<Cow<'_, Call>, Refusal> {
             }
         };
     }
-    Ok(strip!(Scan History Diff RevertPrefix Erase Members Activity))
+    Ok(strip!(Scan History Diff RevertPrefix Undo Erase Members Activity))
 }
 
 pub fn tagged(call: &Call, mut response: Response, tag: CursorTag) -> Response {
     match &mut response {
         Response::Page(page) if !matches!(call, Call::Changes(_)) => tag.attach(&mut page.cursor),
         Response::RevertPage(page) => tag.attach(&mut page.cursor),
+        Response::UndoPage(page) => tag.attach(&mut page.cursor),
         Response::ErasePage(page) => tag.attach(&mut page.cursor),
         Response::Members(page) => tag.attach(&mut page.cursor),
         Response::Activity(page) => tag.attach(&mut page.cursor),
@@ -45,7 +46,7 @@ pub fn encode(name: &[u8], numbers: impl IntoIterator<Item = u64>) -> String {
 
 /// Returns the name and the numbers. Both are empty for an empty cursor.
 pub fn decode(cursor: &str) -> Result<(Bytes, Vec<u64>), Refusal> {
-    const MAX_NUMBERS: usize = 3;
+    const MAX_NUMBERS: usize = 4;
     let mut parts = cursor.splitn(1 + MAX_NUMBERS, '@');
     let byte = |pair: &[u8]| {
         u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok().filter(|_| pair.len() == 2)

@@ -69,6 +69,7 @@ pub fn name(call: &Call) -> &'static str {
         Call::Versions(_) => "versions",
         Call::Changes(_) => "changes",
         Call::RevertPrefix(_) => "revert",
+        Call::Undo(_) => "undo",
         Call::Erase(_) | Call::ErasedThrough(_) => "erase",
         Call::Members(_) => "members",
         Call::Activity(_) => "activity",

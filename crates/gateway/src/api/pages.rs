@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 
 use asofkv_commands::pages::{
-    ActivityPage, ChangePage, ErasePage, KeyPage, MemberPage, MemberState, RevertChange,
-    RevertPage, VersionPage,
+    ActivityPage, ChangePage, Conflict, ErasePage, KeyPage, MemberPage, MemberState, RevertChange,
+    RevertPage, UndoItem, UndoPage, VersionPage,
 };
 use bytes::Bytes;
 
@@ -34,9 +34,9 @@ pub fn changes(page: ChangePage) -> pb::Page {
 }
 
 pub fn revert(page: RevertPage) -> pb::RevertPage {
-    let change = |RevertChange { action, key, newest, target }| {
+    let change = |RevertChange { action, key, newest, target, other_writers }| {
         let [newest, target] = [newest, target].map(|it| it.map(|it| version(key.clone(), it)));
-        pb::revert_page::Change { key, action: action as i32, newest, target }
+        pb::revert_page::Change { key, action: action as i32, newest, target, other_writers }
     };
     let (at, as_of) = (page.at.0, page.as_of.0);
     let cursor = page.next.map(|name| cursor::encode(&name, [at, as_of, page.unfinished_at.0]));
@@ -46,6 +46,37 @@ pub fn revert(page: RevertPage) -> pb::RevertPage {
         at,
         as_of,
         compacted: page.compacted,
+    }
+}
+
+pub fn undo(page: UndoPage) -> pb::UndoPage {
+    let conflict = |Conflict { reason, writer, user, timestamp }| pb::undo_page::Conflict {
+        reason: reason as i32,
+        writer,
+        user,
+        timestamp: timestamp.0,
+    };
+    let item = |item: UndoItem| pb::undo_page::Item {
+        key: item.key,
+        r#type: item.kind.name().to_owned(),
+        member: item.member,
+        is_deadline: item.is_deadline,
+        now: Some(value(item.now)),
+        after: Some(value(item.after)),
+        conflict: item.conflict.map(conflict),
+    };
+    let (after, through, as_of) = (page.after.0, page.through.0, page.as_of.0);
+    let cursor =
+        page.next.map(|(name, skip)| cursor::encode(&name, [after, through, as_of, skip as u64]));
+    pb::UndoPage {
+        items: page.items.into_iter().map(item).collect(),
+        cursor: cursor.unwrap_or_default(),
+        after,
+        through,
+        as_of,
+        keys: page.keys,
+        changes: page.changes,
+        conflicts: page.conflicts,
     }
 }
 

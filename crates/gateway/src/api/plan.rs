@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use asofkv_cluster::Consistency;
 use asofkv_commands::operations::{
-    Activity, Changes, Erase, Members, PlaceHold, Query, RevertPrefix, Scan, Update,
+    Activity, By, Changes, Erase, Members, PlaceHold, Query, RevertPrefix, Scan, Undo, Update,
 };
 use asofkv_commands::time::TimeArg;
 use asofkv_commands::{Author, Body, CursorTag, Refusal, Request};
@@ -38,6 +38,8 @@ pub fn plan(
             update(Update::RevertPrefix(database(call.db)?, revert))
         }
         Call::RevertPrefix(call) => query(call.db, Query::PreviewRevert(revert_prefix(call)?)),
+        Call::Undo(call) if call.apply => update(Update::Undo(database(call.db)?, undo(call)?)),
+        Call::Undo(call) => query(call.db, Query::PreviewUndo(undo(call)?)),
         Call::Erase(call) if call.apply => update(Update::Erase(database(call.db)?, erase(call)?)),
         Call::Erase(call) => query(call.db, Query::PreviewErase(erase(call)?)),
         Call::ErasedThrough(_) => query(0, Query::ErasedThrough),
@@ -111,6 +113,8 @@ fn changes(call: &pb::ChangesRequest) -> Result<Query, Refusal> {
         through: optional_time(&call.through)?.unwrap_or(TimeArg::NOW),
         prefix: bytes(&call.prefix)?,
         writer: call.writer.as_ref().map(bytes).transpose()?,
+        user: call.user.as_ref().map(bytes).transpose()?,
+        is_exact: call.exact,
         limit: limit(call.limit),
         cursor: Some(text(&call.cursor)?).filter(|cursor| !cursor.is_empty()),
     }))
@@ -127,8 +131,34 @@ fn revert_prefix(call: &pb::RevertPrefixRequest) -> Result<RevertPrefix, Refusal
         unfinished_at: Timestamp(kept.get(2).copied().unwrap_or(0)),
         limit: limit(call.limit),
         writer: call.writer.as_ref().map(bytes).transpose()?,
+        user: call.user.as_ref().map(bytes).transpose()?,
         is_exact: call.exact,
         skips_compacted: call.skip_compacted,
+    })
+}
+
+/// The cursor has the next name, the three instants, and how many of that key's items to skip.
+fn undo(call: &pb::UndoRequest) -> Result<Undo, Refusal> {
+    let (from, kept) = cursor::decode(&call.cursor)?;
+    let by = match (&call.writer, &call.user) {
+        (Some(writer), None) => By::Writer(key(writer)?),
+        (None, Some(user)) => By::User(key(user)?),
+        _ => {
+            return Err(Refusal::fixed("ERR give either a writer or a user whose changes to undo"));
+        }
+    };
+    let as_of = kept_or(kept.get(2), &call.as_of)?.unwrap_or(TimeArg::NOW);
+    Ok(Undo {
+        by,
+        after: kept_or(kept.first(), &call.after)?
+            .ok_or_else(|| missing("the time to undo from"))?,
+        through: kept_or(kept.get(1), &call.through)?.unwrap_or_else(|| as_of.clone()),
+        as_of,
+        prefix: key(&call.prefix)?,
+        is_exact: call.exact,
+        from: key(&from)?,
+        skip: kept.get(3).map_or(0, |&skip| skip as usize),
+        limit: limit(call.limit),
     })
 }
 

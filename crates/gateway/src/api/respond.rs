@@ -37,6 +37,7 @@ fn respond_to_query(call: &Call, result: QueryResult) -> Result<Response, Refusa
         (QueryResult::Count(count), _) => Response::Versions(pb::VersionsResponse { count }),
         (QueryResult::Changes(page), _) => Response::Page(pages::changes(page)),
         (QueryResult::Revert(page), _) => Response::RevertPage(pages::revert(page)),
+        (QueryResult::Undo(page), _) => Response::UndoPage(pages::undo(page)),
         (QueryResult::Erase(page), _) => Response::ErasePage(pages::erase(page)),
         (QueryResult::Members(page), _) => Response::Members(pages::members(page)),
         (QueryResult::Activity(page), _) => Response::Activity(pages::activity(page)),
@@ -67,6 +68,7 @@ fn respond_to_update(call: &Call, result: UpdateResult) -> Result<Response, Refu
             Response::Txn(pb::TxnResponse { succeeded, results })
         }
         (UpdateResult::Revert(page), _) => Response::RevertPage(pages::revert(page)),
+        (UpdateResult::Undo(page), _) => Response::UndoPage(pages::undo(page)),
         (UpdateResult::Erase(page), _) => Response::ErasePage(pages::erase(page)),
         (UpdateResult::Done, _) => Response::Done(pb::Empty {}),
         (UpdateResult::Released(released), _) => {

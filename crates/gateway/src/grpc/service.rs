@@ -101,6 +101,10 @@ impl AsofKv for Service {
         self.call(request, Call::RevertPrefix).await
     }
 
+    async fn undo(&self, request: Request<pb::UndoRequest>) -> Answer<pb::UndoPage> {
+        self.call(request, Call::Undo).await
+    }
+
     async fn erase(&self, request: Request<pb::EraseRequest>) -> Answer<pb::ErasePage> {
         self.call(request, Call::Erase).await
     }

@@ -38,13 +38,20 @@ pub async fn versions(input: Input) -> Answer {
 }
 
 pub async fn changes(input: Input) -> Answer {
-    let query = input.query(&["after", "through", "prefix", "writer", "limit", "cursor"])?;
+    let query =
+        input.query(&["after", "through", "prefix", "key", "writer", "user", "limit", "cursor"])?;
+    let exact = query.has("key");
+    if exact && query.has("prefix") {
+        return Err(Failure::bad("give a key or a prefix, not both"));
+    }
     let changes = pb::ChangesRequest {
         db: query.number("db")?,
         after: query.time("after"),
         through: query.time("through"),
-        prefix: query.bytes("prefix"),
+        prefix: query.bytes(if exact { "key" } else { "prefix" }),
+        exact,
         writer: query.optional("writer"),
+        user: query.optional("user"),
         limit: query.number("limit")?,
         cursor: query.text("cursor"),
     };

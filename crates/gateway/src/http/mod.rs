@@ -9,6 +9,7 @@ mod history;
 mod input;
 mod keys;
 mod revert;
+mod undo;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -78,6 +79,7 @@ fn routes() -> Router<Arc<Gateway>> {
         .route("/v1/activity", get(history::activity))
         .route("/v1/time", get(history::time))
         .route("/v1/revert", get(revert::preview).post(revert::apply))
+        .route("/v1/undo", get(undo::preview).post(undo::apply))
         .route("/v1/cluster", get(cluster::status))
         .route("/v1/admin/retention", get(cluster::retention))
         .route("/v1/admin/holds/{name}", put(cluster::hold).delete(cluster::release))

@@ -23,6 +23,7 @@ async fn page(input: Input, apply: bool) -> Answer {
         "at",
         "asOf",
         "writer",
+        "user",
         "skipCompacted",
         "limit",
         "cursor",
@@ -39,6 +40,7 @@ async fn page(input: Input, apply: bool) -> Answer {
         at: query.time("at"),
         as_of: query.time("asOf"),
         writer: query.optional("writer"),
+        user: query.optional("user"),
         apply,
         limit: query.number("limit")?,
         cursor: query.text("cursor"),
@@ -58,6 +60,10 @@ fn change(change: &pb::revert_page::Change) -> Value {
     put_bytes(&mut object, "key", &change.key);
     for (name, version) in [("newest", &change.newest), ("target", &change.target)] {
         version.iter().for_each(|version| object[name] = with_user(version));
+    }
+    if !change.other_writers.is_empty() {
+        let names = change.other_writers.iter().map(|name| String::from_utf8_lossy(name));
+        object["otherWriters"] = names.collect();
     }
     object
 }

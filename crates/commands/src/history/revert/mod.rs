@@ -98,24 +98,9 @@ impl<'a> Target<'a> {
     ) -> Result<(), Stop> {
         let header = self.version.as_ref().and_then(Version::collection_header);
         if let Some(stream) = header.filter(|header| header.kind == Kind::Stream) {
-            self.heal_groups(cx, Id::new(stream.counters))?;
+            restore_groups(cx, self.key, self.then, Id::new(stream.counters))?;
         }
         cx.heal(self.key, last, change)
-    }
-
-    /// Gives a stream the consumer groups that it had. If those are no longer retained, it keeps its
-    /// present groups, and any that has read beyond its old last id goes back to that id.
-    fn heal_groups(&self, cx: &mut Context<'_>, last_id: Id) -> Result<(), Stop> {
-        let key = state_of_stream(self.key);
-        let is_stream = cx.get_key(self.key)?.and_then(|it| it.kind()) == Some(Kind::Stream);
-        let state = match self.then.alive(key.as_key()) {
-            Err(Error::Compacted(_)) => match cx.stream_state(self.key)?.filter(|_| is_stream) {
-                Some(present) => StateEdit::rewound(cx, present, last_id)?.into_members(),
-                None => None,
-            },
-            past => past?.map(|past| self.then.members(key.as_key(), &past)).transpose()?,
-        };
-        cx.set_stream_state(self.key, state)
     }
 
     /// The change that reverts the key. It stops growing at about `max_bytes`, so this also returns
@@ -154,6 +139,26 @@ impl<'a> Target<'a> {
         }
         Ok(Edit::replacing(Collection::new(kind)))
     }
+}
+
+/// Gives a stream the consumer groups that it had `then`. If those are no longer retained, it keeps
+/// its present groups, and any that has read beyond its old last id goes back to that id.
+pub fn restore_groups(
+    cx: &mut Context<'_>,
+    stream: Key<'_>,
+    then: &View<'_>,
+    last_id: Id,
+) -> Result<(), Stop> {
+    let key = state_of_stream(stream);
+    let is_stream = cx.get_key(stream)?.and_then(|it| it.kind()) == Some(Kind::Stream);
+    let state = match then.alive(key.as_key()) {
+        Err(Error::Compacted(_)) => match cx.stream_state(stream)?.filter(|_| is_stream) {
+            Some(present) => StateEdit::rewound(cx, present, last_id)?.into_members(),
+            None => None,
+        },
+        past => past?.map(|past| then.members(key.as_key(), &past)).transpose()?,
+    };
+    cx.set_stream_state(stream, state)
 }
 
 /// Everything about a version that a revert compares, except a collection's members.

@@ -1,5 +1,7 @@
 //! Reverts every key under a prefix, or previews that revert, one page at a time.
 
+use std::ops::ControlFlow::{Break, Continue};
+
 use asofkv_store::{HistoryCursor, Key, Timestamp, Version, View};
 use bytes::Bytes;
 
@@ -7,6 +9,7 @@ use super::Target;
 use crate::acl::{Rights, Scope};
 use crate::eval::blanks::unless_erased;
 use crate::eval::{Context, Stop};
+use crate::history::authors::is_from;
 use crate::pages::{RevertAction, RevertChange, RevertPage};
 use crate::time::{TimeArg, format_time};
 use crate::{Pause, Refusal, RefusalKind, limits, printable};
@@ -19,6 +22,7 @@ const PREVIEWED_NAMES: usize = 50_000;
 /// Comparing this many members of a collection counts as examining one key.
 const MEMBERS_PER_NAME: usize = 16;
 const LISTED_PREFIXES: usize = 100;
+const LISTED_WRITERS: usize = 10;
 /// A larger collection is reverted over several pages, with one version for each page.
 const STEP_BYTES: usize = 16 << 20;
 
@@ -37,6 +41,8 @@ pub struct RevertPrefix {
     pub limit: usize,
     /// If set, a key is reverted only if its newest version is from this writer.
     pub writer: Option<Bytes>,
+    /// Likewise for the authenticated user.
+    pub user: Option<Bytes>,
     /// The prefix is the whole name of a single key.
     pub is_exact: bool,
     /// Skip the prefixes whose watermark is later than `at`, instead of failing.
@@ -187,14 +193,7 @@ impl<'a> Page<'a> {
             _ if is_continued => RevertAction::Restore,
             _ if is_half_done => RevertAction::LeftHalfDone,
             _ if newest.timestamp > self.as_of => RevertAction::SkipChanged,
-            _ if self
-                .request
-                .writer
-                .as_ref()
-                .is_some_and(|only| only != newest.fields().writer) =>
-            {
-                RevertAction::SkipOtherWriter
-            }
+            _ if !self.selects(&newest) => RevertAction::SkipOtherWriter,
             None => RevertAction::Remove,
             Some(_) if newest.is_alive_at(cx.now()?) => RevertAction::Restore,
             Some(_) => RevertAction::Recreate,
@@ -215,10 +214,42 @@ impl<'a> Page<'a> {
                 target.heal(cx, Some(last), change).map(|()| [None, None])?
             }
         };
+        let other_writers = match cx.is_writing() || is_skipped {
+            true => Vec::new(),
+            false => self.other_writers(now, key, &newest, done)?,
+        };
         if !is_continued {
-            done.add(action, key, shown);
+            done.add(action, key, shown, other_writers);
         }
         Ok(is_whole)
+    }
+
+    fn selects(&self, version: &Version<'_>) -> bool {
+        is_from(version, self.request.writer.as_deref(), self.request.user.as_deref())
+    }
+
+    /// Lists who else has written the key since `at`. A revert takes their changes back too.
+    fn other_writers(
+        &self,
+        now: &View<'_>,
+        key: Key<'_>,
+        newest: &Version<'_>,
+        done: &mut Progress,
+    ) -> Result<Vec<Bytes>, Stop> {
+        let mut writers = Vec::<Bytes>::new();
+        now.history_after(key, self.at, |version| {
+            let writer = version.fields().writer;
+            let is_own = match self.request.user {
+                Some(_) => self.selects(version),
+                None => writer == newest.fields().writer,
+            };
+            if !is_own && !version.is_blank() && writers.iter().all(|listed| listed != writer) {
+                writers.push(Bytes::copy_from_slice(writer));
+            }
+            done.names += 1;
+            if writers.len() < LISTED_WRITERS { Continue(()) } else { Break(()) }
+        })?;
+        Ok(writers)
     }
 }
 
@@ -227,10 +258,17 @@ fn without_changes(version: &Version<'_>) -> Version<'static> {
 }
 
 impl Progress {
-    fn add(&mut self, action: RevertAction, key: Key<'_>, versions: [Option<Version<'static>>; 2]) {
+    fn add(
+        &mut self,
+        action: RevertAction,
+        key: Key<'_>,
+        versions: [Option<Version<'static>>; 2],
+        other_writers: Vec<Bytes>,
+    ) {
         let records = versions.iter().flatten().map(|version| version.record().len());
-        self.bytes += key.name.len() + records.sum::<usize>();
+        self.bytes +=
+            key.name.len() + records.chain(other_writers.iter().map(Bytes::len)).sum::<usize>();
         let ([newest, target], key) = (versions, Bytes::copy_from_slice(key.name));
-        self.changes.push(RevertChange { action, key, newest, target });
+        self.changes.push(RevertChange { action, key, newest, target, other_writers });
     }
 }

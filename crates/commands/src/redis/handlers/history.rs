@@ -65,7 +65,9 @@ pub fn changes(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         after: args.time()?,
         through: args.time()?,
         prefix: Bytes::new(),
+        is_exact: false,
         writer: None,
+        user: None,
         limit: usize::MAX,
         cursor: None,
     };
@@ -73,6 +75,7 @@ pub fn changes(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         match () {
             () if args.keyword("prefix") => changes.prefix = args.bytes()?.clone(),
             () if args.keyword("writer") => changes.writer = Some(args.bytes()?.clone()),
+            () if args.keyword("user") => changes.user = Some(args.bytes()?.clone()),
             () if args.keyword("limit") => changes.limit = parse_limit(&mut args)?,
             () if args.keyword("cursor") => changes.cursor = Some(args.bytes()?.clone()),
             () => return Err(Refusal::SYNTAX.into()),

@@ -68,7 +68,7 @@ pub static ROWS: &[Spec] = &{
 
     Temporal.data("asof", -3, Read, NO_KEYS, history::asof).barrier().help("time command [argument ...]", "Runs a read command on the state at a past time"),
     Temporal.data("cas", 4, Grow, ONE_KEY, history::cas).write_only().help("key version value", "Writes a value if the key is still at a version"),
-    Temporal.data("changes", -3, Read, NO_KEYS, history::changes).barrier().help("after through [PREFIX prefix] [WRITER writer] [LIMIT count] [CURSOR cursor]", "Lists every key's versions between two times, oldest first"),
+    Temporal.data("changes", -3, Read, NO_KEYS, history::changes).barrier().help("after through [PREFIX prefix] [WRITER writer] [USER user] [LIMIT count] [CURSOR cursor]", "Lists every key's versions between two times, oldest first"),
     Temporal.data("diff", -4, Read, ONE_KEY, history::diff).barrier().help("key after through [LIMIT count]", "Lists the versions between two times, oldest first"),
     Temporal.data("erase", -2, Write, ALL_KEYS, history::erase).admin().barrier().needs(Feature::Erasure, |_| true).help("key ...", "Deletes keys, and destroys the values in all their history"),
     Temporal.data("history", -2, Read, ONE_KEY, history::history).barrier().help("key [LIMIT count] [BEFORE time]", "Lists versions, newest first"),

@@ -12,7 +12,7 @@ pub fn result_to_reply(result: &UpdateResult) -> Reply {
         UpdateResult::Txn(txn) => txn_to_reply(txn),
         UpdateResult::Revert(page) => revert_to_reply(page),
         // The cluster has the typed encoding before it allows an erasure.
-        UpdateResult::Done | UpdateResult::Erase(_) => Reply::OK,
+        UpdateResult::Done | UpdateResult::Erase(_) | UpdateResult::Undo(_) => Reply::OK,
         UpdateResult::Released(was_held) => Reply::flag(*was_held),
         UpdateResult::Subscriptions(count) => Reply::count(*count),
     }
@@ -37,10 +37,11 @@ fn txn_to_reply(txn: &TxnResult) -> Reply {
 }
 
 fn revert_to_reply(page: &RevertPage) -> Reply {
-    let changes = page.changes.iter().map(|RevertChange { action, key, newest, target }| {
-        let (action, key) = (Reply::Integer(*action as i64), Reply::Bulk(key.clone()));
-        Reply::Array(vec![action, key, version_to_reply(newest), version_to_reply(target)])
-    });
+    let changes =
+        page.changes.iter().map(|RevertChange { action, key, newest, target, .. }| {
+            let (action, key) = (Reply::Integer(*action as i64), Reply::Bulk(key.clone()));
+            Reply::Array(vec![action, key, version_to_reply(newest), version_to_reply(target)])
+        });
     Reply::Array(vec![
         Reply::timestamp(page.at),
         Reply::timestamp(page.as_of),
@@ -67,7 +68,7 @@ pub fn typed_reply(request: &Request, reply: Reply) -> Reply {
         (Update::ReleaseHold { .. }, reply) => {
             Some(UpdateResult::Released(reply == Reply::flag(true)))
         }
-        (Update::Upkeep(_) | Update::Erase(..), _) => None,
+        (Update::Upkeep(_) | Update::Erase(..) | Update::Undo(..), _) => None,
         (Update::CountSubscribers(_), reply) => {
             integer(reply).map(|count| UpdateResult::Subscriptions(count as usize))
         }
@@ -104,6 +105,7 @@ fn parse_revert(reply: Reply) -> Option<RevertPage> {
         Some(RevertChange {
             action: RevertAction::from_number(integer(action)?.cast_unsigned())?,
             key: bulk(key)?,
+            other_writers: Vec::new(),
             newest: version(newest),
             target: version(target),
         })

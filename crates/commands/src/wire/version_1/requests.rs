@@ -54,7 +54,9 @@ pub fn update_to_words(update: &Update) -> Words {
             (Db::default(), words)
         }
         // No node sends this at cluster version 1.
-        Update::Upkeep(_) | Update::Erase(..) => (Db::default(), words!["upkeep"]),
+        Update::Upkeep(_) | Update::Erase(..) | Update::Undo(..) => {
+            (Db::default(), words!["upkeep"])
+        }
         Update::ReleaseHold { name } => (Db::default(), words!["temporal", "release", name]),
         Update::CountSubscribers(SubscriberCounts { node, is_complete, counts }) => {
             let mut words = words!["subscribed", node, if *is_complete { "all" } else { "some" }];
@@ -237,6 +239,7 @@ fn parse_revert(mut args: Args<'_>) -> Result<RevertPrefix, Refusal> {
         unfinished_at: Timestamp(number(&mut args)?),
         limit: number(&mut args)?,
         writer: args.keyword("writer").then(|| args.bytes().cloned()).transpose()?,
+        user: None,
         is_exact: args.keyword("exact"),
         skips_compacted: args.keyword("skipcompacted"),
     })

@@ -1,6 +1,4 @@
-//! The commands on lists. Each element is a member whose name encodes its [`position`].
-
-mod position;
+//! The commands on lists. Each element is a member whose name encodes its [position](crate::value::list_position).
 
 use asofkv_store::Kind::List;
 use asofkv_store::{Collection, Member, Method};
@@ -8,6 +6,7 @@ use asofkv_store::{Collection, Member, Method};
 use super::members::{self, MultiPop, NOT_POSITIVE, ranks};
 use crate::eval::{Answer, Context, Edit, Stop};
 use crate::redis::blocking::parse_timeout;
+use crate::value::list_position::new_element;
 use crate::{Args, EventClass, Refusal, Reply};
 
 /// A position gets this long only after thousands of insertions, each into the gap that the
@@ -17,12 +16,6 @@ const MAX_POSITION_BYTES: usize = 1 << 10;
 const ENDS: [&str; 2] = ["left", "right"];
 const LEFT: bool = false;
 const RIGHT: bool = true;
-
-fn new_element(list: &Collection, index: usize, value: &[u8]) -> Member {
-    let [low, high] = [index.checked_sub(1), Some(index)]
-        .map(|index| index.and_then(|index| list.at(index)).map_or(&[][..], Member::name));
-    Member::new(&position::between(low, high), 0, value)
-}
 
 fn push(list: &mut Edit, at_the_right: bool, value: &[u8]) {
     list.put(new_element(list, if at_the_right { list.len() } else { 0 }, value));

@@ -4,6 +4,8 @@
 //! insertion or removal never renames other elements. A position is a fraction in big-endian digits
 //! of 64 bits, and its last digit is never zero.
 
+use asofkv_store::{Collection, Member};
+
 const MIDDLE: u64 = 1 << 63;
 /// A push leaves this gap. It allows 2^47 pushes at each end before a name needs a second digit.
 const STEP: u64 = 1 << 16;
@@ -28,6 +30,13 @@ pub fn between(low: &[u8], high: &[u8]) -> Vec<u8> {
         low = low.get(1..).unwrap_or_default();
         high = if above == Some(floor) { &high[1..] } else { &[] };
     }
+}
+
+/// Makes an element that will have this index once it is inserted.
+pub fn new_element(list: &Collection, index: usize, value: &[u8]) -> Member {
+    let [low, high] = [index.checked_sub(1), Some(index)]
+        .map(|index| index.and_then(|index| list.at(index)).map_or(&[][..], Member::name));
+    Member::new(&between(low, high), 0, value)
 }
 
 #[cfg(test)]

@@ -1,0 +1,261 @@
+//! Replays one key's history twice at once: as it was, and without the versions that are taken back.
+//!
+//! A kept write is applied to both states. Where they agree, that is a plain copy. Where they differ,
+//! an increment is added to each, and any other write wins and is reported as a conflict.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow::{Break, Continue};
+
+use asofkv_store::{Collection, Key, Kind, Member, Timestamp, Version, View};
+
+use super::selection::Omissions;
+use super::state::{State, is_same, string_member};
+use super::step::{Action, Step};
+use super::{list_names, sum};
+use crate::eval::blanks::check_readable;
+use crate::eval::{Context, Stop};
+use crate::pages::{Conflict, ConflictReason};
+
+/// What a conflict is about.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Part {
+    /// A string, or a collection as a whole.
+    Value,
+    Deadline,
+    Member(Vec<u8>),
+    /// An element that was removed from a list. Another may get its name, so these are numbered.
+    Removed(usize),
+}
+
+pub struct Replay {
+    /// The key as it really is.
+    pub actual: State,
+    /// The key as it would be without the omitted versions.
+    pub wanted: State,
+    /// Each conflict, with the member that the kept write left or removed, and its type.
+    pub conflicts: BTreeMap<Part, (Conflict, Kind, Option<Member>)>,
+    /// The latest kept write that has no effect, because it set the deadline of something that
+    /// `wanted` lacks.
+    pub last_lost_write: Option<Conflict>,
+    /// The last instant at which the key really was a stream.
+    pub last_stream_time: Timestamp,
+    /// The real elements of a list, under their stored names.
+    stored_list: Collection,
+    first_target: Timestamp,
+}
+
+impl Replay {
+    /// Replays up to the view's time, and then removes what has expired by `now`. It adds the work
+    /// that it does to `steps`.
+    pub fn run(
+        cx: &Context<'_>,
+        (view, now): (&View<'_>, Timestamp),
+        key: Key<'_>,
+        omissions: &Omissions,
+        steps: &mut usize,
+    ) -> Result<Self, Stop> {
+        let start = omissions.timestamps.first().unwrap_or(&omissions.first_target).previous();
+        let base = state_in(&view.rewind(start), key)?;
+        *steps += base.members.as_ref().map_or(0, Collection::len);
+        let mut replay = Self {
+            stored_list: base.of_kind(Kind::List).cloned().unwrap_or(Collection::new(Kind::List)),
+            actual: base.clone(),
+            wanted: base,
+            conflicts: BTreeMap::new(),
+            last_lost_write: None,
+            last_stream_time: Timestamp::ZERO,
+            first_target: omissions.first_target,
+        };
+        let (mut dropped, mut allowed) = (None, Ok(()));
+        view.history_after(key, start, |version| {
+            if version.is_dropped() {
+                dropped = Some(version.header());
+                return Break(());
+            }
+            *steps += 1 + replay.apply(version, !omissions.timestamps.contains(&version.timestamp));
+            allowed = cx.check_work(*steps);
+            if allowed.is_ok() { Continue(()) } else { Break(()) }
+        })?;
+        allowed?;
+        if let Some(dropped) = dropped {
+            check_readable(&view.rewind(dropped.timestamp), key, &dropped)?;
+        }
+        replay.expire(now);
+        Ok(replay)
+    }
+
+    fn expire(&mut self, time: Timestamp) {
+        if self.actual.kind() == Some(Kind::Stream) {
+            let end = self.actual.deadline.map_or(time, |it| it.timestamp().min(time));
+            self.last_stream_time = end.previous();
+        }
+        self.actual.expire(time);
+        self.wanted.expire(time);
+    }
+
+    /// Returns how many members the version has changed.
+    fn apply(&mut self, version: &Version<'_>, is_kept: bool) -> usize {
+        self.expire(version.timestamp);
+        let is_list = self.actual.kind() == Some(Kind::List);
+        let before = if is_list { Some(&self.stored_list) } else { self.actual.members.as_ref() };
+        let Step { kind, is_replacement, clears, changes } = Step::of(version, before);
+        let (count, old_deadline) = (changes.len(), self.actual.deadline);
+        let adds = |(action, _): &(Action, Member)| {
+            !matches!(action, Action::Remove | Action::SetDeadline)
+        };
+        let creates_stream = kind == Kind::Stream && clears && !version.is_tombstone();
+        let needs_kind = changes.iter().any(adds) || creates_stream;
+        let has_wrong_kind = needs_kind && self.wanted.kind().is_some_and(|other| other != kind);
+
+        let takes_whole_value = is_kept && (is_replacement || has_wrong_kind);
+        if takes_whole_value && !self.actual.has_same_value(&self.wanted) {
+            self.conflicts.clear();
+            let reason =
+                if is_replacement { ConflictReason::Overwritten } else { ConflictReason::BuiltOn };
+            self.report(Part::Value, reason, version, kind, None);
+        } else if !is_kept && is_replacement {
+            self.conflicts.retain(|part, (conflict, ..)| !is_moot_once_undone(part, conflict));
+        }
+        if clears || !is_list {
+            self.stored_list = Collection::new(Kind::List);
+        }
+        if clears {
+            self.actual.members = None;
+        }
+        for (action, mut member) in changes {
+            if kind == Kind::List {
+                let states = [&self.actual, &self.wanted];
+                member = list_names::follow(
+                    &mut self.stored_list,
+                    states,
+                    (action, member),
+                    version.method(),
+                );
+            }
+            if !is_kept {
+                self.forget_overwrite(part_of(kind, &member));
+            } else if !takes_whole_value {
+                self.keep(version, kind, action, &member);
+            }
+            match action {
+                Action::Remove => self.actual.remove(kind, member.name()),
+                _ => _ = self.actual.create(kind).insert(member),
+            }
+        }
+        if let Some(stream) = version.collection_header().filter(|it| it.kind == Kind::Stream) {
+            self.actual.create(kind).counters = stream.counters;
+            if is_kept && !has_wrong_kind && (needs_kind || self.wanted.kind() == Some(kind)) {
+                let last_id = &mut self.wanted.create(kind).counters;
+                *last_id = stream.counters.max(*last_id);
+            }
+        }
+        if takes_whole_value {
+            self.wanted.members.clone_from(&self.actual.members);
+        }
+
+        self.actual.deadline = version.deadline.filter(|_| !version.is_blank());
+        let sets_deadline = version.marks().sets_deadline || version.deadline != old_deadline;
+        if !version.is_tombstone() && (sets_deadline || (is_kept && has_wrong_kind)) {
+            match () {
+                () if !is_kept => self.forget_overwrite(Part::Deadline),
+                () if self.wanted.members.is_none() => self.note_lost(version),
+                () if !takes_whole_value && count == 0 && self.wanted.deadline != old_deadline => {
+                    self.report(Part::Deadline, ConflictReason::Overwritten, version, kind, None);
+                }
+                () => {}
+            }
+            if is_kept {
+                self.wanted.deadline = self.actual.deadline;
+            }
+        }
+        count
+    }
+
+    /// Makes a kept change to `wanted`. `actual` does not have it yet.
+    fn keep(&mut self, version: &Version<'_>, kind: Kind, action: Action, new: &Member) {
+        let name = new.name();
+        let (old, base) = (self.actual.get(kind, name), self.wanted.get(kind, name));
+        let (member, conflict) = match action {
+            _ if is_same(old, base) => (Some(new.clone()), None),
+            Action::Put | Action::Remove => (Some(new.clone()), Some(ConflictReason::Overwritten)),
+            Action::Amend => (Some(new.clone()), Some(ConflictReason::BuiltOn)),
+            Action::SetDeadline => {
+                (base.map(|base| Member::new(name, new.place(), base.value())), None)
+            }
+            Action::Increment => match sum::rebased(kind, base, old, new) {
+                Some(sum) => (Some(Member::new(name, base.map_or(0, Member::place), &sum)), None),
+                None => (Some(new.clone()), Some(ConflictReason::BuiltOn)),
+            },
+        };
+        if let Some(reason) = conflict {
+            let is_removed_element = kind == Kind::List && action == Action::Remove;
+            let part = if is_removed_element {
+                Part::Removed(self.conflicts.len())
+            } else {
+                part_of(kind, new)
+            };
+            self.report(
+                part,
+                reason,
+                version,
+                kind,
+                Some(new.clone()).filter(|_| kind != Kind::String),
+            );
+        }
+        match member {
+            _ if action == Action::Remove => self.wanted.remove(kind, name),
+            Some(member) => _ = self.wanted.create(kind).insert(member),
+            None => self.note_lost(version),
+        }
+    }
+
+    fn report(
+        &mut self,
+        mut part: Part,
+        reason: ConflictReason,
+        version: &Version<'_>,
+        kind: Kind,
+        member: Option<Member>,
+    ) {
+        while let Part::Removed(number) = part
+            && self.conflicts.contains_key(&part)
+        {
+            part = Part::Removed(number + 1);
+        }
+        if version.timestamp > self.first_target {
+            self.conflicts.insert(part, (Conflict::new(reason, version), kind, member));
+        }
+    }
+
+    /// An omitted write has replaced what the kept one wrote, so the undo changes this part after all.
+    fn forget_overwrite(&mut self, part: Part) {
+        if self.conflicts.get(&part).is_some_and(|(it, ..)| is_moot_once_undone(&part, it)) {
+            self.conflicts.remove(&part);
+        }
+    }
+
+    fn note_lost(&mut self, version: &Version<'_>) {
+        self.last_lost_write = Some(Conflict::new(ConflictReason::ChangedSince, version));
+    }
+}
+
+fn is_moot_once_undone(part: &Part, conflict: &Conflict) -> bool {
+    conflict.reason == ConflictReason::Overwritten && !matches!(part, Part::Removed(_))
+}
+
+fn part_of(kind: Kind, member: &Member) -> Part {
+    if kind == Kind::String { Part::Value } else { Part::Member(member.name().to_vec()) }
+}
+
+fn state_in(view: &View<'_>, key: Key<'_>) -> Result<State, Stop> {
+    let Some(version) = view.alive(key)?.filter(|version| !version.is_erased()) else {
+        return Ok(State::default());
+    };
+    check_readable(view, key, &version)?;
+    let mut state = State { members: None, deadline: version.deadline };
+    match version.value() {
+        Some(value) => _ = state.create(Kind::String).insert(string_member(value)),
+        None => state.members = Some(view.members(key, &version)?),
+    }
+    Ok(state)
+}
