@@ -47,8 +47,9 @@ pub use asofkv_proto::current::AuditPage as DetailedAuditPage;
 pub use asofkv_proto::current::audit_page::Erasure;
 pub use asofkv_proto::current::{ClusterDescription, cluster_description};
 pub use client::{
-    Auditor, Backup, Builder, Changes, Client, Erase, Erased, Event, Listing, Members, Revert,
-    RevertAction, RevertChange, Reverting, Snapshot, Update, Watch,
+    Auditor, Backup, Builder, Changes, Client, Conflict, ConflictReason, Erase, Erased, Event,
+    Listing, Members, Revert, RevertAction, RevertChange, Reverting, Snapshot, Undo, UndoItem,
+    UndoPage, Undoing, Update, Watch,
 };
 pub use error::{Error, Result};
 pub use operations::{Compare, Operation, Put, Txn, TxnOutcome};

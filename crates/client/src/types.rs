@@ -235,3 +235,7 @@ from_released! {
     Version => Version,
     OperationResult => Outcome,
 }
+
+pub(crate) fn text(name: &[u8]) -> String {
+    String::from_utf8_lossy(name).into_owned()
+}

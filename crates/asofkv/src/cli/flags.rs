@@ -140,9 +140,15 @@ pub enum Request {
         /// Only of keys that start with this
         #[arg(long)]
         prefix: Option<OsString>,
+        /// Only of this key
+        #[arg(long, conflicts_with = "prefix")]
+        key: Option<OsString>,
         /// Only by this writer
         #[arg(long, value_name = "NAME", value_parser = not_empty())]
         writer: Option<OsString>,
+        /// Only by this authenticated user
+        #[arg(long, value_name = "USER", value_parser = not_empty())]
+        by_user: Option<OsString>,
         #[command(flatten)]
         limit: Limit,
     },
@@ -173,6 +179,8 @@ pub enum Request {
         #[command(flatten)]
         limit: Limit,
     },
+    /// Take back one writer's changes and keep everyone else's, after a preview
+    Undo(super::undo::Undo),
     /// Put the keys under a prefix back as they were, after a preview
     Revert(super::revert::Revert),
     /// Delete keys, and destroy the values in all their history

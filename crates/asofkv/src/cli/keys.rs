@@ -66,9 +66,11 @@ pub async fn run(client: &Client, request: Request, output: &mut Output) -> Resu
                 .await
                 .map(drop)
         }
-        Request::Changes { after, through, prefix, writer, limit } => {
+        Request::Changes { after, through, prefix, key, writer, by_user, limit } => {
             let changes = Changes::after(&*after).through(&*through).prefix(prefix_of(prefix));
             let changes = writer.map(raw).into_iter().fold(changes, Changes::writer);
+            let changes = key.map(raw).into_iter().fold(changes, Changes::key);
+            let changes = by_user.map(raw).into_iter().fold(changes, Changes::user);
             list(client.changes(changes), &limit, version_row, output).await.map(drop)
         }
         Request::Watch { key, prefix, from, limit } => {

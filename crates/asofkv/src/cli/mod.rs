@@ -15,7 +15,9 @@ mod import;
 mod keys;
 mod output;
 mod progress;
+mod repair_hold;
 mod revert;
+mod undo;
 mod upgrade;
 
 use std::io::ErrorKind;
@@ -37,6 +39,7 @@ pub async fn run(connection: Connection, request: Request) -> anyhow::Result<()>
             Request::Bench(bench) => return bench.run(&connection, &mut output).await,
             Request::Import(import) => return import.run(&connection, &mut output).await,
             Request::Revert(revert) => return revert.run(&connection, &mut output).await,
+            Request::Undo(undo) => return undo.run(&connection, &mut output).await,
             Request::Erase(erase) => return erase.run(&connection, &mut output).await,
             Request::Export(export) => return export.run(&connection, &mut output).await,
             Request::Audit(audit) => return audit.run(&connection, &mut output).await,

@@ -32,7 +32,13 @@ impl Listing {
         while self.page.len() == 0
             && let Some(request) = &self.request
         {
-            let pb::Page { versions, cursor, .. } = self.client.call(request.clone()).await?;
+            let pb::Page { mut versions, cursor, .. } = self.client.call(request.clone()).await?;
+            // A node of release 0.1.0 ignores these two filters.
+            if let Request::Changes(pb::ChangesRequest { user, exact, prefix, .. }) = request {
+                versions.retain(|it| {
+                    user.iter().all(|user| it.user == *user) && (!exact || it.key == prefix)
+                });
+            }
             self.page = versions.into_iter();
             match self.paging() {
                 Some((_, next)) if !cursor.is_empty() => *next = cursor,
@@ -80,7 +86,17 @@ impl Changes {
 
     /// Selects only the keys that start with this prefix.
     pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
-        Self(pb::ChangesRequest { prefix: bytes(prefix), ..self.0 })
+        Self(pb::ChangesRequest { prefix: bytes(prefix), exact: false, ..self.0 })
+    }
+
+    /// Selects only this key.
+    pub fn key(self, key: impl AsRef<[u8]>) -> Self {
+        Self(pb::ChangesRequest { prefix: bytes(key), exact: true, ..self.0 })
+    }
+
+    /// Selects only the versions by this authenticated user.
+    pub fn user(self, user: impl AsRef<[u8]>) -> Self {
+        Self(pb::ChangesRequest { user: Some(bytes(user)), ..self.0 })
     }
 
     /// Selects only the versions by this writer.

@@ -10,6 +10,7 @@ mod listing;
 mod retention;
 mod revert;
 mod snapshot;
+mod undo;
 mod upgrade;
 mod watch;
 
@@ -28,6 +29,7 @@ pub use self::erase::{Erase, Erased};
 pub use self::listing::{Changes, Listing};
 pub use self::revert::{Revert, RevertAction, RevertChange, Reverting};
 pub use self::snapshot::{Members, Snapshot};
+pub use self::undo::{Conflict, ConflictReason, Undo, UndoItem, UndoPage, Undoing};
 pub use self::watch::{Event, Update, Watch};
 use crate::endpoints::Endpoints;
 use crate::session::SessionHandle;

@@ -5,7 +5,7 @@ use asofkv_proto::current as pb;
 use asofkv_proto::current::call::Request;
 use bytes::Bytes;
 
-use crate::types::bytes;
+use crate::types::{bytes, text};
 use crate::{Client, Result, Time, Version};
 
 /// Describes a revert: which keys to restore, and the time to restore them to.
@@ -34,6 +34,11 @@ impl Revert {
         Self(pb::RevertPrefixRequest { prefix, at, ..Default::default() })
     }
 
+    /// Reverts one key to its state at the time `at`.
+    pub fn key(key: impl AsRef<[u8]>, at: impl Into<Time>) -> Self {
+        Self(pb::RevertPrefixRequest { exact: true, ..Self::prefix(key, at).0 })
+    }
+
     /// Skips the keys that were written after `time`. A preview shows the state at this time. The
     /// default is the time of the first page.
     pub fn as_of(self, time: impl Into<Time>) -> Self {
@@ -48,6 +53,11 @@ impl Revert {
     /// Reverts only the keys that this writer wrote last, and skips the others.
     pub fn writer(self, writer: impl AsRef<[u8]>) -> Self {
         Self(pb::RevertPrefixRequest { writer: Some(bytes(writer)), ..self.0 })
+    }
+
+    /// Like [`Revert::writer`], for an authenticated user. It needs cluster version 2.
+    pub fn user(self, user: impl AsRef<[u8]>) -> Self {
+        Self(pb::RevertPrefixRequest { user: Some(bytes(user)), ..self.0 })
     }
 }
 
@@ -64,6 +74,9 @@ pub struct RevertChange {
     pub newest: Option<Version>,
     /// In a preview, the version to go back to, if there is one.
     pub target: Option<Version>,
+    /// In a preview, up to 10 other writers whose changes to the key would be taken back too.
+    /// [`Client::apply_undo`] keeps such changes.
+    pub other_writers: Vec<String>,
 }
 
 /// A revert or a preview in progress. It advances only when [`Reverting::next_page`] is called, and
@@ -98,6 +111,10 @@ impl Reverting {
     /// Processes and returns the next page, which may be empty. Returns `None` at the end.
     pub async fn next_page(&mut self) -> Result<Option<Vec<RevertChange>>> {
         let Some(request) = self.request.clone() else { return Ok(None) };
+        // A node of release 0.1.0 would ignore the user, and revert everyone's keys.
+        if request.user.is_some() && request.cursor.is_empty() {
+            self.client.require_cluster_version_2("a revert by user").await?;
+        }
         let pb::RevertPage { changes, cursor, compacted, .. } =
             self.client.call(Request::RevertPrefix(request.clone())).await?;
         self.request =
@@ -108,6 +125,7 @@ impl Reverting {
             key: change.key,
             newest: change.newest.map(Into::into),
             target: change.target.map(Into::into),
+            other_writers: change.other_writers.iter().map(|it| text(it)).collect(),
         };
         Ok(Some(changes.into_iter().map(change).collect()))
     }

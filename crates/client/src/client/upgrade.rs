@@ -40,6 +40,18 @@ impl Client {
         }
     }
 
+    /// Fails unless some endpoint knows that the upgrade from release 0.1.0 has been finalized.
+    pub(super) async fn require_cluster_version_2(&self, what: &str) -> Result<()> {
+        let described = self.describe().await;
+        match described.iter().flatten().map(|it| it.cluster_version).max() {
+            Some(2..) => Ok(()),
+            Some(_) => Err(Error::Invalid(format!(
+                "ERR {what} needs cluster version 2; finalize the upgrade"
+            ))),
+            None => described.into_iter().try_for_each(|failed| failed.map(drop)),
+        }
+    }
+
     async fn description_by(&self, node: &Node) -> Result<ClusterDescription> {
         let mut client = node.cluster_client();
         let call = client.describe(self.endpoints.request(pb::Empty {}));

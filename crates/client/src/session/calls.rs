@@ -94,6 +94,7 @@ pub fn writes(request: &Request) -> bool {
         Request::Operation(operation) => writes(operation),
         Request::Txn(txn) => txn.then.iter().chain(&txn.otherwise).any(writes),
         Request::RevertPrefix(revert) => revert.apply,
+        Request::Undo(undo) => undo.apply,
         Request::Erase(erase) => erase.apply,
         Request::SetSettings(_) | Request::PlaceHold(_) | Request::ReleaseHold(_) => true,
         _ => false,

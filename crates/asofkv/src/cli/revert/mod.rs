@@ -9,7 +9,7 @@ mod rows;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use asofkv_client::{self as sdk, Client, Error, RevertChange, Timestamp};
@@ -22,28 +22,33 @@ use self::rows::{Counts, left_alone, row};
 use super::confirm::confirm;
 use super::flags::Connection;
 use super::keys::{prefix_of, raw};
-use super::output::{Output, cannot_write, counted, escape, quoted, time};
+use super::output::{Output, cannot_write, counted, quoted, time};
 use super::progress::Progress;
+use super::repair_hold::RepairHold;
+use crate::flag_values::not_empty;
 use crate::stop;
 
 const PREVIEWED_KEYS: u64 = 10;
-/// The revert's hold expires after this long, in case the process is killed and never run again.
-const HOLD_LASTS: Duration = Duration::from_secs(3600);
-const HOLD_RENEWAL: Duration = Duration::from_secs(600);
 /// The timeout is long because one page may have to read a large collection.
-const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
+pub const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub struct Revert {
     /// The keys that start with this; '' is all of them
-    #[arg(long)]
-    prefix: OsString,
+    #[arg(long, required_unless_present = "key")]
+    prefix: Option<OsString>,
+    /// Only this key
+    #[arg(long, conflicts_with = "prefix")]
+    key: Option<OsString>,
     /// The time to go back to
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     at: String,
     /// Skip the keys that another wrote last
-    #[arg(long, value_name = "NAME", value_parser = crate::flag_values::not_empty())]
+    #[arg(long, value_name = "NAME", value_parser = not_empty())]
     writer: Option<OsString>,
+    /// Skip the keys that another authenticated user wrote last
+    #[arg(long, value_name = "USER", value_parser = not_empty())]
+    by_user: Option<OsString>,
     /// Do not ask
     #[arg(long, short)]
     yes: bool,
@@ -67,8 +72,7 @@ struct Job<'a> {
     dbs: Vec<u32>,
     prefix: Vec<u8>,
     at: Timestamp,
-    /// When the hold was last placed or renewed. It is `None` if there is no hold.
-    held_since: Option<Instant>,
+    hold: RepairHold,
     /// Counts of what has been reverted. It is `None` until the first write may have been sent.
     done: Option<Counts>,
     compacted: BTreeSet<Bytes>,
@@ -78,13 +82,16 @@ impl Revert {
     pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
         let interrupted = pin!(stop::requested(false)?);
         let client = connection.client(Some(&self.credited))?;
+        let at = client.snapshot_at(&*self.at).await?.timestamp();
+        let dbs = if self.all_dbs { (0..Db::COUNT as u32).collect() } else { vec![connection.db] };
+        let prefix = self.key.clone().map_or_else(|| prefix_of(self.prefix.clone()), raw);
         let mut job = Job {
             flags: self,
-            at: client.snapshot_at(&*self.at).await?.timestamp(),
+            hold: RepairHold::new(&client, "revert", dbs[0], &prefix, at),
+            at,
             client: client.with_timeout(connection.timeout.max(PAGE_TIMEOUT)),
-            dbs: if self.all_dbs { (0..Db::COUNT as u32).collect() } else { vec![connection.db] },
-            prefix: prefix_of(Some(self.prefix.clone())),
-            held_since: None,
+            dbs,
+            prefix,
             done: None,
             compacted: BTreeSet::new(),
         };
@@ -100,9 +107,7 @@ impl Revert {
                 counted(done.changed(), "key"),
                 time(job.at)
             ),
-            // A failure can be ignored, because the hold expires.
-            _ if job.held_since.is_some() => _ = client.release(job.hold_name()).await,
-            _ => {}
+            _ => job.hold.release().await,
         }
         outcome
     }
@@ -111,16 +116,25 @@ impl Revert {
 impl Job<'_> {
     async fn run(&mut self, output: &mut Output) -> Result<()> {
         if !self.flags.dry_run {
-            self.hold().await?;
+            self.hold.place().await?;
         }
         let as_of = self.client.snapshot().await?.timestamp();
-        let revert = sdk::Revert::prefix(&self.prefix, self.at).as_of(as_of);
+        let select = if self.flags.key.is_some() { sdk::Revert::key } else { sdk::Revert::prefix };
+        let revert = select(&self.prefix, self.at).as_of(as_of);
+        let revert =
+            self.flags.by_user.clone().map(raw).into_iter().fold(revert, sdk::Revert::user);
         let revert =
             self.flags.writer.clone().map(raw).into_iter().fold(revert, sdk::Revert::writer);
         let revert = if self.flags.skip_compacted { revert.skip_compacted() } else { revert };
 
         let planned = self.preview(&revert, output).await?;
         let plan = self.describe(planned);
+        if planned.shared > 0 {
+            eprintln!(
+                "In {}, this also takes back the changes of the writers under ALSO. `asofkv undo` keeps those.",
+                counted(planned.shared, "key")
+            );
+        }
         if self.flags.dry_run || planned.changed() + planned.skipped == 0 {
             return output.announce(planned.row(false, self.at, as_of), &plan);
         } else if output.is_json {
@@ -147,30 +161,6 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// The name depends only on the arguments, so a second attempt takes over the first one's hold.
-    fn hold_name(&self) -> Vec<u8> {
-        let start = &self.prefix[..self.prefix.len().min(200)];
-        [b"revert:", start, format!("@{}/{}", time(self.at), self.dbs[0]).as_bytes()].concat()
-    }
-
-    /// Places or renews the hold. If the hold is refused, the revert goes on without it: at worst
-    /// it fails halfway with `COMPACTED`.
-    async fn hold(&mut self) -> Result<()> {
-        let exactly = [&self.prefix[..], b"*"].concat();
-        // Do not fail here if some history is gone. The preview reports that more precisely.
-        let held =
-            self.client.hold_what_is_left(self.hold_name(), self.at, exactly, Some(HOLD_LASTS));
-        match held.await {
-            Ok(()) => self.held_since = Some(Instant::now()),
-            Err(Error::Denied(cause) | Error::Invalid(cause)) => {
-                eprintln!("Going on without a hold on this history: {}", escape(cause.as_bytes()));
-                self.held_since = None;
-            }
-            Err(error) => return Err(error.into()),
-        }
-        Ok(())
-    }
-
     async fn walk(
         &mut self,
         pages: impl Fn(&Client) -> sdk::Reverting,
@@ -179,9 +169,7 @@ impl Job<'_> {
         for db in self.dbs.clone() {
             let mut pages = pages(&self.client.with_db(db));
             loop {
-                if self.held_since.is_some_and(|since| since.elapsed() > HOLD_RENEWAL) {
-                    self.hold().await?;
-                }
+                self.hold.renew_if_due().await?;
                 let Some(page) = pages.next_page().await? else { break };
                 for prefix in
                     pages.compacted().iter().filter(|it| self.compacted.insert((*it).clone()))
@@ -245,7 +233,7 @@ impl Job<'_> {
                     continue;
                 };
                 let mut row = row(job.flags.all_dbs, db, change);
-                row.retain(|(name, _)| !["now", "then"].contains(name));
+                row.retain(|(name, _)| !["now", "then", "also"].contains(name));
                 progress.suspend(|| output.announce(row, &line))?;
             }
             Ok(())

@@ -11,6 +11,8 @@ pub struct Counts {
     pub removed: u64,
     pub skipped: u64,
     pub half_done: u64,
+    /// The keys in which the changes of several writers are taken back.
+    pub shared: u64,
 }
 
 impl Counts {
@@ -22,6 +24,7 @@ impl Counts {
             RevertAction::LeftHalfDone => &mut self.half_done,
             _ => &mut self.skipped,
         } += 1;
+        self.shared += u64::from(!change.other_writers.is_empty());
     }
 
     pub fn changed(self) -> u64 {
@@ -50,10 +53,18 @@ pub fn row(shows_db: bool, db: u32, change: &RevertChange) -> Row {
         (if shows_db { "db" } else { "_db" }, Cell::Number(db.into())),
         ("key", Cell::bytes(&change.key)),
         ("writer", newest.map_or(Cell::Missing, |it| Cell::Text(it.writer.clone()))),
+        ("also", other_writers(change)),
         ("_time", newest.map_or(Cell::Missing, |it| Cell::time(it.timestamp))),
         ("now", contents(alive)),
         ("then", contents(change.target.as_ref())),
     ]
+}
+
+fn other_writers(change: &RevertChange) -> Cell {
+    match &change.other_writers[..] {
+        [] => Cell::Missing,
+        writers => Cell::Json(writers.into()),
+    }
 }
 
 fn contents(version: Option<&Version>) -> Cell {
