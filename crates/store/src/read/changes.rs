@@ -94,6 +94,12 @@ impl View<'_> {
         self.events_of(Some(db), keys, (after, skip), visit)
     }
 
+    pub(super) fn check_events_after(&self, keys: Keys<'_>, after: Timestamp) -> Result<()> {
+        let watermarks = self.watermarks();
+        let start = keys.watermark(watermarks).max(keys.sampled_through(watermarks));
+        if after < start { Err(Error::Compacted(start)) } else { Ok(()) }
+    }
+
     /// Merges the index of changes with the expiries and flushes of one database, or of all.
     fn events_of(
         &self,
@@ -102,11 +108,7 @@ impl View<'_> {
         (after, mut skip): (Timestamp, u64),
         mut visit: impl FnMut(Event<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let watermark =
-            keys.watermark(self.watermarks()).max(keys.sampled_through(self.watermarks()));
-        if after < watermark {
-            return Err(Error::Compacted(watermark));
-        }
+        self.check_events_after(keys, after)?;
         let is_wanted = |db| only.is_none_or(|only| only == db);
         let mut offer = |event: Event<'_>, skip: &mut u64| {
             let is_first_instant = *skip > 0 && event.time == after.next();

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use super::collection_cache::CollectionCache;
 use super::flushed::FlushListings;
 use super::members::SMALL_MEMBERS;
+use super::prefix_index::PrefixIndex;
 use crate::archive::{Archive, BlockCache, find_version_block};
 use crate::disk::{ArchivePointer, Disk, Extent, VersionBlock, Wait};
 use crate::gc::CollectedKeys;
@@ -57,6 +58,7 @@ pub(crate) struct ReadSources<'a> {
     pub block_cache: &'a BlockCache,
     pub collection_cache: &'a CollectionCache,
     pub flush_listings: &'a FlushListings,
+    pub prefix_index: &'a PrefixIndex,
     pub collected_keys: &'a CollectedKeys,
     /// At least the number of live [markers](crate::Erasure).
     pub erasure_markers: &'a AtomicU64,

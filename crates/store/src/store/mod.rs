@@ -26,7 +26,7 @@ use crate::load::{Loader, StoredOnDisk, WarmUp, load_at_startup};
 use crate::memory::{Applier, Pin, Ram, Visibility};
 use crate::model::{Db, Effect, Erasure, Key, Mutation, Result, Timestamp};
 use crate::options::StoreOptions;
-use crate::read::{CollectionCache, FlushListings, ReadSources, View};
+use crate::read::{CollectionCache, FlushListings, PrefixIndex, ReadSources, View};
 use crate::sample::{Sampler, SamplingProgress};
 use crate::stats::Stats;
 
@@ -48,6 +48,7 @@ pub struct Store {
     collector: GarbageCollector,
     collection_cache: CollectionCache,
     flush_listings: FlushListings,
+    prefix_index: PrefixIndex,
     warm_up: WarmUp,
     large_loads: Mutex<()>,
     erasure_markers: AtomicU64,
@@ -81,6 +82,7 @@ impl Store {
             block_cache: BlockCache::new(budget.archive_cache()),
             collection_cache: CollectionCache::default(),
             flush_listings: FlushListings::default(),
+            prefix_index: PrefixIndex::default(),
             warm_up: WarmUp::default(),
             large_loads: Mutex::default(),
             erasure_markers: AtomicU64::new(0),
@@ -178,6 +180,7 @@ impl Store {
             block_cache: &self.block_cache,
             collection_cache: &self.collection_cache,
             flush_listings: &self.flush_listings,
+            prefix_index: &self.prefix_index,
             collected_keys: self.collector.collected_keys(),
             erasure_markers: &self.erasure_markers,
         })
