@@ -6,6 +6,7 @@ mod manual;
 mod model;
 mod scripts;
 mod times;
+mod undo;
 mod wire;
 
 /// Seeded, so that a failure comes back the same.

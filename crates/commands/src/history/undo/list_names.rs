@@ -45,7 +45,8 @@ pub fn follow(
         return renamed(same.name());
     }
     let (low, high) = match method {
-        Method::Prepend => (low, gap(false).next().map(Member::name).or(high)),
+        // An undo puts elements back from left to right, so the gap is left for the next ones.
+        Method::Prepend | Method::Undo => (low, gap(false).next().map(Member::name).or(high)),
         _ => (gap(true).next().map(Member::name).or(low), high),
     };
     renamed(&between(low.unwrap_or_default(), high.unwrap_or_default()))
