@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use asofkv_commands::FeedHolds;
 use asofkv_store::{Pin, Store, Timestamp};
 use parking_lot::Mutex;
 
@@ -17,6 +18,8 @@ pub struct GcPins {
     own: Mutex<OwnPins>,
     /// The oldest pin of each live node, as of the last status exchange.
     reported: Mutex<Vec<Timestamp>>,
+    /// What this node has found out about the feeds while it led.
+    pub feed_holds: Mutex<Arc<FeedHolds>>,
 }
 
 #[derive(Default)]

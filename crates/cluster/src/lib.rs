@@ -39,6 +39,7 @@ mod data_dir;
 pub mod encryption;
 mod erasure;
 mod expiry_feed;
+mod followers;
 mod gc_pins;
 mod health;
 mod kubernetes;

@@ -1,5 +1,5 @@
-//! The leader's periodic writes: it announces expired keys, removes expired fields, and removes the
-//! consumer groups of deleted streams.
+//! The leader's periodic writes: it announces expired keys, removes expired fields, removes the
+//! consumer groups of deleted streams, and compacts feeds.
 //!
 //! It finds the work in its own store, and sends it as an [`Upkeep`] request. No read depends on
 //! that being done in time, and a new leader finds whatever the last one left.
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use asofkv_commands::operations::Upkeep;
 use asofkv_commands::system_keys::{self, EXPIRIES_ANNOUNCED, FIELD_DEADLINE, STREAM_STATE};
-use asofkv_commands::{EventClass, Feature, Reply, Request};
+use asofkv_commands::{EventClass, Feature, Feeds, Reply, Request, review_feeds};
 use asofkv_replication::{Group, Result, WriteOutcome};
 use asofkv_store::{Db, Key, Kind, Store, Timestamp};
 use bytes::Bytes;
@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::clock::Clock;
 use crate::expiry_feed::ExpiryFeed;
+use crate::gc_pins::GcPins;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 const STREAMS_INTERVAL: Duration = Duration::from_secs(2);
@@ -50,6 +51,34 @@ pub async fn run(group: Arc<Group>, clock: Arc<Clock>) -> Result<()> {
         }
         if !has_more {
             sleep(INTERVAL).await;
+        }
+    }
+}
+
+/// Lets the watermarks rise under the feeds. A review may read much history, so it has its own task.
+pub async fn compact_feeds(group: Arc<Group>, clock: Arc<Clock>, pins: Arc<GcPins>) -> Result<()> {
+    loop {
+        let (state, mut has_more) = (group.replica().state(), false);
+        let interval = state.settings.gc_interval.clamp(INTERVAL, STREAMS_INTERVAL);
+        let settings = (!state.settings.feeds.0.is_empty()).then(|| state.settings.clone());
+        drop(state);
+        if let Some(settings) = settings.filter(|_| group.is_taking_writes()) {
+            let (known, now) = (pins.feed_holds.lock().clone(), clock.now());
+            let review = move |store: &Store| {
+                review_feeds(&store.view().long_lived(), &settings, &known, now)
+            };
+            let review = group.replica().with_store(review).await?;
+            let is_logged = match review.upkeep {
+                Some(upkeep) => send(&group, upkeep).await == Some(true),
+                None => true,
+            };
+            if is_logged {
+                *pins.feed_holds.lock() = Arc::new(review.holds);
+                has_more = review.has_more;
+            }
+        }
+        if !has_more {
+            sleep(interval).await;
         }
     }
 }
@@ -107,10 +136,11 @@ impl Progress {
 
     async fn remove_stream_states(&mut self, group: &Group) -> Result<()> {
         if Instant::now() >= self.streams_at {
-            let from = self.streams_from.clone();
+            let (from, feeds) =
+                (self.streams_from.clone(), group.replica().state().settings.feeds.clone());
             let page = group
                 .replica()
-                .with_store(move |store| states_without_streams(store, &from))
+                .with_store(move |store| states_without_streams(store, &feeds, &from))
                 .await?;
             if !page.found.is_empty() {
                 send(group, Upkeep::RemoveStreamStates(page.found)).await;
@@ -171,10 +201,11 @@ fn due_reminders(
     Ok((page, settled.into()))
 }
 
-fn states_without_streams(store: &Store, from: &[u8]) -> asofkv_store::Result<Page> {
+fn states_without_streams(store: &Store, feeds: &Feeds, from: &[u8]) -> asofkv_store::Result<Page> {
     let view = store.view().long_lived();
     list(&view, [STREAM_STATE, from], |name| {
-        let Some(stream) = system_keys::stream_of_state(name) else { return Ok(Some(false)) };
+        let stream = system_keys::stream_of_state(name).filter(|&key| feeds.get(key).is_none());
+        let Some(stream) = stream else { return Ok(Some(false)) };
         Ok(Some(view.alive_as_stored(stream)?.and_then(|it| it.kind()) != Some(Kind::Stream)))
     })
 }

@@ -109,6 +109,10 @@ impl Refusal {
         Self::new(format!("ERR wrong number of arguments for '{command}' command"))
     }
 
+    pub(crate) fn read_only_feed(name: &[u8]) -> Self {
+        Self::new(format!("ERR '{}' is a feed, which is read-only", printable(name)))
+    }
+
     /// Redis's error for a subcommand whose arguments are wrong. `name` is like `xgroup|create`, and
     /// `given` is the subcommand as the client spelled it.
     pub fn subcommand_syntax(name: &str, given: &[u8]) -> Self {

@@ -19,7 +19,7 @@
 //! - `request` has the request, and the two entry points.
 //! - `operations` has the typed operations.
 //! - `redis` has the command table, and a handler for each Redis command.
-//! - `history` lists past versions, reverts keys and manages holds.
+//! - `history` lists past versions, reverts and erases keys, and manages holds and feeds.
 //! - `eval` has the context through which all of those read and write keys.
 //! - `reply` has the replies and the typed results.
 //! - `settings` and `acl` have the replicated settings and users.
@@ -54,7 +54,7 @@ pub use error::{Refusal, RefusalKind, printable};
 pub use eval::{Moment, NewVersion, Obstacle, Outcome, Pause, Pending};
 pub use features::{Feature, Features, UnknownFeature};
 pub use glob::glob_matches;
-
+pub use history::feeds::compaction::{FeedReview, review_feeds};
 pub use pubsub::{Message, MessageKind, SUBSCRIPTION_LEASE, SubscriberCounts, Topic};
 pub use redis::args::Args;
 pub use redis::blocking::{Wait, Wanted};
@@ -69,8 +69,8 @@ pub use request::evaluate::{plain_get, read, write};
 pub use request::prepare::{Prepared, prepare};
 pub use request::{Body, Request, Watch};
 pub use settings::{
-    BackupSettings, CursorTag, Diagnostics, EventClass, Hold, Notifications, Retention, Sampling,
-    SamplingRule, Settings,
+    BackupSettings, CursorTag, Diagnostics, EventClass, Feed, FeedHolds, Feeds, Hold,
+    Notifications, Retention, Sampling, SamplingRule, Settings,
 };
 pub use slot::{SLOTS, key_slot};
 pub use value::{Score, parse_integer};

@@ -39,6 +39,7 @@ pub const COMMAND_STEPS: usize = 10_000_000;
 pub const SWAPPED_KEYS: usize = 100_000;
 pub const RULES: usize = 1000;
 pub const SAMPLING_RULES: usize = 100;
+pub const FEEDS: usize = 2000;
 pub const HOLDS: usize = 1000;
 /// The most prefixes with a watermark of their own. All of them are written to the log each time
 /// that they move.

@@ -11,6 +11,9 @@ pub const STREAM_STATE: &[u8] = b"stream ";
 /// Precedes a deadline, and a hash's database and name. The key is a reminder for the leader to
 /// remove the fields of that hash that have expired by then.
 pub const FIELD_DEADLINE: &[u8] = b"field deadline ";
+/// Precedes a feed's database and name. The key expires at once. It is written to wake the feed's
+/// blocked readers when the feed or one of its groups changes.
+const FEED_NOTICE: &[u8] = b"feed notice ";
 /// The key holds the log time up to which `expired` notifications have been sent.
 pub const EXPIRIES_ANNOUNCED: &[u8] = b"expiries announced";
 
@@ -35,6 +38,10 @@ pub fn time_in(version: Option<&Version<'_>>) -> Timestamp {
 
 pub fn state_of_stream(stream: Key<'_>) -> OwnedKey {
     Key::new(Db::SYSTEM, &[STREAM_STATE, &[stream.db.number()], stream.name].concat()).into()
+}
+
+pub fn feed_notice(feed: Key<'_>) -> OwnedKey {
+    Key::new(Db::SYSTEM, &[FEED_NOTICE, &[feed.db.number()], feed.name].concat()).into()
 }
 
 /// Reverses [`state_of_stream`].

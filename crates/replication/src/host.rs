@@ -2,9 +2,10 @@
 //! [`Environment`](crate::environment::Environment).
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Instant;
 
-use asofkv_commands::{Features, Refusal, Reply, Request};
+use asofkv_commands::{Features, FeedHolds, Refusal, Reply, Request};
 use asofkv_proto::internal as pb;
 use asofkv_store::{Archive, Timestamp};
 
@@ -20,6 +21,11 @@ pub trait Host: Send + Sync + 'static {
 
     /// Returns when the oldest long read on any live node began. The watermarks must not pass it.
     fn oldest_pin(&self, now: Timestamp) -> Option<Timestamp>;
+
+    /// Returns how far the watermarks of the feeds may rise. One that is not listed stays where it is.
+    fn feed_holds(&self) -> Arc<FeedHolds> {
+        Arc::default()
+    }
 
     /// Admission control: says why writes must be refused, given the memory that live keys take
     /// and that cannot be freed by evicting them.

@@ -295,9 +295,10 @@ fn every_command_that_redis_has_has_its_arity_and_key_specifications() {
             theirs => assert_eq!(shape(&ours), shape(&theirs)),
         }
     }
-    ours_alone.retain(|name| !name.starts_with("temporal|") && !name.starts_with("import|"));
+    ours_alone
+        .retain(|name| !["temporal|", "import|", "feed|"].iter().any(|it| name.starts_with(it)));
     assert_eq!(
         ours_alone.join(" "),
-        "asof cas changes diff history revert temporal versions client|origin import"
+        "asof cas changes diff erase feed history revert temporal versions client|origin import"
     );
 }

@@ -39,7 +39,7 @@ pub struct Announcements {
 /// Readers of a stream do not compete, so they need not be announced.
 fn is_announced(interest: &Interest) -> bool {
     let bytes = interest.keys.iter().map(|key| KEY_OVERHEAD_BYTES + key.as_key().name.len());
-    interest.wanted != Wanted::StreamEntry && bytes.sum::<usize>() <= MAX_INTEREST_BYTES
+    interest.wanted != Wanted::StreamEntry && (1..=MAX_INTEREST_BYTES).contains(&bytes.sum())
 }
 
 impl Announcements {

@@ -9,6 +9,8 @@
 //!   those that are its own.
 //! - If an element is still there a moment later, a node wakes its own next client anyway. That
 //!   covers a client that has left, or whose node has died.
+//!
+//! A feed is no key, so its readers are woken as [followers](crate::followers) instead.
 
 mod announcements;
 mod queues;
@@ -27,6 +29,7 @@ use tokio::time::timeout_at;
 use self::announcements::Announcements;
 pub use self::announcements::announce_blocked_clients;
 use self::queues::{Interest, Next, Place, Queues};
+use crate::followers::{FeedWaiter, Followers};
 
 /// The blocked clients of the cluster, as far as this node knows them.
 #[derive(Default)]
@@ -65,18 +68,25 @@ impl Waiters {
     pub fn wait_for<'a>(
         &'a self,
         replica: &'a Replica,
+        followers: &'a Followers,
         (node, since): (NodeId, Timestamp),
         db: Db,
         wait: &Wait,
     ) -> Waiter<'a> {
-        let mut keys = Vec::from_iter(wait.keys.iter().map(|name| Key::new(db, name).into()));
+        let (state, named) = (replica.state(), wait.keys.iter().map(|name| Key::new(db, name)));
+        let feeds = &state.settings.feeds;
+        let mut keys =
+            Vec::from_iter(named.clone().filter(|&key| feeds.get(key).is_none()).map(Into::into));
+        let feeds = (keys.len() < wait.keys.len()).then(|| {
+            followers.wait_for_feeds(named.filter_map(|key| Some((key, feeds.get(key)?))))
+        });
         keys.sort_unstable();
         keys.dedup();
         let (interest, wakeup) =
             (Arc::new(Interest { keys, wanted: wait.wanted.clone() }), Arc::<Notify>::default());
         let place = self.queues.lock().add_local(node, since, interest.clone(), wakeup.clone());
         self.announcements.note_waiting(place, &interest);
-        Waiter { waiters: self, replica, place, interest, wakeup }
+        Waiter { waiters: self, replica, place, interest, wakeup, feeds }
     }
 
     /// Whether a client may be blocked on this node. This does not wait for a wake-up to end.
@@ -107,11 +117,21 @@ pub struct Waiter<'a> {
     place: Place,
     interest: Arc<Interest>,
     wakeup: Arc<Notify>,
+    feeds: Option<FeedWaiter<'a>>,
 }
 
 impl Waiter<'_> {
     /// Waits until it is this client's turn to try again. It may be cancelled.
     pub async fn woken(&self) {
+        let Some(feeds) = &self.feeds else { return self.called().await };
+        tokio::select! {
+            biased;
+            () = self.called() => {}
+            () = feeds.woken() => {}
+        }
+    }
+
+    async fn called(&self) {
         loop {
             let next = self.waiters.queues.lock().next_step(self.place);
             match next {

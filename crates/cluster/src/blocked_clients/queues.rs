@@ -132,8 +132,11 @@ impl Queues {
     }
 
     pub fn requeue(&mut self, place: Place) {
-        self.pass_on(place);
-        self.enqueue(place, 1);
+        // A client that was woken for a feed has not left the queues of its keys.
+        if self.local.get(&place).is_some_and(|local| local.state != State::Queued) {
+            self.pass_on(place);
+            self.enqueue(place, 1);
+        }
     }
 
     /// An element may have arrived since the client's command looked. If no other client is ahead of

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use asofkv_commands::{Refusal, Reply, Request};
+use asofkv_commands::{FeedHolds, Refusal, Reply, Request};
 use asofkv_proto::internal as pb;
 use asofkv_replication::{Host, Observer, Shortage, SpanIds, TraceSpan};
 use asofkv_store::Timestamp;
@@ -12,6 +12,7 @@ use crate::admission::{AdmissionControl, FreeDisk};
 use crate::archive::{Archive, ArchiveWait};
 use crate::blocked_clients::Waiters;
 use crate::clock::Clock;
+use crate::followers::Followers;
 use crate::gc_pins::GcPins;
 use crate::machine::Machine;
 use crate::pubsub::Subscriptions;
@@ -41,6 +42,10 @@ impl Host for NodeHost {
 
     fn oldest_pin(&self, now: Timestamp) -> Option<Timestamp> {
         self.gc_pins.oldest_in_cluster(now)
+    }
+
+    fn feed_holds(&self) -> Arc<FeedHolds> {
+        self.gc_pins.feed_holds.lock().clone()
     }
 
     fn shortage(&self, head_bytes: u64) -> Option<Shortage> {
@@ -77,6 +82,7 @@ impl Host for NodeHost {
 pub struct NodeObserver {
     machine: Arc<dyn Machine>,
     pub waiters: Arc<Waiters>,
+    pub followers: Arc<Followers>,
     pub subscriptions: Arc<Subscriptions>,
     pub tracking: Arc<Tracking>,
     pub counters: Arc<Counters>,
@@ -84,8 +90,8 @@ pub struct NodeObserver {
 
 impl NodeObserver {
     pub fn new(machine: Arc<dyn Machine>) -> Self {
-        let (waiters, subscriptions, tracking, counters) = Default::default();
-        Self { machine, waiters, subscriptions, tracking, counters }
+        let (waiters, followers, subscriptions, tracking, counters) = Default::default();
+        Self { machine, waiters, followers, subscriptions, tracking, counters }
     }
 }
 

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_commands::acl::Users;
-use asofkv_commands::{CursorTag, Diagnostics, Features, Refusal, Request, Retention, Wait};
+use asofkv_commands::{CursorTag, Diagnostics, Features, Feeds, Refusal, Request, Retention, Wait};
 use asofkv_proto::current::{AuditPage, AuditRequest};
 use asofkv_replication::{ClientSession, Error, Group, StoreDirectory, Supervisor};
 use asofkv_store::{Db, Timestamp, Watermarks};
@@ -23,6 +23,7 @@ pub use self::topology::{NodeAddresses, Topology};
 use crate::audit::Auditor;
 use crate::backup::{Backups, Sent};
 use crate::blocked_clients::{Waiter, Waiters};
+use crate::followers::Followers;
 use crate::gc_pins::WatermarkPin;
 use crate::health::DataHealth;
 use crate::membership::{MembershipAdmin, Turn};
@@ -43,6 +44,7 @@ pub struct Node {
     // The parts that serve clients.
     executor: Arc<Executor>,
     watches: Watches,
+    followers: Arc<Followers>,
     waiters: Arc<Waiters>,
     subscriptions: Arc<Subscriptions>,
     tracking: Arc<Tracking>,
@@ -91,7 +93,7 @@ impl Node {
     /// Registers a blocking command that has found nothing.
     pub fn wait_for(&self, db: Db, wait: &Wait) -> Waiter<'_> {
         let arrival = (self.group.node_id(), self.executor.clock.now());
-        self.waiters.wait_for(self.group.replica(), arrival, db, wait)
+        self.waiters.wait_for(self.group.replica(), &self.followers, arrival, db, wait)
     }
 
     pub fn tracker(&self) -> Tracker<'_> {
@@ -146,6 +148,12 @@ impl Node {
 
     pub fn diagnostics(&self) -> Diagnostics {
         self.group.replica().state().settings.diagnostics
+    }
+
+    /// Returns the users and the feeds, which together decide what a command may use.
+    pub fn users_and_feeds(&self) -> (Arc<Users>, Arc<Feeds>) {
+        let settings = &self.group.replica().state().settings;
+        (settings.users.clone(), settings.feeds.clone())
     }
 
     /// Returns the users, as far as this node has applied the log.

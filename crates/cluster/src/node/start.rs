@@ -92,7 +92,8 @@ impl Node {
             eraser,
         });
         Ok(Arc::new(Self {
-            watches: Watches::new(executor.clone()),
+            watches: Watches::new(executor.clone(), observer.followers.clone()),
+            followers: observer.followers.clone(),
             waiters: observer.waiters.clone(),
             subscriptions: observer.subscriptions.clone(),
             tracking: observer.tracking.clone(),
@@ -372,5 +373,11 @@ impl Base {
             invalidate_without_writes(observer.tracking.clone(), group.clone(), clock.clone());
         supervisor.spawn_until_damaged("tracking of expiries", invalidator);
         supervisor.spawn_until_damaged("upkeep", upkeep::run(group.clone(), clock.clone()));
+        let compactor = upkeep::compact_feeds(group.clone(), clock.clone(), gc_pins.clone());
+        supervisor.spawn_until_damaged("compaction of feeds", compactor);
+        supervisor.spawn_until_damaged(
+            "index of prefixes",
+            observer.followers.clone().run(replica.clone()),
+        );
     }
 }

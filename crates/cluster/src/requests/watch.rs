@@ -1,7 +1,8 @@
 //! Watches, which stream the changes to a key or a prefix.
 //!
 //! A watch reads the store's change index a page at a time, as fast as its client takes the pages.
-//! Writers do nothing for it, and a slow watch holds only one page.
+//! Writers do nothing for it, and a slow watch holds only one page. A watch that has caught up
+//! sleeps until its [keys change](crate::followers).
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,15 +11,16 @@ use asofkv_commands::operations::{Events, Query};
 use asofkv_commands::pages::{Event, Position};
 use asofkv_commands::time::TimeArg;
 use asofkv_commands::{Author, QueryResult, Refusal, RefusalKind, Request};
-use asofkv_store::{Db, Timestamp};
+use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::executor::Executor;
 use super::pipeline::Pipeline;
 use super::reader::SLOW_READS;
 use super::reads::{Consistency, Reads};
+use crate::followers::{Follower, Followers};
 use crate::gc_pins::WatermarkPin;
 
 /// A watch that is further behind than this no longer holds the watermarks back.
@@ -55,20 +57,24 @@ pub struct Watch<'a> {
     position: Position,
     gc_pin: WatermarkPin<'a>,
     last_poll: Instant,
+    follower: Follower<'a>,
+    /// Whether the last page had room for all the events that it was asked for.
+    has_caught_up: bool,
 }
 
 /// Opens watches, and limits how many read at once, so that they leave most threads to other reads.
 pub struct Watches {
     executor: Arc<Executor>,
+    followers: Arc<Followers>,
     live: Semaphore,
     /// Watches that are behind may wait for the archive, which must not hold up the live ones.
     lagging: Semaphore,
 }
 
 impl Watches {
-    pub fn new(executor: Arc<Executor>) -> Self {
+    pub fn new(executor: Arc<Executor>, followers: Arc<Followers>) -> Self {
         let [live, lagging] = [SLOW_READS / 4; 2].map(Semaphore::new);
-        Self { executor, live, lagging }
+        Self { executor, followers, live, lagging }
     }
 
     /// Fails at once if the start is below the watermark or in the future.
@@ -83,13 +89,16 @@ impl Watches {
             sleep(PIN_DELAY).await;
         }
         let position = Position { after: Timestamp::ZERO, skip: spec.skip };
-        let mut watch = Watch { watches: self, spec, position, gc_pin, last_poll: Instant::now() };
+        let follower = self.followers.follow(vec![Key::new(spec.db, &spec.name).into()]);
+        let (last_poll, has_caught_up) = (Instant::now(), false);
+        let mut watch =
+            Watch { watches: self, spec, position, gc_pin, last_poll, follower, has_caught_up };
         let resolve = Query::Resolve(watch.spec.after.clone().unwrap_or(TimeArg::NOW));
         let QueryResult::Time(after) = watch.read(resolve).await? else { return Err(Refusal::BUG) };
         watch.position.after = after;
         watch.gc_pin.move_to(watch.position.after);
         watch.page(watch.position.after).await?;
-        watch.position.skip = watch.spec.skip;
+        (watch.position.skip, watch.has_caught_up) = (watch.spec.skip, false);
         Ok(watch)
     }
 }
@@ -113,6 +122,12 @@ impl Watch<'_> {
                 .wait_for_apply(Instant::now().into_std(), moved)
                 .await
                 .ok_or(STALLED)?;
+            let deadline = started + PROGRESS_INTERVAL;
+            if self.has_caught_up && timeout_at(deadline, self.follower.changed()).await.is_err() {
+                // As far as the index has come, the read needs no thread of its own.
+                let indexed = replica.state().store.view().indexed_through();
+                return self.page(indexed.max(after)).await;
+            }
             sleep_until(self.last_poll + POLL_INTERVAL).await;
             self.last_poll = Instant::now();
             let (watches, lag) = (self.watches, replica.progress().time.since(after));
@@ -129,7 +144,11 @@ impl Watch<'_> {
         let (name, is_prefix) = (self.spec.name.clone(), self.spec.is_prefix);
         let events = Query::Events(Events { name, is_prefix, from: self.position, through });
         let QueryResult::Events(page) = self.read(events).await? else { return Err(Refusal::BUG) };
-        self.position = page.reached;
+        // A page that ends where it began must not forget how many events to skip.
+        self.has_caught_up = page.reached.after >= through;
+        if page.reached.after > self.position.after || !self.has_caught_up {
+            self.position = page.reached;
+        }
         self.gc_pin.move_to(self.position.after);
         Ok(page.events)
     }

@@ -40,8 +40,8 @@ const COMMANDS: &str = "
     xinfo|groups xinfo|help xinfo|stream xnack xpending xreadgroup";
 
 /// The commands that AsofKV has added since release 0.1.0, and that neither of those has.
-const OWN_COMMANDS: &str =
-    "erase import import|advance import|apply import|help import|position temporal|export";
+const OWN_COMMANDS: &str = "erase feed feed|create feed|drop feed|help feed|list import import|advance \
+    import|apply import|help import|position temporal|export";
 
 /// The categories of Redis 8 and of the modules that come with it.
 const CATEGORIES: &str = "@array @bloom @cms @cuckoo @json @search @tdigest @timeseries @topk";

@@ -63,6 +63,9 @@ impl Context<'_> {
 
     /// Starts an edit of a collection. It takes effect when it is passed to [`Context::save`].
     pub fn edit(&self, name: &[u8], kind: Kind) -> Result<Edit, Stop> {
+        if self.feed(name).is_some() {
+            return Err(Refusal::read_only_feed(name).into());
+        }
         let version = self.get_of_kind(name, kind)?;
         let Some((version, header)) = version.as_ref().and_then(|v| Some((v, v.members_header()?)))
         else {

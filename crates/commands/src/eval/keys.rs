@@ -133,6 +133,9 @@ impl Context<'_> {
             }
             Some(write) => write.before,
             None if self.pending.is_locked(key) => return Err(Stop::Locked),
+            None if self.settings.feeds.get(key).is_some() => {
+                return Err(Stop::Abort(Refusal::read_only_feed(key.name)));
+            }
             None => self.before(key, last_stored)?,
         };
         if let Change::Value(value, _) = change {

@@ -46,7 +46,7 @@ pub use self::strings::{StringEdit, StringValue};
 pub use self::write_set::Change;
 use self::write_set::WriteSet;
 use crate::acl::{Rights, Scope, User};
-use crate::{Author, Feature, Refusal, Reply, Settings, limits};
+use crate::{Author, Feature, Feed, Refusal, Reply, Settings, limits};
 
 /// The time at which a read takes place, and what the node knows about being up to date.
 #[derive(Clone, Copy, Debug)]
@@ -209,6 +209,16 @@ impl<'a> Context<'a> {
     /// The present state of the store, without this request's writes.
     pub fn view(&self) -> Result<&'a View<'a>, Stop> {
         self.now().map(|_| self.present)
+    }
+
+    /// The newest state of the store, to which the watermarks of every view belong.
+    pub fn latest_view(&self) -> &'a View<'a> {
+        self.latest
+    }
+
+    /// The feed of this name. In the past, the name stands for the key that it was before.
+    pub fn feed(&self, name: &[u8]) -> Option<&Feed> {
+        self.settings.feeds.get(self.key(name)).filter(|_| !matches!(self.clock, Clock::Past(_)))
     }
 
     /// Pauses a read until log time has reached `time`. Otherwise a later leader with a slow clock

@@ -50,7 +50,7 @@ impl Table {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Totals {
     pub entries_added: u64,
-    /// The highest id that `XDEL` has removed.
+    /// The highest id that `XDEL` has removed or, for a feed, that is no longer retained.
     pub max_deleted: Id,
 }
 
@@ -146,7 +146,7 @@ impl<C: Deref<Target = Collection>> State<C> {
         Totals { entries_added: entries_added.max(stream.len() as u64), ..stored }
     }
 
-    fn stored_totals(&self) -> Totals {
+    pub fn stored_totals(&self) -> Totals {
         let stored = self.0.get(&Table::Totals.name(&[], b"")).map(|member| decode(member).0);
         let [entries_added, millis, sequence] = stored.unwrap_or_default();
         Totals { entries_added, max_deleted: Id::new([millis, sequence]) }

@@ -128,6 +128,15 @@ impl Page<'_> {
         };
         cx.require(cx.reading, scope)?;
         check_unsampled(view, self.keys, start.after)?;
+        let quiet_through = view.quiet_through(cx.db, self.keys, start.after)?;
+        let start = if quiet_through > start.after {
+            Position { after: quiet_through, skip: 0 }
+        } else {
+            start
+        };
+        if start.after >= view.time() {
+            return Ok(None);
+        }
         let (mut at, mut next, mut failure) = (start, None, None);
         let (mut bytes, mut events) = (0, 0);
         view.events_in(cx.db, self.keys, (start.after, start.skip), |event| {

@@ -1,4 +1,4 @@
-//! What AsofKV adds to Redis: listings of past versions, reverts, undo, erasure, holds and
+//! What AsofKV adds to Redis: listings of past versions, reverts, undo, erasure, feeds, holds and
 //! compare-and-swap.
 //!
 //! The functions here take typed arguments and return typed results. The Redis commands in
@@ -9,6 +9,7 @@ pub mod authors;
 pub mod changes;
 pub mod compare_and_swap;
 pub mod erase;
+pub mod feeds;
 pub mod holds;
 pub mod members;
 pub mod revert;

@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use crate::eval::{Change, Context, Event, Stop};
 use crate::history::erase;
+use crate::history::feeds::compaction::Compaction;
 use crate::redis::handlers::import;
 use crate::system_keys::{parse_field_reminder, stream_of_state};
 use crate::{EventClass, MessageKind, Refusal};
@@ -24,6 +25,8 @@ pub enum Upkeep {
     AnnounceBlockedClients(Bytes),
     /// Records that all erasures up to `through` are finished, and deletes these keys' markers.
     FinishErasures { keys: Vec<(Db, Bytes)>, through: Timestamp },
+    /// Records which entries of some feeds are no longer retained.
+    CompactFeeds(Vec<Compaction>),
 }
 
 impl Upkeep {
@@ -37,6 +40,7 @@ impl Upkeep {
                 (keys.iter().map(|(_, name, _)| name.len()).sum(), 3 * keys.len())
             }
             Self::AnnounceBlockedClients(payload) => (payload.len(), 1),
+            Self::CompactFeeds(all) => (all.iter().map(|it| it.name.len()).sum(), 4 * all.len()),
             Self::FinishErasures { keys, .. } => {
                 (keys.iter().map(|(_, name)| name.len()).sum(), 2 * keys.len())
             }
@@ -57,7 +61,9 @@ impl Upkeep {
             Self::AnnounceExpiries { keys, .. } => {
                 keys.iter().map(|(db, name, _)| Key::new(*db, name)).collect()
             }
-            Self::AnnounceBlockedClients(_) | Self::FinishErasures { .. } => Vec::new(),
+            Self::AnnounceBlockedClients(_)
+            | Self::FinishErasures { .. }
+            | Self::CompactFeeds(_) => Vec::new(),
         }
     }
 
@@ -70,6 +76,7 @@ impl Upkeep {
             }
             Self::RemoveStreamStates(names) => names.iter().try_for_each(|it| remove_state(cx, it)),
             Self::AnnounceExpiries { keys, through } => announce_expiries(cx, keys, *through),
+            Self::CompactFeeds(all) => all.iter().try_for_each(|it| it.apply(cx)),
             Self::FinishErasures { keys, through } => erase::finish(cx, keys, *through),
             Self::AnnounceBlockedClients(payload) => {
                 cx.publish(MessageKind::BlockedClients, Bytes::new(), payload.clone())
@@ -100,7 +107,8 @@ fn remove_fields(cx: &mut Context<'_>, reminder: &[u8]) -> Result<(), Stop> {
 
 fn remove_state(cx: &mut Context<'_>, state: &[u8]) -> Result<(), Stop> {
     let stream = stream_of_state(state).ok_or(Refusal::BUG)?;
-    if cx.get_key(stream)?.and_then(|version| version.kind()) != Some(Kind::Stream) {
+    let is_stream = cx.get_key(stream)?.and_then(|version| version.kind()) == Some(Kind::Stream);
+    if !is_stream && cx.settings.feeds.get(stream).is_none() {
         cx.set_stream_state(stream, None)?;
     }
     Ok(())

@@ -1,9 +1,10 @@
 //! Decides which rights a command needs, and on which keys and channels.
 
+use asofkv_store::Key;
 use bytes::Bytes;
 
 use crate::acl::{Rights, Scope, User, Users};
-use crate::{Access, Author, Command, Refusal, RefusalKind, Spec, Topic, table};
+use crate::{Access, Author, Command, Feeds, Group, Refusal, RefusalKind, Spec, Topic, table};
 
 const FORBIDDEN_CHANNEL: Refusal = Refusal::fixed_with_kind(
     RefusalKind::PermissionDenied,
@@ -13,13 +14,18 @@ const FORBIDDEN_CHANNEL: Refusal = Refusal::fixed_with_kind(
 impl Command {
     /// Checks that the author may run this command on the keys that it names. A command that reads
     /// a range of keys checks that range later, once it has parsed its arguments.
-    pub fn check_rights(&self, users: &Users, author: &Author) -> Result<(), Refusal> {
-        users.of(author)?.map_or(Ok(()), |user| permit(user, self, false).map(drop))
+    pub fn check_rights(
+        &self,
+        users: &Users,
+        feeds: &Feeds,
+        author: &Author,
+    ) -> Result<(), Refusal> {
+        users.of(author)?.map_or(Ok(()), |user| permit(user, feeds, self, false).map(drop))
     }
 
     /// Says which part of the command [`Command::check_rights`] refuses, for `ACL LOG`.
-    pub fn denial(&self, users: &Users, author: &Author) -> Option<Denial<'_>> {
-        denial(users.of(author).ok()??, self)
+    pub fn denial(&self, users: &Users, feeds: &Feeds, author: &Author) -> Option<Denial<'_>> {
+        denial(users.of(author).ok()??, feeds, self)
     }
 }
 
@@ -32,20 +38,26 @@ pub struct Denial<'a> {
     pub object: &'a [u8],
 }
 
-pub fn denial<'a>(user: &User, command: &'a Command) -> Option<Denial<'a>> {
-    check(user, command, false).err().map(|(_, denial)| denial)
+pub fn denial<'a>(user: &User, feeds: &Feeds, command: &'a Command) -> Option<Denial<'a>> {
+    check(user, feeds, command, false).err().map(|(_, denial)| denial)
 }
 
 /// Checks a command, and the keys and channels that it names. `is_past` is set for the calls of a
 /// script that runs under `ASOF`.
 ///
 /// Returns the right that the command needs on any further keys that it reads.
-pub fn permit(user: &User, command: &Command, is_past: bool) -> Result<Rights, Refusal> {
-    check(user, command, is_past).map_err(|(refusal, _)| refusal)
+pub fn permit(
+    user: &User,
+    feeds: &Feeds,
+    command: &Command,
+    is_past: bool,
+) -> Result<Rights, Refusal> {
+    check(user, feeds, command, is_past).map_err(|(refusal, _)| refusal)
 }
 
 fn check<'a>(
     user: &User,
+    feeds: &Feeds,
     command: &'a Command,
     mut is_past: bool,
 ) -> Result<Rights, (Refusal, Denial<'a>)> {
@@ -61,6 +73,11 @@ fn check<'a>(
         |word: &Bytes| word.eq_ignore_ascii_case(b"get") || word.eq_ignore_ascii_case(b"ifeq");
     let is_revealing_set = spec.name == "set" && words[3..].iter().any(reveals);
     for (index, key) in spec.keys.of(words).enumerate() {
+        // A feed takes rights on its prefix instead, which are checked when it is read.
+        if spec.group == Group::Stream && !is_past && feeds.get(Key::new(command.db, key)).is_some()
+        {
+            continue;
+        }
         let needed = if is_revealing_set {
             Rights::READ | Rights::WRITE
         } else {

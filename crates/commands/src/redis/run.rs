@@ -22,8 +22,8 @@ pub(crate) fn run(context: &mut Context<'_>, command: &Command) -> Answer {
 pub(crate) fn permit(context: &mut Context<'_>, command: &Command) -> Result<(), Stop> {
     command.check_feature(context.settings.features).map_err(|no| context.deny(no))?;
     if let Some(user) = context.user {
-        context.reading =
-            rights::permit(user, command, context.is_past).map_err(|no| context.deny(no))?;
+        context.reading = rights::permit(user, &context.settings.feeds, command, context.is_past)
+            .map_err(|no| context.deny(no))?;
     }
     Ok(())
 }

@@ -5,6 +5,7 @@
 
 mod cursor_tag;
 mod diagnostics;
+mod feeds;
 mod notifications;
 pub(crate) mod retention;
 mod sampling;
@@ -18,6 +19,7 @@ use bytes::Bytes;
 
 pub use self::cursor_tag::CursorTag;
 pub use self::diagnostics::Diagnostics;
+pub use self::feeds::{Feed, FeedHolds, Feeds};
 pub use self::notifications::{EventClass, Notifications};
 use self::retention::parse_prefix;
 pub use self::retention::{Hold, Retention};
@@ -37,6 +39,7 @@ const MAX_OFFSET: &str = "clock.max_offset";
 const BACKUP_INTERVAL: &str = "backup.interval";
 const BACKUP_MAX_LAG: &str = "backup.max_lag";
 const BACKUP_RETENTION: &str = "backup.retention";
+const FEED_MAX_LAG: &str = "feed.max_lag";
 const NOTIFICATIONS: &str = "notify-keyspace-events";
 
 const DEFAULTS: &[(&str, &str)] = &[
@@ -49,6 +52,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     (BACKUP_INTERVAL, "24h"),
     (BACKUP_MAX_LAG, "10s"),
     (BACKUP_RETENTION, "7d"),
+    (FEED_MAX_LAG, "7d"),
 ];
 
 /// Redis settings that tools ask for, with the values that describe AsofKV. They cannot be changed.
@@ -76,6 +80,9 @@ pub struct Settings {
     pub cluster_id: u64,
     pub retention: Retention,
     pub sampling: Sampling,
+    pub feeds: Arc<Feeds>,
+    /// For how long a consumer group keeps a change that it has not acknowledged.
+    pub feed_max_lag: Duration,
     pub users: Arc<Users>,
     /// How often the watermarks move.
     pub gc_interval: Duration,
@@ -116,6 +123,8 @@ impl Default for Settings {
             archive_age,
             max_offset,
             sampling: Sampling::default(),
+            feeds: Arc::default(),
+            feed_max_lag: Duration::ZERO,
             notifications: Notifications::default(),
             diagnostics: Diagnostics::default(),
             backup: BackupSettings::default(),
@@ -148,11 +157,16 @@ impl Settings {
         current: &Watermarks,
         now: Timestamp,
         as_of: Timestamp,
+        feed_holds: &FeedHolds,
     ) -> Watermarks {
-        let holds = self.retention.holds.values().filter(|hold| now < hold.expires_at);
-        let holds = Vec::from_iter(holds.map(|hold| (&hold.prefix[..], hold.time)));
-        let raised = self.retention.raise(current, now, as_of);
-        self.sampling.extend(raised, as_of.min(now), &holds)
+        let mut raised = self.retention.raise(current, now, as_of);
+        let of_feeds = self.feeds.holds(feed_holds, &raised);
+        if !of_feeds.is_empty() {
+            raised = self.retention.raise_holding(current, now, as_of, of_feeds);
+        }
+        let feeds = self.feeds.0.values().map(|feed| (&feed.prefix[..], feed.after));
+        let unsampled = Vec::from_iter(self.retention.holds_at(now).chain(feeds));
+        self.sampling.extend(raised, as_of.min(now), &unsampled)
     }
 
     pub fn cursor_tag(&self) -> CursorTag {
@@ -217,6 +231,7 @@ impl Settings {
             (BACKUP_RETENTION, _) => {
                 self.backup.retention = parse_age(value, parse).map_err(refuse)?
             }
+            (FEED_MAX_LAG, _) => self.feed_max_lag = parse_age(value, parse).map_err(refuse)?,
             (_, Some((_, fixed))) if value.eq_ignore_ascii_case(fixed.as_bytes()) => return Ok(()),
             (_, Some(_)) => return Err(refuse("can't set immutable config".to_owned())),
             (_, None) => {
@@ -272,7 +287,11 @@ pub(crate) fn affected_prefix(name: &[u8]) -> Vec<u8> {
 
 /// The feature without which a setting cannot be stored, because release 0.1.0 refuses its name.
 pub(crate) fn required_feature(name: &[u8]) -> Option<Feature> {
-    let gated = [("backup.", Feature::ContinuousBackup), (PREFIX_SAMPLING, Feature::Sampling)];
+    let gated = [
+        ("backup.", Feature::ContinuousBackup),
+        (PREFIX_SAMPLING, Feature::Sampling),
+        (FEED_MAX_LAG, Feature::Feeds),
+    ];
     let name = lowercase_name(name);
     gated.into_iter().find(|(start, _)| name.starts_with(start.as_bytes())).map(|(_, it)| it)
 }

@@ -49,13 +49,30 @@ impl Retention {
     /// Computes the watermarks at `now`. The rules count back from `as_of`, which is `now` or the
     /// time of the oldest GC pin.
     pub fn raise(&self, current: &Watermarks, now: Timestamp, as_of: Timestamp) -> Watermarks {
-        let holds: Vec<_> = self.holds.values().filter(|hold| now < hold.expires_at).collect();
-        let held = holds.iter().map(|hold| &hold.prefix[..]);
+        self.raise_holding(current, now, as_of, Vec::new())
+    }
+
+    /// Like [`Retention::raise`], with further holds.
+    pub(super) fn raise_holding<'a>(
+        &'a self,
+        current: &Watermarks,
+        now: Timestamp,
+        as_of: Timestamp,
+        mut holds: Vec<(&'a [u8], Timestamp)>,
+    ) -> Watermarks {
+        holds.extend(self.holds_at(now));
+        let held = holds.iter().map(|(prefix, _)| *prefix);
         current.raised(self.prefixes().chain(held), |prefix| {
             let unheld = as_of.min(now).minus(self.of(prefix));
-            let covering = holds.iter().filter(|hold| prefix.starts_with(&hold.prefix));
-            covering.map(|hold| hold.time).fold(unheld, Timestamp::min)
+            let covering = holds.iter().filter(|(held, _)| prefix.starts_with(held));
+            covering.map(|(_, time)| *time).fold(unheld, Timestamp::min)
         })
+    }
+
+    /// The prefix and the time of each hold that has not expired.
+    pub(super) fn holds_at(&self, now: Timestamp) -> impl Iterator<Item = (&[u8], Timestamp)> {
+        let holds = self.holds.values().filter(move |hold| now < hold.expires_at);
+        holds.map(|hold| (&hold.prefix[..], hold.time))
     }
 
     /// The furthest that any watermark lags behind its rule, because of holds, long reads or the

@@ -26,6 +26,10 @@ impl Id {
         [(self.0 >> 64) as u64, self.0 as u64]
     }
 
+    pub fn next(self) -> Option<Self> {
+        self.0.checked_add(1).map(Self)
+    }
+
     pub fn of(name: &[u8]) -> Self {
         Self(name.first_chunk().copied().map_or(0, u128::from_be_bytes))
     }

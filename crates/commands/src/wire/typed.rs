@@ -9,6 +9,7 @@ use asofkv_store::{Db, Kind, Timestamp, Version};
 use bytes::Bytes;
 
 use super::{Encoding, decode_reply, encode_reply};
+use crate::history::feeds::compaction::Compaction;
 use crate::operations::{
     By, Comparison, Erase, Expected, Expiry, Get, Operand, PlaceHold, Relation, RevertPrefix, Step,
     Ttl, Txn, Undo, Update, Upkeep, Write,
@@ -17,6 +18,7 @@ use crate::pages::{
     Conflict, ConflictReason, ErasePage, RevertAction, RevertChange, RevertPage, UndoItem, UndoPage,
 };
 use crate::time::TimeArg;
+use crate::value::stream_entry::Id;
 use crate::{
     Command, Refusal, RefusalKind, Reply, StepResult, SubscriberCounts, Topic, TxnResult,
     UpdateResult,
@@ -113,6 +115,7 @@ structs! {
     }
     Undo { by, after, through, as_of, prefix, is_exact, from, skip, limit }
     PlaceHold { name, at, prefix, for_millis, skips_compacted }
+    Compaction { db, name, created_at, through }
     SubscriberCounts { node, is_complete, counts }
 
     TxnResult { succeeded, results }
@@ -144,6 +147,7 @@ enums! {
         2 => AnnounceExpiries { keys, through },
         3 => AnnounceBlockedClients(payload),
         4 => FinishErasures { keys, through },
+        5 => CompactFeeds(compactions),
     }
     Step { 0 => Get(db, get), 1 => Write(db, key, write), 2 => Command(command), }
     Write {
@@ -249,6 +253,16 @@ impl<A: Field, B: Field, C: Field> Field for (A, B, C) {
 
     fn take(input: &mut Decoder<'_>) -> Option<Self> {
         Some((A::take(input)?, B::take(input)?, C::take(input)?))
+    }
+}
+
+impl Field for Id {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.parts().iter().for_each(|part| part.put(out));
+    }
+
+    fn take(input: &mut Decoder<'_>) -> Option<Self> {
+        Some(Self::new([u64::take(input)?, u64::take(input)?]))
     }
 }
 

@@ -95,9 +95,16 @@ impl Bench {
     }
 
     /// Moves the watermarks as a leader would now.
-    pub fn raise_watermarks(&self) {
+    pub fn raise_watermarks(&mut self) {
+        let review =
+            review_feeds(&self.store.view(), &self.settings, &FeedHolds::new(), self.clock)
+                .unwrap();
+        if let Some(upkeep) = review.upkeep {
+            self.write(&Request::upkeep(upkeep)).into_result().unwrap();
+        }
         let now = self.clock.max(self.store.time().next());
-        let raised = self.settings.raise_watermarks(self.store.pin().watermarks(), now, now);
+        let raised =
+            self.settings.raise_watermarks(self.store.pin().watermarks(), now, now, &review.holds);
         self.store.apply(now, [Effect::Watermarks(raised)]).unwrap();
     }
 

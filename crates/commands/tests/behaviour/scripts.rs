@@ -158,3 +158,13 @@ fn holds() {
 fn changes() {
     run_script("changes");
 }
+
+#[test]
+fn feeds() {
+    run_script("feeds");
+}
+
+#[test]
+fn erasure() {
+    run_script("erasure");
+}

@@ -49,7 +49,7 @@ impl ConnectionState<'_> {
         match self.permit(&command) {
             Ok(()) => self.plan_allowed(command, batch),
             Err(refusal) => {
-                if let Some(denial) = command.denial(&self.users, &self.author) {
+                if let Some(denial) = command.denial(&self.users, &self.feeds, &self.author) {
                     self.log_denial(denial, self.author.user_name(), false);
                 }
                 self.reject(refusal, Some(command.spec), batch)
@@ -63,10 +63,10 @@ impl ConnectionState<'_> {
         match command.spec.access {
             Access::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset) => Ok(()),
             Access::Local(_) => {
-                command.check_rights(&self.users, &self.author)?;
+                command.check_rights(&self.users, &self.feeds, &self.author)?;
                 command.check_feature(self.server.gateway.node.features())
             }
-            _ => command.check_rights(&self.users, &self.author),
+            _ => command.check_rights(&self.users, &self.feeds, &self.author),
         }
     }
 

@@ -65,7 +65,7 @@ impl ConnectionState<'_> {
             let users = self.server.gateway.node.users();
             monitor
                 .command
-                .check_rights(&users, &self.author)
+                .check_rights(&users, &self.feeds, &self.author)
                 .map_err(|_| ErrorKind::PermissionDenied)?;
         }
         let mut replies = Vec::from_iter(waiting.into_iter().filter_map(|push| match push {

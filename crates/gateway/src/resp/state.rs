@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use asofkv_cluster::{Consistency, Subscriber};
 use asofkv_commands::acl::{Login, Users};
-use asofkv_commands::{Author, Command, Reply, Topic};
+use asofkv_commands::{Author, Command, Feeds, Reply, Topic};
 use asofkv_store::Db;
 
 use super::Server;
@@ -32,8 +32,9 @@ pub struct ConnectionState<'a> {
     /// A login, or a command that seems to be forbidden. It waits for the node to catch up, because
     /// the users may have just changed.
     pub postponed: Option<Command>,
-    /// The users as they were at the start of the batch.
+    /// The users and the feeds as they were at the start of the batch.
     pub users: Arc<Users>,
+    pub feeds: Arc<Feeds>,
     /// The command on which the client is blocked, and the protocol for its reply.
     pub blocked: Option<(Box<Blocked>, Option<Protocol>)>,
     pub subscriber: Option<Subscriber<'a>>,
@@ -70,6 +71,7 @@ impl<'a> ConnectionState<'a> {
             is_closing: false,
             postponed: None,
             users: server.gateway.node.users(),
+            feeds: Arc::default(),
             blocked: None,
             subscriber: None,
             subscription_users: server.gateway.node.users(),
@@ -123,7 +125,7 @@ impl<'a> ConnectionState<'a> {
     }
 
     pub fn begin_batch(&mut self) -> Batch {
-        self.users = self.server.gateway.node.users();
+        (self.users, self.feeds) = self.server.gateway.node.users_and_feeds();
         Batch::new(self.consistency)
     }
 

@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use asofkv_commands::acl::{Commands, PasswordHash, Rights, User, Users};
 use asofkv_commands::{
-    BackupSettings, Diagnostics, Feature, Hold, Notifications, Refusal, SamplingRule, Settings,
-    table,
+    BackupSettings, Diagnostics, Feature, Feed, Hold, Notifications, Refusal, SamplingRule,
+    Settings, table,
 };
 use asofkv_proto::internal as pb;
 use asofkv_proto::internal::parsed_settings::user::{CommandRule, KeyPattern};
 use asofkv_proto::internal::parsed_settings::{self, RetentionRule};
-use asofkv_store::Timestamp;
+use asofkv_store::{Db, Key, Timestamp};
 use bytes::Bytes;
 
 use super::Wire;
@@ -79,6 +79,13 @@ fn parsed_to_wire(settings: &Settings) -> pb::ParsedSettings {
         every: rule.every,
         age: to_nanos(rule.age),
     });
+    let feeds = settings.feeds.0.iter().map(|(name, feed)| parsed_settings::Feed {
+        db: name.as_key().db.number().into(),
+        name: Bytes::copy_from_slice(name.as_key().name),
+        prefix: feed.prefix.clone(),
+        after: feed.after.0,
+        created_at: feed.created_at.0,
+    });
     let Diagnostics {
         slow_log_micros,
         slow_log_entries,
@@ -101,6 +108,8 @@ fn parsed_to_wire(settings: &Settings) -> pb::ParsedSettings {
         history_is_enabled: settings.retention.is_enabled,
         retention_rules: rules.collect(),
         sampling_rules: sampling.collect(),
+        feeds: feeds.collect(),
+        feed_max_lag: Some(to_nanos(settings.feed_max_lag)),
         gc_interval: to_nanos(settings.gc_interval),
         ram_age: to_nanos(settings.ram_age),
         archive_age: to_nanos(settings.archive_age),
@@ -137,6 +146,16 @@ fn parsed_from_wire(
     for parsed_settings::SamplingRule { prefix, every, age } in parsed.sampling_rules {
         settings.sampling.0.insert(prefix.to_vec(), SamplingRule { every, age: from_nanos(age) });
     }
+    for parsed_settings::Feed { db, name, prefix, after, created_at } in parsed.feeds {
+        let db = Db::new(db).ok_or_else(|| Error::Damaged("a feed has no database".to_owned()))?;
+        let feed = Feed {
+            prefix: detached(&prefix),
+            after: Timestamp(after),
+            created_at: Timestamp(created_at),
+        };
+        Arc::make_mut(&mut settings.feeds).0.insert(Key::new(db, &name).into(), feed);
+    }
+    settings.feed_max_lag = parsed.feed_max_lag.map_or(settings.feed_max_lag, from_nanos);
     settings.retention.is_enabled = parsed.history_is_enabled;
     Ok(settings)
 }

@@ -77,7 +77,9 @@ pub fn dryrun(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
         let unknown = || Refusal::new(format!("ERR Command '{}' not found", printable(&args.0[0])));
         if refusal.text.starts_with("ERR unknown") { unknown() } else { refusal }
     })?;
-    let Some(Denial { reason, object }) = denial(user, &command) else { return Ok(Reply::OK) };
+    let Some(Denial { reason, object }) = denial(user, &cx.settings.feeds, &command) else {
+        return Ok(Reply::OK);
+    };
     let verb = if reason == "command" { "run" } else { "access" };
     let [name, object] = [name, object].map(printable);
     cx.bulk(format!("User {name} has no permissions to {verb} the '{object}' {reason}").as_bytes())

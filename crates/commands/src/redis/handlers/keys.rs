@@ -29,12 +29,17 @@ pub fn delete(cx: &mut Context<'_>, name: &[u8]) -> Result<bool, Stop> {
 }
 
 pub fn exists(cx: &mut Context<'_>, names: Args<'_>) -> Answer {
-    let alive = names.0.iter().map(|name| Ok(usize::from(cx.get(name)?.is_some())));
+    let alive = names
+        .0
+        .iter()
+        .map(|name| Ok(usize::from(cx.get(name)?.is_some() || cx.feed(name).is_some())));
     alive.sum::<Result<_, Stop>>().map(Reply::count)
 }
 
 pub fn type_of(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
-    let kind = cx.get(args.bytes()?)?.and_then(|version| version.kind());
+    let name = args.bytes()?;
+    let kind =
+        cx.get(name)?.and_then(|version| version.kind()).or(cx.feed(name).map(|_| Kind::Stream));
     Ok(Reply::status(kind.map_or("none", Kind::name)))
 }
 

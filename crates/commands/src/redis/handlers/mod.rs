@@ -12,6 +12,7 @@ pub mod counters;
 pub mod dump;
 pub mod expiry;
 pub mod export;
+pub mod feeds;
 pub mod field_expiry;
 pub mod geo;
 pub mod hashes;

@@ -3,7 +3,7 @@
 use super::{ALL_KEYS, KEY_OF_SUBCOMMAND, NO_KEYS, ONE_KEY, PAIRS, TWO_KEYS};
 use crate::Feature;
 use crate::redis::handlers::{
-    counters, dump, expiry, export, history, holds, keys, lcs, object, scans, strings,
+    counters, dump, expiry, export, feeds, history, holds, keys, lcs, object, scans, strings,
 };
 use crate::redis::spec::Access::{Grow, Inspect, Read, Write};
 use crate::redis::spec::{Group, Local, Spec};
@@ -71,6 +71,11 @@ pub static ROWS: &[Spec] = &{
     Temporal.data("changes", -3, Read, NO_KEYS, history::changes).barrier().help("after through [PREFIX prefix] [WRITER writer] [USER user] [LIMIT count] [CURSOR cursor]", "Lists every key's versions between two times, oldest first"),
     Temporal.data("diff", -4, Read, ONE_KEY, history::diff).barrier().help("key after through [LIMIT count]", "Lists the versions between two times, oldest first"),
     Temporal.data("erase", -2, Write, ALL_KEYS, history::erase).admin().barrier().needs(Feature::Erasure, |_| true).help("key ...", "Deletes keys, and destroys the values in all their history"),
+    Temporal.container("feed").help("", "Commands that manage change feeds"),
+    Temporal.data("feed|create", -3, Write, NO_KEYS, feeds::create).admin().barrier().needs(Feature::Feeds, |_| true).help("name [PREFIX prefix] [FROM time]", "Makes a read-only stream of the changes under a prefix"),
+    Temporal.data("feed|drop", 3, Write, NO_KEYS, feeds::drop).admin().barrier().needs(Feature::Feeds, |_| true).help("name", "Removes a feed and its consumer groups"),
+    Temporal.local("feed|help", 2, Local::Help).help("", "Lists the subcommands"),
+    Temporal.data("feed|list", 2, Inspect, NO_KEYS, feeds::list).barrier().help("", "Lists the feeds, with the lag of their groups"),
     Temporal.data("history", -2, Read, ONE_KEY, history::history).barrier().help("key [LIMIT count] [BEFORE time]", "Lists versions, newest first"),
     Temporal.data("revert", 4, Grow, ONE_KEY, history::revert).help("key AT time", "Gives a key the value and deadline that it had at a past time"),
     Temporal.container("temporal").help("", "Commands about log time and retention"),

@@ -356,7 +356,12 @@ impl Evaluator {
             let pending = in_flight.iter().rev().find_map(PendingEntry::watermarks);
             let current = pending.unwrap_or(view.watermarks());
             let as_of = self.host.oldest_pin(now);
-            let raised = state.settings.raise_watermarks(current, now, as_of.unwrap_or(now));
+            let raised = state.settings.raise_watermarks(
+                current,
+                now,
+                as_of.unwrap_or(now),
+                &self.host.feed_holds(),
+            );
             entry.watermarks = Some(raised).filter(|raised| raised != current);
         }
         entry.leader_change = self.leader_tasks.take_leader_change();

@@ -156,7 +156,9 @@ impl asofkv_lua::Host for Host<'_, '_> {
     fn permits(&mut self, words: Vec<Bytes>) -> Result<bool, String> {
         let command = Command::new(self.db, words)
             .map_err(|_| "ERR Invalid command passed to redis.acl_check_cmd()".to_owned())?;
-        Ok(self.cx.user.is_none_or(|user| rights::permit(user, &command, self.cx.is_past).is_ok()))
+        Ok(self.cx.user.is_none_or(|user| {
+            rights::permit(user, &self.cx.settings.feeds, &command, self.cx.is_past).is_ok()
+        }))
     }
 }
 

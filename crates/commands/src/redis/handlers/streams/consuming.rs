@@ -3,12 +3,12 @@
 //! Each is one write, so a delivery and the group's new position commit together. A retry after an
 //! election gets the first attempt's reply, as with any write.
 
-use asofkv_store::Collection;
-use asofkv_store::Kind::Stream;
+use asofkv_store::Member;
 use bytes::Bytes;
 
 use super::progress::Progress;
 use super::read::XRead;
+use super::source::{self, Source};
 use super::{entry_reply, id_reply};
 use crate::eval::stream_state::{Consumer, Delivery, Group, State, StateEdit, check_name};
 use crate::eval::{Answer, Context, Stop};
@@ -28,7 +28,7 @@ fn no_such_key_or_group(stream: &[u8], group: &[u8], suffix: &str) -> Refusal {
 /// One consumer's command on one stream.
 struct Turn<'a> {
     name: &'a [u8],
-    stream: Collection,
+    stream: Source,
     state: StateEdit,
     group_name: &'a [u8],
     group: Group,
@@ -44,11 +44,11 @@ impl<'a> Turn<'a> {
         name: &'a [u8],
         [group_name, consumer]: [&'a [u8]; 2],
     ) -> Result<Option<Self>, Stop> {
-        if cx.get_of_kind(name, Stream)?.is_none() {
+        if !source::exists(cx, name, source::reading())? {
             return Ok(None);
         }
         check_name(consumer)?;
-        let (stream, state) = (cx.members(name, Stream)?, StateEdit::begin(cx, name)?);
+        let (stream, state) = (Source::open(cx, name)?, StateEdit::begin(cx, name)?);
         let (group, now_ms) = (state.group(group_name), cx.now()?.unix_ms());
         let has_got_entries = false;
         Ok(group.map(|group| Self {
@@ -70,12 +70,16 @@ impl<'a> Turn<'a> {
 
     /// Delivers the entries that the group has not been given yet.
     fn read_new(&mut self, cx: &Context<'_>, read: &XRead<'_>) -> Result<Vec<Reply>, Stop> {
-        let (stream, totals) = (self.stream.clone(), self.state.totals(&self.stream));
-        let progress = Progress::new(&stream, totals);
-        let ranks = self.group.last_delivered.rank_after(&stream)..stream.len();
-        cx.each(stream.range(ranks, false).take(read.count), |entry| {
+        let progress = match &self.stream {
+            Source::Stream(stream) => Some(Progress::new(stream, self.state.totals(stream))),
+            Source::Feed(_) => None,
+        };
+        cx.each(&self.stream.after(cx, self.group.last_delivered, read.count)?, |entry| {
             let id = Id::of(entry.name());
-            progress.advance(&mut self.group, id);
+            match &progress {
+                Some(progress) => progress.advance(&mut self.group, id),
+                None => self.group = Group { last_delivered: id, entries_read: None },
+            }
             // As in Redis, a consumer counts as active only if it has to acknowledge its entries.
             if read.needs_acknowledgement {
                 self.has_got_entries = true;
@@ -92,11 +96,11 @@ impl<'a> Turn<'a> {
         after: Id,
         count: usize,
     ) -> Result<Vec<Reply>, Stop> {
-        let Some(first) = after.0.checked_add(1).map(Id) else { return Ok(Vec::new()) };
+        let Some(first) = after.next() else { return Ok(Vec::new()) };
         let pending =
             self.state.pending(self.group_name, Some(self.consumer), [first, Id::MAX], false);
         cx.each(cx.each(pending.take(count), Ok)?, |id| {
-            let Some(entry) = self.stream.get(&id.name()).cloned() else {
+            let Some(entry) = self.stream.get(cx, id)? else {
                 return Ok(Reply::Array(vec![id_reply(cx, id)?, Reply::NilArray]));
             };
             let count = self.state.delivery(self.group_name, id).map_or(0, |it| it.count);
@@ -109,16 +113,14 @@ impl<'a> Turn<'a> {
     fn claim(
         &mut self,
         cx: &Context<'_>,
-        id: Id,
+        entry: &Member,
         (at_ms, count): (i64, u64),
         just_id: bool,
     ) -> Answer {
+        let id = Id::of(entry.name());
         self.deliver(id, at_ms, count);
         self.has_got_entries = true;
-        match self.stream.get(&id.name()) {
-            Some(entry) if !just_id => entry_reply(cx, entry),
-            _ => id_reply(cx, id),
-        }
+        if just_id { id_reply(cx, id) } else { entry_reply(cx, entry) }
     }
 
     fn finish(mut self, cx: &mut Context<'_>) -> Result<(), Stop> {
@@ -189,7 +191,7 @@ fn parse_start(id: &[u8]) -> Result<Option<Id>, Refusal> {
 
 pub fn xack(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, group) = (args.bytes()?, args.bytes()?);
-    if cx.get_of_kind(name, Stream)?.is_none() {
+    if !source::exists(cx, name, source::reading())? {
         return Ok(Reply::count(0));
     }
     let mut state = StateEdit::begin(cx, name)?;
@@ -258,18 +260,18 @@ pub fn xclaim(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
     let mut claimed = Vec::new();
     for id in ids {
+        let Some(entry) = turn.stream.get(cx, id)? else {
+            turn.state.remove_delivery(turn.group_name, id);
+            continue;
+        };
         let count = match turn.state.delivery(turn.group_name, id) {
-            _ if turn.stream.get(&id.name()).is_none() => {
-                turn.state.remove_delivery(turn.group_name, id);
-                continue;
-            }
             Some(old) if min_idle_ms <= 0 || turn.now_ms - old.at_ms >= min_idle_ms => old.count,
             None if options.forces => 1,
             _ => continue,
         };
         let count = options.count.unwrap_or(count.saturating_add((!options.just_id).into()));
         let at_ms = options.at_ms.unwrap_or(turn.now_ms);
-        claimed.push(turn.claim(cx, id, (at_ms, count), options.just_id)?);
+        claimed.push(turn.claim(cx, &entry, (at_ms, count), options.just_id)?);
     }
     turn.finish(cx).map(|()| Reply::Array(claimed))
 }
@@ -300,12 +302,14 @@ pub fn xautoclaim(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
             break;
         };
         let old = turn.state.delivery(turn.group_name, id).ok_or(Refusal::BUG)?;
-        if turn.stream.get(&id.name()).is_none() {
+        let Some(entry) = turn.stream.get(cx, id)? else {
             turn.state.remove_delivery(turn.group_name, id);
             deleted.push(id_reply(cx, id)?);
-        } else if min_idle_ms <= 0 || turn.now_ms - old.at_ms >= min_idle_ms {
+            continue;
+        };
+        if min_idle_ms <= 0 || turn.now_ms - old.at_ms >= min_idle_ms {
             let count = old.count.saturating_add((!just_id).into());
-            claimed.push(turn.claim(cx, id, (turn.now_ms, count), just_id)?);
+            claimed.push(turn.claim(cx, &entry, (turn.now_ms, count), just_id)?);
         }
     }
     let cursor = id_reply(cx, pending.next().unwrap_or_default())?;
@@ -336,7 +340,8 @@ impl<'a> PendingRange<'a> {
 pub fn xpending(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, group) = (args.bytes()?, args.bytes()?);
     let range = (!args.is_empty()).then(|| PendingRange::parse(args)).transpose()?;
-    let state = cx.get_of_kind(name, Stream)?.map(|_| State::of(cx, name)).transpose()?;
+    let state =
+        source::exists(cx, name, source::reading())?.then(|| State::of(cx, name)).transpose()?;
     let state = state.filter(|state| state.group(group).is_some());
     let state = state.ok_or_else(|| no_such_key_or_group(name, group, ""))?;
     let Some(range) = range else { return summary_of_pending(cx, &state, group) };

@@ -1,10 +1,12 @@
 //! `XGROUP`, which creates and removes consumer groups and their consumers.
 
-use asofkv_store::Collection;
 use asofkv_store::Kind::Stream;
 
+use super::source::{self, Source};
+use crate::acl::Rights;
 use crate::eval::stream_state::{Consumer, Group, StateEdit, check_name};
 use crate::eval::{Answer, Context, Stop};
+use crate::history::feeds::wake_readers;
 use crate::value::stream_entry::Id;
 use crate::{Args, EventClass, Refusal, Reply, printable};
 
@@ -46,13 +48,25 @@ impl Options {
     }
 }
 
-fn existing_stream(cx: &Context<'_>, name: &[u8]) -> Result<Collection, Stop> {
-    cx.get_of_kind(name, Stream)?.ok_or(NO_STREAM)?;
-    cx.members(name, Stream)
+fn check_exists(cx: &Context<'_>, name: &[u8], needed_on_feed: Rights) -> Result<(), Stop> {
+    Ok(source::exists(cx, name, needed_on_feed)?.then_some(()).ok_or(NO_STREAM)?)
 }
 
-fn edit_group(cx: &mut Context<'_>, name: &[u8], group: &[u8]) -> Result<StateEdit, Stop> {
-    cx.get_of_kind(name, Stream)?.ok_or(NO_STREAM)?;
+/// Resolves the id after which a group goes on. A group of a feed holds history, so choosing that id
+/// takes the right that a hold takes.
+fn position(cx: &Context<'_>, name: &[u8], id: Option<Id>) -> Result<Id, Stop> {
+    let source = Source::open_with(cx, name, Rights::ADMIN)?;
+    let after = id.map_or_else(|| source.last_id(cx), |id| Ok(source.start(id)))?;
+    source.check_retained_after(after).map(|()| after)
+}
+
+fn edit_group(
+    cx: &mut Context<'_>,
+    name: &[u8],
+    group: &[u8],
+    needed_on_feed: Rights,
+) -> Result<StateEdit, Stop> {
+    check_exists(cx, name, needed_on_feed)?;
     let state = StateEdit::begin(cx, name)?;
     state.group(group).ok_or_else(|| no_such_group(name, group))?;
     Ok(state)
@@ -65,6 +79,9 @@ fn save(
     event: &'static str,
 ) -> Result<(), Stop> {
     state.save(cx, name)?;
+    if cx.feed(name).is_some() && matches!(event, "xgroup-setid" | "xgroup-destroy") {
+        wake_readers(cx, name)?;
+    }
     cx.note_event(EventClass::Stream, event, cx.key(name));
     Ok(())
 }
@@ -73,12 +90,14 @@ pub fn create(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, group, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let Options { makes_stream, entries_read } = Options::parse(args, "CREATE")?;
     check_name(group)?;
-    let stream = cx.edit(name, Stream)?;
-    if stream.is_new() && !makes_stream {
+    let exists = source::exists(cx, name, Rights::ADMIN)?;
+    if !exists && !makes_stream {
         return Err(NO_STREAM.into());
     }
-    let last_delivered = if id == "$" { Id::last_of(&stream) } else { Id::parse(id, 0)? };
-    cx.save(name, stream)?;
+    let last_delivered = position(cx, name, (id != "$").then(|| Id::parse(id, 0)).transpose()?)?;
+    if !exists {
+        cx.save(name, cx.edit(name, Stream)?)?;
+    }
     let mut state = StateEdit::begin(cx, name)?;
     if state.group(group).is_some() {
         return Err(Refusal::fixed("BUSYGROUP Consumer Group name already exists").into());
@@ -90,20 +109,21 @@ pub fn create(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 pub fn setid(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, group, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let Options { entries_read, .. } = Options::parse(args, "SETID")?;
-    let mut state = edit_group(cx, name, group)?;
-    let last_delivered = match &id[..] {
-        b"$" => Id::last_of(&existing_stream(cx, name)?),
-        b"-" => Id(0),
-        b"+" => Id::MAX,
-        id => Id::parse(id, 0)?,
+    let mut state = edit_group(cx, name, group, Rights::ADMIN)?;
+    let id = match &id[..] {
+        b"$" => None,
+        b"-" => Some(Id(0)),
+        b"+" => Some(Id::MAX),
+        id => Some(Id::parse(id, 0)?),
     };
+    let last_delivered = position(cx, name, id)?;
     state.set_group(group, Group { last_delivered, entries_read });
     save(cx, name, state, "xgroup-setid").map(|()| Reply::OK)
 }
 
 pub fn destroy(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, group) = (args.bytes()?, args.bytes()?);
-    cx.get_of_kind(name, Stream)?.ok_or(NO_STREAM)?;
+    check_exists(cx, name, Rights::ADMIN)?;
     let mut state = StateEdit::begin(cx, name)?;
     let existed = state.remove_group(cx, group)?;
     if existed {
@@ -114,7 +134,7 @@ pub fn destroy(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
 pub fn createconsumer(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, group, consumer) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let mut state = edit_group(cx, name, group)?;
+    let mut state = edit_group(cx, name, group, source::reading())?;
     check_name(consumer)?;
     let is_new = state.consumer(group, consumer).is_none();
     if is_new {
@@ -130,7 +150,7 @@ pub fn createconsumer(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 
 pub fn delconsumer(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, group, consumer) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let mut state = edit_group(cx, name, group)?;
+    let mut state = edit_group(cx, name, group, source::reading())?;
     if state.consumer(group, consumer).is_none() {
         return Ok(Reply::count(0));
     }

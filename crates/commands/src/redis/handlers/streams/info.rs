@@ -1,12 +1,10 @@
 //! `XINFO`, which describes a stream, its groups and their consumers.
 
-use asofkv_store::Collection;
-use asofkv_store::Kind::Stream;
-
 use super::groups::no_such_group;
 use super::progress::Progress;
+use super::source::{self, Source};
 use super::{entry_reply, id_reply, listing};
-use crate::eval::stream_state::{Group, State};
+use crate::eval::stream_state::{Group, State, Totals};
 use crate::eval::{Answer, Context, Stop};
 use crate::value::stream_entry::Id;
 use crate::{Args, Refusal, Reply};
@@ -16,9 +14,9 @@ const FULL_COUNT: usize = 10;
 
 type Fields = Vec<(&'static str, Reply)>;
 
-fn stream_and_state(cx: &Context<'_>, name: &[u8]) -> Result<(Collection, State), Stop> {
-    cx.get_of_kind(name, Stream)?.ok_or(Refusal::NO_SUCH_KEY)?;
-    Ok((cx.members(name, Stream)?, State::of(cx, name)?))
+fn stream_and_state(cx: &Context<'_>, name: &[u8]) -> Result<(Source, State), Stop> {
+    source::exists(cx, name, source::reading())?.then_some(()).ok_or(Refusal::NO_SUCH_KEY)?;
+    Ok((Source::open(cx, name)?, State::of(cx, name)?))
 }
 
 pub fn consumers(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
@@ -36,24 +34,32 @@ pub fn consumers(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     described.map(Reply::Array)
 }
 
-fn position(cx: &Context<'_>, progress: &Progress, group: Group) -> Result<Fields, Stop> {
+fn position(
+    cx: &Context<'_>,
+    stream: &Source,
+    state: &State,
+    group: Group,
+) -> Result<Fields, Stop> {
+    let lag = match stream {
+        Source::Stream(stream) => Progress::new(stream, state.totals(stream)).lag(group),
+        Source::Feed(feed) => feed.lag(cx, group.last_delivered)?.map(|lag| lag as i64),
+    };
     Ok(vec![
         ("last-delivered-id", id_reply(cx, group.last_delivered)?),
         ("entries-read", group.entries_read.map_or(Reply::Nil, |read| Reply::Integer(read as i64))),
-        ("lag", progress.lag(group).map_or(Reply::Nil, Reply::Integer)),
+        ("lag", lag.map_or(Reply::Nil, Reply::Integer)),
     ])
 }
 
 pub fn groups(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (stream, state) = stream_and_state(cx, args.bytes()?)?;
-    let progress = Progress::new(&stream, state.totals(&stream));
     let described = cx.each(state.groups(), |(name, group)| {
         let counts = [
             ("name", cx.item(name)?),
             ("consumers", Reply::count(state.consumers(name).len())),
             ("pending", Reply::count(state.all_pending(name, None).len())),
         ];
-        Ok(Reply::fields(counts.into_iter().chain(position(cx, &progress, group)?)))
+        Ok(Reply::fields(counts.into_iter().chain(position(cx, &stream, &state, group)?)))
     });
     described.map(Reply::Array)
 }
@@ -74,28 +80,38 @@ fn parse_full(mut args: Args<'_>) -> Result<Option<usize>, Refusal> {
 
 pub fn stream(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (stream, state) = stream_and_state(cx, args.bytes()?)?;
-    let (full, totals) = (parse_full(args)?, state.totals(&stream));
+    let (full, len, first) = (parse_full(args)?, stream.len(cx)?, stream.end(cx, false)?);
+    let totals = match &stream {
+        Source::Stream(stream) => state.totals(stream),
+        Source::Feed(_) => Totals { entries_added: len as u64, ..state.stored_totals() },
+    };
     let mut fields = vec![
-        ("length", Reply::count(stream.len())),
+        ("length", Reply::count(len)),
         // There is no radix tree here, but clients expect these two fields.
         ("radix-tree-keys", Reply::count(0)),
         ("radix-tree-nodes", Reply::count(0)),
-        ("last-generated-id", id_reply(cx, Id::last_of(&stream))?),
+        ("last-generated-id", id_reply(cx, stream.last_id(cx)?)?),
         ("max-deleted-entry-id", id_reply(cx, totals.max_deleted)?),
         ("entries-added", Reply::Integer(totals.entries_added as i64)),
-        ("recorded-first-entry-id", id_reply(cx, Id::first_of(&stream))?),
+        (
+            "recorded-first-entry-id",
+            id_reply(cx, first.as_ref().map_or(Id(0), |it| Id::of(it.name())))?,
+        ),
     ];
     if let Some(count) = full {
-        let progress = Progress::new(&stream, totals);
-        let describe =
-            |(name, group)| full_group(cx, &state, name, position(cx, &progress, group)?, count);
-        fields.push(("entries", listing(cx, stream.iter().take(count))?));
+        let describe = |(name, group)| {
+            full_group(cx, &state, name, position(cx, &stream, &state, group)?, count)
+        };
+        fields.push((
+            "entries",
+            listing(cx, stream.range(cx, [Id(0), Id::MAX], count, false)?.iter())?,
+        ));
         fields.push(("groups", Reply::Array(cx.each(state.groups(), describe)?)));
     } else {
-        let entry = |rank| stream.at(rank).map_or(Ok(Reply::Nil), |entry| entry_reply(cx, entry));
+        let entry = |end: Option<_>| end.map_or(Ok(Reply::Nil), |entry| entry_reply(cx, &entry));
         fields.push(("groups", Reply::count(state.groups().len())));
-        fields.push(("first-entry", entry(0)?));
-        fields.push(("last-entry", entry(stream.len().saturating_sub(1))?));
+        fields.push(("first-entry", entry(first)?));
+        fields.push(("last-entry", entry(stream.end(cx, true)?)?));
     }
     Ok(Reply::fields(fields))
 }

@@ -6,11 +6,13 @@ pub mod info;
 mod progress;
 pub mod read;
 pub mod serialized;
+mod source;
 mod trim;
 
 use asofkv_store::Kind::Stream;
 use asofkv_store::{Member, Timestamp};
 
+use self::source::Source;
 use self::trim::Trim;
 use super::members;
 use crate::eval::stream_state::{State, StateEdit, Totals, entries_added_by_place};
@@ -37,7 +39,7 @@ impl Wanted {
     }
 
     fn after(self, last: Id, now: Timestamp) -> Result<Id, Refusal> {
-        let next = last.0.checked_add(1).map(Id).ok_or(Refusal::fixed(
+        let next = last.next().ok_or(Refusal::fixed(
             "ERR The stream has exhausted the last possible ID, unable to add more items",
         ))?;
         match self {
@@ -182,7 +184,10 @@ pub fn xsetid(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 pub fn xlen(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
-    members::size(cx, args, Stream)
+    match args.0.first().filter(|name| cx.feed(name).is_some()) {
+        Some(feed) => Source::open(cx, feed)?.len(cx).map(Reply::count),
+        None => members::size(cx, args, Stream),
+    }
 }
 
 fn id_reply(cx: &Context<'_>, id: Id) -> Answer {
@@ -217,12 +222,8 @@ fn range(cx: &Context<'_>, mut args: Args<'_>, is_reversed: bool) -> Answer {
         count = args.integer()?.max(0) as usize;
     }
     args.end()?;
-    if count == 0 && cx.get_of_kind(name, Stream)?.is_some() {
+    if count == 0 && source::exists(cx, name, source::reading())? {
         return Ok(Reply::NilArray);
     }
-    let stream = cx.members(name, Stream)?;
-    listing(
-        cx,
-        stream.range(first.rank_in(&stream)..last.rank_after(&stream), is_reversed).take(count),
-    )
+    listing(cx, Source::open(cx, name)?.range(cx, [first, last], count, is_reversed)?.iter())
 }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use asofkv_store::Kind::Stream;
 use bytes::Bytes;
 
 use super::listing;
+use super::source::Source;
 use crate::eval::{Answer, Context, Stop};
 use crate::value::stream_entry::Id;
 use crate::{Args, Refusal, Reply};
@@ -67,23 +67,24 @@ impl<'a> XRead<'a> {
 pub fn xread(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
     let XRead { count, block, names, ids, .. } = XRead::parse(args, false)?;
     let starts = cx.each(names.iter().zip(ids), |(name, id)| -> Result<_, Stop> {
-        let stream = cx.members(name, Stream)?;
-        let after = match (&id[..], stream.at(stream.len().saturating_sub(1))) {
+        let stream = Source::open(cx, name)?;
+        let last = if id == "+" { stream.end(cx, true)? } else { None };
+        let after = match (&id[..], last) {
             (b"+", Some(last)) => Id(Id::of(last.name()).0.saturating_sub(1)),
-            (b"$" | b"+", _) => Id::last_of(&stream),
+            (b"$" | b"+", _) => stream.last_id(cx)?,
             (b">", _) => Err(Refusal::fixed(
                 "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> \
                  <consumer> option.",
             ))?,
-            (id, _) => Id::parse(id, 0)?,
+            (id, _) => stream.start(Id::parse(id, 0)?),
         };
         Ok((name, stream, after))
     })?;
     let mut found = Vec::new();
     for (name, stream, after) in &starts {
-        let entries = stream.range(after.rank_after(stream)..stream.len(), false).take(count);
-        if entries.len() > 0 {
-            found.push((cx.item(name)?, listing(cx, entries)?));
+        let entries = stream.after(cx, *after, count)?;
+        if !entries.is_empty() {
+            found.push((cx.item(name)?, listing(cx, entries.iter())?));
         }
     }
     if !found.is_empty() || block.is_none() {
