@@ -13,6 +13,8 @@ pub fn request_for(method: &str, path: &str) -> String {
         (_, "/v1/changes") => "?after=-1h",
         (_, "/v1/activity") => "?after=-1h&step=1m",
         (_, "/v1/revert") => "?prefix=none&at=-1h",
+        (_, "/v1/undo") => "?writer=none&after=-1h",
+        ("post", "/v1/admin/erase") => "?key=none",
         ("put", "/v1/admin/holds/{name}") => "?at=now",
         _ => "",
     };

@@ -18,6 +18,8 @@ REQUESTS = {
     "Command": {"words": ["U0FERA==", "cw==", "bQ=="]},
     "Revert": {"at": {"text": "-1h"}},
     "RevertPrefix": {"at": {"text": "-1h"}},
+    "Undo": {"writer": "dw==", "after": {"text": "-1h"}},
+    "Erase": {"keys": ["aw=="], "apply": True},
     "Activity": {"after": {"text": "-1h"}, "step_nanos": 10**12},
     "Txn": {"then": [PUT]},
     "Changes": {"after": {"text": "-1h"}},

@@ -10,7 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use asofkv_commands::time::format_time;
-use asofkv_commands::{Author, Body, Command, Request, Settings};
+use asofkv_commands::{Author, Body, Command, Features, Request, Settings};
 use asofkv_store::{Db, Store, Timestamp};
 
 /// The name of the file that marks a cluster's directory as a demo.
@@ -81,6 +81,10 @@ fn story(deploy: Timestamp) -> Story {
             "SET|demo:banner|Two for one on all teapots and cups".to_owned(),
         ),
         (SECOND, "demo-deploy", "HSET|demo:price:rules|unit|cent|migrated|yes".to_owned()),
+        (4 * MINUTE, "demo-pricing", "HSET|demo:price:rules|vat|21".to_owned()),
+        (BEGINNING, "demo-catalog", "INCRBY|demo:price:revision|100".to_owned()),
+        (2 * SECOND, "demo-deploy", "INCRBY|demo:price:revision|1000".to_owned()),
+        (4 * MINUTE, "demo-pricing", "INCR|demo:price:revision".to_owned()),
         (9 * MINUTE, "demo-oncall", set_price(7, cents(7))),
         (10 * MINUTE, "demo-oncall", set_price(8, cents(8) + 100)),
         (11 * MINUTE, "demo-oncall", format!("SET|demo:last-good|{}", format_time(deploy))),
@@ -136,7 +140,8 @@ fn set_price(item: i64, cents: i64) -> String {
 }
 
 fn play(story: Story, deploy: Timestamp, store: &Store) -> Result<Settings> {
-    let mut settings = Settings::default();
+    store.allow_eviction();
+    let mut settings = Settings { features: Features::SUPPORTED, ..Settings::default() };
     for (time, writer, line) in story {
         let stamp = instant(deploy, time).max(store.time().next());
         let words = line.split('|').map(|word| word.to_owned().into()).collect();

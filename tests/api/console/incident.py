@@ -10,14 +10,14 @@ assert '"1.34"' in shop.get("demo:price:0001")
 with console() as page:
     page.goto(CONSOLE)
     deploy = page.get_by_role("link", name="demo-deploy")
-    expect(deploy).to_contain_text("2,601")
+    expect(deploy).to_contain_text("2,602")
 
     spike = [bar.bounding_box() for bar in page.locator("rect.colour0").all()]
     page.mouse.move(spike[0]["x"] + 1, spike[0]["y"] + 20)
     page.mouse.down()
     page.mouse.move(spike[-1]["x"] + 1, spike[0]["y"] + 40, steps=4)
     page.mouse.up()
-    expect(page.locator(".readout")).to_contain_text("2,601 by demo-deploy")
+    expect(page.locator(".readout")).to_contain_text("2,602 by demo-deploy")
     deploy.click()
     expect(page.get_by_label("Writer")).to_have_value("demo-deploy")
     changes = rows(page.locator("#changes"))
@@ -59,30 +59,37 @@ with console() as page:
 
     visit(page, ticket)
     page.get_by_role("link", name="Revert to before this").click()
-    page.get_by_label("Prefix").fill("demo:price:")
+    page.get_by_label("Prefix").fill("demo:price:r")
+    page.get_by_label("Only if last written by").fill("")
     page.get_by_role("button", name="Preview").click()
-    expect(page.locator(".totals strong")).to_have_text(["2,399", "150", "50", "1"])
+    expect(page.locator("main")).to_contain_text("In 2 keys, this also takes back")
     picture(page, "revert")
-    page.get_by_role("button", name="Revert 2,599 keys").click()
+
+    visit(page, ticket)
+    page.get_by_role("link", name="Undo these changes").click()
+    expect(page.locator(".totals strong")).to_have_text(["2,601", "2,600", "2"])
+    expect(rows(page.locator("#conflicts"))).to_contain_text(["demo-oncall"] * 2)
+    picture(page, "undo")
+    page.get_by_role("button", name="Undo 2,601 changes").click()
     page.keyboard.press("Escape")
     assert '"1.34"' in shop.get("demo:price:0001")
 
     shop.set("demo:price:0002", "by hand")
-    page.get_by_role("button", name="Revert 2,599 keys").click()
+    page.get_by_role("button", name="Undo 2,601 changes").click()
     picture(page, "confirm")
-    page.get_by_role("button", name="Revert", exact=True).click()
+    page.get_by_role("button", name="Undo", exact=True).click()
     expect(page.get_by_role("status")).to_have_text(
-        "Reverted 2,598 keys, and skipped 2."
+        "Took back 2,600 changes in 2,599 keys, and left 3 conflicts alone."
     )
-    expect(rows(page)).to_contain_text(["changed meanwhile", "another wrote it last"])
-    picture(page, "reverted")
+    expect(rows(page)).to_contain_text(["demo:price:0002"])
+    picture(page, "undone")
     assert '"134.90"' in shop.get("demo:price:0001")
-    assert shop.get("demo:price:0002") == "by hand"
-    assert shop.hget("demo:price:rules", "unit") == "euro"
-    assert len(shop.keys("demo:price:*")) == 3001
+    assert shop.mget("demo:price:0002", "demo:price:revision") == ["by hand", "101"]
+    assert shop.hmget("demo:price:rules", "unit", "vat") == ["euro", "21"]
+    assert len(shop.keys("demo:price:*")) == 3002
 
-    page.get_by_role("link", name="Undo this revert").click()
-    expect(page.get_by_role("button", name="Revert 2,598 keys")).to_be_visible()
+    page.get_by_role("link", name="Undo this undo").click()
+    expect(page.get_by_role("button", name="Undo 2,600 changes")).to_be_visible()
 
     page.get_by_role("link", name="Cluster").click()
     expect(section(page, "Members").locator(".badge")).to_have_count(3)

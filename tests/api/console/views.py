@@ -25,6 +25,8 @@ def empty_views(page):
         ("", "Nothing was written"),
         ("#/keys", "No live key"),
         ("#/key?key=none", "no retained history"),
+        ("#/undo", "Choose a writer"),
+        ("#/undo?after=-1s&user=none", "nothing to take back"),
         ("#/revert", "Choose a time"),
         ("#/revert?at=-1s", "Nothing under this prefix differs"),
         ("#/cluster", "No history is on hold"),

@@ -10,10 +10,11 @@ import { keyView } from "./views/key.js";
 import { keysView } from "./views/keys.js";
 import { loginView } from "./views/login.js";
 import { revertView } from "./views/revert.js";
+import { undoView } from "./views/undo.js";
 import { empty } from "./widgets.js";
 
-const VIEWS = { changes: changesView, keys: keysView, key: keyView, revert: revertView, cluster: clusterView };
-const TABS = { changes: "Changes", keys: "Keys", revert: "Revert", cluster: "Cluster" };
+const VIEWS = { changes: changesView, keys: keysView, key: keyView, undo: undoView, revert: revertView, cluster: clusterView };
+const TABS = { changes: "Changes", keys: "Keys", undo: "Undo", revert: "Revert", cluster: "Cluster" };
 
 let shown = new AbortController();
 

@@ -30,12 +30,14 @@ pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "widgets.js",
         "chart.js",
         "diff.js",
+        "repair.js",
         "views/changes.js",
         "views/cluster.js",
         "views/keys.js",
         "views/key.js",
         "views/login.js",
-        "views/revert.js"
+        "views/revert.js",
+        "views/undo.js"
     ];
     let page = ("/", include_str!("index.html"));
     files.into_iter().chain([page]).fold(Router::new(), |routes, (path, contents)| {

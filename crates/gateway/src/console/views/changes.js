@@ -145,7 +145,8 @@ function changeList({ parameters, get }) {
   const actions = from && to && [
     action("Zoom in", "changes", { after, through, writer }),
     action("Keys before this", "keys", { at: after }),
-    action("Revert to before this…", "revert", { at: after, writer }, "primary"),
+    action("Revert to before this…", "revert", { at: after, writer }),
+    action(writer ? "Undo these changes…" : "Undo a writer…", "undo", { after, through, writer }, "primary"),
   ];
   const title = from && to ? stretch(from, to) : "All changes, oldest first";
   return html(

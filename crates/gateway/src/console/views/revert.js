@@ -1,9 +1,10 @@
 // The revert view: previews a revert of a prefix at one instant, asks for confirmation, and shows
 // progress.
 
-import { call, pages } from "../api.js";
+import { pages } from "../api.js";
 import { fill, html } from "../dom.js";
 import { badge, count, data, decode, shortest, summary, when } from "../format.js";
+import { applyPages, confirmation } from "../repair.js";
 import { link } from "../route.js";
 import { PAGE_ROWS, author, empty, form, keyLink, loading, pagedRows, pagedTable, panel, pin, problem } from "../widgets.js";
 
@@ -22,7 +23,6 @@ const REASONS = {
   skip_other_writer: "another wrote it last",
   left_half_done: "changed before all its members were back: revert it again",
 };
-const HOLD_RENEWAL_MS = 600_000;
 const LISTED_SKIPS = 10_000;
 
 /** @type {(context: Context) => Child} */
@@ -63,7 +63,7 @@ async function preview({ parameters, get }, filters) {
   const row = (change) => [
     badge(change.action in REASONS ? "skip" : change.action),
     keyLink(change, { from: change.target?.updatedAt, to: change.newest.updatedAt, db }),
-    author(change.newest),
+    [author(change.newest), change.otherWriters && html("div", {}, badge("conflict"), " also takes back ", data(change.otherWriters.join(", ")))],
     change.action === "recreate" && !change.newest.deleted ? html("span", { class: "quiet" }, "expired") : summary(change.newest),
     summary(change.target),
   ];
@@ -74,83 +74,55 @@ async function preview({ parameters, get }, filters) {
   const nothing = [`Nothing ${key === undefined ? "under this prefix " : ""}differs from `, when(at), "."];
   const list = pagedTable({ headings: ["Action", "Key", "Last writer", "Now", "Then"], fetchPage, nothing });
 
-  const [view, totals] = [html("div"), html("div", { class: "totals" })];
+  const [view, warning, totals] = [html("div"), html("div"), html("div", { class: "totals" })];
   const decision = loading(html("div", { class: "actions" }), async () => {
     const counts = { restore: 0, recreate: 0, remove: 0, skip: 0 };
+    let shared = 0;
     for await (const page of pages((cursor) => get("revert", { ...revert, limit: 10_000, cursor }))) {
       tally(counts, page.changes);
+      shared += page.changes.filter((change) => change.otherWriters).length;
+      const undo = html("a", { href: link("undo", { key, prefix: keys.prefix, after: at, writer, db }) }, "An undo keeps those.");
+      fill(warning, shared > 0 && html("p", {}, `In ${count(shared, "key")}, this also takes back other writers' changes. `, undo));
       const figure = ([action, label]) => html("div", {}, html("strong", {}, count(counts[action])), label);
       fill(totals, Object.entries(TOTALS).map(figure));
     }
     const total = changed(counts);
-    return total > 0 && confirmation(revert, total, () => fill(view, apply(revert, total)));
+    return total > 0 && confirmation("Revert", count(total, "key"), explanation(revert), () => fill(view, apply(revert, total)));
   });
   const leftOut = compacted.map((prefix) => html("p", {}, "Left out, as its history is gone: ", data(prefix)));
   const title = html("h2", {}, "Preview ", html("span", { class: "quiet" }, "as of ", when(asOf)));
-  fill(view, html("section", {}, html("div", { class: "title" }, title, decision), totals, leftOut, list));
+  fill(view, html("section", {}, html("div", { class: "title" }, title, decision), totals, warning, leftOut, list));
   return view;
 }
 
-/** @type {(revert: any, keys: number, onConfirm: () => void) => Child} */
-function confirmation({ key, prefix, at, db = 0 }, keys, onConfirm) {
+/** @type {(revert: any) => Child} */
+function explanation({ key, prefix, at, db = 0 }) {
   const scope = key === undefined ? ["Keys", prefix && [" under ", data(decode(prefix))]] : data(decode(key));
-  const dialog = html(
-    "dialog",
-    { "aria-labelledby": "question" },
-    html("h2", { id: "question" }, `Revert ${count(keys, "key")}?`),
+  return [
     html("p", {}, scope, ` in database ${db} will go back to `, when(at), "."),
     html("p", { class: "quiet" }, "Those that have changed since the preview are skipped. A revert can be reverted."),
-    html(
-      "div",
-      { class: "actions" },
-      html("button", { onclick: () => dialog.close() }, "Cancel"),
-      html("button", { class: "danger", onclick: onConfirm }, "Revert"),
-    ),
-  );
-  return [html("button", { class: "danger", onclick: () => dialog.showModal() }, `Revert ${count(keys, "key")}…`), dialog];
+  ];
 }
 
 /** @type {(revert: any, keys: number) => HTMLElement} */
 function apply(revert, keys) {
-  const { at, db } = revert;
-  const prefix = revert.prefix ?? revert.key;
   const bar = html("progress", { max: keys, value: 0, "aria-label": "Keys reverted" });
   const [status, details] = [html("p", { role: "status", tabindex: -1 }, "Reverting…"), html("div")];
   const [counts, skipped] = [{ restore: 0, recreate: 0, remove: 0, skip: 0 }, []];
-  // The writer's name matches that of `asofkv revert`, so either tool can finish what the other
-  // began.
-  const hold = `admin/holds/revert:${prefix.match(/%..|./g)?.slice(0, 200).join("") ?? ""}@${at}%2F${db ?? 0}`;
-  let heldAt = 0;
-  const keepHolding = async () => {
-    if (Date.now() - heldAt < HOLD_RENEWAL_MS) return;
-    heldAt = Date.now();
-    await call("PUT", hold, { at, prefix: `${prefix}*`, for: "1h", skipCompacted: "true" }).catch((refusal) => {
-      if (![400, 403].includes(refusal.status)) throw refusal;
-      fill(details, html("p", { class: "quiet" }, `There was no hold on this history: ${refusal.message}`));
-    });
+  const onPage = (page) => {
+    tally(counts, page.changes);
+    skipped.push(...page.changes.filter(({ newest }) => newest).slice(0, LISTED_SKIPS - skipped.length));
+    bar.value = changed(counts);
+    fill(status, `Reverting… ${count(changed(counts))} of ${count(keys, "key")}`);
   };
-  // The work is not tied to the view, so navigating away does not leave a revert half done.
-  const run = async () => {
-    for await (const page of pages((cursor) => keepHolding().then(() => call("POST", "revert", { ...revert, cursor })))) {
-      tally(counts, page.changes);
-      skipped.push(...page.changes.filter(({ newest }) => newest).slice(0, LISTED_SKIPS - skipped.length));
-      bar.value = changed(counts);
-      fill(status, `Reverting… ${count(changed(counts))} of ${count(keys, "key")}`);
-    }
-    await call("DELETE", hold, {}).catch(() => "It runs out by itself.");
+  applyPages({ route: "revert", request: revert, at: revert.at, details, onPage }).then((isFinished) => {
+    if (!isFinished) return fill(status, `Stopped after ${count(changed(counts), "key")} or so. Preview again to finish.`);
     bar.value = keys;
     fill(status, html("strong", {}, `Reverted ${count(changed(counts), "key")}, and skipped ${count(counts.skip)}.`));
     details.append(outcome(revert, skipped, counts.skip));
-  };
-  const warn = (event) => event.preventDefault();
-  addEventListener("beforeunload", warn);
-  const fail = (error) => {
-    fill(status, `Stopped after ${count(changed(counts), "key")} or so. Preview again to finish.`);
-    fill(details, problem(error));
-  };
-  run().catch(fail).finally(() => removeEventListener("beforeunload", warn));
+  });
   queueMicrotask(() => status.focus());
-  return panel(["Back to ", when(at)], bar, status, details);
+  return panel(["Back to ", when(revert.at)], bar, status, details);
 }
 
 /** @type {(revert: any, skipped: any[], skips: number) => HTMLElement} */
