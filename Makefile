@@ -135,8 +135,9 @@ lint: rocksdb
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	fuzz/run.sh lint
 	@.build/python.sh
-	target/python/bin/ruff check --no-cache tests
-	target/python/bin/ruff format --no-cache --check tests
+	target/python/bin/ruff check --no-cache tests examples
+	target/python/bin/ruff format --no-cache --check tests examples
+	target/python/bin/mypy --cache-dir target/mypy --disallow-untyped-defs examples
 
 # After this, plain cargo commands use the cached RocksDB too.
 rocksdb:

@@ -12,7 +12,7 @@ packages=(
     "taskiq==0.13.0" "taskiq-redis==1.2.4" "faststream==0.7.8" "bullmq==3.4.4"
     "valkey-glide-sync==2.6.0"
     "playwright==1.66.1" # drives Debian's Chromium
-    "ruff==0.17.8"
+    "ruff==0.17.8" "mypy==2.5.0"
 )
 [[ $(cat target/python/installed 2>/dev/null) != "$PWD ${packages[*]}" ]] || exit 0
 
