@@ -10,7 +10,7 @@ use crate::client::{Address, Resp, Version};
 use crate::history::Failure;
 use crate::verdict::{Anomaly, Verdict};
 use crate::workloads::history::KEPT;
-use crate::workloads::{consumer_group, tracking};
+use crate::workloads::{consumer_group, feed, tracking};
 
 /// Each node's name and address.
 type Nodes = [(String, Address)];
@@ -20,7 +20,7 @@ const ATTEMPT: Duration = Duration::from_secs(1);
 const LISTING_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The prefixes whose whole history is retained.
-const PREFIXES: [&str; 11] = [
+const PREFIXES: [&str; 12] = [
     "register:",
     "append:",
     "list:",
@@ -32,6 +32,7 @@ const PREFIXES: [&str; 11] = [
     "script:",
     consumer_group::PREFIX,
     tracking::PREFIX,
+    feed::PREFIX,
 ];
 
 /// Measures how long it takes until every node has accepted and applied a write. The error names a

@@ -12,8 +12,8 @@ use crate::client::{Address, Resp};
 use crate::traffic::{Closing, RunState, drive};
 use crate::workloads::history::{BRIEF, BRIEF_RETENTION};
 use crate::workloads::{
-    self, append, consumer_group, counter, history, pubsub, register, script, sorted_set, tracking,
-    ttl, watch,
+    self, append, consumer_group, counter, feed, history, pubsub, register, script, sorted_set,
+    tracking, ttl, watch,
 };
 
 /// The prefix of the keys that are written only to fill the log. They keep no history.
@@ -66,6 +66,7 @@ pub fn spawn(
             let workload = consumer_group::ConsumerGroup::default();
             drive(workload, checkers::consumer_group, run_state, rng).boxed()
         }
+        Feed => drive(feed::Feed::starting_at(start), checkers::feed, run_state, rng).boxed(),
         Tracking => {
             drive(tracking::Tracking::default(), checkers::tracking, run_state, rng).boxed()
         }

@@ -7,6 +7,7 @@
 mod append;
 mod consumer_group;
 mod counter;
+mod feed;
 mod history;
 mod pubsub;
 mod record;
@@ -22,6 +23,7 @@ use std::time::Duration;
 pub use append::check as append;
 pub use consumer_group::check as consumer_group;
 pub use counter::check as counter;
+pub use feed::check as feed;
 pub use history::check as history;
 pub use pubsub::check as pubsub;
 pub use register::check as register;

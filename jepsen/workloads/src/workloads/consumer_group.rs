@@ -126,17 +126,21 @@ impl Workload for ConsumerGroup {
             self.create_groups(resp).await.map_err(Failure::before_the_write)?;
             perform(call, resp, held).await
         };
-        performed.await.map_err(|failure| match failure {
-            // A node that is catching up may not have applied the end of the upgrade yet.
-            Failure::Unexpected(text) if text.contains("asofkv upgrade finalize") => {
-                Failure::NotApplied(text)
-            }
-            other => other,
-        })
+        performed.await.map_err(unless_upgrading)
     }
 
     fn closing_calls(&self, _: u64) -> Vec<Call> {
         Group::all().map(|group| Call::Drain { group }).collect()
+    }
+}
+
+/// A node that is catching up may not have applied the end of the upgrade yet.
+pub(super) fn unless_upgrading(failure: Failure) -> Failure {
+    match failure {
+        Failure::Unexpected(text) if text.contains("asofkv upgrade finalize") => {
+            Failure::NotApplied(text)
+        }
+        other => other,
     }
 }
 
@@ -236,7 +240,7 @@ fn entries(reply: Value) -> Result<Vec<Entry>, Failure> {
 }
 
 /// Returns all the strings in a reply, flattening any arrays.
-fn strings(reply: Value) -> Vec<String> {
+pub(super) fn strings(reply: Value) -> Vec<String> {
     match reply {
         Value::BulkString(bytes) => vec![String::from_utf8_lossy(&bytes).into_owned()],
         Value::Array(items) => items.into_iter().flat_map(strings).collect(),

@@ -4,6 +4,7 @@
 pub mod append;
 pub mod consumer_group;
 pub mod counter;
+pub mod feed;
 pub mod history;
 pub mod pubsub;
 pub mod register;
@@ -36,6 +37,7 @@ pub enum Kind {
     Pubsub,
     ConsumerGroup,
     Tracking,
+    Feed,
 }
 
 pub trait Workload: Send + Sync + 'static {
