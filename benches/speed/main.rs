@@ -8,6 +8,7 @@ mod callers;
 mod cold;
 mod costs;
 mod etcd;
+mod feeds;
 mod growth;
 mod import;
 mod large;
@@ -26,9 +27,9 @@ use crate::table::Table;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 16] = [
+const PARTS: [&str; 17] = [
     "redis", "types", "long", "million", "etcd", "mixed", "change", "size", "upkeep", "cold",
-    "values", "requests", "blocked", "import", "backup", "baseline",
+    "values", "requests", "blocked", "import", "backup", "feeds", "baseline",
 ];
 const OUT: &str = "target/bench";
 const ROUNDS: usize = 3;
@@ -86,6 +87,10 @@ async fn main() -> Result<()> {
                 "blocked" => blocked::one_push(&mut table).await?,
                 "import" => import::a_million_keys(&mut table).await?,
                 "backup" => baseline::continuous_backup(&mut table).await?,
+                "feeds" => {
+                    feeds::quiet_followers(&mut table).await?;
+                    feeds::one_consumer(&mut table).await?;
+                }
                 "baseline" => baseline::compare(&mut table).await?,
                 "size" => growth::more_keys_and_history(&mut table).await?,
                 "upkeep" => growth::during_maintenance(&mut table).await?,
