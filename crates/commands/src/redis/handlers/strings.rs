@@ -187,7 +187,10 @@ pub fn append(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
     let (name, suffix) = (args.bytes()?, args.bytes()?);
     match len_of(cx, name)? {
         Some(len) => overwrite(cx, name, len, suffix),
-        None => put(cx, name, suffix, None).map(|()| Reply::count(suffix.len())),
+        None => {
+            cx.change_as(cx.key(name), Change::Value(suffix, None), Manner::EDIT)?;
+            Ok(Reply::count(suffix.len()))
+        }
     }
 }
 
