@@ -10,6 +10,8 @@ use asofkv_store::{Method, Salt};
 const CHANGE_BYTES: usize = 8;
 /// With more changes than this, it may be cheaper to write all the remaining members instead.
 const MANY_CHANGES: usize = 1024;
+/// A new collection needs its touches only to mark increments, so it keeps no more than this.
+const NEW_TOUCHED_BYTES: usize = 1 << 20;
 
 /// A private copy of a collection. A command edits this copy, so a command that fails halfway has
 /// changed nothing.
@@ -180,7 +182,12 @@ impl Edit {
             self.has_new_counters |= earlier.has_new_counters;
             self.has_forgotten_touches = earlier.has_forgotten_touches;
         }
-        if self.touched.len() > MANY_CHANGES.max(if self.is_new() { 0 } else { 2 * self.len() }) {
+        // The limit on a request's size counts the touches only of a collection that is not new.
+        let is_too_much = match self.is_new() {
+            true => self.touched.len() > MANY_CHANGES || self.touched_bytes > NEW_TOUCHED_BYTES,
+            false => self.touched.len() > MANY_CHANGES.max(2 * self.len()),
+        };
+        if is_too_much {
             (self.generation, self.touched, self.touched_bytes) = Default::default();
             self.has_forgotten_touches = true;
         }
