@@ -69,8 +69,8 @@ struct Job<'a> {
     flags: &'a Undo,
     client: Client,
     hold: RepairHold,
-    /// Whether a write may have been sent.
-    has_begun: bool,
+    /// Whether some pages may have been applied, and others not.
+    is_half_done: bool,
 }
 
 impl Undo {
@@ -91,13 +91,13 @@ impl Undo {
             flags: self,
             hold: RepairHold::new(&client, "undo", connection.db, &prefix, from),
             client: client.with_timeout(connection.timeout.max(PAGE_TIMEOUT)),
-            has_begun: false,
+            is_half_done: false,
         };
         let outcome = tokio::select! {
             outcome = job.run(undo, output) => outcome,
             () = interrupted => Err(anyhow!("the undo was interrupted")),
         };
-        if outcome.is_err() && job.has_begun {
+        if outcome.is_err() && job.is_half_done {
             eprintln!(
                 "To finish, run it again with --from {}. Nothing is taken back twice.",
                 time(from)
@@ -191,7 +191,7 @@ impl Job<'_> {
         let (mut pages, mut totals, mut skipped_keys) =
             (self.client.apply_undo(undo), Totals::default(), 0);
         let mut progress = Progress::new("Undoing", "keys", Some(keys));
-        self.has_begun = true;
+        self.is_half_done = true;
         while let Some(page) = pages.next_page().await? {
             totals.add(&page);
             progress.add(page.keys);
@@ -202,6 +202,7 @@ impl Job<'_> {
             }
             self.hold.renew_if_due().await?;
         }
+        self.is_half_done = false;
         Ok((totals, skipped_keys))
     }
 }

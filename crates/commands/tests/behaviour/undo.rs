@@ -135,6 +135,11 @@ fn the_good_writes_stay_and_the_bad_ones_go() {
         ("good SET k 10.5; bad INCRBYFLOAT k 100; good INCRBYFLOAT k -11", "-0.5", ""),
         ("good SET k v0; bad SET k x; good SET k v1", "v1", WHOLE),
         ("good SET k a; bad APPEND k x; good APPEND k b", "axb", WHOLE),
+        (
+            "good SET k 9000000000000000000; bad SET k 0; good INCRBY k 9000000000000000000",
+            "9000000000000000000",
+            WHOLE,
+        ),
         ("good SET k text; bad SET k 5; good INCR k", "6", WHOLE),
         (
             "good RPUSH k j1 j2 j3; bad LPOP k; bad RPOP k; good LINSERT k AFTER j2 n; good LPUSH k j0",
@@ -173,7 +178,8 @@ fn deadlines_and_consumer_groups_are_kept() {
     bench.play("good HSET h f ok; bad HSET h f x; good HPEXPIREAT h 4000000000000 FIELDS 1 f");
     bench.play("good XADD s 1-1 a b; good XGROUP CREATE s g $; bad DEL s");
     bench.play("bad XADD t 1-1 a b; good XGROUP CREATE t g 0");
-    for key in ["k", "h", "s", "t"] {
+    bench.play("good XADD u 1-1 a b; good XGROUP CREATE u g 0; bad DEL u; good XADD u 2-1 c d");
+    for key in ["k", "h", "s", "t", "u"] {
         bench.apply("undo", &bench.undo_of("bad", key, start));
     }
     for (line, expected) in [
@@ -185,6 +191,7 @@ fn deadlines_and_consumer_groups_are_kept() {
         ("XPENDING s g", "0"),
         ("XLEN t", "0"),
         ("XPENDING t g", "0"),
+        ("XREADGROUP GROUP g c STREAMS u >", "u 1-1 a b 2-1 c d"),
     ] {
         assert_eq!(bench.call("", line).join(" "), expected, "{line}");
     }

@@ -1,6 +1,6 @@
 //! Makes a feed's entry from a change in the history.
 
-use asofkv_store::{Event, Member, Result, Version, View};
+use asofkv_store::{Event, Member, Method, Result, Version, View};
 use base64::Engine;
 use serde_json::{Value, json};
 
@@ -42,6 +42,7 @@ pub fn entry(view: &View<'_>, id: Id, event: &Event<'_>) -> Result<Option<Member
         ("writer", written.map(|it| it.fields().writer)),
         ("user", written.map(user_of)),
         ("replaced", replaces.then_some(b"1")),
+        ("erased", (version.method() == Method::Erasure).then_some(b"1")),
         ("truncated", is_too_large.then_some(b"1")),
     ];
     let words = fields.into_iter().filter_map(|(name, value)| Some([name.as_bytes(), value?]));

@@ -37,8 +37,8 @@ pub struct Replay {
     /// The latest kept write that has no effect, because it set the deadline of something that
     /// `wanted` lacks.
     pub last_lost_write: Option<Conflict>,
-    /// The last instant at which the key really was a stream.
-    pub last_stream_time: Timestamp,
+    /// The last instant before an omitted write deleted the key's stream, or made it expire.
+    pub stream_lost_after: Option<Timestamp>,
     /// The real elements of a list, under their stored names.
     stored_list: Collection,
     first_target: Timestamp,
@@ -63,7 +63,7 @@ impl Replay {
             wanted: base,
             conflicts: BTreeMap::new(),
             last_lost_write: None,
-            last_stream_time: Timestamp::ZERO,
+            stream_lost_after: None,
             first_target: omissions.first_target,
         };
         let (mut dropped, mut allowed) = (None, Ok(()));
@@ -85,12 +85,16 @@ impl Replay {
     }
 
     fn expire(&mut self, time: Timestamp) {
-        if self.actual.kind() == Some(Kind::Stream) {
-            let end = self.actual.deadline.map_or(time, |it| it.timestamp().min(time));
-            self.last_stream_time = end.previous();
-        }
-        self.actual.expire(time);
+        let end = self.actual.deadline.map(|it| it.timestamp()).filter(|&end| end <= time);
         self.wanted.expire(time);
+        end.into_iter().for_each(|end| self.note_loss_of_stream(end));
+        self.actual.expire(time);
+    }
+
+    fn note_loss_of_stream(&mut self, time: Timestamp) {
+        if [&self.actual, &self.wanted].iter().all(|it| it.kind() == Some(Kind::Stream)) {
+            self.stream_lost_after.get_or_insert(time.previous());
+        }
     }
 
     /// Returns how many members the version has changed.
@@ -115,6 +119,11 @@ impl Replay {
             self.report(Part::Value, reason, version, kind, None);
         } else if !is_kept && is_replacement {
             self.conflicts.retain(|part, (conflict, ..)| !is_moot_once_undone(part, conflict));
+        }
+        if takes_whole_value {
+            self.stream_lost_after = None;
+        } else if clears && !is_kept {
+            self.note_loss_of_stream(version.timestamp);
         }
         if clears || !is_list {
             self.stored_list = Collection::new(Kind::List);

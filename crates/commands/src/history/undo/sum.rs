@@ -24,7 +24,10 @@ pub fn rebased(
         return Some(Score::new(sum).member(b"").value().to_vec());
     }
     let [base, old, new] = operands.map(|it| it.map_or(Some(0), |it| parse(it.value())));
-    Some(format(base?.checked_add(new?.checked_sub(old?)?)?).into_bytes())
+    let sum = base?.checked_add(new?.checked_sub(old?)?)?;
+    // `INCRBY` would have refused to go beyond 64 bits.
+    let fits = |number: i128| i64::try_from(number / ONE as i128).is_ok();
+    (fits(sum) || !fits(new?)).then(|| format(sum).into_bytes())
 }
 
 fn parse(text: &[u8]) -> Option<i128> {

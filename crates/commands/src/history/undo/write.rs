@@ -4,7 +4,7 @@ use asofkv_store::{Collection, Key, Kind, Member};
 
 use super::replay::Replay;
 use super::state::Difference;
-use crate::eval::{Change, Context, Edit, Stop};
+use crate::eval::{Change, Context, Edit, Stop, stream_state};
 use crate::history::revert::restore_groups;
 use crate::value::list_position::new_element;
 use crate::value::stream_entry::Id;
@@ -34,8 +34,11 @@ pub fn write(cx: &mut Context<'_>, key: Key<'_>, replay: &Replay) -> Result<(), 
     if kind == Kind::Stream && members.counters > edit.counters {
         edit.set_counters(members.counters);
     }
-    if kind == Kind::Stream && present.is_none() {
-        let then = cx.view_at(replay.last_stream_time)?;
+    // A producer may have created the stream again, but without its groups.
+    if let Some(time) = replay.stream_lost_after.filter(|_| kind == Kind::Stream)
+        && (present.is_none() || stream_state::State::of(cx, key.name)?.groups().len() == 0)
+    {
+        let then = cx.view_at(time)?;
         restore_groups(cx, key, &then, Id::new(members.counters))?;
     }
     cx.heal(key, None, Change::Members(edit.until(wanted.deadline)))
