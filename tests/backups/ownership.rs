@@ -20,12 +20,15 @@ fn a_leader_that_was_deposed_while_it_was_frozen_changes_nothing() {
         let time = successor.info_number("log_time");
         wait_until("the backup", || successor.info_number("backup_restorable_through") >= time);
         let files = storage.files("/changes/");
-        let contents = || Vec::from_iter(files.iter().map(|file| fs::read(file).unwrap()));
+        let contents = || Vec::from_iter(files.iter().map(|file| fs::read(file).ok()));
         let before = contents();
 
         cluster[leader].signal(Signal::CONT);
         backed_up(&cluster);
-        assert!(contents() == before);
+        // The successor prunes the first files, if no full backup comes before them.
+        let after = contents();
+        let pruned = after.iter().take_while(|file| file.is_none()).count();
+        assert!(pruned < after.len() && after[pruned..] == before[pruned..]);
         assert!(!cluster[leader].log().contains("another copy"));
     }
     assert_eq!(storage.listed("kind"), ["restorable"]);

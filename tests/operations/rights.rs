@@ -89,7 +89,7 @@ fn every_command_as_nobody_and_as_a_reader() {
         geodist geohash geopos georadius_ro georadiusbymember_ro geosearch \
         hexpiretime hpexpiretime hpttl httl xinfo|consumers xinfo|groups xinfo|help xinfo|stream xpending \
         xgroup|help function|help latency|help memory|help module|help slowlog|help memory|stats memory|usage \
-        feed|help import|help import|position role wait waitaof command|getkeysandflags \
+        feed|help feed|list import|help import|position role wait waitaof command|getkeysandflags \
         client|caching client|getredir client|no-touch client|tracking client|trackinginfo";
     assert_eq!(let_through(Some("reader"), "NOPERM"), words(expected));
     assert_eq!(state(&cluster), before);

@@ -7,7 +7,7 @@ use std::process::Command;
 use crate::harness::*;
 
 /// Each format, with the number of versions in its digest.
-const FORMATS: [(u32, u64); 2] = [(1, 37), (2, 47)];
+const FORMATS: [(u32, u64); 2] = [(1, 37), (2, 48)];
 
 fn fixture(format: u32, name: &str) -> String {
     format!("{PROJECT}/tests/upgrade/fixtures/format-{format}/{name}")
