@@ -38,6 +38,7 @@ mod damage;
 mod data_dir;
 pub mod encryption;
 mod erasure;
+mod erasure_coordinator;
 mod expiry_feed;
 mod followers;
 mod gc_pins;

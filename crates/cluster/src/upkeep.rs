@@ -68,10 +68,8 @@ pub async fn compact_feeds(group: Arc<Group>, clock: Arc<Clock>, pins: Arc<GcPin
                 review_feeds(&store.view().long_lived(), &settings, &known, now)
             };
             let review = group.replica().with_store(review).await?;
-            let is_logged = match review.upkeep {
-                Some(upkeep) => send(&group, upkeep).await == Some(true),
-                None => true,
-            };
+            let is_logged = review.compactions.is_empty()
+                || send(&group, Upkeep::CompactFeeds(review.compactions)).await == Some(true);
             if is_logged {
                 *pins.feed_holds.lock() = Arc::new(review.holds);
                 has_more = review.has_more;

@@ -23,7 +23,7 @@ use crate::damage::departure::Departure;
 use crate::damage::{rebuild, scrub};
 use crate::data_dir::DataDir;
 use crate::erasure::Eraser;
-use crate::erasure::coordinator::Coordinator;
+use crate::erasure_coordinator::Coordinator;
 use crate::health::Health;
 use crate::machine::Machine;
 use crate::membership::{

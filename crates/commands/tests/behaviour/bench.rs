@@ -99,7 +99,8 @@ impl Bench {
         let review =
             review_feeds(&self.store.view(), &self.settings, &FeedHolds::new(), self.clock)
                 .unwrap();
-        if let Some(upkeep) = review.upkeep {
+        if !review.compactions.is_empty() {
+            let upkeep = operations::Upkeep::CompactFeeds(review.compactions);
             self.write(&Request::upkeep(upkeep)).into_result().unwrap();
         }
         let now = self.clock.max(self.store.time().next());

@@ -16,7 +16,6 @@ use super::ids;
 use super::reader::stored_state;
 use crate::eval::stream_state::{State, StateEdit, Totals};
 use crate::eval::{Context, Stop};
-use crate::operations::Upkeep;
 use crate::value::stream_entry::Id;
 use crate::{Feed, FeedHolds, Refusal, Settings};
 
@@ -35,8 +34,8 @@ pub struct Compaction {
 }
 
 pub struct FeedReview {
-    /// This write must succeed before `holds` are used.
-    pub upkeep: Option<Upkeep>,
+    /// These must be in the log before `holds` are used.
+    pub compactions: Vec<Compaction>,
     pub holds: FeedHolds,
     /// Whether another review should follow at once.
     pub has_more: bool,
@@ -72,8 +71,7 @@ pub fn review_feeds(
         holds.insert(identity, review.hold);
         has_more |= review.has_more;
     }
-    let upkeep = (!compactions.is_empty()).then_some(Upkeep::CompactFeeds(compactions));
-    Ok(FeedReview { upkeep, holds, has_more })
+    Ok(FeedReview { compactions, holds, has_more })
 }
 
 /// An entry may go once it is `due` and every group has acknowledged it, or once it is `overdue` too.

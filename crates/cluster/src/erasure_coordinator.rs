@@ -10,9 +10,9 @@ use asofkv_store::{Db, Store, Timestamp};
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
-use super::POLL_INTERVAL;
 use crate::archive::Archive;
 use crate::backup::ContinuousBackup;
+use crate::erasure::POLL_INTERVAL;
 use crate::status_exchange::LatestStatuses;
 
 /// How long after an erasure its round begins. Until then, a write that is retried after an election

@@ -3,15 +3,13 @@
 //! An `ERASE` only writes a tombstone and a marker, which hides the key's history from then on. The
 //! rest happens in *rounds*, each of which covers all the erasures up to some time:
 //!
-//! 1. The leader's [`coordinator`] commits the start of a round. That drops the cached replies.
+//! 1. The leader's [coordinator](crate::erasure_coordinator) commits the start of a round. That drops the cached replies.
 //! 2. Each node's [`Eraser`] removes the values from its store and its log.
 //! 3. The leader's uploader replaces the archive's segments that have them.
 //! 4. The continuous backup stores a list of the erasures, for a restore to apply.
 //! 5. Once all of that is done, the coordinator deletes the markers.
 //!
 //! Every step can be repeated, so a new leader or a restarted node simply begins its part again.
-
-pub mod coordinator;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -27,7 +25,7 @@ use tokio::time::{Instant, sleep};
 use crate::data_dir::DataDir;
 use crate::health::{DataHealth, Health};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(200);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// This node's part in the rounds.
 pub struct Eraser {
