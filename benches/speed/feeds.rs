@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use asofkv_client::Client;
 use asofkv_load::run;
 use redis::Value;
@@ -84,13 +84,11 @@ pub async fn quiet_followers(table: &mut Table) -> Result<()> {
                     let client = Client::builder([servers.grpc(node)]).build()?;
                     for n in (node..FOLLOWERS).step_by(3) {
                         let mut watch = client.watch_prefix(format!("quiet:{n}:"));
-                        followers.spawn(async move { watch.next().await });
+                        followers.spawn(async move { while watch.next().await.is_ok() {} });
                     }
                 }
                 with_watches += rate().await?;
-                if let Some(ended) = followers.try_join_next() {
-                    bail!("a watch has ended: {ended:?}");
-                }
+                ensure!(followers.try_join_next().is_none(), "a watch has failed");
             }
         }
     }
