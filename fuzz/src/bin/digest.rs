@@ -54,7 +54,8 @@ fn digest_of(mut digester: Digester, time: Timestamp, keys: &[&[u8]]) -> Digest 
     for (index, key) in (0..).zip(keys) {
         let end = if index == 0 { u64::MAX } else { time.0 >> index };
         let hash = blake3::hash(key).as_bytes().to_vec().into();
-        digester.add(&Attested { key: key.to_vec().into(), end, hash, ..Attested::default() });
+        digester
+            .add(&Attested { key: key.to_vec().into(), end, hash, ..Attested::default() }, None);
     }
     digester.finish("48012c75ddd5f851")
 }

@@ -49,7 +49,7 @@ fn collection(header: &CollectionHeader<'_>) -> Result<()> {
     }
 
     let encoded = CollectionHeader::encode(NOW, header.generation, &members, header.changes());
-    let decoded = CollectionHeader::decode(header.kind, NOW, &encoded).unwrap();
+    let decoded = CollectionHeader::decode(header.kind, NOW, None, &encoded).unwrap();
     assert_eq!((decoded.generation, decoded.counters), (header.generation, header.counters));
     assert!(decoded.changes().eq(header.changes()));
     Ok(())
@@ -57,7 +57,8 @@ fn collection(header: &CollectionHeader<'_>) -> Result<()> {
 
 pub fn member(record: &[u8]) -> Result<()> {
     let member = Member::decode(record)?;
-    let encoded = Member::written(member.since(), member.name(), member.place(), member.value());
+    let encoded =
+        Member::written(member.since(), None, member.name(), member.place(), member.value());
     let decoded = Member::decode(encoded.as_bytes()).unwrap();
     assert_eq!(MemberChange::from(&decoded), MemberChange::from(&member));
     assert_eq!(decoded.since(), member.since());
