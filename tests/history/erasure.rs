@@ -86,6 +86,20 @@ fn the_values_leave_every_node_and_the_archive_despite_a_failover_and_a_node_tha
 }
 
 #[test]
+fn no_node_returns_a_value_once_its_erasure_is_acknowledged() {
+    let cluster = Cluster::start(3);
+    let mut clients = Vec::from_iter(cluster.running().map(Node::client));
+    for round in 0..60 {
+        let eraser = round % clients.len();
+        let written = clients[eraser].pipeline([&*format!("SET k{round} secret"), "TEMPORAL NOW"]);
+        let read = format!("GET k{round} AT {}", written.items()[1]);
+        clients.iter_mut().for_each(|client| assert_eq!(client.call(&read), "secret"));
+        assert_eq!(clients[eraser].call(&format!("ERASE k{round}")), ":1");
+        clients.iter_mut().for_each(|client| client.call(&read).assert_error("ERASED"));
+    }
+}
+
+#[test]
 fn a_restore_applies_the_erasures_that_came_later() {
     let storage = Storage::directory();
     let mut cluster = storage.start_cluster(1, &[]);

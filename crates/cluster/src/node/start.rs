@@ -70,7 +70,8 @@ impl Node {
             .map_err(|it| Error::stopped(format!("--backup-url: {it}")))?;
         let base = Base::start(machine, config, address).await?;
         let auditor = base.auditor();
-        let admin = base.start_peer_services(listener, address, auditor.clone());
+        let reporter = base.status_reporter();
+        let admin = base.start_peer_services(listener, address, auditor.clone(), reporter.clone());
         base.start_background_jobs();
         let (backups, continuous_backup) = base.start_backups(backup_client);
         base.start_erasure(continuous_backup.clone());
@@ -90,6 +91,7 @@ impl Node {
             clock: clock.clone(),
             gc_pins: gc_pins.clone(),
             eraser,
+            reporter,
         });
         Ok(Arc::new(Self {
             watches: Watches::new(executor.clone(), observer.followers.clone()),
@@ -223,26 +225,30 @@ impl Base {
         })
     }
 
+    fn status_reporter(&self) -> Arc<StatusReporter> {
+        Arc::new(StatusReporter {
+            group: self.group.clone(),
+            dir: self.dir.clone(),
+            peers: self.peers.clone(),
+            health: self.health.clone(),
+            clock: self.host.clock.clone(),
+            gc_pins: self.host.gc_pins.clone(),
+            eraser: self.eraser.clone(),
+            free_disk: self.host.free_disk.clone(),
+            client_addresses: self.config.client_addresses.clone(),
+        })
+    }
+
     /// Starts everything that talks to the other nodes, apart from the Raft group itself.
     fn start_peer_services(
         &self,
         listener: Box<dyn Listener>,
         address: SocketAddr,
         auditor: Arc<Auditor>,
+        reporter: Arc<StatusReporter>,
     ) -> MembershipAdmin {
         let Self { config, supervisor, dir, health, peers, host, observer, group, .. } = self;
         let statuses = &host.statuses;
-        let reporter = Arc::new(StatusReporter {
-            group: group.clone(),
-            dir: dir.clone(),
-            peers: peers.clone(),
-            health: health.clone(),
-            clock: host.clock.clone(),
-            gc_pins: host.gc_pins.clone(),
-            eraser: self.eraser.clone(),
-            free_disk: host.free_disk.clone(),
-            client_addresses: config.client_addresses.clone(),
-        });
         let changes = Arc::new(MembershipChanges {
             group: group.clone(),
             peers: peers.clone(),

@@ -1,15 +1,22 @@
 //! The parts of a node that its clients' requests use.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use asofkv_commands::{Refusal, Request};
 use asofkv_replication::Group;
+use asofkv_store::Timestamp;
+use tokio::time::timeout;
 
 use super::reader::Reader;
 use crate::clock::Clock;
 use crate::erasure::Eraser;
 use crate::gc_pins::GcPins;
 use crate::health::Health;
+use crate::status_exchange::StatusReporter;
+
+/// How long the reply to an erasure waits for a member that answers, but is behind.
+const LAGGING_MEMBER_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Executor {
     pub group: Arc<Group>,
@@ -18,6 +25,7 @@ pub struct Executor {
     pub clock: Arc<Clock>,
     pub gc_pins: Arc<GcPins>,
     pub eraser: Arc<Eraser>,
+    pub reporter: Arc<StatusReporter>,
 }
 
 impl Executor {
@@ -31,5 +39,18 @@ impl Executor {
             return request.check_features(self.group.features());
         }
         Ok(())
+    }
+
+    /// Waits briefly until every member that answers has applied the write with this timestamp.
+    ///
+    /// A read of the past needs no ReadIndex round, and an erasure is the only write that changes the
+    /// past. Without this wait, a follower could return a value whose erasure has been acknowledged.
+    pub async fn wait_until_applied_everywhere(&self, timestamp: Timestamp) {
+        let replica = self.group.replica();
+        let applied = async {
+            replica.reached(|progress| progress.time >= timestamp).await;
+            self.reporter.wait_until_applied(replica.progress().index.unwrap_or(0)).await;
+        };
+        let _ = timeout(self.group.timing().scale(LAGGING_MEMBER_WAIT), applied).await;
     }
 }

@@ -97,7 +97,13 @@ impl<'a> Pipeline<'a> {
             if let Some(without_ttl) = planted_ttl_in_second_entry(&writes[0]) {
                 executor.group.write(vec![without_ttl]).await;
             }
+            let erases = writes.iter().any(Request::erases);
             let results = executor.group.write(writes).await;
+            if erases
+                && let Some(WriteOutcome::Applied(last, _)) = results.iter().rfind(|r| r.is_applied())
+            {
+                Box::pin(executor.wait_until_applied_everywhere(*last)).await;
+            }
             if let Some(WriteOutcome::Applied(timestamp, _)) =
                 results.iter().find(|r| r.is_applied())
             {

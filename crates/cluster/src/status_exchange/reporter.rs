@@ -7,7 +7,7 @@ use std::time::Duration;
 use asofkv_proto::internal as pb;
 use asofkv_replication::{Error, Group, Member, NodeId, StoredMembership, Wire};
 use futures_util::future::join_all;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tonic::Code;
 
 use crate::admission::FreeDisk;
@@ -20,6 +20,7 @@ use crate::release::own_build;
 use crate::transport::{Peers, TrafficClass};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The source of this node's status, and the client for its peers' statuses.
 pub struct StatusReporter {
@@ -80,6 +81,17 @@ impl StatusReporter {
             Err(_) => {}
         }
         answer.ok().map(tonic::Response::into_inner)
+    }
+
+    /// Waits until each member has applied a log index, or has failed to answer.
+    pub async fn wait_until_applied(&self, index: u64) {
+        let membership = self.group.membership();
+        let waits = membership.nodes().map(|(&id, member)| async move {
+            while self.ask(id, member).await.is_some_and(|it| it.applied_index < index) {
+                sleep(POLL_INTERVAL).await;
+            }
+        });
+        join_all(waits).await;
     }
 
     /// Asks every voter now, because the regular exchange takes seconds to notice that one is down.

@@ -143,6 +143,14 @@ impl Request {
         }
     }
 
+    /// Whether the request may erase keys.
+    pub fn erases(&self) -> bool {
+        match &self.body {
+            Body::Update(update) => matches!(**update, Update::Erase(..)),
+            _ => self.commands().iter().any(|it| it.spec.is_barrier && it.spec.name == "erase"),
+        }
+    }
+
     /// Whether it reads or changes state that has no history: settings, users, holds or watermarks.
     pub fn uses_unversioned_state(&self) -> bool {
         match &self.body {
