@@ -86,7 +86,7 @@ impl Waiters {
             (Arc::new(Interest { keys, wanted: wait.wanted.clone() }), Arc::<Notify>::default());
         let place = self.queues.lock().add_local(node, since, interest.clone(), wakeup.clone());
         self.announcements.note_waiting(place, &interest);
-        Waiter { waiters: self, replica, place, interest, wakeup, feeds }
+        Waiter { waiters: self, replica, place, wait: wait.clone(), interest, wakeup, feeds }
     }
 
     /// Whether a client may be blocked on this node. This does not wait for a wake-up to end.
@@ -115,6 +115,7 @@ pub struct Waiter<'a> {
     waiters: &'a Waiters,
     replica: &'a Replica,
     place: Place,
+    wait: Wait,
     interest: Arc<Interest>,
     wakeup: Arc<Notify>,
     feeds: Option<FeedWaiter<'a>>,
@@ -148,7 +149,7 @@ impl Waiter<'_> {
         let (state, wanted) = (self.replica.state(), &self.interest.wanted);
         let view = state.store.view().non_blocking();
         for key in self.interest.keys.iter().map(|key| key.as_key()) {
-            let available = wanted.available(&view, key);
+            let available = self.wait.available(&view, key);
             self.waiters.queues.lock().call_local(key, wanted, available);
         }
     }

@@ -282,9 +282,12 @@ impl Queues {
 
     pub fn check_all_soon(&mut self) {
         let time = Instant::now() + GRACE;
-        let queues = self.by_key.values().flat_map(BTreeMap::values);
-        for place in queues.filter_map(|queue| queue.local.first()) {
-            self.local.get_mut(place).into_iter().for_each(|local| local.check_by(time));
+        for (wanted, queue) in self.by_key.values().flatten() {
+            // Each reader of a stream has its own position, so none can check for the others.
+            let checkers = if *wanted == Wanted::StreamEntry { usize::MAX } else { 1 };
+            for place in queue.local.iter().take(checkers) {
+                self.local.get_mut(place).into_iter().for_each(|local| local.check_by(time));
+            }
         }
     }
 

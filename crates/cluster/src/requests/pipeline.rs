@@ -100,7 +100,8 @@ impl<'a> Pipeline<'a> {
             let erases = writes.iter().any(Request::erases);
             let results = executor.group.write(writes).await;
             if erases
-                && let Some(WriteOutcome::Applied(last, _)) = results.iter().rfind(|r| r.is_applied())
+                && let Some(WriteOutcome::Applied(last, _)) =
+                    results.iter().rfind(|r| r.is_applied())
             {
                 Box::pin(executor.wait_until_applied_everywhere(*last)).await;
             }

@@ -3,6 +3,7 @@
 //! Evaluating such a command never waits. It makes one attempt, and replies nil if there is nothing
 //! to take. Outside a transaction or a script, the gateway then waits and tries again.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use asofkv_store::{Key, Kind, Version, View};
@@ -12,14 +13,20 @@ use crate::eval::stream_state::State;
 use crate::redis::handlers::streams::read::XRead;
 use crate::system_keys::state_of_stream;
 use crate::value::LongDouble;
+use crate::value::stream_entry::Id;
 use crate::{Command, Group, Refusal};
 
+const ALL: usize = usize::MAX;
+
+#[derive(Clone)]
 pub struct Wait {
     /// The client is woken when one of these keys gets what it wants.
     pub keys: Vec<Bytes>,
     pub wanted: Wanted,
     /// `None` means that the client waits for ever.
     pub timeout: Option<Duration>,
+    /// For `XREAD`, the id after which the client wants each stream's entries.
+    read_through: BTreeMap<Bytes, Id>,
 }
 
 /// What a blocked client wants from a key. Clients that want the same from a key form one queue.
@@ -41,29 +48,29 @@ impl Wanted {
             Self::StreamEntry | Self::GroupEntry(_) => Kind::Stream,
         }
     }
+}
 
-    /// Estimates how many of the waiting clients would get a reply if they tried again now.
+impl Wait {
+    /// Estimates how many of the clients in this one's queue would get a reply if they tried again.
     pub fn available(&self, view: &View<'_>, key: Key<'_>) -> usize {
-        // The key may be cold. One client has to try, and the leader will find out.
-        self.count_available(view, key).unwrap_or(1)
+        // The key may be cold. A client has to try, and the leader will find out.
+        let if_cold = if self.wanted == Wanted::StreamEntry { ALL } else { 1 };
+        self.count_available(view, key).unwrap_or(if_cold)
     }
 
     fn count_available(&self, view: &View<'_>, key: Key<'_>) -> asofkv_store::Result<usize> {
-        const ALL: usize = usize::MAX;
-        let version = view.alive_as_stored(key)?.filter(|it| it.kind() == Some(self.kind()));
+        let version = view.alive_as_stored(key)?.filter(|it| it.kind() == Some(self.wanted.kind()));
         let size = version.as_ref().and_then(Version::collection_header).map_or(0, |it| it.size);
-        Ok(match (self, version) {
-            (Self::ListElement | Self::SortedSetMember, _) => size,
-            (Self::StreamEntry, _) => {
-                if size > 0 {
-                    ALL
-                } else {
-                    0
-                }
+        Ok(match (&self.wanted, version) {
+            (Wanted::ListElement | Wanted::SortedSetMember, _) => size,
+            (Wanted::StreamEntry, None) => 0,
+            (Wanted::StreamEntry, Some(stream)) => {
+                let read = self.read_through.get(key.name).copied().unwrap_or_default();
+                if read.rank_after(&view.members(key, &stream)?) < size { ALL } else { 0 }
             }
             // The consumers of a stream or a group that has gone get an error.
-            (Self::GroupEntry(_), None) => ALL,
-            (Self::GroupEntry(group), Some(stream)) => {
+            (Wanted::GroupEntry(_), None) => ALL,
+            (Wanted::GroupEntry(group), Some(stream)) => {
                 let state_key = state_of_stream(key);
                 let state = view.alive_as_stored(state_key.as_key())?;
                 let state = state.map(|it| view.members(state_key.as_key(), &it)).transpose()?;
@@ -84,11 +91,17 @@ impl Command {
         if !self.spec.blocks {
             return None;
         }
-        let args = self.args().0;
+        let (args, mut read_through) = (self.args().0, BTreeMap::new());
         let (wanted, timeout) = match self.spec.group {
             Group::Stream => {
-                let XRead { group, block, .. } =
+                let XRead { group, block, names, ids, .. } =
                     XRead::parse(self.args(), self.spec.writes()).ok()?;
+                for (name, id) in names.iter().zip(ids) {
+                    // The retry of a read from `$` has an explicit id.
+                    let id = Id::parse(id, 0).unwrap_or_default();
+                    let lowest = read_through.entry(name.clone()).or_insert(id);
+                    *lowest = id.min(*lowest);
+                }
                 let of_group =
                     |[name, _]: [&[u8]; 2]| Wanted::GroupEntry(Bytes::copy_from_slice(name));
                 (group.map_or(Wanted::StreamEntry, of_group), block?)
@@ -103,7 +116,8 @@ impl Command {
         };
         let is_move = matches!(self.spec.name, "blmove" | "brpoplpush");
         let keys = self.keys().take(if is_move { 1 } else { usize::MAX }).cloned().collect();
-        Some(Wait { keys, wanted, timeout: Some(timeout).filter(|timeout| !timeout.is_zero()) })
+        let timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
+        Some(Wait { keys, wanted, timeout, read_through })
     }
 }
 

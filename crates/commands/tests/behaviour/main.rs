@@ -1,6 +1,7 @@
 //! Commands on a real store, with the clock in the test's hands.
 
 mod bench;
+mod blocking;
 mod collections;
 mod manual;
 mod model;

@@ -7,7 +7,8 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use asofkv_commands::{Body, Command, RefusalKind, Reply, Request, Wait};
+use asofkv_commands::{Body, Command, Refusal, RefusalKind, Reply, Request, Wait};
+use bytes::Bytes;
 use futures_util::poll;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -39,12 +40,15 @@ impl Blocked {
     pub fn final_reply(&mut self, reply: Reply) -> Option<Reply> {
         match reply {
             Reply::Nil | Reply::NilArray => None,
-            Reply::NotYet(words) => Command::new(self.command.db, words)
-                .map(|command| self.command = command)
-                .err()
-                .map(Reply::from),
+            Reply::NotYet(words) => self.retry_as(words).err().map(Reply::from),
             reply => Some(reply),
         }
+    }
+
+    fn retry_as(&mut self, words: Vec<Bytes>) -> Result<(), Refusal> {
+        self.command = Command::new(self.command.db, words)?;
+        self.wait = self.command.wait().ok_or(Refusal::BUG)?;
+        Ok(())
     }
 
     /// Returns `None` if the client has disconnected. An attempt is never cancelled halfway,
