@@ -93,7 +93,7 @@ impl From<pb::Version> for Version {
             timestamp: Timestamp(version.timestamp),
             created_at: Timestamp(version.created_at),
             expires_at_unix_ms: version.expires_at_unix_ms,
-            writer: String::from_utf8_lossy(&version.writer).into_owned(),
+            writer: text(&version.writer),
             user: version.user,
             erased: version.erased,
         }

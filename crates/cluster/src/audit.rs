@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use asofkv_commands::acl::user_name;
 use asofkv_commands::wire::refusal_from_peer;
 use asofkv_commands::{Refusal, RefusalKind};
 use asofkv_proto::api::audit_page::{Attested, Flaw, Watermark};
@@ -175,8 +176,8 @@ fn to_wire(
         Flaw { db: db.unwrap_or_default(), key, timestamp, problem: flaw.problem }
     });
     let erasures = erasures.into_iter().map(|Erasure { key, timestamp, writer, user }| {
-        let ((db, key), user) = (parts(key.as_key()), String::from_utf8_lossy(&user).into_owned());
-        let user = if user.is_empty() { "default".to_owned() } else { user };
+        let (db, key) = parts(key.as_key());
+        let user = String::from_utf8_lossy(user_name(&user)).into_owned();
         audit_page::Erasure { db, key, timestamp: timestamp.0, writer: writer.into(), user }
     });
     let watermark = |(prefix, Timestamp(timestamp))| Watermark {

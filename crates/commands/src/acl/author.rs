@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{DEFAULT_USER, PasswordHash};
+use super::{PasswordHash, user_name};
 
 /// The sender of a request. The versions that the request writes record its writer and user.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,7 +20,7 @@ pub struct Author {
 
 impl Author {
     pub fn user_name(&self) -> &[u8] {
-        if self.user.is_empty() { DEFAULT_USER } else { &self.user }
+        user_name(&self.user)
     }
 }
 

@@ -24,6 +24,11 @@ use crate::{Refusal, Topic, limits};
 
 pub const DEFAULT_USER: &[u8] = b"default";
 
+/// Returns the name that clients see. Requests and versions have an empty one for the default user.
+pub fn user_name(stored: &[u8]) -> &[u8] {
+    if stored.is_empty() { DEFAULT_USER } else { stored }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Users {
     by_name: BTreeMap<Bytes, User>,

@@ -15,8 +15,8 @@ pub enum By {
 impl By {
     pub(crate) fn wrote(&self, version: &Version<'_>) -> bool {
         match self {
-            Self::Writer(name) => name == version.fields().writer,
-            Self::User(name) => name == user_of(version),
+            Self::Writer(name) => is_from(version, Some(name), None),
+            Self::User(name) => is_from(version, None, Some(name)),
         }
     }
 }

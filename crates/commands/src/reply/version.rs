@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use super::Reply;
 use crate::Score;
+use crate::acl::user_name;
 use crate::time::format_time;
 use crate::value::stream_entry;
 
@@ -53,9 +54,8 @@ impl Reply {
     }
 }
 
-/// The default user is stored as an empty name.
 pub fn user_of<'a>(version: &'a Version<'_>) -> &'a [u8] {
-    Some(version.fields().user).filter(|user| !user.is_empty()).unwrap_or(b"default")
+    user_name(version.fields().user)
 }
 
 /// The deadlines of the fields that a version of a hash has written, if any has one.

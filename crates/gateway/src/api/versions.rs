@@ -1,5 +1,6 @@
 //! Converts versions, watch events and Redis replies into the API's messages.
 
+use asofkv_commands::acl::user_name;
 use asofkv_commands::pages::Event;
 use asofkv_commands::{Refusal, Reply, member_and_value};
 use asofkv_store::{Method, Op, Version};
@@ -26,7 +27,7 @@ pub fn version(key: Bytes, version: Version<'static>) -> pb::Version {
         Op::Cdc => Wire::Cdc,
         Op::Heal => Wire::Heal,
     };
-    let user = if fields.user.is_empty() { &b"default"[..] } else { fields.user };
+    let user = user_name(fields.user);
     let value_starts = version.record().len() - version.value().map_or(0, <[u8]>::len);
     pb::Version {
         key,

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use asofkv_cluster::Addresses;
-use asofkv_commands::acl::DEFAULT_USER;
+use asofkv_commands::acl::user_name;
 use asofkv_commands::{Refusal, Reply, Topic};
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -243,7 +243,7 @@ impl Activity {
     }
 
     pub fn user_name(&self) -> &[u8] {
-        if self.user.is_empty() { DEFAULT_USER } else { &self.user }
+        user_name(&self.user)
     }
 }
 
