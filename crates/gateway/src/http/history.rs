@@ -40,15 +40,12 @@ pub async fn versions(input: Input) -> Answer {
 pub async fn changes(input: Input) -> Answer {
     let query =
         input.query(&["after", "through", "prefix", "key", "writer", "user", "limit", "cursor"])?;
-    let exact = query.has("key");
-    if exact && query.has("prefix") {
-        return Err(Failure::bad("give a key or a prefix, not both"));
-    }
+    let (prefix, exact) = query.key_or_prefix()?;
     let changes = pb::ChangesRequest {
         db: query.number("db")?,
         after: query.time("after"),
         through: query.time("through"),
-        prefix: query.bytes(if exact { "key" } else { "prefix" }),
+        prefix,
         exact,
         writer: query.optional("writer"),
         user: query.optional("user"),

@@ -130,6 +130,15 @@ impl Query<'_> {
         percent_decode_str(&self.raw(name).unwrap_or_default().replace('+', " ")).collect()
     }
 
+    /// Returns the parameter `key` or `prefix`, and whether it is the key.
+    pub fn key_or_prefix(&self) -> Result<(Bytes, bool), Failure> {
+        match (self.has("key"), self.has("prefix")) {
+            (true, true) => Err(Failure::bad("give a key or a prefix, not both")),
+            (true, false) => Ok((self.bytes("key"), true)),
+            (false, _) => Ok((self.bytes("prefix"), false)),
+        }
+    }
+
     pub fn flag(&self, name: &str) -> Result<bool, Failure> {
         match &*self.text(name).to_ascii_lowercase() {
             "true" | "1" => Ok(true),

@@ -28,13 +28,13 @@ async fn page(input: Input, apply: bool) -> Answer {
         "limit",
         "cursor",
     ])?;
-    let exact = query.has("key");
-    if exact == query.has("prefix") {
+    let (prefix, exact) = query.key_or_prefix()?;
+    if !exact && !query.has("prefix") {
         return Err(Failure::bad("give a key or a prefix; an empty prefix is the whole database"));
     }
     let request = pb::RevertPrefixRequest {
         db: query.number("db")?,
-        prefix: query.bytes(if exact { "key" } else { "prefix" }),
+        prefix,
         exact,
         skip_compacted: query.flag("skipCompacted")?,
         at: query.time("at"),

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::entry::{put_bytes, state, time};
 use super::input::Input;
-use super::{Answer, Failure, Json};
+use super::{Answer, Json};
 use crate::api::{Call, pb};
 
 const PARAMETERS: &[&str] =
@@ -22,17 +22,14 @@ pub async fn apply(input: Input) -> Answer {
 
 async fn page(input: Input, apply: bool) -> Answer {
     let query = input.query(PARAMETERS)?;
-    let exact = query.has("key");
-    if exact && query.has("prefix") {
-        return Err(Failure::bad("give a key or a prefix, not both"));
-    }
+    let (prefix, exact) = query.key_or_prefix()?;
     let request = pb::UndoRequest {
         db: query.number("db")?,
         writer: query.optional("writer"),
         user: query.optional("user"),
         after: query.time("after"),
         through: query.time("through"),
-        prefix: query.bytes(if exact { "key" } else { "prefix" }),
+        prefix,
         exact,
         as_of: query.time("asOf"),
         apply,
