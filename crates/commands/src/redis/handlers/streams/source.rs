@@ -3,7 +3,7 @@
 use asofkv_store::Kind::Stream;
 use asofkv_store::{Collection, Member};
 
-use crate::acl::Rights;
+use crate::acl::{Rights, Scope};
 use crate::eval::{Context, Stop};
 use crate::history::feeds::reader::FeedReader;
 use crate::limits;
@@ -20,7 +20,10 @@ pub enum Source {
 /// Whether there is a stream or a feed of this name. For a feed, it checks the user's rights too.
 pub fn exists(cx: &Context<'_>, name: &[u8], needed_on_feed: Rights) -> Result<bool, Stop> {
     match cx.feed(name) {
-        Some(feed) => FeedReader::open(cx, name, feed, needed_on_feed).map(|_| true),
+        Some(feed) => {
+            cx.require(needed_on_feed, Scope::Under(&feed.prefix))?;
+            Ok(true)
+        }
         None => Ok(cx.get_of_kind(name, Stream)?.is_some()),
     }
 }
