@@ -27,6 +27,16 @@ pub enum Part {
     Removed(usize),
 }
 
+/// What a version does to the wanted state.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Treatment {
+    Omit,
+    /// Its changes are made one by one.
+    Merge,
+    /// It replaces the value, or cannot be applied to a value of that type.
+    TakeWholeValue,
+}
+
 pub struct Replay {
     /// The key as it really is.
     pub actual: State,
@@ -42,6 +52,8 @@ pub struct Replay {
     /// The real elements of a list, under their stored names.
     stored_list: Collection,
     first_target: Timestamp,
+    /// The number of the last [`Part::Removed`].
+    removed_elements: usize,
 }
 
 impl Replay {
@@ -65,6 +77,7 @@ impl Replay {
             last_lost_write: None,
             stream_lost_after: None,
             first_target: omissions.first_target,
+            removed_elements: 0,
         };
         let (mut dropped, mut allowed) = (None, Ok(()));
         view.history_after(key, start, |version| {
@@ -102,82 +115,109 @@ impl Replay {
         self.expire(version.timestamp);
         let is_list = self.actual.kind() == Some(Kind::List);
         let before = if is_list { Some(&self.stored_list) } else { self.actual.members.as_ref() };
-        let Step { kind, is_replacement, clears, changes } = Step::of(version, before);
-        let (count, old_deadline) = (changes.len(), self.actual.deadline);
+        let step = Step::of(version, before);
+        let (kind, clears, count) = (step.kind, step.clears, step.changes.len());
         let adds = |(action, _): &(Action, Member)| {
             !matches!(action, Action::Remove | Action::SetDeadline)
         };
         let creates_stream = kind == Kind::Stream && clears && !version.is_tombstone();
-        let needs_kind = changes.iter().any(adds) || creates_stream;
+        let needs_kind = step.changes.iter().any(adds) || creates_stream;
         let has_wrong_kind = needs_kind && self.wanted.kind().is_some_and(|other| other != kind);
+        let treatment = match is_kept {
+            false => Treatment::Omit,
+            true if step.is_replacement || has_wrong_kind => Treatment::TakeWholeValue,
+            true => Treatment::Merge,
+        };
 
-        let takes_whole_value = is_kept && (is_replacement || has_wrong_kind);
-        if takes_whole_value && !self.actual.has_same_value(&self.wanted) {
-            self.conflicts.clear();
-            let reason =
-                if is_replacement { ConflictReason::Overwritten } else { ConflictReason::BuiltOn };
-            self.report(Part::Value, reason, version, kind, None);
-        } else if !is_kept && is_replacement {
-            self.conflicts.retain(|part, (conflict, ..)| !is_moot_once_undone(part, conflict));
-        }
-        if takes_whole_value {
-            self.stream_lost_after = None;
-        } else if clears && !is_kept {
-            self.note_loss_of_stream(version.timestamp);
-        }
+        self.begin_version(version, &step, treatment);
         if clears || !is_list {
             self.stored_list = Collection::new(Kind::List);
         }
         if clears {
             self.actual.members = None;
         }
-        for (action, mut member) in changes {
+        for (action, mut member) in step.changes {
             if kind == Kind::List {
-                let states = [&self.actual, &self.wanted];
-                member = list_names::follow(
-                    &mut self.stored_list,
-                    states,
-                    (action, member),
-                    version.method(),
-                );
+                let (list, states) = (&mut self.stored_list, [&self.actual, &self.wanted]);
+                member = list_names::follow(list, states, (action, member), version.method());
             }
-            if !is_kept {
-                self.forget_overwrite(part_of(kind, &member));
-            } else if !takes_whole_value {
-                self.keep(version, kind, action, &member);
+            match treatment {
+                Treatment::Omit => self.forget_overwrite(part_of(kind, &member)),
+                Treatment::Merge => self.keep(version, kind, action, &member),
+                Treatment::TakeWholeValue => {}
             }
             match action {
                 Action::Remove => self.actual.remove(kind, member.name()),
                 _ => _ = self.actual.create(kind).insert(member),
             }
         }
-        if let Some(stream) = version.collection_header().filter(|it| it.kind == Kind::Stream) {
-            self.actual.create(kind).counters = stream.counters;
-            if is_kept && !has_wrong_kind && (needs_kind || self.wanted.kind() == Some(kind)) {
-                let last_id = &mut self.wanted.create(kind).counters;
-                *last_id = stream.counters.max(*last_id);
-            }
-        }
-        if takes_whole_value {
+        let advances_stream = needs_kind || self.wanted.kind() == Some(Kind::Stream);
+        self.apply_last_id(version, treatment == Treatment::Merge && advances_stream);
+        if treatment == Treatment::TakeWholeValue {
             self.wanted.members.clone_from(&self.actual.members);
         }
 
+        let old_deadline = self.actual.deadline;
         self.actual.deadline = version.deadline.filter(|_| !version.is_blank());
         let sets_deadline = version.marks().sets_deadline || version.deadline != old_deadline;
         if !version.is_tombstone() && (sets_deadline || (is_kept && has_wrong_kind)) {
-            match () {
-                () if !is_kept => self.forget_overwrite(Part::Deadline),
-                () if self.wanted.members.is_none() => self.note_lost(version),
-                () if !takes_whole_value && count == 0 && self.wanted.deadline != old_deadline => {
-                    self.report(Part::Deadline, ConflictReason::Overwritten, version, kind, None);
-                }
-                () => {}
-            }
-            if is_kept {
-                self.wanted.deadline = self.actual.deadline;
+            let only_sets_deadline = treatment == Treatment::Merge && count == 0;
+            let overwrites = only_sets_deadline && self.wanted.deadline != old_deadline;
+            match treatment {
+                Treatment::Omit => self.forget_overwrite(Part::Deadline),
+                _ => self.keep_deadline(version, kind, overwrites),
             }
         }
         count
+    }
+
+    /// Updates the conflicts for what a version does to the value as a whole.
+    fn begin_version(&mut self, version: &Version<'_>, step: &Step, treatment: Treatment) {
+        match treatment {
+            Treatment::TakeWholeValue => {
+                if !self.actual.has_same_value(&self.wanted) {
+                    let reason = match step.is_replacement {
+                        true => ConflictReason::Overwritten,
+                        false => ConflictReason::BuiltOn,
+                    };
+                    self.conflicts.clear();
+                    self.report(Part::Value, reason, version, step.kind, None);
+                }
+                self.stream_lost_after = None;
+            }
+            Treatment::Omit => {
+                if step.is_replacement {
+                    self.conflicts
+                        .retain(|part, (conflict, ..)| !is_moot_once_undone(part, conflict));
+                }
+                if step.clears {
+                    self.note_loss_of_stream(version.timestamp);
+                }
+            }
+            Treatment::Merge => {}
+        }
+    }
+
+    /// A stream remembers its highest id, even after that entry is gone.
+    fn apply_last_id(&mut self, version: &Version<'_>, also_to_wanted: bool) {
+        let Some(stream) = version.collection_header().filter(|it| it.kind == Kind::Stream) else {
+            return;
+        };
+        self.actual.create(Kind::Stream).counters = stream.counters;
+        if also_to_wanted {
+            let last_id = &mut self.wanted.create(Kind::Stream).counters;
+            *last_id = stream.counters.max(*last_id);
+        }
+    }
+
+    /// Gives `wanted` the deadline that a kept write has set. `actual` has it already.
+    fn keep_deadline(&mut self, version: &Version<'_>, kind: Kind, overwrites_omitted: bool) {
+        if self.wanted.members.is_none() {
+            self.note_lost(version);
+        } else if overwrites_omitted {
+            self.report(Part::Deadline, ConflictReason::Overwritten, version, kind, None);
+        }
+        self.wanted.deadline = self.actual.deadline;
     }
 
     /// Makes a kept change to `wanted`. `actual` does not have it yet.
@@ -199,7 +239,8 @@ impl Replay {
         if let Some(reason) = conflict {
             let is_removed_element = kind == Kind::List && action == Action::Remove;
             let part = if is_removed_element {
-                Part::Removed(self.conflicts.len())
+                self.removed_elements += 1;
+                Part::Removed(self.removed_elements)
             } else {
                 part_of(kind, new)
             };
@@ -220,17 +261,12 @@ impl Replay {
 
     fn report(
         &mut self,
-        mut part: Part,
+        part: Part,
         reason: ConflictReason,
         version: &Version<'_>,
         kind: Kind,
         member: Option<Member>,
     ) {
-        while let Part::Removed(number) = part
-            && self.conflicts.contains_key(&part)
-        {
-            part = Part::Removed(number + 1);
-        }
         if version.timestamp > self.first_target {
             self.conflicts.insert(part, (Conflict::new(reason, version), kind, member));
         }
