@@ -20,7 +20,7 @@ use crate::table::Target::AtLeast;
 const FOLLOWERS: usize = 1000;
 /// The followers come and go this often, so that both results see the same noise.
 const INTERVALS: usize = 6;
-const INTERVAL: Duration = Duration::from_millis(1500);
+const INTERVAL: Duration = Duration::from_secs(2);
 const BACKLOG: usize = 300_000;
 
 fn connect(servers: &Servers, node: usize) -> Result<redis::Connection> {
@@ -84,6 +84,7 @@ pub async fn quiet_followers(table: &mut Table) -> Result<()> {
                     let client = Client::builder([servers.grpc(node)]).build()?;
                     for n in (node..FOLLOWERS).step_by(3) {
                         let mut watch = client.watch_prefix(format!("quiet:{n}:"));
+                        watch.next().await?;
                         followers.spawn(async move { while watch.next().await.is_ok() {} });
                     }
                 }

@@ -31,7 +31,8 @@ const PIN_DELAY: Duration = Duration::from_millis(800);
 const RECENT: Duration = Duration::from_millis(4500);
 /// Under load, events gather for this long, so that a page is worth its cost.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+/// A watch without events reports its position this often.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// An idle leader ticks every second, so silence means that the node is cut off.
 const STALLED: Refusal = Refusal::fixed_with_kind(
@@ -69,12 +70,20 @@ pub struct Watches {
     live: Semaphore,
     /// Watches that are behind may wait for the archive, which must not hold up the live ones.
     lagging: Semaphore,
+    created: Instant,
 }
 
 impl Watches {
     pub fn new(executor: Arc<Executor>, followers: Arc<Followers>) -> Self {
         let [live, lagging] = [SLOW_READS / 4; 2].map(Semaphore::new);
-        Self { executor, followers, live, lagging }
+        Self { executor, followers, live, lagging, created: Instant::now() }
+    }
+
+    /// All quiet watches report at the same instants, so that the messages for one connection share
+    /// a system call.
+    fn next_report(&self) -> Instant {
+        let intervals = self.created.elapsed().div_duration_f64(PROGRESS_INTERVAL) as u32;
+        self.created + PROGRESS_INTERVAL * (intervals + 1)
     }
 
     /// Fails at once if the start is below the watermark or in the future.
@@ -111,7 +120,8 @@ impl Watch<'_> {
 
     /// Returns the next events. There are none if only time has passed.
     pub async fn next(&mut self) -> Result<Vec<Event>, Refusal> {
-        let (replica, started) = (self.watches.executor.group.replica(), Instant::now());
+        let (replica, deadline) =
+            (self.watches.executor.group.replica(), self.watches.next_report());
         loop {
             let after = self.position.after;
             let moved = replica.reached(|progress| progress.time > after);
@@ -122,7 +132,6 @@ impl Watch<'_> {
                 .wait_for_apply(Instant::now().into_std(), moved)
                 .await
                 .ok_or(STALLED)?;
-            let deadline = started + PROGRESS_INTERVAL;
             if self.has_caught_up && timeout_at(deadline, self.follower.changed()).await.is_err() {
                 // As far as the index has come, the read needs no thread of its own.
                 let indexed = replica.state().store.view().indexed_through();
@@ -134,7 +143,7 @@ impl Watch<'_> {
             let _permit =
                 if lag < RECENT { &watches.live } else { &watches.lagging }.acquire().await;
             let events = self.page(replica.progress().time).await?;
-            if !events.is_empty() || started.elapsed() >= PROGRESS_INTERVAL {
+            if !events.is_empty() || Instant::now() >= deadline {
                 return Ok(events);
             }
         }
