@@ -75,6 +75,7 @@ fn the_values_leave_every_node_and_the_archive_despite_a_failover_and_a_node_tha
             .collect::<String>(),
         "DEL :1"
     );
+    assert!(cluster.run("history user:1:name").unwrap().contains("(erased)"));
     let refused = cluster.command(&format!("audit verify {digest}")).output().unwrap();
     let listed = String::from_utf8(refused.stdout).unwrap();
     assert!(!refused.status.success() && listed.contains("'user:1:name' in db 0"), "{listed}");

@@ -22,6 +22,8 @@ pub enum Cell {
     Bytes(Vec<u8>),
     Changes(Box<Collection>),
     Json(Value),
+    /// This appears as the text in a table, and as the value in JSON.
+    Worded(String, Value),
 }
 
 /// A row of named cells. A column whose name starts with `_` appears only in JSON output, without
@@ -51,7 +53,7 @@ impl Cell {
             Self::Missing => "-".to_owned(),
             Self::Flag(is_so) => if *is_so { "yes" } else { "no" }.to_owned(),
             Self::Number(number) => number.to_string(),
-            Self::Text(text) => escape(text.as_bytes()),
+            Self::Text(text) | Self::Worded(text, _) => escape(text.as_bytes()),
             Self::Json(json) => escape(json.to_string().as_bytes()),
             Self::Changes(collection) => changes::describe(collection),
             Self::Bytes(bytes) => escape(&bytes[..bytes.len().min(8 * CELL_CHARS)]),
@@ -99,7 +101,8 @@ pub fn version_row(version: &Version) -> Row {
     row.extend(deadline(version.expires_at_unix_ms));
     let value =
         version.collection.clone().map(Cell::Changes).or(version.value.as_ref().map(Cell::bytes));
-    row.push(("value", value.unwrap_or(Cell::Missing)));
+    let erased = version.erased.then(|| Cell::Worded("(erased)".to_owned(), Value::Null));
+    row.push(("value", value.or(erased).unwrap_or(Cell::Missing)));
     row.extend(version.erased.then_some(("_erased", Cell::Flag(true))));
     row
 }
@@ -188,7 +191,7 @@ impl Output {
                 Cell::Flag(is_so) => (name.to_owned(), is_so.into()),
                 Cell::Number(number) => (name.to_owned(), number.into()),
                 Cell::Text(text) => (name.to_owned(), text.into()),
-                Cell::Json(json) => (name.to_owned(), json),
+                Cell::Json(json) | Cell::Worded(_, json) => (name.to_owned(), json),
                 Cell::Changes(collection) => (name.to_owned(), changes::as_json(*collection)),
                 Cell::Bytes(bytes) => match String::from_utf8(bytes) {
                     Ok(text) => (name.to_owned(), text.into()),

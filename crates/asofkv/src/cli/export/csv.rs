@@ -33,7 +33,7 @@ impl Csv {
                 Cell::Flag(is_so) => is_so.to_string(),
                 Cell::Number(number) => number.to_string(),
                 Cell::Text(text) => text,
-                Cell::Json(json) => json.to_string(),
+                Cell::Json(json) | Cell::Worded(_, json) => json.to_string(),
                 Cell::Changes(collection) => as_json(*collection).to_string(),
                 Cell::Bytes(bytes) => String::from_utf8(bytes).unwrap_or_else(|binary| {
                     encoded.push(name);

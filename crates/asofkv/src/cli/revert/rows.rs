@@ -63,7 +63,7 @@ pub fn row(shows_db: bool, db: u32, change: &RevertChange) -> Row {
 fn other_writers(change: &RevertChange) -> Cell {
     match &change.other_writers[..] {
         [] => Cell::Missing,
-        writers => Cell::Json(writers.into()),
+        writers => Cell::Worded(writers.join(", "), writers.into()),
     }
 }
 
