@@ -48,10 +48,7 @@ fn the_values_leave_every_node_and_the_archive_despite_a_failover_and_a_node_tha
     assert!(dirs.iter().all(|dir| !files_with_any(&[dir], &secrets).is_empty()));
 
     cluster[followers[1]].kill();
-    assert_eq!(
-        cluster.column("erase --prefix user:1: --yes --writer privacy", "erased"),
-        json!([4])
-    );
+    assert_eq!(cluster.column("erase --prefix user:1: --yes --as privacy", "erased"), json!([4]));
     cluster.agreed(&format!("GET user:1:name AT {then}")).assert_error("ERASED");
     assert_eq!(cluster[leader].info_number("unfinished_erasures"), 4);
     cluster[leader].kill();
@@ -132,6 +129,20 @@ fn a_blank_version_without_an_erasure_is_tampering() {
     cluster.start_all();
     let audit = cluster.command("audit verify --accept-erasures").output().unwrap();
     assert_eq!(audit.status.code(), Some(3), "{audit:?}");
+}
+
+#[test]
+fn every_key_is_erased_only_on_an_explicit_request() {
+    let cluster = Cluster::start(1);
+    cluster[0].client().call("MSET a 1 b 2");
+    for parameters in ["", "prefix=", "prefix=a&all=true"] {
+        let (status, _) = cluster[0].http(&format!("POST /v1/admin/erase?{parameters}"), "");
+        assert_eq!(status, 400, "{parameters}");
+    }
+    cluster.run("erase --prefix a --writer bad --yes").unwrap_err();
+    assert_eq!(cluster[0].http("POST /v1/admin/erase?all=true", "").1["erased"], 2);
+    cluster[0].client().call("MSET a 1 b 2 c 3");
+    assert_eq!(cluster.column("erase --prefix * --yes", "erased"), json!([3]));
 }
 
 #[test]

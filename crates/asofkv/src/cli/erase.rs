@@ -7,7 +7,7 @@ use asofkv_client as sdk;
 use clap::Args;
 
 use super::confirm::confirm;
-use super::flags::{Connection, Writer};
+use super::flags::Connection;
 use super::keys::{prefix_of, raw};
 use super::output::{Cell, Output, counted};
 use crate::flag_values::not_empty;
@@ -25,14 +25,16 @@ pub struct Erase {
     /// Return only once no node and no archive has the values
     #[arg(long)]
     wait: bool,
-    #[command(flatten)]
-    writer: Writer,
+    /// Whom to credit the erasure to [default: this machine's IP address]
+    #[arg(long = "as", env = "ASOFKV_WRITER", value_name = "NAME")]
+    credited: Option<String>,
 }
 
 impl Erase {
     pub async fn run(&self, connection: &Connection, output: &mut Output) -> Result<()> {
-        let client = connection.client(self.writer.writer.as_deref())?;
+        let client = connection.client(self.credited.as_deref())?;
         let erase = match &self.prefix {
+            Some(prefix) if prefix == "*" => sdk::Erase::all(),
             Some(prefix) => sdk::Erase::prefix(prefix_of(Some(prefix.clone()))),
             None => sdk::Erase::keys(self.keys.iter().cloned().map(raw)),
         };

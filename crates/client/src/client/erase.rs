@@ -31,9 +31,15 @@ impl Erase {
         Self(pb::EraseRequest { keys: keys.into_iter().map(bytes).collect(), ..Default::default() })
     }
 
-    /// Selects every key with this prefix that has a value or any retained history.
+    /// Selects every key with this prefix that has a value or any retained history. An empty
+    /// prefix is refused.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
         Self(pb::EraseRequest { prefix: Some(bytes(prefix)), ..Default::default() })
+    }
+
+    /// Selects every key of the client's database.
+    pub fn all() -> Self {
+        Self(pb::EraseRequest { all: true, ..Default::default() })
     }
 }
 

@@ -164,12 +164,18 @@ fn undo(call: &pb::UndoRequest) -> Result<Undo, Refusal> {
 
 /// The cursor has the next name.
 fn erase(call: &pb::EraseRequest) -> Result<Erase, Refusal> {
-    match (&call.keys[..], &call.prefix) {
-        ([], Some(prefix)) => {
-            Ok(Erase::Under { prefix: key(prefix)?, from: cursor::decode(&call.cursor)?.0 })
+    let under = |prefix| Ok(Erase::Under { prefix, from: cursor::decode(&call.cursor)?.0 });
+    match (&call.keys[..], &call.prefix, call.all) {
+        ([], None, true) => under(Bytes::new()),
+        // An unset variable must not erase the whole database.
+        ([], Some(prefix), false) if prefix.is_empty() => {
+            Err(Refusal::fixed("ERR the prefix is empty; to erase every key, ask for all"))
         }
-        (keys @ [_, ..], None) => keys.iter().map(key).collect::<Result<_, _>>().map(Erase::Keys),
-        _ => Err(Refusal::fixed("ERR give either the keys to erase, or a prefix")),
+        ([], Some(prefix), false) => under(key(prefix)?),
+        (keys @ [_, ..], None, false) => {
+            keys.iter().map(key).collect::<Result<_, _>>().map(Erase::Keys)
+        }
+        _ => Err(Refusal::fixed("ERR give one of these: the keys to erase, a prefix, or all")),
     }
 }
 

@@ -16,11 +16,12 @@ pub async fn progress(input: Input) -> Answer {
 
 pub async fn apply(input: Input) -> Answer {
     input.refuse_a_body()?;
-    let query = input.query(&["key", "prefix", "cursor"])?;
+    let query = input.query(&["key", "prefix", "all", "cursor"])?;
     let request = pb::EraseRequest {
         db: query.number("db")?,
         keys: query.optional("key").into_iter().collect(),
         prefix: query.optional("prefix"),
+        all: query.flag("all")?,
         apply: true,
         cursor: query.text("cursor"),
     };
