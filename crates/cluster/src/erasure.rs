@@ -65,16 +65,20 @@ impl Eraser {
 
     pub async fn catch_up_before_serving(self: Arc<Self>) -> Result<()> {
         while !self.may_serve() {
-            if self.group.catch_up_unless_down().await || !self.has_a_quorum() {
-                self.may_serve.send_replace(true);
+            match self.group.catch_up_unless_down().await {
+                true => _ = self.may_serve.send_replace(true),
+                false => self.give_up_without_a_quorum(),
             }
         }
         Ok(())
     }
 
-    fn has_a_quorum(&self) -> bool {
+    /// Lets the node serve if it has nobody to catch up with. Call it once a wait has timed out.
+    pub fn give_up_without_a_quorum(&self) {
         let last = self.group.liveness().last_quorum();
-        last.is_some_and(|at| at.elapsed() < self.group.timing().quorum_loss())
+        if last.is_none_or(|at| at.elapsed() >= self.group.timing().quorum_loss()) {
+            self.may_serve.send_replace(true);
+        }
     }
 
     /// Whether the node has carried out the erasures that it missed while it was down. Call it after

@@ -163,8 +163,11 @@ impl<'a> Reads<'a> {
         began: &mut Option<Instant>,
     ) -> Result<(), Refusal> {
         let eraser = &self.executor.eraser;
-        if !eraser.may_serve() {
-            Box::pin(self.wait(began, eraser.wait_until_it_may_serve())).await;
+        // This wait may time out just before the eraser's own does.
+        if !eraser.may_serve()
+            && Box::pin(self.wait(began, eraser.wait_until_it_may_serve())).await.is_none()
+        {
+            eraser.give_up_without_a_quorum();
         }
         eraser.may_serve().then_some(()).ok_or(BEHIND)
     }
