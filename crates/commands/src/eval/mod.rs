@@ -221,6 +221,16 @@ impl<'a> Context<'a> {
         self.settings.feeds.get(self.key(name)).filter(|_| !matches!(self.clock, Clock::Past(_)))
     }
 
+    /// Fails inside `ASOF` if the name was a feed's at that time. It would seem to be an empty stream.
+    pub fn refuse_past_feed(&self, name: &[u8]) -> Result<(), Refusal> {
+        match (self.clock, self.settings.feeds.get(self.key(name))) {
+            (Clock::Past(time), Some(feed)) if feed.created_at <= time => Err(Refusal::fixed(
+                "ERR a feed cannot be read with ASOF; give XRANGE the Unix milliseconds instead",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Pauses a read until log time has reached `time`. Otherwise a later leader with a slow clock
     /// could write before that time, and so contradict the read.
     pub fn require_log_time(&self, time: Timestamp) -> Result<(), Stop> {

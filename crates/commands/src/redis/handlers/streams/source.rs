@@ -19,6 +19,7 @@ pub enum Source {
 
 /// Whether there is a stream or a feed of this name. For a feed, it checks the user's rights too.
 pub fn exists(cx: &Context<'_>, name: &[u8], needed_on_feed: Rights) -> Result<bool, Stop> {
+    cx.refuse_past_feed(name)?;
     match cx.feed(name) {
         Some(feed) => {
             cx.require(needed_on_feed, Scope::Under(&feed.prefix))?;
@@ -39,6 +40,7 @@ impl Source {
     }
 
     pub fn open_with(cx: &Context<'_>, name: &[u8], needed_on_feed: Rights) -> Result<Self, Stop> {
+        cx.refuse_past_feed(name)?;
         match cx.feed(name) {
             Some(feed) => FeedReader::open(cx, name, feed, needed_on_feed).map(Self::Feed),
             None => cx.members(name, Stream).map(Self::Stream),
