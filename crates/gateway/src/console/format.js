@@ -83,6 +83,7 @@ export function memberValue(member) {
  * @type {(entry?: any) => import("./dom.js").Child}
  */
 export function summary(entry) {
+  if (entry?.erased) return html("span", { class: "quiet" }, "erased");
   if (!entry || entry.deleted) return html("span", { class: "quiet" }, entry ? "deleted" : "none");
   if (!entry.type) return data(textOf(entry, "value"));
   const change = (member) => {
