@@ -132,7 +132,10 @@ fn one_trace_follows_a_write_from_a_follower_through_the_leader_to_every_apply()
 #[tokio::test(flavor = "multi_thread")]
 async fn the_most_verbose_log_is_json_and_neither_it_nor_a_trace_has_a_secret_or_a_value() {
     const HIDDEN: &str = "hush";
-    let mut cluster = Cluster::plan(2, &["--log", "trace", "--log-format", "json"]);
+    let mut cluster = Cluster::plan(
+        2,
+        &["--log", "trace,openraft=trace,opentelemetry=trace", "--log-format", "json"],
+    );
     let secret = cluster.file("peer-secret", "hush-peers");
     cluster.nodes.iter_mut().for_each(|node| node.add_flags(&["--peer-secret-file", &secret]));
     cluster.protect("hush-root");

@@ -14,8 +14,8 @@ pub fn parse(text: &str) -> Result<Targets, String> {
     if items.clone().next().is_none() {
         return parse(DEFAULT);
     }
-    items.into_iter().try_fold(Targets::new(), |filter, item| {
-        Ok(match item.split_once('=') {
+    let filter = items.into_iter().try_fold(Targets::new(), |filter, item| {
+        Ok::<_, String>(match item.split_once('=') {
             Some((module, name)) => {
                 let (module, level) = (module.trim(), level(name.trim())?);
                 // In release 0.1.0, this name also covered what is now a crate of its own.
@@ -25,7 +25,17 @@ pub fn parse(text: &str) -> Result<Targets, String> {
             }
             None => filter.with_default(level(item)?),
         })
-    })
+    })?;
+    Ok(with_quiet_libraries(filter))
+}
+
+/// Keeps the verbose libraries at their default levels or below, unless the filter names them.
+fn with_quiet_libraries(filter: Targets) -> Targets {
+    let Some(overall) = filter.default_level() else { return filter };
+    let unnamed = [("openraft", LevelFilter::OFF), ("opentelemetry", LevelFilter::WARN)]
+        .into_iter()
+        .filter(|(library, _)| filter.iter().all(|(module, _)| module != *library));
+    filter.clone().with_targets(unnamed.map(|(library, level)| (library, level.min(overall))))
 }
 
 fn level(name: &str) -> Result<LevelFilter, String> {
@@ -53,11 +63,15 @@ mod tests {
     #[test]
     fn filters_are_read_in_their_usual_spellings() {
         for (text, meaning) in [
-            ("WARNING", "warn"),
-            ("notice, openraft = nothing,\r\n", "info,openraft=off"),
-            ("verbose", "debug"),
+            ("WARNING", "warn,openraft=off,opentelemetry=warn"),
+            ("error", "error,openraft=off,opentelemetry=error"),
+            ("notice, openraft = nothing,\r\n", DEFAULT),
+            ("verbose,openraft=info", "debug,openraft=info,opentelemetry=warn"),
             ("asofkv_cluster=warn", "asofkv_cluster=warn,asofkv_replication=warn"),
-            ("asofkv_cluster::archive=Trace,3", "info,asofkv_cluster::archive=trace"),
+            (
+                "asofkv_cluster::archive=Trace,3",
+                &format!("{DEFAULT},asofkv_cluster::archive=trace"),
+            ),
             ("", DEFAULT),
         ] {
             assert_eq!(parse(text), Ok(meaning.parse().unwrap()), "{text:?}");
