@@ -1,5 +1,6 @@
 """Uses a cluster through a client generated from proto/. `grpc.rs` runs it."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -57,3 +58,7 @@ try:
     raise AssertionError("a large request was answered")
 except grpc.RpcError as error:
     assert error.code() == grpc.StatusCode.OUT_OF_RANGE, error
+
+# grpcio can deadlock while the interpreter shuts down, so this skips the shutdown.
+sys.stdout.flush()
+os._exit(0)

@@ -1,5 +1,6 @@
 """Calls each method that a node lists, and prints its status. `rights.rs` runs it."""
 
+import os
 import sys
 
 import grpc
@@ -62,3 +63,7 @@ with grpc.insecure_channel(address) as channel:
     for service in ["asofkv.v1.AsofKv", "asofkv.v1.Cluster"]:
         for method in pool.FindServiceByName(service).methods:
             print(method.name, status_of(channel, method))
+
+# grpcio can deadlock while the interpreter shuts down, so this skips the shutdown.
+sys.stdout.flush()
+os._exit(0)
