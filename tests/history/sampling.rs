@@ -4,6 +4,8 @@ use crate::harness::*;
 
 const KEYS: usize = 10;
 const ROUNDS: usize = 200;
+const VALUE_BYTES: usize = 2000;
+const WRITTEN_BYTES: u64 = (KEYS * ROUNDS * VALUE_BYTES) as u64;
 
 #[test]
 fn every_nth_version_is_kept_on_all_nodes_through_a_failover() {
@@ -13,15 +15,13 @@ fn every_nth_version_is_kept_on_all_nodes_through_a_failover() {
     client.pipeline(["TEMPORAL HOLD case AT now PREFIX held:", "FEED CREATE f PREFIX fed:"]);
     let start = client.call("TEMPORAL NOW");
     let times = Vec::from_iter((0..ROUNDS).map(|round| {
-        let gauges = (0..KEYS).map(|key| format!("SET gauge:{key} {round}-{}", noise(2000)));
+        let gauges = (0..KEYS).map(|key| format!("SET gauge:{key} {round}-{}", noise(VALUE_BYTES)));
         let others = [format!("MSET held:k {round} fed:k {round}"), "TEMPORAL NOW".to_owned()];
         client.pipeline(gauges.chain(others)).items()[KEYS + 1].clone()
     }));
     client.pipeline(["SET gauge:gone 1", "DEL gauge:gone", "SET gauge:gone 2", "DEL gauge:gone"]);
     client.call("CONFIG SET temporal.tier.ram_age 0");
-    let unsampled = wait_for("the disk", || {
-        Some(cluster[leader].info_number("disk_bytes")).filter(|&it| it > 2 << 20)
-    });
+    wait_until("the disk", || cluster[leader].info_number("disk_bytes") > WRITTEN_BYTES);
     for prefix in ["gauge", "held", "fed"] {
         let rule = format!("temporal.sample.prefix:{prefix}:");
         assert_eq!(client.call_words(&["CONFIG", "SET", &rule, "10 after 1s"]), "+OK");
@@ -52,8 +52,9 @@ fn every_nth_version_is_kept_on_all_nodes_through_a_failover() {
     ] {
         assert!(cluster.run(&line).unwrap_err().contains("SAMPLED"), "{line}");
     }
+    // A tenth of the values stays. The rest is the indexes, and the keys that are not sampled.
     for node in cluster.running() {
-        wait_until("the space", || node.info_number("disk_bytes") < unsampled / 3);
+        wait_until("the space", || node.info_number("disk_bytes") < WRITTEN_BYTES * 15 / 100);
     }
     assert!(cluster.run("audit verify").unwrap().contains("gauge:"));
 }
