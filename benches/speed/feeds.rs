@@ -45,6 +45,14 @@ fn for_each_feed(admin: &mut redis::Connection, line: &str) -> Result<()> {
     Ok(pipeline.atomic().exec(admin)?)
 }
 
+fn blocked_clients(servers: &Servers) -> Result<usize> {
+    let on_node = |node| -> Result<usize> {
+        let info: redis::InfoDict = command("INFO clients").query(&mut connect(servers, node)?)?;
+        info.get("blocked_clients").context("INFO has no blocked_clients")
+    };
+    (0..3).map(on_node).sum()
+}
+
 /// Each feed has a consumer that is blocked on it. The followers are spread over the three nodes.
 pub async fn quiet_followers(table: &mut Table) -> Result<()> {
     let servers = Servers::asofkv().await?;
@@ -72,10 +80,8 @@ pub async fn quiet_followers(table: &mut Table) -> Result<()> {
                     blocked.push(consumer);
                 }
                 with_feeds += rate().await?;
-                ensure!(
-                    servers.says(0, "INFO clients", "blocked_clients:334"),
-                    "the consumers have not waited"
-                );
+                let waiting = blocked_clients(&servers)?;
+                ensure!(waiting == FOLLOWERS, "only {waiting} consumers have waited");
                 drop(blocked);
                 for_each_feed(&mut admin, "FEED DROP feed#")?;
             }
