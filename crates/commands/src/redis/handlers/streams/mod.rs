@@ -184,8 +184,10 @@ pub fn xsetid(cx: &mut Context<'_>, mut args: Args<'_>) -> Answer {
 }
 
 pub fn xlen(cx: &mut Context<'_>, args: Args<'_>) -> Answer {
-    match args.0.first().filter(|name| cx.feed(name).is_some()) {
-        Some(feed) => Source::open(cx, feed)?.len(cx).map(Reply::count),
+    let name = args.0.first().ok_or(Refusal::SYNTAX)?;
+    cx.refuse_past_feed(name)?;
+    match cx.feed(name) {
+        Some(_) => Source::open(cx, name)?.len(cx).map(Reply::count),
         None => members::size(cx, args, Stream),
     }
 }
