@@ -29,7 +29,7 @@ build: server
 	cargo build --release --locked -p asofkv-jepsen
 
 server: rocksdb
-	@echo "Compiling AsofKV. The first time, this takes 6 to 9 minutes on two cores."
+	@echo "Compiling AsofKV. The first time, this takes 5 to 10 minutes on two cores."
 	cargo build --release --locked -p asofkv
 
 run demo: server
