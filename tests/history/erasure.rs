@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use asofkv_client::Erase;
 use serde_json::json;
 
 use crate::backups::{Storage, backed_up};
@@ -83,16 +84,21 @@ fn the_values_leave_every_node_and_the_archive_despite_a_failover_and_a_node_tha
     cluster.run(&format!("audit verify {digest} --accept-erasures")).unwrap();
 }
 
-#[test]
-fn no_node_returns_a_value_once_its_erasure_is_acknowledged() {
+#[tokio::test(flavor = "multi_thread")]
+async fn no_node_returns_a_value_once_its_erasure_is_acknowledged() {
     let cluster = Cluster::start(3);
     let mut clients = Vec::from_iter(cluster.running().map(Node::client));
-    for round in 0..60 {
+    let sdk = cluster.sdk();
+    for round in 0..120 {
         let eraser = round % clients.len();
         let written = clients[eraser].pipeline([&*format!("SET k{round} secret"), "TEMPORAL NOW"]);
         let read = format!("GET k{round} AT {}", written.items()[1]);
         clients.iter_mut().for_each(|client| assert_eq!(client.call(&read), "secret"));
-        assert_eq!(clients[eraser].call(&format!("ERASE k{round}")), ":1");
+        if round % 2 == 0 {
+            assert_eq!(clients[eraser].call(&format!("ERASE k{round}")), ":1");
+        } else {
+            assert_eq!(sdk.erase(&Erase::keys([format!("k{round}")])).await.unwrap().keys, 1);
+        }
         clients.iter_mut().for_each(|client| client.call(&read).assert_error("ERASED"));
     }
 }

@@ -110,6 +110,12 @@ impl Node {
         self.group.liveness().wait_for_apply(std::time::Instant::now(), applied).await;
     }
 
+    /// Waits briefly until every member that answers has applied all the acknowledged writes. Call it
+    /// before answering an erasure that went through a [`ClientSession`].
+    pub async fn wait_until_applied_everywhere(&self) {
+        self.executor.wait_until_applied_everywhere().await;
+    }
+
     pub fn applied_index(&self) -> u64 {
         self.group.replica().progress().index.unwrap_or(0)
     }

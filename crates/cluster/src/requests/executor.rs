@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use asofkv_commands::{Refusal, Request};
 use asofkv_replication::Group;
-use asofkv_store::Timestamp;
 use tokio::time::timeout;
 
 use super::reader::Reader;
@@ -41,15 +40,14 @@ impl Executor {
         Ok(())
     }
 
-    /// Waits briefly until every member that answers has applied the write with this timestamp.
+    /// Waits briefly until every member that answers has applied all the acknowledged writes.
     ///
     /// A read of the past needs no ReadIndex round, and an erasure is the only write that changes the
     /// past. Without this wait, a follower could return a value whose erasure has been acknowledged.
-    pub async fn wait_until_applied_everywhere(&self, timestamp: Timestamp) {
-        let replica = self.group.replica();
+    pub async fn wait_until_applied_everywhere(&self) {
         let applied = async {
-            replica.reached(|progress| progress.time >= timestamp).await;
-            self.reporter.wait_until_applied(replica.progress().index.unwrap_or(0)).await;
+            let committed = self.group.read_index().await.index;
+            self.reporter.wait_until_applied(committed).await;
         };
         let _ = timeout(self.group.timing().scale(LAGGING_MEMBER_WAIT), applied).await;
     }

@@ -99,11 +99,8 @@ impl<'a> Pipeline<'a> {
             }
             let erases = writes.iter().any(Request::erases);
             let results = executor.group.write(writes).await;
-            if erases
-                && let Some(WriteOutcome::Applied(last, _)) =
-                    results.iter().rfind(|r| r.is_applied())
-            {
-                Box::pin(executor.wait_until_applied_everywhere(*last)).await;
+            if erases && results.iter().any(WriteOutcome::is_applied) {
+                Box::pin(executor.wait_until_applied_everywhere()).await;
             }
             if let Some(WriteOutcome::Applied(timestamp, _)) =
                 results.iter().find(|r| r.is_applied())
