@@ -38,11 +38,22 @@ fn a_read_key_is_invalidated_once_by_a_write_an_expiry_or_a_flush_even_after_an_
     writer.call("FLUSHALL");
     expect(&mut reader, "[invalidate nil]");
 
-    reader.call("GET a");
+    assert_eq!(reader.call("GET a"), "nil");
     cluster[leader].kill();
     writer.call("SET a 3");
     let push = reader.receive().unwrap();
     assert!(push == "[invalidate [a]]" || push == "[invalidate nil]", "{push}");
+}
+
+#[test]
+fn a_flush_of_all_the_databases_is_announced_once() {
+    let cluster = Cluster::start(1);
+    let (mut reader, mut writer) = (tracking(&cluster[0], ""), cluster[0].client());
+    for _ in 0..1000 {
+        writer.call("FLUSHALL");
+        expect(&mut reader, "[invalidate nil]");
+        assert_eq!(reader.call("PING"), "+PONG");
+    }
 }
 
 #[test]

@@ -100,13 +100,13 @@ impl Tracking {
             return;
         }
         let mut table = self.table.lock();
-        for effect in effects.iter().filter(|effect| Db::new(effect.db).is_some()) {
-            match effect.kind() {
-                pb::effect::Kind::Put => {
-                    table.invalidate(&effect.key, Cause::Write(Timestamp(effect.timestamp)))
-                }
-                pb::effect::Kind::Flush => table.invalidate_all(),
-            }
+        let effects = effects.iter().filter(|effect| Db::new(effect.db).is_some());
+        // `FLUSHALL` has an effect for each database, but a client must be told only once.
+        if effects.clone().any(|effect| effect.kind() == pb::effect::Kind::Flush) {
+            return table.invalidate_all();
+        }
+        for effect in effects {
+            table.invalidate(&effect.key, Cause::Write(Timestamp(effect.timestamp)));
         }
     }
 
