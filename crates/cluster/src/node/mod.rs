@@ -13,7 +13,7 @@ use std::time::Duration;
 use asofkv_commands::acl::Users;
 use asofkv_commands::{CursorTag, Diagnostics, Features, Feeds, Refusal, Request, Retention, Wait};
 use asofkv_proto::current::{AuditPage, AuditRequest};
-use asofkv_replication::{ClientSession, Error, Group, StoreDirectory, Supervisor};
+use asofkv_replication::{Error, Group, StoreDirectory, Supervisor};
 use asofkv_store::{Db, Timestamp, Watermarks};
 use tokio::sync::mpsc;
 
@@ -28,7 +28,9 @@ use crate::gc_pins::WatermarkPin;
 use crate::health::DataHealth;
 use crate::membership::{MembershipAdmin, Turn};
 use crate::pubsub::{Subscriber, Subscriptions};
-use crate::requests::{Consistency, Executor, Outage, Pipeline, Reads, Watch, WatchSpec, Watches};
+use crate::requests::{
+    ClientSession, Consistency, Executor, Outage, Pipeline, Reads, Watch, WatchSpec, Watches,
+};
 use crate::tracking::{Tracker, Tracking};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -77,7 +79,7 @@ impl Node {
 
     /// Opens a session whose client numbers its own writes, so that it can retry on another node.
     pub fn client_session(&self, id: u64) -> ClientSession {
-        self.group.client_session(id)
+        ClientSession::open(self.executor.clone(), id)
     }
 
     /// Opens a watch. It fails at once if its start is below the watermark or in the future.
@@ -108,12 +110,6 @@ impl Node {
     pub async fn apply_through(&self, time: Timestamp) {
         let applied = self.group.replica().reached(|progress| progress.time >= time);
         self.group.liveness().wait_for_apply(std::time::Instant::now(), applied).await;
-    }
-
-    /// Waits briefly until every member that answers has applied all the acknowledged writes. Call it
-    /// before answering an erasure that went through a [`ClientSession`].
-    pub async fn wait_until_applied_everywhere(&self) {
-        self.executor.wait_until_applied_everywhere().await;
     }
 
     pub fn applied_index(&self) -> u64 {

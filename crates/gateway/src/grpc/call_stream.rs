@@ -158,15 +158,10 @@ impl CallStream {
         refused.flush().await;
 
         for (numbering, Group { calls, requests }) in writes {
-            let erasing = requests.iter().any(Request::erases).then(|| self.gateway.node.clone());
             let written = self.session(batch.session)?.submit(numbering, requests).await;
             let (mut outbox, reserved) = (self.outbox(arrival), reserved.clone());
             self.tasks.spawn(async move {
-                let replies = written.await;
-                if let Some(node) = erasing {
-                    Box::pin(node.wait_until_applied_everywhere()).await;
-                }
-                for (call, reply) in calls.into_iter().zip(replies) {
+                for (call, reply) in calls.into_iter().zip(written.await) {
                     outbox.answer(call, reply).await;
                 }
                 outbox.flush().await;
