@@ -75,8 +75,7 @@ impl Eraser {
 
     /// Lets the node serve if it has nobody to catch up with. Call it once a wait has timed out.
     pub fn give_up_without_a_quorum(&self) {
-        let last = self.group.liveness().last_quorum();
-        if last.is_none_or(|at| at.elapsed() >= self.group.timing().quorum_loss()) {
+        if !self.group.liveness().has_recent_quorum() {
             self.may_serve.send_replace(true);
         }
     }

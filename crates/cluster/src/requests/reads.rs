@@ -191,9 +191,9 @@ impl<'a> Reads<'a> {
 
     /// Waits until log time has reached a past `time`, but only briefly, and not in an outage.
     async fn reach_promptly(&self, time: Timestamp) -> bool {
-        let (liveness, timing) = (self.executor.group.liveness(), self.executor.group.timing());
-        liveness.last_quorum().is_some_and(|at| at.elapsed() < timing.quorum_loss())
-            && timeout(LOCAL_WAIT, reach(&self.executor.group, time)).await.is_ok()
+        let group = &self.executor.group;
+        group.liveness().has_recent_quorum()
+            && timeout(LOCAL_WAIT, reach(group, time)).await.is_ok()
     }
 
     /// All the waits of one read share a timeout, which counts from `began`.

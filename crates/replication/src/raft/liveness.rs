@@ -96,6 +96,12 @@ impl Liveness {
         self.observed.lock().quorum
     }
 
+    /// Whether a leader has had a quorum too recently for the quorum to count as lost.
+    pub fn has_recent_quorum(&self) -> bool {
+        let age = self.last_quorum().map(|at| self.env.now().saturating_duration_since(at));
+        age.is_some_and(|age| age < self.timing.quorum_loss())
+    }
+
     /// Waits for something that the leader must do. Returns `None` if the quorum is in doubt.
     pub async fn wait_for_leader<T>(&self, event: impl Future<Output = T>) -> Option<T> {
         self.wait(self.env.now(), |observed| observed.quorum, event).await
