@@ -3,7 +3,7 @@
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 
-pub const DEFAULT: &str = "info,openraft=off,opentelemetry=warn";
+pub const DEFAULT: &str = "info";
 
 /// Parses a list like `warning,asofkv_cluster=debug`. An empty list means the default.
 ///
@@ -62,17 +62,18 @@ mod tests {
 
     #[test]
     fn filters_are_read_in_their_usual_spellings() {
+        let default = "info,openraft=off,opentelemetry=warn";
         for (text, meaning) in [
             ("WARNING", "warn,openraft=off,opentelemetry=warn"),
             ("error", "error,openraft=off,opentelemetry=error"),
-            ("notice, openraft = nothing,\r\n", DEFAULT),
+            ("notice, openraft = nothing,\r\n", default),
             ("verbose,openraft=info", "debug,openraft=info,opentelemetry=warn"),
             ("asofkv_cluster=warn", "asofkv_cluster=warn,asofkv_replication=warn"),
             (
                 "asofkv_cluster::archive=Trace,3",
-                &format!("{DEFAULT},asofkv_cluster::archive=trace"),
+                &format!("{default},asofkv_cluster::archive=trace"),
             ),
-            ("", DEFAULT),
+            ("", default),
         ] {
             assert_eq!(parse(text), Ok(meaning.parse().unwrap()), "{text:?}");
         }
