@@ -122,6 +122,17 @@ fn a_restore_applies_the_erasures_that_came_later() {
 }
 
 #[test]
+fn an_erasure_does_not_wait_for_the_backups_next_change_file() {
+    let storage = Storage::directory();
+    let cluster = storage.start_cluster(1, &[]);
+    assert_eq!(cluster[0].client().call("CONFIG SET backup.max_lag 1h"), "+OK");
+    let secrets = write_secrets(&mut cluster[0].client());
+    cluster.run("erase --prefix user:1: --yes").unwrap();
+    cluster.wait_for_info("unfinished_erasures", 0);
+    assert_eq!(files_with_any(&[&cluster[0].dir], &secrets), [] as [PathBuf; 0]);
+}
+
+#[test]
 fn a_blank_version_without_an_erasure_is_tampering() {
     let mut cluster = Cluster::start(1);
     cluster[0].client().pipeline(["SET k 1", "SET k 2", "SET k 3"]);

@@ -20,6 +20,7 @@ use crate::status_exchange::LatestStatuses;
 const REPLY_GRACE: Duration = Duration::from_secs(5);
 const FINISHED_AT_ONCE: usize = 1000;
 const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
+const BACKUP: &str = "the continuous backup";
 
 pub struct Coordinator {
     pub group: Arc<Group>,
@@ -48,7 +49,7 @@ impl Coordinator {
             if unfinished == 0 || !self.group.is_taking_writes() || self.step(term).await? {
                 next_reminder = began + REMINDER_INTERVAL;
             } else if began >= next_reminder {
-                let (_, slowest) = self.complete_through();
+                let slowest = self.slowest();
                 tracing::warn!("the erasure of {unfinished} key(s) is waiting for {slowest}");
                 next_reminder = began + REMINDER_INTERVAL;
             }
@@ -74,6 +75,14 @@ impl Coordinator {
         Ok(true)
     }
 
+    fn slowest(&self) -> String {
+        // The nodes look slow too while their logs are kept for the backup.
+        if self.backup.is_some() && self.group.replica().state().backup_delays_erasure() {
+            return BACKUP.to_owned();
+        }
+        self.complete_through().1
+    }
+
     /// Returns the time up to which every part has done its work, and the name of the slowest.
     fn complete_through(&self) -> (Timestamp, String) {
         let (statuses, membership) = (self.statuses.get(), self.group.membership());
@@ -83,8 +92,7 @@ impl Coordinator {
         });
         let has_segments = self.group.replica().state().store.segments() > 0;
         let archive = (self.archive.erased_through(has_segments), "the archive".to_owned());
-        let backup =
-            self.backup.iter().map(|it| (it.erasures_stored_through(), "the backup".into()));
+        let backup = self.backup.iter().map(|it| (it.erasures_stored_through(), BACKUP.to_owned()));
         nodes.chain([archive]).chain(backup).min_by_key(|(time, _)| *time).unwrap_or_default()
     }
 }

@@ -62,6 +62,15 @@ pub struct State {
     pub erasure_round: Option<pb::ErasureRound>,
 }
 
+impl State {
+    /// Whether the continuous backup lacks log entries that the latest round of erasures has to
+    /// destroy. The log keeps them until the backup has them.
+    pub fn backup_delays_erasure(&self) -> bool {
+        let shipped = self.backup_position.and_then(|position| position.shipped);
+        shipped.zip(self.erasure_round).is_some_and(|(shipped, round)| shipped.index < round.index)
+    }
+}
+
 /// How far the log has been applied.
 #[derive(Clone, Copy, Default)]
 pub struct Progress {

@@ -39,15 +39,17 @@ impl<'a> Shipper<'a> {
     }
 
     /// A file is cut twice within `backup.max_lag`, which leaves half of that time to store it.
+    /// One is cut sooner if it is full, or if an erasure waits for it.
     async fn wait_until_due(&self) {
         let group = &self.leader.job.group;
         loop {
             let state = group.replica().state();
             let shipped = state.backup_position.and_then(|it| it.shipped).unwrap_or_default();
             let has_aged = |cut: Instant| cut.elapsed() >= state.settings.backup.max_lag / 2;
-            let is_full = group.replica().progress().index > Some(shipped.index)
-                && group.log().has_grown_by(shipped.index, FILE_BYTES);
-            if is_full || self.last_cut.is_none_or(has_aged) {
+            let is_urgent = group.replica().progress().index > Some(shipped.index)
+                && (state.backup_delays_erasure()
+                    || group.log().has_grown_by(shipped.index, FILE_BYTES));
+            if is_urgent || self.last_cut.is_none_or(has_aged) {
                 return;
             }
             drop(state);
