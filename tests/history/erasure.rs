@@ -133,6 +133,19 @@ fn an_erasure_does_not_wait_for_the_backups_next_change_file() {
 }
 
 #[test]
+fn an_audit_lists_an_erasure_that_found_no_version() {
+    let cluster = Cluster::start(1);
+    cluster[0].client().pipeline(["ERASE unknown", "HSET known f v", "ERASE known", "ERASE known"]);
+    let listed = cluster.run("audit verify").unwrap();
+    let erased =
+        listed.lines().filter_map(|line| line.strip_prefix("Erased: ")?.split(" in db").next());
+    assert_eq!(
+        Vec::from_iter(erased),
+        ["2 versions of 'known'", "0 versions of 'known'", "0 versions of 'unknown'"]
+    );
+}
+
+#[test]
 fn a_blank_version_without_an_erasure_is_tampering() {
     let mut cluster = Cluster::start(1);
     cluster[0].client().pipeline(["SET k 1", "SET k 2", "SET k 3"]);

@@ -1,14 +1,17 @@
 //! Lists the erasures that an audit meets.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use asofkv_client::{Erasure, Timestamp};
+use bytes::Bytes;
 
 use super::report::Report;
 use crate::cli::output::{Cell, counted, quoted, time};
 
-/// The erasures, in the order in which the audit has met them.
+/// The erasures, by database, key and time.
 #[derive(Default)]
-pub struct Erasures(Vec<Met>);
+pub struct Erasures(BTreeMap<(u32, Bytes, u64), Met>);
 
 struct Met {
     erasure: Erasure,
@@ -18,25 +21,30 @@ struct Met {
 }
 
 impl Erasures {
-    /// Counts an erased version.
-    pub fn add(&mut self, erasure: &Erasure, is_in_digest: bool) {
-        // A key's members come after all its own versions, so an erasure can be met twice.
-        let same_key = self.0.iter().rev().take_while(|met| met.erasure.key == erasure.key);
-        let from_end = same_key.into_iter().position(|met| met.erasure == *erasure);
-        if from_end.is_none() {
-            self.0.push(Met { erasure: erasure.clone(), versions: 0, in_digest: 0 });
-        }
-        let index = self.0.len() - 1 - from_end.unwrap_or(0);
-        self.0[index].versions += 1;
-        self.0[index].in_digest += u64::from(is_in_digest);
+    /// Lists an erasure, even if it turns out to cover no version.
+    pub fn add(&mut self, erasure: &Erasure) {
+        self.entry(erasure);
+    }
+
+    pub fn add_erased_version(&mut self, erasure: &Erasure, is_in_digest: bool) {
+        let met = self.entry(erasure);
+        met.versions += 1;
+        met.in_digest += u64::from(is_in_digest);
+    }
+
+    fn entry(&mut self, erasure: &Erasure) -> &mut Met {
+        let place = self.0.entry((erasure.db, erasure.key.clone(), erasure.timestamp));
+        place.or_insert_with(|| Met { erasure: erasure.clone(), versions: 0, in_digest: 0 })
     }
 
     pub fn versions_in_digest(&self) -> u64 {
-        self.0.iter().map(|met| met.in_digest).sum()
+        self.0.values().map(|met| met.in_digest).sum()
     }
 
     pub fn report(&self, report: &mut Report<'_>) -> Result<()> {
-        for Met { erasure: Erasure { db, key, timestamp, writer, user }, versions, .. } in &self.0 {
+        for Met { erasure: Erasure { db, key, timestamp, writer, user }, versions, .. } in
+            self.0.values()
+        {
             let line = format!(
                 "Erased: {} of {} in db {db}, at {}, by {} as the user {}.",
                 counted(*versions, "version"),

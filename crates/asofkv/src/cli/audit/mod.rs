@@ -160,9 +160,10 @@ async fn verify(
     let (mut digester, mut erasures) = (digest.as_ref().map(Digester::like), Erasures::default());
     let walked = replicas.walk(&mut report, |version, erasure, _| {
         let is_in_digest = digester.as_mut().is_some_and(|it| it.add(version, erasure));
-        erasure.into_iter().for_each(|erasure| erasures.add(erasure, is_in_digest));
+        erasure.into_iter().for_each(|erasure| erasures.add_erased_version(erasure, is_in_digest));
     });
-    let Walked { members, versions, watermarks, sampled } = walked.await?;
+    let Walked { members, versions, watermarks, sampled, erasures: recorded } = walked.await?;
+    recorded.iter().for_each(|erasure| erasures.add(erasure));
     for prefix in &sampled {
         report.sampled(prefix, Timestamp(watermarks.of(prefix).0))?;
     }

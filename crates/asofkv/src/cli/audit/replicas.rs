@@ -35,6 +35,8 @@ pub struct Walked {
     pub watermarks: Watermarks,
     /// The prefixes whose watermark is the end of a sampled span.
     pub sampled: BTreeSet<Bytes>,
+    /// The erasures that those versions record.
+    pub erasures: Vec<Erasure>,
 }
 
 /// The position in one member's list of versions.
@@ -118,7 +120,7 @@ impl Replicas {
         mut visit: impl FnMut(&Attested, Option<&Erasure>, &Watermarks),
     ) -> Result<Walked> {
         let (mut lists, mut progress) = (self.lists(), Progress::new("Hashing", "versions", None));
-        let (mut versions, mut last_reported) = (0, None);
+        let (mut versions, mut erasures, mut last_reported) = (0, Vec::new(), None);
         loop {
             while lists.iter().any(List::needs_a_page) {
                 self.fetch_pages(&mut lists, report, &progress).await?;
@@ -139,7 +141,8 @@ impl Replicas {
                 progress.suspend(|| report.add(finding))?;
             }
             if let Some((Some(agreed), _)) = variants.last() {
-                let erasure = lists.iter().find_map(|list| list.erasure_of(agreed));
+                let mut erasure = lists.iter().find_map(|list| list.erasure_from(agreed));
+                erasures.extend(erasure.take_if(|it| it.timestamp == agreed.timestamp).cloned());
                 visit(agreed, erasure, &lists[0].watermarks);
                 versions += u64::from(erasure.is_none());
                 progress.add(1);
@@ -153,7 +156,7 @@ impl Replicas {
         let sampled = lists.iter().flat_map(|list| list.sampled.clone());
         let sampled =
             sampled.filter(|it| it.starts_with(&self.prefix) || self.prefix.starts_with(it));
-        Ok(Walked { members, versions, watermarks, sampled: sampled.collect() })
+        Ok(Walked { members, versions, watermarks, sampled: sampled.collect(), erasures })
     }
 
     /// Waits for the next page of each list that has run out. A member that fails is left out of the
@@ -218,12 +221,12 @@ impl List<'_> {
         self.page.is_empty() && self.next_page.is_some()
     }
 
-    /// Returns the first erasure after a version, unless the version records an erasure itself.
-    fn erasure_of(&self, version: &Attested) -> Option<&Erasure> {
+    /// Returns the erasure that a version records, or else the first one after it.
+    fn erasure_from(&self, version: &Attested) -> Option<&Erasure> {
         let place = (version.db, &version.key, version.timestamp);
         let next = self.erasures.partition_point(|it| (it.db, &it.key, it.timestamp) < place);
         let is_of_the_key = |it: &&Erasure| (it.db, &it.key) == (version.db, &version.key);
-        self.erasures.get(next).filter(is_of_the_key).filter(|it| it.timestamp > version.timestamp)
+        self.erasures.get(next).filter(is_of_the_key)
     }
 
     fn load_page(&mut self, page: AuditPage) -> Vec<Flaw> {
