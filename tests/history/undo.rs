@@ -51,12 +51,45 @@ async fn an_undo_that_a_failover_interrupts_is_finished_without_subtracting_twic
     assert_eq!(again, "There is nothing to take back.\n");
     assert_eq!(cluster.agreed("TEMPORAL HOLDS"), "[]");
 
-    let redo = output.split("run undo with ").nth(1).unwrap().trim().trim_end_matches('.');
-    cluster.run(&format!("undo {} --key account:999 --yes", redo.replace('\'', ""))).unwrap();
+    let window = output.split("--writer 'undo' ").nth(1).unwrap().trim().trim_end_matches('.');
+    cluster.run(&format!("undo --writer undo {window} --key account:999 --yes")).unwrap();
     assert_eq!(
         cluster.agreed("HMGET account:999 credits plan visits"),
         &*format!("[1105 free {last_visit}]")
     );
+}
+
+/// Has a shell run the flags that an undo or a revert has printed for undoing it.
+fn paste(cluster: &Cluster, subcommand: &str, output: &str) {
+    let flags = output.split(&format!("{subcommand} with ")).nth(1).unwrap();
+    let script = format!(r#""$@" {}"#, flags.trim().trim_end_matches('.'));
+    let asofkv = cluster.command(&format!("{subcommand} --yes"));
+    let mut shell = isolated("bash");
+    shell.args(["-c", &script, "bash"]).arg(asofkv.get_program()).args(asofkv.get_args());
+    outcome(&mut shell).unwrap();
+}
+
+#[test]
+fn the_printed_flags_take_back_that_repair_and_no_other() {
+    let cluster = Cluster::start(1);
+    let mut bad = as_writer(&cluster[0], "bad");
+    bad.call("SELECT 5");
+    for (subcommand, start) in [("undo", "--from"), ("revert", "--at")] {
+        for (flag, key) in [("--key", "it's"), ("--prefix", "$größe\\")] {
+            bad.call(&format!("MSET {key} good other good"));
+            let good = bad.call("TEMPORAL NOW");
+            bad.call(&format!("MSET {key} bad other bad"));
+            let repair = |keys: &str| {
+                let line = format!("{subcommand} --db 5 {keys} --writer bad {start} {good} --yes");
+                cluster.run(&line).unwrap()
+            };
+            let output = repair(&format!("{flag} {key}"));
+            repair("--key other");
+            assert_eq!(bad.call(&format!("MGET {key} other")), "[good good]");
+            paste(&cluster, subcommand, &output);
+            assert_eq!(bad.call(&format!("MGET {key} other")), "[bad good]", "{output}");
+        }
+    }
 }
 
 #[test]

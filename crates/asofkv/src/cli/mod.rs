@@ -17,6 +17,7 @@ mod output;
 mod progress;
 mod repair_hold;
 mod revert;
+mod shell;
 mod undo;
 mod upgrade;
 

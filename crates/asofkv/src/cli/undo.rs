@@ -16,10 +16,11 @@ use super::changes::plain;
 use super::confirm::confirm;
 use super::flags::Connection;
 use super::keys::{prefix_of, raw};
-use super::output::{Cell, Output, Row, cannot_write, counted, quoted, time};
+use super::output::{Cell, Output, Row, cannot_write, counted, time};
 use super::progress::Progress;
 use super::repair_hold::RepairHold;
 use super::revert::PAGE_TIMEOUT;
+use super::shell;
 use crate::flag_values::not_empty;
 use crate::stop;
 
@@ -68,6 +69,7 @@ struct Totals {
 struct Job<'a> {
     flags: &'a Undo,
     client: Client,
+    db: u32,
     hold: RepairHold,
     /// Whether some pages may have been applied, and others not.
     is_half_done: bool,
@@ -91,6 +93,7 @@ impl Undo {
             flags: self,
             hold: RepairHold::new(&client, "undo", connection.db, &prefix, from),
             client: client.with_timeout(connection.timeout.max(PAGE_TIMEOUT)),
+            db: connection.db,
             is_half_done: false,
         };
         let outcome = tokio::select! {
@@ -141,12 +144,18 @@ impl Job<'_> {
             confirm(&format!("Change {}?", counted(planned.keys, "key"))).await?;
         }
 
+        // Another undo may have run since the preview, under the same name.
+        let began = self.client.snapshot().await?.timestamp();
         let (done, skipped_keys) = self.apply(&undo, planned.keys, output).await?;
-        let (from, to) = (time(as_of), time(self.client.snapshot().await?.timestamp()));
+        let ended = self.client.snapshot().await?.timestamp();
         let line = format!(
-            "Took back {}. To undo this, run undo with --writer {} --from {from} --to {to}.",
+            "Took back {}. To undo this, run undo with --db {} {} --writer {} --from {} --to {}.",
             done.describe(),
-            quoted(self.flags.credited.as_bytes()),
+            self.db,
+            shell::key_or_prefix(self.flags.key.as_deref(), self.flags.prefix.as_deref()),
+            shell::word(&self.flags.credited),
+            time(began),
+            time(ended),
         );
         output.announce(summary(done, true), &line)?;
         let skipped = counted(skipped_keys, "key");

@@ -25,6 +25,7 @@ use super::keys::{prefix_of, raw};
 use super::output::{Output, cannot_write, counted, quoted, time};
 use super::progress::Progress;
 use super::repair_hold::RepairHold;
+use super::shell;
 use crate::flag_values::not_empty;
 use crate::stop;
 
@@ -153,12 +154,23 @@ impl Job<'_> {
             HumanCount(done.skipped)
         );
         if done.changed() > 0 {
-            let (as_of, credited) = (time(as_of), quoted(self.flags.credited.as_bytes()));
-            line += &format!(" To undo this, revert with --at {as_of} --writer {credited}.");
+            line += &format!(" To undo this, revert with {}.", self.flags_to_undo(as_of));
         }
         output.announce(done.row(true, self.at, as_of), &line)?;
         ensure!(done.half_done == 0, "not every key is whole; run it again, without --writer");
         Ok(())
+    }
+
+    fn flags_to_undo(&self, as_of: Timestamp) -> String {
+        let Revert { key, prefix, credited, all_dbs, skip_compacted, .. } = self.flags;
+        format!(
+            "{} {}{} --at {} --writer {}",
+            if *all_dbs { "--all-dbs".to_owned() } else { format!("--db {}", self.dbs[0]) },
+            shell::key_or_prefix(key.as_deref(), prefix.as_deref()),
+            if *skip_compacted { " --skip-compacted" } else { "" },
+            time(as_of),
+            shell::word(credited),
+        )
     }
 
     async fn walk(

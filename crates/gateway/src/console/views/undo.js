@@ -113,15 +113,18 @@ function apply(undo, keys) {
     bar.value = totals.keys;
     fill(status, `Undoing… ${count(totals.keys)} of ${count(keys, "key")}`);
   };
-  applyPages({ route: "undo", request: undo, at: undo.after, details, onPage }).then(async (isFinished) => {
+  const now = () => call("GET", "time", {}).catch(() => ({}));
+  // Another undo may have run since the preview, under the same name.
+  now().then(async ({ time: after = asOf }) => {
+    const isFinished = await applyPages({ route: "undo", request: undo, at: undo.after, details, onPage });
     if (!isFinished) return fill(status, "Stopped. Preview again to finish: nothing is taken back twice.");
-    const { time: through } = await call("GET", "time", {}).catch(() => ({}));
+    const { time: through } = await now();
     const done = `Took back ${count(totals.changes, "change")} in ${count(totals.keys, "key")}`;
     bar.value = keys;
     fill(status, html("strong", {}, `${done}, and left ${count(totals.conflicts, "conflict")} alone.`));
     const links = [
       html("a", { href: link("keys", { prefix: prefix ?? key, db }) }, "See the keys"),
-      html("a", { href: link("undo", { key, prefix, writer: "console", after: asOf, through, db }) }, "Undo this undo…"),
+      html("a", { href: link("undo", { key, prefix, writer: "console", after, through, db }) }, "Undo this undo…"),
     ];
     const news = conflicts.length > 0 && html("p", {}, "These conflicts came after the preview.");
     details.append(html("div", {}, html("p", { class: "links" }, links), news, conflictList(conflicts, 0, db)));
