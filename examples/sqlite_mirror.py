@@ -3,7 +3,8 @@
     python3 sqlite_mirror.py redis://127.0.0.1:6379 price: prices.db
 
 The first run creates a feed and a consumer group, and copies the existing keys. Any
-later run goes on where the last one stopped. It needs the package `redis`.
+later run goes on where the last one stopped. It needs the package `redis`, in
+version 5 or later.
 """
 
 import re

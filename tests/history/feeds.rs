@@ -114,8 +114,8 @@ fn a_rare_change_is_found_among_many_others_after_a_restart() {
 fn a_feed_takes_rights_on_its_prefix() {
     let cluster = Cluster::start(1);
     cluster[0].client().pipeline([
-        "ACL SETUSER owner on >p +@all %A~p:* %W~feed:*",
-        "ACL SETUSER reader on >p +@all %RH~p:*",
+        "ACL SETUSER owner on >p +@stream +feed %A~p:* %W~feed:*",
+        "ACL SETUSER reader on >p +@stream +feed %RH~p:*",
         "ACL SETUSER outsider on >p +@all %R~p:* ~feed:*",
     ]);
     for (line, allowed) in [
