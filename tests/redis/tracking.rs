@@ -31,8 +31,10 @@ fn a_read_key_is_invalidated_once_by_a_write_an_expiry_or_a_flush_even_after_an_
         expect(&mut reader, &format!("[invalidate [{key}]]"));
     }
 
-    writer.call("SET brief v PX 500");
-    reader.call("EXISTS brief");
+    writer.call("SET brief v PX 2000");
+    // If the reader's node applied the write during the tracked read, it would invalidate the key.
+    cluster[followers[0]].client().call("EXISTS brief");
+    assert_eq!(reader.call("EXISTS brief"), ":1");
     expect(&mut reader, "[invalidate [brief]]");
     assert_eq!(reader.call("EXISTS brief"), ":0");
     writer.call("FLUSHALL");
