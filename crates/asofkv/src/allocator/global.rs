@@ -3,17 +3,22 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ffi::c_long;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use libmimalloc_sys::{mi_malloc, mi_option_set_default, mi_option_t};
+use libmimalloc_sys::{mi_collect, mi_malloc, mi_option_set_default, mi_option_t};
 use mimalloc::MiMalloc;
 
 /// Each thread adds to the shared count in steps of this many, so counting costs almost nothing.
 const STEP: u32 = 1024;
 /// The number of the option `mi_option_purge_delay`, for which the bindings have no name.
 const PURGE_DELAY: mi_option_t = 15;
+/// mimalloc gives each block above this size a page of its own.
+const LARGE_BLOCK_BYTES: usize = 64 << 10;
+/// How many bytes of large blocks a thread allocates between two collections.
+const COLLECTION_BYTES: usize = 2 << 20;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+static COLLECTS_OFTEN: AtomicBool = AtomicBool::new(false);
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
@@ -29,21 +34,45 @@ pub fn set_purge_delay(milliseconds: c_long) {
     unsafe { mi_option_set_default(PURGE_DELAY, milliseconds) };
 }
 
+/// Makes each thread take back its large blocks soon after other threads have freed them.
+///
+/// mimalloc does that only at every hundredth allocation that misses its fast path, whatever the
+/// sizes. A thread that passes network buffers to another could so keep 100 MiB that nobody uses.
+pub fn collect_often() {
+    COLLECTS_OFTEN.store(true, Relaxed);
+}
+
 struct Counting;
 
-fn count() {
+fn count(bytes: usize) {
     // This has no destructor and needs no allocation, so it can be used at any time.
     thread_local! { static COUNT: Cell<u32> = const { Cell::new(0) } }
     COUNT.set((COUNT.get() + 1) % STEP);
     if COUNT.get() == 0 {
         ALLOCATIONS.fetch_add(STEP.into(), Relaxed);
     }
+    if bytes > LARGE_BLOCK_BYTES {
+        collect_if_due(bytes);
+    }
+}
+
+#[cold]
+fn collect_if_due(bytes: usize) {
+    thread_local! { static UNCOLLECTED: Cell<usize> = const { Cell::new(0) } }
+    UNCOLLECTED.set(UNCOLLECTED.get() + bytes);
+    if UNCOLLECTED.get() >= COLLECTION_BYTES {
+        UNCOLLECTED.set(0);
+        if COLLECTS_OFTEN.load(Relaxed) {
+            // SAFETY: this has no precondition, and the thread is not inside mimalloc.
+            unsafe { mi_collect(false) };
+        }
+    }
 }
 
 // SAFETY: every call is passed on to mimalloc, which can free or resize any of its own blocks.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count();
+        count(layout.size());
         // SAFETY: the caller upholds the same contract. Every block is aligned to a word, so most
         // calls can skip the slower function that takes an alignment.
         unsafe {
@@ -53,13 +82,13 @@ unsafe impl GlobalAlloc for Counting {
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        count();
+        count(layout.size());
         // SAFETY: the caller upholds the same contract.
         unsafe { MiMalloc.alloc_zeroed(layout) }
     }
 
     unsafe fn realloc(&self, old: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        count();
+        count(new_size);
         // SAFETY: the caller upholds the same contract.
         unsafe { MiMalloc.realloc(old, layout, new_size) }
     }
@@ -73,6 +102,20 @@ unsafe impl GlobalAlloc for Counting {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn large_blocks_that_another_thread_has_freed_are_soon_used_again() {
+        collect_often();
+        let (send, blocks) = std::sync::mpsc::sync_channel::<Vec<u8>>(0);
+        std::thread::spawn(move || blocks.into_iter().for_each(drop));
+        let addresses = std::collections::BTreeSet::from_iter((0..300).map(|_| {
+            let block = Vec::with_capacity(1 << 20);
+            let address = block.as_ptr();
+            send.send(block).unwrap();
+            address
+        }));
+        assert!(addresses.len() < 20, "{} blocks were in use", addresses.len());
+    }
 
     #[test]
     fn the_options_number_is_that_of_the_purge_delay() {

@@ -36,6 +36,7 @@ pub fn fit_pages_to(budget_bytes: u64) {
     if budget_bytes >= LARGE_BUDGET_BYTES {
         global::set_purge_delay(PURGE_DELAY_MILLISECONDS);
     } else {
+        global::collect_often();
         #[cfg(target_os = "linux")]
         let _ = rustix::thread::disable_transparent_huge_pages(true);
     }
