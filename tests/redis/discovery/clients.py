@@ -48,8 +48,9 @@ def with_glide():
     client = glide.GlideClusterClient.create(configuration)
 
     def master():
-        [(address, _)] = client.info([glide.InfoSection.CLUSTER]).items()
-        return address.decode().split(":")[0]
+        # In the middle of a failover, this client can know of two masters.
+        addresses = client.info([glide.InfoSection.CLUSTER])
+        return " ".join(address.decode().split(":")[0] for address in addresses)
 
     return lambda key, member: client.sadd(key, [member]), master
 
