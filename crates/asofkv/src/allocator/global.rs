@@ -44,15 +44,20 @@ pub fn collect_often() {
 
 struct Counting;
 
-fn count(bytes: usize) {
+/// Does this allocator's own work for a block of `bytes`, before mimalloc is called.
+fn before_allocating(bytes: usize) {
+    count_allocation();
+    if bytes > LARGE_BLOCK_BYTES && COLLECTS_OFTEN.load(Relaxed) {
+        collect_if_due(bytes);
+    }
+}
+
+fn count_allocation() {
     // This has no destructor and needs no allocation, so it can be used at any time.
     thread_local! { static COUNT: Cell<u32> = const { Cell::new(0) } }
     COUNT.set((COUNT.get() + 1) % STEP);
     if COUNT.get() == 0 {
         ALLOCATIONS.fetch_add(STEP.into(), Relaxed);
-    }
-    if bytes > LARGE_BLOCK_BYTES {
-        collect_if_due(bytes);
     }
 }
 
@@ -62,17 +67,15 @@ fn collect_if_due(bytes: usize) {
     UNCOLLECTED.set(UNCOLLECTED.get() + bytes);
     if UNCOLLECTED.get() >= COLLECTION_BYTES {
         UNCOLLECTED.set(0);
-        if COLLECTS_OFTEN.load(Relaxed) {
-            // SAFETY: this has no precondition, and the thread is not inside mimalloc.
-            unsafe { mi_collect(false) };
-        }
+        // SAFETY: this has no precondition, and the thread is not inside mimalloc.
+        unsafe { mi_collect(false) };
     }
 }
 
 // SAFETY: every call is passed on to mimalloc, which can free or resize any of its own blocks.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(layout.size());
+        before_allocating(layout.size());
         // SAFETY: the caller upholds the same contract. Every block is aligned to a word, so most
         // calls can skip the slower function that takes an alignment.
         unsafe {
@@ -82,13 +85,13 @@ unsafe impl GlobalAlloc for Counting {
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        count(layout.size());
+        before_allocating(layout.size());
         // SAFETY: the caller upholds the same contract.
         unsafe { MiMalloc.alloc_zeroed(layout) }
     }
 
     unsafe fn realloc(&self, old: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        count(new_size);
+        before_allocating(new_size);
         // SAFETY: the caller upholds the same contract.
         unsafe { MiMalloc.realloc(old, layout, new_size) }
     }
