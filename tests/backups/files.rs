@@ -17,6 +17,8 @@ fn restored(file: &str, size: usize, flags: &[&str]) -> Cluster {
     outcome(restore(file, &cluster).args(flags)).unwrap();
     cluster.start_all();
     cluster.wait_for_info("raft_voters", size as u64);
+    cluster[0].wait_for_log("n0 leads in term");
+    assert!(cluster.running().all(|node| !node.log().contains("(not started)")));
     cluster
 }
 

@@ -35,7 +35,10 @@ impl Leadership {
                     Some(Leader { id: metrics_now.vote.leader_id, member })
                 });
                 if *publish.borrow() != leader {
-                    if let Some(Leader { id, member }) = &leader {
+                    // A restored node has neither an address nor its name until it has announced them.
+                    if let Some(Leader { id, member }) = &leader
+                        && !member.address.is_empty()
+                    {
                         tracing::info!("{} leads in term {}", member.name, id.term);
                     }
                     publish.send_replace(leader);
