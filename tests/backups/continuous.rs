@@ -1,6 +1,7 @@
 //! Tests of what a continuous backup can restore, and of what it prunes.
 
 use std::fs;
+use std::time::UNIX_EPOCH;
 
 use super::{Storage, backed_up, now};
 use crate::harness::*;
@@ -207,6 +208,46 @@ fn a_damaged_or_missing_change_file_is_named_with_the_time_that_can_still_be_res
     cluster.start_all();
     wait_until("a new full backup", || storage.listed("kind").len() == 3);
     assert_eq!(storage.restored(&[]).agreed("GET k"), "after-the-damage");
+}
+
+#[test]
+fn an_empty_mount_point_is_an_outage_and_gets_no_file() {
+    let storage = Storage::directory();
+    let mut cluster = storage.start_cluster(1, &[]);
+    // A new leader stores one file at once. With this lag, no other upload races with the unmount.
+    cluster[0].client().call("CONFIG SET backup.max_lag 1h");
+    cluster[0].stop();
+    let stopped = UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64;
+    cluster.start_all();
+    wait_until("a file", || cluster[0].info_number("backup_restorable_through") > stopped);
+
+    storage.exchange_with("mount-point");
+    cluster[0].client().pipeline(["SET k unmounted", "CONFIG SET backup.max_lag 400ms"]);
+    wait_until("the failure", || cluster[0].info("backup_error").contains("is unavailable"));
+    storage.exchange_with("mount-point");
+    backed_up(&cluster);
+
+    assert!(files_with(&storage.dir.path().join("mount-point"), "unmounted").is_empty());
+    assert_eq!(storage.restored(&[]).agreed("GET k"), "unmounted");
+}
+
+#[test]
+fn a_full_backup_soon_follows_changes_that_went_to_another_disk() {
+    let storage = Storage::directory();
+    let mut cluster = storage.start_cluster(1, &[]);
+    cluster[0].stop();
+    storage.exchange_with("mount-point");
+    cluster.start_all();
+    wait_until("a full backup on the other disk", || storage.files(".done").len() == 2);
+    cluster[0].client().call("SET k unmounted");
+    backed_up(&cluster);
+
+    storage.exchange_with("mount-point");
+    wait_until("a new full backup", || {
+        storage.listed("kind") == ["restorable", "gap", "restorable"]
+    });
+    backed_up(&cluster);
+    assert_eq!(storage.restored(&[]).agreed("GET k"), "unmounted");
 }
 
 #[test]

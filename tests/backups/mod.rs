@@ -9,6 +9,7 @@ mod restored;
 use std::path::PathBuf;
 use std::process::Command;
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 use tempfile::TempDir;
 
 use crate::harness::*;
@@ -83,6 +84,14 @@ impl Storage {
     pub fn assert_refused(&self, flags: &[&str], cause: &str) {
         let error = self.restore(flags).err().expect("the restore succeeded");
         assert!(error.contains(cause), "{error}");
+    }
+
+    /// Puts another directory, which starts empty, in the place of the backup's, or the reverse. That
+    /// is what a node sees of an unmount or a mount.
+    fn exchange_with(&self, name: &str) {
+        let [backups, other] = ["backups", name].map(|it| self.dir.path().join(it));
+        std::fs::create_dir_all(&other).unwrap();
+        renameat_with(CWD, &backups, CWD, &other, RenameFlags::EXCHANGE).unwrap();
     }
 
     /// Returns the files of a directory whose paths contain a text, in the order of their names.

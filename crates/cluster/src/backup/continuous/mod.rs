@@ -24,7 +24,7 @@ mod scheduler;
 mod shipper;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use asofkv_commands::Feature;
@@ -85,6 +85,8 @@ struct Leader<'a> {
     is_shipping: watch::Sender<bool>,
     /// The series that the scheduler has last listed, and whether it had a full backup.
     listed_series: watch::Sender<Option<(u64, bool)>>,
+    /// Whether the shipper has missed a file since that listing began.
+    needs_listing: AtomicBool,
 }
 
 impl ContinuousBackup {
@@ -161,8 +163,9 @@ impl ContinuousBackup {
         }
         let cluster = format!("{:016x}", self.dir.cluster_id().unwrap_or(0));
         let repository = Repository::new(self.storage.clone(), &cluster);
-        let (is_shipping, listed_series) = Default::default();
-        let leader = Leader { job: self, term, repository, is_shipping, listed_series };
+        let (is_shipping, listed_series, needs_listing) = Default::default();
+        let leader =
+            Leader { job: self, term, repository, is_shipping, listed_series, needs_listing };
         tokio::select! {
             biased;
             failed = Shipper::new(&leader).run() => failed,

@@ -1,5 +1,8 @@
 //! Reads and writes the objects in one cluster's folder of the backup storage.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use asofkv_replication::{Error, Result};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
@@ -14,6 +17,8 @@ pub struct Repository {
     storage: ObjectStorage,
     /// The folder's path below the URL. It is the cluster's id, or empty if the URL names the folder.
     pub cluster: String,
+    /// Whether an object has been stored. If a directory lacks the folder after that, it is not mounted.
+    has_stored: Arc<AtomicBool>,
 }
 
 impl From<Unavailable> for Error {
@@ -24,7 +29,7 @@ impl From<Unavailable> for Error {
 
 impl Repository {
     pub fn new(storage: ObjectStorage, cluster: &str) -> Self {
-        Self { storage, cluster: cluster.to_owned() }
+        Self { storage, cluster: cluster.to_owned(), has_stored: Arc::default() }
     }
 
     fn path(&self, below: &str) -> Path {
@@ -35,8 +40,9 @@ impl Repository {
     /// Stores an object. Returns false, and changes nothing, if one of that name exists.
     pub async fn create(&self, name: Name, bytes: Bytes) -> Result<bool> {
         let (storage, path) = (self.storage.clone(), self.path(&name.to_string()));
+        let folder = self.has_stored.load(Relaxed).then(|| self.cluster.clone());
         let create = async move {
-            storage.check_directory(None).await?;
+            storage.check_directory(folder.as_deref()).await?;
             match storage.client.objects.put_opts(&path, bytes.into(), PutMode::Create.into()).await
             {
                 Ok(_) => Ok(true),
@@ -44,7 +50,14 @@ impl Repository {
                 Err(cause) => Err(Unavailable::new(cause).into()),
             }
         };
-        self.storage.call(ObjectStorage::TRANSFER_TIMEOUT, create).await
+        let created = self.storage.call(ObjectStorage::TRANSFER_TIMEOUT, create).await;
+        created.inspect(|_| self.has_stored.store(true, Relaxed))
+    }
+
+    pub async fn exists(&self, name: Name) -> Result<bool> {
+        let (objects, path) = (self.storage.client.objects.clone(), self.path(&name.to_string()));
+        let head = async move { Ok(unless_not_found(objects.head(&path).await)?.is_some()) };
+        self.storage.call(ObjectStorage::TRANSFER_TIMEOUT, head).await
     }
 
     /// Reads an object, or only its first bytes. Returns `None` if it does not exist.

@@ -1,6 +1,7 @@
 //! The scheduler, which takes the full backups, and prunes what no restore within the retention needs.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_commands::time::format_time;
@@ -70,6 +71,7 @@ impl<'a> Scheduler<'a> {
     fn is_round_due(&self, listed: &Listed) -> bool {
         let position = self.leader.job.group.replica().state().backup_position;
         self.is_full_backup_due(listed)
+            || self.leader.needs_listing.load(Relaxed)
             || listed.at.elapsed() > LISTING_INTERVAL
             || position.is_some_and(|position| position.series != listed.series)
             || listed.next_prunable.is_some_and(|time| time <= self.cutoff())
@@ -105,7 +107,8 @@ impl<'a> Scheduler<'a> {
     }
 
     async fn list(&self) -> Result<(Catalog, Vec<Span>, Listed)> {
-        let Leader { job, repository, listed_series, .. } = self.leader;
+        let Leader { job, repository, listed_series, needs_listing, .. } = self.leader;
+        needs_listing.store(false, Relaxed);
         let position = job.group.replica().state().backup_position.unwrap_or_default();
         let catalog =
             Catalog::list(repository).await?.remove(&repository.cluster).unwrap_or_default();

@@ -1,5 +1,6 @@
 //! The shipper, which stores the applied entries of the Raft log as change files.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asofkv_proto::internal::backup_position::{File, Mark};
@@ -100,6 +101,7 @@ impl<'a> Shipper<'a> {
             entries,
         )
         .await?;
+        self.look_for_the_file_before(id).await?;
         self.commit(BackupPosition {
             files: id.number + 1,
             shipped: pending.end,
@@ -107,6 +109,17 @@ impl<'a> Shipper<'a> {
             ..position
         })
         .await
+    }
+
+    /// Storage that was emptied, or replaced for a while, still accepts new files. The scheduler must
+    /// then take a full backup at once. Its listing also shows if the file was merely pruned.
+    async fn look_for_the_file_before(&self, id: FileId) -> Result<()> {
+        if let Some(number) = id.number.checked_sub(1)
+            && !self.leader.repository.exists(Name::Changes(FileId { number, ..id })).await?
+        {
+            self.leader.needs_listing.store(true, Relaxed);
+        }
+        Ok(())
     }
 
     fn position(&self) -> Option<BackupPosition> {
