@@ -251,6 +251,21 @@ fn a_full_backup_soon_follows_changes_that_went_to_another_disk() {
 }
 
 #[test]
+fn a_directory_is_created_as_soon_as_that_is_possible() {
+    let mut storage = Storage::directory();
+    let obstacle = storage.dir.path().join("backups");
+    fs::write(&obstacle, "").unwrap();
+    storage.url += "/below";
+    let mut cluster = storage.plan_cluster(1, &[]);
+    cluster.start_all();
+    cluster[0].client().call("CONFIG SET backup.max_lag 400ms");
+    wait_until("the failure", || cluster[0].info("backup_error").contains("Not a directory"));
+    fs::remove_file(obstacle).unwrap();
+    backed_up(&cluster);
+    assert_eq!(storage.listed("kind"), ["restorable"]);
+}
+
+#[test]
 fn mistakes_are_explained() {
     let (storage, cluster) = (Storage::directory(), Cluster::start(1));
     storage.assert_refused(&[], "no complete backup at that URL");

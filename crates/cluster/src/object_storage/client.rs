@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
@@ -44,6 +45,8 @@ impl ObjectClient {
 pub struct ObjectStorage {
     pub client: ObjectClient,
     calls: Arc<Semaphore>,
+    /// Whether every attempt to create the directory has failed.
+    needs_creating: Arc<AtomicBool>,
 }
 
 impl ObjectStorage {
@@ -51,15 +54,17 @@ impl ObjectStorage {
     pub const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
 
     pub fn new(client: ObjectClient) -> Self {
-        Self { client, calls: Semaphore::new(DIRECTORY_CALLS).into() }
+        let calls = Semaphore::new(DIRECTORY_CALLS).into();
+        Self { client, calls, needs_creating: Arc::default() }
     }
 
-    /// Creates the directory, if the URL names one.
+    /// Creates the directory, if the URL names one. If that fails, [`Self::check_directory`] tries again.
     pub fn create_directory(&self) {
         if let Some(path) = &self.client.directory
             && let Err(cause) = std::fs::create_dir_all(path)
         {
             tracing::warn!("cannot create {}: {cause}", path.display());
+            self.needs_creating.store(true, Relaxed);
         }
     }
 
@@ -93,6 +98,12 @@ impl ObjectStorage {
     /// create it again, on the wrong disk. It must run within [`Self::call`].
     pub async fn check_directory(&self, folder: Option<&str>) -> Result<(), Unavailable> {
         let Some(root) = &self.client.directory else { return Ok(()) };
+        if folder.is_none() && self.needs_creating.load(Relaxed) {
+            tokio::fs::create_dir_all(root).await.map_err(|cause| {
+                Unavailable::new(format!("cannot create {}: {cause}", root.display()))
+            })?;
+            self.needs_creating.store(false, Relaxed);
+        }
         let needed = folder.map_or(root.clone(), |folder| root.join(folder));
         let found = tokio::fs::metadata(&needed).await;
         found.map(drop).map_err(|cause| Unavailable::new(format!("{}: {cause}", needed.display())))
