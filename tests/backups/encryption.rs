@@ -103,6 +103,19 @@ fn turning_encryption_on_starts_a_new_series_and_keeps_old_segments_readable() {
 }
 
 #[test]
+fn a_key_that_replaces_the_old_one_outright_soon_restores_the_present() {
+    let storage = Storage::directory();
+    let keys = key_file(&storage, "keys", "a");
+    let cluster = storage.start_cluster(1, &[FLAG, &keys]);
+    cluster[0].client().call("SET k v");
+    key_file(&storage, "keys", "b");
+    cluster[0].wait_for_log("or its header is damaged; taking a new full backup");
+    wait_until("a new full backup", || storage.listed("full_backups") == ["2"]);
+    backed_up(&cluster);
+    assert_eq!(storage.restored(&[FLAG, &keys]).agreed("GET k"), "v");
+}
+
+#[test]
 fn a_leader_without_the_key_stores_nothing() {
     let storage = Storage::directory();
     let keys = key_file(&storage, "keys", "a");

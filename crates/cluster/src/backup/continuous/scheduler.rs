@@ -7,16 +7,16 @@ use std::time::Duration;
 use asofkv_commands::time::format_time;
 use asofkv_replication::{Error, LeaderChange, Result};
 use asofkv_store::Timestamp;
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
 use super::catalog::{Catalog, Span};
 use super::full_backup::{self, PartReader};
 use super::names::{CHANGES, ERASURES, FULL, FullId, Name};
 use super::{Leader, POLL_INTERVAL, note_round};
-use crate::backup::verify;
-use crate::encryption::{HEADER_BYTES, Keyring, is_encrypted};
+use crate::backup::{ENCRYPTION_CONTEXT, verify};
+use crate::encryption::{DecryptionError, FileCipher, HEADER_BYTES, Keyring, is_encrypted};
 
 /// The folder is listed at least this often, to notice files that someone has deleted.
 const LISTING_INTERVAL: Duration = Duration::from_secs(3600);
@@ -38,6 +38,8 @@ struct Listed {
     newest: Option<Timestamp>,
     /// Something can be pruned once the retention has passed this time.
     next_prunable: Option<Timestamp>,
+    /// The ids of the encryption keys that the node had.
+    key_ids: Vec<String>,
 }
 
 impl<'a> Scheduler<'a> {
@@ -72,6 +74,7 @@ impl<'a> Scheduler<'a> {
         let position = self.leader.job.group.replica().state().backup_position;
         self.is_full_backup_due(listed)
             || self.leader.needs_listing.load(Relaxed)
+            || self.leader.job.keys.ids() != listed.key_ids
             || listed.at.elapsed() > LISTING_INTERVAL
             || position.is_some_and(|position| position.series != listed.series)
             || listed.next_prunable.is_some_and(|time| time <= self.cutoff())
@@ -109,17 +112,37 @@ impl<'a> Scheduler<'a> {
     async fn list(&self) -> Result<(Catalog, Vec<Span>, Listed)> {
         let Leader { job, repository, listed_series, needs_listing, .. } = self.leader;
         needs_listing.store(false, Relaxed);
+        let key_ids = job.keys.ids();
         let position = job.group.replica().state().backup_position.unwrap_or_default();
         let catalog =
             Catalog::list(repository).await?.remove(&repository.cluster).unwrap_or_default();
         let spans = catalog.spans(repository).await?;
         let current =
             spans.iter().rfind(|it| it.series == position.series && it.files.end >= position.files);
-        let newest = current.and_then(|span| span.full_backups.last()).map(|(id, _)| id.time);
+        let newest = match current.and_then(|span| span.full_backups.last()) {
+            Some(&(id, _)) if self.has_the_key_of(id).await? => Some(id.time),
+            _ => None,
+        };
         listed_series.send_replace(Some((position.series, newest.is_some())));
-        let listed =
-            Listed { at: Instant::now(), series: position.series, newest, next_prunable: None };
-        Ok((catalog, spans, listed))
+        let (at, series) = (Instant::now(), position.series);
+        Ok((catalog, spans, Listed { at, series, newest, next_prunable: None, key_ids }))
+    }
+
+    /// An operator who has dropped a key from the nodes' file may not have kept it anywhere else.
+    async fn has_the_key_of(&self, id: FullId) -> Result<bool> {
+        let header = self.header_of(id).await?;
+        match FileCipher::open(&self.leader.job.keys, &header, ENCRYPTION_CONTEXT) {
+            Err(problem @ DecryptionError::UnknownKey(_)) => {
+                tracing::warn!("{id} {problem}; taking a new full backup");
+                Ok(false)
+            }
+            _ => Ok(true),
+        }
+    }
+
+    async fn header_of(&self, id: FullId) -> Result<Bytes> {
+        let header = self.leader.repository.get(Name::Part(id, 0), Some(HEADER_BYTES as u64));
+        Ok(header.await?.unwrap_or_default())
     }
 
     async fn take_full_backup(&self) -> Result<FullId> {
@@ -175,10 +198,9 @@ impl<'a> Scheduler<'a> {
     async fn is_usable(&mut self, id: FullId, parts: u64) -> Result<bool> {
         if self.unusable.is_none() {
             let (repository, keys) = (self.leader.repository.clone(), self.leader.job.keys.clone());
+            let keys =
+                if is_encrypted(&self.header_of(id).await?) { keys } else { Keyring::default() };
             let check = move || {
-                let start = repository.get(Name::Part(id, 0), Some(HEADER_BYTES as u64));
-                let start = Handle::current().block_on(start)?.unwrap_or_default();
-                let keys = if is_encrypted(&start) { keys } else { Keyring::default() };
                 let mut reader = PartReader::new(&repository, id, parts);
                 match verify(&mut reader, &keys) {
                     Err(cause) if reader.met_an_outage => Err(cause),
