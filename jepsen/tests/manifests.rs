@@ -112,6 +112,10 @@ fn the_objects_for_other_operators_refer_to_what_the_pods_use() {
 fn wrong_values_are_refused() {
     for (values, cause) in [
         ("--set replicas=2", "replicas"),
+        ("--set resources.limts.memory=1Gi", "limts"),
+        ("--set image.tag=", "tag"),
+        ("--set memoryBudget=200%", "memoryBudget"),
+        ("--set memoryBudget=...", "memoryBudget"),
         ("--set backup.uri=s3://b", "uri"),
         ("--set backup.url=bucket/prefix", "url"),
         ("--set tls.enabled=true,tls.certManager.enabled=true", "issuerRef needs a name"),

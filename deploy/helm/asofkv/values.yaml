@@ -4,6 +4,7 @@
 image:
   # Where you have pushed what `make image` built.
   repository: asofkv
+  # Put a tag such as "2.0" in quotes, or YAML reads it as the number 2.
   tag: latest
   pullPolicy: IfNotPresent
   pullSecrets: []
