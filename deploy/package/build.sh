@@ -24,7 +24,8 @@ install_under() {
     install -D --mode 644 ../../LICENSE "$share/doc/asofkv/copyright"
     install -D --mode 644 --target-directory "$share/doc/asofkv/docs" ../../docs/*
     install --mode 644 ../../README.md "$share/doc/asofkv"
-    # The manual links to these.
+    # The README and the manual link to these.
+    ln --symbolic copyright "$share/doc/asofkv/LICENSE"
     (cd ../.. && cp --recursive --parents --no-preserve=mode --target-directory "$share/doc/asofkv" \
         deploy/{compose.yaml,haproxy,helm/asofkv,monitoring} examples/*.py proto)
 }

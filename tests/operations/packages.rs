@@ -36,16 +36,17 @@ fn each_package_is_complete_and_runs_the_readmes_example() {
         assert!(completions.unwrap().contains("--memory-budget"));
         let page = outcome(isolated("zcat").arg(prefix.join("share/man/man1/asofkv-serve.1.gz")));
         assert!(page.unwrap().contains("ASOFKV_MEMORY_BUDGET"));
-        assert_no_link_is_dead(&prefix.join("share/doc/asofkv/docs"));
+        assert_no_link_is_dead(&prefix.join("share/doc/asofkv"));
         run_the_readmes_example(&prefix);
     }
 }
 
 fn assert_no_link_is_dead(manual: &Path) {
-    for page in files_under(manual).iter().filter(|it| it.extension().unwrap() == "md") {
+    for page in files_under(manual).iter().filter(|it| it.extension() == Some("md".as_ref())) {
         for link in fs::read_to_string(page).unwrap().split("](").skip(1) {
             let target = link.split([')', '#']).next().unwrap();
-            assert!(target.contains("://") || manual.join(target).exists(), "{page:?}: {target}");
+            let exists = page.parent().unwrap().join(target).exists();
+            assert!(exists || target.contains("://"), "{page:?}: {target}");
         }
     }
 }
