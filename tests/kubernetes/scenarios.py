@@ -1,5 +1,6 @@
 """Operates AsofKV on a real Kubernetes as docs/kubernetes.md says to. `run.sh` starts it."""
 
+import base64
 import json
 import os
 import signal
@@ -210,6 +211,11 @@ def back_up_and_restore(space):
     manual.run("Back up", 2)
     space.passed("turn the continuous backup on")
 
+    sh("openssl rand -hex 32 >>backup.keys")
+    manual.run("Back up", 3)
+    stored = get("secret asofkv-keys")["data"]["keys"]
+    assert base64.b64decode(stored) == Path("backup.keys").read_bytes()
+
     # No pod gets to ship its last changes.
     lost_at = time.monotonic()
     sh(f"kubectl delete namespace {space.name} --wait=false")
@@ -283,6 +289,10 @@ def adoption():
         "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "mymaster"
     )
     assert host.endswith(".asofkv-peers.adoption.svc"), host
+    shard = connect(address_of("asofkv"), current_password(), tls=True)
+    shard.connection_pool.connection_kwargs["port"] = 6380
+    [[_, _, master, *_]] = shard.execute_command("CLUSTER", "SLOTS")
+    assert master[:2] == [host, 6380], master
 
     before = pod_ids()
     write_certificates(space)
